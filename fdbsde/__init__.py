@@ -1,0 +1,43 @@
+"""Nonlinear and reflected backward SDEs: state the equation once, and get an answer with an error you can trust."""
+
+from typing import Any
+
+from . import methods as _methods
+from .drivers import Coherent, DefaultRisk, Funding, Linear, Margin
+from .errors import InputError, SolverError, ToleranceError, UnsupportedError
+from .files import load
+from .models import SDE, BlackScholes, Brownian, Heston
+from .problem import Exercise, Problem
+from .solution import Solution
+from .solving import solve
+
+__version__ = "0.1.0"
+__all__ = [
+    "SDE",
+    "BlackScholes",
+    "Brownian",
+    "Coherent",
+    "DefaultRisk",
+    "Exercise",
+    "FiniteDifferences",
+    "Funding",
+    "Heston",
+    "InputError",
+    "Linear",
+    "Margin",
+    "Problem",
+    "Solution",
+    "SolverError",
+    "ToleranceError",
+    "UnsupportedError",
+    "load",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Method classes are imported on first use, because importing numba is slow.
+    for method, (_, class_name) in _methods.METHODS.items():
+        if name == class_name:
+            return _methods.method_class(method)
+    raise AttributeError(f"module 'fdbsde' has no attribute {name!r}")

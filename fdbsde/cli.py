@@ -1,0 +1,147 @@
+"""The `fdbsde` command."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import sys
+import tomllib
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from . import __version__
+from .errors import InputError, SolverError, require_choice, shown
+from .files import examples, load
+from .methods import METHODS
+from .solution import Solution
+from .solving import solve
+
+BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
+_PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_EPILOG = """\
+examples:
+  fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
+  fdbsde solve margin-call --set K=21 --json
+  fdbsde examples american-put > put.toml
+  fdbsde solve put.toml --method fd --option points=401 --option steps=100
+
+exit status:
+  0 solved   2 bad input   3 tol not reached or the solver failed (the best result is still printed)
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def _parser() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {"epilog": _EPILOG, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(prog="fdbsde", description="Solve nonlinear and reflected backward SDEs, with an error.", **layout)
+    parser.add_argument("--version", action="version", version=f"fdbsde {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    solving = commands.add_parser("solve", help="solve a problem file", description="Solve a problem file.", **layout)
+    _add_problem_arguments(solving)
+    _add_method_arguments(solving)
+    solving.add_argument("--json", action="store_true", help="write the solution as one JSON object")
+    solving.add_argument("--plot", metavar="OUT", help="draw the value and the hedge to a .png, .pdf or .svg file")
+    solving.set_defaults(command=_solve)
+
+    listing = commands.add_parser("examples", help="list the bundled problems, or print one")
+    listing.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
+    listing.set_defaults(command=_examples)
+    return parser
+
+
+def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="a TOML problem file, or the name of a bundled example")
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="override a parameter")
+    parser.add_argument("--tol", type=float, metavar="E", help="the absolute error wanted on the value")
+    parser.add_argument("--seed", type=int, metavar="N", help="the seed, for methods that sample")
+
+
+def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+    parser.add_argument(
+        "--option", action="append", default=[], metavar="NAME=VALUE", help="set an option of the method, as in steps=100"
+    )
+
+
+def _assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is a number, true, false or a list as in TOML, or else text."""
+    values = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} {shown(text)} must have the form NAME=VALUE")
+        try:
+            values[name] = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
+        except (tomllib.TOMLDecodeError, RecursionError):
+            values[name] = value
+    return values
+
+
+def _options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = _assignments("--option", arguments.option)
+    for name in ("tol", "seed", "method", "problem"):
+        if name in options:
+            raise InputError(f"{name} is not an option of a method; " + ("drop it" if name == "problem" else f"use --{name}"))
+    return options
+
+
+def _check_output(flag: str, path: str | None, endings: tuple[str, ...] = ("",)) -> None:
+    """Refuse a path before the work is done, not after."""
+    if path is not None and not path.lower().endswith(endings):
+        raise InputError(f"{flag} {shown(path)} must end in one of {' '.join(endings)}")
+    if path is not None and (os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or ".")):
+        raise InputError(f"{flag} {shown(path)} must name a file in a folder that exists")
+
+
+def _print(solution: Solution, as_json: bool) -> None:
+    print(json.dumps(solution.to_dict(), allow_nan=False) if as_json else solution, flush=True)
+
+
+def _solve(arguments: argparse.Namespace) -> int:
+    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
+    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    try:
+        solution = solve(problem, arguments.method, tol=arguments.tol, seed=arguments.seed, **_options(arguments))
+    except SolverError as error:
+        if error.solution is not None:
+            _print(error.solution, arguments.json)
+        raise
+    _print(solution, arguments.json)
+    if arguments.plot:
+        solution.plot(arguments.plot)
+    return 0
+
+
+def _examples(arguments: argparse.Namespace) -> int:
+    texts = {name: path.read_text(encoding="utf-8") for name, path in examples().items()}
+    if arguments.name is None:
+        for name, text in texts.items():
+            print(f"{name:<32}{tomllib.loads(text)['title']}")
+    else:
+        name = arguments.name.removesuffix(".toml")
+        require_choice("example", name, texts)
+        print(texts[name], end="")
+    return 0
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status."""
+    try:
+        arguments = _parser().parse_args(argv)
+        return arguments.command(arguments)
+    except (InputError, SolverError) as error:
+        print(f"fdbsde: {error}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED
+    except KeyboardInterrupt:
+        print("fdbsde: interrupted", file=sys.stderr)
+        return INTERRUPTED
+    except BrokenPipeError:
+        # The reader has left, as `head` does; keep Python from complaining again when it flushes at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0

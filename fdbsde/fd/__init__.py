@@ -1,0 +1,5 @@
+"""Finite differences."""
+
+from .method import FiniteDifferences
+
+__all__ = ["FiniteDifferences"]

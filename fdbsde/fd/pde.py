@@ -1,0 +1,86 @@
+"""The semilinear PDE of a problem, as scalar trees, and the account of what in it is not a number."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolverError
+from ..formulas import tree
+from ..formulas.calculus import derivative, split_affine, substitute, switches, unroll
+from ..formulas.roots import sign_changes
+from ..formulas.tree import ZERO, Array, Node, component, evaluate
+from ..problem import Equation
+
+
+def dot(left: list[Node], right: list[Node]) -> Node:
+    return sum((a * b for a, b in zip(left, right, strict=True) if not (a.is_literal(0) or b.is_literal(0))), ZERO)
+
+
+class Pde:
+    """u_t + covariance : D2 u / 2 + drift . grad u + reaction u + source + nonlinear(u, grad u) = 0.
+
+    The driver's affine terms are merged into the coefficients, so that a linear problem needs no iteration.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        d = equation.dimension
+        self.equation = equation
+        self.diffusion = [[unroll(entry, d) for entry in row] for row in equation.dynamics.diffusion()]
+        self.covariance = [[dot(row, other) for other in self.diffusion] for row in self.diffusion]
+        self.model_drift = [unroll(component(equation.dynamics.drift, i), d) for i in range(d)]
+        gradient = [component(tree.GRAD, i) for i in range(d)]
+        z = tree.stack(dot([row[j] for row in self.diffusion], gradient) for j in range(d))
+        self.driver = substitute(unroll(equation.driver, d), {"z": z})
+        affine, self.nonlinear = split_affine(self.driver, frozenset({"y", "grad"}))
+        if "extra" in self.driver.variables:
+            # What the solver supplies is no coefficient: it changes at every step.
+            self.nonlinear = self.nonlinear + tree.EXTRA * derivative(affine, ("extra", None))
+        self.drift = [self.model_drift[i] + derivative(affine, ("grad", i)) for i in range(d)]
+        self.reaction = derivative(affine, ("y", None))
+        self.source = substitute(affine, {"y": ZERO, "grad": ZERO, "extra": ZERO})
+        self.terminal = unroll(equation.terminal, d)
+        self.payoff = None if equation.payoff is None else unroll(equation.payoff, d)
+        self.linear = self.nonlinear.is_literal(0)
+        self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
+        self.break_times = self._break_times()
+        # Whether the error has a regular expansion in the mesh size: no free boundary and no switching driver.
+        switching = [node for node in tree.walk([self.nonlinear]) if node.op in ("max", "min", "abs", "sqrt", "lt", "le", "call")]
+        self.smooth = not equation.american and not any(node.variables - {"t"} for node in switching)
+
+    def _break_times(self) -> Array:
+        """The times at which a coefficient jumps or has a kink."""
+        maturity = self.equation.maturity
+        found = switches([*self.coefficients, *filter(None, [self.payoff])], frozenset({"t"}))
+        functions = [lambda t, node=node: evaluate(node, t=t) for node in found]
+        times = sign_changes(functions, np.linspace(0, maturity, 1025), maturity)  # type: ignore[arg-type]
+        return times[(times > 1e-9 * maturity) & (times < (1 - 1e-9) * maturity)]
+
+    def fault(self, t: float, x: Array, y: float = 0.0, grad: Array | None = None) -> SolverError:
+        """The error for a point at which the equation is not a finite number, naming the part at fault."""
+        x = np.asarray(x, dtype=float).reshape(-1, 1)
+        grad = np.zeros_like(x) if grad is None else np.reshape(grad, x.shape)
+        variables: dict[str, Any] = {"t": t, "x": x, "y": y, "grad": grad, "extra": 0.0}
+        place = f"t = {t:.6g}, x = {_vector(x)}"
+        in_range = "if the state cannot go there, give its range as model.lower and model.upper"
+        guard = "make it finite wherever the state can go, for instance with max(..., 0) inside a root"
+        parts = [
+            *(("model's diffusion", entry, place, in_range) for row in self.diffusion for entry in row),
+            *(("model's drift", entry, place, in_range) for entry in self.model_drift),
+            *([("terminal function", self.terminal, place, guard)] if t == self.equation.maturity else []),
+            *([("exercise payoff", self.payoff, place, guard)] if self.payoff is not None else []),
+            ("driver", self.driver, f"{place}, y = {y:.6g}, grad = {_vector(grad)}", guard),
+        ]
+        for name, node, where, mend in parts:
+            value = evaluate(node, **variables).item()
+            if not np.isfinite(value) and abs(y) < 1e100:
+                return SolverError(f"the {name} is {'NaN' if np.isnan(value) else 'infinite'} at {where}; {mend}")
+        return SolverError(
+            f"the solution is not finite at {place}; it may blow up before t = 0, so try a shorter maturity or more steps"
+        )
+
+
+def _vector(values: Array) -> str:
+    entries = ", ".join(f"{value:.6g}" for value in values.ravel())
+    return entries if values.size == 1 else f"({entries})"

@@ -1,0 +1,223 @@
+"""How far the state can go along one coordinate, and a mesh that is dense where it is likely to be.
+
+Distances are measured in units of the local noise, dx / sigma(x), so that one rule gives a logarithmic mesh for a
+price, a root mesh for a variance and a uniform one for a Brownian motion.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..formulas.tree import Array
+from ..jit import kernel
+from .mesh import apportion, spread, subdivide
+
+# The truncation error is measured against a domain this much wider.
+WIDER = 1.35
+# Squares of the state must stay finite.
+_LARGEST_LOG = 340.0
+_OFFSETS = np.concatenate([[0.0], np.geomspace(1e-10, 1, 170)])
+# The columns of a side's stops, and the rows of its coefficients.
+CARRIED, LIKELY, EDGE, WIDE_EDGE = range(4)
+MEAN_VARIANCE, PEAK_VARIANCE, MEAN_OUTWARD, PEAK_OUTWARD = range(4)
+
+
+class Probe(NamedTuple):
+    """Points (2, n) going down and up from the start, and the midpoints between them where coefficients are read."""
+
+    points: Array
+    middles: Array
+    unit: Array
+
+
+def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: float) -> Probe:
+    """Points that spread geometrically from the start, and approach a finite bound geometrically too."""
+    sides = []
+    for sign, bound in ((-1, lower), (1, upper)):
+        reach = _LARGEST_LOG - abs(math.log(start)) if logarithmic else 100.0 if math.isinf(bound) else 30.0
+        offsets = np.empty(2 * len(_OFFSETS) - 1)
+        offsets[::2] = _OFFSETS * reach
+        offsets[1::2] = (offsets[:-1:2] + offsets[2::2]) / 2
+        if logarithmic:
+            x = start * np.exp(sign * offsets)
+        elif math.isinf(bound):
+            x = start + sign * scale * np.expm1(offsets)
+        else:
+            x = start - (bound - start) * np.expm1(-offsets)
+            x[-1] = bound
+        sides.append(x)
+    both = np.array(sides)
+    points, middles = np.ascontiguousarray(both[:, ::2]), np.ascontiguousarray(both[:, 1::2])
+    return Probe(points, middles, middles if logarithmic else np.full_like(middles, scale))
+
+
+@kernel
+def _travel(
+    points: Array, middles: Array, unit: Array, logarithmic: bool, coefficients: Array, maturity: float, width: float
+) -> tuple[Array, Array, int]:
+    """Walk out along one side. Returns the distances to its points, those to its stops, and a bad point or -1.
+
+    A stop at w deviations is where a path pushed outward by w / sqrt(T) units of noise is at maturity, or where it has
+    climbed w^2 / 2 against an inward drift, whichever comes first.
+    """
+    n, root = len(middles), math.sqrt(maturity)
+    deviations = np.array([0.0, min(2.5, width), width, WIDER * width])
+    distances, stops, clocks = np.full(n + 1, np.nan), np.full(4, np.inf), np.zeros(4)
+    distances[0] = climbed = 0.0
+    for i in range(n):
+        if not np.isfinite(coefficients[:, i].sum()):
+            return distances, stops, i
+        step = abs(np.log(points[i + 1] / points[i])) * middles[i] if logarithmic else abs(points[i + 1] - points[i])
+        quiet = 1e-7 * unit[i] / root
+        noise = max(math.sqrt(coefficients[MEAN_VARIANCE, i]), quiet)
+        # Half the slope of sigma^2 / 2, either way: the drifts under the measures of cash and of the asset itself.
+        a, b = max(i - 1, 0), min(i + 1, n - 1)
+        rise = coefficients[MEAN_VARIANCE, b] - coefficients[MEAN_VARIANCE, a]
+        bend = abs(rise / (middles[b] - middles[a])) / 4 if middles[a] != middles[b] and np.isfinite(rise) else 0.0
+        bend = coefficients[MEAN_VARIANCE, i] / (2 * middles[i]) if logarithmic else bend
+        length = step / noise
+        distances[i + 1] = distances[i] + length
+        climb = 2 * max(-coefficients[PEAK_OUTWARD, i] - bend, 0.0) * step / max(coefficients[PEAK_VARIANCE, i], quiet**2)
+        for k in range(4):
+            if stops[k] == np.inf and step > 0:
+                time = step / (coefficients[MEAN_OUTWARD, i] + bend + (deviations[k] + 1e-9) * noise / root)
+                # Never a wall of potential at the start itself: the nodes next to it are needed for derivatives.
+                summit = 0.6 * deviations[k] ** 2
+                share = min((maturity - clocks[k]) / time, (summit - climbed) / climb if climb else np.inf)
+                if share <= 1:
+                    stops[k] = distances[i] + share * length
+                clocks[k] += time
+        climbed += climb
+        if stops[WIDE_EDGE] < np.inf:
+            break
+    return distances, stops, -1
+
+
+class Reach:
+    """One coordinate's domain. `coefficients` has shape (2, 4, n): for each side, the four rows named above.
+
+    Attributes
+    ----------
+    stops : (2, 4) signed distances of the stops below and above.
+    walls : whether the domain ends, below and above, at a bound of the state's range.
+    bad : a point within reach at which a coefficient is not finite, or None. Nothing else is set then.
+    overflows : whether the state can outgrow floating point.
+    """
+
+    def __init__(
+        self, probed: Probe, bounds: tuple[float, float], logarithmic: bool, coefficients: Array, maturity: float,
+        width: float,
+    ) -> None:  # fmt: skip
+        self.start, self.bad, self.overflows = float(probed.points[0, 0]), None, False
+        self.stops = np.empty((2, 4))
+        points, distances, at_bound = [], [], []
+        for side, sign in enumerate((-1, 1)):
+            row = probed.points[side]
+            along, stops, bad = _travel(
+                row, probed.middles[side], probed.unit[side], logarithmic, coefficients[side], maturity, width
+            )
+            if bad >= 0:
+                self.bad = float(probed.middles[side, bad])
+                return
+            known = np.count_nonzero(along == along)
+            ended = stops > along[known - 1]
+            self.overflows |= bool(ended[WIDE_EDGE] and row[-1] != bounds[side])
+            at_bound.append(ended)
+            self.stops[side] = sign * np.minimum(stops, along[known - 1])
+            points.append(row[:known])
+            distances.append(along[:known])
+        self.walls = (bool(at_bound[0][EDGE]), bool(at_bound[1][EDGE]))
+        self.wide_walls = (bool(at_bound[0][WIDE_EDGE]), bool(at_bound[1][WIDE_EDGE]))
+        x = np.concatenate([points[0][:0:-1], points[1]])
+        self.logarithmic = logarithmic or (bounds[0] == 0 and not self.wide_walls[0])
+        self._coordinates = np.log(x) if self.logarithmic else x
+        self._distances = np.concatenate([-distances[0][:0:-1], distances[1]])
+        self._ends = x[0], x[-1]
+        self.deviation = min(
+            math.sqrt(maturity), float(np.max(np.abs(self.stops[:, EDGE] - self.stops[:, CARRIED]))) / width
+        ) or math.sqrt(maturity)
+
+    def state(self, distance: Array) -> Array:
+        coordinate = np.interp(distance, self._distances, self._coordinates)
+        return np.exp(coordinate) if self.logarithmic else coordinate
+
+    def distance(self, state: Array) -> Array:
+        return np.interp(np.log(state) if self.logarithmic else state, self._coordinates, self._distances)
+
+    def scan(self, count: int, stop: int = WIDE_EDGE) -> Array:
+        """Evenly spaced distances across the domain."""
+        low, high = self.stops[:, stop]
+        return low + (high - low) / (count - 1) * np.arange(count)
+
+
+class Focus(NamedTuple):
+    """A share of the nodes to gather around a distance, within about a radius."""
+
+    distance: float
+    radius: float
+    share: float
+
+
+_SINH = np.sinh(np.linspace(-1, 1, 129) * 14) / math.sinh(14)
+
+
+class Axis:
+    """A base mesh of `cells` cells through the anchors, with further cells out to the wide edges."""
+
+    def __init__(self, reach: Reach, anchors: Array, foci: list[Focus], cells: int, pinched: tuple[bool, bool]) -> None:
+        self.reach, self._pinched = reach, pinched
+        (low, high), (wide_low, wide_high) = reach.stops[:, EDGE], reach.stops[:, WIDE_EDGE]
+        table = reach.scan(257)
+        if any(focus.radius < 4 * (table[1] - table[0]) for focus in foci):
+            near = [focus.distance + (wide_high - wide_low) * _SINH for focus in foci]
+            table = np.unique(np.clip(np.concatenate([table, *near]), wide_low, wide_high))
+        carried = np.clip(table, *reach.stops[:, CARRIED])
+        measure = carried / reach.deviation + np.arcsinh((table - carried) / reach.deviation)
+        measure /= measure[-1] - measure[0]
+        for focus in foci:
+            gathered = np.arcsinh((table - focus.distance) / focus.radius)
+            measure += gathered * (focus.share / (gathered[-1] - gathered[0]))
+
+        edges = reach.state(np.array([wide_low, low, high, wide_high]))
+        edges[:2] = np.where([reach.wide_walls[0], reach.walls[0]], reach._ends[0], edges[:2])
+        edges[2:] = np.where([reach.walls[1], reach.wide_walls[1]], reach._ends[1], edges[2:])
+        fixed = np.unique(np.concatenate([edges, anchors[(anchors > edges[0]) & (anchors < edges[3])]]))
+        marks = np.interp(reach.distance(fixed), table, measure)
+        first, last = np.searchsorted(fixed, edges[1:3])
+        # The start is a node too, unless that would leave a sliver of a cell beside an anchor.
+        start = np.interp(0.0, table, measure)
+        size = (marks[last] - marks[first]) / cells
+        kinks = np.abs(marks[first + 1 : last] - start)
+        if edges[1] < reach.start < edges[2] and not np.any(kinks < 0.02 * size):
+            place = np.searchsorted(fixed, reach.start)
+            fixed = np.concatenate([fixed[:place], [reach.start], fixed[place:]])
+            marks = np.concatenate([marks[:place], [start], marks[place:]])
+            last += 1
+        if cells < last - first:
+            raise InputError(f"points is too small for the {last - first - 1} kinks that need a node; raise it")
+        gaps = marks[1:] - marks[:-1]
+        counts = np.maximum(np.ceil(gaps / size), 1).astype(np.int64)
+        counts[first:last] = apportion(gaps[first:last], cells, 1)
+        places = np.concatenate([[0], np.cumsum(counts)])
+        self._knots = reach.state(np.interp(spread(marks, counts), measure, table))
+        self._knots[places] = fixed
+        self._inner = int(places[first]), int(places[last])
+        self._anchors = places[fixed != reach.start] if reach.start not in anchors else places
+        self.truncated = len(self._knots) - 1 > cells
+
+    def nodes(self, parts: int, wide: bool) -> tuple[Array, NDArray[np.int64]]:
+        """The nodes with each base cell cut into parts, and the indices of the ends and the anchors among them."""
+        walls = self.reach.wide_walls
+        nodes = subdivide(
+            self._knots, parts, self.reach.logarithmic, walls[0] and self._pinched[0], walls[1] and self._pinched[1]
+        )
+        if wide:
+            return nodes, self._anchors * parts
+        first, last = self._inner
+        inside = self._anchors[(self._anchors >= first) & (self._anchors <= last)]
+        return nodes[first * parts : last * parts + 1], (inside - first) * parts

@@ -1,0 +1,102 @@
+"""Time steps, backward from maturity.
+
+The solution starts from a kink at maturity and at each exercise date, and then changes like the root of the time
+since. So steps are uniform in that root. Times at which a coefficient jumps are nodes.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from ..formulas.tree import Array
+from ..jit import kernel
+from .mesh import apportion
+
+# A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).
+# BEGIN and END are its times, moved just inside the step where a coefficient may jump. FRESH is 1 where F(u_before)
+# cannot be carried over from the step before.
+BEGIN, END, LENGTH, IMPLICIT, EXPLICIT, MOMENTUM, FRESH = range(7)
+
+
+class Steps(NamedTuple):
+    """`plan` has a row for each step, and `times` one entry more. Period k is steps `starts[k]` to `starts[k + 1]`."""
+
+    plan: Array
+    times: Array
+    starts: NDArray[np.int64]
+
+
+class Calendar:
+    """The periods between exercise dates, each cut into pieces at the times where a coefficient breaks."""
+
+    def __init__(self, maturity: float, dates: tuple[float, ...], breaks: Array, graded: bool = True) -> None:
+        self.maturity, self.graded = maturity, graded
+        tops = [maturity, *(date for date in reversed(dates) if date > 0)]
+        pieces = []
+        gap = 1e-9 * maturity
+        for top, bottom in zip(tops, [*tops[1:], 0.0], strict=True):
+            cuts = [top, *(time for time in breaks[::-1] if bottom + gap < time < top - gap), bottom]
+            pieces += [(top, cuts[k], cuts[k + 1]) for k in range(len(cuts) - 1)]
+        self._pieces = np.array(pieces)
+        power = 0.5 if graded else 1.0
+        self._weights = np.array([(top - end) ** power - (top - begin) ** power for top, begin, end in pieces])
+        self.pieces = len(pieces)
+
+    def steps_for(self, resolution: float) -> int:
+        """The count that is as fine as `resolution` steps are for a problem without dates."""
+        whole = self.maturity ** (0.5 if self.graded else 1.0)
+        return max(math.ceil(resolution * math.sqrt(self._weights.sum() / whole) - 1e-9), 0) + 2 * (self.pieces - 1)
+
+    def steps(self, count: int, parts: int, omega: float, damping: int, stiff: bool) -> Steps:
+        """`count` steps, each cut into `parts`. With `stiff`, every second step is BDF2, which makes pairs L-stable."""
+        if count < self.pieces:
+            raise InputError(
+                f"steps = {count * parts} is too few for the exercise dates and the breaks in the coefficients; "
+                f"use at least {self.pieces * parts}"
+            )
+        counts = apportion(self._weights, count, 1) * parts
+        return Steps(*_plan(self._pieces, counts, self.graded, omega, damping, stiff, 1e-12 * self.maturity))
+
+
+@kernel
+def _plan(
+    pieces: Array, counts: NDArray[np.int64], graded: bool, omega: float, damping: int, stiff: bool, nudge: float
+) -> tuple[Array, Array, NDArray[np.int64]]:
+    room = counts.sum() + min(damping * len(counts), counts.sum())
+    plan, times, starts = np.zeros((room, 7)), np.empty(room + 1), np.empty(len(counts) + 1, dtype=np.int64)
+    times[0] = pieces[0, 0]
+    row = periods = taken = 0
+    for piece in range(len(counts)):
+        top, begin, end = pieces[piece, 0], pieces[piece, 1], pieces[piece, 2]
+        if begin == top:
+            starts[periods] = row
+            periods, taken = periods + 1, 0
+        first = row
+        for j in range(1, counts[piece] + 1):
+            share = j / counts[piece]
+            root = math.sqrt(top - begin) * (1 - share) + math.sqrt(top - end) * share
+            target = end if j == counts[piece] else top - root * root if graded else begin + (end - begin) * share
+            # A damped step is two implicit half steps (Rannacher, 1984).
+            halves = 2 if taken < damping else 1
+            length = (times[row] - target) / halves
+            for half in range(halves):
+                times[row + 1] = target + length * (halves - 1 - half)
+                weight = 1.0 if halves == 2 else omega
+                plan[row, BEGIN], plan[row, END], plan[row, LENGTH] = times[row], times[row + 1], length
+                plan[row, IMPLICIT], plan[row, EXPLICIT] = weight * length, (1 - weight) * length
+                plan[row, FRESH] = row == first or weight < 0.5
+                if stiff and halves == 1 and row > first and (counts[piece] - j) % 2 == 0:
+                    ratio = length / plan[row - 1, LENGTH]
+                    plan[row, IMPLICIT], plan[row, EXPLICIT] = length * (1 + ratio) / (1 + 2 * ratio), 0.0
+                    plan[row, MOMENTUM] = ratio * ratio / (1 + 2 * ratio)
+                row += 1
+            taken += 1
+        plan[first, BEGIN] -= nudge * (piece > 0)
+        plan[row - 1, END] += nudge * (end > 0)
+    starts[periods] = row
+    return plan[:row], times[: row + 1], starts[: periods + 1]

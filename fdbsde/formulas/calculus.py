@@ -1,0 +1,126 @@
+"""Transformations of trees: substitution, unrolling, derivatives, and where a formula is linear or not smooth."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Mapping
+
+from . import tree
+from .tree import ONE, ZERO, Node, apply, component, rebuild, walk
+
+Symbol = tuple[str, int | None]
+
+
+def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
+    """Replace variables, by name."""
+    new: dict[Node, Node] = {}
+    for node in walk([root]):
+        if node.op == "variable" and node.value[0] in replacements:
+            name, index = node.value
+            new[node] = replacements[name] if index is None else component(replacements[name], index)
+        else:
+            new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
+    return new[root]
+
+
+def unroll(root: Node, dimension: int) -> Node:
+    """Write out the reductions of a scalar formula, so that no vector is left in it."""
+    new: dict[Node, Node] = {}
+    for node in walk([root]):
+        args = tuple(new[arg] for arg in node.args)
+        if node.op in tree.REDUCTIONS:
+            entries = (component(args[0], k) for k in range(dimension))
+            new[node] = functools.reduce(functools.partial(apply, tree.REDUCTIONS[node.op]), entries)
+        elif node.op == "sqrt" and args[0].op == "pow" and args[0].args[1].is_literal(2):
+            new[node] = apply("abs", args[0].args[0])
+        else:
+            new[node] = rebuild(node, args)
+    return new[root]
+
+
+def normpdf(a: Node) -> Node:
+    return apply("exp", -0.5 * a**2) * (1 / math.sqrt(2 * math.pi))
+
+
+# The derivatives of a node n with respect to each of its arguments.
+_PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
+    "add": lambda n, a, b: (ONE, ONE),
+    "sub": lambda n, a, b: (ONE, -ONE),
+    "mul": lambda n, a, b: (b, a),
+    "div": lambda n, a, b: (1 / b, -n / b),
+    "pow": lambda n, a, b: (b * a ** (b - 1), n * apply("log", a)),
+    "neg": lambda n, a: (-ONE,),
+    "abs": lambda n, a: (apply("lt", 0, a) - apply("lt", a, 0),),
+    "exp": lambda n, a: (n,),
+    "log": lambda n, a: (1 / a,),
+    "sqrt": lambda n, a: (0.5 / n,),
+    "sin": lambda n, a: (apply("cos", a),),
+    "cos": lambda n, a: (-apply("sin", a),),
+    "tanh": lambda n, a: (1 - n**2,),
+    "normcdf": lambda n, a: (normpdf(a),),
+}
+
+
+def derivative(root: Node, symbol: Symbol) -> Node:
+    """The derivative of an unrolled formula with respect to a variable such as ("y", None) or ("grad", 0)."""
+    slopes: dict[Node, Node] = {}
+    for node in walk([root]):
+        inner = [slopes[arg] for arg in node.args]
+        if node.op == "variable":
+            slopes[node] = ONE if node.value == symbol else ZERO
+        elif all(slope.is_literal(0) for slope in inner) or node.op in ("lt", "le", "eq"):
+            slopes[node] = ZERO
+        elif node.op == "where":
+            slopes[node] = _choose(node.args[0], inner[1], inner[2])
+        elif node.op in ("max", "min"):
+            low, high = node.args if node.op == "min" else node.args[::-1]
+            slopes[node] = _choose(apply("lt", low, high), inner[0], inner[1])
+        else:
+            partials = _differences(node) if node.op == "call" else _PARTIALS[node.op](node, *node.args)
+            pairs = zip(partials, inner, strict=True)
+            slopes[node] = sum((partial * slope for partial, slope in pairs if not slope.is_literal(0)), ZERO)
+    return slopes[root]
+
+
+def _choose(test: Node, a: Node, b: Node) -> Node:
+    return ZERO if a.is_literal(0) and b.is_literal(0) else apply("where", test, a, b)
+
+
+def _differences(call: Node) -> tuple[Node, ...]:
+    """A user's function cannot be read, so its partial derivatives are forward differences."""
+    partials = []
+    for k, arg in enumerate(call.args):
+        step = 1e-7 * (apply("abs", arg) + 1e-3)
+        partials.append((rebuild(call, (*call.args[:k], arg + step, *call.args[k + 1 :])) - call) / step)
+    return tuple(partials)
+
+
+def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node]:
+    """Two formulas that add up to an unrolled one: its terms that are affine in the unknowns, and the rest."""
+    parts: dict[Node, tuple[Node, Node]] = {}
+    for node in walk([root]):
+        known = [not arg.variables & unknowns for arg in node.args]
+        if node.op == "variable" or all(known):
+            parts[node] = (node, ZERO)
+        elif node.op in ("add", "sub", "neg"):
+            affine, rest = zip(*(parts[arg] for arg in node.args), strict=True)
+            parts[node] = (apply(node.op, *affine), apply(node.op, *rest))
+        elif (node.op in ("mul", "div") and known[1]) or (node.op == "mul" and known[0]):
+            term, factor = node.args if known[1] else node.args[::-1]
+            scaled = [ZERO if part.is_literal(0) else apply(node.op, part, factor) for part in parts[term]]
+            parts[node] = (scaled[0], scaled[1])
+        else:
+            parts[node] = (ZERO, node)
+    return parts[root]
+
+
+def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:
+    """Formulas in these variables alone that change sign where unrolled roots have a kink or a jump, inner ones first."""
+    found = []
+    for node in walk(roots):
+        if node.op in ("max", "min", "lt", "le"):
+            found.append(node.args[0] - node.args[1])
+        elif node.op == "abs":
+            found.append(node.args[0])
+    return [switch for switch in found if switch.variables and switch.variables <= variables]

@@ -1,0 +1,129 @@
+"""Trees to the source of one block-wise function with the interface `abi.FORMULA`.
+
+The innermost loop always runs over points, so that it vectorises, and reductions are loops over the dimension, so that
+the source does not depend on it. Every name in the source is made here: nothing that a user wrote reaches it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .abi import BLOCK
+from .tree import ELEMENTWISE, REDUCTIONS, Array, Node, walk
+
+_NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "math.inf"}
+
+
+def _uniform(node: Node) -> bool:
+    """Whether a node is a scalar that is the same at all points and can be computed ahead of the loops."""
+    return not node.vector and node.variables <= {"t"} and all(part.op not in REDUCTIONS for part in walk([node]))
+
+
+class Source:
+    """The `text` of the function for some outputs, and the run-time `numbers` that go with it."""
+
+    def __init__(self, outputs: Sequence[Node], dimension: int) -> None:
+        order = walk(outputs)
+        self._names = {node: f"v{k}" for k, node in enumerate(order)}
+        scalars = [node for node in order if node.op == "call" or (node.op == "number" and not node.vector)]
+        vectors = [node for node in order if node.op == "number" and node.vector]
+        self._slots = {node: f"{k}" for k, node in enumerate(scalars)}
+        self._slots |= {node: f"{len(scalars)} + {k} * d + k" for k, node in enumerate(vectors)}
+        # An address has under 53 bits, so a double holds it exactly.
+        head = [node.value.address if node.op == "call" else node.value for node in scalars]
+        self.numbers: Array = np.concatenate([np.array(head, dtype=float), *(node.value for node in vectors)])
+        self.rows = sum(dimension if node.vector else 1 for node in outputs)
+
+        self._setup: list[str] = []
+        self._body: list[str] = []
+        self._stored: set[Node] = set()
+        self._hoisted = {node for node in order if _uniform(node)}
+        for node in order:
+            if node in self._hoisted:
+                self._setup += self._statements(node)
+            elif node.op in REDUCTIONS:
+                self._reduction(node)
+        self._outputs(outputs)
+        lines = [
+            "def formula(n, d, stride, t, numbers, x, y, z, grad, extra, out):",
+            *_indented(self._setup),
+            f"    for first in range(0, n, {BLOCK}):",
+            f"        m = min({BLOCK}, n - first)",
+            *_indented(_indented(self._body)),
+        ]
+        self.text = "\n".join(lines) + "\n"
+
+    def _statements(self, node: Node) -> list[str]:
+        name, args = self._names[node], [self._names[arg] for arg in node.args]
+        if node in self._stored:
+            return [f"{name} = {name}_[i]"]
+        if node.op == "call":
+            self._setup.append(f"{name}_args = scratch({len(args)})")
+            packing = [f"{name}_args[{k}] = {arg}" for k, arg in enumerate(args)]
+            return [*packing, f"{name} = call_function(int(numbers[{self._slots[node]}]), {name}_args)"]
+        if node.op == "stack":
+            # Added up, not chained with else, because Python limits how deep an expression may nest.
+            return [f"{name} = 0.0", *(f"{name} += {arg} if k == {k} else 0.0" for k, arg in enumerate(args))]
+        return [f"{name} = {self._expression(node, args)}"]
+
+    def _expression(self, node: Node, args: list[str]) -> str:
+        if node.op == "literal":
+            return repr(node.value)
+        if node.op == "number":
+            return f"numbers[{self._slots[node]}]"
+        if node.op == "variable":
+            name, index = node.value
+            row = "k" if node.vector else index or 0
+            return "t" if name == "t" else f"{name}[{row} * stride + first + i]"
+        if node.op == "pow" and node.args[1].op == "literal":
+            power = node.args[1].value
+            if power == 0.5:
+                return f"math.sqrt({args[0]})"
+            if power.is_integer() and 1 <= abs(power) <= 9:
+                product = " * ".join([args[0]] * int(abs(power)))
+                return product if power > 0 else f"1.0 / ({product})"
+        return ELEMENTWISE[node.op][1].format(*args)
+
+    def _point_loop(self, roots: Sequence[Node], writes: list[str]) -> list[str]:
+        needed = walk(roots, stop=lambda node: node in self._stored or node in self._hoisted)
+        lines = [line for node in needed if node not in self._hoisted for line in self._statements(node)]
+        return ["for i in range(m):", *_indented(lines + writes)]
+
+    def _store(self, scalars: Sequence[Node]) -> None:
+        """Compute scalars into the stack, where the compiler can see that they overlap no input."""
+        fresh = [node for node in dict.fromkeys(scalars) if node not in self._stored]
+        if fresh:
+            self._setup += [f"{self._names[node]}_ = scratch({BLOCK})" for node in fresh]
+            self._body += self._point_loop(fresh, [f"{self._names[node]}_[i] = {self._names[node]}" for node in fresh])
+            self._stored.update(fresh)
+
+    def _vector_loop(self, vector: Node, write: str) -> None:
+        inputs = walk([vector], stop=lambda node: not node.vector)
+        self._store([node for node in inputs if not node.vector and node.args and node not in self._hoisted])
+        self._body += ["for k in range(d):", *_indented(self._point_loop([vector], [write]))]
+
+    def _reduction(self, node: Node) -> None:
+        total = f"{self._names[node]}_"
+        self._setup.append(f"{total} = scratch({BLOCK})")
+        self._body += ["for i in range(m):", f"    {total}[i] = {_NEUTRAL[node.op]}"]
+        update = ELEMENTWISE[REDUCTIONS[node.op]][1].format(f"{total}[i]", self._names[node.args[0]])
+        self._vector_loop(node.args[0], f"{total}[i] = {update}")
+        self._stored.add(node)
+
+    def _outputs(self, outputs: Sequence[Node]) -> None:
+        self._store([node for node in outputs if not node.vector and node not in self._hoisted])
+        vectors = 0
+        for position, node in enumerate(outputs):
+            row, name = f"{position - vectors} + {vectors} * d", self._names[node]
+            if node.vector:
+                self._vector_loop(node, f"out[({row} + k) * stride + first + i] = {name}")
+                vectors += 1
+            else:
+                value = name if node in self._hoisted else f"{name}_[i]"
+                self._body += ["for i in range(m):", f"    out[({row}) * stride + first + i] = {value}"]
+
+
+def _indented(lines: list[str]) -> list[str]:
+    return ["    " + line for line in lines]

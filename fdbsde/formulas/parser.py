@@ -1,0 +1,104 @@
+"""Text to tree. Text is data: it is read by `ast`, only listed constructs are taken, and nothing is ever evaluated."""
+
+from __future__ import annotations
+
+import ast
+import re
+import warnings
+from collections.abc import Callable
+
+from ..errors import suggestion
+from . import tree
+from .language import FUNCTIONS, FormulaError, Language, exponent
+from .tree import Node
+
+MAX_FORMULA_LENGTH = 20_000
+_NUMBER_OR_NAME = re.compile(r"(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?P<name>[^\W\d]\w*)")
+_LOGIC_WORDS = ("and", "or", "not")
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
+_COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
+
+
+def parse(text: str, language: Language, lookup: Callable[[str], Node], defined: Callable[[str], bool]) -> Node:
+    """The tree of a formula. `lookup` gives the tree of a name, and `defined` says whether it has one."""
+    if len(text) > MAX_FORMULA_LENGTH:
+        raise FormulaError(f"it is longer than {MAX_FORMULA_LENGTH} characters; name its parts in [parameters]")
+    if "#" in text:
+        raise FormulaError("it contains '#'; put comments outside the quotes")
+    names: dict[str, str] = {}
+
+    def placeholder(match: re.Match[str]) -> str:
+        # Python never sees a user's name, so that `lambda` or `in` can be a parameter.
+        name = match["name"]
+        if name is None or (name in _LOGIC_WORDS and not defined(name)):
+            return match[0]
+        names[f"n{len(names)}"] = name
+        return f" n{len(names) - 1} "
+
+    # ^ is replaced in the text, because Python gives it a lower precedence than +.
+    source = " ".join(_NUMBER_OR_NAME.sub(placeholder, text).replace("^", "**").split())
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            body = ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError):
+        raise FormulaError("it cannot be read; check the brackets, and write products with *") from None
+    except MemoryError:
+        raise RecursionError from None
+    return _Reader(names, language, lookup).read(body)
+
+
+def _written_number(node: ast.expr) -> float | None:
+    match node:
+        case ast.Constant(value=int() | float() as value):
+            try:
+                return float(value)
+            except OverflowError:
+                raise FormulaError("a number in it is too large") from None
+        case ast.UnaryOp(op=ast.USub(), operand=ast.Constant() as operand):
+            magnitude = _written_number(operand)
+            return None if magnitude is None else -magnitude
+    return None
+
+
+class _Reader:
+    def __init__(self, names: dict[str, str], language: Language, lookup: Callable[[str], Node]) -> None:
+        self._names, self._language, self._lookup = names, language, lookup
+
+    def read(self, node: ast.expr) -> Node:
+        language, read = self._language, self.read
+        if (value := _written_number(node)) is not None:
+            return tree.number(value)
+        match node:
+            case ast.Name(id=name) if name in self._names:
+                return self._lookup(self._names[name])
+            case ast.UnaryOp(op=ast.UAdd()):
+                return read(node.operand)
+            case ast.UnaryOp(op=ast.USub()):
+                return language.elementwise("neg", read(node.operand))
+            case ast.UnaryOp(op=ast.Not()):
+                return language.logic("not", [read(node.operand)])
+            case ast.BinOp(op=ast.Pow()):
+                power = _written_number(node.right)
+                return language.elementwise("pow", read(node.left), read(node.right) if power is None else exponent(power))
+            case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
+                return language.elementwise(_ARITHMETIC[type(op)], read(node.left), read(node.right))
+            case ast.BoolOp(op=op):
+                return language.logic("and" if isinstance(op, ast.And) else "or", [read(part) for part in node.values])
+            case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
+                sides = [read(side) for side in (node.left, *node.comparators)]
+                tests = [language.compare(_COMPARISONS[type(op)], *sides[k : k + 2]) for k, op in enumerate(ops)]
+                return tests[0] if len(tests) == 1 else language.logic("and", tests)
+            case ast.Subscript():
+                return language.index(read(node.value), read(node.slice))
+            case ast.List(elts=entries) if entries:
+                return tree.stack(language.scalar(read(entry)) for entry in entries)
+            case ast.Call(func=ast.Name(id=name), keywords=[]) if name in self._names:
+                function = self._names[name]
+                if function not in FUNCTIONS:
+                    hint = "did you mean 'log'?" if function == "ln" else suggestion(function, FUNCTIONS)
+                    raise FormulaError(f"there is no function {function!r}; {hint}")
+                return language.call(function, [read(arg) for arg in node.args])
+            case ast.Tuple():
+                raise FormulaError("it has a comma outside a function; write decimals with a point, and lists in [ ]")
+        part = re.sub(r"\bn\d+\b", lambda match: self._names.get(match[0], match[0]), ast.unparse(node))
+        raise FormulaError(f"{part[:40]!r} is not allowed; use + - * / **, comparisons, x[0] and the listed functions")

@@ -1,0 +1,73 @@
+"""Where a formula of one variable has its kinks and jumps."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .tree import Array
+
+Function = Callable[[Array], Array]
+
+
+def precision(points: Array | float, scale: float) -> Array:
+    """How far from its true place a point that was found here may lie."""
+    return 1e-13 * (np.abs(points) + 1e-3 * scale)
+
+
+def distinct(points: Array, scale: float) -> Array:
+    """The points in order, with those that differ only by rounding merged."""
+    points = np.sort(points)
+    return points if len(points) < 2 else points[np.diff(points, prepend=-np.inf) > 20 * precision(points, scale)]
+
+
+def sign_changes(switches: list[Function], scan: Array, scale: float) -> Array:
+    """The roots of switches, inner ones first, between the increasing points of a scan.
+
+    The roots of each switch join the scan for the next, so that both ends of `abs(x - K) < tiny` are found.
+    """
+    found: list[float] = []
+    for switch in switches:
+        points = np.union1d(scan, found) if found else scan
+        values = switch(points)
+        signs = np.sign(values)
+        for i in np.nonzero(np.abs(signs[1:] - signs[:-1]) > 0)[0]:
+            found.append(_root(switch, points[i], points[i + 1], values[i], values[i + 1], scale))
+    return distinct(np.array(found), scale)
+
+
+def _root(switch: Function, low: float, high: float, at_low: float, at_high: float, scale: float) -> float:
+    # Most switches are linear, and then the secant is the answer.
+    guess = low + (high - low) * (at_low / (at_low - at_high)) if np.isfinite(at_low - at_high) else low
+    margin = precision(guess, scale)
+    before, after = np.sign(switch(np.array([guess - margin, guess + margin])))
+    if abs(before - after) > 0:
+        return guess
+    while high - low > margin:
+        points = np.linspace(low, high, 129)
+        first = max(1, int(np.argmax(np.sign(switch(points)) != np.sign(at_low))))
+        low, high = points[first - 1], points[first]
+        margin = precision(low, scale)
+    return (low + high) / 2
+
+
+def corners(function: Function, scan: Array, scale: float) -> Array:
+    """The kinks and jumps of a function that cannot be read: spikes of its curvature, narrowed down by zooming."""
+    with np.errstate(all="ignore"):
+        values = function(scan)
+        slopes = np.diff(values) / np.diff(scan)
+        bends = np.abs(np.diff(slopes))
+        noise = 1e-12 * np.abs(values[1:-1]) / np.diff(scan)[1:] + 1e-300
+        padded = np.pad(bends, 3, mode="edge")
+        background = np.maximum(padded[:-6], padded[6:])
+        spikes = (bends > 3 * background + noise) & (bends >= padded[2:-4]) & (bends > padded[4:-2])
+    found = []
+    for i in np.nonzero(spikes)[0] + 1:
+        low, high = scan[max(i - 2, 0)], scan[min(i + 2, len(scan) - 1)]
+        while high - low > precision(low, scale):
+            points = np.linspace(low, high, 65)
+            sharpest = int(np.argmax(np.abs(np.diff(function(points), 2)))) + 1
+            low, high = points[max(sharpest - 2, 0)], points[min(sharpest + 2, 64)]
+        found.append((low + high) / 2)
+    return distinct(np.array(found), scale)

@@ -1,0 +1,183 @@
+"""Turns what a user gave for a key (a number, a list, text, sympy or a function) into a checked tree."""
+
+from __future__ import annotations
+
+import contextlib
+import inspect
+import numbers
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, shown, suggestion
+from . import tree
+from .language import FUNCTIONS, FormulaError, Language
+from .parser import parse
+from .tree import Array, Node
+
+_VARIABLES = {"t": tree.TIME, "x": tree.X, "y": tree.Y, "z": tree.Z, "grad": tree.GRAD}
+_RESERVED = (*_VARIABLES, "T", "d")
+MAX_DIMENSION = 10_000
+
+
+def is_list(value: object) -> bool:
+    return isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim > 0)
+
+
+def _is_sympy(value: object) -> bool:
+    return any(base.__module__.startswith("sympy.") for base in type(value).__mro__)
+
+
+class Scope:
+    """The names that one problem's formulas may use. Each is resolved when first needed, so their order is free."""
+
+    def __init__(self, parameters: Mapping[str, Any], maturity: Any, dimension: Callable[[Scope], int]) -> None:
+        for name in parameters:
+            if not isinstance(name, str) or not name.isidentifier():
+                raise InputError(f"parameter name {shown(name)} cannot be used in a formula; use letters, digits and _")
+            if name in _RESERVED:
+                raise InputError(f"parameter {name!r} has the name of a variable ({' '.join(_RESERVED)}); rename it")
+        self._parameters, self._maturity, self._dimension = parameters, maturity, dimension
+        self._resolved = dict(_VARIABLES)
+        self._resolving: list[str] = []
+        self.language = Language(lambda: self.dimension)
+
+    @property
+    def dimension(self) -> int:
+        return int(self.lookup("d").value)
+
+    @property
+    def maturity(self) -> float:
+        return float(self.lookup("T").value)
+
+    def defined(self, name: str) -> bool:
+        return name in self._parameters or name in _RESERVED
+
+    def lookup(self, name: str) -> Node:
+        if name in self._resolved:
+            return self._resolved[name]
+        if not self.defined(name):
+            if name in FUNCTIONS:
+                raise FormulaError(f"{name!r} is a function; write {name}(...)")
+            hint = suggestion(name, [*self._parameters, *_RESERVED])
+            raise FormulaError(f"{name!r} is not defined (add it to [parameters], or {hint})")
+        if name in self._resolving:
+            cycle = " -> ".join([*self._resolving[self._resolving.index(name) :], name])
+            raise InputError(f"these are defined by each other: {cycle}; give one of them a number")
+        self._resolving.append(name)
+        if name == "T":
+            node = tree.number(self.number("maturity", self._maturity, minimum=0))
+        elif name == "d":
+            node = tree.number(self._dimension(self))
+        else:
+            node = self.tree(f"parameters.{name}", self._parameters[name], " ".join(_VARIABLES))
+        self._resolved[self._resolving.pop()] = node
+        return node
+
+    def dereference(self, value: Any) -> Any:
+        """What a key holds, looking through a bare parameter name to a list."""
+        named = self._parameters.get(value.strip()) if isinstance(value, str) else None
+        return named if is_list(named) else value
+
+    def check_parameters(self) -> None:
+        """Find the faults of parameters that no formula used. A matrix is checked by the key that takes it."""
+        for name, value in self._parameters.items():
+            if not (is_list(value) and any(is_list(row) for row in value)):
+                self.lookup(name)
+
+    @contextlib.contextmanager
+    def _blaming(self, key: str, value: Any) -> Iterator[None]:
+        try:
+            yield
+        except FormulaError as error:
+            raise InputError(f"{key} = {shown(value)}: {error}") from None
+        except RecursionError:
+            raise InputError(f"{key} is nested too deeply; split it into shallower parameters") from None
+
+    def _read(self, value: Any) -> Node:
+        if isinstance(value, str):
+            return parse(value, self.language, self.lookup, self.defined)
+        if _is_sympy(value):
+            from .from_sympy import convert
+
+            return convert(value, self.language, self.lookup, self.defined)
+        if isinstance(value, numbers.Real) and not isinstance(value, bool):
+            try:
+                return tree.number(float(value))
+            except OverflowError:
+                raise FormulaError("it is too large") from None
+        if is_list(value) and len(value) and not any(is_list(entry) for entry in value):
+            return tree.stack(self.language.scalar(self._read(entry)) for entry in value)
+        raise FormulaError("expected a number, a formula in quotes, or a flat list of them")
+
+    def tree(self, key: str, value: Any, variables: str = "") -> Node:
+        """A scalar or a vector that uses none but these variables."""
+        with self._blaming(key, value):
+            node = self._read(value)
+            if foreign := sorted(node.variables - set(variables.split())):
+                allowed = f"may use only {', '.join(variables.split())} and parameters" if variables else "must be constant"
+                hint = '; a model of kind "sde" can depend on x' if key.startswith("model.") and "x" in foreign else ""
+                raise FormulaError(f"it depends on {', '.join(foreign)}, but {allowed}{hint}")
+            if node.constant and not np.all(np.isfinite(node.value)):
+                raise FormulaError("it is not a finite number")
+            return node
+
+    def scalar(self, key: str, value: Any, variables: str = "") -> Node:
+        node = self.tree(key, value, variables)
+        with self._blaming(key, value):
+            return self.language.scalar(node)
+
+    def vector(self, key: str, value: Any, variables: str = "") -> Node:
+        """One entry per dimension. A scalar stands for all of them."""
+        node = self.tree(key, value, variables)
+        if node.vector and self.language.length(node) != self.dimension:
+            raise InputError(
+                f"{key} = {shown(value)} has {self.language.length(node)} entries, but the dimension is "
+                f"{self.dimension}; give {self.dimension} entries, or one number for all"
+            )
+        return tree.broadcast(node, self.dimension)
+
+    def number(self, key: str, value: Any, minimum: float = -np.inf, maximum: float = np.inf) -> float:
+        node = self.scalar(key, value)
+        self.require_range(key, value, node, minimum, maximum)
+        return float(node.value)
+
+    def count(self, key: str, value: Any, maximum: int) -> int:
+        result = self.number(key, value, 1, maximum)
+        if not result.is_integer():
+            raise InputError(f"{key} = {shown(value)} must be a whole number")
+        return int(result)
+
+    def samples(self, node: Node) -> Array:
+        """The values of a constant, or of a formula in t over the life of the problem."""
+        return np.asarray(node.value) if node.constant else tree.evaluate(node, t=np.linspace(0, self.maturity, 257))
+
+    def require_range(self, key: str, value: Any, node: Node, minimum: float = -np.inf, maximum: float = np.inf) -> None:
+        if node.variables - {"t"}:
+            return
+        samples = self.samples(node)
+        if not np.all(np.isfinite(samples)):
+            raise InputError(f"{key} = {shown(value)} is not a finite number at every time from 0 to maturity")
+        if np.any(samples < minimum) or np.any(samples > maximum):
+            wanted = f"be at least {minimum:g}" if maximum == np.inf else f"lie between {minimum:g} and {maximum:g}"
+            raise InputError(f"{key} = {shown(value)} must {wanted}")
+
+    def function(self, key: str, value: Any, variables: str, signatures: tuple[str, ...]) -> Node:
+        """A scalar formula, or a Python function whose arguments are named after variables or fit a signature."""
+        if _is_sympy(value) or not callable(value):
+            return self.scalar(key, value, variables)
+        from .functions import call_tree
+
+        with self._blaming(key, value):
+            function = getattr(value, "py_func", value)
+            if not inspect.isfunction(function):
+                raise FormulaError("numba can compile only a plain function; wrap it in a def or a lambda")
+            declared = inspect.signature(function).parameters.values()
+            names = [argument.name for argument in declared if argument.default is argument.empty]
+            if not all(name in (*variables.split(), "T", "d", *self._parameters) for name in names):
+                fitting = [signature.split() for signature in signatures if len(signature.split()) == len(names)]
+                if not fitting:
+                    raise FormulaError(f"its arguments should be ({', '.join(signatures[0].split())})")
+                names = fitting[0]
+            return call_tree(function, [self.tree(key, name, variables) for name in names], self.language)

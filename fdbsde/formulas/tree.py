@@ -1,0 +1,252 @@
+"""The expression tree that every formula becomes, whether typed, named or given through sympy.
+
+A node is a scalar or a vector with one entry per dimension. Numbers are of two kinds. A `literal` is a part of the
+structure and is written into generated code. A `number` is data, handed over at run time. Nothing here looks at the
+value of a `number` to shape a tree, so a new parameter value never leads to new code.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+
+
+def _normcdf(a: Any) -> Any:
+    if np.ndim(a) == 0:
+        return 0.5 * math.erfc(-a / math.sqrt(2))
+    from scipy.special import ndtr
+
+    return ndtr(a)
+
+
+def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
+
+
+# Each operation in NumPy and as compiled source. All of them pass a NaN on, except from a branch that is not taken.
+ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
+    "add": (np.add, "{0} + {1}"),
+    "sub": (np.subtract, "{0} - {1}"),
+    "mul": (np.multiply, "{0} * {1}"),
+    "div": (np.divide, "{0} / {1}"),
+    "pow": (np.power, "{0} ** {1}"),
+    "neg": (np.negative, "-{0}"),
+    "abs": (np.abs, "abs({0})"),
+    "exp": (np.exp, "math.exp({0})"),
+    "log": (np.log, "math.log({0})"),
+    "sqrt": (np.sqrt, "math.sqrt({0})"),
+    "sin": (np.sin, "math.sin({0})"),
+    "cos": (np.cos, "math.cos({0})"),
+    "tanh": (np.tanh, "math.tanh({0})"),
+    "normcdf": (_normcdf, f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})"),
+    "max": (np.maximum, "{0} if ({0} > {1}) | ({0} != {0}) else {1}"),
+    "min": (np.minimum, "{0} if ({0} < {1}) | ({0} != {0}) else {1}"),
+    "lt": (_comparison(np.less), "1.0 if {0} < {1} else 0.0 if {0} >= {1} else math.nan"),
+    "le": (_comparison(np.less_equal), "1.0 if {0} <= {1} else 0.0 if {0} > {1} else math.nan"),
+    "eq": (_comparison(np.equal), "1.0 if {0} == {1} else 0.0 if ({0} < {1}) | ({0} > {1}) else math.nan"),
+    "where": (
+        lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
+        "{2} if {0} == 0.0 else {1} if {0} == {0} else math.nan",
+    ),
+}
+
+# Each reduction over the dimensions, by the operation that it repeats.
+REDUCTIONS = {"sum": "add", "prod": "mul", "largest": "max", "smallest": "min"}
+
+
+class Node:
+    """One operation and its arguments. Nodes are immutable and shared, and compare by identity.
+
+    Beside the elementwise operations and the reductions, `op` may be `literal` or `number` (`value` holds it),
+    `variable` (`value` is its name and, for one entry of a vector, the index), `stack` (a vector of scalar arguments)
+    or `call` (`value` is a user's compiled function).
+    """
+
+    __slots__ = ("args", "op", "value", "variables", "vector")
+    __array_ufunc__ = None  # So that a NumPy number on the left defers to the operators below.
+
+    def __init__(self, op: str, args: tuple[Node, ...] = (), value: Any = None, *, vector: bool = False) -> None:
+        self.op, self.args, self.value, self.vector = op, args, value, vector
+        own = [value[0]] if op == "variable" else []
+        self.variables: frozenset[str] = frozenset(own).union(*(arg.variables for arg in args))
+
+    @property
+    def constant(self) -> bool:
+        return self.op in ("literal", "number")
+
+    def is_literal(self, value: float) -> bool:
+        return self.op == "literal" and self.value == value
+
+    def __add__(self, other: Node | float) -> Node:
+        return apply("add", self, other)
+
+    def __radd__(self, other: float) -> Node:
+        return apply("add", other, self)
+
+    def __sub__(self, other: Node | float) -> Node:
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> Node:
+        return apply("sub", other, self)
+
+    def __mul__(self, other: Node | float) -> Node:
+        return apply("mul", self, other)
+
+    def __rmul__(self, other: float) -> Node:
+        return apply("mul", other, self)
+
+    def __truediv__(self, other: Node | float) -> Node:
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> Node:
+        return apply("div", other, self)
+
+    def __pow__(self, other: Node | float) -> Node:
+        return apply("pow", self, other)
+
+    def __neg__(self) -> Node:
+        return apply("neg", self)
+
+
+def literal(value: float) -> Node:
+    return Node("literal", value=float(value))
+
+
+def number(value: ArrayLike) -> Node:
+    array = np.array(value, dtype=float)
+    return Node("number", value=array if array.ndim else float(array), vector=array.ndim > 0)
+
+
+def variable(name: str, index: int | None = None, *, vector: bool = False) -> Node:
+    return Node("variable", value=(name, index), vector=vector)
+
+
+ZERO, ONE = literal(0), literal(1)
+TIME, Y = variable("t"), variable("y")
+X, Z, GRAD = (variable(name, vector=True) for name in ("x", "z", "grad"))
+# A quantity that a driver needs and that the solver supplies at each point, as the margin drivers do.
+EXTRA = variable("extra")
+
+
+def apply(op: str, *operands: Node | float) -> Node:
+    """An elementwise operation. Python numbers become literals, and constants are folded."""
+    args = tuple(operand if isinstance(operand, Node) else literal(operand) for operand in operands)
+    if all(arg.constant for arg in args):
+        with np.errstate(all="ignore"):
+            value = ELEMENTWISE[op][0](*(arg.value for arg in args))
+        structural = all(arg.op == "literal" for arg in args) and math.isfinite(value)
+        return literal(value) if structural else number(value)
+    return _without_identities(op, args) or Node(op, args, vector=any(arg.vector for arg in args))
+
+
+def _without_identities(op: str, args: tuple[Node, ...]) -> Node | None:
+    first, last = args[0], args[-1]
+    if (op in ("add", "sub") and last.is_literal(0)) or (op in ("mul", "div", "pow") and last.is_literal(1)):
+        return first
+    if (op == "add" and first.is_literal(0)) or (op == "mul" and first.is_literal(1)):
+        return last
+    if op == "neg" and first.op == "neg":
+        return first.args[0]
+    return None
+
+
+def reduce(op: str, arg: Node) -> Node:
+    """A reduction of a vector over the dimensions."""
+    if arg.constant:
+        with np.errstate(all="ignore"):
+            return number(ELEMENTWISE[REDUCTIONS[op]][0].reduce(arg.value))  # type: ignore[attr-defined]
+    return Node(op, (arg,))
+
+
+def stack(entries: Iterable[Node]) -> Node:
+    """The vector of these scalars."""
+    args = tuple(entries)
+    return number([arg.value for arg in args]) if all(arg.constant for arg in args) else Node("stack", args, vector=True)
+
+
+def broadcast(node: Node, dimension: int) -> Node:
+    """A vector as it is, or a scalar repeated for every dimension."""
+    return node if node.vector else node * number(np.ones(dimension))
+
+
+def norm(vector: Node) -> Node:
+    return apply("sqrt", reduce("sum", vector**2))
+
+
+def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
+    """The same operation on other arguments."""
+    if args == node.args:
+        return node
+    if node.op in ELEMENTWISE:
+        return apply(node.op, *args)
+    if node.op in REDUCTIONS:
+        return reduce(node.op, args[0])
+    return stack(args) if node.op == "stack" else Node(node.op, args, node.value)
+
+
+def walk(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
+    """Every node once, arguments first. A node for which `stop` holds is listed but not entered."""
+    order: list[Node] = []
+    seen: set[Node] = set()
+    pending = [(root, False) for root in reversed(list(roots))]
+    while pending:
+        node, entered = pending.pop()
+        if entered:
+            order.append(node)
+        elif node not in seen:
+            seen.add(node)
+            pending.append((node, True))
+            if stop is None or not stop(node):
+                pending += [(arg, False) for arg in reversed(node.args)]
+    return order
+
+
+def component(root: Node, index: int) -> Node:
+    """One entry of a vector. A scalar stands for every entry."""
+    entry: dict[Node, Node] = {}
+    for node in walk([root], stop=lambda node: not node.vector or node.op == "stack"):
+        if not node.vector:
+            entry[node] = node
+        elif node.op == "number":
+            entry[node] = number(node.value[index])
+        elif node.op == "variable":
+            entry[node] = variable(node.value[0], index)
+        elif node.op == "stack":
+            entry[node] = node.args[index]
+        else:
+            entry[node] = apply(node.op, *(entry[arg] for arg in node.args))
+    return entry[root]
+
+
+def evaluate(root: Node, **variables: ArrayLike) -> Array:
+    """The value of a tree in NumPy, for set-up work where compiling would not pay.
+
+    Scalar variables have shape () or (n,), and vectors (d, n). The result broadcasts to (n,), or (d, n) for a vector.
+    """
+    values: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in walk([root]):
+            values[node] = evaluate_node(node, [values[arg] for arg in node.args], variables)
+    return np.asarray(values[root], dtype=float)
+
+
+def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any:
+    """The value of one node, given those of its arguments."""
+    if node.constant:
+        return node.value[:, None] if node.vector else node.value
+    if node.op == "variable":
+        name, index = node.value
+        return np.asarray(variables[name] if index is None else variables[name][index], dtype=float)
+    if node.op in REDUCTIONS:
+        return ELEMENTWISE[REDUCTIONS[node.op]][0].reduce(args[0], axis=0)  # type: ignore[attr-defined]
+    if node.op == "stack":
+        return np.stack(np.broadcast_arrays(*map(np.atleast_1d, args)))
+    if node.op == "call":
+        return node.value.evaluate(args)
+    return ELEMENTWISE[node.op][0](*args)

@@ -1,0 +1,124 @@
+"""Compilation with numba, and the disk cache of machine code.
+
+numba's own cache misses edits to a callee in another file, and two processes can corrupt its index. Here each compiled
+function is one file, named by a hash of everything that shaped it, checksummed, and put in place by an atomic rename.
+There is no index to race on, and a file that is damaged, missing or unwritable only costs a compilation.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from types import CodeType
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+from numba.core import compiler, serialize
+from numba.core.caching import NullCache
+from numba.core.ccallback import CFunc
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Full fastmath would let the compiler assume that NaN never occurs.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_CHECKSUM_BYTES = 32
+
+
+def cache_folder() -> Path:
+    """Where machine code is kept: `FDBSDE_CACHE_DIR`, or the user's cache folder."""
+    return Path(os.environ.get("FDBSDE_CACHE_DIR") or platformdirs.user_cache_dir("fdbsde"))
+
+
+@functools.cache
+def _file_digest(path: str) -> str:
+    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+
+
+def _global_names(code: CodeType) -> list[str]:
+    nested = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _global_names(constant)]
+    return [*code.co_names, *nested]
+
+
+def _ingredients(function: Any, seen: set[Any]) -> list[str]:
+    """Digests of the files of a function and of all that it calls, and the constants that get frozen into them."""
+    seen.add(function)
+    path = function.__code__.co_filename
+    # Generated code has no file; its name is already a hash of its text.
+    found = [path if path.startswith("<") else _file_digest(path)]
+    for name in _global_names(function.__code__):
+        used = function.__globals__.get(name)
+        callee = getattr(used, "py_func", None) or getattr(used, "_defn", None)
+        if isinstance(used, int | float | tuple):
+            found.append(f"{name}={used!r}")
+        elif callee is not None and callee not in seen:
+            found += _ingredients(callee, seen)
+    return found
+
+
+class _DiskCache(NullCache):
+    def __init__(self, function: Any) -> None:
+        self._function = function
+
+    def _path(self, signature: Any, codegen: Any) -> Path:
+        name = f"{self._function.__module__}.{self._function.__name__}"
+        tools = (numba.__version__, sys.version, codegen.magic_tuple(), numba.config.BOUNDSCHECK, _file_digest(__file__))
+        key = repr((name, str(signature), tools, _ingredients(self._function, set())))
+        return cache_folder() / f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        path = self._path(signature, context.codegen())
+        try:
+            stored = path.read_bytes()
+        except OSError:
+            return None
+        payload = stored[_CHECKSUM_BYTES:]
+        if stored[:_CHECKSUM_BYTES] != _checksum(path, payload):
+            return None
+        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if result.library.has_dynamic_globals:
+            return
+        path = self._path(signature, result.codegen)
+        payload = serialize.dumps(result._reduce())
+        with contextlib.suppress(OSError):
+            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+            with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+                draft = Path(scratch, path.name)
+                draft.write_bytes(_checksum(path, payload) + payload)
+                draft.replace(path)
+
+
+def _checksum(path: Path, payload: bytes) -> bytes:
+    # The name is included so that an intact file under another's name is refused too.
+    return hashlib.sha256(path.name.encode() + payload).digest()
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls: on first use, cached on disk, and free of the GIL."""
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher._cache = _DiskCache(function)
+    return cast(Function, dispatcher)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only compiled code calls. It is cached as a part of its callers."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+
+
+def callback(function: Callable[..., Any], signature: Any, *, cached: bool) -> Any:
+    """Compile a function to be called through its `address`."""
+    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(OPTIONS))
+    if cached:
+        compiled._cache = _DiskCache(function)
+    compiled.compile()
+    return compiled
