@@ -65,7 +65,11 @@ def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
 def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
     parser.add_argument(
-        "--option", action="append", default=[], metavar="NAME=VALUE", help="set an option of the method, as in steps=100"
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set an option of the method, as in steps=100",
     )
 
 
@@ -87,7 +91,9 @@ def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = _assignments("--option", arguments.option)
     for name in ("tol", "seed", "method", "problem"):
         if name in options:
-            raise InputError(f"{name} is not an option of a method; " + ("drop it" if name == "problem" else f"use --{name}"))
+            raise InputError(
+                f"{name} is not an option of a method; " + ("drop it" if name == "problem" else f"use --{name}")
+            )
     return options
 
 

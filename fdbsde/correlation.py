@@ -46,7 +46,9 @@ class Correlation:
                 raise InputError(f"{_KEY} = {shown(value)} must be symmetric, with 1 on its diagonal")
             smallest, mend = np.linalg.eigvalsh(matrix)[0], "no assets can have these correlations; weaken some"
         if smallest < -_ROUNDING:
-            raise InputError(f"{_KEY} = {shown(value)} is not positive semidefinite (eigenvalue {smallest:.3g}): {mend}")
+            raise InputError(
+                f"{_KEY} = {shown(value)} is not positive semidefinite (eigenvalue {smallest:.3g}): {mend}"
+            )
 
     def at(self, t: float) -> Array:
         """The matrix at time t."""

@@ -22,8 +22,8 @@ from .frozen import Frozen
 class MarginTerms:
     """What a solver must supply as `extra` to a margin driver that looks beyond (t, x, y, z).
 
-    For `exogenous`, it is the norm of Z in the problem without margin. For `cvar`, it is the conditional CVaR at `level`
-    of minus the holder's value a `period` later: of -Y for the seller, and of Y for the buyer.
+    For `exogenous`, it is the norm of Z in the problem without margin. For `cvar`, it is the conditional CVaR at
+    `level` of minus the holder's value a `period` later: of -Y for the seller, and of Y for the buyer.
     """
 
     reference: str

@@ -54,7 +54,7 @@ def _remainder(changes: Sequence[float], factor: int, smooth: bool) -> float:
     last, before = abs(changes[-1]), abs(changes[-2])
     regular = [0.7 < ratio / factor**2 < 1.4 for ratio in _ratios(changes)[::-1]]
     if factor == 4 and regular[0] and (smooth or regular[1:2] == [True]):
-        return max(last, before / 16) / 2
+        return max(last, before / 16) / (4 if regular[1:2] == [True] else 2)
     return max(2 * last, before / (4 if smooth else 2) * 4 / factor)
 
 

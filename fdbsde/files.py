@@ -103,7 +103,7 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
 
 
 def _belongs_on_top(key: str, value: Any) -> bool:
-    return key in ("maturity", "terminal") or (key == "driver" and isinstance(value, str))
+    return key in ("maturity", "terminal") or (key in ("driver", "side", "title") and isinstance(value, str))
 
 
 def _of_kind(name: str, table: dict[str, Any], kinds: Mapping[str, Any]) -> Any:

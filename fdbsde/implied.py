@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.integrate import quad
@@ -37,7 +38,7 @@ def _integral(equation: Equation, node: Node) -> float:
     x = equation.dynamics.start[:, None]
     # extra = -1 is the CVaR of minus that payment, which needs no margin.
     extra = (1.0 if equation.buyer else -1.0) if equation.margin and equation.margin.reference == "cvar" else 0.0
-    variables = {"x": x, "y": 1.0, "z": 0 * x, "grad": 0 * x, "extra": extra}
+    variables: dict[str, Any] = {"x": x, "y": 1.0, "z": 0 * x, "grad": 0 * x, "extra": extra}
     return quad(lambda t: evaluate(node, t=t, **variables).item(), 0, equation.maturity, limit=200)[0]
 
 

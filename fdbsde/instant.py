@@ -22,10 +22,19 @@ def solve_at_maturity(problem: Problem, method: str, settings: Mapping[str, Any]
     x = start[:, None] + np.hstack([np.zeros((len(start), 1)), np.diag(steps), -np.diag(steps)])
     values = np.broadcast_to(evaluate(equation.terminal, x=x), x.shape[1])
     if not math.isfinite(values[0]):
-        raise SolverError(f"the terminal function is {values[0]} at the start, x = {start.tolist()}; make it finite there")
+        raise SolverError(
+            f"the terminal function is {values[0]} at the start, x = {start.tolist()}; make it finite there"
+        )
     up, down = values[1:].reshape(2, -1)
     delta = (up - down) / (2 * steps)
     z = z_from_delta(equation, 0.0, start[None], delta[None])[0]
     return Solution(
-        problem=problem, value=float(values[0]), error=0.0, covers=(), z=z, delta=delta, method=method, settings=settings
+        problem=problem,
+        value=float(values[0]),
+        error=0.0,
+        covers=(),
+        z=z,
+        delta=delta,
+        method=method,
+        settings=settings,
     )

@@ -24,6 +24,7 @@ import platformdirs
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -69,12 +70,19 @@ class _DiskCache(NullCache):
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         name = f"{self._function.__module__}.{self._function.__name__}"
-        tools = (numba.__version__, sys.version, codegen.magic_tuple(), numba.config.BOUNDSCHECK, _file_digest(__file__))
+        tools = (
+            numba.__version__,
+            sys.version,
+            codegen.magic_tuple(),
+            numba.config.BOUNDSCHECK,
+            _file_digest(__file__),
+        )
         key = repr((name, str(signature), tools, _ingredients(self._function, set())))
         return cache_folder() / f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
+        # Not numba's full `refresh`, which imports all that compiling needs and doubles the time to start.
+        rtsys.initialize(context)
         path = self._path(signature, context.codegen())
         try:
             stored = path.read_bytes()
@@ -117,7 +125,7 @@ def helper(function: Function) -> Function:
 
 def callback(function: Callable[..., Any], signature: Any, *, cached: bool) -> Any:
     """Compile a function to be called through its `address`."""
-    compiled = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(OPTIONS))
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(OPTIONS))
     if cached:
         compiled._cache = _DiskCache(function)
     compiled.compile()

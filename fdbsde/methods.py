@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
-import math
 import numbers
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from .errors import InputError, shown
 from .frozen import Frozen
@@ -29,9 +28,9 @@ def checked_count(key: str, value: Any, minimum: int, maximum: int) -> int:
     """A whole number in a range. 1e5 counts as one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not minimum <= float(value) <= maximum:
         raise InputError(f"{key} = {shown(value)} must be a whole number from {minimum} to {maximum}")
-    if value != math.floor(value):
+    if not float(value).is_integer():
         raise InputError(f"{key} = {shown(value)} must be a whole number")
-    return math.floor(value)
+    return int(cast(int, value))
 
 
 def checked_number(key: str, value: Any, minimum: float, maximum: float) -> float:

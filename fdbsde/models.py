@@ -237,7 +237,9 @@ class SDE(Model):
         if len(entries) != d:
             raise InputError(f"model.{key} = {shown(value)} must be one number or a list of {d}")
         infinite = (math.inf, -math.inf, "inf", "-inf")
-        return np.array([float(entry) if entry in infinite else scope.number(f"model.{key}", entry) for entry in entries])
+        return np.array(
+            [float(entry) if entry in infinite else scope.number(f"model.{key}", entry) for entry in entries]
+        )
 
     def _matrix(self, scope: Scope) -> list[list[Node]]:
         key, rows, d = "model.diffusion", scope.dereference(self.diffusion), scope.dimension

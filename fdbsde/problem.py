@@ -99,7 +99,8 @@ class Problem(Frozen):
     --------
     >>> from fdbsde import BlackScholes, Linear, Problem
     >>> model = BlackScholes(spot=20, drift=0.02, volatility=0.25)
-    >>> call = Problem(model=model, maturity=1, terminal="max(x - K, 0)", driver=Linear(rate=0.02), parameters={"K": 20})
+    >>> driver = Linear(rate=0.02)
+    >>> call = Problem(model=model, maturity=1, terminal="max(x - K, 0)", driver=driver, parameters={"K": 20})
     >>> call.with_parameters(K=21).parameters["K"]
     21
     """
@@ -132,7 +133,8 @@ class Problem(Frozen):
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the statement travels: compiled code belongs to one process.
         keys = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
-        return functools.partial(Problem, **keys | {"parameters": dict(self.parameters)}), ()
+        keys["parameters"] = dict(self.parameters)
+        return functools.partial(Problem, **keys), ()
 
     @property
     def dimension(self) -> int:
@@ -182,7 +184,9 @@ def _resolve(problem: Problem) -> Equation:
         payoff=payoff,
         american=american,
         dates=tuple(date for date in dates if date < maturity),
-        margin=problem.driver.terms(scope) if isinstance(problem.driver, Margin) and "extra" in driver.variables else None,
+        margin=problem.driver.terms(scope)
+        if isinstance(problem.driver, Margin) and "extra" in driver.variables
+        else None,
         buyer=problem.side == "buyer",
     )
 

@@ -75,7 +75,9 @@ class Solution:
 
     def _surface(self) -> Surface:
         if self.surface is None:
-            reason = "at maturity 0 u is the terminal function" if not self.problem.equation.maturity else "use method fd"
+            reason = (
+                "at maturity 0 u is the terminal function" if not self.problem.equation.maturity else "use method fd"
+            )
             raise UnsupportedError(f"this solution holds the starting point only; {reason}")
         return self.surface
 

@@ -14,7 +14,12 @@ from .solution import Solution
 
 
 def solve(
-    problem: Problem, method: str | Method = "auto", *, tol: float | None = None, seed: int | None = None, **options: Any
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    tol: float | None = None,
+    seed: int | None = None,
+    **options: Any,
 ) -> Solution:
     """Solve a problem, and estimate the error of the answer.
 

@@ -55,7 +55,7 @@ def climb(ladder: Ladder, wanted: Callable[[float], float], budget: float) -> Ou
         if len(runs) > 2:
             runs[-3] = runs[-3]._replace(data=None)
         outcome = judge(ladder, level, runs, truncation)
-        if outcome.error <= target:
+        if outcome.error <= target and len(runs) >= ladder.levels_needed:
             return outcome
         if shortfall := _obstacle(outcome, target, budget):
             return outcome._replace(shortfall=shortfall)

@@ -24,6 +24,7 @@ class Run(NamedTuple):
 class Ladder(Protocol):
     """Level k has 2^k times the base cells along each axis, and 2^k times the base steps."""
 
+    levels_needed: int
     smooth: bool
     truncated: bool
     notes: tuple[str, ...]

@@ -14,20 +14,21 @@ from ..errors import InputError, UnsupportedError
 from ..extrapolation import LEVELS_NEEDED
 from ..instant import solve_at_maturity
 from ..memory import shortage
-from ..methods import Method
 from ..problem import Problem
 from ..solution import Solution
 from ..solving import alternatives
 from .control import TOO_NARROW, Outcome, climb, judge, truncation_error
 from .ladder import Ladder
+from .line.one_sided import OneSidedLadder
 from .line.solver import LineLadder
+from .options import Options
 
 _WIDENINGS, _WIDENING = 4, 1.5
 _DEFAULT_RELATIVE_ERROR, _DEFAULT_BUDGET = 1e-6, 1e7
 
 
 @dataclass(frozen=True, kw_only=True)
-class FiniteDifferences(Method):
+class FiniteDifferences(Options):
     """Finite differences. With `tol`, or with no sizes, it refines and extrapolates; with sizes it runs those.
 
     Parameters
@@ -36,12 +37,16 @@ class FiniteDifferences(Method):
         Time steps, and nodes in space. One that is left out follows the other.
     levels : int, default 1
         How many nested grids, ending at these sizes, to extrapolate from. 1 is the scheme as it is.
+    scheme : {"central", "one-sided"}, optional
+        "one-sided" is the first-order scheme of Agarwal et al. (2018), with the nonlinear term explicit.
     omega : float, default 0.5
         The weight of the implicit side: 0.5 is Crank-Nicolson, 1 is implicit and 0 is explicit.
     damping : int, default 2
         How many steps after maturity and after each exercise date are taken as two implicit half steps.
     width : float, default 6
         The half-width of the domain, in standard deviations. A solve without sizes widens it as needed.
+    domain : (low, high), optional
+        The ends of the one-sided scheme's uniform mesh.
     budget : float, default 4e8
         The most nodes times steps that one grid may take on the way to `tol`.
     estimate_error : bool, default True
@@ -49,26 +54,6 @@ class FiniteDifferences(Method):
 
     name: ClassVar[str] = "fd"
     strength: ClassVar[str] = "finite differences are the fastest and most accurate method in one dimension"
-    points: int | None = None
-    levels: int = 1
-    omega: float = 0.5
-    damping: int = 2
-    width: float = 6.0
-    budget: float = 4e8
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        self._count("points", 5, 10**9)
-        self._count("levels", 1, 20)
-        self._count("damping", 0, 1000)
-        self._number("omega", 0, 1)
-        self._number("width", 1, 100)
-        self._number("budget", 1, 1e18)
-
-    @property
-    def order(self) -> int:
-        """The order of convergence when steps and cells shrink together."""
-        return 2 if self.omega == 0.5 else 1
 
     def obstacle(self, problem: Problem) -> str | None:
         equation = problem.equation
@@ -81,7 +66,7 @@ class FiniteDifferences(Method):
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
         if problem.equation.maturity == 0:
             return solve_at_maturity(problem, self.name, self.options())
-        if self.points is not None or self.steps is not None or not self.estimate_error:
+        if self.points is not None or self.steps is not None or not self.estimate_error or self.scheme == "one-sided":
             return self._run_sizes(problem)
         if self.omega < 0.5:
             raise InputError(f"omega = {self.omega:g} is stable only with many steps; give steps and points")
@@ -92,7 +77,7 @@ class FiniteDifferences(Method):
         return method._solution(problem, outcome)
 
     def _ladder(self, problem: Problem, cells: int | None = None, steps: int | None = None) -> Ladder:
-        return LineLadder(problem.equation, self, cells, steps)
+        return (OneSidedLadder if self.scheme == "one-sided" else LineLadder)(problem.equation, self, cells, steps)
 
     def _converge(
         self, problem: Problem, wanted: Callable[[float], float], budget: float
@@ -114,15 +99,19 @@ class FiniteDifferences(Method):
             points = parts * max(round((steps or 16 * base["steps"]) * cells_per_step / parts), base["points"]) + 1
         steps = steps or parts * max(round((points - 1) / cells_per_step / parts), base["steps"])
         if (points - 1) % parts or steps % parts or points - 1 < 4 * parts:
-            raise InputError(f"levels = {self.levels} needs steps and points - 1 to be multiples of {parts}, and points > {4 * parts}")
+            raise InputError(
+                f"levels = {self.levels} needs steps and points - 1 in multiples of {parts}, and points > {4 * parts}"
+            )
         if lacking := shortage(8.0 * (60 * points + 10 * steps)):
-            raise UnsupportedError(f"a grid of {points} points {lacking}; use fewer, or {alternatives(problem, self.name)}")
+            raise UnsupportedError(
+                f"a grid of {points} points {lacking}; use fewer, or {alternatives(problem, self.name)}"
+            )
         ladder = self._ladder(problem, (points - 1) // parts, steps // parts)
         runs = [ladder.run(level) for level in range(self.levels)]
         outcome = judge(ladder, self.levels - 1, runs, math.nan)
         if not self.estimate_error:
             return self._solution(problem, outcome._replace(error=math.nan))
-        if self.levels >= LEVELS_NEEDED:
+        if self.levels >= LEVELS_NEEDED and self.domain is None:
             return self._solution(problem, judge(ladder, self.levels - 1, runs, truncation_error(ladder, 1, runs[1])))
         # Too few grids to judge by themselves: measure the distance to an answer that is refined until it can.
         value, budget = outcome.limit.value, max(4 * ladder.work(self.levels - 1), _DEFAULT_BUDGET)
@@ -145,8 +134,8 @@ class FiniteDifferences(Method):
         sources = ("time", "space")
         return Solution(
             problem=problem,
-            value=found.value,
-            error=outcome.error,
+            value=float(found.value),
+            error=float(outcome.error),
             covers=sources if self.estimate_error else (),
             omits=() if self.estimate_error else sources,
             z=here.z[0],

@@ -45,9 +45,8 @@ class Pde:
         self.linear = self.nonlinear.is_literal(0)
         self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
         self.break_times = self._break_times()
-        # Whether the error has a regular expansion in the mesh size: no free boundary and no switching driver.
-        switching = [node for node in tree.walk([self.nonlinear]) if node.op in ("max", "min", "abs", "sqrt", "lt", "le", "call")]
-        self.smooth = not equation.american and not any(node.variables - {"t"} for node in switching)
+        # Without a free boundary, the error has an expansion in powers of the mesh size.
+        self.smooth = not equation.american
 
     def _break_times(self) -> Array:
         """The times at which a coefficient jumps or has a kink."""
@@ -74,10 +73,10 @@ class Pde:
         ]
         for name, node, where, mend in parts:
             value = evaluate(node, **variables).item()
-            if not np.isfinite(value) and abs(y) < 1e100:
+            if not np.isfinite(value) and max(abs(y), np.abs(grad).max()) < 1e100:
                 return SolverError(f"the {name} is {'NaN' if np.isnan(value) else 'infinite'} at {where}; {mend}")
         return SolverError(
-            f"the solution is not finite at {place}; it may blow up before t = 0, so try a shorter maturity or more steps"
+            f"the solution is not finite at {place}; it may blow up before t = 0: try a shorter maturity or more steps"
         )
 
 

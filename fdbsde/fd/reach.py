@@ -82,11 +82,14 @@ def _travel(
         bend = coefficients[MEAN_VARIANCE, i] / (2 * middles[i]) if logarithmic else bend
         length = step / noise
         distances[i + 1] = distances[i] + length
-        climb = 2 * max(-coefficients[PEAK_OUTWARD, i] - bend, 0.0) * step / max(coefficients[PEAK_VARIANCE, i], quiet**2)
+        climb = (
+            2 * max(-coefficients[PEAK_OUTWARD, i] - bend, 0.0) * step / max(coefficients[PEAK_VARIANCE, i], quiet**2)
+        )
         for k in range(4):
             if stops[k] == np.inf and step > 0:
-                time = step / (coefficients[MEAN_OUTWARD, i] + bend + (deviations[k] + 1e-9) * noise / root)
-                # Never a wall of potential at the start itself: the nodes next to it are needed for derivatives.
+                # The drift is overstated a little, because upwinding spreads the state as noise would.
+                drift = coefficients[MEAN_OUTWARD, i] * (1 + 0.05 * deviations[k])
+                time = step / (drift + bend + (deviations[k] + 1e-9) * noise / root)
                 summit = 0.6 * deviations[k] ** 2
                 share = min((maturity - clocks[k]) / time, (summit - climbed) / climb if climb else np.inf)
                 if share <= 1:
@@ -134,10 +137,10 @@ class Reach:
         self.walls = (bool(at_bound[0][EDGE]), bool(at_bound[1][EDGE]))
         self.wide_walls = (bool(at_bound[0][WIDE_EDGE]), bool(at_bound[1][WIDE_EDGE]))
         x = np.concatenate([points[0][:0:-1], points[1]])
-        self.logarithmic = logarithmic or (bounds[0] == 0 and not self.wide_walls[0])
+        self.logarithmic = logarithmic or (bounds[0] == 0 and x[0] > 0)
         self._coordinates = np.log(x) if self.logarithmic else x
         self._distances = np.concatenate([-distances[0][:0:-1], distances[1]])
-        self._ends = x[0], x[-1]
+        self.ends = x[0], x[-1]
         self.deviation = min(
             math.sqrt(maturity), float(np.max(np.abs(self.stops[:, EDGE] - self.stops[:, CARRIED]))) / width
         ) or math.sqrt(maturity)
@@ -184,8 +187,8 @@ class Axis:
             measure += gathered * (focus.share / (gathered[-1] - gathered[0]))
 
         edges = reach.state(np.array([wide_low, low, high, wide_high]))
-        edges[:2] = np.where([reach.wide_walls[0], reach.walls[0]], reach._ends[0], edges[:2])
-        edges[2:] = np.where([reach.walls[1], reach.wide_walls[1]], reach._ends[1], edges[2:])
+        edges[:2] = np.where([reach.wide_walls[0], reach.walls[0]], reach.ends[0], edges[:2])
+        edges[2:] = np.where([reach.walls[1], reach.wide_walls[1]], reach.ends[1], edges[2:])
         fixed = np.unique(np.concatenate([edges, anchors[(anchors > edges[0]) & (anchors < edges[3])]]))
         marks = np.interp(reach.distance(fixed), table, measure)
         first, last = np.searchsorted(fixed, edges[1:3])
@@ -193,7 +196,7 @@ class Axis:
         start = np.interp(0.0, table, measure)
         size = (marks[last] - marks[first]) / cells
         kinks = np.abs(marks[first + 1 : last] - start)
-        if edges[1] < reach.start < edges[2] and not np.any(kinks < 0.02 * size):
+        if edges[1] < reach.start < edges[2] and not np.any(kinks < 0.4 * size):
             place = np.searchsorted(fixed, reach.start)
             fixed = np.concatenate([fixed[:place], [reach.start], fixed[place:]])
             marks = np.concatenate([marks[:place], [start], marks[place:]])
@@ -207,7 +210,9 @@ class Axis:
         self._knots = reach.state(np.interp(spread(marks, counts), measure, table))
         self._knots[places] = fixed
         self._inner = int(places[first]), int(places[last])
-        self._anchors = places[fixed != reach.start] if reach.start not in anchors else places
+        self._anchors = places if reach.start in anchors or reach.start in edges else places[fixed != reach.start]
+        # How many of the narrowest cells make a deviation, which sets the rounding error.
+        self.fineness = float((counts / gaps)[first + 1 : last - 1].max(initial=1 / size) * size) * cells / 6
         self.truncated = len(self._knots) - 1 > cells
 
     def nodes(self, parts: int, wide: bool) -> tuple[Array, NDArray[np.int64]]:

@@ -100,3 +100,24 @@ def _plan(
         plan[row - 1, END] += nudge * (end > 0)
     starts[periods] = row
     return plan[:row], times[: row + 1], starts[: periods + 1]
+
+
+@kernel
+def kept_rows(
+    times: Array, starts: NDArray[np.int64], stride: int
+) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:
+    """Keep each period's start, and every `stride`-th step counted from its end.
+
+    Returns each step's row or -1, each period's first row, and the rows' times.
+    """
+    slots, periods = np.full(len(times) - 1, -1), np.empty(len(starts), dtype=np.int64)
+    kept, row = np.empty(len(times) + len(starts)), 0
+    for period in range(len(starts) - 1):
+        periods[period], kept[row] = row, times[starts[period]]
+        row += 1
+        for step in range(starts[period], starts[period + 1]):
+            if (starts[period + 1] - 1 - step) % stride == 0:
+                slots[step], kept[row] = row, times[step + 1]
+                row += 1
+    periods[len(starts) - 1] = row
+    return slots, periods, kept[:row]

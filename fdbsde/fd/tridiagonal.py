@@ -69,7 +69,9 @@ def _sweep(
 
 
 @helper
-def _violations(operator: Array, weight: float, right: Array, obstacle: Array, u: Array, scale: float, excess: Array) -> int:
+def _violations(
+    operator: Array, weight: float, right: Array, obstacle: Array, u: Array, scale: float, excess: Array
+) -> int:
     """How many nodes break complementarity. `excess` becomes positive where a node should be held."""
     below, centre, above = operator[BELOW], operator[CENTRE], operator[ABOVE]
     n = len(u)

@@ -116,7 +116,7 @@ def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node]:
 
 
 def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:
-    """Formulas in these variables alone that change sign where unrolled roots have a kink or a jump, inner ones first."""
+    """Formulas in these variables alone that change sign at the roots' kinks and jumps, inner ones first."""
     found = []
     for node in walk(roots):
         if node.op in ("max", "min", "lt", "le"):

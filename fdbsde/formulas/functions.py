@@ -70,4 +70,6 @@ def call_tree(function: Callable[..., Any], args: list[Node], language: Language
             reason = reason or " ".join(lines[:2])
         else:
             return Node("call", tuple(entries) or (tree.TIME,), compiled)
-    raise FormulaError(f"numba cannot compile it to return one number ({reason}); use math and numpy only, or a formula")
+    raise FormulaError(
+        f"numba cannot compile it to return one number ({reason}); use math and numpy only, or a formula"
+    )

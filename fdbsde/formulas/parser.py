@@ -79,7 +79,9 @@ class _Reader:
                 return language.logic("not", [read(node.operand)])
             case ast.BinOp(op=ast.Pow()):
                 power = _written_number(node.right)
-                return language.elementwise("pow", read(node.left), read(node.right) if power is None else exponent(power))
+                return language.elementwise(
+                    "pow", read(node.left), read(node.right) if power is None else exponent(power)
+                )
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
                 return language.elementwise(_ARITHMETIC[type(op)], read(node.left), read(node.right))
             case ast.BoolOp(op=op):

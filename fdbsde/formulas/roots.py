@@ -9,11 +9,12 @@ import numpy as np
 from .tree import Array
 
 Function = Callable[[Array], Array]
+PRECISION = 1e-13
 
 
 def precision(points: Array | float, scale: float) -> Array:
     """How far from its true place a point that was found here may lie."""
-    return 1e-13 * (np.abs(points) + 1e-3 * scale)
+    return PRECISION * (np.abs(points) + 1e-3 * scale)
 
 
 def distinct(points: Array, scale: float) -> Array:
@@ -63,7 +64,7 @@ def corners(function: Function, scan: Array, scale: float) -> Array:
         background = np.maximum(padded[:-6], padded[6:])
         spikes = (bends > 3 * background + noise) & (bends >= padded[2:-4]) & (bends > padded[4:-2])
     found = []
-    for i in np.nonzero(spikes)[0] + 1:
+    for i in (np.nonzero(spikes)[0] + 1).tolist():
         low, high = scan[max(i - 2, 0)], scan[min(i + 2, len(scan) - 1)]
         while high - low > precision(low, scale):
             points = np.linspace(low, high, 65)

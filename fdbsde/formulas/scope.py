@@ -116,7 +116,9 @@ class Scope:
         with self._blaming(key, value):
             node = self._read(value)
             if foreign := sorted(node.variables - set(variables.split())):
-                allowed = f"may use only {', '.join(variables.split())} and parameters" if variables else "must be constant"
+                allowed = (
+                    f"may use only {', '.join(variables.split())} and parameters" if variables else "must be constant"
+                )
                 hint = '; a model of kind "sde" can depend on x' if key.startswith("model.") and "x" in foreign else ""
                 raise FormulaError(f"it depends on {', '.join(foreign)}, but {allowed}{hint}")
             if node.constant and not np.all(np.isfinite(node.value)):
@@ -153,7 +155,9 @@ class Scope:
         """The values of a constant, or of a formula in t over the life of the problem."""
         return np.asarray(node.value) if node.constant else tree.evaluate(node, t=np.linspace(0, self.maturity, 257))
 
-    def require_range(self, key: str, value: Any, node: Node, minimum: float = -np.inf, maximum: float = np.inf) -> None:
+    def require_range(
+        self, key: str, value: Any, node: Node, minimum: float = -np.inf, maximum: float = np.inf
+    ) -> None:
         if node.variables - {"t"}:
             return
         samples = self.samples(node)

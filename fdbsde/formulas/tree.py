@@ -167,7 +167,9 @@ def reduce(op: str, arg: Node) -> Node:
 def stack(entries: Iterable[Node]) -> Node:
     """The vector of these scalars."""
     args = tuple(entries)
-    return number([arg.value for arg in args]) if all(arg.constant for arg in args) else Node("stack", args, vector=True)
+    return (
+        number([arg.value for arg in args]) if all(arg.constant for arg in args) else Node("stack", args, vector=True)
+    )
 
 
 def broadcast(node: Node, dimension: int) -> Node:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...dynamics import GaussianDynamics
 from ...errors import UnsupportedError
 from ...formulas import roots, tree
 from ...formulas.calculus import derivative, switches
@@ -19,6 +20,8 @@ from .march import BY_SLOPE, DRIFT, VARIANCE
 
 # When the drift carries the state further than this many deviations, the mesh moves with it.
 _CARRIED_DEVIATIONS = 1.5
+# The nodes gathered at the kinks, or at the start, against 1 for those spread over the domain.
+_FOCUS_SHARE = 0.5
 
 
 class LinePde(Pde):
@@ -32,7 +35,9 @@ class LinePde(Pde):
         self.terminal_formula = Formula([self.terminal], 1)
         self.payoff_formula = None if self.payoff is None else Formula([self.payoff], 1)
         self.steady_coefficients = "t" not in self.coefficient_formula.variables
-        self.steady = self.steady_coefficients and not (equation.american and self.payoff and "t" in self.payoff.variables)
+        self.steady = self.steady_coefficients and not (
+            equation.american and self.payoff and "t" in self.payoff.variables
+        )
         self.shapes = [self.terminal, *filter(None, [self.payoff])]
         self.switches = switches(self.shapes, frozenset({"x", "t"})) + switches(self.coefficients, frozenset({"x"}))
         self.switches = [switch for switch in self.switches if "x" in switch.variables]
@@ -55,7 +60,7 @@ class Frame(NamedTuple):
 class Layout:
     """The domain of a problem at a width in deviations, ready to be meshed."""
 
-    def __init__(self, pde: LinePde, width: float, bounds: tuple[float, float] | None = None) -> None:
+    def __init__(self, pde: LinePde, width: float, movable: bool) -> None:
         equation, dynamics = pde.equation, pde.equation.dynamics
         self.pde, self.frame = pde, Frame()
         self._maturity, self._start = equation.maturity, float(dynamics.start[0])
@@ -73,7 +78,8 @@ class Layout:
         self._pushes = (0.0, 0.0)
         if not pde.linear:
             self._pushes = self._driver_drifts(self._reach(probed, width))
-        self._choose_frame(deviation)
+        if movable:
+            self._choose_frame(deviation)
         self.reach = self._reach(probed, width)
         self.kinks = self._kinks()
 
@@ -100,7 +106,7 @@ class Layout:
         """The declared range, cut at 0 where the state cannot cross it."""
         dynamics = self.pde.equation.dynamics
         lower, upper = float(dynamics.lower[0]), float(dynamics.upper[0])
-        if lower < 0 <= self._start and hasattr(dynamics, "matrix"):
+        if lower < 0 <= self._start and not isinstance(dynamics, GaussianDynamics):
             at_zero = self._coefficients(np.zeros(1))
             if np.all(at_zero[:, 0] == 0) and np.all(at_zero[:, 1] >= 0):
                 lower = 0.0
@@ -132,12 +138,10 @@ class Layout:
         """Move with a dominant drift, which leaves nothing to upwind. An obstacle's kinks need a mesh that stands."""
         unit = self._start if self._logarithmic else self.scale
         drift = self._drift + float(self._noise(self._variance, unit)) * sum(self._pushes) / 2
-        unbounded = self._logarithmic or self.bounds == (-math.inf, math.inf)
-        uniform = hasattr(self.pde.equation.dynamics, "trend")
-        if abs(drift) * self._maturity > _CARRIED_DEVIATIONS * deviation and unbounded and uniform:
-            if not self.pde.equation.american:
-                self.frame = Frame(growth=drift / unit) if self._logarithmic else Frame(velocity=drift)
-                self._times, self._spans = self._sample_times(steady=False)
+        movable = isinstance(self.pde.equation.dynamics, GaussianDynamics) and not self.pde.equation.american
+        if movable and abs(drift) * self._maturity > _CARRIED_DEVIATIONS * deviation:
+            self.frame = Frame(growth=drift / unit) if self._logarithmic else Frame(velocity=drift)
+            self._times, self._spans = self._sample_times(steady=False)
 
     def _reach(self, probed: Probe, width: float) -> Reach:
         samples = self._coefficients(probed.middles).reshape(len(self._times), 2, 2, -1)
@@ -147,7 +151,12 @@ class Layout:
             outward = samples[:, 1] * np.array([[-1.0], [1.0]])
             if any(self._pushes):
                 outward += self._noise(mean_variance, probed.unit) * np.array([[-self._pushes[0]], [self._pushes[1]]])
-            rows = [mean_variance, variance.max(axis=0), (spans * np.maximum(outward, 0)).sum(axis=0), outward.max(axis=0)]
+            rows = [
+                mean_variance,
+                variance.max(axis=0),
+                (spans * np.maximum(outward, 0)).sum(axis=0),
+                outward.max(axis=0),
+            ]
         reach = Reach(probed, self.bounds, self._logarithmic, np.stack(rows, axis=1), self._maturity, width)
         if reach.bad is not None:
             finite = np.isfinite(self._coefficients(np.array([reach.bad]))).all(axis=(1, 2))
@@ -187,16 +196,21 @@ class Layout:
         # A kink matters as far as the state is likely to come by it.
         beyond = (distances - np.clip(distances, *reach.stops[:, 0])) / deviation
         weights = np.exp(-0.125 * beyond**2)
-        weights *= KINK_SHARE / max(1.0, weights.sum())
-        foci = [Focus(at, KINK_RADIUS * deviation, share) for at, share in zip(distances, weights, strict=True)][:16]
+        weights *= _FOCUS_SHARE / max(1.0, weights.sum())
+        foci = [Focus(at, deviation / 2, share) for at, share in zip(distances, weights, strict=True)][:16]
         if self.pde.equation.american and self._variance > 0:
             # Against a strong drift, the value of waiting lives in a layer this thin.
             layer = math.sqrt(self._variance) / max(abs(self._drift), 1e-300)
-            foci.append(Focus(0.0, min(layer, deviation) / 2, SPOT_SHARE))
-        pinched = [False, False]
-        for side in (0, 1):
-            if reach.wide_walls[side]:
-                pinched[side] = bool(np.all(self._coefficients(np.array([self.bounds[side]]))[:, 0] == 0))
-        return Axis(reach, self.kinks, foci, cells, (pinched[0], pinched[1]))
+            foci.append(Focus(0.0, min(layer, deviation) / 2, _FOCUS_SHARE))
+        return Axis(reach, self.kinks, foci, cells, (self._quiet_wall(0), self._quiet_wall(1)))
 
-KINK_SHARE, KINK_RADIUS, SPOT_SHARE = 0.5, 0.5, 0.5
+    def _quiet_wall(self, side: int) -> bool:
+        return self.reach.wide_walls[side] and bool(
+            np.all(self._coefficients(np.array([self.bounds[side]]))[:, 0] == 0)
+        )
+
+    def notes(self) -> tuple[str, ...]:
+        sides = [side for side in (0, 1) if self.reach.walls[side] and not self._quiet_wall(side)]
+        return tuple(
+            f"the noise does not vanish at {self.bounds[side]:g}, so the state is reflected there" for side in sides
+        )

@@ -116,7 +116,9 @@ def _assemble(
         for i in range(n):
             row[i] = diffusion[i] * second[i] + (coefficients[DRIFT, i] + linearised[BY_SLOPE, i]) * first[i]
     for i in range(n):
-        operator[CENTRE, i] = coefficients[REACTION, i] + linearised[BY_VALUE, i] - operator[BELOW, i] - operator[ABOVE, i]
+        operator[CENTRE, i] = (
+            coefficients[REACTION, i] + linearised[BY_VALUE, i] - operator[BELOW, i] - operator[ABOVE, i]
+        )
     for i in range(n):
         tangent = linearised[BY_VALUE, i] * u[i] + linearised[BY_SLOPE, i] * slope[i]
         operator[CONSTANT, i] = coefficients[SOURCE, i] + linearised[TERM, i] - tangent
@@ -151,10 +153,12 @@ def _apply(operator: Array, u: Array, out: Array) -> None:
 
 
 @helper
-def _unsettled(old: Array, new: Array, moves: Array, u: Array, slope: Array, weight: float, scale: float) -> int:
+def _unsettled(
+    old: Array, new: Array, moves: Array, u: Array, slope: Array, weight: float, scale: float, first: int
+) -> int:
     """A node where the linearisation missed the nonlinear term, or -1. `moves` holds the former u and slope."""
     worst = -1
-    for i in range(len(u)):
+    for i in range(first, len(u) - first):
         expected = old[TERM, i] + old[BY_VALUE, i] * (u[i] - moves[0, i]) + old[BY_SLOPE, i] * (slope[i] - moves[1, i])
         size = abs(u[i]) + scale + weight * abs(new[TERM, i])
         worst = max(worst, i if weight * abs(new[TERM, i] - expected) > _NEWTON_TOLERANCE * size else -1)
@@ -236,7 +240,8 @@ def march(
             bad = _nonlinear(terms, weights, t, x, u, given, slope, grad, latest)
             if bad >= 0:
                 return NOT_FINITE, t, bad
-            bad = _unsettled(linearised, latest, moves, u, slope, weight, scale)
+            # The ends may never settle, as their rows change with the drift's direction; they get a few tries.
+            bad = _unsettled(linearised, latest, moves, u, slope, weight, scale, min(iteration // 4, 1))
             if bad < 0:
                 break
             if iteration == _NEWTON_LIMIT:

@@ -41,7 +41,7 @@ def interpolate(history: History, t: Array, x: Array, order: int) -> Array:
     """u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink or an exercise date."""
     times, periods, nodes, anchors, values = history
     out = np.zeros((4, len(t)))
-    weights = np.empty((6, 4))
+    weights = np.empty((4, 6))
     for k in range(len(t)):
         period = 0
         while period + 2 < len(periods) and t[k] <= times[periods[period + 1]]:
@@ -113,7 +113,7 @@ class LineSurface(Surface):
         x = np.broadcast_to(frame.state(t[:, None], history.nodes), shape).reshape(-1, 1)
         times = np.repeat(t, shape[1])
         u = with_payoffs(self.equation, times, x, history.values[rows].ravel()).reshape(shape)
-        delta = np.gradient(u, history.nodes, axis=1, edge_order=2) * np.exp(-frame.growth * t)[:, None]
+        delta = np.asarray(np.gradient(u, history.nodes, axis=1, edge_order=2)) * np.exp(-frame.growth * t)[:, None]
         z = z_from_delta(self.equation, times, x, delta.reshape(-1, 1))
         return Grid(t, x.reshape(*shape, 1), u, z.reshape(*shape, 1))
 

@@ -1,0 +1,1 @@
+"""Evidence that the solvers are right: the papers' tables, known answers and benchmarks. Run from the checkout."""

@@ -1,0 +1,8 @@
+"""Agarwal, De Marco, Gobet, Lopez-Salas, Noubiagain and Zhou (2018): the cost of margin."""
+
+from ..report import Report
+from . import line
+
+
+def run(report: Report) -> None:
+    line.run(report)
