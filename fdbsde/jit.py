@@ -123,6 +123,12 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
 
 
+def inner(function: Function) -> Function:
+    """A `helper` for hot loops: inlined, and unable to allocate, so that it counts no references to its arrays."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False, **OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def callback(function: Callable[..., Any], signature: Any, *, cached: bool) -> Any:
     """Compile a function to be called through its `address`."""
     compiled: Any = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(OPTIONS))

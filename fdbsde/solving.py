@@ -84,10 +84,12 @@ def capable_methods(problem: Problem) -> list[str]:
     return [name for name in METHODS if method_class(name)().obstacle(problem) is None]
 
 
-def alternatives(problem: Problem, instead_of: str) -> str:
-    """The end of a refusal: which other methods would serve."""
+def alternatives(problem: Problem, instead_of: str, mend: str = "") -> str:
+    """The end of a refusal: the mend within the method, if any, and which other methods would serve."""
     others = [name for name in capable_methods(problem) if name != instead_of]
-    return f"use method {' or '.join(others)}" if others else "no other method can take this problem"
+    if not others:
+        return mend or "no other method can take this problem"
+    return f"{mend}{', or ' * bool(mend)}use method {' or '.join(others)}"
 
 
 def _choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> tuple[Method, tuple[str, ...]]:

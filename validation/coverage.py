@@ -3,23 +3,26 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
 import fdbsde
 
-from .known import draw
+from . import known, known_grids
 from .report import Report, Row, Target
 
 
-def error_ratios(seeds: range, tightest: float = 1e-6) -> dict[str, list[float]]:
+def error_ratios(
+    seeds: range, tightest: float = 1e-6, draw: Callable[[int], tuple[str, fdbsde.Problem, float]] = known.draw
+) -> dict[str, list[float]]:
     """Reported over true error, by family, at tolerances drawn between `tightest` and 3e-3."""
     ratios = defaultdict(list)
     for seed in seeds:
         family, problem, truth = draw(seed)
         tol = 10 ** np.random.default_rng([seed, 1]).uniform(np.log10(tightest), -2.5)
         try:
-            solution = fdbsde.solve(problem, "fd", tol=tol, budget=6e7)
+            solution = fdbsde.solve(problem, "fd", tol=tol, budget=6e7 if problem.dimension == 1 else 1.5e7)
         except fdbsde.ToleranceError as missed:
             solution = missed.solution
         ratios[family].append(solution.error / max(abs(solution.value - truth), 1e-300))
@@ -27,7 +30,11 @@ def error_ratios(seeds: range, tightest: float = 1e-6) -> dict[str, list[float]]
 
 
 def run(report: Report) -> None:
-    by_family = error_ratios(range(120 if report.quick else 3000))
+    _judge(report, "line", error_ratios(range(120 if report.quick else 3000)))
+    _judge(report, "grids", error_ratios(range(14 if report.quick else 700), 1e-4, known_grids.draw))
+
+
+def _judge(report: Report, name: str, by_family: dict[str, list[float]]) -> None:
     ratios = np.concatenate(list(by_family.values()))
     cells = [
         [
@@ -40,7 +47,7 @@ def run(report: Report) -> None:
         for family, found in by_family.items()
     ]
     header = ["family", "problems", "covered", "median reported / true", "least"]
-    report.plain_table("coverage-families", "The reported error by family", header, cells)
+    report.plain_table(f"coverage-{name}-families", "The reported error by family", header, cells)
     rows = [
         Row(
             f"share of {len(ratios)} problems covered (0.99 or more)",
@@ -50,4 +57,4 @@ def run(report: Report) -> None:
         ),
         Row("median reported / true error (1 to 20)", np.median(ratios).item(), 0, reference=Target(10.5, 9.5)),
     ]
-    report.table("coverage", "The reported error against the true one", rows)
+    report.table(f"coverage-{name}", "The reported error against the true one", rows)

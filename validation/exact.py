@@ -149,3 +149,38 @@ def worst_case_distance(start: float, aversion: float, maturity: float) -> float
         return ndtr((start + carried - y) / root) + math.exp(2 * aversion * y + log_ndtr(-(y + start + carried) / root))
 
     return quad(survival, 0, start + abs(carried) + 14 * root, epsabs=1e-13, epsrel=1e-12, limit=200)[0]
+
+
+def heston_call(
+    spot: float, strike: float, maturity: float, rate: float, variance: float, speed: float, level: float, noise: float,
+    correlation: float,
+) -> float:  # fmt: skip
+    """By the Fourier integral of Lewis (2000)."""
+
+    def integrand(k: float) -> float:
+        drag = speed - correlation * noise * (0.5 + 1j * k)
+        root = np.sqrt(drag**2 + noise**2 * (k * k + 0.25))
+        ratio, decay = (drag - root) / (drag + root), np.exp(-root * maturity)
+        exponent = speed * level * ((drag - root) * maturity - 2 * np.log((1 - ratio * decay) / (1 - ratio)))
+        exponent += variance * (drag - root) * (1 - decay) / (1 - ratio * decay)
+        return np.exp(exponent / noise**2 + 1j * k * (math.log(spot / strike) + rate * maturity)).real / (k * k + 0.25)
+
+    cuts = [0, *np.geomspace(1, 1e5, 41)]
+    integral = sum(quad(integrand, a, b, epsabs=1e-13, limit=2000)[0] for a, b in pairwise(cuts))
+    return spot - math.sqrt(spot * strike) * math.exp(-rate * maturity / 2) * integral / math.pi
+
+
+def max_call(
+    spots: Array, strike: float, maturity: float, rate: float, volatilities: Array, correlation: float
+) -> float:
+    """A call on the better of two assets: given the first, it is a call on the second."""
+    first, second = np.asarray(volatilities) * math.sqrt(maturity)
+    forwards = np.asarray(spots) * math.exp(rate * maturity)
+
+    def given(s: float) -> float:
+        floor = max(forwards[0] * math.exp(first * s - first**2 / 2), strike)
+        other = forwards[1] * math.exp(correlation * second * s - (correlation * second) ** 2 / 2)
+        return floor - strike + black_scholes(1, other, floor, 1, 0, second * math.sqrt(1 - correlation**2))[0]
+
+    kinks = [(math.log(strike / forwards[0]) + first**2 / 2) / first, *np.linspace(-4, 4, 17)]
+    return math.exp(-rate * maturity) * normal_mean(given, kinks)

@@ -28,8 +28,16 @@ class Outcome(NamedTuple):
 
 def judge(ladder: Ladder, level: int, runs: list[Run], truncation: float) -> Outcome:
     last = runs[-1]
-    found = limit([run.value for run in runs], last.rounding, ladder.smooth)
-    return Outcome(ladder, level, runs, found, truncation, found.error + truncation + last.rounding + last.unresolved)
+    resolutions = [ladder.resolution(k) for k in range(level + 1 - len(runs), level + 1)]
+    found = limit([run.value for run in runs], resolutions, last.rounding, ladder.smooth)
+    return Outcome(
+        ladder,
+        level,
+        runs,
+        found,
+        truncation,
+        ladder.caution * found.error + truncation + last.rounding + last.unresolved,
+    )
 
 
 def truncation_error(ladder: Ladder, level: int, run: Run) -> float:
@@ -45,18 +53,22 @@ def climb(ladder: Ladder, wanted: Callable[[float], float], budget: float) -> Ou
         try:
             runs.append(ladder.run(level))
             target = wanted(runs[-1].value)
-            if len(runs) == 2 or (len(runs) == LEVELS_NEEDED and truncation > target / 20):
+            before = truncation
+            if len(runs) == 2 or (len(runs) >= LEVELS_NEEDED and truncation > target / 4):
                 truncation = truncation_error(ladder, level, runs[-1])
         except StepTooLong:
             runs, truncation, failures, level = [], math.inf, failures + 1, level + 1
             if failures == _PATIENCE or ladder.work(level) > budget:
                 raise
             continue
-        if len(runs) > 2:
-            runs[-3] = runs[-3]._replace(data=None)
+        if len(runs) > 3:
+            runs[-4] = runs[-4]._replace(data=None)
         outcome = judge(ladder, level, runs, truncation)
         if outcome.error <= target and len(runs) >= ladder.levels_needed:
             return outcome
+        # What the edges add to a coarse grid falls quickly with its cells; what they add to the equation stays.
+        if len(runs) >= LEVELS_NEEDED and truncation > max(target / 4, 10 * runs[-1].rounding, before / 2):
+            return outcome._replace(shortfall=TOO_NARROW)
         if shortfall := _obstacle(outcome, target, budget):
             return outcome._replace(shortfall=shortfall)
         level += 1
@@ -67,15 +79,11 @@ TOO_NARROW = "the solution depends on states far beyond the domain; check that t
 
 def _obstacle(outcome: Outcome, target: float, budget: float) -> str:
     ladder, level, found = outcome.ladder, outcome.level, outcome.limit
-    if len(outcome.runs) >= LEVELS_NEEDED:
-        rounding = outcome.runs[-1].rounding
-        if outcome.truncation > max(target / 4, 10 * rounding):
-            return TOO_NARROW
-        if rounding > max(target, found.error / 4):
-            return "rounding errors grow larger than that on finer grids; ask for less"
-    if lacking := shortage(ladder.bytes(level + 1)):
+    if outcome.runs[-1].rounding > max(target, found.error / 4):
+        return "rounding errors grow larger than that on finer grids; ask for less"
+    if lacking := shortage(ladder.bytes(ladder.points(level + 1), ladder.steps * ladder.resolution(level + 1))):
         return f"the next grid {lacking}; ask for less"
-    if ladder.work(level + 1) > budget and len(outcome.runs) >= LEVELS_NEEDED:
+    if ladder.work(level + 1) > budget and len(outcome.runs) > LEVELS_NEEDED:
         pace = f"at order {found.order:.1f}" if found.order > 0.2 else "irregularly, if at all"
         return (
             f"the values converge {pace}, and the next grid would take {ladder.work(level + 1):.2g} node steps; "

@@ -2,8 +2,20 @@
 
 from __future__ import annotations
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ..formulas.tree import Array
 from ..jit import helper
+
+
+@helper
+def period_of(times: Array, periods: NDArray[np.int64], t: float) -> int:
+    """The period that holds t, among decreasing times. An exercise date belongs to the period that it ends."""
+    period = 0
+    while period + 2 < len(periods) and t <= times[periods[period + 1]]:
+        period += 1
+    return period
 
 
 @helper
@@ -18,12 +30,16 @@ def window_start(nodes: Array, x: float, first: int, last: int, order: int) -> t
 
 
 @helper
-def lagrange(nodes: Array, x: float, weights: Array, slopes: Array) -> None:
-    """The weights that give, at x, the value and the slope of the polynomial through the nodes."""
+def lagrange(nodes: Array, x: float, weights: Array) -> None:
+    """Rows 0 to 2 become the weights for the value, slope and curvature at x of the polynomial through the nodes."""
     for a in range(len(nodes)):
-        weight, slope = 1.0, 0.0
+        value, slope, curvature = 1.0, 0.0, 0.0
         for b in range(len(nodes)):
             if b != a:
-                slope = (slope * (x - nodes[b]) + weight) / (nodes[a] - nodes[b])
-                weight *= (x - nodes[b]) / (nodes[a] - nodes[b])
-        weights[a], slopes[a] = weight, slope
+                gap, span = x - nodes[b], nodes[a] - nodes[b]
+                value, slope, curvature = (
+                    value * gap / span,
+                    (slope * gap + value) / span,
+                    (curvature * gap + 2 * slope) / span,
+                )
+        weights[0, a], weights[1, a], weights[2, a] = value, slope, curvature

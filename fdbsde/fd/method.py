@@ -18,13 +18,16 @@ from ..problem import Problem
 from ..solution import Solution
 from ..solving import alternatives
 from .control import TOO_NARROW, Outcome, climb, judge, truncation_error
-from .ladder import Ladder
+from .ladder import Ladder, Run, StepTooLong
 from .line.one_sided import OneSidedLadder
 from .line.solver import LineLadder
 from .options import Options
 
 _WIDENINGS, _WIDENING = 4, 1.5
-_DEFAULT_RELATIVE_ERROR, _DEFAULT_BUDGET = 1e-6, 1e7
+# By dimension: what a solve aims at without `tol`, and the node steps that one grid may take on the way to `tol`.
+_DEFAULT_RELATIVE_ERRORS = {1: 1e-6, 2: 1e-4, 3: 1e-3}
+_BUDGETS = {1: 4e8, 2: 1.5e9, 3: 3e9}
+_SMALL_BUDGET = 3e7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,37 +36,40 @@ class FiniteDifferences(Options):
 
     Parameters
     ----------
-    steps, points : int, optional
-        Time steps, and nodes in space. One that is left out follows the other.
+    steps : int, optional
+    points : int or one for each axis, optional
+        Time steps, and nodes along each axis. One that is left out follows the other.
     levels : int, default 1
         How many nested grids, ending at these sizes, to extrapolate from. 1 is the scheme as it is.
-    scheme : {"central", "one-sided"}, optional
-        "one-sided" is the first-order scheme of Agarwal et al. (2018), with the nonlinear term explicit.
+    scheme : str, optional
+        In one dimension "central" (the default) or "one-sided", the first-order scheme of Agarwal et al. (2018).
+        In more, "modified-craig-sneyd" (the default), "hundsdorfer-verwer" or "douglas".
     omega : float, default 0.5
-        The weight of the implicit side: 0.5 is Crank-Nicolson, 1 is implicit and 0 is explicit.
-    damping : int, default 2
+        In one dimension, the weight of the implicit side: 0.5 is Crank-Nicolson, 1 is implicit and 0 is explicit.
+    damping : int, optional
         How many steps after maturity and after each exercise date are taken as two implicit half steps.
-    width : float, default 6
+    width : float, optional
         The half-width of the domain, in standard deviations. A solve without sizes widens it as needed.
     domain : (low, high), optional
         The ends of the one-sided scheme's uniform mesh.
-    budget : float, default 4e8
+    budget : float, optional
         The most nodes times steps that one grid may take on the way to `tol`.
     estimate_error : bool, default True
     """
 
     name: ClassVar[str] = "fd"
-    strength: ClassVar[str] = "finite differences are the fastest and most accurate method in one dimension"
+    strength: ClassVar[str] = "finite differences are the fastest and most accurate method in up to 3 dimensions"
 
     def obstacle(self, problem: Problem) -> str | None:
         equation = problem.equation
-        if equation.dimension > 1:
-            return f"takes one dimension, not {equation.dimension}"
-        if equation.margin is not None and equation.margin.reference == "cvar":
-            return 'does not take reference = "cvar"'
+        if equation.dimension > 3:
+            return f"takes up to 3 dimensions, not {equation.dimension}"
+        if equation.dimension > 1 and equation.margin is not None and equation.margin.reference == "cvar":
+            return 'takes reference = "cvar" in one dimension only ("gaussian" approximates it)'
         return None
 
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
+        self.require_dimension(problem.dimension)
         if problem.equation.maturity == 0:
             return solve_at_maturity(problem, self.name, self.options())
         if self.points is not None or self.steps is not None or not self.estimate_error or self.scheme == "one-sided":
@@ -71,12 +77,18 @@ class FiniteDifferences(Options):
         if self.omega < 0.5:
             raise InputError(f"omega = {self.omega:g} is stable only with many steps; give steps and points")
         if tol is None:
-            method, outcome = self._converge(problem, _default_target, min(self.budget, _DEFAULT_BUDGET))
+            relative = _DEFAULT_RELATIVE_ERRORS[problem.dimension]
+            budget = self.budget or _SMALL_BUDGET
+            method, outcome = self._converge(problem, lambda value: relative * max(abs(value), 1e-3), budget)
         else:
-            method, outcome = self._converge(problem, lambda _: tol, self.budget)
+            method, outcome = self._converge(problem, lambda _: tol, self.budget or _BUDGETS[problem.dimension])
         return method._solution(problem, outcome)
 
-    def _ladder(self, problem: Problem, cells: int | None = None, steps: int | None = None) -> Ladder:
+    def _ladder(self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None) -> Ladder:
+        if problem.dimension > 1:
+            from .adi.solver import GridLadder
+
+            return GridLadder(problem.equation, self, cells, steps)
         return (OneSidedLadder if self.scheme == "one-sided" else LineLadder)(problem.equation, self, cells, steps)
 
     def _converge(
@@ -84,44 +96,60 @@ class FiniteDifferences(Options):
     ) -> tuple[FiniteDifferences, Outcome]:
         method, outcome = self, climb(self._ladder(problem), wanted, budget)
         for _ in range(_WIDENINGS):
-            if outcome.shortfall != TOO_NARROW or method.width * _WIDENING > 100:
+            if outcome.shortfall != TOO_NARROW or outcome.ladder.width * _WIDENING > 100:
                 break
-            method = dataclasses.replace(method, width=method.width * _WIDENING)
+            method = dataclasses.replace(method, width=outcome.ladder.width * _WIDENING)
             outcome = climb(method._ladder(problem), wanted, budget)
         return method, outcome
 
-    def _run_sizes(self, problem: Problem) -> Solution:
-        parts = 2 ** (self.levels - 1)
-        base = self._ladder(problem).sizes(0)
-        cells_per_step = (base["points"] - 1) / base["steps"]
-        points, steps = self.points, self.steps
-        if points is None:
-            points = parts * max(round((steps or 16 * base["steps"]) * cells_per_step / parts), base["points"]) + 1
-        steps = steps or parts * max(round((points - 1) / cells_per_step / parts), base["steps"])
-        if (points - 1) % parts or steps % parts or points - 1 < 4 * parts:
+    def _sized_ladder(self, problem: Problem) -> Ladder:
+        """The ladder that ends at the given sizes. A size that is left out keeps its usual proportion to the other."""
+        usual, d = self._ladder(problem), problem.dimension
+        parts = usual.resolutions(self.levels)[-1]
+        points = (self.points,) * d if isinstance(self.points, int) else self.points
+        scale = (points[0] - 1) / usual.cells[0] if points else self.steps / usual.steps if self.steps else 16 // d
+        multiple = max(round(scale / parts), 1) * parts
+        points, steps = (
+            points or tuple(count * multiple + 1 for count in usual.cells),
+            self.steps or usual.steps * multiple,
+        )
+        if steps % parts or any((count - 1) % parts or count <= 4 * parts for count in points):
             raise InputError(
                 f"levels = {self.levels} needs steps and points - 1 in multiples of {parts}, and points > {4 * parts}"
             )
-        if lacking := shortage(8.0 * (60 * points + 10 * steps)):
+        if lacking := shortage(usual.bytes(points, steps)):
+            grid = " x ".join(map(str, points))
             raise UnsupportedError(
-                f"a grid of {points} points {lacking}; use fewer, or {alternatives(problem, self.name)}"
+                f"a grid of {grid} points {lacking}; {alternatives(problem, self.name, 'use fewer')}"
             )
-        ladder = self._ladder(problem, (points - 1) // parts, steps // parts)
-        runs = [ladder.run(level) for level in range(self.levels)]
+        return self._ladder(problem, tuple((count - 1) // parts for count in points), steps // parts)
+
+    def _run_sizes(self, problem: Problem) -> Solution:
+        ladder = self._sized_ladder(problem)
+        runs: list[Run] = []
+        for level in range(self.levels):
+            try:
+                runs.append(ladder.run(level))
+            except StepTooLong:
+                # As on the way to `tol`, so that the settings of such a run repeat it.
+                runs = []
+                if level == self.levels - 1:
+                    raise
         outcome = judge(ladder, self.levels - 1, runs, math.nan)
         if not self.estimate_error:
             return self._solution(problem, outcome._replace(error=math.nan))
-        if self.levels >= LEVELS_NEEDED and self.domain is None:
-            return self._solution(problem, judge(ladder, self.levels - 1, runs, truncation_error(ladder, 1, runs[1])))
+        if len(runs) >= LEVELS_NEEDED and self.domain is None:
+            truncation = truncation_error(ladder, self.levels - len(runs) + 1, runs[1])
+            return self._solution(problem, judge(ladder, self.levels - 1, runs, truncation))
         # Too few grids to judge by themselves: measure the distance to an answer that is refined until it can.
-        value, budget = outcome.limit.value, max(4 * ladder.work(self.levels - 1), _DEFAULT_BUDGET)
+        value, budget = outcome.limit.value, max(4 * ladder.work(self.levels - 1), _SMALL_BUDGET)
         _, reference = FiniteDifferences()._converge(problem, lambda best: abs(best - value) / 4, budget)
         error = abs(value - reference.limit.value) + reference.error
         return self._solution(problem, outcome._replace(error=error))
 
     def _solution(self, problem: Problem, outcome: Outcome) -> Solution:
         ladder, runs, found = outcome.ladder, outcome.runs, outcome.limit
-        surface = ladder.surface(runs[-1], runs[-2] if len(runs) > 1 else None, found.gain)
+        surface = ladder.surface(runs[-1], runs[-1 - found.back] if found.gain else None, found.gain)
         here = surface.evaluate(np.zeros(1), problem.equation.dynamics.start[None])
         diagnostics: dict[str, Any] = {
             "values": [run.value for run in runs],
@@ -131,6 +159,7 @@ class FiniteDifferences(Options):
         }
         if outcome.shortfall:
             diagnostics["shortfall"] = outcome.shortfall
+        points, steps = ladder.points(outcome.level), ladder.steps * ladder.resolution(outcome.level)
         sources = ("time", "space")
         return Solution(
             problem=problem,
@@ -143,12 +172,13 @@ class FiniteDifferences(Options):
             gamma=here.gamma[0],
             theta=float(here.theta[0]),
             method=self.name,
-            settings={**self.options(), **ladder.sizes(outcome.level), "levels": len(runs)},
+            settings={
+                **self.options(),
+                "points": points if points[1:] else points[0],
+                "steps": steps,
+                "levels": outcome.level + 1,
+            },
             notes=ladder.notes,
             diagnostics=diagnostics,
             surface=surface,
         )
-
-
-def _default_target(value: float) -> float:
-    return _DEFAULT_RELATIVE_ERROR * max(abs(value), 1e-3)

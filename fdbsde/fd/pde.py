@@ -31,19 +31,19 @@ class Pde:
         self.covariance = [[dot(row, other) for other in self.diffusion] for row in self.diffusion]
         self.model_drift = [unroll(component(equation.dynamics.drift, i), d) for i in range(d)]
         gradient = [component(tree.GRAD, i) for i in range(d)]
-        z = tree.stack(dot([row[j] for row in self.diffusion], gradient) for j in range(d))
-        self.driver = substitute(unroll(equation.driver, d), {"z": z})
-        affine, self.nonlinear = split_affine(self.driver, frozenset({"y", "grad"}))
+        self.z = tree.stack(dot([row[j] for row in self.diffusion], gradient) for j in range(d))
+        self.driver = substitute(unroll(equation.driver, d), {"z": self.z})
+        self.source, affine, self.nonlinear = split_affine(self.driver, frozenset({"y", "grad", "extra"}))
         if "extra" in self.driver.variables:
             # What the solver supplies is no coefficient: it changes at every step.
             self.nonlinear = self.nonlinear + tree.EXTRA * derivative(affine, ("extra", None))
         self.drift = [self.model_drift[i] + derivative(affine, ("grad", i)) for i in range(d)]
         self.reaction = derivative(affine, ("y", None))
-        self.source = substitute(affine, {"y": ZERO, "grad": ZERO, "extra": ZERO})
         self.terminal = unroll(equation.terminal, d)
         self.payoff = None if equation.payoff is None else unroll(equation.payoff, d)
         self.linear = self.nonlinear.is_literal(0)
         self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
+        self.anticipative = equation.margin is not None and equation.margin.reference == "cvar"
         self.break_times = self._break_times()
         # Without a free boundary, the error has an expansion in powers of the mesh size.
         self.smooth = not equation.american
@@ -54,7 +54,17 @@ class Pde:
         found = switches([*self.coefficients, *filter(None, [self.payoff])], frozenset({"t"}))
         functions = [lambda t, node=node: evaluate(node, t=t) for node in found]
         times = sign_changes(functions, np.linspace(0, maturity, 1025), maturity)  # type: ignore[arg-type]
+        if self.anticipative and (margin := self.equation.margin):
+            # The margin looks a period ahead, and so meets maturity and each exercise date that much earlier.
+            times = np.union1d(times, np.array([*self.equation.dates, maturity]) - margin.period)
         return times[(times > 1e-9 * maturity) & (times < (1 - 1e-9) * maturity)]
+
+    def sample_times(self, steady: bool) -> tuple[Array, Array]:
+        """Times at which to survey the coefficients, and the share of the maturity that each stands for."""
+        if steady:
+            return np.zeros(1), np.ones(1)
+        cuts = np.union1d(np.linspace(0, self.equation.maturity, 17), self.break_times)
+        return (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / self.equation.maturity
 
     def fault(self, t: float, x: Array, y: float = 0.0, grad: Array | None = None) -> SolverError:
         """The error for a point at which the equation is not a finite number, naming the part at fault."""

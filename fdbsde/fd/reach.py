@@ -12,16 +12,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array
 from ..jit import kernel
 from .mesh import apportion, spread, subdivide
 
 # The truncation error is measured against a domain this much wider.
 WIDER = 1.35
+# A domain that comes within this factor of a bound goes all the way, rather than leave a sliver.
+_NEAR_BOUND = 1.2
 # Squares of the state must stay finite.
 _LARGEST_LOG = 340.0
 _OFFSETS = np.concatenate([[0.0], np.geomspace(1e-10, 1, 170)])
+_SIGNS = np.array([[-1.0], [1.0]])
 # The columns of a side's stops, and the rows of its coefficients.
 CARRIED, LIKELY, EDGE, WIDE_EDGE = range(4)
 MEAN_VARIANCE, PEAK_VARIANCE, MEAN_OUTWARD, PEAK_OUTWARD = range(4)
@@ -56,6 +59,15 @@ def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: fl
     return Probe(points, middles, middles if logarithmic else np.full_like(middles, scale))
 
 
+def envelope(samples: Array, weights: Array, pushes: Array | float) -> Array:
+    """`Reach`'s coefficients, from weighted samples (m, variance or drift, side, n) and a further outward drift."""
+    variance, weights = samples[:, 0], weights[:, None, None]
+    with np.errstate(all="ignore"):
+        outward = samples[:, 1] * _SIGNS + pushes
+        means = [(weights * each).sum(axis=0) for each in (variance, np.maximum(outward, 0))]
+        return np.stack([means[0], variance.max(axis=0), means[1], outward.max(axis=0)], axis=1)
+
+
 @kernel
 def _travel(
     points: Array, middles: Array, unit: Array, logarithmic: bool, coefficients: Array, maturity: float, width: float
@@ -66,12 +78,12 @@ def _travel(
     climbed w^2 / 2 against an inward drift, whichever comes first.
     """
     n, root = len(middles), math.sqrt(maturity)
-    deviations = np.array([0.0, min(2.5, width), width, WIDER * width])
+    deviations = np.array([0.0, width / 2, width, WIDER * width])
     distances, stops, clocks = np.full(n + 1, np.nan), np.full(4, np.inf), np.zeros(4)
     distances[0] = climbed = 0.0
     for i in range(n):
-        if not np.isfinite(coefficients[:, i].sum()):
-            return distances, stops, i
+        if not np.isfinite(coefficients[0, i] + coefficients[1, i] + coefficients[2, i]):
+            return distances, stops, i if stops[WIDE_EDGE] == np.inf else -1
         step = abs(np.log(points[i + 1] / points[i])) * middles[i] if logarithmic else abs(points[i + 1] - points[i])
         quiet = 1e-7 * unit[i] / root
         noise = max(math.sqrt(coefficients[MEAN_VARIANCE, i]), quiet)
@@ -96,7 +108,7 @@ def _travel(
                     stops[k] = distances[i] + share * length
                 clocks[k] += time
         climbed += climb
-        if stops[WIDE_EDGE] < np.inf:
+        if distances[i + 1] > _NEAR_BOUND * stops[WIDE_EDGE]:
             break
     return distances, stops, -1
 
@@ -109,14 +121,13 @@ class Reach:
     stops : (2, 4) signed distances of the stops below and above.
     walls : whether the domain ends, below and above, at a bound of the state's range.
     bad : a point within reach at which a coefficient is not finite, or None. Nothing else is set then.
-    overflows : whether the state can outgrow floating point.
     """
 
     def __init__(
         self, probed: Probe, bounds: tuple[float, float], logarithmic: bool, coefficients: Array, maturity: float,
         width: float,
     ) -> None:  # fmt: skip
-        self.start, self.bad, self.overflows = float(probed.points[0, 0]), None, False
+        self.start, self.bad, self._overflows = float(probed.points[0, 0]), None, False
         self.stops = np.empty((2, 4))
         points, distances, at_bound = [], [], []
         for side, sign in enumerate((-1, 1)):
@@ -128,8 +139,10 @@ class Reach:
                 self.bad = float(probed.middles[side, bad])
                 return
             known = np.count_nonzero(along == along)
+            if row[known - 1] == bounds[side] and along[known - 1] <= _NEAR_BOUND * stops[WIDE_EDGE]:
+                stops[EDGE:] = np.inf
             ended = stops > along[known - 1]
-            self.overflows |= bool(ended[WIDE_EDGE] and row[-1] != bounds[side])
+            self._overflows |= bool(ended[WIDE_EDGE] and row[-1] != bounds[side])
             at_bound.append(ended)
             self.stops[side] = sign * np.minimum(stops, along[known - 1])
             points.append(row[:known])
@@ -145,6 +158,13 @@ class Reach:
             math.sqrt(maturity), float(np.max(np.abs(self.stops[:, EDGE] - self.stops[:, CARRIED]))) / width
         ) or math.sqrt(maturity)
 
+    def require_finite(self, largest: float = math.inf) -> None:
+        if self._overflows or max(map(abs, self.ends)) > largest:
+            raise UnsupportedError(
+                "fd cannot hold this model: by maturity its state spreads beyond the range of floating point; "
+                "check the volatility (20% is 0.2) and the drift, or shorten the maturity"
+            )
+
     def state(self, distance: Array) -> Array:
         coordinate = np.interp(distance, self._distances, self._coordinates)
         return np.exp(coordinate) if self.logarithmic else coordinate
@@ -156,6 +176,11 @@ class Reach:
         """Evenly spaced distances across the domain."""
         low, high = self.stops[:, stop]
         return low + (high - low) / (count - 1) * np.arange(count)
+
+
+def reflection_notes(name: str, reach: Reach, bounds: tuple[float, float], quiet: tuple[bool, bool]) -> tuple[str, ...]:
+    noisy = [bound for bound, wall, still in zip(bounds, reach.walls, quiet, strict=True) if wall and not still]
+    return tuple(f"the noise does not vanish at {name} = {bound:g}, so the state is reflected there" for bound in noisy)
 
 
 class Focus(NamedTuple):

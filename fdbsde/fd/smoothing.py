@@ -7,50 +7,66 @@ leaves a regular error of order h^4, in any dimension and at any angle to the me
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
 
 from ..formulas.tree import Array
-from ..jit import helper, kernel
+from ..jit import inner, kernel
+from ..pointers import Pointer, at
 
 # The kernel's deviation in cells. Narrower lets the kink's position through; wider raises the h^4 term.
 _WIDTH = 0.75
+_REACH, _CELLS = 6.5, 4096
 
 
-@helper
+@inner
 def _gentler(behind: float, here: float, ahead: float) -> float:
     """The change per cell. Beside a jump it is that on the smooth side, so that a jump is not taken for a slope."""
     back, forth = abs(here - behind), abs(ahead - here)
     return min(0.5 * abs(ahead - behind), 2 * min(back, forth))
 
 
+@inner
+def _add_changes(n: int, behind: Pointer, here: Pointer, ahead: Pointer, squares: Pointer) -> None:
+    for k in range(n):
+        squares[k] += _gentler(behind[k], here[k], ahead[k]) ** 2
+
+
 @kernel
-def _corrections(gap: Array, jump: bool, out: Array) -> None:
-    n0, n1, n2 = gap.shape
-    for i in range(n0):
-        for j in range(n1):
-            for k in range(n2):
-                here = gap[i, j, k]
-                change = (
-                    _gentler(gap[max(i - 1, 0), j, k], here, gap[min(i + 1, n0 - 1), j, k]) ** 2
-                    + _gentler(gap[i, max(j - 1, 0), k], here, gap[i, min(j + 1, n1 - 1), k]) ** 2
-                    + _gentler(gap[i, j, max(k - 1, 0)], here, gap[i, j, min(k + 1, n2 - 1)]) ** 2
-                )
-                width = _WIDTH * math.sqrt(change)
-                out[i, j, k] = 0.0
-                if abs(here) < 7 * width < math.inf:
-                    s = abs(here) / width
-                    density, tail = math.exp(-0.5 * s * s) / math.sqrt(2 * math.pi), 0.5 * math.erfc(s / math.sqrt(2))
-                    if jump:
-                        out[i, j, k] = (0.5 * s * density - tail) * (1.0 if here > 0 else -1.0)
-                    else:
-                        out[i, j, k] = width * (0.5 * density - s * tail)
+def _corrections(gap: Array, jump: bool, table: Array, out: Array) -> None:
+    """`out` starts as zeros, and holds the squared change per cell until the correction replaces it."""
+    n0, n1, n = gap.shape
+    for index in range(n0 * n1):
+        i, j, here, row = index // n1, index % n1, at(gap, index * n), at(out, index * n)
+        _add_changes(n - 2, here, at(here, 1), at(here, 2), at(row, 1))
+        _add_changes(n if 0 < j < n1 - 1 else 0, at(here, -n), here, at(here, n), row)
+        _add_changes(n if 0 < i < n0 - 1 else 0, at(here, -n * n1), here, at(here, n * n1), row)
+        for k in range(n):
+            square, row[k] = _WIDTH**2 * row[k], 0.0
+            if here[k] ** 2 < (_REACH - 0.01) ** 2 * square < math.inf:
+                width = math.sqrt(square)
+                place = abs(here[k]) / width * (_CELLS / _REACH)
+                cell = at(table, int(place))
+                value = cell[0] + (place - int(place)) * (cell[1] - cell[0])
+                row[k] = value * (width if not jump else 1.0 if here[k] > 0 else -1.0)
+
+
+@functools.cache
+def _table(jump: bool) -> Array:
+    """The correction at a positive gap, in units of the width. The kernel is (3 - s^2) phi(s) / 2."""
+    s = np.linspace(0, _REACH, _CELLS + 1)
+    density, tail = (
+        np.exp(-s * s / 2) / math.sqrt(2 * math.pi),
+        np.array([math.erfc(each) / 2 for each in s / math.sqrt(2)]),
+    )
+    return s * density / 2 - tail if jump else density / 2 - s * tail
 
 
 def correction(gap: Array, jump: bool = False) -> Array:
     """What smoothing adds to max(gap, 0), or with `jump` to the indicator of gap > 0, on a grid of up to three axes."""
-    out = np.empty(gap.shape)
+    out = np.zeros(gap.shape)
     shape = (1,) * (3 - gap.ndim) + gap.shape
-    _corrections(np.ascontiguousarray(gap).reshape(shape), jump, out.reshape(shape))
+    _corrections(np.ascontiguousarray(gap).reshape(shape), jump, _table(jump), out.reshape(shape))
     return out

@@ -47,10 +47,10 @@ class Calendar:
         self._weights = np.array([(top - end) ** power - (top - begin) ** power for top, begin, end in pieces])
         self.pieces = len(pieces)
 
-    def steps_for(self, resolution: float) -> int:
+    def steps_for(self, resolution: float, least: int = 2) -> int:
         """The count that is as fine as `resolution` steps are for a problem without dates."""
         whole = self.maturity ** (0.5 if self.graded else 1.0)
-        return max(math.ceil(resolution * math.sqrt(self._weights.sum() / whole) - 1e-9), 0) + 2 * (self.pieces - 1)
+        return max(math.ceil(resolution * math.sqrt(self._weights.sum() / whole) - 1e-9), 0) + least * (self.pieces - 1)
 
     def steps(self, count: int, parts: int, omega: float, damping: int, stiff: bool) -> Steps:
         """`count` steps, each cut into `parts`. With `stiff`, every second step is BDF2, which makes pairs L-stable."""

@@ -96,23 +96,48 @@ def _differences(call: Node) -> tuple[Node, ...]:
     return tuple(partials)
 
 
-def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node]:
-    """Two formulas that add up to an unrolled one: its terms that are affine in the unknowns, and the rest."""
-    parts: dict[Node, tuple[Node, Node]] = {}
+def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node]:
+    """Three formulas that add up to an unrolled one: its terms free of the unknowns, linear in them, and the rest."""
+    parts: dict[Node, tuple[Node, ...]] = {}
     for node in walk([root]):
         known = [not arg.variables & unknowns for arg in node.args]
-        if node.op == "variable" or all(known):
-            parts[node] = (node, ZERO)
+        if not node.variables & unknowns:
+            parts[node] = (node, ZERO, ZERO)
+        elif node.op == "variable":
+            parts[node] = (ZERO, node, ZERO)
         elif node.op in ("add", "sub", "neg"):
-            affine, rest = zip(*(parts[arg] for arg in node.args), strict=True)
-            parts[node] = (apply(node.op, *affine), apply(node.op, *rest))
+            parts[node] = tuple(
+                apply(node.op, *alike) for alike in zip(*(parts[arg] for arg in node.args), strict=True)
+            )
         elif (node.op in ("mul", "div") and known[1]) or (node.op == "mul" and known[0]):
             term, factor = node.args if known[1] else node.args[::-1]
-            scaled = [ZERO if part.is_literal(0) else apply(node.op, part, factor) for part in parts[term]]
-            parts[node] = (scaled[0], scaled[1])
+            parts[node] = tuple(ZERO if part.is_literal(0) else apply(node.op, part, factor) for part in parts[term])
         else:
-            parts[node] = (ZERO, node)
-    return parts[root]
+            parts[node] = (ZERO, ZERO, node)
+    free, linear, rest = parts[root]
+    return free, linear, rest
+
+
+def degrees(root: Node) -> dict[int, float] | None:
+    """The powers, by index, of the entries of x that an unrolled formula is proportional to; None if it is not."""
+    found: dict[Node, dict[int, float] | None] = {}
+    for node in walk([root]):
+        inner = [found[arg] for arg in node.args]
+        known = [powers for powers in inner if powers is not None]
+        found[node] = None
+        if "x" not in node.variables:
+            found[node] = {}
+        elif node.op == "variable":
+            found[node] = {node.value[1]: 1}
+        elif len(known) < len(inner):
+            continue
+        elif node.op in ("mul", "div"):
+            sign = 1 if node.op == "mul" else -1
+            sums = {k: known[0].get(k, 0) + sign * known[1].get(k, 0) for k in known[0] | known[1]}
+            found[node] = {k: power for k, power in sums.items() if power}
+        elif all(powers == known[0] for powers in known) and (node.op in ("add", "sub", "neg") or not known[0]):
+            found[node] = known[0]
+    return found[root]
 
 
 def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:

@@ -60,3 +60,8 @@ class Formula:
         out = np.empty((self.rows, x.shape[1]))
         _evaluate(self.address, self.numbers, float(t), x, inputs[0], inputs[1], inputs[2], inputs[3], out)
         return out
+
+
+def handle(formula: Formula | None) -> tuple[int, Array]:
+    """What a kernel needs to call a formula: its address and its numbers. No formula has the address 0."""
+    return (formula.address, formula.numbers) if formula else (0, np.zeros(0))

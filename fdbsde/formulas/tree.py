@@ -68,17 +68,24 @@ class Node:
     or `call` (`value` is a user's compiled function).
     """
 
-    __slots__ = ("args", "op", "value", "variables", "vector")
+    __slots__ = ("_descendants", "args", "op", "value", "variables", "vector")
     __array_ufunc__ = None  # So that a NumPy number on the left defers to the operators below.
 
     def __init__(self, op: str, args: tuple[Node, ...] = (), value: Any = None, *, vector: bool = False) -> None:
         self.op, self.args, self.value, self.vector = op, args, value, vector
+        self._descendants: list[Node] | None = None
         own = [value[0]] if op == "variable" else []
         self.variables: frozenset[str] = frozenset(own).union(*(arg.variables for arg in args))
 
     @property
     def constant(self) -> bool:
         return self.op in ("literal", "number")
+
+    def walk(self) -> list[Node]:
+        """`walk([self])`, remembered."""
+        if self._descendants is None:
+            self._descendants = walk([self])[:-1]
+        return [*self._descendants, self]
 
     def is_literal(self, value: float) -> bool:
         return self.op == "literal" and self.value == value
@@ -233,7 +240,7 @@ def evaluate(root: Node, **variables: ArrayLike) -> Array:
     """
     values: dict[Node, Any] = {}
     with np.errstate(all="ignore"):
-        for node in walk([root]):
+        for node in root.walk():
             values[node] = evaluate_node(node, [values[arg] for arg in node.args], variables)
     return np.asarray(values[root], dtype=float)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+
 from fdbsde import BlackScholes, Margin, Problem
 
 from .. import exact
@@ -34,3 +36,19 @@ def closed_form(kind: str, strike: float, reference: str = "gaussian", spread: f
         return low[0] - 2 * middle[0] + high[0], low[1] - 2 * middle[1] + high[1]
     cost = spread * exact.margin_exposure(MATURITY, LEVEL, PERIOD)
     return exact.margin_option(1 if kind == "call" else -1, SPOT, strike, MATURITY, RATE, VOLATILITY, cost, reference)
+
+
+# Not the paper's: by spots, the basket's price without margin recomputed, and with margin the lower bound from
+# the best constant dual control, which is tight to about 1e-4.
+BASKET_REFERENCES = {
+    (18, 20): (1.51150, 1.52799),
+    (18, 20, 22): (2.00492, 2.02482),
+    (16, 18, 20, 22): (1.44750, 1.46327),
+    (16, 18, 20, 22, 24): (1.96926, 1.98875),
+}
+
+
+def basket(spots: tuple[int, ...], spread: float = SPREAD) -> Problem:
+    """Section 4.4, with the rate 0.02 where it prints 0.2."""
+    model = BlackScholes(spot=spots, drift=RATE, volatility=VOLATILITY, correlation=0.75)
+    return dataclasses.replace(contract("call", 20, spread=spread), model=model, terminal="max(mean(x) - K, 0)")

@@ -8,14 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ...dynamics import GaussianDynamics
-from ...errors import UnsupportedError
 from ...formulas import roots, tree
 from ...formulas.calculus import derivative, switches
 from ...formulas.compiler import Formula
 from ...formulas.tree import Array, Node, evaluate
 from ...problem import Equation
 from ..pde import Pde
-from ..reach import LIKELY, Axis, Focus, Probe, Reach, probe
+from ..reach import LIKELY, Axis, Focus, Probe, Reach, envelope, probe, reflection_notes
 from .march import BY_SLOPE, DRIFT, VARIANCE
 
 # When the drift carries the state further than this many deviations, the mesh moves with it.
@@ -65,7 +64,7 @@ class Layout:
         self.pde, self.frame = pde, Frame()
         self._maturity, self._start = equation.maturity, float(dynamics.start[0])
         self._logarithmic = dynamics.logarithmic[0]
-        self._times, self._spans = self._sample_times(pde.steady_coefficients)
+        self._times, self._spans = self.pde.sample_times(pde.steady_coefficients)
         here = self._coefficients(np.array([self._start]))
         if not np.isfinite(here).all():
             raise pde.fault(self._times[np.argmin(np.isfinite(here).all(axis=(1, 2)))], np.array([self._start]))
@@ -82,12 +81,6 @@ class Layout:
             self._choose_frame(deviation)
         self.reach = self._reach(probed, width)
         self.kinks = self._kinks()
-
-    def _sample_times(self, steady: bool) -> tuple[Array, Array]:
-        if steady:
-            return np.zeros(1), np.ones(1)
-        cuts = np.union1d(np.linspace(0, self._maturity, 17), self.pde.break_times)
-        return (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / self._maturity
 
     def _coefficients(self, nodes: Array) -> Array:
         """The variance and the drift in the frame: shape (times, 2, nodes)."""
@@ -141,32 +134,21 @@ class Layout:
         movable = isinstance(self.pde.equation.dynamics, GaussianDynamics) and not self.pde.equation.american
         if movable and abs(drift) * self._maturity > _CARRIED_DEVIATIONS * deviation:
             self.frame = Frame(growth=drift / unit) if self._logarithmic else Frame(velocity=drift)
-            self._times, self._spans = self._sample_times(steady=False)
+            self._times, self._spans = self.pde.sample_times(steady=False)
 
     def _reach(self, probed: Probe, width: float) -> Reach:
         samples = self._coefficients(probed.middles).reshape(len(self._times), 2, 2, -1)
-        variance, spans = samples[:, 0], self._spans[:, None, None]
-        with np.errstate(all="ignore"):
-            mean_variance = (spans * variance).sum(axis=0)
-            outward = samples[:, 1] * np.array([[-1.0], [1.0]])
-            if any(self._pushes):
-                outward += self._noise(mean_variance, probed.unit) * np.array([[-self._pushes[0]], [self._pushes[1]]])
-            rows = [
-                mean_variance,
-                variance.max(axis=0),
-                (spans * np.maximum(outward, 0)).sum(axis=0),
-                outward.max(axis=0),
-            ]
-        reach = Reach(probed, self.bounds, self._logarithmic, np.stack(rows, axis=1), self._maturity, width)
+        pushes: Array | float = 0.0
+        if any(self._pushes):
+            noise = self._noise(np.tensordot(self._spans, samples[:, 0], 1), probed.unit)
+            pushes = noise * np.array([[-self._pushes[0]], [self._pushes[1]]])
+        rows = envelope(samples, self._spans, pushes)
+        reach = Reach(probed, self.bounds, self._logarithmic, rows, self._maturity, width)
         if reach.bad is not None:
             finite = np.isfinite(self._coefficients(np.array([reach.bad]))).all(axis=(1, 2))
             t = self._times[np.argmin(finite)]
             raise self.pde.fault(t, self.frame.state(t, np.array([reach.bad])))
-        if reach.overflows:
-            raise UnsupportedError(
-                "fd cannot hold this model: by maturity its state spreads beyond the range of floating point; "
-                "check the volatility (20% is 0.2) and the drift, or shorten the maturity"
-            )
+        reach.require_finite()
         return reach
 
     def _kinks(self) -> Array:
@@ -210,7 +192,4 @@ class Layout:
         )
 
     def notes(self) -> tuple[str, ...]:
-        sides = [side for side in (0, 1) if self.reach.walls[side] and not self._quiet_wall(side)]
-        return tuple(
-            f"the noise does not vanish at {self.bounds[side]:g}, so the state is reflected there" for side in sides
-        )
+        return reflection_notes("x", self.reach, self.bounds, (self._quiet_wall(0), self._quiet_wall(1)))

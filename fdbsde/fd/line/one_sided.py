@@ -18,7 +18,7 @@ class OneSidedLadder(LineLadder):
     movable = False
 
     def _march(self, level: int, wide: bool) -> March:
-        equation, cells = self.pde.equation, self.cells << level
+        equation, cells = self.pde.equation, self.cells[0] << level
         logarithmic = equation.dynamics.logarithmic[0]
         low, high = self.method.domain or self.axis.nodes(1, wide)[0][[0, -1]]
         if not low < equation.dynamics.start[0] < high or (logarithmic and low <= 0):

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,8 +15,9 @@ from ...formulas.tree import Array
 from ..ladder import StepTooLong
 from ..mesh import FIRST, SECOND
 from ..smoothing import correction
-from ..timegrid import BEGIN, END, IMPLICIT, LENGTH, Steps, kept_rows
+from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, Steps, kept_rows
 from . import march as kernel
+from .cvar import ConditionalCvar
 from .layout import Layout
 from .sampling import cell_means, sample
 from .surface import History
@@ -25,6 +26,8 @@ from .surface import History
 KEPT_VALUES = 2_000_000
 # The compiled loop returns after about this many node steps, so that an interrupt is heard.
 _WORK_PER_CALL = 20_000_000
+# Takes the steps from one index up to another, keeping the values in the given rows of an array.
+Advance = Callable[[int, int, NDArray[np.int64], Array], None]
 
 
 class March:
@@ -65,15 +68,20 @@ class March:
         u[:] = cell_means(self.nodes, self.anchors, decided) + correction(payoff[0] - u)
         return decided[0]
 
-    def solve(self) -> History:
+    def solve(self, cells: int) -> History:
+        """`cells` is the count on the domain proper, which a run on a wider one must share."""
         plan, times, starts = self.steps
         n, count = len(self.nodes), len(plan)
         terminal = self._sides(self.equation.maturity, self.pde.terminal_formula)
         exact, self.state[kernel.VALUE] = terminal[0], cell_means(self.nodes, self.anchors, terminal)
         self.scale = float(np.abs(exact[max(self.centre - n // 16, 0) : self.centre + n // 16 + 1]).max()) + 1e-30
-        slots, periods, kept_times = kept_rows(times, starts, 1 + count * n // KEPT_VALUES)
+        slots, periods, kept_times = kept_rows(
+            times, starts, 1 if self.pde.anticipative else 1 + count * n // KEPT_VALUES
+        )
         history = History(kept_times, periods, self.nodes, self.anchors, np.empty((len(kept_times), n)))
-        advance = self._advance if self.equation.margin is None else self._advance_with_margin()
+        advance: Advance = self._advance
+        if self.equation.margin is not None:
+            advance = self._with_cvar(history, cells) if self.pde.anticipative else self._with_exogenous_margin()
         batch = 1 + _WORK_PER_CALL // n if self.equation.margin is None else 1 + KEPT_VALUES // (8 * n)
         for period, (first, last) in enumerate(pairwise(starts.tolist())):
             if period:
@@ -102,7 +110,20 @@ class March:
         # A coarse grid can overshoot into values that the true solution never takes.
         raise StepTooLong(str(error))
 
-    def _advance_with_margin(self) -> Any:
+    def _with_cvar(self, history: History, cells: int) -> Advance:
+        """Takes one step at a time, each with the margin that the solution so far implies."""
+        assert self.equation.margin is not None
+        cvar = ConditionalCvar(self.layout, self.equation.margin, self.nodes, self.weights, cells)
+
+        def advance(begin: int, end: int, slots: NDArray[np.int64], kept: Array) -> None:
+            for k, step in enumerate(self.steps.plan[begin:end]):
+                at_end = cvar(step[END], history, slots[k])
+                at_begin = cvar(step[BEGIN], history, slots[k]) if step[FRESH] and step[EXPLICIT] else at_end
+                self._advance(begin + k, begin + k + 1, slots[k : k + 1], kept, np.array([at_begin, at_end]))
+
+        return advance
+
+    def _with_exogenous_margin(self) -> Advance:
         """Marches the problem without margin alongside, and hands the norm of its Z to this one."""
         free = March(self.layout, self.terms._replace(nonlinear=0), self.nodes, self.anchors, self.weights, self.steps)
         free.state[:], free.scale = self.state, self.scale

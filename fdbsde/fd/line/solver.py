@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...dynamics import GaussianDynamics
+from ...formulas.compiler import handle
 from ...problem import Equation
-from ..ladder import Run
+from ..ladder import Ladder, Run
 from ..mesh import stencil
 from ..timegrid import Calendar
 from . import march as kernel
+from .cvar import score_cells
 from .layout import Layout, LinePde
 from .run import KEPT_VALUES, March
 from .surface import LineSurface, interpolate
@@ -19,36 +22,38 @@ if TYPE_CHECKING:
     from ..options import Options
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
-_NO_NUMBERS = np.zeros(0)
+_DAMPING, _WIDTH = 2, 6.0
 
 
-class LineLadder:
+class LineLadder(Ladder):
     """The second-order scheme."""
 
     movable = True
 
-    def __init__(self, equation: Equation, method: Options, cells: int | None, steps: int | None) -> None:
+    def __init__(self, equation: Equation, method: Options, cells: tuple[int, ...] | None, steps: int | None) -> None:
         self.pde = pde = equation.derived(LinePde)
         self.method = method
-        self.layout = Layout(pde, method.width, self.movable)
+        self.width = method.width or _WIDTH
+        self.layout = Layout(pde, self.width, self.movable)
         self.calendar = Calendar(equation.maturity, equation.dates, pde.break_times)
-        self.cells = cells or _BASE_CELLS + len(self.layout.kinks)
+        self.cells = cells or (_BASE_CELLS + len(self.layout.kinks),)
         self.steps = steps or self.calendar.steps_for(_BASE_STEPS)
-        self.axis = self.layout.axis(self.cells)
+        self.axis = self.layout.axis(self.cells[0])
         self.smooth, self.truncated = pde.smooth, self.axis.truncated
         # A nonlinear term adds irregular errors that four coarse grids can hide, and a fifth is cheap on a line.
         self.levels_needed = 4 if pde.linear else 5
         self.notes = self.layout.notes()
 
-    def sizes(self, level: int) -> dict[str, Any]:
-        return {"points": (self.cells << level) + 1, "steps": self.steps << level}
-
     def work(self, level: int) -> float:
-        return float(self.cells * self.steps * 4**level)
+        if not self.pde.anticipative:
+            return super().work(level)
+        # Each node and step takes a quadrature, and for an sde a share of a solve for its law.
+        (points,), general = self.points(level), not isinstance(self.pde.equation.dynamics, GaussianDynamics)
+        return super().work(level) * (score_cells(points) + general * points) / 8
 
-    def bytes(self, level: int) -> float:
-        rows = 60 + 5 * self.calendar.pieces
-        return 8.0 * (rows * (self.cells << level) + 10 * (self.steps << level) + 2 * KEPT_VALUES)
+    def bytes(self, points: tuple[int, ...], steps: int) -> float:
+        rows = 60 + 5 * self.calendar.pieces + self.pde.anticipative * (steps + 6 * points[0])
+        return 8.0 * (rows * points[0] + 10 * steps + 2 * KEPT_VALUES)
 
     def surface(self, fine: Run, coarse: Run | None, gain: float) -> LineSurface:
         return LineSurface(self.layout, fine.data, coarse.data if coarse else None, gain)
@@ -59,8 +64,8 @@ class LineLadder:
         return kernel.Terms(
             pde.coefficient_formula.address,
             pde.coefficient_formula.numbers,
-            *((nonlinear.address, nonlinear.numbers) if nonlinear else (0, _NO_NUMBERS)),
-            *((obstacle.address, obstacle.numbers) if obstacle else (0, _NO_NUMBERS)),
+            *handle(nonlinear),
+            *handle(obstacle),
             steady=bool(pde.steady and not any(frame)),
             growth=float(frame.growth),
             velocity=float(frame.velocity),
@@ -76,7 +81,8 @@ class LineLadder:
         walls = reach.wide_walls if wide else reach.walls
         # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
         stiff = self.pde.equation.american and method.omega == 0.5
-        steps = self.calendar.steps(self.steps, 1 << level, method.omega, method.damping, stiff)
+        damping = _DAMPING if method.damping is None else method.damping
+        steps = self.calendar.steps(self.steps, 1 << level, method.omega, damping, stiff)
         return March(self.layout, self._terms(walls), nodes, anchors, stencil(nodes, *walls), steps)
 
     def run(self, level: int, wide: bool = False) -> Run:
@@ -84,7 +90,7 @@ class LineLadder:
         march = self._march(level, wide)
         if method.omega < 0.5:
             march.require_stable(method.omega, self.steps << level)
-        history = march.solve()
+        history = march.solve(self.cells[0] << level)
         start = np.array([reach.start])
         value = float(interpolate(history, np.zeros(1), start, 4 if equation.american else 6)[0, 0])
         if 0.0 in equation.dates or equation.american:

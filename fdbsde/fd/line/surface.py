@@ -11,7 +11,7 @@ from ...errors import InputError
 from ...formulas.tree import Array, evaluate
 from ...jit import helper, kernel
 from ...surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
-from ..interpolation import lagrange, window_start
+from ..interpolation import lagrange, period_of, window_start
 from ..reach import LIKELY
 from .layout import Layout
 
@@ -41,28 +41,26 @@ def interpolate(history: History, t: Array, x: Array, order: int) -> Array:
     """u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink or an exercise date."""
     times, periods, nodes, anchors, values = history
     out = np.zeros((4, len(t)))
-    weights = np.empty((4, 6))
+    in_space, in_time = np.empty((3, 6)), np.empty((3, 6))
     for k in range(len(t)):
-        period = 0
-        while period + 2 < len(periods) and t[k] <= times[periods[period + 1]]:
-            period += 1
+        period = period_of(times, periods, t[k])
         piece = 0
         while piece + 2 < len(anchors) and x[k] > nodes[anchors[piece + 1]]:
             piece += 1
         left, columns = window_start(nodes, x[k], anchors[piece], anchors[piece + 1], order)
-        lagrange(nodes[left : left + columns], x[k], weights[0], weights[1])
+        lagrange(nodes[left : left + columns], x[k], in_space)
         for use in range(2):
             # The derivative in time takes four rows whatever the order.
             top, rows = window_start(times, t[k], periods[period], periods[period + 1] - 1, 4 if use else order)
-            lagrange(times[top : top + rows], t[k], weights[2], weights[3])
+            lagrange(times[top : top + rows], t[k], in_time)
             for a in range(rows):
                 for b in range(columns):
                     u = values[top + a]
                     if use:
-                        out[3, k] += weights[3, a] * weights[0, b] * u[left + b]
+                        out[3, k] += in_time[1, a] * in_space[0, b] * u[left + b]
                     else:
                         slope, curvature = _parabola(nodes, u, left + b)
-                        share = weights[2, a] * weights[0, b]
+                        share = in_time[0, a] * in_space[0, b]
                         out[0, k] += share * u[left + b]
                         out[1, k] += share * slope
                         out[2, k] += share * curvature

@@ -256,9 +256,14 @@ def test_comparison_translation_and_scaling(option, K, spread, aversion, shift, 
 
 @pytest.mark.parametrize("order", [0.5, 1, 1.5, 2, 3])
 def test_the_limit_is_covered_at_any_order(order):
-    found = limit([1 + 2.0 ** (-order * k) + 0.3 * 2.0 ** (-2 * order * k) for k in range(7)], 1e-16, smooth=True)
+    found = limit(
+        [1 + 2.0 ** (-order * k) + 0.3 * 2.0 ** (-2 * order * k) for k in range(7)],
+        2 ** np.arange(7.0),
+        1e-16,
+        smooth=True,
+    )
     assert abs(found.value - 1) <= found.error < math.inf
 
 
 def test_values_that_do_not_converge_have_no_finite_error():
-    assert limit([1, 2, 3, 4, 5], 1e-16, smooth=True).error == math.inf
+    assert limit([1, 2, 3, 4, 5], [1, 2, 4, 8, 16], 1e-16, smooth=True).error == math.inf

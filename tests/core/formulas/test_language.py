@@ -92,8 +92,8 @@ def test_derivatives_match_differences_and_the_affine_split_adds_up(formula):
     node, at = unroll(driver(f"{formula} - 3*(y/2 - x[0]*z[1])"), 3), points(3, 50)
     up, down = (evaluate(node, **at | {"y": at["y"] + h}) for h in (1e-7, -1e-7))
     assert evaluate(derivative(node, ("y", None)), **at) + 0 * up == pytest.approx((up - down) / 2e-7, abs=1e-5)
-    affine, rest = split_affine(node, frozenset({"y", "z", "grad"}))
-    assert evaluate(affine, **at) + evaluate(rest, **at) == pytest.approx(evaluate(node, **at))
+    free, affine, rest = split_affine(node, frozenset({"y", "z", "grad"}))
+    assert evaluate(free + affine + rest, **at) == pytest.approx(evaluate(node, **at))
     assert not derivative(affine, ("y", None)).variables & {"y", "z", "grad"}
 
 

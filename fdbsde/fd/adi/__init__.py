@@ -1,0 +1,1 @@
+"""Finite differences in two and three dimensions, by alternating directions."""

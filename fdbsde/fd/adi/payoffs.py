@@ -1,0 +1,84 @@
+"""Payoffs on a grid whose nodes miss their kinks and jumps."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any
+
+import numpy as np
+
+from ...formulas.tree import Array, Node, evaluate, evaluate_node
+from ..smoothing import correction
+from .coordinates import GridPde
+from .operator import along
+
+# Work goes slab by slab, so that a formula's temporaries stay small. A kink's width is read from nearby planes.
+_SLAB_NODES, _HALO = 60_000, 2
+_CELL_SAMPLES = (np.arange(4) - 1.5) / 4
+
+
+def on_grid(pde: GridPde, formula: Node, t: float, axes: list[Array], smooth: bool) -> Array:
+    """A formula at all nodes. With `smooth` its kinks and jumps are smoothed, or a user's function is averaged."""
+    d, order = len(axes), formula.walk()
+    out = np.empty([len(nodes) for nodes in axes])
+    planes = max(_SLAB_NODES * len(out) // out.size, 4)
+    opaque = any(node.op == "call" for node in order)
+    for first in range(0, len(out), planes):
+        low = max(first - _HALO, 0)
+        slab = [axes[0][low : first + planes + _HALO], *axes[1:]]
+        w = [along(nodes, k + 3 - d) for k, nodes in enumerate(slab)]
+        variables = {"t": t, "x": pde.states(t, w)}
+        with np.errstate(all="ignore"):
+            values = _cell_means(pde, formula, t, slab) if smooth and opaque else _evaluate(order, variables, smooth)
+            if not np.isfinite(values).all():
+                # Smoothing can step outside a formula's domain, as below 0 under a root.
+                values = np.where(np.isfinite(values), values, _evaluate(order, variables, smooth=False))
+        values = np.broadcast_to(values, np.broadcast_shapes(*(each.shape for each in w))).reshape(-1, *out.shape[1:])
+        if not (finite := np.isfinite(values)).all():
+            index = np.unravel_index(np.argmin(finite), finite.shape)
+            raise pde.fault(t, np.array(pde.states(t, [nodes[i] for nodes, i in zip(slab, index, strict=True)])))
+        out[first : first + planes] = values[first - low :][:planes]
+    return out
+
+
+def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Array:
+    values: dict[Node, Any] = {}
+    indicators: set[Node] = set()
+    for node in order:
+        args = [values[arg] for arg in node.args]
+        value = evaluate_node(node, args, variables)
+        if _is_indicator(node, indicators):
+            indicators.add(node)
+        if smooth and np.ndim(value) == 3:
+            if node.op in ("max", "min"):
+                value = value + correction(args[0] - args[1]) * (1 if node.op == "max" else -1)
+            elif node.op == "abs":
+                value = value + 2 * correction(args[0])
+            elif node.op in ("lt", "le"):
+                gap = args[1] - args[0]
+                added = correction(gap, jump=True)
+                value = np.where(added == 0, value, (gap > 0) + added)
+            elif node.op == "where" and node.args[0] in indicators:
+                blend = args[0] * args[1] + (1 - args[0]) * args[2]
+                value = np.where(np.isfinite(blend), blend, np.where(args[0] > 0.5, args[1], args[2]))
+        values[node] = value
+    return values[order[-1]]
+
+
+def _is_indicator(node: Node, indicators: set[Node]) -> bool:
+    """Whether a node is a comparison, or logic on comparisons, so that its smoothed value is a weight."""
+    if node.op in ("lt", "le") or node.is_literal(0) or node.is_literal(1):
+        return True
+    logic = node.op in ("mul", "where") or (node.op == "sub" and node.args[0].is_literal(1))
+    return logic and all(arg in indicators for arg in node.args)
+
+
+def _cell_means(pde: GridPde, formula: Node, t: float, axes: list[Array]) -> Array:
+    d = len(axes)
+    samples = []
+    for k, nodes in enumerate(axes):
+        cell = np.gradient(nodes)
+        cell[[0, -1]] = 0
+        samples.append([along(nodes + offset * cell, k + 3 - d) for offset in _CELL_SAMPLES])
+    total = sum(evaluate(formula, t=t, x=pde.states(t, w)) for w in itertools.product(*samples))
+    return np.asarray(total) / len(_CELL_SAMPLES) ** d

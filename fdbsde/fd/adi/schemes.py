@@ -1,0 +1,134 @@
+"""The splitting schemes, each written as a short program for one operator interface.
+
+F = F0 + F1, where F1 is the sum of the operators A_k along the axes and F0 holds the mixed derivatives, the source and
+the nonlinear term. P is the product of the factors I - theta dt A_k. The forms and the values of theta that are stable
+with mixed derivatives are those of in 't Hout and Welfert (2009) and in 't Hout and Mishra (2013).
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...formulas.tree import Array
+
+# Fields: the solution, three of work space, and those that only some problems need.
+VALUE, CHANGE, SAVED, PREDICTED = range(4)
+NONE = -1
+EVALUATE, SWEEP, PROJECT, COPY = range(4)
+
+
+class Instruction(NamedTuple):
+    """One pass over the grid.
+
+    EVALUATE  CHANGE = dt (now0 F0 + now1 F1)(source), plus SAVED if `resume`, plus `pull` (base - source); and unless
+              `resume`, SAVED = dt (later0 F0 + later1 F1)(source). CHANGE also gains dt `multiplier`.
+              `reference` is the field
+              whose Z gives `extra`, and `linear` leaves the nonlinear term out.
+    SWEEP     CHANGE = (I - theta dt A_axis)^-1 CHANGE. Along the last axis, target = base + the result instead.
+    PROJECT   keeps `target` above the payoff, and updates `multiplier`.
+    COPY      target = source.
+    """
+
+    operation: int
+    source: int = NONE
+    base: int = NONE
+    target: int = NONE
+    multiplier: int = NONE
+    reference: int = NONE
+    linear: int = 0
+    resume: int = 0
+    axis: int = 0
+    theta: float = 0.0
+    now0: float = 1.0
+    now1: float = 1.0
+    later0: float = 0.0
+    later1: float = 0.0
+    pull: float = 0.0
+
+
+class Unknown(NamedTuple):
+    """The fields of one equation: a step takes it from `old` to `new`, which may be the same field."""
+
+    old: int
+    new: int
+    multiplier: int = NONE
+    references: tuple[int, int] = (NONE, NONE)
+    linear: bool = False
+
+
+class Step:
+    """Writes the program of one time step."""
+
+    def __init__(self, unknown: Unknown, dimension: int) -> None:
+        self.unknown, self.dimension = unknown, dimension
+        self.program: list[Instruction] = []
+
+    def evaluate(self, source: int, **weights: float) -> None:
+        unknown, second = self.unknown, source == PREDICTED
+        fields = Instruction(
+            EVALUATE, source, unknown.old, NONE, unknown.multiplier, unknown.references[second], unknown.linear, second
+        )
+        self.program.append(fields._replace(**weights))  # type: ignore[arg-type]
+
+    def update_multiplier(self, field: int) -> None:
+        """Project a field, and let the multiplier that this gives stand for the rest of the step."""
+        if self.unknown.multiplier != NONE:
+            self.program.append(Instruction(PROJECT, target=field, multiplier=self.unknown.multiplier))
+
+    def solve(self, theta: float, base: int, target: int) -> None:
+        """target = base + P^-1 CHANGE."""
+        axes = range(3 - self.dimension, 3)
+        self.program += [Instruction(SWEEP, base=base, target=target, axis=axis, theta=theta) for axis in axes]
+
+
+def douglas(step: Step, theta: float | None = None) -> None:
+    """Of first order, unless F0 vanishes and theta is 1/2."""
+    step.evaluate(step.unknown.old)
+    step.solve(theta or (1 / 2 if step.dimension == 2 else 2 / 3), step.unknown.old, step.unknown.new)
+
+
+def damped(step: Step) -> None:
+    douglas(step, theta=1.0)
+
+
+def modified_craig_sneyd(step: Step) -> None:
+    theta, (old, new, *_) = 1 / 3 if step.dimension == 2 else 6 / 13, step.unknown
+    step.evaluate(old, later0=1 / 2, later1=1 / 2 + theta)
+    step.solve(theta, old, PREDICTED)
+    step.update_multiplier(PREDICTED)
+    step.evaluate(PREDICTED, now0=1 / 2, now1=1 / 2 - theta)
+    step.solve(theta, old, new)
+
+
+def hundsdorfer_verwer(step: Step) -> None:
+    theta, (old, new, *_) = 1 / 2 + math.sqrt(3) / 6, step.unknown
+    step.evaluate(old, later0=1 / 2, later1=1 / 2)
+    step.solve(theta, old, PREDICTED)
+    step.update_multiplier(PREDICTED)
+    step.evaluate(PREDICTED, now0=1 / 2, now1=1 / 2, pull=1.0)
+    step.solve(theta, PREDICTED, new)
+
+
+SCHEMES: dict[str, Callable[[Step], None]] = {
+    "modified-craig-sneyd": modified_craig_sneyd,
+    "hundsdorfer-verwer": hundsdorfer_verwer,
+    "douglas": douglas,
+}
+
+
+@functools.cache
+def program(scheme: Callable[[Step], None], unknowns: tuple[Unknown, ...], dimension: int) -> Array:
+    """One step of each unknown in turn, with the splitting of Ikonen and Toivanen (2004) for American exercise."""
+    instructions = []
+    for unknown in unknowns:
+        step = Step(unknown, dimension)
+        scheme(step)
+        step.update_multiplier(unknown.new)
+        instructions += step.program
+    instructions += [Instruction(COPY, each.new, target=each.old) for each in unknowns if each.new != each.old]
+    return np.array(instructions, dtype=float)
