@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test lint benchmarks
 
 demo: $(VENV)/.installed
-	$(BIN)/fdbsde solve margin-butterfly --tol 1e-6 --plot demo.png
+	$(BIN)/fdbsde compare margin-butterfly --plot demo.png
 	@echo "The plot is in demo.png."
 
 test: $(VENV)/.test

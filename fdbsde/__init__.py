@@ -3,13 +3,17 @@
 from typing import Any
 
 from . import methods as _methods
+from .comparing import Comparison, compare
 from .drivers import Coherent, DefaultRisk, Funding, Linear, Margin
+from .dual_sets import DualSet
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
 from .files import load
 from .models import SDE, BlackScholes, Brownian, Heston
 from .problem import Exercise, Problem
 from .solution import Solution
 from .solving import solve
+from .staging import two_stage
+from .sweeping import Sweep, sweep
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,21 +21,28 @@ __all__ = [
     "BlackScholes",
     "Brownian",
     "Coherent",
+    "Comparison",
     "DefaultRisk",
+    "DualSet",
     "Exercise",
     "FiniteDifferences",
     "Funding",
     "Heston",
     "InputError",
+    "Lattice",
     "Linear",
     "Margin",
     "Problem",
     "Solution",
     "SolverError",
+    "Sweep",
     "ToleranceError",
     "UnsupportedError",
+    "compare",
     "load",
     "solve",
+    "sweep",
+    "two_stage",
 ]
 
 

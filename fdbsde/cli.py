@@ -11,23 +11,30 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from . import __version__
+from .comparing import Comparison, compare
 from .errors import InputError, SolverError, require_choice, shown
 from .files import examples, load
 from .methods import METHODS
 from .solution import Solution
 from .solving import solve
+from .sweeping import parse_range, sweep
 
-BAD_INPUT, NOT_SOLVED, INTERRUPTED = 2, 3, 130
+DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_COMPARE = "Run every method that can take the problem. Exits 1 if two disagree beyond their errors."
+_SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
 _EPILOG = """\
 examples:
   fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
   fdbsde solve margin-call --set K=21 --json
+  fdbsde compare funding-spread --plot methods.png
+  fdbsde sweep margin-call K=17:23:1 --output calls.csv --plot calls.png
   fdbsde examples american-put > put.toml
   fdbsde solve put.toml --method fd --option points=401 --option steps=100
 
 exit status:
-  0 solved   2 bad input   3 tol not reached or the solver failed (the best result is still printed)
+  0 solved   1 methods disagree   2 bad input
+  3 tol not reached or the solver failed (the best result is still printed)
 """
 
 
@@ -48,6 +55,20 @@ def _parser() -> argparse.ArgumentParser:
     solving.add_argument("--json", action="store_true", help="write the solution as one JSON object")
     solving.add_argument("--plot", metavar="OUT", help="draw the value and the hedge to a .png, .pdf or .svg file")
     solving.set_defaults(command=_solve)
+
+    comparing = commands.add_parser("compare", help="run every method that can take a problem", description=_COMPARE)
+    _add_problem_arguments(comparing)
+    comparing.add_argument("--json", action="store_true", help="write the comparison as one JSON object")
+    comparing.add_argument("--plot", metavar="OUT", help="draw the values, errors and times to a file")
+    comparing.set_defaults(command=_compare)
+
+    sweeping = commands.add_parser("sweep", help="solve on a grid of parameter values", description=_SWEEP)
+    _add_problem_arguments(sweeping)
+    sweeping.add_argument("ranges", nargs="+", metavar="NAME=VALUES", help="START:STOP:STEP with both ends, or A,B,C")
+    _add_method_arguments(sweeping)
+    sweeping.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
+    sweeping.add_argument("--plot", metavar="OUT", help="draw a curve for one parameter, or a surface for two")
+    sweeping.set_defaults(command=_sweep)
 
     listing = commands.add_parser("examples", help="list the bundled problems, or print one")
     listing.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
@@ -105,7 +126,7 @@ def _check_output(flag: str, path: str | None, endings: tuple[str, ...] = ("",))
         raise InputError(f"{flag} {shown(path)} must name a file in a folder that exists")
 
 
-def _print(solution: Solution, as_json: bool) -> None:
+def _print(solution: Solution | Comparison, as_json: bool) -> None:
     print(json.dumps(solution.to_dict(), allow_nan=False) if as_json else solution, flush=True)
 
 
@@ -121,6 +142,39 @@ def _solve(arguments: argparse.Namespace) -> int:
     _print(solution, arguments.json)
     if arguments.plot:
         solution.plot(arguments.plot)
+    return 0
+
+
+def _compare(arguments: argparse.Namespace) -> int:
+    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
+    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    comparison = compare(problem, tol=arguments.tol, seed=arguments.seed)
+    _print(comparison, arguments.json)
+    if arguments.plot:
+        comparison.plot(arguments.plot)
+    return DISAGREEMENT if comparison.disagreements else NOT_SOLVED if comparison.failures else 0
+
+
+def _sweep(arguments: argparse.Namespace) -> int:
+    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
+    _check_output("--output", arguments.output)
+    ranges = dict(parse_range(text) for text in arguments.ranges)
+    if len(ranges) < len(arguments.ranges):
+        raise InputError("a parameter is swept twice; give each one range")
+    if arguments.plot and len(ranges) > 2:
+        raise InputError(f"--plot draws one or two parameters, not {len(ranges)}; drop it, or fix some with --set")
+    if arguments.output and os.path.abspath(arguments.output) == os.path.abspath(arguments.file):
+        raise InputError(f"--output {shown(arguments.output)} is the problem file; name another")
+    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    table = sweep(problem, ranges, arguments.method, tol=arguments.tol, seed=arguments.seed, **_options(arguments))
+    if arguments.output:
+        table.to_csv(arguments.output)
+    else:
+        print(table.to_csv(), end="", flush=True)
+    if arguments.plot:
+        table.plot(arguments.plot)
+    if failed := [row for row in table.rows if row.failure]:
+        raise SolverError(f"{len(failed)} of {len(table.rows)} points failed, the first with: {failed[0].failure}")
     return 0
 
 

@@ -6,10 +6,11 @@ Rates, spreads and the aversion may be formulas in t and x.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from statistics import NormalDist
 from typing import Any, ClassVar
 
+from .dual_sets import DualTerms, resolve_set
 from .dynamics import Dynamics
 from .errors import InputError, require_choice, shown
 from .formulas import tree
@@ -110,16 +111,21 @@ class DefaultRisk(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Coherent(Driver):
-    """A coherent dynamic risk measure: f = -rate y + the largest a.z over a set of radius `aversion`."""
+    """A coherent dynamic risk measure: f = -rate y + the largest a.z over a set of radius `aversion`.
+
+    `set` is "ball", "box" or "diamond", one of these after "positive-", a `DualSet`, or a projection function.
+    """
 
     kind: ClassVar[str] = "coherent"
     aversion: Any
     rate: Any = 0.0
-    set: Any = "ball"
+    set: Any = field(default="ball", hash=False)
+
+    def terms(self, scope: Scope) -> DualTerms:
+        return resolve_set(scope, self.set, self._term(scope, "rate"), self._term(scope, "aversion", 0))
 
     def resolve(self, scope: Scope, dynamics: Dynamics) -> Node:
-        require_choice("driver.set", self.set, ["ball"])
-        return -self._term(scope, "rate") * Y + self._term(scope, "aversion", 0) * tree.norm(Z)
+        return self.terms(scope).driver(scope.dimension)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -58,9 +58,9 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
                 return Limit(improved[-1], _after_doubling(steps, left_over, order, smooth), gains[-1], observed)
             # Close grids still show the term after the next, which makes the changes shrink faster than the model.
             regular = [0.7 < fit < 2.5 for fit in _fits(steps, left_over)]
-            if order == 2 and smooth and regular[0]:
+            if order == 2 and smooth and (regular[0] or abs(steps[-1]) < abs(steps[-2]) / 4):
                 # Until a second ratio confirms it, allow for a part of first order: 1.5 / (sqrt(2) - 1) last steps.
-                error = max(abs(steps[-1]), abs(steps[-2]) / 4) * (1.0 if regular[1:2] == [True] else 3.6)
+                error = max(abs(steps[-1]), abs(steps[-2]) / 4) * (1.0 if regular[:2] == [True, True] else 3.6)
                 return Limit(improved[-1], error, gains[-1], observed)
     if close:
         return _across_two(values, noise, observed)

@@ -30,6 +30,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would let the compiler assume that NaN never occurs.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **OPTIONS}
 _CHECKSUM_BYTES = 32
 
 
@@ -123,10 +124,14 @@ def helper(function: Function) -> Function:
     return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
 
 
+def bare(function: Function) -> Function:
+    """A `helper` that cannot allocate, and so counts no references to its arrays."""
+    return cast(Function, numba.njit(**_BARE)(function))
+
+
 def inner(function: Function) -> Function:
-    """A `helper` for hot loops: inlined, and unable to allocate, so that it counts no references to its arrays."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "forceinline": True, "_nrt": False, **OPTIONS}
-    return cast(Function, numba.njit(**options)(function))
+    """A `bare` helper that is inlined, for hot loops."""
+    return cast(Function, numba.njit(forceinline=True, **_BARE)(function))
 
 
 def callback(function: Callable[..., Any], signature: Any, *, cached: bool) -> Any:

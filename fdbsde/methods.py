@@ -16,6 +16,7 @@ from .solution import Solution
 # By name: the module and the class. `auto` tries them in this order.
 METHODS = {
     "fd": ("fdbsde.fd", "FiniteDifferences"),
+    "lattice": ("lattices", "Lattice"),
 }
 
 

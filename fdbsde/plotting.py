@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,11 +11,13 @@ from matplotlib.figure import Figure
 
 from .errors import InputError, UnsupportedError
 from .formulas.tree import evaluate
-from .surface import Surface
+from .surface import Point, Surface
 from .text import printable, with_error
 
 if TYPE_CHECKING:
+    from .comparing import Comparison
     from .solution import Solution
+    from .sweeping import Sweep
 
 
 def save(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
@@ -35,6 +37,20 @@ def plot_solution(solution: Solution, surface: Surface, path: str | os.PathLike[
     title = printable(solution.problem.title) or "Solution"
     figure.suptitle(f"{title}: {with_error(solution.value, solution.error)} ({solution.method})", parse_math=False)
 
+    states, now = _draw_value(value, solution, surface)
+    for k in range(min(equation.dimension, 5)):
+        hedge.plot(states[:, 0], now.z[:, k], label=f"z[{k}]")
+    hedge.set(xlabel=value.get_xlabel(), title="hedge Z at t = 0")
+    if equation.dimension == 1:
+        _map_over_time(figure, chart, surface, states[::2, 0])
+    else:
+        hedge.legend()
+        _map_over_states(figure, chart, surface)
+    return save(figure, path)
+
+
+def _draw_value(value: Axes, solution: Solution, surface: Surface) -> tuple[np.ndarray, Point]:
+    equation = solution.problem.equation
     low, high = surface.window()
     start, label = equation.dynamics.start, "x" if equation.dimension == 1 else "x[0]"
     states = np.tile(start, (301, 1))
@@ -46,23 +62,14 @@ def plot_solution(solution: Solution, surface: Surface, path: str | os.PathLike[
     value.plot(start[0], solution.value, "o", color="C3", label="start")
     value.set(xlabel=label, title="value u")
     value.legend()
-    for k in range(min(equation.dimension, 5)):
-        hedge.plot(states[:, 0], now.z[:, k], label=f"z[{k}]")
-    hedge.set(xlabel=label, title="hedge Z at t = 0")
-    if equation.dimension == 1:
-        _map_over_time(figure, chart, surface, states[::2, 0])
-    else:
-        hedge.legend()
-        _map_over_states(figure, chart, surface)
-    return save(figure, path)
+    return states, now
 
 
 def _map_over_time(figure: Figure, axes: Axes, surface: Surface, x: np.ndarray) -> None:
     t = np.linspace(0, surface.equation.maturity, 41)
     u = np.full((len(t), len(x)), np.nan)
-    for row, time in zip(u, t, strict=True):
-        inside = surface.contains(time, x[:, None])
-        row[inside] = surface.at(time, x[inside]).u
+    inside = np.array([surface.contains(time, x[:, None]) for time in t])
+    u[inside] = surface.at(*(each[inside] for each in np.meshgrid(t, x, indexing="ij"))).u
     figure.colorbar(axes.pcolormesh(x, t, u, shading="gouraud"))
     if surface.equation.payoff is not None:
         try:
@@ -89,3 +96,55 @@ def _map_over_states(figure: Figure, axes: Axes, surface: Surface) -> None:
         stopped = ((u - payoff <= 1e-5 * np.nanmax(abs(u))) & (payoff != 0)).reshape(first.shape)
         axes.contour(first, second, stopped, [0.5], colors="white")
     axes.set(xlabel="x[0]", ylabel="x[1]", title="u at t = 0")
+
+
+def plot_comparison(comparison: Comparison, path: str | os.PathLike[str] | None) -> Figure:
+    """Each method's distance from the most accurate one and its time, and the solution where a method has it."""
+    solutions, best = list(comparison.solutions.values()), comparison.best
+    figure = Figure(figsize=(13, 4), layout="constrained")
+    values, times, curve = figure.subplots(1, 3)
+    figure.suptitle(printable(comparison.problem.title) or "Comparison", parse_math=False)
+    if best is None:
+        return save(figure, path)
+    names, errors = [each.method for each in solutions], np.array([each.error for each in solutions])
+    values.errorbar(
+        [each.value - best.value for each in solutions],
+        names,
+        xerr=np.where(errors < np.inf, errors, 0),
+        fmt="o",
+        capsize=4,
+    )
+    values.axvline(0, color="grey", linewidth=0.5)
+    values.set(xlabel=f"value less {best.value:.8g}", title="values and their errors")
+    values.margins(y=0.3)
+    values.invert_yaxis()
+    for each in solutions:
+        times.loglog(each.seconds, max(each.error, 1e-17), "o", label=each.method)
+    times.set(xlabel="seconds, with any compilation", ylabel="error", title="accuracy against time")
+    times.legend()
+    if best.surface is None or best.problem.dimension > 3:
+        curve.set_axis_off()
+    else:
+        _draw_value(curve, best, best.surface)
+    return save(figure, path)
+
+
+def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None) -> Figure:
+    """A curve over one parameter or a surface over two. Failed points are left out."""
+    if len(sweep.ranges) > 2:
+        raise InputError(f"a plot shows one or two parameters, not {len(sweep.ranges)}")
+    figure = Figure(figsize=(7, 5), layout="constrained")
+    figure.suptitle(printable(sweep.problem.title), parse_math=False)
+    varied = {name: values for name, values in sweep.ranges.items() if len(values) > 1} or dict(
+        [*sweep.ranges.items()][:1]
+    )
+    names, values = list(varied), sweep.values.reshape([len(each) for each in varied.values()])
+    if len(varied) == 1:
+        axes = figure.subplots()
+        axes.errorbar(varied[names[0]], values, yerr=sweep.errors.ravel(), fmt="o-", capsize=3)
+        axes.set(xlabel=names[0], ylabel="value")
+    else:
+        solid: Any = figure.add_subplot(projection="3d")
+        solid.plot_surface(*np.meshgrid(*varied.values(), indexing="ij"), values, cmap="viridis")
+        solid.set(xlabel=names[0], ylabel=names[1], zlabel="value")
+    return save(figure, path)

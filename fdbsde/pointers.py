@@ -4,10 +4,18 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 Pointer = Any
+
+
+def aligned_zeros(size: int) -> NDArray[np.float64]:
+    """Work space that starts on a cache line, so that no vector load straddles two."""
+    space = np.zeros(size + 7)
+    return space[-space.ctypes.data % 64 // 8 :][:size]
 
 
 @intrinsic

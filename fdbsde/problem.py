@@ -11,7 +11,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .drivers import Driver, Margin, MarginTerms
+from .drivers import Coherent, Driver, Margin, MarginTerms
+from .dual_sets import DualTerms
 from .dynamics import Dynamics
 from .errors import InputError, require_choice, shown, suggestion
 from .formulas import tree
@@ -52,6 +53,7 @@ class Equation:
     payoff : what exercise pays, or None without exercise.
     dates : the exercise dates before maturity, increasing; empty when `american`.
     margin : what the solver must supply as `extra`, or None.
+    dual : the parts of a coherent driver, or None.
     """
 
     dimension: int
@@ -63,6 +65,7 @@ class Equation:
     american: bool
     dates: tuple[float, ...]
     margin: MarginTerms | None
+    dual: DualTerms | None
     buyer: bool
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -158,7 +161,10 @@ def _resolve(problem: Problem) -> Equation:
     scope = Scope(problem.parameters, problem.maturity, problem.model.count_dimensions)
     maturity, dynamics = scope.maturity, problem.model.resolve(scope)
     terminal = scope.function("terminal", problem.terminal, "t x", ("x", "t x"))
-    if isinstance(problem.driver, Driver):
+    dual = problem.driver.terms(scope) if isinstance(problem.driver, Coherent) else None
+    if dual is not None:
+        driver = dual.driver(scope.dimension)
+    elif isinstance(problem.driver, Driver):
         driver = problem.driver.resolve(scope, dynamics)
     else:
         driver = scope.function("driver", problem.driver, "t x y z grad", ("t x y z", "t x y z grad"))
@@ -187,6 +193,7 @@ def _resolve(problem: Problem) -> Equation:
         margin=problem.driver.terms(scope)
         if isinstance(problem.driver, Margin) and "extra" in driver.variables
         else None,
+        dual=dual,
         buyer=problem.side == "buyer",
     )
 

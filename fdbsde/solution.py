@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from .errors import InputError, UnsupportedError
 from .formulas.tree import Array
 from .problem import Problem
-from .surface import ExerciseBoundary, Grid, Point, Surface
+from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -92,6 +92,10 @@ class Solution:
     def grid(self) -> Grid:
         """t, x, u and z on the method's own nodes."""
         return self._surface().grid()
+
+    def nodes(self, t: float) -> Nodes:
+        """x, u, z and the optimal dual control at every node of the lattice's date nearest to t."""
+        return self._surface().nodes(t)
 
     def exercise_boundary(self) -> ExerciseBoundary:
         """The times t and states x at which the exercise region ends."""

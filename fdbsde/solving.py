@@ -52,11 +52,8 @@ def solve(
     >>> round(solution.value, 5), solution.error < 1e-6
     (2.19595, True)
     """
-    if not isinstance(problem, Problem):
-        raise InputError(f"problem = {shown(problem)} must be a Problem; read a file with fdbsde.load")
-    tol = None if tol is None else checked_number("tol", tol, 1e-300, 1e300)
-    seed = None if seed is None else checked_count("seed", seed, 0, 2**63 - 1)
-    chosen, notes = _choose(problem, method, options)
+    tol, seed = checked_request(problem, tol, seed)
+    chosen, notes = choose(problem, method, options)
     if tol is not None and not chosen.estimate_error:
         raise InputError("tol needs the error estimate that estimate_error = false skips; drop one of the two")
     started = time.perf_counter()
@@ -79,6 +76,15 @@ def solve(
     return solution
 
 
+def checked_request(problem: Problem, tol: float | None, seed: int | None) -> tuple[float | None, int | None]:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem = {shown(problem)} must be a Problem; read a file with fdbsde.load")
+    return (
+        None if tol is None else checked_number("tol", tol, 1e-300, 1e300),
+        None if seed is None else checked_count("seed", seed, 0, 2**63 - 1),
+    )
+
+
 def capable_methods(problem: Problem) -> list[str]:
     """The names of the methods that can take a problem."""
     return [name for name in METHODS if method_class(name)().obstacle(problem) is None]
@@ -92,7 +98,7 @@ def alternatives(problem: Problem, instead_of: str, mend: str = "") -> str:
     return f"{mend}{', or ' * bool(mend)}use method {' or '.join(others)}"
 
 
-def _choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> tuple[Method, tuple[str, ...]]:
+def choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> tuple[Method, tuple[str, ...]]:
     notes: tuple[str, ...] = ()
     if isinstance(method, Method):
         kind, options = type(method), {**method.options(), **options}

@@ -34,6 +34,16 @@ class Grid(NamedTuple):
     z: Array
 
 
+class Nodes(NamedTuple):
+    """One date of a lattice: `x`, `z` and `control` (*nodes, d), and `u` (*nodes). `control` is NaN unless dual."""
+
+    t: float
+    x: Array
+    u: Array
+    z: Array
+    control: Array
+
+
 class ExerciseBoundary(NamedTuple):
     """Points (t, x) where the exercise region ends. A time occurs once for each end that the region has then."""
 
@@ -60,6 +70,9 @@ class Surface:
 
     def grid(self) -> Grid:
         raise UnsupportedError("this method keeps no grid; use solution.at(t, x), or method fd")
+
+    def nodes(self, t: float) -> Nodes:
+        raise UnsupportedError("only a lattice has nodes; use solution.at(t, x), or method lattice")
 
     def exercise_boundary(self) -> ExerciseBoundary:
         raise UnsupportedError("this method does not trace the exercise boundary; use method fd")

@@ -25,7 +25,9 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch):
     assert all((page.parent / link).exists() for link in re.findall(r"\]\(([\w./-]+)[#)]", text))
 
 
-@pytest.mark.parametrize("module", ["fdbsde.problem", "fdbsde.files", "fdbsde.solving"])
+@pytest.mark.parametrize(
+    "module", ["fdbsde.problem", "fdbsde.files", "fdbsde.solving", "fdbsde.comparing", "fdbsde.sweeping"]
+)
 def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(module))
     assert result.attempted

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from ..errors import SolverError
+from ..faults import fault
 from ..formulas import tree
 from ..formulas.calculus import derivative, split_affine, substitute, switches, unroll
 from ..formulas.roots import sign_changes
@@ -67,29 +66,4 @@ class Pde:
         return (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / self.equation.maturity
 
     def fault(self, t: float, x: Array, y: float = 0.0, grad: Array | None = None) -> SolverError:
-        """The error for a point at which the equation is not a finite number, naming the part at fault."""
-        x = np.asarray(x, dtype=float).reshape(-1, 1)
-        grad = np.zeros_like(x) if grad is None else np.reshape(grad, x.shape)
-        variables: dict[str, Any] = {"t": t, "x": x, "y": y, "grad": grad, "extra": 0.0}
-        place = f"t = {t:.6g}, x = {_vector(x)}"
-        in_range = "if the state cannot go there, give its range as model.lower and model.upper"
-        guard = "make it finite wherever the state can go, for instance with max(..., 0) inside a root"
-        parts = [
-            *(("model's diffusion", entry, place, in_range) for row in self.diffusion for entry in row),
-            *(("model's drift", entry, place, in_range) for entry in self.model_drift),
-            *([("terminal function", self.terminal, place, guard)] if t == self.equation.maturity else []),
-            *([("exercise payoff", self.payoff, place, guard)] if self.payoff is not None else []),
-            ("driver", self.driver, f"{place}, y = {y:.6g}, grad = {_vector(grad)}", guard),
-        ]
-        for name, node, where, mend in parts:
-            value = evaluate(node, **variables).item()
-            if not np.isfinite(value) and max(abs(y), np.abs(grad).max()) < 1e100:
-                return SolverError(f"the {name} is {'NaN' if np.isnan(value) else 'infinite'} at {where}; {mend}")
-        return SolverError(
-            f"the solution is not finite at {place}; it may blow up before t = 0: try a shorter maturity or more steps"
-        )
-
-
-def _vector(values: Array) -> str:
-    entries = ", ".join(f"{value:.6g}" for value in values.ravel())
-    return entries if values.size == 1 else f"({entries})"
+        return fault(self.equation, t, x, y, grad=grad)

@@ -55,6 +55,22 @@ def call_function(_: Any, address: Any, arguments: Any) -> Any:
     return types.float64(types.int64, arguments), generate
 
 
+def caller(signature: Any) -> Any:
+    """An intrinsic `call(address, arguments)` for C functions of a signature without a result; arguments are a
+    tuple."""
+
+    @intrinsic
+    def call(_: Any, address: Any, arguments: Any) -> Any:
+        def generate(context: Any, builder: Any, given: Any, values: Any) -> Any:
+            unpacked = cgutils.unpack_tuple(builder, values[1])
+            _call(context, builder, signature, types.void(types.int64, *arguments), [values[0], *unpacked])
+            return context.get_dummy_value()
+
+        return types.void(types.int64, arguments), generate
+
+    return call
+
+
 @intrinsic(prefer_literal=True)
 def scratch(_: Any, size: Any) -> Any:
     """A pointer to this many doubles on the stack."""

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable, Mapping
 
 from . import tree
-from .tree import ONE, ZERO, Node, apply, component, rebuild, walk
+from .tree import ONE, ZERO, Array, Node, apply, component, rebuild, walk
 
 Symbol = tuple[str, int | None]
 
@@ -69,7 +69,7 @@ def derivative(root: Node, symbol: Symbol) -> Node:
         inner = [slopes[arg] for arg in node.args]
         if node.op == "variable":
             slopes[node] = ONE if node.value == symbol else ZERO
-        elif all(slope.is_literal(0) for slope in inner) or node.op in ("lt", "le", "eq"):
+        elif all(slope.is_literal(0) for slope in inner) or node.op in ("lt", "le", "eq", "finite"):
             slopes[node] = ZERO
         elif node.op == "where":
             slopes[node] = _choose(node.args[0], inner[1], inner[2])
@@ -118,7 +118,7 @@ def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node
     return free, linear, rest
 
 
-def degrees(root: Node) -> dict[int, float] | None:
+def _degrees(root: Node) -> dict[int, float] | None:
     """The powers, by index, of the entries of x that an unrolled formula is proportional to; None if it is not."""
     found: dict[Node, dict[int, float] | None] = {}
     for node in walk([root]):
@@ -138,6 +138,23 @@ def degrees(root: Node) -> dict[int, float] | None:
         elif all(powers == known[0] for powers in known) and (node.op in ("add", "sub", "neg") or not known[0]):
             found[node] = known[0]
     return found[root]
+
+
+def cancel_x(root: Node, anywhere: Array) -> Node:
+    """An unrolled formula with x taken out if it cancels, as in (rate x) / x. `anywhere` is a state with no zero."""
+    return substitute(root, {"x": tree.number(anywhere)}) if "x" in root.variables and _degrees(root) == {} else root
+
+
+def is_indicator(node: Node) -> bool:
+    """Whether a formula is a comparison or logic on comparisons, so that smoothing it gives a weight."""
+    logic = walk([node], stop=lambda part: part.op in ("lt", "le"))
+    return all(
+        part.op in ("lt", "le", "mul", "where")
+        or part.is_literal(0)
+        or part.is_literal(1)
+        or (part.op == "sub" and part.args[0].is_literal(1))
+        for part in logic
+    )
 
 
 def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:

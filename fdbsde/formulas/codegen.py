@@ -18,7 +18,9 @@ _NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "ma
 
 def _uniform(node: Node) -> bool:
     """Whether a node is a scalar that is the same at all points and can be computed ahead of the loops."""
-    return not node.vector and node.variables <= {"t"} and all(part.op not in REDUCTIONS for part in walk([node]))
+    return (
+        not node.vector and node.variables <= {"t", "knob"} and all(part.op not in REDUCTIONS for part in walk([node]))
+    )
 
 
 class Source:
@@ -76,7 +78,7 @@ class Source:
         if node.op == "variable":
             name, index = node.value
             row = "k" if node.vector else index or 0
-            return "t" if name == "t" else f"{name}[{row} * stride + first + i]"
+            return "t" if name == "t" else f"grad[{index}]" if name == "knob" else f"{name}[{row} * stride + first + i]"
         if node.op == "pow" and node.args[1].op == "literal":
             power = node.args[1].value
             if power == 0.5:
@@ -113,7 +115,9 @@ class Source:
         self._stored.add(node)
 
     def _outputs(self, outputs: Sequence[Node]) -> None:
-        self._store([node for node in outputs if not node.vector and node not in self._hoisted])
+        varying = [node for node in outputs if not node.vector and node not in self._hoisted]
+        if len(varying) > 1:
+            self._store(varying)
         vectors = 0
         for position, node in enumerate(outputs):
             row, name = f"{position - vectors} + {vectors} * d", self._names[node]
@@ -121,8 +125,7 @@ class Source:
                 self._vector_loop(node, f"out[({row} + k) * stride + first + i] = {name}")
                 vectors += 1
             else:
-                value = name if node in self._hoisted else f"{name}_[i]"
-                self._body += ["for i in range(m):", f"    out[({row}) * stride + first + i] = {value}"]
+                self._body += self._point_loop([node], [f"out[({row}) * stride + first + i] = {name}"])
 
 
 def _indented(lines: list[str]) -> list[str]:

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import jit
+from .. import jit, vectormath
 from . import abi
 from .codegen import Source
 from .tree import Array, Node
@@ -27,7 +27,9 @@ def _address(text: str) -> int:
             # numba names machine symbols after the module, and finds the module again when it loads cached code.
             name = f"fdbsde_formula_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
             module = sys.modules[name] = types.ModuleType(name)
-            vars(module).update(math=math, scratch=abi.scratch, call_function=abi.call_function)
+            vars(module).update(
+                math=math, exp=vectormath.exp, log=vectormath.log, scratch=abi.scratch, call_function=abi.call_function
+            )
             exec(compile(text, f"<{name}>", "exec"), vars(module))
             _compiled[text] = jit.callback(module.formula, abi.FORMULA, cached=True)
         return int(_compiled[text].address)

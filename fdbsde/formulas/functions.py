@@ -5,9 +5,11 @@ It is compiled once for each problem and never cached on disk, since it may read
 
 from __future__ import annotations
 
+import ctypes
 import itertools
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numba
@@ -56,6 +58,63 @@ class CompiledFunction:
         return _evaluate_rows(self.address, rows.reshape(-1, len(args))).reshape(rows.shape[:-1])
 
 
+def _gist(error: Exception) -> str:
+    return " ".join([line.strip() for line in str(error).splitlines() if line.strip() and "pipeline" not in line][:2])
+
+
+class CompiledProjection:
+    """A user's projection onto a convex set: `in_place` overwrites its arguments, and `support` is the largest a.z."""
+
+    def __init__(self, projection: Callable[..., Any], dimension: int) -> None:
+        project = numba.njit(boundscheck=True, **jit.OPTIONS)(getattr(projection, "py_func", projection))
+
+        def in_place(a: Array) -> float:
+            a[:] = project(a.copy())
+            return 0.0
+
+        def support(z: Array) -> float:
+            # The nearest point to one far away along z is the furthest point in that direction.
+            return float(np.sum(project(z * (1e7 / (np.abs(z).max() + 1e-300))) * z))
+
+        try:
+            self.in_place, self.support = (
+                CompiledFunction(numba.njit(each), (dimension,)) for each in (in_place, support)
+            )
+        except numba.core.errors.NumbaError as error:
+            raise FormulaError(f"numba cannot compile it to map an array to an array ({_gist(error)})") from None
+
+
+@dataclass(frozen=True)
+class Uncompiled:
+    """A NumPy function of states (n, d) that numba need not understand. Compiled code calls it point by point,
+    slowly."""
+
+    function: Callable[[Array], Array]
+
+    def __call__(self, x: Array) -> Array:
+        return self.function(x)
+
+    def tree(self, dimension: int) -> Node:
+        return Node("call", tuple(tree.component(tree.X, k) for k in range(dimension)), _Callback(self, dimension))
+
+
+class _Callback:
+    def __init__(self, function: Uncompiled, dimension: int) -> None:
+        def packed(arguments: Any) -> float:
+            try:
+                return float(self.evaluate(arguments[:dimension]))
+            except Exception:
+                return math.nan
+
+        self._function = function
+        self._pointer = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.POINTER(ctypes.c_double))(packed)
+        self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
+
+    def evaluate(self, args: list[Any]) -> Array:
+        states = np.stack(np.broadcast_arrays(*args), axis=-1)
+        return np.reshape(self._function(states.reshape(-1, len(args))), states.shape[:-1])
+
+
 def call_tree(function: Callable[..., Any], args: list[Node], language: Language) -> Node:
     """The node that calls `function`. In one dimension a vector is passed as a number or an array, as it needs."""
     lengths = [language.length(arg) if arg.vector else None for arg in args]
@@ -66,8 +125,7 @@ def call_tree(function: Callable[..., Any], args: list[Node], language: Language
         try:
             compiled = CompiledFunction(dispatcher, shapes)
         except numba.core.errors.NumbaError as error:
-            lines = [line.strip() for line in str(error).splitlines() if line.strip() and "pipeline" not in line]
-            reason = reason or " ".join(lines[:2])
+            reason = reason or _gist(error)
         else:
             return Node("call", tuple(entries) or (tree.TIME,), compiled)
     raise FormulaError(

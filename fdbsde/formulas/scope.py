@@ -87,7 +87,7 @@ class Scope:
                 self.lookup(name)
 
     @contextlib.contextmanager
-    def _blaming(self, key: str, value: Any) -> Iterator[None]:
+    def blaming(self, key: str, value: Any) -> Iterator[None]:
         try:
             yield
         except FormulaError as error:
@@ -113,7 +113,7 @@ class Scope:
 
     def tree(self, key: str, value: Any, variables: str = "") -> Node:
         """A scalar or a vector that uses none but these variables."""
-        with self._blaming(key, value):
+        with self.blaming(key, value):
             node = self._read(value)
             if foreign := sorted(node.variables - set(variables.split())):
                 allowed = (
@@ -127,7 +127,7 @@ class Scope:
 
     def scalar(self, key: str, value: Any, variables: str = "") -> Node:
         node = self.tree(key, value, variables)
-        with self._blaming(key, value):
+        with self.blaming(key, value):
             return self.language.scalar(node)
 
     def vector(self, key: str, value: Any, variables: str = "") -> Node:
@@ -171,9 +171,12 @@ class Scope:
         """A scalar formula, or a Python function whose arguments are named after variables or fit a signature."""
         if _is_sympy(value) or not callable(value):
             return self.scalar(key, value, variables)
-        from .functions import call_tree
+        from .functions import Uncompiled, call_tree
 
-        with self._blaming(key, value):
+        if isinstance(value, Uncompiled):
+            return value.tree(self.dimension)
+
+        with self.blaming(key, value):
             function = getattr(value, "py_func", value)
             if not inspect.isfunction(function):
                 raise FormulaError("numba can compile only a plain function; wrap it in a def or a lambda")

@@ -29,7 +29,8 @@ def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
-# Each operation in NumPy and as compiled source. All of them pass a NaN on, except from a branch that is not taken.
+# Each operation in NumPy and as compiled source. They pass a NaN on, except from a branch that is not taken;
+# `finite`, which tests for one, is not offered to users.
 ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "add": (np.add, "{0} + {1}"),
     "sub": (np.subtract, "{0} - {1}"),
@@ -38,8 +39,8 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "pow": (np.power, "{0} ** {1}"),
     "neg": (np.negative, "-{0}"),
     "abs": (np.abs, "abs({0})"),
-    "exp": (np.exp, "math.exp({0})"),
-    "log": (np.log, "math.log({0})"),
+    "exp": (np.exp, "exp({0})"),
+    "log": (np.log, "log({0})"),
     "sqrt": (np.sqrt, "math.sqrt({0})"),
     "sin": (np.sin, "math.sin({0})"),
     "cos": (np.cos, "math.cos({0})"),
@@ -50,6 +51,7 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "lt": (_comparison(np.less), "1.0 if {0} < {1} else 0.0 if {0} >= {1} else math.nan"),
     "le": (_comparison(np.less_equal), "1.0 if {0} <= {1} else 0.0 if {0} > {1} else math.nan"),
     "eq": (_comparison(np.equal), "1.0 if {0} == {1} else 0.0 if ({0} < {1}) | ({0} > {1}) else math.nan"),
+    "finite": (lambda a: 1.0 * np.isfinite(a), "1.0 if abs({0}) < math.inf else 0.0"),
     "where": (
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
         "{2} if {0} == 0.0 else {1} if {0} == {0} else math.nan",
@@ -139,6 +141,12 @@ TIME, Y = variable("t"), variable("y")
 X, Z, GRAD = (variable(name, vector=True) for name in ("x", "z", "grad"))
 # A quantity that a driver needs and that the solver supplies at each point, as the margin drivers do.
 EXTRA = variable("extra")
+
+
+def knob(index: int) -> Node:
+    """A number that a kernel sets for a whole call. It is entry `index` of the argument for `grad`, which it
+    displaces."""
+    return variable("knob", index)
 
 
 def apply(op: str, *operands: Node | float) -> Node:

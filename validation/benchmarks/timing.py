@@ -23,10 +23,10 @@ class Ratio(NamedTuple):
 
 
 def best_time(work: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any]:
-    """The shortest of at least three warm runs that fill about so many seconds, and the result."""
+    """The shortest of at least two warm runs that fill about so many seconds, and the result."""
     result = work()
     times: list[float] = []
-    while len(times) < 3 or sum(times) < seconds:
+    while len(times) < 2 or sum(times) < seconds:
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)

@@ -16,7 +16,7 @@ import numpy as np
 
 from ...dynamics import GaussianDynamics
 from ...formulas import tree
-from ...formulas.calculus import degrees, substitute, unroll
+from ...formulas.calculus import cancel_x, substitute, unroll
 from ...formulas.compiler import Formula
 from ...formulas.tree import Array, Node, component, evaluate
 from ...problem import Equation
@@ -92,10 +92,7 @@ class GridPde(Pde):
         self.payoff_formula = Formula([self.payoff], d) if equation.american and self.payoff else None
 
     def _simplest(self, node: Node) -> Node:
-        """A formula in which x cancels, as in (rate x) / x, with x taken out."""
-        if "x" in node.variables and self.logarithmic and degrees(node) == {}:
-            return substitute(node, {"x": tree.number(self.equation.dynamics.start)})
-        return node
+        return cancel_x(node, self.equation.dynamics.start) if self.logarithmic else node
 
     def _choose_frame(self) -> None:
         start, d = self.equation.dynamics.start, self.equation.dimension

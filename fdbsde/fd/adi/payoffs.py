@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ...formulas.calculus import is_indicator
 from ...formulas.tree import Array, Node, evaluate, evaluate_node
 from ..smoothing import correction
 from .coordinates import GridPde
@@ -43,12 +44,9 @@ def on_grid(pde: GridPde, formula: Node, t: float, axes: list[Array], smooth: bo
 
 def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Array:
     values: dict[Node, Any] = {}
-    indicators: set[Node] = set()
     for node in order:
         args = [values[arg] for arg in node.args]
         value = evaluate_node(node, args, variables)
-        if _is_indicator(node, indicators):
-            indicators.add(node)
         if smooth and np.ndim(value) == 3:
             if node.op in ("max", "min"):
                 value = value + correction(args[0] - args[1]) * (1 if node.op == "max" else -1)
@@ -58,19 +56,11 @@ def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Arr
                 gap = args[1] - args[0]
                 added = correction(gap, jump=True)
                 value = np.where(added == 0, value, (gap > 0) + added)
-            elif node.op == "where" and node.args[0] in indicators:
+            elif node.op == "where" and is_indicator(node.args[0]):
                 blend = args[0] * args[1] + (1 - args[0]) * args[2]
                 value = np.where(np.isfinite(blend), blend, np.where(args[0] > 0.5, args[1], args[2]))
         values[node] = value
     return values[order[-1]]
-
-
-def _is_indicator(node: Node, indicators: set[Node]) -> bool:
-    """Whether a node is a comparison, or logic on comparisons, so that its smoothed value is a weight."""
-    if node.op in ("lt", "le") or node.is_literal(0) or node.is_literal(1):
-        return True
-    logic = node.op in ("mul", "where") or (node.op == "sub" and node.args[0].is_literal(1))
-    return logic and all(arg in indicators for arg in node.args)
 
 
 def _cell_means(pde: GridPde, formula: Node, t: float, axes: list[Array]) -> Array:

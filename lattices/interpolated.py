@@ -1,0 +1,114 @@
+"""A walk for a one-dimensional `sde`: fixed nodes about a move apart, and Euler moves that land between them."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.faults import fault
+from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.calculus import unroll
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array, component
+from fdbsde.jit import kernel
+from fdbsde.problem import Equation
+
+from .descent import Nodes
+from .walks import level_times
+
+
+def _coefficients(equation: Equation) -> Formula:
+    return Formula(
+        [unroll(node, 1) for node in (component(equation.dynamics.drift, 0), equation.dynamics.diffusion()[0][0])], 1
+    )
+
+
+@kernel
+def _lay(address: int, numbers: Array, times: Array, dt: float, start: float, bound: float, count: int) -> Array:
+    """Up to `count` nodes from the start toward a bound, each as far from the last as the longest move there."""
+    nodes, x, out = np.empty(count + 1), np.empty(1), np.empty(2)
+    nodes[0], direction, least = start, 1.0 if bound > start else -1.0, 0.0
+    for k in range(count):
+        if nodes[k] == bound or abs(nodes[k]) > 1e60:
+            return nodes[: k + 1]
+        gap = 0.0
+        for _ in range(2):
+            x[0], gap = nodes[k] + direction * min(gap, abs(bound - nodes[k])) / 2, 0.0
+            for t in times:
+                call_formula(address, 1, 1, 1, t, numbers, x, x, x, x, x, out)
+                if abs(out[0]) + abs(out[1]) < math.inf:
+                    gap = max(gap, abs(out[1]) * math.sqrt(dt), direction * out[0] * dt, abs(out[0]) * dt / 4)
+        least = least or 1e-9 * (gap + abs(start)) or 1e-9
+        gap = max(gap, least)
+        nodes[k + 1] = bound if abs(bound - nodes[k]) < 1.3 * gap else nodes[k] + direction * gap
+    return nodes
+
+
+@kernel
+def _interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
+    """Cubic between the nodes, and linear beyond them."""
+    cell, last = 0, len(nodes) - 1
+    for m in range(len(x)):
+        while cell < last - 1 and nodes[cell + 1] < x[m]:
+            cell += 1
+        while cell > 0 and nodes[cell] > x[m]:
+            cell -= 1
+        count = 4 if nodes[0] <= x[m] <= nodes[last] and last >= 3 else 2
+        first, total = min(max(cell + 1 - count // 2, 0), last + 1 - count), 0.0
+        for a in range(first, first + count):
+            top = bottom = 1.0
+            for b in range(first, first + count):
+                if b != a:
+                    top, bottom = top * (x[m] - nodes[b]), bottom * (nodes[a] - nodes[b])
+            total += values[a] * (top / bottom)
+        out[m] = total
+
+
+class InterpolatedWalk:
+    """The nodes reach as far as the walk can, so nothing is truncated."""
+
+    d = 1
+
+    def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
+        self._equation, self._formula, self.steps = equation, equation.derived(_coefficients), steps
+        self.times, self.dates = level_times(equation, steps)
+        self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
+        dynamics, formula = equation.dynamics, self._formula
+        start, self._bounds = float(dynamics.start[0]), [float(dynamics.lower[0]), float(dynamics.upper[0])]
+        samples = np.linspace(0, equation.maturity, 17 if "t" in formula.variables else 1)
+        if self._bounds[0] < 0 <= start and all(
+            b >= 0 and s == 0 for b, s in (formula(t, np.zeros(1))[:, 0] for t in samples)
+        ):
+            self._bounds[0] = 0.0  # The state cannot cross 0.
+        down, up = (
+            _lay(formula.address, formula.numbers, samples, self.move**2, start, bound, steps + 2 * spare + 4)
+            for bound in self._bounds
+        )
+        self.x, self.centre = np.concatenate([down[:0:-1], up]), len(down) - 1
+        self.nodes = Nodes(np.tile(self.x, (2, 1, 1, 1)), False, len(self.x), 0, steps)
+
+    def size(self, level: int) -> int:
+        return len(self.x)
+
+    def states(self, level: int, indices: Array) -> Array:
+        return np.interp(indices, np.arange(len(self.x)), self.x)
+
+    def indices(self, level: int, x: Array) -> Array:
+        return np.interp(x, self.x, np.arange(len(self.x)), left=np.nan, right=np.nan)
+
+    def gather(self, level: int, values: Array) -> None:
+        """Replace the next level's values by those after each node's down move and then after its up move."""
+        t, dt, n = self.times[level], self.times[level + 1] - self.times[level], len(self.x)
+        drift, noise = self._formula(t + dt / 2, self.x)
+        landing = (self.x + drift * dt + np.array([[-1.0], [1.0]]) * noise * math.sqrt(dt)).ravel()
+        if not (finite := np.isfinite(landing)).all():
+            bad = np.nonzero(~finite)[0] % n
+            raise fault(self._equation, t + dt / 2, self.x[bad[np.argmin(np.abs(bad - self.centre))]])
+        lower, upper = self._bounds
+        landing = np.clip(
+            np.where(landing < lower, 2 * lower - landing, np.where(landing > upper, 2 * upper - landing, landing)),
+            lower,
+            upper,
+        )
+        _interpolate(self.x, values[:n].copy(), landing, values[: 2 * n])

@@ -1,0 +1,109 @@
+"""Projections onto the dual sets of radius 1, and their furthest points in a direction. All work in place."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from fdbsde.formulas.abi import call_function
+from fdbsde.jit import bare
+from fdbsde.pointers import Pointer
+
+
+class Shape(NamedTuple):
+    """A ball of the q-`norm`, perhaps only its `positive` part; or the user's `projection`, if that is not 0."""
+
+    norm: float
+    positive: bool
+    projection: int
+
+
+@bare
+def _onto_diamond(d: int, a: Pointer) -> None:
+    """Lower all sizes by the level that leaves them a sum of 1 (Michelot, 1986)."""
+    level = 0.0
+    for _ in range(d + 1):
+        total = count = 0.0
+        for k in range(d):
+            total, count = total + abs(a[k]) * (abs(a[k]) > level), count + (abs(a[k]) > level)
+        level = max(level, (total - 1) / count) if count else level
+    for k in range(d):
+        a[k] = math.copysign(max(abs(a[k]) - level, 0.0), a[k])
+
+
+@bare
+def _shrunk(size: float, weight: float, q: float) -> float:
+    """The root b of b + weight b^(q - 1) = size, by Newton's method from above in a variable that makes it convex."""
+    power = q - 1 if q >= 2 else 1 / (q - 1)
+    linear, curved = (1.0, weight) if q >= 2 else (weight, 1.0)
+    root = min(size / linear, (size / curved) ** (1 / power))
+    for _ in range(60):
+        bent = curved * root ** (power - 1)
+        step = (root * (linear + bent) - size) / (linear + power * bent)
+        if not step > 1e-16 * root:
+            break
+        root -= step
+    return root if q >= 2 else root**power
+
+
+@bare
+def _onto_ball(d: int, a: Pointer, q: float) -> None:
+    """Bisection on the logarithm of the constraint's multiplier."""
+    low, high = -40.0, 40.0
+    for _ in range(56):
+        middle, total = 0.5 * (low + high), 0.0
+        for k in range(d):
+            total += _shrunk(abs(a[k]), math.exp(middle), q) ** q
+        low, high = (middle, high) if total > 1 else (low, middle)
+    for k in range(d):
+        a[k] = math.copysign(_shrunk(abs(a[k]), math.exp(high), q), a[k])
+
+
+@bare
+def project(shape: Shape, d: int, a: Pointer) -> None:
+    if shape.projection:
+        status = call_function(shape.projection, a)  # 0, or NaN if it raised.
+        a[0] += status
+        return
+    q, total = shape.norm, 0.0
+    for k in range(d):
+        a[k] = max(a[k], 0.0) if shape.positive else a[k]
+        a[k] = min(max(a[k], -1.0), 1.0) if q == math.inf else a[k]
+        total += a[k] * a[k] if q == 2 else abs(a[k]) ** q
+    if q == math.inf or total <= 1:
+        return
+    if q == 2:
+        for k in range(d):
+            a[k] /= math.sqrt(total)
+    elif q == 1:
+        _onto_diamond(d, a)
+    else:
+        _onto_ball(d, a, q)
+
+
+@bare
+def furthest(shape: Shape, d: int, a: Pointer) -> None:
+    """Replace a direction by the point of the set furthest along it: the limit of projecting an ever longer step."""
+    largest, best = 1e-300, 0
+    for k in range(d):
+        a[k] = max(a[k], 0.0) if shape.positive else a[k]
+        if abs(a[k]) > largest:
+            largest, best = abs(a[k]), k
+    q, total = shape.norm, 1e-300
+    for k in range(d):
+        size = abs(a[k]) / largest
+        if shape.projection:
+            size *= 1e7
+        elif q == 1:
+            size = size * (k == best)
+        elif q == math.inf:
+            size = 1.0 * (size > 0)
+        else:
+            size = size if q == 2 else size ** (1 / (q - 1))
+            total += size * abs(a[k]) / largest
+        a[k] = math.copysign(size, a[k])
+    if shape.projection:
+        project(shape, d, a)
+    elif 1 < q < math.inf:
+        for k in range(d):
+            a[k] /= total ** (1 / q)

@@ -1,0 +1,127 @@
+"""The random walks: where a lattice's nodes lie, and when."""
+
+from __future__ import annotations
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from fdbsde.dynamics import GaussianDynamics
+from fdbsde.errors import InputError
+from fdbsde.formulas import tree
+from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.problem import Equation
+
+from .descent import Nodes
+
+_SAMPLES = 1 << 16
+# Nodes further out than this, in the logarithm of a price, stay there. They have no weight, and would overflow.
+_LARGEST_LOG = 150.0
+
+
+class Clock:
+    """The noise of a Gaussian model as pace(t) root dW, so that steps of equal variance make the lattice recombine."""
+
+    def __init__(self, equation: Equation) -> None:
+        dynamics, maturity = equation.dynamics, equation.maturity
+        assert isinstance(dynamics, GaussianDynamics)
+        self._maturity, self._dynamics = maturity, dynamics
+        self.steady = dynamics.volatility.constant
+        samples = np.linspace(0, maturity, 257)
+        volatilities = np.broadcast_to(evaluate(dynamics.volatility, t=samples), (equation.dimension, len(samples)))
+        leader = int(np.argmax(volatilities[:, 0]))
+        self.root = volatilities[:, :1] * dynamics.correlation.factor(0.0)
+        self.pace = tree.ONE
+        self.recombines = dynamics.correlation.constant
+        if not self.steady:
+            self.pace = tree.component(dynamics.volatility, leader) / tree.number(volatilities[leader, 0])
+            in_step = np.allclose(
+                volatilities * volatilities[leader, 0], volatilities[:, :1] * volatilities[leader], 1e-12, 0
+            )
+            self.recombines &= bool(in_step and np.all(volatilities[leader] > 0))
+        self.singular = np.linalg.matrix_rank(self.root, tol=1e-7 * self.root.max()) < equation.dimension
+
+    def _integral(self, node: tree.Node) -> tuple[Array, Array]:
+        """Times, and the integral up to each by the midpoint rule."""
+        times = np.linspace(0, self._maturity, 2 if node.constant else _SAMPLES + 1)
+        values = np.atleast_2d(evaluate(node, t=(times[1:] + times[:-1]) / 2))
+        return times, np.pad(np.cumsum(values * np.diff(times), axis=1), ((0, 0), (1, 0)))
+
+    def variance(self) -> tuple[Array, Array]:
+        times, integral = self._integral(self.pace**2)
+        return times, integral[0]
+
+    def means(self, times: Array) -> Array:
+        """The mean of x, or of log x, with shape (times, d)."""
+        start = np.log(self._dynamics.start) if self._dynamics.logarithmic[0] else self._dynamics.start
+        table, integrals = self._integral(self._dynamics.trend)
+        return start + np.array([np.interp(times, table, row) for row in integrals]).T
+
+
+def _shares(equation: Equation) -> tuple[Array, Array]:
+    """Times, and the share of the whole variance that has passed by each."""
+    if not isinstance(equation.dynamics, GaussianDynamics):
+        return np.array([0, equation.maturity]), np.array([0.0, 1.0])
+    times, variance = equation.derived(Clock).variance()
+    return times, variance / variance[-1]
+
+
+def date_multiple(equation: Equation) -> tuple[int, bool]:
+    """The least count of steps that separates the exercise dates, and whether its multiples meet them exactly."""
+    shares = np.interp(equation.dates, *_shares(equation))
+    fractions = [Fraction(share).limit_denominator(max(400, len(shares) + 1)) for share in shares]
+    common = math.lcm(*(fraction.denominator for fraction in fractions))
+    if common <= max(400, len(shares) + 1) and np.allclose([float(each) for each in fractions], shares, 0, 1e-9):
+        return common, True
+    return math.ceil(1 / np.diff(np.union1d(shares, [0, 1])).min()), False
+
+
+def level_times(equation: Equation, steps: int) -> tuple[Array, list[int]]:
+    """The time of each level, and the levels of the exercise dates. A date between levels moves the nearest one."""
+    times, shares = _shares(equation)
+    dates = np.interp(equation.dates, times, shares)
+    levels = np.rint(dates * steps).astype(int)
+    marks, places = np.union1d(dates, [0, 1]), np.union1d(levels, [0, steps])
+    if len(places) < len(marks):
+        raise InputError(
+            f"steps = {steps} cannot separate the exercise dates; use at least {date_multiple(equation)[0]}"
+        )
+    found = np.interp(np.interp(np.arange(steps + 1), places, marks), shares, times)
+    found[levels], found[-1] = equation.dates, equation.maturity
+    return found, levels.tolist()
+
+
+class GaussianWalk:
+    """Each Brownian motion goes up or down by `move`. `spare` further nodes lie on each side of every level."""
+
+    def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
+        self.clock = clock = equation.derived(Clock)
+        self.steps, self.spare, self.d = steps, spare, equation.dimension
+        self.times, self.dates = level_times(equation, steps)
+        self.move = math.sqrt(clock.variance()[1][-1] / steps)
+        logarithmic = equation.dynamics.logarithmic[0]
+        self.means = clock.means(self.times)
+        positions = 2.0 * np.arange(self.size(steps)) - (steps + 2 * spare) + np.arange(2)[:, None]
+        tables = clock.root[None, :, :, None] * (self.move * positions)[:, None, None]
+        limit = _LARGEST_LOG / self.d
+        self.shifts = np.exp(self.means) if logarithmic else self.means
+        self.nodes = Nodes(
+            np.exp(tables.clip(-limit, limit)) if logarithmic else tables, logarithmic, 1 + 2 * spare, 1, steps
+        )
+
+    def size(self, level: int) -> int:
+        return level + 1 + 2 * self.spare
+
+    def states(self, level: int, indices: Array) -> Array:
+        """The states (d, n) at indices (d, n), which need not be whole."""
+        moves = self.clock.root @ ((2 * indices - (self.size(level) - 1)) * self.move)
+        if self.nodes.logarithmic:
+            return np.exp(self.means[level, :, None] + moves.clip(-_LARGEST_LOG, _LARGEST_LOG))
+        return self.means[level, :, None] + moves
+
+    def indices(self, level: int, x: Array) -> Array:
+        """The inverse of `states`."""
+        with np.errstate(all="ignore"):
+            moves = (np.log(x) if self.nodes.logarithmic else x) - self.means[level, :, None]
+        return (np.linalg.pinv(self.clock.root) @ moves / self.move + self.size(level) - 1) / 2
