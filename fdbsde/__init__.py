@@ -40,6 +40,7 @@ __all__ = [
     "UnsupportedError",
     "compare",
     "load",
+    "Linearised", "Regression", "Stratified",
     "solve",
     "sweep",
     "two_stage",

@@ -15,6 +15,16 @@ _KEY = "model.correlation"
 _ROUNDING = 1e-10
 
 
+def lower_root(matrix: Array) -> Array:
+    """The lower Cholesky factor of a correlation matrix. Where that is singular, the column of a zero pivot is zero."""
+    lower = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if column[0] > 1e-14:
+            lower[j:, j] = column / np.sqrt(column[0])
+    return lower
+
+
 class Correlation:
     """One number for every pair, or a matrix. Entries may depend on t."""
 
@@ -22,6 +32,7 @@ class Correlation:
         self._dimension = d = scope.dimension
         value = scope.dereference(value)
         self._common: Node | None = None
+        self._factor: Array | None = None
         self._rows: list[Node] = []
         if not is_list(value):
             self._common = scope.scalar(_KEY, value, "t")
@@ -59,14 +70,12 @@ class Correlation:
         return matrix
 
     def factor(self, t: float) -> Array:
-        """The lower Cholesky factor at time t. Where the matrix is singular, the column of a zero pivot is zero."""
-        matrix = self.at(t)
-        lower = np.zeros_like(matrix)
-        for j in range(self._dimension):
-            column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
-            if column[0] > 1e-14:
-                lower[j:, j] = column / np.sqrt(column[0])
-        return lower
+        """The lower Cholesky factor at time t."""
+        if not self.constant:
+            return lower_root(self.at(t))
+        if self._factor is None:
+            self._factor = lower_root(self.at(0.0))
+        return self._factor
 
     def factor_trees(self) -> list[list[Node]]:
         """The same factor, as formulas in t."""

@@ -13,11 +13,16 @@ from .frozen import Frozen
 from .problem import Problem
 from .solution import Solution
 
-# By name: the module and the class. `auto` tries them in this order.
+# By name: the module and the class.
 METHODS = {
     "fd": ("fdbsde.fd", "FiniteDifferences"),
     "lattice": ("lattices", "Lattice"),
+    "regression": ("mc.regression", "Regression"),
+    "stratified": ("mc.stratified", "Stratified"),
+    "linearised": ("mc.linearised", "Linearised"),
 }
+# The order in which `auto` tries them.
+PREFERENCE = ("fd", "regression")
 
 
 def method_class(name: str) -> type[Method]:
@@ -46,7 +51,7 @@ class Method(Frozen):
 
     name: ClassVar[str]
     # When `auto` picks this method, in the words that it says to the user.
-    strength: ClassVar[str]
+    strength: ClassVar[str] = ""
     steps: int | None = None
     estimate_error: bool = True
 

@@ -53,6 +53,7 @@ class Equation:
     payoff : what exercise pays, or None without exercise.
     dates : the exercise dates before maturity, increasing; empty when `american`.
     margin : what the solver must supply as `extra`, or None.
+    scope : the problem's names, for formulas in a method's options.
     dual : the parts of a coherent driver, or None.
     """
 
@@ -67,6 +68,7 @@ class Equation:
     margin: MarginTerms | None
     dual: DualTerms | None
     buyer: bool
+    scope: Scope
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def derived(self, build: Callable[[Equation], Derived]) -> Derived:
@@ -194,6 +196,7 @@ def _resolve(problem: Problem) -> Equation:
         if isinstance(problem.driver, Margin) and "extra" in driver.variables
         else None,
         dual=dual,
+        scope=scope,
         buyer=problem.side == "buyer",
     )
 

@@ -8,7 +8,7 @@ import time
 from typing import Any
 
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError, require_choice, shown
-from .methods import METHODS, Method, checked_count, checked_number, method_class
+from .methods import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
 from .problem import Problem
 from .solution import Solution
 
@@ -116,7 +116,7 @@ def choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> t
 
 def _automatic(problem: Problem) -> type[Method]:
     obstacles = []
-    for name in METHODS:
+    for name in PREFERENCE:
         kind = method_class(name)
         if (obstacle := kind().obstacle(problem)) is None:
             return kind

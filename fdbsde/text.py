@@ -54,10 +54,11 @@ def describe(solution: Solution) -> str:
         rows.append(("gamma", _numbers(np.diag(solution.gamma), min(digits, 4))))
     if solution.theta is not None:
         rows.append(("theta", _numbers(solution.theta, min(digits, 4))))
+    used = {**solution.settings, **solution.diagnostics}
     sizes = [
-        f"{key} {' x '.join(map(str, np.ravel(solution.settings[key])))}"
+        f"{key} {' x '.join(map(str, np.ravel(used[key])))}"
         for key in _SIZES
-        if solution.settings.get(key) is not None
+        if used.get(key) is not None
     ]
     rows.append(("method", ", ".join([solution.method, *sizes, f"{solution.seconds:.2g} s"])))
     rows += [("note", note) for note in solution.notes]

@@ -62,7 +62,6 @@ class Lattice(Method):
     """
 
     name: ClassVar[str] = "lattice"
-    strength: ClassVar[str] = "a lattice has no sampling error, and fits in memory in this dimension"
     order: ClassVar[int] = 1
     scheme: str | None = None
     theta: float = 0.5

@@ -159,7 +159,7 @@ class Run:
         reports = np.array(in_parts(part_of_it, walk.size(bottom) ** walk.d >= _THREADED_NODES))
         # A successor's weight is proportional to 1 - sqrt(dt) sum|df/dz| at worst, and to 1 - dt |df/dy|.
         by_z, by_y = reports[:, descent.SLOPE_Z].max(), reports[:, descent.SLOPE_Y].max()
-        explicit_y = by_y if self.recipe.theta == 0 else 0.0
+        explicit_y, by_y = by_y * (self.recipe.theta == 0), by_y * max(self.recipe.theta, 1 - self.recipe.theta)
         if (excess := max((by_z / 2 + math.sqrt(by_z**2 / 4 + explicit_y)) ** 2, by_y)) > 1 + 1e-9:
             raise TooCoarse(walk.steps, math.ceil(min(walk.steps * excess - 1e-6, 1e18)))
         for report in reports[reports[:, descent.STATUS] != descent.DONE]:

@@ -50,6 +50,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "mul": lambda n, a, b: (b, a),
     "div": lambda n, a, b: (1 / b, -n / b),
     "pow": lambda n, a, b: (b * a ** (b - 1), n * apply("log", a)),
+    "spread": lambda n, a: (ONE,),
     "neg": lambda n, a: (-ONE,),
     "abs": lambda n, a: (apply("lt", 0, a) - apply("lt", a, 0),),
     "exp": lambda n, a: (n,),
@@ -69,7 +70,7 @@ def derivative(root: Node, symbol: Symbol) -> Node:
         inner = [slopes[arg] for arg in node.args]
         if node.op == "variable":
             slopes[node] = ONE if node.value == symbol else ZERO
-        elif all(slope.is_literal(0) for slope in inner) or node.op in ("lt", "le", "eq", "finite"):
+        elif all(slope.is_literal(0) for slope in inner) or node.op in ("lt", "le", "eq", "finite", "fixed"):
             slopes[node] = ZERO
         elif node.op == "where":
             slopes[node] = _choose(node.args[0], inner[1], inner[2])
@@ -96,8 +97,47 @@ def _differences(call: Node) -> tuple[Node, ...]:
     return tuple(partials)
 
 
+def _as_vector(node: Node) -> Node:
+    return node if node.vector else Node("spread", (node,), vector=True)
+
+
+def gradient(root: Node, dimension: int, name: str = "x") -> Node:
+    """The derivative of a scalar formula in one variable, in reverse mode, so that reductions stay loops."""
+    adjoints, entries, whole = {root: ONE}, [ZERO] * dimension, ZERO
+    for node in reversed(root.walk()):
+        if node not in adjoints or name not in node.variables or node.op in ("lt", "le", "eq", "finite", "fixed"):
+            continue
+        adjoint = adjoints[node]
+        if node.op == "variable":
+            if node.value[1] is None:
+                whole = whole + adjoint
+            else:
+                entries[node.value[1]] += adjoint
+            continue
+        for arg, share in zip(node.args, _shares(node, adjoint), strict=True):
+            if name in arg.variables and not share.is_literal(0):
+                share = tree.reduce("sum", _as_vector(share)) if node.vector and not arg.vector and node.op != "stack" else share
+                adjoints[arg] = adjoints.get(arg, ZERO) + share
+    if name == "y":
+        return whole
+    return _as_vector(whole if all(entry.is_literal(0) for entry in entries) else whole + tree.stack(entries))
+
+
+def _shares(node: Node, adjoint: Node) -> tuple[Node, ...]:
+    """What a node's adjoint gives to each of its arguments."""
+    args = node.args
+    if node.op in tree.REDUCTIONS:
+        return (adjoint * {"sum": ONE, "prod": node / args[0]}.get(node.op, apply("eq", args[0], node)),)
+    if node.op == "stack":
+        return tuple(component(adjoint, k) for k in range(len(args)))
+    if node.op in ("where", "max", "min"):
+        test = args[0] if node.op == "where" else apply("lt", *(args if node.op == "min" else args[::-1]))
+        return (*[ZERO] * (node.op == "where"), apply("where", test, adjoint, 0), apply("where", test, 0, adjoint))
+    return tuple(adjoint * partial for partial in (_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *args)))
+
+
 def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node]:
-    """Three formulas that add up to an unrolled one: its terms free of the unknowns, linear in them, and the rest."""
+    """Three formulas that add up to this one: its terms free of the unknowns, linear in them, and the rest."""
     parts: dict[Node, tuple[Node, ...]] = {}
     for node in walk([root]):
         known = [not arg.variables & unknowns for arg in node.args]
@@ -105,6 +145,8 @@ def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node
             parts[node] = (node, ZERO, ZERO)
         elif node.op == "variable":
             parts[node] = (ZERO, node, ZERO)
+        elif node.op == "sum":
+            parts[node] = tuple(part if part.is_literal(0) else tree.reduce("sum", _as_vector(part)) for part in parts[node.args[0]])
         elif node.op in ("add", "sub", "neg"):
             parts[node] = tuple(
                 apply(node.op, *alike) for alike in zip(*(parts[arg] for arg in node.args), strict=True)

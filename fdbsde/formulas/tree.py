@@ -30,7 +30,7 @@ def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 # Each operation in NumPy and as compiled source. They pass a NaN on, except from a branch that is not taken;
-# `finite`, which tests for one, is not offered to users.
+# `finite`, which tests for one, and `fixed`, which has no derivative, are not offered to users.
 ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "add": (np.add, "{0} + {1}"),
     "sub": (np.subtract, "{0} - {1}"),
@@ -51,6 +51,8 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "lt": (_comparison(np.less), "1.0 if {0} < {1} else 0.0 if {0} >= {1} else math.nan"),
     "le": (_comparison(np.less_equal), "1.0 if {0} <= {1} else 0.0 if {0} > {1} else math.nan"),
     "eq": (_comparison(np.equal), "1.0 if {0} == {1} else 0.0 if ({0} < {1}) | ({0} > {1}) else math.nan"),
+    "spread": (np.positive, "{0}"),  # A scalar as a vector, whatever the dimension.
+    "fixed": (np.positive, "{0}"),
     "finite": (lambda a: 1.0 * np.isfinite(a), "1.0 if abs({0}) < math.inf else 0.0"),
     "where": (
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
@@ -200,6 +202,8 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
     """The same operation on other arguments."""
     if args == node.args:
         return node
+    if node.op == "spread":
+        return Node("spread", args, vector=True)
     if node.op in ELEMENTWISE:
         return apply(node.op, *args)
     if node.op in REDUCTIONS:
@@ -236,6 +240,8 @@ def component(root: Node, index: int) -> Node:
             entry[node] = variable(node.value[0], index)
         elif node.op == "stack":
             entry[node] = node.args[index]
+        elif node.op == "spread":
+            entry[node] = node.args[0]
         else:
             entry[node] = apply(node.op, *(entry[arg] for arg in node.args))
     return entry[root]
@@ -262,6 +268,8 @@ def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any
         return np.asarray(variables[name] if index is None else variables[name][index], dtype=float)
     if node.op in REDUCTIONS:
         return ELEMENTWISE[REDUCTIONS[node.op]][0].reduce(args[0], axis=0)  # type: ignore[attr-defined]
+    if node.op == "spread":
+        return args[0] + np.zeros(np.shape(variables["x"]))
     if node.op == "stack":
         return np.stack(np.broadcast_arrays(*map(np.atleast_1d, args)))
     if node.op == "call":

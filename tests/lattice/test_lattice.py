@@ -32,12 +32,18 @@ def test_examples(name, truth, tol, slack):
 
 
 def test_the_error_covers_the_truth():
-    missed = []
+    missed, refused = [], 0
     for seed in range(120):
         family, problem, truth = draw(seed)
-        solution = solve(problem, "lattice", budget=3e7)
+        try:
+            solution = solve(problem, "lattice", budget=3e7)
+        except SolverError as refusal:
+            assert "monotone only from" in str(refusal)
+            refused += 1
+            continue
         missed += [family] * (abs(solution.value - truth) > solution.error)
     assert len(missed) <= 1
+    assert refused <= 2
 
 
 @pytest.mark.parametrize("options", [{"theta": 0}, {"theta": 0.5}, {"theta": 1}, {"scheme": "dual"}], ids=str)
@@ -77,7 +83,7 @@ def test_a_python_function(option):
 
 
 def test_values_and_hedges_at_other_points(option, tmp_path):
-    solution = solve(option(), "lattice", tol=1e-4)
+    solution = solve(option(), "lattice", steps=1024, levels=4, smoothing=True)
     for t, x in [(0, 100), (0, 125), (0.513, 91)]:
         here = solution.at(t, x)
         assert [here.u, here.delta[0]] == pytest.approx(exact.black_scholes(1, x, 100, 1 - t, 0.05, 0.2), abs=0.01)

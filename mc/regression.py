@@ -1,0 +1,185 @@
+"""The method `regression`: least-squares Monte Carlo on features read off the problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fdbsde.dynamics import GaussianDynamics
+from fdbsde.errors import InputError, require_choice
+from fdbsde.formulas import tree
+from fdbsde.formulas.tree import Node, evaluate
+from fdbsde.problem import Equation, Problem
+
+from . import bases, features
+from .bases import Features
+from .fits import Fit
+from .following import Scene
+from .philox import BLOCK, Stream, purpose
+from .replication import Design, Replicated, set_origin
+from .sampling import MARGIN_FREE, PILOT, TRAINING, blocks_for, pilot, states
+from .setting import Setting
+from .training import ONE_STEP, SCHEMES, train
+
+_BASES = ("auto", "local", "polynomial", "sorted")
+_MOST_FUNCTIONS, _MOST_SORTED = 2000, 8
+
+
+def _pilot(equation: Equation) -> features.Pilot:
+    """Its seed is fixed, so that the choice of features belongs to the problem and not to a run."""
+    times = equation.maturity * np.linspace(0, 1, 11)
+    motion = equation.derived(Setting).motion(times)
+    sample = [states(motion, raw) for raw in pilot(motion, Stream(0, purpose(PILOT, 63)))]
+    outcome = evaluate(equation.terminal, x=sample[-1]) + 0 * sample[-1][0]
+    if equation.payoff is not None:
+        outcome = outcome + evaluate(equation.payoff, t=times[8], x=sample[8])
+    zero = np.zeros_like(sample[-1])
+    running = evaluate(equation.driver, t=times[8], x=sample[8], y=0.0, z=zero, grad=zero, extra=0.0) * equation.maturity
+    outcome = np.nan_to_num(outcome + running, nan=0.0, posinf=0.0, neginf=0.0)
+    return features.Pilot(times[7], np.nan_to_num(sample[7]), np.nan_to_num(sample[-1]), outcome)
+
+
+def _payoffs(equation: Equation) -> list[Node]:
+    """An exercise payoff in the basis supplies its kinks, on which the decisions turn."""
+    if (payoff := equation.payoff) is None:
+        return []
+    kinked = any(node.op in ("max", "min", "abs", "largest", "smallest") for node in payoff.walk())
+    return [payoff] if kinked and not any(node.op in ("lt", "le") for node in payoff.walk()) else []
+
+
+def _ranking(equation: Equation) -> tuple[list[Node], int]:
+    return features.automatic(equation, equation.derived(_pilot))
+
+
+def _helpful(equation: Equation) -> Features:
+    ranking, helpful = equation.derived(_ranking)
+    return Features(ranking[:helpful], _payoffs(equation), equation)
+
+
+def _all(equation: Equation) -> Features:
+    return Features(equation.derived(_ranking)[0], _payoffs(equation), equation)
+
+
+def _gaussian(equation: Equation) -> Features:
+    return Features(features.linear_features(equation, equation.derived(_pilot)), [], equation)
+
+
+def _global(equation: Equation, functions: list[Node], extras: list[Node]) -> Features:
+    """A basis without splines: the first feature, which would carry them, is a constant."""
+    return Features([tree.ZERO, *functions], extras, equation)
+
+
+def _polynomial(equation: Equation) -> Features:
+    return _global(equation, features.coordinates(equation), _payoffs(equation))
+
+
+def _sorted(equation: Equation) -> Features:
+    sign = -1 if any(node.op == "smallest" for node in equation.terminal.walk()) else 1
+    return _global(equation, features.ranked(tree.X, min(equation.dimension, _MOST_SORTED), sign), _payoffs(equation))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Regression(Replicated):
+    """Least-squares Monte Carlo, with Z from the gradient of the fitted value.
+
+    Parameters
+    ----------
+    steps : int, optional
+    paths : int, optional
+        Fresh paths, over all replications. With it the sizes are run as given, and the error is that of sampling only.
+    training : int, optional
+        The paths that each replication fits on.
+    replications : int, optional
+    scheme : {"multi-step", "one-step", "martingale"}
+        Gobet and Turkedjiev (2016); Lemor, Gobet and Warin (2006); Bender and Steiner (2012).
+    basis : {"auto", "local", "polynomial", "sorted"}, or a list of formulas or functions of x
+    cells, degree : int, optional
+        The cells of the splines, and the degree of the polynomials.
+    antithetic : bool, default False
+    sequence : {"philox", "sobol"}
+    budget : float, optional
+        The most work on the way to `tol`, in coordinates of path steps.
+    estimate_error : bool, default True
+    """
+
+    name: ClassVar[str] = "regression"
+    strength: ClassVar[str] = "beyond three dimensions, regression Monte Carlo is the method whose cost grows least"
+    training: int | None = None
+    scheme: str = "multi-step"
+    basis: Any = "auto"
+    cells: int | None = None
+    degree: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("scheme", self.scheme, SCHEMES)
+        if not (isinstance(self.basis, tuple) and self.basis):
+            require_choice("basis", self.basis, _BASES)
+        self._count("training", BLOCK, 10**10)
+        self._count("cells", 1, 1000)
+        self._count("degree", 0, 12)
+        if self.scheme == "martingale" and (self.basis != "auto" or self.degree not in (None, 1)):
+            raise InputError('scheme = "martingale" has its own basis, whose expectations it knows; drop basis and degree')
+
+    def obstacle(self, problem: Problem) -> str | None:
+        equation = problem.equation
+        if equation.margin is not None and equation.margin.reference == "cvar":
+            return 'does not take reference = "cvar"'
+        if self.scheme == "martingale" and not isinstance(equation.dynamics, GaussianDynamics):
+            return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
+        return None
+
+    def fixed(self) -> tuple[str, ...]:
+        """A basis is refined only if it can grow toward the truth."""
+        given = isinstance(self.basis, tuple) or (self.cells if self.basis in ("auto", "local") else self.degree) is not None
+        return (*super().fixed(), *["basis"] * given)
+
+    def biases(self, setting: Setting) -> tuple[str, ...]:
+        found = super().biases(setting)
+        return found if self.scheme != "one-step" or "basis" in found else (*found, "basis")
+
+    def _shape(self, equation: Equation, level: int) -> tuple[Features, int, int, int]:
+        """The features, the order and the cells of the splines, and the degree of the monomials."""
+        cells = self.cells or round(8 * 1.5**level)
+        if self.scheme == "martingale":
+            return equation.derived(_gaussian), 3, cells, 1
+        if self.basis in ("auto", "local"):
+            found = equation.derived(_helpful if level < 2 and equation.payoff is None else _all)
+            curved = found.main <= 4 and level >= 1 + (equation.payoff is None)
+            return found, 3 if self.basis == "auto" else 2, cells, 1 + curved if self.degree is None else self.degree
+        if isinstance(self.basis, tuple):
+            functions = [equation.scope.function(f"basis[{k}]", each, "t x", ("x", "t x")) for k, each in enumerate(self.basis)]
+            return _global(equation, functions, []), 1, 1, 1 if self.degree is None else self.degree
+        found = equation.derived(_polynomial if self.basis == "polynomial" else _sorted)
+        usual = 1 + level if found.main > 3 else 3 + 2 * level
+        return found, 1, 1, usual if self.degree is None else self.degree
+
+    def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
+        equation, scheme = setting.equation, SCHEMES[self.scheme]
+        usual = max(8, 2 * setting.periods) if not setting.exact_in_time else setting.periods * (1 if paths and setting.periods > 4 else -(-8 // setting.periods))
+        steps = self.steps or usual << (0 if setting.exact_in_time else level)
+        times = setting.times(steps, graded=True)
+        motion = setting.motion(times)
+        found, order, cells, degree = self._shape(equation, level)
+        if (size := bases.size(found.main, order, cells, degree)) > _MOST_FUNCTIONS:
+            raise InputError(f'the basis would have {size} functions, more than {_MOST_FUNCTIONS}; use basis = "auto", or a lower degree')
+        sample = [states(motion, raw) for raw in pilot(motion, Stream(seed, purpose(PILOT, level)))]
+        empty = found.empty_fit(order, cells, degree, times, sample)
+        blocks = blocks_for(self.training or (paths and max(paths // 4, min(paths, 2**14))) or max(8192 << level, (100 << max(level - 1, 0)) * size) * (1 if equation.payoff is None else 2))
+
+        def fitted(use: int, replication: int, reference: Fit | None) -> Scene:
+            fit = empty._replace(coefficients=empty.coefficients.copy(), origin=empty.origin.copy())
+            scene = Scene(motion, setting.rules(times, True, use == MARGIN_FREE), fit, reference or fit, reference is not None)
+            stream = self.stream(seed, purpose(use, level, replication), blocks, scene)
+            set_origin(setting, scene, *train(equation, found, scene, stream, scheme, blocks))
+            return scene
+
+        def fit(replication: int) -> Scene:
+            return fitted(TRAINING, replication, fitted(MARGIN_FREE, replication, None).fit if equation.margin else None)
+
+        local = order * len(empty.terms)
+        work = blocks * BLOCK * steps * (2.5 * (setting.d + 8) + local**2 / 40) * (1 + (equation.margin is not None))
+        sizes = {"steps": steps, "training": blocks * BLOCK, "functions": size + found.extras, "features": found.main}
+        return Design(sizes, work, 1 if scheme == ONE_STEP else steps, fit)

@@ -1,0 +1,197 @@
+"""A problem made ready for simulation: its time grid, its motion, and the part of its driver that needs no estimate.
+
+A driver's constant linear part, c y + tilt . z, is exact as a discount factor and a drift of W. Only the remainder is
+evaluated at fitted values, so a linear problem has no error in time at all.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdbsde.correlation import lower_root
+from fdbsde.dynamics import GaussianDynamics
+from fdbsde.errors import InputError
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import gradient, split_affine, substitute
+from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.tree import Array, Node, evaluate
+from fdbsde.problem import Equation
+
+from .paths import COMMON, DENSE, INDEPENDENT, Motion
+
+# The rows of `Rules.weights`: the driver's weights at a time for the steps into and out of it, whether exercise is
+# allowed then, and the discount factor to 0.
+ARRIVING, LEAVING, EXERCISABLE, DISCOUNT = range(4)
+_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
+
+
+class Rules(NamedTuple):
+    """The compiled remainder of the driver, terminal function, payoff, and `slopes_of` the remainder, or addresses of 0."""
+
+    driver: int
+    driver_numbers: Array
+    terminal: int
+    terminal_numbers: Array
+    payoff: int
+    payoff_numbers: Array
+    slopes: int
+    slopes_numbers: Array
+    weights: Array
+    # Then a payoff of 0 is never taken: where a fit dips below 0, the true value of waiting does not.
+    never_negative: bool = False
+
+
+def slopes_of(driver: Node, d: int) -> Formula:
+    """Rows of the derivatives in y, in z and in grad u."""
+    return Formula([gradient(driver, d, name) for name in ("y", "z", "grad")], d)
+
+
+class Setting:
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.d, dynamics = equation, equation.dimension, equation.dynamics
+        self.gaussian = isinstance(dynamics, GaussianDynamics)
+        self.terminal = Formula([equation.terminal], self.d)
+        self.payoff = None if equation.payoff is None else Formula([equation.payoff], self.d)
+        entries = [] if self.gaussian else [entry for row in dynamics.diffusion() for entry in row]
+        self._coefficients = Formula([dynamics.drift, *entries], self.d) if entries else None
+        self.rate, self.tilt = 0.0, np.zeros(self.d)
+        free, linear, rest = split_affine(equation.driver, frozenset({"y", "z", "grad", "extra"}))
+        linear_vanishes = self._absorb(split_affine(linear, frozenset({"extra"}))[0])
+        remainder = equation.driver - tree.number(self.rate) * tree.Y
+        if self.gaussian:
+            remainder = remainder - tree.reduce("sum", tree.number(self.tilt) * tree.Z)
+        # Whether nothing is left of the driver but for the margin, and whether nothing is left at all.
+        self.linear_without_margin = linear_vanishes and rest.is_literal(0) and free.constant and not free.value
+        self.linear = self.linear_without_margin and equation.margin is None
+        self.remainder = remainder
+        self.driver = None if self.linear else Formula([remainder], self.d)
+        self.slopes = None if self.linear_without_margin else slopes_of(remainder, self.d)
+        self.margin_free_driver = None
+        if equation.margin is not None and not self.linear_without_margin:
+            self.margin_free_driver = Formula([substitute(remainder, {"extra": tree.ZERO})], self.d)
+        self.exact_in_time = self.linear and self.gaussian and not equation.american
+        self._coordinates = self._describe_coordinates()
+
+    def sigma(self, t: float, x: Array) -> Array:
+        """The diffusion matrix at one state."""
+        dynamics = self.equation.dynamics
+        if isinstance(dynamics, GaussianDynamics):
+            scale = evaluate(dynamics.volatility, t=t).ravel() * (x if dynamics.logarithmic[0] else 1)
+            return scale[:, None] * dynamics.correlation.factor(t)
+        assert self._coefficients is not None
+        return self._coefficients(t, x[:, None])[self.d :].reshape(self.d, self.d)
+
+    def _absorb(self, linear: Node) -> bool:
+        """Take the linear part's coefficients at the start. Returns whether they are the same everywhere."""
+        equation, d, random = self.equation, self.d, np.random.default_rng(0)
+        start, middle = equation.dynamics.start, equation.maturity / 2
+
+        def at(t: float, x: Array, y: Any, grad: Array) -> Array:
+            z = self.sigma(t, x).T @ grad
+            return evaluate(linear, t=t, x=x[:, None], y=y, z=z, grad=grad, extra=0.0) + np.zeros(grad.shape[1])
+
+        found = at(middle, start, np.eye(1, d + 1)[0], np.eye(d, d + 1, 1))
+        if not np.isfinite(found).all():
+            return False
+        self.rate = float(found[0])
+        if self.gaussian and found[1:].any():
+            self.tilt = np.linalg.lstsq(self.sigma(middle, start), found[1:], rcond=1e-7)[0]
+        # Without a switch the part is analytic, and then a few random points settle the question.
+        parts = tree.walk([linear, *([equation.dynamics.drift] if linear.variables & {"z", "grad"} else [])])
+        if any(node.op in ("max", "min", "lt", "le", "abs", "call", "largest", "smallest") and node.variables for node in parts):
+            return False
+        for t in random.uniform(0, equation.maturity, 4):
+            x = np.clip(start * random.uniform(0.7, 1.4, d) + 0.1 * random.uniform(size=d), equation.dynamics.lower, equation.dynamics.upper)
+            grad = random.normal(size=(d, 1))
+            absorbed = self.rate + self.tilt @ self.sigma(t, x).T @ grad
+            if not np.allclose(at(t, x, 1.0, grad), absorbed, 1e-10, 1e-13):
+                return False
+        return True
+
+    def _describe_coordinates(self) -> Array:
+        dynamics = self.equation.dynamics
+        rows = np.array([dynamics.logarithmic, dynamics.lower, dynamics.upper, *np.zeros((2, self.d))], dtype=float)
+        for k in range(self.d if self._coefficients else 0):
+
+            def drift_and_noise(value: float, k: int = k) -> tuple[float, bool]:
+                x = np.where(np.arange(self.d) == k, value, dynamics.start)
+                assert self._coefficients is not None
+                return self._coefficients(0.0, x[:, None])[k, 0], bool(np.any(self.sigma(0.0, x)[k] != 0))
+
+            drift, noisy = drift_and_noise(0.0)
+            if rows[1, k] < 0 <= dynamics.start[k] and drift >= 0 and not noisy and drift_and_noise(1.0)[1]:
+                rows[1, k] = 0.0  # The state cannot cross 0, though an Euler step could.
+            rows[3:, k] = [math.isfinite(bound) and drift_and_noise(bound)[1] for bound in rows[1:3, k]]
+        return rows
+
+    @property
+    def periods(self) -> int:
+        return 1 + sum(date > 0 for date in self.equation.dates)
+
+    def times(self, steps: int, graded: bool) -> Array:
+        """A grid through the exercise dates. If `graded`, steps shrink toward each date and maturity."""
+        if steps < self.periods:
+            raise InputError(f"steps = {steps} is too few for the exercise dates; use at least {self.periods}")
+        marks = np.union1d(self.equation.dates, [0, self.equation.maturity])
+        counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
+        power = 1.5 if graded and not self.equation.american else 1.0
+        pieces = [end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power for (begin, end), count in zip(pairwise(marks), counts, strict=True)]
+        return np.concatenate([[0.0], *pieces])
+
+    def rules(self, times: Array, trapezoid: bool, margin_free: bool = False) -> Rules:
+        equation, lengths = self.equation, np.diff(times)
+        weights = np.zeros((4, len(times)))
+        weights[ARRIVING, 1:], weights[LEAVING, :-1] = lengths * trapezoid / 2, lengths * (1 - trapezoid / 2)
+        weights[EXERCISABLE, :-1] = equation.american or np.isin(times[:-1], equation.dates)
+        weights[DISCOUNT] = np.exp(self.rate * times)
+        driver = self.margin_free_driver if margin_free else self.driver
+        return Rules(*handle(driver), *handle(self.terminal), *handle(self.payoff), *handle(None if margin_free else self.slopes), weights, self._never_negative())
+
+    def _never_negative(self) -> bool:
+        """Whether the value of waiting cannot be below 0: so for payoffs of the form max(..., 0), if f(y = 0, z = 0) = 0."""
+        equation, zero = self.equation, np.zeros((self.d, 1))
+        floored = equation.terminal.op == "max" and any(arg.constant and np.all(arg.value >= 0) for arg in equation.terminal.args)
+        at_zero = evaluate(equation.driver, t=0.0, x=equation.dynamics.start[:, None], y=0.0, z=zero, grad=zero, extra=0.0)
+        return bool(floored and not at_zero.any())
+
+    def raw(self, x: Array) -> Array:
+        """Raw states from states, along the last axis."""
+        with np.errstate(all="ignore"):
+            return np.where(self.equation.dynamics.logarithmic, np.log(x), x)
+
+    def motion(self, times: Array) -> Motion:
+        dynamics, d, start = self.equation.dynamics, self.d, self.raw(self.equation.dynamics.start)
+        if not isinstance(dynamics, GaussianDynamics):
+            nothing = np.zeros((0, 0))
+            return Motion(times, start, self._coordinates, nothing, nothing, nothing, np.zeros((0, 0, 0)), DENSE, *handle(self._coefficients))
+        steady = dynamics.trend.constant and dynamics.volatility.constant and dynamics.correlation.constant
+        # Composite Gauss rules, fine enough that a jump in a coefficient is placed to about 1e-5 of the maturity.
+        parts = 1 if steady else max(1, 2**14 // ((len(times) - 1) * (1 + d // 8)))
+        shares = ((np.arange(parts)[:, None] + (1 + _ABSCISSAE) / 2) / parts).ravel()
+        lengths, weights = np.diff(times), np.tile(_WEIGHTS, parts) / (2 * parts)
+        shifts, scales, factors = np.empty((len(lengths), d)), np.empty((len(lengths), d)), []
+        for step, length in enumerate(lengths):
+            t = times[step] + length * shares
+            volatility = evaluate(dynamics.volatility, t=t) + 0 * t
+            if not (steady and step):
+                trend, mean_volatility = (evaluate(dynamics.trend, t=t) + 0 * t) @ weights, volatility @ weights
+                if dynamics.correlation.constant:
+                    covariance = (volatility * weights) @ volatility.T * dynamics.correlation.at(0.0)
+                else:
+                    few = np.arange(len(t)).reshape(parts, -1)[parts // 2] if parts == 1 else np.arange(len(t) // 64, len(t), max(len(t) // 32, 1))
+                    each = [np.outer(volatility[:, k], volatility[:, k]) * dynamics.correlation.at(t[k]) for k in few]
+                    covariance = np.average(each, axis=0, weights=weights[few] if parts == 1 else None)
+                deviation = np.sqrt(np.diag(covariance))
+                quiet = np.where(deviation > 0, deviation, np.inf)
+                factors.append(dynamics.correlation.factor(0.0) if steady else lower_root(np.where(np.eye(d), 1, covariance / np.outer(quiet, quiet))))
+                tilted = mean_volatility * (dynamics.correlation.factor(float(t.mean())) @ self.tilt)
+            shifts[step], scales[step] = (trend + tilted) * length, deviation * math.sqrt(length)
+        stacked, below = np.array(factors), np.tril(np.ones((d, d)), -1)
+        common = np.allclose(stacked * below, stacked[:, -1:] * below, 0, 1e-15)
+        structure = INDEPENDENT if not (stacked * below).any() else COMMON if common else DENSE
+        volatilities = np.ascontiguousarray((evaluate(dynamics.volatility, t=times) + 0 * times).T)
+        return Motion(times, start, self._coordinates, shifts, scales, volatilities, stacked, structure, *handle(None))

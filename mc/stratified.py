@@ -1,0 +1,185 @@
+"""The method `stratified`: SRMDP (Gobet, Lopez-Salas, Turkedjiev and Vazquez, 2016).
+
+Backward in time, paths start inside each hypercube from a conditional logistic law and run to maturity with the fits
+of the later times. Their responses are regressed on a constant or an affine function, and they are dropped.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from fdbsde.errors import UnsupportedError, require_choice
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import substitute
+from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.tree import Array
+from fdbsde.jit import kernel
+from fdbsde.memory import shortage
+from fdbsde.pointers import at
+from fdbsde.problem import Equation, Problem
+from fdbsde.vectormath import log
+
+from .algebra import solve_normal
+from .fits import CENTRE, SCALE, Fit, approximate
+from .following import Scene, follow, hedge_gains, lay_out
+from .paths import advance, from_blocks, observe, row
+from .philox import BLOCK, Stream, normals, purpose, uniforms
+from .replication import Design, Replicated, set_origin
+from .sampling import MARGIN_FREE, PILOT, PLACES, TRAINING, blocks_for, pilot, watched
+from .setting import DISCOUNT, Setting, slopes_of
+
+MAX_DIMENSION = 10
+# The scale of the logistic law, in standard deviations of the state: a little wider than the paths from the start.
+_LOGISTIC_SCALE = 0.7
+
+
+@kernel
+def fit_cubes(
+    scene: Scene, stream: Stream, places: Stream, step: int, blocks: int, first: int, end: int, out: Array, space: Array,
+    report: Array,
+) -> None:  # fmt: skip
+    """Fit q and z at a step on some cubes, with `blocks` blocks of paths in each. Step 0 has one cube, the start."""
+    motion, fit, d = scene.motion, scene.fit, len(scene.motion.start)
+    rows, size, last = lay_out(scene, space, report), 1 + d * (fit.order - 1) * (step > 0), len(motion.times) - 1
+    own, kept = np.ones((1 + d, BLOCK)), np.empty((2 * d + 2, BLOCK))
+    matrix, rights = np.empty((size, size)), np.empty((1 + d, size))
+    root, offset = math.sqrt(motion.times[step + 1] - motion.times[step]), step * (fit.cells**d) * blocks
+    for cube in range(first, end):
+        matrix[:], rights[:] = 0.0, 0.0
+        for block in range(offset + cube * blocks, offset + (cube + 1) * blocks):
+            uniforms(places, block, step, d * BLOCK, rows.raw)
+            for k in range(d):
+                part, states, scale = cube // fit.cells ** (d - 1 - k) % fit.cells, row(rows.raw, k), fit.frames[step, SCALE, k]
+                for m in range(BLOCK):
+                    chance = (part + states[m]) / fit.cells
+                    own[1 + k, m] = log(chance / (1 - chance))
+                    states[m] = fit.frames[step, CENTRE, k] + (own[1 + k, m] / scale if scale else 0.0)
+            observe(motion, step, rows.raw, rows.x, rows.spare)
+            normals(stream, block, step, d, rows.draws)
+            # The next fit, where the paths start, centres the responses.
+            approximate(fit, min(step + 1, last), motion, step, rows.raw, rows.x, rows.y, rows.fit, rows.spare)
+            hedge_gains(motion, step, rows)
+            for m in range(BLOCK):
+                kept[2 * d + 1, m] = rows.gains[m]
+                for k in range(2 * d + 1):
+                    kept[k, m] = rows.y[k * BLOCK + m] if k <= d else rows.draws[(k - d - 1) * BLOCK + m]
+            advance(motion, step, rows.draws, rows.x, rows.raw, rows.spare)
+            follow(scene, stream, block, step + 1, last, last < 0, rows)
+            for m in range(BLOCK):
+                value = rows.total[m] / scene.rules.weights[DISCOUNT, step] - kept[2 * d + 1, m]
+                for a in range(size):
+                    rights[0, a] += own[a, m] * value
+                    for k in range(1, d + 1):
+                        rights[k, a] += own[a, m] * (kept[k, m] + (value - kept[0, m]) * kept[d + k, m] / root)
+                    for b in range(a + 1):
+                        matrix[a, b] += own[a, m] * own[b, m]
+        solve_normal(matrix, rights)
+        target = at(out, cube * (1 + d) * size)
+        for k in range((1 + d) * size):
+            target[k] = rights[k // size, k % size]
+
+
+def _drivers(equation: Equation) -> tuple[Formula | None, Formula | None, Formula | None]:
+    """The remainder of the driver, with and without margin, and its slopes, with grad u written through z."""
+    setting, d = equation.derived(Setting), equation.dimension
+    sigma, z = equation.dynamics.diffusion(), [tree.component(tree.Z, k) for k in range(d)]
+    grad: dict[int, tree.Node] = {}
+    for j in range(d - 1, -1, -1):
+        rest = z[j] - sum((sigma[k][j] * grad[k] for k in grad if not sigma[k][j].is_literal(0)), tree.ZERO)
+        grad[j] = tree.apply("where", sigma[j][j], rest / sigma[j][j], 0)
+    remainder = substitute(setting.remainder, {"grad": tree.stack(grad[k] for k in range(d))})
+    free = Formula([substitute(remainder, {"extra": tree.ZERO})], d) if setting.margin_free_driver else None
+    return Formula([remainder], d) if setting.driver else None, free, slopes_of(remainder, d) if setting.slopes else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stratified(Replicated):
+    """Stratified regression on hypercubes, whose memory does not grow with the paths.
+
+    Parameters
+    ----------
+    steps : int, optional
+    paths : int, optional
+        Fresh paths, over all replications. With it the sizes are run as given, and the error is that of sampling only.
+    cubes : int, optional
+        Along each axis.
+    training : int, optional
+        The paths from each cube at each time.
+    basis : {"lp1", "lp0"}
+        Affine or constant on each cube.
+    replications, antithetic, budget, estimate_error
+        As for `Regression`.
+    """
+
+    name: ClassVar[str] = "stratified"
+    cubes: int | None = None
+    training: int | None = None
+    basis: str = "lp1"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("basis", self.basis, ["lp1", "lp0"])
+        require_choice("sequence", self.sequence, ["philox"])
+        self._count("cubes", 1, 10**5)
+        self._count("training", 1, 10**9)
+
+    def obstacle(self, problem: Problem) -> str | None:
+        equation = problem.equation
+        if equation.dimension > MAX_DIMENSION:
+            return f"takes up to {MAX_DIMENSION} dimensions, not {equation.dimension}"
+        if equation.margin is not None and equation.margin.reference == "cvar":
+            return 'does not take reference = "cvar"'
+        if "grad" in equation.driver.variables and not (setting := equation.derived(Setting)).linear:
+            sigma = setting.sigma(0.0, equation.dynamics.start)
+            above = [entry for k, each in enumerate(equation.dynamics.diffusion()) for entry in each[k + 1 :]]
+            if not all(entry.constant and not entry.value for entry in above) or not np.diag(sigma).all():
+                return "estimates Z only, and can find the driver's grad u from it only if the diffusion is lower triangular and regular"
+        return None
+
+    def fixed(self) -> tuple[str, ...]:
+        return (*super().fixed(), *["basis"] * (self.cubes is not None))
+
+    def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
+        equation, d, order = setting.equation, setting.d, 1 + (self.basis == "lp1")
+        steps = self.steps or max(4, setting.periods) << (0 if setting.exact_in_time else level)
+        cells = self.cubes or (round({1: 16, 2: 6}[d] * 1.5**level) if d < 3 else level + (3 if d == 3 else 2 if d < 7 else 1))
+        size, count = 1 + d * (order - 1), cells**d
+        blocks = blocks_for(self.training or (256 if d < 3 else 20 * size) * 2**level * (1 if equation.payoff is None else 2))
+        if lacking := shortage(8.0 * (steps + 1) * count * (d + 1) * size * 4) or count * blocks * steps >= 2**32:
+            raise UnsupportedError(f"{cells}^{d} cubes {lacking if isinstance(lacking, str) else 'are too many'}; use fewer, or method regression")
+        times = setting.times(steps, graded=False)
+        motion, frames = setting.motion(times), np.zeros((steps + 1, 3, d))
+        for frame, raw in zip(frames, pilot(motion, Stream(seed, purpose(PILOT, level))), strict=True):
+            spread = from_blocks(raw).std(axis=1) * _LOGISTIC_SCALE
+            frame[CENTRE] = from_blocks(raw).mean(axis=1)
+            frame[SCALE] = 1 / np.where(spread > 1e-12 * np.abs(frame[CENTRE]), spread, np.inf)
+        frames[0, CENTRE], frames[0, SCALE] = motion.start, 0
+        drivers = equation.derived(_drivers)
+
+        def fitted(use: int, replication: int, reference: Fit | None) -> Scene:
+            coefficients = np.zeros((steps + 1, count * (d + 1) * size))
+            fit = Fit(*handle(None), order, cells, np.zeros((0, 0), dtype=np.int64), 0, frames, coefficients, np.zeros(2 * d + 1))
+            (address, numbers), (slopes, slopes_numbers) = handle(drivers[use == MARGIN_FREE]), handle(drivers[2])
+            rules = setting.rules(times, False)._replace(driver=address, driver_numbers=numbers, slopes=slopes, slopes_numbers=slopes_numbers)
+            scene = Scene(motion, rules, fit, reference or fit, reference is not None)
+            stream = Stream(seed, purpose(use, level, replication), self.antithetic)
+            places = Stream(seed, purpose(PLACES + 2 * (use == MARGIN_FREE), level, replication))
+            for step in range(steps - 1, -1, -1):
+                many, cubes = (blocks, count) if step else (blocks * min(count, 32), 1)
+
+                def work(first: int, end: int, space: Array, report: Array, step: int = step, many: int = many) -> None:
+                    fit_cubes(scene, stream, places, step, many, first, end, coefficients[step], space, report)
+
+                watched(equation, scene, cubes, max(1, 64 // many), work)
+            set_origin(setting, scene, coefficients[0, 0], coefficients[0, 1 : 1 + d])
+            return scene
+
+        def fit(replication: int) -> Scene:
+            return fitted(TRAINING, replication, fitted(MARGIN_FREE, replication, None).fit if equation.margin else None)
+
+        work = count * blocks * BLOCK * steps * (steps + 3) / 2 * (d + 4) * (1 + (equation.margin is not None))
+        return Design({"steps": steps, "cubes": cells, "training": blocks * BLOCK}, work, steps, fit)
