@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
+import math
 import numbers
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
@@ -52,6 +53,8 @@ class Method(Frozen):
     name: ClassVar[str]
     # When `auto` picks this method, in the words that it says to the user.
     strength: ClassVar[str] = ""
+    most_dimensions: ClassVar[float] = math.inf
+    takes_cvar: ClassVar[bool] = False
     steps: int | None = None
     estimate_error: bool = True
 
@@ -81,6 +84,14 @@ class Method(Frozen):
 
     def obstacle(self, problem: Problem) -> str | None:
         """Why this method cannot take the problem, or None if it can."""
+        equation = problem.equation
+        if equation.dimension > self.most_dimensions:
+            return f"takes up to {self.most_dimensions} dimensions, not {equation.dimension}"
+        if equation.margin is not None and equation.margin.reference == "cvar" and not self.takes_cvar:
+            return 'does not take reference = "cvar"'
+        return self._own_obstacle(problem)
+
+    def _own_obstacle(self, problem: Problem) -> str | None:
         raise NotImplementedError
 
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:

@@ -55,11 +55,7 @@ def describe(solution: Solution) -> str:
     if solution.theta is not None:
         rows.append(("theta", _numbers(solution.theta, min(digits, 4))))
     used = {**solution.settings, **solution.diagnostics}
-    sizes = [
-        f"{key} {' x '.join(map(str, np.ravel(used[key])))}"
-        for key in _SIZES
-        if used.get(key) is not None
-    ]
+    sizes = [f"{key} {' x '.join(map(str, np.ravel(used[key])))}" for key in _SIZES if used.get(key) is not None]
     rows.append(("method", ", ".join([solution.method, *sizes, f"{solution.seconds:.2g} s"])))
     rows += [("note", note) for note in solution.notes]
     title = [printable(solution.problem.title)] if solution.problem.title else []

@@ -26,7 +26,6 @@ from .run import Recipe, Run, TooCoarse, bytes_needed, node_count
 from .surface import LatticeSurface
 from .walks import Clock, date_multiple
 
-MAX_DIMENSION = 12
 _BUDGET, _SMALL_BUDGET, _DEFAULT_RELATIVE_ERROR = 2e10, 3e8, 1e-5
 
 
@@ -62,6 +61,7 @@ class Lattice(Method):
     """
 
     name: ClassVar[str] = "lattice"
+    most_dimensions: ClassVar[float] = 12
     order: ClassVar[int] = 1
     scheme: str | None = None
     theta: float = 0.5
@@ -79,12 +79,8 @@ class Lattice(Method):
         self._count("levels", 1, 24)
         self._number("budget", 1, 1e18)
 
-    def obstacle(self, problem: Problem) -> str | None:
+    def _own_obstacle(self, problem: Problem) -> str | None:
         equation = problem.equation
-        if equation.dimension > MAX_DIMENSION:
-            return f"takes up to {MAX_DIMENSION} dimensions, not {equation.dimension}"
-        if equation.margin is not None and equation.margin.reference == "cvar":
-            return 'does not take reference = "cvar"'
         if self.scheme == "dual" and equation.dual is None:
             return 'with scheme = "dual" needs a driver of kind "coherent" (scheme = "theta" takes any)'
         if not isinstance(equation.dynamics, GaussianDynamics):

@@ -44,7 +44,9 @@ class Features:
     def empty_fit(self, order: int, cells: int, degree: int, times: Array, samples: list[Array]) -> Fit:
         """A fit with no coefficients yet, framed by a sample of states (d, n) at each time."""
         count, d = self.main + self.extras, self._formula.dimension
-        products = [each for size in range(degree + 1) for each in combinations_with_replacement(range(1, self.main), size)]
+        products = [
+            each for size in range(degree + 1) for each in combinations_with_replacement(range(1, self.main), size)
+        ]
         terms = np.array([(*each, *[0] * (max(degree, 1) - len(each))) for each in products], dtype=np.int64)
         frames = np.zeros((len(times), 3, count))
         for frame, t, x in zip(frames[1:], times[1:], samples[1:], strict=True):
@@ -60,7 +62,17 @@ class Features:
             left = np.maximum(left, others.std(axis=1) / 2)
             frame[SCALE, 1:] = 1 / np.where(left > 1e-10 * np.abs(values[1:]).max(axis=1), left, np.inf)
         coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))
-        return Fit(self._formula.address, self._formula.numbers, order, cells, terms, self.extras, frames, coefficients, np.zeros(2 * d + 1))
+        return Fit(
+            self._formula.address,
+            self._formula.numbers,
+            order,
+            cells,
+            terms,
+            self.extras,
+            frames,
+            coefficients,
+            np.zeros(2 * d + 1),
+        )
 
 
 def size(features: int, order: int, cells: int, degree: int) -> int:
@@ -68,7 +80,9 @@ def size(features: int, order: int, cells: int, degree: int) -> int:
 
 
 @bare
-def _penalised(matrix: Array, right: Array, terms: int, splines: int, prices: Array, factor: Array, found: Array) -> float:
+def _penalised(
+    matrix: Array, right: Array, terms: int, splines: int, prices: Array, factor: Array, found: Array
+) -> float:
     """Solve with a price on the level's second differences, and one on the first differences and the size of the rest.
 
     Returns the part of the sum of squares that the fit explains.
@@ -83,7 +97,9 @@ def _penalised(matrix: Array, right: Array, terms: int, splines: int, prices: Ar
         for first in range(splines - reach + 1):
             for a in range(reach):
                 for b in range(a + 1):
-                    factor[(first + a) * terms + p, (first + b) * terms + p] += prices[min(p, 1)] * stencil[a] * stencil[b]
+                    factor[(first + a) * terms + p, (first + b) * terms + p] += (
+                        prices[min(p, 1)] * stencil[a] * stencil[b]
+                    )
     solve_normal(factor, found)
     explained = 0.0
     for i in range(len(matrix)):

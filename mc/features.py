@@ -44,7 +44,8 @@ def _values(node: Node, t: float, x: Array) -> Array:
 
 
 def _soft_extreme(equation: Equation, vector: Node, sign: int, pilot: Pilot) -> Node:
-    """The extreme entry, blurred by how far the entries can still move. Where many could overtake it, this says more."""
+    """The extreme entry, blurred by how far the entries can still move. Where many could overtake it, this says
+    more."""
     spread = float(np.mean(np.std(_values(vector, equation.maturity, pilot.last), axis=-1)))
     blur = 1.25 * spread / math.sqrt(2 * math.log(equation.dimension)) + 1e-300
     scale = tree.number(sign * blur) * apply("sqrt", 1.001 - tree.TIME / tree.number(equation.maturity))
@@ -65,13 +66,19 @@ def _best_direction(equation: Equation, pilot: Pilot) -> Node:
     first = white @ outcome / len(outcome)
     bends, directions = np.linalg.eigh((white * outcome) @ white.T / len(outcome))
     k = int(np.argmax(np.abs(bends)))
-    return tree.reduce("sum", tree.number(whiten @ (first if first @ first >= bends[k] ** 2 / 2 else directions[:, k])) * raw)
+    return tree.reduce(
+        "sum", tree.number(whiten @ (first if first @ first >= bends[k] ** 2 / 2 else directions[:, k])) * raw
+    )
 
 
 def linear_features(equation: Equation, pilot: Pilot) -> list[Node]:
     """Features that are linear in the raw state, whose conditional law is Gaussian."""
     raw = apply("log", X) if equation.dynamics.logarithmic[0] else X
-    others = [tree.component(raw, k) for k in range(equation.dimension)] if 1 < equation.dimension <= _FEW_COORDINATES else []
+    others = (
+        [tree.component(raw, k) for k in range(equation.dimension)]
+        if 1 < equation.dimension <= _FEW_COORDINATES
+        else []
+    )
     return [_best_direction(equation, pilot), *others]
 
 
@@ -82,7 +89,12 @@ def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
     reductions = [node for node in nodes if node.op in tree.REDUCTIONS and node.variables - {"t"} == {"x"}]
     if any(node.op == "call" for node in nodes):
         # A function cannot be read, so the usual suspects stand in.
-        reductions += [tree.reduce("sum", X), tree.reduce("sum", X**2), tree.reduce("largest", X), tree.reduce("smallest", X)]
+        reductions += [
+            tree.reduce("sum", X),
+            tree.reduce("sum", X**2),
+            tree.reduce("largest", X),
+            tree.reduce("smallest", X),
+        ]
     found = []
     for node in reductions:
         if node.op in ("largest", "smallest"):
@@ -96,7 +108,8 @@ def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
 
 
 def _unexplained(target: Array, known: Sequence[Array]) -> float:
-    """The share of a variance that is left by a fine broken line in the first of some features, and lines in the rest."""
+    """The share of a variance that is left by a fine broken line in the first of some features, and lines in the
+    rest."""
     knots = np.quantile(known[0], np.linspace(0, 1, 26)[1:-1])
     design = np.column_stack([np.ones_like(target), *known, *(np.maximum(known[0] - knot, 0) for knot in knots)])
     design /= np.abs(design).max(axis=0) + 1e-300
@@ -106,7 +119,10 @@ def _unexplained(target: Array, known: Sequence[Array]) -> float:
 
 def coordinates(equation: Equation) -> list[Node]:
     each = [tree.component(X, k) for k in range(equation.dimension)]
-    return [apply("log", entry) if price else entry for entry, price in zip(each, equation.dynamics.logarithmic, strict=True)]
+    return [
+        apply("log", entry) if price else entry
+        for entry, price in zip(each, equation.dynamics.logarithmic, strict=True)
+    ]
 
 
 def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
@@ -118,7 +134,11 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     candidates = _candidates(equation, pilot)
     if _is_closed(equation, pilot):
         return candidates[:1], 1
-    read = {node.value[1] for node in tree.walk([equation.terminal, equation.driver]) if node.op == "variable" and node.value[0] == "x"}
+    read = {
+        node.value[1]
+        for node in tree.walk([equation.terminal, equation.driver])
+        if node.op == "variable" and node.value[0] == "x"
+    }
     extremes = any(node.op in ("largest", "smallest") for node in equation.terminal.walk())
     few = equation.dimension <= _FEW_COORDINATES and not (extremes and _exchangeable(pilot))
     spare = own if few else [own[k] for k in sorted(read - {None})]
@@ -134,7 +154,9 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
         for node in usable:
             known = [values[each] for each in chosen]
             if len(chosen) <= _MOST_OTHERS and _unexplained(values[node], known) > 1e-3:
-                gain = 1 - _unexplained(pilot.outcome, [*known, values[node]]) / (_unexplained(pilot.outcome, known) + 1e-300)
+                gain = 1 - _unexplained(pilot.outcome, [*known, values[node]]) / (
+                    _unexplained(pilot.outcome, known) + 1e-300
+                )
                 if not wanted or gain * len(pilot.outcome) > _SIGNIFICANT:
                     chosen.append(node)
                     helpful += wanted
@@ -153,7 +175,10 @@ def _is_closed(equation: Equation, pilot: Pilot) -> bool:
         return False
     raw = np.log(pilot.last) if equation.dynamics.logarithmic[0] else pilot.last
     design, target = np.vstack([raw, np.ones(raw.shape[1])]).T, _values(sums[0], equation.maturity, pilot.last)
-    return bool(np.isfinite(target).all() and np.std(target - design @ np.linalg.lstsq(design, target)[0]) <= 1e-9 * np.std(target))
+    return bool(
+        np.isfinite(target).all()
+        and np.std(target - design @ np.linalg.lstsq(design, target)[0]) <= 1e-9 * np.std(target)
+    )
 
 
 def _exchangeable(pilot: Pilot) -> bool:

@@ -32,7 +32,8 @@ class Fit(NamedTuple):
     (rows of feature indices, padded with 0) of the others, plus multiples of the last `extras` features. That formula
     gives the features and then their gradients.
 
-    Without, each coordinate is cut into `cells` parts, and each cube holds q and z as polynomials of degree `order` - 1.
+    Without, each coordinate is cut into `cells` parts, and each cube holds q and z as polynomials of degree `order` -
+    1.
 
     At time 0 all paths are at the start, where `origin` holds the value, z and grad u.
     """
@@ -111,7 +112,11 @@ def _spline_value(fit: Fit, step: int, d: int, work: Pointer, y: Pointer, grad: 
     count, size = fit.frames.shape[2], len(fit.terms)
     expand(fit, step, d, work)
     standard, cell, monomials, slopes = parts(fit, d, work)
-    weight, product, coefficients = row(slopes, count), row(slopes, count + 1), at(fit.coefficients, step * fit.coefficients.shape[1])
+    weight, product, coefficients = (
+        row(slopes, count),
+        row(slopes, count + 1),
+        at(fit.coefficients, step * fit.coefficients.shape[1]),
+    )
     fill(BLOCK, 0.0, y)
     fill(count * BLOCK, 0.0, slopes)
     for p in range(size):
@@ -119,7 +124,10 @@ def _spline_value(fit: Fit, step: int, d: int, work: Pointer, y: Pointer, grad: 
         for m in range(BLOCK):
             own, value, slope = at(coefficients, int(cell[m]) * size + p), 0.0, 0.0
             for a in range(fit.order):
-                value, slope = value + own[a * size] * cell[(1 + a) * BLOCK + m], slope + own[a * size] * cell[(4 + a) * BLOCK + m]
+                value, slope = (
+                    value + own[a * size] * cell[(1 + a) * BLOCK + m],
+                    slope + own[a * size] * cell[(4 + a) * BLOCK + m],
+                )
             weight[m], product[m] = value, slope
         add_product(weight, monomial, y)
         add_product(product, monomial, slopes)
@@ -158,7 +166,12 @@ def _cube_value(fit: Fit, step: int, d: int, raw: Pointer, work: Pointer, y: Poi
     cube = row(work, d)
     fill(BLOCK, 0.0, cube)
     for k in range(d):
-        source, target, centre, scale = row(raw, k), row(work, k), fit.frames[step, CENTRE, k], fit.frames[step, SCALE, k]
+        source, target, centre, scale = (
+            row(raw, k),
+            row(work, k),
+            fit.frames[step, CENTRE, k],
+            fit.frames[step, SCALE, k],
+        )
         for m in range(BLOCK):
             value = (source[m] - centre) * scale
             value = min(value, 2 * FURTHEST) if value > -2 * FURTHEST else -2 * FURTHEST

@@ -112,7 +112,9 @@ def assess(scene: Scene, step: int, now: int, rows: Rows) -> None:
         call_formula(rules.payoff, BLOCK, d, BLOCK, t, rules.payoff_numbers, rows.x, y, y, y, y, rows.payoff)
         watch(rows.payoff, now, d, rows)
     if rules.driver:
-        call_formula(rules.driver, BLOCK, d, BLOCK, t, rules.driver_numbers, rows.x, y, z, row(z, d), rows.extra, rows.f)
+        call_formula(
+            rules.driver, BLOCK, d, BLOCK, t, rules.driver_numbers, rows.x, y, z, row(z, d), rows.extra, rows.f
+        )
         watch(rows.f, now, d, rows)
 
 
@@ -120,7 +122,9 @@ def assess(scene: Scene, step: int, now: int, rows: Rows) -> None:
 def terminal(scene: Scene, rows: Rows) -> None:
     """The terminal function at the observed states, into `payoff`."""
     rules, d, x, last = scene.rules, len(scene.motion.start), rows.x, len(scene.motion.times) - 1
-    call_formula(rules.terminal, BLOCK, d, BLOCK, scene.motion.times[last], rules.terminal_numbers, x, x, x, x, x, rows.payoff)
+    call_formula(
+        rules.terminal, BLOCK, d, BLOCK, scene.motion.times[last], rules.terminal_numbers, x, x, x, x, x, rows.payoff
+    )
     watch(rows.payoff, last, d, rows)
 
 
@@ -145,7 +149,20 @@ def _reweigh(scene: Scene, step: int, rows: Rows) -> None:
     """Multiply the adjoint by exp(f_y dt + f_z . dW - |f_z|^2 dt / 2). The slopes take the fit's work space."""
     motion, rules, d, z = scene.motion, scene.rules, len(scene.motion.start), row(rows.y, 1)
     by_y, by_z, along, square = rows.fit, row(rows.fit, 1), row(rows.fit, 2 * d + 1), row(rows.fit, 2 * d + 2)
-    call_formula(rules.slopes, BLOCK, d, BLOCK, motion.times[step], rules.slopes_numbers, rows.x, rows.y, z, row(z, d), rows.extra, by_y)
+    call_formula(
+        rules.slopes,
+        BLOCK,
+        d,
+        BLOCK,
+        motion.times[step],
+        rules.slopes_numbers,
+        rows.x,
+        rows.y,
+        z,
+        row(z, d),
+        rows.extra,
+        by_y,
+    )
     if not motion.coefficients:
         add_drift_of(motion, step, rows.x, row(by_z, d), by_z, along)
     fill(2 * BLOCK, 0.0, along)
@@ -168,7 +185,15 @@ def follow(scene: Scene, stream: Stream, block: int, first: int, last: int, newt
     `total` becomes each path's value discounted to time 0, and `plain` that value without the driver.
     """
     motion, weights, d = scene.motion, scene.rules.weights, len(scene.motion.start)
-    total, plain, alive, f, payoff, y, defect = rows.total, rows.plain, rows.alive, rows.f, rows.payoff, rows.y, rows.defect
+    total, plain, alive, f, payoff, y, defect = (
+        rows.total,
+        rows.plain,
+        rows.alive,
+        rows.f,
+        rows.payoff,
+        rows.y,
+        rows.defect,
+    )
     fill(2 * BLOCK, 1.0, alive)
     fill(3 * BLOCK, 0.0, total)
     maturity = len(motion.times) - 1
@@ -236,7 +261,9 @@ def evaluate_blocks(scene: Scene, step: int, raw: Array, space: Array, report: A
 
 
 @kernel
-def walk_blocks(motion: Motion, stream: Stream, first: int, begin_step: int, end_step: int, raw: Array, spare: Array) -> None:
+def walk_blocks(
+    motion: Motion, stream: Stream, first: int, begin_step: int, end_step: int, raw: Array, spare: Array
+) -> None:
     """Move blocks of raw states forward between two times. `spare` has 2 d rows more than the motion needs."""
     d = len(motion.start)
     x, draws, rest = at(spare, 0), at(spare, d * BLOCK), at(spare, 2 * d * BLOCK)

@@ -1,12 +1,14 @@
 """The method `linearised`: the nested likelihood-ratio estimator of Agarwal et al. (2018, section 4.3).
 
-With the margin taken from the margin-free hedge, the value is the mean of the payoff plus that of the margin's cost at a
+With the margin taken from the margin-free hedge, the value is the mean of the payoff plus that of the margin's cost
+at a
 random time. The hedge there comes from inner paths. The norm of its estimate is too high on average, and the projection
 of one half's estimate on the other's direction is too low, so the two enclose the inner bias.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -39,7 +41,11 @@ class Estimator:
     def __init__(self, setting: Setting, seed: int) -> None:
         self.setting, self.seed, self.d, self.maturity = setting, seed, setting.d, setting.equation.maturity
         motion = setting.motion(np.array([0.0, 1.0]))
-        self._start, self._trend, self._root = motion.start[:, None], motion.shifts.T, motion.scales.T * motion.factors[0]
+        self._start, self._trend, self._root = (
+            motion.start[:, None],
+            motion.shifts.T,
+            motion.scales.T * motion.factors[0],
+        )
         self.pairs = blocks_for(_CHUNK_NUMBERS / self.d) * BLOCK
 
     def _normals(self, use: int, chunk: int, step: int, count: int) -> Array:
@@ -67,7 +73,8 @@ class Estimator:
         return np.append(np.mean(up + down) / 2, (draws * (up - down)).mean(axis=1) / (2 * math.sqrt(self.maturity)))
 
     def margin(self, chunk: int, steps: int, inner: int) -> Array:
-        """The cost of margin from above and from below, and its Z, on one pair of outer paths in each stratum of time."""
+        """The cost of margin from above and from below, and its Z, on one pair of outer paths in each stratum of
+        time."""
         assert self.setting.driver is not None
         places = [0.5 * math.erfc(each / math.sqrt(2)) for each in self._normals(TRAINING, chunk, 1, steps)[0]]
         outer, totals = self._normals(TRAINING, chunk, 0, steps), np.zeros(2 + self.d)
@@ -119,13 +126,18 @@ class Linearised(Method):
         self._count("inner", 2, 10**7)
         self._number("budget", 1, 1e18)
 
-    def obstacle(self, problem: Problem) -> str | None:
+    def _own_obstacle(self, problem: Problem) -> str | None:
         equation, dynamics = problem.equation, problem.equation.dynamics
-        if not (isinstance(dynamics, GaussianDynamics) and dynamics.trend.constant and dynamics.volatility.constant and dynamics.correlation.constant):
+        if not (
+            isinstance(dynamics, GaussianDynamics)
+            and dynamics.trend.constant
+            and dynamics.volatility.constant
+            and dynamics.correlation.constant
+        ):
             return "needs a black-scholes or brownian model with constant coefficients"
         if equation.payoff is not None:
             return "does not take early exercise"
-        if (equation.margin and equation.margin.reference == "cvar") or not equation.derived(Setting).linear_without_margin:
+        if not equation.derived(Setting).linear_without_margin:
             return 'needs a linear driver with constant rates, or margin with reference = "exogenous"'
         return None
 
@@ -147,7 +159,8 @@ class Linearised(Method):
             jobs = range(len(payoffs), max(counts[0], 2))
             payoffs += counted(parallel_map(estimator.payoff, jobs), len(jobs), "payoff")
             jobs = range(len(margins), counts[1] * (not setting.linear))
-            margins += counted(parallel_map(lambda chunk, inner=inner: estimator.margin(chunk, steps, inner), jobs), len(jobs), "margin")  # type: ignore[misc]
+            margin = functools.partial(estimator.margin, steps=steps, inner=inner)
+            margins += counted(parallel_map(margin, jobs), len(jobs), "margin")
             free, cost = np.array(payoffs), np.array(margins or np.zeros((2, 2 + d)))
             # To first order the lower estimate is twice as far off as the upper.
             blend, bias = (2 * cost[:, 0] + cost[:, 1]) / 3, 2 / 3 * abs(float(np.mean(cost[:, 0] - cost[:, 1])))
@@ -164,11 +177,20 @@ class Linearised(Method):
                 worse = int(noises[1] > 0.4 * noises[0])
                 aim = (0.9, 0.35)[worse] * max(target - bias, target / 10)
                 counts[worse] = math.ceil(counts[worse] * min(max((noises[worse] / aim) ** 2, 1.2), 16))
-            if (2 * counts[0] * estimator.pairs + counts[1] * steps * (4 * inner + 4000)) * d > budget or max(counts) >= 2**22:
-                diagnostics["shortfall"] = f"the paths needed are beyond the option budget ({budget:.2g}); ask for less, or raise it"
+            if (2 * counts[0] * estimator.pairs + counts[1] * steps * (4 * inner + 4000)) * d > budget or max(
+                counts
+            ) >= 2**22:
+                diagnostics["shortfall"] = (
+                    f"the paths needed are beyond the option budget ({budget:.2g}); ask for less, or raise it"
+                )
                 break
-        z, sigma = free[:, 1:].mean(axis=0) + cost[:, 2:].mean(axis=0), setting.sigma(0.0, problem.equation.dynamics.start)
-        diagnostics |= {"paths": 2 * len(free) * estimator.pairs, "outer": 2 * steps * len(margins), "inner": inner, "inner_bias": bias}
+        z = free[:, 1:].mean(axis=0) + cost[:, 2:].mean(axis=0)
+        diagnostics |= {
+            "paths": 2 * len(free) * estimator.pairs,
+            "outer": 2 * steps * len(margins),
+            "inner": inner,
+            "inner_bias": bias,
+        }
         return Solution(
             problem=problem,
             value=value,
@@ -176,7 +198,7 @@ class Linearised(Method):
             covers=("time", "sampling") if self.estimate_error else (),
             omits=() if self.estimate_error else ("sampling",),
             z=z,
-            delta=np.linalg.solve(sigma.T, z) if np.linalg.matrix_rank(sigma) == d else np.full(d, np.nan),
+            delta=setting.delta(z),
             method=self.name,
             settings=settings,
             diagnostics=diagnostics,

@@ -84,7 +84,12 @@ def observe(motion: Motion, step: int, raw: Pointer, x: Pointer, spare: Pointer)
     """The states x. For an Euler model `spare` then holds the coefficients, which `hedge` and `advance` read."""
     d = len(motion.start)
     for k in range(d):
-        source, target, lower, upper = row(raw, k), row(x, k), motion.coordinates[LOWER, k], motion.coordinates[UPPER, k]
+        source, target, lower, upper = (
+            row(raw, k),
+            row(x, k),
+            motion.coordinates[LOWER, k],
+            motion.coordinates[UPPER, k],
+        )
         if motion.coordinates[LOGARITHMIC, k]:
             for m in range(BLOCK):
                 target[m] = exp(source[m])
@@ -92,7 +97,9 @@ def observe(motion: Motion, step: int, raw: Pointer, x: Pointer, spare: Pointer)
             for m in range(BLOCK):
                 target[m] = lower if source[m] < lower else upper if source[m] > upper else source[m]
     if motion.coefficients:
-        call_formula(motion.coefficients, BLOCK, d, BLOCK, motion.times[step], motion.numbers, x, x, x, x, x, row(spare, 1))
+        call_formula(
+            motion.coefficients, BLOCK, d, BLOCK, motion.times[step], motion.numbers, x, x, x, x, x, row(spare, 1)
+        )
 
 
 @bare
@@ -180,12 +187,19 @@ def add_drift_of(motion: Motion, step: int, x: Pointer, push: Pointer, drift: Po
     factor = min(step, len(motion.factors) - 1)
     fill(BLOCK, 0.0, spare)
     for k in range(len(motion.start)):
-        own, state, volatility, diagonal = row(push, k), row(x, k), motion.volatilities[step, k], motion.factors[factor, k, k]
+        own, state, volatility, diagonal = (
+            row(push, k),
+            row(x, k),
+            motion.volatilities[step, k],
+            motion.factors[factor, k, k],
+        )
         if motion.structure == DENSE:
             fill(BLOCK, 0.0, spare)
         for j in range(0 if motion.structure == DENSE else max(k - 1, 0) if motion.structure == COMMON else k, k):
             add_multiple(motion.factors[factor, k, j], row(push, j), spare)
         logarithmic, usable = motion.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
         for m in range(BLOCK):
-            own[m] = (own[m] / (volatility * (state[m] if logarithmic else 1.0)) - spare[m]) / diagonal if usable else 0.0
+            own[m] = (
+                (own[m] / (volatility * (state[m] if logarithmic else 1.0)) - spare[m]) / diagonal if usable else 0.0
+            )
         add_multiple(1.0, own, row(drift, k))

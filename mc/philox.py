@@ -69,7 +69,8 @@ def _uniform(word: Word) -> float:
 
 @inner
 def normal_pair(radial: float, angular: float) -> tuple[float, float]:
-    """Box-Muller. The angle is halved into the range of short series, and the two signs follow from doubling it twice."""
+    """Box-Muller. The angle is halved into the range of short series, and the two signs follow from doubling it
+    twice."""
     radius, quarter = math.sqrt(-2 * log_of_normal(radial, 0.0)), angular - 0.5
     sine, cosine = quarter * horner(_SINE, quarter * quarter), horner(_COSINE, quarter * quarter)
     sine, cosine = 2 * sine * cosine, (cosine - sine) * (cosine + sine)
@@ -82,7 +83,9 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
     quarter, seed = count // 4, np.uint64(stream.seed)
     second, third, fourth = at(out, quarter), at(out, 2 * quarter), at(out, 3 * quarter)
     for m in range(quarter):
-        a, b, c, d = philox(np.uint64(m), np.uint64(block), np.uint64(step), np.uint64(stream.purpose), seed, seed >> np.uint64(32))
+        a, b, c, d = philox(
+            np.uint64(m), np.uint64(block), np.uint64(step), np.uint64(stream.purpose), seed, seed >> np.uint64(32)
+        )
         out[m], second[m], third[m], fourth[m] = _uniform(a), _uniform(b), _uniform(c), _uniform(d)
 
 

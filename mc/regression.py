@@ -36,7 +36,9 @@ def _pilot(equation: Equation) -> features.Pilot:
     if equation.payoff is not None:
         outcome = outcome + evaluate(equation.payoff, t=times[8], x=sample[8])
     zero = np.zeros_like(sample[-1])
-    running = evaluate(equation.driver, t=times[8], x=sample[8], y=0.0, z=zero, grad=zero, extra=0.0) * equation.maturity
+    running = (
+        evaluate(equation.driver, t=times[8], x=sample[8], y=0.0, z=zero, grad=zero, extra=0.0) * equation.maturity
+    )
     outcome = np.nan_to_num(outcome + running, nan=0.0, posinf=0.0, neginf=0.0)
     return features.Pilot(times[7], np.nan_to_num(sample[7]), np.nan_to_num(sample[-1]), outcome)
 
@@ -80,6 +82,14 @@ def _sorted(equation: Equation) -> Features:
     return _global(equation, features.ranked(tree.X, min(equation.dimension, _MOST_SORTED), sign), _payoffs(equation))
 
 
+def _checked_size(features: int, order: int, cells: int, degree: int) -> int:
+    if (size := bases.size(features, order, cells, degree)) > _MOST_FUNCTIONS:
+        raise InputError(
+            f'the basis would have {size} functions, over {_MOST_FUNCTIONS}; use "auto", or a lower degree'
+        )
+    return size
+
+
 @dataclass(frozen=True, kw_only=True)
 class Regression(Replicated):
     """Least-squares Monte Carlo, with Z from the gradient of the fitted value.
@@ -121,19 +131,22 @@ class Regression(Replicated):
         self._count("cells", 1, 1000)
         self._count("degree", 0, 12)
         if self.scheme == "martingale" and (self.basis != "auto" or self.degree not in (None, 1)):
-            raise InputError('scheme = "martingale" has its own basis, whose expectations it knows; drop basis and degree')
+            raise InputError(
+                'scheme = "martingale" has its own basis, whose expectations it knows; drop basis and degree'
+            )
 
-    def obstacle(self, problem: Problem) -> str | None:
+    def _own_obstacle(self, problem: Problem) -> str | None:
         equation = problem.equation
-        if equation.margin is not None and equation.margin.reference == "cvar":
-            return 'does not take reference = "cvar"'
         if self.scheme == "martingale" and not isinstance(equation.dynamics, GaussianDynamics):
             return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
         return None
 
     def fixed(self) -> tuple[str, ...]:
         """A basis is refined only if it can grow toward the truth."""
-        given = isinstance(self.basis, tuple) or (self.cells if self.basis in ("auto", "local") else self.degree) is not None
+        given = (
+            isinstance(self.basis, tuple)
+            or (self.cells if self.basis in ("auto", "local") else self.degree) is not None
+        )
         return (*super().fixed(), *["basis"] * given)
 
     def biases(self, setting: Setting) -> tuple[str, ...]:
@@ -150,34 +163,48 @@ class Regression(Replicated):
             curved = found.main <= 4 and level >= 1 + (equation.payoff is None)
             return found, 3 if self.basis == "auto" else 2, cells, 1 + curved if self.degree is None else self.degree
         if isinstance(self.basis, tuple):
-            functions = [equation.scope.function(f"basis[{k}]", each, "t x", ("x", "t x")) for k, each in enumerate(self.basis)]
+            functions = [
+                equation.scope.function(f"basis[{k}]", each, "t x", ("x", "t x")) for k, each in enumerate(self.basis)
+            ]
             return _global(equation, functions, []), 1, 1, 1 if self.degree is None else self.degree
-        found = equation.derived(_polynomial if self.basis == "polynomial" else _sorted)
-        usual = 1 + level if found.main > 3 else 3 + 2 * level
-        return found, 1, 1, usual if self.degree is None else self.degree
+        count = equation.dimension if self.basis == "polynomial" else min(equation.dimension, _MOST_SORTED)
+        degree = (1 + level if count > 2 else 3 + 2 * level) if self.degree is None else self.degree
+        _checked_size(1 + count, 1, 1, degree)  # Before the features are compiled.
+        return equation.derived(_polynomial if self.basis == "polynomial" else _sorted), 1, 1, degree
 
     def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
         equation, scheme = setting.equation, SCHEMES[self.scheme]
-        usual = max(8, 2 * setting.periods) if not setting.exact_in_time else setting.periods * (1 if paths and setting.periods > 4 else -(-8 // setting.periods))
+        usual = (
+            max(8, 2 * setting.periods)
+            if not setting.exact_in_time
+            else setting.periods * (1 if paths and setting.periods > 4 else -(-8 // setting.periods))
+        )
         steps = self.steps or usual << (0 if setting.exact_in_time else level)
         times = setting.times(steps, graded=True)
         motion = setting.motion(times)
         found, order, cells, degree = self._shape(equation, level)
-        if (size := bases.size(found.main, order, cells, degree)) > _MOST_FUNCTIONS:
-            raise InputError(f'the basis would have {size} functions, more than {_MOST_FUNCTIONS}; use basis = "auto", or a lower degree')
+        size = _checked_size(found.main, order, cells, degree)
         sample = [states(motion, raw) for raw in pilot(motion, Stream(seed, purpose(PILOT, level)))]
         empty = found.empty_fit(order, cells, degree, times, sample)
-        blocks = blocks_for(self.training or (paths and max(paths // 4, min(paths, 2**14))) or max(8192 << level, (100 << max(level - 1, 0)) * size) * (1 if equation.payoff is None else 2))
+        blocks = blocks_for(
+            self.training
+            or (paths and max(paths // 4, min(paths, 2**14)))
+            or max(8192 << level, (100 << max(level - 1, 0)) * size) * (1 if equation.payoff is None else 2)
+        )
 
         def fitted(use: int, replication: int, reference: Fit | None) -> Scene:
             fit = empty._replace(coefficients=empty.coefficients.copy(), origin=empty.origin.copy())
-            scene = Scene(motion, setting.rules(times, True, use == MARGIN_FREE), fit, reference or fit, reference is not None)
+            scene = Scene(
+                motion, setting.rules(times, True, use == MARGIN_FREE), fit, reference or fit, reference is not None
+            )
             stream = self.stream(seed, purpose(use, level, replication), blocks, scene)
             set_origin(setting, scene, *train(equation, found, scene, stream, scheme, blocks))
             return scene
 
         def fit(replication: int) -> Scene:
-            return fitted(TRAINING, replication, fitted(MARGIN_FREE, replication, None).fit if equation.margin else None)
+            return fitted(
+                TRAINING, replication, fitted(MARGIN_FREE, replication, None).fit if equation.margin else None
+            )
 
         local = order * len(empty.terms)
         work = blocks * BLOCK * steps * (2.5 * (setting.d + 8) + local**2 / 40) * (1 + (equation.margin is not None))

@@ -35,7 +35,8 @@ _LEAST_REPLICATIONS, _FRESH_CHUNK, _DEFAULT_PATHS = 8, 64, 2**17
 
 
 class Design(NamedTuple):
-    """One level of a method. `fit(replication)` trains a scene, at a cost of `work`; its value is read at time `last`."""
+    """One level of a method. `fit(replication)` trains a scene, at a cost of `work`; its value is read at time
+    `last`."""
 
     sizes: dict[str, Any]
     work: float
@@ -63,7 +64,9 @@ def set_origin(setting: Setting, scene: Scene, before_driver: float, z: Array) -
     grad = np.linalg.lstsq(setting.sigma(0.0, start).T, z, rcond=1e-7)[0]
     extra = np.linalg.norm(scene.reference.origin[1 : 1 + setting.d]) if scene.has_reference else 0.0
     for _ in range(20 if scene.rules.driver else 0):
-        f = evaluate(setting.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra).item()
+        f = evaluate(
+            setting.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
+        ).item()
         if not math.isfinite(f):
             break  # The fresh paths will meet this, and say where.
         y = before_driver + scene.rules.weights[LEAVING, 0] * f
@@ -71,8 +74,17 @@ def set_origin(setting: Setting, scene: Scene, before_driver: float, z: Array) -
 
 
 class Level:
-    def __init__(self, method: Replicated, setting: Setting, design: Design, seed: int, index: int, blocks: int) -> None:
-        self.method, self.setting, self.design, self.seed, self.index, self.blocks = method, setting, design, seed, index, blocks
+    def __init__(
+        self, method: Replicated, setting: Setting, design: Design, seed: int, index: int, blocks: int
+    ) -> None:
+        self.method, self.setting, self.design, self.seed, self.index, self.blocks = (
+            method,
+            setting,
+            design,
+            seed,
+            index,
+            blocks,
+        )
         self.replicas: list[Replica] = []
         self.scene: Scene | None = None
 
@@ -91,7 +103,10 @@ class Level:
             return follow_blocks(scene, stream, first, end, self.design.last, space, report)
 
         means = np.sum(watched(self.setting.equation, scene, self.blocks, _FRESH_CHUNK, work), axis=0) / self.blocks
-        value, z = scene.fit.origin[0] + means[0], scene.fit.origin[1 : 1 + d] + means[3:] / math.sqrt(scene.motion.times[1])
+        value, z = (
+            scene.fit.origin[0] + means[0],
+            scene.fit.origin[1 : 1 + d] + means[3:] / math.sqrt(scene.motion.times[1]),
+        )
         if not math.isfinite(value):
             raise SolverError("the paths or their values are not finite; the solution may blow up: try more steps")
         return Replica(value, max(means[1] - means[0] ** 2, 0) * self.blocks / max(self.blocks - 1, 1), means[2], z)
@@ -133,7 +148,11 @@ class Replicated(Method):
 
     def stream(self, seed: int, use: int, blocks: int, scene: Scene) -> Stream:
         stream = Stream(seed, use, self.antithetic)
-        return sobol_stream(stream, blocks, scene.motion.times, len(scene.motion.start)) if self.sequence == "sobol" else stream
+        return (
+            sobol_stream(stream, blocks, scene.motion.times, len(scene.motion.start))
+            if self.sequence == "sobol"
+            else stream
+        )
 
     def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
         """A level's sizes, where the options leave them open. `paths` is each replication's share, if that is fixed."""
@@ -163,16 +182,22 @@ class Replicated(Method):
             return self._solution(problem, level, level.noise if self.estimate_error else math.nan, biases, {})
         refined = any(source not in self.fixed() for source in biases)
         level, error, diagnostics = self._refine(setting, seed, tol, refined)
-        return self._solution(problem, level, error, tuple(source for source in biases if source in self.fixed()), diagnostics)
+        return self._solution(
+            problem, level, error, tuple(source for source in biases if source in self.fixed()), diagnostics
+        )
 
-    def _refine(self, setting: Setting, seed: int, tol: float | None, refined: bool) -> tuple[Level, float, dict[str, Any]]:
+    def _refine(
+        self, setting: Setting, seed: int, tol: float | None, refined: bool
+    ) -> tuple[Level, float, dict[str, Any]]:
         budget, levels = self.budget or (BUDGET if tol else SMALL_BUDGET), list[Level]()
 
         def new_level() -> Level:
             design = self.design(setting, seed, len(levels), None)
             # Fresh paths that cost between a third of the fit and ten times it, and suffice in some 16 replications.
             even = design.work / (BLOCK * design.last * (setting.d + 8))
-            needed = np.mean([each.variance for each in levels[-1].replicas]) / (0.2 * target) ** 2 / 16 if levels else 0
+            needed = (
+                np.mean([each.variance for each in levels[-1].replicas]) / (0.2 * target) ** 2 / 16 if levels else 0
+            )
             return Level(self, setting, design, seed, len(levels), max(int(min(max(needed, even / 3), 10 * even)), 8))
 
         target, count = 1.0, max(self.replications or 0, _LEAST_REPLICATIONS)
@@ -182,7 +207,9 @@ class Replicated(Method):
                 levels.append(level)
             level.extend(count)
             fine, coarse = levels[-1], levels[-2] if len(levels) > 1 else None
-            target = tol or DEFAULT_RELATIVE_ERROR * max(abs(fine.value), math.sqrt(fine.replicas[0].variance * BLOCK), 1e-12)
+            target = tol or DEFAULT_RELATIVE_ERROR * max(
+                abs(fine.value), math.sqrt(fine.replicas[0].variance * BLOCK), 1e-12
+            )
             # The bias of a level is at most its distance from the one before, which is known only to within its noise.
             gap = abs(fine.value - coarse.value) if coarse else math.inf if refined else 0.0
             error = fine.noise + (math.hypot(gap, coarse.noise) if coarse else gap)
@@ -202,24 +229,31 @@ class Replicated(Method):
                 shortfall = f"{cause} needs more than the option budget ({budget:.2g}); ask for less, or raise it"
                 return fine, error, diagnostics | {"shortfall": shortfall}
 
-    def _solution(self, problem: Problem, level: Level, error: float, omits: tuple[str, ...], diagnostics: dict[str, Any]) -> Solution:
+    def _solution(
+        self, problem: Problem, level: Level, error: float, omits: tuple[str, ...], diagnostics: dict[str, Any]
+    ) -> Solution:
         setting, scene, start = level.setting, level.scene, problem.equation.dynamics.start
         assert scene is not None
         value, z = level.value, np.mean([replica.z for replica in level.replicas], axis=0)
-        sigma = setting.sigma(0.0, start)
-        regular = np.linalg.matrix_rank(sigma) == setting.d
-        delta = np.linalg.solve(sigma.T, z) if regular else np.full(setting.d, np.nan)
+        delta = setting.delta(z)
         surface = FittedSurface(setting, scene)
-        if scene.rules.weights[EXERCISABLE, 0] and setting.payoff and (now := setting.payoff(0.0, start[:, None]).item()) > value:
+        if (
+            scene.rules.weights[EXERCISABLE, 0]
+            and setting.payoff
+            and (now := setting.payoff(0.0, start[:, None]).item()) > value
+        ):
             value, delta = now, surface.payoff_slopes(0.0, start[None])[0]
-            z = sigma.T @ delta
+            z = setting.sigma(0.0, start).T @ delta
         driven = np.array([replica.driven for replica in level.replicas])
         sizes = {**level.design.sizes, "paths": level.blocks * BLOCK * len(driven), "replications": len(driven)}
-        part = {"driver_part": float(driven.mean()), "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan}
+        part = {
+            "driver_part": float(driven.mean()),
+            "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
+        }
         sources = ("time", "sampling", "basis")
         omits = omits if self.estimate_error else sources
         return Solution(
-            problem=problem, value=value, error=error, covers=tuple(source for source in sources if source not in omits),
-            omits=omits, z=z, delta=delta, method=self.name, settings=self.options() | {"seed": level.seed},
+            problem=problem, value=value, error=error, covers=tuple(source for source in sources if source not in
+            omits), omits=omits, z=z, delta=delta, method=self.name, settings=self.options() | {"seed": level.seed},
             diagnostics=sizes | part | diagnostics, surface=surface,
         )  # fmt: skip

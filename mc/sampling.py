@@ -30,7 +30,9 @@ def chunks(count: int, size: int) -> list[tuple[int, int]]:
     return [(first, min(first + size, count)) for first in range(0, count, size)]
 
 
-def watched(equation: Equation, scene: Scene, count: int, size: int, work: Callable[[int, int, Array, Array], Result]) -> list[Result]:
+def watched(
+    equation: Equation, scene: Scene, count: int, size: int, work: Callable[[int, int, Array, Array], Result]
+) -> list[Result]:
     """`work(first, end, space, report)` for each chunk. Raises if a kernel reported a value that is not finite."""
     d = equation.dimension
 
@@ -38,7 +40,9 @@ def watched(equation: Equation, scene: Scene, count: int, size: int, work: Calla
         report = new_report(d)
         result = work(*chunk, work_space(scene), report)
         if report[0] >= 0:
-            raise fault(equation, scene.motion.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
+            raise fault(
+                equation, scene.motion.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :]
+            )
         return result
 
     return list(parallel_map(run, chunks(count, size)))
@@ -51,7 +55,12 @@ def started(motion: Motion, blocks: int) -> Array:
 def walk(motion: Motion, stream: Stream, begin: int, end: int, raw: Array) -> None:
     """Move blocks of raw states forward, in place."""
     rows = spare_rows(motion) + 2 * len(motion.start)
-    list(parallel_map(lambda chunk: walk_blocks(motion, stream, chunk[0], begin, end, raw[slice(*chunk)], np.empty(rows * BLOCK)), chunks(len(raw), 64)))
+    list(
+        parallel_map(
+            lambda chunk: walk_blocks(motion, stream, chunk[0], begin, end, raw[slice(*chunk)], np.empty(rows * BLOCK)),
+            chunks(len(raw), 64),
+        )
+    )
 
 
 def states(motion: Motion, raw: Array) -> Array:

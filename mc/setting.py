@@ -11,6 +11,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.correlation import lower_root
 from fdbsde.dynamics import GaussianDynamics
@@ -30,7 +31,8 @@ _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
 class Rules(NamedTuple):
-    """The compiled remainder of the driver, terminal function, payoff, and `slopes_of` the remainder, or addresses of 0."""
+    """The compiled remainder of the driver, terminal function, payoff, and `slopes_of` the remainder, or addresses of
+    0."""
 
     driver: int
     driver_numbers: Array
@@ -58,7 +60,8 @@ class Setting:
         self.payoff = None if equation.payoff is None else Formula([equation.payoff], self.d)
         entries = [] if self.gaussian else [entry for row in dynamics.diffusion() for entry in row]
         self._coefficients = Formula([dynamics.drift, *entries], self.d) if entries else None
-        self.rate, self.tilt = 0.0, np.zeros(self.d)
+        self.rate = 0.0
+        self.tilt: NDArray[Any] = np.zeros(self.d)
         free, linear, rest = split_affine(equation.driver, frozenset({"y", "z", "grad", "extra"}))
         linear_vanishes = self._absorb(split_affine(linear, frozenset({"extra"}))[0])
         remainder = equation.driver - tree.number(self.rate) * tree.Y
@@ -85,6 +88,28 @@ class Setting:
         assert self._coefficients is not None
         return self._coefficients(t, x[:, None])[self.d :].reshape(self.d, self.d)
 
+    def delta(self, z: Array) -> Array:
+        """grad u at the start from Z there; NaN if the noise does not reach every direction."""
+        sigma = self.sigma(0.0, self.equation.dynamics.start)
+        regular = np.linalg.matrix_rank(sigma) == self.d
+        return np.linalg.solve(sigma.T, z).astype(float) if regular else np.full(self.d, np.nan)
+
+    def gradient_from_z(self) -> Node | None:
+        """grad u as a formula in z, if the diffusion is lower triangular and regular."""
+        sigma, d = self.equation.dynamics.diffusion(), self.d
+        above = [entry for k, row in enumerate(sigma) for entry in row[k + 1 :]]
+        if not all(entry.constant and not entry.value for entry in above):
+            return None
+        if not np.diag(self.sigma(0.0, self.equation.dynamics.start)).all():
+            return None
+        grad: dict[int, Node] = {}
+        for j in range(d - 1, -1, -1):
+            later = (sigma[k][j] * grad[k] for k in grad if not sigma[k][j].is_literal(0))
+            grad[j] = (tree.component(tree.Z, j) - sum(later, tree.ZERO)) / sigma[j][j]
+            if not self.gaussian:
+                grad[j] = tree.apply("where", sigma[j][j], grad[j], 0)
+        return tree.stack(grad[k] for k in range(d))
+
     def _absorb(self, linear: Node) -> bool:
         """Take the linear part's coefficients at the start. Returns whether they are the same everywhere."""
         equation, d, random = self.equation, self.d, np.random.default_rng(0)
@@ -102,10 +127,17 @@ class Setting:
             self.tilt = np.linalg.lstsq(self.sigma(middle, start), found[1:], rcond=1e-7)[0]
         # Without a switch the part is analytic, and then a few random points settle the question.
         parts = tree.walk([linear, *([equation.dynamics.drift] if linear.variables & {"z", "grad"} else [])])
-        if any(node.op in ("max", "min", "lt", "le", "abs", "call", "largest", "smallest") and node.variables for node in parts):
+        if any(
+            node.op in ("max", "min", "lt", "le", "abs", "call", "largest", "smallest") and node.variables
+            for node in parts
+        ):
             return False
         for t in random.uniform(0, equation.maturity, 4):
-            x = np.clip(start * random.uniform(0.7, 1.4, d) + 0.1 * random.uniform(size=d), equation.dynamics.lower, equation.dynamics.upper)
+            x = np.clip(
+                start * random.uniform(0.7, 1.4, d) + 0.1 * random.uniform(size=d),
+                equation.dynamics.lower,
+                equation.dynamics.upper,
+            )
             grad = random.normal(size=(d, 1))
             absorbed = self.rate + self.tilt @ self.sigma(t, x).T @ grad
             if not np.allclose(at(t, x, 1.0, grad), absorbed, 1e-10, 1e-13):
@@ -139,7 +171,10 @@ class Setting:
         marks = np.union1d(self.equation.dates, [0, self.equation.maturity])
         counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
         power = 1.5 if graded and not self.equation.american else 1.0
-        pieces = [end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power for (begin, end), count in zip(pairwise(marks), counts, strict=True)]
+        pieces = [
+            end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power
+            for (begin, end), count in zip(pairwise(marks), counts, strict=True)
+        ]
         return np.concatenate([[0.0], *pieces])
 
     def rules(self, times: Array, trapezoid: bool, margin_free: bool = False) -> Rules:
@@ -149,13 +184,25 @@ class Setting:
         weights[EXERCISABLE, :-1] = equation.american or np.isin(times[:-1], equation.dates)
         weights[DISCOUNT] = np.exp(self.rate * times)
         driver = self.margin_free_driver if margin_free else self.driver
-        return Rules(*handle(driver), *handle(self.terminal), *handle(self.payoff), *handle(None if margin_free else self.slopes), weights, self._never_negative())
+        return Rules(
+            *handle(driver),
+            *handle(self.terminal),
+            *handle(self.payoff),
+            *handle(None if margin_free else self.slopes),
+            weights,
+            self._never_negative(),
+        )
 
     def _never_negative(self) -> bool:
-        """Whether the value of waiting cannot be below 0: so for payoffs of the form max(..., 0), if f(y = 0, z = 0) = 0."""
+        """Whether the value of waiting cannot be below 0: so for payoffs of the form max(..., 0), if f(y = 0, z = 0)
+        = 0."""
         equation, zero = self.equation, np.zeros((self.d, 1))
-        floored = equation.terminal.op == "max" and any(arg.constant and np.all(arg.value >= 0) for arg in equation.terminal.args)
-        at_zero = evaluate(equation.driver, t=0.0, x=equation.dynamics.start[:, None], y=0.0, z=zero, grad=zero, extra=0.0)
+        floored = equation.terminal.op == "max" and any(
+            arg.constant and np.all(arg.value >= 0) for arg in equation.terminal.args
+        )
+        at_zero = evaluate(
+            equation.driver, t=0.0, x=equation.dynamics.start[:, None], y=0.0, z=zero, grad=zero, extra=0.0
+        )
         return bool(floored and not at_zero.any())
 
     def raw(self, x: Array) -> Array:
@@ -167,7 +214,17 @@ class Setting:
         dynamics, d, start = self.equation.dynamics, self.d, self.raw(self.equation.dynamics.start)
         if not isinstance(dynamics, GaussianDynamics):
             nothing = np.zeros((0, 0))
-            return Motion(times, start, self._coordinates, nothing, nothing, nothing, np.zeros((0, 0, 0)), DENSE, *handle(self._coefficients))
+            return Motion(
+                times,
+                start,
+                self._coordinates,
+                nothing,
+                nothing,
+                nothing,
+                np.zeros((0, 0, 0)),
+                DENSE,
+                *handle(self._coefficients),
+            )
         steady = dynamics.trend.constant and dynamics.volatility.constant and dynamics.correlation.constant
         # Composite Gauss rules, fine enough that a jump in a coefficient is placed to about 1e-5 of the maturity.
         parts = 1 if steady else max(1, 2**14 // ((len(times) - 1) * (1 + d // 8)))
@@ -182,12 +239,20 @@ class Setting:
                 if dynamics.correlation.constant:
                     covariance = (volatility * weights) @ volatility.T * dynamics.correlation.at(0.0)
                 else:
-                    few = np.arange(len(t)).reshape(parts, -1)[parts // 2] if parts == 1 else np.arange(len(t) // 64, len(t), max(len(t) // 32, 1))
+                    few = (
+                        np.arange(len(t)).reshape(parts, -1)[parts // 2]
+                        if parts == 1
+                        else np.arange(len(t) // 64, len(t), max(len(t) // 32, 1))
+                    )
                     each = [np.outer(volatility[:, k], volatility[:, k]) * dynamics.correlation.at(t[k]) for k in few]
                     covariance = np.average(each, axis=0, weights=weights[few] if parts == 1 else None)
                 deviation = np.sqrt(np.diag(covariance))
                 quiet = np.where(deviation > 0, deviation, np.inf)
-                factors.append(dynamics.correlation.factor(0.0) if steady else lower_root(np.where(np.eye(d), 1, covariance / np.outer(quiet, quiet))))
+                factors.append(
+                    dynamics.correlation.factor(0.0)
+                    if steady
+                    else lower_root(np.where(np.eye(d), 1, covariance / np.outer(quiet, quiet)))
+                )
                 tilted = mean_volatility * (dynamics.correlation.factor(float(t.mean())) @ self.tilt)
             shifts[step], scales[step] = (trend + tilted) * length, deviation * math.sqrt(length)
         stacked, below = np.array(factors), np.tril(np.ones((d, d)), -1)

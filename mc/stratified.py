@@ -32,15 +32,14 @@ from .replication import Design, Replicated, set_origin
 from .sampling import MARGIN_FREE, PILOT, PLACES, TRAINING, blocks_for, pilot, watched
 from .setting import DISCOUNT, Setting, slopes_of
 
-MAX_DIMENSION = 10
 # The scale of the logistic law, in standard deviations of the state: a little wider than the paths from the start.
 _LOGISTIC_SCALE = 0.7
 
 
 @kernel
 def fit_cubes(
-    scene: Scene, stream: Stream, places: Stream, step: int, blocks: int, first: int, end: int, out: Array, space: Array,
-    report: Array,
+    scene: Scene, stream: Stream, places: Stream, step: int, blocks: int, first: int, end: int, out: Array, space:
+    Array, report: Array,
 ) -> None:  # fmt: skip
     """Fit q and z at a step on some cubes, with `blocks` blocks of paths in each. Step 0 has one cube, the start."""
     motion, fit, d = scene.motion, scene.fit, len(scene.motion.start)
@@ -53,7 +52,11 @@ def fit_cubes(
         for block in range(offset + cube * blocks, offset + (cube + 1) * blocks):
             uniforms(places, block, step, d * BLOCK, rows.raw)
             for k in range(d):
-                part, states, scale = cube // fit.cells ** (d - 1 - k) % fit.cells, row(rows.raw, k), fit.frames[step, SCALE, k]
+                part, states, scale = (
+                    cube // fit.cells ** (d - 1 - k) % fit.cells,
+                    row(rows.raw, k),
+                    fit.frames[step, SCALE, k],
+                )
                 for m in range(BLOCK):
                     chance = (part + states[m]) / fit.cells
                     own[1 + k, m] = log(chance / (1 - chance))
@@ -86,14 +89,13 @@ def fit_cubes(
 def _drivers(equation: Equation) -> tuple[Formula | None, Formula | None, Formula | None]:
     """The remainder of the driver, with and without margin, and its slopes, with grad u written through z."""
     setting, d = equation.derived(Setting), equation.dimension
-    sigma, z = equation.dynamics.diffusion(), [tree.component(tree.Z, k) for k in range(d)]
-    grad: dict[int, tree.Node] = {}
-    for j in range(d - 1, -1, -1):
-        rest = z[j] - sum((sigma[k][j] * grad[k] for k in grad if not sigma[k][j].is_literal(0)), tree.ZERO)
-        grad[j] = tree.apply("where", sigma[j][j], rest / sigma[j][j], 0)
-    remainder = substitute(setting.remainder, {"grad": tree.stack(grad[k] for k in range(d))})
+    remainder = substitute(setting.remainder, {"grad": setting.gradient_from_z() or tree.ZERO})
     free = Formula([substitute(remainder, {"extra": tree.ZERO})], d) if setting.margin_free_driver else None
-    return Formula([remainder], d) if setting.driver else None, free, slopes_of(remainder, d) if setting.slopes else None
+    return (
+        Formula([remainder], d) if setting.driver else None,
+        free,
+        slopes_of(remainder, d) if setting.slopes else None,
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +118,7 @@ class Stratified(Replicated):
     """
 
     name: ClassVar[str] = "stratified"
+    most_dimensions: ClassVar[float] = 10
     cubes: int | None = None
     training: int | None = None
     basis: str = "lp1"
@@ -127,17 +130,11 @@ class Stratified(Replicated):
         self._count("cubes", 1, 10**5)
         self._count("training", 1, 10**9)
 
-    def obstacle(self, problem: Problem) -> str | None:
+    def _own_obstacle(self, problem: Problem) -> str | None:
         equation = problem.equation
-        if equation.dimension > MAX_DIMENSION:
-            return f"takes up to {MAX_DIMENSION} dimensions, not {equation.dimension}"
-        if equation.margin is not None and equation.margin.reference == "cvar":
-            return 'does not take reference = "cvar"'
-        if "grad" in equation.driver.variables and not (setting := equation.derived(Setting)).linear:
-            sigma = setting.sigma(0.0, equation.dynamics.start)
-            above = [entry for k, each in enumerate(equation.dynamics.diffusion()) for entry in each[k + 1 :]]
-            if not all(entry.constant and not entry.value for entry in above) or not np.diag(sigma).all():
-                return "estimates Z only, and can find the driver's grad u from it only if the diffusion is lower triangular and regular"
+        setting = equation.derived(Setting)
+        if "grad" in equation.driver.variables and not setting.linear and setting.gradient_from_z() is None:
+            return "estimates Z only, and needs a regular lower triangular diffusion to get grad u for the driver"
         return None
 
     def fixed(self) -> tuple[str, ...]:
@@ -146,11 +143,18 @@ class Stratified(Replicated):
     def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
         equation, d, order = setting.equation, setting.d, 1 + (self.basis == "lp1")
         steps = self.steps or max(4, setting.periods) << (0 if setting.exact_in_time else level)
-        cells = self.cubes or (round({1: 16, 2: 6}[d] * 1.5**level) if d < 3 else level + (3 if d == 3 else 2 if d < 7 else 1))
+        cells = self.cubes or (
+            round({1: 16, 2: 6}[d] * 1.5**level) if d < 3 else level + (3 if d == 3 else 2 if d < 7 else 1)
+        )
         size, count = 1 + d * (order - 1), cells**d
-        blocks = blocks_for(self.training or (256 if d < 3 else 20 * size) * 2**level * (1 if equation.payoff is None else 2))
+        blocks = blocks_for(
+            self.training or (256 if d < 3 else 20 * size) * 2**level * (1 if equation.payoff is None else 2)
+        )
         if lacking := shortage(8.0 * (steps + 1) * count * (d + 1) * size * 4) or count * blocks * steps >= 2**32:
-            raise UnsupportedError(f"{cells}^{d} cubes {lacking if isinstance(lacking, str) else 'are too many'}; use fewer, or method regression")
+            raise UnsupportedError(
+                f"{cells}^{d} cubes {lacking if isinstance(lacking, str) else 'are too many'}; use fewer, or "
+                "method regression"
+            )
         times = setting.times(steps, graded=False)
         motion, frames = setting.motion(times), np.zeros((steps + 1, 3, d))
         for frame, raw in zip(frames, pilot(motion, Stream(seed, purpose(PILOT, level))), strict=True):
@@ -162,9 +166,20 @@ class Stratified(Replicated):
 
         def fitted(use: int, replication: int, reference: Fit | None) -> Scene:
             coefficients = np.zeros((steps + 1, count * (d + 1) * size))
-            fit = Fit(*handle(None), order, cells, np.zeros((0, 0), dtype=np.int64), 0, frames, coefficients, np.zeros(2 * d + 1))
+            fit = Fit(
+                *handle(None),
+                order,
+                cells,
+                np.zeros((0, 0), dtype=np.int64),
+                0,
+                frames,
+                coefficients,
+                np.zeros(2 * d + 1),
+            )
             (address, numbers), (slopes, slopes_numbers) = handle(drivers[use == MARGIN_FREE]), handle(drivers[2])
-            rules = setting.rules(times, False)._replace(driver=address, driver_numbers=numbers, slopes=slopes, slopes_numbers=slopes_numbers)
+            rules = setting.rules(times, False)._replace(
+                driver=address, driver_numbers=numbers, slopes=slopes, slopes_numbers=slopes_numbers
+            )
             scene = Scene(motion, rules, fit, reference or fit, reference is not None)
             stream = Stream(seed, purpose(use, level, replication), self.antithetic)
             places = Stream(seed, purpose(PLACES + 2 * (use == MARGIN_FREE), level, replication))
@@ -179,7 +194,9 @@ class Stratified(Replicated):
             return scene
 
         def fit(replication: int) -> Scene:
-            return fitted(TRAINING, replication, fitted(MARGIN_FREE, replication, None).fit if equation.margin else None)
+            return fitted(
+                TRAINING, replication, fitted(MARGIN_FREE, replication, None).fit if equation.margin else None
+            )
 
         work = count * blocks * BLOCK * steps * (steps + 3) / 2 * (d + 4) * (1 + (equation.margin is not None))
         return Design({"steps": steps, "cubes": cells, "training": blocks * BLOCK}, work, steps, fit)

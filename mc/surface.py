@@ -16,8 +16,8 @@ from .setting import Setting
 
 
 class FittedSurface(Surface):
-    """Good where paths went, and an extrapolation elsewhere. At time 0 all paths are at the start; other points take the
-    shape of the first fit after it."""
+    """Good where paths went, and an extrapolation elsewhere. At time 0 all paths are at the start; other points take
+    the shape of the first fit after it."""
 
     def __init__(self, setting: Setting, scene: Scene) -> None:
         self.equation, self._setting, self._scene = setting.equation, setting, scene
@@ -29,7 +29,9 @@ class FittedSurface(Surface):
         last = len(self.times) - 1 - (scene.fit.features == 0)
         points = np.vstack([x, self.equation.dynamics.start])
         raw = to_blocks(setting.raw(points))
-        rows = from_blocks(evaluate_blocks(scene, min(max(step, 1), last), raw, work_space(scene), new_report(d)))[:, : len(points)]
+        rows = from_blocks(evaluate_blocks(scene, min(max(step, 1), last), raw, work_space(scene), new_report(d)))[
+            :, : len(points)
+        ]
         if scene.fit.features == 0:
             rows[1 + d :] = np.nan
         return rows[:, :-1] + (np.nan_to_num(scene.fit.origin - rows[:, -1])[:, None] if step == 0 else 0)
@@ -44,13 +46,17 @@ class FittedSurface(Surface):
         share, rows = (t - self.times[before]) / np.diff(self.times)[before], np.empty((2 * x.shape[1] + 1, len(t)))
         for step in np.unique(before).tolist():
             chosen = before == step
-            rows[:, chosen] = (1 - share[chosen]) * self.fitted(step, x[chosen]) + share[chosen] * self.fitted(step + 1, x[chosen])
+            rows[:, chosen] = (1 - share[chosen]) * self.fitted(step, x[chosen]) + share[chosen] * self.fitted(
+                step + 1, x[chosen]
+            )
         return rows
 
     def evaluate(self, t: Array, x: Array) -> Point:
         rows, d = self.continuation(t, x), x.shape[1]
         unknown = np.full((len(t), d, d), np.nan)
-        return Point(with_payoffs(self.equation, t, x, rows[0]), rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0])
+        return Point(
+            with_payoffs(self.equation, t, x, rows[0]), rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0]
+        )
 
     def window(self) -> tuple[Array, Array]:
         """Where paths are after the first step."""

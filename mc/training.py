@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 
@@ -97,7 +98,8 @@ def backward_pass(
         for m in range(d * BLOCK):
             rows.raw[m] = source[m]
         observe(motion, step, rows.raw, rows.x, rows.spare)
-        # The later fit at the earlier states: a hedge that cannot see this step's move, and a first guess of the driver.
+        # The later fit at the earlier states: a hedge that cannot see this step's move, and a first guess of the
+        # driver.
         assess(scene, here if step else step, step, rows)
         hedge_gains(motion, step, rows)
         discount = weights[DISCOUNT, here] / weights[DISCOUNT, step]
@@ -123,7 +125,7 @@ def _backward_states(scene: Scene, stream: Stream, blocks: int) -> Iterator[tupl
         yield from ((here, raw, raw) for here in range(last, 0, -1))
         return
     marks, kept = [*range(0, last, math.isqrt(last)), last], [raw]
-    for begin, end in zip(marks[:-2], marks[1:-1], strict=True):
+    for begin, end in pairwise(marks[:-1]):
         kept.append(kept[-1].copy())
         walk(motion, stream, begin, end, kept[-1])
     for begin, end in zip(marks[-2::-1], marks[:0:-1], strict=True):
@@ -134,7 +136,9 @@ def _backward_states(scene: Scene, stream: Stream, blocks: int) -> Iterator[tupl
         yield from ((here, stretch[here - begin], stretch[here - begin - 1]) for here in range(end, begin, -1))
 
 
-def train(equation: Equation, features: Features, scene: Scene, stream: Stream, scheme: int, blocks: int) -> tuple[float, Array]:
+def train(
+    equation: Equation, features: Features, scene: Scene, stream: Stream, scheme: int, blocks: int
+) -> tuple[float, Array]:
     """Fill the scene's fit from maturity down to time 1. Returns the value at 0 before its driver, and z there."""
     fit, motion, d = scene.fit, scene.motion, equation.dimension
     last = len(motion.times) - 1

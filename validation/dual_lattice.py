@@ -148,7 +148,9 @@ def _bid_and_ask(report: Report) -> None:
             dual = np.array([_plain(problem, count, smoothing=True) for count in (4, 8, 16)])
             axes.axhline(theta.value, color="grey", linewidth=0.7, label="limit")
             (before, limit), reference = 2 * dual[1:] - dual[:-1], Target(theta.value, theta.error)
-            rows.append(Row(f"{side}: dual, extrapolated, against theta", limit, abs(limit - before), reference=reference))
+            rows.append(
+                Row(f"{side}: dual, extrapolated, against theta", limit, abs(limit - before), reference=reference)
+            )
         axes.set(xlabel="steps", ylabel="price", title=f"Figure 4: the {side}'s price")
         axes.legend()
     note = "Volatilities 0.2, 0.25, 0.3, 0.25, 0.2, correlation 0.3 and maturity 1 are ours; the paper's are lost."

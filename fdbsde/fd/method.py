@@ -58,12 +58,12 @@ class FiniteDifferences(Options):
     """
 
     name: ClassVar[str] = "fd"
+    most_dimensions: ClassVar[float] = 3
+    takes_cvar: ClassVar[bool] = True
     strength: ClassVar[str] = "finite differences are the fastest and most accurate method in up to 3 dimensions"
 
-    def obstacle(self, problem: Problem) -> str | None:
+    def _own_obstacle(self, problem: Problem) -> str | None:
         equation = problem.equation
-        if equation.dimension > 3:
-            return f"takes up to 3 dimensions, not {equation.dimension}"
         if equation.dimension > 1 and equation.margin is not None and equation.margin.reference == "cvar":
             return 'takes reference = "cvar" in one dimension only ("gaussian" approximates it)'
         return None

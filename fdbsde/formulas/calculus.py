@@ -116,7 +116,11 @@ def gradient(root: Node, dimension: int, name: str = "x") -> Node:
             continue
         for arg, share in zip(node.args, _shares(node, adjoint), strict=True):
             if name in arg.variables and not share.is_literal(0):
-                share = tree.reduce("sum", _as_vector(share)) if node.vector and not arg.vector and node.op != "stack" else share
+                share = (
+                    tree.reduce("sum", _as_vector(share))
+                    if node.vector and not arg.vector and node.op != "stack"
+                    else share
+                )
                 adjoints[arg] = adjoints.get(arg, ZERO) + share
     if name == "y":
         return whole
@@ -133,7 +137,9 @@ def _shares(node: Node, adjoint: Node) -> tuple[Node, ...]:
     if node.op in ("where", "max", "min"):
         test = args[0] if node.op == "where" else apply("lt", *(args if node.op == "min" else args[::-1]))
         return (*[ZERO] * (node.op == "where"), apply("where", test, adjoint, 0), apply("where", test, 0, adjoint))
-    return tuple(adjoint * partial for partial in (_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *args)))
+    return tuple(
+        adjoint * partial for partial in (_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *args))
+    )
 
 
 def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node]:
@@ -146,7 +152,9 @@ def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node
         elif node.op == "variable":
             parts[node] = (ZERO, node, ZERO)
         elif node.op == "sum":
-            parts[node] = tuple(part if part.is_literal(0) else tree.reduce("sum", _as_vector(part)) for part in parts[node.args[0]])
+            parts[node] = tuple(
+                part if part.is_literal(0) else tree.reduce("sum", _as_vector(part)) for part in parts[node.args[0]]
+            )
         elif node.op in ("add", "sub", "neg"):
             parts[node] = tuple(
                 apply(node.op, *alike) for alike in zip(*(parts[arg] for arg in node.args), strict=True)
