@@ -21,6 +21,7 @@ METHODS = {
     "regression": ("mc.regression", "Regression"),
     "stratified": ("mc.stratified", "Stratified"),
     "linearised": ("mc.linearised", "Linearised"),
+    "bounds": ("mc.bounds", "Bounds"),
 }
 # The order in which `auto` tries them.
 PREFERENCE = ("fd", "regression")

@@ -59,28 +59,12 @@ class _Loss:
     def _value(self, t: float, x: Array) -> Array:
         reprice = self._reprice
         if isinstance(reprice, Solution):
-            x, reprice = _drawn_inside(reprice, t, x), reprice.u
+            assert reprice.surface is not None
+            x, reprice = reprice.surface.drawn_inside(t, x), reprice.u
         values = np.asarray(reprice(t, x[:, 0] if x.shape[1] == 1 else x), dtype=float)
         if values.size != len(x):
             raise InputError(f"reprice gave shape {values.shape} for {len(x)} states; it must give one value for each")
         return values.ravel()
-
-
-def _drawn_inside(solution: Solution, t: float, x: Array) -> Array:
-    """Each state, or the furthest point toward it that the solution holds."""
-    surface, dynamics = solution.surface, solution.problem.equation.dynamics
-    assert surface is not None
-    outside = ~surface.contains(t, x)
-    if not outside.any():
-        return x
-    near, far = np.tile(dynamics.start, (outside.sum(), 1)), x[outside]
-    for _ in range(50):
-        middle = np.where(dynamics.logarithmic, np.sqrt(np.abs(near * far)), (near + far) / 2)
-        inside = surface.contains(t, middle)[:, None]
-        near, far = np.where(inside, middle, near), np.where(inside, far, middle)
-    x = x.copy()
-    x[outside] = near
-    return x
 
 
 def _require_cover(solution: Solution, problem: Problem) -> None:

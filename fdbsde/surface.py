@@ -68,6 +68,21 @@ class Surface:
         """Which of the states (n, d) lie in the region that is solved at time t."""
         return np.full(len(x), True)
 
+    def drawn_inside(self, t: float, x: Array) -> Array:
+        """Each state, or the furthest point toward it that the solution holds."""
+        dynamics = self.equation.dynamics
+        outside = ~self.contains(t, x)
+        if not outside.any():
+            return x
+        near, far = np.tile(dynamics.start, (outside.sum(), 1)), x[outside]
+        for _ in range(30):
+            middle = np.where(dynamics.logarithmic, np.sqrt(np.abs(near * far)), (near + far) / 2)
+            inside = self.contains(t, middle)[:, None]
+            near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+        x = x.copy()
+        x[outside] = near
+        return x
+
     def grid(self) -> Grid:
         raise UnsupportedError("this method keeps no grid; use solution.at(t, x), or method fd")
 

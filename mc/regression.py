@@ -172,7 +172,7 @@ class Regression(Replicated):
         _checked_size(1 + count, 1, 1, degree)  # Before the features are compiled.
         return equation.derived(_polynomial if self.basis == "polynomial" else _sorted), 1, 1, degree
 
-    def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
+    def design(self, setting: Setting, seed: int, level: int, paths: int | None, graded: bool = True) -> Design:
         equation, scheme = setting.equation, SCHEMES[self.scheme]
         usual = (
             max(8, 2 * setting.periods)
@@ -180,7 +180,7 @@ class Regression(Replicated):
             else setting.periods * (1 if paths and setting.periods > 4 else -(-8 // setting.periods))
         )
         steps = self.steps or usual << (0 if setting.exact_in_time else level)
-        times = setting.times(steps, graded=True)
+        times = setting.times(steps, graded)
         motion = setting.motion(times)
         found, order, cells, degree = self._shape(equation, level)
         size = _checked_size(found.main, order, cells, degree)

@@ -210,7 +210,8 @@ class Setting:
         with np.errstate(all="ignore"):
             return np.where(self.equation.dynamics.logarithmic, np.log(x), x)
 
-    def motion(self, times: Array) -> Motion:
+    def motion(self, times: Array, tilted: bool = True) -> Motion:
+        """The model on a grid, with the drift of the driver's linear part if `tilted`."""
         dynamics, d, start = self.equation.dynamics, self.d, self.raw(self.equation.dynamics.start)
         if not isinstance(dynamics, GaussianDynamics):
             nothing = np.zeros((0, 0))
@@ -253,8 +254,8 @@ class Setting:
                     if steady
                     else lower_root(np.where(np.eye(d), 1, covariance / np.outer(quiet, quiet)))
                 )
-                tilted = mean_volatility * (dynamics.correlation.factor(float(t.mean())) @ self.tilt)
-            shifts[step], scales[step] = (trend + tilted) * length, deviation * math.sqrt(length)
+                push = mean_volatility * (dynamics.correlation.factor(float(t.mean())) @ self.tilt)
+            shifts[step], scales[step] = (trend + tilted * push) * length, deviation * math.sqrt(length)
         stacked, below = np.array(factors), np.tril(np.ones((d, d)), -1)
         common = np.allclose(stacked * below, stacked[:, -1:] * below, 0, 1e-15)
         structure = INDEPENDENT if not (stacked * below).any() else COMMON if common else DENSE

@@ -85,6 +85,9 @@ def run(report: Report) -> None:
         reference = _best(exact, anchor, tol=tol / 4, budget=1e9)
         driverless = _best(dataclasses.replace(exact, driver=0), anchor, tol=tol, budget=1e8).value
         for method in capable_methods(problem):
+            # The interval of `bounds` is for a time-stepping scheme, not for the equation.
+            if method == "bounds":
+                continue
             if (method == "lattice" and (problem.dimension > 3 or method == anchor)) or (
                 method == "fd" and exact is problem
             ):

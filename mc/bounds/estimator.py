@@ -1,0 +1,155 @@
+"""The pathwise recursions (18) and (20) on a chunk of outer paths. Inner paths are summed in batches, not kept."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import SolverError
+from fdbsde.faults import fault
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array
+from fdbsde.jit import kernel
+from fdbsde.pointers import at
+
+from ..paths import Motion, advance, from_blocks, observe, spare_rows
+from ..philox import BLOCK, Stream, normals, purpose
+from ..sampling import FRESH, INNER, started
+from ..setting import EXERCISABLE, Rules, Setting
+
+# The approximation at a step, from blocks of raw states and the states (d, n): y (n,), and z (d, n) if asked for.
+Approximation = Callable[[int, Array, Array, bool], tuple[Array, Array]]
+_BATCH_BLOCKS, _PICARD_LIMIT = 32, 400
+
+
+@kernel
+def _step_blocks(
+    motion: Motion, stream: Stream, first: int, step: int, raw: Array, draws: Array, x: Array, spare: Array
+) -> None:
+    """Move blocks one step, and give their normals and their new states."""
+    d = len(motion.start)
+    for block in range(len(raw)):
+        own, drawn, seen = at(raw, block * d * BLOCK), at(draws, block * d * BLOCK), at(x, block * d * BLOCK)
+        if motion.coefficients:
+            observe(motion, step, own, seen, at(spare, 0))
+        normals(stream, first + block, step, d, drawn)
+        advance(motion, step, drawn, seen, own, at(spare, 0))
+        observe(motion, step + 1, own, seen, at(spare, 0))
+
+
+class _Time(NamedTuple):
+    """The outer paths at one time. `mean` and `hedge` estimate the next time's E y and E beta y, without bias."""
+
+    x: Array
+    y: Array
+    z: Array
+    payoff: Array
+    stops: Array
+    mean: Array
+    hedge: Array
+    beta: Array
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`cuts` truncates each step's normals. `discounts` are exact factors that stand in for a linear driver."""
+
+    setting: Setting
+    motion: Motion
+    rules: Rules
+    envelopes: Formula | None
+    cuts: Array
+    discounts: Array
+    approximation: Approximation
+    seed: int
+    inner: int
+    control: bool
+
+    def _step(self, stream: Stream, first: int, step: int, raw: Array) -> tuple[Array, Array]:
+        """Moves `raw`. Returns the states and the weights beta, both (d, n)."""
+        draws, x = np.empty((2, *raw.shape))
+        _step_blocks(self.motion, stream, first, step, raw, draws, x, np.empty(spare_rows(self.motion) * BLOCK))
+        root = math.sqrt(self.motion.times[step + 1] - self.motion.times[step])
+        return from_blocks(x), from_blocks(draws).clip(-self.cuts[step], self.cuts[step]) / root
+
+    def _values(self, step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array, Array]:
+        """The approximate y, which respects exercise and maturity; z; and the payoff, or -inf."""
+        t, setting = self.motion.times[step], self.setting
+        if step == len(self.motion.times) - 1:
+            y = payoff = setting.terminal(t, x)[0]
+            z = x
+        else:
+            y, z = self.approximation(step, raw, x, with_z)
+            allowed = setting.payoff is not None and self.rules.weights[EXERCISABLE, step]
+            payoff = setting.payoff(t, x)[0] if setting.payoff and allowed else np.full(len(y), -np.inf)
+        if not (finite := np.isfinite(y) & ~np.isnan(payoff)).all():
+            if step < len(self.motion.times) - 1 and not np.isnan(payoff).any():
+                raise SolverError(
+                    f"the approximation is not finite at t = {t:.6g}, x = {x[:, np.argmin(finite)].tolist()}"
+                )
+            raise fault(setting.equation, t, x[:, np.argmin(finite)])
+        return np.maximum(y, payoff), z, payoff
+
+    def _expectations(self, stream: Stream, step: int, raw: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        """Equation (16). The truncated weights have mean 0 and a known second moment."""
+        cut, length = self.cuts[step], self.motion.times[step + 1] - self.motion.times[step]
+        tail = math.erfc(cut / math.sqrt(2))
+        second = (1 - tail + cut * cut * tail - cut * math.sqrt(2 / math.pi) * math.exp(-cut * cut / 2)) / length
+        if not self.control:
+            y, z = np.zeros_like(y), np.zeros_like(z)
+        mean, hedge, batch = np.zeros_like(y), np.zeros_like(z), max(_BATCH_BLOCKS // len(raw), 1)
+        for first in range(0, self.inner, batch):
+            copies = np.tile(raw, (min(batch, self.inner - first), 1, 1))
+            x, beta = self._step(stream, first * len(raw), step, copies)
+            beta = beta.reshape(len(z), -1, len(y))
+            rest = (
+                self._values(step + 1, copies, x, False)[0].reshape(-1, len(y))
+                - y
+                - np.einsum("kln,kn->ln", beta, z / second)
+            )
+            mean += rest.sum(axis=0)
+            hedge += np.einsum("kln,ln->kn", beta, rest)
+        return y + mean / self.inner, z + hedge / self.inner
+
+    def chunk(self, job: tuple[int, int]) -> Array:
+        """Rows of the lower estimate, the upper one and Z, by outer path of a chunk (its index and its blocks)."""
+        (index, blocks), motion, last = job, self.motion, len(self.motion.times) - 1
+        outer, inner = (Stream(self.seed, purpose(use, 62, index)) for use in (FRESH, INNER))
+        raw, history = started(motion, blocks), []
+        x = np.repeat(self.setting.equation.dynamics.start[:, None], blocks * BLOCK, axis=1)
+        for step in range(last):
+            y, z, payoff = self._values(step, raw, x, True)
+            stops = (payoff >= y - 1e-10 * np.abs(y)) & ((payoff != 0) | (not self.rules.never_negative))
+            mean, hedge = self._expectations(inner, step, raw, y, z)
+            later, beta = self._step(outer, 0, step, raw)
+            history.append(_Time(x, y, z, payoff, stops, mean, hedge, beta))
+            x = later
+        lower = upper = following = self._values(last, raw, x, False)[0]
+        for step in range(last - 1, -1, -1):
+            now = history.pop()
+            hedge = now.hedge + now.beta * ((lower + upper) / 2 - following)
+            lower = np.where(now.stops, now.payoff, self._solve(0, step, now, lower - following))
+            upper, following = np.maximum(now.payoff, self._solve(1, step, now, upper - following)), now.y
+        return np.vstack([lower, upper, hedge * self.discounts[0]])
+
+    def _solve(self, side: int, step: int, now: _Time, excess: Array) -> Array:
+        """One step back, by Picard iteration. `excess` is the later bound less the later approximation."""
+        t, length = self.motion.times[step], self.motion.times[step + 1] - self.motion.times[step]
+        value = base = self.discounts[step] * (now.mean + excess)
+        if self.envelopes is None:
+            return base
+        z = now.hedge + now.beta * excess
+        for _ in range(_PICARD_LIMIT):
+            before, value = value, base + length * self.envelopes(t, now.x, y=value, z=z, grad=now.z, extra=now.y)[side]
+            if not (finite := np.isfinite(value)).all():
+                bad = np.argmin(finite)
+                raise fault(self.setting.equation, t, now.x[:, bad], before[bad], z=z[:, bad])
+            if np.abs(value - before).max() <= 1e-13 * np.abs(value).max():
+                return value
+        raise SolverError(
+            f"the implicit step did not converge at t = {t:.6g}; the driver is steeper than stated, or needs more steps"
+        )

@@ -1,0 +1,248 @@
+"""The method `bounds`: its options, what it can prove of a driver, and the interval."""
+
+from __future__ import annotations
+
+import functools
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fdbsde.drivers import DefaultRisk
+from fdbsde.errors import InputError, require_choice, shown
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array, Node, apply, evaluate
+from fdbsde.instant import solve_at_maturity
+from fdbsde.methods import Method, checked_number
+from fdbsde.problem import Problem
+from fdbsde.progress import counted
+from fdbsde.solution import Solution
+from fdbsde.threads import parallel_map
+
+from ..following import Scene, evaluate_blocks, new_report, work_space
+from ..paths import from_blocks
+from ..philox import BLOCK, fresh_seed
+from ..regression import Regression
+from ..sampling import blocks_for
+from ..setting import DISCOUNT, Setting
+from . import envelopes
+from .envelopes import Envelope, Unproved
+from .estimator import Approximation, Estimator
+
+_CHUNK_BLOCKS, _ROUNDS = 4, 3
+# The Brownian weights are cut between these many deviations. Below the first, the scheme would not be the usual one.
+_LEAST_CUT, _MOST_CUT = 3.0, 8.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bounds(Method):
+    """A 95% interval for the implicit Euler scheme with `steps` steps, however poor the approximation.
+
+    Parameters
+    ----------
+    steps : int, optional
+        By default about 40; for a linear driver, which is treated exactly, the exercise dates.
+    paths, inner : int, optional
+        Outer paths, and inner ones for each of their steps.
+    approximation : Solution, or function of (t, x) that returns (y, z), optional
+        By default a regression on `training` paths of its own. A function gets states of shape (n, d).
+    training : int, optional
+    envelope : "auto", "generic", or two formulas
+        The formulas are a concave lower and a convex upper bound on the driver's change, in the changes y and z.
+    lipschitz : (float, float), optional
+        Bounds on the driver's slopes in y and in each entry of z, for a driver whose formula does not show them.
+    control : bool, default True
+        Whether inner paths use the control variates (16).
+    """
+
+    name: ClassVar[str] = "bounds"
+    most_dimensions: ClassVar[float] = 20
+    paths: int | None = None
+    inner: int | None = None
+    approximation: Any = None
+    training: int | None = None
+    envelope: Any = "auto"
+    lipschitz: tuple[float, float] | None = None
+    control: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._count("paths", 2, 10**9)
+        self._count("inner", 1, 10**6)
+        self._count("training", BLOCK, 10**9)
+        self._flag("control")
+        if not (isinstance(self.envelope, tuple) and len(self.envelope) == 2):
+            require_choice("envelope", self.envelope, ["auto", "generic"])
+        if self.lipschitz is not None:
+            if not isinstance(self.lipschitz, tuple) or len(self.lipschitz) != 2:
+                raise InputError(f"lipschitz = {shown(self.lipschitz)} must be two numbers: the slopes in y and in z")
+            for slope in self.lipschitz:
+                checked_number("each entry of lipschitz", slope, 0, 1e100)
+        if not (self.approximation is None or isinstance(self.approximation, Solution) or callable(self.approximation)):
+            raise InputError(f"approximation = {shown(self.approximation)} must be a Solution, or a function of (t, x)")
+
+    def _own_obstacle(self, problem: Problem) -> str | None:
+        if problem.equation.margin is not None:
+            return 'needs a driver of (t, x, y, z) alone, such as margin with reference = "gaussian"'
+        setting = problem.equation.derived(Setting)
+        try:
+            if not (setting.linear and setting.gaussian):
+                self._envelope(problem)
+        except Unproved as part:
+            return f"cannot bound the driver's slopes, because of {part} (give them as the option lipschitz)"
+        return None
+
+    def _envelope(self, problem: Problem) -> Envelope:
+        """Its slopes are formulas in t alone."""
+        equation, d = problem.equation, problem.dimension
+        driver = unroll(equation.driver, d)
+        if "grad" in driver.variables:
+            if (gradient := equation.derived(Setting).gradient_from_z()) is None:
+                raise Unproved("grad u, which a singular or full diffusion matrix does not give")
+            driver = substitute(driver, {"grad": gradient})
+        if isinstance(self.envelope, tuple):
+            gaps = envelopes.differences(d)
+            given = [unroll(equation.scope.scalar("envelope", each, "t x y z"), d) for each in self.envelope]
+            lower, upper = (
+                envelopes.at_approximation(driver) + substitute(each, {"y": gaps[0], "z": tree.stack(gaps[1:])})
+                for each in given
+            )
+            pairs = zip(*(envelopes.derive(each, d).slopes for each in given), strict=True)
+            found = Envelope(upper, lower, [(apply("min", a[0], b[0]), apply("max", a[1], b[1])) for a, b in pairs])
+        elif self.lipschitz is not None:
+            sizes = [tree.number(size) for size in (self.lipschitz[0], *[self.lipschitz[1]] * d)]
+            found = envelopes.from_slopes(driver, [(-size, size) for size in sizes])
+        elif isinstance(problem.driver, DefaultRisk):
+            found = envelopes.from_slopes(driver, [_default_slopes(problem, driver), *[(tree.ZERO, tree.ZERO)] * d])
+        else:
+            found = envelopes.derive(driver, d)
+        anywhere = np.where(equation.dynamics.start == 0, 1, equation.dynamics.start)
+        slopes = [(cancel_x(least, anywhere), cancel_x(most, anywhere)) for least, most in found.slopes]
+        if any("x" in slope.variables for pair in slopes for slope in pair):
+            raise Unproved("slopes that depend on x")
+        if self.envelope != "generic":
+            return found._replace(slopes=slopes)
+        sizes = [apply("max", -least, most) for least, most in slopes]
+        return envelopes.from_slopes(driver, [(-size, size) for size in sizes])
+
+    def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
+        settings = self.options() | {"seed": (seed := fresh_seed() if seed is None else seed)}
+        if problem.equation.maturity == 0:
+            return solve_at_maturity(problem, self.name, settings)
+        setting = problem.equation.derived(Setting)
+        absorbed = setting.linear and setting.gaussian
+        steps = self.steps or (
+            setting.periods if setting.exact_in_time else setting.periods * math.ceil(40 / setting.periods)
+        )
+        times = setting.times(steps, graded=False)
+        rules, formula, cuts, discounts = setting.rules(times, False), None, np.full(steps, _MOST_CUT), np.ones(steps)
+        if absorbed:
+            discounts = rules.weights[DISCOUNT, 1:] / rules.weights[DISCOUNT, :-1]
+        else:
+            found = self._envelope(problem)
+            formula, cuts = Formula([found.lower, found.upper], setting.d), _cuts(found, times)
+        for turn in range(_ROUNDS if tol and self.paths is None else 1):
+            inner, blocks = self.inner or max(64, 2560 // steps) << turn, blocks_for(self.paths or 2048 << 2 * turn)
+            approximation = self._approximation(setting, times, seed, self.training or 2**17 << turn)
+            estimator = Estimator(
+                setting,
+                setting.motion(times, absorbed),
+                rules,
+                formula,
+                cuts,
+                discounts,
+                approximation,
+                seed,
+                inner,
+                self.control,
+            )
+            sizes = [min(_CHUNK_BLOCKS, blocks - first) for first in range(0, blocks, _CHUNK_BLOCKS)]
+            chunks = parallel_map(estimator.chunk, enumerate(sizes))
+            rows = np.hstack(list(counted(chunks, len(sizes), "bounds")))
+            means, errors = rows.mean(axis=1), rows.std(axis=1, ddof=1) / math.sqrt(rows.shape[1])
+            low, high = means[0] - 1.96 * errors[0], means[1] + 1.96 * errors[1]
+            if tol is None or high - low <= 2 * tol:
+                break
+        diagnostics = {"lower": means[0], "lower_error": errors[0], "upper": means[1], "upper_error": errors[1]}
+        diagnostics |= {"steps": steps, "paths": rows.shape[1], "inner": inner, "cut": float(cuts.min())}
+        if self.paths is None:
+            diagnostics["shortfall"] = (
+                "the bounds are too far apart; give more paths and inner paths, or a better approximation"
+            )
+        notes = [] if setting.exact_in_time else [f"the interval is for the implicit Euler scheme with {steps} steps"]
+        if cuts.min() < 5:
+            notes.append(f"its Brownian weights are cut at {cuts.min():.2f} deviations, to keep it monotone")
+        return Solution(
+            problem=problem,
+            value=float(low + high) / 2,
+            error=float(abs(high - low) / 2 + 1e-13 * abs(high)),
+            covers=(*["time"] * setting.exact_in_time, "sampling", "basis"),
+            omits=() if setting.exact_in_time else ("time",),
+            z=means[2:],
+            delta=setting.delta(means[2:]),
+            method=self.name,
+            settings=settings,
+            notes=tuple(notes),
+            diagnostics=diagnostics,
+        )
+
+    def _approximation(self, setting: Setting, times: Array, seed: int, training: int) -> Approximation:
+        given, d = self.approximation, setting.d
+        if given is None:
+            design = Regression(steps=len(times) - 1, training=training).design(setting, seed, 2, None, graded=False)
+            return functools.partial(_fitted, design.fit(0))
+        if isinstance(given, Solution) and (
+            given.surface is None or given.problem.dimension != d or given.problem.equation.maturity < times[-1]
+        ):
+            raise InputError(
+                "approximation must be a solution that has u(t, x), in this dimension and up to this maturity"
+            )
+
+        def approximation(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
+            t = float(times[step])
+            if isinstance(given, Solution):
+                assert given.surface is not None
+                y, z, *_ = given.surface.evaluate(np.full(x.shape[1], t), given.surface.drawn_inside(t, x.T))
+            else:
+                y, z = given(t, x.T)
+            if np.size(y) != x.shape[1] or np.size(z) != x.size:
+                raise InputError(
+                    f"approximation must return y (n,) and z (n, d), not shapes {np.shape(y)} and {np.shape(z)}"
+                )
+            return np.ravel(y).astype(float), np.reshape(z, (-1, d)).T.astype(float)
+
+        return approximation
+
+
+def _fitted(scene: Scene, step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
+    found = evaluate_blocks(scene, step, raw, work_space(scene), new_report(len(x)))
+    return found[:, 0].ravel(), from_blocks(found[:, 1 : 1 + len(x)]) if with_z else x
+
+
+def _default_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:
+    """The slope of Q(y) y is linear between the thresholds, so its extremes lie just beside them."""
+    assert isinstance(problem.driver, DefaultRisk)
+    levels = np.atleast_1d(problem.equation.scope.tree("driver.thresholds", problem.driver.thresholds).value)
+    beside = np.outer(np.concatenate([levels, -levels]), [1, 1]) + 1e-9 * (1 + np.abs(levels).max()) * np.array([-1, 1])
+    slope = derivative(driver, ("y", None))
+    slopes = [substitute(slope, {"y": tree.number(y)}) for y in beside.ravel()]
+    least, most = (functools.reduce(functools.partial(apply, op), slopes) for op in ("min", "max"))
+    return least - 1e-7, most + 1e-7
+
+
+def _cuts(found: Envelope, times: Array) -> Array:
+    """Where each step's normals must be cut for condition (2) to hold."""
+    lengths, t = np.diff(times), times[:-1]
+    sizes = np.array([np.maximum(-evaluate(least, t=t), evaluate(most, t=t)) + 0 * t for least, most in found.slopes])
+    by_z = sizes[1:].sum(axis=0) * np.sqrt(lengths)
+    if not (excess := max((_LEAST_CUT * by_z.max()) ** 2, 1.25 * (sizes[0] * lengths).max())) <= 1:
+        needed = (
+            f"use at least {math.ceil(len(t) * excess - 1e-9)}"
+            if math.isfinite(excess)
+            else "its slopes are not finite"
+        )
+        raise InputError(f"steps = {len(t)} is too coarse for the scheme to be monotone with this driver; {needed}")
+    return 1 / np.maximum(by_z, 1 / _MOST_CUT)

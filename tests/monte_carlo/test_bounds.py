@@ -1,0 +1,122 @@
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import fdbsde
+from fdbsde import Brownian, Exercise, InputError, Problem, UnsupportedError, solve
+from validation.discrete import euler_scheme
+
+STEPS = 4
+DRIVERS = {
+    "convex": (
+        "0.3*abs(z) - 0.1*y + 0.2*max(z - y, 0)",
+        lambda y, z: 0.3 * abs(z) - 0.1 * y + 0.2 * np.maximum(z - y, 0),
+    ),
+    "concave": (
+        "-0.3*sqrt(1 + z**2) + 0.3*min(y, 0.5)",
+        lambda y, z: -0.3 * np.sqrt(1 + z**2) + 0.3 * np.minimum(y, 0.5),
+    ),
+    "neither": (
+        "0.3*sin(2*y) + 0.2*tanh(z) - 0.1*abs(z - 1)",
+        lambda y, z: 0.3 * np.sin(2 * y) + 0.2 * np.tanh(z) - 0.1 * abs(z - 1),
+    ),
+}
+
+
+def case(kind, exercise):
+    formula, driver = DRIVERS[kind]
+    problem = Problem(
+        model=Brownian(),
+        maturity=1,
+        terminal="max(1 - abs(x - 0.5), 0) + 0.1",
+        driver=formula,
+        exercise=Exercise(2) if exercise else None,
+    )
+
+    def scheme(cut):
+        return euler_scheme(lambda x: np.maximum(1 - abs(x - 0.5), 0) + 0.1, driver, STEPS, (2,) * exercise, cut)
+
+    cut = solve(problem, "bounds", steps=STEPS, paths=2, inner=1, approximation=bad, seed=0).diagnostics["cut"]
+    return problem, *scheme(cut)
+
+
+def bad(t, x):
+    return 0.7 - 0.2 * x[:, 0], 0.5 + 0 * x
+
+
+@pytest.mark.parametrize("exercise", [False, True])
+@pytest.mark.parametrize("kind", DRIVERS)
+def test_an_exact_input_closes_the_gap_and_a_bad_one_still_covers(kind, exercise):
+    problem, grid, y, z = case(kind, exercise)
+    truth = np.interp(0, grid, y[0])
+
+    def exact(t, x):
+        return tuple(np.interp(x[:, 0], grid, rows[round(t * STEPS)]) for rows in (y, z))
+
+    # What is left of the gap is the inner noise, to first order where an envelope has a kink.
+    inner = 16_000 if kind == "neither" else 2000
+    tight = solve(problem, "bounds", steps=STEPS, paths=128, inner=inner, approximation=exact, seed=1)
+    assert abs(tight.diagnostics["upper"] - tight.diagnostics["lower"]) < 0.003
+    assert tight.value == pytest.approx(truth, abs=2 * tight.error)
+    loose = [
+        solve(problem, "bounds", steps=STEPS, paths=128, inner=8, approximation=bad, seed=seed) for seed in range(200)
+    ]
+    assert np.mean([each.interval[0] <= truth <= each.interval[1] for each in loose]) >= 0.95
+    assert min(each.error for each in loose) > 10 * tight.error
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"envelope": "generic"},
+        {"lipschitz": [0.3, 0.5]},
+        {"control": False},
+        {"envelope": ["-0.3*abs(y) - 0.5*abs(z)", "0.3*abs(y) + 0.5*abs(z)"]},
+    ],
+    ids=lambda options: str(options)[:20],
+)
+def test_its_own_fit_with_each_envelope(options):
+    problem, grid, y, _ = case("convex", True)
+    solution = solve(problem, "bounds", steps=STEPS, paths=1024, inner=64, training=2**14, seed=1, **options)
+    assert abs(solution.value - np.interp(0, grid, y[0])) <= solution.error < 0.06
+    assert solution.omits == ("time",)
+    assert "4 steps" in solution.notes[0]
+
+
+@pytest.mark.parametrize("method", ["fd", "lattice", "stratified"])
+def test_any_solution_can_go_in(method):
+    problem, grid, y, _ = case("convex", False)
+    given = solve(problem, method, seed=1, tol=0.02)
+    solution = solve(problem, "bounds", steps=STEPS, paths=512, inner=32, approximation=given, seed=1)
+    assert abs(solution.value - np.interp(0, grid, y[0])) <= solution.error < 0.03
+
+
+@pytest.mark.parametrize(
+    ("name", "reference", "slack", "widest"),
+    [("funding-max-spread-5", 13.796, 0.015, 0.2), ("default-risk-5", 71.757, 0.116, 0.4)],
+)
+def test_the_papers_examples(name, reference, slack, widest):
+    low, high = solve(fdbsde.load(name), "bounds", steps=40, paths=256, inner=32, training=2**14, seed=1).interval
+    assert low - slack <= reference <= high + slack
+    assert high - low < widest
+
+
+def test_what_cannot_be_proved_is_refused():
+    with pytest.raises(UnsupportedError, match=r"a power \(give them as the option lipschitz\)"):
+        solve(Problem(model=Brownian(), maturity=1, terminal="x", driver="y - y**3"), "bounds")
+    with pytest.raises(UnsupportedError, match="depend on x"):
+        solve(Problem(model=Brownian(), maturity=1, terminal="x", driver="x*abs(z)"), "bounds")
+    with pytest.raises(InputError, match=r"too coarse.*at least 36"):
+        solve(Problem(model=Brownian(), maturity=1, terminal="x", driver="2*abs(z)"), "bounds", steps=9)
+
+
+def test_memory_does_not_grow_with_the_inner_paths():
+    problem, peaks = case("convex", False)[0], []
+    for inner in (640, 6400):
+        tracemalloc.start()
+        solve(problem, "bounds", steps=STEPS, paths=128, inner=inner, approximation=bad, seed=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
