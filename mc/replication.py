@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -132,6 +132,8 @@ class Level:
 class Replicated(Method):
     """The options and the error control of a method that fits functions."""
 
+    # A bias that shrinks r times from level to level is 1 / (r - 1) times the distance between them.
+    bias_per_gap: ClassVar[float] = 1.0
     paths: int | None = None
     replications: int | None = None
     antithetic: bool = False
@@ -210,18 +212,20 @@ class Replicated(Method):
             target = tol or DEFAULT_RELATIVE_ERROR * max(
                 abs(fine.value), math.sqrt(fine.replicas[0].variance * BLOCK), 1e-12
             )
-            # The bias of a level is at most its distance from the one before, which is known only to within its noise.
-            gap = abs(fine.value - coarse.value) if coarse else math.inf if refined else 0.0
-            error = fine.noise + (math.hypot(gap, coarse.noise) if coarse else gap)
+            # The bias of a level is bounded through its distance from the one before, known only to within its noise.
+            factor = self.bias_per_gap
+            gap = factor * abs(fine.value - coarse.value) if coarse else math.inf if refined else 0.0
+            coarse_noise = factor * coarse.noise if coarse else 0.0
+            error = fine.noise + math.hypot(gap, coarse_noise)
             diagnostics: dict[str, Any] = {"values": [each.value for each in levels], "sampling": fine.noise}
             if error <= target:
                 return fine, error, diagnostics
-            noisier = coarse if coarse and coarse.noise > fine.noise else fine
-            if gap > max(0.55 * target, 1.1 * noisier.noise):
+            noisier, noise = (coarse, coarse_noise) if coarse and coarse_noise > fine.noise else (fine, fine.noise)
+            if gap > max(0.55 * target, 1.1 * max(factor * fine.noise, coarse_noise)):
                 level, count = new_level(), max(self.replications or 0, _LEAST_REPLICATIONS)
             else:
                 aim = max(0.4 * (target - gap / 2), gap / 2) if refined else 0.95 * target
-                growth = min(max((noisier.noise / aim) ** 2, 1.25), 4)
+                growth = min(max((noise / aim) ** 2, 1.25), 4)
                 level, count = noisier, 2 * math.ceil(len(noisier.replicas) * growth / 2)
             spent = sum(each.work * len(each.replicas) for each in levels)
             if spent + level.work * (count - len(level.replicas)) > budget and error < math.inf:

@@ -119,6 +119,8 @@ class Stratified(Replicated):
 
     name: ClassVar[str] = "stratified"
     most_dimensions: ClassVar[float] = 10
+    # Cubes shrink 1.5 times a level, and equal steps converge at less than first order for a kinked payoff.
+    bias_per_gap: ClassVar[float] = 2.0
     cubes: int | None = None
     training: int | None = None
     basis: str = "lp1"
@@ -138,7 +140,7 @@ class Stratified(Replicated):
         return None
 
     def fixed(self) -> tuple[str, ...]:
-        return (*super().fixed(), *["basis"] * (self.cubes is not None))
+        return (*super().fixed(), *["basis"] * (self.cubes is not None or self.training is not None))
 
     def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
         equation, d, order = setting.equation, setting.d, 1 + (self.basis == "lp1")

@@ -56,9 +56,15 @@ def test_the_interval_holds_over_200_seeds(option, method):
         option("abs(x - K)/4", driver=Coherent(rate=0.05, aversion=0.4)),
     ]
     truths = [solve(problem, "fd").value for problem in problems]
-    training = 2048 if method == "regression" else 128
-    solutions = [solve(problems[seed % 2], method, seed=seed, tol=0.15, training=training) for seed in range(200)]
+    # Loose tolerances stop at the coarsest levels, where the bias is hardest to bound.
+    options = {"tol": 0.15, "training": 2048} if method == "regression" else {"tol": 0.5}
+    solutions = [solve(problems[seed % 2], method, seed=seed, **options) for seed in range(200)]
     assert np.mean([abs(each.value - truths[seed % 2]) <= each.error for seed, each in enumerate(solutions)]) >= 0.9
+
+
+def test_stratified_says_that_fixed_training_leaves_a_bias(option):
+    problem = option("abs(x - K)/4", driver=Coherent(rate=0.05, aversion=0.4))
+    assert solve(problem, "stratified", seed=1, tol=0.5, training=128).omits == ("basis",)
 
 
 @pytest.mark.parametrize(

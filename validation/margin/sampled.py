@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import fdbsde
@@ -10,7 +11,7 @@ from ..cross import ALLOWANCE
 from ..report import Report, Row, Target, printed
 from . import baskets, published
 from .line import exogenous_reference, solved
-from .problems import SPREAD, basket, closed_form, contract
+from .problems import RATE, SPREAD, basket, closed_form, contract
 
 _MISPRINT = "The paper's 95% interval misses the reference, as about one in twenty would, or more with a biased scheme."
 _NOTE = "Our errors are shown at 99.9%. The paper's intervals for deltas are not compared, as ours carry no error."
@@ -75,9 +76,10 @@ def _baskets(report: Report) -> None:
             (True, "stratified", 0.01),
             (True, "regression", 0.003),
         ):
-            found = fdbsde.solve(
-                basket(spots, SPREAD * with_margin), method, seed=len(spots), tol=0.02 if report.quick else tol
+            problem = (
+                basket(spots) if with_margin else dataclasses.replace(basket(spots), driver=fdbsde.Linear(rate=RATE))
             )
+            found = fdbsde.solve(problem, method, seed=len(spots), tol=0.02 if report.quick else tol)
             rows.append(baskets.row(spots, with_margin, found, found.error * ALLOWANCE))
     report.table("margin-table-6-sampled", "Table 6: basket calls by Monte Carlo", rows, _NOTE)
 
