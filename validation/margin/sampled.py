@@ -11,7 +11,7 @@ from ..cross import ALLOWANCE
 from ..report import Report, Row, Target, printed
 from . import baskets, published
 from .line import exogenous_reference, solved
-from .problems import RATE, SPREAD, basket, closed_form, contract
+from .problems import RATE, basket, closed_form, contract
 
 _MISPRINT = "The paper's 95% interval misses the reference, as about one in twenty would, or more with a biased scheme."
 _NOTE = "Our errors are shown at 99.9%. The paper's intervals for deltas are not compared, as ours carry no error."
