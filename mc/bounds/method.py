@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fdbsde.drivers import DefaultRisk
-from fdbsde.errors import InputError, require_choice, shown
+from fdbsde.errors import InputError, UnsupportedError, require_choice, shown
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
 from fdbsde.formulas.compiler import Formula
@@ -32,7 +32,7 @@ from . import envelopes
 from .envelopes import Envelope, Unproved
 from .estimator import Approximation, Estimator
 
-_CHUNK_BLOCKS, _ROUNDS = 4, 3
+_CHUNK_BLOCKS, _ROUNDS, _DEFAULT_STEPS, _MOST_DEFAULT_STEPS = 4, 3, 40, 200
 # The Brownian weights are cut between these many deviations. Below the first, the scheme would not be the usual one.
 _LEAST_CUT, _MOST_CUT = 3.0, 8.0
 
@@ -44,7 +44,7 @@ class Bounds(Method):
     Parameters
     ----------
     steps : int, optional
-        By default about 40; for a linear driver, which is treated exactly, the exercise dates.
+        By default about 40, or what a steep driver needs; for a linear driver, treated exactly, the exercise dates.
     paths, inner : int, optional
         Outer paths, and inner ones for each of their steps.
     approximation : Solution, or function of (t, x) that returns (y, z), optional
@@ -128,22 +128,37 @@ class Bounds(Method):
         sizes = [apply("max", -least, most) for least, most in slopes]
         return envelopes.from_slopes(driver, [(-size, size) for size in sizes])
 
+    def _grid(self, setting: Setting, found: Envelope | None) -> tuple[Array, Array]:
+        """Times on which the scheme is monotone, and each step's cut."""
+        periods = setting.periods
+        steps = self.steps or periods * (1 if setting.exact_in_time else math.ceil(_DEFAULT_STEPS / periods))
+        while True:
+            times = setting.times(steps, graded=False)
+            excess, cuts = _coarseness(found, times) if found else (0.0, np.full(len(times) - 1, _MOST_CUT))
+            if excess <= 1:
+                return times, cuts
+            needed = periods * math.ceil(steps * excess / periods)
+            if self.steps is not None:
+                raise InputError(
+                    f"steps = {steps} is too coarse for a monotone scheme with this driver; use at least {needed}"
+                )
+            if needed > _MOST_DEFAULT_STEPS:
+                raise UnsupportedError(
+                    f"bounds needs {needed} steps for this driver, which is slow; give them as the option steps"
+                )
+            steps = needed
+
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
         settings = self.options() | {"seed": (seed := fresh_seed() if seed is None else seed)}
         if problem.equation.maturity == 0:
             return solve_at_maturity(problem, self.name, settings)
         setting = problem.equation.derived(Setting)
         absorbed = setting.linear and setting.gaussian
-        steps = self.steps or (
-            setting.periods if setting.exact_in_time else setting.periods * math.ceil(40 / setting.periods)
-        )
-        times = setting.times(steps, graded=False)
-        rules, formula, cuts, discounts = setting.rules(times, False), None, np.full(steps, _MOST_CUT), np.ones(steps)
-        if absorbed:
-            discounts = rules.weights[DISCOUNT, 1:] / rules.weights[DISCOUNT, :-1]
-        else:
-            found = self._envelope(problem)
-            formula, cuts = Formula([found.lower, found.upper], setting.d), _cuts(found, times)
+        found = None if absorbed else self._envelope(problem)
+        times, cuts = self._grid(setting, found)
+        steps, rules = len(cuts), setting.rules(times, False)
+        formula = Formula([found.lower, found.upper], setting.d) if found else None
+        discounts = np.ones(steps) if found else rules.weights[DISCOUNT, 1:] / rules.weights[DISCOUNT, :-1]
         for turn in range(_ROUNDS if tol and self.paths is None else 1):
             inner, blocks = self.inner or max(64, 2560 // steps) << turn, blocks_for(self.paths or 2048 << 2 * turn)
             approximation = self._approximation(setting, times, seed, self.training or 2**17 << turn)
@@ -233,16 +248,12 @@ def _default_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:
     return least - 1e-7, most + 1e-7
 
 
-def _cuts(found: Envelope, times: Array) -> Array:
-    """Where each step's normals must be cut for condition (2) to hold."""
+def _coarseness(found: Envelope, times: Array) -> tuple[float, Array]:
+    """How many times more steps condition (2) needs, and where each step's normals must be cut for it."""
     lengths, t = np.diff(times), times[:-1]
     sizes = np.array([np.maximum(-evaluate(least, t=t), evaluate(most, t=t)) + 0 * t for least, most in found.slopes])
     by_z = sizes[1:].sum(axis=0) * np.sqrt(lengths)
-    if not (excess := max((_LEAST_CUT * by_z.max()) ** 2, 1.25 * (sizes[0] * lengths).max())) <= 1:
-        needed = (
-            f"use at least {math.ceil(len(t) * excess - 1e-9)}"
-            if math.isfinite(excess)
-            else "its slopes are not finite"
-        )
-        raise InputError(f"steps = {len(t)} is too coarse for the scheme to be monotone with this driver; {needed}")
-    return 1 / np.maximum(by_z, 1 / _MOST_CUT)
+    excess = max((_LEAST_CUT * by_z.max()) ** 2, 1.25 * (sizes[0] * lengths).max())
+    if not math.isfinite(excess):
+        raise UnsupportedError("bounds needs a driver whose slopes are finite at all times")
+    return excess - 1e-12, 1 / np.maximum(by_z, 1 / _MOST_CUT)

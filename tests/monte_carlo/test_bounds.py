@@ -112,6 +112,17 @@ def test_what_cannot_be_proved_is_refused():
         solve(Problem(model=Brownian(), maturity=1, terminal="x", driver="2*abs(z)"), "bounds", steps=9)
 
 
+def test_default_steps_follow_a_steep_driver():
+    steep, steeper = (Problem(model=Brownian(), maturity=1, terminal="x", driver=f"{a}*abs(z)") for a in (3, 30))
+    solution = solve(
+        steep, "bounds", paths=128, inner=4, approximation=lambda t, x: (x + 3 * (1 - t), 1 + 0 * x), seed=1
+    )
+    assert solution.diagnostics["steps"] == 81
+    assert 2.9 < solution.interval[0] < 3 < solution.interval[1]
+    with pytest.raises(UnsupportedError, match="8100 steps"):
+        solve(steeper, "bounds")
+
+
 def test_memory_does_not_grow_with_the_inner_paths():
     problem, peaks = case("convex", False)[0], []
     for inner in (640, 6400):
@@ -119,4 +130,5 @@ def test_memory_does_not_grow_with_the_inner_paths():
         solve(problem, "bounds", steps=STEPS, paths=128, inner=inner, approximation=bad, seed=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    # Python's free lists fill by up to 0.2 MB. One number for each inner path of one step would be 6.5 MB.
+    assert peaks[1] - peaks[0] < 250_000
