@@ -103,7 +103,9 @@ def compare(problem: Problem, *, tol: float | None = None, seed: int | None = No
             skipped[name] = obstacle
             continue
         try:
-            solutions[name] = solve(problem, name, tol=tol, seed=seed)
+            solutions[name] = solve(
+                problem, name, tol=tol if method_class(name).reaches_any_tolerance else None, seed=seed
+            )
         except UnsupportedError as error:
             skipped[name] = str(error)
         except SolverError as error:

@@ -55,6 +55,7 @@ class Method(Frozen):
     # When `auto` picks this method, in the words that it says to the user.
     strength: ClassVar[str] = ""
     most_dimensions: ClassVar[float] = math.inf
+    reaches_any_tolerance: ClassVar[bool] = True
     takes_cvar: ClassVar[bool] = False
     steps: int | None = None
     estimate_error: bool = True

@@ -60,6 +60,7 @@ class Bounds(Method):
 
     name: ClassVar[str] = "bounds"
     most_dimensions: ClassVar[float] = 20
+    reaches_any_tolerance: ClassVar[bool] = False
     paths: int | None = None
     inner: int | None = None
     approximation: Any = None
@@ -179,7 +180,8 @@ class Bounds(Method):
             rows = np.hstack(list(counted(chunks, len(sizes), "bounds")))
             means, errors = rows.mean(axis=1), rows.std(axis=1, ddof=1) / math.sqrt(rows.shape[1])
             low, high = means[0] - 1.96 * errors[0], means[1] + 1.96 * errors[1]
-            if tol is None or high - low <= 2 * tol:
+            # A round costs eight times the last and narrows the interval about twice, so a hopeless one is not run.
+            if tol is None or not 2 * tol < high - low <= 2 * tol * 3 ** (_ROUNDS - 1 - turn):
                 break
         diagnostics = {"lower": means[0], "lower_error": errors[0], "upper": means[1], "upper_error": errors[1]}
         diagnostics |= {"steps": steps, "paths": rows.shape[1], "inner": inner, "cut": float(cuts.min())}
@@ -256,4 +258,4 @@ def _coarseness(found: Envelope, times: Array) -> tuple[float, Array]:
     excess = max((_LEAST_CUT * by_z.max()) ** 2, 1.25 * (sizes[0] * lengths).max())
     if not math.isfinite(excess):
         raise UnsupportedError("bounds needs a driver whose slopes are finite at all times")
-    return excess - 1e-12, 1 / np.maximum(by_z, 1 / _MOST_CUT)
+    return excess * (1 - 1e-12), 1 / np.maximum(by_z, 1 / _MOST_CUT)

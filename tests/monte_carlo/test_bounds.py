@@ -123,6 +123,12 @@ def test_default_steps_follow_a_steep_driver():
         solve(steeper, "bounds")
 
 
+def test_a_hopeless_tolerance_fails_after_one_round():
+    with pytest.raises(fdbsde.ToleranceError, match="too far apart") as missed:
+        solve(case("convex", False)[0], "bounds", steps=STEPS, inner=2, approximation=bad, tol=1e-6, seed=1)
+    assert missed.value.solution.diagnostics["paths"] == 2048
+
+
 def test_memory_does_not_grow_with_the_inner_paths():
     problem, peaks = case("convex", False)[0], []
     for inner in (640, 6400):
