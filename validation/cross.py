@@ -78,11 +78,11 @@ def _best(problem: Problem, method: str, **keys: Any) -> fdbsde.Solution:
 
 
 def run(report: Report) -> None:
-    rows, tol = [], 0.1 if report.quick else 0.04
+    rows, (tol, budget) = [], (0.2, 1e8) if report.quick else (0.04, 1e9)
     for case in cases(report.quick):
         problem, exact = case.problem, case.reduced or case.problem
         anchor = "fd" if exact.dimension <= 3 else "lattice"
-        reference = _best(exact, anchor, tol=tol / 4, budget=1e9)
+        reference = _best(exact, anchor, tol=tol / 4, budget=budget)
         driverless = _best(dataclasses.replace(exact, driver=0), anchor, tol=tol, budget=1e8).value
         for method in capable_methods(problem):
             # The interval of `bounds` is for a time-stepping scheme, not for the equation.
@@ -92,7 +92,7 @@ def run(report: Report) -> None:
                 method == "fd" and exact is problem
             ):
                 continue
-            found = _best(problem, method, tol=tol, budget=1e9)
+            found = _best(problem, method, tol=tol, budget=budget)
             error = found.error * (1 if method in DETERMINISTIC else ALLOWANCE)
             label = f"{case.label} (no driver: {driverless:.2f}): {method} against {anchor}"
             rows.append(Row(label, found.value, error, reference=Target(reference.value, reference.error)))

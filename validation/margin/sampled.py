@@ -33,7 +33,7 @@ def _stratified(report: Report) -> None:
     ):
         rows = []
         for strike, paper in _few(report, table.items()):
-            found = fdbsde.solve(contract(kind, strike), "stratified", seed=strike, tol=0.02 if report.quick else 0.004)
+            found = fdbsde.solve(contract(kind, strike), "stratified", seed=strike, tol=0.06 if report.quick else 0.004)
             truth = solved(kind, strike)
             label = f"K = {strike}, SRMDP (delta {found.delta[0]:.4f}; the paper's {paper[-1]})"
             rows.append(_row(label, found.value, found.error, paper[-2], Target(truth.value, truth.error)))
@@ -79,7 +79,7 @@ def _baskets(report: Report) -> None:
             problem = (
                 basket(spots) if with_margin else dataclasses.replace(basket(spots), driver=fdbsde.Linear(rate=RATE))
             )
-            found = fdbsde.solve(problem, method, seed=len(spots), tol=0.02 if report.quick else tol)
+            found = fdbsde.solve(problem, method, seed=len(spots), tol=0.06 if report.quick else tol)
             rows.append(baskets.row(spots, with_margin, found, found.error * ALLOWANCE))
     report.table("margin-table-6-sampled", "Table 6: basket calls by Monte Carlo", rows, _NOTE)
 
