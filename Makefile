@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmarks
+# Packages are installed without byte code, so the first import of each must be free to write it.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all lint benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/fdbsde compare margin-butterfly --plot demo.png
 	@echo "The plot is in demo.png."
 
 test: $(VENV)/.test
+	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 lint: $(VENV)/.test

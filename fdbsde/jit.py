@@ -14,7 +14,7 @@ import os
 import pickle
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from types import CodeType
 from typing import Any, TypeVar, cast
@@ -24,13 +24,18 @@ import platformdirs
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
+
+from . import pipelines
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would let the compiler assume that NaN never occurs.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-_BARE = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False, **OPTIONS}
+_HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": pipelines.HelperPipeline, **OPTIONS}
+_BARE = {"_nrt": False, **_HELPER}
 _CHECKSUM_BYTES = 32
 
 
@@ -52,9 +57,7 @@ def _global_names(code: CodeType) -> list[str]:
 def _ingredients(function: Any, seen: set[Any]) -> list[str]:
     """Digests of the files of a function and of all that it calls, and the constants that get frozen into them."""
     seen.add(function)
-    path = function.__code__.co_filename
-    # Generated code has no file; its name is already a hash of its text.
-    found = [path if path.startswith("<") else _file_digest(path)]
+    found = [_file_digest(function.__code__.co_filename)]
     for name in _global_names(function.__code__):
         used = function.__globals__.get(name)
         callee = getattr(used, "py_func", None) or getattr(used, "_defn", None)
@@ -65,46 +68,64 @@ def _ingredients(function: Any, seen: set[Any]) -> list[str]:
     return found
 
 
+def _path(label: str, codegen: Any, *ingredients: Any) -> Path:
+    tools: tuple[Any, ...] = (numba.__version__, sys.version, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
+    tools += (_file_digest(__file__), _file_digest(pipelines.__file__))
+    return cache_folder() / f"{label}-{hashlib.sha256(repr((tools, ingredients)).encode()).hexdigest()[:32]}.bin"
+
+
+def _read(path: Path) -> Any:
+    """What was stored, or None if it is missing or damaged."""
+    try:
+        stored = path.read_bytes()
+    except OSError:
+        return None
+    payload = stored[_CHECKSUM_BYTES:]
+    return pickle.loads(payload) if stored[:_CHECKSUM_BYTES] == _checksum(path, payload) else None
+
+
+def _write(path: Path, content: Any) -> None:
+    payload = serialize.dumps(content)
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+            draft = Path(scratch, path.name)
+            draft.write_bytes(_checksum(path, payload) + payload)
+            draft.replace(path)
+
+
 class _DiskCache(NullCache):
     def __init__(self, function: Any) -> None:
         self._function = function
 
     def _path(self, signature: Any, codegen: Any) -> Path:
-        name = f"{self._function.__module__}.{self._function.__name__}"
-        tools = (
-            numba.__version__,
-            sys.version,
-            codegen.magic_tuple(),
-            numba.config.BOUNDSCHECK,
-            _file_digest(__file__),
-        )
-        key = repr((name, str(signature), tools, _ingredients(self._function, set())))
-        return cache_folder() / f"{self._function.__name__}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
+        function = self._function
+        return _path(function.__name__, codegen, function.__module__, str(signature), _ingredients(function, set()))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Not numba's full `refresh`, which imports all that compiling needs and doubles the time to start.
         rtsys.initialize(context)
-        path = self._path(signature, context.codegen())
-        try:
-            stored = path.read_bytes()
-        except OSError:
-            return None
-        payload = stored[_CHECKSUM_BYTES:]
-        if stored[:_CHECKSUM_BYTES] != _checksum(path, payload):
-            return None
-        return compiler.CompileResult._rebuild(context, *pickle.loads(payload))
+        stored = _read(self._path(signature, context.codegen()))
+        return stored and compiler.CompileResult._rebuild(context, *stored)
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        if result.library.has_dynamic_globals:
-            return
-        path = self._path(signature, result.codegen)
-        payload = serialize.dumps(result._reduce())
-        with contextlib.suppress(OSError):
-            path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
-            with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
-                draft = Path(scratch, path.name)
-                draft.write_bytes(_checksum(path, payload) + payload)
-                draft.replace(path)
+        if not result.library.has_dynamic_globals:
+            _write(self._path(signature, result.codegen), result._reduce())
+
+
+@global_compiler_lock
+def machine_code(name: str, sources: Iterable[str], build: Callable[[Any, Any], None]) -> Any:
+    """A library that `build(context, library)` fills, or its copy on disk. `name` and the files `sources` fix it."""
+    context = cpu_target.target_context
+    path = _path("formula", codegen := context.codegen(), name, [_file_digest(source) for source in sources])
+    if stored := _read(path):
+        return codegen.unserialize_library(stored)
+    library = codegen.create_library(name)
+    library.enable_object_caching()
+    build(context, library)
+    library.finalize()
+    _write(path, library.serialize_using_object_code())
+    return library
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
@@ -114,14 +135,16 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: on first use, cached on disk, and free of the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **OPTIONS)(function)
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=pipelines.KernelPipeline, **OPTIONS)(
+        function
+    )
     dispatcher._cache = _DiskCache(function)
     return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls. It is cached as a part of its callers."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **OPTIONS)(function))
+    return cast(Function, numba.njit(**_HELPER)(function))
 
 
 def bare(function: Function) -> Function:
@@ -132,6 +155,11 @@ def bare(function: Function) -> Function:
 def inner(function: Function) -> Function:
     """A `bare` helper that is inlined, for hot loops."""
     return cast(Function, numba.njit(forceinline=True, **_BARE)(function))
+
+
+def summing(function: Function) -> Function:
+    """A `bare` helper that may add in any fixed order, so that its sums vectorise."""
+    return cast(Function, numba.njit(**_BARE | {"fastmath": {"contract", "reassoc"}})(function))
 
 
 def callback(function: Callable[..., Any], signature: Any, *, cached: bool) -> Any:

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fdbsde.formulas.calculus import gradient
+from fdbsde.formulas.calculus import gradient, split_affine
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array, Node, rebuild, variable, walk
 from fdbsde.jit import bare, kernel
@@ -36,6 +37,17 @@ class Features:
         outputs = [*nodes, *(gradient(node, equation.dimension) for node in nodes)]
         self._prices = all(equation.dynamics.logarithmic)
         self._formula = Formula(_with_raw_states(outputs) if self._prices else outputs, equation.dimension)
+
+    @functools.cached_property
+    def plain(self) -> Formula:
+        """The features without their gradients."""
+        return Formula(self._formula.outputs[: self.main + self.extras], self._formula.dimension)
+
+    @property
+    def is_one_linear(self) -> bool:
+        """Whether there is one feature only, and it is linear in the raw state."""
+        feature, raw = self._formula.outputs[0], frozenset("z" if self._prices else "x")
+        return self.main + self.extras == 1 and feature.variables == raw and split_affine(feature, raw)[2].is_literal(0)
 
     def __call__(self, t: float, x: Array) -> Array:
         """Rows of the features, and then of their gradients."""

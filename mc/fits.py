@@ -15,7 +15,7 @@ from fdbsde.jit import bare, inner
 from fdbsde.pointers import Pointer, at
 from fdbsde.vectormath import exp
 
-from .paths import Motion, add_product, fill, hedge, row
+from .paths import Motion, add_multiple, add_product, fill, hedge, row
 from .philox import BLOCK
 
 # The rows of `frames[step]`. A feature is standardised as (value - CENTRE - SLOPE first) SCALE, where `first` is the
@@ -158,6 +158,24 @@ def _spline_value(fit: Fit, step: int, d: int, work: Pointer, y: Pointer, grad: 
             gradient, target = row(work, count + j * d + k), row(grad, k)
             for m in range(BLOCK):
                 target[m] += slope_j[m] * (gradient[m] if abs(gradient[m]) < math.inf else 0.0)
+
+
+@bare
+def spline_level(fit: Fit, step: int, t: float, d: int, raw: Pointer, x: Pointer, work: Pointer, y: Pointer) -> None:
+    """The value of quadratic splines alone."""
+    count, size = fit.frames.shape[2], len(fit.terms)
+    read_features(fit, t, d, raw, x, work)
+    expand(fit, step, d, work)
+    standard, cell, monomials, _ = parts(fit, d, work)
+    coefficients = at(fit.coefficients, step * fit.coefficients.shape[1])
+    for m in range(BLOCK):
+        own, value = at(coefficients, int(cell[m]) * size), 0.0
+        a, b, c = cell[BLOCK + m], cell[2 * BLOCK + m], cell[3 * BLOCK + m]
+        for p in range(size):
+            value += (own[p] * a + own[size + p] * b + own[2 * size + p] * c) * monomials[p * BLOCK + m]
+        y[m] = value
+    for j in range(1, fit.extras + 1):
+        add_multiple(coefficients[fit.coefficients.shape[1] - j], row(standard, count - j), y)
 
 
 @bare

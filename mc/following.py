@@ -21,6 +21,7 @@ from fdbsde.pointers import Pointer, aligned_zeros, at
 from fdbsde.vectormath import exp
 
 from .fits import Fit, approximate, fit_rows
+from .lanes import report_first
 from .paths import Motion, add_drift_of, add_multiple, add_product, advance, begin, fill, observe, row, spare_rows
 from .philox import BLOCK, Stream, normals
 from .setting import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Rules
@@ -82,17 +83,9 @@ def new_report(d: int) -> Array:
     return np.append(-1.0, np.zeros(2 * d + 1))
 
 
-@bare
+@inner
 def watch(values: Pointer, step: int, d: int, rows: Rows) -> None:
-    """Report the first value that is not finite, before a maximum or a regression can hide it."""
-    count = 0
-    for m in range(BLOCK):
-        count += not abs(values[m]) < math.inf
-    for m in range(BLOCK if count else 0):
-        if rows.report[0] < 0 and not abs(values[m]) < math.inf:
-            rows.report[0] = step
-            for k in range(2 * d + 1):
-                rows.report[1 + k] = rows.x[k * BLOCK + m] if k < d else rows.y[(k - d) * BLOCK + m]
+    report_first(values, step, d, rows.x, rows.y, rows.report)
 
 
 @bare

@@ -17,7 +17,8 @@ from fdbsde.jit import bare, inner, kernel
 from fdbsde.pointers import Pointer, at
 from fdbsde.vectormath import from_bits, horner, log_of_normal
 
-BLOCK = 128
+from .lanes import BLOCK
+
 _LOW = 0xFFFFFFFF
 _SINE = tuple((-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k * (math.pi / 2) ** (2 * k) / math.factorial(2 * k) for k in range(8, -1, -1))

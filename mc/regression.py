@@ -153,7 +153,7 @@ class Regression(Replicated):
         found = super().biases(setting)
         return found if self.scheme != "one-step" or "basis" in found else (*found, "basis")
 
-    def _shape(self, equation: Equation, level: int) -> tuple[Features, int, int, int]:
+    def shape(self, equation: Equation, level: int) -> tuple[Features, int, int, int]:
         """The features, the order and the cells of the splines, and the degree of the monomials."""
         cells = self.cells or round(8 * 1.5**level)
         if self.scheme == "martingale":
@@ -182,7 +182,7 @@ class Regression(Replicated):
         steps = self.steps or usual << (0 if setting.exact_in_time else level)
         times = setting.times(steps, graded)
         motion = setting.motion(times)
-        found, order, cells, degree = self._shape(equation, level)
+        found, order, cells, degree = self.shape(equation, level)
         size = _checked_size(found.main, order, cells, degree)
         sample = [states(motion, raw) for raw in pilot(motion, Stream(seed, purpose(PILOT, level)))]
         empty = found.empty_fit(order, cells, degree, times, sample)

@@ -30,6 +30,12 @@ def chunks(count: int, size: int) -> list[tuple[int, int]]:
     return [(first, min(first + size, count)) for first in range(0, count, size)]
 
 
+def raise_reported(equation: Equation, motion: Motion, report: Array) -> None:
+    if report[0] >= 0:
+        d = equation.dimension
+        raise fault(equation, motion.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
+
+
 def watched(
     equation: Equation, scene: Scene, count: int, size: int, work: Callable[[int, int, Array, Array], Result]
 ) -> list[Result]:
@@ -39,10 +45,7 @@ def watched(
     def run(chunk: tuple[int, int]) -> Result:
         report = new_report(d)
         result = work(*chunk, work_space(scene), report)
-        if report[0] >= 0:
-            raise fault(
-                equation, scene.motion.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :]
-            )
+        raise_reported(equation, scene.motion, report)
         return result
 
     return list(parallel_map(run, chunks(count, size)))

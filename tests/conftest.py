@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -12,6 +13,8 @@ settings.register_profile(
 settings.load_profile("seeded")
 # The tests already run on all cores.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Compiling makes millions of small objects, which the collector would search again and again.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture(scope="session")

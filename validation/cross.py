@@ -77,6 +77,14 @@ def _best(problem: Problem, method: str, **keys: Any) -> fdbsde.Solution:
         return missed.solution
 
 
+def _bounds(problem: Problem, quick: bool) -> fdbsde.Solution:
+    """Its interval is for a scheme of first order, so it is widened by the change from half as many steps."""
+    sizes = {"paths": 256, "inner": 16, "training": 2**13} if quick else {}
+    coarse = _best(problem, "bounds", **sizes)
+    fine = _best(problem, "bounds", steps=2 * coarse.diagnostics["steps"], **sizes)
+    return dataclasses.replace(fine, error=fine.error + abs(fine.value - coarse.value))
+
+
 def run(report: Report) -> None:
     rows, (tol, budget) = [], (0.2, 1e8) if report.quick else (0.04, 1e9)
     for case in cases(report.quick):
@@ -85,14 +93,15 @@ def run(report: Report) -> None:
         reference = _best(exact, anchor, tol=tol / 4, budget=budget)
         driverless = _best(dataclasses.replace(exact, driver=0), anchor, tol=tol, budget=1e8).value
         for method in capable_methods(problem):
-            # The interval of `bounds` is for a time-stepping scheme, not for the equation.
-            if method == "bounds":
-                continue
+            if method == "bounds" and problem.dimension > (1 if report.quick else 5):
+                continue  # Its steps grow with the square of the dimension.
             if (method == "lattice" and (problem.dimension > 3 or method == anchor)) or (
                 method == "fd" and exact is problem
             ):
                 continue
-            found = _best(problem, method, tol=tol, budget=budget)
+            found = (
+                _bounds(problem, report.quick) if method == "bounds" else _best(problem, method, tol=tol, budget=budget)
+            )
             error = found.error * (1 if method in DETERMINISTIC else ALLOWANCE)
             label = f"{case.label} (no driver: {driverless:.2f}): {method} against {anchor}"
             rows.append(Row(label, found.value, error, reference=Target(reference.value, reference.error)))

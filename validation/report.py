@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import csv
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -74,6 +75,10 @@ class Report:
         self.folder, self.quick = folder, quick
         self.disagreements: list[str] = []
         folder.mkdir(parents=True, exist_ok=True)
+
+    def rows(self, name: str, row: Callable[..., Row], cases: Sequence[tuple[Any, ...]]) -> list[Row]:
+        """`row(*case)` for each case."""
+        return [row(*case) for case in cases]
 
     def table(self, name: str, title: str, rows: Sequence[Row], note: str = "") -> None:
         header = ["quantity", "ours", "error", "paper", "reference", "difference", "verdict"]

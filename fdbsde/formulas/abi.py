@@ -69,13 +69,3 @@ def caller(signature: Any) -> Any:
         return types.void(types.int64, arguments), generate
 
     return call
-
-
-@intrinsic(prefer_literal=True)
-def scratch(_: Any, size: Any) -> Any:
-    """A pointer to this many doubles on the stack."""
-
-    def generate(context: Any, builder: Any, given: Any, values: Any) -> Any:
-        return cgutils.alloca_once(builder, ir.DoubleType(), size=size.literal_value)
-
-    return (_DOUBLES(size), generate) if isinstance(size, types.IntegerLiteral) else None

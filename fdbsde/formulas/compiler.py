@@ -2,37 +2,32 @@
 
 from __future__ import annotations
 
+import functools
 import hashlib
-import math
-import sys
 import threading
-import types
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from .. import jit, vectormath
-from . import abi
+from . import abi, lowering
 from .codegen import Source
 from .tree import Array, Node
 
-_compiled: dict[str, Any] = {}
+# By source: the library, which must be kept alive, and the address.
+_compiled: dict[str, tuple[Any, int]] = {}
 _lock = threading.Lock()
 
 
 def _address(text: str) -> int:
     with _lock:
         if text not in _compiled:
-            # numba names machine symbols after the module, and finds the module again when it loads cached code.
             name = f"fdbsde_formula_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-            module = sys.modules[name] = types.ModuleType(name)
-            vars(module).update(
-                math=math, exp=vectormath.exp, log=vectormath.log, scratch=abi.scratch, call_function=abi.call_function
-            )
-            exec(compile(text, f"<{name}>", "exec"), vars(module))
-            _compiled[text] = jit.callback(module.formula, abi.FORMULA, cached=True)
-        return int(_compiled[text].address)
+            sources = (lowering.__file__, vectormath.__file__)
+            library = jit.machine_code(name, sources, functools.partial(lowering.lower, text, name))
+            _compiled[text] = library, library.get_pointer_to_function(name)
+        return _compiled[text][1]
 
 
 @jit.kernel

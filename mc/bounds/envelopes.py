@@ -8,13 +8,14 @@ Fenchel equality; for a concave driver it is the other way round (Theorem 5.3).
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import derivative, substitute
 from fdbsde.formulas.tree import ONE, ZERO, Node, apply, component
 
-_UNKNOWNS = frozenset({"y", "z"})
+_UNKNOWNS, _MOST_LINES = frozenset({"y", "z"}), 8
 # Functions with bounded slopes: the least and the greatest.
 _SLOPES = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "tanh": (0.0, 1.0), "normcdf": (0.0, 0.3989422804014327)}
 
@@ -133,6 +134,38 @@ def derive(driver: Node, d: int) -> Envelope:
     if driver in unproved:
         raise Unproved(unproved[driver])
     return parts[driver]
+
+
+def lines(envelope: Node) -> list[tuple[Node, Node]] | None:
+    """The slope and intercept in y of each choice of a derived envelope's branches; None if it is curved in y.
+
+    By the rules above, a convex envelope is the largest of these lines and a concave one the smallest. They are the
+    conjugate in y that makes the recursion explicit (Proposition 3.2).
+    """
+    found: dict[Node, list[tuple[Node, Node]]] = {}
+    for node in tree.walk([envelope], stop=lambda node: "y" not in node.variables):
+        known = ["y" not in arg.variables for arg in node.args]
+        if "y" not in node.variables:
+            found[node] = [(ZERO, node)]
+        elif node.op == "variable":
+            found[node] = [(ONE, ZERO)]
+        elif node.op in ("max", "min"):
+            found[node] = found[node.args[0]] + found[node.args[1]]
+        elif node.op in ("add", "sub", "neg"):
+            choices = itertools.product(*(found[arg] for arg in node.args))
+            found[node] = [(apply(node.op, *(a for a, _ in c)), apply(node.op, *(b for _, b in c))) for c in choices]
+        elif node.op == "mul" and any(known):
+            factor, term = node.args if known[0] else node.args[::-1]
+            found[node] = [(factor * a, factor * b) for a, b in found[term]]
+        elif node.op == "where" and known[0]:
+            test, first, second = node.args[0], found[node.args[1]], found[node.args[2]]
+            pairs = itertools.islice(zip(itertools.cycle(first), itertools.cycle(second)), max(len(first), len(second)))
+            found[node] = [(apply("where", test, p[0], q[0]), apply("where", test, p[1], q[1])) for p, q in pairs]
+        else:
+            return None
+        if len(found[node]) > _MOST_LINES:
+            return None
+    return found[envelope]
 
 
 def _compose(node: Node, parts: dict[Node, Envelope], unproved: dict[Node, str], d: int) -> Envelope:

@@ -1,9 +1,8 @@
-"""The pathwise recursions (18) and (20) on a chunk of outer paths. Inner paths are summed in batches, not kept."""
+"""The pathwise recursions (18) and (20) on a chunk of outer paths. Inner paths are summed, not kept."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -16,13 +15,17 @@ from fdbsde.formulas.tree import Array
 from fdbsde.jit import kernel
 from fdbsde.pointers import at
 
-from ..paths import Motion, advance, from_blocks, observe, spare_rows
+from ..following import new_report, work_space
+from ..paths import Motion, advance, from_blocks, observe, spare_rows, to_blocks
 from ..philox import BLOCK, Stream, normals, purpose
-from ..sampling import FRESH, INNER, started
+from ..sampling import FRESH, INNER, raise_reported, started
 from ..setting import EXERCISABLE, Rules, Setting
+from .envelopes import Envelope, lines
+from .inner import inner_sums
+from .inputs import Approximation
 
-# The approximation at a step, from blocks of raw states and the states (d, n): y (n,), and z (d, n) if asked for.
-Approximation = Callable[[int, Array, Array, bool], tuple[Array, Array]]
+# Beyond this cut, the expectations of cut and of whole Brownian weights agree to 1e-11.
+_WHOLE = 7.0
 _BATCH_BLOCKS, _PICARD_LIMIT = 32, 400
 
 
@@ -39,6 +42,22 @@ def _step_blocks(
         normals(stream, first + block, step, d, drawn)
         advance(motion, step, drawn, seen, own, at(spare, 0))
         observe(motion, step + 1, own, seen, at(spare, 0))
+
+
+class Recursion(NamedTuple):
+    """One side's envelope: its value, or if `explicit` the slope and the intercept of each of its lines in y."""
+
+    formula: Formula
+    explicit: bool
+
+
+def recursions(found: Envelope, d: int, derived: bool) -> list[Recursion]:
+    """The lower and the upper."""
+    sides = [(side, lines(side) if derived else None) for side in (found.lower, found.upper)]
+    return [
+        Recursion(Formula([part for line in each for part in line] if each else [side], d), bool(each))
+        for side, each in sides
+    ]
 
 
 class _Time(NamedTuple):
@@ -61,7 +80,7 @@ class Estimator:
     setting: Setting
     motion: Motion
     rules: Rules
-    envelopes: Formula | None
+    envelopes: list[Recursion] | None
     cuts: Array
     discounts: Array
     approximation: Approximation
@@ -83,7 +102,7 @@ class Estimator:
             y = payoff = setting.terminal(t, x)[0]
             z = x
         else:
-            y, z = self.approximation(step, raw, x, with_z)
+            y, z = self.approximation.at(step, raw, x, with_z)
             allowed = setting.payoff is not None and self.rules.weights[EXERCISABLE, step]
             payoff = setting.payoff(t, x)[0] if setting.payoff and allowed else np.full(len(y), -np.inf)
         if not (finite := np.isfinite(y) & ~np.isnan(payoff)).all():
@@ -94,13 +113,26 @@ class Estimator:
             raise fault(setting.equation, t, x[:, np.argmin(finite)])
         return np.maximum(y, payoff), z, payoff
 
-    def _expectations(self, stream: Stream, step: int, raw: Array, y: Array, z: Array) -> tuple[Array, Array]:
+    def _expectations(self, stream: Stream, step: int, raw: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
         """Equation (16). The truncated weights have mean 0 and a known second moment."""
         cut, length = self.cuts[step], self.motion.times[step + 1] - self.motion.times[step]
+        known, scene = self.approximation.expectations, self.approximation.scene
+        # At maturity and on an exercise date the payoff enters y, and no closed form is known for that.
+        if known and cut >= _WHOLE and step + 1 < len(self.cuts) and not self.rules.weights[EXERCISABLE, step + 1]:
+            return known(step, x)
         tail = math.erfc(cut / math.sqrt(2))
         second = (1 - tail + cut * cut * tail - cut * math.sqrt(2 / math.pi) * math.exp(-cut * cut / 2)) / length
         if not self.control:
             y, z = np.zeros_like(y), np.zeros_like(z)
+        if scene is not None:
+            control = to_blocks(np.vstack([y, z / (second * math.sqrt(length))]).T)
+            sums, report = np.zeros_like(control), new_report(len(z))
+            scene = scene._replace(motion=self.motion, rules=self.rules)
+            reads_x, space = self.approximation.reads_x, work_space(scene)
+            inner_sums(scene, stream, step, self.inner, cut, reads_x, raw, control, sums, space, report)
+            raise_reported(self.setting.equation, self.motion, report)
+            means = from_blocks(sums) / self.inner
+            return y + means[0], z + means[1:] / math.sqrt(length)
         mean, hedge, batch = np.zeros_like(y), np.zeros_like(z), max(_BATCH_BLOCKS // len(raw), 1)
         for first in range(0, self.inner, batch):
             copies = np.tile(raw, (min(batch, self.inner - first), 1, 1))
@@ -124,7 +156,7 @@ class Estimator:
         for step in range(last):
             y, z, payoff = self._values(step, raw, x, True)
             stops = (payoff >= y - 1e-10 * np.abs(y)) & ((payoff != 0) | (not self.rules.never_negative))
-            mean, hedge = self._expectations(inner, step, raw, y, z)
+            mean, hedge = self._expectations(inner, step, raw, x, y, z)
             later, beta = self._step(outer, 0, step, raw)
             history.append(_Time(x, y, z, payoff, stops, mean, hedge, beta))
             x = later
@@ -137,14 +169,21 @@ class Estimator:
         return np.vstack([lower, upper, hedge * self.discounts[0]])
 
     def _solve(self, side: int, step: int, now: _Time, excess: Array) -> Array:
-        """One step back, by Picard iteration. `excess` is the later bound less the later approximation."""
+        """One step back. `excess` is the later bound less the later approximation."""
         t, length = self.motion.times[step], self.motion.times[step + 1] - self.motion.times[step]
         value = base = self.discounts[step] * (now.mean + excess)
         if self.envelopes is None:
             return base
-        z = now.hedge + now.beta * excess
+        z, (formula, explicit) = now.hedge + now.beta * excess, self.envelopes[side]
+        if explicit:
+            found = formula(t, now.x, z=z, grad=now.z, extra=now.y)
+            solved = (base + length * found[1::2]) / (1 - length * found[::2])
+            if not (finite := np.isfinite(solved).all(axis=0)).all():
+                bad = np.argmin(finite)
+                raise fault(self.setting.equation, t, now.x[:, bad], base[bad], z=z[:, bad])
+            return solved.max(axis=0) if side else solved.min(axis=0)
         for _ in range(_PICARD_LIMIT):
-            before, value = value, base + length * self.envelopes(t, now.x, y=value, z=z, grad=now.z, extra=now.y)[side]
+            before, value = value, base + length * formula(t, now.x, y=value, z=z, grad=now.z, extra=now.y)[0]
             if not (finite := np.isfinite(value)).all():
                 bad = np.argmin(finite)
                 raise fault(self.setting.equation, t, now.x[:, bad], before[bad], z=z[:, bad])

@@ -13,7 +13,6 @@ from fdbsde.drivers import DefaultRisk
 from fdbsde.errors import InputError, UnsupportedError, require_choice, shown
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
-from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array, Node, apply, evaluate
 from fdbsde.instant import solve_at_maturity
 from fdbsde.methods import Method, checked_number
@@ -22,15 +21,12 @@ from fdbsde.progress import counted
 from fdbsde.solution import Solution
 from fdbsde.threads import parallel_map
 
-from ..following import Scene, evaluate_blocks, new_report, work_space
-from ..paths import from_blocks
 from ..philox import BLOCK, fresh_seed
-from ..regression import Regression
 from ..sampling import blocks_for
 from ..setting import DISCOUNT, Setting
-from . import envelopes
+from . import envelopes, inputs
 from .envelopes import Envelope, Unproved
-from .estimator import Approximation, Estimator
+from .estimator import Estimator, recursions
 
 _CHUNK_BLOCKS, _ROUNDS, _DEFAULT_STEPS, _MOST_DEFAULT_STEPS = 4, 3, 40, 200
 # The Brownian weights are cut between these many deviations. Below the first, the scheme would not be the usual one.
@@ -49,6 +45,8 @@ class Bounds(Method):
         Outer paths, and inner ones for each of their steps.
     approximation : Solution, or function of (t, x) that returns (y, z), optional
         By default a regression on `training` paths of its own. A function gets states of shape (n, d).
+    expectations : function of (t, later, x), optional
+        E y and E y dW / dt of the given approximation at the time `later`, from x at t. They replace inner paths.
     training : int, optional
     envelope : "auto", "generic", or two formulas
         The formulas are a concave lower and a convex upper bound on the driver's change, in the changes y and z.
@@ -64,6 +62,7 @@ class Bounds(Method):
     paths: int | None = None
     inner: int | None = None
     approximation: Any = None
+    expectations: Any = None
     training: int | None = None
     envelope: Any = "auto"
     lipschitz: tuple[float, float] | None = None
@@ -84,13 +83,15 @@ class Bounds(Method):
                 checked_number("each entry of lipschitz", slope, 0, 1e100)
         if not (self.approximation is None or isinstance(self.approximation, Solution) or callable(self.approximation)):
             raise InputError(f"approximation = {shown(self.approximation)} must be a Solution, or a function of (t, x)")
+        if self.expectations is not None and not (callable(self.expectations) and callable(self.approximation)):
+            raise InputError("expectations must be a function of (t, later, x), beside a function as approximation")
 
     def _own_obstacle(self, problem: Problem) -> str | None:
         if problem.equation.margin is not None:
             return 'needs a driver of (t, x, y, z) alone, such as margin with reference = "gaussian"'
         setting = problem.equation.derived(Setting)
         try:
-            if not (setting.linear and setting.gaussian):
+            if not (setting.linear and setting.gaussian and self.expectations is None):
                 self._envelope(problem)
         except Unproved as part:
             return f"cannot bound the driver's slopes, because of {part} (give them as the option lipschitz)"
@@ -132,7 +133,9 @@ class Bounds(Method):
     def _grid(self, setting: Setting, found: Envelope | None) -> tuple[Array, Array]:
         """Times on which the scheme is monotone, and each step's cut."""
         periods = setting.periods
-        steps = self.steps or periods * (1 if setting.exact_in_time else math.ceil(_DEFAULT_STEPS / periods))
+        steps = self.steps or periods * (
+            1 if setting.exact_in_time and not found else math.ceil(_DEFAULT_STEPS / periods)
+        )
         while True:
             times = setting.times(steps, graded=False)
             excess, cuts = _coarseness(found, times) if found else (0.0, np.full(len(times) - 1, _MOST_CUT))
@@ -154,27 +157,21 @@ class Bounds(Method):
         if problem.equation.maturity == 0:
             return solve_at_maturity(problem, self.name, settings)
         setting = problem.equation.derived(Setting)
-        absorbed = setting.linear and setting.gaussian
+        # A user's expectations are those of the model as stated, whose drift must then stay.
+        absorbed = setting.linear and setting.gaussian and self.expectations is None
         found = None if absorbed else self._envelope(problem)
         times, cuts = self._grid(setting, found)
         steps, rules = len(cuts), setting.rules(times, False)
-        formula = Formula([found.lower, found.upper], setting.d) if found else None
+        sides = recursions(found, setting.d, not isinstance(self.envelope, tuple)) if found else None
         discounts = np.ones(steps) if found else rules.weights[DISCOUNT, 1:] / rules.weights[DISCOUNT, :-1]
+        motion = setting.motion(times, absorbed)
         for turn in range(_ROUNDS if tol and self.paths is None else 1):
             inner, blocks = self.inner or max(64, 2560 // steps) << turn, blocks_for(self.paths or 2048 << 2 * turn)
-            approximation = self._approximation(setting, times, seed, self.training or 2**17 << turn)
-            estimator = Estimator(
-                setting,
-                setting.motion(times, absorbed),
-                rules,
-                formula,
-                cuts,
-                discounts,
-                approximation,
-                seed,
-                inner,
-                self.control,
-            )
+            if self.approximation is None:
+                guess = inputs.own_fit(setting, motion, seed, self.training or 2**17 << turn)
+            else:
+                guess = inputs.given(setting, times, self.approximation, self.expectations)
+            estimator = Estimator(setting, motion, rules, sides, cuts, discounts, guess, seed, inner, self.control)
             sizes = [min(_CHUNK_BLOCKS, blocks - first) for first in range(0, blocks, _CHUNK_BLOCKS)]
             chunks = parallel_map(estimator.chunk, enumerate(sizes))
             rows = np.hstack(list(counted(chunks, len(sizes), "bounds")))
@@ -189,15 +186,16 @@ class Bounds(Method):
             diagnostics["shortfall"] = (
                 "the bounds are too far apart; give more paths and inner paths, or a better approximation"
             )
-        notes = [] if setting.exact_in_time else [f"the interval is for the implicit Euler scheme with {steps} steps"]
+        exact = absorbed and setting.exact_in_time
+        notes = [] if exact else [f"the interval is for the implicit Euler scheme with {steps} steps"]
         if cuts.min() < 5:
             notes.append(f"its Brownian weights are cut at {cuts.min():.2f} deviations, to keep it monotone")
         return Solution(
             problem=problem,
             value=float(low + high) / 2,
             error=float(abs(high - low) / 2 + 1e-13 * abs(high)),
-            covers=(*["time"] * setting.exact_in_time, "sampling", "basis"),
-            omits=() if setting.exact_in_time else ("time",),
+            covers=(*["time"] * exact, "sampling", "basis"),
+            omits=() if exact else ("time",),
             z=means[2:],
             delta=setting.delta(means[2:]),
             method=self.name,
@@ -205,38 +203,6 @@ class Bounds(Method):
             notes=tuple(notes),
             diagnostics=diagnostics,
         )
-
-    def _approximation(self, setting: Setting, times: Array, seed: int, training: int) -> Approximation:
-        given, d = self.approximation, setting.d
-        if given is None:
-            design = Regression(steps=len(times) - 1, training=training).design(setting, seed, 2, None, graded=False)
-            return functools.partial(_fitted, design.fit(0))
-        if isinstance(given, Solution) and (
-            given.surface is None or given.problem.dimension != d or given.problem.equation.maturity < times[-1]
-        ):
-            raise InputError(
-                "approximation must be a solution that has u(t, x), in this dimension and up to this maturity"
-            )
-
-        def approximation(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-            t = float(times[step])
-            if isinstance(given, Solution):
-                assert given.surface is not None
-                y, z, *_ = given.surface.evaluate(np.full(x.shape[1], t), given.surface.drawn_inside(t, x.T))
-            else:
-                y, z = given(t, x.T)
-            if np.size(y) != x.shape[1] or np.size(z) != x.size:
-                raise InputError(
-                    f"approximation must return y (n,) and z (n, d), not shapes {np.shape(y)} and {np.shape(z)}"
-                )
-            return np.ravel(y).astype(float), np.reshape(z, (-1, d)).T.astype(float)
-
-        return approximation
-
-
-def _fitted(scene: Scene, step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-    found = evaluate_blocks(scene, step, raw, work_space(scene), new_report(len(x)))
-    return found[:, 0].ravel(), from_blocks(found[:, 1 : 1 + len(x)]) if with_z else x
 
 
 def _default_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:

@@ -5,7 +5,12 @@ import pytest
 
 import fdbsde
 from fdbsde import Brownian, Exercise, InputError, Problem, UnsupportedError, solve
+from mc.bounds import estimator, inputs
+from mc.paths import to_blocks
+from mc.setting import Setting
 from validation.discrete import euler_scheme
+from validation.primal_dual import WORST
+from validation.primal_dual.bases import Claim
 
 STEPS = 4
 DRIVERS = {
@@ -138,3 +143,51 @@ def test_memory_does_not_grow_with_the_inner_paths():
         tracemalloc.stop()
     # Python's free lists fill by up to 0.2 MB. One number for each inner path of one step would be 6.5 MB.
     assert peaks[1] - peaks[0] < 250_000
+
+
+@pytest.mark.parametrize("kind", ["convex", "neither"])
+def test_the_explicit_recursion_solves_the_implicit_equation(kind, monkeypatch):
+    problem, keys = case(kind, True)[0], {"steps": STEPS, "paths": 128, "inner": 8, "approximation": bad, "seed": 1}
+    assert all(side.explicit for side in estimator.recursions(fdbsde.Bounds()._envelope(problem), 1, True))
+    explicit = solve(problem, "bounds", **keys)
+    monkeypatch.setattr(estimator, "lines", lambda envelope: None)
+    assert solve(problem, "bounds", **keys).interval == pytest.approx(explicit.interval, abs=1e-11)
+
+
+def test_the_expectations_of_splines_are_those_that_inner_paths_tend_to(option):
+    setting = Setting(option(driver="0.1*abs(z)").equation)
+    motion = setting.motion(np.linspace(0, 1, 5), False)
+    fit, x = inputs.own_fit(setting, motion, 1, 2**12), np.array([[40.0, 90, 100, 250]])
+    scores = np.linspace(-8, 8, 2001)
+    chances, later = np.exp(-(scores**2) / 2), np.log(x.T) + 0.03 / 4 + 0.1 * scores
+    y = fit.at(2, to_blocks(later.reshape(-1, 1)), x, False)[0][: later.size].reshape(later.shape)
+    mean, hedge = fit.expectations(1, x)
+    assert mean == pytest.approx(y @ chances / chances.sum(), abs=1e-6)
+    assert hedge[0] == pytest.approx(y @ (2 * scores * chances) / chances.sum(), abs=1e-5)
+
+
+def test_known_expectations_replace_the_inner_paths():
+    """For g = x^2 and f = -0.1 y the scheme's solution is a discounted x^2 + T - t."""
+    problem, calls = Problem(model=Brownian(), maturity=1, terminal="x**2", driver="-0.1*y"), []
+
+    def exact(t, x):
+        calls.append(len(x))
+        factor = 1.025 ** (-4 * (1 - t))
+        return factor * (x[:, 0] ** 2 + 1 - t), 2 * 1.025 * factor * x
+
+    def expected(t, later, x):
+        factor = 1.025 ** (-4 * (1 - later))
+        return factor * (x[:, 0] ** 2 + 1 - t), 2 * factor * x
+
+    keys = {"steps": 4, "paths": 128, "inner": 4000, "seed": 1}
+    solution = solve(problem, "bounds", approximation=exact, expectations=expected, **keys)
+    assert calls == [128] * 4
+    assert abs(solution.value - 1.025**-4) < 2 * solution.error < 0.004
+
+
+def test_the_papers_basis_is_the_price_of_a_call_on_the_maximum():
+    claim, x = Claim(1.0, 0.05, 1.0, ((100, np.inf, 1),)), np.array([[100.0, 1, 1, 1, 1]])
+    found, bumped = claim.expected(1.0, x)[0], claim.expected(1.0, x * 1.0001)[0]
+    assert found[0] * np.exp(-0.05) == pytest.approx(10.450584, abs=0.005)
+    assert found[1] == pytest.approx((bumped[0] - found[0]) / 1e-4, rel=0.005)
+    assert WORST.expected(1.0, np.full((1, 5), 100.0))[0, 0] * np.exp(-0.02) == pytest.approx(78.367542, abs=0.01)

@@ -23,14 +23,14 @@ def check(problem, method, truth, tol, slack=0.0, **options):
     ("name", "method", "truth", "tol"),
     [
         ("funding-spread", "regression", 2.958454, 0.02),
-        ("margin-basket-5", "regression", 1.9888, 0.005),
+        pytest.param("margin-basket-5", "regression", 1.9888, 0.005, marks=pytest.mark.slow),
         ("geometric-put-20", "regression", 2.689953, 0.02),
         ("allen-cahn-strong-100", "auto", 1.213643, 0.004),
         ("margin-call-exogenous", "regression", 2.1958727, 0.01),
         ("heston-american-put", "regression", 0.520038, 0.01),
         ("margin-butterfly", "stratified", 0.3113121, 0.008),
         ("margin-call-exogenous", "stratified", 2.1958727, 0.02),
-        ("bermudan-max-call-2", "stratified", 13.902, 0.5),
+        pytest.param("bermudan-max-call-2", "stratified", 13.902, 0.5, marks=pytest.mark.slow),
         ("margin-call-exogenous", "linearised", 2.1958727, 0.003),
     ],
 )
@@ -38,18 +38,21 @@ def test_examples(name, method, truth, tol):
     check(fdbsde.load(name), method, truth, tol)
 
 
+@pytest.mark.slow
 def test_a_strong_quadratic_driver_in_100_dimensions():
     check(fdbsde.load("hjb-100", strength=10), "regression", 4.4929295, 0.01)
 
 
+@pytest.mark.slow
 def test_the_spread_on_the_best_of_100_lies_in_its_independent_bracket():
     borrowing, gain = exact.funded_max_spread(samples=100)
     solution = solve(fdbsde.load("funding-max-spread-100"), "regression", seed=1, steps=8, paths=2**16)
     assert borrowing < solution.value < borrowing + gain + solution.error < 21.25
 
 
+@pytest.mark.parametrize("seeds", [20, pytest.param(200, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("method", ["regression", "stratified"])
-def test_the_interval_holds_over_200_seeds(option, method):
+def test_the_interval_holds_over_many_seeds(option, method, seeds):
     problems = [
         option("max(10 - abs(x - K), 0)", T=0.5, driver=Funding(lend=0.01, borrow=0.3)),
         option("abs(x - K)/4", driver=Coherent(rate=0.05, aversion=0.4)),
@@ -57,7 +60,7 @@ def test_the_interval_holds_over_200_seeds(option, method):
     truths = [solve(problem, "fd").value for problem in problems]
     # Loose tolerances stop at the coarsest levels, where the bias is hardest to bound.
     options = {"tol": 0.15, "training": 2048} if method == "regression" else {"tol": 0.5}
-    solutions = [solve(problems[seed % 2], method, seed=seed, **options) for seed in range(200)]
+    solutions = [solve(problems[seed % 2], method, seed=seed, **options) for seed in range(seeds)]
     assert np.mean([abs(each.value - truths[seed % 2]) <= each.error for seed, each in enumerate(solutions)]) >= 0.9
 
 
@@ -136,6 +139,7 @@ def test_exercise_at_once_no_noise_and_no_time(option):
     assert solve(option(K=90, T=0), "regression").value == 10
 
 
+@pytest.mark.slow
 def test_a_python_function_in_many_dimensions():
     problem = dataclasses.replace(
         fdbsde.load("allen-cahn-strong-100"), terminal=lambda x: 40 / (2 + 0.4 * np.sum(x**2))

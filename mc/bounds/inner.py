@@ -1,0 +1,84 @@
+"""The conditional expectations of an approximation a step later: from inner paths, or in closed form."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.tree import Array
+from fdbsde.jit import kernel
+from fdbsde.pointers import at
+
+from ..fits import CENTRE, SCALE, Fit, spline_level
+from ..following import Scene, lay_out, terminal, watch
+from ..paths import Motion, add_multiple, add_product, advance, observe, row
+from ..philox import BLOCK, Stream, normals
+from ..setting import EXERCISABLE
+
+
+@kernel
+def inner_sums(
+    scene: Scene, stream: Stream, step: int, inner: int, cut: float, reads_x: bool, raw: Array, control: Array,
+    out: Array, space: Array, report: Array,
+) -> None:  # fmt: skip
+    """Add to the rows of `out`, for each outer path, the sums over inner paths of the fit less its control, and of that
+    times each cut normal. `control` has a constant and a weight for each normal. The fit needs no gradients."""
+    motion, rules, d = scene.motion, scene.rules, len(scene.motion.start)
+    rows, later = lay_out(scene, space, report), step + 1
+    x, y, payoff, draws = rows.x, rows.y, rows.payoff, rows.draws
+    for block in range(len(raw)):
+        start, guess = at(raw, block * d * BLOCK), at(control, block * (d + 1) * BLOCK)
+        sums = at(out, block * (d + 1) * BLOCK)
+        for copy in range(inner):
+            for m in range(d * BLOCK):
+                rows.raw[m] = start[m]
+            if motion.coefficients:
+                observe(motion, step, rows.raw, x, rows.spare)
+            normals(stream, copy * len(raw) + block, step, d, draws)
+            advance(motion, step, draws, x, rows.raw, rows.spare)
+            if reads_x or rules.weights[EXERCISABLE, later] or later == len(motion.times) - 1:
+                observe(motion, later, rows.raw, x, rows.spare)
+            if later == len(motion.times) - 1:
+                terminal(scene, rows)
+                for m in range(BLOCK):
+                    y[m] = payoff[m]
+            else:
+                spline_level(scene.fit, later, motion.times[later], d, rows.raw, x, rows.fit, y)
+                if rules.weights[EXERCISABLE, later]:
+                    t = motion.times[later]
+                    call_formula(rules.payoff, BLOCK, d, BLOCK, t, rules.payoff_numbers, x, x, x, x, x, payoff)
+                    watch(payoff, later, d, rows)
+                    for m in range(BLOCK):
+                        y[m] = payoff[m] if payoff[m] > y[m] else y[m]
+            add_multiple(-1.0, guess, y)
+            for k in range(d):
+                draw, weight = row(draws, k), row(guess, 1 + k)
+                for m in range(BLOCK):
+                    draw[m] = cut if draw[m] > cut else -cut if draw[m] < -cut else draw[m]
+                    y[m] -= weight[m] * draw[m]
+            add_multiple(1.0, y, sums)
+            for k in range(d):
+                add_product(y, row(draws, k), row(sums, 1 + k))
+
+
+def spline_expectations(fit: Fit, motion: Motion, step: int, feature: Array, loadings: Array) -> tuple[Array, Array]:
+    """E y and E beta y, for quadratic splines in one feature whose slopes in the Gaussian raw state are `loadings`.
+
+    Such a spline is a line plus a multiple of (u - k)+^2 for each knot k, whose normal moments are known.
+    """
+    from scipy.special import ndtr
+
+    frame, weights = fit.frames[step + 1], fit.coefficients[step + 1]
+    noise = frame[SCALE, 0] * loadings * motion.scales[step] @ motion.factors[min(step, len(motion.factors) - 1)]
+    u = (feature + loadings @ motion.shifts[step] - frame[CENTRE, 0]) * frame[SCALE, 0]
+    deviation = max(float(np.linalg.norm(noise)), 1e-100)
+    jumps = np.diff(np.pad(np.diff(weights, 2), 1)) / 2
+    beyond = u[:, None] - np.arange(fit.cells + 1)
+    chance, density = ndtr(beyond / deviation), deviation * np.exp(-((beyond / deviation) ** 2) / 2)
+    first = beyond * chance + density / math.sqrt(2 * math.pi)
+    second, slope = beyond * first + deviation**2 * chance, weights[1] - weights[0]
+    mean = (weights[0] + weights[1]) / 2 + slope * u + (second * jumps).sum(axis=1)
+    root = math.sqrt(motion.times[step + 1] - motion.times[step])
+    return mean, np.outer(noise / root, slope + 2 * (first * jumps).sum(axis=1))
