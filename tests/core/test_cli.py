@@ -87,6 +87,9 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path
     shutil.copytree(jit.cache_folder(), cache, ignore=shutil.ignore_patterns("tmp*", "formula-*"))
     script = (
         "import sys, numba.core.event, fdbsde\n"
+        "from fdbsde.formulas import lowering\n"
+        "lower = lowering.lower\n"
+        "lowering.lower = lambda *given: (passes.buffer.append(0), lower(*given))\n"
         "with numba.core.event.install_recorder('numba:run_pass') as passes:\n"
         "    value = fdbsde.solve(fdbsde.load('margin-call', K=float(sys.argv[1])), tol=1e-6).value\n"
         "print(value, len(passes.buffer), 'sympy' in sys.modules)"

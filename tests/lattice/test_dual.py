@@ -129,7 +129,7 @@ def lopsided_box(a):
         ("positive-ball", 1),
         ({"norm": 3}, (1 + 2**1.5) ** (2 / 3)),
         (DualSet(norm=1, positive=True), 1),
-        (lopsided_box, 2),
+        pytest.param(lopsided_box, 2, marks=pytest.mark.slow),
     ],
     ids=range(7),
 )

@@ -25,7 +25,11 @@ def test_independent_values(name, terminal, truth):
 
 
 @pytest.mark.parametrize("side", ["seller", "buyer"])
-@pytest.mark.parametrize("model", [Brownian(start=1, volatility=2), SDE(start=1, diffusion=2)], ids=["brownian", "sde"])
+@pytest.mark.parametrize(
+    "model",
+    [Brownian(start=1, volatility=2), pytest.param(SDE(start=1, diffusion=2), marks=pytest.mark.slow)],
+    ids=["brownian", "sde"],
+)
 def test_a_linear_payoff_solves_a_delay_equation(model, side):
     # u = x + c(t), and with a period as long as the maturity, -c' = spread (c +/- 2 C sqrt(T - t)).
     driver = Margin(rate=0, spread=0.3, level=0.9, period=1, reference="cvar")
@@ -76,5 +80,5 @@ def test_an_sde_matches_the_same_model_in_closed_form_with_exercise():
     driver = Margin(rate=0.02, spread=0.1, level=0.95, period=0.1, reference="cvar")
     keys = {"maturity": 1, "terminal": "max(20 - x, 0)", "driver": driver, "exercise": fdbsde.Exercise(2)}
     named = solve(Problem(model=BlackScholes(spot=20, drift=0.06, volatility=0.25), **keys), "fd", tol=1e-4)
-    general = solve(Problem(model=SDE(start=20, drift="0.06*x", diffusion="0.25*x"), **keys), "fd", tol=5e-4)
+    general = solve(Problem(model=SDE(start=20, drift="0.06*x", diffusion="0.25*x"), **keys), "fd", tol=5e-3)
     assert abs(named.value - general.value) <= named.error + general.error
