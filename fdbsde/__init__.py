@@ -7,6 +7,7 @@ from .comparing import Comparison, compare
 from .drivers import Coherent, DefaultRisk, Funding, Linear, Margin
 from .dual_sets import DualSet
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
+from .exposure import Risk, risk
 from .files import load
 from .models import SDE, BlackScholes, Brownian, Heston
 from .problem import Exercise, Problem
@@ -34,8 +35,10 @@ __all__ = [
     "Linear",
     "Linearised",
     "Margin",
+    "Nested",
     "Problem",
     "Regression",
+    "Risk",
     "Solution",
     "SolverError",
     "Stratified",
@@ -44,6 +47,7 @@ __all__ = [
     "UnsupportedError",
     "compare",
     "load",
+    "risk",
     "solve",
     "sweep",
     "two_stage",

@@ -13,22 +13,25 @@ from typing import Any, NoReturn
 from . import __version__
 from .comparing import Comparison, compare
 from .errors import InputError, SolverError, require_choice, shown
+from .exposure import Risk, risk
 from .files import examples, load
 from .methods import METHODS
 from .solution import Solution
 from .solving import solve
-from .sweeping import parse_range, sweep
+from .sweeping import Sweep, parse_range, sweep
 
 DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _COMPARE = "Run every method that can take the problem. Exits 1 if two disagree beyond their errors."
 _SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
+_RISK = "Expected exposure, value at risk and initial margin on scenarios of the model, by the method nested."
 _EPILOG = """\
 examples:
   fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
   fdbsde solve margin-call --set K=21 --json
   fdbsde compare funding-spread --plot methods.png
   fdbsde sweep margin-call K=17:23:1 --output calls.csv --plot calls.png
+  fdbsde risk margin-basket-5 --period 0.02 --output margin.csv --plot margin.png
   fdbsde examples american-put > put.toml
   fdbsde solve put.toml --method fd --option points=401 --option steps=100
 
@@ -70,21 +73,37 @@ def _parser() -> argparse.ArgumentParser:
     sweeping.add_argument("--plot", metavar="OUT", help="draw a curve for one parameter, or a surface for two")
     sweeping.set_defaults(command=_sweep)
 
+    risks = commands.add_parser("risk", help="exposure and initial margin through time", description=_RISK)
+    _add_problem_arguments(risks, tol=False)
+    risks.add_argument("--level", type=float, default=0.99, metavar="P", help="of the losses' tail (default: 0.99)")
+    risks.add_argument("--period", type=float, metavar="T", help="over which a loss builds up (default: 0.04)")
+    risks.add_argument("--dates", type=int, default=16, metavar="N", help="equally spaced from 0 (default: 16)")
+    risks.add_argument("--functional", metavar="FORMULA", help="a cost of t, x, y and z, to integrate until maturity")
+    _add_option_argument(risks)
+    risks.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
+    risks.add_argument("--plot", metavar="OUT", help="draw the profiles and the margin's distribution to a file")
+    risks.set_defaults(command=_risk)
+
     listing = commands.add_parser("examples", help="list the bundled problems, or print one")
     listing.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
     listing.set_defaults(command=_examples)
     return parser
 
 
-def _add_problem_arguments(parser: argparse.ArgumentParser) -> None:
+def _add_problem_arguments(parser: argparse.ArgumentParser, tol: bool = True) -> None:
     parser.add_argument("file", metavar="FILE", help="a TOML problem file, or the name of a bundled example")
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="override a parameter")
-    parser.add_argument("--tol", type=float, metavar="E", help="the absolute error wanted on the value")
+    if tol:
+        parser.add_argument("--tol", type=float, metavar="E", help="the absolute error wanted on the value")
     parser.add_argument("--seed", type=int, metavar="N", help="the seed, for methods that sample")
 
 
 def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+    _add_option_argument(parser)
+
+
+def _add_option_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--option",
         action="append",
@@ -126,6 +145,21 @@ def _check_output(flag: str, path: str | None, endings: tuple[str, ...] = ("",))
         raise InputError(f"{flag} {shown(path)} must name a file in a folder that exists")
 
 
+def _check_table(arguments: argparse.Namespace) -> None:
+    _check_output("--output", arguments.output)
+    if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(arguments.file):
+        raise InputError(f"--output {shown(arguments.output)} is the problem file; name another")
+
+
+def _deliver(table: Sweep | Risk, arguments: argparse.Namespace) -> None:
+    if arguments.output:
+        table.to_csv(arguments.output)
+    else:
+        print(table.to_csv(), end="", flush=True)
+    if arguments.plot:
+        table.plot(arguments.plot)
+
+
 def _print(solution: Solution | Comparison, as_json: bool) -> None:
     print(json.dumps(solution.to_dict(), allow_nan=False) if as_json else solution, flush=True)
 
@@ -157,24 +191,28 @@ def _compare(arguments: argparse.Namespace) -> int:
 
 def _sweep(arguments: argparse.Namespace) -> int:
     _check_output("--plot", arguments.plot, _PLOT_FORMATS)
-    _check_output("--output", arguments.output)
+    _check_table(arguments)
     ranges = dict(parse_range(text) for text in arguments.ranges)
     if len(ranges) < len(arguments.ranges):
         raise InputError("a parameter is swept twice; give each one range")
     if arguments.plot and len(ranges) > 2:
         raise InputError(f"--plot draws one or two parameters, not {len(ranges)}; drop it, or fix some with --set")
-    if arguments.output and os.path.abspath(arguments.output) == os.path.abspath(arguments.file):
-        raise InputError(f"--output {shown(arguments.output)} is the problem file; name another")
     problem = load(arguments.file, **_assignments("--set", arguments.set))
     table = sweep(problem, ranges, arguments.method, tol=arguments.tol, seed=arguments.seed, **_options(arguments))
-    if arguments.output:
-        table.to_csv(arguments.output)
-    else:
-        print(table.to_csv(), end="", flush=True)
-    if arguments.plot:
-        table.plot(arguments.plot)
+    _deliver(table, arguments)
     if failed := [row for row in table.rows if row.failure]:
         raise SolverError(f"{len(failed)} of {len(table.rows)} points failed, the first with: {failed[0].failure}")
+    return 0
+
+
+def _risk(arguments: argparse.Namespace) -> int:
+    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
+    _check_table(arguments)
+    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    keys = {name: getattr(arguments, name) for name in ("level", "period", "dates", "functional", "seed")}
+    if twice := sorted(keys.keys() & (options := _options(arguments))):
+        raise InputError(f"{twice[0]} is not an option of a method; use --{twice[0]}")
+    _deliver(risk(problem, **keys, **options), arguments)
     return 0
 
 

@@ -22,6 +22,7 @@ METHODS = {
     "stratified": ("mc.stratified", "Stratified"),
     "linearised": ("mc.linearised", "Linearised"),
     "bounds": ("mc.bounds", "Bounds"),
+    "nested": ("mc.nested", "Nested"),
 }
 # The order in which `auto` tries them.
 PREFERENCE = ("fd", "regression")

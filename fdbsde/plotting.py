@@ -16,6 +16,7 @@ from .text import printable, with_error
 
 if TYPE_CHECKING:
     from .comparing import Comparison
+    from .exposure import Risk
     from .solution import Solution
     from .sweeping import Sweep
 
@@ -147,4 +148,25 @@ def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None) -> Figure:
         solid: Any = figure.add_subplot(projection="3d")
         solid.plot_surface(*np.meshgrid(*varied.values(), indexing="ij"), values, cmap="viridis")
         solid.set(xlabel=names[0], ylabel=names[1], zlabel="value")
+    return save(figure, path)
+
+
+def plot_risk(risk: Risk, path: str | os.PathLike[str] | None) -> Figure:
+    figure = Figure(figsize=(12, 3.8), layout="constrained")
+    figure.suptitle(printable(risk.problem.title), parse_math=False)
+    exposure, margin, law = figure.subplots(1, 3)
+    name = f"initial margin ({100 * risk.level:g}% over {risk.period:.3g})"
+    for axes, samples, label in (
+        (exposure, np.maximum(risk.values, 0), "exposure"),
+        (margin, risk.expected_shortfall, name),
+    ):
+        axes.fill_between(risk.times, *np.quantile(samples, [0.05, 0.95], axis=1), alpha=0.25, label="5% to 95%")
+        axes.plot(risk.times, samples.mean(axis=1), "o-", markersize=3, label="mean")
+        axes.set(xlabel="t", ylabel=label)
+    margin.plot(risk.times, risk.value_at_risk.mean(axis=1), "--", label="mean value at risk")
+    for date in sorted({len(risk.times) * quarter // 4 for quarter in (1, 2, 3)}):
+        law.hist(risk.expected_shortfall[date], 25, density=True, histtype="step", label=f"t = {risk.times[date]:.3g}")
+    law.set(xlabel="initial margin", ylabel="density over scenarios")
+    for axes in (exposure, margin, law):
+        axes.legend()
     return save(figure, path)

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import itertools
 import math
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -22,6 +19,7 @@ from .problem import Problem, overridden
 from .progress import counted
 from .solution import Solution
 from .solving import checked_request, choose, solve
+from .tables import csv_text
 from .threads import parallel_map
 
 if TYPE_CHECKING:
@@ -67,26 +65,13 @@ class Sweep:
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The table as CSV text, which is also saved if a path is given."""
-        d, text = max(len(row.delta) for row in self.rows), io.StringIO()
+        d = max(len(row.delta) for row in self.rows)
         deltas = ["delta"] if d == 1 else [f"delta[{k}]" for k in range(d)]
-        writer = csv.writer(text, lineterminator="\n")
-        writer.writerow([*self.ranges, "value", "error", *deltas, *Row._fields[4:]])
-        for row in self.rows:
-            cells = [
-                *row.parameters.values(),
-                row.value,
-                row.error,
-                *row.delta,
-                *[None] * (d - len(row.delta)),
-                *row[4:],
-            ]
-            writer.writerow([None if cell != cell else cell for cell in cells])
-        if path is not None:
-            try:
-                Path(path).write_text(text.getvalue(), encoding="utf-8")
-            except OSError as error:
-                raise InputError(f"the table cannot be written to {os.fspath(path)!r}: {error.strerror}") from None
-        return text.getvalue()
+        cells = [
+            [*row.parameters.values(), row.value, row.error, *row.delta, *[None] * (d - len(row.delta)), *row[4:]]
+            for row in self.rows
+        ]
+        return csv_text([[*self.ranges, "value", "error", *deltas, *Row._fields[4:]], *cells], path)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw a curve for one parameter, or a surface for two."""

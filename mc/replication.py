@@ -25,12 +25,13 @@ from fdbsde.threads import parallel_map
 from .following import Scene, follow_blocks
 from .philox import BLOCK, Stream, fresh_seed, purpose
 from .sampling import FRESH, blocks_for, watched
-from .setting import EXERCISABLE, LEAVING, Setting
+from .setting import LEAVING, Setting
 from .sobol import sobol_stream
 from .surface import FittedSurface
 
 # Work is counted in coordinates of path steps; one takes roughly 10 ns.
 BUDGET, SMALL_BUDGET, DEFAULT_RELATIVE_ERROR = 6e10, 6e8, 2e-3
+SOURCES = ("time", "sampling", "basis")
 _LEAST_REPLICATIONS, _FRESH_CHUNK, _DEFAULT_PATHS = 8, 64, 2**17
 
 
@@ -236,28 +237,19 @@ class Replicated(Method):
     def _solution(
         self, problem: Problem, level: Level, error: float, omits: tuple[str, ...], diagnostics: dict[str, Any]
     ) -> Solution:
-        setting, scene, start = level.setting, level.scene, problem.equation.dynamics.start
+        setting, scene = level.setting, level.scene
         assert scene is not None
-        value, z = level.value, np.mean([replica.z for replica in level.replicas], axis=0)
-        delta = setting.delta(z)
+        value, z, delta = setting.at_least_payoff(level.value, np.mean([each.z for each in level.replicas], axis=0))
         surface = FittedSurface(setting, scene)
-        if (
-            scene.rules.weights[EXERCISABLE, 0]
-            and setting.payoff
-            and (now := setting.payoff(0.0, start[:, None]).item()) > value
-        ):
-            value, delta = now, surface.payoff_slopes(0.0, start[None])[0]
-            z = setting.sigma(0.0, start).T @ delta
         driven = np.array([replica.driven for replica in level.replicas])
         sizes = {**level.design.sizes, "paths": level.blocks * BLOCK * len(driven), "replications": len(driven)}
         part = {
             "driver_part": float(driven.mean()),
             "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
         }
-        sources = ("time", "sampling", "basis")
-        omits = omits if self.estimate_error else sources
+        omits = omits if self.estimate_error else SOURCES
         return Solution(
-            problem=problem, value=value, error=error, covers=tuple(source for source in sources if source not in
+            problem=problem, value=value, error=error, covers=tuple(source for source in SOURCES if source not in
             omits), omits=omits, z=z, delta=delta, method=self.name, settings=self.options() | {"seed": level.seed},
             diagnostics=sizes | part | diagnostics, surface=surface,
         )  # fmt: skip

@@ -85,8 +85,22 @@ class Setting:
         if isinstance(dynamics, GaussianDynamics):
             scale = evaluate(dynamics.volatility, t=t).ravel() * (x if dynamics.logarithmic[0] else 1)
             return scale[:, None] * dynamics.correlation.factor(t)
+        return self.sigmas(t, x[:, None])[0]
+
+    def sigmas(self, t: float, x: Array) -> Array:
+        """The diffusion matrices (n, d, d) of an Euler model at the states (d, n)."""
         assert self._coefficients is not None
-        return self._coefficients(t, x[:, None])[self.d :].reshape(self.d, self.d)
+        return self._coefficients(t, x)[self.d :].T.reshape(-1, self.d, self.d)
+
+    def at_least_payoff(self, value: float, z: Array) -> tuple[float, Array, Array]:
+        """The value, Z and grad u at the start, from those of not exercising there."""
+        equation, start = self.equation, self.equation.dynamics.start
+        if self.payoff and (equation.american or 0 in equation.dates):
+            assert equation.payoff is not None
+            if (now := self.payoff(0.0, start[:, None]).item()) > value:
+                delta = evaluate(gradient(equation.payoff, self.d), t=0.0, x=start[:, None]).ravel() + 0 * start
+                return now, self.sigma(0.0, start).T @ delta, delta
+        return value, z, self.delta(z)
 
     def delta(self, z: Array) -> Array:
         """grad u at the start from Z there; NaN if the noise does not reach every direction."""

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdbsde.formulas.calculus import gradient
-from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.formulas.tree import Array
 from fdbsde.surface import Point, Surface, with_payoffs
 
 from .following import Scene, evaluate_blocks, new_report, work_space
@@ -35,10 +34,6 @@ class FittedSurface(Surface):
         if scene.fit.features == 0:
             rows[1 + d :] = np.nan
         return rows[:, :-1] + (np.nan_to_num(scene.fit.origin - rows[:, -1])[:, None] if step == 0 else 0)
-
-    def payoff_slopes(self, t: float, x: Array) -> Array:
-        assert self.equation.payoff is not None
-        return (evaluate(gradient(self.equation.payoff, x.shape[1]), t=t, x=x.T) + 0 * x.T).T
 
     def continuation(self, t: Array, x: Array) -> Array:
         """`fitted`, linear in time between the steps."""

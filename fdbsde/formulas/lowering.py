@@ -80,10 +80,10 @@ class _Translator:
                 # Both branches are only names and numbers, so choosing between them needs no jump.
                 return builder.select(self._value(test), self._value(body), self._value(other))
             case ast.Compare(left=left, ops=[op], comparators=[right]):
-                a, b, test = self._value(left), self._value(right), _TESTS[type(op)]
+                a, b, relation = self._value(left), self._value(right), _TESTS[type(op)]
                 if a.type == _WHOLE:
-                    return builder.icmp_signed(test, a, b)
-                return (builder.fcmp_unordered if test == "!=" else builder.fcmp_ordered)(test, a, b)
+                    return builder.icmp_signed(relation, a, b)
+                return (builder.fcmp_unordered if relation == "!=" else builder.fcmp_ordered)(relation, a, b)
             case ast.BinOp(left=left, op=op, right=right):
                 a, b = self._value(left), self._value(right)
                 if isinstance(op, ast.BitOr):

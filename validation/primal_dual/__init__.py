@@ -78,15 +78,16 @@ def run(report: Report) -> None:
 
     def second(thirds: int, steps: int) -> Row:
         problem = fdbsde.load("default-risk-5")
-        problem = dataclasses.replace(problem, driver=dataclasses.replace(problem.driver, recovery=thirds / 3))  # type: ignore[type-var]
+        problem = dataclasses.replace(problem, driver=dataclasses.replace(problem.driver, recovery=thirds / 3))
         fitted = Fitted(WORST, functools.partial(_default, thirds / 3), steps, int(100_000 * share), False, False)
         sizes = {"paths": int(4000 * share), "inner": 50 if report.quick else 1000}
         found = _bounds(problem, fitted, steps, envelope="generic", **sizes)
         return _row(f"recovery {thirds}/3, n = {steps}", found, published.TABLE_2[thirds][steps // 40 - 1])
 
     def third(kind: str, steps: int) -> Row:
+        problem, fitted = _spread(steps, "MB", 1000, 7)
         sizes = {"paths": int(1000 * share), "inner": 50 if report.quick else 1000}
-        found = _bounds(*_spread(steps, "MB", 1000, 7), steps, **sizes, **ENVELOPES[kind])
+        found = _bounds(problem, fitted, steps, **sizes, **ENVELOPES[kind])
         return _row(f"{kind}, n = {steps}", found, published.TABLE_3[kind][steps // 40 - 1])
 
     fits = [key for key in published.TABLE_1 if key[1] <= 10**4 or not report.quick]
@@ -96,7 +97,7 @@ def run(report: Report) -> None:
         (3, "generic envelopes", third, [(kind,) for kind in ENVELOPES]),
     ):
         name = f"primal-dual-table-{number}"
-        rows = report.rows(name, row, [(*key, steps) for key in keys for steps in all_steps])  # type: ignore[arg-type]
+        rows = report.rows(name, row, [(*key, steps) for key in keys for steps in all_steps])
         report.table(name, f"Bender, Schweizer and Zhuo (2014), Table {number}: {title}", rows, note)
     _figure_1(report, share)
     if not report.quick:

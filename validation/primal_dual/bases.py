@@ -86,7 +86,7 @@ class Claim:
 
 
 def _least_squares(design: Array, response: Array) -> Array:
-    return np.linalg.lstsq(design.T @ design, design.T @ response, rcond=1e-13)[0]
+    return np.linalg.lstsq(design.T @ design, design.T @ response, rcond=1e-13)[0].astype(float)
 
 
 class Fitted:

@@ -1,0 +1,87 @@
+"""The clouds of inner paths between two times of a grid, and their regression matrices (2.6) to (2.9)."""
+
+from __future__ import annotations
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.correlation import lower_root
+from fdbsde.formulas.tree import Array
+
+from ..paths import DENSE, INDEPENDENT, Motion
+from ..setting import Setting
+
+_ILL_CONDITIONED = 1e-12
+
+
+def stabilised_inverse(covariance: Array, explained: float) -> Array:
+    """Of one matrix or a stack. It keeps the leading eigenvalues of the correlation that are well conditioned and
+    explain this share of the variance."""
+    deviations = np.sqrt(np.maximum(np.einsum("...kk->...k", covariance), 0))
+    scales = 1 / np.where(deviations > 0, deviations, np.inf)
+    outer = scales[..., :, None] * scales[..., None, :]
+    sizes, axes = np.linalg.eigh(covariance * outer)
+    dropped = np.cumsum(sizes, axis=-1) < (1 - explained) * sizes.sum(axis=-1, keepdims=True)
+    kept = np.where(dropped | (sizes <= _ILL_CONDITIONED * sizes[..., -1:]), np.inf, sizes)
+    return np.einsum("...ik,...jk->...ij", axes / kept[..., None, :], axes) * outer
+
+
+class Cloud(NamedTuple):
+    """The inner paths' `motion`. If it is Gaussian, its covariance is scales (correlation) scales, and the two
+    matrices are None for independent coordinates."""
+
+    motion: Motion
+    shift: Array
+    scales: Array
+    correlation: Array | None = None
+    inverse: Array | None = None
+
+    def times_covariance(self, rows: Array) -> Array:
+        return _product(rows * self.scales, self.correlation) * self.scales
+
+    def over_covariance(self, rows: Array) -> Array:
+        scales = np.where(self.scales > 0, self.scales, np.inf)
+        return _product(rows / scales, self.inverse) / scales
+
+
+def _product(rows: Array, matrix: Array | None) -> Array:
+    return rows if matrix is None else np.einsum("nk,jk->nj", rows, matrix)
+
+
+class Clouds:
+    """`clouds(j, k)` is the cloud at time k of paths that start at time j."""
+
+    def __init__(self, setting: Setting, times: Array, explained: float, tilted: bool = True) -> None:
+        self.setting, self.times, self.explained = setting, times, explained
+        self.motion = setting.motion(times, tilted)
+        self._known: dict[tuple[int, int], Cloud] = {}
+
+    @functools.cached_property
+    def _steady_matrices(self) -> tuple[Array | None, Array | None]:
+        if self.motion.structure == INDEPENDENT and self.explained == 1:
+            return None, None
+        correlation = np.einsum("ik,jk->ij", self.motion.factors[0], self.motion.factors[0])
+        return correlation, stabilised_inverse(correlation, self.explained)
+
+    def __call__(self, j: int, k: int) -> Cloud:
+        if (j, k) not in self._known:
+            self._known[j, k] = self._build(j, k)
+        return self._known[j, k]
+
+    def _build(self, j: int, k: int) -> Cloud:
+        motion, zero = self.motion, np.zeros(self.setting.d)
+        if not self.setting.gaussian:
+            return Cloud(motion._replace(times=self.times[j : k + 1].copy()), zero, zero)
+        shift, scales = motion.shifts[j:k].sum(axis=0), np.sqrt((motion.scales[j:k] ** 2).sum(axis=0))
+        jump = motion._replace(
+            times=self.times[[j, k]], shifts=shift[None], scales=scales[None], volatilities=motion.volatilities[[j, k]]
+        )
+        if len(motion.factors) == 1 or motion.structure == INDEPENDENT:
+            return Cloud(jump, shift, scales, *self._steady_matrices)
+        roots = motion.factors[j:k] * (motion.scales[j:k] / np.where(scales > 0, scales, np.inf))[:, :, None]
+        correlation = np.einsum("sik,sjk->ij", roots, roots)
+        factors = np.array([lower_root(correlation), motion.factors[min(k, len(motion.factors) - 1)]])
+        jump = jump._replace(factors=factors, structure=DENSE)
+        return Cloud(jump, shift, scales, correlation, stabilised_inverse(correlation, self.explained))

@@ -1,0 +1,70 @@
+"""The outer paths, which are stored, and the passage between slopes, gradients and Z on them."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas.tree import Array
+
+from ..paths import LOGARITHMIC, LOWER, UPPER, Motion, from_blocks
+from ..philox import Stream, fill_normals
+from ..sampling import blocks_for, started, walk
+from ..setting import Setting
+
+
+class Scenarios(NamedTuple):
+    """The raw states and the Brownian motion, by time, path and coordinate."""
+
+    times: Array
+    raw: Array
+    brownian: Array
+
+    def every(self, stride: int) -> Scenarios:
+        return Scenarios(*(each[::stride] for each in self))
+
+    def on(self, times: Array) -> Scenarios:
+        """The same paths at some of their times."""
+        chosen = np.abs(self.times[:, None] - times).argmin(axis=0)
+        return Scenarios(times, self.raw[chosen], self.brownian[chosen])
+
+
+def simulate(motion: Motion, stream: Stream, count: int) -> Scenarios:
+    raw = started(motion, blocks_for(count))
+    draws, states, moves = np.empty_like(raw), [from_blocks(raw).T[:count].copy()], [np.zeros((count, raw.shape[1]))]
+    for step, length in enumerate(np.diff(motion.times)):
+        fill_normals(stream, 0, step, draws)
+        walk(motion, stream, step, step + 1, raw)
+        states.append(from_blocks(raw).T[:count].copy())
+        moves.append(np.sqrt(length) * from_blocks(draws).T[:count])
+    return Scenarios(motion.times, np.array(states), np.cumsum(moves, axis=0))
+
+
+def observed(motion: Motion, raw: Array) -> Array:
+    logarithmic, lower, upper = motion.coordinates[[LOGARITHMIC, LOWER, UPPER]]
+    with np.errstate(all="ignore"):
+        return np.where(logarithmic, np.exp(raw), np.clip(raw, lower, upper))
+
+
+class Place:
+    """Outer paths at one time. Vectors have shape (n, d), but for the states `x`, which are (d, n) as formulas want."""
+
+    def __init__(self, setting: Setting, motion: Motion, step: int, raw: Array) -> None:
+        x, logarithmic = observed(motion, raw), motion.coordinates[LOGARITHMIC]
+        self.t, self.x, self._stretch = float(motion.times[step]), x.T, np.where(logarithmic, x, 1)
+        # The diffusion of the raw state: one matrix, or one for each path.
+        if setting.gaussian:
+            self._sigma = motion.volatilities[step][:, None] * motion.factors[min(step, len(motion.factors) - 1)]
+        else:
+            self._sigma = setting.sigmas(self.t, self.x) / self._stretch[:, :, None]
+
+    def z(self, slope: Array) -> Array:
+        return np.einsum("...kj,...k->...j", self._sigma, slope)
+
+    def grad(self, slope: Array) -> Array:
+        return slope / self._stretch
+
+    def drift_of(self, push: Array) -> Array:
+        """The drift of W that pushes the state so, as far as its noise can."""
+        return np.einsum("...jk,...k->...j", np.linalg.pinv(self._sigma, 1e-7), push / self._stretch)
