@@ -9,7 +9,7 @@ from validation.report import AGREES, DISAGREES, MISPRINT, Row, printed
     [
         "dual-lattice",
         "convergence",
-        *(pytest.param(part, marks=pytest.mark.slow) for part in ("margin", "primal-dual", "cross")),
+        *(pytest.param(part, marks=pytest.mark.slow) for part in ("margin", "primal-dual", "nested", "cross")),
     ],
 )
 def test_the_quick_run_agrees(paper, tmp_path):

@@ -11,7 +11,7 @@ from pathlib import Path
 from .report import Report
 
 # Each is a module here with a function run(report).
-PARTS = ("margin", "dual-lattice", "primal-dual", "convergence", "cross", "coverage")
+PARTS = ("margin", "dual-lattice", "primal-dual", "nested", "convergence", "cross", "coverage")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -104,5 +104,8 @@ def run(report: Report) -> None:
             )
             error = found.error * (1 if method in DETERMINISTIC else ALLOWANCE)
             label = f"{case.label} (no driver: {driverless:.2f}): {method} against {anchor}"
+            label += f", without the error of its {' and '.join(found.omits)}" * (
+                method == "nested" and bool(found.omits)
+            )
             rows.append(Row(label, found.value, error, reference=Target(reference.value, reference.error)))
     report.table("cross-validation", "Cross-validation", rows, "Sampling errors are shown at 99.9%.")

@@ -7,10 +7,11 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 from matplotlib.figure import Figure
 
+Result = TypeVar("Result")
 AGREES, MISPRINT, DISAGREES = "agrees", "misprint", "DISAGREES"
 
 
@@ -76,7 +77,7 @@ class Report:
         self.disagreements: list[str] = []
         folder.mkdir(parents=True, exist_ok=True)
 
-    def rows(self, name: str, row: Callable[..., Row], cases: Sequence[tuple[Any, ...]]) -> list[Row]:
+    def rows(self, name: str, row: Callable[..., Result], cases: Sequence[tuple[Any, ...]]) -> list[Result]:
         """`row(*case)` for each case."""
         return [row(*case) for case in cases]
 

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
 from fdbsde.faults import fault
@@ -38,6 +39,10 @@ _LINEAR_GROWTH = 0.3
 _RANGE_SAMPLES = 256
 
 
+class TooCoarse(SolverError):
+    """A step is too long for the driver's slope in y."""
+
+
 class Choices(NamedTuple):
     """`variance_bins` is 0 for no variance adjustment, and more than 1 for its localised form."""
 
@@ -59,7 +64,7 @@ class Fine(NamedTuple):
     grad: Array
     extra: Array
     f: Array
-    stops: Array
+    stops: NDArray[np.bool_]
     expected: Coarse | None
 
 
@@ -71,7 +76,7 @@ class Descent(NamedTuple):
     margin_free: Descent | None
 
 
-def bins_of(values: Array, count: int) -> Array:
+def bins_of(values: Array, count: int) -> NDArray[np.intp]:
     """The number of each value's quantile."""
     return np.argsort(np.argsort(values, kind="stable")) * count // len(values)
 
@@ -165,7 +170,7 @@ class Layers:
             inverse = stabilised_inverse(covariance, self.clouds.explained)
             change = dot(inverse, (products - rest[:, None] * centre)[:, None])
         level = control.level + dot(control.slope, centre - control.centre) + rest
-        bends = control.bends + means[:, BENDS:first] * control.direction.any(axis=1)[:, None]
+        bends = control.bends + means[:, BENDS:first] * control.direction.any(axis=1, keepdims=True)
         return (
             Coarse(level, np.ones(self.n), centre, control.slope + change, control.direction, bends),
             means,
@@ -179,7 +184,7 @@ class Layers:
         """Paths whose function has no direction yet take that of its slope."""
         deviation = self._deviation(cloud, coarse.slope)[:, None]
         own = coarse.slope / np.where(deviation > 0, deviation, np.inf)
-        return coarse._replace(direction=np.where(coarse.direction.any(axis=1)[:, None], coarse.direction, own))
+        return coarse._replace(direction=np.where(coarse.direction.any(axis=1, keepdims=True), coarse.direction, own))
 
     def terminal(self, j: int) -> tuple[Coarse, Array, Array | None]:
         """`_regress` for the terminal function. A first pass finds the direction, and a control for the second."""
@@ -304,7 +309,7 @@ class Layers:
                 break
         else:
             if driver:
-                raise SolverError(f"the implicit step did not converge at t = {place.t:.6g}; give more steps")
+                raise TooCoarse(f"the implicit step did not converge at t = {place.t:.6g}; give more steps")
         y, stops = waiting, np.zeros(self.n, dtype=bool)
         if self.setting.payoff and self.weights[EXERCISABLE, j]:
             payoff = self._checked(self.setting.payoff(place.t, place.x)[0], place)

@@ -27,7 +27,7 @@ from .clouds import Clouds
 from .coarse import MOST_DEGREE
 from .control import controlled_horizons, learn_to, refined_times
 from .estimates import Estimates, estimates, running_cost
-from .learning import MOST_STEPS, Choices, Layers
+from .learning import MOST_STEPS, Choices, Layers, TooCoarse
 from .risk import study
 from .scenarios import Scenarios, simulate
 
@@ -127,9 +127,9 @@ class Nested(Method):
         size = min(max(2**21 // (choices.inner * (d + 8)), 128 if choices.variance_bins else 16), 512)
         return math.ceil(paths / max(math.ceil(paths / size), 1 + (not choices.variance_bins))) if paths else size
 
-    def plan(self, setting: Setting, seed: int, tolerance: float | None, budget: float) -> Plan:
+    def plan(self, setting: Setting, seed: int, tolerance: float | None, budget: float, usual: int) -> Plan:
         """The grid and the horizons, chosen on paths that the result does not use."""
-        periods, choices, usual = setting.periods, self.choices(setting.d), _DEFAULT_STEPS << setting.equation.american
+        periods, choices = setting.periods, self.choices(setting.d)
         steps = self.steps or periods * max(math.ceil(usual / periods), 1 if setting.exact_in_time else 2)
         if steps > MOST_STEPS:
             raise InputError(f"nested would take {steps} steps for these dates; give at most {MOST_STEPS} as steps")
@@ -171,7 +171,14 @@ class Nested(Method):
             return solve_at_maturity(problem, self.name, settings)
         setting, d = problem.equation.derived(Setting), problem.dimension
         budget = self.budget or (BUDGET if tol else _DEFAULT_BUDGET * (d + 8) / 108)
-        plans = [plan := self.plan(setting, seed, tol, budget)]
+        usual = _DEFAULT_STEPS << setting.equation.american
+        while True:
+            try:
+                plans = [plan := self.plan(setting, seed, tol, budget, usual)]
+                break
+            except TooCoarse:
+                if self.steps or (usual := 2 * usual) > 8 * _DEFAULT_STEPS:
+                    raise
         biases = ["time"] * (not setting.exact_in_time) + ["basis"] * (not setting.linear or bool(setting.payoff))
         if biases and self.estimate_error and self.paths is None:
             plans.append(_rough(setting, plan))

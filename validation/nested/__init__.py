@@ -1,0 +1,9 @@
+"""Abbas-Turki, Diallo and Pages (2020): Tables 1 to 6 and Figures 6 to 15."""
+
+from ..report import Report
+from . import equations, margin
+
+
+def run(report: Report) -> None:
+    equations.run(report)
+    margin.run(report)

@@ -1,0 +1,85 @@
+"""Section 5.8: the initial margin of 100 puts, against revaluation by Black and Scholes. The paper gives no
+volatility; here it is 0.4."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.special import ndtr, ndtri
+
+import fdbsde
+
+from ..exact import Array
+from ..report import Report
+
+RATE, VOLATILITY, DATES = 0.01, 0.4, 32
+
+
+def puts(d: int = 100) -> fdbsde.Problem:
+    model = fdbsde.BlackScholes(spot=100, drift=RATE, volatility=VOLATILITY, dimension=d)
+    return fdbsde.Problem(model=model, maturity=1, terminal="sum(max(100 - x, 0))", driver=fdbsde.Linear(rate=RATE))
+
+
+def price(logs: Array, left: float) -> Array:
+    """Of each put, from the logarithm of its asset."""
+    deviation = VOLATILITY * math.sqrt(max(left, 1e-300))
+    above = (logs - math.log(100) + RATE * left) / deviation + deviation / 2
+    return 100 * math.exp(-RATE * left) * ndtr(deviation - above) - np.exp(logs) * ndtr(-above)
+
+
+def revalued_losses(x: Array, t: float, period: float, samples: int) -> Array:
+    """For one scenario. Each put's loss is drawn from its own quantiles, which saves pricing each draw."""
+    moves = (RATE - VOLATILITY**2 / 2) * period + VOLATILITY * math.sqrt(period) * ndtri((np.arange(1024) + 0.5) / 1024)
+    losses = price(np.log(x)[:, None] + moves, 1 - t - period) - price(np.log(x), 1 - t)[:, None]
+    chosen = np.random.default_rng(0).integers(1024, size=(len(x), samples), dtype=np.int16)
+    return np.take_along_axis(losses, chosen, axis=1).sum(axis=0)
+
+
+def revalued_margins(risk: fdbsde.Risk, samples: int) -> Array:
+    tail = round(samples * (1 - risk.level))
+    return np.array(
+        [
+            [np.sort(revalued_losses(x, t, risk.period, samples))[-tail:].mean() for x in states]
+            for t, states in zip(risk.times, risk.states, strict=True)
+        ]
+    )
+
+
+def run(report: Report) -> None:
+    dates, paths, samples = (4, 8, 4000) if report.quick else (DATES, 64, 30_000)
+    runs = {
+        label: fdbsde.risk(puts(), period=1 / DATES, dates=dates, paths=paths, seed=1, **options)
+        for label, options in (("ours", {}), ("with variance adjustment", {"variance_adjustment": True, "degree": 1}))
+        if not (report.quick and options)
+    }
+    truths = {label: revalued_margins(risk, samples) for label, risk in runs.items()}
+    ours, shown = runs["ours"], [dates * each // DATES for each in (29, 19, 9)]
+    losses, margins, profile = (Figure(figsize=(11, 3.6), layout="constrained") for _ in range(3))
+    for axes, law, date in zip(losses.subplots(1, 3), margins.subplots(1, 3), shown, strict=True):
+        revalued = revalued_losses(ours.states[date, 0], ours.times[date], ours.period, samples)
+        labels = ["revalued", *runs]
+        axes.hist(
+            [revalued, *(risk.losses[date] for risk in runs.values())], 50, density=True, histtype="step", label=labels
+        )
+        law.hist([truths["ours"][date], ours.expected_shortfall[date]], 14, histtype="step", label=labels[:2])
+        for each, number, name in ((axes, 13, "loss"), (law, 14, "initial margin")):
+            each.set(xlabel=name, title=f"Figure {number}: t = {ours.times[date]:.3f}")
+            each.legend()
+    (mean, relative), cells = profile.subplots(1, 2), []
+    mean.plot(ours.times, truths["ours"].mean(axis=1), color="black", label="revalued")
+    for label, risk in runs.items():
+        errors = np.linalg.norm(risk.expected_shortfall - truths[label], axis=1) / np.linalg.norm(truths[label], axis=1)
+        mean.plot(risk.times, risk.initial_margin, "o", markersize=3, label=label)
+        relative.plot(risk.times, errors, label=label)
+        cells.append([label, f"{errors.mean():.1%}", f"{errors.max():.1%}"])
+        if label == "ours" and errors.max() > 0.11:
+            report.disagreements.append(f"nested-margin: a relative error of {errors.max():.1%}, over the paper's 11%")
+    mean.set(xlabel="t", ylabel="mean initial margin", title="Figure 15")
+    relative.set(xlabel="t", ylabel="relative L2 error")
+    mean.legend()
+    for number, figure in enumerate((losses, margins, profile), 13):
+        report.figure(f"nested-figure-{number}", figure)
+    header, title = ["method", "mean over dates", "largest"], "The initial margin of 100 puts: relative L2 error"
+    report.plain_table("nested-margin", title, header, [*cells, ["paper", "under 8%", "11%"]], f"{paths} scenarios.")
