@@ -5,7 +5,11 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import signal
+import socket
 import sys
+import threading
+import time
 import tomllib
 from collections.abc import Sequence
 from typing import Any, NoReturn
@@ -129,11 +133,10 @@ def _assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
 
 def _options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = _assignments("--option", arguments.option)
-    for name in ("tol", "seed", "method", "problem"):
+    for name in ("tol", "seed", "method", "problem", "ranges", "journal"):
         if name in options:
-            raise InputError(
-                f"{name} is not an option of a method; " + ("drop it" if name == "problem" else f"use --{name}")
-            )
+            mend = f"use --{name}" if name in ("tol", "seed", "method") else "drop it"
+            raise InputError(f"{name} is not an option of a method; {mend}")
     return options
 
 
@@ -198,8 +201,13 @@ def _sweep(arguments: argparse.Namespace) -> int:
     if arguments.plot and len(ranges) > 2:
         raise InputError(f"--plot draws one or two parameters, not {len(ranges)}; drop it, or fix some with --set")
     problem = load(arguments.file, **_assignments("--set", arguments.set))
-    table = sweep(problem, ranges, arguments.method, tol=arguments.tol, seed=arguments.seed, **_options(arguments))
+    regular = arguments.output and (os.path.isfile(arguments.output) or not os.path.exists(arguments.output))
+    journal = f"{arguments.output}.partial" if regular else None
+    keys = {"journal": journal, "tol": arguments.tol, "seed": arguments.seed}
+    table = sweep(problem, ranges, arguments.method, **keys, **_options(arguments))
     _deliver(table, arguments)
+    if journal:
+        os.remove(journal)
     if failed := [row for row in table.rows if row.failure]:
         raise SolverError(f"{len(failed)} of {len(table.rows)} points failed, the first with: {failed[0].failure}")
     return 0
@@ -228,8 +236,25 @@ def _examples(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _stop_soon_after_interrupt() -> None:
+    """Python handles Ctrl-C only between kernels, and waits for its threads at exit. This ends the process anyway."""
+    reader, writer = socket.socketpair()
+    writer.setblocking(False)
+    signal.set_wakeup_fd(writer.fileno())
+
+    def watch(kept_open: socket.socket) -> None:
+        while reader.recv(1) != bytes([signal.SIGINT]):
+            pass
+        time.sleep(1)
+        os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, args=(writer,), daemon=True).start()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status."""
+    if argv is None and threading.current_thread() is threading.main_thread():
+        _stop_soon_after_interrupt()
     try:
         arguments = _parser().parse_args(argv)
         return arguments.command(arguments)

@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from .cluster import bound, check_scheduler, distribute
 from .errors import InputError, SolverError, shown
 from .formulas.tree import Array
+from .journal import Journal
 from .methods import Method, checked_number
 from .problem import Problem, overridden
 from .progress import counted
 from .solution import Solution
 from .solving import checked_request, choose, solve
 from .tables import csv_text
-from .threads import parallel_map
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -87,6 +88,8 @@ def sweep(
     *,
     tol: float | None = None,
     seed: int | None = None,
+    scheduler: Any = None,
+    journal: str | os.PathLike[str] | None = None,
     **options: Any,
 ) -> Sweep:
     """Solve at every combination of some parameters' values, on all cores. A failed point loses no other.
@@ -94,6 +97,10 @@ def sweep(
     Parameters
     ----------
     ranges : mapping of parameter names to their values
+    scheduler : address of a Dask scheduler, or a client, optional
+        Its workers then take the points, whatever the method.
+    journal : path, optional
+        Each finished row is added to this file, and the same sweep resumes from it.
     problem, method, tol, seed, **options
         As for `solve`.
 
@@ -108,27 +115,35 @@ def sweep(
         raise InputError(f'ranges = {shown(ranges)} must give each parameter its values, as in {{"K": [19, 20]}}')
     overridden(problem.parameters, ranges)
     choose(problem, method, options)
+    check_scheduler(scheduler)
     grid = {
         name: tuple(checked_number(name, value, -1e308, 1e308) for value in values) for name, values in ranges.items()
     }
     if not 0 < (count := math.prod(map(len, grid.values()))) <= MAX_POINTS:
         raise InputError(f"the sweep has {count} points; give from 1 to {MAX_POINTS}")
 
-    def at(values: tuple[float, ...]) -> Row:
-        parameters, failure = dict(zip(grid, values, strict=True)), ""
-        solution: Solution | None
-        try:
-            solution = solve(problem.with_parameters(**parameters), method, tol=tol, seed=seed, **options)
-        except (InputError, SolverError) as error:
-            solution, failure = getattr(error, "solution", None), str(error)
-            if solution is None:
-                return Row(parameters, failure=failure)
-        return Row(
-            parameters, solution.value, solution.error, tuple(solution.delta.tolist()), solution.method,
-            " ".join(solution.omits), solution.settings.get("seed"), solution.seconds, failure,
-        )  # fmt: skip
+    recipe = bound(_point, problem, method, tol, seed, options)
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    kept = Journal(journal, (problem, method, tol, seed, sorted(options.items())))
+    found = counted(kept.rows(points, lambda missing: distribute(scheduler, recipe, missing)), count, "sweep")
+    return Sweep(problem, grid, [(row := Row(*cells))._replace(delta=tuple(row.delta)) for cells in found])
 
-    return Sweep(problem, grid, list(counted(parallel_map(at, itertools.product(*grid.values())), count, "sweep")))
+
+def _point(
+    problem: Problem, method: str | Method, tol: float | None, seed: int | None, options: dict[str, Any],
+    parameters: dict[str, float],
+) -> Row:  # fmt: skip
+    solution: Solution | None
+    try:
+        solution, failure = solve(problem.with_parameters(**parameters), method, tol=tol, seed=seed, **options), ""
+    except (InputError, SolverError) as error:
+        solution, failure = getattr(error, "solution", None), str(error)
+    if solution is None:
+        return Row(parameters, failure=failure)
+    return Row(
+        parameters, solution.value, solution.error, tuple(solution.delta.tolist()), solution.method,
+        " ".join(solution.omits), solution.settings.get("seed"), solution.seconds, failure,
+    )  # fmt: skip
 
 
 def parse_range(text: str) -> tuple[str, list[float]]:

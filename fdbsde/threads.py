@@ -5,11 +5,12 @@ Unlike numba's own threading layers, it survives forks and may be used from seve
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 from .errors import InputError
@@ -36,12 +37,43 @@ def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(threads, "fdbsde", initializer=setattr, initargs=(_inside, "pool", True))
 
 
-def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterable[Result]:
-    """The results, in order. Jobs that have not started are dropped if the caller stops reading."""
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Within, all work stays on this thread."""
+    before, _inside.pool = getattr(_inside, "pool", False), True
+    try:
+        yield
+    finally:
+        _inside.pool = before
+
+
+def checkpoint() -> None:
+    """End a job of the pool whose result is no longer wanted, as after Ctrl-C."""
+    if (dropped := getattr(_inside, "dropped", None)) is not None and dropped.is_set():
+        raise CancelledError
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """The results, in order. If the caller stops reading, the jobs end at their next checkpoint."""
     jobs, threads = list(items), thread_count()
     if threads == 1 or len(jobs) == 1:
-        return map(function, jobs)
-    return _pool(threads, os.getpid()).map(function, jobs)
+        for job in jobs:
+            checkpoint()
+            yield function(job)
+        return
+    dropped = threading.Event()
+
+    def run(job: Item) -> Result:
+        _inside.dropped = dropped
+        try:
+            return function(job)
+        finally:
+            _inside.dropped = None
+
+    try:
+        yield from _pool(threads, os.getpid()).map(run, jobs)
+    finally:
+        dropped.set()
 
 
 def in_parts(function: Callable[[int, int], Result], worthwhile: bool) -> list[Result]:

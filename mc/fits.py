@@ -15,14 +15,15 @@ from fdbsde.jit import bare, inner
 from fdbsde.pointers import Pointer, at
 from fdbsde.vectormath import exp
 
+from .lanes import BLOCK, lanes
 from .paths import Motion, add_multiple, add_product, fill, hedge, row
-from .philox import BLOCK
 
 # The rows of `frames[step]`. A feature is standardised as (value - CENTRE - SLOPE first) SCALE, where `first` is the
 # first one standardised, which runs from 0 to the number of cells.
 CENTRE, SCALE, SLOPE = range(3)
 # Other features, and a cube's coordinates, are held within this many deviations, which bounds every fit.
 FURTHEST = 5.0
+floor = np.floor  # By a name of its own, which a GPU binds to its own function.
 
 
 class Fit(NamedTuple):
@@ -83,13 +84,13 @@ def expand(fit: Fit, step: int, d: int, work: Pointer) -> None:
         source, target = row(work, j), row(standard, j)
         centre, scale, slope = fit.frames[step, CENTRE, j], fit.frames[step, SCALE, j], fit.frames[step, SLOPE, j]
         furthest = FURTHEST if 0 < j < fit.frames.shape[2] - fit.extras and fit.order > 1 else math.inf
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             value = (source[m] - centre - (slope * standard[m] if j else 0.0)) * scale
             target[m] = -furthest if value < -furthest else furthest if value > furthest else value
     last = float(fit.cells)
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         inside = min(standard[m], last) if standard[m] > 0 else 0.0
-        cell[m] = min(np.floor(inside), last - 1)
+        cell[m] = min(floor(inside), last - 1)
         s, beyond = inside - cell[m], standard[m] - inside
         if fit.order == 3:
             slopes, values = (s - 1, 1 - 2 * s, s), (0.5 * (1 - s) ** 2, 0.5 + s * (1 - s), 0.5 * s * s)
@@ -103,7 +104,7 @@ def expand(fit: Fit, step: int, d: int, work: Pointer) -> None:
         fill(BLOCK, 1.0, target)
         for position in range(fit.terms.shape[1]):
             factor = row(standard, fit.terms[p, position])
-            for m in range(BLOCK if fit.terms[p, position] else 0):
+            for m in lanes(BLOCK if fit.terms[p, position] else 0):
                 target[m] *= factor[m]
 
 
@@ -121,7 +122,7 @@ def _spline_value(fit: Fit, step: int, d: int, work: Pointer, y: Pointer, grad: 
     fill(count * BLOCK, 0.0, slopes)
     for p in range(size):
         monomial = row(monomials, p)
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             own, value, slope = at(coefficients, int(cell[m]) * size + p), 0.0, 0.0
             for a in range(fit.order):
                 value, slope = (
@@ -133,30 +134,30 @@ def _spline_value(fit: Fit, step: int, d: int, work: Pointer, y: Pointer, grad: 
         add_product(product, monomial, slopes)
         for position in range(fit.terms.shape[1]):
             if fit.terms[p, position]:
-                for m in range(BLOCK):
+                for m in lanes(BLOCK):
                     product[m] = weight[m]
                 for other in range(fit.terms.shape[1]):
                     factor = row(standard, fit.terms[p, other])
-                    for m in range(BLOCK if other != position and fit.terms[p, other] else 0):
+                    for m in lanes(BLOCK if other != position and fit.terms[p, other] else 0):
                         product[m] *= factor[m]
                 target = row(slopes, fit.terms[p, position])
-                for m in range(BLOCK):
+                for m in lanes(BLOCK):
                     target[m] += product[m]
     fill(d * BLOCK, 0.0, grad)
     for j in range(count - 1, -1, -1):
         slope_j, own, scale = row(slopes, j), row(standard, j), fit.frames[step, SCALE, j]
         if j >= count - fit.extras:
             coefficient = coefficients[fit.coefficients.shape[1] - (count - j)]
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 y[m], slope_j[m] = y[m] + coefficient * own[m], coefficient
         coupling = fit.frames[step, SLOPE, j] if j else 0.0
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             slope_j[m] *= scale
-        for m in range(BLOCK if j else 0):
+        for m in lanes(BLOCK if j else 0):
             slopes[m] -= coupling * slope_j[m]
         for k in range(d):
             gradient, target = row(work, count + j * d + k), row(grad, k)
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 target[m] += slope_j[m] * (gradient[m] if abs(gradient[m]) < math.inf else 0.0)
 
 
@@ -168,7 +169,7 @@ def spline_level(fit: Fit, step: int, t: float, d: int, raw: Pointer, x: Pointer
     expand(fit, step, d, work)
     standard, cell, monomials, _ = parts(fit, d, work)
     coefficients = at(fit.coefficients, step * fit.coefficients.shape[1])
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         own, value = at(coefficients, int(cell[m]) * size), 0.0
         a, b, c = cell[BLOCK + m], cell[2 * BLOCK + m], cell[3 * BLOCK + m]
         for p in range(size):
@@ -190,12 +191,12 @@ def _cube_value(fit: Fit, step: int, d: int, raw: Pointer, work: Pointer, y: Poi
             fit.frames[step, CENTRE, k],
             fit.frames[step, SCALE, k],
         )
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             value = (source[m] - centre) * scale
             value = min(value, 2 * FURTHEST) if value > -2 * FURTHEST else -2 * FURTHEST
-            target[m], cube[m] = value, cube[m] * fit.cells + np.floor(fit.cells / (1 + exp(-value)))
+            target[m], cube[m] = value, cube[m] * fit.cells + floor(fit.cells / (1 + exp(-value)))
     size = 1 + d * (fit.order - 1)
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         own = at(fit.coefficients, step * fit.coefficients.shape[1] + int(cube[m]) * (d + 1) * size)
         for output in range(d + 1):
             value = own[output * size]

@@ -21,8 +21,20 @@ from fdbsde.pointers import Pointer, aligned_zeros, at
 from fdbsde.vectormath import exp
 
 from .fits import Fit, approximate, fit_rows
-from .lanes import report_first
-from .paths import Motion, add_drift_of, add_multiple, add_product, advance, begin, fill, observe, row, spare_rows
+from .lanes import add_dot, lanes, leader, own, owned, report_first
+from .paths import (
+    Motion,
+    add_drift_of,
+    add_multiple,
+    add_product,
+    advance,
+    begin,
+    exact_step,
+    fill,
+    observe,
+    row,
+    spare_rows,
+)
 from .philox import BLOCK, Stream, normals
 from .setting import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Rules
 
@@ -61,26 +73,21 @@ class Rows(NamedTuple):
     report: Pointer
 
 
-def work_space(scene: Scene) -> Array:
-    d, spare = len(scene.motion.start), spare_rows(scene.motion)
-    return aligned_zeros((5 * d + 10 + max(fit_rows(scene.fit, d), fit_rows(scene.reference, d)) + spare) * BLOCK)
+def work_rows(scene: Scene) -> int:
+    d = len(scene.motion.start)
+    return 5 * d + 10 + max(fit_rows(scene.fit, d), fit_rows(scene.reference, d)) + spare_rows(scene.motion)
 
 
 @inner
 def lay_out(scene: Scene, space: Array, report: Array) -> Rows:
-    d, raw = len(scene.motion.start), at(space, 0)
+    d, raw = len(scene.motion.start), own(space)
     f = row(raw, 5 * d + 1)
     fit = row(f, 9)
     spare = row(fit, max(fit_rows(scene.fit, d), fit_rows(scene.reference, d)))
     return Rows(
         raw, row(raw, d), row(raw, 2 * d), row(raw, 3 * d), f, row(f, 1), row(f, 2), row(f, 3), row(f, 4), row(f, 5),
-        row(f, 6), row(f, 7), row(f, 8), fit, spare, at(report, 0),
+        row(f, 6), row(f, 7), row(f, 8), fit, spare, own(report),
     )  # fmt: skip
-
-
-def new_report(d: int) -> Array:
-    """Entry 0 is the step of the first value that was not finite, or -1."""
-    return np.append(-1.0, np.zeros(2 * d + 1))
 
 
 @inner
@@ -98,7 +105,7 @@ def assess(scene: Scene, step: int, now: int, rows: Rows) -> None:
         fill(BLOCK, 0.0, rows.extra)
         for k in range(d):
             add_product(row(z, k), row(z, k), rows.extra)
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             rows.extra[m] = math.sqrt(rows.extra[m])
     approximate(scene.fit, step, motion, now, rows.raw, rows.x, y, rows.fit, rows.spare)
     if rules.weights[EXERCISABLE, now]:
@@ -128,7 +135,7 @@ def hedge_gains(motion: Motion, step: int, rows: Rows) -> None:
     for k in range(len(motion.start)):
         add_product(row(rows.y, 1 + k), row(rows.draws, k), rows.gains)
     root = math.sqrt(motion.times[step + 1] - motion.times[step])
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         rows.gains[m] *= root
 
 
@@ -163,11 +170,11 @@ def _reweigh(scene: Scene, step: int, rows: Rows) -> None:
         add_product(row(by_z, k), row(rows.draws, k), along)
         add_product(row(by_z, k), row(by_z, k), square)
     dt, most = motion.times[step + 1] - motion.times[step], _MOST_VARIANCE / motion.times[len(motion.times) - 1]
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         share = math.sqrt(most / square[m]) if square[m] > most else 1.0
         power = by_y[m] * dt + share * (along[m] * math.sqrt(dt) - 0.5 * share * square[m] * dt)
         along[m] = exp(power) if abs(power) < math.inf else 1.0
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         rows.adjoint[m] *= along[m]
 
 
@@ -198,22 +205,22 @@ def follow(scene: Scene, stream: Stream, block: int, first: int, last: int, newt
         if step == maturity:
             terminal(scene, rows)
         exercisable, ends = weights[EXERCISABLE, step] != 0 and step > 0, rows.gains
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             ends[m] = (step == maturity) | (exercisable & stops(payoff[m], y[m], scene.rules.never_negative))
         arriving, leaving = weights[ARRIVING, step], weights[LEAVING, step]
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             reached = (payoff[m] if ends[m] else y[m]) + arriving * f[m]
             defect[m] = alive[m] * rows.adjoint[m] * (defect[m] + discount * reached)
         add_multiple(1.0, defect, total)
-        for m in range(BLOCK if exercisable or step == last else 0):
+        for m in lanes(BLOCK if exercisable or step == last else 0):
             plain[m] += alive[m] * discount * (payoff[m] if ends[m] else y[m] * (step == last))
             alive[m] *= 1 - ends[m]
         if step < last:
             normals(stream, block, step, d, rows.draws)
             hedge_gains(motion, step, rows)
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 defect[m] = discount * (leaving * f[m] - y[m] - rows.gains[m])
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 plain[m] -= alive[m] * discount * rows.gains[m]
             if newton and scene.rules.slopes:
                 _reweigh(scene, step, rows)
@@ -221,49 +228,60 @@ def follow(scene: Scene, stream: Stream, block: int, first: int, last: int, newt
 
 
 @kernel
-def follow_blocks(scene: Scene, stream: Stream, first: int, end: int, last: int, space: Array, report: Array) -> Array:
+def follow_blocks(
+    scene: Scene, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
+) -> None:
     """Sums over fresh blocks from the start: their mean value, its square, the driver's part, and the value times the
-    first normals."""
-    d = len(scene.motion.start)
-    rows, sums = lay_out(scene, space, report), np.zeros(3 + d)
-    for block in range(first, end):
+    first normals. The value is centred on the fit's own, so that no digits are lost in the square. One more
+    sum is scratch."""
+    d, rows, sums = len(scene.motion.start), lay_out(scene, space, report), own(totals)
+    for block in owned(first, end):
         begin(scene.motion, rows.raw)
         follow(scene, stream, block, 0 * last, last, last > 0, rows)
         normals(stream, block, 0 * last, d, rows.draws)
-        mean = 0.0
-        for m in range(BLOCK):
-            mean, sums[2] = mean + rows.total[m] / BLOCK, sums[2] + (rows.total[m] - rows.plain[m]) / BLOCK
-        # Centred on the fit's own value, so that no digits are lost in the square.
-        sums[0], sums[1] = sums[0] + (mean - scene.fit.origin[0]), sums[1] + (mean - scene.fit.origin[0]) ** 2
+        for m in lanes(BLOCK):
+            rows.alive[m], rows.plain[m] = 1 / BLOCK, rows.total[m] - rows.plain[m]
+            rows.total[m] = (rows.total[m] - scene.fit.origin[0]) / BLOCK
+        add_dot(rows.total, rows.alive, at(sums, 3 + d))
+        if leader():
+            mean = BLOCK * sums[3 + d]
+            sums[0], sums[1], sums[3 + d] = sums[0] + mean, sums[1] + mean * mean, 0.0
+        add_dot(rows.plain, rows.alive, at(sums, 2))
         for k in range(d):
-            for m in range(BLOCK):
-                sums[3 + k] += (rows.total[m] - scene.fit.origin[0]) * rows.draws[k * BLOCK + m] / BLOCK
-    return sums
+            add_dot(rows.total, row(rows.draws, k), at(sums, 3 + k))
 
 
 @kernel
-def evaluate_blocks(scene: Scene, step: int, raw: Array, space: Array, report: Array) -> Array:
-    """The fit of a step at given blocks of raw states: rows of y, z and grad u."""
-    d = len(scene.motion.start)
-    rows, out = lay_out(scene, space, report), np.empty((len(raw), 2 * d + 1, BLOCK))
+def _evaluate_blocks(scene: Scene, step: int, raw: Array, out: Array, space: Array, report: Array) -> None:
+    d, rows = len(scene.motion.start), lay_out(scene, space, report)
     for block in range(len(raw)):
         states, found = at(raw, block * d * BLOCK), at(out, block * (2 * d + 1) * BLOCK)
         observe(scene.motion, step, states, rows.x, rows.spare)
         approximate(scene.fit, step, scene.motion, step, states, rows.x, found, rows.fit, rows.spare)
+
+
+def evaluate_blocks(scene: Scene, step: int, raw: Array) -> Array:
+    """The fit of a step at given blocks of raw states: rows of y, z and grad u."""
+    out, space = np.empty((len(raw), 2 * raw.shape[1] + 1, BLOCK)), aligned_zeros(work_rows(scene) * BLOCK)[None]
+    _evaluate_blocks(scene, step, raw, out, space, space)
     return out
 
 
 @kernel
 def walk_blocks(
-    motion: Motion, stream: Stream, first: int, begin_step: int, end_step: int, raw: Array, spare: Array
-) -> None:
-    """Move blocks of raw states forward between two times. `spare` has 2 d rows more than the motion needs."""
-    d = len(motion.start)
-    x, draws, rest = at(spare, 0), at(spare, d * BLOCK), at(spare, 2 * d * BLOCK)
-    for block in range(len(raw)):
+    motion: Motion, stream: Stream, begin_step: int, end_step: int, raw: Array, first: int, end: int, sums: Array,
+    space: Array, report: Array,
+) -> None:  # fmt: skip
+    """Move blocks of raw states between two times; backward too, if they are Gaussian."""
+    d, x = len(motion.start), own(space)
+    draws, spare = row(x, d), row(x, 2 * d)
+    for block in owned(first, end):
         states = at(raw, block * d * BLOCK)
         for step in range(begin_step, end_step):
             if motion.coefficients:
-                observe(motion, step, states, x, rest)
-            normals(stream, first + block, step, d, draws)
-            advance(motion, step, draws, x, states, rest)
+                observe(motion, step, states, x, spare)
+            normals(stream, block, step, d, draws)
+            advance(motion, step, draws, x, states, spare)
+        for step in range(begin_step - 1, end_step - 1, -1):
+            normals(stream, block, step, d, draws)
+            exact_step(motion, step, -1.0, draws, states, spare)

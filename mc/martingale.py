@@ -6,27 +6,11 @@ import numpy as np
 from scipy.interpolate import BSpline
 
 from fdbsde.formulas.tree import Array
-from fdbsde.jit import kernel
-from fdbsde.pointers import at
 
 from .bases import Features
 from .fits import CENTRE, SCALE, SLOPE
 from .following import Scene
-from .paths import exact_step
-from .philox import BLOCK, Stream, normals
 from .setting import DISCOUNT
-
-
-@kernel
-def _back(scene: Scene, stream: Stream, step: int, raw: Array, spare: Array) -> None:
-    d = raw.shape[1]
-    for block in range(len(raw)):
-        normals(stream, block, step, d, at(spare, BLOCK))
-        exact_step(scene.motion, step, -1.0, at(spare, BLOCK), at(raw, block * d * BLOCK), at(spare, 0))
-
-
-def step_back(scene: Scene, stream: Stream, step: int, raw: Array) -> None:
-    _back(scene, stream, step, raw, np.empty((raw.shape[1] + 1) * BLOCK))
 
 
 def conditional(features: Features, scene: Scene, here: int, later: Array) -> Array:

@@ -18,7 +18,7 @@ from fdbsde.jit import bare, inner
 from fdbsde.pointers import Pointer, at
 from fdbsde.vectormath import exp
 
-from .philox import BLOCK
+from .lanes import BLOCK, lanes
 
 # How a correlation factor is stored: not at all; with each column constant below the diagonal; in full.
 INDEPENDENT, COMMON, DENSE = range(3)
@@ -46,20 +46,26 @@ class Motion(NamedTuple):
 
 @inner
 def add_multiple(weight: float, source: Pointer, target: Pointer) -> None:
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         target[m] += weight * source[m]
 
 
 @inner
 def add_product(a: Pointer, b: Pointer, target: Pointer) -> None:
-    for m in range(BLOCK):
+    for m in lanes(BLOCK):
         target[m] += a[m] * b[m]
 
 
 @inner
 def fill(count: int, value: float, target: Pointer) -> None:
-    for m in range(count):
+    for m in lanes(count):
         target[m] = value
+
+
+@inner
+def copy(count: int, source: Pointer, target: Pointer) -> None:
+    for m in lanes(count):
+        target[m] = source[m]
 
 
 @inner
@@ -91,10 +97,10 @@ def observe(motion: Motion, step: int, raw: Pointer, x: Pointer, spare: Pointer)
             motion.coordinates[UPPER, k],
         )
         if motion.coordinates[LOGARITHMIC, k]:
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 target[m] = exp(source[m])
         else:
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 target[m] = lower if source[m] < lower else upper if source[m] > upper else source[m]
     if motion.coefficients:
         call_formula(
@@ -116,7 +122,7 @@ def exact_step(motion: Motion, step: int, sign: float, draws: Pointer, raw: Poin
         elif motion.structure == COMMON and k:
             add_multiple(motion.factors[factor, k, k - 1], row(draws, k - 1), spare)
         shift, diagonal = sign * motion.shifts[step, k], motion.factors[factor, k, k]
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             target[m] += shift + scale * (spare[m] + diagonal * own[m])
 
 
@@ -132,12 +138,12 @@ def advance(motion: Motion, step: int, draws: Pointer, x: Pointer, raw: Pointer,
         logarithmic = motion.coordinates[LOGARITHMIC, k] != 0
         for j in range(-1, d):
             noise, draw = row(spare, 1 + d + k * d + max(j, 0)), row(draws, max(j, 0))
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 size = (drift[m] if j < 0 else noise[m]) / (state[m] if logarithmic else 1.0)
                 target[m] += size * (dt if j < 0 else math.sqrt(dt) * draw[m] - 0.5 * logarithmic * size * dt)
         for side in range(2):
             bound = motion.coordinates[LOWER + side, k]
-            for m in range(BLOCK if motion.coordinates[REFLECTS_BELOW + side, k] else 0):
+            for m in lanes(BLOCK if motion.coordinates[REFLECTS_BELOW + side, k] else 0):
                 target[m] = bound + (1 - 2 * side) * abs(target[m] - bound)
 
 
@@ -154,17 +160,17 @@ def hedge(motion: Motion, step: int, x: Pointer, grad: Pointer, z: Pointer, spar
     for k in range(d):
         target, slope, state, volatility = row(z, k), row(grad, k), row(x, k), motion.volatilities[step, k]
         logarithmic = motion.coordinates[LOGARITHMIC, k] != 0
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             target[m] = volatility * slope[m] * (state[m] if logarithmic else 1.0)
     if motion.structure == COMMON:
         fill(BLOCK, 0.0, spare)
         for k in range(d - 1, -1, -1):
             target, diagonal, below = row(z, k), motion.factors[factor, k, k], motion.factors[factor, d - 1, k]
-            for m in range(BLOCK):
+            for m in lanes(BLOCK):
                 target[m], spare[m] = diagonal * target[m] + below * spare[m], spare[m] + target[m]
     for k in range(d if motion.structure == DENSE else 0):
         target, diagonal = row(z, k), motion.factors[factor, k, k]
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             target[m] *= diagonal
         for j in range(k + 1, d):
             add_multiple(motion.factors[factor, j, k], row(z, j), target)
@@ -198,7 +204,7 @@ def add_drift_of(motion: Motion, step: int, x: Pointer, push: Pointer, drift: Po
         for j in range(0 if motion.structure == DENSE else max(k - 1, 0) if motion.structure == COMMON else k, k):
             add_multiple(motion.factors[factor, k, j], row(push, j), spare)
         logarithmic, usable = motion.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
-        for m in range(BLOCK):
+        for m in lanes(BLOCK):
             own[m] = (
                 (own[m] / (volatility * (state[m] if logarithmic else 1.0)) - spare[m]) / diagonal if usable else 0.0
             )

@@ -198,7 +198,7 @@ class Regression(Replicated):
                 motion, setting.rules(times, True, use == MARGIN_FREE), fit, reference or fit, reference is not None
             )
             stream = self.stream(seed, purpose(use, level, replication), blocks, scene)
-            set_origin(setting, scene, *train(equation, found, scene, stream, scheme, blocks))
+            set_origin(setting, scene, *train(equation, found, scene, stream, scheme, blocks, self.processor))
             return scene
 
         def fit(replication: int) -> Scene:
@@ -209,4 +209,4 @@ class Regression(Replicated):
         local = order * len(empty.terms)
         work = blocks * BLOCK * steps * (2.5 * (setting.d + 8) + local**2 / 40) * (1 + (equation.margin is not None))
         sizes = {"steps": steps, "training": blocks * BLOCK, "functions": size + found.extras, "features": found.main}
-        return Design(sizes, work, 1 if scheme == ONE_STEP else steps, fit)
+        return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit)

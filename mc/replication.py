@@ -6,25 +6,28 @@ noise, that of the fit included. What they share, the bias of the steps and the 
 
 from __future__ import annotations
 
+import functools
 import math
+import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fdbsde.errors import SolverError, require_choice
+from fdbsde.cluster import distribute
+from fdbsde.errors import InputError, SolverError, require_choice
 from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.instant import solve_at_maturity
-from fdbsde.methods import Method
 from fdbsde.problem import Problem
 from fdbsde.progress import counted
 from fdbsde.solution import Solution
 from fdbsde.threads import parallel_map
 
-from .following import Scene, follow_blocks
+from .devices import Launch, Sampled
+from .following import Scene, follow_blocks, work_rows
 from .philox import BLOCK, Stream, fresh_seed, purpose
-from .sampling import FRESH, blocks_for, watched
+from .sampling import FRESH, blocks_for
 from .setting import LEAVING, Setting
 from .sobol import sobol_stream
 from .surface import FittedSurface
@@ -33,6 +36,8 @@ from .surface import FittedSurface
 BUDGET, SMALL_BUDGET, DEFAULT_RELATIVE_ERROR = 6e10, 6e8, 2e-3
 SOURCES = ("time", "sampling", "basis")
 _LEAST_REPLICATIONS, _FRESH_CHUNK, _DEFAULT_PATHS = 8, 64, 2**17
+# The blocks of fresh paths in one job for a cluster, where a single replication has many.
+_SPAN = 4096
 
 
 class Design(NamedTuple):
@@ -41,6 +46,7 @@ class Design(NamedTuple):
 
     sizes: dict[str, Any]
     work: float
+    times: Array
     last: int
     fit: Callable[[int], Scene]
 
@@ -75,46 +81,60 @@ def set_origin(setting: Setting, scene: Scene, before_driver: float, z: Array) -
 
 
 class Level:
-    def __init__(
-        self, method: Replicated, setting: Setting, design: Design, seed: int, index: int, blocks: int
-    ) -> None:
-        self.method, self.setting, self.design, self.seed, self.index, self.blocks = (
-            method,
-            setting,
-            design,
-            seed,
-            index,
-            blocks,
-        )
+    """With `fixed`, the sizes of the fit follow from the fresh paths, and otherwise from the index."""
+
+    def __init__(self, method: Replicated, problem: Problem, seed: int, index: int, blocks: int, fixed: bool) -> None:
+        self.method, self.problem, self.seed, self.index = method, problem, seed, index
+        self.setting, self.blocks, self.fixed = problem.equation.derived(Setting), blocks, fixed
+        self.design = method.design(self.setting, seed, 1 if fixed else index, blocks * BLOCK if fixed else None)
         self.replicas: list[Replica] = []
-        self.scene: Scene | None = None
+        self._first: Scene | None = None
+        self._fitting = threading.Lock()
 
     @property
     def work(self) -> float:
         """Of one replication."""
         return self.design.work + self.blocks * BLOCK * self.design.last * (self.setting.d + 8)
 
-    def _replicate(self, replication: int) -> Replica:
-        scene, d = self.design.fit(replication), self.setting.d
-        if replication == 0:
-            self.scene = scene
+    def first_scene(self) -> Scene:
+        with self._fitting:
+            self._first = self._first or self.design.fit(0)
+            return self._first
+
+    def __call__(self, job: tuple[int, range]) -> tuple[Array, list[Array]]:
+        """For a replication and some of its spans of fresh blocks: the fit's origin, and the sums of each span."""
+        (replication, spans), sums = job, []
+        scene = self.design.fit(replication) if replication else self.first_scene()
         stream = self.method.stream(self.seed, purpose(FRESH, self.index, replication), self.blocks, scene)
+        for first in spans:
+            blocks, arguments = range(first, min(first + _SPAN, self.blocks)), (scene, stream, self.design.last)
+            launch = Launch(follow_blocks, arguments, blocks, _FRESH_CHUNK, work_rows(scene), 4 + self.setting.d)
+            sums.append(self.method.processor.run(launch, self.setting.equation, scene.motion))
+        return scene.fit.origin, sums
 
-        def work(first: int, end: int, space: Array, report: Array) -> Array:
-            return follow_blocks(scene, stream, first, end, self.design.last, space, report)
-
-        means = np.sum(watched(self.setting.equation, scene, self.blocks, _FRESH_CHUNK, work), axis=0) / self.blocks
-        value, z = (
-            scene.fit.origin[0] + means[0],
-            scene.fit.origin[1 : 1 + d] + means[3:] / math.sqrt(scene.motion.times[1]),
-        )
+    def _replica(self, origin: Array, sums: list[Array]) -> Replica:
+        means = np.sum(sums, axis=0) / self.blocks
+        value, z = origin[0] + means[0], origin[1 : 1 + self.setting.d] + means[3:-1] / math.sqrt(self.design.times[1])
         if not math.isfinite(value):
             raise SolverError("the paths or their values are not finite; the solution may blow up: try more steps")
         return Replica(value, max(means[1] - means[0] ** 2, 0) * self.blocks / max(self.blocks - 1, 1), means[2], z)
 
     def extend(self, count: int) -> None:
-        done = len(self.replicas)
-        self.replicas += counted(parallel_map(self._replicate, range(done, count)), count - done, f"level {self.index}")
+        scheduler, spans = self.method.scheduler, range(0, self.blocks, _SPAN)
+        split = count == 1 and scheduler is not None
+        jobs = (
+            [(0, spans[k : k + 1]) for k in range(len(spans))]
+            if split
+            else [(k, spans) for k in range(len(self.replicas), count)]
+        )
+        recipe = functools.partial(
+            Level, self.method.portable, self.problem, self.seed, self.index, self.blocks, self.fixed
+        )
+        results = parallel_map(self, jobs) if scheduler is None else distribute(scheduler, recipe, jobs)
+        found = list(counted(results, len(jobs), f"level {self.index}"))
+        if split:
+            found = [(found[0][0], [sums for _, (sums,) in found])]
+        self.replicas += [self._replica(*each) for each in found]
 
     @property
     def value(self) -> float:
@@ -130,7 +150,7 @@ class Level:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Replicated(Method):
+class Replicated(Sampled):
     """The options and the error control of a method that fits functions."""
 
     # A bias that shrinks r times from level to level is 1 / (r - 1) times the distance between them.
@@ -148,6 +168,8 @@ class Replicated(Method):
         self._flag("antithetic")
         self._number("budget", 1, 1e18)
         require_choice("sequence", self.sequence, ["philox", "sobol"])
+        if self.sequence == "sobol" and self.device == "cuda":
+            raise InputError('sequence = "sobol" is not made on a GPU; drop it, or use device = "cpu"')
 
     def stream(self, seed: int, use: int, blocks: int, scene: Scene) -> Stream:
         stream = Stream(seed, use, self.antithetic)
@@ -180,28 +202,29 @@ class Replicated(Method):
             single = (setting.linear and self.sequence == "philox") or not self.estimate_error
             count = self.replications or (1 if single else _LEAST_REPLICATIONS)
             blocks = max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2)
-            level = Level(self, setting, self.design(setting, seed, 1, blocks * BLOCK), seed, 0, blocks)
+            level = Level(self, problem, seed, 0, blocks, fixed=True)
             level.extend(count)
             return self._solution(problem, level, level.noise if self.estimate_error else math.nan, biases, {})
         refined = any(source not in self.fixed() for source in biases)
-        level, error, diagnostics = self._refine(setting, seed, tol, refined)
+        level, error, diagnostics = self._refine(problem, seed, tol, refined)
         return self._solution(
             problem, level, error, tuple(source for source in biases if source in self.fixed()), diagnostics
         )
 
     def _refine(
-        self, setting: Setting, seed: int, tol: float | None, refined: bool
+        self, problem: Problem, seed: int, tol: float | None, refined: bool
     ) -> tuple[Level, float, dict[str, Any]]:
         budget, levels = self.budget or (BUDGET if tol else SMALL_BUDGET), list[Level]()
 
         def new_level() -> Level:
-            design = self.design(setting, seed, len(levels), None)
+            level = Level(self, problem, seed, len(levels), 0, fixed=False)
             # Fresh paths that cost between a third of the fit and ten times it, and suffice in some 16 replications.
-            even = design.work / (BLOCK * design.last * (setting.d + 8))
+            even = level.design.work / (BLOCK * level.design.last * (problem.dimension + 8))
             needed = (
                 np.mean([each.variance for each in levels[-1].replicas]) / (0.2 * target) ** 2 / 16 if levels else 0
             )
-            return Level(self, setting, design, seed, len(levels), max(int(min(max(needed, even / 3), 10 * even)), 8))
+            level.blocks = max(int(min(max(needed, even / 3), 10 * even)), 8)
+            return level
 
         target, count = 1.0, max(self.replications or 0, _LEAST_REPLICATIONS)
         level = new_level()
@@ -237,10 +260,9 @@ class Replicated(Method):
     def _solution(
         self, problem: Problem, level: Level, error: float, omits: tuple[str, ...], diagnostics: dict[str, Any]
     ) -> Solution:
-        setting, scene = level.setting, level.scene
-        assert scene is not None
+        setting = level.setting
         value, z, delta = setting.at_least_payoff(level.value, np.mean([each.z for each in level.replicas], axis=0))
-        surface = FittedSurface(setting, scene)
+        surface = FittedSurface(setting, level.design.times, level.first_scene)
         driven = np.array([replica.driven for replica in level.replicas])
         sizes = {**level.design.sizes, "paths": level.blocks * BLOCK * len(driven), "replications": len(driven)}
         part = {

@@ -24,12 +24,14 @@ from fdbsde.problem import Equation, Problem
 from fdbsde.vectormath import log
 
 from .algebra import solve_normal
+from .devices import Launch
 from .fits import CENTRE, SCALE, Fit, approximate
-from .following import Scene, follow, hedge_gains, lay_out
-from .paths import advance, from_blocks, observe, row
+from .following import Scene, follow, hedge_gains, lay_out, work_rows
+from .lanes import add_dot, lanes, owned
+from .paths import advance, copy, fill, from_blocks, observe, row
 from .philox import BLOCK, Stream, normals, purpose, uniforms
 from .replication import Design, Replicated, set_origin
-from .sampling import MARGIN_FREE, PILOT, PLACES, TRAINING, blocks_for, pilot, watched
+from .sampling import MARGIN_FREE, PILOT, PLACES, TRAINING, blocks_for, pilot
 from .setting import DISCOUNT, Setting, slopes_of
 
 # The scale of the logistic law, in standard deviations of the state: a little wider than the paths from the start.
@@ -37,53 +39,55 @@ _LOGISTIC_SCALE = 0.7
 
 
 @kernel
-def fit_cubes(
-    scene: Scene, stream: Stream, places: Stream, step: int, blocks: int, first: int, end: int, out: Array, space:
-    Array, report: Array,
+def cube_sums(
+    scene: Scene, stream: Stream, places: Stream, step: int, blocks: int, extra_row: int, first: int, end: int,
+    totals: Array, space: Array, report: Array,
 ) -> None:  # fmt: skip
-    """Fit q and z at a step on some cubes, with `blocks` blocks of paths in each. Step 0 has one cube, the start."""
+    """Each cube's normal equations for q and z at a step: the matrix, then the right sides. A cube has `blocks` blocks
+    of paths. Step 0 has one cube, the start. 3 d + 3 rows of work space from `extra_row` are this kernel's own."""
     motion, fit, d = scene.motion, scene.fit, len(scene.motion.start)
     rows, size, last = lay_out(scene, space, report), 1 + d * (fit.order - 1) * (step > 0), len(motion.times) - 1
-    own, kept = np.ones((1 + d, BLOCK)), np.empty((2 * d + 2, BLOCK))
-    matrix, rights = np.empty((size, size)), np.empty((1 + d, size))
+    basis = row(rows.raw, extra_row)
+    guess, draws, gains, response = row(basis, 1 + d), row(basis, 2 + 2 * d), row(basis, 2 + 3 * d), rows.plain
     root, offset = math.sqrt(motion.times[step + 1] - motion.times[step]), step * (fit.cells**d) * blocks
-    for cube in range(first, end):
-        matrix[:], rights[:] = 0.0, 0.0
+    fill(BLOCK, 1.0, basis)
+    for cube in owned(first, end):
+        sums = at(totals, cube * totals.shape[1])
         for block in range(offset + cube * blocks, offset + (cube + 1) * blocks):
             uniforms(places, block, step, d * BLOCK, rows.raw)
             for k in range(d):
-                part, states, scale = (
-                    cube // fit.cells ** (d - 1 - k) % fit.cells,
-                    row(rows.raw, k),
-                    fit.frames[step, SCALE, k],
-                )
-                for m in range(BLOCK):
-                    chance = (part + states[m]) / fit.cells
-                    own[1 + k, m] = log(chance / (1 - chance))
-                    states[m] = fit.frames[step, CENTRE, k] + (own[1 + k, m] / scale if scale else 0.0)
+                part, scale = cube // fit.cells ** (d - 1 - k) % fit.cells, fit.frames[step, SCALE, k]
+                states, own = row(rows.raw, k), row(basis, 1 + k)
+                for m in lanes(BLOCK):
+                    own[m] = log((part + states[m]) / ((fit.cells - part) - states[m]))
+                    states[m] = fit.frames[step, CENTRE, k] + (own[m] / scale if scale else 0.0)
             observe(motion, step, rows.raw, rows.x, rows.spare)
             normals(stream, block, step, d, rows.draws)
             # The next fit, where the paths start, centres the responses.
             approximate(fit, min(step + 1, last), motion, step, rows.raw, rows.x, rows.y, rows.fit, rows.spare)
             hedge_gains(motion, step, rows)
-            for m in range(BLOCK):
-                kept[2 * d + 1, m] = rows.gains[m]
-                for k in range(2 * d + 1):
-                    kept[k, m] = rows.y[k * BLOCK + m] if k <= d else rows.draws[(k - d - 1) * BLOCK + m]
+            copy((1 + d) * BLOCK, rows.y, guess)
+            copy(d * BLOCK, rows.draws, draws)
+            copy(BLOCK, rows.gains, gains)
             advance(motion, step, rows.draws, rows.x, rows.raw, rows.spare)
             follow(scene, stream, block, step + 1, last, last < 0, rows)
-            for m in range(BLOCK):
-                value = rows.total[m] / scene.rules.weights[DISCOUNT, step] - kept[2 * d + 1, m]
+            for k in range(1 + d):
+                for m in lanes(BLOCK):
+                    value = rows.total[m] / scene.rules.weights[DISCOUNT, step] - gains[m]
+                    response[m] = (
+                        guess[k * BLOCK + m] + (value - guess[m]) * draws[(k - 1) * BLOCK + m] / root if k else value
+                    )
                 for a in range(size):
-                    rights[0, a] += own[a, m] * value
-                    for k in range(1, d + 1):
-                        rights[k, a] += own[a, m] * (kept[k, m] + (value - kept[0, m]) * kept[d + k, m] / root)
-                    for b in range(a + 1):
-                        matrix[a, b] += own[a, m] * own[b, m]
-        solve_normal(matrix, rights)
-        target = at(out, cube * (1 + d) * size)
-        for k in range((1 + d) * size):
-            target[k] = rights[k // size, k % size]
+                    add_dot(row(basis, a), response, at(sums, (size + k) * size + a))
+            for a in range(size):
+                for b in range(a + 1):
+                    add_dot(row(basis, a), row(basis, b), at(sums, a * size + b))
+
+
+@kernel
+def _solve_cubes(equations: Array) -> None:
+    for own in equations:
+        solve_normal(own[: own.shape[1]], own[own.shape[1] :])
 
 
 def _drivers(equation: Equation) -> tuple[Formula | None, Formula | None, Formula | None]:
@@ -187,11 +191,12 @@ class Stratified(Replicated):
             places = Stream(seed, purpose(PLACES + 2 * (use == MARGIN_FREE), level, replication))
             for step in range(steps - 1, -1, -1):
                 many, cubes = (blocks, count) if step else (blocks * min(count, 32), 1)
-
-                def work(first: int, end: int, space: Array, report: Array, step: int = step, many: int = many) -> None:
-                    fit_cubes(scene, stream, places, step, many, first, end, coefficients[step], space, report)
-
-                watched(equation, scene, cubes, max(1, 64 // many), work)
+                functions, arguments = size if step else 1, (scene, stream, places, step, many, work_rows(scene))
+                rows, width = work_rows(scene) + 3 * d + 3, (functions + 1 + d) * functions
+                launch = Launch(cube_sums, arguments, range(cubes), max(1, 64 // many), rows, width, by_job=True)
+                equations = self.processor.run(launch, equation, motion).reshape(cubes, -1, functions)
+                _solve_cubes(equations)
+                coefficients[step, : cubes * (1 + d) * functions] = equations[:, functions:].ravel()
             set_origin(setting, scene, coefficients[0, 0], coefficients[0, 1 : 1 + d])
             return scene
 
@@ -201,4 +206,4 @@ class Stratified(Replicated):
             )
 
         work = count * blocks * BLOCK * steps * (steps + 3) / 2 * (d + 4) * (1 + (equation.margin is not None))
-        return Design({"steps": steps, "cubes": cells, "training": blocks * BLOCK}, work, steps, fit)
+        return Design({"steps": steps, "cubes": cells, "training": blocks * BLOCK}, work, times, steps, fit)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 
 from fdbsde.formulas.tree import Array
 from fdbsde.surface import Point, Surface, with_payoffs
 
-from .following import Scene, evaluate_blocks, new_report, work_space
+from .following import Scene, evaluate_blocks
 from .paths import from_blocks, to_blocks
 from .philox import Stream, purpose
 from .sampling import PILOT, pilot, states
@@ -18,9 +21,13 @@ class FittedSurface(Surface):
     """Good where paths went, and an extrapolation elsewhere. At time 0 all paths are at the start; other points take
     the shape of the first fit after it."""
 
-    def __init__(self, setting: Setting, scene: Scene) -> None:
-        self.equation, self._setting, self._scene = setting.equation, setting, scene
-        self.times = scene.motion.times
+    def __init__(self, setting: Setting, times: Array, fit: Callable[[], Scene]) -> None:
+        self.equation, self._setting, self.times, self._fit = setting.equation, setting, times, fit
+
+    @functools.cached_property
+    def _scene(self) -> Scene:
+        """A fit made on a cluster is made again here, if it is wanted."""
+        return self._fit()
 
     def fitted(self, step: int, x: Array) -> Array:
         """Rows of the value of continuing q, of z and of grad u, at `times[step]` and the states (n, d)."""
@@ -28,9 +35,7 @@ class FittedSurface(Surface):
         last = len(self.times) - 1 - (scene.fit.features == 0)
         points = np.vstack([x, self.equation.dynamics.start])
         raw = to_blocks(setting.raw(points))
-        rows = from_blocks(evaluate_blocks(scene, min(max(step, 1), last), raw, work_space(scene), new_report(d)))[
-            :, : len(points)
-        ]
+        rows = from_blocks(evaluate_blocks(scene, min(max(step, 1), last), raw))[:, : len(points)]
         if scene.fit.features == 0:
             rows[1 + d :] = np.nan
         return rows[:, :-1] + (np.nan_to_num(scene.fit.origin - rows[:, -1])[:, None] if step == 0 else 0)

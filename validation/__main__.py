@@ -19,11 +19,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("paper", nargs="?", choices=PARTS, help="one part only (default: all)")
     parser.add_argument("--quick", action="store_true", help="smaller sizes, for a check in seconds")
     parser.add_argument("--output", type=Path, default=Path(__file__).parent / "output", help="where the files go")
+    parser.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, whose workers have this checkout")
     arguments = parser.parse_args(argv)
-    report = Report(arguments.output, arguments.quick)
+    report = Report(arguments.output, arguments.quick, arguments.scheduler)
     for part in [arguments.paper] if arguments.paper else PARTS:
         print(part, flush=True)
-        importlib.import_module(f"{__package__}.{part.replace('-', '_')}").run(report)
+        report.part(part, importlib.import_module(f"{__package__}.{part.replace('-', '_')}").run)
+    report.finish()
     print(*report.disagreements, f"{len(report.disagreements)} disagreements; files in {report.folder}", sep="\n")
     return 1 if report.disagreements else 0
 

@@ -6,6 +6,7 @@ The drivers are strong enough to move each answer by many error bars; the value 
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -27,6 +28,8 @@ DRIVERS: dict[str, Any] = {
     "default": fdbsde.DefaultRisk(rate=0.03, recovery=0.2, thresholds=[2, 12], intensities=[0.6, 0.05]),
     "margin": fdbsde.Margin(rate=0.03, spread=0.6, level=0.99, period=0.04, reference="exogenous"),
 }
+# The tolerance and the budget, by whether the run is quick.
+_SIZES = {True: (0.2, 1e8), False: (0.04, 1e9)}
 PAYOFFS = {"spread": "max(G - 90, 0) - 1.5*max(G - 110, 0)", "put": "max(105 - G, 0)"}
 
 
@@ -85,27 +88,41 @@ def _bounds(problem: Problem, quick: bool) -> fdbsde.Solution:
     return dataclasses.replace(fine, error=fine.error + abs(fine.value - coarse.value))
 
 
+def _methods(case: Case, quick: bool) -> Iterator[str]:
+    d, anchor = case.problem.dimension, _anchor(case)
+    for method in capable_methods(case.problem):
+        redundant = (method == "lattice" and (d > 3 or method == anchor)) or (method == "fd" and not case.reduced)
+        # The steps of `bounds` grow with the square of the dimension.
+        if not redundant and not (method == "bounds" and d > (1 if quick else 5)):
+            yield method
+
+
+def _anchor(case: Case) -> str:
+    return "fd" if (case.reduced or case.problem).dimension <= 3 else "lattice"
+
+
+@functools.cache
+def _references(label: str, quick: bool) -> tuple[Case, fdbsde.Solution, float]:
+    """A case, its deterministic solution, and its value without a driver."""
+    case, (tol, budget) = next(case for case in cases(quick) if case.label == label), _SIZES[quick]
+    exact, anchor = case.reduced or case.problem, _anchor(case)
+    driverless = _best(dataclasses.replace(exact, driver=0), anchor, tol=tol, budget=1e8)
+    return case, _best(exact, anchor, tol=tol / 4, budget=budget), driverless.value
+
+
+def _row(label: str, method: str, quick: bool) -> Row:
+    (case, reference, driverless), (tol, budget) = _references(label, quick), _SIZES[quick]
+    found = _bounds(case.problem, quick) if method == "bounds" else _best(case.problem, method, tol=tol, budget=budget)
+    label = f"{label} (no driver: {driverless:.2f}): {method} against {reference.method}"
+    if method == "nested" and found.omits:
+        label += f", without the error of its {' and '.join(found.omits)}"
+    error = found.error * (1 if method in DETERMINISTIC else ALLOWANCE)
+    return Row(label, found.value, error, reference=Target(reference.value, reference.error))
+
+
 def run(report: Report) -> None:
-    rows, (tol, budget) = [], (0.2, 1e8) if report.quick else (0.04, 1e9)
-    for case in cases(report.quick):
-        problem, exact = case.problem, case.reduced or case.problem
-        anchor = "fd" if exact.dimension <= 3 else "lattice"
-        reference = _best(exact, anchor, tol=tol / 4, budget=budget)
-        driverless = _best(dataclasses.replace(exact, driver=0), anchor, tol=tol, budget=1e8).value
-        for method in capable_methods(problem):
-            if method == "bounds" and problem.dimension > (1 if report.quick else 5):
-                continue  # Its steps grow with the square of the dimension.
-            if (method == "lattice" and (problem.dimension > 3 or method == anchor)) or (
-                method == "fd" and exact is problem
-            ):
-                continue
-            found = (
-                _bounds(problem, report.quick) if method == "bounds" else _best(problem, method, tol=tol, budget=budget)
-            )
-            error = found.error * (1 if method in DETERMINISTIC else ALLOWANCE)
-            label = f"{case.label} (no driver: {driverless:.2f}): {method} against {anchor}"
-            label += f", without the error of its {' and '.join(found.omits)}" * (
-                method == "nested" and bool(found.omits)
-            )
-            rows.append(Row(label, found.value, error, reference=Target(reference.value, reference.error)))
+    quick = report.quick
+    rows = report.rows(
+        "cross", _row, [(case.label, method, quick) for case in cases(quick) for method in _methods(case, quick)]
+    )
     report.table("cross-validation", "Cross-validation", rows, "Sampling errors are shown at 99.9%.")

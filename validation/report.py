@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-import csv
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from matplotlib.figure import Figure
 
-Result = TypeVar("Result")
+from fdbsde.cluster import bound, distribute
+from fdbsde.journal import Journal
+from fdbsde.tables import csv_text, write_whole
+
 AGREES, MISPRINT, DISAGREES = "agrees", "misprint", "DISAGREES"
 
 
@@ -69,17 +71,52 @@ class Row:
         ]
 
 
+def _plain_row(row: Callable[..., Any], case: tuple[Any, ...]) -> Any:
+    return asdict(found) if isinstance(found := row(*case), Row) else found
+
+
+def _row_from(fields: dict[str, Any]) -> Row:
+    targets: dict[str, Any] = {key: Target(**fields[key]) for key in ("paper", "reference") if fields[key]}
+    return Row(**fields | targets)
+
+
 class Report:
-    """Writes each table as CSV and Markdown, and each figure as PNG, into one folder."""
+    """Writes each table as CSV and Markdown, and each figure as PNG, into one folder.
 
-    def __init__(self, folder: Path, quick: bool) -> None:
-        self.folder, self.quick = folder, quick
+    Finished rows and parts stay in a journal there until `finish`, so that an interrupted run resumes.
+    """
+
+    def __init__(self, folder: Path, quick: bool, scheduler: Any = None) -> None:
+        self.folder, self.quick, self.scheduler = folder, quick, scheduler
         self.disagreements: list[str] = []
+        self.items: list[dict[str, Any]] = []
         folder.mkdir(parents=True, exist_ok=True)
+        self._journal = folder / "unfinished.jsonl"
 
-    def rows(self, name: str, row: Callable[..., Result], cases: Sequence[tuple[Any, ...]]) -> list[Result]:
-        """`row(*case)` for each case."""
-        return [row(*case) for case in cases]
+    def rows(self, name: str, row: Callable[..., Any], cases: Sequence[tuple[Any, ...]]) -> list[Any]:
+        """`row(*case)` for each case: a `Row`, or what JSON can hold."""
+
+        def compute(missing: list[tuple[Any, ...]]) -> Iterator[Any]:
+            if self.scheduler is None:  # One at a time, since each row uses all cores.
+                return (_plain_row(row, case) for case in missing)
+            return distribute(self.scheduler, bound(_plain_row, row), missing)
+
+        found = Journal(self._journal, (name, self.quick)).rows(cases, compute)
+        return [_row_from(each) if isinstance(each, dict) else each for each in found]
+
+    def part(self, name: str, run: Callable[[Report], None]) -> None:
+        """Run a part, unless an interrupted run has left its files."""
+
+        def compute(missing: list[str]) -> Iterator[Any]:
+            run(own := Report(self.folder, self.quick, self.scheduler))
+            yield own.items, own.disagreements
+
+        ((items, disagreements),) = Journal(self._journal, ("part", self.quick)).rows([name], compute)
+        self.items += [item | {"part": name} for item in items]
+        self.disagreements += disagreements
+
+    def finish(self) -> None:
+        self._journal.unlink(missing_ok=True)
 
     def table(self, name: str, title: str, rows: Sequence[Row], note: str = "") -> None:
         header = ["quantity", "ours", "error", "paper", "reference", "difference", "verdict"]
@@ -92,12 +129,13 @@ class Report:
         self.disagreements += [f"{name}: {' '.join(row.cells())}" for row in rows if row.verdict == DISAGREES]
 
     def plain_table(self, name: str, title: str, header: list[str], cells: list[list[str]], note: str = "") -> None:
-        with (self.folder / f"{name}.csv").open("w", newline="", encoding="utf-8") as file:
-            csv.writer(file).writerows([header, *cells])
+        csv_text([header, *cells], self.folder / f"{name}.csv")
+        self.items.append({"title": title, "header": header, "cells": cells, "note": note})
         lines = [header, ["---"] * len(header), *cells]
         body = "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)
-        (self.folder / f"{name}.md").write_text(f"# {title}\n\n{body}\n\n{note}".rstrip() + "\n", encoding="utf-8")
+        write_whole(self.folder / f"{name}.md", f"# {title}\n\n{body}\n\n{note}".rstrip() + "\n")
 
     def figure(self, name: str, figure: Figure) -> None:
         figure.savefig(self.folder / f"{name}.png", dpi=130)
+        self.items.append({"figure": f"{name}.png"})
         print(f"  {name}.png")

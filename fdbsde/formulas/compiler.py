@@ -17,6 +17,7 @@ from .tree import Array, Node
 
 # By source: the library, which must be kept alive, and the address.
 _compiled: dict[str, tuple[Any, int]] = {}
+_sources: dict[int, str] = {}
 _lock = threading.Lock()
 
 
@@ -27,7 +28,13 @@ def _address(text: str) -> int:
             sources = (lowering.__file__, vectormath.__file__)
             library = jit.machine_code(name, sources, functools.partial(lowering.lower, text, name))
             _compiled[text] = library, library.get_pointer_to_function(name)
+            _sources[_compiled[text][1]] = text
         return _compiled[text][1]
+
+
+def source_at(address: int) -> str | None:
+    """The source of the formula that has this address."""
+    return _sources.get(address)
 
 
 @jit.kernel

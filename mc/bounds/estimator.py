@@ -14,11 +14,13 @@ from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
 from fdbsde.jit import kernel
 from fdbsde.pointers import at
+from fdbsde.threads import checkpoint
 
-from ..following import new_report, work_space
+from ..devices import CPU, Launch, Processor
+from ..following import work_rows
 from ..paths import Motion, advance, from_blocks, observe, spare_rows, to_blocks
 from ..philox import BLOCK, Stream, normals, purpose
-from ..sampling import FRESH, INNER, raise_reported, started
+from ..sampling import FRESH, INNER, started
 from ..setting import EXERCISABLE, Rules, Setting
 from .envelopes import Envelope, lines
 from .inner import inner_sums
@@ -87,6 +89,7 @@ class Estimator:
     seed: int
     inner: int
     control: bool
+    processor: Processor = CPU
 
     def _step(self, stream: Stream, first: int, step: int, raw: Array) -> tuple[Array, Array]:
         """Moves `raw`. Returns the states and the weights beta, both (d, n)."""
@@ -126,15 +129,15 @@ class Estimator:
             y, z = np.zeros_like(y), np.zeros_like(z)
         if scene is not None:
             control = to_blocks(np.vstack([y, z / (second * math.sqrt(length))]).T)
-            sums, report = np.zeros_like(control), new_report(len(z))
             scene = scene._replace(motion=self.motion, rules=self.rules)
-            reads_x, space = self.approximation.reads_x, work_space(scene)
-            inner_sums(scene, stream, step, self.inner, cut, reads_x, raw, control, sums, space, report)
-            raise_reported(self.setting.equation, self.motion, report)
-            means = from_blocks(sums) / self.inner
+            arguments = (scene, stream, step, self.inner, cut, self.approximation.reads_x, raw, control)
+            launch = Launch(inner_sums, arguments, range(len(raw) * self.inner), 4096, work_rows(scene), control.size)
+            sums = self.processor.run(launch, self.setting.equation, self.motion)
+            means = from_blocks(sums.reshape(control.shape)) / self.inner
             return y + means[0], z + means[1:] / math.sqrt(length)
         mean, hedge, batch = np.zeros_like(y), np.zeros_like(z), max(_BATCH_BLOCKS // len(raw), 1)
         for first in range(0, self.inner, batch):
+            checkpoint()
             copies = np.tile(raw, (min(batch, self.inner - first), 1, 1))
             x, beta = self._step(stream, first * len(raw), step, copies)
             beta = beta.reshape(len(z), -1, len(y))

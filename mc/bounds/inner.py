@@ -13,6 +13,7 @@ from fdbsde.pointers import at
 
 from ..fits import CENTRE, SCALE, Fit, spline_level
 from ..following import Scene, lay_out, terminal, watch
+from ..lanes import lanes, own, owned
 from ..paths import Motion, add_multiple, add_product, advance, observe, row
 from ..philox import BLOCK, Stream, normals
 from ..setting import EXERCISABLE
@@ -21,46 +22,47 @@ from ..setting import EXERCISABLE
 @kernel
 def inner_sums(
     scene: Scene, stream: Stream, step: int, inner: int, cut: float, reads_x: bool, raw: Array, control: Array,
-    out: Array, space: Array, report: Array,
+    first: int, end: int, totals: Array, space: Array, report: Array,
 ) -> None:  # fmt: skip
-    """Add to the rows of `out`, for each outer path, the sums over inner paths of the fit less its control, and of that
-    times each cut normal. `control` has a constant and a weight for each normal. The fit needs no gradients."""
+    """For each outer path, the sums over inner paths of the fit less its control, and of that
+    times each cut normal. `control` has a constant and a weight for each normal. A job is one inner path
+    for each lane of a block."""
     motion, rules, d = scene.motion, scene.rules, len(scene.motion.start)
     rows, later = lay_out(scene, space, report), step + 1
     x, y, payoff, draws = rows.x, rows.y, rows.payoff, rows.draws
-    for block in range(len(raw)):
+    for job in owned(first, end):
+        block, copy = job // inner, job % inner
         start, guess = at(raw, block * d * BLOCK), at(control, block * (d + 1) * BLOCK)
-        sums = at(out, block * (d + 1) * BLOCK)
-        for copy in range(inner):
-            for m in range(d * BLOCK):
-                rows.raw[m] = start[m]
-            if motion.coefficients:
-                observe(motion, step, rows.raw, x, rows.spare)
-            normals(stream, copy * len(raw) + block, step, d, draws)
-            advance(motion, step, draws, x, rows.raw, rows.spare)
-            if reads_x or rules.weights[EXERCISABLE, later] or later == len(motion.times) - 1:
-                observe(motion, later, rows.raw, x, rows.spare)
-            if later == len(motion.times) - 1:
-                terminal(scene, rows)
-                for m in range(BLOCK):
-                    y[m] = payoff[m]
-            else:
-                spline_level(scene.fit, later, motion.times[later], d, rows.raw, x, rows.fit, y)
-                if rules.weights[EXERCISABLE, later]:
-                    t = motion.times[later]
-                    call_formula(rules.payoff, BLOCK, d, BLOCK, t, rules.payoff_numbers, x, x, x, x, x, payoff)
-                    watch(payoff, later, d, rows)
-                    for m in range(BLOCK):
-                        y[m] = payoff[m] if payoff[m] > y[m] else y[m]
-            add_multiple(-1.0, guess, y)
-            for k in range(d):
-                draw, weight = row(draws, k), row(guess, 1 + k)
-                for m in range(BLOCK):
-                    draw[m] = cut if draw[m] > cut else -cut if draw[m] < -cut else draw[m]
-                    y[m] -= weight[m] * draw[m]
-            add_multiple(1.0, y, sums)
-            for k in range(d):
-                add_product(y, row(draws, k), row(sums, 1 + k))
+        sums = at(own(totals), block * (d + 1) * BLOCK)
+        for m in lanes(d * BLOCK):
+            rows.raw[m] = start[m]
+        if motion.coefficients:
+            observe(motion, step, rows.raw, x, rows.spare)
+        normals(stream, copy * len(raw) + block, step, d, draws)
+        advance(motion, step, draws, x, rows.raw, rows.spare)
+        if reads_x or rules.weights[EXERCISABLE, later] or later == len(motion.times) - 1:
+            observe(motion, later, rows.raw, x, rows.spare)
+        if later == len(motion.times) - 1:
+            terminal(scene, rows)
+            for m in lanes(BLOCK):
+                y[m] = payoff[m]
+        else:
+            spline_level(scene.fit, later, motion.times[later], d, rows.raw, x, rows.fit, y)
+            if rules.weights[EXERCISABLE, later]:
+                t = motion.times[later]
+                call_formula(rules.payoff, BLOCK, d, BLOCK, t, rules.payoff_numbers, x, x, x, x, x, payoff)
+                watch(payoff, later, d, rows)
+                for m in lanes(BLOCK):
+                    y[m] = payoff[m] if payoff[m] > y[m] else y[m]
+        add_multiple(-1.0, guess, y)
+        for k in range(d):
+            draw, weight = row(draws, k), row(guess, 1 + k)
+            for m in lanes(BLOCK):
+                draw[m] = cut if draw[m] > cut else -cut if draw[m] < -cut else draw[m]
+                y[m] -= weight[m] * draw[m]
+        add_multiple(1.0, y, sums)
+        for k in range(d):
+            add_product(y, row(draws, k), row(sums, 1 + k))
 
 
 def spline_expectations(fit: Fit, motion: Motion, step: int, feature: Array, loadings: Array) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from fdbsde.errors import InputError
 from fdbsde.formulas.tree import Array
 from fdbsde.solution import Solution
 
-from ..following import Scene, evaluate_blocks, new_report, work_space
+from ..following import Scene, evaluate_blocks
 from ..paths import Motion, from_blocks
 from ..regression import Regression
 from ..setting import Setting
@@ -33,14 +33,14 @@ class Approximation(NamedTuple):
     reads_x: bool = True
 
 
-def own_fit(setting: Setting, motion: Motion, seed: int, training: int) -> Approximation:
+def own_fit(setting: Setting, motion: Motion, seed: int, regression: Regression) -> Approximation:
     """A regression on paths of its own. Its expectations are those under `motion`."""
-    regression, d = Regression(steps=len(motion.times) - 1, training=training), setting.d
+    d = setting.d
     scene = regression.design(setting, seed, _LEVEL, None, graded=False).fit(0)
     features = regression.shape(setting.equation, _LEVEL)[0]
 
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-        found = evaluate_blocks(scene, step, raw, work_space(scene), new_report(d))
+        found = evaluate_blocks(scene, step, raw)
         return found[:, 0].ravel(), from_blocks(found[:, 1 : 1 + d]) if with_z else x
 
     def expectations(step: int, x: Array) -> tuple[Array, Array]:

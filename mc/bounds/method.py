@@ -4,24 +4,27 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
+from fdbsde.cluster import distribute
 from fdbsde.drivers import DefaultRisk
 from fdbsde.errors import InputError, UnsupportedError, require_choice, shown
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
 from fdbsde.formulas.tree import Array, Node, apply, evaluate
 from fdbsde.instant import solve_at_maturity
-from fdbsde.methods import Method, checked_number
+from fdbsde.methods import checked_number
 from fdbsde.problem import Problem
 from fdbsde.progress import counted
 from fdbsde.solution import Solution
-from fdbsde.threads import parallel_map
 
+from ..devices import Sampled
 from ..philox import BLOCK, fresh_seed
+from ..regression import Regression
 from ..sampling import blocks_for
 from ..setting import DISCOUNT, Setting
 from . import envelopes, inputs
@@ -34,7 +37,7 @@ _LEAST_CUT, _MOST_CUT = 3.0, 8.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bounds(Method):
+class Bounds(Sampled):
     """A 95% interval for the implicit Euler scheme with `steps` steps, however poor the approximation.
 
     Parameters
@@ -83,6 +86,10 @@ class Bounds(Method):
                 checked_number("each entry of lipschitz", slope, 0, 1e100)
         if not (self.approximation is None or isinstance(self.approximation, Solution) or callable(self.approximation)):
             raise InputError(f"approximation = {shown(self.approximation)} must be a Solution, or a function of (t, x)")
+        if self.device == "cuda" and self.approximation is not None:
+            raise InputError('device = "cuda" evaluates only the method\'s own fit; drop approximation, or use the CPU')
+        if self.scheduler is not None and isinstance(self.approximation, Solution):
+            raise InputError("a solution cannot travel to a scheduler; give approximation as a function, or drop it")
         if self.expectations is not None and not (callable(self.expectations) and callable(self.approximation)):
             raise InputError("expectations must be a function of (t, later, x), beside a function as approximation")
 
@@ -91,7 +98,7 @@ class Bounds(Method):
             return 'needs a driver of (t, x, y, z) alone, such as margin with reference = "gaussian"'
         setting = problem.equation.derived(Setting)
         try:
-            if not (setting.linear and setting.gaussian and self.expectations is None):
+            if not self._absorbs(setting):
                 self._envelope(problem)
         except Unproved as part:
             return f"cannot bound the driver's slopes, because of {part} (give them as the option lipschitz)"
@@ -152,28 +159,39 @@ class Bounds(Method):
                 )
             steps = needed
 
+    def _absorbs(self, setting: Setting) -> bool:
+        """Whether a linear driver becomes a discount and a drift. A user's expectations need the drift as stated."""
+        return setting.linear and setting.gaussian and self.expectations is None
+
+    def _estimator(self, problem: Problem, seed: int, inner: int, training: int) -> Callable[[tuple[int, int]], Array]:
+        setting = problem.equation.derived(Setting)
+        found = None if self._absorbs(setting) else self._envelope(problem)
+        times, cuts = self._grid(setting, found)
+        rules, motion = setting.rules(times, False), setting.motion(times, found is None)
+        sides = recursions(found, setting.d, not isinstance(self.envelope, tuple)) if found else None
+        discounts = np.ones(len(cuts)) if found else rules.weights[DISCOUNT, 1:] / rules.weights[DISCOUNT, :-1]
+        if self.approximation is None:
+            regression = Regression(steps=len(cuts), training=training, device=self.device, precision=self.precision)
+            guess = inputs.own_fit(setting, motion, seed, regression)
+        else:
+            guess = inputs.given(setting, times, self.approximation, self.expectations)
+        return Estimator(
+            setting, motion, rules, sides, cuts, discounts, guess, seed, inner, self.control, self.processor
+        ).chunk
+
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
         settings = self.options() | {"seed": (seed := fresh_seed() if seed is None else seed)}
         if problem.equation.maturity == 0:
             return solve_at_maturity(problem, self.name, settings)
         setting = problem.equation.derived(Setting)
-        # A user's expectations are those of the model as stated, whose drift must then stay.
-        absorbed = setting.linear and setting.gaussian and self.expectations is None
-        found = None if absorbed else self._envelope(problem)
-        times, cuts = self._grid(setting, found)
-        steps, rules = len(cuts), setting.rules(times, False)
-        sides = recursions(found, setting.d, not isinstance(self.envelope, tuple)) if found else None
-        discounts = np.ones(steps) if found else rules.weights[DISCOUNT, 1:] / rules.weights[DISCOUNT, :-1]
-        motion = setting.motion(times, absorbed)
+        absorbed = self._absorbs(setting)
+        cuts = self._grid(setting, None if absorbed else self._envelope(problem))[1]
+        steps = len(cuts)
         for turn in range(_ROUNDS if tol and self.paths is None else 1):
             inner, blocks = self.inner or max(64, 2560 // steps) << turn, blocks_for(self.paths or 2048 << 2 * turn)
-            if self.approximation is None:
-                guess = inputs.own_fit(setting, motion, seed, self.training or 2**17 << turn)
-            else:
-                guess = inputs.given(setting, times, self.approximation, self.expectations)
-            estimator = Estimator(setting, motion, rules, sides, cuts, discounts, guess, seed, inner, self.control)
+            recipe = functools.partial(self.portable._estimator, problem, seed, inner, self.training or 2**17 << turn)
             sizes = [min(_CHUNK_BLOCKS, blocks - first) for first in range(0, blocks, _CHUNK_BLOCKS)]
-            chunks = parallel_map(estimator.chunk, enumerate(sizes))
+            chunks = distribute(self.scheduler, recipe, list(enumerate(sizes)))
             rows = np.hstack(list(counted(chunks, len(sizes), "bounds")))
             means, errors = rows.mean(axis=1), rows.std(axis=1, ddof=1) / math.sqrt(rows.shape[1])
             low, high = means[0] - 1.96 * errors[0], means[1] + 1.96 * errors[1]

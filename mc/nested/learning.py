@@ -18,12 +18,10 @@ from fdbsde.errors import SolverError
 from fdbsde.faults import fault
 from fdbsde.formulas.compiler import Formula, handle
 from fdbsde.formulas.tree import Array
-from fdbsde.pointers import aligned_zeros
 
-from ..following import new_report
+from ..devices import CPU, Launch, Processor
 from ..paths import spare_rows
 from ..philox import BLOCK, Stream
-from ..sampling import raise_reported
 from ..setting import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from . import coarse as functions
 from .clouds import Cloud, Clouds, stabilised_inverse
@@ -44,13 +42,16 @@ class TooCoarse(SolverError):
 
 
 class Choices(NamedTuple):
-    """`variance_bins` is 0 for no variance adjustment, and more than 1 for its localised form."""
+    """`variance_bins` is 0 for no variance adjustment, and more than 1 for its localised form. With `explicit`,
+    a step is a predictor and one corrector, which cannot fail to converge."""
 
     inner: int
     degree: int
     anchor: bool
     variance_bins: int
     reduce_variance: bool
+    processor: Processor = CPU
+    explicit: bool = False
 
 
 class Fine(NamedTuple):
@@ -98,7 +99,6 @@ class Layers:
         self.weights, self._floored = rules.weights, rules.never_negative
         self.weights[LEAVING, -2] += self.weights[ARRIVING, -1]
         self.weights[ARRIVING, -1] = 0
-        self._space = aligned_zeros((6 * self.setting.d + 1 + ROWS + spare_rows(self.clouds.motion)) * BLOCK)
         place, zero = self._place(self.last), np.zeros(self.n)
         y = self._checked(self.setting.terminal(place.t, place.x)[0], place)
         flat = 0 * self.scenarios.raw[0]
@@ -132,16 +132,18 @@ class Layers:
         self, task: Pass, cloud: Cloud, j: int, coarse: Coarse, control: Coarse, reference: Coarse, keep: bool = False
     ) -> Array:
         """The means of a pass, or with `keep` its values."""
-        d, report = self.setting.d, new_report(self.setting.d)
-        sums = np.zeros((self.n, d + d * d if task.kind == MOMENTS else BENDS + self.degree - 1 + 2 * d))
-        kept, start = np.empty((self.n, task.inner * keep)), self.scenarios.raw[j]
-        inner_pass(task, cloud.motion, self.stream, start, coarse, control, reference, sums, kept, self._space, report)
-        raise_reported(self.setting.equation, cloud.motion, report)
+        d = self.setting.d
+        width = d + d * d if task.kind == MOMENTS else BENDS + self.degree - 1 + 2 * d
+        task = task._replace(keep=width * keep)
+        arguments = (task, cloud.motion, self.stream, self.scenarios.raw[j], coarse, control, reference)
+        chunk, rows = max(2**22 // (task.inner * (d + 8)), 1), 6 * d + 1 + ROWS + spare_rows(cloud.motion)
+        launch = Launch(inner_pass, arguments, range(self.n), chunk, rows, width + task.inner * keep, by_job=True)
+        sums = self.choices.processor.run(launch, self.setting.equation, cloud.motion)
         if not np.isfinite(sums).all():
             raise SolverError(
                 "the inner paths or their values are not finite; the solution may blow up: try more steps"
             )
-        return kept if keep else sums / task.inner
+        return sums[:, width:] if keep else sums / task.inner
 
     def _variance(self, cloud: Cloud, coarse: Coarse, covariance: Array | None) -> Array:
         spread = cloud.times_covariance(coarse.slope) if covariance is None else dot(covariance, coarse.slope[:, None])
@@ -303,9 +305,9 @@ class Layers:
             assert driver is not None
             return self._checked(driver(place.t, place.x, y=y, z=z.T, grad=grad.T, extra=extra)[0], place, y, z)
 
-        for _ in range(200 if driver else 0):
+        for turn in range(200 if driver else 0):
             before, waiting = waiting, expected.level + self.weights[LEAVING, j] * (f := driven(waiting))
-            if np.abs(waiting - before).max() <= 1e-10 * np.abs(waiting).max():
+            if (self.choices.explicit and turn) or np.abs(waiting - before).max() <= 1e-10 * np.abs(waiting).max():
                 break
         else:
             if driver:

@@ -2,23 +2,23 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from fdbsde.cluster import bound, distribute
 from fdbsde.errors import InputError
 from fdbsde.exposure import Risk
 from fdbsde.formulas.tree import Array
 from fdbsde.instant import solve_at_maturity
-from fdbsde.methods import Method
 from fdbsde.problem import Problem
 from fdbsde.progress import counted
 from fdbsde.solution import Solution
 from fdbsde.threads import parallel_map
 
+from ..devices import Sampled
 from ..philox import Stream, fresh_seed, purpose
 from ..replication import BUDGET, DEFAULT_RELATIVE_ERROR, SOURCES, half_width
 from ..sampling import FRESH, INNER
@@ -54,7 +54,7 @@ class Plan(NamedTuple):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nested(Method):
+class Nested(Sampled):
     """Local regressions on inner paths around each outer path, with no global basis.
 
     Parameters
@@ -102,7 +102,7 @@ class Nested(Method):
     def __post_init__(self) -> None:
         super().__post_init__()
         self._count("steps", 1, MOST_STEPS)
-        self._count("paths", 8, 10**7)
+        self._count("paths", 4, 10**7)
         self._count("inner", 2, 10**7)
         self._count("degree", 1, MOST_DEGREE)
         self._count("refinements", 0, 10)
@@ -115,12 +115,16 @@ class Nested(Method):
     def _own_obstacle(self, problem: Problem) -> str | None:
         if len(problem.equation.dates) >= MOST_STEPS:
             return f"takes fewer than {MOST_STEPS} exercise dates"
+        if "grad" in problem.equation.driver.variables and not (setting := problem.equation.derived(Setting)).linear:
+            sigma = setting.sigma(problem.equation.maturity / 2, problem.equation.dynamics.start)
+            if np.linalg.matrix_rank(sigma) < setting.d:
+                return "sees grad u only along the noise, and so needs a regular diffusion for this driver"
         return None
 
     def choices(self, d: int) -> Choices:
         inner = self.inner or 128 * max(2, math.ceil(d / 12.5))
         bins = self.variance_adjustment * (_LOCAL_BINS if self.localised else 1)
-        return Choices(inner + inner % 2, self.degree, self.anchor, bins, self.reduce_variance)
+        return Choices(inner + inner % 2, self.degree, self.anchor, bins, self.reduce_variance, self.processor)
 
     def group_size(self, d: int, choices: Choices, paths: int | None) -> int:
         """Outer paths that learn together: enough to keep a pass in compiled code, and to adjust variances."""
@@ -188,8 +192,8 @@ class Nested(Method):
         wanted = math.ceil(self.paths / size) if self.paths else 2 * math.ceil(_LEAST_OUTER / 2 / size)
         while True:
             jobs = range(len(groups), wanted)
-            work = functools.partial(_group, problem, plans, seed, size)
-            groups += counted(parallel_map(work, jobs), len(jobs), "nested")
+            work = bound(_group, problem, plans, seed, size)
+            groups += counted(distribute(self.scheduler, work, jobs), len(jobs), "nested")
             found = [Estimates(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*groups, strict=True)]
             value, noise, bias, bias_noise = _judged(found)
             error = noise + math.hypot(bias, bias_noise) + 1e-13 * abs(value)
@@ -221,9 +225,9 @@ def _rough(setting: Setting, plan: Plan) -> Plan:
     """Half the steps, the inner paths and the degree. The distance from it measures their bias."""
     kept = np.isin(plan.times, [0, *setting.equation.dates, plan.times[-1]])
     for j in range(2, len(kept) - 1):
-        kept[j] |= not kept[j - 1] and not kept[j + 1]
+        kept[j] |= not kept[j - 1]
     own, last = plan.choices, int(kept.sum()) - 1
-    choices = own._replace(inner=max(own.inner // 4 * 2, 2), degree=(own.degree + 1) // 2, anchor=False)
+    choices = own._replace(inner=max(own.inner // 4 * 2, 2), degree=(own.degree + 1) // 2, anchor=False, explicit=True)
     return Plan(plan.times[kept], [last] * last, choices, plan.explained)
 
 

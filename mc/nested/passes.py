@@ -10,7 +10,7 @@ from fdbsde.formulas.tree import Array
 from fdbsde.jit import bare, inner, kernel
 from fdbsde.pointers import Pointer, at
 
-from ..lanes import BLOCK, add_dot, lanes, owned, report_first
+from ..lanes import BLOCK, add_dot, lanes, own, owned, report_first
 from ..paths import LOGARITHMIC, Motion, add_multiple, add_product, advance, fill, hedge, observe, row
 from ..philox import Stream, normals
 from .coarse import MOST_DEGREE, Coarse
@@ -21,6 +21,8 @@ TERMINAL, VALUE, FUNCTIONAL, MOMENTS = range(4)
 # each bend's polynomial follow, then those of its products with the regressors, and then the regressors' own.
 REST, TOTAL, SQUARE, DRIVEN, BENDS = range(5)
 ROWS = MOST_DEGREE + 10
+# Beyond these deviations the bends add nothing to z. A quadratic driver would blow up on a polynomial's tails.
+_TRUSTED = 3.0
 
 
 class Pass(NamedTuple):
@@ -28,7 +30,8 @@ class Pass(NamedTuple):
 
     `formula` is the terminal function, the driver or the functional, or 0. `guess` is a first value of the driver on
     each path. `needs_z` says whether the formula reads z or grad u, and `referred` whether it reads `extra`.
-    The formula sees the value cut to each path's two `limits`.
+    The formula sees the value cut to each path's two `limits`. If `keep` is not 0, the values go into the sums
+    from that column.
     """
 
     kind: int
@@ -46,6 +49,7 @@ class Pass(NamedTuple):
     leaving: float
     guess: Array
     limits: Array
+    keep: int = 0
 
 
 @bare
@@ -63,12 +67,14 @@ def _evaluate(coarse: Coarse, path: int, d: int, raw: Pointer, plain: Pointer, b
             plain[m] += slope * (state[m] - centre)
             u[m] += along * (state[m] - centre)
     for p in range(2, coarse.bends.shape[1] + 2):
-        own, last, before = row(curves, p), row(curves, p - 1), row(curves, p - 2)
+        curve, last, before = row(curves, p), row(curves, p - 1), row(curves, p - 2)
         first, second = 1 / math.sqrt(p), math.sqrt((p - 1) / p)
         for m in lanes(BLOCK):
-            own[m] = first * u[m] * last[m] - second * before[m]
-        add_multiple(coarse.bends[path, p - 2], own, plain)
+            curve[m] = first * u[m] * last[m] - second * before[m]
+        add_multiple(coarse.bends[path, p - 2], curve, plain)
         add_multiple(coarse.bends[path, p - 2] * math.sqrt(p), last, bent)
+    for m in lanes(BLOCK):
+        bent[m] = bent[m] if abs(u[m]) < _TRUSTED else 0.0
 
 
 @bare
@@ -98,20 +104,20 @@ def _place(start: Array, path: int, raw: Pointer) -> None:
 @kernel
 def inner_pass(
     task: Pass, motion: Motion, stream: Stream, start: Array, coarse: Coarse, control: Coarse, reference: Coarse,
-    sums: Array, kept: Array, space: Array, report: Array,
+    first: int, end: int, sums: Array, space: Array, report: Array,
 ) -> None:  # fmt: skip
     """Add to a row of `sums` for each outer path. `coarse` is the value of continuing, and `control` what is known
-    already of the response. If `kept` has columns, the values go there too."""
+    already of the response. Each lane is an inner path."""
     d, last = len(motion.start), len(motion.times) - 1
     t, bends, blocks = motion.times[last], control.bends.shape[1], (task.inner + BLOCK - 1) // BLOCK
-    raw = at(space, 0)
+    raw = own(space)
     draws, lagged, x, y = row(raw, d), row(raw, 2 * d), row(raw, 3 * d), row(raw, 4 * d)
     z, f = row(y, 1), row(y, 1 + 2 * d)
     live, rest, plain, bent, payoff, extra = row(f, 1), row(f, 2), row(f, 3), row(f, 4), row(f, 5), row(f, 6)
     value, curves, spare = row(f, 7), row(f, 8), row(f, ROWS)
     regressors = lagged if task.lagged else raw
-    for path in owned(0, len(start)):
-        own = at(sums, path * sums.shape[1])
+    for path in owned(first, end):
+        totals = at(sums, path * sums.shape[1])
         for block in range(blocks):
             count = min(task.inner - block * BLOCK, BLOCK)
             for m in lanes(BLOCK):
@@ -140,16 +146,16 @@ def inner_pass(
                     state, target, origin = row(regressors, k), row(z, k), start[path, k]
                     for m in lanes(BLOCK):
                         target[m] = live[m] * (state[m] - origin)
-                    add_dot(target, live, at(own, k))
+                    add_dot(target, live, at(totals, k))
                     for j in range(k + 1):
-                        add_dot(target, row(z, j), at(own, d + k * d + j))
+                        add_dot(target, row(z, j), at(totals, d + k * d + j))
                 continue
 
             observe(motion, last, raw, x, spare)
             fill(BLOCK, 0.0, f)
             if task.kind == TERMINAL:
                 call_formula(task.formula, BLOCK, d, BLOCK, t, task.numbers, x, x, x, x, x, value)
-                report_first(value, last, d, x, y, at(report, 0))
+                report_first(value, last, d, x, y, own(report))
             else:
                 if task.referred:
                     _evaluate(reference, path, d, raw, plain, bent, curves)
@@ -164,7 +170,7 @@ def inner_pass(
                     _hedge(coarse, path, motion, last, x, bent, z, spare)
                 if task.payoff:
                     call_formula(task.payoff, BLOCK, d, BLOCK, t, task.payoff_numbers, x, x, x, x, x, payoff)
-                    report_first(payoff, last, d, x, y, at(report, 0))
+                    report_first(payoff, last, d, x, y, own(report))
                     for m in lanes(BLOCK if task.never_negative else 0):
                         payoff[m] = payoff[m] if payoff[m] else -math.inf
                 else:
@@ -182,7 +188,7 @@ def inner_pass(
                     y[m] = most if y[m] > most else least if y[m] < least else y[m]
                 if task.formula:
                     call_formula(task.formula, BLOCK, d, BLOCK, t, task.numbers, x, y, z, row(z, d), extra, f)
-                    report_first(f, last, d, x, y, at(report, 0))
+                    report_first(f, last, d, x, y, own(report))
                 for m in lanes(BLOCK):
                     waiting = task.leaving * f[m] + (value[m] if task.kind == VALUE else 0.0)
                     value[m] = (payoff[m] if payoff[m] > waiting else waiting) + task.arriving * f[m]
@@ -194,15 +200,15 @@ def inner_pass(
                 whole = value[m] + (level + plain[m] if task.kind == FUNCTIONAL else 0.0)
                 known = rest[m] + (gain - 1) * plain[m] if task.lagged else gain * plain[m]
                 rest[m], value[m] = live[m] * (whole - level - known), live[m] * (whole - level)
-            for m in lanes(BLOCK if kept.shape[1] else 0):
-                kept[path, block * BLOCK + m] = value[m] + level
-            add_dot(rest, live, at(own, REST))
-            add_dot(value, live, at(own, TOTAL))
-            add_dot(value, value, at(own, SQUARE))
-            add_dot(f, live, at(own, DRIVEN))
+            for m in lanes(BLOCK if task.keep else 0):
+                totals[task.keep + block * BLOCK + m] = value[m] + level
+            add_dot(rest, live, at(totals, REST))
+            add_dot(value, live, at(totals, TOTAL))
+            add_dot(value, value, at(totals, SQUARE))
+            add_dot(f, live, at(totals, DRIVEN))
             for p in range(bends):
-                add_dot(rest, row(curves, p + 2), at(own, BENDS + p))
+                add_dot(rest, row(curves, p + 2), at(totals, BENDS + p))
             for k in range(d):
-                add_dot(rest, row(regressors, k), at(own, BENDS + bends + k))
+                add_dot(rest, row(regressors, k), at(totals, BENDS + bends + k))
                 if motion.coefficients:
-                    add_dot(live, row(regressors, k), at(own, BENDS + bends + d + k))
+                    add_dot(live, row(regressors, k), at(totals, BENDS + bends + d + k))

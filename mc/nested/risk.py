@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from fdbsde.cluster import bound, distribute
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.exposure import Risk
 from fdbsde.formulas.compiler import Formula
@@ -16,7 +16,6 @@ from fdbsde.formulas.tree import Array
 from fdbsde.memory import shortage
 from fdbsde.problem import Problem
 from fdbsde.progress import counted
-from fdbsde.threads import parallel_map
 
 from ..philox import BLOCK, Stream, fresh_seed, purpose
 from ..sampling import FRESH, INNER
@@ -121,7 +120,7 @@ def study(
     plan = Study(problem, times, ends, level, functional, choices, method.explained, method.horizon, seed)
     size = min(method.group_size(d, choices, paths), max(int(1e5 * (1 - level)), 8))
     jobs = range(math.ceil(paths / size))
-    groups = list(counted(parallel_map(functools.partial(plan.group, size), jobs), len(jobs), "risk"))
+    groups = list(counted(distribute(method.scheduler, bound(plan.group, size), jobs), len(jobs), "risk"))
     found = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
     settings = {"level": level, "period": period, "dates": dates, "functional": functional, "seed": seed}
     return Risk(

@@ -157,7 +157,10 @@ def test_the_explicit_recursion_solves_the_implicit_equation(kind, monkeypatch):
 def test_the_expectations_of_splines_are_those_that_inner_paths_tend_to(option):
     setting = Setting(option(driver="0.1*abs(z)").equation)
     motion = setting.motion(np.linspace(0, 1, 5), False)
-    fit, x = inputs.own_fit(setting, motion, 1, 2**12), np.array([[40.0, 90, 100, 250]])
+    fit, x = (
+        inputs.own_fit(setting, motion, 1, fdbsde.Regression(steps=4, training=2**12)),
+        np.array([[40.0, 90, 100, 250]]),
+    )
     scores = np.linspace(-8, 8, 2001)
     chances, later = np.exp(-(scores**2) / 2), np.log(x.T) + 0.03 / 4 + 0.1 * scores
     y = fit.at(2, to_blocks(later.reshape(-1, 1)), x, False)[0][: later.size].reshape(later.shape)

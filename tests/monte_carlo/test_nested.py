@@ -48,12 +48,11 @@ def test_general_models():
         model=SDE(start=0.05, drift="0.04 - x", diffusion="0.4*sqrt(x)"), maturity=1, terminal=100, driver="-x*y"
     )
     check(bond, 100 * exact.cir_bond(0.05, 1, 0.04, 0.4, 1), 0.5)
-    for correlation in ("0.8*t", 1):
-        model = BlackScholes(spot=[95, 105], drift=0.05, volatility=["0.1 + 0.2*t", 0.3], correlation=correlation)
-        basket = Problem(
-            model=model, maturity=1, terminal="max(mean(x) - 100, 0)", driver=Funding(lend=0.01, borrow=0.15)
-        )
-        check(basket, solve(basket, "fd", tol=0.01).value, 1, steps=8)
+    model = BlackScholes(spot=[95, 105], drift=0.05, volatility=["0.1 + 0.2*t", 0.3], correlation="0.8*t")
+    basket = Problem(model=model, maturity=1, terminal="max(mean(x) - 100, 0)", driver=Funding(lend=0.01, borrow=0.15))
+    check(basket, solve(basket, "fd", tol=0.01).value, 1, steps=8)
+    with pytest.raises(fdbsde.UnsupportedError, match="regular diffusion"):
+        solve(dataclasses.replace(basket, model=dataclasses.replace(model, correlation=1)), "nested")
 
 
 @pytest.mark.parametrize("seeds", [10, pytest.param(200, marks=pytest.mark.slow)])
@@ -95,7 +94,7 @@ def test_bias_control_takes_a_near_horizon_where_that_has_less_bias():
 
 def test_the_grid_is_refined_where_the_driver_changes_fast():
     problem = Problem(model=Brownian(), maturity=1, terminal=1, driver="30*exp(-30*t)*y/2")
-    solution = check(problem, math.exp(0.5), 0.02, inner=2, budget=1e9)
+    solution = check(problem, math.exp(0.5), 0.02, inner=2, budget=1e7)
     lengths = np.diff(solution.diagnostics["times"])
     assert lengths[0] <= 1 / 64
     assert lengths[-1] >= 1 / 16

@@ -68,7 +68,7 @@ def run() -> Iterator[Ratio]:
     setting, envelope = problem.equation.derived(Setting), method._envelope(problem)
     times, cuts = method._grid(setting, envelope)
     motion, sides = setting.motion(times, False), recursions(envelope, setting.d, True)
-    fit = inputs.own_fit(setting, motion, 1, 2**16)
+    fit = inputs.own_fit(setting, motion, 1, fdbsde.Regression(steps=STEPS, training=2**16))
     parts = (setting, motion, setting.rules(times, False), sides, cuts, np.ones(STEPS), fit, 1, INNER, True)
     (ours, rows), (theirs, their_rows) = (
         best_time(functools.partial(kind(*parts).chunk, (0, BLOCKS))) for kind in (Estimator, InNumPy)

@@ -1,0 +1,66 @@
+"""Two one-thread workers against two threads; and for each method, what travels and what stays serial."""
+
+from __future__ import annotations
+
+import functools
+import os
+import pickle
+import time
+from collections.abc import Iterator
+from typing import Any
+from unittest import mock
+
+import cloudpickle
+from distributed import Client
+
+import fdbsde
+from fdbsde import cluster
+
+from .timing import Ratio
+
+JOBS: dict[str, tuple[str, dict[str, Any]]] = {
+    "regression": ("hjb-100", {"steps": 16, "paths": 2**16, "replications": 8}),
+    "stratified": ("funding-spread", {"steps": 16, "paths": 2**17, "replications": 8}),
+    "linearised": ("margin-call-exogenous", {"paths": 10**8, "outer": 2**14, "inner": 2**12}),
+    "bounds": ("funding-max-spread-5", {"steps": 40, "paths": 4096}),
+    "nested": ("geometric-put-20", {"paths": 2048}),
+}
+
+
+def local_cluster() -> Client:
+    return Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, set_as_default=False)
+
+
+class _Meter:
+    """A client that runs each task at once, and counts its bytes and its time."""
+
+    status = "running"
+
+    def __init__(self) -> None:
+        self.bytes, self.tasks, self.seconds = 0, 0, 0.0
+
+    def submit(self, work: Any, version: str, recipe: bytes, batch: Any, pure: bool) -> Any:
+        cluster._built(recipe)  # Every worker does this for itself, so it counts as serial.
+        started = time.perf_counter()
+        result = work(version, recipe, batch)
+        self.seconds += time.perf_counter() - started
+        self.bytes += len(recipe) + len(cloudpickle.dumps(batch)) + len(pickle.dumps(result))
+        self.tasks += 1
+        return mock.Mock(result=lambda: result)
+
+
+def run() -> Iterator[Ratio]:
+    for method, (example, sizes) in JOBS.items():
+        solve, meter = functools.partial(fdbsde.solve, fdbsde.load(example), method, **sizes), _Meter()
+        solve(seed=0)
+        with mock.patch.object(cluster, "_threads", return_value=64):
+            seconds = solve(seed=1, scheduler=meter).seconds
+        details = f"{seconds:.3g} s in {meter.tasks} tasks of {meter.bytes / meter.tasks / 1e3:.2g} kB"
+        yield Ratio(f"{method} on {example}: serial share", details, 1 - meter.seconds / seconds, 1, at_most=True)
+    long = functools.partial(fdbsde.solve, fdbsde.load("hjb-100"), "regression", seed=1, steps=50, replications=16)
+    with local_cluster() as client, mock.patch.dict(os.environ, FDBSDE_THREADS="2"):
+        long(paths=4096, scheduler=client)
+        threads, workers = long(paths=2**19), long(paths=2**19, scheduler=client)
+    assert threads.value == workers.value
+    details = f"workers {workers.seconds:.3g} s; threads {threads.seconds:.3g} s"
+    yield Ratio("hjb-100: two workers against two threads", details, workers.seconds / threads.seconds, 1.25, True)

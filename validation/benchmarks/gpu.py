@@ -1,0 +1,37 @@
+"""What each GPU kernel needs on sm_80; and where there is a GPU, its time beside the CPU's."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+from numba import cuda
+
+import fdbsde
+
+from .. import devices
+from .timing import Ratio, best_time
+
+JOBS: dict[str, tuple[str, dict[str, Any]]] = {
+    "regression": ("hjb-100", {"steps": 16, "paths": 2**20, "training": 2**17}),
+    "stratified": (
+        "funding-max-spread-5",
+        {"steps": 8, "cubes": 4, "training": 256, "paths": 2**18, "replications": 2},
+    ),
+    "linearised": ("margin-call-exogenous", {"paths": 10**7, "outer": 2**11, "inner": 2**14}),
+    "bounds": ("funding-max-spread-5", {"steps": 40, "paths": 1024, "inner": 1000}),
+    "nested": ("hjb-100", {"steps": 4, "paths": 64, "inner": 2**14, "bias_control": False}),
+}
+
+
+def run() -> Iterator[Ratio]:
+    for name, launch in devices.launches().items():
+        needs = devices.assemble(launch)
+        details = f"{needs.spilled_bytes} bytes of spills, {needs.shared_bytes} of shared memory"
+        yield Ratio(f"{name}: registers", details, needs.registers, 255, at_most=True)
+    for method, (example, sizes) in JOBS.items() if cuda.is_available() else ():
+        solve = functools.partial(fdbsde.solve, fdbsde.load(example), method, seed=1, **sizes)
+        (cpu, first), (gpu, second) = best_time(solve), best_time(functools.partial(solve, device="cuda"))
+        details = f"CPU {cpu:.3g} s, GPU {gpu:.3g} s; values {abs(first.value - second.value):.1e} apart"
+        yield Ratio(f"{method} on {example}: the GPU against one thread", details, cpu / gpu, 1)

@@ -1,0 +1,93 @@
+"""Small runs that reach every GPU kernel: against the CPU, or compiled for a GPU that need not be there."""
+
+from __future__ import annotations
+
+import dataclasses
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest import mock
+
+import numpy as np
+
+import fdbsde
+from mc.devices import Launch, Processor
+
+_FITTED = {"steps": 2, "paths": 256, "replications": 1, "training": 128}
+_NESTED = {"steps": 2, "paths": 4, "inner": 100}
+# By label: the example, changes to it, the method and its options.
+RUNS: dict[str, tuple[str, dict[str, Any], str, dict[str, Any]]] = {
+    "regression": (
+        "funding-max-spread-5-bermudan",
+        {"exercise": fdbsde.Exercise(2)},
+        "regression",
+        _FITTED | {"cells": 2, "degree": 0},
+    ),
+    "stratified": ("funding-spread", {}, "stratified", _FITTED | {"cubes": 2, "antithetic": True}),
+    "linearised": ("margin-call-exogenous", {}, "linearised", {"paths": 64, "steps": 1, "inner": 6}),
+    "bounds": ("american-put", {"exercise": fdbsde.Exercise(2)}, "bounds", {"paths": 128, "inner": 2, "training": 128}),
+    "nested": ("funding-spread", {}, "nested", _NESTED | {"degree": 1, "reduce_variance": False}),
+    "nested, with bends": ("margin-call-exogenous", {}, "nested", _NESTED | {"degree": 3}),
+    "regression, Heston": ("heston-american-put", {}, "regression", _FITTED | {"cells": 2, "degree": 1}),
+    "nested, Heston": ("heston-american-put", {}, "nested", _NESTED),
+}
+
+
+def run(label: str, **options: Any) -> fdbsde.Solution:
+    name, changes, method, sizes = RUNS[label]
+    with mock.patch("mc.linearised._LEAST_CHUNKS", 2):  # The simulator takes a second for each launch.
+        return fdbsde.solve(dataclasses.replace(fdbsde.load(name), **changes), method, seed=1, **sizes, **options)
+
+
+class Resources(NamedTuple):
+    registers: int
+    spilled_bytes: int
+    shared_bytes: int
+
+
+def launches() -> dict[str, Launch]:
+    """A launch of each kernel, with the formulas of a problem in 100 dimensions where the method takes as many."""
+    found, execute = dict[str, Launch](), Processor.execute
+
+    def recording(self: Processor, launch: Launch, d: int) -> Any:
+        if getattr(launch.arguments[0], "needs_z", True):  # Of the passes of `nested`, one with the driver.
+            found[launch.kernel.__name__] = launch
+        return execute(self, launch, d)
+
+    large = fdbsde.load("hjb-100")
+    with mock.patch.object(Processor, "execute", recording):
+        run("stratified")
+        run("bounds")
+        fdbsde.solve(large, "regression", seed=1, **_FITTED)
+        fdbsde.solve(dataclasses.replace(large, driver=0), "linearised", seed=1, paths=64)
+        fdbsde.solve(large, "nested", seed=1, steps=2, paths=8, inner=128)
+    return found
+
+
+def _ptxas() -> str:
+    wheels = (path for folder in sys.path for path in Path(folder).glob("nvidia/*/bin/ptxas*"))
+    return str(next(wheels, None) or shutil.which("ptxas"))
+
+
+def assemble(launch: Launch, precision: str = "float64") -> Resources:
+    """Compile a launch's kernel to PTX, and that for sm_80."""
+    import numba
+    from numba import cuda
+
+    from mc.cuda.twins import device_source, formulas_in
+
+    rows = np.zeros((1, 1))
+    given = (*launch.arguments, 0, 1, rows, rows.astype(precision), rows)
+    with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=mock.Mock(compute_capability=(8, 0))):
+        source = device_source(launch.kernel, formulas_in(launch.arguments))
+        text = cuda.compile_ptx(source, tuple(map(numba.typeof, given)), device=False, abi="numba", cc=(8, 0))[0]
+    with tempfile.TemporaryDirectory() as folder:
+        (ptx := Path(folder, "kernel.ptx")).write_text(text)
+        command = [_ptxas(), "-arch=sm_80", "-v", str(ptx), "-o", str(ptx.with_suffix(".cubin"))]
+        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    patterns = (r"Used (\d+) registers", r"(\d+) bytes spill stores", r"(\d+) bytes smem")
+    return Resources(*(max(map(int, re.findall(pattern, log)), default=0) for pattern in patterns))
