@@ -21,11 +21,13 @@ _MOST_VARIANCE = 4.0
 
 
 class Estimates(NamedTuple):
-    """The paper's `learned` and `simulated` values; the learned one less all its defects along the outer path
-    (`summed`), and with those weighed as one step of Newton's method does (`corrected`); a `control` of mean 0."""
+    """The paper's `learned` and `simulated` values; the `plain` learned one, which does not look ahead; that less its
+    defects along the outer path (`summed`), and with those weighed as one step of Newton's method does (`corrected`);
+    and a `control` of mean 0."""
 
     learned: Array
     simulated: Array
+    plain: Array
     summed: Array
     corrected: Array
     control: Array
@@ -82,4 +84,4 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
         corrected = own + np.where(stops, fine.y, fine.waiting + growth * (layers.discount(j) * corrected - prediction))
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
     learned = controlled.fine[0].waiting
-    return Estimates(learned, learned - defects[:, 0], summed, corrected, control, layers.fine[0].z, defects)
+    return Estimates(learned, learned - defects[:, 0], layers.fine[0].waiting, summed, corrected, control, layers.fine[0].z, defects)

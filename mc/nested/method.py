@@ -268,7 +268,7 @@ def _judged(found: list[Estimates]) -> tuple[float, float, float, float]:
     """The value and its sampling error; and with a rough level, the bias and the sampling error of that."""
     # Newton's correction shows what the driver makes of the errors in y and z, and counts as bias in full.
     newton = [_controlled(each.corrected - each.summed, each.control) for each in found]
-    share, learned = _standing_out(newton[0]), found[0].learned
+    share, learned = _standing_out(newton[0]), found[0].plain
     values = [_controlled(each.summed, each.control) + share * own for each, own in zip(found, newton, strict=True)]
     withheld = (1 - _standing_out(values[0] - learned)) * float(np.mean(values[0] - learned))
     value, noise = float(values[0].mean()) - withheld, half_width(values[0]) + abs(withheld)
