@@ -11,6 +11,7 @@ import sys
 import threading
 import time
 import tomllib
+import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -126,7 +127,7 @@ def _assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
             raise InputError(f"{flag} {shown(text)} must have the form NAME=VALUE")
         try:
             values[name] = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
-        except (tomllib.TOMLDecodeError, RecursionError):
+        except (ValueError, RecursionError):
             values[name] = value
     return values
 
@@ -257,7 +258,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         _stop_soon_after_interrupt()
     try:
         arguments = _parser().parse_args(argv)
-        return arguments.command(arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: print(f"fdbsde: warning: {message}", file=sys.stderr)
+            return arguments.command(arguments)
     except (InputError, SolverError) as error:
         print(f"fdbsde: {error}", file=sys.stderr)
         return BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from html import escape
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
@@ -71,6 +72,9 @@ class Comparison:
             "failures": dict(self.failures),
             "skipped": dict(self.skipped),
         }
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{escape(str(self))}</pre>"
 
     def __str__(self) -> str:
         lines = [printable(self.problem.title)] if self.problem.title else []

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import codecs
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,9 +11,9 @@ from .drivers import DRIVERS
 from .errors import InputError, require_choice, shown, suggestion
 from .models import MODELS
 from .problem import Exercise, Problem, overridden
+from .saved import read_tables
 
 FORMAT = 1
-MAX_FILE_BYTES = 10_000_000
 _TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format")
 
 
@@ -45,9 +43,7 @@ def load(source: str | os.PathLike[str], /, **parameters: Any) -> Problem:
     """
     path = _locate(os.fspath(source))
     try:
-        return _build(tomllib.loads(_read(path)), parameters)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}; formulas and words need quotes") from None
+        return _build(read_tables(path), parameters)
     except RecursionError:
         raise InputError(f"{path} is nested too deeply; a problem needs no more than lists of lists") from None
 
@@ -63,24 +59,9 @@ def _locate(source: str) -> Path:
     raise InputError(f"there is no file or bundled example {source!r}; {hint}")
 
 
-def _read(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            data = file.read(MAX_FILE_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}") from None
-    if len(data) > MAX_FILE_BYTES:
-        raise InputError(f"{path} is larger than {MAX_FILE_BYTES // 10**6} MB; is it a problem file?")
-    try:
-        return data.decode("utf-16" if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)) else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise InputError(f"{path} is not UTF-8 text at line {line}; save it as UTF-8") from None
-
-
 def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     version = document.pop("format", FORMAT)
-    if version != FORMAT or isinstance(version, bool):
+    if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
         raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
     for name in ("parameters", "model", "exercise"):
         if not isinstance(document.get(name, {}), dict):

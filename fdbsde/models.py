@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -15,6 +16,9 @@ from .formulas import tree
 from .formulas.scope import MAX_DIMENSION, Scope, is_list
 from .formulas.tree import ONE, ZERO, Array, Node, X
 from .frozen import Frozen
+
+# From here on, a volatility is more likely a percentage than meant.
+_PERCENT_LIKE = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -83,6 +87,9 @@ class BlackScholes(Model):
         d = scope.dimension
         drift, dividend = self._coefficient(scope, "drift"), self._coefficient(scope, "dividend")
         volatility = self._coefficient(scope, "volatility", minimum=0)
+        if (typical := float(scope.samples(volatility).max())) >= _PERCENT_LIKE:
+            meant = f"{typical / 100:g} may be meant"
+            warnings.warn(f"model.volatility = {typical:g} is {100 * typical:g}% a year; {meant}", stacklevel=2)
         return GaussianDynamics(
             start=_positive(scope.vector("model.spot", self.spot).value, self.spot),
             lower=np.zeros(d),

@@ -131,6 +131,11 @@ class Solution:
 
         return describe(self)
 
+    def _repr_html_(self) -> str:
+        from .text import as_html
+
+        return as_html(self)
+
 
 def plain(value: Any) -> Any:
     """A value in types that strict JSON has."""

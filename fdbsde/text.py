@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -44,7 +45,7 @@ def coverage(solution: Solution) -> str:
     return f"{included}; NOT {', '.join(solution.omits)}" if solution.omits else included
 
 
-def describe(solution: Solution) -> str:
+def _rows(solution: Solution) -> list[tuple[str, str]]:
     relative = solution.error / max(abs(solution.value), 1e-300)
     # Derivatives carry no error of their own, and are less accurate than the value.
     digits = min(6, max(2, int(-math.log10(relative)))) if 0 < relative < math.inf else 6
@@ -57,6 +58,16 @@ def describe(solution: Solution) -> str:
     used = {**solution.settings, **solution.diagnostics}
     sizes = [f"{key} {' x '.join(map(str, np.ravel(used[key])))}" for key in _SIZES if used.get(key) is not None]
     rows.append(("method", ", ".join([solution.method, *sizes, f"{solution.seconds:.2g} s"])))
-    rows += [("note", note) for note in solution.notes]
+    return rows + [("note", note) for note in solution.notes]
+
+
+def as_html(solution: Solution) -> str:
+    """A table for a notebook."""
+    left = 'style="text-align: left"'
+    rows = "".join(f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in _rows(solution))
+    return f"<table><caption {left}>{escape(solution.problem.title)}</caption>{rows.replace('+/-', '&plusmn;')}</table>"
+
+
+def describe(solution: Solution) -> str:
     title = [printable(solution.problem.title)] if solution.problem.title else []
-    return "\n".join(title + [f"{label:<7}{text}" for label, text in rows])
+    return "\n".join(title + [f"{label:<7}{text}" for label, text in _rows(solution)])

@@ -9,12 +9,15 @@ from validation.report import AGREES, DISAGREES, MISPRINT, Row, printed
     [
         "dual-lattice",
         "convergence",
-        *(pytest.param(part, marks=pytest.mark.slow) for part in ("margin", "primal-dual", "nested", "cross")),
+        *(
+            pytest.param(part, marks=pytest.mark.slow)
+            for part in ("margin", "primal-dual", "nested", "accuracy", "cross")
+        ),
     ],
 )
 def test_the_quick_run_agrees(paper, tmp_path):
     assert main([paper, "--quick", "--output", str(tmp_path)]) == 0
-    assert {path.suffix for path in tmp_path.iterdir()} >= {".csv", ".md"}
+    assert {path.suffix for path in tmp_path.iterdir()} >= {".csv", ".md", ".html"}
 
 
 def test_a_misprint_excuses_only_a_value_that_meets_an_independent_one():

@@ -7,6 +7,8 @@ import re
 import warnings
 from collections.abc import Callable
 
+import numpy as np
+
 from ..errors import suggestion
 from . import tree
 from .language import FUNCTIONS, FormulaError, Language, exponent
@@ -14,6 +16,9 @@ from .tree import Node
 
 MAX_FORMULA_LENGTH = 20_000
 _NUMBER_OR_NAME = re.compile(r"(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|(?P<name>[^\W\d]\w*)")
+_PERCENTAGE = re.compile(r"(?<![\w.])(?<![eE][-+])([0-9]+\.?[0-9]*|\.[0-9]+)\s*%(?!\s*[\w.(])")
+_TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7", "--*")
+_COMMA = "it has a decimal comma, or a comma outside a function; write decimals with a point, and lists in [ ]"
 _LOGIC_WORDS = ("and", "or", "not")
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
@@ -26,6 +31,8 @@ def parse(text: str, language: Language, lookup: Callable[[str], Node], defined:
     if "#" in text:
         raise FormulaError("it contains '#'; put comments outside the quotes")
     names: dict[str, str] = {}
+    # In the exponent, so that 5.7% is the very number 0.057.
+    text = _PERCENTAGE.sub(r"\1e-2", text.translate(_TYPOGRAPHY))
 
     def placeholder(match: re.Match[str]) -> str:
         # Python never sees a user's name, so that `lambda` or `in` can be a parameter.
@@ -40,7 +47,11 @@ def parse(text: str, language: Language, lookup: Callable[[str], Node], defined:
     try:
         with warnings.catch_warnings(action="ignore"):
             body = ast.parse(source, mode="eval").body
-    except (SyntaxError, ValueError):
+    except (SyntaxError, ValueError) as error:
+        if "too many nested" in str(error):
+            raise RecursionError from None
+        if re.search(r"\d,0\d", text):
+            raise FormulaError(_COMMA) from None
         raise FormulaError("it cannot be read; check the brackets, and write products with *") from None
     except MemoryError:
         raise RecursionError from None
@@ -79,9 +90,11 @@ class _Reader:
                 return language.logic("not", [read(node.operand)])
             case ast.BinOp(op=ast.Pow()):
                 power = _written_number(node.right)
-                return language.elementwise(
-                    "pow", read(node.left), read(node.right) if power is None else exponent(power)
-                )
+                base = read(node.left)
+                found = language.elementwise("pow", base, read(node.right) if power is None else exponent(power))
+                if found.constant and np.any(np.isinf(found.value) & (base.value != 0)):
+                    raise FormulaError("a power in it is too large, and so not a finite number")
+                return found
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
                 return language.elementwise(_ARITHMETIC[type(op)], read(node.left), read(node.right))
             case ast.BoolOp(op=op):
@@ -95,12 +108,12 @@ class _Reader:
             case ast.List(elts=entries) if entries:
                 return tree.stack(language.scalar(read(entry)) for entry in entries)
             case ast.Call(func=ast.Name(id=name), keywords=[]) if name in self._names:
-                function = self._names[name]
+                function = self._names[name].lower()
                 if function not in FUNCTIONS:
                     hint = "did you mean 'log'?" if function == "ln" else suggestion(function, FUNCTIONS)
                     raise FormulaError(f"there is no function {function!r}; {hint}")
                 return language.call(function, [read(arg) for arg in node.args])
             case ast.Tuple():
-                raise FormulaError("it has a comma outside a function; write decimals with a point, and lists in [ ]")
+                raise FormulaError(_COMMA)
         part = re.sub(r"\bn\d+\b", lambda match: self._names.get(match[0], match[0]), ast.unparse(node))
         raise FormulaError(f"{part[:40]!r} is not allowed; use + - * / **, comparisons, x[0] and the listed functions")

@@ -18,7 +18,7 @@ from .tree import Array, Node
 
 _VARIABLES = {"t": tree.TIME, "x": tree.X, "y": tree.Y, "z": tree.Z, "grad": tree.GRAD}
 _RESERVED = (*_VARIABLES, "T", "d")
-MAX_DIMENSION = 10_000
+MAX_DIMENSION, MAX_OPERATIONS = 10_000, 10_000
 
 
 def is_list(value: object) -> bool:
@@ -115,6 +115,8 @@ class Scope:
         """A scalar or a vector that uses none but these variables."""
         with self.blaming(key, value):
             node = self._read(value)
+            if node.variables and not key.startswith("parameters.") and len(node.walk()) > MAX_OPERATIONS:
+                raise FormulaError(f"with its parameters it has over {MAX_OPERATIONS} operations; use vectors and sums")
             if foreign := sorted(node.variables - set(variables.split())):
                 allowed = (
                     f"may use only {', '.join(variables.split())} and parameters" if variables else "must be constant"

@@ -84,4 +84,6 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
         corrected = own + np.where(stops, fine.y, fine.waiting + growth * (layers.discount(j) * corrected - prediction))
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
     learned = controlled.fine[0].waiting
-    return Estimates(learned, learned - defects[:, 0], layers.fine[0].waiting, summed, corrected, control, layers.fine[0].z, defects)
+    return Estimates(
+        learned, learned - defects[:, 0], layers.fine[0].waiting, summed, corrected, control, layers.fine[0].z, defects
+    )

@@ -117,7 +117,7 @@ CALL = examples()["margin-call"].read_text()
     [
         (CALL.replace("volatility", "volatilty"), "did you mean 'volatility'"),
         (CALL.replace("maturity", "maturty"), "did you mean 'maturity'"),
-        (CALL.replace("black-scholes", "black_scholes"), "did you mean 'black-scholes'"),
+        (CALL.replace("black-scholes", "blackscholes"), "did you mean 'black-scholes'"),
         (CALL.replace("[model]", "[modle]"), "did you mean 'model'"),
         (CALL.replace("spread = 0.02", ""), "needs the key 'spread'"),
         (CALL + 'side = "buyer"', "move it to the top"),

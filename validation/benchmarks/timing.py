@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 
 class Ratio(NamedTuple):
-    """`measured` must be at least `target`, or with `at_most` no more than it."""
+    """`measured` must be at least `target`, or with `at_most` no more than it. An infinite target is none."""
 
     name: str
     details: str
@@ -19,6 +20,8 @@ class Ratio(NamedTuple):
     def cells(self) -> list[str]:
         holds = self.measured <= self.target if self.at_most else self.measured >= self.target
         target = f"{'at most' if self.at_most else 'at least'} {self.target:g}"
+        if self.target == math.inf:
+            return [self.name, self.details, f"{self.measured:.3g}", "", ""]
         return [self.name, self.details, f"{self.measured:.3g}", target, "holds" if holds else "MISSED"]
 
 
