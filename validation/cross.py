@@ -91,7 +91,8 @@ def _bounds(problem: Problem, quick: bool) -> fdbsde.Solution:
 def _methods(case: Case, quick: bool) -> Iterator[str]:
     d, anchor = case.problem.dimension, _anchor(case)
     for method in capable_methods(case.problem):
-        redundant = (method == "lattice" and (d > 3 or method == anchor)) or (method == "fd" and not case.reduced)
+        # In several dimensions, fd may check itself on the problem reduced to one.
+        redundant = (method == "lattice" and d > 3) or (method == anchor and not (case.reduced and d > 1))
         # The steps of `bounds` grow with the square of the dimension.
         if not redundant and not (method == "bounds" and d > (1 if quick else 5)):
             yield method
