@@ -15,7 +15,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
 # Modules whose loops are long enough for the widest vectors.
-_WIDE_PACKAGES = ("mc.",)
+_WIDE_PACKAGES = ("mc.", "lattices.")
 
 
 def prefer_wide_vectors(module: Any) -> None:

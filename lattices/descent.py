@@ -28,6 +28,8 @@ DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
 # What DECIDE may be, beside 0. Only a decision at a date reads its width.
 AT_ANY_TIME, AT_DATE = 1, 2
 _NEWTON_LIMIT = 30
+# Far from the money, values decay into subnormal numbers, which some processors take a hundred times longer over.
+_NEGLIGIBLE = 1e-280
 
 
 class Scheme(NamedTuple):
@@ -123,9 +125,9 @@ def _copy_lines(
     for k in range(lines):
         values, out = at(source, k * source_pitch), at(target, k * target_pitch)
         for m in range(columns):
-            out[m] = values[m]
-    for m in range((lines - 1) * target_pitch + columns):
-        count += not abs(target[m]) < math.inf
+            value = values[m]
+            count += not abs(value) < math.inf
+            out[m] = 0.0 if abs(value) < _NEGLIGIBLE else value
     return count == 0
 
 

@@ -1,10 +1,12 @@
 import dataclasses
 import math
 
+import numpy as np
 import pytest
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, InputError, Problem, SolverError, UnsupportedError, solve
+from lattices.run import Recipe, Run
 from validation import dual_lattice, exact
 from validation.known import draw
 
@@ -138,3 +140,9 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch, scheme):
             solve(fdbsde.load("coherent-straddle-3"), "lattice", steps=50, scheme=scheme, estimate_error=False).value
         )
     assert len(found) == 1
+
+
+def test_values_far_from_the_money_never_become_subnormal():
+    run = Run(fdbsde.load("american-put").equation, Recipe(dual=False, theta=0.5, smooth=False), 5000)
+    values = dict(run.levels([2500]))[2500][0]
+    assert np.finfo(float).tiny < values[values > 0].min() < 1e-250
