@@ -92,6 +92,7 @@ def test_bias_control_takes_a_near_horizon_where_that_has_less_bias():
     assert off["bias"][0] > 2 * off["bias_error"][0]
 
 
+@pytest.mark.slow
 def test_the_grid_is_refined_where_the_driver_changes_fast():
     problem = Problem(model=Brownian(), maturity=1, terminal=1, driver="30*exp(-30*t)*y/2")
     solution = check(problem, math.exp(0.5), 0.02, inner=2, budget=1e7)

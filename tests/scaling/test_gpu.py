@@ -39,7 +39,10 @@ def on_a_device(lines):
 @pytest.mark.parametrize(
     ("label", "precision"),
     [
-        *(pytest.param(label, "float64", marks=[SLOW] * ("," in label)) for label in devices.RUNS),
+        *(
+            pytest.param(label, "float64", marks=[SLOW] * ("," in label or label == "stratified"))
+            for label in devices.RUNS
+        ),
         ("stratified", "float32"),
         *(pytest.param(label, "float32", marks=SLOW) for label in ("regression", "linearised", "bounds", "nested")),
     ],

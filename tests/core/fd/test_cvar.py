@@ -76,6 +76,7 @@ def test_a_payoff_that_is_not_monotone():
     assert (up - down) / 0.02 == pytest.approx(slope, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_an_sde_matches_the_same_model_in_closed_form_with_exercise():
     driver = Margin(rate=0.02, spread=0.1, level=0.95, period=0.1, reference="cvar")
     keys = {"maturity": 1, "terminal": "max(20 - x, 0)", "driver": driver, "exercise": fdbsde.Exercise(2)}
