@@ -20,7 +20,8 @@ from .projections import Shape
 from .walsh import transform
 
 # A plan has a row for each level. IMPLICIT and EXPLICIT weigh the driver there, at the value and at its expectation;
-# CARRY is its weight in the step before. The level's mean state follows from SHIFT on.
+# CARRY is its weight in the step before. The level's mean state follows from SHIFT on, and then the averages of
+# the driver's parts that switch in time.
 TIME, LENGTH, IMPLICIT, EXPLICIT, CARRY, DECIDE, WIDTH, CHECK, SHIFT = range(9)
 # A report holds the status, its level and node, y there, the largest slopes of the driver in z and y, and then z.
 STATUS, LEVEL, NODE, VALUE, SLOPE_Z, SLOPE_Y, HEDGE = range(7)
@@ -146,7 +147,7 @@ def _theta(
 ) -> int:
     """Solve y = mean + implicit f(y) + explicit f(mean), leaving f(y) in `f`. Returns a node that failed, or -1."""
     z, slope, implicit, explicit = at(mean, pitch), at(f, pitch), step[IMPLICIT], step[EXPLICIT]
-    call_formula(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, mean, z, z, extra, f)
+    call_formula(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, mean, z, step, extra, f)
     for m in range(n):
         by_y = slope[m] if abs(slope[m]) < math.inf else 0.0
         f[m] = f[m] / (1 - implicit * by_y)
@@ -156,7 +157,7 @@ def _theta(
     for _ in range(_NEWTON_LIMIT if scheme.iterate and implicit else 0):
         if _first_not_finite(n, y) >= 0:
             return -1
-        call_formula(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, y, z, z, extra, f)
+        call_formula(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, y, z, step, extra, f)
         failed = -1
         for m in range(n):
             by_y = slope[m] if abs(slope[m]) < math.inf else 0.0
@@ -174,7 +175,7 @@ def _dual(
 ) -> None:
     """The discounted worst case, as in (46). The rows after the coefficients end as the controls over the radius."""
     length, reach = step[LENGTH], at(terms, pitch)
-    call_formula(scheme.driver, n, d, pitch, step[TIME] + length / 2, scheme.driver_numbers, x, x, x, x, x, terms)
+    call_formula(scheme.driver, n, d, pitch, step[TIME] + length / 2, scheme.driver_numbers, x, x, x, step, x, terms)
     for m in range(n):
         reach[m] *= math.sqrt(length)
     norm, positive, projection = scheme.shape

@@ -14,7 +14,8 @@ from fdbsde.formulas.compiler import Formula, handle
 from fdbsde.formulas.tree import ZERO, Node, apply, component
 from fdbsde.problem import Equation
 
-from .descent import CARRY, EXPLICIT, IMPLICIT, WIDTH, Scheme
+from .averages import with_knobs
+from .descent import CARRY, EXPLICIT, IMPLICIT, SHIFT, WIDTH, Scheme
 from .dual import maximiser
 from .projections import Shape
 from .walks import Clock
@@ -41,6 +42,10 @@ class Formulas:
         self.gradient = self._gradient()
         self.terminal = unroll(equation.terminal, self.d)
         self.opaque = any(node.op == "call" for node in self.terminal.walk())
+        terms = [equation.driver, *([equation.dual.rate, equation.dual.radius] if equation.dual else [])]
+        (self._driver, *self._dual), self.switching = with_knobs(
+            [unroll(term, self.d) for term in terms], SHIFT + self.d
+        )
         self.scheme = functools.cache(self._scheme)
         self.terminal_formula = functools.cache(self._terminal_formula)
         self._kept: list[Formula | None] = []
@@ -132,13 +137,13 @@ class Formulas:
         if is_dual:
             assert equation.dual is not None
             terms = equation.dual
-            driver = Formula([terms.rate, terms.radius], d)
+            driver = Formula(self._dual, d)
             shape = Shape(
                 float(terms.norm), terms.positive, terms.projection.in_place.address if terms.projection else 0
             )
         else:
             replacements = {"grad": tree.stack(self.gradient), **({"extra": ZERO} if margin_free else {})}
-            f = self._collected(substitute(unroll(equation.driver, d), replacements))
+            f = self._collected(substitute(self._driver, replacements))
             by_y = derivative(f, ("y", None))
             by_z = _total([apply("abs", derivative(f, ("z", k))) for k in range(d)])
             driver, slopes, iterate = (

@@ -14,6 +14,7 @@ from fdbsde.formulas.tree import Array, component
 from fdbsde.jit import kernel
 from fdbsde.problem import Equation
 
+from .averages import breaks
 from .descent import Nodes
 from .walks import level_times
 
@@ -73,6 +74,7 @@ class InterpolatedWalk:
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
         self._equation, self._formula, self.steps = equation, equation.derived(_coefficients), steps
         self.times, self.dates = level_times(equation, steps)
+        self._breaks = equation.derived(breaks)
         self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
         dynamics, formula = equation.dynamics, self._formula
         start, self._bounds = float(dynamics.start[0]), [float(dynamics.lower[0]), float(dynamics.upper[0])]
@@ -101,6 +103,11 @@ class InterpolatedWalk:
         """Replace the next level's values by those after each node's down move and then after its up move."""
         t, dt, n = self.times[level], self.times[level + 1] - self.times[level], len(self.x)
         drift, noise = self._formula(t + dt / 2, self.x)
+        if len(cuts := self._breaks[(self._breaks > t) & (self._breaks < t + dt)]):
+            edges = np.array([t, *cuts, t + dt])
+            pieces = np.array([self._formula(middle, self.x) for middle in (edges[1:] + edges[:-1]) / 2])
+            shares = np.diff(edges) / dt
+            drift, noise = shares @ pieces[:, 0], np.copysign(np.sqrt(shares @ pieces[:, 1] ** 2), noise)
         landing = (self.x + drift * dt + np.array([[-1.0], [1.0]]) * noise * math.sqrt(dt)).ravel()
         if not (finite := np.isfinite(landing)).all():
             bad = np.nonzero(~finite)[0] % n

@@ -20,6 +20,7 @@ from fdbsde.problem import Equation, Problem
 from fdbsde.solution import Solution
 from fdbsde.solving import alternatives
 
+from .averages import breaks
 from .formulas import Formulas
 from .interpolated import InterpolatedWalk
 from .run import Recipe, Run, TooCoarse, bytes_needed, node_count
@@ -213,6 +214,7 @@ def _judge(equation: Equation, recipe: Recipe, steps: list[int], starts: list[Ar
     regular = (
         recipe.smooth and not equation.american and date_multiple(equation)[1] and not equation.derived(Formulas).opaque
     )
+    regular = regular and not len(equation.derived(breaks))
     found = limit(values, np.sqrt(steps).tolist(), rounding, regular)
     # A barrier or a boundary between nodes converges only like the size of a move, and erratically.
     jumps = (

@@ -18,6 +18,7 @@ from fdbsde.problem import Equation
 from fdbsde.threads import in_parts
 
 from . import descent
+from .averages import breaks, means
 from .descent import CARRY, CHECK, DECIDE, EXPLICIT, IMPLICIT, LENGTH, SHIFT, TIME, WIDTH
 from .formulas import SMOOTHING_MOVES, Formulas
 from .interpolated import InterpolatedWalk
@@ -66,9 +67,9 @@ class Run:
 
     def _make_plan(self) -> Array:
         walk, theta = self.walk, self.recipe.theta
-        plan = np.zeros((walk.steps + 1, SHIFT + walk.d))
+        plan = np.zeros((walk.steps + 1, SHIFT + walk.d + len(self.formulas.switching)))
         lengths = np.diff(walk.times)
-        plan[:, TIME], plan[:-1, LENGTH], plan[:, SHIFT:] = walk.times, lengths, walk.shifts
+        plan[:, TIME], plan[:-1, LENGTH], plan[:, SHIFT : SHIFT + walk.d] = walk.times, lengths, walk.shifts
         plan[:, DECIDE] = descent.AT_ANY_TIME * self.equation.american
         plan[walk.dates, DECIDE] = descent.AT_DATE
         plan[1:, WIDTH] = SMOOTHING_MOVES * np.sqrt(lengths)
@@ -81,6 +82,11 @@ class Run:
             plan[1:-1, CARRY] = (1 - theta) * lengths[:-1]
             plan[walk.dates, CARRY] = 0
             plan[:-1, IMPLICIT] = lengths - plan[1:, CARRY]
+        cuts, edges = self.equation.derived(breaks), walk.times - plan[:, CARRY]
+        for column, part in enumerate(self.formulas.switching, SHIFT + walk.d):
+            plan[:-1, column] = means(part, edges, cuts)
+        after = np.searchsorted(edges, cuts)
+        plan[after - 1, CHECK] = plan[after, CHECK] = 1
         return plan
 
     def all_indices(self, level: int, first: int = 0, last: int | None = None) -> Array:

@@ -180,8 +180,8 @@ class Regression(Replicated):
             else setting.periods * (1 if paths and setting.periods > 4 else -(-8 // setting.periods))
         )
         steps = self.steps or usual << (0 if setting.exact_in_time else level)
-        times = setting.times(steps, graded)
-        motion = setting.motion(times)
+        times = setting.times(steps, graded, 0 if self.steps else 1 << level)
+        motion, steps = setting.motion(times), len(times) - 1
         found, order, cells, degree = self.shape(equation, level)
         size = _checked_size(found.main, order, cells, degree)
         sample = [states(motion, raw) for raw in pilot(motion, Stream(seed, purpose(PILOT, level)))]

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from fdbsde.breaks import break_times
 from fdbsde.correlation import lower_root
 from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError
@@ -77,6 +78,8 @@ class Setting:
         if equation.margin is not None and not self.linear_without_margin:
             self.margin_free_driver = Formula([substitute(remainder, {"extra": tree.ZERO})], self.d)
         self.exact_in_time = self.linear and self.gaussian and not equation.american
+        switching = [remainder] * (not self.linear) + ([dynamics.drift, *entries] if entries else [])
+        self.breaks = self._just_after(switching + ([equation.payoff] if equation.payoff and equation.american else []))
         self._coordinates = self._describe_coordinates()
 
     def sigma(self, t: float, x: Array) -> Array:
@@ -174,16 +177,29 @@ class Setting:
             rows[3:, k] = [math.isfinite(bound) and drift_and_noise(bound)[1] for bound in rows[1:3, k]]
         return rows
 
+    def _just_after(self, nodes: list[Node]) -> Array:
+        """The times just after these formulas switch, so that a step from there sees their new values."""
+        maturity, dates = self.equation.maturity, np.array([0, *self.equation.dates, self.equation.maturity])
+        found = break_times(nodes, maturity) + 1e-9 * maturity
+        apart = np.abs(found[:, None] - dates).min(axis=1) > 1e-7 * maturity
+        return found[apart & (np.diff(found, append=math.inf) > 1e-7 * maturity)]
+
     @property
     def periods(self) -> int:
         return 1 + sum(date > 0 for date in self.equation.dates)
 
-    def times(self, steps: int, graded: bool) -> Array:
-        """A grid through the exercise dates. If `graded`, steps shrink toward each date and maturity."""
+    def times(self, steps: int, graded: bool, least: int = 0) -> Array:
+        """A grid through the exercise dates. If `graded`, steps shrink toward each date and maturity.
+
+        With `least` it also passes through the `breaks`, and then has at least so many steps between any two marks.
+        """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the exercise dates; use at least {self.periods}")
         marks = np.union1d(self.equation.dates, [0, self.equation.maturity])
         counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
+        if least and len(self.breaks):
+            marks = np.union1d(marks, self.breaks)
+            counts = least * np.ceil(np.diff(marks) / marks[-1] * steps / least).astype(int)
         power = 1.5 if graded and not self.equation.american else 1.0
         pieces = [
             end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power
@@ -194,7 +210,9 @@ class Setting:
     def rules(self, times: Array, trapezoid: bool, margin_free: bool = False) -> Rules:
         equation, lengths = self.equation, np.diff(times)
         weights = np.zeros((4, len(times)))
-        weights[ARRIVING, 1:], weights[LEAVING, :-1] = lengths * trapezoid / 2, lengths * (1 - trapezoid / 2)
+        # At a break the driver already has its new value, which is not that of the step into it.
+        weights[ARRIVING, 1:] = lengths * trapezoid / 2 * ~np.isin(times[1:], self.breaks)
+        weights[LEAVING, :-1] = lengths - weights[ARRIVING, 1:]
         weights[EXERCISABLE, :-1] = equation.american or np.isin(times[:-1], equation.dates)
         weights[DISCOUNT] = np.exp(self.rate * times)
         driver = self.margin_free_driver if margin_free else self.driver

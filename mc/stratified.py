@@ -149,19 +149,23 @@ class Stratified(Replicated):
     def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
         equation, d, order = setting.equation, setting.d, 1 + (self.basis == "lp1")
         steps = self.steps or max(4, setting.periods) << (0 if setting.exact_in_time else level)
+        times = setting.times(steps, graded=False, least=0 if self.steps else 1 << level)
+        steps = len(times) - 1
         cells = self.cubes or (
             round({1: 16, 2: 6}[d] * 1.5**level) if d < 3 else level + (3 if d == 3 else 2 if d < 7 else 1)
         )
         size, count = 1 + d * (order - 1), cells**d
+        # Noise in Z biases a driver that is not linear in it, and grows with the steps. Where the cubes are too few to
+        # lessen it, the paths must outgrow the steps, or all levels would share that bias.
+        growth = 4 if d > 2 and setting.driver and setting.remainder.variables & {"z", "grad", "extra"} else 2
         blocks = blocks_for(
-            self.training or (256 if d < 3 else 20 * size) * 2**level * (1 if equation.payoff is None else 2)
+            self.training or (256 if d < 3 else 20 * size) * growth**level * (1 if equation.payoff is None else 2)
         )
         if lacking := shortage(8.0 * (steps + 1) * count * (d + 1) * size * 4) or count * blocks * steps >= 2**32:
             raise UnsupportedError(
                 f"{cells}^{d} cubes {lacking if isinstance(lacking, str) else 'are too many'}; use fewer, or "
                 "method regression"
             )
-        times = setting.times(steps, graded=False)
         motion, frames = setting.motion(times), np.zeros((steps + 1, 3, d))
         for frame, raw in zip(frames, pilot(motion, Stream(seed, purpose(PILOT, level))), strict=True):
             spread = from_blocks(raw).std(axis=1) * _LOGISTIC_SCALE

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from ..breaks import break_times, inside
 from ..errors import SolverError
 from ..faults import fault
 from ..formulas import tree
-from ..formulas.calculus import derivative, split_affine, substitute, switches, unroll
-from ..formulas.roots import sign_changes
-from ..formulas.tree import ZERO, Array, Node, component, evaluate
+from ..formulas.calculus import derivative, split_affine, substitute, unroll
+from ..formulas.tree import ZERO, Array, Node, component
 from ..problem import Equation
 
 
@@ -50,13 +50,11 @@ class Pde:
     def _break_times(self) -> Array:
         """The times at which a coefficient jumps or has a kink."""
         maturity = self.equation.maturity
-        found = switches([*self.coefficients, *filter(None, [self.payoff])], frozenset({"t"}))
-        functions = [lambda t, node=node: evaluate(node, t=t) for node in found]
-        times = sign_changes(functions, np.linspace(0, maturity, 1025), maturity)  # type: ignore[arg-type]
+        times = break_times([*self.coefficients, *filter(None, [self.payoff])], maturity)
         if self.anticipative and (margin := self.equation.margin):
             # The margin looks a period ahead, and so meets maturity and each exercise date that much earlier.
             times = np.union1d(times, np.array([*self.equation.dates, maturity]) - margin.period)
-        return times[(times > 1e-9 * maturity) & (times < (1 - 1e-9) * maturity)]
+        return inside(times, maturity)
 
     def sample_times(self, steady: bool) -> tuple[Array, Array]:
         """Times at which to survey the coefficients, and the share of the maturity that each stands for."""

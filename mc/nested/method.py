@@ -135,9 +135,10 @@ class Nested(Sampled):
         """The grid and the horizons, chosen on paths that the result does not use."""
         periods, choices = setting.periods, self.choices(setting.d)
         steps = self.steps or periods * max(math.ceil(usual / periods), 1 if setting.exact_in_time else 2)
+        times = setting.times(steps, graded=False, least=0 if self.steps else 2)
+        steps, count = len(times) - 1, min(max(2400 // (setting.d + 8), 32), 256)
         if steps > MOST_STEPS:
             raise InputError(f"nested would take {steps} steps for these dates; give at most {MOST_STEPS} as steps")
-        times, count = setting.times(steps, graded=False), min(max(2400 // (setting.d + 8), 32), 256)
 
         def prepared(grid: Array, level: int, many: int, outer: Scenarios | None = None) -> Layers:
             clouds, stream = Clouds(setting, grid, self.explained), Stream(seed, purpose(INNER, level, len(grid)))
@@ -223,7 +224,7 @@ class Nested(Sampled):
 
 def _rough(setting: Setting, plan: Plan) -> Plan:
     """Half the steps, the inner paths and the degree. The distance from it measures their bias."""
-    kept = np.isin(plan.times, [0, *setting.equation.dates, plan.times[-1]])
+    kept = np.isin(plan.times, [0, *setting.equation.dates, *setting.breaks, plan.times[-1]])
     for j in range(2, len(kept) - 1):
         kept[j] |= not kept[j - 1]
     own, last = plan.choices, int(kept.sum()) - 1

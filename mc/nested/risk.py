@@ -105,7 +105,7 @@ def study(
         raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
     starts = maturity * np.arange(dates) / dates
     finishes = np.minimum(starts + period, maturity)
-    steps = maturity * np.arange(method.steps or 0) / (method.steps or 1)
+    steps = maturity * np.arange(method.steps) / method.steps if method.steps else equation.derived(Setting).breaks
     times = np.union1d([*equation.dates, 0, maturity], [])
     for time in (*starts, *finishes, *steps):
         times = times if np.abs(times - time).min() < 1e-9 * maturity else np.union1d(times, [time])

@@ -1,0 +1,61 @@
+"""Coefficients that switch in time, averaged over each step, since levels cannot be placed at the switches."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fdbsde.breaks import break_times
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import switches
+from fdbsde.formulas.tree import Array, Node, apply, evaluate
+from fdbsde.problem import Equation
+
+_TIME = frozenset({"t"})
+_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+
+
+def breaks(equation: Equation) -> Array:
+    """Those of the driver and the model."""
+    diffusion = [entry for row in equation.dynamics.diffusion() for entry in row]
+    return break_times([equation.driver, equation.dynamics.drift, *diffusion], equation.maturity)
+
+
+def _switches_in_time(node: Node) -> bool:
+    return node.variables == _TIME and not node.vector and bool(switches([node], _TIME))
+
+
+def with_knobs(roots: list[Node], first: int) -> tuple[list[Node], list[Node]]:
+    """The formulas with knobs from `first` on for their largest parts that switch in time alone; and those parts."""
+    parts: list[Node] = []
+    new: dict[Node, Node] = {}
+
+    def knob(part: Node) -> Node:
+        parts.extend([part] * (part not in parts))
+        return tree.knob(first + parts.index(part))
+
+    def replaced(node: Node) -> Node:
+        return knob(node) if _switches_in_time(node) else new[node]
+
+    for node in tree.walk(roots):
+        if node.variables <= _TIME:
+            new[node] = node
+        elif node.op == "where" and _switches_in_time(node.args[0]):
+            share, (on, off) = knob(apply("where", node.args[0], 1, 0)), map(replaced, node.args[1:])
+            # A branch need not be finite where it is not taken.
+            new[node] = apply("where", share, share * on, 0) + apply("where", 1 - share, (1 - share) * off, 0)
+        else:
+            new[node] = tree.rebuild(node, tuple(map(replaced, node.args)))
+    return [replaced(root) for root in roots], parts
+
+
+def means(part: Node, edges: Array, cuts: Array) -> Array:
+    """Of a formula in t between increasing edges, by a Gauss rule on each side of the cuts."""
+    points = np.union1d(edges, cuts)
+    lengths, cells = np.diff(points), np.searchsorted(edges, points[:-1], "right") - 1
+    # Nodes crowd toward each end, where a margin's square root is singular.
+    shares, weights = (1 + np.sin(_ABSCISSAE * np.pi / 2)) / 2, _WEIGHTS * np.cos(_ABSCISSAE * np.pi / 2)
+    t = (points[:-1, None] + lengths[:, None] * shares).ravel()
+    values, weights = evaluate(part, t=t).ravel(), np.outer(lengths, weights).ravel()
+    cells = np.repeat(cells, len(shares))
+    # Dividing by the same sum keeps the mean of an indicator at exactly 0 or 1 away from the cuts.
+    return np.bincount(cells, weights * values) / np.bincount(cells, weights)

@@ -1,0 +1,58 @@
+"""Coefficients that change for a short while. Steps that all miss the change would agree on a wrong value."""
+
+import dataclasses
+import math
+
+import pytest
+from scipy.special import ndtr
+
+import fdbsde
+from fdbsde import SDE, BlackScholes, Coherent, Problem
+
+BURST = "abs(t - 0.41) < 0.02"
+PUT = Problem(model=BlackScholes(spot=100, drift=0, volatility=0.25), maturity=1, terminal="max(105 - x, 0)", driver=0)
+
+
+def put(shift=0.0, variance=0.25**2):
+    forward, deviation = 100 * math.exp(shift), math.sqrt(variance)
+    low = math.log(105 / forward) / deviation - deviation / 2
+    return 105 * ndtr(low + deviation) - forward * ndtr(low)
+
+
+# The put falls with x, so a driver a |z| lowers the drift by a times the volatility.
+CASES = {
+    "aversion": ({"driver": f"where({BURST}, abs(z), 0)"}, put(-0.04 * 0.25)),
+    "coherent": ({"driver": Coherent(aversion=f"where({BURST}, 1, 0)")}, put(-0.04 * 0.25)),
+    "late fee": ({"driver": "-where(t > 0.99, 2, 0)*y"}, math.exp(-0.02) * put()),
+    "coupon": ({"driver": f"where({BURST}, 20, 0)"}, put() + 0.8),
+    "volatility": (
+        {"model": SDE(start=100, diffusion=f"where({BURST}, 0.5, 0.25)*x")},
+        put(variance=0.96 * 0.25**2 + 0.04 * 0.5**2),
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    ("method", "tol"), [("fd", 1e-3), ("lattice", 5e-3), ("regression", 0.1), ("stratified", 0.1), ("nested", 0.15)]
+)
+def test_the_error_covers_a_short_change(method, tol, case):
+    changes, exact = CASES[case]
+    found = fdbsde.solve(dataclasses.replace(PUT, **changes), method, tol=tol, seed=1)
+    # From 95% to 99.9% for the sampled methods.
+    assert abs(found.value - exact) <= found.error * (1 if method in ("fd", "lattice") else 1.68)
+
+
+def test_a_branch_need_not_be_finite_where_it_is_not_taken():
+    problem = dataclasses.replace(PUT, driver="where(t > 0.5, sqrt(t - 0.4) + 0*y, 0)")
+    found = fdbsde.solve(problem, "lattice", tol=1e-3)
+    assert abs(found.value - put() - (0.6**1.5 - 0.1**1.5) / 1.5) <= found.error
+
+
+def test_equal_steps_do_not_hide_the_last_margin_period():
+    margin = fdbsde.Margin(rate=0.03, spread=0.6, level=0.99, period=0.04, reference="exogenous")
+    problem = dataclasses.replace(PUT, driver=margin)
+    with pytest.raises(fdbsde.ToleranceError) as missed:
+        fdbsde.solve(problem, "stratified", tol=0.01, seed=1, budget=4e8)
+    found = missed.value.solution
+    assert abs(found.value - fdbsde.solve(problem, "fd", tol=1e-4).value) <= found.error < 0.15
