@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, Problem
+from validation.exact import margin_exposure
 
 BURST = "abs(t - 0.41) < 0.02"
 PUT = Problem(model=BlackScholes(spot=100, drift=0, volatility=0.25), maturity=1, terminal="max(105 - x, 0)", driver=0)
@@ -49,10 +50,9 @@ def test_a_branch_need_not_be_finite_where_it_is_not_taken():
     assert abs(found.value - put() - (0.6**1.5 - 0.1**1.5) / 1.5) <= found.error
 
 
-def test_equal_steps_do_not_hide_the_last_margin_period():
-    margin = fdbsde.Margin(rate=0.03, spread=0.6, level=0.99, period=0.04, reference="exogenous")
-    problem = dataclasses.replace(PUT, driver=margin)
-    with pytest.raises(fdbsde.ToleranceError) as missed:
-        fdbsde.solve(problem, "stratified", tol=0.01, seed=1, budget=4e8)
-    found = missed.value.solution
-    assert abs(found.value - fdbsde.solve(problem, "fd", tol=1e-4).value) <= found.error < 0.15
+@pytest.mark.parametrize("method", ["regression", "stratified", "nested"])
+def test_steps_do_not_hide_the_last_margin_period(method):
+    margin = fdbsde.Margin(rate=0, spread=0.6, level=0.99, period=0.04, reference="exogenous")
+    problem = Problem(model=fdbsde.Brownian(start=0), maturity=1, terminal="x", driver=margin)
+    found = fdbsde.solve(problem, method, tol=0.01, seed=1)
+    assert abs(found.value - 0.6 * margin_exposure(1, 0.99, 0.04)) <= found.error

@@ -108,7 +108,10 @@ def _references(label: str, quick: bool) -> tuple[Case, fdbsde.Solution, float]:
     case, (tol, budget) = next(case for case in cases(quick) if case.label == label), _SIZES[quick]
     exact, anchor = case.reduced or case.problem, _anchor(case)
     driverless = _best(dataclasses.replace(exact, driver=0), anchor, tol=tol, budget=1e8)
-    return case, _best(exact, anchor, tol=tol / 4, budget=budget), driverless.value
+    reference = _best(exact, anchor, tol=tol / 4, budget=budget * (30 if anchor == "lattice" else 1))
+    if not np.isfinite(reference.error):
+        raise fdbsde.SolverError(f"the reference for {label} has no error estimate, so anything would agree with it")
+    return case, reference, driverless.value
 
 
 def _row(label: str, method: str, quick: bool) -> Row:
