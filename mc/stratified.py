@@ -151,16 +151,14 @@ class Stratified(Replicated):
         steps = self.steps or max(4, setting.periods) << (0 if setting.exact_in_time else level)
         times = setting.times(steps, graded=False, least=0 if self.steps else 1 << level)
         steps = len(times) - 1
-        cells = self.cubes or (
-            round({1: 16, 2: 6}[d] * 1.5**level) if d < 3 else level + (3 if d == 3 else 2 if d < 7 else 1)
-        )
-        size, count = 1 + d * (order - 1), cells**d
         # Noise in Z biases a driver that is not linear in it, and grows with the steps. Where the cubes are too few to
-        # lessen it, the paths must outgrow the steps, or all levels would share that bias.
-        growth = 4 if d > 2 and setting.driver and setting.remainder.variables & {"z", "grad", "extra"} else 2
-        blocks = blocks_for(
-            self.training or (256 if d < 3 else 20 * size) * growth**level * (1 if equation.payoff is None else 2)
-        )
+        # lessen it, the paths must outgrow the steps, or all levels would share that bias. Fewer cubes pay for them.
+        noisy = d > 2 and setting.driver is not None and bool(setting.remainder.variables & {"z", "grad", "extra"})
+        fewest = 3 if d == 3 else 2 if d < (5 if noisy else 7) else 1
+        cells = self.cubes or (round({1: 16, 2: 6}[d] * 1.5**level) if d < 3 else fewest + level)
+        size, count = 1 + d * (order - 1), cells**d
+        usual = (256 if d < 3 else 20 * size) * (4 if noisy else 2) ** level * (1 if equation.payoff is None else 2)
+        blocks = blocks_for(self.training or usual)
         if lacking := shortage(8.0 * (steps + 1) * count * (d + 1) * size * 4) or count * blocks * steps >= 2**32:
             raise UnsupportedError(
                 f"{cells}^{d} cubes {lacking if isinstance(lacking, str) else 'are too many'}; use fewer, or "

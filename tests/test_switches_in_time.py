@@ -50,9 +50,9 @@ def test_a_branch_need_not_be_finite_where_it_is_not_taken():
     assert abs(found.value - put() - (0.6**1.5 - 0.1**1.5) / 1.5) <= found.error
 
 
-@pytest.mark.parametrize("method", ["regression", "stratified", "nested"])
-def test_steps_do_not_hide_the_last_margin_period(method):
+@pytest.mark.parametrize(("method", "tol"), [("regression", 0.003), ("stratified", 0.003), ("nested", 0.01)])
+def test_steps_do_not_hide_the_last_margin_period(method, tol):
     margin = fdbsde.Margin(rate=0, spread=0.6, level=0.99, period=0.04, reference="exogenous")
     problem = Problem(model=fdbsde.Brownian(start=0), maturity=1, terminal="x", driver=margin)
-    found = fdbsde.solve(problem, method, tol=0.01, seed=1)
+    found = fdbsde.solve(problem, method, tol=tol, seed=1)
     assert abs(found.value - 0.6 * margin_exposure(1, 0.99, 0.04)) <= found.error

@@ -71,14 +71,15 @@ def refined_times(
 ) -> Array:
     """(2.3) to (2.5): halve the steps before the time from which a halving changes the value by less than the bias
     allowed by then. `learned(times, finer times)` learns on both, along the same outer paths."""
-    settled = maturity = float(times[-1])
+    # Each of the first steps has an equal share, or a short one near maturity would force the halving of all.
+    settled, first, shares = float(times[-1]), times, np.linspace(1, 0, len(times))
     for _ in range(rounds):
         if len(finer := bisected(times, settled)) > most_steps + 1:
             break
         rough, fine = learned(times, finer)
         for j in np.flatnonzero(times < settled)[::-1]:
             change = fine.fine[int(np.searchsorted(finer, times[j]))].waiting - rough.fine[j].waiting
-            if _proven(change) > tolerance * (1 - times[j] / maturity):
+            if _proven(change) > tolerance * np.interp(times[j], first, shares):
                 break
             settled = float(times[j])
         if settled == 0:
