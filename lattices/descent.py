@@ -251,7 +251,9 @@ def descend(
                 _dual(scheme, step, d, n, pitch, rows, x, y, f)
             else:
                 if checked:
-                    call_formula(scheme.slopes, n, d, pitch, step[TIME], scheme.slopes_numbers, x, mean, z, z, extra, f)
+                    call_formula(
+                        scheme.slopes, n, d, pitch, step[TIME], scheme.slopes_numbers, x, mean, z, step, extra, f
+                    )
                     for k in range(2):
                         steepest = 0.0
                         for m in range(n):

@@ -44,6 +44,12 @@ def test_the_error_covers_a_short_change(method, tol, case):
     assert abs(found.value - exact) <= found.error * (1 if method in ("fd", "lattice") else 1.68)
 
 
+def test_a_lattice_is_refused_if_a_short_change_makes_it_too_coarse():
+    problem = dataclasses.replace(PUT, driver=f"where({BURST}, 20, 0)*abs(z)")
+    with pytest.raises(fdbsde.InputError, match="too coarse .* at least 400$"):
+        fdbsde.solve(problem, "lattice", steps=100, estimate_error=False)
+
+
 def test_a_branch_need_not_be_finite_where_it_is_not_taken():
     problem = dataclasses.replace(PUT, driver="where(t > 0.5, sqrt(t - 0.4) + 0*y, 0)")
     found = fdbsde.solve(problem, "lattice", tol=1e-3)
