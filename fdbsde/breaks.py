@@ -1,14 +1,22 @@
-"""The times at which coefficients jump or have a kink. Steps that ignore them can agree on a wrong value."""
+"""The times at which coefficients jump, bend or turn. Steps that ignore them can agree on a wrong value."""
 
 from __future__ import annotations
 
+import functools
+from collections import deque
 from collections.abc import Iterable
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .formulas.calculus import switches
-from .formulas.roots import sign_changes
+from .formulas.roots import corners, sign_changes
 from .formulas.tree import Array, Node, evaluate
+
+_SCAN, _MOST_TURNS = 4096, 400
+# How far from a straight line a formula may stray, as a share of its range. A square root strays by a quarter.
+_ROUGHLY = 0.3
 
 
 def inside(times: Array, maturity: float) -> Array:
@@ -27,3 +35,41 @@ def break_times(nodes: Iterable[Node], maturity: float) -> Array:
         for k in range(len(np.atleast_2d(evaluate(node, t=np.zeros(1)))))
     ]
     return inside(sign_changes(functions, np.linspace(0, maturity, 1025), maturity), maturity)  # type: ignore[arg-type]
+
+
+def surveyed_times(nodes: Iterable[Node], start: Array, maturity: float) -> Array:
+    """`break_times`, and what a scan at the start shows beside them: the jumps of Python functions, and turns.
+
+    Between these times each formula is roughly linear in t, so that a few steps cannot alias it.
+    """
+    timed = [node for node in nodes if "t" in node.variables]
+    found, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
+    for node in timed:
+        probe = functools.partial(_probe, node, start)
+        if any(part.op == "call" and "t" in part.variables for part in node.walk()):
+            jumps = corners(lambda t, probe=probe: probe(t).sum(axis=0), scan, maturity)  # type: ignore[misc]
+            found = np.union1d(found, jumps)
+        for values in np.unique(probe(scan), axis=0):
+            found = np.union1d(found, scan[_turns(values, np.searchsorted(scan, found))])
+    return inside(found, maturity)
+
+
+def _probe(node: Node, start: Array, t: Array) -> Array:
+    """Rows of a formula over time, at the start and at a value and a hedge of no special kind."""
+    x, hedge = np.repeat(start[:, None], len(t), axis=1), np.full((len(start), len(t)), 0.3)
+    values = evaluate(node, t=t, x=x, y=np.full(len(t), 0.7), z=hedge, grad=hedge, extra=0.5)
+    return np.nan_to_num(np.atleast_2d(values), nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _turns(values: Array, cuts: NDArray[np.intp]) -> list[int]:
+    """The indices at which a broken line must bend to follow the values between cuts (Douglas and Peucker, 1973)."""
+    allowed = _ROUGHLY * np.ptp(values) + 1e-9 * (1 + np.abs(values).max())
+    stretches, found = deque(pairwise([0, *cuts, len(values)])), list[int]()
+    while stretches and len(found) < _MOST_TURNS:
+        first, end = stretches.popleft()
+        if end - first > 2:
+            misses = np.abs(values[first:end] - np.linspace(values[first], values[end - 1], end - first))
+            if misses.max() > allowed:
+                found.append(first + int(np.argmax(misses)))
+                stretches += [(first, found[-1] + 1), (found[-1], end)]
+    return found

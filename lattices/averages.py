@@ -1,12 +1,13 @@
-"""Coefficients that switch in time, averaged over each step, since levels cannot be placed at the switches."""
+"""Coefficients that switch or turn in time, averaged over each step, since levels cannot be placed at will."""
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
-from fdbsde.breaks import break_times
+from fdbsde.breaks import surveyed_times
 from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import switches
 from fdbsde.formulas.tree import Array, Node, apply, evaluate
 from fdbsde.problem import Equation
 
@@ -17,29 +18,31 @@ _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 def breaks(equation: Equation) -> Array:
     """Those of the driver and the model."""
     diffusion = [entry for row in equation.dynamics.diffusion() for entry in row]
-    return break_times([equation.driver, equation.dynamics.drift, *diffusion], equation.maturity)
+    nodes = [equation.driver, equation.dynamics.drift, *diffusion]
+    return surveyed_times(nodes, equation.dynamics.start, equation.maturity)
 
 
-def _switches_in_time(node: Node) -> bool:
-    return node.variables == _TIME and not node.vector and bool(switches([node], _TIME))
-
-
-def with_knobs(roots: list[Node], first: int) -> tuple[list[Node], list[Node]]:
-    """The formulas with knobs from `first` on for their largest parts that switch in time alone; and those parts."""
+def with_knobs(roots: list[Node], first: int, equation: Equation) -> tuple[list[Node], list[Node]]:
+    """The formulas with knobs from `first` on for their largest uneven parts in t alone; and those parts."""
     parts: list[Node] = []
     new: dict[Node, Node] = {}
+
+    @functools.cache
+    def is_uneven(node: Node) -> bool:
+        alone = node.variables == _TIME and not node.vector
+        return alone and len(surveyed_times([node], equation.dynamics.start, equation.maturity)) > 0
 
     def knob(part: Node) -> Node:
         parts.extend([part] * (part not in parts))
         return tree.knob(first + parts.index(part))
 
     def replaced(node: Node) -> Node:
-        return knob(node) if _switches_in_time(node) else new[node]
+        return knob(node) if is_uneven(node) else new[node]
 
     for node in tree.walk(roots):
         if node.variables <= _TIME:
             new[node] = node
-        elif node.op == "where" and _switches_in_time(node.args[0]):
+        elif node.op == "where" and is_uneven(node.args[0]):
             share, (on, off) = knob(apply("where", node.args[0], 1, 0)), map(replaced, node.args[1:])
             # A branch need not be finite where it is not taken.
             new[node] = apply("where", share, share * on, 0) + apply("where", 1 - share, (1 - share) * off, 0)

@@ -44,7 +44,7 @@ class Formulas:
         self.opaque = any(node.op == "call" for node in self.terminal.walk())
         terms = [equation.driver, *([equation.dual.rate, equation.dual.radius] if equation.dual else [])]
         (self._driver, *self._dual), self.switching = with_knobs(
-            [unroll(term, self.d) for term in terms], SHIFT + self.d
+            [unroll(term, self.d) for term in terms], SHIFT + self.d, equation
         )
         self.scheme = functools.cache(self._scheme)
         self.terminal_formula = functools.cache(self._terminal_formula)

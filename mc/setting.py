@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.breaks import break_times
+from fdbsde.breaks import surveyed_times
 from fdbsde.correlation import lower_root
 from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError
@@ -28,6 +28,7 @@ from .paths import COMMON, DENSE, INDEPENDENT, Motion
 # The rows of `Rules.weights`: the driver's weights at a time for the steps into and out of it, whether exercise is
 # allowed then, and the discount factor to 0.
 ARRIVING, LEAVING, EXERCISABLE, DISCOUNT = range(4)
+_ARITHMETIC = ("variable", "add", "sub", "neg", "mul", "div", "sum", "stack", "spread")
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -142,12 +143,9 @@ class Setting:
         self.rate = float(found[0])
         if self.gaussian and found[1:].any():
             self.tilt = np.linalg.lstsq(self.sigma(middle, start), found[1:], rcond=1e-7)[0]
-        # Without a switch the part is analytic, and then a few random points settle the question.
+        # A few random points settle the question only for plain arithmetic: an exponential can vanish at all of them.
         parts = tree.walk([linear, *([equation.dynamics.drift] if linear.variables & {"z", "grad"} else [])])
-        if any(
-            node.op in ("max", "min", "lt", "le", "abs", "call", "largest", "smallest") and node.variables
-            for node in parts
-        ):
+        if any(node.op not in _ARITHMETIC and node.variables for node in parts):
             return False
         for t in random.uniform(0, equation.maturity, 4):
             x = np.clip(
@@ -178,9 +176,9 @@ class Setting:
         return rows
 
     def _just_after(self, nodes: list[Node]) -> Array:
-        """The times just after these formulas switch, so that a step from there sees their new values."""
+        """The times just after these formulas switch or turn, so that a step from there sees their new values."""
         maturity, dates = self.equation.maturity, np.array([0, *self.equation.dates, self.equation.maturity])
-        found = break_times(nodes, maturity) + 1e-9 * maturity
+        found = surveyed_times(nodes, self.equation.dynamics.start, maturity) + 1e-9 * maturity
         apart = np.abs(found[:, None] - dates).min(axis=1) > 1e-7 * maturity
         return found[apart & (np.diff(found, append=math.inf) > 1e-7 * maturity)]
 

@@ -25,6 +25,8 @@ CASES = {
     "aversion": ({"driver": f"where({BURST}, abs(z), 0)"}, put(-0.04 * 0.25)),
     "coherent": ({"driver": Coherent(aversion=f"where({BURST}, 1, 0)")}, put(-0.04 * 0.25)),
     "late fee": ({"driver": "-where(t > 0.99, 2, 0)*y"}, math.exp(-0.02) * put()),
+    "bump": ({"driver": "-exp(-((t - 0.41)/0.01)^2)*y"}, math.exp(-0.01 * math.sqrt(math.pi)) * put()),
+    "seasons": ({"driver": f"-0.05*sin({8 * math.pi}*t)^2*y"}, math.exp(-0.025) * put()),
     "coupon": ({"driver": f"where({BURST}, 20, 0)"}, put() + 0.8),
     "volatility": (
         {"model": SDE(start=100, diffusion=f"where({BURST}, 0.5, 0.25)*x")},
@@ -44,9 +46,21 @@ def test_the_error_covers_a_short_change(method, tol, case):
     assert abs(found.value - exact) <= found.error * (1 if method in ("fd", "lattice") else 1.68)
 
 
+def test_a_jump_in_a_python_function_is_found():
+    problem = dataclasses.replace(PUT, driver=lambda t, x, y, z: -2 * y if t > 0.99 else 0 * y)
+    found = fdbsde.solve(problem, "stratified", tol=0.1, seed=1)
+    assert abs(found.value - math.exp(-0.02) * put()) <= 1.68 * found.error
+
+
+def test_a_rate_that_vanishes_near_the_start_is_not_taken_for_a_constant():
+    problem = dataclasses.replace(PUT, driver="-2*exp(-exp((x - 60)/2))*y")
+    found, reference = fdbsde.solve(problem, "regression", tol=0.1, seed=1), fdbsde.solve(problem, "fd", tol=1e-3)
+    assert abs(found.value - reference.value) <= 1.68 * found.error < put() - reference.value
+
+
 def test_a_lattice_is_refused_if_a_short_change_makes_it_too_coarse():
     problem = dataclasses.replace(PUT, driver=f"where({BURST}, 20, 0)*abs(z)")
-    with pytest.raises(fdbsde.InputError, match="too coarse .* at least 400$"):
+    with pytest.raises(fdbsde.InputError, match=r"too coarse .* at least 400$"):
         fdbsde.solve(problem, "lattice", steps=100, estimate_error=False)
 
 
