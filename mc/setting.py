@@ -81,6 +81,8 @@ class Setting:
         self.exact_in_time = self.linear and self.gaussian and not equation.american
         switching = [remainder] * (not self.linear) + ([dynamics.drift, *entries] if entries else [])
         self.breaks = self._just_after(switching + ([equation.payoff] if equation.payoff and equation.american else []))
+        may_jump = any(node.op in ("lt", "le", "call") and "t" in node.variables for node in tree.walk(switching))
+        self.jumps = self.breaks if may_jump else np.zeros(0)
         self._coordinates = self._describe_coordinates()
 
     def sigma(self, t: float, x: Array) -> Array:
@@ -208,8 +210,8 @@ class Setting:
     def rules(self, times: Array, trapezoid: bool, margin_free: bool = False) -> Rules:
         equation, lengths = self.equation, np.diff(times)
         weights = np.zeros((4, len(times)))
-        # At a break the driver already has its new value, which is not that of the step into it.
-        weights[ARRIVING, 1:] = lengths * trapezoid / 2 * ~np.isin(times[1:], self.breaks)
+        # At a jump the driver already has its new value, which is not that of the step into it.
+        weights[ARRIVING, 1:] = lengths * trapezoid / 2 * ~np.isin(times[1:], self.jumps)
         weights[LEAVING, :-1] = lengths - weights[ARRIVING, 1:]
         weights[EXERCISABLE, :-1] = equation.american or np.isin(times[:-1], equation.dates)
         weights[DISCOUNT] = np.exp(self.rate * times)

@@ -129,4 +129,6 @@ def run(report: Report) -> None:
     rows = report.rows(
         "cross", _row, [(case.label, method, quick) for case in cases(quick) for method in _methods(case, quick)]
     )
-    report.table("cross-validation", "Each method against a deterministic one", rows, "Sampling errors are shown at 99.9%.")
+    report.table(
+        "cross-validation", "Each method against a deterministic one", rows, "Sampling errors are shown at 99.9%."
+    )

@@ -107,6 +107,8 @@ def _formula(address: int) -> Any:
         raise UnsupportedError('device = "cuda" cannot call Python functions; write them as formulas, or use the CPU')
     text = re.sub(r"scratch\(\d+\)", "0.0", text).replace("_[i]", "_").replace("for i in range(m)", "for i in lanes(m)")
     namespace = {"math": math, "lanes": _twin(primitives.lanes, ()), **_builtins()}
+    if SIMULATED:
+        namespace["math"] = types.SimpleNamespace(**vars(math) | {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos})
     exec(compile(text, "<formula>", "exec"), namespace)
     return _device(namespace["formula"])
 

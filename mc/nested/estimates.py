@@ -50,8 +50,8 @@ def _missed_cost(layers: Layers, j: int, dense: Scenarios) -> Array | float:
     times, motion = dense.times[inside], layers.clouds.motion
     rows = np.array([cost(t, observed(motion, dense.raw[k]).T)[0] for t, k in zip(times, inside, strict=True)])
     rows *= np.exp(setting.rate * (times - begin))[:, None]
-    if j + 1 == layers.last or end in setting.breaks:
-        rows[-1] = rows[-2]  # The driver may be singular at maturity, and at a break it has its next value.
+    if j + 1 == layers.last or end in setting.jumps:
+        rows[-1] = rows[-2]  # The driver may be singular at maturity, and at a jump it has its next value.
     own = layers.weights[LEAVING, j] * rows[0] + layers.weights[ARRIVING, j + 1] * rows[-1]
     return np.trapezoid(rows, times, axis=0) - own
 
