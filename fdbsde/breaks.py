@@ -10,6 +10,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from .dynamics import Dynamics
 from .formulas.calculus import switches
 from .formulas.roots import corners, sign_changes
 from .formulas.tree import Array, Node, evaluate
@@ -37,15 +38,17 @@ def break_times(nodes: Iterable[Node], maturity: float) -> Array:
     return inside(sign_changes(functions, np.linspace(0, maturity, 1025), maturity), maturity)  # type: ignore[arg-type]
 
 
-def surveyed_times(nodes: Iterable[Node], start: Array, maturity: float) -> Array:
-    """`break_times`, and what a scan at the start shows beside them: the jumps of Python functions, and turns.
+def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -> Array:
+    """`break_times`, and what a scan near the start shows beside them: the jumps of Python functions, and turns.
 
     Between these times each formula is roughly linear in t, so that a few steps cannot alias it.
     """
     timed = [node for node in nodes if "t" in node.variables]
     found, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
+    # The start itself is often special, such as a singular point that all paths have left by the time it matters.
+    state = np.clip(np.where(dynamics.start == 0, 0.1, 1.01 * dynamics.start), dynamics.lower, dynamics.upper)
     for node in timed:
-        probe = functools.partial(_probe, node, start)
+        probe = functools.partial(_probe, node, state)
         if any(part.op == "call" and "t" in part.variables for part in node.walk()):
             jumps = corners(lambda t, probe=probe: probe(t).sum(axis=0), scan, maturity)  # type: ignore[misc]
             found = np.union1d(found, jumps)
@@ -54,9 +57,9 @@ def surveyed_times(nodes: Iterable[Node], start: Array, maturity: float) -> Arra
     return inside(found, maturity)
 
 
-def _probe(node: Node, start: Array, t: Array) -> Array:
-    """Rows of a formula over time, at the start and at a value and a hedge of no special kind."""
-    x, hedge = np.repeat(start[:, None], len(t), axis=1), np.full((len(start), len(t)), 0.3)
+def _probe(node: Node, state: Array, t: Array) -> Array:
+    """Rows of a formula over time, at a state, a value and a hedge of no special kind."""
+    x, hedge = np.repeat(state[:, None], len(t), axis=1), np.full((len(state), len(t)), 0.3)
     values = evaluate(node, t=t, x=x, y=np.full(len(t), 0.7), z=hedge, grad=hedge, extra=0.5)
     return np.nan_to_num(np.atleast_2d(values), nan=0.0, posinf=0.0, neginf=0.0)
 

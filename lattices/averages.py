@@ -19,7 +19,7 @@ def breaks(equation: Equation) -> Array:
     """Those of the driver and the model."""
     diffusion = [entry for row in equation.dynamics.diffusion() for entry in row]
     nodes = [equation.driver, equation.dynamics.drift, *diffusion]
-    return surveyed_times(nodes, equation.dynamics.start, equation.maturity)
+    return surveyed_times(nodes, equation.dynamics, equation.maturity)
 
 
 def with_knobs(roots: list[Node], first: int, equation: Equation) -> tuple[list[Node], list[Node]]:
@@ -30,7 +30,7 @@ def with_knobs(roots: list[Node], first: int, equation: Equation) -> tuple[list[
     @functools.cache
     def is_uneven(node: Node) -> bool:
         alone = node.variables == _TIME and not node.vector
-        return alone and len(surveyed_times([node], equation.dynamics.start, equation.maturity)) > 0
+        return alone and len(surveyed_times([node], equation.dynamics, equation.maturity)) > 0
 
     def knob(part: Node) -> Node:
         parts.extend([part] * (part not in parts))

@@ -180,7 +180,7 @@ class Setting:
     def _just_after(self, nodes: list[Node]) -> Array:
         """The times just after these formulas switch or turn, so that a step from there sees their new values."""
         maturity, dates = self.equation.maturity, np.array([0, *self.equation.dates, self.equation.maturity])
-        found = surveyed_times(nodes, self.equation.dynamics.start, maturity) + 1e-9 * maturity
+        found = surveyed_times(nodes, self.equation.dynamics, maturity) + 1e-9 * maturity
         apart = np.abs(found[:, None] - dates).min(axis=1) > 1e-7 * maturity
         return found[apart & (np.diff(found, append=math.inf) > 1e-7 * maturity)]
 

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, Problem
+from mc.setting import Setting
 from validation.exact import margin_exposure
 
 BURST = "abs(t - 0.41) < 0.02"
@@ -56,6 +57,11 @@ def test_a_rate_that_vanishes_near_the_start_is_not_taken_for_a_constant():
     problem = dataclasses.replace(PUT, driver="-2*exp(-exp((x - 60)/2))*y")
     found, reference = fdbsde.solve(problem, "regression", tol=0.1, seed=1), fdbsde.solve(problem, "fd", tol=1e-3)
     assert abs(found.value - reference.value) <= 1.68 * found.error < put() - reference.value
+
+
+def test_a_singularity_that_paths_have_left_costs_no_steps():
+    problem = Problem(model=fdbsde.Brownian(dimension=50), maturity=1, terminal=0, driver="1/(1 - t + sum(x^2))")
+    assert not len(problem.equation.derived(Setting).breaks)
 
 
 def test_a_lattice_is_refused_if_a_short_change_makes_it_too_coarse():
