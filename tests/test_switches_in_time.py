@@ -4,21 +4,19 @@ import dataclasses
 import math
 
 import pytest
-from scipy.special import ndtr
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, Problem
 from mc.setting import Setting
-from validation.exact import margin_exposure
+from validation.cross import ALLOWANCE
+from validation.exact import black_scholes, margin_exposure
 
 BURST = "abs(t - 0.41) < 0.02"
 PUT = Problem(model=BlackScholes(spot=100, drift=0, volatility=0.25), maturity=1, terminal="max(105 - x, 0)", driver=0)
 
 
 def put(shift=0.0, variance=0.25**2):
-    forward, deviation = 100 * math.exp(shift), math.sqrt(variance)
-    low = math.log(105 / forward) / deviation - deviation / 2
-    return 105 * ndtr(low + deviation) - forward * ndtr(low)
+    return black_scholes(-1, 100 * math.exp(shift), 105, 1, 0, math.sqrt(variance))[0]
 
 
 # The put falls with x, so a driver a |z| lowers the drift by a times the volatility.
@@ -43,20 +41,19 @@ CASES = {
 def test_the_error_covers_a_short_change(method, tol, case):
     changes, exact = CASES[case]
     found = fdbsde.solve(dataclasses.replace(PUT, **changes), method, tol=tol, seed=1)
-    # From 95% to 99.9% for the sampled methods.
-    assert abs(found.value - exact) <= found.error * (1 if method in ("fd", "lattice") else 1.68)
+    assert abs(found.value - exact) <= found.error * (1 if method in ("fd", "lattice") else ALLOWANCE)
 
 
 def test_a_jump_in_a_python_function_is_found():
     problem = dataclasses.replace(PUT, driver=lambda t, x, y, z: -2 * y if t > 0.99 else 0 * y)
     found = fdbsde.solve(problem, "stratified", tol=0.1, seed=1)
-    assert abs(found.value - math.exp(-0.02) * put()) <= 1.68 * found.error
+    assert abs(found.value - math.exp(-0.02) * put()) <= ALLOWANCE * found.error
 
 
 def test_a_rate_that_vanishes_near_the_start_is_not_taken_for_a_constant():
     problem = dataclasses.replace(PUT, driver="-2*exp(-exp((x - 60)/2))*y")
     found, reference = fdbsde.solve(problem, "regression", tol=0.1, seed=1), fdbsde.solve(problem, "fd", tol=1e-3)
-    assert abs(found.value - reference.value) <= 1.68 * found.error < put() - reference.value
+    assert abs(found.value - reference.value) <= ALLOWANCE * found.error < put() - reference.value
 
 
 def test_a_singularity_that_paths_have_left_costs_no_steps():

@@ -72,7 +72,8 @@ def _device(function: Any) -> Any:
 @functools.cache
 def _builtins() -> dict[str, Any]:
     if SIMULATED:  # NumPy's give inf and NaN as a GPU does, where Python's raise.
-        return {"at": _view, "exp": np.exp, "log": np.log, "floor": np.floor}
+        lenient = types.SimpleNamespace(**vars(math) | {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos})
+        return {"at": _view, "math": lenient, "exp": np.exp, "log": np.log, "floor": np.floor}
     from numba.cuda.extending import intrinsic
 
     return {"at": intrinsic(pointers.at._defn), "exp": math.exp, "log": math.log, "floor": math.floor}
@@ -107,8 +108,6 @@ def _formula(address: int) -> Any:
         raise UnsupportedError('device = "cuda" cannot call Python functions; write them as formulas, or use the CPU')
     text = re.sub(r"scratch\(\d+\)", "0.0", text).replace("_[i]", "_").replace("for i in range(m)", "for i in lanes(m)")
     namespace = {"math": math, "lanes": _twin(primitives.lanes, ()), **_builtins()}
-    if SIMULATED:
-        namespace["math"] = types.SimpleNamespace(**vars(math) | {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos})
     exec(compile(text, "<formula>", "exec"), namespace)
     return _device(namespace["formula"])
 
