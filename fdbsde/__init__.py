@@ -3,6 +3,7 @@
 from typing import Any
 
 from . import methods as _methods
+from . import sources as _sources  # noqa: F401  The digest must be taken now, not when a solver is first imported.
 from .comparing import Comparison, compare
 from .drivers import Coherent, DefaultRisk, Funding, Linear, Margin
 from .dual_sets import DualSet

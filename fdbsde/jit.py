@@ -1,25 +1,26 @@
 """Compilation with numba, and the disk cache of machine code.
 
 numba's own cache misses edits to a callee in another file, and two processes can corrupt its index. Here each compiled
-function is one file, named by a hash of everything that shaped it, checksummed, and put in place by an atomic rename.
+function is one file, named by the digest of all our sources and tools, checksummed, and renamed into place.
 There is no index to race on, and a file that is damaged, missing or unwritable only costs a compilation.
 """
 
 from __future__ import annotations
 
 import contextlib
-import functools
 import hashlib
 import os
 import pickle
+import re
 import sys
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
-from types import CodeType
 from typing import Any, TypeVar, cast
 
+import llvmlite
 import numba
+import numpy as np
 import platformdirs
 from numba.core import compiler, serialize
 from numba.core.caching import NullCache
@@ -28,7 +29,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-from . import pipelines
+from . import pipelines, sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -37,6 +38,8 @@ OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": pipelines.HelperPipeline, **OPTIONS}
 _BARE = {"_nrt": False, **_HELPER}
 _CHECKSUM_BYTES = 32
+# numba's settings that cannot change the CPU's machine code. Any other, known or not, is a part of the key.
+_IDLE_SETTINGS = re.compile("CUDA|NVJITLINK|THREAD|CACHE|WARN|COLOR|HELP|TRACEBACKS|GDB|^_")
 
 
 def cache_folder() -> Path:
@@ -44,38 +47,22 @@ def cache_folder() -> Path:
     return Path(os.environ.get("FDBSDE_CACHE_DIR") or platformdirs.user_cache_dir("fdbsde"))
 
 
-@functools.cache
-def _file_digest(path: str) -> str:
-    return hashlib.sha256(Path(path).read_bytes()).hexdigest()
+def _tools(codegen: Any) -> tuple[Any, ...]:
+    """All but our sources that shapes machine code: versions, the processor and numba's settings."""
+    settings = {name: value for name, value in vars(numba.config).items() if name.isupper()}
+    shaping = sorted((name, repr(value)) for name, value in settings.items() if not _IDLE_SETTINGS.search(name))
+    return sys.version, numba.__version__, llvmlite.__version__, np.__version__, codegen.magic_tuple(), shaping
 
 
-def _global_names(code: CodeType) -> list[str]:
-    nested = [name for constant in code.co_consts if isinstance(constant, CodeType) for name in _global_names(constant)]
-    return [*code.co_names, *nested]
-
-
-def _ingredients(function: Any, seen: set[Any]) -> list[str]:
-    """Digests of the files of a function and of all that it calls, and the constants that get frozen into them."""
-    seen.add(function)
-    found = [_file_digest(function.__code__.co_filename)]
-    for name in _global_names(function.__code__):
-        used = function.__globals__.get(name)
-        callee = getattr(used, "py_func", None) or getattr(used, "_defn", None)
-        if isinstance(used, int | float | tuple):
-            found.append(f"{name}={used!r}")
-        elif callee is not None and callee not in seen:
-            found += _ingredients(callee, seen)
-    return found
-
-
-def _path(label: str, codegen: Any, *ingredients: Any) -> Path:
-    tools: tuple[Any, ...] = (numba.__version__, sys.version, codegen.magic_tuple(), numba.config.BOUNDSCHECK)
-    tools += (_file_digest(__file__), _file_digest(pipelines.__file__))
-    return cache_folder() / f"{label}-{hashlib.sha256(repr((tools, ingredients)).encode()).hexdigest()[:32]}.bin"
+def _path(label: str, codegen: Any, *identity: Any) -> Path:
+    key = repr((sources.DIGEST, _tools(codegen), identity))
+    return cache_folder() / f"{label}-{hashlib.sha256(key.encode()).hexdigest()[:32]}.bin"
 
 
 def _read(path: Path) -> Any:
-    """What was stored, or None if it is missing or damaged."""
+    """What was stored, or None if it is missing, damaged, or perhaps not of the code that is running."""
+    if not sources.unchanged():
+        return None
     try:
         stored = path.read_bytes()
     except OSError:
@@ -85,6 +72,8 @@ def _read(path: Path) -> Any:
 
 
 def _write(path: Path, content: Any) -> None:
+    if not sources.unchanged():
+        return
     payload = serialize.dumps(content)
     with contextlib.suppress(OSError):
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
@@ -97,10 +86,14 @@ def _write(path: Path, content: Any) -> None:
 class _DiskCache(NullCache):
     def __init__(self, function: Any) -> None:
         self._function = function
+        # For a kernel defined outside the packages, as in a test or a validation script.
+        self._own_file = ""
+        with contextlib.suppress(OSError):
+            self._own_file = hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()
 
     def _path(self, signature: Any, codegen: Any) -> Path:
         function = self._function
-        return _path(function.__name__, codegen, function.__module__, str(signature), _ingredients(function, set()))
+        return _path(function.__name__, codegen, function.__module__, self._own_file, str(signature))
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Not numba's full `refresh`, which imports all that compiling needs and doubles the time to start.
@@ -114,10 +107,10 @@ class _DiskCache(NullCache):
 
 
 @global_compiler_lock
-def machine_code(name: str, sources: Iterable[str], build: Callable[[Any, Any], None]) -> Any:
-    """A library that `build(context, library)` fills, or its copy on disk. `name` and the files `sources` fix it."""
+def machine_code(name: str, build: Callable[[Any, Any], None]) -> Any:
+    """A library that `build(context, library)` fills, or its copy on disk. `name` must fix it."""
     context = cpu_target.target_context
-    path = _path("formula", codegen := context.codegen(), name, [_file_digest(source) for source in sources])
+    path = _path("formula", codegen := context.codegen(), name)
     if stored := _read(path):
         return codegen.unserialize_library(stored)
     library = codegen.create_library(name)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import jit, vectormath
+from .. import jit
 from . import abi, lowering
 from .codegen import Source
 from .tree import Array, Node
@@ -25,8 +25,7 @@ def _address(text: str) -> int:
     with _lock:
         if text not in _compiled:
             name = f"fdbsde_formula_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-            sources = (lowering.__file__, vectormath.__file__)
-            library = jit.machine_code(name, sources, functools.partial(lowering.lower, text, name))
+            library = jit.machine_code(name, functools.partial(lowering.lower, text, name))
             _compiled[text] = library, library.get_pointer_to_function(name)
             _sources[_compiled[text][1]] = text
         return _compiled[text][1]
