@@ -59,6 +59,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "sin": lambda n, a: (apply("cos", a),),
     "cos": lambda n, a: (-apply("sin", a),),
     "tanh": lambda n, a: (1 - n**2,),
+    "atan": lambda n, a: (1 / (1 + a**2),),
     "normcdf": lambda n, a: (normpdf(a),),
 }
 

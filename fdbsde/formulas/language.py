@@ -11,7 +11,7 @@ from . import tree
 from .calculus import normpdf
 from .tree import Node, apply
 
-_UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "normcdf")
+_UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "normcdf")
 FUNCTIONS = (*_UNARY, "normpdf", "where", "max", "min", "sum", "mean", "prod", "norm", "dot")
 _ARGUMENT_COUNTS = {"where": 3, "dot": 2}
 

@@ -45,6 +45,7 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "sin": (np.sin, "math.sin({0})"),
     "cos": (np.cos, "math.cos({0})"),
     "tanh": (np.tanh, "math.tanh({0})"),
+    "atan": (np.arctan, "math.atan({0})"),
     "normcdf": (_normcdf, f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})"),
     "max": (np.maximum, "{0} if ({0} > {1}) | ({0} != {0}) else {1}"),
     "min": (np.minimum, "{0} if ({0} < {1}) | ({0} != {0}) else {1}"),

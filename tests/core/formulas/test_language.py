@@ -36,6 +36,7 @@ FORMULAS = {
     "sum(where(1 < x <= 1.5, sin(z), -cos(y)))": lambda t, x, y, z, grad: np.where(
         (x > 1) & (x <= 1.5), np.sin(z), -np.cos(y)
     ).sum(0),
+    "atan(3*y - 4) + sum(atan(x*y))": lambda t, x, y, z, grad: np.arctan(3 * y - 4) + np.arctan(x * y).sum(0),
     "normcdf(y) + normpdf(y)*tanh(abs(sqrt(y) - 1)) + (y > 1 or not y != 0)": lambda t, x, y, z, grad: (
         norm.cdf(y) + norm.pdf(y) * np.tanh(abs(np.sqrt(y) - 1)) + (y > 1)
     ),
