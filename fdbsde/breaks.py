@@ -31,7 +31,7 @@ def break_times(nodes: Iterable[Node], maturity: float) -> Array:
         return np.zeros(0)
     # A switch on a vector has a row for each coordinate.
     functions = [
-        lambda t, node=node, k=k: np.atleast_2d(evaluate(node, t=t))[k]
+        (node, lambda t, node=node, k=k: np.atleast_2d(evaluate(node, t=t))[k])
         for node in found
         for k in range(len(np.atleast_2d(evaluate(node, t=np.zeros(1)))))
     ]

@@ -30,7 +30,7 @@ class Correlation:
 
     def __init__(self, scope: Scope, value: Any) -> None:
         self._dimension = d = scope.dimension
-        value = scope.dereference(value)
+        value = scope.rows(_KEY, value)
         self._common: Node | None = None
         self._factor: Array | None = None
         self._rows: list[Node] = []

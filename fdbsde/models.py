@@ -249,7 +249,8 @@ class SDE(Model):
         )
 
     def _matrix(self, scope: Scope) -> list[list[Node]]:
-        key, rows, d = "model.diffusion", scope.dereference(self.diffusion), scope.dimension
+        key, d = "model.diffusion", scope.dimension
+        rows = scope.rows(key, self.diffusion)
         if not (is_list(rows) and any(is_list(row) for row in rows)):
             diagonal = scope.vector(key, rows, "t x")
             return [[tree.component(diagonal, i) if i == j else ZERO for j in range(d)] for i in range(d)]

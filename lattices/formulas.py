@@ -11,6 +11,7 @@ from fdbsde.dynamics import GaussianDynamics
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, is_indicator, split_affine, substitute, unroll
 from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.stairs import has_stairs, height, staircases
 from fdbsde.formulas.tree import ZERO, Node, apply, component
 from fdbsde.problem import Equation
 
@@ -22,6 +23,8 @@ from .walks import Clock
 
 # The half-width of the smoothing kernel, in moves; nodes are two moves apart.
 SMOOTHING_MOVES = 5.0
+# The kernel reaches at most this many stairs of a floor on each side, since each is written out.
+_STAIRS = 4
 # The knobs of these formulas are the level's row of the plan.
 _WIDTH = tree.knob(WIDTH)
 
@@ -42,6 +45,7 @@ class Formulas:
         self.gradient = self._gradient()
         self.terminal = unroll(equation.terminal, self.d)
         self.opaque = any(node.op == "call" for node in self.terminal.walk())
+        self.opaque = self.opaque or staircases(self.terminal) is None
         terms = [equation.driver, *([equation.dual.rate, equation.dual.radius] if equation.dual else [])]
         (self._driver, *self._dual), self.switching = with_knobs(
             [unroll(term, self.d) for term in terms], SHIFT + self.d, equation
@@ -78,8 +82,14 @@ class Formulas:
 
         The error then no longer depends on where they fall between nodes, which is the cause of odd-even oscillation.
         """
+        floors = staircases(root)
+        if floors is None:
+            return root
         new: dict[Node, Node] = {}
         for node in root.walk():
+            if node in floors:
+                new[node] = self._smoothed_stairs(node, floors[node])
+                continue
             args = tuple(new[arg] for arg in node.args)
             new[node] = tree.rebuild(node, args)
             if "x" not in node.variables:
@@ -96,6 +106,18 @@ class Formulas:
                 new[node] = _if_finite(blend, apply("where", apply("lt", 0.5, args[0]), args[1], args[2]))
         return _if_finite(new[root], root)
 
+    def _smoothed_stairs(self, staircase: Node, floor: Node) -> Node:
+        position = floor.args[0]
+        width = apply("min", _WIDTH * self._steepness(position), _STAIRS)
+        heights = {k: height(staircase, floor, floor + k) for k in range(-_STAIRS, _STAIRS + 1)}
+        total = staircase
+        for k in range(1 - _STAIRS, _STAIRS + 1):
+            share = _correction(_STEP, position - floor - k, width)
+            rise = heights[k] - heights[k - 1]
+            # A stair need not be finite where the kernel does not reach it.
+            total += apply("where", share, share * (rise if k <= 0 else -rise), 0)
+        return total
+
     def _terminal_formula(self, smooth: bool) -> Formula:
         return Formula([self._smoothed(self.terminal) if smooth else self.terminal], self.d)
 
@@ -103,7 +125,8 @@ class Formulas:
         if self.equation.payoff is None:
             return None
         payoff = unroll(self.equation.payoff, self.d)
-        if self.equation.american or not smooth:
+        # The larger of a value and smoothed stairs is not the smoothed larger one.
+        if self.equation.american or not smooth or has_stairs(payoff):
             return Formula([apply("max", tree.Y, payoff)], self.d)
         soft = self._smoothed(payoff)
         # These kinks are mild and close to each other, so they take half the width.
@@ -152,7 +175,7 @@ class Formulas:
                 "y" in by_y.variables,
             )
             # A jump in y has no slope to show for it.
-            iterate = iterate or any(node.op in ("lt", "le") and "y" in node.variables for node in f.walk())
+            iterate = iterate or any(node.op in tree.JUMPS and "y" in node.variables for node in f.walk())
             whole = None if iterate else self._whole_step(f, by_y)
         decision = self._decision(smooth)
         self._kept += [driver, slopes, decision, whole]

@@ -12,7 +12,8 @@ import numpy as np
 from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError, SolverError, UnsupportedError, require_choice
 from fdbsde.extrapolation import LEVELS_NEEDED, Limit, limit
-from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.formulas.stairs import has_stairs
+from fdbsde.formulas.tree import JUMPS, Array, evaluate
 from fdbsde.instant import solve_at_maturity
 from fdbsde.memory import shortage
 from fdbsde.methods import Method
@@ -215,14 +216,15 @@ def _judge(equation: Equation, recipe: Recipe, steps: list[int], starts: list[Ar
         recipe.smooth and not equation.american and date_multiple(equation)[1] and not equation.derived(Formulas).opaque
     )
     regular = regular and not len(equation.derived(breaks))
+    # No kernel smooths the stairs of an exercise payoff or of a driver.
+    stairs = has_stairs(equation.payoff) or has_stairs(equation.driver)
+    regular = regular and not stairs
     found = limit(values, np.sqrt(steps).tolist(), rounding, regular)
     # A barrier or a boundary between nodes converges only like the size of a move, and erratically.
     jumps = (
-        equation.american
-        and equation.payoff
-        and any(node.op in ("lt", "le", "call") for node in equation.payoff.walk())
+        equation.american and equation.payoff and any(node.op in (*JUMPS, "call") for node in equation.payoff.walk())
     )
-    caution = 2 if jumps or not isinstance(equation.dynamics, GaussianDynamics) else 1
+    caution = 2 if jumps or stairs or not isinstance(equation.dynamics, GaussianDynamics) else 1
     return Climb(steps, starts, found, caution * found.error + rounding)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from ..pointers import Pointer, at
 # The kernel's deviation in cells. Narrower lets the kink's position through; wider raises the h^4 term.
 _WIDTH = 0.75
 _REACH, _CELLS = 6.5, 4096
+# A kernel this wide already leaves no ripple of even stairs, and each further stair costs a pass over the grid.
+_WIDEST_IN_STAIRS = 1.5
 
 
 @inner
@@ -62,6 +65,28 @@ def _table(jump: bool) -> Array:
         np.array([math.erfc(each) / 2 for each in s / math.sqrt(2)]),
     )
     return s * density / 2 - tail if jump else density / 2 - s * tail
+
+
+def stairs_correction(position: Array, height: Callable[[Array], Array]) -> Array:
+    """What smoothing adds to height(floor(position)) on a grid. The kernel may span many stairs."""
+    squares = np.zeros(position.shape)
+    for axis in range(position.ndim):
+        changes = np.moveaxis(np.diff(position, axis=axis), axis, 0)
+        back, forth = changes[:-1], changes[1:]
+        gentler = np.minimum(0.5 * np.abs(back + forth), 2 * np.minimum(np.abs(back), np.abs(forth)))
+        np.moveaxis(squares, axis, 0)[1:-1] += gentler**2
+    width = np.minimum(_WIDTH * np.sqrt(np.nan_to_num(squares)), _WIDEST_IN_STAIRS)
+    reach, stair = math.ceil(_REACH * width.max()), np.floor(position)
+    distances, total = np.linspace(0, _REACH, _CELLS + 1), np.zeros(position.shape)
+    below = height(stair - reach)
+    for k in range(1 - reach, reach + 1):
+        above = height(stair + k)
+        distance = np.abs(position - stair - k) / width
+        added = np.interp(distance, distances, _table(True)) * (above - below)
+        # A stair need not be finite where the kernel does not reach it.
+        total += np.where(distance < _REACH, added if k <= 0 else -added, 0)
+        below = above
+    return total
 
 
 def correction(gap: Array, jump: bool = False) -> Array:

@@ -43,6 +43,7 @@ def normpdf(a: Node) -> Node:
     return apply("exp", -0.5 * a**2) * (1 / math.sqrt(2 * math.pi))
 
 
+_FLAT = (*tree.JUMPS, "eq", "finite", "fixed")
 # The derivatives of a node n with respect to each of its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "add": lambda n, a, b: (ONE, ONE),
@@ -51,6 +52,7 @@ _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "div": lambda n, a, b: (1 / b, -n / b),
     "pow": lambda n, a, b: (b * a ** (b - 1), n * apply("log", a)),
     "spread": lambda n, a: (ONE,),
+    "levels": lambda n, a: (ONE,),
     "neg": lambda n, a: (-ONE,),
     "abs": lambda n, a: (apply("lt", 0, a) - apply("lt", a, 0),),
     "exp": lambda n, a: (n,),
@@ -71,7 +73,7 @@ def derivative(root: Node, symbol: Symbol) -> Node:
         inner = [slopes[arg] for arg in node.args]
         if node.op == "variable":
             slopes[node] = ONE if node.value == symbol else ZERO
-        elif all(slope.is_literal(0) for slope in inner) or node.op in ("lt", "le", "eq", "finite", "fixed"):
+        elif all(slope.is_literal(0) for slope in inner) or node.op in _FLAT:
             slopes[node] = ZERO
         elif node.op == "where":
             slopes[node] = _choose(node.args[0], inner[1], inner[2])
@@ -106,7 +108,7 @@ def gradient(root: Node, dimension: int, name: str = "x") -> Node:
     """The derivative of a scalar formula in one variable, in reverse mode, so that reductions stay loops."""
     adjoints, entries, whole = {root: ONE}, [ZERO] * dimension, ZERO
     for node in reversed(root.walk()):
-        if node not in adjoints or name not in node.variables or node.op in ("lt", "le", "eq", "finite", "fixed"):
+        if node not in adjoints or name not in node.variables or node.op in _FLAT:
             continue
         adjoint = adjoints[node]
         if node.op == "variable":
@@ -209,11 +211,16 @@ def is_indicator(node: Node) -> bool:
 
 
 def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:
-    """Formulas in these variables alone that change sign at the roots' kinks and jumps, inner ones first."""
+    """Formulas in these variables alone that change sign at the roots' kinks and jumps, inner ones first.
+
+    That of a floor is its argument marked as `levels`, which acts at every whole number; see `roots.sign_changes`.
+    """
     found = []
     for node in walk(roots):
         if node.op in ("max", "min", "lt", "le"):
             found.append(node.args[0] - node.args[1])
         elif node.op == "abs":
             found.append(node.args[0])
+        elif node.op == "floor":
+            found.append(apply("levels", node.args[0]))
     return [switch for switch in found if switch.variables and switch.variables <= variables]

@@ -14,6 +14,8 @@ from .abi import BLOCK
 from .tree import ELEMENTWISE, REDUCTIONS, Array, Node, walk
 
 _NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "math.inf"}
+# The rows of a matrix product that share a loop. LLVM's time goes by loops, and the vector is computed once in each.
+_ROWS_TOGETHER = 25
 
 
 def _uniform(node: Node) -> bool:
@@ -21,6 +23,15 @@ def _uniform(node: Node) -> bool:
     return (
         not node.vector and node.variables <= {"t", "knob"} and all(part.op not in REDUCTIONS for part in walk([node]))
     )
+
+
+def _row_operand(node: Node) -> Node | None:
+    """v, if a node is sum(numbers * v)."""
+    if node.op == "sum" and node.args[0].op == "mul":
+        row, operand = node.args[0].args
+        if row.constant and row.vector:
+            return operand
+    return None
 
 
 class Source:
@@ -42,11 +53,17 @@ class Source:
         self._body: list[str] = []
         self._stored: set[Node] = set()
         self._hoisted = {node for node in order if _uniform(node)}
+        rows: dict[Node, list[Node]] = {}
+        for node in order:
+            if operand := _row_operand(node):
+                rows.setdefault(operand, []).append(node)
         for node in order:
             if node in self._hoisted:
                 self._setup += self._statements(node)
-            elif node.op in REDUCTIONS:
-                self._reduction(node)
+            elif node.op in REDUCTIONS and node not in self._stored:
+                operand = _row_operand(node)
+                alike = rows[operand] if operand else [node]
+                self._reductions([each for each in alike if each not in self._stored][:_ROWS_TOGETHER])
         self._outputs(outputs)
         lines = [
             "def formula(n, d, stride, t, numbers, x, y, z, grad, extra, out):",
@@ -101,18 +118,23 @@ class Source:
             self._body += self._point_loop(fresh, [f"{self._names[node]}_[i] = {self._names[node]}" for node in fresh])
             self._stored.update(fresh)
 
-    def _vector_loop(self, vector: Node, write: str) -> None:
-        inputs = walk([vector], stop=lambda node: not node.vector)
+    def _vector_loop(self, vectors: Sequence[Node], writes: list[str]) -> None:
+        inputs = walk(vectors, stop=lambda node: not node.vector)
         self._store([node for node in inputs if not node.vector and node.args and node not in self._hoisted])
-        self._body += ["for k in range(d):", *_indented(self._point_loop([vector], [write]))]
+        self._body += ["for k in range(d):", *_indented(self._point_loop(vectors, writes))]
 
-    def _reduction(self, node: Node) -> None:
-        total = f"{self._names[node]}_"
-        self._setup.append(f"{total} = scratch({BLOCK})")
-        self._body += ["for i in range(m):", f"    {total}[i] = {_NEUTRAL[node.op]}"]
-        update = ELEMENTWISE[REDUCTIONS[node.op]][1].format(f"{total}[i]", self._names[node.args[0]])
-        self._vector_loop(node.args[0], f"{total}[i] = {update}")
-        self._stored.add(node)
+    def _reductions(self, nodes: Sequence[Node]) -> None:
+        """In one loop, so none may depend on another."""
+        starts, updates = [], []
+        for node in nodes:
+            total = f"{self._names[node]}_"
+            self._setup.append(f"{total} = scratch({BLOCK})")
+            starts.append(f"{total}[i] = {_NEUTRAL[node.op]}")
+            update = ELEMENTWISE[REDUCTIONS[node.op]][1].format(f"{total}[i]", self._names[node.args[0]])
+            updates.append(f"{total}[i] = {update}")
+        self._body += ["for i in range(m):", *_indented(starts)]
+        self._vector_loop([node.args[0] for node in nodes], updates)
+        self._stored.update(nodes)
 
     def _outputs(self, outputs: Sequence[Node]) -> None:
         varying = [node for node in outputs if not node.vector and node not in self._hoisted]
@@ -122,7 +144,7 @@ class Source:
         for position, node in enumerate(outputs):
             row, name = f"{position - vectors} + {vectors} * d", self._names[node]
             if node.vector:
-                self._vector_loop(node, f"out[({row} + k) * stride + first + i] = {name}")
+                self._vector_loop([node], [f"out[({row} + k) * stride + first + i] = {name}"])
                 vectors += 1
             else:
                 self._body += self._point_loop([node], [f"out[({row}) * stride + first + i] = {name}"])

@@ -15,7 +15,7 @@ from .language import FUNCTIONS, FormulaError, Language, exponent
 from .tree import Node
 
 _RENAMED = {"Abs": "abs", "Max": "max", "Min": "min"}
-_REWRITTEN_WITH = {"sign": sympy.Piecewise, "Heaviside": sympy.Piecewise, "sinh": sympy.exp, "cosh": sympy.exp}
+_REWRITTEN_WITH = {"Heaviside": sympy.Piecewise, "sinh": sympy.exp, "cosh": sympy.exp}
 
 
 def convert(root: Any, language: Language, lookup: Callable[[str], Node], defined: Callable[[str], bool]) -> Node:
@@ -56,10 +56,10 @@ def convert(root: Any, language: Language, lookup: Callable[[str], Node], define
         if getattr(expression, "is_Relational", False):
             return language.compare(expression.rel_op, *args)
         if kind == "tan":
-            return language.call("sin", args) / language.call("cos", args)
+            return language.elementwise("div", language.call("sin", args), language.call("cos", args))
         if kind in ("erf", "erfc"):
-            erfc = 2 * language.call("normcdf", [-math.sqrt(2) * args[0]])
-            return erfc if kind == "erfc" else 1 - erfc
+            erfc = language.mapped(lambda v: 2 * tree.apply("normcdf", -math.sqrt(2) * v), *args)
+            return erfc if kind == "erfc" else language.elementwise("sub", tree.ONE, erfc)
         if kind in FUNCTIONS:
             return language.call(kind, args)
         raise FormulaError(f"sympy's {kind} has no counterpart in formulas; give a plain Python function instead")

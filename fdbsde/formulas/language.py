@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
+from itertools import pairwise
 
 import numpy as np
 
-from . import tree
+from . import piecewise, tree
 from .calculus import normpdf
 from .tree import Node, apply
 
-_UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "normcdf")
-FUNCTIONS = (*_UNARY, "normpdf", "where", "max", "min", "sum", "mean", "prod", "norm", "dot")
-_ARGUMENT_COUNTS = {"where": 3, "dot": 2}
+_UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "floor", "normcdf")
+_COMPOSED = {"normpdf": normpdf, "sign": piecewise.sign}
+FUNCTIONS = (*_UNARY, *_COMPOSED, "interp", "where", "max", "min", "sum", "mean", "prod", "norm", "dot")
+_ARGUMENT_COUNTS = {"where": 3, "interp": 3, "dot": 2}
 
 
 class FormulaError(Exception):
@@ -31,17 +33,20 @@ class Language:
             return len(vector.args or vector.value)
         return self._dimension()
 
+    def entries(self, vector: Node) -> list[Node]:
+        return [tree.component(vector, k) for k in range(self.length(vector))]
+
     def elementwise(self, op: str, *args: Node) -> Node:
+        return self.mapped(functools.partial(apply, op), *args)
+
+    def mapped(self, function: Callable[..., Node], *args: Node) -> Node:
+        """An elementwise function. Loops run over the dimensions, so a list of another length is written out."""
         lengths = {self.length(arg) for arg in args if arg.vector}
         if len(lengths) > 1:
             raise FormulaError(f"it combines vectors of lengths {' and '.join(map(str, sorted(lengths)))}")
-        if lengths and not all(arg.constant for arg in args):
-            self._require_full_length(lengths.pop())
-        return apply(op, *args)
-
-    def _require_full_length(self, length: int) -> None:
-        if length != self._dimension():
-            raise FormulaError(f"it uses a list of {length} entries, but the dimension is {self._dimension()}")
+        if not lengths or all(arg.constant for arg in args) or lengths == {self._dimension()}:
+            return function(*args)
+        return tree.stack(function(*(tree.component(arg, k) for arg in args)) for k in range(lengths.pop()))
 
     def scalar(self, node: Node) -> Node:
         if not node.vector:
@@ -54,12 +59,16 @@ class Language:
         )
 
     def index(self, vector: Node, position: Node) -> Node:
+        return tree.component(vector, self.position(position, self.length(self._vector(vector, "an index"))))
+
+    def position(self, position: Node, length: int) -> int:
+        """An index among so many entries, counted from the first."""
         if not position.constant or position.vector or not float(position.value).is_integer():
             raise FormulaError("an index must be a whole number, as in x[0]")
-        length, index = self.length(self._vector(vector, "an index")), int(position.value)
+        index = int(position.value)
         if not -length <= index < length:
             raise FormulaError(f"index {index} is out of range; the {length} entries are numbered 0 to {length - 1}")
-        return tree.component(vector, index % length)
+        return index % length
 
     def _vector(self, node: Node, use: str) -> Node:
         if node.vector:
@@ -81,18 +90,37 @@ class Language:
             raise FormulaError(f"{name} takes {expected} argument{'s' * (expected > 1)}, not {len(args)}")
         if name in _UNARY or name == "where":
             return self.elementwise(name, *args)
-        if name == "normpdf":
-            return normpdf(self.elementwise("mul", args[0], tree.ONE))
+        if name in _COMPOSED:
+            return self.mapped(_COMPOSED[name], *args)
+        if name == "interp":
+            return self._interpolate(*args)
         vector = self._vector(self.elementwise("mul", *args) if name == "dot" else args[0], name)
         if name == "norm":
-            return tree.norm(self.elementwise("mul", vector, tree.ONE))
+            return apply("sqrt", self._reduce("sum", self.elementwise("pow", vector, tree.literal(2))))
         total = self._reduce({"max": "largest", "min": "smallest", "prod": "prod"}.get(name, "sum"), vector)
         return total / tree.number(self.length(vector)) if name == "mean" else total
+
+    def _interpolate(self, v: Node, knots: Node, values: Node) -> Node:
+        if not (knots.vector and knots.constant):
+            raise FormulaError("the knots of interp(v, knots, values) must be a list of constants")
+        if not np.isfinite(knots.value).all():
+            raise FormulaError("the knots of interp must be finite numbers")
+        for before, after in pairwise(knots.value):
+            if after <= before:
+                raise FormulaError(f"the knots of interp must increase, but {after:g} follows {before:g}")
+        if not values.vector or self.length(values) != len(knots.value):
+            given = f"a list of {self.length(values)}" if values.vector else "one number"
+            raise FormulaError(f"interp needs a list of {len(knots.value)} values, one for each knot, but got {given}")
+        heights = self.entries(values)
+        if v.vector and not values.constant and self.length(v) != self._dimension():
+            # Even a constant v then gives a list of formulas, which `mapped` cannot tell from v alone.
+            return tree.stack(piecewise.interpolation(entry, knots.value, heights) for entry in self.entries(v))
+        return self.mapped(lambda entry: piecewise.interpolation(entry, knots.value, heights), v)
 
     def compare(self, op: str, a: Node, b: Node) -> Node:
         """One of < <= > >= == !=, as 1 where it holds and 0 where it does not."""
         if op == "!=":
-            return 1 - self.elementwise("eq", a, b)
+            return self._opposite(self.elementwise("eq", a, b))
         if op in (">", ">="):
             a, b = b, a
         return self.elementwise({"<": "lt", ">": "lt", "<=": "le", ">=": "le", "==": "eq"}[op], a, b)
@@ -101,9 +129,14 @@ class Language:
         """`and`, `or` or `not`, where any number but 0 is true."""
         truths = [self.elementwise("where", arg, tree.ONE, tree.ZERO) for arg in args]
         if op == "not":
-            return 1 - truths[0]
+            return self._opposite(truths[0])
         both = functools.partial(self.elementwise, "mul")
-        return functools.reduce(both, truths) if op == "and" else 1 - functools.reduce(both, [1 - t for t in truths])
+        if op == "and":
+            return functools.reduce(both, truths)
+        return self._opposite(functools.reduce(both, map(self._opposite, truths)))
+
+    def _opposite(self, truth: Node) -> Node:
+        return self.elementwise("sub", tree.ONE, truth)
 
 
 def exponent(value: float) -> Node:

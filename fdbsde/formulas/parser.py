@@ -12,6 +12,7 @@ import numpy as np
 from ..errors import suggestion
 from . import tree
 from .language import FUNCTIONS, FormulaError, Language, exponent
+from .matrices import Algebra, Value, plain
 from .tree import Node
 
 MAX_FORMULA_LENGTH = 20_000
@@ -24,8 +25,10 @@ _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 
 
-def parse(text: str, language: Language, lookup: Callable[[str], Node], defined: Callable[[str], bool]) -> Node:
-    """The tree of a formula. `lookup` gives the tree of a name, and `defined` says whether it has one."""
+def parse(
+    text: str, language: Language, algebra: Algebra, lookup: Callable[[str], Value], defined: Callable[[str], bool]
+) -> Value:
+    """The tree or the matrix of a formula. `lookup` gives that of a name, and `defined` says whether it has one."""
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(f"it is longer than {MAX_FORMULA_LENGTH} characters; name its parts in [parameters]")
     if "#" in text:
@@ -55,7 +58,7 @@ def parse(text: str, language: Language, lookup: Callable[[str], Node], defined:
         raise FormulaError("it cannot be read; check the brackets, and write products with *") from None
     except MemoryError:
         raise RecursionError from None
-    return _Reader(names, language, lookup).read(body)
+    return _Reader(names, language, algebra, lookup).value(body)
 
 
 def _written_number(node: ast.expr) -> float | None:
@@ -72,20 +75,25 @@ def _written_number(node: ast.expr) -> float | None:
 
 
 class _Reader:
-    def __init__(self, names: dict[str, str], language: Language, lookup: Callable[[str], Node]) -> None:
-        self._names, self._language, self._lookup = names, language, lookup
+    def __init__(
+        self, names: dict[str, str], language: Language, algebra: Algebra, lookup: Callable[[str], Value]
+    ) -> None:
+        self._names, self._language, self._algebra, self._lookup = names, language, algebra, lookup
 
     def read(self, node: ast.expr) -> Node:
-        language, read = self._language, self.read
+        return plain(self.value(node))
+
+    def value(self, node: ast.expr) -> Value:
+        language, algebra, read = self._language, self._algebra, self.read
         if (value := _written_number(node)) is not None:
             return tree.number(value)
         match node:
             case ast.Name(id=name) if name in self._names:
                 return self._lookup(self._names[name])
             case ast.UnaryOp(op=ast.UAdd()):
-                return read(node.operand)
+                return self.value(node.operand)
             case ast.UnaryOp(op=ast.USub()):
-                return language.elementwise("neg", read(node.operand))
+                return algebra.elementwise("neg", self.value(node.operand))
             case ast.UnaryOp(op=ast.Not()):
                 return language.logic("not", [read(node.operand)])
             case ast.BinOp(op=ast.Pow()):
@@ -96,15 +104,21 @@ class _Reader:
                     raise FormulaError("a power in it is too large, and so not a finite number")
                 return found
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:
-                return language.elementwise(_ARITHMETIC[type(op)], read(node.left), read(node.right))
+                return algebra.elementwise(_ARITHMETIC[type(op)], self.value(node.left), self.value(node.right))
+            case ast.BinOp(op=ast.MatMult()):
+                return algebra.product(self.value(node.left), self.value(node.right))
             case ast.BoolOp(op=op):
                 return language.logic("and" if isinstance(op, ast.And) else "or", [read(part) for part in node.values])
             case ast.Compare(ops=ops) if all(type(op) in _COMPARISONS for op in ops):
                 sides = [read(side) for side in (node.left, *node.comparators)]
                 tests = [language.compare(_COMPARISONS[type(op)], *sides[k : k + 2]) for k, op in enumerate(ops)]
                 return tests[0] if len(tests) == 1 else language.logic("and", tests)
+            case ast.Subscript(slice=ast.Tuple()):
+                raise FormulaError("an index has a comma in it; write an entry of a matrix as A[0][1]")
             case ast.Subscript():
-                return language.index(read(node.value), read(node.slice))
+                return algebra.index(self.value(node.value), read(node.slice))
+            case ast.List(elts=entries) if any(isinstance(entry, ast.List) for entry in entries):
+                return algebra.matrix([self.value(entry) for entry in entries])
             case ast.List(elts=entries) if entries:
                 return tree.stack(language.scalar(read(entry)) for entry in entries)
             case ast.Call(func=ast.Name(id=name), keywords=[]) if name in self._names:
@@ -116,4 +130,6 @@ class _Reader:
             case ast.Tuple():
                 raise FormulaError(_COMMA)
         part = re.sub(r"\bn\d+\b", lambda match: self._names.get(match[0], match[0]), ast.unparse(node))
-        raise FormulaError(f"{part[:40]!r} is not allowed; use + - * / **, comparisons, x[0] and the listed functions")
+        raise FormulaError(
+            f"{part[:40]!r} is not allowed; use + - * / ** @, comparisons, x[0] and the listed functions"
+        )

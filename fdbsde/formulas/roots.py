@@ -6,10 +6,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .tree import Array
+from ..errors import UnsupportedError
+from .tree import Array, Node
 
 Function = Callable[[Array], Array]
 PRECISION = 1e-13
+MAX_STAIRS = 20_000
 
 
 def precision(points: Array | float, scale: float) -> Array:
@@ -23,19 +25,47 @@ def distinct(points: Array, scale: float) -> Array:
     return points if len(points) < 2 else points[np.diff(points, prepend=-np.inf) > 20 * precision(points, scale)]
 
 
-def sign_changes(switches: list[Function], scan: Array, scale: float) -> Array:
-    """The roots of switches, inner ones first, between the increasing points of a scan.
+def sign_changes(switches: list[tuple[Node, Function]], scan: Array, scale: float) -> Array:
+    """The roots of switches, inner ones first and each with its values along the variable, within an increasing scan.
 
     The roots of each switch join the scan for the next, so that both ends of `abs(x - K) < tiny` are found.
     """
     found: list[float] = []
-    for switch in switches:
+    for node, switch in switches:
         points = np.union1d(scan, found) if found else scan
+        if node.op == "levels":
+            found += _stair_edges(switch, points, scale).tolist()
+            continue
         values = switch(points)
         signs = np.sign(values)
         for i in np.nonzero(np.abs(signs[1:] - signs[:-1]) > 0)[0]:
             found.append(_root(switch, points[i], points[i + 1], values[i], values[i + 1], scale))
     return distinct(np.array(found), scale)
+
+
+def _stair_edges(switch: Function, points: Array, scale: float) -> Array:
+    """The points just before and just after each jump of floor(switch), however many lie between two of the scan.
+
+    With both, the next switch is seen at each end of every stair, as `t - floor(t) < 0.1` needs.
+    """
+    stairs = np.floor(switch(points))
+    with np.errstate(invalid="ignore"):
+        rises = np.nan_to_num(np.diff(stairs), nan=0.0, posinf=0.0, neginf=0.0)
+    if (total := np.abs(rises).sum()) > MAX_STAIRS:
+        raise UnsupportedError(
+            f"a floor jumps {total:.6g} times between {points[0]:.6g} and {points[-1]:.6g}, and at most {MAX_STAIRS} "
+            "jumps can be followed; bound its argument, as in floor(min(x, 500)), or write floor(v) as v - 0.5"
+        )
+    counts = np.abs(rises).astype(np.int64)
+    cells = np.repeat(np.arange(len(counts)), counts)
+    ranks = np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells]
+    levels = np.minimum(stairs[cells], stairs[cells + 1]) + 1 + ranks
+    low, high, rising = points[cells], points[cells + 1], rises[cells] > 0
+    while np.any(high - low > 0.01 * precision(low, scale)):
+        middle = (low + high) / 2
+        passed = (switch(middle) >= levels) == rising
+        low, high = np.where(passed, low, middle), np.where(passed, middle, high)
+    return np.concatenate([low, high])
 
 
 def _root(switch: Function, low: float, high: float, at_low: float, at_high: float, scale: float) -> float:

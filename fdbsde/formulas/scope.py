@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import inspect
+import math
 import numbers
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -13,11 +14,14 @@ import numpy as np
 from ..errors import InputError, shown, suggestion
 from . import tree
 from .language import FUNCTIONS, FormulaError, Language
+from .matrices import Algebra, Matrix, Value, plain
 from .parser import parse
 from .tree import Array, Node
 
 _VARIABLES = {"t": tree.TIME, "x": tree.X, "y": tree.Y, "z": tree.Z, "grad": tree.GRAD}
 _RESERVED = (*_VARIABLES, "T", "d")
+# A parameter of the same name comes first.
+_CONSTANTS = {"pi": math.pi}
 MAX_DIMENSION, MAX_OPERATIONS = 10_000, 10_000
 
 
@@ -27,6 +31,12 @@ def is_list(value: object) -> bool:
 
 def _is_sympy(value: object) -> bool:
     return any(base.__module__.startswith("sympy.") for base in type(value).__mro__)
+
+
+def _require_finite(value: Value) -> None:
+    for node in value.rows if isinstance(value, Matrix) else [value]:
+        if node.constant and not np.all(np.isfinite(node.value)):
+            raise FormulaError("it is not a finite number")
 
 
 class Scope:
@@ -39,9 +49,10 @@ class Scope:
             if name in _RESERVED:
                 raise InputError(f"parameter {name!r} has the name of a variable ({' '.join(_RESERVED)}); rename it")
         self._parameters, self._maturity, self._dimension = parameters, maturity, dimension
-        self._resolved = dict(_VARIABLES)
+        self._resolved: dict[str, Value] = dict(_VARIABLES)
         self._resolving: list[str] = []
         self.language = Language(lambda: self.dimension)
+        self._algebra = Algebra(self.language)
 
     @property
     def dimension(self) -> int:
@@ -55,9 +66,14 @@ class Scope:
         return name in self._parameters or name in _RESERVED
 
     def lookup(self, name: str) -> Node:
+        return plain(self._named(name))
+
+    def _named(self, name: str) -> Value:
         if name in self._resolved:
             return self._resolved[name]
         if not self.defined(name):
+            if name in _CONSTANTS:
+                return tree.number(_CONSTANTS[name])
             if name in FUNCTIONS:
                 raise FormulaError(f"{name!r} is a function; write {name}(...)")
             hint = suggestion(name, [*self._parameters, *_RESERVED])
@@ -66,14 +82,31 @@ class Scope:
             cycle = " -> ".join([*self._resolving[self._resolving.index(name) :], name])
             raise InputError(f"these are defined by each other: {cycle}; give one of them a number")
         self._resolving.append(name)
+        node: Value
         if name == "T":
             node = tree.number(self.number("maturity", self._maturity, minimum=0))
         elif name == "d":
             node = tree.number(self._dimension(self))
         else:
-            node = self.tree(f"parameters.{name}", self._parameters[name], " ".join(_VARIABLES))
+            node = self._parameter(f"parameters.{name}", self._parameters[name])
         self._resolved[self._resolving.pop()] = node
         return node
+
+    def _parameter(self, key: str, value: Any) -> Value:
+        with self.blaming(key, value):
+            found = self._read(value)
+            _require_finite(found)
+            return found
+
+    def rows(self, key: str, value: Any) -> Any:
+        """What a key that may take a matrix holds. A formula that gives one, such as 0.2 * A, becomes its rows."""
+        value = self.dereference(value)
+        if not isinstance(value, str):
+            return value
+        found = self._parameter(key, value)
+        if not isinstance(found, Matrix):
+            return value
+        return [[entry.value if entry.constant else entry for entry in row] for row in found.entries()]
 
     def dereference(self, value: Any) -> Any:
         """What a key holds, looking through a bare parameter name to a list."""
@@ -81,10 +114,10 @@ class Scope:
         return named if is_list(named) else value
 
     def check_parameters(self) -> None:
-        """Find the faults of parameters that no formula used. A matrix is checked by the key that takes it."""
+        """Find the faults of parameters that no formula used. A list of rows is checked where it is used."""
         for name, value in self._parameters.items():
             if not (is_list(value) and any(is_list(row) for row in value)):
-                self.lookup(name)
+                self._named(name)
 
     @contextlib.contextmanager
     def blaming(self, key: str, value: Any) -> Iterator[None]:
@@ -95,9 +128,11 @@ class Scope:
         except RecursionError:
             raise InputError(f"{key} is nested too deeply; split it into shallower parameters") from None
 
-    def _read(self, value: Any) -> Node:
+    def _read(self, value: Any) -> Value:
+        if isinstance(value, Node):
+            return value
         if isinstance(value, str):
-            return parse(value, self.language, self.lookup, self.defined)
+            return parse(value, self.language, self._algebra, self._named, self.defined)
         if _is_sympy(value):
             from .from_sympy import convert
 
@@ -107,15 +142,20 @@ class Scope:
                 return tree.number(float(value))
             except OverflowError:
                 raise FormulaError("it is too large") from None
-        if is_list(value) and len(value) and not any(is_list(entry) for entry in value):
-            return tree.stack(self.language.scalar(self._read(entry)) for entry in value)
-        raise FormulaError("expected a number, a formula in quotes, or a flat list of them")
+        if not is_list(value) or not len(value):
+            raise FormulaError("expected a number, a formula in quotes, or a list of them")
+        if all(isinstance(entry, float) for entry in value):
+            return tree.number(value)  # A large matrix would take seconds entry by entry.
+        if any(is_list(entry) for entry in value):
+            return self._algebra.matrix([self._read(row) for row in value])
+        return tree.stack(self.language.scalar(plain(self._read(entry))) for entry in value)
 
     def tree(self, key: str, value: Any, variables: str = "") -> Node:
         """A scalar or a vector that uses none but these variables."""
         with self.blaming(key, value):
-            node = self._read(value)
-            if node.variables and not key.startswith("parameters.") and len(node.walk()) > MAX_OPERATIONS:
+            node = plain(self._read(value))
+            self._algebra.require_compilable(node)
+            if node.variables and len(node.walk()) > MAX_OPERATIONS:
                 raise FormulaError(f"with its parameters it has over {MAX_OPERATIONS} operations; use vectors and sums")
             if foreign := sorted(node.variables - set(variables.split())):
                 allowed = (
@@ -123,8 +163,7 @@ class Scope:
                 )
                 hint = '; a model of kind "sde" can depend on x' if key.startswith("model.") and "x" in foreign else ""
                 raise FormulaError(f"it depends on {', '.join(foreign)}, but {allowed}{hint}")
-            if node.constant and not np.all(np.isfinite(node.value)):
-                raise FormulaError("it is not a finite number")
+            _require_finite(node)
             return node
 
     def scalar(self, key: str, value: Any, variables: str = "") -> Node:

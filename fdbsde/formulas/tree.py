@@ -30,7 +30,7 @@ def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
 
 
 # Each operation in NumPy and as compiled source. They pass a NaN on, except from a branch that is not taken;
-# `finite`, which tests for one, and `fixed`, which has no derivative, are not offered to users.
+# `finite`, which tests for one, `fixed`, which has no derivative, and `levels` are not offered to users.
 ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "add": (np.add, "{0} + {1}"),
     "sub": (np.subtract, "{0} - {1}"),
@@ -46,6 +46,7 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "cos": (np.cos, "math.cos({0})"),
     "tanh": (np.tanh, "math.tanh({0})"),
     "atan": (np.arctan, "math.atan({0})"),
+    "floor": (np.floor, "floor({0})"),
     "normcdf": (_normcdf, f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})"),
     "max": (np.maximum, "{0} if ({0} > {1}) | ({0} != {0}) else {1}"),
     "min": (np.minimum, "{0} if ({0} < {1}) | ({0} != {0}) else {1}"),
@@ -54,12 +55,16 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "eq": (_comparison(np.equal), "1.0 if {0} == {1} else 0.0 if ({0} < {1}) | ({0} > {1}) else math.nan"),
     "spread": (np.positive, "{0}"),  # A scalar as a vector, whatever the dimension.
     "fixed": (np.positive, "{0}"),
+    "levels": (np.positive, "{0}"),  # Marks a switch that acts at every whole number, and not only at 0.
     "finite": (lambda a: 1.0 * np.isfinite(a), "1.0 if abs({0}) < math.inf else 0.0"),
     "where": (
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
         "{2} if {0} == 0.0 else {1} if {0} == {0} else math.nan",
     ),
 }
+
+# The operations that jump, and are flat between their jumps.
+JUMPS = ("lt", "le", "floor")
 
 # Each reduction over the dimensions, by the operation that it repeats.
 REDUCTIONS = {"sum": "add", "prod": "mul", "largest": "max", "smallest": "min"}
@@ -91,6 +96,9 @@ class Node:
         if self._descendants is None:
             self._descendants = walk([self])[:-1]
         return [*self._descendants, self]
+
+    def __repr__(self) -> str:
+        return "<formula>"
 
     def is_literal(self, value: float) -> bool:
         return self.op == "literal" and self.value == value

@@ -70,6 +70,14 @@ except fdbsde.SolverError as error:
     assert "terminal function is NaN at t = 1, x = -" in found[1]
 
 
+def test_a_device_evaluates_stairs_tables_and_matrices():
+    terminal = "sum(floor([[1, 2], [3, 4], [5, 6]] @ x)) + sign(x[0]) * atan(x[1]) + interp(x[0], [0, 1], [2, pi])"
+    problem = f"fdbsde.Problem(model=fdbsde.Brownian(dimension=2), maturity=1, terminal={terminal!r})"
+    values = f"[fdbsde.solve({problem}, 'linearised', paths=64, seed=1, device=on).value for on in ('cpu', 'cuda')]"
+    expected, found = on_a_device(f"print(json.dumps({values}))")
+    assert found == pytest.approx(expected, rel=1e-11)
+
+
 @pytest.fixture(scope="module")
 def launches():
     return devices.launches()

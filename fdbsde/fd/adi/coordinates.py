@@ -18,6 +18,7 @@ from ...dynamics import GaussianDynamics
 from ...formulas import tree
 from ...formulas.calculus import cancel_x, substitute, unroll
 from ...formulas.compiler import Formula
+from ...formulas.stairs import has_stairs, staircases
 from ...formulas.tree import Array, Node, component, evaluate
 from ...problem import Equation
 from ..pde import Pde, dot
@@ -69,6 +70,8 @@ class GridPde(Pde):
 
         shapes = tree.walk([self.terminal, *filter(None, [self.payoff])])
         self.opaque = any(node.op == "call" for node in shapes)
+        unsmoothed = staircases(self.terminal) is None or any(map(has_stairs, [self.payoff, *self.coefficients]))
+        self.opaque = self.opaque or unsmoothed
         read = _coordinates_in(shapes)
         self.shaped = [self.rotated or k in read or not read for k in range(d)]
         own = [_coordinates_in(tree.walk([self.covariance[k][k], self._drift[k]])) <= {k} for k in range(d)]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from ...formulas.calculus import is_indicator
-from ...formulas.tree import Array, Node, evaluate, evaluate_node
-from ..smoothing import correction
+from ...formulas.stairs import height, staircases
+from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node
+from ..smoothing import correction, stairs_correction
 from .coordinates import GridPde
 from .operator import along
 
@@ -23,7 +24,7 @@ def on_grid(pde: GridPde, formula: Node, t: float, axes: list[Array], smooth: bo
     d, order = len(axes), formula.walk()
     out = np.empty([len(nodes) for nodes in axes])
     planes = max(_SLAB_NODES * len(out) // out.size, 4)
-    opaque = any(node.op == "call" for node in order)
+    opaque = any(node.op == "call" for node in order) or staircases(formula) is None
     for first in range(0, len(out), planes):
         low = max(first - _HALO, 0)
         slab = [axes[0][low : first + planes + _HALO], *axes[1:]]
@@ -44,10 +45,13 @@ def on_grid(pde: GridPde, formula: Node, t: float, axes: list[Array], smooth: bo
 
 def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Array:
     values: dict[Node, Any] = {}
+    floors = staircases(order[-1]) or {}
     for node in order:
         args = [values[arg] for arg in node.args]
         value = evaluate_node(node, args, variables)
-        if smooth and np.ndim(value) == 3:
+        if smooth and node in floors:
+            value = _smoothed_stairs(node, floors[node], variables)
+        elif smooth and np.ndim(value) == 3:
             if node.op in ("max", "min"):
                 value = value + correction(args[0] - args[1]) * (1 if node.op == "max" else -1)
             elif node.op == "abs":
@@ -61,6 +65,17 @@ def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Arr
                 value = np.where(np.isfinite(blend), blend, np.where(args[0] > 0.5, args[1], args[2]))
         values[node] = value
     return values[order[-1]]
+
+
+def _smoothed_stairs(staircase: Node, floor: Node, variables: dict[str, Any]) -> Array:
+    # A payoff has no y, so y can stand for the stair.
+    heights = height(staircase, floor, Y)
+
+    def at(stair: Array) -> Array:
+        return evaluate(heights, t=variables["t"], y=stair)
+
+    position = evaluate(floor.args[0], **variables)
+    return at(np.floor(position)) + stairs_correction(position, at)
 
 
 def _cell_means(pde: GridPde, formula: Node, t: float, axes: list[Array]) -> Array:

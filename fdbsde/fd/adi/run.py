@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...formulas.compiler import handle
+from ...formulas.stairs import has_stairs
 from ...formulas.tree import Array
 from ...threads import in_parts, thread_count
 from ..ladder import StepTooLong
@@ -116,7 +117,8 @@ class March:
 
     def _exercise(self, t: float) -> None:
         assert self.pde.payoff is not None
-        payoff = on_grid(self.pde, self.pde.payoff, t, self.axes, smooth=True)
+        # The larger of a value and smoothed stairs is not the smoothed larger one.
+        payoff = on_grid(self.pde, self.pde.payoff, t, self.axes, smooth=not has_stairs(self.pde.payoff))
         for unknown in self._unknowns:
             u, gap = self._field(unknown.old), self._field(CHANGE)
             np.subtract(payoff, u, out=gap)

@@ -161,7 +161,7 @@ class Layout:
         def scan(count: int) -> Array:
             return self.frame.state(maturity, self.reach.state(self.reach.scan(count)))
 
-        found = roots.sign_changes([along_x(switch) for switch in pde.switches], scan(513), self.scale)
+        found = roots.sign_changes([(switch, along_x(switch)) for switch in pde.switches], scan(513), self.scale)
         for shape in pde.opaque:
             found = roots.distinct(np.append(found, roots.corners(along_x(shape), scan(16385), self.scale)), self.scale)
         if pde.equation.american and pde.payoff_formula is not None and len(found):
