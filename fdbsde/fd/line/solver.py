@@ -8,6 +8,7 @@ import numpy as np
 
 from ...dynamics import GaussianDynamics
 from ...formulas.compiler import handle
+from ...formulas.stairs import has_stairs
 from ...problem import Equation
 from ..ladder import Ladder, Run
 from ..mesh import stencil
@@ -80,7 +81,9 @@ class LineLadder(Ladder):
         nodes, anchors = self.axis.nodes(1 << level, wide)
         walls = reach.wide_walls if wide else reach.walls
         # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-        stiff = self.pde.equation.american and method.omega == 0.5
+        # Narrow stairs outlast the damped steps, and would ring in the value.
+        ringing = self.pde.equation.american or any(map(has_stairs, self.pde.shapes))
+        stiff = ringing and method.omega == 0.5
         damping = _DAMPING if method.damping is None else method.damping
         steps = self.calendar.steps(self.steps, 1 << level, method.omega, damping, stiff)
         return March(self.layout, self._terms(walls), nodes, anchors, stencil(nodes, *walls), steps)

@@ -51,6 +51,13 @@ def test_stairs_that_cannot_be_smoothed_one_by_one(method, d, tol):
     check(problem("floor(max(x[0] - 100, 0)/5)", d), above(100 + 5 * N).sum(), method, tol)
 
 
+@pytest.mark.parametrize("parts", [3, 4])
+def test_narrow_stairs_do_not_ring(parts):
+    check(
+        problem(f"max(floor({parts}*x) - {100 * parts}, 0)/{parts}"), above(100 + N / parts).sum() / parts, "fd", 1e-5
+    )
+
+
 @pytest.mark.parametrize("driver", ["-rate*y", "-rate*abs(y)"])
 @pytest.mark.parametrize(("method", "tol"), [("fd", 1e-6), ("lattice", 1e-3), ("regression", 0.03)])
 def test_a_rate_that_steps_in_time(driver, method, tol):
