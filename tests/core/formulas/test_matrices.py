@@ -83,7 +83,8 @@ def test_a_linear_drift(method, tol):
     drift, start = np.array([[-1, 0.5], [-0.3, -0.2]]), np.array([1.0, -2])
     model = SDE(start=start, drift="A @ x", diffusion="0.3*L")
     parameters = {"A": drift, "L": [[1, 0], [0.5, 1]]}
-    found = solve(Problem(model=model, maturity=1, terminal="[1, 2] @ x", parameters=parameters), method, tol=tol)
+    problem = Problem(model=model, maturity=1, terminal="[1, 2] @ x", parameters=parameters)
+    found = solve(problem, method, tol=tol, seed=1)
     assert abs(found.value - [1, 2] @ expm(drift) @ start) <= found.error * (1 if method == "fd" else ALLOWANCE)
 
 

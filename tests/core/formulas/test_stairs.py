@@ -53,9 +53,8 @@ def test_stairs_that_cannot_be_smoothed_one_by_one(method, d, tol):
 
 @pytest.mark.parametrize("parts", [3, 4])
 def test_narrow_stairs_do_not_ring(parts):
-    check(
-        problem(f"max(floor({parts}*x) - {100 * parts}, 0)/{parts}"), above(100 + N / parts).sum() / parts, "fd", 1e-5
-    )
+    rounded = problem(f"max(floor({parts}*x)/{parts} - 100, 0)")
+    check(rounded, above(100 + N / parts).sum() / parts, "fd", 1e-5)
 
 
 @pytest.mark.parametrize("driver", ["-rate*y", "-rate*abs(y)"])
