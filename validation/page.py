@@ -22,6 +22,7 @@ from .report import DISAGREES, MISPRINT, Report
 
 HEADINGS = {
     "cross": "Cross-validation",
+    "many": "Monte Carlo on random problems in many dimensions",
     "accuracy": "Accuracy against time",
     "margin": "Agarwal et al. (2018): margin",
     "dual-lattice": "Ruszczyński and Yao: the dual method",

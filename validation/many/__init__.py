@@ -1,0 +1,66 @@
+"""Does the interval that Monte Carlo reports hold the truth? Random problems in 1 to 100 dimensions, default settings.
+
+`python -m validation many` reports on the held-out families. `python -m validation.many` is the tool for tuning.
+"""
+
+from __future__ import annotations
+
+from ..report import Report, Row, Target
+from .families import HELD_OUT, numbered
+from .trials import SUMMARY, Trial, by_family, median_width, most_dimensions, share_held, summary, trial, worst_miss
+
+METHODS = ("regression", "stratified", "nested")
+# Up to here `auto` is fd, and beyond it regression.
+_FD_DIMENSIONS = 3
+_NOTE = (
+    "The errors are at 95%, and a miss is the distance from the truth less the truth's own error. A solve that raises, "
+    "or whose error is not finite, has no answer: it is not held, and its error counts as infinite. A solution that "
+    "omits a source of error is judged like any other. The scale is the larger of the value's size and the standard "
+    "deviation of the terminal payoff. Each solve's seed follows from its problem's family and seed."
+)
+
+
+def run(report: Report) -> None:
+    problems = numbered(list(HELD_OUT), len(HELD_OUT) if report.quick else 200)
+    found = {method: _trials(report, method, problems) for method in METHODS}
+    beyond = [each for each in found["regression"] if each.dimension > _FD_DIMENSIONS]
+    within = [(each.family, each.seed) for each in found["regression"] if each.dimension <= _FD_DIMENSIONS]
+    found["auto"] = _trials(report, "auto", within) + beyond
+
+    cells = [[method, *summary(trials)] for method, trials in found.items()]
+    if beyond:
+        cells.append([f"auto, beyond {_FD_DIMENSIONS} dimensions", *summary(beyond)])
+    report.plain_table("many-methods", "Random problems by method", ["method", *SUMMARY], cells, _NOTE)
+    cells = [[method, *line] for method, trials in found.items() for line in by_family(trials)]
+    report.plain_table("many-families", "Random problems by family", ["method", "family", *SUMMARY], cells)
+    _list_failures(report, found)
+    note = "So few problems cannot judge a share or a median." if report.quick else ""
+    report.table("many-criteria", "The criteria", _criteria(found, report.quick), note)
+
+
+def _trials(report: Report, method: str, problems: list[tuple[str, int]]) -> list[Trial]:
+    most = 10 if report.quick else most_dimensions(method)
+    rows = report.rows("many", trial, [(family, seed, method, most) for family, seed in problems])
+    return [Trial(*row) for row in rows]
+
+
+def _list_failures(report: Report, found: dict[str, list[Trial]]) -> None:
+    cells = [
+        [method, each.family, str(each.seed), str(each.dimension), each.label, each.failure]
+        for method, trials in found.items()
+        for each in trials
+        if each.failure
+    ]
+    header = ["method", "family", "seed", "d", "problem", "why"]
+    report.plain_table("many-failures", "Solves without an answer", header, cells, "" if cells else "There were none.")
+
+
+def _criteria(found: dict[str, list[Trial]], quick: bool) -> list[Row]:
+    rows = []
+    for method in METHODS:
+        trials = found[method]
+        label = f"{method}: share of {len(trials)} problems held (0.93 or more)"
+        rows.append(Row(label, share_held(trials), 0, reference=None if quick else Target(1, 0.07)))
+        rows.append(Row(f"{method}: worst miss / error (up to 3)", worst_miss(trials), 0, reference=Target(0, 3)))
+    label = "auto: median error / scale (up to 0.01)"
+    return [*rows, Row(label, median_width(found["auto"]), 0, reference=None if quick else Target(0, 0.01))]
