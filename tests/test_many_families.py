@@ -7,7 +7,7 @@ from validation.many import trials
 from validation.many.families import FAMILIES, HELD_OUT, MOST_TRUTH_ERROR, TUNING, draw
 
 # With at most two dimensions, this seed has as many as its family allows.
-SEED = 7
+SEED = 19
 
 
 @pytest.mark.parametrize("family", FAMILIES)
