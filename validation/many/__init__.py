@@ -21,7 +21,7 @@ _NOTE = (
 
 
 def run(report: Report) -> None:
-    problems = numbered(list(HELD_OUT), len(HELD_OUT) if report.quick else 200)
+    problems = numbered(list(HELD_OUT), 4 if report.quick else 200)
     found = {method: _trials(report, method, problems) for method in METHODS}
     beyond = [each for each in found["regression"] if each.dimension > _FD_DIMENSIONS]
     within = [(each.family, each.seed) for each in found["regression"] if each.dimension <= _FD_DIMENSIONS]
