@@ -12,12 +12,24 @@ import itertools
 from typing import NamedTuple
 
 from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import derivative, substitute
-from fdbsde.formulas.tree import ONE, ZERO, Node, apply, component
+from fdbsde.formulas.calculus import substitute
+from fdbsde.formulas.tree import ONE, ZERO, Node, apply
 
-_UNKNOWNS, _MOST_LINES = frozenset({"y", "z"}), 8
+from .affine import UNKNOWNS, Affine
+
+_MOST_LINES = 8
 # Functions with bounded slopes: the least and the greatest.
-_SLOPES = {"sin": (-1.0, 1.0), "cos": (-1.0, 1.0), "tanh": (0.0, 1.0), "normcdf": (0.0, 0.3989422804014327)}
+_SLOPES = {
+    "sin": (-1.0, 1.0),
+    "cos": (-1.0, 1.0),
+    "tanh": (0.0, 1.0),
+    "atan": (0.0, 1.0),
+    "normcdf": (0.0, 0.3989422804014327),
+}
+# y and z, less the approximation's.
+GAPS = {"y": tree.Y - tree.EXTRA, "z": tree.Z - tree.GRAD}
+
+Range = tuple[Node, Node]
 
 
 class Unproved(Exception):
@@ -25,36 +37,55 @@ class Unproved(Exception):
 
 
 class Envelope(NamedTuple):
-    """`slopes` holds the least and the greatest slope in y and in each z, as formulas in t and x."""
+    """`slopes` holds the least and the greatest slope in y, and then in z, as formulas in t and x. Those in z are
+    vectors, or else 0. `radius` bounds the Euclidean length of the slope in z."""
 
     upper: Node
     lower: Node
-    slopes: list[tuple[Node, Node]]
+    slopes: list[Range]
+    radius: Node
 
 
 def at_approximation(node: Node) -> Node:
     return substitute(node, {"y": tree.EXTRA, "z": tree.GRAD})
 
 
-def _unknowns(d: int) -> list[Node]:
-    return [tree.Y, *(component(tree.Z, k) for k in range(d))]
+def size(slopes: Range) -> Node:
+    return apply("max", -slopes[0], slopes[1])
 
 
-def differences(d: int) -> list[Node]:
-    """y and each z, less the approximation's."""
-    return [each - at_approximation(each) for each in _unknowns(d)]
+def corner(in_z: Range) -> Node:
+    """The radius that the ranges of the entries alone justify."""
+    sizes = size(in_z)
+    return tree.norm(sizes) if sizes.vector else ZERO
 
 
-def from_slopes(driver: Node, slopes: list[tuple[Node, Node]]) -> Envelope:
+def _envelope(upper: Node, lower: Node, slopes: list[Range], radius: Node) -> Envelope:
+    """With the better of two radii: the rules give norm(z) its 1, and the ranges give sum(abs(z)) its sqrt(d)."""
+    return Envelope(upper, lower, slopes, apply("min", radius, corner(slopes[1])))
+
+
+def from_slopes(driver: Node, slopes: list[Range]) -> Envelope:
     """The envelopes that slopes alone justify. With symmetric slopes they are the paper's generic ones."""
-    upper = lower = at_approximation(driver)
-    for gap, (least, most) in zip(differences(len(slopes) - 1), slopes, strict=True):
-        upper, lower = upper + apply("max", least * gap, most * gap), lower + apply("min", least * gap, most * gap)
-    return Envelope(upper, lower, slopes)
+
+    def side(op: str) -> Node:
+        by_y, by_z = (
+            apply(op, low * GAPS[name], high * GAPS[name]) for name, (low, high) in zip("yz", slopes, strict=True)
+        )
+        return value + by_y + tree.reduce("sum", by_z)
+
+    value = at_approximation(driver)
+    return Envelope(side("max"), side("min"), slopes, corner(slopes[1]))
+
+
+def widest(a: Envelope, b: Envelope) -> tuple[list[Range], Node]:
+    """The slopes and the radius that hold for both."""
+    slopes = [(apply("min", p[0], q[0]), apply("max", p[1], q[1])) for p, q in zip(a.slopes, b.slopes, strict=True)]
+    return slopes, apply("max", a.radius, b.radius)
 
 
 def _scaled(part: Envelope, factor: Node) -> Envelope:
-    def pair(low: Node, high: Node) -> tuple[Node, Node]:
+    def pair(low: Node, high: Node) -> Range:
         if low is high:
             both = ZERO if low.is_literal(0) else factor * low
             return both, both
@@ -64,16 +95,16 @@ def _scaled(part: Envelope, factor: Node) -> Envelope:
         return factor * apply("where", positive, low, high), factor * apply("where", positive, high, low)
 
     lower, upper = pair(part.lower, part.upper)
-    return Envelope(upper, lower, [pair(*slopes) for slopes in part.slopes])
+    return Envelope(upper, lower, [pair(*slopes) for slopes in part.slopes], apply("abs", factor) * part.radius)
 
 
 def _added(a: Envelope, b: Envelope) -> Envelope:
-    def pair(first: tuple[Node, Node], second: tuple[Node, Node]) -> tuple[Node, Node]:
+    def pair(first: Range, second: Range) -> Range:
         low = first[0] + second[0]
         return low, low if first[0] is first[1] and second[0] is second[1] else first[1] + second[1]
 
     lower, upper = pair((a.lower, a.upper), (b.lower, b.upper))
-    return Envelope(upper, lower, list(map(pair, a.slopes, b.slopes)))
+    return _envelope(upper, lower, list(map(pair, a.slopes, b.slopes)), a.radius + b.radius)
 
 
 def _negated(part: Envelope) -> Envelope:
@@ -81,27 +112,28 @@ def _negated(part: Envelope) -> Envelope:
 
 
 def _larger(a: Envelope, b: Envelope, first: Node, second: Node) -> Envelope:
-    """From below, the argument that is larger at the approximation stands for the maximum."""
-    slopes = [(apply("min", p[0], q[0]), apply("max", p[1], q[1])) for p, q in zip(a.slopes, b.slopes, strict=True)]
-    lower = apply("where", at_approximation(apply("le", second, first)), a.lower, b.lower)
-    return Envelope(apply("max", a.upper, b.upper), lower, slopes)
+    """From below, the argument that is larger at the approximation, where they are `first` and `second`, stands for
+    the maximum."""
+    lower = apply("where", apply("le", second, first), a.lower, b.lower)
+    return Envelope(apply("max", a.upper, b.upper), lower, *widest(a, b))
 
 
-def _through(node: Node, inner: Envelope) -> Envelope:
-    """A function with bounded slopes, of which nothing else is used: the paper's semi-generic envelopes."""
-    (least, most), middle = _SLOPES[node.op], at_approximation(node.args[0])
-    above, below, value = inner.upper - middle, inner.lower - middle, at_approximation(node)
+def _through(op: str, inner: Envelope, middle: Node) -> Envelope:
+    """A function with bounded slopes, of which nothing else is used: the paper's semi-generic envelopes. `middle` is
+    its argument at the approximation."""
+    least, most = _SLOPES[op]
+    above, below, value = inner.upper - middle, inner.lower - middle, apply(op, middle)
     slopes = [
         (apply("min", most * low, least * high), apply("max", most * high, least * low)) for low, high in inner.slopes
     ]
-    return Envelope(
-        value + apply("max", most * above, least * below), value + apply("min", most * below, least * above), slopes
-    )
+    upper = value + apply("max", most * above, least * below)
+    lower = value + apply("min", most * below, least * above)
+    return Envelope(upper, lower, slopes, max(most, -least) * inner.radius)
 
 
-def _norm(node: Node, parts: dict[Node, Envelope], d: int) -> Envelope:
+def _norm(node: Node, parts: dict[Node, Envelope], values: dict[Node, Node]) -> Envelope:
     """The root of a sum of squares of affine terms is convex."""
-    terms, pending = [], [node.args[0]]
+    bases, pending = [], [node.args[0]]
     while pending:
         term = pending.pop()
         if term.op == "add":
@@ -112,28 +144,45 @@ def _norm(node: Node, parts: dict[Node, Envelope], d: int) -> Envelope:
             and (base := parts.get(term.args[0]))
             and base.upper is base.lower
         ):
-            terms.append(base)
+            bases.append(term.args[0])
         elif not (term.constant and term.value >= 0):
             raise Unproved("a root")
-    value = tangent = at_approximation(node)
-    for unknown, gap in zip(_unknowns(d), differences(d), strict=True):
-        tangent = tangent + apply("where", value, at_approximation(derivative(node, unknown.value)), 0) * gap
-    sizes = [apply("sqrt", sum((term.slopes[k][1] ** 2 for term in terms), ZERO)) for k in range(d + 1)]
-    return Envelope(node, tangent, [(-size, size) for size in sizes])
+    change = sum((values[base] * (base - values[base]) for base in bases), ZERO)
+    tangent = values[node] + apply("where", values[node], change / values[node], 0)
+    sizes = [apply("sqrt", sum((parts[base].slopes[k][1] ** 2 for base in bases), ZERO)) for k in range(2)]
+    # With the terms' slopes as the rows of A, Gershgorin's circles bound the eigenvalues of A^T A.
+    rows = [apply("abs", slope) for base in bases if (slope := parts[base].slopes[1][1]).vector]
+    circles = sum((row * tree.reduce("sum", row) for row in rows), ZERO)
+    radius = apply("sqrt", tree.reduce("largest", circles))
+    return _envelope(node, tangent, [(-each, each) for each in sizes], radius)
 
 
-def derive(driver: Node, d: int) -> Envelope:
-    """For an unrolled driver in y and z. Where `upper` is `lower`, a part is affine."""
+def derive(driver: Node, affine: dict[Node, Affine]) -> Envelope:
+    """For a driver and its affine parts, as `gathered` gives them. Where `upper` is `lower`, a part is affine."""
+    values = _values(driver)
     parts: dict[Node, Envelope] = {}
     unproved: dict[Node, str] = {}
-    for node in driver.walk():
+    for node in tree.walk([driver], stop=affine.__contains__):
+        if node in affine:
+            slopes = [(slope, slope) for slope in (affine[node].by_y, affine[node].by_z)]
+            parts[node] = Envelope(node, node, slopes, corner(slopes[1]))
+            continue
         try:
-            parts[node] = _compose(node, parts, unproved, d)
+            parts[node] = _compose(node, parts, unproved, values)
         except Unproved as reason:
             unproved[node] = str(reason)  # A square may yet turn out to be a part of a norm.
     if driver in unproved:
         raise Unproved(unproved[driver])
     return parts[driver]
+
+
+def _values(driver: Node) -> dict[Node, Node]:
+    """Each part at the approximation. They share their nodes, so that the envelopes grow no faster than the driver."""
+    values: dict[Node, Node] = {}
+    for node in driver.walk():
+        arguments = tuple(values[arg] for arg in node.args)
+        values[node] = at_approximation(node) if node.op == "variable" else tree.rebuild(node, arguments)
+    return values
 
 
 def lines(envelope: Node) -> list[tuple[Node, Node]] | None:
@@ -168,16 +217,14 @@ def lines(envelope: Node) -> list[tuple[Node, Node]] | None:
     return found[envelope]
 
 
-def _compose(node: Node, parts: dict[Node, Envelope], unproved: dict[Node, str], d: int) -> Envelope:
-    if not node.variables & _UNKNOWNS or node.op == "variable":
-        slopes = [ONE if node.op == "variable" and node.value == each.value else ZERO for each in _unknowns(d)]
-        return Envelope(node, node, [(slope, slope) for slope in slopes])
+def _compose(node: Node, parts: dict[Node, Envelope], unproved: dict[Node, str], values: dict[Node, Node]) -> Envelope:
     if node.op == "sqrt":
-        return _norm(node, parts, d)
+        return _norm(node, parts, values)
     for arg in node.args:
         if arg in unproved:
             raise Unproved(unproved[arg])
-    inner, known = [parts[arg] for arg in node.args], [not arg.variables & _UNKNOWNS for arg in node.args]
+    inner, known = [parts[arg] for arg in node.args], [not arg.variables & UNKNOWNS for arg in node.args]
+    there = [values[arg] for arg in node.args]
     if node.op in ("add", "sub"):
         return _added(inner[0], inner[1] if node.op == "add" else _negated(inner[1]))
     if node.op == "neg":
@@ -186,13 +233,13 @@ def _compose(node: Node, parts: dict[Node, Envelope], unproved: dict[Node, str],
         part, factor = (inner[0], node.args[1]) if known[1] else (inner[1], node.args[0])
         return _scaled(part, factor if node.op == "mul" else 1 / factor)
     if node.op == "max":
-        return _larger(inner[0], inner[1], *node.args)
+        return _larger(inner[0], inner[1], *there)
     if node.op == "min":
-        return _negated(_larger(_negated(inner[0]), _negated(inner[1]), *node.args[::-1]))
+        return _negated(_larger(_negated(inner[0]), _negated(inner[1]), *there[::-1]))
     if node.op == "abs":
-        return _larger(inner[0], _negated(inner[0]), node.args[0], -node.args[0])
+        return _larger(inner[0], _negated(inner[0]), there[0], -there[0])
     if node.op in _SLOPES:
-        return _through(node, inner[0])
+        return _through(node.op, inner[0], there[0])
     if node.op == "where" and known[0]:
         either = _added(
             _scaled(inner[1], apply("where", node.args[0], 1, 0)), _scaled(inner[2], apply("where", node.args[0], 0, 1))

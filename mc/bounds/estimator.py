@@ -1,4 +1,7 @@
-"""The pathwise recursions (18) and (20) on a chunk of outer paths. Inner paths are summed, not kept."""
+"""The pathwise recursions (18) and (20), and the sums of defects, on a chunk of outer paths.
+
+Inner paths are summed, not kept.
+"""
 
 from __future__ import annotations
 
@@ -25,6 +28,7 @@ from ..setting import EXERCISABLE, Rules, Setting
 from .envelopes import Envelope, lines
 from .inner import inner_sums
 from .inputs import Approximation
+from .residual import Defect, summed
 
 # Beyond this cut, the expectations of cut and of whole Brownian weights agree to 1e-11.
 _WHOLE = 7.0
@@ -75,9 +79,24 @@ class _Time(NamedTuple):
     beta: Array
 
 
+class Sample(NamedTuple):
+    """By outer path: the lower and the upper estimate of the recursions, and their Z; then the rows of `summed`, as
+    values, and their Z. What was not asked for has no paths."""
+
+    lower: Array
+    upper: Array
+    z: Array
+    sums: Array
+    sums_z: Array
+
+
 @dataclass(frozen=True)
 class Estimator:
-    """`cuts` truncates each step's normals. `discounts` are exact factors that stand in for a linear driver."""
+    """`cuts` truncates each step's normals. `discounts` are exact factors that stand in for a linear driver.
+
+    The recursions are run if `recursive`. The defects are summed if there are `factors`: rows of the least and the
+    greatest discount of each step.
+    """
 
     setting: Setting
     motion: Motion
@@ -90,6 +109,8 @@ class Estimator:
     inner: int
     control: bool
     processor: Processor = CPU
+    recursive: bool = True
+    factors: Array | None = None
 
     def _step(self, stream: Stream, first: int, step: int, raw: Array) -> tuple[Array, Array]:
         """Moves `raw`. Returns the states and the weights beta, both (d, n)."""
@@ -150,26 +171,41 @@ class Estimator:
             hedge += np.einsum("kln,ln->kn", beta, rest)
         return y + mean / self.inner, z + hedge / self.inner
 
-    def chunk(self, job: tuple[int, int]) -> Array:
-        """Rows of the lower estimate, the upper one and Z, by outer path of a chunk (its index and its blocks)."""
+    def chunk(self, job: tuple[int, int]) -> Sample:
+        """For a chunk's index and its blocks."""
         (index, blocks), motion, last = job, self.motion, len(self.motion.times) - 1
         outer, inner = (Stream(self.seed, purpose(use, 62, index)) for use in (FRESH, INNER))
-        raw, history = started(motion, blocks), []
+        raw = started(motion, blocks)
+        history: list[_Time] = []
+        defects: list[Defect] = []
         x = np.repeat(self.setting.equation.dynamics.start[:, None], blocks * BLOCK, axis=1)
         for step in range(last):
             y, z, payoff = self._values(step, raw, x, True)
             stops = (payoff >= y - 1e-10 * np.abs(y)) & ((payoff != 0) | (not self.rules.never_negative))
             mean, hedge = self._expectations(inner, step, raw, x, y, z)
             later, beta = self._step(outer, 0, step, raw)
-            history.append(_Time(x, y, z, payoff, stops, mean, hedge, beta))
+            now = _Time(x, y, z, payoff, stops, mean, hedge, beta)
+            # Only the recursions need d numbers for each path and step.
+            if self.recursive or step == 0:
+                history.append(now)
+            if self.factors is not None:
+                low, high = (self._solve(side, step, now, np.zeros_like(y)) for side in range(2))
+                defects.append(Defect(low - y, high - y, payoff - y, stops))
             x = later
-        lower = upper = following = self._values(last, raw, x, False)[0]
-        for step in range(last - 1, -1, -1):
-            now = history.pop()
+        first, terminal, nothing = history[0], self._values(last, raw, x, False)[0], np.empty((1, 0))
+        lower, upper, z = self._recur(history, terminal) if self.recursive else (nothing[0], nothing[0], nothing)
+        if self.factors is None:
+            return Sample(lower, upper, z, nothing, nothing)
+        sums, excess = summed(defects, self.factors)
+        return Sample(lower, upper, z, first.y + sums, (first.hedge + first.beta * excess) * self.discounts[0])
+
+    def _recur(self, history: list[_Time], terminal: Array) -> tuple[Array, Array, Array]:
+        lower = upper = following = terminal
+        for step, now in reversed(list(enumerate(history))):
             hedge = now.hedge + now.beta * ((lower + upper) / 2 - following)
             lower = np.where(now.stops, now.payoff, self._solve(0, step, now, lower - following))
             upper, following = np.maximum(now.payoff, self._solve(1, step, now, upper - following)), now.y
-        return np.vstack([lower, upper, hedge * self.discounts[0]])
+        return lower, upper, hedge * self.discounts[0]
 
     def _solve(self, side: int, step: int, now: _Time, excess: Array) -> Array:
         """One step back. `excess` is the later bound less the later approximation."""

@@ -1,0 +1,87 @@
+"""The parts of an unrolled driver that are affine in y and z, with their coefficients."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import cancel_x
+from fdbsde.formulas.tree import ONE, ZERO, Array, Node, apply
+
+UNKNOWNS = frozenset({"y", "z"})
+
+
+class Affine(NamedTuple):
+    """offset + by_y y + by_z . z, where `by_z` is a vector or the literal 0. Written out, it reads z `terms` times."""
+
+    offset: Node
+    by_y: Node
+    by_z: Node
+    terms: int
+
+
+def _combined(op: str, parts: list[Affine]) -> Affine:
+    offset, by_y, by_z = (apply(op, *(part[k] for part in parts)) for k in range(3))
+    return Affine(offset, by_y, by_z, sum(part.terms for part in parts))
+
+
+def _scaled(op: str, part: Affine, factor: Node) -> Affine:
+    offset, by_y, by_z = (ZERO if each.is_literal(0) else apply(op, each, factor) for each in part[:3])
+    return Affine(offset, by_y, by_z, part.terms)
+
+
+def _parts(driver: Node, d: int) -> dict[Node, Affine]:
+    found: dict[Node, Affine] = {}
+    for node in driver.walk():
+        known = [not arg.variables & UNKNOWNS for arg in node.args]
+        if not node.variables & UNKNOWNS:
+            found[node] = Affine(node, ZERO, ZERO, 0)
+        elif node.op == "variable" and node.value[0] == "y":
+            found[node] = Affine(ZERO, ONE, ZERO, 0)
+        elif node.op == "variable":
+            found[node] = Affine(ZERO, ZERO, tree.number(np.arange(d) == node.value[1]), 1)
+        elif not all(arg in found for arg in node.args):
+            continue
+        elif node.op in ("add", "sub", "neg"):
+            found[node] = _combined(node.op, [found[arg] for arg in node.args])
+        elif node.op in ("mul", "div") and known[1]:
+            found[node] = _scaled(node.op, found[node.args[0]], node.args[1])
+        elif node.op == "mul" and known[0]:
+            found[node] = _scaled(node.op, found[node.args[1]], node.args[0])
+    return found
+
+
+def _without_x(slopes: list[Node], anywhere: Array) -> list[Node]:
+    """`cancel_x` for all or none, in one pass, since they share most of their nodes."""
+    if "x" in cancel_x(sum(slopes, ZERO), anywhere).variables:
+        return slopes
+    new: dict[Node, Node] = {}
+    for node in tree.walk(slopes):
+        if node.op == "variable" and node.value[0] == "x":
+            new[node] = tree.number(anywhere[node.value[1]])
+        else:
+            new[node] = tree.rebuild(node, tuple(new[arg] for arg in node.args))
+    return [new[slope] for slope in slopes]
+
+
+def gathered(driver: Node, anywhere: Array) -> tuple[Node, dict[Node, Affine]]:
+    """The same driver, and its largest affine parts. `anywhere` is a state with no zero.
+
+    Long parts become one product with z. With correlation, grad u alone has d^2 terms, which would be slow to compile.
+    """
+    parts = _parts(driver, len(anywhere))
+    order = tree.walk([driver], stop=parts.__contains__)
+    largest = [node for node in order if node in parts]
+    slopes = dict(zip(largest, _without_x([parts[node].by_z for node in largest], anywhere), strict=True))
+    new: dict[Node, Node] = {}
+    for node in order:
+        if node not in parts:
+            new[node] = tree.rebuild(node, tuple(new[arg] for arg in node.args))
+        elif parts[node].terms > 4 and slopes[node].constant:
+            in_y = ZERO if parts[node].by_y.is_literal(0) else parts[node].by_y * tree.Y
+            new[node] = parts[node].offset + in_y + tree.reduce("sum", slopes[node] * tree.Z)
+        else:
+            new[node] = node
+    return new[driver], {new[node]: parts[node]._replace(by_z=slopes[node]) for node in largest}

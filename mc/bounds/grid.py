@@ -1,0 +1,96 @@
+"""The times of the scheme, and what the driver's slopes come to on each step."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import InputError, UnsupportedError
+from fdbsde.formulas.tree import Array, evaluate
+
+from ..setting import Setting
+from .envelopes import Envelope, size
+
+DEFAULT_STEPS, MOST_DEFAULT_STEPS = 40, 200
+# The Brownian weights are cut between these many deviations. Below the first, the scheme would not be the usual one.
+_LEAST_CUT, _MOST_CUT = 3.0, 8.0
+# Without monotonicity, a step's weight 1 + a . dW may be negative beyond these many deviations: at the least, and by
+# default, where that costs the interval almost nothing.
+_LEAST_REACH, _DEFAULT_REACH = 3.0, 5.0
+_ROUNDING = 1 - 1e-12
+
+
+class Slopes(NamedTuple):
+    """By step: rows of the least and the greatest slope in y, times dt; and, times sqrt(dt), the sum of the sizes of
+    the slopes in z and the bound on their Euclidean length, which bounds the deviation of a . dW."""
+
+    by_y: Array
+    totals: Array
+    deviations: Array
+
+    def excess(self, by_z: Array, reach: float) -> float:
+        """How many times more steps would bring `by_z` down to 1 / `reach`, and make the implicit step contract."""
+        return _ROUNDING * max((reach * by_z.max()) ** 2, 1.25 * np.abs(self.by_y).max())
+
+    @property
+    def monotone(self) -> bool:
+        """Whether a cut can meet the paper's condition (2)."""
+        return self.excess(self.totals, _LEAST_CUT) <= 1
+
+    @property
+    def cuts(self) -> Array:
+        return 1 / np.maximum(self.totals * self.monotone, 1 / _MOST_CUT)
+
+    @property
+    def steepness(self) -> float:
+        """L^2 T."""
+        return float(self.deviations @ self.deviations)
+
+
+def slopes_on(found: Envelope | None, times: Array) -> Slopes:
+    lengths, t = np.diff(times), times[:-1]
+    if found is None:
+        return Slopes(np.zeros((2, len(t))), 0 * t, 0 * t)
+    by_y = np.array([evaluate(slope, t=t) * lengths for slope in found.slopes[0]])
+    totals = np.atleast_2d(evaluate(size(found.slopes[1]), t=t)).sum(axis=0) * np.sqrt(lengths)
+    slopes = Slopes(by_y, totals, evaluate(found.radius, t=t) * np.sqrt(lengths))
+    if not all(np.isfinite(each).all() for each in slopes):
+        raise UnsupportedError("bounds needs a driver whose slopes are finite at all times")
+    return slopes
+
+
+def _needed(setting: Setting, found: Envelope, steps: int, reach: float, monotone: bool) -> int:
+    """The steps, from these on, that give this reach. The search ends once it is beyond any default."""
+    while True:
+        slopes = slopes_on(found, setting.times(steps, graded=False))
+        if (excess := slopes.excess(slopes.totals if monotone else slopes.deviations, reach)) <= 1:
+            return steps
+        steps = setting.periods * math.ceil(steps * excess / setting.periods)
+        if steps > MOST_DEFAULT_STEPS:
+            return steps
+
+
+def _default_steps(setting: Setting, found: Envelope | None) -> int:
+    periods = setting.periods
+    usual = periods * math.ceil(DEFAULT_STEPS / periods)
+    if found is None:
+        return periods if setting.exact_in_time else usual
+    most = max(usual, MOST_DEFAULT_STEPS // periods * periods)
+    if (steps := _needed(setting, found, usual, _LEAST_CUT, monotone=True)) <= most:
+        return steps
+    if (steps := _needed(setting, found, usual, _LEAST_REACH, monotone=False)) > most:
+        raise UnsupportedError(
+            f"bounds needs {steps} steps for this driver, which is slow; give them as the option steps"
+        )
+    return min(_needed(setting, found, usual, _DEFAULT_REACH, monotone=False), most)
+
+
+def times_for(setting: Setting, found: Envelope | None, steps: int | None) -> Array:
+    """Times on which at least one of the bounds holds. By default they make the scheme monotone, if few enough do."""
+    if steps is None:
+        steps = _default_steps(setting, found)
+    elif found and (needed := _needed(setting, found, steps, _LEAST_REACH, monotone=False)) > steps:
+        raise InputError(f"steps = {steps} is too coarse for this driver's slopes; use at least {needed}")
+    return setting.times(steps, graded=False)

@@ -1,0 +1,77 @@
+"""How many paths a run takes, in which chunks, and which it would need for a tolerance."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ..philox import BLOCK
+from ..sampling import blocks_for
+from .grid import MOST_DEFAULT_STEPS
+
+_ROUNDS, _CHUNK_BLOCKS = 3, 4
+_PATHS, _FEWEST_PATHS, _TRAINING = 2048, 512, 2**17
+# In coordinates of path steps: the inner paths of the first round and of any round, and the first training.
+_FIRST_WORK, _MOST_WORK, _TRAINING_WORK = 7e8, 4e10, 5.3e8
+# In bytes: the recursions' history that a chunk aims at, and that one block may have.
+_USUAL_HISTORY, _MOST_HISTORY = 2**26, 2**29
+# From this L^2 T on, the noise of the inner paths counts for more than that of the outer ones.
+_STEEP = 0.2
+
+
+class Sizes(NamedTuple):
+    paths: int
+    inner: int
+    training: int
+
+
+def rounds(
+    steps: int, d: int, steepness: float, paths: int | None, inner: int | None, training: int | None
+) -> list[Sizes]:
+    """The sizes of a run, and those of the further rounds that a tolerance may call for. Given ones are kept."""
+    work, steep = min(steps, MOST_DEFAULT_STEPS) * d, steepness >= _STEEP
+    first_inner = max(256 if steep else 64, 2560 // steps)
+    first_paths = min(max(int(_FIRST_WORK / (work * first_inner)) // BLOCK * BLOCK, _FEWEST_PATHS), _PATHS)
+    first_inner = min(first_inner, int(_FIRST_WORK / (work * first_paths)))
+    first_training = min(_TRAINING, int(_TRAINING_WORK / work))
+    found = []
+    for turn in range(1 if paths else _ROUNDS):
+        more_paths, more_inner = (2**turn, 4**turn) if steep and not inner else (4**turn, 2**turn)
+        outer = blocks_for(paths or first_paths * more_paths) * BLOCK
+        sizes = Sizes(outer, inner or first_inner * more_inner, training or first_training << turn)
+        if turn == 0 or sizes.paths * sizes.inner * work <= _MOST_WORK:
+            found.append(sizes)
+    return found
+
+
+def _history(steps: int, d: int) -> int:
+    """Of one block: four vectors and some scalars for each path and step."""
+    return 8 * BLOCK * steps * (4 * d + 7)
+
+
+def history_fits(steps: int, d: int) -> bool:
+    return _history(steps, d) <= _MOST_HISTORY
+
+
+def chunks(paths: int, steps: int, d: int) -> list[int]:
+    """The blocks of each."""
+    blocks, each = blocks_for(paths), min(max(_USUAL_HISTORY // _history(steps, d), 1), _CHUNK_BLOCKS)
+    return [min(each, blocks - first) for first in range(0, blocks, each)]
+
+
+def advice(sizes: Sizes, own_fit: bool, gap: float, error: float, tol: float) -> str:
+    """What to do about a missed tolerance. Outer paths narrow all of the interval but the `gap` between its estimates.
+
+    It names every size, since giving `paths` would otherwise bring the others back to those of the first round.
+    """
+    others = f"inner = {sizes.inner}" + f", training = {sizes.training}" * own_fit
+    gap = max(gap, 0.0)
+    if gap < 1.5 * tol:
+        # Twice the paths that would just do, since the gap is itself an estimate.
+        paths = blocks_for(math.ceil(2 * sizes.paths * ((2 * error - gap) / (2 * tol - gap)) ** 2)) * BLOCK
+        if paths <= 10**9:
+            return f"the bounds are too far apart for so few paths; give paths = {paths}, {others}"
+    return (
+        f"the bounds are too far apart ({gap:.2g}) for more paths to help; ask for tol = {1.2 * error:.2g}, or narrow "
+        f"them with a better approximation or more than {others}"
+    )
