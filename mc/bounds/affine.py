@@ -66,6 +66,11 @@ def _without_x(slopes: list[Node], anywhere: Array) -> list[Node]:
     return [new[slope] for slope in slopes]
 
 
+def _worth_gathering(terms: int, slope: Node) -> bool:
+    """A slope that is itself as long as the written terms would only be computed d times over."""
+    return terms > 4 and "x" not in slope.variables and len(slope.walk()) < terms
+
+
 def gathered(driver: Node, anywhere: Array) -> tuple[Node, dict[Node, Affine]]:
     """The same driver, and its largest affine parts. `anywhere` is a state with no zero.
 
@@ -79,7 +84,7 @@ def gathered(driver: Node, anywhere: Array) -> tuple[Node, dict[Node, Affine]]:
     for node in order:
         if node not in parts:
             new[node] = tree.rebuild(node, tuple(new[arg] for arg in node.args))
-        elif parts[node].terms > 4 and slopes[node].constant:
+        elif _worth_gathering(parts[node].terms, slopes[node]):
             in_y = ZERO if parts[node].by_y.is_literal(0) else parts[node].by_y * tree.Y
             new[node] = parts[node].offset + in_y + tree.reduce("sum", slopes[node] * tree.Z)
         else:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fdbsde.cluster import distribute
 from fdbsde.drivers import DefaultRisk
+from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError, require_choice, shown
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
@@ -205,13 +206,26 @@ class Bounds(Sampled):
         )
 
 
+def _gradient(equation: Equation) -> Node:
+    """grad u as a formula in z."""
+    dynamics, d = equation.dynamics, equation.dimension
+    if (gradient := equation.derived(Setting).gradient_from_z()) is None:
+        raise Unproved("grad u, which a singular or full diffusion matrix does not give")
+    if not (isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant):
+        return gradient
+    if not np.tril(factor := dynamics.correlation.factor(0.0), -1).any():
+        return gradient
+    # With the factor inverted here, a volatility that changes in time enters d of the terms and not d^2.
+    inverse, z = np.linalg.inv(factor), [tree.component(tree.Z, k) for k in range(d)]
+    mixed = tree.stack(sum((tree.number(inverse[k, j]) * z[k] for k in range(j, d)), tree.ZERO) for j in range(d))
+    return mixed / (dynamics.volatility * tree.X if dynamics.logarithmic[0] else dynamics.volatility)
+
+
 def _driver(equation: Equation) -> tuple[Node, dict[Node, Affine]]:
     """The driver in y and z alone, and its affine parts."""
     driver = unroll(equation.driver, equation.dimension)
     if "grad" in driver.variables:
-        if (gradient := equation.derived(Setting).gradient_from_z()) is None:
-            raise Unproved("grad u, which a singular or full diffusion matrix does not give")
-        driver = substitute(driver, {"grad": gradient})
+        driver = substitute(driver, {"grad": _gradient(equation)})
     return gathered(driver, np.where(equation.dynamics.start == 0, 1, equation.dynamics.start))
 
 

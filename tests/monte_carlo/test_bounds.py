@@ -1,11 +1,13 @@
+import re
 import tracemalloc
 
 import numpy as np
 import pytest
 
 import fdbsde
-from fdbsde import Brownian, Exercise, InputError, Problem, UnsupportedError, solve
-from mc.bounds import estimator, inputs
+from fdbsde import BlackScholes, Brownian, Coherent, Exercise, Funding, InputError, Problem, UnsupportedError, solve
+from mc.bounds import estimator, inputs, residual, sizes
+from mc.bounds.grid import slopes_on
 from mc.paths import to_blocks
 from mc.setting import Setting
 from validation.discrete import euler_scheme
@@ -194,3 +196,146 @@ def test_the_papers_basis_is_the_price_of_a_call_on_the_maximum():
     assert found[0] * np.exp(-0.05) == pytest.approx(10.450584, abs=0.005)
     assert found[1] == pytest.approx((bumped[0] - found[0]) / 1e-4, rel=0.005)
     assert WORST.expected(1.0, np.full((1, 5), 100.0))[0, 0] * np.exp(-0.02) == pytest.approx(78.367542, abs=0.01)
+
+
+# Each entry of z costs this. In four dimensions and with nine steps, no cut makes the scheme monotone.
+COSTS = {
+    "convex": ("0.45*abs(z)", lambda z: 0.45 * abs(z)),
+    "concave": ("0.45*min(z, 0)", lambda z: 0.45 * np.minimum(z, 0)),
+    "neither": ("0.15*sin(3*z)", lambda z: 0.15 * np.sin(3 * z)),
+}
+
+
+def tent(x):
+    return np.maximum(1 - abs(x - 0.5), 0) + 0.1
+
+
+@pytest.mark.parametrize("seeds", [4, pytest.param(60, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("exercise", [False, True])
+@pytest.mark.parametrize("kind", COSTS)
+def test_the_residual_covers_where_the_scheme_is_not_monotone(kind, exercise, seeds):
+    """The payoff reads one Brownian motion, sum(x) / 2, so each entry of z is half of that motion's."""
+    formula, cost = COSTS[kind]
+    problem = Problem(
+        model=Brownian(dimension=4),
+        maturity=1,
+        terminal="max(1 - abs(sum(x)/2 - 0.5), 0) + 0.1",
+        driver=f"sum({formula}) - 0.3*max(y, 0.5)",
+        exercise=Exercise(3) if exercise else None,
+    )
+    grid, y, z = euler_scheme(tent, lambda y, z: 4 * cost(z / 2) - 0.3 * np.maximum(y, 0.5), 9, (3, 6) * exercise)
+    truth = np.interp(0, grid, y[0])
+
+    def run(scale, shift, inner, seed):
+        def approximation(t, x):
+            value, slope = (np.interp(x.sum(axis=1) / 2, grid, rows[round(9 * t)]) for rows in (y, z))
+            return scale * value + shift, np.outer(scale * slope, np.full(4, 0.5))
+
+        return solve(problem, "bounds", steps=9, paths=128, inner=inner, approximation=approximation, seed=seed)
+
+    tight = run(1, 0, 400, 1)
+    assert (tight.diagnostics["upper_from"], tight.diagnostics["cut"]) == ("residual", 8)
+    assert abs(tight.value - truth) <= tight.error < 0.15
+    loose = [run(scale, shift, 8, seed) for scale, shift in ((0, 0), (-1, 2), (1.3, -0.1)) for seed in range(seeds)]
+    assert np.mean([abs(each.value - truth) <= each.error for each in loose]) >= 0.95
+
+
+@pytest.mark.parametrize(("slope", "steps"), [(0.1, 4), (0.4, 36)])
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_residual_is_nearly_attained_when_all_of_the_value_is_in_the_weights(slope, steps, sign):
+    """The approximation is 0, and the value, 4 slope, comes from the drift alone."""
+    driver = f"{sign * slope}*sum(abs(z))"
+    problem = Problem(model=Brownian(dimension=16), maturity=1, terminal="sum(x)/4", driver=driver)
+    keys = {"steps": steps, "paths": 2048, "inner": 1, "seed": 1}
+
+    def expectations(t, later, x):
+        return 0 * x[:, 0], 0 * x
+
+    def nothing(t, x):
+        return expectations(t, t, x)
+
+    def payoff(t, x):
+        return x.sum(axis=1) / 4, 0.25 + 0 * x
+
+    # With the payoff as its approximation every defect is the same number, and nothing is left to bound.
+    assert solve(problem, "bounds", approximation=payoff, **keys).interval == pytest.approx([4 * sign * slope] * 2)
+    keys["inner"] = 256
+    found = solve(problem, "bounds", approximation=nothing, expectations=expectations, **keys)
+    assert 4 * slope < sign * found.interval[sign > 0] < 1.35 * 4 * slope
+
+
+def test_a_book_in_100_dimensions():
+    held = np.resize([1.0, -1.0], 100)
+    problem = Problem(
+        model=Brownian(dimension=100),
+        maturity=1,
+        terminal="sum(held*sin(x))",
+        parameters={"held": held},
+        driver="0.1*sum(abs(z))",
+    )
+    schemes = [euler_scheme(lambda x, sign=sign: sign * np.sin(x), lambda y, z: 0.1 * abs(z), 9) for sign in (1, -1)]
+    truth = 50 * sum(np.interp(0, grid, y[0]) for grid, y, _ in schemes)
+
+    def without_the_driver(t, x):
+        return np.exp((t - 1) / 2) * np.sin(x) @ held, np.exp((t - 1) / 2) * np.cos(x) * held
+
+    solution = solve(problem, "bounds", steps=9, paths=128, inner=64, approximation=without_the_driver, seed=1)
+    assert abs(solution.value - truth) <= solution.error < 0.25 * truth
+    with pytest.raises(InputError, match=r"too coarse.*at least 9"):
+        solve(problem, "bounds", steps=8)
+    method = fdbsde.Bounds()
+    assert len(method._grid(problem.equation.derived(Setting), method._envelope(problem))[1]) == 40
+
+
+def test_the_paths_with_a_negative_weight():
+    weights = 1 + 0.5 * np.random.default_rng(1).normal(size=(2, 10**6))
+    sampled = np.sqrt(np.mean(weights.prod(axis=0) ** 2 * (weights < 0).any(axis=0)))
+    assert residual._stray(np.full(2, 0.5)) == pytest.approx(sampled, rel=0.03)
+
+
+def radius(driver, model):
+    found = fdbsde.Bounds()._envelope(Problem(model=model, maturity=1, terminal="sum(x)", driver=driver))
+    return slopes_on(found, np.array([0.0, 1.0])).deviations.item()
+
+
+@pytest.mark.parametrize(
+    ("driver", "length"),
+    [
+        (Coherent(aversion=0.2, set="ball"), 0.2),
+        (Coherent(aversion=0.2, set="diamond"), 0.2),
+        (Coherent(aversion=0.2, set="box"), 1.0),
+        ("sin(2*norm(z)) - y", 2.0),
+        ("sqrt(1 + sum(z)**2 + y**2)", 5.0),
+        ("norm(z) + abs(sum(z))", 6.0),
+    ],
+)
+def test_the_slope_in_z_is_measured_by_its_length(driver, length):
+    assert radius(driver, Brownian(dimension=25)) == pytest.approx(length)
+
+
+@pytest.mark.parametrize("volatility", [0.2, "0.2 + 0.1*t"])
+def test_correlated_funding_has_short_envelopes(volatility):
+    """The steeper slope is the market price of risk at the lending rate."""
+    model = BlackScholes(dimension=30, spot=100, drift=0.06, volatility=volatility, correlation=0.3)
+    driver = Funding(lend=0.04, borrow=0.06)
+    assert radius(driver, model) == pytest.approx(0.1 * np.sqrt(30 / (1 + 29 * 0.3)))
+    found = fdbsde.Bounds()._envelope(Problem(model=model, maturity=1, terminal="sum(x)", driver=driver))
+    assert len(found.lower.walk()) < 30**2
+
+
+def test_a_history_that_is_too_long_is_not_kept(monkeypatch):
+    problem, grid, y, _ = case("convex", True)
+    monkeypatch.setattr(sizes, "_MOST_HISTORY", 0)
+    solution = solve(problem, "bounds", steps=STEPS, paths=512, inner=32, approximation=bad, seed=1)
+    assert solution.diagnostics["lower_from"] == solution.diagnostics["upper_from"] == "residual"
+    assert abs(solution.value - np.interp(0, grid, y[0])) <= solution.error
+
+
+@pytest.mark.parametrize(("tol", "mend"), [(0.02, r"give (.*)"), (1e-5, r"ask for (tol = [^,]*)")])
+def test_the_advice_on_a_missed_tolerance_works(tol, mend):
+    problem = Problem(model=Brownian(), maturity=1, terminal="x**2", driver="0.02*abs(z)")
+    keys = {"steps": 4, "paths": 128, "inner": 16, "approximation": lambda t, x: (x**2 + 1 - t, 2 * x), "seed": 1}
+    with pytest.raises(fdbsde.ToleranceError) as missed:
+        solve(problem, "bounds", tol=tol, **keys)
+    advised = dict(each.split(" = ") for each in re.search(mend, str(missed.value))[1].split(", "))
+    solve(problem, "bounds", **{"tol": tol} | keys | {key: float(value) for key, value in advised.items()})
