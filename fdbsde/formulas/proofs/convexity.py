@@ -1,0 +1,140 @@
+"""Convexity in x, by the rules of composition."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..tree import Node
+from .intervals import Box, enclosures
+
+
+class Shape(NamedTuple):
+    """What is proved of a node, or of every entry of a vector."""
+
+    convex: bool
+    concave: bool
+
+    def mirrored(self) -> Shape:
+        return Shape(self.concave, self.convex)
+
+
+_AFFINE, _UNKNOWN = Shape(True, True), Shape(False, False)
+
+
+def is_convex(node: Node, dimension: int | None = None, **boxes: Box) -> bool:
+    """Whether a formula is proved convex in x, on boxes as for `value_range`. A geometric mean needs the dimension."""
+    return _Shapes(node, dimension, boxes).of[node].convex
+
+
+def _shared(*shapes: Shape) -> Shape:
+    return Shape(all(shape.convex for shape in shapes), all(shape.concave for shape in shapes))
+
+
+class _Shapes:
+    def __init__(self, root: Node, dimension: int | None, boxes: dict[str, Box]) -> None:
+        self._d, self._ranges = dimension, enclosures(root, boxes)
+        self.of: dict[Node, Shape] = {}
+        for node in root.walk():
+            self.of[node] = _AFFINE if node.op == "variable" or "x" not in node.variables else self._compose(node)
+
+    def _signs(self, node: Node) -> tuple[bool, bool]:
+        """Whether a node is never negative, and whether it is never positive."""
+        low, high = self._ranges[node]
+        return bool(np.all(low >= 0)), bool(np.all(high <= 0))
+
+    def _compose(self, node: Node) -> Shape:
+        first, last = node.args[0], node.args[-1]
+        inner = _shared(*(self.of[arg] for arg in node.args))
+        match node.op:
+            case "add" | "sum" | "stack" | "spread" | "fixed":
+                return inner
+            case "neg":
+                return inner.mirrored()
+            case "sub":
+                return _shared(self.of[first], self.of[last].mirrored())
+            case "mul" | "div" if "x" not in last.variables:
+                return self._multiple(self.of[first], last)
+            case "mul" if "x" not in first.variables:
+                return self._multiple(self.of[last], first)
+            case "mul" if first is last:
+                return self._power(first, 2.0)
+            case "div" if "x" not in first.variables:
+                return self._multiple(self._power(last, -1.0), first)
+            case "max" | "largest":
+                return Shape(inner.convex, False)
+            case "min" | "smallest" | "log":
+                return Shape(False, inner.concave)
+            case "exp":
+                return Shape(inner.convex, self._is_mean(self._logarithms(first)))
+            case "abs":
+                return Shape(self._grows_outward(first), False)
+            case "sqrt":
+                return Shape(self._is_sum_of_squares(first), inner.concave or self._is_mean(self._product(first, 0.5)))
+            case "pow" if last.constant and not last.vector:
+                return self._power(first, last.value)
+            case "where" if "x" not in first.variables:
+                return inner
+        return _UNKNOWN
+
+    def _multiple(self, shape: Shape, factor: Node) -> Shape:
+        positive, negative = self._signs(factor)
+        if shape == _AFFINE or (positive and negative):
+            return _AFFINE
+        return shape if positive else shape.mirrored() if negative else _UNKNOWN
+
+    def _grows_outward(self, node: Node) -> bool:
+        """Whether the absolute value is convex."""
+        shape, (positive, negative) = self.of[node], self._signs(node)
+        return shape == _AFFINE or (shape.convex and positive) or (shape.concave and negative)
+
+    def _power(self, base: Node, exponent: float) -> Shape:
+        shape, positive = self.of[base], self._signs(base)[0]
+        if exponent < 0:
+            return Shape(shape.concave and positive, False)
+        if exponent < 1:
+            is_norm = exponent >= 0.5 and self._is_sum_of_squares(base)
+            return Shape(is_norm, shape.concave or self._is_mean(self._product(base, exponent)))
+        return Shape(self._grows_outward(base) and (positive or exponent % 2 == 0), False)
+
+    def _is_sum_of_squares(self, node: Node) -> bool:
+        if "x" not in node.variables:
+            return self._signs(node)[0]
+        if node.op in ("add", "sum"):
+            return all(self._is_sum_of_squares(arg) for arg in node.args)
+        if node.op == "mul" and node.args[0] is node.args[1]:
+            return self._grows_outward(node.args[0])
+        return node.op == "pow" and node.args[1].is_literal(2) and self._grows_outward(node.args[0])
+
+    @staticmethod
+    def _is_mean(weight: Any) -> bool:
+        """A product of powers of concave factors is concave if the powers add up to at most 1."""
+        return bool(np.all(weight <= 1 + 1e-14))
+
+    def _total(self, weights: Any) -> Any:
+        return np.sum(weights * np.ones(self._d)) if self._d else np.inf
+
+    def _product(self, node: Node, power: float) -> Any:
+        """The sum of the powers, if this is a product of concave factors that are never negative; or infinity."""
+        if node.op == "prod":
+            return self._total(self._product(node.args[0], power))
+        if self.of[node].concave and self._signs(node)[0]:
+            return power * ("x" in node.variables)
+        return sum(self._product(arg, power) for arg in node.args) if node.op == "mul" else np.inf
+
+    def _logarithms(self, node: Node) -> Any:
+        """The sum of the weights, if this is a positive combination of logarithms of concave formulas; or infinity."""
+        if "x" not in node.variables:
+            return 0.0
+        if node.op == "log":
+            return 1.0 if self.of[node].concave else np.inf
+        if node.op == "sum":
+            return self._total(self._logarithms(node.args[0]))
+        if node.op == "add":
+            return sum(self._logarithms(arg) for arg in node.args)
+        if node.op in ("mul", "div"):
+            term, factor = node.args[::-1] if node.op == "mul" and node.args[0].constant else node.args
+            if factor.constant and np.all(factor.value > 0):
+                return self._logarithms(term) * (factor.value if node.op == "mul" else 1 / factor.value)
+        return np.inf

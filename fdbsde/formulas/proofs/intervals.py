@@ -1,0 +1,176 @@
+"""Interval arithmetic on trees.
+
+The ends of a scalar have shape () or (n,), for n pieces of time, and those of a vector (d, 1) or (d, n). A vector whose
+ends have fewer axes has a length that nothing has told.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..tree import ELEMENTWISE, REDUCTIONS, Node
+
+Box = tuple[ArrayLike, ArrayLike]
+Interval = tuple[Any, Any]
+UNKNOWN: Interval = (np.float64(-math.inf), np.float64(math.inf))
+_PIECES = 256
+
+
+def value_range(node: Node, **boxes: Box) -> tuple[float, float]:
+    """Bounds on a formula, or on all entries of a vector, while each variable stays in its (low, high).
+
+    A variable without a box is unbounded. Give the ends of a vector with shape (d,): numbers do for all entries, but
+    leave the length of a sum open.
+    """
+    low, high = enclosures(node, boxes)[node]
+    return float(np.min(low)), float(np.max(high))
+
+
+def entry_ranges(node: Node, **boxes: Box) -> Interval:
+    """As `value_range`, but for each entry of a vector."""
+    low, high = np.broadcast_arrays(*map(np.atleast_1d, enclosures(node, boxes)[node]))
+    return low.min(axis=-1), high.max(axis=-1)
+
+
+def enclosures(root: Node, boxes: Mapping[str, Box]) -> dict[Node, Interval]:
+    """The interval of every node of a tree."""
+    ends = {name: _shaped(name, box, "t" in root.variables) for name, box in boxes.items()}
+    found: dict[Node, Interval] = {}
+    with np.errstate(all="ignore"):
+        for node in root.walk():
+            low, high = _enclose(node, [found[arg] for arg in node.args], ends)
+            # An end that is not a number, as from inf - inf, says nothing.
+            found[node] = np.fmax(low, -math.inf), np.fmin(high, math.inf)
+    return found
+
+
+def _shaped(name: str, box: Box, timed: bool) -> Interval:
+    low, high = np.asarray(box[0], dtype=float), np.asarray(box[1], dtype=float)
+    if low.ndim or high.ndim:
+        low, high = np.broadcast_arrays(low, high)
+        return low.reshape(-1, 1), high.reshape(-1, 1)
+    if name == "t" and timed and -math.inf < low < high < math.inf:
+        # Each mention of a variable varies on its own, which matters less on short pieces.
+        cuts = np.linspace(low, high, _PIECES + 1)
+        return cuts[:-1], cuts[1:]
+    return low, high
+
+
+def _enclose(node: Node, args: list[Interval], boxes: Mapping[str, Interval]) -> Interval:
+    if node.constant:
+        value = node.value[:, None] if node.vector else node.value
+        return value, value
+    if node.op == "variable":
+        name, index = node.value
+        low, high = boxes.get(name, UNKNOWN)
+        return (low[index], high[index]) if index is not None and low.ndim == 2 else (low, high)
+    if node.op == "stack":
+        ends = np.array(np.broadcast_arrays(*(np.atleast_1d(end) for arg in args for end in arg)))
+        return ends[::2], ends[1::2]
+    if node.op == "spread":
+        zeros = np.zeros(np.shape(boxes.get("x", UNKNOWN)[0]))
+        return args[0][0] + zeros, args[0][1] + zeros
+    if node.op in REDUCTIONS:
+        return _reduced(node.op, *np.broadcast_arrays(*args[0]))
+    if node.op == "mul" and node.args[0] is node.args[1]:
+        return _power(args[0], (2.0, 2.0))
+    return _RULES[node.op](*args) if node.op in _RULES else UNKNOWN
+
+
+def _reduced(op: str, low: Any, high: Any) -> Interval:
+    if low.ndim < 2:
+        if op == "sum":
+            return np.where(low >= 0, low, -math.inf), np.where(high <= 0, high, math.inf)
+        return (np.where(low >= 0, 0.0, -math.inf), math.inf) if op == "prod" else (low, high)
+    if op == "prod":
+        positive, largest = (low >= 0).all(axis=0), np.maximum(-low, high).prod(axis=0)
+        return np.where(positive, low.prod(axis=0), -largest), largest
+    repeated: Any = ELEMENTWISE[REDUCTIONS[op]][0]
+    return repeated.reduce(low, axis=0), repeated.reduce(high, axis=0)
+
+
+def _hull(a: Any, b: Any, c: Any, d: Any) -> Interval:
+    return np.minimum(np.minimum(a, b), np.minimum(c, d)), np.maximum(np.maximum(a, b), np.maximum(c, d))
+
+
+def _times(a: Interval, b: Interval) -> Interval:
+    """An infinite end is never attained, so 0 times it is 0."""
+    return _hull(*(np.where((p == 0) | (q == 0), 0.0, p * q) for p in a for q in b))
+
+
+def _reciprocal(a: Interval) -> Interval:
+    low, high = a
+    across = (low < 0) & (high > 0)
+    return np.where(across | (high == 0), -math.inf, 1 / high), np.where(across | (low == 0), math.inf, 1 / low)
+
+
+def _magnitude(a: Interval) -> Interval:
+    return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
+
+
+def _power(base: Interval, exponent: Interval) -> Interval:
+    fixed = exponent[0] == exponent[1]
+    whole = fixed & (exponent[0] % 1 == 0)
+    odd = whole & (exponent[0] % 2 == 1)
+    # A negative number has no fractional power.
+    sizes = _choose(whole, _magnitude(base), (np.maximum(base[0], 0.0), np.maximum(base[1], 0.0)))
+    unsigned = _hull(*(np.power(np.abs(size), power) for size in sizes for power in exponent))
+    rising = np.power(base[0], np.abs(exponent[0])), np.power(base[1], np.abs(exponent[0]))
+    signed = _choose(exponent[0] > 0, rising, _reciprocal(rising))
+    return _choose(odd, signed, _choose(fixed | (base[0] >= 0), unsigned, UNKNOWN))
+
+
+def _choose(test: Any, a: Interval, b: Interval) -> Interval:
+    return np.where(test, a[0], b[0]), np.where(test, a[1], b[1])
+
+
+def _where(test: Interval, a: Interval, b: Interval) -> Interval:
+    either = np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
+    return _choose((test[0] > 0) | (test[1] < 0), a, _choose((test[0] == 0) & (test[1] == 0), b, either))
+
+
+def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
+    def rule(a: Interval) -> Interval:
+        def passes(phase: float) -> Any:
+            return np.floor((a[1] - phase) / math.tau) >= np.ceil((a[0] - phase) / math.tau)
+
+        first, last = function(a[0]), function(a[1])
+        low = np.where(passes(crest + math.pi), -1.0, np.minimum(first, last))
+        return low, np.where(passes(crest), 1.0, np.maximum(first, last))
+
+    return rule
+
+
+def _rising(function: Callable[..., Any]) -> Callable[..., Interval]:
+    return lambda *args: (function(*(arg[0] for arg in args)), function(*(arg[1] for arg in args)))
+
+
+def _equal(a: Interval, b: Interval) -> Interval:
+    return 1.0 * ((a[0] == b[1]) & (a[1] == b[0])), 1.0 * ((a[0] <= b[1]) & (b[0] <= a[1]))
+
+
+_RULES: dict[str, Callable[..., Interval]] = {
+    **{op: _rising(ELEMENTWISE[op][0]) for op in ("add", "exp", "tanh", "normcdf", "max", "min", "fixed")},
+    "atan": _rising(np.arctan),
+    "floor": _rising(np.floor),
+    "log": _rising(lambda a: np.log(np.maximum(a, 0.0))),
+    "sqrt": _rising(lambda a: np.sqrt(np.maximum(a, 0.0))),
+    "sub": lambda a, b: (a[0] - b[1], a[1] - b[0]),
+    "neg": lambda a: (-a[1], -a[0]),
+    "mul": _times,
+    "div": lambda a, b: _times(a, _reciprocal(b)),
+    "pow": _power,
+    "abs": _magnitude,
+    "sin": _wave(np.sin, math.pi / 2),
+    "cos": _wave(np.cos, 0.0),
+    "lt": lambda a, b: (1.0 * (a[1] < b[0]), 1.0 * (a[0] < b[1])),
+    "le": lambda a, b: (1.0 * (a[1] <= b[0]), 1.0 * (a[0] <= b[1])),
+    "eq": _equal,
+    "finite": lambda a: (np.zeros_like(a[0]), np.ones_like(a[1])),
+    "where": _where,
+}

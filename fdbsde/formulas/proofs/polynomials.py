@@ -1,0 +1,231 @@
+"""A normal form: a formula as a polynomial in its variables and in the parts that are no polynomials.
+
+Vectors stay whole. A coefficient is a number, or an array with an entry for each dimension.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..tree import REDUCTIONS, Node
+
+# Longer products are not multiplied out.
+_MOST_TERMS = 256
+_ROUNDING = 1e-14
+
+
+@dataclass(frozen=True, eq=False)
+class Atom:
+    """What is not taken apart further. `value` is as in a node for a variable, and otherwise holds the arguments."""
+
+    op: str
+    value: Any
+    variables: frozenset[str]
+    vector: bool
+    serial: int
+
+
+Monomial = frozenset[tuple[Atom, int]]
+Polynomial = dict[Monomial, Any]
+UNIT: Monomial = frozenset()
+
+
+class Term(NamedTuple):
+    """`outer` times the weighted sum of `inner` over the dimensions. Without `inner` the weight is one number."""
+
+    outer: Monomial
+    inner: Monomial = UNIT
+
+    @property
+    def factors(self) -> list[tuple[Atom, int]]:
+        return [*self.outer, *self.inner]
+
+
+def _monomial(factors: Iterable[tuple[Atom, int]]) -> Monomial:
+    powers: dict[Atom, int] = {}
+    for atom, power in factors:
+        powers[atom] = powers.get(atom, 0) + power
+    return frozenset((atom, power) for atom, power in powers.items() if power)
+
+
+def _collected(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
+    """Coefficients added up by key, without those that cancel."""
+    totals: dict[Any, Any] = {}
+    for key, coefficient in pairs:
+        if key in totals:
+            total = totals[key] + coefficient
+            totals[key] = total * ~(np.abs(total) < _ROUNDING * np.abs(coefficient))
+        else:
+            totals[key] = coefficient
+    return {key: _uniform(total) for key, total in totals.items() if np.any(total)}
+
+
+def _uniform(coefficient: Any) -> Any:
+    if np.ndim(coefficient) and np.ptp(coefficient) <= _ROUNDING * abs(coefficient[0]):
+        return coefficient[0]
+    return coefficient
+
+
+def _plus(a: Polynomial, b: Polynomial) -> Polynomial:
+    shared = a.keys() & b.keys()
+    apart = {monomial: each for monomial, each in (a | b).items() if monomial not in shared}
+    return apart | _collected((monomial, part[monomial]) for monomial in shared for part in (a, b))
+
+
+def _scaled(a: Polynomial, factor: Any) -> Polynomial:
+    return _collected((monomial, coefficient * factor) for monomial, coefficient in a.items())
+
+
+def _minus(a: Polynomial, b: Polynomial) -> Polynomial:
+    return _plus(a, _scaled(b, -1.0))
+
+
+def _rounded(coefficient: Any) -> bytes:
+    mantissa, exponent = np.frexp(coefficient)
+    return (np.ldexp(np.round(mantissa, 13), exponent) + 0.0).tobytes()
+
+
+def _of(atom: Atom, power: int = 1) -> Polynomial:
+    return {frozenset({(atom, power)}): np.float64(1)}
+
+
+class Algebra:
+    """Normal forms in one dimension. Those from the same algebra share their atoms, and so can be compared."""
+
+    def __init__(self, dimension: int) -> None:
+        self._d = dimension
+        self._atoms: dict[Hashable, Atom] = {}
+
+    def polynomial(self, root: Node) -> Polynomial:
+        found: dict[Node, Polynomial] = {}
+        with np.errstate(all="ignore"):
+            for node in root.walk():
+                found[node] = self._expand(node, [found[arg] for arg in node.args])
+        return found[root]
+
+    def terms(self, scalar: Node) -> dict[Term, Any]:
+        """The weights of a scalar's terms, with like sums merged and with entries such as z[0] read as sums."""
+        return _collected(self._term(*pair) for pair in self.polynomial(scalar).items())
+
+    def _term(self, monomial: Monomial, coefficient: Any) -> tuple[Term, Any]:
+        sums = [(atom, power) for atom, power in monomial if atom.op == "sum"]
+        if len(sums) == 1 and sums[0][1] == 1:
+            [(inner, weights)] = sums[0][0].value[0].items()
+            return Term(monomial - set(sums), inner), coefficient * weights
+        indices = {atom.value[1] for atom, _ in monomial if atom.op == "variable"} - {None}
+        if len(indices) != 1:
+            return Term(monomial), coefficient
+        [index] = indices
+        whole = self._whole(monomial, index)
+        inner = frozenset(factor for factor in whole if factor[0].vector)
+        return Term(whole - inner, inner), coefficient * self._unit(index)
+
+    def _unit(self, index: int) -> Any:
+        return np.eye(1, self._d, index)[0]
+
+    def _whole(self, monomial: Monomial, index: int) -> Monomial:
+        """A monomial with vectors in place of their entries at this index."""
+        return _monomial(
+            (self._variable(atom.value[0], None, True), power)
+            if atom.op == "variable" and atom.value[1] == index
+            else (atom, power)
+            for atom, power in monomial
+        )
+
+    def _variable(self, name: str, index: int | None, vector: bool) -> Atom:
+        new = Atom("variable", (name, index), frozenset({name}), vector, len(self._atoms))
+        return self._atoms.setdefault((name, index), new)
+
+    def _atom(self, op: str, *args: Polynomial, function: Hashable = None) -> Atom:
+        key = (op, function, *(frozenset((monomial, _rounded(c)) for monomial, c in arg.items()) for arg in args))
+        atoms = [atom for arg in args for monomial in arg for atom, _ in monomial]
+        vector = any(atom.vector for atom in atoms) or any(np.ndim(c) for arg in args for c in arg.values())
+        variables = frozenset[str]().union(*(atom.variables for atom in atoms))
+        new = Atom(op, args, variables, vector and op not in REDUCTIONS, len(self._atoms))
+        return self._atoms.setdefault(key, new)
+
+    def _expand(self, node: Node, args: list[Polynomial]) -> Polynomial:
+        if node.constant:
+            return _collected([(UNIT, node.value if node.vector else np.float64(node.value))])
+        match node.op:
+            case "variable" if node.vector and self._d == 1:
+                return _of(self._variable(node.value[0], 0, False))
+            case "variable":
+                return _of(self._variable(node.value[0], node.value[1], node.vector))
+            case "stack" | "sum" | "prod" | "largest" | "smallest" if self._d == 1:
+                return args[0]
+            case "spread" | "fixed":
+                return args[0]
+            case "stack":
+                return _collected(
+                    (self._whole(monomial, k), coefficient * self._unit(k))
+                    for k, entry in enumerate(args)
+                    for monomial, coefficient in entry.items()
+                )
+            case "sum":
+                return _collected(self._summed(*pair) for pair in args[0].items())
+            case "add":
+                return _plus(*args)
+            case "sub":
+                return _minus(*args)
+            case "neg":
+                return _scaled(args[0], -1.0)
+            case "mul":
+                return self._times(*args)
+            case "div":
+                return self._times(args[0], self._power(args[1], -1.0))
+            case "sqrt":
+                return self._power(args[0], 0.5)
+            case "pow" if args[1].keys() == {UNIT} and not np.ndim(args[1][UNIT]):
+                return self._power(args[0], float(args[1][UNIT]))
+            case "abs":
+                return self._homogeneous("abs", args[0], 1.0)
+            case "max" | "min":
+                gap = _scaled(self._homogeneous("abs", _minus(*args), 1.0), 1.0 if node.op == "max" else -1.0)
+                return _scaled(_plus(_plus(*args), gap), 0.5)
+            case "where":
+                holds = args[0] if node.args[0].op in ("lt", "le", "eq") else _of(self._atom("nonzero", args[0]))
+                return _plus(args[2], self._times(holds, _minus(args[1], args[2])))
+        return _of(self._atom(node.op, *args, function=node.value))
+
+    def _summed(self, monomial: Monomial, coefficient: Any) -> tuple[Monomial, Any]:
+        inner = frozenset(factor for factor in monomial if factor[0].vector)
+        if not inner:
+            return monomial, np.sum(coefficient * np.ones(self._d))
+        size = coefficient.flat[np.argmax(np.abs(coefficient))]
+        total = self._atom("sum", {inner: coefficient / size})
+        return _monomial([*(monomial - inner), (total, 1)]), size
+
+    def _times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        if min(len(a), len(b)) > 1 and len(a) * len(b) > _MOST_TERMS:
+            a, b = (_of(self._atom("group", each)) for each in (a, b))
+        product = _collected((_monomial([*p, *q]), c * e) for p, c in a.items() for q, e in b.items())
+        for monomial in product:
+            for atom, power in monomial:
+                if power == 2 and atom.op in ("sqrt", "abs"):
+                    square = atom.value[0] if atom.op == "sqrt" else self._power(atom.value[0], 2.0)
+                    others = {monomial - {(atom, power)}: product.pop(monomial)}
+                    return _plus(self._times(product, {UNIT: np.float64(1)}), self._times(others, square))
+        return product
+
+    def _power(self, base: Polynomial, exponent: float) -> Polynomial:
+        if exponent.is_integer() and 1 <= exponent <= 8:
+            return functools.reduce(self._times, [base] * int(exponent))
+        if exponent.is_integer() and len(base) == 1:
+            [(monomial, coefficient)] = base.items()
+            return {_monomial((atom, power * int(exponent)) for atom, power in monomial): coefficient**exponent}
+        return self._homogeneous("sqrt" if exponent == 0.5 else f"power {exponent!r}", base, exponent)
+
+    def _homogeneous(self, op: str, arg: Polynomial, degree: float) -> Polynomial:
+        """A function from which a positive factor comes out to this degree, so that its multiples share an atom."""
+        if not arg:
+            return {} if degree > 0 else _of(self._atom(op, arg))
+        leading = arg[max(arg, key=lambda monomial: sorted((atom.serial, power) for atom, power in monomial))]
+        size = np.abs(leading) + (leading == 0)
+        sign = np.where(leading < 0, -1.0, 1.0) if op == "abs" else 1.0
+        return _scaled(_of(self._atom(op, _scaled(arg, sign / size))), size**degree)
