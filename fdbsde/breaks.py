@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from .dynamics import Dynamics
+from .dynamics import Dynamics, GaussianDynamics
 from .formulas.calculus import switches
 from .formulas.roots import corners, sign_changes
 from .formulas.tree import Array, Node, evaluate
@@ -39,28 +39,49 @@ def break_times(nodes: Iterable[Node], maturity: float) -> Array:
 
 
 def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -> Array:
-    """`break_times`, and what a scan near the start shows beside them: the jumps of Python functions, and turns.
+    """`break_times`, and what scans at a few likely states show beside them: the jumps of Python functions, and turns.
 
     Between these times each formula is roughly linear in t, so that a few steps cannot alias it.
     """
     timed = [node for node in nodes if "t" in node.variables]
     found, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
-    # The start itself is often special, such as a singular point that all paths have left by the time it matters.
-    state = np.clip(np.where(dynamics.start == 0, 0.1, 1.01 * dynamics.start), dynamics.lower, dynamics.upper)
+    points = _likely_points(dynamics, maturity) if any(node.variables != {"t"} for node in timed) else []
     for node in timed:
-        probe = functools.partial(_probe, node, state)
-        if any(part.op == "call" and "t" in part.variables for part in node.walk()):
-            jumps = corners(lambda t, probe=probe: probe(t).sum(axis=0), scan, maturity)  # type: ignore[misc]
-            found = np.union1d(found, jumps)
-        for values in np.unique(probe(scan), axis=0):
-            found = np.union1d(found, scan[_turns(values, np.searchsorted(scan, found))])
+        for point in [(dynamics.start, 0.0, 0.0)] if node.variables == {"t"} else points:
+            probe = functools.partial(_probe, node, *point)
+            if any(part.op == "call" and "t" in part.variables for part in node.walk()):
+                jumps = corners(lambda t, probe=probe: probe(t).sum(axis=0), scan, maturity)  # type: ignore[misc]
+                # A jump that an earlier state has shown is found again, but only to rounding.
+                known = np.abs(jumps[:, None] - found).min(axis=1, initial=np.inf) < 1e-9 * maturity
+                found = np.union1d(found, jumps[~known])
+            for values in np.unique(probe(scan), axis=0):
+                found = np.union1d(found, scan[_turns(values, np.searchsorted(scan, found))])
     return inside(found, maturity)
 
 
-def _probe(node: Node, state: Array, t: Array) -> Array:
-    """Rows of a formula over time, at a state, a value and a hedge of no special kind."""
-    x, hedge = np.repeat(state[:, None], len(t), axis=1), np.full((len(state), len(t)), 0.3)
-    values = evaluate(node, t=t, x=x, y=np.full(len(t), 0.7), z=hedge, grad=hedge, extra=0.5)
+def _likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, float, float]]:
+    """States beside the start and two deviations to either side, each with a value and a hedge of no special kind."""
+    # The start itself is often special, such as a singular point that all paths have left by the time it matters.
+    near = np.clip(np.where(dynamics.start == 0, 0.1, 1.01 * dynamics.start), dynamics.lower, dynamics.upper)
+    times, logarithmic = (np.arange(16) + 0.5) * maturity / 16, np.array(dynamics.logarithmic)
+    if isinstance(dynamics, GaussianDynamics):
+        variance = np.mean(evaluate(dynamics.volatility, t=times) ** 2, axis=1)
+    else:
+        rows = [[entry for entry in row if not entry.is_literal(0)] for row in dynamics.diffusion()]
+        squares = [sum(np.mean(evaluate(entry, t=times, x=near[:, None]) ** 2) for entry in row) for row in rows]
+        variance = np.array(squares) / np.where(logarithmic, near, 1) ** 2
+    move = 2 * np.sqrt(np.nan_to_num(variance, posinf=0.0) * maturity)
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = (np.where(logarithmic, near * np.exp(side * move), near + side * move) for side in (-1, 1))
+    # Short of the walls, where coefficients are often singular.
+    low, high = np.maximum(low, 0.9 * dynamics.lower + 0.1 * near), np.minimum(high, 0.9 * dynamics.upper + 0.1 * near)
+    return [(near, 0.7, 0.3), (low, -0.7, -0.3), (high, 7.0, 3.0)]
+
+
+def _probe(node: Node, state: Array, y: float, hedge: float, t: Array) -> Array:
+    """Rows of a formula over time."""
+    hedges = np.full((len(state), 1), hedge)
+    values = evaluate(node, t=t, x=state[:, None], y=y, z=hedges, grad=hedges, extra=0.5)
     return np.nan_to_num(np.atleast_2d(values), nan=0.0, posinf=0.0, neginf=0.0)
 
 

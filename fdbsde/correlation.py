@@ -46,6 +46,8 @@ class Correlation:
         self.constant = all(part.constant for part in parts)
         for t in [0.0] if self.constant else np.linspace(0, scope.maturity, 33):
             self._check(value, t)
+        if self._common is not None and not self.constant and d > 2:
+            scope.require_range(_KEY, value, self._common, -(1 + _ROUNDING) / (d - 1), 1 + _ROUNDING)
 
     def _check(self, value: Any, t: float) -> None:
         if self._common is not None:

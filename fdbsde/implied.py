@@ -11,8 +11,11 @@ from scipy.optimize import brentq
 from scipy.special import ndtr
 
 from .errors import InputError
-from .formulas.tree import Node, component, evaluate
+from .formulas.proofs import are_equal, restricted
+from .formulas.tree import ZERO, Node, X, component, evaluate, number
 from .problem import Equation, Problem
+
+_ROUNDING = 1e-9
 
 
 def implied_volatility(problem: Problem, value: float, rate: float | None) -> float:
@@ -43,11 +46,24 @@ def _integral(equation: Equation, node: Node) -> float:
 
 
 def _call_or_put(equation: Equation) -> tuple[int, float]:
-    """+1 or -1, and the strike, read from the values of the terminal function."""
+    """+1 or -1, and the strike. Far values of the terminal function suggest them, and its tree must bear them out."""
     x = equation.dynamics.start[:, None] * np.geomspace(1e-3, 1e3, 2001)
-    x[1:] = x[1:, ::-1]  # A payoff that uses another coordinate then fails the test below.
+    x[1:] = x[1:, ::-1]  # A function that uses another coordinate then fails the test below.
     payoff = np.broadcast_to(evaluate(equation.terminal, x=x), x.shape[1:])
+    opaque = any(node.op == "call" for node in equation.terminal.walk())
     for sign, strike in ((1, x[0, -1] - payoff[-1]), (-1, x[0, 0] + payoff[0])):
-        if strike > 0 and np.allclose(payoff, np.maximum(sign * (x[0] - strike), 0), rtol=1e-9, atol=1e-9 * strike):
+        fits = strike > 0 and np.allclose(payoff, np.maximum(sign * (x[0] - strike), 0), _ROUNDING, _ROUNDING * strike)
+        # A Python function has no tree, and only its values to go by.
+        if fits and (opaque or _is_option(equation, sign, strike)):
             return sign, strike
     raise InputError("implied volatility needs the terminal function max(x - K, 0) or max(K - x, 0)")
+
+
+def _is_option(equation: Equation, sign: int, strike: float) -> bool:
+    d, gain = equation.dimension, sign * (component(X, 0) - number(strike))
+    sides = (0, strike * (1 - _ROUNDING)), (strike * (1 + _ROUNDING), math.inf)
+    for (low, high), expected in zip(sides, (ZERO, gain)[::sign], strict=True):
+        box = np.array([low, *[0] * (d - 1)]), np.array([high, *[math.inf] * (d - 1)])
+        if not are_equal(restricted(equation.terminal, x=box), expected, d, _ROUNDING):
+            return False
+    return True

@@ -6,6 +6,7 @@ import math
 
 import numpy as np
 
+from fdbsde.domain import Domain
 from fdbsde.faults import fault
 from fdbsde.formulas.abi import call_formula
 from fdbsde.formulas.calculus import unroll
@@ -76,13 +77,9 @@ class InterpolatedWalk:
         self.times, self.dates = level_times(equation, steps)
         self._breaks = equation.derived(breaks)
         self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
-        dynamics, formula = equation.dynamics, self._formula
-        start, self._bounds = float(dynamics.start[0]), [float(dynamics.lower[0]), float(dynamics.upper[0])]
+        domain, formula = equation.derived(Domain), self._formula
+        start, self._bounds = float(equation.dynamics.start[0]), [float(domain.lower[0]), float(domain.upper[0])]
         samples = np.linspace(0, equation.maturity, 17 if "t" in formula.variables else 1)
-        if self._bounds[0] < 0 <= start and all(
-            b >= 0 and s == 0 for b, s in (formula(t, np.zeros(1))[:, 0] for t in samples)
-        ):
-            self._bounds[0] = 0.0  # The state cannot cross 0.
         down, up = (
             _lay(formula.address, formula.numbers, samples, self.move**2, start, bound, steps + 2 * spare + 4)
             for bound in self._bounds

@@ -9,10 +9,14 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from fdbsde.domain import Domain
 from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError, SolverError, UnsupportedError, require_choice
 from fdbsde.extrapolation import LEVELS_NEEDED, Limit, limit
-from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import substitute
+from fdbsde.formulas.proofs import depends_on
+from fdbsde.formulas.tree import Array
 from fdbsde.instant import solve_at_maturity
 from fdbsde.memory import shortage
 from fdbsde.methods import Method
@@ -89,7 +93,7 @@ class Lattice(Method):
                 return "takes heston and sde models in one dimension only"
         elif not equation.derived(Clock).recombines:
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
-        if _needs_hidden_slopes(equation):
+        if equation.derived(_needs_hidden_slopes):
             return "sees the slope of u only along the noise, and this driver needs it in a direction without any"
         if self.steps is None and (steps := _first_steps(equation) << (LEVELS_NEEDED - 1)):
             lacking = shortage(bytes_needed(equation, steps))
@@ -227,29 +231,17 @@ def _judge(equation: Equation, recipe: Recipe, steps: list[int], starts: list[Ar
 
 
 def _needs_hidden_slopes(equation: Equation) -> bool:
-    """Whether the driver reacts to grad u in a direction that Z does not show."""
+    """Whether the driver may react to grad u in a direction that Z does not show."""
     dynamics, d = equation.dynamics, equation.dimension
     if "grad" not in equation.driver.variables:
         return False
-    random = np.random.default_rng(0)
-    x = dynamics.start[:, None] * (
-        random.uniform(0.5, 2, (d, 64)) if isinstance(dynamics, GaussianDynamics) else np.ones(64)
-    )
-    t = random.uniform(0, equation.maturity, 64)
-    if isinstance(dynamics, GaussianDynamics):
-        root = equation.derived(Clock).root
-        hidden = (
-            (np.eye(d) - root @ np.linalg.pinv(root, 1e-7))
-            @ random.normal(size=(d, 64))
-            / (x if dynamics.logarithmic[0] else 1)
-        )
-    else:
-        near = np.clip(x + 1e-3 * random.normal(size=64), dynamics.lower, dynamics.upper)
-        hidden = random.normal(size=(1, 64)) * np.all(evaluate(dynamics.diffusion()[0][0], t=t, x=near) == 0)
-    point: dict[str, Any] = {"t": t, "x": x, "y": random.normal(size=64), "z": np.ones_like(x), "extra": 0.0}
-    return bool(
-        np.any(
-            np.abs(evaluate(equation.driver, grad=hidden, **point) - evaluate(equation.driver, grad=0 * x, **point))
-            > 1e-9
-        )
-    )
+    if not isinstance(dynamics, GaussianDynamics):
+        noisy = equation.derived(Domain).hardly_vanishes(dynamics.diffusion()[0][0])
+        return not noisy and depends_on(equation.driver, "grad", d)
+    directions, sizes, _ = np.linalg.svd(equation.derived(Clock).root)
+    for hidden in directions.T[sizes <= 1e-7 * sizes[0]]:
+        shift = tree.variable("shift") * tree.number(np.where(np.abs(hidden) > 1e-14, hidden, 0))
+        shifted = tree.GRAD + (shift / tree.X if dynamics.logarithmic[0] else shift)
+        if depends_on(substitute(equation.driver, {"grad": shifted}), "shift", d):
+            return True
+    return False

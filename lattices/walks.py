@@ -10,6 +10,7 @@ import numpy as np
 from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError
 from fdbsde.formulas import tree
+from fdbsde.formulas.proofs import are_equal, hardly_vanishes
 from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem import Equation
 
@@ -36,10 +37,16 @@ class Clock:
         self.recombines = dynamics.correlation.constant
         if not self.steady:
             self.pace = tree.component(dynamics.volatility, leader) / tree.number(volatilities[leader, 0])
-            in_step = np.allclose(
-                volatilities * volatilities[leader, 0], volatilities[:, :1] * volatilities[leader], 1e-12, 0
+            paced = (
+                (tree.component(dynamics.volatility, k), tree.number(first) * self.pace)
+                for k, first in enumerate(volatilities[:, 0])
             )
-            self.recombines &= bool(in_step and np.all(volatilities[leader] > 0))
+            self.recombines = (
+                self.recombines
+                and bool(np.all(volatilities[leader] > 0))
+                and hardly_vanishes(self.pace, t=(0, maturity))
+                and all(are_equal(own, shared, equation.dimension) for own, shared in paced)
+            )
         self.singular = np.linalg.matrix_rank(self.root, tol=1e-7 * self.root.max()) < equation.dimension
 
     def _integral(self, node: tree.Node) -> tuple[Array, Array]:

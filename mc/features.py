@@ -10,7 +10,8 @@ import numpy as np
 
 from fdbsde.dynamics import GaussianDynamics
 from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import switches
+from fdbsde.formulas.calculus import substitute, switches
+from fdbsde.formulas.proofs import depends_on, is_linear_in_state
 from fdbsde.formulas.tree import Array, Node, X, apply, evaluate
 from fdbsde.problem import Equation
 
@@ -132,7 +133,7 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     if equation.dimension == 1:
         return own, 1
     candidates = _candidates(equation, pilot)
-    if _is_closed(equation, pilot):
+    if _is_closed(equation):
         return candidates[:1], 1
     read = {
         node.value[1]
@@ -163,22 +164,17 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     return chosen, helpful
 
 
-def _is_closed(equation: Equation, pilot: Pilot) -> bool:
+def _is_closed(equation: Equation) -> bool:
     """Whether the payoffs see x only through one sum that is linear in a Gaussian state, and the driver only through
     its hedge. That sum is then Markov, and further features could add only noise."""
     parts = tree.walk([equation.terminal, *filter(None, [equation.payoff])], stop=lambda node: node.op == "sum")
     sums = [node for node in parts if "x" in node.variables and node.op in ("sum", "variable")]
-    by_hedge = tree.walk([equation.driver], stop=lambda node: node.op == "sum" and "grad" in node.variables)
     if not isinstance(equation.dynamics, GaussianDynamics) or len(sums) != 1 or sums[0].op != "sum":
         return False
-    if any(node.op == "variable" and node.value[0] == "x" for node in by_hedge):
-        return False
-    raw = np.log(pilot.last) if equation.dynamics.logarithmic[0] else pilot.last
-    design, target = np.vstack([raw, np.ones(raw.shape[1])]).T, _values(sums[0], equation.maturity, pilot.last)
-    return bool(
-        np.isfinite(target).all()
-        and np.std(target - design @ np.linalg.lstsq(design, target)[0]) <= 1e-9 * np.std(target)
-    )
+    d, prices = equation.dimension, equation.dynamics.logarithmic[0]
+    # With grad as the slope in the raw state, no x may be left.
+    driver = substitute(equation.driver, {"grad": tree.GRAD / X}) if prices else equation.driver
+    return is_linear_in_state(sums[0], d, prices) and not depends_on(driver, "x", d)
 
 
 def _exchangeable(pilot: Pilot) -> bool:

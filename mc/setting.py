@@ -7,6 +7,7 @@ evaluated at fitted values, so a linear problem has no error in time at all.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -15,11 +16,13 @@ from numpy.typing import NDArray
 
 from fdbsde.breaks import surveyed_times
 from fdbsde.correlation import lower_root
+from fdbsde.domain import Domain
 from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import gradient, split_affine, substitute
 from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.proofs import Box, are_equal, is_analytic, value_range
 from fdbsde.formulas.tree import Array, Node, evaluate
 from fdbsde.problem import Equation
 
@@ -28,7 +31,6 @@ from .paths import COMMON, DENSE, INDEPENDENT, Motion
 # The rows of `Rules.weights`: the driver's weights at a time for the steps into and out of it, whether exercise is
 # allowed then, and the discount factor to 0.
 ARRIVING, LEAVING, EXERCISABLE, DISCOUNT = range(4)
-_ARITHMETIC = ("variable", "add", "sub", "neg", "mul", "div", "sum", "stack", "spread")
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -54,10 +56,15 @@ def slopes_of(driver: Node, d: int) -> Formula:
     return Formula([gradient(driver, d, name) for name in ("y", "z", "grad")], d)
 
 
+def _is_lower_triangular(matrix: Sequence[Sequence[Node]]) -> bool:
+    return all(entry.constant and not entry.value for k, row in enumerate(matrix) for entry in row[k + 1 :])
+
+
 class Setting:
     def __init__(self, equation: Equation) -> None:
         self.equation, self.d, dynamics = equation, equation.dimension, equation.dynamics
         self.gaussian = isinstance(dynamics, GaussianDynamics)
+        self.domain = equation.derived(Domain)
         self.terminal = Formula([equation.terminal], self.d)
         self.payoff = None if equation.payoff is None else Formula([equation.payoff], self.d)
         entries = [] if self.gaussian else [entry for row in dynamics.diffusion() for entry in row]
@@ -84,6 +91,7 @@ class Setting:
         may_jump = any(node.op in ("lt", "le", "call") and "t" in node.variables for node in tree.walk(switching))
         self.jumps = self.breaks if may_jump else np.zeros(0)
         self._coordinates = self._describe_coordinates()
+        self._never_negative = self._waiting_is_never_negative()
 
     def sigma(self, t: float, x: Array) -> Array:
         """The diffusion matrix at one state."""
@@ -114,11 +122,27 @@ class Setting:
         regular = np.linalg.matrix_rank(sigma) == self.d
         return np.linalg.solve(sigma.T, z).astype(float) if regular else np.full(self.d, np.nan)
 
+    def has_regular_diffusion(self) -> bool:
+        """Whether Z is proved to show all of grad u, at almost every time and state."""
+        dynamics, domain = self.equation.dynamics, self.domain
+        if isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant:
+            volatilities = (tree.component(dynamics.volatility, k) for k in range(self.d))
+            return bool(np.diag(dynamics.correlation.factor(0.0)).all()) and all(
+                map(domain.hardly_vanishes, volatilities)
+            )
+        sigma = dynamics.diffusion()
+        if _is_lower_triangular(sigma) or _is_lower_triangular(list(zip(*sigma, strict=True))):
+            return all(domain.hardly_vanishes(sigma[k][k]) for k in range(self.d))
+        # An analytic determinant that is not 0 at one point is hardly ever 0.
+        analytic = all(entry.constant or is_analytic(entry, **domain.interior) for row in sigma for entry in row)
+        return analytic and bool(
+            np.linalg.matrix_rank(self.sigma(self.equation.maturity / 2, dynamics.start)) == self.d
+        )
+
     def gradient_from_z(self) -> Node | None:
         """grad u as a formula in z, if the diffusion is lower triangular and regular."""
         sigma, d = self.equation.dynamics.diffusion(), self.d
-        above = [entry for k, row in enumerate(sigma) for entry in row[k + 1 :]]
-        if not all(entry.constant and not entry.value for entry in above):
+        if not _is_lower_triangular(sigma) or not self.has_regular_diffusion():
             return None
         if not np.diag(self.sigma(0.0, self.equation.dynamics.start)).all():
             return None
@@ -131,50 +155,43 @@ class Setting:
         return tree.stack(grad[k] for k in range(d))
 
     def _absorb(self, linear: Node) -> bool:
-        """Take the linear part's coefficients at the start. Returns whether they are the same everywhere."""
-        equation, d, random = self.equation, self.d, np.random.default_rng(0)
-        start, middle = equation.dynamics.start, equation.maturity / 2
+        """Take the linear part's coefficients at the start. Returns whether they are proved to hold everywhere.
 
-        def at(t: float, x: Array, y: Any, grad: Array) -> Array:
-            z = self.sigma(t, x).T @ grad
-            return evaluate(linear, t=t, x=x[:, None], y=y, z=z, grad=grad, extra=0.0) + np.zeros(grad.shape[1])
+        Any coefficients would do, since what they miss stays in the remainder.
+        """
+        equation, dynamics, d = self.equation, self.equation.dynamics, self.d
+        middle, units, none = equation.maturity / 2, np.eye(d), np.zeros((d, 1))
 
-        found = at(middle, start, np.eye(1, d + 1)[0], np.eye(d, d + 1, 1))
-        if not np.isfinite(found).all():
+        def at(y: float, z: Array, grad: Array) -> Array:
+            return evaluate(linear, t=middle, x=dynamics.start[:, None], y=y, z=z, grad=grad) + np.zeros(d)
+
+        by_y, by_z, by_grad = at(1.0, none, none), at(0.0, units, none), at(0.0, none, units)
+        if not np.isfinite([by_y, by_z, by_grad]).all():
             return False
-        self.rate = float(found[0])
-        if self.gaussian and found[1:].any():
-            self.tilt = np.linalg.lstsq(self.sigma(middle, start), found[1:], rcond=1e-7)[0]
-        # A few random points settle the question only for plain arithmetic: an exponential can vanish at all of them.
-        parts = tree.walk([linear, *([equation.dynamics.drift] if linear.variables & {"z", "grad"} else [])])
-        if any(node.op not in _ARITHMETIC and node.variables for node in parts):
-            return False
-        for t in random.uniform(0, equation.maturity, 4):
-            x = np.clip(
-                start * random.uniform(0.7, 1.4, d) + 0.1 * random.uniform(size=d),
-                equation.dynamics.lower,
-                equation.dynamics.upper,
-            )
-            grad = random.normal(size=(d, 1))
-            absorbed = self.rate + self.tilt @ self.sigma(t, x).T @ grad
-            if not np.allclose(at(t, x, 1.0, grad), absorbed, 1e-10, 1e-13):
-                return False
-        return True
+        self.rate = float(by_y[0])
+        absorbed = tree.number(self.rate) * tree.Y
+        if not isinstance(dynamics, GaussianDynamics):
+            return are_equal(linear, absorbed, d)
+        price_of_risk: NDArray[Any] = np.zeros(d)
+        if by_grad.any():
+            price_of_risk = np.linalg.lstsq(self.sigma(middle, dynamics.start), by_grad, rcond=1e-7)[0]
+        self.tilt = by_z + price_of_risk
+        if not dynamics.correlation.constant and np.abs(self.tilt).max() > 1e-13:
+            return False  # The drift of a step is then right only for short steps.
+        held = tree.X * tree.GRAD if dynamics.logarithmic[0] else tree.GRAD
+        pushes = dynamics.volatility * tree.number(dynamics.correlation.factor(middle) @ price_of_risk)
+        absorbed = absorbed + tree.reduce("sum", tree.number(by_z) * tree.Z + pushes * held)
+        # On both sides, so that a drift which is rounding alone is judged against the volatility and not against 0.
+        scale = tree.reduce("sum", 1e-3 * (1 + dynamics.volatility) * held)
+        return are_equal(linear + scale, absorbed + scale, d, 1e-10)
 
     def _describe_coordinates(self) -> Array:
-        dynamics = self.equation.dynamics
-        rows = np.array([dynamics.logarithmic, dynamics.lower, dynamics.upper, *np.zeros((2, self.d))], dtype=float)
+        domain = self.domain
+        rows = np.array([self.equation.dynamics.logarithmic, domain.lower, domain.upper, *np.zeros((2, self.d))])
         for k in range(self.d if self._coefficients else 0):
-
-            def drift_and_noise(value: float, k: int = k) -> tuple[float, bool]:
-                x = np.where(np.arange(self.d) == k, value, dynamics.start)
-                assert self._coefficients is not None
-                return self._coefficients(0.0, x[:, None])[k, 0], bool(np.any(self.sigma(0.0, x)[k] != 0))
-
-            drift, noisy = drift_and_noise(0.0)
-            if rows[1, k] < 0 <= dynamics.start[k] and drift >= 0 and not noisy and drift_and_noise(1.0)[1]:
-                rows[1, k] = 0.0  # The state cannot cross 0, though an Euler step could.
-            rows[3:, k] = [math.isfinite(bound) and drift_and_noise(bound)[1] for bound in rows[1:3, k]]
+            # Only a declared wall can reflect: the state does not cross any other, though an Euler step could.
+            declared = self.equation.dynamics.lower[k], self.equation.dynamics.upper[k]
+            rows[3:, k] = [math.isfinite(bound) and not domain.is_quiet(k, bound) for bound in declared]
         return rows
 
     def _just_after(self, nodes: list[Node]) -> Array:
@@ -222,20 +239,16 @@ class Setting:
             *handle(self.payoff),
             *handle(None if margin_free else self.slopes),
             weights,
-            self._never_negative(),
+            self._never_negative,
         )
 
-    def _never_negative(self) -> bool:
-        """Whether the value of waiting cannot be below 0: so for payoffs of the form max(..., 0), if f(y = 0, z = 0)
-        = 0."""
-        equation, zero = self.equation, np.zeros((self.d, 1))
-        floored = equation.terminal.op == "max" and any(
-            arg.constant and np.all(arg.value >= 0) for arg in equation.terminal.args
-        )
-        at_zero = evaluate(
-            equation.driver, t=0.0, x=equation.dynamics.start[:, None], y=0.0, z=zero, grad=zero, extra=0.0
-        )
-        return bool(floored and not at_zero.any())
+    def _waiting_is_never_negative(self) -> bool:
+        """By comparison with Y = 0, it is so if neither the terminal function nor f(y = 0, z = 0) is ever negative."""
+        equation, zero = self.equation, (np.zeros(self.d), np.zeros(self.d))
+        boxes: dict[str, Box] = self.domain.boxes | {"y": (0, 0), "z": zero, "grad": zero}
+        if equation.margin is not None and equation.margin.reference == "exogenous":
+            boxes["extra"] = (0, math.inf)
+        return all(value_range(node, **boxes)[0] >= 0 for node in (equation.terminal, equation.driver))
 
     def raw(self, x: Array) -> Array:
         """Raw states from states, along the last axis."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..breaks import break_times, inside
+from ..domain import Domain
 from ..errors import SolverError
 from ..faults import fault
 from ..formulas import tree
@@ -37,6 +38,7 @@ class Pde:
             # What the solver supplies is no coefficient: it changes at every step.
             self.nonlinear = self.nonlinear + tree.EXTRA * derivative(affine, ("extra", None))
         self.drift = [self.model_drift[i] + derivative(affine, ("grad", i)) for i in range(d)]
+        self.domain = Domain(equation, self.drift)
         self.reaction = derivative(affine, ("y", None))
         self.terminal = unroll(equation.terminal, d)
         self.payoff = None if equation.payoff is None else unroll(equation.payoff, d)

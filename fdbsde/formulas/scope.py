@@ -14,6 +14,7 @@ from ..errors import InputError, shown, suggestion
 from . import tree
 from .language import FUNCTIONS, FormulaError, Language
 from .parser import parse
+from .proofs import leaves_range
 from .tree import Array, Node
 
 _VARIABLES = {"t": tree.TIME, "x": tree.X, "y": tree.Y, "z": tree.Z, "grad": tree.GRAD}
@@ -165,7 +166,8 @@ class Scope:
         samples = self.samples(node)
         if not np.all(np.isfinite(samples)):
             raise InputError(f"{key} = {shown(value)} is not a finite number at every time from 0 to maturity")
-        if np.any(samples < minimum) or np.any(samples > maximum):
+        outside = np.any(samples < minimum) or np.any(samples > maximum)
+        if outside or (not node.constant and leaves_range(node, self.maturity, minimum, maximum)):
             wanted = f"be at least {minimum:g}" if maximum == np.inf else f"lie between {minimum:g} and {maximum:g}"
             raise InputError(f"{key} = {shown(value)} must {wanted}")
 

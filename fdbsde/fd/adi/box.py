@@ -17,7 +17,9 @@ class Box:
         equation, d = pde.equation, pde.equation.dimension
         self.pde, self._width, self._maturity = pde, width, equation.maturity
         unbounded = (-math.inf, math.inf)
-        self.bounds = [unbounded if pde.rotated else self._range(k) for k in range(d)]
+        self.bounds = [
+            unbounded if pde.rotated else (float(pde.domain.lower[k]), float(pde.domain.upper[k])) for k in range(d)
+        ]
         self._pushes = np.zeros((d, 2))
         # Each row holds values of all coordinates; an axis's coefficients are read along the lines through them.
         scenarios = pde.start[None]
@@ -46,19 +48,6 @@ class Box:
             for sample, t in zip(samples, self.pde.times, strict=True):
                 sample[0], sample[1] = self.pde.along_axis(t, w, k)
         return samples
-
-    def _range(self, k: int) -> tuple[float, float]:
-        """The declared range, cut at 0 where the state cannot cross it."""
-        dynamics = self.pde.equation.dynamics
-        lower, upper = float(dynamics.lower[k]), float(dynamics.upper[k])
-        if lower < 0 <= dynamics.start[k]:
-            others = dynamics.start + np.outer([0, 1, -0.5], np.abs(dynamics.start) + (dynamics.start == 0))
-            at_zero = self._samples(k, np.zeros(1), np.clip(others, dynamics.lower, dynamics.upper))
-            # A drift of 0 at the start says nothing of a coordinate that only integrates the others.
-            noisy = np.any(self._samples(k, np.ones(1), others[:1])[:, 0] > 0)
-            if noisy and not np.any(at_zero[:, 0] > 0) and not np.any(at_zero[:, 1] < 0):
-                lower = 0.0
-        return lower, upper
 
     def _reach(self, k: int, scenarios: Array) -> Reach:
         pde, start, maturity = self.pde, float(self.pde.start[k]), self._maturity
@@ -107,9 +96,7 @@ class Box:
         return np.stack([drifts.min(axis=1), drifts.max(axis=1)], axis=1)
 
     def _quiet_wall(self, k: int, side: int) -> bool:
-        if not self.reaches[k].wide_walls[side]:
-            return False
-        return bool(np.all(self._samples(k, np.array([self.bounds[k][side]]), self.pde.start[None])[:, 0] == 0))
+        return self.reaches[k].wide_walls[side] and self.pde.domain.is_quiet(k, self.bounds[k][side])
 
     def notes(self) -> tuple[str, ...]:
         each = zip(self.reaches, self.bounds, self.quiet, strict=True)

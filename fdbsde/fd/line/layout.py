@@ -71,7 +71,7 @@ class Layout:
         self._variance, self._drift = self._spans @ here[:, :, 0]
         deviation, carried = math.sqrt(self._variance * self._maturity), abs(self._drift) * self._maturity
         self.scale = max(deviation, carried, 1e-3 * abs(self._start)) or 1.0
-        self.bounds = self._range()
+        self.bounds = float(pde.domain.lower[0]), float(pde.domain.upper[0])
         probed = probe(self._start, *self.bounds, self._logarithmic, self.scale)
 
         self._pushes = (0.0, 0.0)
@@ -94,16 +94,6 @@ class Layout:
                     sample[0] *= shrink**2
                     sample[1] = (sample[1] - self.frame.growth * x - self.frame.velocity) * shrink
         return samples
-
-    def _range(self) -> tuple[float, float]:
-        """The declared range, cut at 0 where the state cannot cross it."""
-        dynamics = self.pde.equation.dynamics
-        lower, upper = float(dynamics.lower[0]), float(dynamics.upper[0])
-        if lower < 0 <= self._start and not isinstance(dynamics, GaussianDynamics):
-            at_zero = self._coefficients(np.zeros(1))
-            if np.all(at_zero[:, 0] == 0) and np.all(at_zero[:, 1] >= 0):
-                lower = 0.0
-        return lower, upper
 
     def _driver_drifts(self, reach: Reach) -> tuple[float, float]:
         """The least and the greatest drift that the nonlinear term adds, in units of `_noise`."""
@@ -187,9 +177,7 @@ class Layout:
         return Axis(reach, self.kinks, foci, cells, (self._quiet_wall(0), self._quiet_wall(1)))
 
     def _quiet_wall(self, side: int) -> bool:
-        return self.reach.wide_walls[side] and bool(
-            np.all(self._coefficients(np.array([self.bounds[side]]))[:, 0] == 0)
-        )
+        return self.reach.wide_walls[side] and self.pde.domain.is_quiet(0, self.bounds[side])
 
     def notes(self) -> tuple[str, ...]:
         return reflection_notes("x", self.reach, self.bounds, (self._quiet_wall(0), self._quiet_wall(1)))

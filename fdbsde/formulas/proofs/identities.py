@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..tree import Node
-from .polynomials import Algebra, Term
+from .polynomials import Algebra, Atom, Term
 
 _UNKNOWNS = frozenset({"y", "z", "grad", "extra"})
 
@@ -17,6 +17,28 @@ def are_equal(a: Node, b: Node, dimension: int, tolerance: float = 1e-12) -> boo
     return left.keys() == right.keys() and all(
         np.max(np.abs(left[term] - right[term])) <= tolerance * np.max(np.abs(left[term])) < np.inf for term in left
     )
+
+
+def depends_on(scalar: Node, name: str, dimension: int) -> bool:
+    """Whether a variable is left in a formula once its terms have cancelled."""
+    return any(name in atom.variables for term in Algebra(dimension).terms(scalar) for atom, _ in term.factors)
+
+
+def is_linear_in_state(scalar: Node, dimension: int, logarithmic: bool) -> bool:
+    """Whether a formula is a sum of x, or of log x, with constant weights, plus a part without x."""
+    for term in Algebra(dimension).terms(scalar):
+        if any("x" in atom.variables for atom, _ in term.factors):
+            (atom, power), *others = term.factors
+            if others or power != 1 or not (_is_log_of_state(atom) if logarithmic else atom.op == "variable"):
+                return False
+    return True
+
+
+def _is_log_of_state(atom: Atom) -> bool:
+    if atom.op != "log" or len(atom.value[0]) != 1:
+        return False
+    [monomial] = atom.value[0]
+    return all(factor.op == "variable" and factor.variables == {"x"} for factor, _ in monomial)
 
 
 def curvature_in_z(driver: Node, dimension: int) -> float | None:

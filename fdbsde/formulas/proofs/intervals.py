@@ -13,12 +13,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..tree import ELEMENTWISE, REDUCTIONS, Node
+from ..tree import ELEMENTWISE, REDUCTIONS, Node, evaluate
 
 Box = tuple[ArrayLike, ArrayLike]
 Interval = tuple[Any, Any]
 UNKNOWN: Interval = (np.float64(-math.inf), np.float64(math.inf))
-_PIECES = 256
+_PIECES, _SPLIT, _ROUNDS = 256, 16, 7
+# Rounding alone can take a formula this far past a bound that it touches.
+_SLACK = 1e-12
 
 
 def value_range(node: Node, **boxes: Box) -> tuple[float, float]:
@@ -31,15 +33,30 @@ def value_range(node: Node, **boxes: Box) -> tuple[float, float]:
     return float(np.min(low)), float(np.max(high))
 
 
-def entry_ranges(node: Node, **boxes: Box) -> Interval:
-    """As `value_range`, but for each entry of a vector."""
-    low, high = np.broadcast_arrays(*map(np.atleast_1d, enclosures(node, boxes)[node]))
-    return low.min(axis=-1), high.max(axis=-1)
+def leaves_range(node: Node, maturity: float, minimum: float, maximum: float) -> bool:
+    """Whether a formula in t is found outside these bounds. Time is split wherever it is not proved to be inside."""
+    minimum, maximum = minimum - _SLACK, maximum + _SLACK
+    starts, length = np.zeros(1), maturity
+    for _ in range(_ROUNDS):
+        length /= _SPLIT
+        starts = (starts[:, None] + length * np.arange(_SPLIT)).ravel()
+        values = evaluate(node, t=starts + length / 2)
+        if np.any(values < minimum) or np.any(values > maximum):
+            return True
+        low, high = _propagate(node, {"t": (starts, starts + length)})[node]
+        excess = np.atleast_2d(np.maximum(minimum - low, high - maximum)).max(axis=0) + 0 * starts
+        starts = starts[np.argsort(-excess)[: min(np.count_nonzero(excess > 0), _PIECES)]]
+        if not len(starts):
+            break
+    return False
 
 
 def enclosures(root: Node, boxes: Mapping[str, Box]) -> dict[Node, Interval]:
     """The interval of every node of a tree."""
-    ends = {name: _shaped(name, box, "t" in root.variables) for name, box in boxes.items()}
+    return _propagate(root, {name: _shaped(name, boxes[name]) for name in boxes.keys() & {"x", *root.variables}})
+
+
+def _propagate(root: Node, ends: Mapping[str, Interval]) -> dict[Node, Interval]:
     found: dict[Node, Interval] = {}
     with np.errstate(all="ignore"):
         for node in root.walk():
@@ -49,12 +66,12 @@ def enclosures(root: Node, boxes: Mapping[str, Box]) -> dict[Node, Interval]:
     return found
 
 
-def _shaped(name: str, box: Box, timed: bool) -> Interval:
+def _shaped(name: str, box: Box) -> Interval:
     low, high = np.asarray(box[0], dtype=float), np.asarray(box[1], dtype=float)
     if low.ndim or high.ndim:
         low, high = np.broadcast_arrays(low, high)
         return low.reshape(-1, 1), high.reshape(-1, 1)
-    if name == "t" and timed and -math.inf < low < high < math.inf:
+    if name == "t" and -math.inf < low < high < math.inf:
         # Each mention of a variable varies on its own, which matters less on short pieces.
         cuts = np.linspace(low, high, _PIECES + 1)
         return cuts[:-1], cuts[1:]
@@ -99,14 +116,19 @@ def _hull(a: Any, b: Any, c: Any, d: Any) -> Interval:
 
 
 def _times(a: Interval, b: Interval) -> Interval:
-    """An infinite end is never attained, so 0 times it is 0."""
-    return _hull(*(np.where((p == 0) | (q == 0), 0.0, p * q) for p in a for q in b))
+    """0 times an infinite end is 0, since that end is not attained; unless it is all there is, as at a pole."""
+    pole = ((a[0] == a[1]) & np.isinf(a[0])) | ((b[0] == b[1]) & np.isinf(b[0]))
+    return _hull(*(np.where(((p == 0) | (q == 0)) & ~pole, 0.0, p * q) for p in a for q in b))
 
 
 def _reciprocal(a: Interval) -> Interval:
     low, high = a
-    across = (low < 0) & (high > 0)
-    return np.where(across | (high == 0), -math.inf, 1 / high), np.where(across | (low == 0), math.inf, 1 / low)
+    unbounded_below, unbounded_above = (low < 0) & (high >= 0), (low <= 0) & (high > 0)
+    ends = (
+        np.where(unbounded_below, -math.inf, np.reciprocal(high)),
+        np.where(unbounded_above, math.inf, np.reciprocal(low)),
+    )
+    return _choose((low == 0) & (high == 0), (math.inf, math.inf), ends)
 
 
 def _magnitude(a: Interval) -> Interval:

@@ -196,7 +196,8 @@ class Algebra:
     def _summed(self, monomial: Monomial, coefficient: Any) -> tuple[Monomial, Any]:
         inner = frozenset(factor for factor in monomial if factor[0].vector)
         if not inner:
-            return monomial, np.sum(coefficient * np.ones(self._d))
+            weights = coefficient * np.ones(self._d)
+            return monomial, weights.sum() * (not abs(weights.sum()) < _ROUNDING * np.abs(weights).sum())
         size = coefficient.flat[np.argmax(np.abs(coefficient))]
         total = self._atom("sum", {inner: coefficient / size})
         return _monomial([*(monomial - inner), (total, 1)]), size
