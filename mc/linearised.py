@@ -36,6 +36,7 @@ from .philox import BLOCK, Stream, fill_normals, fresh_seed, normals, purpose
 from .replication import BUDGET, DEFAULT_RELATIVE_ERROR, SMALL_BUDGET, half_width
 from .sampling import FRESH, INNER, TRAINING, blocks_for
 from .setting import Setting
+from .unseen import unseen_error
 
 _LEAST_CHUNKS, _CHUNK_NUMBERS = 16, 2**16
 
@@ -209,6 +210,7 @@ class Linearised(Sampled):
             # To first order the lower estimate is twice as far off as the upper.
             blend, bias = (2 * cost[:, 0] + cost[:, 1]) / 3, 2 / 3 * abs(float(np.mean(cost[:, 0] - cost[:, 1])))
             value, noises = float(free[:, 0].mean() + blend.mean()), [half_width(free[:, 0]), half_width(blend)]
+            noises[0] += unseen_error(problem.equation, 2 * len(free) * pairs)
             error = math.hypot(*noises) + bias + 1e-13 * abs(value)
             if not math.isfinite(error):
                 raise SolverError("the cost of margin is not finite on some path; check the driver's rate and spread")
