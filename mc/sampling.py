@@ -15,7 +15,7 @@ from .paths import LOWER, UPPER, Motion, from_blocks, spare_rows
 from .philox import BLOCK, Stream
 
 # What a stream is for.
-PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE = range(6)
+PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE, MARGIN_FREE_PLACES, AUDIT, DIRECTIONS = range(9)
 PILOT_BLOCKS = 24
 
 

@@ -1,0 +1,32 @@
+"""BLAS on one thread. The last bits of its results can depend on its threads, which would also fight with ours."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+from threadpoolctl import ThreadpoolController
+
+_lock = threading.Lock()
+# One entry for each caller that is inside. The first holds the limits to restore when the last has left.
+_callers: list[Any] = []
+
+
+@functools.cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[None]:
+    with _lock:
+        _callers.append(None if _callers else _controller().limit(limits=1, user_api="blas"))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limits := _callers.pop()) is not None:
+                limits.restore_original_limits()
