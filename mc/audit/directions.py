@@ -1,0 +1,109 @@
+"""The error of z along the directions in which the driver bends, where those are few.
+
+A driver of sum(z), or of one entry, feels only a small part of an error that is spread over many dimensions, but all of
+one that happens to lie along it. So that part is measured: paths start a little ahead of a point and a little behind,
+and go on with the same normals. The difference of their residuals is the error of z in that direction.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array
+from fdbsde.threads import parallel_map
+
+from ..paths import INDEPENDENT
+from ..philox import BLOCK, Stream
+from ..regressors import Fitted
+from ..states import States, dots
+from ..steering import defects_from
+from .gaps import Site, gap_at
+
+# The paths start this many deviations of the whole life apart from the point.
+_SHIFT = 0.2
+
+
+class Bend(NamedTuple):
+    """At a site: a unit direction of z for each path, or 0; the gradient that has that z; and about how many such
+    directions there are."""
+
+    states: States
+    site: Site
+    z: Array
+    grad: Array | float
+    rank: float
+
+
+def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """Multiplication by the pseudo-inverse of sigma, and by its transpose."""
+    motion, step = states.motion, states.step
+    if motion.coefficients:
+        each = np.linalg.pinv(fitted.setting.sigmas(states.t, states.x), 1e-7)
+        return lambda push: np.einsum("njk,kn->jn", each, push), lambda z: np.einsum("njk,jn->kn", each, z)
+    scales = 1 / np.where(motion.volatilities[step] > 0, motion.volatilities[step], np.inf)[:, None]
+    if motion.structure == INDEPENDENT:
+        return (lambda vectors: states.over_stretch(scales * vectors),) * 2
+    inverse = np.linalg.pinv(motion.factors[min(step, len(motion.factors) - 1)], 1e-7) * scales.T
+    return lambda push: inverse @ states.over_stretch(push), lambda z: states.over_stretch(inverse.T @ z)
+
+
+def bend(fitted: Fitted, slopes: Formula, states: States, site: Site, random: np.random.Generator) -> Bend:
+    """How f_z changes for noise that reaches beyond the whole error in every direction at once."""
+    d, reads_grad = len(site.z), fitted.driver is not None and "grad" in fitted.driver.variables
+    drift_of, gradient_of = _inverse_noise(fitted, states) if reads_grad else (None, None)
+    noise = 3 * np.sqrt(site.z_variance + np.mean(site.z_variance)) * random.standard_normal(site.z.shape)
+    grad = gradient_of(noise) if gradient_of else 0.0
+    up, down = (
+        slopes(site.t, site.x, y=site.y + y, z=site.z + sign * noise, grad=site.grad + sign * grad, extra=site.extra)
+        for sign, y in ((1, site.y_error), (-1, -site.y_error))
+    )
+    change = np.nan_to_num(up - down, nan=0.0, posinf=0.0, neginf=0.0)
+    change = change[1 : 1 + d] + (drift_of(change[1 + d :]) if drift_of else 0.0)
+    sizes = np.sqrt(dots(change, change))
+    bends = sizes > 1e-9 * (1 + np.abs(np.nan_to_num(up[1 : 1 + d])).max())
+    z = change / np.where(bends, sizes, np.inf)
+    # Noise in d directions has the share k / d in any k of them.
+    rank = d * np.sum(dots(z, noise) ** 2) / (np.sum(dots(noise, noise) * bends) + 1e-300)
+    return Bend(states, site, z, gradient_of(z) if gradient_of else 0.0, max(float(rank), 1.0))
+
+
+def aligned_gap(driver: Formula, bends: list[Bend], shares: list[float]) -> float:
+    """If at each site this share of the error's variance lies along the bend."""
+    gaps = [
+        gap_at(driver, each.site, math.sqrt(share) * each.z, math.sqrt(share) * each.grad)
+        for each, share in zip(bends, shares, strict=True)
+    ]
+    return sum(gaps)
+
+
+def _products(fitted: Fitted, found: Bend, stream: Stream, first_block: int) -> Array:
+    """Of two independent estimates of the error of z along the bend, on each path that has one."""
+    states, times = found.states, fitted.motion.times
+    shift = _SHIFT * math.sqrt(times[-1])
+    move = (states.moved(found.z) - states.moved(0 * found.z)) * shift / math.sqrt(times[states.step + 1] - states.t)
+    halves = []
+    for block in (first_block, first_block + states.count // BLOCK):
+        with np.errstate(over="ignore", invalid="ignore"):
+            ahead, behind = (
+                defects_from(fitted, States(fitted.motion, states.step, states.raw + sign * move), stream, block)
+                for sign in (1, -1)
+            )
+        halves.append((ahead - behind) / (2 * shift))
+    return (halves[0] * halves[1])[found.z.any(axis=0) & (found.site.weight > 0)]
+
+
+def measured_share(fitted: Fitted, found: Bend, stream: Stream, blocks: int) -> tuple[float, float]:
+    """The share of the error's variance that lies along the bends, and two standard errors of it, from about so many
+    blocks of paths."""
+    size = found.states.count // BLOCK
+    firsts = range(0, 2 * max(blocks, size), 2 * size)
+    products = np.concatenate(list(parallel_map(lambda first: _products(fitted, found, stream, first), firsts)))
+    whole = float(np.mean(found.site.z_variance)) / found.rank
+    if len(products) < BLOCK // 4 or not whole > 0:
+        return 1.0, 0.0
+    return max(float(products.mean()), 0.0) / whole, 2 * float(products.std()) / math.sqrt(len(products)) / whole

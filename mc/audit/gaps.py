@@ -1,0 +1,98 @@
+"""What an error of a known size in y and z does to the value, through the driver.
+
+After one step of Newton's method the bias is the expected integral of the driver's Bregman gap
+
+    f(Y, Z) - f(y, z) - f_y (Y - y) - f_z . (Z - z)
+
+between the solution (Y, Z) and the fit (y, z). The residual gives the size of Z - z but not its direction. So the gap
+is taken for two kinds of error of that size, and the larger counts: noise in every direction alike, and errors that
+are shaped like the differences of z between paths. `directions.py` adds a third kind.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import split_affine, substitute
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array
+from fdbsde.problem import Equation
+
+# Errors are tried with both signs, and the true one may always have the worse.
+SAFETY = 2.0
+
+
+class Site(NamedTuple):
+    """Paths at one time: the fit, each path's `weight` in the integral over time, and the errors to try.
+
+    Vectors are (d, n). `y_error` is a sample of Y - y, and `z_variance` the mean of |Z - z|^2. `hedge` maps a gradient
+    to z, and `unit` is the gradient of one unit of the raw state.
+    """
+
+    t: float
+    x: Array
+    y: Array
+    z: Array
+    grad: Array
+    extra: Array
+    weight: Array
+    y_error: Array
+    z_variance: Array | float
+    hedge: Callable[[Array], Array]
+    unit: Array
+
+
+def _directions(site: Site, reads_grad: bool, random: np.random.Generator) -> Iterable[tuple[Array, Array | float]]:
+    """Errors of z and of grad u, of each kind, such that the mean of |z|^2 is 1."""
+    noise = random.standard_normal(site.z.shape)
+    own = site.grad / site.unit if reads_grad else site.z
+    for direction in (noise, own - np.roll(own, 1, axis=1)):
+        grad = direction * site.unit if reads_grad else 0.0
+        z = site.hedge(direction * site.unit) if reads_grad else direction
+        size = np.sqrt(np.mean(np.einsum("kn,kn->n", z, z))) or np.inf
+        yield z / size, grad / size
+
+
+def gap_at(driver: Formula, site: Site, z: Array, grad: Array | float) -> float:
+    """A site's part of the gap for errors in these directions. Where the driver bends both ways, nothing cancels."""
+    size = np.sqrt(site.z_variance)
+    up, middle, down = (
+        driver(
+            site.t,
+            site.x,
+            y=site.y + sign * site.y_error,
+            z=site.z + sign * size * z,
+            grad=site.grad + sign * size * grad,
+            extra=site.extra,
+        )[0]
+        for sign in (1, 0, -1)
+    )
+    # A trial may leave the driver's domain, where the solution itself cannot be.
+    return float(np.mean(site.weight * np.nan_to_num(np.abs((up + down) / 2 - middle), nan=0.0, posinf=1e100)))
+
+
+def driver_gap(driver: Formula, sites: Iterable[Site], seed: int) -> float:
+    """The larger of the two gaps, without `SAFETY`."""
+    random, reads_grad = np.random.default_rng(seed), "grad" in driver.variables
+    gaps = [[gap_at(driver, site, *each) for each in _directions(site, reads_grad, random)] for site in sites]
+    return float(np.sum(gaps, axis=0).max())
+
+
+def widened(gap: float, deviation: float) -> tuple[float, bool]:
+    """The error for a gap, given the deviation of the residual; and whether that error can be trusted.
+
+    Their ratio is about half the distance between the fit's drift and the true one, in deviations. As it grows, the
+    paths that were sampled say less and less of those on which the solution lives.
+    """
+    distance = gap / deviation if deviation > 0 else 0.0
+    return SAFETY * gap * (1 + min(distance, 10)), distance < 1
+
+
+def margin_formulas(equation: Equation) -> tuple[Formula, Formula]:
+    """The cost of margin for each unit of the reference's |z|, and for its z."""
+    rate = substitute(split_affine(equation.driver, frozenset({"extra"}))[1], {"extra": tree.ONE})
+    return Formula([rate], equation.dimension), Formula([rate * tree.norm(tree.Z)], equation.dimension)

@@ -1,0 +1,148 @@
+"""The residual of the equation at a fit, on fresh paths. Nothing here knows the fit's basis.
+
+A step's defect has a conditional mean, which is the residual; a part that is odd in the step's normals, which is the
+error of z; and an even part, the error of hedging in discrete time, which is no fault of the fit and often the largest.
+Mirrored branches separate the three. They come in two independent halves, whose product is free of their noise.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import ndtri
+
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array
+from fdbsde.threads import checkpoint, parallel_map
+
+from ..philox import BLOCK, Stream
+from ..regressors import Fitted
+from ..states import States, chunk_blocks, dots, drawn
+from ..steering import Point, Step, assess
+
+_KEPT_BLOCKS = 4
+
+
+class Residuals(NamedTuple):
+    """By step and path.
+
+    `means` (2, steps, n) are each half's estimate of the defect's mean, and `odd` its odd part on the path itself.
+    The next three are of the step's end: whether the fit `stops`, and the payoff and the value of continuing, each less
+    the fit's value. `growth` is the step's discount. `energy` is the square of its drift, and infinite where an Euler
+    model is pushed. `margin_gains` are those of holding the margin's rate along z. `kept` holds the first paths.
+    """
+
+    means: Array
+    odd: Array
+    stops: Array
+    stopping: Array
+    continuing: Array
+    growth: Array
+    energy: Array
+    margin_gains: Array
+    kept: list[States]
+
+    def weights(self) -> Array:
+        """The discount to time 0 at the start of each step, and 0 once the fit has stopped."""
+        factors: Array = np.ones_like(self.growth)
+        factors[1:] = (self.growth * (1 - self.stops))[:-1]
+        return factors.cumprod(axis=0)
+
+    def tails(self) -> Array:
+        """(2, steps, n): the residuals from each step until the fit stops. Their conditional mean is the error of y."""
+        found = self.means.copy()
+        for step in range(found.shape[1] - 2, -1, -1):
+            found[:, step] += self.growth[step] * (1 - self.stops[step]) * found[:, step + 1]
+        return found
+
+    def y_errors(self) -> Array:
+        """The halves' mean tails, shrunk by the share of their noise, which the product of the halves is free of."""
+        first, second = self.tails()
+        means, products = (first + second) / 2, first * second
+        squares = products.mean(axis=1) + 2 * products.std(axis=1) / math.sqrt(products.shape[1])
+        return means * np.sqrt(np.clip(squares / (np.mean(means**2, axis=1) + 1e-300), 0, 1))[:, None]
+
+    def with_hindsight(self, means: Array) -> Array:
+        """The residuals until the best time to stop on each path: the dual of Rogers (2002), less the fit's value."""
+        total = means[-1]
+        for step in range(len(means) - 2, -1, -1):
+            total = means[step] + self.growth[step] * np.maximum(self.stopping[step], self.continuing[step] + total)
+        return total
+
+
+def _stratified(random: np.random.Generator, d: int, pairs: int, count: int) -> Iterator[Array]:
+    """Normals (d, count) for each pair in turn, whose sizes fill the strata of a Latin hypercube on every path.
+
+    That takes from a mean the noise of each coordinate's square, which in one dimension or for a book is nearly all.
+    """
+    order = random.permuted(np.tile(np.arange(pairs), (d, 1)), axis=1)
+    shifts = random.integers(pairs, size=(d, count))
+    for strata in order.T:
+        places = random.uniform(-1, 1, (d, count))
+        chances = (((strata[:, None] + shifts) & (pairs - 1)) + 1 - np.abs(places)) / (2 * pairs)
+        yield np.copysign(ndtri(chances), places)
+
+
+def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
+    """(2, n), from so many mirrored pairs of branches in each half. `pairs` is a power of 2."""
+    d, count = step.states.raw.shape
+    batch = min(2 * pairs, 1 << int(math.log2(max(2 * chunk_blocks(d) * BLOCK // count, 1))))
+    many, found = step.repeated(batch), []
+    draws = itertools.chain(_stratified(random, d, pairs, count), _stratified(random, d, pairs, count))
+    for _ in range(2 * pairs // batch):
+        checkpoint()
+        normals = np.hstack(list(itertools.islice(draws, batch)))
+        found.append(many.take(normals)[1] + many.take(-normals)[1])
+    return np.reshape(found, (2, pairs, count)).mean(axis=1) / 2
+
+
+def _energy(step: Step) -> Array:
+    states = step.states
+    drift = np.zeros_like(states.raw) if step.drift is None else step.drift
+    if step.push is not None:
+        if states.motion.coefficients:
+            return np.where(np.abs(step.push).max(axis=0) > 1e-12, np.inf, dots(drift, drift))
+        drift = drift + states.drift_of(states.times_stretch(step.push))
+    return dots(drift, drift)
+
+
+def _margin_gains(rate: Formula | None, point: Point, moves: Array) -> Array:
+    if rate is None:
+        return np.zeros(point.states.count)
+    along = dots(point.z, moves) / (np.sqrt(dots(point.z, point.z)) + 1e-300)
+    return rate(point.states.t, point.states.x)[0] * along
+
+
+def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Formula | None) -> Residuals:
+    d, count, rows, kept = fitted.setting.d, len(blocks) * BLOCK, [], []
+    random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
+    point = assess(fitted, States.at_start(fitted.motion, count))
+    for index in range(len(fitted.motion.times) - 1):
+        if blocks.start == 0:
+            kept.append(States(fitted.motion, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
+        step, normals = Step(fitted, point), drawn(stream, blocks.start, index, d, count)
+        means = _mean_defect(step, random, pairs)
+        gains = _margin_gains(rate, point, math.sqrt(step.length) * normals)
+        point, defect = step.take(normals)
+        odd = (defect - step.take(-normals)[1]) / 2
+        ends = (point.stops, point.payoff - point.value, point.y - point.value)
+        rows.append([*means, odd, *ends, step.growth, _energy(step), gains])
+    table = np.array(rows).swapaxes(0, 1)
+    return Residuals._make([table[:2], *table[2:], kept])
+
+
+def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, margin_rate: Formula | None = None) -> Residuals:
+    """On so many blocks of paths."""
+    size = min(chunk_blocks(fitted.setting.d), max(blocks // 2, 1))
+
+    def chunk(first: int) -> Residuals:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return _chunk(fitted, stream, range(first, min(first + size, blocks)), pairs, margin_rate)
+
+    parts = list(parallel_map(chunk, range(0, blocks, size)))
+    joined = [np.concatenate(arrays, axis=-1) for arrays in zip(*(part[:-1] for part in parts), strict=True)]
+    return Residuals._make([*joined, parts[0].kept])

@@ -1,0 +1,212 @@
+"""From the residuals of a fit to a correction of the value and an error."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.proofs import curvature_in_z
+from fdbsde.formulas.tree import Array
+from fdbsde.problem import Equation
+
+from ..philox import Stream, purpose
+from ..regressors import Fitted
+from ..sampling import AUDIT, DIRECTIONS
+from ..states import States
+from ..steering import assess
+from .directions import aligned_gap, bend, measured_share
+from .gaps import Site, driver_gap, margin_formulas, widened
+from .residuals import Residuals, residuals
+
+# The times at which the error of z is measured along the driver's bends.
+_BEND_TIMES = 4
+
+
+class Effort(NamedTuple):
+    """Blocks of paths, and pairs of branches in each half at each of their steps."""
+
+    blocks: int
+    pairs: int
+
+    @property
+    def evaluations(self) -> int:
+        """Of the fit, on blocks, for each step."""
+        return self.blocks * (4 * self.pairs + 2)
+
+
+class Audit(NamedTuple):
+    """Add `correction` and half of `dual_gap` to the value, and `error` to its error.
+
+    Of that error, more branches would remove `branch_noise` and more paths `path_noise`. `unexplained` is the share of
+    the mean of |Z|^2 that the fit misses. Unless `trusted`, the fit is too poor for the error to hold.
+    """
+
+    correction: float = 0.0
+    dual_gap: float = 0.0
+    error: float = 0.0
+    branch_noise: float = 0.0
+    path_noise: float = 0.0
+    unexplained: float = 0.0
+    trusted: bool = True
+
+    def plus(self, other: Audit) -> Audit:
+        sums = [a + b for a, b in zip(self[:5], other[:5], strict=True)]
+        return Audit._make([*sums, max(self.unexplained, other.unexplained), self.trusted and other.trusted])
+
+
+def _mean(samples: Array) -> tuple[float, float]:
+    """With two standard errors."""
+    return float(samples.mean()), 2 * float(samples.std()) / math.sqrt(len(samples))
+
+
+def _covariance(a: Array, b: Array) -> tuple[float, float]:
+    return _mean((a - a.mean()) * (b - b.mean()))
+
+
+def _whole(found: Residuals) -> Array:
+    """(2, n): each half's residual of a whole path. Their covariance is the integral of |Z - z|^2."""
+    return found.tails()[:, 0] + (found.weights() * found.odd).sum(axis=0)
+
+
+def _sites(fitted: Fitted, found: Residuals, variance: float, kept_states: list[States]) -> Iterator[Site]:
+    """The `variance` of the residuals is spread evenly over the paths' lives, and the odd parts stay where they are."""
+    lengths, weights, y_errors = np.diff(fitted.motion.times), found.weights(), found.y_errors()
+    rate = variance / float(lengths @ np.mean(weights**2, axis=1))
+    for states in kept_states:
+        point, step, kept = assess(fitted, states), states.step, slice(states.count)
+        yield Site(
+            states.t,
+            states.x,
+            point.y,
+            point.z,
+            point.grad,
+            point.extra,
+            weight=lengths[step] * weights[step, kept],
+            y_error=y_errors[step, kept],
+            z_variance=rate + found.odd[step, kept] ** 2 / lengths[step],
+            hedge=states.hedge,
+            unit=states.over_stretch(np.ones_like(states.x)),
+        )
+
+
+def _along_bends(
+    fitted: Fitted, found: Residuals, variance: float, stream: Stream, effort: Effort, enough: float
+) -> tuple[float, float]:
+    """The gap from the error of z along the driver's bends, and its noise. A worst case of `enough` is not measured."""
+    assert fitted.driver is not None and fitted.slopes is not None
+    times, random = fitted.motion.times, np.random.default_rng([stream.seed, stream.purpose, 0, 1])
+    middles = times[-1] * (np.arange(_BEND_TIMES) + 0.5) / _BEND_TIMES
+    steps = np.unique(np.searchsorted(times, middles, side="right") - 1)
+    chosen, bends = [found.kept[step] for step in steps], []
+    for states, site in zip(chosen, _sites(fitted, found, variance, chosen), strict=True):
+        stretch = times[-1] / len(steps) / (times[states.step + 1] - states.t)
+        bends.append(bend(fitted, fitted.slopes, states, site._replace(weight=stretch * site.weight), random))
+    if np.mean([each.rank for each in bends]) > fitted.setting.d / 3 > 1:
+        return 0.0, 0.0
+    worst = aligned_gap(fitted.driver, bends, [1.0] * len(bends))
+    if worst <= enough or not fitted.regressor.has_gradient:
+        return worst, 0.0
+    stream = stream._replace(purpose=stream.purpose - AUDIT + DIRECTIONS)
+    shares, noises = np.transpose(
+        [measured_share(fitted, each, stream, effort.blocks * effort.pairs // 2) for each in bends]
+    )
+    gap, most = (aligned_gap(fitted.driver, bends, list(np.minimum(each, 1))) for each in (shares, shares + noises))
+    return most, most - gap
+
+
+def _any_driver(
+    fitted: Fitted, driver: Formula, found: Residuals, stream: Stream, effort: Effort, negligible: float
+) -> Audit:
+    first, second = found.tails()[:, 0]
+    variance, noise = _covariance(first, second)
+    variance = max(variance, 0.0) + noise
+    local = float(np.mean(np.sum((found.weights() * found.odd) ** 2, axis=0)))
+    gap = driver_gap(driver, _sites(fitted, found, variance, found.kept), stream.seed)
+    noisy = noise / (variance + local + 1e-300)
+    if fitted.slopes and fitted.setting.d > 1 and driver.variables & {"z", "grad"}:
+        along, its_noise = _along_bends(fitted, found, variance, stream, effort, max(2 * gap, negligible / 2))
+        if along > gap:
+            gap, noisy = along, max(noisy, its_noise / along)
+    error, trusted = widened(gap, math.sqrt(variance + local + np.mean(first + second) ** 2 / 4))
+    return Audit(error=error, branch_noise=error * noisy, trusted=trusted)
+
+
+def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
+    """For f = c |z|^2 / 2 the gap is c / 2 times the variance, in any direction.
+
+    Half of it stays in the error, for the differences between replications and the discount. The next term is the
+    third cumulant, which is smaller by about c times the deviation.
+    """
+    variance, noise = _covariance(*_whole(found))
+    variance, distance = max(variance, 0.0), abs(curvature) * math.sqrt(max(variance, 0.0))
+    error = abs(curvature) / 2 * (variance * (0.5 + distance) + noise)
+    return Audit(curvature / 2 * variance, error=error, branch_noise=abs(curvature) / 2 * noise, trusted=distance < 2)
+
+
+def _stopping_rule(found: Residuals) -> Audit:
+    """The loss lies between 0 and the dual gap. Noise in the branches widens that gap, most in each half alone."""
+    by_rule = found.tails()[:, 0]
+    gap, noise = _mean(found.with_hindsight(found.means.mean(axis=0)) - by_rule.mean(axis=0))
+    halves = float(np.mean([found.with_hindsight(means) for means in found.means] - by_rule))
+    branch_noise = min(0.75 * max(halves - gap, 0), gap / 2)
+    return Audit(dual_gap=gap, error=gap / 2 + noise, branch_noise=branch_noise, path_noise=noise)
+
+
+def _margin(reference: Fitted, stream: Stream, effort: Effort) -> Audit:
+    """An error of the reference's z along itself enters to first order. By Ito's isometry that part is the covariance
+    of the residual with the gains of holding z / |z|."""
+    rate, cost = reference.setting.equation.derived(margin_formulas)
+    found = residuals(reference, stream, *effort, rate)
+    bias, noise = _covariance(_whole(found).mean(axis=0), found.margin_gains.sum(axis=0))
+    second_order = _any_driver(reference._replace(slopes=None), cost, found, stream, effort, 0.0)
+    first_order = Audit(error=abs(bias) + noise, path_noise=noise, unexplained=unexplained(reference, found))
+    return first_order.plus(second_order)
+
+
+def unexplained(fitted: Fitted, found: Residuals) -> float:
+    """The share of the integral of |Z|^2 that the fit misses."""
+    variance, lengths, weights = max(_covariance(*_whole(found))[0], 0.0), np.diff(fitted.motion.times), found.weights()
+    hedged = 0.0
+    for states in found.kept[1::2] or found.kept:
+        squares = np.sum(fitted.regressor(states).z ** 2, axis=0) * weights[states.step, : states.count] ** 2
+        hedged += 2 * lengths[states.step] * float(squares.mean())
+    return variance / (variance + hedged + 1e-300)
+
+
+def _curvature(equation: Equation) -> float | None:
+    return None if equation.payoff or equation.margin else curvature_in_z(equation.driver, equation.dimension)
+
+
+def audit(
+    fitted: Fitted, seed: int, level: int, effort: Effort, newton: bool = True, negligible: float = 0.0
+) -> tuple[Audit, Array]:
+    """The verdict on a fit, and the `energy` of its residuals where the paths are alive.
+
+    Without `newton`, the value is the fit's own after the first step, and the mean residual is an error too.
+    A `negligible` error may be given as its worst case.
+    """
+    equation = fitted.setting.equation
+    stream = Stream(seed, purpose(AUDIT, level))
+    found = residuals(fitted, stream, *effort)
+    with np.errstate(over="ignore", invalid="ignore"):
+        verdict = Audit(unexplained=unexplained(fitted, found))
+        curvature = equation.derived(_curvature)
+        # The variance is discounted twice and the gap once, so they agree only while the discount is near 1.
+        if curvature and np.abs(np.log(found.weights() + 1e-300)).max() < 0.3:
+            verdict = verdict.plus(_quadratic_driver(curvature, found))
+        elif fitted.driver:
+            verdict = verdict.plus(_any_driver(fitted, fitted.driver, found, stream, effort, negligible))
+        if equation.payoff is not None:
+            verdict = verdict.plus(_stopping_rule(found))
+        if fitted.reference:
+            verdict = verdict.plus(_margin(fitted.reference, stream, effort))
+        if not newton and found.means.shape[1] > 1:
+            bias, noise = _mean(found.tails()[:, 1].mean(axis=0))
+            verdict = verdict.plus(Audit(error=abs(bias) + noise, path_noise=noise))
+    if not math.isfinite(verdict.error):
+        verdict = Audit(error=math.inf, unexplained=1.0, trusted=False)
+    return verdict, np.where(found.weights() > 0, found.energy, 0.0)
