@@ -6,6 +6,7 @@ evaluated at fitted values, so a linear problem has no error in time at all.
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 from itertools import pairwise
@@ -22,7 +23,7 @@ from fdbsde.errors import InputError
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import gradient, split_affine, substitute
 from fdbsde.formulas.compiler import Formula, handle
-from fdbsde.formulas.proofs import Box, are_equal, is_analytic, value_range
+from fdbsde.formulas.proofs import Box, are_equal, growth, is_analytic, value_range
 from fdbsde.formulas.tree import Array, Node, evaluate
 from fdbsde.problem import Equation
 
@@ -31,6 +32,8 @@ from .paths import COMMON, DENSE, INDEPENDENT, Motion
 # The rows of `Rules.weights`: the driver's weights at a time for the steps into and out of it, whether exercise is
 # allowed then, and the discount factor to 0.
 ARRIVING, LEAVING, EXERCISABLE, DISCOUNT = range(4)
+_POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
+_MOST_STABLE_STEPS = 512
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
@@ -88,7 +91,7 @@ class Setting:
         self.exact_in_time = self.linear and self.gaussian and not equation.american
         switching = [remainder] * (not self.linear) + ([dynamics.drift, *entries] if entries else [])
         self.breaks = self._just_after(switching + ([equation.payoff] if equation.payoff and equation.american else []))
-        may_jump = any(node.op in ("lt", "le", "call") and "t" in node.variables for node in tree.walk(switching))
+        may_jump = any(node.op in (*tree.JUMPS, "call") and "t" in node.variables for node in tree.walk(switching))
         self.jumps = self.breaks if may_jump else np.zeros(0)
         self._coordinates = self._describe_coordinates()
         self._never_negative = self._waiting_is_never_negative()
@@ -205,10 +208,33 @@ class Setting:
     def periods(self) -> int:
         return 1 + sum(date > 0 for date in self.equation.dates)
 
-    def times(self, steps: int, graded: bool, least: int = 0) -> Array:
+    @functools.cached_property
+    def stable_steps(self) -> int:
+        """So many Euler steps do not overshoot under the drift near the start. Half as many would be unstable."""
+        dynamics, maturity = self.equation.dynamics, self.equation.maturity
+        if self.gaussian or "x" not in dynamics.drift.variables:
+            return 1
+        start, rate = dynamics.start[:, None], 0.0
+        moves = np.diag(1e-4 * (1 + np.abs(dynamics.start)))
+        for t in (0.0, maturity / 2, maturity):
+            changes = evaluate(dynamics.drift, t=t, x=start + moves) - evaluate(dynamics.drift, t=t, x=start)
+            jacobian = np.nan_to_num(changes / np.diag(moves), nan=0.0, posinf=0.0, neginf=0.0)
+            rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()))
+        return min(math.ceil(rate * maturity) or 1, _MOST_STABLE_STEPS)
+
+    @functools.cached_property
+    def sharp_in_x(self) -> bool:
+        """Whether the driver may have a narrow feature in x. Paths leave the start like the root of the time, so the
+        driver's mean may then change like its inverse."""
+        parts = (node for node in self.remainder.walk() if "x" in node.variables)
+        own = (node for node in parts if node.op == "call" or node.variables <= {"t", "x"})
+        return any(growth(node, frozenset("x")) == math.inf or node.op not in _POLYNOMIAL for node in own)
+
+    def times(self, steps: int, graded: bool, least: int = 0, from_start: bool = False) -> Array:
         """A grid through the exercise dates. If `graded`, steps shrink toward each date and maturity.
 
         With `least` it also passes through the `breaks`, and then has at least so many steps between any two marks.
+        With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`.
         """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the exercise dates; use at least {self.periods}")
@@ -222,6 +248,8 @@ class Setting:
             end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power
             for (begin, end), count in zip(pairwise(marks), counts, strict=True)
         ]
+        if from_start and self.sharp_in_x:
+            pieces[0] = marks[1] * (pieces[0] / marks[1]) ** 2
         return np.concatenate([[0.0], *pieces])
 
     def rules(self, times: Array, trapezoid: bool, margin_free: bool = False) -> Rules:

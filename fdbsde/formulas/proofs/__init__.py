@@ -5,6 +5,7 @@ Every statement is about the points at which a formula is a number, and holds up
 
 from .branches import hardly_vanishes, is_analytic, restricted
 from .convexity import is_convex
+from .growth import growth
 from .identities import are_equal, curvature_in_z, depends_on, is_linear_in_state
 from .intervals import Box, leaves_range, value_range
 
@@ -13,6 +14,7 @@ __all__ = [
     "are_equal",
     "curvature_in_z",
     "depends_on",
+    "growth",
     "hardly_vanishes",
     "is_analytic",
     "is_convex",
