@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from itertools import combinations_with_replacement
+from collections.abc import Iterable
+from itertools import combinations_with_replacement, islice
 
 import numpy as np
 
@@ -16,9 +17,10 @@ from fdbsde.problem import Equation
 
 from .algebra import solve_normal
 from .fits import CENTRE, SCALE, SLOPE, Fit
+from .states import States
 
 
-def _with_raw_states(outputs: list[Node]) -> list[Node]:
+def with_raw_states(outputs: list[Node]) -> list[Node]:
     """Paths already hold log x, and pass it as z."""
     new: dict[Node, Node] = {}
     for node in walk(outputs):
@@ -36,7 +38,7 @@ class Features:
         nodes = [*main, *extras]
         outputs = [*nodes, *(gradient(node, equation.dimension) for node in nodes)]
         self._prices = all(equation.dynamics.logarithmic)
-        self._formula = Formula(_with_raw_states(outputs) if self._prices else outputs, equation.dimension)
+        self._formula = Formula(with_raw_states(outputs) if self._prices else outputs, equation.dimension)
 
     @functools.cached_property
     def plain(self) -> Formula:
@@ -53,7 +55,14 @@ class Features:
         """Rows of the features, and then of their gradients."""
         return self._formula(t, x, z=np.log(x) if self._prices else x)
 
-    def empty_fit(self, order: int, cells: int, degree: int, times: Array, samples: list[Array]) -> Fit:
+    def at(self, states: States, with_gradients: bool) -> Array:
+        """The same, or the features alone, with 0 for what is not finite."""
+        found = (self._formula if with_gradients else self.plain)(states.t, states.x, z=states.raw)
+        if not math.isfinite(found.sum()):
+            found[~np.isfinite(found)] = 0.0
+        return found
+
+    def empty_fit(self, order: int, cells: int, degree: int, times: Array, samples: Iterable[Array]) -> Fit:
         """A fit with no coefficients yet, framed by a sample of states (d, n) at each time."""
         count, d = self.main + self.extras, self._formula.dimension
         products = [
@@ -61,8 +70,10 @@ class Features:
         ]
         terms = np.array([(*each, *[0] * (max(degree, 1) - len(each))) for each in products], dtype=np.int64)
         frames = np.zeros((len(times), 3, count))
-        for frame, t, x in zip(frames[1:], times[1:], samples[1:], strict=True):
-            values = np.nan_to_num(self(t, x)[:count], nan=0.0, posinf=0.0, neginf=0.0)
+        for frame, t, x in zip(frames[1:], times[1:], islice(samples, 1, None), strict=True):
+            values = np.nan_to_num(
+                self.plain(t, x, z=np.log(x) if self._prices else x), nan=0.0, posinf=0.0, neginf=0.0
+            )
             low, high = np.quantile(values[0], [0.001, 0.999])
             frame[CENTRE, 0], frame[SCALE, 0] = low, cells / (high - low) if high - low > 1e-12 * abs(high) else 0.0
             first = (values[0] - low) * frame[SCALE, 0]
