@@ -61,7 +61,11 @@ def solve(
     def finished(solution: Solution) -> Solution:
         settings = {**solution.settings, "tol": tol}
         seconds = time.perf_counter() - started
-        return dataclasses.replace(solution, settings=settings, seconds=seconds, notes=(*notes, *solution.notes))
+        said = [*notes, *solution.notes]
+        if tol is None and "shortfall" in solution.diagnostics:  # With `tol` it is raised.
+            cause = solution.diagnostics["shortfall"].replace("ask for less, or ", "")
+            said.append(f"the default accuracy was not reached: {cause}")
+        return dataclasses.replace(solution, settings=settings, seconds=seconds, notes=tuple(said))
 
     try:
         solution = finished(chosen.run(problem, tol, seed))

@@ -39,7 +39,7 @@ from .philox import BLOCK, Stream, normals
 from .setting import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Rules
 
 # A steeper driver gets only a part of the correction, since the adjoint's variance grows like exp(|f_z|^2 T).
-_MOST_VARIANCE = 4.0
+MOST_VARIANCE = 4.0
 
 
 class Scene(NamedTuple):
@@ -169,7 +169,7 @@ def _reweigh(scene: Scene, step: int, rows: Rows) -> None:
     for k in range(d):
         add_product(row(by_z, k), row(rows.draws, k), along)
         add_product(row(by_z, k), row(by_z, k), square)
-    dt, most = motion.times[step + 1] - motion.times[step], _MOST_VARIANCE / motion.times[len(motion.times) - 1]
+    dt, most = motion.times[step + 1] - motion.times[step], MOST_VARIANCE / motion.times[len(motion.times) - 1]
     for m in lanes(BLOCK):
         share = math.sqrt(most / square[m]) if square[m] > most else 1.0
         power = by_y[m] * dt + share * (along[m] * math.sqrt(dt) - 0.5 * share * square[m] * dt)

@@ -31,9 +31,10 @@ from fdbsde.solution import Solution
 
 from .devices import Launch, Processor, Sampled
 from .lanes import add_dot, lanes, own, owned, report_first
+from .levels import half_width
 from .paths import Motion, exact_step, fill, from_blocks, observe, row, spare_rows
 from .philox import BLOCK, Stream, fill_normals, fresh_seed, normals, purpose
-from .replication import BUDGET, DEFAULT_RELATIVE_ERROR, SMALL_BUDGET, half_width
+from .refinement import BUDGET, DEFAULT_RELATIVE_ERROR, SMALL_BUDGET
 from .sampling import FRESH, INNER, TRAINING, blocks_for
 from .setting import Setting
 from .unseen import unseen_error

@@ -6,9 +6,10 @@ of the later times. Their responses are regressed on a constant or an affine fun
 
 from __future__ import annotations
 
+import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,11 +29,15 @@ from .devices import Launch
 from .fits import CENTRE, SCALE, Fit, approximate
 from .following import Scene, follow, hedge_gains, lay_out, work_rows
 from .lanes import add_dot, lanes, owned
+from .levels import Design, Family, set_origin
 from .paths import advance, copy, fill, from_blocks, observe, row
 from .philox import BLOCK, Stream, normals, purpose, uniforms
-from .replication import Design, Replicated, set_origin
-from .sampling import MARGIN_FREE, PILOT, PLACES, TRAINING, blocks_for, pilot
-from .setting import DISCOUNT, Setting, slopes_of
+from .regressors import Fitted
+from .regressors.compiled import from_fit, makers
+from .replication import Replicated
+from .sampling import MARGIN_FREE, MARGIN_FREE_PLACES, PILOT, PLACES, blocks_for, pilot
+from .setting import ARRIVING, DISCOUNT, LEAVING, Rules, Setting, slopes_of
+from .taming import tamed
 
 # The scale of the logistic law, in standard deviations of the state: a little wider than the paths from the start.
 _LOGISTIC_SCALE = 0.7
@@ -90,16 +95,30 @@ def _solve_cubes(equations: Array) -> None:
         solve_normal(own[: own.shape[1]], own[own.shape[1] :])
 
 
-def _drivers(equation: Equation) -> tuple[Formula | None, Formula | None, Formula | None]:
-    """The remainder of the driver, with and without margin, and its slopes, with grad u written through z."""
+class Drivers(NamedTuple):
+    """The remainder of the driver with grad u written through z: as it is, and as training sees it; the same without
+    margin; and its slopes."""
+
+    whole: Formula | None
+    training: Formula | None
+    margin_free: Formula | None
+    slopes: Formula | None
+
+
+def _drivers(equation: Equation) -> Drivers:
     setting, d = equation.derived(Setting), equation.dimension
     remainder = substitute(setting.remainder, {"grad": setting.gradient_from_z() or tree.ZERO})
-    free = Formula([substitute(remainder, {"extra": tree.ZERO})], d) if setting.margin_free_driver else None
-    return (
+    return Drivers(
         Formula([remainder], d) if setting.driver else None,
-        free,
+        Formula([tamed(equation, remainder)], d) if setting.driver else None,
+        Formula([substitute(remainder, {"extra": tree.ZERO})], d) if setting.margin_free_driver else None,
         slopes_of(remainder, d) if setting.slopes else None,
     )
+
+
+def _with(rules: Rules, driver: Formula | None, slopes: Formula | None) -> Rules:
+    (address, numbers), (slopes_address, slopes_numbers) = handle(driver), handle(slopes)
+    return rules._replace(driver=address, driver_numbers=numbers, slopes=slopes_address, slopes_numbers=slopes_numbers)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,10 +165,13 @@ class Stratified(Replicated):
     def fixed(self) -> tuple[str, ...]:
         return (*super().fixed(), *["basis"] * (self.cubes is not None or self.training is not None))
 
+    def families(self, setting: Setting, seed: int) -> list[Family]:
+        return [Family("cubes", functools.partial(self.design, setting, seed))]
+
     def design(self, setting: Setting, seed: int, level: int, paths: int | None) -> Design:
         equation, d, order = setting.equation, setting.d, 1 + (self.basis == "lp1")
-        steps = self.steps or max(4, setting.periods) << (0 if setting.exact_in_time else level)
-        times = setting.times(steps, graded=False, least=0 if self.steps else 1 << level)
+        steps = self.steps or max(4, setting.periods, setting.stable_steps) << (0 if setting.exact_in_time else level)
+        times = setting.times(steps, graded=False, least=0 if self.steps else 1 << level, from_start=not self.steps)
         steps = len(times) - 1
         # Noise in Z biases a driver that is not linear in it, and grows with the steps. Where the cubes are too few to
         # lessen it, the paths must outgrow the steps, or all levels would share that bias. Fewer cubes pay for them.
@@ -171,26 +193,25 @@ class Stratified(Replicated):
             frame[SCALE] = 1 / np.where(spread > 1e-12 * np.abs(frame[CENTRE]), spread, np.inf)
         frames[0, CENTRE], frames[0, SCALE] = motion.start, 0
         drivers = equation.derived(_drivers)
+        # Given sizes run the paper's scheme. Otherwise fresh paths take the trapezoidal rule, but for the last step.
+        valuing = setting.rules(times, trapezoid=paths is None and self.steps is None)
+        valuing.weights[LEAVING, -2] += valuing.weights[ARRIVING, -1]
+        valuing.weights[ARRIVING, -1] = 0
 
-        def fitted(use: int, replication: int, reference: Fit | None) -> Scene:
-            coefficients = np.zeros((steps + 1, count * (d + 1) * size))
-            fit = Fit(
-                *handle(None),
-                order,
-                cells,
-                np.zeros((0, 0), dtype=np.int64),
-                0,
-                frames,
-                coefficients,
-                np.zeros(2 * d + 1),
+        def blank(margin_free: bool, reference: Fitted | None) -> Fitted:
+            coefficients, no_terms = np.zeros((steps + 1, count * (d + 1) * size)), np.zeros((0, 0), dtype=np.int64)
+            fit = Fit(*handle(None), order, cells, no_terms, 0, frames, coefficients, np.zeros(2 * d + 1))
+            formulas = (drivers.margin_free if margin_free else drivers.whole, drivers.slopes)
+            return from_fit(setting, motion, _with(valuing, *formulas), fit, formulas, reference)
+
+        def train(scene: Scene, use: int, replication: int) -> None:
+            driver, coefficients = (
+                drivers.margin_free if use == MARGIN_FREE else drivers.training,
+                scene.fit.coefficients,
             )
-            (address, numbers), (slopes, slopes_numbers) = handle(drivers[use == MARGIN_FREE]), handle(drivers[2])
-            rules = setting.rules(times, False)._replace(
-                driver=address, driver_numbers=numbers, slopes=slopes, slopes_numbers=slopes_numbers
-            )
-            scene = Scene(motion, rules, fit, reference or fit, reference is not None)
+            scene = scene._replace(rules=_with(setting.rules(times, False), driver, drivers.slopes))
             stream = Stream(seed, purpose(use, level, replication), self.antithetic)
-            places = Stream(seed, purpose(PLACES + 2 * (use == MARGIN_FREE), level, replication))
+            places = Stream(seed, purpose(MARGIN_FREE_PLACES if use == MARGIN_FREE else PLACES, level, replication))
             for step in range(steps - 1, -1, -1):
                 many, cubes = (blocks, count) if step else (blocks * min(count, 32), 1)
                 functions, arguments = size if step else 1, (scene, stream, places, step, many, work_rows(scene))
@@ -200,12 +221,9 @@ class Stratified(Replicated):
                 _solve_cubes(equations)
                 coefficients[step, : cubes * (1 + d) * functions] = equations[:, functions:].ravel()
             set_origin(setting, scene, coefficients[0, 0], coefficients[0, 1 : 1 + d])
-            return scene
 
-        def fit(replication: int) -> Scene:
-            return fitted(
-                TRAINING, replication, fitted(MARGIN_FREE, replication, None).fit if equation.margin else None
-            )
-
+        fit, assemble = makers(setting, blank, train)
         work = count * blocks * BLOCK * steps * (steps + 3) / 2 * (d + 4) * (1 + (equation.margin is not None))
-        return Design({"steps": steps, "cubes": cells, "training": blocks * BLOCK}, work, times, steps, fit)
+        return Design(
+            {"steps": steps, "cubes": cells, "training": blocks * BLOCK}, work, times, steps, fit, 5 * d + 20, assemble
+        )

@@ -10,35 +10,36 @@ import numpy as np
 from fdbsde.formulas.tree import Array
 from fdbsde.surface import Point, Surface, with_payoffs
 
-from .following import Scene, evaluate_blocks
-from .paths import from_blocks, to_blocks
-from .philox import Stream, purpose
+from .philox import BLOCK, Stream, purpose
+from .regressors import Fitted
 from .sampling import PILOT, pilot, states
 from .setting import Setting
+from .states import States
 
 
 class FittedSurface(Surface):
     """Good where paths went, and an extrapolation elsewhere. At time 0 all paths are at the start; other points take
     the shape of the first fit after it."""
 
-    def __init__(self, setting: Setting, times: Array, fit: Callable[[], Scene]) -> None:
+    def __init__(self, setting: Setting, times: Array, fit: Callable[[], Fitted]) -> None:
         self.equation, self._setting, self.times, self._fit = setting.equation, setting, times, fit
 
     @functools.cached_property
-    def _scene(self) -> Scene:
+    def _fitted(self) -> Fitted:
         """A fit made on a cluster is made again here, if it is wanted."""
         return self._fit()
 
     def fitted(self, step: int, x: Array) -> Array:
         """Rows of the value of continuing q, of z and of grad u, at `times[step]` and the states (n, d)."""
-        setting, scene, d = self._setting, self._scene, x.shape[1]
-        last = len(self.times) - 1 - (scene.fit.features == 0)
-        points = np.vstack([x, self.equation.dynamics.start])
-        raw = to_blocks(setting.raw(points))
-        rows = from_blocks(evaluate_blocks(scene, min(max(step, 1), last), raw))[:, : len(points)]
-        if scene.fit.features == 0:
-            rows[1 + d :] = np.nan
-        return rows[:, :-1] + (np.nan_to_num(scene.fit.origin - rows[:, -1])[:, None] if step == 0 else 0)
+        regressor, motion = self._fitted.regressor, self._fitted.motion
+        last = len(self.times) - 1 - (not regressor.has_gradient)
+        # The start fills up the last block.
+        starts = np.tile(self.equation.dynamics.start, (BLOCK - len(x) % BLOCK, 1))
+        raw = self._setting.raw(np.vstack([x, starts])).T
+        rows = np.vstack(regressor(States(motion, min(max(step, 1), last), raw)))
+        if step == 0:
+            rows += np.nan_to_num(np.vstack(regressor(States.at_start(motion, BLOCK))) - rows[:, -1:])[:, :1]
+        return rows[:, : len(x)]
 
     def continuation(self, t: Array, x: Array) -> Array:
         """`fitted`, linear in time between the steps."""
@@ -60,7 +61,7 @@ class FittedSurface(Surface):
 
     def window(self) -> tuple[Array, Array]:
         """Where paths are after the first step."""
-        sample = pilot(self._scene.motion, Stream(0, purpose(PILOT)))
+        sample = pilot(self._fitted.motion, Stream(0, purpose(PILOT)))
         next(sample)
-        low, high = np.quantile(states(self._scene.motion, next(sample)), [0.01, 0.99], axis=1)
+        low, high = np.quantile(states(self._fitted.motion, next(sample)), [0.01, 0.99], axis=1)
         return low, high

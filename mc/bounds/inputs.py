@@ -2,22 +2,33 @@
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.errors import InputError
+from fdbsde.errors import InputError, SolverError
 from fdbsde.formulas.tree import Array
 from fdbsde.solution import Solution
 
+from ..audit.residuals import residuals
+from ..audit.verdict import unexplained
+from ..blas import one_thread
 from ..following import Scene, evaluate_blocks
 from ..paths import Motion, from_blocks
+from ..philox import Stream, purpose
 from ..regression import Regression
+from ..regressors import Fitted
+from ..sampling import AUDIT
 from ..setting import Setting
+from ..states import States
 from .inner import spline_expectations
 
-_LEVEL = 2
+_LEVEL, _GENERAL_LEVEL = 2, 1
+# A fit that misses less than this share of |Z|^2 is taken without trying a costlier one.
+_GOOD = 0.05
 
 
 class Approximation(NamedTuple):
@@ -33,10 +44,41 @@ class Approximation(NamedTuple):
     reads_x: bool = True
 
 
+def _best_fit(setting: Setting, times: Array, seed: int, regression: Regression) -> Fitted:
+    """The first of `regression`'s families whose audit is good, or else the best. `training` is that of the splines."""
+    families = dataclasses.replace(regression, training=None).families(setting, seed, times)
+    if setting.d == 1 or len(families) == 1:
+        return regression.design(setting, seed, _LEVEL, None, times).fit(0)
+    found, failures = list[tuple[float, Fitted]](), list[SolverError]()
+    for name, design in families:
+        splines = functools.partial(regression.design, setting, seed, _LEVEL, None, times)
+        try:
+            fitted = (splines() if name == "splines" else design(_GENERAL_LEVEL, None)).fit(0)
+            found.append((unexplained(fitted, residuals(fitted, Stream(seed, purpose(AUDIT)), 2, 2)), fitted))
+        except SolverError as failure:  # A fit that blows up may only be the wrong kind of fit.
+            failures.append(failure)
+        if found and found[-1][0] < _GOOD:
+            break
+    if not found:
+        raise failures[0]
+    return min(found, key=lambda each: each[0])[1]
+
+
+def _general(fitted: Fitted) -> Approximation:
+    def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
+        states = States(fitted.motion, step, from_blocks(raw))
+        return fitted.regressor(states)[:2] if with_z else (fitted.regressor.value(states), x)
+
+    return Approximation(one_thread()(at))
+
+
 def own_fit(setting: Setting, motion: Motion, seed: int, regression: Regression) -> Approximation:
     """A regression on paths of its own. Its expectations are those under `motion`."""
-    d = setting.d
-    scene = regression.design(setting, seed, _LEVEL, None, graded=False).fit(0)
+    with one_thread():
+        fitted = _best_fit(setting, motion.times, seed, regression)
+    d, scene = setting.d, fitted.scene
+    if scene is None:
+        return _general(fitted)
     features = regression.shape(setting.equation, _LEVEL)[0]
 
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:

@@ -26,6 +26,7 @@ from ..devices import Sampled
 from ..philox import BLOCK, fresh_seed
 from ..regression import Regression
 from ..setting import DISCOUNT, Setting
+from ..unseen import unseen_error
 from . import envelopes, grid, inputs, interval
 from .affine import Affine, gathered
 from .envelopes import Envelope, Unproved
@@ -179,7 +180,7 @@ class Bounds(Sampled):
             # A round costs eight times the last and narrows the interval about twice, so a hopeless one is not run.
             if tol is None or not 2 * tol < width <= 2 * tol * 3 ** (len(planned) - 1 - turn):
                 break
-        error = float(abs(width) / 2 + 1e-13 * abs(high.limit))
+        error = float(abs(width) / 2 + 1e-13 * abs(high.limit)) + unseen_error(problem.equation, sizes.paths)
         diagnostics: dict[str, Any] = {"steps": steps, "paths": sizes.paths, "inner": sizes.inner}
         for name, side in (("lower", low), ("upper", high)):
             diagnostics |= {name: side.estimate, f"{name}_error": side.error, f"{name}_from": side.source}

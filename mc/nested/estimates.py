@@ -12,6 +12,7 @@ from fdbsde.formulas.tree import Array
 from fdbsde.problem import Equation
 
 from ..setting import ARRIVING, DISCOUNT, LEAVING
+from .audit import audited
 from .coarse import dot
 from .learning import Layers
 from .scenarios import Scenarios, observed
@@ -23,7 +24,7 @@ _MOST_VARIANCE = 4.0
 class Estimates(NamedTuple):
     """The paper's `learned` and `simulated` values; the `plain` learned one, which does not look ahead; that less its
     defects along the outer path (`summed`), and with those weighed as one step of Newton's method does (`corrected`);
-    and a `control` of mean 0."""
+    and a `control` of mean 0. The last three are those of `Audited`."""
 
     learned: Array
     simulated: Array
@@ -33,6 +34,9 @@ class Estimates(NamedTuple):
     control: Array
     z: Array
     defects: Array
+    dual_gap: Array
+    driver_gap: Array
+    variance: Array
 
 
 def running_cost(equation: Equation) -> Formula | None:
@@ -61,12 +65,14 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
     setting, weights, d, brownian = layers.setting, layers.weights, layers.setting.d, layers.scenarios.brownian
     summed = corrected = layers.fine[layers.last].y
     control = weights[DISCOUNT, -1] * (summed - layers.terminal(0)[0].level)
+    predictions = []
     for j in range(layers.last - 1, -1, -1):
         fine, length = layers.fine[j], layers.times[j + 1] - layers.times[j]
         assert fine.expected is not None
         gains = layers.gains(j)
         prediction, control = fine.expected.level + gains, control - weights[DISCOUNT, j] * gains
         prediction = prediction - _missed_cost(layers, j, dense)
+        predictions.append(prediction)
         by_y = by_z = np.zeros(layers.n)
         if setting.slopes:
             place = fine.place
@@ -83,7 +89,15 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
         summed = own + np.where(stops, fine.y, fine.waiting + layers.discount(j) * summed - prediction)
         corrected = own + np.where(stops, fine.y, fine.waiting + growth * (layers.discount(j) * corrected - prediction))
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
-    learned = controlled.fine[0].waiting
+    learned, audit = controlled.fine[0].waiting, audited(layers, predictions[::-1], layers.stream.seed)
     return Estimates(
-        learned, learned - defects[:, 0], layers.fine[0].waiting, summed, corrected, control, layers.fine[0].z, defects
+        learned,
+        learned - defects[:, 0],
+        layers.fine[0].waiting,
+        summed,
+        corrected,
+        control,
+        layers.fine[0].z,
+        defects,
+        *audit,
     )

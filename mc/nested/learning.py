@@ -18,11 +18,13 @@ from fdbsde.errors import SolverError
 from fdbsde.faults import fault
 from fdbsde.formulas.compiler import Formula, handle
 from fdbsde.formulas.tree import Array
+from fdbsde.problem import Equation
 
 from ..devices import CPU, Launch, Processor
 from ..paths import spare_rows
 from ..philox import BLOCK, Stream
-from ..setting import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
+from ..setting import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Setting
+from ..taming import tamed
 from . import coarse as functions
 from .clouds import Cloud, Clouds, stabilised_inverse
 from .coarse import Coarse, dot
@@ -75,6 +77,11 @@ class Descent(NamedTuple):
     later: dict[int, tuple[Coarse, Array]]
     fine: Fine
     margin_free: Descent | None
+
+
+def _tamed_driver(equation: Equation) -> Formula | None:
+    setting = equation.derived(Setting)
+    return Formula([tamed(equation, setting.remainder)], setting.d) if setting.driver else None
 
 
 def bins_of(values: Array, count: int) -> NDArray[np.intp]:
@@ -268,6 +275,7 @@ class Layers:
             free = self.descend(j, horizon, following and following.margin_free, True)
         driver, later, guess = setting.margin_free_driver if margin_free else setting.driver, {}, np.zeros(self.n)
         limits = self._limits(j, driver)
+        on_clouds = driver if margin_free else setting.equation.derived(_tamed_driver)
         if horizon == self.last:
             found, means, covariance = self.terminal(j)
         for k in range(min(horizon, self.last - 1), j, -1):
@@ -288,7 +296,7 @@ class Layers:
             if k in limits:
                 coarse = self._limited(coarse, j, k, limits[k] - guess)
             later[k], reference = (coarse, guess), free.later[k][0] if free else coarse
-            task = self._task(VALUE, j, k, driver, guess)
+            task = self._task(VALUE, j, k, on_clouds, guess)
             task = task._replace(limits=limits.get(k, task.limits))
             if driver or task.payoff or not setting.gaussian or self.choices.variance_bins:
                 found, means, covariance = self._regress(task, j, k, coarse, coarse, reference)
@@ -318,6 +326,12 @@ class Layers:
             y, stops = np.maximum(waiting, payoff), (payoff > waiting) & ((payoff != 0) | (not self._floored))
             f = driven(y) if driver else f
         return Fine(place, waiting, y, z, grad, extra, f, stops, expected)
+
+    def payoff_at(self, j: int) -> Array:
+        """On the outer paths, and -inf where it is never worth taking."""
+        assert self.setting.payoff is not None
+        payoff = self.setting.payoff(self.fine[j].place.t, self.fine[j].place.x)[0]
+        return np.where((payoff == 0) & self._floored, -np.inf, payoff)
 
     def learn(self, choose: Callable[[int, Descent | None], Descent]) -> None:
         """Fill `fine`, with `choose(j, the descent from j + 1)` as the descent from each time."""

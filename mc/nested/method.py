@@ -19,10 +19,15 @@ from fdbsde.solution import Solution
 from fdbsde.threads import parallel_map
 
 from ..devices import Sampled
+from ..levels import half_width
 from ..philox import Stream, fresh_seed, purpose
-from ..replication import BUDGET, DEFAULT_RELATIVE_ERROR, SOURCES, half_width
+from ..refinement import BUDGET, DEFAULT_RELATIVE_ERROR, time_factor
+from ..replication import SOURCES
 from ..sampling import FRESH, INNER
 from ..setting import Setting
+from ..taming import require_no_divergence
+from ..unseen import unseen_error
+from .audit import Audited, fit_error
 from .clouds import Clouds
 from .coarse import MOST_DEGREE
 from .control import controlled_horizons, learn_to, refined_times
@@ -115,9 +120,9 @@ class Nested(Sampled):
     def _own_obstacle(self, problem: Problem) -> str | None:
         if len(problem.equation.dates) >= MOST_STEPS:
             return f"takes fewer than {MOST_STEPS} exercise dates"
-        if "grad" in problem.equation.driver.variables and not (setting := problem.equation.derived(Setting)).linear:
-            sigma = setting.sigma(problem.equation.maturity / 2, problem.equation.dynamics.start)
-            if np.linalg.matrix_rank(sigma) < setting.d:
+        if "grad" in problem.equation.driver.variables:
+            setting = problem.equation.derived(Setting)
+            if not setting.linear and not setting.has_regular_diffusion():
                 return "sees grad u only along the noise, and so needs a regular diffusion for this driver"
         return None
 
@@ -176,7 +181,7 @@ class Nested(Sampled):
             return solve_at_maturity(problem, self.name, settings)
         setting, d = problem.equation.derived(Setting), problem.dimension
         budget = self.budget or (BUDGET if tol else _DEFAULT_BUDGET * (d + 8) / 108)
-        usual = _DEFAULT_STEPS << setting.equation.american
+        usual = max(_DEFAULT_STEPS << setting.equation.american, min(2 * setting.stable_steps, 8 * _DEFAULT_STEPS))
         while True:
             try:
                 plans = [plan := self.plan(setting, seed, tol, budget, usual)]
@@ -197,22 +202,30 @@ class Nested(Sampled):
             groups += counted(distribute(self.scheduler, work, jobs), len(jobs), "nested")
             found = [Estimates(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*groups, strict=True)]
             value, noise, bias, bias_noise = _judged(found)
-            error = noise + math.hypot(bias, bias_noise) + 1e-13 * abs(value)
+            noise += unseen_error(setting.equation, len(found[0].learned))
+            bias, bias_noise = time_factor(setting) * bias, time_factor(setting) * bias_noise
+            of_fit, trusted = fit_error(Audited(*found[0][-3:])) if plans[1:] else (0.0, True)
+            error = noise + math.hypot(bias, bias_noise) + of_fit + 1e-13 * abs(value)
+            bias += of_fit
             target = tol or DEFAULT_RELATIVE_ERROR * max(abs(value), 1e-12)
             excess = (noise + bias_noise) / max(target - bias, bias / 2)
             if self.paths or not self.estimate_error or error <= target or excess <= 1 or wanted >= affordable:
                 break
             wanted = min(2 * math.ceil(wanted * min(max(excess**2, 1.25), 4) / 2), affordable)
-        diagnostics = _diagnostics(plan, found[0]) | {"sampling": noise}
-        if not self.paths:
+        diagnostics = _diagnostics(plan, found[0]) | {"sampling": noise, "fit_error": of_fit}
+        if plans[1:]:
+            require_no_divergence(setting.equation, value, error, "give more steps, or use method regression")
+        if not trusted:  # A tolerance must not pass on an error that does not hold.
+            error = max(error, 2 * target)
+        if not self.paths and self.estimate_error and error > target:
             diagnostics["shortfall"] = (
-                "the bias is too large; raise steps, inner or degree"
+                "the bias is too large; raise steps, inner or degree, or use method regression"
                 if bias > target / 2
                 else "raise the option budget"
             )
         value, z, delta = setting.at_least_payoff(value, found[0].z.mean(axis=0))
-        # Dates that leave no step to drop leave the error in time unmeasured, and no level shows a rule's whole loss.
-        unmeasured = {"time": len(plans[-1].times) == len(plan.times), "basis": bool(setting.payoff) or not plans[1:]}
+        # Dates that leave no step to drop leave the error in time unmeasured.
+        unmeasured = {"time": len(plans[-1].times) == len(plan.times), "basis": not (plans[1:] and trusted)}
         omits = tuple(each for each in biases if unmeasured[each]) if self.estimate_error else SOURCES
         return Solution(
             problem=problem, value=value, error=error if self.estimate_error else math.nan,

@@ -20,7 +20,8 @@ from validation.nested import margin
 def check(problem, truth, widest, **options):
     solution = solve(problem, "nested", **{"seed": 1, "budget": 1e8} | options)
     assert abs(solution.value - truth) <= ALLOWANCE * solution.error
-    assert solution.error < widest
+    assert solution.error - solution.diagnostics["fit_error"] < widest
+    assert solution.diagnostics["fit_error"] < widest
     return solution
 
 
