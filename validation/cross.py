@@ -93,7 +93,7 @@ def _methods(case: Case, quick: bool) -> Iterator[str]:
     for method in capable_methods(case.problem):
         # In several dimensions, fd may check itself on the problem reduced to one.
         redundant = (method == "lattice" and d > 3) or (method == anchor and not (case.reduced and d > 1))
-        # The steps of `bounds` grow with the square of the dimension.
+        # In many dimensions the two runs of `bounds` take minutes.
         if not redundant and not (method == "bounds" and d > (1 if quick else 5)):
             yield method
 

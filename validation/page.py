@@ -83,7 +83,7 @@ def _circumstances(report: Report) -> list[list[str]]:
         ["sizes", "quick: smaller than the papers'" if report.quick else "full"],
         ["versions", f"fdbsde {fdbsde.__version__}, Python {platform.python_version()}, {libraries}"],
         ["hardware", f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB, {platform.system()}"],
-        ["seeds", "1 for Monte Carlo solves; random problems are numbered from 0, and their number is their seed"],
+        ["seeds", "1 for Monte Carlo solves, but in many; random problems are numbered from 0, which is their seed"],
     ]
 
 
