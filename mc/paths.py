@@ -29,7 +29,8 @@ class Motion(NamedTuple):
     """A model on a grid of times. `coordinates` has the five rows named above.
 
     Gaussian, if `coefficients` is 0: step i adds `shifts[i] + scales[i] * (factor @ normals)`, where the factor is
-    `factors[i]` or the only one. Otherwise that formula gives the drift and then the diffusion, row by row.
+    `factors[i]` or the only one. Otherwise that formula gives the drift and then the diffusion, row by row, or
+    only its diagonal if the `structure` is independent.
     """
 
     times: Array
@@ -76,7 +77,7 @@ def row(rows: Pointer, index: int) -> Pointer:
 def spare_rows(motion: Motion) -> int:
     """The work space that the functions below need."""
     d = len(motion.start)
-    return 1 + d + d * d * (motion.coefficients != 0)
+    return 1 + d + (d if motion.structure == INDEPENDENT else d * d) * (motion.coefficients != 0)
 
 
 @bare
@@ -133,11 +134,12 @@ def advance(motion: Motion, step: int, draws: Pointer, x: Pointer, raw: Pointer,
         exact_step(motion, step, 1.0, draws, raw, spare)
         return
     d, dt = len(motion.start), motion.times[step + 1] - motion.times[step]
+    columns = 1 if motion.structure == INDEPENDENT else d
     for k in range(d):
         target, state, drift = row(raw, k), row(x, k), row(spare, 1 + k)
         logarithmic = motion.coordinates[LOGARITHMIC, k] != 0
-        for j in range(-1, d):
-            noise, draw = row(spare, 1 + d + k * d + max(j, 0)), row(draws, max(j, 0))
+        for j in range(-1, columns):
+            noise, draw = row(spare, 1 + d + k * columns + max(j, 0)), row(draws, k if columns == 1 else max(j, 0))
             for m in lanes(BLOCK):
                 size = (drift[m] if j < 0 else noise[m]) / (state[m] if logarithmic else 1.0)
                 target[m] += size * (dt if j < 0 else math.sqrt(dt) * draw[m] - 0.5 * logarithmic * size * dt)
@@ -153,8 +155,9 @@ def hedge(motion: Motion, step: int, x: Pointer, grad: Pointer, z: Pointer, spar
     d = len(motion.start)
     if motion.coefficients:
         fill(d * BLOCK, 0.0, z)
-        for k in range(d * d):
-            add_product(row(spare, 1 + d + k), row(grad, k // d), row(z, k % d))
+        columns = 1 if motion.structure == INDEPENDENT else d
+        for k in range(d * columns):
+            add_product(row(spare, 1 + d + k), row(grad, k // columns), row(z, k % d))
         return
     factor = min(step, len(motion.factors) - 1)
     for k in range(d):

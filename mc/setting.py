@@ -70,7 +70,10 @@ class Setting:
         self.domain = equation.derived(Domain)
         self.terminal = Formula([equation.terminal], self.d)
         self.payoff = None if equation.payoff is None else Formula([equation.payoff], self.d)
-        entries = [] if self.gaussian else [entry for row in dynamics.diffusion() for entry in row]
+        matrix = [] if self.gaussian else dynamics.diffusion()
+        # False for an Euler model whose noises mix, so that its steps cost d^2 and not d.
+        self.diagonal = all(entry.is_literal(0) for k, row in enumerate(matrix) for entry in row[:k] + row[k + 1 :])
+        entries = [entry for k, row in enumerate(matrix) for entry in (row[k : k + 1] if self.diagonal else row)]
         self._coefficients = Formula([dynamics.drift, *entries], self.d) if entries else None
         self.rate = 0.0
         self.tilt: NDArray[Any] = np.zeros(self.d)
@@ -107,7 +110,12 @@ class Setting:
     def sigmas(self, t: float, x: Array) -> Array:
         """The diffusion matrices (n, d, d) of an Euler model at the states (d, n)."""
         assert self._coefficients is not None
-        return self._coefficients(t, x)[self.d :].T.reshape(-1, self.d, self.d)
+        entries = self._coefficients(t, x)[self.d :].T
+        if not self.diagonal:
+            return entries.reshape(-1, self.d, self.d)
+        found = np.zeros((len(entries), self.d, self.d))
+        found[:, range(self.d), range(self.d)] = entries
+        return found
 
     def at_least_payoff(self, value: float, z: Array) -> tuple[float, Array, Array]:
         """The value, Z and grad u at the start, from those of not exercising there."""
@@ -296,7 +304,7 @@ class Setting:
                 nothing,
                 nothing,
                 np.zeros((0, 0, 0)),
-                DENSE,
+                INDEPENDENT if self.diagonal else DENSE,
                 *handle(self._coefficients),
             )
         steady = dynamics.trend.constant and dynamics.volatility.constant and dynamics.correlation.constant

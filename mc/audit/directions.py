@@ -42,6 +42,9 @@ class Bend(NamedTuple):
 def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """Multiplication by the pseudo-inverse of sigma, and by its transpose."""
     motion, step = states.motion, states.step
+    if motion.coefficients and motion.structure == INDEPENDENT:
+        noise = states.hedge(np.ones_like(states.raw))
+        return (lambda vectors: vectors / np.where(noise != 0, noise, np.inf),) * 2
     if motion.coefficients:
         each = np.linalg.pinv(fitted.setting.sigmas(states.t, states.x), 1e-7)
         return lambda push: np.einsum("njk,kn->jn", each, push), lambda z: np.einsum("njk,jn->kn", each, z)

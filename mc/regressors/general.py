@@ -37,7 +37,7 @@ def level_times(setting: Setting, steps: int | None, level: int) -> Array:
 
 
 def _model_work(setting: Setting) -> float:
-    return 3 * setting.d + 20 + (0 if setting.gaussian else setting.d**2)
+    return 3 * setting.d + 20 + (0 if setting.gaussian else 3 * setting.d if setting.diagonal else setting.d**2)
 
 
 class StructuredLevels:
@@ -52,7 +52,7 @@ class StructuredLevels:
         cells = self._cells or round(14 * 1.5**level)
         unknowns = 0 if structure.separable else structured.unknowns(structure, d, cells)
         wanted = max((2048 if structure.separable else 4096) * 1.5**level, _PATHS_AN_UNKNOWN * unknowns)
-        held = 4 * d * steps + 100 * (d + structure.count) + (0 if self._setting.gaussian else 32 * d * d)
+        held = 4 * d * steps + 100 * (d + structure.count) + (0 if self._setting.diagonal else 32 * d * d)
         paths = BLOCK * blocks_for(self._training or min(wanted, _CLOUD_BYTES / held))
         if lacking := shortage(paths * held):
             raise UnsupportedError(f"training on {paths} paths {lacking}; use fewer")

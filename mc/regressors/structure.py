@@ -149,6 +149,15 @@ def _has_squares(roots: list[Node]) -> bool:
     return False
 
 
+def _independent(setting: Setting) -> bool:
+    """Whether each coordinate moves by itself."""
+    dynamics = setting.equation.dynamics
+    if setting.gaussian:
+        return setting.motion(np.array([0, setting.equation.maturity])).structure == INDEPENDENT
+    own = ((k, tree.component(dynamics.drift, k) + row[k]) for k, row in enumerate(dynamics.diffusion()))
+    return setting.diagonal and all(_indices(coefficients) <= {k} for k, coefficients in own)
+
+
 class Structure:
     """What a structured fit is made of: splines of the `coordinates` (d of them, or none), of the `ridges` (rows of
     directions in the raw state) and of the `curved` features; and perhaps a `quadratic` form.
@@ -167,10 +176,10 @@ class Structure:
         self._equation, self._curved = equation, curved
 
         mixed = split_affine(driver.rest, _UNKNOWNS)
-        independent = setting.gaussian and setting.motion(np.array([0, equation.maturity])).structure == INDEPENDENT
+        independent = _independent(setting)
         coupled = {"x", "y"} <= mixed[1].variables or not mixed[2].is_literal(0)
         self.separable = (
-            setting.gaussian
+            (setting.gaussian or independent)
             and not any("x" in root.variables for root in roots)
             and (setting.linear_without_margin or (independent and not coupled))
         )

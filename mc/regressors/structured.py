@@ -154,11 +154,9 @@ def fit(
             point, step = _step_from(fitted, function, states, features)
             # Signs have the variance of normals, and no noise in their squares.
             normals = np.sign(drawn(stream, 0, last + index, d, states.count))
-            ends, sigmas = [step.moved(normals), step.moved(-normals)], None
-            if not setting.gaussian:
-                sigmas = setting.sigmas(states.t, states.x)
+            ends = [step.moved(normals), step.moved(-normals)]
             function = function.times(step.discount)
-            terms, rest = additive.expected(structure, function, states, features, ends, sigmas)
+            terms, rest = additive.expected(structure, function, states, features, ends, setting)
             response = terms.sum(axis=0) + rest + step.length * step.running(point)
             if structure.separable:
                 terms[:d] += step.length * _driver_terms(structure, point, step, terms[:d])

@@ -13,6 +13,7 @@ from mc.philox import BLOCK, Stream, fill_normals, normal_pair, philox
 from mc.sampling import started, states, walk
 from mc.setting import Setting
 from mc.sobol import sobol_stream
+from mc.states import States, drawn
 
 
 @jit.kernel
@@ -116,3 +117,15 @@ def test_rank_deficient_and_empty_normal_equations():
     rights = np.zeros((1, 2))
     solved(np.zeros((2, 2)), rights)
     assert not rights.any()
+
+
+def test_a_diagonal_diffusion_steps_as_its_full_matrix_does():
+    found = []
+    for diffusion in (["0.3*x[1]", "sin(x[0])"], [["0.3*x[1]", 0], [0, "sin(x[0])"]]):
+        problem = Problem(model=fdbsde.SDE(start=[1, 2], drift="-x", diffusion=diffusion), maturity=1, terminal=0)
+        motion = problem.equation.derived(Setting).motion(np.array([0, 0.1, 1]))
+        normals = drawn(Stream(1, 0), 0, 0, 2, 128)
+        later = States(motion, 1, States.at_start(motion, 128).moved(normals))
+        found.append((motion.structure, np.vstack([later.raw, later.hedge(normals)])))
+    assert found[0][0] != found[1][0]
+    assert found[0][1] == pytest.approx(found[1][1], abs=1e-14)

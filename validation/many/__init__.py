@@ -39,8 +39,10 @@ def run(report: Report) -> None:
 
 
 def _trials(report: Report, method: str, problems: list[tuple[str, int]]) -> list[Trial]:
-    most = 10 if report.quick else most_dimensions(method)
-    rows = report.rows("many", trial, [(family, seed, method, most) for family, seed in problems])
+    cases = [
+        (family, seed, method, 10 if report.quick else most_dimensions(method, family)) for family, seed in problems
+    ]
+    rows = report.rows("many", trial, cases)
     return [Trial(*row) for row in rows]
 
 

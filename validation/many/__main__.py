@@ -68,7 +68,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     arguments = _arguments(argv)
     families = [arguments.family] if arguments.family else list(_SETS[arguments.set])
     problems = numbered(families, arguments.count, arguments.first)
-    cases = [(family, seed, arguments.method, most_dimensions(arguments.method)) for family, seed in problems]
+    cases = [(family, seed, arguments.method, most_dimensions(arguments.method, family)) for family, seed in problems]
     with arguments.out.open("w", encoding="utf-8") if arguments.out else contextlib.nullcontext() as file:
 
         def show(line: str) -> None:

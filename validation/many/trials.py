@@ -45,7 +45,9 @@ class Trial(NamedTuple):
         return math.inf if self.failure else self.error / self.scale
 
 
-def most_dimensions(method: str) -> int:
+def most_dimensions(method: str, family: str) -> int:
+    if (method, family) == ("nested", "euler-sum"):
+        return 12  # It estimates a d by d matrix for each regression, which takes many minutes in 100 dimensions.
     return {"stratified": 10, "fd": 3}.get(method, 100)
 
 
