@@ -11,14 +11,12 @@ from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
 from fdbsde.problem import Equation
 
+from ..following import MOST_VARIANCE
 from ..setting import ARRIVING, DISCOUNT, LEAVING
 from .audit import audited
 from .coarse import dot
 from .learning import Layers
 from .scenarios import Scenarios, observed
-
-# A steeper driver gets only a part of the correction, whose variance grows like exp(|f_z|^2 T).
-_MOST_VARIANCE = 4.0
 
 
 class Estimates(NamedTuple):
@@ -79,7 +77,7 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
             slopes = setting.slopes(place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, extra=fine.extra)
             slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
             drift = slopes[1 : 1 + d].T + (place.drift_of(slopes[1 + d :].T) if slopes[1 + d :].any() else 0)
-            share = np.sqrt(_MOST_VARIANCE / np.maximum(dot(drift, drift) * layers.times[-1], _MOST_VARIANCE))
+            share = np.sqrt(MOST_VARIANCE / np.maximum(dot(drift, drift) * layers.times[-1], MOST_VARIANCE))
             by_y, by_z = slopes[0], share * dot(drift, brownian[j + 1] - brownian[j]) / length
         arriving, leaving = weights[ARRIVING, j], weights[LEAVING, j]
         growth = (1 + leaving * by_z) / np.maximum(1 - leaving * by_y, 0.5)

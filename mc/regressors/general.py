@@ -1,4 +1,4 @@
-"""The levels of the two general fits. Each level starts from the one before, and all its replications share it."""
+"""The levels of the two general fits. A level has one fit, which all its replications share."""
 
 from __future__ import annotations
 
