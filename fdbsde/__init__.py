@@ -2,20 +2,20 @@
 
 from typing import Any
 
-from . import methods as _methods
-from . import sources as _sources  # noqa: F401  The digest must be taken now, not when a solver is first imported.
-from .comparing import Comparison, compare
-from .drivers import Coherent, DefaultRisk, Funding, Linear, Margin
-from .dual_sets import DualSet
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
-from .exposure import Risk, risk
-from .files import load
-from .models import SDE, BlackScholes, Brownian, Heston
-from .problem import Exercise, Problem
-from .solution import Solution
-from .solving import solve
-from .staging import two_stage
-from .sweeping import Sweep, sweep
+from .problem.drivers import Coherent, DefaultRisk, Funding, Linear, Margin
+from .problem.dual_sets import DualSet
+from .problem.files import load
+from .problem.models import SDE, BlackScholes, Brownian, Heston
+from .problem.statement import Exercise, Problem
+from .runtime import sources as _sources  # noqa: F401  The digest must be taken now, not when a solver is first imported.
+from .solving import method as _methods
+from .solving.dispatch import solve
+from .solving.solution import Solution
+from .studies.comparing import Comparison, compare
+from .studies.exposure import Risk, risk
+from .studies.staging import two_stage
+from .studies.sweeping import Sweep, sweep
 
 __version__ = "0.1.0"
 __all__ = [

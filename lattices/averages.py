@@ -6,10 +6,10 @@ import functools
 
 import numpy as np
 
-from fdbsde.breaks import surveyed_times
 from fdbsde.formulas import tree
 from fdbsde.formulas.tree import Array, Node, apply, evaluate
-from fdbsde.problem import Equation
+from fdbsde.problem.breaks import surveyed_times
+from fdbsde.problem.statement import Equation
 
 _TIME = frozenset({"t"})
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)

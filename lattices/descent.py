@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from fdbsde.formulas.abi import call_formula
 from fdbsde.formulas.tree import Array
-from fdbsde.jit import bare, inner, kernel
-from fdbsde.pointers import Pointer, at
+from fdbsde.runtime.jit import bare, inner, kernel
+from fdbsde.runtime.pointers import Pointer, at
 
 from .dual import call_maximise
 from .dual import work_size as dual_work_size

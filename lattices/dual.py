@@ -15,8 +15,8 @@ from typing import Any
 from numba import types
 
 from fdbsde.formulas.abi import caller
-from fdbsde.jit import bare, callback, inner
-from fdbsde.pointers import Pointer, at
+from fdbsde.runtime.jit import bare, callback, inner
+from fdbsde.runtime.pointers import Pointer, at
 
 from .projections import Shape, furthest, project
 

@@ -7,13 +7,13 @@ import functools
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from fdbsde.dynamics import GaussianDynamics
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, is_indicator, split_affine, substitute, unroll
 from fdbsde.formulas.compiler import Formula, handle
 from fdbsde.formulas.stairs import has_stairs, height, staircases
 from fdbsde.formulas.tree import ZERO, Node, apply, component
-from fdbsde.problem import Equation
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.statement import Equation
 
 from .averages import with_knobs
 from .descent import CARRY, EXPLICIT, IMPLICIT, SHIFT, WIDTH, Scheme

@@ -6,14 +6,14 @@ import math
 
 import numpy as np
 
-from fdbsde.domain import Domain
-from fdbsde.faults import fault
 from fdbsde.formulas.abi import call_formula
 from fdbsde.formulas.calculus import unroll
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array, component
-from fdbsde.jit import kernel
-from fdbsde.problem import Equation
+from fdbsde.problem.domain import Domain
+from fdbsde.problem.faults import fault
+from fdbsde.problem.statement import Equation
+from fdbsde.runtime.jit import kernel
 
 from .averages import breaks
 from .descent import Nodes

@@ -9,21 +9,21 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fdbsde.domain import Domain
-from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError, SolverError, UnsupportedError, require_choice
-from fdbsde.extrapolation import LEVELS_NEEDED, Limit, limit
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import substitute
 from fdbsde.formulas.proofs import depends_on
 from fdbsde.formulas.stairs import has_stairs
 from fdbsde.formulas.tree import JUMPS, Array
-from fdbsde.instant import solve_at_maturity
-from fdbsde.memory import shortage
-from fdbsde.methods import Method
-from fdbsde.problem import Equation, Problem
-from fdbsde.solution import Solution
-from fdbsde.solving import alternatives
+from fdbsde.problem.domain import Domain
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.statement import Equation, Problem
+from fdbsde.runtime.memory import shortage
+from fdbsde.solving.dispatch import alternatives
+from fdbsde.solving.extrapolation import LEVELS_NEEDED, Limit, limit
+from fdbsde.solving.instant import solve_at_maturity
+from fdbsde.solving.method import Method
+from fdbsde.solving.solution import Solution
 
 from .averages import breaks
 from .formulas import Formulas

@@ -6,8 +6,8 @@ import math
 from typing import NamedTuple
 
 from fdbsde.formulas.abi import call_function
-from fdbsde.jit import bare
-from fdbsde.pointers import Pointer
+from fdbsde.runtime.jit import bare
+from fdbsde.runtime.pointers import Pointer
 
 
 class Shape(NamedTuple):

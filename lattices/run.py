@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError, SolverError
-from fdbsde.faults import fault
 from fdbsde.formulas.compiler import handle
 from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.pointers import aligned_zeros
-from fdbsde.problem import Equation
-from fdbsde.threads import in_parts
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.faults import fault
+from fdbsde.problem.statement import Equation
+from fdbsde.runtime.pointers import aligned_zeros
+from fdbsde.runtime.threads import in_parts
 
 from . import descent
 from .averages import breaks, means

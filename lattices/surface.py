@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.memory import shortage
-from fdbsde.problem import Equation
-from fdbsde.surface import Nodes, Point, Surface, with_payoffs
+from fdbsde.problem.statement import Equation
+from fdbsde.runtime.memory import shortage
+from fdbsde.solving.surface import Nodes, Point, Surface, with_payoffs
 
 from .interpolated import InterpolatedWalk
 from .run import Recipe, Run, bytes_needed

@@ -7,12 +7,12 @@ from fractions import Fraction
 
 import numpy as np
 
-from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError
 from fdbsde.formulas import tree
 from fdbsde.formulas.proofs import are_equal, hardly_vanishes
 from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem import Equation
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.statement import Equation
 
 from .descent import Nodes
 

@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.jit import bare, inner
-from fdbsde.pointers import Pointer, at
+from fdbsde.runtime.jit import bare, inner
+from fdbsde.runtime.pointers import Pointer, at
 
 
 @inner

@@ -26,10 +26,10 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "module", ["fdbsde.problem", "fdbsde.files", "fdbsde.solving", "fdbsde.comparing", "fdbsde.sweeping"]
+    "module", ["problem.statement", "problem.files", "solving.dispatch", "studies.comparing", "studies.sweeping"]
 )
 def test_docstring_examples(module):
-    result = doctest.testmod(importlib.import_module(module))
+    result = doctest.testmod(importlib.import_module(f"fdbsde.{module}"))
     assert result.attempted
     assert not result.failed
 

@@ -14,7 +14,7 @@ import numpy as np
 
 import fdbsde
 from fdbsde import BlackScholes, Exercise, Problem
-from fdbsde.solving import capable_methods
+from fdbsde.solving.dispatch import capable_methods
 
 from .known_grids import on_geometric_mean
 from .report import Report, Row, Target

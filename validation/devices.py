@@ -15,7 +15,7 @@ from unittest import mock
 import numpy as np
 
 import fdbsde
-from mc.devices import Launch, Processor
+from mc.engine.devices import Launch, Processor
 
 _FITTED = {"steps": 2, "paths": 256, "replications": 1, "training": 128}
 _NESTED = {"steps": 2, "paths": 4, "inner": 100}
@@ -39,7 +39,7 @@ RUNS: dict[str, tuple[str, dict[str, Any], str, dict[str, Any]]] = {
 
 def run(label: str, **options: Any) -> fdbsde.Solution:
     name, changes, method, sizes = RUNS[label]
-    with mock.patch("mc.linearised._LEAST_CHUNKS", 2):  # The simulator takes a second for each launch.
+    with mock.patch("mc.linearised.method._LEAST_CHUNKS", 2):  # The simulator takes a second for each launch.
         return fdbsde.solve(dataclasses.replace(fdbsde.load(name), **changes), method, seed=1, **sizes, **options)
 
 
@@ -78,7 +78,7 @@ def assemble(launch: Launch, precision: str = "float64") -> Resources:
     import numba
     from numba import cuda
 
-    from mc.cuda.twins import device_source, formulas_in
+    from mc.engine.cuda.twins import device_source, formulas_in
 
     rows = np.zeros((1, 1))
     given = (*launch.arguments, 0, 1, rows, rows.astype(precision), rows)

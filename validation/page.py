@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 
 import fdbsde
-from fdbsde.tables import write_whole
+from fdbsde.output.tables import write_whole
 
 from .report import DISAGREES, MISPRINT, Report
 

@@ -10,9 +10,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fdbsde.cluster import bound, distribute
-from fdbsde.journal import Journal
-from fdbsde.tables import csv_text, write_whole
+from fdbsde.output.tables import csv_text, write_whole
+from fdbsde.runtime.cluster import bound, distribute
+from fdbsde.studies.journal import Journal
 
 AGREES, MISPRINT, DISAGREES = "agrees", "misprint", "DISAGREES"
 

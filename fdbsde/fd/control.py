@@ -6,8 +6,8 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from ..extrapolation import LEVELS_NEEDED, Limit, limit
-from ..memory import shortage
+from ..runtime.memory import shortage
+from ..solving.extrapolation import LEVELS_NEEDED, Limit, limit
 from .ladder import Ladder, Run, StepTooLong
 
 # A failure that this many grids in a row share is not the grid's.

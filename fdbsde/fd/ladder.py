@@ -6,8 +6,8 @@ import math
 from typing import Any, NamedTuple
 
 from ..errors import SolverError
-from ..extrapolation import LEVELS_NEEDED
-from ..surface import Surface
+from ..solving.extrapolation import LEVELS_NEEDED
+from ..solving.surface import Surface
 
 
 class StepTooLong(SolverError):

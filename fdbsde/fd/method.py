@@ -11,12 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ..errors import InputError, UnsupportedError
-from ..extrapolation import LEVELS_NEEDED
-from ..instant import solve_at_maturity
-from ..memory import shortage
-from ..problem import Problem
-from ..solution import Solution
-from ..solving import alternatives
+from ..problem.statement import Problem
+from ..runtime.memory import shortage
+from ..solving.dispatch import alternatives
+from ..solving.extrapolation import LEVELS_NEEDED
+from ..solving.instant import solve_at_maturity
+from ..solving.solution import Solution
 from .control import TOO_NARROW, Outcome, climb, judge, truncation_error
 from .ladder import Ladder, Run, StepTooLong
 from .line.one_sided import OneSidedLadder

@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from ..errors import InputError, require_choice, shown
-from ..methods import Method, checked_count, checked_number
+from ..solving.method import Method, checked_count, checked_number
 from .adi.schemes import SCHEMES
 
 LINE_SCHEMES = ("central", "one-sided")

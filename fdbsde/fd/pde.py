@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..breaks import break_times, inside
-from ..domain import Domain
 from ..errors import SolverError
-from ..faults import fault
 from ..formulas import tree
 from ..formulas.calculus import derivative, split_affine, substitute, unroll
 from ..formulas.tree import ZERO, Array, Node, component
-from ..problem import Equation
+from ..problem.breaks import break_times, inside
+from ..problem.domain import Domain
+from ..problem.faults import fault
+from ..problem.statement import Equation
 
 
 def dot(left: list[Node], right: list[Node]) -> Node:

@@ -14,8 +14,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..formulas.tree import Array
-from ..jit import inner, kernel
-from ..pointers import Pointer, at
+from ..runtime.jit import inner, kernel
+from ..runtime.pointers import Pointer, at
 
 # The kernel's deviation in cells. Narrower lets the kink's position through; wider raises the h^4 term.
 _WIDTH = 0.75

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..formulas.tree import Array
-from ..jit import kernel
+from ..runtime.jit import kernel
 from .mesh import apportion
 
 # A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .. import jit
+from ..runtime import jit
 from . import abi, lowering
 from .codegen import Source
 from .tree import Array, Node

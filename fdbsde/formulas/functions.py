@@ -15,7 +15,7 @@ from typing import Any
 import numba
 import numpy as np
 
-from .. import jit
+from ..runtime import jit
 from . import abi, tree
 from .language import FormulaError, Language
 from .tree import Array, Node

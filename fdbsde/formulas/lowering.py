@@ -14,8 +14,8 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from .. import vectormath
-from ..pipelines import prefer_wide_vectors
+from ..runtime import vectormath
+from ..runtime.pipelines import prefer_wide_vectors
 
 _DOUBLE, _WHOLE = ir.DoubleType(), ir.IntType(64)
 _POINTER = _DOUBLE.as_pointer()

@@ -15,13 +15,13 @@ import numpy as np
 
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
-from fdbsde.threads import parallel_map
+from fdbsde.runtime.threads import parallel_map
 
-from ..paths import INDEPENDENT
-from ..philox import BLOCK, Stream
-from ..regressors import Fitted
-from ..states import States, dots
-from ..steering import defects_from
+from ..engine.paths import INDEPENDENT
+from ..engine.philox import BLOCK, Stream
+from ..engine.states import States, dots
+from ..fits.regressor import Fitted
+from ..fits.steering import defects_from
 from .gaps import Site, gap_at
 
 # The paths start this many deviations of the whole life apart from the point.

@@ -17,12 +17,12 @@ from scipy.special import ndtri
 
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
-from fdbsde.threads import checkpoint, parallel_map
+from fdbsde.runtime.threads import checkpoint, parallel_map
 
-from ..philox import BLOCK, Stream
-from ..regressors import Fitted
-from ..states import States, chunk_blocks, dots, drawn
-from ..steering import Point, Step, assess
+from ..engine.philox import BLOCK, Stream
+from ..engine.states import States, chunk_blocks, dots, drawn
+from ..fits.regressor import Fitted
+from ..fits.steering import Point, Step, assess
 
 _KEPT_BLOCKS = 4
 

@@ -11,13 +11,13 @@ import numpy as np
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.proofs import curvature_in_z
 from fdbsde.formulas.tree import Array
-from fdbsde.problem import Equation
+from fdbsde.problem.statement import Equation
 
-from ..philox import Stream, purpose
-from ..regressors import Fitted
-from ..sampling import AUDIT, DIRECTIONS
-from ..states import States
-from ..steering import assess
+from ..engine.philox import Stream, purpose
+from ..engine.sampling import AUDIT, DIRECTIONS
+from ..engine.states import States
+from ..fits.regressor import Fitted
+from ..fits.steering import assess
 from .directions import aligned_gap, bend, measured_share
 from .gaps import Site, driver_gap, margin_formulas, widened
 from .residuals import Residuals, residuals

@@ -12,19 +12,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.faults import fault
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
-from fdbsde.jit import kernel
-from fdbsde.pointers import at
-from fdbsde.threads import checkpoint
+from fdbsde.problem.faults import fault
+from fdbsde.runtime.jit import kernel
+from fdbsde.runtime.pointers import at
+from fdbsde.runtime.threads import checkpoint
 
-from ..devices import CPU, Launch, Processor
-from ..following import work_rows
-from ..paths import Motion, advance, from_blocks, observe, spare_rows, to_blocks
-from ..philox import BLOCK, Stream, normals, purpose
-from ..sampling import FRESH, INNER, started
-from ..setting import EXERCISABLE, Rules, Setting
+from ..engine.devices import CPU, Launch, Processor
+from ..engine.paths import Motion, advance, from_blocks, observe, spare_rows, to_blocks
+from ..engine.philox import BLOCK, Stream, normals, purpose
+from ..engine.sampling import FRESH, INNER, started
+from ..engine.simulation import EXERCISABLE, Rules, Setting
+from ..fits.following import work_rows
 from .envelopes import Envelope, lines
 from .inner import inner_sums
 from .inputs import Approximation

@@ -10,7 +10,7 @@ import numpy as np
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas.tree import Array, evaluate
 
-from ..setting import Setting
+from ..engine.simulation import Setting
 from .envelopes import Envelope, size
 
 DEFAULT_STEPS, MOST_DEFAULT_STEPS = 40, 200

@@ -8,15 +8,15 @@ import numpy as np
 
 from fdbsde.formulas.abi import call_formula
 from fdbsde.formulas.tree import Array
-from fdbsde.jit import kernel
-from fdbsde.pointers import at
+from fdbsde.runtime.jit import kernel
+from fdbsde.runtime.pointers import at
 
-from ..fits import CENTRE, SCALE, Fit, spline_level
-from ..following import Scene, lay_out, terminal, watch
-from ..lanes import lanes, own, owned
-from ..paths import Motion, add_multiple, add_product, advance, observe, row
-from ..philox import BLOCK, Stream, normals
-from ..setting import EXERCISABLE
+from ..engine.lanes import lanes, own, owned
+from ..engine.paths import Motion, add_multiple, add_product, advance, observe, row
+from ..engine.philox import BLOCK, Stream, normals
+from ..engine.simulation import EXERCISABLE
+from ..fits.basis_fit import CENTRE, SCALE, Fit, spline_level
+from ..fits.following import Scene, lay_out, terminal, watch
 
 
 @kernel

@@ -11,19 +11,19 @@ import numpy as np
 
 from fdbsde.errors import InputError, SolverError
 from fdbsde.formulas.tree import Array
-from fdbsde.solution import Solution
+from fdbsde.solving.solution import Solution
 
 from ..audit.residuals import residuals
 from ..audit.verdict import unexplained
-from ..blas import one_thread
-from ..following import Scene, evaluate_blocks
-from ..paths import Motion, from_blocks
-from ..philox import Stream, purpose
-from ..regression import Regression
-from ..regressors import Fitted
-from ..sampling import AUDIT
-from ..setting import Setting
-from ..states import States
+from ..engine.blas import one_thread
+from ..engine.paths import Motion, from_blocks
+from ..engine.philox import Stream, purpose
+from ..engine.sampling import AUDIT
+from ..engine.simulation import Setting
+from ..engine.states import States
+from ..fits.following import Scene, evaluate_blocks
+from ..fits.regressor import Fitted
+from ..regression.method import Regression
 from .inner import spline_expectations
 
 _LEVEL, _GENERAL_LEVEL = 2, 1

@@ -9,24 +9,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fdbsde.cluster import distribute
-from fdbsde.drivers import DefaultRisk
-from fdbsde.dynamics import GaussianDynamics
 from fdbsde.errors import InputError, require_choice, shown
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
 from fdbsde.formulas.tree import Array, Node, apply
-from fdbsde.instant import solve_at_maturity
-from fdbsde.methods import checked_number
-from fdbsde.problem import Equation, Problem
-from fdbsde.progress import counted
-from fdbsde.solution import Solution
+from fdbsde.problem.drivers import DefaultRisk
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.statement import Equation, Problem
+from fdbsde.runtime.cluster import distribute
+from fdbsde.runtime.progress import counted
+from fdbsde.solving.instant import solve_at_maturity
+from fdbsde.solving.method import checked_number
+from fdbsde.solving.solution import Solution
 
-from ..devices import Sampled
-from ..philox import BLOCK, fresh_seed
-from ..regression import Regression
-from ..setting import DISCOUNT, Setting
-from ..unseen import unseen_error
+from ..engine.devices import Sampled
+from ..engine.philox import BLOCK, fresh_seed
+from ..engine.simulation import DISCOUNT, Setting
+from ..engine.unseen import unseen_error
+from ..regression.method import Regression
 from . import envelopes, grid, inputs, interval
 from .affine import Affine, gathered
 from .envelopes import Envelope, Unproved

@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ..philox import BLOCK
-from ..sampling import blocks_for
+from ..engine.philox import BLOCK
+from ..engine.sampling import blocks_for
 from .grid import MOST_DEFAULT_STEPS
 
 _ROUNDS, _CHUNK_BLOCKS = 3, 4

@@ -11,7 +11,7 @@ import numpy as np
 from fdbsde.formulas.tree import Array
 
 from ..audit.gaps import SAFETY, Site, driver_gap, margin_formulas, widened
-from ..setting import ARRIVING, DISCOUNT, EXERCISABLE
+from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE
 from .learning import Layers
 
 

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.correlation import lower_root
 from fdbsde.formulas.tree import Array
+from fdbsde.problem.correlation import lower_root
 
-from ..paths import DENSE, INDEPENDENT, Motion
-from ..setting import Setting
+from ..engine.paths import DENSE, INDEPENDENT, Motion
+from ..engine.simulation import Setting
 
 _ILL_CONDITIONED = 1e-12
 

@@ -9,10 +9,10 @@ import numpy as np
 from fdbsde.formulas.calculus import split_affine
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
-from fdbsde.problem import Equation
+from fdbsde.problem.statement import Equation
 
-from ..following import MOST_VARIANCE
-from ..setting import ARRIVING, DISCOUNT, LEAVING
+from ..engine.simulation import ARRIVING, DISCOUNT, LEAVING
+from ..fits.following import MOST_VARIANCE
 from .audit import audited
 from .coarse import dot
 from .learning import Layers

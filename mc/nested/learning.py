@@ -15,16 +15,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
-from fdbsde.faults import fault
 from fdbsde.formulas.compiler import Formula, handle
 from fdbsde.formulas.tree import Array
-from fdbsde.problem import Equation
+from fdbsde.problem.faults import fault
+from fdbsde.problem.statement import Equation
 
-from ..devices import CPU, Launch, Processor
-from ..paths import spare_rows
-from ..philox import BLOCK, Stream
-from ..setting import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Setting
-from ..taming import tamed
+from ..engine.devices import CPU, Launch, Processor
+from ..engine.paths import spare_rows
+from ..engine.philox import BLOCK, Stream
+from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Setting
+from ..engine.taming import tamed
 from . import coarse as functions
 from .clouds import Cloud, Clouds, stabilised_inverse
 from .coarse import Coarse, dot

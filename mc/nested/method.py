@@ -8,25 +8,25 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from fdbsde.cluster import bound, distribute
 from fdbsde.errors import InputError
-from fdbsde.exposure import Risk
 from fdbsde.formulas.tree import Array
-from fdbsde.instant import solve_at_maturity
-from fdbsde.problem import Problem
-from fdbsde.progress import counted
-from fdbsde.solution import Solution
-from fdbsde.threads import parallel_map
+from fdbsde.problem.statement import Problem
+from fdbsde.runtime.cluster import bound, distribute
+from fdbsde.runtime.progress import counted
+from fdbsde.runtime.threads import parallel_map
+from fdbsde.solving.instant import solve_at_maturity
+from fdbsde.solving.solution import Solution
+from fdbsde.studies.exposure import Risk
 
-from ..devices import Sampled
-from ..levels import half_width
-from ..philox import Stream, fresh_seed, purpose
-from ..refinement import BUDGET, DEFAULT_RELATIVE_ERROR, time_factor
-from ..replication import SOURCES
-from ..sampling import FRESH, INNER
-from ..setting import Setting
-from ..taming import require_no_divergence
-from ..unseen import unseen_error
+from ..engine.devices import Sampled
+from ..engine.philox import Stream, fresh_seed, purpose
+from ..engine.sampling import FRESH, INNER
+from ..engine.simulation import Setting
+from ..engine.taming import require_no_divergence
+from ..engine.unseen import unseen_error
+from ..refinement.levels import half_width
+from ..refinement.method import SOURCES
+from ..refinement.planning import BUDGET, DEFAULT_RELATIVE_ERROR, time_factor
 from .audit import Audited, fit_error
 from .clouds import Clouds
 from .coarse import MOST_DEGREE

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 from fdbsde.formulas.abi import call_formula
 from fdbsde.formulas.tree import Array
-from fdbsde.jit import bare, inner, kernel
-from fdbsde.pointers import Pointer, at
+from fdbsde.runtime.jit import bare, inner, kernel
+from fdbsde.runtime.pointers import Pointer, at
 
-from ..lanes import BLOCK, add_dot, lanes, own, owned, report_first
-from ..paths import LOGARITHMIC, Motion, add_multiple, add_product, advance, fill, hedge, observe, row
-from ..philox import Stream, normals
+from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
+from ..engine.paths import LOGARITHMIC, Motion, add_multiple, add_product, advance, fill, hedge, observe, row
+from ..engine.philox import Stream, normals
 from .coarse import MOST_DEGREE, Coarse
 
 # What a pass regresses: a formula of x; the value, given that of continuing; a functional of that value; or the state.

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.cluster import bound, distribute
 from fdbsde.errors import InputError, UnsupportedError
-from fdbsde.exposure import Risk
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
-from fdbsde.memory import shortage
-from fdbsde.problem import Problem
-from fdbsde.progress import counted
+from fdbsde.problem.statement import Problem
+from fdbsde.runtime.cluster import bound, distribute
+from fdbsde.runtime.memory import shortage
+from fdbsde.runtime.progress import counted
+from fdbsde.studies.exposure import Risk
 
-from ..philox import BLOCK, Stream, fresh_seed, purpose
-from ..sampling import FRESH, INNER
-from ..setting import Setting
+from ..engine.philox import BLOCK, Stream, fresh_seed, purpose
+from ..engine.sampling import FRESH, INNER
+from ..engine.simulation import Setting
 from .clouds import Clouds
 from .learning import MOST_STEPS, Choices, Descent, Layers
 from .scenarios import simulate

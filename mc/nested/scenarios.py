@@ -8,10 +8,10 @@ import numpy as np
 
 from fdbsde.formulas.tree import Array
 
-from ..paths import LOGARITHMIC, LOWER, UPPER, Motion, from_blocks
-from ..philox import Stream, fill_normals
-from ..sampling import blocks_for, started, walk
-from ..setting import Setting
+from ..engine.paths import LOGARITHMIC, LOWER, UPPER, Motion, from_blocks
+from ..engine.philox import Stream, fill_normals
+from ..engine.sampling import blocks_for, started, walk
+from ..engine.simulation import Setting
 
 
 class Scenarios(NamedTuple):

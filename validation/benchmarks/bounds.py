@@ -12,10 +12,10 @@ import fdbsde
 from fdbsde.formulas.tree import Array
 from mc.bounds import Bounds, inputs
 from mc.bounds.estimator import Estimator, recursions
-from mc.fits import CENTRE, FURTHEST, SCALE, SLOPE
-from mc.paths import from_blocks
-from mc.philox import Stream
-from mc.setting import Setting
+from mc.engine.paths import from_blocks
+from mc.engine.philox import Stream
+from mc.engine.simulation import Setting
+from mc.fits.basis_fit import CENTRE, FURTHEST, SCALE, SLOPE
 
 from .timing import Ratio, best_time
 

@@ -15,7 +15,7 @@ import cloudpickle
 from distributed import Client
 
 import fdbsde
-from fdbsde import cluster
+from fdbsde.runtime import cluster
 
 from .timing import Ratio
 

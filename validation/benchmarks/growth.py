@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 import fdbsde
-from mc.philox import BLOCK, Stream, fill_normals
+from mc.engine.philox import BLOCK, Stream, fill_normals
 
 from .timing import Ratio, best_time
 

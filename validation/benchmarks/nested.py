@@ -9,13 +9,13 @@ import numpy as np
 
 import fdbsde
 from fdbsde.formulas.tree import Array
+from mc.engine.philox import BLOCK, Stream, fill_normals
+from mc.engine.simulation import Setting
 from mc.nested.clouds import Clouds
 from mc.nested.coarse import Coarse
 from mc.nested.learning import Choices, Layers
 from mc.nested.passes import VALUE
 from mc.nested.scenarios import simulate
-from mc.philox import BLOCK, Stream, fill_normals
-from mc.setting import Setting
 
 from .timing import Ratio, best_time
 

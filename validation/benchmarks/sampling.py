@@ -14,7 +14,7 @@ import QuantLib as ql
 from pystopt import regression
 
 import fdbsde
-from mc.philox import BLOCK, Stream, fill_normals
+from mc.engine.philox import BLOCK, Stream, fill_normals
 
 from . import quantlib
 from .timing import Ratio, best_time, race

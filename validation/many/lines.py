@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from fdbsde import BlackScholes, Exercise, Linear, Problem
-from fdbsde.models import Model
+from fdbsde.problem.models import Model
 
 from ..known_grids import on_geometric_mean
 from .shapes import BOUNDED, CONVEX, EULER, MARKET, PAYOFFS, asset, euler_state

@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from fdbsde import Problem
-from fdbsde.dynamics import Dynamics, GaussianDynamics
 from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.problem.dynamics import Dynamics, GaussianDynamics
 
 _STEPS = 16
 

@@ -13,11 +13,11 @@ from matplotlib.figure import Figure
 
 import fdbsde
 from fdbsde import Problem
+from mc.engine.philox import Stream
+from mc.engine.simulation import Setting
 from mc.nested.clouds import Clouds
 from mc.nested.learning import Choices, Layers
 from mc.nested.scenarios import simulate
-from mc.philox import Stream
-from mc.setting import Setting
 
 from ..cross import ALLOWANCE
 from ..report import Report, Row, Target

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from fdbsde.jit import kernel
-from fdbsde.vectormath import exp
+from fdbsde.runtime.jit import kernel
+from fdbsde.runtime.vectormath import exp
 
 from ..exact import Array
 

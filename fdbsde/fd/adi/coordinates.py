@@ -14,13 +14,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...dynamics import GaussianDynamics
 from ...formulas import tree
 from ...formulas.calculus import cancel_x, substitute, unroll
 from ...formulas.compiler import Formula
 from ...formulas.stairs import has_stairs, staircases
 from ...formulas.tree import Array, Node, component, evaluate
-from ...problem import Equation
+from ...problem.dynamics import GaussianDynamics
+from ...problem.statement import Equation
 from ..pde import Pde, dot
 
 

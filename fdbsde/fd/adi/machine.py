@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from ...formulas.abi import call_formula
 from ...formulas.tree import Array
-from ...jit import inner, kernel
-from ...pointers import Pointer, at
+from ...runtime.jit import inner, kernel
+from ...runtime.pointers import Pointer, at
 from ..timegrid import BEGIN, END, LENGTH
 from .operator import ABOVE, ABSENT, BELOW, MIXED, REACTION, Operator, line
 from .schemes import CHANGE, EVALUATE, NONE, PROJECT, SAVED, SWEEP, Instruction

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formulas.tree import Array
-from ...jit import inner
-from ...pointers import Pointer, at
+from ...runtime.jit import inner
+from ...runtime.pointers import Pointer, at
 from ..mesh import FIRST, SECOND
 
 if TYPE_CHECKING:

@@ -11,7 +11,7 @@ import numpy as np
 from ...formulas.compiler import handle
 from ...formulas.stairs import has_stairs
 from ...formulas.tree import Array
-from ...threads import in_parts, thread_count
+from ...runtime.threads import in_parts, thread_count
 from ..ladder import StepTooLong
 from ..mesh import stencil
 from ..smoothing import correction

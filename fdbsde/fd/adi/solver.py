@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...formulas.tree import Array
-from ...problem import Equation
+from ...problem.statement import Equation
 from ..ladder import Ladder, Run
 from ..options import Options
 from ..timegrid import Calendar, Steps

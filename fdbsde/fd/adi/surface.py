@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 
 from ...errors import InputError, UnsupportedError
 from ...formulas.tree import Array
-from ...jit import kernel
-from ...memory import shortage
-from ...surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
+from ...runtime.jit import kernel
+from ...runtime.memory import shortage
+from ...solving.surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
 from ..interpolation import lagrange, period_of, window_start
 from ..reach import LIKELY
 from ..timegrid import kept_rows

@@ -5,8 +5,8 @@ An end row whose drift points outward has a negative weight. It is left out here
 
 from __future__ import annotations
 
-from ...jit import inner
-from ...pointers import Pointer, at
+from ...runtime.jit import inner
+from ...runtime.pointers import Pointer, at
 from .operator import ABOVE, BELOW, REACTION, Operator, line
 
 # Lines solved together along an outer axis; their factors then stay in the L2 cache.

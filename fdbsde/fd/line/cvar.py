@@ -12,10 +12,10 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from ...drivers import MarginTerms
-from ...dynamics import GaussianDynamics
 from ...formulas.tree import Array, evaluate
-from ...jit import helper, kernel
+from ...problem.drivers import MarginTerms
+from ...problem.dynamics import GaussianDynamics
+from ...runtime.jit import helper, kernel
 from ..interpolation import lagrange, period_of, window_start
 from ..mesh import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
 from .layout import Layout

@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...dynamics import GaussianDynamics
 from ...formulas import roots, tree
 from ...formulas.calculus import derivative, switches
 from ...formulas.compiler import Formula
 from ...formulas.tree import Array, Node, evaluate
-from ...problem import Equation
+from ...problem.dynamics import GaussianDynamics
+from ...problem.statement import Equation
 from ..pde import Pde
 from ..reach import LIKELY, Axis, Focus, Probe, Reach, envelope, probe, reflection_notes
 from .march import BY_SLOPE, DRIFT, VARIANCE

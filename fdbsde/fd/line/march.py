@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ...formulas.abi import call_formula
 from ...formulas.tree import Array
-from ...jit import helper, kernel
+from ...runtime.jit import helper, kernel
 from ..mesh import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, MOMENTUM
 from ..tridiagonal import ABOVE, BELOW, CENTRE, solve, solve_above

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...formulas.abi import call_formula
 from ...formulas.roots import PRECISION
 from ...formulas.tree import Array
-from ...jit import kernel
+from ...runtime.jit import kernel
 
 
 @kernel

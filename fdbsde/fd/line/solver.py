@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...dynamics import GaussianDynamics
 from ...formulas.compiler import handle
 from ...formulas.stairs import has_stairs
-from ...problem import Equation
+from ...problem.dynamics import GaussianDynamics
+from ...problem.statement import Equation
 from ..ladder import Ladder, Run
 from ..mesh import stencil
 from ..timegrid import Calendar

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...formulas.tree import Array, evaluate
-from ...jit import helper, kernel
-from ...surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
+from ...runtime.jit import helper, kernel
+from ...solving.surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
 from ..interpolation import lagrange, period_of, window_start
 from ..reach import LIKELY
 from .layout import Layout

@@ -1,0 +1,5 @@
+"""The `fdbsde` command."""
+
+from .commands import main
+
+__all__ = ["main"]

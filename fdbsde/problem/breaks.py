@@ -1,0 +1,99 @@
+"""The times at which coefficients jump, bend or turn. Steps that ignore them can agree on a wrong value."""
+
+from __future__ import annotations
+
+import functools
+from collections import deque
+from collections.abc import Iterable
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formulas.calculus import switches
+from ..formulas.roots import corners, sign_changes
+from ..formulas.tree import Array, Node, evaluate
+from .dynamics import Dynamics, GaussianDynamics
+
+_SCAN, _MOST_TURNS = 4096, 400
+# How far from a straight line a formula may stray, as a share of its range. A square root strays by a quarter.
+_ROUGHLY = 0.3
+
+
+def inside(times: Array, maturity: float) -> Array:
+    return times[(times > 1e-9 * maturity) & (times < (1 - 1e-9) * maturity)]
+
+
+def break_times(nodes: Iterable[Node], maturity: float) -> Array:
+    """In order, and strictly between 0 and the maturity."""
+    found = switches(list(nodes), frozenset({"t"}))
+    if not found:
+        return np.zeros(0)
+    # A switch on a vector has a row for each coordinate.
+    functions = [
+        (node, lambda t, node=node, k=k: np.atleast_2d(evaluate(node, t=t))[k])
+        for node in found
+        for k in range(len(np.atleast_2d(evaluate(node, t=np.zeros(1)))))
+    ]
+    return inside(sign_changes(functions, np.linspace(0, maturity, 1025), maturity), maturity)  # type: ignore[arg-type]
+
+
+def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -> Array:
+    """`break_times`, and what scans at a few likely states show beside them: the jumps of Python functions, and turns.
+
+    Between these times each formula is roughly linear in t, so that a few steps cannot alias it.
+    """
+    timed = [node for node in nodes if "t" in node.variables]
+    found, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
+    points = _likely_points(dynamics, maturity) if any(node.variables != {"t"} for node in timed) else []
+    for node in timed:
+        for point in [(dynamics.start, 0.0, 0.0)] if node.variables == {"t"} else points:
+            probe = functools.partial(_probe, node, *point)
+            if any(part.op == "call" and "t" in part.variables for part in node.walk()):
+                jumps = corners(lambda t, probe=probe: probe(t).sum(axis=0), scan, maturity)  # type: ignore[misc]
+                # A jump that an earlier state has shown is found again, but only to rounding.
+                known = np.abs(jumps[:, None] - found).min(axis=1, initial=np.inf) < 1e-9 * maturity
+                found = np.union1d(found, jumps[~known])
+            for values in np.unique(probe(scan), axis=0):
+                found = np.union1d(found, scan[_turns(values, np.searchsorted(scan, found))])
+    return inside(found, maturity)
+
+
+def _likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, float, float]]:
+    """States beside the start and two deviations to either side, each with a value and a hedge of no special kind."""
+    # The start itself is often special, such as a singular point that all paths have left by the time it matters.
+    near = np.clip(np.where(dynamics.start == 0, 0.1, 1.01 * dynamics.start), dynamics.lower, dynamics.upper)
+    times, logarithmic = (np.arange(16) + 0.5) * maturity / 16, np.array(dynamics.logarithmic)
+    if isinstance(dynamics, GaussianDynamics):
+        variance = np.mean(evaluate(dynamics.volatility, t=times) ** 2, axis=1)
+    else:
+        rows = [[entry for entry in row if not entry.is_literal(0)] for row in dynamics.diffusion()]
+        squares = [sum(np.mean(evaluate(entry, t=times, x=near[:, None]) ** 2) for entry in row) for row in rows]
+        variance = np.array(squares) / np.where(logarithmic, near, 1) ** 2
+    move = 2 * np.sqrt(np.nan_to_num(variance, posinf=0.0) * maturity)
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = (np.where(logarithmic, near * np.exp(side * move), near + side * move) for side in (-1, 1))
+    # Short of the walls, where coefficients are often singular.
+    low, high = np.maximum(low, 0.9 * dynamics.lower + 0.1 * near), np.minimum(high, 0.9 * dynamics.upper + 0.1 * near)
+    return [(near, 0.7, 0.3), (low, -0.7, -0.3), (high, 7.0, 3.0)]
+
+
+def _probe(node: Node, state: Array, y: float, hedge: float, t: Array) -> Array:
+    """Rows of a formula over time."""
+    hedges = np.full((len(state), 1), hedge)
+    values = evaluate(node, t=t, x=state[:, None], y=y, z=hedges, grad=hedges, extra=0.5)
+    return np.nan_to_num(np.atleast_2d(values), nan=0.0, posinf=0.0, neginf=0.0)
+
+
+def _turns(values: Array, cuts: NDArray[np.intp]) -> list[int]:
+    """The indices at which a broken line must bend to follow the values between cuts (Douglas and Peucker, 1973)."""
+    allowed = _ROUGHLY * np.ptp(values) + 1e-9 * (1 + np.abs(values).max())
+    stretches, found = deque(pairwise([0, *cuts, len(values)])), list[int]()
+    while stretches and len(found) < _MOST_TURNS:
+        first, end = stretches.popleft()
+        if end - first > 2:
+            misses = np.abs(values[first:end] - np.linspace(values[first], values[end - 1], end - first))
+            if misses.max() > allowed:
+                found.append(first + int(np.argmax(misses)))
+                stretches += [(first, found[-1] + 1), (found[-1], end)]
+    return found

@@ -1,0 +1,98 @@
+"""Correlation matrices: their checks and their square roots."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, shown
+from ..formulas import tree
+from ..formulas.scope import Scope, is_list
+from ..formulas.tree import Array, Node
+
+_KEY = "model.correlation"
+_ROUNDING = 1e-10
+
+
+def lower_root(matrix: Array) -> Array:
+    """The lower Cholesky factor of a correlation matrix. Where that is singular, the column of a zero pivot is zero."""
+    lower = np.zeros_like(matrix)
+    for j in range(len(matrix)):
+        column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]
+        if column[0] > 1e-14:
+            lower[j:, j] = column / np.sqrt(column[0])
+    return lower
+
+
+class Correlation:
+    """One number for every pair, or a matrix. Entries may depend on t."""
+
+    def __init__(self, scope: Scope, value: Any) -> None:
+        self._dimension = d = scope.dimension
+        value = scope.rows(_KEY, value)
+        self._common: Node | None = None
+        self._factor: Array | None = None
+        self._rows: list[Node] = []
+        if not is_list(value):
+            self._common = scope.scalar(_KEY, value, "t")
+        elif len(value) == d and all(is_list(row) and len(row) == d for row in value):
+            self._rows = [scope.vector(_KEY, row, "t") for row in value]
+        else:
+            raise InputError(f"{_KEY} = {shown(value)} must be one number or a {d} by {d} matrix, as a list of rows")
+        parts = self._rows if self._common is None else [self._common]
+        for part in parts:
+            scope.require_range(_KEY, value, part, -1 - _ROUNDING, 1 + _ROUNDING)
+        self.constant = all(part.constant for part in parts)
+        for t in [0.0] if self.constant else np.linspace(0, scope.maturity, 33):
+            self._check(value, t)
+        if self._common is not None and not self.constant and d > 2:
+            scope.require_range(_KEY, value, self._common, -(1 + _ROUNDING) / (d - 1), 1 + _ROUNDING)
+
+    def _check(self, value: Any, t: float) -> None:
+        if self._common is not None:
+            smallest = 1 + (self._dimension - 1) * tree.evaluate(self._common, t=t).item()
+            mend = f"a correlation common to {self._dimension} assets is at least -1/{self._dimension - 1}"
+        else:
+            matrix = self.at(t)
+            if np.abs(matrix - matrix.T).max() > _ROUNDING or np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
+                raise InputError(f"{_KEY} = {shown(value)} must be symmetric, with 1 on its diagonal")
+            smallest, mend = np.linalg.eigvalsh(matrix)[0], "no assets can have these correlations; weaken some"
+        if smallest < -_ROUNDING:
+            raise InputError(
+                f"{_KEY} = {shown(value)} is not positive semidefinite (eigenvalue {smallest:.3g}): {mend}"
+            )
+
+    def at(self, t: float) -> Array:
+        """The matrix at time t."""
+        if self._common is None:
+            return np.array([tree.evaluate(row, t=t).ravel() for row in self._rows])
+        matrix = np.full((self._dimension, self._dimension), tree.evaluate(self._common, t=t).item())
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
+
+    def factor(self, t: float) -> Array:
+        """The lower Cholesky factor at time t."""
+        if not self.constant:
+            return lower_root(self.at(t))
+        if self._factor is None:
+            self._factor = lower_root(self.at(0.0))
+        return self._factor
+
+    def factor_trees(self) -> list[list[Node]]:
+        """The same factor, as formulas in t."""
+        d = self._dimension
+        lower = [[tree.ZERO] * d for _ in range(d)]
+        numbers = self.factor(0.0)
+        for i in range(d):
+            for j in range(i + 1):
+                if self.constant:
+                    lower[i][j] = tree.number(numbers[i, j])
+                    continue
+                entry = tree.ONE if i == j else self._common or tree.component(self._rows[i], j)
+                rest = entry - sum((lower[i][k] * lower[j][k] for k in range(j)), tree.ZERO)
+                if i == j:
+                    lower[i][j] = tree.apply("sqrt", tree.apply("max", rest, 0))
+                else:
+                    lower[i][j] = tree.apply("where", tree.apply("lt", 1e-7, lower[j][j]), rest / lower[j][j], 0)
+        return lower

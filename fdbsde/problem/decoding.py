@@ -1,0 +1,88 @@
+"""A problem file as people save it, in any usual encoding and letter case, to its tables."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, shown
+
+MAX_FILE_BYTES = 10_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+# Keys whose value may be one of the format's own words, and those words.
+_WORDS = {
+    "kind": "black-scholes brownian heston sde linear funding default-risk coherent margin",
+    "side": "seller buyer",
+    "reference": "gaussian exogenous cvar",
+    "dates": "american",
+    "set": "ball box diamond positive-ball positive-box positive-diamond",
+}
+
+
+def _decoded(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}") from None
+    if len(data) > MAX_FILE_BYTES:
+        raise InputError(f"{path} is larger than {MAX_FILE_BYTES // 10**6} MB; is it a problem file?")
+    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
+    if not encodings and 0 in data[:2]:  # UTF-16 without its mark: a file starts in ASCII.
+        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
+    # Only a title, a comment or a name can be misread under a wrong code page, never a number.
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return re.sub(r"\r+\n?", "\n", data.decode(encoding).lstrip("\ufeff").rstrip("\x1a"))
+        except UnicodeDecodeError:
+            continue
+    raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
+
+
+def _mend(text: str, error: tomllib.TOMLDecodeError) -> str:
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    bare = re.sub(r'"[^"]*"|#.*', "", line)
+    if number := re.search(r"\d+,\d+", bare):
+        return f"if {number[0]} has a decimal comma, write {number[0].replace(',', '.')}"
+    if re.search("[\u2018\u2019\u201c\u201d]", bare):
+        return 'its quotes are curly; use straight ones, as in "x"'
+    if odd := re.search(r"[^\x00-\x7f]|`", bare):
+        return f"remove or replace the character {odd[0]!r}"
+    return "formulas, words and percentages need quotes"
+
+
+def _folded(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
+    """Keys and the format's words in lower case. The `names` of parameters keep theirs."""
+    found: dict[str, Any] = {}
+    for key, value in table.items():
+        if (lower := key.strip().lower()) in found:
+            raise InputError(f"the key {shown(lower)} stands twice, in different letter cases; keep one")
+        if isinstance(value, dict) and lower != "parameters":
+            value = _folded(value, names)
+        elif isinstance(value, str) and not (lower == "dates" and value in names):
+            word = re.sub(r"[ _]", "-", value.strip().lower())
+            value = word if word in _WORDS.get(lower, "").split() else value
+        found[lower] = value
+    return found
+
+
+def read_tables(path: Path) -> dict[str, Any]:
+    text = _decoded(path)
+    try:
+        document = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}; {_mend(text, error)}") from None
+    except ValueError:
+        raise InputError(f"{path} has a whole number of thousands of digits; write it with an exponent") from None
+    given = (value for key, value in document.items() if key.lower() == "parameters" and isinstance(value, dict))
+    return _folded(document, frozenset(next(given, {})))

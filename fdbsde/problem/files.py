@@ -1,0 +1,96 @@
+"""Problem files, and the examples that come with the package."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from ..errors import InputError, require_choice, shown, suggestion
+from .decoding import read_tables
+from .drivers import DRIVERS
+from .models import MODELS
+from .statement import Exercise, Problem, overridden
+
+FORMAT = 1
+_TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format")
+
+
+def examples() -> dict[str, Path]:
+    """The bundled problem files, by name."""
+    return dict(sorted((path.stem, path) for path in (Path(__file__).parents[1] / "examples").glob("*.toml")))
+
+
+def load(source: str | os.PathLike[str], /, **parameters: Any) -> Problem:
+    """Read a problem file.
+
+    Parameters
+    ----------
+    source : path, or the name of a bundled example
+    **parameters
+        Values that replace those in the file's `[parameters]`.
+
+    Raises
+    ------
+    InputError
+        If the file is missing, unreadable or wrong.
+
+    Examples
+    --------
+    >>> load("margin-call", K=21).title
+    'Call with the cost of funding its margin'
+    """
+    path = _locate(os.fspath(source))
+    try:
+        return _build(read_tables(path), parameters)
+    except RecursionError:
+        raise InputError(f"{path} is nested too deeply; a problem needs no more than lists of lists") from None
+
+
+def _locate(source: str) -> Path:
+    if os.path.exists(source) and not os.path.isdir(source):
+        return Path(source)
+    bundled, name = examples(), source.removesuffix(".toml")
+    if name in bundled:
+        return bundled[name]
+    hint = suggestion(name, bundled)
+    hint = hint if hint.endswith("?") else "check the path, or see `fdbsde examples`"
+    raise InputError(f"there is no file or bundled example {source!r}; {hint}")
+
+
+def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
+    version = document.pop("format", FORMAT)
+    if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
+        raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
+    for name in ("parameters", "model", "exercise"):
+        if not isinstance(document.get(name, {}), dict):
+            raise InputError(f"{name} = {shown(document[name])} must be a table; start it with the line [{name}]")
+    for name in ("parameters", "model", "exercise", "driver"):
+        table = document.get(name)
+        for key in _TOP_LEVEL_ONLY if isinstance(table, dict) else ():
+            # In [parameters] the name may be meant, unless what it holds could only be the top-level key's.
+            meant = name == "parameters" and (key in document or not _belongs_on_top(key, document[name].get(key)))
+            if key in document[name] and not meant:
+                raise InputError(f"{key!r} stands inside [{name}]; move it to the top of the file, above every table")
+    if "model" in document:
+        document["model"] = _of_kind("model", document["model"], MODELS)
+    if isinstance(document.get("driver"), dict):
+        document["driver"] = _of_kind("driver", document["driver"], DRIVERS)
+    if "exercise" in document:
+        document["exercise"] = Exercise.from_keys("[exercise]", document["exercise"])
+    document["parameters"] = overridden(document.get("parameters", {}), parameters)
+    return Problem.from_keys("the problem", document)
+
+
+def _belongs_on_top(key: str, value: Any) -> bool:
+    return key in ("maturity", "terminal") or (key in ("driver", "side", "title") and isinstance(value, str))
+
+
+def _of_kind(name: str, table: dict[str, Any], kinds: Mapping[str, Any]) -> Any:
+    keys = dict(table)
+    if "kind" not in keys:
+        raise InputError(f"[{name}] needs the key 'kind'; choose from {', '.join(kinds)}")
+    kind = keys.pop("kind")
+    require_choice(f"{name}.kind", kind, kinds)
+    return kinds[kind].from_keys(f"[{name}] of kind {kind!r}", keys)

@@ -1,0 +1,40 @@
+"""The base of the values that users build: models, drivers, exercise rights and methods."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from ..errors import InputError, suggestion
+
+
+def freeze(value: Any) -> Any:
+    """Lists and arrays as tuples, so that later changes to the caller's copy cannot reach a problem."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    return tuple(freeze(entry) for entry in value) if isinstance(value, list | tuple) else value
+
+
+@dataclasses.dataclass(frozen=True)
+class Frozen:
+    """A frozen dataclass whose lists are frozen too."""
+
+    def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, freeze(value))
+
+    @classmethod
+    def from_keys(cls, where: str, keys: Mapping[str, Any]) -> Self:
+        """Build one from a user's keys, with a mend for those that are unknown or missing."""
+        fields = [field for field in dataclasses.fields(cls) if field.init]
+        names = [field.name for field in fields]
+        for key in keys:
+            if key not in names:
+                raise InputError(f"{where} has no key {key!r}; {suggestion(key, names)}")
+        for field in fields:
+            if field.name not in keys and field.default is field.default_factory is dataclasses.MISSING:
+                raise InputError(f"{where} needs the key {field.name!r}; add it")
+        return cls(**keys)

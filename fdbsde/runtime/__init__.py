@@ -1,0 +1,1 @@
+"""Where work runs: compilation and its cache, threads, clusters, memory and progress."""

@@ -1,0 +1,85 @@
+"""A pool of threads for kernels that release the GIL.
+
+Unlike numba's own threading layers, it survives forks and may be used from several of the caller's threads.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import TypeVar
+
+from ..errors import InputError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+_inside = threading.local()
+
+
+def thread_count() -> int:
+    """`FDBSDE_THREADS`, or the cores that this process may use; 1 within a job of the pool."""
+    if getattr(_inside, "pool", False):
+        return 1
+    if given := os.environ.get("FDBSDE_THREADS"):
+        if not given.isdecimal() or not 1 <= int(given) <= 4096:
+            raise InputError(f"FDBSDE_THREADS = {given!r} must be a whole number of threads, such as 4")
+        return int(given)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """Keyed by the process, because a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(threads, "fdbsde", initializer=setattr, initargs=(_inside, "pool", True))
+
+
+@contextlib.contextmanager
+def alone() -> Iterator[None]:
+    """Within, all work stays on this thread."""
+    before, _inside.pool = getattr(_inside, "pool", False), True
+    try:
+        yield
+    finally:
+        _inside.pool = before
+
+
+def checkpoint() -> None:
+    """End a job of the pool whose result is no longer wanted, as after Ctrl-C."""
+    if (dropped := getattr(_inside, "dropped", None)) is not None and dropped.is_set():
+        raise CancelledError
+
+
+def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """The results, in order. If the caller stops reading, the jobs end at their next checkpoint."""
+    jobs, threads = list(items), thread_count()
+    if threads == 1 or len(jobs) == 1:
+        for job in jobs:
+            checkpoint()
+            yield function(job)
+        return
+    dropped = threading.Event()
+
+    def run(job: Item) -> Result:
+        _inside.dropped = dropped
+        try:
+            return function(job)
+        finally:
+            _inside.dropped = None
+
+    try:
+        yield from _pool(threads, os.getpid()).map(run, jobs)
+    finally:
+        dropped.set()
+
+
+def in_parts(function: Callable[[int, int], Result], worthwhile: bool) -> list[Result]:
+    """`function(part, parts)` for each part of a job, one part a thread; or whole, if it is too small to split."""
+    parts = thread_count() if worthwhile else 1
+    if parts == 1:
+        return [function(0, 1)]
+    others = [_pool(parts, os.getpid()).submit(function, part, parts) for part in range(1, parts)]
+    return [function(0, parts), *(other.result() for other in others)]

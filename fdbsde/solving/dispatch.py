@@ -1,0 +1,128 @@
+"""The one entry point: check the request, pick the method, run it, and judge what comes back."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import time
+from typing import Any
+
+from ..errors import InputError, SolverError, ToleranceError, UnsupportedError, require_choice, shown
+from ..problem.statement import Problem
+from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
+from .solution import Solution
+
+
+def solve(
+    problem: Problem,
+    method: str | Method = "auto",
+    *,
+    tol: float | None = None,
+    seed: int | None = None,
+    **options: Any,
+) -> Solution:
+    """Solve a problem, and estimate the error of the answer.
+
+    Parameters
+    ----------
+    problem : Problem
+    method : str or method object, default "auto"
+    tol : float, optional
+        The absolute error wanted on the value. The method then chooses any sizes that `options` leave open.
+    seed : int, optional
+        For methods that sample. By default one is drawn, and recorded in the solution's `settings`.
+    **options
+        The method's options, such as `steps`.
+
+    Returns
+    -------
+    Solution
+
+    Raises
+    ------
+    InputError
+        An argument is wrong; `UnsupportedError` if the method cannot take this problem.
+    SolverError
+        The computation failed; `ToleranceError` if it missed `tol`. Its `solution` is the best result so far.
+
+    Examples
+    --------
+    >>> import fdbsde
+    >>> solution = fdbsde.solve(fdbsde.load("margin-call"), tol=1e-6)
+    >>> round(solution.value, 5), solution.error < 1e-6
+    (2.19595, True)
+    """
+    tol, seed = checked_request(problem, tol, seed)
+    chosen, notes = choose(problem, method, options)
+    if tol is not None and not chosen.estimate_error:
+        raise InputError("tol needs the error estimate that estimate_error = false skips; drop one of the two")
+    started = time.perf_counter()
+
+    def finished(solution: Solution) -> Solution:
+        settings = {**solution.settings, "tol": tol}
+        seconds = time.perf_counter() - started
+        said = [*notes, *solution.notes]
+        if tol is None and "shortfall" in solution.diagnostics:  # With `tol` it is raised.
+            cause = solution.diagnostics["shortfall"].replace("ask for less, or ", "")
+            said.append(f"the default accuracy was not reached: {cause}")
+        return dataclasses.replace(solution, settings=settings, seconds=seconds, notes=tuple(said))
+
+    try:
+        solution = finished(chosen.run(problem, tol, seed))
+    except SolverError as error:
+        error.solution = error.solution and finished(error.solution)
+        raise
+    if not math.isfinite(solution.value):
+        raise SolverError(f"{chosen.name} gave {solution.value}; check that the problem has a finite solution")
+    if tol is not None and not solution.error <= tol:
+        cause = solution.diagnostics.get("shortfall", "the sizes given are too small; raise them or leave them out")
+        raise ToleranceError(f"tol = {tol:g} was not reached, the error is {solution.error:.2g}: {cause}", solution)
+    return solution
+
+
+def checked_request(problem: Problem, tol: float | None, seed: int | None) -> tuple[float | None, int | None]:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem = {shown(problem)} must be a Problem; read a file with fdbsde.load")
+    return (
+        None if tol is None else checked_number("tol", tol, 1e-300, 1e300),
+        None if seed is None else checked_count("seed", seed, 0, 2**63 - 1),
+    )
+
+
+def capable_methods(problem: Problem) -> list[str]:
+    """The names of the methods that can take a problem."""
+    return [name for name in METHODS if method_class(name)().obstacle(problem) is None]
+
+
+def alternatives(problem: Problem, instead_of: str, mend: str = "") -> str:
+    """The end of a refusal: the mend within the method, if any, and which other methods would serve."""
+    others = [name for name in capable_methods(problem) if name != instead_of]
+    if not others:
+        return mend or "no other method can take this problem"
+    return f"{mend}{', or ' * bool(mend)}use method {' or '.join(others)}"
+
+
+def choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> tuple[Method, tuple[str, ...]]:
+    notes: tuple[str, ...] = ()
+    if isinstance(method, Method):
+        kind, options = type(method), {**method.options(), **options}
+    elif method == "auto":
+        kind = _automatic(problem)
+        notes = (f"auto chose {kind.name}: {kind.strength}",)
+    else:
+        require_choice("method", method, ["auto", *METHODS])
+        kind = method_class(method)
+    chosen = kind.from_keys(f"method {kind.name}", options)
+    if obstacle := chosen.obstacle(problem):
+        raise UnsupportedError(f"{kind.name} {obstacle}; {alternatives(problem, kind.name)}")
+    return chosen, notes
+
+
+def _automatic(problem: Problem) -> type[Method]:
+    obstacles = []
+    for name in PREFERENCE:
+        kind = method_class(name)
+        if (obstacle := kind().obstacle(problem)) is None:
+            return kind
+        obstacles.append(f"{name} {obstacle}")
+    raise UnsupportedError(f"no method can take this problem: {'; '.join(obstacles)}")

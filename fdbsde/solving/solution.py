@@ -1,0 +1,150 @@
+"""The one kind of answer that every method gives."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..errors import InputError, UnsupportedError
+from ..formulas.tree import Array
+from ..problem.statement import Problem
+from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_JSON_FIELDS = (
+    *("value", "error", "interval", "covers", "omits", "z", "delta", "gamma", "theta"),
+    *("method", "settings", "seconds", "notes", "diagnostics"),
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Solution:
+    """The value of a problem at t = 0 and the starting state, with its error and its hedge.
+
+    Attributes
+    ----------
+    value : float
+    error : float
+        The estimated absolute error of `value`, at 95% for sampling. NaN when it was not estimated.
+    covers, omits : tuple of str
+        The sources (`time`, `space`, `sampling`, `basis`) that `error` includes, and those of the method's that it
+        leaves out. Only when `omits` is empty is `error` the whole error.
+    z, delta : ndarray, shape (d,)
+        Z = sigma^T grad u, and grad u. `error` does not apply to them.
+    gamma : ndarray, shape (d, d), or None
+    theta : float or None
+        The derivative of u in t.
+    method : str
+    settings : mapping
+        `solve(problem, method, **settings)` repeats the run.
+    seconds : float
+    notes : tuple of str
+        What a user should know of this run, such as why `auto` chose the method.
+    diagnostics : mapping
+        What the method saw on the way, such as its observed order. The keys depend on the method.
+    """
+
+    problem: Problem
+    value: float
+    error: float
+    covers: tuple[str, ...]
+    omits: tuple[str, ...] = ()
+    z: Array
+    delta: Array
+    gamma: Array | None = None
+    theta: float | None = None
+    method: str
+    settings: Mapping[str, Any]
+    seconds: float = 0.0
+    notes: tuple[str, ...] = ()
+    diagnostics: Mapping[str, Any] = field(default_factory=dict)
+    surface: Surface | None = None
+
+    @property
+    def interval(self) -> tuple[float, float]:
+        """`value` less and plus `error`."""
+        return self.value - self.error, self.value + self.error
+
+    def _surface(self) -> Surface:
+        if self.surface is None:
+            reason = (
+                "at maturity 0 u is the terminal function" if not self.problem.equation.maturity else "use method fd"
+            )
+            raise UnsupportedError(f"this solution holds the starting point only; {reason}")
+        return self.surface
+
+    def at(self, t: ArrayLike, x: ArrayLike) -> Point:
+        """u, z, delta, gamma and theta at times t and states x of shape (..., d), or of any shape when d = 1."""
+        return self._surface().at(t, x)
+
+    def u(self, t: ArrayLike, x: ArrayLike) -> Array:
+        """The value at times t and states x of shape (..., d), or of any shape when d = 1."""
+        return self.at(t, x).u
+
+    def grid(self) -> Grid:
+        """t, x, u and z on the method's own nodes."""
+        return self._surface().grid()
+
+    def nodes(self, t: float) -> Nodes:
+        """x, u, z and the optimal dual control at every node of the lattice's date nearest to t."""
+        return self._surface().nodes(t)
+
+    def exercise_boundary(self) -> ExerciseBoundary:
+        """The times t and states x at which the exercise region ends."""
+        if self.problem.exercise is None:
+            raise InputError("this problem has no early exercise, and so no exercise boundary")
+        return self._surface().exercise_boundary()
+
+    def implied_volatility(self, rate: float | None = None) -> float:
+        """The Black-Scholes volatility that gives `value`, for a European call or put.
+
+        `rate` is the riskless rate, by default the one at which the driver discounts a sure payment.
+        """
+        from .implied import implied_volatility
+
+        return implied_volatility(self.problem, self.value, rate)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draw the value and the hedge. Returns the matplotlib figure, and saves it if given a path."""
+        from ..output.plotting import plot_solution
+
+        return plot_solution(self, self._surface(), path)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as plain JSON types, with None for what is not a finite number."""
+        return {name: plain(getattr(self, name)) for name in _JSON_FIELDS}
+
+    def __repr__(self) -> str:
+        left_out = f", omits={self.omits}" if self.omits else ""
+        return f"Solution(value={self.value!r}, error={self.error:.2g}{left_out}, method={self.method!r})"
+
+    def __str__(self) -> str:
+        from ..output.text import describe
+
+        return describe(self)
+
+    def _repr_html_(self) -> str:
+        from ..output.text import as_html
+
+        return as_html(self)
+
+
+def plain(value: Any) -> Any:
+    """A value in types that strict JSON has."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else repr(value)

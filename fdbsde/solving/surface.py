@@ -1,0 +1,138 @@
+"""The solution away from the starting point, as each method that has it must offer it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..errors import InputError, UnsupportedError
+from ..formulas.tree import Array, evaluate
+from ..problem.statement import Equation
+
+
+class Point(NamedTuple):
+    """The solution at points of some shape s: `u` and `theta` (s), `z` and `delta` (*s, d), `gamma` (*s, d, d).
+
+    What a method does not have is NaN.
+    """
+
+    u: Array
+    z: Array
+    delta: Array
+    gamma: Array
+    theta: Array
+
+
+class Grid(NamedTuple):
+    """The solution on a method's own nodes: `t` (m,), `x` and `z` (m, *nodes, d), and `u` (m, *nodes)."""
+
+    t: Array
+    x: Array
+    u: Array
+    z: Array
+
+
+class Nodes(NamedTuple):
+    """One date of a lattice: `x`, `z` and `control` (*nodes, d), and `u` (*nodes). `control` is NaN unless dual."""
+
+    t: float
+    x: Array
+    u: Array
+    z: Array
+    control: Array
+
+
+class ExerciseBoundary(NamedTuple):
+    """Points (t, x) where the exercise region ends. A time occurs once for each end that the region has then."""
+
+    t: Array
+    x: Array
+
+
+class Surface:
+    """u(t, x) and its derivatives."""
+
+    equation: Equation
+
+    def evaluate(self, t: Array, x: Array) -> Point:
+        """The solution at times (n,) and states (n, d)."""
+        raise NotImplementedError
+
+    def window(self) -> tuple[Array, Array]:
+        """The lower and upper corners of a box of likely states, inside the region that is solved at t = 0."""
+        raise NotImplementedError
+
+    def contains(self, t: float, x: Array) -> NDArray[np.bool_]:
+        """Which of the states (n, d) lie in the region that is solved at time t."""
+        return np.full(len(x), True)
+
+    def drawn_inside(self, t: float, x: Array) -> Array:
+        """Each state, or the furthest point toward it that the solution holds."""
+        dynamics = self.equation.dynamics
+        outside = ~self.contains(t, x)
+        if not outside.any():
+            return x
+        near, far = np.tile(dynamics.start, (outside.sum(), 1)), x[outside]
+        for _ in range(30):
+            middle = np.where(dynamics.logarithmic, np.sqrt(np.abs(near * far)), (near + far) / 2)
+            inside = self.contains(t, middle)[:, None]
+            near, far = np.where(inside, middle, near), np.where(inside, far, middle)
+        x = x.copy()
+        x[outside] = near
+        return x
+
+    def grid(self) -> Grid:
+        raise UnsupportedError("this method keeps no grid; use solution.at(t, x), or method fd")
+
+    def nodes(self, t: float) -> Nodes:
+        raise UnsupportedError("only a lattice has nodes; use solution.at(t, x), or method lattice")
+
+    def exercise_boundary(self) -> ExerciseBoundary:
+        raise UnsupportedError("this method does not trace the exercise boundary; use method fd")
+
+    def at(self, t: ArrayLike, x: ArrayLike) -> Point:
+        """`evaluate`, for times and states of any shapes that broadcast."""
+        d, maturity = self.equation.dimension, self.equation.maturity
+        times, states = np.asarray(t, dtype=float), np.asarray(x, dtype=float)
+        if d == 1:
+            states = states[..., None]
+        if states.shape[-1:] != (d,):
+            raise InputError(f"x has shape {states.shape}; its last axis must hold the {d} coordinates")
+        if not np.all((times >= 0) & (times <= maturity * (1 + 1e-12))):
+            raise InputError(f"t must lie between 0 and the maturity, {maturity:g}")
+        if not np.all(np.isfinite(states)):
+            raise InputError("x must be finite")
+        shape = np.broadcast_shapes(times.shape, states.shape[:-1])
+        flat = self.evaluate(
+            np.minimum(np.broadcast_to(times, shape).ravel(), maturity),
+            np.broadcast_to(states, (*shape, d)).reshape(-1, d),
+        )
+        return Point(*(values.reshape(shape + values.shape[1:])[()] for values in flat))
+
+
+def _diffusion(equation: Equation) -> list:
+    return equation.dynamics.diffusion()
+
+
+def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -> Array:
+    """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
+    z = np.zeros_like(delta)
+    for i, row in enumerate(equation.derived(_diffusion)):
+        for j, entry in enumerate(row):
+            z[:, j] += evaluate(entry, t=t, x=x.T) * delta[:, i]
+    return z
+
+
+def with_payoffs(equation: Equation, t: Array, x: Array, u: Array) -> Array:
+    """Interpolated values, set right where the equation fixes them: at maturity, and where exercise is allowed."""
+    if equation.payoff is not None:
+        allowed = np.full(t.shape, equation.american)
+        if equation.dates:
+            dates = np.array(equation.dates)
+            rounding = 1e-12 * equation.maturity
+            allowed = np.searchsorted(dates, t + rounding, side="right") > np.searchsorted(dates, t - rounding)
+        u = np.where(allowed, np.maximum(u, evaluate(equation.payoff, t=t, x=x.T)), u)
+    at_maturity = t == equation.maturity
+    return np.where(at_maturity, evaluate(equation.terminal, x=x.T), u) if at_maturity.any() else u

@@ -1,0 +1,1 @@
+"""Questions that take several solves, or more than a value: compare, sweep, risk and two_stage."""

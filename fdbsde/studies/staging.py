@@ -1,0 +1,85 @@
+"""Risk in two stages (Ruszczynski and Yao, section 6.1): scenarios up to a horizon, and a repricing in each."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, shown
+from ..formulas.tree import Array, evaluate
+from ..problem.models import Model
+from ..problem.statement import Problem
+from ..solving.solution import Solution
+
+# A solution must hold the scenarios out to this many deviations. Beyond its grid, its value at the edge stands in.
+_DEVIATIONS = 5.0
+
+
+def two_stage(
+    reprice: Solution | Callable[..., Any], *, model: Model, horizon: float, driver: Any, **keys: Any
+) -> Problem:
+    """The problem whose value is the dynamic risk of a position's loss, reprice(0, X_0) - reprice(horizon, X_horizon).
+
+    Parameters
+    ----------
+    reprice : Solution, or function of (t, x)
+        The position's value. A function gets a time and a NumPy array of states, of shape (n,) in one dimension and
+        (n, d) in more; numba need not be able to compile it. Its own error is no part of the risk's reported error.
+    model : the real-world model of the scenarios
+    horizon : float
+    driver : the risk measure, such as `Coherent(aversion=0.5)`
+    **keys
+        Further arguments of `Problem`.
+    """
+    from ..formulas.functions import Uncompiled
+
+    problem = Problem(model=model, maturity=horizon, terminal=0, driver=driver, **keys)
+    if isinstance(reprice, Solution):
+        _require_cover(reprice, problem)
+    elif not callable(reprice):
+        raise InputError(f"reprice = {shown(reprice)} must be a Solution, or a function of (t, x)")
+    return dataclasses.replace(problem, terminal=Uncompiled(_Loss(reprice, problem)))
+
+
+class _Loss:
+    def __init__(self, reprice: Solution | Callable[..., Any], problem: Problem) -> None:
+        self._reprice, self._horizon = reprice, problem.equation.maturity
+        self._start = problem.equation.dynamics.start
+        here = isinstance(reprice, Solution) and np.array_equal(self._start, reprice.problem.equation.dynamics.start)
+        self._today = (
+            reprice.value if here and isinstance(reprice, Solution) else self._value(0.0, self._start[None])[0]
+        )
+
+    def __call__(self, x: Array) -> Array:
+        return self._today - self._value(self._horizon, x)
+
+    def _value(self, t: float, x: Array) -> Array:
+        reprice = self._reprice
+        if isinstance(reprice, Solution):
+            assert reprice.surface is not None
+            x, reprice = reprice.surface.drawn_inside(t, x), reprice.u
+        values = np.asarray(reprice(t, x[:, 0] if x.shape[1] == 1 else x), dtype=float)
+        if values.size != len(x):
+            raise InputError(f"reprice gave shape {values.shape} for {len(x)} states; it must give one value for each")
+        return values.ravel()
+
+
+def _require_cover(solution: Solution, problem: Problem) -> None:
+    inner, dynamics, horizon = solution.problem.equation, problem.equation.dynamics, problem.equation.maturity
+    if solution.surface is None or inner.dimension != problem.dimension or inner.maturity < horizon:
+        raise InputError("reprice must be a solution that has u(t, x), in the model's dimension, up to the horizon")
+    times, start = (np.arange(16) + 0.5) * horizon / 16, np.repeat(dynamics.start[:, None], 16, axis=1)
+    sigma = np.array([[evaluate(entry, t=times, x=start) + 0 * times for entry in row] for row in dynamics.diffusion()])
+    unit = np.where(dynamics.logarithmic, dynamics.start, 1)
+    drift = evaluate(dynamics.drift, t=times, x=start) / unit[:, None]
+    spread = _DEVIATIONS * np.sqrt(horizon) * sigma.mean(axis=2).T / unit
+    moves = np.vstack([spread, -spread]) + horizon * drift.mean(axis=1)
+    with np.errstate(over="ignore"):
+        states = np.clip(
+            np.where(dynamics.logarithmic, unit * np.exp(moves), dynamics.start + moves), dynamics.lower, dynamics.upper
+        )
+    if not solution.surface.contains(horizon, np.vstack([states, inner.dynamics.start])).all():
+        raise InputError("the scenarios at the horizon leave the grid of reprice; solve it with a larger width")

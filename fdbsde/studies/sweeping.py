@@ -1,0 +1,162 @@
+"""One problem at every combination of some parameters' values."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, SolverError, shown
+from ..formulas.tree import Array
+from ..output.tables import csv_text
+from ..problem.statement import Problem, overridden
+from ..runtime.cluster import bound, check_scheduler, distribute
+from ..runtime.progress import counted
+from ..solving.dispatch import checked_request, choose, solve
+from ..solving.method import Method, checked_number
+from ..solving.solution import Solution
+from .journal import Journal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_POINTS = 1_000_000
+
+
+class Row(NamedTuple):
+    """One point. After a `failure` the numbers are the best so far, or NaN. `omits` lists what `error` leaves out."""
+
+    parameters: dict[str, float]
+    value: float = math.nan
+    error: float = math.nan
+    delta: tuple[float, ...] = ()
+    method: str = ""
+    omits: str = ""
+    seed: int | None = None
+    seconds: float = math.nan
+    failure: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """The `rows` of a sweep over `ranges`, with the last parameter changing fastest."""
+
+    problem: Problem
+    ranges: Mapping[str, tuple[float, ...]]
+    rows: Sequence[Row]
+
+    def _array(self, field: str) -> Array:
+        entries = [math.nan if row.failure else getattr(row, field) for row in self.rows]
+        return np.reshape(entries, [len(values) for values in self.ranges.values()])
+
+    @property
+    def values(self) -> Array:
+        """With an axis for each parameter, and NaN where a point failed."""
+        return self._array("value")
+
+    @property
+    def errors(self) -> Array:
+        return self._array("error")
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The table as CSV text, which is also saved if a path is given."""
+        d = max(len(row.delta) for row in self.rows)
+        deltas = ["delta"] if d == 1 else [f"delta[{k}]" for k in range(d)]
+        cells = [
+            [*row.parameters.values(), row.value, row.error, *row.delta, *[None] * (d - len(row.delta)), *row[4:]]
+            for row in self.rows
+        ]
+        return csv_text([[*self.ranges, "value", "error", *deltas, *Row._fields[4:]], *cells], path)
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
+        """Draw a curve for one parameter, or a surface for two."""
+        from ..output.plotting import plot_sweep
+
+        return plot_sweep(self, path)
+
+
+def sweep(
+    problem: Problem,
+    ranges: Mapping[str, Iterable[float]],
+    method: str | Method = "auto",
+    *,
+    tol: float | None = None,
+    seed: int | None = None,
+    scheduler: Any = None,
+    journal: str | os.PathLike[str] | None = None,
+    **options: Any,
+) -> Sweep:
+    """Solve at every combination of some parameters' values, on all cores. A failed point loses no other.
+
+    Parameters
+    ----------
+    ranges : mapping of parameter names to their values
+    scheduler : address of a Dask scheduler, or a client, optional
+        Its workers then take the points, whatever the method.
+    journal : path, optional
+        Each finished row is added to this file, and the same sweep resumes from it.
+    problem, method, tol, seed, **options
+        As for `solve`.
+
+    Examples
+    --------
+    >>> import fdbsde
+    >>> fdbsde.sweep(fdbsde.load("margin-call"), {"K": [19, 20, 21]}, tol=1e-5).values.round(3)
+    array([2.711, 2.196, 1.759])
+    """
+    checked_request(problem, tol, seed)
+    if not isinstance(ranges, Mapping) or not ranges or not all(isinstance(each, Iterable) for each in ranges.values()):
+        raise InputError(f'ranges = {shown(ranges)} must give each parameter its values, as in {{"K": [19, 20]}}')
+    overridden(problem.parameters, ranges)
+    choose(problem, method, options)
+    check_scheduler(scheduler)
+    grid = {
+        name: tuple(checked_number(name, value, -1e308, 1e308) for value in values) for name, values in ranges.items()
+    }
+    if not 0 < (count := math.prod(map(len, grid.values()))) <= MAX_POINTS:
+        raise InputError(f"the sweep has {count} points; give from 1 to {MAX_POINTS}")
+
+    recipe = bound(_point, problem, method, tol, seed, options)
+    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    kept = Journal(journal, (problem, method, tol, seed, sorted(options.items())))
+    found = counted(kept.rows(points, lambda missing: distribute(scheduler, recipe, missing)), count, "sweep")
+    return Sweep(problem, grid, [(row := Row(*cells))._replace(delta=tuple(row.delta)) for cells in found])
+
+
+def _point(
+    problem: Problem, method: str | Method, tol: float | None, seed: int | None, options: dict[str, Any],
+    parameters: dict[str, float],
+) -> Row:  # fmt: skip
+    solution: Solution | None
+    try:
+        solution, failure = solve(problem.with_parameters(**parameters), method, tol=tol, seed=seed, **options), ""
+    except (InputError, SolverError) as error:
+        solution, failure = getattr(error, "solution", None), str(error)
+    if solution is None:
+        return Row(parameters, failure=failure)
+    return Row(
+        parameters, solution.value, solution.error, tuple(solution.delta.tolist()), solution.method,
+        " ".join(solution.omits), solution.settings.get("seed"), solution.seconds, failure,
+    )  # fmt: skip
+
+
+def parse_range(text: str) -> tuple[str, list[float]]:
+    """NAME=START:STOP:STEP, with both ends, or NAME=A,B,C. Decimal arithmetic keeps 0.1:0.3:0.1 exact."""
+    name, _, values = text.partition("=")
+    try:
+        if ":" not in values:
+            return name.strip(), [float(value) for value in values.split(",")]
+        start, stop, step = (Decimal(part) for part in values.split(":"))
+        if not 0 <= (stop - start) / step < MAX_POINTS:
+            raise InputError(f"{shown(text)} must step from its start toward its stop, in under {MAX_POINTS} steps")
+        return name.strip(), [float(start + k * step) for k in range(int((stop - start) / step) + 1)]
+    except (ValueError, ArithmeticError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{shown(text)} must have the form NAME=START:STOP:STEP or NAME=A,B,C") from None

@@ -1,0 +1,1 @@
+"""Random numbers, paths, and the devices that they run on."""

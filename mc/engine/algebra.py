@@ -1,0 +1,39 @@
+"""Small normal equations. They are solved here, not by LAPACK, whose last bits can depend on its threads."""
+
+from __future__ import annotations
+
+import math
+
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.jit import bare
+
+
+@bare
+def solve_normal(matrix: Array, rights: Array) -> None:
+    """Solve in place for each row of `rights`, by Cholesky on the lower triangle.
+
+    A function that those before it already span gets the coefficient 0, which handles any rank deficiency.
+    """
+    n = len(matrix)
+    for i in range(n):
+        start, original = 0, matrix[i, i]
+        while start < i and matrix[i, start] == 0:
+            start += 1
+        for j in range(start, i + 1):
+            total = matrix[i, j]
+            for k in range(start, j):
+                total -= matrix[i, k] * matrix[j, k]
+            if j < i:
+                matrix[i, j] = total * matrix[j, j]
+            else:  # The diagonal holds the inverse of the pivot.
+                matrix[i, i] = 1 / math.sqrt(total) if total > 1e-10 * original else 0.0
+    for r in range(len(rights)):
+        for i in range(n):
+            total = rights[r, i]
+            for k in range(i):
+                total -= matrix[i, k] * rights[r, k]
+            rights[r, i] = total * matrix[i, i]
+        for i in range(n - 1, -1, -1):
+            rights[r, i] *= matrix[i, i]
+            for k in range(i):
+                rights[r, k] -= matrix[i, k] * rights[r, i]

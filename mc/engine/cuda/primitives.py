@@ -1,0 +1,148 @@
+"""The GPU's twins of the operations that cross lanes. A block of threads is a block of paths, and a thread is a lane.
+
+Rows of the work space are contiguous across lanes, so every access to them is coalesced. All threads of a block must
+reach each function here that has a barrier.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import cuda, float64
+
+from fdbsde.runtime.pointers import Pointer, at
+
+from ...fits.basis_fit import Fit, expand, local_size, parts
+from .. import lanes as serial
+from ..lanes import BLOCK
+from ..philox import Stream, _uniform, normal_pair, philox
+
+_WARP = 32
+_TERMS, _STAGED = BLOCK + _WARP, 5 * BLOCK
+scan_lanes = serial.report_first
+
+
+def lanes(count: int) -> range:
+    return range(cuda.threadIdx.x, count, BLOCK)
+
+
+def owned(first: int, end: int) -> range:
+    return range(first + cuda.blockIdx.x, end, cuda.gridDim.x)
+
+
+def own(rows: Any) -> Pointer:
+    return at(rows, cuda.blockIdx.x * rows.shape[1])
+
+
+def leader() -> bool:
+    return cuda.threadIdx.x == 0
+
+
+def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
+    """In float64 and in shared memory: one warp folds the four, and the leader sums that."""
+    terms, lane = cuda.shared.array(_TERMS, float64), cuda.threadIdx.x
+    terms[lane] = np.float64(a[lane]) * np.float64(b[lane])
+    cuda.syncthreads()
+    if lane < _WARP:
+        terms[BLOCK + lane] = terms[lane] + terms[lane + _WARP] + terms[lane + 2 * _WARP] + terms[lane + 3 * _WARP]
+    cuda.syncthreads()
+    if lane == 0:
+        found = 0.0
+        for k in range(_WARP):
+            found += terms[BLOCK + k]
+        total[0] += found
+
+
+def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, report: Pointer) -> None:
+    if cuda.syncthreads_or(0 if abs(values[cuda.threadIdx.x]) < math.inf else 1):
+        if leader():
+            scan_lanes(values, step, d, x, y, report)
+        cuda.syncthreads()
+
+
+def _words(stream: Stream, block: int, step: int, counter: int) -> tuple[Any, Any, Any, Any]:
+    seed = np.uint64(stream.seed)
+    return philox(
+        np.uint64(counter), np.uint64(block), np.uint64(step), np.uint64(stream.purpose), seed, seed >> np.uint64(32)
+    )
+
+
+def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) -> None:
+    """Each thread computes the counters of its own entries. That repeats some, but needs no barrier."""
+    quarter = count // 4
+    for m in lanes(count):
+        out[m] = _uniform(_words(stream, block, step, m % quarter)[m // quarter])
+        if out[m] == 1:  # In float32 the largest round up.
+            out[m] = 1 - 2.0**-24
+
+
+def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
+    drawn = BLOCK // 2 if stream.antithetic else BLOCK
+    quarter, lane = d * drawn // 4, cuda.threadIdx.x
+    for k in range(d):
+        entry = k * drawn + lane % drawn
+        a, b, c, e = _words(stream, block, step, entry % quarter)
+        odd = entry // quarter % 2 == 1
+        first, second = normal_pair(_uniform(b if odd else a), _uniform(e if odd else c))
+        found = first if entry < 2 * quarter else second
+        out[k * BLOCK + lane] = found if lane < drawn else -found
+
+
+def log_of_normal(x: float, offset: float) -> float:
+    return math.log(x) + offset * math.log(2.0)
+
+
+def _local(fit: Fit, a: int, m: int, staged: Any, standard: Pointer, monomials: Pointer) -> float:
+    """Function a at lane m, and after the functions the response."""
+    size, terms = local_size(fit), len(fit.terms)
+    if a == size:
+        return staged[4 * BLOCK + m]
+    if a >= size - fit.extras:
+        return standard[(fit.frames.shape[2] - (size - a)) * BLOCK + m]
+    return staged[(1 + a // terms) * BLOCK + m] * monomials[a % terms * BLOCK + m]
+
+
+def accumulate(fit: Fit, step: int, d: int, work: Pointer, responses: Pointer, sums: Pointer) -> None:
+    """A thread to each entry of the normal equations, so that no atomics are needed and the order is fixed."""
+    expand(fit, step, d, work)
+    standard, cell, monomials, _ = parts(fit, d, work)
+    staged, lane, width = cuda.shared.array(_STAGED, float64), cuda.threadIdx.x, local_size(fit) + 1
+    for k in range(4):
+        staged[k * BLOCK + lane] = cell[k * BLOCK + lane]
+    staged[4 * BLOCK + lane] = responses[lane]
+    cuda.syncthreads()
+    for entry in lanes(width * width):
+        a, b = entry // width, entry % width
+        for m in range(BLOCK if b >= a else 0):
+            product = _local(fit, a, m, staged, standard, monomials) * _local(fit, b, m, staged, standard, monomials)
+            sums[int(staged[m]) * width * width + entry] += product
+    cuda.syncthreads()
+
+
+def fold(rows: Any, total: Any) -> None:
+    """A kernel: the sum of the blocks' rows, in their order."""
+    column = cuda.blockIdx.x * BLOCK + cuda.threadIdx.x
+    if column < rows.shape[1]:
+        found = 0.0
+        for block in range(rows.shape[0]):
+            found += rows[block, column]
+        total[column] = found
+
+
+def clear(rows: Any) -> None:
+    """A kernel."""
+    for index in owned(0, rows.shape[0]):
+        for column in lanes(rows.shape[1]):
+            rows[index, column] = 0.0
+
+
+def simulated(function: Any) -> Any:
+    """A kernel for the simulator, which gives thread numbers only to the module that a kernel is defined in."""
+
+    def entry(*arguments: Any) -> None:
+        with np.errstate(all="ignore"):
+            function(*arguments)
+
+    return cuda.jit(entry)

@@ -1,0 +1,111 @@
+"""Where kernels run.
+
+Every kernel ends in the arguments (first, end, sums, space, report): its range of jobs, and arrays with a row for each
+thread or block of threads. So one source serves the CPU here and a GPU in `cuda`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from fdbsde.errors import InputError, require_choice
+from fdbsde.formulas.tree import Array
+from fdbsde.problem.faults import fault
+from fdbsde.problem.statement import Equation
+from fdbsde.runtime.cluster import check_scheduler
+from fdbsde.runtime.pointers import aligned_zeros
+from fdbsde.runtime.threads import parallel_map
+from fdbsde.solving.method import Method
+
+from .lanes import BLOCK
+from .paths import Motion
+
+
+class Launch(NamedTuple):
+    """A kernel's `jobs`, which a CPU takes a `chunk` at a time, with `rows` of work space.
+
+    They add to `width` sums; or if `by_job`, each to `width` of its own.
+    """
+
+    kernel: Callable[..., None]
+    arguments: tuple[Any, ...]
+    jobs: range
+    chunk: int
+    rows: int
+    width: int = 0
+    by_job: bool = False
+
+
+def new_reports(count: int, d: int) -> Array:
+    """Rows of the step of the first value that was not finite, or -1, and the state, y and z there."""
+    return np.hstack([np.full((count, 1), -1.0), np.zeros((count, 2 * d + 1))])
+
+
+@dataclass(frozen=True)
+class Processor:
+    """The CPU. Chunks are fixed and summed in order, so no result depends on the number of threads."""
+
+    def keep(self, array: Array) -> Any:
+        """States that stay where kernels run."""
+        return array
+
+    def copy(self, kept: Any) -> Any:
+        return kept.copy()
+
+    def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
+        """The sums, and the reports."""
+        shared = np.zeros((len(launch.jobs) * launch.by_job, launch.width))
+
+        def run(first: int) -> tuple[Array, Array]:
+            sums, report = shared if launch.by_job else np.zeros((1, launch.width)), new_reports(1, d)
+            end, space = min(first + launch.chunk, launch.jobs.stop), aligned_zeros(launch.rows * BLOCK)[None]
+            launch.kernel(*launch.arguments, first, end, sums, space, report)
+            return sums[0], report[0]
+
+        sums, reports = zip(*parallel_map(run, launch.jobs[:: launch.chunk]), strict=True)
+        return shared if launch.by_job else np.sum(sums, axis=0), np.array(reports)
+
+    def run(self, launch: Launch, equation: Equation, motion: Motion) -> Array:
+        """The sums. Raises if the kernel met a value that is not finite."""
+        sums, reports = self.execute(launch, d := equation.dimension)
+        for report in reports[reports[:, 0] >= 0]:
+            raise fault(equation, motion.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
+        return sums
+
+
+CPU = Processor()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampled(Method):
+    """The options that say where a Monte Carlo method runs."""
+
+    device: str = "cpu"
+    precision: str = "float64"
+    scheduler: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("device", self.device, ["cpu", "cuda"])
+        require_choice("precision", self.precision, ["float64", "float32"])
+        check_scheduler(self.scheduler)
+        if self.device == "cpu" and self.precision != "float64":
+            raise InputError('precision = "float32" is for device = "cuda"; give that, or drop it')
+
+    @property
+    def processor(self) -> Processor:
+        if self.device == "cpu":
+            return CPU
+        from .cuda import Gpu
+
+        return Gpu(self.precision)
+
+    @property
+    def portable(self) -> Self:
+        """The same method as a worker gets it."""
+        return dataclasses.replace(self, scheduler=None)

@@ -1,0 +1,51 @@
+"""The few operations in which a block of paths differs between a CPU thread and a block of CUDA threads.
+
+A block has one lane for each path. Code that loops over `lanes` touches no other lane's numbers, so on a GPU each lane
+is a thread. `cuda/primitives.py` has their twins.
+"""
+
+from __future__ import annotations
+
+import math
+
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.jit import bare, inner, summing
+from fdbsde.runtime.pointers import Pointer, at
+
+BLOCK = 128
+# `lanes(n)`: this thread's entries among n from the start of a row. `owned(first, end)`: its block's share of jobs.
+lanes = owned = range
+
+
+@inner
+def own(rows: Array) -> Pointer:
+    """This block's row of an array that has one for each."""
+    return at(rows, 0)
+
+
+@inner
+def leader() -> bool:
+    """Whether this thread writes what is common to the block."""
+    return True
+
+
+@summing
+def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
+    """Add the sum over the lanes of a b to one number, which only the leader may read."""
+    found = 0.0
+    for m in range(BLOCK):
+        found += a[m] * b[m]
+    total[0] += found
+
+
+@bare
+def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, report: Pointer) -> None:
+    """Report the first value that is not finite, before a maximum or a regression can hide it. z follows y."""
+    count = 0
+    for m in range(BLOCK):
+        count += not abs(values[m]) < math.inf
+    for m in range(BLOCK if count else 0):
+        if report[0] < 0 and not abs(values[m]) < math.inf:
+            report[0] = step
+            for k in range(2 * d + 1):
+                report[1 + k] = x[k * BLOCK + m] if k < d else y[(k - d) * BLOCK + m]

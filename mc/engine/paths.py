@@ -1,0 +1,214 @@
+"""Moving a block of paths, and Z from a gradient along them. All arrays are d rows of `BLOCK` paths.
+
+A path's raw state is its logarithm where the coordinate is a price. Gaussian models step exactly. Others take Euler
+steps whose coefficients see the state cut to its range, which for Heston is the full truncation of Lord et al. (2010).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.jit import bare, inner
+from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.runtime.vectormath import exp
+
+from .lanes import BLOCK, lanes
+
+# How a correlation factor is stored: not at all; with each column constant below the diagonal; in full.
+INDEPENDENT, COMMON, DENSE = range(3)
+LOGARITHMIC, LOWER, UPPER, REFLECTS_BELOW, REFLECTS_ABOVE = range(5)
+
+
+class Motion(NamedTuple):
+    """A model on a grid of times. `coordinates` has the five rows named above.
+
+    Gaussian, if `coefficients` is 0: step i adds `shifts[i] + scales[i] * (factor @ normals)`, where the factor is
+    `factors[i]` or the only one. Otherwise that formula gives the drift and then the diffusion, row by row, or
+    only its diagonal if the `structure` is independent.
+    """
+
+    times: Array
+    start: Array
+    coordinates: Array
+    shifts: Array
+    scales: Array
+    volatilities: Array
+    factors: Array
+    structure: int
+    coefficients: int
+    numbers: Array
+
+
+@inner
+def add_multiple(weight: float, source: Pointer, target: Pointer) -> None:
+    for m in lanes(BLOCK):
+        target[m] += weight * source[m]
+
+
+@inner
+def add_product(a: Pointer, b: Pointer, target: Pointer) -> None:
+    for m in lanes(BLOCK):
+        target[m] += a[m] * b[m]
+
+
+@inner
+def fill(count: int, value: float, target: Pointer) -> None:
+    for m in lanes(count):
+        target[m] = value
+
+
+@inner
+def copy(count: int, source: Pointer, target: Pointer) -> None:
+    for m in lanes(count):
+        target[m] = source[m]
+
+
+@inner
+def row(rows: Pointer, index: int) -> Pointer:
+    return at(rows, index * BLOCK)
+
+
+def spare_rows(motion: Motion) -> int:
+    """The work space that the functions below need."""
+    d = len(motion.start)
+    return 1 + d + (d if motion.structure == INDEPENDENT else d * d) * (motion.coefficients != 0)
+
+
+@bare
+def begin(motion: Motion, raw: Pointer) -> None:
+    for k in range(len(motion.start)):
+        fill(BLOCK, motion.start[k], row(raw, k))
+
+
+@bare
+def observe(motion: Motion, step: int, raw: Pointer, x: Pointer, spare: Pointer) -> None:
+    """The states x. For an Euler model `spare` then holds the coefficients, which `hedge` and `advance` read."""
+    d = len(motion.start)
+    for k in range(d):
+        source, target, lower, upper = (
+            row(raw, k),
+            row(x, k),
+            motion.coordinates[LOWER, k],
+            motion.coordinates[UPPER, k],
+        )
+        if motion.coordinates[LOGARITHMIC, k]:
+            for m in lanes(BLOCK):
+                target[m] = exp(source[m])
+        else:
+            for m in lanes(BLOCK):
+                target[m] = lower if source[m] < lower else upper if source[m] > upper else source[m]
+    if motion.coefficients:
+        call_formula(
+            motion.coefficients, BLOCK, d, BLOCK, motion.times[step], motion.numbers, x, x, x, x, x, row(spare, 1)
+        )
+
+
+@bare
+def exact_step(motion: Motion, step: int, sign: float, draws: Pointer, raw: Pointer, spare: Pointer) -> None:
+    """Take a Gaussian step, or with sign -1 take it back."""
+    factor = min(step, len(motion.factors) - 1)
+    fill(BLOCK, 0.0, spare)
+    for k in range(len(motion.start)):
+        target, own, scale = row(raw, k), row(draws, k), sign * motion.scales[step, k]
+        if motion.structure == DENSE:
+            fill(BLOCK, 0.0, spare)
+            for j in range(k):
+                add_multiple(motion.factors[factor, k, j], row(draws, j), spare)
+        elif motion.structure == COMMON and k:
+            add_multiple(motion.factors[factor, k, k - 1], row(draws, k - 1), spare)
+        shift, diagonal = sign * motion.shifts[step, k], motion.factors[factor, k, k]
+        for m in lanes(BLOCK):
+            target[m] += shift + scale * (spare[m] + diagonal * own[m])
+
+
+@bare
+def advance(motion: Motion, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
+    """One step forward. An Euler model must have been observed at this step."""
+    if not motion.coefficients:
+        exact_step(motion, step, 1.0, draws, raw, spare)
+        return
+    d, dt = len(motion.start), motion.times[step + 1] - motion.times[step]
+    columns = 1 if motion.structure == INDEPENDENT else d
+    for k in range(d):
+        target, state, drift = row(raw, k), row(x, k), row(spare, 1 + k)
+        logarithmic = motion.coordinates[LOGARITHMIC, k] != 0
+        for j in range(-1, columns):
+            noise, draw = row(spare, 1 + d + k * columns + max(j, 0)), row(draws, k if columns == 1 else max(j, 0))
+            for m in lanes(BLOCK):
+                size = (drift[m] if j < 0 else noise[m]) / (state[m] if logarithmic else 1.0)
+                target[m] += size * (dt if j < 0 else math.sqrt(dt) * draw[m] - 0.5 * logarithmic * size * dt)
+        for side in range(2):
+            bound = motion.coordinates[LOWER + side, k]
+            for m in lanes(BLOCK if motion.coordinates[REFLECTS_BELOW + side, k] else 0):
+                target[m] = bound + (1 - 2 * side) * abs(target[m] - bound)
+
+
+@bare
+def hedge(motion: Motion, step: int, x: Pointer, grad: Pointer, z: Pointer, spare: Pointer) -> None:
+    """z = sigma^T grad."""
+    d = len(motion.start)
+    if motion.coefficients:
+        fill(d * BLOCK, 0.0, z)
+        columns = 1 if motion.structure == INDEPENDENT else d
+        for k in range(d * columns):
+            add_product(row(spare, 1 + d + k), row(grad, k // columns), row(z, k % d))
+        return
+    factor = min(step, len(motion.factors) - 1)
+    for k in range(d):
+        target, slope, state, volatility = row(z, k), row(grad, k), row(x, k), motion.volatilities[step, k]
+        logarithmic = motion.coordinates[LOGARITHMIC, k] != 0
+        for m in lanes(BLOCK):
+            target[m] = volatility * slope[m] * (state[m] if logarithmic else 1.0)
+    if motion.structure == COMMON:
+        fill(BLOCK, 0.0, spare)
+        for k in range(d - 1, -1, -1):
+            target, diagonal, below = row(z, k), motion.factors[factor, k, k], motion.factors[factor, d - 1, k]
+            for m in lanes(BLOCK):
+                target[m], spare[m] = diagonal * target[m] + below * spare[m], spare[m] + target[m]
+    for k in range(d if motion.structure == DENSE else 0):
+        target, diagonal = row(z, k), motion.factors[factor, k, k]
+        for m in lanes(BLOCK):
+            target[m] *= diagonal
+        for j in range(k + 1, d):
+            add_multiple(motion.factors[factor, j, k], row(z, j), target)
+
+
+def to_blocks(points: Array) -> Array:
+    """Points (n, d) as blocks (blocks, d, BLOCK); the last is filled up with the last point."""
+    padded = np.pad(points, ((0, -len(points) % BLOCK), (0, 0)), mode="edge")
+    return np.ascontiguousarray(padded.reshape(-1, BLOCK, points.shape[1]).transpose(0, 2, 1))
+
+
+def from_blocks(blocks: NDArray[np.float64]) -> Array:
+    """Blocks (blocks, rows, BLOCK) as rows (rows, points)."""
+    return blocks.transpose(1, 0, 2).reshape(blocks.shape[1], -1)
+
+
+@bare
+def add_drift_of(motion: Motion, step: int, x: Pointer, push: Pointer, drift: Pointer, spare: Pointer) -> None:
+    """Add the drift of W that pushes a Gaussian state so, as far as its noise can: sigma^-1 push. Overwrites `push`."""
+    factor = min(step, len(motion.factors) - 1)
+    fill(BLOCK, 0.0, spare)
+    for k in range(len(motion.start)):
+        own, state, volatility, diagonal = (
+            row(push, k),
+            row(x, k),
+            motion.volatilities[step, k],
+            motion.factors[factor, k, k],
+        )
+        if motion.structure == DENSE:
+            fill(BLOCK, 0.0, spare)
+        for j in range(0 if motion.structure == DENSE else max(k - 1, 0) if motion.structure == COMMON else k, k):
+            add_multiple(motion.factors[factor, k, j], row(push, j), spare)
+        logarithmic, usable = motion.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
+        for m in lanes(BLOCK):
+            own[m] = (
+                (own[m] / (volatility * (state[m] if logarithmic else 1.0)) - spare[m]) / diagonal if usable else 0.0
+            )
+        add_multiple(1.0, own, row(drift, k))

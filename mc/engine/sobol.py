@@ -1,0 +1,44 @@
+"""Scrambled Sobol points, laid along paths by a Brownian bridge so that the best coordinates shape the whole path."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections import deque
+
+import numpy as np
+
+from fdbsde.errors import InputError
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.memory import shortage
+
+from .philox import BLOCK, Stream
+
+_MOST_COORDINATES = 21201
+
+
+def sobol_stream(stream: Stream, blocks: int, times: Array, d: int) -> Stream:
+    """The same address, with a table of quasi-random normals. Unlike Philox numbers, these are stored."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    steps = len(times) - 1
+    if steps * d > _MOST_COORDINATES or (lacking := shortage(40.0 * blocks * BLOCK * steps * d)):
+        cause = f"has {_MOST_COORDINATES} coordinates, not {steps * d}" if steps * d > _MOST_COORDINATES else lacking
+        raise InputError(f'sequence = "sobol" {cause}; use fewer steps or paths, or sequence = "philox"')
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        engine = qmc.Sobol(steps * d, seed=np.random.default_rng([stream.seed, stream.purpose]))
+        draws = iter(ndtri(engine.random(blocks * BLOCK) + 2.0**-31).T.reshape(steps, d, -1))
+    path = np.zeros((steps + 1, d, blocks * BLOCK))
+    path[-1] = math.sqrt(times[-1]) * next(draws)
+    gaps = deque([(0, steps)])
+    while gaps:
+        left, right = gaps.popleft()
+        if right - left > 1:
+            middle = (left + right) // 2
+            share = (times[middle] - times[left]) / (times[right] - times[left])
+            deviation = math.sqrt(share * (times[right] - times[middle]))
+            path[middle] = path[left] + share * (path[right] - path[left]) + deviation * next(draws)
+            gaps += [(left, middle), (middle, right)]
+    table = (np.diff(path, axis=0) / np.sqrt(np.diff(times))[:, None, None]).reshape(steps, d, blocks, BLOCK)
+    return stream._replace(table=np.ascontiguousarray(table.transpose(2, 0, 1, 3)).reshape(blocks, steps, -1))

@@ -1,0 +1,65 @@
+"""Keeping local fits finite under a driver that grows faster than linearly in z.
+
+Noise in z raises such a driver, which raises the noise a step earlier. So these fits are trained with z cut to a ball,
+as in Gobet, Lopez-Salas, Turkedjiev and Vazquez (2016). The value and the audit use the driver as it is.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.errors import SolverError
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import substitute
+from fdbsde.formulas.proofs import growth
+from fdbsde.formulas.tree import Node, evaluate
+from fdbsde.problem.statement import Equation
+
+from .philox import Stream, purpose
+from .sampling import PILOT, pilot, states
+from .simulation import Setting
+
+_STEPS = 8
+# The ball's radius, in units of the typical |Z| without the driver's nonlinear part.
+_RADIUS = 3.0
+# A value of this many times what paths pay is no answer if it is lost in its error, nor is an error as much larger.
+_DIVERGED = 100.0
+
+
+def payments(equation: Equation) -> tuple[float, float]:
+    """The mean and the deviation of the terminal function plus the running cost, on a pilot sample."""
+    setting = equation.derived(Setting)
+    times = np.linspace(0, equation.maturity, max(_STEPS, setting.stable_steps) + 1)
+    motion, zero = setting.motion(times), np.zeros((equation.dimension, 1))
+    total = np.zeros(1)
+    for t, raw in zip(times, pilot(motion, Stream(0, purpose(PILOT, 61))), strict=True):
+        x = states(motion, raw)
+        if t < equation.maturity:
+            paid = times[1] * evaluate(equation.driver, t=t, x=x, y=0.0, z=zero, grad=zero, extra=0.0)
+        else:
+            paid = evaluate(equation.terminal, x=x)
+        total = total + np.nan_to_num(paid, nan=0.0, posinf=0.0, neginf=0.0)
+    return float(total.mean()), float(total.std())
+
+
+def tamed(equation: Equation, driver: Node) -> Node:
+    """The driver itself, unless it is known to be a power of z above the first."""
+    if not 1 < growth(driver, frozenset({"z", "grad"})) < math.inf:
+        return driver
+    radius = _RADIUS * equation.derived(payments)[1] / math.sqrt(equation.maturity)
+    if not radius:
+        return driver
+    share = tree.number(radius) / tree.apply("max", tree.norm(tree.Z), tree.number(radius))
+    return substitute(driver, {"z": share * tree.Z, "grad": share * tree.GRAD})
+
+
+def require_no_divergence(equation: Equation, value: float, error: float, mend: str) -> None:
+    """Where the pilot's paths all pay the same, there is no size to go by."""
+    if error < abs(value) / 2:
+        return
+    mean, deviation = equation.derived(payments)
+    most = _DIVERGED * (abs(mean) + deviation)
+    if deviation and not (abs(value) <= most and error <= _DIVERGED * most):
+        raise SolverError(f"the fit diverged, to {value:.3g} +/- {error:.2g}; {mend}")

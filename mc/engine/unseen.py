@@ -1,0 +1,122 @@
+"""What a sample may have missed when nearly nothing paid. Its spread is then about 0, but its error is not."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import substitute
+from fdbsde.formulas.proofs import value_range
+from fdbsde.formulas.tree import Array, Node, evaluate
+from fdbsde.problem.statement import Equation
+
+from .paths import LOGARITHMIC, LOWER, UPPER, Motion, from_blocks
+from .philox import Stream, purpose
+from .sampling import PILOT, PILOT_BLOCKS, started, states, walk
+from .simulation import Setting
+
+_HANDFUL, _TIMES = 8, 16
+# A normal variable is further out once in 1e11. The tails of an Euler model are not known, and get more room.
+_DEVIATIONS, _EULER_DEVIATIONS = 6.8, 12.0
+
+
+class Payment(NamedTuple):
+    """A formula in t and x, at one step of the pilot's grid. A running one has the length of its step as `weight`."""
+
+    formula: Node
+    step: int
+    weight: float = 0.0
+
+
+def unseen_error(equation: Equation, paths: int) -> float:
+    """What to add to the error of a mean over so many paths; 0 unless nearly all paths pay the same.
+
+    An event that none of n paths has met has a probability below 3 / n, with 95% confidence.
+    """
+    return 3 * equation.derived(_stake) / paths
+
+
+def _stake(equation: Equation) -> float:
+    """How much a rare path can differ from the usual ones, or 0 if the usual ones differ among themselves."""
+    if not equation.maturity:
+        return 0.0
+    setting = equation.derived(Setting)
+    times, payments = _payments(setting)
+    motion = setting.motion(times)
+    # One block settles nearly every problem.
+    for blocks in (1, PILOT_BLOCKS):
+        raw, sample = started(motion, blocks), []
+        unusual = np.zeros(raw[:, 0].size, dtype=bool)
+        for step in range(1, len(times)):
+            walk(motion, Stream(0, purpose(PILOT, 62)), step - 1, step, raw)
+            due = [payment.formula for payment in payments if payment.step == step]
+            for formula in due:
+                values = _values(formula, times[step], states(motion, raw))
+                unusual |= ~np.isclose(values, np.median(values), rtol=1e-12, atol=0)
+            if unusual.sum() >= _HANDFUL:
+                return 0.0
+            sample.append(_Likely(motion, step, from_blocks(raw)))
+    lumps, running = [0.0], 0.0
+    for formula, step, weight in payments:
+        width = sample[step - 1].width(formula)
+        running += weight * width
+        lumps.append(0.0 if weight else width)
+    return (max(lumps) + running) * math.exp(max(setting.rate, 0) * equation.maturity)
+
+
+def _payments(setting: Setting) -> tuple[Array, list[Payment]]:
+    """The pilot's times, and what is paid at them."""
+    equation, nothing = setting.equation, tree.number(np.zeros(setting.d))
+    free = substitute(equation.driver, {"y": tree.number(0), "z": nothing, "grad": nothing, "extra": tree.number(0)})
+    low, high = value_range(free, **setting.domain.boxes)
+    runs = "x" in free.variables and low < high
+    one_step = setting.gaussian and not runs and not equation.american
+    times = np.linspace(0, equation.maturity, 2 if one_step else _TIMES + 1)
+    dates = equation.dates[:: -(1 + len(equation.dates) // _TIMES)]
+    times = np.union1d(times, [*dates, *setting.breaks[:_TIMES]])
+    payments = [Payment(equation.terminal, len(times) - 1)]
+    for step in range(1, len(times)):
+        if equation.payoff is not None and (equation.american or times[step] in dates):
+            payments.append(Payment(equation.payoff, step))
+        if runs:
+            payments.append(Payment(free, step, times[step] - times[step - 1]))
+    return times, payments
+
+
+def _values(formula: Node, t: float, x: Array) -> Array:
+    return np.broadcast_to(evaluate(formula, t=t, x=x), x.shape[1:])
+
+
+class _Likely:
+    """The box of likely raw states at one step, and a few of the pilot's states in it."""
+
+    def __init__(self, motion: Motion, step: int, raw: Array) -> None:
+        self._motion, self._t, self._some = motion, motion.times[step], raw[:, :256].copy()
+        if motion.coefficients:
+            self._middle = np.median(raw, axis=1)[:, None]
+            furthest = np.abs(raw - self._middle).max(axis=1)
+            self._reach = np.maximum(_EULER_DEVIATIONS * (raw - self._middle).std(axis=1), 2 * furthest)[:, None]
+        else:
+            self._middle = (motion.start + motion.shifts[:step].sum(axis=0))[:, None]
+            self._reach = _DEVIATIONS * np.linalg.norm(motion.scales[:step], axis=0)[:, None]
+
+    def _states(self, moves: Array) -> Array:
+        logarithmic, lower, upper = self._motion.coordinates[[LOGARITHMIC, LOWER, UPPER], :, None]
+        raw = self._middle + np.clip(moves, -self._reach, self._reach)
+        with np.errstate(over="ignore"):
+            return np.where(logarithmic, np.exp(raw), np.clip(raw, lower, upper))
+
+    def width(self, formula: Node) -> float:
+        """How far apart the values of a formula can be."""
+        corners = self._states(self._reach * [-1, 1])
+        low, high = value_range(formula, t=(self._t, self._t), x=(corners[:, 0], corners[:, 1]))
+        if math.isfinite(high - low):
+            return high - low
+        # A Python function, or a pole: stressed states are all there is to go by.
+        stressed = [self._states(factor * (self._some - self._middle)) for factor in (1, -2, 3, -5, 8)]
+        values = _values(formula, self._t, np.hstack([corners, *stressed]))
+        values = values[np.isfinite(values)]
+        return float(np.ptp(values)) if len(values) else 0.0

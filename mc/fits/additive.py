@@ -1,0 +1,236 @@
+"""A sum of splines and a quadratic form: its values, its expectation a step ahead, and its least squares."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas.tree import Array
+
+from ..engine.simulation import Setting
+from ..engine.states import States, dots
+from . import splines
+from .structure import Structure
+
+# The price of a spline's second differences, in paths. It only carries a spline through cells with few paths or none.
+_SMOOTHING = 0.03
+_MOST_ITERATIONS = 60
+Operator = Callable[[Array], Array]
+
+
+class Frame(NamedTuple):
+    """A feature lies in cell (feature - `lows`) `scales`. Both are columns."""
+
+    lows: Array
+    scales: Array
+
+
+class Additive(NamedTuple):
+    """The splines' `coefficients` (features, cells + 2), plus level + linear . raw + raw . (curvature raw) / 2.
+
+    The raw state is taken from the `centre`. `curvature` is None if there is no quadratic form.
+    """
+
+    frame: Frame
+    coefficients: Array
+    level: float
+    centre: Array
+    linear: Array
+    curvature: Array | None
+
+    def times(self, factor: float) -> Additive:
+        return self._replace(
+            coefficients=factor * self.coefficients,
+            level=factor * self.level,
+            linear=factor * self.linear,
+            curvature=None if self.curvature is None else factor * self.curvature,
+        )
+
+    def form(self, raw: Array) -> tuple[Array | float, Array | float]:
+        """The value and the slope of all but the splines."""
+        if self.curvature is None:
+            return self.level, 0.0
+        offset = raw - self.centre
+        bent = self.curvature @ offset
+        return self.level + dots(offset, self.linear + bent / 2), self.linear + bent
+
+
+class Read(NamedTuple):
+    """The features (count, n) at some states, and the gradients in x (count, d, n) of the curved ones."""
+
+    values: Array
+    gradients: Array
+
+
+def read(structure: Structure, states: States, with_gradients: bool = True) -> Read:
+    raw = states.raw
+    rows, gradients = [raw[: structure.coordinates]], np.zeros((0, *raw.shape))
+    if len(structure.ridges):
+        rows.append(structure.ridges @ raw)
+    if structure.curved:
+        found = structure.curved.at(states, with_gradients)
+        rows.append(found[: structure.curved.main])
+        gradients = found[structure.curved.main :].reshape(-1, *raw.shape)
+    return Read(np.vstack(rows) if len(rows) > 1 else rows[0], gradients)
+
+
+def placed(frame: Frame, features: Array) -> Array:
+    places = features - frame.lows
+    places *= frame.scales
+    return places
+
+
+def value_and_slope(structure: Structure, function: Additive, states: States, features: Read) -> tuple[Array, Array]:
+    slopes = np.empty_like(features.values)
+    value = splines.total(function.coefficients, placed(function.frame, features.values), slopes)
+    slopes *= function.frame.scales
+    own, ridges, curved = np.split(slopes, np.cumsum([structure.coordinates, len(structure.ridges)]))
+    slope = own if len(own) else np.zeros_like(states.raw)
+    if len(ridges):
+        slope += structure.ridges.T @ ridges
+    if len(curved):
+        slope += states.times_stretch(np.einsum("jn,jkn->kn", curved, features.gradients))
+    form, form_slope = function.form(states.raw)
+    return value + form, slope if function.curvature is None else slope + form_slope
+
+
+def _deviations(structure: Structure, setting: Setting, states: States, features: Read) -> Array:
+    """Of each feature over the next step, to first order in its length."""
+    motion, step = states.motion, states.step
+    root = math.sqrt(motion.times[step + 1] - states.t)
+    if setting.gaussian:
+        noise = motion.scales[step][:, None] * motion.factors[min(step, len(motion.factors) - 1)]
+        linear = np.append(
+            motion.scales[step][: structure.coordinates], np.linalg.norm(structure.ridges @ noise, axis=1)
+        )
+        rows = [np.broadcast_to(linear[:, None], (len(linear), states.count))]
+    elif setting.diagonal:
+        noise = root * np.abs(states.hedge(states.over_stretch(np.ones_like(states.raw))))
+        rows = [noise[: structure.coordinates], np.sqrt(structure.ridges**2 @ noise**2)]
+    else:
+        noise = root * setting.sigmas(states.t, states.x) * states.over_stretch(np.ones_like(states.raw)).T[:, :, None]
+        rows = [
+            np.linalg.norm(each, axis=2).T for each in (noise[:, : structure.coordinates], structure.ridges @ noise)
+        ]
+    rows += [root * np.linalg.norm(states.hedge(gradient), axis=0)[None] for gradient in features.gradients]
+    return np.vstack(rows)
+
+
+def expected(
+    structure: Structure, function: Additive, states: States, features: Read, ends: list[States], setting: Setting
+) -> tuple[Array, Array]:
+    """The expectations a step ahead of each spline (count, n), and of the rest. `ends` are two mirrored steps.
+
+    Each spline takes the three-point Gauss-Hermite rule along its own feature, so no term feels the others' noise.
+    """
+    middle = placed(
+        function.frame, (read(structure, ends[0], False).values + read(structure, ends[1], False).values) / 2
+    )
+    reach = math.sqrt(3) * function.frame.scales * _deviations(structure, setting, states, features)
+    terms = splines.values(2 / 3 * function.coefficients, middle)
+    for sign in (1, -1):
+        terms += splines.values(function.coefficients / 6, middle + sign * reach)
+    rest = function.form((ends[0].raw + ends[1].raw) / 2)[0] + np.zeros(states.count)
+    if function.curvature is not None:
+        move = (ends[0].raw - ends[1].raw) / 2
+        spread = dots(move, function.curvature @ move) / 2
+        rest += spread.mean() if setting.gaussian else spread  # A Gaussian step spreads all states alike.
+    return terms, rest
+
+
+class LeastSquares:
+    """Regression at fixed states. It finds the change from a given function."""
+
+    def __init__(self, frame: Frame, size: int, features: Array, raw: Array) -> None:
+        self._frame, self._size, self._raw, self._places = frame, size, raw, placed(frame, features)
+        second = np.diff(np.eye(size), 2, axis=0)
+        self._penalty = _SMOOTHING * (second.T @ second + 1e-9 * np.eye(size))
+        self._inverses = np.linalg.inv(splines.grams(self._places, size) + self._penalty)
+
+    def _by_term(self, sums: Array) -> Array:
+        return np.einsum("jab,jb->ja", self._inverses, sums)
+
+    def each_term(self, function: Additive, responses: Array) -> Additive:
+        """The first splines, each fitted to a row of responses of its own."""
+        count, function = len(responses), function._replace(frame=self._frame)
+        places, sums = self._places[:count], np.zeros_like(function.coefficients)
+        sums[:count] = splines.moments(places, responses - splines.values(function.coefficients, places), self._size)
+        sums -= function.coefficients @ self._penalty
+        return function._replace(coefficients=function.coefficients + self._by_term(sums))
+
+    def values(self, function: Additive) -> Array:
+        return splines.total(function.coefficients, self._places) + function.form(self._raw)[0]
+
+    def level_only(self, function: Additive, response: Array) -> Additive:
+        return function._replace(level=function.level + float(np.mean(response - self.values(function))))
+
+    def _white(self) -> tuple[Array, Array, Array]:
+        """The mean of the states, a matrix that whitens them, and the white states."""
+        mean = self._raw.mean(axis=1, keepdims=True)
+        centred = self._raw - mean
+        deviations = centred.std(axis=1, keepdims=True)
+        units = 1 / np.where(deviations > 1e-12 * np.abs(mean), deviations, np.inf)
+        centred *= units
+        sizes, axes = np.linalg.eigh(centred @ centred.T / centred.shape[1])
+        whiten = (axes / np.sqrt(np.where(sizes > 1e-6, sizes, np.inf))).T
+        return mean, whiten * units.T, whiten @ centred
+
+    def jointly(self, function: Additive, response: Array, precision: float) -> Additive:
+        """By conjugate gradients, with each spline's own normal equations as the preconditioner."""
+        function, count = function._replace(frame=self._frame), len(response)
+        mean, whiten, white = self._white() if function.curvature is not None else (0.0, None, self._raw[:0])
+        d, shape = len(white), function.coefficients.shape
+        cuts = np.cumsum([function.coefficients.size, d])
+
+        def parts(change: Array) -> tuple[Array, Array, Array]:
+            coefficients, linear, curvature = np.split(change, cuts)
+            return coefficients.reshape(shape), linear[:, None], curvature.reshape(d, d)
+
+        def correlations(residual: Array) -> Array:
+            residual = residual - residual.mean()
+            weighted = white * residual
+            sums = splines.moments(self._places, residual, self._size)
+            return np.concatenate([sums.ravel(), weighted.sum(axis=1), (weighted @ white.T).ravel() / 2])
+
+        def normal(change: Array) -> Array:
+            coefficients, linear, curvature = parts(change)
+            found = correlations(
+                splines.total(coefficients, self._places) + dots(white, linear + curvature @ white / 2)
+            )
+            found[: cuts[0]] += (coefficients @ self._penalty).ravel()
+            return found
+
+        def preconditioned(sums: Array) -> Array:
+            own, linear, curvature = parts(sums)
+            return np.concatenate([self._by_term(own).ravel(), linear.ravel() / count, 2 * curvature.ravel() / count])
+
+        right = correlations(response - self.values(function))
+        right[: cuts[0]] -= (function.coefficients @ self._penalty).ravel()
+        coefficients, linear, curvature = parts(_conjugate_gradients(normal, preconditioned, right, precision))
+        function = function._replace(coefficients=function.coefficients + coefficients)
+        if function.curvature is not None and whiten is not None:
+            curvature = whiten.T @ curvature @ whiten
+            linear = whiten.T @ linear + curvature @ (function.centre - mean)
+            function = function._replace(linear=function.linear + linear, curvature=function.curvature + curvature)
+        return self.level_only(function, response)
+
+
+def _conjugate_gradients(apply: Operator, preconditioned: Operator, right: Array, precision: float) -> Array:
+    found, residual = np.zeros_like(right), right.copy()
+    direction = preconditioned(residual)
+    size = first = float(residual @ direction)
+    for _ in range(_MOST_ITERATIONS):
+        if not size > precision**2 * first:
+            break
+        image = apply(direction)
+        if not (bend := float(direction @ image)) > 0:
+            break
+        found += size / bend * direction
+        residual -= size / bend * image
+        eased = preconditioned(residual)
+        before, size = size, float(residual @ eased)
+        direction = eased + size / before * direction
+    return found

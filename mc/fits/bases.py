@@ -1,0 +1,162 @@
+"""A regression's basis: its shape, where its features lie at each time, and the solve for its coefficients."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterable
+from itertools import combinations_with_replacement, islice
+
+import numpy as np
+
+from fdbsde.formulas.calculus import gradient, split_affine
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array, Node, rebuild, variable, walk
+from fdbsde.problem.statement import Equation
+from fdbsde.runtime.jit import bare, kernel
+
+from ..engine.algebra import solve_normal
+from ..engine.states import States
+from .basis_fit import CENTRE, SCALE, SLOPE, Fit
+
+
+def with_raw_states(outputs: list[Node]) -> list[Node]:
+    """Paths already hold log x, and pass it as z."""
+    new: dict[Node, Node] = {}
+    for node in walk(outputs):
+        is_raw = node.op == "log" and node.args[0].op == "variable" and node.args[0].value[0] == "x"
+        own = variable("z", node.args[0].value[1], vector=node.vector) if is_raw else None
+        new[node] = own or rebuild(node, tuple(new[arg] for arg in node.args))
+    return [new[node] for node in outputs]
+
+
+class Features:
+    """Compiled features with their gradients: the first carries the splines, and the `extras` enter only linearly."""
+
+    def __init__(self, main: list[Node], extras: list[Node], equation: Equation) -> None:
+        self.main, self.extras = len(main), len(extras)
+        nodes = [*main, *extras]
+        outputs = [*nodes, *(gradient(node, equation.dimension) for node in nodes)]
+        self._prices = all(equation.dynamics.logarithmic)
+        self._formula = Formula(with_raw_states(outputs) if self._prices else outputs, equation.dimension)
+
+    @functools.cached_property
+    def plain(self) -> Formula:
+        """The features without their gradients."""
+        return Formula(self._formula.outputs[: self.main + self.extras], self._formula.dimension)
+
+    @property
+    def is_one_linear(self) -> bool:
+        """Whether there is one feature only, and it is linear in the raw state."""
+        feature, raw = self._formula.outputs[0], frozenset("z" if self._prices else "x")
+        return self.main + self.extras == 1 and feature.variables == raw and split_affine(feature, raw)[2].is_literal(0)
+
+    def __call__(self, t: float, x: Array) -> Array:
+        """Rows of the features, and then of their gradients."""
+        return self._formula(t, x, z=np.log(x) if self._prices else x)
+
+    def at(self, states: States, with_gradients: bool) -> Array:
+        """The same, or the features alone, with 0 for what is not finite."""
+        found = (self._formula if with_gradients else self.plain)(states.t, states.x, z=states.raw)
+        if not math.isfinite(found.sum()):
+            found[~np.isfinite(found)] = 0.0
+        return found
+
+    def empty_fit(self, order: int, cells: int, degree: int, times: Array, samples: Iterable[Array]) -> Fit:
+        """A fit with no coefficients yet, framed by a sample of states (d, n) at each time."""
+        count, d = self.main + self.extras, self._formula.dimension
+        products = [
+            each for size in range(degree + 1) for each in combinations_with_replacement(range(1, self.main), size)
+        ]
+        terms = np.array([(*each, *[0] * (max(degree, 1) - len(each))) for each in products], dtype=np.int64)
+        frames = np.zeros((len(times), 3, count))
+        for frame, t, x in zip(frames[1:], times[1:], islice(samples, 1, None), strict=True):
+            values = np.nan_to_num(
+                self.plain(t, x, z=np.log(x) if self._prices else x), nan=0.0, posinf=0.0, neginf=0.0
+            )
+            low, high = np.quantile(values[0], [0.001, 0.999])
+            frame[CENTRE, 0], frame[SCALE, 0] = low, cells / (high - low) if high - low > 1e-12 * abs(high) else 0.0
+            first = (values[0] - low) * frame[SCALE, 0]
+            centred, others = first - first.mean(), values[1:] - values[1:].mean(axis=1, keepdims=True)
+            frame[SLOPE, 1:] = others @ centred / (centred @ centred + 1e-300) * (order > 1)
+            frame[CENTRE, 1:] = values[1:].mean(axis=1) - frame[SLOPE, 1:] * first.mean()
+            left = (others - np.outer(frame[SLOPE, 1:], centred)).std(axis=1)
+            # A feature that has nearly become a function of the first is not blown up, or its gradient would be.
+            left = np.maximum(left, others.std(axis=1) / 2)
+            frame[SCALE, 1:] = 1 / np.where(left > 1e-10 * np.abs(values[1:]).max(axis=1), left, np.inf)
+        coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))
+        return Fit(
+            self._formula.address,
+            self._formula.numbers,
+            order,
+            cells,
+            terms,
+            self.extras,
+            frames,
+            coefficients,
+            np.zeros(2 * d + 1),
+        )
+
+
+def size(features: int, order: int, cells: int, degree: int) -> int:
+    return (cells + order - 1) * math.comb(features - 1 + degree, degree)
+
+
+@bare
+def _penalised(
+    matrix: Array, right: Array, terms: int, splines: int, prices: Array, factor: Array, found: Array
+) -> float:
+    """Solve with a price on the level's second differences, and one on the first differences and the size of the rest.
+
+    Returns the part of the sum of squares that the fit explains.
+    """
+    for i in range(len(matrix)):
+        found[0, i] = right[i]
+        for j in range(i + 1):
+            factor[i, j] = matrix[i, j]
+        factor[i, i] += 0.01 * prices[1] * (splines > 1 and (i % terms > 0 or i >= splines * terms))
+    for p in range(terms):
+        stencil, reach = ((1.0, -2.0, 1.0), 3) if p == 0 else ((1.0, -1.0, 0.0), 2)
+        for first in range(splines - reach + 1):
+            for a in range(reach):
+                for b in range(a + 1):
+                    factor[(first + a) * terms + p, (first + b) * terms + p] += (
+                        prices[min(p, 1)] * stencil[a] * stencil[b]
+                    )
+    solve_normal(factor, found)
+    explained = 0.0
+    for i in range(len(matrix)):
+        explained += found[0, i] * right[i]
+    return explained
+
+
+@kernel
+def solve_cells(sums: Array, paths: int, order: int, terms: int, extras: int, out: Array) -> None:
+    """The coefficients, from each cell's sums of products of its local functions and, last, the response.
+
+    The splines are penalised (Eilers and Marx, 1996) at the prices of greatest marginal likelihood. So noise does not
+    roughen the gradient where the value is nearly flat, and the fit passes through cells with few points or none.
+    """
+    count, local, splines = len(out), sums.shape[1] - 1, len(sums) + order - 1
+    matrix, right, squares = np.zeros((count, count)), np.zeros(count), 0.0
+    for cell in range(len(sums)):
+        squares += sums[cell, local, local]
+        for a in range(local):
+            i = cell * terms + a if a < local - extras else count - (local - a)
+            right[i] += sums[cell, a, local]
+            for b in range(a, local):
+                matrix[cell * terms + b if b < local - extras else count - (local - b), i] += sums[cell, a, b]
+    prices, factor, found = np.ones(2), np.empty((count, count)), np.empty((1, count))
+    for kind, rank in enumerate((splines - 2, count - splines)):
+        best, least = 1.0, math.inf
+        for power in range(-3, 9 if order > 1 and rank > 0 else -3):
+            prices[kind] = 6.0**power
+            left = squares - _penalised(matrix, right, terms, splines, prices, factor, found)
+            score = paths * math.log(max(left, 0.0) + 1e-11 * squares + 1e-300) - rank * math.log(prices[kind])
+            for i in range(count):
+                score -= 2 * math.log(factor[i, i]) if factor[i, i] else 0.0
+            best, least = (prices[kind], score) if score < least else (best, least)
+        prices[kind] = best
+    _penalised(matrix, right, terms, splines, prices, factor, found)
+    for i in range(count):
+        out[i] = found[0, i]

@@ -1,0 +1,86 @@
+"""The fits that kernels evaluate themselves, splines on a few features and cubes, as regressors."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array
+
+from ..engine.paths import Motion, from_blocks
+from ..engine.philox import BLOCK
+from ..engine.sampling import MARGIN_FREE, TRAINING
+from ..engine.simulation import Rules, Setting
+from ..engine.states import States
+from .basis_fit import Fit
+from .following import Scene, evaluate_blocks
+from .regressor import Estimate, Fitted, Regressor
+
+
+class Compiled(Regressor):
+    def __init__(self, scene: Scene) -> None:
+        self._scene, self.has_gradient = scene, scene.fit.features != 0
+
+    def __call__(self, states: States) -> Estimate:
+        d = len(states.raw)
+        blocks = np.ascontiguousarray(states.raw.reshape(d, -1, BLOCK).transpose(1, 0, 2))
+        rows = from_blocks(evaluate_blocks(self._scene, states.step, blocks))
+        if not self.has_gradient:
+            rows[1 + d :] = np.nan
+        return Estimate(rows[0], rows[1 : 1 + d], rows[1 + d :])
+
+
+def from_fit(
+    setting: Setting,
+    motion: Motion,
+    rules: Rules,
+    fit: Fit,
+    formulas: tuple[Formula | None, ...],
+    reference: Fitted | None,
+) -> Fitted:
+    """`formulas` are the driver and its slopes."""
+    driver, slopes = formulas
+    referred = reference.scene.fit if reference and reference.scene else fit
+    scene = Scene(motion, rules, fit, referred, reference is not None)
+    return Fitted(setting, motion, rules, Compiled(scene), driver, slopes if driver else None, reference, scene)
+
+
+def coefficients(fitted: Fitted) -> list[Array]:
+    """All that training has found, the reference's first. The mean of such lists is that of the fits."""
+    assert fitted.scene is not None
+    own = [fitted.scene.fit.coefficients, fitted.scene.fit.origin]
+    return [*coefficients(fitted.reference), *own] if fitted.reference else own
+
+
+def makers(
+    setting: Setting, blank: Callable[[bool, Fitted | None], Fitted], train: Callable[[Scene, int, int], None]
+) -> tuple[Callable[[int], Fitted], Callable[[list[Array]], Fitted]]:
+    """The `fit` and the `assemble` of a design.
+
+    `blank(margin_free, reference)` is a fit with no coefficients, and `train(scene, use, replication)` fills them.
+    """
+    uses = (MARGIN_FREE, TRAINING) if setting.equation.margin else (TRAINING,)
+
+    def filled(fill: Callable[[Scene, int], None]) -> Fitted:
+        fitted = None
+        for use in uses:
+            fitted = blank(use == MARGIN_FREE, fitted)
+            assert fitted.scene is not None
+            fill(fitted.scene, use)
+        assert fitted is not None
+        return fitted
+
+    def fit(replication: int) -> Fitted:
+        return filled(lambda scene, use: train(scene, use, replication))
+
+    def assemble(found: list[Array]) -> Fitted:
+        arrays = iter(found)
+
+        def fill(scene: Scene, use: int) -> None:
+            scene.fit.coefficients[:], scene.fit.origin[:] = next(arrays), next(arrays)
+
+        return filled(fill)
+
+    return fit, assemble

@@ -1,0 +1,183 @@
+"""The features that a regression works on: read off the problem's formulas, and ranked on a pilot sample."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import substitute, switches
+from fdbsde.formulas.proofs import depends_on, is_linear_in_state
+from fdbsde.formulas.tree import Array, Node, X, apply, evaluate
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.statement import Equation
+
+# Beyond these, a feature adds more noise than it explains.
+_MOST_OTHERS, _FEW_COORDINATES = 7, 6
+# The F statistic from which a feature counts as helpful.
+_SIGNIFICANT = 12
+
+
+class Pilot(NamedTuple):
+    """States (d, n) at a time late in the problem's life and at maturity, and what each path ends up paying."""
+
+    t: float
+    late: Array
+    last: Array
+    outcome: Array
+
+
+def ranked(vector: Node, count: int, sign: int = 1) -> list[Node]:
+    """The largest entries of a vector, in order; or with sign -1 the smallest."""
+    best, worst = ("largest", "smallest")[::sign]
+    found, filler = [tree.reduce(best, vector)], tree.reduce(worst, vector)
+    while len(found) < count:
+        behind = apply("lt", *(vector, found[-1])[::sign])
+        found.append(tree.reduce(best, apply("where", behind, vector, filler)))
+    return found
+
+
+def _values(node: Node, t: float, x: Array) -> Array:
+    return evaluate(node, t=t, x=x) + 0 * x[0]
+
+
+def _soft_extreme(equation: Equation, vector: Node, sign: int, pilot: Pilot) -> Node:
+    """The extreme entry, blurred by how far the entries can still move. Where many could overtake it, this says
+    more."""
+    spread = float(np.mean(np.std(_values(vector, equation.maturity, pilot.last), axis=-1)))
+    blur = 1.25 * spread / math.sqrt(2 * math.log(equation.dimension)) + 1e-300
+    scale = tree.number(sign * blur) * apply("sqrt", 1.001 - tree.TIME / tree.number(equation.maturity))
+    extreme = apply("fixed", ranked(vector, 1, sign)[0])  # It only keeps the exponentials in range, and cancels.
+    return extreme + scale * apply("log", tree.reduce("sum", apply("exp", (vector - extreme) * (1 / scale))))
+
+
+def _best_direction(equation: Equation, pilot: Pilot) -> Node:
+    """The combination of the raw coordinates that explains most of the outcome, to first or else to second order."""
+    raw = apply("log", X) if all(equation.dynamics.logarithmic) else X
+    states = _values(raw, equation.maturity, pilot.last)
+    centred = states - states.mean(axis=1, keepdims=True)
+    outcome = pilot.outcome - pilot.outcome.mean()
+    covariance = centred @ centred.T / len(outcome)
+    sizes, axes = np.linalg.eigh(covariance)
+    whiten = axes / np.sqrt(np.where(sizes > 1e-12 * sizes[-1], sizes, np.inf))
+    white = whiten.T @ centred
+    first = white @ outcome / len(outcome)
+    bends, directions = np.linalg.eigh((white * outcome) @ white.T / len(outcome))
+    k = int(np.argmax(np.abs(bends)))
+    return tree.reduce(
+        "sum", tree.number(whiten @ (first if first @ first >= bends[k] ** 2 / 2 else directions[:, k])) * raw
+    )
+
+
+def linear_features(equation: Equation, pilot: Pilot) -> list[Node]:
+    """Features that are linear in the raw state, whose conditional law is Gaussian."""
+    raw = apply("log", X) if equation.dynamics.logarithmic[0] else X
+    others = (
+        [tree.component(raw, k) for k in range(equation.dimension)]
+        if 1 < equation.dimension <= _FEW_COORDINATES
+        else []
+    )
+    return [_best_direction(equation, pilot), *others]
+
+
+def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
+    d, prices = equation.dimension, all(equation.dynamics.logarithmic)
+    roots = [equation.terminal, *filter(None, [equation.payoff]), equation.driver]
+    nodes = tree.walk(roots)
+    reductions = [node for node in nodes if node.op in tree.REDUCTIONS and node.variables - {"t"} == {"x"}]
+    if any(node.op == "call" for node in nodes):
+        # A function cannot be read, so the usual suspects stand in.
+        reductions += [
+            tree.reduce("sum", X),
+            tree.reduce("sum", X**2),
+            tree.reduce("largest", X),
+            tree.reduce("smallest", X),
+        ]
+    found = []
+    for node in reductions:
+        if node.op in ("largest", "smallest"):
+            vector, sign = node.args[0], 1 if node.op == "largest" else -1
+            vector = apply("log", X) if vector is X and prices else vector
+            found += [_soft_extreme(equation, vector, sign, pilot), *ranked(vector, min(d, 3), sign)]
+        else:
+            found.append(apply("log", node) if prices and node.args[0] is X else node)
+    found += [gap for gap in switches(roots, frozenset({"x", "t"})) if not gap.vector and "x" in gap.variables]
+    return [*found, _best_direction(equation, pilot)] if not reductions else found
+
+
+def _unexplained(target: Array, known: Sequence[Array]) -> float:
+    """The share of a variance that is left by a fine broken line in the first of some features, and lines in the
+    rest."""
+    knots = np.quantile(known[0], np.linspace(0, 1, 26)[1:-1])
+    design = np.column_stack([np.ones_like(target), *known, *(np.maximum(known[0] - knot, 0) for knot in knots)])
+    design /= np.abs(design).max(axis=0) + 1e-300
+    weights = np.linalg.lstsq(design.T @ design, design.T @ target, rcond=1e-13)[0]
+    return float(np.var(target - design @ weights) / (np.var(target) + 1e-300))
+
+
+def coordinates(equation: Equation) -> list[Node]:
+    each = [tree.component(X, k) for k in range(equation.dimension)]
+    return [
+        apply("log", entry) if price else entry
+        for entry, price in zip(each, equation.dynamics.logarithmic, strict=True)
+    ]
+
+
+def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
+    """The feature that explains most, then the others that are no function of those before them; and how many of the
+    first the pilot sample shows to help."""
+    own = coordinates(equation)
+    if equation.dimension == 1:
+        return own, 1
+    candidates = _candidates(equation, pilot)
+    if _is_closed(equation):
+        return candidates[:1], 1
+    read = {
+        node.value[1]
+        for node in tree.walk([equation.terminal, equation.driver])
+        if node.op == "variable" and node.value[0] == "x"
+    }
+    extremes = any(node.op in ("largest", "smallest") for node in equation.terminal.walk())
+    few = equation.dimension <= _FEW_COORDINATES and not (extremes and _exchangeable(pilot))
+    spare = own if few else [own[k] for k in sorted(read - {None})]
+    values = {node: _values(node, pilot.t, pilot.late) for node in [*candidates, *spare]}
+    usable = [node for node in values if np.isfinite(values[node]).all() and np.ptp(values[node]) > 0]
+    if not usable:
+        return own[:1], 1
+    misses = [_unexplained(pilot.outcome, [values[node]]) for node in usable]
+    # Among near ties the first wins, which is the innermost in the formulas, and so the smoothest.
+    chosen = [next(node for node, miss in zip(usable, misses, strict=True) if miss <= 1.03 * min(misses) + 1e-12)]
+    helpful = 1
+    for wanted in (True, False):
+        for node in usable:
+            known = [values[each] for each in chosen]
+            if len(chosen) <= _MOST_OTHERS and _unexplained(values[node], known) > 1e-3:
+                gain = 1 - _unexplained(pilot.outcome, [*known, values[node]]) / (
+                    _unexplained(pilot.outcome, known) + 1e-300
+                )
+                if not wanted or gain * len(pilot.outcome) > _SIGNIFICANT:
+                    chosen.append(node)
+                    helpful += wanted
+    return chosen, helpful
+
+
+def _is_closed(equation: Equation) -> bool:
+    """Whether the payoffs see x only through one sum that is linear in a Gaussian state, and the driver only through
+    its hedge. That sum is then Markov, and further features could add only noise."""
+    parts = tree.walk([equation.terminal, *filter(None, [equation.payoff])], stop=lambda node: node.op == "sum")
+    sums = [node for node in parts if "x" in node.variables and node.op in ("sum", "variable")]
+    if not isinstance(equation.dynamics, GaussianDynamics) or len(sums) != 1 or sums[0].op != "sum":
+        return False
+    d, prices = equation.dimension, equation.dynamics.logarithmic[0]
+    # With grad as the slope in the raw state, no x may be left.
+    driver = substitute(equation.driver, {"grad": tree.GRAD / X}) if prices else equation.driver
+    return is_linear_in_state(sums[0], d, prices) and not depends_on(driver, "x", d)
+
+
+def _exchangeable(pilot: Pilot) -> bool:
+    """Whether the coordinates look alike, so that their order statistics say all."""
+    spreads: Any = pilot.last.std(axis=1)
+    return bool(np.ptp(spreads) < 0.15 * spreads.mean() and np.ptp(pilot.last.mean(axis=1)) < 0.15 * spreads.mean())

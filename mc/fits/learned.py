@@ -1,0 +1,189 @@
+"""The learned fit: one neural network for the value at all times, with z from its gradient. It assumes no structure.
+
+It learns by policy iteration, after E, Han and Jentzen (2017). Paths follow the network's own drift and stopping rule.
+What a path then earns, less the gains of later hedges, is regressed on the value plus the gains of the first hedge.
+That minimises the variance of the residual, which is the integral of |Z - z|^2.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.threads import checkpoint
+
+from ..engine.paths import Motion
+from ..engine.philox import BLOCK, Stream
+from ..engine.sampling import pilot
+from ..engine.simulation import Setting
+from ..engine.states import States, dots, drawn
+from .bases import Features
+from .network import Adam, Network, Single
+from .regressor import Estimate, Fitted, Regressor
+from .steering import Step, assess
+
+WIDTH, PATHS, _BATCH = 64, 8 * BLOCK, 256
+# Each stage starts at a lower rate than the last. Halving or doubling any of these changes the fit's error little.
+_LEARNING_RATE, _STAGE_DECAY = 6e-3, 0.7
+# The weight of the value against that of the hedge, for each unit of time.
+_VALUE_WEIGHT = 4.0
+# A label takes the network's own later value in place of the path's future, at this rate over the problem's life.
+_FORGETTING = 2.0
+# A miss counts in full up to this many deviations.
+_FURTHEST = 4.0
+_CLOCKS = 3
+
+
+class Inputs:
+    """What the network sees: the raw state and the problem's features, standardised, and three clocks."""
+
+    def __init__(self, setting: Setting, motion: Motion, features: Features | None, stream: Stream) -> None:
+        equation, self._features = setting.equation, features
+        self._marks = np.array([*equation.dates, equation.maturity])
+        self.d, self.count = setting.d, features.main + features.extras if features else 0
+        means, squares = [], []
+        for step, blocks in enumerate(pilot(motion, stream)):
+            if step and (len(motion.times) - 1 - step) % 4 == 0:
+                rows = self._read(States(motion, step, np.hstack(list(blocks))), False)[0]
+                means.append(rows.mean(axis=1))
+                squares.append(rows.var(axis=1))
+        self._centre = np.mean(means, axis=0)[:, None]
+        spread = np.sqrt(np.max(squares, axis=0) + np.var(means, axis=0))[:, None]
+        self._scale = 1 / np.where(spread > 1e-10 * np.abs(self._centre), spread, np.inf)
+
+    def _read(self, states: States, with_gradients: bool) -> tuple[Array, Array]:
+        if not self._features:
+            return states.raw, np.zeros((0, *states.raw.shape))
+        found = self._features.at(states, with_gradients)
+        return np.vstack([states.raw, found[: self.count]]), found[self.count :].reshape(-1, *states.raw.shape)
+
+    def _clocks(self, t: float) -> list[float]:
+        """The time, and the roots of what is left to maturity and to the next exercise date, where the value is
+        steep."""
+        maturity, passed = self._marks[-1], int(np.searchsorted(self._marks[:-1], t * (1 + 1e-12), side="right"))
+        begin, end = self._marks[passed - 1] if passed else 0.0, self._marks[passed]
+        to_date = math.sqrt(max(end - t, 0) / (end - begin)) if len(self._marks) > 1 else 0.5
+        return [3 * t / maturity - 1.5, 4 * math.sqrt(max(1 - t / maturity, 0)) - 2.5, 2 * to_date - 1]
+
+    def __call__(self, states: States, with_gradients: bool = True) -> tuple[Single, Array]:
+        """The inputs, and the features' gradients in x."""
+        rows, gradients = self._read(states, with_gradients)
+        found = np.empty((len(rows) + _CLOCKS, states.count), np.float32)
+        found[: len(rows)] = (rows - self._centre) * self._scale
+        found[len(rows) :] = np.array(self._clocks(states.t))[:, None]
+        return found, gradients
+
+    def slope(self, states: States, gradients: Array, by_input: Single) -> Array:
+        """In the raw state, from the gradient in the inputs."""
+        scaled = by_input[:-_CLOCKS] * self._scale
+        if not self.count:
+            return scaled
+        return scaled[: self.d] + states.times_stretch(np.einsum("jn,jkn->kn", scaled[self.d :], gradients))
+
+    def along(self, states: States, gradients: Array, move: Array) -> Single:
+        """The change of the inputs for a small move of the raw state."""
+        found = np.zeros((self.d + self.count + _CLOCKS, states.count), np.float32)
+        changes = np.einsum("jkn,kn->jn", gradients, states.times_stretch(move))
+        found[:-_CLOCKS] = np.vstack([move, changes]) * self._scale
+        return found
+
+    def spreads(self) -> Array:
+        """Of the first weights. Beside features, many coordinates start quiet, or they would be noise to unlearn."""
+        share = min(1.0, 8 / self.d) if self.count else 1.0
+        features = np.full(self.count, 1 / math.sqrt(max(self.count, 1)))
+        return np.concatenate([np.full(self.d, share / math.sqrt(self.d)), features, np.full(_CLOCKS, 0.4)])
+
+
+class Learned(Regressor):
+    """`level` plus `size` times a network."""
+
+    def __init__(self, inputs: Inputs, network: Network, level: float, size: float) -> None:
+        self.inputs, self.network, self.level, self.size = inputs, network, level, size
+
+    def estimate(self, states: States, inputs: Single, gradients: Array) -> Estimate:
+        outputs, by_input = self.network(inputs)
+        slope = self.size * self.inputs.slope(states, gradients, by_input)
+        return Estimate.from_slope(states, self.level + self.size * outputs.astype(float), slope)
+
+    def __call__(self, states: States) -> Estimate:
+        return self.estimate(states, *self.inputs(states))
+
+    def value(self, states: States) -> Array:
+        return self.level + self.size * self.network(self.inputs(states, False)[0], False)[0].astype(float)
+
+
+class Lessons(NamedTuple):
+    """Samples in rows: inputs, their change over the step, the label of value plus gains, and the value's weight.
+    `misses` are the labels less what the network gave."""
+
+    inputs: Single
+    directions: Single
+    labels: Array
+    weights: Array
+    misses: Array
+
+
+def _lessons(fitted: Fitted, learned: Learned, stream: Stream, first_block: int, forgetting: float) -> Lessons:
+    """From `PATHS` paths, at each of their times."""
+    times, states = fitted.motion.times, States.at_start(fitted.motion, PATHS)
+    seen, gradients = learned.inputs(states)
+    point = assess(fitted, states, learned.estimate(states, seen, gradients))
+    inputs, directions, guesses, defects, carried = [], [], [], [], []
+    for index in range(len(times) - 1):
+        step, normals = Step(fitted, point), drawn(stream, first_block, index, fitted.setting.d, PATHS)
+        later = step.moved(normals)
+        move = later.raw - step.moved(np.zeros_like(normals)).raw
+        inputs.append(seen)
+        directions.append(learned.inputs.along(states, gradients, move))
+        hedged = math.sqrt(step.length) * dots(point.z, normals)
+        guesses.append(point.y + dots(states.times_stretch(point.grad), move))
+        states, before = later, point
+        seen, gradients = learned.inputs(states)
+        point = assess(fitted, states, learned.estimate(states, seen, gradients))
+        defects.append(step.defect(point, normals) + hedged + before.y - guesses[-1])
+        carried.append(step.growth * ~point.stops * math.exp(-forgetting * step.length / times[-1]))
+    for index in range(len(defects) - 2, -1, -1):
+        defects[index] = defects[index] + carried[index] * defects[index + 1]
+    # At maturity the label is the terminal function itself.
+    misses = np.concatenate([*defects, point.value - point.y])
+    shares = np.diff(times) / times[-1]
+    return Lessons(
+        np.hstack([*inputs, seen]).T.copy(),
+        np.hstack([*directions, np.zeros_like(seen)]).T.copy(),
+        np.concatenate([*guesses, point.y]) + misses,
+        np.repeat(_VALUE_WEIGHT * np.append(shares, shares[-1]), PATHS),
+        misses,
+    )
+
+
+def untrained(fitted: Fitted, inputs: Inputs, stream: Stream) -> Learned:
+    """A constant, with the size of what paths earn."""
+    network = Network.started(inputs.spreads(), WIDTH, np.random.default_rng([stream.seed, stream.purpose]))
+    ends = _lessons(fitted._replace(driver=None, slopes=None), Learned(inputs, network, 0, 1), stream, 0, 0).labels
+    level = float(np.median(ends[-PATHS:]))
+    labels = _lessons(fitted, Learned(inputs, network, level, 1), stream, 0, 0).labels
+    return Learned(inputs, network, level, float(max(labels[:PATHS].std(), ends[-PATHS:].std())) or abs(level) or 1.0)
+
+
+def trained(start: Learned, grids: list[Fitted], stream: Stream, rounds: int, stage: int) -> Learned:
+    """After so many more rounds of paths. They take the grids in turn, so that no time is special."""
+    network = start.network.with_parameters(start.network.parameters)
+    learned, adam = Learned(start.inputs, network, start.level, start.size), Adam(len(network.parameters))
+    random = np.random.default_rng([stream.seed, stream.purpose, 1])
+    for turn in range(rounds):
+        checkpoint()
+        forgetting = _FORGETTING * (stage > 0 or 3 * turn > rounds)
+        lessons = _lessons(grids[turn % len(grids)], learned, stream, turn * PATHS // BLOCK, forgetting)
+        labels = ((lessons.labels - learned.level) / learned.size).astype(np.float32)
+        weights = lessons.weights.astype(np.float32)
+        furthest = _FURTHEST * float(np.sqrt(np.mean(lessons.misses**2))) / learned.size
+        batches = random.permutation(len(labels)).reshape(-1, _BATCH)
+        for index, batch in enumerate(batches):
+            progress = (turn + index / len(batches)) / rounds
+            rate = _LEARNING_RATE * _STAGE_DECAY**stage * min(20 * progress + 0.02, 1 - progress)
+            both = np.vstack([lessons.inputs[batch], lessons.directions[batch]]).T
+            network.parameters -= rate * adam.direction(network.descent(both, labels[batch], weights[batch], furthest))
+    return learned

@@ -1,0 +1,58 @@
+"""Regression later (Bender and Steiner, 2012): fit the value where it is known, and take its expectation exactly."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from fdbsde.formulas.tree import Array
+
+from ..engine.simulation import DISCOUNT
+from .bases import Features
+from .basis_fit import CENTRE, SCALE, SLOPE
+from .following import Scene
+
+
+def conditional(features: Features, scene: Scene, here: int, later: Array) -> Array:
+    """The coefficients, a step earlier, of the discounted conditional expectation of a fit in Gaussian features.
+
+    No path enters it. The splines are integrated over the first feature's move by Gauss-Hermite quadrature and
+    projected back; the other features enter linearly, and move with the first as far as they are correlated with it.
+    """
+    fit, motion, step = scene.fit, scene.motion, here - 1
+    count, d, terms = fit.frames.shape[2], len(motion.start), len(fit.terms)
+    x = np.where(motion.coordinates[0], np.exp(motion.start), motion.start)
+    loadings = features(motion.times[step], x[:, None])[count:, 0].reshape(count, d) * np.where(
+        motion.coordinates[0], x, 1
+    )
+    noise = loadings * motion.scales[step] @ motion.factors[min(step, len(motion.factors) - 1)]
+    drift, deviation = loadings @ motion.shifts[step], float(np.linalg.norm(noise[0]))
+    along = noise @ noise[0] / (deviation or 1.0)
+    scores, chances = np.polynomial.hermite_e.hermegauss(48)
+    before, after = fit.frames[step], fit.frames[here]
+    knots = np.arange(-2.0, fit.cells + 3)
+
+    def splines(u: Array) -> Array:
+        basis, inside = BSpline(knots, np.eye(fit.cells + 2), 2), u.clip(0, fit.cells)
+        return basis(inside) + (u - inside)[..., None] * basis(inside, 1)
+
+    u = np.linspace(0, fit.cells, 8 * fit.cells + 1)
+    moved = (
+        before[CENTRE, 0] + u[:, None] / (before[SCALE, 0] or np.inf) + drift[0] + deviation * scores - after[CENTRE, 0]
+    ) * after[SCALE, 0]
+    weights = splines(moved) @ later.reshape(-1, terms) * (chances / chances.sum())[:, None]
+    found = np.zeros((len(u), terms))
+    found[:, 0] = weights[..., 0].sum(axis=1)
+    for j in range(1, count):
+        level = (
+            before[CENTRE, j]
+            + before[SLOPE, j] * u[:, None]
+            + drift[j]
+            + along[j] * scores
+            - after[CENTRE, j]
+            - after[SLOPE, j] * moved
+        )
+        found[:, 0] += (weights[..., j] * level).sum(axis=1) * after[SCALE, j]
+        found[:, j] = weights[..., j].sum(axis=1) * after[SCALE, j] / (before[SCALE, j] or np.inf)
+    discount = scene.rules.weights[DISCOUNT, here] / scene.rules.weights[DISCOUNT, step]
+    return discount * np.linalg.lstsq(splines(u), found, rcond=None)[0].ravel()

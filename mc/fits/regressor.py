@@ -1,0 +1,66 @@
+"""One interface for every fit of the solution: splines, cubes, structured sums and a neural network."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array
+
+from ..engine.paths import Motion
+from ..engine.simulation import Rules, Setting
+from ..engine.states import States
+from .following import Scene
+
+
+class Estimate(NamedTuple):
+    """The value of continuing `y` (n,), with `z` and `grad` u (d, n)."""
+
+    y: Array
+    z: Array
+    grad: Array
+
+    @classmethod
+    def from_slope(cls, states: States, y: Array, slope: Array) -> Estimate:
+        grad = states.over_stretch(slope)
+        return cls(y, states.hedge(grad), grad)
+
+
+class Regressor:
+    """A fitted function of time and state, on the grid that it was made for. It may be wrong anywhere."""
+
+    # Otherwise z is fitted by itself, and grad u is NaN.
+    has_gradient = True
+
+    def __call__(self, states: States) -> Estimate:
+        raise NotImplementedError
+
+    def value(self, states: States) -> Array:
+        """y alone, where that is cheaper."""
+        return self(states).y
+
+
+class Fitted(NamedTuple):
+    """A regressor with the equation that it approximates.
+
+    `driver` is the remainder of the driver and `slopes` its `slopes_of`, or None. With exogenous margin, the norm of
+    the `reference`'s z is the driver's `extra`. `scene` is the same for compiled kernels, if they can evaluate the fit.
+    """
+
+    setting: Setting
+    motion: Motion
+    rules: Rules
+    regressor: Regressor
+    driver: Formula | None
+    slopes: Formula | None
+    reference: Fitted | None = None
+    scene: Scene | None = None
+
+    @classmethod
+    def on(
+        cls, setting: Setting, motion: Motion, regressor: Regressor, reference: Fitted | None, margin_free: bool = False
+    ) -> Fitted:
+        """With the setting's own driver, or that without margin, and the trapezoidal rule."""
+        driver = setting.margin_free_driver if margin_free else setting.driver
+        rules = setting.rules(motion.times, True, margin_free)
+        return cls(setting, motion, rules, regressor, driver, setting.slopes if driver else None, reference)

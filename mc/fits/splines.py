@@ -1,0 +1,89 @@
+"""Many quadratic splines at once, each of a feature of its own. A row of `places` is a feature in units of its cells.
+
+The splines are the uniform B-splines on [0, cells], continued linearly beyond.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.jit import inner, kernel
+from fdbsde.runtime.pointers import at
+
+
+@inner
+def _locate(place: float, cells: int) -> tuple[int, float, float]:
+    """The cell, the share of it that lies below the place, and the distance beyond all cells. NaN counts as 0."""
+    inside = min(place, float(cells)) if place > 0 else 0.0
+    cell = min(int(inside), cells - 1)
+    return cell, inside - cell, place - inside
+
+
+@inner
+def _weights(share: float, beyond: float) -> tuple[float, float, float]:
+    first = 0.5 * (1 - share) ** 2 + beyond * (share - 1)
+    last = 0.5 * share**2 + beyond * share
+    return first, 1 - first - last, last
+
+
+@kernel
+def _evaluate(coefficients: Array, places: Array, values: Array, slopes: Array) -> None:
+    """Add to `values`, which has a row for each spline or one for their sum. `slopes` may have no rows."""
+    count, cells = places.shape[1], coefficients.shape[1] - 2
+    for j in range(len(places)):
+        own, place = at(coefficients, j * (cells + 2)), at(places, j * count)
+        value, slope = at(values, j % len(values) * count), at(slopes, j * count * (len(slopes) > 0))
+        for m in range(count):
+            cell, share, beyond = _locate(place[m], cells)
+            first, bend = own[cell + 1] - own[cell], own[cell + 2] - 2 * own[cell + 1] + own[cell]
+            rise = first + share * bend
+            value[m] += own[cell] + 0.5 * first + 0.5 * share * (first + rise) + beyond * rise
+            if len(slopes):
+                slope[m] = rise
+
+
+@kernel
+def _moments(places: Array, responses: Array, sums: Array, grams: Array) -> None:
+    """`responses` has a row for each spline or one for all. `grams` may have no rows."""
+    count, size = places.shape[1], sums.shape[1]
+    for j in range(len(places)):
+        own, place, response = at(sums, j * size), at(places, j * count), at(responses, j % len(responses) * count)
+        for m in range(count):
+            cell, share, beyond = _locate(place[m], size - 2)
+            weights = _weights(share, beyond)
+            for a in range(3):
+                own[cell + a] += weights[a] * response[m]
+            if len(grams):
+                for a in range(3):
+                    target = at(grams, (j * size + cell + a) * size + cell)
+                    for b in range(3):
+                        target[b] += weights[a] * weights[b]
+
+
+def values(coefficients: Array, places: Array) -> Array:
+    """Of each spline."""
+    found = np.zeros_like(places)
+    _evaluate(coefficients, places, found, found[:0])
+    return found
+
+
+def total(coefficients: Array, places: Array, slopes: Array | None = None) -> Array:
+    """The sum of the splines. Each one's slope goes into `slopes`."""
+    found = np.zeros((1, places.shape[1]))
+    _evaluate(coefficients, places, found, places[:0] if slopes is None else slopes)
+    return found[0]
+
+
+def moments(places: Array, responses: Array, size: int) -> Array:
+    """The sums of each B-spline times the responses."""
+    sums = np.zeros((len(places), size))
+    _moments(places, np.atleast_2d(responses), sums, np.zeros((0, size, size)))
+    return sums
+
+
+def grams(places: Array, size: int) -> Array:
+    """For each feature, the sums of the products of its B-splines."""
+    found = np.zeros((len(places), size, size))
+    _moments(places, places, np.zeros((len(places), size)), found)
+    return found

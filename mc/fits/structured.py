@@ -1,0 +1,173 @@
+"""The structured fit: a spline for each term of a sum and each ridge direction in the formulas, and a quadratic form.
+
+Backward in time, the later fit is integrated over one step under the drift that it implies, and the result is
+projected on a cloud of states. The clouds follow the drift of an earlier fit, until they stop moving.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.threads import checkpoint
+
+from ..engine.paths import Motion
+from ..engine.philox import Stream
+from ..engine.simulation import EXERCISABLE, Setting
+from ..engine.states import States, dots, drawn
+from . import additive, splines
+from .additive import Additive, Frame, LeastSquares, Read
+from .regressor import Estimate, Fitted, Regressor
+from .steering import Point, Step, assess
+from .structure import Structure
+
+# The share of each feature's cloud that may lie beyond its cells, on either side.
+_OUTSIDE = 3e-4
+# How closely the least squares are solved, as a share of the change: from nothing, and from the later fit.
+_FIRST_PRECISION, _PRECISION = 3e-4, 1e-2
+# A drift that moves W by this many deviations in a step can overshoot, and is checked where it leads.
+_STRONG_DEVIATIONS = 0.5
+
+
+class Structured(Regressor):
+    def __init__(self, structure: Structure, times: Array) -> None:
+        self.structure, self.times = structure, times
+        self.functions: dict[int, Additive] = {}
+
+    def _function(self, t: float) -> Additive:
+        """That of the nearest time, so that a fit can steer paths on a finer grid than its own."""
+        return self.functions[int(np.argmin(np.abs(self.times - t)))]
+
+    def __call__(self, states: States) -> Estimate:
+        return _estimate(self.structure, self._function(states.t), states, additive.read(self.structure, states))
+
+    def value(self, states: States) -> Array:
+        function = self._function(states.t)
+        places = additive.placed(function.frame, additive.read(self.structure, states, False).values)
+        return splines.total(function.coefficients, places) + function.form(states.raw)[0]
+
+
+def _estimate(structure: Structure, function: Additive, states: States, features: Read) -> Estimate:
+    return Estimate.from_slope(states, *additive.value_and_slope(structure, function, states, features))
+
+
+def unknowns(structure: Structure, d: int, cells: int) -> int:
+    return structure.count * (cells + 2) + structure.quadratic * d * (d + 3) // 2
+
+
+def clouds(guide: Fitted | None, motion: Motion, stream: Stream, count: int) -> list[Array]:
+    """Raw states at each time, which follow the drift of a guide if there is one. Single precision halves the memory.
+
+    The cloud of the first step also stands for time 0, so that the fit there has a slope.
+    """
+    states, found = States.at_start(motion, count), []
+    for step in range(len(motion.times) - 1):
+        checkpoint()
+        normals = drawn(stream, 0, step, len(motion.start), count)
+        if guide:
+            states = Step(guide, assess(guide, states)).moved(normals)
+        else:
+            states = States(motion, step + 1, states.moved(normals))
+        found.append((states.raw - motion.start[:, None]).astype(np.float32))
+    return [found[0], *found]
+
+
+def _states(motion: Motion, step: int, offsets: Array) -> States:
+    return States(motion, step, offsets + motion.start[:, None])
+
+
+def moved_by(before: Array, after: Array, fitted: Fitted) -> float:
+    """The furthest that a feature's mean has moved between two clouds at maturity, in its deviations."""
+    structure, last = fitted.setting.equation.derived(Structure), len(fitted.motion.times) - 1
+    old, new = (additive.read(structure, _states(fitted.motion, last, each), False).values for each in (before, after))
+    return float(np.max(np.abs(new.mean(axis=1) - old.mean(axis=1)) / (old.std(axis=1) + 1e-300)))
+
+
+def _frames(structure: Structure, motion: Motion, cloud: list[Array], cells: int) -> Iterator[Frame]:
+    """By time. The cells move with each feature's mean, and have one width, so that a fit can start from the next."""
+    means, below, above = [], np.zeros((structure.count, 1)), np.zeros((structure.count, 1))
+    for step in range(len(cloud)):
+        values = additive.read(structure, _states(motion, step, cloud[step]), False).values
+        means.append(values.mean(axis=1, keepdims=True))
+        if (len(cloud) - 1 - step) % 4 == 0:
+            low, high = np.quantile(values, [_OUTSIDE, 1 - _OUTSIDE], axis=1, keepdims=True)
+            below, above = np.maximum(below, means[-1] - low), np.maximum(above, high - means[-1])
+    widths = below + above
+    scales = cells / np.where(widths > 1e-6 * np.abs(means[-1]), widths, np.inf)
+    return (Frame(mean - below, scales) for mean in means)
+
+
+def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) -> tuple[Point, Step]:
+    """With the later fit's y and z. A strong drift would overshoot the minimum that it heads for, so z is then taken
+    between here and where it leads, as an implicit step would."""
+    structure = fitted.setting.equation.derived(Structure)
+    here = _estimate(structure, later, states, features)
+    step = Step(fitted, point := assess(fitted, states, here))
+    if step.drift is None or np.abs(step.drift).max() * math.sqrt(step.length) < _STRONG_DEVIATIONS:
+        return point, step
+    reached = States(states.motion, states.step, step.moved(np.zeros_like(states.raw)).raw)
+    there = _estimate(structure, later, reached, additive.read(structure, reached))
+    stiffness = np.maximum(1 - dots(here.z, there.z) / (dots(here.z, here.z) + 1e-300), 0)
+    share = 1 / (1 + stiffness)
+    between = Estimate(here.y, here.z + share * (there.z - here.z), here.grad + share * (there.grad - here.grad))
+    point = assess(fitted, states, between)
+    return point, Step(fitted, point)
+
+
+def _driver_terms(structure: Structure, point: Point, step: Step, terms: Array) -> Array:
+    """Each coordinate's part of the driver, less that of the drift."""
+    states, found = point.states, float(step.by_y.mean()) * terms
+    if structure.driver_terms:
+        found += structure.driver_terms(states.t, states.x, z=point.z, grad=point.grad)
+    if step.drift is not None:
+        found -= step.drift * point.z
+    if step.push is not None:
+        found -= step.push * states.times_stretch(point.grad)
+    return found
+
+
+def fit(
+    setting: Setting, motion: Motion, cloud: list[Array], stream: Stream, cells: int, reference: Fitted | None
+) -> Fitted:
+    """With exogenous margin, the fit without a `reference` is that of the problem without margin."""
+    structure, d, last = setting.equation.derived(Structure), setting.d, len(motion.times) - 1
+    regressor = Structured(structure, motion.times)
+    fitted = Fitted.on(setting, motion, regressor, reference, bool(setting.equation.margin) and reference is None)
+    frames = list(_frames(structure, motion, cloud, cells))
+    nothing = np.zeros((structure.count, cells + 2))
+    curvature = np.zeros((d, d)) if structure.quadratic else None
+    function = Additive(frames[last], nothing, 0.0, motion.start[:, None], np.zeros((d, 1)), curvature)
+    for index in range(last, -1, -1):
+        checkpoint()
+        states = _states(motion, index, cloud[index])
+        features = additive.read(structure, states)
+        squares = LeastSquares(frames[index], cells + 2, features.values, states.raw)
+        if index == last:
+            response = assess(
+                fitted._replace(driver=None), states, _estimate(structure, function, states, features)
+            ).value
+            if structure.terminal_terms:
+                function = squares.each_term(function, structure.terminal_terms(states.t, states.x))
+        else:
+            point, step = _step_from(fitted, function, states, features)
+            # Signs have the variance of normals, and no noise in their squares.
+            normals = np.sign(drawn(stream, 0, last + index, d, states.count))
+            ends = [step.moved(normals), step.moved(-normals)]
+            function = function.times(step.discount)
+            terms, rest = additive.expected(structure, function, states, features, ends, setting)
+            response = terms.sum(axis=0) + rest + step.length * step.running(point)
+            if structure.separable:
+                terms[:d] += step.length * _driver_terms(structure, point, step, terms[:d])
+            function = squares.each_term(function, terms)
+        if structure.separable:
+            function = squares.level_only(function, response)
+        else:
+            function = squares.jointly(function, response, _FIRST_PRECISION if index == last else _PRECISION)
+        regressor.functions[index] = function
+        if index < last and setting.payoff and fitted.rules.weights[EXERCISABLE, index]:
+            exercised = np.maximum(squares.values(function), setting.payoff(states.t, states.x)[0])
+            function = squares.jointly(function, exercised, _PRECISION)
+    return fitted

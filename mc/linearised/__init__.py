@@ -1,0 +1,5 @@
+"""The method `linearised`."""
+
+from .method import Linearised
+
+__all__ = ["Linearised"]

@@ -1,0 +1,288 @@
+"""One level of a fitted method: its fits, their audit, and their values on fresh paths.
+
+Several fits on paths of their own are averaged into one, or a costly fit is made once. The audit then has that fit's
+noise, as a part of its bias. Without an audit each replication values its own fit, and their spread holds it.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import SolverError
+from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.problem.statement import Equation, Problem
+from fdbsde.runtime.cluster import distribute
+from fdbsde.runtime.progress import counted
+from fdbsde.runtime.threads import checkpoint, parallel_map
+
+from ..audit.verdict import Audit, Effort, audit
+from ..engine.blas import one_thread
+from ..engine.devices import Launch
+from ..engine.philox import BLOCK, Stream, purpose
+from ..engine.sampling import FRESH
+from ..engine.simulation import LEAVING, Setting
+from ..engine.states import States, chunk_blocks, drawn
+from ..fits.compiled import coefficients
+from ..fits.following import MOST_VARIANCE, Scene, follow_blocks, work_rows
+from ..fits.regressor import Fitted
+from ..fits.steering import path_values
+
+if TYPE_CHECKING:
+    from .method import Replicated
+
+_FRESH_CHUNK, _POOLED_FITS = 64, 4
+# The blocks of fresh paths in one job for a cluster, where a single replication has many.
+_SPAN = 4096
+# Beyond this integral of |f_z|^2, weighing paths costs more in variance than steering them does in time.
+_STRONG_DRIFT = 2.5
+
+
+class Design(NamedTuple):
+    """The sizes of a level. `fit(replication)` costs `work`, and its value is read at time `last`.
+
+    Work is counted in coordinates of path steps, of roughly 10 ns. A step of a path through the regressor interface
+    costs `step_work`. Kernels can evaluate a fit that has `assemble`, which makes one from its `coefficients`; any
+    other is the same for all replications.
+    """
+
+    sizes: dict[str, Any]
+    work: float
+    times: Array
+    last: int
+    fit: Callable[[int], Fitted]
+    step_work: float
+    assemble: Callable[[list[Array]], Fitted] | None = None
+
+
+class Family(NamedTuple):
+    """A kind of fit. `design(level, paths)` takes each replication's share of the fresh paths, if that is fixed."""
+
+    name: str
+    design: Callable[[int, int | None], Design]
+
+
+class Replica(NamedTuple):
+    value: float
+    variance: float  # Of one block's mean.
+    driven: float
+    z: Array
+
+
+def half_width(samples: Array) -> float:
+    """Of the 95% interval for the mean."""
+    from scipy.special import stdtrit
+
+    return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(len(samples)))
+
+
+def set_origin(setting: Setting, scene: Scene, before_driver: float, z: Array) -> None:
+    """Complete a fit at time 0, where y solves the step's implicit equation."""
+    start, y = setting.equation.dynamics.start, before_driver
+    grad = setting.equation.derived(gradient_of_z) @ z
+    extra = np.linalg.norm(scene.reference.origin[1 : 1 + setting.d]) if scene.has_reference else 0.0
+    for _ in range(20 if scene.rules.driver else 0):
+        f = evaluate(
+            setting.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
+        ).item()
+        if not math.isfinite(f):
+            break  # The fresh paths will meet this, and say where.
+        y = before_driver + scene.rules.weights[LEAVING, 0] * f
+    scene.fit.origin[:] = [y, *z, *grad]
+
+
+def gradient_of_z(equation: Equation) -> Array:
+    """The matrix that gives the shortest grad u for a Z at the start."""
+    return np.linalg.pinv(equation.derived(Setting).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
+
+
+class Request(NamedTuple):
+    """What a level is made from, on any worker. `family` numbers the method's families.
+
+    With `fixed`, the sizes of the fit follow from the fresh paths, and otherwise from the `level`.
+    """
+
+    method: Replicated
+    problem: Problem
+    seed: int
+    family: int
+    level: int
+    fixed: bool = False
+
+
+class Level:
+    """Each replication has `blocks` of fresh paths. They are `steered`, or else weighed by the compiled kernel.
+
+    If the fit is `shared`, it is the mean of `fits` fits, whose `pooled` coefficients a worker is given.
+    """
+
+    def __init__(
+        self,
+        request: Request,
+        blocks: int = 0,
+        steered: bool = False,
+        pooled: list[Array] | None = None,
+        family: Family | None = None,
+    ) -> None:
+        self.request, self.blocks, self.setting = request, blocks, request.problem.equation.derived(Setting)
+        self.family = family or request.method.families(self.setting, request.seed)[request.family]
+        self.design = design = self.family.design(*((1, blocks * BLOCK) if request.fixed else (request.level, None)))
+        self.newton = design.last == len(design.times) - 1
+        self.shared = design.assemble is None or (self.newton and not request.fixed)
+        self.fits = (request.method.replications or _POOLED_FITS) if design.assemble and self.shared else 1
+        self.steered, self._pooled = steered or design.assemble is None, pooled
+        self.replicas: list[Replica] = []
+        self.audit, self.effort, self.audit_work = Audit(), Effort(0, 0), 0.0
+        self._first: Fitted | None = None
+        self._fitting = threading.Lock()
+
+    @property
+    def path_work(self) -> float:
+        """Of one fresh path."""
+        return self.design.last * (self.design.step_work if self.steered else self.setting.d + 8)
+
+    def sampling_work(self, replications: int) -> float:
+        return replications * (self.blocks * BLOCK * self.path_work + self.design.work * (not self.shared))
+
+    def work(self, replications: int) -> float:
+        return self.shared * self.fits * self.design.work + self.sampling_work(replications)
+
+    def work_of_audit(self, effort: Effort) -> float:
+        # The reference of a margin is audited too, and a driver of z may need paths along its bends.
+        fits = 1 + (self.setting.equation.margin is not None) + 0.5 * (self.setting.d > 1 and not self.setting.linear)
+        return fits * effort.evaluations * BLOCK * (len(self.design.times) - 1) * self.design.step_work
+
+    @one_thread()
+    def coefficients(self, replication: int) -> list[Array]:
+        return coefficients(self.design.fit(replication))
+
+    def _pool(self) -> list[Array]:
+        method, jobs = self.request.method, range(self.fits)
+        recipe = functools.partial(_fitter, self.request._replace(method=method.portable))
+        found = (
+            distribute(method.scheduler, recipe, jobs) if method.scheduler else parallel_map(self.coefficients, jobs)
+        )
+        fits = list(counted(found, self.fits, f"{self.family.name}, level {self.request.level}"))
+        return [np.mean(each, axis=0) for each in zip(*fits, strict=True)]
+
+    def first_fit(self) -> Fitted:
+        """The shared fit, or that of the first replication."""
+        # A fit that overflows is found out when it is used.
+        with self._fitting, one_thread(), np.errstate(all="ignore"):
+            if self._first is None and self.shared and self.design.assemble:
+                self._pooled = self._pooled or self._pool()
+                self._first = self.design.assemble(self._pooled)
+            self._first = self._first or self.design.fit(0)
+            return self._first
+
+    def run_audit(self, effort: Effort, negligible: float) -> None:
+        """Before any replication, it also decides whether to steer."""
+        request, lengths = self.request, np.diff(self.design.times)
+        self.audit, energy = audit(self.first_fit(), request.seed, request.level, effort, self.newton, negligible)
+        self.effort, self.audit_work = effort, self.audit_work + self.work_of_audit(effort)
+        if self.newton and not self.replicas:
+            # Weights follow a drift only up to a limit, and an Euler model's push not at all.
+            beyond = np.sqrt(energy * lengths.sum()) - math.sqrt(MOST_VARIANCE)
+            self.steered |= bool(lengths @ energy.mean(axis=1) > _STRONG_DRIFT or np.mean(beyond.clip(0) ** 2) > 0.01)
+
+    def _steered_sums(self, fitted: Fitted, stream: Stream, blocks: range) -> Array:
+        """Those of `follow_blocks`. The value without the driver needs other paths, and gets the first chunk's."""
+        sums, size = np.zeros(4 + self.setting.d), chunk_blocks(self.setting.d)
+        for first in blocks[::size]:
+            checkpoint()
+            chunk = range(first, min(first + size, blocks.stop))
+            with np.errstate(over="ignore", invalid="ignore"):
+                values = path_values(fitted, stream, chunk)
+                normals = drawn(stream, first, 0, self.setting.d, len(values))
+                means = values.reshape(-1, BLOCK).mean(axis=1)
+                sums[:2] += means.sum(), means @ means
+                sums[3:-1] += normals @ (values - values.mean()) / BLOCK
+                if first == blocks.start and fitted.driver:
+                    chunk = chunk[: max(len(blocks) // 8, 1)]
+                    plain = path_values(fitted._replace(driver=None, slopes=None, reference=None), stream, chunk)
+                    sums[2] = len(blocks) * np.mean(values[: len(plain)] - plain)
+        return sums
+
+    @one_thread()
+    def __call__(self, job: tuple[int, range]) -> tuple[Array, list[Array]]:
+        """For a replication and some of its spans of fresh blocks: the fit's y and z at the start, and the sums of each
+        span."""
+        (replication, spans), method, sums = job, self.request.method, []
+        fitted = self.design.fit(replication) if replication and not self.shared else self.first_fit()
+        use = purpose(FRESH, self.request.level, replication)
+        stream = method.stream(self.request.seed, use, self.blocks, fitted.motion)
+        for first in spans:
+            blocks = range(first, min(first + _SPAN, self.blocks))
+            if self.steered or fitted.scene is None:
+                sums.append(self._steered_sums(fitted, stream, blocks))
+                continue
+            arguments = (fitted.scene, stream, self.design.last)
+            launch = Launch(follow_blocks, arguments, blocks, _FRESH_CHUNK, work_rows(fitted.scene), 4 + self.setting.d)
+            sums.append(method.processor.run(launch, self.setting.equation, fitted.motion))
+        if fitted.scene is not None:
+            return fitted.scene.fit.origin, sums
+        start = fitted.regressor(States.at_start(fitted.motion, BLOCK))
+        return np.append(start.y[0], start.z[:, 0]), sums
+
+    def _replica(self, origin: Array, sums: list[Array]) -> Replica:
+        means = np.sum(sums, axis=0) / self.blocks
+        value, z = origin[0] + means[0], origin[1 : 1 + self.setting.d] + means[3:-1] / math.sqrt(self.design.times[1])
+        if not abs(value) < 1e150:
+            raise SolverError(
+                "the paths or their values are not finite; the solution may blow up: try more steps, "
+                "and check that any functions given as the basis are finite"
+            )
+        return Replica(value, max(means[1] - means[0] ** 2, 0) * self.blocks / max(self.blocks - 1, 1), means[2], z)
+
+    def extend(self, count: int) -> None:
+        """To so many replications."""
+        method, spans = self.request.method, range(0, self.blocks, _SPAN)
+        split = count == 1 and method.scheduler is not None
+        jobs = (
+            [(0, spans[k : k + 1]) for k in range(len(spans))]
+            if split
+            else [(k, spans) for k in range(len(self.replicas), count)]
+        )
+        if self.shared and (self.design.assemble or method.scheduler is None):
+            self.first_fit()  # Here it has all the threads.
+        request = self.request._replace(method=method.portable)
+        recipe = functools.partial(Level, request, self.blocks, self.steered, self._pooled)
+        results = parallel_map(self, jobs) if method.scheduler is None else distribute(method.scheduler, recipe, jobs)
+        found = list(counted(results, len(jobs), f"{self.family.name}, level {self.request.level}"))
+        if split:
+            found = [(found[0][0], [sums for _, (sums,) in found])]
+        self.replicas += [self._replica(*each) for each in found]
+
+    @property
+    def value(self) -> float:
+        """With the audit's correction for the driver, but not for the stopping rule."""
+        return float(np.mean([replica.value for replica in self.replicas])) + self.audit.correction
+
+    @property
+    def noise(self) -> float:
+        """The 95% sampling error, with rounding. With one fit, it is that of the blocks of fresh paths."""
+        rounding, blocks = 1e-13 * abs(self.value), self.blocks * len(self.replicas)
+        if len(self.replicas) == 1 or (self.shared and self.request.method.sequence != "sobol"):
+            variance = np.mean([replica.variance for replica in self.replicas])
+            return rounding + (1.96 + 3.5 / blocks) * math.sqrt(variance / blocks)
+        return rounding + half_width(np.array([replica.value for replica in self.replicas]))
+
+    @property
+    def z(self) -> Array:
+        """The fresh paths' correction of a shared fit is mostly noise, and is shrunk (James and Stein, 1961)."""
+        each = np.array([replica.z for replica in self.replicas])
+        if not self.shared or len(each) == 1:
+            return each.mean(axis=0)
+        fitted = self.first_fit()
+        own = fitted.regressor(States.at_start(fitted.motion, BLOCK)).z[:, 0]
+        change, noise = each.mean(axis=0) - own, each.var(axis=0, ddof=1).sum() / len(each)
+        return own + change * max(1 - noise / (change @ change + 1e-300), 0)
+
+
+def _fitter(request: Request) -> Callable[[int], list[Array]]:
+    return Level(request).coefficients

@@ -1,0 +1,5 @@
+"""The method `regression`."""
+
+from .method import Regression
+
+__all__ = ["Regression"]

@@ -1,0 +1,5 @@
+"""The method `stratified`."""
+
+from .method import Stratified
+
+__all__ = ["Stratified"]
