@@ -5,9 +5,10 @@ from typing import Any
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
 from .problem.drivers import Coherent, DefaultRisk, Funding, Linear, Margin
 from .problem.dual_sets import DualSet
+from .problem.exercise import Exercise
 from .problem.files import load
 from .problem.models import SDE, BlackScholes, Brownian, Heston
-from .problem.statement import Exercise, Problem
+from .problem.statement import Problem
 from .runtime import sources as _sources  # noqa: F401  The digest must be taken now, not when a solver is first imported.
 from .solving import method as _methods
 from .solving.dispatch import solve
@@ -16,8 +17,8 @@ from .studies.comparing import Comparison, compare
 from .studies.exposure import Risk, risk
 from .studies.staging import two_stage
 from .studies.sweeping import Sweep, sweep
+from .version import __version__  # noqa: F401
 
-__version__ = "0.1.0"
 __all__ = [
     "SDE",
     "BlackScholes",

@@ -9,7 +9,7 @@ import numpy as np
 from fdbsde.formulas import tree
 from fdbsde.formulas.tree import Array, Node, apply, evaluate
 from fdbsde.problem.breaks import surveyed_times
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 _TIME = frozenset({"t"})
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -34,7 +34,7 @@ def with_knobs(roots: list[Node], first: int, equation: Equation) -> tuple[list[
 
     def knob(part: Node) -> Node:
         parts.extend([part] * (part not in parts))
-        return tree.knob(first + parts.index(part))
+        return tree.scalar_input(first + parts.index(part))
 
     def replaced(node: Node) -> Node:
         return knob(node) if is_uneven(node) else new[node]

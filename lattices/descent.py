@@ -9,7 +9,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.abi import call_padded
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner, kernel
 from fdbsde.runtime.pointers import Pointer, at
@@ -147,7 +147,7 @@ def _theta(
 ) -> int:
     """Solve y = mean + implicit f(y) + explicit f(mean), leaving f(y) in `f`. Returns a node that failed, or -1."""
     z, slope, implicit, explicit = at(mean, pitch), at(f, pitch), step[IMPLICIT], step[EXPLICIT]
-    call_formula(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, mean, z, step, extra, f)
+    call_padded(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, mean, z, step, extra, f)
     for m in range(n):
         by_y = slope[m] if abs(slope[m]) < math.inf else 0.0
         f[m] = f[m] / (1 - implicit * by_y)
@@ -157,7 +157,7 @@ def _theta(
     for _ in range(_NEWTON_LIMIT if scheme.iterate and implicit else 0):
         if _first_not_finite(n, y) >= 0:
             return -1
-        call_formula(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, y, z, step, extra, f)
+        call_padded(scheme.driver, n, d, pitch, step[TIME], scheme.driver_numbers, x, y, z, step, extra, f)
         failed = -1
         for m in range(n):
             by_y = slope[m] if abs(slope[m]) < math.inf else 0.0
@@ -175,7 +175,7 @@ def _dual(
 ) -> None:
     """The discounted worst case, as in (46). The rows after the coefficients end as the controls over the radius."""
     length, reach = step[LENGTH], at(terms, pitch)
-    call_formula(scheme.driver, n, d, pitch, step[TIME] + length / 2, scheme.driver_numbers, x, x, x, step, x, terms)
+    call_padded(scheme.driver, n, d, pitch, step[TIME] + length / 2, scheme.driver_numbers, x, x, x, step, x, terms)
     for m in range(n):
         reach[m] *= math.sqrt(length)
     norm, positive, projection = scheme.shape
@@ -234,7 +234,7 @@ def descend(
                     extra[k * wide + m] = extras[(line + k) * size + first + m]
             checked = step[CHECK] != 0 and (blocks < 1000 or block % 7 == 0)
             if scheme.whole and not (recorded or checked or step[DECIDE] == AT_DATE):
-                call_formula(scheme.whole, n, d, pitch, step[TIME], scheme.whole_numbers, x, mean, z, step, extra, y)
+                call_padded(scheme.whole, n, d, pitch, step[TIME], scheme.whole_numbers, x, mean, z, step, extra, y)
                 if _copy_lines(lines, columns, y, wide, at(target, line * size + first), size):
                     continue
 
@@ -251,7 +251,7 @@ def descend(
                 _dual(scheme, step, d, n, pitch, rows, x, y, f)
             else:
                 if checked:
-                    call_formula(
+                    call_padded(
                         scheme.slopes, n, d, pitch, step[TIME], scheme.slopes_numbers, x, mean, z, step, extra, f
                     )
                     for k in range(2):
@@ -263,7 +263,7 @@ def descend(
             value = y
             if step[DECIDE]:
                 value = spare
-                call_formula(scheme.decision, n, d, pitch, step[TIME], scheme.decision_numbers, x, y, z, step, x, value)
+                call_padded(scheme.decision, n, d, pitch, step[TIME], scheme.decision_numbers, x, y, z, step, x, value)
             if bad < 0:
                 status, bad = NOT_FINITE, _first_not_finite(n, value)
             if bad >= 0:
@@ -302,5 +302,5 @@ def fill_last_level(
             columns = min(size - first, n - filled)
             _states(nodes, nodes.top, at(step, SHIFT), line, first, columns, at(x, filled), pitch)
             filled += columns
-        call_formula(address, n, d, pitch, step[TIME], numbers, x, x, x, step, x, at(out, place))
+        call_padded(address, n, d, pitch, step[TIME], numbers, x, x, x, step, x, at(out, place))
         place += n

@@ -9,11 +9,11 @@ from numpy.polynomial import Polynomial
 
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, is_indicator, split_affine, substitute, unroll
-from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.compiler import Formula, address_and_numbers
 from fdbsde.formulas.stairs import has_stairs, height, staircases
 from fdbsde.formulas.tree import ZERO, Node, apply, component
 from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 from .averages import with_knobs
 from .descent import CARRY, EXPLICIT, IMPLICIT, SHIFT, WIDTH, Scheme
@@ -26,7 +26,7 @@ SMOOTHING_MOVES = 5.0
 # The kernel reaches at most this many stairs of a floor on each side, since each is written out.
 _STAIRS = 4
 # The knobs of these formulas are the level's row of the plan.
-_WIDTH = tree.knob(WIDTH)
+_WIDTH = tree.scalar_input(WIDTH)
 
 
 def _total(terms: list[Node]) -> Node:
@@ -147,7 +147,7 @@ class Formulas:
 
     def _whole_step(self, f: Node, by_y: Node) -> Formula:
         """For a driver that is affine in y, what a level stores, from the mean: one pass instead of eight."""
-        implicit, explicit, carry = (tree.knob(column) for column in (IMPLICIT, EXPLICIT, CARRY))
+        implicit, explicit, carry = (tree.scalar_input(column) for column in (IMPLICIT, EXPLICIT, CARRY))
         solved = f * (1 / (1 - implicit * by_y))
         y = tree.Y + (implicit + explicit) * solved
         if self.equation.american and self.equation.payoff is not None:
@@ -181,10 +181,10 @@ class Formulas:
         self._kept += [driver, slopes, decision, whole]
         sign = -1.0 if equation.buyer else 1.0
         return Scheme(
-            *handle(driver),
-            *handle(slopes),
-            *handle(decision),
-            *handle(whole),
+            *address_and_numbers(driver),
+            *address_and_numbers(slopes),
+            *address_and_numbers(decision),
+            *address_and_numbers(whole),
             "x" in driver.variables,
             iterate,
             maximiser().address if is_dual else 0,

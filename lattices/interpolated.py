@@ -6,13 +6,13 @@ import math
 
 import numpy as np
 
-from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.abi import call_padded
 from fdbsde.formulas.calculus import unroll
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array, component
 from fdbsde.problem.domain import Domain
+from fdbsde.problem.equation import Equation
 from fdbsde.problem.faults import fault
-from fdbsde.problem.statement import Equation
 from fdbsde.runtime.jit import kernel
 
 from .averages import breaks
@@ -38,7 +38,7 @@ def _lay(address: int, numbers: Array, times: Array, dt: float, start: float, bo
         for _ in range(2):
             x[0], gap = nodes[k] + direction * min(gap, abs(bound - nodes[k])) / 2, 0.0
             for t in times:
-                call_formula(address, 1, 1, 1, t, numbers, x, x, x, x, x, out)
+                call_padded(address, 1, 1, 1, t, numbers, x, x, x, x, x, out)
                 if abs(out[0]) + abs(out[1]) < math.inf:
                     gap = max(gap, abs(out[1]) * math.sqrt(dt), direction * out[0] * dt, abs(out[0]) * dt / 4)
         least = least or 1e-9 * (gap + abs(start)) or 1e-9

@@ -9,13 +9,14 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas.compiler import handle
+from fdbsde.formulas.compiler import address_and_numbers
 from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.equation import Equation
 from fdbsde.problem.faults import fault
-from fdbsde.problem.statement import Equation
 from fdbsde.runtime.pointers import aligned_zeros
 from fdbsde.runtime.threads import in_parts
+from fdbsde.solving.refinement import TooCoarse
 
 from . import descent
 from .averages import breaks, means
@@ -36,14 +37,14 @@ class Recipe(NamedTuple):
     smooth: bool
 
 
-class TooCoarse(InputError):
+class NotMonotone(InputError, TooCoarse):
     """The step would give some successor a negative weight."""
 
     def __init__(self, steps: int, needed: int) -> None:
         super().__init__(
             f"steps = {steps} is too coarse for the scheme to be monotone with this driver; use at least {needed}"
         )
-        self.needed = needed
+        self.levels = max(math.ceil(math.log2(needed / steps)), 1)
 
 
 def node_count(equation: Equation, steps: int) -> float:
@@ -112,7 +113,7 @@ class Run:
             for first in range(0, count, _TERMINAL_CHUNK):
                 average(first)
         else:
-            arguments = (*handle(formulas.terminal_formula(smooth)), walk.nodes, self._plan[-1], out)
+            arguments = (*address_and_numbers(formulas.terminal_formula(smooth)), walk.nodes, self._plan[-1], out)
             in_parts(
                 lambda *part: descent.fill_last_level(*arguments, np.empty((walk.d, 240)), *part),
                 count >= _THREADED_NODES,
@@ -167,7 +168,7 @@ class Run:
         by_z, by_y = reports[:, descent.SLOPE_Z].max(), reports[:, descent.SLOPE_Y].max()
         explicit_y, by_y = by_y * (self.recipe.theta == 0), by_y * max(self.recipe.theta, 1 - self.recipe.theta)
         if (excess := max((by_z / 2 + math.sqrt(by_z**2 / 4 + explicit_y)) ** 2, by_y)) > 1 + 1e-9:
-            raise TooCoarse(walk.steps, math.ceil(min(walk.steps * excess - 1e-6, 1e18)))
+            raise NotMonotone(walk.steps, math.ceil(min(walk.steps * excess - 1e-6, 1e18)))
         for report in reports[reports[:, descent.STATUS] != descent.DONE]:
             raise self._failure(report)
 

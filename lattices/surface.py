@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 from fdbsde.runtime.memory import shortage
 from fdbsde.solving.surface import Nodes, Point, Surface, with_payoffs
 

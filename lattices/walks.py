@@ -12,7 +12,7 @@ from fdbsde.formulas import tree
 from fdbsde.formulas.proofs import are_equal, hardly_vanishes
 from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 from .descent import Nodes
 
@@ -76,7 +76,7 @@ def _shares(equation: Equation) -> tuple[Array, Array]:
 
 def date_multiple(equation: Equation) -> tuple[int, bool]:
     """The least count of steps that separates the exercise dates, and whether its multiples meet them exactly."""
-    shares = np.interp(equation.dates, *_shares(equation))
+    shares = np.interp(equation.exercise_dates, *_shares(equation))
     fractions = [Fraction(share).limit_denominator(max(400, len(shares) + 1)) for share in shares]
     common = math.lcm(*(fraction.denominator for fraction in fractions))
     if common <= max(400, len(shares) + 1) and np.allclose([float(each) for each in fractions], shares, 0, 1e-9):
@@ -87,7 +87,7 @@ def date_multiple(equation: Equation) -> tuple[int, bool]:
 def level_times(equation: Equation, steps: int) -> tuple[Array, list[int]]:
     """The time of each level, and the levels of the exercise dates. A date between levels moves the nearest one."""
     times, shares = _shares(equation)
-    dates = np.interp(equation.dates, times, shares)
+    dates = np.interp(equation.exercise_dates, times, shares)
     levels = np.rint(dates * steps).astype(int)
     marks, places = np.union1d(dates, [0, 1]), np.union1d(levels, [0, steps])
     if len(places) < len(marks):
@@ -95,7 +95,7 @@ def level_times(equation: Equation, steps: int) -> tuple[Array, list[int]]:
             f"steps = {steps} cannot separate the exercise dates; use at least {date_multiple(equation)[0]}"
         )
     found = np.interp(np.interp(np.arange(steps + 1), places, marks), shares, times)
-    found[levels], found[-1] = equation.dates, equation.maturity
+    found[levels], found[-1] = equation.exercise_dates, equation.maturity
     return found, levels.tolist()
 
 

@@ -15,7 +15,6 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from .. import __version__
 from ..errors import InputError, SolverError, require_choice, shown
 from ..problem.files import examples, load
 from ..solving.dispatch import solve
@@ -24,6 +23,7 @@ from ..solving.solution import Solution
 from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.sweeping import Sweep, parse_range, sweep
+from ..version import __version__
 
 DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")

@@ -4,30 +4,34 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
 from ..errors import InputError, UnsupportedError
+from ..problem import features
 from ..problem.statement import Problem
 from ..runtime.memory import shortage
 from ..solving.dispatch import alternatives
+from ..solving.estimate import Estimate
 from ..solving.extrapolation import LEVELS_NEEDED
-from ..solving.instant import solve_at_maturity
-from ..solving.solution import Solution
-from .control import TOO_NARROW, Outcome, climb, judge, truncation_error
-from .ladder import Ladder, Run, StepTooLong
-from .line.one_sided import OneSidedLadder
-from .line.solver import LineLadder
+from ..solving.goal import Defaults, Goal
+from ..solving.refinement import TOO_NARROW, Convergence, judge, measured_against, reference_goal, refine, solve_levels
+from ..solving.support import Declaration, Support, fully
+from .hierarchy import GridHierarchy
+from .line.one_sided import OneSidedHierarchy
+from .line.solver import LineHierarchy
 from .options import Options
 
-_WIDENINGS, _WIDENING = 4, 1.5
-# By dimension: what a solve aims at without `tol`, and the node steps that one grid may take on the way to `tol`.
-_DEFAULT_RELATIVE_ERRORS = {1: 1e-6, 2: 1e-4, 3: 1e-3}
-_BUDGETS = {1: 4e8, 2: 1.5e9, 3: 3e9}
-_SMALL_BUDGET = 3e7
+# A domain that proves too narrow is widened so many times, by this factor, up to this many deviations.
+_WIDENINGS, _WIDENING, _WIDEST = 4, 1.5, 100
+# By dimension. Work is the nodes times the steps of one grid.
+_DEFAULTS = {
+    1: Defaults(relative_error=1e-6, least_scale=1e-3, budget=3e7, budget_with_tol=4e8),
+    2: Defaults(relative_error=1e-4, least_scale=1e-3, budget=3e7, budget_with_tol=1.5e9),
+    3: Defaults(relative_error=1e-3, least_scale=1e-3, budget=3e7, budget_with_tol=3e9),
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,52 +63,53 @@ class FiniteDifferences(Options):
 
     name: ClassVar[str] = "fd"
     most_dimensions: ClassVar[float] = 3
-    takes_cvar: ClassVar[bool] = True
     strength: ClassVar[str] = "finite differences are the fastest and most accurate method in up to 3 dimensions"
+    supports: ClassVar[Declaration] = {
+        **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
+        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.EXOGENOUS_MARGIN),
+        features.CVAR_MARGIN: Support(most_dimensions=1, mend='"gaussian" approximates it'),
+    }
 
-    def _own_obstacle(self, problem: Problem) -> str | None:
-        equation = problem.equation
-        if equation.dimension > 1 and equation.margin is not None and equation.margin.reference == "cvar":
-            return 'takes reference = "cvar" in one dimension only ("gaussian" approximates it)'
-        return None
-
-    def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
+    def check_options(self, problem: Problem) -> None:
         self.require_dimension(problem.dimension)
-        if problem.equation.maturity == 0:
-            return solve_at_maturity(problem, self.name, self.options())
+
+    def defaults(self, problem: Problem) -> Defaults:
+        return _DEFAULTS[problem.dimension]
+
+    def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         if self.points is not None or self.steps is not None or not self.estimate_error or self.scheme == "one-sided":
-            return self._run_sizes(problem)
+            return self._on_given_sizes(problem, goal)
         if self.omega < 0.5:
             raise InputError(f"omega = {self.omega:g} is stable only with many steps; give steps and points")
-        if tol is None:
-            relative = _DEFAULT_RELATIVE_ERRORS[problem.dimension]
-            budget = self.budget or _SMALL_BUDGET
-            method, outcome = self._converge(problem, lambda value: relative * max(abs(value), 1e-3), budget)
-        else:
-            method, outcome = self._converge(problem, lambda _: tol, self.budget or _BUDGETS[problem.dimension])
-        return method._solution(problem, outcome)
+        method, hierarchy, found = self._refined(problem, goal)
+        return method._estimate(problem, hierarchy, found)
 
-    def _ladder(self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None) -> Ladder:
+    def _hierarchy(
+        self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None
+    ) -> GridHierarchy:
         if problem.dimension > 1:
-            from .adi.solver import GridLadder
+            from .adi.solver import AdiHierarchy
 
-            return GridLadder(problem.equation, self, cells, steps)
-        return (OneSidedLadder if self.scheme == "one-sided" else LineLadder)(problem.equation, self, cells, steps)
+            return AdiHierarchy(problem.equation, self, cells, steps)
+        return (OneSidedHierarchy if self.scheme == "one-sided" else LineHierarchy)(
+            problem.equation, self, cells, steps
+        )
 
-    def _converge(
-        self, problem: Problem, wanted: Callable[[float], float], budget: float
-    ) -> tuple[FiniteDifferences, Outcome]:
-        method, outcome = self, climb(self._ladder(problem), wanted, budget)
+    def _refined(self, problem: Problem, goal: Goal) -> tuple[FiniteDifferences, GridHierarchy, Convergence]:
+        """Refine to the goal, on a domain that is widened as needed. Returns the options that had that width."""
+        method, hierarchy = self, self._hierarchy(problem)
+        found = refine(hierarchy, goal)
         for _ in range(_WIDENINGS):
-            if outcome.shortfall != TOO_NARROW or outcome.ladder.width * _WIDENING > 100:
+            if found.shortfall != TOO_NARROW or hierarchy.width * _WIDENING > _WIDEST:
                 break
-            method = dataclasses.replace(method, width=outcome.ladder.width * _WIDENING)
-            outcome = climb(method._ladder(problem), wanted, budget)
-        return method, outcome
+            method = dataclasses.replace(method, width=hierarchy.width * _WIDENING)
+            hierarchy = method._hierarchy(problem)
+            found = refine(hierarchy, goal)
+        return method, hierarchy, found
 
-    def _sized_ladder(self, problem: Problem) -> Ladder:
-        """The ladder that ends at the given sizes. A size that is left out keeps its usual proportion to the other."""
-        usual, d = self._ladder(problem), problem.dimension
+    def _sized_hierarchy(self, problem: Problem) -> GridHierarchy:
+        """The hierarchy that ends at the given sizes. A size that is left out keeps its usual proportion to the other."""
+        usual, d = self._hierarchy(problem), problem.dimension
         parts = usual.resolutions(self.levels)[-1]
         points = (self.points,) * d if isinstance(self.points, int) else self.points
         scale = (points[0] - 1) / usual.cells[0] if points else self.steps / usual.steps if self.steps else 16 // d
@@ -117,68 +122,51 @@ class FiniteDifferences(Options):
             raise InputError(
                 f"levels = {self.levels} needs steps and points - 1 in multiples of {parts}, and points > {4 * parts}"
             )
-        if lacking := shortage(usual.bytes(points, steps)):
+        if lacking := shortage(usual.grid_bytes(points, steps)):
             grid = " x ".join(map(str, points))
             raise UnsupportedError(
                 f"a grid of {grid} points {lacking}; {alternatives(problem, self.name, 'use fewer')}"
             )
-        return self._ladder(problem, tuple((count - 1) // parts for count in points), steps // parts)
+        return self._hierarchy(problem, tuple((count - 1) // parts for count in points), steps // parts)
 
-    def _run_sizes(self, problem: Problem) -> Solution:
-        ladder = self._sized_ladder(problem)
-        runs: list[Run] = []
-        for level in range(self.levels):
-            try:
-                runs.append(ladder.run(level))
-            except StepTooLong:
-                # As on the way to `tol`, so that the settings of such a run repeat it.
-                runs = []
-                if level == self.levels - 1:
-                    raise
-        outcome = judge(ladder, self.levels - 1, runs, math.nan)
-        if not self.estimate_error:
-            return self._solution(problem, outcome._replace(error=math.nan))
-        if len(runs) >= LEVELS_NEEDED and self.domain is None:
-            truncation = truncation_error(ladder, self.levels - len(runs) + 1, runs[1])
-            return self._solution(problem, judge(ladder, self.levels - 1, runs, truncation))
-        # Too few grids to judge by themselves: measure the distance to an answer that is refined until it can.
-        value, budget = outcome.limit.value, max(4 * ladder.work(self.levels - 1), _SMALL_BUDGET)
-        _, reference = FiniteDifferences()._converge(problem, lambda best: abs(best - value) / 4, budget)
-        error = abs(value - reference.limit.value) + reference.error
-        return self._solution(problem, outcome._replace(error=error))
+    def _on_given_sizes(self, problem: Problem, goal: Goal) -> Estimate:
+        hierarchy, finest = self._sized_hierarchy(problem), self.levels - 1
+        levels = solve_levels(hierarchy, self.levels)
+        found = judge(hierarchy, finest, levels, truncation=math.nan)
+        if self.estimate_error and len(levels) >= LEVELS_NEEDED and self.domain is None:
+            second = self.levels - len(levels) + 1
+            found = judge(hierarchy, finest, levels, hierarchy.truncation(second, levels[1]))
+        elif self.estimate_error:
+            reference = FiniteDifferences()._refined(problem, reference_goal(goal, found, 4 * hierarchy.work(finest)))
+            found = measured_against(found, reference[2])
+        return self._estimate(problem, hierarchy, found)
 
-    def _solution(self, problem: Problem, outcome: Outcome) -> Solution:
-        ladder, runs, found = outcome.ladder, outcome.runs, outcome.limit
-        surface = ladder.surface(runs[-1], runs[-1 - found.back] if found.gain else None, found.gain)
+    def _estimate(self, problem: Problem, hierarchy: GridHierarchy, found: Convergence) -> Estimate:
+        levels, limit = found.levels, found.limit
+        surface = hierarchy.surface(levels[-1], levels[-1 - limit.back] if limit.gain else None, limit.gain)
         here = surface.evaluate(np.zeros(1), problem.equation.dynamics.start[None])
-        diagnostics: dict[str, Any] = {
-            "values": [run.value for run in runs],
-            "order": found.order,
-            "extrapolated": found.gain > 0,
-            "truncation": outcome.truncation,
-        }
-        if outcome.shortfall:
-            diagnostics["shortfall"] = outcome.shortfall
-        points, steps = ladder.points(outcome.level), ladder.steps * ladder.resolution(outcome.level)
-        sources = ("time", "space")
-        return Solution(
-            problem=problem,
-            value=float(found.value),
-            error=float(outcome.error),
-            covers=sources if self.estimate_error else (),
-            omits=() if self.estimate_error else sources,
+        points = hierarchy.points(found.finest)
+        return Estimate(
+            value=limit.value,
+            error=found.error,
+            sources=("time", "space"),
             z=here.z[0],
             delta=here.delta[0],
             gamma=here.gamma[0],
             theta=float(here.theta[0]),
-            method=self.name,
-            settings={
-                **self.options(),
+            chosen={
+                "width": self.width,
                 "points": points if points[1:] else points[0],
-                "steps": steps,
-                "levels": outcome.level + 1,
+                "steps": hierarchy.steps * hierarchy.resolution(found.finest),
+                "levels": found.finest + 1,
             },
-            notes=ladder.notes,
-            diagnostics=diagnostics,
+            shortfall=found.shortfall,
+            notes=hierarchy.notes,
+            diagnostics={
+                "values": [level.value for level in levels],
+                "order": limit.order,
+                "extrapolated": limit.gain > 0,
+                "truncation": found.truncation,
+            },
             surface=surface,
         )

@@ -10,8 +10,8 @@ from ..formulas.calculus import derivative, split_affine, substitute, unroll
 from ..formulas.tree import ZERO, Array, Node, component
 from ..problem.breaks import break_times, inside
 from ..problem.domain import Domain
+from ..problem.equation import Equation
 from ..problem.faults import fault
-from ..problem.statement import Equation
 
 
 def dot(left: list[Node], right: list[Node]) -> Node:
@@ -55,7 +55,7 @@ class Pde:
         times = break_times([*self.coefficients, *filter(None, [self.payoff])], maturity)
         if self.anticipative and (margin := self.equation.margin):
             # The margin looks a period ahead, and so meets maturity and each exercise date that much earlier.
-            times = np.union1d(times, np.array([*self.equation.dates, maturity]) - margin.period)
+            times = np.union1d(times, np.array([*self.equation.exercise_dates, maturity]) - margin.period)
         return inside(times, maturity)
 
     def sample_times(self, steady: bool) -> tuple[Array, Array]:

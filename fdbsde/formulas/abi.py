@@ -2,30 +2,57 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ..runtime import pointers
+from ..runtime.jit import inner
+from .tree import Array
+
 # Formulas take points in blocks of this many, which keeps their temporaries on the stack and in the L1 cache.
 BLOCK = 256
 
+# What a formula may read beside t. The vectors have d rows; `scalars` are numbers that all points share.
+INPUTS = ("x", "y", "z", "grad", "extra", "log_x", "scalars")
+VECTOR_INPUTS = ("x", "z", "grad", "log_x")
+ARGUMENTS = f"n, d, stride, t, numbers, {', '.join(INPUTS)}, out"
+
 _DOUBLES = types.CPointer(types.float64)
-# (n, d, stride, t, numbers, x, y, z, grad, extra, out); entry k of vector x at point i is x[k * stride + i].
-FORMULA = types.void(types.int64, types.int64, types.int64, types.float64, *[_DOUBLES] * 7)
+FORMULA = types.void(types.int64, types.int64, types.int64, types.float64, *[_DOUBLES] * (len(INPUTS) + 2))
 FUNCTION = types.float64(_DOUBLES)
 
 
+class Handle(NamedTuple):
+    """A compiled formula as a kernel holds it. It has `rows` outputs, and its `numbers` are the problem's values."""
+
+    address: int
+    numbers: Array
+    dimension: int
+    rows: int
+
+
+# Kernels test `address` to see whether a formula is there.
+NO_FORMULA = Handle(0, np.zeros(0), 0, 0)
+
+
+def _argument(context: Any, builder: Any, kind: Any, value: Any, wanted: Any) -> Any:
+    """An array is passed as a pointer to its data, and an input that was left out as the null pointer."""
+    if isinstance(kind, types.Array):
+        return context.make_array(kind)(context, builder, value).data
+    if isinstance(kind, types.NoneType):
+        return context.get_constant_null(wanted)
+    return context.cast(builder, value, kind, wanted)
+
+
 def _call(context: Any, builder: Any, signature: Any, given: Any, values: Any) -> Any:
-    """Call the address `values[0]`, with each array among the other values passed as a pointer to its data."""
-    arguments = [
-        context.make_array(kind)(context, builder, value).data
-        if isinstance(kind, types.Array)
-        else context.cast(builder, value, kind, wanted)
-        for kind, value, wanted in zip(given.args[1:], values[1:], signature.args, strict=True)
-    ]
+    """Call the address `values[0]` with the other values."""
+    each = zip(given.args[1:], values[1:], signature.args, strict=True)
+    arguments = [_argument(context, builder, kind, value, wanted) for kind, value, wanted in each]
     result = ir.DoubleType() if signature.return_type == types.float64 else ir.VoidType()
     pointer = ir.FunctionType(result, [argument.type for argument in arguments]).as_pointer()
     return builder.call(builder.inttoptr(values[0], pointer), arguments)
@@ -33,16 +60,35 @@ def _call(context: Any, builder: Any, signature: Any, given: Any, values: Any) -
 
 @intrinsic
 def call_formula(
-    _: Any, address: Any, n: Any, d: Any, stride: Any, t: Any, numbers: Any, x: Any, y: Any, z: Any, grad: Any,
-    extra: Any, out: Any,
+    _: Any, formula: Any, n: Any, stride: Any, t: Any, out: Any, x: Any = None, y: Any = None, z: Any = None,
+    grad: Any = None, extra: Any = None, log_x: Any = None, scalars: Any = None,
 ) -> Any:  # fmt: skip
-    """Evaluate a compiled formula at n points. Any array will do for a variable that the formula does not use."""
+    """Evaluate a `Handle` at n points, as in `call_formula(payoff, n, stride, t, out, x=x)`.
+
+    Row k of a vector input or of `out` starts at k * stride. Give by name every input that the formula may read.
+    """
+    inputs = [types.none if kind is None else kind for kind in (x, y, z, grad, extra, log_x, scalars)]
 
     def generate(context: Any, builder: Any, given: Any, values: Any) -> Any:
-        _call(context, builder, FORMULA, given, values)
+        handle, count, pitch, time, target, *arrays = values
+        address, numbers, dimension, rows = cgutils.unpack_tuple(builder, handle)
+        one = context.get_constant(types.int64, 1)
+        blocks = [(out, target, rows)]
+        for name, kind, array in zip(INPUTS, inputs, arrays, strict=True):
+            if name != "scalars":
+                blocks.append((kind, array, dimension if name in VECTOR_INPUTS else one))
+        for kind, array, height in blocks:
+            pointers.require_block(context, builder, kind, array, height, count, pitch)
+        kinds = types.void(*[types.int64] * 4, types.float64, formula[1], *inputs, out)
+        _call(context, builder, FORMULA, kinds, [address, count, dimension, pitch, time, numbers, *arrays, target])
         return context.get_dummy_value()
 
-    return types.void(types.int64, n, d, stride, t, numbers, x, y, z, grad, extra, out), generate
+    return types.void(formula, types.int64, types.int64, types.float64, out, *inputs), generate
+
+
+@inner
+def call_padded(address, n, d, stride, t, numbers, x, y, z, grad, extra, out):  # type: ignore[no-untyped-def]
+    call_formula(Handle(address, numbers, d, 1), n, stride, t, out, x, y, z, grad, extra, z, grad)
 
 
 @intrinsic

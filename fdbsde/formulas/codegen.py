@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .abi import BLOCK
+from .abi import ARGUMENTS, BLOCK
 from .tree import ELEMENTWISE, REDUCTIONS, Array, Node, walk
 
 _NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "math.inf"}
@@ -21,7 +21,9 @@ _ROWS_TOGETHER = 25
 def _uniform(node: Node) -> bool:
     """Whether a node is a scalar that is the same at all points and can be computed ahead of the loops."""
     return (
-        not node.vector and node.variables <= {"t", "knob"} and all(part.op not in REDUCTIONS for part in walk([node]))
+        not node.vector
+        and node.variables <= {"t", "scalars"}
+        and all(part.op not in REDUCTIONS for part in walk([node]))
     )
 
 
@@ -66,7 +68,7 @@ class Source:
                 self._reductions([each for each in alike if each not in self._stored][:_ROWS_TOGETHER])
         self._outputs(outputs)
         lines = [
-            "def formula(n, d, stride, t, numbers, x, y, z, grad, extra, out):",
+            f"def formula({ARGUMENTS}):",
             *_indented(self._setup),
             f"    for first in range(0, n, {BLOCK}):",
             f"        m = min({BLOCK}, n - first)",
@@ -95,7 +97,11 @@ class Source:
         if node.op == "variable":
             name, index = node.value
             row = "k" if node.vector else index or 0
-            return "t" if name == "t" else f"grad[{index}]" if name == "knob" else f"{name}[{row} * stride + first + i]"
+            if name == "t":
+                return name
+            if name == "scalars":
+                return f"scalars[{index}]"
+            return f"{name}[{row} * stride + first + i]"
         if node.op == "pow" and node.args[1].op == "literal":
             power = node.args[1].value
             if power == 0.5:

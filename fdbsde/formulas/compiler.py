@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..runtime import jit
-from . import abi, lowering
+from . import lowering
+from .abi import INPUTS, NO_FORMULA, VECTOR_INPUTS, Handle, call_formula
 from .codegen import Source
 from .tree import Array, Node
 
@@ -37,14 +38,17 @@ def source_at(address: int) -> str | None:
 
 
 @jit.kernel
-def _evaluate(
-    address: int, numbers: Array, t: float, x: Array, y: Array, z: Array, grad: Array, extra: Array, out: Array
-) -> None:
-    abi.call_formula(address, x.shape[1], x.shape[0], x.shape[1], t, numbers, x, y, z, grad, extra, out)
+def _evaluate(formula: Handle, t: float, inputs: tuple[Array, ...], out: Array) -> None:
+    x, y, z, grad, extra, log_x = inputs
+    n = x.shape[1]
+    call_formula(formula, n, n, t, out, x=x, y=y, z=z, grad=grad, extra=extra, log_x=log_x)
+
+
+_UNREAD = np.zeros((0, 0))
 
 
 class Formula:
-    """Compiled trees. Kernels pass `address` and `numbers` to `abi.call_formula`; Python calls the object."""
+    """Compiled trees. Kernels pass its `handle` to `abi.call_formula`; Python calls the object."""
 
     def __init__(self, outputs: Sequence[Node], dimension: int) -> None:
         source = Source(outputs, dimension)
@@ -52,19 +56,27 @@ class Formula:
         self.variables: frozenset[str] = frozenset().union(*(node.variables for node in outputs))
         self.dimension, self.rows, self.numbers = dimension, source.rows, source.numbers
         self.address = _address(source.text)
+        self.handle = Handle(self.address, self.numbers, dimension, self.rows)
 
     def __call__(self, t: float, x: Array, **others: Array) -> Array:
-        """The outputs, one a row, at the points x of shape (d, n). `z` and `grad` are (d, n); `y` and `extra`, (n,)."""
+        """The outputs, one a row, at the points x (d, n). Other vector inputs are (d, n) too, and the rest (n,)."""
         x = np.ascontiguousarray(x, dtype=float).reshape(self.dimension, -1)
-        inputs = [
-            np.ascontiguousarray(others[name], dtype=float).reshape(rows, x.shape[1]) if name in self.variables else x
-            for name, rows in (("y", 1), ("z", self.dimension), ("grad", self.dimension), ("extra", 1))
-        ]
+        inputs = [x]
+        for name in INPUTS[1:-1]:
+            if name in self.variables:
+                rows = self.dimension if name in VECTOR_INPUTS else 1
+                inputs.append(np.ascontiguousarray(others[name], dtype=float).reshape(rows, x.shape[1]))
+            else:
+                inputs.append(_UNREAD)
         out = np.empty((self.rows, x.shape[1]))
-        _evaluate(self.address, self.numbers, float(t), x, inputs[0], inputs[1], inputs[2], inputs[3], out)
+        _evaluate(self.handle, float(t), tuple(inputs), out)
         return out
 
 
-def handle(formula: Formula | None) -> tuple[int, Array]:
-    """What a kernel needs to call a formula: its address and its numbers. No formula has the address 0."""
-    return (formula.address, formula.numbers) if formula else (0, np.zeros(0))
+def handle(formula: Formula | None) -> Handle:
+    """What a kernel takes for a formula that may be absent."""
+    return formula.handle if formula else NO_FORMULA
+
+
+def address_and_numbers(formula: Formula | None) -> tuple[int, Array]:
+    return handle(formula)[:2]

@@ -16,10 +16,11 @@ from numba.core import cgutils
 
 from ..runtime import vectormath
 from ..runtime.pipelines import prefer_wide_vectors
+from .abi import INPUTS
 
 _DOUBLE, _WHOLE = ir.DoubleType(), ir.IntType(64)
 _POINTER = _DOUBLE.as_pointer()
-_FORMULA = ir.FunctionType(ir.VoidType(), [_WHOLE] * 3 + [_DOUBLE] + [_POINTER] * 7)
+_FORMULA = ir.FunctionType(ir.VoidType(), [_WHOLE] * 3 + [_DOUBLE] + [_POINTER] * (len(INPUTS) + 2))
 _ARITHMETIC: dict[type, str] = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
 _TESTS: dict[type, str] = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "pow": "llvm.pow.f64", "floor": "llvm.floor.f64"}

@@ -154,10 +154,9 @@ X, Z, GRAD = (variable(name, vector=True) for name in ("x", "z", "grad"))
 EXTRA = variable("extra")
 
 
-def knob(index: int) -> Node:
-    """A number that a kernel sets for a whole call. It is entry `index` of the argument for `grad`, which it
-    displaces."""
-    return variable("knob", index)
+def scalar_input(index: int) -> Node:
+    """A number that a kernel sets for all points of a call: entry `index` of the input `scalars`."""
+    return variable("scalars", index)
 
 
 def apply(op: str, *operands: Node | float) -> Node:

@@ -11,7 +11,7 @@ from ..formulas.calculus import substitute
 from ..formulas.proofs import Box, are_equal, hardly_vanishes, value_range
 from ..formulas.tree import Array, Node, component, evaluate
 from .dynamics import GaussianDynamics
-from .statement import Equation
+from .equation import Equation
 
 # Products of a few such distances do not underflow.
 _JUST_INSIDE = 1e-30

@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 from ..formulas import tree
 from ..formulas.tree import Array, Node
 from .correlation import Correlation
+from .features import GAUSSIAN_MODEL, GENERAL_MODEL
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +23,7 @@ class Dynamics:
     dividend : vector of dividend yields.
     """
 
+    feature: ClassVar[str]
     start: Array
     lower: Array
     upper: Array
@@ -34,10 +37,22 @@ class Dynamics:
         """The d by d matrix sigma, as scalar formulas in t and x."""
         raise NotImplementedError
 
+    @property
+    def steady(self) -> bool:
+        """Whether no coefficient depends on t."""
+        raise NotImplementedError
+
 
 @dataclass(frozen=True, eq=False)
 class GeneralDynamics(Dynamics):
+    """Any drift and any diffusion `matrix`, as formulas in t and x."""
+
+    feature: ClassVar[str] = GENERAL_MODEL
     matrix: list[list[Node]]
+
+    @property
+    def steady(self) -> bool:
+        return not any("t" in node.variables for row in ([self.drift], *self.matrix) for node in row)
 
     def diffusion(self) -> list[list[Node]]:
         return self.matrix
@@ -47,9 +62,14 @@ class GeneralDynamics(Dynamics):
 class GaussianDynamics(Dynamics):
     """X, or log X where it is `logarithmic`, is Gaussian: its drift `trend` and its `volatility` depend on t alone."""
 
+    feature: ClassVar[str] = GAUSSIAN_MODEL
     trend: Node
     volatility: Node
     correlation: Correlation
+
+    @property
+    def steady(self) -> bool:
+        return self.trend.constant and self.volatility.constant and self.correlation.constant
 
     def diffusion(self) -> list[list[Node]]:
         scale = self.volatility * tree.X if self.logarithmic[0] else self.volatility

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ..errors import SolverError
 from ..formulas.tree import Array, Node, evaluate
 from ..solving.surface import z_from_delta
-from .statement import Equation
+from .equation import Equation
 
 
 def fault(

@@ -10,8 +10,9 @@ from typing import Any
 from ..errors import InputError, require_choice, shown, suggestion
 from .decoding import read_tables
 from .drivers import DRIVERS
+from .exercise import Exercise
 from .models import MODELS
-from .statement import Exercise, Problem, overridden
+from .statement import Problem, overridden
 
 FORMAT = 1
 _TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format")

@@ -1,81 +1,27 @@
-"""The statement of a problem, and the checked equation that solvers read from it."""
+"""The statement of a problem, and how it becomes an equation."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any, TypeVar
-
-import numpy as np
+from typing import Any
 
 from ..errors import InputError, require_choice, shown, suggestion
 from ..formulas import tree
 from ..formulas.calculus import substitute
-from ..formulas.scope import Scope, is_list
-from ..formulas.tree import Node
-from .drivers import Coherent, Driver, Margin, MarginTerms
-from .dual_sets import DualTerms
-from .dynamics import Dynamics
+from ..formulas.scope import Scope
+from .drivers import Coherent, Driver, Margin
+from .equation import Equation
+from .exercise import Exercise
 from .frozen import Frozen, freeze
 from .models import Model
+from .schedule import Schedule, Term
 
-MAX_EXERCISE_DATES = 100_000
-Derived = TypeVar("Derived")
-
-
-@dataclass(frozen=True)
-class Exercise(Frozen):
-    """The right to stop early and take `payoff`, which keeps Y >= payoff on the exercise dates.
-
-    Parameters
-    ----------
-    dates : "american", int or sequence of float
-        At any time; at T/n, 2T/n, ..., T for a count n; or at the listed times.
-    payoff : formula in t and x, sympy expression or function, optional
-        By default, the problem's terminal function.
-    """
-
-    dates: Any
-    payoff: Any = None
-
-
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """A problem as checked trees.
-
-    Attributes
-    ----------
-    terminal : Y at maturity, as a formula in x. It includes any exercise at maturity.
-    driver : f, for the problem's side.
-    payoff : what exercise pays, or None without exercise.
-    dates : the exercise dates before maturity, increasing; empty when `american`.
-    margin : what the solver must supply as `extra`, or None.
-    scope : the problem's names, for formulas in a method's options.
-    dual : the parts of a coherent driver, or None.
-    """
-
-    dimension: int
-    maturity: float
-    dynamics: Dynamics
-    terminal: Node
-    driver: Node
-    payoff: Node | None
-    american: bool
-    dates: tuple[float, ...]
-    margin: MarginTerms | None
-    dual: DualTerms | None
-    buyer: bool
-    scope: Scope
-    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
-
-    def derived(self, build: Callable[[Equation], Derived]) -> Derived:
-        """`build(self)`, computed once. Solvers keep their compiled formulas here."""
-        if build not in self._derived:
-            self._derived[build] = build(self)
-        return self._derived[build]
+# The keys whose meaning is all in the equation's own fields, and so reaches every method.
+_BASIC_KEYS = ("model", "maturity", "terminal", "driver", "side", "parameters", "title")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,9 +83,24 @@ class Problem(Frozen):
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the statement travels: compiled code belongs to one process.
-        keys = {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
+        keys = self._keys()
         keys["parameters"] = dict(self.parameters)
-        return functools.partial(Problem, **keys), ()
+        return functools.partial(type(self), **keys), ()
+
+    def _keys(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
+
+    def _terms(self) -> list[Term]:
+        return [value for value in self._keys().values() if isinstance(value, Term)]
+
+    def features(self) -> tuple[str, ...]:
+        """What a method must support to be given this problem.
+
+        A key that is neither basic nor a term is a feature by itself, so no method can ignore it by oversight.
+        """
+        given = {key: value for key, value in self._keys().items() if key not in _BASIC_KEYS and value is not None}
+        others = (f"the key {key!r}" for key, value in given.items() if not isinstance(value, Term))
+        return (*self.equation.features, *others)
 
     @property
     def dimension(self) -> int:
@@ -173,15 +134,12 @@ def _resolve(problem: Problem) -> Equation:
     if problem.side == "buyer":
         driver = -substitute(driver, {"y": -tree.Y, "z": -tree.Z, "grad": -tree.GRAD})
 
-    payoff, american, dates = None, False, []
-    if problem.exercise is not None:
-        american = problem.exercise.dates == "american"
-        dates = [maturity] if american else _exercise_dates(scope, problem.exercise.dates)
-        payoff = terminal
-        if problem.exercise.payoff is not None:
-            payoff = scope.function("exercise.payoff", problem.exercise.payoff, "t x", ("x", "t x"))
-            if maturity in dates:
-                terminal = tree.apply("max", terminal, payoff)
+    schedule = Schedule([term.condition(scope, terminal) for term in problem._terms()], maturity)
+    for condition in schedule.at(maturity):
+        terminal = condition.at_maturity(terminal)
+    margin = None
+    if isinstance(problem.driver, Margin) and "extra" in driver.variables:
+        margin = problem.driver.terms(scope)
     scope.check_parameters()
     return Equation(
         dimension=scope.dimension,
@@ -189,32 +147,9 @@ def _resolve(problem: Problem) -> Equation:
         dynamics=dynamics,
         terminal=substitute(terminal, {"t": tree.number(maturity)}),
         driver=driver,
-        payoff=payoff,
-        american=american,
-        dates=tuple(date for date in dates if date < maturity),
-        margin=problem.driver.terms(scope)
-        if isinstance(problem.driver, Margin) and "extra" in driver.variables
-        else None,
+        schedule=schedule,
+        margin=margin,
         dual=dual,
         scope=scope,
         buyer=problem.side == "buyer",
     )
-
-
-def _exercise_dates(scope: Scope, value: Any) -> list[float]:
-    key, maturity = "exercise.dates", scope.maturity
-    mend = 'give "american", a whole number of dates, or a list of times'
-    if isinstance(value, str) and value.isalpha() and not scope.defined(value):
-        raise InputError(f"{key} = {shown(value)} is not known; {mend}")
-    if is_list(value) and not value:
-        raise InputError(f"{key} is empty; {mend}")
-    node = scope.tree(key, value)
-    if not node.vector:
-        if not (node.value.is_integer() and 1 <= node.value <= MAX_EXERCISE_DATES):
-            raise InputError(f"{key} = {shown(value)} is not a count from 1 to {MAX_EXERCISE_DATES}; {mend}")
-        return [maturity * (k / node.value) for k in range(1, int(node.value) + 1)]
-    rounding = 1e-12 * maturity
-    times = np.sort(np.where(abs(node.value - maturity) <= rounding, maturity, node.value))
-    if times[0] < 0 or times[-1] > maturity:
-        raise InputError(f"{key} = {shown(value)} must lie between 0 and the maturity, {maturity:g}")
-    return times[np.diff(times, prepend=-np.inf) > rounding].tolist()

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
 from ..errors import InputError, SolverError, shown
+from ..version import __version__
 from .threads import alone, parallel_map
 
 Item = TypeVar("Item")
@@ -64,8 +65,6 @@ def _built(recipe: bytes) -> Callable[[Any], Any]:
 
 
 def _work(version: str, recipe: bytes, batch: Sequence[Any]) -> list[Any]:
-    from .. import __version__
-
     if version != __version__:
         raise SolverError(f"a worker has fdbsde {__version__}, not {version}; install the same on all")
     with alone():  # Dask runs the threads.
@@ -86,8 +85,6 @@ def distribute(
     client = _client(scheduler)
     import cloudpickle
     from distributed import KilledWorker
-
-    from .. import __version__
 
     size, sent = math.ceil(len(jobs) / (_TASKS_A_THREAD * _threads(client))), cloudpickle.dumps(recipe)
     futures = [

@@ -37,6 +37,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": pipelines.HelperPipeline, **OPTIONS}
 _BARE = {"_nrt": False, **_HELPER}
+INLINED = {"forceinline": True, **_BARE}
 _CHECKSUM_BYTES = 32
 # numba's settings that cannot change the CPU's machine code. Any other, known or not, is a part of the key.
 _IDLE_SETTINGS = re.compile("CUDA|NVJITLINK|THREAD|CACHE|WARN|COLOR|HELP|TRACEBACKS|GDB|^_")
@@ -147,7 +148,7 @@ def bare(function: Function) -> Function:
 
 def inner(function: Function) -> Function:
     """A `bare` helper that is inlined, for hot loops."""
-    return cast(Function, numba.njit(forceinline=True, **_BARE)(function))
+    return cast(Function, numba.njit(**INLINED)(function))
 
 
 def summing(function: Function) -> Function:

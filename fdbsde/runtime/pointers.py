@@ -1,15 +1,21 @@
-"""Raw pointers for inner loops: unlike array views, they have no reference counts or negative indices to check."""
+"""Raw pointers for inner loops: unlike array views, they have no reference counts or negative indices to check.
+
+Under numba's own setting NUMBA_BOUNDSCHECK=1 they carry their bounds, and an access beyond them raises IndexError.
+"""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-from numba import types
+from numba import config, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 Pointer = Any
+CHECKED = bool(config.BOUNDSCHECK)
+if CHECKED:
+    from . import checked
 
 
 def aligned_zeros(size: int) -> NDArray[np.float64]:
@@ -18,14 +24,25 @@ def aligned_zeros(size: int) -> NDArray[np.float64]:
     return space[-space.ctypes.data % 64 // 8 :][:size]
 
 
-@intrinsic
-def at(_: Any, data: Any, offset: Any) -> Any:
-    """A pointer to an element of a contiguous array, or further along from a pointer. The array must outlive it."""
+def unchecked_at(_: Any, data: Any, offset: Any) -> Any:
+    """The definition of `at` without bounds, for any target of numba."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        base = (
-            context.make_array(data)(context, builder, values[0]).data if isinstance(data, types.Array) else values[0]
-        )
-        return builder.gep(base, [values[1]], inbounds=True)
+        base, distance = values
+        if isinstance(data, types.Array):
+            base = context.make_array(data)(context, builder, base).data
+        return builder.gep(base, [distance], inbounds=True)
 
     return types.CPointer(data.dtype)(data, types.int64), generate
+
+
+@intrinsic
+def at(typing: Any, data: Any, offset: Any) -> Any:
+    """A pointer to an element of a contiguous array, or further along from a pointer. The array must outlive it."""
+    return checked.at(data) if CHECKED else unchecked_at(typing, data, offset)
+
+
+def require_block(context: Any, builder: Any, kind: Any, value: Any, rows: Any, columns: Any, stride: Any) -> None:
+    """Generate the check, if any, that a pointer has room for rows of so many columns, which start `stride` apart."""
+    if CHECKED:
+        checked.require_block(context, builder, kind, value, rows, columns, stride)

@@ -91,7 +91,7 @@ def checked_request(problem: Problem, tol: float | None, seed: int | None) -> tu
 
 def capable_methods(problem: Problem) -> list[str]:
     """The names of the methods that can take a problem."""
-    return [name for name in METHODS if method_class(name)().obstacle(problem) is None]
+    return [name for name in METHODS if method_class(name)().refusal(problem) is None]
 
 
 def alternatives(problem: Problem, instead_of: str, mend: str = "") -> str:
@@ -113,16 +113,16 @@ def choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> t
         require_choice("method", method, ["auto", *METHODS])
         kind = method_class(method)
     chosen = kind.from_keys(f"method {kind.name}", options)
-    if obstacle := chosen.obstacle(problem):
-        raise UnsupportedError(f"{kind.name} {obstacle}; {alternatives(problem, kind.name)}")
+    if refusal := chosen.refusal(problem):
+        raise UnsupportedError(f"{kind.name} {refusal}; {alternatives(problem, kind.name)}")
     return chosen, notes
 
 
 def _automatic(problem: Problem) -> type[Method]:
-    obstacles = []
+    refusals = []
     for name in PREFERENCE:
         kind = method_class(name)
-        if (obstacle := kind().obstacle(problem)) is None:
+        if (refusal := kind().refusal(problem)) is None:
             return kind
-        obstacles.append(f"{name} {obstacle}")
-    raise UnsupportedError(f"no method can take this problem: {'; '.join(obstacles)}")
+        refusals.append(f"{name} {refusal}")
+    raise UnsupportedError(f"no method can take this problem: {'; '.join(refusals)}")

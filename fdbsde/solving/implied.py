@@ -13,7 +13,8 @@ from scipy.special import ndtr
 from ..errors import InputError
 from ..formulas.proofs import are_equal, restricted
 from ..formulas.tree import ZERO, Node, X, component, evaluate, number
-from ..problem.statement import Equation, Problem
+from ..problem.equation import Equation
+from ..problem.statement import Problem
 
 _ROUNDING = 1e-9
 

@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from ..errors import SolverError
 from ..formulas.tree import evaluate
-from ..problem.statement import Problem
-from .solution import Solution
+from ..problem.equation import Equation
+from .estimate import Estimate
 from .surface import z_from_delta
 
 
-def solve_at_maturity(problem: Problem, method: str, settings: Mapping[str, Any]) -> Solution:
+def at_maturity(equation: Equation) -> Estimate:
     """The terminal function at the start. At a kink, delta is the mean of the two slopes."""
-    equation, start = problem.equation, problem.equation.dynamics.start
+    start = equation.dynamics.start
     steps = 1e-6 * np.maximum(np.abs(start), 1e-3)
     x = start[:, None] + np.hstack([np.zeros((len(start), 1)), np.diag(steps), -np.diag(steps)])
     values = np.broadcast_to(evaluate(equation.terminal, x=x), x.shape[1])
@@ -28,13 +26,4 @@ def solve_at_maturity(problem: Problem, method: str, settings: Mapping[str, Any]
     up, down = values[1:].reshape(2, -1)
     delta = (up - down) / (2 * steps)
     z = z_from_delta(equation, 0.0, start[None], delta[None])[0]
-    return Solution(
-        problem=problem,
-        value=float(values[0]),
-        error=0.0,
-        covers=(),
-        z=z,
-        delta=delta,
-        method=method,
-        settings=settings,
-    )
+    return Estimate(value=float(values[0]), error=0.0, sources=(), z=z, delta=delta)

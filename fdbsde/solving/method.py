@@ -6,13 +6,18 @@ import dataclasses
 import importlib
 import math
 import numbers
+import secrets
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 from ..errors import InputError, shown
 from ..problem.frozen import Frozen
 from ..problem.statement import Problem
+from .estimate import Estimate, assembled
+from .goal import Defaults, Goal
+from .instant import at_maturity
 from .solution import Solution
+from .support import Declaration, markdown_table, undeclared
 
 # By name: the module and the class.
 METHODS = {
@@ -33,6 +38,17 @@ def method_class(name: str) -> type[Method]:
     return getattr(importlib.import_module(module), class_name)
 
 
+def support_table() -> str:
+    """Which method takes which feature, in Markdown."""
+    kinds = {name: method_class(name) for name in METHODS}
+    return markdown_table({name: (kind.most_dimensions, kind.supports) for name, kind in kinds.items()})
+
+
+def chosen_seed(seed: int | None) -> int:
+    """The user's seed, or a new one that is small enough for any JSON reader to keep exactly."""
+    return secrets.randbits(48) if seed is None else seed
+
+
 def checked_count(key: str, value: Any, minimum: int, maximum: int) -> int:
     """A whole number in a range. 1e5 counts as one."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not minimum <= float(value) <= maximum:
@@ -50,14 +66,22 @@ def checked_number(key: str, value: Any, minimum: float, maximum: float) -> floa
 
 @dataclass(frozen=True, kw_only=True)
 class Method(Frozen):
-    """A way to solve problems. Its fields are its options."""
+    """A way to solve problems. Its fields are its options.
+
+    A subclass declares what it `supports`, and computes an `estimate`. The rest is common: refusing what is not
+    declared, the seed, the goal, maturity 0, and the `Solution`.
+    """
 
     name: ClassVar[str]
     # When `auto` picks this method, in the words that it says to the user.
     strength: ClassVar[str] = ""
     most_dimensions: ClassVar[float] = math.inf
+    supports: ClassVar[Declaration] = {}
+    samples: ClassVar[bool] = False
+    # If not, `compare` runs it at its default accuracy.
     reaches_any_tolerance: ClassVar[bool] = True
-    takes_cvar: ClassVar[bool] = False
+    # Whether the value is the middle of an interval, and so has an error whatever `estimate_error` says.
+    gives_interval: ClassVar[bool] = False
     steps: int | None = None
     estimate_error: bool = True
 
@@ -85,18 +109,36 @@ class Method(Frozen):
     def options(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
-    def obstacle(self, problem: Problem) -> str | None:
-        """Why this method cannot take the problem, or None if it can."""
-        equation = problem.equation
-        if equation.dimension > self.most_dimensions:
-            return f"takes up to {self.most_dimensions} dimensions, not {equation.dimension}"
-        if equation.margin is not None and equation.margin.reference == "cvar" and not self.takes_cvar:
-            return 'does not take reference = "cvar"'
-        return self._own_obstacle(problem)
+    def refusal(self, problem: Problem) -> str | None:
+        """Why this method cannot take the problem, as the rest of a sentence that starts with its name; or None."""
+        if problem.dimension > self.most_dimensions:
+            return f"takes up to {self.most_dimensions} dimensions, not {problem.dimension}"
+        return undeclared(self.supports, problem.features(), problem.dimension) or self.unmet_proviso(problem)
 
-    def _own_obstacle(self, problem: Problem) -> str | None:
+    def unmet_proviso(self, problem: Problem) -> str | None:
+        """A refusal that depends on the options or on what can be proved of the formulas. All features are declared."""
+        return None
+
+    def check_options(self, problem: Problem) -> None:
+        """Raise InputError for options that are wrong for this problem, even at maturity 0."""
+
+    def defaults(self, problem: Problem) -> Defaults:
+        return Defaults(relative_error=1e-3, least_scale=1e-12, budget=math.inf, budget_with_tol=math.inf)
+
+    def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
+        """Solve as well as it can, for a maturity above 0. A method that does not sample ignores the seed."""
         raise NotImplementedError
 
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
-        """Solve as well as it can. `solve` has checked the input, and will judge the result against `tol`."""
-        raise NotImplementedError
+        """`solve` has checked the request, and will judge the result against `tol`."""
+        self.check_options(problem)
+        seed, settings = chosen_seed(seed), self.options()
+        goal = Goal(tol, settings.get("budget"), self.defaults(problem))
+        if self.samples:
+            settings["seed"] = seed
+        if problem.equation.maturity == 0:
+            return assembled(problem, self.name, settings, at_maturity(problem.equation))
+        found = self.estimate(problem, goal, seed)
+        if not (self.estimate_error or self.gives_interval):
+            found = found.without_error()
+        return assembled(problem, self.name, settings, found)

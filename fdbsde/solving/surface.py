@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array, evaluate
-from ..problem.statement import Equation
+from ..problem.equation import Equation
 
 
 class Point(NamedTuple):
@@ -127,12 +127,6 @@ def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -
 
 def with_payoffs(equation: Equation, t: Array, x: Array, u: Array) -> Array:
     """Interpolated values, set right where the equation fixes them: at maturity, and where exercise is allowed."""
-    if equation.payoff is not None:
-        allowed = np.full(t.shape, equation.american)
-        if equation.dates:
-            dates = np.array(equation.dates)
-            rounding = 1e-12 * equation.maturity
-            allowed = np.searchsorted(dates, t + rounding, side="right") > np.searchsorted(dates, t - rounding)
-        u = np.where(allowed, np.maximum(u, evaluate(equation.payoff, t=t, x=x.T)), u)
+    u = equation.schedule.above_obstacle(t, x.T, u)
     at_maturity = t == equation.maturity
     return np.where(at_maturity, evaluate(equation.terminal, x=x.T), u) if at_maturity.any() else u

@@ -103,8 +103,8 @@ def compare(problem: Problem, *, tol: float | None = None, seed: int | None = No
     choose(problem, "auto", {})  # Raises, with every method's reason, if none can take the problem.
     solutions, failures, skipped = {}, {}, {}
     for name in METHODS:
-        if obstacle := method_class(name)().obstacle(problem):
-            skipped[name] = obstacle
+        if refusal := method_class(name)().refusal(problem):
+            skipped[name] = refusal
             continue
         try:
             solutions[name] = solve(

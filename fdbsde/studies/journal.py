@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
+from ..version import __version__
 
 
 class Journal:
@@ -21,8 +22,6 @@ class Journal:
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, identity: Any) -> None:
-        from .. import __version__
-
         self._path, self._rows = None if path is None else Path(path), dict[str, Any]()
         self._identity = repr((__version__, identity))
         if " at 0x" in self._identity:

@@ -41,17 +41,17 @@ class Bend(NamedTuple):
 
 def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """Multiplication by the pseudo-inverse of sigma, and by its transpose."""
-    motion, step = states.motion, states.step
-    if motion.coefficients and motion.structure == INDEPENDENT:
+    forward, step = states.forward, states.step
+    if forward.coefficients and forward.structure == INDEPENDENT:
         noise = states.hedge(np.ones_like(states.raw))
         return (lambda vectors: vectors / np.where(noise != 0, noise, np.inf),) * 2
-    if motion.coefficients:
-        each = np.linalg.pinv(fitted.setting.sigmas(states.t, states.x), 1e-7)
+    if forward.coefficients:
+        each = np.linalg.pinv(fitted.simulation.sigmas(states.t, states.x), 1e-7)
         return lambda push: np.einsum("njk,kn->jn", each, push), lambda z: np.einsum("njk,jn->kn", each, z)
-    scales = 1 / np.where(motion.volatilities[step] > 0, motion.volatilities[step], np.inf)[:, None]
-    if motion.structure == INDEPENDENT:
+    scales = 1 / np.where(forward.volatilities[step] > 0, forward.volatilities[step], np.inf)[:, None]
+    if forward.structure == INDEPENDENT:
         return (lambda vectors: states.over_stretch(scales * vectors),) * 2
-    inverse = np.linalg.pinv(motion.factors[min(step, len(motion.factors) - 1)], 1e-7) * scales.T
+    inverse = np.linalg.pinv(forward.factors[min(step, len(forward.factors) - 1)], 1e-7) * scales.T
     return lambda push: inverse @ states.over_stretch(push), lambda z: states.over_stretch(inverse.T @ z)
 
 
@@ -86,14 +86,14 @@ def aligned_gap(driver: Formula, bends: list[Bend], shares: list[float]) -> floa
 
 def _products(fitted: Fitted, found: Bend, stream: Stream, first_block: int) -> Array:
     """Of two independent estimates of the error of z along the bend, on each path that has one."""
-    states, times = found.states, fitted.motion.times
+    states, times = found.states, fitted.forward.times
     shift = _SHIFT * math.sqrt(times[-1])
     move = (states.moved(found.z) - states.moved(0 * found.z)) * shift / math.sqrt(times[states.step + 1] - states.t)
     halves = []
     for block in (first_block, first_block + states.count // BLOCK):
         with np.errstate(over="ignore", invalid="ignore"):
             ahead, behind = (
-                defects_from(fitted, States(fitted.motion, states.step, states.raw + sign * move), stream, block)
+                defects_from(fitted, States(fitted.forward, states.step, states.raw + sign * move), stream, block)
                 for sign in (1, -1)
             )
         halves.append((ahead - behind) / (2 * shift))

@@ -20,7 +20,7 @@ from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import split_affine, substitute
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 # Errors are tried with both signs, and the true one may always have the worse.
 SAFETY = 2.0

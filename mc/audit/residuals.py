@@ -104,7 +104,7 @@ def _energy(step: Step) -> Array:
     states = step.states
     drift = np.zeros_like(states.raw) if step.drift is None else step.drift
     if step.push is not None:
-        if states.motion.coefficients:
+        if states.forward.coefficients:
             return np.where(np.abs(step.push).max(axis=0) > 1e-12, np.inf, dots(drift, drift))
         drift = drift + states.drift_of(states.times_stretch(step.push))
     return dots(drift, drift)
@@ -118,12 +118,12 @@ def _margin_gains(rate: Formula | None, point: Point, moves: Array) -> Array:
 
 
 def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Formula | None) -> Residuals:
-    d, count, rows, kept = fitted.setting.d, len(blocks) * BLOCK, [], []
+    d, count, rows, kept = fitted.simulation.d, len(blocks) * BLOCK, [], []
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
-    point = assess(fitted, States.at_start(fitted.motion, count))
-    for index in range(len(fitted.motion.times) - 1):
+    point = assess(fitted, States.at_start(fitted.forward, count))
+    for index in range(len(fitted.forward.times) - 1):
         if blocks.start == 0:
-            kept.append(States(fitted.motion, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
+            kept.append(States(fitted.forward, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
         step, normals = Step(fitted, point), drawn(stream, blocks.start, index, d, count)
         means = _mean_defect(step, random, pairs)
         gains = _margin_gains(rate, point, math.sqrt(step.length) * normals)
@@ -137,7 +137,7 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
 
 def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, margin_rate: Formula | None = None) -> Residuals:
     """On so many blocks of paths."""
-    size = min(chunk_blocks(fitted.setting.d), max(blocks // 2, 1))
+    size = min(chunk_blocks(fitted.simulation.d), max(blocks // 2, 1))
 
     def chunk(first: int) -> Residuals:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -11,7 +11,7 @@ import numpy as np
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.proofs import curvature_in_z
 from fdbsde.formulas.tree import Array
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT, DIRECTIONS
@@ -74,7 +74,7 @@ def _whole(found: Residuals) -> Array:
 
 def _sites(fitted: Fitted, found: Residuals, variance: float, kept_states: list[States]) -> Iterator[Site]:
     """The `variance` of the residuals is spread evenly over the paths' lives, and the odd parts stay where they are."""
-    lengths, weights, y_errors = np.diff(fitted.motion.times), found.weights(), found.y_errors()
+    lengths, weights, y_errors = np.diff(fitted.forward.times), found.weights(), found.y_errors()
     rate = variance / float(lengths @ np.mean(weights**2, axis=1))
     for states in kept_states:
         point, step, kept = assess(fitted, states), states.step, slice(states.count)
@@ -98,14 +98,14 @@ def _along_bends(
 ) -> tuple[float, float]:
     """The gap from the error of z along the driver's bends, and its noise. A worst case of `enough` is not measured."""
     assert fitted.driver is not None and fitted.slopes is not None
-    times, random = fitted.motion.times, np.random.default_rng([stream.seed, stream.purpose, 0, 1])
+    times, random = fitted.forward.times, np.random.default_rng([stream.seed, stream.purpose, 0, 1])
     middles = times[-1] * (np.arange(_BEND_TIMES) + 0.5) / _BEND_TIMES
     steps = np.unique(np.searchsorted(times, middles, side="right") - 1)
     chosen, bends = [found.kept[step] for step in steps], []
     for states, site in zip(chosen, _sites(fitted, found, variance, chosen), strict=True):
         stretch = times[-1] / len(steps) / (times[states.step + 1] - states.t)
         bends.append(bend(fitted, fitted.slopes, states, site._replace(weight=stretch * site.weight), random))
-    if np.mean([each.rank for each in bends]) > fitted.setting.d / 3 > 1:
+    if np.mean([each.rank for each in bends]) > fitted.simulation.d / 3 > 1:
         return 0.0, 0.0
     worst = aligned_gap(fitted.driver, bends, [1.0] * len(bends))
     if worst <= enough or not fitted.regressor.has_gradient:
@@ -127,7 +127,7 @@ def _any_driver(
     local = float(np.mean(np.sum((found.weights() * found.odd) ** 2, axis=0)))
     gap = driver_gap(driver, _sites(fitted, found, variance, found.kept), stream.seed)
     noisy = noise / (variance + local + 1e-300)
-    if fitted.slopes and fitted.setting.d > 1 and driver.variables & {"z", "grad"}:
+    if fitted.slopes and fitted.simulation.d > 1 and driver.variables & {"z", "grad"}:
         along, its_noise = _along_bends(fitted, found, variance, stream, effort, max(2 * gap, negligible / 2))
         if along > gap:
             gap, noisy = along, max(noisy, its_noise / along)
@@ -159,7 +159,7 @@ def _stopping_rule(found: Residuals) -> Audit:
 def _margin(reference: Fitted, stream: Stream, effort: Effort) -> Audit:
     """An error of the reference's z along itself enters to first order. By Ito's isometry that part is the covariance
     of the residual with the gains of holding z / |z|."""
-    rate, cost = reference.setting.equation.derived(margin_formulas)
+    rate, cost = reference.simulation.equation.derived(margin_formulas)
     found = residuals(reference, stream, *effort, rate)
     bias, noise = _covariance(_whole(found).mean(axis=0), found.margin_gains.sum(axis=0))
     second_order = _any_driver(reference._replace(slopes=None), cost, found, stream, effort, 0.0)
@@ -169,7 +169,11 @@ def _margin(reference: Fitted, stream: Stream, effort: Effort) -> Audit:
 
 def unexplained(fitted: Fitted, found: Residuals) -> float:
     """The share of the integral of |Z|^2 that the fit misses."""
-    variance, lengths, weights = max(_covariance(*_whole(found))[0], 0.0), np.diff(fitted.motion.times), found.weights()
+    variance, lengths, weights = (
+        max(_covariance(*_whole(found))[0], 0.0),
+        np.diff(fitted.forward.times),
+        found.weights(),
+    )
     hedged = 0.0
     for states in found.kept[1::2] or found.kept:
         squares = np.sum(fitted.regressor(states).z ** 2, axis=0) * weights[states.step, : states.count] ** 2
@@ -189,7 +193,7 @@ def audit(
     Without `newton`, the value is the fit's own after the first step, and the mean residual is an error too.
     A `negligible` error may be given as its worst case.
     """
-    equation = fitted.setting.equation
+    equation = fitted.simulation.equation
     stream = Stream(seed, purpose(AUDIT, level))
     found = residuals(fitted, stream, *effort)
     with np.errstate(over="ignore", invalid="ignore"):

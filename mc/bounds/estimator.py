@@ -20,10 +20,10 @@ from fdbsde.runtime.pointers import at
 from fdbsde.runtime.threads import checkpoint
 
 from ..engine.devices import CPU, Launch, Processor
-from ..engine.paths import Motion, advance, from_blocks, observe, spare_rows, to_blocks
+from ..engine.paths import ForwardScheme, advance, from_blocks, observe, spare_rows, to_blocks
 from ..engine.philox import BLOCK, Stream, normals, purpose
 from ..engine.sampling import FRESH, INNER, started
-from ..engine.simulation import EXERCISABLE, Rules, Setting
+from ..engine.simulation import EXERCISABLE, BackwardScheme, Simulation
 from ..fits.following import work_rows
 from .envelopes import Envelope, lines
 from .inner import inner_sums
@@ -37,17 +37,17 @@ _BATCH_BLOCKS, _PICARD_LIMIT = 32, 400
 
 @kernel
 def _step_blocks(
-    motion: Motion, stream: Stream, first: int, step: int, raw: Array, draws: Array, x: Array, spare: Array
+    forward: ForwardScheme, stream: Stream, first: int, step: int, raw: Array, draws: Array, x: Array, spare: Array
 ) -> None:
     """Move blocks one step, and give their normals and their new states."""
-    d = len(motion.start)
+    d = len(forward.start)
     for block in range(len(raw)):
         own, drawn, seen = at(raw, block * d * BLOCK), at(draws, block * d * BLOCK), at(x, block * d * BLOCK)
-        if motion.coefficients:
-            observe(motion, step, own, seen, at(spare, 0))
+        if forward.coefficients:
+            observe(forward, step, own, seen, at(spare, 0))
         normals(stream, first + block, step, d, drawn)
-        advance(motion, step, drawn, seen, own, at(spare, 0))
-        observe(motion, step + 1, own, seen, at(spare, 0))
+        advance(forward, step, drawn, seen, own, at(spare, 0))
+        observe(forward, step + 1, own, seen, at(spare, 0))
 
 
 class Recursion(NamedTuple):
@@ -98,9 +98,9 @@ class Estimator:
     greatest discount of each step.
     """
 
-    setting: Setting
-    motion: Motion
-    rules: Rules
+    simulation: Simulation
+    forward: ForwardScheme
+    backward: BackwardScheme
     envelopes: list[Recursion] | None
     cuts: Array
     discounts: Array
@@ -115,45 +115,47 @@ class Estimator:
     def _step(self, stream: Stream, first: int, step: int, raw: Array) -> tuple[Array, Array]:
         """Moves `raw`. Returns the states and the weights beta, both (d, n)."""
         draws, x = np.empty((2, *raw.shape))
-        _step_blocks(self.motion, stream, first, step, raw, draws, x, np.empty(spare_rows(self.motion) * BLOCK))
-        root = math.sqrt(self.motion.times[step + 1] - self.motion.times[step])
+        _step_blocks(self.forward, stream, first, step, raw, draws, x, np.empty(spare_rows(self.forward) * BLOCK))
+        root = math.sqrt(self.forward.times[step + 1] - self.forward.times[step])
         return from_blocks(x), from_blocks(draws).clip(-self.cuts[step], self.cuts[step]) / root
 
     def _values(self, step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array, Array]:
         """The approximate y, which respects exercise and maturity; z; and the payoff, or -inf."""
-        t, setting = self.motion.times[step], self.setting
-        if step == len(self.motion.times) - 1:
-            y = payoff = setting.terminal(t, x)[0]
+        t, simulation = self.forward.times[step], self.simulation
+        if step == len(self.forward.times) - 1:
+            y = payoff = simulation.terminal(t, x)[0]
             z = x
         else:
             y, z = self.approximation.at(step, raw, x, with_z)
-            allowed = setting.payoff is not None and self.rules.weights[EXERCISABLE, step]
-            payoff = setting.payoff(t, x)[0] if setting.payoff and allowed else np.full(len(y), -np.inf)
+            allowed = simulation.payoff is not None and self.backward.weights[EXERCISABLE, step]
+            payoff = simulation.payoff(t, x)[0] if simulation.payoff and allowed else np.full(len(y), -np.inf)
         if not (finite := np.isfinite(y) & ~np.isnan(payoff)).all():
-            if step < len(self.motion.times) - 1 and not np.isnan(payoff).any():
+            if step < len(self.forward.times) - 1 and not np.isnan(payoff).any():
                 raise SolverError(
                     f"the approximation is not finite at t = {t:.6g}, x = {x[:, np.argmin(finite)].tolist()}"
                 )
-            raise fault(setting.equation, t, x[:, np.argmin(finite)])
+            raise fault(simulation.equation, t, x[:, np.argmin(finite)])
         return np.maximum(y, payoff), z, payoff
 
     def _expectations(self, stream: Stream, step: int, raw: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
         """Equation (16). The truncated weights have mean 0 and a known second moment."""
-        cut, length = self.cuts[step], self.motion.times[step + 1] - self.motion.times[step]
-        known, scene = self.approximation.expectations, self.approximation.scene
+        cut, length = self.cuts[step], self.forward.times[step + 1] - self.forward.times[step]
+        known, valuation = self.approximation.expectations, self.approximation.valuation
         # At maturity and on an exercise date the payoff enters y, and no closed form is known for that.
-        if known and cut >= _WHOLE and step + 1 < len(self.cuts) and not self.rules.weights[EXERCISABLE, step + 1]:
+        if known and cut >= _WHOLE and step + 1 < len(self.cuts) and not self.backward.weights[EXERCISABLE, step + 1]:
             return known(step, x)
         tail = math.erfc(cut / math.sqrt(2))
         second = (1 - tail + cut * cut * tail - cut * math.sqrt(2 / math.pi) * math.exp(-cut * cut / 2)) / length
         if not self.control:
             y, z = np.zeros_like(y), np.zeros_like(z)
-        if scene is not None:
+        if valuation is not None:
             control = to_blocks(np.vstack([y, z / (second * math.sqrt(length))]).T)
-            scene = scene._replace(motion=self.motion, rules=self.rules)
-            arguments = (scene, stream, step, self.inner, cut, self.approximation.reads_x, raw, control)
-            launch = Launch(inner_sums, arguments, range(len(raw) * self.inner), 4096, work_rows(scene), control.size)
-            sums = self.processor.run(launch, self.setting.equation, self.motion)
+            valuation = valuation._replace(forward=self.forward, backward=self.backward)
+            arguments = (valuation, stream, step, self.inner, cut, self.approximation.reads_x, raw, control)
+            launch = Launch(
+                inner_sums, arguments, range(len(raw) * self.inner), 4096, work_rows(valuation), control.size
+            )
+            sums = self.processor.run(launch, self.simulation.equation, self.forward)
             means = from_blocks(sums.reshape(control.shape)) / self.inner
             return y + means[0], z + means[1:] / math.sqrt(length)
         mean, hedge, batch = np.zeros_like(y), np.zeros_like(z), max(_BATCH_BLOCKS // len(raw), 1)
@@ -173,15 +175,15 @@ class Estimator:
 
     def chunk(self, job: tuple[int, int]) -> Sample:
         """For a chunk's index and its blocks."""
-        (index, blocks), motion, last = job, self.motion, len(self.motion.times) - 1
+        (index, blocks), forward, last = job, self.forward, len(self.forward.times) - 1
         outer, inner = (Stream(self.seed, purpose(use, 62, index)) for use in (FRESH, INNER))
-        raw = started(motion, blocks)
+        raw = started(forward, blocks)
         history: list[_Time] = []
         defects: list[Defect] = []
-        x = np.repeat(self.setting.equation.dynamics.start[:, None], blocks * BLOCK, axis=1)
+        x = np.repeat(self.simulation.equation.dynamics.start[:, None], blocks * BLOCK, axis=1)
         for step in range(last):
             y, z, payoff = self._values(step, raw, x, True)
-            stops = (payoff >= y - 1e-10 * np.abs(y)) & ((payoff != 0) | (not self.rules.never_negative))
+            stops = (payoff >= y - 1e-10 * np.abs(y)) & ((payoff != 0) | (not self.backward.never_negative))
             mean, hedge = self._expectations(inner, step, raw, x, y, z)
             later, beta = self._step(outer, 0, step, raw)
             now = _Time(x, y, z, payoff, stops, mean, hedge, beta)
@@ -209,7 +211,7 @@ class Estimator:
 
     def _solve(self, side: int, step: int, now: _Time, excess: Array) -> Array:
         """One step back. `excess` is the later bound less the later approximation."""
-        t, length = self.motion.times[step], self.motion.times[step + 1] - self.motion.times[step]
+        t, length = self.forward.times[step], self.forward.times[step + 1] - self.forward.times[step]
         value = base = self.discounts[step] * (now.mean + excess)
         if self.envelopes is None:
             return base
@@ -219,13 +221,13 @@ class Estimator:
             solved = (base + length * found[1::2]) / (1 - length * found[::2])
             if not (finite := np.isfinite(solved).all(axis=0)).all():
                 bad = np.argmin(finite)
-                raise fault(self.setting.equation, t, now.x[:, bad], base[bad], z=z[:, bad])
+                raise fault(self.simulation.equation, t, now.x[:, bad], base[bad], z=z[:, bad])
             return solved.max(axis=0) if side else solved.min(axis=0)
         for _ in range(_PICARD_LIMIT):
             before, value = value, base + length * formula(t, now.x, y=value, z=z, grad=now.z, extra=now.y)[0]
             if not (finite := np.isfinite(value)).all():
                 bad = np.argmin(finite)
-                raise fault(self.setting.equation, t, now.x[:, bad], before[bad], z=z[:, bad])
+                raise fault(self.simulation.equation, t, now.x[:, bad], before[bad], z=z[:, bad])
             if np.abs(value - before).max() <= 1e-13 * np.abs(value).max():
                 return value
         raise SolverError(

@@ -10,7 +10,7 @@ import numpy as np
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas.tree import Array, evaluate
 
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from .envelopes import Envelope, size
 
 DEFAULT_STEPS, MOST_DEFAULT_STEPS = 40, 200
@@ -61,36 +61,36 @@ def slopes_on(found: Envelope | None, times: Array) -> Slopes:
     return slopes
 
 
-def _needed(setting: Setting, found: Envelope, steps: int, reach: float, monotone: bool) -> int:
+def _needed(simulation: Simulation, found: Envelope, steps: int, reach: float, monotone: bool) -> int:
     """The steps, from these on, that give this reach. The search ends once it is beyond any default."""
     while True:
-        slopes = slopes_on(found, setting.times(steps, graded=False))
+        slopes = slopes_on(found, simulation.times(steps, graded=False))
         if (excess := slopes.excess(slopes.totals if monotone else slopes.deviations, reach)) <= 1:
             return steps
-        steps = setting.periods * math.ceil(steps * excess / setting.periods)
+        steps = simulation.periods * math.ceil(steps * excess / simulation.periods)
         if steps > MOST_DEFAULT_STEPS:
             return steps
 
 
-def _default_steps(setting: Setting, found: Envelope | None) -> int:
-    periods = setting.periods
+def _default_steps(simulation: Simulation, found: Envelope | None) -> int:
+    periods = simulation.periods
     usual = periods * math.ceil(DEFAULT_STEPS / periods)
     if found is None:
-        return periods if setting.exact_in_time else usual
+        return periods if simulation.exact_in_time else usual
     most = max(usual, MOST_DEFAULT_STEPS // periods * periods)
-    if (steps := _needed(setting, found, usual, _LEAST_CUT, monotone=True)) <= most:
+    if (steps := _needed(simulation, found, usual, _LEAST_CUT, monotone=True)) <= most:
         return steps
-    if (steps := _needed(setting, found, usual, _LEAST_REACH, monotone=False)) > most:
+    if (steps := _needed(simulation, found, usual, _LEAST_REACH, monotone=False)) > most:
         raise UnsupportedError(
             f"bounds needs {steps} steps for this driver, which is slow; give them as the option steps"
         )
-    return min(_needed(setting, found, usual, _DEFAULT_REACH, monotone=False), most)
+    return min(_needed(simulation, found, usual, _DEFAULT_REACH, monotone=False), most)
 
 
-def times_for(setting: Setting, found: Envelope | None, steps: int | None) -> Array:
+def times_for(simulation: Simulation, found: Envelope | None, steps: int | None) -> Array:
     """Times on which at least one of the bounds holds. By default they make the scheme monotone, if few enough do."""
     if steps is None:
-        steps = _default_steps(setting, found)
-    elif found and (needed := _needed(setting, found, steps, _LEAST_REACH, monotone=False)) > steps:
+        steps = _default_steps(simulation, found)
+    elif found and (needed := _needed(simulation, found, steps, _LEAST_REACH, monotone=False)) > steps:
         raise InputError(f"steps = {steps} is too coarse for this driver's slopes; use at least {needed}")
-    return setting.times(steps, graded=False)
+    return simulation.times(steps, graded=False)

@@ -16,12 +16,12 @@ from fdbsde.solving.solution import Solution
 from ..audit.residuals import residuals
 from ..audit.verdict import unexplained
 from ..engine.blas import one_thread
-from ..engine.paths import Motion, from_blocks
+from ..engine.paths import ForwardScheme, from_blocks
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.states import States
-from ..fits.following import Scene, evaluate_blocks
+from ..fits.following import Valuation, evaluate_blocks
 from ..fits.regressor import Fitted
 from ..regression.method import Regression
 from .inner import spline_expectations
@@ -34,24 +34,24 @@ _GOOD = 0.05
 class Approximation(NamedTuple):
     """`at(step, blocks of raw states, states (d, n), with_z)` gives y (n,), and z (d, n) if asked for.
 
-    `expectations(step, states)` gives E y and E beta y of the next step, if they are known. `scene` holds the same y,
+    `expectations(step, states)` gives E y and E beta y of the next step, if they are known. `valuation` holds the same y,
     without gradients, if compiled code can evaluate it; without `reads_x` it needs only the raw states.
     """
 
     at: Callable[[int, Array, Array, bool], tuple[Array, Array]]
     expectations: Callable[[int, Array], tuple[Array, Array]] | None = None
-    scene: Scene | None = None
+    valuation: Valuation | None = None
     reads_x: bool = True
 
 
-def _best_fit(setting: Setting, times: Array, seed: int, regression: Regression) -> Fitted:
+def _best_fit(simulation: Simulation, times: Array, seed: int, regression: Regression) -> Fitted:
     """The first of `regression`'s families whose audit is good, or else the best. `training` is that of the splines."""
-    families = dataclasses.replace(regression, training=None).families(setting, seed, times)
-    if setting.d == 1 or len(families) == 1:
-        return regression.design(setting, seed, _LEVEL, None, times).fit(0)
+    families = dataclasses.replace(regression, training=None).families(simulation, seed, times)
+    if simulation.d == 1 or len(families) == 1:
+        return regression.design(simulation, seed, _LEVEL, None, times).fit(0)
     found, failures = list[tuple[float, Fitted]](), list[SolverError]()
     for name, design in families:
-        splines = functools.partial(regression.design, setting, seed, _LEVEL, None, times)
+        splines = functools.partial(regression.design, simulation, seed, _LEVEL, None, times)
         try:
             fitted = (splines() if name == "splines" else design(_GENERAL_LEVEL, None)).fit(0)
             found.append((unexplained(fitted, residuals(fitted, Stream(seed, purpose(AUDIT)), 2, 2)), fitted))
@@ -66,39 +66,39 @@ def _best_fit(setting: Setting, times: Array, seed: int, regression: Regression)
 
 def _general(fitted: Fitted) -> Approximation:
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-        states = States(fitted.motion, step, from_blocks(raw))
+        states = States(fitted.forward, step, from_blocks(raw))
         return fitted.regressor(states)[:2] if with_z else (fitted.regressor.value(states), x)
 
     return Approximation(one_thread()(at))
 
 
-def own_fit(setting: Setting, motion: Motion, seed: int, regression: Regression) -> Approximation:
-    """A regression on paths of its own. Its expectations are those under `motion`."""
+def own_fit(simulation: Simulation, forward: ForwardScheme, seed: int, regression: Regression) -> Approximation:
+    """A regression on paths of its own. Its expectations are those under `forward`."""
     with one_thread():
-        fitted = _best_fit(setting, motion.times, seed, regression)
-    d, scene = setting.d, fitted.scene
-    if scene is None:
+        fitted = _best_fit(simulation, forward.times, seed, regression)
+    d, valuation = simulation.d, fitted.valuation
+    if valuation is None:
         return _general(fitted)
-    features = regression.shape(setting.equation, _LEVEL)[0]
+    features = regression.shape(simulation.equation, _LEVEL)[0]
 
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-        found = evaluate_blocks(scene, step, raw)
+        found = evaluate_blocks(valuation, step, raw)
         return found[:, 0].ravel(), from_blocks(found[:, 1 : 1 + d]) if with_z else x
 
     def expectations(step: int, x: Array) -> tuple[Array, Array]:
         rows = features(0.0, x)
-        loadings = rows[1:, 0] * np.where(setting.equation.dynamics.logarithmic, x[:, 0], 1)
-        return spline_expectations(scene.fit, motion, step, rows[0], loadings)
+        loadings = rows[1:, 0] * np.where(simulation.equation.dynamics.logarithmic, x[:, 0], 1)
+        return spline_expectations(valuation.fit, forward, step, rows[0], loadings)
 
-    plain = scene.fit._replace(features=features.plain.address, numbers=features.plain.numbers)
-    known = setting.gaussian and features.is_one_linear
+    plain = valuation.fit._replace(features=features.plain.address, numbers=features.plain.numbers)
+    known = simulation.gaussian and features.is_one_linear
     return Approximation(
-        at, expectations if known else None, scene._replace(fit=plain), "x" in features.plain.variables
+        at, expectations if known else None, valuation._replace(fit=plain), "x" in features.plain.variables
     )
 
 
-def given(setting: Setting, times: Array, approximation: Any, expectations: Any) -> Approximation:
-    d = setting.d
+def given(simulation: Simulation, times: Array, approximation: Any, expectations: Any) -> Approximation:
+    d = simulation.d
     if isinstance(approximation, Solution):
         surface, equation = approximation.surface, approximation.problem.equation
         if surface is None or equation.dimension != d or equation.maturity < times[-1]:

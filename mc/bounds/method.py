@@ -13,18 +13,20 @@ from fdbsde.errors import InputError, require_choice, shown
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
 from fdbsde.formulas.tree import Array, Node, apply
+from fdbsde.problem import features
 from fdbsde.problem.drivers import DefaultRisk
 from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.statement import Equation, Problem
+from fdbsde.problem.equation import Equation
+from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import distribute
 from fdbsde.runtime.progress import counted
-from fdbsde.solving.instant import solve_at_maturity
 from fdbsde.solving.method import checked_number
 from fdbsde.solving.solution import Solution
+from fdbsde.solving.support import Declaration, fully
 
 from ..engine.devices import Sampled
 from ..engine.philox import BLOCK, fresh_seed
-from ..engine.simulation import DISCOUNT, Setting
+from ..engine.simulation import DISCOUNT, Simulation
 from ..engine.unseen import unseen_error
 from ..regression.method import Regression
 from . import envelopes, grid, inputs, interval
@@ -59,6 +61,11 @@ class Bounds(Sampled):
 
     name: ClassVar[str] = "bounds"
     most_dimensions: ClassVar[float] = 100
+    supports: ClassVar[Declaration] = {
+        **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
+        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE),
+    }
+    gives_interval: ClassVar[bool] = True
     reaches_any_tolerance: ClassVar[bool] = False
     paths: int | None = None
     inner: int | None = None
@@ -91,12 +98,10 @@ class Bounds(Sampled):
         if self.expectations is not None and not (callable(self.expectations) and callable(self.approximation)):
             raise InputError("expectations must be a function of (t, later, x), beside a function as approximation")
 
-    def _own_obstacle(self, problem: Problem) -> str | None:
-        if problem.equation.margin is not None:
-            return 'needs a driver of (t, x, y, z) alone, such as margin with reference = "gaussian"'
-        setting = problem.equation.derived(Setting)
+    def unmet_proviso(self, problem: Problem) -> str | None:
+        simulation = problem.equation.derived(Simulation)
         try:
-            if not self._absorbs(setting):
+            if not self._absorbs(simulation):
                 self._envelope(problem)
         except Unproved as part:
             return f"cannot bound the driver's slopes, because of {part} (give them as the option lipschitz)"
@@ -128,35 +133,35 @@ class Bounds(Sampled):
         symmetric = [(-size, size) for size in map(envelopes.size, slopes)]
         return envelopes.from_slopes(driver, symmetric)._replace(radius=radius)
 
-    def _grid(self, setting: Setting, found: Envelope | None) -> tuple[Array, Array]:
+    def _grid(self, simulation: Simulation, found: Envelope | None) -> tuple[Array, Array]:
         """The times, and each step's cut."""
-        times = grid.times_for(setting, found, self.steps)
+        times = grid.times_for(simulation, found, self.steps)
         return times, grid.slopes_on(found, times).cuts
 
-    def _absorbs(self, setting: Setting) -> bool:
+    def _absorbs(self, simulation: Simulation) -> bool:
         """Whether a linear driver becomes a discount and a drift. A user's expectations need the drift as stated."""
-        return setting.linear and setting.gaussian and self.expectations is None
+        return simulation.linear and simulation.gaussian and self.expectations is None
 
     def _estimator(self, problem: Problem, seed: int, sizes: Sizes) -> Callable[[tuple[int, int]], Sample]:
-        setting = problem.equation.derived(Setting)
-        found = None if self._absorbs(setting) else self._envelope(problem)
-        times, cuts = self._grid(setting, found)
+        simulation = problem.equation.derived(Simulation)
+        found = None if self._absorbs(simulation) else self._envelope(problem)
+        times, cuts = self._grid(simulation, found)
         slopes = grid.slopes_on(found, times)
-        rules, motion = setting.rules(times, False), setting.motion(times, found is None)
-        sides = recursions(found, setting.d, not isinstance(self.envelope, tuple)) if found else None
-        discounts = np.ones(len(cuts)) if found else rules.weights[DISCOUNT, 1:] / rules.weights[DISCOUNT, :-1]
+        backward, forward = simulation.backward(times, False), simulation.forward(times, found is None)
+        sides = recursions(found, simulation.d, not isinstance(self.envelope, tuple)) if found else None
+        discounts = np.ones(len(cuts)) if found else backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
         if self.approximation is None:
             regression = Regression(
                 steps=len(cuts), training=sizes.training, device=self.device, precision=self.precision
             )
-            guess = inputs.own_fit(setting, motion, seed, regression)
+            guess = inputs.own_fit(simulation, forward, seed, regression)
         else:
-            guess = inputs.given(setting, times, self.approximation, self.expectations)
+            guess = inputs.given(simulation, times, self.approximation, self.expectations)
         # For a linear driver the sums of the defects are the recursions, and need no history.
-        recursive = found is not None and slopes.monotone and history_fits(len(cuts), setting.d)
+        recursive = found is not None and slopes.monotone and history_fits(len(cuts), simulation.d)
         # Without a slope in z they are no better than the recursions.
         factors = None if recursive and not slopes.deviations.any() else discounts / (1 - slopes.by_y)
-        parts = (setting, motion, rules, sides, cuts, discounts, guess, seed, sizes.inner, self.control)
+        parts = (simulation, forward, backward, sides, cuts, discounts, guess, seed, sizes.inner, self.control)
         return Estimator(*parts, self.processor, recursive, factors).chunk
 
     def _sample(self, problem: Problem, seed: int, sizes: Sizes, steps: int) -> Sample:
@@ -168,12 +173,12 @@ class Bounds(Sampled):
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
         settings = self.options() | {"seed": (seed := fresh_seed() if seed is None else seed)}
         if problem.equation.maturity == 0:
-            return solve_at_maturity(problem, self.name, settings)
-        setting = problem.equation.derived(Setting)
-        found = None if self._absorbs(setting) else self._envelope(problem)
-        times, cuts = self._grid(setting, found)
+            return super().run(problem, tol, seed)
+        simulation = problem.equation.derived(Simulation)
+        found = None if self._absorbs(simulation) else self._envelope(problem)
+        times, cuts = self._grid(simulation, found)
         steps, slopes = len(cuts), grid.slopes_on(found, times)
-        planned = rounds(steps, setting.d, slopes.steepness, self.paths, self.inner, self.training)
+        planned = rounds(steps, simulation.d, slopes.steepness, self.paths, self.inner, self.training)
         for turn, sizes in enumerate(planned):
             low, high, z = interval.best(self._sample(problem, seed, sizes, steps), slopes)
             width = high.limit - low.limit
@@ -188,7 +193,7 @@ class Bounds(Sampled):
         if tol is not None and error > tol:
             gap = high.estimate - low.estimate
             diagnostics["shortfall"] = advice(sizes, self.approximation is None, gap, error, tol)
-        exact = found is None and setting.exact_in_time
+        exact = found is None and simulation.exact_in_time
         notes = [] if exact else [f"the interval is for the implicit Euler scheme with {steps} steps"]
         if cuts.min() < 5:
             notes.append(f"its Brownian weights are cut at {cuts.min():.2f} deviations, to keep it monotone")
@@ -199,7 +204,7 @@ class Bounds(Sampled):
             covers=(*["time"] * exact, "sampling", "basis"),
             omits=() if exact else ("time",),
             z=z,
-            delta=setting.delta(z),
+            delta=simulation.delta(z),
             method=self.name,
             settings=settings,
             notes=tuple(notes),
@@ -210,7 +215,7 @@ class Bounds(Sampled):
 def _gradient(equation: Equation) -> Node:
     """grad u as a formula in z."""
     dynamics, d = equation.dynamics, equation.dimension
-    if (gradient := equation.derived(Setting).gradient_from_z()) is None:
+    if (gradient := equation.derived(Simulation).gradient_from_z()) is None:
         raise Unproved("grad u, which a singular or full diffusion matrix does not give")
     if not (isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant):
         return gradient

@@ -9,21 +9,21 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas.tree import Array
+from fdbsde.problem.equation import Equation
 from fdbsde.problem.faults import fault
-from fdbsde.problem.statement import Equation
 from fdbsde.runtime.cluster import check_scheduler
 from fdbsde.runtime.pointers import aligned_zeros
 from fdbsde.runtime.threads import parallel_map
 from fdbsde.solving.method import Method
 
 from .lanes import BLOCK
-from .paths import Motion
+from .paths import ForwardScheme
 
 
 class Launch(NamedTuple):
@@ -70,11 +70,11 @@ class Processor:
         sums, reports = zip(*parallel_map(run, launch.jobs[:: launch.chunk]), strict=True)
         return shared if launch.by_job else np.sum(sums, axis=0), np.array(reports)
 
-    def run(self, launch: Launch, equation: Equation, motion: Motion) -> Array:
+    def run(self, launch: Launch, equation: Equation, forward: ForwardScheme) -> Array:
         """The sums. Raises if the kernel met a value that is not finite."""
         sums, reports = self.execute(launch, d := equation.dimension)
         for report in reports[reports[:, 0] >= 0]:
-            raise fault(equation, motion.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
+            raise fault(equation, forward.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
         return sums
 
 
@@ -85,6 +85,7 @@ CPU = Processor()
 class Sampled(Method):
     """The options that say where a Monte Carlo method runs."""
 
+    samples: ClassVar[bool] = True
     device: str = "cpu"
     precision: str = "float64"
     scheduler: Any = None

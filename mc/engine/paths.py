@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.abi import call_padded
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner
 from fdbsde.runtime.pointers import Pointer, at
@@ -25,7 +25,7 @@ INDEPENDENT, COMMON, DENSE = range(3)
 LOGARITHMIC, LOWER, UPPER, REFLECTS_BELOW, REFLECTS_ABOVE = range(5)
 
 
-class Motion(NamedTuple):
+class ForwardScheme(NamedTuple):
     """A model on a grid of times. `coordinates` has the five rows named above.
 
     Gaussian, if `coefficients` is 0: step i adds `shifts[i] + scales[i] * (factor @ normals)`, where the factor is
@@ -74,109 +74,109 @@ def row(rows: Pointer, index: int) -> Pointer:
     return at(rows, index * BLOCK)
 
 
-def spare_rows(motion: Motion) -> int:
+def spare_rows(forward: ForwardScheme) -> int:
     """The work space that the functions below need."""
-    d = len(motion.start)
-    return 1 + d + (d if motion.structure == INDEPENDENT else d * d) * (motion.coefficients != 0)
+    d = len(forward.start)
+    return 1 + d + (d if forward.structure == INDEPENDENT else d * d) * (forward.coefficients != 0)
 
 
 @bare
-def begin(motion: Motion, raw: Pointer) -> None:
-    for k in range(len(motion.start)):
-        fill(BLOCK, motion.start[k], row(raw, k))
+def begin(forward: ForwardScheme, raw: Pointer) -> None:
+    for k in range(len(forward.start)):
+        fill(BLOCK, forward.start[k], row(raw, k))
 
 
 @bare
-def observe(motion: Motion, step: int, raw: Pointer, x: Pointer, spare: Pointer) -> None:
+def observe(forward: ForwardScheme, step: int, raw: Pointer, x: Pointer, spare: Pointer) -> None:
     """The states x. For an Euler model `spare` then holds the coefficients, which `hedge` and `advance` read."""
-    d = len(motion.start)
+    d = len(forward.start)
     for k in range(d):
         source, target, lower, upper = (
             row(raw, k),
             row(x, k),
-            motion.coordinates[LOWER, k],
-            motion.coordinates[UPPER, k],
+            forward.coordinates[LOWER, k],
+            forward.coordinates[UPPER, k],
         )
-        if motion.coordinates[LOGARITHMIC, k]:
+        if forward.coordinates[LOGARITHMIC, k]:
             for m in lanes(BLOCK):
                 target[m] = exp(source[m])
         else:
             for m in lanes(BLOCK):
                 target[m] = lower if source[m] < lower else upper if source[m] > upper else source[m]
-    if motion.coefficients:
-        call_formula(
-            motion.coefficients, BLOCK, d, BLOCK, motion.times[step], motion.numbers, x, x, x, x, x, row(spare, 1)
+    if forward.coefficients:
+        call_padded(
+            forward.coefficients, BLOCK, d, BLOCK, forward.times[step], forward.numbers, x, x, x, x, x, row(spare, 1)
         )
 
 
 @bare
-def exact_step(motion: Motion, step: int, sign: float, draws: Pointer, raw: Pointer, spare: Pointer) -> None:
+def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, raw: Pointer, spare: Pointer) -> None:
     """Take a Gaussian step, or with sign -1 take it back."""
-    factor = min(step, len(motion.factors) - 1)
+    factor = min(step, len(forward.factors) - 1)
     fill(BLOCK, 0.0, spare)
-    for k in range(len(motion.start)):
-        target, own, scale = row(raw, k), row(draws, k), sign * motion.scales[step, k]
-        if motion.structure == DENSE:
+    for k in range(len(forward.start)):
+        target, own, scale = row(raw, k), row(draws, k), sign * forward.scales[step, k]
+        if forward.structure == DENSE:
             fill(BLOCK, 0.0, spare)
             for j in range(k):
-                add_multiple(motion.factors[factor, k, j], row(draws, j), spare)
-        elif motion.structure == COMMON and k:
-            add_multiple(motion.factors[factor, k, k - 1], row(draws, k - 1), spare)
-        shift, diagonal = sign * motion.shifts[step, k], motion.factors[factor, k, k]
+                add_multiple(forward.factors[factor, k, j], row(draws, j), spare)
+        elif forward.structure == COMMON and k:
+            add_multiple(forward.factors[factor, k, k - 1], row(draws, k - 1), spare)
+        shift, diagonal = sign * forward.shifts[step, k], forward.factors[factor, k, k]
         for m in lanes(BLOCK):
             target[m] += shift + scale * (spare[m] + diagonal * own[m])
 
 
 @bare
-def advance(motion: Motion, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
+def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
     """One step forward. An Euler model must have been observed at this step."""
-    if not motion.coefficients:
-        exact_step(motion, step, 1.0, draws, raw, spare)
+    if not forward.coefficients:
+        exact_step(forward, step, 1.0, draws, raw, spare)
         return
-    d, dt = len(motion.start), motion.times[step + 1] - motion.times[step]
-    columns = 1 if motion.structure == INDEPENDENT else d
+    d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
+    columns = 1 if forward.structure == INDEPENDENT else d
     for k in range(d):
         target, state, drift = row(raw, k), row(x, k), row(spare, 1 + k)
-        logarithmic = motion.coordinates[LOGARITHMIC, k] != 0
+        logarithmic = forward.coordinates[LOGARITHMIC, k] != 0
         for j in range(-1, columns):
             noise, draw = row(spare, 1 + d + k * columns + max(j, 0)), row(draws, k if columns == 1 else max(j, 0))
             for m in lanes(BLOCK):
                 size = (drift[m] if j < 0 else noise[m]) / (state[m] if logarithmic else 1.0)
                 target[m] += size * (dt if j < 0 else math.sqrt(dt) * draw[m] - 0.5 * logarithmic * size * dt)
         for side in range(2):
-            bound = motion.coordinates[LOWER + side, k]
-            for m in lanes(BLOCK if motion.coordinates[REFLECTS_BELOW + side, k] else 0):
+            bound = forward.coordinates[LOWER + side, k]
+            for m in lanes(BLOCK if forward.coordinates[REFLECTS_BELOW + side, k] else 0):
                 target[m] = bound + (1 - 2 * side) * abs(target[m] - bound)
 
 
 @bare
-def hedge(motion: Motion, step: int, x: Pointer, grad: Pointer, z: Pointer, spare: Pointer) -> None:
+def hedge(forward: ForwardScheme, step: int, x: Pointer, grad: Pointer, z: Pointer, spare: Pointer) -> None:
     """z = sigma^T grad."""
-    d = len(motion.start)
-    if motion.coefficients:
+    d = len(forward.start)
+    if forward.coefficients:
         fill(d * BLOCK, 0.0, z)
-        columns = 1 if motion.structure == INDEPENDENT else d
+        columns = 1 if forward.structure == INDEPENDENT else d
         for k in range(d * columns):
             add_product(row(spare, 1 + d + k), row(grad, k // columns), row(z, k % d))
         return
-    factor = min(step, len(motion.factors) - 1)
+    factor = min(step, len(forward.factors) - 1)
     for k in range(d):
-        target, slope, state, volatility = row(z, k), row(grad, k), row(x, k), motion.volatilities[step, k]
-        logarithmic = motion.coordinates[LOGARITHMIC, k] != 0
+        target, slope, state, volatility = row(z, k), row(grad, k), row(x, k), forward.volatilities[step, k]
+        logarithmic = forward.coordinates[LOGARITHMIC, k] != 0
         for m in lanes(BLOCK):
             target[m] = volatility * slope[m] * (state[m] if logarithmic else 1.0)
-    if motion.structure == COMMON:
+    if forward.structure == COMMON:
         fill(BLOCK, 0.0, spare)
         for k in range(d - 1, -1, -1):
-            target, diagonal, below = row(z, k), motion.factors[factor, k, k], motion.factors[factor, d - 1, k]
+            target, diagonal, below = row(z, k), forward.factors[factor, k, k], forward.factors[factor, d - 1, k]
             for m in lanes(BLOCK):
                 target[m], spare[m] = diagonal * target[m] + below * spare[m], spare[m] + target[m]
-    for k in range(d if motion.structure == DENSE else 0):
-        target, diagonal = row(z, k), motion.factors[factor, k, k]
+    for k in range(d if forward.structure == DENSE else 0):
+        target, diagonal = row(z, k), forward.factors[factor, k, k]
         for m in lanes(BLOCK):
             target[m] *= diagonal
         for j in range(k + 1, d):
-            add_multiple(motion.factors[factor, j, k], row(z, j), target)
+            add_multiple(forward.factors[factor, j, k], row(z, j), target)
 
 
 def to_blocks(points: Array) -> Array:
@@ -191,22 +191,22 @@ def from_blocks(blocks: NDArray[np.float64]) -> Array:
 
 
 @bare
-def add_drift_of(motion: Motion, step: int, x: Pointer, push: Pointer, drift: Pointer, spare: Pointer) -> None:
+def add_drift_of(forward: ForwardScheme, step: int, x: Pointer, push: Pointer, drift: Pointer, spare: Pointer) -> None:
     """Add the drift of W that pushes a Gaussian state so, as far as its noise can: sigma^-1 push. Overwrites `push`."""
-    factor = min(step, len(motion.factors) - 1)
+    factor = min(step, len(forward.factors) - 1)
     fill(BLOCK, 0.0, spare)
-    for k in range(len(motion.start)):
+    for k in range(len(forward.start)):
         own, state, volatility, diagonal = (
             row(push, k),
             row(x, k),
-            motion.volatilities[step, k],
-            motion.factors[factor, k, k],
+            forward.volatilities[step, k],
+            forward.factors[factor, k, k],
         )
-        if motion.structure == DENSE:
+        if forward.structure == DENSE:
             fill(BLOCK, 0.0, spare)
-        for j in range(0 if motion.structure == DENSE else max(k - 1, 0) if motion.structure == COMMON else k, k):
-            add_multiple(motion.factors[factor, k, j], row(push, j), spare)
-        logarithmic, usable = motion.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
+        for j in range(0 if forward.structure == DENSE else max(k - 1, 0) if forward.structure == COMMON else k, k):
+            add_multiple(forward.factors[factor, k, j], row(push, j), spare)
+        logarithmic, usable = forward.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
         for m in lanes(BLOCK):
             own[m] = (
                 (own[m] / (volatility * (state[m] if logarithmic else 1.0)) - spare[m]) / diagonal if usable else 0.0

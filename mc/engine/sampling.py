@@ -11,7 +11,7 @@ from fdbsde.formulas.tree import Array
 
 from ..fits.following import walk_blocks
 from .devices import CPU, Launch, Processor
-from .paths import LOWER, UPPER, Motion, from_blocks, spare_rows
+from .paths import LOWER, UPPER, ForwardScheme, from_blocks, spare_rows
 from .philox import BLOCK, Stream
 
 # What a stream is for.
@@ -23,27 +23,27 @@ def blocks_for(paths: float) -> int:
     return max(1, -(-int(paths) // BLOCK))
 
 
-def started(motion: Motion, blocks: int) -> Array:
-    return np.tile(motion.start[:, None], (blocks, 1, BLOCK))
+def started(forward: ForwardScheme, blocks: int) -> Array:
+    return np.tile(forward.start[:, None], (blocks, 1, BLOCK))
 
 
-def walk(motion: Motion, stream: Stream, begin: int, end: int, raw: Any, processor: Processor = CPU) -> None:
+def walk(forward: ForwardScheme, stream: Stream, begin: int, end: int, raw: Any, processor: Processor = CPU) -> None:
     """Move blocks of raw states, in place."""
-    d, arguments = len(motion.start), (motion, stream, begin, end, raw)
-    processor.execute(Launch(walk_blocks, arguments, range(len(raw)), 64, spare_rows(motion) + 2 * d), d)
+    d, arguments = len(forward.start), (forward, stream, begin, end, raw)
+    processor.execute(Launch(walk_blocks, arguments, range(len(raw)), 64, spare_rows(forward) + 2 * d), d)
 
 
-def states(motion: Motion, raw: Array) -> Array:
+def states(forward: ForwardScheme, raw: Array) -> Array:
     """The states (d, n) of blocks of raw ones."""
-    rows, (logarithmic, lower, upper) = from_blocks(raw), motion.coordinates[[0, LOWER, UPPER], :, None]
+    rows, (logarithmic, lower, upper) = from_blocks(raw), forward.coordinates[[0, LOWER, UPPER], :, None]
     with np.errstate(all="ignore"):
         return np.where(logarithmic, np.exp(rows), np.clip(rows, lower, upper))
 
 
-def pilot(motion: Motion, stream: Stream) -> Iterator[Array]:
+def pilot(forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
     """Blocks of raw states at each time in turn, from a small sample. The array is reused."""
-    raw = started(motion, PILOT_BLOCKS)
+    raw = started(forward, PILOT_BLOCKS)
     yield raw
-    for step in range(len(motion.times) - 1):
-        walk(motion, stream, step, step + 1, raw)
+    for step in range(len(forward.times) - 1):
+        walk(forward, stream, step, step + 1, raw)
         yield raw

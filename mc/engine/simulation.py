@@ -18,18 +18,18 @@ from numpy.typing import NDArray
 from fdbsde.errors import InputError
 from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import gradient, split_affine, substitute
-from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.compiler import Formula, address_and_numbers
 from fdbsde.formulas.proofs import Box, are_equal, growth, is_analytic, value_range
 from fdbsde.formulas.tree import Array, Node, evaluate
 from fdbsde.problem.breaks import surveyed_times
 from fdbsde.problem.correlation import lower_root
 from fdbsde.problem.domain import Domain
 from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
-from .paths import COMMON, DENSE, INDEPENDENT, Motion
+from .paths import COMMON, DENSE, INDEPENDENT, ForwardScheme
 
-# The rows of `Rules.weights`: the driver's weights at a time for the steps into and out of it, whether exercise is
+# The rows of `BackwardScheme.weights`: the driver's weights at a time for the steps into and out of it, whether exercise is
 # allowed then, and the discount factor to 0.
 ARRIVING, LEAVING, EXERCISABLE, DISCOUNT = range(4)
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
@@ -37,7 +37,7 @@ _MOST_STABLE_STEPS = 512
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 
 
-class Rules(NamedTuple):
+class BackwardScheme(NamedTuple):
     """The compiled remainder of the driver, terminal function, payoff, and `slopes_of` the remainder, or addresses of
     0."""
 
@@ -63,7 +63,7 @@ def _is_lower_triangular(matrix: Sequence[Sequence[Node]]) -> bool:
     return all(entry.constant and not entry.value for k, row in enumerate(matrix) for entry in row[k + 1 :])
 
 
-class Setting:
+class Simulation:
     def __init__(self, equation: Equation) -> None:
         self.equation, self.d, dynamics = equation, equation.dimension, equation.dynamics
         self.gaussian = isinstance(dynamics, GaussianDynamics)
@@ -120,7 +120,7 @@ class Setting:
     def at_least_payoff(self, value: float, z: Array) -> tuple[float, Array, Array]:
         """The value, Z and grad u at the start, from those of not exercising there."""
         equation, start = self.equation, self.equation.dynamics.start
-        if self.payoff and (equation.american or 0 in equation.dates):
+        if self.payoff and (equation.american or 0 in equation.exercise_dates):
             assert equation.payoff is not None
             if (now := self.payoff(0.0, start[:, None]).item()) > value:
                 delta = evaluate(gradient(equation.payoff, self.d), t=0.0, x=start[:, None]).ravel() + 0 * start
@@ -207,14 +207,14 @@ class Setting:
 
     def _just_after(self, nodes: list[Node]) -> Array:
         """The times just after these formulas switch or turn, so that a step from there sees their new values."""
-        maturity, dates = self.equation.maturity, np.array([0, *self.equation.dates, self.equation.maturity])
+        maturity, dates = self.equation.maturity, np.array([0, *self.equation.exercise_dates, self.equation.maturity])
         found = surveyed_times(nodes, self.equation.dynamics, maturity) + 1e-9 * maturity
         apart = np.abs(found[:, None] - dates).min(axis=1) > 1e-7 * maturity
         return found[apart & (np.diff(found, append=math.inf) > 1e-7 * maturity)]
 
     @property
     def periods(self) -> int:
-        return 1 + sum(date > 0 for date in self.equation.dates)
+        return 1 + sum(date > 0 for date in self.equation.exercise_dates)
 
     @functools.cached_property
     def stable_steps(self) -> int:
@@ -246,7 +246,7 @@ class Setting:
         """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the exercise dates; use at least {self.periods}")
-        marks = np.union1d(self.equation.dates, [0, self.equation.maturity])
+        marks = np.union1d(self.equation.exercise_dates, [0, self.equation.maturity])
         counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
         if least and len(self.breaks):
             marks = np.union1d(marks, self.breaks)
@@ -260,20 +260,20 @@ class Setting:
             pieces[0] = marks[1] * (pieces[0] / marks[1]) ** 2
         return np.concatenate([[0.0], *pieces])
 
-    def rules(self, times: Array, trapezoid: bool, margin_free: bool = False) -> Rules:
+    def backward(self, times: Array, trapezoid: bool, margin_free: bool = False) -> BackwardScheme:
         equation, lengths = self.equation, np.diff(times)
         weights = np.zeros((4, len(times)))
         # At a jump the driver already has its new value, which is not that of the step into it.
         weights[ARRIVING, 1:] = lengths * trapezoid / 2 * ~np.isin(times[1:], self.jumps)
         weights[LEAVING, :-1] = lengths - weights[ARRIVING, 1:]
-        weights[EXERCISABLE, :-1] = equation.american or np.isin(times[:-1], equation.dates)
+        weights[EXERCISABLE, :-1] = equation.american or np.isin(times[:-1], equation.exercise_dates)
         weights[DISCOUNT] = np.exp(self.rate * times)
         driver = self.margin_free_driver if margin_free else self.driver
-        return Rules(
-            *handle(driver),
-            *handle(self.terminal),
-            *handle(self.payoff),
-            *handle(None if margin_free else self.slopes),
+        return BackwardScheme(
+            *address_and_numbers(driver),
+            *address_and_numbers(self.terminal),
+            *address_and_numbers(self.payoff),
+            *address_and_numbers(None if margin_free else self.slopes),
             weights,
             self._never_negative,
         )
@@ -291,12 +291,12 @@ class Setting:
         with np.errstate(all="ignore"):
             return np.where(self.equation.dynamics.logarithmic, np.log(x), x)
 
-    def motion(self, times: Array, tilted: bool = True) -> Motion:
+    def forward(self, times: Array, tilted: bool = True) -> ForwardScheme:
         """The model on a grid, with the drift of the driver's linear part if `tilted`."""
         dynamics, d, start = self.equation.dynamics, self.d, self.raw(self.equation.dynamics.start)
         if not isinstance(dynamics, GaussianDynamics):
             nothing = np.zeros((0, 0))
-            return Motion(
+            return ForwardScheme(
                 times,
                 start,
                 self._coordinates,
@@ -305,7 +305,7 @@ class Setting:
                 nothing,
                 np.zeros((0, 0, 0)),
                 INDEPENDENT if self.diagonal else DENSE,
-                *handle(self._coefficients),
+                *address_and_numbers(self._coefficients),
             )
         steady = dynamics.trend.constant and dynamics.volatility.constant and dynamics.correlation.constant
         # Composite Gauss rules, fine enough that a jump in a coefficient is placed to about 1e-5 of the maturity.
@@ -341,4 +341,14 @@ class Setting:
         common = np.allclose(stacked * below, stacked[:, -1:] * below, 0, 1e-15)
         structure = INDEPENDENT if not (stacked * below).any() else COMMON if common else DENSE
         volatilities = np.ascontiguousarray((evaluate(dynamics.volatility, t=times) + 0 * times).T)
-        return Motion(times, start, self._coordinates, shifts, scales, volatilities, stacked, structure, *handle(None))
+        return ForwardScheme(
+            times,
+            start,
+            self._coordinates,
+            shifts,
+            scales,
+            volatilities,
+            stacked,
+            structure,
+            *address_and_numbers(None),
+        )

@@ -13,7 +13,7 @@ from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, kernel
 from fdbsde.runtime.pointers import Pointer, aligned_zeros, at
 
-from .paths import LOGARITHMIC, Motion, add_drift_of, advance, fill, from_blocks, hedge, observe, row, spare_rows
+from .paths import LOGARITHMIC, ForwardScheme, add_drift_of, advance, fill, from_blocks, hedge, observe, row, spare_rows
 from .philox import BLOCK, Stream, fill_normals
 
 _OBSERVE, _ADVANCE, _HEDGE, _DRIFT = range(4)
@@ -31,7 +31,7 @@ def _copy_block(d: int, source: Pointer, source_stride: int, target: Pointer, ta
 
 @kernel
 def _by_blocks(
-    operation: int, motion: Motion, step: int, raw: Array, x: Array, given: Array, out: Array, space: Array
+    operation: int, forward: ForwardScheme, step: int, raw: Array, x: Array, given: Array, out: Array, space: Array
 ) -> None:
     """One of the four operations on each block in turn. `given` holds its normals, gradients or pushes."""
     d, n = raw.shape
@@ -39,11 +39,11 @@ def _by_blocks(
     own_x, own_given, result, spare = row(own_raw, d), row(own_raw, 2 * d), row(own_raw, 3 * d), row(own_raw, 4 * d)
     width = BLOCK + 0 * n  # Not a literal, for which numba would compile the copy once more.
     for first in range(0, n, BLOCK):
-        observes = operation == _OBSERVE or motion.coefficients != 0
+        observes = operation == _OBSERVE or forward.coefficients != 0
         if observes or operation == _ADVANCE:
             _copy_block(d, at(raw, first), n, own_raw, width)
         if observes:
-            observe(motion, step, own_raw, own_x, spare)
+            observe(forward, step, own_raw, own_x, spare)
         elif operation != _ADVANCE:
             _copy_block(d, at(x, first), n, own_x, width)
         if operation != _OBSERVE:
@@ -52,42 +52,44 @@ def _by_blocks(
         if operation == _OBSERVE:
             found = own_x
         elif operation == _ADVANCE:
-            advance(motion, step, own_given, own_x, own_raw, spare)
+            advance(forward, step, own_given, own_x, own_raw, spare)
             found = own_raw
         elif operation == _HEDGE:
-            hedge(motion, step, own_x, own_given, result, spare)
+            hedge(forward, step, own_x, own_given, result, spare)
         else:
             fill(d * BLOCK, 0.0, result)
-            add_drift_of(motion, step, own_x, own_given, result, spare)
+            add_drift_of(forward, step, own_x, own_given, result, spare)
         _copy_block(d, found, width, at(out, first), n)
 
 
 class States:
-    """Raw states at `motion.times[step]`. A slope is a gradient in the raw state."""
+    """Raw states at `forward.times[step]`. A slope is a gradient in the raw state."""
 
-    def __init__(self, motion: Motion, step: int, raw: Array) -> None:
-        self.motion, self.step, self.raw = motion, step, np.ascontiguousarray(raw, dtype=float)
-        self.t, self.count = float(motion.times[step]), raw.shape[1]
+    def __init__(self, forward: ForwardScheme, step: int, raw: Array) -> None:
+        self.forward, self.step, self.raw = forward, step, np.ascontiguousarray(raw, dtype=float)
+        self.t, self.count = float(forward.times[step]), raw.shape[1]
 
     @classmethod
-    def at_start(cls, motion: Motion, count: int) -> States:
-        return cls(motion, 0, np.repeat(motion.start[:, None], count, axis=1))
+    def at_start(cls, forward: ForwardScheme, count: int) -> States:
+        return cls(forward, 0, np.repeat(forward.start[:, None], count, axis=1))
 
     def _apply(self, operation: int, x: Array, given: Array) -> Array:
         out = np.empty_like(self.raw)
-        space = aligned_zeros((4 * len(out) + spare_rows(self.motion)) * BLOCK)
-        _by_blocks(operation, self.motion, self.step, self.raw, x, np.ascontiguousarray(given, dtype=float), out, space)
+        space = aligned_zeros((4 * len(out) + spare_rows(self.forward)) * BLOCK)
+        _by_blocks(
+            operation, self.forward, self.step, self.raw, x, np.ascontiguousarray(given, dtype=float), out, space
+        )
         return out
 
     @functools.cached_property
     def x(self) -> Array:
-        if not self.motion.coefficients and not self.motion.coordinates[LOGARITHMIC, 0]:
+        if not self.forward.coefficients and not self.forward.coordinates[LOGARITHMIC, 0]:
             return self.raw
         return self._apply(_OBSERVE, self.raw, self.raw)
 
     def _stretch(self) -> Array | None:
         """The derivative of the state in the raw state, unless that is 1."""
-        prices = self.motion.coordinates[LOGARITHMIC] != 0
+        prices = self.forward.coordinates[LOGARITHMIC] != 0
         if not prices.any():
             return None
         return self.x if prices.all() else np.where(prices[:, None], self.x, 1.0)
@@ -115,7 +117,7 @@ class States:
         return self._apply(_ADVANCE, self.raw, normals)
 
     def repeated(self, copies: int) -> States:
-        return States(self.motion, self.step, np.tile(self.raw, copies))
+        return States(self.forward, self.step, np.tile(self.raw, copies))
 
 
 def drawn(stream: Stream, first_block: int, step: int, d: int, count: int) -> Array:

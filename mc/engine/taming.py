@@ -15,11 +15,11 @@ from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import substitute
 from fdbsde.formulas.proofs import growth
 from fdbsde.formulas.tree import Node, evaluate
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 from .philox import Stream, purpose
 from .sampling import PILOT, pilot, states
-from .simulation import Setting
+from .simulation import Simulation
 
 _STEPS = 8
 # The ball's radius, in units of the typical |Z| without the driver's nonlinear part.
@@ -30,12 +30,12 @@ _DIVERGED = 100.0
 
 def payments(equation: Equation) -> tuple[float, float]:
     """The mean and the deviation of the terminal function plus the running cost, on a pilot sample."""
-    setting = equation.derived(Setting)
-    times = np.linspace(0, equation.maturity, max(_STEPS, setting.stable_steps) + 1)
-    motion, zero = setting.motion(times), np.zeros((equation.dimension, 1))
+    simulation = equation.derived(Simulation)
+    times = np.linspace(0, equation.maturity, max(_STEPS, simulation.stable_steps) + 1)
+    forward, zero = simulation.forward(times), np.zeros((equation.dimension, 1))
     total = np.zeros(1)
-    for t, raw in zip(times, pilot(motion, Stream(0, purpose(PILOT, 61))), strict=True):
-        x = states(motion, raw)
+    for t, raw in zip(times, pilot(forward, Stream(0, purpose(PILOT, 61))), strict=True):
+        x = states(forward, raw)
         if t < equation.maturity:
             paid = times[1] * evaluate(equation.driver, t=t, x=x, y=0.0, z=zero, grad=zero, extra=0.0)
         else:

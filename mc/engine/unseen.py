@@ -11,12 +11,12 @@ from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import substitute
 from fdbsde.formulas.proofs import value_range
 from fdbsde.formulas.tree import Array, Node, evaluate
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
-from .paths import LOGARITHMIC, LOWER, UPPER, Motion, from_blocks
+from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, from_blocks
 from .philox import Stream, purpose
 from .sampling import PILOT, PILOT_BLOCKS, started, states, walk
-from .simulation import Setting
+from .simulation import Simulation
 
 _HANDFUL, _TIMES = 8, 16
 # A normal variable is further out once in 1e11. The tails of an Euler model are not known, and get more room.
@@ -43,40 +43,40 @@ def _stake(equation: Equation) -> float:
     """How much a rare path can differ from the usual ones, or 0 if the usual ones differ among themselves."""
     if not equation.maturity:
         return 0.0
-    setting = equation.derived(Setting)
-    times, payments = _payments(setting)
-    motion = setting.motion(times)
+    simulation = equation.derived(Simulation)
+    times, payments = _payments(simulation)
+    forward = simulation.forward(times)
     # One block settles nearly every problem.
     for blocks in (1, PILOT_BLOCKS):
-        raw, sample = started(motion, blocks), []
+        raw, sample = started(forward, blocks), []
         unusual = np.zeros(raw[:, 0].size, dtype=bool)
         for step in range(1, len(times)):
-            walk(motion, Stream(0, purpose(PILOT, 62)), step - 1, step, raw)
+            walk(forward, Stream(0, purpose(PILOT, 62)), step - 1, step, raw)
             due = [payment.formula for payment in payments if payment.step == step]
             for formula in due:
-                values = _values(formula, times[step], states(motion, raw))
+                values = _values(formula, times[step], states(forward, raw))
                 unusual |= ~np.isclose(values, np.median(values), rtol=1e-12, atol=0)
             if unusual.sum() >= _HANDFUL:
                 return 0.0
-            sample.append(_Likely(motion, step, from_blocks(raw)))
+            sample.append(_Likely(forward, step, from_blocks(raw)))
     lumps, running = [0.0], 0.0
     for formula, step, weight in payments:
         width = sample[step - 1].width(formula)
         running += weight * width
         lumps.append(0.0 if weight else width)
-    return (max(lumps) + running) * math.exp(max(setting.rate, 0) * equation.maturity)
+    return (max(lumps) + running) * math.exp(max(simulation.rate, 0) * equation.maturity)
 
 
-def _payments(setting: Setting) -> tuple[Array, list[Payment]]:
+def _payments(simulation: Simulation) -> tuple[Array, list[Payment]]:
     """The pilot's times, and what is paid at them."""
-    equation, nothing = setting.equation, tree.number(np.zeros(setting.d))
+    equation, nothing = simulation.equation, tree.number(np.zeros(simulation.d))
     free = substitute(equation.driver, {"y": tree.number(0), "z": nothing, "grad": nothing, "extra": tree.number(0)})
-    low, high = value_range(free, **setting.domain.boxes)
+    low, high = value_range(free, **simulation.domain.boxes)
     runs = "x" in free.variables and low < high
-    one_step = setting.gaussian and not runs and not equation.american
+    one_step = simulation.gaussian and not runs and not equation.american
     times = np.linspace(0, equation.maturity, 2 if one_step else _TIMES + 1)
-    dates = equation.dates[:: -(1 + len(equation.dates) // _TIMES)]
-    times = np.union1d(times, [*dates, *setting.breaks[:_TIMES]])
+    dates = equation.exercise_dates[:: -(1 + len(equation.exercise_dates) // _TIMES)]
+    times = np.union1d(times, [*dates, *simulation.breaks[:_TIMES]])
     payments = [Payment(equation.terminal, len(times) - 1)]
     for step in range(1, len(times)):
         if equation.payoff is not None and (equation.american or times[step] in dates):
@@ -93,15 +93,15 @@ def _values(formula: Node, t: float, x: Array) -> Array:
 class _Likely:
     """The box of likely raw states at one step, and a few of the pilot's states in it."""
 
-    def __init__(self, motion: Motion, step: int, raw: Array) -> None:
-        self._motion, self._t, self._some = motion, motion.times[step], raw[:, :256].copy()
-        if motion.coefficients:
+    def __init__(self, forward: ForwardScheme, step: int, raw: Array) -> None:
+        self._motion, self._t, self._some = forward, forward.times[step], raw[:, :256].copy()
+        if forward.coefficients:
             self._middle = np.median(raw, axis=1)[:, None]
             furthest = np.abs(raw - self._middle).max(axis=1)
             self._reach = np.maximum(_EULER_DEVIATIONS * (raw - self._middle).std(axis=1), 2 * furthest)[:, None]
         else:
-            self._middle = (motion.start + motion.shifts[:step].sum(axis=0))[:, None]
-            self._reach = _DEVIATIONS * np.linalg.norm(motion.scales[:step], axis=0)[:, None]
+            self._middle = (forward.start + forward.shifts[:step].sum(axis=0))[:, None]
+            self._reach = _DEVIATIONS * np.linalg.norm(forward.scales[:step], axis=0)[:, None]
 
     def _states(self, moves: Array) -> Array:
         logarithmic, lower, upper = self._motion.coordinates[[LOGARITHMIC, LOWER, UPPER], :, None]

@@ -10,7 +10,7 @@ import numpy as np
 
 from fdbsde.formulas.tree import Array
 
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.states import States, dots
 from . import splines
 from .structure import Structure
@@ -97,21 +97,23 @@ def value_and_slope(structure: Structure, function: Additive, states: States, fe
     return value + form, slope if function.curvature is None else slope + form_slope
 
 
-def _deviations(structure: Structure, setting: Setting, states: States, features: Read) -> Array:
+def _deviations(structure: Structure, simulation: Simulation, states: States, features: Read) -> Array:
     """Of each feature over the next step, to first order in its length."""
-    motion, step = states.motion, states.step
-    root = math.sqrt(motion.times[step + 1] - states.t)
-    if setting.gaussian:
-        noise = motion.scales[step][:, None] * motion.factors[min(step, len(motion.factors) - 1)]
+    forward, step = states.forward, states.step
+    root = math.sqrt(forward.times[step + 1] - states.t)
+    if simulation.gaussian:
+        noise = forward.scales[step][:, None] * forward.factors[min(step, len(forward.factors) - 1)]
         linear = np.append(
-            motion.scales[step][: structure.coordinates], np.linalg.norm(structure.ridges @ noise, axis=1)
+            forward.scales[step][: structure.coordinates], np.linalg.norm(structure.ridges @ noise, axis=1)
         )
         rows = [np.broadcast_to(linear[:, None], (len(linear), states.count))]
-    elif setting.diagonal:
+    elif simulation.diagonal:
         noise = root * np.abs(states.hedge(states.over_stretch(np.ones_like(states.raw))))
         rows = [noise[: structure.coordinates], np.sqrt(structure.ridges**2 @ noise**2)]
     else:
-        noise = root * setting.sigmas(states.t, states.x) * states.over_stretch(np.ones_like(states.raw)).T[:, :, None]
+        noise = (
+            root * simulation.sigmas(states.t, states.x) * states.over_stretch(np.ones_like(states.raw)).T[:, :, None]
+        )
         rows = [
             np.linalg.norm(each, axis=2).T for each in (noise[:, : structure.coordinates], structure.ridges @ noise)
         ]
@@ -120,7 +122,7 @@ def _deviations(structure: Structure, setting: Setting, states: States, features
 
 
 def expected(
-    structure: Structure, function: Additive, states: States, features: Read, ends: list[States], setting: Setting
+    structure: Structure, function: Additive, states: States, features: Read, ends: list[States], simulation: Simulation
 ) -> tuple[Array, Array]:
     """The expectations a step ahead of each spline (count, n), and of the rest. `ends` are two mirrored steps.
 
@@ -129,7 +131,7 @@ def expected(
     middle = placed(
         function.frame, (read(structure, ends[0], False).values + read(structure, ends[1], False).values) / 2
     )
-    reach = math.sqrt(3) * function.frame.scales * _deviations(structure, setting, states, features)
+    reach = math.sqrt(3) * function.frame.scales * _deviations(structure, simulation, states, features)
     terms = splines.values(2 / 3 * function.coefficients, middle)
     for sign in (1, -1):
         terms += splines.values(function.coefficients / 6, middle + sign * reach)
@@ -137,7 +139,7 @@ def expected(
     if function.curvature is not None:
         move = (ends[0].raw - ends[1].raw) / 2
         spread = dots(move, function.curvature @ move) / 2
-        rest += spread.mean() if setting.gaussian else spread  # A Gaussian step spreads all states alike.
+        rest += spread.mean() if simulation.gaussian else spread  # A Gaussian step spreads all states alike.
     return terms, rest
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from fdbsde.formulas.calculus import gradient, split_affine
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array, Node, rebuild, variable, walk
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 from fdbsde.runtime.jit import bare, kernel
 
 from ..engine.algebra import solve_normal
@@ -21,11 +21,11 @@ from .basis_fit import CENTRE, SCALE, SLOPE, Fit
 
 
 def with_raw_states(outputs: list[Node]) -> list[Node]:
-    """Paths already hold log x, and pass it as z."""
+    """Paths already hold log x, and pass it as an input."""
     new: dict[Node, Node] = {}
     for node in walk(outputs):
         is_raw = node.op == "log" and node.args[0].op == "variable" and node.args[0].value[0] == "x"
-        own = variable("z", node.args[0].value[1], vector=node.vector) if is_raw else None
+        own = variable("log_x", node.args[0].value[1], vector=node.vector) if is_raw else None
         new[node] = own or rebuild(node, tuple(new[arg] for arg in node.args))
     return [new[node] for node in outputs]
 
@@ -48,16 +48,16 @@ class Features:
     @property
     def is_one_linear(self) -> bool:
         """Whether there is one feature only, and it is linear in the raw state."""
-        feature, raw = self._formula.outputs[0], frozenset("z" if self._prices else "x")
+        feature, raw = self._formula.outputs[0], frozenset({"log_x" if self._prices else "x"})
         return self.main + self.extras == 1 and feature.variables == raw and split_affine(feature, raw)[2].is_literal(0)
 
     def __call__(self, t: float, x: Array) -> Array:
         """Rows of the features, and then of their gradients."""
-        return self._formula(t, x, z=np.log(x) if self._prices else x)
+        return self._formula(t, x, log_x=np.log(x) if self._prices else x)
 
     def at(self, states: States, with_gradients: bool) -> Array:
         """The same, or the features alone, with 0 for what is not finite."""
-        found = (self._formula if with_gradients else self.plain)(states.t, states.x, z=states.raw)
+        found = (self._formula if with_gradients else self.plain)(states.t, states.x, log_x=states.raw)
         if not math.isfinite(found.sum()):
             found[~np.isfinite(found)] = 0.0
         return found
@@ -72,7 +72,7 @@ class Features:
         frames = np.zeros((len(times), 3, count))
         for frame, t, x in zip(frames[1:], times[1:], islice(samples, 1, None), strict=True):
             values = np.nan_to_num(
-                self.plain(t, x, z=np.log(x) if self._prices else x), nan=0.0, posinf=0.0, neginf=0.0
+                self.plain(t, x, log_x=np.log(x) if self._prices else x), nan=0.0, posinf=0.0, neginf=0.0
             )
             low, high = np.quantile(values[0], [0.001, 0.999])
             frame[CENTRE, 0], frame[SCALE, 0] = low, cells / (high - low) if high - low > 1e-12 * abs(high) else 0.0

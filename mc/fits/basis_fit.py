@@ -9,14 +9,14 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.abi import call_padded
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner
 from fdbsde.runtime.pointers import Pointer, at
 from fdbsde.runtime.vectormath import exp
 
 from ..engine.lanes import BLOCK, lanes
-from ..engine.paths import Motion, add_multiple, add_product, fill, hedge, row
+from ..engine.paths import ForwardScheme, add_multiple, add_product, fill, hedge, row
 
 # The rows of `frames[step]`. A feature is standardised as (value - CENTRE - SLOPE first) SCALE, where `first` is the
 # first one standardised, which runs from 0 to the number of cells.
@@ -64,7 +64,7 @@ def fit_rows(fit: Fit, d: int) -> int:
 
 @bare
 def read_features(fit: Fit, t: float, d: int, raw: Pointer, x: Pointer, work: Pointer) -> None:
-    call_formula(fit.features, BLOCK, d, BLOCK, t, fit.numbers, x, x, raw, x, x, work)
+    call_padded(fit.features, BLOCK, d, BLOCK, t, fit.numbers, x, x, raw, x, x, work)
 
 
 @inner
@@ -207,20 +207,28 @@ def _cube_value(fit: Fit, step: int, d: int, raw: Pointer, work: Pointer, y: Poi
 
 @bare
 def approximate(
-    fit: Fit, step: int, motion: Motion, now: int, raw: Pointer, x: Pointer, y: Pointer, work: Pointer, spare: Pointer
+    fit: Fit,
+    step: int,
+    forward: ForwardScheme,
+    now: int,
+    raw: Pointer,
+    x: Pointer,
+    y: Pointer,
+    work: Pointer,
+    spare: Pointer,
 ) -> None:
     """The fit of a step at the states of time `now`, into y and the 2 d rows after it, z and grad u.
 
     Cubes leave grad u alone. Splines leave the features at `now` in the work space.
     """
-    d = len(motion.start)
+    d = len(forward.start)
     z, grad = row(y, 1), row(y, 1 + d)
     if step == 0:
         for k in range(2 * d + 1):
             fill(BLOCK, fit.origin[k], row(y, k))
     elif fit.features:
-        read_features(fit, motion.times[now], d, raw, x, work)
+        read_features(fit, forward.times[now], d, raw, x, work)
         _spline_value(fit, step, d, work, y, grad)
-        hedge(motion, now, x, grad, z, spare)
+        hedge(forward, now, x, grad, z, spare)
     else:
         _cube_value(fit, step, d, raw, work, y, z)

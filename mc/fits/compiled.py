@@ -9,19 +9,19 @@ import numpy as np
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
 
-from ..engine.paths import Motion, from_blocks
+from ..engine.paths import ForwardScheme, from_blocks
 from ..engine.philox import BLOCK
 from ..engine.sampling import MARGIN_FREE, TRAINING
-from ..engine.simulation import Rules, Setting
+from ..engine.simulation import BackwardScheme, Simulation
 from ..engine.states import States
 from .basis_fit import Fit
-from .following import Scene, evaluate_blocks
+from .following import Valuation, evaluate_blocks
 from .regressor import Estimate, Fitted, Regressor
 
 
 class Compiled(Regressor):
-    def __init__(self, scene: Scene) -> None:
-        self._scene, self.has_gradient = scene, scene.fit.features != 0
+    def __init__(self, valuation: Valuation) -> None:
+        self._scene, self.has_gradient = valuation, valuation.fit.features != 0
 
     def __call__(self, states: States) -> Estimate:
         d = len(states.raw)
@@ -33,53 +33,55 @@ class Compiled(Regressor):
 
 
 def from_fit(
-    setting: Setting,
-    motion: Motion,
-    rules: Rules,
+    simulation: Simulation,
+    forward: ForwardScheme,
+    backward: BackwardScheme,
     fit: Fit,
     formulas: tuple[Formula | None, ...],
     reference: Fitted | None,
 ) -> Fitted:
     """`formulas` are the driver and its slopes."""
     driver, slopes = formulas
-    referred = reference.scene.fit if reference and reference.scene else fit
-    scene = Scene(motion, rules, fit, referred, reference is not None)
-    return Fitted(setting, motion, rules, Compiled(scene), driver, slopes if driver else None, reference, scene)
+    referred = reference.valuation.fit if reference and reference.valuation else fit
+    valuation = Valuation(forward, backward, fit, referred, reference is not None)
+    return Fitted(
+        simulation, forward, backward, Compiled(valuation), driver, slopes if driver else None, reference, valuation
+    )
 
 
 def coefficients(fitted: Fitted) -> list[Array]:
     """All that training has found, the reference's first. The mean of such lists is that of the fits."""
-    assert fitted.scene is not None
-    own = [fitted.scene.fit.coefficients, fitted.scene.fit.origin]
+    assert fitted.valuation is not None
+    own = [fitted.valuation.fit.coefficients, fitted.valuation.fit.origin]
     return [*coefficients(fitted.reference), *own] if fitted.reference else own
 
 
 def makers(
-    setting: Setting, blank: Callable[[bool, Fitted | None], Fitted], train: Callable[[Scene, int, int], None]
+    simulation: Simulation, blank: Callable[[bool, Fitted | None], Fitted], train: Callable[[Valuation, int, int], None]
 ) -> tuple[Callable[[int], Fitted], Callable[[list[Array]], Fitted]]:
     """The `fit` and the `assemble` of a design.
 
-    `blank(margin_free, reference)` is a fit with no coefficients, and `train(scene, use, replication)` fills them.
+    `blank(margin_free, reference)` is a fit with no coefficients, and `train(valuation, use, replication)` fills them.
     """
-    uses = (MARGIN_FREE, TRAINING) if setting.equation.margin else (TRAINING,)
+    uses = (MARGIN_FREE, TRAINING) if simulation.equation.margin else (TRAINING,)
 
-    def filled(fill: Callable[[Scene, int], None]) -> Fitted:
+    def filled(fill: Callable[[Valuation, int], None]) -> Fitted:
         fitted = None
         for use in uses:
             fitted = blank(use == MARGIN_FREE, fitted)
-            assert fitted.scene is not None
-            fill(fitted.scene, use)
+            assert fitted.valuation is not None
+            fill(fitted.valuation, use)
         assert fitted is not None
         return fitted
 
     def fit(replication: int) -> Fitted:
-        return filled(lambda scene, use: train(scene, use, replication))
+        return filled(lambda valuation, use: train(valuation, use, replication))
 
     def assemble(found: list[Array]) -> Fitted:
         arrays = iter(found)
 
-        def fill(scene: Scene, use: int) -> None:
-            scene.fit.coefficients[:], scene.fit.origin[:] = next(arrays), next(arrays)
+        def fill(valuation: Valuation, use: int) -> None:
+            valuation.fit.coefficients[:], valuation.fit.origin[:] = next(arrays), next(arrays)
 
         return filled(fill)
 

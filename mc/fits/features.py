@@ -13,7 +13,7 @@ from fdbsde.formulas.calculus import substitute, switches
 from fdbsde.formulas.proofs import depends_on, is_linear_in_state
 from fdbsde.formulas.tree import Array, Node, X, apply, evaluate
 from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 # Beyond these, a feature adds more noise than it explains.
 _MOST_OTHERS, _FEW_COORDINATES = 7, 6

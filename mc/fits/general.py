@@ -14,7 +14,7 @@ from fdbsde.runtime.memory import shortage
 
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, TRAINING, blocks_for
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..refinement.levels import Design
 from . import learned, structured
 from .bases import Features
@@ -28,24 +28,28 @@ _CLOUD_BYTES, _PATHS_AN_UNKNOWN = 6e8, 6
 _FIRST_ROUNDS, _TRAINING_STEPS = 32, 18
 
 
-def level_times(setting: Setting, steps: int | None, level: int) -> Array:
+def level_times(simulation: Simulation, steps: int | None, level: int) -> Array:
     """Where steps have no bias they stay few, and only serve the hedge."""
-    each = math.ceil(max(_FIRST_STEPS, setting.stable_steps) / setting.periods)
-    usual = setting.periods * max(each, 1 if setting.exact_in_time else 2)
+    each = math.ceil(max(_FIRST_STEPS, simulation.stable_steps) / simulation.periods)
+    usual = simulation.periods * max(each, 1 if simulation.exact_in_time else 2)
     if steps:
-        return setting.times(steps, graded=True)
-    return setting.times(usual << (0 if setting.exact_in_time else level), True, 1 << level, from_start=True)
+        return simulation.times(steps, graded=True)
+    return simulation.times(usual << (0 if simulation.exact_in_time else level), True, 1 << level, from_start=True)
 
 
-def _model_work(setting: Setting) -> float:
-    return 3 * setting.d + 20 + (0 if setting.gaussian else 3 * setting.d if setting.diagonal else setting.d**2)
+def _model_work(simulation: Simulation) -> float:
+    return (
+        3 * simulation.d
+        + 20
+        + (0 if simulation.gaussian else 3 * simulation.d if simulation.diagonal else simulation.d**2)
+    )
 
 
 class StructuredLevels:
     """`training` and `cells` are the user's sizes, or None."""
 
-    def __init__(self, setting: Setting, seed: int, training: int | None, cells: int | None) -> None:
-        self._setting, self._seed, self._training, self._cells = setting, seed, training, cells
+    def __init__(self, simulation: Simulation, seed: int, training: int | None, cells: int | None) -> None:
+        self._setting, self._seed, self._training, self._cells = simulation, seed, training, cells
 
     def _sizes(self, level: int, steps: int) -> tuple[int, int]:
         """The cells and the paths."""
@@ -60,35 +64,35 @@ class StructuredLevels:
         return cells, paths
 
     def design(self, level: int, times: Array) -> Design:
-        setting, structure = self._setting, self._setting.equation.derived(Structure)
-        steps, d = len(times) - 1, setting.d
+        simulation, structure = self._setting, self._setting.equation.derived(Structure)
+        steps, d = len(times) - 1, simulation.d
         cells, paths = self._sizes(level, steps)
         curved = structure.count - structure.coordinates - len(structure.ridges)
-        step_work = _model_work(setting) + structure.count + (curved + structure.quadratic * d / 50) * d
+        step_work = _model_work(simulation) + structure.count + (curved + structure.quadratic * d / 50) * d
         solving = (structure.count + structure.quadratic * d * (1 + d / 50)) * (2 if structure.separable else 12)
-        work = paths * steps * (3 * step_work + solving) * (1 + (setting.equation.margin is not None))
+        work = paths * steps * (3 * step_work + solving) * (1 + (simulation.equation.margin is not None))
         functions = structured.unknowns(structure, d, cells)
         sizes = {"steps": steps, "training": paths, "functions": functions, "features": structure.count}
         return Design(sizes, work, times, steps, lambda _: self._fitted(level, times), step_work)
 
     def _fit(self, level: int, times: Array, cloud: list[Array], stream: Stream) -> Fitted:
-        setting, cells = self._setting, self._sizes(level, len(times) - 1)[0]
-        fit = functools.partial(structured.fit, setting, setting.motion(times), cloud, stream, cells)
-        return fit(fit(None) if setting.equation.margin else None)
+        simulation, cells = self._setting, self._sizes(level, len(times) - 1)[0]
+        fit = functools.partial(structured.fit, simulation, simulation.forward(times), cloud, stream, cells)
+        return fit(fit(None) if simulation.equation.margin else None)
 
     def _cloud(self, level: int, times: Array, stream: Stream, guide: Fitted | None) -> list[Array]:
-        motion, paths = self._setting.motion(times), self._sizes(level, len(times) - 1)[1]
-        return structured.clouds(guide and on_grid(guide, times), motion, stream, paths)
+        forward, paths = self._setting.forward(times), self._sizes(level, len(times) - 1)[1]
+        return structured.clouds(guide and on_grid(guide, times), forward, stream, paths)
 
     @functools.cached_property
     def _first(self) -> Fitted:
         """The first level, on clouds that follow its own drift. It guides the clouds of the others."""
-        setting, stream = self._setting, Stream(self._seed, purpose(TRAINING))
-        times = level_times(setting, None, 0)
+        simulation, stream = self._setting, Stream(self._seed, purpose(TRAINING))
+        times = level_times(simulation, None, 0)
         cloud = self._cloud(0, times, stream, None)
         for _ in range(_MOST_TRIES):
             fitted = self._fit(0, times, cloud, stream)
-            if setting.linear_without_margin:
+            if simulation.linear_without_margin:
                 break
             before, cloud = cloud[-1], []  # Only one cloud is held at a time.
             cloud = self._cloud(0, times, stream, fitted)
@@ -97,7 +101,7 @@ class StructuredLevels:
         return fitted
 
     def _fitted(self, level: int, times: Array) -> Fitted:
-        if level == 0 and np.array_equal(times, self._first.motion.times):
+        if level == 0 and np.array_equal(times, self._first.forward.times):
             return self._first
         stream = Stream(self._seed, purpose(TRAINING, level))
         guide = None if self._setting.linear_without_margin else self._first
@@ -107,14 +111,16 @@ class StructuredLevels:
 def on_grid(fitted: Fitted, times: Array, margin_free: bool = False) -> Fitted:
     """A general fit, which takes any time, on another grid."""
     reference = fitted.reference and on_grid(fitted.reference, times, True)
-    return Fitted.on(fitted.setting, fitted.setting.motion(times), fitted.regressor, reference, margin_free)
+    return Fitted.on(fitted.simulation, fitted.simulation.forward(times), fitted.regressor, reference, margin_free)
 
 
 class LearnedLevels:
     """Each level trains the network further, on twice the paths. `training` fixes the paths of the only level."""
 
-    def __init__(self, setting: Setting, seed: int, training: int | None, features: Callable[[], Features]) -> None:
-        self._setting, self._seed, self._training, self._features = setting, seed, training, features
+    def __init__(
+        self, simulation: Simulation, seed: int, training: int | None, features: Callable[[], Features]
+    ) -> None:
+        self._setting, self._seed, self._training, self._features = simulation, seed, training, features
         self._stages: dict[tuple[int, bool], learned.Learned] = {}
 
     def _rounds(self, stage: int) -> int:
@@ -123,27 +129,27 @@ class LearnedLevels:
     @functools.cached_property
     def _grids(self) -> list[Array]:
         """Few steps, since the bias that they leave in the fit enters the value only squared."""
-        setting = self._setting
-        steps = setting.periods * max(round(max(_TRAINING_STEPS, setting.stable_steps) / setting.periods), 1)
-        more = setting.periods if setting.periods < _TRAINING_STEPS else 0
-        return [setting.times(steps + k * more, True, 1) for k in range(3 if setting.periods < 4 else 2)]
+        simulation = self._setting
+        steps = simulation.periods * max(round(max(_TRAINING_STEPS, simulation.stable_steps) / simulation.periods), 1)
+        more = simulation.periods if simulation.periods < _TRAINING_STEPS else 0
+        return [simulation.times(steps + k * more, True, 1) for k in range(3 if simulation.periods < 4 else 2)]
 
     def design(self, level: int, times: Array) -> Design:
-        setting, features, steps = self._setting, self._features(), len(times) - 1
+        simulation, features, steps = self._setting, self._features(), len(times) - 1
         count, stage = features.main + features.extras, 0 if self._training else level
-        step_work = _model_work(setting) + 80 + (1 + count) * setting.d
+        step_work = _model_work(simulation) + 80 + (1 + count) * simulation.d
         paths = self._rounds(stage) * learned.PATHS
-        work = paths * len(self._grids[1]) * (2 * step_work + 150) * (1 + (setting.equation.margin is not None))
-        sizes = {"steps": steps, "training": paths, "functions": learned.WIDTH, "features": setting.d + count}
+        work = paths * len(self._grids[1]) * (2 * step_work + 150) * (1 + (simulation.equation.margin is not None))
+        sizes = {"steps": steps, "training": paths, "functions": learned.WIDTH, "features": simulation.d + count}
         return Design(sizes, work, times, steps, lambda _: self._fitted(stage, times), step_work)
 
     def _fitted(self, stage: int, times: Array, margin_free: bool = False) -> Fitted:
         return self._with(self._network(stage, margin_free), stage, times, margin_free)
 
     def _with(self, regressor: Regressor, stage: int, times: Array, margin_free: bool) -> Fitted:
-        setting = self._setting
-        reference = self._fitted(stage, times, True) if setting.equation.margin and not margin_free else None
-        return Fitted.on(setting, setting.motion(times), regressor, reference, margin_free)
+        simulation = self._setting
+        reference = self._fitted(stage, times, True) if simulation.equation.margin and not margin_free else None
+        return Fitted.on(simulation, simulation.forward(times), regressor, reference, margin_free)
 
     def _network(self, stage: int, margin_free: bool) -> learned.Learned:
         if (stage, margin_free) not in self._stages:
@@ -153,7 +159,7 @@ class LearnedLevels:
                 start = self._network(stage - 1, margin_free)
             else:
                 pilot = Stream(self._seed, purpose(PILOT))
-                inputs = learned.Inputs(self._setting, grids[0].motion, self._features(), pilot)
+                inputs = learned.Inputs(self._setting, grids[0].forward, self._features(), pilot)
                 start = learned.untrained(grids[0], inputs, pilot)
             self._stages[stage, margin_free] = learned.trained(start, grids, stream, self._rounds(stage), stage)
         return self._stages[stage, margin_free]

@@ -15,10 +15,10 @@ import numpy as np
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.threads import checkpoint
 
-from ..engine.paths import Motion
+from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import pilot
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.states import States, dots, drawn
 from .bases import Features
 from .network import Adam, Network, Single
@@ -40,14 +40,16 @@ _CLOCKS = 3
 class Inputs:
     """What the network sees: the raw state and the problem's features, standardised, and three clocks."""
 
-    def __init__(self, setting: Setting, motion: Motion, features: Features | None, stream: Stream) -> None:
-        equation, self._features = setting.equation, features
-        self._marks = np.array([*equation.dates, equation.maturity])
-        self.d, self.count = setting.d, features.main + features.extras if features else 0
+    def __init__(
+        self, simulation: Simulation, forward: ForwardScheme, features: Features | None, stream: Stream
+    ) -> None:
+        equation, self._features = simulation.equation, features
+        self._marks = np.array([*equation.exercise_dates, equation.maturity])
+        self.d, self.count = simulation.d, features.main + features.extras if features else 0
         means, squares = [], []
-        for step, blocks in enumerate(pilot(motion, stream)):
-            if step and (len(motion.times) - 1 - step) % 4 == 0:
-                rows = self._read(States(motion, step, np.hstack(list(blocks))), False)[0]
+        for step, blocks in enumerate(pilot(forward, stream)):
+            if step and (len(forward.times) - 1 - step) % 4 == 0:
+                rows = self._read(States(forward, step, np.hstack(list(blocks))), False)[0]
                 means.append(rows.mean(axis=1))
                 squares.append(rows.var(axis=1))
         self._centre = np.mean(means, axis=0)[:, None]
@@ -128,12 +130,12 @@ class Lessons(NamedTuple):
 
 def _lessons(fitted: Fitted, learned: Learned, stream: Stream, first_block: int, forgetting: float) -> Lessons:
     """From `PATHS` paths, at each of their times."""
-    times, states = fitted.motion.times, States.at_start(fitted.motion, PATHS)
+    times, states = fitted.forward.times, States.at_start(fitted.forward, PATHS)
     seen, gradients = learned.inputs(states)
     point = assess(fitted, states, learned.estimate(states, seen, gradients))
     inputs, directions, guesses, defects, carried = [], [], [], [], []
     for index in range(len(times) - 1):
-        step, normals = Step(fitted, point), drawn(stream, first_block, index, fitted.setting.d, PATHS)
+        step, normals = Step(fitted, point), drawn(stream, first_block, index, fitted.simulation.d, PATHS)
         later = step.moved(normals)
         move = later.raw - step.moved(np.zeros_like(normals)).raw
         inputs.append(seen)

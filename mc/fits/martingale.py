@@ -10,23 +10,23 @@ from fdbsde.formulas.tree import Array
 from ..engine.simulation import DISCOUNT
 from .bases import Features
 from .basis_fit import CENTRE, SCALE, SLOPE
-from .following import Scene
+from .following import Valuation
 
 
-def conditional(features: Features, scene: Scene, here: int, later: Array) -> Array:
+def conditional(features: Features, valuation: Valuation, here: int, later: Array) -> Array:
     """The coefficients, a step earlier, of the discounted conditional expectation of a fit in Gaussian features.
 
     No path enters it. The splines are integrated over the first feature's move by Gauss-Hermite quadrature and
     projected back; the other features enter linearly, and move with the first as far as they are correlated with it.
     """
-    fit, motion, step = scene.fit, scene.motion, here - 1
-    count, d, terms = fit.frames.shape[2], len(motion.start), len(fit.terms)
-    x = np.where(motion.coordinates[0], np.exp(motion.start), motion.start)
-    loadings = features(motion.times[step], x[:, None])[count:, 0].reshape(count, d) * np.where(
-        motion.coordinates[0], x, 1
+    fit, forward, step = valuation.fit, valuation.forward, here - 1
+    count, d, terms = fit.frames.shape[2], len(forward.start), len(fit.terms)
+    x = np.where(forward.coordinates[0], np.exp(forward.start), forward.start)
+    loadings = features(forward.times[step], x[:, None])[count:, 0].reshape(count, d) * np.where(
+        forward.coordinates[0], x, 1
     )
-    noise = loadings * motion.scales[step] @ motion.factors[min(step, len(motion.factors) - 1)]
-    drift, deviation = loadings @ motion.shifts[step], float(np.linalg.norm(noise[0]))
+    noise = loadings * forward.scales[step] @ forward.factors[min(step, len(forward.factors) - 1)]
+    drift, deviation = loadings @ forward.shifts[step], float(np.linalg.norm(noise[0]))
     along = noise @ noise[0] / (deviation or 1.0)
     scores, chances = np.polynomial.hermite_e.hermegauss(48)
     before, after = fit.frames[step], fit.frames[here]
@@ -54,5 +54,5 @@ def conditional(features: Features, scene: Scene, here: int, later: Array) -> Ar
         )
         found[:, 0] += (weights[..., j] * level).sum(axis=1) * after[SCALE, j]
         found[:, j] = weights[..., j].sum(axis=1) * after[SCALE, j] / (before[SCALE, j] or np.inf)
-    discount = scene.rules.weights[DISCOUNT, here] / scene.rules.weights[DISCOUNT, step]
+    discount = valuation.backward.weights[DISCOUNT, here] / valuation.backward.weights[DISCOUNT, step]
     return discount * np.linalg.lstsq(splines(u), found, rcond=None)[0].ravel()

@@ -7,10 +7,10 @@ from typing import NamedTuple
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
 
-from ..engine.paths import Motion
-from ..engine.simulation import Rules, Setting
+from ..engine.paths import ForwardScheme
+from ..engine.simulation import BackwardScheme, Simulation
 from ..engine.states import States
-from .following import Scene
+from .following import Valuation
 
 
 class Estimate(NamedTuple):
@@ -44,23 +44,28 @@ class Fitted(NamedTuple):
     """A regressor with the equation that it approximates.
 
     `driver` is the remainder of the driver and `slopes` its `slopes_of`, or None. With exogenous margin, the norm of
-    the `reference`'s z is the driver's `extra`. `scene` is the same for compiled kernels, if they can evaluate the fit.
+    the `reference`'s z is the driver's `extra`. `valuation` is the same for compiled kernels, if they can evaluate the fit.
     """
 
-    setting: Setting
-    motion: Motion
-    rules: Rules
+    simulation: Simulation
+    forward: ForwardScheme
+    backward: BackwardScheme
     regressor: Regressor
     driver: Formula | None
     slopes: Formula | None
     reference: Fitted | None = None
-    scene: Scene | None = None
+    valuation: Valuation | None = None
 
     @classmethod
     def on(
-        cls, setting: Setting, motion: Motion, regressor: Regressor, reference: Fitted | None, margin_free: bool = False
+        cls,
+        simulation: Simulation,
+        forward: ForwardScheme,
+        regressor: Regressor,
+        reference: Fitted | None,
+        margin_free: bool = False,
     ) -> Fitted:
         """With the setting's own driver, or that without margin, and the trapezoidal rule."""
-        driver = setting.margin_free_driver if margin_free else setting.driver
-        rules = setting.rules(motion.times, True, margin_free)
-        return cls(setting, motion, rules, regressor, driver, setting.slopes if driver else None, reference)
+        driver = simulation.margin_free_driver if margin_free else simulation.driver
+        backward = simulation.backward(forward.times, True, margin_free)
+        return cls(simulation, forward, backward, regressor, driver, simulation.slopes if driver else None, reference)

@@ -49,13 +49,13 @@ def _checked(fitted: Fitted, values: Array, states: States, found: Estimate) -> 
     if not (finite := np.isfinite(values)).all():
         bad = np.argmin(finite)
         y = found.y[bad] if np.isfinite(found.z[:, bad]).all() else math.inf
-        raise fault(fitted.setting.equation, states.t, states.x[:, bad], y, z=found.z[:, bad])
+        raise fault(fitted.simulation.equation, states.t, states.x[:, bad], y, z=found.z[:, bad])
     return values
 
 
 def assess(fitted: Fitted, states: States, found: Estimate | None = None) -> Point:
     """With the regressor's estimate, or a given one. Exercise at time 0 is left to the caller."""
-    setting, weights, step = fitted.setting, fitted.rules.weights, states.step
+    simulation, weights, step = fitted.simulation, fitted.backward.weights, states.step
     found = found or fitted.regressor(states)
     extra = f = np.zeros(states.count)
     if fitted.reference:
@@ -68,10 +68,10 @@ def assess(fitted: Fitted, states: States, found: Estimate | None = None) -> Poi
         _checked(fitted, f, states, found)
     payoff = np.full(states.count, -np.inf)
     if at_maturity:
-        payoff = _checked(fitted, setting.terminal(states.t, states.x)[0], states, found)
-    elif setting.payoff and weights[EXERCISABLE, step] and step:
-        payoff = _checked(fitted, setting.payoff(states.t, states.x)[0], states, found)
-        if fitted.rules.never_negative:
+        payoff = _checked(fitted, simulation.terminal(states.t, states.x)[0], states, found)
+    elif simulation.payoff and weights[EXERCISABLE, step] and step:
+        payoff = _checked(fitted, simulation.payoff(states.t, states.x)[0], states, found)
+        if fitted.backward.never_negative:
             payoff[payoff == 0] = -np.inf
     stops = (payoff > found.y) | at_maturity
     return Point(states, *found, extra, f, payoff, stops, np.where(stops, payoff, found.y))
@@ -89,9 +89,9 @@ class Step:
     what comes later: the discount, with the driver's slope in y."""
 
     def __init__(self, fitted: Fitted, point: Point) -> None:
-        states, weights, d = point.states, fitted.rules.weights, fitted.setting.d
+        states, weights, d = point.states, fitted.backward.weights, fitted.simulation.d
         self.fitted, self.states, self.z = fitted, states, point.z
-        self.length = float(fitted.motion.times[states.step + 1] - states.t)
+        self.length = float(fitted.forward.times[states.step + 1] - states.t)
         self.discount = weights[DISCOUNT, states.step + 1] / weights[DISCOUNT, states.step]
         self.drift: Array | None = None
         self.push: Array | None = None
@@ -120,12 +120,12 @@ class Step:
         raw = self.states.moved(normals if self.drift is None else normals + math.sqrt(self.length) * self.drift)
         if self.push is not None:
             raw += self.length * self.push
-        return States(self.states.motion, self.states.step + 1, raw)
+        return States(self.states.forward, self.states.step + 1, raw)
 
     def defect(self, later: Point, normals: Array) -> Array:
         """Of continuing, where these normals have led to that point."""
         reached = later.value
-        if self.fitted.driver and (arriving := self.fitted.rules.weights[ARRIVING, later.states.step]):
+        if self.fitted.driver and (arriving := self.fitted.backward.weights[ARRIVING, later.states.step]):
             reached = reached + arriving * self.running(later)
         return self.discount * reached + self._leaving - math.sqrt(self.length) * dots(self.z, normals)
 
@@ -147,7 +147,7 @@ class Step:
 def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: int) -> Array:
     """For fresh paths from these states, the sums of their defects until the fit stops them."""
     point, weight, total = assess(fitted, states), np.ones(states.count), np.zeros(states.count)
-    for index in range(states.step, len(fitted.motion.times) - 1):
+    for index in range(states.step, len(fitted.forward.times) - 1):
         step = Step(fitted, point)
         point, defect = step.take(drawn(stream, first_block, index, *states.raw.shape))
         # Half of the step's growth, as in the trapezoidal rule.
@@ -158,4 +158,4 @@ def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: in
 
 def path_values(fitted: Fitted, stream: Stream, blocks: range) -> Array:
     """The same from the start."""
-    return defects_from(fitted, States.at_start(fitted.motion, len(blocks) * BLOCK), stream, blocks.start)
+    return defects_from(fitted, States.at_start(fitted.forward, len(blocks) * BLOCK), stream, blocks.start)

@@ -12,10 +12,10 @@ from fdbsde.formulas import tree
 from fdbsde.formulas.calculus import gradient, split_affine, switches
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import ZERO, Array, Node, evaluate
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 from ..engine.paths import INDEPENDENT
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from .bases import Features, with_raw_states
 
 _UNKNOWNS = frozenset({"y", "z", "grad", "extra"})
@@ -97,13 +97,13 @@ def _direction(equation: Equation, node: Node) -> Array | None:
     d, prices = equation.dimension, equation.dynamics.logarithmic
     if node.vector or node.variables != {"x"}:
         return None
-    name, raw = ("z", with_raw_states([node])[0]) if all(prices) else ("x", node)
+    name, raw = ("log_x", with_raw_states([node])[0]) if all(prices) else ("x", node)
     if any(prices) != all(prices) or raw.variables != {name}:
         return None
     if not split_affine(raw, frozenset({name}))[2].is_literal(0):
         return None
     anywhere = np.ones((d, 1))
-    return evaluate(gradient(raw, d, name), x=anywhere, z=anywhere).ravel() + np.zeros(d)
+    return evaluate(gradient(raw, d, name), x=anywhere, log_x=anywhere).ravel() + np.zeros(d)
 
 
 def _inner_functions(equation: Equation, roots: list[Node]) -> tuple[list[Array], list[Node]]:
@@ -149,13 +149,13 @@ def _has_squares(roots: list[Node]) -> bool:
     return False
 
 
-def _independent(setting: Setting) -> bool:
+def _independent(simulation: Simulation) -> bool:
     """Whether each coordinate moves by itself."""
-    dynamics = setting.equation.dynamics
-    if setting.gaussian:
-        return setting.motion(np.array([0, setting.equation.maturity])).structure == INDEPENDENT
+    dynamics = simulation.equation.dynamics
+    if simulation.gaussian:
+        return simulation.forward(np.array([0, simulation.equation.maturity])).structure == INDEPENDENT
     own = ((k, tree.component(dynamics.drift, k) + row[k]) for k, row in enumerate(dynamics.diffusion()))
-    return setting.diagonal and all(_indices(coefficients) <= {k} for k, coefficients in own)
+    return simulation.diagonal and all(_indices(coefficients) <= {k} for k, coefficients in own)
 
 
 class Structure:
@@ -166,8 +166,8 @@ class Structure:
     """
 
     def __init__(self, equation: Equation) -> None:
-        setting, d = equation.derived(Setting), equation.dimension
-        terminal, driver = by_coordinate(equation.terminal), by_coordinate(setting.remainder)
+        simulation, d = equation.derived(Simulation), equation.dimension
+        terminal, driver = by_coordinate(equation.terminal), by_coordinate(simulation.remainder)
         running = split_affine(driver.rest, _UNKNOWNS)[0]
         roots = [terminal.rest, running, *filter(None, [equation.payoff])]
         directions, curved = _inner_functions(equation, roots)
@@ -176,14 +176,14 @@ class Structure:
         self._equation, self._curved = equation, curved
 
         mixed = split_affine(driver.rest, _UNKNOWNS)
-        independent = _independent(setting)
+        independent = _independent(simulation)
         coupled = {"x", "y"} <= mixed[1].variables or not mixed[2].is_literal(0)
         self.separable = (
-            (setting.gaussian or independent)
+            (simulation.gaussian or independent)
             and not any("x" in root.variables for root in roots)
-            and (setting.linear_without_margin or (independent and not coupled))
+            and (simulation.linear_without_margin or (independent and not coupled))
         )
-        reads_each = not terminal.empty or not by_coordinate(split_affine(setting.remainder, _UNKNOWNS)[0]).empty
+        reads_each = not terminal.empty or not by_coordinate(split_affine(simulation.remainder, _UNKNOWNS)[0]).empty
         self.coordinates = d * (d <= _FEW or reads_each or not (len(self.ridges) or curved))
         squares = d <= _MOST_QUADRATIC and _has_squares([equation.terminal, equation.driver])
         self.quadratic = d > 1 and not self.separable and (d <= _FEW or squares)

@@ -14,9 +14,9 @@ import numpy as np
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.threads import checkpoint
 
-from ..engine.paths import Motion
+from ..engine.paths import ForwardScheme
 from ..engine.philox import Stream
-from ..engine.simulation import EXERCISABLE, Setting
+from ..engine.simulation import EXERCISABLE, Simulation
 from ..engine.states import States, dots, drawn
 from . import additive, splines
 from .additive import Additive, Frame, LeastSquares, Read
@@ -58,39 +58,39 @@ def unknowns(structure: Structure, d: int, cells: int) -> int:
     return structure.count * (cells + 2) + structure.quadratic * d * (d + 3) // 2
 
 
-def clouds(guide: Fitted | None, motion: Motion, stream: Stream, count: int) -> list[Array]:
+def clouds(guide: Fitted | None, forward: ForwardScheme, stream: Stream, count: int) -> list[Array]:
     """Raw states at each time, which follow the drift of a guide if there is one. Single precision halves the memory.
 
     The cloud of the first step also stands for time 0, so that the fit there has a slope.
     """
-    states, found = States.at_start(motion, count), []
-    for step in range(len(motion.times) - 1):
+    states, found = States.at_start(forward, count), []
+    for step in range(len(forward.times) - 1):
         checkpoint()
-        normals = drawn(stream, 0, step, len(motion.start), count)
+        normals = drawn(stream, 0, step, len(forward.start), count)
         if guide:
             states = Step(guide, assess(guide, states)).moved(normals)
         else:
-            states = States(motion, step + 1, states.moved(normals))
-        found.append((states.raw - motion.start[:, None]).astype(np.float32))
+            states = States(forward, step + 1, states.moved(normals))
+        found.append((states.raw - forward.start[:, None]).astype(np.float32))
     return [found[0], *found]
 
 
-def _states(motion: Motion, step: int, offsets: Array) -> States:
-    return States(motion, step, offsets + motion.start[:, None])
+def _states(forward: ForwardScheme, step: int, offsets: Array) -> States:
+    return States(forward, step, offsets + forward.start[:, None])
 
 
 def moved_by(before: Array, after: Array, fitted: Fitted) -> float:
     """The furthest that a feature's mean has moved between two clouds at maturity, in its deviations."""
-    structure, last = fitted.setting.equation.derived(Structure), len(fitted.motion.times) - 1
-    old, new = (additive.read(structure, _states(fitted.motion, last, each), False).values for each in (before, after))
+    structure, last = fitted.simulation.equation.derived(Structure), len(fitted.forward.times) - 1
+    old, new = (additive.read(structure, _states(fitted.forward, last, each), False).values for each in (before, after))
     return float(np.max(np.abs(new.mean(axis=1) - old.mean(axis=1)) / (old.std(axis=1) + 1e-300)))
 
 
-def _frames(structure: Structure, motion: Motion, cloud: list[Array], cells: int) -> Iterator[Frame]:
+def _frames(structure: Structure, forward: ForwardScheme, cloud: list[Array], cells: int) -> Iterator[Frame]:
     """By time. The cells move with each feature's mean, and have one width, so that a fit can start from the next."""
     means, below, above = [], np.zeros((structure.count, 1)), np.zeros((structure.count, 1))
     for step in range(len(cloud)):
-        values = additive.read(structure, _states(motion, step, cloud[step]), False).values
+        values = additive.read(structure, _states(forward, step, cloud[step]), False).values
         means.append(values.mean(axis=1, keepdims=True))
         if (len(cloud) - 1 - step) % 4 == 0:
             low, high = np.quantile(values, [_OUTSIDE, 1 - _OUTSIDE], axis=1, keepdims=True)
@@ -103,12 +103,12 @@ def _frames(structure: Structure, motion: Motion, cloud: list[Array], cells: int
 def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) -> tuple[Point, Step]:
     """With the later fit's y and z. A strong drift would overshoot the minimum that it heads for, so z is then taken
     between here and where it leads, as an implicit step would."""
-    structure = fitted.setting.equation.derived(Structure)
+    structure = fitted.simulation.equation.derived(Structure)
     here = _estimate(structure, later, states, features)
     step = Step(fitted, point := assess(fitted, states, here))
     if step.drift is None or np.abs(step.drift).max() * math.sqrt(step.length) < _STRONG_DEVIATIONS:
         return point, step
-    reached = States(states.motion, states.step, step.moved(np.zeros_like(states.raw)).raw)
+    reached = States(states.forward, states.step, step.moved(np.zeros_like(states.raw)).raw)
     there = _estimate(structure, later, reached, additive.read(structure, reached))
     stiffness = np.maximum(1 - dots(here.z, there.z) / (dots(here.z, here.z) + 1e-300), 0)
     share = 1 / (1 + stiffness)
@@ -130,19 +130,26 @@ def _driver_terms(structure: Structure, point: Point, step: Step, terms: Array) 
 
 
 def fit(
-    setting: Setting, motion: Motion, cloud: list[Array], stream: Stream, cells: int, reference: Fitted | None
+    simulation: Simulation,
+    forward: ForwardScheme,
+    cloud: list[Array],
+    stream: Stream,
+    cells: int,
+    reference: Fitted | None,
 ) -> Fitted:
     """With exogenous margin, the fit without a `reference` is that of the problem without margin."""
-    structure, d, last = setting.equation.derived(Structure), setting.d, len(motion.times) - 1
-    regressor = Structured(structure, motion.times)
-    fitted = Fitted.on(setting, motion, regressor, reference, bool(setting.equation.margin) and reference is None)
-    frames = list(_frames(structure, motion, cloud, cells))
+    structure, d, last = simulation.equation.derived(Structure), simulation.d, len(forward.times) - 1
+    regressor = Structured(structure, forward.times)
+    fitted = Fitted.on(
+        simulation, forward, regressor, reference, bool(simulation.equation.margin) and reference is None
+    )
+    frames = list(_frames(structure, forward, cloud, cells))
     nothing = np.zeros((structure.count, cells + 2))
     curvature = np.zeros((d, d)) if structure.quadratic else None
-    function = Additive(frames[last], nothing, 0.0, motion.start[:, None], np.zeros((d, 1)), curvature)
+    function = Additive(frames[last], nothing, 0.0, forward.start[:, None], np.zeros((d, 1)), curvature)
     for index in range(last, -1, -1):
         checkpoint()
-        states = _states(motion, index, cloud[index])
+        states = _states(forward, index, cloud[index])
         features = additive.read(structure, states)
         squares = LeastSquares(frames[index], cells + 2, features.values, states.raw)
         if index == last:
@@ -157,7 +164,7 @@ def fit(
             normals = np.sign(drawn(stream, 0, last + index, d, states.count))
             ends = [step.moved(normals), step.moved(-normals)]
             function = function.times(step.discount)
-            terms, rest = additive.expected(structure, function, states, features, ends, setting)
+            terms, rest = additive.expected(structure, function, states, features, ends, simulation)
             response = terms.sum(axis=0) + rest + step.length * step.running(point)
             if structure.separable:
                 terms[:d] += step.length * _driver_terms(structure, point, step, terms[:d])
@@ -167,7 +174,7 @@ def fit(
         else:
             function = squares.jointly(function, response, _FIRST_PRECISION if index == last else _PRECISION)
         regressor.functions[index] = function
-        if index < last and setting.payoff and fitted.rules.weights[EXERCISABLE, index]:
-            exercised = np.maximum(squares.values(function), setting.payoff(states.t, states.x)[0])
+        if index < last and simulation.payoff and fitted.backward.weights[EXERCISABLE, index]:
+            exercised = np.maximum(squares.values(function), simulation.payoff(states.t, states.x)[0])
             function = squares.jointly(function, exercised, _PRECISION)
     return fitted

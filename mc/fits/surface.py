@@ -12,7 +12,7 @@ from fdbsde.solving.surface import Point, Surface, with_payoffs
 
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import PILOT, pilot, states
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.states import States
 from .regressor import Fitted
 
@@ -21,8 +21,8 @@ class FittedSurface(Surface):
     """Good where paths went, and an extrapolation elsewhere. At time 0 all paths are at the start; other points take
     the shape of the first fit after it."""
 
-    def __init__(self, setting: Setting, times: Array, fit: Callable[[], Fitted]) -> None:
-        self.equation, self._setting, self.times, self._fit = setting.equation, setting, times, fit
+    def __init__(self, simulation: Simulation, times: Array, fit: Callable[[], Fitted]) -> None:
+        self.equation, self._setting, self.times, self._fit = simulation.equation, simulation, times, fit
 
     @functools.cached_property
     def _fitted(self) -> Fitted:
@@ -31,14 +31,14 @@ class FittedSurface(Surface):
 
     def fitted(self, step: int, x: Array) -> Array:
         """Rows of the value of continuing q, of z and of grad u, at `times[step]` and the states (n, d)."""
-        regressor, motion = self._fitted.regressor, self._fitted.motion
+        regressor, forward = self._fitted.regressor, self._fitted.forward
         last = len(self.times) - 1 - (not regressor.has_gradient)
         # The start fills up the last block.
         starts = np.tile(self.equation.dynamics.start, (BLOCK - len(x) % BLOCK, 1))
         raw = self._setting.raw(np.vstack([x, starts])).T
-        rows = np.vstack(regressor(States(motion, min(max(step, 1), last), raw)))
+        rows = np.vstack(regressor(States(forward, min(max(step, 1), last), raw)))
         if step == 0:
-            rows += np.nan_to_num(np.vstack(regressor(States.at_start(motion, BLOCK))) - rows[:, -1:])[:, :1]
+            rows += np.nan_to_num(np.vstack(regressor(States.at_start(forward, BLOCK))) - rows[:, -1:])[:, :1]
         return rows[:, : len(x)]
 
     def continuation(self, t: Array, x: Array) -> Array:
@@ -61,7 +61,7 @@ class FittedSurface(Surface):
 
     def window(self) -> tuple[Array, Array]:
         """Where paths are after the first step."""
-        sample = pilot(self._fitted.motion, Stream(0, purpose(PILOT)))
+        sample = pilot(self._fitted.forward, Stream(0, purpose(PILOT)))
         next(sample)
-        low, high = np.quantile(states(self._fitted.motion, next(sample)), [0.01, 0.99], axis=1)
+        low, high = np.quantile(states(self._fitted.forward, next(sample)), [0.01, 0.99], axis=1)
         return low, high

@@ -17,24 +17,24 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.abi import call_formula
-from fdbsde.formulas.compiler import handle
+from fdbsde.formulas.abi import call_padded
+from fdbsde.formulas.compiler import address_and_numbers
 from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem import features
 from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import distribute
 from fdbsde.runtime.jit import kernel
 from fdbsde.runtime.pointers import at
 from fdbsde.runtime.progress import counted
-from fdbsde.solving.instant import solve_at_maturity
 from fdbsde.solving.solution import Solution
+from fdbsde.solving.support import Declaration, Support, fully
 
 from ..engine.devices import Launch, Processor, Sampled
 from ..engine.lanes import add_dot, lanes, own, owned, report_first
-from ..engine.paths import Motion, exact_step, fill, from_blocks, observe, row, spare_rows
+from ..engine.paths import ForwardScheme, exact_step, fill, from_blocks, observe, row, spare_rows
 from ..engine.philox import BLOCK, Stream, fill_normals, fresh_seed, normals, purpose
 from ..engine.sampling import FRESH, INNER, TRAINING, blocks_for
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
 from ..refinement.levels import half_width
 from ..refinement.planning import BUDGET, DEFAULT_RELATIVE_ERROR, SMALL_BUDGET
@@ -56,11 +56,18 @@ class Pairs(NamedTuple):
 
 @kernel
 def pair_sums(
-    pairs: Pairs, motion: Motion, stream: Stream, first: int, end: int, totals: Array, space: Array, report: Array
+    pairs: Pairs,
+    forward: ForwardScheme,
+    stream: Stream,
+    first: int,
+    end: int,
+    totals: Array,
+    space: Array,
+    report: Array,
 ) -> None:
     """For each start: the sum of the payoffs, then for each half of the pairs the sums of their difference times the
-    normals. A job is a block of one start. `motion` is a step of unit length without drift."""
-    d, raw, blocks = len(motion.start), own(space), (pairs.size + BLOCK - 1) // BLOCK
+    normals. A job is a block of one start. `forward` is a step of unit length without drift."""
+    d, raw, blocks = len(forward.start), own(space), (pairs.size + BLOCK - 1) // BLOCK
     draws, x, up = row(raw, d), row(raw, 2 * d), row(raw, 3 * d)
     down, weights, spare = row(up, 1), row(up, 2), row(up, 3 + d)
     for job in owned(first, end):
@@ -70,9 +77,9 @@ def pair_sums(
         for side in range(2):
             for k in range(d):
                 fill(BLOCK, pairs.middles[start, k], row(raw, k))
-            exact_step(motion, 0 * side, (1 - 2 * side) * pairs.roots[start], draws, raw, spare)
-            observe(motion, 0 * side, raw, x, spare)
-            call_formula(pairs.terminal, BLOCK, d, BLOCK, motion.times[1], pairs.numbers, x, x, x, x, x, row(up, side))
+            exact_step(forward, 0 * side, (1 - 2 * side) * pairs.roots[start], draws, raw, spare)
+            observe(forward, 0 * side, raw, x, spare)
+            call_padded(pairs.terminal, BLOCK, d, BLOCK, forward.times[1], pairs.numbers, x, x, x, x, x, row(up, side))
             report_first(row(up, side), 1 + 0 * side, d, x, weights, own(report))
         for m in lanes(BLOCK):
             weights[m] = block * BLOCK + m < pairs.size
@@ -91,11 +98,11 @@ class Estimator:
     """Each chunk gives one independent estimate, so their spread is the error."""
 
     def __init__(self, problem: Problem, seed: int, processor: Processor) -> None:
-        self.setting = setting = problem.equation.derived(Setting)
-        self.seed, self.processor, self.d, self.maturity = seed, processor, setting.d, setting.equation.maturity
-        motion = setting.motion(np.array([0.0, 1.0]))
-        self._trend, self._root = motion.shifts[0], motion.scales.T * motion.factors[0]
-        self._motion = motion._replace(times=np.array([0, self.maturity]), shifts=0 * motion.shifts)
+        self.simulation = simulation = problem.equation.derived(Simulation)
+        self.seed, self.processor, self.d, self.maturity = seed, processor, simulation.d, simulation.equation.maturity
+        forward = simulation.forward(np.array([0.0, 1.0]))
+        self._trend, self._root = forward.shifts[0], forward.scales.T * forward.factors[0]
+        self._motion = forward._replace(times=np.array([0, self.maturity]), shifts=0 * forward.shifts)
 
     def _normals(self, chunk: int, step: int, count: int) -> Array:
         out = np.empty((blocks_for(count), self.d, BLOCK))
@@ -105,12 +112,18 @@ class Estimator:
     def _pairs(self, use: int, chunk: int, raw: Array, left: Array, steps: Any, count: int) -> tuple[Array, Array]:
         """By start, the discounted mean payoff, and Z from each half. The mirror image centres the likelihood ratio."""
         middles = np.ascontiguousarray(raw + self._trend * left[:, None])
-        pairs = Pairs(*handle(self.setting.terminal), middles, np.sqrt(left), np.array(steps, dtype=np.int64), count)
+        pairs = Pairs(
+            *address_and_numbers(self.simulation.terminal),
+            middles,
+            np.sqrt(left),
+            np.array(steps, dtype=np.int64),
+            count,
+        )
         arguments, jobs = (pairs, self._motion, Stream(self.seed, purpose(use, 0, chunk))), len(raw) * blocks_for(count)
         rows = 4 * self.d + 3 + spare_rows(self._motion)
         launch = Launch(pair_sums, arguments, range(jobs), 4096, rows, len(raw) * (1 + 2 * self.d))
-        sums = self.processor.run(launch, self.setting.equation, self._motion).reshape(len(raw), -1)
-        means = sums * np.exp(self.setting.rate * left)[:, None] / count
+        sums = self.processor.run(launch, self.simulation.equation, self._motion).reshape(len(raw), -1)
+        means = sums * np.exp(self.simulation.rate * left)[:, None] / count
         return means[:, 0] / 2, (means[:, 1:] / np.sqrt(left)[:, None]).reshape(-1, 2, self.d)
 
     def payoff(self, pairs: int, chunk: int) -> Array:
@@ -128,10 +141,10 @@ class Estimator:
         halves = self._pairs(INNER, chunk, raw, np.tile(self.maturity - t, 2), [*range(steps)] * 2, inner)[1]
         above, along = np.linalg.norm(halves.mean(axis=1), axis=1), np.einsum("nk,nk->n", halves[:, 0], halves[:, 1])
         below = (along[:, None] / (np.linalg.norm(halves, axis=2) + 1e-300)).mean(axis=1)
-        x = np.exp(raw.T) if self.setting.equation.dynamics.logarithmic[0] else raw.T
+        x = np.exp(raw.T) if self.simulation.equation.dynamics.logarithmic[0] else raw.T
         known = {"t": np.tile(t, 2), "x": x, "y": 0.0, "z": 0 * x, "grad": 0 * x}
-        costs = np.array([evaluate(self.setting.remainder, extra=extra, **known) for extra in (above, below)])
-        costs = costs.reshape(2, 2, steps) * np.exp(self.setting.rate * t) * self.maturity / steps
+        costs = np.array([evaluate(self.simulation.remainder, extra=extra, **known) for extra in (above, below)])
+        costs = costs.reshape(2, 2, steps) * np.exp(self.simulation.rate * t) * self.maturity / steps
         odd = (costs[:, 0] - costs[:, 1]).mean(axis=0) / (2 * np.sqrt(t))
         return np.append(costs.mean(axis=1).sum(axis=1), (odd[:, None] * outer).sum(axis=0))
 
@@ -160,6 +173,10 @@ class Linearised(Sampled):
     """
 
     name: ClassVar[str] = "linearised"
+    supports: ClassVar[Declaration] = {
+        features.GAUSSIAN_MODEL: Support(proviso="with a linear driver"),
+        **fully(features.EXOGENOUS_MARGIN),
+    }
     paths: int | None = None
     outer: int | None = None
     inner: int | None = None
@@ -172,27 +189,18 @@ class Linearised(Sampled):
         self._count("inner", 2, 10**7)
         self._number("budget", 1, 1e18)
 
-    def _own_obstacle(self, problem: Problem) -> str | None:
-        equation, dynamics = problem.equation, problem.equation.dynamics
-        if not (
-            isinstance(dynamics, GaussianDynamics)
-            and dynamics.trend.constant
-            and dynamics.volatility.constant
-            and dynamics.correlation.constant
-        ):
-            return "needs a black-scholes or brownian model with constant coefficients"
-        if equation.payoff is not None:
-            return "does not take early exercise"
-        if not equation.derived(Setting).linear_without_margin:
+    def unmet_proviso(self, problem: Problem) -> str | None:
+        equation = problem.equation
+        if not equation.derived(Simulation).linear_without_margin:
             return 'needs a linear driver with constant rates, or margin with reference = "exogenous"'
         return None
 
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
         settings = self.options() | {"seed": (seed := fresh_seed() if seed is None else seed)}
         if problem.equation.maturity == 0:
-            return solve_at_maturity(problem, self.name, settings)
-        setting = problem.equation.derived(Setting)
-        d, steps, pairs = setting.d, self.steps or 16, blocks_for(_CHUNK_NUMBERS / setting.d) * BLOCK
+            return super().run(problem, tol, seed)
+        simulation = problem.equation.derived(Simulation)
+        d, steps, pairs = simulation.d, self.steps or 16, blocks_for(_CHUNK_NUMBERS / simulation.d) * BLOCK
         part = functools.partial(functools.partial, _part, problem, seed, self.processor)
         inner, budget = 2 * -(-(self.inner or 64 * (1 + d)) // 2), self.budget or (BUDGET if tol else SMALL_BUDGET)
         if self.paths:
@@ -205,7 +213,7 @@ class Linearised(Sampled):
         while True:
             jobs = range(len(payoffs), max(counts[0], 2))
             payoffs += counted(distribute(self.scheduler, part("payoff", pairs), jobs), len(jobs), "payoff")
-            jobs = range(len(margins), counts[1] * (not setting.linear))
+            jobs = range(len(margins), counts[1] * (not simulation.linear))
             margins += counted(distribute(self.scheduler, part("margin", steps, inner), jobs), len(jobs), "margin")
             free, cost = np.array(payoffs), np.array(margins or np.zeros((2, 2 + d)))
             # To first order the lower estimate is twice as far off as the upper.
@@ -243,7 +251,7 @@ class Linearised(Sampled):
             covers=("time", "sampling") if self.estimate_error else (),
             omits=() if self.estimate_error else ("sampling",),
             z=z,
-            delta=setting.delta(z),
+            delta=simulation.delta(z),
             method=self.name,
             settings=settings,
             diagnostics=diagnostics,

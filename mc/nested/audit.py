@@ -50,7 +50,7 @@ def _sites(layers: Layers, tails: list[Array], variance: float) -> Iterator[Site
 
 def audited(layers: Layers, predictions: list[Array], seed: int) -> Audited:
     """`predictions` are each step's expected value with the gains of its hedge, which have mean 0."""
-    setting, weights = layers.setting, layers.weights
+    simulation, weights = layers.simulation, layers.weights
     by_rule = with_hindsight = layers.fine[layers.last].y
     tails = [by_rule] * layers.last
     for j in range(layers.last - 1, -1, -1):
@@ -58,11 +58,14 @@ def audited(layers: Layers, predictions: list[Array], seed: int) -> Audited:
         tails[j] = layers.discount(j) * by_rule - predictions[j]
         by_rule = np.where(fine.stops & (j > 0), fine.y, fine.waiting + tails[j])
         with_hindsight = fine.waiting + layers.discount(j) * with_hindsight - predictions[j]
-        if setting.payoff and weights[EXERCISABLE, j] and j:
+        if simulation.payoff and weights[EXERCISABLE, j] and j:
             with_hindsight = np.maximum(with_hindsight, layers.payoff_at(j))
         by_rule, with_hindsight = (each + weights[ARRIVING, j] * fine.f for each in (by_rule, with_hindsight))
     variance, gap = float(np.var(by_rule, ddof=1)), 0.0
-    formulas = [setting.driver, setting.equation.derived(margin_formulas)[1] if setting.equation.margin else None]
+    formulas = [
+        simulation.driver,
+        simulation.equation.derived(margin_formulas)[1] if simulation.equation.margin else None,
+    ]
     for formula in filter(None, formulas):
         gap += driver_gap(formula, _sites(layers, tails, variance), seed)
     return Audited(with_hindsight - by_rule, np.full(layers.n, gap), np.full(layers.n, variance))

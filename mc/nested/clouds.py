@@ -10,8 +10,8 @@ import numpy as np
 from fdbsde.formulas.tree import Array
 from fdbsde.problem.correlation import lower_root
 
-from ..engine.paths import DENSE, INDEPENDENT, Motion
-from ..engine.simulation import Setting
+from ..engine.paths import DENSE, INDEPENDENT, ForwardScheme
+from ..engine.simulation import Simulation
 
 _ILL_CONDITIONED = 1e-12
 
@@ -29,10 +29,10 @@ def stabilised_inverse(covariance: Array, explained: float) -> Array:
 
 
 class Cloud(NamedTuple):
-    """The inner paths' `motion`. If it is Gaussian, its covariance is scales (correlation) scales, and the two
+    """The inner paths' `forward`. If it is Gaussian, its covariance is scales (correlation) scales, and the two
     matrices are None for independent coordinates."""
 
-    motion: Motion
+    forward: ForwardScheme
     shift: Array
     scales: Array
     correlation: Array | None = None
@@ -53,16 +53,16 @@ def _product(rows: Array, matrix: Array | None) -> Array:
 class Clouds:
     """`clouds(j, k)` is the cloud at time k of paths that start at time j."""
 
-    def __init__(self, setting: Setting, times: Array, explained: float, tilted: bool = True) -> None:
-        self.setting, self.times, self.explained = setting, times, explained
-        self.motion = setting.motion(times, tilted)
+    def __init__(self, simulation: Simulation, times: Array, explained: float, tilted: bool = True) -> None:
+        self.simulation, self.times, self.explained = simulation, times, explained
+        self.forward = simulation.forward(times, tilted)
         self._known: dict[tuple[int, int], Cloud] = {}
 
     @functools.cached_property
     def _steady_matrices(self) -> tuple[Array | None, Array | None]:
-        if self.motion.structure == INDEPENDENT and self.explained == 1:
+        if self.forward.structure == INDEPENDENT and self.explained == 1:
             return None, None
-        correlation = np.einsum("ik,jk->ij", self.motion.factors[0], self.motion.factors[0])
+        correlation = np.einsum("ik,jk->ij", self.forward.factors[0], self.forward.factors[0])
         return correlation, stabilised_inverse(correlation, self.explained)
 
     def __call__(self, j: int, k: int) -> Cloud:
@@ -71,17 +71,17 @@ class Clouds:
         return self._known[j, k]
 
     def _build(self, j: int, k: int) -> Cloud:
-        motion, zero = self.motion, np.zeros(self.setting.d)
-        if not self.setting.gaussian:
-            return Cloud(motion._replace(times=self.times[j : k + 1].copy()), zero, zero)
-        shift, scales = motion.shifts[j:k].sum(axis=0), np.sqrt((motion.scales[j:k] ** 2).sum(axis=0))
-        jump = motion._replace(
-            times=self.times[[j, k]], shifts=shift[None], scales=scales[None], volatilities=motion.volatilities[[j, k]]
+        forward, zero = self.forward, np.zeros(self.simulation.d)
+        if not self.simulation.gaussian:
+            return Cloud(forward._replace(times=self.times[j : k + 1].copy()), zero, zero)
+        shift, scales = forward.shifts[j:k].sum(axis=0), np.sqrt((forward.scales[j:k] ** 2).sum(axis=0))
+        jump = forward._replace(
+            times=self.times[[j, k]], shifts=shift[None], scales=scales[None], volatilities=forward.volatilities[[j, k]]
         )
-        if len(motion.factors) == 1 or motion.structure == INDEPENDENT:
+        if len(forward.factors) == 1 or forward.structure == INDEPENDENT:
             return Cloud(jump, shift, scales, *self._steady_matrices)
-        roots = motion.factors[j:k] * (motion.scales[j:k] / np.where(scales > 0, scales, np.inf))[:, :, None]
+        roots = forward.factors[j:k] * (forward.scales[j:k] / np.where(scales > 0, scales, np.inf))[:, :, None]
         correlation = np.einsum("sik,sjk->ij", roots, roots)
-        factors = np.array([lower_root(correlation), motion.factors[min(k, len(motion.factors) - 1)]])
+        factors = np.array([lower_root(correlation), forward.factors[min(k, len(forward.factors) - 1)]])
         jump = jump._replace(factors=factors, structure=DENSE)
         return Cloud(jump, shift, scales, correlation, stabilised_inverse(correlation, self.explained))

@@ -9,7 +9,7 @@ import numpy as np
 from fdbsde.formulas.calculus import split_affine
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
-from fdbsde.problem.statement import Equation
+from fdbsde.problem.equation import Equation
 
 from ..engine.simulation import ARRIVING, DISCOUNT, LEAVING
 from ..fits.following import MOST_VARIANCE
@@ -45,14 +45,14 @@ def running_cost(equation: Equation) -> Formula | None:
 
 def _missed_cost(layers: Layers, j: int, dense: Scenarios) -> Array | float:
     """What a step's own rule misses of the running cost on the dense grid, discounted to the step's start."""
-    setting, (begin, end) = layers.setting, layers.times[j : j + 2]
-    if (cost := setting.equation.derived(running_cost)) is None:
+    simulation, (begin, end) = layers.simulation, layers.times[j : j + 2]
+    if (cost := simulation.equation.derived(running_cost)) is None:
         return 0.0
     inside = np.flatnonzero((dense.times >= begin) & (dense.times <= end))
-    times, motion = dense.times[inside], layers.clouds.motion
-    rows = np.array([cost(t, observed(motion, dense.raw[k]).T)[0] for t, k in zip(times, inside, strict=True)])
-    rows *= np.exp(setting.rate * (times - begin))[:, None]
-    if j + 1 == layers.last or end in setting.jumps:
+    times, forward = dense.times[inside], layers.clouds.forward
+    rows = np.array([cost(t, observed(forward, dense.raw[k]).T)[0] for t, k in zip(times, inside, strict=True)])
+    rows *= np.exp(simulation.rate * (times - begin))[:, None]
+    if j + 1 == layers.last or end in simulation.jumps:
         rows[-1] = rows[-2]  # The driver may be singular at maturity, and at a jump it has its next value.
     own = layers.weights[LEAVING, j] * rows[0] + layers.weights[ARRIVING, j + 1] * rows[-1]
     return np.trapezoid(rows, times, axis=0) - own
@@ -60,7 +60,7 @@ def _missed_cost(layers: Layers, j: int, dense: Scenarios) -> Array | float:
 
 def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates:
     """The paper's values come from `controlled`, and the others from `layers` that do not look ahead."""
-    setting, weights, d, brownian = layers.setting, layers.weights, layers.setting.d, layers.scenarios.brownian
+    simulation, weights, d, brownian = layers.simulation, layers.weights, layers.simulation.d, layers.scenarios.brownian
     summed = corrected = layers.fine[layers.last].y
     control = weights[DISCOUNT, -1] * (summed - layers.terminal(0)[0].level)
     predictions = []
@@ -72,9 +72,9 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
         prediction = prediction - _missed_cost(layers, j, dense)
         predictions.append(prediction)
         by_y = by_z = np.zeros(layers.n)
-        if setting.slopes:
+        if simulation.slopes:
             place = fine.place
-            slopes = setting.slopes(place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, extra=fine.extra)
+            slopes = simulation.slopes(place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, extra=fine.extra)
             slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
             drift = slopes[1 : 1 + d].T + (place.drift_of(slopes[1 + d :].T) if slopes[1 + d :].any() else 0)
             share = np.sqrt(MOST_VARIANCE / np.maximum(dot(drift, drift) * layers.times[-1], MOST_VARIANCE))

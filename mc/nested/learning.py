@@ -15,15 +15,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.compiler import Formula, address_and_numbers
 from fdbsde.formulas.tree import Array
+from fdbsde.problem.equation import Equation
 from fdbsde.problem.faults import fault
-from fdbsde.problem.statement import Equation
 
 from ..engine.devices import CPU, Launch, Processor
 from ..engine.paths import spare_rows
 from ..engine.philox import BLOCK, Stream
-from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Setting
+from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, Simulation
 from ..engine.taming import tamed
 from . import coarse as functions
 from .clouds import Cloud, Clouds, stabilised_inverse
@@ -80,8 +80,8 @@ class Descent(NamedTuple):
 
 
 def _tamed_driver(equation: Equation) -> Formula | None:
-    setting = equation.derived(Setting)
-    return Formula([tamed(equation, setting.remainder)], setting.d) if setting.driver else None
+    simulation = equation.derived(Simulation)
+    return Formula([tamed(equation, simulation.remainder)], simulation.d) if simulation.driver else None
 
 
 def bins_of(values: Array, count: int) -> NDArray[np.intp]:
@@ -98,27 +98,27 @@ class Layers:
     fine: dict[int, Fine] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.setting, self.times = self.clouds.setting, self.clouds.times
+        self.simulation, self.times = self.clouds.simulation, self.clouds.times
         self.last, self.n = len(self.times) - 1, self.scenarios.raw.shape[1]
-        self.degree = self.choices.degree if self.setting.gaussian else 1
+        self.degree = self.choices.degree if self.simulation.gaussian else 1
         self.stream = self.stream._replace(antithetic=self.choices.reduce_variance)
-        rules = self.setting.rules(self.times, True)
-        self.weights, self._floored = rules.weights, rules.never_negative
+        backward = self.simulation.backward(self.times, True)
+        self.weights, self._floored = backward.weights, backward.never_negative
         self.weights[LEAVING, -2] += self.weights[ARRIVING, -1]
         self.weights[ARRIVING, -1] = 0
         place, zero = self._place(self.last), np.zeros(self.n)
-        y = self._checked(self.setting.terminal(place.t, place.x)[0], place)
+        y = self._checked(self.simulation.terminal(place.t, place.x)[0], place)
         flat = 0 * self.scenarios.raw[0]
         self.fine[self.last] = Fine(place, y, y, flat, flat, zero, zero, zero == 0, None)
 
     def _place(self, step: int) -> Place:
-        return Place(self.setting, self.clouds.motion, step, self.scenarios.raw[step])
+        return Place(self.simulation, self.clouds.forward, step, self.scenarios.raw[step])
 
     def _checked(self, values: Array, place: Place, y: Array | None = None, z: Array | None = None) -> Array:
         if not (finite := np.isfinite(values)).all():
             bad = np.argmin(finite)
             known = 0.0 if y is None else y[bad]
-            raise fault(self.setting.equation, place.t, place.x[:, bad], known, z=None if z is None else z[bad])
+            raise fault(self.simulation.equation, place.t, place.x[:, bad], known, z=None if z is None else z[bad])
         return values
 
     def discount(self, step: int) -> float:
@@ -127,10 +127,10 @@ class Layers:
 
     def _task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> Pass:
         reads = formula.variables if formula else frozenset()
-        payoff = self.setting.payoff if self.weights[EXERCISABLE, k] else None
+        payoff = self.simulation.payoff if self.weights[EXERCISABLE, k] else None
         return Pass(
-            kind, j << 20 | k << 10, self.choices.inner, not self.setting.gaussian and k > j + 1, *handle(formula),
-            *handle(payoff), self._floored, bool(reads & {"z", "grad"}), "extra" in reads,
+            kind, j << 20 | k << 10, self.choices.inner, not self.simulation.gaussian and k > j + 1, *address_and_numbers(formula),
+            *address_and_numbers(payoff), self._floored, bool(reads & {"z", "grad"}), "extra" in reads,
             self.weights[ARRIVING, k], self.weights[LEAVING, k], np.zeros(self.n) if guess is None else guess,
             np.repeat([[-np.inf], [np.inf]], self.n, axis=1),
         )  # fmt: skip
@@ -139,13 +139,13 @@ class Layers:
         self, task: Pass, cloud: Cloud, j: int, coarse: Coarse, control: Coarse, reference: Coarse, keep: bool = False
     ) -> Array:
         """The means of a pass, or with `keep` its values."""
-        d = self.setting.d
+        d = self.simulation.d
         width = d + d * d if task.kind == MOMENTS else BENDS + self.degree - 1 + 2 * d
         task = task._replace(keep=width * keep)
-        arguments = (task, cloud.motion, self.stream, self.scenarios.raw[j], coarse, control, reference)
-        chunk, rows = max(2**22 // (task.inner * (d + 8)), 1), 6 * d + 1 + ROWS + spare_rows(cloud.motion)
+        arguments = (task, cloud.forward, self.stream, self.scenarios.raw[j], coarse, control, reference)
+        chunk, rows = max(2**22 // (task.inner * (d + 8)), 1), 6 * d + 1 + ROWS + spare_rows(cloud.forward)
         launch = Launch(inner_pass, arguments, range(self.n), chunk, rows, width + task.inner * keep, by_job=True)
-        sums = self.choices.processor.run(launch, self.setting.equation, cloud.motion)
+        sums = self.choices.processor.run(launch, self.simulation.equation, cloud.forward)
         if not np.isfinite(sums).all():
             raise SolverError(
                 "the inner paths or their values are not finite; the solution may blow up: try more steps"
@@ -161,10 +161,10 @@ class Layers:
     ) -> tuple[Coarse, Array, Array | None]:
         """The control plus the regression of what it leaves of the response; the pass's means; and, unless it has a
         closed form, the regression matrix of each path."""
-        cloud, d, first = self.clouds(j, k), self.setting.d, BENDS + self.degree - 1
+        cloud, d, first = self.clouds(j, k), self.simulation.d, BENDS + self.degree - 1
         means = self._run(task, cloud, j, coarse, control, reference)
         rest, products = means[:, REST], means[:, first : first + d]
-        if self.setting.gaussian:
+        if self.simulation.gaussian:
             centre, covariance = control.centre, None
             change = cloud.over_covariance(products - rest[:, None] * centre)
         else:
@@ -197,20 +197,20 @@ class Layers:
 
     def terminal(self, j: int) -> tuple[Coarse, Array, Array | None]:
         """`_regress` for the terminal function. A first pass finds the direction, and a control for the second."""
-        cloud, task = self.clouds(j, self.last), self._task(TERMINAL, j, self.last, self.setting.terminal)
+        cloud, task = self.clouds(j, self.last), self._task(TERMINAL, j, self.last, self.simulation.terminal)
         known = functions.nothing(self.scenarios.raw[j] + cloud.shift, self.degree)
         if self.choices.reduce_variance or self.degree > 1:
             found = self._regress(task._replace(address=task.address | _AGAIN), j, self.last, known, known, known)[0]
             known = self._with_direction(cloud, found)
             # With few paths for each coordinate, much of that slope is noise.
-            trust = task.inner / (task.inner + 2 * self.setting.d) * self.choices.reduce_variance
+            trust = task.inner / (task.inner + 2 * self.simulation.d) * self.choices.reduce_variance
             known = known._replace(slope=trust * known.slope)
         return self._regress(task, j, self.last, known, known, known)
 
     def _back(self, coarse: Coarse, j: int, k: int) -> Coarse:
         """From a fit of the response at time k + 1 to the value of continuing at k."""
         coarse = functions.scaled(coarse, self.discount(k))
-        if not self.setting.gaussian or k == j:
+        if not self.simulation.gaussian or k == j:
             return coarse
         cloud = self.clouds(j, k)
         coarse = functions.stepped_back(
@@ -250,11 +250,11 @@ class Layers:
 
         A polynomial leaves that range in its tails, and a steep driver would feed on the excess.
         """
-        setting, found = self.setting, {}
-        if not driver or setting.payoff or not setting.gaussian or not driver.variables <= {"t", "y", "z"}:
+        simulation, found = self.simulation, {}
+        if not driver or simulation.payoff or not simulation.gaussian or not driver.variables <= {"t", "y", "z"}:
             return {}
         values = self.values_ahead(self.clouds, j, self.last, None, _RANGE_SAMPLES)
-        limits, zero = np.array([values.min(axis=1), values.max(axis=1)]), np.zeros((setting.d, 2 * self.n))
+        limits, zero = np.array([values.min(axis=1), values.max(axis=1)]), np.zeros((simulation.d, 2 * self.n))
         for k in range(self.last - 1, j, -1):
             change = driver(self.times[k], zero, y=limits, z=zero).reshape(2, -1) * (self.times[k + 1] - self.times[k])
             found[k] = limits = np.sort(self.discount(k) * limits + change, axis=0)
@@ -270,19 +270,19 @@ class Layers:
     def descend(self, j: int, horizon: int, following: Descent | None, margin_free: bool = False) -> Descent:
         """From time j, regressing back from `horizon`. Short of maturity, the value there is that which the `following`
         start found (section 4.2)."""
-        setting, free = self.setting, None
-        if setting.equation.margin is not None and not margin_free:
+        simulation, free = self.simulation, None
+        if simulation.equation.margin is not None and not margin_free:
             free = self.descend(j, horizon, following and following.margin_free, True)
-        driver, later, guess = setting.margin_free_driver if margin_free else setting.driver, {}, np.zeros(self.n)
+        driver, later, guess = simulation.margin_free_driver if margin_free else simulation.driver, {}, np.zeros(self.n)
         limits = self._limits(j, driver)
-        on_clouds = driver if margin_free else setting.equation.derived(_tamed_driver)
+        on_clouds = driver if margin_free else simulation.equation.derived(_tamed_driver)
         if horizon == self.last:
             found, means, covariance = self.terminal(j)
         for k in range(min(horizon, self.last - 1), j, -1):
             if k == horizon:
                 assert following is not None
                 coarse, guess = following.later[k]
-                if setting.gaussian:
+                if simulation.gaussian:
                     cloud = self.clouds(j, k)
                     centre = self.scenarios.raw[j] + cloud.shift
                     coarse = functions.recentred(coarse, centre, self._deviation(cloud, coarse.direction))
@@ -298,7 +298,7 @@ class Layers:
             later[k], reference = (coarse, guess), free.later[k][0] if free else coarse
             task = self._task(VALUE, j, k, on_clouds, guess)
             task = task._replace(limits=limits.get(k, task.limits))
-            if driver or task.payoff or not setting.gaussian or self.choices.variance_bins:
+            if driver or task.payoff or not simulation.gaussian or self.choices.variance_bins:
                 found, means, covariance = self._regress(task, j, k, coarse, coarse, reference)
             else:  # Nothing happens at this time, so there is nothing to regress.
                 found, means, covariance = coarse, np.zeros((self.n, BENDS)), None
@@ -321,16 +321,16 @@ class Layers:
             if driver:
                 raise TooCoarse(f"the implicit step did not converge at t = {place.t:.6g}; give more steps")
         y, stops = waiting, np.zeros(self.n, dtype=bool)
-        if self.setting.payoff and self.weights[EXERCISABLE, j]:
-            payoff = self._checked(self.setting.payoff(place.t, place.x)[0], place)
+        if self.simulation.payoff and self.weights[EXERCISABLE, j]:
+            payoff = self._checked(self.simulation.payoff(place.t, place.x)[0], place)
             y, stops = np.maximum(waiting, payoff), (payoff > waiting) & ((payoff != 0) | (not self._floored))
             f = driven(y) if driver else f
         return Fine(place, waiting, y, z, grad, extra, f, stops, expected)
 
     def payoff_at(self, j: int) -> Array:
         """On the outer paths, and -inf where it is never worth taking."""
-        assert self.setting.payoff is not None
-        payoff = self.setting.payoff(self.fine[j].place.t, self.fine[j].place.x)[0]
+        assert self.simulation.payoff is not None
+        payoff = self.simulation.payoff(self.fine[j].place.t, self.fine[j].place.x)[0]
         return np.where((payoff == 0) & self._floored, -np.inf, payoff)
 
     def learn(self, choose: Callable[[int, Descent | None], Descent]) -> None:
@@ -347,7 +347,7 @@ class Layers:
         """
         fine = self.fine[j]
         assert fine.expected is not None
-        if self.setting.gaussian:
+        if self.simulation.gaussian:
             return functions.value_at(fine.expected, self.scenarios.raw[j + 1]) - fine.expected.level
         return dot(fine.z, self.scenarios.brownian[j + 1] - self.scenarios.brownian[j])
 
@@ -363,11 +363,14 @@ class Layers:
         """The value at time k on fresh inner paths of `clouds`, by outer path."""
         if k == self.last:
             coarse = reference = functions.nothing(self.scenarios.raw[j], self.degree)
-            task = self._task(TERMINAL, j, k, self.setting.terminal)
+            task = self._task(TERMINAL, j, k, self.simulation.terminal)
         else:
             assert descent is not None
             (coarse, guess), free = descent.later[k], descent.margin_free
-            task, reference = self._task(VALUE, j, k, self.setting.driver, guess), free.later[k][0] if free else coarse
+            task, reference = (
+                self._task(VALUE, j, k, self.simulation.driver, guess),
+                free.later[k][0] if free else coarse,
+            )
         task = task._replace(address=task.address | _SAMPLES, inner=BLOCK * math.ceil(samples / BLOCK), arriving=0.0)
         return self._run(task, clouds(j, k), j, coarse, coarse, reference, keep=True)
 

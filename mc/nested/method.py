@@ -10,18 +10,19 @@ import numpy as np
 
 from fdbsde.errors import InputError
 from fdbsde.formulas.tree import Array
+from fdbsde.problem import features
 from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import bound, distribute
 from fdbsde.runtime.progress import counted
 from fdbsde.runtime.threads import parallel_map
-from fdbsde.solving.instant import solve_at_maturity
 from fdbsde.solving.solution import Solution
+from fdbsde.solving.support import Declaration, fully
 from fdbsde.studies.exposure import Risk
 
 from ..engine.devices import Sampled
 from ..engine.philox import Stream, fresh_seed, purpose
 from ..engine.sampling import FRESH, INNER
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
 from ..refinement.levels import half_width
@@ -90,6 +91,10 @@ class Nested(Sampled):
     """
 
     name: ClassVar[str] = "nested"
+    supports: ClassVar[Declaration] = {
+        **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
+        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.EXOGENOUS_MARGIN),
+    }
     reaches_any_tolerance: ClassVar[bool] = False
     paths: int | None = None
     inner: int | None = None
@@ -117,12 +122,12 @@ class Nested(Sampled):
         for flag in ("bias_control", "variance_adjustment", "localised", "anchor", "reduce_variance"):
             self._flag(flag)
 
-    def _own_obstacle(self, problem: Problem) -> str | None:
-        if len(problem.equation.dates) >= MOST_STEPS:
+    def unmet_proviso(self, problem: Problem) -> str | None:
+        if len(problem.equation.exercise_dates) >= MOST_STEPS:
             return f"takes fewer than {MOST_STEPS} exercise dates"
         if "grad" in problem.equation.driver.variables:
-            setting = problem.equation.derived(Setting)
-            if not setting.linear and not setting.has_regular_diffusion():
+            simulation = problem.equation.derived(Simulation)
+            if not simulation.linear and not simulation.has_regular_diffusion():
                 return "sees grad u only along the noise, and so needs a regular diffusion for this driver"
         return None
 
@@ -136,18 +141,18 @@ class Nested(Sampled):
         size = min(max(2**21 // (choices.inner * (d + 8)), 128 if choices.variance_bins else 16), 512)
         return math.ceil(paths / max(math.ceil(paths / size), 1 + (not choices.variance_bins))) if paths else size
 
-    def plan(self, setting: Setting, seed: int, tolerance: float | None, budget: float, usual: int) -> Plan:
+    def plan(self, simulation: Simulation, seed: int, tolerance: float | None, budget: float, usual: int) -> Plan:
         """The grid and the horizons, chosen on paths that the result does not use."""
-        periods, choices = setting.periods, self.choices(setting.d)
-        steps = self.steps or periods * max(math.ceil(usual / periods), 1 if setting.exact_in_time else 2)
-        times = setting.times(steps, graded=False, least=0 if self.steps else 2)
-        steps, count = len(times) - 1, min(max(2400 // (setting.d + 8), 32), 256)
+        periods, choices = simulation.periods, self.choices(simulation.d)
+        steps = self.steps or periods * max(math.ceil(usual / periods), 1 if simulation.exact_in_time else 2)
+        times = simulation.times(steps, graded=False, least=0 if self.steps else 2)
+        steps, count = len(times) - 1, min(max(2400 // (simulation.d + 8), 32), 256)
         if steps > MOST_STEPS:
             raise InputError(f"nested would take {steps} steps for these dates; give at most {MOST_STEPS} as steps")
 
         def prepared(grid: Array, level: int, many: int, outer: Scenarios | None = None) -> Layers:
-            clouds, stream = Clouds(setting, grid, self.explained), Stream(seed, purpose(INNER, level, len(grid)))
-            outer = outer or simulate(clouds.motion, Stream(seed, purpose(FRESH, level, len(grid))), many)
+            clouds, stream = Clouds(simulation, grid, self.explained), Stream(seed, purpose(INNER, level, len(grid)))
+            outer = outer or simulate(clouds.forward, Stream(seed, purpose(FRESH, level, len(grid))), many)
             return Layers(
                 clouds, outer.on(grid), stream, choices._replace(inner=min(choices.inner, 1024), anchor=False)
             )
@@ -160,9 +165,9 @@ class Nested(Sampled):
         sample = prepared(times, HORIZONS, 256).fine[steps].y
         allowed = (tolerance or DEFAULT_RELATIVE_ERROR * max(abs(sample.mean()), sample.std())) / 2
         rounds = (0 if self.steps else _DEFAULT_ROUNDS) if self.refinements is None else self.refinements
-        most = max(steps for steps in range(MOST_STEPS) if _LEAST_OUTER * _work(setting, steps, choices) <= budget)
-        times = refined_times(times, 0 if setting.exact_in_time else rounds, most, allowed, learned)
-        last, unbiased = len(times) - 1, setting.linear and setting.payoff is None and not self.anchor
+        most = max(steps for steps in range(MOST_STEPS) if _LEAST_OUTER * _work(simulation, steps, choices) <= budget)
+        times = refined_times(times, 0 if simulation.exact_in_time else rounds, most, allowed, learned)
+        last, unbiased = len(times) - 1, simulation.linear and simulation.payoff is None and not self.anchor
         if self.horizon or not self.bias_control or unbiased or last <= 2:
             return Plan(times, [min(j + (self.horizon or last), last) for j in range(last)], choices, self.explained)
         bins = _LOCAL_BINS if self.localised else 1
@@ -178,22 +183,26 @@ class Nested(Sampled):
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
         settings = self.options() | {"seed": (seed := fresh_seed() if seed is None else seed)}
         if problem.equation.maturity == 0:
-            return solve_at_maturity(problem, self.name, settings)
-        setting, d = problem.equation.derived(Setting), problem.dimension
+            return super().run(problem, tol, seed)
+        simulation, d = problem.equation.derived(Simulation), problem.dimension
         budget = self.budget or (BUDGET if tol else _DEFAULT_BUDGET * (d + 8) / 108)
-        usual = max(_DEFAULT_STEPS << setting.equation.american, min(2 * setting.stable_steps, 8 * _DEFAULT_STEPS))
+        usual = max(
+            _DEFAULT_STEPS << simulation.equation.american, min(2 * simulation.stable_steps, 8 * _DEFAULT_STEPS)
+        )
         while True:
             try:
-                plans = [plan := self.plan(setting, seed, tol, budget, usual)]
+                plans = [plan := self.plan(simulation, seed, tol, budget, usual)]
                 break
             except TooCoarse:
                 if self.steps or (usual := 2 * usual) > 8 * _DEFAULT_STEPS:
                     raise
-        biases = ["time"] * (not setting.exact_in_time) + ["basis"] * (not setting.linear or bool(setting.payoff))
+        biases = ["time"] * (not simulation.exact_in_time) + ["basis"] * (
+            not simulation.linear or bool(simulation.payoff)
+        )
         if biases and self.estimate_error and self.paths is None:
-            plans.append(_rough(setting, plan))
+            plans.append(_rough(simulation, plan))
         size = self.group_size(d, plan.choices, self.paths)
-        works = [_work(setting, len(each.horizons), each.choices) * (1 + each.looks_ahead) for each in plans]
+        works = [_work(simulation, len(each.horizons), each.choices) * (1 + each.looks_ahead) for each in plans]
         affordable, groups = int(budget / (size * sum(works))), list[list[Estimates]]()
         wanted = math.ceil(self.paths / size) if self.paths else 2 * math.ceil(_LEAST_OUTER / 2 / size)
         while True:
@@ -202,8 +211,8 @@ class Nested(Sampled):
             groups += counted(distribute(self.scheduler, work, jobs), len(jobs), "nested")
             found = [Estimates(*map(np.concatenate, zip(*each, strict=True))) for each in zip(*groups, strict=True)]
             value, noise, bias, bias_noise = _judged(found)
-            noise += unseen_error(setting.equation, len(found[0].learned))
-            bias, bias_noise = time_factor(setting) * bias, time_factor(setting) * bias_noise
+            noise += unseen_error(simulation.equation, len(found[0].learned))
+            bias, bias_noise = time_factor(simulation) * bias, time_factor(simulation) * bias_noise
             of_fit, trusted = fit_error(Audited(*found[0][-3:])) if plans[1:] else (0.0, True)
             error = noise + math.hypot(bias, bias_noise) + of_fit + 1e-13 * abs(value)
             bias += of_fit
@@ -214,7 +223,7 @@ class Nested(Sampled):
             wanted = min(2 * math.ceil(wanted * min(max(excess**2, 1.25), 4) / 2), affordable)
         diagnostics = _diagnostics(plan, found[0]) | {"sampling": noise, "fit_error": of_fit}
         if plans[1:]:
-            require_no_divergence(setting.equation, value, error, "give more steps, or use method regression")
+            require_no_divergence(simulation.equation, value, error, "give more steps, or use method regression")
         if not trusted:  # A tolerance must not pass on an error that does not hold.
             error = max(error, 2 * target)
         if not self.paths and self.estimate_error and error > target:
@@ -223,7 +232,7 @@ class Nested(Sampled):
                 if bias > target / 2
                 else "raise the option budget"
             )
-        value, z, delta = setting.at_least_payoff(value, found[0].z.mean(axis=0))
+        value, z, delta = simulation.at_least_payoff(value, found[0].z.mean(axis=0))
         # Dates that leave no step to drop leave the error in time unmeasured.
         unmeasured = {"time": len(plans[-1].times) == len(plan.times), "basis": not (plans[1:] and trusted)}
         omits = tuple(each for each in biases if unmeasured[each]) if self.estimate_error else SOURCES
@@ -231,13 +240,13 @@ class Nested(Sampled):
             problem=problem, value=value, error=error if self.estimate_error else math.nan,
             covers=tuple(each for each in SOURCES if each not in omits), omits=omits, z=z, delta=delta,
             method=self.name, settings=settings, diagnostics=diagnostics,
-            notes=(_LOW,) if setting.payoff else (),
+            notes=(_LOW,) if simulation.payoff else (),
         )  # fmt: skip
 
 
-def _rough(setting: Setting, plan: Plan) -> Plan:
+def _rough(simulation: Simulation, plan: Plan) -> Plan:
     """Half the steps, the inner paths and the degree. The distance from it measures their bias."""
-    kept = np.isin(plan.times, [0, *setting.equation.dates, *setting.breaks, plan.times[-1]])
+    kept = np.isin(plan.times, [0, *simulation.equation.exercise_dates, *simulation.breaks, plan.times[-1]])
     for j in range(2, len(kept) - 1):
         kept[j] |= not kept[j - 1]
     own, last = plan.choices, int(kept.sum()) - 1
@@ -247,11 +256,11 @@ def _rough(setting: Setting, plan: Plan) -> Plan:
 
 def _group(problem: Problem, plans: list[Plan], seed: int, size: int, index: int) -> list[Estimates]:
     """The estimates of each plan on one group of outer paths."""
-    setting, found = problem.equation.derived(Setting), []
-    all_clouds = [Clouds(setting, plan.times, plan.explained) for plan in plans]
+    simulation, found = problem.equation.derived(Simulation), []
+    all_clouds = [Clouds(simulation, plan.times, plan.explained) for plan in plans]
     times, parts = plans[0].times, _DENSE if problem.equation.derived(running_cost) else 1
     dense = np.append((times[:-1, None] + np.diff(times)[:, None] * np.arange(parts) / parts).ravel(), times[-1])
-    outer = simulate(setting.motion(dense), Stream(seed, purpose(FRESH, MAIN, index)), size)
+    outer = simulate(simulation.forward(dense), Stream(seed, purpose(FRESH, MAIN, index)), size)
     for level, (clouds, plan) in enumerate(zip(all_clouds, plans, strict=True)):
         given = (clouds, outer.on(plan.times), Stream(seed, purpose(INNER, level, index)))
         plain = learn_to(Layers(*given, plan.choices._replace(anchor=False)))
@@ -260,10 +269,12 @@ def _group(problem: Problem, plans: list[Plan], seed: int, size: int, index: int
     return found
 
 
-def _work(setting: Setting, steps: int, choices: Choices) -> float:
+def _work(simulation: Simulation, steps: int, choices: Choices) -> float:
     """Of one outer path, in coordinates of path steps. An Euler cloud is walked step by step, and twice."""
-    walked = 1 if setting.gaussian else 2 + 2 * steps / 3
-    return steps * (steps + 3) / 2 * walked * choices.inner * (setting.d + 8) * (1 + bool(setting.equation.margin))
+    walked = 1 if simulation.gaussian else 2 + 2 * steps / 3
+    return (
+        steps * (steps + 3) / 2 * walked * choices.inner * (simulation.d + 8) * (1 + bool(simulation.equation.margin))
+    )
 
 
 def _controlled(samples: Array, control: Array) -> Array:

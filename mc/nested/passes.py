@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from fdbsde.formulas.abi import call_formula
+from fdbsde.formulas.abi import call_padded
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner, kernel
 from fdbsde.runtime.pointers import Pointer, at
 
 from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
-from ..engine.paths import LOGARITHMIC, Motion, add_multiple, add_product, advance, fill, hedge, observe, row
+from ..engine.paths import LOGARITHMIC, ForwardScheme, add_multiple, add_product, advance, fill, hedge, observe, row
 from ..engine.philox import Stream, normals
 from .coarse import MOST_DEGREE, Coarse
 
@@ -79,20 +79,20 @@ def _evaluate(coarse: Coarse, path: int, d: int, raw: Pointer, plain: Pointer, b
 
 @bare
 def _hedge(
-    coarse: Coarse, path: int, motion: Motion, step: int, x: Pointer, bent: Pointer, z: Pointer, spare: Pointer
+    coarse: Coarse, path: int, forward: ForwardScheme, step: int, x: Pointer, bent: Pointer, z: Pointer, spare: Pointer
 ) -> None:
     """z, and in the rows after it grad u."""
-    d = len(motion.start)
+    d = len(forward.start)
     for k in range(d):
         target, state = row(z, d + k), row(x, k)
         slope, along = coarse.slope[path, k], coarse.direction[path, k]
-        if motion.coordinates[LOGARITHMIC, k]:
+        if forward.coordinates[LOGARITHMIC, k]:
             for m in lanes(BLOCK):
                 target[m] = (slope + along * bent[m]) / state[m]
         else:
             for m in lanes(BLOCK):
                 target[m] = slope + along * bent[m]
-    hedge(motion, step, x, row(z, d), z, spare)
+    hedge(forward, step, x, row(z, d), z, spare)
 
 
 @inner
@@ -103,13 +103,13 @@ def _place(start: Array, path: int, raw: Pointer) -> None:
 
 @kernel
 def inner_pass(
-    task: Pass, motion: Motion, stream: Stream, start: Array, coarse: Coarse, control: Coarse, reference: Coarse,
+    task: Pass, forward: ForwardScheme, stream: Stream, start: Array, coarse: Coarse, control: Coarse, reference: Coarse,
     first: int, end: int, sums: Array, space: Array, report: Array,
 ) -> None:  # fmt: skip
     """Add to a row of `sums` for each outer path. `coarse` is the value of continuing, and `control` what is known
     already of the response. Each lane is an inner path."""
-    d, last = len(motion.start), len(motion.times) - 1
-    t, bends, blocks = motion.times[last], control.bends.shape[1], (task.inner + BLOCK - 1) // BLOCK
+    d, last = len(forward.start), len(forward.times) - 1
+    t, bends, blocks = forward.times[last], control.bends.shape[1], (task.inner + BLOCK - 1) // BLOCK
     raw = own(space)
     draws, lagged, x, y = row(raw, d), row(raw, 2 * d), row(raw, 3 * d), row(raw, 4 * d)
     z, f = row(y, 1), row(y, 1 + 2 * d)
@@ -125,21 +125,21 @@ def inner_pass(
             _place(start, path, raw)
             fill(BLOCK, 0.0, rest)
             for step in range(last):
-                if motion.coefficients:
-                    observe(motion, step, raw, x, spare)
+                if forward.coefficients:
+                    observe(forward, step, raw, x, spare)
                 normals(stream, path * blocks + block, task.address + step, d, draws)
                 if task.lagged and step == last - 1:
                     # The control is the known function a step earlier, with the gains of its hedge.
                     for m in lanes(d * BLOCK):
                         lagged[m] = raw[m]
                     _evaluate(control, path, d, raw, plain, bent, curves)
-                    _hedge(control, path, motion, step, x, bent, z, spare)
+                    _hedge(control, path, forward, step, x, bent, z, spare)
                     for k in range(d):
                         add_product(row(z, k), row(draws, k), rest)
-                    root = math.sqrt(t - motion.times[step])
+                    root = math.sqrt(t - forward.times[step])
                     for m in lanes(BLOCK):
                         rest[m] = root * rest[m] + plain[m]
-                advance(motion, step, draws, x, raw, spare)
+                advance(forward, step, draws, x, raw, spare)
 
             if task.kind == MOMENTS:
                 for k in range(d):
@@ -151,15 +151,15 @@ def inner_pass(
                         add_dot(target, row(z, j), at(totals, d + k * d + j))
                 continue
 
-            observe(motion, last, raw, x, spare)
+            observe(forward, last, raw, x, spare)
             fill(BLOCK, 0.0, f)
             if task.kind == TERMINAL:
-                call_formula(task.formula, BLOCK, d, BLOCK, t, task.numbers, x, x, x, x, x, value)
+                call_padded(task.formula, BLOCK, d, BLOCK, t, task.numbers, x, x, x, x, x, value)
                 report_first(value, last, d, x, y, own(report))
             else:
                 if task.referred:
                     _evaluate(reference, path, d, raw, plain, bent, curves)
-                    _hedge(reference, path, motion, last, x, bent, z, spare)
+                    _hedge(reference, path, forward, last, x, bent, z, spare)
                     fill(BLOCK, 0.0, extra)
                     for k in range(d):
                         add_product(row(z, k), row(z, k), extra)
@@ -167,9 +167,9 @@ def inner_pass(
                         extra[m] = math.sqrt(extra[m])
                 _evaluate(coarse, path, d, raw, plain, bent, curves)
                 if task.needs_z:
-                    _hedge(coarse, path, motion, last, x, bent, z, spare)
+                    _hedge(coarse, path, forward, last, x, bent, z, spare)
                 if task.payoff:
-                    call_formula(task.payoff, BLOCK, d, BLOCK, t, task.payoff_numbers, x, x, x, x, x, payoff)
+                    call_padded(task.payoff, BLOCK, d, BLOCK, t, task.payoff_numbers, x, x, x, x, x, payoff)
                     report_first(payoff, last, d, x, y, own(report))
                     for m in lanes(BLOCK if task.never_negative else 0):
                         payoff[m] = payoff[m] if payoff[m] else -math.inf
@@ -187,7 +187,7 @@ def inner_pass(
                 for m in lanes(BLOCK):
                     y[m] = most if y[m] > most else least if y[m] < least else y[m]
                 if task.formula:
-                    call_formula(task.formula, BLOCK, d, BLOCK, t, task.numbers, x, y, z, row(z, d), extra, f)
+                    call_padded(task.formula, BLOCK, d, BLOCK, t, task.numbers, x, y, z, row(z, d), extra, f)
                     report_first(f, last, d, x, y, own(report))
                 for m in lanes(BLOCK):
                     waiting = task.leaving * f[m] + (value[m] if task.kind == VALUE else 0.0)
@@ -210,5 +210,5 @@ def inner_pass(
                 add_dot(rest, row(curves, p + 2), at(totals, BENDS + p))
             for k in range(d):
                 add_dot(rest, row(regressors, k), at(totals, BENDS + bends + k))
-                if motion.coefficients:
+                if forward.coefficients:
                     add_dot(live, row(regressors, k), at(totals, BENDS + bends + d + k))

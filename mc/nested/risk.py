@@ -19,7 +19,7 @@ from fdbsde.studies.exposure import Risk
 
 from ..engine.philox import BLOCK, Stream, fresh_seed, purpose
 from ..engine.sampling import FRESH, INNER
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from .clouds import Clouds
 from .learning import MOST_STEPS, Choices, Descent, Layers
 from .scenarios import simulate
@@ -57,12 +57,12 @@ class Study:
 
     def group(self, size: int, index: int) -> Profiles:
         equation, choices = self.problem.equation, self.choices
-        setting = equation.derived(Setting)
+        simulation = equation.derived(Simulation)
         # Values are learned with the drift of the driver's linear part; scenarios and losses have the model's own.
-        priced, real = (Clouds(setting, self.times, self.explained, tilted) for tilted in (True, False))
-        outer = simulate(real.motion, Stream(self.seed, purpose(FRESH, 0, index)), size)
+        priced, real = (Clouds(simulation, self.times, self.explained, tilted) for tilted in (True, False))
+        outer = simulate(real.forward, Stream(self.seed, purpose(FRESH, 0, index)), size)
         layers = Layers(priced, outer, Stream(self.seed, purpose(INNER, 0, index)), choices)
-        cost = None if self.functional is None else Formula([self.cost], setting.d)
+        cost = None if self.functional is None else Formula([self.cost], simulation.d)
         samples = BLOCK * math.ceil(max(_IN_THE_TAIL / (1 - self.level), choices.inner) / BLOCK)
         tail, rows = round(samples * (1 - self.level)), {}
 
@@ -78,13 +78,13 @@ class Study:
                 rows[j] = (fine.place.x.T, fine.y, worst.min(axis=1), worst.mean(axis=1), integral, losses[0].copy())
             return descent
 
-        if self.horizon or choices.anchor or choices.variance_bins or setting.payoff:
+        if self.horizon or choices.anchor or choices.variance_bins or simulation.payoff:
             layers.learn(descend)
         else:  # No start needs another, so the ends of periods need no descent of their own.
             for j in self.ends:
                 descend(j, None)
         found = Profiles(*map(np.array, zip(*(rows[j] for j in self.ends), strict=True)))
-        if setting.payoff:
+        if simulation.payoff:
             stopped = np.logical_or.accumulate([layers.fine[j].stops for j in range(layers.last)])[list(self.ends)]
             for profile in (found.values, found.value_at_risk, found.expected_shortfall):
                 profile[stopped] = 0
@@ -105,8 +105,8 @@ def study(
         raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
     starts = maturity * np.arange(dates) / dates
     finishes = np.minimum(starts + period, maturity)
-    steps = maturity * np.arange(method.steps) / method.steps if method.steps else equation.derived(Setting).breaks
-    times = np.union1d([*equation.dates, 0, maturity], [])
+    steps = maturity * np.arange(method.steps) / method.steps if method.steps else equation.derived(Simulation).breaks
+    times = np.union1d([*equation.exercise_dates, 0, maturity], [])
     for time in (*starts, *finishes, *steps):
         times = times if np.abs(times - time).min() < 1e-9 * maturity else np.union1d(times, [time])
     if len(times) > MOST_STEPS:

@@ -8,10 +8,10 @@ import numpy as np
 
 from fdbsde.formulas.tree import Array
 
-from ..engine.paths import LOGARITHMIC, LOWER, UPPER, Motion, from_blocks
+from ..engine.paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, from_blocks
 from ..engine.philox import Stream, fill_normals
 from ..engine.sampling import blocks_for, started, walk
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 
 
 class Scenarios(NamedTuple):
@@ -30,19 +30,19 @@ class Scenarios(NamedTuple):
         return Scenarios(times, self.raw[chosen], self.brownian[chosen])
 
 
-def simulate(motion: Motion, stream: Stream, count: int) -> Scenarios:
-    raw = started(motion, blocks_for(count))
+def simulate(forward: ForwardScheme, stream: Stream, count: int) -> Scenarios:
+    raw = started(forward, blocks_for(count))
     draws, states, moves = np.empty_like(raw), [from_blocks(raw).T[:count].copy()], [np.zeros((count, raw.shape[1]))]
-    for step, length in enumerate(np.diff(motion.times)):
+    for step, length in enumerate(np.diff(forward.times)):
         fill_normals(stream, 0, step, draws)
-        walk(motion, stream, step, step + 1, raw)
+        walk(forward, stream, step, step + 1, raw)
         states.append(from_blocks(raw).T[:count].copy())
         moves.append(np.sqrt(length) * from_blocks(draws).T[:count])
-    return Scenarios(motion.times, np.array(states), np.cumsum(moves, axis=0))
+    return Scenarios(forward.times, np.array(states), np.cumsum(moves, axis=0))
 
 
-def observed(motion: Motion, raw: Array) -> Array:
-    logarithmic, lower, upper = motion.coordinates[[LOGARITHMIC, LOWER, UPPER]]
+def observed(forward: ForwardScheme, raw: Array) -> Array:
+    logarithmic, lower, upper = forward.coordinates[[LOGARITHMIC, LOWER, UPPER]]
     with np.errstate(all="ignore"):
         return np.where(logarithmic, np.exp(raw), np.clip(raw, lower, upper))
 
@@ -50,14 +50,14 @@ def observed(motion: Motion, raw: Array) -> Array:
 class Place:
     """Outer paths at one time. Vectors have shape (n, d), but for the states `x`, which are (d, n) as formulas want."""
 
-    def __init__(self, setting: Setting, motion: Motion, step: int, raw: Array) -> None:
-        x, logarithmic = observed(motion, raw), motion.coordinates[LOGARITHMIC]
-        self.t, self.x, self._stretch = float(motion.times[step]), x.T, np.where(logarithmic, x, 1)
+    def __init__(self, simulation: Simulation, forward: ForwardScheme, step: int, raw: Array) -> None:
+        x, logarithmic = observed(forward, raw), forward.coordinates[LOGARITHMIC]
+        self.t, self.x, self._stretch = float(forward.times[step]), x.T, np.where(logarithmic, x, 1)
         # The diffusion of the raw state: one matrix, or one for each path.
-        if setting.gaussian:
-            self._sigma = motion.volatilities[step][:, None] * motion.factors[min(step, len(motion.factors) - 1)]
+        if simulation.gaussian:
+            self._sigma = forward.volatilities[step][:, None] * forward.factors[min(step, len(forward.factors) - 1)]
         else:
-            self._sigma = setting.sigmas(self.t, self.x) / self._stretch[:, :, None]
+            self._sigma = simulation.sigmas(self.t, self.x) / self._stretch[:, :, None]
 
     def z(self, slope: Array) -> Array:
         return np.einsum("...kj,...k->...j", self._sigma, slope)

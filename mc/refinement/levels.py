@@ -16,7 +16,8 @@ import numpy as np
 
 from fdbsde.errors import SolverError
 from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.statement import Equation, Problem
+from fdbsde.problem.equation import Equation
+from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import distribute
 from fdbsde.runtime.progress import counted
 from fdbsde.runtime.threads import checkpoint, parallel_map
@@ -26,10 +27,10 @@ from ..engine.blas import one_thread
 from ..engine.devices import Launch
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH
-from ..engine.simulation import LEAVING, Setting
+from ..engine.simulation import LEAVING, Simulation
 from ..engine.states import States, chunk_blocks, drawn
 from ..fits.compiled import coefficients
-from ..fits.following import MOST_VARIANCE, Scene, follow_blocks, work_rows
+from ..fits.following import MOST_VARIANCE, Valuation, follow_blocks, work_rows
 from ..fits.regressor import Fitted
 from ..fits.steering import path_values
 
@@ -81,24 +82,24 @@ def half_width(samples: Array) -> float:
     return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(len(samples)))
 
 
-def set_origin(setting: Setting, scene: Scene, before_driver: float, z: Array) -> None:
+def set_origin(simulation: Simulation, valuation: Valuation, before_driver: float, z: Array) -> None:
     """Complete a fit at time 0, where y solves the step's implicit equation."""
-    start, y = setting.equation.dynamics.start, before_driver
-    grad = setting.equation.derived(gradient_of_z) @ z
-    extra = np.linalg.norm(scene.reference.origin[1 : 1 + setting.d]) if scene.has_reference else 0.0
-    for _ in range(20 if scene.rules.driver else 0):
+    start, y = simulation.equation.dynamics.start, before_driver
+    grad = simulation.equation.derived(gradient_of_z) @ z
+    extra = np.linalg.norm(valuation.reference.origin[1 : 1 + simulation.d]) if valuation.has_reference else 0.0
+    for _ in range(20 if valuation.backward.driver else 0):
         f = evaluate(
-            setting.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
+            simulation.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
         ).item()
         if not math.isfinite(f):
             break  # The fresh paths will meet this, and say where.
-        y = before_driver + scene.rules.weights[LEAVING, 0] * f
-    scene.fit.origin[:] = [y, *z, *grad]
+        y = before_driver + valuation.backward.weights[LEAVING, 0] * f
+    valuation.fit.origin[:] = [y, *z, *grad]
 
 
 def gradient_of_z(equation: Equation) -> Array:
     """The matrix that gives the shortest grad u for a Z at the start."""
-    return np.linalg.pinv(equation.derived(Setting).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
+    return np.linalg.pinv(equation.derived(Simulation).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
 
 
 class Request(NamedTuple):
@@ -129,8 +130,8 @@ class Level:
         pooled: list[Array] | None = None,
         family: Family | None = None,
     ) -> None:
-        self.request, self.blocks, self.setting = request, blocks, request.problem.equation.derived(Setting)
-        self.family = family or request.method.families(self.setting, request.seed)[request.family]
+        self.request, self.blocks, self.simulation = request, blocks, request.problem.equation.derived(Simulation)
+        self.family = family or request.method.families(self.simulation, request.seed)[request.family]
         self.design = design = self.family.design(*((1, blocks * BLOCK) if request.fixed else (request.level, None)))
         self.newton = design.last == len(design.times) - 1
         self.shared = design.assemble is None or (self.newton and not request.fixed)
@@ -144,7 +145,7 @@ class Level:
     @property
     def path_work(self) -> float:
         """Of one fresh path."""
-        return self.design.last * (self.design.step_work if self.steered else self.setting.d + 8)
+        return self.design.last * (self.design.step_work if self.steered else self.simulation.d + 8)
 
     def sampling_work(self, replications: int) -> float:
         return replications * (self.blocks * BLOCK * self.path_work + self.design.work * (not self.shared))
@@ -154,7 +155,11 @@ class Level:
 
     def work_of_audit(self, effort: Effort) -> float:
         # The reference of a margin is audited too, and a driver of z may need paths along its bends.
-        fits = 1 + (self.setting.equation.margin is not None) + 0.5 * (self.setting.d > 1 and not self.setting.linear)
+        fits = (
+            1
+            + (self.simulation.equation.margin is not None)
+            + 0.5 * (self.simulation.d > 1 and not self.simulation.linear)
+        )
         return fits * effort.evaluations * BLOCK * (len(self.design.times) - 1) * self.design.step_work
 
     @one_thread()
@@ -192,13 +197,13 @@ class Level:
 
     def _steered_sums(self, fitted: Fitted, stream: Stream, blocks: range) -> Array:
         """Those of `follow_blocks`. The value without the driver needs other paths, and gets the first chunk's."""
-        sums, size = np.zeros(4 + self.setting.d), chunk_blocks(self.setting.d)
+        sums, size = np.zeros(4 + self.simulation.d), chunk_blocks(self.simulation.d)
         for first in blocks[::size]:
             checkpoint()
             chunk = range(first, min(first + size, blocks.stop))
             with np.errstate(over="ignore", invalid="ignore"):
                 values = path_values(fitted, stream, chunk)
-                normals = drawn(stream, first, 0, self.setting.d, len(values))
+                normals = drawn(stream, first, 0, self.simulation.d, len(values))
                 means = values.reshape(-1, BLOCK).mean(axis=1)
                 sums[:2] += means.sum(), means @ means
                 sums[3:-1] += normals @ (values - values.mean()) / BLOCK
@@ -215,23 +220,28 @@ class Level:
         (replication, spans), method, sums = job, self.request.method, []
         fitted = self.design.fit(replication) if replication and not self.shared else self.first_fit()
         use = purpose(FRESH, self.request.level, replication)
-        stream = method.stream(self.request.seed, use, self.blocks, fitted.motion)
+        stream = method.stream(self.request.seed, use, self.blocks, fitted.forward)
         for first in spans:
             blocks = range(first, min(first + _SPAN, self.blocks))
-            if self.steered or fitted.scene is None:
+            if self.steered or fitted.valuation is None:
                 sums.append(self._steered_sums(fitted, stream, blocks))
                 continue
-            arguments = (fitted.scene, stream, self.design.last)
-            launch = Launch(follow_blocks, arguments, blocks, _FRESH_CHUNK, work_rows(fitted.scene), 4 + self.setting.d)
-            sums.append(method.processor.run(launch, self.setting.equation, fitted.motion))
-        if fitted.scene is not None:
-            return fitted.scene.fit.origin, sums
-        start = fitted.regressor(States.at_start(fitted.motion, BLOCK))
+            arguments = (fitted.valuation, stream, self.design.last)
+            launch = Launch(
+                follow_blocks, arguments, blocks, _FRESH_CHUNK, work_rows(fitted.valuation), 4 + self.simulation.d
+            )
+            sums.append(method.processor.run(launch, self.simulation.equation, fitted.forward))
+        if fitted.valuation is not None:
+            return fitted.valuation.fit.origin, sums
+        start = fitted.regressor(States.at_start(fitted.forward, BLOCK))
         return np.append(start.y[0], start.z[:, 0]), sums
 
     def _replica(self, origin: Array, sums: list[Array]) -> Replica:
         means = np.sum(sums, axis=0) / self.blocks
-        value, z = origin[0] + means[0], origin[1 : 1 + self.setting.d] + means[3:-1] / math.sqrt(self.design.times[1])
+        value, z = (
+            origin[0] + means[0],
+            origin[1 : 1 + self.simulation.d] + means[3:-1] / math.sqrt(self.design.times[1]),
+        )
         if not abs(value) < 1e150:
             raise SolverError(
                 "the paths or their values are not finite; the solution may blow up: try more steps, "
@@ -279,7 +289,7 @@ class Level:
         if not self.shared or len(each) == 1:
             return each.mean(axis=0)
         fitted = self.first_fit()
-        own = fitted.regressor(States.at_start(fitted.motion, BLOCK)).z[:, 0]
+        own = fitted.regressor(States.at_start(fitted.forward, BLOCK)).z[:, 0]
         change, noise = each.mean(axis=0) - own, each.var(axis=0, ddof=1).sum() / len(each)
         return own + change * max(1 - noise / (change @ change + 1e-300), 0)
 

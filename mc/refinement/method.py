@@ -9,16 +9,17 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fdbsde.errors import InputError, require_choice
+from fdbsde.problem import features
 from fdbsde.problem.statement import Problem
-from fdbsde.solving.instant import solve_at_maturity
 from fdbsde.solving.solution import Solution
+from fdbsde.solving.support import Declaration, fully
 
 from ..engine.blas import one_thread
 from ..engine.devices import Sampled
-from ..engine.paths import Motion
+from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream, fresh_seed
 from ..engine.sampling import blocks_for
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.sobol import sobol_stream
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
@@ -39,6 +40,10 @@ _TOO_POOR = "the fit is too poor for its audit to bound its bias"
 class Replicated(Sampled):
     """The options and the error control of a method that fits functions."""
 
+    supports: ClassVar[Declaration] = {
+        **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
+        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.EXOGENOUS_MARGIN),
+    }
     # A bias that shrinks r times from level to level is 1 / (r - 1) times the distance between them.
     bias_per_gap: ClassVar[float] = 1.0
     paths: int | None = None
@@ -57,11 +62,11 @@ class Replicated(Sampled):
         if self.sequence == "sobol" and self.device == "cuda":
             raise InputError('sequence = "sobol" is not made on a GPU; drop it, or use device = "cpu"')
 
-    def stream(self, seed: int, use: int, blocks: int, motion: Motion) -> Stream:
+    def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream:
         stream = Stream(seed, use, self.antithetic)
-        return sobol_stream(stream, blocks, motion.times, len(motion.start)) if self.sequence == "sobol" else stream
+        return sobol_stream(stream, blocks, forward.times, len(forward.start)) if self.sequence == "sobol" else stream
 
-    def families(self, setting: Setting, seed: int) -> list[Family]:
+    def families(self, simulation: Simulation, seed: int) -> list[Family]:
         """The kinds of fit to try, the cheapest first."""
         raise NotImplementedError
 
@@ -69,14 +74,14 @@ class Replicated(Sampled):
         """The sources of bias that the options keep from being refined."""
         return ("time",) if self.steps is not None else ()
 
-    def biases(self, setting: Setting) -> tuple[str, ...]:
-        unbiased_fit = setting.linear and setting.equation.payoff is None
-        return (*["time"] * (not setting.exact_in_time), *["basis"] * (not unbiased_fit))
+    def biases(self, simulation: Simulation) -> tuple[str, ...]:
+        unbiased_fit = simulation.linear and simulation.equation.payoff is None
+        return (*["time"] * (not simulation.exact_in_time), *["basis"] * (not unbiased_fit))
 
     def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
         seed = fresh_seed() if seed is None else seed
         if problem.equation.maturity == 0:
-            return solve_at_maturity(problem, self.name, self.options() | {"seed": seed})
+            return super().run(problem, tol, seed)
         request = Request(self, problem, seed, family=0, level=0)
         with one_thread():
             if self.paths is not None or not self.estimate_error:
@@ -84,24 +89,24 @@ class Replicated(Sampled):
             return self._refined(request, tol)
 
     def _as_given(self, request: Request) -> Solution:
-        setting = request.problem.equation.derived(Setting)
+        simulation = request.problem.equation.derived(Simulation)
         # Without a driver the fit only steers the exercise, so its noise is of second order and one fit will do.
-        single = (setting.linear and self.sequence == "philox") or not self.estimate_error
+        single = (simulation.linear and self.sequence == "philox") or not self.estimate_error
         count = self.replications or (1 if single else LEAST_REPLICATIONS)
         level = Level(request, max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2))
         level.extend(count)
         if not self.estimate_error:
             return self._solution(level, math.nan, SOURCES, {})
-        error = level.noise + unseen_error(setting.equation, level.blocks * BLOCK * count)
-        return self._solution(level, error, self.biases(setting), {})
+        error = level.noise + unseen_error(simulation.equation, level.blocks * BLOCK * count)
+        return self._solution(level, error, self.biases(simulation), {})
 
     def _refined(self, request: Request, tol: float | None) -> Solution:
         found, diagnostics = refine(request, tol)
         level, notes = found.fine, []
-        require_no_divergence(level.setting.equation, level.value, found.error, _MEND)
+        require_no_divergence(level.simulation.equation, level.value, found.error, _MEND)
         unbounded = {*self.fixed(), *["basis"] * (not level.audit.trusted)}
-        omits = tuple(source for source in self.biases(level.setting) if source in unbounded)
-        if len(self.families(level.setting, request.seed)) > 1:
+        omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
+        if len(self.families(level.simulation, request.seed)) > 1:
             others = [name for name in diagnostics["fits_tried"] if name != level.family.name]
             notes.append(f"the audit chose the {level.family.name} fit{' over ' * bool(others)}{' and '.join(others)}")
         if level.steered and self.device != "cpu":
@@ -121,8 +126,8 @@ class Replicated(Sampled):
         diagnostics: dict[str, Any],
         notes: tuple[str, ...] = (),
     ) -> Solution:
-        setting, request = level.setting, level.request
-        value, z, delta = setting.at_least_payoff(level.value + level.audit.dual_gap / 2, level.z)
+        simulation, request = level.simulation, level.request
+        value, z, delta = simulation.at_least_payoff(level.value + level.audit.dual_gap / 2, level.z)
         driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
         sizes = {
             **level.design.sizes,
@@ -145,5 +150,5 @@ class Replicated(Sampled):
             settings=self.options() | {"seed": request.seed},
             notes=notes,
             diagnostics={"fit": level.family.name} | sizes | part | diagnostics,
-            surface=FittedSurface(setting, level.design.times, level.first_fit),
+            surface=FittedSurface(simulation, level.design.times, level.first_fit),
         )

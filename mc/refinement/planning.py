@@ -16,7 +16,7 @@ from fdbsde.formulas.proofs import is_convex
 
 from ..audit.verdict import Effort
 from ..engine.philox import BLOCK
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..engine.states import chunk_blocks
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
@@ -37,19 +37,19 @@ _SHARP = 2e-3
 _UNHEDGED, _SECONDS_OF_WORK = 0.5, 2e9
 
 
-def time_factor(setting: Setting) -> float:
+def time_factor(simulation: Simulation) -> float:
     """The bias of the steps as a multiple of the change from half as many: 1 / (2^order - 1), with a margin.
 
     The order is 2, but 1 for Euler steps, American exercise or a driver with a narrow feature in x. It is 1/2 where the
     payoff has a peak or a jump that paths can cross and leave between two dates, and is then approached from below.
     """
-    equation = setting.equation
+    equation = simulation.equation
     payoff = equation.payoff if equation.american else None
-    if payoff is not None and not is_convex(payoff, setting.d, **setting.domain.boxes):
+    if payoff is not None and not is_convex(payoff, simulation.d, **simulation.domain.boxes):
         return 4.0
-    if setting.sharp_in_x:
+    if simulation.sharp_in_x:
         return 2.0
-    return 1.5 if equation.american or not setting.gaussian else 1.0
+    return 1.5 if equation.american or not simulation.gaussian else 1.0
 
 
 class Task(NamedTuple):
@@ -65,13 +65,13 @@ class Refinement:
 
     def __init__(self, request: Request, family: Family, tol: float | None) -> None:
         self.request, self.family, self.tol, self.levels = request, family, tol, list[Level]()
-        method, setting = request.method, request.problem.equation.derived(Setting)
-        refined = [source for source in method.biases(setting) if source not in method.fixed()]
-        self._audited = "basis" in method.biases(setting)
+        method, simulation = request.method, request.problem.equation.derived(Simulation)
+        refined = [source for source in method.biases(simulation) if source not in method.fixed()]
+        self._audited = "basis" in method.biases(simulation)
         # A dual gap is a bound, but the gap of a driver is an estimate, which a second level helps to check.
-        self._compares = "time" in refined or ("basis" in refined and not setting.linear)
+        self._compares = "time" in refined or ("basis" in refined and not simulation.linear)
         self._refines_fit = "basis" in refined
-        self._factor = max(method.bias_per_gap, time_factor(setting) if "time" in refined else 1.0)
+        self._factor = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
         self._count = max(method.replications or 0, LEAST_REPLICATIONS)
         self.error = self.gap = self._of_audit = math.inf
         self.target = tol or 1.0
@@ -92,7 +92,7 @@ class Refinement:
 
     def _first_effort(self, level: Level) -> Effort:
         """Paths for about a tenth of the level's work, with the branches that the level before needed."""
-        exercise = level.setting.equation.payoff is not None
+        exercise = level.simulation.equation.payoff is not None
         pairs = self.fine.effort.pairs if self.levels else 8 if exercise else 2
         blocks = level.design.work * (1 if level.design.assemble else 0.3) / level.work_of_audit(Effort(1, pairs))
         return Effort(2 * int(min(max(blocks / 2, 1), 16)), pairs)
@@ -109,7 +109,7 @@ class Refinement:
                 level.blocks = max(int(even), 8)
                 return self._count
             compiled = int(_REPLICATION_WORK / (BLOCK * level.path_work))
-            level.blocks = max(chunk_blocks(level.setting.d) if level.steered else compiled, 2)
+            level.blocks = max(chunk_blocks(level.simulation.d) if level.steered else compiled, 2)
             # Enough blocks to know their variance, or Sobol replications to know theirs.
             least = self._count if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
             return max(least, int(level.fits * even / 8 / level.blocks))
@@ -139,12 +139,12 @@ class Refinement:
     def judge(self, budget: float) -> None:
         fine, audit = self.fine, self.fine.audit
         coarse = self.levels[-2] if self._compares and self.levels[1:] else None
-        spread = min(self._spread, fine.setting.equation.derived(payments)[1]) if audit.trusted else 0.0
+        spread = min(self._spread, fine.simulation.equation.derived(payments)[1]) if audit.trusted else 0.0
         self.target = self.tol or DEFAULT_RELATIVE_ERROR * max(abs(fine.value), spread, 1e-12)
         # The bias of a level is bounded through its distance from the one before, known only to within its noise.
         self.gap = self._factor * abs(fine.value - coarse.value) if coarse else math.inf if self._compares else 0.0
         coarse_noise = self._factor * coarse.noise if coarse else 0.0
-        noise = fine.noise + unseen_error(fine.setting.equation, fine.blocks * BLOCK * len(fine.replicas))
+        noise = fine.noise + unseen_error(fine.simulation.equation, fine.blocks * BLOCK * len(fine.replicas))
         # That distance and the driver's gap both see the fit's bias. The dual gap is a bound, and counts in full.
         bound = min(audit.dual_gap / 2, audit.error)
         self.error = noise + math.hypot(self.gap, coarse_noise, audit.error - bound) + bound
@@ -223,7 +223,7 @@ class Refinement:
     @property
     def stalled(self) -> bool:
         """Whether the fit's bias or its poor hedge matters, and more levels of its family are unlikely to help."""
-        audit, deviation = self.fine.audit, self.fine.setting.equation.derived(payments)[1]
+        audit, deviation = self.fine.audit, self.fine.simulation.equation.derived(payments)[1]
         unhedged = self._spread > _UNHEDGED * deviation > 0 and self.slowness > min(self._matters, 0.01 * deviation)
         if unhedged or not audit.trusted:
             return True

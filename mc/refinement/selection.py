@@ -8,7 +8,7 @@ from typing import Any
 
 from fdbsde.errors import SolverError
 
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from .levels import Request
 from .planning import BUDGET, SMALL_BUDGET, Refinement, Task
 
@@ -19,7 +19,7 @@ _DEFAULT_BUDGETS = {"structured": 2.0, "learned": 5.0}
 def refine(request: Request, tol: float | None) -> tuple[Refinement, dict[str, Any]]:
     """The refinement that met the target or came nearest, and its diagnostics."""
     method = request.method
-    waiting = list(enumerate(method.families(request.problem.equation.derived(Setting), request.seed)))
+    waiting = list(enumerate(method.families(request.problem.equation.derived(Simulation), request.seed)))
     tried, active = list[Refinement](), list[Refinement]()
     failures, shortfall = dict[str, SolverError](), dict[Refinement, str]()
 

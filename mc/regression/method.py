@@ -14,15 +14,16 @@ from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import tree
 from fdbsde.formulas.tree import Array, Node, evaluate
 from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.statement import Equation, Problem
+from fdbsde.problem.equation import Equation
+from fdbsde.problem.statement import Problem
 
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import PILOT, blocks_for, pilot, states
-from ..engine.simulation import Setting
+from ..engine.simulation import Simulation
 from ..fits import bases, features
 from ..fits.bases import Features
 from ..fits.compiled import from_fit, makers
-from ..fits.following import Scene
+from ..fits.following import Valuation
 from ..fits.general import LearnedLevels, StructuredLevels, level_times
 from ..fits.regressor import Fitted
 from ..fits.structure import Structure
@@ -40,10 +41,10 @@ _UNREADABLE = (*tree.JUMPS, "eq", "call")
 
 def _pilot(equation: Equation) -> features.Pilot:
     """Its seed is fixed, so that the choice of features belongs to the problem and not to a run."""
-    setting, times = equation.derived(Setting), equation.maturity * np.linspace(0, 1, 11)
-    parts = math.ceil(setting.stable_steps / 10)
-    motion = setting.motion(equation.maturity * np.linspace(0, 1, 10 * parts + 1))
-    sample = [states(motion, raw) for raw in islice(pilot(motion, Stream(0, purpose(PILOT, 63))), 0, None, parts)]
+    simulation, times = equation.derived(Simulation), equation.maturity * np.linspace(0, 1, 11)
+    parts = math.ceil(simulation.stable_steps / 10)
+    forward = simulation.forward(equation.maturity * np.linspace(0, 1, 10 * parts + 1))
+    sample = [states(forward, raw) for raw in islice(pilot(forward, Stream(0, purpose(PILOT, 63))), 0, None, parts)]
     outcome = evaluate(equation.terminal, x=sample[-1]) + 0 * sample[-1][0]
     if equation.payoff is not None:
         outcome = outcome + evaluate(equation.payoff, t=times[8], x=sample[8])
@@ -169,7 +170,7 @@ class Regression(Replicated):
         if given := [name for name, present in unused.items() if present]:
             raise InputError(f'basis = "{self.basis}" has no {given[0]}; drop that option')
 
-    def _own_obstacle(self, problem: Problem) -> str | None:
+    def unmet_proviso(self, problem: Problem) -> str | None:
         equation = problem.equation
         if self.scheme == "martingale" and not isinstance(equation.dynamics, GaussianDynamics):
             return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
@@ -183,8 +184,8 @@ class Regression(Replicated):
         )
         return (*super().fixed(), *["basis"] * given)
 
-    def biases(self, setting: Setting) -> tuple[str, ...]:
-        found = super().biases(setting)
+    def biases(self, simulation: Simulation) -> tuple[str, ...]:
+        found = super().biases(simulation)
         return found if self.scheme != "one-step" or "basis" in found else (*found, "basis")
 
     def _names(self, equation: Equation) -> list[str]:
@@ -200,19 +201,21 @@ class Regression(Replicated):
             return ["structured", "learned"]
         return ["splines", "structured", "learned"]
 
-    def families(self, setting: Setting, seed: int, times: Array | None = None) -> list[Family]:
+    def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
         """`times` is one grid for all levels, in place of their own."""
         general = {
-            "structured": StructuredLevels(setting, seed, self.training, self.cells).design,
-            "learned": LearnedLevels(setting, seed, self.training, lambda: setting.equation.derived(_inputs)).design,
+            "structured": StructuredLevels(simulation, seed, self.training, self.cells).design,
+            "learned": LearnedLevels(
+                simulation, seed, self.training, lambda: simulation.equation.derived(_inputs)
+            ).design,
         }
 
         def design(name: str, level: int, paths: int | None) -> Design:
             if name not in general:
-                return self.design(setting, seed, level, paths, times)
-            return general[name](level, level_times(setting, self.steps, level) if times is None else times)
+                return self.design(simulation, seed, level, paths, times)
+            return general[name](level, level_times(simulation, self.steps, level) if times is None else times)
 
-        return [Family(name, functools.partial(design, name)) for name in self._names(setting.equation)]
+        return [Family(name, functools.partial(design, name)) for name in self._names(simulation.equation)]
 
     def shape(self, equation: Equation, level: int) -> tuple[Features, int, int, int]:
         """The features, the order and the cells of the splines, and the degree of the monomials."""
@@ -233,42 +236,48 @@ class Regression(Replicated):
         _checked_size(1 + count, 1, 1, degree)  # Before the features are compiled.
         return equation.derived(_polynomial if self.basis == "polynomial" else _sorted), 1, 1, degree
 
-    def design(self, setting: Setting, seed: int, level: int, paths: int | None, times: Array | None = None) -> Design:
+    def design(
+        self, simulation: Simulation, seed: int, level: int, paths: int | None, times: Array | None = None
+    ) -> Design:
         """A level of the fits that kernels evaluate."""
-        equation, scheme = setting.equation, SCHEMES[self.scheme]
+        equation, scheme = simulation.equation, SCHEMES[self.scheme]
         usual = (
-            max(8, 2 * setting.periods, setting.stable_steps)
-            if not setting.exact_in_time
-            else setting.periods * (1 if paths and setting.periods > 4 else -(-8 // setting.periods))
+            max(8, 2 * simulation.periods, simulation.stable_steps)
+            if not simulation.exact_in_time
+            else simulation.periods * (1 if paths and simulation.periods > 4 else -(-8 // simulation.periods))
         )
-        steps = self.steps or usual << (0 if setting.exact_in_time else level)
+        steps = self.steps or usual << (0 if simulation.exact_in_time else level)
         if times is None:
-            times = setting.times(steps, True, 0 if self.steps else 1 << level, from_start=not self.steps)
-        motion, steps = setting.motion(times), len(times) - 1
+            times = simulation.times(steps, True, 0 if self.steps else 1 << level, from_start=not self.steps)
+        forward, steps = simulation.forward(times), len(times) - 1
         # A fit that only lessens the variance need not grow with the steps.
-        rank = level if "basis" in self.biases(setting) else min(level, 1)
+        rank = level if "basis" in self.biases(simulation) else min(level, 1)
         found, order, cells, degree = self.shape(equation, rank)
         size = _checked_size(found.main, order, cells, degree)
-        sample = (states(motion, raw) for raw in pilot(motion, Stream(seed, purpose(PILOT, level))))
+        sample = (states(forward, raw) for raw in pilot(forward, Stream(seed, purpose(PILOT, level))))
         empty = found.empty_fit(order, cells, degree, times, sample)
         blocks = blocks_for(
             self.training
             or (paths and max(paths // 4, min(paths, 2**14)))
-            or max((8192 if setting.d <= _MANY else 2048) << rank, (100 << max(rank - 1, 0)) * size)
+            or max((8192 if simulation.d <= _MANY else 2048) << rank, (100 << max(rank - 1, 0)) * size)
             * (1 if equation.payoff is None else 2)
         )
 
         def blank(margin_free: bool, reference: Fitted | None) -> Fitted:
             fit = empty._replace(coefficients=empty.coefficients.copy(), origin=empty.origin.copy())
-            formulas = (setting.margin_free_driver if margin_free else setting.driver, setting.slopes)
-            return from_fit(setting, motion, setting.rules(times, True, margin_free), fit, formulas, reference)
+            formulas = (simulation.margin_free_driver if margin_free else simulation.driver, simulation.slopes)
+            return from_fit(
+                simulation, forward, simulation.backward(times, True, margin_free), fit, formulas, reference
+            )
 
-        def fill(scene: Scene, use: int, replication: int) -> None:
-            stream = self.stream(seed, purpose(use, level, replication), blocks, motion)
-            set_origin(setting, scene, *train(equation, found, scene, stream, scheme, blocks, self.processor))
+        def fill(valuation: Valuation, use: int, replication: int) -> None:
+            stream = self.stream(seed, purpose(use, level, replication), blocks, forward)
+            set_origin(
+                simulation, valuation, *train(equation, found, valuation, stream, scheme, blocks, self.processor)
+            )
 
-        fit, assemble = makers(setting, blank, fill)
+        fit, assemble = makers(simulation, blank, fill)
         local = order * len(empty.terms)
-        work = blocks * BLOCK * steps * (2.5 * (setting.d + 8) + local**2 / 40) * (1 + (equation.margin is not None))
+        work = blocks * BLOCK * steps * (2.5 * (simulation.d + 8) + local**2 / 40) * (1 + (equation.margin is not None))
         sizes = {"steps": steps, "training": blocks * BLOCK, "functions": size + found.extras, "features": found.main}
-        return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit, 5 * setting.d + 20, assemble)
+        return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit, 5 * simulation.d + 20, assemble)

@@ -26,7 +26,7 @@ from fdbsde.problem.breaks import surveyed_times
 from fdbsde.problem.domain import Domain
 from fdbsde.solving.implied import implied_volatility
 from lattices.walks import Clock
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from mc.engine.unseen import unseen_error
 from mc.fits.features import _is_closed
 
@@ -120,7 +120,7 @@ def test_an_option_that_costs_to_hold_is_abandoned():
     ],
 )
 def test_which_drivers_are_absorbed(model, driver, linear):
-    assert Setting(problem(model, driver=driver).equation).linear_without_margin is linear
+    assert Simulation(problem(model, driver=driver).equation).linear_without_margin is linear
 
 
 @pytest.mark.parametrize(
@@ -135,9 +135,9 @@ def test_which_drivers_are_absorbed(model, driver, linear):
     ],
 )
 def test_which_diffusions_show_the_whole_gradient(diffusion, regular):
-    setting = Setting(problem(SDE(start=[1, 1], diffusion=diffusion)).equation)
-    assert setting.has_regular_diffusion() is regular
-    assert regular or setting.gradient_from_z() is None
+    simulation = Simulation(problem(SDE(start=[1, 1], diffusion=diffusion)).equation)
+    assert simulation.has_regular_diffusion() is regular
+    assert regular or simulation.gradient_from_z() is None
 
 
 def test_the_lattice_refuses_a_slope_that_is_hidden_later_or_elsewhere():

@@ -7,7 +7,7 @@ import pytest
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, Problem
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from validation.cross import ALLOWANCE
 from validation.exact import black_scholes, margin_exposure
 
@@ -58,7 +58,7 @@ def test_a_rate_that_vanishes_near_the_start_is_not_taken_for_a_constant():
 
 def test_a_singularity_that_paths_have_left_costs_no_steps():
     problem = Problem(model=fdbsde.Brownian(dimension=50), maturity=1, terminal=0, driver="1/(1 - t + sum(x^2))")
-    assert not len(problem.equation.derived(Setting).breaks)
+    assert not len(problem.equation.derived(Simulation).breaks)
 
 
 def test_a_lattice_is_refused_if_a_short_change_makes_it_too_coarse():

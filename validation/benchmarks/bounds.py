@@ -14,7 +14,7 @@ from mc.bounds import Bounds, inputs
 from mc.bounds.estimator import Estimator, recursions
 from mc.engine.paths import from_blocks
 from mc.engine.philox import Stream
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from mc.fits.basis_fit import CENTRE, FURTHEST, SCALE, SLOPE
 
 from .timing import Ratio, best_time
@@ -30,20 +30,20 @@ def _features(t: float, logs: Array, blur: float) -> Array:
 
 class InNumPy(Estimator):
     def _expectations(self, stream: Stream, step: int, raw: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        assert self.approximation.scene is not None
-        motion, fit, random = self.motion, self.approximation.scene.fit, np.random.default_rng(step)
-        root, start = math.sqrt(motion.times[1]), from_blocks(raw)[:, None] + motion.shifts[step][:, None, None]
+        assert self.approximation.valuation is not None
+        forward, fit, random = self.forward, self.approximation.valuation.fit, np.random.default_rng(step)
+        root, start = math.sqrt(forward.times[1]), from_blocks(raw)[:, None] + forward.shifts[step][:, None, None]
         blur = min(fit.numbers, key=lambda number: abs(number - 0.07))  # The fit's own, which is near this.
         mean, hedge, batch = np.zeros_like(y), np.zeros_like(z), 10  # The fastest batch: it stays in the cache.
         for _ in range(0, self.inner, batch):
             draws = random.standard_normal((len(z), batch, len(y)))
-            logs = (start + motion.scales[step][:, None, None] * draws).reshape(len(z), -1)
+            logs = (start + forward.scales[step][:, None, None] * draws).reshape(len(z), -1)
             if step == STEPS - 1:
                 best = np.exp(logs.max(axis=0))
                 value = np.maximum(best - 95, 0) - 2 * np.maximum(best - 115, 0)
             else:
                 frame = fit.frames[step + 1][..., None]
-                found = _features(motion.times[step + 1], logs, blur)
+                found = _features(forward.times[step + 1], logs, blur)
                 u = (found[0] - frame[CENTRE, 0]) * frame[SCALE, 0]
                 standard = ((found - frame[CENTRE] - frame[SLOPE] * u) * frame[SCALE]).clip(-FURTHEST, FURTHEST)
                 standard[0], inside = 1, u.clip(0, fit.cells)
@@ -65,11 +65,11 @@ class InNumPy(Estimator):
 
 def run() -> Iterator[Ratio]:
     problem, method = fdbsde.load("funding-max-spread-5"), Bounds(steps=STEPS)
-    setting, envelope = problem.equation.derived(Setting), method._envelope(problem)
-    times, cuts = method._grid(setting, envelope)
-    motion, sides = setting.motion(times, False), recursions(envelope, setting.d, True)
-    fit = inputs.own_fit(setting, motion, 1, fdbsde.Regression(steps=STEPS, training=2**16))
-    parts = (setting, motion, setting.rules(times, False), sides, cuts, np.ones(STEPS), fit, 1, INNER, True)
+    simulation, envelope = problem.equation.derived(Simulation), method._envelope(problem)
+    times, cuts = method._grid(simulation, envelope)
+    forward, sides = simulation.forward(times, False), recursions(envelope, simulation.d, True)
+    fit = inputs.own_fit(simulation, forward, 1, fdbsde.Regression(steps=STEPS, training=2**16))
+    parts = (simulation, forward, simulation.backward(times, False), sides, cuts, np.ones(STEPS), fit, 1, INNER, True)
     (ours, rows), (theirs, their_rows) = (
         best_time(functools.partial(kind(*parts).chunk, (0, BLOCKS))) for kind in (Estimator, InNumPy)
     )

@@ -10,7 +10,7 @@ import numpy as np
 import fdbsde
 from fdbsde.formulas.tree import Array
 from mc.engine.philox import BLOCK, Stream, fill_normals
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from mc.nested.clouds import Clouds
 from mc.nested.coarse import Coarse
 from mc.nested.learning import Choices, Layers
@@ -45,13 +45,13 @@ def _in_numpy(coarse: Coarse) -> Array:
 
 
 def run() -> Iterator[Ratio]:
-    setting = fdbsde.load("hjb-100").equation.derived(Setting)
-    clouds = Clouds(setting, np.linspace(0, 1, STEPS + 1), 1.0)
+    simulation = fdbsde.load("hjb-100").equation.derived(Simulation)
+    clouds = Clouds(simulation, np.linspace(0, 1, STEPS + 1), 1.0)
     layers = Layers(
-        clouds, simulate(clouds.motion, Stream(1, 0), OUTER), Stream(1, 1), Choices(INNER, 4, False, 0, True)
+        clouds, simulate(clouds.forward, Stream(1, 0), OUTER), Stream(1, 1), Choices(INNER, 4, False, 0, True)
     )
     coarse = layers.descend(1, STEPS, None).later[LATER][0]
-    task, draws = layers._task(VALUE, 1, LATER, setting.driver), np.empty((4, D, BLOCK))
+    task, draws = layers._task(VALUE, 1, LATER, simulation.driver), np.empty((4, D, BLOCK))
     ours, theirs = (
         best_time(work)[0]
         for work in (lambda: layers._regress(task, 1, LATER, coarse, coarse, coarse), lambda: _in_numpy(coarse))

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 import fdbsde
 from fdbsde import Problem
 from mc.engine.philox import Stream
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from mc.nested.clouds import Clouds
 from mc.nested.learning import Choices, Layers
 from mc.nested.scenarios import simulate
@@ -38,7 +38,11 @@ def _load(name: str, maturity: float | None = None) -> Problem:
 
 def _solve(problem: Problem, quick: bool, paths: int, inner: int, steps: int, **options: Any) -> fdbsde.Solution:
     if quick:
-        paths, inner, steps = min(paths, 16), min(inner, 128), max(min(steps, 4), len(problem.equation.dates) + 1)
+        paths, inner, steps = (
+            min(paths, 16),
+            min(inner, 128),
+            max(min(steps, 4), len(problem.equation.exercise_dates) + 1),
+        )
     options = {"bias_control": False} | options
     return fdbsde.solve(problem, "nested", seed=1, paths=paths, inner=inner, steps=steps, **options)
 
@@ -154,11 +158,11 @@ def _convergence_figure(
 
 def _figure_9(report: Report) -> None:
     """A value from its own start's regressions, against the same from those of the start a step before."""
-    setting = _load("quadratic-gradient-100").equation.derived(Setting)
+    simulation = _load("quadratic-gradient-100").equation.derived(Simulation)
     paths, inner = (16, 128) if report.quick else (128, 4096)
-    clouds = Clouds(setting, np.append(0, np.arange(248, 257) / 256), 1.0)
+    clouds = Clouds(simulation, np.append(0, np.arange(248, 257) / 256), 1.0)
     layers = Layers(
-        clouds, simulate(clouds.motion, Stream(1, 0), paths), Stream(1, 1), Choices(inner, 1, False, 0, True)
+        clouds, simulate(clouds.forward, Stream(1, 0), paths), Stream(1, 1), Choices(inner, 1, False, 0, True)
     )
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, j in zip(figure.subplots(1, 2), (2, 6), strict=True):

@@ -20,7 +20,7 @@ from ...formulas.compiler import Formula
 from ...formulas.stairs import has_stairs, staircases
 from ...formulas.tree import Array, Node, component, evaluate
 from ...problem.dynamics import GaussianDynamics
-from ...problem.statement import Equation
+from ...problem.equation import Equation
 from ..pde import Pde, dot
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from ...formulas.abi import call_formula
+from ...formulas.abi import call_padded
 from ...formulas.tree import Array
 from ...runtime.jit import inner, kernel
 from ...runtime.pointers import Pointer, at
@@ -158,9 +158,9 @@ def _evaluate(
             _states(terms, t, i, j, n, x)
             if order[_REFERENCE] != NONE:
                 _gradient(operator, shape, d, i, j, at(here, int(order[_REFERENCE]) * size), slopes)
-                call_formula(terms.hedge_size, n, d, n, t, terms.hedge_size_numbers, x, u, u, gradient, u, extra)
+                call_padded(terms.hedge_size, n, d, n, t, terms.hedge_size_numbers, x, u, u, gradient, u, extra)
             _gradient(operator, shape, d, i, j, u, slopes)
-            call_formula(terms.explicit, n, d, n, t, terms.explicit_numbers, x, u, u, gradient, extra, rest)
+            call_padded(terms.explicit, n, d, n, t, terms.explicit_numbers, x, u, u, gradient, extra, rest)
         else:
             for m in range(n):
                 rest[m] = 0.0
@@ -197,7 +197,7 @@ def _project(
     payoff, x = work, at(work, n)
     for index in range(n0 * n1 * part // parts, n0 * n1 * (part + 1) // parts):
         _states(terms, t, index // n1, index % n1, n, x)
-        call_formula(terms.obstacle, n, len(terms.tables), n, t, terms.obstacle_numbers, x, x, x, x, x, payoff)
+        call_padded(terms.obstacle, n, len(terms.tables), n, t, terms.obstacle_numbers, x, x, x, x, x, payoff)
         u, multiplier = at(values, index * n), at(multipliers, index * n)
         for m in range(n):
             free = u[m] - dt * multiplier[m]

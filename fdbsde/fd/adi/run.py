@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ...formulas.compiler import handle
+from ...formulas.compiler import address_and_numbers
 from ...formulas.stairs import has_stairs
 from ...formulas.tree import Array
 from ...runtime.threads import in_parts, thread_count
-from ..ladder import StepTooLong
+from ..hierarchy import StepTooLong
 from ..mesh import stencil
 from ..smoothing import correction
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, Steps
@@ -60,7 +60,7 @@ class March:
         self._threaded = terminal.size >= _THREADED_NODES and thread_count() > 1
         self._works = np.empty((thread_count() if self._threaded else 1, machine.work_size(self._fields.shape[1:])))
         self._terms = machine.Terms(
-            *handle(pde.explicit_formula), *handle(pde.hedge_size_formula), *handle(pde.payoff_formula),
+            *address_and_numbers(pde.explicit_formula), *address_and_numbers(pde.hedge_size_formula), *address_and_numbers(pde.payoff_formula),
             self._tables(), pde.velocity, bool(pde.logarithmic),
         )  # fmt: skip
 

@@ -1,4 +1,4 @@
-"""The ladder of grids in two and three dimensions."""
+"""The hierarchy of grids in two and three dimensions."""
 
 from __future__ import annotations
 
@@ -7,8 +7,9 @@ import math
 import numpy as np
 
 from ...formulas.tree import Array
-from ...problem.statement import Equation
-from ..ladder import Ladder, Run
+from ...problem.equation import Equation
+from ...solving.refinement import Level
+from ..hierarchy import GridHierarchy
 from ..options import Options
 from ..timegrid import Calendar, Steps
 from .box import Box
@@ -21,14 +22,14 @@ _BASE_CELLS, _BASE_STEPS = 8, 2
 _DAMPING, _WIDTH = 0, 5.0
 
 
-class GridLadder(Ladder):
+class AdiHierarchy(GridHierarchy):
     """Doubling would cost 8 or 16 times as much at each level, so the resolutions go 2, 3, 4, 6, 8, 12 and so on."""
 
     def __init__(self, equation: Equation, method: Options, cells: tuple[int, ...] | None, steps: int | None) -> None:
         self.pde = pde = equation.derived(GridPde)
         self.method, self.width = method, method.width or _WIDTH
         self.box = Box(pde, self.width)
-        self.calendar = Calendar(equation.maturity, equation.dates, pde.break_times)
+        self.calendar = Calendar(equation.maturity, equation.exercise_dates, pde.break_times)
         self._single = cells is not None and method.levels == 1
         # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
         self.cells = cells or tuple(_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped)
@@ -46,7 +47,7 @@ class GridLadder(Ladder):
     def resolution(self, level: int) -> int:
         return self.resolutions(1 if self._single else level + 2)[level]
 
-    def bytes(self, points: tuple[int, ...], steps: int) -> float:
+    def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
         # The fields; the results of this grid and the one before; a payoff and its smoothing; the coefficients.
         coefficients = 0 if self.pde.uniform else 1 + 2 * len(points) + math.comb(len(points), 2)
         return 8.0 * math.prod(points) * (unknowns(self.pde)[1] + 3 + coefficients)
@@ -60,7 +61,7 @@ class GridLadder(Ladder):
         walls = [axis.reach.wide_walls if wide else axis.reach.walls for axis in self.axes]
         return March(self.pde, nodes, walls, self.time_steps(level), self.method.scheme or "modified-craig-sneyd")
 
-    def run(self, level: int, wide: bool = False) -> Run:
+    def solve(self, level: int, wide: bool = False) -> Level:
         pde, march = self.pde, self.march(level, wide)
         try:
             for _ in march.march():
@@ -72,7 +73,7 @@ class GridLadder(Ladder):
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(march.axes, pde.start, strict=True))
         value, unresolved = float(snapshot.values[centre]), 0.0
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
-        if pde.payoff is not None and (pde.equation.american or 0.0 in pde.equation.dates):
+        if pde.payoff is not None and (pde.equation.american or 0.0 in pde.equation.exercise_dates):
             axes = [nodes[part] for nodes, part in zip(march.axes, near, strict=True)]
             gap = snapshot.values[near] - on_grid(pde, pde.payoff, 0.0, axes, smooth=False)
             value -= min(float(gap[tuple(min(i, 2) for i in centre)]), 0.0)
@@ -80,14 +81,14 @@ class GridLadder(Ladder):
                 _beside_boundary(gap, float(np.abs(snapshot.values[near]).max())) if pde.equation.american else 0.0
             )
         size = float(np.abs(snapshot.values[near]).max()) + 1e-3
-        return Run(
+        return Level(
             value,
             1e-15 * size * (self.steps * self.resolution(level) + max(snapshot.values.shape) ** 2),
             unresolved,
             snapshot,
         )
 
-    def surface(self, fine: Run, coarse: Run | None, gain: float) -> GridSurface:
+    def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
         return GridSurface(self, fine.data, coarse.data if coarse else None, gain)
 
 

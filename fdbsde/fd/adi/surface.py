@@ -21,7 +21,7 @@ from ..timegrid import kept_rows
 from .payoffs import on_grid
 
 if TYPE_CHECKING:
-    from .solver import GridLadder
+    from .solver import AdiHierarchy
 
 # About this many time levels are kept, beside those at exercise dates.
 _KEPT_LEVELS = 48
@@ -84,20 +84,20 @@ def interpolate(
 class GridSurface(Surface):
     """The finest run, extrapolated with the one before it by `gain` times their difference."""
 
-    def __init__(self, ladder: GridLadder, fine: Snapshot, coarse: Snapshot | None, gain: float) -> None:
-        self.equation, self._ladder, self._pde = ladder.pde.equation, ladder, ladder.pde
+    def __init__(self, hierarchy: AdiHierarchy, fine: Snapshot, coarse: Snapshot | None, gain: float) -> None:
+        self.equation, self._hierarchy, self._pde = hierarchy.pde.equation, hierarchy, hierarchy.pde
         self._fine, self._coarse, self._gain = fine, coarse, gain
         self._histories: dict[int, History] = {}
 
     def _history(self, snapshot: Snapshot) -> History:
         if snapshot.level not in self._histories:
-            plan, times, starts = self._ladder.time_steps(snapshot.level)
+            plan, times, starts = self._hierarchy.time_steps(snapshot.level)
             slots, periods, kept_times = kept_rows(times, starts, 1 + len(plan) // _KEPT_LEVELS)
             if lacking := shortage(snapshot.values.nbytes * (len(kept_times) + 8)):
                 raise UnsupportedError(f"keeping the solution through time {lacking}; solve on a coarser grid")
             values, pde = np.empty((len(kept_times), *snapshot.values.shape)), self._pde
             values[0] = on_grid(pde, pde.terminal, self.equation.maturity, snapshot.axes, smooth=False)
-            march = self._ladder.march(snapshot.level)
+            march = self._hierarchy.march(snapshot.level)
             for _, reached in march.march(every_step=True):
                 if slots[reached - 1] >= 0:
                     values[slots[reached - 1]] = march.values
@@ -130,7 +130,7 @@ class GridSurface(Surface):
         return np.all((w >= low - margin) & (w <= high + margin), axis=1)
 
     def window(self) -> tuple[Array, Array]:
-        ends = [reach.state(reach.stops[:, LIKELY]) for reach in self._ladder.box.reaches]
+        ends = [reach.state(reach.stops[:, LIKELY]) for reach in self._hierarchy.box.reaches]
         if not self._pde.rotated:
             return np.array(ends).min(axis=1), np.array(ends).max(axis=1)
         radius = np.sqrt(self._pde.rotation**2 @ np.abs(ends).min(axis=1) ** 2)
@@ -185,7 +185,7 @@ class GridSurface(Surface):
         times, points = [], [np.zeros((0, equation.dimension))]
         for row in (np.arange(1, len(history.times)) if equation.american else history.periods[1:] - 1)[::-1]:
             t = history.times[row]
-            if equation.american or t in equation.dates:
+            if equation.american or t in equation.exercise_dates:
                 payoff = on_grid(self._pde, self._pde.payoff, t, self._fine.axes, smooth=False)
                 waiting = history.values[row] > payoff + 1e-12 * np.abs(payoff)
                 padded, beside = np.pad(waiting, 1), np.full(waiting.shape, False)

@@ -25,7 +25,7 @@ _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
 
 def score_cells(cells: int) -> int:
-    """The grid of scores is refined with the mesh, so that the ladder's estimate covers its error."""
+    """The grid of scores is refined with the mesh, so that the hierarchy's estimate covers its error."""
     return min(max(cells // 4, 8), 4096)
 
 

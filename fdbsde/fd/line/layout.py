@@ -12,7 +12,7 @@ from ...formulas.calculus import derivative, switches
 from ...formulas.compiler import Formula
 from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
-from ...problem.statement import Equation
+from ...problem.equation import Equation
 from ..pde import Pde
 from ..reach import LIKELY, Axis, Focus, Probe, Reach, envelope, probe, reflection_notes
 from .march import BY_SLOPE, DRIFT, VARIANCE

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formulas.abi import call_formula
+from ...formulas.abi import call_padded
 from ...formulas.tree import Array
 from ...runtime.jit import helper, kernel
 from ..mesh import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
@@ -64,9 +64,9 @@ def _place(terms: Terms, nodes: Array, t: float, x: Array, coefficients: Array, 
     n, stretch = len(nodes), math.exp(terms.growth * t)
     for i in range(n):
         x[i] = nodes[i] * stretch + terms.velocity * t
-    call_formula(terms.coefficients, n, 1, n, t, terms.coefficient_numbers, x, x, x, x, x, coefficients)
+    call_padded(terms.coefficients, n, 1, n, t, terms.coefficient_numbers, x, x, x, x, x, coefficients)
     if terms.obstacle:
-        call_formula(terms.obstacle, n, 1, n, t, terms.obstacle_numbers, x, x, x, x, x, obstacle)
+        call_padded(terms.obstacle, n, 1, n, t, terms.obstacle_numbers, x, x, x, x, x, obstacle)
     shrink = 1 / stretch
     for i in range(n):
         coefficients[VARIANCE, i] *= shrink * shrink
@@ -87,7 +87,7 @@ def _nonlinear(
         slope[i] = below[i] * (u[i - 1] - u[i]) + above[i] * (u[i + 1] - u[i])
     for i in range(n):
         grad[i] = slope[i] * shrink
-    call_formula(terms.nonlinear, n, 1, n, t, terms.nonlinear_numbers, x, u, grad, grad, extra, out)
+    call_padded(terms.nonlinear, n, 1, n, t, terms.nonlinear_numbers, x, u, grad, grad, extra, out)
     by_value, by_slope = out[BY_VALUE], out[BY_SLOPE]
     for i in range(n):
         # A derivative may fail to exist, as that of a root does at 0. It only steers the iteration, so 0 will do.

@@ -8,10 +8,10 @@ from ...errors import InputError, shown
 from ..mesh import FIRST, SECOND
 from ..timegrid import Calendar
 from .run import March
-from .solver import LineLadder
+from .solver import LineHierarchy
 
 
-class OneSidedLadder(LineLadder):
+class OneSidedHierarchy(LineHierarchy):
     """Uniform steps and cells (in log x for a price), forward differences, the nonlinear term from the step before,
     ends that keep their terminal values, and neither damping nor smoothing."""
 
@@ -33,7 +33,7 @@ class OneSidedLadder(LineLadder):
         weights[FIRST + 2] = 1 / (h * unit)
         weights[SECOND], weights[SECOND + 2] = 1 / (h * unit) ** 2, (1 - h * logarithmic) / (h * unit) ** 2
         weights[SECOND + 1] = -weights[SECOND] - weights[SECOND + 2]
-        calendar = Calendar(equation.maturity, equation.dates, np.zeros(0), graded=False)
+        calendar = Calendar(equation.maturity, equation.exercise_dates, np.zeros(0), graded=False)
         steps = calendar.steps(self.steps, 1 << level, self.method.omega, 0, False)
         terms = self._terms((False, False))._replace(lagged=True, frozen_ends=True)
         return March(self.layout, terms, nodes, np.array([0, cells]), weights, steps)

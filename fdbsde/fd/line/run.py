@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...formulas.compiler import Formula
 from ...formulas.tree import Array
-from ..ladder import StepTooLong
+from ..hierarchy import StepTooLong
 from ..mesh import FIRST, SECOND
 from ..smoothing import correction
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, Steps, kept_rows

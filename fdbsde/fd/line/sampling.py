@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formulas.abi import call_formula
+from ...formulas.abi import call_padded
 from ...formulas.roots import PRECISION
 from ...formulas.tree import Array
 from ...runtime.jit import kernel
@@ -20,12 +20,12 @@ def sample(
     """A formula at the nodes and, at inner anchors, just below and above: three rows. Also a bad node, or -1."""
     n = len(x)
     values, beside = np.empty((3, n)), np.empty(1)
-    call_formula(address, n, 1, n, t, numbers, x, x, x, x, x, values)
+    call_padded(address, n, 1, n, t, numbers, x, x, x, x, x, values)
     for i in anchors[1:-1]:
         margin = 4 * PRECISION * (abs(x[i]) + 1e-3 * scale)
         for side in range(1, 3):
             beside[0] = x[i] + (2 * side - 3) * margin
-            call_formula(address, 1, 1, 1, t, numbers, beside, x, x, x, x, values[side, i:])
+            call_padded(address, 1, 1, 1, t, numbers, beside, x, x, x, x, values[side, i:])
         slope = (abs(values[0, i + 1] - values[2, i]) + abs(values[0, i - 1] - values[1, i])) / (x[i + 1] - x[i - 1])
         if abs(values[2, i] - values[1, i]) <= 100 * margin * slope:
             values[1, i] = values[2, i] = values[0, i]  # A kink, not a jump.

@@ -1,4 +1,4 @@
-"""The ladder of grids in one dimension."""
+"""The hierarchy of grids in one dimension."""
 
 from __future__ import annotations
 
@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from ...formulas.compiler import handle
+from ...formulas.compiler import address_and_numbers
 from ...formulas.stairs import has_stairs
 from ...problem.dynamics import GaussianDynamics
-from ...problem.statement import Equation
-from ..ladder import Ladder, Run
+from ...problem.equation import Equation
+from ...solving.refinement import Level
+from ..hierarchy import GridHierarchy
 from ..mesh import stencil
 from ..timegrid import Calendar
 from . import march as kernel
@@ -26,7 +27,7 @@ _BASE_CELLS, _BASE_STEPS = 24, 8
 _DAMPING, _WIDTH = 2, 6.0
 
 
-class LineLadder(Ladder):
+class LineHierarchy(GridHierarchy):
     """The second-order scheme."""
 
     movable = True
@@ -36,7 +37,7 @@ class LineLadder(Ladder):
         self.method = method
         self.width = method.width or _WIDTH
         self.layout = Layout(pde, self.width, self.movable)
-        self.calendar = Calendar(equation.maturity, equation.dates, pde.break_times)
+        self.calendar = Calendar(equation.maturity, equation.exercise_dates, pde.break_times)
         self.cells = cells or (_BASE_CELLS + len(self.layout.kinks),)
         self.steps = steps or self.calendar.steps_for(_BASE_STEPS)
         self.axis = self.layout.axis(self.cells[0])
@@ -52,11 +53,11 @@ class LineLadder(Ladder):
         (points,), general = self.points(level), not isinstance(self.pde.equation.dynamics, GaussianDynamics)
         return super().work(level) * (score_cells(points) + general * points) / 8
 
-    def bytes(self, points: tuple[int, ...], steps: int) -> float:
+    def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
         rows = 60 + 5 * self.calendar.pieces + self.pde.anticipative * (steps + 6 * points[0])
         return 8.0 * (rows * points[0] + 10 * steps + 2 * KEPT_VALUES)
 
-    def surface(self, fine: Run, coarse: Run | None, gain: float) -> LineSurface:
+    def surface(self, fine: Level, coarse: Level | None, gain: float) -> LineSurface:
         return LineSurface(self.layout, fine.data, coarse.data if coarse else None, gain)
 
     def _terms(self, walls: tuple[bool, bool]) -> kernel.Terms:
@@ -65,8 +66,8 @@ class LineLadder(Ladder):
         return kernel.Terms(
             pde.coefficient_formula.address,
             pde.coefficient_formula.numbers,
-            *handle(nonlinear),
-            *handle(obstacle),
+            *address_and_numbers(nonlinear),
+            *address_and_numbers(obstacle),
             steady=bool(pde.steady and not any(frame)),
             growth=float(frame.growth),
             velocity=float(frame.velocity),
@@ -88,7 +89,7 @@ class LineLadder(Ladder):
         steps = self.calendar.steps(self.steps, 1 << level, method.omega, damping, stiff)
         return March(self.layout, self._terms(walls), nodes, anchors, stencil(nodes, *walls), steps)
 
-    def run(self, level: int, wide: bool = False) -> Run:
+    def solve(self, level: int, wide: bool = False) -> Level:
         method, equation, reach = self.method, self.pde.equation, self.layout.reach
         march = self._march(level, wide)
         if method.omega < 0.5:
@@ -96,7 +97,7 @@ class LineLadder(Ladder):
         history = march.solve(self.cells[0] << level)
         start = np.array([reach.start])
         value = float(interpolate(history, np.zeros(1), start, 4 if equation.american else 6)[0, 0])
-        if 0.0 in equation.dates or equation.american:
+        if 0.0 in equation.exercise_dates or equation.american:
             value = max(value, float(march.payoff(0.0, start)[0]))
         rounding = march.rounding(history, self.axis.fineness * 2**level)
-        return Run(value, rounding, march.unresolved(history) if equation.american else 0.0, history)
+        return Level(value, rounding, march.unresolved(history) if equation.american else 0.0, history)

@@ -122,7 +122,7 @@ class LineSurface(Surface):
         points = []
         for row in rows[::-1]:
             t, u = history.times[row], history.values[row]
-            if equation.american or t in equation.dates:
+            if equation.american or t in equation.exercise_dates:
                 x = self._layout.frame.state(t, history.nodes)
                 gap = u - evaluate(equation.payoff, t=t, x=x[None])
                 points += [(t, end) for end in _region_ends(x, u, gap, equation.american)]

@@ -36,6 +36,10 @@ def own(rows: Any) -> Pointer:
     return at(rows, cuda.blockIdx.x * rows.shape[1])
 
 
+def take(space: Pointer, size: int) -> tuple[Pointer, Pointer]:
+    return space, at(space, size)
+
+
 def leader() -> bool:
     return cuda.threadIdx.x == 0
 

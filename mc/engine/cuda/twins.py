@@ -14,6 +14,7 @@ from numba import cuda
 from numba.cuda.core import config
 
 from fdbsde.errors import UnsupportedError
+from fdbsde.formulas.abi import ARGUMENTS, INPUTS
 from fdbsde.formulas.compiler import source_at
 from fdbsde.runtime import pointers
 
@@ -31,10 +32,11 @@ _REPLACED = (
     "normals",
     "log_of_normal",
     "accumulate",
+    "take",
 )
 # Large functions with several callers. Inlined, they take minutes to compile and spill registers.
 _CALLED = (
-    "call_formula",
+    "dispatch",
     "approximate",
     "assess",
     "normals",
@@ -45,7 +47,6 @@ _CALLED = (
     "add_dot",
     "report_first",
 )
-_ARGUMENTS = "n, d, stride, t, numbers, x, y, z, grad, extra, out"
 
 
 def _view(data: Any, offset: int) -> Any:
@@ -76,7 +77,7 @@ def _builtins() -> dict[str, Any]:
         return {"at": _view, "math": lenient, "exp": np.exp, "log": np.log, "floor": np.floor}
     from numba.cuda.extending import intrinsic
 
-    return {"at": intrinsic(pointers.at._defn), "exp": math.exp, "log": math.log, "floor": math.floor}
+    return {"at": intrinsic(pointers.unchecked_at), "exp": math.exp, "log": math.log, "floor": math.floor}
 
 
 def _python(value: Any) -> types.FunctionType | None:
@@ -116,8 +117,16 @@ def _formula(address: int) -> Any:
 def _dispatcher(addresses: tuple[int, ...]) -> Any:
     """A GPU cannot call the CPU's addresses, so they only choose among the formulas of a launch."""
     namespace = {f"formula{k}": _formula(address) for k, address in enumerate(addresses)}
-    lines = [f"    if address == {address}:\n        formula{k}({_ARGUMENTS})" for k, address in enumerate(addresses)]
-    exec("\n".join([f"def call_formula(address, {_ARGUMENTS}):", *lines, "    return"]), namespace)
+    lines = [f"    if address == {address}:\n        formula{k}({ARGUMENTS})" for k, address in enumerate(addresses)]
+    exec("\n".join([f"def dispatch(address, {ARGUMENTS}):", *lines, "    return"]), namespace)
+    namespace["dispatch"] = _device(namespace["dispatch"])
+    # Every formula of the launch is typed at every call, so an input that is left out needs a pointer all the same.
+    inputs = ", ".join(f"out if {name} is None else {name}" for name in INPUTS)
+    exec(
+        f"def call_formula(formula, n, stride, t, out, {', '.join(f'{name}=None' for name in INPUTS)}):\n"
+        f"    dispatch(formula.address, n, formula.dimension, stride, t, formula.numbers, {inputs}, out)",
+        namespace,
+    )
     return _device(namespace["call_formula"])
 
 

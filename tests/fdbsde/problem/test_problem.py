@@ -95,7 +95,7 @@ def test_every_number_can_be_a_formula_in_any_order():
     parameters = {"s": "n*T", "n": "2*m", "m": 2}
     problem = Problem(model=model, maturity="m/4", terminal=0, exercise=Exercise("m"), parameters=parameters)
     assert problem.equation.dynamics.start.tolist() == [2] * 4
-    assert problem.equation.dates == (0.25,)
+    assert problem.equation.exercise_dates == (0.25,)
     assert problem.with_parameters(m=3).dimension == 6
 
 

@@ -13,7 +13,7 @@ import fdbsde
 from fdbsde import SDE, Brownian, Problem, SolverError, ToleranceError, solve
 from mc.audit.verdict import Effort, audit
 from mc.engine.philox import Stream
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from mc.fits.regressor import Estimate, Fitted, Regressor
 from mc.fits.steering import path_values
 from validation.cases import call_book, cases
@@ -30,10 +30,10 @@ class Given(Regressor):
 
 def audited(problem, function, steps=16, blocks=256):
     """The value after Newton's step with its noise, and the audit."""
-    setting = problem.equation.derived(Setting)
-    motion = setting.motion(setting.times(steps, True))
-    fitted = Fitted.on(setting, motion, Given(function), None)
-    values = function(0.0, motion.start[:, None])[0] + path_values(fitted, Stream(1, 2), range(blocks))
+    simulation = problem.equation.derived(Simulation)
+    forward = simulation.forward(simulation.times(steps, True))
+    fitted = Fitted.on(simulation, forward, Given(function), None)
+    values = function(0.0, forward.start[:, None])[0] + path_values(fitted, Stream(1, 2), range(blocks))
     return values.mean(), 3.3 * values.std() / math.sqrt(len(values)), audit(fitted, 1, 0, Effort(16, 8))[0]
 
 

@@ -9,7 +9,7 @@ from fdbsde import BlackScholes, Brownian, Coherent, Exercise, Funding, InputErr
 from mc.bounds import estimator, inputs, residual, sizes
 from mc.bounds.grid import slopes_on
 from mc.engine.paths import to_blocks
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from validation.discrete import euler_scheme
 from validation.primal_dual import WORST
 from validation.primal_dual.bases import Claim
@@ -157,10 +157,10 @@ def test_the_explicit_recursion_solves_the_implicit_equation(kind, monkeypatch):
 
 
 def test_the_expectations_of_splines_are_those_that_inner_paths_tend_to(option):
-    setting = Setting(option(driver="0.1*abs(z)").equation)
-    motion = setting.motion(np.linspace(0, 1, 5), False)
+    simulation = Simulation(option(driver="0.1*abs(z)").equation)
+    forward = simulation.forward(np.linspace(0, 1, 5), False)
     fit, x = (
-        inputs.own_fit(setting, motion, 1, fdbsde.Regression(steps=4, training=2**12)),
+        inputs.own_fit(simulation, forward, 1, fdbsde.Regression(steps=4, training=2**12)),
         np.array([[40.0, 90, 100, 250]]),
     )
     scores = np.linspace(-8, 8, 2001)
@@ -284,7 +284,7 @@ def test_a_book_in_100_dimensions():
     with pytest.raises(InputError, match=r"too coarse.*at least 9"):
         solve(problem, "bounds", steps=8)
     method = fdbsde.Bounds()
-    assert len(method._grid(problem.equation.derived(Setting), method._envelope(problem))[1]) == 40
+    assert len(method._grid(problem.equation.derived(Simulation), method._envelope(problem))[1]) == 40
 
 
 def test_the_paths_with_a_negative_weight():

@@ -12,7 +12,7 @@ from mc.engine.algebra import solve_normal
 from mc.engine.paths import from_blocks
 from mc.engine.philox import BLOCK, Stream, fill_normals, normal_pair, philox
 from mc.engine.sampling import started, states, walk
-from mc.engine.simulation import Setting
+from mc.engine.simulation import Simulation
 from mc.engine.sobol import sobol_stream
 from mc.engine.states import States, drawn
 
@@ -74,10 +74,10 @@ def test_normals_are_normal_independent_and_addressed():
 def test_gaussian_steps_are_exact(correlation, sobol):
     model = BlackScholes(spot=[1, 2, 3], drift="0.2*t", volatility=["0.4*t", 0.3, 0.2], correlation=correlation)
     equation = Problem(model=model, maturity=1, terminal=0).equation
-    motion = equation.derived(Setting).motion(np.array([0, 0.2, 0.5, 1]))
-    raw, stream = started(motion, 1024), sobol_stream(Stream(1, 0), 1024, motion.times, 3) if sobol else Stream(1, 0)
-    walk(motion, stream, 0, 3, raw)
-    x, mean_volatility = states(motion, raw), np.array([0.2, 0.3, 0.2])
+    forward = equation.derived(Simulation).forward(np.array([0, 0.2, 0.5, 1]))
+    raw, stream = started(forward, 1024), sobol_stream(Stream(1, 0), 1024, forward.times, 3) if sobol else Stream(1, 0)
+    walk(forward, stream, 0, 3, raw)
+    x, mean_volatility = states(forward, raw), np.array([0.2, 0.3, 0.2])
     covariance = np.outer(mean_volatility, mean_volatility) * equation.dynamics.correlation.at(0)
     covariance[0, 0] = 0.16 / 3
     assert x.mean(axis=1) == pytest.approx(np.array([1, 2, 3]) * np.exp(0.1), rel=1e-4 if sobol else 4e-3)
@@ -88,10 +88,10 @@ def test_heston_stays_positive():
     model = fdbsde.Heston(
         spot=1, variance=0.04, mean_reversion=0.5, long_variance=0.04, vol_of_variance=2, correlation=-0.7
     )
-    motion = Problem(model=model, maturity=1, terminal=0).equation.derived(Setting).motion(np.linspace(0, 1, 9))
-    raw = started(motion, 512)
-    walk(motion, Stream(1, 0), 0, 8, raw)
-    price, variance = states(motion, raw)
+    forward = Problem(model=model, maturity=1, terminal=0).equation.derived(Simulation).forward(np.linspace(0, 1, 9))
+    raw = started(forward, 512)
+    walk(forward, Stream(1, 0), 0, 8, raw)
+    price, variance = states(forward, raw)
     assert price.min() > 0
     assert variance.min() == 0
     assert price.mean() == pytest.approx(1, abs=4 * price.std() / 256)
@@ -124,9 +124,9 @@ def test_a_diagonal_diffusion_steps_as_its_full_matrix_does():
     found = []
     for diffusion in (["0.3*x[1]", "sin(x[0])"], [["0.3*x[1]", 0], [0, "sin(x[0])"]]):
         problem = Problem(model=fdbsde.SDE(start=[1, 2], drift="-x", diffusion=diffusion), maturity=1, terminal=0)
-        motion = problem.equation.derived(Setting).motion(np.array([0, 0.1, 1]))
+        forward = problem.equation.derived(Simulation).forward(np.array([0, 0.1, 1]))
         normals = drawn(Stream(1, 0), 0, 0, 2, 128)
-        later = States(motion, 1, States.at_start(motion, 128).moved(normals))
-        found.append((motion.structure, np.vstack([later.raw, later.hedge(normals)])))
+        later = States(forward, 1, States.at_start(forward, 128).moved(normals))
+        found.append((forward.structure, np.vstack([later.raw, later.hedge(normals)])))
     assert found[0][0] != found[1][0]
     assert found[0][1] == pytest.approx(found[1][1], abs=1e-14)

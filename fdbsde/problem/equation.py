@@ -1,0 +1,84 @@
+"""A problem as checked trees: what solvers read."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from ..formulas.calculus import substitute
+from ..formulas.scope import Scope
+from ..formulas.tree import ZERO, Node
+from . import features
+from .drivers import MarginTerms
+from .dual_sets import DualTerms
+from .dynamics import Dynamics
+from .schedule import Schedule
+
+Derived = TypeVar("Derived")
+
+
+@dataclass(frozen=True, eq=False)
+class Equation:
+    """u_t + drift . grad u + sigma sigma^T : D2 u / 2 + driver(t, x, u, sigma^T grad u) = 0, with u(T) = terminal.
+
+    Attributes
+    ----------
+    terminal : a formula in x. It includes the conditions at maturity.
+    driver : f, for the problem's side.
+    schedule : the conditions that u meets before maturity.
+    margin : what the solver must supply to the driver as `extra`, or None.
+    dual : the parts of a coherent driver, or None.
+    scope : the problem's names, for formulas in a method's options.
+    """
+
+    dimension: int
+    maturity: float
+    dynamics: Dynamics
+    terminal: Node
+    driver: Node
+    schedule: Schedule
+    margin: MarginTerms | None
+    dual: DualTerms | None
+    buyer: bool
+    scope: Scope
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def payoff(self) -> Node | None:
+        """What exercise pays, or None without exercise."""
+        return self.schedule.obstacle.payoff if self.schedule.obstacle else None
+
+    @property
+    def american(self) -> bool:
+        return self.schedule.obstacle is not None and self.schedule.obstacle.continuous
+
+    @property
+    def exercise_dates(self) -> tuple[float, ...]:
+        """Before maturity, increasing; none when `american`."""
+        return self.schedule.exercise_dates
+
+    @functools.cached_property
+    def features(self) -> tuple[str, ...]:
+        """What a method must support to be given this equation."""
+        found = [self.dynamics.feature, *(condition.feature for condition in self.schedule.conditions)]
+        if not self.dynamics.steady:
+            found.append(features.TIMED_MODEL)
+        if self.margin is not None:
+            found.append(f'margin with reference = "{self.margin.reference}"')
+        return tuple(found)
+
+    def derived(self, build: Callable[[Equation], Derived]) -> Derived:
+        """`build(self)`, computed once. Solvers keep their compiled formulas here."""
+        if build not in self._derived:
+            self._derived[build] = build(self)
+        return self._derived[build]
+
+
+def without_margin(driver: Node) -> Node:
+    """The driver, or a part of it, in the margin-free twin of a problem with `exogenous` margin.
+
+    The twin has the same model, terminal function and schedule. The norm of its Z is the problem's `extra`.
+    """
+    return substitute(driver, {"extra": ZERO})

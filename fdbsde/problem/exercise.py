@@ -1,0 +1,34 @@
+"""Early exercise, as a term of a contract."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from ..formulas.scope import Scope
+from ..formulas.tree import Node
+from .schedule import Obstacle, Term, read_dates
+
+
+@dataclass(frozen=True)
+class Exercise(Term):
+    """The right to stop early and take `payoff`, which keeps Y >= payoff on the exercise dates.
+
+    Parameters
+    ----------
+    dates : "american", int or sequence of float
+        At any time; at T/n, 2T/n, ..., T for a count n; or at the listed times.
+    payoff : formula in t and x, sympy expression or function, optional
+        By default, the problem's terminal function.
+    """
+
+    dates: Any
+    payoff: Any = None
+
+    def condition(self, scope: Scope, terminal: Node) -> Obstacle:
+        american = self.dates == "american"
+        dates = (scope.maturity,) if american else read_dates(scope, "exercise.dates", self.dates, "american")
+        payoff = terminal
+        if self.payoff is not None:
+            payoff = scope.function("exercise.payoff", self.payoff, "t x", ("x", "t x"))
+        return Obstacle.below(payoff, dates, continuous=american)

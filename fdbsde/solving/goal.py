@@ -1,0 +1,51 @@
+"""How accurate a solve must be, and how much work it may take to get there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Defaults(NamedTuple):
+    """What a method aims at when it is not told. Work is in the method's own unit.
+
+    Without `tol` it aims at `relative_error` times the value, or times `least_scale` if that is larger, within
+    `budget`. With `tol` it may take `budget_with_tol`.
+    """
+
+    relative_error: float
+    least_scale: float
+    budget: float
+    budget_with_tol: float
+
+
+@dataclass(frozen=True)
+class Goal:
+    """`tol` and `given_budget` are the user's, or None."""
+
+    tol: float | None
+    given_budget: float | None
+    defaults: Defaults
+
+    @property
+    def budget(self) -> float:
+        return self.given_budget or (self.defaults.budget_with_tol if self.tol else self.defaults.budget)
+
+    def target(self, scale: float) -> float:
+        """The error to reach, for a value of about this size."""
+        return self.tol or self.defaults.relative_error * max(abs(scale), self.defaults.least_scale)
+
+
+@dataclass(frozen=True)
+class ReferenceGoal(Goal):
+    """The goal of a refined answer whose only use is to measure the error of `value`, from sizes that were given."""
+
+    value: float
+
+    @property
+    def budget(self) -> float:
+        return self.defaults.budget
+
+    def target(self, scale: float) -> float:
+        # The error reported is the distance plus this, so at most 5/3 of the true one.
+        return abs(scale - self.value) / 4

@@ -1,0 +1,197 @@
+"""The one refinement loop of the deterministic methods: solve on ever finer levels until the error is small enough.
+
+The error of a level is
+
+    caution * (the error of the extrapolated limit) + truncation + rounding + unresolved,
+
+where the first comes from the differences between levels, and the others are what those differences cannot show.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, ClassVar, NamedTuple
+
+from ..runtime.memory import shortage
+from .extrapolation import LEVELS_NEEDED, Limit, limit
+from .goal import Goal, ReferenceGoal
+
+TOO_NARROW = "the solution depends on states far beyond the domain; check that the problem has a finite value"
+# A failure that this many levels share is not one of resolution.
+_MOST_FAILURES = 5
+# The share of the target that the truncation of the domain may take.
+_TRUNCATION_SHARE = 0.25
+# Extrapolation reads the solutions of the last three levels; earlier ones are freed.
+_LEVELS_KEPT = 3
+# Below this observed order, the values are said not to converge.
+_LEAST_ORDER = 0.2
+
+
+class TooCoarse(Exception):
+    """A failure that a finer level may not have. The next level to try is so many `levels` further."""
+
+    levels = 1
+
+
+class Level(NamedTuple):
+    """One level's value at the start, with the solver's own `data`.
+
+    `rounding` and `unresolved` bound the errors that differences between levels may not show.
+    """
+
+    value: float
+    rounding: float
+    unresolved: float
+    data: Any
+
+
+class Hierarchy:
+    """Discretisations of one problem, numbered from the coarsest. A method says what a level is.
+
+    Attributes
+    ----------
+    smooth : whether theory gives the error an expansion in powers of 1 / `resolution`.
+    caution : a factor on the error that the differences between levels suggest.
+    levels_needed : how many levels an error must rest on to be believed.
+    levels_granted : how many levels are solved whatever the budget.
+    """
+
+    # The order in the method's own step, for each order in 1 / `resolution`.
+    order_factor: ClassVar[float] = 1.0
+    smooth: bool
+    caution = 1.0
+    levels_needed = LEVELS_NEEDED
+    levels_granted = 1
+
+    def resolution(self, level: int) -> float:
+        """In proportion to the inverse of the mesh size."""
+        raise NotImplementedError
+
+    def work(self, level: int) -> float:
+        """Nodes times steps, or what costs as much."""
+        raise NotImplementedError
+
+    def bytes(self, level: int) -> float:
+        raise NotImplementedError
+
+    def describe(self, level: int) -> str:
+        """The level in a message, as in "lattice, of 64 steps,"."""
+        raise NotImplementedError
+
+    def solve(self, level: int) -> Level:
+        """Raises `TooCoarse` if a finer level may succeed where this one cannot."""
+        raise NotImplementedError
+
+    def truncation(self, level: int, solved: Level) -> float:
+        """A bound on what cutting off the domain costs."""
+        return 0.0
+
+    def reserve(self, goal: Goal) -> float:
+        """The budget of a level while there is no error at all, which is worth more than the usual budget."""
+        return goal.budget
+
+    def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
+        """What to raise if `level`, the first that a failure leaves, costs too much."""
+        return failure
+
+
+class Convergence(NamedTuple):
+    """The `levels` solved, which end at number `finest`, and their limit. `error` is the whole error."""
+
+    finest: int
+    levels: list[Level]
+    limit: Limit
+    truncation: float
+    error: float
+    shortfall: str = ""
+
+
+def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: float) -> Convergence:
+    last = levels[-1]
+    resolutions = [hierarchy.resolution(level) for level in range(finest + 1 - len(levels), finest + 1)]
+    found = limit([level.value for level in levels], resolutions, last.rounding, hierarchy.smooth)
+    error = hierarchy.caution * found.error + truncation + last.rounding + last.unresolved
+    return Convergence(finest, levels, found, truncation, error)
+
+
+def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
+    """Solve level after level until the goal is met, or say in the result what stood in the way."""
+    levels: list[Level] = []
+    truncation, failures, level = math.inf, 0, 0
+    while True:
+        earlier_truncation = truncation
+        try:
+            levels.append(hierarchy.solve(level))
+            target = goal.target(levels[-1].value)
+            # It is measured once on a cheap level, and again only while it matters.
+            if len(levels) == 2 or (len(levels) >= LEVELS_NEEDED and truncation > _TRUNCATION_SHARE * target):
+                truncation = hierarchy.truncation(level, levels[-1])
+        except TooCoarse as failure:
+            levels, truncation, failures, level = [], math.inf, failures + 1, level + failure.levels
+            cost = _excess_cost(hierarchy, level, hierarchy.reserve(goal))
+            if cost or failures == _MOST_FAILURES:
+                raise hierarchy.out_of_reach(failure, level, cost) from None
+            continue
+        if len(levels) > _LEVELS_KEPT:
+            levels[-1 - _LEVELS_KEPT] = levels[-1 - _LEVELS_KEPT]._replace(data=None)
+        found = judge(hierarchy, level, levels, truncation)
+        if found.error <= target and len(levels) >= hierarchy.levels_needed:
+            return found
+        if _too_narrow(found, target, earlier_truncation):
+            return found._replace(shortfall=TOO_NARROW)
+        if shortfall := _shortfall(hierarchy, found, target, goal):
+            return found._replace(shortfall=shortfall)
+        level += 1
+
+
+def _too_narrow(found: Convergence, target: float, earlier_truncation: float) -> bool:
+    """What the edges add to a coarse grid falls quickly with its cells; what they add to the equation stays."""
+    noticeable = max(_TRUNCATION_SHARE * target, 10 * found.levels[-1].rounding)
+    return len(found.levels) >= LEVELS_NEEDED and found.truncation > max(noticeable, earlier_truncation / 2)
+
+
+def _excess_cost(hierarchy: Hierarchy, level: int, budget: float) -> str:
+    if lacking := shortage(hierarchy.bytes(level)):
+        return lacking
+    return f"would take {hierarchy.work(level):.2g} node steps" if hierarchy.work(level) > budget else ""
+
+
+def _shortfall(hierarchy: Hierarchy, found: Convergence, target: float, goal: Goal) -> str:
+    """Why no finer level is solved, or nothing if one can be."""
+    following, count = found.finest + 1, len(found.levels)
+    if found.levels[-1].rounding > max(target, found.limit.error / 4):
+        return "rounding errors grow larger than that on finer grids; ask for less"
+    if lacking := shortage(hierarchy.bytes(following)):
+        return f"the next {hierarchy.describe(following)} {lacking}; ask for less"
+    budget = hierarchy.reserve(goal) if found.error == math.inf and count <= LEVELS_NEEDED else goal.budget
+    if count < hierarchy.levels_granted or not (cost := _excess_cost(hierarchy, following, budget)):
+        return ""
+    order = found.limit.order
+    pace = f"at order {order * hierarchy.order_factor:.1f}" if order > _LEAST_ORDER else "irregularly, if at all"
+    return (
+        f"the values converge {pace}, and the next {hierarchy.describe(following)} {cost}; "
+        f"ask for less, or raise the option budget (now {budget:.2g})"
+    )
+
+
+def solve_levels(hierarchy: Hierarchy, count: int) -> list[Level]:
+    """The first `count` levels, for sizes that were given. As in `refine`, a failure drops the levels before it."""
+    levels: list[Level] = []
+    for level in range(count):
+        try:
+            levels.append(hierarchy.solve(level))
+        except TooCoarse:
+            if level == count - 1:
+                raise
+            levels = []
+    return levels
+
+
+def reference_goal(goal: Goal, found: Convergence, work: float) -> Goal:
+    """For levels too few to judge by themselves: the goal of an answer that can judge them, within `work`."""
+    budget = max(work, goal.defaults.budget)
+    return ReferenceGoal(None, goal.given_budget, goal.defaults._replace(budget=budget), found.limit.value)
+
+
+def measured_against(found: Convergence, reference: Convergence) -> Convergence:
+    return found._replace(error=abs(found.limit.value - reference.limit.value) + reference.error)
