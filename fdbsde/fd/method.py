@@ -20,8 +20,8 @@ from ..solving.goal import Defaults, Goal
 from ..solving.refinement import TOO_NARROW, Convergence, judge, measured_against, reference_goal, refine, solve_levels
 from ..solving.support import Declaration, Support, fully
 from .hierarchy import GridHierarchy
+from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
-from .line.solver import LineHierarchy
 from .options import Options
 
 # A domain that proves too narrow is widened so many times, by this factor, up to this many deviations.
@@ -88,7 +88,7 @@ class FiniteDifferences(Options):
         self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None
     ) -> GridHierarchy:
         if problem.dimension > 1:
-            from .adi.solver import AdiHierarchy
+            from .adi.hierarchy import AdiHierarchy
 
             return AdiHierarchy(problem.equation, self, cells, steps)
         return (OneSidedHierarchy if self.scheme == "one-sided" else LineHierarchy)(

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..errors import InputError
 from ..formulas.tree import Array
 from ..runtime.jit import kernel
-from .mesh import apportion
+from .spacing import apportion
 
 # A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).
 # BEGIN and END are its times, moved just inside the step where a coefficient may jump. FRESH is 1 where F(u_before)

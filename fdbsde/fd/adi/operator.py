@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 from ...formulas.tree import Array
 from ...runtime.jit import inner
 from ...runtime.pointers import Pointer, at
-from ..mesh import FIRST, SECOND
+from ..spacing import FIRST, SECOND
 
 if TYPE_CHECKING:
-    from .coordinates import Coefficients
+    from .pde import Coefficients
 
 # The coefficients: for each axis the weights of the two neighbours; the mixed derivatives 01, 02, 12; the reaction.
 BELOW, ABOVE, MIXED, REACTION = 0, 3, 6, 9

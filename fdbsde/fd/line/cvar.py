@@ -17,9 +17,9 @@ from ...problem.drivers import MarginTerms
 from ...problem.dynamics import GaussianDynamics
 from ...runtime.jit import helper, kernel
 from ..interpolation import lagrange, period_of, window_start
-from ..mesh import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
-from .layout import Layout
-from .surface import History
+from ..spacing import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
+from .region import Layout
+from .solution import History
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from ...formulas.abi import call_padded
 from ...formulas.tree import Array
 from ...runtime.jit import helper, kernel
-from ..mesh import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
+from ..spacing import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, MOMENTUM
-from ..tridiagonal import ABOVE, BELOW, CENTRE, solve, solve_above
+from .tridiagonal import ABOVE, BELOW, CENTRE, solve, solve_above
 
 DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
 # The rows of the state, of the coefficients' formula, of the nonlinear term's formula, and the operator's last row.

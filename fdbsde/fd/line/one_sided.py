@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from ...errors import InputError, shown
-from ..mesh import FIRST, SECOND
+from ..spacing import FIRST, SECOND
 from ..timegrid import Calendar
-from .run import March
-from .solver import LineHierarchy
+from .hierarchy import LineHierarchy
+from .stepper import March
 
 
 class OneSidedHierarchy(LineHierarchy):

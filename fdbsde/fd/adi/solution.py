@@ -15,13 +15,13 @@ from ...formulas.tree import Array
 from ...runtime.jit import kernel
 from ...runtime.memory import shortage
 from ...solving.surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
+from ..extent import LIKELY
 from ..interpolation import lagrange, period_of, window_start
-from ..reach import LIKELY
 from ..timegrid import kept_rows
-from .payoffs import on_grid
+from .mesh import on_grid
 
 if TYPE_CHECKING:
-    from .solver import AdiHierarchy
+    from .hierarchy import AdiHierarchy
 
 # About this many time levels are kept, beside those at exercise dates.
 _KEPT_LEVELS = 48

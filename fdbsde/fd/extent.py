@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array
 from ..runtime.jit import kernel
-from .mesh import apportion, spread, subdivide
+from .spacing import apportion, spread, subdivide
 
 # The truncation error is measured against a domain this much wider.
 WIDER = 1.35

@@ -12,11 +12,11 @@ from ...solving.refinement import Level
 from ..hierarchy import GridHierarchy
 from ..options import Options
 from ..timegrid import Calendar, Steps
-from .box import Box
-from .coordinates import GridPde
-from .payoffs import on_grid
-from .run import March, NotFinite, unknowns
-from .surface import GridSurface, Snapshot
+from .mesh import on_grid
+from .pde import GridPde
+from .region import Box
+from .solution import GridSurface, Snapshot
+from .stepper import March, NotFinite, unknowns
 
 _BASE_CELLS, _BASE_STEPS = 8, 2
 _DAMPING, _WIDTH = 0, 5.0

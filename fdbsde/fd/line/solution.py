@@ -11,9 +11,9 @@ from ...errors import InputError
 from ...formulas.tree import Array, evaluate
 from ...runtime.jit import helper, kernel
 from ...solving.surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
+from ..extent import LIKELY
 from ..interpolation import lagrange, period_of, window_start
-from ..reach import LIKELY
-from .layout import Layout
+from .region import Layout
 
 
 class History(NamedTuple):

@@ -12,13 +12,13 @@ from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
 from ...solving.refinement import Level
 from ..hierarchy import GridHierarchy
-from ..mesh import stencil
+from ..spacing import stencil
 from ..timegrid import Calendar
 from . import march as kernel
 from .cvar import score_cells
-from .layout import Layout, LinePde
-from .run import KEPT_VALUES, March
-from .surface import LineSurface, interpolate
+from .region import Layout, LinePde
+from .solution import LineSurface, interpolate
+from .stepper import KEPT_VALUES, March
 
 if TYPE_CHECKING:
     from ..options import Options

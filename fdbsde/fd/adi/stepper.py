@@ -13,13 +13,14 @@ from ...formulas.stairs import has_stairs
 from ...formulas.tree import Array
 from ...runtime.threads import in_parts, thread_count
 from ..hierarchy import StepTooLong
-from ..mesh import stencil
 from ..smoothing import correction
+from ..spacing import stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, Steps
-from . import machine, schemes
-from .coordinates import GridPde
+from . import march as machine
+from . import schemes
+from .mesh import on_grid
 from .operator import Operator, along, assemble
-from .payoffs import on_grid
+from .pde import GridPde
 from .schemes import CHANGE, NONE, PREDICTED, VALUE, Unknown
 
 # Below this many nodes, waking threads for each pass costs more than it saves.

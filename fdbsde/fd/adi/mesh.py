@@ -11,8 +11,8 @@ from ...formulas.calculus import is_indicator
 from ...formulas.stairs import height, staircases
 from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node
 from ..smoothing import correction, stairs_correction
-from .coordinates import GridPde
 from .operator import along
+from .pde import GridPde
 
 # Work goes slab by slab, so that a formula's temporaries stay small. A kink's width is read from nearby planes.
 _SLAB_NODES, _HALO = 60_000, 2

@@ -13,8 +13,8 @@ from ...formulas.compiler import Formula
 from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
+from ..extent import LIKELY, Axis, Focus, Probe, Reach, envelope, probe, reflection_notes
 from ..pde import Pde
-from ..reach import LIKELY, Axis, Focus, Probe, Reach, envelope, probe, reflection_notes
 from .march import BY_SLOPE, DRIFT, VARIANCE
 
 # When the drift carries the state further than this many deviations, the mesh moves with it.

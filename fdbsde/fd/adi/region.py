@@ -8,8 +8,8 @@ import numpy as np
 
 from ...formulas.calculus import derivative
 from ...formulas.tree import Array, evaluate
-from ..reach import LIKELY, Axis, Focus, Reach, envelope, probe, reflection_notes
-from .coordinates import GridPde
+from ..extent import LIKELY, Axis, Focus, Reach, envelope, probe, reflection_notes
+from .pde import GridPde
 
 
 class Box:

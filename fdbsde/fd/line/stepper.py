@@ -13,14 +13,14 @@ from ...errors import InputError
 from ...formulas.compiler import Formula
 from ...formulas.tree import Array
 from ..hierarchy import StepTooLong
-from ..mesh import FIRST, SECOND
 from ..smoothing import correction
+from ..spacing import FIRST, SECOND
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, Steps, kept_rows
 from . import march as kernel
 from .cvar import ConditionalCvar
-from .layout import Layout
-from .sampling import cell_means, sample
-from .surface import History
+from .mesh import cell_means, sample
+from .region import Layout
+from .solution import History
 
 # A run keeps every time level up to about this many values, and an even selection beyond.
 KEPT_VALUES = 2_000_000

@@ -5,8 +5,8 @@ A is given by the rows BELOW, CENTRE and ABOVE of an array.
 
 from __future__ import annotations
 
-from ..formulas.tree import Array
-from ..runtime.jit import helper
+from ...formulas.tree import Array
+from ...runtime.jit import helper
 
 BELOW, CENTRE, ABOVE = range(3)
 
