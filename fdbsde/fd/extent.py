@@ -1,4 +1,4 @@
-"""How far the state can go along one coordinate, and a mesh that is dense where it is likely to be.
+"""How far the state can go along one coordinate by maturity.
 
 Distances are measured in units of the local noise, dx / sigma(x), so that one rule gives a logarithmic mesh for a
 price, a root mesh for a variance and a uniform one for a Brownian motion.
@@ -10,12 +10,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..errors import InputError, UnsupportedError
+from ..errors import UnsupportedError
 from ..formulas.tree import Array
 from ..runtime.jit import kernel
-from .spacing import apportion, spread, subdivide
 
 # The truncation error is measured against a domain this much wider.
 WIDER = 1.35
@@ -25,26 +23,34 @@ _NEAR_BOUND = 1.2
 _LARGEST_LOG = 340.0
 _OFFSETS = np.concatenate([[0.0], np.geomspace(1e-10, 1, 170)])
 _SIGNS = np.array([[-1.0], [1.0]])
-# The columns of a side's stops, and the rows of its coefficients.
+# Noise below this share of the coordinate's unit, over the whole maturity, counts as that much.
+LEAST_NOISE = 1e-7
+# The stops of a side: where the drift alone carries the state, half the width beyond that, the edge of the domain, and
+# the edge of the wider domain. Then the rows of a side's coefficients, over time.
 CARRIED, LIKELY, EDGE, WIDE_EDGE = range(4)
 MEAN_VARIANCE, PEAK_VARIANCE, MEAN_OUTWARD, PEAK_OUTWARD = range(4)
 
 
 class Probe(NamedTuple):
-    """Points (2, n) going down and up from the start, and the midpoints between them where coefficients are read."""
+    """Points (2, n) going down and up from the start, and the midpoints between them where coefficients are read.
+
+    `unit` is the size of the coordinate at each midpoint, and `bounds` is its range.
+    """
 
     points: Array
     middles: Array
     unit: Array
+    bounds: tuple[float, float]
+    logarithmic: bool
 
 
 def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: float) -> Probe:
     """Points that spread geometrically from the start, and approach a finite bound geometrically too."""
     sides = []
     for sign, bound in ((-1, lower), (1, upper)):
-        reach = _LARGEST_LOG - abs(math.log(start)) if logarithmic else 100.0 if math.isinf(bound) else 30.0
+        furthest = _LARGEST_LOG - abs(math.log(start)) if logarithmic else 100.0 if math.isinf(bound) else 30.0
         offsets = np.empty(2 * len(_OFFSETS) - 1)
-        offsets[::2] = _OFFSETS * reach
+        offsets[::2] = _OFFSETS * furthest
         offsets[1::2] = (offsets[:-1:2] + offsets[2::2]) / 2
         if logarithmic:
             x = start * np.exp(sign * offsets)
@@ -56,11 +62,12 @@ def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: fl
         sides.append(x)
     both = np.array(sides)
     points, middles = np.ascontiguousarray(both[:, ::2]), np.ascontiguousarray(both[:, 1::2])
-    return Probe(points, middles, middles if logarithmic else np.full_like(middles, scale))
+    unit = middles if logarithmic else np.full_like(middles, scale)
+    return Probe(points, middles, unit, (float(lower), float(upper)), bool(logarithmic))
 
 
 def envelope(samples: Array, weights: Array, pushes: Array | float) -> Array:
-    """`Reach`'s coefficients, from weighted samples (m, variance or drift, side, n) and a further outward drift."""
+    """`Extent`'s coefficients, from weighted samples (m, variance or drift, side, n) and a further outward drift."""
     variance, weights = samples[:, 0], weights[:, None, None]
     with np.errstate(all="ignore"):
         outward = samples[:, 1] * _SIGNS + pushes
@@ -69,14 +76,14 @@ def envelope(samples: Array, weights: Array, pushes: Array | float) -> Array:
 
 
 @kernel
-def _travel(
-    points: Array, middles: Array, unit: Array, logarithmic: bool, coefficients: Array, maturity: float, width: float
-) -> tuple[Array, Array, int]:
+def _travel(probed: Probe, side: int, coefficients: Array, maturity: float, width: float) -> tuple[Array, Array, int]:
     """Walk out along one side. Returns the distances to its points, those to its stops, and a bad point or -1.
 
     A stop at w deviations is where a path pushed outward by w / sqrt(T) units of noise is at maturity, or where it has
     climbed w^2 / 2 against an inward drift, whichever comes first.
     """
+    points, middles, unit = probed.points[side], probed.middles[side], probed.unit[side]
+    logarithmic = probed.logarithmic
     n, root = len(middles), math.sqrt(maturity)
     deviations = np.array([0.0, width / 2, width, WIDER * width])
     distances, stops, clocks = np.full(n + 1, np.nan), np.full(4, np.inf), np.zeros(4)
@@ -85,7 +92,7 @@ def _travel(
         if not np.isfinite(coefficients[0, i] + coefficients[1, i] + coefficients[2, i]):
             return distances, stops, i if stops[WIDE_EDGE] == np.inf else -1
         step = abs(np.log(points[i + 1] / points[i])) * middles[i] if logarithmic else abs(points[i + 1] - points[i])
-        quiet = 1e-7 * unit[i] / root
+        quiet = LEAST_NOISE * unit[i] / root
         noise = max(math.sqrt(coefficients[MEAN_VARIANCE, i]), quiet)
         # Half the slope of sigma^2 / 2, either way: the drifts under the measures of cash and of the asset itself.
         a, b = max(i - 1, 0), min(i + 1, n - 1)
@@ -102,6 +109,7 @@ def _travel(
                 # The drift is overstated a little, because upwinding spreads the state as noise would.
                 drift = coefficients[MEAN_OUTWARD, i] * (1 + 0.05 * deviations[k])
                 time = step / (drift + bend + (deviations[k] + 1e-9) * noise / root)
+                # A fifth above w^2 / 2, since the climb bounds the chance of ending there and not of passing.
                 summit = 0.6 * deviations[k] ** 2
                 share = min((maturity - clocks[k]) / time, (summit - climbed) / climb if climb else np.inf)
                 if share <= 1:
@@ -113,28 +121,25 @@ def _travel(
     return distances, stops, -1
 
 
-class Reach:
+class Extent:
     """One coordinate's domain. `coefficients` has shape (2, 4, n): for each side, the four rows named above.
 
     Attributes
     ----------
     stops : (2, 4) signed distances of the stops below and above.
     walls : whether the domain ends, below and above, at a bound of the state's range.
+    deviation : the distance that one standard deviation covers by maturity.
     bad : a point within reach at which a coefficient is not finite, or None. Nothing else is set then.
     """
 
-    def __init__(
-        self, probed: Probe, bounds: tuple[float, float], logarithmic: bool, coefficients: Array, maturity: float,
-        width: float,
-    ) -> None:  # fmt: skip
+    def __init__(self, probed: Probe, coefficients: Array, maturity: float, width: float) -> None:
+        self.bounds = bounds = probed.bounds
         self.start, self.bad, self._overflows = float(probed.points[0, 0]), None, False
         self.stops = np.empty((2, 4))
         points, distances, at_bound = [], [], []
         for side, sign in enumerate((-1, 1)):
             row = probed.points[side]
-            along, stops, bad = _travel(
-                row, probed.middles[side], probed.unit[side], logarithmic, coefficients[side], maturity, width
-            )
+            along, stops, bad = _travel(probed, side, coefficients[side], maturity, width)
             if bad >= 0:
                 self.bad = float(probed.middles[side, bad])
                 return
@@ -150,7 +155,7 @@ class Reach:
         self.walls = (bool(at_bound[0][EDGE]), bool(at_bound[1][EDGE]))
         self.wide_walls = (bool(at_bound[0][WIDE_EDGE]), bool(at_bound[1][WIDE_EDGE]))
         x = np.concatenate([points[0][:0:-1], points[1]])
-        self.logarithmic = logarithmic or (bounds[0] == 0 and x[0] > 0)
+        self.logarithmic = probed.logarithmic or (bounds[0] == 0 and x[0] > 0)
         self._coordinates = np.log(x) if self.logarithmic else x
         self._distances = np.concatenate([-distances[0][:0:-1], distances[1]])
         self.ends = x[0], x[-1]
@@ -176,78 +181,3 @@ class Reach:
         """Evenly spaced distances across the domain."""
         low, high = self.stops[:, stop]
         return low + (high - low) / (count - 1) * np.arange(count)
-
-
-def reflection_notes(name: str, reach: Reach, bounds: tuple[float, float], quiet: tuple[bool, bool]) -> tuple[str, ...]:
-    noisy = [bound for bound, wall, still in zip(bounds, reach.walls, quiet, strict=True) if wall and not still]
-    return tuple(f"the noise does not vanish at {name} = {bound:g}, so the state is reflected there" for bound in noisy)
-
-
-class Focus(NamedTuple):
-    """A share of the nodes to gather around a distance, within about a radius."""
-
-    distance: float
-    radius: float
-    share: float
-
-
-_SINH = np.sinh(np.linspace(-1, 1, 129) * 14) / math.sinh(14)
-
-
-class Axis:
-    """A base mesh of `cells` cells through the anchors, with further cells out to the wide edges."""
-
-    def __init__(self, reach: Reach, anchors: Array, foci: list[Focus], cells: int, pinched: tuple[bool, bool]) -> None:
-        self.reach, self._pinched = reach, pinched
-        (low, high), (wide_low, wide_high) = reach.stops[:, EDGE], reach.stops[:, WIDE_EDGE]
-        table = reach.scan(257)
-        if any(focus.radius < 4 * (table[1] - table[0]) for focus in foci):
-            near = [focus.distance + (wide_high - wide_low) * _SINH for focus in foci]
-            table = np.unique(np.clip(np.concatenate([table, *near]), wide_low, wide_high))
-        carried = np.clip(table, *reach.stops[:, CARRIED])
-        measure = carried / reach.deviation + np.arcsinh((table - carried) / reach.deviation)
-        measure /= measure[-1] - measure[0]
-        for focus in foci:
-            gathered = np.arcsinh((table - focus.distance) / focus.radius)
-            measure += gathered * (focus.share / (gathered[-1] - gathered[0]))
-
-        edges = reach.state(np.array([wide_low, low, high, wide_high]))
-        edges[:2] = np.where([reach.wide_walls[0], reach.walls[0]], reach.ends[0], edges[:2])
-        edges[2:] = np.where([reach.walls[1], reach.wide_walls[1]], reach.ends[1], edges[2:])
-        fixed = np.unique(np.concatenate([edges, anchors[(anchors > edges[0]) & (anchors < edges[3])]]))
-        marks = np.interp(reach.distance(fixed), table, measure)
-        first, last = np.searchsorted(fixed, edges[1:3])
-        # The start is a node too, unless that would leave a sliver of a cell beside an anchor.
-        start = np.interp(0.0, table, measure)
-        size = (marks[last] - marks[first]) / cells
-        kinks = np.abs(marks[first + 1 : last] - start)
-        if edges[1] < reach.start < edges[2] and not np.any(kinks < 0.4 * size):
-            place = np.searchsorted(fixed, reach.start)
-            fixed = np.concatenate([fixed[:place], [reach.start], fixed[place:]])
-            marks = np.concatenate([marks[:place], [start], marks[place:]])
-            last += 1
-        if cells < last - first:
-            raise InputError(f"points is too small for the {last - first - 1} kinks that need a node; raise it")
-        gaps = marks[1:] - marks[:-1]
-        counts = np.maximum(np.ceil(gaps / size), 1).astype(np.int64)
-        counts[first:last] = apportion(gaps[first:last], cells, 1)
-        places = np.concatenate([[0], np.cumsum(counts)])
-        self._knots = reach.state(np.interp(spread(marks, counts), measure, table))
-        self._knots[places] = fixed
-        self._inner = int(places[first]), int(places[last])
-        self._anchors = places if reach.start in anchors or reach.start in edges else places[fixed != reach.start]
-        # How many of the narrowest cells make a deviation, which sets the rounding error.
-        self.fineness = float((counts / gaps)[first + 1 : last - 1].max(initial=1 / size) * size) * cells / 6
-        self.truncated = len(self._knots) - 1 > cells
-
-    def nodes(self, parts: int, wide: bool) -> tuple[Array, NDArray[np.int64]]:
-        """The nodes with each base cell cut into parts, and the indices of the ends and the anchors among them."""
-        walls = self.reach.wide_walls
-        nodes = subdivide(
-            self._knots, parts, self.reach.logarithmic, walls[0] and self._pinched[0], walls[1] and self._pinched[1]
-        )
-        if wide:
-            return nodes, self._anchors * parts
-        first, last = self._inner
-        inside = self._anchors[(self._anchors >= first) & (self._anchors <= last)]
-        return nodes[first * parts : last * parts + 1], (inside - first) * parts

@@ -3,25 +3,46 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from ..errors import SolverError
+from ..formulas.tree import Array
 from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.refinement import Hierarchy, Level, TooCoarse
-from ..solving.surface import Surface
+from .axis import Axis
+from .pde import Pde
+from .region import Region
+from .surface import GridSurface
 
 
 class StepTooLong(SolverError, TooCoarse):
     """A failure that a finer grid may not have."""
 
 
+class GridOptions(NamedTuple):
+    """The options of `FiniteDifferences` that shape a grid, and the sizes of the coarsest. None leaves a default."""
+
+    scheme: str | None
+    omega: float
+    damping: int | None
+    width: float | None
+    domain: tuple[float, float] | None
+    levels: int
+    cells: tuple[int, ...] | None
+    steps: int | None
+
+
 class GridHierarchy(Hierarchy):
     """A level has its `resolution` times the base `cells` along each axis, and as many times the base `steps`."""
 
+    pde: Pde
+    region: Region
+    axes: list[Axis]
     cells: tuple[int, ...]
     steps: int
     width: float
-    truncated: bool
-    notes: tuple[str, ...]
     levels_granted = LEVELS_NEEDED + 1
 
     @staticmethod
@@ -46,14 +67,25 @@ class GridHierarchy(Hierarchy):
 
     def truncation(self, level: int, solved: Level) -> float:
         """Twice what a wider domain changes. A coarse grid spreads further than a fine one, which is the safe side."""
-        return 2 * abs(self.solve(level, wide=True).value - solved.value) if self.truncated else 0.0
+        if not any(axis.truncated for axis in self.axes):
+            return 0.0
+        return 2 * abs(self.solve(level, wide=True).value - solved.value)
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
         raise NotImplementedError
 
     def solve(self, level: int, wide: bool = False) -> Level:
-        """With `wide`, on the same nodes and further ones beyond the edges."""
+        """Its data are a `GridSolution`. With `wide`, on the same nodes and further ones beyond the edges."""
         raise NotImplementedError
 
-    def surface(self, fine: Level, coarse: Level | None, gain: float) -> Surface:
-        raise NotImplementedError
+    def value_at_start(self, waiting: float) -> float:
+        """The value at t = 0 from that just after it, interpolated at the start."""
+        equation = self.pde.equation
+        if not equation.schedule.conditions:
+            return waiting
+        start = equation.dynamics.start[:, None]
+        value: Array = equation.schedule.apply(0.0, start, np.array([waiting]))
+        return float(equation.schedule.above_obstacle(np.zeros(1), start, value)[0])
+
+    def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
+        return GridSurface(self.region, fine.data, coarse.data if coarse else None, gain)

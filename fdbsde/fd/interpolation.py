@@ -11,7 +11,7 @@ from ..runtime.jit import helper
 
 @helper
 def period_of(times: Array, periods: NDArray[np.int64], t: float) -> int:
-    """The period that holds t, among decreasing times. An exercise date belongs to the period that it ends."""
+    """The period that holds t, among decreasing times. A date belongs to the period that it ends."""
     period = 0
     while period + 2 < len(periods) and t <= times[periods[period + 1]]:
         period += 1

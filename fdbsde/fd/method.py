@@ -19,13 +19,15 @@ from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.goal import Defaults, Goal
 from ..solving.refinement import TOO_NARROW, Convergence, judge, measured_against, reference_goal, refine, solve_levels
 from ..solving.support import Declaration, Support, fully
-from .hierarchy import GridHierarchy
+from .hierarchy import GridHierarchy, GridOptions
 from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
 from .options import Options
 
 # A domain that proves too narrow is widened so many times, by this factor, up to this many deviations.
 _WIDENINGS, _WIDENING, _WIDEST = 4, 1.5, 100
+# With neither sizes nor an error estimate, the grid is this many times the coarsest, divided by the dimension.
+_UNSIZED_RESOLUTION = 16
 # By dimension. Work is the nodes times the steps of one grid.
 _DEFAULTS = {
     1: Defaults(relative_error=1e-6, least_scale=1e-3, budget=3e7, budget_with_tol=4e8),
@@ -66,7 +68,8 @@ class FiniteDifferences(Options):
     strength: ClassVar[str] = "finite differences are the fastest and most accurate method in up to 3 dimensions"
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
-        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.EXOGENOUS_MARGIN),
+        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.DATED_CONDITION),
+        **fully(features.EXOGENOUS_MARGIN),
         features.CVAR_MARGIN: Support(most_dimensions=1, mend='"gaussian" approximates it'),
     }
 
@@ -87,13 +90,13 @@ class FiniteDifferences(Options):
     def _hierarchy(
         self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None
     ) -> GridHierarchy:
+        options = GridOptions(self.scheme, self.omega, self.damping, self.width, self.domain, self.levels, cells, steps)
         if problem.dimension > 1:
-            from .adi.hierarchy import AdiHierarchy
+            from .adi.hierarchy import AdiHierarchy  # A problem on a line need not wait for this import.
 
-            return AdiHierarchy(problem.equation, self, cells, steps)
-        return (OneSidedHierarchy if self.scheme == "one-sided" else LineHierarchy)(
-            problem.equation, self, cells, steps
-        )
+            return AdiHierarchy(problem.equation, options)
+        kind = OneSidedHierarchy if self.scheme == "one-sided" else LineHierarchy
+        return kind(problem.equation, options)
 
     def _refined(self, problem: Problem, goal: Goal) -> tuple[FiniteDifferences, GridHierarchy, Convergence]:
         """Refine to the goal, on a domain that is widened as needed. Returns the options that had that width."""
@@ -108,11 +111,14 @@ class FiniteDifferences(Options):
         return method, hierarchy, found
 
     def _sized_hierarchy(self, problem: Problem) -> GridHierarchy:
-        """The hierarchy that ends at the given sizes. A size that is left out keeps its usual proportion to the other."""
+        """The hierarchy that ends at the given sizes. One that is left out keeps its usual proportion."""
         usual, d = self._hierarchy(problem), problem.dimension
         parts = usual.resolutions(self.levels)[-1]
         points = (self.points,) * d if isinstance(self.points, int) else self.points
-        scale = (points[0] - 1) / usual.cells[0] if points else self.steps / usual.steps if self.steps else 16 // d
+        if points:
+            scale = (points[0] - 1) / usual.cells[0]
+        else:
+            scale = self.steps / usual.steps if self.steps else _UNSIZED_RESOLUTION // d
         multiple = max(round(scale / parts), 1) * parts
         points, steps = (
             points or tuple(count * multiple + 1 for count in usual.cells),
@@ -161,7 +167,7 @@ class FiniteDifferences(Options):
                 "levels": found.finest + 1,
             },
             shortfall=found.shortfall,
-            notes=hierarchy.notes,
+            notes=hierarchy.region.notes(),
             diagnostics={
                 "values": [level.value for level in levels],
                 "order": limit.order,

@@ -12,6 +12,7 @@ from ..problem.breaks import break_times, inside
 from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
+from .updates import Update
 
 
 def dot(left: list[Node], right: list[Node]) -> Node:
@@ -22,6 +23,14 @@ class Pde:
     """u_t + covariance : D2 u / 2 + drift . grad u + reaction u + source + nonlinear(u, grad u) = 0.
 
     The driver's affine terms are merged into the coefficients, so that a linear problem needs no iteration.
+
+    Attributes
+    ----------
+    updates : each condition of the schedule, as a grid applies it.
+    payoff : what exercise pays, or None.
+    payoffs : the terminal function and the payoffs of all updates, whose kinks a mesh must respect.
+    anticipative : whether the driver reads the solution at later times, as `cvar` margin does.
+    break_times : the times at which a coefficient or a payoff jumps or has a kink.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -41,7 +50,10 @@ class Pde:
         self.domain = Domain(equation, self.drift)
         self.reaction = derivative(affine, ("y", None))
         self.terminal = unroll(equation.terminal, d)
-        self.payoff = None if equation.payoff is None else unroll(equation.payoff, d)
+        self.updates = {each: Update(unroll(each.update, d)) for each in equation.schedule.conditions}
+        obstacle = equation.schedule.obstacle
+        self.payoff = self.updates[obstacle].formula.args[1] if obstacle else None
+        self.payoffs = [self.terminal, *(payoff for update in self.updates.values() for payoff in update.payoffs)]
         self.linear = self.nonlinear.is_literal(0)
         self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
         self.anticipative = equation.margin is not None and equation.margin.reference == "cvar"
@@ -50,12 +62,11 @@ class Pde:
         self.smooth = not equation.american
 
     def _break_times(self) -> Array:
-        """The times at which a coefficient jumps or has a kink."""
         maturity = self.equation.maturity
-        times = break_times([*self.coefficients, *filter(None, [self.payoff])], maturity)
+        times = break_times([*self.coefficients, *(update.formula for update in self.updates.values())], maturity)
         if self.anticipative and (margin := self.equation.margin):
-            # The margin looks a period ahead, and so meets maturity and each exercise date that much earlier.
-            times = np.union1d(times, np.array([*self.equation.exercise_dates, maturity]) - margin.period)
+            # The margin looks a period ahead, and so meets maturity and each date that much earlier.
+            times = np.union1d(times, np.array([*self.equation.schedule.dates, maturity]) - margin.period)
         return inside(times, maturity)
 
     def sample_times(self, steady: bool) -> tuple[Array, Array]:

@@ -9,16 +9,18 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from ..formulas.tree import Array
+from ..formulas.calculus import is_indicator
+from ..formulas.tree import Array, Node
 from ..runtime.jit import inner, kernel
 from ..runtime.pointers import Pointer, at
 
 # The kernel's deviation in cells. Narrower lets the kink's position through; wider raises the h^4 term.
 _WIDTH = 0.75
+# The kernel is tabulated out to so many deviations, where it is 1e-8 of its peak, in so many cells.
 _REACH, _CELLS = 6.5, 4096
 # A kernel this wide already leaves no ripple of even stairs, and each further stair costs a pass over the grid.
 _WIDEST_IN_STAIRS = 1.5
@@ -95,3 +97,22 @@ def correction(gap: Array, jump: bool = False) -> Array:
     shape = (1,) * (3 - gap.ndim) + gap.shape
     _corrections(np.ascontiguousarray(gap).reshape(shape), jump, _table(jump), out.reshape(shape))
     return out
+
+
+def smoothed_operation(node: Node, args: Sequence[Array], value: Array) -> Array:
+    """The `value` of one operation on a grid, with its own kink or jump smoothed. `args` are smoothed already."""
+    if node.op == "max":
+        return value + correction(args[0] - args[1])
+    if node.op == "min":
+        return value - correction(args[0] - args[1])
+    if node.op == "abs":
+        return value + 2 * correction(args[0])
+    if node.op in ("lt", "le"):
+        gap = args[1] - args[0]
+        added = correction(gap, jump=True)
+        return np.where(added == 0, value, (gap > 0) + added)
+    if node.op == "where" and is_indicator(node.args[0]):
+        blend = args[0] * args[1] + (1 - args[0]) * args[2]
+        # A branch need not be finite where it is not taken.
+        return np.where(np.isfinite(blend), blend, np.where(args[0] > 0.5, args[1], args[2]))
+    return value

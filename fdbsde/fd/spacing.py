@@ -1,4 +1,4 @@
-"""Meshes that refine smoothly and keep chosen points as nodes, so that the error has an expansion in the mesh size."""
+"""Nodes that refine smoothly and keep chosen points, so that the error has an expansion in the mesh size."""
 
 from __future__ import annotations
 
@@ -60,27 +60,3 @@ def subdivide(knots: Array, parts: int, logarithmic: bool, pinch_low: bool, pinc
             nodes[k * parts + j] = knots[k] * np.exp(rise) if logarithmic else knots[k] + rise
     nodes[cells * parts] = knots[cells]
     return nodes
-
-
-# The rows of a stencil: the weights of the nodes below, at and above for u' and for u'', and half the two cells.
-FIRST, SECOND, HALF_BELOW, HALF_ABOVE = 0, 3, 6, 7
-
-
-@kernel
-def stencil(nodes: Array, wall_low: bool, wall_high: bool) -> Array:
-    """Three-point differences, exact for quadratics. An open end has no curvature, and a wall reflects."""
-    n = len(nodes)
-    weights = np.zeros((8, n))
-    for i in range(1, n - 1):
-        below, above = nodes[i] - nodes[i - 1], nodes[i + 1] - nodes[i]
-        to_below, to_above = 1 / (below * (below + above)), 1 / (above * (below + above))
-        weights[FIRST, i], weights[FIRST + 2, i] = -above * to_below, below * to_above
-        weights[SECOND, i], weights[SECOND + 2, i] = 2 * to_below, 2 * to_above
-        weights[HALF_BELOW, i], weights[HALF_ABOVE, i] = below / 2, above / 2
-    low, high = 1 / (nodes[1] - nodes[0]), 1 / (nodes[n - 1] - nodes[n - 2])
-    weights[FIRST + 2, 0], weights[FIRST, n - 1] = low, -high
-    weights[SECOND + 2, 0], weights[SECOND, n - 1] = 2 * low * low * wall_low, 2 * high * high * wall_high
-    for i in range(n):
-        weights[FIRST + 1, i] = -weights[FIRST, i] - weights[FIRST + 2, i]
-        weights[SECOND + 1, i] = -weights[SECOND, i] - weights[SECOND + 2, i]
-    return weights

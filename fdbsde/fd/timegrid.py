@@ -1,7 +1,7 @@
 """Time steps, backward from maturity.
 
-The solution starts from a kink at maturity and at each exercise date, and then changes like the root of the time
-since. So steps are uniform in that root. Times at which a coefficient jumps are nodes.
+The solution starts from a kink at maturity and at each date of the schedule, and then changes like the root of
+the time since. So steps are uniform in that root. Times at which a coefficient jumps are nodes.
 """
 
 from __future__ import annotations
@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..formulas.tree import Array
+from ..problem.schedule import Schedule
 from ..runtime.jit import kernel
 from .spacing import apportion
 
 # A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).
 # BEGIN and END are its times, moved just inside the step where a coefficient may jump. FRESH is 1 where F(u_before)
 # cannot be carried over from the step before.
-BEGIN, END, LENGTH, IMPLICIT, EXPLICIT, MOMENTUM, FRESH = range(7)
+BEGIN, END, LENGTH, IMPLICIT, EXPLICIT, MOMENTUM, FRESH, PLAN_COLUMNS = range(8)
 
 
 class Steps(NamedTuple):
@@ -31,12 +32,25 @@ class Steps(NamedTuple):
     starts: NDArray[np.int64]
 
 
-class Calendar:
-    """The periods between exercise dates, each cut into pieces at the times where a coefficient breaks."""
+class Stepping(NamedTuple):
+    """The scheme in time.
 
-    def __init__(self, maturity: float, dates: tuple[float, ...], breaks: Array, graded: bool = True) -> None:
+    `omega` weighs the implicit side. The first `damping` steps of each period are two implicit half steps each
+    (Rannacher, 1984). With `stiff`, every second step is BDF2, which makes pairs of steps L-stable.
+    """
+
+    omega: float
+    damping: int
+    stiff: bool
+
+
+class TimeGrid:
+    """The periods between the schedule's dates, each cut into pieces at the times where a coefficient breaks."""
+
+    def __init__(self, schedule: Schedule, breaks: Array, graded: bool = True) -> None:
+        maturity = schedule.maturity
         self.maturity, self.graded = maturity, graded
-        tops = [maturity, *(date for date in reversed(dates) if date > 0)]
+        tops = [maturity, *(date for date in reversed(schedule.dates) if date > 0)]
         pieces = []
         gap = 1e-9 * maturity
         for top, bottom in zip(tops, [*tops[1:], 0.0], strict=True):
@@ -52,23 +66,26 @@ class Calendar:
         whole = self.maturity ** (0.5 if self.graded else 1.0)
         return max(math.ceil(resolution * math.sqrt(self._weights.sum() / whole) - 1e-9), 0) + least * (self.pieces - 1)
 
-    def steps(self, count: int, parts: int, omega: float, damping: int, stiff: bool) -> Steps:
-        """`count` steps, each cut into `parts`. With `stiff`, every second step is BDF2, which makes pairs L-stable."""
+    def steps(self, count: int, parts: int, stepping: Stepping) -> Steps:
+        """`count` steps, each cut into `parts`."""
         if count < self.pieces:
             raise InputError(
                 f"steps = {count * parts} is too few for the exercise dates and the breaks in the coefficients; "
                 f"use at least {self.pieces * parts}"
             )
         counts = apportion(self._weights, count, 1) * parts
-        return Steps(*_plan(self._pieces, counts, self.graded, omega, damping, stiff, 1e-12 * self.maturity))
+        return Steps(*_plan(self._pieces, counts, self.graded, stepping))
 
 
 @kernel
 def _plan(
-    pieces: Array, counts: NDArray[np.int64], graded: bool, omega: float, damping: int, stiff: bool, nudge: float
+    pieces: Array, counts: NDArray[np.int64], graded: bool, stepping: Stepping
 ) -> tuple[Array, Array, NDArray[np.int64]]:
+    """The fields of `Steps`. A piece is a row of its period's latest time, its own latest time and its earliest."""
+    omega, damping, stiff = stepping
+    nudge = 1e-12 * pieces[0, 0]
     room = counts.sum() + min(damping * len(counts), counts.sum())
-    plan, times, starts = np.zeros((room, 7)), np.empty(room + 1), np.empty(len(counts) + 1, dtype=np.int64)
+    plan, times, starts = np.zeros((room, PLAN_COLUMNS)), np.empty(room + 1), np.empty(len(counts) + 1, dtype=np.int64)
     times[0] = pieces[0, 0]
     row = periods = taken = 0
     for piece in range(len(counts)):
@@ -79,9 +96,13 @@ def _plan(
         first = row
         for j in range(1, counts[piece] + 1):
             share = j / counts[piece]
-            root = math.sqrt(top - begin) * (1 - share) + math.sqrt(top - end) * share
-            target = end if j == counts[piece] else top - root * root if graded else begin + (end - begin) * share
-            # A damped step is two implicit half steps (Rannacher, 1984).
+            if j == counts[piece]:
+                target = end
+            elif graded:
+                root = math.sqrt(top - begin) * (1 - share) + math.sqrt(top - end) * share
+                target = top - root * root
+            else:
+                target = begin + (end - begin) * share
             halves = 2 if taken < damping else 1
             length = (times[row] - target) / halves
             for half in range(halves):
@@ -100,24 +121,3 @@ def _plan(
         plan[row - 1, END] += nudge * (end > 0)
     starts[periods] = row
     return plan[:row], times[: row + 1], starts[: periods + 1]
-
-
-@kernel
-def kept_rows(
-    times: Array, starts: NDArray[np.int64], stride: int
-) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:
-    """Keep each period's start, and every `stride`-th step counted from its end.
-
-    Returns each step's row or -1, each period's first row, and the rows' times.
-    """
-    slots, periods = np.full(len(times) - 1, -1), np.empty(len(starts), dtype=np.int64)
-    kept, row = np.empty(len(times) + len(starts)), 0
-    for period in range(len(starts) - 1):
-        periods[period], kept[row] = row, times[starts[period]]
-        row += 1
-        for step in range(starts[period], starts[period + 1]):
-            if (starts[period + 1] - 1 - step) % stride == 0:
-                slots[step], kept[row] = row, times[step + 1]
-                row += 1
-    periods[len(starts) - 1] = row
-    return slots, periods, kept[:row]

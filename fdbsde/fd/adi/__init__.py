@@ -1,1 +1,1 @@
-"""Finite differences in two and three dimensions, by alternating directions."""
+"""The stepper in two and three dimensions, by alternating directions."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -9,36 +10,40 @@ import numpy as np
 from ...formulas.tree import Array
 from ...problem.equation import Equation
 from ...solving.refinement import Level
-from ..hierarchy import GridHierarchy
-from ..options import Options
-from ..timegrid import Calendar, Steps
-from .mesh import on_grid
-from .pde import GridPde
-from .region import Box
-from .solution import GridSurface, Snapshot
-from .stepper import March, NotFinite, unknowns
+from ..backward import backward_pass
+from ..hierarchy import GridHierarchy, GridOptions
+from ..timegrid import Stepping, TimeGrid
+from .mesh import AdiMesh, on_grid
+from .pde import AdiPde
+from .region import AdiRegion
+from .solution import AdiSolution
+from .stepper import AdiStepper, DiagnosingStepper, NotFinite, fields_of
 
 _BASE_CELLS, _BASE_STEPS = 8, 2
-_DAMPING, _WIDTH = 0, 5.0
+_DAMPING, _WIDTH, _SCHEME = 0, 5.0, "modified-craig-sneyd"
+# The splitting of American exercise errs at an order near 1, which can cancel the mesh's error for a while. So it takes
+# more steps, and its error is widened by a factor that the coverage on random problems asked for.
+_AMERICAN_STEPS, _AMERICAN_CAUTION = 3, 2.5
 
 
 class AdiHierarchy(GridHierarchy):
     """Doubling would cost 8 or 16 times as much at each level, so the resolutions go 2, 3, 4, 6, 8, 12 and so on."""
 
-    def __init__(self, equation: Equation, method: Options, cells: tuple[int, ...] | None, steps: int | None) -> None:
-        self.pde = pde = equation.derived(GridPde)
-        self.method, self.width = method, method.width or _WIDTH
-        self.box = Box(pde, self.width)
-        self.calendar = Calendar(equation.maturity, equation.exercise_dates, pde.break_times)
-        self._single = cells is not None and method.levels == 1
+    pde: AdiPde
+
+    def __init__(self, equation: Equation, options: GridOptions) -> None:
+        self.pde = pde = equation.derived(AdiPde)
+        self.options, self.width = options, options.width or _WIDTH
+        self.region = AdiRegion(pde, self.width)
+        self.time_grid = TimeGrid(equation.schedule, pde.break_times)
+        self._single = options.cells is not None and options.levels == 1
         # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
-        self.cells = cells or tuple(_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped)
-        self.steps = steps or self.calendar.steps_for(_BASE_STEPS * (3 if equation.american else 1), least=1)
-        self.axes = [self.box.axis(k, count) for k, count in enumerate(self.cells)]
-        # The splitting of American exercise errs at an order near 1, which can cancel the mesh's error for a while.
-        self.caution = 2.5 if equation.american else 1.0
+        self.cells = options.cells or tuple(_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped)
+        base_steps = _BASE_STEPS * (_AMERICAN_STEPS if equation.american else 1)
+        self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
+        self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
+        self.caution = _AMERICAN_CAUTION if equation.american else 1.0
         self.smooth = pde.smooth and not pde.opaque
-        self.truncated, self.notes = any(axis.truncated for axis in self.axes), self.box.notes()
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
@@ -49,47 +54,36 @@ class AdiHierarchy(GridHierarchy):
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
         # The fields; the results of this grid and the one before; a payoff and its smoothing; the coefficients.
+        for_dates = 2 if self.pde.equation.schedule.dates else 0
         coefficients = 0 if self.pde.uniform else 1 + 2 * len(points) + math.comb(len(points), 2)
-        return 8.0 * math.prod(points) * (unknowns(self.pde)[1] + 3 + coefficients)
+        return 8.0 * math.prod(points) * (fields_of(self.pde)[1] + 3 + for_dates + coefficients)
 
-    def time_steps(self, level: int) -> Steps:
-        damping = _DAMPING if self.method.damping is None else self.method.damping
-        return self.calendar.steps(self.steps, self.resolution(level), 0.5, damping, stiff=False)
-
-    def march(self, level: int, wide: bool = False) -> March:
-        nodes = [axis.nodes(self.resolution(level), wide)[0] for axis in self.axes]
-        walls = [axis.reach.wide_walls if wide else axis.reach.walls for axis in self.axes]
-        return March(self.pde, nodes, walls, self.time_steps(level), self.method.scheme or "modified-craig-sneyd")
+    def _stepper(self, level: int, wide: bool, kind: type[AdiStepper] = AdiStepper) -> AdiStepper:
+        parts, damping = self.resolution(level), self.options.damping
+        nodes = [axis.nodes(parts, wide)[0] for axis in self.axes]
+        mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
+        steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, _DAMPING if damping is None else damping, False))
+        return kind(self.pde, mesh, steps, self.options.scheme or _SCHEME)
 
     def solve(self, level: int, wide: bool = False) -> Level:
-        pde, march = self.pde, self.march(level, wide)
+        pde, stepper = self.pde, self._stepper(level, wide)
         try:
-            for _ in march.march():
-                pass
+            backward_pass(stepper, None)
         except NotFinite:
-            del march
-            raise self.march(level, wide).diagnose() from None
-        snapshot = Snapshot(level, march.axes, march.values.copy(), march.rates(0.0).copy())
-        centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(march.axes, pde.start, strict=True))
-        value, unresolved = float(snapshot.values[centre]), 0.0
+            del stepper
+            backward_pass(self._stepper(level, wide, DiagnosingStepper), None)
+            raise
+        solution = AdiSolution(stepper, functools.partial(self._stepper, level, wide))
+        axes = solution.mesh.axes
+        centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
-        if pde.payoff is not None and (pde.equation.american or 0.0 in pde.equation.exercise_dates):
-            axes = [nodes[part] for nodes, part in zip(march.axes, near, strict=True)]
-            gap = snapshot.values[near] - on_grid(pde, pde.payoff, 0.0, axes, smooth=False)
-            value -= min(float(gap[tuple(min(i, 2) for i in centre)]), 0.0)
-            unresolved = (
-                _beside_boundary(gap, float(np.abs(snapshot.values[near]).max())) if pde.equation.american else 0.0
-            )
-        size = float(np.abs(snapshot.values[near]).max()) + 1e-3
-        return Level(
-            value,
-            1e-15 * size * (self.steps * self.resolution(level) + max(snapshot.values.shape) ** 2),
-            unresolved,
-            snapshot,
-        )
-
-    def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
-        return GridSurface(self, fine.data, coarse.data if coarse else None, gain)
+        size, unresolved = float(np.abs(solution.values[near]).max()), 0.0
+        if pde.payoff is not None and pde.equation.american:
+            payoff = on_grid(pde, pde.payoff, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
+            unresolved = _beside_boundary(solution.values[near] - payoff, size)
+        # Each step rounds u, and so does each second difference.
+        rounding = 1e-15 * (size + 1e-3) * (self.steps * self.resolution(level) + max(solution.mesh.shape) ** 2)
+        return Level(self.value_at_start(float(solution.values[centre])), rounding, unresolved, solution)
 
 
 def _beside_boundary(gap: Array, size: float) -> float:

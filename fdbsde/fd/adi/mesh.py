@@ -1,4 +1,4 @@
-"""Payoffs on a grid whose nodes miss their kinks and jumps."""
+"""A mesh in two or three dimensions, whose nodes miss the kinks and jumps of the payoffs."""
 
 from __future__ import annotations
 
@@ -7,19 +7,38 @@ from typing import Any
 
 import numpy as np
 
-from ...formulas.calculus import is_indicator
-from ...formulas.stairs import height, staircases
+from ...formulas.stairs import has_stairs, height, staircases
 from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node
-from ..smoothing import correction, stairs_correction
+from ..boundaries import Ends
+from ..mesh import Mesh
+from ..smoothing import smoothed_operation, stairs_correction
+from ..updates import Update
 from .operator import along
-from .pde import GridPde
+from .pde import AdiPde
 
 # Work goes slab by slab, so that a formula's temporaries stay small. A kink's width is read from nearby planes.
 _SLAB_NODES, _HALO = 60_000, 2
 _CELL_SAMPLES = (np.arange(4) - 1.5) / 4
 
 
-def on_grid(pde: GridPde, formula: Node, t: float, axes: list[Array], smooth: bool) -> Array:
+class AdiMesh(Mesh):
+    def __init__(self, pde: AdiPde, axes: list[Array], boundaries: list[Ends]) -> None:
+        super().__init__(pde.coordinates, axes, boundaries)
+        self._pde = pde
+
+    def exact(self, payoff: Node, t: float) -> Array:
+        return on_grid(self._pde, payoff, t, self.axes, smooth=False)
+
+    def smoothed(self, payoff: Node, t: float) -> Array:
+        return on_grid(self._pde, payoff, t, self.axes, smooth=True)
+
+    def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
+        # The larger of a value and smoothed stairs is not the smoothed larger one.
+        payoffs = [self.exact(each, t) if has_stairs(each) else self.smoothed(each, t) for each in update.payoffs]
+        return update(t, u, payoffs, smooth=True)
+
+
+def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], smooth: bool) -> Array:
     """A formula at all nodes. With `smooth` its kinks and jumps are smoothed, or a user's function is averaged."""
     d, order = len(axes), formula.walk()
     out = np.empty([len(nodes) for nodes in axes])
@@ -29,7 +48,7 @@ def on_grid(pde: GridPde, formula: Node, t: float, axes: list[Array], smooth: bo
         low = max(first - _HALO, 0)
         slab = [axes[0][low : first + planes + _HALO], *axes[1:]]
         w = [along(nodes, k + 3 - d) for k, nodes in enumerate(slab)]
-        variables = {"t": t, "x": pde.states(t, w)}
+        variables = {"t": t, "x": pde.coordinates.states(t, w)}
         with np.errstate(all="ignore"):
             values = _cell_means(pde, formula, t, slab) if smooth and opaque else _evaluate(order, variables, smooth)
             if not np.isfinite(values).all():
@@ -38,7 +57,9 @@ def on_grid(pde: GridPde, formula: Node, t: float, axes: list[Array], smooth: bo
         values = np.broadcast_to(values, np.broadcast_shapes(*(each.shape for each in w))).reshape(-1, *out.shape[1:])
         if not (finite := np.isfinite(values)).all():
             index = np.unravel_index(np.argmin(finite), finite.shape)
-            raise pde.fault(t, np.array(pde.states(t, [nodes[i] for nodes, i in zip(slab, index, strict=True)])))
+            raise pde.fault(
+                t, np.array(pde.coordinates.states(t, [nodes[i] for nodes, i in zip(slab, index, strict=True)]))
+            )
         out[first : first + planes] = values[first - low :][:planes]
     return out
 
@@ -52,17 +73,7 @@ def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Arr
         if smooth and node in floors:
             value = _smoothed_stairs(node, floors[node], variables)
         elif smooth and np.ndim(value) == 3:
-            if node.op in ("max", "min"):
-                value = value + correction(args[0] - args[1]) * (1 if node.op == "max" else -1)
-            elif node.op == "abs":
-                value = value + 2 * correction(args[0])
-            elif node.op in ("lt", "le"):
-                gap = args[1] - args[0]
-                added = correction(gap, jump=True)
-                value = np.where(added == 0, value, (gap > 0) + added)
-            elif node.op == "where" and is_indicator(node.args[0]):
-                blend = args[0] * args[1] + (1 - args[0]) * args[2]
-                value = np.where(np.isfinite(blend), blend, np.where(args[0] > 0.5, args[1], args[2]))
+            value = smoothed_operation(node, args, value)
         values[node] = value
     return values[order[-1]]
 
@@ -78,12 +89,12 @@ def _smoothed_stairs(staircase: Node, floor: Node, variables: dict[str, Any]) ->
     return at(np.floor(position)) + stairs_correction(position, at)
 
 
-def _cell_means(pde: GridPde, formula: Node, t: float, axes: list[Array]) -> Array:
+def _cell_means(pde: AdiPde, formula: Node, t: float, axes: list[Array]) -> Array:
     d = len(axes)
     samples = []
     for k, nodes in enumerate(axes):
         cell = np.gradient(nodes)
         cell[[0, -1]] = 0
         samples.append([along(nodes + offset * cell, k + 3 - d) for offset in _CELL_SAMPLES])
-    total = sum(evaluate(formula, t=t, x=pde.states(t, w)) for w in itertools.product(*samples))
+    total = sum(evaluate(formula, t=t, x=pde.coordinates.states(t, w)) for w in itertools.product(*samples))
     return np.asarray(total) / len(_CELL_SAMPLES) ** d

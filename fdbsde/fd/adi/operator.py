@@ -7,7 +7,7 @@ coefficients take no memory to speak of.
 from __future__ import annotations
 
 from itertools import combinations
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,28 +15,49 @@ from numpy.typing import NDArray
 from ...formulas.tree import Array
 from ...runtime.jit import inner
 from ...runtime.pointers import Pointer, at
-from ..spacing import FIRST, SECOND
-
-if TYPE_CHECKING:
-    from .pde import Coefficients
+from ..boundaries import Ends
+from ..stencil import FIRST, SECOND
 
 # The coefficients: for each axis the weights of the two neighbours; the mixed derivatives 01, 02, 12; the reaction.
 BELOW, ABOVE, MIXED, REACTION = 0, 3, 6, 9
 ABSENT = -1
 
 
+class Coefficients(NamedTuple):
+    """Arrays that broadcast against the points. A pair of axes that is left out has no covariance."""
+
+    covariance: dict[tuple[int, int], Array]
+    drift: dict[int, Array]
+    reaction: Array
+
+
 class Operator(NamedTuple):
     """Coefficient c on line (i, j) starts at `store[layout[c, 0] + i layout[c, 1] + j layout[c, 2]]`.
 
-    `slopes[axis]` holds the weights of the two neighbours in the first derivative, and `share` is each axis's part of
-    the reaction. `uniform` says that all lines along an axis have the same matrix.
+    `slopes[axis]` holds the weights of the two neighbours in the first derivative, and each axis takes an equal part of
+    the reaction. `uniform` says that all lines along an axis have the same matrix. The grid has `shape`, of
+    which the last `d` axes are in use.
     """
 
     store: Array
     layout: NDArray[np.int64]
     slopes: Array
-    share: float
+    shape: tuple[int, int, int]
+    d: int
     uniform: bool
+
+
+class Share(NamedTuple):
+    """One thread's `part` of each pass over the grid."""
+
+    part: int
+    parts: int
+
+
+@inner
+def portion(share: Share, count: int) -> tuple[int, int]:
+    """The first and the end of a thread's jobs, among so many."""
+    return count * share.part // share.parts, count * (share.part + 1) // share.parts
 
 
 @inner
@@ -50,8 +71,8 @@ def along(values: Array, axis: int) -> Array:
     return values.reshape([-1 if k == axis else 1 for k in range(3)])
 
 
-def assemble(coefficients: Coefficients, stencils: list[Array], walls: list[tuple[bool, bool]]) -> Operator:
-    """Central differences throughout. Mixed derivatives vanish on the edges, and a wall stops an outward drift."""
+def assemble(coefficients: Coefficients, stencils: list[Array], boundaries: list[Ends]) -> Operator:
+    """Central differences throughout. Mixed derivatives vanish on the edges. It empties `coefficients`."""
     d, length = len(stencils), stencils[-1].shape[1]
     pairs = [(j, k) for j, k in combinations(range(d), 2) if (j, k) in coefficients.covariance]
     uniform = all(
@@ -66,14 +87,15 @@ def assemble(coefficients: Coefficients, stencils: list[Array], walls: list[tupl
         half_variance, drift = coefficients.covariance.pop((k, k)) / 2, coefficients.drift.pop(k)
         for side, name in enumerate((BELOW, ABOVE)):
             convection = drift * along(weights[FIRST + 2 * side], axis)
-            if walls[k][1 - side]:
+            # The weight of the node below belongs to the upper end, where it is the only neighbour.
+            if not boundaries[k][1 - side].lets_out:
                 end = convection.swapaxes(0, axis)[side - 1]
                 np.maximum(end, 0, out=end)
             parts[name + axis] = half_variance * along(weights[SECOND + 2 * side], axis) + convection
     for j, k in pairs:
         parts[MIXED + j + k + 2 * (3 - d) - 1] = coefficients.covariance.pop((j, k))
 
-    layout, size = np.full((10, 3), ABSENT), 0
+    layout, size = np.full((REACTION + 1, 3), ABSENT), 0
     for name, part in parts.items():
         planes, lines = part.shape[:2]
         layout[name] = size, lines * length * (planes > 1), length * (lines > 1)
@@ -83,4 +105,5 @@ def assemble(coefficients: Coefficients, stencils: list[Array], walls: list[tupl
         name, part = parts.popitem()
         shape = (*part.shape[:2], length)
         store[layout[name, 0] :][: shape[0] * shape[1] * length].reshape(shape)[:] = part
-    return Operator(store, layout, slopes, 1 / d, uniform)
+    n0, n1, n2 = [1] * (3 - d) + [weights.shape[1] for weights in stencils]
+    return Operator(store, layout, slopes, (n0, n1, n2), d, uniform)

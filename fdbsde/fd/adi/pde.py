@@ -1,4 +1,4 @@
-"""The coordinates w of the grid, and the PDE in them.
+"""The PDE in two and three dimensions, in the coordinates w of the grid.
 
 For a Gaussian model, w runs along the principal axes of the covariance of x (or log x) and moves with the mean.
 Constant coefficients then leave neither mixed derivatives nor convection, however strong the correlation. For other
@@ -7,10 +7,9 @@ models w = x.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,25 +20,29 @@ from ...formulas.stairs import has_stairs, staircases
 from ...formulas.tree import Array, Node, component, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
+from ..coordinates import Coordinates, PrincipalAxes
 from ..pde import Pde, dot
-
-
-class Coefficients(NamedTuple):
-    """Arrays that broadcast against the points. A pair of axes that is left out has no covariance."""
-
-    covariance: dict[tuple[int, int], Array]
-    drift: dict[int, Array]
-    reaction: Array
+from .operator import Coefficients
 
 
 def _coordinates_in(nodes: list[Node]) -> set[int]:
     return {node.value[1] for node in nodes if node.op == "variable" and node.value[0] == "x"}
 
 
-class GridPde(Pde):
-    """x, or log x if `logarithmic`, is `origin + rotation @ w + velocity t`.
+class AdiPde(Pde):
+    """The PDE in the `coordinates` of the grid, which are `rotated` for a Gaussian model.
 
-    For each coordinate, `shaped` says whether the payoffs read it, and `coupled` whether its motion reads others.
+    Attributes
+    ----------
+    frame : the map from w to x as principal axes, which is the identity unless `rotated`.
+    logarithmic : whether the coordinates are linear in log x.
+    start : the starting state in those coordinates.
+    steady, uniform : whether the coefficients in w are free of t, and of w.
+    shaped, coupled : for each coordinate, whether the payoffs read it, and whether its motion reads others.
+    opaque : whether some kink or jump cannot be smoothed, so that the error has no expansion.
+    explicit : the source and the nonlinear term, with `grad` standing for the slopes in w.
+    hedge_size_formula : the norm of Z from those slopes, for the margin-free twin; or None.
+    obstacle_formula : the payoff of American exercise, or None.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -47,9 +50,21 @@ class GridPde(Pde):
         d, dynamics = equation.dimension, equation.dynamics
         self.rotated = isinstance(dynamics, GaussianDynamics)
         self.logarithmic = self.rotated and dynamics.logarithmic[0]
-        self.rotation, self.velocity, self.origin = np.eye(d), np.zeros(d), np.zeros(d)
-        units = [component(tree.X, k) if self.logarithmic else tree.ONE for k in range(d)]
-        # These are for x or log x, not yet rotated.
+        self._units = [component(tree.X, k) if self.logarithmic else tree.ONE for k in range(d)]
+        self._derive_coefficients()
+        self.times, self.spans = self.sample_times(self.steady)
+        self.frame = (
+            self._principal_axes() if self.rotated else PrincipalAxes(np.zeros(d), np.eye(d), np.zeros(d), False)
+        )
+        self.coordinates = self.frame if self.rotated else Coordinates()
+        self.start = np.zeros(d) if self.rotated else dynamics.start
+        self._everywhere: Coefficients | None = None
+        self._survey_formulas()
+        self._compile()
+
+    def _derive_coefficients(self) -> None:
+        """Those for x or log x, not yet rotated."""
+        d, units = self.equation.dimension, self._units
         self._covariance = {
             (j, k): self._simplest(self.covariance[j][k] / (units[j] * units[k]))
             for j, k in combinations_with_replacement(range(d), 2)
@@ -59,45 +74,43 @@ class GridPde(Pde):
         if self.logarithmic:
             self._drift = [drift - 0.5 * self._covariance[k, k] for k, drift in enumerate(self._drift)]
         self._reaction = self._simplest(self.reaction)
-        used = frozenset().union(
-            *(node.variables for node in (*self._covariance.values(), *self._drift, self._reaction))
-        )
-        self.steady, self.uniform = "t" not in used and not (self.rotated and "x" in used), "x" not in used
-        self.times, self.spans = self.sample_times(self.steady)
-        if self.rotated:
-            self._choose_frame()
-        self.start = np.zeros(d) if self.rotated else dynamics.start
+        coefficients = (*self._covariance.values(), *self._drift, self._reaction)
+        used = frozenset().union(*(node.variables for node in coefficients))
+        self.steady = "t" not in used and not (self.rotated and "x" in used)
+        self.uniform = "x" not in used
 
-        shapes = tree.walk([self.terminal, *filter(None, [self.payoff])])
-        self.opaque = any(node.op == "call" for node in shapes)
-        unsmoothed = staircases(self.terminal) is None or any(map(has_stairs, [self.payoff, *self.coefficients]))
-        self.opaque = self.opaque or unsmoothed
-        read = _coordinates_in(shapes)
+    def _survey_formulas(self) -> None:
+        d, payoffs = self.equation.dimension, tree.walk(self.payoffs)
+        sharp_stairs = staircases(self.terminal) is None or any(
+            map(has_stairs, [*self.payoffs[1:], *self.coefficients])
+        )
+        self.opaque = sharp_stairs or any(node.op == "call" for node in payoffs)
+        read = _coordinates_in(payoffs)
         self.shaped = [self.rotated or k in read or not read for k in range(d)]
         own = [_coordinates_in(tree.walk([self.covariance[k][k], self._drift[k]])) <= {k} for k in range(d)]
         self.coupled = [not self.uniform and (self.rotated or not alone) for alone in own]
-        self._everywhere: Coefficients | None = None
 
-        slopes = [component(tree.GRAD, k) for k in range(d)]
-        grad = tree.stack(
-            dot([tree.number(entry) for entry in self.rotation[k]], slopes) / units[k] if self.rotated else slopes[k]
-            for k in range(d)
-        )
-        explicit = (
-            self.nonlinear
-            if self.linear and self.source.constant and not self.source.value
-            else self.nonlinear + self.source
-        )
-        self.explicit = substitute(explicit, {"grad": grad})
-        self.explicit_formula = None if explicit.is_literal(0) else Formula([self.explicit], d)
-        size = substitute(substitute(unroll(tree.norm(tree.Z), d), {"z": self.z}), {"grad": grad})
-        self.hedge_size_formula = Formula([size], d) if equation.margin else None
-        self.payoff_formula = Formula([self.payoff], d) if equation.american and self.payoff else None
+    def _compile(self) -> None:
+        equation, d = self.equation, self.equation.dimension
+        slopes = grad = [component(tree.GRAD, k) for k in range(d)]
+        if self.rotated:
+            rows = ([tree.number(entry) for entry in row] for row in self.frame.rotation)
+            grad = [dot(row, slopes) / unit for row, unit in zip(rows, self._units, strict=True)]
+        in_slopes = {"grad": tree.stack(grad)}
+        nothing = self.linear and self.source.constant and not self.source.value
+        self.explicit = substitute(self.nonlinear if nothing else self.nonlinear + self.source, in_slopes)
+        self.explicit_formula = None if nothing else Formula([self.explicit], d)
+        self.hedge_size_formula = None
+        if equation.margin is not None:
+            size = substitute(unroll(tree.norm(tree.Z), d), {"z": self.z})
+            self.hedge_size_formula = Formula([substitute(size, in_slopes)], d)
+        self.obstacle_formula = Formula([self.payoff], d) if equation.american and self.payoff else None
 
     def _simplest(self, node: Node) -> Node:
         return cancel_x(node, self.equation.dynamics.start) if self.logarithmic else node
 
-    def _choose_frame(self) -> None:
+    def _principal_axes(self) -> PrincipalAxes:
+        """Those of the covariance over the whole maturity, moving with the mean drift at the start."""
         start, d = self.equation.dynamics.start, self.equation.dimension
         covariance, drift = np.zeros((d, d)), np.zeros(d)
         for t, span in zip(self.times, self.spans, strict=True):
@@ -106,28 +119,8 @@ class GridPde(Pde):
             drift += span * np.array([evaluate(node, t=t, x=start).item() for node in self._drift])
         if not np.isfinite(drift).all():
             raise self.fault(0.0, start)
-        self.rotation, self.velocity = np.linalg.eigh(covariance)[1], drift
-        self.origin = np.log(start) if self.logarithmic else start
-
-    def states(self, t: Any, w: Sequence[Any] | Array) -> list[Any]:
-        """x at w, both given by coordinate as arrays that broadcast."""
-        if not self.rotated:
-            return list(w)
-        terms = [[weight * along for weight, along in zip(row, w, strict=True)] for row in self.rotation]
-        shifts = [origin + velocity * t for origin, velocity in zip(self.origin, self.velocity, strict=True)]
-        if not self.logarithmic:
-            return [sum(row, shift) for row, shift in zip(terms, shifts, strict=True)]
-        # Exponentials of the short axes, not of the whole grid.
-        return [math.prod(map(np.exp, row), start=np.exp(shift)) for row, shift in zip(terms, shifts, strict=True)]
-
-    def nodes(self, t: Array | float, x: Array) -> Array:
-        """w at x, both of shape (n, d)."""
-        if not self.rotated:
-            return x
-        with np.errstate(all="ignore"):
-            return (
-                (np.log(x) if self.logarithmic else x) - self.origin - np.multiply.outer(t, self.velocity)
-            ) @ self.rotation
+        origin = np.log(start) if self.logarithmic else start
+        return PrincipalAxes(origin, np.linalg.eigh(covariance)[1], drift, self.logarithmic)
 
     def local(self, t: float, w: Sequence[Array]) -> Coefficients:
         """The coefficients of the PDE in w, at points of three axes."""
@@ -145,22 +138,22 @@ class GridPde(Pde):
 
     def _local(self, t: float, w: Sequence[Array]) -> Coefficients:
         d, ones = len(w), (1, 1, 1)
-        x: Any = None if self.uniform else self.states(t, w)
+        x: Any = None if self.uniform else self.coordinates.states(t, w)
 
         def value(node: Node) -> Array:
             found = evaluate(node, t=t, x=x)
             return found if found.ndim == len(ones) else found.reshape(ones)
 
         covariance = {pair: value(node) for pair, node in self._covariance.items()}
-        drift = {k: value(node) - self.velocity[k] for k, node in enumerate(self._drift)}
+        drift = {k: value(node) - self.frame.velocity[k] for k, node in enumerate(self._drift)}
         if self.rotated:
             plain = np.array(
                 [[covariance.get((min(j, k), max(j, k)), np.zeros(1)).item() for k in range(d)] for j in range(d)]
             )
-            turned = self.rotation.T @ plain @ self.rotation
+            turned = self.frame.rotation.T @ plain @ self.frame.rotation
             pairs = combinations_with_replacement(range(d), 2)
             covariance = {pair: turned[pair].reshape(ones) for pair in pairs if abs(turned[pair]) > 1e-14 * plain.max()}
-            drift = {k: sum(self.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
+            drift = {k: sum(self.frame.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
         for k in range(d):
             covariance.setdefault((k, k), np.zeros(ones))
         return Coefficients(covariance, drift, value(self._reaction))

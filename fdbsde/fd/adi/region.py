@@ -1,4 +1,4 @@
-"""The domain in several dimensions: each coordinate's reach, given where the others are likely to be."""
+"""The domain in several dimensions: each coordinate's extent, given where the others are likely to be."""
 
 from __future__ import annotations
 
@@ -8,14 +8,21 @@ import numpy as np
 
 from ...formulas.calculus import derivative
 from ...formulas.tree import Array, evaluate
-from ..extent import LIKELY, Axis, Focus, Reach, envelope, probe, reflection_notes
-from .pde import GridPde
+from ..axis import Axis, Focus
+from ..extent import LIKELY, Extent, envelope, probe
+from ..region import Region
+from .pde import AdiPde
 
 
-class Box:
-    def __init__(self, pde: GridPde, width: float) -> None:
+class AdiRegion(Region):
+    """The domain of a problem at a width in deviations, ready to be meshed."""
+
+    pde: AdiPde
+
+    def __init__(self, pde: AdiPde, width: float) -> None:
         equation, d = pde.equation, pde.equation.dimension
         self.pde, self._width, self._maturity = pde, width, equation.maturity
+        self.coordinates = pde.coordinates
         unbounded = (-math.inf, math.inf)
         self.bounds = [
             unbounded if pde.rotated else (float(pde.domain.lower[k]), float(pde.domain.upper[k])) for k in range(d)
@@ -23,21 +30,20 @@ class Box:
         self._pushes = np.zeros((d, 2))
         # Each row holds values of all coordinates; an axis's coefficients are read along the lines through them.
         scenarios = pde.start[None]
-        self.reaches = [self._reach(k, scenarios) for k in range(d)]
+        self.extents = [self._extent(k, scenarios) for k in range(d)]
         # Noise can reach a coordinate through another one, as a price's does through its variance.
         for _ in range(min(sum(pde.coupled), d - 1)):
             scenarios = self._scenarios()
-            self.reaches = [self._reach(k, scenarios) if pde.coupled[k] else self.reaches[k] for k in range(d)]
+            self.extents = [self._extent(k, scenarios) if pde.coupled[k] else self.extents[k] for k in range(d)]
         if not pde.linear:
             self._pushes = self._driver_drifts()
-            self.reaches = [self._reach(k, scenarios) for k in range(d)]
-        self.quiet = [(self._quiet_wall(k, 0), self._quiet_wall(k, 1)) for k in range(d)]
+            self.extents = [self._extent(k, scenarios) for k in range(d)]
 
     def _scenarios(self) -> Array:
         """The start, and the likely extremes of each coordinate in turn."""
-        rows = np.tile(self.pde.start, (1 + 2 * len(self.reaches), 1))
-        for k, reach in enumerate(self.reaches):
-            rows[1 + 2 * k : 3 + 2 * k, k] = reach.state(reach.stops[:, LIKELY])
+        rows = np.tile(self.pde.start, (1 + 2 * len(self.extents), 1))
+        for k, extent in enumerate(self.extents):
+            rows[1 + 2 * k : 3 + 2 * k, k] = extent.state(extent.stops[:, LIKELY])
         return rows
 
     def _samples(self, k: int, points: Array, scenarios: Array) -> Array:
@@ -49,7 +55,7 @@ class Box:
                 sample[0], sample[1] = self.pde.along_axis(t, w, k)
         return samples
 
-    def _reach(self, k: int, scenarios: Array) -> Reach:
+    def _extent(self, k: int, scenarios: Array) -> Extent:
         pde, start, maturity = self.pde, float(self.pde.start[k]), self._maturity
         logarithmic = not pde.rotated and pde.equation.dynamics.logarithmic[k]
         scenarios = scenarios[[0, *(row for row in range(1, len(scenarios)) if (row - 1) // 2 != k)]]
@@ -69,19 +75,19 @@ class Box:
             drift[:, :, 1].max(axis=1),
         )
         rows = envelope(flat, pde.spans, np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
-        reach = Reach(probed, self.bounds[k], logarithmic, rows, maturity, self._width)
-        if reach.bad is not None:
-            finite = np.isfinite(self._samples(k, np.array([reach.bad]), scenarios)).all(axis=(1, 3))
+        extent = Extent(probed, rows, maturity, self._width)
+        if extent.bad is not None:
+            finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
             time, row = np.unravel_index(np.argmin(finite), finite.shape)
-            w = np.where(np.arange(len(pde.start)) == k, reach.bad, scenarios[row])
-            raise pde.fault(pde.times[time], np.array(pde.states(pde.times[time], w)))
-        reach.require_finite(largest=100.0 if pde.logarithmic else math.inf)
-        return reach
+            w = np.where(np.arange(len(pde.start)) == k, extent.bad, scenarios[row])
+            raise pde.fault(pde.times[time], np.array(self.coordinates.states(pde.times[time], w)))
+        extent.require_finite(largest=100.0 if pde.logarithmic else math.inf)
+        return extent
 
     def _driver_drifts(self) -> Array:
         """The least and the greatest drift that the nonlinear term adds along each axis."""
         pde, points = self.pde, self._scenarios()
-        d, x = len(pde.start), np.array(pde.states(self._maturity, points.T))
+        d, x = len(pde.start), np.array(self.coordinates.states(self._maturity, points.T))
         with np.errstate(all="ignore"):
             values = np.broadcast_to(evaluate(pde.terminal, x=x), len(points))
             slopes = [
@@ -95,14 +101,16 @@ class Box:
         drifts[~np.isfinite(drifts)] = 0
         return np.stack([drifts.min(axis=1), drifts.max(axis=1)], axis=1)
 
-    def _quiet_wall(self, k: int, side: int) -> bool:
-        return self.reaches[k].wide_walls[side] and self.pde.domain.is_quiet(k, self.bounds[k][side])
-
-    def notes(self) -> tuple[str, ...]:
-        each = zip(self.reaches, self.bounds, self.quiet, strict=True)
-        return tuple(note for k, walls in enumerate(each) for note in reflection_notes(f"x[{k}]", *walls))
+    def window(self) -> tuple[Array, Array]:
+        ends = np.array([extent.state(extent.stops[:, LIKELY]) for extent in self.extents])
+        if not self.pde.rotated:
+            return ends.min(axis=1), ends.max(axis=1)
+        frame = self.pde.frame
+        radius = np.sqrt(frame.rotation**2 @ np.abs(ends).min(axis=1) ** 2)
+        low, high = frame.origin - radius, frame.origin + radius
+        return (np.exp(low), np.exp(high)) if frame.logarithmic else (low, high)
 
     def axis(self, k: int, cells: int) -> Axis:
-        reach = self.reaches[k]
-        foci = [Focus(0.0, reach.deviation / 2, share=0.5)]
-        return Axis(reach, np.zeros(0), foci, cells, self.quiet[k])
+        extent = self.extents[k]
+        foci = [Focus(0.0, extent.deviation / 2, share=0.5)]
+        return Axis(extent, np.zeros(0), foci, cells, self.quiet_walls(k))

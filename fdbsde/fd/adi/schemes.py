@@ -13,8 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-
-from ...formulas.tree import Array
+from numpy.typing import NDArray
 
 # Fields: the solution, three of work space, and those that only some problems need.
 VALUE, CHANGE, SAVED, PREDICTED = range(4)
@@ -27,8 +26,7 @@ class Instruction(NamedTuple):
 
     EVALUATE  CHANGE = dt (now0 F0 + now1 F1)(source), plus SAVED if `resume`, plus `pull` (base - source); and unless
               `resume`, SAVED = dt (later0 F0 + later1 F1)(source). CHANGE also gains dt `multiplier`.
-              `reference` is the field
-              whose Z gives `extra`, and `linear` leaves the nonlinear term out.
+              `reference` is the field whose Z gives `extra`, and `linear` leaves the nonlinear term out.
     SWEEP     CHANGE = (I - theta dt A_axis)^-1 CHANGE. Along the last axis, target = base + the result instead.
     PROJECT   keeps `target` above the payoff, and updates `multiplier`.
     COPY      target = source.
@@ -49,6 +47,14 @@ class Instruction(NamedTuple):
     later0: float = 0.0
     later1: float = 0.0
     pull: float = 0.0
+
+
+# Instructions as records that kernels read by name.
+_RECORD = np.dtype([(name, type(default)) for name, default in Instruction(EVALUATE)._asdict().items()])
+
+
+def as_program(instructions: list[Instruction]) -> NDArray[np.void]:
+    return np.array(instructions, dtype=_RECORD)
 
 
 class Unknown(NamedTuple):
@@ -122,7 +128,7 @@ SCHEMES: dict[str, Callable[[Step], None]] = {
 
 
 @functools.cache
-def program(scheme: Callable[[Step], None], unknowns: tuple[Unknown, ...], dimension: int) -> Array:
+def program(scheme: Callable[[Step], None], unknowns: tuple[Unknown, ...], dimension: int) -> NDArray[np.void]:
     """One step of each unknown in turn, with the splitting of Ikonen and Toivanen (2004) for American exercise."""
     instructions = []
     for unknown in unknowns:
@@ -131,4 +137,4 @@ def program(scheme: Callable[[Step], None], unknowns: tuple[Unknown, ...], dimen
         step.update_multiplier(unknown.new)
         instructions += step.program
     instructions += [Instruction(COPY, each.new, target=each.old) for each in unknowns if each.new != each.old]
-    return np.array(instructions, dtype=float)
+    return as_program(instructions)

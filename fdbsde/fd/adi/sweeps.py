@@ -1,17 +1,71 @@
-"""Implicit solves along one axis, many lines at once.
+"""Implicit solves along one axis, many lines at once: the instruction SWEEP of `schemes`, by the Thomas algorithm.
 
 An end row whose drift points outward has a negative weight. It is left out here, so that it acts explicitly.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 from ...runtime.jit import inner
 from ...runtime.pointers import Pointer, at
-from .operator import ABOVE, BELOW, REACTION, Operator, line
+from ...runtime.workspace import size_of, take, work_space
+from .operator import ABOVE, BELOW, REACTION, Operator, Share, line, portion
 
 # Lines solved together along an outer axis; their factors then stay in the L2 cache.
-COLUMNS = 128
+_COLUMNS = 128
+# Lines that advance together along the last axis, to overlap their divisions. The code below spells out all four.
+_LANES = 4
 _NO_FLOOR = -1e308
+
+
+class Sweep(NamedTuple):
+    """change = (I - weight A_axis)^-1 change; but along the last axis, target = base + that."""
+
+    axis: int
+    weight: float
+    change: Pointer
+    base: Pointer
+    target: Pointer
+
+
+@work_space
+def _lay_out_across(space: Pointer, length: int, width: int) -> tuple[tuple[Pointer, Pointer], Pointer]:
+    """A row of factors for each node along the axis, after a row of zeros; and one row of pivots."""
+    factors, space = take(space, (length + 1) * width)
+    pivots, space = take(space, width)
+    return (factors, pivots), space
+
+
+@work_space
+def _lay_out_along(space: Pointer, length: int) -> tuple[tuple[Pointer, Pointer], Pointer]:
+    """The factors and the values of the lanes, interleaved."""
+    factors, space = take(space, _LANES * length)
+    values, space = take(space, _LANES * length)
+    return (factors, values), space
+
+
+class _Factorisation(NamedTuple):
+    """Of the one matrix of a uniform operator: v_m = pivot_m right_m + link_m v_(m-1), u_m = v_m + factor_m u_(m+1)."""
+
+    pivots: Pointer
+    links: Pointer
+    factors: Pointer
+    values: Pointer
+
+
+@work_space
+def _lay_out_uniform(space: Pointer, length: int) -> tuple[_Factorisation, Pointer]:
+    pivots, space = take(space, length)
+    links, space = take(space, length)
+    factors, space = take(space, length)
+    values, space = take(space, _LANES * length)
+    return _Factorisation(pivots, links, factors, values), space
+
+
+def sweep_space(shape: tuple[int, int, int]) -> int:
+    across = size_of(_lay_out_across, max(shape[:2]), _COLUMNS)
+    return max(across, size_of(_lay_out_along, shape[2]), size_of(_lay_out_uniform, max(shape)))
 
 
 @inner
@@ -20,157 +74,180 @@ def _above(value: float, floor: float) -> float:
 
 
 @inner
-def _eliminate(
-    below: float, above: float, reaction: float, right: float, factor: float, value: float, weight: float, floor: float
-) -> tuple[float, float]:
-    low, high = weight * _above(below, floor), weight * _above(above, floor)
-    pivot = 1 / (1 + low + high - reaction - low * factor)
-    return high * pivot, (right + low * value) * pivot
+def _floor(m: int, length: int) -> float:
+    return 0.0 if m == 0 or m == length - 1 else _NO_FLOOR
 
 
 @inner
-def sweep_across(
-    operator: Operator, shape: tuple[int, int, int], axis: int, weight: float, change: Pointer, work: Pointer,
-    part: int, parts: int,
-) -> None:  # fmt: skip
+def _sweep_across(operator: Operator, task: Sweep, space: Pointer, share: Share) -> None:
     """Along axis 0 or 1, with the vector lanes across the contiguous last axis."""
-    n0, n1, n2 = shape
+    (n0, n1, n2), axis, weight = operator.shape, task.axis, task.weight
     length, others, stride = (n0, n1, n1 * n2) if axis == 0 else (n1, n0, n2)
-    blocks = max((n2 + COLUMNS - 1) // COLUMNS, parts if others < parts else 1)
-    share = weight * operator.share
-    for job in range(others * blocks * part // parts, others * blocks * (part + 1) // parts):
+    blocks = max((n2 + _COLUMNS - 1) // _COLUMNS, share.parts if others < share.parts else 1)
+    reaction_weight = weight * (1 / operator.d)
+    first_job, end_job = portion(share, others * blocks)
+    for job in range(first_job, end_job):
         other, first = job // blocks, n2 * (job % blocks) // blocks
         width = n2 * (job % blocks + 1) // blocks - first
-        top = at(change, (other * n2 if axis == 0 else other * n1 * n2) + first)
-        pivots = at(work, (length + 1) * width)
+        top = at(task.change, (other * n2 if axis == 0 else other * n1 * n2) + first)
+        (all_factors, pivots), _ = _lay_out_across(space, length, width)
         for k in range(width):
-            work[k] = 0.0
+            all_factors[k] = 0.0
         for m in range(length):
             i, j = (m, other) if axis == 0 else (other, m)
             below, above = at(line(operator, BELOW + axis, i, j), first), at(line(operator, ABOVE + axis, i, j), first)
             reaction = at(line(operator, REACTION, i, j), first)
-            row, before = at(top, m * stride), at(top, (m - 1) * stride) if m else work
-            factors, earlier = at(work, (m + 1) * width), at(work, m * width)
-            floor = 0.0 if m == 0 or m == length - 1 else _NO_FLOOR
+            row, before = at(top, m * stride), at(top, (m - 1) * stride) if m else all_factors
+            factors, earlier = at(all_factors, (m + 1) * width), at(all_factors, m * width)
+            floor = _floor(m, length)
             # Separate loops, because the compiler vectorises none that writes to two of so many arrays.
             for k in range(width):
                 low, high = weight * _above(below[k], floor), weight * _above(above[k], floor)
-                pivots[k] = 1 / (1 + low + high - share * reaction[k] - low * earlier[k])
+                pivots[k] = 1 / (1 + low + high - reaction_weight * reaction[k] - low * earlier[k])
             for k in range(width):
                 factors[k] = weight * _above(above[k], floor) * pivots[k]
             for k in range(width):
                 row[k] = (row[k] + weight * _above(below[k], floor) * before[k]) * pivots[k]
         for m in range(length - 2, -1, -1):
-            row, after, factors = at(top, m * stride), at(top, (m + 1) * stride), at(work, (m + 1) * width)
+            row, after, factors = at(top, m * stride), at(top, (m + 1) * stride), at(all_factors, (m + 1) * width)
             for k in range(width):
                 row[k] += factors[k] * after[k]
 
 
+class _Lane(NamedTuple):
+    """The equations of one line along the last axis, and the weights of its diagonals and of its reaction."""
+
+    below: Pointer
+    above: Pointer
+    reaction: Pointer
+    right: Pointer
+    weight: float
+    reaction_weight: float
+
+
 @inner
-def _rows(
-    operator: Operator, change: Pointer, index: int, n1: int, n2: int
-) -> tuple[Pointer, Pointer, Pointer, Pointer]:
+def _lane(operator: Operator, task: Sweep, index: int) -> _Lane:
+    _, n1, n2 = operator.shape
     i, j = index // n1, index % n1
-    return (
-        line(operator, BELOW + 2, i, j),
-        line(operator, ABOVE + 2, i, j),
-        line(operator, REACTION, i, j),
-        at(change, index * n2),
-    )
+    below, above = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
+    right = at(task.change, index * n2)
+    return _Lane(below, above, line(operator, REACTION, i, j), right, task.weight, task.weight * (1 / operator.d))
 
 
 @inner
-def _finish(
-    first: int, end: int, n: int, factors: Pointer, own: int, values: Pointer, base: Pointer, target: Pointer
-) -> None:
-    """Substitute back along four interleaved lines, and add the base. They share factors unless `own` is 1."""
+def _eliminate(lane: _Lane, k: int, floor: float, factor: float, value: float) -> tuple[float, float]:
+    """The factor and the value at node k, from those at the node before."""
+    low, high = lane.weight * _above(lane.below[k], floor), lane.weight * _above(lane.above[k], floor)
+    pivot = 1 / (1 + low + high - lane.reaction_weight * lane.reaction[k] - low * factor)
+    return high * pivot, (lane.right[k] + low * value) * pivot
+
+
+@inner
+def _substitute_back(n: int, factors: Pointer, shared: bool, values: Pointer) -> None:
+    """Along the interleaved lanes, whose factors are interleaved too unless they are `shared`."""
+    pitch, apart = (1, 0) if shared else (_LANES, 1)
     va = vb = vc = ve = 0.0
     for k in range(n - 1, -1, -1):
-        factor = at(factors, k * (1 + 3 * own))
-        va, vb = values[4 * k] + factor[0] * va, values[4 * k + 1] + factor[own] * vb
-        vc, ve = values[4 * k + 2] + factor[2 * own] * vc, values[4 * k + 3] + factor[3 * own] * ve
-        values[4 * k], values[4 * k + 1], values[4 * k + 2], values[4 * k + 3] = va, vb, vc, ve
-    for lane in range(min(4, end - first)):
-        old, new = at(base, (first + lane) * n), at(target, (first + lane) * n)
+        factor, row = at(factors, k * pitch), at(values, _LANES * k)
+        va, vb = row[0] + factor[0] * va, row[1] + factor[apart] * vb
+        vc, ve = row[2] + factor[2 * apart] * vc, row[3] + factor[3 * apart] * ve
+        row[0], row[1], row[2], row[3] = va, vb, vc, ve
+
+
+@inner
+def _add_base(task: Sweep, first: int, end: int, n: int, values: Pointer) -> None:
+    """target = base + the lanes' values, for the lines from `first` that come before `end`."""
+    for lane in range(min(_LANES, end - first)):
+        old, new = at(task.base, (first + lane) * n), at(task.target, (first + lane) * n)
         for k in range(n):
-            new[k] = old[k] + values[4 * k + lane]
+            new[k] = old[k] + values[_LANES * k + lane]
 
 
 @inner
-def sweep_along(
-    operator: Operator, shape: tuple[int, int, int], weight: float, change: Pointer, base: Pointer, target: Pointer,
-    work: Pointer, part: int, parts: int,
-) -> None:  # fmt: skip
-    """Along the last axis, into target = base + result. Four lines advance together, to overlap their divisions."""
-    n0, n1, n2 = shape
-    share, end = weight * operator.share, n0 * n1 * (part + 1) // parts
-    values = at(work, 4 * n2)
-    for first in range(n0 * n1 * part // parts, end, 4):
-        a, b = _rows(operator, change, first, n1, n2), _rows(operator, change, min(first + 1, end - 1), n1, n2)
-        c = _rows(operator, change, min(first + 2, end - 1), n1, n2)
-        e = _rows(operator, change, min(first + 3, end - 1), n1, n2)
+def _sweep_along(operator: Operator, task: Sweep, space: Pointer, share: Share) -> None:
+    """Along the last axis. Lanes beyond the last line repeat it."""
+    n0, n1, n = operator.shape
+    (factors, values), _ = _lay_out_along(space, n)
+    start, end = portion(share, n0 * n1)
+    for first in range(start, end, _LANES):
+        a, b = _lane(operator, task, first), _lane(operator, task, min(first + 1, end - 1))
+        c, e = _lane(operator, task, min(first + 2, end - 1)), _lane(operator, task, min(first + 3, end - 1))
         fa = fb = fc = fe = va = vb = vc = ve = 0.0
-        for k in range(n2):
-            floor = 0.0 if k == 0 or k == n2 - 1 else _NO_FLOOR
-            fa, va = _eliminate(a[0][k], a[1][k], share * a[2][k], a[3][k], fa, va, weight, floor)
-            fb, vb = _eliminate(b[0][k], b[1][k], share * b[2][k], b[3][k], fb, vb, weight, floor)
-            fc, vc = _eliminate(c[0][k], c[1][k], share * c[2][k], c[3][k], fc, vc, weight, floor)
-            fe, ve = _eliminate(e[0][k], e[1][k], share * e[2][k], e[3][k], fe, ve, weight, floor)
-            work[4 * k], work[4 * k + 1], work[4 * k + 2], work[4 * k + 3] = fa, fb, fc, fe
-            values[4 * k], values[4 * k + 1], values[4 * k + 2], values[4 * k + 3] = va, vb, vc, ve
-        _finish(first, end, n2, work, 1, values, base, target)
+        for k in range(n):
+            floor, factor, row = _floor(k, n), at(factors, _LANES * k), at(values, _LANES * k)
+            fa, va = _eliminate(a, k, floor, fa, va)
+            fb, vb = _eliminate(b, k, floor, fb, vb)
+            fc, vc = _eliminate(c, k, floor, fc, vc)
+            fe, ve = _eliminate(e, k, floor, fe, ve)
+            factor[0], factor[1], factor[2], factor[3] = fa, fb, fc, fe
+            row[0], row[1], row[2], row[3] = va, vb, vc, ve
+        _substitute_back(n, factors, False, values)
+        _add_base(task, first, end, n, values)
 
 
 @inner
-def sweep_alike(
-    operator: Operator, shape: tuple[int, int, int], axis: int, weight: float, change: Pointer, base: Pointer,
-    target: Pointer, work: Pointer, part: int, parts: int,
-) -> None:  # fmt: skip
-    """Along any axis of a uniform operator: one factorisation serves every line, and no node needs a division."""
-    n0, n1, n2 = shape
-    length, factor = shape[axis], 0.0
-    pivots, links, factors = work, at(work, length), at(work, 2 * length)
+def _factorise(operator: Operator, task: Sweep, space: Pointer) -> _Factorisation:
+    axis, weight, length = task.axis, task.weight, operator.shape[task.axis]
+    found, _ = _lay_out_uniform(space, length)
+    reaction, factor = weight * (1 / operator.d) * line(operator, REACTION, 0, 0)[0], 0.0
     for m in range(length):
-        i, j, k = m * (axis == 0), m * (axis == 1), m * (axis == 2)
-        below, above = line(operator, BELOW + axis, i, j)[k], line(operator, ABOVE + axis, i, j)[k]
-        floor, reaction = (
-            0.0 if m == 0 or m == length - 1 else _NO_FLOOR,
-            weight * operator.share * line(operator, REACTION, 0, 0)[0],
-        )
-        factor, pivots[m] = _eliminate(below, above, reaction, 1.0, factor, 0.0, weight, floor)
-        links[m], factors[m] = weight * _above(below, floor) * pivots[m], factor
-    if axis == 2:
-        _alike_along(n0 * n1 * part // parts, n0 * n1 * (part + 1) // parts, n2, change, base, target, work)
-        return
-    planes, breadth = (1, n1 * n2) if axis == 0 else (n0, n2)
-    blocks = max(breadth // (4 * COLUMNS), parts if planes < parts else 1)
-    for job in range(planes * blocks * part // parts, planes * blocks * (part + 1) // parts):
+        i, j, k = m if axis == 0 else 0, m if axis == 1 else 0, m if axis == 2 else 0
+        low = weight * _above(line(operator, BELOW + axis, i, j)[k], _floor(m, length))
+        high = weight * _above(line(operator, ABOVE + axis, i, j)[k], _floor(m, length))
+        pivot = 1 / (1 + low + high - reaction - low * factor)
+        factor = high * pivot
+        found.pivots[m], found.links[m], found.factors[m] = pivot, low * pivot, factor
+    return found
+
+
+@inner
+def _uniform_across(operator: Operator, task: Sweep, matrix: _Factorisation, share: Share) -> None:
+    (n0, n1, n2), length = operator.shape, operator.shape[task.axis]
+    planes, breadth = (1, n1 * n2) if task.axis == 0 else (n0, n2)
+    blocks = max(breadth // (4 * _COLUMNS), share.parts if planes < share.parts else 1)
+    first_job, end_job = portion(share, planes * blocks)
+    for job in range(first_job, end_job):
         first = breadth * (job % blocks) // blocks
-        top, width = at(change, job // blocks * n1 * n2 + first), breadth * (job % blocks + 1) // blocks - first
+        top, width = at(task.change, job // blocks * n1 * n2 + first), breadth * (job % blocks + 1) // blocks - first
         for m in range(length):
-            row, before, pivot, link = at(top, m * breadth), at(top, (m - 1 if m else 1) * breadth), pivots[m], links[m]
+            # The first row's link is 0, so any other row will do as the one before it.
+            row, before = at(top, m * breadth), at(top, (m - 1 if m else 1) * breadth)
+            pivot, link = matrix.pivots[m], matrix.links[m]
             for k in range(width):
                 row[k] = pivot * row[k] + link * before[k]
         for m in range(length - 2, -1, -1):
-            row, after, factor = at(top, m * breadth), at(top, (m + 1) * breadth), factors[m]
+            row, after, factor = at(top, m * breadth), at(top, (m + 1) * breadth), matrix.factors[m]
             for k in range(width):
                 row[k] += factor * after[k]
 
 
 @inner
-def _alike_along(start: int, end: int, n: int, change: Pointer, base: Pointer, target: Pointer, work: Pointer) -> None:
-    pivots, links, factors, out = work, at(work, n), at(work, 2 * n), at(work, 3 * n)
-    for first in range(start, end, 4):
+def _uniform_along(operator: Operator, task: Sweep, matrix: _Factorisation, share: Share) -> None:
+    (n0, n1, n), change = operator.shape, task.change
+    start, end = portion(share, n0 * n1)
+    for first in range(start, end, _LANES):
         a, b = at(change, first * n), at(change, min(first + 1, end - 1) * n)
         c, e = at(change, min(first + 2, end - 1) * n), at(change, min(first + 3, end - 1) * n)
         va = vb = vc = ve = 0.0
         for k in range(n):
-            pivot, link = pivots[k], links[k]
-            va, vb, vc, ve = (
-                link * va + pivot * a[k],
-                link * vb + pivot * b[k],
-                link * vc + pivot * c[k],
-                link * ve + pivot * e[k],
-            )
-            out[4 * k], out[4 * k + 1], out[4 * k + 2], out[4 * k + 3] = va, vb, vc, ve
-        _finish(first, end, n, factors, 0, out, base, target)
+            pivot, link, row = matrix.pivots[k], matrix.links[k], at(matrix.values, _LANES * k)
+            va, vb = link * va + pivot * a[k], link * vb + pivot * b[k]
+            vc, ve = link * vc + pivot * c[k], link * ve + pivot * e[k]
+            row[0], row[1], row[2], row[3] = va, vb, vc, ve
+        _substitute_back(n, matrix.factors, True, matrix.values)
+        _add_base(task, first, end, n, matrix.values)
+
+
+@inner
+def sweep(operator: Operator, task: Sweep, space: Pointer, share: Share) -> None:
+    """With a uniform operator one factorisation serves every line, and no node needs a division."""
+    if operator.uniform:
+        matrix = _factorise(operator, task, space)
+        if task.axis == 2:
+            _uniform_along(operator, task, matrix, share)
+        else:
+            _uniform_across(operator, task, matrix, share)
+    elif task.axis == 2:
+        _sweep_along(operator, task, space, share)
+    else:
+        _sweep_across(operator, task, space, share)

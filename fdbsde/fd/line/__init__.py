@@ -1,1 +1,1 @@
-"""Finite differences in one dimension."""
+"""The stepper in one dimension: implicit steps, with Newton's method for the driver and an exact obstacle."""

@@ -16,10 +16,10 @@ from ...formulas.tree import Array, evaluate
 from ...problem.drivers import MarginTerms
 from ...problem.dynamics import GaussianDynamics
 from ...runtime.jit import helper, kernel
+from ..history import History
 from ..interpolation import lagrange, period_of, window_start
-from ..spacing import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
-from .region import Layout
-from .solution import History
+from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
+from .region import LineRegion
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 
@@ -36,7 +36,7 @@ def _row_at(history: History, known: int, t: float) -> Array:
     period = period_of(times, history.periods, t)
     last = min(history.periods[period + 1], known) - 1
     top, rows = window_start(times, t, history.periods[period], last, 4 if t >= times[last] else 2)
-    weights, u = np.empty((3, 4)), np.zeros(len(history.nodes))
+    weights, u = np.empty((3, 4)), np.zeros(history.values.shape[1])
     lagrange(times[top : top + rows], t, weights)
     for row in range(rows):
         for i in range(len(u)):
@@ -89,10 +89,10 @@ def _conditional_cvar(nodes: Array, loss: Array, quantiles: Array, chances: Arra
 class ConditionalCvar:
     """The driver's `extra` at the nodes, from the solution so far. `cells` sets how fine the quadrature is."""
 
-    def __init__(self, layout: Layout, terms: MarginTerms, nodes: Array, weights: Array, cells: int) -> None:
+    def __init__(self, region: LineRegion, terms: MarginTerms, nodes: Array, weights: Array, cells: int) -> None:
         self._cells = cells
-        self._layout, self._terms, self._nodes, self._weights = layout, terms, nodes, weights
-        self._pde, self._equation = layout.pde, layout.pde.equation
+        self._region, self._terms, self._nodes, self._weights = region, terms, nodes, weights
+        self._pde, self._equation = region.pde, region.pde.equation
         # The scores reach far enough that what lies beyond is a negligible part of the tail.
         reach = -NormalDist().inv_cdf(1e-9 * (1 - terms.level))
         self._scores = np.linspace(-reach, reach, score_cells(cells) + 1)
@@ -102,7 +102,7 @@ class ConditionalCvar:
 
     def __call__(self, t: float, history: History, known: int) -> Array:
         horizon = min(self._terms.period, self._equation.maturity - t)
-        reusable = self._steady and horizon == self._terms.period and not any(self._layout.frame)
+        reusable = self._steady and horizon == self._terms.period and not self._region.coordinates.moves
         quantiles = self._full_period if reusable else None
         if quantiles is None:
             law = self._gaussian if isinstance(self._equation.dynamics, GaussianDynamics) else self._diffused
@@ -113,16 +113,16 @@ class ConditionalCvar:
         return _conditional_cvar(self._nodes, loss, quantiles, self._chances, 1 - self._terms.level)
 
     def _gaussian(self, t: float, horizon: float) -> Array:
-        """Row i holds the quantiles, as nodes of the frame, of the state that starts from node i."""
-        dynamics, frame, breaks = self._equation.dynamics, self._layout.frame, self._pde.break_times
+        """Row i holds the quantiles, in the coordinates of the grid, of the state that starts from node i."""
+        dynamics, coordinates, breaks = self._equation.dynamics, self._region.coordinates, self._pde.break_times
         assert isinstance(dynamics, GaussianDynamics)
         cuts = np.concatenate([[t], breaks[(breaks > t) & (breaks < t + horizon)], [t + horizon]])
         halves = np.diff(cuts)[:, None] / 2
         times, weights = (cuts[:-1, None] + halves * (1 + _ABSCISSAE)).ravel(), (halves * _WEIGHTS).ravel()
         mean = np.sum(weights * evaluate(dynamics.trend, t=times))
         moves = mean + math.sqrt(np.sum(weights * evaluate(dynamics.volatility, t=times) ** 2)) * self._scores
-        x = frame.state(t, self._nodes)[:, None]
-        return frame.node(t + horizon, x * np.exp(moves) if dynamics.logarithmic[0] else x + moves)
+        x = coordinates.state(t, self._nodes)[:, None]
+        return coordinates.node(t + horizon, x * np.exp(moves) if dynamics.logarithmic[0] else x + moves)
 
     def _coefficients(self, t: float) -> tuple[Array, Array]:
         x = self._nodes[None]
@@ -156,4 +156,4 @@ class ConditionalCvar:
         drift, noise = self._coefficients(t + horizon / 2)
         euler = (nodes + drift * horizon)[:, None] + (noise * math.sqrt(horizon))[:, None] * self._scores
         trust = np.clip(noise * math.sqrt(horizon) / np.gradient(nodes) - 1, 0, 1)[:, None]
-        return np.clip(trust * quantiles + (1 - trust) * euler, *self._layout.bounds)
+        return np.clip(trust * quantiles + (1 - trust) * euler, *self._region.bounds)

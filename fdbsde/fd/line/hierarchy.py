@@ -1,103 +1,113 @@
-"""The hierarchy of grids in one dimension."""
+"""The hierarchy of grids in one dimension. Cells and steps double from level to level."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
-import numpy as np
-
-from ...formulas.compiler import address_and_numbers
+from ...formulas.compiler import handle
 from ...formulas.stairs import has_stairs
+from ...formulas.tree import Array
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
+from ...solving.extrapolation import LEVELS_NEEDED
 from ...solving.refinement import Level
-from ..hierarchy import GridHierarchy
-from ..spacing import stencil
-from ..timegrid import Calendar
-from . import march as kernel
+from ..backward import backward_pass
+from ..hierarchy import GridHierarchy, GridOptions
+from ..history import empty_history
+from ..stencil import stencil
+from ..surface import GridSurface
+from ..timegrid import Stepping, Steps, TimeGrid
 from .cvar import score_cells
-from .region import Layout, LinePde
-from .solution import LineSurface, interpolate
-from .stepper import KEPT_VALUES, March
-
-if TYPE_CHECKING:
-    from ..options import Options
+from .mesh import LineMesh
+from .operator import Terms
+from .pde import LinePde
+from .region import LineRegion
+from .solution import LineSolution
+from .stepper import CvarMarginStepper, ExogenousMarginStepper, LineStepper
+from .unresolved import boundary_error
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
 _DAMPING, _WIDTH = 2, 6.0
+# A pass keeps every time level up to about this many values, and an even selection beyond.
+_KEPT_VALUES = 2_000_000
 
 
 class LineHierarchy(GridHierarchy):
     """The second-order scheme."""
 
-    movable = True
+    pde: LinePde
+    region: LineRegion
+    # Whether the mesh may move with the drift, and whether the nonlinear term is that of the step before.
+    movable, lagged = True, False
 
-    def __init__(self, equation: Equation, method: Options, cells: tuple[int, ...] | None, steps: int | None) -> None:
+    def __init__(self, equation: Equation, options: GridOptions) -> None:
         self.pde = pde = equation.derived(LinePde)
-        self.method = method
-        self.width = method.width or _WIDTH
-        self.layout = Layout(pde, self.width, self.movable)
-        self.calendar = Calendar(equation.maturity, equation.exercise_dates, pde.break_times)
-        self.cells = cells or (_BASE_CELLS + len(self.layout.kinks),)
-        self.steps = steps or self.calendar.steps_for(_BASE_STEPS)
-        self.axis = self.layout.axis(self.cells[0])
-        self.smooth, self.truncated = pde.smooth, self.axis.truncated
+        self.options, self.width = options, options.width or _WIDTH
+        self.region = LineRegion(pde, self.width, self.movable)
+        self.time_grid = TimeGrid(equation.schedule, pde.break_times)
+        self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
+        self.steps = options.steps or self.time_grid.steps_for(_BASE_STEPS)
+        self.axes = [self.region.axis(0, self.cells[0])]
+        self.smooth = pde.smooth
         # A nonlinear term adds irregular errors that four coarse grids can hide, and a fifth is cheap on a line.
-        self.levels_needed = 4 if pde.linear else 5
-        self.notes = self.layout.notes()
+        self.levels_needed = LEVELS_NEEDED if pde.linear else LEVELS_NEEDED + 1
 
     def work(self, level: int) -> float:
         if not self.pde.anticipative:
             return super().work(level)
         # Each node and step takes a quadrature, and for an sde a share of a solve for its law.
-        (points,), general = self.points(level), not isinstance(self.pde.equation.dynamics, GaussianDynamics)
-        return super().work(level) * (score_cells(points) + general * points) / 8
+        (points,) = self.points(level)
+        for_law = 0 if isinstance(self.pde.equation.dynamics, GaussianDynamics) else points
+        return super().work(level) * (score_cells(points) + for_law) / 8
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
-        rows = 60 + 5 * self.calendar.pieces + self.pde.anticipative * (steps + 6 * points[0])
-        return 8.0 * (rows * points[0] + 10 * steps + 2 * KEPT_VALUES)
+        rows = 60 + 5 * self.time_grid.pieces
+        if self.pde.anticipative:
+            rows += steps + 6 * points[0]
+        return 8.0 * (rows * points[0] + 10 * steps + 2 * _KEPT_VALUES)
 
-    def surface(self, fine: Level, coarse: Level | None, gain: float) -> LineSurface:
-        return LineSurface(self.layout, fine.data, coarse.data if coarse else None, gain)
-
-    def _terms(self, walls: tuple[bool, bool]) -> kernel.Terms:
-        pde, frame = self.pde, self.layout.frame
-        nonlinear, obstacle = pde.nonlinear_formula, pde.payoff_formula if pde.equation.american else None
-        return kernel.Terms(
-            pde.coefficient_formula.address,
-            pde.coefficient_formula.numbers,
-            *address_and_numbers(nonlinear),
-            *address_and_numbers(obstacle),
-            steady=bool(pde.steady and not any(frame)),
-            growth=float(frame.growth),
-            velocity=float(frame.velocity),
-            wall_low=walls[0],
-            wall_high=walls[1],
-            lagged=False,
-            frozen_ends=False,
-        )
-
-    def _march(self, level: int, wide: bool) -> March:
-        method, reach = self.method, self.layout.reach
-        nodes, anchors = self.axis.nodes(1 << level, wide)
-        walls = reach.wide_walls if wide else reach.walls
+    def discretisation(self, level: int, wide: bool) -> tuple[LineMesh, Array, Steps]:
+        """The mesh, its stencil, and the steps."""
+        nodes, anchors = self.axes[0].nodes(1 << level, wide)
+        boundaries = self.region.boundaries(0, wide)
         # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
         # Narrow stairs outlast the damped steps, and would ring in the value.
-        ringing = self.pde.equation.american or any(map(has_stairs, self.pde.shapes))
-        stiff = ringing and method.omega == 0.5
-        damping = _DAMPING if method.damping is None else method.damping
-        steps = self.calendar.steps(self.steps, 1 << level, method.omega, damping, stiff)
-        return March(self.layout, self._terms(walls), nodes, anchors, stencil(nodes, *walls), steps)
+        ringing = self.pde.equation.american or any(map(has_stairs, self.pde.payoffs))
+        omega, damping = self.options.omega, self.options.damping
+        stepping = Stepping(omega, _DAMPING if damping is None else damping, stiff=ringing and omega == 0.5)
+        steps = self.time_grid.steps(self.steps, 1 << level, stepping)
+        return LineMesh(self.region, nodes, anchors, boundaries), stencil(nodes, *boundaries), steps
+
+    def _stepper(self, level: int, wide: bool) -> LineStepper:
+        pde, coordinates = self.pde, self.region.coordinates
+        terms = Terms(
+            coefficients=pde.coefficient_formula.handle,
+            nonlinear=handle(pde.nonlinear_formula),
+            obstacle=handle(pde.obstacle_formula),
+            growth=float(coordinates.growth),
+            velocity=float(coordinates.velocity),
+            steady=pde.steady and not coordinates.moves,
+            lagged=self.lagged,
+        )
+        if pde.anticipative:
+            return CvarMarginStepper(terms, *self.discretisation(level, wide), self.cells[0] << level)
+        kind = LineStepper if pde.equation.margin is None else ExogenousMarginStepper
+        return kind(terms, *self.discretisation(level, wide))
 
     def solve(self, level: int, wide: bool = False) -> Level:
-        method, equation, reach = self.method, self.pde.equation, self.layout.reach
-        march = self._march(level, wide)
-        if method.omega < 0.5:
-            march.require_stable(method.omega, self.steps << level)
-        history = march.solve(self.cells[0] << level)
-        start = np.array([reach.start])
-        value = float(interpolate(history, np.zeros(1), start, 4 if equation.american else 6)[0, 0])
-        if 0.0 in equation.exercise_dates or equation.american:
-            value = max(value, float(march.payoff(0.0, start)[0]))
-        rounding = march.rounding(history, self.axis.fineness * 2**level)
-        return Level(value, rounding, march.unresolved(history) if equation.american else 0.0, history)
+        stepper = self._stepper(level, wide)
+        mesh, count, n = stepper.mesh, len(stepper.steps.plan), len(stepper.mesh.nodes)
+        if self.options.omega < 0.5:
+            stepper.require_stable(self.options.omega, self.steps << level)
+        stride = 1 if self.pde.anticipative else 1 + count * n // _KEPT_VALUES
+        history = empty_history(stepper.steps, stride, mesh.shape)
+        backward_pass(stepper, history)
+        solution = LineSolution(mesh, history)
+        # Each step rounds u, and so does each difference across the narrowest cell.
+        size = max(stepper.scale, abs(stepper.values[mesh.centre]))
+        operations = count + 0.02 * n * self.axes[0].fineness * 2**level
+        rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
+        unresolved = boundary_error(mesh, history) if self.pde.equation.american else 0.0
+        return Level(self.value_at_start(solution.at_start()), rounding, unresolved, solution)
+
+    def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
+        # Extrapolation would not keep an American value convex.
+        return super().surface(fine, None if self.pde.equation.american else coarse, gain)

@@ -1,4 +1,4 @@
-"""Payoffs on a mesh whose nodes include their kinks and jumps."""
+"""A mesh on a line, whose nodes include the kinks and jumps of the payoffs."""
 
 from __future__ import annotations
 
@@ -7,44 +7,79 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formulas.abi import call_padded
+from ...formulas.abi import Handle, call_formula
 from ...formulas.roots import PRECISION
-from ...formulas.tree import Array
+from ...formulas.tree import Array, Node
 from ...runtime.jit import kernel
+from ..boundaries import Ends
+from ..mesh import Mesh
+from ..updates import Update
+from .region import LineRegion
+
+# The rows of a sampled function: at each node, and its limits from below and from above.
+_AT, _FROM_BELOW, _FROM_ABOVE = range(3)
 
 
 @kernel
-def sample(
-    address: int, numbers: Array, t: float, x: Array, anchors: NDArray[np.int64], scale: float
-) -> tuple[Array, int]:
-    """A formula at the nodes and, at inner anchors, just below and above: three rows. Also a bad node, or -1."""
+def _sample(formula: Handle, t: float, x: Array, anchors: NDArray[np.int64], scale: float) -> tuple[Array, int]:
+    """A formula's three rows, which differ only at an anchor where it jumps; and a node that failed, or -1."""
     n = len(x)
     values, beside = np.empty((3, n)), np.empty(1)
-    call_padded(address, n, 1, n, t, numbers, x, x, x, x, x, values)
+    call_formula(formula, n, n, t, values, x=x)
+    for i in range(n):
+        values[_FROM_BELOW, i] = values[_FROM_ABOVE, i] = values[_AT, i]
     for i in anchors[1:-1]:
         margin = 4 * PRECISION * (abs(x[i]) + 1e-3 * scale)
-        for side in range(1, 3):
-            beside[0] = x[i] + (2 * side - 3) * margin
-            call_padded(address, 1, 1, 1, t, numbers, beside, x, x, x, x, values[side, i:])
-        slope = (abs(values[0, i + 1] - values[2, i]) + abs(values[0, i - 1] - values[1, i])) / (x[i + 1] - x[i - 1])
-        if abs(values[2, i] - values[1, i]) <= 100 * margin * slope:
-            values[1, i] = values[2, i] = values[0, i]  # A kink, not a jump.
-    k, bad = 1, -1
+        for row, offset in ((_FROM_BELOW, -margin), (_FROM_ABOVE, margin)):
+            beside[0] = x[i] + offset
+            call_formula(formula, 1, 1, t, values[row, i:], x=beside)
+        rise = abs(values[_AT, i + 1] - values[_FROM_ABOVE, i]) + abs(values[_AT, i - 1] - values[_FROM_BELOW, i])
+        slope = rise / (x[i + 1] - x[i - 1])
+        if abs(values[_FROM_ABOVE, i] - values[_FROM_BELOW, i]) <= 100 * margin * slope:
+            values[_FROM_BELOW, i] = values[_FROM_ABOVE, i] = values[_AT, i]  # A kink, not a jump.
     for i in range(n):
-        if i == anchors[k] and k < len(anchors) - 1:
-            k += 1
-        else:
-            values[1, i] = values[2, i] = values[0, i]
-        if bad < 0 and not abs(values[0, i] + values[1, i] + values[2, i]) < math.inf:
-            bad = i
-    return values, bad
+        if not abs(values[_AT, i] + values[_FROM_BELOW, i] + values[_FROM_ABOVE, i]) < math.inf:
+            return values, i
+    return values, -1
 
 
 @kernel
-def cell_means(x: Array, anchors: NDArray[np.int64], values: Array) -> Array:
-    """Row 0 of sampled values, smoothed at each anchor: the two limits are weighted by their shares of its cell."""
-    means = values[0].copy()
+def _cell_means(x: Array, anchors: NDArray[np.int64], values: Array) -> Array:
+    """Sampled values, with the two limits at each anchor weighted by their shares of its cell."""
+    means = values[_AT].copy()
     for i in anchors[1:-1]:
         share = (x[i] - x[i - 1]) / (x[i + 1] - x[i - 1])
-        means[i] = share * values[1, i] + (1 - share) * values[2, i]
+        means[i] = share * values[_FROM_BELOW, i] + (1 - share) * values[_FROM_ABOVE, i]
     return means
+
+
+class LineMesh(Mesh):
+    """`anchors` are the indices of the two ends and of the kinks between. `centre` is that of the node at the start."""
+
+    def __init__(self, region: LineRegion, nodes: Array, anchors: NDArray[np.int64], boundaries: Ends) -> None:
+        super().__init__(region.coordinates, [nodes], [boundaries])
+        self.region, self.nodes, self.anchors = region, nodes, anchors
+        self.centre = min(int(nodes.searchsorted(region.extent.start)), len(nodes) - 1)
+        self._latest: dict[Node, tuple[float, Array]] = {}
+
+    def _sampled(self, payoff: Node, t: float) -> Array:
+        if payoff not in self._latest or self._latest[payoff][0] != t:
+            region = self.region
+            x = region.coordinates.state(t, self.nodes)
+            values, bad = _sample(region.pde.payoff_formulas[payoff].handle, t, x, self.anchors, region.scale)
+            if bad >= 0:
+                raise region.pde.fault(t, x[[bad]])
+            self._latest[payoff] = t, values
+        return self._latest[payoff][1]
+
+    def exact(self, payoff: Node, t: float) -> Array:
+        return self._sampled(payoff, t)[_AT]
+
+    def smoothed(self, payoff: Node, t: float) -> Array:
+        return _cell_means(self.nodes, self.anchors, self._sampled(payoff, t))
+
+    def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
+        payoffs = [self._sampled(payoff, t) for payoff in update.payoffs]
+        sides = np.array(update(t, np.tile(u, (3, 1)), payoffs))
+        between_nodes = update(t, u, [payoff[_AT] for payoff in payoffs], smooth=True) - sides[_AT]
+        return _cell_means(self.nodes, self.anchors, sides) + between_nodes

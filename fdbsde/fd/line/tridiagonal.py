@@ -1,21 +1,47 @@
-"""One implicit step on a line: (I - weight A) u = right, alone or as a complementarity problem with an obstacle.
-
-A is given by the rows BELOW, CENTRE and ABOVE of an array.
-"""
+"""One implicit step on a line: (I - weight A) u = right, alone or as a complementarity problem with an obstacle."""
 
 from __future__ import annotations
 
-from ...formulas.tree import Array
-from ...runtime.jit import helper
+from typing import NamedTuple
 
-BELOW, CENTRE, ABOVE = range(3)
+from ...runtime.jit import bare
+from ...runtime.pointers import Pointer
+from ...runtime.workspace import take, work_space
 
 
-@helper
-def solve(operator: Array, weight: float, right: Array, u: Array, work: Array) -> None:
+class System(NamedTuple):
+    """Rows of n numbers: the three diagonals of A, the right side, the obstacle, and the solvers' own work space."""
+
+    n: int
+    below: Pointer
+    centre: Pointer
+    above: Pointer
+    right: Pointer
+    obstacle: Pointer
+    factor: Pointer
+    held: Pointer
+    first_try: Pointer
+    excess: Pointer
+
+
+@work_space
+def lay_out_system(space: Pointer, n: int) -> tuple[System, Pointer]:
+    below, space = take(space, n)
+    centre, space = take(space, n)
+    above, space = take(space, n)
+    right, space = take(space, n)
+    obstacle, space = take(space, n)
+    factor, space = take(space, n)
+    held, space = take(space, n)
+    first_try, space = take(space, n)
+    excess, space = take(space, n)
+    return System(n, below, centre, above, right, obstacle, factor, held, first_try, excess), space
+
+
+@bare
+def solve(system: System, weight: float, u: Pointer) -> None:
     """The Thomas algorithm from both ends at once: the two chains of divisions overlap in the processor."""
-    below, centre, above, factor = operator[BELOW], operator[CENTRE], operator[ABOVE], work[0]
-    n = len(u)
+    n, below, centre, above, right, _, factor, _, _, _ = system
     middle = n // 2
     up_factor = up_value = down_factor = down_value = 0.0
     for i in range(middle):
@@ -38,18 +64,15 @@ def solve(operator: Array, weight: float, right: Array, u: Array, work: Array) -
             down_value = u[middle + k] = u[middle + k] + factor[middle + k] * down_value
 
 
-@helper
-def _sweep(
-    operator: Array, weight: float, right: Array, obstacle: Array, held: Array, upward: bool, u: Array, factor: Array
-) -> None:
+@bare
+def _sweep(system: System, weight: float, upward: bool, u: Pointer) -> None:
     """Eliminate in one direction and substitute back above the obstacle (Brennan and Schwartz, 1977).
 
     Nodes with `held` > 0 are fixed at the obstacle. The result never exceeds the solution, and equals it if the rest of
     the exercise region lies at the far end of each free stretch.
     """
-    n = len(u)
-    behind, ahead = (operator[BELOW], operator[ABOVE]) if upward else (operator[ABOVE], operator[BELOW])
-    centre = operator[CENTRE]
+    n, below, centre, above, right, obstacle, factor, held, _, _ = system
+    behind, ahead = (below, above) if upward else (above, below)
     carried = value = 0.0
     for k in range(n):
         i = k if upward else n - 1 - k
@@ -68,13 +91,10 @@ def _sweep(
         u[i] = value
 
 
-@helper
-def _violations(
-    operator: Array, weight: float, right: Array, obstacle: Array, u: Array, scale: float, excess: Array
-) -> int:
+@bare
+def _violations(system: System, weight: float, scale: float, u: Pointer) -> int:
     """How many nodes break complementarity. `excess` becomes positive where a node should be held."""
-    below, centre, above = operator[BELOW], operator[CENTRE], operator[ABOVE]
-    n = len(u)
+    n, below, centre, above, right, obstacle, _, _, _, excess = system
     excess[0], excess[n - 1] = above[0] * u[1], below[n - 1] * u[n - 2]
     for i in range(1, n - 1):
         excess[i] = below[i] * u[i - 1] + above[i] * u[i + 1]
@@ -87,25 +107,22 @@ def _violations(
     return count
 
 
-@helper
-def solve_above(
-    operator: Array, weight: float, right: Array, obstacle: Array, scale: float, upward: bool, u: Array, work: Array
-) -> tuple[bool, bool]:
+@bare
+def solve_above(system: System, weight: float, scale: float, upward: bool, u: Pointer) -> tuple[bool, bool]:
     """Solve min((I - weight A) u - right, u - obstacle) = 0. Returns whether it did, and the direction that served.
 
     A projected sweep each way solves the usual cases. Policy iteration finishes from there for any other region.
     """
-    n = len(u)
-    factor, held, first_try, excess = work[0], work[1], work[2], work[3]
+    n, held, first_try, excess = system.n, system.held, system.first_try, system.excess
     for i in range(n):
         held[i] = 0.0
     for attempt in range(n + 2):
-        _sweep(operator, weight, right, obstacle, held, upward, u, factor)
+        _sweep(system, weight, upward, u)
         if attempt > 0:
             for i in range(n):
                 if first_try[i] > u[i]:
                     u[i] = first_try[i]
-        if _violations(operator, weight, right, obstacle, u, scale, excess) == 0:
+        if _violations(system, weight, scale, u) == 0:
             return True, upward
         for i in range(n):
             first_try[i] = u[i]

@@ -1,0 +1,231 @@
+"""The explicit passes over a grid, line by line: the instructions EVALUATE and PROJECT of `schemes`.
+
+A line (i, j) is the nodes along the last axis. `u` points to its first node, so its neighbours are a stride away.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...formulas.abi import Handle, call_formula
+from ...formulas.tree import Array
+from ...runtime.jit import inner
+from ...runtime.pointers import Pointer, at
+from ...runtime.workspace import take, work_space
+from .operator import ABOVE, ABSENT, BELOW, MIXED, REACTION, Operator, Share, line, portion
+from .schemes import CHANGE, NONE, SAVED
+
+
+class Terms(NamedTuple):
+    """The compiled formulas of `AdiPde`, any of which may be absent, and the states at which they are evaluated.
+
+    Coordinate k of the state at node (i, j, l) and time t is the sum of `tables[k, 0, i]`, `tables[k, 1, j]`,
+    `tables[k, 2, l]` and `velocity[k] t`; or if `logarithmic`, the product of the three and exp(`velocity[k] t`).
+    """
+
+    explicit: Handle
+    hedge_size: Handle
+    obstacle: Handle
+    tables: Array
+    velocity: Array
+    logarithmic: bool
+
+
+class Pass(NamedTuple):
+    """An `Instruction`, the time and the length of its step, and the first of the fields, which follow each other."""
+
+    instruction: Any
+    t: float
+    dt: float
+    fields: Pointer
+
+
+class _Rows(NamedTuple):
+    """For one line: F1 and F0, the driver's `extra`, a spare row, and three rows each of slopes and of states."""
+
+    axial: Pointer
+    rest: Pointer
+    extra: Pointer
+    spare: Pointer
+    slopes: Pointer
+    x: Pointer
+
+
+@work_space
+def lay_out_rows(space: Pointer, n: int) -> tuple[_Rows, Pointer]:
+    axial, space = take(space, n)
+    rest, space = take(space, n)
+    extra, space = take(space, n)
+    spare, space = take(space, n)
+    slopes, space = take(space, 3 * n)
+    x, space = take(space, 3 * n)
+    return _Rows(axial, rest, extra, spare, slopes, x), space
+
+
+@inner
+def _states(terms: Terms, t: float, i: int, j: int, n: int, x: Pointer) -> None:
+    tables = terms.tables
+    for k in range(len(tables)):
+        last, row = at(tables, (3 * k + 2) * tables.shape[2]), at(x, k * n)
+        if terms.logarithmic:
+            factor = tables[k, 0, i] * tables[k, 1, j] * math.exp(terms.velocity[k] * t)
+            for m in range(n):
+                row[m] = factor * last[m]
+        else:
+            shift = tables[k, 0, i] + tables[k, 1, j] + terms.velocity[k] * t
+            for m in range(n):
+                row[m] = shift + last[m]
+
+
+@inner
+def _slope_across(operator: Operator, axis: int, i: int, j: int, u: Pointer, out: Pointer) -> None:
+    shape = operator.shape
+    index, stride = (i, shape[1] * shape[2]) if axis == 0 else (j, shape[2])
+    below, above = operator.slopes[axis, 0, index], operator.slopes[axis, 1, index]
+    before, after = at(u, -stride * (index > 0)), at(u, stride * (index < shape[axis] - 1))
+    for m in range(shape[2]):
+        out[m] = below * (before[m] - u[m]) + above * (after[m] - u[m])
+
+
+@inner
+def _slope_along(operator: Operator, u: Pointer, out: Pointer) -> None:
+    n, pitch = operator.shape[2], operator.slopes.shape[2]
+    below, above = at(operator.slopes, 4 * pitch), at(operator.slopes, 5 * pitch)
+    out[0], out[n - 1] = above[0] * (u[1] - u[0]), below[n - 1] * (u[n - 2] - u[n - 1])
+    for m in range(1, n - 1):
+        out[m] = below[m] * (u[m - 1] - u[m]) + above[m] * (u[m + 1] - u[m])
+
+
+@inner
+def _slopes_across(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None:
+    for axis in range(3 - operator.d, 2):
+        _slope_across(operator, axis, i, j, u, at(out, axis * operator.shape[2]))
+
+
+@inner
+def _gradient(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None:
+    """Rows 0 to 2 of `out` become the slopes along the axes that are in use."""
+    _slopes_across(operator, i, j, u, out)
+    _slope_along(operator, u, at(out, 2 * operator.shape[2]))
+
+
+@inner
+def _axial(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None:
+    """F1 on one line."""
+    shape = operator.shape
+    n = shape[2]
+    below, above, reaction = (
+        line(operator, BELOW + 2, i, j),
+        line(operator, ABOVE + 2, i, j),
+        line(operator, REACTION, i, j),
+    )
+    out[0] = above[0] * (u[1] - u[0]) + reaction[0] * u[0]
+    out[n - 1] = below[n - 1] * (u[n - 2] - u[n - 1]) + reaction[n - 1] * u[n - 1]
+    for m in range(1, n - 1):
+        out[m] = below[m] * (u[m - 1] - u[m]) + above[m] * (u[m + 1] - u[m]) + reaction[m] * u[m]
+    for axis in range(3 - operator.d, 2):
+        index, stride = (i, shape[1] * n) if axis == 0 else (j, n)
+        before, after = at(u, -stride * (index > 0)), at(u, stride * (index < shape[axis] - 1))
+        below, above = line(operator, BELOW + axis, i, j), line(operator, ABOVE + axis, i, j)
+        for m in range(n):
+            out[m] += below[m] * (before[m] - u[m]) + above[m] * (after[m] - u[m])
+
+
+@inner
+def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _Rows) -> None:
+    """Add to `rest` the mixed derivatives on one line, as differences of its `slopes` across."""
+    shape, slopes, work, out = operator.shape, rows.slopes, rows.spare, rows.rest
+    n0, n1, n = shape
+    for axis in range(2):
+        if operator.layout[MIXED + 1 + axis, 0] != ABSENT and 0 < (j if axis else i) < shape[axis] - 1:
+            weights = line(operator, MIXED + 1 + axis, i, j)
+            _slope_along(operator, at(slopes, axis * n), work)
+            for m in range(1, n - 1):
+                out[m] += weights[m] * work[m]
+    if operator.layout[MIXED, 0] != ABSENT and 0 < i < n0 - 1 and 0 < j < n1 - 1:
+        weights, here = line(operator, MIXED, i, j), at(slopes, n)
+        for side in range(2):
+            _slope_across(operator, np.int64(1), i, j, at(u, (2 * side - 1) * n1 * n), work)
+            weight = operator.slopes[0, side, i]
+            for m in range(n):
+                out[m] += weights[m] * weight * (work[m] - here[m])
+
+
+@inner
+def _driver(operator: Operator, terms: Terms, task: Pass, i: int, j: int, rows: _Rows) -> None:
+    """`rest` becomes the source and the nonlinear term on one line, and `slopes` those of the source field."""
+    n0, n1, n = operator.shape
+    here, size = at(task.fields, (i * n1 + j) * n), n0 * n1 * n
+    u, gradient = at(here, task.instruction.source * size), at(rows.slopes, (3 - operator.d) * n)
+    _states(terms, task.t, i, j, n, rows.x)
+    if task.instruction.reference != NONE:
+        _gradient(operator, i, j, at(here, task.instruction.reference * size), rows.slopes)
+        call_formula(terms.hedge_size, n, n, task.t, rows.extra, x=rows.x, grad=gradient)
+    _gradient(operator, i, j, u, rows.slopes)
+    call_formula(terms.explicit, n, n, task.t, rows.rest, x=rows.x, y=u, grad=gradient, extra=rows.extra)
+
+
+@inner
+def _combine(task: Pass, n: int, size: int, here: Pointer, rows: _Rows) -> None:
+    """CHANGE and SAVED on one line, from F0 and F1 there."""
+    order, dt, rest, axial = task.instruction, task.dt, rows.rest, rows.axial
+    change, saved = at(here, CHANGE * size), at(here, SAVED * size)
+    now0, now1 = dt * order.now0, dt * order.now1
+    if order.resume:
+        u, base, pull = at(here, order.source * size), at(here, order.base * size), order.pull
+        for m in range(n):
+            change[m] = saved[m] + now0 * rest[m] + now1 * axial[m] + pull * (base[m] - u[m])
+    else:
+        later0, later1 = dt * order.later0, dt * order.later1
+        for m in range(n):
+            change[m], saved[m] = now0 * rest[m] + now1 * axial[m], later0 * rest[m] + later1 * axial[m]
+    if order.multiplier != NONE:
+        multiplier = at(here, order.multiplier * size)
+        for m in range(n):
+            change[m] += dt * multiplier[m]
+
+
+@inner
+def evaluate(operator: Operator, terms: Terms, task: Pass, space: Pointer, share: Share) -> None:
+    n0, n1, n = operator.shape
+    rows, _ = lay_out_rows(space, n)
+    size, layout = n0 * n1 * n, operator.layout
+    driven = terms.explicit.address != 0 and not task.instruction.linear
+    mixed = max(layout[MIXED, 0], layout[MIXED + 1, 0], layout[MIXED + 2, 0]) != ABSENT
+    first, end = portion(share, n0 * n1)
+    for index in range(first, end):
+        i, j, here = index // n1, index % n1, at(task.fields, index * n)
+        u = at(here, task.instruction.source * size)
+        _axial(operator, i, j, u, rows.axial)
+        if driven:
+            _driver(operator, terms, task, i, j, rows)
+        else:
+            for m in range(n):
+                rows.rest[m] = 0.0
+            if mixed:
+                _slopes_across(operator, i, j, u, rows.slopes)
+        if mixed:
+            _add_mixed(operator, i, j, u, rows)
+        _combine(task, n, size, here, rows)
+
+
+@inner
+def project(operator: Operator, terms: Terms, task: Pass, space: Pointer, share: Share) -> None:
+    """u = max(u - dt multiplier, payoff), and the multiplier that this takes (Ikonen and Toivanen, 2004)."""
+    n0, n1, n = operator.shape
+    rows, _ = lay_out_rows(space, n)
+    size, dt, payoff = n0 * n1 * n, task.dt, rows.spare
+    first, end = portion(share, n0 * n1)
+    for index in range(first, end):
+        _states(terms, task.t, index // n1, index % n1, n, rows.x)
+        call_formula(terms.obstacle, n, n, task.t, payoff, x=rows.x)
+        here = at(task.fields, index * n)
+        u, multiplier = at(here, task.instruction.target * size), at(here, task.instruction.multiplier * size)
+        for m in range(n):
+            free = u[m] - dt * multiplier[m]
+            # A NaN on either side must survive.
+            u[m] = free if (free > payoff[m]) | (free != free) else payoff[m]
+            multiplier[m] = (u[m] - free) / dt

@@ -1,0 +1,67 @@
+"""The backward pass: from the terminal function, through the conditions at each date, to t = 0."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+from ..formulas.tree import Array
+from .history import History
+from .mesh import Mesh
+from .pde import Pde
+from .timegrid import Steps
+
+
+class Stepper:
+    """Solves the PDE on one mesh between dates, with the obstacle if that is continuous.
+
+    Attributes
+    ----------
+    unknowns : the current values, which the pass sets in place. The problem's own come last, and before them those of
+        the margin-free twin, if it has one.
+    batch : the most steps to take in one call, so that an interrupt is heard.
+    """
+
+    pde: Pde
+    mesh: Mesh
+    steps: Steps
+    unknowns: list[Array]
+    batch: int
+
+    def advance(self, begin: int, end: int, history: History | None) -> None:
+        """Take the steps from `begin` up to `end`, which lie in one period, and fill their rows of the history."""
+        raise NotImplementedError
+
+
+def backward_pass(stepper: Stepper, history: History | None) -> None:
+    """Leave in the stepper u just after t = 0. Conditions at t = 0 itself need no mesh, and are left to the caller.
+
+    The stepper goes on from smoothed values, and the history keeps the exact ones.
+    """
+    _start(stepper, history)
+    for period, (first, last) in enumerate(pairwise(stepper.steps.starts.tolist())):
+        if period:
+            _pass_date(stepper, float(stepper.steps.times[first]), period, history)
+        for begin in range(first, last, stepper.batch):
+            stepper.advance(begin, min(begin + stepper.batch, last), history)
+
+
+def _start(stepper: Stepper, history: History | None) -> None:
+    terminal, maturity = stepper.pde.terminal, stepper.pde.equation.maturity
+    values = stepper.mesh.smoothed(terminal, maturity)
+    for u in stepper.unknowns:
+        u[:] = values
+    if history:
+        history.values[0] = stepper.mesh.exact(terminal, maturity)
+
+
+def _pass_date(stepper: Stepper, date: float, period: int, history: History | None) -> None:
+    pde, mesh = stepper.pde, stepper.mesh
+    updates = [pde.updates[condition] for condition in pde.equation.schedule.at(date)]
+    if history:
+        exact = stepper.unknowns[-1]
+        for update in updates:
+            exact = mesh.exact_update(update, date, exact)
+        history.values[history.periods[period]] = exact
+    for u in stepper.unknowns:
+        for update in updates:
+            u[:] = mesh.smoothed_update(update, date, u)

@@ -1,0 +1,208 @@
+"""The discrete operator on a line, F(u) = A u + constant, with the nonlinear term linearised at the current u."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ...formulas.abi import Handle, call_formula
+from ...formulas.tree import Array
+from ...runtime.jit import bare, inner
+from ...runtime.pointers import Pointer, at
+from ...runtime.workspace import take, work_space
+from ..boundaries import Boundary
+from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
+from .pde import BY_SLOPE, BY_VALUE, COEFFICIENT_ROWS, DRIFT, NONLINEAR_ROWS, REACTION, SOURCE, TERM, VARIANCE
+from .tridiagonal import System, lay_out_system
+
+
+class Terms(NamedTuple):
+    """The compiled equation; `nonlinear` and `obstacle` may be absent.
+
+    A node w stands at x = w exp(growth t) + velocity t. If `steady`, the coefficients and the obstacle at the nodes do
+    not change in time. `lagged` takes the nonlinear term from the step before.
+    """
+
+    coefficients: Handle
+    nonlinear: Handle
+    obstacle: Handle
+    growth: float
+    velocity: float
+    steady: bool
+    lagged: bool
+
+
+class Line(NamedTuple):
+    """The `nodes`, their stencil's `weights`, and the boundaries. `scale` is a typical size of u, for tolerances."""
+
+    nodes: Array
+    weights: Array
+    lower: Boundary
+    upper: Boundary
+    scale: float
+
+
+class Work(NamedTuple):
+    """Rows of n numbers, all 0 at first.
+
+    Attributes
+    ----------
+    system : A, and the rest of the implicit step's equations.
+    x : the states of the nodes.
+    coefficients : the rows of the coefficients' formula, in the coordinates of the grid.
+    diffusion : the weight of u'', after upwinding.
+    slope, grad : the derivatives of u in w and in x.
+    linearised, latest : the rows of the nonlinear term's formula, where A was formed and at the newest iterate.
+    known : the part of the step's right side that no iteration changes.
+    former_value, former_slope : those of the iterate before.
+    """
+
+    system: System
+    constant: Pointer
+    x: Pointer
+    coefficients: Pointer
+    diffusion: Pointer
+    slope: Pointer
+    grad: Pointer
+    linearised: Pointer
+    latest: Pointer
+    known: Pointer
+    former_value: Pointer
+    former_slope: Pointer
+
+
+@work_space
+def lay_out(space: Pointer, n: int) -> tuple[Work, Pointer]:
+    system, space = lay_out_system(space, n)
+    constant, space = take(space, n)
+    x, space = take(space, n)
+    coefficients, space = take(space, COEFFICIENT_ROWS * n)
+    diffusion, space = take(space, n)
+    slope, space = take(space, n)
+    grad, space = take(space, n)
+    linearised, space = take(space, NONLINEAR_ROWS * n)
+    latest, space = take(space, NONLINEAR_ROWS * n)
+    known, space = take(space, n)
+    former_value, space = take(space, n)
+    former_slope, space = take(space, n)
+    rows = (constant, x, coefficients, diffusion, slope, grad, linearised, latest, known, former_value, former_slope)
+    return Work(system, *rows), space
+
+
+@bare
+def first_not_finite(n: int, values: Pointer) -> int:
+    """An index, or -1. Counting first keeps the usual case in vector instructions."""
+    count = 0
+    for i in range(n):
+        count += not abs(values[i]) < math.inf
+    if count:
+        for i in range(n):
+            if not abs(values[i]) < math.inf:
+                return i
+    return -1
+
+
+@inner
+def _weights(line: Line, row: int) -> Pointer:
+    return at(line.weights, row * len(line.nodes))
+
+
+@bare
+def evaluate_coefficients(terms: Terms, line: Line, t: float, work: Work) -> int:
+    """Evaluate what depends on (t, x) alone. Returns a node where it is not finite, or -1."""
+    n, nodes, x = len(line.nodes), at(line.nodes, 0), work.x
+    stretch = math.exp(terms.growth * t)
+    for i in range(n):
+        x[i] = nodes[i] * stretch + terms.velocity * t
+    call_formula(terms.coefficients, n, n, t, work.coefficients, x=x)
+    if terms.obstacle.address:
+        call_formula(terms.obstacle, n, n, t, work.system.obstacle, x=x)
+    variance, drift, shrink = at(work.coefficients, VARIANCE * n), at(work.coefficients, DRIFT * n), 1 / stretch
+    for i in range(n):
+        variance[i] *= shrink * shrink
+        drift[i] = (drift[i] - terms.growth * x[i] - terms.velocity) * shrink
+    bad = max(first_not_finite(COEFFICIENT_ROWS * n, work.coefficients), first_not_finite(n, work.system.obstacle))
+    return bad % n if bad >= 0 else -1
+
+
+@bare
+def evaluate_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Pointer, work: Work) -> int:
+    """The nonlinear term and its derivatives at u, into `latest`. Returns a node where it is not finite, or -1."""
+    n, slope, grad = len(line.nodes), work.slope, work.grad
+    shrink = math.exp(-terms.growth * t)
+    below, above = _weights(line, FIRST), _weights(line, FIRST + 2)
+    slope[0] = above[0] * (u[1] - u[0])
+    slope[n - 1] = below[n - 1] * (u[n - 2] - u[n - 1])
+    for i in range(1, n - 1):
+        slope[i] = below[i] * (u[i - 1] - u[i]) + above[i] * (u[i + 1] - u[i])
+    for i in range(n):
+        grad[i] = slope[i] * shrink
+    call_formula(terms.nonlinear, n, n, t, work.latest, x=work.x, y=u, grad=grad, extra=extra)
+    by_value, by_slope = at(work.latest, BY_VALUE * n), at(work.latest, BY_SLOPE * n)
+    for i in range(n):
+        # A derivative may fail to exist, as that of a root does at 0. It only steers the iteration, so 0 will do.
+        by_value[i] = by_value[i] if abs(by_value[i]) < math.inf else 0.0
+        by_slope[i] = by_slope[i] * shrink if abs(by_slope[i]) < math.inf else 0.0
+    return first_not_finite(n, at(work.latest, TERM * n))
+
+
+@bare
+def upwind(line: Line, work: Work) -> None:
+    """`diffusion` becomes half the variance, raised just enough that no neighbour gets a negative weight."""
+    n = len(line.nodes)
+    variance, drift = at(work.coefficients, VARIANCE * n), at(work.coefficients, DRIFT * n)
+    half_below, half_above = _weights(line, HALF_BELOW), _weights(line, HALF_ABOVE)
+    by_slope = at(work.linearised, BY_SLOPE * n)
+    for i in range(n):
+        velocity = drift[i] + by_slope[i]
+        work.diffusion[i] = max(0.5 * variance[i], max(velocity * half_above[i], -velocity * half_below[i]))
+
+
+@bare
+def assemble(line: Line, u: Pointer, work: Work) -> None:
+    """A and the constant at the inner nodes."""
+    n, system = len(line.nodes), work.system
+    drift, reaction = at(work.coefficients, DRIFT * n), at(work.coefficients, REACTION * n)
+    by_value, by_slope = at(work.linearised, BY_VALUE * n), at(work.linearised, BY_SLOPE * n)
+    for side in range(2):
+        first, second = _weights(line, FIRST + 2 * side), _weights(line, SECOND + 2 * side)
+        diagonal = system.above if side else system.below
+        for i in range(n):
+            diagonal[i] = work.diffusion[i] * second[i] + (drift[i] + by_slope[i]) * first[i]
+    for i in range(n):
+        system.centre[i] = reaction[i] + by_value[i] - system.below[i] - system.above[i]
+    source, term = at(work.coefficients, SOURCE * n), at(work.linearised, TERM * n)
+    for i in range(n):
+        work.constant[i] = source[i] + term[i] - (by_value[i] * u[i] + by_slope[i] * work.slope[i])
+
+
+@bare
+def close_ends(line: Line, u: Pointer, before: Pointer, work: Work) -> None:
+    """The two end rows. An outward drift would be unstable if implicit, so it acts on the values `before` the step."""
+    n, system = len(line.nodes), work.system
+    for end in range(2):
+        boundary = line.upper if end else line.lower
+        i, neighbour, side = (n - 1, n - 2, 0) if end else (0, 1, 2)
+        diagonal = system.below if end else system.above
+        if boundary.fixed:
+            diagonal[i] = system.centre[i] = work.constant[i] = 0.0
+            continue
+        coefficients, linearised = at(work.coefficients, i), at(work.linearised, i)
+        first, second = line.weights[FIRST + side, i], line.weights[SECOND + side, i]
+        by_value, by_slope = linearised[BY_VALUE * n], linearised[BY_SLOPE * n]
+        inward = (coefficients[DRIFT * n] + by_slope) * first
+        tangent = by_value * u[i] + by_slope * first * (u[neighbour] - u[i])
+        diagonal[i] = 0.5 * coefficients[VARIANCE * n] * second + max(inward, 0.0)
+        system.centre[i] = coefficients[REACTION * n] + by_value - diagonal[i]
+        work.constant[i] = coefficients[SOURCE * n] + linearised[TERM * n] - tangent
+        if boundary.lets_out:
+            work.constant[i] += min(inward, 0.0) * (before[neighbour] - before[i])
+
+
+@bare
+def apply(work: Work, u: Pointer, out: Pointer) -> None:
+    """out = F(u)."""
+    system = work.system
+    for i in range(system.n):
+        neighbours = system.below[i] * u[max(i - 1, 0)] + system.above[i] * u[min(i + 1, system.n - 1)]
+        out[i] = neighbours + system.centre[i] * u[i] + work.constant[i]

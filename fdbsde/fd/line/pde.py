@@ -1,0 +1,41 @@
+"""The PDE in one dimension, compiled."""
+
+from __future__ import annotations
+
+from ...formulas.calculus import derivative, switches
+from ...formulas.compiler import Formula
+from ...problem.equation import Equation
+from ..pde import Pde
+
+# The rows of the formula for the coefficients, and of that for the nonlinear term.
+VARIANCE, DRIFT, REACTION, SOURCE, COEFFICIENT_ROWS = range(5)
+TERM, BY_VALUE, BY_SLOPE, NONLINEAR_ROWS = range(4)
+
+
+class LinePde(Pde):
+    """u_t + variance u_xx / 2 + drift u_x + reaction u + source + nonlinear(u, u_x) = 0.
+
+    Attributes
+    ----------
+    payoff_formulas : each of the `payoffs`, compiled.
+    obstacle_formula : the payoff of American exercise, or None.
+    steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
+    switches : formulas in x that change sign at the kinks and jumps of payoffs and coefficients.
+    opaque : the payoffs whose kinks cannot be read, since they call a Python function.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        super().__init__(equation)
+        self.coefficient_formula = Formula([self.covariance[0][0], self.drift[0], self.reaction, self.source], 1)
+        slopes = [derivative(self.nonlinear, symbol) for symbol in (("y", None), ("grad", 0))]
+        self.nonlinear_formula = None if self.linear else Formula([self.nonlinear, *slopes], 1)
+        self.payoff_formulas = {payoff: Formula([payoff], 1) for payoff in self.payoffs}
+        self.obstacle_formula = None
+        if equation.american and self.payoff is not None:
+            self.obstacle_formula = self.payoff_formulas.get(self.payoff) or Formula([self.payoff], 1)
+        self.steady_coefficients = "t" not in self.coefficient_formula.variables
+        moving_obstacle = self.obstacle_formula is not None and "t" in self.obstacle_formula.variables
+        self.steady = self.steady_coefficients and not moving_obstacle
+        found = switches(self.payoffs, frozenset({"x", "t"})) + switches(self.coefficients, frozenset({"x"}))
+        self.switches = [switch for switch in found if "x" in switch.variables]
+        self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]

@@ -1,0 +1,47 @@
+"""An error on a line that the differences between grids may not show."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..extent import CARRIED
+from ..history import History
+from .mesh import LineMesh
+
+
+def boundary_error(mesh: LineMesh, history: History) -> float:
+    """The error of an exercise boundary that lies between nodes.
+
+    It is up to gamma h^2 / 8 and can stay the same over several grids. It averages out as far as the boundary moves
+    across cells, except right beside the start.
+    """
+    nodes, extent, u = mesh.nodes, mesh.region.extent, history.values[-1]
+    payoff, maturity = mesh.region.pde.obstacle_formula, mesh.region.pde.equation.maturity
+    assert payoff is not None
+    gap = u - payoff(0.0, nodes)[0]
+    stopped = gap <= 0
+    ends = np.nonzero(stopped[1:] != stopped[:-1])[0]
+    ends = ends[(ends >= 2) & (ends < len(nodes) - 3)]
+    if not len(ends):
+        return 0.0
+    row = int(np.searchsorted(-history.times, -0.5 * maturity))
+    later = history.values[row] <= payoff(history.times[row], nodes)[0]
+    total = 0.0
+    for i in ends:
+        near, step = (i + 1, 1) if stopped[i] else (i, -1)
+        if near - step in mesh.anchors:
+            continue  # The boundary sits on a kink of the payoff, which is a node.
+        ratio = (nodes[near + step] - nodes[near]) / (nodes[near] - nodes[near - step])
+        bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8
+        beside = abs(mesh.centre - i - 0.5) < 3
+        if stopped[mesh.centre] and not beside:
+            continue
+        moved = float(np.argmin(np.append(later[near::step], False)))
+        distance = float(extent.distance(nodes[[i]])[0])
+        beyond = (distance - np.clip(distance, *extent.stops[:, CARRIED])) / extent.deviation
+        # Only its movement counts that comes before the state is likely to meet it.
+        moved *= min(1.0, 2 * distance**2 / maturity)
+        total += bend if beside else bend * math.exp(-0.5 * beyond**2) / (1 + moved)
+    return total

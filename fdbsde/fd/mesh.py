@@ -1,0 +1,40 @@
+"""The nodes of one grid, and formulas on them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..formulas.tree import Array, Node
+from .boundaries import Ends
+from .coordinates import Coordinates
+from .updates import Update
+
+
+class Mesh:
+    """The product of the `axes`, in the `coordinates` of the grid, with a pair of `boundaries` for each axis.
+
+    Values on it are arrays of its `shape`. A formula that is not finite at a node raises, and says where.
+    """
+
+    def __init__(self, coordinates: Coordinates, axes: list[Array], boundaries: list[Ends]) -> None:
+        self.coordinates, self.axes, self.boundaries = coordinates, axes, boundaries
+        self.shape = tuple(len(nodes) for nodes in axes)
+
+    def states(self, t: float) -> Array:
+        """x at every node: shape (*shape, d)."""
+        return np.stack(np.broadcast_arrays(*self.coordinates.states(t, np.ix_(*self.axes))), axis=-1)
+
+    def exact(self, payoff: Node, t: float) -> Array:
+        """One of the PDE's payoffs at the nodes."""
+        raise NotImplementedError
+
+    def smoothed(self, payoff: Node, t: float) -> Array:
+        """The values to step from, so that the error does not depend on where in its cell a kink or a jump lies."""
+        raise NotImplementedError
+
+    def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
+        """The same for the values after a condition."""
+        raise NotImplementedError
+
+    def exact_update(self, update: Update, t: float, u: Array) -> Array:
+        return update(t, u, [self.exact(payoff, t) for payoff in update.payoffs])
