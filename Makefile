@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Packages are installed without byte code, so the first import of each must be free to write it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all lint benchmarks
+.PHONY: demo test test-all test-bounds lint benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/fdbsde compare margin-butterfly --plot demo.png
@@ -16,6 +16,9 @@ test: $(VENV)/.test
 
 test-all: $(VENV)/.test
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal
+
+test-bounds: $(VENV)/.test
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .

@@ -1,5 +1,5 @@
 """The `fdbsde` command."""
 
-from .commands import main
+from .running import main
 
 __all__ = ["main"]

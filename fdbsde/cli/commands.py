@@ -1,158 +1,22 @@
-"""The `fdbsde` command."""
+"""What each command does. Each returns its exit status."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import os
-import signal
-import socket
-import sys
-import threading
-import time
 import tomllib
-import warnings
-from collections.abc import Sequence
-from typing import Any, NoReturn
 
-from ..errors import InputError, SolverError, require_choice, shown
+from ..errors import InputError, SolverError, require_choice
 from ..problem.files import examples, load
 from ..solving.dispatch import solve
-from ..solving.method import METHODS
 from ..solving.solution import Solution
 from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.sweeping import Sweep, parse_range, sweep
-from ..version import __version__
+from .arguments import PLOT_FORMATS, assignments, check_output, check_table, method_options
 
 DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
-_PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
-_COMPARE = "Run every method that can take the problem. Exits 1 if two disagree beyond their errors."
-_SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
-_RISK = "Expected exposure, value at risk and initial margin on scenarios of the model, by the method nested."
-_EPILOG = """\
-examples:
-  fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
-  fdbsde solve margin-call --set K=21 --json
-  fdbsde compare funding-spread --plot methods.png
-  fdbsde sweep margin-call K=17:23:1 --output calls.csv --plot calls.png
-  fdbsde risk margin-basket-5 --period 0.02 --output margin.csv --plot margin.png
-  fdbsde examples american-put > put.toml
-  fdbsde solve put.toml --method fd --option points=401 --option steps=100
-
-exit status:
-  0 solved   1 methods disagree   2 bad input
-  3 tol not reached or the solver failed (the best result is still printed)
-"""
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see `{self.prog} --help`")
-
-
-def _parser() -> argparse.ArgumentParser:
-    layout: dict[str, Any] = {"epilog": _EPILOG, "formatter_class": argparse.RawDescriptionHelpFormatter}
-    parser = _Parser(prog="fdbsde", description="Solve nonlinear and reflected backward SDEs, with an error.", **layout)
-    parser.add_argument("--version", action="version", version=f"fdbsde {__version__}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-
-    solving = commands.add_parser("solve", help="solve a problem file", description="Solve a problem file.", **layout)
-    _add_problem_arguments(solving)
-    _add_method_arguments(solving)
-    solving.add_argument("--json", action="store_true", help="write the solution as one JSON object")
-    solving.add_argument("--plot", metavar="OUT", help="draw the value and the hedge to a .png, .pdf or .svg file")
-    solving.set_defaults(command=_solve)
-
-    comparing = commands.add_parser("compare", help="run every method that can take a problem", description=_COMPARE)
-    _add_problem_arguments(comparing)
-    comparing.add_argument("--json", action="store_true", help="write the comparison as one JSON object")
-    comparing.add_argument("--plot", metavar="OUT", help="draw the values, errors and times to a file")
-    comparing.set_defaults(command=_compare)
-
-    sweeping = commands.add_parser("sweep", help="solve on a grid of parameter values", description=_SWEEP)
-    _add_problem_arguments(sweeping)
-    sweeping.add_argument("ranges", nargs="+", metavar="NAME=VALUES", help="START:STOP:STEP with both ends, or A,B,C")
-    _add_method_arguments(sweeping)
-    sweeping.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
-    sweeping.add_argument("--plot", metavar="OUT", help="draw a curve for one parameter, or a surface for two")
-    sweeping.set_defaults(command=_sweep)
-
-    risks = commands.add_parser("risk", help="exposure and initial margin through time", description=_RISK)
-    _add_problem_arguments(risks, tol=False)
-    risks.add_argument("--level", type=float, default=0.99, metavar="P", help="of the losses' tail (default: 0.99)")
-    risks.add_argument("--period", type=float, metavar="T", help="over which a loss builds up (default: 0.04)")
-    risks.add_argument("--dates", type=int, default=16, metavar="N", help="equally spaced from 0 (default: 16)")
-    risks.add_argument("--functional", metavar="FORMULA", help="a cost of t, x, y and z, to integrate until maturity")
-    _add_option_argument(risks)
-    risks.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
-    risks.add_argument("--plot", metavar="OUT", help="draw the profiles and the margin's distribution to a file")
-    risks.set_defaults(command=_risk)
-
-    listing = commands.add_parser("examples", help="list the bundled problems, or print one")
-    listing.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
-    listing.set_defaults(command=_examples)
-    return parser
-
-
-def _add_problem_arguments(parser: argparse.ArgumentParser, tol: bool = True) -> None:
-    parser.add_argument("file", metavar="FILE", help="a TOML problem file, or the name of a bundled example")
-    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="override a parameter")
-    if tol:
-        parser.add_argument("--tol", type=float, metavar="E", help="the absolute error wanted on the value")
-    parser.add_argument("--seed", type=int, metavar="N", help="the seed, for methods that sample")
-
-
-def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
-    _add_option_argument(parser)
-
-
-def _add_option_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--option",
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="set an option of the method, as in steps=100",
-    )
-
-
-def _assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
-    """NAME=VALUE pairs. A value is a number, true, false or a list as in TOML, or else text."""
-    values = {}
-    for text in texts:
-        name, _, value = (part.strip() for part in text.partition("="))
-        if not name or not value:
-            raise InputError(f"{flag} {shown(text)} must have the form NAME=VALUE")
-        try:
-            values[name] = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
-        except (ValueError, RecursionError):
-            values[name] = value
-    return values
-
-
-def _options(arguments: argparse.Namespace) -> dict[str, Any]:
-    options = _assignments("--option", arguments.option)
-    for name in ("tol", "seed", "method", "problem", "ranges", "journal"):
-        if name in options:
-            mend = f"use --{name}" if name in ("tol", "seed", "method") else "drop it"
-            raise InputError(f"{name} is not an option of a method; {mend}")
-    return options
-
-
-def _check_output(flag: str, path: str | None, endings: tuple[str, ...] = ("",)) -> None:
-    """Refuse a path before the work is done, not after."""
-    if path is not None and not path.lower().endswith(endings):
-        raise InputError(f"{flag} {shown(path)} must end in one of {' '.join(endings)}")
-    if path is not None and (os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or ".")):
-        raise InputError(f"{flag} {shown(path)} must name a file in a folder that exists")
-
-
-def _check_table(arguments: argparse.Namespace) -> None:
-    _check_output("--output", arguments.output)
-    if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(arguments.file):
-        raise InputError(f"--output {shown(arguments.output)} is the problem file; name another")
 
 
 def _deliver(table: Sweep | Risk, arguments: argparse.Namespace) -> None:
@@ -169,10 +33,10 @@ def _print(solution: Solution | Comparison, as_json: bool) -> None:
 
 
 def _solve(arguments: argparse.Namespace) -> int:
-    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
-    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    check_output("--plot", arguments.plot, PLOT_FORMATS)
+    problem = load(arguments.file, **assignments("--set", arguments.set))
     try:
-        solution = solve(problem, arguments.method, tol=arguments.tol, seed=arguments.seed, **_options(arguments))
+        solution = solve(problem, arguments.method, tol=arguments.tol, seed=arguments.seed, **method_options(arguments))
     except SolverError as error:
         if error.solution is not None:
             _print(error.solution, arguments.json)
@@ -184,8 +48,8 @@ def _solve(arguments: argparse.Namespace) -> int:
 
 
 def _compare(arguments: argparse.Namespace) -> int:
-    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
-    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    check_output("--plot", arguments.plot, PLOT_FORMATS)
+    problem = load(arguments.file, **assignments("--set", arguments.set))
     comparison = compare(problem, tol=arguments.tol, seed=arguments.seed)
     _print(comparison, arguments.json)
     if arguments.plot:
@@ -194,18 +58,18 @@ def _compare(arguments: argparse.Namespace) -> int:
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
-    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
-    _check_table(arguments)
+    check_output("--plot", arguments.plot, PLOT_FORMATS)
+    check_table(arguments)
     ranges = dict(parse_range(text) for text in arguments.ranges)
     if len(ranges) < len(arguments.ranges):
         raise InputError("a parameter is swept twice; give each one range")
     if arguments.plot and len(ranges) > 2:
         raise InputError(f"--plot draws one or two parameters, not {len(ranges)}; drop it, or fix some with --set")
-    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    problem = load(arguments.file, **assignments("--set", arguments.set))
     regular = arguments.output and (os.path.isfile(arguments.output) or not os.path.exists(arguments.output))
     journal = f"{arguments.output}.partial" if regular else None
     keys = {"journal": journal, "tol": arguments.tol, "seed": arguments.seed}
-    table = sweep(problem, ranges, arguments.method, **keys, **_options(arguments))
+    table = sweep(problem, ranges, arguments.method, **keys, **method_options(arguments))
     _deliver(table, arguments)
     if journal:
         os.remove(journal)
@@ -215,11 +79,11 @@ def _sweep(arguments: argparse.Namespace) -> int:
 
 
 def _risk(arguments: argparse.Namespace) -> int:
-    _check_output("--plot", arguments.plot, _PLOT_FORMATS)
-    _check_table(arguments)
-    problem = load(arguments.file, **_assignments("--set", arguments.set))
+    check_output("--plot", arguments.plot, PLOT_FORMATS)
+    check_table(arguments)
+    problem = load(arguments.file, **assignments("--set", arguments.set))
     keys = {name: getattr(arguments, name) for name in ("level", "period", "dates", "functional", "seed")}
-    if twice := sorted(keys.keys() & (options := _options(arguments))):
+    if twice := sorted(keys.keys() & (options := method_options(arguments))):
         raise InputError(f"{twice[0]} is not an option of a method; use --{twice[0]}")
     _deliver(risk(problem, **keys, **options), arguments)
     return 0
@@ -237,37 +101,4 @@ def _examples(arguments: argparse.Namespace) -> int:
     return 0
 
 
-def _stop_soon_after_interrupt() -> None:
-    """Python handles Ctrl-C only between kernels, and waits for its threads at exit. This ends the process anyway."""
-    reader, writer = socket.socketpair()
-    writer.setblocking(False)
-    signal.set_wakeup_fd(writer.fileno())
-
-    def watch(kept_open: socket.socket) -> None:
-        while reader.recv(1) != bytes([signal.SIGINT]):
-            pass
-        time.sleep(1)
-        os._exit(INTERRUPTED)
-
-    threading.Thread(target=watch, args=(writer,), daemon=True).start()
-
-
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command, and return its exit status."""
-    if argv is None and threading.current_thread() is threading.main_thread():
-        _stop_soon_after_interrupt()
-    try:
-        arguments = _parser().parse_args(argv)
-        with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: print(f"fdbsde: warning: {message}", file=sys.stderr)
-            return arguments.command(arguments)
-    except (InputError, SolverError) as error:
-        print(f"fdbsde: {error}", file=sys.stderr)
-        return BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED
-    except KeyboardInterrupt:
-        print("fdbsde: interrupted", file=sys.stderr)
-        return INTERRUPTED
-    except BrokenPipeError:
-        # The reader has left, as `head` does; keep Python from complaining again when it flushes at exit.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 0
+COMMANDS = {"solve": _solve, "compare": _compare, "sweep": _sweep, "risk": _risk, "examples": _examples}

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array, evaluate
+from ..problem.equation import z_from_delta
 from ..runtime.memory import shortage
-from ..solving.surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs, z_from_delta
+from ..solving.surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs
 from .coordinates import Derivatives
 from .free_boundary import boundary_points
 from .history import History

@@ -3,25 +3,64 @@
 from __future__ import annotations
 
 import os
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from ..errors import InputError, UnsupportedError
-from ..formulas.tree import evaluate
-from ..solving.surface import Point, Surface
-from .text import printable, with_error
+from ..errors import InputError
+from .text import printable
 
-if TYPE_CHECKING:
-    from ..solving.solution import Solution
-    from ..studies.comparing import Comparison
-    from ..studies.exposure import Risk
-    from ..studies.sweeping import Sweep
+Array = NDArray[Any]
+Destination = str | os.PathLike[str] | None
 
 
-def save(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
+class Profile(NamedTuple):
+    """Along the states `x` (n,): the terminal function, and u and z (n, d) at t = 0; and the value at the start."""
+
+    x: Array
+    terminal: Array
+    u: Array
+    z: Array
+    start: float
+    value: float
+
+
+class ValueMap(NamedTuple):
+    """u on a grid of two `labels`, with the exercise region as the points of its `boundary` or as a mask."""
+
+    title: str
+    labels: tuple[str, str]
+    across: Array
+    up: Array
+    u: Array
+    boundary: tuple[Array, Array] | None = None
+    stopped: Array | None = None
+
+
+class Entry(NamedTuple):
+    """One method's result in a comparison."""
+
+    method: str
+    value: float
+    error: float
+    seconds: float
+
+
+class RiskProfiles(NamedTuple):
+    """By time and scenario. `margin_name` labels the initial margin."""
+
+    times: Array
+    exposure: Array
+    margin: Array
+    value_at_risk: Array
+    margin_name: str
+
+
+def save(figure: Figure, path: Destination) -> Figure:
     if path is not None:
         try:
             figure.savefig(path, dpi=130)
@@ -30,142 +69,101 @@ def save(figure: Figure, path: str | os.PathLike[str] | None) -> Figure:
     return figure
 
 
-def plot_solution(solution: Solution, surface: Surface, path: str | os.PathLike[str] | None) -> Figure:
-    """The value and the hedge along the first coordinate, and a map of the value."""
-    equation = solution.problem.equation
-    figure = Figure(figsize=(13, 4), layout="constrained")
-    value, hedge, chart = figure.subplots(1, 3)
-    title = printable(solution.problem.title) or "Solution"
-    figure.suptitle(f"{title}: {with_error(solution.value, solution.error)} ({solution.method})", parse_math=False)
+def _figure(title: str, width: float, height: float) -> Figure:
+    figure = Figure(figsize=(width, height), layout="constrained")
+    figure.suptitle(printable(title), parse_math=False)
+    return figure
 
-    states, now = _draw_value(value, solution, surface)
-    for k in range(min(equation.dimension, 5)):
-        hedge.plot(states[:, 0], now.z[:, k], label=f"z[{k}]")
+
+def plot_solution(title: str, profile: Profile, value_map: ValueMap, path: Destination) -> Figure:
+    """The value and the hedge along the first coordinate, and a map of the value."""
+    figure = _figure(title, 13, 4)
+    value, hedge, chart = figure.subplots(1, 3)
+    _draw_value(value, profile)
+    for k, z in enumerate(profile.z.T[:5]):
+        hedge.plot(profile.x, z, label=f"z[{k}]")
     hedge.set(xlabel=value.get_xlabel(), title="hedge Z at t = 0")
-    if equation.dimension == 1:
-        _map_over_time(figure, chart, surface, states[::2, 0])
-    else:
+    if profile.z.shape[1] > 1:
         hedge.legend()
-        _map_over_states(figure, chart, surface)
+    _draw_map(figure, chart, value_map)
     return save(figure, path)
 
 
-def _draw_value(value: Axes, solution: Solution, surface: Surface) -> tuple[np.ndarray, Point]:
-    equation = solution.problem.equation
-    low, high = surface.window()
-    start, label = equation.dynamics.start, "x" if equation.dimension == 1 else "x[0]"
-    states = np.tile(start, (301, 1))
-    states[:, 0] = np.linspace(low[0], high[0], len(states))
-    now = surface.evaluate(np.zeros(len(states)), states)
-    terminal = np.broadcast_to(evaluate(equation.terminal, x=states.T), len(states))
-    value.plot(states[:, 0], terminal, "--", color="grey", label="at maturity")
-    value.plot(states[:, 0], now.u, label="at t = 0")
-    value.plot(start[0], solution.value, "o", color="C3", label="start")
-    value.set(xlabel=label, title="value u")
-    value.legend()
-    return states, now
+def _draw_value(axes: Axes, profile: Profile) -> None:
+    axes.plot(profile.x, profile.terminal, "--", color="grey", label="at maturity")
+    axes.plot(profile.x, profile.u, label="at t = 0")
+    axes.plot(profile.start, profile.value, "o", color="C3", label="start")
+    axes.set(xlabel="x" if profile.z.shape[1] == 1 else "x[0]", title="value u")
+    axes.legend()
 
 
-def _map_over_time(figure: Figure, axes: Axes, surface: Surface, x: np.ndarray) -> None:
-    t = np.linspace(0, surface.equation.maturity, 41)
-    u = np.full((len(t), len(x)), np.nan)
-    inside = np.array([surface.contains(time, x[:, None]) for time in t])
-    u[inside] = surface.at(*(each[inside] for each in np.meshgrid(t, x, indexing="ij"))).u
-    figure.colorbar(axes.pcolormesh(x, t, u, shading="gouraud"))
-    if surface.equation.payoff is not None:
-        try:
-            boundary = surface.exercise_boundary()
-        except UnsupportedError:
-            pass
-        else:
-            axes.plot(boundary.x, boundary.t, ".", color="white", markersize=3, label="exercise boundary")
-            axes.legend(facecolor="grey", labelcolor="white")
-    axes.set(xlabel="x", ylabel="t", title="u(t, x)", xlim=(x[0], x[-1]), ylim=(0, t[-1]))
+def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
+    title, (xlabel, ylabel), across, up, u, boundary, stopped = value_map
+    figure.colorbar(axes.pcolormesh(across, up, u, shading="gouraud"))
+    if boundary is not None:
+        axes.plot(*boundary, ".", color="white", markersize=3, label="exercise boundary")
+        axes.legend(facecolor="grey", labelcolor="white")
+        axes.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
+    if stopped is not None:
+        axes.contour(across, up, stopped, [0.5], colors="white")
+    axes.set(xlabel=xlabel, ylabel=ylabel, title=title)
 
 
-def _map_over_states(figure: Figure, axes: Axes, surface: Surface) -> None:
-    low, high = surface.window()
-    first, second = np.meshgrid(np.linspace(low[0], high[0], 81), np.linspace(low[1], high[1], 81))
-    states = np.tile(surface.equation.dynamics.start, (first.size, 1))
-    states[:, 0], states[:, 1] = first.ravel(), second.ravel()
-    inside = surface.contains(0.0, states)
-    u = np.full(len(states), np.nan)
-    u[inside] = surface.at(0.0, states[inside]).u
-    figure.colorbar(axes.pcolormesh(first, second, u.reshape(first.shape), shading="gouraud"))
-    if surface.equation.american and surface.equation.payoff is not None:
-        payoff = evaluate(surface.equation.payoff, t=0.0, x=states.T)
-        stopped = ((u - payoff <= 1e-5 * np.nanmax(abs(u))) & (payoff != 0)).reshape(first.shape)
-        axes.contour(first, second, stopped, [0.5], colors="white")
-    axes.set(xlabel="x[0]", ylabel="x[1]", title="u at t = 0")
-
-
-def plot_comparison(comparison: Comparison, path: str | os.PathLike[str] | None) -> Figure:
-    """Each method's distance from the most accurate one and its time, and the solution where a method has it."""
-    solutions, best = list(comparison.solutions.values()), comparison.best
-    figure = Figure(figsize=(13, 4), layout="constrained")
+def plot_comparison(
+    title: str, entries: Sequence[Entry], best: float, profile: Profile | None, path: Destination
+) -> Figure:
+    """Each method's distance from the `best` value and its time, and the solution if a method has it."""
+    figure = _figure(title, 13, 4)
     values, times, curve = figure.subplots(1, 3)
-    figure.suptitle(printable(comparison.problem.title) or "Comparison", parse_math=False)
-    if best is None:
+    if not entries:
         return save(figure, path)
-    names, errors = [each.method for each in solutions], np.array([each.error for each in solutions])
-    values.errorbar(
-        [each.value - best.value for each in solutions],
-        names,
-        xerr=np.where(errors < np.inf, errors, 0),
-        fmt="o",
-        capsize=4,
-    )
+    errors = [each.error if each.error < np.inf else 0 for each in entries]
+    names = [each.method for each in entries]
+    values.errorbar([each.value - best for each in entries], names, xerr=errors, fmt="o", capsize=4)
     values.axvline(0, color="grey", linewidth=0.5)
-    values.set(xlabel=f"value less {best.value:.8g}", title="values and their errors")
+    values.set(xlabel=f"value less {best:.8g}", title="values and their errors")
     values.margins(y=0.3)
     values.invert_yaxis()
-    for each in solutions:
+    for each in entries:
         times.loglog(each.seconds, max(each.error, 1e-17), "o", label=each.method)
     times.set(xlabel="seconds, with any compilation", ylabel="error", title="accuracy against time")
     times.legend()
-    if best.surface is None or best.problem.dimension > 3:
+    if profile is None:
         curve.set_axis_off()
     else:
-        _draw_value(curve, best, best.surface)
+        _draw_value(curve, profile)
     return save(figure, path)
 
 
-def plot_sweep(sweep: Sweep, path: str | os.PathLike[str] | None) -> Figure:
+def plot_sweep(
+    title: str, ranges: Mapping[str, Sequence[float]], values: Array, errors: Array, path: Destination
+) -> Figure:
     """A curve over one parameter or a surface over two. Failed points are left out."""
-    if len(sweep.ranges) > 2:
-        raise InputError(f"a plot shows one or two parameters, not {len(sweep.ranges)}")
-    figure = Figure(figsize=(7, 5), layout="constrained")
-    figure.suptitle(printable(sweep.problem.title), parse_math=False)
-    varied = {name: values for name, values in sweep.ranges.items() if len(values) > 1} or dict(
-        [*sweep.ranges.items()][:1]
-    )
-    names, values = list(varied), sweep.values.reshape([len(each) for each in varied.values()])
-    if len(varied) == 1:
+    if len(ranges) > 2:
+        raise InputError(f"a plot shows one or two parameters, not {len(ranges)}")
+    figure = _figure(title, 7, 5)
+    names = [name for name in ranges if len(ranges[name]) > 1] or list(ranges)[:1]
+    if len(names) == 1:
         axes = figure.subplots()
-        axes.errorbar(varied[names[0]], values, yerr=sweep.errors.ravel(), fmt="o-", capsize=3)
+        axes.errorbar(ranges[names[0]], values.ravel(), yerr=errors.ravel(), fmt="o-", capsize=3)
         axes.set(xlabel=names[0], ylabel="value")
     else:
         solid: Any = figure.add_subplot(projection="3d")
-        solid.plot_surface(*np.meshgrid(*varied.values(), indexing="ij"), values, cmap="viridis")
+        solid.plot_surface(*np.meshgrid(*ranges.values(), indexing="ij"), values, cmap="viridis")
         solid.set(xlabel=names[0], ylabel=names[1], zlabel="value")
     return save(figure, path)
 
 
-def plot_risk(risk: Risk, path: str | os.PathLike[str] | None) -> Figure:
-    figure = Figure(figsize=(12, 3.8), layout="constrained")
-    figure.suptitle(printable(risk.problem.title), parse_math=False)
+def plot_risk(title: str, risk: RiskProfiles, path: Destination) -> Figure:
+    figure = _figure(title, 12, 3.8)
     exposure, margin, law = figure.subplots(1, 3)
-    name = f"initial margin ({100 * risk.level:g}% over {risk.period:.3g})"
-    for axes, samples, label in (
-        (exposure, np.maximum(risk.values, 0), "exposure"),
-        (margin, risk.expected_shortfall, name),
-    ):
+    for axes, samples, label in ((exposure, risk.exposure, "exposure"), (margin, risk.margin, risk.margin_name)):
         axes.fill_between(risk.times, *np.quantile(samples, [0.05, 0.95], axis=1), alpha=0.25, label="5% to 95%")
         axes.plot(risk.times, samples.mean(axis=1), "o-", markersize=3, label="mean")
         axes.set(xlabel="t", ylabel=label)
     margin.plot(risk.times, risk.value_at_risk.mean(axis=1), "--", label="mean value at risk")
     for date in sorted({len(risk.times) * quarter // 4 for quarter in (1, 2, 3)}):
-        law.hist(risk.expected_shortfall[date], 25, density=True, histtype="step", label=f"t = {risk.times[date]:.3g}")
+        law.hist(risk.margin[date], 25, density=True, histtype="step", label=f"t = {risk.times[date]:.3g}")
     law.set(xlabel="initial margin", ylabel="density over scenarios")
     for axes in (exposure, margin, law):
         axes.legend()

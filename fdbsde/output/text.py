@@ -1,18 +1,15 @@
-"""A solution as text for people, with no more digits than its error supports."""
+"""Results as text for people, with no more digits than their errors support."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from html import escape
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-if TYPE_CHECKING:
-    from ..solving.solution import Solution
-
-_SIZES = ("points", "steps", "paths", "seed")
+Rows = Sequence[tuple[str, str]]
 
 
 def with_error(value: float, error: float) -> str:
@@ -32,42 +29,27 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
-def _numbers(values: ArrayLike, digits: int) -> str:
+def numbers(values: ArrayLike, digits: int) -> str:
+    """An array on one line, without its middle if it is long."""
     entries = [f"{entry + 0.0:.{digits}g}" for entry in np.ravel(values)]
     return "  ".join(entries if len(entries) <= 6 else [*entries[:4], "...", entries[-1]])
 
 
-def coverage(solution: Solution) -> str:
-    """What the error includes, in words."""
-    if not solution.covers:
-        return "exact" if solution.error == 0 else "error not estimated"
-    included = f"error covers {', '.join(solution.covers)}"
-    return f"{included}; NOT {', '.join(solution.omits)}" if solution.omits else included
+def coverage(error: float, covers: Sequence[str], omits: Sequence[str]) -> str:
+    """What an error includes, in words."""
+    if not covers:
+        return "exact" if error == 0 else "error not estimated"
+    included = f"error covers {', '.join(covers)}"
+    return f"{included}; NOT {', '.join(omits)}" if omits else included
 
 
-def _rows(solution: Solution) -> list[tuple[str, str]]:
-    relative = solution.error / max(abs(solution.value), 1e-300)
-    # Derivatives carry no error of their own, and are less accurate than the value.
-    digits = min(6, max(2, int(-math.log10(relative)))) if 0 < relative < math.inf else 6
-    rows = [("value", f"{with_error(solution.value, solution.error)}   ({coverage(solution)})")]
-    rows += [("z", _numbers(solution.z, digits)), ("delta", _numbers(solution.delta, digits))]
-    if solution.gamma is not None:
-        rows.append(("gamma", _numbers(np.diag(solution.gamma), min(digits, 4))))
-    if solution.theta is not None:
-        rows.append(("theta", _numbers(solution.theta, min(digits, 4))))
-    used = {**solution.settings, **solution.diagnostics}
-    sizes = [f"{key} {' x '.join(map(str, np.ravel(used[key])))}" for key in _SIZES if used.get(key) is not None]
-    rows.append(("method", ", ".join([solution.method, *sizes, f"{solution.seconds:.2g} s"])))
-    return rows + [("note", note) for note in solution.notes]
-
-
-def as_html(solution: Solution) -> str:
-    """A table for a notebook."""
+def as_html(title: str, rows: Rows) -> str:
+    """Labelled rows as a table for a notebook."""
     left = 'style="text-align: left"'
-    rows = "".join(f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in _rows(solution))
-    return f"<table><caption {left}>{escape(solution.problem.title)}</caption>{rows.replace('+/-', '&plusmn;')}</table>"
+    cells = "".join(f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in rows)
+    return f"<table><caption {left}>{escape(title)}</caption>{cells.replace('+/-', '&plusmn;')}</table>"
 
 
-def describe(solution: Solution) -> str:
-    title = [printable(solution.problem.title)] if solution.problem.title else []
-    return "\n".join(title + [f"{label:<7}{text}" for label, text in _rows(solution)])
+def as_text(title: str, rows: Rows) -> str:
+    heading = [printable(title)] if title else []
+    return "\n".join(heading + [f"{label:<7}{text}" for label, text in rows])

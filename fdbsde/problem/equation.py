@@ -7,9 +7,11 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ..formulas.calculus import substitute
 from ..formulas.scope import Scope
-from ..formulas.tree import ZERO, Node
+from ..formulas.tree import ZERO, Array, Node, evaluate
 from . import features
 from .drivers import MarginTerms
 from .dual_sets import DualTerms
@@ -82,3 +84,16 @@ def without_margin(driver: Node) -> Node:
     The twin has the same model, terminal function and schedule. The norm of its Z is the problem's `extra`.
     """
     return substitute(driver, {"extra": ZERO})
+
+
+def _diffusion(equation: Equation) -> list[list[Node]]:
+    return equation.dynamics.diffusion()
+
+
+def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -> Array:
+    """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
+    z = np.zeros_like(delta)
+    for i, row in enumerate(equation.derived(_diffusion)):
+        for j, entry in enumerate(row):
+            z[:, j] += evaluate(entry, t=t, x=x.T) * delta[:, i]
+    return z

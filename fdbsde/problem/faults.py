@@ -9,8 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import SolverError
 from ..formulas.tree import Array, Node, evaluate
-from ..solving.surface import z_from_delta
-from .equation import Equation
+from .equation import Equation, z_from_delta
 
 
 def fault(

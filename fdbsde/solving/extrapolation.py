@@ -1,6 +1,8 @@
-"""The limit of values from ever finer grids, and a bound on its error.
+"""The limit of values from ever finer grids, and a bound on its error (Richardson's extrapolation).
 
-The order that a scheme declares is used only once the values show it.
+The order that a scheme declares is used only once the values show it. A `fit` below is the ratio by which successive
+changes shrink, over the ratio that a model of the error predicts; 1 is perfect. Constants that are called empirical
+were set so that the error covers the truth on the random problems of `validation/coverage.py`.
 """
 
 from __future__ import annotations
@@ -10,7 +12,30 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+# Three changes give two ratios: one to find the order, and one to confirm it.
 LEVELS_NEEDED = 4
+# Resolutions that grow by less than this are close: by sqrt(2) a level on average, where others double.
+_DOUBLING = 1.9
+# An order is accepted if the latest fit, and the one before it, are this near to 1. The first means an order within
+# about 0.3 when grids double; the coarser pair still feels the next term. Empirical.
+_LATEST_FIT, _EARLIER_FIT = 0.2, 0.5
+# The fits within which the extrapolated values follow the next term of the expansion. Close grids still show the term
+# after that, which makes the changes shrink faster than the model. Empirical.
+_REGULAR_IF_DOUBLING, _REGULAR_IF_CLOSE = (0.7, 1.4), (0.7, 2.5)
+# On doubling grids, multiples of what the next term alone would leave. At second order that is 1/15 of the last change,
+# so these make it a quarter once two ratios confirm the term, and a half after one.
+_CONFIRMED_SAFETY, _UNCONFIRMED_SAFETY = 3.75, 7.5
+# On close grids, until a second ratio confirms the term: a part of first order would leave 1 / (sqrt(2) - 1) last
+# changes, and this is 1.5 times that.
+_FIRST_ORDER_ALLOWANCE = 3.6
+# A change can be small by chance. So it counts as at least the change before it over this, the pace of second order.
+_FASTEST_SHRINK = 4
+# Changes that shrink by less than this from level to level show no convergence: their tail is over ten times the last.
+_SLOWEST_SHRINK = 1.1
+# Across two close grids, first order shrinks changes by 2. Below this the order is lower still, and a tail is summed.
+_BELOW_FIRST_ORDER = 1.8
+# The factors on a summed tail, and on the spread of irregular extrapolated values. Empirical.
+_TAIL_SAFETY, _IRREGULAR_SAFETY = 2.0, 1.5
 
 
 class Limit(NamedTuple):
@@ -47,35 +72,46 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
     observed = 2 + math.log(fit, growth) if 0 < fit < math.inf else math.nan
     if len(values) < LEVELS_NEEDED:
         return Limit(values[-1], math.inf, 0.0, observed)
-    close = growth < 1.9
+    close = growth < _DOUBLING
     for order, model in models.items():
-        fits = _fits(changes, model)
-        if abs(fits[0] - 1) < 0.2 and abs(fits[1] - 1) < 0.5:
-            gains = [fine / (coarse - fine) for coarse, fine in pairwise(model)]
-            improved = [value + gain * change for value, gain, change in zip(values[1:], gains, changes, strict=True)]
-            steps, left_over = _changes(improved), [coarse * fine for coarse, fine in pairwise(model)]
-            if not close:
-                return Limit(improved[-1], _after_doubling(steps, left_over, order, smooth), gains[-1], observed)
-            # Close grids still show the term after the next, which makes the changes shrink faster than the model.
-            regular = [0.7 < fit < 2.5 for fit in _fits(steps, left_over)]
-            if order == 2 and smooth and (regular[0] or abs(steps[-1]) < abs(steps[-2]) / 4):
-                # Until a second ratio confirms it, allow for a part of first order: 1.5 / (sqrt(2) - 1) last steps.
-                error = max(abs(steps[-1]), abs(steps[-2]) / 4) * (1.0 if regular[:2] == [True, True] else 3.6)
-                return Limit(improved[-1], error, gains[-1], observed)
+        latest, earlier, *_ = _fits(changes, model)
+        if not (abs(latest - 1) < _LATEST_FIT and abs(earlier - 1) < _EARLIER_FIT):
+            continue
+        gains = [fine / (coarse - fine) for coarse, fine in pairwise(model)]
+        improved = [value + gain * change for value, gain, change in zip(values[1:], gains, changes, strict=True)]
+        # Extrapolation turns a term h^(2 order) into the product of the two grids' h^order.
+        next_term = [coarse * fine for coarse, fine in pairwise(model)]
+        bound = _on_close_grids if close else _after_doubling
+        if (error := bound(_changes(improved), next_term, order, smooth)) is not None:
+            return Limit(improved[-1], error, gains[-1], observed)
     if close:
         return _across_two(values, noise, observed)
     return Limit(values[-1], _tail(changes, growth, noise), 0.0, observed)
 
 
-def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float:
+def _regular_ratios(changes: Sequence[float], model: Sequence[float], window: tuple[float, float]) -> int:
+    """How many of the two latest ratios, counted back from the last, follow a model."""
+    regular = [window[0] < fit < window[1] for fit in _fits(changes, model)[:2]]
+    return sum(regular) if regular[0] else 0
+
+
+def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float | None:
     """The error of the last extrapolated value, from the changes between extrapolated values."""
-    last, before, factor = abs(changes[-1]), abs(changes[-2]), 4**order
-    regular = [0.7 < fit < 1.4 for fit in _fits(changes, model)]
-    confirmed = regular[:2] == [True, True]
-    if confirmed or (regular[0] and smooth and order == 2):
-        # What is left is last / (factor - 1) if the next term alone matters; the rest is the margin of safety.
-        return max(last, before / factor) * (3.75 if confirmed else 7.5) / (factor - 1)
-    return max(2 * last, before / (4 if smooth and order == 2 else order))
+    last, before, shrink = abs(changes[-1]), abs(changes[-2]), 4**order
+    regular, expands = _regular_ratios(changes, model, _REGULAR_IF_DOUBLING), smooth and order == 2
+    if regular == 2 or (regular and expands):
+        safety = _CONFIRMED_SAFETY if regular == 2 else _UNCONFIRMED_SAFETY
+        return max(last, before / shrink) * safety / (shrink - 1)
+    return max(_TAIL_SAFETY * last, before / (_FASTEST_SHRINK if expands else order))
+
+
+def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float | None:
+    """The same, or None if the extrapolated values are too irregular to be used."""
+    last, least = abs(changes[-1]), abs(changes[-2]) / _FASTEST_SHRINK
+    regular = _regular_ratios(changes, model, _REGULAR_IF_CLOSE)
+    if not (order == 2 and smooth and (regular or last < least)):
+        return None
+    return max(last, least) * (1.0 if regular == 2 else _FIRST_ORDER_ALLOWANCE)
 
 
 def _across_two(values: Sequence[float], noise: float, observed: float) -> Limit:
@@ -83,15 +119,16 @@ def _across_two(values: Sequence[float], noise: float, observed: float) -> Limit
 
     Extrapolating across two of them amplifies their noise less. The error allows for a part of first order.
     """
-    if len(values) < 5:
+    if len(values) <= LEVELS_NEEDED:
         return Limit(values[-1], math.inf, 0.0, observed)
+    gain = 1 / (2**2 - 1)
     leaps = [fine - coarse for coarse, fine in zip(values, values[2:], strict=False)]
-    improved = [value + leap / 3 for value, leap in zip(values[2:], leaps, strict=True)]
-    earlier = abs(improved[-2] - improved[-4]) / 3 if len(improved) > 3 else 0.0
-    error = 1.5 * max(2 * abs(improved[-1] - improved[-2]), abs(improved[-1] - improved[-3]), earlier)
-    if abs(leaps[-1]) > noise and 0 < (shrink := leaps[-3] / leaps[-1]) < 1.8:
-        error = max(error, 2 * abs(leaps[-1]) / (shrink - 1)) if shrink > 1.1 else math.inf
-    return Limit(improved[-1], error, 1 / 3, observed, back=2)
+    improved = [value + gain * leap for value, leap in zip(values[2:], leaps, strict=True)]
+    earlier = gain * abs(improved[-2] - improved[-4]) if len(improved) > 3 else 0.0
+    error = _IRREGULAR_SAFETY * max(2 * abs(improved[-1] - improved[-2]), abs(improved[-1] - improved[-3]), earlier)
+    if abs(leaps[-1]) > noise and 0 < (shrink := leaps[-3] / leaps[-1]) < _BELOW_FIRST_ORDER:
+        error = max(error, _series(abs(leaps[-1]), shrink))
+    return Limit(improved[-1], error, gain, observed, back=2)
 
 
 def _tail(changes: Sequence[float], growth: float, noise: float) -> float:
@@ -100,4 +137,9 @@ def _tail(changes: Sequence[float], growth: float, noise: float) -> float:
     if max(before, last) <= noise:
         return max(before, last)
     shrink = min(growth, math.sqrt(max(oldest, before) / max(last, noise)))
-    return 2 * max(last, before / growth) / (shrink - 1) if shrink > 1.1 else math.inf
+    return _series(max(last, before / growth), shrink)
+
+
+def _series(last: float, shrink: float) -> float:
+    """A bound on the geometric series of changes that follows the last."""
+    return _TAIL_SAFETY * last / (shrink - 1) if shrink > _SLOWEST_SHRINK else math.inf

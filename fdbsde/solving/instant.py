@@ -8,9 +8,8 @@ import numpy as np
 
 from ..errors import SolverError
 from ..formulas.tree import evaluate
-from ..problem.equation import Equation
+from ..problem.equation import Equation, z_from_delta
 from .estimate import Estimate
-from .surface import z_from_delta
 
 
 def at_maturity(equation: Equation) -> Estimate:

@@ -13,12 +13,14 @@ from numpy.typing import ArrayLike
 
 from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array
+from ..output import text
 from ..problem.statement import Problem
 from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_SIZES = ("points", "steps", "paths", "seed")
 _JSON_FIELDS = (
     *("value", "error", "interval", "covers", "omits", "z", "delta", "gamma", "theta"),
     *("method", "settings", "seconds", "notes", "diagnostics"),
@@ -114,9 +116,12 @@ class Solution:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the value and the hedge. Returns the matplotlib figure, and saves it if given a path."""
-        from ..output.plotting import plot_solution
+        from ..output.plotting import plot_solution  # Importing matplotlib is slow.
+        from .sections import profile, value_map
 
-        return plot_solution(self, self._surface(), path)
+        surface = self._surface()
+        title = f"{self.problem.title or 'Solution'}: {text.with_error(self.value, self.error)} ({self.method})"
+        return plot_solution(title, profile(surface, self.value), value_map(surface), path)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain JSON types, with None for what is not a finite number."""
@@ -126,15 +131,27 @@ class Solution:
         left_out = f", omits={self.omits}" if self.omits else ""
         return f"Solution(value={self.value!r}, error={self.error:.2g}{left_out}, method={self.method!r})"
 
-    def __str__(self) -> str:
-        from ..output.text import describe
+    def _rows(self) -> text.Rows:
+        relative = self.error / max(abs(self.value), 1e-300)
+        # Derivatives carry no error of their own, and are less accurate than the value.
+        digits = min(6, max(2, int(-math.log10(relative)))) if 0 < relative < math.inf else 6
+        coverage = text.coverage(self.error, self.covers, self.omits)
+        rows = [("value", f"{text.with_error(self.value, self.error)}   ({coverage})")]
+        rows += [("z", text.numbers(self.z, digits)), ("delta", text.numbers(self.delta, digits))]
+        if self.gamma is not None:
+            rows.append(("gamma", text.numbers(np.diag(self.gamma), min(digits, 4))))
+        if self.theta is not None:
+            rows.append(("theta", text.numbers(self.theta, min(digits, 4))))
+        used = {**self.settings, **self.diagnostics}
+        sizes = [f"{key} {' x '.join(map(str, np.ravel(used[key])))}" for key in _SIZES if used.get(key) is not None]
+        rows.append(("method", ", ".join([self.method, *sizes, f"{self.seconds:.2g} s"])))
+        return rows + [("note", note) for note in self.notes]
 
-        return describe(self)
+    def __str__(self) -> str:
+        return text.as_text(self.problem.title, self._rows())
 
     def _repr_html_(self) -> str:
-        from ..output.text import as_html
-
-        return as_html(self)
+        return text.as_html(self.problem.title, self._rows())
 
 
 def plain(value: Any) -> Any:

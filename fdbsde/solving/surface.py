@@ -112,19 +112,6 @@ class Surface:
         return Point(*(values.reshape(shape + values.shape[1:])[()] for values in flat))
 
 
-def _diffusion(equation: Equation) -> list:
-    return equation.dynamics.diffusion()
-
-
-def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -> Array:
-    """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
-    z = np.zeros_like(delta)
-    for i, row in enumerate(equation.derived(_diffusion)):
-        for j, entry in enumerate(row):
-            z[:, j] += evaluate(entry, t=t, x=x.T) * delta[:, i]
-    return z
-
-
 def with_payoffs(equation: Equation, t: Array, x: Array, u: Array) -> Array:
     """Interpolated values, set right where the equation fixes them: at maturity, and where exercise is allowed."""
     u = equation.schedule.above_obstacle(t, x.T, u)

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 _SAMPLING_ALLOWANCE = 3.29 / 1.96
 
 
-def _reach(solution: Solution) -> float:
+def _allowed_miss(solution: Solution) -> float:
     return solution.error * (_SAMPLING_ALLOWANCE if "sampling" in solution.covers else 1)
 
 
@@ -47,7 +47,7 @@ class Comparison:
     def disagreements(self) -> list[tuple[str, str]]:
         """The pairs that differ by more than their errors. An error that omits a source cannot be judged."""
         pairs = combinations(self._judged, 2)
-        return [(a.method, b.method) for a, b in pairs if abs(a.value - b.value) > _reach(a) + _reach(b)]
+        return [(a.method, b.method) for a, b in pairs if abs(a.value - b.value) > _allowed_miss(a) + _allowed_miss(b)]
 
     @property
     def agree(self) -> bool:
@@ -60,9 +60,14 @@ class Comparison:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the values, errors and times. Returns the matplotlib figure, and saves it if given a path."""
-        from ..output.plotting import plot_comparison
+        from ..output.plotting import Entry, plot_comparison  # Importing matplotlib is slow.
+        from ..solving.sections import profile
 
-        return plot_comparison(self, path)
+        best, curve = self.best, None
+        if best is not None and best.surface is not None and self.problem.dimension <= 3:
+            curve = profile(best.surface, best.value)
+        entries = [Entry(each.method, each.value, each.error, each.seconds) for each in self.solutions.values()]
+        return plot_comparison(self.problem.title or "Comparison", entries, best.value if best else 0.0, curve, path)
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -80,7 +85,8 @@ class Comparison:
         lines = [printable(self.problem.title)] if self.problem.title else []
         lines.append(f"{'method':<12}{'value +/- error':<30}{'seconds':>8}")
         for name, each in self.solutions.items():
-            lines.append(f"{name:<12}{with_error(each.value, each.error):<30}{each.seconds:>8.3f}   {coverage(each)}")
+            covered = coverage(each.error, each.covers, each.omits)
+            lines.append(f"{name:<12}{with_error(each.value, each.error):<30}{each.seconds:>8.3f}   {covered}")
         lines += [f"{name:<12}FAILED: {reason}" for name, reason in self.failures.items()]
         lines += [f"{name:<12}skipped: {reason}" for name, reason in self.skipped.items()]
         lines += [f"{a} and {b} DISAGREE beyond their errors" for a, b in self.disagreements]

@@ -79,9 +79,12 @@ class Risk:
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the exposure and the initial margin through time, and the margin's distribution."""
-        from ..output.plotting import plot_risk
+        from ..output.plotting import RiskProfiles, plot_risk
 
-        return plot_risk(self, path)
+        name = f"initial margin ({100 * self.level:g}% over {self.period:.3g})"
+        exposure = np.maximum(self.values, 0)
+        profiles = RiskProfiles(self.times, exposure, self.expected_shortfall, self.value_at_risk, name)
+        return plot_risk(self.problem.title, profiles, path)
 
 
 def risk(

@@ -78,7 +78,7 @@ class Sweep:
         """Draw a curve for one parameter, or a surface for two."""
         from ..output.plotting import plot_sweep
 
-        return plot_sweep(self, path)
+        return plot_sweep(self.problem.title, self.ranges, self.values, self.errors, path)
 
 
 def sweep(

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 import fdbsde
 from fdbsde import BlackScholes, Brownian, InputError, Problem
-from fdbsde.cli.commands import main
+from fdbsde.cli import main
 from fdbsde.output.tables import csv_text
 from validation.page import write_page
 from validation.report import Report

@@ -8,8 +8,6 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from ...formulas.abi import Handle, call_formula
 from ...formulas.tree import Array
 from ...runtime.jit import inner
@@ -148,7 +146,7 @@ def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _Rows) -> N
     if operator.layout[MIXED, 0] != ABSENT and 0 < i < n0 - 1 and 0 < j < n1 - 1:
         weights, here = line(operator, MIXED, i, j), at(slopes, n)
         for side in range(2):
-            _slope_across(operator, np.int64(1), i, j, at(u, (2 * side - 1) * n1 * n), work)
+            _slope_across(operator, 1, i, j, at(u, (2 * side - 1) * n1 * n), work)
             weight = operator.slopes[0, side, i]
             for m in range(n):
                 out[m] += weights[m] * weight * (work[m] - here[m])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import count, groupby
+from typing import Any
 
 import numpy as np
 
@@ -159,7 +160,7 @@ class DiagnosingStepper(AdiStepper):
         finite = np.isfinite(self.rates(t))
         if finite.all():
             return
-        index = np.unravel_index(np.argmin(finite), finite.shape)
+        index: Any = np.unravel_index(np.argmin(finite), finite.shape)
         x = np.array(pde.coordinates.states(t, [nodes[i] for nodes, i in zip(axes, index, strict=True)]))
         slopes = np.empty(len(axes))
         for k, nodes in enumerate(axes):

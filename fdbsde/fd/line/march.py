@@ -8,7 +8,7 @@ by Newton's method, which is policy iteration where the driver is piecewise line
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -146,7 +146,9 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
     work, _ = operator.lay_out(at(space, 0), n)
     rows = at(state, 0)
     u, rate = at(rows, VALUE * n), at(rows, RATE * n)
-    upward, stale = np.bool_(False), np.bool_(True)
+    # For the literals False and True, numba would compile the callees again.
+    upward: Any = np.bool_(False)
+    stale: Any = np.bool_(True)
     for k in range(len(batch.plan)):
         step = at(batch.plan, k * batch.plan.shape[1])
         stage = _Stage(step[END], u, step)

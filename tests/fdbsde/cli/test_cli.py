@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 import fdbsde
-from fdbsde.cli.commands import main
+from fdbsde.cli import main
 from fdbsde.output.text import with_error
 from fdbsde.runtime import jit
 

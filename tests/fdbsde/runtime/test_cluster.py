@@ -10,7 +10,7 @@ import pytest
 
 import fdbsde
 from fdbsde import InputError, SolverError
-from fdbsde.cli.commands import main
+from fdbsde.cli import main
 from fdbsde.runtime import cluster
 from fdbsde.runtime.threads import checkpoint, parallel_map
 from fdbsde.studies import sweeping

@@ -5,7 +5,7 @@ import json
 import pytest
 
 import fdbsde
-from fdbsde.cli.commands import main
+from fdbsde.cli import main
 from fdbsde.studies.sweeping import parse_range
 from validation.margin.problems import closed_form
 

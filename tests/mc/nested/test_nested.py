@@ -9,7 +9,7 @@ from scipy.stats import norm
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Brownian, Coherent, Funding, InputError, Problem, SolverError, solve
-from fdbsde.cli.commands import main
+from fdbsde.cli import main
 from mc.nested import coarse
 from mc.nested.clouds import stabilised_inverse
 from validation import exact

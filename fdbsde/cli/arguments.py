@@ -1,0 +1,141 @@
+"""The command line: its flags, its help, and the checks of what is typed."""
+
+from __future__ import annotations
+
+import argparse
+import os
+import tomllib
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from ..errors import InputError, shown
+from ..solving.method import METHODS
+from ..version import __version__
+
+PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_COMPARE = "Run every method that can take the problem. Exits 1 if two disagree beyond their errors."
+_SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
+_RISK = "Expected exposure, value at risk and initial margin on scenarios of the model, by the method nested."
+_EPILOG = """\
+examples:
+  fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
+  fdbsde solve margin-call --set K=21 --json
+  fdbsde compare funding-spread --plot methods.png
+  fdbsde sweep margin-call K=17:23:1 --output calls.csv --plot calls.png
+  fdbsde risk margin-basket-5 --period 0.02 --output margin.csv --plot margin.png
+  fdbsde examples american-put > put.toml
+  fdbsde solve put.toml --method fd --option points=401 --option steps=100
+
+exit status:
+  0 solved   1 methods disagree   2 bad input
+  3 tol not reached or the solver failed (the best result is still printed)
+"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see `{self.prog} --help`")
+
+
+def command_parser() -> argparse.ArgumentParser:
+    layout: dict[str, Any] = {"epilog": _EPILOG, "formatter_class": argparse.RawDescriptionHelpFormatter}
+    parser = _Parser(prog="fdbsde", description="Solve nonlinear and reflected backward SDEs, with an error.", **layout)
+    parser.add_argument("--version", action="version", version=f"fdbsde {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+
+    solving = commands.add_parser("solve", help="solve a problem file", description="Solve a problem file.", **layout)
+    _add_problem_arguments(solving)
+    _add_method_arguments(solving)
+    solving.add_argument("--json", action="store_true", help="write the solution as one JSON object")
+    solving.add_argument("--plot", metavar="OUT", help="draw the value and the hedge to a .png, .pdf or .svg file")
+    solving.set_defaults(command="solve")
+
+    comparing = commands.add_parser("compare", help="run every method that can take a problem", description=_COMPARE)
+    _add_problem_arguments(comparing)
+    comparing.add_argument("--json", action="store_true", help="write the comparison as one JSON object")
+    comparing.add_argument("--plot", metavar="OUT", help="draw the values, errors and times to a file")
+    comparing.set_defaults(command="compare")
+
+    sweeping = commands.add_parser("sweep", help="solve on a grid of parameter values", description=_SWEEP)
+    _add_problem_arguments(sweeping)
+    sweeping.add_argument("ranges", nargs="+", metavar="NAME=VALUES", help="START:STOP:STEP with both ends, or A,B,C")
+    _add_method_arguments(sweeping)
+    sweeping.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
+    sweeping.add_argument("--plot", metavar="OUT", help="draw a curve for one parameter, or a surface for two")
+    sweeping.set_defaults(command="sweep")
+
+    risks = commands.add_parser("risk", help="exposure and initial margin through time", description=_RISK)
+    _add_problem_arguments(risks, tol=False)
+    risks.add_argument("--level", type=float, default=0.99, metavar="P", help="of the losses' tail (default: 0.99)")
+    risks.add_argument("--period", type=float, metavar="T", help="over which a loss builds up (default: 0.04)")
+    risks.add_argument("--dates", type=int, default=16, metavar="N", help="equally spaced from 0 (default: 16)")
+    risks.add_argument("--functional", metavar="FORMULA", help="a cost of t, x, y and z, to integrate until maturity")
+    _add_option_argument(risks)
+    risks.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
+    risks.add_argument("--plot", metavar="OUT", help="draw the profiles and the margin's distribution to a file")
+    risks.set_defaults(command="risk")
+
+    listing = commands.add_parser("examples", help="list the bundled problems, or print one")
+    listing.add_argument("name", nargs="?", metavar="NAME", help="the example to print")
+    listing.set_defaults(command="examples")
+    return parser
+
+
+def _add_problem_arguments(parser: argparse.ArgumentParser, tol: bool = True) -> None:
+    parser.add_argument("file", metavar="FILE", help="a TOML problem file, or the name of a bundled example")
+    parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="override a parameter")
+    if tol:
+        parser.add_argument("--tol", type=float, metavar="E", help="the absolute error wanted on the value")
+    parser.add_argument("--seed", type=int, metavar="N", help="the seed, for methods that sample")
+
+
+def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+    _add_option_argument(parser)
+
+
+def _add_option_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="set an option of the method, as in steps=100",
+    )
+
+
+def assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
+    """NAME=VALUE pairs. A value is a number, true, false or a list as in TOML, or else text."""
+    values = {}
+    for text in texts:
+        name, _, value = (part.strip() for part in text.partition("="))
+        if not name or not value:
+            raise InputError(f"{flag} {shown(text)} must have the form NAME=VALUE")
+        try:
+            values[name] = tomllib.loads(f"value = {value.lower() if value in ('True', 'False') else value}")["value"]
+        except (ValueError, RecursionError):
+            values[name] = value
+    return values
+
+
+def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    options = assignments("--option", arguments.option)
+    for name in ("tol", "seed", "method", "problem", "ranges", "journal"):
+        if name in options:
+            mend = f"use --{name}" if name in ("tol", "seed", "method") else "drop it"
+            raise InputError(f"{name} is not an option of a method; {mend}")
+    return options
+
+
+def check_output(flag: str, path: str | None, endings: tuple[str, ...] = ("",)) -> None:
+    """Refuse a path before the work is done, not after."""
+    if path is not None and not path.lower().endswith(endings):
+        raise InputError(f"{flag} {shown(path)} must end in one of {' '.join(endings)}")
+    if path is not None and (os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or ".")):
+        raise InputError(f"{flag} {shown(path)} must name a file in a folder that exists")
+
+
+def check_table(arguments: argparse.Namespace) -> None:
+    check_output("--output", arguments.output)
+    if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(arguments.file):
+        raise InputError(f"--output {shown(arguments.output)} is the problem file; name another")
