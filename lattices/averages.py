@@ -22,7 +22,7 @@ def breaks(equation: Equation) -> Array:
     return surveyed_times(nodes, equation.dynamics, equation.maturity)
 
 
-def with_knobs(roots: list[Node], first: int, equation: Equation) -> tuple[list[Node], list[Node]]:
+def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tuple[list[Node], list[Node]]:
     """The formulas with knobs from `first` on for their largest uneven parts in t alone; and those parts."""
     parts: list[Node] = []
     new: dict[Node, Node] = {}

@@ -14,10 +14,10 @@ from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner, kernel
 from fdbsde.runtime.pointers import Pointer, at
 
-from .dual import call_maximise
-from .dual import work_size as dual_work_size
-from .projections import Shape
+from .projections import UnitSet
 from .walsh import transform
+from .worst_case import call_maximise
+from .worst_case import work_size as dual_work_size
 
 # A plan has a row for each level. IMPLICIT and EXPLICIT weigh the driver there, at the value and at its expectation;
 # CARRY is its weight in the step before. The level's mean state follows from SHIFT on, and then the averages of
@@ -33,7 +33,7 @@ _NEWTON_LIMIT = 30
 _NEGLIGIBLE = 1e-280
 
 
-class Scheme(NamedTuple):
+class CompiledStep(NamedTuple):
     """The compiled formulas of a step; an address of 0 means none.
 
     `driver` gives f and its slope in y, or the rate and the radius if `dual` holds the maximiser's address.
@@ -54,10 +54,10 @@ class Scheme(NamedTuple):
     iterate: bool
     dual: int
     sign: float
-    shape: Shape
+    shape: UnitSet
 
 
-class Nodes(NamedTuple):
+class NodeTables(NamedTuple):
     """Level n has `least + n growth` nodes an axis. If growth is 0, the source holds all down moves, then all up moves.
 
     Coordinate k of a node is the sum (or the product, if `logarithmic`) of the level's shift and, for each axis a with
@@ -84,7 +84,9 @@ def work_size(d: int, is_dual: bool, longest: int) -> int:
 
 
 @bare
-def _states(nodes: Nodes, level: int, shift: Pointer, line: int, first: int, n: int, x: Pointer, pitch: int) -> None:
+def _states(
+    nodes: NodeTables, level: int, shift: Pointer, line: int, first: int, n: int, x: Pointer, pitch: int
+) -> None:
     """The states of n nodes from column `first` of a line, which is numbered over all axes but the last."""
     tables, size, d = nodes.tables, nodes.least + level * nodes.growth, nodes.tables.shape[1]
     parity, start = (nodes.top - level) % 2, nodes.growth * ((nodes.top - level) // 2)
@@ -134,7 +136,7 @@ def _copy_lines(
 
 @bare
 def _theta(
-    scheme: Scheme,
+    scheme: CompiledStep,
     step: Pointer,
     d: int,
     n: int,
@@ -171,7 +173,15 @@ def _theta(
 
 @bare
 def _dual(
-    scheme: Scheme, step: Pointer, d: int, n: int, pitch: int, rows: Pointer, x: Pointer, y: Pointer, terms: Pointer
+    scheme: CompiledStep,
+    step: Pointer,
+    d: int,
+    n: int,
+    pitch: int,
+    rows: Pointer,
+    x: Pointer,
+    y: Pointer,
+    terms: Pointer,
 ) -> None:
     """The discounted worst case, as in (46). The rows after the coefficients end as the controls over the radius."""
     length, reach = step[LENGTH], at(terms, pitch)
@@ -189,7 +199,7 @@ def _dual(
 
 @kernel
 def descend(
-    scheme: Scheme, nodes: Nodes, plan: Array, top: int, bottom: int, buffers: tuple[Array, Array], extras: Array,
+    scheme: CompiledStep, nodes: NodeTables, plan: Array, top: int, bottom: int, buffers: tuple[Array, Array], extras: Array,
     record: Array, strides: NDArray[np.int64], work: Array, report: Array, part: int, parts: int,
 ) -> None:  # fmt: skip
     """Compute the levels from `top` - 1 down to `bottom`; level n lives in `buffers[n % 2]`.
@@ -289,7 +299,7 @@ def descend(
 
 @kernel
 def fill_last_level(
-    address: int, numbers: Array, nodes: Nodes, step: Array, out: Array, work: Array, part: int, parts: int
+    address: int, numbers: Array, nodes: NodeTables, step: Array, out: Array, work: Array, part: int, parts: int
 ) -> None:
     """The terminal formula at every node. `work` has d rows."""
     d, size, pitch = nodes.tables.shape[1], nodes.least + nodes.top * nodes.growth, work.shape[1]

@@ -15,11 +15,11 @@ from fdbsde.formulas.tree import ZERO, Node, apply, component
 from fdbsde.problem.dynamics import GaussianDynamics
 from fdbsde.problem.equation import Equation
 
-from .averages import with_knobs
-from .descent import CARRY, EXPLICIT, IMPLICIT, SHIFT, WIDTH, Scheme
-from .dual import maximiser
-from .projections import Shape
-from .walks import Clock
+from .averages import with_step_averages
+from .descent import CARRY, EXPLICIT, IMPLICIT, SHIFT, WIDTH, CompiledStep
+from .projections import UnitSet
+from .walks import TimeChange
+from .worst_case import maximiser
 
 # The half-width of the smoothing kernel, in moves; nodes are two moves apart.
 SMOOTHING_MOVES = 5.0
@@ -37,7 +37,7 @@ def _product(a: Node, b: Node) -> Node:
     return ZERO if a.is_literal(0) or b.is_literal(0) else a * b
 
 
-class Formulas:
+class StepFormulas:
     def __init__(self, equation: Equation) -> None:
         self.equation, self.d = equation, equation.dimension
         self._diffusion = [[unroll(entry, self.d) for entry in row] for row in equation.dynamics.diffusion()]
@@ -47,7 +47,7 @@ class Formulas:
         self.opaque = any(node.op == "call" for node in self.terminal.walk())
         self.opaque = self.opaque or staircases(self.terminal) is None
         terms = [equation.driver, *([equation.dual.rate, equation.dual.radius] if equation.dual else [])]
-        (self._driver, *self._dual), self.switching = with_knobs(
+        (self._driver, *self._dual), self.switching = with_step_averages(
             [unroll(term, self.d) for term in terms], SHIFT + self.d, equation
         )
         self.scheme = functools.cache(self._scheme)
@@ -60,11 +60,11 @@ class Formulas:
         if not isinstance(dynamics, GaussianDynamics):
             noise = self._diffusion[0][0]
             return [apply("where", noise, self._z[0] / noise, 0)]
-        clock = self.equation.derived(Clock)
+        time_change = self.equation.derived(TimeChange)
         units = [component(tree.X, k) if dynamics.logarithmic[0] else tree.ONE for k in range(self.d)]
         return [
-            _total([tree.number(entry) * z for entry, z in zip(row, self._z, strict=True)]) / clock.pace / unit
-            for row, unit in zip(np.linalg.pinv(clock.root).T, units, strict=True)
+            _total([tree.number(entry) * z for entry, z in zip(row, self._z, strict=True)]) / time_change.pace / unit
+            for row, unit in zip(np.linalg.pinv(time_change.root).T, units, strict=True)
         ]
 
     def _steepness(self, gap: Node, offset: list[Node] | None = None) -> Node:
@@ -154,14 +154,14 @@ class Formulas:
             y = apply("max", y, unroll(self.equation.payoff, self.d))
         return Formula([y + carry * solved], self.d)
 
-    def _scheme(self, is_dual: bool, smooth: bool, margin_free: bool = False) -> Scheme:
+    def _scheme(self, is_dual: bool, smooth: bool, margin_free: bool = False) -> CompiledStep:
         equation, d = self.equation, self.d
-        shape, slopes, whole, iterate = Shape(2.0, False, 0), None, None, False
+        shape, slopes, whole, iterate = UnitSet(2.0, False, 0), None, None, False
         if is_dual:
             assert equation.dual is not None
             terms = equation.dual
             driver = Formula(self._dual, d)
-            shape = Shape(
+            shape = UnitSet(
                 float(terms.norm), terms.positive, terms.projection.in_place.address if terms.projection else 0
             )
         else:
@@ -180,7 +180,7 @@ class Formulas:
         decision = self._decision(smooth)
         self._kept += [driver, slopes, decision, whole]
         sign = -1.0 if equation.buyer else 1.0
-        return Scheme(
+        return CompiledStep(
             *address_and_numbers(driver),
             *address_and_numbers(slopes),
             *address_and_numbers(decision),

@@ -13,9 +13,9 @@ from fdbsde.solving.goal import Goal
 from fdbsde.solving.refinement import Hierarchy, Level, TooCoarse
 
 from .averages import breaks
-from .formulas import Formulas
+from .formulas import StepFormulas
+from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
-from .run import Recipe, Run, bytes_needed, node_count
 from .walks import date_multiple
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these.
@@ -36,8 +36,8 @@ class LatticeHierarchy(Hierarchy):
 
     order_factor = 0.5
 
-    def __init__(self, equation: Equation, recipe: Recipe, coarsest_steps: int) -> None:
-        self.equation, self.recipe, self._coarsest_steps = equation, recipe, coarsest_steps
+    def __init__(self, equation: Equation, scheme: Scheme, coarsest_steps: int) -> None:
+        self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
 
     @property
     def _has_sharp_stairs(self) -> bool:
@@ -47,7 +47,7 @@ class LatticeHierarchy(Hierarchy):
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         equation = self.equation
-        smoothed = self.recipe.smooth and not equation.derived(Formulas).opaque and not self._has_sharp_stairs
+        smoothed = self.scheme.smooth and not equation.derived(StepFormulas).opaque and not self._has_sharp_stairs
         on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
         return smoothed and on_levels and not equation.american
 
@@ -68,7 +68,7 @@ class LatticeHierarchy(Hierarchy):
     def work(self, level: int) -> float:
         """In nodes of a one-dimensional lattice."""
         successors = 2.0**self.equation.dimension
-        each = 2 * successors if self.recipe.dual else 1 + successors / 8
+        each = 2 * successors if self.scheme.dual else 1 + successors / 8
         return each * node_count(self.equation, self.steps(level))
 
     def bytes(self, level: int) -> float:
@@ -79,7 +79,7 @@ class LatticeHierarchy(Hierarchy):
 
     def solve(self, level: int) -> Level:
         steps = self.steps(level)
-        run = Run(self.equation, self.recipe, steps)
+        run = BackwardInduction(self.equation, self.scheme, steps)
         centre = run.walk.centre if isinstance(run.walk, InterpolatedWalk) else 0
         rows = dict(run.levels([0]))[0][:, centre]
         value = float(rows[0])

@@ -16,7 +16,7 @@ from fdbsde.problem.faults import fault
 from fdbsde.runtime.jit import kernel
 
 from .averages import breaks
-from .descent import Nodes
+from .descent import NodeTables
 from .walks import level_times
 
 
@@ -85,7 +85,7 @@ class InterpolatedWalk:
             for bound in self._bounds
         )
         self.x, self.centre = np.concatenate([down[:0:-1], up]), len(down) - 1
-        self.nodes = Nodes(np.tile(self.x, (2, 1, 1, 1)), False, len(self.x), 0, steps)
+        self.nodes = NodeTables(np.tile(self.x, (2, 1, 1, 1)), False, len(self.x), 0, steps)
 
     def size(self, level: int) -> int:
         return len(self.x)

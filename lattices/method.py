@@ -27,9 +27,9 @@ from fdbsde.solving.refinement import Convergence, judge, measured_against, refe
 from fdbsde.solving.support import Declaration, Support, fully
 
 from .hierarchy import LatticeHierarchy, first_steps
-from .run import Recipe, Run
+from .induction import BackwardInduction, Scheme
 from .surface import LatticeSurface
-from .walks import Clock
+from .walks import TimeChange
 
 # Work is in nodes of a one-dimensional lattice, which take about a nanosecond each.
 _DEFAULTS = Defaults(relative_error=1e-5, least_scale=1e-3, budget=3e8, budget_with_tol=2e10)
@@ -86,7 +86,7 @@ class Lattice(Method):
         equation = problem.equation
         if self.scheme == "dual" and equation.dual is None:
             return 'with scheme = "dual" needs a driver of kind "coherent" (scheme = "theta" takes any)'
-        if isinstance(equation.dynamics, GaussianDynamics) and not equation.derived(Clock).recombines:
+        if isinstance(equation.dynamics, GaussianDynamics) and not equation.derived(TimeChange).recombines:
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
         if equation.derived(_needs_hidden_slopes):
             return "sees the slope of u only along the noise, and this driver needs it in a direction without any"
@@ -101,12 +101,12 @@ class Lattice(Method):
     def defaults(self, problem: Problem) -> Defaults:
         return _DEFAULTS
 
-    def _recipe(self, equation: Equation, smooth: bool) -> Recipe:
+    def _scheme(self, equation: Equation, smooth: bool) -> Scheme:
         dual = self.scheme == "dual" or (self.scheme is None and equation.dual is not None and self.theta == 0.5)
-        return Recipe(dual, self.theta, smooth if self.smoothing is None else self.smoothing)
+        return Scheme(dual, self.theta, smooth if self.smoothing is None else self.smoothing)
 
     def _refining(self, equation: Equation) -> LatticeHierarchy:
-        return LatticeHierarchy(equation, self._recipe(equation, smooth=True), first_steps(equation))
+        return LatticeHierarchy(equation, self._scheme(equation, smooth=True), first_steps(equation))
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         if self.steps is not None or not self.estimate_error:
@@ -119,20 +119,20 @@ class Lattice(Method):
         steps = self.steps or first_steps(equation) << max(finest, LEVELS_NEEDED - 1)
         if steps % (1 << finest):
             raise InputError(f"levels = {self.levels} needs steps to be a multiple of {1 << finest}")
-        recipe = self._recipe(equation, smooth=False)
-        hierarchy = LatticeHierarchy(equation, recipe, steps >> finest)
+        scheme = self._scheme(equation, smooth=False)
+        hierarchy = LatticeHierarchy(equation, scheme, steps >> finest)
         if lacking := shortage(hierarchy.bytes(finest)):
             mend = alternatives(problem, self.name, "use fewer steps")
             raise UnsupportedError(f"a lattice of {steps} steps in {equation.dimension} dimensions {lacking}; {mend}")
         found = judge(hierarchy, finest, [hierarchy.solve(level) for level in range(self.levels)], truncation=0.0)
-        if self.estimate_error and not (recipe.smooth and found.error < math.inf):
-            smoothed = LatticeHierarchy(equation, recipe._replace(smooth=True), first_steps(equation))
+        if self.estimate_error and not (scheme.smooth and found.error < math.inf):
+            smoothed = LatticeHierarchy(equation, scheme._replace(smooth=True), first_steps(equation))
             found = measured_against(found, refine(smoothed, reference_goal(goal, found, 2 * hierarchy.work(finest))))
         return _estimate(hierarchy, found)
 
 
 def _estimate(hierarchy: LatticeHierarchy, found: Convergence) -> Estimate:
-    equation, recipe, limit = hierarchy.equation, hierarchy.recipe, found.limit
+    equation, scheme, limit = hierarchy.equation, hierarchy.scheme, found.limit
     d, steps = equation.dimension, hierarchy.steps(found.finest)
     finest = found.levels[-1].data
     z = finest[1 : 1 + d]
@@ -142,23 +142,25 @@ def _estimate(hierarchy: LatticeHierarchy, found: Convergence) -> Estimate:
         "values": [level.value for level in found.levels],
         "order": limit.order * hierarchy.order_factor,
     }
-    if recipe.dual:
+    if scheme.dual:
         diagnostics["control"] = finest[1 + d :].tolist()
     return Estimate(
         value=limit.value,
         error=found.error,
         sources=("time", "space"),
         z=z,
-        delta=Run(equation, recipe, steps).gradient(0.0, equation.dynamics.start[:, None], z[:, None])[:, 0],
+        delta=BackwardInduction(equation, scheme, steps).gradient(0.0, equation.dynamics.start[:, None], z[:, None])[
+            :, 0
+        ],
         chosen={
             "steps": steps,
             "levels": len(found.levels),
-            "scheme": "dual" if recipe.dual else "theta",
-            "smoothing": recipe.smooth,
+            "scheme": "dual" if scheme.dual else "theta",
+            "smoothing": scheme.smooth,
         },
         shortfall=found.shortfall,
         diagnostics=diagnostics,
-        surface=LatticeSurface(equation, recipe, steps),
+        surface=LatticeSurface(equation, scheme, steps),
     )
 
 
@@ -170,7 +172,7 @@ def _needs_hidden_slopes(equation: Equation) -> bool:
     if not isinstance(dynamics, GaussianDynamics):
         noisy = equation.derived(Domain).hardly_vanishes(dynamics.diffusion()[0][0])
         return not noisy and depends_on(equation.driver, "grad", d)
-    directions, sizes, _ = np.linalg.svd(equation.derived(Clock).root)
+    directions, sizes, _ = np.linalg.svd(equation.derived(TimeChange).root)
     for hidden in directions.T[sizes <= 1e-7 * sizes[0]]:
         shift = tree.variable("shift") * tree.number(np.where(np.abs(hidden) > 1e-14, hidden, 0))
         shifted = tree.GRAD + (shift / tree.X if dynamics.logarithmic[0] else shift)

@@ -10,7 +10,7 @@ from fdbsde.runtime.jit import bare
 from fdbsde.runtime.pointers import Pointer
 
 
-class Shape(NamedTuple):
+class UnitSet(NamedTuple):
     """A ball of the q-`norm`, perhaps only its `positive` part; or the user's `projection`, if that is not 0."""
 
     norm: float
@@ -60,14 +60,14 @@ def _onto_ball(d: int, a: Pointer, q: float) -> None:
 
 
 @bare
-def project(shape: Shape, d: int, a: Pointer) -> None:
-    if shape.projection:
-        status = call_function(shape.projection, a)  # 0, or NaN if it raised.
+def project(unit_set: UnitSet, d: int, a: Pointer) -> None:
+    if unit_set.projection:
+        status = call_function(unit_set.projection, a)  # 0, or NaN if it raised.
         a[0] += status
         return
-    q, total = shape.norm, 0.0
+    q, total = unit_set.norm, 0.0
     for k in range(d):
-        a[k] = max(a[k], 0.0) if shape.positive else a[k]
+        a[k] = max(a[k], 0.0) if unit_set.positive else a[k]
         a[k] = min(max(a[k], -1.0), 1.0) if q == math.inf else a[k]
         total += a[k] * a[k] if q == 2 else abs(a[k]) ** q
     if q == math.inf or total <= 1:
@@ -82,17 +82,17 @@ def project(shape: Shape, d: int, a: Pointer) -> None:
 
 
 @bare
-def furthest(shape: Shape, d: int, a: Pointer) -> None:
+def furthest(unit_set: UnitSet, d: int, a: Pointer) -> None:
     """Replace a direction by the point of the set furthest along it: the limit of projecting an ever longer step."""
     largest, best = 1e-300, 0
     for k in range(d):
-        a[k] = max(a[k], 0.0) if shape.positive else a[k]
+        a[k] = max(a[k], 0.0) if unit_set.positive else a[k]
         if abs(a[k]) > largest:
             largest, best = abs(a[k]), k
-    q, total = shape.norm, 1e-300
+    q, total = unit_set.norm, 1e-300
     for k in range(d):
         size = abs(a[k]) / largest
-        if shape.projection:
+        if unit_set.projection:
             size *= 1e7
         elif q == 1:
             size = size * (k == best)
@@ -102,8 +102,8 @@ def furthest(shape: Shape, d: int, a: Pointer) -> None:
             size = size if q == 2 else size ** (1 / (q - 1))
             total += size * abs(a[k]) / largest
         a[k] = math.copysign(size, a[k])
-    if shape.projection:
-        project(shape, d, a)
+    if unit_set.projection:
+        project(unit_set, d, a)
     elif 1 < q < math.inf:
         for k in range(d):
             a[k] /= total ** (1 / q)

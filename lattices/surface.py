@@ -14,8 +14,8 @@ from fdbsde.problem.equation import Equation
 from fdbsde.runtime.memory import shortage
 from fdbsde.solving.surface import Nodes, Point, Surface, with_payoffs
 
+from .induction import BackwardInduction, Scheme, bytes_needed
 from .interpolated import InterpolatedWalk
-from .run import Recipe, Run, bytes_needed
 
 # States are served out to this many standard deviations at maturity.
 _DEVIATIONS = 8.0
@@ -24,11 +24,11 @@ _DEVIATIONS = 8.0
 class LatticeSurface(Surface):
     """The finest lattice, as it is: these values are not extrapolated."""
 
-    def __init__(self, equation: Equation, recipe: Recipe, steps: int) -> None:
-        self.equation, self._recipe, self._steps = equation, recipe, steps
-        self._walk = Run(equation, recipe, steps).walk
+    def __init__(self, equation: Equation, scheme: Scheme, steps: int) -> None:
+        self.equation, self._scheme, self._steps = equation, scheme, steps
+        self._walk = BackwardInduction(equation, scheme, steps).walk
 
-    def _run(self, spare: int, top: int) -> Run:
+    def _run(self, spare: int, top: int) -> BackwardInduction:
         d = self.equation.dimension
         if lacking := shortage(
             bytes_needed(self.equation, self._steps, spare) + 8.0 * (top + 1 + 2 * spare) ** d * (5 * d + 1)
@@ -36,7 +36,7 @@ class LatticeSurface(Surface):
             raise UnsupportedError(
                 f"the lattice for these points {lacking}; ask for points nearer to the start, or use fewer steps"
             )
-        return Run(self.equation, self._recipe, self._steps, spare)
+        return BackwardInduction(self.equation, self._scheme, self._steps, spare)
 
     def nodes(self, t: float) -> Nodes:
         if not 0 <= t <= self.equation.maturity:

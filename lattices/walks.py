@@ -14,14 +14,14 @@ from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem.dynamics import GaussianDynamics
 from fdbsde.problem.equation import Equation
 
-from .descent import Nodes
+from .descent import NodeTables
 
 _SAMPLES = 1 << 16
 # Nodes further out than this, in the logarithm of a price, stay there. They have no weight, and would overflow.
 _LARGEST_LOG = 150.0
 
 
-class Clock:
+class TimeChange:
     """The noise of a Gaussian model as pace(t) root dW, so that steps of equal variance make the lattice recombine."""
 
     def __init__(self, equation: Equation) -> None:
@@ -70,7 +70,7 @@ def _shares(equation: Equation) -> tuple[Array, Array]:
     """Times, and the share of the whole variance that has passed by each."""
     if not isinstance(equation.dynamics, GaussianDynamics):
         return np.array([0, equation.maturity]), np.array([0.0, 1.0])
-    times, variance = equation.derived(Clock).variance()
+    times, variance = equation.derived(TimeChange).variance()
     return times, variance / variance[-1]
 
 
@@ -103,17 +103,17 @@ class GaussianWalk:
     """Each Brownian motion goes up or down by `move`. `spare` further nodes lie on each side of every level."""
 
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
-        self.clock = clock = equation.derived(Clock)
+        self.time_change = time_change = equation.derived(TimeChange)
         self.steps, self.spare, self.d = steps, spare, equation.dimension
         self.times, self.dates = level_times(equation, steps)
-        self.move = math.sqrt(clock.variance()[1][-1] / steps)
+        self.move = math.sqrt(time_change.variance()[1][-1] / steps)
         logarithmic = equation.dynamics.logarithmic[0]
-        self.means = clock.means(self.times)
+        self.means = time_change.means(self.times)
         positions = 2.0 * np.arange(self.size(steps)) - (steps + 2 * spare) + np.arange(2)[:, None]
-        tables = clock.root[None, :, :, None] * (self.move * positions)[:, None, None]
+        tables = time_change.root[None, :, :, None] * (self.move * positions)[:, None, None]
         limit = _LARGEST_LOG / self.d
         self.shifts = np.exp(self.means) if logarithmic else self.means
-        self.nodes = Nodes(
+        self.nodes = NodeTables(
             np.exp(tables.clip(-limit, limit)) if logarithmic else tables, logarithmic, 1 + 2 * spare, 1, steps
         )
 
@@ -122,7 +122,7 @@ class GaussianWalk:
 
     def states(self, level: int, indices: Array) -> Array:
         """The states (d, n) at indices (d, n), which need not be whole."""
-        moves = self.clock.root @ ((2 * indices - (self.size(level) - 1)) * self.move)
+        moves = self.time_change.root @ ((2 * indices - (self.size(level) - 1)) * self.move)
         if self.nodes.logarithmic:
             return np.exp(self.means[level, :, None] + moves.clip(-_LARGEST_LOG, _LARGEST_LOG))
         return self.means[level, :, None] + moves
@@ -131,4 +131,4 @@ class GaussianWalk:
         """The inverse of `states`."""
         with np.errstate(all="ignore"):
             moves = (np.log(x) if self.nodes.logarithmic else x) - self.means[level, :, None]
-        return (np.linalg.pinv(self.clock.root) @ moves / self.move + self.size(level) - 1) / 2
+        return (np.linalg.pinv(self.time_change.root) @ moves / self.move + self.size(level) - 1) / 2

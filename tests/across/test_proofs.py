@@ -25,7 +25,7 @@ from fdbsde import (
 from fdbsde.problem.breaks import surveyed_times
 from fdbsde.problem.domain import Domain
 from fdbsde.solving.implied import implied_volatility
-from lattices.walks import Clock
+from lattices.walks import TimeChange
 from mc.engine.simulation import Simulation
 from mc.engine.unseen import unseen_error
 from mc.fits.features import _is_closed
@@ -167,7 +167,7 @@ def test_the_lattice_takes_a_hedge_that_needs_no_hidden_slope():
     ],
 )
 def test_which_volatilities_stay_in_proportion(volatility, recombines):
-    assert Clock(problem(Brownian(volatility=volatility, dimension=2)).equation).recombines is recombines
+    assert TimeChange(problem(Brownian(volatility=volatility, dimension=2)).equation).recombines is recombines
 
 
 @pytest.mark.parametrize(

@@ -6,7 +6,7 @@ import pytest
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, InputError, Problem, SolverError, UnsupportedError, solve
-from lattices.run import Recipe, Run
+from lattices.induction import BackwardInduction, Scheme
 from validation import dual_lattice, exact
 from validation.known import draw
 
@@ -143,6 +143,6 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch, scheme):
 
 
 def test_values_far_from_the_money_never_become_subnormal():
-    run = Run(fdbsde.load("american-put").equation, Recipe(dual=False, theta=0.5, smooth=False), 5000)
+    run = BackwardInduction(fdbsde.load("american-put").equation, Scheme(dual=False, theta=0.5, smooth=False), 5000)
     values = dict(run.levels([2500]))[2500][0]
     assert np.finfo(float).tiny < values[values > 0].min() < 1e-250

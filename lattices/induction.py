@@ -21,7 +21,7 @@ from fdbsde.solving.refinement import TooCoarse
 from . import descent
 from .averages import breaks, means
 from .descent import CARRY, CHECK, DECIDE, EXPLICIT, IMPLICIT, LENGTH, SHIFT, TIME, WIDTH
-from .formulas import SMOOTHING_MOVES, Formulas
+from .formulas import SMOOTHING_MOVES, StepFormulas
 from .interpolated import InterpolatedWalk
 from .walks import GaussianWalk
 
@@ -29,7 +29,7 @@ _THREADED_NODES, _NODES_PER_CALL, _TERMINAL_CHUNK = 100_000, 20_000_000, 1 << 12
 _NOTHING = np.zeros((0, 0))
 
 
-class Recipe(NamedTuple):
+class Scheme(NamedTuple):
     """How to step: by the dual method, or by the theta method with this weight; and whether to smooth kinks."""
 
     dual: bool
@@ -59,9 +59,9 @@ def bytes_needed(equation: Equation, steps: int, spare: int = 0) -> float:
     return 8 * ((size**d + (size - 1) ** d) * (1 if equation.margin is None else 3 + d) + 40 * size + 400 * 2**d)
 
 
-class Run:
-    def __init__(self, equation: Equation, recipe: Recipe, steps: int, spare: int = 0) -> None:
-        self.equation, self.recipe, self.formulas = equation, recipe, equation.derived(Formulas)
+class BackwardInduction:
+    def __init__(self, equation: Equation, recipe: Scheme, steps: int, spare: int = 0) -> None:
+        self.equation, self.recipe, self.formulas = equation, recipe, equation.derived(StepFormulas)
         gaussian = isinstance(equation.dynamics, GaussianDynamics)
         self.walk = GaussianWalk(equation, steps, spare) if gaussian else InterpolatedWalk(equation, steps, spare)
         self._plan = self._make_plan()
@@ -149,7 +149,13 @@ class Run:
             yield goal, record
 
     def _descend(
-        self, scheme: descent.Scheme, top: int, bottom: int, buffers: tuple[Array, Array], extras: Array, record: Array
+        self,
+        scheme: descent.CompiledStep,
+        top: int,
+        bottom: int,
+        buffers: tuple[Array, Array],
+        extras: Array,
+        record: Array,
     ) -> None:
         walk = self.walk
         if isinstance(walk, InterpolatedWalk):
@@ -184,7 +190,7 @@ class Run:
 
     def gradient(self, t: Array | float, x: Array, z: Array) -> Array:
         """grad u from Z, both (d, n). It is NaN if the noise does not reach every direction."""
-        if isinstance(self.walk, GaussianWalk) and self.walk.clock.singular:
+        if isinstance(self.walk, GaussianWalk) and self.walk.time_change.singular:
             return np.full_like(z, np.nan)
         return np.array([evaluate(entry, t=t, x=x, z=z) for entry in self.formulas.gradient])
 

@@ -18,7 +18,7 @@ from fdbsde.formulas.abi import caller
 from fdbsde.runtime.jit import bare, callback, inner
 from fdbsde.runtime.pointers import Pointer, at
 
-from .projections import Shape, furthest, project
+from .projections import UnitSet, furthest, project
 
 _ROUNDS, _SETTLED = 12, 4e-15
 # The rows of the work space, in multiples of d; the rows of single numbers and those of the contraction follow.
@@ -83,7 +83,9 @@ def _evaluate(d: int, n: int, pitch: int, rows: Pointer, reach: Pointer, work: P
 
 
 @bare
-def _furthest_rows(shape: Shape, d: int, n: int, pitch: int, directions: Pointer, out: Pointer, spare: Pointer) -> None:
+def _furthest_rows(
+    shape: UnitSet, d: int, n: int, pitch: int, directions: Pointer, out: Pointer, spare: Pointer
+) -> None:
     if shape.norm != 2 or shape.projection:
         for m in range(n):
             for k in range(d):
@@ -109,7 +111,7 @@ def _furthest_rows(shape: Shape, d: int, n: int, pitch: int, directions: Pointer
 
 @bare
 def _ascend(
-    shape: Shape, d: int, pitch: int, rows: Pointer, reach: Pointer, work: Pointer, best: Pointer, record: float
+    shape: UnitSet, d: int, pitch: int, rows: Pointer, reach: Pointer, work: Pointer, best: Pointer, record: float
 ) -> float:
     """Projected gradient for one node from the point in `work`. Keeps the result in `best` if it beats the record."""
     point, gradient, trial = at(best, d), at(best, 2 * d), at(best, 3 * d)
@@ -144,7 +146,7 @@ def _ascend(
 
 @bare
 def _search(
-    shape: Shape, d: int, pitch: int, rows: Pointer, reach: Pointer, work: Pointer, best: Pointer, widely: bool
+    shape: UnitSet, d: int, pitch: int, rows: Pointer, reach: Pointer, work: Pointer, best: Pointer, widely: bool
 ) -> float:
     """Ascend from the point in `work` and, if `widely`, from the two best of the set's corners and axis points."""
     record, start = _ascend(shape, d, pitch, rows, reach, work, best, -math.inf), at(best, 4 * d)
@@ -174,7 +176,7 @@ def _maximise(
     Pointer, out: Pointer,
 ) -> None:  # fmt: skip
     """The largest expectation at each node. The first d rows of `work` end as the best points of the unit set."""
-    shape = Shape(norm, positive != 0, projection)
+    shape = UnitSet(norm, positive != 0, projection)
     gradients, following = at(work, _GRADIENT * d * pitch), at(work, _NEXT * d * pitch)
     gaps, sizes, slopes, bends, spare = (
         at(work, _SINGLES * d * pitch), at(work, (_SINGLES * d + 1) * pitch), at(work, (_SINGLES * d + 2) * pitch),
