@@ -12,18 +12,22 @@ from fdbsde.problem.breaks import surveyed_times
 from fdbsde.problem.equation import Equation
 
 _TIME = frozenset({"t"})
+# The number of Gauss points is empirical.
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 
 
 def breaks(equation: Equation) -> Array:
-    """Those of the driver and the model."""
+    """The times at which the driver or the model switches or turns."""
     diffusion = [entry for row in equation.dynamics.diffusion() for entry in row]
     nodes = [equation.driver, equation.dynamics.drift, *diffusion]
     return surveyed_times(nodes, equation.dynamics, equation.maturity)
 
 
 def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tuple[list[Node], list[Node]]:
-    """The formulas with knobs from `first` on for their largest uneven parts in t alone; and those parts."""
+    """The formulas with their largest uneven parts in t alone read from the `scalars`, and those parts.
+
+    Part k is scalar number `first + k`, which the timetable fills with its average over each step.
+    """
     parts: list[Node] = []
     new: dict[Node, Node] = {}
 
@@ -32,18 +36,19 @@ def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tup
         alone = node.variables == _TIME and not node.vector
         return alone and len(surveyed_times([node], equation.dynamics, equation.maturity)) > 0
 
-    def knob(part: Node) -> Node:
-        parts.extend([part] * (part not in parts))
+    def average(part: Node) -> Node:
+        if part not in parts:
+            parts.append(part)
         return tree.scalar_input(first + parts.index(part))
 
     def replaced(node: Node) -> Node:
-        return knob(node) if is_uneven(node) else new[node]
+        return average(node) if is_uneven(node) else new[node]
 
     for node in tree.walk(roots):
         if node.variables <= _TIME:
             new[node] = node
         elif node.op == "where" and is_uneven(node.args[0]):
-            share, (on, off) = knob(apply("where", node.args[0], 1, 0)), map(replaced, node.args[1:])
+            share, (on, off) = average(apply("where", node.args[0], 1, 0)), map(replaced, node.args[1:])
             # A branch need not be finite where it is not taken.
             new[node] = apply("where", share, share * on, 0) + apply("where", 1 - share, (1 - share) * off, 0)
         else:

@@ -1,32 +1,39 @@
-"""One run down one lattice, which holds two levels at a time."""
+"""Backward induction on one lattice, from maturity through the dates of the schedule. Two levels are held at a time."""
 
 from __future__ import annotations
 
+import bisect
+import functools
 import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas.compiler import address_and_numbers
 from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem.dynamics import GaussianDynamics
 from fdbsde.problem.equation import Equation
 from fdbsde.problem.faults import fault
-from fdbsde.runtime.pointers import aligned_zeros
+from fdbsde.problem.schedule import Condition
 from fdbsde.runtime.threads import in_parts
-from fdbsde.solving.refinement import TooCoarse
 
-from . import descent
-from .averages import breaks, means
-from .descent import CARRY, CHECK, DECIDE, EXPLICIT, IMPLICIT, LENGTH, SHIFT, TIME, WIDTH
-from .formulas import SMOOTHING_MOVES, StepFormulas
+from . import failures
+from .descent import Descent, descend, fill_last_level, new_scratch
+from .formulas import StepFormulas
 from .interpolated import InterpolatedWalk
+from .step import CompiledStep
+from .storing import LevelRecord, empty_record
+from .timetable import timetable
 from .walks import GaussianWalk
 
-_THREADED_NODES, _NODES_PER_CALL, _TERMINAL_CHUNK = 100_000, 20_000_000, 1 << 12
-_NOTHING = np.zeros((0, 0))
+# All empirical. A level of this many nodes is shared among threads.
+_THREADED_NODES = 100_000
+# A kernel returns after about this many nodes, so that Ctrl-C is heard.
+_NODES_PER_CALL = 20_000_000
+# How many nodes NumPy averages the terminal function over at once.
+_TERMINAL_CHUNK = 1 << 12
+
+_NO_EXTRAS, _NO_RECORD = np.zeros(0), empty_record(0, 0)
 
 
 class Scheme(NamedTuple):
@@ -37,156 +44,42 @@ class Scheme(NamedTuple):
     smooth: bool
 
 
-class NotMonotone(InputError, TooCoarse):
-    """The step would give some successor a negative weight."""
+class Period(NamedTuple):
+    """The levels from `first` up to the next period, within which every date has these `conditions`."""
 
-    def __init__(self, steps: int, needed: int) -> None:
-        super().__init__(
-            f"steps = {steps} is too coarse for the scheme to be monotone with this driver; use at least {needed}"
-        )
-        self.levels = max(math.ceil(math.log2(needed / steps)), 1)
+    first: int
+    conditions: tuple[Condition, ...]
 
 
 def node_count(equation: Equation, steps: int) -> float:
+    """The nodes of all levels, or what costs as much."""
     if not isinstance(equation.dynamics, GaussianDynamics):
         return 40.0 * steps**2  # Twice as many nodes at every level, and each far dearer.
     return float(steps + 0.5) ** (equation.dimension + 1) / (equation.dimension + 1)
 
 
 def bytes_needed(equation: Equation, steps: int, spare: int = 0) -> float:
-    """Two levels; with exogenous margin two more, and the hedge that passes between them."""
+    """Two levels; with exogenous margin two more, and the hedge that passes between them. The tables are small."""
     d, size = equation.dimension, float(steps + 1 + 2 * spare)
-    return 8 * ((size**d + (size - 1) ** d) * (1 if equation.margin is None else 3 + d) + 40 * size + 400 * 2**d)
+    two_levels = size**d + (size - 1) ** d
+    copies = 1 if equation.margin is None else 3 + d
+    return 8 * (two_levels * copies + 40 * size + 400 * 2**d)
 
 
 class BackwardInduction:
-    def __init__(self, equation: Equation, recipe: Scheme, steps: int, spare: int = 0) -> None:
-        self.equation, self.recipe, self.formulas = equation, recipe, equation.derived(StepFormulas)
+    """A lattice of so many steps, with `spare` further nodes on each side of every level."""
+
+    def __init__(self, equation: Equation, scheme: Scheme, steps: int, spare: int = 0) -> None:
+        self.equation, self.scheme, self.formulas = equation, scheme, equation.derived(StepFormulas)
         gaussian = isinstance(equation.dynamics, GaussianDynamics)
         self.walk = GaussianWalk(equation, steps, spare) if gaussian else InterpolatedWalk(equation, steps, spare)
-        self._plan = self._make_plan()
-
-    def _make_plan(self) -> Array:
-        walk, theta = self.walk, self.recipe.theta
-        plan = np.zeros((walk.steps + 1, SHIFT + walk.d + len(self.formulas.switching)))
-        lengths = np.diff(walk.times)
-        plan[:, TIME], plan[:-1, LENGTH], plan[:, SHIFT : SHIFT + walk.d] = walk.times, lengths, walk.shifts
-        plan[:, DECIDE] = descent.AT_ANY_TIME * self.equation.american
-        plan[walk.dates, DECIDE] = descent.AT_DATE
-        plan[1:, WIDTH] = SMOOTHING_MOVES * np.sqrt(lengths)
-        # The driver's slopes are steepest near maturity, and are sampled from there on.
-        plan[-2 :: -max(walk.steps // 16, 8), CHECK] = 1
-        if not self.recipe.dual and theta == 0:
-            plan[:-1, EXPLICIT] = lengths
-        elif not self.recipe.dual:
-            # The driver is unknown at maturity and just before a decision, so the steps into those are implicit.
-            plan[1:-1, CARRY] = (1 - theta) * lengths[:-1]
-            plan[walk.dates, CARRY] = 0
-            plan[:-1, IMPLICIT] = lengths - plan[1:, CARRY]
-        cuts, edges = self.equation.derived(breaks), walk.times - plan[:, CARRY]
-        for column, part in enumerate(self.formulas.switching, SHIFT + walk.d):
-            plan[:-1, column] = means(part, edges, cuts)
-        after = np.searchsorted(edges, cuts)
-        plan[after - 1, CHECK] = plan[after, CHECK] = 1
-        return plan
+        self._timetable = timetable(equation, self.walk, None if scheme.dual else scheme.theta, self.formulas.averaged)
 
     def all_indices(self, level: int, first: int = 0, last: int | None = None) -> Array:
+        """The indices (d, n) of a level's nodes, or of those numbered from `first` up to `last`."""
         shape = (self.walk.size(level),) * self.walk.d
-        return np.array(
-            np.unravel_index(np.arange(first, math.prod(shape) if last is None else last), shape), dtype=float
-        )
-
-    def _terminal(self, out: Array) -> None:
-        walk, formulas, maturity = self.walk, self.formulas, self.equation.maturity
-        count, smooth = walk.size(walk.steps) ** walk.d, self.recipe.smooth
-
-        def average(first: int) -> None:
-            # A function's kinks cannot be read, so it is averaged over the cell.
-            offsets = _cell_points(walk.d) if smooth else np.zeros((1, walk.d))
-            indices = self.all_indices(walk.steps, first, min(first + _TERMINAL_CHUNK, count))
-            points = walk.states(walk.steps, (indices[:, None] + offsets.T[:, :, None]).reshape(walk.d, -1))
-            out[first : first + indices.shape[1]] = (
-                evaluate(formulas.terminal, x=points).reshape(len(offsets), -1).mean(axis=0)
-            )
-
-        if formulas.opaque:
-            for first in range(0, count, _TERMINAL_CHUNK):
-                average(first)
-        else:
-            arguments = (*address_and_numbers(formulas.terminal_formula(smooth)), walk.nodes, self._plan[-1], out)
-            in_parts(
-                lambda *part: descent.fill_last_level(*arguments, np.empty((walk.d, 240)), *part),
-                count >= _THREADED_NODES,
-            )
-        if not (finite := np.isfinite(out[:count])).all():
-            node = int(np.argmin(finite))
-            raise fault(self.equation, maturity, walk.states(walk.steps, self.all_indices(walk.steps, node, node + 1)))
-
-    def levels(self, wanted: Iterable[int]) -> Iterator[tuple[int, Array]]:
-        """Each wanted level before maturity, latest first, with its rows of y, z (d) and the control (d)."""
-        walk, recipe = self.walk, self.recipe
-        level, d = walk.steps, walk.d
-        sizes = [walk.size(level - (level - parity) % 2) ** d * (2 - walk.nodes.growth) for parity in (0, 1)]
-        buffers = np.empty(sizes[0]), np.empty(sizes[1])
-        self._terminal(buffers[level % 2])
-        free = None if self.equation.margin is None else (buffers[0].copy(), buffers[1].copy())
-        scheme = self.formulas.scheme(recipe.dual, recipe.smooth)
-        for goal in sorted(set(wanted), reverse=True):
-            while level > goal:
-                count = walk.size(level - 1) ** d
-                in_one_call = free is None and walk.nodes.growth and count < _THREADED_NODES
-                bottom = (
-                    min(max(goal + 1, level - 1 - _NODES_PER_CALL // count), level - 1) if in_one_call else level - 1
-                )
-                extras = _NOTHING.ravel()
-                if free is not None:
-                    hedge = np.empty((1 + 2 * d, count))
-                    self._descend(self.formulas.scheme(False, recipe.smooth, True), level, bottom, free, extras, hedge)
-                    extras = np.linalg.norm(hedge[1 : 1 + d], axis=0)
-                record = np.empty((1 + 2 * d, count)) if bottom == goal else _NOTHING
-                self._descend(scheme, level, bottom, buffers, extras, record)
-                level = bottom
-            yield goal, record
-
-    def _descend(
-        self,
-        scheme: descent.CompiledStep,
-        top: int,
-        bottom: int,
-        buffers: tuple[Array, Array],
-        extras: Array,
-        record: Array,
-    ) -> None:
-        walk = self.walk
-        if isinstance(walk, InterpolatedWalk):
-            walk.gather(bottom, buffers[top % 2])
-
-        def part_of_it(part: int, parts: int) -> Array:
-            work = aligned_zeros(descent.work_size(walk.d, self.recipe.dual, walk.nodes.tables.shape[3]))
-            report, strides = np.zeros(descent.HEDGE + walk.d), np.empty(walk.d, dtype=np.int64)
-            descent.descend(
-                scheme, walk.nodes, self._plan, top, bottom, buffers, extras, record, strides, work, report, part, parts
-            )
-            return report
-
-        reports = np.array(in_parts(part_of_it, walk.size(bottom) ** walk.d >= _THREADED_NODES))
-        # A successor's weight is proportional to 1 - sqrt(dt) sum|df/dz| at worst, and to 1 - dt |df/dy|.
-        by_z, by_y = reports[:, descent.SLOPE_Z].max(), reports[:, descent.SLOPE_Y].max()
-        explicit_y, by_y = by_y * (self.recipe.theta == 0), by_y * max(self.recipe.theta, 1 - self.recipe.theta)
-        if (excess := max((by_z / 2 + math.sqrt(by_z**2 / 4 + explicit_y)) ** 2, by_y)) > 1 + 1e-9:
-            raise NotMonotone(walk.steps, math.ceil(min(walk.steps * excess - 1e-6, 1e18)))
-        for report in reports[reports[:, descent.STATUS] != descent.DONE]:
-            raise self._failure(report)
-
-    def _failure(self, report: Array) -> SolverError:
-        level, node, z = int(report[descent.LEVEL]), int(report[descent.NODE]), report[descent.HEDGE :]
-        t, x = self.walk.times[level], self.walk.states(level, self.all_indices(level, node, node + 1))
-        if report[descent.STATUS] == descent.NO_CONVERGENCE:
-            return SolverError(
-                f"the implicit step did not converge at t = {t:.6g}, x = {x.ravel().tolist()}; "
-                "the driver may jump in y: try theta = 0, or more steps"
-            )
-        return fault(self.equation, t, x, report[descent.VALUE], z=z, grad=self.gradient(t, x, z[:, None]))
+        numbers = np.arange(first, math.prod(shape) if last is None else last)
+        return np.array(np.unravel_index(numbers, shape), dtype=float)
 
     def gradient(self, t: Array | float, x: Array, z: Array) -> Array:
         """grad u from Z, both (d, n). It is NaN if the noise does not reach every direction."""
@@ -194,10 +87,108 @@ class BackwardInduction:
             return np.full_like(z, np.nan)
         return np.array([evaluate(entry, t=t, x=x, z=z) for entry in self.formulas.gradient])
 
+    def level(self, level: int) -> LevelRecord:
+        return dict(self.levels([level]))[level]
+
+    def levels(self, wanted: Iterable[int]) -> Iterator[tuple[int, LevelRecord]]:
+        """Each wanted level before maturity, latest first."""
+        walk, formulas, scheme = self.walk, self.formulas, self.scheme
+        buffers, top = self._buffers_at_maturity(), walk.steps
+        twin_buffers = None if self.equation.margin is None else (buffers[0].copy(), buffers[1].copy())
+        step = formulas.dual_step() if scheme.dual else formulas.theta_step(margin_free=False)
+        for goal in sorted(set(wanted), reverse=True):
+            while top > goal:
+                bottom = self._bottom_of_call(top, goal)
+                record = self._record_for(bottom) if bottom == goal else _NO_RECORD
+                descent = Descent(walk.nodes, self._timetable, top, bottom, buffers, _NO_EXTRAS, record)
+                if twin_buffers is not None:
+                    twin = descent._replace(buffers=twin_buffers, record=self._record_for(bottom))
+                    self._descend(formulas.theta_step(margin_free=True), twin)
+                    descent = descent._replace(extras=np.linalg.norm(twin.record.z, axis=0))
+                self._descend(step, descent)
+                top = bottom
+            yield goal, record
+
+    def _count(self, level: int) -> int:
+        return self.walk.size(level) ** self.walk.d
+
+    def _state(self, level: int, node: int) -> Array:
+        return self.walk.states(level, self.all_indices(level, node, node + 1))
+
+    def _record_for(self, level: int) -> LevelRecord:
+        return empty_record(self.walk.d, self._count(level))
+
+    @functools.cached_property
+    def _periods(self) -> list[Period]:
+        """In order of time, from level 0. A call of the kernel holds one formula for dates, so it stays in one."""
+        schedule, periods = self.equation.schedule, list[Period]()
+        for level, date in zip(self.walk.date_levels, schedule.dates, strict=True):
+            if not periods or schedule.at(date) != periods[-1].conditions:
+                periods.append(Period(level if periods else 0, schedule.at(date)))
+        return periods or [Period(0, ())]
+
+    def _period_of(self, level: int) -> Period:
+        return self._periods[bisect.bisect_right(self._periods, level, key=lambda period: period.first) - 1]
+
+    def _bottom_of_call(self, top: int, goal: int) -> int:
+        """The lowest level that one call of the kernel may compute. The goal, which is recorded, has its own call."""
+        level = top - 1
+        count = self._count(level)
+        python_between_levels = self.equation.margin is not None or isinstance(self.walk, InterpolatedWalk)
+        if python_between_levels or count >= _THREADED_NODES or level == goal:
+            return level
+        return max(goal + 1, level - _NODES_PER_CALL // count, self._period_of(level).first)
+
+    def _buffers_at_maturity(self) -> tuple[Array, Array]:
+        """Room for the even and the odd levels, with the terminal function in that of the last."""
+        walk, last = self.walk, self.walk.steps
+        # An interpolated walk holds the values after both of each node's moves.
+        copies = 2 if isinstance(walk, InterpolatedWalk) else 1
+        values, other = np.empty(copies * self._count(last)), np.empty(copies * self._count(last - 1))
+        count = self._count(last)
+        if self.formulas.opaque:
+            for first in range(0, count, _TERMINAL_CHUNK):
+                end = min(first + _TERMINAL_CHUNK, count)
+                values[first:end] = self._cell_averages(first, end)
+        else:
+            terminal = self.formulas.terminal_formula(self.scheme.smooth)
+            fill = functools.partial(fill_last_level, terminal, walk.nodes, self._timetable[-1], values)
+            in_parts(fill, count >= _THREADED_NODES)
+        if not (finite := np.isfinite(values[:count])).all():
+            raise fault(self.equation, self.equation.maturity, self._state(last, int(np.argmin(finite))))
+        return (other, values) if last % 2 else (values, other)
+
+    def _cell_averages(self, first: int, end: int) -> Array:
+        """A terminal function whose kinks cannot be read is smoothed by its average over each node's cell."""
+        walk = self.walk
+        offsets = _cell_points(walk.d) if self.scheme.smooth else np.zeros((1, walk.d))
+        indices = self.all_indices(walk.steps, first, end)
+        points = walk.states(walk.steps, (indices[:, None] + offsets.T[:, :, None]).reshape(walk.d, -1))
+        return evaluate(self.formulas.terminal, x=points).reshape(len(offsets), -1).mean(axis=0)
+
+    def _descend(self, step: CompiledStep, descent: Descent) -> None:
+        """One call of the kernel, on all threads if that pays. Raises what it reports."""
+        walk, conditions = self.walk, self._period_of(descent.bottom).conditions
+        if conditions:
+            step = step._replace(dated_conditions=self.formulas.dated_conditions(conditions, self.scheme.smooth))
+        if isinstance(walk, InterpolatedWalk):
+            walk.gather(descent.bottom, descent.buffers[descent.top % 2])
+
+        def one_part(part: int, parts: int) -> Array:
+            scratch = new_scratch(walk.nodes, step.maximiser != 0)
+            descend(step, descent, scratch, part, parts)
+            return scratch.report
+
+        reports = np.array(in_parts(one_part, self._count(descent.bottom) >= _THREADED_NODES))
+        failures.require_monotone(reports, self.scheme.theta, walk.steps)
+        for report in reports[reports[:, failures.STATUS] != failures.DONE]:
+            level = int(report[failures.LEVEL])
+            t, x = walk.times[level], self._state(level, int(report[failures.NODE]))
+            raise failures.explain(self.equation, report, t, x, self.gradient(t, x, report[failures.HEDGE :, None]))
+
 
 def _cell_points(d: int) -> Array:
-    """Points that fill the unit cell evenly, with each coordinate at the midpoints of equal parts."""
-    count = 67 if d < 3 else 17
-    return (
-        np.outer(np.arange(count), [pow(18 if d < 3 else 3, k, count) for k in range(d)]) % count + 0.5
-    ) / count - 0.5
+    """A Korobov rule (count, d) on the unit cell about 0, with each coordinate at the midpoints of equal parts."""
+    count, generator = (67, 18) if d < 3 else (17, 3)
+    multiples = np.outer(np.arange(count), [pow(generator, k, count) for k in range(d)])
+    return (multiples % count + 0.5) / count - 0.5

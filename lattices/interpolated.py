@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fdbsde.formulas.abi import call_padded
+from fdbsde.formulas.abi import Handle, call_formula
 from fdbsde.formulas.calculus import unroll
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array, component
@@ -16,34 +16,46 @@ from fdbsde.problem.faults import fault
 from fdbsde.runtime.jit import kernel
 
 from .averages import breaks
-from .descent import NodeTables
+from .nodes import NodeTables
 from .walks import level_times
+
+# All empirical. Nodes stop at this size, before their formulas overflow.
+_FURTHEST = 1e60
+# The least gap, as a share of the state's scale, for where the model stands still.
+_LEAST_GAP = 1e-9
+# The last gap may be this many moves, which leaves no sliver at a bound.
+_LAST_GAP = 1.3
+# At how many times the longest move is sought.
+_SAMPLED_TIMES = 17
 
 
 def _coefficients(equation: Equation) -> Formula:
+    """Two rows: the drift and the diffusion."""
     return Formula(
         [unroll(node, 1) for node in (component(equation.dynamics.drift, 0), equation.dynamics.diffusion()[0][0])], 1
     )
 
 
 @kernel
-def _lay(address: int, numbers: Array, times: Array, dt: float, start: float, bound: float, count: int) -> Array:
+def _place_nodes(coefficients: Handle, times: Array, dt: float, start: float, bound: float, count: int) -> Array:
     """Up to `count` nodes from the start toward a bound, each as far from the last as the longest move there."""
     nodes, x, out = np.empty(count + 1), np.empty(1), np.empty(2)
     nodes[0], direction, least = start, 1.0 if bound > start else -1.0, 0.0
     for k in range(count):
-        if nodes[k] == bound or abs(nodes[k]) > 1e60:
+        if nodes[k] == bound or abs(nodes[k]) > _FURTHEST:
             return nodes[: k + 1]
         gap = 0.0
+        # The move is measured at the node, and then halfway along that move.
         for _ in range(2):
             x[0], gap = nodes[k] + direction * min(gap, abs(bound - nodes[k])) / 2, 0.0
             for t in times:
-                call_padded(address, 1, 1, 1, t, numbers, x, x, x, x, x, out)
-                if abs(out[0]) + abs(out[1]) < math.inf:
-                    gap = max(gap, abs(out[1]) * math.sqrt(dt), direction * out[0] * dt, abs(out[0]) * dt / 4)
-        least = least or 1e-9 * (gap + abs(start)) or 1e-9
+                call_formula(coefficients, 1, 1, t, out, x=x)
+                drift, noise = out[0], out[1]
+                if abs(drift) + abs(noise) < math.inf:
+                    gap = max(gap, abs(noise) * math.sqrt(dt), direction * drift * dt, abs(drift) * dt / 4)
+        least = least or _LEAST_GAP * (gap + abs(start)) or _LEAST_GAP
         gap = max(gap, least)
-        nodes[k + 1] = bound if abs(bound - nodes[k]) < 1.3 * gap else nodes[k] + direction * gap
+        nodes[k + 1] = bound if abs(bound - nodes[k]) < _LAST_GAP * gap else nodes[k] + direction * gap
     return nodes
 
 
@@ -74,14 +86,14 @@ class InterpolatedWalk:
 
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
         self._equation, self._formula, self.steps = equation, equation.derived(_coefficients), steps
-        self.times, self.dates = level_times(equation, steps)
+        self.times, self.date_levels = level_times(equation, steps)
         self._breaks = equation.derived(breaks)
         self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
         domain, formula = equation.derived(Domain), self._formula
         start, self._bounds = float(equation.dynamics.start[0]), [float(domain.lower[0]), float(domain.upper[0])]
-        samples = np.linspace(0, equation.maturity, 17 if "t" in formula.variables else 1)
+        samples = np.linspace(0, equation.maturity, _SAMPLED_TIMES if "t" in formula.variables else 1)
         down, up = (
-            _lay(formula.address, formula.numbers, samples, self.move**2, start, bound, steps + 2 * spare + 4)
+            _place_nodes(formula.handle, samples, self.move**2, start, bound, steps + 2 * spare + 4)
             for bound in self._bounds
         )
         self.x, self.centre = np.concatenate([down[:0:-1], up]), len(down) - 1

@@ -29,7 +29,7 @@ from fdbsde.solving.support import Declaration, Support, fully
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction, Scheme
 from .surface import LatticeSurface
-from .walks import TimeChange
+from .walks import SINGULAR_SHARE, TimeChange
 
 # Work is in nodes of a one-dimensional lattice, which take about a nanosecond each.
 _DEFAULTS = Defaults(relative_error=1e-5, least_scale=1e-3, budget=3e8, budget_with_tol=2e10)
@@ -61,7 +61,7 @@ class Lattice(Method):
     most_dimensions: ClassVar[float] = 12
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE),
-        **fully(features.EXOGENOUS_MARGIN),
+        **fully(features.DATED_CONDITION, features.EXOGENOUS_MARGIN),
         features.GENERAL_MODEL: Support(most_dimensions=1),
         features.TIMED_MODEL: Support(proviso="if it recombines"),
     }
@@ -101,12 +101,12 @@ class Lattice(Method):
     def defaults(self, problem: Problem) -> Defaults:
         return _DEFAULTS
 
-    def _scheme(self, equation: Equation, smooth: bool) -> Scheme:
+    def _chosen_scheme(self, equation: Equation, smooth: bool) -> Scheme:
         dual = self.scheme == "dual" or (self.scheme is None and equation.dual is not None and self.theta == 0.5)
         return Scheme(dual, self.theta, smooth if self.smoothing is None else self.smoothing)
 
     def _refining(self, equation: Equation) -> LatticeHierarchy:
-        return LatticeHierarchy(equation, self._scheme(equation, smooth=True), first_steps(equation))
+        return LatticeHierarchy(equation, self._chosen_scheme(equation, smooth=True), first_steps(equation))
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         if self.steps is not None or not self.estimate_error:
@@ -119,7 +119,7 @@ class Lattice(Method):
         steps = self.steps or first_steps(equation) << max(finest, LEVELS_NEEDED - 1)
         if steps % (1 << finest):
             raise InputError(f"levels = {self.levels} needs steps to be a multiple of {1 << finest}")
-        scheme = self._scheme(equation, smooth=False)
+        scheme = self._chosen_scheme(equation, smooth=False)
         hierarchy = LatticeHierarchy(equation, scheme, steps >> finest)
         if lacking := shortage(hierarchy.bytes(finest)):
             mend = alternatives(problem, self.name, "use fewer steps")
@@ -133,17 +133,17 @@ class Lattice(Method):
 
 def _estimate(hierarchy: LatticeHierarchy, found: Convergence) -> Estimate:
     equation, scheme, limit = hierarchy.equation, hierarchy.scheme, found.limit
-    d, steps = equation.dimension, hierarchy.steps(found.finest)
+    steps = hierarchy.steps(found.finest)
     finest = found.levels[-1].data
-    z = finest[1 : 1 + d]
+    z = finest.z
     if limit.gain:
-        z = z + limit.gain * (z - found.levels[-1 - limit.back].data[1 : 1 + d])
+        z = z + limit.gain * (z - found.levels[-1 - limit.back].data.z)
     diagnostics: dict[str, Any] = {
         "values": [level.value for level in found.levels],
         "order": limit.order * hierarchy.order_factor,
     }
     if scheme.dual:
-        diagnostics["control"] = finest[1 + d :].tolist()
+        diagnostics["control"] = finest.control.tolist()
     return Estimate(
         value=limit.value,
         error=found.error,
@@ -173,7 +173,7 @@ def _needs_hidden_slopes(equation: Equation) -> bool:
         noisy = equation.derived(Domain).hardly_vanishes(dynamics.diffusion()[0][0])
         return not noisy and depends_on(equation.driver, "grad", d)
     directions, sizes, _ = np.linalg.svd(equation.derived(TimeChange).root)
-    for hidden in directions.T[sizes <= 1e-7 * sizes[0]]:
+    for hidden in directions.T[sizes <= SINGULAR_SHARE * sizes[0]]:
         shift = tree.variable("shift") * tree.number(np.where(np.abs(hidden) > 1e-14, hidden, 0))
         shifted = tree.GRAD + (shift / tree.X if dynamics.logarithmic[0] else shift)
         if depends_on(substitute(equation.driver, {"grad": shifted}), "shift", d):

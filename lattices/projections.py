@@ -9,6 +9,14 @@ from fdbsde.formulas.abi import call_function
 from fdbsde.runtime.jit import bare
 from fdbsde.runtime.pointers import Pointer
 
+# Added to a size that will be divided by, so that a zero direction stays zero.
+TINY = 1e-300
+# Empirical: a step this long, projected onto a user's set, stands for an unbounded one.
+_LONG_STEP = 1e7
+# The logarithm of a ball's multiplier is sought within this of 0, by enough halvings to reach rounding.
+_LOG_MULTIPLIER, _HALVINGS = 40.0, 56
+_MOST_ITERATIONS = 60
+
 
 class UnitSet(NamedTuple):
     """A ball of the q-`norm`, perhaps only its `positive` part; or the user's `projection`, if that is not 0."""
@@ -25,7 +33,9 @@ def _onto_diamond(d: int, a: Pointer) -> None:
     for _ in range(d + 1):
         total = count = 0.0
         for k in range(d):
-            total, count = total + abs(a[k]) * (abs(a[k]) > level), count + (abs(a[k]) > level)
+            if abs(a[k]) > level:
+                total += abs(a[k])
+                count += 1
         level = max(level, (total - 1) / count) if count else level
     for k in range(d):
         a[k] = math.copysign(max(abs(a[k]) - level, 0.0), a[k])
@@ -37,7 +47,7 @@ def _shrunk(size: float, weight: float, q: float) -> float:
     power = q - 1 if q >= 2 else 1 / (q - 1)
     linear, curved = (1.0, weight) if q >= 2 else (weight, 1.0)
     root = min(size / linear, (size / curved) ** (1 / power))
-    for _ in range(60):
+    for _ in range(_MOST_ITERATIONS):
         bent = curved * root ** (power - 1)
         step = (root * (linear + bent) - size) / (linear + power * bent)
         if not step > 1e-16 * root:
@@ -49,8 +59,8 @@ def _shrunk(size: float, weight: float, q: float) -> float:
 @bare
 def _onto_ball(d: int, a: Pointer, q: float) -> None:
     """Bisection on the logarithm of the constraint's multiplier."""
-    low, high = -40.0, 40.0
-    for _ in range(56):
+    low, high = -_LOG_MULTIPLIER, _LOG_MULTIPLIER
+    for _ in range(_HALVINGS):
         middle, total = 0.5 * (low + high), 0.0
         for k in range(d):
             total += _shrunk(abs(a[k]), math.exp(middle), q) ** q
@@ -61,6 +71,7 @@ def _onto_ball(d: int, a: Pointer, q: float) -> None:
 
 @bare
 def project(unit_set: UnitSet, d: int, a: Pointer) -> None:
+    """Replace a (d) by the nearest point of the set."""
     if unit_set.projection:
         status = call_function(unit_set.projection, a)  # 0, or NaN if it raised.
         a[0] += status
@@ -84,20 +95,20 @@ def project(unit_set: UnitSet, d: int, a: Pointer) -> None:
 @bare
 def furthest(unit_set: UnitSet, d: int, a: Pointer) -> None:
     """Replace a direction by the point of the set furthest along it: the limit of projecting an ever longer step."""
-    largest, best = 1e-300, 0
+    largest, best = TINY, 0
     for k in range(d):
         a[k] = max(a[k], 0.0) if unit_set.positive else a[k]
         if abs(a[k]) > largest:
             largest, best = abs(a[k]), k
-    q, total = unit_set.norm, 1e-300
+    q, total = unit_set.norm, TINY
     for k in range(d):
         size = abs(a[k]) / largest
         if unit_set.projection:
-            size *= 1e7
+            size *= _LONG_STEP
         elif q == 1:
-            size = size * (k == best)
+            size = size if k == best else 0.0
         elif q == math.inf:
-            size = 1.0 * (size > 0)
+            size = 1.0 if size > 0 else 0.0
         else:
             size = size if q == 2 else size ** (1 / (q - 1))
             total += size * abs(a[k]) / largest

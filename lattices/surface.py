@@ -1,4 +1,4 @@
-"""The solution at other nodes and dates. A lattice keeps none, so each request runs it again as far as it needs."""
+"""The solution at other nodes and dates. A lattice keeps none, so each request solves it again as far as it needs."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem.equation import Equation
+from fdbsde.problem.schedule import DATE_ROUNDING, Obstacle
 from fdbsde.runtime.memory import shortage
 from fdbsde.solving.surface import Nodes, Point, Surface, with_payoffs
 
@@ -28,10 +29,10 @@ class LatticeSurface(Surface):
         self.equation, self._scheme, self._steps = equation, scheme, steps
         self._walk = BackwardInduction(equation, scheme, steps).walk
 
-    def _run(self, spare: int, top: int) -> BackwardInduction:
+    def _induction(self, spare: int, top: int) -> BackwardInduction:
         d = self.equation.dimension
         if lacking := shortage(
-            bytes_needed(self.equation, self._steps, spare) + 8.0 * (top + 1 + 2 * spare) ** d * (5 * d + 1)
+            bytes_needed(self.equation, self._steps, spare) + 8.0 * (top + 1 + 2 * spare) ** d * (5 * d + 2)
         ):
             raise UnsupportedError(
                 f"the lattice for these points {lacking}; ask for points nearer to the start, or use fewer steps"
@@ -42,15 +43,15 @@ class LatticeSurface(Surface):
         if not 0 <= t <= self.equation.maturity:
             raise InputError(f"t must lie between 0 and the maturity, {self.equation.maturity:g}")
         level, d = int(np.argmin(np.abs(self._walk.times - t))), self.equation.dimension
-        run = self._run(0, level)
-        x, shape = run.walk.states(level, run.all_indices(level)), (run.walk.size(level),) * d
+        induction = self._induction(0, level)
+        x, shape = induction.walk.states(level, induction.all_indices(level)), (induction.walk.size(level),) * d
         if level < self._steps:
-            rows = dict(run.levels([level]))[level]
+            u, _, z, control = induction.level(level)
         else:
-            rows = np.full((1 + 2 * d, x.shape[1]), np.nan)
-            rows[0] = evaluate(self.equation.terminal, x=x)
-        x, z, control = (each.T.reshape(*shape, d) for each in (x, rows[1 : 1 + d], rows[1 + d :]))
-        return Nodes(float(run.walk.times[level]), x, rows[0].reshape(shape), z, control)
+            u = evaluate(self.equation.terminal, x=x) + np.zeros(x.shape[1])
+            z, control = np.full((2, *x.shape), np.nan)
+        x, z, control = (each.T.reshape(*shape, d) for each in (x, z, control))
+        return Nodes(float(induction.walk.times[level]), x, u.reshape(shape), z, control)
 
     def _offsets(self, level: int, x: Array) -> Array:
         """How many nodes from the middle of a level the states (n, d) lie; NaN if the lattice cannot reach them."""
@@ -69,39 +70,62 @@ class LatticeSurface(Surface):
     def window(self) -> tuple[Array, Array]:
         walk = self._walk
         middle = walk.centre if isinstance(walk, InterpolatedWalk) else 0.0
-        reach = (2.5 if walk.d < 3 else 1.0) * math.sqrt(self._steps) / (1 + walk.nodes.growth)
-        ends = walk.states(0, middle + reach * np.hstack([np.eye(walk.d), -np.eye(walk.d)]))
+        half_width = (2.5 if walk.d < 3 else 1.0) * math.sqrt(self._steps) / (1 + walk.nodes.growth)
+        ends = walk.states(0, middle + half_width * np.hstack([np.eye(walk.d), -np.eye(walk.d)]))
         return ends.min(axis=1), ends.max(axis=1)
 
-    def evaluate(self, t: Array, x: Array) -> Point:
-        """Linear in time and along each axis. In the last step, toward the terminal function."""
-        times, d = self._walk.times, x.shape[1]
+    def _time_weights(self, t: Array) -> dict[int, Array]:
+        """For each level that is needed, its weight at each of the times."""
+        times = self._walk.times
         before = (np.searchsorted(times, t, side="right") - 1).clip(0, self._steps - 1)
         share = (t - times[before]) / np.diff(times)[before]
-        uses = {
-            int(level): np.where(before == level, 1 - share, share * (before + 1 == level))
+        weights = {
+            int(level): np.where(before == level, 1 - share, np.where(before + 1 == level, share, 0.0))
             for level in np.union1d(before, before + 1)
         }
-        uses = {level: weights for level, weights in uses.items() if weights.any() or level == self._steps - 1}
-        last = uses.pop(self._steps, np.zeros(len(t)))
-        served = {level: (weights > 0) | ((last > 0) & (level == self._steps - 1)) for level, weights in uses.items()}
-        furthest = {level: np.abs(self._offsets(level, x[chosen])).max(initial=0) for level, chosen in served.items()}
+        return {level: each for level, each in weights.items() if each.any() or level == self._steps - 1}
+
+    def _spare_nodes(self, points: dict[int, Array]) -> int:
+        """How many further nodes each side needs, for each level to hold its points (n, d)."""
+        furthest = {level: np.abs(self._offsets(level, x)).max(initial=0) for level, x in points.items()}
         if not all(far <= 2 * _DEVIATIONS * math.sqrt(self._steps) + level for level, far in furthest.items()):
             raise InputError("x is outside the lattice; solve from a start nearer to it")
         spare = max((math.ceil(far - level / 2 - 1e-9) for level, far in furthest.items()), default=0)
-        run, found = self._run(max(spare, 0) * self._walk.nodes.growth, max(uses, default=0)), np.zeros((1 + d, len(t)))
-        for level, rows in run.levels(uses):
-            chosen = served[level]
-            values = _multilinear(rows[: 1 + d], run.walk.size(level), run.walk.indices(level, x[chosen].T))
-            found[0, chosen] += uses[level][chosen] * values[0]
-            found[1:, chosen] += (uses[level] + last * (level == self._steps - 1))[chosen] * values[1:]
-        if last.any():
-            found[0, last > 0] += last[last > 0] * evaluate(self.equation.terminal, x=x[last > 0].T)
-        u, unknown = with_payoffs(self.equation, t, x, found[0]), np.full((len(t), d, d), np.nan)
-        return Point(u, found[1:].T, run.gradient(t, x.T, found[1:]).T, unknown, unknown[:, 0, 0])
+        return max(spare, 0) * self._walk.nodes.growth
+
+    def evaluate(self, t: Array, x: Array) -> Point:
+        """Linear in time and along each axis. In the last step, u goes toward the terminal function and Z stays."""
+        d, schedule = x.shape[1], self.equation.schedule
+        u_weights = self._time_weights(t)
+        terminal_weights = u_weights.pop(self._steps, np.zeros(len(t)))
+        z_weights = dict(u_weights)
+        if self._steps - 1 in z_weights:
+            z_weights[self._steps - 1] = u_weights[self._steps - 1] + terminal_weights
+        served = {level: weights > 0 for level, weights in z_weights.items()}
+        spare = self._spare_nodes({level: x[chosen] for level, chosen in served.items()})
+        induction = self._induction(spare, max(served, default=0))
+
+        u, z = np.zeros(len(t)), np.zeros((d, len(t)))
+        for level, record in induction.levels(served):
+            chosen, time = served[level], induction.walk.times[level]
+            size, indices = induction.walk.size(level), induction.walk.indices(level, x[chosen].T)
+            values = _multilinear(record.y[None], size, indices)[0]
+            if not all(isinstance(condition, Obstacle) for condition in schedule.at(time)):
+                # A coupon that is paid at this level is no part of the value after it.
+                after = t[chosen] > time + DATE_ROUNDING * self.equation.maturity
+                values = np.where(after, _multilinear(record.continuation[None], size, indices)[0], values)
+            u[chosen] += u_weights[level][chosen] * values
+            z[:, chosen] += z_weights[level][chosen] * _multilinear(record.z, size, indices)
+        if (late := terminal_weights > 0).any():
+            u[late] += terminal_weights[late] * evaluate(self.equation.terminal, x=x[late].T)
+        unknown = np.full((len(t), d, d), np.nan)
+        return Point(
+            with_payoffs(self.equation, t, x, u), z.T, induction.gradient(t, x.T, z).T, unknown, unknown[:, 0, 0]
+        )
 
 
 def _multilinear(rows: Array, size: int, indices: Array) -> Array:
+    """Rows of values on a cube of `size` nodes an axis, at the fractional indices (d, n)."""
     low = np.floor(indices).astype(int).clip(0, max(size - 2, 0))
     total = np.zeros((len(rows), indices.shape[1]))
     for corner in itertools.product((0, 1), repeat=len(indices)):

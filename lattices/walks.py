@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from fractions import Fraction
+from typing import Protocol
 
 import numpy as np
 
@@ -14,11 +15,34 @@ from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem.dynamics import GaussianDynamics
 from fdbsde.problem.equation import Equation
 
-from .descent import NodeTables
+from .nodes import NodeTables
 
-_SAMPLES = 1 << 16
+# Empirical: the cells of the midpoint rule in time, and the times at which a volatility is seen to be positive.
+_CELLS, _PROBES = 1 << 16, 257
+# Empirical: dates lie exactly on levels if that takes no more steps than this, or than there are dates.
+_LARGEST_DENOMINATOR = 400
+# A direction whose noise is below this share of the largest has none.
+SINGULAR_SHARE = 1e-7
 # Nodes further out than this, in the logarithm of a price, stay there. They have no weight, and would overflow.
 _LARGEST_LOG = 150.0
+
+
+class Walk(Protocol):
+    """The levels of a lattice in d dimensions.
+
+    Attributes
+    ----------
+    times : (steps + 1,).
+    date_levels : the level of each of the schedule's dates.
+    shifts : (steps + 1, d), what `nodes` adds to each level's states, or multiplies them by.
+    """
+
+    d: int
+    steps: int
+    times: Array
+    date_levels: list[int]
+    shifts: Array
+    nodes: NodeTables
 
 
 class TimeChange:
@@ -29,7 +53,7 @@ class TimeChange:
         assert isinstance(dynamics, GaussianDynamics)
         self._maturity, self._dynamics = maturity, dynamics
         self.steady = dynamics.volatility.constant
-        samples = np.linspace(0, maturity, 257)
+        samples = np.linspace(0, maturity, _PROBES)
         volatilities = np.broadcast_to(evaluate(dynamics.volatility, t=samples), (equation.dimension, len(samples)))
         leader = int(np.argmax(volatilities[:, 0]))
         self.root = volatilities[:, :1] * dynamics.correlation.factor(0.0)
@@ -47,15 +71,16 @@ class TimeChange:
                 and hardly_vanishes(self.pace, t=(0, maturity))
                 and all(are_equal(own, shared, equation.dimension) for own, shared in paced)
             )
-        self.singular = np.linalg.matrix_rank(self.root, tol=1e-7 * self.root.max()) < equation.dimension
+        self.singular = np.linalg.matrix_rank(self.root, tol=SINGULAR_SHARE * self.root.max()) < equation.dimension
 
     def _integral(self, node: tree.Node) -> tuple[Array, Array]:
         """Times, and the integral up to each by the midpoint rule."""
-        times = np.linspace(0, self._maturity, 2 if node.constant else _SAMPLES + 1)
+        times = np.linspace(0, self._maturity, 2 if node.constant else _CELLS + 1)
         values = np.atleast_2d(evaluate(node, t=(times[1:] + times[:-1]) / 2))
         return times, np.pad(np.cumsum(values * np.diff(times), axis=1), ((0, 0), (1, 0)))
 
     def variance(self) -> tuple[Array, Array]:
+        """Times, and the integral of pace^2 up to each."""
         times, integral = self._integral(self.pace**2)
         return times, integral[0]
 
@@ -75,27 +100,26 @@ def _shares(equation: Equation) -> tuple[Array, Array]:
 
 
 def date_multiple(equation: Equation) -> tuple[int, bool]:
-    """The least count of steps that separates the exercise dates, and whether its multiples meet them exactly."""
-    shares = np.interp(equation.exercise_dates, *_shares(equation))
-    fractions = [Fraction(share).limit_denominator(max(400, len(shares) + 1)) for share in shares]
+    """The least count of steps that separates the schedule's dates, and whether its multiples meet them exactly."""
+    shares = np.interp(equation.schedule.dates, *_shares(equation))
+    largest = max(_LARGEST_DENOMINATOR, len(shares) + 1)
+    fractions = [Fraction(share).limit_denominator(largest) for share in shares]
     common = math.lcm(*(fraction.denominator for fraction in fractions))
-    if common <= max(400, len(shares) + 1) and np.allclose([float(each) for each in fractions], shares, 0, 1e-9):
+    if common <= largest and np.allclose([float(each) for each in fractions], shares, 0, 1e-9):
         return common, True
     return math.ceil(1 / np.diff(np.union1d(shares, [0, 1])).min()), False
 
 
 def level_times(equation: Equation, steps: int) -> tuple[Array, list[int]]:
-    """The time of each level, and the levels of the exercise dates. A date between levels moves the nearest one."""
+    """The time of each level, and the levels of the schedule's dates. A date between levels moves the nearest one."""
     times, shares = _shares(equation)
-    dates = np.interp(equation.exercise_dates, times, shares)
+    dates = np.interp(equation.schedule.dates, times, shares)
     levels = np.rint(dates * steps).astype(int)
     marks, places = np.union1d(dates, [0, 1]), np.union1d(levels, [0, steps])
     if len(places) < len(marks):
-        raise InputError(
-            f"steps = {steps} cannot separate the exercise dates; use at least {date_multiple(equation)[0]}"
-        )
+        raise InputError(f"steps = {steps} cannot separate the dates; use at least {date_multiple(equation)[0]}")
     found = np.interp(np.interp(np.arange(steps + 1), places, marks), shares, times)
-    found[levels], found[-1] = equation.exercise_dates, equation.maturity
+    found[levels], found[-1] = equation.schedule.dates, equation.maturity
     return found, levels.tolist()
 
 
@@ -105,7 +129,7 @@ class GaussianWalk:
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
         self.time_change = time_change = equation.derived(TimeChange)
         self.steps, self.spare, self.d = steps, spare, equation.dimension
-        self.times, self.dates = level_times(equation, steps)
+        self.times, self.date_levels = level_times(equation, steps)
         self.move = math.sqrt(time_change.variance()[1][-1] / steps)
         logarithmic = equation.dynamics.logarithmic[0]
         self.means = time_change.means(self.times)

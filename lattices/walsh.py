@@ -1,4 +1,4 @@
-"""The values at a node's 2^d successors, as coefficients of the signs of the d moves.
+"""The Walsh-Hadamard transform: the values at a node's 2^d successors, as coefficients of the signs of the d moves.
 
 Row S, read as a set of axes, is the mean of the value times the product of the signs in S. Row 0 is the conditional
 expectation, and row 2^k is sqrt(dt) Z_k. A block of nodes lies along the last two axes, so that loops are long.
@@ -6,11 +6,23 @@ expectation, and row 2^k is sqrt(dt) Z_k. A block of nodes lies along the last t
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.runtime.jit import bare, inner
 from fdbsde.runtime.pointers import Pointer, at
+
+from .blocks import Block
+
+
+class Successors(NamedTuple):
+    """The next level's `values` from a block's lowest successor on, its d `strides`, and `work` for partial sums."""
+
+    values: Pointer
+    strides: NDArray[np.int64]
+    work: Pointer
 
 
 @inner
@@ -27,37 +39,49 @@ def _butterfly_in_place(n: int, down: Pointer, up: Pointer) -> None:
 
 @bare
 def transform(
-    d: int, strides: NDArray[np.int64], source: Pointer, n: int, every_row: bool, scale: float, slope_scale: float,
-    work: Pointer, out: Pointer, pitch: int,
-) -> None:  # fmt: skip
-    """Rows of `out`, `pitch` apart, for n consecutive nodes: all 2^d, or else the mean and then the d slopes.
+    block: Block, successors: Successors, every_row: bool, scale: float, slope_scale: float, out: Pointer
+) -> None:
+    """Fill rows of `out` for a block: all 2^d, or else the mean and then the d slopes.
 
     All are multiplied by `scale`, and all but the mean by `slope_scale` too.
     """
-    outer, step = max(d - 2, 0), strides[d - 1]
-    across = strides[d - 2] if d > 1 else 0
-    span = n + across + step
-    for pair in range((1 << outer) // 2):
+    d, n = block.d, block.n
+    outer_axes = max(d - 2, 0)
+    along = successors.strides[d - 1]
+    across = successors.strides[d - 2] if d > 1 else 0
+    span = n + across + along
+    _transform_outer_axes(successors, outer_axes, span, every_row)
+    # The last two axes are done together, straight into the result.
+    for position in range(1 << d if every_row else d + 1):
+        row = position if every_row else (1 << position) >> 1
+        base = at(successors.work, (row & ((1 << outer_axes) - 1)) * span) if outer_axes else successors.values
+        weight = scale / (1 << d) * (slope_scale if row else 1.0)
+        sign_along = -1.0 if row >> (d - 1) & 1 else 1.0
+        target, ahead = at(out, position * block.pitch), at(base, along)
+        if d == 1:
+            for m in range(n):
+                target[m] = weight * (ahead[m] + sign_along * base[m])
+        else:
+            sign_across = -1.0 if row >> (d - 2) & 1 else 1.0
+            beside, beyond = at(base, across), at(ahead, across)
+            for m in range(n):
+                target[m] = weight * (
+                    beyond[m] + sign_along * beside[m] + sign_across * (ahead[m] + sign_along * base[m])
+                )
+
+
+@inner
+def _transform_outer_axes(successors: Successors, axes: int, span: int, every_row: bool) -> None:
+    """Fill 2^axes rows of `span` numbers in the work space. Unless `every_row`, those of two or more signs are junk."""
+    values, strides, work = successors
+    for pair in range((1 << axes) // 2):
         offset = 0
-        for axis in range(1, outer):
+        for axis in range(1, axes):
             offset += (pair >> (axis - 1) & 1) * strides[axis]
-        down, up = at(source, offset), at(source, offset + strides[0])
+        down, up = at(values, offset), at(values, offset + strides[0])
         _butterfly(span, down, up, at(work, 2 * pair * span), at(work, (2 * pair + 1) * span))
-    for axis in range(1, outer):
-        for row in range(1 << outer):
+    for axis in range(1, axes):
+        for row in range(1 << axes):
             lower = row & ((1 << axis) - 1)
             if not row >> axis & 1 and (every_row or lower & (lower - 1) == 0):
                 _butterfly_in_place(span, at(work, row * span), at(work, (row + (1 << axis)) * span))
-    for position in range(1 << d if every_row else d + 1):
-        row = position if every_row else (1 << position) >> 1
-        base = at(work, (row & ((1 << outer) - 1)) * span) if outer else source
-        weight = scale / (1 << d) * (slope_scale if row else 1.0)
-        last = -1.0 if row >> (d - 1) & 1 else 1.0
-        target, ahead = at(out, position * pitch), at(base, step)
-        if d == 1:
-            for m in range(n):
-                target[m] = weight * (ahead[m] + last * base[m])
-        else:
-            before, beside, beyond = -1.0 if row >> (d - 2) & 1 else 1.0, at(base, across), at(ahead, across)
-            for m in range(n):
-                target[m] = weight * (beyond[m] + last * beside[m] + before * (ahead[m] + last * base[m]))

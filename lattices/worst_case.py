@@ -1,29 +1,35 @@
-"""The dual step, equation (38) of Ruszczynski and Yao: the worst constant drift over one step, for a block of nodes.
+"""The worst constant drift over one step, equation (38) of Ruszczynski and Yao, for a block of nodes.
 
-With its weights normalised, the drift a makes move k upward with probability (1 + p_k) / 2, p_k = tanh(a_k sqrt(dt)).
-The expectation is then the polynomial in p whose coefficients are the rows of `walsh.transform`. It is nearly linear,
-so projected gradient with an unbounded step settles in a few rounds, on all nodes at once. A node where it does not,
-or where the curvature could hide a better maximum, gets projected gradient with backtracking from several starts.
+The objective, in `tilted`, is nearly linear, so projected gradient with an unbounded step settles in a few rounds, on
+all nodes at once. A node where it does not, or where the curvature could hide a better maximum, gets projected gradient
+with backtracking from several starts.
 """
 
 from __future__ import annotations
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from numba import types
 
 from fdbsde.formulas.abi import caller
 from fdbsde.runtime.jit import bare, callback, inner
 from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.runtime.workspace import take, work_space
 
-from .projections import UnitSet, furthest, project
+from .projections import TINY, UnitSet, furthest, project
+from .tilted import Objective, Trial, evaluate, trial_space
 
-_ROUNDS, _SETTLED = 12, 4e-15
-# The rows of the work space, in multiples of d; the rows of single numbers and those of the contraction follow.
-_POINT, _CHANCES, _GRADIENT, _NEXT, _SINGLES = range(5)
-
+# A gain below this share of the value is rounding: some twenty units in the last place.
+_SETTLED = 4e-15
+# The rest are empirical. The most rounds on a whole block, and how many go on for even one node's sake.
+_MOST_ROUNDS, _PATIENT_ROUNDS = 12, 3
+# How many times more a node costs alone than in its block.
+_COST_ALONE = 20
+# The most steps of one ascent; the longest step, and the longest after a failure, which is the set's diameter.
+_MOST_STEPS, _LONGEST_STEP, _RETRY_STEP = 300, 1e3, 2.0
 
 SIGNATURE = types.void(types.float64, *[types.int64] * 5, *[types.CPointer(types.float64)] * 4)
 call_maximise = caller(SIGNATURE)
@@ -35,68 +41,76 @@ def maximiser() -> Any:
     return callback(_maximise, SIGNATURE, cached=True)
 
 
-def work_size(d: int, pitch: int) -> int:
-    return (_SINGLES * d + 5 + (1 << d) + (1 << d) // 2) * pitch + 8 * d
+class Rounds(NamedTuple):
+    """The rows of the search on a whole block.
+
+    Attributes
+    ----------
+    following : d rows, the next point.
+    gain : what moving there would gain to first order, less rounding.
+    linear_size : the sum of the sizes of the linear coefficients.
+    slope : the sum of their squares for a round ball, and otherwise the least square.
+    curvature : the sum of the squares of the higher coefficients.
+    spare : for `_furthest_rows`.
+    """
+
+    following: Pointer
+    gain: Pointer
+    linear_size: Pointer
+    slope: Pointer
+    curvature: Pointer
+    spare: Pointer
 
 
-@inner
-def _tanh(x: float) -> float:
-    """Lambert's continued fraction at x / 4, doubled twice. Unlike math.tanh it vectorises; exact to rounding below
-    2."""
-    s = x * x / 16
-    top = 0.25 * x * (2027025 + s * (270270 + s * (6930 + s * 36)))
-    bottom = 2027025 + s * (945945 + s * (51975 + s * (630 + s)))
-    top, bottom = 2 * top * bottom, bottom * bottom + top * top
-    return 2 * top * bottom / (bottom * bottom + top * top)
+class Ascent(NamedTuple):
+    """The vectors (d) of one node's search: the `best` point of all ascents, and the state of the present one."""
+
+    best: Pointer
+    point: Pointer
+    direction: Pointer
+    candidate: Pointer
 
 
-@inner
-def _contract(half: int, n: int, pitch: int, rows: Pointer, chance: Pointer, out: Pointer) -> None:
-    """Put one axis's p into a polynomial of 2 `half` rows."""
-    for row in range(half):
-        low, high, target = at(rows, row * pitch), at(rows, (row + half) * pitch), at(out, row * pitch)
-        for m in range(n):
-            target[m] = low[m] + chance[m] * high[m]
+class Search(NamedTuple):
+    trial: Trial
+    rounds: Rounds
+    ascent: Ascent
+
+
+@work_space
+def search_space(space: Pointer, d: int, pitch: int) -> tuple[Search, Pointer]:
+    trial, space = trial_space(space, d, pitch)
+
+    following, space = take(space, d * pitch)
+    gain, space = take(space, pitch)
+    linear_size, space = take(space, pitch)
+    slope, space = take(space, pitch)
+    curvature, space = take(space, pitch)
+    spare, space = take(space, pitch)
+    rounds = Rounds(following, gain, linear_size, slope, curvature, spare)
+
+    best, space = take(space, d)
+    current, space = take(space, d)
+    direction, space = take(space, d)
+    candidate, space = take(space, d)
+    return Search(trial, rounds, Ascent(best, current, direction, candidate)), space
 
 
 @bare
-def _evaluate(d: int, n: int, pitch: int, rows: Pointer, reach: Pointer, work: Pointer, with_gradient: bool) -> Pointer:
-    """The expectation under the points of the unit set in `work`, and their gradient. `reach` is radius sqrt(dt)."""
-    chances, levels = at(work, _CHANCES * d * pitch), at(work, (_SINGLES * d + 5) * pitch)
-    spare = at(levels, (1 << d) * pitch)
-    for k in range(d):
-        point, chance = at(work, k * pitch), at(chances, k * pitch)
-        for m in range(n):
-            chance[m] = _tanh(point[m] * reach[m])
-    for k in range(d - 1, -1, -1):
-        if with_gradient:
-            slope = at(rows, (1 << k) * pitch)
-            for j in range(k - 1, -1, -1):
-                _contract(1 << j, n, pitch, slope, at(chances, j * pitch), at(spare, (1 << j) * pitch))
-                slope = at(spare, (1 << j) * pitch)
-            chance, gradient = at(chances, k * pitch), at(work, (_GRADIENT * d + k) * pitch)
-            for m in range(n):
-                gradient[m] = slope[m] * (1 - chance[m] * chance[m])
-        _contract(1 << k, n, pitch, rows, at(chances, k * pitch), at(levels, (1 << k) * pitch))
-        rows = at(levels, (1 << k) * pitch)
-    return rows
-
-
-@bare
-def _furthest_rows(
-    shape: UnitSet, d: int, n: int, pitch: int, directions: Pointer, out: Pointer, spare: Pointer
-) -> None:
-    if shape.norm != 2 or shape.projection:
+def _furthest_rows(unit_set: UnitSet, objective: Objective, directions: Pointer, out: Pointer, spare: Pointer) -> None:
+    """`furthest` for each node's direction, with loops over the nodes for the Euclidean ball."""
+    d, n, pitch = objective.d, objective.n, objective.pitch
+    if unit_set.norm != 2 or unit_set.projection:
         for m in range(n):
             for k in range(d):
                 spare[k] = directions[k * pitch + m]
-            furthest(shape, d, spare)
+            furthest(unit_set, d, spare)
             for k in range(d):
                 out[k * pitch + m] = spare[k]
         return
-    floor = 0.0 if shape.positive else -math.inf
+    floor = 0.0 if unit_set.positive else -math.inf
     for m in range(n):
-        spare[m] = 1e-300
+        spare[m] = TINY
     for k in range(d):
         direction = at(directions, k * pitch)
         for m in range(n):
@@ -110,33 +124,32 @@ def _furthest_rows(
 
 
 @bare
-def _ascend(
-    shape: UnitSet, d: int, pitch: int, rows: Pointer, reach: Pointer, work: Pointer, best: Pointer, record: float
-) -> float:
-    """Projected gradient for one node from the point in `work`. Keeps the result in `best` if it beats the record."""
-    point, gradient, trial = at(best, d), at(best, 2 * d), at(best, 3 * d)
-    value, step, size = -math.inf, 1e3, 0.0
+def _ascend(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascent, record: float) -> float:
+    """Projected gradient for one node from `trial.point`. Returns the new record, and keeps its point as the best."""
+    d, pitch = objective.d, objective.pitch
+    best, point, direction, candidate = ascent
+    value, step, size = -math.inf, _LONGEST_STEP, 0.0
     for k in range(d):
-        trial[k] = work[k * pitch]
-    for _ in range(300):
-        found = _evaluate(d, 1, pitch, rows, reach, work, d > 0)[0]
+        candidate[k] = trial.point[k * pitch]
+    for _ in range(_MOST_STEPS):
+        found = evaluate(objective, trial, np.bool_(True))[0]
         if found > value:
-            value, step, size = found, min(2 * step, 1e3), 1e-300
+            value, step, size = found, min(2 * step, _LONGEST_STEP), TINY
             for k in range(d):
-                point[k], gradient[k] = trial[k], work[(_GRADIENT * d + k) * pitch]
-                size = max(size, abs(gradient[k]))
+                point[k], direction[k] = candidate[k], trial.gradient[k * pitch]
+                size = max(size, abs(direction[k]))
             for k in range(d):
-                gradient[k] /= size
+                direction[k] /= size
         else:
-            step = min(step / 4, 2.0)
+            step = min(step / 4, _RETRY_STEP)
         for k in range(d):
-            trial[k] = point[k] + step * gradient[k]
-        project(shape, d, trial)
+            candidate[k] = point[k] + step * direction[k]
+        project(unit_set, d, candidate)
         gain = 0.0
         for k in range(d):
-            gain += gradient[k] * (trial[k] - point[k])
-            work[k * pitch] = trial[k]
-        if not gain * reach[0] * size > _SETTLED * abs(value) + 1e-16 * size:
+            gain += direction[k] * (candidate[k] - point[k])
+            trial.point[k * pitch] = candidate[k]
+        if not gain * objective.scaled_radius[0] * size > _SETTLED * abs(value) + 1e-16 * size:
             break
     if value > record:
         for k in range(d):
@@ -145,86 +158,139 @@ def _ascend(
 
 
 @bare
-def _search(
-    shape: UnitSet, d: int, pitch: int, rows: Pointer, reach: Pointer, work: Pointer, best: Pointer, widely: bool
-) -> float:
-    """Ascend from the point in `work` and, if `widely`, from the two best of the set's corners and axis points."""
-    record, start = _ascend(shape, d, pitch, rows, reach, work, best, -math.inf), at(best, 4 * d)
-    first = second = count = (1 << d) + 2 * d
+def _start_at(unit_set: UnitSet, objective: Objective, trial: Trial, spare: Pointer, index: int) -> None:
+    """Move `trial.point` to the set's furthest point along one of 2^d diagonals, or then of 2 d half-axes."""
+    d = objective.d
+    for k in range(d):
+        if index < 1 << d:
+            spare[k] = 1.0 if index >> k & 1 else -1.0
+        elif k == (index - (1 << d)) // 2:
+            spare[k] = 1.0 if index & 1 else -1.0
+        else:
+            spare[k] = 0.0
+    furthest(unit_set, d, spare)
+    for k in range(d):
+        trial.point[k * objective.pitch] = spare[k]
+
+
+@inner
+def _ascend_from_afar(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascent, record: float) -> float:
+    """Ascend from the two best of the points of `_start_at`."""
+    count = (1 << objective.d) + 2 * objective.d
+    first = second = count
     at_first = at_second = -math.inf
-    for turn in range((count + 2) * widely):
-        index = turn if turn < count else first if turn == count else second
-        for k in range(d):
-            axis = (index - (1 << d)) // 2
-            start[k] = 2.0 * (index >> k & 1) - 1 if axis < 0 else (2.0 * (index & 1) - 1) * (k == axis)
-        furthest(shape, d, start)
-        for k in range(d):
-            work[k * pitch] = start[k]
-        if turn >= count:
-            record = _ascend(shape, d, pitch, rows, reach, work, best, record)
-            continue
-        value = _evaluate(d, 1, pitch, rows, reach, work, d < 0)[0]
+    for index in range(count):
+        _start_at(unit_set, objective, trial, ascent.candidate, index)
+        value = evaluate(objective, trial, np.bool_(False))[0]
         if value > at_first:
-            first, at_first, second, at_second = turn, value, first, at_first
+            second, at_second = first, at_first
+            first, at_first = index, value
         elif value > at_second:
-            second, at_second = turn, value
+            second, at_second = index, value
+    for index in (first, second):
+        _start_at(unit_set, objective, trial, ascent.candidate, index)
+        record = _ascend(unit_set, objective, trial, ascent, record)
     return record
 
 
-def _maximise(
-    norm: float, positive: int, projection: int, d: int, n: int, pitch: int, rows: Pointer, reach: Pointer, work:
-    Pointer, out: Pointer,
-) -> None:  # fmt: skip
-    """The largest expectation at each node. The first d rows of `work` end as the best points of the unit set."""
-    shape = UnitSet(norm, positive != 0, projection)
-    gradients, following = at(work, _GRADIENT * d * pitch), at(work, _NEXT * d * pitch)
-    gaps, sizes, slopes, bends, spare = (
-        at(work, _SINGLES * d * pitch), at(work, (_SINGLES * d + 1) * pitch), at(work, (_SINGLES * d + 2) * pitch),
-        at(work, (_SINGLES * d + 3) * pitch), at(work, (_SINGLES * d + 4) * pitch),
-    )  # fmt: skip
-    round_ball = shape.norm == 2 and not shape.projection and not shape.positive
-    for m in range(n):
-        sizes[m], slopes[m], bends[m], spare[m] = 0.0, 0.0 if round_ball else math.inf, 0.0, 0.0
+@bare
+def _search_alone(unit_set: UnitSet, block: Objective, search: Search, node: int, from_afar: bool) -> float:
+    """The largest expectation at one node of a block, whose column of `search.trial.point` becomes the maximiser."""
+    d, pitch, rows = block.d, block.pitch, search.trial
+    objective = Objective(d, np.int64(1), pitch, at(block.coefficients, node), at(block.scaled_radius, node))  # type: ignore[arg-type]
+    trial = Trial(at(rows.point, node), rows.tilts, rows.gradient, rows.partial_values, rows.partial_slopes)
+    record = _ascend(unit_set, objective, trial, search.ascent, -math.inf)
+    if from_afar:
+        record = _ascend_from_afar(unit_set, objective, trial, search.ascent, record)
     for k in range(d):
-        slope, gradient = at(rows, (1 << k) * pitch), at(gradients, k * pitch)
+        trial.point[k * pitch] = search.ascent.best[k]
+    return record
+
+
+@inner
+def _measure(objective: Objective, rounds: Rounds, round_ball: bool) -> None:
+    """Fill the sizes of the coefficients in `rounds`."""
+    d, n, pitch, rows, _ = objective
+    linear_size, slope, curvature = rounds.linear_size, rounds.slope, rounds.curvature
+    for m in range(n):
+        linear_size[m] = curvature[m] = 0.0
+        slope[m] = 0.0 if round_ball else math.inf
+    for k in range(d):
+        linear = at(rows, (1 << k) * pitch)
         for m in range(n):
-            gradient[m] = slope[m]
-        for m in range(n):
-            sizes[m] += abs(slope[m])
-            slopes[m] = slopes[m] + slope[m] * slope[m] if round_ball else min(slopes[m], slope[m] * slope[m])
+            linear_size[m] += abs(linear[m])
+            slope[m] = slope[m] + linear[m] * linear[m] if round_ball else min(slope[m], linear[m] * linear[m])
     for row in range(3, 1 << d):
         if row & (row - 1):
-            coefficient = at(rows, row * pitch)
+            higher = at(rows, row * pitch)
             for m in range(n):
-                bends[m] += coefficient[m] * coefficient[m]
-    _furthest_rows(shape, d, n, pitch, gradients, work, spare)
-    for turn in range(_ROUNDS):
-        values = _evaluate(d, n, pitch, rows, reach, work, d > 0)
-        _furthest_rows(shape, d, n, pitch, gradients, following, spare)
-        # What the next step would gain to first order, against rounding in the values.
+                curvature[m] += higher[m] * higher[m]
+
+
+@inner
+def _copy_row(n: int, source: Pointer, target: Pointer) -> None:
+    for m in range(n):
+        target[m] = source[m]
+
+
+@inner
+def _search_together(unit_set: UnitSet, objective: Objective, trial: Trial, rounds: Rounds, out: Pointer) -> None:
+    """Move every node to the furthest point along its gradient, from a = 0, until few would gain by more."""
+    d, n, pitch, rows, scaled_radius = objective
+    gain = rounds.gain
+    for k in range(d):
+        _copy_row(n, at(rows, (1 << k) * pitch), at(trial.gradient, k * pitch))
+    _furthest_rows(unit_set, objective, trial.gradient, trial.point, rounds.spare)
+    for turn in range(_MOST_ROUNDS):
+        values = evaluate(objective, trial, np.bool_(True))
+        _furthest_rows(unit_set, objective, trial.gradient, rounds.following, rounds.spare)
         for m in range(n):
-            out[m], gaps[m] = values[m], -_SETTLED * (abs(values[m]) + sizes[m])
+            out[m], gain[m] = values[m], -_SETTLED * (abs(values[m]) + rounds.linear_size[m])
         for k in range(d):
-            gradient, point, ahead = at(gradients, k * pitch), at(work, k * pitch), at(following, k * pitch)
+            gradient = at(trial.gradient, k * pitch)
+            point, following = at(trial.point, k * pitch), at(rounds.following, k * pitch)
             for m in range(n):
-                gaps[m] += reach[m] * gradient[m] * (ahead[m] - point[m])
+                gain[m] += scaled_radius[m] * gradient[m] * (following[m] - point[m])
         unsettled = 0
         for m in range(n):
-            unsettled += gaps[m] > 0
-        # A node costs some twenty times more alone than in its block.
-        if unsettled * (20 if turn > 2 else n) < n or turn == _ROUNDS - 1:
+            unsettled += gain[m] > 0
+        cheaper_alone = turn >= _PATIENT_ROUNDS and unsettled * _COST_ALONE < n
+        if unsettled == 0 or cheaper_alone or turn == _MOST_ROUNDS - 1:
             break
         for k in range(d):
-            point, ahead = at(work, k * pitch), at(following, k * pitch)
-            for m in range(n):
-                point[m] = ahead[m]
+            _copy_row(n, at(rounds.following, k * pitch), at(trial.point, k * pitch))
 
-    best = at(work, (_SINGLES * d + 5 + (1 << d) + (1 << d) // 2) * pitch)
-    cornered = shape.norm < 2 or shape.projection != 0
-    for m in range(n if d > 1 else 0):
-        noticeable = reach[m] ** 4 * bends[m] > (_SETTLED * out[m]) ** 2
-        curved = reach[m] ** 2 * bends[m] * (2 if round_ball else 4 * d) > slopes[m] or cornered
-        if gaps[m] > 0 or (noticeable and curved):
-            out[m] = _search(shape, d, pitch, at(rows, m), at(reach, m), at(work, m), best, curved)
-            for k in range(d):
-                work[k * pitch + m] = best[k]
+
+def _maximise(
+    norm: float,
+    positive: int,
+    projection: int,
+    d: int,
+    n: int,
+    pitch: int,
+    coefficients: Pointer,
+    scaled_radius: Pointer,
+    work: Pointer,
+    out: Pointer,
+) -> None:
+    """The largest expectation at each node. The maximisers are left in `trial.point` of `work`, a `search_space`.
+
+    A C function takes no tuples, so the fields of a `UnitSet` and of an `Objective` come one by one.
+    """
+    unit_set = UnitSet(norm, positive != 0, projection)
+    objective = Objective(d, n, pitch, at(coefficients, 0), at(scaled_radius, 0))
+    search, _ = search_space(work, d, pitch)
+    rounds = search.rounds
+    round_ball = norm == 2 and not projection and not positive
+    _measure(objective, rounds, round_ball)
+    _search_together(unit_set, objective, search.trial, rounds, out)
+    if d == 1:
+        return  # The objective is monotone.
+    # Curvature can hide a better maximum if it rivals the slope, by an empirical factor, or if the set has corners.
+    factor = 2 if round_ball else 4 * d
+    cornered = norm < 2 or projection != 0
+    for m in range(n):
+        noticeable = scaled_radius[m] ** 4 * rounds.curvature[m] > (_SETTLED * out[m]) ** 2
+        curved = scaled_radius[m] ** 2 * rounds.curvature[m] * factor > rounds.slope[m] or cornered
+        if rounds.gain[m] > 0 or (noticeable and curved):
+            out[m] = _search_alone(unit_set, objective, search, m, curved)

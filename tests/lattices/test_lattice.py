@@ -143,6 +143,8 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch, scheme):
 
 
 def test_values_far_from_the_money_never_become_subnormal():
-    run = BackwardInduction(fdbsde.load("american-put").equation, Scheme(dual=False, theta=0.5, smooth=False), 5000)
-    values = dict(run.levels([2500]))[2500][0]
+    induction = BackwardInduction(
+        fdbsde.load("american-put").equation, Scheme(dual=False, theta=0.5, smooth=False), 5000
+    )
+    values = induction.level(2500).y
     assert np.finfo(float).tiny < values[values > 0].min() < 1e-250

@@ -1,0 +1,87 @@
+"""What the kernel reports of its levels, and the errors that follow from it."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.errors import InputError, SolverError
+from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.problem.equation import Equation
+from fdbsde.problem.faults import fault
+from fdbsde.problem.schedule import Obstacle
+from fdbsde.runtime.jit import inner
+from fdbsde.runtime.pointers import Pointer
+from fdbsde.solving.refinement import TooCoarse
+
+from .blocks import Block, Rows, hedge, place_in_level
+
+# The entries of a report. The two slopes are the largest sampled; the rest describe a failure, and end with Z (d).
+STATUS, LEVEL, NODE, MEAN, SLOPE_Z, SLOPE_Y, HEDGE = range(7)
+DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
+NO_NODE = -1
+
+
+class NotMonotone(InputError, TooCoarse):
+    """The step would give some successor a negative weight."""
+
+    def __init__(self, steps: int, needed: int) -> None:
+        super().__init__(
+            f"steps = {steps} is too coarse for the scheme to be monotone with this driver; use at least {needed}"
+        )
+        self.levels = max(math.ceil(math.log2(needed / steps)), 1)
+
+
+@inner
+def first_not_finite(n: int, values: Pointer) -> int:
+    """An index, or `NO_NODE`. Counting comes first because it vectorises, and nearly always finds none."""
+    count = 0
+    for m in range(n):
+        count += not abs(values[m]) < math.inf
+    if count:
+        for m in range(n):
+            if not abs(values[m]) < math.inf:
+                return m
+    return NO_NODE
+
+
+@inner
+def report_failure(status: int, node: int, block: Block, rows: Rows, has_moments: bool, report: Array) -> None:
+    line, column = divmod(node, block.size + 1)
+    report[STATUS] = status
+    report[LEVEL] = block.level
+    report[NODE] = place_in_level(block, line) + column
+    if has_moments:
+        report[MEAN] = rows.moments[node]
+        for k in range(block.d):
+            report[HEDGE + k] = hedge(block, rows)[k * block.pitch + node]
+
+
+def require_monotone(reports: Array, theta: float, steps: int) -> None:
+    """At worst a successor's weight is proportional to 1 - sqrt(dt) sum|df/dz|, and to 1 - dt |df/dy|.
+
+    In the explicit scheme the two add. `excess` is the factor by which dt must shrink for no weight to be negative.
+    """
+    by_z, by_y = reports[:, SLOPE_Z].max(), reports[:, SLOPE_Y].max()
+    explicit_by_y = by_y if theta == 0 else 0.0
+    excess = max((by_z / 2 + math.sqrt(by_z**2 / 4 + explicit_by_y)) ** 2, by_y * max(theta, 1 - theta))
+    # The small terms keep rounding from refusing the very count that an earlier refusal asked for.
+    if excess > 1 + 1e-9:
+        raise NotMonotone(steps, math.ceil(min(steps * excess - 1e-6, 1e18)))
+
+
+def explain(equation: Equation, report: Array, t: float, x: Array, gradient: Array) -> SolverError:
+    """The error for a report of a failure at the state x (d, 1), where grad u is `gradient`."""
+    place = f"t = {t:.6g}, x = {x.ravel().tolist()}"
+    if report[STATUS] == NO_CONVERGENCE:
+        return SolverError(
+            f"the implicit step did not converge at {place}; the driver may jump in y: try theta = 0, or more steps"
+        )
+    y = report[MEAN : MEAN + 1]
+    for condition in equation.schedule.at(t):
+        if np.isfinite(y).all() and not isinstance(condition, Obstacle):
+            y = evaluate(condition.update, t=t, x=x, y=y)
+            if not np.isfinite(y).all():
+                return SolverError(f"a condition is not finite at {place}; make it finite wherever the state can go")
+    return fault(equation, t, x, report[MEAN], z=report[HEDGE:], grad=gradient)
