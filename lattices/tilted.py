@@ -8,6 +8,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+import numpy as np
+
 from fdbsde.runtime.jit import bare, inner
 from fdbsde.runtime.pointers import Pointer, at
 from fdbsde.runtime.workspace import take, work_space
@@ -75,7 +77,7 @@ def _contract(objective: Objective, axis: int, rows: Pointer, tilts: Pointer, pa
 
 
 @bare
-def evaluate(objective: Objective, trial: Trial, with_gradient: bool) -> Pointer:
+def evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Pointer:
     """The row of expectations under `trial.point`, by Horner's rule in one axis after another."""
     d, n, pitch, rows, scaled_radius = objective
     for k in range(d):

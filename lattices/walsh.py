@@ -39,7 +39,7 @@ def _butterfly_in_place(n: int, down: Pointer, up: Pointer) -> None:
 
 @bare
 def transform(
-    block: Block, successors: Successors, every_row: bool, scale: float, slope_scale: float, out: Pointer
+    block: Block, successors: Successors, every_row: np.bool_, scale: float, slope_scale: float, out: Pointer
 ) -> None:
     """Fill rows of `out` for a block: all 2^d, or else the mean and then the d slopes.
 
@@ -71,7 +71,7 @@ def transform(
 
 
 @inner
-def _transform_outer_axes(successors: Successors, axes: int, span: int, every_row: bool) -> None:
+def _transform_outer_axes(successors: Successors, axes: int, span: int, every_row: np.bool_) -> None:
     """Fill 2^axes rows of `span` numbers in the work space. Unless `every_row`, those of two or more signs are junk."""
     values, strides, work = successors
     for pair in range((1 << axes) // 2):
