@@ -76,7 +76,7 @@ def _contract(objective: Objective, axis: int, rows: Pointer, tilts: Pointer, pa
     return out
 
 
-@bare
+@inner
 def evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Pointer:
     """The row of expectations under `trial.point`, by Horner's rule in one axis after another."""
     d, n, pitch, rows, scaled_radius = objective
@@ -94,3 +94,10 @@ def evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Poi
                 gradient[m] = slope[m] * (1 - tilt[m] * tilt[m])
         rows = _contract(objective, k, rows, trial.tilts, trial.partial_values)
     return rows
+
+
+@bare
+def evaluate_one(objective: Objective, trial: Trial, with_gradient: np.bool_) -> float:
+    """`evaluate` at the first node alone. With n a constant, the compiler drops the loops over nodes."""
+    d, _, pitch, rows, scaled_radius = objective
+    return evaluate(Objective(d, 1, pitch, rows, scaled_radius), trial, with_gradient)[0]

@@ -20,7 +20,7 @@ from fdbsde.runtime.pointers import Pointer, at
 from fdbsde.runtime.workspace import take, work_space
 
 from .projections import TINY, UnitSet, furthest, project
-from .tilted import Objective, Trial, evaluate, trial_space
+from .tilted import Objective, Trial, evaluate, evaluate_one, trial_space
 
 # A gain below this share of the value is rounding: some twenty units in the last place.
 _SETTLED = 4e-15
@@ -132,7 +132,7 @@ def _ascend(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascen
     for k in range(d):
         candidate[k] = trial.point[k * pitch]
     for _ in range(_MOST_STEPS):
-        found = evaluate(objective, trial, np.bool_(True))[0]
+        found = evaluate_one(objective, trial, np.bool_(True))
         if found > value:
             value, step, size = found, min(2 * step, _LONGEST_STEP), TINY
             for k in range(d):
@@ -181,7 +181,7 @@ def _ascend_from_afar(unit_set: UnitSet, objective: Objective, trial: Trial, asc
     at_first = at_second = -math.inf
     for index in range(count):
         _start_at(unit_set, objective, trial, ascent.candidate, index)
-        value = evaluate(objective, trial, np.bool_(False))[0]
+        value = evaluate_one(objective, trial, np.bool_(False))
         if value > at_first:
             second, at_second = first, at_first
             first, at_first = index, value
@@ -233,7 +233,7 @@ def _copy_row(n: int, source: Pointer, target: Pointer) -> None:
         target[m] = source[m]
 
 
-@inner
+@bare
 def _search_together(unit_set: UnitSet, objective: Objective, trial: Trial, rounds: Rounds, out: Pointer) -> None:
     """Move every node to the furthest point along its gradient, from a = 0, until few would gain by more."""
     d, n, pitch, rows, scaled_radius = objective
