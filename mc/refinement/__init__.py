@@ -1,1 +1,1 @@
-"""The error control of the fitted methods: levels of a fit, and which to refine next."""
+"""Error control: the refinement loop of all sampled methods, and the levels and families of the fitted ones."""

@@ -10,7 +10,7 @@ import functools
 import math
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
@@ -24,7 +24,8 @@ from fdbsde.runtime.threads import checkpoint, parallel_map
 
 from ..audit.verdict import Audit, Effort, audit
 from ..engine.blas import one_thread
-from ..engine.devices import Launch
+from ..engine.devices import Launch, Processor
+from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH
 from ..engine.simulation import LEAVING, Simulation
@@ -33,15 +34,18 @@ from ..fits.compiled import coefficients
 from ..fits.following import MOST_VARIANCE, Valuation, follow_blocks, work_rows
 from ..fits.regressor import Fitted
 from ..fits.steering import path_values
+from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
 
-if TYPE_CHECKING:
-    from .method import Replicated
-
+# The blocks of fresh paths in one call of the kernel, and the fits that are averaged unless `replications` is given.
 _FRESH_CHUNK, _POOLED_FITS = 64, 4
 # The blocks of fresh paths in one job for a cluster, where a single replication has many.
 _SPAN = 4096
 # Beyond this integral of |f_z|^2, weighing paths costs more in variance than steering them does in time.
 _STRONG_DRIFT = 2.5
+# Empirical: paths are also steered if the mean square of the drift that weights cannot follow is above this.
+_UNFOLLOWED_DRIFT = 0.01
+# The square of a larger value would overflow.
+_LARGEST_VALUE = 1e150
 
 
 class Design(NamedTuple):
@@ -69,17 +73,12 @@ class Family(NamedTuple):
 
 
 class Replica(NamedTuple):
+    """One replication's value, the variance of one block's mean, the driver's part of the value, and Z (d,)."""
+
     value: float
-    variance: float  # Of one block's mean.
+    variance: float
     driven: float
     z: Array
-
-
-def half_width(samples: Array) -> float:
-    """Of the 95% interval for the mean."""
-    from scipy.special import stdtrit
-
-    return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(len(samples)))
 
 
 def set_origin(simulation: Simulation, valuation: Valuation, before_driver: float, z: Array) -> None:
@@ -102,13 +101,34 @@ def gradient_of_z(equation: Equation) -> Array:
     return np.linalg.pinv(equation.derived(Simulation).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
 
 
+class FittedMethod(Protocol):
+    """What levels and their refinement need of a method. `Replicated` has it, and says what each member means."""
+
+    bias_per_gap: ClassVar[float]
+
+    @property
+    def replications(self) -> int | None: ...
+    @property
+    def sequence(self) -> str: ...
+    @property
+    def scheduler(self) -> Any: ...
+    @property
+    def processor(self) -> Processor: ...
+    @property
+    def portable(self) -> FittedMethod: ...
+    def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream: ...
+    def families(self, simulation: Simulation, seed: int) -> list[Family]: ...
+    def fixed(self) -> tuple[str, ...]: ...
+    def biases(self, simulation: Simulation) -> tuple[str, ...]: ...
+
+
 class Request(NamedTuple):
     """What a level is made from, on any worker. `family` numbers the method's families.
 
     With `fixed`, the sizes of the fit follow from the fresh paths, and otherwise from the `level`.
     """
 
-    method: Replicated
+    method: FittedMethod
     problem: Problem
     seed: int
     family: int
@@ -132,7 +152,8 @@ class Level:
     ) -> None:
         self.request, self.blocks, self.simulation = request, blocks, request.problem.equation.derived(Simulation)
         self.family = family or request.method.families(self.simulation, request.seed)[request.family]
-        self.design = design = self.family.design(*((1, blocks * BLOCK) if request.fixed else (request.level, None)))
+        design = self.family.design(1, blocks * BLOCK) if request.fixed else self.family.design(request.level, None)
+        self.design = design
         self.newton = design.last == len(design.times) - 1
         self.shared = design.assemble is None or (self.newton and not request.fixed)
         self.fits = (request.method.replications or _POOLED_FITS) if design.assemble and self.shared else 1
@@ -148,18 +169,19 @@ class Level:
         return self.design.last * (self.design.step_work if self.steered else self.simulation.d + 8)
 
     def sampling_work(self, replications: int) -> float:
-        return replications * (self.blocks * BLOCK * self.path_work + self.design.work * (not self.shared))
+        own_fit = 0.0 if self.shared else self.design.work
+        return replications * (self.blocks * BLOCK * self.path_work + own_fit)
 
     def work(self, replications: int) -> float:
-        return self.shared * self.fits * self.design.work + self.sampling_work(replications)
+        shared_fit = self.fits * self.design.work if self.shared else 0.0
+        return shared_fit + self.sampling_work(replications)
 
     def work_of_audit(self, effort: Effort) -> float:
-        # The reference of a margin is audited too, and a driver of z may need paths along its bends.
-        fits = (
-            1
-            + (self.simulation.equation.margin is not None)
-            + 0.5 * (self.simulation.d > 1 and not self.simulation.linear)
-        )
+        fits = 1.0
+        if self.simulation.equation.margin is not None:
+            fits += 1  # The margin-free twin is audited too.
+        if self.simulation.d > 1 and not self.simulation.linear:
+            fits += 0.5  # A driver of z may need paths along its bends.
         return fits * effort.evaluations * BLOCK * (len(self.design.times) - 1) * self.design.step_work
 
     @one_thread()
@@ -193,7 +215,8 @@ class Level:
         if self.newton and not self.replicas:
             # Weights follow a drift only up to a limit, and an Euler model's push not at all.
             beyond = np.sqrt(energy * lengths.sum()) - math.sqrt(MOST_VARIANCE)
-            self.steered |= bool(lengths @ energy.mean(axis=1) > _STRONG_DRIFT or np.mean(beyond.clip(0) ** 2) > 0.01)
+            if lengths @ energy.mean(axis=1) > _STRONG_DRIFT or np.mean(beyond.clip(0) ** 2) > _UNFOLLOWED_DRIFT:
+                self.steered = True
 
     def _steered_sums(self, fitted: Fitted, stream: Stream, blocks: range) -> Array:
         """Those of `follow_blocks`. The value without the driver needs other paths, and gets the first chunk's."""
@@ -238,11 +261,9 @@ class Level:
 
     def _replica(self, origin: Array, sums: list[Array]) -> Replica:
         means = np.sum(sums, axis=0) / self.blocks
-        value, z = (
-            origin[0] + means[0],
-            origin[1 : 1 + self.simulation.d] + means[3:-1] / math.sqrt(self.design.times[1]),
-        )
-        if not abs(value) < 1e150:
+        value = origin[0] + means[0]
+        z = origin[1 : 1 + self.simulation.d] + means[3:-1] / math.sqrt(self.design.times[1])
+        if not abs(value) < _LARGEST_VALUE:
             raise SolverError(
                 "the paths or their values are not finite; the solution may blow up: try more steps, "
                 "and check that any functions given as the basis are finite"
@@ -253,11 +274,10 @@ class Level:
         """To so many replications."""
         method, spans = self.request.method, range(0, self.blocks, _SPAN)
         split = count == 1 and method.scheduler is not None
-        jobs = (
-            [(0, spans[k : k + 1]) for k in range(len(spans))]
-            if split
-            else [(k, spans) for k in range(len(self.replicas), count)]
-        )
+        if split:
+            jobs = [(0, spans[k : k + 1]) for k in range(len(spans))]
+        else:
+            jobs = [(k, spans) for k in range(len(self.replicas), count)]
         if self.shared and (self.design.assemble or method.scheduler is None):
             self.first_fit()  # Here it has all the threads.
         request = self.request._replace(method=method.portable)
@@ -274,24 +294,32 @@ class Level:
         return float(np.mean([replica.value for replica in self.replicas])) + self.audit.correction
 
     @property
+    def _block_variance(self) -> float:
+        return float(np.mean([replica.variance for replica in self.replicas]))
+
+    @property
+    def path_deviation(self) -> float:
+        """Of the value of one fresh path."""
+        return math.sqrt(self._block_variance * BLOCK)
+
+    @property
     def noise(self) -> float:
         """The 95% sampling error, with rounding. With one fit, it is that of the blocks of fresh paths."""
-        rounding, blocks = 1e-13 * abs(self.value), self.blocks * len(self.replicas)
+        rounding, blocks = rounding_allowance(self.value), self.blocks * len(self.replicas)
         if len(self.replicas) == 1 or (self.shared and self.request.method.sequence != "sobol"):
-            variance = np.mean([replica.variance for replica in self.replicas])
-            return rounding + (1.96 + 3.5 / blocks) * math.sqrt(variance / blocks)
+            return rounding + half_width_from_variance(self._block_variance, blocks)
         return rounding + half_width(np.array([replica.value for replica in self.replicas]))
 
     @property
     def z(self) -> Array:
-        """The fresh paths' correction of a shared fit is mostly noise, and is shrunk (James and Stein, 1961)."""
+        """The fresh paths' correction of a shared fit is mostly noise, and is shrunk."""
         each = np.array([replica.z for replica in self.replicas])
         if not self.shared or len(each) == 1:
             return each.mean(axis=0)
         fitted = self.first_fit()
         own = fitted.regressor(States.at_start(fitted.forward, BLOCK)).z[:, 0]
         change, noise = each.mean(axis=0) - own, each.var(axis=0, ddof=1).sum() / len(each)
-        return own + change * max(1 - noise / (change @ change + 1e-300), 0)
+        return own + change * james_stein_share(change @ change, noise)
 
 
 def _fitter(request: Request) -> Callable[[int], list[Array]]:

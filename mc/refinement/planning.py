@@ -1,18 +1,19 @@
-"""Refining one family of fits toward a tolerance.
+"""Refining one family of fits toward a goal.
 
-The error of a level is its sampling error, its audit, and its distance from the level before, which shows the bias of
-the steps. Whichever of these is too large gets more work. The shares below only order that work; none enters the error.
+The error of a level is
+
+    noise + sqrt(gap^2 + coarse noise^2 + (audit's error - dual bound)^2) + dual bound,
+
+where the gap is a multiple of its distance from the level before, and shows the bias of the steps. Whichever part is
+too large gets more work. The constants here are empirical. They only order that work, and none enters the error.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
-from fdbsde.formulas.proofs import is_convex
+from fdbsde.solving.goal import Goal
 
 from ..audit.verdict import Effort
 from ..engine.philox import BLOCK
@@ -20,188 +21,229 @@ from ..engine.simulation import Simulation
 from ..engine.states import chunk_blocks
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
+from .biases import time_factor
+from .confidence import grown
 from .levels import Family, Level, Request
+from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
 
-BUDGET, SMALL_BUDGET, DEFAULT_RELATIVE_ERROR = 6e10, 6e8, 2e-3
+# Enough replications, or blocks of fresh paths, to know their variance.
 LEAST_REPLICATIONS, _LEAST_BLOCKS = 8, 32
-_REPLICATION_WORK = 4e6
-# Without a tolerance, a costlier family is tried only for a bias that is this many times larger.
-_DEFAULT_PATIENCE = 5.0
+# The work of one replication's fresh paths under a shared fit, and that of some seconds of them.
+_REPLICATION_WORK, _SECONDS_OF_WORK = 4e6, 2e9
+# The work of a first audit as a share of that of a fit that kernels cannot evaluate, and its most pairs of blocks.
+_AUDIT_SHARE, _MOST_FIRST_AUDIT = 0.3, 16
+# A task that takes this many times less work than another is cheap beside it.
+_CHEAP = 8
+
+# Shares of the error aimed at: what is not worth measuring more closely; the fit's bias that calls for a new level;
+# the audit's error that comes before any sampling; and the least that is left to the gap and the noise.
+_NEGLIGIBLE, _FIT_BIAS_SHARE, _AUDIT_FIRST_SHARE, _LEAST_LEFT = 0.15, 0.5, 0.7, 0.4
+# Shares of what is left: the gap that calls for a new level, and the noise to aim at with one level and with two.
+_GAP_SHARE, _NOISE_SHARE_ALONE, _NOISE_SHARE_OF_EACH = 0.55, 0.95, 0.4
+# A gap is told from noise if it is this many times larger, and an audit's error is beyond sampling if this many.
+_GAP_OVER_NOISE, _BIAS_OVER_NOISE = 1.4, 4
+# The audit's noise matters beyond these shares of its own error and of the whole.
+_NOISY_AUDIT, _NOISY_IN_WHOLE = 0.3, 0.25
+# The shares of their noise that one more task removes from the sampling and from the audit.
+_SAMPLING_GAIN, _AUDIT_GAIN = 0.3, 0.4
+
+# A bias of this share of the target is worth a costlier family; without a tolerance, only one so many times larger.
+_NOTABLE_SHARE, _DEFAULT_PATIENCE = 0.4, 5.0
 # A fit that misses this share of |Z|^2 lacks a feature, and a level that keeps this share of the bias is at its limit.
 _BLIND, _STAGNANT = 0.3, 0.65
 # A first level gives up sooner if its bias is this many times too large, which is more than two levels would remove.
 _FAR = 8.0
 # No other family is likely to miss less than this share.
 _SHARP = 2e-3
-# A hedge that leaves this share of the payoff's deviation lacks a feature too.
-_UNHEDGED, _SECONDS_OF_WORK = 0.5, 2e9
+# A hedge that leaves the first share of the payoff's deviation lacks a feature too, if its noise stays over the second.
+_UNHEDGED, _NOTABLE_NOISE = 0.5, 0.01
 
 
-def time_factor(simulation: Simulation) -> float:
-    """The bias of the steps as a multiple of the change from half as many: 1 / (2^order - 1), with a margin.
+class Noise(NamedTuple):
+    """The sampling errors of the finest level and of the gap's other level, `coarse`, if there is one."""
 
-    The order is 2, but 1 for Euler steps, American exercise or a driver with a narrow feature in x. It is 1/2 where the
-    payoff has a peak or a jump that paths can cross and leave between two dates, and is then approached from below.
-    """
-    equation = simulation.equation
-    payoff = equation.payoff if equation.american else None
-    if payoff is not None and not is_convex(payoff, simulation.d, **simulation.domain.boxes):
-        return 4.0
-    if simulation.sharp_in_x:
-        return 2.0
-    return 1.5 if equation.american or not simulation.gaussian else 1.0
+    of_fine: float
+    of_coarse: float
+    coarse: Level | None
+
+    @property
+    def total(self) -> float:
+        return self.of_fine + self.of_coarse
 
 
-class Task(NamedTuple):
-    """The next piece of work, and what it is meant to lessen."""
+class FamilyRefinement:
+    """The levels of one family. After each `next.run()`, `review` finds the error and plans the next task."""
 
-    cause: str
-    work: float
-    run: Callable[[], None]
-
-
-class Refinement:
-    """The levels of one family. After each `next.run()`, `judge` finds the error and plans the next task."""
-
-    def __init__(self, request: Request, family: Family, tol: float | None) -> None:
-        self.request, self.family, self.tol, self.levels = request, family, tol, list[Level]()
+    def __init__(self, request: Request, family: Family, goal: Goal) -> None:
+        self.request, self.family, self.goal = request, family, goal
+        self.levels: list[Level] = []
         method, simulation = request.method, request.problem.equation.derived(Simulation)
         refined = [source for source in method.biases(simulation) if source not in method.fixed()]
         self._audited = "basis" in method.biases(simulation)
         # A dual gap is a bound, but the gap of a driver is an estimate, which a second level helps to check.
         self._compares = "time" in refined or ("basis" in refined and not simulation.linear)
         self._refines_fit = "basis" in refined
-        self._factor = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
-        self._count = max(method.replications or 0, LEAST_REPLICATIONS)
-        self.error = self.gap = self._of_audit = math.inf
-        self.target = tol or 1.0
-        self.next = self._new_level("")
+        self._bias_per_gap = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
+        self._replications = max(method.replications or 0, LEAST_REPLICATIONS)
+        self.assessment = NO_VALUE_YET
+        self._gap = self._added_by_audit = math.inf
+        self.next: Task | Impasse = self._new_level("the first level")
 
     @property
     def fine(self) -> Level:
         return self.levels[-1]
 
     @property
-    def _negligible(self) -> float:
-        """An error that is not worth measuring more closely."""
-        return 0.15 * self.target if self.tol or self.levels else 0.0
+    def error(self) -> float:
+        return self.assessment.error
+
+    @property
+    def has_error(self) -> bool:
+        """Whether there are levels enough to know the error."""
+        return self._gap < math.inf
+
+    @property
+    def target(self) -> float:
+        return self.goal.target(self.assessment.scale)
+
+    @property
+    def met(self) -> bool:
+        return self.assessment.meets(self.goal)
 
     @property
     def spent(self) -> float:
         return sum(level.work(len(level.replicas)) + level.audit_work for level in self.levels)
 
-    def _first_effort(self, level: Level) -> Effort:
-        """Paths for about a tenth of the level's work, with the branches that the level before needed."""
-        exercise = level.simulation.equation.payoff is not None
-        pairs = self.fine.effort.pairs if self.levels else 8 if exercise else 2
-        blocks = level.design.work * (1 if level.design.assemble else 0.3) / level.work_of_audit(Effort(1, pairs))
-        return Effort(2 * int(min(max(blocks / 2, 1), 16)), pairs)
+    def review(self, budget: float) -> None:
+        """Find the error and, unless it meets the goal, the next task within this family's `budget`."""
+        fine, audit = self.fine, self.fine.audit
+        coarse = self.levels[-2] if self._compares and self.levels[1:] else None
+        # The bias of a level is bounded through its distance from the one before, known only to within its noise.
+        if coarse:
+            self._gap = self._bias_per_gap * abs(fine.value - coarse.value)
+        else:
+            self._gap = math.inf if self._compares else 0.0
+        unseen = unseen_error(fine.simulation.equation, fine.blocks * BLOCK * len(fine.replicas))
+        noise = Noise(fine.noise + unseen, self._bias_per_gap * coarse.noise if coarse else 0.0, coarse)
+        # That distance and the driver's gap both see the fit's bias. The dual gap is a bound, and counts in full.
+        bound = min(audit.dual_gap / 2, audit.error)
+        error = noise.of_fine + math.hypot(self._gap, noise.of_coarse, audit.error - bound) + bound
+        self._added_by_audit = audit.error
+        if self.has_error:
+            self._added_by_audit = error - noise.of_fine - math.hypot(self._gap, noise.of_coarse)
+        # A value near 0 is judged against the spread of its paths.
+        spread = min(fine.path_deviation, self._payoff_deviation) if audit.trusted else 0.0
+        self.assessment = Assessment(error, max(abs(fine.value), spread), audit.trusted)
+        if not self.met:
+            self.next = self._plan(budget - self.spent, noise)
+
+    def _plan(self, unspent: float, noise: Noise) -> Task | Impasse:
+        """Bias comes first, since a new level starts its sampling afresh."""
+        audit, sampled = self.fine.audit, self.fine.sampling_work(len(self.fine.replicas))
+        # No part of the error is worth bringing far below the noise that the budget will leave.
+        aim = max(self.target, noise.total * math.sqrt(sampled / (sampled + max(unspent, 0))))
+        left = max(aim - self._added_by_audit, _LEAST_LEFT * aim)
+        audit_is_noisy = self._audit_noise > max(_NEGLIGIBLE * aim, _NOISY_AUDIT * audit.error)
+        more_audit = self._more_audit()
+        if cause := self._excess_bias(aim, left, noise):
+            level = self._new_level(cause)
+            audit_would_do = self._audited and self._audit_noise / 2 > self.error - self.target
+            if audit_would_do and more_audit.work < level.work / _CHEAP:
+                return more_audit
+            audit_would_help = audit_is_noisy and self._audit_noise >= _NOISY_IN_WHOLE * self.error
+            if level.work <= unspent or not self.has_error or not audit_would_help:
+                return level
+        sampling = self._more_sampling(left, noise)
+        if audit_is_noisy:
+            # The audit and the sampling take turns, by which removes more of the error for its work.
+            by_sampling = _SAMPLING_GAIN * max(noise.of_fine, noise.of_coarse) / sampling.work
+            by_audit = _AUDIT_GAIN * self._audit_noise / more_audit.work
+            audit_first = cause or audit.error > _AUDIT_FIRST_SHARE * aim or by_audit > by_sampling
+            if audit_first and (more_audit.work <= unspent or noise.total < self._audit_noise):
+                return more_audit
+        elif audit.error > max(aim, _BIAS_OVER_NOISE * noise.total):
+            return Impasse("the bias of the basis as given is too large; leave its size to the method")
+        return sampling
+
+    def _excess_bias(self, aim: float, left: float, noise: Noise) -> str:
+        """The bias that calls for a new level, if any does."""
+        gap_noise = max(self._bias_per_gap * noise.of_fine, noise.of_coarse)
+        if self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise):
+            return "the bias of the steps and the basis"
+        if self._refines_fit and (self.bias > _FIT_BIAS_SHARE * aim or not self.fine.audit.trusted):
+            return "the bias of the fit"
+        return ""
 
     def _new_level(self, cause: str) -> Task:
         level = Level(self.request._replace(level=len(self.levels)), family=self.family)
-        level.steered |= bool(self.levels) and self.fine.steered
+        if self.levels and self.fine.steered:
+            level.steered = True
         effort = self._first_effort(level)
-
-        def size() -> int:
-            """Set the fresh blocks of a replication, and return how many replications to start with."""
-            even = level.design.work / (BLOCK * level.path_work)
-            if not level.shared:
-                level.blocks = max(int(even), 8)
-                return self._count
-            compiled = int(_REPLICATION_WORK / (BLOCK * level.path_work))
-            level.blocks = max(chunk_blocks(level.simulation.d) if level.steered else compiled, 2)
-            # Enough blocks to know their variance, or Sobol replications to know theirs.
-            least = self._count if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
-            return max(least, int(level.fits * even / 8 / level.blocks))
 
         def run() -> None:
             if self._audited:
-                level.run_audit(effort, self._negligible)
-            level.extend(size())
+                self._audit(level, effort)
+            level.extend(self._size(level))  # The audit may have chosen to steer, which changes the size.
             self.levels.append(level)
 
-        return Task(cause, level.work(size()) + self._audited * level.work_of_audit(effort), run)
+        audit_work = level.work_of_audit(effort) if self._audited else 0.0
+        return Task(cause, level.work(self._size(level)) + audit_work, run)
+
+    def _size(self, level: Level) -> int:
+        """Set a level's fresh blocks for each replication, and return how many replications to start with."""
+        blocks_per_fit = level.design.work / (BLOCK * level.path_work)
+        if not level.shared:
+            level.blocks = max(int(blocks_per_fit), 8)
+            return self._replications
+        compiled = int(_REPLICATION_WORK / (BLOCK * level.path_work))
+        level.blocks = max(chunk_blocks(level.simulation.d) if level.steered else compiled, 2)
+        # Sobol blocks are not independent, so only replications show their variance.
+        least = self._replications if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
+        return max(least, int(level.fits * blocks_per_fit / _CHEAP / level.blocks))
+
+    def _first_effort(self, level: Level) -> Effort:
+        """Paths for a small part of the level's work, with the branches that the level before needed."""
+        first_pairs = 2 if level.simulation.equation.payoff is None else 8
+        pairs = self.fine.effort.pairs if self.levels else first_pairs
+        work = level.design.work * (1 if level.design.assemble else _AUDIT_SHARE)
+        blocks = work / level.work_of_audit(Effort(1, pairs))
+        return Effort(2 * int(min(max(blocks / 2, 1), _MOST_FIRST_AUDIT)), pairs)
+
+    def _audit(self, level: Level, effort: Effort) -> None:
+        has_target = self.goal.tol or self.levels
+        level.run_audit(effort, negligible=_NEGLIGIBLE * self.target if has_target else 0.0)
 
     def _more_audit(self) -> Task:
         level, (blocks, pairs) = self.fine, self.fine.effort
         # Twice the branches halve their noise, but it takes four times the paths to halve theirs.
         by_branches = level.audit.branch_noise > level.audit.path_noise / 2
         effort = Effort(blocks, 2 * pairs) if by_branches else Effort(3 * blocks, pairs)
-        return Task(
-            "the audit of the fit", level.work_of_audit(effort), lambda: level.run_audit(effort, self._negligible)
-        )
+        return Task("the audit of the fit", level.work_of_audit(effort), lambda: self._audit(level, effort))
 
-    def _more_replications(self, level: Level, excess: float) -> Task:
-        count = 2 * math.ceil(len(level.replicas) * min(max(min(excess, 2) ** 2, 1.25), 4) / 2)
+    def _more_sampling(self, left: float, noise: Noise) -> Task:
+        """More replications of the noisier level, toward an error of `left`."""
+        level, size, allowed = self.fine, noise.of_fine, _NOISE_SHARE_ALONE * left
+        if noise.coarse is not None:
+            allowed = max(_NOISE_SHARE_OF_EACH * (left - self._gap / 2), self._gap / 2)
+            if noise.of_coarse > noise.of_fine:
+                level, size = noise.coarse, noise.of_coarse
+        count = grown(len(level.replicas), size / allowed)
         work = level.work(count) - level.work(len(level.replicas))
         return Task("the sampling error", work, lambda: level.extend(count))
 
-    def judge(self, budget: float) -> None:
-        fine, audit = self.fine, self.fine.audit
-        coarse = self.levels[-2] if self._compares and self.levels[1:] else None
-        spread = min(self._spread, fine.simulation.equation.derived(payments)[1]) if audit.trusted else 0.0
-        self.target = self.tol or DEFAULT_RELATIVE_ERROR * max(abs(fine.value), spread, 1e-12)
-        # The bias of a level is bounded through its distance from the one before, known only to within its noise.
-        self.gap = self._factor * abs(fine.value - coarse.value) if coarse else math.inf if self._compares else 0.0
-        coarse_noise = self._factor * coarse.noise if coarse else 0.0
-        noise = fine.noise + unseen_error(fine.simulation.equation, fine.blocks * BLOCK * len(fine.replicas))
-        # That distance and the driver's gap both see the fit's bias. The dual gap is a bound, and counts in full.
-        bound = min(audit.dual_gap / 2, audit.error)
-        self.error = noise + math.hypot(self.gap, coarse_noise, audit.error - bound) + bound
-        self._of_audit = self.error - noise - math.hypot(self.gap, coarse_noise) if self.gap < math.inf else audit.error
-        if not self.met:
-            self.next = self._plan(budget - self.spent, noise, coarse, coarse_noise)
-
-    def _plan(self, unspent: float, noise: float, coarse: Level | None, coarse_noise: float) -> Task:
-        """Bias comes first, since a new level starts its sampling afresh."""
-        fine, audit = self.fine, self.fine.audit
-        sampled = fine.sampling_work(len(fine.replicas))
-        # No part of the error is worth bringing far below the noise that the budget will leave.
-        aim = max(self.target, (noise + coarse_noise) * math.sqrt(sampled / (sampled + max(unspent, 0))))
-        audit_noise, left = audit.branch_noise + audit.path_noise, max(aim - self._of_audit, 0.4 * aim)
-        cause = ""
-        if self.gap > max(0.55 * left, 1.4 * max(self._factor * noise, coarse_noise)):
-            cause = "the bias of the steps and the basis"
-        elif self._refines_fit and (self.bias > 0.5 * aim or not audit.trusted):
-            cause = "the bias of the fit"
-        audit_is_noisy = audit_noise > max(0.15 * aim, 0.3 * audit.error)
-        if cause:
-            task, cheaper = self._new_level(cause), self._more_audit()
-            if self._audited and audit_noise / 2 > self.error - self.target and cheaper.work < task.work / 8:
-                return cheaper
-            if task.work <= unspent or self.gap == math.inf or not audit_is_noisy or audit_noise < 0.25 * self.error:
-                return task
-        if audit_is_noisy:
-            # The audit and the sampling take turns, by which removes more of the error for its work.
-            task, sampling = self._more_audit(), self._sampling(left, noise, coarse, coarse_noise)
-            gain = 0.3 * max(noise, coarse_noise) / sampling.work
-            first = cause or audit.error > 0.7 * aim or 0.4 * audit_noise / task.work > gain
-            if first and (task.work <= unspent or noise + coarse_noise < audit_noise):
-                return task
-        elif audit.error > max(aim, 4 * (noise + coarse_noise)):
-            return Task("the bias of the basis as given", math.inf, lambda: None)
-        return self._sampling(left, noise, coarse, coarse_noise)
-
-    def _sampling(self, left: float, noise: float, coarse: Level | None, coarse_noise: float) -> Task:
-        """More replications of the noisier level, toward an error of `left`."""
-        if coarse is None:
-            return self._more_replications(self.fine, noise / (0.95 * left))
-        noisier, size = (coarse, coarse_noise) if coarse_noise > noise else (self.fine, noise)
-        return self._more_replications(noisier, size / max(0.4 * (left - self.gap / 2), self.gap / 2))
+    @property
+    def _audit_noise(self) -> float:
+        return self.fine.audit.branch_noise + self.fine.audit.path_noise
 
     @property
-    def _spread(self) -> float:
-        """The deviation of one fresh path."""
-        return math.sqrt(np.mean([replica.variance for replica in self.fine.replicas]) * BLOCK)
+    def _payoff_deviation(self) -> float:
+        return self.fine.simulation.equation.derived(payments)[1]
 
     @property
-    def slowness(self) -> float:
+    def lasting_noise(self) -> float:
         """The sampling error that some seconds of fresh paths would leave."""
-        return 2 * self._spread * math.sqrt(self.fine.path_work / (_SECONDS_OF_WORK if self.tol else SMALL_BUDGET))
-
-    @property
-    def met(self) -> bool:
-        return self.error <= self.target and self.fine.audit.trusted
+        work = _SECONDS_OF_WORK if self.goal.tol else DEFAULTS.budget
+        return 2 * self.fine.path_deviation * math.sqrt(self.fine.path_work / work)
 
     @property
     def bias(self) -> float:
@@ -210,22 +252,22 @@ class Refinement:
         return max(audit.error - audit.branch_noise - audit.path_noise, audit.error / 4)
 
     @property
-    def _matters(self) -> float:
+    def _notable(self) -> float:
         """The least error that is worth a costlier family."""
-        return 0.4 * self.target * (1 if self.tol else _DEFAULT_PATIENCE)
+        return _NOTABLE_SHARE * self.target * (1 if self.goal.tol else _DEFAULT_PATIENCE)
 
     @property
     def biased(self) -> bool:
         """Whether the fit's bias matters, and another family could have less."""
         audit = self.fine.audit
-        return self.bias > self._matters and (audit.unexplained > _SHARP or audit.dual_gap > audit.error / 2)
+        return self.bias > self._notable and (audit.unexplained > _SHARP or audit.dual_gap > audit.error / 2)
 
     @property
     def stalled(self) -> bool:
         """Whether the fit's bias or its poor hedge matters, and more levels of its family are unlikely to help."""
-        audit, deviation = self.fine.audit, self.fine.simulation.equation.derived(payments)[1]
-        unhedged = self._spread > _UNHEDGED * deviation > 0 and self.slowness > min(self._matters, 0.01 * deviation)
-        if unhedged or not audit.trusted:
+        audit, deviation = self.fine.audit, self._payoff_deviation
+        unhedged = self.fine.path_deviation > _UNHEDGED * deviation > 0
+        if not audit.trusted or (unhedged and self.lasting_noise > min(self._notable, _NOTABLE_NOISE * deviation)):
             return True
         if not self.biased:
             return False
@@ -233,4 +275,4 @@ class Refinement:
             return True
         if self.levels[1:]:
             return audit.error > _STAGNANT * self.levels[-2].audit.error
-        return audit.unexplained > _BLIND / 3 and self.bias > _FAR * self._matters
+        return audit.unexplained > _BLIND / 3 and self.bias > _FAR * self._notable

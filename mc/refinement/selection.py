@@ -2,86 +2,129 @@
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterator
 from typing import Any
 
 from fdbsde.errors import SolverError
+from fdbsde.solving.goal import Goal
 
 from ..engine.simulation import Simulation
 from .levels import Request
-from .planning import BUDGET, SMALL_BUDGET, Refinement, Task
+from .loop import NO_VALUE_YET, Assessment, Impasse, Task
+from .planning import FamilyRefinement
 
-# Without a tolerance each family has a budget of its own, in units of the small one.
-_DEFAULT_BUDGETS = {"structured": 2.0, "learned": 5.0}
+# With neither a tolerance nor a given budget, each family has a budget of its own: this multiple of the goal's.
+_BUDGET_FACTORS = {"structured": 2.0, "learned": 5.0}
+# Empirical: the share of its error that a family is hoped to keep, while it still improves.
+_HOPED_SHARE = 0.25
 
 
-def refine(request: Request, tol: float | None) -> tuple[Refinement, dict[str, Any]]:
-    """The refinement that met the target or came nearest, and its diagnostics."""
-    method = request.method
-    waiting = list(enumerate(method.families(request.problem.equation.derived(Simulation), request.seed)))
-    tried, active = list[Refinement](), list[Refinement]()
-    failures, shortfall = dict[str, SolverError](), dict[Refinement, str]()
+def _prospect(each: FamilyRefinement) -> float:
+    """The error that more work on a family may leave. A network always gains from more training."""
+    improves = not each.stalled or each.family.name == "learned"
+    return (each.bias + each.lasting_noise) * (_HOPED_SHARE if improves else 1.0)
 
-    def limit(each: Refinement) -> float:
-        """A given budget is for all families together."""
-        if method.budget or tol:
-            return (method.budget or BUDGET) - sum(other.spent for other in tried if other is not each)
-        return SMALL_BUDGET * _DEFAULT_BUDGETS.get(each.family.name, 1.0)
 
-    def promise(each: Refinement) -> float:
-        """A network always gains from more training."""
-        return (each.bias + each.slowness) * (1.0 if each.stalled and each.family.name != "learned" else 0.25)
+class FamilySelection:
+    """A fitted method's families, as the loop sees them.
 
-    while waiting or active:
-        if waiting and all(each.stalled or (each in shortfall and each.biased) for each in tried):
-            index, family = waiting.pop(0)
-            current = Refinement(request._replace(family=index), family, tol)
-            if tried and current.next.work > limit(current):
-                continue
-            tried.append(current)
-            active.append(current)
-        elif active:
-            current = min(active, key=promise)
+    Each family is first waiting. Once begun it is among the `tried`, and it is active while it is worth more work.
+    One whose fit raises moves to the `failures`, since it may only be the wrong kind of fit.
+    """
+
+    def __init__(self, request: Request, goal: Goal) -> None:
+        self._request, self._goal = request, goal
+        simulation = request.problem.equation.derived(Simulation)
+        self._waiting = list(enumerate(request.method.families(simulation, request.seed)))
+        self.had_choice = len(self._waiting) > 1
+        self.tried: list[FamilyRefinement] = []
+        self.failures: dict[str, SolverError] = {}
+        self._active: list[FamilyRefinement] = []
+        self._refused: dict[FamilyRefinement, Task | Impasse] = {}
+
+    @property
+    def best(self) -> FamilyRefinement:
+        """The family that met the goal, or came nearest."""
+
+        def rank(each: FamilyRefinement) -> tuple[bool, bool, bool, float]:
+            return not each.met, not each.has_error, not each.assessment.trusted, each.error
+
+        return min(self.tried, key=rank)
+
+    def assessment(self) -> Assessment:
+        return self.best.assessment if self.tried else NO_VALUE_YET
+
+    def tasks(self, target: float) -> Iterator[Task | Impasse]:
+        """Each family has its own value, and so its own target. What follows a `yield` happens only on a refusal."""
+        while True:
+            if self._waiting and all(map(self._gives_way, self.tried)):
+                yield self._begin_next_family()
+            elif self._active:
+                current = min(self._active, key=_prospect)
+                yield (task := self._next_task(current))
+                self._give_up(current, task)
+            else:
+                break
+        if self.failures and not (self.tried and self.best.has_error):
+            raise next(iter(self.failures.values()))
+        yield self._refused.get(self.best) or next(iter(self._refused.values()))
+
+    def _gives_way(self, each: FamilyRefinement) -> bool:
+        """Whether a costlier family may do better than this one will."""
+        return each.stalled or (each in self._refused and each.biased)
+
+    def _begin_next_family(self) -> Task | Impasse:
+        index, family = self._waiting.pop(0)
+        return self._next_task(FamilyRefinement(self._request._replace(family=index), family, self._goal))
+
+    def _give_up(self, current: FamilyRefinement, refused: Task | Impasse) -> None:
+        """Stop work on a family, and on all that are no better now and have no better prospect."""
+        self._refused[current] = refused
+        self._active = [
+            each for each in self._active if each.error < current.error or _prospect(each) < _prospect(current)
+        ]
+
+    def _next_task(self, current: FamilyRefinement) -> Task | Impasse:
+        """A family's own next task, charged to its budget."""
+        task = current.next
+        if isinstance(task, Impasse):
+            return task
+        if self._goal.given_budget or self._goal.tol:
+            factor, by_others = 1.0, sum(each.spent for each in self.tried if each is not current)
         else:
-            break
-        if current.levels and current.gap < math.inf and current.spent + current.next.work > limit(current):
-            shortfall[current] = _shortfall(current.next, method.budget or (BUDGET if tol else limit(current)))
-            active = [each for each in active if each.error < current.error or promise(each) < promise(current)]
-            continue
+            factor, by_others = _BUDGET_FACTORS.get(current.family.name, 1.0), 0.0
+        return task._replace(
+            run=functools.partial(self._run, current, task, factor * self._goal.budget - by_others),
+            spent=by_others + current.spent,
+            budget_factor=factor,
+            required=not current.has_error if current.levels else not self.tried,
+        )
+
+    def _run(self, current: FamilyRefinement, task: Task, budget: float) -> None:
+        if current not in self.tried:
+            self.tried.append(current)
+            self._active.append(current)
         try:
-            current.next.run()
-        except SolverError as failure:  # A fit that blows up may only be the wrong kind of fit.
-            failures[current.family.name] = failure
-            active.remove(current)
-            tried.remove(current)
-            continue
-        current.judge(limit(current))
-        if current.met:
-            return current, _diagnostics(current, tried, failures)
-    if not tried:
-        raise next(iter(failures.values()))
-    best = min(tried, key=lambda each: (each.gap == math.inf, not each.fine.audit.trusted, each.error))
-    if best.gap == math.inf and failures:
-        raise next(iter(failures.values()))
-    cause = shortfall.get(best) or next(iter(shortfall.values()))
-    return best, _diagnostics(best, tried, failures) | {"shortfall": cause}
+            task.run()
+        except SolverError as failure:
+            self.failures[current.family.name] = failure
+            self.tried.remove(current)
+            self._active.remove(current)
+        else:
+            current.review(budget)
 
-
-def _shortfall(task: Task, budget: float) -> str:
-    if task.work == math.inf:
-        return f"{task.cause} is too large; leave its size to the method"
-    return f"{task.cause} needs more than the option budget ({budget:.2g}); ask for less, or raise it"
-
-
-def _diagnostics(chosen: Refinement, tried: list[Refinement], failed: Iterable[str]) -> dict[str, Any]:
-    audit = chosen.fine.audit
-    return {
-        "values": [level.value for level in chosen.levels],
-        "sampling": chosen.fine.noise,
-        "fit_error": audit.error,
-        "fit_correction": audit.correction + audit.dual_gap / 2,
-        "dual_gap": audit.dual_gap,
-        "unexplained": audit.unexplained if chosen.fine.effort.blocks else math.nan,
-        "fits_tried": {each.family.name: each.fine.audit.error for each in tried} | dict.fromkeys(failed, math.inf),
-    }
+    def diagnostics(self) -> dict[str, Any]:
+        chosen = self.best
+        audit = chosen.fine.audit
+        fit_errors = {each.family.name: each.fine.audit.error for each in self.tried}
+        return {
+            "values": [level.value for level in chosen.levels],
+            "sampling": chosen.fine.noise,
+            "fit_error": audit.error,
+            "fit_correction": audit.correction + audit.dual_gap / 2,
+            "dual_gap": audit.dual_gap,
+            "unexplained": audit.unexplained if chosen.fine.effort.blocks else math.nan,
+            "fits_tried": fit_errors | dict.fromkeys(self.failures, math.inf),
+        }
