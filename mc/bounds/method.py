@@ -1,8 +1,9 @@
-"""The method `bounds`: its options, what it can prove of a driver, and its rounds."""
+"""The method `bounds`: its options, and the way from a driver's envelope to an interval."""
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -10,30 +11,33 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fdbsde.errors import InputError, require_choice, shown
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
-from fdbsde.formulas.tree import Array, Node, apply
+from fdbsde.formulas.tree import Array
 from fdbsde.problem import features
-from fdbsde.problem.drivers import DefaultRisk
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
 from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import distribute
 from fdbsde.runtime.progress import counted
+from fdbsde.solving.estimate import Estimate
+from fdbsde.solving.goal import Defaults, Goal
 from fdbsde.solving.method import checked_number
 from fdbsde.solving.solution import Solution
 from fdbsde.solving.support import Declaration, fully
 
 from ..engine.devices import Sampled
-from ..engine.philox import BLOCK, fresh_seed
+from ..engine.philox import BLOCK
 from ..engine.simulation import DISCOUNT, Simulation
-from ..engine.unseen import unseen_error
+from ..refinement.loop import SOURCES, refine
 from ..regression.method import Regression
-from . import envelopes, grid, inputs, interval
-from .affine import Affine, gathered
+from . import grid, inputs, interval
+from .driver_analysis import driver_envelope
 from .envelopes import Envelope, Unproved
 from .estimator import Estimator, Sample, recursions
-from .sizes import Sizes, advice, chunks, history_fits, rounds
+from .rounds import Rounds
+from .sizes import MOST_PATHS, Sizes, chunks, history_fits, planned_sizes
+
+# Without a tolerance any interval will do. There is no budget, since `planned_sizes` limits the work.
+_DEFAULTS = Defaults(relative_error=math.inf, least_scale=1.0, budget=math.inf, budget_with_tol=math.inf)
+# A cut of the Brownian weights beyond this many deviations changes too little to be mentioned.
+_NOTABLE_CUT = 5
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,7 +82,7 @@ class Bounds(Sampled):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._count("paths", 2, 10**9)
+        self._count("paths", 2, MOST_PATHS)
         self._count("inner", 1, 10**6)
         self._count("training", BLOCK, 10**9)
         self._flag("control")
@@ -108,30 +112,7 @@ class Bounds(Sampled):
         return None
 
     def _envelope(self, problem: Problem) -> Envelope:
-        """Its slopes and its radius are formulas in t alone."""
-        equation, d = problem.equation, problem.dimension
-        anywhere = np.where(equation.dynamics.start == 0, 1, equation.dynamics.start)
-        driver, affine = equation.derived(_driver)
-        if isinstance(self.envelope, tuple):
-            given = [unroll(equation.scope.scalar("envelope", each, "t x y z"), d) for each in self.envelope]
-            lower, upper = (envelopes.at_approximation(driver) + substitute(each, envelopes.GAPS) for each in given)
-            derived = [envelopes.derive(*gathered(each, anywhere)) for each in given]
-            found = Envelope(upper, lower, *envelopes.widest(*derived))
-        elif self.lipschitz is not None:
-            sizes = [tree.number(self.lipschitz[0]), tree.number(np.full(d, self.lipschitz[1]))]
-            found = envelopes.from_slopes(driver, [(-size, size) for size in sizes])
-        elif isinstance(problem.driver, DefaultRisk):
-            found = envelopes.from_slopes(driver, [_default_slopes(problem, driver), (tree.ZERO, tree.ZERO)])
-        else:
-            found = envelopes.derive(driver, affine)
-        slopes = [(cancel_x(least, anywhere), cancel_x(most, anywhere)) for least, most in found.slopes]
-        if any("x" in slope.variables for pair in slopes for slope in pair):
-            raise Unproved("slopes that depend on x")
-        radius = envelopes.corner(slopes[1]) if "x" in found.radius.variables else found.radius
-        if self.envelope != "generic":
-            return found._replace(slopes=slopes, radius=radius)
-        symmetric = [(-size, size) for size in map(envelopes.size, slopes)]
-        return envelopes.from_slopes(driver, symmetric)._replace(radius=radius)
+        return driver_envelope(problem, self.envelope, self.lipschitz)
 
     def _grid(self, simulation: Simulation, found: Envelope | None) -> tuple[Array, Array]:
         """The times, and each step's cut."""
@@ -164,83 +145,47 @@ class Bounds(Sampled):
         parts = (simulation, forward, backward, sides, cuts, discounts, guess, seed, sizes.inner, self.control)
         return Estimator(*parts, self.processor, recursive, factors).chunk
 
-    def _sample(self, problem: Problem, seed: int, sizes: Sizes, steps: int) -> Sample:
+    def _interval(
+        self, problem: Problem, seed: int, slopes: grid.Slopes, sizes: Sizes
+    ) -> tuple[interval.Side, interval.Side, Array]:
+        """One round: the lower end, the upper end, and Z."""
         recipe = functools.partial(self.portable._estimator, problem, seed, sizes)
-        jobs = list(enumerate(chunks(sizes.paths, steps, problem.dimension)))
+        jobs = list(enumerate(chunks(sizes.paths, len(slopes.cuts), problem.dimension)))
         samples = list(counted(distribute(self.scheduler, recipe, jobs), len(jobs), "bounds"))
-        return Sample(*map(np.hstack, zip(*samples, strict=True)))
+        return interval.best(Sample(*map(np.hstack, zip(*samples, strict=True))), slopes)
 
-    def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
-        settings = self.options() | {"seed": (seed := fresh_seed() if seed is None else seed)}
-        if problem.equation.maturity == 0:
-            return super().run(problem, tol, seed)
+    def defaults(self, problem: Problem) -> Defaults:
+        return _DEFAULTS
+
+    def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         simulation = problem.equation.derived(Simulation)
-        found = None if self._absorbs(simulation) else self._envelope(problem)
-        times, cuts = self._grid(simulation, found)
-        steps, slopes = len(cuts), grid.slopes_on(found, times)
-        planned = rounds(steps, simulation.d, slopes.steepness, self.paths, self.inner, self.training)
-        for turn, sizes in enumerate(planned):
-            low, high, z = interval.best(self._sample(problem, seed, sizes, steps), slopes)
-            width = high.limit - low.limit
-            # A round costs eight times the last and narrows the interval about twice, so a hopeless one is not run.
-            if tol is None or not 2 * tol < width <= 2 * tol * 3 ** (len(planned) - 1 - turn):
-                break
-        error = float(abs(width) / 2 + 1e-13 * abs(high.limit)) + unseen_error(problem.equation, sizes.paths)
-        diagnostics: dict[str, Any] = {"steps": steps, "paths": sizes.paths, "inner": sizes.inner}
-        for name, side in (("lower", low), ("upper", high)):
-            diagnostics |= {name: side.estimate, f"{name}_error": side.error, f"{name}_from": side.source}
-        diagnostics["cut"] = float(cuts.min())
-        if tol is not None and error > tol:
-            gap = high.estimate - low.estimate
-            diagnostics["shortfall"] = advice(sizes, self.approximation is None, gap, error, tol)
-        exact = found is None and simulation.exact_in_time
-        notes = [] if exact else [f"the interval is for the implicit Euler scheme with {steps} steps"]
-        if cuts.min() < 5:
+        envelope = None if self._absorbs(simulation) else self._envelope(problem)
+        times, cuts = self._grid(simulation, envelope)
+        steps, slopes = len(cuts), grid.slopes_on(envelope, times)
+        planned = planned_sizes(steps, simulation.d, slopes.steepness, self.paths, self.inner, self.training)
+        one_round = functools.partial(self._interval, problem, seed, slopes)
+        rounds = Rounds(problem.equation, steps, planned, one_round, own_fit=self.approximation is None)
+        outcome = refine(rounds, goal)
+
+        exact_in_time = envelope is None and simulation.exact_in_time
+        notes = [] if exact_in_time else [f"the interval is for the implicit Euler scheme with {steps} steps"]
+        if cuts.min() < _NOTABLE_CUT:
             notes.append(f"its Brownian weights are cut at {cuts.min():.2f} deviations, to keep it monotone")
-        return Solution(
-            problem=problem,
-            value=float(low.limit + high.limit) / 2,
-            error=error,
-            covers=(*["time"] * exact, "sampling", "basis"),
-            omits=() if exact else ("time",),
-            z=z,
-            delta=simulation.delta(z),
-            method=self.name,
-            settings=settings,
+        return Estimate(
+            value=rounds.value,
+            error=outcome.error,
+            sources=SOURCES,
+            omits=() if exact_in_time else ("time",),
+            z=rounds.z,
+            delta=simulation.delta(rounds.z),
+            shortfall=outcome.shortfall,
             notes=tuple(notes),
-            diagnostics=diagnostics,
+            diagnostics=_diagnostics(rounds, cuts),
         )
 
 
-def _gradient(equation: Equation) -> Node:
-    """grad u as a formula in z."""
-    dynamics, d = equation.dynamics, equation.dimension
-    if (gradient := equation.derived(Simulation).gradient_from_z()) is None:
-        raise Unproved("grad u, which a singular or full diffusion matrix does not give")
-    if not (isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant):
-        return gradient
-    if not np.tril(factor := dynamics.correlation.factor(0.0), -1).any():
-        return gradient
-    # With the factor inverted here, a volatility that changes in time enters d of the terms and not d^2.
-    inverse, z = np.linalg.inv(factor), [tree.component(tree.Z, k) for k in range(d)]
-    mixed = tree.stack(sum((tree.number(inverse[k, j]) * z[k] for k in range(j, d)), tree.ZERO) for j in range(d))
-    return mixed / (dynamics.volatility * tree.X if dynamics.logarithmic[0] else dynamics.volatility)
-
-
-def _driver(equation: Equation) -> tuple[Node, dict[Node, Affine]]:
-    """The driver in y and z alone, and its affine parts."""
-    driver = unroll(equation.driver, equation.dimension)
-    if "grad" in driver.variables:
-        driver = substitute(driver, {"grad": _gradient(equation)})
-    return gathered(driver, np.where(equation.dynamics.start == 0, 1, equation.dynamics.start))
-
-
-def _default_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:
-    """The slope of Q(y) y is linear between the thresholds, so its extremes lie just beside them."""
-    assert isinstance(problem.driver, DefaultRisk)
-    levels = np.atleast_1d(problem.equation.scope.tree("driver.thresholds", problem.driver.thresholds).value)
-    beside = np.outer(np.concatenate([levels, -levels]), [1, 1]) + 1e-9 * (1 + np.abs(levels).max()) * np.array([-1, 1])
-    slope = derivative(driver, ("y", None))
-    slopes = [substitute(slope, {"y": tree.number(y)}) for y in beside.ravel()]
-    least, most = (functools.reduce(functools.partial(apply, op), slopes) for op in ("min", "max"))
-    return least - 1e-7, most + 1e-7
+def _diagnostics(rounds: Rounds, cuts: Array) -> dict[str, Any]:
+    found: dict[str, Any] = {"steps": len(cuts), "paths": rounds.sizes.paths, "inner": rounds.sizes.inner}
+    for name, side in (("lower", rounds.low), ("upper", rounds.high)):
+        found |= {name: side.estimate, f"{name}_error": side.error, f"{name}_from": side.source}
+    return found | {"cut": float(cuts.min())}

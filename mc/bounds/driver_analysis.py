@@ -1,0 +1,99 @@
+"""From a problem's driver f(t, x, y, z) and the options of `bounds`, to an envelope of f with bounds on its slopes."""
+
+from __future__ import annotations
+
+import functools
+from typing import Any
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
+from fdbsde.formulas.tree import Array, Node, apply
+from fdbsde.problem.drivers import DefaultRisk
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.equation import Equation
+from fdbsde.problem.statement import Problem
+
+from ..engine.simulation import Simulation
+from . import envelopes
+from .affine import Affine, gathered
+from .envelopes import Envelope, Unproved
+
+# A slope is read this far beside a kink, relative to the largest kink, and then widened by what it may have missed.
+_BESIDE_KINK, _SLOPE_MARGIN = 1e-9, 1e-7
+
+
+def driver_envelope(problem: Problem, envelope: Any, lipschitz: tuple[float, float] | None) -> Envelope:
+    """For these options of `Bounds`. Its slopes and its radius are formulas in t alone.
+
+    Raises `Unproved`, naming the part of the driver whose slopes cannot be bounded.
+    """
+    found = _envelope_in_x(problem, envelope, lipschitz)
+    state = _nonzero_state(problem.equation)
+    slopes = [(cancel_x(least, state), cancel_x(most, state)) for least, most in found.slopes]
+    if any("x" in slope.variables for pair in slopes for slope in pair):
+        raise Unproved("slopes that depend on x")
+    radius = envelopes.corner(slopes[1]) if "x" in found.radius.variables else found.radius
+    if envelope != "generic":
+        return found._replace(slopes=slopes, radius=radius)
+    driver, _ = problem.equation.derived(_driver_in_y_and_z)
+    symmetric = [(-size, size) for size in map(envelopes.size, slopes)]
+    return envelopes.from_slopes(driver, symmetric)._replace(radius=radius)
+
+
+def _envelope_in_x(problem: Problem, envelope: Any, lipschitz: tuple[float, float] | None) -> Envelope:
+    """From the user's formulas, the user's slopes, or the driver itself. Its slopes may still read x."""
+    equation, d = problem.equation, problem.dimension
+    driver, affine = equation.derived(_driver_in_y_and_z)
+    if isinstance(envelope, tuple):
+        given = [unroll(equation.scope.scalar("envelope", each, "t x y z"), d) for each in envelope]
+        lower, upper = (envelopes.at_approximation(driver) + substitute(each, envelopes.GAPS) for each in given)
+        derived = [envelopes.derive(*gathered(each, _nonzero_state(equation))) for each in given]
+        return Envelope(upper, lower, *envelopes.widest(*derived))
+    if lipschitz is not None:
+        sizes = [tree.number(lipschitz[0]), tree.number(np.full(d, lipschitz[1]))]
+        return envelopes.from_slopes(driver, [(-size, size) for size in sizes])
+    if isinstance(problem.driver, DefaultRisk):
+        return envelopes.from_slopes(driver, [_default_risk_slopes(problem, driver), (tree.ZERO, tree.ZERO)])
+    return envelopes.derive(driver, affine)
+
+
+def _nonzero_state(equation: Equation) -> Array:
+    """A state (d,) at which to evaluate formulas from which x cancels."""
+    return np.where(equation.dynamics.start == 0, 1, equation.dynamics.start)
+
+
+def _driver_in_y_and_z(equation: Equation) -> tuple[Node, dict[Node, Affine]]:
+    """The driver without grad u, and its affine parts."""
+    driver = unroll(equation.driver, equation.dimension)
+    if "grad" in driver.variables:
+        driver = substitute(driver, {"grad": _gradient_in_z(equation)})
+    return gathered(driver, _nonzero_state(equation))
+
+
+def _gradient_in_z(equation: Equation) -> Node:
+    """grad u = sigma^-T z, as a formula."""
+    dynamics, d = equation.dynamics, equation.dimension
+    if (gradient := equation.derived(Simulation).gradient_from_z()) is None:
+        raise Unproved("grad u, which a singular or full diffusion matrix does not give")
+    if not (isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant):
+        return gradient
+    if not np.tril(factor := dynamics.correlation.factor(0.0), -1).any():
+        return gradient
+    # With the factor inverted here, a volatility that changes in time enters d of the terms and not d^2.
+    inverse, z = np.linalg.inv(factor), [tree.component(tree.Z, k) for k in range(d)]
+    mixed = tree.stack(sum((tree.number(inverse[k, j]) * z[k] for k in range(j, d)), tree.ZERO) for j in range(d))
+    return mixed / (dynamics.volatility * tree.X if dynamics.logarithmic[0] else dynamics.volatility)
+
+
+def _default_risk_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:
+    """The slope of Q(y) y is linear between the thresholds, so its extremes lie just beside them."""
+    assert isinstance(problem.driver, DefaultRisk)
+    thresholds = np.atleast_1d(problem.equation.scope.tree("driver.thresholds", problem.driver.thresholds).value)
+    offset = _BESIDE_KINK * (1 + np.abs(thresholds).max())
+    beside = np.concatenate([thresholds, -thresholds])[:, None] + [-offset, offset]
+    slope = derivative(driver, ("y", None))
+    slopes = [substitute(slope, {"y": tree.number(y)}) for y in beside.ravel()]
+    least, most = (functools.reduce(functools.partial(apply, op), slopes) for op in ("min", "max"))
+    return least - _SLOPE_MARGIN, most + _SLOPE_MARGIN

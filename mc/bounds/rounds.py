@@ -1,0 +1,66 @@
+"""Rounds of growing sizes toward a tolerance. Each starts afresh, and its interval replaces the last."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+from fdbsde.formulas.tree import Array
+from fdbsde.problem.equation import Equation
+
+from ..engine.unseen import unseen_error
+from ..refinement.confidence import rounding_allowance
+from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
+from .interval import Side
+from .sizes import Sizes, advice
+
+# A round costs eight times the last and narrows the interval about twice. Empirical: hardly ever more than this.
+_MOST_NARROWING = 3
+
+
+class Rounds:
+    """The `planned` rounds, as the loop sees them. `interval(sizes)` runs one, and gives its two ends and Z (d,).
+
+    `low`, `high`, `z` and `sizes` are those of the last round that was run.
+    """
+
+    def __init__(
+        self,
+        equation: Equation,
+        steps: int,
+        planned: list[Sizes],
+        interval: Callable[[Sizes], tuple[Side, Side, Array]],
+        own_fit: bool,
+    ) -> None:
+        self._equation, self._steps, self._interval, self._own_fit = equation, steps, interval, own_fit
+        self._remaining = list(planned)
+        self._assessment = NO_VALUE_YET
+
+    @property
+    def value(self) -> float:
+        return float(self.low.limit + self.high.limit) / 2
+
+    @property
+    def _half_width(self) -> float:
+        """Negative if the two ends cross."""
+        return float(self.high.limit - self.low.limit) / 2
+
+    def assessment(self) -> Assessment:
+        return self._assessment
+
+    def tasks(self, target: float) -> Iterator[Task | Impasse]:
+        """The next round, unless even the last of them has no hope of the target."""
+        first = self._assessment is NO_VALUE_YET
+        if first or target < self._half_width <= target * _MOST_NARROWING ** len(self._remaining):
+            sizes = self._remaining[0]
+            work = sizes.paths * sizes.inner * self._steps * self._equation.dimension
+            yield Task("the width of the interval", work, self._run_next, required=first)
+        else:
+            gap = self.high.estimate - self.low.estimate
+            yield Impasse(advice(self.sizes, self._own_fit, gap, self._assessment.error, target))
+
+    def _run_next(self) -> None:
+        self.sizes = self._remaining.pop(0)
+        self.low, self.high, self.z = self._interval(self.sizes)
+        unseen = unseen_error(self._equation, self.sizes.paths)
+        error = abs(self._half_width) + rounding_allowance(self.high.limit) + unseen
+        self._assessment = Assessment(float(error), self.value)
