@@ -1,0 +1,148 @@
+"""The error of `linearised`, and which sample to enlarge next. The shares and the costs here are empirical.
+
+The error is sqrt(payoff's noise^2 + margin's noise^2) + inner bias.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import SolverError
+from fdbsde.formulas.tree import Array
+from fdbsde.problem.statement import Problem
+from fdbsde.runtime.cluster import distribute
+from fdbsde.runtime.progress import counted
+
+from ..engine.devices import Processor, Sampled
+from ..engine.simulation import Simulation
+from ..engine.unseen import unseen_error
+from ..refinement.confidence import half_width, rounding_allowance
+from ..refinement.loop import NO_VALUE_YET, Assessment, Task
+from .estimator import Estimator
+
+# An inner bias beyond this share of the target calls for so many times the inner paths.
+_BIAS_SHARE, _INNER_GROWTH = 0.2, 4
+# The margin's sample grows if its noise is beyond this share of the payoff's.
+_MARGIN_NOISE_RATIO = 0.4
+# The shares of what the bias leaves of the target at which the two noises aim, and the least that it is taken to leave.
+_PAYOFF_SHARE, _MARGIN_SHARE, _LEAST_LEFT = 0.9, 0.35, 0.1
+# A sample grows by a factor between these.
+_LEAST_GROWTH, _MOST_GROWTH = 1.2, 16
+# The work of a stratum beside its inner paths, for each coordinate.
+_STRATUM_WORK = 4000
+# A stream's purpose has no room to number more chunks.
+_MOST_CHUNKS = 2**22
+
+
+class Sizes(NamedTuple):
+    """`payoff_chunks` of so many `pairs` of paths; and `margin_chunks` of so many `strata`, each with two outer paths
+    and `inner` pairs for either."""
+
+    payoff_chunks: int
+    pairs: int
+    margin_chunks: int
+    strata: int
+    inner: int
+
+    def work(self, d: int) -> float:
+        if max(self.payoff_chunks, self.margin_chunks) >= _MOST_CHUNKS:
+            return math.inf
+        margin = self.margin_chunks * self.strata * (4 * self.inner + _STRATUM_WORK)
+        return (2 * self.payoff_chunks * self.pairs + margin) * d
+
+
+def _payoff_recipe(problem: Problem, seed: int, processor: Processor, sizes: Sizes) -> Callable[[int], Array]:
+    return functools.partial(Estimator(problem, seed, processor).payoff, sizes.pairs)
+
+
+def _margin_recipe(problem: Problem, seed: int, processor: Processor, sizes: Sizes) -> Callable[[int], Array]:
+    return functools.partial(Estimator(problem, seed, processor).margin, sizes.strata, sizes.inner)
+
+
+def _grown(chunks: int, excess: float) -> int:
+    """For a noise that is `excess` times too large."""
+    return math.ceil(chunks * min(max(excess**2, _LEAST_GROWTH), _MOST_GROWTH))
+
+
+class Samples:
+    """The chunks of the payoff and of the margin, as the loop sees them. `draw` sets `value`, `z` and the error."""
+
+    def __init__(self, method: Sampled, problem: Problem, seed: int, sizes: Sizes, inner_is_given: bool) -> None:
+        self._method, self._problem, self._seed, self._inner_is_given = method, problem, seed, inner_is_given
+        self.sizes = sizes
+        self._payoffs: list[Array] = []
+        self._margins: list[Array] = []
+        self._assessment = NO_VALUE_YET
+
+    def assessment(self) -> Assessment:
+        return self._assessment
+
+    def tasks(self, target: float) -> Iterator[Task]:
+        if not self._payoffs:
+            yield self._task("the first sample", self.sizes)._replace(required=True)
+        elif self._bias > _BIAS_SHARE * target and not self._inner_is_given:
+            yield self._task("the inner bias", self.sizes._replace(inner=_INNER_GROWTH * self.sizes.inner))
+        else:
+            yield self._task("the sampling error", self._less_noisy(max(target - self._bias, _LEAST_LEFT * target)))
+
+    def _task(self, cause: str, sizes: Sizes) -> Task:
+        """The budget is for the whole of the final sample, and not for chunks that were dropped on the way."""
+        return Task(cause, sizes.work(self._problem.dimension), functools.partial(self.draw, sizes))
+
+    def _less_noisy(self, allowed: float) -> Sizes:
+        sizes = self.sizes
+        if self._margin_noise > _MARGIN_NOISE_RATIO * self._payoff_noise:
+            excess = self._margin_noise / (_MARGIN_SHARE * allowed)
+            return sizes._replace(margin_chunks=_grown(sizes.margin_chunks, excess))
+        excess = self._payoff_noise / (_PAYOFF_SHARE * allowed)
+        return sizes._replace(payoff_chunks=_grown(sizes.payoff_chunks, excess))
+
+    def draw(self, sizes: Sizes) -> None:
+        """Bring the samples to these sizes. The margin's starts afresh if its inner paths change."""
+        if sizes.inner != self.sizes.inner:
+            self._margins = []
+        self.sizes = sizes
+        self._extend(self._payoffs, max(sizes.payoff_chunks, 2), _payoff_recipe, "payoff")
+        if not self._problem.equation.derived(Simulation).linear:
+            self._extend(self._margins, sizes.margin_chunks, _margin_recipe, "margin")
+        self._assess()
+
+    def _extend(
+        self, chunks: list[Array], count: int, recipe: Callable[..., Callable[[int], Array]], label: str
+    ) -> None:
+        jobs = range(len(chunks), count)
+        prepared = functools.partial(recipe, self._problem, self._seed, self._method.processor, self.sizes)
+        chunks.extend(counted(distribute(self._method.scheduler, prepared, jobs), len(jobs), label))
+
+    def _assess(self) -> None:
+        payoffs = np.array(self._payoffs)
+        margins = np.array(self._margins) if self._margins else np.zeros((2, 2 + self._problem.dimension))
+        above, below = margins[:, 0], margins[:, 1]
+        # To first order the lower estimate is twice as far off as the upper.
+        costs = (2 * above + below) / 3
+        self._bias = 2 / 3 * abs(float(np.mean(above - below)))
+        self._payoff_noise = half_width(payoffs[:, 0]) + unseen_error(self._problem.equation, self._paths)
+        self._margin_noise = half_width(costs)
+        self.value = float(payoffs[:, 0].mean() + costs.mean())
+        self.z = payoffs[:, 1:].mean(axis=0) + margins[:, 2:].mean(axis=0)
+        error = math.hypot(self._payoff_noise, self._margin_noise) + self._bias + rounding_allowance(self.value)
+        if not math.isfinite(error):
+            raise SolverError("the cost of margin is not finite on some path; check the driver's rate and spread")
+        self._assessment = Assessment(error, self.value)
+
+    @property
+    def _paths(self) -> int:
+        return 2 * len(self._payoffs) * self.sizes.pairs
+
+    def diagnostics(self) -> dict[str, Any]:
+        return {
+            "paths": self._paths,
+            "outer": 2 * self.sizes.strata * len(self._margins),
+            "inner": self.sizes.inner,
+            "inner_bias": self._bias,
+        }

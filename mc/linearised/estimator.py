@@ -1,0 +1,113 @@
+"""The nested likelihood-ratio estimator of Agarwal et al. (2018, section 4.3).
+
+With the margin taken from the margin-free hedge Z, and c the driver's rate in y, the value is
+
+    E exp(c T) g(X_T) + integral from 0 to T of E exp(c t) cost(t, X_t, |Z_t|) dt.
+
+Z_t comes from inner paths. The norm of its estimate is too high on average, and the projection of one half's estimate
+on the other's direction is too low, so the two enclose the inner bias.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.problem.statement import Problem
+from fdbsde.runtime.workspace import size_of
+
+from ..engine.devices import Launch, Processor
+from ..engine.paths import from_blocks, spare_rows
+from ..engine.philox import BLOCK, Stream, fill_normals, purpose
+from ..engine.sampling import FRESH, INNER, TRAINING, blocks_for
+from ..engine.simulation import Simulation
+from .kernel import Pairs, lay_out, pair_sums
+
+# The blocks in one call of the kernel.
+_JOBS_AT_ONCE = 4096
+# Keeps 0 / 0 out of a projection on a vector of length 0.
+_TINY = 1e-300
+
+
+class Estimator:
+    """Each numbered chunk gives one independent estimate of a term of the value, so their spread is its error."""
+
+    def __init__(self, problem: Problem, seed: int, processor: Processor) -> None:
+        self.simulation = simulation = problem.equation.derived(Simulation)
+        self.seed, self.processor = seed, processor
+        self.d, self.maturity = simulation.d, simulation.equation.maturity
+        # The raw state's drift (d,) and the root of its covariance (d, d), over a unit of time.
+        unit = simulation.forward(np.array([0.0, 1.0]))
+        self._trend, self._root = unit.shifts[0], unit.scales.T * unit.factors[0]
+        self._forward = unit._replace(times=np.array([0, self.maturity]), shifts=np.zeros_like(unit.shifts))
+
+    def payoff(self, pairs: int, chunk: int) -> Array:
+        """(1 + d,): the margin-free value and Z."""
+        stream, start = Stream(self.seed, purpose(FRESH, 0, chunk)), self._forward.start[None]
+        mean, halves = self._to_maturity(stream, start, np.array([self.maturity]), np.zeros(1, np.int64), pairs)
+        return np.append(mean, halves[0].mean(axis=0))
+
+    def margin(self, strata: int, inner: int, chunk: int) -> Array:
+        """(2 + d,): the cost of margin from above and from below, and its Z.
+
+        Each stratum of time has one mirrored pair of outer paths, which share their `inner` pairs' normals.
+        """
+        uniforms = [0.5 * math.erfc(each / math.sqrt(2)) for each in self._normals(chunk, 1, strata)[:, 0]]
+        t = self.maturity * (np.arange(strata) + uniforms) / strata
+        draws = self._normals(chunk, 0, strata)
+        moves = np.sqrt(t)[:, None] * np.einsum("ij,nj->ni", self._root, draws)
+        middles = self._forward.start + self._trend * t[:, None]
+        raw, times = np.vstack([middles + moves, middles - moves]), np.tile(t, 2)
+
+        stream, stream_steps = Stream(self.seed, purpose(INNER, 0, chunk)), np.tile(np.arange(strata), 2)
+        _, halves = self._to_maturity(stream, raw, self.maturity - times, stream_steps, inner)
+        # By the side of the enclosure, the side of the mirror, and the stratum.
+        costs = np.array([self._cost(times, raw, norm) for norm in _enclosed_norms(halves)]).reshape(2, 2, strata)
+        costs = costs * np.exp(self.simulation.rate * t) * self.maturity / strata
+        odd = (costs[:, 0] - costs[:, 1]).mean(axis=0) / (2 * np.sqrt(t))
+        return np.append(costs.mean(axis=1).sum(axis=1), (odd[:, None] * draws).sum(axis=0))
+
+    def _cost(self, times: Array, raw: Array, norm: Array) -> Array:
+        """The driver's margin term (n,) at raw states (n, d), where the margin-free |Z| is `norm`."""
+        x = np.exp(raw.T) if self.simulation.equation.dynamics.logarithmic[0] else raw.T
+        zero = np.zeros_like(x)
+        return evaluate(self.simulation.remainder, t=times, x=x, y=0.0, z=zero, grad=zero, extra=norm)
+
+    def _normals(self, chunk: int, step: int, count: int) -> Array:
+        """(count, d), for the outer paths."""
+        out = np.empty((blocks_for(count), self.d, BLOCK))
+        fill_normals(Stream(self.seed, purpose(TRAINING, 0, chunk)), 0, step, out)
+        return from_blocks(out)[:, :count].T
+
+    def _to_maturity(
+        self, stream: Stream, raw: Array, left: Array, stream_steps: NDArray[np.int64], count: int
+    ) -> tuple[Array, Array]:
+        """The discounted mean payoff (n,) and Z from each half of the pairs (n, 2, d).
+
+        `count` pairs leave each raw state (n, d), with the time `left` (n,). The mirror centres the likelihood ratio.
+        """
+        forward, starts = self._forward, len(raw)
+        pairs = Pairs(
+            terminal=self.simulation.terminal.handle,
+            middles=np.ascontiguousarray(raw + self._trend * left[:, None]),
+            roots=np.sqrt(left),
+            stream_steps=stream_steps,
+            size=count,
+            spare_rows=spare_rows(forward),
+        )
+        jobs, rows = range(starts * blocks_for(count)), size_of(lay_out, self.d, pairs.spare_rows) // BLOCK
+        launch = Launch(pair_sums, (pairs, forward, stream), jobs, _JOBS_AT_ONCE, rows, starts * (1 + 2 * self.d))
+        sums = self.processor.run(launch, self.simulation.equation, forward).reshape(starts, -1)
+        means = sums * np.exp(self.simulation.rate * left)[:, None] / count
+        return means[:, 0] / 2, (means[:, 1:] / pairs.roots[:, None]).reshape(-1, 2, self.d)
+
+
+def _enclosed_norms(halves: Array) -> tuple[Array, Array]:
+    """Estimates (n,) of |Z| that are too high and too low on average, from two independent ones (n, 2, d) of Z."""
+    above = np.linalg.norm(halves.mean(axis=1), axis=1)
+    product = np.einsum("nk,nk->n", halves[:, 0], halves[:, 1])
+    below = (product[:, None] / (np.linalg.norm(halves, axis=2) + _TINY)).mean(axis=1)
+    return above, below

@@ -1,0 +1,129 @@
+"""The sums of the likelihood-ratio estimator, over mirrored pairs of Gaussian paths that go to maturity in one step.
+
+With g the terminal function, and X(+) and X(-) the ends of a pair whose normals are N (d,), they are the sums of
+
+    g(X(+)) + g(X(-))    and    (g(X(+)) - g(X(-))) N,
+
+which estimate 2 E g and 2 sqrt(T - t) Z.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas.abi import Handle, call_formula
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.jit import inner, kernel
+from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.runtime.workspace import take, work_space
+
+from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
+from ..engine.paths import ForwardScheme, exact_step, fill, observe, row
+from ..engine.philox import Stream, normals
+
+
+class Pairs(NamedTuple):
+    """Mirrored pairs of paths from each of n starts.
+
+    Attributes
+    ----------
+    terminal : the terminal function.
+    middles : (n, d), the mean raw state at maturity.
+    roots : (n,), the root of the time left.
+    stream_steps : (n,), the step of the stream. Starts that share one have the same normals.
+    size : how many pairs leave each start.
+    spare_rows : the rows of work space that the forward scheme needs.
+    """
+
+    terminal: Handle
+    middles: Array
+    roots: Array
+    stream_steps: NDArray[np.int64]
+    size: int
+    spare_rows: int
+
+
+class Rows(NamedTuple):
+    """The work space, in rows of one number for each pair. `y_and_z` stay 0, and are only for the report of a fault."""
+
+    draws: Pointer
+    raw: Pointer
+    x: Pointer
+    y_and_z: Pointer
+    up: Pointer
+    down: Pointer
+    terms: Pointer
+    live: Pointer
+    spare: Pointer
+
+
+@work_space
+def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[Rows, Pointer]:
+    draws, space = take(space, d * BLOCK)
+    raw, space = take(space, d * BLOCK)
+    x, space = take(space, d * BLOCK)
+    y_and_z, space = take(space, (1 + d) * BLOCK)
+    up, space = take(space, BLOCK)
+    down, space = take(space, BLOCK)
+    terms, space = take(space, BLOCK)
+    live, space = take(space, BLOCK)
+    spare, space = take(space, spare_rows * BLOCK)
+    return Rows(draws, raw, x, y_and_z, up, down, terms, live, spare), space
+
+
+@inner
+def _pay(pairs: Pairs, forward: ForwardScheme, start: int, rows: Rows, report: Pointer) -> None:
+    """The terminal function at the two ends of each pair, into `up` and `down`."""
+    d, last = len(forward.start), len(forward.times) - 1
+    for side in range(2):
+        sign, payoffs = 1 - 2 * side, rows.down if side else rows.up
+        for k in range(d):
+            fill(BLOCK, pairs.middles[start, k], row(rows.raw, k))
+        exact_step(forward, last - 1, sign * pairs.roots[start], rows.draws, rows.raw, rows.spare)
+        observe(forward, last, rows.raw, rows.x, rows.spare)
+        call_formula(pairs.terminal, BLOCK, BLOCK, forward.times[last], payoffs, x=rows.x)
+        report_first(payoffs, last, d, rows.x, rows.y_and_z, report)
+
+
+@inner
+def _add_sums(size: int, block: int, d: int, rows: Rows, sums: Pointer) -> None:
+    """Add one block's part of the sums of `size` pairs."""
+    offset = block * BLOCK
+    for m in lanes(BLOCK):
+        rows.live[m] = offset + m < size
+        rows.terms[m] = rows.up[m] + rows.down[m]
+    add_dot(rows.terms, rows.live, sums)
+    for half in range(2):
+        low, high = half * size // 2, (half + 1) * size // 2
+        if low < offset + BLOCK and high > offset:
+            for m in lanes(BLOCK):
+                rows.terms[m] = rows.up[m] - rows.down[m] if low <= offset + m < high else 0.0
+            for k in range(d):
+                add_dot(rows.terms, row(rows.draws, k), at(sums, 1 + half * d + k))
+
+
+@kernel
+def pair_sums(
+    pairs: Pairs,
+    forward: ForwardScheme,
+    stream: Stream,
+    first: int,
+    end: int,
+    totals: Array,
+    space: Array,
+    report: Array,
+) -> None:
+    """Add 1 + 2 d totals for each start: the first sum over all its pairs, then the second over each half of them.
+
+    A job is a block of one start's pairs. `forward` is one step with the variance of a unit of time, and no drift.
+    """
+    d, blocks = len(forward.start), (pairs.size + BLOCK - 1) // BLOCK
+    rows, _ = lay_out(own(space), d, pairs.spare_rows)
+    for job in owned(first, end):
+        start, block = job // blocks, job % blocks
+        normals(stream, block, pairs.stream_steps[start], d, rows.draws)
+        _pay(pairs, forward, start, rows, own(report))
+        _add_sums(pairs.size, block, d, rows, at(own(totals), start * (1 + 2 * d)))
