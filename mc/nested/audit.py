@@ -48,27 +48,30 @@ def _sites(layers: Layers, tails: list[Array], variance: float) -> Iterator[Site
         )
 
 
-def audited(layers: Layers, predictions: list[Array], seed: int) -> Audited:
-    """`predictions` are each step's expected value with the gains of its hedge, which have mean 0."""
-    simulation, weights = layers.simulation, layers.weights
-    by_rule = with_hindsight = layers.fine[layers.last].y
-    tails = [by_rule] * layers.last
+def _with_hindsight(layers: Layers, predictions: list[Array]) -> Array:
+    """The value less the hedge's gains, if each outer path stops at its best time: the dual estimate."""
+    weights, best = layers.weights, layers.fine[layers.last].y
     for j in range(layers.last - 1, -1, -1):
-        fine = layers.fine[j]
-        tails[j] = layers.discount(j) * by_rule - predictions[j]
-        by_rule = np.where(fine.stops & (j > 0), fine.y, fine.waiting + tails[j])
-        with_hindsight = fine.waiting + layers.discount(j) * with_hindsight - predictions[j]
-        if simulation.payoff and weights[EXERCISABLE, j] and j:
-            with_hindsight = np.maximum(with_hindsight, layers.payoff_at(j))
-        by_rule, with_hindsight = (each + weights[ARRIVING, j] * fine.f for each in (by_rule, with_hindsight))
-    variance, gap = float(np.var(by_rule, ddof=1)), 0.0
-    formulas = [
-        simulation.driver,
-        simulation.equation.derived(margin_formulas)[1] if simulation.equation.margin else None,
-    ]
-    for formula in filter(None, formulas):
-        gap += driver_gap(formula, _sites(layers, tails, variance), seed)
-    return Audited(with_hindsight - by_rule, np.full(layers.n, gap), np.full(layers.n, variance))
+        best = layers.fine[j].waiting + layers.discount(j) * best - predictions[j]
+        if layers.simulation.payoff and weights[EXERCISABLE, j] and j > 0:
+            best = np.maximum(best, layers.payoff_at(j))
+        best = best + weights[ARRIVING, j] * layers.fine[j].f
+    return best
+
+
+def audited(layers: Layers, predictions: list[Array], by_rule: Array, tails: list[Array]) -> Audited:
+    """`predictions` are each step's expected value with the gains of its hedge, which have mean 0.
+
+    `by_rule` (n,) is the value less those gains under the learned stopping rule, and `tails` are its residuals from
+    each time on.
+    """
+    simulation, variance = layers.simulation, float(np.var(by_rule, ddof=1))
+    formulas = [simulation.driver]
+    if simulation.equation.margin:
+        formulas.append(simulation.equation.derived(margin_formulas)[1])
+    gap = sum(driver_gap(each, _sites(layers, tails, variance), layers.stream.seed) for each in formulas if each)
+    dual_gap = _with_hindsight(layers, predictions) - by_rule
+    return Audited(dual_gap, np.full(layers.n, float(gap)), np.full(layers.n, variance))
 
 
 def fit_error(found: Audited) -> tuple[float, bool]:

@@ -12,7 +12,9 @@ from fdbsde.problem.correlation import lower_root
 
 from ..engine.paths import DENSE, INDEPENDENT, ForwardScheme
 from ..engine.simulation import Simulation
+from .coarse import dot
 
+# An eigenvalue below this share of the largest is rounding.
 _ILL_CONDITIONED = 1e-12
 
 
@@ -40,6 +42,10 @@ class Cloud(NamedTuple):
 
     def times_covariance(self, rows: Array) -> Array:
         return _product(rows * self.scales, self.correlation) * self.scales
+
+    def deviation(self, directions: Array) -> Array:
+        """(n,), of the raw state's product with each of the directions (n, d)."""
+        return np.sqrt(np.maximum(dot(directions, self.times_covariance(directions)), 0))
 
     def over_covariance(self, rows: Array) -> Array:
         scales = np.where(self.scales > 0, self.scales, np.inf)

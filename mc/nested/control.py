@@ -9,7 +9,8 @@ import numpy as np
 
 from fdbsde.formulas.tree import Array
 
-from .learning import Descent, Fine, Layers, bins_of
+from .adjustments import bins_of
+from .learning import Descent, Fine, Layers
 
 
 def learn_to(layers: Layers, horizons: Sequence[int] | None = None) -> Layers:
@@ -19,7 +20,7 @@ def learn_to(layers: Layers, horizons: Sequence[int] | None = None) -> Layers:
 
 
 def _proven(samples: Array) -> float:
-    """How far from 0 the mean is, beyond its noise."""
+    """How far from 0 the mean is, beyond two standard errors."""
     return abs(float(samples.mean())) - 2 * float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
 
 
@@ -27,7 +28,6 @@ def controlled_horizons(layers: Layers, plain: Layers, tolerance: float, bins: i
     """For each start the furthest horizon that passes the test of Definitions 2.1, 3.1 and 3.2, in each of so many
     quantiles of the value (2.23). Where none passes, a nearer one must do clearly better to be taken."""
     horizons = [layers.last] * layers.last
-
     allowed = tolerance * np.diff(layers.times) / layers.times[-1]
 
     def judged(own: Layers, j: int, fine: Fine) -> tuple[float, float]:

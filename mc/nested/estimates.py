@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -13,16 +14,29 @@ from fdbsde.problem.equation import Equation
 
 from ..engine.simulation import ARRIVING, DISCOUNT, LEAVING
 from ..fits.following import MOST_VARIANCE
-from .audit import audited
+from .audit import Audited, audited
 from .coarse import dot
 from .learning import Layers
 from .scenarios import Scenarios, observed
 
+# Newton's implicit step divides by 1 - l f_y, which is kept above this.
+_LEAST_DIVISOR = 0.5
+
 
 class Estimates(NamedTuple):
-    """The paper's `learned` and `simulated` values; the `plain` learned one, which does not look ahead; that less its
-    defects along the outer path (`summed`), and with those weighed as one step of Newton's method does (`corrected`);
-    and a `control` of mean 0. The last three are those of `Audited`."""
+    """By outer path, so that each has n rows.
+
+    Attributes
+    ----------
+    learned, simulated : the paper's two values.
+    plain : the learned value of layers that do not look ahead.
+    summed : that, less its defects along the outer path.
+    corrected : the same, with the defects weighed as one step of Newton's method does.
+    control : a variable of mean 0.
+    z : (n, d).
+    defects : (n, steps), the terms of the test of bias.
+    dual_gap, driver_gap, variance : as in `Audited`.
+    """
 
     learned: Array
     simulated: Array
@@ -35,6 +49,14 @@ class Estimates(NamedTuple):
     dual_gap: Array
     driver_gap: Array
     variance: Array
+
+    @property
+    def audit(self) -> Audited:
+        return Audited(self.dual_gap, self.driver_gap, self.variance)
+
+    @staticmethod
+    def joined(groups: Iterable[Estimates]) -> Estimates:
+        return Estimates(*map(np.concatenate, zip(*groups, strict=True)))
 
 
 def running_cost(equation: Equation) -> Formula | None:
@@ -58,44 +80,65 @@ def _missed_cost(layers: Layers, j: int, dense: Scenarios) -> Array | float:
     return np.trapezoid(rows, times, axis=0) - own
 
 
+def _predictions(layers: Layers, dense: Scenarios) -> tuple[list[Array], Array]:
+    """For each step, its expected value with the gains of its hedge; and the hedged payoff less its learned mean."""
+    discounts, predictions = layers.weights[DISCOUNT], []
+    control = discounts[-1] * (layers.fine[layers.last].y - layers.regressions.terminal(0).coarse.level)
+    for j in range(layers.last):
+        expected, gains = layers.fine[j].expected, layers.gains(j)
+        assert expected is not None
+        predictions.append(expected.level + gains - _missed_cost(layers, j, dense))
+        control = control - discounts[j] * gains
+    return predictions, control
+
+
+def _newton_weight(layers: Layers, j: int) -> Array:
+    """The factor (n,) by which the driver's slopes in y and z carry a residual back over step j."""
+    fine, d, by_y, by_z = layers.fine[j], layers.simulation.d, np.zeros(layers.n), np.zeros(layers.n)
+    if layers.simulation.slopes:
+        place, brownian = fine.place, layers.scenarios.brownian
+        slopes = layers.simulation.slopes(place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, extra=fine.extra)
+        slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
+        by_y, drift, push = slopes[0], slopes[1 : 1 + d].T, slopes[1 + d :].T
+        if push.any():
+            drift = drift + place.drift_of(push)
+        share = np.sqrt(MOST_VARIANCE / np.maximum(dot(drift, drift) * layers.times[-1], MOST_VARIANCE))
+        by_z = share * dot(drift, brownian[j + 1] - brownian[j]) / (layers.times[j + 1] - layers.times[j])
+    arriving, leaving = layers.weights[ARRIVING, j], layers.weights[LEAVING, j]
+    weight = (1 + leaving * by_z) / np.maximum(1 - leaving * by_y, _LEAST_DIVISOR)
+    return weight + arriving * (by_y * weight + by_z)
+
+
+def _by_rule(layers: Layers, predictions: list[Array], newton: bool) -> tuple[Array, list[Array]]:
+    """The learned value plus its residuals up to where the learned rule stops, and those residuals from each time on.
+
+    With `newton` they are weighed on the way. Exercise at time 0 is decided on the mean, by the caller.
+    """
+    value, tails = layers.fine[layers.last].y, []
+    for j in range(layers.last - 1, -1, -1):
+        fine, tail = layers.fine[j], layers.discount(j) * value - predictions[j]
+        if newton:
+            tail = _newton_weight(layers, j) * tail
+        tails.append(tail)
+        value = np.where(fine.stops & (j > 0), fine.y, fine.waiting + tail) + layers.weights[ARRIVING, j] * fine.f
+    return value, tails[::-1]
+
+
 def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates:
     """The paper's values come from `controlled`, and the others from `layers` that do not look ahead."""
-    simulation, weights, d, brownian = layers.simulation, layers.weights, layers.simulation.d, layers.scenarios.brownian
-    summed = corrected = layers.fine[layers.last].y
-    control = weights[DISCOUNT, -1] * (summed - layers.terminal(0)[0].level)
-    predictions = []
-    for j in range(layers.last - 1, -1, -1):
-        fine, length = layers.fine[j], layers.times[j + 1] - layers.times[j]
-        assert fine.expected is not None
-        gains = layers.gains(j)
-        prediction, control = fine.expected.level + gains, control - weights[DISCOUNT, j] * gains
-        prediction = prediction - _missed_cost(layers, j, dense)
-        predictions.append(prediction)
-        by_y = by_z = np.zeros(layers.n)
-        if simulation.slopes:
-            place = fine.place
-            slopes = simulation.slopes(place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, extra=fine.extra)
-            slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
-            drift = slopes[1 : 1 + d].T + (place.drift_of(slopes[1 + d :].T) if slopes[1 + d :].any() else 0)
-            share = np.sqrt(MOST_VARIANCE / np.maximum(dot(drift, drift) * layers.times[-1], MOST_VARIANCE))
-            by_y, by_z = slopes[0], share * dot(drift, brownian[j + 1] - brownian[j]) / length
-        arriving, leaving = weights[ARRIVING, j], weights[LEAVING, j]
-        growth = (1 + leaving * by_z) / np.maximum(1 - leaving * by_y, 0.5)
-        growth = growth + arriving * (by_y * growth + by_z)
-        # Exercise at time 0 is decided on the mean, by the caller.
-        stops, own = fine.stops & (j > 0), arriving * fine.f
-        summed = own + np.where(stops, fine.y, fine.waiting + layers.discount(j) * summed - prediction)
-        corrected = own + np.where(stops, fine.y, fine.waiting + growth * (layers.discount(j) * corrected - prediction))
+    predictions, control = _predictions(layers, dense)
+    summed, tails = _by_rule(layers, predictions, newton=False)
+    corrected, _ = _by_rule(layers, predictions, newton=True)
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
-    learned, audit = controlled.fine[0].waiting, audited(layers, predictions[::-1], layers.stream.seed)
+    learned = controlled.fine[0].waiting
     return Estimates(
-        learned,
-        learned - defects[:, 0],
-        layers.fine[0].waiting,
-        summed,
-        corrected,
-        control,
-        layers.fine[0].z,
-        defects,
-        *audit,
+        learned=learned,
+        simulated=learned - defects[:, 0],
+        plain=layers.fine[0].waiting,
+        summed=summed,
+        corrected=corrected,
+        control=control,
+        z=layers.fine[0].z,
+        defects=defects,
+        **audited(layers, predictions, summed, tails)._asdict(),
     )

@@ -4,30 +4,45 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
+from fdbsde.problem.equation import Equation
 from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import bound, distribute
 from fdbsde.runtime.memory import shortage
 from fdbsde.runtime.progress import counted
 from fdbsde.studies.exposure import Risk
 
-from ..engine.philox import BLOCK, Stream, fresh_seed, purpose
+from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
 from .clouds import Clouds
-from .learning import MOST_STEPS, Choices, Descent, Layers
+from .learning import Descent, Layers
+from .options import Options
+from .regressions import MOST_STEPS, Choices
 from .scenarios import simulate
 
-if TYPE_CHECKING:
-    from .method import Nested
-
+# Empirical: the default outer paths, the fewest inner ones by default, and the fewest losses beyond the value at risk.
 _SCENARIOS, _LEAST_INNER, _IN_THE_TAIL = 256, 2048, 80
+# A group has at most this many outer paths times the tail's probability, which limits the losses that it holds at once.
+_GROUP_PER_TAIL, _SMALLEST_GROUP = 1e5, 8
+# Times within this share of the maturity are one time of the grid.
+_SAME_TIME = 1e-9
+
+
+class RiskRequest(NamedTuple):
+    """The arguments of `fdbsde.risk`, with the seed chosen."""
+
+    level: float
+    period: float
+    dates: int
+    functional: Any
+    seed: int
 
 
 class Profiles(NamedTuple):
@@ -43,89 +58,117 @@ class Profiles(NamedTuple):
 
 @dataclass(frozen=True)
 class Study:
-    """`ends` maps the index of each date to that of the end of its period."""
+    """What a worker needs. `ends` maps the index of each date among the `times` to that of the end of its period."""
 
     problem: Problem
+    request: RiskRequest
     times: Array
     ends: dict[int, int]
-    level: float
-    functional: Any
     choices: Choices
     explained: float
     horizon: int | None
-    seed: int
 
     def group(self, size: int, index: int) -> Profiles:
-        equation, choices = self.problem.equation, self.choices
-        simulation = equation.derived(Simulation)
+        """The profiles on one group of outer paths."""
+        simulation, seed = self.problem.equation.derived(Simulation), self.request.seed
         # Values are learned with the drift of the driver's linear part; scenarios and losses have the model's own.
         priced, real = (Clouds(simulation, self.times, self.explained, tilted) for tilted in (True, False))
-        outer = simulate(real.forward, Stream(self.seed, purpose(FRESH, 0, index)), size)
-        layers = Layers(priced, outer, Stream(self.seed, purpose(INNER, 0, index)), choices)
-        cost = None if self.functional is None else Formula([self.cost], simulation.d)
-        samples = BLOCK * math.ceil(max(_IN_THE_TAIL / (1 - self.level), choices.inner) / BLOCK)
-        tail, rows = round(samples * (1 - self.level)), {}
+        outer = simulate(real.forward, Stream(seed, purpose(FRESH, 0, index)), size)
+        layers = Layers(priced, outer, Stream(seed, purpose(INNER, 0, index)), self.choices)
+        functional, by_date = self._functional(), {}
 
         def descend(j: int, following: Descent | None) -> Descent:
-            wanted = max([j + (self.horizon or layers.last), *(end for start, end in self.ends.items() if start <= j)])
-            descent = layers.descend(j, min(wanted, layers.last), following)
+            descent = layers.descend(j, self._horizon(j), following)
             if j in self.ends:
-                fine = descent.fine
-                losses = layers.values_ahead(real, j, self.ends[j], descent, samples) - fine.y[:, None]
-                losses *= -1 if equation.buyer else 1
-                worst = np.partition(losses, -tail, axis=1)[:, -tail:]
-                integral = layers.functional(j, descent, cost) if cost else 0 * fine.y
-                rows[j] = (fine.place.x.T, fine.y, worst.min(axis=1), worst.mean(axis=1), integral, losses[0].copy())
+                by_date[j] = self._at_date(layers, real, j, descent, functional)
             return descent
 
-        if self.horizon or choices.anchor or choices.variance_bins or simulation.payoff:
+        if self.horizon or self.choices.anchor or self.choices.variance_bins or simulation.payoff:
             layers.learn(descend)
         else:  # No start needs another, so the ends of periods need no descent of their own.
             for j in self.ends:
                 descend(j, None)
-        found = Profiles(*map(np.array, zip(*(rows[j] for j in self.ends), strict=True)))
+        found = Profiles(*map(np.array, zip(*(by_date[j] for j in self.ends), strict=True)))
         if simulation.payoff:
-            stopped = np.logical_or.accumulate([layers.fine[j].stops for j in range(layers.last)])[list(self.ends)]
-            for profile in (found.values, found.value_at_risk, found.expected_shortfall):
-                profile[stopped] = 0
-            found.losses[stopped[:, 0]] = 0
+            self._end_at_exercise(found, layers)
         return found
 
-    @property
-    def cost(self) -> Any:
-        return self.problem.equation.scope.scalar("functional", self.functional, "t x y z grad")
+    def _functional(self) -> Formula | None:
+        if self.request.functional is None:
+            return None
+        node = self.problem.equation.scope.scalar("functional", self.request.functional, "t x y z grad")
+        return Formula([node], self.problem.dimension)
+
+    def _horizon(self, j: int) -> int:
+        """Far enough for every period that has begun by time j."""
+        last = len(self.times) - 1
+        period_ends = [end for start, end in self.ends.items() if start <= j]
+        return min(max([j + (self.horizon or last), *period_ends]), last)
+
+    def _at_date(self, layers: Layers, real: Clouds, j: int, descent: Descent, functional: Formula | None) -> Profiles:
+        """One date's row of each profile. A loss is the change of the value over the period, on the `real` clouds."""
+        fine, chance = descent.fine, 1 - self.request.level
+        samples = BLOCK * math.ceil(max(_IN_THE_TAIL / chance, self.choices.inner) / BLOCK)
+        losses = layers.values_ahead(real, j, self.ends[j], descent, samples) - fine.y[:, None]
+        if self.problem.equation.buyer:
+            losses *= -1
+        tail = round(samples * chance)
+        worst = np.partition(losses, -tail, axis=1)[:, -tail:]
+        integral = layers.functional(j, descent, functional) if functional else np.zeros_like(fine.y)
+        return Profiles(fine.place.x.T, fine.y, worst.min(axis=1), worst.mean(axis=1), integral, losses[0].copy())
+
+    def _end_at_exercise(self, found: Profiles, layers: Layers) -> None:
+        """Set to 0 what a path has from its exercise on."""
+        stopped = np.logical_or.accumulate([layers.fine[j].stops for j in range(layers.last)])[list(self.ends)]
+        for profile in (found.values, found.value_at_risk, found.expected_shortfall):
+            profile[stopped] = 0
+        found.losses[stopped[:, 0]] = 0
 
 
-def study(
-    method: Nested, problem: Problem, level: float, period: float, dates: int, functional: Any, seed: int | None
-) -> Risk:
-    equation, d = problem.equation, problem.dimension
-    seed, maturity = fresh_seed() if seed is None else seed, equation.maturity
-    if functional is not None and (equation.payoff is not None or method.horizon or equation.margin):
-        raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
-    starts = maturity * np.arange(dates) / dates
+def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -> tuple[Array, dict[int, int]]:
+    """The `times` and the `ends` of a `Study`, for periods from these starts."""
+    maturity = equation.maturity
     finishes = np.minimum(starts + period, maturity)
-    steps = maturity * np.arange(method.steps) / method.steps if method.steps else equation.derived(Simulation).breaks
-    times = np.union1d([*equation.exercise_dates, 0, maturity], [])
-    for time in (*starts, *finishes, *steps):
-        times = times if np.abs(times - time).min() < 1e-9 * maturity else np.union1d(times, [time])
+    others = maturity * np.arange(steps) / steps if steps else equation.derived(Simulation).breaks
+    times = np.union1d(equation.exercise_dates, [0.0, maturity])
+    for time in (*starts, *finishes, *others):
+        if np.abs(times - time).min() >= _SAME_TIME * maturity:
+            times = np.union1d(times, [time])
     if len(times) > MOST_STEPS:
-        raise InputError(f"dates = {dates} makes {len(times)} times, over {MOST_STEPS}; use fewer")
+        raise InputError(f"dates = {len(starts)} makes {len(times)} times, over {MOST_STEPS}; use fewer")
     first, last = (np.abs(times[:, None] - each).argmin(axis=0).tolist() for each in (starts, finishes))
-    choices, paths = method.choices(d), method.paths or _SCENARIOS
-    choices = choices._replace(inner=choices.inner if method.inner else max(2 * choices.inner, _LEAST_INNER))
-    if lacking := shortage(16.0 * paths * dates * (d + 4)):
+    return times, dict(zip(first, last, strict=True))
+
+
+def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
+    """The exposure and its tail at equally spaced dates from 0."""
+    equation, d = problem.equation, problem.dimension
+    if request.functional is not None and (equation.payoff is not None or options.horizon or equation.margin):
+        raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
+    starts = equation.maturity * np.arange(request.dates) / request.dates
+    times, ends = _grid(equation, options.steps, starts, request.period)
+    choices, paths = options.choices(d), options.paths or _SCENARIOS
+    if not options.inner:
+        choices = choices._replace(inner=max(2 * choices.inner, _LEAST_INNER))
+    # d + 4 doubles for each path and date, held twice while the groups are joined.
+    if lacking := shortage(16.0 * paths * request.dates * (d + 4)):
         raise UnsupportedError(f"keeping {paths} scenarios {lacking}; use fewer paths")
-    ends = dict(zip(first, last, strict=True))
-    plan = Study(problem, times, ends, level, functional, choices, method.explained, method.horizon, seed)
-    size = min(method.group_size(d, choices, paths), max(int(1e5 * (1 - level)), 8))
+    prepared = Study(problem, request, times, ends, choices, options.explained, options.horizon)
+    largest = max(int(_GROUP_PER_TAIL * (1 - request.level)), _SMALLEST_GROUP)
+    size = min(options.group_size(d, choices, paths), largest)
     jobs = range(math.ceil(paths / size))
-    groups = list(counted(distribute(method.scheduler, bound(plan.group, size), jobs), len(jobs), "risk"))
+    groups = list(counted(distribute(options.scheduler, bound(prepared.group, size), jobs), len(jobs), "risk"))
     found = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
-    settings = {"level": level, "period": period, "dates": dates, "functional": functional, "seed": seed}
     return Risk(
-        problem=problem, level=level, period=period, times=starts, states=found.states, values=found.values,
-        value_at_risk=found.value_at_risk, expected_shortfall=found.expected_shortfall,
-        functional=None if functional is None else found.functional, losses=groups[0].losses,
-        settings=settings | method.options(),
-    )  # fmt: skip
+        problem=problem,
+        level=request.level,
+        period=request.period,
+        times=starts,
+        states=found.states,
+        values=found.values,
+        value_at_risk=found.value_at_risk,
+        expected_shortfall=found.expected_shortfall,
+        functional=None if request.functional is None else found.functional,
+        losses=groups[0].losses,
+        settings=request._asdict() | options.options(),
+    )

@@ -13,8 +13,9 @@ from mc.engine.philox import BLOCK, Stream, fill_normals
 from mc.engine.simulation import Simulation
 from mc.nested.clouds import Clouds
 from mc.nested.coarse import Coarse
-from mc.nested.learning import Choices, Layers
-from mc.nested.passes import VALUE
+from mc.nested.layout import VALUE, Functions
+from mc.nested.learning import Layers
+from mc.nested.regressions import Choices
 from mc.nested.scenarios import simulate
 
 from .timing import Ratio, best_time
@@ -51,10 +52,13 @@ def run() -> Iterator[Ratio]:
         clouds, simulate(clouds.forward, Stream(1, 0), OUTER), Stream(1, 1), Choices(INNER, 4, False, 0, True)
     )
     coarse = layers.descend(1, STEPS, None).later[LATER][0]
-    task, draws = layers._task(VALUE, 1, LATER, simulation.driver), np.empty((4, D, BLOCK))
+    task, draws = layers.regressions.task(VALUE, 1, LATER, simulation.driver), np.empty((4, D, BLOCK))
     ours, theirs = (
         best_time(work)[0]
-        for work in (lambda: layers._regress(task, 1, LATER, coarse, coarse, coarse), lambda: _in_numpy(coarse))
+        for work in (
+            lambda: layers.regressions.regress(task, clouds(1, LATER), Functions(coarse, coarse, coarse)),
+            lambda: _in_numpy(coarse),
+        )
     )
     normals = best_time(lambda: fill_normals(Stream(1, 0, True), 0, 0, draws))[0] * OUTER * INNER * D / draws.size
     details = f"ours {ours * 1e3:.3g} ms, {normals / ours:.0%} of it normals and none BLAS; NumPy {theirs * 1e3:.3g} ms"

@@ -16,7 +16,8 @@ from fdbsde import Problem
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
 from mc.nested.clouds import Clouds
-from mc.nested.learning import Choices, Layers
+from mc.nested.learning import Layers
+from mc.nested.regressions import Choices
 from mc.nested.scenarios import simulate
 
 from ..cross import ALLOWANCE

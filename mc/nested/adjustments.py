@@ -1,0 +1,92 @@
+"""Changes to a coarse approximation after its regression: the anchor, the variance adjustment, and limits on its range.
+
+The function is the value of continuing at time k, on the cloud from time j. Equation numbers are those of Abbas-Turki,
+Diallo and Pages (2020).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.tree import Array
+
+from .clouds import Cloud, stabilised_inverse
+from .coarse import Coarse, dot, value_at
+from .layout import SQUARE, TOTAL
+from .regressions import Regressed, Regressions
+
+# Up to this share of the maturity from the start, the variance of a value is taken to grow linearly: epsilon_3.
+_LINEAR_GROWTH = 0.3
+# Empirical: the inner paths on which the terminal function's range is found.
+_RANGE_SAMPLES = 256
+
+
+def bins_of(values: Array, count: int) -> NDArray[np.intp]:
+    """The number of each value's quantile."""
+    return np.argsort(np.argsort(values, kind="stable")) * count // len(values)
+
+
+def _variance(cloud: Cloud, coarse: Coarse, covariance: Array | None) -> Array:
+    """Of each function on its cloud, without the gain."""
+    spread = cloud.times_covariance(coarse.slope) if covariance is None else dot(covariance, coarse.slope[:, None])
+    return np.maximum(dot(coarse.slope, spread), 0) + dot(coarse.bends, coarse.bends)
+
+
+def anchored(regressions: Regressions, j: int, k: int, found: Regressed, anchors: Array) -> Coarse:
+    """The nearest function that has the value `anchors` (n,) on its outer path, as (2.15) does."""
+    coarse, raw = found.coarse, regressions.scenarios.raw[k]
+    offset = raw - coarse.centre
+    if found.covariance is None:
+        pull = regressions.clouds(j, k).over_covariance(offset)
+    else:
+        pull = dot(stabilised_inverse(found.covariance, regressions.clouds.explained), offset[:, None])
+    miss = (anchors - value_at(coarse, raw)) / (1 + dot(pull, offset))
+    return coarse._replace(level=coarse.level + miss, slope=coarse.slope + miss[:, None] * pull)
+
+
+def variance_adjusted(
+    regressions: Regressions, j: int, k: int, found: Regressed, outer_values: tuple[Array, Array]
+) -> Coarse:
+    """With the gain (2.32) or (2.34), which gives the function the variance that the regression took from it.
+
+    `outer_values` are the fine values (n,) at the times k and k + 1.
+    """
+    coarse, times = found.coarse, regressions.times
+    later_variance = np.maximum(found.means[:, SQUARE] - found.means[:, TOTAL] ** 2, 0)
+    spans = times[[k, k + 1]] - times[j]
+    if spans[1] < _LINEAR_GROWTH * times[-1]:
+        share = np.full(regressions.n, spans[0] / spans[1])
+    else:
+        bins = bins_of(later_variance, regressions.choices.variance_bins)
+        now = np.bincount(bins, (outer_values[0] - coarse.level) ** 2)
+        later = np.bincount(bins, (outer_values[1] - coarse.level / regressions.discount(k)) ** 2)
+        share = (now / np.where(later > 0, later, np.inf))[bins]
+    own = _variance(regressions.clouds(j, k), coarse, found.covariance)
+    return coarse._replace(gain=np.sqrt(share * later_variance / np.where(own > 0, own, np.inf)))
+
+
+def value_limits(regressions: Regressions, j: int, driver: Formula | None) -> dict[int, Array]:
+    """By time, the least and the greatest value (2, n) on each cloud, if comparison with constant solutions gives them.
+
+    A polynomial leaves that range in its tails, and a steep driver would feed on the excess.
+    """
+    simulation, times, last = regressions.simulation, regressions.times, regressions.last
+    if not driver or simulation.payoff or not simulation.gaussian or not driver.variables <= {"t", "y", "z"}:
+        return {}
+    values = regressions.terminal_samples(regressions.clouds(j, last), j, _RANGE_SAMPLES)
+    limits, zero = np.array([values.min(axis=1), values.max(axis=1)]), np.zeros((simulation.d, 2 * regressions.n))
+    found = {}
+    for k in range(last - 1, j, -1):
+        change = driver(times[k], zero, y=limits, z=zero).reshape(2, -1) * (times[k + 1] - times[k])
+        found[k] = limits = np.sort(regressions.discount(k) * limits + change, axis=0)
+    return found if np.isfinite(limits).all() else {}
+
+
+def limited(cloud: Cloud, coarse: Coarse, limits: Array) -> Coarse:
+    """With no more variance than a function of that mean and range can have (Bhatia and Davis, 2000)."""
+    most = np.maximum((limits[1] - coarse.level) * (coarse.level - limits[0]), 0)
+    own = _variance(cloud, coarse, None)
+    share = np.sqrt(np.where(own > most, most / np.where(own > 0, own, 1), 1))[:, None]
+    return coarse._replace(slope=share * coarse.slope, bends=share * coarse.bends)

@@ -1,0 +1,161 @@
+"""The value of `nested` and its error, from groups of outer paths, and whether more of them would help.
+
+The error is
+
+    noise + sqrt(bias^2 + its noise^2) + the audit's error,
+
+where the bias is a multiple of Newton's correction plus the distance from a rough plan on the same outer paths.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas.tree import Array
+from fdbsde.problem.statement import Problem
+from fdbsde.runtime.cluster import bound, distribute
+from fdbsde.runtime.progress import counted
+
+from ..engine.philox import Stream, purpose
+from ..engine.sampling import FRESH, INNER
+from ..engine.simulation import Simulation
+from ..engine.unseen import unseen_error
+from ..refinement.biases import time_factor
+from ..refinement.confidence import grown, half_width, james_stein_share, rounding_allowance
+from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
+from .audit import fit_error
+from .clouds import Clouds
+from .control import learn_to
+from .estimates import Estimates, estimates, running_cost
+from .learning import Layers
+from .options import Options
+from .plan import LEAST_OUTER, MAIN, ROUGH, Plan
+from .scenarios import simulate
+
+# Empirical: outer paths sum a running cost over so many parts of each step.
+_PARTS_OF_STEP = 16
+# Keeps 0 / 0 out of the coefficient of a control that is constant.
+_TINY = 1e-300
+_TOO_BIASED = Impasse("the bias is too large; raise steps, inner or degree, or use method regression")
+
+
+class Judged(NamedTuple):
+    """A value, and the parts of its error. Only `noise` is known without a rough plan."""
+
+    value: float
+    noise: float
+    bias: float = 0.0
+    bias_noise: float = 0.0
+    of_fit: float = 0.0
+    trusted: bool = True
+
+    @property
+    def error(self) -> float:
+        return self.noise + math.hypot(self.bias, self.bias_noise) + self.of_fit + rounding_allowance(self.value)
+
+
+def _controlled(samples: Array, control: Array) -> Array:
+    """Samples with the same mean and less variance, given a control of mean 0."""
+    centred = control - control.mean()
+    return samples - control * (samples * centred).sum() / ((centred**2).sum() + _TINY)
+
+
+def _share_to_apply(corrections: Array) -> float:
+    return james_stein_share(float(corrections.mean()) ** 2, half_width(corrections) ** 2)
+
+
+def _newton_corrections(found: Estimates) -> Array:
+    """What the driver makes of the errors in y and z, by outer path."""
+    return _controlled(found.corrected - found.summed, found.control)
+
+
+def judge(simulation: Simulation, main: Estimates, rough: Estimates | None = None) -> Judged:
+    newton = _newton_corrections(main)
+    share = _share_to_apply(newton)
+    values = _controlled(main.summed, main.control) + share * newton
+    # The learned value is kept as far as the change from it is lost in noise, and what is withheld counts as error.
+    changes = values - main.plain
+    withheld = (1 - _share_to_apply(changes)) * float(np.mean(changes))
+    value = float(values.mean()) - withheld
+    noise = half_width(values) + abs(withheld) + unseen_error(simulation.equation, len(values))
+    if rough is None:
+        return Judged(value, noise)
+    rough_values = _controlled(rough.summed, rough.control) + share * _newton_corrections(rough)
+    # Newton's correction counts as bias in full.
+    gaps, factor = (newton, values - rough_values), time_factor(simulation)
+    bias = factor * sum(abs(float(gap.mean())) for gap in gaps)
+    bias_noise = factor * math.hypot(*map(half_width, gaps))
+    return Judged(value, noise, bias, bias_noise, *fit_error(main.audit))
+
+
+def _learn_group(problem: Problem, plans: list[Plan], seed: int, size: int, index: int) -> list[Estimates]:
+    """The estimates of the main plan, and of the rough one if there is one, on one group of outer paths."""
+    simulation, times = problem.equation.derived(Simulation), plans[0].times
+    parts = _PARTS_OF_STEP if problem.equation.derived(running_cost) else 1
+    dense = np.append((times[:-1, None] + np.diff(times)[:, None] * np.arange(parts) / parts).ravel(), times[-1])
+    outer = simulate(simulation.forward(dense), Stream(seed, purpose(FRESH, MAIN, index)), size)
+    found = []
+    for level, plan in zip((MAIN, ROUGH), plans, strict=False):
+        clouds, scenarios = Clouds(simulation, plan.times, plan.explained), outer.on(plan.times)
+        stream = Stream(seed, purpose(INNER, level, index))
+        plain = controlled = learn_to(Layers(clouds, scenarios, stream, plan.choices._replace(anchor=False)))
+        if plan.looks_ahead:
+            controlled = learn_to(Layers(clouds, scenarios, stream, plan.choices), plan.horizons)
+        # The rough plan also sums the running cost half as finely.
+        stride = 2 if level == ROUGH and parts > 1 else 1
+        found.append(estimates(plain, controlled, outer.every(stride)))
+    return found
+
+
+class OuterPaths:
+    """The groups of outer paths, as the loop sees them. `extend` sets `judged`, and the `main` plan's estimates.
+
+    `plans` has the main plan, and then the rough one if the bias is measured.
+    """
+
+    def __init__(self, options: Options, problem: Problem, plans: list[Plan], budget: float, seed: int) -> None:
+        self._scheduler, self._simulation = options.scheduler, problem.equation.derived(Simulation)
+        size = options.group_size(problem.dimension, plans[0].choices, options.paths)
+        self.first_count = math.ceil(options.paths / size) if options.paths else 2 * math.ceil(LEAST_OUTER / 2 / size)
+        self._recipe = bound(_learn_group, problem, plans, seed, size)
+        self._group_work = size * sum(plan.work(self._simulation) for plan in plans)
+        self._affordable = int(budget / self._group_work)
+        self._groups: list[list[Estimates]] = []
+
+    def extend(self, count: int) -> None:
+        """To so many groups."""
+        jobs = range(len(self._groups), count)
+        self._groups += counted(distribute(self._scheduler, self._recipe, jobs), len(jobs), "nested")
+        by_plan = [Estimates.joined(groups) for groups in zip(*self._groups, strict=True)]
+        self.main, self.judged = by_plan[0], judge(self._simulation, *by_plan)
+
+    def assessment(self) -> Assessment:
+        if not self._groups:
+            return NO_VALUE_YET
+        return Assessment(self.judged.error, self.judged.value, self.judged.trusted)
+
+    def tasks(self, target: float) -> Iterator[Task | Impasse]:
+        """More outer paths lessen only the noise, which is not worth bringing far below the bias."""
+        if not self._groups:
+            yield self._growth_to(self.first_count)._replace(required=True)
+            return
+        judged, count = self.judged, len(self._groups)
+        bias = judged.bias + judged.of_fit
+        excess = (judged.noise + judged.bias_noise) / max(target - bias, bias / 2)
+        too_noisy = judged.error > target and excess > 1
+        if too_noisy:
+            wanted = grown(count, excess)
+            # The last growth takes what is left of the budget.
+            yield self._growth_to(min(wanted, self._affordable) if count < self._affordable else wanted)
+        if not too_noisy or bias > target / 2:
+            yield _TOO_BIASED
+
+    def _growth_to(self, count: int) -> Task:
+        spent = len(self._groups) * self._group_work
+        work = count * self._group_work - spent
+        return Task("the sampling error", work, functools.partial(self.extend, count), spent)

@@ -1,0 +1,139 @@
+"""The data of a pass over inner paths: its arguments, its work space, and the columns of its sums.
+
+`passes` has the kernel, and the response in which the weights a and l below appear.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+from fdbsde.formulas.abi import Handle
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.pointers import Pointer
+from fdbsde.runtime.workspace import take, work_space
+
+from ..engine.lanes import BLOCK
+from ..engine.philox import Stream
+from .coarse import MOST_DEGREE, Coarse
+
+# What a pass regresses: a formula of x; the value, given that of continuing; a functional of that value; or the state.
+TERMINAL, VALUE, FUNCTIONAL, MOMENTS = range(4)
+# The sums of a pass: the response less its control, the value, its square and the driver. Those of the first times
+# each bend's polynomial follow, then those of its products with the regressors, and then the regressors' own.
+RESIDUAL, TOTAL, SQUARE, DRIVEN, BENDS = range(5)
+
+
+class Pass(NamedTuple):
+    """What to simulate from each of n outer paths, and how to find the response.
+
+    Attributes
+    ----------
+    kind : one of the four above.
+    stream, stream_step : the random numbers, and the stream's step for the first step of the paths.
+    starts : (n, d), the outer paths' raw states.
+    inner : how many inner paths leave each.
+    euler : whether the model takes Euler steps, so that the regressors' moments have no closed form.
+    lagged : whether the regressors are the states a step before the response.
+    spare_rows : the rows of work space that the forward scheme needs.
+    formula, payoff : the terminal function, the driver or the functional; and what exercise pays. Either may be absent.
+    never_negative : whether a payoff of 0 is never taken.
+    needs_z, needs_extra : whether the formula reads z or grad u, and whether it reads the margin-free |Z|.
+    arriving, leaving : the weights a and l.
+    guess : (n,), a first value of l f.
+    limits : (2, n), the range to which y is cut before the formula sees it.
+    kept_from : the column of the sums from which each inner path's value is stored, or 0 to store none.
+    """
+
+    kind: int
+    stream: Stream
+    stream_step: int
+    starts: Array
+    inner: int
+    euler: bool
+    lagged: bool
+    spare_rows: int
+    formula: Handle
+    payoff: Handle
+    never_negative: bool
+    needs_z: bool
+    needs_extra: bool
+    arriving: float
+    leaving: float
+    guess: Array
+    limits: Array
+    kept_from: int = 0
+
+
+class Functions(NamedTuple):
+    """The value of `continuing`; the `control`, which is what is known of the response; and the value of continuing in
+    the `margin_free` twin."""
+
+    continuing: Coarse
+    control: Coarse
+    margin_free: Coarse
+
+
+class Rows(NamedTuple):
+    """The work space, in rows of one number for each inner path."""
+
+    raw: Pointer
+    draws: Pointer
+    regressors: Pointer  # If they are lagged; otherwise `raw` serves.
+    offsets: Pointer  # Of the regressors from the start.
+    x: Pointer
+    y_and_z: Pointer  # One section, as `report_first` reads them.
+    grad: Pointer
+    extra: Pointer
+    f: Pointer
+    payoff: Pointer
+    live: Pointer  # 1 for a path that counts, and 0 for one that only fills the block.
+    value: Pointer
+    predicted: Pointer  # The lagged control less its level, with the gains of its hedge.
+    residual: Pointer
+    centred: Pointer  # The coarse function last evaluated, less its level.
+    bend_slope: Pointer  # The slope of its bends in u.
+    hermite: Pointer  # H_0(u), H_1(u), ...
+    spare: Pointer
+
+
+@work_space
+def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[Rows, Pointer]:
+    raw, space = take(space, d * BLOCK)
+    draws, space = take(space, d * BLOCK)
+    regressors, space = take(space, d * BLOCK)
+    offsets, space = take(space, d * BLOCK)
+    x, space = take(space, d * BLOCK)
+    y_and_z, space = take(space, (1 + d) * BLOCK)
+    grad, space = take(space, d * BLOCK)
+    extra, space = take(space, BLOCK)
+    f, space = take(space, BLOCK)
+    payoff, space = take(space, BLOCK)
+    live, space = take(space, BLOCK)
+    value, space = take(space, BLOCK)
+    predicted, space = take(space, BLOCK)
+    residual, space = take(space, BLOCK)
+    centred, space = take(space, BLOCK)
+    bend_slope, space = take(space, BLOCK)
+    hermite, space = take(space, (1 + MOST_DEGREE) * BLOCK)
+    spare, space = take(space, spare_rows * BLOCK)
+    rows = Rows(
+        raw,
+        draws,
+        regressors,
+        offsets,
+        x,
+        y_and_z,
+        grad,
+        extra,
+        f,
+        payoff,
+        live,
+        value,
+        predicted,
+        residual,
+        centred,
+        bend_slope,
+        hermite,
+        spare,
+    )
+    return rows, space

@@ -1,0 +1,66 @@
+"""The options of `nested`, and the sizes that follow from them. `Nested` documents them. The sizes are empirical."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+from ..engine.devices import Sampled
+from ..engine.philox import BLOCK
+from .coarse import MOST_DEGREE
+from .regressions import MOST_STEPS, STEP_OVERHEAD, Choices
+
+# By default there is a block of inner paths for so many coordinates, and at least two.
+_COORDINATES_PER_BLOCK = 12.5
+# The quantiles of the outer paths on which localised controls work.
+_LOCAL_BINS = 4
+# The work of a group's pass; and a group's fewest outer paths, its fewest if variances are adjusted, and its most.
+_PASS_WORK, _SMALLEST_GROUP, _SMALLEST_ADJUSTED_GROUP, _LARGEST_GROUP = 2**21, 16, 128, 512
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(Sampled):
+    paths: int | None = None
+    inner: int | None = None
+    degree: int = 4
+    refinements: int | None = None
+    bias_control: bool = True
+    horizon: int | None = None
+    variance_adjustment: bool = False
+    localised: bool = False
+    anchor: bool = False
+    explained: float = 1.0
+    reduce_variance: bool = True
+    budget: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._count("steps", 1, MOST_STEPS)
+        self._count("paths", 4, 10**7)
+        self._count("inner", 2, 10**7)
+        self._count("degree", 1, MOST_DEGREE)
+        self._count("refinements", 0, 10)
+        self._count("horizon", 2, MOST_STEPS)
+        self._number("explained", 0.01, 1)
+        self._number("budget", 1, 1e18)
+        for flag in ("bias_control", "variance_adjustment", "localised", "anchor", "reduce_variance"):
+            self._flag(flag)
+
+    @property
+    def bins(self) -> int:
+        """The parts of the outer paths on which the controls of bias and variance work apart."""
+        return _LOCAL_BINS if self.localised else 1
+
+    def choices(self, d: int) -> Choices:
+        inner = self.inner or BLOCK * max(2, math.ceil(d / _COORDINATES_PER_BLOCK))
+        variance_bins = self.bins if self.variance_adjustment else 0
+        return Choices(inner + inner % 2, self.degree, self.anchor, variance_bins, self.reduce_variance, self.processor)
+
+    def group_size(self, d: int, choices: Choices, paths: int | None) -> int:
+        """Outer paths that learn together: enough to keep a pass in compiled code, and to adjust variances."""
+        smallest = _SMALLEST_ADJUSTED_GROUP if choices.variance_bins else _SMALLEST_GROUP
+        size = min(max(_PASS_WORK // (choices.inner * (d + STEP_OVERHEAD)), smallest), _LARGEST_GROUP)
+        if not paths:
+            return size
+        groups = max(math.ceil(paths / size), 1 if choices.variance_bins else 2)
+        return math.ceil(paths / groups)

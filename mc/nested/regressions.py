@@ -1,0 +1,193 @@
+"""Regressions on the clouds of inner paths, one for each of n outer paths at once.
+
+Throughout, j is the index of the time at which the inner paths start, and k that of the time of their response.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import SolverError
+from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.tree import Array
+from fdbsde.runtime.workspace import size_of
+
+from ..engine.devices import CPU, Launch, Processor
+from ..engine.paths import spare_rows
+from ..engine.philox import BLOCK, Stream
+from ..engine.sampling import blocks_for
+from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
+from .clouds import Cloud, Clouds, stabilised_inverse
+from .coarse import Coarse, dot, nothing, scaled, stepped_back
+from .layout import BENDS, MOMENTS, RESIDUAL, TERMINAL, Functions, Pass, lay_out
+from .passes import inner_pass
+from .scenarios import Scenarios
+
+# A stream's step holds j, k and the step between them, in so many bits each, and above those the use of the pass.
+_BITS = 10
+MOST_STEPS = 2**_BITS - 1
+_FOR_DIRECTION, _FOR_MATRICES, _FOR_SAMPLES = (use << 3 * _BITS for use in (1, 2, 3))
+# Empirical: the work of one call of the kernel, and that of a path's step beside its d coordinates.
+_CHUNK_WORK, STEP_OVERHEAD = 2**22, 8
+# A variance below this share of the second moment is rounding.
+_LEAST_VARIANCE = 1e-12
+
+
+class Choices(NamedTuple):
+    """How to learn. `inner`, `degree`, `anchor` and `reduce_variance` are the method's options.
+
+    `variance_bins` is 0 for no variance adjustment, and more than 1 for its localised form. With `explicit`, a step is
+    a predictor and one corrector, which cannot fail to converge.
+    """
+
+    inner: int
+    degree: int
+    anchor: bool
+    variance_bins: int
+    reduce_variance: bool
+    processor: Processor = CPU
+    explicit: bool = False
+
+
+class Regressed(NamedTuple):
+    """The fitted function; the means (n, columns) of the pass; and the regressors' covariance (n, d, d), or None where
+    the cloud has it in closed form."""
+
+    coarse: Coarse
+    means: Array
+    covariance: Array | None
+
+
+def _with_direction(cloud: Cloud, coarse: Coarse) -> Coarse:
+    """Paths whose function has no direction yet take that of its slope."""
+    deviation = cloud.deviation(coarse.slope)[:, None]
+    own = coarse.slope / np.where(deviation > 0, deviation, np.inf)
+    return coarse._replace(direction=np.where(coarse.direction.any(axis=1, keepdims=True), coarse.direction, own))
+
+
+class Regressions:
+    """The passes from one group of outer paths. `weights` are the trapezoid rule's, with an implicit last step."""
+
+    def __init__(self, clouds: Clouds, scenarios: Scenarios, stream: Stream, choices: Choices) -> None:
+        self.clouds, self.scenarios, self.choices = clouds, scenarios, choices
+        self.simulation, self.times = clouds.simulation, clouds.times
+        self.last, self.n = len(self.times) - 1, scenarios.raw.shape[1]
+        self.degree = choices.degree if self.simulation.gaussian else 1
+        self._stream = stream._replace(antithetic=choices.reduce_variance)
+        self._spare_rows = spare_rows(clouds.forward)
+        self._rows = size_of(lay_out, self.simulation.d, self._spare_rows) // BLOCK
+        backward = self.simulation.backward(self.times, True)
+        self.weights, self.never_negative = backward.weights, backward.never_negative
+        self.weights[LEAVING, -2] += self.weights[ARRIVING, -1]
+        self.weights[ARRIVING, -1] = 0
+
+    def discount(self, step: int) -> float:
+        """Over the step that starts at this time."""
+        return self.weights[DISCOUNT, step + 1] / self.weights[DISCOUNT, step]
+
+    def centre(self, j: int, k: int) -> Array:
+        """The mean raw state (n, d) of each Gaussian cloud."""
+        return self.scenarios.raw[j] + self.clouds(j, k).shift
+
+    def task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> Pass:
+        """A pass with no limits on y."""
+        reads, euler = formula.variables if formula else frozenset(), not self.simulation.gaussian
+        return Pass(
+            kind=kind,
+            stream=self._stream,
+            stream_step=j << 2 * _BITS | k << _BITS,
+            starts=self.scenarios.raw[j],
+            inner=self.choices.inner,
+            euler=euler,
+            lagged=euler and k > j + 1,
+            spare_rows=self._spare_rows,
+            formula=handle(formula),
+            payoff=handle(self.simulation.payoff if self.weights[EXERCISABLE, k] else None),
+            never_negative=self.never_negative,
+            needs_z=bool(reads & {"z", "grad"}),
+            needs_extra="extra" in reads,
+            arriving=self.weights[ARRIVING, k],
+            leaving=self.weights[LEAVING, k],
+            guess=np.zeros(self.n) if guess is None else guess,
+            limits=np.repeat([[-np.inf], [np.inf]], self.n, axis=1),
+        )
+
+    @property
+    def _columns(self) -> int:
+        """Of the sums of a pass that regresses a response."""
+        return BENDS + self.degree - 1 + 2 * self.simulation.d
+
+    def _sums(self, task: Pass, cloud: Cloud, functions: Functions, columns: int) -> Array:
+        chunk = max(_CHUNK_WORK // (task.inner * (self.simulation.d + STEP_OVERHEAD)), 1)
+        arguments = (task, cloud.forward, functions)
+        launch = Launch(inner_pass, arguments, range(self.n), chunk, self._rows, columns, by_job=True)
+        sums = self.choices.processor.run(launch, self.simulation.equation, cloud.forward)
+        if not np.isfinite(sums).all():
+            raise SolverError(
+                "the inner paths or their values are not finite; the solution may blow up: try more steps"
+            )
+        return sums
+
+    def regress(self, task: Pass, cloud: Cloud, functions: Functions) -> Regressed:
+        """The control, plus the regression of what it leaves of the response."""
+        control, d, first = functions.control, self.simulation.d, BENDS + self.degree - 1
+        means = self._sums(task, cloud, functions, self._columns) / task.inner
+        residual, products = means[:, RESIDUAL], means[:, first : first + d]
+        if self.simulation.gaussian:
+            centre, covariance = control.centre, None
+            change = cloud.over_covariance(products - residual[:, None] * centre)
+        else:
+            centre, covariance = np.ascontiguousarray(means[:, first + d :]), self._covariance(task, cloud, functions)
+            inverse = stabilised_inverse(covariance, self.clouds.explained)
+            change = dot(inverse, (products - residual[:, None] * centre)[:, None])
+        level = control.level + dot(control.slope, centre - control.centre) + residual
+        bends = control.bends + means[:, BENDS:first] * control.direction.any(axis=1, keepdims=True)
+        fitted = Coarse(level, np.ones(self.n), centre, control.slope + change, control.direction, bends)
+        return Regressed(fitted, means, covariance)
+
+    def _covariance(self, task: Pass, cloud: Cloud, functions: Functions) -> Array:
+        """Of an Euler model's regressors, (n, d, d), from inner paths of its own."""
+        d, apart = self.simulation.d, task._replace(kind=MOMENTS, stream_step=task.stream_step | _FOR_MATRICES)
+        moments = self._sums(apart, cloud, functions, d + d * d) / task.inner
+        mean, lower = moments[:, :d], moments[:, d:].reshape(-1, d, d)
+        covariance = lower + np.tril(lower, -1).swapaxes(1, 2) - mean[:, :, None] * mean[:, None, :]
+        spreads = np.einsum("nkk->nk", covariance) > _LEAST_VARIANCE * np.einsum("nkk->nk", lower)
+        return covariance * (spreads[:, :, None] * spreads[:, None, :])
+
+    def terminal(self, j: int) -> Regressed:
+        """The terminal function's regression. A first pass finds the direction, and a control for the second."""
+        cloud, task = self.clouds(j, self.last), self.task(TERMINAL, j, self.last, self.simulation.terminal)
+        known = nothing(self.centre(j, self.last), self.degree)
+        if self.choices.reduce_variance or self.degree > 1:
+            first = task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
+            known = _with_direction(cloud, self.regress(first, cloud, Functions(known, known, known)).coarse)
+            # With few paths for each coordinate, much of that slope is noise.
+            trust = task.inner / (task.inner + 2 * self.simulation.d) if self.choices.reduce_variance else 0.0
+            known = known._replace(slope=trust * known.slope)
+        return self.regress(task, cloud, Functions(known, known, known))
+
+    def continuation(self, fitted: Coarse, j: int, k: int) -> Coarse:
+        """The value of continuing at time k, from a fit of the response at k + 1."""
+        coarse = scaled(fitted, self.discount(k))
+        if not self.simulation.gaussian or k == j:
+            return coarse
+        cloud = self.clouds(j, k)
+        return _with_direction(cloud, stepped_back(coarse, self.centre(j, k), cloud.deviation(coarse.direction)))
+
+    def samples(self, task: Pass, cloud: Cloud, functions: Functions, count: int) -> Array:
+        """The value on fresh inner paths, (n, count rounded up to whole blocks)."""
+        task = task._replace(
+            stream_step=task.stream_step | _FOR_SAMPLES,
+            inner=BLOCK * blocks_for(count),
+            arriving=0.0,
+            kept_from=self._columns,
+        )
+        return self._sums(task, cloud, functions, task.kept_from + task.inner)[:, task.kept_from :]
+
+    def terminal_samples(self, cloud: Cloud, j: int, count: int) -> Array:
+        """`samples` of the terminal function."""
+        zero = nothing(self.scenarios.raw[j], self.degree)
+        task = self.task(TERMINAL, j, self.last, self.simulation.terminal)
+        return self.samples(task, cloud, Functions(zero, zero, zero), count)
