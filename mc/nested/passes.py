@@ -207,7 +207,27 @@ def _subtract_control(task: Pass, functions: Functions, path: int, rows: Rows) -
 
 
 @inner
+def _offsets(task: Pass, path: int, d: int, rows: Rows) -> None:
+    """The regressors less the start, into `offsets`."""
+    regressors = rows.regressors if task.lagged else rows.raw
+    for k in range(d):
+        state, offset, origin = row(regressors, k), row(rows.offsets, k), task.starts[path, k]
+        for m in lanes(BLOCK):
+            offset[m] = rows.live[m] * (state[m] - origin)
+
+
+@inner
 def _add_sums(task: Pass, d: int, bends: int, rows: Rows, totals: Pointer) -> None:
+    """For moments, the d sums of the offsets and the lower triangle (d, d) of their products; else as in `layout`.
+
+    Only one helper may call `add_dot`, since CUDA's linker would otherwise find its shared memory defined twice.
+    """
+    if task.kind == MOMENTS:
+        for k in range(d):
+            add_dot(row(rows.offsets, k), rows.live, at(totals, k))
+            for j in range(k + 1):
+                add_dot(row(rows.offsets, k), row(rows.offsets, j), at(totals, d + k * d + j))
+        return
     regressors = rows.regressors if task.lagged else rows.raw
     add_dot(rows.residual, rows.live, at(totals, RESIDUAL))
     add_dot(rows.value, rows.live, at(totals, TOTAL))
@@ -219,19 +239,6 @@ def _add_sums(task: Pass, d: int, bends: int, rows: Rows, totals: Pointer) -> No
         add_dot(rows.residual, row(regressors, k), at(totals, BENDS + bends + k))
         if task.euler:
             add_dot(rows.live, row(regressors, k), at(totals, BENDS + bends + d + k))
-
-
-@inner
-def _add_moments(task: Pass, path: int, d: int, rows: Rows, totals: Pointer) -> None:
-    """The d sums of the regressors' offsets from the start, then the lower triangle (d, d) of their products."""
-    regressors = rows.regressors if task.lagged else rows.raw
-    for k in range(d):
-        state, offset, origin = row(regressors, k), row(rows.offsets, k), task.starts[path, k]
-        for m in lanes(BLOCK):
-            offset[m] = rows.live[m] * (state[m] - origin)
-        add_dot(offset, rows.live, at(totals, k))
-        for j in range(k + 1):
-            add_dot(offset, row(rows.offsets, j), at(totals, d + k * d + j))
 
 
 @kernel
@@ -253,18 +260,18 @@ def inner_pass(
         for block in range((task.inner + BLOCK - 1) // BLOCK):
             _walk(task, forward, functions.control, path, block, rows)
             if task.kind == MOMENTS:
-                _add_moments(task, path, d, rows, totals)
-                continue
-            observe(forward, last, rows.raw, rows.x, rows.spare)
-            fill(BLOCK, 0.0, rows.f)
-            if task.kind == TERMINAL:
-                call_formula(task.formula, BLOCK, BLOCK, forward.times[last], rows.value, x=rows.x)
-                report_first(rows.value, last, d, rows.x, rows.y_and_z, own(report))
+                _offsets(task, path, d, rows)
             else:
-                if task.needs_extra:
-                    _margin_free_norm(functions.margin_free, path, forward, rows)
-                _respond(task, forward, functions.continuing, path, rows, own(report))
-            _subtract_control(task, functions, path, rows)
+                observe(forward, last, rows.raw, rows.x, rows.spare)
+                fill(BLOCK, 0.0, rows.f)
+                if task.kind == TERMINAL:
+                    call_formula(task.formula, BLOCK, BLOCK, forward.times[last], rows.value, x=rows.x)
+                    report_first(rows.value, last, d, rows.x, rows.y_and_z, own(report))
+                else:
+                    if task.needs_extra:
+                        _margin_free_norm(functions.margin_free, path, forward, rows)
+                    _respond(task, forward, functions.continuing, path, rows, own(report))
+                _subtract_control(task, functions, path, rows)
             if task.kept_from:
                 for m in lanes(BLOCK):
                     totals[task.kept_from + block * BLOCK + m] = rows.value[m] + functions.control.level[path]
