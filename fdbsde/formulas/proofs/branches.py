@@ -6,10 +6,13 @@ import numpy as np
 
 from .. import tree
 from ..tree import Node
-from .intervals import Box, Interval, enclosures
+from .intervals import Box, Interval, avoids_zero, enclosures
 
 _ANALYTIC = ("add", "sub", "neg", "mul", "div", "exp", "sin", "cos", "tanh", "atan", "normcdf", "sum", "prod")
 _PLAIN = ("literal", "number", "variable", "stack", "spread", "fixed")
+_SWITCHES = ("max", "min", "abs", "where", "lt", "le")
+# Each doubles the work.
+_MOST_SWITCHES = 8
 
 
 def restricted(root: Node, **boxes: Box) -> Node:
@@ -66,7 +69,29 @@ def hardly_vanishes(node: Node, **boxes: Box) -> bool:
         factors = node.args[:1]
     if factors and all(hardly_vanishes(factor, **boxes) for factor in factors):
         return True
-    return is_analytic(node, **boxes) and _has_witness(node, boxes)
+    if is_analytic(node, **boxes):
+        return _has_witness(node, boxes)
+    read = {part.value[1] for part in node.walk() if part.op == "variable" and part.value[0] == "x"}
+    if len(read) == 1 and "x" in boxes and avoids_zero(node, read.pop() or 0, boxes):
+        return True
+    return _on_every_branch(restricted(node, **boxes), boxes)
+
+
+def _on_every_branch(root: Node, boxes: dict[str, Box]) -> bool:
+    """At each point a formula equals one choice of its branches, so it hardly vanishes if no choice does."""
+    switches = [node for node in root.walk() if node.op in _SWITCHES]
+    if not 0 < len(switches) <= _MOST_SWITCHES or any(node.vector for node in switches):
+        return False
+    outer = switches[-1]
+    branches = {"where": outer.args[1:], "abs": (outer.args[0], -outer.args[0]), "max": outer.args, "min": outer.args}
+    for branch in branches.get(outer.op, (tree.ZERO, tree.ONE)):
+        new = {outer: branch}
+        for node in root.walk():
+            if node is not outer:
+                new[node] = tree.rebuild(node, tuple(new[arg] for arg in node.args))
+        if not hardly_vanishes(new[root], **boxes):
+            return False
+    return True
 
 
 def _has_witness(node: Node, boxes: dict[str, Box]) -> bool:

@@ -51,6 +51,20 @@ def leaves_range(node: Node, maturity: float, minimum: float, maximum: float) ->
     return False
 
 
+def avoids_zero(node: Node, coordinate: int, boxes: Mapping[str, Box]) -> bool:
+    """Whether a scalar is shown not to be 0 on each of many short pieces of one coordinate of x."""
+    ends = {name: (np.min(low), np.max(high)) for name, (low, high) in boxes.items() if name != "x"}
+    low, high = _shaped("x", boxes["x"])
+    if low.ndim != 2:
+        return False
+    sizes = np.geomspace(1e-9, 1e9, 8192)
+    cuts = np.unique(np.concatenate([[-math.inf], -sizes, sizes, [math.inf]]).clip(low[coordinate], high[coordinate]))
+    low, high = (np.repeat(end, len(cuts) - 1, axis=1) for end in (low, high))
+    low[coordinate], high[coordinate] = cuts[:-1], cuts[1:]
+    least, most = _propagate(node, ends | {"x": (low, high)})[node]
+    return bool(np.all((least > 0) | (most < 0)))
+
+
 def enclosures(root: Node, boxes: Mapping[str, Box]) -> dict[Node, Interval]:
     """The interval of every node of a tree."""
     return _propagate(root, {name: _shaped(name, boxes[name]) for name in boxes.keys() & {"x", *root.variables}})
