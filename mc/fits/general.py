@@ -15,9 +15,9 @@ from fdbsde.runtime.memory import shortage
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, TRAINING, blocks_for
 from ..engine.simulation import Simulation
-from ..refinement.levels import Design
 from . import learned, structured
 from .bases import Features
+from .design import Design
 from .regressor import Fitted, Regressor
 from .structure import Structure
 

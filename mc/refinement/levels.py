@@ -10,13 +10,12 @@ import functools
 import math
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas.tree import Array
 from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import distribute
 from fdbsde.runtime.progress import counted
@@ -27,10 +26,11 @@ from ..engine.blas import one_thread
 from ..engine.devices import Launch
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH
-from ..engine.simulation import LEAVING, Simulation
+from ..engine.simulation import Simulation
 from ..engine.states import States, chunk_blocks, drawn
 from ..fits.compiled import coefficients
-from ..fits.following import MOST_VARIANCE, Valuation, follow_blocks, work_rows
+from ..fits.design import Family
+from ..fits.following import MOST_VARIANCE, follow_blocks, work_rows
 from ..fits.regressor import Fitted
 from ..fits.steering import path_values
 
@@ -42,30 +42,6 @@ _FRESH_CHUNK, _POOLED_FITS = 64, 4
 _SPAN = 4096
 # Beyond this integral of |f_z|^2, weighing paths costs more in variance than steering them does in time.
 _STRONG_DRIFT = 2.5
-
-
-class Design(NamedTuple):
-    """The sizes of a level. `fit(replication)` costs `work`, and its value is read at time `last`.
-
-    Work is counted in coordinates of path steps, of roughly 10 ns. A step of a path through the regressor interface
-    costs `step_work`. Kernels can evaluate a fit that has `assemble`, which makes one from its `coefficients`; any
-    other is the same for all replications.
-    """
-
-    sizes: dict[str, Any]
-    work: float
-    times: Array
-    last: int
-    fit: Callable[[int], Fitted]
-    step_work: float
-    assemble: Callable[[list[Array]], Fitted] | None = None
-
-
-class Family(NamedTuple):
-    """A kind of fit. `design(level, paths)` takes each replication's share of the fresh paths, if that is fixed."""
-
-    name: str
-    design: Callable[[int, int | None], Design]
 
 
 class Replica(NamedTuple):
@@ -80,26 +56,6 @@ def half_width(samples: Array) -> float:
     from scipy.special import stdtrit
 
     return float(stdtrit(len(samples) - 1, 0.975) * np.std(samples, ddof=1) / math.sqrt(len(samples)))
-
-
-def set_origin(simulation: Simulation, valuation: Valuation, before_driver: float, z: Array) -> None:
-    """Complete a fit at time 0, where y solves the step's implicit equation."""
-    start, y = simulation.equation.dynamics.start, before_driver
-    grad = simulation.equation.derived(gradient_of_z) @ z
-    extra = np.linalg.norm(valuation.reference.origin[1 : 1 + simulation.d]) if valuation.has_reference else 0.0
-    for _ in range(20 if valuation.backward.driver else 0):
-        f = evaluate(
-            simulation.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
-        ).item()
-        if not math.isfinite(f):
-            break  # The fresh paths will meet this, and say where.
-        y = before_driver + valuation.backward.weights[LEAVING, 0] * f
-    valuation.fit.origin[:] = [y, *z, *grad]
-
-
-def gradient_of_z(equation: Equation) -> Array:
-    """The matrix that gives the shortest grad u for a Z at the start."""
-    return np.linalg.pinv(equation.derived(Simulation).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
 
 
 class Request(NamedTuple):

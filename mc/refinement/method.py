@@ -23,8 +23,9 @@ from ..engine.simulation import Simulation
 from ..engine.sobol import sobol_stream
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
+from ..fits.design import Family
 from ..fits.surface import FittedSurface
-from .levels import Family, Level, Request, half_width
+from .levels import Level, Request, half_width
 from .planning import LEAST_REPLICATIONS
 from .selection import refine
 

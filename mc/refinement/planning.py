@@ -20,7 +20,8 @@ from ..engine.simulation import Simulation
 from ..engine.states import chunk_blocks
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
-from .levels import Family, Level, Request
+from ..fits.design import Family
+from .levels import Level, Request
 
 BUDGET, SMALL_BUDGET, DEFAULT_RELATIVE_ERROR = 6e10, 6e8, 2e-3
 LEAST_REPLICATIONS, _LEAST_BLOCKS = 8, 32

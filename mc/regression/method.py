@@ -23,12 +23,12 @@ from ..engine.simulation import Simulation
 from ..fits import bases, features
 from ..fits.bases import Features
 from ..fits.compiled import from_fit, makers
+from ..fits.design import Design, Family, set_origin
 from ..fits.following import Valuation
 from ..fits.general import LearnedLevels, StructuredLevels, level_times
 from ..fits.regressor import Fitted
 from ..fits.structure import Structure
 from ..fits.training import ONE_STEP, SCHEMES, train
-from ..refinement.levels import Design, Family, set_origin
 from ..refinement.method import Replicated
 
 _GENERAL, _SPLINES = ("structured", "learned"), ("auto", "splines", "local")

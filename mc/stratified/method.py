@@ -35,9 +35,9 @@ from ..engine.simulation import ARRIVING, DISCOUNT, LEAVING, BackwardScheme, Sim
 from ..engine.taming import tamed
 from ..fits.basis_fit import CENTRE, SCALE, Fit, approximate
 from ..fits.compiled import from_fit, makers
+from ..fits.design import Design, Family, set_origin
 from ..fits.following import Valuation, follow, hedge_gains, lay_out, work_rows
 from ..fits.regressor import Fitted
-from ..refinement.levels import Design, Family, set_origin
 from ..refinement.method import Replicated
 
 # The scale of the logistic law, in standard deviations of the state: a little wider than the paths from the start.
