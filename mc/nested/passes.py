@@ -125,7 +125,7 @@ def inner_pass(
             _place(start, path, raw)
             fill(BLOCK, 0.0, rest)
             for step in range(last):
-                if forward.coefficients:
+                if forward.euler:
                     observe(forward, step, raw, x, spare)
                 normals(stream, path * blocks + block, task.address + step, d, draws)
                 if task.lagged and step == last - 1:
@@ -210,5 +210,5 @@ def inner_pass(
                 add_dot(rest, row(curves, p + 2), at(totals, BENDS + p))
             for k in range(d):
                 add_dot(rest, row(regressors, k), at(totals, BENDS + bends + k))
-                if forward.coefficients:
+                if forward.euler:
                     add_dot(live, row(regressors, k), at(totals, BENDS + bends + d + k))
