@@ -42,10 +42,10 @@ class Bend(NamedTuple):
 def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """Multiplication by the pseudo-inverse of sigma, and by its transpose."""
     forward, step = states.forward, states.step
-    if forward.coefficients and forward.structure == INDEPENDENT:
+    if forward.euler and forward.structure == INDEPENDENT:
         noise = states.hedge(np.ones_like(states.raw))
         return (lambda vectors: vectors / np.where(noise != 0, noise, np.inf),) * 2
-    if forward.coefficients:
+    if forward.euler:
         each = np.linalg.pinv(fitted.simulation.sigmas(states.t, states.x), 1e-7)
         return lambda push: np.einsum("njk,kn->jn", each, push), lambda z: np.einsum("njk,jn->kn", each, z)
     scales = 1 / np.where(forward.volatilities[step] > 0, forward.volatilities[step], np.inf)[:, None]

@@ -104,7 +104,7 @@ def _energy(step: Step) -> Array:
     states = step.states
     drift = np.zeros_like(states.raw) if step.drift is None else step.drift
     if step.push is not None:
-        if states.forward.coefficients:
+        if states.forward.euler:
             return np.where(np.abs(step.push).max(axis=0) > 1e-12, np.inf, dots(drift, drift))
         drift = drift + states.drift_of(states.times_stretch(step.push))
     return dots(drift, drift)

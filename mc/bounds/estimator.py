@@ -1,6 +1,6 @@
 """The pathwise recursions (18) and (20), and the sums of defects, on a chunk of outer paths.
 
-Inner paths are summed, not kept.
+Equations are numbered as in Bender, Schweizer and Zhuo (2014). Inner paths are summed, not kept.
 """
 
 from __future__ import annotations
@@ -15,39 +15,27 @@ from fdbsde.errors import SolverError
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
 from fdbsde.problem.faults import fault
-from fdbsde.runtime.jit import kernel
-from fdbsde.runtime.pointers import at
 from fdbsde.runtime.threads import checkpoint
 
+from ..engine.backward import EXERCISABLE, BackwardScheme
 from ..engine.devices import CPU, Launch, Processor
-from ..engine.paths import ForwardScheme, advance, from_blocks, observe, spare_rows, to_blocks
-from ..engine.philox import BLOCK, Stream, normals, purpose
+from ..engine.paths import ForwardScheme, from_blocks, to_blocks
+from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, INNER, started
-from ..engine.simulation import EXERCISABLE, BackwardScheme, Simulation
+from ..engine.simulation import Simulation
+from ..engine.states import States, drawn
 from ..fits.following import work_rows
 from .envelopes import Envelope, lines
-from .inner import inner_sums
+from .inner import Branching, inner_sums
 from .inputs import Approximation
 from .residual import Defect, summed
 
 # Beyond this cut, the expectations of cut and of whole Brownian weights agree to 1e-11.
 _WHOLE = 7.0
-_BATCH_BLOCKS, _PICARD_LIMIT = 32, 400
-
-
-@kernel
-def _step_blocks(
-    forward: ForwardScheme, stream: Stream, first: int, step: int, raw: Array, draws: Array, x: Array, spare: Array
-) -> None:
-    """Move blocks one step, and give their normals and their new states."""
-    d = len(forward.start)
-    for block in range(len(raw)):
-        own, drawn, seen = at(raw, block * d * BLOCK), at(draws, block * d * BLOCK), at(x, block * d * BLOCK)
-        if forward.coefficients:
-            observe(forward, step, own, seen, at(spare, 0))
-        normals(stream, first + block, step, d, drawn)
-        advance(forward, step, drawn, seen, own, at(spare, 0))
-        observe(forward, step + 1, own, seen, at(spare, 0))
+# The blocks of inner paths that NumPy takes at once, and that a thread of the kernel does.
+_BATCH_BLOCKS, _CHUNK_BLOCKS = 32, 4096
+# The grid makes the implicit step contract by 0.8 at worst, so this many iterations reach rounding.
+_PICARD_LIMIT = 400
 
 
 class Recursion(NamedTuple):
@@ -114,10 +102,12 @@ class Estimator:
 
     def _step(self, stream: Stream, first: int, step: int, raw: Array) -> tuple[Array, Array]:
         """Moves `raw`. Returns the states and the weights beta, both (d, n)."""
-        draws, x = np.empty((2, *raw.shape))
-        _step_blocks(self.forward, stream, first, step, raw, draws, x, np.empty(spare_rows(self.forward) * BLOCK))
-        root = math.sqrt(self.forward.times[step + 1] - self.forward.times[step])
-        return from_blocks(x), from_blocks(draws).clip(-self.cuts[step], self.cuts[step]) / root
+        here = States(self.forward, step, from_blocks(raw))
+        draws = drawn(stream, first, step, *here.raw.shape)
+        later = States(self.forward, step + 1, here.moved(draws))
+        raw[:] = later.raw.reshape(len(draws), -1, BLOCK).transpose(1, 0, 2)
+        root = math.sqrt(later.t - here.t)
+        return later.x, draws.clip(-self.cuts[step], self.cuts[step]) / root
 
     def _values(self, step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array, Array]:
         """The approximate y, which respects exercise and maturity; z; and the payoff, or -inf."""
@@ -139,39 +129,49 @@ class Estimator:
 
     def _expectations(self, stream: Stream, step: int, raw: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
         """Equation (16). The truncated weights have mean 0 and a known second moment."""
-        cut, length = self.cuts[step], self.forward.times[step + 1] - self.forward.times[step]
-        known, valuation = self.approximation.expectations, self.approximation.valuation
+        cut, known = self.cuts[step], self.approximation.expectations
         # At maturity and on an exercise date the payoff enters y, and no closed form is known for that.
         if known and cut >= _WHOLE and step + 1 < len(self.cuts) and not self.backward.weights[EXERCISABLE, step + 1]:
             return known(step, x)
-        tail = math.erfc(cut / math.sqrt(2))
-        second = (1 - tail + cut * cut * tail - cut * math.sqrt(2 / math.pi) * math.exp(-cut * cut / 2)) / length
         if not self.control:
             y, z = np.zeros_like(y), np.zeros_like(z)
-        if valuation is not None:
-            control = to_blocks(np.vstack([y, z / (second * math.sqrt(length))]).T)
-            valuation = valuation._replace(forward=self.forward, backward=self.backward)
-            arguments = (valuation, stream, step, self.inner, cut, self.approximation.reads_x, raw, control)
-            launch = Launch(
-                inner_sums, arguments, range(len(raw) * self.inner), 4096, work_rows(valuation), control.size
-            )
-            sums = self.processor.run(launch, self.simulation.equation, self.forward)
-            means = from_blocks(sums.reshape(control.shape)) / self.inner
-            return y + means[0], z + means[1:] / math.sqrt(length)
-        mean, hedge, batch = np.zeros_like(y), np.zeros_like(z), max(_BATCH_BLOCKS // len(raw), 1)
+        averages = self._averages_in_numpy if self.approximation.valuation is None else self._averages_in_kernel
+        mean, hedge = averages(stream, step, raw, y, z)
+        return y + mean, z + hedge
+
+    def _second_moment(self, step: int) -> float:
+        """Of one truncated weight beta."""
+        cut, length = self.cuts[step], self.forward.times[step + 1] - self.forward.times[step]
+        tail = math.erfc(cut / math.sqrt(2))
+        return (1 - tail + cut * cut * tail - cut * math.sqrt(2 / math.pi) * math.exp(-cut * cut / 2)) / length
+
+    def _averages_in_kernel(self, stream: Stream, step: int, raw: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        """Over inner paths, of the later approximation less its control from y and z, and of that times beta."""
+        assert self.approximation.valuation is not None
+        valuation = self.approximation.valuation._replace(forward=self.forward, backward=self.backward)
+        root = math.sqrt(self.forward.times[step + 1] - self.forward.times[step])
+        control = to_blocks(np.vstack([y, z / (self._second_moment(step) * root)]).T)
+        branching = Branching(step, self.inner, self.cuts[step], self.approximation.reads_x, raw, control)
+        arguments, jobs = (valuation, stream, branching), range(len(raw) * self.inner)
+        launch = Launch(inner_sums, arguments, jobs, _CHUNK_BLOCKS, work_rows(valuation), control.size)
+        sums = self.processor.run(launch, self.simulation.equation, self.forward)
+        means = from_blocks(sums.reshape(control.shape)) / self.inner
+        return means[0], means[1:] / root
+
+    def _averages_in_numpy(self, stream: Stream, step: int, raw: Array, y: Array, z: Array) -> tuple[Array, Array]:
+        """The same, for an approximation that kernels cannot evaluate."""
+        mean, hedge = np.zeros_like(y), np.zeros_like(z)
+        batch, weights = max(_BATCH_BLOCKS // len(raw), 1), z / self._second_moment(step)
         for first in range(0, self.inner, batch):
             checkpoint()
             copies = np.tile(raw, (min(batch, self.inner - first), 1, 1))
             x, beta = self._step(stream, first * len(raw), step, copies)
             beta = beta.reshape(len(z), -1, len(y))
-            rest = (
-                self._values(step + 1, copies, x, False)[0].reshape(-1, len(y))
-                - y
-                - np.einsum("kln,kn->ln", beta, z / second)
-            )
+            later = self._values(step + 1, copies, x, False)[0].reshape(-1, len(y))
+            rest = later - y - np.einsum("kln,kn->ln", beta, weights)
             mean += rest.sum(axis=0)
             hedge += np.einsum("kln,ln->kn", beta, rest)
-        return y + mean / self.inner, z + hedge / self.inner
+        return mean / self.inner, hedge / self.inner
 
     def chunk(self, job: tuple[int, int]) -> Sample:
         """For a chunk's index and its blocks."""

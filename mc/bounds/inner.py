@@ -3,66 +3,104 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.abi import call_padded
 from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import kernel
-from fdbsde.runtime.pointers import at
+from fdbsde.runtime.jit import inner, kernel
+from fdbsde.runtime.pointers import Pointer, at
 
+from ..engine.backward import EXERCISABLE
 from ..engine.lanes import lanes, own, owned
-from ..engine.paths import ForwardScheme, add_multiple, add_product, advance, observe, row
+from ..engine.paths import ForwardScheme, add_multiple, add_product, advance, copy, observe, row
 from ..engine.philox import BLOCK, Stream, normals
-from ..engine.simulation import EXERCISABLE
-from ..fits.basis_fit import CENTRE, SCALE, Fit, spline_level
-from ..fits.following import Valuation, lay_out, terminal, watch
+from ..fits.basis_fit import CENTRE, SCALE, Fit, read_features, spline_level
+from ..fits.following import Rows, Valuation, exercise_payoff, lay_out, terminal
+
+
+class Branching(NamedTuple):
+    """The inner paths that leave the outer ones at a step.
+
+    Attributes
+    ----------
+    paths : the inner paths of each outer one.
+    cut : where the normals are truncated, in deviations.
+    reads_x : whether the fit's features need the states, and not only the raw ones.
+    raw : (blocks, d, BLOCK), the outer paths.
+    control : (blocks, 1 + d, BLOCK), the control variate: a constant, and a weight for each truncated normal.
+    """
+
+    step: int
+    paths: int
+    cut: float
+    reads_x: bool
+    raw: Array
+    control: Array
+
+
+@inner
+def _later_value(valuation: Valuation, later: int, reads_x: bool, rows: Rows) -> None:
+    """The approximation at the raw states of time `later`, with exercise and maturity, into `y`."""
+    forward, y, payoff = valuation.forward, rows.y, rows.payoff
+    at_maturity, exercisable = later == len(forward.times) - 1, valuation.backward.weights[EXERCISABLE, later] != 0
+    if reads_x or exercisable or at_maturity:
+        observe(forward, later, rows.raw, rows.x, rows.spare)
+    if at_maturity:
+        terminal(valuation, rows)
+        copy(BLOCK, payoff, y)
+        return
+    read_features(valuation.fit, forward.times[later], rows.raw, rows.x, rows.basis)
+    spline_level(valuation.fit, later, rows.basis, y)
+    if exercisable:
+        exercise_payoff(valuation, later, rows)
+        for m in lanes(BLOCK):
+            y[m] = payoff[m] if payoff[m] > y[m] else y[m]
+
+
+@inner
+def _add_controlled(d: int, cut: float, control: Pointer, rows: Rows, sums: Pointer) -> None:
+    """Add y less its control to the first row of the sums, and that times each truncated normal to the others."""
+    y = rows.y
+    add_multiple(-1.0, control, y)
+    for k in range(d):
+        draw, weight = row(rows.draws, k), row(control, 1 + k)
+        for m in lanes(BLOCK):
+            draw[m] = cut if draw[m] > cut else -cut if draw[m] < -cut else draw[m]
+            y[m] -= weight[m] * draw[m]
+    add_multiple(1.0, y, sums)
+    for k in range(d):
+        add_product(y, row(rows.draws, k), row(sums, 1 + k))
 
 
 @kernel
 def inner_sums(
-    valuation: Valuation, stream: Stream, step: int, inner: int, cut: float, reads_x: bool, raw: Array, control: Array,
-    first: int, end: int, totals: Array, space: Array, report: Array,
-) -> None:  # fmt: skip
-    """For each outer path, the sums over inner paths of the fit less its control, and of that
-    times each cut normal. `control` has a constant and a weight for each normal. A job is one inner path
-    for each lane of a block."""
-    forward, backward, d = valuation.forward, valuation.backward, len(valuation.forward.start)
-    rows, later = lay_out(valuation, space, report), step + 1
-    x, y, payoff, draws = rows.x, rows.y, rows.payoff, rows.draws
+    valuation: Valuation,
+    stream: Stream,
+    branching: Branching,
+    first: int,
+    end: int,
+    totals: Array,
+    space: Array,
+    report: Array,
+) -> None:
+    """The sums over inner paths in equation (16) of Bender, Schweizer and Zhuo (2014), shaped like the control.
+
+    A job is one inner path for each lane of a block.
+    """
+    forward, step = valuation.forward, branching.step
+    d = len(forward.start)
+    rows, _ = lay_out(own(space), valuation, own(report))
     for job in owned(first, end):
-        block, copy = job // inner, job % inner
-        start, guess = at(raw, block * d * BLOCK), at(control, block * (d + 1) * BLOCK)
-        sums = at(own(totals), block * (d + 1) * BLOCK)
-        for m in lanes(d * BLOCK):
-            rows.raw[m] = start[m]
-        if forward.coefficients:
-            observe(forward, step, rows.raw, x, rows.spare)
-        normals(stream, copy * len(raw) + block, step, d, draws)
-        advance(forward, step, draws, x, rows.raw, rows.spare)
-        if reads_x or backward.weights[EXERCISABLE, later] or later == len(forward.times) - 1:
-            observe(forward, later, rows.raw, x, rows.spare)
-        if later == len(forward.times) - 1:
-            terminal(valuation, rows)
-            for m in lanes(BLOCK):
-                y[m] = payoff[m]
-        else:
-            spline_level(valuation.fit, later, forward.times[later], d, rows.raw, x, rows.fit, y)
-            if backward.weights[EXERCISABLE, later]:
-                t = forward.times[later]
-                call_padded(backward.payoff, BLOCK, d, BLOCK, t, backward.payoff_numbers, x, x, x, x, x, payoff)
-                watch(payoff, later, d, rows)
-                for m in lanes(BLOCK):
-                    y[m] = payoff[m] if payoff[m] > y[m] else y[m]
-        add_multiple(-1.0, guess, y)
-        for k in range(d):
-            draw, weight = row(draws, k), row(guess, 1 + k)
-            for m in lanes(BLOCK):
-                draw[m] = cut if draw[m] > cut else -cut if draw[m] < -cut else draw[m]
-                y[m] -= weight[m] * draw[m]
-        add_multiple(1.0, y, sums)
-        for k in range(d):
-            add_product(y, row(draws, k), row(sums, 1 + k))
+        block, branch = job // branching.paths, job % branching.paths
+        copy(d * BLOCK, at(branching.raw, block * d * BLOCK), rows.raw)
+        if forward.euler:
+            observe(forward, step, rows.raw, rows.x, rows.spare)
+        normals(stream, branch * len(branching.raw) + block, step, d, rows.draws)
+        advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
+        _later_value(valuation, step + 1, branching.reads_x, rows)
+        offset = block * (1 + d) * BLOCK
+        _add_controlled(d, branching.cut, at(branching.control, offset), rows, at(own(totals), offset))
 
 
 def spline_expectations(

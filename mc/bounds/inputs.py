@@ -21,7 +21,8 @@ from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT
 from ..engine.simulation import Simulation
 from ..engine.states import States
-from ..fits.following import Valuation, evaluate_blocks
+from ..fits.compiled import evaluate_blocks
+from ..fits.following import Valuation
 from ..fits.regressor import Fitted
 from ..regression.method import Regression
 from .inner import spline_expectations
@@ -34,8 +35,8 @@ _GOOD = 0.05
 class Approximation(NamedTuple):
     """`at(step, blocks of raw states, states (d, n), with_z)` gives y (n,), and z (d, n) if asked for.
 
-    `expectations(step, states)` gives E y and E beta y of the next step, if they are known. `valuation` holds the same y,
-    without gradients, if compiled code can evaluate it; without `reads_x` it needs only the raw states.
+    `expectations(step, states)` gives E y and E beta y of the next step, if they are known. `valuation` holds the
+    same y, without gradients, if compiled code can evaluate it; without `reads_x` it needs only raw states.
     """
 
     at: Callable[[int, Array, Array, bool], tuple[Array, Array]]
@@ -90,7 +91,7 @@ def own_fit(simulation: Simulation, forward: ForwardScheme, seed: int, regressio
         loadings = rows[1:, 0] * np.where(simulation.equation.dynamics.logarithmic, x[:, 0], 1)
         return spline_expectations(valuation.fit, forward, step, rows[0], loadings)
 
-    plain = valuation.fit._replace(features=features.plain.address, numbers=features.plain.numbers)
+    plain = valuation.fit._replace(features=features.plain.handle)
     known = simulation.gaussian and features.is_one_linear
     return Approximation(
         at, expectations if known else None, valuation._replace(fit=plain), "x" in features.plain.variables

@@ -7,28 +7,42 @@ is a thread. `cuda/primitives.py` has their twins.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner, summing
 from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.runtime.workspace import size_of
 
+from .twinning import PRIMITIVES, gpu_twin_in
+
+# The paths of a block. A row of work space has one number for each.
 BLOCK = 128
 # `lanes(n)`: this thread's entries among n from the start of a row. `owned(first, end)`: its block's share of jobs.
 lanes = owned = range
 
 
+def rows_of(declaration: Callable[..., tuple[Any, Pointer]], *arguments: Any) -> int:
+    """The rows of work space that a declaration takes, for a `Launch`."""
+    return -(-size_of(declaration, *arguments) // BLOCK)
+
+
+@gpu_twin_in(PRIMITIVES)
 @inner
 def own(rows: Array) -> Pointer:
     """This block's row of an array that has one for each."""
     return at(rows, 0)
 
 
+@gpu_twin_in(PRIMITIVES)
 @inner
 def leader() -> bool:
     """Whether this thread writes what is common to the block."""
     return True
 
 
+@gpu_twin_in(PRIMITIVES)
 @summing
 def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
     """Add the sum over the lanes of a b to one number, which only the leader may read."""
@@ -38,13 +52,19 @@ def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
     total[0] += found
 
 
+@gpu_twin_in(PRIMITIVES)
 @bare
 def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, report: Pointer) -> None:
-    """Report the first value that is not finite, before a maximum or a regression can hide it. z follows y."""
+    """Report the first value that is not finite, before a maximum or a regression can hide it.
+
+    `y` is one section that holds y and then the d rows of z. `report` gets the step, and x, y and z of that path.
+    """
     count = 0
     for m in range(BLOCK):
         count += not abs(values[m]) < math.inf
-    for m in range(BLOCK if count else 0):
+    if count == 0:
+        return
+    for m in range(BLOCK):
         if report[0] < 0 and not abs(values[m]) < math.inf:
             report[0] = step
             for k in range(2 * d + 1):

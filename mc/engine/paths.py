@@ -10,27 +10,39 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import call_padded
+from fdbsde.formulas.abi import Handle, call_formula
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner
 from fdbsde.runtime.pointers import Pointer, at
 from fdbsde.runtime.vectormath import exp
 
 from .lanes import BLOCK, lanes
+from .twinning import not_inlined_on_gpu
 
 # How a correlation factor is stored: not at all; with each column constant below the diagonal; in full.
 INDEPENDENT, COMMON, DENSE = range(3)
+# The rows of `ForwardScheme.coordinates`: whether it is a price, its range, and whether each end reflects.
 LOGARITHMIC, LOWER, UPPER, REFLECTS_BELOW, REFLECTS_ABOVE = range(5)
 
 
 class ForwardScheme(NamedTuple):
-    """A model on a grid of times. `coordinates` has the five rows named above.
+    """A model on a grid of times.
 
-    Gaussian, if `coefficients` is 0: step i adds `shifts[i] + scales[i] * (factor @ normals)`, where the factor is
-    `factors[i]` or the only one. Otherwise that formula gives the drift and then the diffusion, row by row, or
-    only its diagonal if the `structure` is independent.
+    Attributes
+    ----------
+    times : (steps + 1,)
+    start : (d,), the raw state at time 0.
+    coordinates : (5, d), with the rows named above.
+    shifts, scales : (steps, d). A Gaussian step i adds `shifts[i] + scales[i] * (factor @ normals)`.
+    volatilities : (steps + 1, d), at the times.
+    factors : (steps or 1, d, d), lower roots of the correlation.
+    structure : INDEPENDENT, COMMON or DENSE.
+    euler : if true, the four arrays of a Gaussian model are empty.
+    drift_and_diffusion : of an Euler model, d rows of drift and then the diffusion matrix row by row, or only its
+        diagonal if the structure is INDEPENDENT.
     """
 
     times: Array
@@ -41,8 +53,8 @@ class ForwardScheme(NamedTuple):
     volatilities: Array
     factors: Array
     structure: int
-    coefficients: int
-    numbers: Array
+    euler: bool
+    drift_and_diffusion: Handle
 
 
 @inner
@@ -74,10 +86,10 @@ def row(rows: Pointer, index: int) -> Pointer:
     return at(rows, index * BLOCK)
 
 
+@register_jitable
 def spare_rows(forward: ForwardScheme) -> int:
-    """The work space that the functions below need."""
-    d = len(forward.start)
-    return 1 + d + (d if forward.structure == INDEPENDENT else d * d) * (forward.coefficients != 0)
+    """The rows of `spare` in the functions below: an Euler model's coefficients, or a Gaussian one's running sum."""
+    return max(forward.drift_and_diffusion.rows, 1)
 
 
 @bare
@@ -86,29 +98,24 @@ def begin(forward: ForwardScheme, raw: Pointer) -> None:
         fill(BLOCK, forward.start[k], row(raw, k))
 
 
+@not_inlined_on_gpu
 @bare
 def observe(forward: ForwardScheme, step: int, raw: Pointer, x: Pointer, spare: Pointer) -> None:
     """The states x. For an Euler model `spare` then holds the coefficients, which `hedge` and `advance` read."""
-    d = len(forward.start)
-    for k in range(d):
-        source, target, lower, upper = (
-            row(raw, k),
-            row(x, k),
-            forward.coordinates[LOWER, k],
-            forward.coordinates[UPPER, k],
-        )
+    for k in range(len(forward.start)):
+        source, target = row(raw, k), row(x, k)
+        lower, upper = forward.coordinates[LOWER, k], forward.coordinates[UPPER, k]
         if forward.coordinates[LOGARITHMIC, k]:
             for m in lanes(BLOCK):
                 target[m] = exp(source[m])
         else:
             for m in lanes(BLOCK):
                 target[m] = lower if source[m] < lower else upper if source[m] > upper else source[m]
-    if forward.coefficients:
-        call_padded(
-            forward.coefficients, BLOCK, d, BLOCK, forward.times[step], forward.numbers, x, x, x, x, x, row(spare, 1)
-        )
+    if forward.euler:
+        call_formula(forward.drift_and_diffusion, BLOCK, BLOCK, forward.times[step], spare, x=x)
 
 
+@not_inlined_on_gpu
 @bare
 def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, raw: Pointer, spare: Pointer) -> None:
     """Take a Gaussian step, or with sign -1 take it back."""
@@ -127,56 +134,79 @@ def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, r
             target[m] += shift + scale * (spare[m] + diagonal * own[m])
 
 
-@bare
-def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
-    """One step forward. An Euler model must have been observed at this step."""
-    if not forward.coefficients:
-        exact_step(forward, step, 1.0, draws, raw, spare)
-        return
+@inner
+def _reflect(forward: ForwardScheme, k: int, raw: Pointer) -> None:
+    """Mirror coordinate k in those ends of its range that reflect."""
+    for side in range(2):
+        if forward.coordinates[REFLECTS_BELOW + side, k]:
+            bound, inward = forward.coordinates[LOWER + side, k], 1 - 2 * side
+            for m in lanes(BLOCK):
+                raw[m] = bound + inward * abs(raw[m] - bound)
+
+
+@inner
+def _euler_step(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
+    """dX = b dt + sigma dW, or for a price d log X = (b / X - |sigma / X|^2 / 2) dt + sigma / X dW."""
     d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
     columns = 1 if forward.structure == INDEPENDENT else d
     for k in range(d):
-        target, state, drift = row(raw, k), row(x, k), row(spare, 1 + k)
+        target, state, drift = row(raw, k), row(x, k), row(spare, k)
         logarithmic = forward.coordinates[LOGARITHMIC, k] != 0
-        for j in range(-1, columns):
-            noise, draw = row(spare, 1 + d + k * columns + max(j, 0)), row(draws, k if columns == 1 else max(j, 0))
+        for m in lanes(BLOCK):
+            target[m] += drift[m] / (state[m] if logarithmic else 1.0) * dt
+        for j in range(columns):
+            noise, draw = row(spare, d + k * columns + j), row(draws, k if columns == 1 else j)
             for m in lanes(BLOCK):
-                size = (drift[m] if j < 0 else noise[m]) / (state[m] if logarithmic else 1.0)
-                target[m] += size * (dt if j < 0 else math.sqrt(dt) * draw[m] - 0.5 * logarithmic * size * dt)
-        for side in range(2):
-            bound = forward.coordinates[LOWER + side, k]
-            for m in lanes(BLOCK if forward.coordinates[REFLECTS_BELOW + side, k] else 0):
-                target[m] = bound + (1 - 2 * side) * abs(target[m] - bound)
+                size = noise[m] / (state[m] if logarithmic else 1.0)
+                target[m] += size * (math.sqrt(dt) * draw[m] - 0.5 * logarithmic * size * dt)
+        _reflect(forward, k, target)
 
 
 @bare
-def hedge(forward: ForwardScheme, step: int, x: Pointer, grad: Pointer, z: Pointer, spare: Pointer) -> None:
-    """z = sigma^T grad."""
-    d = len(forward.start)
-    if forward.coefficients:
-        fill(d * BLOCK, 0.0, z)
-        columns = 1 if forward.structure == INDEPENDENT else d
-        for k in range(d * columns):
-            add_product(row(spare, 1 + d + k), row(grad, k // columns), row(z, k % d))
-        return
-    factor = min(step, len(forward.factors) - 1)
-    for k in range(d):
-        target, slope, state, volatility = row(z, k), row(grad, k), row(x, k), forward.volatilities[step, k]
-        logarithmic = forward.coordinates[LOGARITHMIC, k] != 0
-        for m in lanes(BLOCK):
-            target[m] = volatility * slope[m] * (state[m] if logarithmic else 1.0)
+def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
+    """One step forward. An Euler model must have been observed at this step."""
+    if forward.euler:
+        _euler_step(forward, step, draws, x, raw, spare)
+    else:
+        exact_step(forward, step, 1.0, draws, raw, spare)
+
+
+@inner
+def _times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spare: Pointer) -> None:
+    """z becomes factor^T z, in place."""
+    d, factor = len(forward.start), min(step, len(forward.factors) - 1)
     if forward.structure == COMMON:
         fill(BLOCK, 0.0, spare)
         for k in range(d - 1, -1, -1):
             target, diagonal, below = row(z, k), forward.factors[factor, k, k], forward.factors[factor, d - 1, k]
             for m in lanes(BLOCK):
                 target[m], spare[m] = diagonal * target[m] + below * spare[m], spare[m] + target[m]
-    for k in range(d if forward.structure == DENSE else 0):
-        target, diagonal = row(z, k), forward.factors[factor, k, k]
+    elif forward.structure == DENSE:
+        for k in range(d):
+            target, diagonal = row(z, k), forward.factors[factor, k, k]
+            for m in lanes(BLOCK):
+                target[m] *= diagonal
+            for j in range(k + 1, d):
+                add_multiple(forward.factors[factor, j, k], row(z, j), target)
+
+
+@not_inlined_on_gpu
+@bare
+def hedge(forward: ForwardScheme, step: int, x: Pointer, grad: Pointer, z: Pointer, spare: Pointer) -> None:
+    """z = sigma^T grad. An Euler model must have been observed at this step."""
+    d = len(forward.start)
+    if forward.euler:
+        fill(d * BLOCK, 0.0, z)
+        columns = 1 if forward.structure == INDEPENDENT else d
+        for k in range(d * columns):
+            add_product(row(spare, d + k), row(grad, k // columns), row(z, k % d))
+        return
+    for k in range(d):
+        target, slope, state, volatility = row(z, k), row(grad, k), row(x, k), forward.volatilities[step, k]
+        logarithmic = forward.coordinates[LOGARITHMIC, k] != 0
         for m in lanes(BLOCK):
-            target[m] *= diagonal
-        for j in range(k + 1, d):
-            add_multiple(forward.factors[factor, j, k], row(z, j), target)
+            target[m] = volatility * slope[m] * (state[m] if logarithmic else 1.0)
+    _times_transposed_factor(forward, step, z, spare)
 
 
 def to_blocks(points: Array) -> Array:
@@ -196,19 +226,17 @@ def add_drift_of(forward: ForwardScheme, step: int, x: Pointer, push: Pointer, d
     factor = min(step, len(forward.factors) - 1)
     fill(BLOCK, 0.0, spare)
     for k in range(len(forward.start)):
-        own, state, volatility, diagonal = (
-            row(push, k),
-            row(x, k),
-            forward.volatilities[step, k],
-            forward.factors[factor, k, k],
-        )
+        own, state = row(push, k), row(x, k)
+        volatility, diagonal = forward.volatilities[step, k], forward.factors[factor, k, k]
+        # Forward substitution: `spare` is the factor's row k times the entries that are solved already.
         if forward.structure == DENSE:
             fill(BLOCK, 0.0, spare)
-        for j in range(0 if forward.structure == DENSE else max(k - 1, 0) if forward.structure == COMMON else k, k):
-            add_multiple(forward.factors[factor, k, j], row(push, j), spare)
+            for j in range(k):
+                add_multiple(forward.factors[factor, k, j], row(push, j), spare)
+        elif forward.structure == COMMON and k:
+            add_multiple(forward.factors[factor, k, k - 1], row(push, k - 1), spare)
         logarithmic, usable = forward.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
         for m in lanes(BLOCK):
-            own[m] = (
-                (own[m] / (volatility * (state[m] if logarithmic else 1.0)) - spare[m]) / diagonal if usable else 0.0
-            )
+            scaled = own[m] / (volatility * (state[m] if logarithmic else 1.0))
+            own[m] = (scaled - spare[m]) / diagonal if usable else 0.0
         add_multiple(1.0, own, row(drift, k))

@@ -18,8 +18,10 @@ from fdbsde.runtime.pointers import Pointer, at
 from fdbsde.runtime.vectormath import from_bits, horner, log_of_normal
 
 from .lanes import BLOCK
+from .twinning import PRIMITIVES, gpu_twin_in
 
 _LOW = 0xFFFFFFFF
+# The Taylor coefficients of sin(pi q / 2) / q and cos(pi q / 2) in q^2, highest first.
 _SINE = tuple((-1) ** k * (math.pi / 2) ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(7, -1, -1))
 _COSINE = tuple((-1) ** k * (math.pi / 2) ** (2 * k) / math.factorial(2 * k) for k in range(8, -1, -1))
 Word = np.uint64
@@ -63,7 +65,7 @@ def philox(a: Word, b: Word, c: Word, d: Word, key0: Word, key1: Word) -> tuple[
 
 
 @inner
-def _uniform(word: Word) -> float:
+def uniform_of(word: Word) -> float:
     """The middle of one of 2^32 equal parts of (0, 1)."""
     return from_bits(np.uint64(0x3FF0000000080000) | (word << np.uint64(20))) - 1
 
@@ -78,6 +80,7 @@ def normal_pair(radial: float, angular: float) -> tuple[float, float]:
     return radius * ((cosine - sine) * (cosine + sine)), radius * (2 * sine * cosine)
 
 
+@gpu_twin_in(PRIMITIVES)
 @bare
 def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) -> None:
     """`count` uniforms, a multiple of 4."""
@@ -87,9 +90,10 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
         a, b, c, d = philox(
             np.uint64(m), np.uint64(block), np.uint64(step), np.uint64(stream.purpose), seed, seed >> np.uint64(32)
         )
-        out[m], second[m], third[m], fourth[m] = _uniform(a), _uniform(b), _uniform(c), _uniform(d)
+        out[m], second[m], third[m], fourth[m] = uniform_of(a), uniform_of(b), uniform_of(c), uniform_of(d)
 
 
+@gpu_twin_in(PRIMITIVES)
 @bare
 def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
     """d rows of `BLOCK` standard normals."""
@@ -103,7 +107,10 @@ def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None
     other = at(out, half)
     for m in range(half):
         out[m], other[m] = normal_pair(out[m], other[m])
-    for k in range(d - 1 if stream.antithetic else -1, -1, -1):
+    if not stream.antithetic:
+        return
+    # Spread the half rows from the last one down, so that none is overwritten before it is read.
+    for k in range(d - 1, -1, -1):
         drawn, row = at(out, k * BLOCK // 2), at(out, k * BLOCK)
         for m in range(BLOCK // 2):
             row[BLOCK // 2 + m] = -drawn[m]

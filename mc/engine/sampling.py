@@ -7,16 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.problem.equation import Equation
+from fdbsde.runtime.jit import kernel
+from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.runtime.workspace import take, work_space
 
-from ..fits.following import walk_blocks
 from .devices import CPU, Launch, Processor
-from .paths import LOWER, UPPER, ForwardScheme, from_blocks, spare_rows
-from .philox import BLOCK, Stream
+from .lanes import BLOCK, own, owned, rows_of
+from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step, from_blocks, observe, spare_rows
+from .philox import Stream, normals, purpose
 
 # What a stream is for.
 PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE, MARGIN_FREE_PLACES, AUDIT, DIRECTIONS = range(9)
+# Empirical: enough paths to place a basis, and few beside those of a fit.
 PILOT_BLOCKS = 24
+# Pilot samples that belong to the problem and not to a run. They have the seed 0, and levels that no run reaches.
+SCALE_PILOT, UNSEEN_PILOT, FEATURE_PILOT = (Stream(0, purpose(PILOT, level)) for level in (61, 62, 63))
+_CHUNK_BLOCKS = 64
 
 
 def blocks_for(paths: float) -> int:
@@ -27,23 +35,80 @@ def started(forward: ForwardScheme, blocks: int) -> Array:
     return np.tile(forward.start[:, None], (blocks, 1, BLOCK))
 
 
+@work_space
+def _walk_space(space: Pointer, forward: ForwardScheme) -> tuple[tuple[Pointer, Pointer, Pointer], Pointer]:
+    x, space = take(space, len(forward.start) * BLOCK)
+    draws, space = take(space, len(forward.start) * BLOCK)
+    spare, space = take(space, spare_rows(forward) * BLOCK)
+    return (x, draws, spare), space
+
+
+@kernel
+def walk_blocks(
+    forward: ForwardScheme,
+    stream: Stream,
+    from_step: int,
+    to_step: int,
+    raw: Array,
+    first: int,
+    end: int,
+    sums: Array,
+    space: Array,
+    report: Array,
+) -> None:
+    """Move the raw states (blocks, d, BLOCK) between two times; backward too, if they are Gaussian."""
+    d = len(forward.start)
+    (x, draws, spare), _ = _walk_space(own(space), forward)
+    for block in owned(first, end):
+        moving = at(raw, block * d * BLOCK)
+        for step in range(from_step, to_step):
+            if forward.euler:
+                observe(forward, step, moving, x, spare)
+            normals(stream, block, step, d, draws)
+            advance(forward, step, draws, x, moving, spare)
+        for step in range(from_step - 1, to_step - 1, -1):
+            normals(stream, block, step, d, draws)
+            exact_step(forward, step, -1.0, draws, moving, spare)
+
+
 def walk(forward: ForwardScheme, stream: Stream, begin: int, end: int, raw: Any, processor: Processor = CPU) -> None:
     """Move blocks of raw states, in place."""
-    d, arguments = len(forward.start), (forward, stream, begin, end, raw)
-    processor.execute(Launch(walk_blocks, arguments, range(len(raw)), 64, spare_rows(forward) + 2 * d), d)
+    arguments = (forward, stream, begin, end, raw)
+    launch = Launch(walk_blocks, arguments, range(len(raw)), _CHUNK_BLOCKS, rows_of(_walk_space, forward))
+    processor.execute(launch, len(forward.start))
+
+
+def states_of_raw(forward: ForwardScheme, raw: Array) -> Array:
+    """The states (d, n) of raw ones (d, n)."""
+    logarithmic, lower, upper = forward.coordinates[[LOGARITHMIC, LOWER, UPPER], :, None]
+    with np.errstate(all="ignore"):
+        return np.where(logarithmic, np.exp(raw), np.clip(raw, lower, upper))
 
 
 def states(forward: ForwardScheme, raw: Array) -> Array:
     """The states (d, n) of blocks of raw ones."""
-    rows, (logarithmic, lower, upper) = from_blocks(raw), forward.coordinates[[0, LOWER, UPPER], :, None]
-    with np.errstate(all="ignore"):
-        return np.where(logarithmic, np.exp(rows), np.clip(rows, lower, upper))
+    return states_of_raw(forward, from_blocks(raw))
 
 
-def pilot(forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
+def pilot(forward: ForwardScheme, stream: Stream, blocks: int = PILOT_BLOCKS) -> Iterator[Array]:
     """Blocks of raw states at each time in turn, from a small sample. The array is reused."""
-    raw = started(forward, PILOT_BLOCKS)
+    raw = started(forward, blocks)
     yield raw
     for step in range(len(forward.times) - 1):
         walk(forward, stream, step, step + 1, raw)
         yield raw
+
+
+def pilot_states(forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
+    """The states (d, n) of a `pilot` at each time in turn."""
+    return (states(forward, raw) for raw in pilot(forward, stream))
+
+
+def running_cost(equation: Equation, t: float, x: Array) -> Array:
+    """The driver at y = 0 and z = 0, at the states (d, n)."""
+    zero = np.zeros((equation.dimension, 1))
+    return evaluate(equation.driver, t=t, x=x, y=0.0, z=zero, grad=zero, extra=0.0)
+
+
+def finite_or_zero(values: Array) -> Array:
+    return np.nan_to_num(values, nan=0.0, posinf=0.0, neginf=0.0)

@@ -6,14 +6,16 @@ The steps themselves are those of `paths.py`.
 from __future__ import annotations
 
 import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, kernel
 from fdbsde.runtime.pointers import Pointer, aligned_zeros, at
+from fdbsde.runtime.workspace import size_of, take, work_space
 
-from .paths import LOGARITHMIC, ForwardScheme, add_drift_of, advance, fill, from_blocks, hedge, observe, row, spare_rows
+from .paths import LOGARITHMIC, ForwardScheme, add_drift_of, advance, fill, from_blocks, hedge, observe, spare_rows
 from .philox import BLOCK, Stream, fill_normals
 
 _OBSERVE, _ADVANCE, _HEDGE, _DRIFT = range(4)
@@ -22,43 +24,67 @@ _CHUNK_NUMBERS, _MOST_CHUNK_BLOCKS = 2**16, 32
 
 
 @bare
-def _copy_block(d: int, source: Pointer, source_stride: int, target: Pointer, target_stride: int) -> None:
+def _copy_block(d: int, source: Pointer, source_stride: Any, target: Pointer, target_stride: Any) -> None:
     for k in range(d):
         read, written = at(source, k * source_stride), at(target, k * target_stride)
         for m in range(BLOCK):
             written[m] = read[m]
 
 
+class _Rows(NamedTuple):
+    """One block's copy of the raw states, the states, what is `given`, and the `result`: d rows each."""
+
+    raw: Pointer
+    x: Pointer
+    given: Pointer
+    result: Pointer
+    spare: Pointer
+
+
+@work_space
+def _lay_out(space: Pointer, forward: ForwardScheme) -> tuple[_Rows, Pointer]:
+    vector = len(forward.start) * BLOCK
+    raw, space = take(space, vector)
+    x, space = take(space, vector)
+    given, space = take(space, vector)
+    result, space = take(space, vector)
+    spare, space = take(space, spare_rows(forward) * BLOCK)
+    return _Rows(raw, x, given, result, spare), space
+
+
 @kernel
 def _by_blocks(
-    operation: int, forward: ForwardScheme, step: int, raw: Array, x: Array, given: Array, out: Array, space: Array
+    operation: int, forward: ForwardScheme, step: int, inputs: tuple[Array, Array, Array], out: Array, space: Array
 ) -> None:
-    """One of the four operations on each block in turn. `given` holds its normals, gradients or pushes."""
+    """One of the four operations on each block in turn.
+
+    `inputs` are the raw states, the states, and the operation's normals, gradients or pushes. All are (d, n).
+    """
+    raw, x, given = inputs
     d, n = raw.shape
-    own_raw = at(space, 0)
-    own_x, own_given, result, spare = row(own_raw, d), row(own_raw, 2 * d), row(own_raw, 3 * d), row(own_raw, 4 * d)
-    width = BLOCK + 0 * n  # Not a literal, for which numba would compile the copy once more.
+    rows, _ = _lay_out(at(space, 0), forward)
+    width = np.int64(BLOCK)  # For a literal, numba would compile the copy once more.
+    observes = operation == _OBSERVE or forward.euler
     for first in range(0, n, BLOCK):
-        observes = operation == _OBSERVE or forward.coefficients != 0
         if observes or operation == _ADVANCE:
-            _copy_block(d, at(raw, first), n, own_raw, width)
+            _copy_block(d, at(raw, first), n, rows.raw, width)
         if observes:
-            observe(forward, step, own_raw, own_x, spare)
+            observe(forward, step, rows.raw, rows.x, rows.spare)
         elif operation != _ADVANCE:
-            _copy_block(d, at(x, first), n, own_x, width)
+            _copy_block(d, at(x, first), n, rows.x, width)
         if operation != _OBSERVE:
-            _copy_block(d, at(given, first), n, own_given, width)
-        found = result
+            _copy_block(d, at(given, first), n, rows.given, width)
+        found = rows.result
         if operation == _OBSERVE:
-            found = own_x
+            found = rows.x
         elif operation == _ADVANCE:
-            advance(forward, step, own_given, own_x, own_raw, spare)
-            found = own_raw
+            advance(forward, step, rows.given, rows.x, rows.raw, rows.spare)
+            found = rows.raw
         elif operation == _HEDGE:
-            hedge(forward, step, own_x, own_given, result, spare)
+            hedge(forward, step, rows.x, rows.given, rows.result, rows.spare)
         else:
-            fill(d * BLOCK, 0.0, result)
-            add_drift_of(forward, step, own_x, own_given, result, spare)
+            fill(d * BLOCK, 0.0, rows.result)
+            add_drift_of(forward, step, rows.x, rows.given, rows.result, rows.spare)
         _copy_block(d, found, width, at(out, first), n)
 
 
@@ -75,15 +101,14 @@ class States:
 
     def _apply(self, operation: int, x: Array, given: Array) -> Array:
         out = np.empty_like(self.raw)
-        space = aligned_zeros((4 * len(out) + spare_rows(self.forward)) * BLOCK)
-        _by_blocks(
-            operation, self.forward, self.step, self.raw, x, np.ascontiguousarray(given, dtype=float), out, space
-        )
+        space = aligned_zeros(size_of(_lay_out, self.forward))
+        inputs = (self.raw, x, np.ascontiguousarray(given, dtype=float))
+        _by_blocks(operation, self.forward, self.step, inputs, out, space)
         return out
 
     @functools.cached_property
     def x(self) -> Array:
-        if not self.forward.coefficients and not self.forward.coordinates[LOGARITHMIC, 0]:
+        if not self.forward.euler and not self.forward.coordinates[LOGARITHMIC, 0]:
             return self.raw
         return self._apply(_OBSERVE, self.raw, self.raw)
 

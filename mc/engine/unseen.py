@@ -95,7 +95,7 @@ class _Likely:
 
     def __init__(self, forward: ForwardScheme, step: int, raw: Array) -> None:
         self._motion, self._t, self._some = forward, forward.times[step], raw[:, :256].copy()
-        if forward.coefficients:
+        if forward.euler:
             self._middle = np.median(raw, axis=1)[:, None]
             furthest = np.abs(raw - self._middle).max(axis=1)
             self._reach = np.maximum(_EULER_DEVIATIONS * (raw - self._middle).std(axis=1), 2 * furthest)[:, None]

@@ -86,8 +86,7 @@ class Features:
             frame[SCALE, 1:] = 1 / np.where(left > 1e-10 * np.abs(values[1:]).max(axis=1), left, np.inf)
         coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))
         return Fit(
-            self._formula.address,
-            self._formula.numbers,
+            self._formula.handle,
             order,
             cells,
             terms,

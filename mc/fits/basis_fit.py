@@ -9,20 +9,24 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import call_padded
+from fdbsde.formulas.abi import Handle, call_formula
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner
 from fdbsde.runtime.pointers import Pointer, at
 from fdbsde.runtime.vectormath import exp
+from fdbsde.runtime.workspace import take, work_space
 
 from ..engine.lanes import BLOCK, lanes
-from ..engine.paths import ForwardScheme, add_multiple, add_product, fill, hedge, row
+from ..engine.paths import add_multiple, add_product, copy, fill, row
+from ..engine.twinning import not_inlined_on_gpu
 
 # The rows of `frames[step]`. A feature is standardised as (value - CENTRE - SLOPE first) SCALE, where `first` is the
 # first one standardised, which runs from 0 to the number of cells.
 CENTRE, SCALE, SLOPE = range(3)
 # Other features, and a cube's coordinates, are held within this many deviations, which bounds every fit.
 FURTHEST = 5.0
+# The orders of B-splines, and the most of them that are not 0 at a point.
+CONSTANT, LINEAR, QUADRATIC = 1, 2, 3
 floor = np.floor  # By a name of its own, which a GPU binds to its own function.
 
 
@@ -33,14 +37,14 @@ class Fit(NamedTuple):
     (rows of feature indices, padded with 0) of the others, plus multiples of the last `extras` features. That formula
     gives the features and then their gradients.
 
-    Without, each coordinate is cut into `cells` parts, and each cube holds q and z as polynomials of degree `order` -
-    1.
+    Without, each coordinate is cut into `cells` parts. Each cube holds the value and z as polynomials of degree
+    `order` - 1.
 
+    `frames` is (times, 3, features or d), and `coefficients` has a row for each time.
     At time 0 all paths are at the start, where `origin` holds the value, z and grad u.
     """
 
-    features: int
-    numbers: Array
+    features: Handle
     order: int
     cells: int
     terms: NDArray[np.int64]
@@ -56,141 +60,182 @@ def local_size(fit: Fit) -> int:
     return fit.order * len(fit.terms) + fit.extras
 
 
-@register_jitable
-def fit_rows(fit: Fit, d: int) -> int:
-    """The work space of the functions below."""
-    return fit.frames.shape[2] * (d + 3) + 2 * len(fit.terms) + 2 * d + 12
+class BasisRows(NamedTuple):
+    """The work space of a fit on a block of paths.
+
+    Attributes
+    ----------
+    features : the output of `Fit.features`: a row for each feature, then d rows for the gradient of each.
+    standard : the standardised features, or coordinates.
+    cell : the index of each path's cell, or cube.
+    splines, spline_slopes : the three B-splines of that cell, and their derivatives.
+    monomials : a row for each of `Fit.terms`.
+    slopes : the fit's derivative in each standardised feature.
+    weight, product : the spline that multiplies one monomial, and a product in the making.
+    local : not rows, but the local functions and the response of one path.
+    """
+
+    features: Pointer
+    standard: Pointer
+    cell: Pointer
+    splines: Pointer
+    spline_slopes: Pointer
+    monomials: Pointer
+    slopes: Pointer
+    weight: Pointer
+    product: Pointer
+    local: Pointer
+
+
+@work_space
+def basis_space(space: Pointer, fit: Fit, d: int) -> tuple[BasisRows, Pointer]:
+    count = fit.frames.shape[2]
+    features, space = take(space, count * (d + 1) * BLOCK)
+    standard, space = take(space, count * BLOCK)
+    cell, space = take(space, BLOCK)
+    splines, space = take(space, QUADRATIC * BLOCK)
+    spline_slopes, space = take(space, QUADRATIC * BLOCK)
+    monomials, space = take(space, len(fit.terms) * BLOCK)
+    slopes, space = take(space, count * BLOCK)
+    weight, space = take(space, BLOCK)
+    product, space = take(space, BLOCK)
+    local, space = take(space, (local_size(fit) // BLOCK + 1) * BLOCK)  # Whole rows keep later sections aligned.
+    return BasisRows(features, standard, cell, splines, spline_slopes, monomials, slopes, weight, product, local), space
 
 
 @bare
-def read_features(fit: Fit, t: float, d: int, raw: Pointer, x: Pointer, work: Pointer) -> None:
-    call_padded(fit.features, BLOCK, d, BLOCK, t, fit.numbers, x, x, raw, x, x, work)
+def read_features(fit: Fit, t: float, raw: Pointer, x: Pointer, basis: BasisRows) -> None:
+    call_formula(fit.features, BLOCK, BLOCK, t, basis.features, x=x, log_x=raw)
 
 
 @inner
-def parts(fit: Fit, d: int, work: Pointer) -> tuple[Pointer, Pointer, Pointer, Pointer]:
-    """Within the work space: the standardised features, the cell and the splines with their slopes, the monomials, and
-    spare rows."""
-    count = fit.frames.shape[2]
-    standard = row(work, count * (d + 1))
-    return standard, row(standard, count), row(standard, count + 7), row(standard, count + 7 + len(fit.terms))
-
-
-@bare
-def expand(fit: Fit, step: int, d: int, work: Pointer) -> None:
-    """From the features to the splines and the monomials. Splines continue linearly beyond their cells."""
-    standard, cell, monomials, _ = parts(fit, d, work)
-    for j in range(fit.frames.shape[2]):
-        source, target = row(work, j), row(standard, j)
+def _standardise(fit: Fit, step: int, basis: BasisRows) -> None:
+    count, first = fit.frames.shape[2], basis.standard
+    for j in range(count):
+        source, target = row(basis.features, j), row(basis.standard, j)
         centre, scale, slope = fit.frames[step, CENTRE, j], fit.frames[step, SCALE, j], fit.frames[step, SLOPE, j]
-        furthest = FURTHEST if 0 < j < fit.frames.shape[2] - fit.extras and fit.order > 1 else math.inf
+        furthest = FURTHEST if 0 < j < count - fit.extras and fit.order > CONSTANT else math.inf
         for m in lanes(BLOCK):
-            value = (source[m] - centre - (slope * standard[m] if j else 0.0)) * scale
+            value = (source[m] - centre - (slope * first[m] if j else 0.0)) * scale
             target[m] = -furthest if value < -furthest else furthest if value > furthest else value
-    last = float(fit.cells)
+
+
+@inner
+def _evaluate_splines(fit: Fit, basis: BasisRows) -> None:
+    """The cell of the first feature, and its uniform B-splines. They continue linearly beyond the cells."""
+    first, cell, last = basis.standard, basis.cell, float(fit.cells)
     for m in lanes(BLOCK):
-        inside = min(standard[m], last) if standard[m] > 0 else 0.0
+        inside = min(first[m], last) if first[m] > 0 else 0.0
         cell[m] = min(floor(inside), last - 1)
-        s, beyond = inside - cell[m], standard[m] - inside
-        if fit.order == 3:
+        s, beyond = inside - cell[m], first[m] - inside
+        if fit.order == QUADRATIC:
             slopes, values = (s - 1, 1 - 2 * s, s), (0.5 * (1 - s) ** 2, 0.5 + s * (1 - s), 0.5 * s * s)
         else:
             hat = fit.order - 1.0
             slopes, values = (-hat, hat, 0.0), (1 - hat * s, hat * s, 0.0)
-        for a in range(3):
-            cell[(1 + a) * BLOCK + m], cell[(4 + a) * BLOCK + m] = values[a] + beyond * slopes[a], slopes[a]
-    for p in range(len(fit.terms)):
-        target = row(monomials, p)
-        fill(BLOCK, 1.0, target)
-        for position in range(fit.terms.shape[1]):
-            factor = row(standard, fit.terms[p, position])
-            for m in lanes(BLOCK if fit.terms[p, position] else 0):
+        for a in range(QUADRATIC):
+            basis.splines[a * BLOCK + m] = values[a] + beyond * slopes[a]
+            basis.spline_slopes[a * BLOCK + m] = slopes[a]
+
+
+@inner
+def _multiply_by_monomial(fit: Fit, term: int, left_out: int, basis: BasisRows, target: Pointer) -> None:
+    """By all factors of a term but that at the position `left_out`, which may be -1."""
+    for position in range(fit.terms.shape[1]):
+        if position != left_out and fit.terms[term, position]:
+            factor = row(basis.standard, fit.terms[term, position])
+            for m in lanes(BLOCK):
                 target[m] *= factor[m]
 
 
+@not_inlined_on_gpu
 @bare
-def _spline_value(fit: Fit, step: int, d: int, work: Pointer, y: Pointer, grad: Pointer) -> None:
-    count, size = fit.frames.shape[2], len(fit.terms)
-    expand(fit, step, d, work)
-    standard, cell, monomials, slopes = parts(fit, d, work)
-    weight, product, coefficients = (
-        row(slopes, count),
-        row(slopes, count + 1),
-        at(fit.coefficients, step * fit.coefficients.shape[1]),
-    )
-    fill(BLOCK, 0.0, y)
-    fill(count * BLOCK, 0.0, slopes)
-    for p in range(size):
-        monomial = row(monomials, p)
-        for m in lanes(BLOCK):
-            own, value, slope = at(coefficients, int(cell[m]) * size + p), 0.0, 0.0
-            for a in range(fit.order):
-                value, slope = (
-                    value + own[a * size] * cell[(1 + a) * BLOCK + m],
-                    slope + own[a * size] * cell[(4 + a) * BLOCK + m],
-                )
-            weight[m], product[m] = value, slope
-        add_product(weight, monomial, y)
-        add_product(product, monomial, slopes)
-        for position in range(fit.terms.shape[1]):
-            if fit.terms[p, position]:
-                for m in lanes(BLOCK):
-                    product[m] = weight[m]
-                for other in range(fit.terms.shape[1]):
-                    factor = row(standard, fit.terms[p, other])
-                    for m in lanes(BLOCK if other != position and fit.terms[p, other] else 0):
-                        product[m] *= factor[m]
-                target = row(slopes, fit.terms[p, position])
-                for m in lanes(BLOCK):
-                    target[m] += product[m]
+def expand(fit: Fit, step: int, basis: BasisRows) -> None:
+    """From the features to the splines and the monomials."""
+    _standardise(fit, step, basis)
+    _evaluate_splines(fit, basis)
+    for term in range(len(fit.terms)):
+        monomial = row(basis.monomials, term)
+        fill(BLOCK, 1.0, monomial)
+        _multiply_by_monomial(fit, term, -1, basis, monomial)
+
+
+@inner
+def _add_term(fit: Fit, coefficients: Pointer, term: int, basis: BasisRows, y: Pointer) -> None:
+    """Add a monomial times its spline to y, and its derivatives to the slopes."""
+    size, monomial, weight, product = len(fit.terms), row(basis.monomials, term), basis.weight, basis.product
+    for m in lanes(BLOCK):
+        own, value, slope = at(coefficients, int(basis.cell[m]) * size + term), 0.0, 0.0
+        for a in range(fit.order):
+            value += own[a * size] * basis.splines[a * BLOCK + m]
+            slope += own[a * size] * basis.spline_slopes[a * BLOCK + m]
+        weight[m], product[m] = value, slope
+    add_product(weight, monomial, y)
+    add_product(product, monomial, basis.slopes)
+    for position in range(fit.terms.shape[1]):
+        if fit.terms[term, position]:
+            copy(BLOCK, weight, product)
+            _multiply_by_monomial(fit, term, position, basis, product)
+            add_multiple(1.0, product, row(basis.slopes, fit.terms[term, position]))
+
+
+@inner
+def _chain_rule(fit: Fit, step: int, d: int, basis: BasisRows, grad: Pointer) -> None:
+    """grad u from the slopes. The first feature is taken last, since it enters the standardisation of the others."""
+    count = fit.frames.shape[2]
     fill(d * BLOCK, 0.0, grad)
     for j in range(count - 1, -1, -1):
-        slope_j, own, scale = row(slopes, j), row(standard, j), fit.frames[step, SCALE, j]
-        if j >= count - fit.extras:
-            coefficient = coefficients[fit.coefficients.shape[1] - (count - j)]
-            for m in lanes(BLOCK):
-                y[m], slope_j[m] = y[m] + coefficient * own[m], coefficient
-        coupling = fit.frames[step, SLOPE, j] if j else 0.0
+        slope, scale = row(basis.slopes, j), fit.frames[step, SCALE, j]
         for m in lanes(BLOCK):
-            slope_j[m] *= scale
-        for m in lanes(BLOCK if j else 0):
-            slopes[m] -= coupling * slope_j[m]
+            slope[m] *= scale
+        if j:
+            add_multiple(-fit.frames[step, SLOPE, j], slope, basis.slopes)
         for k in range(d):
-            gradient, target = row(work, count + j * d + k), row(grad, k)
+            gradient, target = row(basis.features, count + j * d + k), row(grad, k)
             for m in lanes(BLOCK):
-                target[m] += slope_j[m] * (gradient[m] if abs(gradient[m]) < math.inf else 0.0)
+                target[m] += slope[m] * (gradient[m] if abs(gradient[m]) < math.inf else 0.0)
 
 
 @bare
-def spline_level(fit: Fit, step: int, t: float, d: int, raw: Pointer, x: Pointer, work: Pointer, y: Pointer) -> None:
-    """The value of quadratic splines alone."""
-    count, size = fit.frames.shape[2], len(fit.terms)
-    read_features(fit, t, d, raw, x, work)
-    expand(fit, step, d, work)
-    standard, cell, monomials, _ = parts(fit, d, work)
-    coefficients = at(fit.coefficients, step * fit.coefficients.shape[1])
+def spline_value(fit: Fit, step: int, d: int, basis: BasisRows, y: Pointer, grad: Pointer) -> None:
+    """The value and its gradient, from features that have been read."""
+    count, width = fit.frames.shape[2], fit.coefficients.shape[1]
+    coefficients = at(fit.coefficients, step * width)
+    expand(fit, step, basis)
+    fill(BLOCK, 0.0, y)
+    fill(count * BLOCK, 0.0, basis.slopes)
+    for term in range(len(fit.terms)):
+        _add_term(fit, coefficients, term, basis, y)
+    for j in range(1, fit.extras + 1):
+        add_multiple(coefficients[width - j], row(basis.standard, count - j), y)
+        fill(BLOCK, coefficients[width - j], row(basis.slopes, count - j))
+    _chain_rule(fit, step, d, basis, grad)
+
+
+@bare
+def spline_level(fit: Fit, step: int, basis: BasisRows, y: Pointer) -> None:
+    """The value alone, of quadratic splines, from features that have been read."""
+    count, size, width = fit.frames.shape[2], len(fit.terms), fit.coefficients.shape[1]
+    coefficients, splines = at(fit.coefficients, step * width), basis.splines
+    expand(fit, step, basis)
     for m in lanes(BLOCK):
-        own, value = at(coefficients, int(cell[m]) * size), 0.0
-        a, b, c = cell[BLOCK + m], cell[2 * BLOCK + m], cell[3 * BLOCK + m]
+        own, value = at(coefficients, int(basis.cell[m]) * size), 0.0
+        a, b, c = splines[m], splines[BLOCK + m], splines[2 * BLOCK + m]
         for p in range(size):
-            value += (own[p] * a + own[size + p] * b + own[2 * size + p] * c) * monomials[p * BLOCK + m]
+            value += (own[p] * a + own[size + p] * b + own[2 * size + p] * c) * basis.monomials[p * BLOCK + m]
         y[m] = value
     for j in range(1, fit.extras + 1):
-        add_multiple(coefficients[fit.coefficients.shape[1] - j], row(standard, count - j), y)
+        add_multiple(coefficients[width - j], row(basis.standard, count - j), y)
 
 
 @bare
-def _cube_value(fit: Fit, step: int, d: int, raw: Pointer, work: Pointer, y: Pointer, z: Pointer) -> None:
-    """Cubes are equally likely under a logistic law in each standardised coordinate."""
-    cube = row(work, d)
+def cube_value(fit: Fit, step: int, raw: Pointer, basis: BasisRows, y_and_z: Pointer) -> None:
+    """The 1 + d rows of y and z. Cubes are equally likely under a logistic law in each standardised coordinate."""
+    d, cube = fit.frames.shape[2], basis.cell
     fill(BLOCK, 0.0, cube)
     for k in range(d):
-        source, target, centre, scale = (
-            row(raw, k),
-            row(work, k),
-            fit.frames[step, CENTRE, k],
-            fit.frames[step, SCALE, k],
-        )
+        source, target = row(raw, k), row(basis.standard, k)
+        centre, scale = fit.frames[step, CENTRE, k], fit.frames[step, SCALE, k]
         for m in lanes(BLOCK):
             value = (source[m] - centre) * scale
             value = min(value, 2 * FURTHEST) if value > -2 * FURTHEST else -2 * FURTHEST
@@ -201,34 +246,5 @@ def _cube_value(fit: Fit, step: int, d: int, raw: Pointer, work: Pointer, y: Poi
         for output in range(d + 1):
             value = own[output * size]
             for k in range(size - 1):
-                value += own[output * size + 1 + k] * work[k * BLOCK + m]
-            (row(z, output - 1) if output else y)[m] = value
-
-
-@bare
-def approximate(
-    fit: Fit,
-    step: int,
-    forward: ForwardScheme,
-    now: int,
-    raw: Pointer,
-    x: Pointer,
-    y: Pointer,
-    work: Pointer,
-    spare: Pointer,
-) -> None:
-    """The fit of a step at the states of time `now`, into y and the 2 d rows after it, z and grad u.
-
-    Cubes leave grad u alone. Splines leave the features at `now` in the work space.
-    """
-    d = len(forward.start)
-    z, grad = row(y, 1), row(y, 1 + d)
-    if step == 0:
-        for k in range(2 * d + 1):
-            fill(BLOCK, fit.origin[k], row(y, k))
-    elif fit.features:
-        read_features(fit, forward.times[now], d, raw, x, work)
-        _spline_value(fit, step, d, work, y, grad)
-        hedge(forward, now, x, grad, z, spare)
-    else:
-        _cube_value(fit, step, d, raw, work, y, z)
+                value += own[output * size + 1 + k] * basis.standard[k * BLOCK + m]
+            y_and_z[output * BLOCK + m] = value

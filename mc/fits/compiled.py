@@ -8,25 +8,49 @@ import numpy as np
 
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
+from fdbsde.runtime.jit import kernel
+from fdbsde.runtime.pointers import aligned_zeros, at
 
-from ..engine.paths import ForwardScheme, from_blocks
+from ..engine.backward import BackwardScheme
+from ..engine.devices import new_reports
+from ..engine.paths import ForwardScheme, copy, from_blocks, observe
 from ..engine.philox import BLOCK
 from ..engine.sampling import MARGIN_FREE, TRAINING
-from ..engine.simulation import BackwardScheme, Simulation
+from ..engine.simulation import Simulation
 from ..engine.states import States
 from .basis_fit import Fit
-from .following import Valuation, evaluate_blocks
+from .following import Valuation, approximate, lay_out, work_rows
 from .regressor import Estimate, Fitted, Regressor
+
+
+@kernel
+def _evaluate_blocks(valuation: Valuation, step: int, raw: Array, out: Array, space: Array, report: Array) -> None:
+    d = len(valuation.forward.start)
+    rows, _ = lay_out(at(space, 0), valuation, at(report, 0))
+    for block in range(len(raw)):
+        copy(d * BLOCK, at(raw, block * d * BLOCK), rows.raw)
+        observe(valuation.forward, step, rows.raw, rows.x, rows.spare)
+        approximate(valuation.fit, step, valuation.forward, step, rows)
+        copy((1 + 2 * d) * BLOCK, rows.estimate, at(out, block * (1 + 2 * d) * BLOCK))
+
+
+def evaluate_blocks(valuation: Valuation, step: int, raw: Array) -> Array:
+    """The fit of a step at the raw states (blocks, d, BLOCK): y, z and grad u, as (blocks, 1 + 2 d, BLOCK)."""
+    blocks, d, _ = raw.shape
+    out = np.empty((blocks, 1 + 2 * d, BLOCK))
+    _evaluate_blocks(valuation, step, raw, out, aligned_zeros(work_rows(valuation) * BLOCK), new_reports(1, d))
+    return out
 
 
 class Compiled(Regressor):
     def __init__(self, valuation: Valuation) -> None:
-        self._scene, self.has_gradient = valuation, valuation.fit.features != 0
+        self._valuation = valuation
+        self.has_gradient = valuation.fit.features.address != 0
 
     def __call__(self, states: States) -> Estimate:
         d = len(states.raw)
         blocks = np.ascontiguousarray(states.raw.reshape(d, -1, BLOCK).transpose(1, 0, 2))
-        rows = from_blocks(evaluate_blocks(self._scene, states.step, blocks))
+        rows = from_blocks(evaluate_blocks(self._valuation, states.step, blocks))
         if not self.has_gradient:
             rows[1 + d :] = np.nan
         return Estimate(rows[0], rows[1 : 1 + d], rows[1 + d :])
@@ -47,6 +71,11 @@ def from_fit(
     return Fitted(
         simulation, forward, backward, Compiled(valuation), driver, slopes if driver else None, reference, valuation
     )
+
+
+def step_work(d: int) -> float:
+    """The `Design.step_work` of these fits. Empirical."""
+    return 5 * d + 20
 
 
 def coefficients(fitted: Fitted) -> list[Array]:

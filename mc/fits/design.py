@@ -11,9 +11,13 @@ import numpy as np
 from fdbsde.formulas.tree import Array, evaluate
 from fdbsde.problem.equation import Equation
 
-from ..engine.simulation import LEAVING, Simulation
+from ..engine.backward import LEAVING
+from ..engine.simulation import Simulation
 from .following import Valuation
 from .regressor import Fitted
+
+# Each gains a factor of f_y dt, which is small on any usable grid.
+_PICARD_ITERATIONS = 20
 
 
 class Design(NamedTuple):
@@ -45,7 +49,7 @@ def set_origin(simulation: Simulation, valuation: Valuation, before_driver: floa
     start, y = simulation.equation.dynamics.start, before_driver
     grad = simulation.equation.derived(gradient_of_z) @ z
     extra = np.linalg.norm(valuation.reference.origin[1 : 1 + simulation.d]) if valuation.has_reference else 0.0
-    for _ in range(20 if valuation.backward.driver else 0):
+    for _ in range(_PICARD_ITERATIONS if valuation.backward.driver.address else 0):
         f = evaluate(
             simulation.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
         ).item()

@@ -10,17 +10,19 @@ equation linearised at the fit is one step of Newton's method: an error in the f
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.abi import call_padded
+from fdbsde.formulas.abi import call_formula
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare, inner, kernel
-from fdbsde.runtime.pointers import Pointer, aligned_zeros, at
+from fdbsde.runtime.pointers import Pointer, at
 from fdbsde.runtime.vectormath import exp
+from fdbsde.runtime.workspace import take, work_space
 
-from ..engine.lanes import add_dot, lanes, leader, own, owned, report_first
+from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, BackwardScheme
+from ..engine.lanes import add_dot, lanes, leader, own, owned, report_first, rows_of
 from ..engine.paths import (
     ForwardScheme,
     add_drift_of,
@@ -28,22 +30,27 @@ from ..engine.paths import (
     add_product,
     advance,
     begin,
-    exact_step,
     fill,
+    hedge,
     observe,
     row,
     spare_rows,
 )
 from ..engine.philox import BLOCK, Stream, normals
-from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, BackwardScheme
-from .basis_fit import Fit, approximate, fit_rows
+from ..engine.twinning import not_inlined_on_gpu
+from .basis_fit import BasisRows, Fit, basis_space, cube_value, read_features, spline_value
 
 # A steeper driver gets only a part of the correction, since the adjoint's variance grows like exp(|f_z|^2 T).
 MOST_VARIANCE = 4.0
+# The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.
+_MEAN, _SQUARE, _DRIVEN, _WITH_NORMALS = range(4)
 
 
 class Valuation(NamedTuple):
-    """All that a path needs. If `has_reference`, the norm of that fit's z is the driver's `extra`."""
+    """All that a path needs. If `has_reference`, the norm of that fit's z is the driver's `extra`.
+
+    The two fits have the same shape, and share a work space.
+    """
 
     forward: ForwardScheme
     backward: BackwardScheme
@@ -53,92 +60,167 @@ class Valuation(NamedTuple):
 
 
 class Rows(NamedTuple):
-    """Pointers into a work space. `y` is followed by z and grad u, and `report` by the state, y and z of a failure."""
+    """The work space of a block of paths.
+
+    Attributes
+    ----------
+    raw, x, draws : the raw states, the states and the normals of a step, d rows each.
+    estimate : the fit. Its 1 + 2 d rows are also named `y`, `z` and `grad`.
+    f, extra, payoff : the driver, its input `extra`, and the payoff or the terminal function.
+    ends, alive : 1 where a path stops now, and where it has not stopped before.
+    adjoint : the weight of a path's defects.
+    total, plain, defect, gains : see `follow`.
+    slopes : the driver's derivatives in y, z and grad u, 1 + 2 d rows.
+    along, square : f_z . draws and |f_z|^2.
+    constant : a row of equal weights for a sum over the paths.
+    spare : that of `engine.paths`.
+    report : not work space, but this block's row of the reports.
+    """
 
     raw: Pointer
     x: Pointer
     draws: Pointer
+    estimate: Pointer
     y: Pointer
+    z: Pointer
+    grad: Pointer
     f: Pointer
     extra: Pointer
     payoff: Pointer
+    ends: Pointer
     alive: Pointer
     adjoint: Pointer
     total: Pointer
     plain: Pointer
     defect: Pointer
     gains: Pointer
-    fit: Pointer
+    slopes: Pointer
+    along: Pointer
+    square: Pointer
+    constant: Pointer
+    basis: BasisRows
     spare: Pointer
     report: Pointer
 
 
-def work_rows(valuation: Valuation) -> int:
+@work_space
+def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Rows, Pointer]:
     d = len(valuation.forward.start)
-    return (
-        5 * d + 10 + max(fit_rows(valuation.fit, d), fit_rows(valuation.reference, d)) + spare_rows(valuation.forward)
+    raw, space = take(space, d * BLOCK)
+    x, space = take(space, d * BLOCK)
+    draws, space = take(space, d * BLOCK)
+    estimate, space = take(space, (1 + 2 * d) * BLOCK)
+    y, vectors = take(estimate, BLOCK)
+    z, grad = take(vectors, d * BLOCK)
+    f, space = take(space, BLOCK)
+    extra, space = take(space, BLOCK)
+    payoff, space = take(space, BLOCK)
+    ends, space = take(space, BLOCK)
+    alive, space = take(space, BLOCK)
+    adjoint, space = take(space, BLOCK)
+    total, space = take(space, BLOCK)
+    plain, space = take(space, BLOCK)
+    defect, space = take(space, BLOCK)
+    gains, space = take(space, BLOCK)
+    slopes, space = take(space, (1 + 2 * d) * BLOCK)
+    along, space = take(space, BLOCK)
+    square, space = take(space, BLOCK)
+    constant, space = take(space, BLOCK)
+    basis, space = basis_space(space, valuation.fit, d)
+    spare, space = take(space, spare_rows(valuation.forward) * BLOCK)
+    rows = Rows(
+        raw,
+        x,
+        draws,
+        estimate,
+        y,
+        z,
+        grad,
+        f,
+        extra,
+        payoff,
+        ends,
+        alive,
+        adjoint,
+        total,
+        plain,
+        defect,
+        gains,
+        slopes,
+        along,
+        square,
+        constant,
+        basis,
+        spare,
+        report,
     )
+    return rows, space
 
 
-@inner
-def lay_out(valuation: Valuation, space: Array, report: Array) -> Rows:
-    d, raw = len(valuation.forward.start), own(space)
-    f = row(raw, 5 * d + 1)
-    fit = row(f, 9)
-    spare = row(fit, max(fit_rows(valuation.fit, d), fit_rows(valuation.reference, d)))
-    return Rows(
-        raw, row(raw, d), row(raw, 2 * d), row(raw, 3 * d), f, row(f, 1), row(f, 2), row(f, 3), row(f, 4), row(f, 5),
-        row(f, 6), row(f, 7), row(f, 8), fit, spare, own(report),
-    )  # fmt: skip
+def work_rows(valuation: Valuation) -> int:
+    return rows_of(lay_out, valuation, None)
 
 
 @inner
 def watch(values: Pointer, step: int, d: int, rows: Rows) -> None:
-    report_first(values, step, d, rows.x, rows.y, rows.report)
+    report_first(values, step, d, rows.x, rows.estimate, rows.report)
 
 
+@not_inlined_on_gpu
 @bare
-def assess(valuation: Valuation, step: int, now: int, rows: Rows) -> None:
-    """At the observed states of time `now`: the fit of `step`, the payoff if exercise is allowed, and the driver."""
-    forward, backward, d = valuation.forward, valuation.backward, len(valuation.forward.start)
-    y, z, t = rows.y, row(rows.y, 1), forward.times[now]
-    if valuation.has_reference:
-        approximate(valuation.reference, step, forward, now, rows.raw, rows.x, y, rows.fit, rows.spare)
-        fill(BLOCK, 0.0, rows.extra)
-        for k in range(d):
-            add_product(row(z, k), row(z, k), rows.extra)
-        for m in lanes(BLOCK):
-            rows.extra[m] = math.sqrt(rows.extra[m])
-    approximate(valuation.fit, step, forward, now, rows.raw, rows.x, y, rows.fit, rows.spare)
-    if backward.weights[EXERCISABLE, now]:
-        call_padded(backward.payoff, BLOCK, d, BLOCK, t, backward.payoff_numbers, rows.x, y, y, y, y, rows.payoff)
-        watch(rows.payoff, now, d, rows)
-    if backward.driver:
-        call_padded(
-            backward.driver, BLOCK, d, BLOCK, t, backward.driver_numbers, rows.x, y, z, row(z, d), rows.extra, rows.f
-        )
-        watch(rows.f, now, d, rows)
+def approximate(fit: Fit, step: int, forward: ForwardScheme, now: int, rows: Rows) -> None:
+    """The fit of a step at the observed states of time `now`, into `estimate`.
+
+    Cubes leave grad u alone. Splines leave the features at `now` in the work space.
+    """
+    d = len(forward.start)
+    if step == 0:
+        for k in range(2 * d + 1):
+            fill(BLOCK, fit.origin[k], row(rows.estimate, k))
+    elif fit.features.address:
+        read_features(fit, forward.times[now], rows.raw, rows.x, rows.basis)
+        spline_value(fit, step, d, rows.basis, rows.y, rows.grad)
+        hedge(forward, now, rows.x, rows.grad, rows.z, rows.spare)
+    else:
+        cube_value(fit, step, rows.raw, rows.basis, rows.estimate)
+
+
+@inner
+def exercise_payoff(valuation: Valuation, step: int, rows: Rows) -> None:
+    """What exercise pays at the observed states, into `payoff`."""
+    call_formula(valuation.backward.payoff, BLOCK, BLOCK, valuation.forward.times[step], rows.payoff, x=rows.x)
+    watch(rows.payoff, step, len(valuation.forward.start), rows)
 
 
 @bare
 def terminal(valuation: Valuation, rows: Rows) -> None:
     """The terminal function at the observed states, into `payoff`."""
-    backward, d, x, last = valuation.backward, len(valuation.forward.start), rows.x, len(valuation.forward.times) - 1
-    call_padded(
-        backward.terminal,
-        BLOCK,
-        d,
-        BLOCK,
-        valuation.forward.times[last],
-        backward.terminal_numbers,
-        x,
-        x,
-        x,
-        x,
-        x,
-        rows.payoff,
-    )
-    watch(rows.payoff, last, d, rows)
+    last = len(valuation.forward.times) - 1
+    call_formula(valuation.backward.terminal, BLOCK, BLOCK, valuation.forward.times[last], rows.payoff, x=rows.x)
+    watch(rows.payoff, last, len(valuation.forward.start), rows)
+
+
+@not_inlined_on_gpu
+@bare
+def assess(valuation: Valuation, step: int, now: int, rows: Rows) -> None:
+    """At the observed states of time `now`: the fit of `step`, the payoff if exercise is allowed, and the driver."""
+    forward, backward = valuation.forward, valuation.backward
+    d, t = len(forward.start), forward.times[now]
+    if valuation.has_reference:
+        approximate(valuation.reference, step, forward, now, rows)
+        fill(BLOCK, 0.0, rows.extra)
+        for k in range(d):
+            add_product(row(rows.z, k), row(rows.z, k), rows.extra)
+        for m in lanes(BLOCK):
+            rows.extra[m] = math.sqrt(rows.extra[m])
+    approximate(valuation.fit, step, forward, now, rows)
+    if backward.weights[EXERCISABLE, now]:
+        exercise_payoff(valuation, now, rows)
+    if backward.driver.address:
+        call_formula(
+            backward.driver, BLOCK, BLOCK, t, rows.f, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, extra=rows.extra
+        )
+        watch(rows.f, now, d, rows)
 
 
 @bare
@@ -146,7 +228,7 @@ def hedge_gains(forward: ForwardScheme, step: int, rows: Rows) -> None:
     """z . dW over a step, into `gains`."""
     fill(BLOCK, 0.0, rows.gains)
     for k in range(len(forward.start)):
-        add_product(row(rows.y, 1 + k), row(rows.draws, k), rows.gains)
+        add_product(row(rows.z, k), row(rows.draws, k), rows.gains)
     root = math.sqrt(forward.times[step + 1] - forward.times[step])
     for m in lanes(BLOCK):
         rows.gains[m] *= root
@@ -159,30 +241,19 @@ def stops(payoff: float, waiting: float, never_at_zero: bool) -> bool:
 
 @bare
 def _reweigh(valuation: Valuation, step: int, rows: Rows) -> None:
-    """Multiply the adjoint by exp(f_y dt + f_z . dW - |f_z|^2 dt / 2). The slopes take the fit's work space."""
-    forward, backward, d, z = valuation.forward, valuation.backward, len(valuation.forward.start), row(rows.y, 1)
-    by_y, by_z, along, square = rows.fit, row(rows.fit, 1), row(rows.fit, 2 * d + 1), row(rows.fit, 2 * d + 2)
-    call_padded(
-        backward.slopes,
-        BLOCK,
-        d,
-        BLOCK,
-        forward.times[step],
-        backward.slopes_numbers,
-        rows.x,
-        rows.y,
-        z,
-        row(z, d),
-        rows.extra,
-        by_y,
-    )
-    if not forward.coefficients:
-        add_drift_of(forward, step, rows.x, row(by_z, d), by_z, along)
-    fill(2 * BLOCK, 0.0, along)
+    """Multiply the adjoint by exp(f_y dt + f_z . dW - |f_z|^2 dt / 2)."""
+    forward, slopes, along, square = valuation.forward, valuation.backward.slopes, rows.along, rows.square
+    d, t = len(forward.start), forward.times[step]
+    call_formula(slopes, BLOCK, BLOCK, t, rows.slopes, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, extra=rows.extra)
+    by_y, by_z, by_grad = rows.slopes, row(rows.slopes, 1), row(rows.slopes, 1 + d)
+    if not forward.euler:
+        add_drift_of(forward, step, rows.x, by_grad, by_z, rows.spare)
+    fill(BLOCK, 0.0, along)
+    fill(BLOCK, 0.0, square)
     for k in range(d):
         add_product(row(by_z, k), row(rows.draws, k), along)
         add_product(row(by_z, k), row(by_z, k), square)
-    dt, most = forward.times[step + 1] - forward.times[step], MOST_VARIANCE / forward.times[len(forward.times) - 1]
+    dt, most = forward.times[step + 1] - t, MOST_VARIANCE / forward.times[len(forward.times) - 1]
     for m in lanes(BLOCK):
         share = math.sqrt(most / square[m]) if square[m] > most else 1.0
         power = by_y[m] * dt + share * (along[m] * math.sqrt(dt) - 0.5 * share * square[m] * dt)
@@ -191,110 +262,88 @@ def _reweigh(valuation: Valuation, step: int, rows: Rows) -> None:
         rows.adjoint[m] *= along[m]
 
 
+@inner
+def _arrive(valuation: Valuation, step: int, is_last: bool, rows: Rows) -> None:
+    """Complete the defect of the step into this time, add it to the total, and stop the paths that end here."""
+    backward, at_maturity = valuation.backward, step == len(valuation.forward.times) - 1
+    y, payoff, ends, alive, defect = rows.y, rows.payoff, rows.ends, rows.alive, rows.defect
+    discount, arriving = backward.weights[DISCOUNT, step], backward.weights[ARRIVING, step]
+    if not at_maturity or (arriving and backward.driver.address):
+        assess(valuation, step, step, rows)
+    if at_maturity:
+        terminal(valuation, rows)
+    exercisable = backward.weights[EXERCISABLE, step] != 0 and step > 0
+    for m in lanes(BLOCK):
+        ends[m] = at_maturity | (exercisable & stops(payoff[m], y[m], backward.never_negative))
+    for m in lanes(BLOCK):
+        reached = (payoff[m] if ends[m] else y[m]) + arriving * rows.f[m]
+        defect[m] = alive[m] * rows.adjoint[m] * (defect[m] + discount * reached)
+    add_multiple(1.0, defect, rows.total)
+    if exercisable or is_last:
+        for m in lanes(BLOCK):
+            rows.plain[m] += alive[m] * discount * (payoff[m] if ends[m] else y[m] * is_last)
+            alive[m] *= 1 - ends[m]
+
+
+@inner
+def _leave(valuation: Valuation, step: int, rows: Rows) -> None:
+    """Begin the defect of the step out of this time, and take that step with the normals in `draws`."""
+    forward, backward = valuation.forward, valuation.backward
+    discount, leaving = backward.weights[DISCOUNT, step], backward.weights[LEAVING, step]
+    hedge_gains(forward, step, rows)
+    for m in lanes(BLOCK):
+        rows.defect[m] = discount * (leaving * rows.f[m] - rows.y[m] - rows.gains[m])
+    for m in lanes(BLOCK):
+        rows.plain[m] -= rows.alive[m] * discount * rows.gains[m]
+    if backward.slopes.address:
+        _reweigh(valuation, step, rows)
+    advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
+
+
 @bare
-def follow(valuation: Valuation, stream: Stream, block: int, first: int, last: int, newton: bool, rows: Rows) -> None:
+def follow(valuation: Valuation, stream: Stream, block: int, first: int, last: int, rows: Rows) -> None:
     """From the raw states at time `first`, to maturity or to the fit's value at time `last`.
 
-    `total` becomes each path's value discounted to time 0, and `plain` that value without the driver.
+    `total` becomes each path's value discounted to time 0, and `plain` that value without the driver. Newton's step
+    is taken if the backward scheme has `slopes`.
     """
-    forward, weights, d = valuation.forward, valuation.backward.weights, len(valuation.forward.start)
-    total, plain, alive, f, payoff, y, defect = (
-        rows.total,
-        rows.plain,
-        rows.alive,
-        rows.f,
-        rows.payoff,
-        rows.y,
-        rows.defect,
-    )
-    fill(2 * BLOCK, 1.0, alive)
-    fill(3 * BLOCK, 0.0, total)
-    maturity = len(forward.times) - 1
+    fill(BLOCK, 1.0, rows.alive)
+    fill(BLOCK, 1.0, rows.adjoint)
+    fill(BLOCK, 0.0, rows.total)
+    fill(BLOCK, 0.0, rows.plain)
+    fill(BLOCK, 0.0, rows.defect)
     for step in range(first, last + 1):
-        observe(forward, step, rows.raw, rows.x, rows.spare)
-        discount = weights[DISCOUNT, step]
-        if step < maturity or (weights[ARRIVING, step] and valuation.backward.driver):
-            assess(valuation, step, step, rows)
-        if step == maturity:
-            terminal(valuation, rows)
-        exercisable, ends = weights[EXERCISABLE, step] != 0 and step > 0, rows.gains
-        for m in lanes(BLOCK):
-            ends[m] = (step == maturity) | (exercisable & stops(payoff[m], y[m], valuation.backward.never_negative))
-        arriving, leaving = weights[ARRIVING, step], weights[LEAVING, step]
-        for m in lanes(BLOCK):
-            reached = (payoff[m] if ends[m] else y[m]) + arriving * f[m]
-            defect[m] = alive[m] * rows.adjoint[m] * (defect[m] + discount * reached)
-        add_multiple(1.0, defect, total)
-        for m in lanes(BLOCK if exercisable or step == last else 0):
-            plain[m] += alive[m] * discount * (payoff[m] if ends[m] else y[m] * (step == last))
-            alive[m] *= 1 - ends[m]
+        observe(valuation.forward, step, rows.raw, rows.x, rows.spare)
+        _arrive(valuation, step, step == last, rows)
         if step < last:
-            normals(stream, block, step, d, rows.draws)
-            hedge_gains(forward, step, rows)
-            for m in lanes(BLOCK):
-                defect[m] = discount * (leaving * f[m] - y[m] - rows.gains[m])
-            for m in lanes(BLOCK):
-                plain[m] -= alive[m] * discount * rows.gains[m]
-            if newton and valuation.backward.slopes:
-                _reweigh(valuation, step, rows)
-            advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
+            normals(stream, block, step, len(valuation.forward.start), rows.draws)
+            _leave(valuation, step, rows)
 
 
 @kernel
 def follow_blocks(
     valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
 ) -> None:
-    """Sums over fresh blocks from the start: their mean value, its square, the driver's part, and the value times the
-    first normals. The value is centred on the fit's own, so that no digits are lost in the square. One more
-    sum is scratch."""
-    d, rows, sums = len(valuation.forward.start), lay_out(valuation, space, report), own(totals)
+    """4 + d sums over fresh blocks from the start, of each block's mean value, its square, the driver's part, and the
+    value times the first normals. The value is centred on the fit's own, so that no digits are lost in the square."""
+    d, sums = len(valuation.forward.start), own(totals)
+    rows, _ = lay_out(own(space), valuation, own(report))
+    scratch = at(sums, _WITH_NORMALS + d)
+    start: Any = np.int64(0)  # For a literal, numba would compile the callees once more.
+    fill(BLOCK, 1 / BLOCK, rows.constant)
     for block in owned(first, end):
         begin(valuation.forward, rows.raw)
-        follow(valuation, stream, block, 0 * last, last, last > 0, rows)
-        normals(stream, block, 0 * last, d, rows.draws)
+        follow(valuation, stream, block, start, last, rows)
+        normals(stream, block, start, d, rows.draws)
         for m in lanes(BLOCK):
-            rows.alive[m], rows.plain[m] = 1 / BLOCK, rows.total[m] - rows.plain[m]
+            rows.plain[m] = rows.total[m] - rows.plain[m]
             rows.total[m] = (rows.total[m] - valuation.fit.origin[0]) / BLOCK
-        add_dot(rows.total, rows.alive, at(sums, 3 + d))
+        add_dot(rows.total, rows.constant, scratch)
         if leader():
-            mean = BLOCK * sums[3 + d]
-            sums[0], sums[1], sums[3 + d] = sums[0] + mean, sums[1] + mean * mean, 0.0
-        add_dot(rows.plain, rows.alive, at(sums, 2))
+            mean = BLOCK * scratch[0]
+            sums[_MEAN] += mean
+            sums[_SQUARE] += mean * mean
+            scratch[0] = 0.0
+        add_dot(rows.plain, rows.constant, at(sums, _DRIVEN))
         for k in range(d):
-            add_dot(rows.total, row(rows.draws, k), at(sums, 3 + k))
-
-
-@kernel
-def _evaluate_blocks(valuation: Valuation, step: int, raw: Array, out: Array, space: Array, report: Array) -> None:
-    d, rows = len(valuation.forward.start), lay_out(valuation, space, report)
-    for block in range(len(raw)):
-        states, found = at(raw, block * d * BLOCK), at(out, block * (2 * d + 1) * BLOCK)
-        observe(valuation.forward, step, states, rows.x, rows.spare)
-        approximate(valuation.fit, step, valuation.forward, step, states, rows.x, found, rows.fit, rows.spare)
-
-
-def evaluate_blocks(valuation: Valuation, step: int, raw: Array) -> Array:
-    """The fit of a step at given blocks of raw states: rows of y, z and grad u."""
-    out, space = np.empty((len(raw), 2 * raw.shape[1] + 1, BLOCK)), aligned_zeros(work_rows(valuation) * BLOCK)[None]
-    _evaluate_blocks(valuation, step, raw, out, space, space)
-    return out
-
-
-@kernel
-def walk_blocks(
-    forward: ForwardScheme, stream: Stream, begin_step: int, end_step: int, raw: Array, first: int, end: int, sums: Array,
-    space: Array, report: Array,
-) -> None:  # fmt: skip
-    """Move blocks of raw states between two times; backward too, if they are Gaussian."""
-    d, x = len(forward.start), own(space)
-    draws, spare = row(x, d), row(x, 2 * d)
-    for block in owned(first, end):
-        states = at(raw, block * d * BLOCK)
-        for step in range(begin_step, end_step):
-            if forward.coefficients:
-                observe(forward, step, states, x, spare)
-            normals(stream, block, step, d, draws)
-            advance(forward, step, draws, x, states, spare)
-        for step in range(begin_step - 1, end_step - 1, -1):
-            normals(stream, block, step, d, draws)
-            exact_step(forward, step, -1.0, draws, states, spare)
+            add_dot(rows.total, row(rows.draws, k), at(sums, _WITH_NORMALS + k))

@@ -7,7 +7,7 @@ from scipy.interpolate import BSpline
 
 from fdbsde.formulas.tree import Array
 
-from ..engine.simulation import DISCOUNT
+from ..engine.backward import DISCOUNT
 from .bases import Features
 from .basis_fit import CENTRE, SCALE, SLOPE
 from .following import Valuation

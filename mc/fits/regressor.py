@@ -7,8 +7,9 @@ from typing import NamedTuple
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import Array
 
+from ..engine.backward import BackwardScheme
 from ..engine.paths import ForwardScheme
-from ..engine.simulation import BackwardScheme, Simulation
+from ..engine.simulation import Simulation
 from ..engine.states import States
 from .following import Valuation
 
@@ -44,7 +45,8 @@ class Fitted(NamedTuple):
     """A regressor with the equation that it approximates.
 
     `driver` is the remainder of the driver and `slopes` its `slopes_of`, or None. With exogenous margin, the norm of
-    the `reference`'s z is the driver's `extra`. `valuation` is the same for compiled kernels, if they can evaluate the fit.
+    the `reference`'s z is the driver's `extra`. `valuation` is the same for compiled kernels, if they can
+    evaluate the fit.
     """
 
     simulation: Simulation
@@ -65,7 +67,7 @@ class Fitted(NamedTuple):
         reference: Fitted | None,
         margin_free: bool = False,
     ) -> Fitted:
-        """With the setting's own driver, or that without margin, and the trapezoidal rule."""
+        """With the simulation's own driver, or that without margin, and the trapezoidal rule."""
         driver = simulation.margin_free_driver if margin_free else simulation.driver
         backward = simulation.backward(forward.times, True, margin_free)
         return cls(simulation, forward, backward, regressor, driver, simulation.slopes if driver else None, reference)

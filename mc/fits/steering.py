@@ -21,8 +21,8 @@ from numpy.typing import NDArray
 from fdbsde.formulas.tree import Array
 from fdbsde.problem.faults import fault
 
+from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..engine.philox import BLOCK, Stream
-from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..engine.states import States, dots, drawn
 from .regressor import Estimate, Fitted
 

@@ -14,9 +14,10 @@ import numpy as np
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.threads import checkpoint
 
+from ..engine.backward import EXERCISABLE
 from ..engine.paths import ForwardScheme
 from ..engine.philox import Stream
-from ..engine.simulation import EXERCISABLE, Simulation
+from ..engine.simulation import Simulation
 from ..engine.states import States, dots, drawn
 from . import additive, splines
 from .additive import Additive, Frame, LeastSquares, Read

@@ -33,7 +33,7 @@ class InNumPy(Estimator):
         assert self.approximation.valuation is not None
         forward, fit, random = self.forward, self.approximation.valuation.fit, np.random.default_rng(step)
         root, start = math.sqrt(forward.times[1]), from_blocks(raw)[:, None] + forward.shifts[step][:, None, None]
-        blur = min(fit.numbers, key=lambda number: abs(number - 0.07))  # The fit's own, which is near this.
+        blur = min(fit.features.numbers, key=lambda number: abs(number - 0.07))  # The fit's own, which is near this.
         mean, hedge, batch = np.zeros_like(y), np.zeros_like(z), 10  # The fastest batch: it stays in the cache.
         for _ in range(0, self.inner, batch):
             draws = random.standard_normal((len(z), batch, len(y)))

@@ -7,21 +7,22 @@ reach each function here that has a barrier.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from numba import cuda, float64
 
 from fdbsde.runtime.pointers import Pointer, at
 
-from ...fits.basis_fit import Fit, expand, local_size, parts
 from .. import lanes as serial
 from ..lanes import BLOCK
-from ..philox import Stream, _uniform, normal_pair, philox
+from ..philox import Stream, normal_pair, philox, uniform_of
+from ..twinning import not_inlined_on_gpu
 
 _WARP = 32
-_TERMS, _STAGED = BLOCK + _WARP, 5 * BLOCK
-scan_lanes = serial.report_first
+_TERMS = BLOCK + _WARP
+# As a Python function it has no twin, so that one thread can run it over all lanes.
+scan_lanes = cast(Any, serial.report_first).py_func
 
 
 def lanes(count: int) -> range:
@@ -44,6 +45,7 @@ def leader() -> bool:
     return cuda.threadIdx.x == 0
 
 
+@not_inlined_on_gpu
 def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
     """In float64 and in shared memory: one warp folds the four, and the leader sums that."""
     terms, lane = cuda.shared.array(_TERMS, float64), cuda.threadIdx.x
@@ -59,6 +61,7 @@ def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
         total[0] += found
 
 
+@not_inlined_on_gpu
 def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, report: Pointer) -> None:
     if cuda.syncthreads_or(0 if abs(values[cuda.threadIdx.x]) < math.inf else 1):
         if leader():
@@ -77,11 +80,12 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
     """Each thread computes the counters of its own entries. That repeats some, but needs no barrier."""
     quarter = count // 4
     for m in lanes(count):
-        out[m] = _uniform(_words(stream, block, step, m % quarter)[m // quarter])
+        out[m] = uniform_of(_words(stream, block, step, m % quarter)[m // quarter])
         if out[m] == 1:  # In float32 the largest round up.
             out[m] = 1 - 2.0**-24
 
 
+@not_inlined_on_gpu
 def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
     drawn = BLOCK // 2 if stream.antithetic else BLOCK
     quarter, lane = d * drawn // 4, cuda.threadIdx.x
@@ -89,40 +93,13 @@ def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None
         entry = k * drawn + lane % drawn
         a, b, c, e = _words(stream, block, step, entry % quarter)
         odd = entry // quarter % 2 == 1
-        first, second = normal_pair(_uniform(b if odd else a), _uniform(e if odd else c))
+        first, second = normal_pair(uniform_of(b if odd else a), uniform_of(e if odd else c))
         found = first if entry < 2 * quarter else second
         out[k * BLOCK + lane] = found if lane < drawn else -found
 
 
 def log_of_normal(x: float, offset: float) -> float:
     return math.log(x) + offset * math.log(2.0)
-
-
-def _local(fit: Fit, a: int, m: int, staged: Any, standard: Pointer, monomials: Pointer) -> float:
-    """Function a at lane m, and after the functions the response."""
-    size, terms = local_size(fit), len(fit.terms)
-    if a == size:
-        return staged[4 * BLOCK + m]
-    if a >= size - fit.extras:
-        return standard[(fit.frames.shape[2] - (size - a)) * BLOCK + m]
-    return staged[(1 + a // terms) * BLOCK + m] * monomials[a % terms * BLOCK + m]
-
-
-def accumulate(fit: Fit, step: int, d: int, work: Pointer, responses: Pointer, sums: Pointer) -> None:
-    """A thread to each entry of the normal equations, so that no atomics are needed and the order is fixed."""
-    expand(fit, step, d, work)
-    standard, cell, monomials, _ = parts(fit, d, work)
-    staged, lane, width = cuda.shared.array(_STAGED, float64), cuda.threadIdx.x, local_size(fit) + 1
-    for k in range(4):
-        staged[k * BLOCK + lane] = cell[k * BLOCK + lane]
-    staged[4 * BLOCK + lane] = responses[lane]
-    cuda.syncthreads()
-    for entry in lanes(width * width):
-        a, b = entry // width, entry % width
-        for m in range(BLOCK if b >= a else 0):
-            product = _local(fit, a, m, staged, standard, monomials) * _local(fit, b, m, staged, standard, monomials)
-            sums[int(staged[m]) * width * width + entry] += product
-    cuda.syncthreads()
 
 
 def fold(rows: Any, total: Any) -> None:

@@ -1,9 +1,14 @@
-"""A CPU kernel as a CUDA kernel: the same Python functions, bound to the GPU's primitives and generated formulas."""
+"""A CPU kernel as a CUDA kernel: the same Python functions, bound to the GPU's primitives and generated formulas.
+
+A function's globals are translated by what they are, not by their names or modules, so moving or renaming one changes
+nothing. `twinning.py` has the marks that a function can carry.
+"""
 
 from __future__ import annotations
 
 import dis
 import functools
+import importlib
 import math
 import re
 import types
@@ -14,39 +19,29 @@ from numba import cuda
 from numba.cuda.core import config
 
 from fdbsde.errors import UnsupportedError
-from fdbsde.formulas.abi import ARGUMENTS, INPUTS
+from fdbsde.formulas.abi import ARGUMENTS, INPUTS, call_formula
 from fdbsde.formulas.compiler import source_at
-from fdbsde.runtime import pointers
+from fdbsde.runtime import pointers, vectormath, workspace
 
+from ..twinning import NOT_INLINED, TWIN_MODULES
 from . import primitives
 
 SIMULATED = bool(config.ENABLE_CUDASIM)
-_REPLACED = (
-    "lanes",
-    "owned",
-    "own",
-    "leader",
-    "add_dot",
-    "report_first",
-    "uniforms",
-    "normals",
-    "log_of_normal",
-    "accumulate",
-    "take",
-)
-# Large functions with several callers. Inlined, they take minutes to compile and spill registers.
-_CALLED = (
-    "dispatch",
-    "approximate",
-    "assess",
-    "normals",
-    "observe",
-    "hedge",
-    "exact_step",
-    "expand",
-    "add_dot",
-    "report_first",
-)
+# What the CPU calls for each of `_builtins`. Globals need not be hashable, so these tables go by `id`.
+_BUILTIN_NAMES = {
+    id(pointers.at): "at",
+    id(math): "math",
+    id(vectormath.exp): "exp",
+    id(vectormath.log): "log",
+    id(np.floor): "floor",
+}
+# The twins of the core's functions, which carry no marks.
+_CORE_TWINS: dict[int, Any] = {
+    id(workspace.take): primitives.take,
+    id(vectormath.log_of_normal): primitives.log_of_normal,
+}
+# On the CPU both of these are `range` itself, so only their names tell them apart.
+_RANGES: dict[str, Any] = {"lanes": primitives.lanes, "owned": primitives.owned}
 
 
 def _view(data: Any, offset: int) -> Any:
@@ -54,11 +49,11 @@ def _view(data: Any, offset: int) -> Any:
     return getattr(data, "_ary", getattr(getattr(data, "_item", None), "_ary", data)).reshape(-1)[offset:]
 
 
-def _device(function: Any) -> Any:
+def _device(function: Any, inlined: bool = True) -> Any:
     if SIMULATED:
         return function
     dispatcher = cuda.jit(device=True)(function)
-    if function.__name__ in _CALLED:
+    if not inlined:
         compile_device = dispatcher.compile_device
 
         def compiled_apart(*arguments: Any, **keys: Any) -> Any:
@@ -77,27 +72,42 @@ def _builtins() -> dict[str, Any]:
         return {"at": _view, "math": lenient, "exp": np.exp, "log": np.log, "floor": np.floor}
     from numba.cuda.extending import intrinsic
 
-    return {"at": intrinsic(pointers.unchecked_at), "exp": math.exp, "log": math.log, "floor": math.floor}
+    return {"at": intrinsic(pointers.unchecked_at), "math": math, "exp": math.exp, "log": math.log, "floor": math.floor}
 
 
 def _python(value: Any) -> types.FunctionType | None:
+    """The source of a compiled or plain function, and None for anything else."""
     function = getattr(value, "py_func", value)
-    ours = isinstance(function, types.FunctionType) and function.__module__.startswith(("mc.", "fdbsde."))
-    return function if ours else None
+    return function if isinstance(function, types.FunctionType) else None
 
 
-def _callees(function: types.FunctionType) -> dict[str, types.FunctionType]:
+def _globals(function: types.FunctionType) -> dict[str, Any]:
+    """Those that the function reads."""
     loaded = {each.argval for each in dis.get_instructions(function) if each.opname == "LOAD_GLOBAL"}
-    names = (loaded & function.__globals__.keys()) - _builtins().keys()
-    found = {
-        name: getattr(primitives, name) if name in _REPLACED else _python(function.__globals__[name]) for name in names
-    }
-    return {name: callee for name, callee in found.items() if callee}
+    return {name: function.__globals__[name] for name in loaded & function.__globals__.keys()}
+
+
+def _callee(name: str, value: Any) -> types.FunctionType | None:
+    """The source that a GPU runs for a global, if it is a function other than the builtins."""
+    if value is range:
+        if name not in _RANGES:
+            raise TypeError(f"{name} has no twin on a GPU; import lanes and owned under their own names")
+        return _RANGES[name]
+    if id(value) in _CORE_TWINS:
+        return _CORE_TWINS[id(value)]
+    if id(value) in _BUILTIN_NAMES or (function := _python(value)) is None:
+        return None
+    if value in TWIN_MODULES:
+        return getattr(importlib.import_module(TWIN_MODULES[value]), function.__name__)
+    return function
 
 
 @functools.cache
 def _calls_formulas(function: types.FunctionType) -> bool:
-    return "call_formula" in function.__code__.co_names or any(map(_calls_formulas, _callees(function).values()))
+    for name, value in _globals(function).items():
+        if value is call_formula or ((callee := _callee(name, value)) and _calls_formulas(callee)):
+            return True
+    return False
 
 
 @functools.cache
@@ -108,7 +118,7 @@ def _formula(address: int) -> Any:
     if "call_function" in text:
         raise UnsupportedError('device = "cuda" cannot call Python functions; write them as formulas, or use the CPU')
     text = re.sub(r"scratch\(\d+\)", "0.0", text).replace("_[i]", "_").replace("for i in range(m)", "for i in lanes(m)")
-    namespace = {"math": math, "lanes": _twin(primitives.lanes, ()), **_builtins()}
+    namespace = {"lanes": _twin(primitives.lanes, ()), **_builtins()}
     exec(compile(text, "<formula>", "exec"), namespace)
     return _device(namespace["formula"])
 
@@ -119,7 +129,7 @@ def _dispatcher(addresses: tuple[int, ...]) -> Any:
     namespace = {f"formula{k}": _formula(address) for k, address in enumerate(addresses)}
     lines = [f"    if address == {address}:\n        formula{k}({ARGUMENTS})" for k, address in enumerate(addresses)]
     exec("\n".join([f"def dispatch(address, {ARGUMENTS}):", *lines, "    return"]), namespace)
-    namespace["dispatch"] = _device(namespace["dispatch"])
+    namespace["dispatch"] = _device(namespace["dispatch"], inlined=False)
     # Every formula of the launch is typed at every call, so an input that is left out needs a pointer all the same.
     inputs = ", ".join(f"out if {name} is None else {name}" for name in INPUTS)
     exec(
@@ -131,11 +141,17 @@ def _dispatcher(addresses: tuple[int, ...]) -> Any:
 
 
 def _rebound(function: types.FunctionType, addresses: tuple[int, ...]) -> types.FunctionType:
-    namespace = function.__globals__ | _builtins() | {"call_formula": _dispatcher(addresses)}
-    for name, callee in _callees(function).items():
-        namespace[name] = _twin(callee, addresses if _calls_formulas(callee) else ())
-    if SIMULATED and function.__module__ == primitives.__name__:
-        namespace["cuda"] = _Simulator()
+    """The same code with the GPU's globals, for a launch whose formulas have these addresses."""
+    namespace = dict(function.__globals__)
+    for name, value in _globals(function).items():
+        if value is call_formula:
+            namespace[name] = _dispatcher(addresses)
+        elif id(value) in _BUILTIN_NAMES:
+            namespace[name] = _builtins()[_BUILTIN_NAMES[id(value)]]
+        elif callee := _callee(name, value):
+            namespace[name] = _twin(callee, addresses if _calls_formulas(callee) else ())
+        elif SIMULATED and (value is cuda or value is primitives.cuda):
+            namespace[name] = _Simulator()
     return types.FunctionType(function.__code__, namespace, function.__name__)
 
 
@@ -150,7 +166,7 @@ class _Simulator:
 
 @functools.cache
 def _twin(function: types.FunctionType, addresses: tuple[int, ...]) -> Any:
-    return _device(_rebound(function, addresses))
+    return _device(_rebound(function, addresses), inlined=function not in NOT_INLINED)
 
 
 def formulas_in(arguments: Any) -> tuple[int, ...]:

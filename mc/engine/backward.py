@@ -1,0 +1,70 @@
+"""The backward equation on a grid of times, as kernels hold it.
+
+With D the discount factor of the driver's linear part and f its remainder, a step is
+
+    D_i Y_i = E[D_(i+1) (Y_(i+1) + arriving_(i+1) f_(i+1)) + D_i leaving_i f_i].
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas.abi import Handle
+from fdbsde.formulas.calculus import gradient
+from fdbsde.formulas.compiler import Formula, handle
+from fdbsde.formulas.proofs import Box, value_range
+from fdbsde.formulas.tree import Array, Node
+from fdbsde.problem.domain import Domain
+from fdbsde.problem.equation import Equation
+
+# The rows of `BackwardScheme.weights`: the driver's weights at a time for the steps into and out of it, whether
+# exercise is allowed then, and the discount factor to 0.
+ARRIVING, LEAVING, EXERCISABLE, DISCOUNT = range(4)
+
+
+class BackwardScheme(NamedTuple):
+    """A formula that is absent has the address 0.
+
+    Attributes
+    ----------
+    driver, slopes : the remainder of the driver, and `slopes_of` it.
+    weights : (4, times), with the rows named above.
+    never_negative : if so, a payoff of 0 is never taken: where a fit dips below 0, the true value of waiting does not.
+    """
+
+    driver: Handle
+    terminal: Handle
+    payoff: Handle
+    slopes: Handle
+    weights: Array
+    never_negative: bool
+
+    def with_driver(self, driver: Formula | None, slopes: Formula | None) -> BackwardScheme:
+        return self._replace(driver=handle(driver), slopes=handle(slopes))
+
+
+def slopes_of(driver: Node, d: int) -> Formula:
+    """Rows of the derivatives in y, in z and in grad u."""
+    return Formula([gradient(driver, d, name) for name in ("y", "z", "grad")], d)
+
+
+def step_weights(equation: Equation, times: Array, rate: float, trapezoidal: Array) -> Array:
+    """`BackwardScheme.weights`. The steps that are not `trapezoidal` take the driver at their start alone."""
+    lengths, weights = np.diff(times), np.zeros((4, len(times)))
+    weights[ARRIVING, 1:] = np.where(trapezoidal, lengths / 2, 0.0)
+    weights[LEAVING, :-1] = lengths - weights[ARRIVING, 1:]
+    weights[EXERCISABLE, :-1] = equation.american or np.isin(times[:-1], equation.exercise_dates)
+    weights[DISCOUNT] = np.exp(rate * times)
+    return weights
+
+
+def waiting_is_never_negative(equation: Equation) -> bool:
+    """By comparison with Y = 0, it is so if neither the terminal function nor f(y = 0, z = 0) is ever negative."""
+    zero = (np.zeros(equation.dimension), np.zeros(equation.dimension))
+    boxes: dict[str, Box] = equation.derived(Domain).boxes | {"y": (0, 0), "z": zero, "grad": zero}
+    if equation.margin is not None and equation.margin.reference == "exogenous":
+        boxes["extra"] = (0, math.inf)
+    return all(value_range(node, **boxes)[0] >= 0 for node in (equation.terminal, equation.driver))

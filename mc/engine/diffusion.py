@@ -1,0 +1,93 @@
+"""The diffusion matrix sigma: its values, and whether Z = sigma^T grad u can be solved for grad u."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.compiler import Formula
+from fdbsde.formulas.proofs import is_analytic
+from fdbsde.formulas.tree import Array, Node, evaluate
+from fdbsde.problem.domain import Domain
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.equation import Equation
+
+
+def _is_lower_triangular(matrix: Sequence[Sequence[Node]]) -> bool:
+    return all(entry.constant and not entry.value for k, row in enumerate(matrix) for entry in row[k + 1 :])
+
+
+class Diffusion:
+    """Of one equation.
+
+    Attributes
+    ----------
+    diagonal : false for an Euler model whose noises mix, so that its steps cost d^2 and not d.
+    coefficients : an Euler model's `ForwardScheme.drift_and_diffusion`, and None for a Gaussian one.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self.equation, self.d, self.domain = equation, equation.dimension, equation.derived(Domain)
+        self.gaussian = isinstance(equation.dynamics, GaussianDynamics)
+        matrix = [] if self.gaussian else equation.dynamics.diffusion()
+        self.diagonal = all(entry.is_literal(0) for k, row in enumerate(matrix) for entry in row[:k] + row[k + 1 :])
+        entries = [entry for k, row in enumerate(matrix) for entry in (row[k : k + 1] if self.diagonal else row)]
+        self.coefficients = Formula([equation.dynamics.drift, *entries], self.d) if entries else None
+
+    def sigma(self, t: float, x: Array) -> Array:
+        """The diffusion matrix at one state."""
+        dynamics = self.equation.dynamics
+        if isinstance(dynamics, GaussianDynamics):
+            scale = evaluate(dynamics.volatility, t=t).ravel() * (x if dynamics.logarithmic[0] else 1)
+            return scale[:, None] * dynamics.correlation.factor(t)
+        return self.sigmas(t, x[:, None])[0]
+
+    def sigmas(self, t: float, x: Array) -> Array:
+        """The diffusion matrices (n, d, d) of an Euler model at the states (d, n)."""
+        assert self.coefficients is not None
+        entries = self.coefficients(t, x)[self.d :].T
+        if not self.diagonal:
+            return entries.reshape(-1, self.d, self.d)
+        found = np.zeros((len(entries), self.d, self.d))
+        found[:, range(self.d), range(self.d)] = entries
+        return found
+
+    def delta(self, z: Array) -> Array:
+        """grad u at the start from Z there; NaN if the noise does not reach every direction."""
+        sigma = self.sigma(0.0, self.equation.dynamics.start)
+        regular = np.linalg.matrix_rank(sigma) == self.d
+        return np.linalg.solve(sigma.T, z).astype(float) if regular else np.full(self.d, np.nan)
+
+    def is_regular(self) -> bool:
+        """Whether Z is proved to show all of grad u, at almost every time and state."""
+        dynamics, domain = self.equation.dynamics, self.domain
+        if isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant:
+            volatilities = (tree.component(dynamics.volatility, k) for k in range(self.d))
+            return bool(np.diag(dynamics.correlation.factor(0.0)).all()) and all(
+                map(domain.hardly_vanishes, volatilities)
+            )
+        sigma = dynamics.diffusion()
+        if _is_lower_triangular(sigma) or _is_lower_triangular(list(zip(*sigma, strict=True))):
+            return all(domain.hardly_vanishes(sigma[k][k]) for k in range(self.d))
+        # An analytic determinant that is not 0 at one point is hardly ever 0.
+        analytic = all(entry.constant or is_analytic(entry, **domain.interior) for row in sigma for entry in row)
+        return analytic and bool(
+            np.linalg.matrix_rank(self.sigma(self.equation.maturity / 2, dynamics.start)) == self.d
+        )
+
+    def gradient_from_z(self) -> Node | None:
+        """grad u as a formula in z, if the diffusion is lower triangular and regular."""
+        sigma, d = self.equation.dynamics.diffusion(), self.d
+        if not _is_lower_triangular(sigma) or not self.is_regular():
+            return None
+        if not np.diag(self.sigma(0.0, self.equation.dynamics.start)).all():
+            return None
+        grad: dict[int, Node] = {}
+        for j in range(d - 1, -1, -1):
+            later = (sigma[k][j] * grad[k] for k in grad if not sigma[k][j].is_literal(0))
+            grad[j] = (tree.component(tree.Z, j) - sum(later, tree.ZERO)) / sigma[j][j]
+            if not self.gaussian:
+                grad[j] = tree.apply("where", sigma[j][j], grad[j], 0)
+        return tree.stack(grad[k] for k in range(d))

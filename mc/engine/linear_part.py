@@ -1,0 +1,70 @@
+"""The constant linear part of a driver, rate y + tilt . z, which is exact as a discount factor and a drift of W."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.calculus import split_affine
+from fdbsde.formulas.proofs import are_equal
+from fdbsde.formulas.tree import Array, Node, evaluate
+from fdbsde.problem.dynamics import GaussianDynamics
+from fdbsde.problem.equation import Equation
+
+from .diffusion import Diffusion
+
+
+class DriverParts(NamedTuple):
+    """driver = rate y + tilt . z + remainder. An Euler model has no tilt.
+
+    If `linear_without_margin`, the remainder is proved to hold nothing but the cost of margin.
+    """
+
+    rate: float
+    tilt: Array
+    remainder: Node
+    linear_without_margin: bool
+
+
+def split_driver(equation: Equation) -> DriverParts:
+    free, linear, rest = split_affine(equation.driver, frozenset({"y", "z", "grad", "extra"}))
+    rate, tilt, constant = _coefficients(equation, split_affine(linear, frozenset({"extra"}))[0])
+    remainder = equation.driver - tree.number(rate) * tree.Y
+    if isinstance(equation.dynamics, GaussianDynamics):
+        remainder = remainder - tree.reduce("sum", tree.number(tilt) * tree.Z)
+    return DriverParts(rate, tilt, remainder, constant and rest.is_literal(0) and free.constant and not free.value)
+
+
+def _coefficients(equation: Equation, linear: Node) -> tuple[float, Array, bool]:
+    """The rate and the tilt of a linear formula at the start, and whether they are proved to hold everywhere.
+
+    Any coefficients would do, since what they miss stays in the remainder.
+    """
+    dynamics, d = equation.dynamics, equation.dimension
+    middle, units, none = equation.maturity / 2, np.eye(d), np.zeros((d, 1))
+
+    def at(y: float, z: Array, grad: Array) -> Array:
+        return evaluate(linear, t=middle, x=dynamics.start[:, None], y=y, z=z, grad=grad) + np.zeros(d)
+
+    by_y, by_z, by_grad = at(1.0, none, none), at(0.0, units, none), at(0.0, none, units)
+    if not np.isfinite([by_y, by_z, by_grad]).all():
+        return 0.0, np.zeros(d), False
+    rate = float(by_y[0])
+    absorbed = tree.number(rate) * tree.Y
+    if not isinstance(dynamics, GaussianDynamics):
+        return rate, np.zeros(d), are_equal(linear, absorbed, d)
+    price_of_risk: Array = np.zeros(d)
+    if by_grad.any():
+        sigma = equation.derived(Diffusion).sigma(middle, dynamics.start)
+        price_of_risk = np.linalg.lstsq(sigma, by_grad, rcond=1e-7)[0].astype(float)
+    tilt = by_z + price_of_risk
+    if not dynamics.correlation.constant and np.abs(tilt).max() > 1e-13:
+        return rate, tilt, False  # The drift of a step is then right only for short steps.
+    held = tree.X * tree.GRAD if dynamics.logarithmic[0] else tree.GRAD
+    pushes = dynamics.volatility * tree.number(dynamics.correlation.factor(middle) @ price_of_risk)
+    absorbed = absorbed + tree.reduce("sum", tree.number(by_z) * tree.Z + pushes * held)
+    # On both sides, so that a drift which is rounding alone is judged against the volatility and not against 0.
+    scale = tree.reduce("sum", 1e-3 * (1 + dynamics.volatility) * held)
+    return rate, tilt, are_equal(linear + scale, absorbed + scale, d, 1e-10)

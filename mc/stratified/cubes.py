@@ -1,0 +1,162 @@
+"""The regressions of one step on all hypercubes (Gobet, Lopez-Salas, Turkedjiev and Vazquez, 2016).
+
+With V the value of a path from a cube less the gains of its first hedge, and (y, z) the next fit at its start, the
+responses are V for the value of continuing, and z + (V - y) dW / dt for Z.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from fdbsde.formulas.tree import Array
+from fdbsde.problem.equation import Equation
+from fdbsde.runtime.jit import inner, kernel
+from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.runtime.vectormath import log
+from fdbsde.runtime.workspace import take, work_space
+
+from ..engine.algebra import solve_normal
+from ..engine.backward import DISCOUNT
+from ..engine.devices import Launch, Processor
+from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, rows_of
+from ..engine.paths import advance, copy, fill, observe, row
+from ..engine.philox import Stream, normals, uniforms
+from ..fits.basis_fit import CENTRE, SCALE, Fit
+from ..fits.following import Rows, Valuation, approximate, follow, hedge_gains, lay_out
+
+# About so many blocks of paths go to a thread at a time.
+_CHUNK_BLOCKS = 64
+# The start is one cube, with the paths of up to this many. Empirical.
+_CUBES_AT_START = 32
+
+
+class Sampling(NamedTuple):
+    """The streams of the paths' `normals` and of their `places` within a cube, and the `blocks` from each cube."""
+
+    normals: Stream
+    places: Stream
+    blocks: int
+
+
+class CubeRows(NamedTuple):
+    """What is kept of a path's start while it runs to maturity.
+
+    `functions` are 1 and the d standardised coordinates, and `guess` is the next fit's y and z. `draws` and `gains`
+    are those of the first step.
+    """
+
+    functions: Pointer
+    guess: Pointer
+    draws: Pointer
+    gains: Pointer
+    response: Pointer
+
+
+@work_space
+def _cube_space(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[tuple[Rows, CubeRows], Pointer]:
+    d = len(valuation.forward.start)
+    rows, space = lay_out(space, valuation, report)
+    functions, space = take(space, (1 + d) * BLOCK)
+    guess, space = take(space, (1 + d) * BLOCK)
+    draws, space = take(space, d * BLOCK)
+    gains, space = take(space, BLOCK)
+    response, space = take(space, BLOCK)
+    return (rows, CubeRows(functions, guess, draws, gains, response)), space
+
+
+@inner
+def _place(fit: Fit, step: int, cube: int, raw: Pointer, kept: CubeRows) -> None:
+    """Turn the uniforms in `raw` into raw states from the logistic law, conditional on the cube."""
+    d = fit.frames.shape[2]
+    for k in range(d):
+        part, scale = cube // fit.cells ** (d - 1 - k) % fit.cells, fit.frames[step, SCALE, k]
+        states, standard = row(raw, k), row(kept.functions, 1 + k)
+        for m in lanes(BLOCK):
+            standard[m] = log((part + states[m]) / ((fit.cells - part) - states[m]))
+            states[m] = fit.frames[step, CENTRE, k] + (standard[m] / scale if scale else 0.0)
+
+
+@inner
+def _first_step(valuation: Valuation, step: int, rows: Rows, kept: CubeRows) -> None:
+    """Take it with the normals in `rows`. The next fit, where the paths start, will centre the responses."""
+    forward, d = valuation.forward, len(valuation.forward.start)
+    observe(forward, step, rows.raw, rows.x, rows.spare)
+    approximate(valuation.fit, step + 1, forward, step, rows)
+    hedge_gains(forward, step, rows)
+    copy((1 + d) * BLOCK, rows.estimate, kept.guess)
+    copy(d * BLOCK, rows.draws, kept.draws)
+    copy(BLOCK, rows.gains, kept.gains)
+    advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
+
+
+@inner
+def _add_equations(valuation: Valuation, step: int, total: Pointer, kept: CubeRows, sums: Pointer) -> None:
+    """Add a block to the lower triangle of the matrix, and to the 1 + d right sides after it."""
+    forward, d = valuation.forward, len(valuation.forward.start)
+    size = 1 + d * (valuation.fit.order - 1) if step else 1
+    root, discount = (
+        math.sqrt(forward.times[step + 1] - forward.times[step]),
+        valuation.backward.weights[DISCOUNT, step],
+    )
+    for k in range(1 + d):
+        for m in lanes(BLOCK):
+            response = total[m] / discount - kept.gains[m]
+            if k:
+                change = (response - kept.guess[m]) * kept.draws[(k - 1) * BLOCK + m] / root
+                response = kept.guess[k * BLOCK + m] + change
+            kept.response[m] = response
+        for a in range(size):
+            add_dot(row(kept.functions, a), kept.response, at(sums, (size + k) * size + a))
+    for a in range(size):
+        for b in range(a + 1):
+            add_dot(row(kept.functions, a), row(kept.functions, b), at(sums, a * size + b))
+
+
+@kernel
+def cube_sums(
+    valuation: Valuation,
+    sampling: Sampling,
+    step: int,
+    first: int,
+    end: int,
+    totals: Array,
+    space: Array,
+    report: Array,
+) -> None:
+    """The normal equations of each cube at a step, in its own row of `totals`. Step 0 has one cube, the start."""
+    d, last = len(valuation.forward.start), len(valuation.forward.times) - 1
+    (rows, kept), _ = _cube_space(own(space), valuation, own(report))
+    fill(BLOCK, 1.0, kept.functions)
+    for cube in owned(first, end):
+        # Each step and cube has blocks of its own in the streams.
+        first_block = (step * valuation.fit.cells**d + cube) * sampling.blocks
+        for block in range(first_block, first_block + sampling.blocks):
+            uniforms(sampling.places, block, step, d * BLOCK, rows.raw)
+            _place(valuation.fit, step, cube, rows.raw, kept)
+            normals(sampling.normals, block, step, d, rows.draws)
+            _first_step(valuation, step, rows, kept)
+            follow(valuation, sampling.normals, block, step + 1, last, rows)
+            _add_equations(valuation, step, rows.total, kept, at(totals, cube * totals.shape[1]))
+
+
+@kernel
+def _solve_cubes(equations: Array) -> None:
+    for cube in equations:
+        solve_normal(cube[: cube.shape[1]], cube[cube.shape[1] :])
+
+
+def train(equation: Equation, valuation: Valuation, sampling: Sampling, processor: Processor) -> tuple[float, Array]:
+    """Fill the valuation's fit backward in time. Returns the value at 0 before its driver, and z there."""
+    fit, forward, d = valuation.fit, valuation.forward, equation.dimension
+    cubes, functions, rows = fit.cells**d, 1 + d * (fit.order - 1), rows_of(_cube_space, valuation, None)
+    for step in range(len(forward.times) - 2, -1, -1):
+        if step == 0:
+            sampling = sampling._replace(blocks=sampling.blocks * min(cubes, _CUBES_AT_START))
+            cubes = functions = 1
+        chunk, width = max(1, _CHUNK_BLOCKS // sampling.blocks), (functions + 1 + d) * functions
+        launch = Launch(cube_sums, (valuation, sampling, step), range(cubes), chunk, rows, width, by_job=True)
+        equations = processor.run(launch, equation, forward).reshape(cubes, -1, functions)
+        _solve_cubes(equations)
+        fit.coefficients[step, : cubes * (1 + d) * functions] = equations[:, functions:].ravel()
+    return fit.coefficients[0, 0], fit.coefficients[0, 1 : 1 + d]
