@@ -24,7 +24,7 @@ from ..fits.regressor import Fitted
 from ..fits.steering import defects_from
 from .gaps import Site, gap_at
 
-# The paths start this many deviations of the whole life apart from the point.
+# The paths start this many deviations of the whole life apart from the point. Empirical.
 _SHIFT = 0.2
 
 
@@ -88,7 +88,11 @@ def _products(fitted: Fitted, found: Bend, stream: Stream, first_block: int) -> 
     """Of two independent estimates of the error of z along the bend, on each path that has one."""
     states, times = found.states, fitted.forward.times
     shift = _SHIFT * math.sqrt(times[-1])
-    move = (states.moved(found.z) - states.moved(0 * found.z)) * shift / math.sqrt(times[states.step + 1] - states.t)
+    move = (
+        (states.moved(found.z) - states.moved(np.zeros_like(found.z)))
+        * shift
+        / math.sqrt(times[states.step + 1] - states.t)
+    )
     halves = []
     for block in (first_block, first_block + states.count // BLOCK):
         with np.errstate(over="ignore", invalid="ignore"):

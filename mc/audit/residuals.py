@@ -24,6 +24,7 @@ from ..engine.states import States, chunk_blocks, dots, drawn
 from ..fits.regressor import Fitted
 from ..fits.steering import Point, Step, assess
 
+# The blocks of paths whose states are kept, for the driver's gap.
 _KEPT_BLOCKS = 4
 
 

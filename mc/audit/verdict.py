@@ -24,6 +24,8 @@ from .residuals import Residuals, residuals
 
 # The times at which the error of z is measured along the driver's bends.
 _BEND_TIMES = 4
+# A discount counts as near 1 while its logarithm is within this. Empirical.
+_SMALL_DISCOUNT = 0.3
 
 
 class Effort(NamedTuple):
@@ -200,7 +202,7 @@ def audit(
         verdict = Audit(unexplained=unexplained(fitted, found))
         curvature = equation.derived(_curvature)
         # The variance is discounted twice and the gap once, so they agree only while the discount is near 1.
-        if curvature and np.abs(np.log(found.weights() + 1e-300)).max() < 0.3:
+        if curvature and np.abs(np.log(found.weights() + 1e-300)).max() < _SMALL_DISCOUNT:
             verdict = verdict.plus(_quadratic_driver(curvature, found))
         elif fitted.driver:
             verdict = verdict.plus(_any_driver(fitted, fitted.driver, found, stream, effort, negligible))

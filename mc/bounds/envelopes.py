@@ -3,7 +3,8 @@
 A convex function above the driver gives an upper bound, and a concave one below it a lower bound. Both touch the driver
 at the approximation, whose y is the variable `extra` and whose z is the variable `grad`. A convex driver is its own
 upper envelope and has its tangent as the lower one, which is the paper's Theorem 3.5 with the conjugate from the
-Fenchel equality; for a concave driver it is the other way round (Theorem 5.3).
+Fenchel equality; for a concave driver it is the other way round (Theorem 5.3). The paper is Bender, Schweizer and
+Zhuo (2014).
 """
 
 from __future__ import annotations
@@ -17,6 +18,7 @@ from fdbsde.formulas.tree import ONE, ZERO, Node, apply
 
 from .affine import UNKNOWNS, Affine
 
+# With more lines than this, iterating the implicit step is cheaper. Empirical.
 _MOST_LINES = 8
 # Functions with bounded slopes: the least and the greatest.
 _SLOPES = {
@@ -90,7 +92,7 @@ def _scaled(part: Envelope, factor: Node) -> Envelope:
             both = ZERO if low.is_literal(0) else factor * low
             return both, both
         if factor.op == "literal":
-            return (factor * low, factor * high)[:: 1 if factor.value >= 0 else -1]  # type: ignore[return-value]
+            return (factor * low, factor * high) if factor.value >= 0 else (factor * high, factor * low)
         positive = apply("le", 0, factor)
         return factor * apply("where", positive, low, high), factor * apply("where", positive, high, low)
 

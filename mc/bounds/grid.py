@@ -20,6 +20,8 @@ _LEAST_CUT, _MOST_CUT = 3.0, 8.0
 # default, where that costs the interval almost nothing.
 _LEAST_REACH, _DEFAULT_REACH = 3.0, 5.0
 _ROUNDING = 1 - 1e-12
+# The implicit step must contract by this factor.
+_CONTRACTION = 0.8
 
 
 class Slopes(NamedTuple):
@@ -32,7 +34,7 @@ class Slopes(NamedTuple):
 
     def excess(self, by_z: Array, reach: float) -> float:
         """How many times more steps would bring `by_z` down to 1 / `reach`, and make the implicit step contract."""
-        return _ROUNDING * max((reach * by_z.max()) ** 2, 1.25 * np.abs(self.by_y).max())
+        return _ROUNDING * max((reach * by_z.max()) ** 2, np.abs(self.by_y).max() / _CONTRACTION)
 
     @property
     def monotone(self) -> bool:
@@ -41,7 +43,9 @@ class Slopes(NamedTuple):
 
     @property
     def cuts(self) -> Array:
-        return 1 / np.maximum(self.totals * self.monotone, 1 / _MOST_CUT)
+        """Of each step's normals, in deviations."""
+        limits = self.totals if self.monotone else np.zeros_like(self.totals)
+        return 1 / np.maximum(limits, 1 / _MOST_CUT)
 
     @property
     def steepness(self) -> float:
@@ -52,7 +56,7 @@ class Slopes(NamedTuple):
 def slopes_on(found: Envelope | None, times: Array) -> Slopes:
     lengths, t = np.diff(times), times[:-1]
     if found is None:
-        return Slopes(np.zeros((2, len(t))), 0 * t, 0 * t)
+        return Slopes(np.zeros((2, len(t))), np.zeros_like(t), np.zeros_like(t))
     by_y = np.array([evaluate(slope, t=t) * lengths for slope in found.slopes[0]])
     totals = np.atleast_2d(evaluate(size(found.slopes[1]), t=t)).sum(axis=0) * np.sqrt(lengths)
     slopes = Slopes(by_y, totals, evaluate(found.radius, t=t) * np.sqrt(lengths))

@@ -27,6 +27,7 @@ from ..fits.regressor import Fitted
 from ..regression.method import Regression
 from .inner import spline_expectations
 
+# The levels of `regression` that serve as the approximation: for splines, and for the costlier fits. Empirical.
 _LEVEL, _GENERAL_LEVEL = 2, 1
 # A fit that misses less than this share of |Z|^2 is taken without trying a costlier one.
 _GOOD = 0.05

@@ -7,6 +7,9 @@ import math
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.jit import bare
 
+# A function counts as spanned if less than this share of its square is left: well above the rounding of the sums.
+_SPANNED = 1e-10
+
 
 @bare
 def solve_normal(matrix: Array, rights: Array) -> None:
@@ -26,7 +29,7 @@ def solve_normal(matrix: Array, rights: Array) -> None:
             if j < i:
                 matrix[i, j] = total * matrix[j, j]
             else:  # The diagonal holds the inverse of the pivot.
-                matrix[i, i] = 1 / math.sqrt(total) if total > 1e-10 * original else 0.0
+                matrix[i, i] = 1 / math.sqrt(total) if total > _SPANNED * original else 0.0
     for r in range(len(rights)):
         for i in range(n):
             total = rights[r, i]

@@ -59,7 +59,7 @@ class Processor:
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
         """The sums, and the reports."""
-        shared = np.zeros((len(launch.jobs) * launch.by_job, launch.width))
+        shared = np.zeros((len(launch.jobs) if launch.by_job else 0, launch.width))
 
         def run(first: int) -> tuple[Array, Array]:
             sums, report = shared if launch.by_job else np.zeros((1, launch.width)), new_reports(1, d)

@@ -14,6 +14,7 @@ from fdbsde.runtime.memory import shortage
 
 from .philox import BLOCK, Stream
 
+# The limit of SciPy's table of direction numbers.
 _MOST_COORDINATES = 21201
 
 

@@ -17,12 +17,12 @@ from fdbsde.formulas.proofs import growth
 from fdbsde.formulas.tree import Node, evaluate
 from fdbsde.problem.equation import Equation
 
-from .philox import Stream, purpose
-from .sampling import PILOT, pilot, states
+from .sampling import SCALE_PILOT, finite_or_zero, pilot_states, running_cost
 from .simulation import Simulation
 
+# Of the pilot sample, which only has to give an order of size.
 _STEPS = 8
-# The ball's radius, in units of the typical |Z| without the driver's nonlinear part.
+# The ball's radius, in units of the typical |Z| without the driver's nonlinear part. Empirical.
 _RADIUS = 3.0
 # A value of this many times what paths pay is no answer if it is lost in its error, nor is an error as much larger.
 _DIVERGED = 100.0
@@ -32,15 +32,13 @@ def payments(equation: Equation) -> tuple[float, float]:
     """The mean and the deviation of the terminal function plus the running cost, on a pilot sample."""
     simulation = equation.derived(Simulation)
     times = np.linspace(0, equation.maturity, max(_STEPS, simulation.stable_steps) + 1)
-    forward, zero = simulation.forward(times), np.zeros((equation.dimension, 1))
+    forward = simulation.forward(times)
     total = np.zeros(1)
-    for t, raw in zip(times, pilot(forward, Stream(0, purpose(PILOT, 61))), strict=True):
-        x = states(forward, raw)
+    for t, x in zip(times, pilot_states(forward, SCALE_PILOT), strict=True):
         if t < equation.maturity:
-            paid = times[1] * evaluate(equation.driver, t=t, x=x, y=0.0, z=zero, grad=zero, extra=0.0)
+            total = total + finite_or_zero(times[1] * running_cost(equation, t, x))
         else:
-            paid = evaluate(equation.terminal, x=x)
-        total = total + np.nan_to_num(paid, nan=0.0, posinf=0.0, neginf=0.0)
+            total = total + finite_or_zero(evaluate(equation.terminal, x=x))
     return float(total.mean()), float(total.std())
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,12 +14,15 @@ from fdbsde.formulas.proofs import value_range
 from fdbsde.formulas.tree import Array, Node, evaluate
 from fdbsde.problem.equation import Equation
 
-from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, from_blocks
-from .philox import Stream, purpose
-from .sampling import PILOT, PILOT_BLOCKS, started, states, walk
+from .lanes import BLOCK
+from .paths import ForwardScheme, from_blocks
+from .sampling import PILOT_BLOCKS, UNSEEN_PILOT, pilot, states, states_of_raw
 from .simulation import Simulation
 
-_HANDFUL, _TIMES = 8, 16
+# With so many unusual paths in the pilot, a sample's own spread can be trusted. Empirical.
+_HANDFUL = 8
+# The pilot's steps, and the most dates and breaks that it visits.
+_TIMES = 16
 # A normal variable is further out once in 1e11. The tails of an Euler model are not known, and get more room.
 _DEVIATIONS, _EULER_DEVIATIONS = 6.8, 12.0
 
@@ -36,10 +40,10 @@ def unseen_error(equation: Equation, paths: int) -> float:
 
     An event that none of n paths has met has a probability below 3 / n, with 95% confidence.
     """
-    return 3 * equation.derived(_stake) / paths
+    return 3 * equation.derived(_rare_payment) / paths
 
 
-def _stake(equation: Equation) -> float:
+def _rare_payment(equation: Equation) -> float:
     """How much a rare path can differ from the usual ones, or 0 if the usual ones differ among themselves."""
     if not equation.maturity:
         return 0.0
@@ -48,17 +52,15 @@ def _stake(equation: Equation) -> float:
     forward = simulation.forward(times)
     # One block settles nearly every problem.
     for blocks in (1, PILOT_BLOCKS):
-        raw, sample = started(forward, blocks), []
-        unusual = np.zeros(raw[:, 0].size, dtype=bool)
-        for step in range(1, len(times)):
-            walk(forward, Stream(0, purpose(PILOT, 62)), step - 1, step, raw)
+        sample, unusual = [], np.zeros(blocks * BLOCK, dtype=bool)
+        for step, raw in islice(enumerate(pilot(forward, UNSEEN_PILOT, blocks)), 1, None):
             due = [payment.formula for payment in payments if payment.step == step]
             for formula in due:
                 values = _values(formula, times[step], states(forward, raw))
                 unusual |= ~np.isclose(values, np.median(values), rtol=1e-12, atol=0)
             if unusual.sum() >= _HANDFUL:
                 return 0.0
-            sample.append(_Likely(forward, step, from_blocks(raw)))
+            sample.append(_LikelyBox(forward, step, from_blocks(raw)))
     lumps, running = [0.0], 0.0
     for formula, step, weight in payments:
         width = sample[step - 1].width(formula)
@@ -90,28 +92,26 @@ def _values(formula: Node, t: float, x: Array) -> Array:
     return np.broadcast_to(evaluate(formula, t=t, x=x), x.shape[1:])
 
 
-class _Likely:
+class _LikelyBox:
     """The box of likely raw states at one step, and a few of the pilot's states in it."""
 
     def __init__(self, forward: ForwardScheme, step: int, raw: Array) -> None:
-        self._motion, self._t, self._some = forward, forward.times[step], raw[:, :256].copy()
+        self._forward, self._t, self._some = forward, forward.times[step], raw[:, :256].copy()
         if forward.euler:
             self._middle = np.median(raw, axis=1)[:, None]
             furthest = np.abs(raw - self._middle).max(axis=1)
-            self._reach = np.maximum(_EULER_DEVIATIONS * (raw - self._middle).std(axis=1), 2 * furthest)[:, None]
+            self._radius = np.maximum(_EULER_DEVIATIONS * (raw - self._middle).std(axis=1), 2 * furthest)[:, None]
         else:
             self._middle = (forward.start + forward.shifts[:step].sum(axis=0))[:, None]
-            self._reach = _DEVIATIONS * np.linalg.norm(forward.scales[:step], axis=0)[:, None]
+            self._radius = _DEVIATIONS * np.linalg.norm(forward.scales[:step], axis=0)[:, None]
 
     def _states(self, moves: Array) -> Array:
-        logarithmic, lower, upper = self._motion.coordinates[[LOGARITHMIC, LOWER, UPPER], :, None]
-        raw = self._middle + np.clip(moves, -self._reach, self._reach)
-        with np.errstate(over="ignore"):
-            return np.where(logarithmic, np.exp(raw), np.clip(raw, lower, upper))
+        raw = self._middle + np.clip(moves, -self._radius, self._radius)
+        return states_of_raw(self._forward, raw)
 
     def width(self, formula: Node) -> float:
         """How far apart the values of a formula can be."""
-        corners = self._states(self._reach * [-1, 1])
+        corners = self._states(self._radius * [-1, 1])
         low, high = value_range(formula, t=(self._t, self._t), x=(corners[:, 0], corners[:, 1]))
         if math.isfinite(high - low):
             return high - low

@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Iterable
 from itertools import combinations_with_replacement, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,14 @@ from fdbsde.problem.equation import Equation
 from fdbsde.runtime.jit import bare, kernel
 
 from ..engine.algebra import solve_normal
+from ..engine.sampling import finite_or_zero
 from ..engine.states import States
-from .basis_fit import CENTRE, SCALE, SLOPE, Fit
+from .basis_fit import CENTRE, CONSTANT, SCALE, SLOPE, Fit
+
+# The share of the first feature's sample that lies beyond the cells, on either side.
+_OUTSIDE = 0.001
+# The penalties that are tried are these powers of the base; and the ridge is this share of the second. Empirical.
+_PENALTY_BASE, _LEAST_POWER, _MOST_POWER, _RIDGE_SHARE = 6.0, -3, 8, 0.01
 
 
 def with_raw_states(outputs: list[Node]) -> list[Node]:
@@ -28,6 +35,23 @@ def with_raw_states(outputs: list[Node]) -> list[Node]:
         own = variable("log_x", node.args[0].value[1], vector=node.vector) if is_raw else None
         new[node] = own or rebuild(node, tuple(new[arg] for arg in node.args))
     return [new[node] for node in outputs]
+
+
+def _frame(values: Array, order: int, cells: int) -> Array:
+    """One time's `Fit.frames` (3, features), from a sample of the features (features, n)."""
+    frame = np.zeros((3, len(values)))
+    low, high = np.quantile(values[0], [_OUTSIDE, 1 - _OUTSIDE])
+    frame[CENTRE, 0], frame[SCALE, 0] = low, cells / (high - low) if high - low > 1e-12 * abs(high) else 0.0
+    first = (values[0] - low) * frame[SCALE, 0]
+    centred, others = first - first.mean(), values[1:] - values[1:].mean(axis=1, keepdims=True)
+    if order > CONSTANT:
+        frame[SLOPE, 1:] = others @ centred / (centred @ centred + 1e-300)
+    frame[CENTRE, 1:] = values[1:].mean(axis=1) - frame[SLOPE, 1:] * first.mean()
+    left = (others - np.outer(frame[SLOPE, 1:], centred)).std(axis=1)
+    # A feature that has nearly become a function of the first is not blown up, or its gradient would be.
+    left = np.maximum(left, others.std(axis=1) / 2)
+    frame[SCALE, 1:] = 1 / np.where(left > 1e-10 * np.abs(values[1:]).max(axis=1), left, np.inf)
+    return frame
 
 
 class Features:
@@ -71,19 +95,8 @@ class Features:
         terms = np.array([(*each, *[0] * (max(degree, 1) - len(each))) for each in products], dtype=np.int64)
         frames = np.zeros((len(times), 3, count))
         for frame, t, x in zip(frames[1:], times[1:], islice(samples, 1, None), strict=True):
-            values = np.nan_to_num(
-                self.plain(t, x, log_x=np.log(x) if self._prices else x), nan=0.0, posinf=0.0, neginf=0.0
-            )
-            low, high = np.quantile(values[0], [0.001, 0.999])
-            frame[CENTRE, 0], frame[SCALE, 0] = low, cells / (high - low) if high - low > 1e-12 * abs(high) else 0.0
-            first = (values[0] - low) * frame[SCALE, 0]
-            centred, others = first - first.mean(), values[1:] - values[1:].mean(axis=1, keepdims=True)
-            frame[SLOPE, 1:] = others @ centred / (centred @ centred + 1e-300) * (order > 1)
-            frame[CENTRE, 1:] = values[1:].mean(axis=1) - frame[SLOPE, 1:] * first.mean()
-            left = (others - np.outer(frame[SLOPE, 1:], centred)).std(axis=1)
-            # A feature that has nearly become a function of the first is not blown up, or its gradient would be.
-            left = np.maximum(left, others.std(axis=1) / 2)
-            frame[SCALE, 1:] = 1 / np.where(left > 1e-10 * np.abs(values[1:]).max(axis=1), left, np.inf)
+            values = self.plain(t, x, log_x=np.log(x) if self._prices else x)
+            frame[:] = _frame(finite_or_zero(values), order, cells)
         coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))
         return Fit(
             self._formula.handle,
@@ -101,23 +114,32 @@ def size(features: int, order: int, cells: int, degree: int) -> int:
     return (cells + order - 1) * math.comb(features - 1 + degree, degree)
 
 
+class _System(NamedTuple):
+    """Normal equations, by their lower triangle. The unknowns are `terms` for each of the `splines`, then extras."""
+
+    matrix: Array
+    right: Array
+    terms: int
+    splines: int
+
+
 @bare
-def _penalised(
-    matrix: Array, right: Array, terms: int, splines: int, prices: Array, factor: Array, found: Array
-) -> float:
+def _penalised(system: _System, prices: Array, factor: Array, found: Array) -> float:
     """Solve with a price on the level's second differences, and one on the first differences and the size of the rest.
 
     Returns the part of the sum of squares that the fit explains.
     """
+    matrix, right, terms, splines = system
     for i in range(len(matrix)):
         found[0, i] = right[i]
         for j in range(i + 1):
             factor[i, j] = matrix[i, j]
-        factor[i, i] += 0.01 * prices[1] * (splines > 1 and (i % terms > 0 or i >= splines * terms))
+        if splines > 1 and (i % terms > 0 or i >= splines * terms):
+            factor[i, i] += _RIDGE_SHARE * prices[1]
     for p in range(terms):
-        stencil, reach = ((1.0, -2.0, 1.0), 3) if p == 0 else ((1.0, -1.0, 0.0), 2)
-        for first in range(splines - reach + 1):
-            for a in range(reach):
+        stencil, width = ((1.0, -2.0, 1.0), 3) if p == 0 else ((1.0, -1.0, 0.0), 2)
+        for first in range(splines - width + 1):
+            for a in range(width):
                 for b in range(a + 1):
                     factor[(first + a) * terms + p, (first + b) * terms + p] += (
                         prices[min(p, 1)] * stencil[a] * stencil[b]
@@ -145,17 +167,20 @@ def solve_cells(sums: Array, paths: int, order: int, terms: int, extras: int, ou
             right[i] += sums[cell, a, local]
             for b in range(a, local):
                 matrix[cell * terms + b if b < local - extras else count - (local - b), i] += sums[cell, a, b]
+    system = _System(matrix, right, terms, splines)
     prices, factor, found = np.ones(2), np.empty((count, count)), np.empty((1, count))
     for kind, rank in enumerate((splines - 2, count - splines)):
+        if order == CONSTANT or rank <= 0:
+            continue
         best, least = 1.0, math.inf
-        for power in range(-3, 9 if order > 1 and rank > 0 else -3):
-            prices[kind] = 6.0**power
-            left = squares - _penalised(matrix, right, terms, splines, prices, factor, found)
+        for power in range(_LEAST_POWER, _MOST_POWER + 1):
+            prices[kind] = _PENALTY_BASE**power
+            left = squares - _penalised(system, prices, factor, found)
             score = paths * math.log(max(left, 0.0) + 1e-11 * squares + 1e-300) - rank * math.log(prices[kind])
             for i in range(count):
                 score -= 2 * math.log(factor[i, i]) if factor[i, i] else 0.0
             best, least = (prices[kind], score) if score < least else (best, least)
         prices[kind] = best
-    _penalised(matrix, right, terms, splines, prices, factor, found)
+    _penalised(system, prices, factor, found)
     for i in range(count):
         out[i] = found[0, i]

@@ -32,16 +32,16 @@ class Pilot(NamedTuple):
 
 def ranked(vector: Node, count: int, sign: int = 1) -> list[Node]:
     """The largest entries of a vector, in order; or with sign -1 the smallest."""
-    best, worst = ("largest", "smallest")[::sign]
+    best, worst = ("largest", "smallest") if sign > 0 else ("smallest", "largest")
     found, filler = [tree.reduce(best, vector)], tree.reduce(worst, vector)
     while len(found) < count:
-        behind = apply("lt", *(vector, found[-1])[::sign])
+        behind = apply("lt", vector, found[-1]) if sign > 0 else apply("lt", found[-1], vector)
         found.append(tree.reduce(best, apply("where", behind, vector, filler)))
     return found
 
 
 def _values(node: Node, t: float, x: Array) -> Array:
-    return evaluate(node, t=t, x=x) + 0 * x[0]
+    return evaluate(node, t=t, x=x) + np.zeros(x.shape[1])
 
 
 def _soft_extreme(equation: Equation, vector: Node, sign: int, pilot: Pilot) -> Node:

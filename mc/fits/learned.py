@@ -25,6 +25,7 @@ from .network import Adam, Network, Single
 from .regressor import Estimate, Fitted, Regressor
 from .steering import Step, assess
 
+# The units of a hidden layer, the paths of a round, and the samples of an update. All these constants are empirical.
 WIDTH, PATHS, _BATCH = 64, 8 * BLOCK, 256
 # Each stage starts at a lower rate than the last. Halving or doubling any of these changes the fit's error little.
 _LEARNING_RATE, _STAGE_DECAY = 6e-3, 0.7
@@ -34,17 +35,17 @@ _VALUE_WEIGHT = 4.0
 _FORGETTING = 2.0
 # A miss counts in full up to this many deviations.
 _FURTHEST = 4.0
-_CLOCKS = 3
+_TIME_INPUTS = 3
 
 
 class Inputs:
-    """What the network sees: the raw state and the problem's features, standardised, and three clocks."""
+    """What the network sees: the raw state and the problem's features, standardised, and three functions of time."""
 
     def __init__(
         self, simulation: Simulation, forward: ForwardScheme, features: Features | None, stream: Stream
     ) -> None:
         equation, self._features = simulation.equation, features
-        self._marks = np.array([*equation.exercise_dates, equation.maturity])
+        self._dates = np.array([*equation.exercise_dates, equation.maturity])
         self.d, self.count = simulation.d, features.main + features.extras if features else 0
         means, squares = [], []
         for step, blocks in enumerate(pilot(forward, stream)):
@@ -62,41 +63,41 @@ class Inputs:
         found = self._features.at(states, with_gradients)
         return np.vstack([states.raw, found[: self.count]]), found[self.count :].reshape(-1, *states.raw.shape)
 
-    def _clocks(self, t: float) -> list[float]:
+    def _time_inputs(self, t: float) -> list[float]:
         """The time, and the roots of what is left to maturity and to the next exercise date, where the value is
         steep."""
-        maturity, passed = self._marks[-1], int(np.searchsorted(self._marks[:-1], t * (1 + 1e-12), side="right"))
-        begin, end = self._marks[passed - 1] if passed else 0.0, self._marks[passed]
-        to_date = math.sqrt(max(end - t, 0) / (end - begin)) if len(self._marks) > 1 else 0.5
+        maturity, passed = self._dates[-1], int(np.searchsorted(self._dates[:-1], t * (1 + 1e-12), side="right"))
+        begin, end = self._dates[passed - 1] if passed else 0.0, self._dates[passed]
+        to_date = math.sqrt(max(end - t, 0) / (end - begin)) if len(self._dates) > 1 else 0.5
         return [3 * t / maturity - 1.5, 4 * math.sqrt(max(1 - t / maturity, 0)) - 2.5, 2 * to_date - 1]
 
     def __call__(self, states: States, with_gradients: bool = True) -> tuple[Single, Array]:
         """The inputs, and the features' gradients in x."""
         rows, gradients = self._read(states, with_gradients)
-        found = np.empty((len(rows) + _CLOCKS, states.count), np.float32)
+        found = np.empty((len(rows) + _TIME_INPUTS, states.count), np.float32)
         found[: len(rows)] = (rows - self._centre) * self._scale
-        found[len(rows) :] = np.array(self._clocks(states.t))[:, None]
+        found[len(rows) :] = np.array(self._time_inputs(states.t))[:, None]
         return found, gradients
 
     def slope(self, states: States, gradients: Array, by_input: Single) -> Array:
         """In the raw state, from the gradient in the inputs."""
-        scaled = by_input[:-_CLOCKS] * self._scale
+        scaled = by_input[:-_TIME_INPUTS] * self._scale
         if not self.count:
             return scaled
         return scaled[: self.d] + states.times_stretch(np.einsum("jn,jkn->kn", scaled[self.d :], gradients))
 
     def along(self, states: States, gradients: Array, move: Array) -> Single:
         """The change of the inputs for a small move of the raw state."""
-        found = np.zeros((self.d + self.count + _CLOCKS, states.count), np.float32)
+        found = np.zeros((self.d + self.count + _TIME_INPUTS, states.count), np.float32)
         changes = np.einsum("jkn,kn->jn", gradients, states.times_stretch(move))
-        found[:-_CLOCKS] = np.vstack([move, changes]) * self._scale
+        found[:-_TIME_INPUTS] = np.vstack([move, changes]) * self._scale
         return found
 
     def spreads(self) -> Array:
         """Of the first weights. Beside features, many coordinates start quiet, or they would be noise to unlearn."""
         share = min(1.0, 8 / self.d) if self.count else 1.0
         features = np.full(self.count, 1 / math.sqrt(max(self.count, 1)))
-        return np.concatenate([np.full(self.d, share / math.sqrt(self.d)), features, np.full(_CLOCKS, 0.4)])
+        return np.concatenate([np.full(self.d, share / math.sqrt(self.d)), features, np.full(_TIME_INPUTS, 0.4)])
 
 
 class Learned(Regressor):
@@ -117,7 +118,7 @@ class Learned(Regressor):
         return self.level + self.size * self.network(self.inputs(states, False)[0], False)[0].astype(float)
 
 
-class Lessons(NamedTuple):
+class Samples(NamedTuple):
     """Samples in rows: inputs, their change over the step, the label of value plus gains, and the value's weight.
     `misses` are the labels less what the network gave."""
 
@@ -128,7 +129,7 @@ class Lessons(NamedTuple):
     misses: Array
 
 
-def _lessons(fitted: Fitted, learned: Learned, stream: Stream, first_block: int, forgetting: float) -> Lessons:
+def _samples(fitted: Fitted, learned: Learned, stream: Stream, first_block: int, forgetting: float) -> Samples:
     """From `PATHS` paths, at each of their times."""
     times, states = fitted.forward.times, States.at_start(fitted.forward, PATHS)
     seen, gradients = learned.inputs(states)
@@ -152,7 +153,7 @@ def _lessons(fitted: Fitted, learned: Learned, stream: Stream, first_block: int,
     # At maturity the label is the terminal function itself.
     misses = np.concatenate([*defects, point.value - point.y])
     shares = np.diff(times) / times[-1]
-    return Lessons(
+    return Samples(
         np.hstack([*inputs, seen]).T.copy(),
         np.hstack([*directions, np.zeros_like(seen)]).T.copy(),
         np.concatenate([*guesses, point.y]) + misses,
@@ -164,9 +165,9 @@ def _lessons(fitted: Fitted, learned: Learned, stream: Stream, first_block: int,
 def untrained(fitted: Fitted, inputs: Inputs, stream: Stream) -> Learned:
     """A constant, with the size of what paths earn."""
     network = Network.started(inputs.spreads(), WIDTH, np.random.default_rng([stream.seed, stream.purpose]))
-    ends = _lessons(fitted._replace(driver=None, slopes=None), Learned(inputs, network, 0, 1), stream, 0, 0).labels
+    ends = _samples(fitted._replace(driver=None, slopes=None), Learned(inputs, network, 0, 1), stream, 0, 0).labels
     level = float(np.median(ends[-PATHS:]))
-    labels = _lessons(fitted, Learned(inputs, network, level, 1), stream, 0, 0).labels
+    labels = _samples(fitted, Learned(inputs, network, level, 1), stream, 0, 0).labels
     return Learned(inputs, network, level, float(max(labels[:PATHS].std(), ends[-PATHS:].std())) or abs(level) or 1.0)
 
 
@@ -177,15 +178,15 @@ def trained(start: Learned, grids: list[Fitted], stream: Stream, rounds: int, st
     random = np.random.default_rng([stream.seed, stream.purpose, 1])
     for turn in range(rounds):
         checkpoint()
-        forgetting = _FORGETTING * (stage > 0 or 3 * turn > rounds)
-        lessons = _lessons(grids[turn % len(grids)], learned, stream, turn * PATHS // BLOCK, forgetting)
-        labels = ((lessons.labels - learned.level) / learned.size).astype(np.float32)
-        weights = lessons.weights.astype(np.float32)
-        furthest = _FURTHEST * float(np.sqrt(np.mean(lessons.misses**2))) / learned.size
+        forgetting = _FORGETTING if stage > 0 or 3 * turn > rounds else 0.0
+        samples = _samples(grids[turn % len(grids)], learned, stream, turn * PATHS // BLOCK, forgetting)
+        labels = ((samples.labels - learned.level) / learned.size).astype(np.float32)
+        weights = samples.weights.astype(np.float32)
+        furthest = _FURTHEST * float(np.sqrt(np.mean(samples.misses**2))) / learned.size
         batches = random.permutation(len(labels)).reshape(-1, _BATCH)
         for index, batch in enumerate(batches):
             progress = (turn + index / len(batches)) / rounds
             rate = _LEARNING_RATE * _STAGE_DECAY**stage * min(20 * progress + 0.02, 1 - progress)
-            both = np.vstack([lessons.inputs[batch], lessons.directions[batch]]).T
+            both = np.vstack([samples.inputs[batch], samples.directions[batch]]).T
             network.parameters -= rate * adam.direction(network.descent(both, labels[batch], weights[batch], furthest))
     return learned

@@ -8,9 +8,13 @@ from scipy.interpolate import BSpline
 from fdbsde.formulas.tree import Array
 
 from ..engine.backward import DISCOUNT
+from ..engine.paths import LOGARITHMIC
 from .bases import Features
 from .basis_fit import CENTRE, SCALE, SLOPE
 from .following import Valuation
+
+# Of the Gauss-Hermite rule. Splines are only once differentiable, so it needs many.
+_NODES = 48
 
 
 def conditional(features: Features, valuation: Valuation, here: int, later: Array) -> Array:
@@ -21,14 +25,14 @@ def conditional(features: Features, valuation: Valuation, here: int, later: Arra
     """
     fit, forward, step = valuation.fit, valuation.forward, here - 1
     count, d, terms = fit.frames.shape[2], len(forward.start), len(fit.terms)
-    x = np.where(forward.coordinates[0], np.exp(forward.start), forward.start)
+    x = np.where(forward.coordinates[LOGARITHMIC], np.exp(forward.start), forward.start)
     loadings = features(forward.times[step], x[:, None])[count:, 0].reshape(count, d) * np.where(
-        forward.coordinates[0], x, 1
+        forward.coordinates[LOGARITHMIC], x, 1
     )
     noise = loadings * forward.scales[step] @ forward.factors[min(step, len(forward.factors) - 1)]
     drift, deviation = loadings @ forward.shifts[step], float(np.linalg.norm(noise[0]))
     along = noise @ noise[0] / (deviation or 1.0)
-    scores, chances = np.polynomial.hermite_e.hermegauss(48)
+    scores, chances = np.polynomial.hermite_e.hermegauss(_NODES)
     before, after = fit.frames[step], fit.frames[here]
     knots = np.arange(-2.0, fit.cells + 3)
 

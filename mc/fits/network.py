@@ -16,7 +16,8 @@ from fdbsde.runtime.jit import inner, kernel
 from fdbsde.runtime.pointers import at
 
 Single = NDArray[np.float32]
-_MEMORIES = (0.9, 0.99)
+# Adam's beta_1 and beta_2.
+_DECAYS = (0.9, 0.99)
 
 
 @inner
@@ -147,7 +148,7 @@ class Adam:
 
     def direction(self, gradient: Single) -> Single:
         self._count += 1
-        self._mean += (1 - _MEMORIES[0]) * (gradient - self._mean)
-        self._square += (1 - _MEMORIES[1]) * (gradient * gradient - self._square)
-        first, second = (1 - memory**self._count for memory in _MEMORIES)
+        self._mean += (1 - _DECAYS[0]) * (gradient - self._mean)
+        self._square += (1 - _DECAYS[1]) * (gradient * gradient - self._square)
+        first, second = (1 - decay**self._count for decay in _DECAYS)
         return math.sqrt(second) / first * self._mean / (np.sqrt(self._square) + 1e-12)

@@ -33,7 +33,7 @@ def _evaluate(coefficients: Array, places: Array, values: Array, slopes: Array) 
     count, cells = places.shape[1], coefficients.shape[1] - 2
     for j in range(len(places)):
         own, place = at(coefficients, j * (cells + 2)), at(places, j * count)
-        value, slope = at(values, j % len(values) * count), at(slopes, j * count * (len(slopes) > 0))
+        value, slope = at(values, j % len(values) * count), at(slopes, j * count if len(slopes) else 0)
         for m in range(count):
             cell, share, beyond = _locate(place[m], cells)
             first, bend = own[cell + 1] - own[cell], own[cell + 2] - 2 * own[cell + 1] + own[cell]

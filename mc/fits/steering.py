@@ -29,6 +29,8 @@ from .regressor import Estimate, Fitted
 # The most that a drift moves a coordinate of W in one step, in deviations. The identity above holds for any drift, so
 # this only keeps a wild fit from throwing paths to infinity.
 _MOST_DEVIATIONS = 4.0
+# Likewise for f_y dt, so that the growth stays finite.
+_MOST_EXPONENT = 50
 
 
 class Point(NamedTuple):
@@ -104,7 +106,7 @@ class Step:
                 self.drift = drift.clip(-most, most)
             if (push := _finite(slopes[1 + d :])) is not None:
                 self.push = states.over_stretch(push)
-        self.growth = self.discount * np.exp(np.minimum(self.by_y * self.length, 50))
+        self.growth = self.discount * np.exp(np.minimum(self.by_y * self.length, _MOST_EXPONENT))
         self._leaving = weights[LEAVING, states.step] * self.running(point) - point.y
 
     def running(self, point: Point) -> Array:

@@ -184,7 +184,7 @@ class Structure:
             and (simulation.linear_without_margin or (independent and not coupled))
         )
         reads_each = not terminal.empty or not by_coordinate(split_affine(simulation.remainder, _UNKNOWNS)[0]).empty
-        self.coordinates = d * (d <= _FEW or reads_each or not (len(self.ridges) or curved))
+        self.coordinates = d if d <= _FEW or reads_each or not (len(self.ridges) or curved) else 0
         squares = d <= _MOST_QUADRATIC and _has_squares([equation.terminal, equation.driver])
         self.quadratic = d > 1 and not self.separable and (d <= _FEW or squares)
         self._terminal, self._driver = terminal, driver

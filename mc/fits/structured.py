@@ -56,7 +56,8 @@ def _estimate(structure: Structure, function: Additive, states: States, features
 
 
 def unknowns(structure: Structure, d: int, cells: int) -> int:
-    return structure.count * (cells + 2) + structure.quadratic * d * (d + 3) // 2
+    in_form = d * (d + 3) // 2 if structure.quadratic else 0
+    return structure.count * (cells + 2) + in_form
 
 
 def clouds(guide: Fitted | None, forward: ForwardScheme, stream: Stream, count: int) -> list[Array]:

@@ -22,7 +22,7 @@ class FittedSurface(Surface):
     the shape of the first fit after it."""
 
     def __init__(self, simulation: Simulation, times: Array, fit: Callable[[], Fitted]) -> None:
-        self.equation, self._setting, self.times, self._fit = simulation.equation, simulation, times, fit
+        self.equation, self._simulation, self.times, self._fit = simulation.equation, simulation, times, fit
 
     @functools.cached_property
     def _fitted(self) -> Fitted:
@@ -35,7 +35,7 @@ class FittedSurface(Surface):
         last = len(self.times) - 1 - (not regressor.has_gradient)
         # The start fills up the last block.
         starts = np.tile(self.equation.dynamics.start, (BLOCK - len(x) % BLOCK, 1))
-        raw = self._setting.raw(np.vstack([x, starts])).T
+        raw = self._simulation.raw(np.vstack([x, starts])).T
         rows = np.vstack(regressor(States(forward, min(max(step, 1), last), raw)))
         if step == 0:
             rows += np.nan_to_num(np.vstack(regressor(States.at_start(forward, BLOCK))) - rows[:, -1:])[:, :1]

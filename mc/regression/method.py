@@ -5,24 +5,21 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from itertools import islice
 from typing import Any, ClassVar
 
-import numpy as np
-
 from fdbsde.errors import InputError, require_choice
-from fdbsde.formulas import tree
-from fdbsde.formulas.tree import Array, Node, evaluate
+from fdbsde.formulas.tree import Array
 from fdbsde.problem.dynamics import GaussianDynamics
 from fdbsde.problem.equation import Equation
 from fdbsde.problem.statement import Problem
 
 from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import PILOT, blocks_for, pilot, states
+from ..engine.sampling import PILOT, blocks_for, pilot_states
 from ..engine.simulation import Simulation
-from ..fits import bases, features
+from ..fits import bases
 from ..fits.bases import Features
-from ..fits.compiled import from_fit, makers
+from ..fits.basis_fit import CONSTANT, LINEAR, QUADRATIC
+from ..fits.compiled import from_fit, makers, step_work
 from ..fits.design import Design, Family, set_origin
 from ..fits.following import Valuation
 from ..fits.general import LearnedLevels, StructuredLevels, level_times
@@ -30,77 +27,14 @@ from ..fits.regressor import Fitted
 from ..fits.structure import Structure
 from ..fits.training import ONE_STEP, SCHEMES, train
 from ..refinement.method import Replicated
+from . import feature_sets
 
 _GENERAL, _SPLINES = ("structured", "learned"), ("auto", "splines", "local")
 _BASES = (*_SPLINES, *_GENERAL, "polynomial", "sorted")
-_MOST_FUNCTIONS, _MOST_SORTED = 2000, 8
+# The normal equations are dense, and are solved some twenty times a step.
+_MOST_FUNCTIONS = 2000
 # Beyond this dimension a path costs so much that a few functions get no more of them than they need.
 _MANY = 250
-_UNREADABLE = (*tree.JUMPS, "eq", "call")
-
-
-def _pilot(equation: Equation) -> features.Pilot:
-    """Its seed is fixed, so that the choice of features belongs to the problem and not to a run."""
-    simulation, times = equation.derived(Simulation), equation.maturity * np.linspace(0, 1, 11)
-    parts = math.ceil(simulation.stable_steps / 10)
-    forward = simulation.forward(equation.maturity * np.linspace(0, 1, 10 * parts + 1))
-    sample = [states(forward, raw) for raw in islice(pilot(forward, Stream(0, purpose(PILOT, 63))), 0, None, parts)]
-    outcome = evaluate(equation.terminal, x=sample[-1]) + 0 * sample[-1][0]
-    if equation.payoff is not None:
-        outcome = outcome + evaluate(equation.payoff, t=times[8], x=sample[8])
-    zero = np.zeros_like(sample[-1])
-    running = (
-        evaluate(equation.driver, t=times[8], x=sample[8], y=0.0, z=zero, grad=zero, extra=0.0) * equation.maturity
-    )
-    outcome = np.nan_to_num(outcome + running, nan=0.0, posinf=0.0, neginf=0.0)
-    return features.Pilot(times[7], np.nan_to_num(sample[7]), np.nan_to_num(sample[-1]), outcome)
-
-
-def _payoffs(equation: Equation) -> list[Node]:
-    """An exercise payoff in the basis supplies its kinks, on which the decisions turn."""
-    if (payoff := equation.payoff) is None:
-        return []
-    kinked = any(node.op in ("max", "min", "abs", "largest", "smallest") for node in payoff.walk())
-    return [payoff] if kinked and not any(node.op in tree.JUMPS for node in payoff.walk()) else []
-
-
-def _ranking(equation: Equation) -> tuple[list[Node], int]:
-    return features.automatic(equation, equation.derived(_pilot))
-
-
-def _helpful(equation: Equation) -> Features:
-    ranking, helpful = equation.derived(_ranking)
-    return Features(ranking[:helpful], _payoffs(equation), equation)
-
-
-def _all(equation: Equation) -> Features:
-    return Features(equation.derived(_ranking)[0], _payoffs(equation), equation)
-
-
-def _inputs(equation: Equation) -> Features:
-    """What a network sees beside the state. A jump has no gradient, and so would hide from z."""
-    ranking, helpful = equation.derived(_ranking)
-    given = dict.fromkeys([equation.terminal, *filter(None, [equation.payoff])])
-    readable = [node for node in given if not any(part.op in _UNREADABLE for part in node.walk())]
-    return Features(ranking if equation.payoff else ranking[:helpful], readable, equation)
-
-
-def _gaussian(equation: Equation) -> Features:
-    return Features(features.linear_features(equation, equation.derived(_pilot)), [], equation)
-
-
-def _global(equation: Equation, functions: list[Node], extras: list[Node]) -> Features:
-    """A basis without splines: the first feature, which would carry them, is a constant."""
-    return Features([tree.ZERO, *functions], extras, equation)
-
-
-def _polynomial(equation: Equation) -> Features:
-    return _global(equation, features.coordinates(equation), _payoffs(equation))
-
-
-def _sorted(equation: Equation) -> Features:
-    sign = -1 if any(node.op == "smallest" for node in equation.terminal.walk()) else 1
-    return _global(equation, features.ranked(tree.X, min(equation.dimension, _MOST_SORTED), sign), _payoffs(equation))
 
 
 def _checked_size(features: int, order: int, cells: int, degree: int) -> int:
@@ -182,7 +116,7 @@ class Regression(Replicated):
             isinstance(self.basis, tuple)
             or (self.cells if self.basis in (*_SPLINES, "structured") else self.degree) is not None
         )
-        return (*super().fixed(), *["basis"] * given)
+        return (*super().fixed(), "basis") if given else super().fixed()
 
     def biases(self, simulation: Simulation) -> tuple[str, ...]:
         found = super().biases(simulation)
@@ -206,7 +140,7 @@ class Regression(Replicated):
         general = {
             "structured": StructuredLevels(simulation, seed, self.training, self.cells).design,
             "learned": LearnedLevels(
-                simulation, seed, self.training, lambda: simulation.equation.derived(_inputs)
+                simulation, seed, self.training, lambda: simulation.equation.derived(feature_sets.network_inputs)
             ).design,
         }
 
@@ -221,47 +155,69 @@ class Regression(Replicated):
         """The features, the order and the cells of the splines, and the degree of the monomials."""
         cells = self.cells or round(8 * 1.5**level)
         if self.scheme == "martingale":
-            return equation.derived(_gaussian), 3, cells, 1
+            return equation.derived(feature_sets.gaussian), QUADRATIC, cells, 1
         if self.basis in _SPLINES:
-            found = equation.derived(_helpful if level < 2 and equation.payoff is None else _all)
+            found = equation.derived(
+                feature_sets.helpful if level < 2 and equation.payoff is None else feature_sets.ranked
+            )
             curved = found.main <= 4 and level >= 1 + (equation.payoff is None)
-            return found, 2 if self.basis == "local" else 3, cells, 1 + curved if self.degree is None else self.degree
+            degree = 2 if curved else 1
+            order = LINEAR if self.basis == "local" else QUADRATIC
+            return found, order, cells, degree if self.degree is None else self.degree
         if isinstance(self.basis, tuple):
             functions = [
                 equation.scope.function(f"basis[{k}]", each, "t x", ("x", "t x")) for k, each in enumerate(self.basis)
             ]
-            return _global(equation, functions, []), 1, 1, 1 if self.degree is None else self.degree
-        count = equation.dimension if self.basis == "polynomial" else min(equation.dimension, _MOST_SORTED)
+            return (
+                feature_sets.without_splines(equation, functions, []),
+                CONSTANT,
+                1,
+                1 if self.degree is None else self.degree,
+            )
+        count = equation.dimension if self.basis == "polynomial" else min(equation.dimension, feature_sets.MOST_SORTED)
         degree = (1 + level if count > 2 else 3 + 2 * level) if self.degree is None else self.degree
-        _checked_size(1 + count, 1, 1, degree)  # Before the features are compiled.
-        return equation.derived(_polynomial if self.basis == "polynomial" else _sorted), 1, 1, degree
+        _checked_size(1 + count, CONSTANT, 1, degree)  # Before the features are compiled.
+        build = feature_sets.coordinates if self.basis == "polynomial" else feature_sets.order_statistics
+        return equation.derived(build), CONSTANT, 1, degree
+
+    def _times(self, simulation: Simulation, level: int, paths: int | None) -> Array:
+        """Where steps have no bias they stay few, and only serve the hedge. The numbers are empirical."""
+        if self.steps:
+            return simulation.times(self.steps, graded=True)
+        periods = simulation.periods
+        if not simulation.exact_in_time:
+            steps = max(8, 2 * periods, simulation.stable_steps) << level
+        elif paths and periods > 4:
+            steps = periods
+        else:
+            steps = periods * math.ceil(8 / periods)
+        return simulation.times(steps, graded=True, least=1 << level, from_start=True)
+
+    def _training_paths(self, simulation: Simulation, rank: int, functions: int, paths: int | None) -> int:
+        """Of one fit, for so many fresh `paths` if those are given. The numbers are empirical."""
+        if self.training:
+            return self.training
+        if paths:
+            return max(paths // 4, min(paths, 2**14))
+        least = (8192 if simulation.d <= _MANY else 2048) << rank
+        wanted = max(least, (100 << max(rank - 1, 0)) * functions)
+        return wanted if simulation.payoff is None else 2 * wanted
 
     def design(
         self, simulation: Simulation, seed: int, level: int, paths: int | None, times: Array | None = None
     ) -> Design:
         """A level of the fits that kernels evaluate."""
         equation, scheme = simulation.equation, SCHEMES[self.scheme]
-        usual = (
-            max(8, 2 * simulation.periods, simulation.stable_steps)
-            if not simulation.exact_in_time
-            else simulation.periods * (1 if paths and simulation.periods > 4 else -(-8 // simulation.periods))
-        )
-        steps = self.steps or usual << (0 if simulation.exact_in_time else level)
         if times is None:
-            times = simulation.times(steps, True, 0 if self.steps else 1 << level, from_start=not self.steps)
+            times = self._times(simulation, level, paths)
         forward, steps = simulation.forward(times), len(times) - 1
         # A fit that only lessens the variance need not grow with the steps.
         rank = level if "basis" in self.biases(simulation) else min(level, 1)
         found, order, cells, degree = self.shape(equation, rank)
         size = _checked_size(found.main, order, cells, degree)
-        sample = (states(forward, raw) for raw in pilot(forward, Stream(seed, purpose(PILOT, level))))
+        sample = pilot_states(forward, Stream(seed, purpose(PILOT, level)))
         empty = found.empty_fit(order, cells, degree, times, sample)
-        blocks = blocks_for(
-            self.training
-            or (paths and max(paths // 4, min(paths, 2**14)))
-            or max((8192 if simulation.d <= _MANY else 2048) << rank, (100 << max(rank - 1, 0)) * size)
-            * (1 if equation.payoff is None else 2)
-        )
+        blocks = blocks_for(self._training_paths(simulation, rank, size, paths))
 
         def blank(margin_free: bool, reference: Fitted | None) -> Fitted:
             fit = empty._replace(coefficients=empty.coefficients.copy(), origin=empty.origin.copy())
@@ -278,6 +234,6 @@ class Regression(Replicated):
 
         fit, assemble = makers(simulation, blank, fill)
         local = order * len(empty.terms)
-        work = blocks * BLOCK * steps * (2.5 * (simulation.d + 8) + local**2 / 40) * (1 + (equation.margin is not None))
+        work = blocks * BLOCK * steps * (2.5 * (simulation.d + 8) + local**2 / 40) * simulation.fits
         sizes = {"steps": steps, "training": blocks * BLOCK, "functions": size + found.extras, "features": found.main}
-        return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit, 5 * simulation.d + 20, assemble)
+        return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit, step_work(simulation.d), assemble)

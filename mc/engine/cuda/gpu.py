@@ -20,6 +20,8 @@ from .twins import device_kernel, formulas_in
 
 # More blocks than any GPU runs at once; each then takes several jobs.
 _MOST_BLOCKS = 4096
+# Of the free memory. The rest is left for the arguments and the driver.
+_MEMORY_SHARE = 0.8
 # One launch at a time, so that each can count on the memory that it saw free.
 _launching = threading.Lock()
 
@@ -55,8 +57,12 @@ class Gpu(Processor):
         return found
 
     def blocks(self, launch: Launch, free: float) -> int:
-        each = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * launch.width * (not launch.by_job)
-        if (fitting := (0.8 * free - 8 * launch.width * len(launch.jobs) * launch.by_job) / each) < 1:
+        each, common = launch.rows * BLOCK * np.dtype(self.precision).itemsize, 0
+        if launch.by_job:
+            common = 8 * launch.width * len(launch.jobs)
+        else:
+            each += 8 * launch.width
+        if (fitting := (_MEMORY_SHARE * free - common) / each) < 1:
             raise UnsupportedError(f"one block of paths needs {each / 1e6:.3g} MB, more than the GPU has free")
         return int(min(len(launch.jobs), _MOST_BLOCKS, fitting))
 

@@ -15,7 +15,9 @@ from validation import devices
 pytest.importorskip("numba_cuda")
 from numba import cuda
 
-from mc.engine.cuda import Gpu, twins
+from fdbsde.runtime import workspace
+from mc.engine import lanes, twinning
+from mc.engine.cuda import Gpu, primitives, twins
 from mc.engine.devices import Launch
 
 SLOW = pytest.mark.slow
@@ -99,6 +101,14 @@ def test_a_kernel_assembles_for_sm_80(launches, kernel, precision):
     needs = devices.assemble(launches[kernel], precision)
     assert 0 < needs.registers <= 255
     assert (needs.shared_bytes > 0) == (kernel not in ("walk_blocks", "inner_sums"))
+
+
+def test_twins_are_found_by_identity_and_a_lost_one_is_an_error():
+    assert twins._callee("renamed", lanes.add_dot) is primitives.add_dot
+    assert twins._callee("renamed", workspace.take) is primitives.take
+    assert all(twins._callee("any", function) for function in twinning.TWIN_MODULES)
+    with pytest.raises(TypeError, match="no twin"):
+        twins._callee("renamed", lanes.owned)
 
 
 def test_batches_fit_the_free_memory():

@@ -1,0 +1,87 @@
+"""The features of each basis of `regression`. They belong to the problem, so `Equation.derived` keeps them."""
+
+from __future__ import annotations
+
+import math
+from itertools import islice
+
+import numpy as np
+
+from fdbsde.formulas import tree
+from fdbsde.formulas.tree import Node, evaluate
+from fdbsde.problem.equation import Equation
+
+from ..engine.sampling import FEATURE_PILOT, finite_or_zero, pilot_states, running_cost
+from ..engine.simulation import Simulation
+from ..fits import features
+from ..fits.bases import Features
+
+MOST_SORTED = 8
+_UNREADABLE = (*tree.JUMPS, "eq", "call")
+# The pilot's periods; the time at which features are ranked; and the later one at which exercise and the driver pay.
+_PERIODS, _LATE, _PAYING = 10, 7, 8
+
+
+def _pilot(equation: Equation) -> features.Pilot:
+    """Its seed is fixed, so that the choice of features belongs to the problem and not to a run."""
+    simulation, times = equation.derived(Simulation), equation.maturity * np.linspace(0, 1, _PERIODS + 1)
+    parts = math.ceil(simulation.stable_steps / _PERIODS)
+    forward = simulation.forward(equation.maturity * np.linspace(0, 1, _PERIODS * parts + 1))
+    sample = list(islice(pilot_states(forward, FEATURE_PILOT), 0, None, parts))
+    outcome = evaluate(equation.terminal, x=sample[-1]) + np.zeros(sample[-1].shape[1])
+    if equation.payoff is not None:
+        outcome = outcome + evaluate(equation.payoff, t=times[_PAYING], x=sample[_PAYING])
+    outcome = finite_or_zero(outcome + running_cost(equation, times[_PAYING], sample[_PAYING]) * equation.maturity)
+    return features.Pilot(times[_LATE], np.nan_to_num(sample[_LATE]), np.nan_to_num(sample[-1]), outcome)
+
+
+def _payoffs(equation: Equation) -> list[Node]:
+    """An exercise payoff in the basis supplies its kinks, on which the decisions turn."""
+    if (payoff := equation.payoff) is None:
+        return []
+    kinked = any(node.op in ("max", "min", "abs", "largest", "smallest") for node in payoff.walk())
+    return [payoff] if kinked and not any(node.op in tree.JUMPS for node in payoff.walk()) else []
+
+
+def _ranking(equation: Equation) -> tuple[list[Node], int]:
+    return features.automatic(equation, equation.derived(_pilot))
+
+
+def helpful(equation: Equation) -> Features:
+    """Those that the pilot shows to help."""
+    ranking, count = equation.derived(_ranking)
+    return Features(ranking[:count], _payoffs(equation), equation)
+
+
+def ranked(equation: Equation) -> Features:
+    """All that are no function of those before them."""
+    return Features(equation.derived(_ranking)[0], _payoffs(equation), equation)
+
+
+def network_inputs(equation: Equation) -> Features:
+    """What a network sees beside the state. A jump has no gradient, and so would hide from z."""
+    ranking, count = equation.derived(_ranking)
+    given = dict.fromkeys([equation.terminal, *filter(None, [equation.payoff])])
+    readable = [node for node in given if not any(part.op in _UNREADABLE for part in node.walk())]
+    return Features(ranking if equation.payoff else ranking[:count], readable, equation)
+
+
+def gaussian(equation: Equation) -> Features:
+    """Those that are linear in the raw state, for the martingale scheme."""
+    return Features(features.linear_features(equation, equation.derived(_pilot)), [], equation)
+
+
+def without_splines(equation: Equation, functions: list[Node], extras: list[Node]) -> Features:
+    """A basis without splines: the first feature, which would carry them, is a constant."""
+    return Features([tree.ZERO, *functions], extras, equation)
+
+
+def coordinates(equation: Equation) -> Features:
+    return without_splines(equation, features.coordinates(equation), _payoffs(equation))
+
+
+def order_statistics(equation: Equation) -> Features:
+    sign = -1 if any(node.op == "smallest" for node in equation.terminal.walk()) else 1
+    return without_splines(
+        equation, features.ranked(tree.X, min(equation.dimension, MOST_SORTED), sign), _payoffs(equation)
+    )
