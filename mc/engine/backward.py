@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas.abi import Handle
 from fdbsde.formulas.calculus import gradient
@@ -51,7 +52,7 @@ def slopes_of(driver: Node, d: int) -> Formula:
     return Formula([gradient(driver, d, name) for name in ("y", "z", "grad")], d)
 
 
-def step_weights(equation: Equation, times: Array, rate: float, trapezoidal: Array) -> Array:
+def step_weights(equation: Equation, times: Array, rate: float, trapezoidal: NDArray[np.bool_]) -> Array:
     """`BackwardScheme.weights`. The steps that are not `trapezoidal` take the driver at their start alone."""
     lengths, weights = np.diff(times), np.zeros((4, len(times)))
     weights[ARRIVING, 1:] = np.where(trapezoidal, lengths / 2, 0.0)
