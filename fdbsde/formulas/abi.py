@@ -11,7 +11,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..runtime import pointers
-from ..runtime.jit import inner
 from .tree import Array
 
 # Formulas take points in blocks of this many, which keeps their temporaries on the stack and in the L1 cache.
@@ -84,11 +83,6 @@ def call_formula(
         return context.get_dummy_value()
 
     return types.void(formula, types.int64, types.int64, types.float64, out, *inputs), generate
-
-
-@inner
-def call_padded(address, n, d, stride, t, numbers, x, y, z, grad, extra, out):  # type: ignore[no-untyped-def]
-    call_formula(Handle(address, numbers, d, 1), n, stride, t, out, x, y, z, grad, extra, z, grad)
 
 
 @intrinsic

@@ -76,7 +76,3 @@ class Formula:
 def handle(formula: Formula | None) -> Handle:
     """What a kernel takes for a formula that may be absent."""
     return formula.handle if formula else NO_FORMULA
-
-
-def address_and_numbers(formula: Formula | None) -> tuple[int, Array]:
-    return handle(formula)[:2]

@@ -14,9 +14,10 @@ import numpy as np
 from fdbsde.formulas.tree import Array
 from fdbsde.runtime.threads import checkpoint
 
+from ..engine.backward import EXERCISABLE
 from ..engine.paths import ForwardScheme
 from ..engine.philox import Stream
-from ..engine.simulation import EXERCISABLE, Simulation
+from ..engine.simulation import Simulation
 from ..engine.states import States, dots, drawn
 from . import additive, splines
 from .additive import Additive, Frame, LeastSquares, Read
@@ -55,7 +56,8 @@ def _estimate(structure: Structure, function: Additive, states: States, features
 
 
 def unknowns(structure: Structure, d: int, cells: int) -> int:
-    return structure.count * (cells + 2) + structure.quadratic * d * (d + 3) // 2
+    in_form = d * (d + 3) // 2 if structure.quadratic else 0
+    return structure.count * (cells + 2) + in_form
 
 
 def clouds(guide: Fitted | None, forward: ForwardScheme, stream: Stream, count: int) -> list[Array]:

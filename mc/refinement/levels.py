@@ -15,8 +15,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas.tree import Array
 from fdbsde.problem.statement import Problem
 from fdbsde.runtime.cluster import distribute
 from fdbsde.runtime.progress import counted
@@ -28,10 +27,11 @@ from ..engine.devices import Launch, Processor
 from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH
-from ..engine.simulation import LEAVING, Simulation
+from ..engine.simulation import Simulation
 from ..engine.states import States, chunk_blocks, drawn
 from ..fits.compiled import coefficients
-from ..fits.following import MOST_VARIANCE, Valuation, follow_blocks, work_rows
+from ..fits.design import Family
+from ..fits.following import MOST_VARIANCE, follow_blocks, work_rows
 from ..fits.regressor import Fitted
 from ..fits.steering import path_values
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
@@ -48,30 +48,6 @@ _UNFOLLOWED_DRIFT = 0.01
 _LARGEST_VALUE = 1e150
 
 
-class Design(NamedTuple):
-    """The sizes of a level. `fit(replication)` costs `work`, and its value is read at time `last`.
-
-    Work is counted in coordinates of path steps, of roughly 10 ns. A step of a path through the regressor interface
-    costs `step_work`. Kernels can evaluate a fit that has `assemble`, which makes one from its `coefficients`; any
-    other is the same for all replications.
-    """
-
-    sizes: dict[str, Any]
-    work: float
-    times: Array
-    last: int
-    fit: Callable[[int], Fitted]
-    step_work: float
-    assemble: Callable[[list[Array]], Fitted] | None = None
-
-
-class Family(NamedTuple):
-    """A kind of fit. `design(level, paths)` takes each replication's share of the fresh paths, if that is fixed."""
-
-    name: str
-    design: Callable[[int, int | None], Design]
-
-
 class Replica(NamedTuple):
     """One replication's value, the variance of one block's mean, the driver's part of the value, and Z (d,)."""
 
@@ -79,26 +55,6 @@ class Replica(NamedTuple):
     variance: float
     driven: float
     z: Array
-
-
-def set_origin(simulation: Simulation, valuation: Valuation, before_driver: float, z: Array) -> None:
-    """Complete a fit at time 0, where y solves the step's implicit equation."""
-    start, y = simulation.equation.dynamics.start, before_driver
-    grad = simulation.equation.derived(gradient_of_z) @ z
-    extra = np.linalg.norm(valuation.reference.origin[1 : 1 + simulation.d]) if valuation.has_reference else 0.0
-    for _ in range(20 if valuation.backward.driver else 0):
-        f = evaluate(
-            simulation.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
-        ).item()
-        if not math.isfinite(f):
-            break  # The fresh paths will meet this, and say where.
-        y = before_driver + valuation.backward.weights[LEAVING, 0] * f
-    valuation.fit.origin[:] = [y, *z, *grad]
-
-
-def gradient_of_z(equation: Equation) -> Array:
-    """The matrix that gives the shortest grad u for a Z at the start."""
-    return np.linalg.pinv(equation.derived(Simulation).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
 
 
 class FittedMethod(Protocol):

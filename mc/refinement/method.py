@@ -25,10 +25,11 @@ from ..engine.simulation import Simulation
 from ..engine.sobol import sobol_stream
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
+from ..fits.design import Family
 from ..fits.surface import FittedSurface
 from .biases import biases_of
 from .confidence import half_width
-from .levels import Family, Level, Request
+from .levels import Level, Request
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection

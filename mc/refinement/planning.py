@@ -21,9 +21,10 @@ from ..engine.simulation import Simulation
 from ..engine.states import chunk_blocks
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
+from ..fits.design import Family
 from .biases import time_factor
 from .confidence import grown
-from .levels import Family, Level, Request
+from .levels import Level, Request
 from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
 
 # Enough replications, or blocks of fresh paths, to know their variance.
