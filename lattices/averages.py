@@ -6,10 +6,8 @@ import functools
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.tree import Array, Node, apply, evaluate
-from fdbsde.problem.breaks import surveyed_times
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node, apply, evaluate, tree
+from fdbsde.problem import Equation, surveyed_times
 
 _TIME = frozenset({"t"})
 # The number of Gauss points is empirical.

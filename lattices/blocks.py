@@ -12,9 +12,7 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from fdbsde.runtime.jit import inner
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.kernels import Pointer, at, inner, take, work_space
 
 from .worst_case import search_space
 

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import substitute, unroll
-from fdbsde.formulas.stairs import has_stairs
-from fdbsde.formulas.tree import Node, apply
-from fdbsde.problem.schedule import Condition, Obstacle
+from fdbsde.formulas import Node, apply, has_stairs, substitute, tree, unroll
+from fdbsde.problem import Condition, Obstacle
 
 from .smoothing import Smoother
 

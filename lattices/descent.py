@@ -12,11 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import Handle, call_formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import inner, kernel
-from fdbsde.runtime.pointers import Pointer, aligned_zeros, at
-from fdbsde.runtime.workspace import size_of
+from fdbsde.formulas import Array
+from fdbsde.kernels import Handle, Pointer, aligned_zeros, at, call_formula, inner, kernel, size_of
 
 from .blocks import Block, Rows, block_at, block_pitch, block_space, fill_padding, place_in_level, place_in_row, tile
 from .dual import dual_step

@@ -7,9 +7,7 @@ from __future__ import annotations
 
 import math
 
-from fdbsde.formulas.abi import call_formula
-from fdbsde.runtime.jit import inner
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.kernels import Pointer, at, call_formula, inner
 
 from .blocks import Block, Rows
 from .step import CompiledStep

@@ -7,13 +7,10 @@ import math
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.faults import fault
-from fdbsde.problem.schedule import Obstacle
-from fdbsde.runtime.jit import inner
-from fdbsde.runtime.pointers import Pointer
-from fdbsde.solving.refinement import TooCoarse
+from fdbsde.formulas import Array, evaluate
+from fdbsde.kernels import Pointer, inner
+from fdbsde.problem import Equation, Obstacle, fault
+from fdbsde.solving import TooCoarse
 
 from .blocks import Block, Rows, hedge, place_in_level
 

@@ -6,15 +6,20 @@ import functools
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.abi import NO_FORMULA, Handle
-from fdbsde.formulas.calculus import cancel_x, derivative, split_affine, substitute, unroll
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.stairs import staircases
-from fdbsde.formulas.tree import Node, apply, component
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation, without_margin
-from fdbsde.problem.schedule import Condition
+from fdbsde.formulas import (
+    Node,
+    apply,
+    cancel_x,
+    component,
+    derivative,
+    split_affine,
+    staircases,
+    substitute,
+    tree,
+    unroll,
+)
+from fdbsde.kernels import NO_FORMULA, Formula, Handle
+from fdbsde.problem import Condition, Equation, GaussianDynamics, without_margin
 
 from .averages import with_step_averages
 from .conditions import composed

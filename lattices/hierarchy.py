@@ -6,12 +6,9 @@ import math
 from typing import NamedTuple
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.stairs import has_stairs
-from fdbsde.formulas.tree import JUMPS, Array
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
-from fdbsde.solving.goal import Goal
-from fdbsde.solving.refinement import Hierarchy, Level, TooCoarse
+from fdbsde.formulas import JUMPS, Array, has_stairs
+from fdbsde.problem import Equation, GaussianDynamics
+from fdbsde.solving import Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
 from .conditions import is_unsmoothable

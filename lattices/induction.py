@@ -10,12 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.faults import fault
-from fdbsde.problem.schedule import Condition
-from fdbsde.runtime.threads import in_parts
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import Condition, Equation, GaussianDynamics, fault
+from fdbsde.runtime import in_parts
 
 from . import failures
 from .descent import Descent, descend, fill_last_level, new_scratch

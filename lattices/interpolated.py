@@ -6,14 +6,9 @@ import math
 
 import numpy as np
 
-from fdbsde.formulas.abi import Handle, call_formula
-from fdbsde.formulas.calculus import unroll
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array, component
-from fdbsde.problem.domain import Domain
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.faults import fault
-from fdbsde.runtime.jit import kernel
+from fdbsde.formulas import Array, component, unroll
+from fdbsde.kernels import Formula, Handle, call_formula, kernel
+from fdbsde.problem import Domain, Equation, fault
 
 from .averages import breaks
 from .nodes import NodeTables

@@ -9,22 +9,25 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fdbsde.errors import InputError, UnsupportedError, require_choice
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import substitute
-from fdbsde.formulas.proofs import depends_on
-from fdbsde.problem import features
-from fdbsde.problem.domain import Domain
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.memory import shortage
-from fdbsde.solving.dispatch import alternatives
-from fdbsde.solving.estimate import Estimate
-from fdbsde.solving.extrapolation import LEVELS_NEEDED
-from fdbsde.solving.goal import Defaults, Goal
-from fdbsde.solving.method import Method
-from fdbsde.solving.refinement import Convergence, judge, measured_against, reference_goal, refine
-from fdbsde.solving.support import Declaration, Support, fully
+from fdbsde.formulas import depends_on, substitute, tree
+from fdbsde.problem import Domain, Equation, GaussianDynamics, Problem, features
+from fdbsde.runtime import shortage
+from fdbsde.solving import (
+    LEVELS_NEEDED,
+    Convergence,
+    Declaration,
+    Defaults,
+    Estimate,
+    Goal,
+    Method,
+    Support,
+    alternatives,
+    fully,
+    judge,
+    measured_against,
+    reference_goal,
+    refine,
+)
 
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction, Scheme

@@ -4,9 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, inner
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, bare, inner
 
 
 class NodeTables(NamedTuple):

@@ -5,9 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from fdbsde.formulas.abi import call_function
-from fdbsde.runtime.jit import bare
-from fdbsde.runtime.pointers import Pointer
+from fdbsde.kernels import Pointer, bare, call_function
 
 # Added to a size that will be divided by, so that a zero direction stays zero.
 TINY = 1e-300

@@ -11,11 +11,8 @@ from collections.abc import Iterable
 
 from numpy.polynomial import Polynomial
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import derivative, is_indicator, unroll
-from fdbsde.formulas.stairs import height, staircases
-from fdbsde.formulas.tree import ZERO, Node, apply, component
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import ZERO, Node, apply, component, derivative, height, is_indicator, staircases, tree, unroll
+from fdbsde.problem import Equation
 
 from .timetable import WIDTH
 

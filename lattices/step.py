@@ -4,9 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fdbsde.formulas.abi import Handle, call_formula
-from fdbsde.runtime.jit import inner
-from fdbsde.runtime.pointers import Pointer
+from fdbsde.kernels import Handle, Pointer, call_formula, inner
 
 from .blocks import Block, Rows, hedge
 from .projections import UnitSet

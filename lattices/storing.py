@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import inner
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, inner
 
 from .blocks import Block, Rows, hedge, place_in_level, place_in_row
 from .dual import optimal_control

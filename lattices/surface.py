@@ -9,11 +9,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import InputError, UnsupportedError
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.schedule import DATE_ROUNDING, Obstacle
-from fdbsde.runtime.memory import shortage
-from fdbsde.solving.surface import Nodes, Point, Surface, with_payoffs
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import DATE_ROUNDING, Equation, Obstacle
+from fdbsde.runtime import shortage
+from fdbsde.solving import Nodes, Point, Surface, with_payoffs
 
 from .induction import BackwardInduction, Scheme, bytes_needed
 from .interpolated import InterpolatedWalk

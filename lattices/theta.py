@@ -4,9 +4,8 @@ from __future__ import annotations
 
 import math
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import inner
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, inner
 
 from .blocks import Block, Rows
 from .failures import NO_NODE, SLOPE_Y, SLOPE_Z, first_not_finite

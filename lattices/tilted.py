@@ -10,9 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.runtime.jit import bare, inner
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.kernels import Pointer, at, bare, inner, take, work_space
 
 
 class Objective(NamedTuple):

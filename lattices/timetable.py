@@ -13,8 +13,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array, Node
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node
+from fdbsde.problem import Equation
 
 from .averages import breaks, means
 from .walks import Walk

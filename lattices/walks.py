@@ -9,11 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from fdbsde.errors import InputError
-from fdbsde.formulas import tree
-from fdbsde.formulas.proofs import are_equal, hardly_vanishes
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, are_equal, evaluate, hardly_vanishes, tree
+from fdbsde.problem import Equation, GaussianDynamics
 
 from .nodes import NodeTables
 

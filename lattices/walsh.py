@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.runtime.jit import bare, inner
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.kernels import Pointer, at, bare, inner
 
 from .blocks import Block
 

@@ -14,10 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import types
 
-from fdbsde.formulas.abi import caller
-from fdbsde.runtime.jit import bare, callback, inner
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.kernels import Pointer, at, bare, callback, caller, inner, take, work_space
 
 from .projections import TINY, UnitSet, furthest, project
 from .tilted import Objective, Trial, evaluate, evaluate_one, trial_space

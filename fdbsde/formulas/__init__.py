@@ -1,1 +1,55 @@
 """The formula language: its tree, its parser, calculus on it, and its compiler."""
+
+from . import tree
+from .calculus import cancel_x, derivative, gradient, is_indicator, split_affine, substitute, switches, unroll
+from .proofs import (
+    Box,
+    are_equal,
+    curvature_in_z,
+    depends_on,
+    growth,
+    hardly_vanishes,
+    is_analytic,
+    is_convex,
+    is_linear_in_state,
+    value_range,
+)
+from .stairs import has_stairs, height, staircases
+from .tree import JUMPS, ONE, ZERO, Array, Node, X, apply, component, evaluate, rebuild, variable, walk
+
+__all__ = [
+    "JUMPS",
+    "ONE",
+    "ZERO",
+    "Array",
+    "Box",
+    "Node",
+    "X",
+    "apply",
+    "are_equal",
+    "cancel_x",
+    "component",
+    "curvature_in_z",
+    "depends_on",
+    "derivative",
+    "evaluate",
+    "gradient",
+    "growth",
+    "hardly_vanishes",
+    "has_stairs",
+    "height",
+    "is_analytic",
+    "is_convex",
+    "is_indicator",
+    "is_linear_in_state",
+    "rebuild",
+    "split_affine",
+    "staircases",
+    "substitute",
+    "switches",
+    "tree",
+    "unroll",
+    "value_range",
+    "variable",
+    "walk",
+]

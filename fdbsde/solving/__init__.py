@@ -1,1 +1,38 @@
 """What all methods share: what each supports, refinement to a tolerance, and the one kind of answer."""
+
+from .dispatch import alternatives
+from .estimate import Estimate
+from .extrapolation import LEVELS_NEEDED
+from .goal import Defaults, Goal
+from .method import Method, checked_number, chosen_seed
+from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge, measured_against, reference_goal, refine
+from .solution import Solution
+from .support import Declaration, Support, fully
+from .surface import Nodes, Point, Surface, with_payoffs
+
+__all__ = [
+    "LEVELS_NEEDED",
+    "Convergence",
+    "Declaration",
+    "Defaults",
+    "Estimate",
+    "Goal",
+    "Hierarchy",
+    "Level",
+    "Method",
+    "Nodes",
+    "Point",
+    "Solution",
+    "Support",
+    "Surface",
+    "TooCoarse",
+    "alternatives",
+    "checked_number",
+    "chosen_seed",
+    "fully",
+    "judge",
+    "measured_against",
+    "reference_goal",
+    "refine",
+    "with_payoffs",
+]

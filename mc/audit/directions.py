@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.threads import parallel_map
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
+from fdbsde.runtime import parallel_map
 
 from ..engine.paths import INDEPENDENT
 from ..engine.philox import BLOCK, Stream

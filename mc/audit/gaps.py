@@ -16,11 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import split_affine, substitute
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, split_affine, substitute, tree
+from fdbsde.kernels import Formula
+from fdbsde.problem import Equation
 
 # Errors are tried with both signs, and the true one may always have the worse.
 SAFETY = 2.0

@@ -15,9 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.threads import checkpoint, parallel_map
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
+from fdbsde.runtime import checkpoint, parallel_map
 
 from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, chunk_blocks, dots, drawn

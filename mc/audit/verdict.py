@@ -8,10 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.proofs import curvature_in_z
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, curvature_in_z
+from fdbsde.kernels import Formula
+from fdbsde.problem import Equation
 
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT, DIRECTIONS

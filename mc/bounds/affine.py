@@ -6,9 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import cancel_x
-from fdbsde.formulas.tree import ONE, ZERO, Array, Node, apply
+from fdbsde.formulas import ONE, ZERO, Array, Node, apply, cancel_x, tree
 
 UNKNOWNS = frozenset({"y", "z"})
 

@@ -7,13 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import cancel_x, derivative, substitute, unroll
-from fdbsde.formulas.tree import Array, Node, apply
-from fdbsde.problem.drivers import DefaultRisk
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.statement import Problem
+from fdbsde.formulas import Array, Node, apply, cancel_x, derivative, substitute, tree, unroll
+from fdbsde.problem import DefaultRisk, Equation, GaussianDynamics, Problem
 
 from ..engine.simulation import Simulation
 from . import envelopes

@@ -12,9 +12,7 @@ from __future__ import annotations
 import itertools
 from typing import NamedTuple
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import substitute
-from fdbsde.formulas.tree import ONE, ZERO, Node, apply
+from fdbsde.formulas import ONE, ZERO, Node, apply, substitute, tree
 
 from .affine import UNKNOWNS, Affine
 

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.faults import fault
-from fdbsde.runtime.threads import checkpoint
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
+from fdbsde.problem import fault
+from fdbsde.runtime import checkpoint
 
 from ..engine.backward import EXERCISABLE, BackwardScheme
 from ..engine.devices import CPU, Launch, Processor

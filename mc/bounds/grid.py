@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.errors import InputError, UnsupportedError
-from fdbsde.formulas.tree import Array, evaluate
+from fdbsde.formulas import Array, evaluate
 
 from ..engine.simulation import Simulation
 from .envelopes import Envelope, size

@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import inner, kernel
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, inner, kernel
 
 from ..engine.backward import EXERCISABLE
 from ..engine.lanes import lanes, own, owned

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas.tree import Array
-from fdbsde.solving.solution import Solution
+from fdbsde.formulas import Array
+from fdbsde.solving import Solution
 
 from ..audit.residuals import residuals
 from ..audit.verdict import unexplained

@@ -6,7 +6,7 @@ import math
 from statistics import NormalDist
 from typing import NamedTuple
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 from .estimator import Sample
 from .grid import Slopes

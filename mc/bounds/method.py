@@ -11,18 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fdbsde.errors import InputError, require_choice, shown
-from fdbsde.formulas.tree import Array
-from fdbsde.problem import features
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.cluster import distribute
-from fdbsde.runtime.progress import counted
-from fdbsde.solving.estimate import Estimate
-from fdbsde.solving.goal import Defaults, Goal
-from fdbsde.solving.method import checked_number
-from fdbsde.solving.solution import Solution
-from fdbsde.solving.support import Declaration, fully
+from fdbsde.formulas import Array
+from fdbsde.problem import Problem, features
+from fdbsde.runtime import counted, distribute
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Solution, checked_number, fully
 
-from ..engine.devices import Sampled
+from ..engine.options import Sampled
 from ..engine.philox import BLOCK
 from ..engine.simulation import DISCOUNT, Simulation
 from ..refinement.loop import SOURCES, refine

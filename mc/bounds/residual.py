@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 # From this L^2 T on, p = 4 serves better than p = 2: |rho|_q grows as exp(L^2 T / (2 (p - 1))).
 _STEEP = 1.0

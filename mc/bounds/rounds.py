@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array
+from fdbsde.problem import Equation
 
 from ..engine.unseen import unseen_error
 from ..refinement.confidence import rounding_allowance

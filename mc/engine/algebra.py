@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare
+from fdbsde.formulas import Array
+from fdbsde.kernels import bare
 
 # A function counts as spanned if less than this share of its square is left: well above the rounding of the sums.
 _SPANNED = 1e-10

@@ -13,13 +13,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import Handle
-from fdbsde.formulas.calculus import gradient
-from fdbsde.formulas.compiler import Formula, handle
-from fdbsde.formulas.proofs import Box, value_range
-from fdbsde.formulas.tree import Array, Node
-from fdbsde.problem.domain import Domain
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Box, Node, gradient, value_range
+from fdbsde.kernels import Formula, Handle, handle
+from fdbsde.problem import Domain, Equation
 
 # The rows of `BackwardScheme.weights`: the driver's weights at a time for the steps into and out of it, whether
 # exercise is allowed then, and the discount factor to 0.

@@ -6,21 +6,16 @@ thread or block of threads. So one source serves the CPU here and a GPU in `cuda
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.errors import InputError, require_choice
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.faults import fault
-from fdbsde.runtime.cluster import check_scheduler
-from fdbsde.runtime.pointers import aligned_zeros
-from fdbsde.runtime.threads import parallel_map
-from fdbsde.solving.method import Method
+from fdbsde.formulas import Array
+from fdbsde.kernels import aligned_zeros
+from fdbsde.problem import Equation, fault
+from fdbsde.runtime import parallel_map
 
 from .lanes import BLOCK
 from .paths import ForwardScheme
@@ -79,34 +74,3 @@ class Processor:
 
 
 CPU = Processor()
-
-
-@dataclass(frozen=True, kw_only=True)
-class Sampled(Method):
-    """The options that say where a Monte Carlo method runs."""
-
-    samples: ClassVar[bool] = True
-    device: str = "cpu"
-    precision: str = "float64"
-    scheduler: Any = None
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_choice("device", self.device, ["cpu", "cuda"])
-        require_choice("precision", self.precision, ["float64", "float32"])
-        check_scheduler(self.scheduler)
-        if self.device == "cpu" and self.precision != "float64":
-            raise InputError('precision = "float32" is for device = "cuda"; give that, or drop it')
-
-    @property
-    def processor(self) -> Processor:
-        if self.device == "cpu":
-            return CPU
-        from .cuda import Gpu
-
-        return Gpu(self.precision)
-
-    @property
-    def portable(self) -> Self:
-        """The same method as a worker gets it."""
-        return dataclasses.replace(self, scheduler=None)

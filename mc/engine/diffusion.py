@@ -6,13 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.proofs import is_analytic
-from fdbsde.formulas.tree import Array, Node, evaluate
-from fdbsde.problem.domain import Domain
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node, evaluate, is_analytic, tree
+from fdbsde.kernels import Formula
+from fdbsde.problem import Domain, Equation, GaussianDynamics
 
 # Up to this dimension the determinant is written out, so that its switches can be followed.
 _LARGEST_DETERMINANT = 5

@@ -10,12 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.compiler import handle
-from fdbsde.formulas.tree import Array, Node, evaluate
-from fdbsde.problem.correlation import lower_root
-from fdbsde.problem.domain import Domain
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node, evaluate
+from fdbsde.kernels import handle
+from fdbsde.problem import Domain, Equation, GaussianDynamics, lower_root
 
 from .diffusion import Diffusion
 from .paths import COMMON, DENSE, INDEPENDENT, REFLECTS_BELOW, ForwardScheme

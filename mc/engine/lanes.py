@@ -10,10 +10,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, inner, summing
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.workspace import size_of
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, bare, inner, size_of, summing
 
 from .twinning import PRIMITIVES, gpu_twin_in
 

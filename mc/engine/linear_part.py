@@ -6,12 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import split_affine
-from fdbsde.formulas.proofs import are_equal
-from fdbsde.formulas.tree import Array, Node, evaluate
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node, are_equal, evaluate, split_affine, tree
+from fdbsde.problem import Equation, GaussianDynamics
 
 from .diffusion import Diffusion
 

@@ -13,11 +13,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import Handle, call_formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, inner
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.vectormath import exp
+from fdbsde.formulas import Array
+from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner
 
 from .lanes import BLOCK, lanes
 from .twinning import not_inlined_on_gpu

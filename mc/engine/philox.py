@@ -11,10 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, inner, kernel
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.vectormath import from_bits, horner, log_of_normal
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, bare, from_bits, horner, inner, kernel, log_of_normal
 
 from .lanes import BLOCK
 from .twinning import PRIMITIVES, gpu_twin_in

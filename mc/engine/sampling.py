@@ -7,11 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.equation import Equation
-from fdbsde.runtime.jit import kernel
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.formulas import Array, evaluate
+from fdbsde.kernels import Pointer, at, kernel, take, work_space
+from fdbsde.problem import Equation
 
 from .devices import CPU, Launch, Processor
 from .lanes import BLOCK, own, owned, rows_of

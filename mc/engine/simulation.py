@@ -8,11 +8,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdbsde.formulas.calculus import gradient
-from fdbsde.formulas.compiler import Formula, handle
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.domain import Domain
-from fdbsde.problem.equation import Equation, without_margin
+from fdbsde.formulas import Array, evaluate, gradient
+from fdbsde.kernels import Formula, handle
+from fdbsde.problem import Domain, Equation, without_margin
 
 from .backward import (
     ARRIVING,

@@ -9,8 +9,8 @@ from collections import deque
 import numpy as np
 
 from fdbsde.errors import InputError
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.memory import shortage
+from fdbsde.formulas import Array
+from fdbsde.runtime import shortage
 
 from .philox import BLOCK, Stream
 

@@ -10,10 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, kernel
-from fdbsde.runtime.pointers import Pointer, aligned_zeros, at
-from fdbsde.runtime.workspace import size_of, take, work_space
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, aligned_zeros, at, bare, kernel, size_of, take, work_space
 
 from .paths import LOGARITHMIC, ForwardScheme, add_drift_of, advance, fill, from_blocks, hedge, observe, spare_rows
 from .philox import BLOCK, Stream, fill_normals

@@ -11,11 +11,8 @@ import math
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import substitute
-from fdbsde.formulas.proofs import growth
-from fdbsde.formulas.tree import Node, evaluate
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Node, evaluate, growth, substitute, tree
+from fdbsde.problem import Equation
 
 from .sampling import SCALE_PILOT, finite_or_zero, pilot_states, running_cost
 from .simulation import Simulation

@@ -9,12 +9,8 @@ from itertools import pairwise
 import numpy as np
 
 from fdbsde.errors import InputError
-from fdbsde.formulas import tree
-from fdbsde.formulas.proofs import growth
-from fdbsde.formulas.tree import Array, Node, evaluate
-from fdbsde.problem.breaks import surveyed_times
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node, evaluate, growth, tree
+from fdbsde.problem import Equation, GaussianDynamics, surveyed_times
 
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
 _MOST_STABLE_STEPS = 512

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
-from fdbsde.runtime.jit import Function
+from fdbsde.kernels import Function
 
 PRIMITIVES = "mc.engine.cuda.primitives"
 # By function: the module that holds its twin.

@@ -8,11 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import substitute
-from fdbsde.formulas.proofs import value_range
-from fdbsde.formulas.tree import Array, Node, evaluate
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node, evaluate, substitute, tree, value_range
+from fdbsde.problem import Equation
 
 from .lanes import BLOCK
 from .paths import ForwardScheme, from_blocks

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 from ..engine.simulation import Simulation
 from ..engine.states import States, dots

@@ -10,11 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.calculus import gradient, split_affine
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array, Node, rebuild, variable, walk
-from fdbsde.problem.equation import Equation
-from fdbsde.runtime.jit import bare, kernel
+from fdbsde.formulas import Array, Node, gradient, rebuild, split_affine, variable, walk
+from fdbsde.kernels import Formula, bare, kernel
+from fdbsde.problem import Equation
 
 from ..engine.algebra import solve_normal
 from ..engine.sampling import finite_or_zero

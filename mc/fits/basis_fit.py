@@ -9,12 +9,8 @@ import numpy as np
 from numba.extending import register_jitable
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import Handle, call_formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, inner
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.vectormath import exp
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.formulas import Array
+from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner, take, work_space
 
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import add_multiple, add_product, copy, fill, row

@@ -6,10 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import kernel
-from fdbsde.runtime.pointers import aligned_zeros, at
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula, aligned_zeros, at, kernel
 
 from ..engine.backward import BackwardScheme
 from ..engine.devices import new_reports

@@ -6,7 +6,7 @@ from typing import Any
 
 from numba import cuda, float64
 
-from fdbsde.runtime.pointers import Pointer
+from fdbsde.kernels import Pointer
 
 from ..engine.lanes import BLOCK, lanes
 from .basis_fit import QUADRATIC, BasisRows, Fit, expand, local_size

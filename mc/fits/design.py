@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import Equation
 
 from ..engine.backward import LEAVING
 from ..engine.simulation import Simulation

@@ -8,12 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import substitute, switches
-from fdbsde.formulas.proofs import depends_on, is_linear_in_state
-from fdbsde.formulas.tree import Array, Node, X, apply, evaluate
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, Node, X, apply, depends_on, evaluate, is_linear_in_state, substitute, switches, tree
+from fdbsde.problem import Equation, GaussianDynamics
 
 # Beyond these, a feature adds more noise than it explains.
 _MOST_OTHERS, _FEW_COORDINATES = 7, 6

@@ -14,12 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.abi import call_formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, inner, kernel
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.vectormath import exp
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, bare, call_formula, exp, inner, kernel, take, work_space
 
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, BackwardScheme
 from ..engine.lanes import add_dot, lanes, leader, own, owned, report_first, rows_of

@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 
 from fdbsde.errors import UnsupportedError
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.memory import shortage
+from fdbsde.formulas import Array
+from fdbsde.runtime import shortage
 
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, TRAINING, blocks_for

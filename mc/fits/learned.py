@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.threads import checkpoint
+from fdbsde.formulas import Array
+from fdbsde.runtime import checkpoint
 
 from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.interpolate import BSpline
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 from ..engine.backward import DISCOUNT
 from ..engine.paths import LOGARITHMIC

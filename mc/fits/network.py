@@ -12,8 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.runtime.jit import inner, kernel
-from fdbsde.runtime.pointers import at
+from fdbsde.kernels import at, inner, kernel
 
 Single = NDArray[np.float32]
 # Adam's beta_1 and beta_2.

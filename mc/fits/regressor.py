@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
 
 from ..engine.backward import BackwardScheme
 from ..engine.paths import ForwardScheme

@@ -7,9 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import inner, kernel
-from fdbsde.runtime.pointers import at
+from fdbsde.formulas import Array
+from fdbsde.kernels import at, inner, kernel
 
 
 @inner

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.faults import fault
+from fdbsde.formulas import Array
+from fdbsde.problem import fault
 
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..engine.philox import BLOCK, Stream

@@ -8,11 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import gradient, split_affine, switches
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import ZERO, Array, Node, evaluate
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import ZERO, Array, Node, evaluate, gradient, split_affine, switches, tree
+from fdbsde.kernels import Formula
+from fdbsde.problem import Equation
 
 from ..engine.paths import INDEPENDENT
 from ..engine.simulation import Simulation

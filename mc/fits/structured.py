@@ -11,8 +11,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.threads import checkpoint
+from fdbsde.formulas import Array
+from fdbsde.runtime import checkpoint
 
 from ..engine.backward import EXERCISABLE
 from ..engine.paths import ForwardScheme

@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.solving.surface import Point, Surface, with_payoffs
+from fdbsde.formulas import Array
+from fdbsde.solving import Point, Surface, with_payoffs
 
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import PILOT, pilot, states

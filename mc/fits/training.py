@@ -21,11 +21,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdbsde.errors import UnsupportedError
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
-from fdbsde.runtime.jit import bare, inner, kernel
-from fdbsde.runtime.memory import shortage
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, bare, inner, kernel
+from fdbsde.problem import Equation
+from fdbsde.runtime import shortage
 
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..engine.devices import Launch, Processor

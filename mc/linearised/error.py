@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.cluster import distribute
-from fdbsde.runtime.progress import counted
+from fdbsde.formulas import Array
+from fdbsde.problem import Problem
+from fdbsde.runtime import counted, distribute
 
-from ..engine.devices import Processor, Sampled
+from ..engine.devices import Processor
+from ..engine.options import Sampled
 from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
 from ..refinement.confidence import half_width, rounding_allowance

@@ -15,9 +15,9 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas.tree import Array, evaluate
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.workspace import size_of
+from fdbsde.formulas import Array, evaluate
+from fdbsde.kernels import size_of
+from fdbsde.problem import Problem
 
 from ..engine.devices import Launch, Processor
 from ..engine.paths import from_blocks, spare_rows

@@ -14,11 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas.abi import Handle, call_formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import inner, kernel
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.formulas import Array
+from fdbsde.kernels import Handle, Pointer, at, call_formula, inner, kernel, take, work_space
 
 from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
 from ..engine.paths import ForwardScheme, exact_step, fill, observe, row

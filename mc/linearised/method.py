@@ -6,13 +6,10 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-from fdbsde.problem import features
-from fdbsde.problem.statement import Problem
-from fdbsde.solving.estimate import Estimate
-from fdbsde.solving.goal import Defaults, Goal
-from fdbsde.solving.support import Declaration, Support, fully
+from fdbsde.problem import Problem, features
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Support, fully
 
-from ..engine.devices import Sampled
+from ..engine.options import Sampled
 from ..engine.philox import BLOCK
 from ..engine.sampling import blocks_for
 from ..engine.simulation import Simulation

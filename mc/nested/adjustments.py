@@ -9,8 +9,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
 
 from .clouds import Cloud, stabilised_inverse
 from .coarse import Coarse, dot, value_at

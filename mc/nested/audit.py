@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 from ..audit.gaps import SAFETY, Site, driver_gap, margin_formulas, widened
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE

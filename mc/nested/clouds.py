@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.correlation import lower_root
+from fdbsde.formulas import Array
+from fdbsde.problem import lower_root
 
 from ..engine.paths import DENSE, INDEPENDENT, ForwardScheme
 from ..engine.simulation import Simulation

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 MOST_DEGREE = 8
 _SCORES, _CHANCES = np.polynomial.hermite_e.hermegauss(MOST_DEGREE + 1)

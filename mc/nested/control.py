@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 from .adjustments import bins_of
 from .learning import Descent, Fine, Layers

@@ -16,10 +16,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.cluster import bound, distribute
-from fdbsde.runtime.progress import counted
+from fdbsde.formulas import Array
+from fdbsde.problem import Problem
+from fdbsde.runtime import bound, counted, distribute
 
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import FRESH, INNER

@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.calculus import split_affine
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Array, split_affine
+from fdbsde.kernels import Formula
+from fdbsde.problem import Equation
 
 from ..engine.simulation import ARRIVING, DISCOUNT, LEAVING
 from ..fits.following import MOST_VARIANCE

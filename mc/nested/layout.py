@@ -7,10 +7,8 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fdbsde.formulas.abi import Handle
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.pointers import Pointer
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.formulas import Array
+from fdbsde.kernels import Handle, Pointer, take, work_space
 
 from ..engine.lanes import BLOCK
 from ..engine.philox import Stream

@@ -17,10 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.faults import fault
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
+from fdbsde.problem import Equation, fault
 
 from ..engine.philox import Stream
 from ..engine.simulation import ARRIVING, EXERCISABLE, LEAVING, Simulation

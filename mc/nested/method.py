@@ -7,13 +7,9 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fdbsde.problem import features
-from fdbsde.problem.statement import Problem
-from fdbsde.solving.estimate import Estimate
-from fdbsde.solving.goal import Defaults, Goal
-from fdbsde.solving.method import chosen_seed
-from fdbsde.solving.support import Declaration, fully
-from fdbsde.studies.exposure import Risk
+from fdbsde.problem import Problem, features
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, chosen_seed, fully
+from fdbsde.studies import Risk
 
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence

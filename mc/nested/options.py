@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 
-from ..engine.devices import Sampled
+from ..engine.options import Sampled
 from ..engine.philox import BLOCK
 from .coarse import MOST_DEGREE
 from .regressions import MOST_STEPS, STEP_OVERHEAD, Choices

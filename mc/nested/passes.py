@@ -12,10 +12,8 @@ from __future__ import annotations
 
 import math
 
-from fdbsde.formulas.abi import call_formula
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.jit import bare, inner, kernel
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, bare, call_formula, inner, kernel
 
 from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
 from ..engine.paths import (

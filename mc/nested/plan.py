@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.errors import InputError
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.threads import parallel_map
-from fdbsde.solving.goal import Goal
+from fdbsde.formulas import Array
+from fdbsde.runtime import parallel_map
+from fdbsde.solving import Goal
 
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import FRESH, INNER

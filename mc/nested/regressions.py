@@ -10,9 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.compiler import Formula, handle
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.workspace import size_of
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula, handle, size_of
 
 from ..engine.devices import CPU, Launch, Processor
 from ..engine.paths import spare_rows

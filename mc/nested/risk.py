@@ -9,14 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdbsde.errors import InputError, UnsupportedError
-from fdbsde.formulas.compiler import Formula
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.cluster import bound, distribute
-from fdbsde.runtime.memory import shortage
-from fdbsde.runtime.progress import counted
-from fdbsde.studies.exposure import Risk
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
+from fdbsde.problem import Equation, Problem
+from fdbsde.runtime import bound, counted, distribute, shortage
+from fdbsde.studies import Risk
 
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, INNER

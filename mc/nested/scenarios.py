@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 from ..engine.paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, from_blocks
 from ..engine.philox import Stream, fill_normals

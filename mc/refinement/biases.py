@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from fdbsde.formulas.proofs import is_convex
+from fdbsde.formulas import is_convex
 
 from ..engine.simulation import Simulation
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from fdbsde.formulas.tree import Array
+from fdbsde.formulas import Array
 
 CONFIDENCE = 0.95
 # Student's quantile for that confidence tends to the normal one. With the second term over n added, it is not below

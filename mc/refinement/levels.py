@@ -15,11 +15,9 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.cluster import distribute
-from fdbsde.runtime.progress import counted
-from fdbsde.runtime.threads import checkpoint, parallel_map
+from fdbsde.formulas import Array
+from fdbsde.problem import Problem
+from fdbsde.runtime import checkpoint, counted, distribute, parallel_map
 
 from ..audit.verdict import Audit, Effort, audit
 from ..engine.blas import one_thread

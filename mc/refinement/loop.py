@@ -10,7 +10,7 @@ import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol
 
-from fdbsde.solving.goal import Defaults, Goal
+from fdbsde.solving import Defaults, Goal
 
 SOURCES = ("time", "sampling", "basis")
 # Some seconds of one core without a tolerance, and some minutes with one.

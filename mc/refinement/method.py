@@ -10,14 +10,11 @@ from typing import ClassVar
 import numpy as np
 
 from fdbsde.errors import InputError, require_choice
-from fdbsde.problem import features
-from fdbsde.problem.statement import Problem
-from fdbsde.solving.estimate import Estimate
-from fdbsde.solving.goal import Defaults, Goal
-from fdbsde.solving.support import Declaration, fully
+from fdbsde.problem import Problem, features
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, fully
 
 from ..engine.blas import one_thread
-from ..engine.devices import Sampled
+from ..engine.options import Sampled
 from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import blocks_for

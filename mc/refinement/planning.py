@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from fdbsde.solving.goal import Goal
+from fdbsde.solving import Goal
 
 from ..audit.verdict import Effort
 from ..engine.philox import BLOCK

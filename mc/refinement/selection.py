@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from fdbsde.errors import SolverError
-from fdbsde.solving.goal import Goal
+from fdbsde.solving import Goal
 
 from ..engine.simulation import Simulation
 from .levels import Request

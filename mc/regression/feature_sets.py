@@ -7,9 +7,8 @@ from itertools import islice
 
 import numpy as np
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.tree import Node, evaluate
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import Node, evaluate, tree
+from fdbsde.problem import Equation
 
 from ..engine.sampling import FEATURE_PILOT, finite_or_zero, pilot_states, running_cost
 from ..engine.simulation import Simulation

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from fdbsde.errors import InputError, require_choice
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.dynamics import GaussianDynamics
-from fdbsde.problem.equation import Equation
-from fdbsde.problem.statement import Problem
+from fdbsde.formulas import Array
+from fdbsde.problem import Equation, GaussianDynamics, Problem
 
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import PILOT, blocks_for, pilot_states

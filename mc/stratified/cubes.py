@@ -9,12 +9,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.equation import Equation
-from fdbsde.runtime.jit import inner, kernel
-from fdbsde.runtime.pointers import Pointer, at
-from fdbsde.runtime.vectormath import log
-from fdbsde.runtime.workspace import take, work_space
+from fdbsde.formulas import Array
+from fdbsde.kernels import Pointer, at, inner, kernel, log, take, work_space
+from fdbsde.problem import Equation
 
 from ..engine.algebra import solve_normal
 from ..engine.backward import DISCOUNT

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from fdbsde.formulas import tree
-from fdbsde.formulas.calculus import substitute
-from fdbsde.formulas.compiler import Formula
-from fdbsde.problem.equation import Equation
+from fdbsde.formulas import substitute, tree
+from fdbsde.kernels import Formula
+from fdbsde.problem import Equation
 
 from ..engine.backward import slopes_of
 from ..engine.simulation import Simulation

@@ -13,10 +13,10 @@ from typing import ClassVar
 import numpy as np
 
 from fdbsde.errors import UnsupportedError, require_choice
-from fdbsde.formulas.abi import NO_FORMULA
-from fdbsde.formulas.tree import Array
-from fdbsde.problem.statement import Problem
-from fdbsde.runtime.memory import shortage
+from fdbsde.formulas import Array
+from fdbsde.kernels import NO_FORMULA
+from fdbsde.problem import Problem
+from fdbsde.runtime import shortage
 
 from ..engine.paths import ForwardScheme, from_blocks
 from ..engine.philox import BLOCK, Stream, purpose

@@ -10,8 +10,8 @@ import numpy as np
 from numba import cuda
 
 from fdbsde.errors import InputError, UnsupportedError
-from fdbsde.formulas.tree import Array
-from fdbsde.runtime.threads import checkpoint
+from fdbsde.formulas import Array
+from fdbsde.runtime import checkpoint
 
 from ..devices import Launch, Processor, new_reports
 from ..lanes import BLOCK

@@ -12,7 +12,7 @@ from typing import Any, cast
 import numpy as np
 from numba import cuda, float64
 
-from fdbsde.runtime.pointers import Pointer, at
+from fdbsde.kernels import Pointer, at
 
 from .. import lanes as serial
 from ..lanes import BLOCK

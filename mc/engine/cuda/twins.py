@@ -19,11 +19,7 @@ from numba import cuda
 from numba.cuda.core import config
 
 from fdbsde.errors import UnsupportedError
-from fdbsde.formulas.abi import ARGUMENTS, INPUTS, call_formula
-from fdbsde.formulas.compiler import source_at
-from fdbsde.runtime.pointers import at, unchecked_at
-from fdbsde.runtime.vectormath import exp, log, log_of_normal
-from fdbsde.runtime.workspace import take
+from fdbsde.kernels import ARGUMENTS, INPUTS, at, call_formula, exp, log, log_of_normal, source_at, take, unchecked_at
 
 from ..twinning import NOT_INLINED, TWIN_MODULES
 from . import primitives
