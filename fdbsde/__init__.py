@@ -3,7 +3,7 @@
 from typing import Any
 
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
-from .problem.drivers import Coherent, DefaultRisk, Funding, Linear, Margin
+from .problem.drivers import Coherent, DefaultRisk, Discount, Funding, Linear, Margin
 from .problem.dual_sets import DualSet
 from .problem.exercise import Exercise
 from .problem.files import load
@@ -27,6 +27,7 @@ __all__ = [
     "Coherent",
     "Comparison",
     "DefaultRisk",
+    "Discount",
     "DualSet",
     "Exercise",
     "FiniteDifferences",

@@ -12,6 +12,7 @@ from .tree import Array, Node
 Function = Callable[[Array], Array]
 PRECISION = 1e-13
 MAX_STAIRS = 20_000
+_MOST_TURNS = 64
 
 
 def precision(points: Array | float, scale: float) -> Array:
@@ -37,10 +38,32 @@ def sign_changes(switches: list[tuple[Node, Function]], scan: Array, scale: floa
             found += _stair_edges(switch, points, scale).tolist()
             continue
         values = switch(points)
+        if len(dips := turning_points(switch, points, values, scale)):
+            points = np.union1d(points, dips)
+            values = switch(points)
         signs = np.sign(values)
         for i in np.nonzero(np.abs(signs[1:] - signs[:-1]) > 0)[0]:
             found.append(_root(switch, points[i], points[i + 1], values[i], values[i + 1], scale))
     return distinct(np.array(found), scale)
+
+
+def turning_points(function: Function, scan: Array, values: Array, scale: float) -> Array:
+    """Where a function turns back from 0 between points of the scan, so sharply that it may have crossed it unseen.
+
+    (x - K)^2 - tiny is the usual case: both its roots lie in one cell.
+    """
+    sizes = np.abs(values)
+    before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
+    suspects = np.nonzero((here < before) & (here <= after) & (2 * here < np.maximum(before, after)))[0] + 1
+    found = []
+    for i in suspects[(values[suspects - 1] > 0) == (values[suspects + 1] > 0)][:_MOST_TURNS]:
+        low, high, sign = scan[i - 1], scan[i + 1], np.sign(values[i - 1])
+        while high - low > precision(low, scale):
+            points = np.linspace(low, high, 65)
+            lowest = int(np.argmin(sign * function(points)))
+            low, high = points[max(lowest - 1, 0)], points[min(lowest + 1, 64)]
+        found.append((low + high) / 2)
+    return np.array(found)
 
 
 def _stair_edges(switch: Function, points: Array, scale: float) -> Array:

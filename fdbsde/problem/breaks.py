@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formulas.calculus import switches
-from ..formulas.roots import corners, sign_changes
+from ..formulas.narrow import narrow_marks, shaped_parts
+from ..formulas.roots import Function, corners, sign_changes
 from ..formulas.tree import Array, Node, evaluate
 from .dynamics import Dynamics, GaussianDynamics
 
@@ -25,17 +26,23 @@ def inside(times: Array, maturity: float) -> Array:
 
 
 def break_times(nodes: Iterable[Node], maturity: float) -> Array:
-    """In order, and strictly between 0 and the maturity."""
-    found = switches(list(nodes), frozenset({"t"}))
-    if not found:
+    """Those of switches, and marks on narrow smooth features. In order, and strictly between 0 and the maturity."""
+    timed = [node for node in nodes if "t" in node.variables]
+    if not timed:
         return np.zeros(0)
     # A switch on a vector has a row for each coordinate.
-    functions = [
-        (node, lambda t, node=node, k=k: np.atleast_2d(evaluate(node, t=t))[k])
-        for node in found
+    functions: list[tuple[Node, Function]] = [
+        (node, _row_in_time(node, k))
+        for node in switches(timed, frozenset({"t"}))
         for k in range(len(np.atleast_2d(evaluate(node, t=np.zeros(1)))))
     ]
-    return inside(sign_changes(functions, np.linspace(0, maturity, 1025), maturity), maturity)  # type: ignore[arg-type]
+    scan = np.linspace(0, maturity, 1025)
+    marks = narrow_marks(shaped_parts(timed, "t"), _row_in_time, scan, maturity)
+    return inside(np.union1d(sign_changes(functions, scan, maturity), marks), maturity)
+
+
+def _row_in_time(node: Node, row: int = 0) -> Function:
+    return lambda t: np.atleast_2d(evaluate(node, t=t))[row]
 
 
 def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -> Array:
@@ -45,7 +52,7 @@ def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -
     """
     timed = [node for node in nodes if "t" in node.variables]
     found, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
-    points = _likely_points(dynamics, maturity) if any(node.variables != {"t"} for node in timed) else []
+    points = likely_points(dynamics, maturity) if any(node.variables != {"t"} for node in timed) else []
     for node in timed:
         for point in [(dynamics.start, 0.0, 0.0)] if node.variables == {"t"} else points:
             probe = functools.partial(_probe, node, *point)
@@ -59,7 +66,7 @@ def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -
     return inside(found, maturity)
 
 
-def _likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, float, float]]:
+def likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, float, float]]:
     """States beside the start and two deviations to either side, each with a value and a hedge of no special kind."""
     # The start itself is often special, such as a singular point that all paths have left by the time it matters.
     near = np.clip(np.where(dynamics.start == 0, 0.1, 1.01 * dynamics.start), dynamics.lower, dynamics.upper)

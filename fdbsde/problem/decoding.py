@@ -20,7 +20,7 @@ _MARKS = {
 }
 # Keys whose value may be one of the format's own words, and those words.
 _WORDS = {
-    "kind": "black-scholes brownian heston sde linear funding default-risk coherent margin",
+    "kind": "black-scholes brownian heston sde discount linear funding default-risk coherent margin",
     "side": "seller buyer",
     "reference": "gaussian exogenous cvar",
     "dates": "american",

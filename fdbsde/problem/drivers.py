@@ -37,6 +37,8 @@ class Driver(Frozen):
     """The base of all named drivers."""
 
     kind: ClassVar[str]
+    # Whether it is the cost of a hedge that holds the state's coordinates as assets.
+    trades: ClassVar[bool] = False
 
     def resolve(self, scope: Scope, dynamics: Dynamics) -> Node:
         """The seller's f."""
@@ -53,10 +55,22 @@ def _self_financing(rate: Node, dynamics: Dynamics) -> Node:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Discount(Driver):
+    """Discounting alone, for states that are not traded assets: f = -rate y. The model's drift is kept as it is."""
+
+    kind: ClassVar[str] = "discount"
+    rate: Any
+
+    def resolve(self, scope: Scope, dynamics: Dynamics) -> Node:
+        return -self._term(scope, "rate") * Y
+
+
+@dataclass(frozen=True, kw_only=True)
 class Linear(Driver):
     """Replication with one interest rate: f = L(rate)."""
 
     kind: ClassVar[str] = "linear"
+    trades: ClassVar[bool] = True
     rate: Any
 
     def resolve(self, scope: Scope, dynamics: Dynamics) -> Node:
@@ -68,6 +82,7 @@ class Funding(Driver):
     """Two interest rates: f = L(lend) + (borrow - lend) max(sum(pi) - y, 0)."""
 
     kind: ClassVar[str] = "funding"
+    trades: ClassVar[bool] = True
     lend: Any
     borrow: Any
 
@@ -137,6 +152,7 @@ class Margin(Driver):
     """
 
     kind: ClassVar[str] = "margin"
+    trades: ClassVar[bool] = True
     rate: Any
     spread: Any
     level: Any
@@ -161,4 +177,6 @@ class Margin(Driver):
         return _self_financing(self._term(scope, "rate"), dynamics) + self._term(scope, "spread") * margin
 
 
-DRIVERS: dict[str, type[Driver]] = {driver.kind: driver for driver in (Linear, Funding, DefaultRisk, Coherent, Margin)}
+DRIVERS: dict[str, type[Driver]] = {
+    driver.kind: driver for driver in (Discount, Linear, Funding, DefaultRisk, Coherent, Margin)
+}

@@ -26,6 +26,8 @@ class Model(Frozen):
     """The base of all models."""
 
     kind: ClassVar[str]
+    # Whether its state is known to be the price of an asset.
+    is_price: ClassVar[bool] = False
 
     def count_dimensions(self, scope: Scope) -> int:
         raise NotImplementedError
@@ -73,6 +75,7 @@ class BlackScholes(Model):
     """
 
     kind: ClassVar[str] = "black-scholes"
+    is_price: ClassVar[bool] = True
     spot: Any
     volatility: Any
     drift: Any = 0.0
@@ -154,6 +157,7 @@ class Heston(Model):
     """
 
     kind: ClassVar[str] = "heston"
+    is_price: ClassVar[bool] = True
     spot: Any
     variance: Any
     mean_reversion: Any

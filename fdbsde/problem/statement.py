@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -12,6 +13,7 @@ from typing import Any
 from ..errors import InputError, require_choice, shown, suggestion
 from ..formulas import tree
 from ..formulas.calculus import substitute
+from ..formulas.proofs import depends_on
 from ..formulas.scope import Scope
 from .drivers import Coherent, Driver, Margin
 from .equation import Equation
@@ -120,6 +122,16 @@ def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict
     return {**parameters, **values}
 
 
+def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int) -> None:
+    """Unless the hedge is proved to cost nothing, as when the drift is the rate times the state already."""
+    if depends_on(f, "grad", dimension):
+        warnings.warn(
+            f'the driver "{driver.kind}" treats the state of this "{model.kind}" model as a traded asset, and so '
+            'replaces its drift by the interest rate times x; if it is not one, use the driver "discount"',
+            stacklevel=5,
+        )
+
+
 def _resolve(problem: Problem) -> Equation:
     scope = Scope(problem.parameters, problem.maturity, problem.model.count_dimensions)
     maturity, dynamics = scope.maturity, problem.model.resolve(scope)
@@ -129,6 +141,8 @@ def _resolve(problem: Problem) -> Equation:
         driver = dual.driver(scope.dimension)
     elif isinstance(problem.driver, Driver):
         driver = problem.driver.resolve(scope, dynamics)
+        if problem.driver.trades and not problem.model.is_price:
+            _warn_of_trading(problem.driver, problem.model, driver, scope.dimension)
     else:
         driver = scope.function("driver", problem.driver, "t x y z grad", ("t x y z", "t x y z grad"))
     if problem.side == "buyer":

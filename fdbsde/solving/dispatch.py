@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 import time
 from typing import Any
 
-from ..errors import InputError, SolverError, ToleranceError, UnsupportedError, require_choice, shown
+from ..errors import InputError, SolverError, UnsupportedError, require_choice, shown
 from ..problem.statement import Problem
+from .gate import require_sound
 from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
 from .solution import Solution
 
@@ -43,7 +43,8 @@ def solve(
     InputError
         An argument is wrong; `UnsupportedError` if the method cannot take this problem.
     SolverError
-        The computation failed; `ToleranceError` if it missed `tol`. Its `solution` is the best result so far.
+        The computation failed, gave an impossible value, or could not bound its error;
+        `ToleranceError` if it missed `tol`. Its `solution` is the best result so far.
 
     Examples
     --------
@@ -72,11 +73,7 @@ def solve(
     except SolverError as error:
         error.solution = error.solution and finished(error.solution)
         raise
-    if not math.isfinite(solution.value):
-        raise SolverError(f"{chosen.name} gave {solution.value}; check that the problem has a finite solution")
-    if tol is not None and not solution.error <= tol:
-        cause = solution.diagnostics.get("shortfall", "the sizes given are too small; raise them or leave them out")
-        raise ToleranceError(f"tol = {tol:g} was not reached, the error is {solution.error:.2g}: {cause}", solution)
+    require_sound(solution, chosen.estimate_error, tol)
     return solution
 
 

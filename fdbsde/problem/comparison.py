@@ -1,0 +1,53 @@
+"""Bounds on the value that follow from the payoffs and the driver alone, by the comparison theorem.
+
+A function of t alone has Z = 0. So u lies below the solution of U' = -sup over x of f(t, x, U, 0) that starts from the
+largest payoff, and above its mirror image. With f(t, x, y, 0) between lines in y, these have closed forms.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from ..formulas import tree
+from ..formulas.calculus import gradient
+from ..formulas.proofs import Box, value_range
+from .domain import Domain
+from .equation import Equation
+from .schedule import Obstacle
+
+_UNBOUNDED = (-math.inf, math.inf)
+_OPAQUE = (*tree.JUMPS, "eq", "where", "call")
+
+
+def comparison_bounds(equation: Equation) -> tuple[float, float]:
+    """The least and the greatest value that the problem can have. What cannot be proved is infinite."""
+    other_conditions = any(not isinstance(condition, Obstacle) for condition in equation.schedule.conditions)
+    if other_conditions or (equation.margin and equation.margin.reference == "cvar"):
+        return _UNBOUNDED
+    zero = np.zeros(equation.dimension)
+    boxes: dict[str, Box] = equation.derived(Domain).boxes | {"z": (zero, zero), "grad": (zero, zero)}
+    boxes["extra"] = (0, math.inf)
+    least, most = value_range(equation.terminal, **boxes)
+    if equation.payoff is not None:
+        most = max(most, value_range(equation.payoff, **boxes)[1])
+    if (least, most) == _UNBOUNDED:
+        return _UNBOUNDED
+    driver = equation.driver
+    source = value_range(driver, **boxes, y=(0, 0))
+    if any(node.op in _OPAQUE and "y" in node.variables for node in driver.walk()):
+        return _UNBOUNDED
+    slopes = value_range(gradient(driver, equation.dimension, "y"), **boxes) if "y" in driver.variables else (0.0, 0.0)
+    maturity = equation.maturity
+    return -_ceiling(-least, -source[0], slopes, maturity), _ceiling(most, source[1], slopes, maturity)
+
+
+def _ceiling(terminal: float, source: float, slopes: tuple[float, float], maturity: float) -> float:
+    """A bound on U(0), where -U' <= source + slope U for some slope in a range, and U(T) <= terminal."""
+    with np.errstate(over="ignore"):
+        fastest, slowest = np.exp(max(slopes[1], 0) * maturity), np.exp(min(slopes[0], 0) * maturity)
+    if terminal <= 0 and source <= 0:
+        # At an infinite slope, as of a root of y, the solution may leave 0.
+        return float(terminal * slowest) if slopes[1] < math.inf else math.inf
+    return float((max(terminal, 0) + max(source, 0) * maturity) * fastest)
