@@ -61,6 +61,7 @@ class Lattice(Method):
     """
 
     name: ClassVar[str] = "lattice"
+    strength: ClassVar[str] = "neither finite differences nor regression can take this problem"
     most_dimensions: ClassVar[float] = 12
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE),

@@ -133,7 +133,8 @@ class GaussianWalk:
         positions = 2.0 * np.arange(self.size(steps)) - (steps + 2 * spare) + np.arange(2)[:, None]
         tables = time_change.root[None, :, :, None] * (self.move * positions)[:, None, None]
         limit = _LARGEST_LOG / self.d
-        self.shifts = np.exp(self.means) if logarithmic else self.means
+        self.shifts = np.exp(self.means) if logarithmic else self.means.copy()
+        self.shifts[0] = equation.dynamics.start  # exp(log x) could fall on the other side of a jump at the start.
         self.nodes = NodeTables(
             np.exp(tables.clip(-limit, limit)) if logarithmic else tables, logarithmic, 1 + 2 * spare, 1, steps
         )

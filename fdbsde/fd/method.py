@@ -70,8 +70,15 @@ class FiniteDifferences(Options):
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.DATED_CONDITION),
         **fully(features.EXOGENOUS_MARGIN),
-        features.CVAR_MARGIN: Support(most_dimensions=1, mend='"gaussian" approximates it'),
+        features.CVAR_MARGIN: Support(
+            1, proviso="with no dated condition but exercise", mend='"gaussian" approximates it'
+        ),
     }
+
+    def unmet_proviso(self, problem: Problem) -> str | None:
+        if {features.CVAR_MARGIN, features.DATED_CONDITION} <= set(problem.features()):
+            return f"does not take {features.CVAR_MARGIN} beside a dated condition, whose payment would count as a loss"
+        return None
 
     def check_options(self, problem: Problem) -> None:
         self.require_dimension(problem.dimension)

@@ -61,15 +61,20 @@ class GridSurface(Surface):
         if self._coarse is not None:
             pairs = zip(found, self._coarse.derivatives(t, w), strict=True)
             found = Derivatives(*(fine + self._gain * (fine - coarse) for fine, coarse in pairs))
-        u, delta, gamma, theta = self._coordinates.in_states(t, x, found)
-        return Point(self._settled(t, x, u), z_from_delta(self.equation, t, x, delta), delta, gamma, theta)
+        found = self._coordinates.in_states(t, x, found)
+        for condition in self.equation.schedule.at(0.0):
+            updated = self._region.pde.updates[condition].differentiated(0.0, x, found)
+            for old, new in zip(found, updated, strict=True):
+                old[t == 0] = new[t == 0]
+        u, delta, gamma, theta = found
+        z = z_from_delta(self.equation, t, x, delta)
+        return Point(with_payoffs(self.equation, t, x, u), z, delta, gamma, theta)
 
-    def _settled(self, t: Array, x: Array, u: Array) -> Array:
-        """With the conditions at t = 0, which the backward pass leaves out, and above the obstacle."""
-        schedule = self.equation.schedule
-        if schedule.at(0.0):
-            u = np.where(t == 0, schedule.apply(0.0, x.T, u), u)
-        return with_payoffs(self.equation, t, x, u)
+    def _settled(self, t: float, x: Array, u: Array) -> Array:
+        """A kept row, with the conditions at t = 0 that the backward pass leaves out, and above the obstacle."""
+        if t == 0:
+            u = self.equation.schedule.apply(0.0, x.T, u)
+        return with_payoffs(self.equation, np.full(len(x), t), x, u)
 
     def grid(self) -> Grid:
         history, mesh, d = self._fine.history(), self._fine.mesh, self.equation.dimension
@@ -82,7 +87,7 @@ class GridSurface(Surface):
         for k, t in enumerate(history.times[rows]):
             x[k] = mesh.states(t)
             states = x[k].reshape(-1, d)
-            u[k].flat = self._settled(np.full(len(states), t), states, u[k].ravel())
+            u[k].flat = self._settled(t, states, u[k].ravel())
             slopes = np.reshape(np.gradient(u[k], *mesh.axes, edge_order=2), (d, -1)).T
             z[k].flat = z_from_delta(self.equation, t, states, self._coordinates.gradient(t, states, slopes))
         return Grid(history.times[rows], x, u, z)

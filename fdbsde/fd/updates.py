@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from ..formulas.tree import Array, Node, evaluate_node, walk
+from ..formulas.calculus import derivative
+from ..formulas.tree import Array, Node, evaluate, evaluate_node, walk
+from .coordinates import Derivatives
 from .smoothing import smoothed_operation
 
 
@@ -26,6 +28,26 @@ class Update:
         order = walk([formula], stop=is_payoff)
         self.payoffs = [node for node in order if is_payoff(node)]
         self._rest = [node for node in order if not is_payoff(node)]
+
+    def differentiated(self, t: float, x: Array, found: Derivatives) -> Derivatives:
+        """u and its derivatives after the update, from those before it at the states x (n, d), by the chain rule.
+
+        The rate in time is that of the value which the update acts on, times its weight.
+        """
+        symbols = [*(("x", k) for k in range(x.shape[1])), ("y", None)]
+
+        def values(node: Node) -> Array:
+            return evaluate(node, t=t, x=x.T, y=found.u) + np.zeros(len(x))
+
+        firsts = [derivative(self.formula, symbol) for symbol in symbols]
+        first = np.array([values(node) for node in firsts])
+        second = np.array([[values(derivative(node, symbol)) for symbol in symbols] for node in firsts])
+        # How each of x and y moves with x: shape (n, d + 1, d).
+        moves = np.concatenate([np.tile(np.eye(x.shape[1]), (len(x), 1, 1)), found.slopes[:, None]], axis=1)
+        curvature = np.einsum("nai,abn,nbj->nij", moves, second, moves) + first[-1, :, None, None] * found.curvature
+        return Derivatives(
+            values(self.formula), np.einsum("an,nai->ni", first, moves), curvature, first[-1] * found.rate
+        )
 
     def __call__(self, t: float, u: Array, payoffs: Sequence[Array], smooth: bool = False) -> Array:
         """The new values, from u and the payoffs on the same nodes."""

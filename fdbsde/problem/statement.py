@@ -91,7 +91,11 @@ class Problem(Frozen):
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
 
     def _terms(self) -> list[Term]:
-        return [value for value in self._keys().values() if isinstance(value, Term)]
+        keys = self._keys()
+        for name in vars(type(self)).get("__annotations__", {}).keys() - keys.keys() - {"equation"}:
+            if isinstance(getattr(self, name, None), Term):
+                raise InputError(f"the term {name!r} is not a field; put @dataclass(frozen=True) on its class")
+        return [value for value in keys.values() if isinstance(value, Term)]
 
     def features(self) -> tuple[str, ...]:
         """What a method must support to be given this problem.

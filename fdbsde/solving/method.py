@@ -30,7 +30,7 @@ METHODS = {
     "nested": ("mc.nested", "Nested"),
 }
 # The order in which `auto` tries them.
-PREFERENCE = ("fd", "regression")
+PREFERENCE = ("fd", "regression", "lattice")
 
 
 def method_class(name: str) -> type[Method]:
@@ -114,6 +114,10 @@ class Method(Frozen):
         if problem.dimension > self.most_dimensions:
             return f"takes up to {self.most_dimensions} dimensions, not {problem.dimension}"
         return undeclared(self.supports, problem.features(), problem.dimension) or self.unmet_proviso(problem)
+
+    def obstacle(self, problem: Problem) -> str | None:
+        """`refusal`, under its name in release 0.1.0."""
+        return self.refusal(problem)
 
     def unmet_proviso(self, problem: Problem) -> str | None:
         """A refusal that depends on the options or on what can be proved of the formulas. All features are declared."""

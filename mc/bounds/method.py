@@ -14,7 +14,7 @@ from fdbsde.errors import InputError, require_choice, shown
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem, features
 from fdbsde.runtime import counted, distribute
-from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Solution, checked_number, fully
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Solution, Support, checked_number, fully
 
 from ..engine.options import Sampled
 from ..engine.philox import BLOCK
@@ -60,7 +60,8 @@ class Bounds(Sampled):
     name: ClassVar[str] = "bounds"
     most_dimensions: ClassVar[float] = 100
     supports: ClassVar[Declaration] = {
-        **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
+        **fully(features.GAUSSIAN_MODEL, features.TIMED_MODEL),
+        features.GENERAL_MODEL: Support(proviso="if the driver's slopes are bounded"),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE),
     }
     gives_interval: ClassVar[bool] = True

@@ -114,3 +114,34 @@ def test_a_knock_out_on_one_date_has_its_closed_form(dimension):
     expected = below - 0.5 * math.exp(-0.08) / math.sqrt(2 * math.pi)
     solution = solve(problem, "fd", tol=1e-4)
     assert solution.value == pytest.approx(expected, abs=solution.error)
+
+
+def test_the_greeks_see_a_condition_at_time_0():
+    plain, scaled = (solve(each, "fd", tol=1e-5) for each in (put(), put(rule=Rule([0], "y**2/2 + x"))))
+    assert scaled.delta[0] == pytest.approx(plain.value * plain.delta[0] + 1, abs=1e-3)
+    assert scaled.gamma[0, 0] == pytest.approx(plain.value * plain.gamma[0, 0] + plain.delta[0] ** 2, abs=1e-3)
+    assert solve(put(terminal="max(130 - x, 0)", exercise=Exercise([0, 1])), "fd").delta[0] == -1
+
+
+@pytest.mark.parametrize("method", ["fd", "lattice"])
+def test_a_barrier_at_time_0_sees_the_start_itself(method):
+    assert solve(put(terminal=1, rule=Rule([0], "where(x > 100, y, 0)")), method).value == 0
+
+
+def test_auto_comes_to_the_lattice_when_no_other_takes_a_problem():
+    model = BlackScholes(spot=100, volatility=0.2, dimension=4)
+    solution = solve(put(model=model, terminal=1, driver=0, rule=Rule(2, "y + 1")), tol=1e-3)
+    assert (solution.method, solution.value) == ("lattice", pytest.approx(3))
+
+
+def test_cvar_margin_does_not_take_a_payment_for_a_loss():
+    with pytest.raises(UnsupportedError, match="beside a dated condition"):
+        solve(put(driver=margin("cvar"), rule=Rule(2, "y + 1")))
+
+
+def test_a_term_that_is_not_a_field_is_not_ignored():
+    class Undecorated(Problem):
+        rule: Rule = Rule(2, "y + 1")
+
+    with pytest.raises(fdbsde.InputError, match="not a field"):
+        Undecorated(model=fdbsde.Brownian(), maturity=1, terminal=1)

@@ -21,6 +21,8 @@ HOMES = {
     "Bounds": "mc.bounds",
     "Nested": "mc.nested",
 }
+# Members through which the solvers spoke to the core or to themselves. No page of the manual named them.
+INTERNAL = {"takes_cvar", "plan"}
 
 
 def recorded(part):
@@ -32,7 +34,7 @@ def test_a_name_keeps_its_arguments_and_members(name, then):
     assert name in fdbsde.__all__
     now = RECORDER["offered"](getattr(fdbsde, name))
     for part in ("bases", "members"):
-        assert set(then.get(part, [])) <= set(now.get(part, []))
+        assert set(then.get(part, [])) - INTERNAL <= set(now.get(part, []))
     old, new = then.get("arguments", []), now.get("arguments", [])
     assert [argument for argument in old if argument not in new] == []
     positional = [argument for argument in old if argument[1].startswith("POSITIONAL")]

@@ -23,7 +23,7 @@ def test_compare_runs_every_method_and_plots(capsys, tmp_path):
 
 def test_compare_exits_1_on_a_disagreement(capsys, monkeypatch):
     run = fdbsde.Lattice.run
-    monkeypatch.setattr(fdbsde.comparing, "METHODS", ["fd", "lattice"])
+    monkeypatch.setattr(fdbsde.studies.comparing, "METHODS", ["fd", "lattice"])
     monkeypatch.setattr(fdbsde.Lattice, "run", lambda *arguments: dataclasses.replace(run(*arguments), value=3.0))
     assert main(["compare", "call", "--tol", "0.02", "--seed", "1"]) == 1
     assert "fd and lattice DISAGREE" in capsys.readouterr().out
