@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import Handle, Pointer, aligned_zeros, at, call_formula, inner, kernel, size_of
+from fdbsde.kernels import Handle, Pointer, aligned_zeros, at, bare, call_formula, inner, kernel, size_of
 
 from .blocks import Block, Rows, block_at, block_pitch, block_space, fill_padding, place_in_level, place_in_row, tile
 from .dual import dual_step
@@ -66,6 +66,12 @@ def new_scratch(nodes: NodeTables, is_dual: bool) -> Scratch:
 @kernel
 def descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, parts: int) -> None:
     """Compute one part of each level, up to the first failure. With several parts, give one level."""
+    _descend(step, descent, scratch, part, parts)
+
+
+@bare
+def _descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, parts: int) -> None:
+    """Apart from the kernel, which would count references to the tuples' arrays at every block."""
     nodes, strides = descent.nodes, scratch.strides
     d, is_dual = nodes.tables.shape[1], step.maximiser != 0
     rows, _ = block_space(at(scratch.work, 0), d, is_dual, nodes.tables.shape[3])

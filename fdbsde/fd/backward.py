@@ -27,6 +27,10 @@ class Stepper:
     unknowns: list[Array]
     batch: int
 
+    def start(self, terminal: Array) -> None:
+        for u in self.unknowns:
+            u[:] = terminal
+
     def advance(self, begin: int, end: int, history: History | None) -> None:
         """Take the steps from `begin` up to `end`, which lie in one period, and fill their rows of the history."""
         raise NotImplementedError
@@ -47,9 +51,7 @@ def backward_pass(stepper: Stepper, history: History | None) -> None:
 
 def _start(stepper: Stepper, history: History | None) -> None:
     terminal, maturity = stepper.pde.terminal, stepper.pde.equation.maturity
-    values = stepper.mesh.smoothed(terminal, maturity)
-    for u in stepper.unknowns:
-        u[:] = values
+    stepper.start(stepper.mesh.smoothed(terminal, maturity))
     if history:
         history.values[0] = stepper.mesh.exact(terminal, maturity)
 

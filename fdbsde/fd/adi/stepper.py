@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import count, groupby
 from typing import Any
 
@@ -74,15 +75,20 @@ class AdiStepper(Stepper):
         self._operator: Operator | None = None
         shape = self._assemble(float(steps.plan[0, END])).shape
         self._equations, fields = fields_of(pde)
-        self._fields = np.zeros((fields, *shape))
-        self.unknowns = [self._field(equation.old) for equation in self._equations]
-        self.values = self.unknowns[-1]
+        self._fields_shape, nodes = (fields, *shape), math.prod(shape)
         self._damped = schemes.program(schemes.damped, tuple(self._equations), d)
         self._undamped = schemes.program(schemes.SCHEMES[scheme], tuple(self._equations), d)
-        self._threaded = self.values.size >= _THREADED_NODES and thread_count() > 1
+        self._threaded = nodes >= _THREADED_NODES and thread_count() > 1
         self._spaces = np.empty((thread_count() if self._threaded else 1, space_for(shape)))
         self._terms = _terms(pde, mesh.axes)
-        self.batch = 1 + _WORK_PER_CALL // self.values.size if pde.steady else 1
+        self.batch = 1 + _WORK_PER_CALL // nodes if pde.steady else 1
+
+    def start(self, terminal: Array) -> None:
+        """The fields are allocated only now, when the temporaries of the terminal function are gone."""
+        self._fields = np.zeros(self._fields_shape)
+        self.unknowns = [self._field(equation.old) for equation in self._equations]
+        self.values = self.unknowns[-1]
+        super().start(terminal)
 
     def _field(self, index: int) -> Array:
         return self._fields[index].reshape(self.mesh.shape)
