@@ -14,7 +14,6 @@ may call another. When bounds are checked, each section's pointer is confined to
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable
 from typing import Any, cast
 
@@ -36,7 +35,6 @@ def work_space(declaration: Function) -> Function:
     return cast(Function, register_jitable(**INLINED)(declaration))
 
 
-@functools.lru_cache(maxsize=1024)
 def size_of(declaration: Callable[..., tuple[Any, Pointer]], *arguments: Any) -> int:
     """How many numbers a declaration takes, for these arguments after its first."""
     return int(declaration(0, *arguments)[1])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import numpy as np
@@ -28,6 +29,11 @@ _WORK_PER_CALL = 20_000_000
 _MARGIN_VALUES = 250_000
 
 
+@functools.lru_cache(maxsize=256)
+def _space_for(n: int) -> int:
+    return size_of(lay_out, n)
+
+
 class LineStepper(Stepper):
     """`weights` is the stencil of the mesh. `scale` is the size of the terminal function near the start."""
 
@@ -40,7 +46,7 @@ class LineStepper(Stepper):
         terminal = mesh.exact(self.pde.terminal, self.pde.equation.maturity)
         self.scale = float(np.abs(terminal[max(mesh.centre - n // 16, 0) : mesh.centre + n // 16 + 1]).max()) + 1e-30
         self._line = Line(mesh.nodes, weights, *mesh.boundaries[0], self.scale)
-        self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(size_of(lay_out, n))
+        self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(_space_for(n))
         self.values = self._state[VALUE]
         self.unknowns, self.batch = [self.values], 1 + _WORK_PER_CALL // n
 

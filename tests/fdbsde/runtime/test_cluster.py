@@ -33,6 +33,15 @@ def client():
         yield found
 
 
+def wait_until_restarted(client):
+    """A worker joins the scheduler before its nanny knows that it has started. Killed then, it is not replaced."""
+    deadline = time.monotonic() + 60
+    while not all(nanny.process.status.name == "running" for nanny in client.cluster.workers.values()):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+    client.wait_for_workers(2, timeout=60)
+
+
 def bits(solution):
     return solution.value, solution.error, solution.z.tolist()
 
@@ -42,7 +51,7 @@ def test_workers_give_the_bits_of_threads_even_if_one_is_killed(client, method, 
     name, options = RUNS[method]
     expected = bits(fdbsde.solve(fdbsde.load(name), method, seed=1, **options))
     assert bits(fdbsde.solve(fdbsde.load(name), method, seed=1, scheduler=client, **options)) == expected
-    client.wait_for_workers(2, timeout=60)
+    wait_until_restarted(client)
     victim, submit, sent = min(client.run(os.getpid).values()), client.submit, []
 
     def submit_and_kill(*arguments, **keys):
