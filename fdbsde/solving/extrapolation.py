@@ -85,8 +85,12 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
         if (error := bound(_changes(improved), next_term, order, smooth)) is not None:
             return Limit(improved[-1], error, gains[-1], observed)
     if close:
-        return _across_two(values, noise, observed)
-    return Limit(values[-1], _tail(changes, growth, noise), 0.0, observed)
+        found = _across_two(values, noise, observed)
+        # The coarsest of the values that this reads may be far off, where the finest alone are orderly.
+        unextrapolated = min(_spread(values, window=5), _monotone_tail(changes, growth, noise))
+        return found._replace(error=min(found.error, unextrapolated + abs(found.value - values[-1])))
+    error = _tail(changes, growth, noise)
+    return Limit(values[-1], error if error < math.inf else _spread(values, window=3), 0.0, observed)
 
 
 def _regular_ratios(changes: Sequence[float], model: Sequence[float], window: tuple[float, float]) -> int:
@@ -138,6 +142,25 @@ def _tail(changes: Sequence[float], growth: float, noise: float) -> float:
         return max(before, last)
     shrink = min(growth, math.sqrt(max(oldest, before) / max(last, noise)))
     return _series(max(last, before / growth), shrink)
+
+
+def _monotone_tail(changes: Sequence[float], growth: float, noise: float) -> float:
+    """`_tail`, if the last four changes have one sign and each is smaller than the one before; or inf."""
+    recent = changes[-4:]
+    orderly = len(changes) > 4 and all(0 < after / before < 1 for before, after in pairwise(recent) if before)
+    return _tail(changes, growth, noise) if orderly and all(recent) else math.inf
+
+
+def _spread(values: Sequence[float], window: int) -> float:
+    """Twice the range of the last values, which span a factor of 4 in resolution; or inf if ranges do not shrink.
+
+    It bounds the error at any order from 0.3 up, however irregular the values, as where two errors cancel for a while.
+    """
+    earlier = values[-window - window // 2 : -(window // 2)]
+    if len(earlier) < window:
+        return math.inf
+    now, before = (max(each) - min(each) for each in (values[-window:], earlier))
+    return _TAIL_SAFETY * now if 2 * now < before else math.inf
 
 
 def _series(last: float, shrink: float) -> float:

@@ -19,7 +19,7 @@ _ROUNDING = 1e-9
 
 
 def require_sound(solution: Solution, estimated: bool, tol: float | None) -> None:
-    """Raise unless the value is a number that the problem can have and, if `estimated`, has a finite error within `tol`.
+    """Raise unless the value is one that the problem can have and, if `estimated`, has a finite error within `tol`.
 
     An error that is raised holds the solution only if its value is possible.
     """

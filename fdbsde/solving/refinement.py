@@ -10,6 +10,8 @@ where the first comes from the differences between levels, and the others are wh
 from __future__ import annotations
 
 import math
+import operator
+from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
 from ..runtime.memory import shortage
@@ -25,6 +27,9 @@ _TRUNCATION_SHARE = 0.25
 _LEVELS_KEPT = 3
 # Below this observed order, the values are said not to converge.
 _LEAST_ORDER = 0.2
+# A solve gives up if the rate of its last few errors, made better by an order, still misses `tol` many times over.
+# It does not while levels cost under a small share of the usual budget, which is about a tenth of a second.
+_RATE_LEVELS, _RATE_ALLOWANCE, _HOPELESS_EXCESS, _WORTH_SAVING = 3, 1.0, 10.0, 0.01
 
 
 class TooCoarse(Exception):
@@ -110,13 +115,27 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
     last = levels[-1]
     resolutions = [hierarchy.resolution(level) for level in range(finest + 1 - len(levels), finest + 1)]
     found = limit([level.value for level in levels], resolutions, last.rounding, hierarchy.smooth)
+    if found.error == math.inf and len(levels) >= LEVELS_NEEDED:
+        found = found._replace(error=_explained_changes(levels[-3:]))
     error = hierarchy.caution * found.error + truncation + last.rounding + last.unresolved
     return Convergence(finest, levels, found, truncation, error)
+
+
+def _explained_changes(levels: list[Level]) -> float:
+    """The largest change between levels, if each is within what those levels say that they do not resolve; or inf.
+
+    Such changes need not shrink regularly, as when a free boundary falls anywhere between two nodes.
+    """
+    pairs = list(pairwise(levels))
+    changes = [abs(fine.value - coarse.value) for coarse, fine in pairs]
+    allowances = [2 * (coarse.unresolved + fine.unresolved) for coarse, fine in pairs]
+    return max(changes) if all(map(operator.le, changes, allowances)) else math.inf
 
 
 def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
     """Solve level after level until the goal is met, or say in the result what stood in the way."""
     levels: list[Level] = []
+    errors: list[float] = []
     truncation, failures, level = math.inf, 0, 0
     while True:
         earlier_truncation = truncation
@@ -127,6 +146,7 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
             if len(levels) == 2 or (len(levels) >= LEVELS_NEEDED and truncation > _TRUNCATION_SHARE * target):
                 truncation = hierarchy.truncation(level, levels[-1])
         except TooCoarse as failure:
+            errors.clear()
             levels, truncation, failures, level = [], math.inf, failures + 1, level + failure.levels
             cost = _excess_cost(hierarchy, level, hierarchy.reserve(goal))
             if cost or failures == _MOST_FAILURES:
@@ -139,7 +159,8 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
             return found
         if _too_narrow(found, target, earlier_truncation):
             return found._replace(shortfall=TOO_NARROW)
-        if shortfall := _shortfall(hierarchy, found, target, goal):
+        errors.append(found.error)
+        if shortfall := _shortfall(hierarchy, found, target, goal) or _hopeless(hierarchy, level, errors, goal):
             return found._replace(shortfall=shortfall)
         level += 1
 
@@ -171,6 +192,26 @@ def _shortfall(hierarchy: Hierarchy, found: Convergence, target: float, goal: Go
     return (
         f"the values converge {pace}, and the next {hierarchy.describe(following)} {cost}; "
         f"ask for less, or raise the option budget (now {budget:.2g})"
+    )
+
+
+def _hopeless(hierarchy: Hierarchy, finest: int, errors: list[float], goal: Goal) -> str:
+    """Why the levels that the budget still allows are not worth their time, or nothing if they may reach `tol`."""
+    recent = errors[-_RATE_LEVELS:]
+    if goal.tol is None or hierarchy.work(finest + 1) < _WORTH_SAVING * goal.defaults.budget_with_tol:
+        return ""
+    if len(errors) < _RATE_LEVELS or math.inf in recent or 0 in recent:
+        return ""
+    resolution, last = hierarchy.resolution, finest
+    while hierarchy.work(last + 1) <= goal.budget:
+        last += 1
+    rate = math.log(recent[0] / recent[-1]) / math.log(resolution(finest) / resolution(finest + 1 - _RATE_LEVELS))
+    best = errors[-1] * (resolution(finest) / resolution(last)) ** max(rate + _RATE_ALLOWANCE, 2)
+    if best < _HOPELESS_EXCESS * goal.tol:
+        return ""
+    return (
+        f"the error falls at order {rate * hierarchy.order_factor:.1f}, so the finest level within the option budget "
+        f"({goal.budget:.2g}) would still leave {best:.1g} or more; ask for less"
     )
 
 
