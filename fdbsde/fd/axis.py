@@ -59,13 +59,14 @@ def _edges(extent: Extent) -> Array:
 class Axis:
     """A base mesh of `cells` cells through the anchors, with further cells out to the wide edges.
 
-    `pinched` says, for each end, whether the noise vanishes there, so that cells should shrink toward it.
+    `pinched` says, for each end, whether the noise vanishes there, so that cells should shrink toward it. Finer
+    meshes follow a cubic through `detail` points of each base cell; more than one, if base cells are very unequal.
     """
 
     def __init__(
-        self, extent: Extent, anchors: Array, foci: list[Focus], cells: int, pinched: tuple[bool, bool]
+        self, extent: Extent, anchors: Array, foci: list[Focus], cells: int, pinched: tuple[bool, bool], detail: int = 1
     ) -> None:
-        self.extent, self._pinched = extent, pinched
+        self.extent, self._pinched, self._detail = extent, pinched, detail
         table, measure = _measure(extent, foci)
         edges = _edges(extent)
         fixed = np.unique(np.concatenate([edges, anchors[(anchors > edges[0]) & (anchors < edges[3])]]))
@@ -85,20 +86,20 @@ class Axis:
         counts = np.maximum(np.ceil(gaps / size), 1).astype(np.int64)
         counts[first:last] = apportion(gaps[first:last], cells, 1)
         places = np.concatenate([[0], np.cumsum(counts)])
-        self._knots = extent.state(np.interp(spread(marks, counts), measure, table))
-        self._knots[places] = fixed
+        evenly = subdivide(spread(marks, counts), detail, False, False, False) if detail > 1 else spread(marks, counts)
+        self._knots = extent.state(np.interp(evenly, measure, table))
+        self._knots[places * detail] = fixed
         self._inner = int(places[first]), int(places[last])
         self._anchors = places if extent.start in anchors or extent.start in edges else places[fixed != extent.start]
         # How many of the narrowest cells make a deviation, which sets the rounding error.
         self.fineness = float((counts / gaps)[first + 1 : last - 1].max(initial=1 / size) * size) * cells / 6
-        self.truncated = len(self._knots) - 1 > cells
+        self.truncated = places[-1] > cells
 
     def nodes(self, parts: int, wide: bool) -> tuple[Array, NDArray[np.int64]]:
         """The nodes with each base cell cut into parts, and the indices of the ends and the anchors among them."""
         walls = self.extent.wide_walls
-        nodes = subdivide(
-            self._knots, parts, self.extent.logarithmic, walls[0] and self._pinched[0], walls[1] and self._pinched[1]
-        )
+        pinch_low, pinch_high = walls[0] and self._pinched[0], walls[1] and self._pinched[1]
+        nodes = subdivide(self._knots, parts, self.extent.logarithmic, pinch_low, pinch_high)[:: self._detail].copy()
         if wide:
             return nodes, self._anchors * parts
         first, last = self._inner

@@ -5,10 +5,14 @@ from __future__ import annotations
 from itertools import pairwise
 
 from ..formulas.tree import Array
+from ..runtime.progress import counted
 from .history import History
 from .mesh import Mesh
 from .pde import Pde
 from .timegrid import Steps
+
+# From so many node steps a pass may last a second, and shows its progress.
+_LASTING_WORK = 10_000_000
 
 
 class Stepper:
@@ -42,11 +46,18 @@ def backward_pass(stepper: Stepper, history: History | None) -> None:
     The stepper goes on from smoothed values, and the history keeps the exact ones.
     """
     _start(stepper, history)
-    for period, (first, last) in enumerate(pairwise(stepper.steps.starts.tolist())):
-        if period:
-            _pass_date(stepper, float(stepper.steps.times[first]), period, history)
-        for begin in range(first, last, stepper.batch):
-            stepper.advance(begin, min(begin + stepper.batch, last), history)
+    steps = stepper.steps
+    batches = [
+        (period, begin, min(begin + stepper.batch, last))
+        for period, (first, last) in enumerate(pairwise(steps.starts.tolist()))
+        for begin in range(first, last, stepper.batch)
+    ]
+    lasting = stepper.unknowns[0].size * len(steps.plan) > _LASTING_WORK
+    label = f"grid {' x '.join(map(str, stepper.mesh.shape))}" if lasting else ""
+    for period, begin, end in counted(batches, len(batches), label) if lasting else batches:
+        if period and begin == steps.starts[period]:
+            _pass_date(stepper, float(steps.times[begin]), period, history)
+        stepper.advance(begin, end, history)
 
 
 def _start(stepper: Stepper, history: History | None) -> None:

@@ -34,7 +34,7 @@ MEAN_VARIANCE, PEAK_VARIANCE, MEAN_OUTWARD, PEAK_OUTWARD = range(4)
 class Probe(NamedTuple):
     """Points (2, n) going down and up from the start, and the midpoints between them where coefficients are read.
 
-    `unit` is the size of the coordinate at each midpoint, and `bounds` is its range.
+    `unit` is the size of the coordinate at each midpoint, `bounds` is its range, and `scale` a typical move.
     """
 
     points: Array
@@ -42,6 +42,7 @@ class Probe(NamedTuple):
     unit: Array
     bounds: tuple[float, float]
     logarithmic: bool
+    scale: float
 
 
 def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: float) -> Probe:
@@ -63,7 +64,7 @@ def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: fl
     both = np.array(sides)
     points, middles = np.ascontiguousarray(both[:, ::2]), np.ascontiguousarray(both[:, 1::2])
     unit = middles if logarithmic else np.full_like(middles, scale)
-    return Probe(points, middles, unit, (float(lower), float(upper)), bool(logarithmic))
+    return Probe(points, middles, unit, (float(lower), float(upper)), bool(logarithmic), float(scale))
 
 
 def envelope(samples: Array, weights: Array, pushes: Array | float) -> Array:
@@ -128,12 +129,14 @@ class Extent:
     ----------
     stops : (2, 4) signed distances of the stops below and above.
     walls : whether the domain ends, below and above, at a bound of the state's range.
+    returning : whether the noise grows so fast, below and above, that the state comes straight back from the edge.
     deviation : the distance that one standard deviation covers by maturity.
     bad : a point within reach at which a coefficient is not finite, or None. Nothing else is set then.
     """
 
     def __init__(self, probed: Probe, coefficients: Array, maturity: float, width: float) -> None:
         self.bounds = bounds = probed.bounds
+        self.returning = (False, False)
         self.start, self.bad, self._overflows = float(probed.points[0, 0]), None, False
         self.stops = np.empty((2, 4))
         points, distances, at_bound = [], [], []

@@ -29,6 +29,7 @@ class GridOptions(NamedTuple):
     damping: int | None
     width: float | None
     domain: tuple[float, float] | None
+    implicit_driver: bool | None
     levels: int
     cells: tuple[int, ...] | None
     steps: int | None
@@ -43,6 +44,7 @@ class GridHierarchy(Hierarchy):
     cells: tuple[int, ...]
     steps: int
     width: float
+    implicit_driver = True
     levels_granted = LEVELS_NEEDED + 1
 
     @staticmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import math
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.goal import Defaults, Goal
 from ..solving.refinement import TOO_NARROW, Convergence, judge, measured_against, reference_goal, refine, solve_levels
 from ..solving.support import Declaration, Support, fully
-from .hierarchy import GridHierarchy, GridOptions
+from .hierarchy import GridHierarchy, GridOptions, StepTooLong
 from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
 from .options import Options
@@ -58,6 +59,8 @@ class FiniteDifferences(Options):
         The half-width of the domain, in standard deviations. A solve without sizes widens it as needed.
     domain : (low, high), optional
         The ends of the one-sided scheme's uniform mesh.
+    implicit_driver : bool, optional
+        In two and three dimensions, whether the sweeps hold the driver's slopes. By default, if it is steep.
     budget : float, optional
         The most nodes times steps that one grid may take on the way to `tol`.
     estimate_error : bool, default True
@@ -97,7 +100,17 @@ class FiniteDifferences(Options):
     def _hierarchy(
         self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None
     ) -> GridHierarchy:
-        options = GridOptions(self.scheme, self.omega, self.damping, self.width, self.domain, self.levels, cells, steps)
+        options = GridOptions(
+            self.scheme,
+            self.omega,
+            self.damping,
+            self.width,
+            self.domain,
+            self.implicit_driver,
+            self.levels,
+            cells,
+            steps,
+        )
         if problem.dimension > 1:
             from .adi.hierarchy import AdiHierarchy  # A problem on a line need not wait for this import.
 
@@ -106,9 +119,23 @@ class FiniteDifferences(Options):
         return kind(problem.equation, options)
 
     def _refined(self, problem: Problem, goal: Goal) -> tuple[FiniteDifferences, GridHierarchy, Convergence]:
-        """Refine to the goal, on a domain that is widened as needed. Returns the options that had that width."""
+        """Refine to the goal, on a domain that is widened as needed. Returns the options that it came to."""
         method, hierarchy = self, self._hierarchy(problem)
-        found = refine(hierarchy, goal)
+        # A driver can turn steep on the way, where the terminal function did not show it.
+        undecided = self.implicit_driver is None and self.scheme is None
+        if undecided and not (hierarchy.implicit_driver or hierarchy.pde.linear):
+            with contextlib.suppress(StepTooLong):
+                found = refine(hierarchy, goal)
+                if found.error < math.inf:
+                    return self._widened(problem, goal, hierarchy, found)
+            method = dataclasses.replace(self, implicit_driver=True)
+            hierarchy = method._hierarchy(problem)
+        return method._widened(problem, goal, hierarchy, refine(hierarchy, goal))
+
+    def _widened(
+        self, problem: Problem, goal: Goal, hierarchy: GridHierarchy, found: Convergence
+    ) -> tuple[FiniteDifferences, GridHierarchy, Convergence]:
+        method = self
         for _ in range(_WIDENINGS):
             if found.shortfall != TOO_NARROW or hierarchy.width * _WIDENING > _WIDEST:
                 break
@@ -169,6 +196,7 @@ class FiniteDifferences(Options):
             theta=float(here.theta[0]),
             chosen={
                 "width": self.width,
+                "implicit_driver": self.implicit_driver,
                 "points": points if points[1:] else points[0],
                 "steps": hierarchy.steps * hierarchy.resolution(found.finest),
                 "levels": found.finest + 1,

@@ -20,6 +20,7 @@ class Options(Method):
     damping: int | None = None
     width: float | None = None
     domain: tuple[float, float] | None = None
+    implicit_driver: bool | None = None
     budget: float | None = None
 
     def __post_init__(self) -> None:
@@ -33,6 +34,8 @@ class Options(Method):
         self._number("omega", 0, 1)
         self._number("width", 1, 100)
         self._number("budget", 1, 1e18)
+        if self.implicit_driver is not None:
+            self._flag("implicit_driver")
         if self.scheme is not None:
             require_choice("scheme", self.scheme, [*LINE_SCHEMES, *SCHEMES])
         if self.domain is not None:
@@ -57,5 +60,7 @@ class Options(Method):
             )
         if dimension > 1 and self.omega != 0.5:
             raise InputError(f"omega = {self.omega:g} is for one dimension; here the scheme sets the implicit weight")
+        if dimension == 1 and self.implicit_driver is not None:
+            raise InputError("implicit_driver is for two and three dimensions; in one, the scheme decides")
         if isinstance(self.points, tuple) and len(self.points) != dimension:
             raise InputError(f"points = {shown(self.points)} must be one number, or one for each of {dimension} axes")

@@ -19,6 +19,10 @@ def dot(left: list[Node], right: list[Node]) -> Node:
     return sum((a * b for a, b in zip(left, right, strict=True) if not (a.is_literal(0) or b.is_literal(0))), ZERO)
 
 
+def _jumps_in_x(node: Node) -> bool:
+    return node.op in tree.JUMPS and "x" in node.variables and node.variables <= {"t", "x"}
+
+
 class Pde:
     """u_t + covariance : D2 u / 2 + drift . grad u + reaction u + source + nonlinear(u, grad u) = 0.
 
@@ -29,6 +33,7 @@ class Pde:
     updates : each condition of the schedule, as a grid applies it.
     payoff : what exercise pays, or None.
     payoffs : the terminal function and the payoffs of all updates, whose kinks a mesh must respect.
+    jumps_in_x : whether a coefficient or the driver may jump in x.
     anticipative : whether the driver reads the solution at later times, as `cvar` margin does.
     break_times : the times at which a coefficient or a payoff jumps or has a kink.
     """
@@ -56,6 +61,7 @@ class Pde:
         self.payoffs = [self.terminal, *(payoff for update in self.updates.values() for payoff in update.payoffs)]
         self.linear = self.nonlinear.is_literal(0)
         self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
+        self.jumps_in_x = any(_jumps_in_x(node) for node in tree.walk(self.coefficients))
         self.anticipative = equation.margin is not None and equation.margin.reference == "cvar"
         self.break_times = self._break_times()
         # Without a free boundary, the error has an expansion in powers of the mesh size.

@@ -12,6 +12,18 @@ from .boundaries import Boundary
 FIRST, SECOND, HALF_BELOW, HALF_ABOVE, STENCIL_ROWS = 0, 3, 6, 7, 8
 
 
+def skew_symmetric(weights: Array) -> Array:
+    """The same stencil with the slope taken as (u_above - u_below) / (both cells).
+
+    That is exact only for straight lines. But it is bounded by the second difference however fast the cells grow, which
+    the stability of mixed derivatives and of convection needs.
+    """
+    found = weights.copy()
+    across = 0.5 / (weights[HALF_BELOW, 1:-1] + weights[HALF_ABOVE, 1:-1])
+    found[FIRST, 1:-1], found[FIRST + 1, 1:-1], found[FIRST + 2, 1:-1] = -across, 0.0, across
+    return found
+
+
 @kernel
 def stencil(nodes: Array, lower: Boundary, upper: Boundary) -> Array:
     """The weights (STENCIL_ROWS, n), exact for quadratics. At the ends the slope is one-sided."""

@@ -27,7 +27,8 @@ _NARROW = 0.01
 _MOST_MARKS = 200
 
 
-def _argument(node: Node) -> Node | None:
+def argument_of(node: Node) -> Node | None:
+    """What an operation could make a narrow feature of, or None if it is not of that kind."""
     if node.op in _LEVELS:
         return node.args[0]
     if node.op == "div":
@@ -41,7 +42,7 @@ def shaped_parts(roots: list[Node], variable: str, others: frozenset[str] = froz
     """The operations that could make a narrow feature in a variable. Their arguments may also read the `others`."""
     found = []
     for node in walk(roots):
-        argument = _argument(node)
+        argument = argument_of(node)
         if argument and not argument.vector and variable in argument.variables <= others | {variable}:
             found.append(node)
     return found
@@ -51,7 +52,7 @@ def narrow_marks(parts: list[Node], along: Callable[[Node], Function], scan: Arr
     """Points that cut the narrow features of `shaped_parts` into pieces on which they are gentle, in order."""
     found = [np.zeros(0)]
     for part in parts:
-        argument = _argument(part)
+        argument = argument_of(part)
         assert argument is not None
         with np.errstate(all="ignore"):
             marks = _crossings(part, argument, along(argument), scan, scale)

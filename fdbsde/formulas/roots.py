@@ -55,15 +55,18 @@ def turning_points(function: Function, scan: Array, values: Array, scale: float)
     sizes = np.abs(values)
     before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
     suspects = np.nonzero((here < before) & (here <= after) & (2 * here < np.maximum(before, after)))[0] + 1
-    found = []
-    for i in suspects[(values[suspects - 1] > 0) == (values[suspects + 1] > 0)][:_MOST_TURNS]:
-        low, high, sign = scan[i - 1], scan[i + 1], np.sign(values[i - 1])
-        while high - low > precision(low, scale):
-            points = np.linspace(low, high, 65)
-            lowest = int(np.argmin(sign * function(points)))
-            low, high = points[max(lowest - 1, 0)], points[min(lowest + 1, 64)]
-        found.append((low + high) / 2)
-    return np.array(found)
+    suspects = suspects[(values[suspects - 1] > 0) == (values[suspects + 1] > 0)][:_MOST_TURNS]
+    return np.array([turning_point(function, scan[i - 1], scan[i + 1], scale) for i in suspects])
+
+
+def turning_point(function: Function, low: float, high: float, scale: float) -> float:
+    """Where a function with the same sign at both ends comes nearest to 0 between them, or goes furthest beyond it."""
+    sign = np.sign(function(np.array([low])))
+    while high - low > precision(max(abs(low), abs(high)), scale):
+        points = np.linspace(low, high, 65)
+        lowest = int(np.argmin(sign * function(points)))
+        low, high = points[max(lowest - 1, 0)], points[min(lowest + 1, 64)]
+    return (low + high) / 2
 
 
 def _stair_edges(switch: Function, points: Array, scale: float) -> Array:

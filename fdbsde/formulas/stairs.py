@@ -6,9 +6,11 @@ steadily, so that no refinement shows it. So a function of a floor is smoothed a
 
 from __future__ import annotations
 
+from .calculus import split_affine, switches
 from .tree import JUMPS, Node, rebuild
 
 _ROUGH = (*JUMPS, "eq", "max", "min", "abs", "call")
+_STATE = frozenset({"x", "t"})
 
 
 def _is_floor(node: Node) -> bool:
@@ -49,6 +51,14 @@ def staircases(root: Node) -> dict[Node, Node] | None:
         else:
             return None
     return {root: floors[root]} if root in floors else found
+
+
+def is_superposition(root: Node) -> bool:
+    """Whether a formula is a sum of single kinks and jumps of affine arguments, each with a smooth factor."""
+    rough = (node for node in root.walk() if not _is_smooth(node))
+    # A switch on a curve that closes, as (x - K)^2 < tiny does, has both sides of a band in itself.
+    straight = all(split_affine(switch, frozenset({"x"}))[2].is_literal(0) for switch in switches([root], _STATE))
+    return straight and all(_is_linear(node) or all(map(_is_smooth, node.args)) for node in rough)
 
 
 def _is_linear(node: Node) -> bool:

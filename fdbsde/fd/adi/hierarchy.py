@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from ...formulas.tree import Array
+from ...errors import InputError
 from ...problem.equation import Equation
 from ...solving.refinement import Level
 from ..backward import backward_pass
@@ -17,19 +17,26 @@ from .mesh import AdiMesh, on_grid
 from .pde import AdiPde
 from .region import AdiRegion
 from .solution import AdiSolution
-from .stepper import AdiStepper, DiagnosingStepper, NotFinite, fields_of
+from .stepper import AdiStepper, DiagnosingStepper, NotFinite, Splitting, fields_of
+from .unresolved import Spikes, beside_boundary
 
 _BASE_CELLS, _BASE_STEPS = 8, 2
 _DAMPING, _WIDTH, _SCHEME = 0, 5.0, "modified-craig-sneyd"
+# With the driver in the sweeps, each step assembles two operators, which costs some times more than the step itself.
+_IMPLICIT_SCHEME, _IMPLICIT_WORK = "hundsdorfer-verwer", 4
 # The splitting of American exercise errs at an order near 1, which can cancel the mesh's error for a while. So it takes
 # more steps, and its error is widened by a factor that the coverage on random problems asked for.
 _AMERICAN_STEPS, _AMERICAN_CAUTION = 3, 2.5
+# From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
+# least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
+_HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
 
 
 class AdiHierarchy(GridHierarchy):
     """Doubling would cost 8 or 16 times as much at each level, so the resolutions go 2, 3, 4, 6, 8, 12 and so on."""
 
     pde: AdiPde
+    region: AdiRegion
 
     def __init__(self, equation: Equation, options: GridOptions) -> None:
         self.pde = pde = equation.derived(AdiPde)
@@ -42,8 +49,27 @@ class AdiHierarchy(GridHierarchy):
         base_steps = _BASE_STEPS * (_AMERICAN_STEPS if equation.american else 1)
         self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
+        self._spikes = Spikes(self.region)
         self.caution = _AMERICAN_CAUTION if equation.american else 1.0
-        self.smooth = pde.smooth and not pde.opaque
+        self.implicit_driver = not pde.linear and (
+            self.region.steep if options.implicit_driver is None else options.implicit_driver
+        )
+        if self.implicit_driver and options.scheme == _SCHEME:
+            if options.implicit_driver:
+                raise InputError(
+                    f'implicit_driver = true would cost scheme = "{_SCHEME}" its order; drop one of the two'
+                )
+            self.implicit_driver = False
+        scheme = options.scheme or (_IMPLICIT_SCHEME if self.implicit_driver else _SCHEME)
+        self._splitting = Splitting(scheme, self.region.transported(), self.implicit_driver)
+        heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
+        if heavy_tails:
+            self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[equation.dimension]
+        irregular = pde.opaque or self.implicit_driver or self._splitting.transported or heavy_tails
+        self.smooth = pde.smooth and not irregular
+
+    def work(self, level: int) -> float:
+        return super().work(level) * (_IMPLICIT_WORK if self.implicit_driver else 1)
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
@@ -56,6 +82,8 @@ class AdiHierarchy(GridHierarchy):
         # The fields; the results of this grid and the one before; a payoff and its smoothing; the coefficients.
         for_dates = 2 if self.pde.equation.schedule.dates else 0
         coefficients = 0 if self.pde.uniform else 1 + 2 * len(points) + math.comb(len(points), 2)
+        if self.implicit_driver:
+            coefficients = 10 * len(points) + 8
         return 8.0 * math.prod(points) * (fields_of(self.pde)[1] + 3 + for_dates + coefficients)
 
     def _stepper(self, level: int, wide: bool, kind: type[AdiStepper] = AdiStepper) -> AdiStepper:
@@ -63,7 +91,7 @@ class AdiHierarchy(GridHierarchy):
         nodes = [axis.nodes(parts, wide)[0] for axis in self.axes]
         mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
         steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, _DAMPING if damping is None else damping, False))
-        return kind(self.pde, mesh, steps, self.options.scheme or _SCHEME)
+        return kind(self.pde, mesh, steps, self._splitting)
 
     def solve(self, level: int, wide: bool = False) -> Level:
         pde, stepper = self.pde, self._stepper(level, wide)
@@ -77,18 +105,10 @@ class AdiHierarchy(GridHierarchy):
         axes = solution.mesh.axes
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
-        size, unresolved = float(np.abs(solution.values[near]).max()), 0.0
+        size, unresolved = float(np.abs(solution.values[near]).max()), self._spikes.error(axes)
         if pde.payoff is not None and pde.equation.american:
             payoff = on_grid(pde, pde.payoff, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
-            unresolved = _beside_boundary(solution.values[near] - payoff, size)
+            unresolved += beside_boundary(solution.values[near] - payoff, size)
         # Each step rounds u, and so does each second difference.
         rounding = 1e-15 * (size + 1e-3) * (self.steps * self.resolution(level) + max(solution.mesh.shape) ** 2)
         return Level(self.value_at_start(float(solution.values[centre])), rounding, unresolved, solution)
-
-
-def _beside_boundary(gap: Array, size: float) -> float:
-    """An exercise boundary within two cells of the start can hide gamma h^2 / 8 from every grid so far."""
-    stopped = gap <= 1e-12 * size
-    if stopped.all() or not stopped.any():
-        return 0.0
-    return max(float(np.abs(np.diff(gap, 2, axis=k)).max(initial=0)) for k in range(gap.ndim)) / 8

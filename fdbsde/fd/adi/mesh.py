@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 from typing import Any
 
@@ -30,12 +31,24 @@ class AdiMesh(Mesh):
         return on_grid(self._pde, payoff, t, self.axes, smooth=False)
 
     def smoothed(self, payoff: Node, t: float) -> Array:
-        return on_grid(self._pde, payoff, t, self.axes, smooth=True)
+        values = on_grid(self._pde, payoff, t, self.axes, smooth=True)
+        still = self._still(t)
+        return values if still is None else np.where(still, self.exact(payoff, t), values)
 
     def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
         # The larger of a value and smoothed stairs is not the smoothed larger one.
         payoffs = [self.exact(each, t) if has_stairs(each) else self.smoothed(each, t) for each in update.payoffs]
-        return update(t, u, payoffs, smooth=True)
+        values, still = update(t, u, payoffs, smooth=True), self._still(t)
+        return values if still is None else np.where(still, self.exact_update(update, t, u), values)
+
+    def _still(self, t: float) -> Array | None:
+        """Where a coordinate has lost its noise just before t. A value smoothed there would never be spread again, and
+        would act on its neighbours as a wrong boundary value at every mesh size."""
+        if not self._pde.switching_variances:
+            return None
+        x = self.coordinates.states(t, np.ix_(*self.axes))
+        each = (evaluate(variance, t=t * (1 - 1e-9), x=x) == 0 for variance in self._pde.switching_variances)
+        return functools.reduce(np.logical_or, each)
 
 
 def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], smooth: bool) -> Array:

@@ -2,11 +2,13 @@
 
 For a Gaussian model, w runs along the principal axes of the covariance of x (or log x) and moves with the mean.
 Constant coefficients then leave neither mixed derivatives nor convection, however strong the correlation. For other
-models w = x.
+models w = x, but for a coordinate that accumulates.
 """
 
 from __future__ import annotations
 
+import functools
+import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
 from typing import Any
@@ -14,8 +16,9 @@ from typing import Any
 import numpy as np
 
 from ...formulas import tree
-from ...formulas.calculus import cancel_x, substitute, unroll
+from ...formulas.calculus import cancel_x, derivative, substitute, switches, unroll
 from ...formulas.compiler import Formula
+from ...formulas.proofs import value_range
 from ...formulas.stairs import has_stairs, staircases
 from ...formulas.tree import Array, Node, component, evaluate
 from ...problem.dynamics import GaussianDynamics
@@ -23,6 +26,9 @@ from ...problem.equation import Equation
 from ..coordinates import Coordinates, PrincipalAxes
 from ..pde import Pde, dot
 from .operator import Coefficients
+
+# An accumulating coordinate moves with a drift that carries it this many of its own deviations.
+_CARRIED_DEVIATIONS = 3.0
 
 
 def _coordinates_in(nodes: list[Node]) -> set[int]:
@@ -34,12 +40,13 @@ class AdiPde(Pde):
 
     Attributes
     ----------
-    frame : the map from w to x as principal axes, which is the identity unless `rotated`.
+    frame : the map from w to x as principal axes, which are those of x unless `rotated`.
     logarithmic : whether the coordinates are linear in log x.
     start : the starting state in those coordinates.
     steady, uniform : whether the coefficients in w are free of t, and of w.
     shaped, coupled : for each coordinate, whether the payoffs read it, and whether its motion reads others.
     opaque : whether some kink or jump cannot be smoothed, so that the error has no expansion.
+    switching_variances : those of the coordinates' variances that may vanish on a part of the domain.
     explicit : the source and the nonlinear term, with `grad` standing for the slopes in w.
     hedge_size_formula : the norm of Z from those slopes, for the margin-free twin; or None.
     obstacle_formula : the payoff of American exercise, or None.
@@ -53,10 +60,8 @@ class AdiPde(Pde):
         self._units = [component(tree.X, k) if self.logarithmic else tree.ONE for k in range(d)]
         self._derive_coefficients()
         self.times, self.spans = self.sample_times(self.steady)
-        self.frame = (
-            self._principal_axes() if self.rotated else PrincipalAxes(np.zeros(d), np.eye(d), np.zeros(d), False)
-        )
-        self.coordinates = self.frame if self.rotated else Coordinates()
+        self.frame = self._principal_axes() if self.rotated else self._own_axes()
+        self.coordinates = self.frame if self.rotated or self.frame.velocity.any() else Coordinates()
         self.start = np.zeros(d) if self.rotated else dynamics.start
         self._everywhere: Coefficients | None = None
         self._survey_formulas()
@@ -84,7 +89,11 @@ class AdiPde(Pde):
         sharp_stairs = staircases(self.terminal) is None or any(
             map(has_stairs, [*self.payoffs[1:], *self.coefficients])
         )
-        self.opaque = sharp_stairs or any(node.op == "call" for node in payoffs)
+        self.opaque = sharp_stairs or self.jumps_in_x or any(node.op == "call" for node in payoffs)
+        variances = [self.covariance[k][k] for k in range(d)]
+        self.switching_variances = [
+            node for node in variances if switches([node], frozenset({"x", "t"})) and "x" in node.variables
+        ]
         read = _coordinates_in(payoffs)
         self.shaped = [self.rotated or k in read or not read for k in range(d)]
         own = [_coordinates_in(tree.walk([self.covariance[k][k], self._drift[k]])) <= {k} for k in range(d)]
@@ -106,6 +115,21 @@ class AdiPde(Pde):
             self.hedge_size_formula = Formula([substitute(size, in_slopes)], d)
         self.obstacle_formula = Formula([self.payoff], d) if equation.american and self.payoff else None
 
+    @functools.cached_property
+    def slopes(self) -> list[Node]:
+        """The derivatives of `explicit` in u, and then in each slope."""
+        symbols = [("y", None), *(("grad", k) for k in range(self.equation.dimension))]
+        return [derivative(self.explicit, symbol) for symbol in symbols]
+
+    @functools.cached_property
+    def slopes_formula(self) -> Formula:
+        return Formula(self.slopes, self.equation.dimension)
+
+    def switches_along(self, k: int, formulas: list[Node]) -> list[Node]:
+        """The switches of some formulas that read coordinate k of the grid and no other."""
+        found = [] if self.rotated else switches(formulas, frozenset({"x", "t"}))
+        return [switch for switch in found if _coordinates_in(switch.walk()) == {k}]
+
     def _simplest(self, node: Node) -> Node:
         return cancel_x(node, self.equation.dynamics.start) if self.logarithmic else node
 
@@ -122,6 +146,27 @@ class AdiPde(Pde):
         origin = np.log(start) if self.logarithmic else start
         return PrincipalAxes(origin, np.linalg.eigh(covariance)[1], drift, self.logarithmic)
 
+    def _own_axes(self) -> PrincipalAxes:
+        """x itself; but a coordinate that only accumulates, as for an average, moves with its drift at the start."""
+        equation, d, domain = self.equation, self.equation.dimension, self.domain
+        start, velocity = equation.dynamics.start, np.zeros(d)
+        read = _coordinates_in(tree.walk(self.coefficients))
+        for k in set(range(d)) - read:
+            variance, drift = (
+                self.spans @ (evaluate(node, t=self.times, x=start[:, None]) + 0 * self.times)
+                for node in (self.covariance[k][k], self._drift[k])
+            )
+            # A wall would move through the mesh. One that is never met need hold only where the payoffs are read.
+            declared = np.isfinite([equation.dynamics.lower[k], equation.dynamics.upper[k]]).any()
+            bounded = np.isfinite([domain.lower[k], domain.upper[k]]).any()
+            unmet = not variance and not equation.schedule.conditions and (not declared or self._only_grows(k))
+            if (unmet or not bounded) and math.inf > drift**2 * equation.maturity > _CARRIED_DEVIATIONS**2 * variance:
+                velocity[k] = drift
+        return PrincipalAxes(np.zeros(d), np.eye(d), velocity, logarithmic=False)
+
+    def _only_grows(self, k: int) -> bool:
+        return self.domain.upper[k] == math.inf and value_range(self._drift[k], **self.domain.boxes)[0] >= 0
+
     def local(self, t: float, w: Sequence[Array]) -> Coefficients:
         """The coefficients of the PDE in w, at points of three axes."""
         if not (self.steady and self.uniform):
@@ -134,7 +179,7 @@ class AdiPde(Pde):
         if self.rotated:
             local = self.local(t, w)
             return local.covariance[k, k], local.drift[k]
-        return evaluate(self.covariance[k][k], t=t, x=w), evaluate(self._drift[k], t=t, x=w)
+        return evaluate(self.covariance[k][k], t=t, x=w), evaluate(self._drift[k], t=t, x=w) - self.frame.velocity[k]
 
     def _local(self, t: float, w: Sequence[Array]) -> Coefficients:
         d, ones = len(w), (1, 1, 1)

@@ -3,19 +3,33 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from ...formulas.calculus import derivative
-from ...formulas.tree import Array, evaluate
+from ...formulas import roots
+from ...formulas.tree import Array, Node, evaluate
 from ..axis import Axis, Focus
-from ..extent import LIKELY, Extent, envelope, probe
+from ..extent import CARRIED, LIKELY, Extent, envelope, probe
 from ..region import Region
 from .pde import AdiPde
 
+# An explicit step is stable while dt drift^2 / variance and dt |df/dy| are below about 2. The grids that an error rests
+# on have a dozen steps, the longest of them twice the mean, and so these hold with T for dt.
+_STEEP_DRIFT, _STEEP_RATE = 12.0, 6.0
+# An axis is transported if its drift carries the state this many deviations, unless it reverts this often by maturity.
+_CARRIED_DEVIATIONS, _MOST_REVERSIONS = 12.0, 4.0
+_FOCUS_SHARE, _MOST_FOCI = 0.5, 4
+# Base cells of a general model can differ by orders of magnitude, and finer meshes follow this many points of each.
+_DETAIL = 4
+
 
 class AdiRegion(Region):
-    """The domain of a problem at a width in deviations, ready to be meshed."""
+    """The domain of a problem at a width in deviations, ready to be meshed.
+
+    `steep` says that the driver's slopes, at the terminal function, are too large for explicit steps. Once the axes are
+    made, `tail_ratio` is how many times wider the widest is spread than a typical move would need.
+    """
 
     pde: AdiPde
 
@@ -24,10 +38,9 @@ class AdiRegion(Region):
         self.pde, self._width, self._maturity = pde, width, equation.maturity
         self.coordinates = pde.coordinates
         unbounded = (-math.inf, math.inf)
-        self.bounds = [
-            unbounded if pde.rotated else (float(pde.domain.lower[k]), float(pde.domain.upper[k])) for k in range(d)
-        ]
-        self._pushes = np.zeros((d, 2))
+        lower, upper = np.array([pde.domain.lower, pde.domain.upper]) - pde.frame.velocity * equation.maturity
+        self.bounds = [unbounded if pde.rotated else (float(lower[k]), float(upper[k])) for k in range(d)]
+        self._pushes, self.steep, self.tail_ratio = np.zeros((d, 2)), False, 1.0
         # Each row holds values of all coordinates; an axis's coefficients are read along the lines through them.
         scenarios = pde.start[None]
         self.extents = [self._extent(k, scenarios) for k in range(d)]
@@ -36,7 +49,7 @@ class AdiRegion(Region):
             scenarios = self._scenarios()
             self.extents = [self._extent(k, scenarios) if pde.coupled[k] else self.extents[k] for k in range(d)]
         if not pde.linear:
-            self._pushes = self._driver_drifts()
+            self._survey_driver()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
 
     def _scenarios(self) -> Array:
@@ -75,7 +88,7 @@ class AdiRegion(Region):
             drift[:, :, 1].max(axis=1),
         )
         rows = envelope(flat, pde.spans, np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
-        extent = Extent(probed, rows, maturity, self._width)
+        extent = self.sized(probed, rows, self._width)
         if extent.bad is not None:
             finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
             time, row = np.unravel_index(np.argmin(finite), finite.shape)
@@ -84,10 +97,16 @@ class AdiRegion(Region):
         extent.require_finite(largest=100.0 if pde.logarithmic else math.inf)
         return extent
 
-    def _driver_drifts(self) -> Array:
-        """The least and the greatest drift that the nonlinear term adds along each axis."""
-        pde, points = self.pde, self._scenarios()
-        d, x = len(pde.start), np.array(self.coordinates.states(self._maturity, points.T))
+    def _along(self, k: int) -> tuple[Array, Array, Array]:
+        """Likely values of coordinate k, and its variance and drift there: shape (times, scenarios, points)."""
+        points = self.extents[k].state(self.extents[k].scan(9, LIKELY))
+        samples = np.nan_to_num(self._samples(k, points, self._scenarios()), nan=0.0)
+        return points, samples[:, 0], samples[:, 1]
+
+    def _survey_driver(self) -> None:
+        """Find the least and the greatest drift that the nonlinear term adds along each axis, and if it is steep."""
+        pde, points, maturity = self.pde, self._scenarios(), self._maturity
+        d, x = len(pde.start), np.array(self.coordinates.states(maturity, points.T))
         with np.errstate(all="ignore"):
             values = np.broadcast_to(evaluate(pde.terminal, x=x), len(points))
             slopes = [
@@ -96,10 +115,50 @@ class AdiRegion(Region):
             # Tiny slopes find the drift of a driver like |z| even where the payoff is flat.
             grad = np.vstack([*slopes, 1e-9 * np.eye(d), -1e-9 * np.eye(d)]).T
             y = np.append(np.full(2, values[0]), np.zeros(2 * d))
-            variables = {"t": self._maturity / 2, "x": x[:, :1], "y": y, "grad": grad, "extra": 0.0}
-            drifts = np.array([evaluate(derivative(pde.explicit, ("grad", k)), **variables) + 0 * y for k in range(d)])  # type: ignore[arg-type]
+            variables: dict[str, Any] = {"t": maturity / 2, "x": x[:, :1], "y": y, "grad": grad, "extra": 0.0}
+            drifts = np.array([evaluate(slope, **variables) + 0 * y for slope in pde.slopes[1:]])
+            rates = evaluate(pde.slopes[0], t=maturity / 2, x=x, y=values, grad=0 * x, extra=0.0)
         drifts[~np.isfinite(drifts)] = 0
-        return np.stack([drifts.min(axis=1), drifts.max(axis=1)], axis=1)
+        variances = np.array([self._typical(k)[0] for k in range(d)])
+        swamped = (drifts**2).max(axis=1) * maturity > _STEEP_DRIFT * variances
+        self.steep = bool(swamped.any() or np.any(-rates * maturity > _STEEP_RATE))
+        if self.steep:
+            # The first two columns hold on one side of the start each, and move an edge only if they point outward.
+            drifts[:, 0], drifts[:, 1] = np.minimum(drifts[:, 0], 0), np.maximum(drifts[:, 1], 0)
+        self._pushes = np.stack([drifts.min(axis=1), drifts.max(axis=1)], axis=1)
+
+    def _typical(self, k: int) -> tuple[float, float]:
+        """The variance and the size of the drift of coordinate k at its start, with the others at their own starts or
+        where their drifts take them, whichever gives more."""
+        carried = [extent.state(extent.stops[:, CARRIED].mean()) for extent in self.extents]
+        samples = self._samples(k, self.pde.start[k : k + 1], np.array([self.pde.start, carried]))
+        variance, drift = np.nan_to_num(np.tensordot(self.pde.spans, np.abs(samples), 1)).max(axis=(1, 2))
+        return float(variance), float(drift)
+
+    def transported(self) -> tuple[int, ...]:
+        """The axes along which a drift swamps the noise. A grid of principal axes moves with its drift instead."""
+        if self.pde.uniform:
+            return ()
+        found = []
+        for k in range(len(self.extents)):
+            points, variance, drift = self._along(k)
+            reversion = np.abs(np.diff(drift)).max() / max(np.diff(points).max(), 1e-300)
+            swamped = np.abs(drift).max() ** 2 * self._maturity > _CARRIED_DEVIATIONS**2 * variance.max()
+            if swamped and (reversion * self._maturity < _MOST_REVERSIONS or not variance.any()):
+                found.append(k)
+        return tuple(found)
+
+    def _roots(self, k: int, formulas: list[Node]) -> Array:
+        """The values of coordinate k at which some formulas switch, whatever the other coordinates."""
+        extent, d, moved = self.extents[k], len(self.extents), self.pde.frame.velocity[k] * self._maturity
+
+        def along_axis(node: Node) -> roots.Function:
+            return lambda w: evaluate(node, t=self._maturity, x=[w + moved] * d) + 0 * w
+
+        if not (found := self.pde.switches_along(k, formulas)):
+            return np.zeros(0)
+        scan = extent.state(extent.scan(513))
+        return roots.sign_changes([(switch, along_axis(switch)) for switch in found], scan, scan[257] - scan[256])
 
     def window(self) -> tuple[Array, Array]:
         ends = np.array([extent.state(extent.stops[:, LIKELY]) for extent in self.extents])
@@ -112,5 +171,20 @@ class AdiRegion(Region):
 
     def axis(self, k: int, cells: int) -> Axis:
         extent = self.extents[k]
-        foci = [Focus(0.0, extent.deviation / 2, share=0.5)]
-        return Axis(extent, np.zeros(0), foci, cells, self.quiet_walls(k))
+        radius, share = extent.deviation / 2, _FOCUS_SHARE
+        if self.pde.rotated:
+            return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_walls(k))
+        # The domain holds the extremes of the other coordinates, and may be far wider than a typical move.
+        variance, drift = self._typical(k)
+        move = math.sqrt(variance * self._maturity) + drift * self._maturity
+        if self.pde.coupled[k] and move:
+            reached = np.abs(extent.distance(np.clip(extent.start + np.array([-move, move]), *extent.ends)))
+            radius = min(radius, (reached.min() or reached.max()) / 2)
+            # Each further e-fold of distance that the mesh must span gets as many nodes as the last.
+            share += math.log(extent.deviation / 2 / radius)
+            self.tail_ratio = max(self.tail_ratio, extent.deviation / 2 / radius)
+        kinks = extent.distance(self._roots(k, self.pde.payoffs)[:_MOST_FOCI])
+        centres = [0.0, *kinks[np.abs(kinks) > radius / 2]]
+        foci = [Focus(centre, radius, share / len(centres)) for centre in centres]
+        jumps = self._roots(k, self.pde.coefficients)[: cells // 4] if self.pde.jumps_in_x else np.zeros(0)
+        return Axis(extent, jumps, foci, cells, self.quiet_walls(k), _DETAIL)

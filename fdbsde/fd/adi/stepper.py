@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from itertools import count, groupby
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,15 +15,17 @@ from ...runtime.threads import in_parts, thread_count
 from ..backward import Stepper
 from ..hierarchy import StepTooLong
 from ..history import History
-from ..stencil import stencil
+from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, PLAN_COLUMNS, Steps
 from . import schemes
 from .explicit import Terms
+from .linearised import linearised
 from .march import Batch, march, space_for
 from .mesh import AdiMesh
-from .operator import Operator, Share, along, assemble
+from .operator import Coefficients, Operator, Share, along, assemble
 from .pde import AdiPde
-from .schemes import CHANGE, NONE, PREDICTED, VALUE, Unknown
+from .schemes import CHANGE, NONE, PREDICTED, SWEEP, VALUE, Unknown
+from .transport import transport
 
 # Below this many nodes, waking threads for each pass costs more than it saves.
 _THREADED_NODES = 150_000
@@ -64,24 +67,40 @@ def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
     )
 
 
+class Splitting(NamedTuple):
+    """How a step is split: by a `scheme` of `SCHEMES`, and with the drift along some axes `transported` apart.
+
+    With `implicit_driver`, the sweeps also hold the driver's slopes at the start of each step. The scheme must then be
+    one whose order does not depend on the matrix of its sweeps, as that of Hundsdorfer and Verwer does not.
+    """
+
+    scheme: str
+    transported: tuple[int, ...]
+    implicit_driver: bool
+
+
 class AdiStepper(Stepper):
     pde: AdiPde
 
-    def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, scheme: str) -> None:
-        self.pde, self.mesh, self.steps = pde, mesh, steps
+    def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
+        self.pde, self.mesh, self.steps, self._splitting = pde, mesh, steps, splitting
         d = len(mesh.axes)
         self._stencils = [stencil(nodes, *ends) for nodes, ends in zip(mesh.axes, mesh.boundaries, strict=True)]
+        if not pde.rotated:
+            self._stencils = [skew_symmetric(weights) for weights in self._stencils]
+        self._drifts: dict[int, Array] = {}
         self._w = [along(nodes, k + 3 - d) for k, nodes in enumerate(mesh.axes)]
         self._operator: Operator | None = None
         shape = self._assemble(float(steps.plan[0, END])).shape
         self._equations, fields = fields_of(pde)
         self._fields_shape, nodes = (fields, *shape), math.prod(shape)
         self._damped = schemes.program(schemes.damped, tuple(self._equations), d)
-        self._undamped = schemes.program(schemes.SCHEMES[scheme], tuple(self._equations), d)
+        self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], tuple(self._equations), d)
         self._threaded = nodes >= _THREADED_NODES and thread_count() > 1
         self._spaces = np.empty((thread_count() if self._threaded else 1, space_for(shape)))
         self._terms = _terms(pde, mesh.axes)
-        self.batch = 1 + _WORK_PER_CALL // nodes if pde.steady else 1
+        alike = pde.steady and not (splitting.transported or splitting.implicit_driver)
+        self.batch = 1 + _WORK_PER_CALL // nodes if alike else 1
 
     def start(self, terminal: Array) -> None:
         """The fields are allocated only now, when the temporaries of the terminal function are gone."""
@@ -93,11 +112,55 @@ class AdiStepper(Stepper):
     def _field(self, index: int) -> Array:
         return self._fields[index].reshape(self.mesh.shape)
 
+    def _coefficients(self, t: float) -> Coefficients:
+        """Without the drifts that are transported, which it sets aside."""
+        found = self.pde.local(t, self._w)
+        for k in self._splitting.transported:
+            self._drifts[k], found.drift[k] = found.drift[k], np.zeros((1, 1, 1))
+        return found
+
     def _assemble(self, t: float) -> Operator:
         self._operator = None  # Freed before the next is built.
         with np.errstate(all="ignore"):
-            self._operator = assemble(self.pde.local(t, self._w), self._stencils, self.mesh.boundaries)
+            self._operator = assemble(self._coefficients(t), self._stencils, self.mesh.boundaries)
         return self._operator
+
+    def _transport(self, dt: float, axes: Iterable[int]) -> None:
+        for k in axes:
+            nodes, axis = self.mesh.axes[k], k + 3 - len(self.mesh.axes)
+            drift = np.moveaxis(self._drifts[k], axis, 2)
+            for equation in self._equations:
+                values = np.moveaxis(self._fields[equation.old], axis, 2)
+                transport(values, np.ascontiguousarray(drift), nodes, self.mesh.boundaries[k], dt, np.empty(len(nodes)))
+
+    def _step_with_implicit_driver(self, batch: Batch) -> None:
+        """One step. The explicit passes and the sweeps each have an operator of their own."""
+        t = float(batch.plan[0, [BEGIN, END]].mean())
+        with np.errstate(all="ignore"):
+            parts = linearised(self.pde, self._coefficients(t), t, self._w, self._stencils, self.values)
+            explicit, implicit = (assemble(each, self._stencils, self.mesh.boundaries) for each in parts)
+        # Spread over all axes, a stiff reaction would enter the product of the sweeps as its square or cube.
+        implicit = implicit._replace(reaction_shares=(0.0, 0.0, 1.0))
+        for k, instruction in enumerate(batch.program):
+            self._operator = implicit if instruction["operation"] == SWEEP else explicit
+            self._run(Batch(batch.program[k : k + 1], batch.plan))
+        self._operator = explicit
+
+    def _take(self, batch: Batch) -> None:
+        """Steps with one program; only one, unless they are all alike."""
+        first, transported = batch.plan[0], self._splitting.transported
+        if not self.pde.steady:
+            self._assemble(first[[BEGIN, END]].mean())
+        self._transport(first[LENGTH] / 2, transported)
+        if self._splitting.implicit_driver:
+            self._step_with_implicit_driver(batch)
+        else:
+            self._run(batch)
+        self._transport(first[LENGTH] / 2, reversed(transported))
+        if transported and self.pde.equation.american and self.pde.payoff is not None:
+            payoff = self.mesh.exact(self.pde.payoff, first[END])
+            for u in self.unknowns:
+                np.maximum(u, payoff, out=u)
 
     def _run_once(self, batch: Batch) -> None:
         def run(part: int, parts: int) -> None:
@@ -123,9 +186,7 @@ class AdiStepper(Stepper):
 
         for (undamped, _), group in groupby(range(begin, end), kind):
             first, *others = group
-            if not self.pde.steady:
-                self._assemble(plan[first, [BEGIN, END]].mean())
-            self._run(Batch(self._undamped if undamped else self._damped, plan[first : first + 1 + len(others)]))
+            self._take(Batch(self._undamped if undamped else self._damped, plan[first : first + 1 + len(others)]))
             if not np.isfinite(self.values.sum()):
                 raise NotFinite
             if history and history.slots[first] >= 0:
@@ -139,7 +200,11 @@ class AdiStepper(Stepper):
         step.evaluate(VALUE)
         plan[0, [BEGIN, END, LENGTH]] = t, t, 1.0
         self._run(Batch(schemes.as_program(step.program), plan))
-        return self._field(CHANGE)
+        rates = self._field(CHANGE)
+        for k, drift in self._drifts.items():
+            slopes = np.gradient(self.values, self.mesh.axes[k], axis=k)
+            rates += np.broadcast_to(drift, self._fields.shape[1:]).reshape(rates.shape) * slopes
+        return rates
 
 
 class DiagnosingStepper(AdiStepper):

@@ -84,7 +84,7 @@ def _sweep_across(operator: Operator, task: Sweep, space: Pointer, share: Share)
     (n0, n1, n2), axis, weight = operator.shape, task.axis, task.weight
     length, others, stride = (n0, n1, n1 * n2) if axis == 0 else (n1, n0, n2)
     blocks = max((n2 + _COLUMNS - 1) // _COLUMNS, share.parts if others < share.parts else 1)
-    reaction_weight = weight * (1 / operator.d)
+    reaction_weight = weight * operator.reaction_shares[axis]
     first_job, end_job = portion(share, others * blocks)
     for job in range(first_job, end_job):
         other, first = job // blocks, n2 * (job % blocks) // blocks
@@ -131,7 +131,9 @@ def _lane(operator: Operator, task: Sweep, index: int) -> _Lane:
     i, j = index // n1, index % n1
     below, above = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
     right = at(task.change, index * n2)
-    return _Lane(below, above, line(operator, REACTION, i, j), right, task.weight, task.weight * (1 / operator.d))
+    return _Lane(
+        below, above, line(operator, REACTION, i, j), right, task.weight, task.weight * operator.reaction_shares[2]
+    )
 
 
 @inner
@@ -189,7 +191,7 @@ def _sweep_along(operator: Operator, task: Sweep, space: Pointer, share: Share) 
 def _factorise(operator: Operator, task: Sweep, space: Pointer) -> _Factorisation:
     axis, weight, length = task.axis, task.weight, operator.shape[task.axis]
     found, _ = _lay_out_uniform(space, length)
-    reaction, factor = weight * (1 / operator.d) * line(operator, REACTION, 0, 0)[0], 0.0
+    reaction, factor = weight * operator.reaction_shares[axis] * line(operator, REACTION, 0, 0)[0], 0.0
     for m in range(length):
         i, j, k = m if axis == 0 else 0, m if axis == 1 else 0, m if axis == 2 else 0
         low = weight * _above(line(operator, BELOW + axis, i, j)[k], _floor(m, length))

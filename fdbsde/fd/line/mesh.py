@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formulas.abi import Handle, call_formula
-from ...formulas.roots import PRECISION
+from ...formulas.roots import PRECISION, precision
 from ...formulas.tree import Array, Node
 from ...runtime.jit import kernel
 from ..boundaries import Ends
 from ..mesh import Mesh
 from ..updates import Update
+from .operator import FADED
+from .pde import VARIANCE
 from .region import LineRegion
 
 # The rows of a sampled function: at each node, and its limits from below and from above.
@@ -44,11 +46,16 @@ def _sample(formula: Handle, t: float, x: Array, anchors: NDArray[np.int64], sca
 
 
 @kernel
-def _cell_means(x: Array, anchors: NDArray[np.int64], values: Array) -> Array:
-    """Sampled values, with the two limits at each anchor weighted by their shares of its cell."""
+def _cell_means(x: Array, anchors: NDArray[np.int64], noise: Array, values: Array) -> Array:
+    """Sampled values, with the two limits at each anchor weighted by their shares of its cell.
+
+    Where the variance jumps, `noise` holds its two limits, and the shares are those of time, as for the coefficients.
+    """
     means = values[_AT].copy()
-    for i in anchors[1:-1]:
-        share = (x[i] - x[i - 1]) / (x[i + 1] - x[i - 1])
+    for k in range(len(anchors) - 2):
+        i = anchors[k + 1]
+        lower, upper = (x[i] - x[i - 1]) * noise[1, k], (x[i + 1] - x[i]) * noise[0, k]
+        share = lower / (lower + upper)
         means[i] = share * values[_FROM_BELOW, i] + (1 - share) * values[_FROM_ABOVE, i]
     return means
 
@@ -60,6 +67,9 @@ class LineMesh(Mesh):
         super().__init__(region.coordinates, [nodes], [boundaries])
         self.region, self.nodes, self.anchors = region, nodes, anchors
         self.centre = min(int(nodes.searchsorted(region.extent.start)), len(nodes) - 1)
+        # A mesh that moves leaves the jumps of the coefficients behind.
+        self.interfaces = anchors[1:-1] if region.pde.jumps_in_x and not region.coordinates.moves else anchors[:0]
+        self.margins = 4 * precision(nodes[self.interfaces], region.scale)
         self._latest: dict[Node, tuple[float, Array]] = {}
 
     def _sampled(self, payoff: Node, t: float) -> Array:
@@ -72,14 +82,23 @@ class LineMesh(Mesh):
             self._latest[payoff] = t, values
         return self._latest[payoff][1]
 
+    def _noise_limits(self, t: float) -> Array:
+        """The variance just below and just above each inner anchor, up to a factor for each anchor."""
+        if not len(self.interfaces):
+            return np.ones((2, len(self.anchors) - 2))
+        x, variance = self.nodes[self.interfaces], self.region.pde.coefficient_formula
+        beside = [x - self.margins, x + self.margins, self.nodes[self.interfaces - 1], self.nodes[self.interfaces + 1]]
+        found = variance(t * (1 - 1e-9), np.concatenate(beside))[VARIANCE].reshape(4, -1)
+        return np.where(found[:2].max(axis=0) > FADED * found[2:].max(axis=0), found[:2], 1.0)
+
     def exact(self, payoff: Node, t: float) -> Array:
         return self._sampled(payoff, t)[_AT]
 
     def smoothed(self, payoff: Node, t: float) -> Array:
-        return _cell_means(self.nodes, self.anchors, self._sampled(payoff, t))
+        return _cell_means(self.nodes, self.anchors, self._noise_limits(t), self._sampled(payoff, t))
 
     def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
         payoffs = [self._sampled(payoff, t) for payoff in update.payoffs]
         sides = np.array(update(t, np.tile(u, (3, 1)), payoffs))
         between_nodes = update(t, u, [payoff[_AT] for payoff in payoffs], smooth=True) - sides[_AT]
-        return _cell_means(self.nodes, self.anchors, sides) + between_nodes
+        return _cell_means(self.nodes, self.anchors, self._noise_limits(t), sides) + between_nodes

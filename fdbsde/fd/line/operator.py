@@ -5,6 +5,9 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from ...formulas.abi import Handle, call_formula
 from ...formulas.tree import Array
 from ...runtime.jit import bare, inner
@@ -14,6 +17,9 @@ from ..boundaries import Boundary
 from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
 from .pde import BY_SLOPE, BY_VALUE, COEFFICIENT_ROWS, DRIFT, NONLINEAR_ROWS, REACTION, SOURCE, TERM, VARIANCE
 from .tridiagonal import System, lay_out_system
+
+# A variance at an interface counts as none if it is under this share of that at a neighbour.
+FADED = 1e-6
 
 
 class Terms(NamedTuple):
@@ -33,13 +39,18 @@ class Terms(NamedTuple):
 
 
 class Line(NamedTuple):
-    """The `nodes`, their stencil's `weights`, and the boundaries. `scale` is a typical size of u, for tolerances."""
+    """The `nodes`, their stencil's `weights`, and the boundaries. `scale` is a typical size of u, for tolerances.
+
+    `interfaces` are the inner nodes at which a coefficient may jump, and `margins` how far beside each its limits lie.
+    """
 
     nodes: Array
     weights: Array
     lower: Boundary
     upper: Boundary
     scale: float
+    interfaces: NDArray[np.int64]
+    margins: Array
 
 
 class Work(NamedTuple):
@@ -55,6 +66,8 @@ class Work(NamedTuple):
     linearised, latest : the rows of the nonlinear term's formula, where A was formed and at the newest iterate.
     known : the part of the step's right side that no iteration changes.
     former_value, former_slope : those of the iterate before.
+    lower_shares : at each interface, the weight of the limit from below.
+    beside, limits : one state beside an interface, and a formula's column on each side of it.
     """
 
     system: System
@@ -69,6 +82,9 @@ class Work(NamedTuple):
     known: Pointer
     former_value: Pointer
     former_slope: Pointer
+    lower_shares: Pointer
+    beside: Pointer
+    limits: Pointer
 
 
 @work_space
@@ -86,7 +102,10 @@ def lay_out(space: Pointer, n: int) -> tuple[Work, Pointer]:
     former_value, space = take(space, n)
     former_slope, space = take(space, n)
     rows = (constant, x, coefficients, diffusion, slope, grad, linearised, latest, known, former_value, former_slope)
-    return Work(system, *rows), space
+    lower_shares, space = take(space, n)
+    beside, space = take(space, 1)
+    limits, space = take(space, 2 * COEFFICIENT_ROWS)
+    return Work(system, *rows, lower_shares, beside, limits), space
 
 
 @bare
@@ -108,6 +127,45 @@ def _weights(line: Line, row: int) -> Pointer:
 
 
 @bare
+def _average_coefficients(terms: Terms, line: Line, t: float, work: Work) -> None:
+    """At each interface, weigh the two limits by the time that the state spends on each side: cell over variance.
+
+    u and u' are continuous there, and so this keeps the second order. A side without noise takes all the weight, which
+    makes the node absorb the state or hand it to that side's drift.
+    """
+    n, below, above = len(line.nodes), work.limits, at(work.limits, COEFFICIENT_ROWS)
+    for k in range(len(line.interfaces)):
+        i = line.interfaces[k]
+        for side in range(2):
+            work.beside[0] = work.x[i] + (2 * side - 1) * line.margins[k]
+            call_formula(terms.coefficients, 1, 1, t, at(work.limits, side * COEFFICIENT_ROWS), x=work.beside)
+        lower, upper = line.weights[HALF_BELOW, i], line.weights[HALF_ABOVE, i]
+        # Noise that only fades toward the node leaves nothing to weigh.
+        if max(below[VARIANCE], above[VARIANCE]) > FADED * max(work.coefficients[i - 1], work.coefficients[i + 1]):
+            lower, upper = lower * above[VARIANCE], upper * below[VARIANCE]
+        share = work.lower_shares[i] = lower / (lower + upper)
+        for row in range(COEFFICIENT_ROWS):
+            work.coefficients[row * n + i] = share * below[row] + (1 - share) * above[row]
+
+
+@bare
+def _average_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Pointer, work: Work) -> None:
+    """The same for the nonlinear term."""
+    n, below, above = len(line.nodes), work.limits, at(work.limits, COEFFICIENT_ROWS)
+    for k in range(len(line.interfaces)):
+        i = line.interfaces[k]
+        for side in range(2):
+            work.beside[0] = work.x[i] + (2 * side - 1) * line.margins[k]
+            out = at(work.limits, side * COEFFICIENT_ROWS)
+            call_formula(
+                terms.nonlinear, 1, 1, t, out, x=work.beside, y=at(u, i), grad=at(work.grad, i), extra=at(extra, i)
+            )
+        share = work.lower_shares[i]
+        for row in range(NONLINEAR_ROWS):
+            work.latest[row * n + i] = share * below[row] + (1 - share) * above[row]
+
+
+@bare
 def evaluate_coefficients(terms: Terms, line: Line, t: float, work: Work) -> int:
     """Evaluate what depends on (t, x) alone. Returns a node where it is not finite, or -1."""
     n, nodes, x = len(line.nodes), at(line.nodes, 0), work.x
@@ -115,6 +173,7 @@ def evaluate_coefficients(terms: Terms, line: Line, t: float, work: Work) -> int
     for i in range(n):
         x[i] = nodes[i] * stretch + terms.velocity * t
     call_formula(terms.coefficients, n, n, t, work.coefficients, x=x)
+    _average_coefficients(terms, line, t, work)
     if terms.obstacle.address:
         call_formula(terms.obstacle, n, n, t, work.system.obstacle, x=x)
     variance, drift, shrink = at(work.coefficients, VARIANCE * n), at(work.coefficients, DRIFT * n), 1 / stretch
@@ -138,6 +197,7 @@ def evaluate_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Po
     for i in range(n):
         grad[i] = slope[i] * shrink
     call_formula(terms.nonlinear, n, n, t, work.latest, x=work.x, y=u, grad=grad, extra=extra)
+    _average_nonlinear(terms, line, t, u, extra, work)
     by_value, by_slope = at(work.latest, BY_VALUE * n), at(work.latest, BY_SLOPE * n)
     for i in range(n):
         # A derivative may fail to exist, as that of a root does at 0. It only steers the iteration, so 0 will do.

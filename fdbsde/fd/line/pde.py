@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from ...formulas.calculus import derivative, switches
 from ...formulas.compiler import Formula
+from ...formulas.narrow import shaped_parts
 from ...problem.equation import Equation
 from ..pde import Pde
 
@@ -21,6 +22,7 @@ class LinePde(Pde):
     obstacle_formula : the payoff of American exercise, or None.
     steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
     switches : formulas in x that change sign at the kinks and jumps of payoffs and coefficients.
+    shaped_parts : the operations in them that could make a narrow smooth feature.
     opaque : the payoffs whose kinks cannot be read, since they call a Python function.
     """
 
@@ -38,4 +40,5 @@ class LinePde(Pde):
         self.steady = self.steady_coefficients and not moving_obstacle
         found = switches(self.payoffs, frozenset({"x", "t"})) + switches(self.coefficients, frozenset({"x"}))
         self.switches = [switch for switch in found if "x" in switch.variables]
+        self.shaped_parts = shaped_parts([*self.payoffs, *self.coefficients], "x", frozenset({"t"}))
         self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]

@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ...formulas import roots
+from ...formulas.narrow import narrow_marks
 from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ..axis import Axis, Focus
@@ -19,6 +20,8 @@ from .pde import BY_SLOPE, DRIFT, VARIANCE, LinePde
 _CARRIED_DEVIATIONS = 1.5
 # The nodes gathered at the kinks, or at the start, against 1 for those spread over the domain.
 _FOCUS_SHARE, _MOST_FOCI = 0.5, 16
+# Kinks nearer than this share of a deviation get a focus of their own, as many as this.
+_NARROW, _MOST_NARROW_FOCI = 0.02, 4
 
 
 class LineRegion(Region):
@@ -102,7 +105,7 @@ class LineRegion(Region):
             noise = self._noise(np.tensordot(self._spans, samples[:, 0], 1), probed.unit)
             pushes = noise * np.array([[-self._pushes[0]], [self._pushes[1]]])
         rows = envelope(samples, self._spans, pushes)
-        extent = Extent(probed, rows, self._maturity, width)
+        extent = self.sized(probed, rows, width)
         if extent.bad is not None:
             finite = np.isfinite(self._coefficients(np.array([extent.bad]))).all(axis=(1, 2))
             t = self._times[np.argmin(finite)]
@@ -111,7 +114,7 @@ class LineRegion(Region):
         return extent
 
     def _kinks(self) -> Array:
-        """The nodes at which the terminal function, the payoff or a coefficient has a kink or a jump."""
+        """The nodes at which a payoff or a coefficient has a kink, a jump or a narrow feature."""
         pde, maturity = self.pde, self._maturity
 
         def along_x(node: Node) -> roots.Function:
@@ -129,6 +132,9 @@ class LineRegion(Region):
             below, above = (pde.obstacle_formula(maturity, found + side * margin)[0] for side in (-1, 1))
             jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
             found = found + np.where(jumps, np.sign(above - below) * margin, 0)
+        if pde.shaped_parts:
+            narrow = narrow_marks(pde.shaped_parts, along_x, scan(513), self.scale)
+            found = roots.distinct(np.append(found, narrow), self.scale)
         return self.coordinates.node(maturity, found)
 
     def axis(self, k: int, cells: int) -> Axis:
@@ -139,6 +145,11 @@ class LineRegion(Region):
         weights = np.exp(-0.125 * beyond**2)
         weights *= _FOCUS_SHARE / max(1.0, weights.sum())
         foci = [Focus(at, deviation / 2, share) for at, share in zip(distances, weights, strict=True)][:_MOST_FOCI]
+        # A narrow band or bump spreads through every scale between its own width and the deviation.
+        gaps = np.diff(distances)
+        for k in np.argsort(gaps)[:_MOST_NARROW_FOCI]:
+            if gaps[k] < _NARROW * deviation:
+                foci.append(Focus(distances[k], max(gaps[k], 1e-6 * deviation), weights[k]))
         if self.pde.equation.american and self._variance > 0:
             # Against a strong drift, the value of waiting lives in a layer this thin.
             layer = math.sqrt(self._variance) / max(abs(self._drift), 1e-300)

@@ -1,0 +1,56 @@
+"""The driver's slopes as coefficients, for a driver too steep to be explicit.
+
+With them in the sweeps, a step of Hundsdorfer and Verwer's scheme is a Rosenbrock step of second order. Where the
+drift that they add swamps the noise of a cell, diffusion is added just as far as monotonicity needs.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...formulas.tree import Array
+from ..stencil import FIRST
+from .operator import Coefficients, along, least_diffusion
+from .pde import AdiPde
+
+
+def _slope(u: Array, weights: Array, axis: int) -> Array:
+    changes = np.diff(u, axis=axis)
+    slope, before, after = np.zeros(u.shape), [slice(None)] * 3, [slice(None)] * 3
+    before[axis], after[axis] = slice(None, -1), slice(1, None)
+    slope[tuple(before)] = along(weights[FIRST + 2, :-1], axis) * changes
+    slope[tuple(after)] -= along(weights[FIRST, 1:], axis) * changes
+    return slope
+
+
+def _widest_nearby(values: Array, axis: int) -> Array:
+    """The largest of each value and its neighbours. At a kink the central slope hides the drift on both sides."""
+    found = values.copy()
+    lines, source = np.moveaxis(found, axis, 0), np.moveaxis(values, axis, 0)
+    np.maximum(lines[1:], source[:-1], out=lines[1:])
+    np.maximum(lines[:-1], source[1:], out=lines[:-1])
+    return found
+
+
+def linearised(
+    pde: AdiPde, own: Coefficients, t: float, w: Sequence[Array], stencils: list[Array], values: Array
+) -> tuple[Coefficients, Coefficients]:
+    """The coefficients for the explicit passes and for the sweeps, from the PDE's `own` and the current values."""
+    d = len(stencils)
+    u = values.reshape((1,) * (3 - d) + values.shape)
+    x = np.array([np.broadcast_to(each, u.shape) for each in pde.coordinates.states(t, w)])
+    grad = np.array([_slope(u, weights, k + 3 - d) for k, weights in enumerate(stencils)])
+    slopes = pde.slopes_formula(t, x, y=u, grad=grad, extra=np.zeros(u.shape)).reshape(1 + d, *u.shape)
+    # A derivative may fail to exist, as that of a root does at 0. It only steadies the step, so 0 will do.
+    by_value, *by_slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+    covariance, drift = dict(own.covariance), {}
+    for k, weights in enumerate(stencils):
+        axis = k + 3 - d
+        drift[k] = own.drift[k] + by_slopes[k]
+        needed = 2 * _widest_nearby(least_diffusion(drift[k], weights, axis), axis)
+        covariance[k, k] = np.maximum(covariance[k, k], needed)
+    # A growing mode is left explicit: in the sweeps it could make them singular.
+    implicit = Coefficients(dict(covariance), drift, own.reaction + np.minimum(by_value, 0))
+    return Coefficients(covariance, own.drift, own.reaction), implicit

@@ -1,0 +1,122 @@
+"""Errors in two and three dimensions that the differences between grids may not show."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...formulas import roots
+from ...formulas.calculus import switches
+from ...formulas.narrow import argument_of, narrow_marks, shaped_parts
+from ...formulas.proofs import is_convex
+from ...formulas.stairs import is_superposition
+from ...formulas.tree import Array, Node, evaluate
+from ..extent import CARRIED
+from .region import AdiRegion
+
+# Roots nearer than this many deviations may bound one feature. So many switches are followed to their centres.
+_NEAR, _MOST_SEARCHES = 0.25, 8
+
+
+def beside_boundary(gap: Array, size: float) -> float:
+    """An exercise boundary within two cells of the start can hide gamma h^2 / 8 from every grid so far."""
+    stopped = gap <= 1e-12 * size
+    if stopped.all() or not stopped.any():
+        return 0.0
+    return max(float(np.abs(np.diff(gap, 2, axis=k)).max(initial=0)) for k in range(gap.ndim)) / 8
+
+
+class _Spike(NamedTuple):
+    """A rise and fall of a payoff, from `low` to `high` along an axis. `size` is its height times how likely it is."""
+
+    axis: int
+    low: float
+    high: float
+    size: float
+
+
+class Spikes:
+    """The narrow bands, ridges and peaks of the payoffs. A grid with wider cells misses or smears them.
+
+    They are sought on lines along the axes: through the start, and through the point at which each switch is nearest 0.
+    """
+
+    def __init__(self, region: AdiRegion) -> None:
+        self._region, self._maturity = region, region.pde.equation.maturity
+        self._scans: list[Array] = []
+        self._found = [spike for payoff in region.pde.payoffs for spike in self._spikes_of(payoff)]
+
+    def error(self, axes: list[Array]) -> float:
+        """As if each spike that the nodes do not resolve were two cells wide."""
+        worst = 0.0
+        for k, low, high, size in self._found:
+            extent = self._region.extents[k]
+            above = int(axes[k].searchsorted((low + high) / 2).clip(1, len(axes[k]) - 1))
+            cell = axes[k][above - 1 : above + 1]
+            if 2 * (cell[1] - cell[0]) > high - low:
+                worst = max(worst, 2 * size * float(np.ptp(extent.distance(cell))) / extent.deviation)
+        return worst
+
+    def _along(self, node: Node, through: Array, k: int) -> roots.Function:
+        def values(points: Array) -> Array:
+            w = [points if j == k else np.full_like(points, through[j]) for j in range(len(through))]
+            return evaluate(node, t=self._maturity, x=self._region.coordinates.states(self._maturity, w)) + 0 * points
+
+        return values
+
+    def _spikes_of(self, payoff: Node) -> Iterator[_Spike]:
+        pde = self._region.pde
+        parts = shaped_parts([payoff], "x", frozenset({"t"}))
+        # Smoothing is exact for a sum of single kinks and jumps, however near each other.
+        if (is_superposition(payoff) and not parts) or is_convex(payoff, len(pde.start), **pde.domain.boxes):
+            return
+        self._scans = self._scans or [extent.state(extent.scan(513)) for extent in self._region.extents]
+        switching = [switch for switch in switches([payoff], frozenset({"x", "t"})) if "x" in switch.variables]
+        followed = [*map(argument_of, parts), *switching][:_MOST_SEARCHES]
+        with np.errstate(all="ignore"):
+            for through in np.unique([pde.start, *(self._centre(node) for node in followed if node)], axis=0):
+                for k in range(len(through)):
+                    yield from self._on_line(payoff, switching, parts, through, k)
+
+    def _centre(self, node: Node) -> Array:
+        """Where a formula turns back from 0, by a search along each axis in turn; or the start if it never does."""
+        point = self._region.pde.start.copy()
+        for k in [*range(len(point))] * 3:
+            scan, function = self._scans[k], self._along(node, point, k)
+            values = function(scan)
+            nearest = int(np.argmin(np.nan_to_num(np.abs(values), nan=math.inf)))
+            if 0 < nearest < len(scan) - 1 and values[nearest - 1] * values[nearest + 1] > 0:
+                point[k] = roots.turning_point(function, scan[nearest - 1], scan[nearest + 1], scan[1] - scan[0])
+        return point
+
+    def _on_line(
+        self, payoff: Node, switching: list[Node], parts: list[Node], through: Array, k: int
+    ) -> Iterator[_Spike]:
+        scan, extent = self._scans[k], self._region.extents[k]
+        scale = scan[257] - scan[256]
+        crossings = roots.sign_changes([(each, self._along(each, through, k)) for each in switching], scan, scale)
+        marks = np.union1d(crossings, narrow_marks(parts, lambda node: self._along(node, through, k), scan, scale))
+        apart = np.flatnonzero(np.diff(extent.distance(marks)) > _NEAR * extent.deviation) + 1
+        for cluster in np.split(marks, apart):
+            if len(cluster) < 2:
+                continue
+            low, high = cluster[0], cluster[-1]
+            points = np.union1d(np.linspace(2 * low - high, 2 * high - low, 97), (cluster[1:] + cluster[:-1]) / 2)
+            values = np.nan_to_num(self._along(payoff, through, k)(points))
+            height = max(values.max() - values[[0, -1]].max(), values[[0, -1]].min() - values.min())
+            # Its core, where it has a third of its height, is what nodes must see.
+            core = points[np.abs(values - values[0]) > height / 3]
+            if height > 0 and len(core):
+                place = np.where(np.arange(len(through)) == k, (low + high) / 2, through)
+                yield _Spike(k, core[0], core[-1], height * self._likelihood(place))
+
+    def _likelihood(self, w: Array) -> float:
+        """A normal density's share of its peak, at twice the variance to be safe."""
+        total = 0.0
+        for extent, along in zip(self._region.extents, w, strict=True):
+            distance = float(extent.distance(np.array(along)))
+            total += ((distance - np.clip(distance, *extent.stops[:, CARRIED])) / extent.deviation) ** 2
+        return math.exp(-total / 4)
