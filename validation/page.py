@@ -30,6 +30,7 @@ HEADINGS = {
     "nested": "Abbas-Turki, Diallo and Pagès (2020): nested learning",
     "convergence": "Orders of convergence",
     "coverage": "The reported error against the true one",
+    "hard": "Finite differences and the lattice on hard problems",
 }
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #1c2128 }

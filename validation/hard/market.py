@@ -1,0 +1,72 @@
+"""The random sizes of a problem, each over several orders of magnitude."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from fdbsde import SDE, BlackScholes, Discount, Linear, Problem
+
+from .truths import Lognormal
+
+Choice = TypeVar("Choice")
+
+
+class Case(NamedTuple):
+    """`scale` is the size of what is at stake, and `slack` the truth's own error beyond that of quadrature."""
+
+    label: str
+    problem: Problem
+    truth: float
+    scale: float
+    slack: float = 0.0
+
+
+class Market:
+    """A random asset and rate. A family may change them before it asks for the `law` or a `problem`."""
+
+    def __init__(self, random: np.random.Generator) -> None:
+        self.uniform = random.uniform
+        self.spot, self.volatility = self.log_uniform(1e-2, 1e4), self.log_uniform(1e-3, 2)
+        self.maturity, self.rate = self.log_uniform(1 / 365, 30), self.uniform(0.002, 0.1)
+        self.dividend, self.sign = 0.0, self.choice([-1, 1])
+
+    def log_uniform(self, low: float, high: float) -> float:
+        return math.exp(self.uniform(math.log(low), math.log(high)))
+
+    def choice(self, among: Sequence[Choice]) -> Choice:
+        return among[int(self.uniform(0, len(among)))]
+
+    @property
+    def law(self) -> Lognormal:
+        return Lognormal(self.spot, self.volatility, self.maturity, self.rate - self.dividend, self.rate)
+
+    @property
+    def spread(self) -> float:
+        """The deviation of the price's logarithm, as far as it serves as a share of the price."""
+        return min(self.law.deviation, 1.0)
+
+    def strike(self) -> float:
+        forward = self.spot * math.exp(self.law.carry * self.maturity)
+        return forward * math.exp(self.uniform(-1.5, 1.5) * self.spread)
+
+    def barrier(self) -> float:
+        """A level on the side of `sign` that the price has a fair chance to reach. It is often very near."""
+        toward = self.sign * self.law.trend
+        reach = min(self.spread, self.volatility**2 / -toward) if toward < 0 else self.spread
+        carried = min(max(toward, 0) * self.maturity, 3) * self.choice([0, self.uniform(0, 1.1)])
+        return self.spot * math.exp(self.sign * (carried + reach * self.log_uniform(0.01, 2)))
+
+    def problem(self, terminal: Any, parameters: dict[str, float], **keys: Any) -> Problem:
+        """A quarter of the models are written as an `sde`, for which both methods have other code."""
+        parameters = parameters | {"s": self.sign, "carry": self.law.carry, "vol": self.volatility}
+        if self.uniform() < 0.25:
+            model = SDE(start=self.spot, drift="carry*x", diffusion="vol*x")
+            stated = {"model": model, "driver": Discount(rate=self.rate)}
+        else:
+            asset = BlackScholes(spot=self.spot, drift=self.rate, volatility=self.volatility, dividend=self.dividend)
+            stated = {"model": asset, "driver": Linear(rate=self.rate)}
+        return Problem(maturity=self.maturity, terminal=terminal, parameters=parameters, **stated | keys)

@@ -1,0 +1,82 @@
+"""One method on one random problem, and what many such trials show."""
+
+from __future__ import annotations
+
+import math
+import time
+from typing import NamedTuple
+
+import numpy as np
+
+import fdbsde
+
+from .families import draw, family_of
+
+# Each in its method's own unit, for about a tenth of a second.
+BUDGETS = {"fd": 3e6, "lattice": 3e7}
+SUMMARY = ("problems", "refused", "covered", "worst miss / error", "median error / scale")
+# The truths' error from quadrature as a share of the scale, and from rounding as a share of the start.
+_QUADRATURE, _ROUNDING = 1e-8, 1e-15
+
+
+class Trial(NamedTuple):
+    """`miss` is the true error over the reported one, and `width` the reported one over the scale."""
+
+    seed: int
+    label: str
+    truth: float
+    value: float
+    miss: float
+    width: float
+    seconds: float
+    refusal: str
+
+
+def _solution(problem: fdbsde.Problem, method: str, tol: float | None) -> fdbsde.Solution:
+    """A solve that misses `tol` still has an answer to judge, if its error is finite."""
+    try:
+        return fdbsde.solve(problem, method, tol=tol, budget=BUDGETS[method])
+    except fdbsde.ToleranceError as missed:
+        if not math.isfinite(missed.solution.error):
+            raise
+        return missed.solution
+
+
+def trial(seed: int, method: str) -> Trial:
+    """Half of the problems ask for the default accuracy, and half for 1e-5 to 1e-2 of their scale."""
+    case, random = draw(seed), np.random.default_rng([seed, 1])
+    tol = case.scale * 10 ** random.uniform(-5, -2) if random.uniform() < 0.5 else None
+    label, started = f"{case.problem.model.kind} {case.label}".strip(), time.process_time()
+    try:
+        solution = _solution(case.problem, method, tol)
+    except (fdbsde.SolverError, fdbsde.UnsupportedError) as refusal:
+        return Trial(seed, label, case.truth, 0.0, 0.0, 0.0, time.process_time() - started, str(refusal))
+    slack = case.slack + _QUADRATURE * case.scale + _ROUNDING * abs(case.problem.equation.dynamics.start[0])
+    miss = max(abs(solution.value - case.truth) - slack, 0) / max(solution.error, 1e-300)
+    seconds = time.process_time() - started
+    return Trial(seed, label, case.truth, solution.value, float(miss), solution.error / case.scale, seconds, "")
+
+
+def share_refused(trials: list[Trial]) -> float:
+    return sum(bool(each.refusal) for each in trials) / len(trials)
+
+
+def share_covered(trials: list[Trial]) -> float:
+    """Of the answers."""
+    answers = [each for each in trials if not each.refusal]
+    return sum(each.miss <= 1 for each in answers) / max(len(answers), 1)
+
+
+def worst_miss(trials: list[Trial]) -> float:
+    return max(each.miss for each in trials)
+
+
+def summary(trials: list[Trial]) -> list[str]:
+    width = np.median([math.inf if each.refusal else each.width for each in trials])
+    shares = [f"{share(trials):.1%}" for share in (share_refused, share_covered)]
+    return [str(len(trials)), *shares, f"{worst_miss(trials):.3g}", f"{width:.1e}"]
+
+
+def by_family(trials: list[Trial]) -> list[list[str]]:
+    families = dict.fromkeys(family_of(each.seed) for each in trials)
+    return [[name, *summary([each for each in trials if family_of(each.seed) == name])] for name in families]
