@@ -12,6 +12,8 @@ from fdbsde.problem import Equation, surveyed_times
 _TIME = frozenset({"t"})
 # The number of Gauss points is empirical.
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# Into how many parts the stretch between two cuts is divided, so that a smooth bump is integrated to rounding.
+_PARTS = 8
 
 
 def breaks(equation: Equation) -> Array:
@@ -56,7 +58,7 @@ def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tup
 
 def means(part: Node, edges: Array, cuts: Array) -> Array:
     """Of a formula in t between increasing edges, by a Gauss rule on each side of the cuts."""
-    points = np.union1d(edges, cuts)
+    points = np.union1d(np.union1d(edges, cuts), np.linspace(cuts[:-1], cuts[1:], _PARTS + 1)[1:-1])
     lengths, cells = np.diff(points), np.searchsorted(edges, points[:-1], "right") - 1
     # Nodes crowd toward each end, where a margin's square root is singular.
     shares, weights = (1 + np.sin(_ABSCISSAE * np.pi / 2)) / 2, _WEIGHTS * np.cos(_ABSCISSAE * np.pi / 2)

@@ -78,7 +78,7 @@ def descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, p
         tiling = tile(level, d, size, block_pitch(d, is_dual))
         recorded, at_date = len(descent.record.y) > 0, scalars[CONDITION] == DATE
         # The dual step reads neither the mean nor Z, but smoothing at a date does.
-        needs_moments = not is_dual or recorded or at_date
+        needs_moments = not is_dual or recorded or at_date or step.needs_hedge
         may_fuse = step.fused.address != 0 and not recorded and not at_date
         checks_slopes = scalars[CHECK_SLOPES] != 0 and not is_dual
 

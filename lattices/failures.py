@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import ClassVar
 
 import numpy as np
 
@@ -18,16 +19,38 @@ from .blocks import Block, Rows, hedge, place_in_level
 STATUS, LEVEL, NODE, MEAN, SLOPE_Z, SLOPE_Y, HEDGE = range(7)
 DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
 NO_NODE = -1
+# The most that the option `steps` takes.
+MOST_STEPS = 10**7
 
 
-class NotMonotone(InputError, TooCoarse):
-    """The step would give some successor a negative weight."""
+class TooFewSteps(InputError, TooCoarse):
+    """A failure that `needed` steps may mend. Its `aim` completes "too coarse for"."""
+
+    aim: ClassVar[str]
 
     def __init__(self, steps: int, needed: int) -> None:
-        super().__init__(
-            f"steps = {steps} is too coarse for the scheme to be monotone with this driver; use at least {needed}"
-        )
+        super().__init__(f"steps = {steps} is too coarse for {self.aim}; use at least {needed}")
+        self.steps, self.needed = steps, needed
         self.levels = max(math.ceil(math.log2(needed / steps)), 1)
+
+
+class NotMonotone(TooFewSteps):
+    """The step would give some successor a negative weight."""
+
+    aim = "the scheme to be monotone with this driver"
+
+
+class Crowded(TooFewSteps):
+    """The coefficients of an `sde` jump twice within about a move."""
+
+    aim = "a node to lie between two jumps of the model's coefficients"
+
+
+class OutOfReach(Exception):
+    """Refinement cannot mend a `failure`: `steps` are `too_dear`, or else each finer lattice has asked for more."""
+
+    def __init__(self, failure: TooFewSteps, steps: int, too_dear: bool) -> None:
+        self.failure, self.steps, self.too_dear = failure, steps, too_dear
 
 
 @inner

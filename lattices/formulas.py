@@ -24,10 +24,13 @@ from fdbsde.problem import Condition, Equation, GaussianDynamics, without_margin
 from .averages import with_step_averages
 from .conditions import composed
 from .projections import UnitSet
-from .smoothing import Smoother, sparse_product, sparse_sum
+from .smoothing import Smoother
 from .step import CompiledStep
-from .timetable import CARRY, EXPLICIT, IMPLICIT, SHIFT
+from .stops import Stops
+from .sums import sparse_product, sparse_sum
+from .timetable import CARRY, EXPLICIT, FITTED_RATE, IMPLICIT, SHIFT
 from .walks import TimeChange
+from .windows import windowed_rate
 from .worst_case import maximiser
 
 
@@ -44,7 +47,7 @@ class StepFormulas:
 
     def __init__(self, equation: Equation) -> None:
         self.equation, self.d = equation, equation.dimension
-        self._smoother = Smoother(equation)
+        self.smoother = Smoother(equation)
         self._z = [component(tree.Z, k) for k in range(self.d)]
         self.gradient = self._gradient()
         self.terminal = unroll(equation.terminal, self.d)
@@ -53,6 +56,8 @@ class StepFormulas:
         if equation.dual:
             terms += [equation.dual.rate, equation.dual.radius]
         unrolled = [unroll(term, self.d) for term in terms]
+        if rate := equation.derived(windowed_rate):
+            unrolled[0] = unrolled[0] - rate * tree.Y + tree.scalar_input(FITTED_RATE) * tree.Y
         (self._driver, *self._rate_and_radius), self.averaged = with_step_averages(unrolled, SHIFT + self.d, equation)
         self.terminal_formula = functools.cache(self._terminal_formula)
         self.dated_conditions = functools.cache(self._dated_conditions)
@@ -78,39 +83,45 @@ class StepFormulas:
         ]
 
     def _terminal_formula(self, smooth: bool) -> Handle:
-        return self._compile(self._smoother.smoothed(self.terminal) if smooth else self.terminal)
+        return self._compile(self.smoother.smoothed(self.terminal) if smooth else self.terminal)
 
     def _dated_conditions(self, conditions: tuple[Condition, ...], smooth: bool) -> Handle:
-        return self._compile(composed(conditions, self.d, self._smoother if smooth else None))
+        return self._compile(composed(conditions, self.d, self.smoother if smooth else None))
 
-    def _above_continuous_obstacle(self, y: Node) -> Node:
+    def _above_continuous_obstacle(self, y: Node, smooth: bool) -> Node:
         obstacle = self.equation.schedule.obstacle
-        return apply("max", y, unroll(obstacle.payoff, self.d)) if obstacle and obstacle.continuous else y
+        if not (obstacle and obstacle.continuous):
+            return y
+        if smooth:
+            y = self.equation.derived(Stops).best_of(y, SHIFT + self.d + len(self.averaged))
+        return apply("max", y, unroll(obstacle.payoff, self.d))
 
-    def _step_with(self, *driver: Node) -> CompiledStep:
+    def _step_with(self, smooth: bool, *driver: Node) -> CompiledStep:
         """What both methods share. `dated_conditions` differs from date to date, and is left to the caller."""
-        american = self.equation.american
+        obstacle = self._above_continuous_obstacle(tree.Y, smooth)
         return CompiledStep(
             driver=self._compile(*driver),
             slopes=NO_FORMULA,
             fused=NO_FORMULA,
-            continuous_obstacle=self._compile(self._above_continuous_obstacle(tree.Y)) if american else NO_FORMULA,
+            continuous_obstacle=self._compile(obstacle) if self.equation.american else NO_FORMULA,
             dated_conditions=NO_FORMULA,
             needs_states=any("x" in row.variables for row in driver),
+            needs_hedge="z" in obstacle.variables,
             needs_newton=False,
             maximiser=0,
             sign=-1.0 if self.equation.buyer else 1.0,
             unit_set=UnitSet(2.0, False, 0),
         )
 
-    def _dual_step(self) -> CompiledStep:
+    def _dual_step(self, smooth: bool) -> CompiledStep:
         terms = self.equation.dual
         assert terms is not None
         projection = terms.projection.in_place.address if terms.projection else 0
         unit_set = UnitSet(float(terms.norm), terms.positive, projection)
-        return self._step_with(*self._rate_and_radius)._replace(maximiser=maximiser().address, unit_set=unit_set)
+        step = self._step_with(smooth, *self._rate_and_radius)
+        return step._replace(maximiser=maximiser().address, unit_set=unit_set)
 
-    def _theta_step(self, margin_free: bool) -> CompiledStep:
+    def _theta_step(self, smooth: bool, margin_free: bool) -> CompiledStep:
         f = without_margin(self._driver) if margin_free else self._driver
         f = self._collected(substitute(f, {"grad": tree.stack(self.gradient)}))
         by_y = derivative(f, ("y", None))
@@ -118,9 +129,9 @@ class StepFormulas:
         # A jump in y has no slope to show for it.
         jumps_in_y = any(node.op in tree.JUMPS and "y" in node.variables for node in f.walk())
         needs_newton = "y" in by_y.variables or jumps_in_y
-        return self._step_with(f, by_y)._replace(
+        return self._step_with(smooth, f, by_y)._replace(
             slopes=self._compile(by_z, apply("abs", by_y)),
-            fused=NO_FORMULA if needs_newton else self._compile(self._fused(f, by_y)),
+            fused=NO_FORMULA if needs_newton else self._compile(self._fused(f, by_y, smooth)),
             needs_newton=needs_newton,
         )
 
@@ -136,8 +147,8 @@ class StepFormulas:
         ]
         return sparse_sum([free, *terms, rest])
 
-    def _fused(self, f: Node, by_y: Node) -> Node:
+    def _fused(self, f: Node, by_y: Node, smooth: bool) -> Node:
         """For a driver that is affine in y, what a level stores, from the mean: one pass instead of eight."""
         implicit, explicit, carry = (tree.scalar_input(column) for column in (IMPLICIT, EXPLICIT, CARRY))
         solved = f * (1 / (1 - implicit * by_y))
-        return self._above_continuous_obstacle(tree.Y + (implicit + explicit) * solved) + carry * solved
+        return self._above_continuous_obstacle(tree.Y + (implicit + explicit) * solved, smooth) + carry * solved

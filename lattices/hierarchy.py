@@ -3,24 +3,37 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
-from fdbsde.errors import SolverError
+import numpy as np
+
 from fdbsde.formulas import JUMPS, Array, has_stairs
 from fdbsde.problem import Equation, GaussianDynamics
-from fdbsde.solving import Goal, Hierarchy, Level, TooCoarse
+from fdbsde.runtime import shortage
+from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
 from .conditions import is_unsmoothable
+from .failures import MOST_STEPS, Crowded, OutOfReach, TooFewSteps
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
+from .law import Law
+from .solved import Solved
+from .unresolved import unresolved_error
 from .walks import date_multiple
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
 _LEAST_STEPS = {1: 16, 2: 8, 3: 6, 4: 4}
 # The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
 _ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
+# A value that converges like the size of a move has 2.4 times its last change still to come.
+_CHANGES_TO_COME = 3.0
+# So many moves between two interfaces leave a node there.
+_MOVES_BETWEEN_INTERFACES = 2.5
+# The nearness of the law below which interfaces do not matter.
+_NEGLIGIBLE = 1e-12
 
 
 class Start(NamedTuple):
@@ -44,8 +57,9 @@ class LatticeHierarchy(Hierarchy):
 
     order_factor = 0.5
 
-    def __init__(self, equation: Equation, scheme: Scheme, coarsest_steps: int) -> None:
+    def __init__(self, equation: Equation, scheme: Scheme, coarsest_steps: int, chooses_steps: bool = False) -> None:
         self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
+        self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
 
     @property
     def _stays_sharp(self) -> bool:
@@ -90,17 +104,49 @@ class LatticeHierarchy(Hierarchy):
     def solve(self, level: int) -> Level:
         steps = self.steps(level)
         induction = BackwardInduction(self.equation, self.scheme, steps)
-        centre = induction.walk.centre if isinstance(induction.walk, InterpolatedWalk) else 0
-        record = induction.level(0)
-        value, start = float(record.y[centre]), Start(record.z[:, centre], record.control[:, centre])
-        rounding = _ROUNDING * steps * (abs(value) + abs(float(start.z[0])) + _LEAST_SCALE)
-        return Level(value, rounding, unresolved=0.0, data=start)
+        crowded = _crowded_interfaces(induction)
+        if crowded and self._chooses_steps:
+            raise crowded
+        solved = Solved(induction)
+        rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
+        unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
+        return Level(solved.value, rounding, unresolved, data=Start(solved.z, solved.control))
+
+    def _decision_at_start(self, level: int, solved: Solved) -> float:
+        """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
+        schedule = self.equation.schedule
+        if 0 not in schedule.dates:
+            return 0.0
+        self._continuations[level] = solved.continuation
+        history = [self._continuations.get(level - back, solved.continuation) for back in range(LEVELS_NEEDED - 1)]
+        doubt = _CHANGES_TO_COME * np.abs(np.diff(history)).max()
+        values = schedule.apply(0.0, solved.start, solved.continuation + doubt * np.array([-1.0, 0.0, 1.0]))
+        return float(abs(np.diff(values, 2)[0]))
 
     def reserve(self, goal: Goal) -> float:
         return max(goal.budget, goal.given_budget or 2 * goal.defaults.budget_with_tol)
 
+    def affords(self, steps: int, budget: float) -> bool:
+        sized = LatticeHierarchy(self.equation, self.scheme, steps)
+        return sized.work(0) <= budget and not shortage(sized.bytes(0))
+
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
-        reason = f"that lattice {cost}" if cost else "each finer lattice has asked for more"
-        return SolverError(
-            f"the scheme is monotone only from {self.steps(level)} steps, and {reason}; use another method"
-        )
+        assert isinstance(failure, TooFewSteps)
+        return OutOfReach(failure, self.steps(level), too_dear=bool(cost))
+
+
+def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
+    """The failure of a walk that may meet two interfaces with no node between them."""
+    walk = induction.walk
+    if not isinstance(walk, InterpolatedWalk):
+        return None
+    for (node, low), (following, high) in pairwise(walk.interfaces.items()):
+        if following - node > (2 if node < walk.centre < following else 1):
+            continue
+        if Law(walk).nearness(np.arange(walk.steps + 1), np.array(float(node))).max() > _NEGLIGIBLE:
+            middle = np.array([(low.node + high.node) / 2])
+            drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
+            gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES
+            needed = induction.equation.maturity * max((noise / gap) ** 2, drift / gap)
+            return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), 10 * MOST_STEPS)))
+    return None

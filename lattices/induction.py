@@ -18,7 +18,10 @@ from . import failures
 from .descent import Descent, descend, fill_last_level, new_scratch
 from .formulas import StepFormulas
 from .interpolated import InterpolatedWalk
+from .marks import along
+from .narrow import narrow_levels, projected
 from .step import CompiledStep
+from .stops import Stops
 from .storing import LevelRecord, empty_record
 from .timetable import timetable
 from .walks import GaussianWalk
@@ -70,7 +73,11 @@ class BackwardInduction:
         self.equation, self.scheme, self.formulas = equation, scheme, equation.derived(StepFormulas)
         gaussian = isinstance(equation.dynamics, GaussianDynamics)
         self.walk = GaussianWalk(equation, steps, spare) if gaussian else InterpolatedWalk(equation, steps, spare)
-        self._timetable = timetable(equation, self.walk, None if scheme.dual else scheme.theta, self.formulas.averaged)
+        self.timetable = timetable(equation, self.walk, None if scheme.dual else scheme.theta, self.formulas.averaged)
+        if scheme.smooth and equation.american:
+            self.timetable = np.hstack([self.timetable, equation.derived(Stops).columns(self.walk)])
+        # By level, the marks of a payoff or of a date's conditions that are too close together for the kernel.
+        self.narrow = narrow_levels(equation, self.walk) if scheme.smooth else {}
 
     def all_indices(self, level: int, first: int = 0, last: int | None = None) -> Array:
         """The indices (d, n) of a level's nodes, or of those numbered from `first` up to `last`."""
@@ -92,15 +99,17 @@ class BackwardInduction:
         walk, formulas, scheme = self.walk, self.formulas, self.scheme
         buffers, top = self._buffers_at_maturity(), walk.steps
         twin_buffers = None if self.equation.margin is None else (buffers[0].copy(), buffers[1].copy())
-        step = formulas.dual_step() if scheme.dual else formulas.theta_step(margin_free=False)
+        step = (
+            formulas.dual_step(scheme.smooth) if scheme.dual else formulas.theta_step(scheme.smooth, margin_free=False)
+        )
         for goal in sorted(set(wanted), reverse=True):
             while top > goal:
                 bottom = self._bottom_of_call(top, goal)
-                record = self._record_for(bottom) if bottom == goal else _NO_RECORD
-                descent = Descent(walk.nodes, self._timetable, top, bottom, buffers, _NO_EXTRAS, record)
+                record = self._record_for(bottom) if bottom == goal or bottom in self.narrow else _NO_RECORD
+                descent = Descent(walk.nodes, self.timetable, top, bottom, buffers, _NO_EXTRAS, record)
                 if twin_buffers is not None:
                     twin = descent._replace(buffers=twin_buffers, record=self._record_for(bottom))
-                    self._descend(formulas.theta_step(margin_free=True), twin)
+                    self._descend(formulas.theta_step(scheme.smooth, margin_free=True), twin)
                     descent = descent._replace(extras=np.linalg.norm(twin.record.z, axis=0))
                 self._descend(step, descent)
                 top = bottom
@@ -128,13 +137,14 @@ class BackwardInduction:
         return self._periods[bisect.bisect_right(self._periods, level, key=lambda period: period.first) - 1]
 
     def _bottom_of_call(self, top: int, goal: int) -> int:
-        """The lowest level that one call of the kernel may compute. The goal, which is recorded, has its own call."""
+        """The lowest level that one call of the kernel may compute. A recorded level has its own call."""
         level = top - 1
         count = self._count(level)
         python_between_levels = self.equation.margin is not None or isinstance(self.walk, InterpolatedWalk)
-        if python_between_levels or count >= _THREADED_NODES or level == goal:
+        if python_between_levels or count >= _THREADED_NODES or level == goal or level in self.narrow:
             return level
-        return max(goal + 1, level - _NODES_PER_CALL // count, self._period_of(level).first)
+        narrow = max((each for each in self.narrow if each < level), default=goal)
+        return max(goal + 1, narrow + 1, level - _NODES_PER_CALL // count, self._period_of(level).first)
 
     def _buffers_at_maturity(self) -> tuple[Array, Array]:
         """Room for the even and the odd levels, with the terminal function in that of the last."""
@@ -149,8 +159,12 @@ class BackwardInduction:
                 values[first:end] = self._cell_averages(first, end)
         else:
             terminal = self.formulas.terminal_formula(self.scheme.smooth)
-            fill = functools.partial(fill_last_level, terminal, walk.nodes, self._timetable[-1], values)
+            fill = functools.partial(fill_last_level, terminal, walk.nodes, self.timetable[-1], values)
             in_parts(fill, count >= _THREADED_NODES)
+        if last in self.narrow:
+            terminal_at = functools.partial(along, self.formulas.terminal, t=self.equation.maturity)
+            nodes, projection = projected(walk, last, terminal_at, self.narrow[last])
+            values[nodes] = projection
         if not (finite := np.isfinite(values[:count])).all():
             raise fault(self.equation, self.equation.maturity, self._state(last, int(np.argmin(finite))))
         return (other, values) if last % 2 else (values, other)
@@ -182,6 +196,21 @@ class BackwardInduction:
             level = int(report[failures.LEVEL])
             t, x = walk.times[level], self._state(level, int(report[failures.NODE]))
             raise failures.explain(self.equation, report, t, x, self.gradient(t, x, report[failures.HEDGE :, None]))
+        if descent.bottom in self.narrow:
+            self._project_conditions(descent.bottom, descent.record, descent.buffers[descent.bottom % 2])
+
+    def _project_conditions(self, level: int, record: LevelRecord, values: Array) -> None:
+        """Replace the smoothed conditions of a date by the projection of what they add to the value after it."""
+        walk, schedule, date = self.walk, self.equation.schedule, self.walk.times[level]
+        states = walk.states(level, self.all_indices(level))
+
+        def added(x: Array) -> Array:
+            after = np.interp(x, states[0], record.continuation)
+            return schedule.apply(date, x[None], after) - after
+
+        nodes, projection = projected(walk, level, added, self.narrow[level])
+        values[nodes] = record.continuation[nodes] + projection
+        record.y[:] = schedule.apply(date, states, record.continuation)
 
 
 def _cell_points(d: int) -> Array:

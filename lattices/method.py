@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from fdbsde.errors import InputError, UnsupportedError, require_choice
+from fdbsde.errors import InputError, SolverError, UnsupportedError, require_choice
 from fdbsde.formulas import depends_on, substitute, tree
 from fdbsde.problem import Domain, Equation, GaussianDynamics, Problem, features
 from fdbsde.runtime import shortage
@@ -29,14 +29,18 @@ from fdbsde.solving import (
     refine,
 )
 
+from .failures import MOST_STEPS, OutOfReach, TooFewSteps
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction, Scheme
 from .surface import LatticeSurface
 from .walks import SINGULAR_SHARE, TimeChange
+from .windows import with_windowed_drift
 
 # Work is in nodes of a one-dimensional lattice, which take about a nanosecond each.
 _DEFAULTS = Defaults(relative_error=1e-5, least_scale=1e-3, budget=3e8, budget_with_tol=2e10)
 _HOPELESS_WORK = 4e11
+# If this many counts of steps each ask for a larger one, none is advised.
+_TRIALS = 12
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,16 +113,51 @@ class Lattice(Method):
         return Scheme(dual, self.theta, smooth if self.smoothing is None else self.smoothing)
 
     def _refining(self, equation: Equation) -> LatticeHierarchy:
-        return LatticeHierarchy(equation, self._chosen_scheme(equation, smooth=True), first_steps(equation))
+        scheme = self._chosen_scheme(equation, smooth=True)
+        return LatticeHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        if self.steps is not None or not self.estimate_error:
-            return self._on_given_sizes(problem, goal)
-        hierarchy = self._refining(problem.equation)
-        return _estimate(hierarchy, refine(hierarchy, goal))
+        equation = problem.equation.derived(with_windowed_drift)
+        hierarchy = self._refining(equation)
+        try:
+            if self.steps is not None or not self.estimate_error:
+                return self._on_given_sizes(problem, equation, goal)
+            return _estimate(hierarchy, refine(hierarchy, goal))
+        except OutOfReach as beyond:
+            raise SolverError(self._out_of_reach(problem, hierarchy, beyond)) from None
 
-    def _on_given_sizes(self, problem: Problem, goal: Goal) -> Estimate:
-        equation, finest = problem.equation, self.levels - 1
+    def _out_of_reach(self, problem: Problem, hierarchy: LatticeHierarchy, beyond: OutOfReach) -> str:
+        """A larger budget is advised only if it can pay for all the lattices that an error rests on."""
+        aim, finest = beyond.failure.aim, beyond.steps << (LEVELS_NEEDED - 1)
+        if not beyond.too_dear:
+            return f"each finer lattice has asked for more steps for {aim}; {alternatives(problem, self.name)}"
+        if not hierarchy.affords(finest, _HOPELESS_WORK):
+            return f"no lattice that can be afforded has enough steps for {aim}; {alternatives(problem, self.name)}"
+        budget = 2 * LatticeHierarchy(hierarchy.equation, hierarchy.scheme, finest).work(0)
+        mend = alternatives(problem, self.name, f"raise the option budget to {budget:.1g}")
+        return f"it takes {beyond.steps} steps for {aim}, which the budget does not allow; {mend}"
+
+    def _too_few_steps(self, problem: Problem, hierarchy: LatticeHierarchy, failure: TooFewSteps) -> InputError:
+        """The steps to advise are tried first if that is cheap, since a finer lattice may meet steeper slopes."""
+        needed, finest = failure.needed, self.levels - 1
+        for _ in range(_TRIALS):
+            if not hierarchy.affords(needed, _DEFAULTS.budget):
+                break
+            try:
+                BackwardInduction(hierarchy.equation, hierarchy.scheme, needed).level(0)
+                break
+            except TooFewSteps as again:
+                needed = again.needed
+        else:
+            needed = MOST_STEPS
+        cause = f"steps = {failure.steps if self.steps is None else self.steps} is too coarse for {failure.aim}"
+        if hierarchy.affords(needed << finest, _HOPELESS_WORK):
+            return InputError(f"{cause}; use at least {needed << finest}")
+        mend = alternatives(problem, self.name)
+        return UnsupportedError(f"{cause}, and no lattice that can be afforded is fine enough; {mend}")
+
+    def _on_given_sizes(self, problem: Problem, equation: Equation, goal: Goal) -> Estimate:
+        finest = self.levels - 1
         steps = self.steps or first_steps(equation) << max(finest, LEVELS_NEEDED - 1)
         if steps % (1 << finest):
             raise InputError(f"levels = {self.levels} needs steps to be a multiple of {1 << finest}")
@@ -127,9 +166,14 @@ class Lattice(Method):
         if lacking := shortage(hierarchy.bytes(finest)):
             mend = alternatives(problem, self.name, "use fewer steps")
             raise UnsupportedError(f"a lattice of {steps} steps in {equation.dimension} dimensions {lacking}; {mend}")
-        found = judge(hierarchy, finest, [hierarchy.solve(level) for level in range(self.levels)], truncation=0.0)
+        try:
+            found = judge(hierarchy, finest, [hierarchy.solve(level) for level in range(self.levels)], truncation=0.0)
+        except TooFewSteps as failure:
+            raise self._too_few_steps(problem, hierarchy, failure) from None
         if self.estimate_error and not (scheme.smooth and found.error < math.inf):
-            smoothed = LatticeHierarchy(equation, scheme._replace(smooth=True), first_steps(equation))
+            smoothed = LatticeHierarchy(
+                equation, scheme._replace(smooth=True), first_steps(equation), chooses_steps=True
+            )
             found = measured_against(found, refine(smoothed, reference_goal(goal, found, 2 * hierarchy.work(finest))))
         return _estimate(hierarchy, found)
 

@@ -7,13 +7,13 @@ at g = 0 is convolved with the kernel in g, over the distance that g goes in tho
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
 
 from numpy.polynomial import Polynomial
 
 from fdbsde.formulas import ZERO, Node, apply, component, derivative, height, is_indicator, staircases, tree, unroll
 from fdbsde.problem import Equation
 
+from .sums import sparse_product, sparse_sum
 from .timetable import WIDTH
 
 _WIDTH = tree.scalar_input(WIDTH)
@@ -23,14 +23,6 @@ _SHARE_IN_Y = 0.5
 _STAIRS = 4
 # The multiple of the ramp max(g, 0) that each kink holds.
 _RAMPS = {"max": 1, "min": -1, "abs": 2}
-
-
-def sparse_sum(terms: Iterable[Node]) -> Node:
-    return sum((term for term in terms if not term.is_literal(0)), ZERO)
-
-
-def sparse_product(a: Node, b: Node) -> Node:
-    return ZERO if a.is_literal(0) or b.is_literal(0) else a * b
 
 
 class Smoother:

@@ -22,6 +22,7 @@ class CompiledStep(NamedTuple):
     continuous_obstacle : y after American exercise.
     dated_conditions : y after all conditions of a date.
     needs_states : whether the driver reads x.
+    needs_hedge : whether the continuous obstacle reads z.
     needs_newton : whether the driver is not affine in y.
     maximiser : the address of `worst_case.maximiser` for the dual method, and otherwise 0.
     sign : -1 for the buyer, whose worst case is a minimum, and otherwise 1.
@@ -34,6 +35,7 @@ class CompiledStep(NamedTuple):
     continuous_obstacle: Handle
     dated_conditions: Handle
     needs_states: bool
+    needs_hedge: bool
     needs_newton: bool
     maximiser: int
     sign: float

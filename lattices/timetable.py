@@ -18,6 +18,7 @@ from fdbsde.problem import Equation
 
 from .averages import breaks, means
 from .walks import Walk
+from .windows import windowed_rate
 
 # The columns.
 TIME = 0
@@ -28,7 +29,8 @@ CARRY = 4
 CONDITION = 5  # What acts on y at this level: 0 for nothing, or one of the two below.
 WIDTH = 6  # The half-width of the smoothing kernel, in units of the Brownian motion.
 CHECK_SLOPES = 7  # Whether to sample the driver's slopes, which decide whether the scheme is monotone.
-SHIFT = 8  # The d coordinates of the mean state. The step's averages of the driver's uneven parts follow them.
+FITTED_RATE = 8  # What stands for a coefficient of y that has a window, so that each step compounds it exactly.
+SHIFT = 9  # The d coordinates of the mean state. The averages of the driver's uneven parts follow, and then `stops`.
 
 CONTINUOUS_OBSTACLE, DATE = 1, 2
 
@@ -63,6 +65,9 @@ def timetable(equation: Equation, walk: Walk, theta: float | None, averaged: Seq
     cuts, edges = equation.derived(breaks), walk.times - table[:, CARRY]
     for column, part in enumerate(averaged, SHIFT + walk.d):
         table[:-1, column] = means(part, edges, cuts)
+    if theta is not None and (rate := equation.derived(windowed_rate)):
+        growth = np.expm1(means(rate, edges, cuts) * np.diff(edges))
+        table[:-1, FITTED_RATE] = growth / (np.diff(edges) + table[:-1, IMPLICIT] * growth)
 
     # The driver's slopes are steepest near maturity. They are sampled from there on, and on each side of a break.
     table[-2 :: -max(walk.steps // _CHECKED_LEVELS, _LEAST_CHECK_SPACING), CHECK_SLOPES] = 1

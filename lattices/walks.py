@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from fractions import Fraction
 from typing import Protocol
@@ -10,12 +11,15 @@ import numpy as np
 
 from fdbsde.errors import InputError
 from fdbsde.formulas import Array, are_equal, evaluate, hardly_vanishes, tree
-from fdbsde.problem import Equation, GaussianDynamics
+from fdbsde.problem import Equation, GaussianDynamics, break_times
 
 from .nodes import NodeTables
 
-# Empirical: the cells of the midpoint rule in time, and the times at which a volatility is seen to be positive.
-_CELLS, _PROBES = 1 << 16, 257
+# Empirical: the cells of integrals in time, those between two breaks, and the times at which a volatility is seen to be
+# positive.
+_CELLS, _CELLS_A_STRETCH, _PROBES = 1 << 16, 256, 257
+# The two-point Gauss rule on [0, 1].
+_GAUSS_POINTS = (0.5 - 12**-0.5, 0.5 + 12**-0.5)
 # Empirical: dates lie exactly on levels if that takes no more steps than this, or than there are dates.
 _LARGEST_DENOMINATOR = 400
 # A direction whose noise is below this share of the largest has none.
@@ -71,20 +75,30 @@ class TimeChange:
         self.singular = np.linalg.matrix_rank(self.root, tol=SINGULAR_SHARE * self.root.max()) < equation.dimension
 
     def _integral(self, node: tree.Node) -> tuple[Array, Array]:
-        """Times, and the integral up to each by the midpoint rule."""
+        """Times, and the integral up to each. Every stretch between two breaks has cells of its own."""
         times = np.linspace(0, self._maturity, 2 if node.constant else _CELLS + 1)
-        values = np.atleast_2d(evaluate(node, t=(times[1:] + times[:-1]) / 2))
-        return times, np.pad(np.cumsum(values * np.diff(times), axis=1), ((0, 0), (1, 0)))
+        if len(cuts := break_times([node], self._maturity)):
+            edges = np.concatenate([[0], cuts, [self._maturity]])
+            parts = max(min(_CELLS // len(cuts), _CELLS_A_STRETCH), 1)
+            times = np.union1d(times, np.linspace(edges[:-1], edges[1:], parts + 1))
+        lengths = np.diff(times)
+        values = sum(np.atleast_2d(evaluate(node, t=times[:-1] + share * lengths)) for share in _GAUSS_POINTS) / 2
+        return times, np.pad(np.cumsum(values * lengths, axis=1), ((0, 0), (1, 0)))
 
+    @functools.cached_property
     def variance(self) -> tuple[Array, Array]:
         """Times, and the integral of pace^2 up to each."""
         times, integral = self._integral(self.pace**2)
         return times, integral[0]
 
+    @functools.cached_property
+    def _trend(self) -> tuple[Array, Array]:
+        return self._integral(self._dynamics.trend)
+
     def means(self, times: Array) -> Array:
         """The mean of x, or of log x, with shape (times, d)."""
         start = np.log(self._dynamics.start) if self._dynamics.logarithmic[0] else self._dynamics.start
-        table, integrals = self._integral(self._dynamics.trend)
+        table, integrals = self._trend
         return start + np.array([np.interp(times, table, row) for row in integrals]).T
 
 
@@ -92,7 +106,7 @@ def _shares(equation: Equation) -> tuple[Array, Array]:
     """Times, and the share of the whole variance that has passed by each."""
     if not isinstance(equation.dynamics, GaussianDynamics):
         return np.array([0, equation.maturity]), np.array([0.0, 1.0])
-    times, variance = equation.derived(TimeChange).variance()
+    times, variance = equation.derived(TimeChange).variance
     return times, variance / variance[-1]
 
 
@@ -127,7 +141,7 @@ class GaussianWalk:
         self.time_change = time_change = equation.derived(TimeChange)
         self.steps, self.spare, self.d = steps, spare, equation.dimension
         self.times, self.date_levels = level_times(equation, steps)
-        self.move = math.sqrt(time_change.variance()[1][-1] / steps)
+        self.move = math.sqrt(time_change.variance[1][-1] / steps)
         logarithmic = equation.dynamics.logarithmic[0]
         self.means = time_change.means(self.times)
         positions = 2.0 * np.arange(self.size(steps)) - (steps + 2 * spare) + np.arange(2)[:, None]

@@ -1,7 +1,7 @@
 """What is solved: the statement of a problem, its parts, its files, and the checked equation that solvers read."""
 
 from . import features
-from .breaks import surveyed_times
+from .breaks import break_times, surveyed_times
 from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
@@ -20,6 +20,7 @@ __all__ = [
     "GaussianDynamics",
     "Obstacle",
     "Problem",
+    "break_times",
     "fault",
     "features",
     "lower_root",

@@ -36,6 +36,9 @@ _SLOWEST_SHRINK = 1.1
 _BELOW_FIRST_ORDER = 1.8
 # The factors on a summed tail, and on the spread of irregular extrapolated values. Empirical.
 _TAIL_SAFETY, _IRREGULAR_SAFETY = 2.0, 1.5
+# Values have settled after so many ratios. Their error is then this multiple of what extrapolation adds: twice what a
+# part of first order would leave beyond it.
+_SETTLED_FITS, _SETTLED_SAFETY = 3, 2.8
 
 
 class Limit(NamedTuple):
@@ -85,8 +88,25 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
         if (error := bound(_changes(improved), next_term, order, smooth)) is not None:
             return Limit(improved[-1], error, gains[-1], observed)
     if close:
-        return _across_two(values, noise, observed)
+        found = _across_two(values, noise, observed)
+        evenly = math.isclose(resolutions[-1] / resolutions[-2], growth)
+        if smooth and evenly and _has_settled(_fits(changes, models[2])):
+            gain = 1 / (growth**2 - 1)
+            error = _SETTLED_SAFETY * gain * max(abs(changes[-1]), abs(changes[-2]) / growth**2)
+            if error < found.error:
+                return Limit(values[-1] + gain * changes[-1], error, gain, observed)
+        return found
     return Limit(values[-1], _tail(changes, growth, noise), 0.0, observed)
+
+
+def _has_settled(fits: Sequence[float]) -> bool:
+    """Whether the latest changes shrink at the model's order, after earlier ones that shrank at least as fast.
+
+    Those came from levels too coarse for the expansion, and would swamp an error that rests on extrapolating them.
+    """
+    return (
+        len(fits) >= _SETTLED_FITS and abs(fits[0] - 1) < _LATEST_FIT and min(fits[1:_SETTLED_FITS]) > 1 - _LATEST_FIT
+    )
 
 
 def _regular_ratios(changes: Sequence[float], model: Sequence[float], window: tuple[float, float]) -> int:

@@ -1,0 +1,76 @@
+"""One solved lattice, as the estimates of its unresolved errors see it."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from fdbsde.formulas import Array, Node, evaluate
+
+from .induction import BackwardInduction
+from .interpolated import InterpolatedWalk
+from .law import Law
+
+# The level whose nodes are the start's nearest neighbours on a walk that spreads from one node.
+_NEIGHBOURS = 2
+# The drift swamps the noise where it carries the state this share of a move in a step. Empirical.
+_SWAMPING = 0.35
+
+
+class Solved:
+    """Runs a backward induction.
+
+    Attributes
+    ----------
+    value, continuation : at the start, with and without the conditions of time 0.
+    z, control : there, each (d,).
+    first_level : the values of level 0, which on an `sde` has all nodes.
+    around : with American exercise, the time, the states (d, n) and the values of the nodes within two moves of it.
+    """
+
+    def __init__(self, induction: BackwardInduction) -> None:
+        self.induction, self.equation, self.walk = induction, induction.equation, induction.walk
+        walk, fixed = self.walk, isinstance(self.walk, InterpolatedWalk)
+        level = min(_NEIGHBOURS, walk.steps - 1) if self.equation.american and not fixed else 0
+        records = dict(induction.levels([0, level]))
+        centre, record = walk.centre if isinstance(walk, InterpolatedWalk) else 0, records[0]
+        self.value, self.continuation = float(record.y[centre]), float(record.continuation[centre])
+        self.z, self.control, self.first_level = record.z[:, centre], record.control[:, centre], record.y
+        near = slice(max(centre - _NEIGHBOURS, 0), centre + _NEIGHBOURS + 1) if fixed else slice(None)
+        states = walk.states(level, induction.all_indices(level)[:, near])
+        self.around = float(walk.times[level]), states, records[level].y[near]
+        self.start = self.equation.dynamics.start[:, None]
+
+    @functools.cached_property
+    def law(self) -> Law:
+        return Law(self.walk)
+
+    @functools.cached_property
+    def size(self) -> float:
+        """Of the solution at likely states."""
+        law, last = self.law, self.walk.steps
+        x = law.states(last, law.middles[last] + law.spreads[last] * np.array([-1.0, 0.0, 1.0]))
+        paid = np.abs(evaluate(self.equation.terminal, t=self.equation.maturity, x=x))
+        return float(max(abs(self.value), np.nan_to_num(paid, posinf=0.0).max()))
+
+    @functools.cached_property
+    def motion(self) -> tuple[Array, Array]:
+        """The drift and the size of the noise of each coordinate, in the first step."""
+        dynamics, t = self.equation.dynamics, self.walk.times[1] / 2
+        rows = [[self.at(entry, t, self.start, 0.0)[0] for entry in row] for row in dynamics.diffusion()]
+        drift = evaluate(dynamics.drift, t=t, x=self.start).ravel() + np.zeros(len(rows))
+        return drift, np.linalg.norm(rows, axis=1)
+
+    @property
+    def swamped(self) -> list[int]:
+        """The coordinates whose moves hardly ever go against the drift."""
+        drift, noise = self.motion
+        return np.flatnonzero(np.abs(drift) * np.sqrt(self.walk.times[1]) > _SWAMPING * noise).tolist()
+
+    def at(self, node: Node, t: Array | float, x: Array, y: float) -> Array:
+        """A formula at the states (d, n), with the start's hedge; 0 where it is not finite."""
+        z = self.z[:, None]
+        grad = np.nan_to_num(self.induction.gradient(0.0, self.start, z))
+        values = evaluate(node, t=t, x=x, y=y, z=z, grad=grad, extra=np.linalg.norm(z))
+        return np.nan_to_num(values, posinf=0.0, neginf=0.0) + np.zeros(np.broadcast_shapes(np.shape(t), x.shape[1:]))
