@@ -9,7 +9,7 @@ import numpy as np
 
 import fdbsde
 
-from . import known, known_grids
+from . import hard_grids, known, known_grids
 from .report import Report, Row, Target
 
 
@@ -32,9 +32,10 @@ def error_ratios(
 def run(report: Report) -> None:
     _judge(report, "line", error_ratios(range(120 if report.quick else 3000)))
     _judge(report, "grids", error_ratios(range(14 if report.quick else 700), 1e-4, known_grids.draw))
+    _judge(report, "hard-grids", error_ratios(range(7 if report.quick else 210), 1e-3, hard_grids.draw), 40)
 
 
-def _judge(report: Report, name: str, by_family: dict[str, list[float]]) -> None:
+def _judge(report: Report, name: str, by_family: dict[str, list[float]], widest: float = 20) -> None:
     ratios = np.concatenate(list(by_family.values()))
     cells = [
         [
@@ -55,6 +56,11 @@ def _judge(report: Report, name: str, by_family: dict[str, list[float]]) -> None
             0,
             reference=Target(1, 0.01),
         ),
-        Row("median reported / true error (1 to 20)", np.median(ratios).item(), 0, reference=Target(10.5, 9.5)),
+        Row(
+            f"median reported / true error (1 to {widest})",
+            np.median(ratios).item(),
+            0,
+            reference=Target((widest + 1) / 2, (widest - 1) / 2),
+        ),
     ]
     report.table(f"coverage-{name}", "The reported error against the true one", rows)

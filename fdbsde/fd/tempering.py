@@ -11,7 +11,7 @@ import math
 import numpy as np
 
 from ..formulas.tree import Array
-from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_VARIANCE, Probe
+from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe
 
 # The noise counts as at least this share of the distance that the drift covers by maturity.
 _LEAST_SHARE_OF_DRIFT = 0.05
@@ -28,9 +28,9 @@ def tempered(probed: Probe, coefficients: Array, maturity: float, most_log_devia
         sizes = _sizes(probed, side)
         with np.errstate(all="ignore"):
             log_variance = rows[MEAN_VARIANCE] * maturity / sizes**2
+            _prolong_drift(rows, sizes)
             _carry_over_drops(rows, middles[side], bounds[side])
-            floor = (_LEAST_SHARE_OF_DRIFT * rows[MEAN_OUTWARD]) ** 2 * maturity
-            rows[MEAN_VARIANCE] = np.maximum(rows[MEAN_VARIANCE], floor)
+            floor = _raise_to_floor(rows, sizes, maturity)
             # Toward a bound that the noise can reach, as a square root's can, the mesh must go all the way.
             if math.isinf(bounds[side]) or probed.logarithmic or not log_variance[-1] > 2 * log_variance[-3]:
                 ceiling = (most_log_deviation * sizes) ** 2 / maturity
@@ -50,6 +50,25 @@ def _sizes(probed: Probe, side: int) -> Array:
     if math.isinf(bound):
         return np.abs(middles - start) + probed.scale
     return np.abs(middles - bound)
+
+
+def _prolong_drift(rows: Array, sizes: Array) -> None:
+    """The probe is coarse, and a drift that fades within one of its cells would end the domain too soon."""
+    shrink = np.fmin(sizes[1:] / sizes[:-1], 1)
+    for row in (MEAN_OUTWARD, PEAK_OUTWARD):
+        rows[row, 1:] = np.maximum(rows[row, :-1] * shrink, rows[row, 1:])
+
+
+def _raise_to_floor(rows: Array, sizes: Array, maturity: float) -> Array:
+    """Returns the floor of the variance."""
+    floor = (_LEAST_SHARE_OF_DRIFT * rows[MEAN_OUTWARD]) ** 2 * maturity
+    against_drift = (_LEAST_SHARE_OF_DRIFT * min(rows[PEAK_OUTWARD, 0], 0)) ** 2 * maturity
+    if against_drift > rows[PEAK_VARIANCE, 0]:
+        # On the side that the drift leaves, the domain must still have a width.
+        floor = np.maximum(floor, against_drift * np.fmin(sizes / sizes[0], 1) ** 2)
+        rows[PEAK_VARIANCE] = np.maximum(rows[PEAK_VARIANCE], floor)
+    rows[MEAN_VARIANCE] = np.maximum(rows[MEAN_VARIANCE], floor)
+    return floor
 
 
 def _carry_over_drops(rows: Array, middles: Array, bound: float) -> None:

@@ -92,7 +92,7 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
         return Limit(values[-1], error if error < math.inf else _spread(values, window=3), 0.0, observed)
     # Lattices grow by the same factor at every level, and grids by two factors in turn.
     evenly = math.isclose(resolutions[-1] / resolutions[-2], growth)
-    found = _across_two(values, noise, observed, evenly)
+    found = _across_two(values, noise, observed)
     # The coarsest of the values that this reads may be far off, where the finest alone are orderly.
     if not evenly:
         unextrapolated = min(_spread(values, window=5), _monotone_tail(changes, growth, noise))

@@ -25,6 +25,8 @@ _MOST_FAILURES = 5
 _TRUNCATION_SHARE = 0.25
 # Extrapolation reads the solutions of the last three levels; earlier ones are freed.
 _LEVELS_KEPT = 3
+# On doubling grids, extrapolation adds 1/3 of the last change at second order, and all of it at first.
+_FIRST_ORDER_GAIN = 0.9
 # Below this observed order, the values are said not to converge.
 _LEAST_ORDER = 0.2
 # A solve gives up if the rate of its last few errors, made better by an order, still misses `tol` many times over.
@@ -91,6 +93,10 @@ class Hierarchy:
         """A bound on what cutting off the domain costs."""
         return 0.0
 
+    def overshoot(self, level: int) -> float:
+        """The share of an extrapolation at first order that may go too far, if that order will not last."""
+        return 0.0
+
     def reserve(self, goal: Goal) -> float:
         """The budget of a level while there is no error at all, which is worth more than the usual budget."""
         return goal.budget
@@ -118,6 +124,8 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
     if found.error == math.inf and len(levels) >= LEVELS_NEEDED:
         found = found._replace(error=_explained_changes(levels[-3:]))
     error = hierarchy.caution * found.error + truncation + last.rounding + last.unresolved
+    if found.gain > _FIRST_ORDER_GAIN:
+        error += hierarchy.overshoot(finest) * abs(found.value - last.value)
     return Convergence(finest, levels, found, truncation, error)
 
 

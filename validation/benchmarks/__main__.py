@@ -8,7 +8,7 @@ import os
 from pathlib import Path
 
 # Each is a module here with a function run() that yields ratios.
-PARTS = ("line", "grids", "lattice", "sampling", "bounds", "nested", "many", "growth", "cluster", "gpu")
+PARTS = ("line", "grids", "hard", "lattice", "sampling", "bounds", "nested", "many", "growth", "cluster", "gpu")
 
 
 def main() -> None:

@@ -26,6 +26,8 @@ from .unresolved import boundary_error
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
 _DAMPING, _WIDTH = 2, 6.0
+# Empirical, from the windows of `validation/hard`.
+_BURST_CAUTION = 3.0
 # A pass keeps every time level up to about this many values, and an even selection beyond.
 _KEPT_VALUES = 2_000_000
 
@@ -46,7 +48,9 @@ class LineHierarchy(GridHierarchy):
         self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
         self.steps = options.steps or self.time_grid.steps_for(_BASE_STEPS)
         self.axes = [self.region.axis(0, self.cells[0])]
-        self.smooth = pde.smooth
+        # Within a burst the drift is upwinded, at first order, which can cancel the other errors for a while.
+        self.smooth = pde.smooth and not self.region.has_bursts
+        self.caution = _BURST_CAUTION if self.region.has_bursts else 1.0
         # A nonlinear term adds irregular errors that four coarse grids can hide, and a fifth is cheap on a line.
         self.levels_needed = LEVELS_NEEDED if pde.linear else LEVELS_NEEDED + 1
 
@@ -57,6 +61,15 @@ class LineHierarchy(GridHierarchy):
         (points,) = self.points(level)
         for_law = 0 if isinstance(self.pde.equation.dynamics, GaussianDynamics) else points
         return super().work(level) * (score_cells(points) + for_law) / 8
+
+    def overshoot(self, level: int) -> float:
+        """Upwinding adds only what the noise lacks. Extrapolating it away removes the noise itself as well, which is
+        1 / Peclet of it; twice that, since the start stands for the whole mesh."""
+        if self.options.omega != 0.5 or self.lagged:
+            return 0.0
+        nodes = self.axes[0].nodes(1 << level, wide=False)[0]
+        above = int(nodes.searchsorted(self.region.extent.start).clip(1, len(nodes) - 1))
+        return min(2 * self.region.upwinding_half_cell / ((nodes[above] - nodes[above - 1]) / 2), 1.0)
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
         rows = 60 + 5 * self.time_grid.pieces
@@ -69,8 +82,9 @@ class LineHierarchy(GridHierarchy):
         nodes, anchors = self.axes[0].nodes(1 << level, wide)
         boundaries = self.region.boundaries(0, wide)
         # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-        # Narrow stairs outlast the damped steps, and would ring in the value.
-        ringing = self.pde.equation.american or any(map(has_stairs, self.pde.payoffs))
+        # Narrow stairs and spikes outlast the damped steps, and would ring in the value.
+        ringing = self.pde.equation.american or self.region.has_narrow_features or self.pde.jumps_in_x
+        ringing = ringing or any(map(has_stairs, self.pde.payoffs))
         omega, damping = self.options.omega, self.options.damping
         stepping = Stepping(omega, _DAMPING if damping is None else damping, stiff=ringing and omega == 0.5)
         steps = self.time_grid.steps(self.steps, 1 << level, stepping)

@@ -67,8 +67,7 @@ class LineMesh(Mesh):
         super().__init__(region.coordinates, [nodes], [boundaries])
         self.region, self.nodes, self.anchors = region, nodes, anchors
         self.centre = min(int(nodes.searchsorted(region.extent.start)), len(nodes) - 1)
-        # A mesh that moves leaves the jumps of the coefficients behind.
-        self.interfaces = anchors[1:-1] if region.pde.jumps_in_x and not region.coordinates.moves else anchors[:0]
+        self.interfaces = anchors[1:-1] if region.pde.jumps_in_x else anchors[:0]
         self.margins = 4 * precision(nodes[self.interfaces], region.scale)
         self._latest: dict[Node, tuple[float, Array]] = {}
 

@@ -5,12 +5,15 @@ from __future__ import annotations
 from ...formulas.calculus import derivative, switches
 from ...formulas.compiler import Formula
 from ...formulas.narrow import shaped_parts
+from ...formulas.proofs import is_convex
 from ...problem.equation import Equation
 from ..pde import Pde
 
 # The rows of the formula for the coefficients, and of that for the nonlinear term.
 VARIANCE, DRIFT, REACTION, SOURCE, COEFFICIENT_ROWS = range(5)
 TERM, BY_VALUE, BY_SLOPE, NONLINEAR_ROWS = range(4)
+# Each date adds its own kinks to a mesh that moves.
+MOST_DATES_WITH_KINKS = 24
 
 
 class LinePde(Pde):
@@ -23,6 +26,8 @@ class LinePde(Pde):
     steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
     switches : formulas in x that change sign at the kinks and jumps of payoffs and coefficients.
     shaped_parts : the operations in them that could make a narrow smooth feature.
+    dated_spikes : whether a payoff at some date may have a peak or a jump, which nodes must then meet on that date.
+    needs_standing_mesh : whether a mesh that moved would leave behind what its nodes must meet.
     opaque : the payoffs whose kinks cannot be read, since they call a Python function.
     """
 
@@ -41,4 +46,8 @@ class LinePde(Pde):
         found = switches(self.payoffs, frozenset({"x", "t"})) + switches(self.coefficients, frozenset({"x"}))
         self.switches = [switch for switch in found if "x" in switch.variables]
         self.shaped_parts = shaped_parts([*self.payoffs, *self.coefficients], "x", frozenset({"t"}))
+        dated = self.payoffs[1:] if equation.schedule.dates else []
+        self.dated_spikes = not all(is_convex(payoff, 1, **self.domain.boxes) for payoff in dated)
+        too_many_dates = self.dated_spikes and len(equation.schedule.dates) > MOST_DATES_WITH_KINKS
+        self.needs_standing_mesh = self.jumps_in_x or too_many_dates
         self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]

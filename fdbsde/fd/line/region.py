@@ -14,7 +14,7 @@ from ..axis import Axis, Focus
 from ..coordinates import MovingLine
 from ..extent import CARRIED, LEAST_NOISE, LIKELY, Extent, Probe, envelope, probe
 from ..region import Region
-from .pde import BY_SLOPE, DRIFT, VARIANCE, LinePde
+from .pde import BY_SLOPE, DRIFT, MOST_DATES_WITH_KINKS, VARIANCE, LinePde
 
 # When the drift carries the state further than this many deviations, the mesh moves with it.
 _CARRIED_DEVIATIONS = 1.5
@@ -22,10 +22,15 @@ _CARRIED_DEVIATIONS = 1.5
 _FOCUS_SHARE, _MOST_FOCI = 0.5, 16
 # Kinks nearer than this share of a deviation get a focus of their own, as many as this.
 _NARROW, _MOST_NARROW_FOCI = 0.02, 4
+# A coefficient has a burst if it rises to this many times its mean over time.
+_BURST = 10.0
 
 
 class LineRegion(Region):
-    """The domain of a problem at a width in deviations, ready to be meshed. `scale` is a typical move of x."""
+    """The domain of a problem at a width in deviations, ready to be meshed.
+
+    `scale` is a typical move of x. `has_bursts` says that a coefficient does much of its work in a short window.
+    """
 
     pde: LinePde
     coordinates: MovingLine
@@ -40,6 +45,8 @@ class LineRegion(Region):
         if not np.isfinite(here).all():
             raise pde.fault(self._times[np.argmin(np.isfinite(here).all(axis=(1, 2)))], np.array([self._start]))
         self._variance, self._drift = self._spans @ here[:, :, 0]
+        sizes = np.abs(here[:, :, 0])
+        self.has_bursts = len(sizes) > 1 and bool(np.any(sizes.max(axis=0) > _BURST * (self._spans @ sizes)))
         deviation, carried = math.sqrt(self._variance * self._maturity), abs(self._drift) * self._maturity
         self.scale = max(deviation, carried, 1e-3 * abs(self._start)) or 1.0
         self.bounds = float(pde.domain.lower[0]), float(pde.domain.upper[0])
@@ -52,7 +59,12 @@ class LineRegion(Region):
             self._choose_coordinates(deviation)
         self.extent = self._extent(probed, width)
         self.extents = [self.extent]
-        self.kinks = self._kinks()
+        self.kinks = self._kinks(self._maturity)
+        if pde.dated_spikes and (self.coordinates.moves or any("t" in each.variables for each in pde.payoffs)):
+            every_date = [self.kinks, *map(self._kinks, equation.schedule.dates[-MOST_DATES_WITH_KINKS:])]
+            self.kinks = roots.distinct(np.concatenate(every_date), self.scale)
+        gaps = np.diff(self.extent.distance(self.kinks))
+        self._narrow = [k for k in np.argsort(gaps)[:_MOST_NARROW_FOCI] if gaps[k] < _NARROW * self.extent.deviation]
 
     def _coefficients(self, nodes: Array) -> Array:
         """The variance and the drift in the coordinates of the grid: shape (times, 2, nodes)."""
@@ -94,7 +106,11 @@ class LineRegion(Region):
         unit = self._start if self._logarithmic else self.scale
         drift = self._drift + float(self._noise(self._variance, unit)) * sum(self._pushes) / 2
         movable = isinstance(self.pde.equation.dynamics, GaussianDynamics) and not self.pde.equation.american
-        if movable and abs(drift) * self._maturity > _CARRIED_DEVIATIONS * deviation:
+        if (
+            movable
+            and not self.pde.needs_standing_mesh
+            and abs(drift) * self._maturity > _CARRIED_DEVIATIONS * deviation
+        ):
             self.coordinates = MovingLine(growth=drift / unit) if self._logarithmic else MovingLine(velocity=drift)
             self._times, self._spans = self.pde.sample_times(steady=False)
 
@@ -113,15 +129,26 @@ class LineRegion(Region):
         extent.require_finite()
         return extent
 
-    def _kinks(self) -> Array:
-        """The nodes at which a payoff or a coefficient has a kink, a jump or a narrow feature."""
-        pde, maturity = self.pde, self._maturity
+    @property
+    def upwinding_half_cell(self) -> float:
+        """The half cell at which the drift starts to be upwinded at the start, when it is strongest."""
+        variance, drift = np.abs(self._coefficients(np.array([self._start]))[:, :, 0]).T
+        strongest = int(np.argmax(drift))
+        return float(variance[strongest] / (2 * drift[strongest])) if drift[strongest] else math.inf
+
+    @property
+    def has_narrow_features(self) -> bool:
+        return bool(self._narrow)
+
+    def _kinks(self, t: float) -> Array:
+        """The nodes at which a payoff or a coefficient has a kink, a jump or a narrow feature at time t."""
+        pde = self.pde
 
         def along_x(node: Node) -> roots.Function:
-            return lambda x: evaluate(node, t=maturity, x=x[None]) + 0 * x
+            return lambda x: evaluate(node, t=t, x=x[None]) + 0 * x
 
         def scan(count: int) -> Array:
-            return self.coordinates.state(maturity, self.extent.state(self.extent.scan(count)))
+            return self.coordinates.state(t, self.extent.state(self.extent.scan(count)))
 
         found = roots.sign_changes([(switch, along_x(switch)) for switch in pde.switches], scan(513), self.scale)
         for shape in pde.opaque:
@@ -129,13 +156,13 @@ class LineRegion(Region):
         if pde.obstacle_formula is not None and len(found):
             # A holder can stop on the better side of a jump, so the node must see that side.
             margin = 2 * roots.precision(found, self.scale)
-            below, above = (pde.obstacle_formula(maturity, found + side * margin)[0] for side in (-1, 1))
+            below, above = (pde.obstacle_formula(t, found + side * margin)[0] for side in (-1, 1))
             jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
             found = found + np.where(jumps, np.sign(above - below) * margin, 0)
         if pde.shaped_parts:
             narrow = narrow_marks(pde.shaped_parts, along_x, scan(513), self.scale)
             found = roots.distinct(np.append(found, narrow), self.scale)
-        return self.coordinates.node(maturity, found)
+        return self.coordinates.node(t, found)
 
     def axis(self, k: int, cells: int) -> Axis:
         extent, deviation = self.extent, self.extent.deviation
@@ -146,15 +173,21 @@ class LineRegion(Region):
         weights *= _FOCUS_SHARE / max(1.0, weights.sum())
         foci = [Focus(at, deviation / 2, share) for at, share in zip(distances, weights, strict=True)][:_MOST_FOCI]
         # A narrow band or bump spreads through every scale between its own width and the deviation.
-        gaps = np.diff(distances)
-        for k in np.argsort(gaps)[:_MOST_NARROW_FOCI]:
-            if gaps[k] < _NARROW * deviation:
-                foci.append(Focus(distances[k], max(gaps[k], 1e-6 * deviation), weights[k]))
+        for j in self._narrow:
+            foci.append(Focus(distances[j], max(distances[j + 1] - distances[j], 1e-6 * deviation), weights[j]))
         if self.pde.equation.american and self._variance > 0:
-            # Against a strong drift, the value of waiting lives in a layer this thin.
-            layer = math.sqrt(self._variance) / max(abs(self._drift), 1e-300)
-            foci.append(Focus(0.0, min(layer, deviation) / 2, _FOCUS_SHARE))
+            foci.append(Focus(0.0, min(self._layer(), deviation) / 2, _FOCUS_SHARE))
+        if self.pde.jumps_in_x and self._variance > 0 and len(distances) and self._layer() < _NARROW * deviation:
+            foci.append(Focus(distances[np.argmin(np.abs(distances))], self._layer() / 2, _FOCUS_SHARE))
         return Axis(extent, self.kinks, foci, cells, self.quiet_walls(0))
+
+    def _layer(self) -> float:
+        """The distance over which noise can beat the drift. Exercise, or a wall upstream, is felt only so far."""
+        if isinstance(self.pde.equation.dynamics, GaussianDynamics):
+            return math.sqrt(self._variance) / max(abs(self._drift), 1e-300)
+        thickness = self._variance / abs(self._drift) if self._drift else math.inf
+        ends = np.clip(self._start + np.array([-thickness, thickness]), *self.extent.ends)
+        return max(float(np.abs(self.extent.distance(ends)).max()), 1e-6 * self.extent.deviation)
 
     def window(self) -> tuple[Array, Array]:
         low, high = self.extent.state(self.extent.stops[:, LIKELY]).clip(*self.extent.ends)
