@@ -2,6 +2,7 @@
 
 from . import tree
 from .calculus import cancel_x, derivative, gradient, is_indicator, split_affine, substitute, switches, unroll
+from .narrow import narrow_marks, shaped_parts
 from .proofs import (
     Box,
     are_equal,
@@ -14,6 +15,7 @@ from .proofs import (
     is_linear_in_state,
     value_range,
 )
+from .roots import sign_changes
 from .stairs import has_stairs, height, staircases
 from .tree import JUMPS, ONE, ZERO, Array, Node, X, apply, component, evaluate, rebuild, variable, walk
 
@@ -42,7 +44,10 @@ __all__ = [
     "is_convex",
     "is_indicator",
     "is_linear_in_state",
+    "narrow_marks",
     "rebuild",
+    "shaped_parts",
+    "sign_changes",
     "split_affine",
     "staircases",
     "substitute",

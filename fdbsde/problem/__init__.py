@@ -1,11 +1,11 @@
 """What is solved: the statement of a problem, its parts, its files, and the checked equation that solvers read."""
 
 from . import features
-from .breaks import surveyed_times
+from .breaks import likely_points, surveyed_times
 from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
-from .dynamics import GaussianDynamics
+from .dynamics import GaussianDynamics, HestonDynamics
 from .equation import Equation, without_margin
 from .faults import fault
 from .schedule import DATE_ROUNDING, Condition, Obstacle
@@ -18,10 +18,12 @@ __all__ = [
     "Domain",
     "Equation",
     "GaussianDynamics",
+    "HestonDynamics",
     "Obstacle",
     "Problem",
     "fault",
     "features",
+    "likely_points",
     "lower_root",
     "surveyed_times",
     "without_margin",

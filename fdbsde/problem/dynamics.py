@@ -59,6 +59,20 @@ class GeneralDynamics(Dynamics):
 
 
 @dataclass(frozen=True, eq=False)
+class HestonDynamics(GeneralDynamics):
+    """Heston's model, for solvers that have steps of their own for it. The coefficients are scalar formulas in t.
+
+    `carry` is the price's drift less its dividend yield.
+    """
+
+    carry: Node
+    mean_reversion: Node
+    long_variance: Node
+    vol_of_variance: Node
+    correlation: Node
+
+
+@dataclass(frozen=True, eq=False)
 class GaussianDynamics(Dynamics):
     """X, or log X where it is `logarithmic`, is Gaussian: its drift `trend` and its `volatility` depend on t alone."""
 

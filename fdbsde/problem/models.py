@@ -14,7 +14,7 @@ from ..formulas import tree
 from ..formulas.scope import MAX_DIMENSION, Scope, is_list
 from ..formulas.tree import ONE, ZERO, Array, Node, X
 from .correlation import Correlation
-from .dynamics import Dynamics, GaussianDynamics, GeneralDynamics
+from .dynamics import Dynamics, GaussianDynamics, GeneralDynamics, HestonDynamics
 from .frozen import Frozen
 
 # From here on, a volatility is more likely a percentage than meant.
@@ -179,7 +179,7 @@ class Heston(Model):
         correlation = self._coefficient(scope, "correlation", -1, 1)
         spot = _positive(np.array([scope.number("model.spot", self.spot)]), self.spot)
         root = tree.apply("sqrt", variance)
-        return GeneralDynamics(
+        return HestonDynamics(
             start=np.append(spot, scope.number("model.variance", self.variance, minimum=0)),
             lower=np.zeros(2),
             upper=np.full(2, np.inf),
@@ -192,6 +192,11 @@ class Heston(Model):
                 [root * price, ZERO],
                 [noise * correlation * root, noise * tree.apply("sqrt", 1 - correlation**2) * root],
             ],
+            carry=drift - dividend,
+            mean_reversion=speed,
+            long_variance=level,
+            vol_of_variance=noise,
+            correlation=correlation,
         )
 
 

@@ -42,10 +42,10 @@ class Bend(NamedTuple):
 def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
     """Multiplication by the pseudo-inverse of sigma, and by its transpose."""
     forward, step = states.forward, states.step
-    if forward.euler and forward.structure == INDEPENDENT:
+    if forward.general and forward.structure == INDEPENDENT:
         noise = states.hedge(np.ones_like(states.raw))
         return (lambda vectors: vectors / np.where(noise != 0, noise, np.inf),) * 2
-    if forward.euler:
+    if forward.general:
         each = np.linalg.pinv(fitted.simulation.sigmas(states.t, states.x), 1e-7)
         return lambda push: np.einsum("njk,kn->jn", each, push), lambda z: np.einsum("njk,jn->kn", each, z)
     scales = 1 / np.where(forward.volatilities[step] > 0, forward.volatilities[step], np.inf)[:, None]
@@ -88,11 +88,8 @@ def _products(fitted: Fitted, found: Bend, stream: Stream, first_block: int) -> 
     """Of two independent estimates of the error of z along the bend, on each path that has one."""
     states, times = found.states, fitted.forward.times
     shift = _SHIFT * math.sqrt(times[-1])
-    move = (
-        (states.moved(found.z) - states.moved(np.zeros_like(found.z)))
-        * shift
-        / math.sqrt(times[states.step + 1] - states.t)
-    )
+    odd = (states.moved(found.z) - states.moved(-found.z)) / 2
+    move = odd * shift / math.sqrt(times[states.step + 1] - states.t)
     halves = []
     for block in (first_block, first_block + states.count // BLOCK):
         with np.errstate(over="ignore", invalid="ignore"):

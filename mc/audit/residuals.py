@@ -33,7 +33,7 @@ class Residuals(NamedTuple):
 
     `means` (2, steps, n) are each half's estimate of the defect's mean, and `odd` its odd part on the path itself.
     The next three are of the step's end: whether the fit `stops`, and the payoff and the value of continuing, each less
-    the fit's value. `growth` is the step's discount. `energy` is the square of its drift, and infinite where an Euler
+    the fit's value. `growth` is the step's discount. `energy` is the square of its drift, and infinite where a general
     model is pushed. `margin_gains` are those of holding the margin's rate along z. `kept` holds the first paths.
     """
 
@@ -105,7 +105,7 @@ def _energy(step: Step) -> Array:
     states = step.states
     drift = np.zeros_like(states.raw) if step.drift is None else step.drift
     if step.push is not None:
-        if states.forward.euler:
+        if states.forward.general:
             return np.where(np.abs(step.push).max(axis=0) > 1e-12, np.inf, dots(drift, drift))
         drift = drift + states.drift_of(states.times_stretch(step.push))
     return dots(drift, drift)

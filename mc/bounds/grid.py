@@ -14,6 +14,8 @@ from ..engine.simulation import Simulation
 from .envelopes import Envelope, size
 
 DEFAULT_STEPS, MOST_DEFAULT_STEPS = 40, 200
+# For so many default steps, each stretch between breaks has one more at the least.
+_STEPS_PER_LEAST = 10
 # The Brownian weights are cut between these many deviations. Below the first, the scheme would not be the usual one.
 _LEAST_CUT, _MOST_CUT = 3.0, 8.0
 # Without monotonicity, a step's weight 1 + a . dW may be negative beyond these many deviations: at the least, and by
@@ -65,10 +67,17 @@ def slopes_on(found: Envelope | None, times: Array) -> Slopes:
     return slopes
 
 
-def _needed(simulation: Simulation, found: Envelope, steps: int, reach: float, monotone: bool) -> int:
+def _times(simulation: Simulation, steps: int, given: bool) -> Array:
+    """Steps that the method chooses also pass through the breaks, and refine each stretch between them."""
+    return simulation.times(steps, graded=False, least=0 if given else math.ceil(steps / _STEPS_PER_LEAST))
+
+
+def _needed(
+    simulation: Simulation, found: Envelope, steps: int, reach: float, monotone: bool, given: bool = False
+) -> int:
     """The steps, from these on, that give this reach. The search ends once it is beyond any default."""
     while True:
-        slopes = slopes_on(found, simulation.times(steps, graded=False))
+        slopes = slopes_on(found, _times(simulation, steps, given))
         if (excess := slopes.excess(slopes.totals if monotone else slopes.deviations, reach)) <= 1:
             return steps
         steps = simulation.periods * math.ceil(steps * excess / simulation.periods)
@@ -94,7 +103,7 @@ def _default_steps(simulation: Simulation, found: Envelope | None) -> int:
 def times_for(simulation: Simulation, found: Envelope | None, steps: int | None) -> Array:
     """Times on which at least one of the bounds holds. By default they make the scheme monotone, if few enough do."""
     if steps is None:
-        steps = _default_steps(simulation, found)
-    elif found and (needed := _needed(simulation, found, steps, _LEAST_REACH, monotone=False)) > steps:
+        return _times(simulation, _default_steps(simulation, found), given=False)
+    if found and (needed := _needed(simulation, found, steps, _LEAST_REACH, monotone=False, given=True)) > steps:
         raise InputError(f"steps = {steps} is too coarse for this driver's slopes; use at least {needed}")
-    return simulation.times(steps, graded=False)
+    return _times(simulation, steps, given=True)

@@ -93,7 +93,7 @@ def inner_sums(
     for job in owned(first, end):
         block, branch = job // branching.paths, job % branching.paths
         copy(d * BLOCK, at(branching.raw, block * d * BLOCK), rows.raw)
-        if forward.euler:
+        if forward.general:
             observe(forward, step, rows.raw, rows.x, rows.spare)
         normals(stream, branch * len(branching.raw) + block, step, d, rows.draws)
         advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)

@@ -10,6 +10,8 @@ from fdbsde.formulas import Array, Node, evaluate, is_analytic, tree
 from fdbsde.kernels import Formula
 from fdbsde.problem import Domain, Equation, GaussianDynamics
 
+from .breaks import just_after
+
 # Up to this dimension the determinant is written out, so that its switches can be followed.
 _LARGEST_DETERMINANT = 5
 
@@ -35,8 +37,8 @@ class Diffusion:
 
     Attributes
     ----------
-    diagonal : false for an Euler model whose noises mix, so that its steps cost d^2 and not d.
-    coefficients : an Euler model's `ForwardScheme.drift_and_diffusion`, and None for a Gaussian one.
+    diagonal : false for a general model whose noises mix, so that its steps cost d^2 and not d.
+    coefficients : a general model's `ForwardScheme.drift_and_diffusion`, and None for a Gaussian one.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -45,18 +47,22 @@ class Diffusion:
         matrix = [] if self.gaussian else equation.dynamics.diffusion()
         self.diagonal = all(entry.is_literal(0) for k, row in enumerate(matrix) for entry in row[:k] + row[k + 1 :])
         entries = [entry for k, row in enumerate(matrix) for entry in (row[k : k + 1] if self.diagonal else row)]
-        self.coefficients = Formula([equation.dynamics.drift, *entries], self.d) if entries else None
+        self.coefficients = None
+        if entries:
+            formulas = [just_after(node, equation.maturity) for node in (equation.dynamics.drift, *entries)]
+            self.coefficients = Formula(formulas, self.d)
 
     def sigma(self, t: float, x: Array) -> Array:
         """The diffusion matrix at one state."""
         dynamics = self.equation.dynamics
         if isinstance(dynamics, GaussianDynamics):
-            scale = evaluate(dynamics.volatility, t=t).ravel() * (x if dynamics.logarithmic[0] else 1)
+            volatility = evaluate(just_after(dynamics.volatility, self.equation.maturity), t=t)
+            scale = volatility.ravel() * (x if dynamics.logarithmic[0] else 1)
             return scale[:, None] * dynamics.correlation.factor(t)
         return self.sigmas(t, x[:, None])[0]
 
     def sigmas(self, t: float, x: Array) -> Array:
-        """The diffusion matrices (n, d, d) of an Euler model at the states (d, n)."""
+        """The diffusion matrices (n, d, d) of a general model at the states (d, n)."""
         assert self.coefficients is not None
         entries = self.coefficients(t, x)[self.d :].T
         if not self.diagonal:

@@ -6,21 +6,24 @@ A Gaussian step has the exact mean and covariance: the integrals over it of the 
 from __future__ import annotations
 
 import math
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, evaluate
-from fdbsde.kernels import handle
-from fdbsde.problem import Domain, Equation, GaussianDynamics, lower_root
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula, handle
+from fdbsde.problem import Domain, Equation, GaussianDynamics, HestonDynamics, lower_root
 
+from . import second_order
+from .breaks import just_after, model_breaks
 from .diffusion import Diffusion
+from .heston import heston_steps
 from .paths import COMMON, DENSE, INDEPENDENT, REFLECTS_BELOW, ForwardScheme
+from .quadrature import PANELS, Rule, at_times, step_rules
+from .roughness import calls_of_x, jumps_in_x
 
-_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-# The panels of the composite Gauss rule over all steps. They place a jump in a coefficient to about 1e-5 of maturity.
-_PANELS = 2**14
-# A correlation that changes is costly to evaluate, and is sampled about so many times in a step of several panels.
+# A correlation that changes is costly to evaluate. It is sampled so many times in a step, and between all breaks.
 _CORRELATION_SAMPLES = 32
 
 
@@ -41,13 +44,15 @@ def _coordinates(equation: Equation) -> Array:
     return rows
 
 
-def _at_times(vector: Node, t: Array) -> Array:
-    """(d, times), also for a constant."""
-    return evaluate(vector, t=t) + np.zeros_like(t)
-
-
-def _is_steady(dynamics: GaussianDynamics) -> bool:
-    return dynamics.trend.constant and dynamics.volatility.constant and dynamics.correlation.constant
+def _increments(equation: Equation) -> Formula | None:
+    """Of second order, unless a wall or a jump in x would undo their gain, or they would cost too much."""
+    if isinstance(equation.dynamics, GaussianDynamics | HestonDynamics):
+        return None
+    reflects = equation.derived(_coordinates)[REFLECTS_BELOW:].any()
+    costly = equation.dimension > second_order.MOST_DIMENSIONS or calls_of_x(equation)
+    if reflects or costly or equation.derived(jumps_in_x):
+        return None
+    return Formula(second_order.increments(equation), equation.dimension)
 
 
 class _Moments(NamedTuple):
@@ -58,41 +63,38 @@ class _Moments(NamedTuple):
     factor: Array
 
 
-def _mean_covariance(dynamics: GaussianDynamics, t: Array, weights: Array, volatility: Array) -> Array:
+def _mean_covariance(dynamics: GaussianDynamics, rule: Rule, volatility: Array) -> Array:
+    t, weights = rule.t, rule.weights
     if dynamics.correlation.constant:
         return (volatility * weights) @ volatility.T * dynamics.correlation.at(0.0)
-    one_panel = len(t) == len(_WEIGHTS)
-    nodes = range(len(t))
-    if not one_panel:
-        nodes = nodes[len(t) // (2 * _CORRELATION_SAMPLES) :: max(len(t) // _CORRELATION_SAMPLES, 1)]
-    each = [np.outer(volatility[:, k], volatility[:, k]) * dynamics.correlation.at(t[k]) for k in nodes]
-    return np.average(each, axis=0, weights=weights if one_panel else None)
+    cuts = np.union1d(np.linspace(0, len(t), _CORRELATION_SAMPLES + 1).astype(int), rule.after_breaks)
+    found = np.zeros((len(volatility), len(volatility)))
+    for part in starmap(slice, pairwise(cuts)):
+        correlation = dynamics.correlation.at(float(np.average(t[part], weights=weights[part])))
+        found += (volatility[:, part] * weights[part]) @ volatility[:, part].T * correlation
+    return found
 
 
-def _moments(dynamics: GaussianDynamics, t: Array, weights: Array, tilt: Array) -> _Moments:
-    """By the rule with the nodes t and these weights, which sum to 1."""
-    volatility = _at_times(dynamics.volatility, t)
-    covariance = _mean_covariance(dynamics, t, weights, volatility)
+def _moments(dynamics: GaussianDynamics, rule: Rule, tilt: Array) -> _Moments:
+    volatility = at_times(dynamics.volatility, rule.t)
+    covariance = _mean_covariance(dynamics, rule, volatility)
     deviation = np.sqrt(np.diag(covariance))
-    if _is_steady(dynamics):
+    if dynamics.steady:
         factor = dynamics.correlation.factor(0.0)
     else:
         divisor = np.where(deviation > 0, deviation, np.inf)
         factor = lower_root(np.where(np.eye(len(tilt)), 1, covariance / np.outer(divisor, divisor)))
-    push = (volatility @ weights) * (dynamics.correlation.factor(float(t.mean())) @ tilt)
-    return _Moments(_at_times(dynamics.trend, t) @ weights + push, deviation, factor)
+    push = (volatility @ rule.weights) * (dynamics.correlation.factor(float(rule.t @ rule.weights)) @ tilt)
+    return _Moments(rule.mean(dynamics.trend) + push, deviation, factor)
 
 
-def _step_moments(dynamics: GaussianDynamics, times: Array, tilt: Array) -> list[_Moments]:
+def _step_moments(dynamics: GaussianDynamics, times: Array, breaks: Array, tilt: Array) -> list[_Moments]:
     """Of each step, or of the first alone if they are all alike."""
-    lengths, panels = np.diff(times), 1
-    if _is_steady(dynamics):
-        lengths = lengths[:1]
+    if dynamics.steady:
+        rules = step_rules(np.array([0.0, 1.0]), breaks, 1)
     else:
-        panels = max(1, _PANELS // (len(lengths) * (1 + len(tilt) // 8)))
-    shares = ((np.arange(panels)[:, None] + (1 + _ABSCISSAE) / 2) / panels).ravel()
-    weights = np.tile(_WEIGHTS, panels) / (2 * panels)
-    return [_moments(dynamics, times[step] + length * shares, weights, tilt) for step, length in enumerate(lengths)]
+        rules = step_rules(times, breaks, PANELS // (1 + len(tilt) // 8))
+    return [_moments(dynamics, rule, tilt) for rule in rules]
 
 
 def _structure(factors: Array) -> int:
@@ -114,17 +116,22 @@ def forward_scheme(equation: Equation, times: Array, tilt: Array) -> ForwardSche
         volatilities=nothing,
         factors=np.zeros((0, 0, 0)),
         structure=INDEPENDENT if diffusion.diagonal else DENSE,
-        euler=not diffusion.gaussian,
+        general=not diffusion.gaussian,
         drift_and_diffusion=handle(diffusion.coefficients),
+        heston=nothing,
+        increments=handle(equation.derived(_increments)),
     )
+    if isinstance(dynamics, HestonDynamics):
+        return scheme._replace(heston=heston_steps(dynamics, times, equation.derived(model_breaks)))
     if not isinstance(dynamics, GaussianDynamics):
         return scheme
-    means, deviations, factors = map(np.array, zip(*_step_moments(dynamics, times, tilt), strict=True))
+    moments = _step_moments(dynamics, times, equation.derived(model_breaks), tilt)
+    means, deviations, factors = map(np.array, zip(*moments, strict=True))
     lengths = np.diff(times)[:, None]
     return scheme._replace(
         shifts=means * lengths,
         scales=deviations * np.sqrt(lengths),
-        volatilities=np.ascontiguousarray(_at_times(dynamics.volatility, times).T),
+        volatilities=np.ascontiguousarray(at_times(just_after(dynamics.volatility, equation.maturity), times).T),
         factors=factors,
         structure=_structure(factors),
     )

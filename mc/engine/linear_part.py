@@ -11,9 +11,12 @@ from fdbsde.problem import Equation, GaussianDynamics
 
 from .diffusion import Diffusion
 
+# Of the maturity. The outer two are no round numbers, at which a window would be likely.
+_SHARES_OF_TIME = (0.2871, 0.5, 0.7193)
+
 
 class DriverParts(NamedTuple):
-    """driver = rate y + tilt . z + remainder. An Euler model has no tilt.
+    """driver = rate y + tilt . z + remainder. A general model has no tilt.
 
     If `linear_without_margin`, the remainder is proved to hold nothing but the cost of margin.
     """
@@ -33,18 +36,30 @@ def split_driver(equation: Equation) -> DriverParts:
     return DriverParts(rate, tilt, remainder, constant and rest.is_literal(0) and free.constant and not free.value)
 
 
+def _slopes(equation: Equation, linear: Node, t: float) -> Array:
+    """(3, d): of a linear formula at the start, in y, in z and in grad u."""
+    d, start = equation.dimension, equation.dynamics.start[:, None]
+    units, none = np.eye(d), np.zeros((d, 1))
+    probes = ((1.0, none, none), (0.0, units, none), (0.0, none, units))
+    return np.array([evaluate(linear, t=t, x=start, y=y, z=z, grad=grad) + np.zeros(d) for y, z, grad in probes])
+
+
+def _usual_time(equation: Equation, linear: Node) -> float:
+    """One at which the slopes are of middling size, since those of a short window must not be taken for all times."""
+    times = [share * equation.maturity for share in _SHARES_OF_TIME]
+    if "t" not in linear.variables:
+        return times[1]
+    return sorted(times, key=lambda t: np.abs(_slopes(equation, linear, t)).sum())[1]
+
+
 def _coefficients(equation: Equation, linear: Node) -> tuple[float, Array, bool]:
     """The rate and the tilt of a linear formula at the start, and whether they are proved to hold everywhere.
 
     Any coefficients would do, since what they miss stays in the remainder.
     """
     dynamics, d = equation.dynamics, equation.dimension
-    middle, units, none = equation.maturity / 2, np.eye(d), np.zeros((d, 1))
-
-    def at(y: float, z: Array, grad: Array) -> Array:
-        return evaluate(linear, t=middle, x=dynamics.start[:, None], y=y, z=z, grad=grad) + np.zeros(d)
-
-    by_y, by_z, by_grad = at(1.0, none, none), at(0.0, units, none), at(0.0, none, units)
+    middle = _usual_time(equation, linear)
+    by_y, by_z, by_grad = _slopes(equation, linear, middle)
     if not np.isfinite([by_y, by_z, by_grad]).all():
         return 0.0, np.zeros(d), False
     rate = float(by_y[0])

@@ -1,7 +1,7 @@
 """Moving a block of paths, and Z from a gradient along them. All arrays are d rows of `BLOCK` paths.
 
-A path's raw state is its logarithm where the coordinate is a price. Gaussian models step exactly. Others take Euler
-steps whose coefficients see the state cut to its range, which for Heston is the full truncation of Lord et al. (2010).
+A path's raw state is its logarithm where the coordinate is a price. Gaussian models step exactly. A general model's
+coefficients see the state cut to its range, and it takes the steps of `heston.py` or `second_order.py`, or Euler's.
 """
 
 from __future__ import annotations
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner
 
+from .heston import heston_step
 from .lanes import BLOCK, lanes
 from .twinning import not_inlined_on_gpu
 
@@ -37,9 +38,11 @@ class ForwardScheme(NamedTuple):
     volatilities : (steps + 1, d), at the times.
     factors : (steps or 1, d, d), lower roots of the correlation.
     structure : INDEPENDENT, COMMON or DENSE.
-    euler : if true, the four arrays of a Gaussian model are empty.
-    drift_and_diffusion : of an Euler model, d rows of drift and then the diffusion matrix row by row, or only its
+    general : whether the model is not Gaussian. The four arrays above are then empty.
+    drift_and_diffusion : of a general model, d rows of drift and then the diffusion matrix row by row, or only its
         diagonal if the structure is INDEPENDENT.
+    heston : (steps, 11), the `heston_steps` of that model, and otherwise empty.
+    increments : those of `second_order.py`, if the model takes them.
     """
 
     times: Array
@@ -50,8 +53,14 @@ class ForwardScheme(NamedTuple):
     volatilities: Array
     factors: Array
     structure: int
-    euler: bool
+    general: bool
     drift_and_diffusion: Handle
+    heston: Array
+    increments: Handle
+
+    def between(self, first: int, last: int) -> ForwardScheme:
+        """A general model on a part of its grid."""
+        return self._replace(times=self.times[first : last + 1].copy(), heston=self.heston[first:last].copy())
 
 
 @inner
@@ -85,7 +94,7 @@ def row(rows: Pointer, index: int) -> Pointer:
 
 @register_jitable
 def spare_rows(forward: ForwardScheme) -> int:
-    """The rows of `spare` in the functions below: an Euler model's coefficients, or a Gaussian one's running sum."""
+    """The rows of `spare` in the functions below: a general model's coefficients, or a Gaussian one's running sum."""
     return max(forward.drift_and_diffusion.rows, 1)
 
 
@@ -98,7 +107,7 @@ def begin(forward: ForwardScheme, raw: Pointer) -> None:
 @not_inlined_on_gpu
 @bare
 def observe(forward: ForwardScheme, step: int, raw: Pointer, x: Pointer, spare: Pointer) -> None:
-    """The states x. For an Euler model `spare` then holds the coefficients, which `hedge` and `advance` read."""
+    """The states x. For a general model `spare` then holds the coefficients, which `hedge` and `advance` read."""
     for k in range(len(forward.start)):
         source, target = row(raw, k), row(x, k)
         lower, upper = forward.coordinates[LOWER, k], forward.coordinates[UPPER, k]
@@ -108,7 +117,7 @@ def observe(forward: ForwardScheme, step: int, raw: Pointer, x: Pointer, spare: 
         else:
             for m in lanes(BLOCK):
                 target[m] = lower if source[m] < lower else upper if source[m] > upper else source[m]
-    if forward.euler:
+    if forward.general:
         call_formula(forward.drift_and_diffusion, BLOCK, BLOCK, forward.times[step], spare, x=x)
 
 
@@ -142,30 +151,43 @@ def _reflect(forward: ForwardScheme, k: int, raw: Pointer) -> None:
 
 
 @inner
-def _euler_step(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
-    """dX = b dt + sigma dW, or for a price d log X = (b / X - |sigma / X|^2 / 2) dt + sigma / X dW."""
+def _euler_step(forward: ForwardScheme, step: int, draws: Pointer, raw: Pointer, spare: Pointer) -> None:
+    """dX = b dt + sigma dW."""
     d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
     columns = 1 if forward.structure == INDEPENDENT else d
     for k in range(d):
-        target, state, drift = row(raw, k), row(x, k), row(spare, k)
-        logarithmic = forward.coordinates[LOGARITHMIC, k] != 0
-        for m in lanes(BLOCK):
-            target[m] += drift[m] / (state[m] if logarithmic else 1.0) * dt
+        target = row(raw, k)
+        add_multiple(dt, row(spare, k), target)
         for j in range(columns):
             noise, draw = row(spare, d + k * columns + j), row(draws, k if columns == 1 else j)
             for m in lanes(BLOCK):
-                size = noise[m] / (state[m] if logarithmic else 1.0)
-                target[m] += size * (math.sqrt(dt) * draw[m] - 0.5 * logarithmic * size * dt)
+                target[m] += noise[m] * (math.sqrt(dt) * draw[m])
         _reflect(forward, k, target)
+
+
+@inner
+def _second_order_step(
+    forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer
+) -> None:
+    d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
+    lengths = row(spare, d)
+    fill(BLOCK, dt, lengths)
+    call_formula(forward.increments, BLOCK, BLOCK, forward.times[step] + dt / 2, spare, x=x, y=lengths, z=draws)
+    for m in lanes(d * BLOCK):
+        raw[m] += spare[m]
 
 
 @bare
 def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
-    """One step forward. An Euler model must have been observed at this step."""
-    if forward.euler:
-        _euler_step(forward, step, draws, x, raw, spare)
-    else:
+    """One step forward. A general model must have been observed at this step, and may lose its coefficients."""
+    if not forward.general:
         exact_step(forward, step, 1.0, draws, raw, spare)
+    elif len(forward.heston):
+        heston_step(forward.heston, step, draws, x, raw)
+    elif forward.increments.address:
+        _second_order_step(forward, step, draws, x, raw, spare)
+    else:
+        _euler_step(forward, step, draws, raw, spare)
 
 
 @inner
@@ -190,9 +212,9 @@ def _times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spar
 @not_inlined_on_gpu
 @bare
 def hedge(forward: ForwardScheme, step: int, x: Pointer, grad: Pointer, z: Pointer, spare: Pointer) -> None:
-    """z = sigma^T grad. An Euler model must have been observed at this step."""
+    """z = sigma^T grad. A general model must have been observed at this step."""
     d = len(forward.start)
-    if forward.euler:
+    if forward.general:
         fill(d * BLOCK, 0.0, z)
         columns = 1 if forward.structure == INDEPENDENT else d
         for k in range(d * columns):

@@ -17,7 +17,7 @@ from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step
 from .philox import Stream, normals, purpose
 
 # What a stream is for.
-PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE, MARGIN_FREE_PLACES, AUDIT, DIRECTIONS = range(9)
+PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE, MARGIN_FREE_PLACES, AUDIT, DIRECTIONS, SHARE = range(10)
 # Empirical: enough paths to place a basis, and few beside those of a fit.
 PILOT_BLOCKS = 24
 # Pilot samples that belong to the problem and not to a run. They have the seed 0, and levels that no run reaches.
@@ -60,7 +60,7 @@ def walk_blocks(
     for block in owned(first, end):
         moving = at(raw, block * d * BLOCK)
         for step in range(from_step, to_step):
-            if forward.euler:
+            if forward.general:
                 observe(forward, step, moving, x, spare)
             normals(stream, block, step, d, draws)
             advance(forward, step, draws, x, moving, spare)

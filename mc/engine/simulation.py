@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from fdbsde.formulas import Array, evaluate, gradient
+from fdbsde.formulas import Array, evaluate, gradient, tree
 from fdbsde.kernels import Formula, handle
 from fdbsde.problem import Domain, Equation, without_margin
 
@@ -22,6 +22,7 @@ from .backward import (
     step_weights,
     waiting_is_never_negative,
 )
+from .breaks import just_after
 from .diffusion import Diffusion
 from .forward import forward_scheme, raw_states
 from .linear_part import split_driver
@@ -54,7 +55,8 @@ class Simulation:
         self.delta, self.gradient_from_z = diffusion.delta, diffusion.gradient_from_z
         self.has_regular_diffusion = diffusion.is_regular
 
-        self.rate, self.tilt, self.remainder, self.linear_without_margin = split_driver(equation)
+        self.rate, self.tilt, remainder, self.linear_without_margin = split_driver(equation)
+        self.remainder = just_after(remainder, equation.maturity)
         self.linear = self.linear_without_margin and equation.margin is None
         self.driver = None if self.linear else Formula([self.remainder], self.d)
         self.slopes = None if self.linear_without_margin else slopes_of(self.remainder, self.d)
@@ -65,9 +67,9 @@ class Simulation:
             self.margin_free_driver = Formula([self.margin_free_remainder], self.d)
         self.exact_in_time = self.linear and self.gaussian and not equation.american
 
-        stepped = [node for formula in (self.driver, diffusion.coefficients) if formula for node in formula.outputs]
-        self._grid = grid = TimeGrid(equation, self.remainder, stepped)
+        self._grid = grid = TimeGrid(equation, tree.ZERO if self.linear else remainder, self.exact_in_time)
         self.times, self.periods, self.breaks, self.jumps = grid.times, grid.periods, grid.breaks, grid.jumps
+        self.equal_times = grid.equal_times
         self._never_negative = waiting_is_never_negative(equation)
 
     @property

@@ -62,7 +62,7 @@ def _by_blocks(
     d, n = raw.shape
     rows, _ = _lay_out(at(space, 0), forward)
     width = np.int64(BLOCK)  # For a literal, numba would compile the copy once more.
-    observes = operation == _OBSERVE or forward.euler
+    observes = operation == _OBSERVE or forward.general
     for first in range(0, n, BLOCK):
         if observes or operation == _ADVANCE:
             _copy_block(d, at(raw, first), n, rows.raw, width)
@@ -106,7 +106,7 @@ class States:
 
     @functools.cached_property
     def x(self) -> Array:
-        if not self.forward.euler and not self.forward.coordinates[LOGARITHMIC, 0]:
+        if not self.forward.general and not self.forward.coordinates[LOGARITHMIC, 0]:
             return self.raw
         return self._apply(_OBSERVE, self.raw, self.raw)
 

@@ -28,12 +28,12 @@ _DIVERGED = 100.0
 def payments(equation: Equation) -> tuple[float, float]:
     """The mean and the deviation of the terminal function plus the running cost, on a pilot sample."""
     simulation = equation.derived(Simulation)
-    times = np.linspace(0, equation.maturity, max(_STEPS, simulation.stable_steps) + 1)
+    times = simulation.equal_times(max(_STEPS, simulation.stable_steps))
     forward = simulation.forward(times)
     total = np.zeros(1)
-    for t, x in zip(times, pilot_states(forward, SCALE_PILOT), strict=True):
-        if t < equation.maturity:
-            total = total + finite_or_zero(times[1] * running_cost(equation, t, x))
+    for t, length, x in zip(times, [*np.diff(times), 0], pilot_states(forward, SCALE_PILOT), strict=True):
+        if length:
+            total = total + finite_or_zero(length * running_cost(equation, t, x))
         else:
             total = total + finite_or_zero(evaluate(equation.terminal, x=x))
     return float(total.mean()), float(total.std())

@@ -9,56 +9,90 @@ from itertools import pairwise
 import numpy as np
 
 from fdbsde.errors import InputError
-from fdbsde.formulas import Array, Node, evaluate, growth, tree
-from fdbsde.problem import Equation, GaussianDynamics, surveyed_times
+from fdbsde.formulas import Array, Node, evaluate, growth
+from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics, surveyed_times
+
+from .breaks import JUST_AFTER, may_jump, model_breaks, model_formulas
+from .quadrature import at_times
 
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
 _MOST_STABLE_STEPS = 512
-# As shares of the maturity: how long after a switch its break lies, and how close two marks may be.
-_JUST_AFTER, _CLOSEST = 1e-9, 1e-7
+# How close two marks may be, as a share of the maturity.
+_CLOSEST = 1e-10
+# Steps that have no bias pass through up to this many breaks of the model, which serves the hedge and Z.
+_FEW_BREAKS = 16
+# Empirical: Heston's steps converge steadily once xi^2 dt is below this many variances. They are never unstable,
+# so no more than the second number are needed at first.
+_HESTON_NOISE, _MOST_HESTON_STEPS = 8.0, 64
+# Z is read from the first step. It is right to about 1% if xi^2 dt is this share of the variance at the start.
+# That step is cut by at most the second number, since the noise of Z grows as it shrinks.
+_HESTON_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
 # On a graded grid, the time left to a date falls as this power of the steps left. Empirical.
 _GRADING = 1.5
 
 
 class TimeGrid:
-    """The grids of one equation. `remainder` is that of its driver, and `stepped` are the formulas that steps sample.
+    """The grids of one equation. `remainder` is what steps sample of its driver.
 
     Attributes
     ----------
     dates : those of the schedule, with 0 and maturity. They bound the `periods`.
     breaks : the times just after a formula switches or turns, so that a step from there sees its new values.
-    jumps : the same times if a formula may jump at them, and otherwise none.
+    jumps : the same times, and the dates that stand for some, if a formula may jump at them; and otherwise none.
     """
 
-    def __init__(self, equation: Equation, remainder: Node, stepped: list[Node]) -> None:
-        self.equation, self._remainder = equation, remainder
-        self.dates = np.union1d(equation.schedule.dates, [0, equation.maturity])
+    def __init__(self, equation: Equation, remainder: Node, exact_in_time: bool) -> None:
+        self.equation, self._remainder, maturity = equation, remainder, equation.maturity
+        self.dates = np.union1d(equation.schedule.dates, [0, maturity])
         self.periods = 1 + sum(date > 0 for date in equation.schedule.dates)
-        self.breaks = self._just_after(
-            [*stepped, equation.payoff] if equation.payoff and equation.american else stepped
-        )
-        may_jump = any(node.op in (*tree.JUMPS, "call") and "t" in node.variables for node in tree.walk(stepped))
-        self.jumps = self.breaks if may_jump else np.zeros(0)
 
-    def _just_after(self, nodes: list[Node]) -> Array:
-        maturity = self.equation.maturity
-        found = surveyed_times(nodes, self.equation.dynamics, maturity) + _JUST_AFTER * maturity
-        apart = np.abs(found[:, None] - self.dates).min(axis=1) > _CLOSEST * maturity
-        return found[apart & (np.diff(found, append=math.inf) > _CLOSEST * maturity)]
+        sampled = [remainder, equation.payoff] if equation.payoff and equation.american else [remainder]
+        found = surveyed_times(sampled, equation.dynamics, maturity)
+        if len(of_model := equation.derived(model_breaks)) <= _FEW_BREAKS or not exact_in_time:
+            found = np.union1d(found, of_model)
+        at_date = np.abs(found[:, None] - self.dates) <= _CLOSEST * maturity
+        apart = ~at_date.any(axis=1) & (np.diff(found, append=math.inf) > _CLOSEST * maturity)
+        self.breaks = found[apart] + JUST_AFTER * maturity
+        self.jumps = np.zeros(0)
+        if may_jump([remainder, *equation.derived(model_formulas)]):
+            self.jumps = np.union1d(self.breaks, self.dates[at_date.any(axis=0)])
 
     @functools.cached_property
     def stable_steps(self) -> int:
-        """So many Euler steps do not overshoot under the drift near the start. Half as many would be unstable."""
+        """The steps from which a general model's scheme can be trusted to converge."""
+        dynamics = self.equation.dynamics
+        if isinstance(dynamics, HestonDynamics):
+            return min(max(self._steps_for_drift(), self._steps_for_variance(dynamics)), _MOST_HESTON_STEPS)
+        return 1 if isinstance(dynamics, GaussianDynamics) else self._steps_for_drift()
+
+    def _steps_for_variance(self, dynamics: HestonDynamics) -> int:
+        maturity = self.equation.maturity
+        t = np.linspace(0, maturity, 9)
+        level = max(dynamics.start[1], float(np.median(at_times(dynamics.long_variance, t))))
+        noise = float(np.median(at_times(dynamics.vol_of_variance, t))) ** 2 * maturity
+        return math.ceil(noise / (_HESTON_NOISE * level)) if level else 1
+
+    def _steps_for_drift(self) -> int:
+        """So many explicit steps do not overshoot under the drift near the start. Half as many would be unstable."""
         dynamics, maturity = self.equation.dynamics, self.equation.maturity
-        if isinstance(dynamics, GaussianDynamics) or "x" not in dynamics.drift.variables:
+        if "x" not in dynamics.drift.variables:
             return 1
         start, rate = dynamics.start[:, None], 0.0
         moves = np.diag(1e-4 * (1 + np.abs(dynamics.start)))
         for t in (0.0, maturity / 2, maturity):
             changes = evaluate(dynamics.drift, t=t, x=start + moves) - evaluate(dynamics.drift, t=t, x=start)
             jacobian = np.nan_to_num(changes / np.diag(moves), nan=0.0, posinf=0.0, neginf=0.0)
-            rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()))
+            # A short stretch between breaks has steps of its own.
+            rate = max(rate, float(np.abs(np.linalg.eigvals(jacobian)).max()) * self._share_around(t))
         return min(math.ceil(rate * maturity) or 1, _MOST_STABLE_STEPS)
+
+    def _share_around(self, t: float) -> float:
+        """1, or the share of the maturity between the breaks around this time if that is shorter than any step."""
+        maturity = self.equation.maturity
+        marks = np.array([0, *self.breaks, maturity])
+        stretch = np.searchsorted(self.breaks, t + 2 * JUST_AFTER * maturity)
+        share = float(np.diff(marks)[stretch]) / maturity
+        return share if share < 1 / _MOST_STABLE_STEPS else 1.0
 
     @functools.cached_property
     def sharp_in_x(self) -> bool:
@@ -72,7 +106,7 @@ class TimeGrid:
         """A grid through the dates. If `graded`, steps shrink toward each date and maturity.
 
         With `least` it also passes through the `breaks`, and then has at least so many steps between any two marks.
-        With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`.
+        With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and Heston's first is short.
         """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the exercise dates; use at least {self.periods}")
@@ -88,4 +122,18 @@ class TimeGrid:
         ]
         if from_start and self.sharp_in_x:
             pieces[0] = marks[1] * (pieces[0] / marks[1]) ** 2
-        return np.concatenate([[0.0], *pieces])
+        early = self._early_time(pieces[0][0]) if from_start else []
+        return np.concatenate([[0.0], early, *pieces])
+
+    def _early_time(self, first: float) -> list[float]:
+        """One before the `first`, if a step to that is too long for its normals to show Z."""
+        dynamics = self.equation.dynamics
+        if not isinstance(dynamics, HestonDynamics) or not dynamics.start[1]:
+            return []
+        noise = evaluate(dynamics.vol_of_variance, t=first / 2).item() ** 2 * first
+        cut = min(noise / (_HESTON_FIRST_NOISE * dynamics.start[1]), _MOST_FIRST_CUT)
+        return [first / cut] if cut > 2 else []
+
+    def equal_times(self, steps: int) -> Array:
+        """Equal steps, cut at the breaks, so that no short window is taken to last for a whole step."""
+        return np.union1d(np.linspace(0, self.equation.maturity, steps + 1), self.breaks)

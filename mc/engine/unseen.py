@@ -20,7 +20,7 @@ from .simulation import Simulation
 _HANDFUL = 8
 # The pilot's steps, and the most dates and breaks that it visits.
 _TIMES = 16
-# A normal variable is further out once in 1e11. The tails of an Euler model are not known, and get more room.
+# A normal variable is further out once in 1e11. The tails of a general model are not known, and get more room.
 _DEVIATIONS, _EULER_DEVIATIONS = 6.8, 12.0
 
 
@@ -94,7 +94,7 @@ class _LikelyBox:
 
     def __init__(self, forward: ForwardScheme, step: int, raw: Array) -> None:
         self._forward, self._t, self._some = forward, forward.times[step], raw[:, :256].copy()
-        if forward.euler:
+        if forward.general:
             self._middle = np.median(raw, axis=1)[:, None]
             furthest = np.abs(raw - self._middle).max(axis=1)
             self._radius = np.maximum(_EULER_DEVIATIONS * (raw - self._middle).std(axis=1), 2 * furthest)[:, None]

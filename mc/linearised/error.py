@@ -88,7 +88,14 @@ class Samples:
         elif self._bias > _BIAS_SHARE * target and not self._inner_is_given:
             yield self._task("the inner bias", self.sizes._replace(inner=_INNER_GROWTH * self.sizes.inner))
         else:
-            yield self._task("the sampling error", self._less_noisy(max(target - self._bias, _LEAST_LEFT * target)))
+            task = self._task("the sampling error", self._less_noisy(max(target - self._bias, _LEAST_LEFT * target)))
+            yield task._replace(outlook=self._outlook(target))
+
+    def _outlook(self, target: float) -> float:
+        """The work that would bring the noise of each term by itself down to the target."""
+        by_payoff = self.sizes._replace(margin_chunks=0).work(self._problem.dimension) * self._payoff_noise**2
+        by_margin = self.sizes._replace(payoff_chunks=0).work(self._problem.dimension) * self._margin_noise**2
+        return (by_payoff + by_margin) / target / target
 
     def _task(self, cause: str, sizes: Sizes) -> Task:
         """The budget is for the whole of the final sample, and not for chunks that were dropped on the way."""

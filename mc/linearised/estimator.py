@@ -53,10 +53,13 @@ class Estimator:
     def margin(self, strata: int, inner: int, chunk: int) -> Array:
         """(2 + d,): the cost of margin from above and from below, and its Z.
 
-        Each stratum of time has one mirrored pair of outer paths, which share their `inner` pairs' normals.
+        Each stratum of time has one mirrored pair of outer paths, which share their `inner` pairs' normals. The
+        equal strata are cut again at the driver's breaks, so that none can miss a short window.
         """
+        edges = self.simulation.equal_times(strata)
+        lengths, strata = np.diff(edges), len(edges) - 1
         uniforms = [0.5 * math.erfc(each / math.sqrt(2)) for each in self._normals(chunk, 1, strata)[:, 0]]
-        t = self.maturity * (np.arange(strata) + uniforms) / strata
+        t = edges[:-1] + lengths * uniforms
         draws = self._normals(chunk, 0, strata)
         moves = np.sqrt(t)[:, None] * np.einsum("ij,nj->ni", self._root, draws)
         middles = self._forward.start + self._trend * t[:, None]
@@ -66,7 +69,7 @@ class Estimator:
         _, halves = self._to_maturity(stream, raw, self.maturity - times, stream_steps, inner)
         # By the side of the enclosure, the side of the mirror, and the stratum.
         costs = np.array([self._cost(times, raw, norm) for norm in _enclosed_norms(halves)]).reshape(2, 2, strata)
-        costs = costs * np.exp(self.simulation.rate * t) * self.maturity / strata
+        costs = costs * np.exp(self.simulation.rate * t) * lengths
         odd = (costs[:, 0] - costs[:, 1]).mean(axis=0) / (2 * np.sqrt(t))
         return np.append(costs.mean(axis=1).sum(axis=1), (odd[:, None] * draws).sum(axis=0))
 

@@ -79,7 +79,7 @@ class Clouds:
     def _build(self, j: int, k: int) -> Cloud:
         forward, zero = self.forward, np.zeros(self.simulation.d)
         if not self.simulation.gaussian:
-            return Cloud(forward._replace(times=self.times[j : k + 1].copy()), zero, zero)
+            return Cloud(forward.between(j, k), zero, zero)
         shift, scales = forward.shifts[j:k].sum(axis=0), np.sqrt((forward.scales[j:k] ** 2).sum(axis=0))
         jump = forward._replace(
             times=self.times[[j, k]], shifts=shift[None], scales=scales[None], volatilities=forward.volatilities[[j, k]]

@@ -150,7 +150,9 @@ class OuterPaths:
         if too_noisy:
             wanted = grown(count, excess)
             # The last growth takes what is left of the budget.
-            yield self._growth_to(min(wanted, self._affordable) if count < self._affordable else wanted)
+            task = self._growth_to(min(wanted, self._affordable) if count < self._affordable else wanted)
+            over_target = (judged.noise - unseen_error(self._simulation.equation, len(self.main.learned))) / target
+            yield task._replace(outlook=task.spent * over_target * over_target)
         if not too_noisy or bias > target / 2:
             yield _TOO_BIASED
 

@@ -11,6 +11,7 @@ from fdbsde.formulas import Array, split_affine
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
+from ..engine.breaks import just_after
 from ..engine.simulation import ARRIVING, DISCOUNT, LEAVING
 from ..fits.following import MOST_VARIANCE
 from .audit import Audited, audited
@@ -61,7 +62,7 @@ class Estimates(NamedTuple):
 def running_cost(equation: Equation) -> Formula | None:
     """The driver's terms that read neither y nor z. They need no nesting, so outer paths sum them on a finer grid."""
     free = split_affine(equation.driver, frozenset({"y", "z", "grad", "extra"}))[0]
-    return Formula([free], equation.dimension) if free.variables else None
+    return Formula([just_after(free, equation.maturity)], equation.dimension) if free.variables else None
 
 
 def _missed_cost(layers: Layers, j: int, dense: Scenarios) -> Array | float:

@@ -30,7 +30,7 @@ class Pass(NamedTuple):
     stream, stream_step : the random numbers, and the stream's step for the first step of the paths.
     starts : (n, d), the outer paths' raw states.
     inner : how many inner paths leave each.
-    euler : whether the model takes Euler steps, so that the regressors' moments have no closed form.
+    general : whether the model is not Gaussian, so that the regressors' moments have no closed form.
     lagged : whether the regressors are the states a step before the response.
     spare_rows : the rows of work space that the forward scheme needs.
     formula, payoff : the terminal function, the driver or the functional; and what exercise pays. Either may be absent.
@@ -47,7 +47,7 @@ class Pass(NamedTuple):
     stream_step: int
     starts: Array
     inner: int
-    euler: bool
+    general: bool
     lagged: bool
     spare_rows: int
     formula: Handle

@@ -142,6 +142,8 @@ class Layers:
     def _stepped_back(self, found: Regressed, j: int, k: int, adjust: bool) -> Continuation:
         """The continuation at time k from the regression at k + 1; with `adjust`, as the choices amend it."""
         regressions, guess = self.regressions, self.weights[LEAVING, k] * found.means[:, DRIVEN]
+        if self.times[k + 1] in self.simulation.jumps:
+            guess = np.zeros_like(guess)  # The driver after a jump says nothing of that before it.
         coarse = regressions.continuation(found.coarse, j, k)
         if adjust and self.choices.anchor:
             coarse = anchored(regressions, j, k, found._replace(coarse=coarse), self.fine[k].waiting - guess)
@@ -151,7 +153,7 @@ class Layers:
         return Continuation(coarse, guess)
 
     def _regressed_value(self, task: Pass, j: int, k: int, functions: Functions) -> Regressed:
-        if task.formula.address or task.payoff.address or task.euler or self.choices.variance_bins:
+        if task.formula.address or task.payoff.address or task.general or self.choices.variance_bins:
             return self.regressions.regress(task, self.clouds(j, k), functions)
         # Nothing happens at this time, so the value is that of continuing.
         return Regressed(functions.continuing, np.zeros((self.n, BENDS)), None)

@@ -13,7 +13,7 @@ from fdbsde.studies import Risk
 
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
-from ..refinement.biases import biases_of
+from ..refinement.biases import biases_of, unresolved_band
 from ..refinement.confidence import half_width
 from ..refinement.loop import DEFAULTS, SOURCES, Outcome, refine
 from .error import OuterPaths
@@ -39,7 +39,7 @@ class Nested(Options):
     paths, inner : int, optional
         Outer paths, and inner ones for each regression. With `paths` the error is that of sampling only.
     degree : int, default 4
-        Of the polynomial along the slope. 1 is the paper's linear regression, and is what Euler models get.
+        Of the polynomial along the slope. 1 is the paper's linear regression, and is what general models get.
     refinements : int, optional
         The most halvings of the steps: 5 by default, and none if `steps` is given.
     bias_control : bool, default True
@@ -92,9 +92,10 @@ class Nested(Options):
         judged = outer.judged
         if rough:
             require_no_divergence(problem.equation, judged.value, judged.error, _MEND)
+        band = unresolved_band(simulation, len(plan.horizons))
         measured = {
             # Dates that leave no step to drop leave the error in time unmeasured.
-            "time": rough is not None and len(rough.times) < len(plan.times),
+            "time": rough is not None and len(rough.times) < len(plan.times) and not band,
             "basis": rough is not None and judged.trusted,
         }
         value, z, delta = simulation.at_least_payoff(judged.value, outer.main.z.mean(axis=0))
@@ -106,7 +107,7 @@ class Nested(Options):
             z=z,
             delta=delta,
             shortfall=outcome.shortfall,
-            notes=(_LOW,) if simulation.payoff else (),
+            notes=tuple(filter(None, [_LOW if simulation.payoff else "", band])),
             diagnostics=_diagnostics(plan, outer),
         )
 

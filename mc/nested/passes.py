@@ -115,7 +115,7 @@ def _walk(task: Pass, forward: ForwardScheme, control: Coarse, path: int, block:
     for k in range(d):
         fill(BLOCK, task.starts[path, k], row(rows.raw, k))
     for step in range(last):
-        if task.euler:
+        if task.general:
             observe(forward, step, rows.raw, rows.x, rows.spare)
         normals(task.stream, path * blocks + block, task.stream_step + step, d, rows.draws)
         if task.lagged and step == last - 1:
@@ -235,7 +235,7 @@ def _add_sums(task: Pass, d: int, bends: int, rows: Rows, totals: Pointer) -> No
         add_dot(rows.residual, row(rows.hermite, p + 2), at(totals, BENDS + p))
     for k in range(d):
         add_dot(rows.residual, row(regressors, k), at(totals, BENDS + bends + k))
-        if task.euler:
+        if task.general:
             add_dot(rows.live, row(regressors, k), at(totals, BENDS + bends + d + k))
 
 

@@ -92,15 +92,15 @@ class Regressions:
 
     def task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> Pass:
         """A pass with no limits on y."""
-        reads, euler = formula.variables if formula else frozenset(), not self.simulation.gaussian
+        reads, general = formula.variables if formula else frozenset(), not self.simulation.gaussian
         return Pass(
             kind=kind,
             stream=self._stream,
             stream_step=j << 2 * _BITS | k << _BITS,
             starts=self.scenarios.raw[j],
             inner=self.choices.inner,
-            euler=euler,
-            lagged=euler and k > j + 1,
+            general=general,
+            lagged=general and k > j + 1,
             spare_rows=self._spare_rows,
             formula=handle(formula),
             payoff=handle(self.simulation.payoff if self.weights[EXERCISABLE, k] else None),
@@ -147,7 +147,7 @@ class Regressions:
         return Regressed(fitted, means, covariance)
 
     def _covariance(self, task: Pass, cloud: Cloud, functions: Functions) -> Array:
-        """Of an Euler model's regressors, (n, d, d), from inner paths of its own."""
+        """Of a general model's regressors, (n, d, d), from inner paths of its own."""
         d, apart = self.simulation.d, task._replace(kind=MOMENTS, stream_step=task.stream_step | _FOR_MATRICES)
         moments = self._sums(apart, cloud, functions, d + d * d) / task.inner
         mean, lower = moments[:, :d], moments[:, d:].reshape(-1, d, d)

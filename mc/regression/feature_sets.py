@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from itertools import islice
 
 import numpy as np
 
@@ -25,8 +24,9 @@ def _pilot(equation: Equation) -> features.Pilot:
     """Its seed is fixed, so that the choice of features belongs to the problem and not to a run."""
     simulation, times = equation.derived(Simulation), equation.maturity * np.linspace(0, 1, _PERIODS + 1)
     parts = math.ceil(simulation.stable_steps / _PERIODS)
-    forward = simulation.forward(equation.maturity * np.linspace(0, 1, _PERIODS * parts + 1))
-    sample = list(islice(pilot_states(forward, FEATURE_PILOT), 0, None, parts))
+    forward = simulation.forward(simulation.equal_times(_PERIODS * parts))
+    kept = np.abs(forward.times[:, None] - times).argmin(axis=0)
+    sample = [x for step, x in enumerate(pilot_states(forward, FEATURE_PILOT)) if step in kept]
     outcome = evaluate(equation.terminal, x=sample[-1]) + np.zeros(sample[-1].shape[1])
     if equation.payoff is not None:
         outcome = outcome + evaluate(equation.payoff, t=times[_PAYING], x=sample[_PAYING])

@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, inner, kernel, log, take, work_space
 from fdbsde.problem import Equation
@@ -26,14 +28,20 @@ from ..fits.following import Rows, Valuation, approximate, follow, hedge_gains, 
 _CHUNK_BLOCKS = 64
 # The start is one cube, with the paths of up to this many. Empirical.
 _CUBES_AT_START = 32
+# The z of a step that is this many times shorter is mostly noise, or that of a short burst of volatility. Empirical.
+_MUCH_SHORTER = 16
 
 
 class Sampling(NamedTuple):
-    """The streams of the paths' `normals` and of their `places` within a cube, and the `blocks` from each cube."""
+    """The streams of the paths' `normals` and of their `places` within a cube, and the `blocks` from each cube.
+
+    `carried` is the share of the next fit's z that centres a step's responses.
+    """
 
     normals: Stream
     places: Stream
     blocks: int
+    carried: float = 1.0
 
 
 class CubeRows(NamedTuple):
@@ -75,11 +83,13 @@ def _place(fit: Fit, step: int, cube: int, raw: Pointer, kept: CubeRows) -> None
 
 
 @inner
-def _first_step(valuation: Valuation, step: int, rows: Rows, kept: CubeRows) -> None:
+def _first_step(valuation: Valuation, step: int, carried: float, rows: Rows, kept: CubeRows) -> None:
     """Take it with the normals in `rows`. The next fit, where the paths start, will centre the responses."""
     forward, d = valuation.forward, len(valuation.forward.start)
     observe(forward, step, rows.raw, rows.x, rows.spare)
     approximate(valuation.fit, step + 1, forward, step, rows)
+    for m in lanes(d * BLOCK):
+        rows.z[m] *= carried
     hedge_gains(forward, step, rows)
     copy((1 + d) * BLOCK, rows.estimate, kept.guess)
     copy(d * BLOCK, rows.draws, kept.draws)
@@ -132,7 +142,7 @@ def cube_sums(
             uniforms(sampling.places, block, step, d * BLOCK, rows.raw)
             _place(valuation.fit, step, cube, rows.raw, kept)
             normals(sampling.normals, block, step, d, rows.draws)
-            _first_step(valuation, step, rows, kept)
+            _first_step(valuation, step, sampling.carried, rows, kept)
             follow(valuation, sampling.normals, block, step + 1, last, rows)
             _add_equations(valuation, step, rows.total, kept, at(totals, cube * totals.shape[1]))
 
@@ -151,6 +161,8 @@ def train(equation: Equation, valuation: Valuation, sampling: Sampling, processo
         if step == 0:
             sampling = sampling._replace(blocks=sampling.blocks * min(cubes, _CUBES_AT_START))
             cubes = functions = 1
+        lengths = np.diff(forward.times[step : step + 3])
+        sampling = sampling._replace(carried=float(lengths[0] <= _MUCH_SHORTER * lengths[-1]))
         chunk, width = max(1, _CHUNK_BLOCKS // sampling.blocks), (functions + 1 + d) * functions
         launch = Launch(cube_sums, (valuation, sampling, step), range(cubes), chunk, rows, width, by_job=True)
         equations = processor.run(launch, equation, forward).reshape(cubes, -1, functions)
