@@ -9,6 +9,7 @@ from itertools import combinations_with_replacement, islice
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Node, gradient, rebuild, split_affine, variable, walk
 from fdbsde.kernels import Formula, bare, kernel
@@ -23,6 +24,8 @@ from .basis_fit import CENTRE, CONSTANT, SCALE, SLOPE, Fit
 _OUTSIDE = 0.001
 # The penalties that are tried are these powers of the base; and the ridge is this share of the second. Empirical.
 _PENALTY_BASE, _LEAST_POWER, _MOST_POWER, _RIDGE_SHARE = 6.0, -3, 8, 0.01
+# Empirical: a feature follows the first if a polynomial of this degree leaves less than this share of its deviation.
+_CURVE_DEGREE, _ON_CURVE = 4, 0.01
 
 
 def with_raw_states(outputs: list[Node]) -> list[Node]:
@@ -35,7 +38,17 @@ def with_raw_states(outputs: list[Node]) -> list[Node]:
     return [new[node] for node in outputs]
 
 
-def _frame(values: Array, order: int, cells: int) -> Array:
+def _follow(first: Array, others: Array) -> NDArray[np.bool_]:
+    """Which of the others (features, n) are a smooth function of the first feature, as after one step of one noise.
+
+    The paths then lie on a curve, and say nothing of the gradient across it.
+    """
+    powers = np.vander(first / (np.abs(first).max() + 1e-300), _CURVE_DEGREE + 1)
+    weights = np.linalg.lstsq(powers.T @ powers, (others @ powers).T, rcond=1e-13)[0]
+    return (others - (powers @ weights).T).std(axis=1) < _ON_CURVE * others.std(axis=1)
+
+
+def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
     """One time's `Fit.frames` (3, features), from a sample of the features (features, n)."""
     frame = np.zeros((3, len(values)))
     low, high = np.quantile(values[0], [_OUTSIDE, 1 - _OUTSIDE])
@@ -48,7 +61,10 @@ def _frame(values: Array, order: int, cells: int) -> Array:
     left = (others - np.outer(frame[SLOPE, 1:], centred)).std(axis=1)
     # A feature that has nearly become a function of the first is not blown up, or its gradient would be.
     left = np.maximum(left, others.std(axis=1) / 2)
-    frame[SCALE, 1:] = 1 / np.where(left > 1e-10 * np.abs(values[1:]).max(axis=1), left, np.inf)
+    usable = left > 1e-10 * np.abs(values[1:]).max(axis=1)
+    if order > CONSTANT and len(others) > extras:
+        usable[: len(others) - extras] &= ~_follow(centred, others[: len(others) - extras])
+    frame[SCALE, 1:] = 1 / np.where(usable, left, np.inf)
     return frame
 
 
@@ -94,7 +110,7 @@ class Features:
         frames = np.zeros((len(times), 3, count))
         for frame, t, x in zip(frames[1:], times[1:], islice(samples, 1, None), strict=True):
             values = self.plain(t, x, log_x=np.log(x) if self._prices else x)
-            frame[:] = _frame(finite_or_zero(values), order, cells)
+            frame[:] = _frame(finite_or_zero(values), order, cells, self.extras)
         coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))
         return Fit(
             self._formula.handle,

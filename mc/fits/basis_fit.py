@@ -105,12 +105,17 @@ def read_features(fit: Fit, t: float, raw: Pointer, x: Pointer, basis: BasisRows
 
 
 @inner
+def _furthest(fit: Fit, feature: int) -> float:
+    return FURTHEST if 0 < feature < fit.frames.shape[2] - fit.extras and fit.order > CONSTANT else math.inf
+
+
+@inner
 def _standardise(fit: Fit, step: int, basis: BasisRows) -> None:
     count, first = fit.frames.shape[2], basis.standard
     for j in range(count):
         source, target = row(basis.features, j), row(basis.standard, j)
         centre, scale, slope = fit.frames[step, CENTRE, j], fit.frames[step, SCALE, j], fit.frames[step, SLOPE, j]
-        furthest = FURTHEST if 0 < j < count - fit.extras and fit.order > CONSTANT else math.inf
+        furthest = _furthest(fit, j)
         for m in lanes(BLOCK):
             value = (source[m] - centre - (slope * first[m] if j else 0.0)) * scale
             target[m] = -furthest if value < -furthest else furthest if value > furthest else value
@@ -177,13 +182,17 @@ def _add_term(fit: Fit, coefficients: Pointer, term: int, basis: BasisRows, y: P
 
 @inner
 def _chain_rule(fit: Fit, step: int, d: int, basis: BasisRows, grad: Pointer) -> None:
-    """grad u from the slopes. The first feature is taken last, since it enters the standardisation of the others."""
+    """grad u from the slopes. The first feature is taken last, since it enters the standardisation of the others.
+
+    Where a feature is held at its furthest the fit is flat in it, and no data have tested its slope.
+    """
     count = fit.frames.shape[2]
     fill(d * BLOCK, 0.0, grad)
     for j in range(count - 1, -1, -1):
         slope, scale = row(basis.slopes, j), fit.frames[step, SCALE, j]
+        standard, furthest = row(basis.standard, j), _furthest(fit, j)
         for m in lanes(BLOCK):
-            slope[m] *= scale
+            slope[m] = 0.0 if abs(standard[m]) >= furthest else slope[m] * scale
         if j:
             add_multiple(-fit.frames[step, SLOPE, j], slope, basis.slopes)
         for k in range(d):

@@ -18,6 +18,7 @@ from ..engine.simulation import Simulation
 from ..engine.states import States
 from .basis_fit import Fit
 from .following import Valuation, approximate, lay_out, work_rows
+from .hedging import bounded_hedging
 from .regressor import Estimate, Fitted, Regressor
 
 
@@ -65,7 +66,8 @@ def from_fit(
     """`formulas` are the driver and its slopes."""
     driver, slopes = formulas
     referred = reference.valuation.fit if reference and reference.valuation else fit
-    valuation = Valuation(forward, backward, fit, referred, reference is not None)
+    hedging = simulation.equation.derived(bounded_hedging)
+    valuation = Valuation(forward, backward, fit, referred, reference is not None, hedging)
     return Fitted(
         simulation, forward, backward, Compiled(valuation), driver, slopes if driver else None, reference, valuation
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdbsde.formulas import Array, Node, X, apply, depends_on, evaluate, is_linear_in_state, substitute, switches, tree
-from fdbsde.problem import Equation, GaussianDynamics
+from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics
 
 # Beyond these, a feature adds more noise than it explains.
 _MOST_OTHERS, _FEW_COORDINATES = 7, 6
@@ -29,7 +29,8 @@ class Pilot(NamedTuple):
 def ranked(vector: Node, count: int, sign: int = 1) -> list[Node]:
     """The largest entries of a vector, in order; or with sign -1 the smallest."""
     best, worst = ("largest", "smallest") if sign > 0 else ("smallest", "largest")
-    found, filler = [tree.reduce(best, vector)], tree.reduce(worst, vector)
+    # The filler ties with the last entry, and must not add to its gradient.
+    found, filler = [tree.reduce(best, vector)], apply("fixed", tree.reduce(worst, vector))
     while len(found) < count:
         behind = apply("lt", vector, found[-1]) if sign > 0 else apply("lt", found[-1], vector)
         found.append(tree.reduce(best, apply("where", behind, vector, filler)))
@@ -128,6 +129,9 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     own = coordinates(equation)
     if equation.dimension == 1:
         return own, 1
+    if isinstance(equation.dynamics, HestonDynamics):
+        # The price itself has tails so heavy that splines of it would have nearly all paths in one cell.
+        return sorted(own, key=lambda node: _unexplained(pilot.outcome, [_values(node, pilot.t, pilot.late)])), 2
     candidates = _candidates(equation, pilot)
     if _is_closed(equation):
         return candidates[:1], 1

@@ -35,11 +35,12 @@ from ..engine.paths import (
 from ..engine.philox import BLOCK, Stream, normals
 from ..engine.twinning import not_inlined_on_gpu
 from .basis_fit import BasisRows, Fit, basis_space, cube_value, read_features, spline_value
+from .hedging import MOST_SIZES, Hedging
 
 # A steeper driver gets only a part of the correction, since the adjoint's variance grows like exp(|f_z|^2 T).
 MOST_VARIANCE = 4.0
 # The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.
-_MEAN, _SQUARE, _DRIVEN, _WITH_NORMALS = range(4)
+MEAN, SQUARE, PATH_SQUARE, DRIVEN, WITH_NORMALS = range(5)
 
 
 class Valuation(NamedTuple):
@@ -53,6 +54,7 @@ class Valuation(NamedTuple):
     fit: Fit
     reference: Fit
     has_reference: bool
+    hedging: Hedging
 
 
 class Rows(NamedTuple):
@@ -66,6 +68,7 @@ class Rows(NamedTuple):
     ends, alive : 1 where a path stops now, and where it has not stopped before.
     adjoint : the weight of a path's defects.
     total, plain, defect, gains : see `follow`.
+    held : the share of the hedge that a path holds.
     slopes : the driver's derivatives in y, z and grad u, 1 + 2 d rows.
     along, square : f_z . draws and |f_z|^2.
     constant : a row of equal weights for a sum over the paths.
@@ -90,6 +93,7 @@ class Rows(NamedTuple):
     plain: Pointer
     defect: Pointer
     gains: Pointer
+    held: Pointer
     slopes: Pointer
     along: Pointer
     square: Pointer
@@ -118,6 +122,7 @@ def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Rows
     plain, space = take(space, BLOCK)
     defect, space = take(space, BLOCK)
     gains, space = take(space, BLOCK)
+    held, space = take(space, BLOCK)
     slopes, space = take(space, (1 + 2 * d) * BLOCK)
     along, space = take(space, BLOCK)
     square, space = take(space, BLOCK)
@@ -142,6 +147,7 @@ def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Rows
         plain,
         defect,
         gains,
+        held,
         slopes,
         along,
         square,
@@ -230,6 +236,30 @@ def hedge_gains(forward: ForwardScheme, step: int, rows: Rows) -> None:
         rows.gains[m] *= root
 
 
+@not_inlined_on_gpu
+@bare
+def held_share(valuation: Valuation, step: int, rows: Rows) -> None:
+    """What `Hedging` allows over a step, into `held`. Overwrites `along` and `square`."""
+    forward, (share, most_gain) = valuation.forward, valuation.hedging
+    last, deviation = len(forward.times) - 1, rows.square
+    root = math.sqrt((last - step) * (forward.times[step + 1] - forward.times[step]))
+    fill(BLOCK, share if step else 1.0, rows.held)
+    fill(BLOCK, 0.0, deviation)
+    for k in range(len(forward.start)):
+        add_product(row(rows.z, k), row(rows.z, k), deviation)
+    beyond = 0
+    for m in lanes(BLOCK):
+        deviation[m] = root * math.sqrt(deviation[m])
+        beyond += deviation[m] > most_gain
+    if beyond == 0 or step == 0:
+        return
+    call_formula(valuation.backward.terminal, BLOCK, BLOCK, forward.times[last], rows.along, x=rows.x)
+    for m in lanes(BLOCK):
+        most = most_gain + (MOST_SIZES * abs(rows.along[m]) if abs(rows.along[m]) < math.inf else 0.0)
+        if deviation[m] > most:
+            rows.held[m] *= most / deviation[m]
+
+
 @inner
 def stops(payoff: float, waiting: float, never_at_zero: bool) -> bool:
     return (payoff > waiting) & ((payoff != 0) | (not never_at_zero))
@@ -237,25 +267,33 @@ def stops(payoff: float, waiting: float, never_at_zero: bool) -> bool:
 
 @bare
 def _reweigh(valuation: Valuation, step: int, rows: Rows) -> None:
-    """Multiply the adjoint by exp(f_y dt + f_z . dW - |f_z|^2 dt / 2)."""
+    """Multiply the adjoint by exp(f_y dt + f_z . dW - |f_z|^2 dt / 2).
+
+    Under that weight the gains have the mean z . f_z dt, which the defect keeps for the share that is not held.
+    """
     forward, slopes, along, square = valuation.forward, valuation.backward.slopes, rows.along, rows.square
     d, t = len(forward.start), forward.times[step]
     call_formula(slopes, BLOCK, BLOCK, t, rows.slopes, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, extra=rows.extra)
     by_y, by_z, by_grad = rows.slopes, row(rows.slopes, 1), row(rows.slopes, 1 + d)
-    if not forward.euler:
+    if not forward.general:
         add_drift_of(forward, step, rows.x, by_grad, by_z, rows.spare)
     fill(BLOCK, 0.0, along)
     fill(BLOCK, 0.0, square)
+    fill(BLOCK, 0.0, rows.gains)
     for k in range(d):
+        add_product(row(by_z, k), row(rows.z, k), rows.gains)
         add_product(row(by_z, k), row(rows.draws, k), along)
         add_product(row(by_z, k), row(by_z, k), square)
     dt, most = forward.times[step + 1] - t, MOST_VARIANCE / forward.times[len(forward.times) - 1]
+    discount = valuation.backward.weights[DISCOUNT, step]
     for m in lanes(BLOCK):
         share = math.sqrt(most / square[m]) if square[m] > most else 1.0
         power = by_y[m] * dt + share * (along[m] * math.sqrt(dt) - 0.5 * share * square[m] * dt)
         along[m] = exp(power) if abs(power) < math.inf else 1.0
+        square[m] = share * rows.gains[m] * dt if abs(power) < math.inf and rows.held[m] < 1 else 0.0
     for m in lanes(BLOCK):
         rows.adjoint[m] *= along[m]
+        rows.defect[m] -= discount * (1 - rows.held[m]) * square[m]
 
 
 @inner
@@ -287,7 +325,9 @@ def _leave(valuation: Valuation, step: int, rows: Rows) -> None:
     forward, backward = valuation.forward, valuation.backward
     discount, leaving = backward.weights[DISCOUNT, step], backward.weights[LEAVING, step]
     hedge_gains(forward, step, rows)
+    held_share(valuation, step, rows)
     for m in lanes(BLOCK):
+        rows.gains[m] *= rows.held[m]
         rows.defect[m] = discount * (leaving * rows.f[m] - rows.y[m] - rows.gains[m])
     for m in lanes(BLOCK):
         rows.plain[m] -= rows.alive[m] * discount * rows.gains[m]
@@ -320,11 +360,14 @@ def follow(valuation: Valuation, stream: Stream, block: int, first: int, last: i
 def follow_blocks(
     valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
 ) -> None:
-    """4 + d sums over fresh blocks from the start, of each block's mean value, its square, the driver's part, and the
-    value times the first normals. The value is centred on the fit's own, so that no digits are lost in the square."""
+    """5 + d sums over fresh blocks from the start: of each block's mean value, its square, the mean of its paths'
+    squares, the driver's part, and the value times the first normals.
+
+    The value is centred on the fit's own, so that no digits are lost in the squares.
+    """
     d, sums = len(valuation.forward.start), own(totals)
     rows, _ = lay_out(own(space), valuation, own(report))
-    scratch = at(sums, _WITH_NORMALS + d)
+    scratch = at(sums, WITH_NORMALS + d)
     start: Any = np.int64(0)  # For a literal, numba would compile the callees once more.
     fill(BLOCK, 1 / BLOCK, rows.constant)
     for block in owned(first, end):
@@ -333,13 +376,15 @@ def follow_blocks(
         normals(stream, block, start, d, rows.draws)
         for m in lanes(BLOCK):
             rows.plain[m] = rows.total[m] - rows.plain[m]
-            rows.total[m] = (rows.total[m] - valuation.fit.origin[0]) / BLOCK
+            rows.defect[m] = rows.total[m] - valuation.fit.origin[0]
+            rows.total[m] = rows.defect[m] / BLOCK
+        add_dot(rows.total, rows.defect, at(sums, PATH_SQUARE))
         add_dot(rows.total, rows.constant, scratch)
         if leader():
             mean = BLOCK * scratch[0]
-            sums[_MEAN] += mean
-            sums[_SQUARE] += mean * mean
+            sums[MEAN] += mean
+            sums[SQUARE] += mean * mean
             scratch[0] = 0.0
-        add_dot(rows.plain, rows.constant, at(sums, _DRIVEN))
+        add_dot(rows.plain, rows.constant, at(sums, DRIVEN))
         for k in range(d):
-            add_dot(rows.total, row(rows.draws, k), at(sums, _WITH_NORMALS + k))
+            add_dot(rows.total, row(rows.draws, k), at(sums, WITH_NORMALS + k))

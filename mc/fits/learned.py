@@ -138,7 +138,7 @@ def _samples(fitted: Fitted, learned: Learned, stream: Stream, first_block: int,
     for index in range(len(times) - 1):
         step, normals = Step(fitted, point), drawn(stream, first_block, index, fitted.simulation.d, PATHS)
         later = step.moved(normals)
-        move = later.raw - step.moved(np.zeros_like(normals)).raw
+        move = (later.raw - step.moved(-normals).raw) / 2  # The odd part, whose mean is 0 under any scheme.
         inputs.append(seen)
         directions.append(learned.inputs.along(states, gradients, move))
         hedged = math.sqrt(step.length) * dots(point.z, normals)

@@ -46,7 +46,7 @@ class Fitted(NamedTuple):
 
     `driver` is the remainder of the driver and `slopes` its `slopes_of`, or None. With exogenous margin, the norm of
     the `reference`'s z is the driver's `extra`. `valuation` is the same for compiled kernels, if they can
-    evaluate the fit.
+    evaluate the fit. `share` is that of `Hedging`.
     """
 
     simulation: Simulation
@@ -57,6 +57,12 @@ class Fitted(NamedTuple):
     slopes: Formula | None
     reference: Fitted | None = None
     valuation: Valuation | None = None
+    share: float = 1.0
+
+    def holding(self, share: float) -> Fitted:
+        """With this share of its hedge as the control."""
+        valuation = self.valuation and self.valuation._replace(hedging=self.valuation.hedging._replace(share=share))
+        return self._replace(share=share, valuation=valuation)
 
     @classmethod
     def on(

@@ -23,7 +23,9 @@ from fdbsde.problem import fault
 
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..engine.philox import BLOCK, Stream
+from ..engine.sampling import finite_or_zero
 from ..engine.states import States, dots, drawn
+from .hedging import MOST_SIZES, bounded_hedging
 from .regressor import Estimate, Fitted
 
 # The most that a drift moves a coordinate of W in one step, in deviations. The identity above holds for any drift, so
@@ -131,6 +133,19 @@ class Step:
             reached = reached + arriving * self.running(later)
         return self.discount * reached + self._leaving - math.sqrt(self.length) * dots(self.z, normals)
 
+    def gains_not_held(self, normals: Array) -> Array | float:
+        """The part of the gains in the defect that `Hedging` does not allow."""
+        simulation, root, held = self.fitted.simulation, math.sqrt(self.length), np.array(self.fitted.share)
+        most = simulation.equation.derived(bounded_hedging).most_gain
+        steps_left = len(self.fitted.forward.times) - 1 - self.states.step
+        deviation = root * np.sqrt(steps_left * dots(self.z, self.z))
+        if (deviation > most).any():
+            paid = finite_or_zero(simulation.terminal(simulation.equation.maturity, self.states.x)[0])
+            held = held / np.maximum(deviation / (most + MOST_SIZES * np.abs(paid)), 1)
+        if self.states.step == 0 or (held == 1).all():
+            return 0.0
+        return (1 - held) * root * dots(self.z, normals)
+
     def take(self, normals: Array) -> tuple[Point, Array]:
         """The point that these normals lead to, and the defect."""
         later = assess(self.fitted, self.moved(normals))
@@ -150,8 +165,9 @@ def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: in
     """For fresh paths from these states, the sums of their defects until the fit stops them."""
     point, weight, total = assess(fitted, states), np.ones(states.count), np.zeros(states.count)
     for index in range(states.step, len(fitted.forward.times) - 1):
-        step = Step(fitted, point)
-        point, defect = step.take(drawn(stream, first_block, index, *states.raw.shape))
+        step, normals = Step(fitted, point), drawn(stream, first_block, index, *states.raw.shape)
+        point, defect = step.take(normals)
+        defect += step.gains_not_held(normals)
         # Half of the step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
         weight = weight * step.growth * ~point.stops

@@ -162,8 +162,9 @@ def fit(
                 function = squares.each_term(function, structure.terminal_terms(states.t, states.x))
         else:
             point, step = _step_from(fitted, function, states, features)
-            # Signs have the variance of normals, and no noise in their squares.
-            normals = np.sign(drawn(stream, 0, last + index, d, states.count))
+            normals = drawn(stream, 0, last + index, d, states.count)
+            # Signs have the variance of normals, and no noise in their squares. Heston's steps need the whole law.
+            normals = normals if len(forward.heston) else np.sign(normals)
             ends = [step.moved(normals), step.moved(-normals)]
             function = function.times(step.discount)
             terms, rest = additive.expected(structure, function, states, features, ends, simulation)

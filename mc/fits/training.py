@@ -1,6 +1,6 @@
 """The backward induction of a regression: one pass over the paths for each step.
 
-Only the current states are kept. Gaussian steps are taken back by regenerating their normals; Euler paths are run again
+Only the current states are kept. Gaussian steps are taken back by regenerating their normals; other paths are run again
 from checkpoints.
 
 The response at time i is discount * V - z . dW + f dt, where V is, at time i + 1,
@@ -9,6 +9,9 @@ The response at time i is discount * V - z . dW + f dt, where V is, at time i + 
     one-step      the fit (Lemor, Gobet and Warin, 2006);
 
 or the payoff where the fit stops. The martingale scheme regresses V itself, and `martingale.py` takes its expectation.
+
+Noise in z adds noise to the responses, and so to the z of the step before. On heavy tails that can feed on itself, so
+the gains in the responses are shrunk whenever they have come to add variance.
 """
 
 from __future__ import annotations
@@ -35,24 +38,31 @@ from ..engine.sampling import started, walk
 from ..engine.twinning import gpu_twin_in
 from .bases import Features, solve_cells
 from .basis_fit import BasisRows, Fit, expand, local_size, read_features
-from .following import Rows, Valuation, assess, hedge_gains, lay_out, stops, terminal, work_rows
+from .following import Rows, Valuation, assess, hedge_gains, held_share, lay_out, stops, terminal, work_rows
 from .martingale import conditional
 
 MULTI_STEP, ONE_STEP, MARTINGALE = range(3)
 SCHEMES = {"multi-step": MULTI_STEP, "one-step": ONE_STEP, "martingale": MARTINGALE}
 _CHUNK_BLOCKS = 32
+# The first sums of a pass: of the response, of the gains in it, of their product, and of the gains' square.
+_RESPONSE, _GAINS, _PRODUCT, _GAINS_SQUARE, _MOMENTS = range(5)
 
 
 class Stage(NamedTuple):
-    """A pass finishes the time `here` with its fit. With `move` it then goes back a step, and regresses there."""
+    """A pass finishes the time `here` with its fit. With `move` it then goes back a step, and regresses there.
+
+    It starts by cutting the gains in the responses to the share `kept`.
+    """
 
     scheme: int
     here: int
     move: bool
+    kept: float
 
 
 class TrainingPaths(NamedTuple):
-    """The raw states (blocks, d, BLOCK) at a time and a step `earlier`, and each path's response in `values`.
+    """The raw states (blocks, d, BLOCK) at a time and a step `earlier`, and `values` (blocks, 2, BLOCK): each
+    path's response, and the gains that were taken from it.
 
     They stay where kernels run. For a Gaussian model the first two are one array, which the pass moves back.
     """
@@ -88,7 +98,7 @@ def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: 
 @inner
 def _finish_time(valuation: Valuation, stage: Stage, rows: Rows, value: Pointer) -> None:
     """The responses at the time `here`, with exercise and the driver at the fit of that time."""
-    scheme, here, move = stage
+    (scheme, here, move, kept), gains = stage, row(value, 1)
     backward, at_maturity = valuation.backward, here == len(valuation.forward.times) - 1
     exercisable, driven = backward.weights[EXERCISABLE, here] != 0, backward.driver.address != 0
     arrives = move or scheme == MARTINGALE
@@ -102,11 +112,11 @@ def _finish_time(valuation: Valuation, stage: Stage, rows: Rows, value: Pointer)
     leaving = backward.weights[LEAVING, here]
     for m in lanes(BLOCK):
         if at_maturity or (exercisable and stops(rows.payoff[m], rows.y[m], backward.never_negative)):
-            value[m] = rows.payoff[m]
-        elif scheme == ONE_STEP:
-            value[m] = rows.y[m]
+            value[m], gains[m] = rows.payoff[m], 0.0
+        elif scheme == MULTI_STEP:
+            value[m], gains[m] = value[m] + (1 - kept) * gains[m] + leaving * rows.f[m], kept * gains[m]
         else:
-            value[m] = (value[m] if scheme == MULTI_STEP else rows.y[m]) + leaving * rows.f[m]
+            value[m], gains[m] = rows.y[m] + (0.0 if scheme == ONE_STEP else leaving * rows.f[m]), 0.0
         value[m] += arriving * rows.f[m]
 
 
@@ -118,20 +128,26 @@ def _carry_back(valuation: Valuation, step: int, rows: Rows, value: Pointer) -> 
     # The later fit at the earlier states gives a hedge that cannot see this step's move.
     assess(valuation, step + 1 if step else step, step, rows)
     hedge_gains(forward, step, rows)
+    held_share(valuation, step, rows)
     discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
     for m in lanes(BLOCK):
-        value[m] = discount * value[m] - rows.gains[m]
+        value[m] = discount * value[m] - rows.held[m] * rows.gains[m]
+        value[BLOCK + m] = discount * value[BLOCK + m] + rows.held[m] * rows.gains[m]
         rows.total[m] = value[m] + weights[LEAVING, step] * rows.f[m]
 
 
 @inner
-def _sum_at_start(d: int, rows: Rows, value: Pointer, sums: Pointer) -> None:
-    """1 + 2 d sums: of the response, of its products with the normals, and of the normals."""
+def _add_moments(d: int, step: int, rows: Rows, value: Pointer, sums: Pointer) -> None:
+    """The `_MOMENTS` sums. At time 0, 2 d follow: of the response's products with the normals, and of the normals."""
+    gains = row(value, 1)
     fill(BLOCK, 1.0, rows.constant)
-    add_dot(value, rows.constant, sums)
-    for k in range(d):
-        add_dot(value, row(rows.draws, k), at(sums, 1 + k))
-        add_dot(rows.constant, row(rows.draws, k), at(sums, 1 + d + k))
+    add_dot(value, rows.constant, at(sums, _RESPONSE))
+    add_dot(gains, rows.constant, at(sums, _GAINS))
+    add_dot(value, gains, at(sums, _PRODUCT))
+    add_dot(gains, gains, at(sums, _GAINS_SQUARE))
+    for k in range(0 if step else d):
+        add_dot(value, row(rows.draws, k), at(sums, _MOMENTS + k))
+        add_dot(rows.constant, row(rows.draws, k), at(sums, _MOMENTS + d + k))
 
 
 @kernel
@@ -146,27 +162,33 @@ def backward_pass(
     space: Array,
     report: Array,
 ) -> None:
-    """Sum the normal equations at the time where a `Stage` ends, or at time 0 the sums of `_sum_at_start`."""
+    """The sums of `_add_moments`, and after them the normal equations at the time where a `Stage` ends, unless 0."""
     forward, fit, sums = valuation.forward, valuation.fit, own(totals)
     d, step = len(forward.start), stage.here - 1
     rows, _ = lay_out(own(space), valuation, own(report))
     for block in owned(first, end):
-        states, value = at(paths.raw, block * d * BLOCK), at(paths.values, block * BLOCK)
+        states, value = at(paths.raw, block * d * BLOCK), at(paths.values, block * 2 * BLOCK)
         copy(d * BLOCK, states, rows.raw)
         _finish_time(valuation, stage, rows, value)
         if not stage.move:
             read_features(fit, forward.times[stage.here], rows.raw, rows.x, rows.basis)
-            accumulate(fit, stage.here, rows.basis, value, sums)
+            accumulate(fit, stage.here, rows.basis, value, at(sums, _MOMENTS))
             continue
         normals(stream, block, step, d, rows.draws)
-        if not forward.euler:
+        if not forward.general:
             exact_step(forward, step, -1.0, rows.draws, states, rows.spare)
         copy(d * BLOCK, at(paths.earlier, block * d * BLOCK), rows.raw)
         _carry_back(valuation, step, rows, value)
+        _add_moments(d, step, rows, value, sums)
         if step:
-            accumulate(fit, step, rows.basis, rows.total, sums)
-        else:
-            _sum_at_start(d, rows, value, sums)
+            accumulate(fit, step, rows.basis, rows.total, at(sums, _MOMENTS))
+
+
+def _share_to_keep(means: Array) -> float:
+    """Of the gains, from the means of a pass: all, unless they add variance, and then the share that leaves least."""
+    variance = means[_GAINS_SQUARE] - means[_GAINS] ** 2
+    best = 1 + (means[_PRODUCT] - means[_RESPONSE] * means[_GAINS]) / variance if variance > 0 else 1.0
+    return max(float(best), 0.0) if best < 0.5 else 1.0
 
 
 def _backward_states(
@@ -175,7 +197,7 @@ def _backward_states(
     """Each time from maturity down to 1, with the raw states then and a step before (the same array, if Gaussian)."""
     forward = valuation.forward
     last, raw = len(forward.times) - 1, processor.keep(started(forward, blocks))
-    if not forward.euler:
+    if not forward.general:
         walk(forward, stream, 0, last, raw, processor)
         yield from ((here, raw, raw) for here in range(last, 0, -1))
         return
@@ -203,20 +225,25 @@ def train(
     """Fill the valuation's fit from maturity down to time 1. Returns the value at 0 before its driver, and z there."""
     fit, forward, d = valuation.fit, valuation.forward, equation.dimension
     last = len(forward.times) - 1
-    if lacking := shortage(8.0 * blocks * BLOCK * (d + 1) * (2 * math.isqrt(last) + 3 if forward.euler else 1)):
+    if lacking := shortage(8.0 * blocks * BLOCK * (d + 2) * (2 * math.isqrt(last) + 3 if forward.general else 1)):
         raise UnsupportedError(f"training on {blocks * BLOCK} paths {lacking}; use fewer, in more replications")
-    values, size = processor.keep(np.zeros(blocks * BLOCK)), local_size(fit) + 1
+    values, size = processor.keep(np.zeros(blocks * 2 * BLOCK)), local_size(fit) + 1
+    kept = 1.0
 
     def regress(here: int, move: bool, raw: Array, earlier: Array) -> Array:
-        arguments = (valuation, stream, Stage(scheme, here, move), TrainingPaths(raw, earlier, values))
-        width = fit.cells * size * size if here > move else 2 * d + 1
+        nonlocal kept
+        arguments = (valuation, stream, Stage(scheme, here, move, kept), TrainingPaths(raw, earlier, values))
+        width = _MOMENTS + (fit.cells * size * size if here > move else 2 * d)
         launch = Launch(backward_pass, arguments, range(blocks), _CHUNK_BLOCKS, work_rows(valuation), width)
-        sums = processor.run(launch, equation, forward)
+        sums = processor.run(launch, equation, forward).ravel()
+        with np.errstate(over="ignore", invalid="ignore"):
+            kept = _share_to_keep(sums[:_MOMENTS] / (blocks * BLOCK))
         if here > move:
             found = np.empty(fit.coefficients.shape[1])
-            solve_cells(sums.reshape(-1, size, size), blocks * BLOCK, fit.order, len(fit.terms), fit.extras, found)
+            equations = sums[_MOMENTS:].reshape(-1, size, size)
+            solve_cells(equations, blocks * BLOCK, fit.order, len(fit.terms), fit.extras, found)
             return found
-        return sums.ravel() / (blocks * BLOCK)
+        return sums / (blocks * BLOCK)
 
     for here, raw, earlier in _backward_states(valuation, stream, blocks, processor):
         if here == last:
@@ -228,4 +255,5 @@ def train(
             fit.coefficients[here - 1] = regress(here, True, raw, earlier)
         else:
             means = regress(here, True, raw, earlier)
-    return float(means[0]), (means[1 : 1 + d] - means[0] * means[1 + d :]) / math.sqrt(forward.times[1])
+    products, draws = means[_MOMENTS:].reshape(2, d)
+    return float(means[_RESPONSE]), (products - means[_RESPONSE] * draws) / math.sqrt(forward.times[1])

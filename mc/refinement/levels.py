@@ -21,15 +21,16 @@ from fdbsde.runtime import checkpoint, counted, distribute, parallel_map
 
 from ..audit.verdict import Audit, Effort, audit
 from ..engine.blas import one_thread
-from ..engine.devices import Launch, Processor
+from ..engine.devices import CPU, Launch, Processor
 from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import FRESH
+from ..engine.sampling import FRESH, SHARE
 from ..engine.simulation import Simulation
 from ..engine.states import States, chunk_blocks, drawn
 from ..fits.compiled import coefficients
 from ..fits.design import Family
-from ..fits.following import MOST_VARIANCE, follow_blocks, work_rows
+from ..fits.following import DRIVEN, MEAN, MOST_VARIANCE, PATH_SQUARE, SQUARE, WITH_NORMALS, follow_blocks, work_rows
+from ..fits.hedging import best_share
 from ..fits.regressor import Fitted
 from ..fits.steering import path_values
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
@@ -42,6 +43,9 @@ _SPAN = 4096
 _STRONG_DRIFT = 2.5
 # Empirical: paths are also steered if the mean square of the drift that weights cannot follow is above this.
 _UNFOLLOWED_DRIFT = 0.01
+# Empirical: the most blocks on which the share of the hedge is chosen, and for a fit of one replication, the fresh
+# blocks for each of them.
+_SHARE_BLOCKS, _FRESH_PER_SHARE_BLOCK = 16, 4
 # The square of a larger value would overflow.
 _LARGEST_VALUE = 1e150
 
@@ -115,6 +119,7 @@ class Level:
         self.replicas: list[Replica] = []
         self.audit, self.effort, self.audit_work = Audit(), Effort(0, 0), 0.0
         self._first: Fitted | None = None
+        self._share: float | None = None
         self._fitting = threading.Lock()
 
     @property
@@ -167,14 +172,19 @@ class Level:
         self.audit, energy = audit(self.first_fit(), request.seed, request.level, effort, self.newton, negligible)
         self.effort, self.audit_work = effort, self.audit_work + self.work_of_audit(effort)
         if self.newton and not self.replicas:
-            # Weights follow a drift only up to a limit, and an Euler model's push not at all.
+            # Weights follow a drift only up to a limit, and a general model's push not at all.
             beyond = np.sqrt(energy * lengths.sum()) - math.sqrt(MOST_VARIANCE)
             if lengths @ energy.mean(axis=1) > _STRONG_DRIFT or np.mean(beyond.clip(0) ** 2) > _UNFOLLOWED_DRIFT:
                 self.steered = True
 
+    @property
+    def _width(self) -> int:
+        """Of the sums of `follow_blocks`."""
+        return WITH_NORMALS + self.simulation.d + 1
+
     def _steered_sums(self, fitted: Fitted, stream: Stream, blocks: range) -> Array:
         """Those of `follow_blocks`. The value without the driver needs other paths, and gets the first chunk's."""
-        sums, size = np.zeros(4 + self.simulation.d), chunk_blocks(self.simulation.d)
+        sums, size = np.zeros(self._width), chunk_blocks(self.simulation.d)
         for first in blocks[::size]:
             checkpoint()
             chunk = range(first, min(first + size, blocks.stop))
@@ -182,32 +192,55 @@ class Level:
                 values = path_values(fitted, stream, chunk)
                 normals = drawn(stream, first, 0, self.simulation.d, len(values))
                 means = values.reshape(-1, BLOCK).mean(axis=1)
-                sums[:2] += means.sum(), means @ means
-                sums[3:-1] += normals @ (values - values.mean()) / BLOCK
+                sums[[MEAN, SQUARE, PATH_SQUARE]] += means.sum(), means @ means, values @ values / BLOCK
+                sums[WITH_NORMALS:-1] += normals @ (values - values.mean()) / BLOCK
                 if first == blocks.start and fitted.driver:
                     chunk = chunk[: max(len(blocks) // 8, 1)]
                     plain = path_values(fitted._replace(driver=None, slopes=None, reference=None), stream, chunk)
-                    sums[2] = len(blocks) * np.mean(values[: len(plain)] - plain)
+                    sums[DRIVEN] = len(blocks) * np.mean(values[: len(plain)] - plain)
         return sums
+
+    def _sums(self, fitted: Fitted, stream: Stream, blocks: range, processor: Processor) -> Array:
+        if self.steered or fitted.valuation is None:
+            return self._steered_sums(fitted, stream, blocks)
+        arguments = (fitted.valuation, stream, self.design.last)
+        launch = Launch(follow_blocks, arguments, blocks, _FRESH_CHUNK, work_rows(fitted.valuation), self._width)
+        return processor.run(launch, self.simulation.equation, fitted.forward)
+
+    def _best_share(self, fitted: Fitted, replication: int) -> float:
+        """Of the hedge, from paths that neither the fit nor the value uses. They are too few to be worth a GPU."""
+        stream = Stream(self.request.seed, purpose(SHARE, self.request.level, replication))
+        count = _SHARE_BLOCKS if self.shared else min(math.ceil(self.blocks / _FRESH_PER_SHARE_BLOCK), _SHARE_BLOCKS)
+
+        def variance_with(share: float) -> float:
+            means = self._sums(fitted.holding(share), stream, range(count), CPU) / count
+            return means[PATH_SQUARE] - means[MEAN] ** 2
+
+        with np.errstate(over="ignore", invalid="ignore"):
+            return best_share(variance_with) if self.design.last > 1 else 1.0
+
+    @one_thread()
+    def _hedged_fit(self, replication: int) -> Fitted:
+        """A replication's fit, holding the best share of its hedge."""
+        if not self.shared:
+            fitted = self.design.fit(replication) if replication else self.first_fit()
+            return fitted.holding(self._best_share(fitted, replication))
+        fitted = self.first_fit()
+        with self._fitting:
+            if self._share is None:
+                self._share = self._best_share(fitted, 0)
+            return fitted.holding(self._share)
 
     @one_thread()
     def __call__(self, job: tuple[int, range]) -> tuple[Array, list[Array]]:
         """For a replication and some of its spans of fresh blocks: the fit's y and z at the start, and the sums of each
         span."""
         (replication, spans), method, sums = job, self.request.method, []
-        fitted = self.design.fit(replication) if replication and not self.shared else self.first_fit()
+        fitted = self._hedged_fit(replication)
         use = purpose(FRESH, self.request.level, replication)
         stream = method.stream(self.request.seed, use, self.blocks, fitted.forward)
         for first in spans:
-            blocks = range(first, min(first + _SPAN, self.blocks))
-            if self.steered or fitted.valuation is None:
-                sums.append(self._steered_sums(fitted, stream, blocks))
-                continue
-            arguments = (fitted.valuation, stream, self.design.last)
-            launch = Launch(
-                follow_blocks, arguments, blocks, _FRESH_CHUNK, work_rows(fitted.valuation), 4 + self.simulation.d
-            )
-            sums.append(method.processor.run(launch, self.simulation.equation, fitted.forward))
+            sums.append(self._sums(fitted, stream, range(first, min(first + _SPAN, self.blocks)), method.processor))
         if fitted.valuation is not None:
             return fitted.valuation.fit.origin, sums
         start = fitted.regressor(States.at_start(fitted.forward, BLOCK))
@@ -215,14 +248,15 @@ class Level:
 
     def _replica(self, origin: Array, sums: list[Array]) -> Replica:
         means = np.sum(sums, axis=0) / self.blocks
-        value = origin[0] + means[0]
-        z = origin[1 : 1 + self.simulation.d] + means[3:-1] / math.sqrt(self.design.times[1])
+        value = origin[0] + means[MEAN]
+        z = origin[1 : 1 + self.simulation.d] + means[WITH_NORMALS:-1] / math.sqrt(self.design.times[1])
         if not abs(value) < _LARGEST_VALUE:
             raise SolverError(
                 "the paths or their values are not finite; the solution may blow up: try more steps, "
                 "and check that any functions given as the basis are finite"
             )
-        return Replica(value, max(means[1] - means[0] ** 2, 0) * self.blocks / max(self.blocks - 1, 1), means[2], z)
+        variance = max(means[SQUARE] - means[MEAN] ** 2, 0) * self.blocks / max(self.blocks - 1, 1)
+        return Replica(value, variance, means[DRIVEN], z)
 
     def extend(self, count: int) -> None:
         """To so many replications."""
@@ -233,7 +267,7 @@ class Level:
         else:
             jobs = [(k, spans) for k in range(len(self.replicas), count)]
         if self.shared and (self.design.assemble or method.scheduler is None):
-            self.first_fit()  # Here it has all the threads.
+            self._hedged_fit(0)  # Here it has all the threads.
         request = self.request._replace(method=method.portable)
         recipe = functools.partial(Level, request, self.blocks, self.steered, self._pooled)
         results = parallel_map(self, jobs) if method.scheduler is None else distribute(method.scheduler, recipe, jobs)
