@@ -2,9 +2,23 @@
 
 from __future__ import annotations
 
-from fdbsde.formulas import is_convex
+import math
+from collections.abc import Sequence
 
+import numpy as np
+
+from fdbsde.formulas import is_convex
+from fdbsde.problem import Equation, HestonDynamics
+
+from ..engine.paths import LOWER, UPPER
+from ..engine.roughness import jumps_in_x, resolving_steps
+from ..engine.sampling import SCALE_PILOT, pilot_states
 from ..engine.simulation import Simulation
+
+# 1 / (sqrt(2) - 1) with a margin, and the margin on a factor that was observed.
+_HALF_ORDER_FACTOR, _MARGIN = 4.0, 1.5
+# Empirical: at a wall the order falls to about 0.6, once more than this share of the paths of so many steps touch it.
+_WALL_FACTOR, _OFTEN, _PILOT_STEPS = 3.0, 0.02, 32
 
 
 def biases_of(simulation: Simulation) -> tuple[str, ...]:
@@ -17,16 +31,64 @@ def biases_of(simulation: Simulation) -> tuple[str, ...]:
     return tuple(found)
 
 
-def time_factor(simulation: Simulation) -> float:
-    """The bias of the steps as a multiple of the change from half as many: 1 / (2^order - 1), with a margin.
+def has_half_order(simulation: Simulation) -> bool:
+    """Whether paths can cross something that matters, and come back unseen within a step.
 
-    The order is 2, but 1 for Euler steps, American exercise or a driver with a narrow feature in x. It is 1/2 where the
-    payoff has a peak or a jump that paths can cross and leave between two dates, and is then approached from below.
+    That is a jump of a coefficient in x, or a peak or a jump of an American payoff.
     """
     equation = simulation.equation
     payoff = equation.payoff if equation.american else None
     if payoff is not None and not is_convex(payoff, simulation.d, **simulation.domain.boxes):
-        return 4.0
+        return True
+    return bool(equation.derived(jumps_in_x))
+
+
+def _sticks_to_a_wall(equation: Equation) -> bool:
+    """Whether steps often end on a wall at which the noise vanishes, as a root's does, and are cut off there.
+
+    Heston's steps have the right law there, but their normals then no longer stand for dW.
+    """
+    simulation = equation.derived(Simulation)
+    reads_z = equation.driver.variables & {"z", "grad", "extra"} and not simulation.linear
+    if simulation.gaussian or (isinstance(equation.dynamics, HestonDynamics) and not reads_z):
+        return False
+    forward = simulation.forward(simulation.equal_times(max(_PILOT_STEPS, simulation.stable_steps)))
+    walls = forward.coordinates[[LOWER, UPPER], :, None]
+    touched = [(x == walls).any(axis=(0, 1)) for x in pilot_states(forward, SCALE_PILOT)]
+    return bool(np.any(touched[2:], axis=0).mean() > _OFTEN)
+
+
+def time_factor(simulation: Simulation) -> float:
+    """The bias of the steps as a multiple of the change from half as many: 1 / (2^order - 1), with a margin.
+
+    The order is 2, but no more than 1 is relied on for a general model, American exercise or a driver with a narrow
+    feature in x. Order 1/2 is approached from below.
+    """
+    if has_half_order(simulation):
+        return _HALF_ORDER_FACTOR
+    if simulation.equation.derived(_sticks_to_a_wall):
+        return _WALL_FACTOR
     if simulation.sharp_in_x:
         return 2.0
-    return 1.5 if equation.american or not simulation.gaussian else 1.0
+    return 1.5 if simulation.equation.american or not simulation.gaussian else 1.0
+
+
+def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
+    """The same from three levels, for the fastest order that their noise allows; 0 if it allows any.
+
+    It sees a slow order that no formula shows, as under a Python function or a root at a wall that paths reach.
+    """
+    before = abs(values[1] - values[0]) + math.hypot(noises[0], noises[1])
+    after = abs(values[2] - values[1]) - math.hypot(noises[1], noises[2])
+    if after <= 0:
+        return 0.0
+    return min(_MARGIN * after / (before - after), _HALF_ORDER_FACTOR) if before > after else _HALF_ORDER_FACTOR
+
+
+def unresolved_band(simulation: Simulation, steps: int) -> str:
+    """A note if paths can step over a band of x in which the model differs. Levels then agree without seeing it."""
+    if steps >= (needed := simulation.equation.derived(resolving_steps)):
+        return ""
+    return (
+        f"the model changes within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"
+    )

@@ -6,10 +6,13 @@ the budget, runs the tasks, and says why it stopped short. Work is in coordinate
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Generator, Iterable
 from typing import NamedTuple, Protocol
 
+from fdbsde.runtime import counted
 from fdbsde.solving import Defaults, Goal
 
 SOURCES = ("time", "sampling", "basis")
@@ -18,6 +21,12 @@ DEFAULTS = Defaults(relative_error=2e-3, least_scale=1e-12, budget=6e8, budget_w
 UNTRUSTED = "the fit is too poor for its audit to bound its bias"
 # An error that is not trusted is given as at least this many times the target, so that no tolerance passes on it.
 _UNTRUSTED_EXCESS = 2.0
+# A tolerance is given up once its outlook is this many times the budget. An outlook errs low, but is only an estimate.
+_OUT_OF_REACH = 4.0
+# A budget beyond this would take some weeks of one core, and is no advice.
+_MOST_ADVISED = 1e14
+# The length of the progress bar.
+_TICKS = 100
 
 
 class Assessment(NamedTuple):
@@ -44,6 +53,7 @@ class Task(NamedTuple):
     spent : the work that was already charged to the same budget.
     budget_factor : that budget, as a multiple of the goal's.
     required : whether there is no error without it. It then runs whatever the budget.
+    outlook : the least work that the method's own rate of convergence needs for the target, or 0 if it is not known.
     """
 
     cause: str
@@ -52,6 +62,7 @@ class Task(NamedTuple):
     spent: float = 0.0
     budget_factor: float = 1.0
     required: bool = False
+    outlook: float = 0.0
 
 
 class Impasse(NamedTuple):
@@ -80,16 +91,49 @@ class Outcome(NamedTuple):
     shortfall: str = ""
 
 
+class _Progress:
+    """A bar that runs from the first error to the target, on a logarithmic scale."""
+
+    def __init__(self) -> None:
+        self._ticks = iter(counted(range(_TICKS), _TICKS, "error toward its target"))
+        self._shown, self._first = 0, math.inf
+
+    def show(self, error: float, target: float) -> None:
+        if not 0 < target < error < math.inf:
+            return
+        self._first = error if self._first == math.inf else max(self._first, error)
+        reached = int(_TICKS * math.log(self._first / error) / (math.log(self._first) - math.log(target) or 1))
+        for _ in itertools.islice(self._ticks, max(reached + 1 - self._shown, 0)):
+            self._shown += 1
+
+    def close(self) -> None:
+        """Take the bar off the terminal, before any message."""
+        if isinstance(self._ticks, Generator):
+            self._ticks.close()
+
+
 def refine(refinable: Refinable, goal: Goal) -> Outcome:
-    """Run tasks until the goal is met or none can be run."""
-    while not (now := refinable.assessment()).meets(goal):
-        target = goal.target(now.scale)
-        shortfall = _run_one(refinable.tasks(target), goal)
-        if shortfall and now.trusted:
-            return Outcome(now.error, shortfall)
-        if shortfall:
-            return Outcome(max(now.error, _UNTRUSTED_EXCESS * target), f"{UNTRUSTED}, and {shortfall}")
+    """Run tasks until the goal is met, or none can be run, or a tolerance is seen to be out of reach."""
+    with contextlib.closing(_Progress()) as progress:
+        while not (now := refinable.assessment()).meets(goal):
+            target = goal.target(now.scale)
+            progress.show(now.error, target)
+            shortfall = _run_one(refinable.tasks(target), goal)
+            if shortfall and now.trusted:
+                return Outcome(now.error, shortfall)
+            if shortfall:
+                return Outcome(max(now.error, _UNTRUSTED_EXCESS * target), f"{UNTRUSTED}, and {shortfall}")
     return Outcome(now.error)
+
+
+def _over_budget(task: Task, budget: float) -> str:
+    """Why a task is not run, with advice that can work."""
+    if task.outlook > _MOST_ADVISED:
+        return "at this rate it would take weeks or more, far beyond the option budget; ask for less"
+    if task.outlook > max(budget, task.spent + task.work):
+        needs = f"at this rate it takes at least {task.outlook:.2g} of work"
+        return f"{needs}, more than the option budget ({budget:.2g}); ask for less, or raise it well beyond that"
+    return f"{task.cause} needs more than the option budget ({budget:.2g}); ask for less, or raise it"
 
 
 def _run_one(tasks: Iterable[Task | Impasse], goal: Goal) -> str:
@@ -100,9 +144,11 @@ def _run_one(tasks: Iterable[Task | Impasse], goal: Goal) -> str:
             shortfall = task.message
             continue
         budget = task.budget_factor * goal.budget
-        if task.required or task.spent + task.work <= budget:
+        # Without a tolerance, the best answer within the budget is wanted.
+        hopeless = goal.tol is not None and task.outlook > _OUT_OF_REACH * budget
+        if task.required or (task.spent + task.work <= budget and not hopeless):
             task.run()
             return ""
-        shortfall = f"{task.cause} needs more than the option budget ({budget:.2g}); ask for less, or raise it"
+        shortfall = _over_budget(task if goal.tol else task._replace(outlook=0.0), budget)
     assert shortfall, "a method that misses its goal must offer a task or an impasse"
     return shortfall

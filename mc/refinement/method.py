@@ -24,7 +24,7 @@ from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
 from ..fits.surface import FittedSurface
-from .biases import biases_of
+from .biases import biases_of, unresolved_band
 from .confidence import half_width
 from .levels import Level, Request
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, refine
@@ -112,12 +112,14 @@ class Replicated(Sampled):
         level = selection.best.fine
         require_no_divergence(level.simulation.equation, level.value, selection.best.error, _MEND)
         unbounded = self.fixed() if level.audit.trusted else (*self.fixed(), "basis")
+        if band := unresolved_band(level.simulation, len(level.design.times) - 1):
+            unbounded = (*unbounded, "time")
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         found = _estimate_of(level, outcome.error, omits)
         return dataclasses.replace(
             found,
             shortfall=outcome.shortfall,
-            notes=self._notes(selection),
+            notes=(*self._notes(selection), *filter(None, [band])),
             diagnostics={**found.diagnostics, **selection.diagnostics()},
         )
 

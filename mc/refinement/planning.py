@@ -22,7 +22,7 @@ from ..engine.states import chunk_blocks
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
-from .biases import time_factor
+from .biases import has_half_order, observed_factor, time_factor
 from .confidence import grown
 from .levels import Level, Request
 from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
@@ -35,6 +35,8 @@ _REPLICATION_WORK, _SECONDS_OF_WORK = 4e6, 2e9
 _AUDIT_SHARE, _MOST_FIRST_AUDIT = 0.3, 16
 # A task that takes this many times less work than another is cheap beside it.
 _CHEAP = 8
+# The basis has all its features after so many levels, and their rate then says what is within reach.
+_SETTLED_LEVELS = 3
 
 # Shares of the error aimed at: what is not worth measuring more closely; the fit's bias that calls for a new level;
 # the audit's error that comes before any sampling; and the least that is left to the gap and the noise.
@@ -84,7 +86,11 @@ class FamilyRefinement:
         # A dual gap is a bound, but the gap of a driver is an estimate, which a second level helps to check.
         self._compares = "time" in refined or ("basis" in refined and not simulation.linear)
         self._refines_fit = "basis" in refined
-        self._bias_per_gap = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
+        self._least_factor = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
+        self._bias_per_gap = self._least_factor
+        # The steps of a general model may have an order that its formulas do not show.
+        self._observes_order = "time" in refined and not simulation.gaussian
+        self._half_order = "time" in refined and has_half_order(simulation)
         self._replications = max(method.replications or 0, LEAST_REPLICATIONS)
         self.assessment = NO_VALUE_YET
         self._gap = self._added_by_audit = math.inf
@@ -119,6 +125,9 @@ class FamilyRefinement:
         """Find the error and, unless it meets the goal, the next task within this family's `budget`."""
         fine, audit = self.fine, self.fine.audit
         coarse = self.levels[-2] if self._compares and self.levels[1:] else None
+        if self._observes_order and len(last := self.levels[-3:]) == 3:
+            observed = observed_factor([each.value for each in last], [each.noise for each in last])
+            self._bias_per_gap = max(self._least_factor, observed)
         # The bias of a level is bounded through its distance from the one before, known only to within its noise.
         if coarse:
             self._gap = self._bias_per_gap * abs(fine.value - coarse.value)
@@ -136,7 +145,27 @@ class FamilyRefinement:
         spread = min(fine.path_deviation, self._payoff_deviation) if audit.trusted else 0.0
         self.assessment = Assessment(error, max(abs(fine.value), spread), audit.trusted)
         if not self.met:
-            self.next = self._plan(budget - self.spent, noise)
+            task = self._plan(budget - self.spent, noise)
+            self.next = task._replace(outlook=self._outlook(noise)) if isinstance(task, Task) else task
+
+    def _outlook(self, noise: Noise) -> float:
+        """The least work that the target takes, by the noise of the fresh paths and by the order of the steps.
+
+        Finer steps are taken to pay for themselves by a better hedge, except at order 1/2, where it gains too little.
+        """
+        fine = self.fine
+        if not self.has_error or not fine.audit.trusted or (self._compares and len(self.levels) < _SETTLED_LEVELS):
+            return 0.0
+        excess = fine.noise * (1 + self._bias_per_gap * self._compares) / self.target
+        sampling = fine.sampling_work(len(fine.replicas)) * excess * excess
+        too_biased = max(self._least_gap(noise) / self.target, 1.0)
+        if self._half_order:
+            return max(sampling * too_biased, fine.design.work * too_biased * too_biased)
+        return max(sampling, fine.design.work * math.sqrt(too_biased))
+
+    def _least_gap(self, noise: Noise) -> float:
+        """That its noise allows."""
+        return self._gap - math.hypot(self._bias_per_gap * noise.of_fine, noise.of_coarse)
 
     def _plan(self, unspent: float, noise: Noise) -> Task | Impasse:
         """Bias comes first, since a new level starts its sampling afresh."""
@@ -145,16 +174,17 @@ class FamilyRefinement:
         aim = max(self.target, noise.total * math.sqrt(sampled / (sampled + max(unspent, 0))))
         left = max(aim - self._added_by_audit, _LEAST_LEFT * aim)
         audit_is_noisy = self._audit_noise > max(_NEGLIGIBLE * aim, _NOISY_AUDIT * audit.error)
-        more_audit = self._more_audit()
+        more_audit, sampling = self._more_audit(), self._more_sampling(left, noise)
         if cause := self._excess_bias(aim, left, noise):
             level = self._new_level(cause)
             audit_would_do = self._audited and self._audit_noise / 2 > self.error - self.target
             if audit_would_do and more_audit.work < level.work / _CHEAP:
                 return more_audit
+            if self._gap_is_doubtful(aim, left, noise) and sampling.work < level.work / _CHEAP:
+                return sampling
             audit_would_help = audit_is_noisy and self._audit_noise >= _NOISY_IN_WHOLE * self.error
             if level.work <= unspent or not self.has_error or not audit_would_help:
                 return level
-        sampling = self._more_sampling(left, noise)
         if audit_is_noisy:
             # The audit and the sampling take turns, by which removes more of the error for its work.
             by_sampling = _SAMPLING_GAIN * max(noise.of_fine, noise.of_coarse) / sampling.work
@@ -166,14 +196,19 @@ class FamilyRefinement:
             return Impasse("the bias of the basis as given is too large; leave its size to the method")
         return sampling
 
+    def _gap_is_doubtful(self, aim: float, left: float, noise: Noise) -> bool:
+        """Whether the gap alone calls for a new level, and less noise may yet show it to be small enough."""
+        return self.has_error and not self._fit_is_biased(aim) and self._least_gap(noise) < _GAP_SHARE * left
+
+    def _fit_is_biased(self, aim: float) -> bool:
+        return self._refines_fit and (self.bias > _FIT_BIAS_SHARE * aim or not self.fine.audit.trusted)
+
     def _excess_bias(self, aim: float, left: float, noise: Noise) -> str:
         """The bias that calls for a new level, if any does."""
         gap_noise = max(self._bias_per_gap * noise.of_fine, noise.of_coarse)
         if self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise):
             return "the bias of the steps and the basis"
-        if self._refines_fit and (self.bias > _FIT_BIAS_SHARE * aim or not self.fine.audit.trusted):
-            return "the bias of the fit"
-        return ""
+        return "the bias of the fit" if self._fit_is_biased(aim) else ""
 
     def _new_level(self, cause: str) -> Task:
         level = Level(self.request._replace(level=len(self.levels)), family=self.family)
@@ -264,10 +299,16 @@ class FamilyRefinement:
         return self.bias > self._notable and (audit.unexplained > _SHARP or audit.dual_gap > audit.error / 2)
 
     @property
+    def _sees_the_whole_state(self) -> bool:
+        """Whether the fit lacks no feature of a small general model, so that a poor hedge is the fault of the steps."""
+        simulation = self.fine.simulation
+        return not simulation.gaussian and simulation.d <= min(self.fine.design.sizes.get("features", 0), 2)
+
+    @property
     def stalled(self) -> bool:
         """Whether the fit's bias or its poor hedge matters, and more levels of its family are unlikely to help."""
         audit, deviation = self.fine.audit, self._payoff_deviation
-        unhedged = self.fine.path_deviation > _UNHEDGED * deviation > 0
+        unhedged = self.fine.path_deviation > _UNHEDGED * deviation > 0 and not self._sees_the_whole_state
         if not audit.trusted or (unhedged and self.lasting_noise > min(self._notable, _NOTABLE_NOISE * deviation)):
             return True
         if not self.biased:

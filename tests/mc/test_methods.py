@@ -193,3 +193,12 @@ def test_refusals(option):
         solve(fdbsde.load("hjb-100"), "regression", basis="polynomial", degree=2)
     with pytest.raises(InputError, match="too few for the exercise dates"):
         solve(option(dates=9), "regression", steps=4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_stratified_samples_away_a_doubtful_gap_before_it_pays_for_a_level(seed):
+    model = fdbsde.BlackScholes(spot=100, volatility=0.2, drift=0.05)
+    problem = Problem(model=model, maturity=1, terminal="abs(x - 100)", driver=Funding(lend=0.01, borrow=0.06))
+    found = solve(problem, "stratified", tol=0.034, seed=seed, budget=4e9)
+    assert abs(found.value - solve(problem, "fd").value) <= ALLOWANCE * found.error

@@ -1,6 +1,9 @@
 import pytest
 
+from fdbsde import ToleranceError, solve
 from fdbsde.solving.goal import Goal
+from mc.refinement import loop
+from mc.refinement.biases import observed_factor
 from mc.refinement.loop import DEFAULTS, NO_VALUE_YET, UNTRUSTED, Assessment, Impasse, Outcome, Task, refine
 
 
@@ -42,3 +45,50 @@ def test_an_untrusted_error_passes_no_tolerance():
     outcome = refine(Halving(trusted=False), Goal(0.25, 8, DEFAULTS))
     assert outcome.error > 0.25
     assert outcome.shortfall.startswith(UNTRUSTED)
+
+
+class Outlook(Halving):
+    def __init__(self, outlook):
+        super().__init__()
+        self.outlook = outlook
+
+    def tasks(self, target):
+        return (task._replace(outlook=self.outlook) for task in super().tasks(target))
+
+
+def test_only_a_tolerance_that_is_far_out_of_reach_is_given_up_at_once():
+    assert refine(Outlook(30), Goal(1e-9, 10, DEFAULTS)).error == 2**-9
+    assert refine(Outlook(1e4), Goal(None, 10, DEFAULTS)) == Outcome(0.125)
+    outcome = refine(Outlook(1e4), Goal(1e-9, 10, DEFAULTS))
+    assert outcome.error == 1
+    assert "at least 1e+04" in outcome.shortfall
+    assert "raise" not in refine(Outlook(1e30), Goal(1e-9, 10, DEFAULTS)).shortfall
+
+
+@pytest.mark.parametrize("method", ["regression", "stratified", "linearised", "nested"])
+def test_a_method_sees_from_its_first_sample_that_a_tolerance_is_out_of_reach(option, method):
+    with pytest.raises(ToleranceError, match="at this rate") as caught:
+        solve(option(), method, tol=1e-6, seed=1)
+    assert caught.value.solution.diagnostics["paths"] < 1e7
+
+
+def test_progress_runs_from_the_first_error_to_the_target_and_is_closed(monkeypatch):
+    seen = []
+
+    def counted(items, total, label):
+        try:
+            for item in items:
+                seen.append(item / total)
+                yield item
+        finally:
+            seen.append("closed")
+
+    monkeypatch.setattr(loop, "counted", counted)
+    refine(Halving(), Goal(2**-10, None, DEFAULTS))
+    assert seen[-2:] == [pytest.approx(0.9, abs=0.011), "closed"]
+
+
+def test_three_levels_show_a_slow_order_only_beyond_their_noise():
+    values = [1, 2**-0.6, 2**-1.2]
+    assert observed_factor(values, [0, 0, 0]) * (values[1] - values[2]) > values[2]
+    assert observed_factor(values, [0.2, 0.2, 0.2]) == 0
