@@ -20,6 +20,8 @@ from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
 from .law import Law
+from .marks import Marks
+from .placement import Coefficients
 from .solved import Solved
 from .unresolved import unresolved_error
 from .walks import date_multiple
@@ -73,7 +75,15 @@ class LatticeHierarchy(Hierarchy):
         equation = self.equation
         smoothed = self.scheme.smooth and not equation.derived(StepFormulas).opaque and not self._stays_sharp
         on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
-        return smoothed and on_levels and not equation.american
+        return smoothed and on_levels and not equation.american and not self._has_marked_coefficients
+
+    @property
+    def _has_marked_coefficients(self) -> bool:
+        """Whether the driver or the model jumps or bends in x, which nothing smooths."""
+        equation = self.equation
+        gaussian = isinstance(equation.dynamics, GaussianDynamics)
+        model = () if gaussian else equation.derived(Coefficients).formula.outputs
+        return any(len(equation.derived(Marks).of(node)) for node in (equation.driver, *model))
 
     @property
     def caution(self) -> float:  # type: ignore[override]

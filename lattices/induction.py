@@ -158,7 +158,7 @@ class BackwardInduction:
                 end = min(first + _TERMINAL_CHUNK, count)
                 values[first:end] = self._cell_averages(first, end)
         else:
-            terminal = self.formulas.terminal_formula(self.scheme.smooth)
+            terminal = self.formulas.terminal_formula(self.scheme.smooth and last not in self.narrow)
             fill = functools.partial(fill_last_level, terminal, walk.nodes, self.timetable[-1], values)
             in_parts(fill, count >= _THREADED_NODES)
         if last in self.narrow:
@@ -172,7 +172,8 @@ class BackwardInduction:
     def _cell_averages(self, first: int, end: int) -> Array:
         """A terminal function whose kinks cannot be read is smoothed by its average over each node's cell."""
         walk = self.walk
-        offsets = _cell_points(walk.d) if self.scheme.smooth else np.zeros((1, walk.d))
+        averaged = self.scheme.smooth and walk.steps not in self.narrow
+        offsets = _cell_points(walk.d) if averaged else np.zeros((1, walk.d))
         indices = self.all_indices(walk.steps, first, end)
         points = walk.states(walk.steps, (indices[:, None] + offsets.T[:, :, None]).reshape(walk.d, -1))
         return evaluate(self.formulas.terminal, x=points).reshape(len(offsets), -1).mean(axis=0)
@@ -209,8 +210,8 @@ class BackwardInduction:
             return schedule.apply(date, x[None], after) - after
 
         nodes, projection = projected(walk, level, added, self.narrow[level])
+        values[: len(record.y)] = record.y[:] = schedule.apply(date, states, record.continuation)
         values[nodes] = record.continuation[nodes] + projection
-        record.y[:] = schedule.apply(date, states, record.continuation)
 
 
 def _cell_points(d: int) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import kernel
+from fdbsde.kernels import inner, kernel
 from fdbsde.problem import Equation, fault
 
 from .averages import breaks
@@ -27,34 +27,39 @@ _MOST_SUBSTEPS = 2
 _LIKELY_DEVIATIONS = 3
 # The rule that averages the coefficients over a part of a window. Its number of points is empirical.
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
-# The largest sum of the sizes of a cubic's weights. Even nodes reach 1.63, in their first cell.
+# The largest sum of the sizes of an interpolation's weights. A cubic on even nodes reaches 1.63, in their first cell.
 _MOST_AMPLIFICATION = 2.0
 _DOWN_AND_UP = np.array([[-1.0], [1.0]])
 
 
+@inner
+def _lagrange(nodes: Array, values: Array, first: int, count: int, x: float) -> tuple[float, float]:
+    """The polynomial through `count` nodes at x, and the sum of the sizes of its weights."""
+    total = amplification = 0.0
+    for a in range(first, first + count):
+        top = bottom = 1.0
+        for b in range(first, first + count):
+            if b != a:
+                top, bottom = top * (x - nodes[b]), bottom * (nodes[a] - nodes[b])
+        total += values[a] * (top / bottom)
+        amplification += abs(top / bottom)
+    return total, amplification
+
+
 @kernel
 def _interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
-    """Cubic between the nodes. Linear beyond them, and where they are so uneven that a cubic would be unstable."""
+    """Cubic between the nodes, or of lower degree where uneven gaps would make that unstable. Linear beyond them."""
     cell, last = 0, len(nodes) - 1
     for m in range(len(x)):
         while cell < last - 1 and nodes[cell + 1] < x[m]:
             cell += 1
         while cell > 0 and nodes[cell] > x[m]:
             cell -= 1
-        total, amplification = 0.0, math.inf
-        if nodes[0] <= x[m] <= nodes[last] and last >= 3:
-            first, amplification = min(max(cell - 1, 0), last - 3), 0.0
-            for a in range(first, first + 4):
-                top = bottom = 1.0
-                for b in range(first, first + 4):
-                    if b != a:
-                        top, bottom = top * (x[m] - nodes[b]), bottom * (nodes[a] - nodes[b])
-                total += values[a] * (top / bottom)
-                amplification += abs(top / bottom)
-        if not amplification <= _MOST_AMPLIFICATION:
-            share = (x[m] - nodes[cell]) / (nodes[cell + 1] - nodes[cell])
-            total = values[cell] + share * (values[cell + 1] - values[cell])
-        out[m] = total
+        for count in range(min(4, last + 1) if nodes[0] <= x[m] <= nodes[last] else 2, 1, -1):
+            first = min(max(cell + 1 - count // 2, 0), last + 1 - count)
+            out[m], amplification = _lagrange(nodes, values, first, count, x[m])
+            if amplification <= _MOST_AMPLIFICATION:
+                break
 
 
 class InterpolatedWalk:

@@ -15,6 +15,8 @@ from .walks import GaussianWalk
 Levels = NDArray[np.intp] | int
 # The moves of an `sde` are tabulated at about this many times.
 _TABLES = 16
+# The nodes on each side of an interface whose moves can reach an uneven gap.
+_UNEVEN = 3
 # With this deviation in nodes, the middle node has the whole weight.
 _LEAST_SPREAD = 1 / math.sqrt(2 * math.pi)
 
@@ -68,12 +70,15 @@ def _linear_noise(walk: InterpolatedWalk) -> tuple[Array, Array]:
         t = ordinary[np.argmin(np.abs(ordinary - t))] if len(ordinary) else t
         drift, noise = np.nan_to_num(walk.model.formula(t, walk.x))
         down, up = (np.interp(walk.x + drift * dt + side * noise * walk.move, walk.x, numbers) for side in (-1, 1))
-        shifts = (up + down) / 2 - numbers
+        shifts, moves = (up + down) / 2 - numbers, (up - down) / 2
         stretches = np.clip(1 + np.gradient(shifts), 0, 2) ** 2
+        # Near an interface the gaps are uneven, and each node is taken to be a move from the next.
+        for node in walk.interfaces:
+            near = slice(max(node - _UNEVEN, 0), node + _UNEVEN + 1)
+            gaps = np.maximum(np.abs(noise[near]) * walk.move, np.abs(drift[near]) * dt).clip(np.finfo(float).tiny)
+            shifts[near], moves[near], stretches[near] = drift[near] * dt / gaps, noise[near] * walk.move / gaps, 1
         for level in levels:
             node = min(max(round(middles[level]), 0), len(numbers) - 1)
             middles[level + 1] = middles[level] + shifts[node]
-            variances[level + 1] = min(
-                variances[level] * stretches[node] + (up[node] - down[node]) ** 2 / 4, len(numbers) ** 2
-            )
+            variances[level + 1] = min(variances[level] * stretches[node] + moves[node] ** 2, len(numbers) ** 2)
     return middles, np.sqrt(variances)

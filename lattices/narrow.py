@@ -23,8 +23,10 @@ from .walks import GaussianWalk, date_multiple
 _NARROW_IF_SEPARATE, _NARROW_IF_NESTED = 0.02, 0.5
 # The gaps are measured on a lattice of this many steps, so that all levels are treated alike.
 _MEASURING_STEPS = 256
-# Nodes are projected this far beyond the outer marks, which is further than the smoothing kernel reaches.
+# Nodes are projected this far beyond the outer marks, which is further than their weights reach.
 _MARGIN = 6
+# So many nodes at each end of an `sde` lack the neighbours for it.
+UNPROJECTED_ENDS = 4
 # Into how many parts the stretch between two marks is cut, for the kinks that depend on y. Empirical.
 _PARTS = 128
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -82,7 +84,7 @@ def projected(
     """The nodes of a level that lie among or near the marks, and the projection of a function of x on them."""
     places, size = walk.indices(level, marks[None])[0], walk.size(level)
     # The nodes of an `sde` are one move apart, so its walk may visit only every second one.
-    stride, edge = (2, 4) if isinstance(walk, InterpolatedWalk) else (1, 0)
+    stride, edge = (2, UNPROJECTED_ENDS) if isinstance(walk, InterpolatedWalk) else (1, 0)
     places = places[np.isfinite(places)].clip(-2 * _MARGIN, size + 2 * _MARGIN)
     first = max(int(places.min(initial=size + _MARGIN)) - _MARGIN, edge)
     end = min(int(places.max(initial=-2 * _MARGIN)) + _MARGIN + 2, size - edge)

@@ -14,7 +14,7 @@ from .averages import breaks, means
 from .formulas import StepFormulas
 from .interpolated import InterpolatedWalk
 from .marks import Marks, along
-from .narrow import formulas_at, marks_at, projected
+from .narrow import UNPROJECTED_ENDS, formulas_at, marks_at, projected
 from .solved import Solved
 from .unresolved_exercise import exercise_error
 from .walks import GaussianWalk
@@ -23,7 +23,7 @@ from .windows import windowed_rate, windows_of
 # Extrapolation doubles a level's error of order dt and adds that of the level before, which is up to twice as large.
 _EXTRAPOLATED = 4.0
 # The share of a step's part in Z sqrt(T) that the timing of an interface may cost. Empirical.
-_INTERFACE_TIMING = 0.25
+_INTERFACE_TIMING = 0.5
 # A law that spreads over fewer nodes than this is not resolved by them. Empirical.
 _LEAST_SPREAD = 1.5
 # The nodes to each side of the middle that such a law reaches, and the points at which a formula is read there.
@@ -40,11 +40,11 @@ def unresolved_error(solved: Solved) -> float:
         return error
     error += _driver_between_levels(solved)
     if isinstance(solved.walk, InterpolatedWalk):
-        error += _coefficients_between_nodes(solved, solved.walk) + _law_between_nodes(solved)
+        error += _coefficients_between_nodes(solved, solved.walk) + _law_between_nodes(solved, solved.walk)
         error += _timing_of_interfaces(solved, solved.walk) + _barriers_behind_start(solved, solved.walk)
     elif solved.walk.time_change.singular:
         return error
-    return error + _aliasing(solved) + _driver_between_nodes(solved) + _nonlinear_projection(solved)
+    return error + _aliasing(solved) + _driver_between_nodes(solved) + _doubtful_projections(solved)
 
 
 def _aliasing(solved: Solved) -> float:
@@ -72,18 +72,22 @@ def _is_nonlinear(equation: Equation) -> bool:
     return not split_affine(unroll(equation.driver, 1), _UNKNOWNS)[2].is_literal(0)
 
 
-def _nonlinear_projection(solved: Solved) -> float:
-    """A nonlinear driver acts on a payoff's height, which a projection lowers. So all that it spreads is in doubt."""
-    equation, total = solved.equation, 0.0
-    if not (solved.induction.narrow and equation.derived(_is_nonlinear)):
-        return 0.0
+def _doubtful_projections(solved: Solved) -> float:
+    """A nonlinear driver acts on a payoff's height, which a projection lowers, and the ends of an `sde` have none.
+
+    In both cases, all of the payoff that lies within a node's width is in doubt.
+    """
+    equation, walk, total = solved.equation, solved.walk, 0.0
     for level, marks in solved.induction.narrow.items():
-        t, places = solved.walk.times[level], solved.law.indices(level, marks)
+        t, places = walk.times[level], solved.law.indices(level, marks)
         x = np.linspace(marks[:-1], marks[1:], 5)
         x = np.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
         heights = sum(np.ptp(along(node, x, t=t, y=0.0), axis=0) for node in formulas_at(equation, t))
-        widths = np.where(np.diff(places) < 1, np.diff(places), 0)
-        total += np.nansum(heights * widths * solved.law.weights(level, places[1:]))
+        shares = np.diff(places) * solved.law.weights(level, places[1:]) * equation.derived(_is_nonlinear)
+        if isinstance(walk, InterpolatedWalk):
+            at_end = np.minimum(places[:-1], len(walk.x) - 1 - places[1:]) < 2 * UNPROJECTED_ENDS
+            shares = np.where(at_end, solved.law.weights(level, places[1:]), shares)
+        total += np.nansum(heights * shares * (np.diff(places) < 1))
     return float(total)
 
 
@@ -174,15 +178,17 @@ def _barriers_behind_start(solved: Solved, walk: InterpolatedWalk) -> float:
     return float(sum(change * math.exp(-distance / layer) for distance, change in behind))
 
 
-def _law_between_nodes(solved: Solved) -> float:
+def _law_between_nodes(solved: Solved, walk: InterpolatedWalk) -> float:
     """A strong drift spaces the nodes of an `sde` wider than its law, which then cannot tell a kink from its chord."""
-    equation, walk, total = solved.equation, solved.walk, 0.0
+    equation, total = solved.equation, 0.0
     for level in [*walk.date_levels, walk.steps]:
         t = walk.times[level]
         # An early date has had few moves in which to spread.
         least = min(_LEAST_SPREAD, math.sqrt(level) / 2)
         if solved.law.spreads[level] >= least or not len(marks := marks_at(equation, t)):
             continue
+        for interface in walk.interfaces.values():
+            marks = marks[(marks < interface.below) | (marks > interface.above)]
         low, high = solved.law.states(level, solved.law.middles[level] + np.array([-_REACH, _REACH]))[0]
         if low < high and len(near := marks[(low < marks) & (marks < high)]):
             x = np.union1d(np.linspace(low, high, _POINTS), np.append(near, (near[1:] + near[:-1]) / 2))

@@ -35,7 +35,7 @@ def exercise_error(solved: Solved) -> float:
     error = _boundary_beside_start(solved, payoff, places) + _missed_windows(solved, payoff)
     error += sum(_excursions(solved, payoff, k, drift[k], noise[k]) for k in swamped)
     if len(places):
-        error += _timing_of_stops(solved, payoff, places, drift[0])
+        error += _timing_of_stops(solved, payoff, places)
     elif swamped:
         error += _best_time_between_levels(solved, payoff)
     if not (stops.complete and len(places) == len(stops.places)) and not equation.derived(_has_convex_payoff):
@@ -52,8 +52,14 @@ def _paid(solved: Solved, payoff: Node, t: Array | float, x: Array) -> Array:
     return solved.at(payoff, t, x, 0.0)
 
 
+def _rounding(solved: Solved, payoff: Node) -> float:
+    """Of a premium near the start, whose state is itself rounded."""
+    paid = _paid(solved, payoff, 0.0, solved.start * (1 + _ROUNDING * np.array([-1, 0, 1])))
+    return _ROUNDING * abs(solved.value) + np.abs(np.diff(paid)).min()
+
+
 def _is_exercised(solved: Solved, payoff: Node) -> bool:
-    return solved.value - _paid(solved, payoff, 0.0, solved.start)[0] <= _ROUNDING * abs(solved.value)
+    return solved.value - _paid(solved, payoff, 0.0, solved.start)[0] <= _rounding(solved, payoff)
 
 
 def _boundary_beside_start(solved: Solved, payoff: Node, stops: Array) -> float:
@@ -64,7 +70,7 @@ def _boundary_beside_start(solved: Solved, payoff: Node, stops: Array) -> float:
     premiums = premiums[np.searchsorted(stops, x[0]) == np.searchsorted(stops, solved.start[0])]
     if _is_exercised(solved, payoff):
         return _IF_EXERCISED * premiums.max(initial=0.0)
-    return _IF_HELD * premiums.max() if np.any(premiums <= _ROUNDING * abs(solved.value)) else 0.0
+    return _IF_HELD * premiums.max() if np.any(premiums <= _rounding(solved, payoff)) else 0.0
 
 
 def _excursions(solved: Solved, payoff: Node, k: int, drift: float, noise: float) -> float:
@@ -96,12 +102,15 @@ def _discount_rate(solved: Solved) -> float:
     return (low - high) / step
 
 
-def _timing_of_stops(solved: Solved, payoff: Node, stops: Array, drift: float) -> float:
+def _timing_of_stops(solved: Solved, payoff: Node, stops: Array) -> float:
     """A stop is reached at an unknown time within a step, and the value changes over that time."""
     _, x, values = solved.around
     if _is_exercised(solved, payoff) and not np.any((x[0].min() <= stops) & (stops <= x[0].max())):
         return 0.0
     source = solved.at(solved.equation.driver, 0.0, solved.start, solved.value)[0]
+    (drift,), (noise,) = solved.motion
+    if solved.walk.nodes.logarithmic:
+        drift = abs(drift) + noise**2 / (2 * solved.start[0, 0])
     slope = np.ptp(values) / (np.ptp(x) or math.inf)
     # The time left changes the chance of reaching a stop, by about the lesser of that chance and its complement.
     at_stake = np.abs(_paid(solved, payoff, 0.0, stops[None]) - solved.value).clip(max=abs(solved.value)).max()

@@ -88,8 +88,9 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
         if (error := bound(_changes(improved), next_term, order, smooth)) is not None:
             return Limit(improved[-1], error, gains[-1], observed)
     if close:
-        found = _across_two(values, noise, observed)
+        # Lattices grow by the same factor at every level, and grids by two factors in turn.
         evenly = math.isclose(resolutions[-1] / resolutions[-2], growth)
+        found = _across_two(values, noise, observed, evenly)
         if smooth and evenly and _has_settled(_fits(changes, models[2])):
             gain = 1 / (growth**2 - 1)
             error = _SETTLED_SAFETY * gain * max(abs(changes[-1]), abs(changes[-2]) / growth**2)
@@ -134,7 +135,7 @@ def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int
     return max(last, least) * (1.0 if regular == 2 else _FIRST_ORDER_ALLOWANCE)
 
 
-def _across_two(values: Sequence[float], noise: float, observed: float) -> Limit:
+def _across_two(values: Sequence[float], noise: float, observed: float, evenly: bool) -> Limit:
     """For close grids, every second of which doubles the resolution, when their values are not regular.
 
     Extrapolating across two of them amplifies their noise less. The error allows for a part of first order.
@@ -147,7 +148,11 @@ def _across_two(values: Sequence[float], noise: float, observed: float) -> Limit
     earlier = gain * abs(improved[-2] - improved[-4]) if len(improved) > 3 else 0.0
     error = _IRREGULAR_SAFETY * max(2 * abs(improved[-1] - improved[-2]), abs(improved[-1] - improved[-3]), earlier)
     if abs(leaps[-1]) > noise and 0 < (shrink := leaps[-3] / leaps[-1]) < _BELOW_FIRST_ORDER:
-        error = max(error, _series(abs(leaps[-1]), shrink))
+        if evenly:
+            # The values of a lattice are erratic, and one leap can be small by chance where those before it are not.
+            for back, leap in enumerate(leaps[-4:-6:-1], 3):
+                shrink = max(shrink, abs(leap / leaps[-1]) ** (2 / back))
+        error = max(error, _series(abs(leaps[-1]), min(shrink, _BELOW_FIRST_ORDER)))
     return Limit(improved[-1], error, gain, observed, back=2)
 
 
