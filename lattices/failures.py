@@ -19,8 +19,6 @@ from .blocks import Block, Rows, hedge, place_in_level
 STATUS, LEVEL, NODE, MEAN, SLOPE_Z, SLOPE_Y, HEDGE = range(7)
 DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
 NO_NODE = -1
-# The most that the option `steps` takes.
-MOST_STEPS = 10**7
 
 
 class TooFewSteps(InputError, TooCoarse):
@@ -47,7 +45,7 @@ class Crowded(TooFewSteps):
 
 
 class OutOfReach(Exception):
-    """Refinement cannot mend a `failure`: `steps` are `too_dear`, or else each finer lattice has asked for more."""
+    """Refinement cannot mend a `failure`: the `steps` that it first asked for are `too_dear`, or it came again."""
 
     def __init__(self, failure: TooFewSteps, steps: int, too_dear: bool) -> None:
         self.failure, self.steps, self.too_dear = failure, steps, too_dear

@@ -15,7 +15,7 @@ from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
 from .conditions import is_unsmoothable
-from .failures import MOST_STEPS, Crowded, OutOfReach, TooFewSteps
+from .failures import Crowded, OutOfReach, TooFewSteps
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
@@ -34,6 +34,8 @@ _ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
 _CHANGES_TO_COME = 3.0
 # So many moves between two interfaces leave a node there.
 _MOVES_BETWEEN_INTERFACES = 2.5
+# More steps than any lattice can have, and still a finite number.
+_MOST_ASKED = 1e18
 # The nearness of the law below which interfaces do not matter.
 _NEGLIGIBLE = 1e-12
 
@@ -142,7 +144,7 @@ class LatticeHierarchy(Hierarchy):
 
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
         assert isinstance(failure, TooFewSteps)
-        return OutOfReach(failure, self.steps(level), too_dear=bool(cost))
+        return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
 
 
 def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
@@ -158,5 +160,5 @@ def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
             drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
             gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES
             needed = induction.equation.maturity * max((noise / gap) ** 2, drift / gap)
-            return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), 10 * MOST_STEPS)))
+            return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), _MOST_ASKED)))
     return None

@@ -29,6 +29,8 @@ _LIKELY_DEVIATIONS = 3
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
 # The largest sum of the sizes of an interpolation's weights. A cubic on even nodes reaches 1.63, in their first cell.
 _MOST_AMPLIFICATION = 2.0
+# In so many cells at each end, where a wave between odd and even nodes could grow, a value stays within its cell's.
+_END_CELLS = 3
 _DOWN_AND_UP = np.array([[-1.0], [1.0]])
 
 
@@ -60,6 +62,8 @@ def _interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
             out[m], amplification = _lagrange(nodes, values, first, count, x[m])
             if amplification <= _MOST_AMPLIFICATION:
                 break
+        if min(cell, last - 1 - cell) < _END_CELLS and nodes[0] <= x[m] <= nodes[last]:
+            out[m] = min(max(out[m], min(values[cell], values[cell + 1])), max(values[cell], values[cell + 1]))
 
 
 class InterpolatedWalk:
@@ -200,4 +204,4 @@ class InterpolatedWalk:
         for side, (_, read) in enumerate(self._pieces[number : number + 2]):
             place = interface.node + _DOWN_AND_UP[side] * distances[side]
             changes[side] = self._read(read, values, place.clip(self.x[read[0]], self.x[read[-1]]))[0] - here
-        return here + for_mean @ changes, for_slope @ changes
+        return here + float(for_mean @ changes), float(for_slope @ changes)

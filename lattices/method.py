@@ -29,7 +29,7 @@ from fdbsde.solving import (
     refine,
 )
 
-from .failures import MOST_STEPS, OutOfReach, TooFewSteps
+from .failures import OutOfReach, TooFewSteps
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction, Scheme
 from .surface import LatticeSurface
@@ -140,20 +140,21 @@ class Lattice(Method):
     def _too_few_steps(self, problem: Problem, hierarchy: LatticeHierarchy, failure: TooFewSteps) -> InputError:
         """The steps to advise are tried first if that is cheap, since a finer lattice may meet steeper slopes."""
         needed, finest = failure.needed, self.levels - 1
+        trusted = not hierarchy.affords(needed, _DEFAULTS.budget)
         for _ in range(_TRIALS):
-            if not hierarchy.affords(needed, _DEFAULTS.budget):
+            if trusted or not hierarchy.affords(needed, _DEFAULTS.budget):
                 break
             try:
                 BackwardInduction(hierarchy.equation, hierarchy.scheme, needed).level(0)
-                break
+                trusted = True
             except TooFewSteps as again:
                 needed = again.needed
-        else:
-            needed = MOST_STEPS
         cause = f"steps = {failure.steps if self.steps is None else self.steps} is too coarse for {failure.aim}"
+        mend = alternatives(problem, self.name)
+        if not trusted:
+            return UnsupportedError(f"{cause}, and each finer lattice has asked for more; {mend}")
         if hierarchy.affords(needed << finest, _HOPELESS_WORK):
             return InputError(f"{cause}; use at least {needed << finest}")
-        mend = alternatives(problem, self.name)
         return UnsupportedError(f"{cause}, and no lattice that can be afforded is fine enough; {mend}")
 
     def _on_given_sizes(self, problem: Problem, equation: Equation, goal: Goal) -> Estimate:

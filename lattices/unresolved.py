@@ -16,7 +16,7 @@ from .interpolated import InterpolatedWalk
 from .marks import Marks, along
 from .narrow import UNPROJECTED_ENDS, formulas_at, marks_at, projected
 from .solved import Solved
-from .unresolved_exercise import exercise_error
+from .unresolved_exercise import exercise_error, is_exercised_at_start
 from .walks import GaussianWalk
 from .windows import windowed_rate, windows_of
 
@@ -44,7 +44,9 @@ def unresolved_error(solved: Solved) -> float:
         error += _timing_of_interfaces(solved, solved.walk) + _barriers_behind_start(solved, solved.walk)
     elif solved.walk.time_change.singular:
         return error
-    return error + _aliasing(solved) + _driver_between_nodes(solved) + _doubtful_projections(solved)
+    if not is_exercised_at_start(solved):
+        error += _aliasing(solved)
+    return error + _driver_between_nodes(solved) + _doubtful_projections(solved)
 
 
 def _aliasing(solved: Solved) -> float:

@@ -58,7 +58,10 @@ def _rounding(solved: Solved, payoff: Node) -> float:
     return _ROUNDING * abs(solved.value) + np.abs(np.diff(paid)).min()
 
 
-def _is_exercised(solved: Solved, payoff: Node) -> bool:
+def is_exercised_at_start(solved: Solved) -> bool:
+    payoff = solved.equation.payoff
+    if payoff is None or not solved.equation.american:
+        return False
     return solved.value - _paid(solved, payoff, 0.0, solved.start)[0] <= _rounding(solved, payoff)
 
 
@@ -68,7 +71,7 @@ def _boundary_beside_start(solved: Solved, payoff: Node, stops: Array) -> float:
     premiums = values - _paid(solved, payoff, t, x)
     # A boundary that lies on a stop is in its place.
     premiums = premiums[np.searchsorted(stops, x[0]) == np.searchsorted(stops, solved.start[0])]
-    if _is_exercised(solved, payoff):
+    if is_exercised_at_start(solved):
         return _IF_EXERCISED * premiums.max(initial=0.0)
     return _IF_HELD * premiums.max() if np.any(premiums <= _rounding(solved, payoff)) else 0.0
 
@@ -105,7 +108,7 @@ def _discount_rate(solved: Solved) -> float:
 def _timing_of_stops(solved: Solved, payoff: Node, stops: Array) -> float:
     """A stop is reached at an unknown time within a step, and the value changes over that time."""
     _, x, values = solved.around
-    if _is_exercised(solved, payoff) and not np.any((x[0].min() <= stops) & (stops <= x[0].max())):
+    if is_exercised_at_start(solved) and not np.any((x[0].min() <= stops) & (stops <= x[0].max())):
         return 0.0
     source = solved.at(solved.equation.driver, 0.0, solved.start, solved.value)[0]
     (drift,), (noise,) = solved.motion

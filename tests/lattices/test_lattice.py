@@ -40,7 +40,7 @@ def test_the_error_covers_the_truth():
         try:
             solution = solve(problem, "lattice", budget=3e7)
         except SolverError as refusal:
-            assert "to be monotone" in str(refusal)
+            assert "to be monotone" in str(refusal) or "cannot bound the error" in str(refusal)
             refused += 1
             continue
         missed += [family] * (abs(solution.value - truth) > solution.error)

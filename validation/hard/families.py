@@ -101,6 +101,7 @@ def window(m: Market) -> Case:
         # It grows at the rate, so that its value does not depend on the window's width.
         driver, paid = f"-r*y + exp(r*t)*{burst}", amount * m.spot
         amount = paid
+    model: SDE | BlackScholes
     if m.uniform() < 0.3:
         model = SDE(start=m.spot, drift=f"({drift} - {dividend})*x", diffusion=f"{volatility}*x")
     else:

@@ -63,6 +63,7 @@ class Market:
     def problem(self, terminal: Any, parameters: dict[str, float], **keys: Any) -> Problem:
         """A quarter of the models are written as an `sde`, for which both methods have other code."""
         parameters = parameters | {"s": self.sign, "carry": self.law.carry, "vol": self.volatility}
+        stated: dict[str, Any]
         if self.uniform() < 0.25:
             model = SDE(start=self.spot, drift="carry*x", diffusion="vol*x")
             stated = {"model": model, "driver": Discount(rate=self.rate)}
