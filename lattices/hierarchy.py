@@ -15,11 +15,13 @@ from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
 from .conditions import is_unsmoothable
-from .failures import MOST_STEPS, Crowded, OutOfReach, TooFewSteps
+from .failures import Crowded, OutOfReach, TooFewSteps
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
 from .law import Law
+from .marks import Marks
+from .placement import Coefficients
 from .solved import Solved
 from .unresolved import unresolved_error
 from .walks import date_multiple
@@ -32,6 +34,8 @@ _ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
 _CHANGES_TO_COME = 3.0
 # So many moves between two interfaces leave a node there.
 _MOVES_BETWEEN_INTERFACES = 2.5
+# More steps than any lattice can have, and still a finite number.
+_MOST_ASKED = 1e18
 # The nearness of the law below which interfaces do not matter.
 _NEGLIGIBLE = 1e-12
 
@@ -73,7 +77,15 @@ class LatticeHierarchy(Hierarchy):
         equation = self.equation
         smoothed = self.scheme.smooth and not equation.derived(StepFormulas).opaque and not self._stays_sharp
         on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
-        return smoothed and on_levels and not equation.american
+        return smoothed and on_levels and not equation.american and not self._has_marked_coefficients
+
+    @property
+    def _has_marked_coefficients(self) -> bool:
+        """Whether the driver or the model jumps or bends in x, which nothing smooths."""
+        equation = self.equation
+        gaussian = isinstance(equation.dynamics, GaussianDynamics)
+        model = () if gaussian else equation.derived(Coefficients).formula.outputs
+        return any(len(equation.derived(Marks).of(node)) for node in (equation.driver, *model))
 
     @property
     def caution(self) -> float:  # type: ignore[override]
@@ -132,7 +144,7 @@ class LatticeHierarchy(Hierarchy):
 
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
         assert isinstance(failure, TooFewSteps)
-        return OutOfReach(failure, self.steps(level), too_dear=bool(cost))
+        return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
 
 
 def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
@@ -148,5 +160,5 @@ def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
             drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
             gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES
             needed = induction.equation.maturity * max((noise / gap) ** 2, drift / gap)
-            return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), 10 * MOST_STEPS)))
+            return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), _MOST_ASKED)))
     return None

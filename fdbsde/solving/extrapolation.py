@@ -92,7 +92,7 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
         return Limit(values[-1], error if error < math.inf else _spread(values, window=3), 0.0, observed)
     # Lattices grow by the same factor at every level, and grids by two factors in turn.
     evenly = math.isclose(resolutions[-1] / resolutions[-2], growth)
-    found = _across_two(values, noise, observed)
+    found = _across_two(values, noise, observed, evenly)
     # The coarsest of the values that this reads may be far off, where the finest alone are orderly.
     if not evenly:
         unextrapolated = min(_spread(values, window=5), _monotone_tail(changes, growth, noise))
@@ -140,7 +140,7 @@ def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int
     return max(last, least) * (1.0 if regular == 2 else _FIRST_ORDER_ALLOWANCE)
 
 
-def _across_two(values: Sequence[float], noise: float, observed: float) -> Limit:
+def _across_two(values: Sequence[float], noise: float, observed: float, evenly: bool) -> Limit:
     """For close grids, every second of which doubles the resolution, when their values are not regular.
 
     Extrapolating across two of them amplifies their noise less. The error allows for a part of first order.
@@ -153,7 +153,11 @@ def _across_two(values: Sequence[float], noise: float, observed: float) -> Limit
     earlier = gain * abs(improved[-2] - improved[-4]) if len(improved) > 3 else 0.0
     error = _IRREGULAR_SAFETY * max(2 * abs(improved[-1] - improved[-2]), abs(improved[-1] - improved[-3]), earlier)
     if abs(leaps[-1]) > noise and 0 < (shrink := leaps[-3] / leaps[-1]) < _BELOW_FIRST_ORDER:
-        error = max(error, _series(abs(leaps[-1]), shrink))
+        if evenly:
+            # The values of a lattice are erratic, and one leap can be small by chance where those before it are not.
+            for back, leap in enumerate(leaps[-4:-6:-1], 3):
+                shrink = max(shrink, abs(leap / leaps[-1]) ** (2 / back))
+        error = max(error, _series(abs(leaps[-1]), min(shrink, _BELOW_FIRST_ORDER)))
     return Limit(improved[-1], error, gain, observed, back=2)
 
 
