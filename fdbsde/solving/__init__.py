@@ -1,6 +1,6 @@
 """What all methods share: what each supports, refinement to a tolerance, and the one kind of answer."""
 
-from .dispatch import alternatives
+from .dispatch import alternatives, for_steep_problems
 from .estimate import Estimate
 from .extrapolation import LEVELS_NEEDED
 from .goal import Defaults, Goal
@@ -29,6 +29,7 @@ __all__ = [
     "alternatives",
     "checked_number",
     "chosen_seed",
+    "for_steep_problems",
     "fully",
     "judge",
     "measured_against",

@@ -99,6 +99,11 @@ def alternatives(problem: Problem, instead_of: str, mend: str = "") -> str:
     return f"{mend}{', or ' * bool(mend)}use method {' or '.join(others)}"
 
 
+def for_steep_problems(problem: Problem, otherwise: str) -> str:
+    """The mend where a steep driver has defeated a method. Of the others, only `fd` is likely to do better."""
+    return "use method fd, whose steps are implicit" if "fd" in capable_methods(problem) else otherwise
+
+
 def choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> tuple[Method, tuple[str, ...]]:
     notes: tuple[str, ...] = ()
     if isinstance(method, Method):

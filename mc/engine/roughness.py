@@ -1,10 +1,11 @@
-"""Coefficients of an `sde` that jump in x, or have a narrow feature there. A path can step across either unaware."""
+"""Jumps and narrow features in x, of an `sde` or an American payoff. A path can step across either unaware."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,16 @@ _BEYOND_LIKELY = 2.0
 _DEVIATIONS_ACROSS = 2.0
 # Edges closer than this share of the scan are the two sides of one jump.
 _SAME = 1e-10
+# A peak of a payoff spans at most so many marks, and rises this many times more than the payoff changes beside it.
+_MARKS_IN_A_PEAK, _PROMINENCE = 12, 3.0
+_MOST_MARKS = 200
+
+
+class Peak(NamedTuple):
+    """Of an American payoff: how far it rises above its sides, and the steps that resolve it."""
+
+    height: float
+    steps: float
 
 
 def _coefficients(equation: Equation) -> list[Node]:
@@ -40,28 +51,50 @@ def calls_of_x(equation: Equation) -> bool:
 
 
 class _Axis:
-    """The line through the start along coordinate k, at one time."""
+    """The likely part of the line through the start along coordinate k, at one time."""
 
-    def __init__(self, equation: Equation, k: int, t: float) -> None:
+    def __init__(self, equation: Equation, k: int, t: float, scan: Array) -> None:
         self._equation, self._k, self._t = equation, k, t
+        self._scan, self._scale = scan, float(np.ptp(scan))
 
     def _values(self, node: Node, points: Array) -> Array:
         x = np.repeat(self._equation.dynamics.start[:, None], len(points), axis=1)
         x[self._k] = points
         return evaluate(tree.component(node, self._k), t=self._t, x=x) + np.zeros_like(points)
 
-    def resolving_steps(self, scan: Array) -> float:
-        """For the bands between the jumps, and between the marks of smooth features."""
+    def _along(self, node: Node) -> Callable[[Array], Array]:
+        return lambda points: self._values(node, points)
 
-        def along(node: Node) -> Callable[[Array], Array]:
-            return lambda points: self._values(node, points)
+    def _edges(self, formulas: list[Node]) -> Array:
+        in_x = [node for node in switches(formulas, _STATE_AND_TIME) if "x" in node.variables]
+        return sign_changes([(node, self._along(node)) for node in in_x], self._scan, self._scale)
 
-        equation, scale = self._equation, float(np.ptp(scan))
-        jumps = switches(equation.derived(jumps_in_x), _STATE_AND_TIME)
-        edges = sign_changes([(node, along(node)) for node in jumps if "x" in node.variables], scan, scale)
-        marks = narrow_marks(shaped_parts(_coefficients(equation), "x", frozenset("t")), along, scan, scale)
+    def _smooth_marks(self, formulas: list[Node]) -> Array:
+        return narrow_marks(shaped_parts(formulas, "x", frozenset("t")), self._along, self._scan, self._scale)
+
+    def resolving_steps(self) -> float:
+        """For the bands between the coefficients' jumps, and between the marks of their smooth features."""
+        edges = self._edges(self._equation.derived(jumps_in_x))
+        marks = self._smooth_marks(_coefficients(self._equation))
         bands = [*pairwise(edges), *([(marks[0], marks[-1])] if len(marks) > 1 else [])]
-        return max((self._steps_across(*band) for band in bands if band[1] - band[0] > _SAME * scale), default=0.0)
+        return max((self._steps_across(*band) for band in bands if self._is_band(*band)), default=0.0)
+
+    def peaks(self, payoff: Node) -> Iterator[Peak]:
+        marks = np.union1d(self._edges([payoff]), self._smooth_marks([payoff]))[:_MOST_MARKS]
+        if len(marks) < 2:
+            return
+        tops = self._values(payoff, np.linspace(marks[:-1], marks[1:], 3).ravel()).reshape(3, -1).max(axis=0)
+        for span in range(1, min(_MARKS_IN_A_PEAK, len(marks))):
+            lows, highs = marks[:-span], marks[span:]
+            beside = np.array([[lows - gap, highs + gap] for gap in ((highs - lows) / 2, 1.5 * (highs - lows))])
+            near, far = self._values(payoff, beside.ravel()).reshape(beside.shape)
+            heights = np.lib.stride_tricks.sliding_window_view(tops, span).max(axis=1) - near.max(axis=0)
+            for j in np.nonzero(heights > _PROMINENCE * np.abs(near - far).max(axis=0))[0]:
+                if self._is_band(lows[j], highs[j]):
+                    yield Peak(float(heights[j]), self._steps_across(lows[j], highs[j]))
+
+    def _is_band(self, low: float, high: float) -> bool:
+        return high - low > _SAME * self._scale
 
     def _steps_across(self, low: float, high: float) -> float:
         beside = np.array([low, high]) + (high - low) * np.array([-0.5, 0.5])
@@ -70,17 +103,26 @@ class _Axis:
         return variance * self._equation.maturity * (_DEVIATIONS_ACROSS / (high - low)) ** 2
 
 
-def resolving_steps(equation: Equation) -> float:
-    """How many steps resolve the narrowest band of x in which a coefficient differs, or 0 if none is found."""
+def _axes(equation: Equation) -> Iterator[_Axis]:
     dynamics = equation.dynamics
-    if not equation.derived(jumps_in_x) and not shaped_parts(_coefficients(equation), "x", frozenset("t")):
-        return 0.0
     likely = np.array([state for state, *_ in likely_points(dynamics, equation.maturity)])
     far = dynamics.start + _BEYOND_LIKELY * (likely - dynamics.start)
     lows, highs = np.clip([far.min(axis=0), far.max(axis=0)], dynamics.lower, dynamics.upper)
-    found = 0.0
     for k, (low, high) in enumerate(zip(lows[:_MOST_AXES], highs, strict=False)):
         for share in _SHARES_OF_TIME if 0 < high - low < math.inf else ():
-            axis = _Axis(equation, k, share * equation.maturity)
-            found = max(found, axis.resolving_steps(np.linspace(low, high, _SCAN)))
-    return found
+            yield _Axis(equation, k, share * equation.maturity, np.linspace(low, high, _SCAN))
+
+
+def resolving_steps(equation: Equation) -> float:
+    """How many steps resolve the narrowest band of x in which a coefficient differs, or 0 if none is found."""
+    if not equation.derived(jumps_in_x) and not shaped_parts(_coefficients(equation), "x", frozenset("t")):
+        return 0.0
+    return max((axis.resolving_steps() for axis in _axes(equation)), default=0.0)
+
+
+def payoff_peaks(equation: Equation) -> list[Peak]:
+    """Those that lie on the axes through the start. A Python function shows none."""
+    if equation.payoff is None or not equation.american:
+        return []
+    with np.errstate(all="ignore"):
+        return [peak for axis in _axes(equation) for peak in axis.peaks(equation.payoff)]

@@ -12,7 +12,8 @@ import numpy as np
 
 from fdbsde.errors import SolverError
 from fdbsde.formulas import Node, evaluate, growth, substitute, tree
-from fdbsde.problem import Equation
+from fdbsde.problem import Equation, Problem
+from fdbsde.solving import for_steep_problems
 
 from .sampling import SCALE_PILOT, finite_or_zero, pilot_states, running_cost
 from .simulation import Simulation
@@ -50,11 +51,13 @@ def tamed(equation: Equation, driver: Node) -> Node:
     return substitute(driver, {"z": share * tree.Z, "grad": share * tree.GRAD})
 
 
-def require_no_divergence(equation: Equation, value: float, error: float, mend: str) -> None:
+def require_no_divergence(problem: Problem, value: float, error: float) -> None:
     """Where the pilot's paths all pay the same, there is no size to go by."""
     if error < abs(value) / 2:
         return
-    mean, deviation = equation.derived(payments)
+    mean, deviation = problem.equation.derived(payments)
     most = _DIVERGED * (abs(mean) + deviation)
     if deviation and not (abs(value) <= most and error <= _DIVERGED * most):
-        raise SolverError(f"the fit diverged, to {value:.3g} +/- {error:.2g}; {mend}")
+        cause = "the driver or the drift may be too steep for its steps"
+        mend = for_steep_problems(problem, "give more steps, or cap the driver with min and max")
+        raise SolverError(f"the fit diverged, to {value:.3g} +/- {error:.2g}; {cause}: {mend}")

@@ -13,7 +13,7 @@ from fdbsde.studies import Risk
 
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
-from ..refinement.biases import biases_of, unresolved_band
+from ..refinement.biases import allowing_for_bands, biases_of
 from ..refinement.confidence import half_width
 from ..refinement.loop import DEFAULTS, SOURCES, Outcome, refine
 from .error import OuterPaths
@@ -24,7 +24,6 @@ from .risk import RiskRequest, study
 
 # Empirical, and for 100 dimensions. Others get it in proportion to the work of a path.
 _DEFAULT_BUDGET = 1.2e10
-_MEND = "give more steps, or use method regression"
 _LOW = "the value is that of the learned exercise rule, and so errs low; method bounds gives an upper estimate too"
 
 
@@ -91,8 +90,8 @@ class Nested(Options):
             outcome = Outcome(outer.judged.error)
         judged = outer.judged
         if rough:
-            require_no_divergence(problem.equation, judged.value, judged.error, _MEND)
-        band = unresolved_band(simulation, len(plan.horizons))
+            require_no_divergence(problem, judged.value, judged.error)
+        outcome, band = allowing_for_bands(outcome, simulation, len(plan.horizons), goal)
         measured = {
             # Dates that leave no step to drop leave the error in time unmeasured.
             "time": rough is not None and len(rough.times) < len(plan.times) and not band,

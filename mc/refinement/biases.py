@@ -9,16 +9,20 @@ import numpy as np
 
 from fdbsde.formulas import is_convex
 from fdbsde.problem import Equation, HestonDynamics
+from fdbsde.solving import Goal
 
 from ..engine.paths import LOWER, UPPER
-from ..engine.roughness import jumps_in_x, resolving_steps
+from ..engine.roughness import jumps_in_x, payoff_peaks, resolving_steps
 from ..engine.sampling import SCALE_PILOT, pilot_states
 from ..engine.simulation import Simulation
+from .loop import Outcome
 
 # 1 / (sqrt(2) - 1) with a margin, and the margin on a factor that was observed.
 _HALF_ORDER_FACTOR, _MARGIN = 4.0, 1.5
 # Empirical: at a wall the order falls to about 0.6, once more than this share of the paths of so many steps touch it.
 _WALL_FACTOR, _OFTEN, _PILOT_STEPS = 3.0, 0.02, 32
+# Empirical: with this many times fewer steps than resolve a peak of the payoff, the levels still measure its loss.
+_PEAK_IS_FELT = 16
 
 
 def biases_of(simulation: Simulation) -> tuple[str, ...]:
@@ -85,10 +89,23 @@ def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
     return min(_MARGIN * after / (before - after), _HALF_ORDER_FACTOR) if before > after else _HALF_ORDER_FACTOR
 
 
-def unresolved_band(simulation: Simulation, steps: int) -> str:
-    """A note if paths can step over a band of x in which the model differs. Levels then agree without seeing it."""
-    if steps >= (needed := simulation.equation.derived(resolving_steps)):
-        return ""
-    return (
-        f"the model changes within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"
-    )
+def allowing_for_bands(outcome: Outcome, simulation: Simulation, steps: int, goal: Goal) -> tuple[Outcome, str]:
+    """The outcome, and a note if paths can step over a band of x that matters. Levels then agree without seeing it.
+
+    A peak of an American payoff adds at most its height. What a band of the model does is not known, and no
+    tolerance passes on it.
+    """
+    equation = simulation.equation
+    peaks = equation.derived(payoff_peaks) if has_half_order(simulation) else []
+    if unseen := [peak for peak in peaks if peak.steps > _PEAK_IS_FELT * steps]:
+        height, needed = max(unseen)
+        growth = math.exp(max(simulation.rate, 0) * equation.maturity)
+        what, error = "the payoff peaks", outcome.error + growth * height
+    elif steps < (needed := equation.derived(resolving_steps)):
+        what, error = "the model changes", max(outcome.error, 2 * (goal.tol or 0))
+    else:
+        return outcome, ""
+    note = f"{what} within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"
+    if not goal.tol or error <= goal.tol:
+        return outcome._replace(error=error), note
+    return Outcome(error, f"{note}; widen the band, or use method fd in up to three dimensions"), note

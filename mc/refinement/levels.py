@@ -18,6 +18,7 @@ from fdbsde.errors import SolverError
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem
 from fdbsde.runtime import checkpoint, counted, distribute, parallel_map
+from fdbsde.solving import for_steep_problems
 
 from ..audit.verdict import Audit, Effort, audit
 from ..engine.blas import one_thread
@@ -251,9 +252,10 @@ class Level:
         value = origin[0] + means[MEAN]
         z = origin[1 : 1 + self.simulation.d] + means[WITH_NORMALS:-1] / math.sqrt(self.design.times[1])
         if not abs(value) < _LARGEST_VALUE:
+            mend = for_steep_problems(self.request.problem, "give more steps")
             raise SolverError(
-                "the paths or their values are not finite; the solution may blow up: try more steps, "
-                "and check that any functions given as the basis are finite"
+                "the paths or their values are not finite; the driver may be too steep, the solution may blow up, "
+                f"or a function given as the basis may not be finite: {mend}"
             )
         variance = max(means[SQUARE] - means[MEAN] ** 2, 0) * self.blocks / max(self.blocks - 1, 1)
         return Replica(value, variance, means[DRIVEN], z)

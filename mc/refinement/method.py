@@ -24,7 +24,7 @@ from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
 from ..fits.surface import FittedSurface
-from .biases import biases_of, unresolved_band
+from .biases import allowing_for_bands, biases_of
 from .confidence import half_width
 from .levels import Level, Request
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, refine
@@ -32,9 +32,6 @@ from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
 _DEFAULT_PATHS = 2**17
-_MEND = (
-    'the driver or the drift may be too steep: raise the budget, give more steps, or use basis = "auto" in regression'
-)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,9 +107,10 @@ class Replicated(Sampled):
         selection = FamilySelection(request, goal)
         outcome = refine(selection, goal)
         level = selection.best.fine
-        require_no_divergence(level.simulation.equation, level.value, selection.best.error, _MEND)
+        require_no_divergence(request.problem, level.value, selection.best.error)
         unbounded = self.fixed() if level.audit.trusted else (*self.fixed(), "basis")
-        if band := unresolved_band(level.simulation, len(level.design.times) - 1):
+        outcome, band = allowing_for_bands(outcome, level.simulation, len(level.design.times) - 1, goal)
+        if band:
             unbounded = (*unbounded, "time")
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         found = _estimate_of(level, outcome.error, omits)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
 
-from fdbsde import SDE, BlackScholes, Heston, Problem, solve
+from fdbsde import SDE, BlackScholes, Brownian, Exercise, Heston, Problem, SolverError, ToleranceError, solve
 from mc.engine.philox import BLOCK
 from mc.engine.simulation import Simulation
 from mc.engine.states import States
@@ -170,9 +170,31 @@ def test_a_band_that_paths_step_over_is_said_to_be_omitted(band):
     assert "band of x" in str(found)
 
 
+def test_no_tolerance_passes_on_a_band_that_paths_step_over():
+    with pytest.raises(ToleranceError, match="band of x"):
+        solve(stopped("(x < 120) + (x > 120.01)"), "regression", seed=1, tol=5, budget=1e7)
+
+
+@pytest.mark.parametrize("payoff", ["abs(x - 1) < 0.001", "max(1 - 1000 * abs(x - 1), 0)", "exp(-1e6 * (x - 1)**2)"])
+def test_a_narrow_peak_of_an_american_payoff_is_in_the_error(payoff):
+    problem = Problem(model=Brownian(), maturity=1, terminal=payoff, exercise=Exercise("american"))
+    with pytest.raises(ToleranceError, match="payoff peaks") as caught:
+        solve(problem, "regression", seed=2, tol=0.02, budget=1e7)
+    found = caught.value.solution
+    assert abs(found.value - math.erfc(math.sqrt(0.5))) <= found.error  # The chance that W reaches 1.
+
+
 @SLOW
 def test_the_error_allows_for_a_wall_that_absorbs():
     diffusion = [["x[1]*sqrt(x[0])", 0], ["-0.48*x[1]", "0.64*x[1]"]]
     model = SDE(start=[0.07, 0.4], lower=0, diffusion=diffusion)
     found = solve(Problem(model=model, maturity=10, terminal="max(x[0] - 0.07, 0)"), "regression", seed=1)
     assert abs(found.value - 0.046586) <= found.error  # SABR, from BENCHOP-SLV.
+
+
+def test_a_diverged_fit_advises_the_method_that_works():
+    problem = Problem(model=BlackScholes(spot=1, volatility=0.4), maturity=1, terminal="1e5*x", driver="-y*abs(y)/x")
+    with pytest.raises(SolverError, match="use method fd"):
+        solve(problem, "regression", seed=1, budget=1e7)
+    found = solve(problem, "fd", tol=1e-4)
+    assert abs(found.value - 1 / (1 + 1e-5)) <= found.error  # u = x / (1e-5 + T - t).
