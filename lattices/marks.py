@@ -74,9 +74,11 @@ class Marks:
 
     @functools.cached_property
     def _scale(self) -> float:
-        """Of the likely states; the far ends of a scan may be many orders larger."""
-        middle = len(self._scan) // 2
-        return float(np.ptp(self._scan[middle - middle // 10 : middle + middle // 10 + 1]))
+        """What counts as small beside 0. A price's scan is finest there, by many orders of magnitude."""
+        if len(self._scan) < 2:
+            return 1.0
+        nearest = min(int(np.argmin(np.abs(self._scan))), len(self._scan) - 2)
+        return float(self._scan[nearest + 1] - self._scan[nearest]) * _SCAN / _DEVIATIONS
 
     def of(self, node: Node, t: float | None = None) -> Array:
         """In order. Without a time, only those that do not move. The stairs of a floor have none."""

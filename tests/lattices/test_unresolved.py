@@ -112,6 +112,13 @@ def test_a_source_that_no_node_sees():
     check(contract(0, Brownian(), driver="where(abs(x - 0.3) < 1e-5, 1, 0)"), truth, 1e-4)
 
 
+def test_a_narrow_payoff_many_orders_of_magnitude_below_the_start():
+    law, edges = truths.Lognormal(1, 2, 16, 0, 0), [0.999e-13, 1.001e-13]
+    truth = law.european(lambda x: edges[0] < x < edges[1], edges)
+    problem = contract("abs(x - 1e-13) < 1e-16", BlackScholes(spot=1, volatility=2), maturity=16, driver=0)
+    check(problem, truth, 0.01 * truth)
+
+
 @pytest.mark.parametrize(
     ("keys", "truth"),
     [
