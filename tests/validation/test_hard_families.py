@@ -24,7 +24,7 @@ def test_the_handful_has_every_family():
     assert set(map(family_of, SEEDS)) == set(FAMILIES)
 
 
-@pytest.mark.parametrize("method", ["lattice", pytest.param("fd", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("method", ["lattice", "fd"])
 def test_the_errors_cover_a_handful(method):
     found = [trials.trial(seed, method) for seed in SEEDS]
     assert [each for each in found if each.miss > 1] == []
