@@ -30,6 +30,8 @@ _AMERICAN_STEPS, _AMERICAN_CAUTION = 3, 2.5
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
+# Under a general model, a driver's error can stall the extrapolated values of five grids. A sixth is cheap in a plane.
+_LEVELS_IF_NONLINEAR = 6
 
 
 class AdiHierarchy(GridHierarchy):
@@ -65,6 +67,8 @@ class AdiHierarchy(GridHierarchy):
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
         if heavy_tails:
             self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[equation.dimension]
+        elif equation.dimension == 2 and not (pde.linear or pde.rotated):
+            self.levels_needed = self.levels_granted = _LEVELS_IF_NONLINEAR
         irregular = pde.opaque or self.implicit_driver or self._splitting.transported or heavy_tails
         self.smooth = pde.smooth and not irregular
 
