@@ -21,7 +21,7 @@ def repeats(solution):
     assert solve(solution.problem, "fd", **solution.settings).value == solution.value
 
 
-@pytest.mark.parametrize("seed", range(7, 14))
+@pytest.mark.parametrize("seed", [pytest.param(7, marks=pytest.mark.slow), *range(8, 14)])
 def test_a_problem_of_each_hard_family(seed):
     _, problem, truth = hard_grids.draw(seed)
     holds(problem, truth, tol=0.02 * max(abs(truth), 1))

@@ -46,7 +46,9 @@ def bits(solution):
     return solution.value, solution.error, solution.z.tolist()
 
 
-@pytest.mark.parametrize("method", RUNS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(name, marks=[pytest.mark.slow] * (name == "stratified")) for name in RUNS]
+)
 def test_workers_give_the_bits_of_threads_even_if_one_is_killed(client, method, monkeypatch):
     name, options = RUNS[method]
     expected = bits(fdbsde.solve(fdbsde.load(name), method, seed=1, **options))

@@ -42,7 +42,7 @@ def on_a_device(lines):
     ("label", "precision"),
     [
         *(
-            pytest.param(label, "float64", marks=[SLOW] * ("," in label or label == "stratified"))
+            pytest.param(label, "float64", marks=[SLOW] * ("," in label or label in ("stratified", "nested")))
             for label in devices.RUNS
         ),
         ("stratified", "float32"),
@@ -72,6 +72,7 @@ except fdbsde.SolverError as error:
     assert "terminal function is NaN at t = 1, x = -" in found[1]
 
 
+@SLOW
 def test_a_device_evaluates_stairs_tables_and_matrices():
     terminal = "sum(floor([[1, 2], [3, 4], [5, 6]] @ x)) + sign(x[0]) * atan(x[1]) + interp(x[0], [0, 1], [2, pi])"
     problem = f"fdbsde.Problem(model=fdbsde.Brownian(dimension=2), maturity=1, terminal={terminal!r})"
