@@ -3,8 +3,12 @@
 from typing import Any
 
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
+from .problem.barrier import Barrier
+from .problem.cancel import Cancel
+from .problem.curves import Curve
 from .problem.drivers import Coherent, DefaultRisk, Discount, Funding, Linear, Margin
 from .problem.dual_sets import DualSet
+from .problem.events import Event
 from .problem.exercise import Exercise
 from .problem.files import load
 from .problem.models import SDE, BlackScholes, Brownian, Heston
@@ -21,14 +25,18 @@ from .version import __version__  # noqa: F401
 
 __all__ = [
     "SDE",
+    "Barrier",
     "BlackScholes",
     "Bounds",
     "Brownian",
+    "Cancel",
     "Coherent",
     "Comparison",
+    "Curve",
     "DefaultRisk",
     "Discount",
     "DualSet",
+    "Event",
     "Exercise",
     "FiniteDifferences",
     "Funding",

@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Iterable
 from typing import Any
+
+_DATE = re.compile(r"datetime\.date\((\d+), (\d+), (\d+)\)")
 
 
 class InputError(ValueError):
@@ -30,6 +33,7 @@ class ToleranceError(SolverError):
 def shown(value: object) -> str:
     """A value as it appears in a message: on one line, and short."""
     text = " ".join(repr(list(value) if isinstance(value, tuple) else value).split())
+    text = _DATE.sub(lambda date: f"{date[1]}-{date[2]:0>2}-{date[3]:0>2}", text)
     return text if len(text) <= 80 else text[:77] + "..."
 
 

@@ -22,6 +22,7 @@ from fdbsde.solving import (
     Method,
     Support,
     alternatives,
+    for_steep_problems,
     fully,
     judge,
     measured_against,
@@ -29,7 +30,7 @@ from fdbsde.solving import (
     refine,
 )
 
-from .failures import OutOfReach, TooFewSteps
+from .failures import NotMonotone, OutOfReach, TooFewSteps
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction, Scheme
 from .surface import LatticeSurface
@@ -69,7 +70,8 @@ class Lattice(Method):
     most_dimensions: ClassVar[float] = 12
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE),
-        **fully(features.DATED_CONDITION, features.EXOGENOUS_MARGIN),
+        **fully(*features.POINTWISE, features.EXOGENOUS_MARGIN),
+        features.DATED_KNOCK_OUT: Support(proviso="other than those of exercise"),
         features.GENERAL_MODEL: Support(most_dimensions=1),
         features.TIMED_MODEL: Support(proviso="if it recombines"),
     }
@@ -96,6 +98,8 @@ class Lattice(Method):
             return 'with scheme = "dual" needs a driver of kind "coherent" (scheme = "theta" takes any)'
         if isinstance(equation.dynamics, GaussianDynamics) and not equation.derived(TimeChange).recombines:
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
+        if equation.schedule.barred_exercise_dates:
+            return "lets the holder decide last on a date, and so takes no barrier that is watched on an exercise date"
         if equation.derived(_needs_hidden_slopes):
             return "sees the slope of u only along the noise, and this driver needs it in a direction without any"
         if self.steps is None:
@@ -130,10 +134,13 @@ class Lattice(Method):
     def _out_of_reach(self, problem: Problem, hierarchy: LatticeHierarchy, beyond: OutOfReach) -> str:
         """A larger budget is advised only if it can pay for all the lattices that an error rests on."""
         aim, finest = beyond.failure.aim, beyond.steps << (LEVELS_NEEDED - 1)
+        others = alternatives(problem, self.name)
+        if isinstance(beyond.failure, NotMonotone):
+            others = for_steep_problems(problem, others)
         if not beyond.too_dear:
-            return f"each finer lattice has asked for more steps for {aim}; {alternatives(problem, self.name)}"
+            return f"each finer lattice has asked for more steps for {aim}; {others}"
         if not hierarchy.affords(finest, _HOPELESS_WORK):
-            return f"no lattice that can be afforded has enough steps for {aim}; {alternatives(problem, self.name)}"
+            return f"no lattice that can be afforded has enough steps for {aim}; {others}"
         budget = 2 * LatticeHierarchy(hierarchy.equation, hierarchy.scheme, finest).work(0)
         mend = alternatives(problem, self.name, f"raise the option budget to {budget:.1g}")
         return f"it takes {beyond.steps} steps for {aim}, which the budget does not allow; {mend}"

@@ -35,6 +35,9 @@ class Stepper:
         for u in self.unknowns:
             u[:] = terminal
 
+    def after_conditions(self, date: float, kept: Array | None) -> None:
+        """For what a stepper solves alongside under other conditions. `kept` is the date's row of the history."""
+
     def advance(self, begin: int, end: int, history: History | None) -> None:
         """Take the steps from `begin` up to `end`, which lie in one period, and fill their rows of the history."""
         raise NotImplementedError
@@ -78,3 +81,4 @@ def _pass_date(stepper: Stepper, date: float, period: int, history: History | No
     for u in stepper.unknowns:
         for update in updates:
             u[:] = mesh.smoothed_update(update, date, u)
+    stepper.after_conditions(date, history.values[history.periods[period]] if history else None)

@@ -87,7 +87,7 @@ class GridHierarchy(Hierarchy):
             return waiting
         start = equation.dynamics.start[:, None]
         value: Array = equation.schedule.apply(0.0, start, np.array([waiting]))
-        return float(equation.schedule.above_obstacle(np.zeros(1), start, value)[0])
+        return float(equation.schedule.within_limits(np.zeros(1), start, value)[0])
 
     def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
         return GridSurface(self.region, fine.data, coarse.data if coarse else None, gain)

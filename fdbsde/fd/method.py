@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import InputError, UnsupportedError
 from ..problem import features
+from ..problem.conditions import Move
 from ..problem.statement import Problem
 from ..runtime.memory import shortage
 from ..solving.dispatch import alternatives
@@ -71,16 +72,23 @@ class FiniteDifferences(Options):
     strength: ClassVar[str] = "finite differences are the fastest and most accurate method in up to 3 dimensions"
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
-        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.DATED_CONDITION),
+        **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, *features.POINTWISE),
+        **dict.fromkeys([features.STATE_EVENTS, features.AMERICAN_CANCELLATION], Support(most_dimensions=1)),
+        features.CONTINUOUS_KNOCK_OUT: Support(most_dimensions=1),
+        features.KNOCK_IN: Support(1, proviso="without a margin that looks beyond z"),
         **fully(features.EXOGENOUS_MARGIN),
-        features.CVAR_MARGIN: Support(
-            1, proviso="with no dated condition but exercise", mend='"gaussian" approximates it'
-        ),
+        features.CVAR_MARGIN: Support(1, proviso="with no term but exercise", mend='"gaussian" approximates it'),
     }
 
     def unmet_proviso(self, problem: Problem) -> str | None:
-        if {features.CVAR_MARGIN, features.DATED_CONDITION} <= set(problem.features()):
+        equation = problem.equation
+        others = [each for each in equation.schedule.conditions if each is not equation.schedule.obstacle]
+        if features.CVAR_MARGIN in equation.features and others:
             return f"does not take {features.CVAR_MARGIN} beside a dated condition, whose payment would count as a loss"
+        if equation.knock_in is not None and equation.margin is not None:
+            return f'takes {features.KNOCK_IN} with margin only for reference = "gaussian"'
+        if any(isinstance(each, Move) for each in equation.schedule.at(0.0)):
+            return "does not take an event that moves the state at t = 0; give the state after it as the start"
         return None
 
     def check_options(self, problem: Problem) -> None:

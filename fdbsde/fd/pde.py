@@ -9,6 +9,7 @@ from ..formulas import tree
 from ..formulas.calculus import derivative, split_affine, substitute, unroll
 from ..formulas.tree import ZERO, Array, Node, component
 from ..problem.breaks import break_times, inside
+from ..problem.conditions import Condition, Move
 from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
@@ -21,6 +22,11 @@ def dot(left: list[Node], right: list[Node]) -> Node:
 
 def _jumps_in_x(node: Node) -> bool:
     return node.op in tree.JUMPS and "x" in node.variables and node.variables <= {"t", "x"}
+
+
+def _update(condition: Condition, d: int) -> Update:
+    state = [unroll(component(condition.state, k), d) for k in range(d)] if isinstance(condition, Move) else None
+    return Update(unroll(condition.update, d), state)
 
 
 class Pde:
@@ -55,7 +61,7 @@ class Pde:
         self.domain = Domain(equation, self.drift)
         self.reaction = derivative(affine, ("y", None))
         self.terminal = unroll(equation.terminal, d)
-        self.updates = {each: Update(unroll(each.update, d)) for each in equation.schedule.conditions}
+        self.updates = {each: _update(each, d) for each in equation.schedule.conditions}
         obstacle = equation.schedule.obstacle
         self.payoff = self.updates[obstacle].formula.args[1] if obstacle else None
         self.payoffs = [self.terminal, *(payoff for update in self.updates.values() for payoff in update.payoffs)]
@@ -65,7 +71,7 @@ class Pde:
         self.anticipative = equation.margin is not None and equation.margin.reference == "cvar"
         self.break_times = self._break_times()
         # Without a free boundary, the error has an expansion in powers of the mesh size.
-        self.smooth = not equation.american
+        self.smooth = not (equation.american or equation.schedule.ceiling)
 
     def _break_times(self) -> Array:
         maturity = self.equation.maturity

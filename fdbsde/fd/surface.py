@@ -103,7 +103,7 @@ class GridSurface(Surface):
             if not american:
                 if schedule.obstacle not in schedule.at(t):
                     continue
-                for condition in schedule.at(t)[:-1]:
+                for condition in schedule.at(t)[: schedule.at(t).index(schedule.obstacle)]:
                     waiting = mesh.exact_update(pde.updates[condition], t, waiting)
             states = mesh.states(t)
             payoff = np.broadcast_to(evaluate(pde.payoff, t=t, x=np.moveaxis(states, -1, 0)), mesh.shape)

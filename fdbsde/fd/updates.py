@@ -17,14 +17,15 @@ class Update:
     """update(t, x, y) as a formula in y and its `payoffs`, which are its largest parts in x without y.
 
     The payoffs' kinks are known before the solve, and each mesh samples them in its own way. The kinks of the rest,
-    such as where a value crosses an exercise payoff, lie wherever the solution puts them.
+    such as where a value crosses an exercise payoff, lie wherever the solution puts them. If there is a `state`, y
+    is u there.
     """
 
-    def __init__(self, formula: Node) -> None:
+    def __init__(self, formula: Node, state: list[Node] | None = None) -> None:
         def is_payoff(node: Node) -> bool:
             return "x" in node.variables and "y" not in node.variables
 
-        self.formula = formula
+        self.formula, self.state = formula, state
         order = walk([formula], stop=is_payoff)
         self.payoffs = [node for node in order if is_payoff(node)]
         self._rest = [node for node in order if not is_payoff(node)]

@@ -6,6 +6,8 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 
+import numpy as np
+
 from . import tree
 from .tree import ONE, ZERO, Array, Node, apply, component, rebuild, walk
 
@@ -210,6 +212,11 @@ def is_indicator(node: Node) -> bool:
     )
 
 
+def padded(knots: Array) -> Array:
+    """With one more knot in front, so that passing the first also raises a floor."""
+    return np.concatenate([[knots[0] - 1], knots])
+
+
 def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:
     """Formulas in these variables alone that change sign at the roots' kinks and jumps, inner ones first.
 
@@ -223,4 +230,6 @@ def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:
             found.append(node.args[0])
         elif node.op == "floor":
             found.append(apply("levels", node.args[0]))
+        elif node.op == "table" and node.value.bent:
+            found.append(apply("levels", tree.knots_passed(padded(node.value.knots), node.args[0])))
     return [switch for switch in found if switch.variables and switch.variables <= variables]

@@ -36,19 +36,48 @@ def _row_operand(node: Node) -> Node | None:
     return None
 
 
+def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
+    """A number for each scalar, then the vectors, then the tables. A table's number is where it starts."""
+    head, tail = [], [node.value for node in vectors]
+    for node in scalars:
+        if node.op == "table":
+            knots = node.value.knots
+            head.append(len(scalars) + sum(map(len, tail)))
+            tail += [[len(knots), (len(knots) - 1).bit_length()], knots, node.value.values]
+        else:
+            # An address has under 53 bits, so a double holds it exactly.
+            head.append(node.value.address if node.op == "call" else node.value)
+    return np.concatenate([np.array(head, dtype=float), *tail])
+
+
+def _table_lookup(name: str, argument: str, slot: str) -> list[str]:
+    """Bisection for the last cell that starts at or before the argument, and a share of that cell from 0 to 1."""
+    knot, value = f"numbers[{name}_low{{}}]".format, f"numbers[{name}_low + {name}_count{{}}]".format
+    return [
+        f"{name}_low = int(numbers[{slot}]) + 2",
+        f"{name}_count = int(numbers[{name}_low - 2])",
+        f"{name}_high = {name}_low + {name}_count - 1",
+        f"for {name}_round in range(int(numbers[{name}_low - 1])):",
+        f"    {name}_middle = ({name}_low + {name}_high) >> 1",
+        f"    {name}_low = {name}_middle if numbers[{name}_middle] <= {argument} else {name}_low",
+        f"    {name}_high = {name}_high if numbers[{name}_middle] <= {argument} else {name}_middle",
+        f"{name} = ({argument} - {knot('')}) / ({knot(' + 1')} - {knot('')})",
+        f"{name} = 0.0 if {name} < 0.0 else {name}",
+        f"{name} = {value(' + 1')} if {name} >= 1.0 else {value('')} + {name} * ({value(' + 1')} - {value('')})",
+    ]
+
+
 class Source:
     """The `text` of the function for some outputs, and the run-time `numbers` that go with it."""
 
     def __init__(self, outputs: Sequence[Node], dimension: int) -> None:
         order = walk(outputs)
         self._names = {node: f"v{k}" for k, node in enumerate(order)}
-        scalars = [node for node in order if node.op == "call" or (node.op == "number" and not node.vector)]
+        scalars = [node for node in order if node.op in ("call", "table") or (node.op == "number" and not node.vector)]
         vectors = [node for node in order if node.op == "number" and node.vector]
         self._slots = {node: f"{k}" for k, node in enumerate(scalars)}
         self._slots |= {node: f"{len(scalars)} + {k} * d + k" for k, node in enumerate(vectors)}
-        # An address has under 53 bits, so a double holds it exactly.
-        head = [node.value.address if node.op == "call" else node.value for node in scalars]
-        self.numbers: Array = np.concatenate([np.array(head, dtype=float), *(node.value for node in vectors)])
+        self.numbers = _packed(scalars, vectors)
         self.rows = sum(dimension if node.vector else 1 for node in outputs)
 
         self._setup: list[str] = []
@@ -84,6 +113,8 @@ class Source:
             self._setup.append(f"{name}_args = scratch({len(args)})")
             packing = [f"{name}_args[{k}] = {arg}" for k, arg in enumerate(args)]
             return [*packing, f"{name} = call_function(int(numbers[{self._slots[node]}]), {name}_args)"]
+        if node.op == "table":
+            return _table_lookup(name, args[0], self._slots[node])
         if node.op == "stack":
             # Added up, not chained with else, because Python limits how deep an expression may nest.
             return [f"{name} = 0.0", *(f"{name} += {arg} if k == {k} else 0.0" for k, arg in enumerate(args))]

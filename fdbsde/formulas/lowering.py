@@ -89,6 +89,8 @@ class _Translator:
                 a, b = self._value(left), self._value(right)
                 if isinstance(op, ast.BitOr):
                     return builder.or_(a, b)
+                if isinstance(op, ast.RShift):
+                    return builder.ashr(a, b)
                 if isinstance(op, ast.Pow):
                     return self._call("pow", [a, b])
                 if a.type == _WHOLE:

@@ -13,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError, shown, suggestion
 from . import tree
+from .calendar import Calendar
 from .language import FUNCTIONS, FormulaError, Language
 from .matrices import Algebra, Matrix, Value, plain
 from .parser import parse
@@ -40,10 +41,23 @@ def _require_finite(value: Value) -> None:
             raise FormulaError("it is not a finite number")
 
 
+class Derived:
+    """The value of a name that is built from other keys, as a curve's is."""
+
+    def tree(self, scope: Scope) -> Node:
+        raise NotImplementedError
+
+
 class Scope:
     """The names that one problem's formulas may use. Each is resolved when first needed, so their order is free."""
 
-    def __init__(self, parameters: Mapping[str, Any], maturity: Any, dimension: Callable[[Scope], int]) -> None:
+    def __init__(
+        self,
+        parameters: Mapping[str, Any],
+        maturity: Any,
+        dimension: Callable[[Scope], int],
+        calendar: Calendar | None = None,
+    ) -> None:
         for name in parameters:
             if not isinstance(name, str) or not name.isidentifier():
                 raise InputError(f"parameter name {shown(name)} cannot be used in a formula; use letters, digits and _")
@@ -51,6 +65,7 @@ class Scope:
                 raise InputError(f"parameter {name!r} has the name of a variable ({' '.join(_RESERVED)}); rename it")
         self._parameters, self._maturity, self._dimension = parameters, maturity, dimension
         self._resolved: dict[str, Value] = dict(_VARIABLES)
+        self.calendar = calendar or Calendar()
         self._resolving: list[str] = []
         self.language = Language(lambda: self.dimension)
         self._algebra = Algebra(self.language)
@@ -132,6 +147,10 @@ class Scope:
     def _read(self, value: Any) -> Value:
         if isinstance(value, Node):
             return value
+        if (time := self.calendar.time(value)) is not None:
+            return tree.number(time)
+        if isinstance(value, Derived):
+            return value.tree(self)
         if isinstance(value, str):
             return parse(value, self.language, self._algebra, self._named, self.defined)
         if _is_sympy(value):

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -70,12 +71,24 @@ JUMPS = ("lt", "le", "floor")
 REDUCTIONS = {"sum": "add", "prod": "mul", "largest": "max", "smallest": "min"}
 
 
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The broken line through `values` at two or more increasing `knots`, flat beyond them. Its size costs a search.
+
+    It is `bent` unless it only serves to look values up, so that no solver need step to its knots.
+    """
+
+    knots: Array
+    values: Array
+    bent: bool = True
+
+
 class Node:
     """One operation and its arguments. Nodes are immutable and shared, and compare by identity.
 
     Beside the elementwise operations and the reductions, `op` may be `literal` or `number` (`value` holds it),
-    `variable` (`value` is its name and, for one entry of a vector, the index), `stack` (a vector of scalar arguments)
-    or `call` (`value` is a user's compiled function).
+    `variable` (`value` is its name and, for one entry of a vector, the index), `stack` (a vector of scalar arguments),
+    `call` (`value` is a user's compiled function) or `table` (`value` is a `Table`, and its argument reads only t).
     """
 
     __slots__ = ("_descendants", "args", "op", "value", "variables", "vector")
@@ -197,6 +210,17 @@ def stack(entries: Iterable[Node]) -> Node:
     )
 
 
+def table(data: Table, argument: Node) -> Node:
+    if argument.constant:
+        return number(np.interp(argument.value, data.knots, data.values))
+    return Node("table", (argument,), data)
+
+
+def knots_passed(knots: Array, argument: Node) -> Node:
+    """A formula that is k at knot k, counted from 0. Its floor numbers the interval that holds the argument."""
+    return table(Table(knots, np.arange(len(knots), dtype=float), bent=False), argument)
+
+
 def broadcast(node: Node, dimension: int) -> Node:
     """A vector as it is, or a scalar repeated for every dimension."""
     return node if node.vector else node * number(np.ones(dimension))
@@ -212,6 +236,8 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
         return node
     if node.op == "spread":
         return Node("spread", args, vector=True)
+    if node.op == "table":
+        return table(node.value, args[0])
     if node.op in ELEMENTWISE:
         return apply(node.op, *args)
     if node.op in REDUCTIONS:
@@ -282,4 +308,6 @@ def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any
         return np.stack(np.broadcast_arrays(*map(np.atleast_1d, args)))
     if node.op == "call":
         return node.value.evaluate(args)
+    if node.op == "table":
+        return np.interp(args[0], node.value.knots, node.value.values)
     return ELEMENTWISE[node.op][0](*args)

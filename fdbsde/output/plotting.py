@@ -30,7 +30,10 @@ class Profile(NamedTuple):
 
 
 class ValueMap(NamedTuple):
-    """u on a grid of two `labels`, with the exercise region as the points of its `boundary` or as a mask."""
+    """u on a grid of two `labels`, with the exercise region as the points of its `boundary` or as a mask.
+
+    `cancelled` is the mask of the writer's region, and `room` is 0 on a barrier.
+    """
 
     title: str
     labels: tuple[str, str]
@@ -39,6 +42,8 @@ class ValueMap(NamedTuple):
     u: Array
     boundary: tuple[Array, Array] | None = None
     stopped: Array | None = None
+    cancelled: Array | None = None
+    room: Array | None = None
 
 
 class Entry(NamedTuple):
@@ -98,14 +103,19 @@ def _draw_value(axes: Axes, profile: Profile) -> None:
 
 
 def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
-    title, (xlabel, ylabel), across, up, u, boundary, stopped = value_map
+    title, (xlabel, ylabel), across, up, u, boundary, stopped, cancelled, room = value_map
     figure.colorbar(axes.pcolormesh(across, up, u, shading="gouraud"))
     if boundary is not None:
         axes.plot(*boundary, ".", color="white", markersize=3, label="exercise boundary")
-        axes.legend(facecolor="grey", labelcolor="white")
         axes.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
     if stopped is not None:
         axes.contour(across, up, stopped, [0.5], colors="white")
+    for label, heights, level, colour in (("cancellation", cancelled, 0.5, "orange"), ("barrier", room, 0.0, "red")):
+        if heights is not None and heights.min() < level < heights.max():
+            axes.contour(across, up, heights, [level], colors=colour)
+            axes.plot([], [], color=colour, label=label)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(facecolor="grey", labelcolor="white")
     axes.set(xlabel=xlabel, ylabel=ylabel, title=title)
 
 

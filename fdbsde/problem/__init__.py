@@ -2,13 +2,14 @@
 
 from . import features
 from .breaks import break_times, likely_points, surveyed_times
+from .conditions import Condition, Obstacle
 from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
 from .dynamics import GaussianDynamics, HestonDynamics
 from .equation import Equation, without_margin
 from .faults import fault
-from .schedule import DATE_ROUNDING, Condition, Obstacle
+from .schedule import DATE_ROUNDING
 from .statement import Problem
 
 __all__ = [

@@ -13,9 +13,9 @@ import numpy as np
 from ..formulas import tree
 from ..formulas.calculus import gradient
 from ..formulas.proofs import Box, value_range
+from .conditions import Obstacle
 from .domain import Domain
 from .equation import Equation
-from .schedule import Obstacle
 
 _UNBOUNDED = (-math.inf, math.inf)
 _OPAQUE = (*tree.JUMPS, "eq", "where", "call")
@@ -24,7 +24,7 @@ _OPAQUE = (*tree.JUMPS, "eq", "where", "call")
 def comparison_bounds(equation: Equation) -> tuple[float, float]:
     """The least and the greatest value that the problem can have. What cannot be proved is infinite."""
     other_conditions = any(not isinstance(condition, Obstacle) for condition in equation.schedule.conditions)
-    if other_conditions or (equation.margin and equation.margin.reference == "cvar"):
+    if other_conditions or equation.knock_in or (equation.margin and equation.margin.reference == "cvar"):
         return _UNBOUNDED
     zero = np.zeros(equation.dimension)
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"z": (zero, zero), "grad": (zero, zero)}

@@ -20,10 +20,12 @@ _MARKS = {
 }
 # Keys whose value may be one of the format's own words, and those words.
 _WORDS = {
-    "kind": "black-scholes brownian heston sde discount linear funding default-risk coherent margin",
+    "kind": "black-scholes brownian heston sde discount linear funding default-risk coherent margin out in "
+    "zero-rates implied-volatilities linear steps surface",
     "side": "seller buyer",
     "reference": "gaussian exogenous cvar",
-    "dates": "american",
+    "dates": "american continuous",
+    "day_count": "act/365 act/360 30/360",
     "set": "ball box diamond positive-ball positive-box positive-diamond",
 }
 
@@ -62,12 +64,16 @@ def _mend(text: str, error: tomllib.TOMLDecodeError) -> str:
 
 
 def _folded(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
-    """Keys and the format's words in lower case. The `names` of parameters keep theirs."""
+    """Keys and the format's words in lower case. The `names` of parameters, and curves, keep theirs."""
     found: dict[str, Any] = {}
     for key, value in table.items():
         if (lower := key.strip().lower()) in found:
             raise InputError(f"the key {shown(lower)} stands twice, in different letter cases; keep one")
-        if isinstance(value, dict) and lower != "parameters":
+        if lower == "curves" and isinstance(value, dict):
+            value = {name: _folded(each, names) if isinstance(each, dict) else each for name, each in value.items()}
+        elif lower == "events" and isinstance(value, list):
+            value = [_folded(each, names) if isinstance(each, dict) else each for each in value]
+        elif isinstance(value, dict) and lower != "parameters":
             value = _folded(value, names)
         elif isinstance(value, str) and not (lower == "dates" and value in names):
             word = re.sub(r"[ _]", "-", value.strip().lower())

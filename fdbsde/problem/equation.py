@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,12 +13,20 @@ from ..formulas.calculus import substitute
 from ..formulas.scope import Scope
 from ..formulas.tree import ZERO, Array, Node, evaluate
 from . import features
+from .conditions import KnockOut
 from .drivers import MarginTerms
 from .dual_sets import DualTerms
 from .dynamics import Dynamics
 from .schedule import Schedule
 
 Derived = TypeVar("Derived")
+
+
+class KnockIn(NamedTuple):
+    """Where and when the `barrier` is touched, u is the solution of the `vanilla`, the problem without it."""
+
+    barrier: KnockOut
+    vanilla: Equation
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +41,8 @@ class Equation:
     margin : what the solver must supply to the driver as `extra`, or None.
     dual : the parts of a coherent driver, or None.
     scope : the problem's names, for formulas in a method's options.
+    knock_in : what this equation, that of a contract still waiting for its barrier, becomes at the touch; or None.
+    notes : what a user should know of how the problem was read.
     """
 
     dimension: int
@@ -45,6 +55,8 @@ class Equation:
     dual: DualTerms | None
     buyer: bool
     scope: Scope
+    knock_in: KnockIn | None = None
+    notes: tuple[str, ...] = ()
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -65,11 +77,13 @@ class Equation:
     def features(self) -> tuple[str, ...]:
         """What a method must support to be given this equation."""
         found = [self.dynamics.feature, *(condition.feature for condition in self.schedule.conditions)]
+        if self.knock_in is not None:
+            found = [features.KNOCK_IN, *self.knock_in.vanilla.features]
         if not self.dynamics.steady:
             found.append(features.TIMED_MODEL)
         if self.margin is not None:
             found.append(f'margin with reference = "{self.margin.reference}"')
-        return tuple(found)
+        return tuple(dict.fromkeys(found))
 
     def derived(self, build: Callable[[Equation], Derived]) -> Derived:
         """`build(self)`, computed once. Solvers keep their compiled formulas here."""

@@ -7,7 +7,8 @@ from typing import Any
 
 from ..formulas.scope import Scope
 from ..formulas.tree import Node
-from .schedule import Obstacle, Term, read_dates
+from .conditions import Obstacle
+from .schedule import Term, read_dates
 
 
 @dataclass(frozen=True)

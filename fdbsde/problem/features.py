@@ -8,6 +8,13 @@ GENERAL_MODEL = "a heston or sde model"
 TIMED_MODEL = "a model that changes in time"
 BERMUDAN_EXERCISE = "early exercise at dates"
 AMERICAN_EXERCISE = "early exercise at any time"
+PAYMENTS = "payments at dates"
+STATE_EVENTS = "events that move the state"
+DATED_CANCELLATION = "cancellation at dates"
+AMERICAN_CANCELLATION = "cancellation at any time"
+DATED_KNOCK_OUT = "a knock-out at dates"
+CONTINUOUS_KNOCK_OUT = "a knock-out at any time"
+KNOCK_IN = "a knock-in"
 DATED_CONDITION = "any other condition at dates"
 EXOGENOUS_MARGIN = 'margin with reference = "exogenous"'
 CVAR_MARGIN = 'margin with reference = "cvar"'
@@ -18,7 +25,16 @@ FEATURES = (
     TIMED_MODEL,
     BERMUDAN_EXERCISE,
     AMERICAN_EXERCISE,
+    PAYMENTS,
+    STATE_EVENTS,
+    DATED_CANCELLATION,
+    AMERICAN_CANCELLATION,
+    DATED_KNOCK_OUT,
+    CONTINUOUS_KNOCK_OUT,
+    KNOCK_IN,
     DATED_CONDITION,
     EXOGENOUS_MARGIN,
     CVAR_MARGIN,
 )
+# Those that only replace u by a formula of itself on some dates. A method that takes one takes them all.
+POINTWISE = (PAYMENTS, DATED_CANCELLATION, DATED_KNOCK_OUT, DATED_CONDITION)

@@ -8,14 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError, require_choice, shown, suggestion
+from .barrier import Barrier
+from .cancel import Cancel
+from .curves import Curve
 from .decoding import read_tables
 from .drivers import DRIVERS
+from .events import Event
 from .exercise import Exercise
+from .frozen import Frozen
 from .models import MODELS
 from .statement import Problem, overridden
 
 FORMAT = 1
-_TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format")
+_TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format", "today", "day_count")
+_TERMS: dict[str, type[Frozen]] = {"exercise": Exercise, "cancel": Cancel, "barrier": Barrier}
 
 
 def examples() -> dict[str, Path]:
@@ -64,10 +70,10 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     version = document.pop("format", FORMAT)
     if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
         raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
-    for name in ("parameters", "model", "exercise"):
+    for name in ("parameters", "model", "curves", *_TERMS):
         if not isinstance(document.get(name, {}), dict):
             raise InputError(f"{name} = {shown(document[name])} must be a table; start it with the line [{name}]")
-    for name in ("parameters", "model", "exercise", "driver"):
+    for name in ("parameters", "model", "driver", *_TERMS):
         table = document.get(name)
         for key in _TOP_LEVEL_ONLY if isinstance(table, dict) else ():
             # In [parameters] the name may be meant, unless what it holds could only be the top-level key's.
@@ -78,10 +84,24 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
         document["model"] = _of_kind("model", document["model"], MODELS)
     if isinstance(document.get("driver"), dict):
         document["driver"] = _of_kind("driver", document["driver"], DRIVERS)
-    if "exercise" in document:
-        document["exercise"] = Exercise.from_keys("[exercise]", document["exercise"])
+    for name in _TERMS.keys() & document.keys():
+        document[name] = _TERMS[name].from_keys(f"[{name}]", document[name])
+    events = document.get("events", [])
+    # One event may well be written as [events].
+    events = events if isinstance(events, list) else [events]
+    document["events"] = [_from_table("[[events]]", Event, table) for table in events]
+    curves = document.get("curves", {}).items()
+    document["curves"] = {name: _from_table(f"[curves.{name}]", Curve, table) for name, table in curves}
     document["parameters"] = overridden(document.get("parameters", {}), parameters)
     return Problem.from_keys("the problem", document)
+
+
+def _from_table(heading: str, kind: type[Frozen], table: Any) -> Any:
+    if not isinstance(table, dict):
+        raise InputError(f"{shown(table)} must be a table; start it with the line {heading}")
+    for key in table.keys() & set(_TOP_LEVEL_ONLY):
+        raise InputError(f"{key!r} stands inside {heading}; move it to the top of the file, above every table")
+    return kind.from_keys(heading, table)
 
 
 def _belongs_on_top(key: str, value: Any) -> bool:

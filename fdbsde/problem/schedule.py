@@ -1,11 +1,4 @@
-"""The dates of a contract, and the conditions that the solution meets at them.
-
-Between dates u solves the PDE. Going backward through a date t, each of its conditions in turn sets
-
-    u(t-, x) = update(t, x, y),  with y = u(t+, x).
-
-Early exercise is update = max(y, payoff); a coupon would be y + amount.
-"""
+"""The dates of a contract, and the order in which its conditions act on each."""
 
 from __future__ import annotations
 
@@ -15,54 +8,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError, shown
-from ..formulas import tree
-from ..formulas.calculus import substitute
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import Array, Node, evaluate
-from .features import AMERICAN_EXERCISE, BERMUDAN_EXERCISE, DATED_CONDITION
+from .conditions import Ceiling, Condition, KnockOut, Obstacle
 from .frozen import Frozen
 
 MAX_DATES = 100_000
 # Times that differ by less than this share of the maturity are one date.
 DATE_ROUNDING = 1e-12
-
-
-@dataclass(frozen=True, eq=False)
-class Condition:
-    """`update`, a scalar formula in t, x and y, replaces u at the increasing `dates`, which may include 0 and T."""
-
-    update: Node
-    dates: tuple[float, ...]
-
-    @property
-    def feature(self) -> str:
-        """What a method must support to be given this condition."""
-        return DATED_CONDITION
-
-    def at_maturity(self, terminal: Node) -> Node:
-        """The terminal function with this condition applied."""
-        return substitute(self.update, {"y": terminal})
-
-
-@dataclass(frozen=True, eq=False)
-class Obstacle(Condition):
-    """u >= `payoff` at the dates or, if `continuous`, at all times; its only date is then T."""
-
-    payoff: Node
-    continuous: bool
-
-    @classmethod
-    def below(cls, payoff: Node, dates: tuple[float, ...], continuous: bool) -> Obstacle:
-        return cls(tree.apply("max", tree.Y, payoff), dates, payoff, continuous)
-
-    @property
-    def feature(self) -> str:
-        return AMERICAN_EXERCISE if self.continuous else BERMUDAN_EXERCISE
-
-    def at_maturity(self, terminal: Node) -> Node:
-        return terminal if terminal is self.payoff else super().at_maturity(terminal)
 
 
 @dataclass(frozen=True)
@@ -74,41 +30,64 @@ class Term(Frozen):
         raise NotImplementedError
 
 
+def _rank(condition: Condition) -> int:
+    """The order of conditions on one date, going backward.
+
+    Forward in time, a right that holds at all times comes first, since it could be used an instant before. Then a
+    barrier is observed, the holder and then the writer decide, and last the events happen.
+    """
+    if isinstance(condition, KnockOut):
+        return 3
+    if isinstance(condition, Ceiling | Obstacle):
+        return (1 if isinstance(condition, Ceiling) else 2) + (3 if condition.continuous else 0)
+    return 0
+
+
 class Schedule:
     """The conditions of a problem, by date.
 
     Attributes
     ----------
-    conditions : in the order in which they act, going backward. The obstacle is last, so that the holder decides
-        knowing what else the date brings.
+    conditions : in the order in which they act, going backward.
     obstacle : the right to exercise, or None.
+    ceiling, knock_out : a right to cancel and a barrier that hold at all times, or None.
     dates : all dates before maturity, increasing. They may include 0.
     """
 
     def __init__(self, conditions: Iterable[Condition], maturity: float) -> None:
         self.maturity = maturity
-        self.conditions = tuple(sorted(conditions, key=lambda condition: isinstance(condition, Obstacle)))
+        self.conditions = tuple(sorted(conditions, key=_rank))
+        self._continuous = {place: each for place, each in enumerate(self.conditions) if each.continuous}
         self.obstacle = next((each for each in self.conditions if isinstance(each, Obstacle)), None)
-        self._by_date = self._merged()
+        self.ceiling = next((each for each in self._continuous.values() if isinstance(each, Ceiling)), None)
+        self.knock_out = next((each for each in self._continuous.values() if isinstance(each, KnockOut)), None)
+        dated = (each for each in self.conditions if not each.continuous)
+        self._dated_knock_out = next((each for each in dated if isinstance(each, KnockOut)), None)
+        self._by_date = dict(map(self._acting, self._groups()))
         self.dates = tuple(date for date in self._by_date if date < maturity)
 
-    def _merged(self) -> dict[float, tuple[Condition, ...]]:
-        """Of dates that differ only by rounding, the obstacle's stands, since methods look its dates up by value."""
-        entries = sorted((date, rank) for rank, each in enumerate(self.conditions) for date in each.dates)
-        groups: list[list[tuple[int, float]]] = []
-        for date, rank in entries:
-            if not groups or date - groups[-1][0][1] > DATE_ROUNDING * self.maturity:
+    def _groups(self) -> list[list[tuple[float, int]]]:
+        """The dates, each with its condition's place, in groups that differ only by rounding."""
+        entries = sorted((date, place) for place, each in enumerate(self.conditions) for date in each.dates)
+        groups: list[list[tuple[float, int]]] = []
+        for date, place in entries:
+            if not groups or date - groups[-1][0][0] > DATE_ROUNDING * self.maturity:
                 groups.append([])
-            groups[-1].append((rank, date))
-        always = {len(self.conditions) - 1} if self.obstacle and self.obstacle.continuous else set()
-        merged = {}
-        for group in groups:
-            ranks = sorted({rank for rank, _ in group} | always)
-            merged[max(group)[1]] = tuple(self.conditions[rank] for rank in ranks)
-        return merged
+            groups[-1].append((date, place))
+        return groups
+
+    def _acting(self, group: list[tuple[float, int]]) -> tuple[float, tuple[Condition, ...]]:
+        """A group's date and its conditions. The obstacle's date stands, since methods look that up by value."""
+        date = max(group, key=lambda entry: self.conditions[entry[1]] is self.obstacle)[0]
+        acting = [self.conditions[place] for place in sorted({place for _, place in group} | self._continuous.keys())]
+        if _rank(acting[0]) > 0:
+            return date, tuple(acting)
+        # What holds at all times holds after the events too. Before maturity the steps have seen to the rights.
+        rights = [each for each in self._continuous.values() if each is not self.knock_out and date == self.maturity]
+        return date, (*rights, *filter(None, [self.knock_out]), *acting)
 
     def at(self, date: float) -> tuple[Condition, ...]:
-        """The conditions of one of the `dates` or of maturity, in order. A continuous obstacle is among them."""
+        """The conditions of one of the `dates` or of maturity, in order. The continuous ones are among them."""
         return self._by_date.get(date, ())
 
     @functools.cached_property
@@ -116,8 +95,18 @@ class Schedule:
         """The obstacle's dates before maturity; none if it is continuous."""
         return tuple(date for date in self.obstacle.dates if date < self.maturity) if self.obstacle else ()
 
+    @functools.cached_property
+    def barred_exercise_dates(self) -> tuple[float, ...]:
+        """Those of the `exercise_dates` on which a barrier is watched, and comes before the holder."""
+        barrier = self._dated_knock_out
+        return tuple(date for date in self.exercise_dates if barrier in self.at(date))
+
+    def _is_among(self, dates: tuple[float, ...], t: Array) -> NDArray[np.bool_]:
+        rounding = DATE_ROUNDING * self.maturity
+        return np.searchsorted(dates, t + rounding, side="right") > np.searchsorted(dates, t - rounding)
+
     def apply(self, date: float, x: Array, u: Array) -> Array:
-        """u just before a date, from u (n,) just after it at the states x (d, n), with no smoothing."""
+        """u just before a date without a `Move`, from u (n,) just after it at the states x (d, n)."""
         for condition in self.at(date):
             u = evaluate(condition.update, t=date, x=x, y=u) + np.zeros_like(u)
         return u
@@ -126,10 +115,17 @@ class Schedule:
         """Values (n,) at times (n,) and states (d, n), raised to the payoff wherever exercise is allowed."""
         if self.obstacle is None:
             return u
-        dates, rounding = np.array(self.exercise_dates), DATE_ROUNDING * self.maturity
-        on_date = np.searchsorted(dates, t + rounding, side="right") > np.searchsorted(dates, t - rounding)
-        payoff = evaluate(self.obstacle.payoff, t=t, x=x)
-        return np.where(on_date | self.obstacle.continuous, np.maximum(u, payoff), u)
+        allowed = self._is_among(self.exercise_dates, t) | self.obstacle.continuous
+        if (barrier := self._dated_knock_out) and self.barred_exercise_dates:
+            allowed &= ~self._is_among(self.barred_exercise_dates, t) | (evaluate(barrier.room, t=t, x=x) > 0)
+        return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)
+
+    def within_limits(self, t: Array, x: Array, u: Array) -> Array:
+        """The same values, between the obstacle and a continuous ceiling, and the rebate past a continuous barrier."""
+        if self.ceiling is not None:
+            u = np.minimum(u, evaluate(self.ceiling.payoff, t=t, x=x))
+        u = self.above_obstacle(t, x, u)
+        return u if self.knock_out is None else evaluate(self.knock_out.update, t=t, x=x, y=u)
 
 
 def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[float, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import Any
@@ -13,17 +13,23 @@ from typing import Any
 from ..errors import InputError, require_choice, shown, suggestion
 from ..formulas import tree
 from ..formulas.calculus import substitute
+from ..formulas.calendar import DAY_COUNTS, Calendar
 from ..formulas.proofs import depends_on
 from ..formulas.scope import Scope
+from .barrier import Barrier
+from .cancel import Cancel, require_ordered_payoffs
+from .contract import with_conditions
+from .curves import Curve, NamedCurve
 from .drivers import Coherent, Driver, Margin
 from .equation import Equation
+from .events import Event
 from .exercise import Exercise
 from .frozen import Frozen, freeze
 from .models import Model
 from .schedule import Schedule, Term
 
 # The keys whose meaning is all in the equation's own fields, and so reaches every method.
-_BASIC_KEYS = ("model", "maturity", "terminal", "driver", "side", "parameters", "title")
+_BASIC_KEYS = ("model", "maturity", "terminal", "driver", "side", "parameters", "title", "today", "day_count", "curves")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,6 +44,13 @@ class Problem(Frozen):
         A function must be one that numba can compile. Vectors reach it with shape (d,), or as numbers when d = 1.
     driver : named driver, formula, sympy expression, or function of (t, x, y, z), default 0
     exercise : Exercise, optional
+    events : sequence of Event
+    cancel : Cancel, optional
+    barrier : Barrier, optional
+    curves : mapping of names to Curve
+    today : date, optional
+        With it, any time may be a date.
+    day_count : "act/365", "act/360" or "30/360"
     side : "seller" or "buyer"
         The buyer's driver is -f(t, x, -y, -z).
     parameters : mapping of names to numbers, lists or formulas
@@ -63,6 +76,12 @@ class Problem(Frozen):
     terminal: Any
     driver: Any = 0.0
     exercise: Exercise | None = None
+    events: Sequence[Event] = ()
+    cancel: Cancel | None = None
+    barrier: Barrier | None = None
+    curves: Mapping[str, Curve] = field(default_factory=dict, hash=False)
+    today: Any = None
+    day_count: str = DAY_COUNTS[0]
     side: str = "seller"
     parameters: Mapping[str, Any] = field(default_factory=dict, hash=False)
     title: str = ""
@@ -73,11 +92,22 @@ class Problem(Frozen):
         for key, kind, wanted in (
             ("model", Model, "a model, such as BlackScholes(spot=100, volatility=0.2)"),
             ("exercise", Exercise | None, 'an Exercise, such as Exercise("american")'),
+            ("events", tuple, "a list of events, such as [Event([0.5], pays=2)]"),
+            ("cancel", Cancel | None, 'a Cancel, such as Cancel("american", 110)'),
+            ("barrier", Barrier | None, "a Barrier, such as Barrier(lower=90)"),
+            ("curves", Mapping, "a table of names and curves"),
             ("parameters", Mapping, "a table of names and values"),
             ("title", str, "text in quotes"),
         ):
             if not isinstance(getattr(self, key), kind):
                 raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
+        for key, entries, each in (("events", self.events, Event), ("curves", self.curves.values(), Curve)):
+            for entry in entries:
+                if not isinstance(entry, each):
+                    raise InputError(f"{key} holds {shown(entry)}; each entry must be of the class {each.__name__}")
+        for name in self.curves.keys() & self.parameters.keys():
+            raise InputError(f"{name!r} names both a curve and a parameter; rename one")
+        object.__setattr__(self, "curves", MappingProxyType(dict(self.curves)))
         require_choice("side", self.side, ["seller", "buyer"])
         frozen = {name: freeze(value) for name, value in self.parameters.items()}
         object.__setattr__(self, "parameters", MappingProxyType(frozen))
@@ -86,7 +116,7 @@ class Problem(Frozen):
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the statement travels: compiled code belongs to one process.
         keys = self._keys()
-        keys["parameters"] = dict(self.parameters)
+        keys["parameters"], keys["curves"] = dict(self.parameters), dict(self.curves)
         return functools.partial(type(self), **keys), ()
 
     def _keys(self) -> dict[str, Any]:
@@ -97,7 +127,8 @@ class Problem(Frozen):
         for name in vars(type(self)).get("__annotations__", {}).keys() - keys.keys() - {"equation"}:
             if isinstance(getattr(self, name, None), Term):
                 raise InputError(f"the term {name!r} is not a field; put @dataclass(frozen=True) on its class")
-        return [value for value in keys.values() if isinstance(value, Term)]
+        # Events are written in the order of time, and conditions act against it.
+        return [*reversed(self.events), *(value for value in keys.values() if isinstance(value, Term))]
 
     def features(self) -> tuple[str, ...]:
         """What a method must support to be given this problem.
@@ -105,7 +136,7 @@ class Problem(Frozen):
         A key that is neither basic nor a term is a feature by itself, so no method can ignore it by oversight.
         """
         given = {key: value for key, value in self._keys().items() if key not in _BASIC_KEYS and value is not None}
-        others = (f"the key {key!r}" for key, value in given.items() if not isinstance(value, Term))
+        others = (f"the key {key!r}" for key, value in given.items() if key != "events" and not isinstance(value, Term))
         return (*self.equation.features, *others)
 
     @property
@@ -137,7 +168,8 @@ def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int)
 
 
 def _resolve(problem: Problem) -> Equation:
-    scope = Scope(problem.parameters, problem.maturity, problem.model.count_dimensions)
+    names = {**problem.parameters, **{name: NamedCurve(name, curve) for name, curve in problem.curves.items()}}
+    scope = Scope(names, problem.maturity, problem.model.count_dimensions, Calendar(problem.today, problem.day_count))
     maturity, dynamics = scope.maturity, problem.model.resolve(scope)
     terminal = scope.function("terminal", problem.terminal, "t x", ("x", "t x"))
     dual = problem.driver.terms(scope) if isinstance(problem.driver, Coherent) else None
@@ -152,22 +184,23 @@ def _resolve(problem: Problem) -> Equation:
     if problem.side == "buyer":
         driver = -substitute(driver, {"y": -tree.Y, "z": -tree.Z, "grad": -tree.GRAD})
 
-    schedule = Schedule([term.condition(scope, terminal) for term in problem._terms()], maturity)
-    for condition in schedule.at(maturity):
-        terminal = condition.at_maturity(terminal)
+    conditions = [term.condition(scope, terminal) for term in problem._terms()]
+    if problem.cancel is not None:
+        require_ordered_payoffs(Schedule(conditions, maturity), dynamics)
     margin = None
     if isinstance(problem.driver, Margin) and "extra" in driver.variables:
         margin = problem.driver.terms(scope)
     scope.check_parameters()
-    return Equation(
+    plain = Equation(
         dimension=scope.dimension,
         maturity=maturity,
         dynamics=dynamics,
-        terminal=substitute(terminal, {"t": tree.number(maturity)}),
+        terminal=terminal,
         driver=driver,
-        schedule=schedule,
+        schedule=Schedule([], maturity),
         margin=margin,
         dual=dual,
         scope=scope,
         buyer=problem.side == "buyer",
     )
+    return with_conditions(plain, conditions, knocks_in=problem.barrier is not None and problem.barrier.kind == "in")

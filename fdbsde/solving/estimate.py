@@ -59,7 +59,7 @@ def assembled(problem: Problem, method: str, settings: Mapping[str, Any], found:
         theta=found.theta,
         method=method,
         settings={**settings, **found.chosen},
-        notes=found.notes,
+        notes=(*problem.equation.notes, *found.notes),
         diagnostics=diagnostics,
         surface=found.surface,
     )

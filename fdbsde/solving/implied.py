@@ -21,7 +21,7 @@ _ROUNDING = 1e-9
 
 def implied_volatility(problem: Problem, value: float, rate: float | None) -> float:
     equation = problem.equation
-    if not equation.dynamics.logarithmic[0] or equation.payoff is not None or not equation.maturity:
+    if not equation.dynamics.logarithmic[0] or equation.schedule.conditions or not equation.maturity:
         raise InputError("implied volatility needs a European option, before maturity, under black-scholes or heston")
     sign, strike = _call_or_put(equation)
     discounting = -_integral(equation, equation.driver) if rate is None else rate * equation.maturity

@@ -101,6 +101,8 @@ class Solution:
 
     def exercise_boundary(self) -> ExerciseBoundary:
         """The times t and states x at which the exercise region ends."""
+        if self.problem.equation.knock_in is not None:
+            raise UnsupportedError("a knock-in has no exercise before the touch; solve the problem without the barrier")
         if self.problem.exercise is None:
             raise InputError("this problem has no early exercise, and so no exercise boundary")
         return self._surface().exercise_boundary()

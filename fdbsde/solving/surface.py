@@ -95,6 +95,7 @@ class Surface:
     def at(self, t: ArrayLike, x: ArrayLike) -> Point:
         """`evaluate`, for times and states of any shapes that broadcast."""
         d, maturity = self.equation.dimension, self.equation.maturity
+        t = self.equation.scope.calendar.in_years("t", t)
         times, states = np.asarray(t, dtype=float), np.asarray(x, dtype=float)
         if d == 1:
             states = states[..., None]
@@ -114,6 +115,6 @@ class Surface:
 
 def with_payoffs(equation: Equation, t: Array, x: Array, u: Array) -> Array:
     """Interpolated values, set right where the equation fixes them: at maturity, and where exercise is allowed."""
-    u = equation.schedule.above_obstacle(t, x.T, u)
+    u = equation.schedule.within_limits(t, x.T, u)
     at_maturity = t == equation.maturity
     return np.where(at_maturity, evaluate(equation.terminal, x=x.T), u) if at_maturity.any() else u

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, SolverError, shown
+from ..formulas.calendar import looks_like_a_date
 from ..formulas.tree import Array
 from ..output.tables import csv_text
 from ..problem.statement import Problem, overridden
@@ -97,6 +98,7 @@ def sweep(
     Parameters
     ----------
     ranges : mapping of parameter names to their values
+        Dates become years.
     scheduler : address of a Dask scheduler, or a client, optional
         Its workers then take the points, whatever the method.
     journal : path, optional
@@ -116,9 +118,8 @@ def sweep(
     overridden(problem.parameters, ranges)
     choose(problem, method, options)
     check_scheduler(scheduler)
-    grid = {
-        name: tuple(checked_number(name, value, -1e308, 1e308) for value in values) for name, values in ranges.items()
-    }
+    numbers = {name: problem.equation.scope.calendar.in_years(name, list(values)) for name, values in ranges.items()}
+    grid = {name: tuple(checked_number(name, value, -1e308, 1e308) for value in numbers[name]) for name in numbers}
     if not 0 < (count := math.prod(map(len, grid.values()))) <= MAX_POINTS:
         raise InputError(f"the sweep has {count} points; give from 1 to {MAX_POINTS}")
 
@@ -146,12 +147,12 @@ def _point(
     )  # fmt: skip
 
 
-def parse_range(text: str) -> tuple[str, list[float]]:
+def parse_range(text: str) -> tuple[str, list[Any]]:
     """NAME=START:STOP:STEP, with both ends, or NAME=A,B,C. Decimal arithmetic keeps 0.1:0.3:0.1 exact."""
     name, _, values = text.partition("=")
     try:
         if ":" not in values:
-            return name.strip(), [float(value) for value in values.split(",")]
+            return name.strip(), [value if looks_like_a_date(value) else float(value) for value in values.split(",")]
         start, stop, step = (Decimal(part) for part in values.split(":"))
         if not 0 <= (stop - start) / step < MAX_POINTS:
             raise InputError(f"{shown(text)} must step from its start toward its stop, in under {MAX_POINTS} steps")

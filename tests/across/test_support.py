@@ -8,10 +8,11 @@ from pathlib import Path
 import pytest
 
 import fdbsde
-from fdbsde import SDE, BlackScholes, Exercise, Linear, Margin, Problem, UnsupportedError, solve
+from fdbsde import SDE, Barrier, BlackScholes, Cancel, Event, Exercise, Linear, Margin, Problem, UnsupportedError, solve
 from fdbsde.formulas.tree import Y
 from fdbsde.problem import features
-from fdbsde.problem.schedule import Condition, Term, read_dates
+from fdbsde.problem.conditions import Condition
+from fdbsde.problem.schedule import Term, read_dates
 from fdbsde.solving.method import METHODS, method_class, support_table
 
 
@@ -47,6 +48,13 @@ WITH_FEATURE = {
     features.TIMED_MODEL: put(model=BlackScholes(spot=100, drift=0.08, volatility="0.2 + 0.2*t")),
     features.BERMUDAN_EXERCISE: put(exercise=Exercise(4)),
     features.AMERICAN_EXERCISE: put(exercise=Exercise("american")),
+    features.PAYMENTS: put(events=[Event(2, pays=2)]),
+    features.STATE_EVENTS: put(events=[Event([0.5], state="0.9*x")]),
+    features.DATED_CANCELLATION: put(cancel=Cancel(2, 12)),
+    features.AMERICAN_CANCELLATION: put(cancel=Cancel("american", 12)),
+    features.DATED_KNOCK_OUT: put(barrier=Barrier(lower=90, dates=2)),
+    features.CONTINUOUS_KNOCK_OUT: put(barrier=Barrier(lower=90)),
+    features.KNOCK_IN: put(barrier=Barrier(lower=80, kind="in")),
     features.DATED_CONDITION: put(rule=Rule(2, "min(y, 12)")),
     features.EXOGENOUS_MARGIN: put(driver=margin("exogenous")),
     features.CVAR_MARGIN: put(driver=margin("cvar")),

@@ -10,7 +10,8 @@ from scipy.integrate import quad
 from scipy.stats import norm
 
 from fdbsde import SDE, BlackScholes, Coherent, Exercise, Linear, Problem, SolverError, solve
-from fdbsde.problem.schedule import Condition, Term, read_dates
+from fdbsde.problem.conditions import Condition
+from fdbsde.problem.schedule import Term, read_dates
 from validation import exact
 
 RATE, VOLATILITY = 0.05, 0.2

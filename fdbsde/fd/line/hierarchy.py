@@ -16,13 +16,14 @@ from ..stencil import stencil
 from ..surface import GridSurface
 from ..timegrid import Stepping, Steps, TimeGrid
 from .cvar import score_cells
+from .knock_in import KnockInStepper
 from .mesh import LineMesh
 from .operator import Terms
 from .pde import LinePde
 from .region import LineRegion
 from .solution import LineSolution
 from .stepper import CvarMarginStepper, ExogenousMarginStepper, LineStepper
-from .unresolved import boundary_error
+from .unresolved import boundary_errors
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
 _DAMPING, _WIDTH = 2, 6.0
@@ -72,7 +73,7 @@ class LineHierarchy(GridHierarchy):
         return min(2 * self.region.upwinding_half_cell / ((nodes[above] - nodes[above - 1]) / 2), 1.0)
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
-        rows = 60 + 5 * self.time_grid.pieces
+        rows = 80 + 5 * self.time_grid.pieces
         if self.pde.anticipative:
             rows += steps + 6 * points[0]
         return 8.0 * (rows * points[0] + 10 * steps + 2 * _KEPT_VALUES)
@@ -83,24 +84,36 @@ class LineHierarchy(GridHierarchy):
         boundaries = self.region.boundaries(0, wide)
         # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
         # Narrow stairs and spikes outlast the damped steps, and would ring in the value.
-        ringing = self.pde.equation.american or self.region.has_narrow_features or self.pde.jumps_in_x
+        ringing = (
+            self.pde.has_free_boundary
+            or self.pde.moving_barrier
+            or self.region.has_narrow_features
+            or self.pde.jumps_in_x
+        )
         ringing = ringing or any(map(has_stairs, self.pde.payoffs))
         omega, damping = self.options.omega, self.options.damping
         stepping = Stepping(omega, _DAMPING if damping is None else damping, stiff=ringing and omega == 0.5)
         steps = self.time_grid.steps(self.steps, 1 << level, stepping)
         return LineMesh(self.region, nodes, anchors, boundaries), stencil(nodes, *boundaries), steps
 
-    def _stepper(self, level: int, wide: bool) -> LineStepper:
-        pde, coordinates = self.pde, self.region.coordinates
-        terms = Terms(
+    def _terms(self, pde: LinePde) -> Terms:
+        coordinates = self.region.coordinates
+        return Terms(
             coefficients=pde.coefficient_formula.handle,
             nonlinear=handle(pde.nonlinear_formula),
             obstacle=handle(pde.obstacle_formula),
+            ceiling=handle(pde.ceiling_formula),
+            barrier=handle(pde.barrier_formula),
             growth=float(coordinates.growth),
             velocity=float(coordinates.velocity),
             steady=pde.steady and not coordinates.moves,
             lagged=self.lagged,
         )
+
+    def _stepper(self, level: int, wide: bool) -> LineStepper:
+        pde, terms = self.pde, self._terms(self.pde)
+        if pde.vanilla is not None:
+            return KnockInStepper(terms, *self.discretisation(level, wide), self._terms(pde.vanilla))
         if pde.anticipative:
             return CvarMarginStepper(terms, *self.discretisation(level, wide), self.cells[0] << level)
         kind = LineStepper if pde.equation.margin is None else ExogenousMarginStepper
@@ -119,9 +132,9 @@ class LineHierarchy(GridHierarchy):
         size = max(stepper.scale, abs(stepper.values[mesh.centre]))
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level
         rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
-        unresolved = boundary_error(mesh, history) if self.pde.equation.american else 0.0
+        unresolved = boundary_errors(mesh, history)
         return Level(self.value_at_start(solution.at_start()), rounding, unresolved, solution)
 
     def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
         # Extrapolation would not keep an American value convex.
-        return super().surface(fine, None if self.pde.equation.american else coarse, gain)
+        return super().surface(fine, None if self.pde.has_free_boundary else coarse, gain)

@@ -13,11 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...formulas.abi import call_formula
 from ...formulas.tree import Array
 from ...runtime.jit import bare, kernel
 from ...runtime.pointers import Pointer, at
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, MOMENTUM
 from . import operator
+from .barrier import close_at_barrier, hold_beyond_barrier
+from .ceiling import solve_between
 from .operator import Line, Terms, Work, first_not_finite
 from .pde import BY_SLOPE, BY_VALUE, NONLINEAR_ROWS, TERM
 from .tridiagonal import solve, solve_above
@@ -67,11 +70,15 @@ def _linearise(terms: Terms, line: Line, stage: _Stage, stale: bool, u: Pointer,
         return bad
     if iterated:
         _copy(NONLINEAR_ROWS * len(line.nodes), work.latest, work.linearised)
-    if stale or iterated:
+    if stale or iterated or terms.barrier.address:
         # The upwinding is fixed for the step, so that Newton's method solves one equation.
         operator.upwind(line, work)
         operator.assemble(line, u, work)
     operator.close_ends(line, u, u, work)
+    if terms.barrier.address:
+        n = len(line.nodes)
+        call_formula(terms.barrier, n, n, stage.t, work.barrier, x=work.x, extra=stage.extra)
+        close_at_barrier(line, work)
     return -1
 
 
@@ -103,12 +110,15 @@ def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointe
         if iterated:
             _copy(n, u, work.former_value)
             _copy(n, work.slope, work.former_slope)
-        if terms.obstacle.address:
+        solved, has_obstacle = True, terms.obstacle.address != 0
+        if terms.ceiling.address:
+            solved, upward = solve_between(system, work.ceiling, has_obstacle, weight, line.scale, upward, u)
+        elif has_obstacle:
             solved, upward = solve_above(system, weight, line.scale, upward, u)
-            if not solved:
-                return NO_CONVERGENCE, n // 2, upward
         else:
             solve(system, weight, u)
+        if not solved:
+            return NO_CONVERGENCE, n // 2, upward
         bad = first_not_finite(n, u)
         if bad >= 0:
             return NO_CONVERGENCE if iteration else NOT_FINITE, bad, upward
@@ -123,6 +133,8 @@ def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointe
         _copy(NONLINEAR_ROWS * n, work.latest, work.linearised)
         operator.assemble(line, u, work)
         operator.close_ends(line, u, previous, work)
+        if terms.barrier.address:
+            close_at_barrier(line, work)
     return DONE if bad < 0 else NO_CONVERGENCE, bad, upward
 
 
@@ -163,6 +175,8 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
             if not at_end:
                 operator.apply(work, u, rate)
         _set_known(step, terms.lagged, rows, work)
+        if terms.barrier.address:
+            hold_beyond_barrier(work)
         status, bad, upward = _newton(terms, line, stage, upward, rows, work)
         if status != DONE:
             return status, stage.t, bad

@@ -7,11 +7,13 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from ...errors import SolverError
 from ...formulas.abi import Handle, call_formula
 from ...formulas.roots import PRECISION, precision
-from ...formulas.tree import Array, Node
+from ...formulas.tree import Array, Node, evaluate
 from ...runtime.jit import kernel
 from ..boundaries import Ends
+from ..interpolation import lagrange, window_start
 from ..mesh import Mesh
 from ..updates import Update
 from .operator import FADED
@@ -60,6 +62,22 @@ def _cell_means(x: Array, anchors: NDArray[np.int64], noise: Array, values: Arra
     return means
 
 
+@kernel
+def _resampled(nodes: Array, anchors: NDArray[np.int64], u: Array, x: Array) -> Array:
+    """u at other states: by cubics that never straddle an anchor, and by straight lines beyond the ends."""
+    out, weights, last = np.zeros(len(x)), np.empty((3, 4)), len(nodes) - 1
+    for k in range(len(x)):
+        piece = 0
+        while piece + 2 < len(anchors) and x[k] > nodes[anchors[piece + 1]]:
+            piece += 1
+        order = 4 if nodes[0] <= x[k] <= nodes[last] else 2
+        left, count = window_start(nodes, x[k], anchors[piece], anchors[piece + 1], order)
+        lagrange(nodes[left : left + count], x[k], weights)
+        for j in range(count):
+            out[k] += weights[0, j] * u[left + j]
+    return out
+
+
 class LineMesh(Mesh):
     """`anchors` are the indices of the two ends and of the kinks between. `centre` is that of the node at the start."""
 
@@ -96,8 +114,20 @@ class LineMesh(Mesh):
     def smoothed(self, payoff: Node, t: float) -> Array:
         return _cell_means(self.nodes, self.anchors, self._noise_limits(t), self._sampled(payoff, t))
 
+    def _moved(self, update: Update, t: float, u: Array) -> Array:
+        """u at the state after an event. A mesh with events stands."""
+        if update.state is None:
+            return u
+        after = evaluate(update.state[0], t=t, x=self.nodes[None]) + np.zeros_like(u)
+        for node in np.flatnonzero(~np.isfinite(after)):
+            raise SolverError(f"events.state is not finite at t = {t:.6g}, x = {self.nodes[node]:.6g}; make it so")
+        return _resampled(self.nodes, self.anchors, u, after)
+
+    def exact_update(self, update: Update, t: float, u: Array) -> Array:
+        return super().exact_update(update, t, self._moved(update, t, u))
+
     def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
-        payoffs = [self._sampled(payoff, t) for payoff in update.payoffs]
+        u, payoffs = self._moved(update, t, u), [self._sampled(payoff, t) for payoff in update.payoffs]
         sides = np.array(update(t, np.tile(u, (3, 1)), payoffs))
         between_nodes = update(t, u, [payoff[_AT] for payoff in payoffs], smooth=True) - sides[_AT]
         return _cell_means(self.nodes, self.anchors, self._noise_limits(t), sides) + between_nodes

@@ -15,7 +15,19 @@ from ...runtime.pointers import Pointer, at
 from ...runtime.workspace import take, work_space
 from ..boundaries import Boundary
 from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
-from .pde import BY_SLOPE, BY_VALUE, COEFFICIENT_ROWS, DRIFT, NONLINEAR_ROWS, REACTION, SOURCE, TERM, VARIANCE
+from .ceiling import Ceiling, lay_out_ceiling
+from .pde import (
+    BARRIER_ROWS,
+    BY_SLOPE,
+    BY_VALUE,
+    COEFFICIENT_ROWS,
+    DRIFT,
+    NONLINEAR_ROWS,
+    REACTION,
+    SOURCE,
+    TERM,
+    VARIANCE,
+)
 from .tridiagonal import System, lay_out_system
 
 # A variance at an interface counts as none if it is under this share of that at a neighbour.
@@ -23,7 +35,7 @@ FADED = 1e-6
 
 
 class Terms(NamedTuple):
-    """The compiled equation; `nonlinear` and `obstacle` may be absent.
+    """The compiled equation; all but the coefficients may be absent.
 
     A node w stands at x = w exp(growth t) + velocity t. If `steady`, the coefficients and the obstacle at the nodes do
     not change in time. `lagged` takes the nonlinear term from the step before.
@@ -32,6 +44,8 @@ class Terms(NamedTuple):
     coefficients: Handle
     nonlinear: Handle
     obstacle: Handle
+    ceiling: Handle
+    barrier: Handle
     growth: float
     velocity: float
     steady: bool
@@ -66,6 +80,7 @@ class Work(NamedTuple):
     linearised, latest : the rows of the nonlinear term's formula, where A was formed and at the newest iterate.
     known : the part of the step's right side that no iteration changes.
     former_value, former_slope : those of the iterate before.
+    barrier, ceiling : the rows of the barrier's formula, and those of the solve under a ceiling.
     lower_shares : at each interface, the weight of the limit from below.
     beside, limits : one state beside an interface, and a formula's column on each side of it.
     """
@@ -85,6 +100,8 @@ class Work(NamedTuple):
     lower_shares: Pointer
     beside: Pointer
     limits: Pointer
+    barrier: Pointer
+    ceiling: Ceiling
 
 
 @work_space
@@ -105,7 +122,9 @@ def lay_out(space: Pointer, n: int) -> tuple[Work, Pointer]:
     lower_shares, space = take(space, n)
     beside, space = take(space, 1)
     limits, space = take(space, 2 * COEFFICIENT_ROWS)
-    return Work(system, *rows, lower_shares, beside, limits), space
+    barrier, space = take(space, BARRIER_ROWS * n)
+    ceiling, space = lay_out_ceiling(space, n)
+    return Work(system, *rows, lower_shares, beside, limits, barrier, ceiling), space
 
 
 @bare
@@ -176,11 +195,14 @@ def evaluate_coefficients(terms: Terms, line: Line, t: float, work: Work) -> int
     _average_coefficients(terms, line, t, work)
     if terms.obstacle.address:
         call_formula(terms.obstacle, n, n, t, work.system.obstacle, x=x)
+    if terms.ceiling.address:
+        call_formula(terms.ceiling, n, n, t, work.ceiling.level, x=x)
     variance, drift, shrink = at(work.coefficients, VARIANCE * n), at(work.coefficients, DRIFT * n), 1 / stretch
     for i in range(n):
         variance[i] *= shrink * shrink
         drift[i] = (drift[i] - terms.growth * x[i] - terms.velocity) * shrink
     bad = max(first_not_finite(COEFFICIENT_ROWS * n, work.coefficients), first_not_finite(n, work.system.obstacle))
+    bad = max(bad, first_not_finite(n, work.ceiling.level))
     return bad % n if bad >= 0 else -1
 
 

@@ -2,15 +2,21 @@
 
 from __future__ import annotations
 
-from ...formulas.calculus import derivative, switches
+import numpy as np
+
+from ...formulas import tree
+from ...formulas.calculus import derivative, switches, unroll
 from ...formulas.compiler import Formula
 from ...formulas.narrow import shaped_parts
 from ...formulas.proofs import is_convex
+from ...problem.breaks import break_times
 from ...problem.equation import Equation
 from ..pde import Pde
+from ..updates import Update
 
-# The rows of the formula for the coefficients, and of that for the nonlinear term.
+# The rows of the formula for the coefficients, of that for a barrier, and of that for the nonlinear term.
 VARIANCE, DRIFT, REACTION, SOURCE, COEFFICIENT_ROWS = range(5)
+ROOM, BEYOND, BARRIER_ROWS = range(3)
 TERM, BY_VALUE, BY_SLOPE, NONLINEAR_ROWS = range(4)
 # Each date adds its own kinks to a mesh that moves.
 MOST_DATES_WITH_KINKS = 24
@@ -23,6 +29,11 @@ class LinePde(Pde):
     ----------
     payoff_formulas : each of the `payoffs`, compiled.
     obstacle_formula : the payoff of American exercise, or None.
+    ceiling_formula : the payoff of cancellation at any time, or None.
+    barrier_formula : the room left to a continuous barrier and the value beyond it, or None. For a knock-in, that is
+        the variable `extra`.
+    vanilla, knock_in : for a knock-in, the PDE without the barrier, and the update that keeps y where there is room.
+    moves : the states after the events that change it.
     steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
     switches : formulas in x that change sign at the kinks and jumps of payoffs and coefficients.
     shaped_parts : the operations in them that could make a narrow smooth feature.
@@ -36,18 +47,52 @@ class LinePde(Pde):
         self.coefficient_formula = Formula([self.covariance[0][0], self.drift[0], self.reaction, self.source], 1)
         slopes = [derivative(self.nonlinear, symbol) for symbol in (("y", None), ("grad", 0))]
         self.nonlinear_formula = None if self.linear else Formula([self.nonlinear, *slopes], 1)
+        self._compile_limits()
         self.payoff_formulas = {payoff: Formula([payoff], 1) for payoff in self.payoffs}
         self.obstacle_formula = None
         if equation.american and self.payoff is not None:
             self.obstacle_formula = self.payoff_formulas.get(self.payoff) or Formula([self.payoff], 1)
         self.steady_coefficients = "t" not in self.coefficient_formula.variables
         moving_obstacle = self.obstacle_formula is not None and "t" in self.obstacle_formula.variables
-        self.steady = self.steady_coefficients and not moving_obstacle
-        found = switches(self.payoffs, frozenset({"x", "t"})) + switches(self.coefficients, frozenset({"x"}))
+        moving_ceiling = self.ceiling_formula is not None and "t" in self.ceiling_formula.variables
+        self.steady = self.steady_coefficients and not (moving_obstacle or moving_ceiling)
+        self.moves = [update.state[0] for update in self.updates.values() if update.state]
+        found = switches([*self.payoffs, *self.moves], frozenset({"x", "t"}))
+        found += switches(self.coefficients, frozenset({"x"}))
         self.switches = [switch for switch in found if "x" in switch.variables]
         self.shaped_parts = shaped_parts([*self.payoffs, *self.coefficients], "x", frozenset({"t"}))
         dated = self.payoffs[1:] if equation.schedule.dates else []
         self.dated_spikes = not all(is_convex(payoff, 1, **self.domain.boxes) for payoff in dated)
         too_many_dates = self.dated_spikes and len(equation.schedule.dates) > MOST_DATES_WITH_KINKS
-        self.needs_standing_mesh = self.jumps_in_x or too_many_dates
+        self.needs_standing_mesh = self.jumps_in_x or too_many_dates or self.has_continuous_limits
         self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]
+
+    def _compile_limits(self) -> None:
+        equation, schedule = self.equation, self.equation.schedule
+        self.ceiling_formula = Formula([unroll(schedule.ceiling.payoff, 1)], 1) if schedule.ceiling else None
+        barrier, beyond = schedule.knock_out, schedule.knock_out.rebate if schedule.knock_out else tree.EXTRA
+        self.vanilla: LinePde | None = None
+        self.knock_in: Update | None = None
+        if equation.knock_in is not None:
+            watched, vanilla = equation.knock_in
+            self.vanilla = vanilla.derived(LinePde)
+            self.knock_in = Update(tree.apply("where", tree.apply("lt", 0, unroll(watched.room, 1)), tree.Y, 0))
+            barrier = watched if watched.continuous else None
+            # The two share a mesh and their steps.
+            self.payoffs += [*self.vanilla.payoffs, *self.knock_in.payoffs]
+            self.break_times = np.union1d(self.break_times, self.vanilla.break_times)
+            self.break_times = np.union1d(self.break_times, break_times([watched.room], equation.maturity))
+            self.smooth = self.vanilla.smooth
+        self.barrier_formula = Formula([unroll(barrier.room, 1), unroll(beyond, 1)], 1) if barrier else None
+        self.moving_barrier = barrier is not None and "t" in barrier.room.variables
+        self.smooth = self.smooth and not self.moving_barrier
+
+    @property
+    def has_free_boundary(self) -> bool:
+        own = self.equation.american or self.ceiling_formula is not None
+        return own or (self.vanilla is not None and self.vanilla.has_free_boundary)
+
+    @property
+    def has_continuous_limits(self) -> bool:
+        """Whether something that lies at fixed states acts at all times."""
+        return self.has_free_boundary or self.barrier_formula is not None

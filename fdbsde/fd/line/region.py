@@ -55,6 +55,8 @@ class LineRegion(Region):
         self._pushes = (0.0, 0.0)
         if not pde.linear:
             self._pushes = self._driver_drifts(self._extent(probed, width))
+        if pde.moves:
+            self._pushes = self._with_events(self._extent(probed, width))
         if movable:
             self._choose_coordinates(deviation)
         self.extent = self._extent(probed, width)
@@ -98,6 +100,18 @@ class LineRegion(Region):
         drifts = drifts[np.isfinite(drifts)]
         return (float(drifts.min()), float(drifts.max())) if len(drifts) else (0.0, 0.0)
 
+    def _with_events(self, extent: Extent) -> tuple[float, float]:
+        """The pushes, widened by a drift that would move likely states as far as all the events do."""
+        pde, before = self.pde, extent.scan(5, LIKELY)
+        x, least, most = extent.state(before), 0.0, 0.0
+        for date in pde.equation.schedule.dates:
+            for condition in reversed(pde.equation.schedule.at(date)):
+                if state := pde.updates[condition].state:
+                    x = np.clip(np.nan_to_num(evaluate(state[0], t=date, x=x[None]) + 0 * x), *extent.ends)
+                    shifts = extent.distance(x) - before
+                    least, most = min(least, shifts.min()), max(most, shifts.max())
+        return self._pushes[0] + least / self._maturity, self._pushes[1] + most / self._maturity
+
     def _noise(self, variance: Array, unit: Array | float) -> Array:
         return np.maximum(np.sqrt(variance), LEAST_NOISE * unit / math.sqrt(self._maturity))
 
@@ -105,7 +119,7 @@ class LineRegion(Region):
         """Move with a dominant drift, which leaves nothing to upwind. An obstacle's kinks need a mesh that stands."""
         unit = self._start if self._logarithmic else self.scale
         drift = self._drift + float(self._noise(self._variance, unit)) * sum(self._pushes) / 2
-        movable = isinstance(self.pde.equation.dynamics, GaussianDynamics) and not self.pde.equation.american
+        movable = isinstance(self.pde.equation.dynamics, GaussianDynamics) and not self.pde.moves
         if (
             movable
             and not self.pde.needs_standing_mesh
@@ -153,12 +167,14 @@ class LineRegion(Region):
         found = roots.sign_changes([(switch, along_x(switch)) for switch in pde.switches], scan(513), self.scale)
         for shape in pde.opaque:
             found = roots.distinct(np.append(found, roots.corners(along_x(shape), scan(16385), self.scale)), self.scale)
-        if pde.obstacle_formula is not None and len(found):
-            # A holder can stop on the better side of a jump, so the node must see that side.
-            margin = 2 * roots.precision(found, self.scale)
-            below, above = (pde.obstacle_formula(t, found + side * margin)[0] for side in (-1, 1))
-            jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
-            found = found + np.where(jumps, np.sign(above - below) * margin, 0)
+        obstacle = (pde.vanilla or pde).obstacle_formula
+        for payoff, gain in ((obstacle, 1), ((pde.vanilla or pde).ceiling_formula, -1)):
+            if payoff is not None and len(found):
+                # Either party can stop on its better side of a jump, so the node must see that side.
+                margin = 2 * roots.precision(found, self.scale)
+                below, above = (payoff(t, found + side * margin)[0] for side in (-1, 1))
+                jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
+                found = found + np.where(jumps, gain * np.sign(above - below) * margin, 0)
         if pde.shaped_parts:
             narrow = narrow_marks(pde.shaped_parts, along_x, scan(513), self.scale)
             found = roots.distinct(np.append(found, narrow), self.scale)
@@ -175,7 +191,7 @@ class LineRegion(Region):
         # A narrow band or bump spreads through every scale between its own width and the deviation.
         for j in self._narrow:
             foci.append(Focus(distances[j], max(distances[j + 1] - distances[j], 1e-6 * deviation), weights[j]))
-        if self.pde.equation.american and self._variance > 0:
+        if self.pde.has_free_boundary and self._variance > 0:
             foci.append(Focus(0.0, min(self._layer(), deviation) / 2, _FOCUS_SHARE))
         if self.pde.jumps_in_x and self._variance > 0 and len(distances) and self._layer() < _NARROW * deviation:
             foci.append(Focus(distances[np.argmin(np.abs(distances))], self._layer() / 2, _FOCUS_SHARE))

@@ -6,28 +6,33 @@ import math
 
 import numpy as np
 
+from ...formulas.compiler import Formula
 from ..extent import CARRIED
 from ..history import History
 from .mesh import LineMesh
 
 
-def boundary_error(mesh: LineMesh, history: History) -> float:
-    """The error of an exercise boundary that lies between nodes.
+def boundary_errors(mesh: LineMesh, history: History) -> float:
+    """Of the holder's and of the writer's right to stop at any time."""
+    rights = (mesh.region.pde.obstacle_formula, 1), (mesh.region.pde.ceiling_formula, -1)
+    return sum(_boundary_error(mesh, history, payoff, side) for payoff, side in rights if payoff is not None)
+
+
+def _boundary_error(mesh: LineMesh, history: History, payoff: Formula, side: int) -> float:
+    """The error of a free boundary that lies between nodes. u is above the payoff for `side` 1, and below for -1.
 
     It is up to gamma h^2 / 8 and can stay the same over several grids. It averages out as far as the boundary moves
     across cells, except right beside the start.
     """
     nodes, extent, u = mesh.nodes, mesh.region.extent, history.values[-1]
-    payoff, maturity = mesh.region.pde.obstacle_formula, mesh.region.pde.equation.maturity
-    assert payoff is not None
-    gap = u - payoff(0.0, nodes)[0]
+    maturity, gap = mesh.region.pde.equation.maturity, side * (u - payoff(0.0, nodes)[0])
     stopped = gap <= 0
     ends = np.nonzero(stopped[1:] != stopped[:-1])[0]
     ends = ends[(ends >= 2) & (ends < len(nodes) - 3)]
     if not len(ends):
         return 0.0
     row = int(np.searchsorted(-history.times, -0.5 * maturity))
-    later = history.values[row] <= payoff(history.times[row], nodes)[0]
+    later = side * (history.values[row] - payoff(history.times[row], nodes)[0]) <= 0
     total = 0.0
     for i in ends:
         near, step = (i + 1, 1) if stopped[i] else (i, -1)

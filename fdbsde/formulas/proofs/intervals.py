@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..tree import ELEMENTWISE, REDUCTIONS, Node, evaluate
+from ..tree import ELEMENTWISE, REDUCTIONS, Node, Table, evaluate
 
 Box = tuple[ArrayLike, ArrayLike]
 Interval = tuple[Any, Any]
@@ -108,9 +108,21 @@ def _enclose(node: Node, args: list[Interval], boxes: Mapping[str, Interval]) ->
         return args[0][0] + zeros, args[0][1] + zeros
     if node.op in REDUCTIONS:
         return _reduced(node.op, *np.broadcast_arrays(*args[0]))
+    if node.op == "table":
+        return _tabulated(node.value, *np.broadcast_arrays(*args[0]))
     if node.op == "mul" and node.args[0] is node.args[1]:
         return _power(args[0], (2.0, 2.0))
     return _RULES[node.op](*args) if node.op in _RULES else UNKNOWN
+
+
+def _tabulated(table: Table, low: Any, high: Any) -> Interval:
+    """The values at the two ends, and at the knots between them."""
+    ends = np.interp([low, high], table.knots, table.values)
+    first, last = table.knots.searchsorted(low, "right").ravel(), table.knots.searchsorted(high).ravel()
+    cuts, values = np.stack([first, last], axis=1).ravel(), np.append(table.values, 0.0)
+    least, most = (each.reduceat(values, cuts)[::2] for each in (np.minimum, np.maximum))
+    least, most = np.where(first < last, least, math.inf), np.where(first < last, most, -math.inf)
+    return np.minimum(ends.min(axis=0), least.reshape(low.shape)), np.maximum(ends.max(axis=0), most.reshape(low.shape))
 
 
 def _reduced(op: str, low: Any, high: Any) -> Interval:

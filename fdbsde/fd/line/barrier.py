@@ -1,0 +1,53 @@
+"""A continuous barrier on a line. Nodes at or beyond it hold the value that it gives.
+
+A barrier that stands is a node. One that moves lies between two, and the row of the node beside it is formed with the
+true distance to it, which keeps the second order.
+"""
+
+from __future__ import annotations
+
+from ...runtime.jit import bare
+from ...runtime.pointers import at
+from .operator import Line, Work
+from .pde import BEYOND, BY_SLOPE, DRIFT, ROOM
+
+# A node with less than this share of a neighbour's room is on the barrier but for rounding.
+_ON_BARRIER = 1e-7
+
+
+@bare
+def _is_touched(work: Work, i: int) -> bool:
+    room, n = at(work.barrier, ROOM * work.system.n), work.system.n
+    return room[i] <= _ON_BARRIER * max(room[max(i - 1, 0)], room[min(i + 1, n - 1)], 0.0)
+
+
+@bare
+def _reach(line: Line, work: Work, i: int, neighbour: int) -> float:
+    """From node i to its neighbour, or to the barrier if that is nearer."""
+    room, cell = at(work.barrier, ROOM * work.system.n), abs(line.nodes[neighbour] - line.nodes[i])
+    return cell * room[i] / (room[i] - room[neighbour]) if room[neighbour] < 0 else cell
+
+
+@bare
+def close_at_barrier(line: Line, work: Work) -> None:
+    """Change the rows of A, just after they were assembled. The end rows must be formed already."""
+    system, n = work.system, work.system.n
+    for i in range(n):
+        if _is_touched(work, i):
+            system.below[i] = system.centre[i] = system.above[i] = work.constant[i] = 0.0
+        elif 0 < i < n - 1 and (work.barrier[ROOM * n + i - 1] < 0 or work.barrier[ROOM * n + i + 1] < 0):
+            low, high = _reach(line, work, i, i - 1), _reach(line, work, i, i + 1)
+            drift = work.coefficients[DRIFT * n + i] + work.linearised[BY_SLOPE * n + i]
+            reaction = system.centre[i] + system.below[i] + system.above[i]
+            system.below[i] = (2 * work.diffusion[i] - drift * high) / (low * (low + high))
+            system.above[i] = (2 * work.diffusion[i] + drift * low) / (high * (low + high))
+            system.centre[i] = reaction - system.below[i] - system.above[i]
+
+
+@bare
+def hold_beyond_barrier(work: Work) -> None:
+    """Make the step's solution the barrier's value wherever it is touched."""
+    n = work.system.n
+    for i in range(n):
+        if _is_touched(work, i):
+            work.known[i] = work.barrier[BEYOND * n + i]

@@ -1,0 +1,71 @@
+"""One implicit step between two obstacles: max(min((I - weight A) u - right, u - obstacle), u - ceiling) = 0.
+
+It is a game, solved by policy iteration on the writer's choice, with the holder's best reply found exactly each time.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from ...runtime.jit import bare
+from ...runtime.pointers import Pointer
+from ...runtime.workspace import take, work_space
+from .tridiagonal import System, lay_out_system, solve_above
+
+
+class Ceiling(NamedTuple):
+    """Its `level`; 1 where the writer stops, kept from step to step; and the system with those nodes held."""
+
+    level: Pointer
+    cancelled: Pointer
+    system: System
+
+
+@work_space
+def lay_out_ceiling(space: Pointer, n: int) -> tuple[Ceiling, Pointer]:
+    level, space = take(space, n)
+    cancelled, space = take(space, n)
+    system, space = lay_out_system(space, n)
+    return Ceiling(level, cancelled, system), space
+
+
+@bare
+def _hold_cancelled(system: System, ceiling: Ceiling, has_obstacle: bool) -> None:
+    held = ceiling.system
+    for i in range(system.n):
+        free = 1 - ceiling.cancelled[i]
+        held.below[i], held.centre[i], held.above[i] = (
+            free * system.below[i],
+            free * system.centre[i],
+            free * system.above[i],
+        )
+        held.right[i] = system.right[i] if free else ceiling.level[i]
+        held.obstacle[i] = system.obstacle[i] if has_obstacle else -1e300
+
+
+@bare
+def _revise(system: System, ceiling: Ceiling, weight: float, scale: float, u: Pointer) -> int:
+    """The writer stops wherever going on for this step would cost more. Returns at how many nodes that is new."""
+    n, changes = system.n, 0
+    for i in range(n):
+        neighbours = system.below[i] * u[max(i - 1, 0)] + system.above[i] * u[min(i + 1, n - 1)]
+        excess = (system.right[i] + weight * neighbours) / (1 - weight * system.centre[i]) - ceiling.level[i]
+        # A tie leaves the choice as it is, so that rounding cannot make it cycle.
+        if abs(excess) > 1e-13 * (abs(u[i]) + scale) and (excess > 0) != (ceiling.cancelled[i] > 0):
+            ceiling.cancelled[i] = 1 - ceiling.cancelled[i]
+            changes += 1
+    return changes
+
+
+@bare
+def solve_between(
+    system: System, ceiling: Ceiling, has_obstacle: bool, weight: float, scale: float, upward: bool, u: Pointer
+) -> tuple[bool, bool]:
+    """Returns what `solve_above` does. Where the two obstacles cross, the holder's stands."""
+    for _ in range(2 * system.n + 2):
+        _hold_cancelled(system, ceiling, has_obstacle)
+        solved, upward = solve_above(ceiling.system, weight, scale, upward, u)
+        if not solved or not abs(u[0]) < math.inf or _revise(system, ceiling, weight, scale, u) == 0:
+            return solved, upward
+    return False, upward

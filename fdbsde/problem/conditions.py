@@ -1,0 +1,109 @@
+"""The conditions that a solution meets at the dates of a contract, or at all times.
+
+Between dates u solves the PDE. Going backward through a date t, each of its conditions in turn sets
+
+    u(t-, x) = update(t, x, y),  with y = u(t+, x).
+
+Early exercise is update = max(y, payoff), and a coupon is y + amount. Only a `Move` reads u at another state.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from ..formulas import tree
+from ..formulas.calculus import substitute
+from ..formulas.tree import Node, Y, apply
+from . import features
+
+
+@dataclass(frozen=True, eq=False)
+class Condition:
+    """`update`, a scalar formula in t, x and y, replaces u at the increasing `dates`, which may include 0 and T.
+
+    One that is `continuous` holds at all times, and its only date is T.
+    """
+
+    update: Node
+    dates: tuple[float, ...]
+    continuous: bool = False
+
+    @property
+    def feature(self) -> str:
+        """What a method must support to be given this condition."""
+        return features.DATED_CONDITION
+
+    def at_maturity(self, terminal: Node) -> Node:
+        """The terminal function with this condition applied."""
+        return substitute(self.update, {"y": terminal})
+
+
+@dataclass(frozen=True, eq=False)
+class Payment(Condition):
+    @property
+    def feature(self) -> str:
+        return features.PAYMENTS
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Move(Condition):
+    """In its update, y is u(t+, `state`), where that is a vector formula in t and x."""
+
+    state: Node
+
+    @property
+    def feature(self) -> str:
+        return features.STATE_EVENTS
+
+    def at_maturity(self, terminal: Node) -> Node:
+        return super().at_maturity(substitute(terminal, {"x": self.state}))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Obstacle(Condition):
+    """The holder's right to stop: u >= `payoff`."""
+
+    payoff: Node
+
+    @classmethod
+    def below(cls, payoff: Node, dates: tuple[float, ...], continuous: bool) -> Obstacle:
+        return cls(apply("max", Y, payoff), dates, continuous, payoff=payoff)
+
+    @property
+    def feature(self) -> str:
+        return features.AMERICAN_EXERCISE if self.continuous else features.BERMUDAN_EXERCISE
+
+    def at_maturity(self, terminal: Node) -> Node:
+        return terminal if terminal is self.payoff else super().at_maturity(terminal)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Ceiling(Condition):
+    """The writer's right to stop: u <= `payoff`."""
+
+    payoff: Node
+
+    @classmethod
+    def above(cls, payoff: Node, dates: tuple[float, ...], continuous: bool) -> Ceiling:
+        return cls(apply("min", Y, payoff), dates, continuous, payoff=payoff)
+
+    @property
+    def feature(self) -> str:
+        return features.AMERICAN_CANCELLATION if self.continuous else features.DATED_CANCELLATION
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class KnockOut(Condition):
+    """u = `rebate` wherever the `room` left to the nearest barrier is 0 or less."""
+
+    room: Node
+    rebate: Node
+
+    @classmethod
+    def where(cls, room: Node, rebate: Node, dates: tuple[float, ...], continuous: bool) -> KnockOut:
+        update = apply("where", apply("lt", tree.ZERO, room), Y, rebate)
+        return cls(update, dates, continuous, room=room, rebate=rebate)
+
+    @property
+    def feature(self) -> str:
+        return features.CONTINUOUS_KNOCK_OUT if self.continuous else features.DATED_KNOCK_OUT

@@ -1,0 +1,51 @@
+"""An equation with the conditions of its contract: in its schedule, in its terminal function, and as a knock-in."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from ..formulas import tree
+from ..formulas.calculus import substitute
+from ..formulas.tree import Node, evaluate
+from .conditions import Condition, KnockOut, Move
+from .equation import Equation, KnockIn
+from .schedule import Schedule
+
+
+def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: bool) -> Equation:
+    """`plain` has no schedule yet, and its terminal function may still read t."""
+    barrier = next((each for each in conditions if isinstance(each, KnockOut)), None)
+    if barrier is None:
+        return _scheduled(plain, conditions)
+    others = [each for each in conditions if each is not barrier]
+    if evaluate(barrier.room, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
+        return _waiting(plain, others, barrier) if knocks_in else _scheduled(plain, conditions)
+    note = "the start is at or beyond the barrier, which counts as touched already"
+    if knocks_in:
+        return dataclasses.replace(_scheduled(plain, others), notes=(f"{note}, so this is the value without it",))
+    # With no time to run, every method answers with the terminal function.
+    ended = dataclasses.replace(plain, maturity=0.0, terminal=barrier.rebate, margin=None)
+    return dataclasses.replace(_scheduled(ended, []), notes=(f"{note}, so this is the rebate",))
+
+
+def _scheduled(plain: Equation, conditions: list[Condition]) -> Equation:
+    schedule, terminal = Schedule(conditions, plain.maturity), plain.terminal
+    for condition in schedule.at(plain.maturity):
+        terminal = condition.at_maturity(terminal)
+    return dataclasses.replace(plain, schedule=schedule, terminal=_at(plain.maturity, terminal))
+
+
+def _at(t: float, formula: Node) -> Node:
+    return substitute(formula, {"t": tree.number(t)})
+
+
+def _waiting(plain: Equation, conditions: list[Condition], barrier: KnockOut) -> Equation:
+    """Until a knock-in, events move the state but pay nothing. Its schedule also has the dates of the vanilla."""
+    vanilla, maturity = _scheduled(plain, conditions), plain.maturity
+    moves: list[Condition] = [dataclasses.replace(each, update=tree.Y) for each in conditions if isinstance(each, Move)]
+    pauses = Condition(tree.Y, tuple(sorted({*vanilla.schedule.dates, *barrier.dates})))
+    waiting = _scheduled(dataclasses.replace(plain, terminal=barrier.rebate), [*moves, pauses])
+    terminal = waiting.terminal
+    if maturity in barrier.dates:
+        terminal = tree.apply("where", tree.apply("lt", 0, _at(maturity, barrier.room)), terminal, vanilla.terminal)
+    return dataclasses.replace(waiting, terminal=terminal, knock_in=KnockIn(barrier, vanilla))

@@ -1,0 +1,127 @@
+"""Quoted curves and surfaces, as functions of t that any formula may name."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, require_choice, shown
+from ..formulas import piecewise, tree
+from ..formulas.scope import Derived, Scope, is_list
+from ..formulas.tree import TIME, Array, Node, Table
+from .frozen import Frozen
+
+KINDS = ("zero-rates", "implied-volatilities", "linear", "steps", "surface")
+# A total variance may fall by this share through the rounding of its quotes' squares.
+_ROUNDING = 1e-12
+_MOST_STATES = 500
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve(Frozen):
+    """Quotes at increasing `times`. Under its name in `Problem.curves` it is a function of t.
+
+    Parameters
+    ----------
+    kind : str
+        "zero-rates" (continuously compounded) stands for the forward rate, and "implied-volatilities" for the forward
+        volatility; both are flat between tenors and beyond the last. "linear" joins the values, and "steps" holds each
+        from its time until the next; both are flat outside. "surface" is linear in t and in x[0].
+    times : sequence of numbers or dates
+    values : one for each time; for a surface, a row for each time with one for each state
+    states : increasing sequence, for a surface only
+    """
+
+    kind: str
+    times: Any
+    values: Any
+    states: Any = None
+
+
+@dataclass(frozen=True)
+class NamedCurve(Derived):
+    name: str
+    curve: Curve
+
+    def tree(self, scope: Scope) -> Node:
+        curve, key = self.curve, f"curves.{self.name}"
+        require_choice(f"{key}.kind", curve.kind, KINDS)
+        if (curve.states is None) == (curve.kind == "surface"):
+            raise InputError(f'{key}.states must be given for kind = "surface", and for no other')
+        times = _increasing(scope, f"{key}.times", curve.times)
+        if times[0] < 0:
+            raise InputError(f"{key}.times = {shown(curve.times)} starts before 0; drop what has passed")
+        if curve.kind == "surface":
+            return _surface(scope, key, times, curve)
+        values = _numbers(scope, f"{key}.values", curve.values)
+        if len(values) != len(times):
+            raise InputError(f"{key} has {len(times)} times and {len(values)} values; give one value for each time")
+        if curve.kind == "linear":
+            return _joined(times, values)
+        if curve.kind == "steps":
+            return _held(times, values)
+        return _forward(key, curve.kind, times, values)
+
+
+def _numbers(scope: Scope, key: str, value: Any) -> Array:
+    return np.atleast_1d(scope.tree(key, value).value)
+
+
+def _increasing(scope: Scope, key: str, value: Any) -> Array:
+    found = _numbers(scope, key, value)
+    for k in np.flatnonzero(np.diff(found) <= 0):
+        entries = scope.dereference(value) if is_list(scope.dereference(value)) else found.tolist()
+        fault, mend = ("repeats", "keep one") if found[k] == found[k + 1] else ("follows", "sort them")
+        raise InputError(f"{key} must increase, but {shown(entries[k + 1])} {fault} {shown(entries[k])}; {mend}")
+    return found
+
+
+def _joined(times: Array, values: Array) -> Node:
+    return tree.table(Table(times, values), TIME) if np.ptp(values) else tree.number(values[0])
+
+
+def _held(starts: Array, values: Array) -> Node:
+    """Each value from its start until the next, and the first before that too."""
+    changes = np.flatnonzero(np.diff(values, prepend=np.nan))
+    starts, values = starts[changes], values[changes]
+    if len(values) == 1:
+        return tree.number(values[0])
+    interval = tree.apply("floor", tree.knots_passed(starts, TIME))
+    return tree.table(Table(np.arange(len(values), dtype=float), values, bent=False), interval)
+
+
+def _forward(key: str, kind: str, times: Array, quotes: Array) -> Node:
+    """The flat pieces whose integral, or that of whose square, meets each quote at its tenor."""
+    if kind == "implied-volatilities" and quotes.min() < 0:
+        raise InputError(f"{key}.values has the volatility {quotes.min():g}; it must be at least 0")
+    if not np.ptp(quotes) or not times[1:].any():
+        return tree.number(quotes[-1])
+    # A quote for today says nothing of any interval.
+    times, quotes = times[times > 0], quotes[times > 0]
+    totals = times * (quotes if kind == "zero-rates" else quotes**2)
+    rises = np.diff(totals, prepend=0)
+    starts, rates = np.append(0.0, times[:-1]), rises / np.diff(times, prepend=0)
+    if kind == "zero-rates":
+        return _held(starts, rates)
+    for k in np.flatnonzero(rises < -_ROUNDING * totals):
+        raise InputError(
+            f"{key}.values: the total variance falls from {totals[k - 1]:.6g} at t = {times[k - 1]:g} to "
+            f"{totals[k]:.6g} at t = {times[k]:g}, which is an arbitrage; the later volatility must be at least "
+            f"{np.sqrt(totals[k - 1] / times[k]):.6g}"
+        )
+    return _held(starts, np.sqrt(np.maximum(rates, 0)))
+
+
+def _surface(scope: Scope, key: str, times: Array, curve: Curve) -> Node:
+    states, rows = _increasing(scope, f"{key}.states", curve.states), scope.dereference(curve.values)
+    if len(states) > _MOST_STATES:
+        raise InputError(f"{key}.states has {len(states)} entries; thin them to {_MOST_STATES} or fewer")
+    has_rows = is_list(rows) and len(rows) == len(times)
+    if not (has_rows and all(is_list(row) and len(row) == len(states) for row in rows)):
+        raise InputError(
+            f"{key}.values must have {len(times)} rows, one for each time, of {len(states)} values, one for each state"
+        )
+    values = np.array([_numbers(scope, f"{key}.values", row) for row in rows])
+    return piecewise.interpolation(tree.component(tree.X, 0), states, [_joined(times, column) for column in values.T])
