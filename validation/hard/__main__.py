@@ -6,35 +6,38 @@ import argparse
 import itertools
 from collections.abc import Sequence
 
-from .families import FAMILIES, family_of
-from .trials import BUDGETS, SUMMARY, Trial, by_family, summary, trial
+from .trials import BUDGETS, SETS, SUMMARY, Trial, by_family, summary, trial
 
 
-def _line(found: Trial) -> str:
+def _line(found: Trial, family: str) -> str:
     answer = f"value {found.value:.8g}, miss / error {found.miss:.3g}, error / scale {found.width:.1e}"
-    posed = f"{found.seed} {family_of(found.seed)} ({found.label}), {found.seconds:.2f} s"
+    posed = f"{found.seed} {family} ({found.label}), {found.seconds:.2f} s"
     return f"{posed}: truth {found.truth:.8g}, {found.refusal or answer}"
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m validation.hard", description=__doc__)
     parser.add_argument("--method", choices=BUDGETS, help="one method only")
-    parser.add_argument("--family", choices=FAMILIES, nargs="+", default=FAMILIES, metavar="F", help="these only")
+    parser.add_argument("--set", choices=SETS, default="hard", help="the problems to draw from (default: hard)")
+    parser.add_argument("--family", nargs="+", metavar="F", help="these only")
     parser.add_argument("--count", type=int, default=100, metavar="N", help="how many problems (default: 100)")
     parser.add_argument("--first", type=int, default=0, metavar="K", help="the least seed; tune from 5000 up")
     parser.add_argument("--all", action="store_true", help="a line for every problem")
     arguments = parser.parse_args(argv)
     if arguments.count < 1 or arguments.first < 0:
         parser.error("--count must be 1 or more, and --first 0 or more")
-    wanted = (seed for seed in itertools.count(arguments.first) if family_of(seed) in arguments.family)
+    known, family_of = SETS[arguments.set].FAMILIES, SETS[arguments.set].family_of
+    if not set(families := arguments.family or known) <= set(known):
+        parser.error(f"--family must be among {', '.join(known)}")
+    wanted = (seed for seed in itertools.count(arguments.first) if family_of(seed) in families)
     seeds = list(itertools.islice(wanted, arguments.count))
     for method in [arguments.method] if arguments.method else BUDGETS:
         trials = []
         for seed in seeds:
-            trials.append(found := trial(seed, method))
+            trials.append(found := trial(seed, method, arguments.set))
             if arguments.all or found.refusal or found.miss > 1:
-                print(_line(found), flush=True)
-        rows = [[method, *SUMMARY], *by_family(trials), ["all", *summary(trials)]]
+                print(_line(found, family_of(seed)), flush=True)
+        rows = [[method, *SUMMARY], *by_family(trials, arguments.set), ["all", *summary(trials)]]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         for row in rows:
             print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))

@@ -10,8 +10,9 @@ import numpy as np
 
 import fdbsde
 
-from .families import draw, family_of
+from . import contracts, families
 
+SETS = {"hard": families, "contracts": contracts}
 # Each in its method's own unit, for about a tenth of a second.
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 SUMMARY = ("problems", "refused", "covered", "worst miss / error", "median error / scale")
@@ -42,9 +43,9 @@ def _solution(problem: fdbsde.Problem, method: str, tol: float | None) -> fdbsde
         return missed.solution
 
 
-def trial(seed: int, method: str) -> Trial:
+def trial(seed: int, method: str, among: str = "hard") -> Trial:
     """Half of the problems ask for the default accuracy, and half for 1e-5 to 1e-2 of their scale."""
-    case, random = draw(seed), np.random.default_rng([seed, 1])
+    case, random = SETS[among].draw(seed), np.random.default_rng([seed, 1])
     tol = case.scale * 10 ** random.uniform(-5, -2) if random.uniform() < 0.5 else None
     label, started = f"{case.problem.model.kind} {case.label}".strip(), time.process_time()
     try:
@@ -77,6 +78,7 @@ def summary(trials: list[Trial]) -> list[str]:
     return [str(len(trials)), *shares, f"{worst_miss(trials):.3g}", f"{width:.1e}"]
 
 
-def by_family(trials: list[Trial]) -> list[list[str]]:
-    families = dict.fromkeys(family_of(each.seed) for each in trials)
-    return [[name, *summary([each for each in trials if family_of(each.seed) == name])] for name in families]
+def by_family(trials: list[Trial], among: str = "hard") -> list[list[str]]:
+    family_of = SETS[among].family_of
+    names = dict.fromkeys(family_of(each.seed) for each in trials)
+    return [[name, *summary([each for each in trials if family_of(each.seed) == name])] for name in names]

@@ -1,0 +1,117 @@
+"""Barriers, events, cancellation and curves on a line, against values from elsewhere."""
+
+import datetime
+import math
+
+import pytest
+
+import fdbsde
+from fdbsde import Barrier, Cancel, Curve, Event, Funding, UnsupportedError, solve
+from fdbsde.studies.sweeping import parse_range
+from validation import exact
+from validation.hard import contracts, trials
+from validation.hard.truths import Lognormal
+
+
+def test_the_errors_cover_a_handful_of_random_contracts():
+    found = [trials.trial(seed, "fd", "contracts") for seed in range(2 * len(contracts.FAMILIES))]
+    assert [each for each in found if each.miss > 1] == []
+    assert trials.share_refused(found) <= 0.1
+
+
+@pytest.mark.parametrize(
+    ("name", "parameters", "tol", "truth", "slack"),
+    [
+        ("dividend-call", {}, 1e-5, 11.656449, 2e-6),  # By quadrature.
+        ("funded-double-barrier", {}, 1e-4, 4.058491, 2e-5),  # By an independent finite-difference code.
+        ("convertible-bond", {}, 3e-3, 124.9178, 1e-4),  # Ayache, Forsyth and Vetzal (2003).
+        ("convertible-bond", {"p": 0}, 3e-3, 125.9529, 1e-4),
+    ],
+)
+def test_the_examples(name, parameters, tol, truth, slack):
+    found = solve(fdbsde.load(name, **parameters), "fd", tol=tol)
+    assert abs(found.value - truth) <= found.error + slack
+
+
+def test_a_barrier_on_25_dates(option):
+    found = solve(option(T=0.5, r=0.1, barrier=Barrier(lower=95, dates=25)), tol=1e-4)
+    assert abs(found.value - 6.63156) <= found.error + 1e-5  # Fusai, Abrahams and Sgarra (2006).
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"barrier": Barrier(upper=120)},
+        {"barrier": Barrier(lower=90, kind="in")},
+        {"events": [Event([0.3], state="max(x - 4, 0)")]},
+    ],
+)
+def test_second_order(option, terms):
+    assert solve(option(**terms), "fd", tol=1e-6).diagnostics["order"] == pytest.approx(2, abs=0.2)
+
+
+def test_a_funded_knock_in_is_not_the_vanilla_less_the_knock_out(option):
+    """The hedge of an up-and-in call always borrows, and that of the knock-out does not."""
+    funded = {"driver": Funding(lend=0.01, borrow=0.08)}
+    knock_in, knock_out = (solve(option(barrier=Barrier(upper=120, kind=k), **funded), tol=1e-4) for k in ("in", "out"))
+    vanilla = exact.black_scholes(1, 100, 100, 1, 0.08, 0.2)[0]
+    linear_out = Lognormal(100, 0.2, 1, 0.08, 0.08).knocked_out(lambda x: max(x - 100, 0), [100], 120)
+    assert abs(knock_in.value - (vanilla - linear_out)) <= knock_in.error
+    assert knock_in.value + knock_out.value > vanilla + 0.05
+
+
+def test_events_of_one_date_act_in_the_order_written(option):
+    halve, pay = Event([0.5], state="x/2"), Event([0.5], pays="x")
+    assert solve(option(terminal=0, events=[halve, pay]), tol=1e-4).value == pytest.approx(50, abs=1e-4)
+    assert solve(option(terminal=0, events=[pay, halve]), tol=1e-4).value == pytest.approx(100, abs=1e-4)
+
+
+def test_a_start_beyond_a_barrier_counts_as_touched(option):
+    ended = solve(option(barrier=Barrier(lower=101, rebate=3)))
+    assert (ended.value, ended.error) == (3, 0)
+    assert "touched already" in str(ended)
+    begun = solve(option(barrier=Barrier(lower=101, kind="in")), tol=1e-5)
+    assert abs(begun.value - exact.black_scholes(1, 100, 100, 1, 0.05, 0.2)[0]) <= begun.error
+
+
+@pytest.mark.parametrize("method", ["fd", "lattice", "regression"])
+def test_a_curve_in_each_family(option, method):
+    curve = Curve(kind="zero-rates", times=[0.25, 0.75, 2], values=[0.01, 0.09, 0.06])
+    found = solve(option(T=0.75, r="r", curves={"r": curve}), method, seed=1)
+    assert abs(found.value - exact.black_scholes(1, 100, 100, 0.75, 0.09, 0.2)[0]) <= 1.7 * found.error
+
+
+def test_a_local_volatility_surface():
+    """Volatility times x is linear in x, and so the surface is exact between its states."""
+    surface = Curve(kind="surface", times=[0, 1], states=[0, 1000], values=[[0, 100], [0, 300]])
+    model = fdbsde.SDE(start=100, diffusion="s")
+    found = solve(fdbsde.Problem(model=model, maturity=1, terminal="max(x - 100, 0)", curves={"s": surface}), tol=1e-4)
+    assert abs(found.value - exact.black_scholes(1, 100, 100, 1, 0, math.sqrt(0.13 / 3))[0]) <= found.error
+
+
+def test_risk_refuses_what_nested_does_not_take(option):
+    with pytest.raises(UnsupportedError, match="a knock-out at any time"):
+        fdbsde.risk(option(barrier=Barrier(upper=120)))
+
+
+def test_a_plot_shows_the_barrier_and_the_writer(option):
+    found = solve(option(barrier=Barrier(lower=85), cancel=Cancel("american", "max(x - 100, 0) + 4")), tol=1e-2)
+    assert found.plot().axes[2].get_legend_handles_labels()[1] == ["cancellation", "barrier"]
+
+
+def test_a_barrier_comes_before_exercise_on_one_date(option):
+    problem = option(dates=[0.5], barrier=Barrier(upper=125, dates=[0.5]))
+    law = Lognormal(100, 0.2, 0.5, 0.05, 0.05)
+    truth = law.european(lambda x: (x < 125) * exact.black_scholes(1, x, 100, 0.5, 0.05, 0.2)[0], [100, 125])
+    found = solve(problem, "fd", tol=1e-4)
+    assert abs(found.value - truth) <= found.error
+    assert found.u(0.5, 130) == 0
+    with pytest.raises(UnsupportedError, match="watched on an exercise date; use method fd"):
+        solve(problem, "lattice")
+
+
+def test_a_solution_and_a_sweep_take_dates(option):
+    problem = option(terminal=0, r=0, K="2026-07-02", today="2026-01-01", events=[Event(["K"], pays="t")])
+    assert solve(problem).u([datetime.date(2026, 3, 1), "2026-09-01"], 100) == pytest.approx([182 / 365, 0])
+    swept = fdbsde.sweep(problem, dict([parse_range("K=2026-01-11,2026-01-21")]))
+    assert swept.values == pytest.approx([10 / 365, 20 / 365])
