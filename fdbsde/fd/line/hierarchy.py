@@ -23,12 +23,12 @@ from .pde import LinePde
 from .region import LineRegion
 from .solution import LineSolution
 from .stepper import CvarMarginStepper, ExogenousMarginStepper, LineStepper
-from .unresolved import boundary_errors
+from .unresolved import boundary_errors, smearing_error
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
 _DAMPING, _WIDTH = 2, 6.0
-# Empirical, from the windows of `validation/hard`.
-_BURST_CAUTION = 3.0
+# Empirical, from the windows and barriers of `validation/hard`.
+_IRREGULAR_CAUTION = 3.0
 # A pass keeps every time level up to about this many values, and an even selection beyond.
 _KEPT_VALUES = 2_000_000
 
@@ -49,11 +49,12 @@ class LineHierarchy(GridHierarchy):
         self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
         self.steps = options.steps or self.time_grid.steps_for(_BASE_STEPS)
         self.axes = [self.region.axis(0, self.cells[0])]
-        # Within a burst the drift is upwinded, at first order, which can cancel the other errors for a while.
-        self.smooth = pde.smooth and not self.region.has_bursts
-        self.caution = _BURST_CAUTION if self.region.has_bursts else 1.0
-        # A nonlinear term adds irregular errors that four coarse grids can hide, and a fifth is cheap on a line.
-        self.levels_needed = LEVELS_NEEDED if pde.linear else LEVELS_NEEDED + 1
+        # Upwinding is of first order, and can cancel the other errors for a while.
+        upwinded = self.region.has_bursts or self.region.swept
+        self.smooth = pde.smooth and not upwinded
+        self.caution = _IRREGULAR_CAUTION if upwinded or pde.moving_barrier else 1.0
+        # Four coarse grids can hide the irregular errors of a driver or a barrier, and a fifth is cheap on a line.
+        self.levels_needed = LEVELS_NEEDED if pde.linear and not pde.has_barrier_or_ceiling else LEVELS_NEEDED + 1
 
     def work(self, level: int) -> float:
         if not self.pde.anticipative:
@@ -132,7 +133,7 @@ class LineHierarchy(GridHierarchy):
         size = max(stepper.scale, abs(stepper.values[mesh.centre]))
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level
         rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
-        unresolved = boundary_errors(mesh, history)
+        unresolved = boundary_errors(mesh, history) + smearing_error(mesh, history)
         return Level(self.value_at_start(solution.at_start()), rounding, unresolved, solution)
 
     def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:

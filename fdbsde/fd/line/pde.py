@@ -93,6 +93,10 @@ class LinePde(Pde):
         return own or (self.vanilla is not None and self.vanilla.has_free_boundary)
 
     @property
+    def has_barrier_or_ceiling(self) -> bool:
+        return self.barrier_formula is not None or self.ceiling_formula is not None
+
+    @property
     def has_continuous_limits(self) -> bool:
         """Whether something that lies at fixed states acts at all times."""
         return self.has_free_boundary or self.barrier_formula is not None

@@ -18,6 +18,8 @@ from .pde import BY_SLOPE, DRIFT, MOST_DATES_WITH_KINKS, VARIANCE, LinePde
 
 # When the drift carries the state further than this many deviations, the mesh moves with it.
 _CARRIED_DEVIATIONS = 1.5
+# From this many, coarse grids that cannot move are upwinded.
+_SWEPT_DEVIATIONS = 3.0
 # The nodes gathered at the kinks, or at the start, against 1 for those spread over the domain.
 _FOCUS_SHARE, _MOST_FOCI = 0.5, 16
 # Kinks nearer than this share of a deviation get a focus of their own, as many as this.
@@ -30,6 +32,7 @@ class LineRegion(Region):
     """The domain of a problem at a width in deviations, ready to be meshed.
 
     `scale` is a typical move of x. `has_bursts` says that a coefficient does much of its work in a short window.
+    `swept` says that a barrier keeps the mesh standing in a strong drift.
     """
 
     pde: LinePde
@@ -55,6 +58,7 @@ class LineRegion(Region):
         self._pushes = (0.0, 0.0)
         if not pde.linear:
             self._pushes = self._driver_drifts(self._extent(probed, width))
+        self.swept = pde.has_barrier_or_ceiling and carried > _SWEPT_DEVIATIONS * deviation
         if pde.moves:
             self._pushes = self._with_events(self._extent(probed, width))
         if movable:
@@ -192,12 +196,12 @@ class LineRegion(Region):
         for j in self._narrow:
             foci.append(Focus(distances[j], max(distances[j + 1] - distances[j], 1e-6 * deviation), weights[j]))
         if self.pde.has_free_boundary and self._variance > 0:
-            foci.append(Focus(0.0, min(self._layer(), deviation) / 2, _FOCUS_SHARE))
-        if self.pde.jumps_in_x and self._variance > 0 and len(distances) and self._layer() < _NARROW * deviation:
-            foci.append(Focus(distances[np.argmin(np.abs(distances))], self._layer() / 2, _FOCUS_SHARE))
+            foci.append(Focus(0.0, min(self.layer(), deviation) / 2, _FOCUS_SHARE))
+        if self.pde.jumps_in_x and self._variance > 0 and len(distances) and self.layer() < _NARROW * deviation:
+            foci.append(Focus(distances[np.argmin(np.abs(distances))], self.layer() / 2, _FOCUS_SHARE))
         return Axis(extent, self.kinks, foci, cells, self.quiet_walls(0))
 
-    def _layer(self) -> float:
+    def layer(self) -> float:
         """The distance over which noise can beat the drift. Exercise, or a wall upstream, is felt only so far."""
         if isinstance(self.pde.equation.dynamics, GaussianDynamics):
             return math.sqrt(self._variance) / max(abs(self._drift), 1e-300)

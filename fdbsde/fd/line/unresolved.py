@@ -1,4 +1,4 @@
-"""An error on a line that the differences between grids may not show."""
+"""Errors on a line that the differences between grids may not show."""
 
 from __future__ import annotations
 
@@ -10,6 +10,11 @@ from ...formulas.compiler import Formula
 from ..extent import CARRIED
 from ..history import History
 from .mesh import LineMesh
+
+# Up to this multiple of the model's variance, the differences between grids show what upwinding does. Empirical.
+_TOLERATED_NOISE = 2.0
+# u is itself smeared, and so shows only a part of the bend. Empirical.
+_SMEARING_SAFETY = 3.0
 
 
 def boundary_errors(mesh: LineMesh, history: History) -> float:
@@ -50,3 +55,22 @@ def _boundary_error(mesh: LineMesh, history: History, payoff: Formula, side: int
         moved *= min(1.0, 2 * distance**2 / maturity)
         total += bend if beside else bend * math.exp(-0.5 * beyond**2) / (1 + moved)
     return total
+
+
+def smearing_error(mesh: LineMesh, history: History) -> float:
+    """Where upwinding adds more noise than the model has, how far u is from straight within reach of that noise.
+
+    A barrier keeps the mesh from moving with the drift. The smeared barrier and payoff then err in opposite
+    directions, and their sum can stay the same over several grids.
+    """
+    region, extent = mesh.region, mesh.region.extent
+    if not (region.pde.has_barrier_or_ceiling or region.pde.moves):
+        return 0.0
+    distances = extent.distance(mesh.nodes)
+    cells, travelled = np.diff(distances), np.diff(distances.clip(*extent.stops[:, CARRIED]))
+    added = float(travelled @ np.maximum(cells - region.layer(), 0))
+    if not added or added <= _TOLERATED_NOISE * travelled.sum() * region.layer():
+        return 0.0
+    near = np.abs(distances) <= 2 * math.sqrt(added)
+    x, u = mesh.nodes[near], history.values[-1][near]
+    return _SMEARING_SAFETY * float(np.abs(u - np.interp(x, x[[0, -1]], u[[0, -1]])).max())

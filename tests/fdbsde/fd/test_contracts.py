@@ -33,6 +33,10 @@ def test_the_examples(name, parameters, tol, truth, slack):
     assert abs(found.value - truth) <= found.error + slack
 
 
+def test_the_error_allows_for_a_drift_of_160_deviations():
+    assert trials.trial(190, "fd", "contracts").miss <= 1
+
+
 def test_a_barrier_on_25_dates(option):
     found = solve(option(T=0.5, r=0.1, barrier=Barrier(lower=95, dates=25)), tol=1e-4)
     assert abs(found.value - 6.63156) <= found.error + 1e-5  # Fusai, Abrahams and Sgarra (2006).
