@@ -95,7 +95,7 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
     found = _across_two(values, noise, observed, evenly)
     # The coarsest of the values that this reads may be far off, where the finest alone are orderly.
     if not evenly:
-        unextrapolated = min(_spread(values, window=5), _monotone_tail(changes, growth, noise))
+        unextrapolated = min(_spread(values, window=5), _monotone_tail(changes))
         return found._replace(error=min(found.error, unextrapolated + abs(found.value - values[-1])))
     if smooth and _has_settled(_fits(changes, models[2])):
         gain = 1 / (growth**2 - 1)
@@ -170,11 +170,17 @@ def _tail(changes: Sequence[float], growth: float, noise: float) -> float:
     return _series(max(last, before / growth), shrink)
 
 
-def _monotone_tail(changes: Sequence[float], growth: float, noise: float) -> float:
-    """`_tail`, if the last four changes have one sign and each is smaller than the one before; or inf."""
+def _monotone_tail(changes: Sequence[float]) -> float:
+    """The changes still to come, if the last four have one sign and each is smaller than the one before; or inf.
+
+    Grids grow by two factors in turn, so only pairs of changes form a geometric series. At order 1 they halve.
+    """
     recent = changes[-4:]
     orderly = len(changes) > 4 and all(0 < after / before < 1 for before, after in pairwise(recent) if before)
-    return _tail(changes, growth, noise) if orderly and all(recent) else math.inf
+    if not (orderly and all(recent)):
+        return math.inf
+    before, last = abs(sum(recent[:2])), abs(sum(recent[2:]))
+    return _series(last, min(before / last, 2))
 
 
 def _spread(values: Sequence[float], window: int) -> float:

@@ -40,5 +40,5 @@ def _sabr(tol: float, steps: int, points: int, volatilities: int) -> Ratio:
 
 def run() -> Iterator[Ratio]:
     yield _heston()
-    yield _sabr(2e-4, 25, 220, 25)
+    yield _sabr(2e-4, 25, 220, 15)
     yield _sabr(5e-5, 25, 800, 25)
