@@ -34,12 +34,22 @@ def client():
 
 
 def wait_until_restarted(client):
-    """A worker joins the scheduler before its nanny knows that it has started. Killed then, it is not replaced."""
+    """A worker joins the scheduler before its nanny knows that it has started. Killed then, it is not replaced.
+
+    Just after a kill, a nanny may still call the dead worker running, so the workers must answer too.
+    """
     deadline = time.monotonic() + 60
-    while not all(nanny.process.status.name == "running" for nanny in client.cluster.workers.values()):
+
+    def settled():
+        processes = [nanny.process for nanny in client.cluster.workers.values()]
+        answering = set(client.run(os.getpid, on_error="ignore").values())
+        return len(answering) == 2 and all(
+            each.status.name == "running" and each.pid in answering and each.worker_address for each in processes
+        )
+
+    while not settled():
         assert time.monotonic() < deadline
         time.sleep(0.05)
-    client.wait_for_workers(2, timeout=60)
 
 
 def bits(solution):
