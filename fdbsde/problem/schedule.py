@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, shown
 from ..formulas.scope import Scope, is_list
@@ -101,9 +101,10 @@ class Schedule:
         barrier = self._dated_knock_out
         return tuple(date for date in self.exercise_dates if barrier in self.at(date))
 
-    def _is_among(self, dates: tuple[float, ...], t: Array) -> NDArray[np.bool_]:
+    def is_among(self, dates: ArrayLike, t: Array | float) -> NDArray[np.bool_]:
+        """Which times are among some increasing dates, but for rounding."""
         rounding = DATE_ROUNDING * self.maturity
-        return np.searchsorted(dates, t + rounding, side="right") > np.searchsorted(dates, t - rounding)
+        return np.greater(np.searchsorted(dates, t + rounding, side="right"), np.searchsorted(dates, t - rounding))
 
     def apply(self, date: float, x: Array, u: Array) -> Array:
         """u just before a date without a `Move`, from u (n,) just after it at the states x (d, n)."""
@@ -115,9 +116,9 @@ class Schedule:
         """Values (n,) at times (n,) and states (d, n), raised to the payoff wherever exercise is allowed."""
         if self.obstacle is None:
             return u
-        allowed = self._is_among(self.exercise_dates, t) | self.obstacle.continuous
+        allowed = self.is_among(self.exercise_dates, t) | self.obstacle.continuous
         if (barrier := self._dated_knock_out) and self.barred_exercise_dates:
-            allowed &= ~self._is_among(self.barred_exercise_dates, t) | (evaluate(barrier.room, t=t, x=x) > 0)
+            allowed &= ~self.is_among(self.barred_exercise_dates, t) | (evaluate(barrier.room, t=t, x=x) > 0)
         return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)
 
     def within_limits(self, t: Array, x: Array, u: Array) -> Array:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from ...formulas.tree import Array
-from ...problem.schedule import DATE_ROUNDING
 from ..history import History
 from ..timegrid import Steps
 from .mesh import LineMesh
@@ -22,6 +21,8 @@ class KnockInStepper(LineStepper):
     def __init__(self, terms: Terms, mesh: LineMesh, weights: Array, steps: Steps, vanilla: Terms) -> None:
         super().__init__(terms, mesh, weights, steps)
         self._vanilla = LineStepper(vanilla, mesh, weights, steps)
+        assert self.pde.equation.knock_in is not None
+        self._watched = np.array(self.pde.equation.knock_in.barrier.dates)
         self.batch = 1 + _VANILLA_VALUES // len(mesh.nodes)
 
     def start(self, terminal: Array) -> None:
@@ -41,11 +42,7 @@ class KnockInStepper(LineStepper):
         assert pde.vanilla is not None and pde.knock_in is not None and pde.equation.knock_in is not None
         for condition in pde.vanilla.equation.schedule.at(date):
             vanilla[:] = mesh.smoothed_update(pde.vanilla.updates[condition], date, vanilla)
-        barrier = pde.equation.knock_in.barrier
-        if (
-            barrier.continuous
-            or np.abs(np.subtract(barrier.dates, date)).min() <= DATE_ROUNDING * pde.equation.maturity
-        ):
+        if pde.equation.knock_in.barrier.continuous or pde.equation.schedule.is_among(self._watched, date):
             self.values[:] = vanilla + mesh.smoothed_update(pde.knock_in, date, self.values - vanilla)
             if kept is not None:
                 kept[:] = vanilla + mesh.exact_update(pde.knock_in, date, kept - vanilla)

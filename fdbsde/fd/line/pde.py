@@ -64,7 +64,8 @@ class LinePde(Pde):
         dated = self.payoffs[1:] if equation.schedule.dates else []
         self.dated_spikes = not all(is_convex(payoff, 1, **self.domain.boxes) for payoff in dated)
         too_many_dates = self.dated_spikes and len(equation.schedule.dates) > MOST_DATES_WITH_KINKS
-        self.needs_standing_mesh = self.jumps_in_x or too_many_dates or self.has_continuous_limits
+        acts_at_all_times = self.has_free_boundary or self.barrier_formula is not None
+        self.needs_standing_mesh = self.jumps_in_x or too_many_dates or acts_at_all_times
         self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]
 
     def _compile_limits(self) -> None:
@@ -95,8 +96,3 @@ class LinePde(Pde):
     @property
     def has_barrier_or_ceiling(self) -> bool:
         return self.barrier_formula is not None or self.ceiling_formula is not None
-
-    @property
-    def has_continuous_limits(self) -> bool:
-        """Whether something that lies at fixed states acts at all times."""
-        return self.has_free_boundary or self.barrier_formula is not None

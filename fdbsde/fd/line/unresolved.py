@@ -66,10 +66,10 @@ def smearing_error(mesh: LineMesh, history: History) -> float:
     region, extent = mesh.region, mesh.region.extent
     if not (region.pde.has_barrier_or_ceiling or region.pde.moves):
         return 0.0
-    distances = extent.distance(mesh.nodes)
+    distances, layer = extent.distance(mesh.nodes), region.layer()
     cells, travelled = np.diff(distances), np.diff(distances.clip(*extent.stops[:, CARRIED]))
-    added = float(travelled @ np.maximum(cells - region.layer(), 0))
-    if not added or added <= _TOLERATED_NOISE * travelled.sum() * region.layer():
+    added = float(travelled @ np.maximum(cells - layer, 0))
+    if not added or added <= _TOLERATED_NOISE * travelled.sum() * layer:
         return 0.0
     near = np.abs(distances) <= 2 * math.sqrt(added)
     x, u = mesh.nodes[near], history.values[-1][near]
