@@ -6,6 +6,7 @@ import sys
 import threading
 import time
 
+import dask
 import pytest
 
 import fdbsde
@@ -29,7 +30,8 @@ RUNS = {
 
 @pytest.fixture(scope="module")
 def client():
-    with local_cluster() as found:
+    # By default the cluster drops a worker that is absent 15 s after its death, as it is when killed again just then.
+    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}), local_cluster() as found:
         yield found
 
 
