@@ -10,6 +10,7 @@ from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.proofs import Box, are_equal, hardly_vanishes, value_range
 from ..formulas.tree import Array, Node, component, evaluate
+from .conditions import Move
 from .dynamics import GaussianDynamics
 from .equation import Equation
 
@@ -27,6 +28,7 @@ class Domain:
         self._dynamics = dynamics = equation.dynamics
         self._d, self._maturity = equation.dimension, equation.maturity
         self.lower, self.upper = dynamics.lower, dynamics.upper
+        self._moves = [each.state for each in equation.schedule.conditions if isinstance(each, Move)]
         self._quiet: dict[tuple[int, float], bool] = {}
         if isinstance(dynamics, GaussianDynamics):
             return
@@ -75,6 +77,10 @@ class Domain:
     def _held(self, k: int, drift: Node) -> bool:
         """Whether coordinate k cannot cross 0."""
         noises = self._noises(k)
+        # One with noise that vanishes at 0 keeps its wall, and what an event takes below it is extrapolated.
+        leaps_below = any(not value_range(component(state, k), **self.boxes)[0] >= 0 for state in self._moves)
+        if leaps_below and all(value_range(noise, **self.boxes) == (0, 0) for noise in noises):
+            return False
         if self._vanish(noises, k, 0.0) and (
             value_range(drift, **self._wall(k, 0.0))[0] >= 0 or self._cancels(k, drift)
         ):
