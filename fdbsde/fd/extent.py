@@ -7,7 +7,7 @@ price, a root mesh for a variance and a uniform one for a Brownian motion.
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -165,6 +165,18 @@ class Extent:
         self.deviation = min(
             math.sqrt(maturity), float(np.max(np.abs(self.stops[:, EDGE] - self.stops[:, CARRIED]))) / width
         ) or math.sqrt(maturity)
+
+    def cut(self, side: int, state: float) -> None:
+        """End the domain at a barrier within it, below (0) or above (1) the start."""
+        distance = float(self.distance(np.array(state)))
+        self.stops[side] = np.clip(self.stops[side], -abs(distance), abs(distance))
+        self.stops[side, EDGE:] = distance
+
+        def replaced(pair: tuple[Any, Any], value: Any) -> tuple[Any, Any]:
+            return (pair[0], value) if side else (value, pair[1])
+
+        self.ends, self.bounds = replaced(self.ends, state), replaced(self.bounds, _SIGNS[side, 0] * math.inf)
+        self.walls, self.wide_walls = replaced(self.walls, True), replaced(self.wide_walls, True)
 
     def require_finite(self, largest: float = math.inf) -> None:
         if self._overflows or max(map(abs, self.ends)) > largest:

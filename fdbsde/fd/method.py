@@ -11,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from ..errors import InputError, UnsupportedError
+from ..formulas.calculus import unroll
 from ..problem import features
 from ..problem.conditions import Move
 from ..problem.statement import Problem
@@ -25,6 +26,7 @@ from .hierarchy import GridHierarchy, GridOptions, StepTooLong
 from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
 from .options import Options
+from .pde import coordinates_in
 
 # A domain that proves too narrow is widened so many times, by this factor, up to this many deviations.
 _WIDENINGS, _WIDENING, _WIDEST = 4, 1.5, 100
@@ -73,9 +75,9 @@ class FiniteDifferences(Options):
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, *features.POINTWISE),
-        **dict.fromkeys([features.STATE_EVENTS, features.AMERICAN_CANCELLATION], Support(most_dimensions=1)),
-        features.CONTINUOUS_KNOCK_OUT: Support(most_dimensions=1),
-        features.KNOCK_IN: Support(1, proviso="without a margin that looks beyond z"),
+        **fully(features.STATE_EVENTS, features.AMERICAN_CANCELLATION),
+        features.CONTINUOUS_KNOCK_OUT: Support(proviso="on one coordinate"),
+        features.KNOCK_IN: Support(proviso="on one coordinate or at dates, without a margin that looks beyond z"),
         **fully(features.EXOGENOUS_MARGIN),
         features.CVAR_MARGIN: Support(1, proviso="with no term but exercise", mend='"gaussian" approximates it'),
     }
@@ -87,6 +89,9 @@ class FiniteDifferences(Options):
             return f"does not take {features.CVAR_MARGIN} beside a dated condition, whose payment would count as a loss"
         if equation.knock_in is not None and equation.margin is not None:
             return f'takes {features.KNOCK_IN} with margin only for reference = "gaussian"'
+        barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
+        if barrier and barrier.continuous and len(coordinates_in([unroll(barrier.room, problem.dimension)])) > 1:
+            return "takes a barrier that is watched at any time only on one coordinate, such as x[0]"
         if any(isinstance(each, Move) for each in equation.schedule.at(0.0)):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         return None

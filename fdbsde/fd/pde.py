@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 
 from ..errors import SolverError
@@ -18,6 +20,11 @@ from .updates import Update
 
 def dot(left: list[Node], right: list[Node]) -> Node:
     return sum((a * b for a, b in zip(left, right, strict=True) if not (a.is_literal(0) or b.is_literal(0))), ZERO)
+
+
+def coordinates_in(formulas: list[Node]) -> set[int]:
+    """Those that some unrolled formulas read."""
+    return {node.value[1] for node in tree.walk(formulas) if node.op == "variable" and node.value[0] == "x"}
 
 
 def _jumps_in_x(node: Node) -> bool:
@@ -42,7 +49,13 @@ class Pde:
     jumps_in_x : whether a coefficient or the driver may jump in x.
     anticipative : whether the driver reads the solution at later times, as `cvar` margin does.
     break_times : the times at which a coefficient or a payoff jumps or has a kink.
+    floor, ceiling : what exercise and cancellation at any time pay, or None.
+    room : the room left to a continuous barrier, in or out, or None.
+    vanilla, knock_in : for a knock-in, the PDE without the barrier, and the update that keeps y where there is room.
+    moves : the coordinates of the states after the events that change them.
     """
+
+    vanilla: Self | None
 
     def __init__(self, equation: Equation) -> None:
         d = equation.dimension
@@ -64,6 +77,7 @@ class Pde:
         self.updates = {each: _update(each, d) for each in equation.schedule.conditions}
         obstacle = equation.schedule.obstacle
         self.payoff = self.updates[obstacle].formula.args[1] if obstacle else None
+        self.floor = self.payoff if equation.american else None
         self.payoffs = [self.terminal, *(payoff for update in self.updates.values() for payoff in update.payoffs)]
         self.linear = self.nonlinear.is_literal(0)
         self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
@@ -72,6 +86,42 @@ class Pde:
         self.break_times = self._break_times()
         # Without a free boundary, the error has an expansion in powers of the mesh size.
         self.smooth = not (equation.american or equation.schedule.ceiling)
+        self.ceiling = unroll(equation.schedule.ceiling.payoff, d) if equation.schedule.ceiling else None
+        self.moves = [entry for update in self.updates.values() for entry in update.state or ()]
+        self._read_barrier()
+
+    def _read_barrier(self: Self) -> None:
+        equation, d, barrier = self.equation, self.equation.dimension, self.equation.schedule.knock_out
+        self.vanilla = None
+        self.knock_in: Update | None = None
+        if equation.knock_in is not None:
+            watched = equation.knock_in.barrier
+            vanilla = self._alongside(equation.knock_in.vanilla)
+            self.vanilla = vanilla
+            self.knock_in = Update(tree.apply("where", tree.apply("lt", 0, unroll(watched.room, d)), tree.Y, 0))
+            barrier = watched if watched.continuous else None
+            self.watched_dates = np.array(watched.dates)
+            # The two share a mesh and their steps.
+            self.payoffs += [*vanilla.payoffs, *self.knock_in.payoffs]
+            self.break_times = np.union1d(self.break_times, vanilla.break_times)
+            self.break_times = np.union1d(self.break_times, break_times([watched.room], equation.maturity))
+            self.smooth = vanilla.smooth
+        self.room = unroll(barrier.room, d) if barrier else None
+        self.moving_barrier = self.room is not None and "t" in self.room.variables
+        self.smooth = self.smooth and not self.moving_barrier
+
+    def _alongside(self, vanilla: Equation) -> Self:
+        """The PDE of a knock-in's vanilla, for the same mesh."""
+        return vanilla.derived(type(self))
+
+    @property
+    def has_free_boundary(self) -> bool:
+        own = self.equation.american or self.ceiling is not None
+        return own or (self.vanilla is not None and self.vanilla.has_free_boundary)
+
+    @property
+    def has_barrier_or_ceiling(self) -> bool:
+        return self.room is not None or self.ceiling is not None
 
     def _break_times(self) -> Array:
         maturity = self.equation.maturity

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, UnsupportedError
+from ..formulas.calculus import derivative, unroll
 from ..formulas.tree import Array, evaluate
 from ..problem.equation import z_from_delta
 from ..runtime.memory import shortage
@@ -41,6 +42,13 @@ class GridSurface(Surface):
         return self._region.window()
 
     def contains(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
+        return self._on_mesh(t, x) | self._knocked_out(t, x)
+
+    def _knocked_out(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
+        barrier = self.equation.schedule.knock_out
+        return evaluate(barrier.room, t=t, x=x.T) <= 0 if barrier else np.full(len(x), False)
+
+    def _on_mesh(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
         w = self._coordinates.nodes(t, x)
         low, above_low, below_high, high = np.array([nodes[[0, 1, -2, -1]] for nodes in self._fine.mesh.axes]).T
         # A state on the edge may have been rounded across it on its way to w.
@@ -62,6 +70,11 @@ class GridSurface(Surface):
             pairs = zip(found, self._coarse.derivatives(t, w), strict=True)
             found = Derivatives(*(fine + self._gain * (fine - coarse) for fine, coarse in pairs))
         found = self._coordinates.in_states(t, x, found)
+        if barrier := self.equation.schedule.knock_out:
+            # The mesh may end at the barrier, and the rebate's own derivatives hold beyond it.
+            found = self._region.pde.updates[barrier].differentiated(t, x, found)
+            ageing = derivative(unroll(barrier.rebate, x.shape[1]), ("t", None))
+            found = found._replace(rate=np.where(self._knocked_out(t, x), evaluate(ageing, t=t, x=x.T), found.rate))
         for condition in self.equation.schedule.at(0.0):
             updated = self._region.pde.updates[condition].differentiated(0.0, x, found)
             for old, new in zip(found, updated, strict=True):

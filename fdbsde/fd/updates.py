@@ -7,10 +7,16 @@ from typing import Any
 
 import numpy as np
 
+from ..errors import SolverError
 from ..formulas.calculus import derivative
 from ..formulas.tree import Array, Node, evaluate, evaluate_node, walk
 from .coordinates import Derivatives
 from .smoothing import smoothed_operation
+
+
+def undefined_move(t: float, x: Array) -> SolverError:
+    place = ", ".join(f"{each:.6g}" for each in x)
+    return SolverError(f"events.state is not finite at t = {t:.6g}, x = {place}; make it so")
 
 
 class Update:
@@ -30,7 +36,7 @@ class Update:
         self.payoffs = [node for node in order if is_payoff(node)]
         self._rest = [node for node in order if not is_payoff(node)]
 
-    def differentiated(self, t: float, x: Array, found: Derivatives) -> Derivatives:
+    def differentiated(self, t: Array | float, x: Array, found: Derivatives) -> Derivatives:
         """u and its derivatives after the update, from those before it at the states x (n, d), by the chain rule.
 
         The rate in time is that of the value which the update acts on, times its weight.

@@ -27,6 +27,7 @@ class Terms(NamedTuple):
     explicit: Handle
     hedge_size: Handle
     obstacle: Handle
+    ceiling: Handle
     tables: Array
     velocity: Array
     logarithmic: bool
@@ -212,18 +213,23 @@ def evaluate(operator: Operator, terms: Terms, task: Pass, space: Pointer, share
 
 @inner
 def project(operator: Operator, terms: Terms, task: Pass, space: Pointer, share: Share) -> None:
-    """u = max(u - dt multiplier, payoff), and the multiplier that this takes (Ikonen and Toivanen, 2004)."""
+    """Keep u - dt multiplier within the payoffs, and find the new multiplier (Ikonen and Toivanen, 2004)."""
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
-    size, dt, payoff = n0 * n1 * n, task.dt, rows.spare
+    size, dt, payoff, free = n0 * n1 * n, task.dt, rows.spare, rows.rest
     first, end = portion(share, n0 * n1)
     for index in range(first, end):
         _states(terms, task.t, index // n1, index % n1, n, rows.x)
-        call_formula(terms.obstacle, n, n, task.t, payoff, x=rows.x)
         here = at(task.fields, index * n)
         u, multiplier = at(here, task.instruction.target * size), at(here, task.instruction.multiplier * size)
         for m in range(n):
-            free = u[m] - dt * multiplier[m]
-            # A NaN on either side must survive.
-            u[m] = free if (free > payoff[m]) | (free != free) else payoff[m]
-            multiplier[m] = (u[m] - free) / dt
+            u[m] = free[m] = u[m] - dt * multiplier[m]
+        # The holder's payoff comes last, and stands where the two cross.
+        for limit, sign in ((terms.ceiling, -1.0), (terms.obstacle, 1.0)):
+            if limit.address:
+                call_formula(limit, n, n, task.t, payoff, x=rows.x)
+                for m in range(n):
+                    # A NaN on either side must survive.
+                    u[m] = u[m] if (sign * (u[m] - payoff[m]) > 0) | (u[m] != u[m]) else payoff[m]
+        for m in range(n):
+            multiplier[m] = (u[m] - free[m]) / dt

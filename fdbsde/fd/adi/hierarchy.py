@@ -13,11 +13,14 @@ from ...solving.refinement import Level
 from ..backward import backward_pass
 from ..hierarchy import GridHierarchy, GridOptions
 from ..timegrid import Stepping, TimeGrid
+from .barrier import BarrierStepper
+from .diagnosis import DiagnosingStepper
+from .knock_in import DatedKnockInStepper, KnockInStepper
 from .mesh import AdiMesh, on_grid
 from .pde import AdiPde
 from .region import AdiRegion
 from .solution import AdiSolution
-from .stepper import AdiStepper, DiagnosingStepper, NotFinite, Splitting, fields_of
+from .stepper import AdiStepper, NotFinite, Splitting, fields_of
 from .unresolved import Spikes, beside_boundary
 
 _BASE_CELLS, _BASE_STEPS = 8, 2
@@ -27,6 +30,8 @@ _IMPLICIT_SCHEME, _IMPLICIT_WORK = "hundsdorfer-verwer", 4
 # The splitting of American exercise errs at an order near 1, which can cancel the mesh's error for a while. So it takes
 # more steps, and its error is widened by a factor that the coverage on random problems asked for.
 _AMERICAN_STEPS, _AMERICAN_CAUTION = 3, 2.5
+# A payoff that jumps at a barrier needs damped steps, and others beside them.
+_BARRIER_STEPS, _BARRIER_DAMPING = 2, 2
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
@@ -47,12 +52,13 @@ class AdiHierarchy(GridHierarchy):
         self.time_grid = TimeGrid(equation.schedule, pde.break_times)
         self._single = options.cells is not None and options.levels == 1
         # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
-        self.cells = options.cells or tuple(_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped)
-        base_steps = _BASE_STEPS * (_AMERICAN_STEPS if equation.american else 1)
+        usual = [_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped]
+        self.cells = options.cells or tuple(count + len(self.region.anchors(k)) for k, count in enumerate(usual))
+        base_steps = _BASE_STEPS * (_AMERICAN_STEPS if pde.has_free_boundary else _BARRIER_STEPS if pde.room else 1)
         self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
         self._spikes = Spikes(self.region)
-        self.caution = _AMERICAN_CAUTION if equation.american else 1.0
+        self.caution = _AMERICAN_CAUTION if pde.has_free_boundary or pde.moving_barrier else 1.0
         self.implicit_driver = not pde.linear and (
             self.region.steep if options.implicit_driver is None else options.implicit_driver
         )
@@ -88,13 +94,21 @@ class AdiHierarchy(GridHierarchy):
         coefficients = 0 if self.pde.uniform else 1 + 2 * len(points) + math.comb(len(points), 2)
         if self.implicit_driver:
             coefficients = 10 * len(points) + 8
-        return 8.0 * math.prod(points) * (fields_of(self.pde)[1] + 3 + for_dates + coefficients)
+        own = fields_of(self.pde)[1] + coefficients
+        for_vanilla = fields_of(self.pde.vanilla)[1] + coefficients + 1 if self.pde.vanilla else 0
+        for_moves = 20 if self.pde.moves else 0
+        return 8.0 * math.prod(points) * (own + 3 + for_dates + for_vanilla + for_moves)
 
-    def _stepper(self, level: int, wide: bool, kind: type[AdiStepper] = AdiStepper) -> AdiStepper:
+    def _stepper(self, level: int, wide: bool) -> AdiStepper:
         parts, damping = self.resolution(level), self.options.damping
         nodes = [axis.nodes(parts, wide)[0] for axis in self.axes]
         mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
-        steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, _DAMPING if damping is None else damping, False))
+        if damping is None:
+            damping = _BARRIER_DAMPING if self.pde.room else _DAMPING
+        steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, damping, False))
+        kind = BarrierStepper if self.pde.room else AdiStepper
+        if self.pde.vanilla:
+            kind = KnockInStepper if self.pde.room else DatedKnockInStepper
         return kind(self.pde, mesh, steps, self._splitting)
 
     def solve(self, level: int, wide: bool = False) -> Level:
@@ -103,16 +117,21 @@ class AdiHierarchy(GridHierarchy):
             backward_pass(stepper, None)
         except NotFinite:
             del stepper
-            backward_pass(self._stepper(level, wide, DiagnosingStepper), None)
+            backward_pass(DiagnosingStepper(self._stepper(level, wide)), None)
             raise
         solution = AdiSolution(stepper, functools.partial(self._stepper, level, wide))
         axes = solution.mesh.axes
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
         size, unresolved = float(np.abs(solution.values[near]).max()), self._spikes.error(axes)
-        if pde.payoff is not None and pde.equation.american:
-            payoff = on_grid(pde, pde.payoff, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
-            unresolved += beside_boundary(solution.values[near] - payoff, size)
+        for limit, side in ((pde.floor, 1), (pde.ceiling, -1)):
+            if limit:
+                payoff = on_grid(pde, limit, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
+                unresolved += beside_boundary(side * (solution.values[near] - payoff), size)
+        value = solution.values[centre]
+        if any(nodes[i] != start for nodes, i, start in zip(axes, centre, pde.start, strict=True)):
+            # The start gives way to an anchor that is very near.
+            value = solution.derivatives(np.zeros(1), pde.start[None]).u[0]
         # Each step rounds u, and so does each second difference.
         rounding = 1e-15 * (size + 1e-3) * (self.steps * self.resolution(level) + max(solution.mesh.shape) ** 2)
-        return Level(self.value_at_start(float(solution.values[centre])), rounding, unresolved, solution)
+        return Level(self.value_at_start(float(value)), rounding, unresolved, solution)

@@ -7,25 +7,32 @@ import itertools
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...formulas.stairs import has_stairs, height, staircases
-from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node
+from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node, number, rebuild, walk
+from ..barrier import spans
 from ..boundaries import Ends
 from ..mesh import Mesh
 from ..smoothing import smoothed_operation, stairs_correction
-from ..updates import Update
+from ..updates import Update, undefined_move
 from .operator import along
 from .pde import AdiPde
+from .resampling import in_three_axes, resampled
 
 # Work goes slab by slab, so that a formula's temporaries stay small. A kink's width is read from nearby planes.
 _SLAB_NODES, _HALO = 60_000, 2
+# Each comparison in the state after an event doubles its cost. With more than these it is not smoothed.
+_MOST_BRANCHINGS = 4
 _CELL_SAMPLES = (np.arange(4) - 1.5) / 4
 
 
 class AdiMesh(Mesh):
     def __init__(self, pde: AdiPde, axes: list[Array], boundaries: list[Ends]) -> None:
         super().__init__(pde.coordinates, axes, boundaries)
-        self._pde = pde
+        self._pde, barrier = pde, pde.equation.schedule.knock_out
+        # A continuous barrier is met by nodes, and has nothing to smooth.
+        self._sharp = [] if pde.room is None else [pde.updates[barrier] if barrier else pde.knock_in]
 
     def exact(self, payoff: Node, t: float) -> Array:
         return on_grid(self._pde, payoff, t, self.axes, smooth=False)
@@ -36,10 +43,56 @@ class AdiMesh(Mesh):
         return values if still is None else np.where(still, self.exact(payoff, t), values)
 
     def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
+        if update in self._sharp:
+            return self.exact_update(update, t, u)
+        moved = self._moved(update, t, u, smooth=True)
         # The larger of a value and smoothed stairs is not the smoothed larger one.
         payoffs = [self.exact(each, t) if has_stairs(each) else self.smoothed(each, t) for each in update.payoffs]
-        values, still = update(t, u, payoffs, smooth=True), self._still(t)
+        values, still = update(t, moved, payoffs, smooth=True), self._still(t)
         return values if still is None else np.where(still, self.exact_update(update, t, u), values)
+
+    def exact_update(self, update: Update, t: float, u: Array) -> Array:
+        return super().exact_update(update, t, self._moved(update, t, u, smooth=False))
+
+    def _moved(self, update: Update, t: float, u: Array, smooth: bool) -> Array:
+        """u at the state after an event. A mesh with events stands.
+
+        A smoothed jump would lead to states between its two sides, so each side is read apart, and the two blended.
+        """
+        if update.state is None:
+            return u
+        order = walk(update.state)
+        tests = [node for node in order if smooth and node.op in ("lt", "le") and "x" in node.variables]
+        if not tests or len(tests) > _MOST_BRANCHINGS:
+            return self._read(u, t, self._after(update.state, t, smooth and not tests), np.full(self.shape, True))
+        shares = [on_grid(self._pde, test, t, self.axes, smooth=True) for test in tests]
+        total = np.zeros(self.shape)
+        for outcomes in itertools.product((0, 1), repeat=len(tests)):
+            weight = np.prod([share if met else 1 - share for share, met in zip(shares, outcomes, strict=True)], axis=0)
+            branch = [_with_outcomes(entry, dict(zip(tests, outcomes, strict=True))) for entry in update.state]
+            after = self._after(branch, t, smooth=True)
+            # A branch need not be finite where it is not taken.
+            after = np.where(np.isfinite(after), after, self._after(update.state, t, smooth=False))
+            total += weight * self._read(u, t, after, weight != 0)
+        return total
+
+    def _after(self, state: list[Node], t: float, smooth: bool) -> Array:
+        """The coordinates of a formula at every node: shape (*shape, d)."""
+        variables = {"t": t, "x": [along(nodes, k + 3 - len(state)) for k, nodes in enumerate(self.axes)]}
+        with np.errstate(all="ignore"):
+            found = [_evaluate(entry.walk(), variables, smooth and not has_stairs(entry)) for entry in state]
+        shape = (1,) * (3 - len(state)) + self.shape
+        return np.stack([np.broadcast_to(each, shape).reshape(self.shape) for each in found], axis=-1)
+
+    def _read(self, u: Array, t: float, after: Array, wanted: NDArray[np.bool_]) -> Array:
+        points, found = after[wanted], np.zeros(self.shape)
+        if not (finite := np.isfinite(points).all(axis=1)).all():
+            raise undefined_move(t, self.states(t)[wanted][np.argmin(finite)])
+        axes, points, within = in_three_axes(
+            self.axes, points, spans(self._pde, self.axes, np.full(len(points), t), points)
+        )
+        found[wanted] = resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within)
+        return found
 
     def _still(self, t: float) -> Array | None:
         """Where a coordinate has lost its noise just before t. A value smoothed there would never be spread again, and
@@ -49,6 +102,13 @@ class AdiMesh(Mesh):
         x = self.coordinates.states(t, np.ix_(*self.axes))
         each = (evaluate(variance, t=t * (1 - 1e-9), x=x) == 0 for variance in self._pde.switching_variances)
         return functools.reduce(np.logical_or, each)
+
+
+def _with_outcomes(formula: Node, outcomes: dict[Node, int]) -> Node:
+    new: dict[Node, Node] = {}
+    for node in formula.walk():
+        new[node] = number(outcomes[node]) if node in outcomes else rebuild(node, tuple(new[arg] for arg in node.args))
+    return new[formula]
 
 
 def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], smooth: bool) -> Array:

@@ -2,7 +2,7 @@
 
 For a Gaussian model, w runs along the principal axes of the covariance of x (or log x) and moves with the mean.
 Constant coefficients then leave neither mixed derivatives nor convection, however strong the correlation. For other
-models w = x, but for a coordinate that accumulates.
+models w = x, but for a coordinate that accumulates. Some terms of a contract need w = x whatever the model.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ import functools
 import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -24,15 +24,18 @@ from ...formulas.tree import Array, Node, component, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
 from ..coordinates import Coordinates, PrincipalAxes
-from ..pde import Pde, dot
+from ..pde import Pde, coordinates_in, dot
 from .operator import Coefficients
 
 # An accumulating coordinate moves with a drift that carries it this many of its own deviations.
 _CARRIED_DEVIATIONS = 3.0
 
 
-def _coordinates_in(nodes: list[Node]) -> set[int]:
-    return {node.value[1] for node in nodes if node.op == "variable" and node.value[0] == "x"}
+def _needs_own_axes(pde: Pde) -> bool:
+    """Whether nodes must stand on a barrier or on a kink of a ceiling, or events move the state off principal axes."""
+    kinks = switches([pde.ceiling], frozenset({"x", "t"})) if pde.ceiling else []
+    upright = any(len(coordinates_in([switch])) == 1 for switch in kinks)
+    return upright or bool(pde.moves) or pde.room is not None or pde.vanilla is not None
 
 
 class AdiPde(Pde):
@@ -40,6 +43,7 @@ class AdiPde(Pde):
 
     Attributes
     ----------
+    standing : whether w is x itself, for the contract's sake.
     frame : the map from w to x as principal axes, which are those of x unless `rotated`.
     logarithmic : whether the coordinates are linear in log x.
     start : the starting state in those coordinates.
@@ -49,13 +53,14 @@ class AdiPde(Pde):
     switching_variances : those of the coordinates' variances that may vanish on a part of the domain.
     explicit : the source and the nonlinear term, with `grad` standing for the slopes in w.
     hedge_size_formula : the norm of Z from those slopes, for the margin-free twin; or None.
-    obstacle_formula : the payoff of American exercise, or None.
+    obstacle_formula, ceiling_formula : the payoffs of exercise and of cancellation at any time, or None.
     """
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Equation, standing: bool = False) -> None:
         super().__init__(equation)
         d, dynamics = equation.dimension, equation.dynamics
-        self.rotated = isinstance(dynamics, GaussianDynamics)
+        self.standing = standing or _needs_own_axes(self)
+        self.rotated = isinstance(dynamics, GaussianDynamics) and not self.standing
         self.logarithmic = self.rotated and dynamics.logarithmic[0]
         self._units = [component(tree.X, k) if self.logarithmic else tree.ONE for k in range(d)]
         self._derive_coefficients()
@@ -66,6 +71,9 @@ class AdiPde(Pde):
         self._everywhere: Coefficients | None = None
         self._survey_formulas()
         self._compile()
+
+    def _alongside(self, vanilla: Equation) -> Self:
+        return type(self)(vanilla, standing=True)
 
     def _derive_coefficients(self) -> None:
         """Those for x or log x, not yet rotated."""
@@ -85,18 +93,19 @@ class AdiPde(Pde):
         self.uniform = "x" not in used
 
     def _survey_formulas(self) -> None:
-        d, payoffs = self.equation.dimension, tree.walk(self.payoffs)
+        d, payoffs = self.equation.dimension, tree.walk([*self.payoffs, *self.moves])
         sharp_stairs = staircases(self.terminal) is None or any(
             map(has_stairs, [*self.payoffs[1:], *self.coefficients])
         )
         self.opaque = sharp_stairs or self.jumps_in_x or any(node.op == "call" for node in payoffs)
+        self.opaque = self.opaque or any(map(has_stairs, self.moves))
         variances = [self.covariance[k][k] for k in range(d)]
         self.switching_variances = [
             node for node in variances if switches([node], frozenset({"x", "t"})) and "x" in node.variables
         ]
-        read = _coordinates_in(payoffs)
+        read = coordinates_in([*self.payoffs, *self.moves])
         self.shaped = [self.rotated or k in read or not read for k in range(d)]
-        own = [_coordinates_in(tree.walk([self.covariance[k][k], self._drift[k]])) <= {k} for k in range(d)]
+        own = [coordinates_in([self.covariance[k][k], self._drift[k]]) <= {k} for k in range(d)]
         self.coupled = [not self.uniform and (self.rotated or not alone) for alone in own]
 
     def _compile(self) -> None:
@@ -113,7 +122,8 @@ class AdiPde(Pde):
         if equation.margin is not None:
             size = substitute(unroll(tree.norm(tree.Z), d), {"z": self.z})
             self.hedge_size_formula = Formula([substitute(size, in_slopes)], d)
-        self.obstacle_formula = Formula([self.payoff], d) if equation.american and self.payoff else None
+        self.obstacle_formula = Formula([self.floor], d) if self.floor else None
+        self.ceiling_formula = Formula([self.ceiling], d) if self.ceiling else None
 
     @functools.cached_property
     def slopes(self) -> list[Node]:
@@ -128,7 +138,7 @@ class AdiPde(Pde):
     def switches_along(self, k: int, formulas: list[Node]) -> list[Node]:
         """The switches of some formulas that read coordinate k of the grid and no other."""
         found = [] if self.rotated else switches(formulas, frozenset({"x", "t"}))
-        return [switch for switch in found if _coordinates_in(switch.walk()) == {k}]
+        return [switch for switch in found if coordinates_in([switch]) == {k}]
 
     def _simplest(self, node: Node) -> Node:
         return cancel_x(node, self.equation.dynamics.start) if self.logarithmic else node
@@ -150,8 +160,7 @@ class AdiPde(Pde):
         """x itself; but a coordinate that only accumulates, as for an average, moves with its drift at the start."""
         equation, d, domain = self.equation, self.equation.dimension, self.domain
         start, velocity = equation.dynamics.start, np.zeros(d)
-        read = _coordinates_in(tree.walk(self.coefficients))
-        for k in set(range(d)) - read:
+        for k in () if self.standing else set(range(d)) - coordinates_in(self.coefficients):
             variance, drift = (
                 self.spans @ (evaluate(node, t=self.times, x=start[:, None]) + 0 * self.times)
                 for node in (self.covariance[k][k], self._drift[k])

@@ -10,8 +10,10 @@ import numpy as np
 from ...formulas import roots
 from ...formulas.tree import Array, Node, evaluate
 from ..axis import Axis, Focus
-from ..extent import CARRIED, LIKELY, Extent, envelope, probe
+from ..extent import CARRIED, LIKELY, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Extent, envelope, probe
+from ..pde import coordinates_in
 from ..region import Region
+from .leaps import Leap, survey
 from .pde import AdiPde
 
 # An explicit step is stable while dt drift^2 / variance and dt |df/dy| are below about 2. The grids that an error rests
@@ -22,6 +24,8 @@ _CARRIED_DEVIATIONS, _MOST_REVERSIONS = 12.0, 4.0
 _FOCUS_SHARE, _MOST_FOCI = 0.5, 4
 # Base cells of a general model can differ by orders of magnitude, and finer meshes follow this many points of each.
 _DETAIL = 4
+# The furthest leap counts as this many deviations, the usual width. A side that no leap visits keeps a small share.
+_LEAP_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
 
 
 class AdiRegion(Region):
@@ -41,16 +45,37 @@ class AdiRegion(Region):
         lower, upper = np.array([pde.domain.lower, pde.domain.upper]) - pde.frame.velocity * equation.maturity
         self.bounds = [unbounded if pde.rotated else (float(lower[k]), float(upper[k])) for k in range(d)]
         self._pushes, self.steep, self.tail_ratio = np.zeros((d, 2)), False, 1.0
-        # Each row holds values of all coordinates; an axis's coefficients are read along the lines through them.
+        self._leaps: list[Leap | None] = [None] * d
+        self._registers: set[int] = set()
+        scenarios = self._size_extents()
+        if pde.moves:
+            self._registers = {k for k in range(d) if not any(each.any() for each in self._along(k)[1:])}
+            self._leaps = survey(pde, self.extents, self._registers)
+            scenarios = self._size_extents()
+        if not pde.linear:
+            self._survey_driver()
+            self.extents = [self._extent(k, scenarios) for k in range(d)]
+        if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.vanilla):
+            self._cut_at_barrier(pde.room)
+
+    def _size_extents(self) -> Array:
+        """Returns the scenarios: the points through which run the lines on which an axis's coefficients are read."""
+        pde, d = self.pde, len(self.pde.start)
         scenarios = pde.start[None]
         self.extents = [self._extent(k, scenarios) for k in range(d)]
         # Noise can reach a coordinate through another one, as a price's does through its variance.
         for _ in range(min(sum(pde.coupled), d - 1)):
             scenarios = self._scenarios()
             self.extents = [self._extent(k, scenarios) if pde.coupled[k] else self.extents[k] for k in range(d)]
-        if not pde.linear:
-            self._survey_driver()
-            self.extents = [self._extent(k, scenarios) for k in range(d)]
+        return scenarios
+
+    def _cut_at_barrier(self, room: Node) -> None:
+        """Nothing beyond a knock-out is needed, if it stands and no event leaps across it."""
+        (k,) = coordinates_in([room])
+        levels, start = self._zeros(k, [room]), self.pde.start[k]
+        for side, beyond in enumerate((levels[levels < start][::-1], levels[levels > start])):
+            if len(beyond):
+                self.extents[k].cut(side, float(beyond[0]))
 
     def _scenarios(self) -> Array:
         """The start, and the likely extremes of each coordinate in turn."""
@@ -77,7 +102,8 @@ class AdiRegion(Region):
             1.0 if pde.logarithmic else np.abs(pde.equation.dynamics.start).max() if pde.rotated else abs(start)
         )
         scale = float(np.fmax.reduce([math.sqrt(here[0] * maturity), here[1] * maturity, least])) or 1.0
-        probed = probe(start, *self.bounds[k], logarithmic, scale)
+        leap = self._leaps[k]
+        probed = probe(start, *self.bounds[k], logarithmic, max(scale, leap.typical) if leap else scale)
         samples = self._samples(k, probed.middles.ravel(), scenarios)
         variance, drift = np.moveaxis(samples.reshape(*samples.shape[:3], 2, -1), 1, 0)
         # Over the scenarios: the mean variance, and the drift that pushes furthest out on each side.
@@ -87,14 +113,29 @@ class AdiRegion(Region):
             drift[:, :, 0].min(axis=1),
             drift[:, :, 1].max(axis=1),
         )
-        rows = envelope(flat, pde.spans, np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
+        # A push of a fixed size would take a price through 0.
+        fading = np.minimum(probed.middles / start, 1) if logarithmic else 1.0
+        rows = envelope(flat, pde.spans, fading * np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
+        if leap:
+            offsets = np.log(probed.middles / start) if logarithmic else probed.middles - start
+            added = leap.noise(offsets, _LEAP_DEVIATIONS) * (probed.middles if logarithmic else 1) / math.sqrt(maturity)
+            for row in (MEAN_VARIANCE, PEAK_VARIANCE):
+                rows[:, row] = (np.sqrt(rows[:, row]) + added) ** 2
+            # An inward drift has no time to hold a leap back.
+            rows[:, PEAK_OUTWARD] = np.maximum(
+                rows[:, PEAK_OUTWARD], np.where(np.array(leap.furthest) > 0, 0, -np.inf)[:, None]
+            )
         extent = self.sized(probed, rows, self._width)
         if extent.bad is not None:
             finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
-            time, row = np.unravel_index(np.argmin(finite), finite.shape)
-            w = np.where(np.arange(len(pde.start)) == k, extent.bad, scenarios[row])
+            time, scenario = np.unravel_index(np.argmin(finite), finite.shape)
+            w = np.where(np.arange(len(pde.start)) == k, extent.bad, scenarios[scenario])
             raise pde.fault(pde.times[time], np.array(self.coordinates.states(pde.times[time], w)))
         extent.require_finite(largest=100.0 if pde.logarithmic else math.inf)
+        if leap and k in self._registers:
+            for side in range(2):
+                if not (leap.furthest[side] or extent.wide_walls[side]):
+                    extent.stops[side] *= _UNVISITED_SHARE
         return extent
 
     def _along(self, k: int) -> tuple[Array, Array, Array]:
@@ -150,15 +191,32 @@ class AdiRegion(Region):
 
     def _roots(self, k: int, formulas: list[Node]) -> Array:
         """The values of coordinate k at which some formulas switch, whatever the other coordinates."""
+        return self._zeros(k, self.pde.switches_along(k, formulas))
+
+    def _zeros(self, k: int, found: list[Node]) -> Array:
+        """Those of formulas that read only coordinate k, at maturity."""
         extent, d, moved = self.extents[k], len(self.extents), self.pde.frame.velocity[k] * self._maturity
 
         def along_axis(node: Node) -> roots.Function:
             return lambda w: evaluate(node, t=self._maturity, x=[w + moved] * d) + 0 * w
 
-        if not (found := self.pde.switches_along(k, formulas)):
+        if not found:
             return np.zeros(0)
         scan = extent.state(extent.scan(513))
         return roots.sign_changes([(switch, along_axis(switch)) for switch in found], scan, scan[257] - scan[256])
+
+    def anchors(self, k: int) -> Array:
+        """The values of coordinate k, within the domain, at which a barrier or a kink of a ceiling needs nodes."""
+        pde, (low, high) = self.pde, self.extents[k].ends
+        if not pde.standing:
+            return np.zeros(0)
+        ceiling = (pde.vanilla or pde).ceiling
+        found = self._roots(k, [ceiling])[:_MOST_FOCI] if ceiling else np.zeros(0)
+        if pde.room is not None and not pde.moving_barrier and coordinates_in([pde.room]) == {k}:
+            found = np.append(found, self._zeros(k, [pde.room]))
+        scale = float(np.ptp(self.extents[k].state(self.extents[k].stops[:, LIKELY])))
+        found, margin = roots.distinct(found, scale), 20 * roots.precision(np.sort(found), scale).max(initial=0)
+        return found[(found > low + margin) & (found < high - margin)]
 
     def window(self) -> tuple[Array, Array]:
         ends = np.array([extent.state(extent.stops[:, LIKELY]) for extent in self.extents])
@@ -187,4 +245,4 @@ class AdiRegion(Region):
         centres = [0.0, *kinks[np.abs(kinks) > radius / 2]]
         foci = [Focus(centre, radius, share / len(centres)) for centre in centres]
         jumps = self._roots(k, self.pde.coefficients)[: cells // 4] if self.pde.jumps_in_x else np.zeros(0)
-        return Axis(extent, jumps, foci, cells, self.quiet_walls(k), _DETAIL)
+        return Axis(extent, np.append(jumps, self.anchors(k)), foci, cells, self.quiet_walls(k), _DETAIL)

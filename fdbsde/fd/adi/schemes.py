@@ -28,7 +28,7 @@ class Instruction(NamedTuple):
               `resume`, SAVED = dt (later0 F0 + later1 F1)(source). CHANGE also gains dt `multiplier`.
               `reference` is the field whose Z gives `extra`, and `linear` leaves the nonlinear term out.
     SWEEP     CHANGE = (I - theta dt A_axis)^-1 CHANGE. Along the last axis, target = base + the result instead.
-    PROJECT   keeps `target` above the payoff, and updates `multiplier`.
+    PROJECT   keeps `target` between the holder's and the writer's payoffs, and updates `multiplier`.
     COPY      target = source.
     """
 
@@ -129,7 +129,7 @@ SCHEMES: dict[str, Callable[[Step], None]] = {
 
 @functools.cache
 def program(scheme: Callable[[Step], None], unknowns: tuple[Unknown, ...], dimension: int) -> NDArray[np.void]:
-    """One step of each unknown in turn, with the splitting of Ikonen and Toivanen (2004) for American exercise."""
+    """One step of each unknown in turn, with the splitting of Ikonen and Toivanen (2004) for a free boundary."""
     instructions = []
     for unknown in unknowns:
         step = Step(unknown, dimension)

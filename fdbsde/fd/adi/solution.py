@@ -8,16 +8,19 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import UnsupportedError
 from ...formulas.tree import Array
 from ...runtime.jit import kernel
 from ...runtime.memory import shortage
 from ..backward import backward_pass
+from ..barrier import spans
 from ..coordinates import Derivatives
 from ..history import History, empty_history
 from ..interpolation import lagrange, period_of, window_start
 from ..surface import GridSolution
+from .resampling import in_three_axes
 from .stepper import AdiStepper
 
 # About this many time levels are kept, beside two at each date.
@@ -25,7 +28,9 @@ _KEPT_LEVELS = 48
 
 
 @kernel
-def interpolate(history: History, axes: tuple[Array, Array, Array], t: Array, w: Array, order: int) -> Array:
+def interpolate(
+    history: History, t: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64], order: int
+) -> Array:
     """At each point: u's derivatives of orders 0 to 2 along each of three axes, (n, 3, 3, 3), with u_t at [2, 2, 2]."""
     times, periods, _, values = history
     out = np.zeros((len(t), 3, 3, 3))
@@ -34,7 +39,7 @@ def interpolate(history: History, axes: tuple[Array, Array, Array], t: Array, w:
     for k in range(len(t)):
         for axis in range(3):
             nodes = axes[axis]
-            firsts[axis], counts[axis] = window_start(nodes, w[k, axis], 0, len(nodes) - 1, order)
+            firsts[axis], counts[axis] = window_start(nodes, w[k, axis], spans[k, axis, 0], spans[k, axis, 1], order)
             lagrange(nodes[firsts[axis] : firsts[axis] + counts[axis]], w[k, axis], weights[axis])
         period = period_of(times, periods, t[k])
         top, rows = window_start(times, t[k], periods[period], periods[period + 1] - 1, 4)
@@ -60,7 +65,8 @@ class AdiSolution(GridSolution):
     def __init__(self, stepper: AdiStepper, renewed: Callable[[], AdiStepper]) -> None:
         self.mesh, self._steps, self._renewed = stepper.mesh, stepper.steps, renewed
         self.values, self._rates = stepper.values.copy(), stepper.rates(0.0).copy()
-        self._order = 4 if stepper.pde.equation.american else 6
+        self._order = 4 if stepper.pde.has_free_boundary else 6
+        self._pde = stepper.pde
         self._history: History | None = None
 
     def history(self) -> History:
@@ -74,11 +80,9 @@ class AdiSolution(GridSolution):
         return self._history
 
     def _interpolated(self, history: History, t: Array, w: Array) -> Array:
-        unused = 3 - w.shape[1]
-        first, second, third = [np.zeros(1)] * unused + self.mesh.axes
-        values = history.values.reshape(-1, len(first), len(second), len(third))
-        w = np.hstack([np.zeros((len(w), unused)), w])
-        return interpolate(history._replace(values=values), (first, second, third), t, w, self._order)
+        axes, points, within = in_three_axes(self.mesh.axes, w, spans(self._pde, self.mesh.axes, t, w))
+        values = history.values.reshape(-1, *map(len, axes))
+        return interpolate(history._replace(values=values), t, axes, points, within, self._order)
 
     def derivatives(self, t: Array, w: Array) -> Derivatives:
         if t.any():

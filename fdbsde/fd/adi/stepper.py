@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from itertools import count, groupby
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from ...formulas.compiler import handle
 from ...formulas.tree import Array
 from ...runtime.threads import in_parts, thread_count
 from ..backward import Stepper
-from ..hierarchy import StepTooLong
 from ..history import History
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, PLAN_COLUMNS, Steps
@@ -42,7 +41,7 @@ def fields_of(pde: AdiPde) -> tuple[list[Unknown], int]:
     fields = count(PREDICTED + 1)
 
     def multiplier() -> int:
-        return next(fields) if pde.equation.american else NONE
+        return next(fields) if pde.floor or pde.ceiling else NONE
 
     own = Unknown(VALUE, VALUE, multiplier())
     if pde.equation.margin is None:
@@ -61,6 +60,7 @@ def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
         explicit=handle(pde.explicit_formula),
         hedge_size=handle(pde.hedge_size_formula),
         obstacle=handle(pde.obstacle_formula),
+        ceiling=handle(pde.ceiling_formula),
         tables=np.exp(tables) if frame.logarithmic else tables,
         velocity=frame.velocity,
         logarithmic=bool(frame.logarithmic),
@@ -80,7 +80,10 @@ class Splitting(NamedTuple):
 
 
 class AdiStepper(Stepper):
+    """`values` are the problem's own. A knock-in also steps its `vanilla`."""
+
     pde: AdiPde
+    vanilla: AdiStepper | None = None
 
     def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
         self.pde, self.mesh, self.steps, self._splitting = pde, mesh, steps, splitting
@@ -122,8 +125,11 @@ class AdiStepper(Stepper):
     def _assemble(self, t: float) -> Operator:
         self._operator = None  # Freed before the next is built.
         with np.errstate(all="ignore"):
-            self._operator = assemble(self._coefficients(t), self._stencils, self.mesh.boundaries)
+            self._operator = self._discretised(self._coefficients(t))
         return self._operator
+
+    def _discretised(self, coefficients: Coefficients) -> Operator:
+        return assemble(coefficients, self._stencils, self.mesh.boundaries)
 
     def _transport(self, dt: float, axes: Iterable[int]) -> None:
         for k in axes:
@@ -138,13 +144,17 @@ class AdiStepper(Stepper):
         t = float(batch.plan[0, [BEGIN, END]].mean())
         with np.errstate(all="ignore"):
             parts = linearised(self.pde, self._coefficients(t), t, self._w, self._stencils, self.values)
-            explicit, implicit = (assemble(each, self._stencils, self.mesh.boundaries) for each in parts)
+            explicit, implicit = map(self._discretised, parts)
         # Spread over all axes, a stiff reaction would enter the product of the sweeps as its square or cube.
         implicit = implicit._replace(reaction_shares=(0.0, 0.0, 1.0))
         for k, instruction in enumerate(batch.program):
             self._operator = implicit if instruction["operation"] == SWEEP else explicit
-            self._run(Batch(batch.program[k : k + 1], batch.plan))
+            self._run_part(batch, k, k + 1)
         self._operator = explicit
+
+    def _run_part(self, batch: Batch, first: int, end: int) -> None:
+        """Some instructions of a batch's program."""
+        self._run(Batch(batch.program[first:end], batch.plan))
 
     def _take(self, batch: Batch) -> None:
         """Steps with one program; only one, unless they are all alike."""
@@ -155,12 +165,20 @@ class AdiStepper(Stepper):
         if self._splitting.implicit_driver:
             self._step_with_implicit_driver(batch)
         else:
-            self._run(batch)
+            self._run_part(batch, 0, len(batch.program))
         self._transport(first[LENGTH] / 2, reversed(transported))
-        if transported and self.pde.equation.american and self.pde.payoff is not None:
-            payoff = self.mesh.exact(self.pde.payoff, first[END])
-            for u in self.unknowns:
-                np.maximum(u, payoff, out=u)
+        if transported:
+            self._keep_within_payoffs(first[END])
+
+    def _keep_within_payoffs(self, t: float) -> None:
+        for payoff, keep in (
+            (self.pde.ceiling, np.minimum),
+            (self.pde.floor, np.maximum),
+        ):
+            if payoff:
+                limit = self.mesh.exact(payoff, t)
+                for u in self.unknowns:
+                    keep(u, limit, out=u)
 
     def _run_once(self, batch: Batch) -> None:
         def run(part: int, parts: int) -> None:
@@ -205,36 +223,3 @@ class AdiStepper(Stepper):
             slopes = np.gradient(self.values, self.mesh.axes[k], axis=k)
             rates += np.broadcast_to(drift, self._fields.shape[1:]).reshape(rates.shape) * slopes
         return rates
-
-
-class DiagnosingStepper(AdiStepper):
-    """Looks before each step, to find where the first NaN arises before the sweeps spread it. Raises `StepTooLong`."""
-
-    def advance(self, begin: int, end: int, history: History | None) -> None:
-        for step in range(begin, end):
-            t = float(self.steps.plan[step, [BEGIN, END]].mean())
-            with np.errstate(all="ignore"):
-                self._inspect(t)
-                try:
-                    super().advance(step, step + 1, history)
-                except NotFinite:
-                    raise StepTooLong(
-                        f"the driver or the solution is not finite in the step at t = {t:.6g}; the driver may be "
-                        "undefined for values that the step passes through, or the solution may blow up: try more "
-                        "steps, or a shorter maturity"
-                    ) from None
-
-    def _inspect(self, t: float) -> None:
-        pde, axes = self.pde, self.mesh.axes
-        if pde.equation.american and pde.payoff is not None:
-            self.mesh.exact(pde.payoff, t)
-        finite = np.isfinite(self.rates(t))
-        if finite.all():
-            return
-        index: Any = np.unravel_index(np.argmin(finite), finite.shape)
-        x = np.array(pde.coordinates.states(t, [nodes[i] for nodes, i in zip(axes, index, strict=True)]))
-        slopes = np.empty(len(axes))
-        for k, nodes in enumerate(axes):
-            slopes[k] = np.gradient(self.values[(*index[:k], slice(None), *index[k + 1 :])], nodes)[index[k]]
-        grad = pde.coordinates.gradient(t, x[None], slopes[None])[0]
-        raise StepTooLong(str(pde.fault(t, x, self.values[index], grad)))

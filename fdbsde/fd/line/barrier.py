@@ -8,17 +8,15 @@ from __future__ import annotations
 
 from ...runtime.jit import bare
 from ...runtime.pointers import at
+from ..barrier import ON_BARRIER
 from .operator import Line, Work
 from .pde import BEYOND, BY_SLOPE, DRIFT, ROOM
-
-# A node with less than this share of a neighbour's room is on the barrier but for rounding.
-_ON_BARRIER = 1e-7
 
 
 @bare
 def _is_touched(work: Work, i: int) -> bool:
     room, n = at(work.barrier, ROOM * work.system.n), work.system.n
-    return room[i] <= _ON_BARRIER * max(room[max(i - 1, 0)], room[min(i + 1, n - 1)], 0.0)
+    return room[i] <= ON_BARRIER * max(room[max(i - 1, 0)], room[min(i + 1, n - 1)], 0.0)
 
 
 @bare
@@ -45,9 +43,16 @@ def close_at_barrier(line: Line, work: Work) -> None:
 
 
 @bare
-def hold_beyond_barrier(work: Work) -> None:
-    """Make the step's solution the barrier's value wherever it is touched."""
-    n = work.system.n
+def hold_beyond_barrier(line: Line, work: Work) -> None:
+    """Make the step's solution the barrier's value wherever it is touched.
+
+    The first node past it stands for the barrier in its neighbour's row, and so takes the value extrapolated to there.
+    """
+    n, nodes, beyond = work.system.n, line.nodes, at(work.barrier, BEYOND * work.system.n)
     for i in range(n):
         if _is_touched(work, i):
-            work.known[i] = work.barrier[BEYOND * n + i]
+            work.known[i] = beyond[i]
+            inward = 0 if i == 0 or i == n - 1 else int(_is_touched(work, i - 1)) - int(_is_touched(work, i + 1))
+            if inward:
+                gap = abs(nodes[i + inward] - nodes[i]) - _reach(line, work, i + inward, i)
+                work.known[i] += (beyond[i] - beyond[i - inward]) * gap / abs(nodes[i] - nodes[i - inward])

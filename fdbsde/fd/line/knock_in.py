@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ...formulas.tree import Array
+from ..barrier import knock_in_on_date
 from ..history import History
 from ..timegrid import Steps
 from .mesh import LineMesh
@@ -21,8 +22,6 @@ class KnockInStepper(LineStepper):
     def __init__(self, terms: Terms, mesh: LineMesh, weights: Array, steps: Steps, vanilla: Terms) -> None:
         super().__init__(terms, mesh, weights, steps)
         self._vanilla = LineStepper(vanilla, mesh, weights, steps)
-        assert self.pde.equation.knock_in is not None
-        self._watched = np.array(self.pde.equation.knock_in.barrier.dates)
         self.batch = 1 + _VANILLA_VALUES // len(mesh.nodes)
 
     def start(self, terminal: Array) -> None:
@@ -38,11 +37,4 @@ class KnockInStepper(LineStepper):
         self.take_steps(begin, history.slots[begin:end], history.values, np.repeat(vanilla, 2, axis=0)[1:-1])
 
     def after_conditions(self, date: float, kept: Array | None) -> None:
-        pde, mesh, vanilla = self.pde, self.mesh, self._vanilla.values
-        assert pde.vanilla is not None and pde.knock_in is not None and pde.equation.knock_in is not None
-        for condition in pde.vanilla.equation.schedule.at(date):
-            vanilla[:] = mesh.smoothed_update(pde.vanilla.updates[condition], date, vanilla)
-        if pde.equation.knock_in.barrier.continuous or pde.equation.schedule.is_among(self._watched, date):
-            self.values[:] = vanilla + mesh.smoothed_update(pde.knock_in, date, self.values - vanilla)
-            if kept is not None:
-                kept[:] = vanilla + mesh.exact_update(pde.knock_in, date, kept - vanilla)
+        knock_in_on_date(self.pde, self.mesh, date, self.values, self._vanilla.values, kept)

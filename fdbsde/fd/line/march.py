@@ -176,7 +176,7 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
                 operator.apply(work, u, rate)
         _set_known(step, terms.lagged, rows, work)
         if terms.barrier.address:
-            hold_beyond_barrier(work)
+            hold_beyond_barrier(line, work)
         status, bad, upward = _newton(terms, line, stage, upward, rows, work)
         if status != DONE:
             return status, stage.t, bad

@@ -7,15 +7,14 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ...errors import SolverError
 from ...formulas.abi import Handle, call_formula
 from ...formulas.roots import PRECISION, precision
-from ...formulas.tree import Array, Node, evaluate
+from ...formulas.tree import Array, Node
 from ...runtime.jit import kernel
 from ..boundaries import Ends
 from ..interpolation import lagrange, window_start
 from ..mesh import Mesh
-from ..updates import Update
+from ..updates import Update, undefined_move
 from .operator import FADED
 from .pde import VARIANCE
 from .region import LineRegion
@@ -115,19 +114,23 @@ class LineMesh(Mesh):
         return _cell_means(self.nodes, self.anchors, self._noise_limits(t), self._sampled(payoff, t))
 
     def _moved(self, update: Update, t: float, u: Array) -> Array:
-        """u at the state after an event. A mesh with events stands."""
+        """u at the state after an event, in the three rows of a sampled function. A mesh with events stands."""
         if update.state is None:
-            return u
-        after = evaluate(update.state[0], t=t, x=self.nodes[None]) + np.zeros_like(u)
-        for node in np.flatnonzero(~np.isfinite(after)):
-            raise SolverError(f"events.state is not finite at t = {t:.6g}, x = {self.nodes[node]:.6g}; make it so")
-        return _resampled(self.nodes, self.anchors, u, after)
+            return np.tile(u, (3, 1))
+        region = self.region
+        after, bad = _sample(region.pde.move_formulas[update].handle, t, self.nodes, self.anchors, region.scale)
+        if bad >= 0:
+            raise undefined_move(t, self.nodes[[bad]])
+        moved = np.tile(_resampled(self.nodes, self.anchors, u, after[_AT]), (3, 1))
+        if (jumps := after != after[_AT]).any():
+            moved[jumps] = _resampled(self.nodes, self.anchors, u, after[jumps])
+        return moved
 
     def exact_update(self, update: Update, t: float, u: Array) -> Array:
-        return super().exact_update(update, t, self._moved(update, t, u))
+        return super().exact_update(update, t, self._moved(update, t, u)[_AT])
 
     def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
-        u, payoffs = self._moved(update, t, u), [self._sampled(payoff, t) for payoff in update.payoffs]
-        sides = np.array(update(t, np.tile(u, (3, 1)), payoffs))
-        between_nodes = update(t, u, [payoff[_AT] for payoff in payoffs], smooth=True) - sides[_AT]
+        moved, payoffs = self._moved(update, t, u), [self._sampled(payoff, t) for payoff in update.payoffs]
+        sides = np.array(update(t, moved, payoffs))
+        between_nodes = update(t, moved[_AT], [payoff[_AT] for payoff in payoffs], smooth=True) - sides[_AT]
         return _cell_means(self.nodes, self.anchors, self._noise_limits(t), sides) + between_nodes

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from ...formulas import tree
 from ...formulas.calculus import derivative, switches, unroll
 from ...formulas.compiler import Formula
 from ...formulas.narrow import shaped_parts
 from ...formulas.proofs import is_convex
-from ...problem.breaks import break_times
 from ...problem.equation import Equation
 from ..pde import Pde
-from ..updates import Update
 
 # The rows of the formula for the coefficients, of that for a barrier, and of that for the nonlinear term.
 VARIANCE, DRIFT, REACTION, SOURCE, COEFFICIENT_ROWS = range(5)
@@ -27,13 +23,11 @@ class LinePde(Pde):
 
     Attributes
     ----------
-    payoff_formulas : each of the `payoffs`, compiled.
+    payoff_formulas, move_formulas : each of the `payoffs`, and the state after each update that has one, compiled.
     obstacle_formula : the payoff of American exercise, or None.
     ceiling_formula : the payoff of cancellation at any time, or None.
     barrier_formula : the room left to a continuous barrier and the value beyond it, or None. For a knock-in, that is
         the variable `extra`.
-    vanilla, knock_in : for a knock-in, the PDE without the barrier, and the update that keeps y where there is room.
-    moves : the states after the events that change it.
     steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
     switches : formulas in x that change sign at the kinks and jumps of payoffs and coefficients.
     shaped_parts : the operations in them that could make a narrow smooth feature.
@@ -49,6 +43,9 @@ class LinePde(Pde):
         self.nonlinear_formula = None if self.linear else Formula([self.nonlinear, *slopes], 1)
         self._compile_limits()
         self.payoff_formulas = {payoff: Formula([payoff], 1) for payoff in self.payoffs}
+        self.move_formulas = {update: Formula(update.state, 1) for update in self.updates.values() if update.state}
+        if self.vanilla is not None:
+            self.move_formulas |= self.vanilla.move_formulas
         self.obstacle_formula = None
         if equation.american and self.payoff is not None:
             self.obstacle_formula = self.payoff_formulas.get(self.payoff) or Formula([self.payoff], 1)
@@ -56,7 +53,6 @@ class LinePde(Pde):
         moving_obstacle = self.obstacle_formula is not None and "t" in self.obstacle_formula.variables
         moving_ceiling = self.ceiling_formula is not None and "t" in self.ceiling_formula.variables
         self.steady = self.steady_coefficients and not (moving_obstacle or moving_ceiling)
-        self.moves = [update.state[0] for update in self.updates.values() if update.state]
         found = switches([*self.payoffs, *self.moves], frozenset({"x", "t"}))
         found += switches(self.coefficients, frozenset({"x"}))
         self.switches = [switch for switch in found if "x" in switch.variables]
@@ -69,30 +65,7 @@ class LinePde(Pde):
         self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]
 
     def _compile_limits(self) -> None:
-        equation, schedule = self.equation, self.equation.schedule
-        self.ceiling_formula = Formula([unroll(schedule.ceiling.payoff, 1)], 1) if schedule.ceiling else None
-        barrier, beyond = schedule.knock_out, schedule.knock_out.rebate if schedule.knock_out else tree.EXTRA
-        self.vanilla: LinePde | None = None
-        self.knock_in: Update | None = None
-        if equation.knock_in is not None:
-            watched, vanilla = equation.knock_in
-            self.vanilla = vanilla.derived(LinePde)
-            self.knock_in = Update(tree.apply("where", tree.apply("lt", 0, unroll(watched.room, 1)), tree.Y, 0))
-            barrier = watched if watched.continuous else None
-            # The two share a mesh and their steps.
-            self.payoffs += [*self.vanilla.payoffs, *self.knock_in.payoffs]
-            self.break_times = np.union1d(self.break_times, self.vanilla.break_times)
-            self.break_times = np.union1d(self.break_times, break_times([watched.room], equation.maturity))
-            self.smooth = self.vanilla.smooth
-        self.barrier_formula = Formula([unroll(barrier.room, 1), unroll(beyond, 1)], 1) if barrier else None
-        self.moving_barrier = barrier is not None and "t" in barrier.room.variables
-        self.smooth = self.smooth and not self.moving_barrier
-
-    @property
-    def has_free_boundary(self) -> bool:
-        own = self.equation.american or self.ceiling_formula is not None
-        return own or (self.vanilla is not None and self.vanilla.has_free_boundary)
-
-    @property
-    def has_barrier_or_ceiling(self) -> bool:
-        return self.barrier_formula is not None or self.ceiling_formula is not None
+        knock_out = self.equation.schedule.knock_out
+        self.ceiling_formula = Formula([self.ceiling], 1) if self.ceiling else None
+        beyond = unroll(knock_out.rebate, 1) if knock_out else tree.EXTRA
+        self.barrier_formula = Formula([self.room, beyond], 1) if self.room else None

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ...formulas.tree import Array
 from ...runtime.jit import helper, kernel
+from ..barrier import spans
 from ..coordinates import Derivatives
 from ..history import History
 from ..interpolation import lagrange, period_of, window_start
@@ -15,17 +16,19 @@ from .mesh import LineMesh
 
 
 @helper
-def _parabola(nodes: Array, u: Array, i: int) -> tuple[float, float]:
-    """The slope and the curvature at node i."""
-    j = min(max(i, 1), len(nodes) - 2)
+def _parabola(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple[float, float]:
+    """The slope and the curvature at node i, from nodes between `first` and `last`."""
+    j = min(max(i, first + 1), last - 1)
     below, above = (u[j] - u[j - 1]) / (nodes[j] - nodes[j - 1]), (u[j + 1] - u[j]) / (nodes[j + 1] - nodes[j])
     curvature = 2 * (above - below) / (nodes[j + 1] - nodes[j - 1])
     return below + curvature * (nodes[i] - 0.5 * (nodes[j] + nodes[j - 1])), curvature
 
 
 @kernel
-def interpolate(history: History, nodes: Array, anchors: NDArray[np.int64], t: Array, x: Array, order: int) -> Array:
-    """Rows of u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink or a date."""
+def interpolate(
+    history: History, nodes: Array, anchors: NDArray[np.int64], t: Array, x: Array, spans: NDArray[np.int64], order: int
+) -> Array:
+    """Rows of u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink, a barrier or a date."""
     times, periods, _, values = history
     out = np.zeros((4, len(t)))
     in_space, in_time = np.empty((3, 6)), np.empty((3, 6))
@@ -34,7 +37,9 @@ def interpolate(history: History, nodes: Array, anchors: NDArray[np.int64], t: A
         piece = 0
         while piece + 2 < len(anchors) and x[k] > nodes[anchors[piece + 1]]:
             piece += 1
-        left, columns = window_start(nodes, x[k], anchors[piece], anchors[piece + 1], order)
+        first, last = spans[k, 0, 0], spans[k, 0, 1]
+        low, high = min(max(anchors[piece], first), last - 1), max(min(anchors[piece + 1], last), first + 1)
+        left, columns = window_start(nodes, x[k], low, high, order)
         lagrange(nodes[left : left + columns], x[k], in_space)
         for use in range(2):
             # The derivative in time takes four rows whatever the order.
@@ -46,7 +51,7 @@ def interpolate(history: History, nodes: Array, anchors: NDArray[np.int64], t: A
                     if use:
                         out[3, k] += in_time[1, a] * in_space[0, b] * u[left + b]
                     else:
-                        slope, curvature = _parabola(nodes, u, left + b)
+                        slope, curvature = _parabola(nodes, u, left + b, first, last)
                         share = in_time[0, a] * in_space[0, b]
                         out[0, k] += share * u[left + b]
                         out[1, k] += share * slope
@@ -65,7 +70,9 @@ class LineSolution(GridSolution):
         return self._history
 
     def _interpolated(self, t: Array, w: Array, order: int) -> Array:
-        return interpolate(self._history, self.mesh.nodes, self.mesh.anchors, t, w, order)
+        mesh = self.mesh
+        within = spans(mesh.region.pde, mesh.axes, t, w[:, None])
+        return interpolate(self._history, mesh.nodes, mesh.anchors, t, w, within, order)
 
     def at_start(self) -> float:
         """The start is a node unless a kink is very near, and then the order must not spoil the extrapolation."""

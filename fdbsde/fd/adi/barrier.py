@@ -1,0 +1,148 @@
+"""A continuous barrier on one coordinate. The planes of nodes at or beyond it hold the value that it gives.
+
+Their rows of the operator are 0, and each stage of a step is told their change, so the sweeps see it implicitly. A
+barrier that moves stands, for one step, where it is at the middle, and the first plane past it is moved onto it.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...formulas.calculus import unroll
+from ...formulas.roots import precision
+from ...formulas.tree import Array
+from ..barrier import room_at
+from ..history import History
+from ..pde import coordinates_in
+from ..stencil import skew_symmetric, stencil
+from ..timegrid import BEGIN, END, Steps
+from .march import Batch
+from .mesh import AdiMesh, on_grid
+from .operator import Coefficients, Operator, along
+from .pde import AdiPde
+from .schemes import CHANGE, EVALUATE, NONE
+from .stepper import AdiStepper, Splitting
+
+# A plane nearer than this share of a cell to a moving barrier counts as on it, so that no row is needlessly stiff.
+_LEAST_CELL = 1e-3
+# The step in time, as a share of the maturity, of the difference that gives a rebate's rate of change.
+_INSTANT = 1e-7
+
+
+class Planes(NamedTuple):
+    """The indices along the barrier's axis that are `held`, and the `nodes` with the nearest of them on the barrier."""
+
+    held: NDArray[np.intp]
+    nodes: Array
+
+
+def _planes(room: Array, nodes: Array) -> Planes:
+    touched, moved = room <= 0, nodes.copy()
+    for i in np.flatnonzero(touched[1:] != touched[:-1]):
+        inner, outer = (i + 1, i) if touched[i] else (i, i + 1)
+        share = room[inner] / (room[inner] - room[outer])
+        if share < _LEAST_CELL:
+            touched[inner] = True
+        elif share < 1:
+            moved[outer] = nodes[inner] + share * (nodes[outer] - nodes[inner])
+    return Planes(np.flatnonzero(touched), moved)
+
+
+class BarrierStepper(AdiStepper):
+    """For a knock-out, whose value beyond the barrier is the rebate."""
+
+    def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
+        assert pde.room is not None
+        (self._k,) = coordinates_in([pde.room])
+        self._planes = _planes(room_at(pde, 0.0, mesh.axes[self._k]), mesh.axes[self._k])
+        self._standing_rebate: Array | None = None
+        super().__init__(pde, mesh, steps, splitting)
+        self.batch = 1
+
+    @property
+    def _held(self) -> tuple[Any, ...]:
+        return *[slice(None)] * self._k, self._planes.held
+
+    def _follow_barrier(self, t: float) -> None:
+        if self.pde.moving_barrier:
+            nodes = self.mesh.axes[self._k]
+            self._planes = _planes(room_at(self.pde, t, nodes), nodes)
+            self._stencils[self._k] = skew_symmetric(stencil(self._planes.nodes, *self.mesh.boundaries[self._k]))
+            if self.pde.steady:
+                self._assemble(t)
+
+    def _discretised(self, coefficients: Coefficients) -> Operator:
+        free = np.ones(len(self._planes.nodes), dtype=bool)
+        free[self._planes.held] = False
+        free = along(free, self._k + 3 - len(self.mesh.axes))
+        covariance = {pair: np.where(free, each, 0.0) for pair, each in coefficients.covariance.items()}
+        drift = {k: np.where(free, each, 0.0) for k, each in coefficients.drift.items()}
+        return super()._discretised(Coefficients(covariance, drift, np.where(free, coefficients.reaction, 0.0)))
+
+    def _beyond(self, t: float, places: Array) -> Array:
+        """The value that the barrier gives on the planes at these places. A right at any time comes just before it."""
+        if self._standing_rebate is not None:
+            return self._standing_rebate
+        pde, barrier = self.pde, self.pde.equation.schedule.knock_out
+        assert barrier is not None
+        # A rebate may itself switch at the barrier, and is read on its far side.
+        outward = np.sign(places - pde.start[self._k]) * 4 * precision(places, float(np.ptp(self._planes.nodes)))
+        axes = [places + outward if k == self._k else nodes for k, nodes in enumerate(self.mesh.axes)]
+        formulas = [unroll(barrier.rebate, len(axes)), pde.ceiling, pde.floor]
+        values, ceiling, payoff = (on_grid(pde, each, t, axes, smooth=False) if each else None for each in formulas)
+        assert values is not None
+        if ceiling is not None:
+            values = np.minimum(values, ceiling)
+        if payoff is not None:
+            values = np.maximum(values, payoff)
+        if not (pde.moving_barrier or any("t" in each.variables for each in formulas if each)):
+            self._standing_rebate = values
+        return values
+
+    def _before_and_after(self, batch: Batch, places: Array) -> tuple[Array, Array]:
+        """The held values at the two ends of a step."""
+        return self._beyond(batch.plan[0, BEGIN], places), self._beyond(batch.plan[0, END], places)
+
+    def _hold(self, values: Array) -> None:
+        for u in self.unknowns:
+            u[self._held] = values
+        for equation in self._equations:
+            if equation.multiplier != NONE:
+                self._field(equation.multiplier)[self._held] = 0.0
+
+    def advance(self, begin: int, end: int, history: History | None) -> None:
+        self._follow_barrier(float(self.steps.plan[begin, [BEGIN, END]].mean()))
+        super().advance(begin, end, history)
+
+    def _take(self, batch: Batch) -> None:
+        held = self._planes.held
+        if not len(held):
+            self._ends = np.zeros((2, *self.values[self._held].shape))
+            return super()._take(batch)
+        self._ends = np.array(self._before_and_after(batch, self._planes.nodes[held]))
+        self._hold(self._ends[0])
+        super()._take(batch)
+        moved = self.pde.moving_barrier
+        self._hold(self._beyond(batch.plan[0, END], self.mesh.axes[self._k][held]) if moved else self._ends[1])
+
+    def _run_part(self, batch: Batch, first: int, end: int) -> None:
+        program = batch.program
+        for k in [k for k in range(first, end) if program["operation"][k] == EVALUATE]:
+            super()._run_part(batch, first, k)
+            self._field(program["source"][k])[self._held] = self._ends[program["resume"][k]]
+            super()._run_part(batch, k, first := k + 1)
+            self._field(CHANGE)[self._held] = self._ends[1] - self._field(program["base"][k + 1])[self._held]
+        super()._run_part(batch, first, end)
+
+    def _held_rates(self, t: float) -> Array:
+        places, instant = self.mesh.axes[self._k][self._planes.held], _INSTANT * self.pde.equation.maturity
+        return (self._beyond(t, places) - self._beyond(t + instant, places)) / instant
+
+    def rates(self, t: float) -> Array:
+        rates = super().rates(t)
+        if len(self._planes.held):
+            rates[self._held] = self._held_rates(t)
+        return rates

@@ -1,0 +1,112 @@
+"""How far events move each coordinate, found on trial paths, so that the domain can hold where they lead.
+
+For the layout of the mesh a leap counts as noise. That also gives a width to a register: a coordinate with no motion of
+its own, such as a sum of fixings.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...errors import UnsupportedError
+from ...formulas.tree import JUMPS, Array, Node, evaluate, walk
+from ..extent import CARRIED, EDGE, Extent
+from ..pde import coordinates_in
+from .pde import AdiPde
+
+# So many trial paths have the model's noise, and as many have twice that. They only lay out the mesh.
+_PATHS, _SEED = 64, 0
+# The domain goes this much further than any trial path.
+_MARGIN = 1.25
+# A price that falls by more e-folds than these is as good as 0, and u is continued as a straight line below.
+_MOST_LOG_LEAP = 3.0
+
+
+class Leap(NamedTuple):
+    """A `typical` total move by events, and the `furthest` down and up. For a price, they are in its logarithm."""
+
+    typical: float
+    furthest: tuple[float, float]
+
+    def noise(self, offsets: Array, deviations: float) -> Array:
+        """A noise, times the root of the maturity, that covers the furthest move in so many deviations.
+
+        It grows with the `offsets` (2, n) from the start, so that the cells do too.
+        """
+        reach = _MARGIN * np.array([[each or max(self.furthest)] for each in self.furthest])
+        return np.log1p(reach / self.typical) * (np.minimum(np.abs(offsets), reach) + self.typical) / deviations
+
+
+def _unmoved(extents: list[Extent], dates: list[float], maturity: float) -> Iterator[Array]:
+    """States (d, paths) on each date, as if there were no events. The last paths run straight to the edges."""
+    random, d = np.random.default_rng(_SEED), len(extents)
+    corners = np.array(list(itertools.product((-1, 0, 1), repeat=d))).T
+    motion, sizes = np.zeros((d, 2 * _PATHS)), np.repeat([1.0, 2.0], _PATHS)
+    for before, date in itertools.pairwise([0.0, *dates]):
+        motion += math.sqrt((date - before) / maturity) * sizes * random.standard_normal(motion.shape)
+        states = []
+        for extent, moved, corner in zip(extents, motion, corners, strict=True):
+            (low, high), carried = extent.stops[:, EDGE], extent.stops[:, CARRIED].sum() * date / maturity
+            straight = np.choose(corner + 1, [low, 0.0, high]) * math.sqrt(date / maturity)
+            states.append(extent.state(np.append(np.clip(carried + extent.deviation * moved, low, high), straight)))
+        yield np.array(states)
+
+
+def survey(pde: AdiPde, extents: list[Extent], registers: set[int]) -> list[Leap | None]:
+    """The leap of each coordinate, or None if no event moves it. `extents` are those without the events."""
+    equation, schedule = pde.equation, pde.equation.schedule
+    logarithmic = np.array(equation.dynamics.logarithmic)[:, None]
+    lower, upper = pde.domain.lower[:, None], pde.domain.upper[:, None]
+    dates = list(schedule.dates)
+    shifts, least, most = np.zeros((3, len(extents), 2 * _PATHS + 3 ** len(extents)))
+    with np.errstate(all="ignore"):
+        for date, free in zip(dates, _unmoved(extents, dates, equation.maturity), strict=True):
+            free[list(registers)] = pde.start[list(registers), None]
+            free = np.clip(free, lower, upper)
+            x = np.clip(np.where(logarithmic, free * np.exp(shifts), free + shifts), lower, upper)
+            for condition in reversed(schedule.at(date)):
+                if state := pde.updates[condition].state:
+                    _require_no_atom_on_a_jump(pde, registers, date, x)
+                    after = np.array([evaluate(entry, t=date, x=x) + np.zeros(x.shape[1]) for entry in state])
+                    x = np.clip(np.where(np.isfinite(after), after, x), lower, upper)
+                    shifts = np.where(logarithmic, np.maximum(np.log(x / free), -_MOST_LOG_LEAP), x - free)
+                    least, most = np.minimum(least, shifts), np.maximum(most, shifts)
+                    _require_no_atom_on_a_jump(pde, registers, date, x)
+    return [_leap(down, up) for down, up in zip(-least, most, strict=True)]
+
+
+def _leap(down: Array, up: Array) -> Leap | None:
+    moves = np.maximum(down, up)
+    if not moves.any():
+        return None
+    usual = moves[:_PATHS] if moves[:_PATHS].max() > 1e-6 * moves.max() else moves
+    typical = float(np.median(usual[usual > 1e-6 * moves.max()]))
+    below, above = (float(each.max()) if each.max() > 1e-9 * typical else 0.0 for each in (down, up))
+    return Leap(typical, (below, above))
+
+
+def _require_no_atom_on_a_jump(pde: AdiPde, registers: set[int], t: float, x: Array) -> None:
+    """A register that takes the very value at which a formula jumps is read on the wrong side by any mesh."""
+    # A tie that is lost when the other coordinates are nudged is no atom.
+    nudged = np.array([row if k in registers else row * (1 + 1e-6) + 1e-9 for k, row in enumerate(x)])
+    for test in walk([*pde.payoffs, *pde.moves]) if registers else ():
+        if test.op not in (*JUMPS, "eq") or not (read := coordinates_in([test]) & registers):
+            continue
+        for path in np.flatnonzero(_is_tied(test, t, x) & _is_tied(test, t, nudged))[:1]:
+            k = min(read)
+            raise UnsupportedError(
+                f"fd does not take a formula or a barrier that jumps at x[{k}] = {x[k, path]:.6g}, since only events "
+                f"move x[{k}] and it takes that very value; put the jump between its values, as in x[{k}] > 0.5"
+            )
+
+
+def _is_tied(test: Node, t: float, x: Array) -> NDArray[np.bool_]:
+    sides = [evaluate(arg, t=t, x=x) + np.zeros(x.shape[1]) for arg in test.args]
+    level = sides[1] if sides[1:] else np.round(sides[0])
+    return np.abs(sides[0] - level) <= 1e-12 * np.abs(level)

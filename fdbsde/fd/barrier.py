@@ -1,0 +1,55 @@
+"""What the steppers share about barriers: which nodes touch one, and how a knock-in passes a date."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formulas.tree import Array, evaluate
+from .mesh import Mesh
+from .pde import Pde, coordinates_in
+
+# A node with less than this share of a neighbour's room is on the barrier but for rounding.
+ON_BARRIER = 1e-7
+
+
+def room_at(pde: Pde, t: float, nodes: Array) -> Array:
+    """The room left to a continuous barrier along its axis, which stands. It is exactly 0 on the barrier."""
+    assert pde.room is not None
+    room = evaluate(pde.room, t=t, x=[nodes] * pde.equation.dimension)
+    padded = np.concatenate([room[:1], room, room[-1:]])
+    return np.where(np.abs(room) <= ON_BARRIER * np.maximum(padded[:-2], padded[2:]), 0.0, room)
+
+
+def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
+    """For points (n, d), the first and last node along each axis that lie on their side of a barrier: (n, d, 2).
+
+    u has a kink at the barrier, so an interpolation must keep within these.
+    """
+    found = np.zeros((len(t), len(axes), 2), dtype=np.int64)
+    found[:, :, 1] = [len(nodes) - 1 for nodes in axes]
+    if pde.room is None:
+        return found
+    (k,) = coordinates_in([pde.room])
+    nodes, times = axes[k], t if pde.moving_barrier else np.zeros_like(t)
+    inside = evaluate(pde.room, t=t, x=w.T) > 0
+    for time in np.unique(times):
+        room = room_at(pde, time, nodes)
+        for side, others in ((inside, room < 0), (~inside, room > 0)):
+            points, fences = side & (times == time), np.concatenate([[-1], np.flatnonzero(others), [len(nodes)]])
+            above = 1 + np.searchsorted(nodes[others], w[points, k])
+            first, last = fences[above - 1] + 1, fences[above] - 1
+            # A side too thin for a parabola is left to the nodes around it.
+            found[points, k] = np.where((last - first >= 2)[:, None], np.stack([first, last], axis=1), found[points, k])
+    return found
+
+
+def knock_in_on_date(pde: Pde, mesh: Mesh, date: float, waiting: Array, vanilla: Array, kept: Array | None) -> None:
+    """Apply the vanilla's conditions, and hand its values to `waiting` and `kept` where the barrier is touched."""
+    assert pde.vanilla is not None and pde.knock_in is not None
+    for condition in pde.vanilla.equation.schedule.at(date):
+        vanilla[:] = mesh.smoothed_update(pde.vanilla.updates[condition], date, vanilla)
+    if pde.room is not None or pde.equation.schedule.is_among(pde.watched_dates, date):
+        waiting[:] = vanilla + mesh.smoothed_update(pde.knock_in, date, waiting - vanilla)
+        if kept is not None:
+            kept[:] = vanilla + mesh.exact_update(pde.knock_in, date, kept - vanilla)
