@@ -10,9 +10,9 @@ import numpy as np
 
 import fdbsde
 
-from . import contracts, families
+from . import contracts, families, planes
 
-SETS = {"hard": families, "contracts": contracts}
+SETS = {"hard": families, "contracts": contracts, "planes": planes}
 # Each in its method's own unit, for about a tenth of a second.
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 SUMMARY = ("problems", "refused", "covered", "worst miss / error", "median error / scale")
@@ -36,7 +36,7 @@ class Trial(NamedTuple):
 def _solution(problem: fdbsde.Problem, method: str, tol: float | None) -> fdbsde.Solution:
     """A solve that misses `tol` still has an answer to judge, if its error is finite."""
     try:
-        return fdbsde.solve(problem, method, tol=tol, budget=BUDGETS[method])
+        return fdbsde.solve(problem, method, tol=tol, budget=BUDGETS[method] * problem.dimension**2)
     except fdbsde.ToleranceError as missed:
         if not math.isfinite(missed.solution.error):
             raise

@@ -119,3 +119,28 @@ def test_a_solution_and_a_sweep_take_dates(option):
     assert solve(problem).u([datetime.date(2026, 3, 1), "2026-09-01"], 100) == pytest.approx([182 / 365, 0])
     swept = fdbsde.sweep(problem, dict([parse_range("K=2026-01-11,2026-01-21")]))
     assert swept.values == pytest.approx([10 / 365, 20 / 365])
+
+
+def test_a_moving_knock_in_and_its_knock_out_make_the_vanilla(option):
+    parts = [solve(option(barrier=Barrier(upper="130 - 15*t", kind=kind)), tol=1e-3) for kind in ("in", "out")]
+    vanilla = exact.black_scholes(1, 100, 100, 1, 0.05, 0.2)[0]
+    assert abs(parts[0].value + parts[1].value - vanilla) <= parts[0].error + parts[1].error
+
+
+def test_a_state_that_jumps_keeps_the_second_order(option):
+    def then(x):
+        return exact.black_scholes(1, x - 10 * (x > 105), 100, 0.5, 0.05, 0.2)[0]
+
+    found = solve(option(events=[Event([0.5], state="where(x > 105, x - 10, x)")]), tol=1e-5)
+    assert abs(found.value - Lognormal(100, 0.2, 0.5, 0.05, 0.05).european(then, [105])) <= found.error
+    assert found.diagnostics["order"] == pytest.approx(2, abs=0.2)
+
+
+def test_delta_does_not_reach_across_a_barrier(option):
+    def exactly(x):
+        return Lognormal(x, 0.2, 1, 0.05, 0.05).knocked_out(lambda x: max(x - 100, 0), [100], 120)
+
+    found = solve(option(barrier=Barrier(upper=120)), tol=1e-3)
+    for x in (119.0, 119.7, 119.98):
+        assert found.at(0, x).delta[0] == pytest.approx((exactly(x + 0.01) - exactly(x - 0.01)) / 0.02, abs=2e-5)
+    assert found.at(0, 120.01).delta[0] == 0
