@@ -65,4 +65,6 @@ class Update:
                 values[node] = evaluate_node(node, args, {"t": t, "y": u})
                 if smooth and "y" in node.variables:
                     values[node] = smoothed_operation(node, args, values[node])
-        return np.broadcast_to(values[self.formula], np.broadcast_shapes(u.shape, *(each.shape for each in payoffs)))
+        if np.shape(found := values[self.formula]) == u.shape and all(each.shape == u.shape for each in payoffs):
+            return found
+        return np.broadcast_to(found, np.broadcast_shapes(u.shape, *(each.shape for each in payoffs)))

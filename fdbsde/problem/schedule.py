@@ -116,7 +116,9 @@ class Schedule:
         """Values (n,) at times (n,) and states (d, n), raised to the payoff wherever exercise is allowed."""
         if self.obstacle is None:
             return u
-        allowed = self.is_among(self.exercise_dates, t) | self.obstacle.continuous
+        if self.obstacle.continuous:
+            return np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x))
+        allowed = self.is_among(self.exercise_dates, t)
         if (barrier := self._dated_knock_out) and self.barred_exercise_dates:
             allowed &= ~self.is_among(self.barred_exercise_dates, t) | (evaluate(barrier.room, t=t, x=x) > 0)
         return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)

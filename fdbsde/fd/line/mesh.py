@@ -113,24 +113,29 @@ class LineMesh(Mesh):
     def smoothed(self, payoff: Node, t: float) -> Array:
         return _cell_means(self.nodes, self.anchors, self._noise_limits(t), self._sampled(payoff, t))
 
-    def _moved(self, update: Update, t: float, u: Array) -> Array:
-        """u at the state after an event, in the three rows of a sampled function. A mesh with events stands."""
+    def _after(self, update: Update, t: float) -> Array | None:
+        """The sampled state after an event, if it changes. A mesh with events stands."""
         if update.state is None:
-            return np.tile(u, (3, 1))
-        region = self.region
-        after, bad = _sample(region.pde.move_formulas[update].handle, t, self.nodes, self.anchors, region.scale)
+            return None
+        after, bad = _sample(
+            self.region.pde.move_formulas[update].handle, t, self.nodes, self.anchors, self.region.scale
+        )
         if bad >= 0:
             raise undefined_move(t, self.nodes[[bad]])
-        moved = np.tile(_resampled(self.nodes, self.anchors, u, after[_AT]), (3, 1))
-        if (jumps := after != after[_AT]).any():
-            moved[jumps] = _resampled(self.nodes, self.anchors, u, after[jumps])
-        return moved
+        return after
+
+    def _read(self, u: Array, after: Array | None, row: int) -> Array:
+        return u if after is None else _resampled(self.nodes, self.anchors, u, after[row])
 
     def exact_update(self, update: Update, t: float, u: Array) -> Array:
-        return super().exact_update(update, t, self._moved(update, t, u)[_AT])
+        return super().exact_update(update, t, self._read(u, self._after(update, t), _AT))
 
     def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
-        moved, payoffs = self._moved(update, t, u), [self._sampled(payoff, t) for payoff in update.payoffs]
-        sides = np.array(update(t, moved, payoffs))
-        between_nodes = update(t, moved[_AT], [payoff[_AT] for payoff in payoffs], smooth=True) - sides[_AT]
-        return _cell_means(self.nodes, self.anchors, self._noise_limits(t), sides) + between_nodes
+        after, payoffs = self._after(update, t), [self._sampled(payoff, t) for payoff in update.payoffs]
+        smoothed = update(t, self._read(u, after, _AT), [payoff[_AT] for payoff in payoffs], smooth=True)
+        sampled = payoffs if after is None else [*payoffs, after]
+        if not any((each != each[_AT]).any() for each in sampled):
+            return smoothed
+        # A jump on a node takes the mean of its two sides.
+        sides = np.array(update(t, np.array([self._read(u, after, row) for row in range(3)]), payoffs))
+        return _cell_means(self.nodes, self.anchors, self._noise_limits(t), sides) + (smoothed - sides[_AT])
