@@ -31,6 +31,7 @@ HEADINGS = {
     "convergence": "Orders of convergence",
     "coverage": "The reported error against the true one",
     "hard": "Finite differences and the lattice on hard problems",
+    "contracts": "Barriers, events, cancellation and curves",
 }
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #1c2128 }

@@ -8,7 +8,20 @@ import os
 from pathlib import Path
 
 # Each is a module here with a function run() that yields ratios.
-PARTS = ("line", "grids", "hard", "lattice", "sampling", "bounds", "nested", "many", "growth", "cluster", "gpu")
+PARTS = (
+    "line",
+    "grids",
+    "hard",
+    "contracts",
+    "lattice",
+    "sampling",
+    "bounds",
+    "nested",
+    "many",
+    "growth",
+    "cluster",
+    "gpu",
+)
 
 
 def main() -> None:

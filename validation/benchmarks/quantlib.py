@@ -7,6 +7,7 @@ from typing import Any
 import QuantLib as ql
 
 TODAY = ql.Date(1, 1, 2025)
+_DAYS = ql.Actual365Fixed()
 ql.Settings.instance().evaluationDate = TODAY
 
 
@@ -14,18 +15,18 @@ def in_years(years: float) -> Any:
     return TODAY + round(365 * years)
 
 
-def flat(rate: float) -> Any:
-    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, ql.Actual365Fixed()))
+def flat(rate: float, days: Any = _DAYS) -> Any:
+    return ql.YieldTermStructureHandle(ql.FlatForward(TODAY, rate, days))
 
 
 def quote(value: float) -> Any:
     return ql.QuoteHandle(ql.SimpleQuote(value))
 
 
-def asset(spot: float, rate: float, volatility: float, dividend: float = 0.0) -> Any:
-    surface = ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, ql.Actual365Fixed())
+def asset(spot: float, rate: float, volatility: float, dividend: float = 0.0, days: Any = _DAYS) -> Any:
+    surface = ql.BlackConstantVol(TODAY, ql.NullCalendar(), volatility, days)
     return ql.BlackScholesMertonProcess(
-        quote(spot), flat(dividend), flat(rate), ql.BlackVolTermStructureHandle(surface)
+        quote(spot), flat(dividend, days), flat(rate, days), ql.BlackVolTermStructureHandle(surface)
     )
 
 
