@@ -71,14 +71,12 @@ def _start(stepper: Stepper, history: History | None) -> None:
 
 
 def _pass_date(stepper: Stepper, date: float, period: int, history: History | None) -> None:
-    pde, mesh = stepper.pde, stepper.mesh
-    updates = [pde.updates[condition] for condition in pde.equation.schedule.at(date)]
+    mesh, updates = stepper.mesh, stepper.pde.updates_on(date)
     if history:
         exact = stepper.unknowns[-1]
         for update in updates:
             exact = mesh.exact_update(update, date, exact)
         history.values[history.periods[period]] = exact
     for u in stepper.unknowns:
-        for update in updates:
-            u[:] = mesh.smoothed_update(update, date, u)
+        u[:] = mesh.smoothed_updates(updates, date, u)
     stepper.after_conditions(date, history.values[history.periods[period]] if history else None)

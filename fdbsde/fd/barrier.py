@@ -47,9 +47,8 @@ def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
 def knock_in_on_date(pde: Pde, mesh: Mesh, date: float, waiting: Array, vanilla: Array, kept: Array | None) -> None:
     """Apply the vanilla's conditions, and hand its values to `waiting` and `kept` where the barrier is touched."""
     assert pde.vanilla is not None and pde.knock_in is not None
-    for condition in pde.vanilla.equation.schedule.at(date):
-        vanilla[:] = mesh.smoothed_update(pde.vanilla.updates[condition], date, vanilla)
+    vanilla[:] = mesh.smoothed_updates(pde.vanilla.updates_on(date), date, vanilla)
     if pde.room is not None or pde.equation.schedule.is_among(pde.watched_dates, date):
-        waiting[:] = vanilla + mesh.smoothed_update(pde.knock_in, date, waiting - vanilla)
+        waiting[:] = vanilla + mesh.smoothed_updates([pde.knock_in], date, waiting - vanilla)
         if kept is not None:
             kept[:] = vanilla + mesh.exact_update(pde.knock_in, date, kept - vanilla)

@@ -32,8 +32,8 @@ class Mesh:
         """The values to step from, so that the error does not depend on where in its cell a kink or a jump lies."""
         raise NotImplementedError
 
-    def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
-        """The same for the values after a condition."""
+    def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
+        """The same for the values after the conditions of a date."""
         raise NotImplementedError
 
     def exact_update(self, update: Update, t: float, u: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Self
 
 import numpy as np
@@ -36,6 +37,20 @@ def _update(condition: Condition, d: int) -> Update:
     return Update(unroll(condition.update, d), state)
 
 
+def _leaps_to_barrier(equation: Equation) -> dict[Condition, Update]:
+    """Each event that moves the state, joined with the continuous knock-out that follows it.
+
+    The states that it takes onto the barrier are then a kink or a jump of one formula, which a mesh can respect.
+    """
+    barrier = equation.schedule.knock_out
+    found: dict[Condition, Update] = {}
+    for move in equation.schedule.conditions:
+        if barrier and isinstance(move, Move):
+            formula = substitute(move.update, {"y": substitute(barrier.update, {"x": move.state})})
+            found[move] = _update(dataclasses.replace(move, update=formula), equation.dimension)
+    return found
+
+
 class Pde:
     """u_t + covariance : D2 u / 2 + drift . grad u + reaction u + source + nonlinear(u, grad u) = 0.
 
@@ -44,6 +59,7 @@ class Pde:
     Attributes
     ----------
     updates : each condition of the schedule, as a grid applies it.
+    all_updates : those, and the ones that join two conditions.
     payoff : what exercise pays, or None.
     payoffs : the terminal function and the payoffs of all updates, whose kinks a mesh must respect.
     jumps_in_x : whether a coefficient or the driver may jump in x.
@@ -75,10 +91,12 @@ class Pde:
         self.reaction = derivative(affine, ("y", None))
         self.terminal = unroll(equation.terminal, d)
         self.updates = {each: _update(each, d) for each in equation.schedule.conditions}
+        self._leaps_to_barrier = _leaps_to_barrier(equation)
+        self.all_updates = [*self.updates.values(), *self._leaps_to_barrier.values()]
         obstacle = equation.schedule.obstacle
         self.payoff = self.updates[obstacle].formula.args[1] if obstacle else None
         self.floor = self.payoff if equation.american else None
-        self.payoffs = [self.terminal, *(payoff for update in self.updates.values() for payoff in update.payoffs)]
+        self.payoffs = [self.terminal, *(payoff for update in self.all_updates for payoff in update.payoffs)]
         self.linear = self.nonlinear.is_literal(0)
         self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
         self.jumps_in_x = any(_jumps_in_x(node) for node in tree.walk(self.coefficients))
@@ -109,6 +127,13 @@ class Pde:
         self.room = unroll(barrier.room, d) if barrier else None
         self.moving_barrier = self.room is not None and "t" in self.room.variables
         self.smooth = self.smooth and not self.moving_barrier
+
+    def updates_on(self, date: float) -> list[Update]:
+        schedule, conditions = self.equation.schedule, self.equation.schedule.at(date)
+        updates = [self.updates[each] for each in conditions]
+        if conditions[1:] and conditions[0] is schedule.knock_out and conditions[1] in self._leaps_to_barrier:
+            return [self._leaps_to_barrier[conditions[1]], *updates[2:]]
+        return updates
 
     def _alongside(self, vanilla: Equation) -> Self:
         """The PDE of a knock-in's vanilla, for the same mesh."""

@@ -120,7 +120,9 @@ class GridSurface(Surface):
                     waiting = mesh.exact_update(pde.updates[condition], t, waiting)
             states = mesh.states(t)
             payoff = np.broadcast_to(evaluate(pde.payoff, t=t, x=np.moveaxis(states, -1, 0)), mesh.shape)
-            points.append(boundary_points(states, waiting, payoff, american))
+            # Beyond a barrier there is no right left to use.
+            alive = ~self._knocked_out(t, states) if d == 1 else slice(None)
+            points.append(boundary_points(states[alive], waiting[alive], payoff[alive], american))
             times += [t] * len(points[-1])
         found = np.concatenate(points)
         return ExerciseBoundary(np.array(times), found[:, 0] if d == 1 else found)

@@ -32,7 +32,8 @@ class Profile(NamedTuple):
 class ValueMap(NamedTuple):
     """u on a grid of two `labels`, with the exercise region as the points of its `boundary` or as a mask.
 
-    `cancelled` is the mask of the writer's region, and `room` is 0 on a barrier.
+    `cancelled` is the mask of the writer's region, `cancelled_on_dates` its points if it has dates, and
+    `room` is 0 on a barrier.
     """
 
     title: str
@@ -44,6 +45,7 @@ class ValueMap(NamedTuple):
     stopped: Array | None = None
     cancelled: Array | None = None
     room: Array | None = None
+    cancelled_on_dates: tuple[Array, Array] | None = None
 
 
 class Entry(NamedTuple):
@@ -103,11 +105,13 @@ def _draw_value(axes: Axes, profile: Profile) -> None:
 
 
 def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
-    title, (xlabel, ylabel), across, up, u, boundary, stopped, cancelled, room = value_map
+    title, (xlabel, ylabel), across, up, u, boundary, stopped, cancelled, room, cancelled_on_dates = value_map
     figure.colorbar(axes.pcolormesh(across, up, u, shading="gouraud"))
     if boundary is not None:
         axes.plot(*boundary, ".", color="white", markersize=3, label="exercise boundary")
         axes.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
+    if cancelled_on_dates is not None and len(cancelled_on_dates[0]):
+        axes.plot(*cancelled_on_dates, "_", color="orange", label="cancellation")
     if stopped is not None:
         axes.contour(across, up, stopped, [0.5], colors="white")
     for label, heights, level, colour in (("cancellation", cancelled, 0.5, "orange"), ("barrier", room, 0.0, "red")):

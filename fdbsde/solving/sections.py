@@ -5,16 +5,19 @@ from __future__ import annotations
 import contextlib
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import UnsupportedError
 from ..formulas.tree import Array, evaluate
 from ..output.plotting import Profile, ValueMap
-from ..problem.conditions import KnockOut
+from ..problem.conditions import Ceiling, KnockOut
 from ..problem.equation import Equation
 from .surface import Surface
 
 # A value within this share of the largest from a payoff is drawn as stopped.
 _AT_PAYOFF = 1e-5
+# More dates than these would merge in a figure.
+_MOST_DATES = 100
 
 
 def profile(surface: Surface, value: float) -> Profile:
@@ -41,6 +44,34 @@ def _room(equation: Equation, t: Array, x: Array) -> Array | None:
     return None
 
 
+def _cancelled(equation: Equation, t: Array, x: Array, u: Array) -> Array | None:
+    """1 where the writer, who may stop at any time, does so, at the states x (d, *t.shape)."""
+    if equation.schedule.ceiling is None:
+        return None
+    return _meets(equation.schedule.ceiling, t.ravel(), x.reshape(len(x), -1), u.ravel()).reshape(u.shape).astype(float)
+
+
+def _meets(ceiling: Ceiling, t: Array | float, x: Array, u: Array) -> NDArray[np.bool_]:
+    return np.abs(evaluate(ceiling.payoff, t=t, x=x) - u) <= _AT_PAYOFF * np.nanmax(abs(u))
+
+
+def _cancelled_on_dates(surface: Surface, states: Array) -> tuple[Array, Array] | None:
+    """The states and times at which a writer with dates stops, among these states on a line."""
+    conditions = surface.equation.schedule.conditions
+    ceiling = next((each for each in conditions if isinstance(each, Ceiling) and not each.continuous), None)
+    if ceiling is None:
+        return None
+    points = []
+    for date in ceiling.dates[:: 1 + len(ceiling.dates) // _MOST_DATES]:
+        x = states[surface.contains(date, states[:, None])]
+        u = surface.at(date, x).u
+        # Interpolation rounds the corner that stopping makes, and so may pass the payoff.
+        stopped = _meets(ceiling, date, x[None], np.minimum(u, evaluate(ceiling.payoff, t=date, x=x[None])))
+        points += [(state, date) for state in x[stopped]]
+    across, up = np.reshape(points, (-1, 2)).T
+    return across, up
+
+
 def _over_time(surface: Surface) -> ValueMap:
     low, high = surface.window()
     x, t = np.meshgrid(np.linspace(low[0], high[0], 151), np.linspace(0, surface.equation.maturity, 41))
@@ -48,9 +79,8 @@ def _over_time(surface: Surface) -> ValueMap:
     u = np.full(x.shape, np.nan)
     u[inside] = surface.at(t[inside], x[inside]).u
     found = ValueMap("u(t, x)", ("x", "t"), x, t, u, room=_room(surface.equation, t, x[None]))
-    if ceiling := surface.equation.schedule.ceiling:
-        payoff = evaluate(ceiling.payoff, t=t.ravel(), x=x.reshape(1, -1)) + 0 * u.ravel()
-        found = found._replace(cancelled=(payoff.reshape(u.shape) - u <= _AT_PAYOFF * np.nanmax(abs(u))) * 1.0)
+    found = found._replace(cancelled=_cancelled(surface.equation, t, x[None], u))
+    found = found._replace(cancelled_on_dates=_cancelled_on_dates(surface, x[0]))
     if surface.equation.payoff is not None:
         with contextlib.suppress(UnsupportedError):
             boundary = surface.exercise_boundary()
@@ -67,7 +97,8 @@ def _over_states(surface: Surface) -> ValueMap:
     u = np.full(len(states), np.nan)
     u[inside] = surface.at(0.0, states[inside]).u
     found = ValueMap("u at t = 0", ("x[0]", "x[1]"), first, second, u.reshape(first.shape))
-    found = found._replace(room=_room(equation, 0 * first, states.T.reshape(-1, *first.shape)))
+    x = states.T.reshape(-1, *first.shape)
+    found = found._replace(room=_room(equation, 0 * first, x), cancelled=_cancelled(equation, 0 * first, x, found.u))
     if equation.american and equation.payoff is not None:
         payoff = evaluate(equation.payoff, t=0.0, x=states.T)
         stopped = (u - payoff <= _AT_PAYOFF * np.nanmax(abs(u))) & (payoff != 0)

@@ -42,7 +42,12 @@ class AdiMesh(Mesh):
         still = self._still(t)
         return values if still is None else np.where(still, self.exact(payoff, t), values)
 
-    def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
+    def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
+        for update in updates:
+            u = self._smoothed_update(update, t, u)
+        return u
+
+    def _smoothed_update(self, update: Update, t: float, u: Array) -> Array:
         if update in self._sharp:
             return self.exact_update(update, t, u)
         moved = self._moved(update, t, u, smooth=True)

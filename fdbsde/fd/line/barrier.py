@@ -46,7 +46,8 @@ def close_at_barrier(line: Line, work: Work) -> None:
 def hold_beyond_barrier(line: Line, work: Work) -> None:
     """Make the step's solution the barrier's value wherever it is touched.
 
-    The first node past it stands for the barrier in its neighbour's row, and so takes the value extrapolated to there.
+    The first node past it stands for the barrier in its neighbour's row, and so takes that value and the payoffs
+    of exercise and cancellation as extrapolated to there.
     """
     n, nodes, beyond = work.system.n, line.nodes, at(work.barrier, BEYOND * work.system.n)
     for i in range(n):
@@ -55,4 +56,7 @@ def hold_beyond_barrier(line: Line, work: Work) -> None:
             inward = 0 if i == 0 or i == n - 1 else int(_is_touched(work, i - 1)) - int(_is_touched(work, i + 1))
             if inward:
                 gap = abs(nodes[i + inward] - nodes[i]) - _reach(line, work, i + inward, i)
-                work.known[i] += (beyond[i] - beyond[i - inward]) * gap / abs(nodes[i] - nodes[i - inward])
+                cells = gap / abs(nodes[i] - nodes[i - inward])
+                work.known[i] += (beyond[i] - beyond[i - inward]) * cells
+                for payoff in (work.system.obstacle, work.ceiling.level):
+                    payoff[i] += (payoff[i] - payoff[i - inward]) * cells

@@ -130,12 +130,20 @@ class LineMesh(Mesh):
     def exact_update(self, update: Update, t: float, u: Array) -> Array:
         return super().exact_update(update, t, self._read(u, self._after(update, t), _AT))
 
-    def smoothed_update(self, update: Update, t: float, u: Array) -> Array:
-        after, payoffs = self._after(update, t), [self._sampled(payoff, t) for payoff in update.payoffs]
-        smoothed = update(t, self._read(u, after, _AT), [payoff[_AT] for payoff in payoffs], smooth=True)
-        sampled = payoffs if after is None else [*payoffs, after]
-        if not any((each != each[_AT]).any() for each in sampled):
-            return smoothed
-        # A jump on a node takes the mean of its two sides.
-        sides = np.array(update(t, np.array([self._read(u, after, row) for row in range(3)]), payoffs))
-        return _cell_means(self.nodes, self.anchors, self._noise_limits(t), sides) + (smoothed - sides[_AT])
+    def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
+        """The two sides of a jump on a node pass through the updates apart, and only then give way to their mean."""
+        jumps: Array | None = None
+        for update in updates:
+            after, payoffs = self._after(update, t), [self._sampled(payoff, t) for payoff in update.payoffs]
+            if after is not None:
+                u, jumps = self._with_means(t, u, jumps), None
+            sampled = payoffs if after is None else [*payoffs, after]
+            if jumps is not None or any((each != each[_AT]).any() for each in sampled):
+                rows = np.array([self._read(u, after, row) for row in range(3)])
+                sides = update(t, rows if jumps is None else rows + jumps, payoffs)
+                jumps = sides - sides[_AT]
+            u = update(t, self._read(u, after, _AT), [payoff[_AT] for payoff in payoffs], smooth=True)
+        return self._with_means(t, u, jumps)
+
+    def _with_means(self, t: float, u: Array, jumps: Array | None) -> Array:
+        return u if jumps is None else u + _cell_means(self.nodes, self.anchors, self._noise_limits(t), jumps)

@@ -43,7 +43,7 @@ class LinePde(Pde):
         self.nonlinear_formula = None if self.linear else Formula([self.nonlinear, *slopes], 1)
         self._compile_limits()
         self.payoff_formulas = {payoff: Formula([payoff], 1) for payoff in self.payoffs}
-        self.move_formulas = {update: Formula(update.state, 1) for update in self.updates.values() if update.state}
+        self.move_formulas = {update: Formula(update.state, 1) for update in self.all_updates if update.state}
         if self.vanilla is not None:
             self.move_formulas |= self.vanilla.move_formulas
         self.obstacle_formula = None
@@ -52,7 +52,8 @@ class LinePde(Pde):
         self.steady_coefficients = "t" not in self.coefficient_formula.variables
         moving_obstacle = self.obstacle_formula is not None and "t" in self.obstacle_formula.variables
         moving_ceiling = self.ceiling_formula is not None and "t" in self.ceiling_formula.variables
-        self.steady = self.steady_coefficients and not (moving_obstacle or moving_ceiling)
+        payoffs_on_barrier = self.moving_barrier and self.has_free_boundary
+        self.steady = self.steady_coefficients and not (moving_obstacle or moving_ceiling or payoffs_on_barrier)
         found = switches([*self.payoffs, *self.moves], frozenset({"x", "t"}))
         found += switches(self.coefficients, frozenset({"x"}))
         self.switches = [switch for switch in found if "x" in switch.variables]

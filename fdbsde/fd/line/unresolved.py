@@ -7,6 +7,7 @@ import math
 import numpy as np
 
 from ...formulas.compiler import Formula
+from ..barrier import room_at
 from ..extent import CARRIED
 from ..history import History
 from .mesh import LineMesh
@@ -34,6 +35,10 @@ def _boundary_error(mesh: LineMesh, history: History, payoff: Formula, side: int
     stopped = gap <= 0
     ends = np.nonzero(stopped[1:] != stopped[:-1])[0]
     ends = ends[(ends >= 2) & (ends < len(nodes) - 3)]
+    if mesh.region.pde.room is not None:
+        # A region that ends at the barrier has no free boundary there.
+        room = room_at(mesh.region.pde, 0.0, nodes)
+        ends = ends[(room[ends] > 0) & (room[ends + 1] > 0)]
     if not len(ends):
         return 0.0
     row = int(np.searchsorted(-history.times, -0.5 * maturity))

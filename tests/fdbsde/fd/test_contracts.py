@@ -4,6 +4,7 @@ import datetime
 import math
 
 import pytest
+from scipy.optimize import brentq
 
 import fdbsde
 from fdbsde import Barrier, Cancel, Curve, Event, Funding, UnsupportedError, solve
@@ -144,3 +145,23 @@ def test_delta_does_not_reach_across_a_barrier(option):
     for x in (119.0, 119.7, 119.98):
         assert found.at(0, x).delta[0] == pytest.approx((exactly(x + 0.01) - exactly(x - 0.01)) / 0.02, abs=2e-5)
     assert found.at(0, 120.01).delta[0] == 0
+
+
+@pytest.mark.parametrize("dates", ["continuous", [0.4]])
+def test_a_dividend_that_leaps_a_barrier_keeps_the_second_order(option, dates):
+    terms = {"barrier": Barrier(lower=92, dates=dates), "events": [Event([0.3, 0.5], state="x - 3")]}
+    found = solve(option(terminal="max(x - 80, 0)", dates="american", **terms), tol=1e-4)
+    assert found.diagnostics["order"] > 1.8
+
+
+def test_a_plot_shows_where_the_writer_stops_on_a_date(option):
+    (marks,) = solve(option(cancel=Cancel([0.5], 20)), tol=1e-6).plot().axes[2].lines
+    least = brentq(lambda x: exact.black_scholes(1, x, 100, 0.5, 0.05, 0.2)[0] - 20, 100, 130)
+    assert (marks.get_xdata().min(), set(marks.get_ydata())) == (pytest.approx(least, abs=1), {0.5})
+
+
+def test_exercise_at_a_moving_barrier_pays_what_is_there(option):
+    """Without dividends the call is exercised only at the barrier, and so is a European one with that rebate."""
+    american = solve(option(dates="american", barrier=Barrier(upper="110*exp(0.06*t)")), tol=1e-4)
+    european = solve(option(barrier=Barrier(upper="110*exp(0.06*t)", rebate="110*exp(0.06*t) - 100")), tol=1e-4)
+    assert abs(american.value - european.value) <= american.error + european.error
