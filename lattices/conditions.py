@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from fdbsde.formulas import Node, apply, has_stairs, substitute, tree, unroll
-from fdbsde.problem import Condition, Obstacle
+from fdbsde.formulas import Array, Node, apply, derivative, evaluate, has_stairs, substitute, tree, unroll
+from fdbsde.problem import Condition, Equation, Obstacle, Schedule
 
+from .rights import continuous_rights
 from .smoothing import Smoother
 
 
@@ -15,24 +16,55 @@ def is_unsmoothable(condition: Condition) -> bool:
     return any(node.op in ("floor", "call") and node.variables & {"x", "y"} for node in condition.update.walk())
 
 
-def composed(conditions: tuple[Condition, ...], d: int, smoother: Smoother | None) -> Node:
+def within_rights(schedule: Schedule, y: Node, d: int) -> Node:
+    """y, unrolled, after the rights that hold at all times."""
+    for right in continuous_rights(schedule):
+        y = substitute(unroll(right.update, d), {"y": y})
+    return y
+
+
+def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoother: Smoother | None) -> Node:
     """The updates in turn, unrolled. They are smoothed as a whole, since each changes the slope that the next sees."""
-    waiting, obstacle = tree.Y, None
-    for condition in conditions:
-        if isinstance(condition, Obstacle):
-            obstacle = condition  # The schedule puts it last.
-        else:
-            waiting = substitute(unroll(condition.update, d), {"y": waiting})
-    if any(map(is_unsmoothable, conditions)):
+    dated = [each for each in conditions if not each.continuous]
+    if any(map(is_unsmoothable, dated)):
         smoother = None
-    soft = smoother.smoothed(waiting) if smoother and waiting is not tree.Y else waiting
-    if obstacle is None:
-        return soft
-    payoff = unroll(obstacle.payoff, d)
-    if obstacle.continuous:
-        # The holder may also exercise just after the date, which the step from the next level has not allowed for.
-        return apply("max", substitute(soft, {"y": apply("max", tree.Y, payoff)}), payoff)
+    decision = next((k for k, each in enumerate(dated) if isinstance(each, Obstacle)), len(dated))
+    value = tree.Y
+    for condition in dated[:decision]:
+        value = substitute(unroll(condition.update, d), {"y": value})
+    if decision < len(dated) and schedule.obstacle:
+        value = _exercised(value, unroll(schedule.obstacle.payoff, d), smoother)
+    else:
+        value = _softened(value, smoother)
+    # Only a barrier comes after the holder, and it switches on x alone.
+    for barrier in dated[decision + 1 :]:
+        value = substitute(_softened(unroll(barrier.update, d), smoother), {"y": value})
+    # A right may also be used just after the date, which the step from the next level has not allowed for.
+    return within_rights(schedule, substitute(value, {"y": within_rights(schedule, tree.Y, d)}), d)
+
+
+def _softened(value: Node, smoother: Smoother | None) -> Node:
+    return smoother.smoothed(value) if smoother and value is not tree.Y else value
+
+
+def _exercised(waiting: Node, payoff: Node, smoother: Smoother | None) -> Node:
     # The larger of a value and smoothed stairs is not the smoothed larger one.
     if smoother is None or has_stairs(payoff):
-        return apply("max", soft, payoff)
+        return apply("max", _softened(waiting, smoother), payoff)
     return smoother.exercised(waiting, payoff)
+
+
+def hedge_before(equation: Equation, date: float, x: Array, y: Array, z: Array) -> Array:
+    """Z (d, n) just before a date that moves no state, from y (n,) and z (d, n) just after it. The chain rule."""
+    d, schedule = equation.dimension, equation.schedule
+    update = composed(schedule, schedule.at(date), d, None)
+
+    def at_points(node: Node) -> Array:
+        return evaluate(node, t=date, x=x, y=y)
+
+    hedge = z * at_points(derivative(update, ("y", None)))
+    for k, row in enumerate(equation.dynamics.diffusion()):
+        slope = at_points(derivative(update, ("x", k)))
+        for j, entry in enumerate(row):
+            hedge[j] += slope * at_points(entry)
+    return hedge

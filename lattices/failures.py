@@ -44,6 +44,18 @@ class Crowded(TooFewSteps):
     aim = "a node to lie between two jumps of the model's coefficients"
 
 
+class Confined(TooFewSteps):
+    """Nearly all nodes beside the start can reach a barrier in one step."""
+
+    aim = "nodes to lie between the barriers"
+
+
+class Swept(TooFewSteps):
+    """One step carries the state much further toward a barrier than the others do."""
+
+    aim = "a barrier to be watched while it or the state moves fast"
+
+
 class OutOfReach(Exception):
     """Refinement cannot mend a `failure`: the `steps` that it first asked for are `too_dear`, or it came again."""
 
@@ -89,6 +101,11 @@ def require_monotone(reports: Array, theta: float, steps: int) -> None:
         raise NotMonotone(steps, math.ceil(min(steps * excess - 1e-6, 1e18)))
 
 
+def condition_fault(t: float, x: Array) -> SolverError:
+    place = f"t = {t:.6g}, x = {x.ravel().tolist()}"
+    return SolverError(f"a condition is not finite at {place}; make it finite wherever the state can go")
+
+
 def explain(equation: Equation, report: Array, t: float, x: Array, gradient: Array) -> SolverError:
     """The error for a report of a failure at the state x (d, 1), where grad u is `gradient`."""
     place = f"t = {t:.6g}, x = {x.ravel().tolist()}"
@@ -101,5 +118,5 @@ def explain(equation: Equation, report: Array, t: float, x: Array, gradient: Arr
         if np.isfinite(y).all() and not isinstance(condition, Obstacle):
             y = evaluate(condition.update, t=t, x=x, y=y)
             if not np.isfinite(y).all():
-                return SolverError(f"a condition is not finite at {place}; make it finite wherever the state can go")
+                return condition_fault(t, x)
     return fault(equation, t, x, report[MEAN], z=report[HEDGE:], grad=gradient)

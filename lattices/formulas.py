@@ -24,9 +24,10 @@ from fdbsde.problem import Condition, Equation, GaussianDynamics, without_margin
 from .averages import with_step_averages
 from .conditions import composed
 from .projections import UnitSet
+from .rights import continuous_rights
 from .smoothing import Smoother
 from .step import CompiledStep
-from .stops import Stops
+from .stops import all_stops
 from .sums import sparse_product, sparse_sum
 from .timetable import CARRY, EXPLICIT, FITTED_RATE, IMPLICIT, SHIFT
 from .walks import TimeChange
@@ -86,24 +87,26 @@ class StepFormulas:
         return self._compile(self.smoother.smoothed(self.terminal) if smooth else self.terminal)
 
     def _dated_conditions(self, conditions: tuple[Condition, ...], smooth: bool) -> Handle:
-        return self._compile(composed(conditions, self.d, self.smoother if smooth else None))
+        return self._compile(composed(self.equation.schedule, conditions, self.d, self.smoother if smooth else None))
 
-    def _above_continuous_obstacle(self, y: Node, smooth: bool) -> Node:
-        obstacle = self.equation.schedule.obstacle
-        if not (obstacle and obstacle.continuous):
-            return y
-        if smooth:
-            y = self.equation.derived(Stops).best_of(y, SHIFT + self.d + len(self.averaged))
-        return apply("max", y, unroll(obstacle.payoff, self.d))
+    def _within_rights(self, y: Node, smooth: bool) -> Node:
+        column = SHIFT + self.d + len(self.averaged)
+        for stops, right in zip(
+            self.equation.derived(all_stops), continuous_rights(self.equation.schedule), strict=True
+        ):
+            if smooth:
+                y, column = stops.best_of(y, column), column + stops.width
+            y = substitute(unroll(right.update, self.d), {"y": y})
+        return y
 
     def _step_with(self, smooth: bool, *driver: Node) -> CompiledStep:
         """What both methods share. `dated_conditions` differs from date to date, and is left to the caller."""
-        obstacle = self._above_continuous_obstacle(tree.Y, smooth)
+        obstacle = self._within_rights(tree.Y, smooth)
         return CompiledStep(
             driver=self._compile(*driver),
             slopes=NO_FORMULA,
             fused=NO_FORMULA,
-            continuous_obstacle=self._compile(obstacle) if self.equation.american else NO_FORMULA,
+            continuous_obstacle=self._compile(obstacle) if obstacle is not tree.Y else NO_FORMULA,
             dated_conditions=NO_FORMULA,
             needs_states=any("x" in row.variables for row in driver),
             needs_hedge="z" in obstacle.variables,
@@ -151,4 +154,4 @@ class StepFormulas:
         """For a driver that is affine in y, what a level stores, from the mean: one pass instead of eight."""
         implicit, explicit, carry = (tree.scalar_input(column) for column in (IMPLICIT, EXPLICIT, CARRY))
         solved = f * (1 / (1 - implicit * by_y))
-        return self._above_continuous_obstacle(tree.Y + (implicit + explicit) * solved, smooth) + carry * solved
+        return self._within_rights(tree.Y + (implicit + explicit) * solved, smooth) + carry * solved

@@ -14,7 +14,8 @@ from fdbsde.runtime import shortage
 from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
-from .conditions import is_unsmoothable
+from .conditions import hedge_before, is_unsmoothable
+from .contract import ContractInduction, contract_work, needs_contract_induction, new_induction
 from .failures import Crowded, OutOfReach, TooFewSteps
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
@@ -22,9 +23,11 @@ from .interpolated import InterpolatedWalk
 from .law import Law
 from .marks import Marks
 from .placement import Coefficients
+from .rights import rights
 from .solved import Solved
 from .unresolved import unresolved_error
 from .walks import date_multiple
+from .walls import watched_barrier
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
 _LEAST_STEPS = {1: 16, 2: 8, 3: 6, 4: 4}
@@ -66,18 +69,25 @@ class LatticeHierarchy(Hierarchy):
         self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
 
     @property
+    def _unbarred(self) -> Equation:
+        """The equation that has the contract's rights and payments."""
+        return self.equation.knock_in.vanilla if self.equation.knock_in else self.equation
+
+    @property
     def _stays_sharp(self) -> bool:
         """No kernel smooths the stairs of an exercise payoff or of a driver, nor every dated condition."""
-        equation = self.equation
+        equation = self._unbarred
         conditions = (each for date in equation.schedule.dates for each in equation.schedule.at(date))
         return has_stairs(equation.payoff) or has_stairs(equation.driver) or any(map(is_unsmoothable, set(conditions)))
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         equation = self.equation
+        if watched_barrier(equation) or self._unbarred.derived(rights):
+            return False
         smoothed = self.scheme.smooth and not equation.derived(StepFormulas).opaque and not self._stays_sharp
         on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
-        return smoothed and on_levels and not equation.american and not self._has_marked_coefficients
+        return smoothed and on_levels and not self._has_marked_coefficients
 
     @property
     def _has_marked_coefficients(self) -> bool:
@@ -91,7 +101,7 @@ class LatticeHierarchy(Hierarchy):
     def caution(self) -> float:  # type: ignore[override]
         """A barrier or a boundary between nodes converges only like the size of a move, and erratically."""
         equation = self.equation
-        watched = equation.payoff.walk() if equation.american and equation.payoff else []
+        watched = (node for right in self._unbarred.derived(rights) for node in right.gain.walk())
         jumps = any(node.op in (*JUMPS, "call") for node in watched)
         return 2.0 if jumps or self._stays_sharp or not isinstance(equation.dynamics, GaussianDynamics) else 1.0
 
@@ -105,6 +115,8 @@ class LatticeHierarchy(Hierarchy):
         """In nodes of a one-dimensional lattice. The cost of a node is empirical."""
         successors = 2.0**self.equation.dimension
         each = 2 * successors if self.scheme.dual else 1 + successors / 8
+        if needs_contract_induction(self.equation):
+            return each * contract_work(self.equation, self.steps(level))
         return each * node_count(self.equation, self.steps(level))
 
     def bytes(self, level: int) -> float:
@@ -115,14 +127,19 @@ class LatticeHierarchy(Hierarchy):
 
     def solve(self, level: int) -> Level:
         steps = self.steps(level)
-        induction = BackwardInduction(self.equation, self.scheme, steps)
-        crowded = _crowded_interfaces(induction)
+        induction = new_induction(self.equation, self.scheme, steps)
+        crowded = _crowded_interfaces(induction) or _unfitted_walls(induction)
         if crowded and self._chooses_steps:
             raise crowded
         solved = Solved(induction)
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
         unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
-        return Level(solved.value, rounding, unresolved, data=Start(solved.z, solved.control))
+        if self.equation.knock_in:
+            unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
+        z = solved.z
+        if 0 in self.equation.schedule.dates:
+            z = hedge_before(self.equation, 0.0, solved.start, np.array([solved.continuation]), z[:, None])[:, 0]
+        return Level(solved.value, rounding, unresolved, data=Start(z, solved.control))
 
     def _decision_at_start(self, level: int, solved: Solved) -> float:
         """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
@@ -145,6 +162,10 @@ class LatticeHierarchy(Hierarchy):
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
         assert isinstance(failure, TooFewSteps)
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
+
+
+def _unfitted_walls(induction: BackwardInduction) -> TooFewSteps | None:
+    return induction.walls.failure() if isinstance(induction, ContractInduction) else None
 
 
 def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:

@@ -21,7 +21,7 @@ from .interpolated import InterpolatedWalk
 from .marks import along
 from .narrow import narrow_levels, projected
 from .step import CompiledStep
-from .stops import Stops
+from .stops import all_stops
 from .storing import LevelRecord, empty_record
 from .timetable import timetable
 from .walks import GaussianWalk
@@ -66,16 +66,25 @@ def bytes_needed(equation: Equation, steps: int, spare: int = 0) -> float:
     return 8 * (two_levels * copies + 40 * size + 400 * 2**d)
 
 
+def new_walk(equation: Equation, steps: int, spare: int) -> GaussianWalk | InterpolatedWalk:
+    kind = GaussianWalk if isinstance(equation.dynamics, GaussianDynamics) else InterpolatedWalk
+    return kind(equation, steps, spare)
+
+
+def full_timetable(equation: Equation, scheme: Scheme, walk: GaussianWalk | InterpolatedWalk) -> Array:
+    """With the columns that the stops of each right read."""
+    table = timetable(equation, walk, None if scheme.dual else scheme.theta, equation.derived(StepFormulas).averaged)
+    columns = [stops.columns(walk) for stops in equation.derived(all_stops) if scheme.smooth]
+    return np.hstack([table, *columns]) if columns else table
+
+
 class BackwardInduction:
     """A lattice of so many steps, with `spare` further nodes on each side of every level."""
 
     def __init__(self, equation: Equation, scheme: Scheme, steps: int, spare: int = 0) -> None:
         self.equation, self.scheme, self.formulas = equation, scheme, equation.derived(StepFormulas)
-        gaussian = isinstance(equation.dynamics, GaussianDynamics)
-        self.walk = GaussianWalk(equation, steps, spare) if gaussian else InterpolatedWalk(equation, steps, spare)
-        self.timetable = timetable(equation, self.walk, None if scheme.dual else scheme.theta, self.formulas.averaged)
-        if scheme.smooth and equation.american:
-            self.timetable = np.hstack([self.timetable, equation.derived(Stops).columns(self.walk)])
+        self.walk = new_walk(equation, steps, spare)
+        self.timetable = full_timetable(equation, scheme, self.walk)
         # By level, the marks of a payoff or of a date's conditions that are too close together for the kernel.
         self.narrow = narrow_levels(equation, self.walk) if scheme.smooth else {}
 
@@ -191,14 +200,18 @@ class BackwardInduction:
             descend(step, descent, scratch, part, parts)
             return scratch.report
 
-        reports = np.array(in_parts(one_part, self._count(descent.bottom) >= _THREADED_NODES))
+        self.raise_failures(np.array(in_parts(one_part, self._count(descent.bottom) >= _THREADED_NODES)))
+        if descent.bottom in self.narrow:
+            self._project_conditions(descent.bottom, descent.record, descent.buffers[descent.bottom % 2])
+
+    def raise_failures(self, reports: Array) -> None:
+        """From the kernel's reports, one a row."""
+        walk = self.walk
         failures.require_monotone(reports, self.scheme.theta, walk.steps)
         for report in reports[reports[:, failures.STATUS] != failures.DONE]:
             level = int(report[failures.LEVEL])
             t, x = walk.times[level], self._state(level, int(report[failures.NODE]))
             raise failures.explain(self.equation, report, t, x, self.gradient(t, x, report[failures.HEDGE :, None]))
-        if descent.bottom in self.narrow:
-            self._project_conditions(descent.bottom, descent.record, descent.buffers[descent.bottom % 2])
 
     def _project_conditions(self, level: int, record: LevelRecord, values: Array) -> None:
         """Replace the smoothed conditions of a date by the projection of what they add to the value after it."""

@@ -49,7 +49,7 @@ def _lagrange(nodes: Array, values: Array, first: int, count: int, x: float) -> 
 
 
 @kernel
-def _interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
+def interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
     """Cubic between the nodes, or of lower degree where uneven gaps would make that unstable. Linear beyond them."""
     cell, last = 0, len(nodes) - 1
     for m in range(len(x)):
@@ -78,7 +78,7 @@ class InterpolatedWalk:
     d = 1
 
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
-        self._equation, self.model, self.steps = equation, equation.derived(Coefficients), steps
+        self.equation, self.model, self.steps = equation, equation.derived(Coefficients), steps
         self.times, self.date_levels = level_times(equation, steps)
         self._breaks = equation.derived(breaks)
         self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
@@ -99,7 +99,7 @@ class InterpolatedWalk:
 
     def _nodes_toward(self, anchor: float, bound: float, count: int) -> Array:
         """The anchor and up to `count` more nodes, with one on each interface on the way."""
-        upward, known = bound > anchor, self._equation.derived(interfaces)
+        upward, known = bound > anchor, self.equation.derived(interfaces)
         beyond = {each.node: each.above if upward else each.below for each in known}
         ahead = sorted((node for node in beyond if min(anchor, bound) < node < max(anchor, bound)), reverse=not upward)
         nodes = [anchor]
@@ -158,7 +158,7 @@ class InterpolatedWalk:
         landing = self.x + drift * dt + _DOWN_AND_UP * noise * math.sqrt(dt)
         if not (finite := np.isfinite(landing)).all():
             bad = np.nonzero(~finite)[1]
-            raise fault(self._equation, t + dt / 2, self.x[bad[np.argmin(np.abs(bad - self.centre))]])
+            raise fault(self.equation, t + dt / 2, self.x[bad[np.argmin(np.abs(bad - self.centre))]])
         lower, upper = self.model.bounds
         reflected = np.where(landing > upper, 2 * upper - landing, landing)
         landing = np.clip(np.where(landing < lower, 2 * lower - landing, reflected), lower, upper)
@@ -177,7 +177,7 @@ class InterpolatedWalk:
         known, out = self.x[nodes], np.empty(x.shape)
         if len(known) == 1:
             return np.full(x.shape, values[nodes][0])
-        _interpolate(known, values[nodes], x.ravel(), out.reshape(-1))
+        interpolate(known, values[nodes], x.ravel(), out.reshape(-1))
         return out
 
     def _within_piece(self, nodes: slice, read: NDArray[np.intp], values: Array, landing: Array) -> Array:

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
+from fdbsde.problem import Move
 
+from .displacement import moved, moving_dates
 from .interpolated import InterpolatedWalk
 from .walks import GaussianWalk
 
@@ -27,7 +29,12 @@ class Law:
     def __init__(self, walk: GaussianWalk | InterpolatedWalk) -> None:
         self.walk, levels = walk, np.arange(walk.steps + 1)
         if isinstance(walk, GaussianWalk):
-            self.middles, self.spreads, self.move = walk.spare + levels / 2, np.sqrt(levels) / 2, 0.5
+            self._centres, self.spreads, self.move = walk.spare + levels / 2, np.sqrt(levels) / 2, 0.5
+            self.middles = self._centres.copy()
+            for level, moves in _moving_levels(walk).items():
+                t, middle = walk.times[level], self.middles[level : level + 1]
+                image = self.indices(level, moved(moves, t, self.states(level, middle)[0]))
+                self.middles[level + 1 :] += np.nan_to_num(image - middle, posinf=0.0, neginf=0.0)
         else:
             (self.middles, self.spreads), self.move = _linear_noise(walk), 1.0
 
@@ -43,7 +50,7 @@ class Law:
         walk = self.walk
         if isinstance(walk, InterpolatedWalk):
             return walk.states(0, indices)[None]
-        moves = 2 * walk.move * (indices - self.middles[levels])
+        moves = 2 * walk.move * (indices - self._centres[levels])
         places = np.array(
             [mean[levels] + row[axis] * moves for mean, row in zip(walk.means.T, walk.time_change.root, strict=True)]
         )
@@ -57,13 +64,19 @@ class Law:
             return walk.indices(0, x) + 0 * levels
         with np.errstate(all="ignore"):
             moves = (np.log(x) if walk.nodes.logarithmic else x) - walk.means[levels, 0]
-            return self.middles[levels] + moves / (2 * walk.move * walk.time_change.root[0, 0])
+            return self._centres[levels] + moves / (2 * walk.move * walk.time_change.root[0, 0])
+
+
+def _moving_levels(walk: GaussianWalk | InterpolatedWalk) -> dict[int, list[Move]]:
+    dates = walk.equation.derived(moving_dates)
+    return {level: dates[walk.times[level]] for level in walk.date_levels if walk.times[level] in dates}
 
 
 def _linear_noise(walk: InterpolatedWalk) -> tuple[Array, Array]:
     """The mean follows the mean move, whose slope stretches the variance."""
     numbers, dt = np.arange(len(walk.x)), walk.move**2
     middles, variances = np.full(walk.steps + 1, float(walk.centre)), np.zeros(walk.steps + 1)
+    moving = _moving_levels(walk)
     ordinary = walk.model.times[walk.model.shares == 0]
     for levels in np.array_split(np.arange(walk.steps), min(_TABLES, walk.steps)):
         t = walk.times[levels[len(levels) // 2]]
@@ -78,7 +91,11 @@ def _linear_noise(walk: InterpolatedWalk) -> tuple[Array, Array]:
             gaps = np.maximum(np.abs(noise[near]) * walk.move, np.abs(drift[near]) * dt).clip(np.finfo(float).tiny)
             shifts[near], moves[near], stretches[near] = drift[near] * dt / gaps, noise[near] * walk.move / gaps, 1
         for level in levels:
-            node = min(max(round(middles[level]), 0), len(numbers) - 1)
-            middles[level + 1] = middles[level] + shifts[node]
+            middle = middles[level]
+            if level in moving:
+                image = moved(moving[level], walk.times[level], walk.states(level, np.array([middle])))
+                middle = np.interp(np.nan_to_num(image[0]), walk.x, numbers)
+            node = min(max(round(middle), 0), len(numbers) - 1)
+            middles[level + 1] = middle + shifts[node]
             variances[level + 1] = min(variances[level] * stretches[node] + moves[node] ** 2, len(numbers) ** 2)
     return middles, np.sqrt(variances)

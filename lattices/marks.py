@@ -24,8 +24,9 @@ from fdbsde.formulas import (
 )
 from fdbsde.problem import Equation, GaussianDynamics
 
+from .displacement import MIDDLE, extra_nodes, gaussian_shifts
 from .placement import Coefficients
-from .walks import TimeChange
+from .walks import LARGEST_LOG, TimeChange
 
 # The scan has this many points. It reaches so many deviations, or the nodes of an `sde` with so many steps.
 _SCAN, _DEVIATIONS, _SCANNED_STEPS = 4096, 10.0, 256
@@ -33,7 +34,6 @@ _SCAN, _DEVIATIONS, _SCANNED_STEPS = 4096, 10.0, 256
 _MOST_MARKS = 200
 # So many times the precision of a mark away, a point is surely on one side of it.
 _CLEAR = 20
-_LARGEST_LOG = 150.0
 _STATE = frozenset({"x"})
 
 
@@ -50,10 +50,12 @@ def _scan(equation: Equation) -> Array:
         time_change = equation.derived(TimeChange)
         means = time_change.means(np.linspace(0, equation.maturity, 65))
         reach = _DEVIATIONS * abs(time_change.root[0, 0]) * np.sqrt(time_change.variance[1][-1])
-        scan = np.linspace(means.min() - reach, means.max() + reach, _SCAN)
-        return np.unique(np.exp(scan.clip(-_LARGEST_LOG, _LARGEST_LOG)) if dynamics.logarithmic[0] else scan)
+        shifts = equation.derived(gaussian_shifts)[:, MIDDLE]
+        scan = np.linspace(means.min() + shifts.min() - reach, means.max() + shifts.max() + reach, _SCAN)
+        return np.unique(np.exp(scan.clip(-LARGEST_LOG, LARGEST_LOG)) if dynamics.logarithmic[0] else scan)
     model, dt = equation.derived(Coefficients), equation.maturity / _SCANNED_STEPS
-    down, up = (model.nodes(dt, float(dynamics.start[0]), bound, _SCANNED_STEPS + 4) for bound in model.bounds)
+    count = _SCANNED_STEPS + 4 + 2 * extra_nodes(equation, _SCANNED_STEPS)
+    down, up = (model.nodes(dt, float(dynamics.start[0]), bound, count) for bound in model.bounds)
     nodes = np.union1d(down, up)
     # The nodes stall just short of where the model stands still.
     step = np.ptp(nodes) + abs(model.formula(0.0, dynamics.start)[1, 0]) * np.sqrt(dt)

@@ -30,11 +30,13 @@ from fdbsde.solving import (
     refine,
 )
 
+from .contract import IN_ONE_DIMENSION, contract_refusal, needs_contract_induction, new_induction
 from .failures import NotMonotone, OutOfReach, TooFewSteps
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction, Scheme
-from .surface import LatticeSurface
+from .surface import ContractSurface, LatticeSurface
 from .walks import SINGULAR_SHARE, TimeChange
+from .walls import with_barrier_dates
 from .windows import with_windowed_drift
 
 # Work is in nodes of a one-dimensional lattice, which take about a nanosecond each.
@@ -71,8 +73,8 @@ class Lattice(Method):
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE),
         **fully(*features.POINTWISE, features.EXOGENOUS_MARGIN),
-        features.DATED_KNOCK_OUT: Support(proviso="other than those of exercise"),
-        features.GENERAL_MODEL: Support(most_dimensions=1),
+        **fully(features.AMERICAN_CANCELLATION),
+        **dict.fromkeys([features.GENERAL_MODEL, *IN_ONE_DIMENSION], Support(most_dimensions=1)),
         features.TIMED_MODEL: Support(proviso="if it recombines"),
     }
     order: ClassVar[int] = 1
@@ -98,12 +100,12 @@ class Lattice(Method):
             return 'with scheme = "dual" needs a driver of kind "coherent" (scheme = "theta" takes any)'
         if isinstance(equation.dynamics, GaussianDynamics) and not equation.derived(TimeChange).recombines:
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
-        if equation.schedule.barred_exercise_dates:
-            return "lets the holder decide last on a date, and so takes no barrier that is watched on an exercise date"
+        if needs_contract_induction(equation) and (reason := contract_refusal(equation)):
+            return reason
         if equation.derived(_needs_hidden_slopes):
             return "sees the slope of u only along the noise, and this driver needs it in a direction without any"
         if self.steps is None:
-            hierarchy, level = self._refining(equation), LEVELS_NEEDED - 1
+            hierarchy, level = self._refining(equation.derived(with_barrier_dates)), LEVELS_NEEDED - 1
             lacking = shortage(hierarchy.bytes(level))
             if lacking or hierarchy.work(level) > _HOPELESS_WORK:
                 cost = lacking or "would take hours"
@@ -122,7 +124,7 @@ class Lattice(Method):
         return LatticeHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        equation = problem.equation.derived(with_windowed_drift)
+        equation = problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
         hierarchy = self._refining(equation)
         try:
             if self.steps is not None or not self.estimate_error:
@@ -153,7 +155,7 @@ class Lattice(Method):
             if trusted or not hierarchy.affords(needed, _DEFAULTS.budget):
                 break
             try:
-                BackwardInduction(hierarchy.equation, hierarchy.scheme, needed).level(0)
+                new_induction(hierarchy.equation, hierarchy.scheme, needed).level(0)
                 trusted = True
             except TooFewSteps as again:
                 needed = again.needed
@@ -216,7 +218,7 @@ def _estimate(hierarchy: LatticeHierarchy, found: Convergence) -> Estimate:
         },
         shortfall=found.shortfall,
         diagnostics=diagnostics,
-        surface=LatticeSurface(equation, scheme, steps),
+        surface=(ContractSurface if needs_contract_induction(equation) else LatticeSurface)(equation, scheme, steps),
     )
 
 

@@ -16,6 +16,7 @@ from fdbsde.problem import Equation, GaussianDynamics
 from .interpolated import InterpolatedWalk
 from .law import Law
 from .marks import Marks
+from .rights import rights
 from .walks import GaussianWalk, date_multiple
 
 # In deviations at maturity, the gap between marks below which a payoff is projected. The kernel is linear in separate
@@ -53,7 +54,7 @@ def _is_nested(node: Node) -> bool:
 
 def _narrow_times(equation: Equation) -> dict[float, Array]:
     """The marks of maturity and of each date that is to be projected."""
-    dates = [] if equation.american else [date for date in equation.schedule.dates if date > 0]
+    dates = [] if equation.derived(rights) else [date for date in equation.schedule.dates if date > 0]
     marked = {t: marks for t in [*dates, equation.maturity] if len(marks := marks_at(equation, t)) > 1}
     if not marked:
         return {}
@@ -99,12 +100,12 @@ def projected(
     for offset in range(1 - 2 * stride, 1 + 2 * stride):
         nodes = cells + offset
         kept = (first <= nodes) & (nodes < end)
-        shares = _cubic_weight((points - nodes) / stride) / stride
+        shares = cubic_weight((points - nodes) / stride) / stride
         totals += np.bincount(nodes[kept] - first, (masses * shares)[kept], end - first)
     return slice(first, end), totals
 
 
-def _cubic_weight(distance: Array) -> Array:
+def cubic_weight(distance: Array) -> Array:
     """Of a node in cubic interpolation, up to two nodes away."""
     s = np.abs(distance)
     return (s - 1) * (s - 2) * np.where(s < 1, (s + 1) / 2, (3 - s) / 6)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 
 import numpy as np
@@ -11,6 +12,7 @@ from fdbsde.formulas import Array, Node, evaluate
 from .induction import BackwardInduction
 from .interpolated import InterpolatedWalk
 from .law import Law
+from .rights import Right, rights
 
 # The level whose nodes are the start's nearest neighbours on a walk that spreads from one node.
 _NEIGHBOURS = 2
@@ -26,21 +28,37 @@ class Solved:
     value, continuation : at the start, with and without the conditions of time 0.
     z, control : there, each (d,).
     first_level : the values of level 0, which on an `sde` has all nodes.
-    around : with American exercise, the time, the states (d, n) and the values of the nodes within two moves of it.
+    around : with a right at all times, the time, the states (d, n) and the values of the live nodes within two moves.
     """
 
     def __init__(self, induction: BackwardInduction) -> None:
         self.induction, self.equation, self.walk = induction, induction.equation, induction.walk
         walk, fixed = self.walk, isinstance(self.walk, InterpolatedWalk)
-        level = min(_NEIGHBOURS, walk.steps - 1) if self.equation.american and not fixed else 0
+        level = min(_NEIGHBOURS, walk.steps - 1) if self.equation.derived(rights) and not fixed else 0
         records = dict(induction.levels([0, level]))
-        centre, record = walk.centre if isinstance(walk, InterpolatedWalk) else 0, records[0]
+        centre, record = walk.centre if isinstance(walk, InterpolatedWalk) else walk.spare, records[0]
         self.value, self.continuation = float(record.y[centre]), float(record.continuation[centre])
         self.z, self.control, self.first_level = record.z[:, centre], record.control[:, centre], record.y
-        near = slice(max(centre - _NEIGHBOURS, 0), centre + _NEIGHBOURS + 1) if fixed else slice(None)
+        near = slice(max(centre - _NEIGHBOURS, 0), centre + _NEIGHBOURS + 1)
+        if not fixed:
+            near = slice(centre, centre + (level + 1) ** walk.d)
         states = walk.states(level, induction.all_indices(level)[:, near])
-        self.around = float(walk.times[level]), states, records[level].y[near]
-        self.start = self.equation.dynamics.start[:, None]
+        t, values = float(walk.times[level]), records[level].y[near]
+        if barrier := self.equation.schedule.knock_out:
+            alive = evaluate(barrier.room, t=t, x=states) > 0
+            states, values = states[:, alive], values[alive]
+        self.around = t, states, values
+        self.start, self._sign = self.equation.dynamics.start[:, None], 1.0
+
+    def seen_by(self, right: Right) -> Solved:
+        """With `value`, `around` and `source` as gains to the owner of a right."""
+        seen, (t, states, values) = copy.copy(self), self.around
+        seen.value, seen.around, seen._sign = right.sign * self.value, (t, states, right.sign * values), right.sign
+        return seen
+
+    def source(self, y: float) -> float:
+        """The driver at the start."""
+        return self._sign * self.at(self.equation.driver, 0.0, self.start, self._sign * y)[0]
 
     @functools.cached_property
     def law(self) -> Law:

@@ -19,7 +19,7 @@ class CompiledStep(NamedTuple):
     driver : two rows. For the theta method, f and df/dy; for the dual method, the rate and the radius.
     slopes : two rows, the sum of |df/dz| and |df/dy|.
     fused : what a level without a date stores, in one pass. Only for the theta method with f affine in y.
-    continuous_obstacle : y after American exercise.
+    continuous_obstacle : y after the rights that hold at all times.
     dated_conditions : y after all conditions of a date.
     needs_states : whether the driver reads x.
     needs_hedge : whether the continuous obstacle reads z.

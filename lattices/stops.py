@@ -1,4 +1,4 @@
-"""The peaks, concave kinks and jumps of an American payoff in one dimension, at which a holder may stop between nodes.
+"""The peaks, concave kinks and jumps of what a right gains in one dimension, where its owner may stop between nodes.
 
 A move that would pass such a stop may end there instead. It is then the likelier of the two moves, by as much as keeps
 the mean. Without this the error would be of the order of a move, and a narrow payoff would be missed altogether.
@@ -13,6 +13,7 @@ from fdbsde.problem import Equation
 
 from .interpolated import InterpolatedWalk
 from .marks import Marks, along
+from .rights import Right, rights
 from .walks import GaussianWalk
 
 # Each stop is written out in the formula of a step, so there are at most so many.
@@ -44,14 +45,14 @@ def summits(equation: Equation, payoff: Node, marks: Array, t: float) -> Array:
 
 
 class Stops:
-    """`places` are the stops that do not move. They are `complete` if the payoff can have no others."""
+    """`places` are the stops of a right that do not move. They are `complete` if it can have no others."""
 
-    def __init__(self, equation: Equation) -> None:
-        self._equation, self.places, self.complete = equation, np.zeros(0), False
-        if not equation.american or equation.payoff is None or equation.dimension > 1:
+    def __init__(self, equation: Equation, right: Right) -> None:
+        self.right, self.places, self.complete = right, np.zeros(0), False
+        if equation.dimension > 1:
             return
-        self._payoff = payoff = unroll(equation.payoff, 1)
-        marks = equation.derived(Marks).of(equation.payoff)
+        self._payoff = payoff = unroll(right.gain, 1)
+        marks = equation.derived(Marks).of(right.gain)
         times = np.linspace(0, equation.maturity, _TIMES if "t" in payoff.variables else 1)
         places = np.unique(np.concatenate([summits(equation, payoff, marks, t) for t in times]))
         if len(places) <= _MOST_STOPS:
@@ -59,9 +60,15 @@ class Stops:
             moving = any(len(switch.variables) > 1 for switch in switches([payoff], frozenset({"t", "x"})))
             self.complete = len(marks) > 0 and not moving and all(node.op != "call" for node in payoff.walk())
 
+    @property
+    def width(self) -> int:
+        """Of its `columns`."""
+        return len(self.places) * _COLUMNS
+
     def best_of(self, waiting: Node, first_column: int) -> Node:
-        """The larger of the value of waiting and of heading for each stop. It reads y as the mean of the next level."""
+        """The owner's choice among waiting and heading for each stop. It reads y as the mean of the next level."""
         x, z, best = component(tree.X, 0), component(tree.Z, 0), waiting
+        choice = "max" if self.right.sign > 0 else "min"
         for k, place in enumerate(map(tree.number, self.places)):
             column = first_column + k * _COLUMNS
             low, high, pays, swing = (tree.scalar_input(column + each) for each in range(_COLUMNS))
@@ -71,7 +78,7 @@ class Stops:
             missed = apply("where", apply("lt", move, gap), 1 - move / gap, 0)
             other = tree.Y + apply("where", below, -swing, swing) * z
             passes = apply("where", below, apply("le", low, x), apply("le", x, high))
-            best = apply("where", passes, apply("max", best, pays + missed * (other - pays)), best)
+            best = apply("where", passes, apply(choice, best, pays + missed * (other - pays)), best)
         return best
 
     def columns(self, walk: GaussianWalk | InterpolatedWalk) -> Array:
@@ -87,6 +94,11 @@ class Stops:
                 shift, move = drift * lengths, noise * np.sqrt(lengths)
             for column, back in ((_FROM_BELOW, shift + np.abs(move)), (_FROM_ABOVE, shift - np.abs(move))):
                 rows[:, column] = place * np.exp(-back) if walk.nodes.logarithmic else place - back
-            rows[:, _PAYS] = along(self._payoff, x, t=walk.times[:-1])
+            rows[:, _PAYS] = self.right.sign * along(self._payoff, x, t=walk.times[:-1])
             rows[:, _SWING] = np.sign(move) * np.sqrt(lengths)
         return table.reshape(walk.steps + 1, -1)
+
+
+def all_stops(equation: Equation) -> list[Stops]:
+    """Those of each of the `rights`."""
+    return [Stops(equation, right) for right in equation.derived(rights)]

@@ -2,23 +2,32 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import DATE_ROUNDING, Equation, Obstacle
+from fdbsde.problem import DATE_ROUNDING, Equation
 from fdbsde.runtime import shortage
 from fdbsde.solving import Nodes, Point, Surface, with_payoffs
 
-from .induction import BackwardInduction, Scheme, bytes_needed
+from .conditions import hedge_before
+from .contract import ContractInduction, new_induction
+from .displacement import extra_nodes
+from .induction import BackwardInduction, Scheme, bytes_needed, new_walk
 from .interpolated import InterpolatedWalk
+from .storing import LevelRecord
 
 # States are served out to this many standard deviations at maturity.
 _DEVIATIONS = 8.0
+
+# Gives u (n,) and Z (d, n) on one level at states (d, n): just after its date where the mask says so, else just before.
+Reader = Callable[[Array, NDArray[np.bool_]], tuple[Array, Array]]
 
 
 class LatticeSurface(Surface):
@@ -26,7 +35,7 @@ class LatticeSurface(Surface):
 
     def __init__(self, equation: Equation, scheme: Scheme, steps: int) -> None:
         self.equation, self._scheme, self._steps = equation, scheme, steps
-        self._walk = BackwardInduction(equation, scheme, steps).walk
+        self._walk = new_walk(equation, steps, extra_nodes(equation, steps))
 
     def _induction(self, spare: int, top: int) -> BackwardInduction:
         d = self.equation.dimension
@@ -36,7 +45,7 @@ class LatticeSurface(Surface):
             raise UnsupportedError(
                 f"the lattice for these points {lacking}; ask for points nearer to the start, or use fewer steps"
             )
-        return BackwardInduction(self.equation, self._scheme, self._steps, spare)
+        return new_induction(self.equation, self._scheme, self._steps, spare)
 
     def nodes(self, t: float) -> Nodes:
         if not 0 <= t <= self.equation.maturity:
@@ -94,7 +103,7 @@ class LatticeSurface(Surface):
 
     def evaluate(self, t: Array, x: Array) -> Point:
         """Linear in time and along each axis. In the last step, u goes toward the terminal function and Z stays."""
-        d, schedule = x.shape[1], self.equation.schedule
+        d = x.shape[1]
         u_weights = self._time_weights(t)
         terminal_weights = u_weights.pop(self._steps, np.zeros(len(t)))
         z_weights = dict(u_weights)
@@ -105,22 +114,45 @@ class LatticeSurface(Surface):
         induction = self._induction(spare, max(served, default=0))
 
         u, z = np.zeros(len(t)), np.zeros((d, len(t)))
-        for level, record in induction.levels(served):
-            chosen, time = served[level], induction.walk.times[level]
-            size, indices = induction.walk.size(level), induction.walk.indices(level, x[chosen].T)
-            values = _multilinear(record.y[None], size, indices)[0]
-            if not all(isinstance(condition, Obstacle) for condition in schedule.at(time)):
-                # A coupon that is paid at this level is no part of the value after it.
-                after = t[chosen] > time + DATE_ROUNDING * self.equation.maturity
-                values = np.where(after, _multilinear(record.continuation[None], size, indices)[0], values)
+        for level, read in self._readers(induction, served):
+            chosen = served[level]
+            # A coupon that is paid at this level is no part of the value after it.
+            after = t[chosen] > induction.walk.times[level] + DATE_ROUNDING * self.equation.maturity
+            values, hedges = read(x[chosen].T, after)
             u[chosen] += u_weights[level][chosen] * values
-            z[:, chosen] += z_weights[level][chosen] * _multilinear(record.z, size, indices)
+            z[:, chosen] += z_weights[level][chosen] * hedges
         if (late := terminal_weights > 0).any():
             u[late] += terminal_weights[late] * evaluate(self.equation.terminal, x=x[late].T)
         unknown = np.full((len(t), d, d), np.nan)
         return Point(
             with_payoffs(self.equation, t, x, u), z.T, induction.gradient(t, x.T, z).T, unknown, unknown[:, 0, 0]
         )
+
+    def _readers(self, induction: BackwardInduction, levels: Iterable[int]) -> Iterator[tuple[int, Reader]]:
+        for level, record in induction.levels(levels):
+            yield level, functools.partial(_read, induction, level, record)
+
+
+class ContractSurface(LatticeSurface):
+    """Cubic in x, and never across a barrier."""
+
+    def _readers(self, induction: BackwardInduction, levels: Iterable[int]) -> Iterator[tuple[int, Reader]]:
+        assert isinstance(induction, ContractInduction)
+        for level, _, profile in induction.profiles(levels):
+            yield level, profile.read
+
+
+def _read(
+    induction: BackwardInduction, level: int, record: LevelRecord, x: Array, after: NDArray[np.bool_]
+) -> tuple[Array, Array]:
+    walk = induction.walk
+    rows = np.vstack([record.y, record.continuation, record.z])
+    found = _multilinear(rows, walk.size(level), walk.indices(level, x))
+    u, continuation, z = found[0], found[1], found[2:]
+    if level not in walk.date_levels:
+        return u, z
+    before = hedge_before(induction.equation, walk.times[level], x, continuation, z)
+    return np.where(after, continuation, u), np.where(after, z, before)
 
 
 def _multilinear(rows: Array, size: int, indices: Array) -> Array:

@@ -17,6 +17,7 @@ from fdbsde.formulas import Array, Node
 from fdbsde.problem import Equation
 
 from .averages import breaks, means
+from .rights import continuous_rights
 from .walks import Walk
 from .windows import windowed_rate
 
@@ -47,7 +48,7 @@ def timetable(equation: Equation, walk: Walk, theta: float | None, averaged: Seq
     table[:, TIME] = walk.times
     table[:-1, LENGTH] = lengths
     table[:, SHIFT : SHIFT + walk.d] = walk.shifts
-    if equation.american:
+    if continuous_rights(equation.schedule):
         table[:, CONDITION] = CONTINUOUS_OBSTACLE
     table[walk.date_levels, CONDITION] = DATE
     # No step leads to level 0, so nothing is smoothed there.

@@ -11,12 +11,13 @@ from fdbsde.formulas import Array, Node, derivative, evaluate, split_affine, sub
 from fdbsde.problem import Equation
 
 from .averages import breaks, means
+from .contract import ContractInduction
 from .formulas import StepFormulas
 from .interpolated import InterpolatedWalk
 from .marks import Marks, along
 from .narrow import UNPROJECTED_ENDS, formulas_at, marks_at, projected
 from .solved import Solved
-from .unresolved_exercise import exercise_error, is_exercised_at_start
+from .unresolved_exercise import exercise_error, is_stopped_at_start
 from .walks import GaussianWalk
 from .windows import windowed_rate, windows_of
 
@@ -44,7 +45,7 @@ def unresolved_error(solved: Solved) -> float:
         error += _timing_of_interfaces(solved, solved.walk) + _barriers_behind_start(solved, solved.walk)
     elif solved.walk.time_change.singular:
         return error
-    if not is_exercised_at_start(solved):
+    if not (is_stopped_at_start(solved) or isinstance(solved.induction, ContractInduction)):
         error += _aliasing(solved)
     return error + _driver_between_nodes(solved) + _doubtful_projections(solved)
 

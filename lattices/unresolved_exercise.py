@@ -1,4 +1,4 @@
-"""Errors of American exercise that may be the same on many lattices, so that their differences do not show them."""
+"""Errors of a right at all times that may be the same on many lattices, so that their differences do not show them."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ from fdbsde.formulas import Array, Node, is_convex
 from fdbsde.problem import Domain, Equation, break_times
 
 from .marks import Marks
+from .rights import Right, rights
 from .solved import Solved
-from .stops import Stops, summits
+from .stops import Stops, all_stops, summits
 
 # All empirical. The shares of the neighbours' premium over the payoff that the start's may be wrong by, if it is
 # exercised and if it is not.
@@ -26,26 +27,28 @@ _ROUNDING = 1e-13
 
 
 def exercise_error(solved: Solved) -> float:
-    equation = solved.equation
-    if not equation.american or equation.payoff is None:
-        return 0.0
-    payoff, stops = equation.payoff, equation.derived(Stops)
+    return sum(_error_of(solved.seen_by(stops.right), stops) for stops in solved.equation.derived(all_stops))
+
+
+def _error_of(solved: Solved, stops: Stops) -> float:
+    """Below, the payoff is what the owner of the right gains."""
+    payoff = stops.right.gain
     places = stops.places if solved.induction.scheme.smooth else np.zeros(0)
     (drift, noise), swamped = solved.motion, solved.swamped
     error = _boundary_beside_start(solved, payoff, places) + _missed_windows(solved, payoff)
-    error += sum(_excursions(solved, payoff, k, drift[k], noise[k]) for k in swamped)
+    error += sum(_excursions(solved, stops, k, drift[k], noise[k]) for k in swamped)
     if len(places):
         error += _timing_of_stops(solved, payoff, places)
     elif swamped:
         error += _best_time_between_levels(solved, payoff)
-    if not (stops.complete and len(places) == len(stops.places)) and not equation.derived(_has_convex_payoff):
-        error += _peaks_between_nodes(solved, payoff, places)
-    return error
+    if (stops.complete and len(places) == len(stops.places)) or stops.right in solved.equation.derived(_convex_rights):
+        return error
+    return error + _peaks_between_nodes(solved, payoff, places)
 
 
-def _has_convex_payoff(equation: Equation) -> bool:
-    assert equation.payoff is not None
-    return is_convex(equation.payoff, equation.dimension, **equation.derived(Domain).boxes)
+def _convex_rights(equation: Equation) -> list[Right]:
+    boxes = equation.derived(Domain).boxes
+    return [right for right in equation.derived(rights) if is_convex(right.gain, equation.dimension, **boxes)]
 
 
 def _paid(solved: Solved, payoff: Node, t: Array | float, x: Array) -> Array:
@@ -58,10 +61,11 @@ def _rounding(solved: Solved, payoff: Node) -> float:
     return _ROUNDING * abs(solved.value) + np.abs(np.diff(paid)).min()
 
 
-def is_exercised_at_start(solved: Solved) -> bool:
-    payoff = solved.equation.payoff
-    if payoff is None or not solved.equation.american:
-        return False
+def is_stopped_at_start(solved: Solved) -> bool:
+    return any(_is_exercised(solved.seen_by(right), right.gain) for right in solved.equation.derived(rights))
+
+
+def _is_exercised(solved: Solved, payoff: Node) -> bool:
     return solved.value - _paid(solved, payoff, 0.0, solved.start)[0] <= _rounding(solved, payoff)
 
 
@@ -71,12 +75,12 @@ def _boundary_beside_start(solved: Solved, payoff: Node, stops: Array) -> float:
     premiums = values - _paid(solved, payoff, t, x)
     # A boundary that lies on a stop is in its place.
     premiums = premiums[np.searchsorted(stops, x[0]) == np.searchsorted(stops, solved.start[0])]
-    if is_exercised_at_start(solved):
+    if _is_exercised(solved, payoff):
         return _IF_EXERCISED * premiums.max(initial=0.0)
     return _IF_HELD * premiums.max() if np.any(premiums <= _rounding(solved, payoff)) else 0.0
 
 
-def _excursions(solved: Solved, payoff: Node, k: int, drift: float, noise: float) -> float:
+def _excursions(solved: Solved, stops: Stops, k: int, drift: float, noise: float) -> float:
     """What stopping at the best point of an excursion against the drift would gain, which no move makes.
 
     Its length is exponential. Only what the payoff has over its chord in the drift's direction counts, since the rest
@@ -87,13 +91,13 @@ def _excursions(solved: Solved, payoff: Node, k: int, drift: float, noise: float
     lengths = np.linspace(0, _EXCURSION_LENGTHS, _POINTS)
     offsets = -(noise**2) / (2 * drift) * lengths
     if solved.equation.dimension == 1 and noise:
-        behind = solved.equation.derived(Stops).places - solved.start[0]
+        behind = stops.places - solved.start[0]
         offsets = np.append(offsets, behind[behind * drift < 0])
         offsets = offsets[np.argsort(np.abs(offsets))]
         lengths = np.abs(2 * drift * offsets) / noise**2
     x = np.repeat(solved.start, len(offsets) + 1, axis=1)
     x[k] = np.clip(x[k] + np.append(offsets, ahead), dynamics.lower[k], dynamics.upper[k])
-    paid = _paid(solved, payoff, 0.0, x)
+    paid = _paid(solved, stops.right.gain, 0.0, x)
     slope = min((paid[-1] - paid[0]) / ahead * np.sign(drift), 0.0)
     gains = np.maximum.accumulate(np.maximum(paid[:-1] + slope * np.abs(offsets) - solved.value, 0))
     return float(np.diff(gains, prepend=0.0) @ np.exp(-lengths))
@@ -101,20 +105,22 @@ def _excursions(solved: Solved, payoff: Node, k: int, drift: float, noise: float
 
 def _discount_rate(solved: Solved) -> float:
     step = abs(solved.value) or 1.0
-    low, high = (solved.at(solved.equation.driver, 0.0, solved.start, solved.value + k * step)[0] for k in (0, 1))
+    low, high = (solved.source(solved.value + k * step) for k in (0, 1))
     return (low - high) / step
 
 
 def _timing_of_stops(solved: Solved, payoff: Node, stops: Array) -> float:
     """A stop is reached at an unknown time within a step, and the value changes over that time."""
     _, x, values = solved.around
-    if is_exercised_at_start(solved) and not np.any((x[0].min() <= stops) & (stops <= x[0].max())):
+    if _is_exercised(solved, payoff) and not np.any(
+        (x.min(initial=math.inf) <= stops) & (stops <= x.max(initial=-math.inf))
+    ):
         return 0.0
-    source = solved.at(solved.equation.driver, 0.0, solved.start, solved.value)[0]
+    source = solved.source(solved.value)
     (drift,), (noise,) = solved.motion
     if solved.walk.nodes.logarithmic:
         drift = abs(drift) + noise**2 / (2 * solved.start[0, 0])
-    slope = np.ptp(values) / (np.ptp(x) or math.inf)
+    slope = np.ptp(values) / (np.ptp(x) or math.inf) if len(values) else 0.0
     # The time left changes the chance of reaching a stop, by about the lesser of that chance and its complement.
     at_stake = np.abs(_paid(solved, payoff, 0.0, stops[None]) - solved.value).clip(max=abs(solved.value)).max()
     ageing = at_stake / (2 * solved.equation.maturity)
@@ -145,13 +151,13 @@ def _best_time_between_levels(solved: Solved, payoff: Node) -> float:
     return 2 * max(gains)
 
 
-def _payoff_breaks(equation: Equation) -> Array:
-    return break_times(filter(None, [equation.payoff]), equation.maturity)
+def _payoff_breaks(equation: Equation) -> dict[Node, Array]:
+    return {right.gain: break_times([right.gain], equation.maturity) for right in equation.derived(rights)}
 
 
 def _missed_windows(solved: Solved, payoff: Node) -> float:
     """What a payoff offers between two levels beyond what it does at either."""
-    cuts, times = solved.equation.derived(_payoff_breaks), solved.walk.times
+    cuts, times = solved.equation.derived(_payoff_breaks)[payoff], solved.walk.times
     if len(cuts) < 2:
         return 0.0
     middles = (cuts[1:] + cuts[:-1]) / 2

@@ -25,7 +25,7 @@ _LARGEST_DENOMINATOR = 400
 # A direction whose noise is below this share of the largest has none.
 SINGULAR_SHARE = 1e-7
 # Nodes further out than this, in the logarithm of a price, stay there. They have no weight, and would overflow.
-_LARGEST_LOG = 150.0
+LARGEST_LOG = 150.0
 
 
 class Walk(Protocol):
@@ -138,6 +138,7 @@ class GaussianWalk:
     """Each Brownian motion goes up or down by `move`. `spare` further nodes lie on each side of every level."""
 
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
+        self.equation = equation
         self.time_change = time_change = equation.derived(TimeChange)
         self.steps, self.spare, self.d = steps, spare, equation.dimension
         self.times, self.date_levels = level_times(equation, steps)
@@ -146,7 +147,7 @@ class GaussianWalk:
         self.means = time_change.means(self.times)
         positions = 2.0 * np.arange(self.size(steps)) - (steps + 2 * spare) + np.arange(2)[:, None]
         tables = time_change.root[None, :, :, None] * (self.move * positions)[:, None, None]
-        limit = _LARGEST_LOG / self.d
+        limit = LARGEST_LOG / self.d
         self.shifts = np.exp(self.means) if logarithmic else self.means.copy()
         self.shifts[0] = equation.dynamics.start  # exp(log x) could fall on the other side of a jump at the start.
         self.nodes = NodeTables(
@@ -160,7 +161,7 @@ class GaussianWalk:
         """The states (d, n) at indices (d, n), which need not be whole."""
         moves = self.time_change.root @ ((2 * indices - (self.size(level) - 1)) * self.move)
         if self.nodes.logarithmic:
-            return np.exp(self.means[level, :, None] + moves.clip(-_LARGEST_LOG, _LARGEST_LOG))
+            return np.exp(self.means[level, :, None] + moves.clip(-LARGEST_LOG, LARGEST_LOG))
         return self.means[level, :, None] + moves
 
     def indices(self, level: int, x: Array) -> Array:

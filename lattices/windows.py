@@ -69,7 +69,8 @@ def with_windowed_drift(equation: Equation) -> Equation:
         for slopes, hedge in ((by_grad, tree.GRAD), (by_z, tree.Z))
         for k in range(d)
     ]
-    return dataclasses.replace(equation, dynamics=moved, driver=driver - sparse_sum(terms))
+    knock_in = equation.knock_in and equation.knock_in._replace(vanilla=with_windowed_drift(equation.knock_in.vanilla))
+    return dataclasses.replace(equation, dynamics=moved, driver=driver - sparse_sum(terms), knock_in=knock_in)
 
 
 def _per_unit(drift: Node, k: int, start: Array) -> Node:

@@ -2,14 +2,14 @@
 
 from . import features
 from .breaks import break_times, likely_points, surveyed_times
-from .conditions import Condition, Obstacle
+from .conditions import Condition, KnockOut, Move, Obstacle
 from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
 from .dynamics import GaussianDynamics, HestonDynamics
 from .equation import Equation, without_margin
 from .faults import fault
-from .schedule import DATE_ROUNDING
+from .schedule import DATE_ROUNDING, Schedule
 from .statement import Problem
 
 __all__ = [
@@ -20,8 +20,11 @@ __all__ = [
     "Equation",
     "GaussianDynamics",
     "HestonDynamics",
+    "KnockOut",
+    "Move",
     "Obstacle",
     "Problem",
+    "Schedule",
     "break_times",
     "fault",
     "features",

@@ -96,7 +96,7 @@ class Schedule:
         return tuple(date for date in self.obstacle.dates if date < self.maturity) if self.obstacle else ()
 
     @functools.cached_property
-    def barred_exercise_dates(self) -> tuple[float, ...]:
+    def _barred_exercise_dates(self) -> tuple[float, ...]:
         """Those of the `exercise_dates` on which a barrier is watched, and comes before the holder."""
         barrier = self._dated_knock_out
         return tuple(date for date in self.exercise_dates if barrier in self.at(date))
@@ -117,8 +117,8 @@ class Schedule:
         if self.obstacle is None:
             return u
         allowed = self.is_among(self.exercise_dates, t) | self.obstacle.continuous
-        if (barrier := self._dated_knock_out) and self.barred_exercise_dates:
-            allowed &= ~self.is_among(self.barred_exercise_dates, t) | (evaluate(barrier.room, t=t, x=x) > 0)
+        if (barrier := self._dated_knock_out) and self._barred_exercise_dates:
+            allowed &= ~self.is_among(self._barred_exercise_dates, t) | (evaluate(barrier.room, t=t, x=x) > 0)
         return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)
 
     def within_limits(self, t: Array, x: Array, u: Array) -> Array:

@@ -1,0 +1,103 @@
+"""The nodes beside a barrier, whose moves could pass it, take their values from a curve instead of a step.
+
+The curve goes through the wall, at its true place, and three nodes further in. Its error is of higher order than a
+step's, so the lattice's error hardly depends on where the wall falls between nodes. It is a cubic, unless a drift leads
+away from the wall: then the exponential of the boundary layer stands in for the cube, however thin that layer is.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.formulas import Array
+from fdbsde.kernels import inner, kernel
+
+# The columns of a wall.
+PLACE = 0
+REACH = 1  # The nodes within this distance are fitted.
+LAYER = 2  # The width of the boundary layer, or inf.
+STRIDE = 3  # Between the nodes of the curve; 0 for a line to the first of them.
+COLUMNS = 4
+
+_POINTS = 4
+# Across this share of a layer the exponential is a cubic, but for rounding.
+_SMALL_SHARE = 1e-2
+# Slopes are measured over this share of the finest length.
+_SLOPE_SHARE = 1e-4
+
+
+@inner
+def _curve(distances: Array, values: Array, count: int, layer: float, s: float) -> float:
+    """At the distance s from the wall. It is the polynomial, plus a multiple of what that misses of the exponential."""
+    total = missed = highest = highest_of_layer = 0.0
+    for a in range(count):
+        top = bottom = 1.0
+        for b in range(count):
+            if b != a:
+                top, bottom = top * (s - distances[b]), bottom * (distances[a] - distances[b])
+        decay = math.expm1(-distances[a] / layer)
+        total += values[a] * top / bottom
+        missed -= decay * top / bottom
+        highest += values[a] / bottom
+        highest_of_layer += decay / bottom
+    if distances[count - 1] > _SMALL_SHARE * layer:
+        total += highest / highest_of_layer * (missed + math.expm1(-s / layer))
+    return total
+
+
+@inner
+def _count_below(axis: Array, place: float) -> int:
+    low, high = 0, len(axis)
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if axis[middle] < place else (low, middle)
+    return low
+
+
+@kernel
+def fit(axis: Array, walls: Array, held: Array, swings: Array, y: Array, z: Array, stored: Array, work: Array) -> None:
+    """Mend y, z and the `stored` values of a level, whose nodes lie at `axis`.
+
+    `walls` is (pieces, 2, COLUMNS), and u is `held` (pieces, 2) at them. `swings` turn slopes into Z. `work` is (2, 4).
+    """
+    distances, values, dead_from = work[0], work[1], 0
+    for piece in range(len(walls)):
+        low, high = walls[piece, 0, PLACE], walls[piece, 1, PLACE]
+        if not low <= high:
+            continue
+        first, end = _count_below(axis, low), _count_below(axis, high)
+        # The nodes from `lowest` up to `beyond` have made an ordinary step.
+        lowest = _count_below(axis, low + walls[piece, 0, REACH]) if low > -math.inf else first
+        beyond = _count_below(axis, high - walls[piece, 1, REACH]) if high < math.inf else end
+        for side in range(2):
+            place, layer, inward = walls[piece, side, PLACE], walls[piece, side, LAYER], 1 - 2 * side
+            if not abs(place) < math.inf:
+                continue
+            # Nothing reads the nodes beyond a wall, but their steps must stay tame.
+            for node in range(end if side else dead_from, len(axis) if side else first):
+                if side == 0 or piece + 1 == len(walls) or not axis[node] >= walls[piece + 1, 0, PLACE]:
+                    stored[node] = held[piece, side]
+            distances[0], values[0], count, carry = 0.0, held[piece, side], 1, 0.0
+            node, stride = beyond - 1 if side else lowest, int(walls[piece, side, STRIDE])
+            if lowest <= node < beyond:
+                carry = stored[node] - y[node]
+            while lowest <= node < beyond and count < (_POINTS if stride else 2):
+                distances[count], values[count] = abs(axis[node] - place), y[node]
+                node, count = node + inward * stride, count + 1
+            if count == 1 and low < high and high - low < math.inf:
+                distances[1], values[1], count = high - low, held[piece, 1 - side], 2
+            nudge = _SLOPE_SHARE * min(layer, walls[piece, side, REACH])
+            for node in range(max(beyond, first) if side else first, end if side else min(lowest, end)):
+                s = abs(axis[node] - place)
+                nearer = _curve(distances, values, count, layer, s - nudge)
+                further = _curve(distances, values, count, layer, s + nudge)
+                y[node] = _curve(distances, values, count, layer, s)
+                z[node] = inward * swings[node] * (further - nearer) / (2 * nudge)
+                stored[node] = y[node] + carry
+        dead_from = end
+
+
+def new_work() -> Array:
+    return np.empty((2, _POINTS))
