@@ -17,7 +17,7 @@ from fdbsde.problem import Equation, GaussianDynamics, fault, features
 from .descent import Descent, descend, new_scratch
 from .displacement import extra_nodes, moving_dates
 from .failures import DONE, STATUS, condition_fault
-from .fitting import PLACE, fit, new_work
+from .fitting import BUMP, CORNER_COLUMNS, JUMP, MOVE, PLACE, WIDTH, fit
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, full_timetable
 from .interpolated import InterpolatedWalk, interpolate
@@ -25,7 +25,7 @@ from .marks import Marks, along
 from .narrow import marks_at
 from .profile import Profile, within_rights
 from .rights import rights
-from .spreading import corner, spread
+from .spreading import balancing_bump, shortfall, spread
 from .storing import LevelRecord, empty_record
 from .timetable import CHECK_SLOPES, CONDITION, CONTINUOUS_OBSTACLE, LENGTH
 from .walks import TimeChange
@@ -35,8 +35,8 @@ IN_ONE_DIMENSION = (features.STATE_EVENTS, features.CONTINUOUS_KNOCK_OUT, featur
 
 # So many further nodes on each side of the start hold the curve beside a wall. A drift may ask for more, up to a limit.
 _SPARE_FOR_WALLS, _MOST_FOR_WALLS = 6, 100_000
-# In moves, the width of the corner that replaces a jump at a wall, for a Gaussian model and an `sde`. Empirical.
-_CORNER_MOVES, _CORNER_MOVES_OF_SDE = 2.0, 3.0
+# In moves, the width of the corner that replaces a jump at a wall. Empirical.
+_CORNER_MOVES = 3.0
 # A wall's own side is read at this share of a gap from it.
 _INSIDE = 1e-5
 # In nodes of a plain lattice, the cost of a node and of a level: in a step, and at a date. Empirical.
@@ -73,7 +73,9 @@ def contract_work(equation: Equation, steps: int) -> float:
 
 
 class ContractInduction(BackwardInduction):
-    """It adds to `spare` the nodes that events and walls need."""
+    """It adds to `spare` the nodes that events and walls need. Once it has run, u is `held_at_start` at the walls."""
+
+    held_at_start: Array
 
     def __init__(self, equation: Equation, scheme: Scheme, steps: int, spare: int = 0) -> None:
         spare += extra_nodes(equation, steps) + _SPARE_FOR_WALLS
@@ -95,6 +97,7 @@ class ContractInduction(BackwardInduction):
     def profiles(self, wanted: Iterable[int]) -> Iterator[tuple[int, LevelRecord, Profile]]:
         """Each wanted level before maturity, latest first, with the record of the step to it."""
         sheets, goals, dates = self._sheets(), set(wanted), {*self.walk.date_levels, self.walk.steps}
+        self.held_at_start = sheets[-1].held[0]
         for level in range(self.walk.steps, min(goals, default=self.walk.steps) - 1, -1):
             for sheet in sheets:
                 if level < self.walk.steps:
@@ -128,6 +131,7 @@ class Sheet:
     ----------
     record : of the latest step, so without the conditions of a date.
     profile : of the latest level that had one taken.
+    held : u at the walls, just after each level.
     """
 
     record: LevelRecord
@@ -153,11 +157,12 @@ class Sheet:
         # An interpolated walk holds the values after both of each node's moves.
         size = (2 - self._walk.nodes.growth) * self._walk.size(self._walk.steps)
         self._buffers = np.zeros(size), np.zeros(size)
-        self._scratch, self._work = new_scratch(self._walk.nodes, scheme.dual), new_work()
-        self._held = np.zeros(walls.after.shape)
+        self._scratch = new_scratch(self._walk.nodes, scheme.dual)
+        self._corners = np.zeros((*walls.after.shape[1:], CORNER_COLUMNS))
+        self.held = np.zeros(walls.after.shape)
         if walls.barrier and not vanilla:
             t = self._walk.times[:, None, None] + INSTANT * equation.maturity
-            self._held = within_rights(equation, t, walls.after, along(walls.barrier.rebate, walls.after, t=t))
+            self.held = within_rights(equation, t, walls.after, along(walls.barrier.rebate, walls.after, t=t))
 
     def step(self, level: int) -> None:
         walk, self.record = self._walk, empty_record(1, self._walk.size(level))
@@ -172,7 +177,7 @@ class Sheet:
             self._fit(level)
 
     def _fit(self, level: int) -> None:
-        walk, record, held = self._walk, self.record, self._held[level]
+        walk, record, held = self._walk, self.record, self.held[level]
         axis, table = self._walls.axis[: len(record.y)], self._walls.table[level]
         if self._vanilla:
             interpolate(axis, self._vanilla.record.y, table[..., PLACE].flatten(), held.reshape(-1))
@@ -180,11 +185,11 @@ class Sheet:
             swings = walk.model.formula(walk.times[level], walk.x)[1]
         else:
             swings = np.full(len(axis), 0.5 / math.sqrt(self._timetable[level, LENGTH]))
-        fit(axis, table, held, swings, record.y, record.z[0], self._buffers[level % 2], self._work)
+        fit(axis, table, held, self._corners, swings, record.y, record.z[0], self._buffers[level % 2])
 
     def take_profile(self, level: int) -> None:
         y, vanilla = self.record.y if level < self._walk.steps else None, self._vanilla and self._vanilla.profile
-        self.profile = Profile(self._equation, self._walls, level, y, self._held[level], vanilla)
+        self.profile = Profile(self._equation, self._walls, level, y, self.held[level], vanilla)
 
     def pass_date(self, level: int) -> None:
         """Store u just before a date or maturity."""
@@ -215,7 +220,7 @@ class Sheet:
         for side in np.flatnonzero(np.isfinite(ends)):
             wall = inside[side : side + 1]
             jump = profile.before(wall) - profile.at_walls_before(wall)
-            values -= jump * self._corner(level, piece, side, nodes)
+            values -= self._rounded_corner(level, piece, side, nodes, jump[0])
         return values
 
     def _spread(self, level: int, nodes: Array, function: Callable[[Array], Array]) -> Array:
@@ -225,10 +230,18 @@ class Sheet:
             marks = np.union1d(marks, equation.derived(Marks).of(equation.knock_in.barrier.update, t))
         return spread(self._walk, level, nodes, function, marks, positive=bool(equation.derived(rights)))
 
-    def _corner(self, level: int, piece: int, side: int, nodes: Array) -> Array:
-        walls, wall = self._walls, (level - 1, piece, side)
-        width = walls.moves[wall] * (_CORNER_MOVES if self._walk.nodes.growth else _CORNER_MOVES_OF_SDE)
-        if not (width > 0 and math.isfinite(walls.gains[wall])):
+    def _rounded_corner(self, level: int, piece: int, side: int, nodes: Array, jump: float) -> Array:
+        """What to take off the nodes so that u rises smoothly from a wall. The corner is kept for `fit`."""
+        walls, corner = self._walls, self._corners[piece, side]
+        move, gain = walls.table[level - 1, piece, side, MOVE], walls.gains[level - 1, piece, side]
+        if not (move > 0 and math.isfinite(gain)):
             return np.zeros(len(nodes))
+        width = _CORNER_MOVES * move
+        approach = 2 * gain * width / move**2
+        bump = balancing_bump(approach)
+        # Under a strong drift it does not keep its form. Of two corners, the one that a cubic fits worse is kept.
+        kept = jump * math.exp(-(approach**2))
+        if abs(kept) * corner[WIDTH] ** 5 >= abs(corner[JUMP]) * width**5:
+            corner[[JUMP, BUMP, WIDTH]] = kept, bump, width
         distances = np.abs(walls.axis[nodes] - walls.places(level, walls.before[level, piece])[side])
-        return corner(distances / width, 2 * walls.gains[wall] / walls.moves[wall] ** 2 * width)
+        return jump * shortfall(distances / width, bump)

@@ -3,6 +3,7 @@
 The curve goes through the wall, at its true place, and three nodes further in. Its error is of higher order than a
 step's, so the lattice's error hardly depends on where the wall falls between nodes. It is a cubic, unless a drift leads
 away from the wall: then the exponential of the boundary layer stands in for the cube, however thin that layer is.
+Where u jumped at the wall, on a date or at maturity, the curve is fitted to what is left without that corner.
 """
 
 from __future__ import annotations
@@ -19,7 +20,11 @@ PLACE = 0
 REACH = 1  # The nodes within this distance are fitted.
 LAYER = 2  # The width of the boundary layer, or inf.
 STRIDE = 3  # Between the nodes of the curve; 0 for a line to the first of them.
-COLUMNS = 4
+MOVE = 4  # The deviation of a step.
+COLUMNS = 5
+
+# The columns of a corner, which is JUMP (erf(r / sqrt 2) + BUMP r exp(-r^2 / 2)) at r of its WIDTH from the wall.
+JUMP, BUMP, WIDTH, CORNER_COLUMNS = range(4)
 
 _POINTS = 4
 # Across this share of a layer the exponential is a cubic, but for rounding.
@@ -48,6 +53,23 @@ def _curve(distances: Array, values: Array, count: int, layer: float, s: float) 
 
 
 @inner
+def _corner(corner: Array, s: float) -> float:
+    if corner[JUMP] == 0:
+        return 0.0
+    r = s / corner[WIDTH]
+    return corner[JUMP] * (math.erf(r / math.sqrt(2)) + corner[BUMP] * r * math.exp(-r * r / 2))
+
+
+@inner
+def _widen(corner: Array, move: float) -> None:
+    """A step of the heat equation keeps a corner's form."""
+    if corner[JUMP] != 0 and move > 0:
+        width = math.sqrt(corner[WIDTH] ** 2 + move**2)
+        corner[BUMP] *= (corner[WIDTH] / width) ** 2
+        corner[WIDTH] = width
+
+
+@inner
 def _count_below(axis: Array, place: float) -> int:
     low, high = 0, len(axis)
     while low < high:
@@ -57,12 +79,15 @@ def _count_below(axis: Array, place: float) -> int:
 
 
 @kernel
-def fit(axis: Array, walls: Array, held: Array, swings: Array, y: Array, z: Array, stored: Array, work: Array) -> None:
+def fit(
+    axis: Array, walls: Array, held: Array, corners: Array, swings: Array, y: Array, z: Array, stored: Array
+) -> None:
     """Mend y, z and the `stored` values of a level, whose nodes lie at `axis`.
 
-    `walls` is (pieces, 2, COLUMNS), and u is `held` (pieces, 2) at them. `swings` turn slopes into Z. `work` is (2, 4).
+    `walls` is (pieces, 2, COLUMNS), and u is `held` (pieces, 2) at them. The `corners` are widened by a step.
+    `swings` turn slopes into Z.
     """
-    distances, values, dead_from = work[0], work[1], 0
+    distances, values, dead_from = np.empty(_POINTS), np.empty(_POINTS), 0
     for piece in range(len(walls)):
         low, high = walls[piece, 0, PLACE], walls[piece, 1, PLACE]
         if not low <= high:
@@ -75,6 +100,8 @@ def fit(axis: Array, walls: Array, held: Array, swings: Array, y: Array, z: Arra
             place, layer, inward = walls[piece, side, PLACE], walls[piece, side, LAYER], 1 - 2 * side
             if not abs(place) < math.inf:
                 continue
+            corner = corners[piece, side]
+            _widen(corner, walls[piece, side, MOVE])
             # Nothing reads the nodes beyond a wall, but their steps must stay tame.
             for node in range(end if side else dead_from, len(axis) if side else first):
                 if side == 0 or piece + 1 == len(walls) or not axis[node] >= walls[piece + 1, 0, PLACE]:
@@ -88,16 +115,14 @@ def fit(axis: Array, walls: Array, held: Array, swings: Array, y: Array, z: Arra
                 node, count = node + inward * stride, count + 1
             if count == 1 and low < high and high - low < math.inf:
                 distances[1], values[1], count = high - low, held[piece, 1 - side], 2
+            for point in range(count):
+                values[point] -= _corner(corner, distances[point])
             nudge = _SLOPE_SHARE * min(layer, walls[piece, side, REACH])
             for node in range(max(beyond, first) if side else first, end if side else min(lowest, end)):
                 s = abs(axis[node] - place)
-                nearer = _curve(distances, values, count, layer, s - nudge)
-                further = _curve(distances, values, count, layer, s + nudge)
-                y[node] = _curve(distances, values, count, layer, s)
+                nearer = _curve(distances, values, count, layer, s - nudge) + _corner(corner, s - nudge)
+                further = _curve(distances, values, count, layer, s + nudge) + _corner(corner, s + nudge)
+                y[node] = _curve(distances, values, count, layer, s) + _corner(corner, s)
                 z[node] = inward * swings[node] * (further - nearer) / (2 * nudge)
                 stored[node] = y[node] + carry
         dead_from = end
-
-
-def new_work() -> Array:
-    return np.empty((2, _POINTS))

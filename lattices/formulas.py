@@ -83,6 +83,12 @@ class StepFormulas:
             for row, unit in zip(np.linalg.pinv(time_change.root).T, units, strict=True)
         ]
 
+    @functools.cached_property
+    def hedge_slope(self) -> Node:
+        """The sum of |df/dz|, for the driver as it is stated."""
+        f = substitute(unroll(self.equation.driver, self.d), {"grad": tree.stack(self.gradient)})
+        return sparse_sum(apply("abs", derivative(f, ("z", k))) for k in range(self.d))
+
     def _terminal_formula(self, smooth: bool) -> Handle:
         return self._compile(self.smoother.smoothed(self.terminal) if smooth else self.terminal)
 

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import JUMPS, Array, has_stairs
-from fdbsde.problem import Equation, GaussianDynamics
+from fdbsde.formulas import JUMPS, Array, evaluate, has_stairs
+from fdbsde.problem import Equation, GaussianDynamics, Obstacle
 from fdbsde.runtime import shortage
 from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
 from .conditions import hedge_before, is_unsmoothable
 from .contract import ContractInduction, contract_work, needs_contract_induction, new_induction
-from .failures import Crowded, OutOfReach, TooFewSteps
+from .failures import HEDGE, SLOPE_Z, Crowded, OutOfReach, TooFewSteps, require_monotone
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
@@ -26,7 +26,7 @@ from .placement import Coefficients
 from .rights import rights
 from .solved import Solved
 from .unresolved import unresolved_error
-from .walks import date_multiple
+from .walks import date_multiple, date_offsets
 from .walls import watched_barrier
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
@@ -41,6 +41,12 @@ _MOVES_BETWEEN_INTERFACES = 2.5
 _MOST_ASKED = 1e18
 # The nearness of the law below which interfaces do not matter.
 _NEGLIGIBLE = 1e-12
+# The factor on the measured effect of dates that lie between levels. Empirical.
+_DATE_SAFETY = 1.5
+# A hedge that is not 0, and yet too small to change a smooth slope.
+_SLIGHT_HEDGE = 1e-100
+# The share of the steps whose slopes count there. The rest may lie in a window, which a step averages.
+_MOST_STEPS = 0.9
 
 
 class Start(NamedTuple):
@@ -67,6 +73,7 @@ class LatticeHierarchy(Hierarchy):
     def __init__(self, equation: Equation, scheme: Scheme, coarsest_steps: int, chooses_steps: bool = False) -> None:
         self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
         self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
+        self._date_slopes: list[float] = []
 
     @property
     def _unbarred(self) -> Equation:
@@ -132,14 +139,32 @@ class LatticeHierarchy(Hierarchy):
         if crowded and self._chooses_steps:
             raise crowded
         solved = Solved(induction)
+        if self._chooses_steps and not solved.z.any():
+            _require_monotone_beside_zero(solved)
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
         unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
+        unresolved += self._dates_between_levels(steps, solved.value)
         if self.equation.knock_in:
             unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
         z = solved.z
         if 0 in self.equation.schedule.dates:
             z = hedge_before(self.equation, 0.0, solved.start, np.array([solved.continuation]), z[:, None])[:, 0]
         return Level(solved.value, rounding, unresolved, data=Start(z, solved.control))
+
+    def _dates_between_levels(self, steps: int, value: float) -> float:
+        """Such a date has too much variance on one side, and may have the same excess on many lattices.
+
+        Exercise hardly feels that. For other conditions the effect is measured on the first few lattices.
+        """
+        equation, conditions = self.equation, self.equation.schedule.conditions
+        mild = all(each.continuous or isinstance(each, Obstacle) for each in conditions)
+        if mild or not isinstance(equation.dynamics, GaussianDynamics) or date_multiple(equation)[1]:
+            return 0.0
+        if len(self._date_slopes) < LEVELS_NEEDED - 1:
+            late = Solved(new_induction(equation, self.scheme._replace(late_dates=True), steps))
+            self._date_slopes.append(abs(late.value - value) * steps)
+        offsets = date_offsets(equation, steps) / steps
+        return float(_DATE_SAFETY * max(self._date_slopes[-2:]) * np.linalg.norm(offsets) / len(offsets))
 
     def _decision_at_start(self, level: int, solved: Solved) -> float:
         """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
@@ -162,6 +187,24 @@ class LatticeHierarchy(Hierarchy):
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
         assert isinstance(failure, TooFewSteps)
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
+
+
+def _require_monotone_beside_zero(solved: Solved) -> None:
+    """A lattice on which u is flat sees a kinked driver's slope at z = 0 only, and so not the drift that it may add.
+
+    That drift can lead to a payoff that lies beyond all nodes.
+    """
+    induction, times, d = solved.induction, solved.walk.times, solved.walk.d
+    if induction.scheme.dual or not solved.equation.driver.variables & {"z", "grad"}:
+        return
+    report = np.zeros((1, HEDGE))
+    for sign in (-1, 1):
+        inputs = {"y": solved.value, "z": np.full((d, 1), sign * _SLIGHT_HEDGE), "extra": 0.0}
+        slopes = evaluate(induction.formulas.hedge_slope, t=times[:-1], x=solved.start, **inputs) * np.sqrt(
+            np.diff(times)
+        )
+        report[0, SLOPE_Z] = max(report[0, SLOPE_Z], np.nan_to_num(np.quantile(slopes, _MOST_STEPS), posinf=0.0))
+    require_monotone(report, induction.scheme.theta, solved.walk.steps)
 
 
 def _unfitted_walls(induction: BackwardInduction) -> TooFewSteps | None:

@@ -37,11 +37,15 @@ _NO_EXTRAS, _NO_RECORD = np.zeros(0), empty_record(0, 0)
 
 
 class Scheme(NamedTuple):
-    """How to step: by the dual method, or by the theta method with this weight; and whether to smooth kinks."""
+    """How to step: by the dual method, or by the theta method with this weight; and whether to smooth kinks.
+
+    With `late_dates`, the dates of a Gaussian model fall a level later, which shows how much their places matter.
+    """
 
     dual: bool
     theta: float
     smooth: bool
+    late_dates: bool = False
 
 
 class Period(NamedTuple):
@@ -66,9 +70,10 @@ def bytes_needed(equation: Equation, steps: int, spare: int = 0) -> float:
     return 8 * (two_levels * copies + 40 * size + 400 * 2**d)
 
 
-def new_walk(equation: Equation, steps: int, spare: int) -> GaussianWalk | InterpolatedWalk:
-    kind = GaussianWalk if isinstance(equation.dynamics, GaussianDynamics) else InterpolatedWalk
-    return kind(equation, steps, spare)
+def new_walk(equation: Equation, scheme: Scheme, steps: int, spare: int) -> GaussianWalk | InterpolatedWalk:
+    if isinstance(equation.dynamics, GaussianDynamics):
+        return GaussianWalk(equation, steps, spare, scheme.late_dates)
+    return InterpolatedWalk(equation, steps, spare)
 
 
 def full_timetable(equation: Equation, scheme: Scheme, walk: GaussianWalk | InterpolatedWalk) -> Array:
@@ -83,7 +88,7 @@ class BackwardInduction:
 
     def __init__(self, equation: Equation, scheme: Scheme, steps: int, spare: int = 0) -> None:
         self.equation, self.scheme, self.formulas = equation, scheme, equation.derived(StepFormulas)
-        self.walk = new_walk(equation, steps, spare)
+        self.walk = new_walk(equation, scheme, steps, spare)
         self.timetable = full_timetable(equation, scheme, self.walk)
         # By level, the marks of a payoff or of a date's conditions that are too close together for the kernel.
         self.narrow = narrow_levels(equation, self.walk) if scheme.smooth else {}

@@ -77,20 +77,17 @@ def spread(
     return totals
 
 
-def corner(distances: Array, approach: float) -> Array:
-    """The share of a jump at a wall that is taken off at these distances from it, so that u rises smoothly instead.
+def balancing_bump(approach: float) -> float:
+    """The `BUMP` with which a corner has the same weight as its jump, under the law of the paths that survive.
 
-    It has no weight under the law of the paths that survive, whose density grows like 1 - exp(-`approach` distance)
-    if they drift toward the wall. Both arguments are in units of the corner's width.
+    Their density grows like 1 - exp(-`approach` r) at r widths from the wall, if they drift toward it.
     """
-
-    def parts(s: Array) -> tuple[Array, Array]:
-        return _erfc(s / math.sqrt(2)), s * np.exp(-(s**2) / 2)
-
     density = -np.expm1(-max(approach, _ROUNDING) * _DISTANCES)
-    step, bump = parts(_DISTANCES)
-    balance = (density @ step) / (density @ bump)
-    near, shares = distances < _DISTANCES[-1], np.zeros(len(distances))
-    step, bump = parts(distances[near])
-    shares[near] = step - balance * bump
+    return float(density @ shortfall(_DISTANCES, 0.0) / (density @ (_DISTANCES * np.exp(-(_DISTANCES**2) / 2))))
+
+
+def shortfall(r: Array, bump: float) -> Array:
+    """What a corner lacks of its jump at r widths from the wall, as a share."""
+    near, shares = r <= _DISTANCES[-1], np.zeros(len(r))
+    shares[near] = _erfc(r[near] / math.sqrt(2)) - bump * r[near] * np.exp(-(r[near] ** 2) / 2)
     return shares

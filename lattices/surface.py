@@ -35,7 +35,7 @@ class LatticeSurface(Surface):
 
     def __init__(self, equation: Equation, scheme: Scheme, steps: int) -> None:
         self.equation, self._scheme, self._steps = equation, scheme, steps
-        self._walk = new_walk(equation, steps, extra_nodes(equation, steps))
+        self._walk = new_walk(equation, scheme, steps, extra_nodes(equation, steps))
 
     def _induction(self, spare: int, top: int) -> BackwardInduction:
         d = self.equation.dimension

@@ -12,6 +12,7 @@ from fdbsde.problem import Equation
 
 from .averages import breaks, means
 from .contract import ContractInduction
+from .fitting import LAYER, MOVE, PLACE
 from .formulas import StepFormulas
 from .interpolated import InterpolatedWalk
 from .marks import Marks, along
@@ -25,6 +26,8 @@ from .windows import windowed_rate, windows_of
 _EXTRAPOLATED = 4.0
 # The share of a step's part in Z sqrt(T) that the timing of an interface may cost. Empirical.
 _INTERFACE_TIMING = 0.5
+# The share of what u gains across a boundary layer that may be wrong, if that is about a move wide. Empirical.
+_LAYER_SHARE, _LAYER_SHARE_OF_SDE = 0.1, 0.3
 # A law that spreads over fewer nodes than this is not resolved by them. Empirical.
 _LEAST_SPREAD = 1.5
 # The nodes to each side of the middle that such a law reaches, and the points at which a formula is read there.
@@ -39,7 +42,7 @@ def unresolved_error(solved: Solved) -> float:
     error = exercise_error(solved) + _steep_windows(solved)
     if solved.equation.dimension > 1:
         return error
-    error += _driver_between_levels(solved)
+    error += _driver_between_levels(solved) + _thin_layers(solved)
     if isinstance(solved.walk, InterpolatedWalk):
         error += _coefficients_between_nodes(solved, solved.walk) + _law_between_nodes(solved, solved.walk)
         error += _timing_of_interfaces(solved, solved.walk) + _barriers_behind_start(solved, solved.walk)
@@ -48,6 +51,24 @@ def unresolved_error(solved: Solved) -> float:
     if not (is_stopped_at_start(solved) or isinstance(solved.induction, ContractInduction)):
         error += _aliasing(solved)
     return error + _driver_between_nodes(solved) + _doubtful_projections(solved)
+
+
+def _thin_layers(solved: Solved) -> float:
+    """Beside a wall that the drift leads away from, the error peaks when the boundary layer is about a move wide.
+
+    So coarser lattices agree better than finer ones, and on the peak they agree by chance.
+    """
+    induction = solved.induction
+    if not isinstance(induction, ContractInduction) or induction.walls.barrier is None:
+        return 0.0
+    walls, total = induction.walls, 0.0
+    piece, start = walls.piece_of_start(), walls.places(0, solved.start[0])[0]
+    for wall, held in zip(walls.table[0, piece], induction.held_at_start[piece], strict=True):
+        if wall[LAYER] < math.inf:
+            ratio = wall[MOVE] / wall[LAYER]
+            nearness = math.exp(-abs(start - wall[PLACE]) / (2 * wall[LAYER]))
+            total += abs(solved.value - held) * nearness * ratio**4 / (1 + ratio**4) * math.exp(-ratio / 2)
+    return (_LAYER_SHARE if solved.walk.nodes.growth else _LAYER_SHARE_OF_SDE) * total
 
 
 def _aliasing(solved: Solved) -> float:

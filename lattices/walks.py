@@ -121,14 +121,26 @@ def date_multiple(equation: Equation) -> tuple[int, bool]:
     return math.ceil(1 / np.diff(np.union1d(shares, [0, 1])).min()), False
 
 
-def level_times(equation: Equation, steps: int) -> tuple[Array, list[int]]:
-    """The time of each level, and the levels of the schedule's dates. A date between levels moves the nearest one."""
+def date_offsets(equation: Equation, steps: int) -> Array:
+    """In steps, how far each date after 0 lies from the nearest level."""
+    places = steps * np.interp([date for date in equation.schedule.dates if date > 0], *_shares(equation))
+    return places - np.rint(places)
+
+
+def level_times(equation: Equation, steps: int, late: bool = False) -> tuple[Array, list[int]]:
+    """The time of each level, and the levels of the schedule's dates. A date between levels moves the nearest one.
+
+    If `late`, it moves the one after that instead, where there is room.
+    """
     times, shares = _shares(equation)
     dates = np.interp(equation.schedule.dates, times, shares)
     levels = np.rint(dates * steps).astype(int)
     marks, places = np.union1d(dates, [0, 1]), np.union1d(levels, [0, steps])
     if len(places) < len(marks):
         raise InputError(f"steps = {steps} cannot separate the dates; use at least {date_multiple(equation)[0]}")
+    if late:
+        levels = np.minimum(levels + (levels > 0), steps - len(levels) + np.arange(len(levels)))
+        places = np.union1d(levels, [0, steps])
     found = np.interp(np.interp(np.arange(steps + 1), places, marks), shares, times)
     found[levels], found[-1] = equation.schedule.dates, equation.maturity
     return found, levels.tolist()
@@ -137,11 +149,11 @@ def level_times(equation: Equation, steps: int) -> tuple[Array, list[int]]:
 class GaussianWalk:
     """Each Brownian motion goes up or down by `move`. `spare` further nodes lie on each side of every level."""
 
-    def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
+    def __init__(self, equation: Equation, steps: int, spare: int = 0, late: bool = False) -> None:
         self.equation = equation
         self.time_change = time_change = equation.derived(TimeChange)
         self.steps, self.spare, self.d = steps, spare, equation.dimension
-        self.times, self.date_levels = level_times(equation, steps)
+        self.times, self.date_levels = level_times(equation, steps, late)
         self.move = math.sqrt(time_change.variance[1][-1] / steps)
         logarithmic = equation.dynamics.logarithmic[0]
         self.means = time_change.means(self.times)

@@ -17,7 +17,7 @@ from fdbsde.problem import Condition, Equation, KnockOut, Schedule, break_times
 
 from .averages import breaks
 from .failures import Confined, Swept, TooFewSteps
-from .fitting import COLUMNS, LAYER, PLACE, REACH, STRIDE
+from .fitting import COLUMNS, LAYER, MOVE, PLACE, REACH, STRIDE
 from .interpolated import InterpolatedWalk
 from .marks import Marks, along
 from .walks import LARGEST_LOG, GaussianWalk
@@ -96,8 +96,7 @@ class Walls:
     ----------
     before, after : the states of the walls an instant before and after each level.
     axis : the coordinates in which the nodes are fitted: their numbers, or the states of an `sde`.
-    moves, gains : for each step, in those coordinates, the size of a move at each wall, and how far the wall advances
-        into its piece, as seen from the nodes.
+    gains : for each step, in those coordinates, how far each wall advances into its piece, as seen from the nodes.
     table : for each step and wall, the columns that `fit` reads.
     """
 
@@ -130,37 +129,38 @@ class Walls:
         levels = np.arange(walk.steps)[:, None, None]
         places, next_places = self.places(levels, now), self.places(levels + 1, np.where(alike, following, now))
         if isinstance(walk, InterpolatedWalk):
-            shifts, self.moves = _motion(walk, now)
+            shifts, moves = _motion(walk, now)
             self._gaps = np.interp(now, walk.x, np.gradient(walk.x))
             # Its nodes are one move apart, so a walk may keep to every second one.
             stride, margin = 2, _READ_BEYOND * self._gaps
         else:
-            shifts, self.moves, self._gaps = np.full(now.shape, 0.5), np.full(now.shape, 0.5), np.ones(now.shape)
+            shifts, moves, self._gaps = np.full(now.shape, 0.5), np.full(now.shape, 0.5), np.ones(now.shape)
             stride, margin = 1, np.zeros(now.shape)
         self.gains = INWARD * (next_places - places - shifts)
         table = np.zeros((*now.shape, COLUMNS))
         table[..., PLACE] = places
-        table[..., REACH] = self.moves + np.maximum(self.gains, 0) + margin
-        table[..., LAYER] = np.maximum(self.moves**2 / (-2 * self.gains), _THINNEST * self._gaps)
+        table[..., MOVE] = moves
+        table[..., REACH] = moves + np.maximum(self.gains, 0) + margin
+        table[..., LAYER] = np.maximum(moves**2 / (-2 * self.gains), _THINNEST * self._gaps)
         table[..., LAYER][~(self.gains < 0)] = np.inf
-        table[..., STRIDE] = np.where(self.gains > _FAST * self.moves, 0, stride)
+        table[..., STRIDE] = np.where(self.gains > _FAST * moves, 0, stride)
         return table
 
     def first_reach(self) -> float:
         """In nodes, how far into the start's piece its walls reach in the first step."""
         if self.barrier is None:
             return 0.0
-        piece = self._piece_of_start()
+        piece = self.piece_of_start()
         return float(np.nan_to_num(self.table[0, piece, :, REACH] / self._gaps[0, piece]).max())
 
-    def _piece_of_start(self) -> int:
+    def piece_of_start(self) -> int:
         return int(np.argmax(self.after[0, :, 1] >= self.walk.equation.dynamics.start[0]))
 
     def failure(self) -> TooFewSteps | None:
         """Why these walls cannot be trusted, in a way that other coarse lattices would share."""
         if self.barrier is None:
             return None
-        steps, piece = self.walk.steps, self._piece_of_start()
+        steps, piece = self.walk.steps, self.piece_of_start()
         low, high = self.table[0, piece, :, PLACE]
         if high - low < math.inf:
             needed = self.table[0, piece, :, REACH].sum() + _LEAST_WIDTH * self._gaps[0, piece].mean()
