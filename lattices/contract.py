@@ -10,6 +10,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation, GaussianDynamics, fault, features
@@ -17,13 +18,13 @@ from fdbsde.problem import Equation, GaussianDynamics, fault, features
 from .descent import Descent, descend, new_scratch
 from .displacement import extra_nodes, moving_dates
 from .failures import DONE, STATUS, condition_fault
-from .fitting import BUMP, CORNER_COLUMNS, JUMP, MOVE, PLACE, WIDTH, fit
+from .fitting import BUMP, CORNER_COLUMNS, JUMP, MOVE, PLACE, REACH, WIDTH, fit
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, full_timetable
 from .interpolated import InterpolatedWalk, interpolate
 from .marks import Marks, along
 from .narrow import marks_at
-from .profile import Profile, within_rights
+from .profile import Profile, clipped
 from .rights import rights
 from .spreading import balancing_bump, shortfall, spread
 from .storing import LevelRecord, empty_record
@@ -37,6 +38,8 @@ IN_ONE_DIMENSION = (features.STATE_EVENTS, features.CONTINUOUS_KNOCK_OUT, featur
 _SPARE_FOR_WALLS, _MOST_FOR_WALLS = 6, 100_000
 # In moves, the width of the corner that replaces a jump at a wall. Empirical.
 _CORNER_MOVES = 3.0
+# A corner is followed only if its width is this share of the wall's reach. Empirical.
+_LEAST_CORNER = 0.3
 # A wall's own side is read at this share of a gap from it.
 _INSIDE = 1e-5
 # In nodes of a plain lattice, the cost of a node and of a level: in a step, and at a date. Empirical.
@@ -162,7 +165,7 @@ class Sheet:
         self.held = np.zeros(walls.after.shape)
         if walls.barrier and not vanilla:
             t = self._walk.times[:, None, None] + INSTANT * equation.maturity
-            self.held = within_rights(equation, t, walls.after, along(walls.barrier.rebate, walls.after, t=t))
+            self.held = clipped(equation, t, walls.after, along(walls.barrier.rebate, walls.after, t=t))
 
     def step(self, level: int) -> None:
         walk, self.record = self._walk, empty_record(1, self._walk.size(level))
@@ -188,7 +191,8 @@ class Sheet:
         fit(axis, table, held, self._corners, swings, record.y, record.z[0], self._buffers[level % 2])
 
     def take_profile(self, level: int) -> None:
-        y, vanilla = self.record.y if level < self._walk.steps else None, self._vanilla and self._vanilla.profile
+        y = self.record.y if level < self._walk.steps else None
+        vanilla = self._vanilla.profile if self._vanilla else None
         self.profile = Profile(self._equation, self._walls, level, y, self.held[level], vanilla)
 
     def pass_date(self, level: int) -> None:
@@ -203,7 +207,7 @@ class Sheet:
             state = bad[np.argmin(np.abs(bad - self._equation.dynamics.start[0]))][None]
             raise fault(self._equation, t, state) if level == self._walk.steps else condition_fault(t, state)
 
-    def _in_piece(self, level: int, piece: int, nodes: Array) -> Array:
+    def _in_piece(self, level: int, piece: int, nodes: NDArray[np.intp]) -> Array:
         profile, ends = self.profile, self._walls.before[level, piece]
         x = profile.states[nodes]
         low, high = inside = ends + INWARD * _INSIDE * np.gradient(profile.states)[nodes[[0, -1]]]
@@ -217,30 +221,32 @@ class Sheet:
                 return profile.before(x.clip(low, high)) - profile.after(x.clip(low, high))
 
             values = profile.after(x) + self._spread(level, nodes, added)
-        for side in np.flatnonzero(np.isfinite(ends)):
+        for side in np.flatnonzero(np.isfinite(ends)).tolist():
             wall = inside[side : side + 1]
             jump = profile.before(wall) - profile.at_walls_before(wall)
             values -= self._rounded_corner(level, piece, side, nodes, jump[0])
         return values
 
-    def _spread(self, level: int, nodes: Array, function: Callable[[Array], Array]) -> Array:
+    def _spread(self, level: int, nodes: NDArray[np.intp], function: Callable[[Array], Array]) -> Array:
         equation, t = self._equation, self.profile.t
         marks = marks_at(equation, t) if equation.schedule.at(t) or level == self._walk.steps else np.zeros(0)
         if equation.knock_in:
             marks = np.union1d(marks, equation.derived(Marks).of(equation.knock_in.barrier.update, t))
         return spread(self._walk, level, nodes, function, marks, positive=bool(equation.derived(rights)))
 
-    def _rounded_corner(self, level: int, piece: int, side: int, nodes: Array, jump: float) -> Array:
+    def _rounded_corner(self, level: int, piece: int, side: int, nodes: NDArray[np.intp], jump: float) -> Array:
         """What to take off the nodes so that u rises smoothly from a wall. The corner is kept for `fit`."""
         walls, corner = self._walls, self._corners[piece, side]
-        move, gain = walls.table[level - 1, piece, side, MOVE], walls.gains[level - 1, piece, side]
+        wall, gain = walls.table[level - 1, piece, side], walls.gains[level - 1, piece, side]
+        move = wall[MOVE]
         if not (move > 0 and math.isfinite(gain)):
             return np.zeros(len(nodes))
         width = _CORNER_MOVES * move
         approach = 2 * gain * width / move**2
         bump = balancing_bump(approach)
-        # Under a strong drift it does not keep its form. Of two corners, the one that a cubic fits worse is kept.
-        kept = jump * math.exp(-(approach**2))
+        # It does not keep its form under a strong drift, nor where the noise ends.
+        kept = jump * math.exp(-(approach**2)) if width > _LEAST_CORNER * wall[REACH] else 0.0
+        # Of two corners, the one that a cubic fits worse is kept.
         if abs(kept) * corner[WIDTH] ** 5 >= abs(corner[JUMP]) * width**5:
             corner[[JUMP, BUMP, WIDTH]] = kept, bump, width
         distances = np.abs(walls.axis[nodes] - walls.places(level, walls.before[level, piece])[side])

@@ -71,7 +71,7 @@ def _extremes(equation: Equation) -> tuple[float, float]:
     x, low, high = np.concatenate(sides), start, start
     for t, moves in equation.derived(moving_dates).items():
         images = moved(moves, t, x)
-        x = np.where(np.isfinite(images), images, x).clip(*limits)
+        x = np.where(np.isfinite(images), images, x).clip(limits[0], limits[1])
         low, high = min(low, x.min()), max(high, x.max())
     return low, high
 

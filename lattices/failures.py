@@ -56,6 +56,12 @@ class Swept(TooFewSteps):
     aim = "a barrier to be watched while it or the state moves fast"
 
 
+class Degenerate(TooFewSteps):
+    """The noise of an `sde` all but ends at a barrier, and its drift leads away."""
+
+    aim = "the noise to be about even beside a barrier"
+
+
 class OutOfReach(Exception):
     """Refinement cannot mend a `failure`: the `steps` that it first asked for are `too_dear`, or it came again."""
 

@@ -16,6 +16,7 @@ from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 from .averages import breaks
 from .conditions import hedge_before, is_unsmoothable
 from .contract import ContractInduction, contract_work, needs_contract_induction, new_induction
+from .displacement import extra_nodes
 from .failures import HEDGE, SLOPE_Z, Crowded, OutOfReach, TooFewSteps, require_monotone
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
@@ -127,7 +128,9 @@ class LatticeHierarchy(Hierarchy):
         return each * node_count(self.equation, self.steps(level))
 
     def bytes(self, level: int) -> float:
-        return bytes_needed(self.equation, self.steps(level))
+        equation, steps = self.equation, self.steps(level)
+        gaussian = isinstance(equation.dynamics, GaussianDynamics)
+        return bytes_needed(equation, steps, extra_nodes(equation, steps) if gaussian else 0)
 
     def describe(self, level: int) -> str:
         return f"lattice, of {self.steps(level)} steps,"
@@ -199,10 +202,9 @@ def _require_monotone_beside_zero(solved: Solved) -> None:
         return
     report = np.zeros((1, HEDGE))
     for sign in (-1, 1):
-        inputs = {"y": solved.value, "z": np.full((d, 1), sign * _SLIGHT_HEDGE), "extra": 0.0}
-        slopes = evaluate(induction.formulas.hedge_slope, t=times[:-1], x=solved.start, **inputs) * np.sqrt(
-            np.diff(times)
-        )
+        z = np.full((d, 1), sign * _SLIGHT_HEDGE)
+        slopes = evaluate(induction.formulas.hedge_slope, t=times[:-1], x=solved.start, y=solved.value, z=z, extra=0.0)
+        slopes = slopes * np.sqrt(np.diff(times))
         report[0, SLOPE_Z] = max(report[0, SLOPE_Z], np.nan_to_num(np.quantile(slopes, _MOST_STEPS), posinf=0.0))
     require_monotone(report, induction.scheme.theta, solved.walk.steps)
 

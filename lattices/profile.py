@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import bisect
 import functools
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
-from fdbsde.problem import Equation, Move
+from fdbsde.problem import DATE_ROUNDING, Equation, Move
 
 from .displacement import moved
 from .interpolated import interpolate
@@ -20,10 +21,18 @@ from .walls import INSTANT, Walls
 _SLOPE_SHARE = 1e-4
 
 
-def within_rights(equation: Equation, t: Array | float, x: Array, u: Array) -> Array:
+def clipped(equation: Equation, t: Array | float, x: Array, u: Array) -> Array:
+    """By the rights that hold at all times."""
     for right in continuous_rights(equation.schedule):
         u = along(right.update, x, t=t, y=u)
     return u
+
+
+def _own_date(equation: Equation, t: float) -> float:
+    """A level's time as the equation's schedule has it. A knock-in's walk may differ from its vanilla by rounding."""
+    dates, rounding = equation.schedule.dates, DATE_ROUNDING * equation.maturity
+    following = bisect.bisect_left(dates, t - rounding)
+    return dates[following] if following < len(dates) and dates[following] <= t + rounding else t
 
 
 class Profile:
@@ -41,7 +50,7 @@ class Profile:
     ) -> None:
         self.equation, self._walls, self._level = equation, walls, level
         self._y, self._held, self._vanilla = y, held, vanilla
-        self.t, self._instant = float(walls.walk.times[level]), INSTANT * equation.maturity
+        self.t, self._instant = _own_date(equation, float(walls.walk.times[level])), INSTANT * equation.maturity
         self.states = walls.walk.states(level, np.arange(walls.walk.size(level), dtype=float)[None])[0]
 
     @functools.cached_property
@@ -64,7 +73,7 @@ class Profile:
 
     def at_walls_before(self, x: Array) -> Array:
         """The limit of u from inside. A right may be used an instant before the touch."""
-        return within_rights(self.equation, self.t - self._instant, x, self._touched(x, after=False))
+        return clipped(self.equation, self.t - self._instant, x, self._touched(x, after=False))
 
     def after(self, x: Array) -> Array:
         u, dead = np.full(len(x), np.nan), np.full(len(x), True)
@@ -76,13 +85,13 @@ class Profile:
             else:
                 found[:] = values.sum()
             u[inside], dead[inside] = found, False
-        u = within_rights(self.equation, self.t, x, u)
+        u = clipped(self.equation, self.t, x, u)
         if self._walls.barrier and dead.any():
             u[dead] = self._touched(x[dead], after=True)
         return u
 
     def before(self, x: Array) -> Array:
-        """For states that have not touched a barrier that is watched at all times."""
+        """Beyond a knock-out that is watched at all times, it may count a right that has ended."""
         if self._y is None:
             return along(self.equation.terminal, x, t=self.t)
         conditions, states = self.equation.schedule.at(self.t), [x]
@@ -99,9 +108,8 @@ class Profile:
 
     def values(self, x: Array) -> Array:
         """Just before the level's time, at any states."""
-        u, ends = self.before(x), self._walls.before[self._level]
-        dead = ~((ends[:, :1] <= x) & (x <= ends[:, 1:])).any(axis=0)
-        if self._walls.barrier and dead.any():
+        u, barrier = self.before(x), self._walls.barrier
+        if barrier and (dead := ~(along(barrier.room, x, t=self.t) > 0)).any():
             u[dead] = self._touched(x[dead], after=False)
         return u
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
 
@@ -45,7 +46,7 @@ def _quadrature(function: Callable[[Array], Array], cuts: Array) -> tuple[Array,
 def spread(
     walk: GaussianWalk | InterpolatedWalk,
     level: int,
-    nodes: Array,
+    nodes: NDArray[np.intp],
     function: Callable[[Array], Array],
     marks: Array,
     positive: bool,

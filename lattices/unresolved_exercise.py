@@ -17,6 +17,8 @@ from .stops import Stops, all_stops, summits
 # All empirical. The shares of the neighbours' premium over the payoff that the start's may be wrong by, if it is
 # exercised and if it is not.
 _IF_EXERCISED, _IF_HELD = 0.25, 0.05
+# The share of a ridge's bend within a move that a writer may lose by missing it.
+_RIDGE_SHARE = 0.3
 # Excursions against the drift are followed for so many of their mean lengths, at so many points.
 _EXCURSION_LENGTHS, _POINTS = 20.0, 2001
 # The deviations from the middle at which payoffs are followed through time, and the parts of a step.
@@ -43,7 +45,7 @@ def _error_of(solved: Solved, stops: Stops) -> float:
         error += _best_time_between_levels(solved, payoff)
     if (stops.complete and len(places) == len(stops.places)) or stops.right in solved.equation.derived(_convex_rights):
         return error
-    return error + _peaks_between_nodes(solved, payoff, places)
+    return error + _peaks_between_nodes(solved, stops.right, places)
 
 
 def _convex_rights(equation: Equation) -> list[Right]:
@@ -76,7 +78,8 @@ def _boundary_beside_start(solved: Solved, payoff: Node, stops: Array) -> float:
     # A boundary that lies on a stop is in its place.
     premiums = premiums[np.searchsorted(stops, x[0]) == np.searchsorted(stops, solved.start[0])]
     if _is_exercised(solved, payoff):
-        return _IF_EXERCISED * premiums.max(initial=0.0)
+        on_stop = np.any(np.abs(stops - solved.start[0]) <= _ROUNDING * np.abs(stops))
+        return 0.0 if on_stop else _IF_EXERCISED * premiums.max(initial=0.0)
     return _IF_HELD * premiums.max() if np.any(premiums <= _rounding(solved, payoff)) else 0.0
 
 
@@ -169,10 +172,14 @@ def _missed_windows(solved: Solved, payoff: Node) -> float:
     return max(gains)
 
 
-def _peaks_between_nodes(solved: Solved, payoff: Node, stops: Array) -> float:
-    """How far a payoff rises above its values a move to either side, along each axis, where that is not at a stop."""
+def _peaks_between_nodes(solved: Solved, right: Right, stops: Array) -> float:
+    """How far a payoff rises above its values a move to either side, along each axis, where that is not at a stop.
+
+    A writer stops on the ridges of the gain, such as an option's strike, so those count too. Missing one by a move
+    costs a share of its bend, or of what u changes in a move if the gain jumps.
+    """
     equation, law, last = solved.equation, solved.law, solved.walk.steps
-    error = 0.0
+    payoff, error = right.gain, 0.0
     for level in (1, last // 2, last):
         t, reach = float(solved.walk.times[level]), _DEVIATIONS * law.spreads[level]
         indices = law.middles[level] + np.linspace(-reach, reach, _POINTS)
@@ -185,5 +192,9 @@ def _peaks_between_nodes(solved: Solved, payoff: Node, stops: Array) -> float:
             below, here, above = (
                 _paid(solved, payoff, t, law.states(level, indices + side * law.move, axis)) for side in (-1, 0, 1)
             )
-            error = max(error, (law.nearness(level, indices) * (here - np.maximum(below, above))).max(initial=0.0))
+            rises = here - np.maximum(below, above)
+            if right.sign < 0:
+                bends = np.minimum(here - (below + above) / 2, solved.size / math.sqrt(last))
+                rises = np.maximum(rises, _RIDGE_SHARE * bends)
+            error = max(error, (law.nearness(level, indices) * rises).max(initial=0.0))
     return error

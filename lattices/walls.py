@@ -10,13 +10,13 @@ import dataclasses
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fdbsde.errors import UnsupportedError
 from fdbsde.formulas import Array, Node, tree
 from fdbsde.problem import Condition, Equation, KnockOut, Schedule, break_times
 
 from .averages import breaks
-from .failures import Confined, Swept, TooFewSteps
+from .failures import Confined, Degenerate, Swept, TooFewSteps
 from .fitting import COLUMNS, LAYER, MOVE, PLACE, REACH, STRIDE
 from .interpolated import InterpolatedWalk
 from .marks import Marks, along
@@ -33,11 +33,13 @@ INWARD = np.array([1.0, -1.0])
 _FAST = 2.0
 # The cubic of an `sde` reads this many nodes beyond a move.
 _READ_BEYOND = 2
-# The start's piece must have so many nodes' widths beyond the reach of its walls, which hold one cubic.
-_LEAST_WIDTH = 4
+# The start's piece must have so many gaps beyond the reach of its walls.
+_LEAST_WIDTH = 2
 # A step is out of the ordinary if its reach is this many times the usual one. Empirical.
 _SWEEPING = 5.0
-# A layer that is thinner than this share of a move counts as having that width.
+# The noise may grow by this factor within the reach of a wall that the drift leads away from. Empirical.
+_MOST_GROWTH = 3.0
+# A layer that is thinner than this share of a gap counts as having that width.
 _THINNEST = 1e-12
 
 
@@ -50,7 +52,10 @@ def watched_barrier(equation: Equation) -> KnockOut | None:
 def with_barrier_dates(equation: Equation) -> Equation:
     """With a date, and so a level, wherever such a barrier or its rebate jumps or bends in time."""
     barrier = watched_barrier(equation)
-    if barrier is None or not len(times := break_times([barrier.update], equation.maturity)):
+    if barrier is None:
+        return equation
+    times = break_times([barrier.update], equation.maturity)
+    if not len(times := times[~equation.schedule.is_among(equation.schedule.dates, times)]):
         return equation
     conditions = [*equation.schedule.conditions, Condition(tree.Y, tuple(times.tolist()))]
     return dataclasses.replace(equation, schedule=Schedule(conditions, equation.maturity))
@@ -112,13 +117,13 @@ class Walls:
         with np.errstate(all="ignore"):
             self.table = self._table()
 
-    def places(self, levels: Array | int, x: Array) -> Array:
+    def places(self, levels: NDArray[np.intp] | int, x: Array) -> Array:
         """The coordinates of states."""
         walk = self.walk
         if isinstance(walk, InterpolatedWalk):
             return x
         with np.errstate(all="ignore"):
-            offsets = (np.log(x) if walk.nodes.logarithmic else x) - walk.means[np.asarray(levels, dtype=int), 0]
+            offsets = (np.log(x) if walk.nodes.logarithmic else x) - walk.means[levels, 0]
         indices = offsets / (2 * walk.move * walk.time_change.root[0, 0]) + walk.spare + levels / 2
         return np.where(np.isfinite(x), indices, x)
 
@@ -133,6 +138,9 @@ class Walls:
             self._gaps = np.interp(now, walk.x, np.gradient(walk.x))
             # Its nodes are one move apart, so a walk may keep to every second one.
             stride, margin = 2, _READ_BEYOND * self._gaps
+            # Where the noise ends at the wall, the moves and the gaps there are smaller than those of the next nodes.
+            further = walk.states(0, walk.indices(0, now) + INWARD * (_READ_BEYOND + 1))
+            margin = np.fmax(margin, np.abs(further - now) - moves)
         else:
             shifts, moves, self._gaps = np.full(now.shape, 0.5), np.full(now.shape, 0.5), np.ones(now.shape)
             stride, margin = 1, np.zeros(now.shape)
@@ -169,22 +177,23 @@ class Walls:
         for reaches in (self.table[..., REACH] / self._gaps).reshape(steps, -1).T:
             if len(known := reaches[np.isfinite(reaches)]) and known.max() > _SWEEPING * np.median(known):
                 return Swept(steps, 4 * steps)
-        return None
+        return Degenerate(steps, 4 * steps) if self._noise_grows() else None
+
+    def _noise_grows(self) -> bool:
+        """Whether the noise grows so much beside a wall that its boundary layer is no exponential."""
+        walk, walls = self.walk, self.after[:-1]
+        if not isinstance(walk, InterpolatedWalk):
+            return False
+        with np.errstate(all="ignore"):
+            _, further_in = _motion(walk, walls + INWARD * self.table[..., REACH])
+        layered = (self.gains < 0) & (walk.x[0] <= walls) & (walls <= walk.x[-1])
+        return bool(np.any(layered & (further_in > _MOST_GROWTH * self.table[..., MOVE])))
 
 
 def _motion(walk: InterpolatedWalk, x: Array) -> tuple[Array, Array]:
-    """The mean and the deviation of each step of an `sde` from its walls."""
+    """The mean and the deviation of each step of an `sde`, from a state for each wall."""
     edges = np.union1d(walk.times, walk.equation.derived(breaks))
     firsts, steps = np.searchsorted(edges, walk.times[:-1]), np.searchsorted(walk.times, edges[:-1], "right") - 1
     middles, lengths = ((edges[1:] + edges[:-1]) / 2)[:, None, None], np.diff(edges)[:, None, None]
     drift, noise = (along(node, x[steps], t=middles) for node in walk.model.formula.outputs)
-    for bound, inward in zip(walk.model.bounds, INWARD, strict=True):
-        at_bound = np.abs(x[steps] - bound) < _THINNEST * abs(walk.x[walk.centre] - bound)
-        if math.isfinite(bound) and np.any(
-            at_bound & (inward * drift > 0) & (noise**2 * lengths < (drift * lengths) ** 2 * 1e-6)
-        ):
-            raise UnsupportedError(
-                f"lattice does not take a barrier at {bound:.6g}, where the noise of the sde ends and its drift leads "
-                "away; move the barrier inside, or use method fd"
-            )
     return np.add.reduceat(drift * lengths, firsts), np.sqrt(np.add.reduceat(noise**2 * lengths, firsts))
