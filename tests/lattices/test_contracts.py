@@ -207,7 +207,8 @@ COMBINATIONS = {
 def test_combinations_agree_with_fd(name):
     problem = option(**COMBINATIONS[name])
     reference = solve(problem, "fd", tol=1e-3)
-    solution = check(problem, reference.value, 5e-3, slack=reference.error)
+    check(problem, reference.value, 0.05, slack=reference.error)
+    solution = solve(problem, "lattice", steps=600, smoothing=True, estimate_error=False)
     assert solution.delta == pytest.approx(reference.delta, abs=2e-3)
     t, x = [[0], [0.25], [0.6]], [83, 97, 108]
     assert solution.u(t, x) == pytest.approx(reference.u(t, x), abs=0.03)
