@@ -206,7 +206,7 @@ COMBINATIONS = {
 @pytest.mark.parametrize("name", COMBINATIONS)
 def test_combinations_agree_with_fd(name):
     problem = option(**COMBINATIONS[name])
-    reference = solve(problem, "fd", tol=1e-3)
+    reference = solve(problem, "fd", tol=1e-4)
     check(problem, reference.value, 0.05, slack=reference.error)
     solution = solve(problem, "lattice", steps=600, smoothing=True, estimate_error=False)
     assert solution.delta == pytest.approx(reference.delta, abs=2e-3)

@@ -110,8 +110,8 @@ def test_a_barrier_comes_before_exercise_on_one_date(option):
     found = solve(problem, "fd", tol=1e-4)
     assert abs(found.value - truth) <= found.error
     assert found.u(0.5, 130) == 0
-    with pytest.raises(UnsupportedError, match="watched on an exercise date; use method fd"):
-        solve(problem, "lattice")
+    on_lattice = solve(problem, "lattice", tol=1e-2)
+    assert abs(on_lattice.value - truth) <= on_lattice.error
 
 
 def test_a_solution_and_a_sweep_take_dates(option):
