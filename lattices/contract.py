@@ -76,9 +76,9 @@ def contract_work(equation: Equation, steps: int) -> float:
 
 
 class ContractInduction(BackwardInduction):
-    """It adds to `spare` the nodes that events and walls need. Once it has run, u is `held_at_start` at the walls."""
+    """It adds to `spare` the nodes that events and walls need. Once it has run, u is `held` at the walls."""
 
-    held_at_start: Array
+    held: Array
 
     def __init__(self, equation: Equation, scheme: Scheme, steps: int, spare: int = 0) -> None:
         spare += extra_nodes(equation, steps) + _SPARE_FOR_WALLS
@@ -100,7 +100,7 @@ class ContractInduction(BackwardInduction):
     def profiles(self, wanted: Iterable[int]) -> Iterator[tuple[int, LevelRecord, Profile]]:
         """Each wanted level before maturity, latest first, with the record of the step to it."""
         sheets, goals, dates = self._sheets(), set(wanted), {*self.walk.date_levels, self.walk.steps}
-        self.held_at_start = sheets[-1].held[0]
+        self.held = sheets[-1].held
         for level in range(self.walk.steps, min(goals, default=self.walk.steps) - 1, -1):
             for sheet in sheets:
                 if level < self.walk.steps:

@@ -75,6 +75,8 @@ class LatticeHierarchy(Hierarchy):
         self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
         self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
         self._date_slopes: list[float] = []
+        if watched_barrier(equation):
+            self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
 
     @property
     def _unbarred(self) -> Equation:

@@ -12,7 +12,7 @@ from fdbsde.problem import Equation
 
 from .averages import breaks, means
 from .contract import ContractInduction
-from .fitting import LAYER, MOVE, PLACE
+from .fitting import LAYER, MOVE, PLACE, REACH
 from .formulas import StepFormulas
 from .interpolated import InterpolatedWalk
 from .marks import Marks, along
@@ -20,6 +20,7 @@ from .narrow import UNPROJECTED_ENDS, formulas_at, marks_at, projected
 from .solved import Solved
 from .unresolved_exercise import exercise_error, is_stopped_at_start
 from .walks import GaussianWalk
+from .walls import INWARD
 from .windows import windowed_rate, windows_of
 
 # Extrapolation doubles a level's error of order dt and adds that of the level before, which is up to twice as large.
@@ -27,7 +28,7 @@ _EXTRAPOLATED = 4.0
 # The share of a step's part in Z sqrt(T) that the timing of an interface may cost. Empirical.
 _INTERFACE_TIMING = 0.5
 # The share of what u gains across a boundary layer that may be wrong, if that is about a move wide. Empirical.
-_LAYER_SHARE, _LAYER_SHARE_OF_SDE = 0.1, 0.3
+_LAYER_SHARE, _LAYER_SHARE_OF_SDE = 0.3, 0.5
 # A law that spreads over fewer nodes than this is not resolved by them. Empirical.
 _LEAST_SPREAD = 1.5
 # The nodes to each side of the middle that such a law reaches, and the points at which a formula is read there.
@@ -56,19 +57,27 @@ def unresolved_error(solved: Solved) -> float:
 def _thin_layers(solved: Solved) -> float:
     """Beside a wall that the drift leads away from, the error peaks when the boundary layer is about a move wide.
 
-    So coarser lattices agree better than finer ones, and on the peak they agree by chance.
+    So coarser lattices agree better than finer ones, and on the peak they agree by chance. A still thinner layer is
+    taken to be steady, though its height changes while a path is in it.
     """
     induction = solved.induction
     if not isinstance(induction, ContractInduction) or induction.walls.barrier is None:
         return 0.0
     walls, total = induction.walls, 0.0
     piece, start = walls.piece_of_start(), walls.places(0, solved.start[0])[0]
-    for wall, held in zip(walls.table[0, piece], induction.held_at_start[piece], strict=True):
-        if wall[LAYER] < math.inf:
-            ratio = wall[MOVE] / wall[LAYER]
-            nearness = math.exp(-abs(start - wall[PLACE]) / (2 * wall[LAYER]))
-            total += abs(solved.value - held) * nearness * ratio**4 / (1 + ratio**4) * math.exp(-ratio / 2)
-    return (_LAYER_SHARE if solved.walk.nodes.growth else _LAYER_SHARE_OF_SDE) * total
+    share = _LAYER_SHARE if solved.walk.nodes.growth else _LAYER_SHARE_OF_SDE
+    for side, wall in enumerate(walls.table[0, piece]):
+        if not wall[LAYER] < math.inf:
+            continue
+        held, distance, ratio = induction.held[:2, piece, side], abs(start - wall[PLACE]), wall[MOVE] / wall[LAYER]
+        carried = abs(walls.gains[0, piece, side])
+        further = wall[PLACE] + INWARD[side] * wall[REACH] * np.array([1, 2])
+        outer = np.interp(further, walls.axis[: len(solved.first_level)], solved.first_level)
+        slope = np.nan_to_num(np.ptp(held)) / carried + np.ptp(outer) / wall[REACH]
+        peak = share * abs(solved.value - held[0]) * math.exp(-ratio / 2)
+        unsteady = 2 * distance * slope * ratio**2 / (1 + ratio**2)
+        total += (peak + unsteady) * math.exp(-distance / (2 * wall[LAYER])) * ratio**2 / (1 + ratio**2)
+    return float(total)
 
 
 def _aliasing(solved: Solved) -> float:
