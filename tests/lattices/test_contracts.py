@@ -81,8 +81,8 @@ def test_a_down_and_out_call_has_its_value_delta_and_surface(level):
 
 
 def test_a_boundary_layer_far_thinner_than_a_move():
-    law, level = Lognormal(100, 1e-3, 1, RATE, RATE), 99.999
-    problem = option(model=asset(volatility=1e-3), terminal=1, barrier=Barrier(lower=level))
+    law, level = Lognormal(100, 1e-4, 1, RATE, RATE), 99.99999
+    problem = option(model=asset(volatility=1e-4), terminal=1, barrier=Barrier(lower=level))
     check(problem, law.discount * (1 - law.touch(level, 0.0)), 0.01)
 
 
