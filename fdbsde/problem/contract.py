@@ -44,8 +44,14 @@ def _waiting(plain: Equation, conditions: list[Condition], barrier: KnockOut) ->
     vanilla, maturity = _scheduled(plain, conditions), plain.maturity
     moves: list[Condition] = [dataclasses.replace(each, update=tree.Y) for each in conditions if isinstance(each, Move)]
     pauses = Condition(tree.Y, tuple(sorted({*vanilla.schedule.dates, *barrier.dates})))
-    waiting = _scheduled(dataclasses.replace(plain, terminal=barrier.rebate), [*moves, pauses])
-    terminal = waiting.terminal
-    if maturity in barrier.dates:
-        terminal = tree.apply("where", tree.apply("lt", 0, _at(maturity, barrier.room)), terminal, vanilla.terminal)
+
+    def by_touch(untouched: Node, touched: Node) -> Node:
+        return tree.apply("where", tree.apply("lt", 0, _at(maturity, barrier.room)), untouched, touched)
+
+    last = barrier.rebate
+    if barrier.continuous and any(maturity in each.dates for each in moves):
+        # An event at maturity may itself carry the state across.
+        last = by_touch(last, _scheduled(plain, [each for each in conditions if each.continuous]).terminal)
+    waiting = _scheduled(dataclasses.replace(plain, terminal=last), [*moves, pauses])
+    terminal = by_touch(waiting.terminal, vanilla.terminal) if maturity in barrier.dates else waiting.terminal
     return dataclasses.replace(waiting, terminal=terminal, knock_in=KnockIn(barrier, vanilla))

@@ -165,3 +165,9 @@ def test_exercise_at_a_moving_barrier_pays_what_is_there(option):
     american = solve(option(dates="american", barrier=Barrier(upper="110*exp(0.06*t)")), tol=1e-4)
     european = solve(option(barrier=Barrier(upper="110*exp(0.06*t)", rebate="110*exp(0.06*t) - 100")), tol=1e-4)
     assert abs(american.value - european.value) <= american.error + european.error
+
+
+def test_an_event_at_maturity_can_knock_in(option):
+    terms = {"terminal": 1, "events": [Event([1], state="x - 10")]}
+    parts = [solve(option(barrier=Barrier(lower=90, kind=kind), **terms), tol=1e-5) for kind in ("in", "out")]
+    assert abs(parts[0].value + parts[1].value - math.exp(-0.05)) <= parts[0].error + parts[1].error
