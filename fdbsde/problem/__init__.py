@@ -2,7 +2,7 @@
 
 from . import features
 from .breaks import break_times, likely_points, surveyed_times
-from .conditions import Condition, Obstacle
+from .conditions import Condition, KnockOut, Move, Obstacle
 from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
@@ -20,6 +20,8 @@ __all__ = [
     "Equation",
     "GaussianDynamics",
     "HestonDynamics",
+    "KnockOut",
+    "Move",
     "Obstacle",
     "Problem",
     "break_times",

@@ -33,8 +33,9 @@ class Residuals(NamedTuple):
 
     `means` (2, steps, n) are each half's estimate of the defect's mean, and `odd` its odd part on the path itself.
     The next three are of the step's end: whether the fit `stops`, and the payoff and the value of continuing, each less
-    the fit's value. `growth` is the step's discount. `energy` is the square of its drift, and infinite where a general
-    model is pushed. `margin_gains` are those of holding the margin's rate along z. `kept` holds the first paths.
+    the fit's value. `growth` is the step's discount times its chance of survival. `energy` is the square of its drift,
+    and infinite where a general model is pushed. `margin_gains` are those of holding the margin's rate along z.
+    `kept` holds the first paths.
     """
 
     means: Array
@@ -88,7 +89,7 @@ def _stratified(random: np.random.Generator, d: int, pairs: int, count: int) -> 
         yield np.copysign(ndtri(chances), places)
 
 
-def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
+def mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
     """(2, n), from so many mirrored pairs of branches in each half. `pairs` is a power of 2."""
     d, count = step.states.raw.shape
     batch = min(2 * pairs, 1 << int(math.log2(max(2 * chunk_blocks(d) * BLOCK // count, 1))))
@@ -126,12 +127,12 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
         if blocks.start == 0:
             kept.append(States(fitted.forward, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
         step, normals = Step(fitted, point), drawn(stream, blocks.start, index, d, count)
-        means = _mean_defect(step, random, pairs)
+        means = mean_defect(step, random, pairs)
         gains = _margin_gains(rate, point, math.sqrt(step.length) * normals)
         point, defect = step.take(normals)
         odd = (defect - step.take(-normals)[1]) / 2
-        ends = (point.stops, point.payoff - point.value, point.y - point.value)
-        rows.append([*means, odd, *ends, step.growth, _energy(step), gains])
+        ends = (point.stops, point.payoff - point.value, point.paid + point.y - point.value)
+        rows.append([*means, odd, *ends, step.growth * point.survival, _energy(step), gains])
     table = np.array(rows).swapaxes(0, 1)
     return Residuals._make([table[:2], *table[2:], kept])
 

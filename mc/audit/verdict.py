@@ -16,7 +16,7 @@ from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT, DIRECTIONS
 from ..engine.states import States
 from ..fits.regressor import Fitted
-from ..fits.steering import assess
+from ..fits.steering import point_at
 from .directions import aligned_gap, bend, measured_share
 from .gaps import Site, driver_gap, margin_formulas, widened
 from .residuals import Residuals, residuals
@@ -78,7 +78,7 @@ def _sites(fitted: Fitted, found: Residuals, variance: float, kept_states: list[
     lengths, weights, y_errors = np.diff(fitted.forward.times), found.weights(), found.y_errors()
     rate = variance / float(lengths @ np.mean(weights**2, axis=1))
     for states in kept_states:
-        point, step, kept = assess(fitted, states), states.step, slice(states.count)
+        point, step, kept = point_at(fitted, states), states.step, slice(states.count)
         yield Site(
             states.t,
             states.x,

@@ -58,10 +58,11 @@ def step_weights(equation: Equation, times: Array, rate: float, trapezoidal: NDA
     return weights
 
 
-def waiting_is_never_negative(equation: Equation) -> bool:
-    """By comparison with Y = 0, it is so if neither the terminal function nor f(y = 0, z = 0) is ever negative."""
+def waiting_is_never_negative(equation: Equation, amounts: list[Node]) -> bool:
+    """By comparison with Y = 0, it is so if the terminal function, f(y = 0, z = 0) and the other `amounts` that
+    the contract pays are never negative."""
     zero = (np.zeros(equation.dimension), np.zeros(equation.dimension))
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"y": (0, 0), "z": zero, "grad": zero}
     if equation.margin is not None and equation.margin.reference == "exogenous":
         boxes["extra"] = (0, math.inf)
-    return all(value_range(node, **boxes)[0] >= 0 for node in (equation.terminal, equation.driver))
+    return all(value_range(node, **boxes)[0] >= 0 for node in (equation.terminal, equation.driver, *amounts))

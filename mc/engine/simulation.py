@@ -6,11 +6,13 @@ evaluated at fitted values, so a linear problem has no error in time at all.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from fdbsde.formulas import Array, evaluate, gradient, tree
+from fdbsde.formulas import Array, Node, evaluate, gradient, tree
 from fdbsde.kernels import Formula, handle
-from fdbsde.problem import Domain, Equation, without_margin
+from fdbsde.problem import Domain, Equation, Obstacle, without_margin
 
 from .backward import (
     ARRIVING,
@@ -23,10 +25,14 @@ from .backward import (
     waiting_is_never_negative,
 )
 from .breaks import just_after
+from .bridge import Bridge
 from .diffusion import Diffusion
+from .events import Events, has_contract
 from .forward import forward_scheme, raw_states
 from .linear_part import split_driver
 from .paths import ForwardScheme
+from .philox import Stream
+from .sampling import pilot_states
 from .time_grid import TimeGrid
 
 __all__ = ["ARRIVING", "DISCOUNT", "EXERCISABLE", "LEAVING", "Simulation"]
@@ -41,6 +47,8 @@ class Simulation:
     terminal, payoff, driver, slopes : compiled, or None if absent. `driver` is the `remainder`.
     margin_free_remainder, margin_free_driver : the same for the twin without margin.
     fits : how many equations a fit must solve: 2 with that twin.
+    events : the contract's events and knock-out, or None if it has neither.
+    bridge : its continuous knock-out, or None.
     exact_in_time : whether any grid through the dates is free of bias.
     """
 
@@ -65,12 +73,14 @@ class Simulation:
         self.margin_free_driver = None
         if equation.margin is not None and not self.linear_without_margin:
             self.margin_free_driver = Formula([self.margin_free_remainder], self.d)
-        self.exact_in_time = self.linear and self.gaussian and not equation.american
+        self.events = Events(equation) if has_contract(equation) else None
+        self.bridge = equation.derived(Bridge) if equation.schedule.knock_out else None
+        self.exact_in_time = self.linear and self.gaussian and not equation.american and not self.bridge
 
         self._grid = grid = TimeGrid(equation, tree.ZERO if self.linear else remainder, self.exact_in_time)
         self.times, self.periods, self.breaks, self.jumps = grid.times, grid.periods, grid.breaks, grid.jumps
         self.equal_times = grid.equal_times
-        self._never_negative = waiting_is_never_negative(equation)
+        self._never_negative = waiting_is_never_negative(equation, self.events.amounts if self.events else [])
 
     @property
     def stable_steps(self) -> int:
@@ -88,6 +98,12 @@ class Simulation:
         """The model on a grid, with the drift of the driver's linear part if `tilted`."""
         return forward_scheme(self.equation, times, self.tilt if tilted else np.zeros(self.d))
 
+    def pilot_states(self, forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
+        """The states (d, n) of a small sample at each time in turn, as the events move them."""
+        if self.events and self.events.moves:
+            return (paths.x for paths in self.events.pilot(forward, stream))
+        return pilot_states(forward, stream)
+
     def backward(
         self, times: Array, trapezoid: bool, margin_free: bool = False, driver_at_maturity: bool = True
     ) -> BackwardScheme:
@@ -99,6 +115,8 @@ class Simulation:
         # At a jump the driver already has its new value, which is not that of the step into it.
         trapezoidal = trapezoid & ~np.isin(times[1:], self.jumps)
         trapezoidal[-1] &= driver_at_maturity
+        if self.events:  # There the fit is not that of the step into the date.
+            trapezoidal &= ~np.isin(times[1:], [*self.events.dates, times[-1]])
         return BackwardScheme(
             driver=handle(self.margin_free_driver if margin_free else self.driver),
             terminal=self.terminal.handle,
@@ -109,11 +127,23 @@ class Simulation:
         )
 
     def at_least_payoff(self, value: float, z: Array) -> tuple[float, Array, Array]:
-        """The value, Z and grad u at the start, from those of not exercising there."""
+        """The value, Z and grad u at the start, from those of neither exercising nor being paid there."""
         equation, start = self.equation, self.equation.dynamics.start
-        if self.payoff and (equation.american or 0 in equation.exercise_dates):
-            assert equation.payoff is not None
-            if (now := self.payoff(0.0, start[:, None]).item()) > value:
-                delta = evaluate(gradient(equation.payoff, self.d), t=0.0, x=start[:, None]).ravel() + np.zeros(self.d)
-                return now, self.sigma(0.0, start).T @ delta, delta
-        return value, z, self.delta(z)
+        conditions = equation.schedule.at(0.0)
+        if equation.schedule.obstacle and equation.american:
+            conditions = (equation.schedule.obstacle, *conditions)
+        delta = self.delta(z)
+        for condition in conditions:
+            if isinstance(condition, Obstacle):
+                assert self.payoff is not None
+                if (now := self.payoff(0.0, start[:, None]).item()) > value:
+                    value, delta = now, self._gradient_at_start(condition.payoff)
+                    z = self.sigma(0.0, start).T @ delta
+            elif self.events and (pays := self.events.payments.get(condition)):
+                value, slope = value + evaluate(pays, t=0.0, x=start[:, None]).item(), self._gradient_at_start(pays)
+                z, delta = z + self.sigma(0.0, start).T @ slope, delta + slope
+        return value, z, delta
+
+    def _gradient_at_start(self, node: Node) -> Array:
+        start = self.equation.dynamics.start[:, None]
+        return evaluate(gradient(node, self.d), t=0.0, x=start).ravel() + np.zeros(self.d)

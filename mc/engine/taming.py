@@ -15,7 +15,7 @@ from fdbsde.formulas import Node, evaluate, growth, substitute, tree
 from fdbsde.problem import Equation, Problem
 from fdbsde.solving import for_steep_problems
 
-from .sampling import SCALE_PILOT, finite_or_zero, pilot_states, running_cost
+from .sampling import SCALE_PILOT, finite_or_zero, running_cost
 from .simulation import Simulation
 
 # Of the pilot sample, which only has to give an order of size.
@@ -27,16 +27,19 @@ _DIVERGED = 100.0
 
 
 def payments(equation: Equation) -> tuple[float, float]:
-    """The mean and the deviation of the terminal function plus the running cost, on a pilot sample."""
+    """The mean and the deviation of the terminal function plus the running cost and what events pay, on a pilot sample."""
     simulation = equation.derived(Simulation)
     times = simulation.equal_times(max(_STEPS, simulation.stable_steps))
     forward = simulation.forward(times)
     total = np.zeros(1)
-    for t, length, x in zip(times, [*np.diff(times), 0], pilot_states(forward, SCALE_PILOT), strict=True):
+    for t, length, x in zip(times, [*np.diff(times), 0], simulation.pilot_states(forward, SCALE_PILOT), strict=True):
         if length:
             total = total + finite_or_zero(length * running_cost(equation, t, x))
         else:
             total = total + finite_or_zero(evaluate(equation.terminal, x=x))
+    if simulation.events:
+        paths = simulation.events.pilot_end(forward, SCALE_PILOT)
+        total = total + np.where(np.abs(paths.received) > np.abs(paths.due), paths.received, paths.due)
     return float(total.mean()), float(total.std())
 
 

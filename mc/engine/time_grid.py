@@ -7,16 +7,18 @@ import math
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.errors import InputError
 from fdbsde.formulas import Array, Node, evaluate, growth
 from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics, surveyed_times
 
 from .breaks import JUST_AFTER, may_jump, model_breaks, model_formulas
+from .bridge import Bridge
 from .quadrature import at_times
 
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
-_MOST_STABLE_STEPS = 512
+_MOST_STABLE_STEPS, _MOST_CORRIDOR_STEPS = 512, 128
 # How close two marks may be, as a share of the maturity.
 _CLOSEST = 1e-10
 # Steps that have no bias pass through up to this many breaks of the model, which serves the hedge and Z.
@@ -29,6 +31,8 @@ _HESTON_NOISE, _MOST_HESTON_STEPS = 8.0, 64
 _HESTON_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
 # On a graded grid, the time left to a date falls as this power of the steps left. Empirical.
 _GRADING = 1.5
+# From a start near a barrier, times grow by this factor: from no less than the second share of the maturity to the third.
+_EARLY_GROWTH, _EARLIEST, _LATEST_EARLY = 4.0, 1e-9, 0.2
 
 
 class TimeGrid:
@@ -37,7 +41,8 @@ class TimeGrid:
     Attributes
     ----------
     dates : those of the schedule, with 0 and maturity. They bound the `periods`.
-    breaks : the times just after a formula switches or turns, so that a step from there sees its new values.
+    breaks : the times just after a formula switches or turns, so that a step from there sees its new values; and
+        those that keep the first step clear of a continuous barrier.
     jumps : the same times, and the dates that stand for some, if a formula may jump at them; and otherwise none.
     """
 
@@ -47,19 +52,35 @@ class TimeGrid:
         self.periods = 1 + sum(date > 0 for date in equation.schedule.dates)
 
         sampled = [remainder, equation.payoff] if equation.payoff and equation.american else [remainder]
-        found = surveyed_times(sampled, equation.dynamics, maturity)
+        barrier = equation.schedule.knock_out
+        watched = [barrier.room, barrier.rebate] if barrier else []
+        self._bridge = equation.derived(Bridge) if barrier else None
+        found = surveyed_times([*sampled, *watched], equation.dynamics, maturity)
         if len(of_model := equation.derived(model_breaks)) <= _FEW_BREAKS or not exact_in_time:
             found = np.union1d(found, of_model)
-        at_date = np.abs(found[:, None] - self.dates) <= _CLOSEST * maturity
-        apart = ~at_date.any(axis=1) & (np.diff(found, append=math.inf) > _CLOSEST * maturity)
+        apart = ~self._beside(found, self.dates) & (np.diff(found, append=math.inf) > _CLOSEST * maturity)
         self.breaks = found[apart] + JUST_AFTER * maturity
         self.jumps = np.zeros(0)
-        if may_jump([remainder, *equation.derived(model_formulas)]):
-            self.jumps = np.union1d(self.breaks, self.dates[at_date.any(axis=0)])
+        if may_jump([remainder, *watched, *equation.derived(model_formulas)]):
+            self.jumps = np.union1d(self.breaks, self.dates[self._beside(self.dates, found)])
+        if self._bridge:
+            first = max(self._bridge.clear_time / maturity, _EARLIEST)
+            count = math.ceil(math.log(_LATEST_EARLY / min(first, _LATEST_EARLY), _EARLY_GROWTH))
+            early = maturity * first * _EARLY_GROWTH ** np.arange(count)
+            self.breaks = np.union1d(self.breaks, early[~self._beside(early, np.union1d(self.dates, self.breaks))])
+
+    def _beside(self, times: Array, marks: Array) -> NDArray[np.bool_]:
+        """Which times are too close to one of some increasing marks to be a mark themselves."""
+        closest = _CLOSEST * self.equation.maturity
+        return np.searchsorted(marks, times + closest, side="right") > np.searchsorted(marks, times - closest)
 
     @functools.cached_property
     def stable_steps(self) -> int:
-        """The steps from which a general model's scheme can be trusted to converge."""
+        """The steps from which a general model's scheme, and the bridge between two levels, can be trusted to converge."""
+        corridor = math.ceil(min(self._bridge.corridor_steps, _MOST_CORRIDOR_STEPS)) if self._bridge else 1
+        return max(self._steps_for_model(), corridor)
+
+    def _steps_for_model(self) -> int:
         dynamics = self.equation.dynamics
         if isinstance(dynamics, HestonDynamics):
             return min(max(self._steps_for_drift(), self._steps_for_variance(dynamics)), _MOST_HESTON_STEPS)
@@ -109,7 +130,7 @@ class TimeGrid:
         With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and Heston's first is short.
         """
         if steps < self.periods:
-            raise InputError(f"steps = {steps} is too few for the exercise dates; use at least {self.periods}")
+            raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
         marks = self.dates
         counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
         if least and len(self.breaks):

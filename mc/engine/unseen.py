@@ -11,9 +11,10 @@ import numpy as np
 from fdbsde.formulas import Array, Node, evaluate, substitute, tree, value_range
 from fdbsde.problem import Equation
 
+from .events import Events
 from .lanes import BLOCK
 from .paths import ForwardScheme, from_blocks
-from .sampling import PILOT_BLOCKS, UNSEEN_PILOT, pilot, states, states_of_raw
+from .sampling import PILOT_BLOCKS, UNSEEN_PILOT, finite_or_zero, pilot, running_cost, states, states_of_raw
 from .simulation import Simulation
 
 # With so many unusual paths in the pilot, a sample's own spread can be trusted. Empirical.
@@ -47,6 +48,8 @@ def _rare_payment(equation: Equation) -> float:
     simulation = equation.derived(Simulation)
     times, payments = _payments(simulation)
     forward = simulation.forward(times)
+    if simulation.events:
+        return _rare_in_contract(simulation, simulation.events, forward, payments)
     # One block settles nearly every problem.
     for blocks in (1, PILOT_BLOCKS):
         sample, unusual = [], np.zeros(blocks * BLOCK, dtype=bool)
@@ -58,12 +61,40 @@ def _rare_payment(equation: Equation) -> float:
             if unusual.sum() >= _HANDFUL:
                 return 0.0
             sample.append(_LikelyBox(forward, step, from_blocks(raw)))
+    return _widest(simulation, payments, sample)
+
+
+def _rare_in_contract(simulation: Simulation, events: Events, forward: ForwardScheme, payments: list[Payment]) -> float:
+    """The same with events or a barrier. Only a path that is alive is paid, and to be ended may itself be rare."""
+    sample, totals = [], np.zeros(PILOT_BLOCKS * BLOCK)
+    for step, paths in islice(enumerate(events.pilot(forward, UNSEEN_PILOT)), 1, None):
+        for formula, _, weight in (payment for payment in payments if payment.step == step):
+            totals += np.where(paths.alive, (weight or 1.0) * _values(formula, forward.times[step], paths.x), 0.0)
+        sample.append(_LikelyBox(forward, step, simulation.raw(paths.x.T).T, moved=bool(events.moves)))
+    totals += paths.received
+    if np.count_nonzero(~np.isclose(totals, np.median(totals), rtol=1e-12, atol=0)) >= _HANDFUL:
+        return 0.0
+    further = []
+    for event, pays in events.payments.items():
+        steps, counts = np.unique(np.searchsorted(forward.times, event.dates), return_counts=True)
+        further += [Payment(pays, step, count) for step, count in zip(steps, counts, strict=True) if step]
+    if barrier := events.barrier:
+        equation = simulation.equation
+        costs = equation.maturity * finite_or_zero(running_cost(equation, 0.0, paths.x))
+        unbarred = equation.terminal + tree.number(np.mean(paths.due + costs))
+        ends = substitute(barrier.update, {"y": unbarred})
+        further += [Payment(ends, step) for step in range(1, len(forward.times))]
+    return _widest(simulation, [*payments, *further], sample)
+
+
+def _widest(simulation: Simulation, payments: list[Payment], sample: list[_LikelyBox]) -> float:
+    """How far apart the sums of these payments can be. The sample has a box for each time after 0."""
     lumps, running = [0.0], 0.0
     for formula, step, weight in payments:
         width = sample[step - 1].width(formula)
         running += weight * width
         lumps.append(0.0 if weight else width)
-    return (max(lumps) + running) * math.exp(max(simulation.rate, 0) * equation.maturity)
+    return (max(lumps) + running) * math.exp(max(simulation.rate, 0) * simulation.equation.maturity)
 
 
 def _payments(simulation: Simulation) -> tuple[Array, list[Payment]]:
@@ -72,7 +103,7 @@ def _payments(simulation: Simulation) -> tuple[Array, list[Payment]]:
     free = substitute(equation.driver, {"y": tree.number(0), "z": nothing, "grad": nothing, "extra": tree.number(0)})
     low, high = value_range(free, **simulation.domain.boxes)
     runs = "x" in free.variables and low < high
-    one_step = simulation.gaussian and not runs and not equation.american
+    one_step = simulation.gaussian and not runs and not equation.american and not simulation.events
     times = np.linspace(0, equation.maturity, 2 if one_step else _TIMES + 1)
     dates = equation.exercise_dates[:: -(1 + len(equation.exercise_dates) // _TIMES)]
     times = np.union1d(times, [*dates, *simulation.breaks[:_TIMES]])
@@ -90,11 +121,11 @@ def _values(formula: Node, t: float, x: Array) -> Array:
 
 
 class _LikelyBox:
-    """The box of likely raw states at one step, and a few of the pilot's states in it."""
+    """The box of likely raw states at one step, and a few of the pilot's states in it. Events may have `moved` them."""
 
-    def __init__(self, forward: ForwardScheme, step: int, raw: Array) -> None:
+    def __init__(self, forward: ForwardScheme, step: int, raw: Array, moved: bool = False) -> None:
         self._forward, self._t, self._some = forward, forward.times[step], raw[:, :256].copy()
-        if forward.general:
+        if forward.general or moved:
             self._middle = np.median(raw, axis=1)[:, None]
             furthest = np.abs(raw - self._middle).max(axis=1)
             self._radius = np.maximum(_EULER_DEVIATIONS * (raw - self._middle).std(axis=1), 2 * furthest)[:, None]

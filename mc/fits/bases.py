@@ -26,6 +26,8 @@ _OUTSIDE = 0.001
 _PENALTY_BASE, _LEAST_POWER, _MOST_POWER, _RIDGE_SHARE = 6.0, -3, 8, 0.01
 # Empirical: a feature follows the first if a polynomial of this degree leaves less than this share of its deviation.
 _CURVE_DEGREE, _ON_CURVE = 4, 0.01
+# A layer runs from 0 to 1. Times this, it spans about as much as a standardised feature.
+_LAYER_SCALE = 4.0
 
 
 def with_raw_states(outputs: list[Node]) -> list[Node]:
@@ -69,9 +71,13 @@ def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
 
 
 class Features:
-    """Compiled features with their gradients: the first carries the splines, and the `extras` enter only linearly."""
+    """Compiled features with their gradients: the first carries the splines, and the `extras` enter only linearly.
 
-    def __init__(self, main: list[Node], extras: list[Node], equation: Equation) -> None:
+    A barrier's `layer` is the last of the main ones. It is not standardised, since few states may lie in it.
+    """
+
+    def __init__(self, main: list[Node], extras: list[Node], equation: Equation, layer: Node | None = None) -> None:
+        main, self._layered = [*main, *filter(None, [layer])], layer is not None
         self.main, self.extras = len(main), len(extras)
         nodes = [*main, *extras]
         outputs = [*nodes, *(gradient(node, equation.dimension) for node in nodes)]
@@ -111,6 +117,8 @@ class Features:
         for frame, t, x in zip(frames[1:], times[1:], islice(samples, 1, None), strict=True):
             values = self.plain(t, x, log_x=np.log(x) if self._prices else x)
             frame[:] = _frame(finite_or_zero(values), order, cells, self.extras)
+        if self._layered:
+            frames[:, [CENTRE, SCALE, SLOPE], self.main - 1] = 1.0, _LAYER_SCALE, 0.0
         coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))
         return Fit(
             self._formula.handle,

@@ -11,6 +11,8 @@ import numpy as np
 from fdbsde.formulas import Array, Node, X, apply, depends_on, evaluate, is_linear_in_state, substitute, switches, tree
 from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics
 
+from ..engine.simulation import Simulation
+
 # Beyond these, a feature adds more noise than it explains.
 _MOST_OTHERS, _FEW_COORDINATES = 7, 6
 # The F statistic from which a feature counts as helpful.
@@ -80,9 +82,15 @@ def linear_features(equation: Equation, pilot: Pilot) -> list[Node]:
     return [_best_direction(equation, pilot), *others]
 
 
+def _payoffs(equation: Equation) -> list[Node]:
+    """The formulas of x that say what is paid."""
+    events = equation.derived(Simulation).events
+    return [equation.terminal, *filter(None, [equation.payoff]), *(events.formulas if events else [])]
+
+
 def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
     d, prices = equation.dimension, all(equation.dynamics.logarithmic)
-    roots = [equation.terminal, *filter(None, [equation.payoff]), equation.driver]
+    roots = [*_payoffs(equation), equation.driver]
     nodes = tree.walk(roots)
     reductions = [node for node in nodes if node.op in tree.REDUCTIONS and node.variables - {"t"} == {"x"}]
     if any(node.op == "call" for node in nodes):
@@ -135,9 +143,10 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     candidates = _candidates(equation, pilot)
     if _is_closed(equation):
         return candidates[:1], 1
+    events = equation.derived(Simulation).events
     read = {
         node.value[1]
-        for node in tree.walk([equation.terminal, equation.driver])
+        for node in tree.walk([equation.terminal, equation.driver, *(events.formulas if events else [])])
         if node.op == "variable" and node.value[0] == "x"
     }
     extremes = any(node.op in ("largest", "smallest") for node in equation.terminal.walk())
@@ -167,7 +176,9 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
 def _is_closed(equation: Equation) -> bool:
     """Whether the payoffs see x only through one sum that is linear in a Gaussian state, and the driver only through
     its hedge. That sum is then Markov, and further features could add only noise."""
-    parts = tree.walk([equation.terminal, *filter(None, [equation.payoff])], stop=lambda node: node.op == "sum")
+    if (events := equation.derived(Simulation).events) and events.moves:
+        return False
+    parts = tree.walk(_payoffs(equation), stop=lambda node: node.op == "sum")
     sums = [node for node in parts if "x" in node.variables and node.op in ("sum", "variable")]
     if not isinstance(equation.dynamics, GaussianDynamics) or len(sums) != 1 or sums[0].op != "sum":
         return False

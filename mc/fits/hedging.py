@@ -16,7 +16,7 @@ import numpy as np
 from fdbsde.formulas import evaluate
 from fdbsde.problem import Equation
 
-from ..engine.sampling import SCALE_PILOT, finite_or_zero, pilot_states
+from ..engine.sampling import SCALE_PILOT, finite_or_zero
 from ..engine.simulation import Simulation
 from ..engine.taming import payments
 
@@ -43,7 +43,7 @@ def bounded_hedging(equation: Equation) -> Hedging:
     simulation, (mean, deviation) = equation.derived(Simulation), equation.derived(payments)
     if equation.payoff is not None:
         forward = simulation.forward(simulation.equal_times(max(_STEPS, simulation.stable_steps)))
-        for t, x in zip(forward.times, pilot_states(forward, SCALE_PILOT), strict=True):
+        for t, x in zip(forward.times, simulation.pilot_states(forward, SCALE_PILOT), strict=True):
             deviation = max(deviation, float(np.std(finite_or_zero(evaluate(equation.payoff, t=t, x=x)))))
     with np.errstate(over="ignore"):
         growth = float(np.exp(max(simulation.rate, 0) * equation.maturity))

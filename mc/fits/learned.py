@@ -8,6 +8,7 @@ That minimises the variance of the residual, which is the integral of |Z - z|^2.
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from .bases import Features
 from .network import Adam, Network, Single
 from .regressor import Estimate, Fitted, Regressor
 from .steering import Step, assess
+from .surviving import living_states
 
 # The units of a hidden layer, the paths of a round, and the samples of an update. All these constants are empirical.
 WIDTH, PATHS, _BATCH = 64, 8 * BLOCK, 256
@@ -45,12 +47,15 @@ class Inputs:
         self, simulation: Simulation, forward: ForwardScheme, features: Features | None, stream: Stream
     ) -> None:
         equation, self._features = simulation.equation, features
-        self._dates = np.array([*equation.exercise_dates, equation.maturity])
+        self._dates = np.array([*equation.schedule.dates, equation.maturity])
         self.d, self.count = simulation.d, features.main + features.extras if features else 0
         means, squares = [], []
-        for step, blocks in enumerate(pilot(forward, stream)):
+        sample: Iterator[Array] = (np.hstack(list(blocks)) for blocks in pilot(forward, stream))
+        if simulation.events:
+            sample = (simulation.raw(x.T).T for x in living_states(simulation, forward, stream))
+        for step, raw in enumerate(sample):
             if step and (len(forward.times) - 1 - step) % 4 == 0:
-                rows = self._read(States(forward, step, np.hstack(list(blocks))), False)[0]
+                rows = self._read(States(forward, step, raw), False)[0]
                 means.append(rows.mean(axis=1))
                 squares.append(rows.var(axis=1))
         self._centre = np.mean(means, axis=0)[:, None]
@@ -64,7 +69,7 @@ class Inputs:
         return np.vstack([states.raw, found[: self.count]]), found[self.count :].reshape(-1, *states.raw.shape)
 
     def _time_inputs(self, t: float) -> list[float]:
-        """The time, and the roots of what is left to maturity and to the next exercise date, where the value is
+        """The time, and the roots of what is left to maturity and to the next date, where the value is
         steep."""
         maturity, passed = self._dates[-1], int(np.searchsorted(self._dates[:-1], t * (1 + 1e-12), side="right"))
         begin, end = self._dates[passed - 1] if passed else 0.0, self._dates[passed]
@@ -131,6 +136,7 @@ class Samples(NamedTuple):
 
 def _samples(fitted: Fitted, learned: Learned, stream: Stream, first_block: int, forgetting: float) -> Samples:
     """From `PATHS` paths, at each of their times."""
+    fitted = fitted._replace(regressor=learned)
     times, states = fitted.forward.times, States.at_start(fitted.forward, PATHS)
     seen, gradients = learned.inputs(states)
     point = assess(fitted, states, learned.estimate(states, seen, gradients))
@@ -144,10 +150,16 @@ def _samples(fitted: Fitted, learned: Learned, stream: Stream, first_block: int,
         hedged = math.sqrt(step.length) * dots(point.z, normals)
         guesses.append(point.y + dots(states.times_stretch(point.grad), move))
         states, before = later, point
-        seen, gradients = learned.inputs(states)
-        point = assess(fitted, states, learned.estimate(states, seen, gradients))
-        defects.append(step.defect(point, normals) + hedged + before.y - guesses[-1])
-        carried.append(step.growth * ~point.stops * math.exp(-forgetting * step.length / times[-1]))
+        if fitted.simulation.events:
+            point, defect = step.take(normals)
+            states = point.states
+            seen, gradients = learned.inputs(states)
+        else:
+            seen, gradients = learned.inputs(states)
+            point = assess(fitted, states, learned.estimate(states, seen, gradients))
+            defect = step.defect(point, normals)
+        defects.append(defect + hedged + before.y - guesses[-1])
+        carried.append(step.growth * point.survival * ~point.stops * math.exp(-forgetting * step.length / times[-1]))
     for index in range(len(defects) - 2, -1, -1):
         defects[index] = defects[index] + carried[index] * defects[index + 1]
     # At maturity the label is the terminal function itself.

@@ -22,11 +22,13 @@ from fdbsde.formulas import Array
 from fdbsde.problem import fault
 
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
+from ..engine.bridge import Gauge
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import finite_or_zero
 from ..engine.states import States, dots, drawn
 from .hedging import MOST_SIZES, bounded_hedging
 from .regressor import Estimate, Fitted
+from .stopped import Departure
 
 # The most that a drift moves a coordinate of W in one step, in deviations. The identity above holds for any drift, so
 # this only keeps a wild fit from throwing paths to infinity.
@@ -36,7 +38,12 @@ _MOST_EXPONENT = 50
 
 
 class Point(NamedTuple):
-    """A fit at some states. `payoff` is -inf where stopping is not considered, and `value` is y or the payoff."""
+    """A fit at some states. `payoff` is -inf where stopping is not considered, and `value` is y or the payoff.
+
+    With a contract, the `states` are those after its events, and `payoff` is that of any way to end. What is `paid` on
+    the way there is part of `payoff` and `value`, and is -inf where a barrier leaves no choice. A continuous barrier has
+    a `gauge`, and leaves the step to this point a chance of `survival` and these `gains` of its hedge.
+    """
 
     states: States
     y: Array
@@ -47,6 +54,10 @@ class Point(NamedTuple):
     payoff: Array
     stops: NDArray[np.bool_]
     value: Array
+    paid: Array | float = 0.0
+    gauge: Gauge | None = None
+    survival: Array | float = 1.0
+    gains: Array | None = None
 
 
 def _checked(fitted: Fitted, values: Array, states: States, found: Estimate) -> Array:
@@ -57,18 +68,56 @@ def _checked(fitted: Fitted, values: Array, states: States, found: Estimate) -> 
     return values
 
 
-def assess(fitted: Fitted, states: States, found: Estimate | None = None) -> Point:
-    """With the regressor's estimate, or a given one. Exercise at time 0 is left to the caller."""
-    simulation, weights, step = fitted.simulation, fitted.backward.weights, states.step
-    found = found or fitted.regressor(states)
+def _driven(fitted: Fitted, states: States, found: Estimate) -> tuple[Array, Array]:
+    """The driver's `extra`, and the driver."""
+    weights, step = fitted.backward.weights, states.step
     extra = f = np.zeros(states.count)
     if fitted.reference:
         reference = fitted.reference.regressor(states).z
         extra = np.sqrt(dots(reference, reference))
     _checked(fitted, found.y, states, found)
-    at_maturity = step == weights.shape[1] - 1
-    if fitted.driver and (weights[ARRIVING, step] or not at_maturity):
+    if fitted.driver and (weights[ARRIVING, step] or step < weights.shape[1] - 1):
         f = fitted.driver(states.t, states.x, y=found.y, z=found.z, grad=found.grad, extra=extra)[0]
+    return extra, f
+
+
+def leaving_from(fitted: Fitted, states: States, found: Estimate | None = None, gauge: Gauge | None = None) -> Point:
+    """A point of a contract after the conditions of its time. Beyond a continuous barrier, y is the rebate."""
+    events, bridge = fitted.simulation.events, fitted.simulation.bridge
+    found, outside = found or fitted.regressor(states), np.zeros(states.count, dtype=bool)
+    if events and bridge:
+        gauge = gauge or bridge.gauge(states)
+        outside = ~gauge.inside
+        found = Estimate(*(np.where(outside, 0.0, each) for each in found))
+        found.y[outside] = events.rebate(states.t, states.x[:, outside])
+    extra, f = _driven(fitted, states, found)
+    f = _checked(fitted, np.where(outside, 0.0, f), states, found)
+    payoff, paid = np.where(outside, found.y, -np.inf), np.where(outside, -np.inf, 0.0)
+    return Point(states, *found, extra, f, payoff, outside, found.y, paid, gauge)
+
+
+def _settled(fitted: Fitted, states: States, gauge: Gauge | None) -> Point:
+    """`assess` for a contract, between time 0 and maturity. `gauge` is that of arriving at the states."""
+    events, bridge = fitted.simulation.events, fitted.simulation.bridge
+    assert events is not None
+    after = events.settle(states.t, states.x, never_at_zero=fitted.backward.never_negative)
+    unchanged = after.x is states.x and not (bridge and bridge.jumps)
+    point = leaving_from(fitted, events.states_after(states, after.x), gauge=gauge if unchanged else None)
+    payoff = np.where(after.open, np.maximum(after.ending, after.paid + point.payoff), after.ending)
+    paid = np.where(after.open, after.paid + point.paid, -np.inf)
+    waiting = paid + point.y
+    return point._replace(payoff=payoff, stops=payoff > waiting, value=np.maximum(payoff, waiting), paid=paid)
+
+
+def assess(fitted: Fitted, states: States, found: Estimate | None = None, gauge: Gauge | None = None) -> Point:
+    """With the regressor's estimate, or a given one. What happens at time 0 is left to the caller."""
+    simulation, weights, step = fitted.simulation, fitted.backward.weights, states.step
+    at_maturity = step == weights.shape[1] - 1
+    if simulation.events and not at_maturity:
+        return _settled(fitted, states, gauge) if step else leaving_from(fitted, states, found)
+    found = found or fitted.regressor(states)
+    extra, f = _driven(fitted, states, found)
+    if fitted.driver:
         _checked(fitted, f, states, found)
     payoff = np.full(states.count, -np.inf)
     if at_maturity:
@@ -79,6 +128,11 @@ def assess(fitted: Fitted, states: States, found: Estimate | None = None) -> Poi
             payoff[payoff == 0] = -np.inf
     stops = (payoff > found.y) | at_maturity
     return Point(states, *found, extra, f, payoff, stops, np.where(stops, payoff, found.y))
+
+
+def point_at(fitted: Fitted, states: States) -> Point:
+    """At states from which a step leaves, so that a contract's conditions have acted already."""
+    return leaving_from(fitted, states) if fitted.simulation.events else assess(fitted, states)
 
 
 def _finite(values: Array) -> Array | None:
@@ -109,7 +163,11 @@ class Step:
             if (push := _finite(slopes[1 + d :])) is not None:
                 self.push = states.over_stretch(push)
         self.growth = self.discount * np.exp(np.minimum(self.by_y * self.length, _MOST_EXPONENT))
-        self._leaving = weights[LEAVING, states.step] * self.running(point) - point.y
+        self._running, self._y = self.running(point), point.y
+        self._leaving = weights[LEAVING, states.step] * self._running - point.y
+        self._departure: Departure | None = None
+        if (bridge := fitted.simulation.bridge) and point.gauge:
+            self._departure = Departure.of(bridge, point.gauge, states, point.z)
 
     def running(self, point: Point) -> Array:
         """f - a . z - p . grad u, at this point or one that the step reaches."""
@@ -133,7 +191,7 @@ class Step:
             reached = reached + arriving * self.running(later)
         return self.discount * reached + self._leaving - math.sqrt(self.length) * dots(self.z, normals)
 
-    def gains_not_held(self, normals: Array) -> Array | float:
+    def gains_not_held(self, later: Point, normals: Array) -> Array | float:
         """The part of the gains in the defect that `Hedging` does not allow."""
         simulation, root, held = self.fitted.simulation, math.sqrt(self.length), np.array(self.fitted.share)
         most = simulation.equation.derived(bounded_hedging).most_gain
@@ -144,33 +202,48 @@ class Step:
             held = held / np.maximum(deviation / (most + MOST_SIZES * np.abs(paid)), 1)
         if self.states.step == 0 or (held == 1).all():
             return 0.0
-        return (1 - held) * root * dots(self.z, normals)
+        return (1 - held) * (root * dots(self.z, normals) if later.gains is None else later.gains)
 
     def take(self, normals: Array) -> tuple[Point, Array]:
         """The point that these normals lead to, and the defect."""
+        if self._departure:
+            return self._take_to_barrier(self._departure, normals)
         later = assess(self.fitted, self.moved(normals))
         return later, self.defect(later, normals)
+
+    def _take_to_barrier(self, departure: Departure, normals: Array) -> tuple[Point, Array]:
+        """Paths that start beyond the barrier have no defect."""
+        simulation, end = self.fitted.simulation, self.moved(normals)
+        assert simulation.bridge is not None
+        arrival, gains = simulation.bridge.gauge(end, arriving=True), math.sqrt(self.length) * dots(self.z, normals)
+        later = assess(self.fitted, end, gauge=arrival)
+        stopped = departure.stopped(simulation.bridge, self.states, end, arrival, simulation.rate, gains)
+        if_surviving = self.defect(later, normals) + gains + self._y
+        earned = stopped.survival * if_surviving + stopped.rebate + stopped.lived * self._running
+        defect = np.where((departure.rooms > 0).all(axis=0), earned - self._y - stopped.gains, 0.0)
+        return later._replace(survival=stopped.survival, gains=stopped.gains), defect
 
     def repeated(self, copies: int) -> Step:
         """The same step from several copies of all the states, for taking many branches at once."""
         found = copy.copy(self)
         found.states = self.states.repeated(copies)
-        for name in ("z", "drift", "push", "_leaving"):
+        for name in ("z", "drift", "push", "_leaving", "_running", "_y"):
             if (array := getattr(self, name)) is not None:
                 setattr(found, name, np.tile(array, copies))
+        found._departure = self._departure and self._departure.repeated(copies)
         return found
 
 
 def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: int) -> Array:
     """For fresh paths from these states, the sums of their defects until the fit stops them."""
-    point, weight, total = assess(fitted, states), np.ones(states.count), np.zeros(states.count)
+    point, weight, total = point_at(fitted, states), np.ones(states.count), np.zeros(states.count)
     for index in range(states.step, len(fitted.forward.times) - 1):
         step, normals = Step(fitted, point), drawn(stream, first_block, index, *states.raw.shape)
         point, defect = step.take(normals)
-        defect += step.gains_not_held(normals)
+        defect += step.gains_not_held(point, normals)
         # Half of the step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
-        weight = weight * step.growth * ~point.stops
+        weight = weight * step.growth * point.survival * ~point.stops
     return total
 
 

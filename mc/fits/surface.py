@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from fdbsde.formulas import Array
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import DATE_ROUNDING
 from fdbsde.solving import Point, Surface, with_payoffs
 
 from ..engine.philox import BLOCK, Stream, purpose
@@ -65,3 +66,41 @@ class FittedSurface(Surface):
         next(sample)
         low, high = np.quantile(states(self._fitted.forward, next(sample)), [0.01, 0.99], axis=1)
         return low, high
+
+
+class ContractSurface(FittedSurface):
+    """With events or a knock-out. On a date, u is the value before its conditions, and its derivatives are withheld."""
+
+    def _before(self, step: int, x: Array) -> Array:
+        """u just before `times[step]`, at the states (n, d)."""
+        events, t = self._simulation.events, float(self.times[step])
+        assert events is not None
+        if step == len(self.times) - 1:
+            return self._simulation.terminal(t, x.T)[0]
+        after = events.settle(t, x.T)
+        waiting = np.where(after.open, after.paid + self.fitted(step, after.x.T)[0], -np.inf)
+        return np.maximum(after.ending, waiting)
+
+    def evaluate(self, t: Array, x: Array) -> Point:
+        events, last, d = self._simulation.events, len(self.times) - 1, x.shape[1]
+        assert events is not None
+        schedule, rows = self.equation.schedule, np.full((2 * d + 1, len(t)), np.nan)
+        jumps = np.isin(self.times, [*events.dates, self.times[-1]])
+        steps = np.searchsorted(self.times, t + DATE_ROUNDING * self.times[-1], side="right") - 1
+        on_jump = schedule.is_among(self.times[jumps], t)
+        for step in np.unique(steps).tolist():
+            if (chosen := (steps == step) & on_jump).any():
+                rows[0, chosen] = self._before(step, x[chosen])
+            if step < last and (chosen := (steps == step) & ~on_jump).any():
+                share = (t[chosen] - self.times[step]) / (self.times[step + 1] - self.times[step])
+                early = self.fitted(step, x[chosen])
+                late = early.copy() if jumps[step + 1] else self.fitted(step + 1, x[chosen])
+                if jumps[step + 1]:
+                    late[0] = self._before(step + 1, x[chosen])
+                rows[:, chosen] = (1 - share) * early + share * late
+        if barrier := schedule.knock_out:
+            beyond = ~on_jump & (evaluate(barrier.room, t=t, x=x.T) <= 0)
+            rows[1:, beyond] = np.nan if "x" in barrier.rebate.variables else 0.0
+        unknown = np.full((len(t), d, d), np.nan)
+        u = with_payoffs(self.equation, t, x, rows[0])
+        return Point(u, rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0])

@@ -13,8 +13,9 @@ from fdbsde.solving import Goal
 
 from ..engine.paths import LOWER, UPPER
 from ..engine.roughness import jumps_in_x, payoff_peaks, resolving_steps
-from ..engine.sampling import SCALE_PILOT, pilot_states
+from ..engine.sampling import SCALE_PILOT
 from ..engine.simulation import Simulation
+from ..engine.taming import payments
 from .loop import Outcome
 
 # 1 / (sqrt(2) - 1) with a margin, and the margin on a factor that was observed.
@@ -38,13 +39,13 @@ def biases_of(simulation: Simulation) -> tuple[str, ...]:
 def has_half_order(simulation: Simulation) -> bool:
     """Whether paths can cross something that matters, and come back unseen within a step.
 
-    That is a jump of a coefficient in x, or a peak or a jump of an American payoff.
+    That is a jump of a coefficient in x, a peak or a jump of an American payoff, or a barrier's corner.
     """
     equation = simulation.equation
     payoff = equation.payoff if equation.american else None
     if payoff is not None and not is_convex(payoff, simulation.d, **simulation.domain.boxes):
         return True
-    return bool(equation.derived(jumps_in_x))
+    return bool(equation.derived(jumps_in_x)) or bool(simulation.bridge and simulation.bridge.rough)
 
 
 def _sticks_to_a_wall(equation: Equation) -> bool:
@@ -58,15 +59,15 @@ def _sticks_to_a_wall(equation: Equation) -> bool:
         return False
     forward = simulation.forward(simulation.equal_times(max(_PILOT_STEPS, simulation.stable_steps)))
     walls = forward.coordinates[[LOWER, UPPER], :, None]
-    touched = [(x == walls).any(axis=(0, 1)) for x in pilot_states(forward, SCALE_PILOT)]
+    touched = [(x == walls).any(axis=(0, 1)) for x in simulation.pilot_states(forward, SCALE_PILOT)]
     return bool(np.any(touched[2:], axis=0).mean() > _OFTEN)
 
 
 def time_factor(simulation: Simulation) -> float:
     """The bias of the steps as a multiple of the change from half as many: 1 / (2^order - 1), with a margin.
 
-    The order is 2, but no more than 1 is relied on for a general model, American exercise or a driver with a narrow
-    feature in x. Order 1/2 is approached from below.
+    The order is 2, but no more than 1 is relied on for a general model, American exercise, events, a barrier or a
+    driver with a narrow feature in x. Order 1/2 is approached from below.
     """
     if has_half_order(simulation):
         return _HALF_ORDER_FACTOR
@@ -74,7 +75,7 @@ def time_factor(simulation: Simulation) -> float:
         return _WALL_FACTOR
     if simulation.sharp_in_x:
         return 2.0
-    return 1.5 if simulation.equation.american or not simulation.gaussian else 1.0
+    return 1.5 if simulation.equation.american or simulation.events or not simulation.gaussian else 1.0
 
 
 def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
@@ -103,6 +104,8 @@ def allowing_for_bands(outcome: Outcome, simulation: Simulation, steps: int, goa
         what, error = "the payoff peaks", outcome.error + growth * height
     elif steps < (needed := equation.derived(resolving_steps)):
         what, error = "the model changes", max(outcome.error, 2 * (goal.tol or 0))
+    elif simulation.bridge and steps < (needed := simulation.bridge.corridor_steps):
+        what, error = "the contract lives", max(outcome.error, 2 * (goal.tol or 0), equation.derived(payments)[1])
     else:
         return outcome, ""
     note = f"{what} within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"

@@ -116,7 +116,9 @@ class Level:
         self.newton = design.last == len(design.times) - 1
         self.shared = design.assemble is None or (self.newton and not request.fixed)
         self.fits = (request.method.replications or _POOLED_FITS) if design.assemble and self.shared else 1
-        self.steered, self._pooled = steered or design.assemble is None, pooled
+        # Kernels follow neither a general fit nor a contract's events and barrier.
+        self.steered = steered or design.assemble is None or self.simulation.events is not None
+        self._pooled = pooled
         self.replicas: list[Replica] = []
         self.audit, self.effort, self.audit_work = Audit(), Effort(0, 0), 0.0
         self._first: Fitted | None = None

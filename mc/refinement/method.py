@@ -23,7 +23,7 @@ from ..engine.sobol import sobol_stream
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
-from ..fits.surface import FittedSurface
+from ..fits.surface import ContractSurface, FittedSurface
 from .biases import allowing_for_bands, biases_of
 from .confidence import half_width
 from .levels import Level, Request
@@ -32,6 +32,8 @@ from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
 _DEFAULT_PATHS = 2**17
+# In units of `Bridge.clear_time`. Some 3% of the paths touch the barrier within it.
+_LONGEST_FIRST_STEP = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,7 +139,11 @@ class Replicated(Sampled):
 
 def _estimate_of(level: Level, error: float, omits: tuple[str, ...]) -> Estimate:
     """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
-    value, z, delta = level.simulation.at_least_payoff(level.value + level.audit.dual_gap / 2, level.z)
+    simulation, z = level.simulation, level.z
+    # Z is read from the first step, of which it says little if paths often end within it.
+    if simulation.bridge and level.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
+        z = np.full_like(z, np.nan)
+    value, z, delta = simulation.at_least_payoff(level.value + level.audit.dual_gap / 2, z)
     driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
     return Estimate(
         value=value,
@@ -154,5 +160,7 @@ def _estimate_of(level: Level, error: float, omits: tuple[str, ...]) -> Estimate
             "driver_part": float(driven.mean()),
             "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
         },
-        surface=FittedSurface(level.simulation, level.design.times, level.first_fit),
+        surface=(ContractSurface if simulation.events else FittedSurface)(
+            simulation, level.design.times, level.first_fit
+        ),
     )

@@ -88,8 +88,8 @@ class FamilyRefinement:
         self._refines_fit = "basis" in refined
         self._least_factor = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
         self._bias_per_gap = self._least_factor
-        # The steps of a general model may have an order that its formulas do not show.
-        self._observes_order = "time" in refined and not simulation.gaussian
+        # The steps of a general model or of a contract may have an order that its formulas do not show.
+        self._observes_order = "time" in refined and (not simulation.gaussian or simulation.events is not None)
         self._half_order = "time" in refined and has_half_order(simulation)
         self._replications = max(method.replications or 0, LEAST_REPLICATIONS)
         self.assessment = NO_VALUE_YET

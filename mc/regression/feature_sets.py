@@ -9,10 +9,11 @@ import numpy as np
 from fdbsde.formulas import Node, evaluate, tree
 from fdbsde.problem import Equation
 
-from ..engine.sampling import FEATURE_PILOT, finite_or_zero, pilot_states, running_cost
+from ..engine.sampling import FEATURE_PILOT, finite_or_zero, running_cost
 from ..engine.simulation import Simulation
 from ..fits import features
 from ..fits.bases import Features
+from ..fits.layer import barrier_layer
 
 MOST_SORTED = 8
 _UNREADABLE = (*tree.JUMPS, "eq", "call")
@@ -26,10 +27,13 @@ def _pilot(equation: Equation) -> features.Pilot:
     parts = math.ceil(simulation.stable_steps / _PERIODS)
     forward = simulation.forward(simulation.equal_times(_PERIODS * parts))
     kept = np.abs(forward.times[:, None] - times).argmin(axis=0)
-    sample = [x for step, x in enumerate(pilot_states(forward, FEATURE_PILOT)) if step in kept]
+    sample = [x for step, x in enumerate(simulation.pilot_states(forward, FEATURE_PILOT)) if step in kept]
     outcome = evaluate(equation.terminal, x=sample[-1]) + np.zeros(sample[-1].shape[1])
     if equation.payoff is not None:
         outcome = outcome + evaluate(equation.payoff, t=times[_PAYING], x=sample[_PAYING])
+    if simulation.events:
+        paths = simulation.events.pilot_end(forward, FEATURE_PILOT)
+        outcome = paths.alive * outcome + paths.received
     outcome = finite_or_zero(outcome + running_cost(equation, times[_PAYING], sample[_PAYING]) * equation.maturity)
     return features.Pilot(times[_LATE], np.nan_to_num(sample[_LATE]), np.nan_to_num(sample[-1]), outcome)
 
@@ -46,15 +50,20 @@ def _ranking(equation: Equation) -> tuple[list[Node], int]:
     return features.automatic(equation, equation.derived(_pilot))
 
 
+def _layer(equation: Equation) -> Node | None:
+    pilot = equation.derived(_pilot)
+    return barrier_layer(equation, pilot.t, pilot.late)
+
+
 def helpful(equation: Equation) -> Features:
     """Those that the pilot shows to help."""
     ranking, count = equation.derived(_ranking)
-    return Features(ranking[:count], _payoffs(equation), equation)
+    return Features(ranking[:count], _payoffs(equation), equation, equation.derived(_layer))
 
 
 def ranked(equation: Equation) -> Features:
     """All that are no function of those before them."""
-    return Features(equation.derived(_ranking)[0], _payoffs(equation), equation)
+    return Features(equation.derived(_ranking)[0], _payoffs(equation), equation, equation.derived(_layer))
 
 
 def network_inputs(equation: Equation) -> Features:
@@ -62,7 +71,7 @@ def network_inputs(equation: Equation) -> Features:
     ranking, count = equation.derived(_ranking)
     given = dict.fromkeys([equation.terminal, *filter(None, [equation.payoff])])
     readable = [node for node in given if not any(part.op in _UNREADABLE for part in node.walk())]
-    return Features(ranking if equation.payoff else ranking[:count], readable, equation)
+    return Features(ranking if equation.payoff else ranking[:count], readable, equation, equation.derived(_layer))
 
 
 def gaussian(equation: Equation) -> Features:

@@ -9,10 +9,12 @@ from typing import Any, ClassVar
 
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
-from fdbsde.problem import Equation, GaussianDynamics, Problem
+from fdbsde.problem import Equation, GaussianDynamics, Move, Problem, features
+from fdbsde.solving import Declaration, Support
 
+from ..engine.events import has_contract
 from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import PILOT, blocks_for, pilot_states
+from ..engine.sampling import MARGIN_FREE, PILOT, blocks_for, pilot_states
 from ..engine.simulation import Simulation
 from ..fits import bases
 from ..fits.bases import Features
@@ -23,6 +25,7 @@ from ..fits.following import Valuation
 from ..fits.general import LearnedLevels, StructuredLevels, level_times
 from ..fits.regressor import Fitted
 from ..fits.structure import Structure
+from ..fits.surviving import living_states, train_surviving
 from ..fits.training import ONE_STEP, SCHEMES, train
 from ..refinement.method import Replicated
 from . import feature_sets
@@ -33,6 +36,9 @@ _BASES = (*_SPLINES, *_GENERAL, "polynomial", "sorted")
 _MOST_FUNCTIONS = 2000
 # Beyond this dimension a path costs so much that a few functions get no more of them than they need.
 _MANY = 250
+CONTRACT_TERMS = (features.PAYMENTS, features.STATE_EVENTS, features.DATED_KNOCK_OUT, features.CONTINUOUS_KNOCK_OUT)
+# Empirical: a contract's steps run in NumPy, at this many times the work, and a fit's at the second number of those.
+_CONTRACT_WORK, _CONTRACT_FIT_WORK = 1.5, 1.5
 
 
 def _checked_size(features: int, order: int, cells: int, degree: int) -> int:
@@ -70,6 +76,10 @@ class Regression(Replicated):
 
     name: ClassVar[str] = "regression"
     strength: ClassVar[str] = "beyond three dimensions, regression Monte Carlo is the method whose cost grows least"
+    supports: ClassVar[Declaration] = {
+        **Replicated.supports,
+        **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
+    }
     training: int | None = None
     scheme: str = "multi-step"
     basis: Any = "auto"
@@ -106,6 +116,16 @@ class Regression(Replicated):
         equation = problem.equation
         if self.scheme == "martingale" and not isinstance(equation.dynamics, GaussianDynamics):
             return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
+        return self._unmet_by_contract(equation) if has_contract(equation) else None
+
+    def _unmet_by_contract(self, equation: Equation) -> str | None:
+        if any(isinstance(each, Move) for each in equation.schedule.at(0.0)):
+            return "does not take an event that moves the state at t = 0; give the state after it as the start"
+        refused = {"device": self.device != "cpu", "scheme": self.scheme != "multi-step"}
+        refused["basis"] = self.basis == "structured"
+        for option in (name for name, given in refused.items() if given):
+            term = next(each for each in equation.features if each in CONTRACT_TERMS)
+            return f'with {option} = "{getattr(self, option)}" does not take {term} (drop that option)'
         return None
 
     def fixed(self) -> tuple[str, ...]:
@@ -127,7 +147,9 @@ class Regression(Replicated):
         sized = self.paths is not None or not self.estimate_error or self.cells is not None or self.degree is not None
         if sized or self.scheme != "multi-step" or self.device != "cpu":
             return ["splines"]
-        if equation.payoff is not None:  # The larger of two sums is no sum.
+        if equation.payoff is not None or has_contract(
+            equation
+        ):  # The larger of two sums is no sum, nor is a barred one.
             return ["splines", "learned"]
         if equation.dimension > 1 and equation.derived(Structure).separable:
             return ["structured", "learned"]
@@ -213,7 +235,8 @@ class Regression(Replicated):
         rank = level if "basis" in self.biases(simulation) else min(level, 1)
         found, order, cells, degree = self.shape(equation, rank)
         size = _checked_size(found.main, order, cells, degree)
-        sample = pilot_states(forward, Stream(seed, purpose(PILOT, level)))
+        pilot = Stream(seed, purpose(PILOT, level))
+        sample = living_states(simulation, forward, pilot) if simulation.events else pilot_states(forward, pilot)
         empty = found.empty_fit(order, cells, degree, times, sample)
         blocks = blocks_for(self._training_paths(simulation, rank, size, paths))
 
@@ -226,12 +249,18 @@ class Regression(Replicated):
 
         def fill(valuation: Valuation, use: int, replication: int) -> None:
             stream = self.stream(seed, purpose(use, level, replication), blocks, forward)
-            set_origin(
-                simulation, valuation, *train(equation, found, valuation, stream, scheme, blocks, self.processor)
-            )
+            if simulation.events:
+                origin = train_surviving(simulation, valuation, use == MARGIN_FREE, stream, blocks)
+            else:
+                origin = train(equation, found, valuation, stream, scheme, blocks, self.processor)
+            set_origin(simulation, valuation, *origin)
 
         fit, assemble = makers(simulation, blank, fill)
         local = order * len(empty.terms)
-        work = blocks * BLOCK * steps * (2.5 * (simulation.d + 8) + local**2 / 40) * simulation.fits
+        fresh_work, fit_work = step_work(simulation.d), 2.5 * (simulation.d + 8)
+        if simulation.events:
+            fresh_work *= _CONTRACT_WORK
+            fit_work = _CONTRACT_FIT_WORK * fresh_work
+        work = blocks * BLOCK * steps * (fit_work + local**2 / 40) * simulation.fits
         sizes = {"steps": steps, "training": blocks * BLOCK, "functions": size + found.extras, "features": found.main}
-        return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit, step_work(simulation.d), assemble)
+        return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit, fresh_work, assemble)

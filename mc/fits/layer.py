@@ -1,0 +1,51 @@
+"""The feature that a barrier adds to a basis: about the chance of getting past the next date without a touch.
+
+Before that date the solution falls to the rebate within a layer as wide as the root of the time left, which is soon
+narrower than any cell.
+"""
+
+from __future__ import annotations
+
+import functools
+import operator
+
+import numpy as np
+
+from fdbsde.formulas import Array, Node, apply, evaluate, gradient, tree
+from fdbsde.problem import DATE_ROUNDING, Equation
+
+from ..engine.simulation import Simulation
+
+# Empirical: the noise of a face is taken on so many of the pilot's states, those nearest to it.
+_NEAREST = 32
+
+
+def _time_left(equation: Equation) -> Node:
+    """Until the next date. On a date, that is the one after it."""
+    marks, instant = np.union1d(equation.schedule.dates, [0, equation.maturity]), DATE_ROUNDING * equation.maturity / 2
+    knots = np.column_stack([marks[:-1], marks[1:] - instant]).ravel()
+    values = np.column_stack([np.diff(marks), np.full(len(marks) - 1, instant)]).ravel()
+    return tree.table(tree.Table(knots, values), tree.TIME)
+
+
+def _noise(simulation: Simulation, face: Node, t: float, sample: Array) -> float:
+    """The face's deviation in a unit of time."""
+    rooms = evaluate(face, t=t, x=sample) + np.zeros(sample.shape[1])
+    x = sample[:, np.argsort(np.abs(rooms))[:_NEAREST]]
+    slopes = evaluate(gradient(face, simulation.d), t=t, x=x) + np.zeros_like(x)
+    squares = [np.sum((slope @ simulation.sigma(t, state)) ** 2) for slope, state in zip(slopes.T, x.T, strict=True)]
+    return float(np.sqrt(np.mean(np.nan_to_num(squares, posinf=0.0))))
+
+
+def barrier_layer(equation: Equation, t: float, sample: Array) -> Node | None:
+    """From a sample of states (d, n) at time t. None without a barrier, or if it has no noise."""
+    simulation = equation.derived(Simulation)
+    if simulation.events is None or (barrier := simulation.events.barrier) is None:
+        return None
+    sides = list(barrier.room.args) if barrier.room.op == "min" else [barrier.room]
+    root, chances = apply("sqrt", _time_left(equation)), []
+    for face in simulation.bridge.faces if simulation.bridge else sides:
+        if noise := _noise(simulation, face, t, sample):
+            chance = apply("normcdf", face / (tree.number(noise) * root))
+            chances.append(apply("max", 2 * chance - 1, 0) if barrier.continuous else chance)
+    return functools.reduce(operator.mul, chances) if chances else None
