@@ -24,14 +24,16 @@ _QUANTILES = (0.05, 0.5, 0.95)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Risk:
-    """Arrays with a row for each of the `times` and a column for each scenario. They are 0 after exercise.
+    """Arrays with a row for each of the `times` and a column for each scenario.
+
+    They are those after a date's events, and are 0 after exercise or a knock-out.
 
     Attributes
     ----------
     states : ndarray, shape (times, scenarios, d)
     values : the learned value.
-    value_at_risk, expected_shortfall : at `level`, of the seller's loss over the coming `period`: the value's rise, or
-        for a buyer its fall. The expected shortfall is the initial margin.
+    value_at_risk, expected_shortfall : at `level`, of the seller's loss over the coming `period`: the value's rise plus
+        what the contract pays meanwhile, or for a buyer the opposite. The expected shortfall is the initial margin.
     functional : the conditional expectation of the integral to maturity of the formula given as `functional`, or None.
     losses : ndarray, shape (times, samples)
         The law of the loss in the first scenario.

@@ -89,7 +89,7 @@ def _stratified(random: np.random.Generator, d: int, pairs: int, count: int) -> 
         yield np.copysign(ndtri(chances), places)
 
 
-def mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
+def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
     """(2, n), from so many mirrored pairs of branches in each half. `pairs` is a power of 2."""
     d, count = step.states.raw.shape
     batch = min(2 * pairs, 1 << int(math.log2(max(2 * chunk_blocks(d) * BLOCK // count, 1))))
@@ -127,7 +127,7 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
         if blocks.start == 0:
             kept.append(States(fitted.forward, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
         step, normals = Step(fitted, point), drawn(stream, blocks.start, index, d, count)
-        means = mean_defect(step, random, pairs)
+        means = _mean_defect(step, random, pairs)
         gains = _margin_gains(rate, point, math.sqrt(step.length) * normals)
         point, defect = step.take(normals)
         odd = (defect - step.take(-normals)[1]) / 2

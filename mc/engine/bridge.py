@@ -31,15 +31,15 @@ from .states import States
 # Up to this dimension, the least or the greatest entry of a vector has a face for each. Their cost grows like d^2.
 _MOST_SPLIT = 10
 _KINKS = ("min", "max", "abs", "smallest", "largest", "where", "call", *JUMPS)
-# A touch is left out if its chance is below exp(-this), about 1e-11.
-_LARGEST_EXPONENT = 25.0
+# A touch is left out if its chance is below exp(-this), about 2e-9.
+_LARGEST_EXPONENT = 20.0
 # Bounds that keep products of rooms and variances finite, as where a price is 0.
 _FURTHEST, _LEAST_VARIANCE = 1e50, 1e-200
 # Noise counts as proportional to what is watched if it grows at least like this power of it: halfway from a root.
 _PROPORTIONAL = 0.75
 # Few paths touch a face within a step that leaves it this many deviations away.
 _CLEAR = 3.0
-# In a corridor of this many deviations of a step, the product of the two chances errs by 2%; in half the step, by 0.03%.
+# In a corridor of this many deviations of a step, the product of the two chances errs by 2%, and soon by far less.
 _CORRIDOR = 2.0
 # Newton's method finds the state at a touch in so many iterations. It is then read this many deviations to either side.
 _ITERATIONS, _BESIDE = 3, 1e-9
@@ -77,8 +77,8 @@ def touches(before: Array, after: Array, variances: Array) -> Touches:
     variances = np.maximum(variances, _LEAST_VARIANCE)
     exponents = 2 * before * after / variances
     near = np.flatnonzero(((exponents < _LARGEST_EXPONENT).any(axis=0)) & (before > 0).all(axis=0))
-    a, b, deviations = before[:, near], after[:, near], np.sqrt(variances[:, near])
-    each = np.exp(-np.clip(exponents[:, near], 0, 2 * _LARGEST_EXPONENT))
+    a, b, deviations = before.take(near, 1), after.take(near, 1), np.sqrt(variances.take(near, 1))
+    each = np.exp(-np.clip(exponents.take(near, 1), 0, 2 * _LARGEST_EXPONENT))
     survival = np.ones(before.shape[1])
     survival[near] = staying = (1 - each).prod(axis=0)
     shares = a / deviations * math.sqrt(math.pi / 2) * erfcx((a + np.abs(b)) / (math.sqrt(2) * deviations))

@@ -27,7 +27,7 @@ _DIVERGED = 100.0
 
 
 def payments(equation: Equation) -> tuple[float, float]:
-    """The mean and the deviation of the terminal function plus the running cost and what events pay, on a pilot sample."""
+    """The mean and the deviation of the terminal function, the running cost and the events' payments, on a pilot."""
     simulation = equation.derived(Simulation)
     times = simulation.equal_times(max(_STEPS, simulation.stable_steps))
     forward = simulation.forward(times)

@@ -31,7 +31,7 @@ _HESTON_NOISE, _MOST_HESTON_STEPS = 8.0, 64
 _HESTON_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
 # On a graded grid, the time left to a date falls as this power of the steps left. Empirical.
 _GRADING = 1.5
-# From a start near a barrier, times grow by this factor: from no less than the second share of the maturity to the third.
+# From a start near a barrier, marks grow by this factor, between these two shares of the maturity. Empirical.
 _EARLY_GROWTH, _EARLIEST, _LATEST_EARLY = 4.0, 1e-9, 0.2
 
 
@@ -76,7 +76,7 @@ class TimeGrid:
 
     @functools.cached_property
     def stable_steps(self) -> int:
-        """The steps from which a general model's scheme, and the bridge between two levels, can be trusted to converge."""
+        """The steps from which a general model's scheme, and the bridge between two levels, converge steadily."""
         corridor = math.ceil(min(self._bridge.corridor_steps, _MOST_CORRIDOR_STEPS)) if self._bridge else 1
         return max(self._steps_for_model(), corridor)
 

@@ -41,8 +41,8 @@ class Point(NamedTuple):
     """A fit at some states. `payoff` is -inf where stopping is not considered, and `value` is y or the payoff.
 
     With a contract, the `states` are those after its events, and `payoff` is that of any way to end. What is `paid` on
-    the way there is part of `payoff` and `value`, and is -inf where a barrier leaves no choice. A continuous barrier has
-    a `gauge`, and leaves the step to this point a chance of `survival` and these `gains` of its hedge.
+    the way there is part of `payoff` and `value`, and is -inf where a barrier leaves no choice. A continuous barrier
+    has a `gauge`, and gives the step to this point the `survival`, `rebate` and `gains` of `Stopped`.
     """
 
     states: States
@@ -57,6 +57,7 @@ class Point(NamedTuple):
     paid: Array | float = 0.0
     gauge: Gauge | None = None
     survival: Array | float = 1.0
+    rebate: Array | float = 0.0
     gains: Array | None = None
 
 
@@ -219,9 +220,9 @@ class Step:
         later = assess(self.fitted, end, gauge=arrival)
         stopped = departure.stopped(simulation.bridge, self.states, end, arrival, simulation.rate, gains)
         if_surviving = self.defect(later, normals) + gains + self._y
-        earned = stopped.survival * if_surviving + stopped.rebate + stopped.lived * self._running
+        earned = stopped.survival * if_surviving + stopped.discounted + stopped.lived * self._running
         defect = np.where((departure.rooms > 0).all(axis=0), earned - self._y - stopped.gains, 0.0)
-        return later._replace(survival=stopped.survival, gains=stopped.gains), defect
+        return later._replace(survival=stopped.survival, rebate=stopped.rebate, gains=stopped.gains), defect
 
     def repeated(self, copies: int) -> Step:
         """The same step from several copies of all the states, for taking many branches at once."""

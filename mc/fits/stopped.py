@@ -18,17 +18,19 @@ from ..engine.states import States
 
 
 class Stopped(NamedTuple):
-    """By path, in the mean: its `survival`, the discounted `rebate`, the time `lived` before a touch, and the `gains`."""
+    """By path: the chance of `survival`, and the means of the `rebate`, of the same `discounted`, of the time `lived`
+    before a touch, and of the `gains`."""
 
     survival: Array
     rebate: Array
+    discounted: Array
     lived: Array
     gains: Array
 
 
 class Departure(NamedTuple):
     """Paths at the start of a step, by face: the `rooms`, their variances in a unit of time, and the fit's `slopes` in
-    them, all (faces, n); and the move of the raw state `across` each face, (faces, d, n), if a touch needs its state."""
+    them, all (faces, n); and the move of the raw state `across` each face, (faces, d, n), where it is needed."""
 
     rooms: Array
     variances: Array
@@ -54,19 +56,20 @@ class Departure(NamedTuple):
         length, loadings = end.t - start.t, bridge.loadings(arrival, end, start.step)
         variances = length / 2 * (self.variances + np.einsum("fkn,fkn->fn", loadings, loadings))
         survival, near, chances, shares, chords = touches(self.rooms, arrival.rooms, variances)
-        rebate, lived, gains = np.zeros(start.count), np.zeros(start.count), gains.copy()
+        (rebate, discounted, lived), gains = np.zeros((3, start.count)), gains.copy()
         lived[near] = length * np.sum(chances * shares, axis=0)
-        # At the touch, W is on the straight line between its ends but for the chord. A face without noise has no bridge.
-        forgone = (1 - shares) * gains[near] + chords * self.slopes[:, near]
-        gains[near] -= np.sum(chances * forgone * (self.variances[:, near] > 0), axis=0)
+        # At the touch, W is on the line between its ends but for the chord. A face without noise has no bridge.
+        forgone = (1 - shares) * gains[near] + chords * self.slopes.take(near, 1)
+        gains[near] -= np.sum(chances * forgone * (self.variances.take(near, 1) > 0), axis=0)
         paid = bridge.fixed_payment
         if paid == 0 or not len(near):
-            return Stopped(survival, rebate, lived, gains)
+            return Stopped(survival, rebate, discounted, lived, gains)
         first, last = start.raw[:, near], end.raw[:, near]
         for face, (chance, share) in enumerate(zip(chances, shares, strict=True)):
             amounts: Array | float | None = paid
             if amounts is None:
                 across = self.across[face][:, near] if bridge.pays_by_state else np.zeros_like(first)
                 amounts = bridge.payment(face, start.t + share * length, first + share * (last - first), across)
-            rebate[near] += chance * np.exp(rate * length * share) * amounts
-        return Stopped(survival, rebate, lived, gains)
+            rebate[near] += chance * amounts
+            discounted[near] += chance * np.exp(rate * length * share) * amounts
+        return Stopped(survival, rebate, discounted, lived, gains)

@@ -2,25 +2,30 @@
 
 from __future__ import annotations
 
+import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
 from fdbsde.problem import Problem, features
-from fdbsde.solving import Declaration, Defaults, Estimate, Goal, chosen_seed, fully
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Support, chosen_seed, fully
 from fdbsde.studies import Risk
 
+from ..engine.events import has_contract
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
 from ..refinement.biases import allowing_for_bands, biases_of
 from ..refinement.confidence import half_width
 from ..refinement.loop import DEFAULTS, SOURCES, Outcome, refine
+from ..regression.method import CONTRACT_TERMS
+from .contracts import SHARED_FIT, SharedFit, unmet_by_contract
 from .error import OuterPaths
 from .options import Options
 from .plan import Plan, Planner, rough_plan
+from .profiles import RiskRequest
 from .regressions import MOST_STEPS, STEP_OVERHEAD
-from .risk import RiskRequest, study
+from .risk import study
 
 # Empirical, and for 100 dimensions. Others get it in proportion to the work of a path.
 _DEFAULT_BUDGET = 1.2e10
@@ -62,10 +67,13 @@ class Nested(Options):
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, features.EXOGENOUS_MARGIN),
+        **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
     }
     reaches_any_tolerance: ClassVar[bool] = False
 
     def unmet_proviso(self, problem: Problem) -> str | None:
+        if has_contract(problem.equation):
+            return unmet_by_contract(self, problem)
         if len(problem.equation.exercise_dates) >= MOST_STEPS:
             return f"takes fewer than {MOST_STEPS} exercise dates"
         if "grad" in problem.equation.driver.variables:
@@ -75,9 +83,16 @@ class Nested(Options):
         return None
 
     def defaults(self, problem: Problem) -> Defaults:
+        if has_contract(problem.equation):
+            return DEFAULTS
         return DEFAULTS._replace(budget=_DEFAULT_BUDGET * (problem.dimension + STEP_OVERHEAD) / (100 + STEP_OVERHEAD))
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
+        if has_contract(problem.equation):
+            shared = SharedFit.of(self)
+            found = shared.estimate(problem, goal, seed)
+            diagnostics = {**found.diagnostics, "inner": 2 * shared.branch_pairs}
+            return dataclasses.replace(found, notes=(SHARED_FIT, *found.notes), diagnostics=diagnostics)
         simulation = problem.equation.derived(Simulation)
         plan = Planner(self, simulation, goal, seed).plan()
         refines = self.estimate_error and self.paths is None

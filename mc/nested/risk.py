@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,41 +15,24 @@ from fdbsde.runtime import bound, counted, distribute, shortage
 from fdbsde.studies import Risk
 
 from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import FRESH, INNER
+from ..engine.sampling import FRESH, INNER, blocks_for
 from ..engine.simulation import Simulation
 from .clouds import Clouds
+from .contract_risk import ContractStudy
 from .learning import Descent, Layers
 from .options import Options
+from .profiles import Profiles, RiskRequest, tail_of, tail_samples
 from .regressions import MOST_STEPS, Choices
 from .scenarios import simulate
 
-# Empirical: the default outer paths, the fewest inner ones by default, and the fewest losses beyond the value at risk.
-_SCENARIOS, _LEAST_INNER, _IN_THE_TAIL = 256, 2048, 80
+# Empirical: the default outer paths, and the fewest inner ones by default.
+_SCENARIOS, _LEAST_INNER = 256, 2048
+# Empirical: with events or a barrier, the default steps and inner paths, and the outer paths of a group.
+_CONTRACT_STEPS, _CONTRACT_INNER, _CONTRACT_GROUP = 32, 256, 32
 # A group has at most this many outer paths times the tail's probability, which limits the losses that it holds at once.
 _GROUP_PER_TAIL, _SMALLEST_GROUP = 1e5, 8
 # Times within this share of the maturity are one time of the grid.
 _SAME_TIME = 1e-9
-
-
-class RiskRequest(NamedTuple):
-    """The arguments of `fdbsde.risk`, with the seed chosen."""
-
-    level: float
-    period: float
-    dates: int
-    functional: Any
-    seed: int
-
-
-class Profiles(NamedTuple):
-    """By date and outer path, as in `Risk`; `losses` are those of the first path."""
-
-    states: Array
-    values: Array
-    value_at_risk: Array
-    expected_shortfall: Array
-    functional: Array
-    losses: Array
 
 
 @dataclass(frozen=True)
@@ -104,15 +86,12 @@ class Study:
 
     def _at_date(self, layers: Layers, real: Clouds, j: int, descent: Descent, functional: Formula | None) -> Profiles:
         """One date's row of each profile. A loss is the change of the value over the period, on the `real` clouds."""
-        fine, chance = descent.fine, 1 - self.request.level
-        samples = BLOCK * math.ceil(max(_IN_THE_TAIL / chance, self.choices.inner) / BLOCK)
+        fine, samples = descent.fine, tail_samples(self.request.level, self.choices.inner)
         losses = layers.values_ahead(real, j, self.ends[j], descent, samples) - fine.y[:, None]
         if self.problem.equation.buyer:
             losses *= -1
-        tail = round(samples * chance)
-        worst = np.partition(losses, -tail, axis=1)[:, -tail:]
         integral = layers.functional(j, descent, functional) if functional else np.zeros_like(fine.y)
-        return Profiles(fine.place.x.T, fine.y, worst.min(axis=1), worst.mean(axis=1), integral, losses[0].copy())
+        return Profiles(fine.place.x.T, fine.y, *tail_of(losses, self.request.level), integral, losses[0].copy())
 
     def _end_at_exercise(self, found: Profiles, layers: Layers) -> None:
         """Set to 0 what a path has from its exercise on."""
@@ -127,7 +106,11 @@ def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -
     maturity = equation.maturity
     finishes = np.minimum(starts + period, maturity)
     others = maturity * np.arange(steps) / steps if steps else equation.derived(Simulation).breaks
-    times = np.union1d(equation.exercise_dates, [0.0, maturity])
+    if equation.derived(Simulation).events:
+        simulation = equation.derived(Simulation)
+        usual = max(_CONTRACT_STEPS, simulation.periods, simulation.stable_steps)
+        others = simulation.times(steps or usual, graded=True, least=1)
+    times = np.union1d(equation.schedule.dates, [0.0, maturity])
     for time in (*starts, *finishes, *others):
         if np.abs(times - time).min() >= _SAME_TIME * maturity:
             times = np.union1d(times, [time])
@@ -142,6 +125,9 @@ def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
     equation, d = problem.equation, problem.dimension
     if request.functional is not None and (equation.payoff is not None or options.horizon or equation.margin):
         raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
+    contract = equation.derived(Simulation).events is not None
+    if request.functional is not None and contract:
+        raise UnsupportedError("functional needs a problem without events or a barrier")
     starts = equation.maturity * np.arange(request.dates) / request.dates
     times, ends = _grid(equation, options.steps, starts, request.period)
     choices, paths = options.choices(d), options.paths or _SCENARIOS
@@ -150,9 +136,12 @@ def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
     # d + 4 doubles for each path and date, held twice while the groups are joined.
     if lacking := shortage(16.0 * paths * request.dates * (d + 4)):
         raise UnsupportedError(f"keeping {paths} scenarios {lacking}; use fewer paths")
-    prepared = Study(problem, request, times, ends, choices, options.explained, options.horizon)
+    prepared: Study | ContractStudy = Study(problem, request, times, ends, choices, options.explained, options.horizon)
     largest = max(int(_GROUP_PER_TAIL * (1 - request.level)), _SMALLEST_GROUP)
     size = min(options.group_size(d, choices, paths), largest)
+    if contract:
+        inner, size = BLOCK * blocks_for(options.inner or _CONTRACT_INNER), min(_CONTRACT_GROUP, paths)
+        prepared = ContractStudy.fitted(problem, request, times, ends, inner)
     jobs = range(math.ceil(paths / size))
     groups = list(counted(distribute(options.scheduler, bound(prepared.group, size), jobs), len(jobs), "risk"))
     found = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))

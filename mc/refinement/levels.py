@@ -28,6 +28,7 @@ from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, SHARE
 from ..engine.simulation import Simulation
 from ..engine.states import States, chunk_blocks, drawn
+from ..fits.branching import branched_values
 from ..fits.compiled import coefficients
 from ..fits.design import Family
 from ..fits.following import DRIVEN, MEAN, MOST_VARIANCE, PATH_SQUARE, SQUARE, WITH_NORMALS, follow_blocks, work_rows
@@ -47,6 +48,9 @@ _UNFOLLOWED_DRIFT = 0.01
 # Empirical: the most blocks on which the share of the hedge is chosen, and for a fit of one replication, the fresh
 # blocks for each of them.
 _SHARE_BLOCKS, _FRESH_PER_SHARE_BLOCK = 16, 4
+# Empirical: the pairs of branches that a contract's paths may take, the blocks on which that is tried, and the work of
+# sampling that is too little to be worth the trial.
+_BRANCH_PAIRS, _TRIAL_BLOCKS, _LITTLE_WORK = 8, 4, 1e8
 # The square of a larger value would overflow.
 _LARGEST_VALUE = 1e150
 
@@ -74,6 +78,8 @@ class FittedMethod(Protocol):
     @property
     def processor(self) -> Processor: ...
     @property
+    def branch_pairs(self) -> int: ...
+    @property
     def portable(self) -> FittedMethod: ...
     def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream: ...
     def families(self, simulation: Simulation, seed: int) -> list[Family]: ...
@@ -98,7 +104,8 @@ class Request(NamedTuple):
 class Level:
     """Each replication has `blocks` of fresh paths. They are `steered`, or else weighed by the compiled kernel.
 
-    If the fit is `shared`, it is the mean of `fits` fits, whose `pooled` coefficients a worker is given.
+    If the fit is `shared`, it is the mean of `fits` fits, whose `pooled` coefficients a worker is given. With
+    `pairs`, steered paths take so many pairs of branches at each step.
     """
 
     def __init__(
@@ -107,6 +114,7 @@ class Level:
         blocks: int = 0,
         steered: bool = False,
         pooled: list[Array] | None = None,
+        pairs: int = 0,
         family: Family | None = None,
     ) -> None:
         self.request, self.blocks, self.simulation = request, blocks, request.problem.equation.derived(Simulation)
@@ -118,7 +126,7 @@ class Level:
         self.fits = (request.method.replications or _POOLED_FITS) if design.assemble and self.shared else 1
         # Kernels follow neither a general fit nor a contract's events and barrier.
         self.steered = steered or design.assemble is None or self.simulation.events is not None
-        self._pooled = pooled
+        self._pooled, self.pairs = pooled, pairs or request.method.branch_pairs
         self.replicas: list[Replica] = []
         self.audit, self.effort, self.audit_work = Audit(), Effort(0, 0), 0.0
         self._first: Fitted | None = None
@@ -128,7 +136,13 @@ class Level:
     @property
     def path_work(self) -> float:
         """Of one fresh path."""
-        return self.design.last * (self.design.step_work if self.steered else self.simulation.d + 8)
+        step_work = (1 + 2 * self.pairs) * self.design.step_work if self.steered else self.simulation.d + 8
+        return self.design.last * step_work
+
+    @property
+    def chunk(self) -> int:
+        """How many blocks of steered paths to take at once."""
+        return max(chunk_blocks(self.simulation.d) // max(self.pairs, 1), 1)
 
     def sampling_work(self, replications: int) -> float:
         own_fit = 0.0 if self.shared else self.design.work
@@ -180,6 +194,26 @@ class Level:
             if lengths @ energy.mean(axis=1) > _STRONG_DRIFT or np.mean(beyond.clip(0) ** 2) > _UNFOLLOWED_DRIFT:
                 self.steered = True
 
+    @one_thread()
+    def choose_branches(self, noise: float) -> None:
+        """Before any replication: take branches if they reach a sampling error of `noise` with less work."""
+        if self.pairs or self.simulation.events is None:
+            return
+        fitted, blocks = self.first_fit(), range(_TRIAL_BLOCKS)
+        stream = Stream(self.request.seed, purpose(SHARE, self.request.level, 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            plain = np.var(path_values(fitted, stream, blocks))
+            if 4 * plain * self.path_work > _LITTLE_WORK * noise * noise:
+                branched = np.var(branched_values(fitted, stream, blocks, _BRANCH_PAIRS)[0])
+                self.pairs = _BRANCH_PAIRS if (1 + 2 * _BRANCH_PAIRS) * branched < plain else 0
+
+    def _path_values(self, fitted: Fitted, stream: Stream, blocks: range) -> tuple[Array, Array]:
+        """For the value, and for Z."""
+        if self.pairs:
+            return branched_values(fitted, stream, blocks, self.pairs)
+        values = path_values(fitted, stream, blocks)
+        return values, values
+
     @property
     def _width(self) -> int:
         """Of the sums of `follow_blocks`."""
@@ -187,19 +221,20 @@ class Level:
 
     def _steered_sums(self, fitted: Fitted, stream: Stream, blocks: range) -> Array:
         """Those of `follow_blocks`. The value without the driver needs other paths, and gets the first chunk's."""
-        sums, size = np.zeros(self._width), chunk_blocks(self.simulation.d)
+        sums, size = np.zeros(self._width), self.chunk
         for first in blocks[::size]:
             checkpoint()
             chunk = range(first, min(first + size, blocks.stop))
             with np.errstate(over="ignore", invalid="ignore"):
-                values = path_values(fitted, stream, chunk)
+                values, for_z = self._path_values(fitted, stream, chunk)
                 normals = drawn(stream, first, 0, self.simulation.d, len(values))
                 means = values.reshape(-1, BLOCK).mean(axis=1)
                 sums[[MEAN, SQUARE, PATH_SQUARE]] += means.sum(), means @ means, values @ values / BLOCK
-                sums[WITH_NORMALS:-1] += normals @ (values - values.mean()) / BLOCK
+                sums[WITH_NORMALS:-1] += normals @ (for_z - for_z.mean()) / BLOCK
                 if first == blocks.start and fitted.driver:
                     chunk = chunk[: max(len(blocks) // 8, 1)]
-                    plain = path_values(fitted._replace(driver=None, slopes=None, reference=None), stream, chunk)
+                    undriven = fitted._replace(driver=None, slopes=None, reference=None)
+                    plain = self._path_values(undriven, stream, chunk)[0]
                     sums[DRIVEN] = len(blocks) * np.mean(values[: len(plain)] - plain)
         return sums
 
@@ -220,7 +255,7 @@ class Level:
             return means[PATH_SQUARE] - means[MEAN] ** 2
 
         with np.errstate(over="ignore", invalid="ignore"):
-            return best_share(variance_with) if self.design.last > 1 else 1.0
+            return best_share(variance_with) if self.design.last > 1 and not self.pairs else 1.0
 
     @one_thread()
     def _hedged_fit(self, replication: int) -> Fitted:
@@ -273,7 +308,7 @@ class Level:
         if self.shared and (self.design.assemble or method.scheduler is None):
             self._hedged_fit(0)  # Here it has all the threads.
         request = self.request._replace(method=method.portable)
-        recipe = functools.partial(Level, request, self.blocks, self.steered, self._pooled)
+        recipe = functools.partial(Level, request, self.blocks, self.steered, self._pooled, self.pairs)
         results = parallel_map(self, jobs) if method.scheduler is None else distribute(method.scheduler, recipe, jobs)
         found = list(counted(results, len(jobs), f"{self.family.name}, level {self.request.level}"))
         if split:

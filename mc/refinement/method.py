@@ -40,7 +40,8 @@ _LONGEST_FIRST_STEP = 2.0
 class Replicated(Sampled):
     """The options and the error control of a method that fits functions.
 
-    A subclass gives its `families` of fits, and may amend `fixed`, `biases`, `stream` and `bias_per_gap`.
+    A subclass gives its `families` of fits, and may amend `fixed`, `biases`, `stream`, `branch_pairs` and
+    `bias_per_gap`.
     """
 
     supports: ClassVar[Declaration] = {
@@ -49,6 +50,7 @@ class Replicated(Sampled):
     }
     # A bias that shrinks r times from level to level is 1 / (r - 1) times the distance between them.
     bias_per_gap: ClassVar[float] = 1.0
+    fewest_paths: ClassVar[int] = 2 * BLOCK
     paths: int | None = None
     replications: int | None = None
     antithetic: bool = False
@@ -57,7 +59,7 @@ class Replicated(Sampled):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._count("paths", 2 * BLOCK, 5 * 10**11)
+        self._count("paths", self.fewest_paths, 5 * 10**11)
         self._count("replications", 1, 10**6)
         self._flag("antithetic")
         self._number("budget", 1, 1e18)
@@ -73,6 +75,11 @@ class Replicated(Sampled):
     def families(self, simulation: Simulation, seed: int) -> list[Family]:
         """The kinds of fit to try, the cheapest first."""
         raise NotImplementedError
+
+    @property
+    def branch_pairs(self) -> int:
+        """The pairs of branches at each step of a fresh path, or 0 to leave that to each level."""
+        return 0
 
     def fixed(self) -> tuple[str, ...]:
         """The sources of bias that the options keep from being refined."""

@@ -18,7 +18,6 @@ from fdbsde.solving import Goal
 from ..audit.verdict import Effort
 from ..engine.philox import BLOCK
 from ..engine.simulation import Simulation
-from ..engine.states import chunk_blocks
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
@@ -219,7 +218,12 @@ class FamilyRefinement:
         def run() -> None:
             if self._audited:
                 self._audit(level, effort)
-            level.extend(self._size(level))  # The audit may have chosen to steer, which changes the size.
+            if level.simulation.events:
+                target = (
+                    self.target if self.levels else self.goal.target(level.simulation.equation.derived(payments)[1])
+                )
+                level.choose_branches(_NOISE_SHARE_OF_EACH * target)
+            level.extend(self._size(level))  # Steering and branches change the size.
             self.levels.append(level)
 
         audit_work = level.work_of_audit(effort) if self._audited else 0.0
@@ -232,7 +236,7 @@ class FamilyRefinement:
             level.blocks = max(int(blocks_per_fit), 8)
             return self._replications
         compiled = int(_REPLICATION_WORK / (BLOCK * level.path_work))
-        level.blocks = max(chunk_blocks(level.simulation.d) if level.steered else compiled, 2)
+        level.blocks = max(level.chunk if level.steered else compiled, 2)
         # Sobol blocks are not independent, so only replications show their variance.
         least = self._replications if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
         return max(least, int(level.fits * blocks_per_fit / _CHEAP / level.blocks))

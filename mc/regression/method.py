@@ -224,15 +224,21 @@ class Regression(Replicated):
         return wanted if simulation.payoff is None else 2 * wanted
 
     def design(
-        self, simulation: Simulation, seed: int, level: int, paths: int | None, times: Array | None = None
+        self,
+        simulation: Simulation,
+        seed: int,
+        level: int,
+        paths: int | None,
+        times: Array | None = None,
+        rank: int | None = None,
     ) -> Design:
-        """A level of the fits that kernels evaluate."""
+        """A level of the fits that kernels evaluate. `rank` is the level of its basis, if that is to be another."""
         equation, scheme = simulation.equation, SCHEMES[self.scheme]
         if times is None:
             times = self._times(simulation, level, paths)
         forward, steps = simulation.forward(times), len(times) - 1
-        # A fit that only lessens the variance need not grow with the steps.
-        rank = level if "basis" in self.biases(simulation) else min(level, 1)
+        if rank is None:  # A fit that only lessens the variance need not grow with the steps.
+            rank = level if "basis" in self.biases(simulation) else min(level, 1)
         found, order, cells, degree = self.shape(equation, rank)
         size = _checked_size(found.main, order, cells, degree)
         pilot = Stream(seed, purpose(PILOT, level))

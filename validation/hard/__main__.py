@@ -6,7 +6,7 @@ import argparse
 import itertools
 from collections.abc import Sequence
 
-from .trials import BUDGETS, SETS, SUMMARY, Trial, by_family, summary, trial
+from .trials import BUDGETS, SAMPLED_BUDGETS, SETS, SUMMARY, Trial, by_family, summary, trial
 
 
 def _line(found: Trial, family: str) -> str:
@@ -17,7 +17,7 @@ def _line(found: Trial, family: str) -> str:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(prog="python -m validation.hard", description=__doc__)
-    parser.add_argument("--method", choices=BUDGETS, help="one method only")
+    parser.add_argument("--method", choices=BUDGETS | SAMPLED_BUDGETS, help="this one only (default: fd, lattice)")
     parser.add_argument("--set", choices=SETS, default="hard", help="the problems to draw from (default: hard)")
     parser.add_argument("--family", nargs="+", metavar="F", help="these only")
     parser.add_argument("--count", type=int, default=100, metavar="N", help="how many problems (default: 100)")

@@ -15,6 +15,8 @@ from . import contracts, families
 SETS = {"hard": families, "contracts": contracts}
 # Each in its method's own unit, for about a tenth of a second.
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
+# The same, for a few seconds.
+SAMPLED_BUDGETS = {"regression": 3e8, "nested": 3e8}
 SUMMARY = ("problems", "refused", "covered", "worst miss / error", "median error / scale")
 # The truths' error from quadrature as a share of the scale, and from rounding as a share of the start.
 _QUADRATURE, _ROUNDING = 1e-8, 1e-15
@@ -33,10 +35,10 @@ class Trial(NamedTuple):
     refusal: str
 
 
-def _solution(problem: fdbsde.Problem, method: str, tol: float | None) -> fdbsde.Solution:
+def _solution(problem: fdbsde.Problem, method: str, tol: float | None, seed: int) -> fdbsde.Solution:
     """A solve that misses `tol` still has an answer to judge, if its error is finite."""
     try:
-        return fdbsde.solve(problem, method, tol=tol, budget=BUDGETS[method])
+        return fdbsde.solve(problem, method, tol=tol, seed=seed, budget=(BUDGETS | SAMPLED_BUDGETS)[method])
     except fdbsde.ToleranceError as missed:
         if not math.isfinite(missed.solution.error):
             raise
@@ -44,12 +46,13 @@ def _solution(problem: fdbsde.Problem, method: str, tol: float | None) -> fdbsde
 
 
 def trial(seed: int, method: str, among: str = "hard") -> Trial:
-    """Half of the problems ask for the default accuracy, and half for 1e-5 to 1e-2 of their scale."""
+    """Half of the problems ask for the default accuracy, and half for 1e-5 to 1e-2 of their scale; if sampled, from 1e-3."""
     case, random = SETS[among].draw(seed), np.random.default_rng([seed, 1])
-    tol = case.scale * 10 ** random.uniform(-5, -2) if random.uniform() < 0.5 else None
+    least = -3 if method in SAMPLED_BUDGETS else -5
+    tol = case.scale * 10 ** random.uniform(least, -2) if random.uniform() < 0.5 else None
     label, started = f"{case.problem.model.kind} {case.label}".strip(), time.process_time()
     try:
-        solution = _solution(case.problem, method, tol)
+        solution = _solution(case.problem, method, tol, seed)
     except (fdbsde.SolverError, fdbsde.UnsupportedError) as refusal:
         return Trial(seed, label, case.truth, 0.0, 0.0, 0.0, time.process_time() - started, str(refusal))
     slack = case.slack + _QUADRATURE * case.scale + _ROUNDING * abs(case.problem.equation.dynamics.start[0])

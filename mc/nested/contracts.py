@@ -1,0 +1,58 @@
+"""`nested` with events or a knock-out.
+
+A polynomial on a cloud can follow neither a barrier's layer nor a move of the state. So all outer paths share one
+coarse approximation, the fit of `regression`, and inner paths from each outer state correct it.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import ClassVar
+
+from fdbsde.problem import Problem
+
+from ..regression.method import CONTRACT_TERMS, Regression
+from .options import Options
+
+SHARED_FIT = "with events or a barrier, all outer paths share the fit of method regression, which inner paths correct"
+# Empirical: the default inner paths for each step from an outer state.
+_INNER = 16
+# These shape the local regressions, of which there are none.
+_LOCAL_OPTIONS = (
+    *("degree", "refinements", "bias_control", "horizon", "variance_adjustment"),
+    *("localised", "anchor", "explained", "reduce_variance", "device"),
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharedFit(Regression):
+    """Its fresh paths are the outer ones, and always have `inner` branches."""
+
+    name: ClassVar[str] = "nested"
+    inner: int = _INNER
+
+    @classmethod
+    def of(cls, options: Options) -> SharedFit:
+        return cls(
+            steps=options.steps,
+            paths=options.paths and max(options.paths, cls.fewest_paths),
+            inner=options.inner or _INNER,
+            budget=options.budget,
+            estimate_error=options.estimate_error,
+            scheduler=options.scheduler,
+        )
+
+    @property
+    def branch_pairs(self) -> int:
+        return math.ceil(self.inner / 2)
+
+
+def unmet_by_contract(options: Options, problem: Problem) -> str | None:
+    defaults = {field.name: field.default for field in dataclasses.fields(Options)}
+    for name in _LOCAL_OPTIONS:
+        if getattr(options, name) != defaults[name]:
+            term = next(each for each in problem.equation.features if each in CONTRACT_TERMS)
+            return f"with the option {name} does not take {term} (drop that option)"
+    return Regression().unmet_proviso(problem)
