@@ -10,9 +10,9 @@ import numpy as np
 
 import fdbsde
 
-from . import contracts, families
+from . import combined, contracts, families
 
-SETS = {"hard": families, "contracts": contracts}
+SETS = {"hard": families, "contracts": contracts, "combined": combined}
 # Each in its method's own unit, for about a tenth of a second.
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 # The same, for a few seconds.
@@ -46,7 +46,7 @@ def _solution(problem: fdbsde.Problem, method: str, tol: float | None, seed: int
 
 
 def trial(seed: int, method: str, among: str = "hard") -> Trial:
-    """Half of the problems ask for the default accuracy, and half for 1e-5 to 1e-2 of their scale; if sampled, from 1e-3."""
+    """Half of the problems ask for the default accuracy, and half for 1e-5 (if sampled, 1e-3) to 1e-2 of the scale."""
     case, random = SETS[among].draw(seed), np.random.default_rng([seed, 1])
     least = -3 if method in SAMPLED_BUDGETS else -5
     tol = case.scale * 10 ** random.uniform(least, -2) if random.uniform() < 0.5 else None

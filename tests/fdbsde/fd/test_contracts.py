@@ -94,8 +94,8 @@ def test_a_local_volatility_surface():
 
 
 def test_risk_refuses_what_nested_does_not_take(option):
-    with pytest.raises(UnsupportedError, match="a knock-out at any time"):
-        fdbsde.risk(option(barrier=Barrier(upper=120)))
+    with pytest.raises(UnsupportedError, match="a knock-in"):
+        fdbsde.risk(option(barrier=Barrier(upper=120, kind="in")))
 
 
 def test_a_plot_shows_the_barrier_and_the_writer(option):
