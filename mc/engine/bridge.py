@@ -20,13 +20,16 @@ from numpy.typing import NDArray
 
 from fdbsde.formulas import JUMPS, Array, Node, apply, component, evaluate, gradient, value_range, walk
 from fdbsde.kernels import Formula
-from fdbsde.problem import Domain, Equation
+from fdbsde.problem import Equation
 
 from .breaks import JUST_AFTER, may_jump
 from .diffusion import Diffusion
+from .domain import path_domain
 from .events import require_finite
+from .forward import forward_scheme
 from .paths import INDEPENDENT
-from .states import States
+from .sampling import SCALE_PILOT
+from .states import States, drawn
 
 # Up to this dimension, the least or the greatest entry of a vector has a face for each. Their cost grows like d^2.
 _MOST_SPLIT = 10
@@ -41,6 +44,10 @@ _PROPORTIONAL = 0.75
 _CLEAR = 3.0
 # In a corridor of this many deviations of a step, the product of the two chances errs by 2%, and soon by far less.
 _CORRIDOR = 2.0
+# Empirical: the error falls steadily once the mean square change of a face's noise in a step is this share of its own.
+# It is measured on so many paths, from the first number of steps. No first level takes more than the second.
+_STEADY_CHANGE, _TRIAL_PATHS = 0.2, 1024
+_FIRST_TRIAL, MOST_BRIDGE_STEPS = 16, 128
 # Newton's method finds the state at a touch in so many iterations. It is then read this many deviations to either side.
 _ITERATIONS, _BESIDE = 3, 1e-9
 
@@ -125,7 +132,7 @@ class Bridge:
         return [self._difference(high, part, part) for part in _extremes(low, "max", d)]
 
     def _difference(self, high: Node, low: Node, watched: Node) -> Node:
-        interior = self._equation.derived(Domain).interior
+        interior = self._equation.derived(path_domain).interior
         if all(value_range(node, **interior)[0] > 0 for node in (high, low)) and self._is_price(watched):
             return apply("log", high) - apply("log", low)
         return high - low
@@ -163,15 +170,42 @@ class Bridge:
         return found
 
     @functools.cached_property
-    def corridor_steps(self) -> float:
-        """The equal steps within which paths seldom come near both of two levels; 0 if there is one."""
+    def resolving_steps(self) -> float:
+        """The equal steps from which the bridge converges steadily. Fewer can agree on a wrong value."""
+        steps = _FIRST_TRIAL
+        while (
+            needed := steps * self._change_of_noise(steps) / _STEADY_CHANGE
+        ) > 2 * steps and steps < MOST_BRIDGE_STEPS:
+            steps = min(math.ceil(needed), MOST_BRIDGE_STEPS)
+        # At a corner the noise changes in any step, which the order allows for.
+        return max(min(needed, MOST_BRIDGE_STEPS / 4) if self.rough else needed, self._corridor_steps())
+
+    def _change_of_noise(self, steps: int) -> float:
+        """The mean square of the change of the loadings over a step, as a share of theirs, on paths that touch."""
+        d, maturity = self._equation.dimension, self._equation.maturity
+        forward = forward_scheme(self._equation, np.linspace(0, maturity, steps + 1), np.zeros(d))
+        states, change, size = States.at_start(forward, _TRIAL_PATHS), 0.0, 0.0
+        for step in range(steps):
+            later = States(forward, step + 1, states.moved(drawn(SCALE_PILOT, 0, step, d, states.count)))
+            before, after = self.gauge(states), self.gauge(later, arriving=True)
+            first, last = self.loadings(before, states, step), self.loadings(after, later, step)
+            squares = np.sum(first**2 + last**2, axis=1) / 2
+            found = touches(before.rooms, after.rooms, squares * maturity / steps)
+            change += np.sum(found.chances * np.sum((last - first) ** 2, axis=1)[:, found.near])
+            size += np.sum(found.chances * squares[:, found.near])
+            states = later
+        return float(change / size) if 0 < size < math.inf else 0.0
+
+    def _corridor_steps(self) -> float:
+        """Those within which paths seldom come near both of two levels; 0 if there is one."""
         if len(self.faces) != 2 or len(self._sides) != 2:
             return 0.0
         maturity, start, found = self._equation.maturity, self._equation.dynamics.start, 0.0
         width = self.faces[0] + self.faces[1]
-        for t in maturity * (np.arange(16) + 0.5) / 16:
-            noise = max(self._noise(face, t, start) for face in self.faces)
-            found = max(found, maturity * (_CORRIDOR * noise / evaluate(width, t=t, x=start[:, None]).item()) ** 2)
+        for t in maturity * (np.arange(_FIRST_TRIAL) + 0.5) / _FIRST_TRIAL:
+            noise = min(self._noise(face, t, start) for face in self.faces)
+            if (room := evaluate(width, t=t, x=start[:, None]).item()) > 0:
+                found = max(found, maturity * (_CORRIDOR * noise / room) ** 2)
         return found
 
     def gauge(self, states: States, arriving: bool = False) -> Gauge:
@@ -203,7 +237,7 @@ class Bridge:
         A holder who may stop at any time does so an instant before, if that pays more.
         """
         equation, rebate = self._equation, self._barrier.rebate
-        prices, domain = np.array(equation.dynamics.logarithmic)[:, None], equation.derived(Domain)
+        prices, domain = np.array(equation.dynamics.logarithmic)[:, None], equation.derived(path_domain)
 
         def observed(moved: Array) -> Array:
             return np.where(prices, np.exp(moved), np.clip(moved, domain.lower[:, None], domain.upper[:, None]))

@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from fdbsde.errors import SolverError
 from fdbsde.formulas import ZERO, Array, Node, substitute
 from fdbsde.kernels import Formula
-from fdbsde.problem import Condition, Domain, Equation, KnockOut, Move, Obstacle
+from fdbsde.problem import Condition, Equation, KnockOut, Move, Obstacle
 
+from .domain import path_domain
 from .forward import raw_states
 from .paths import ForwardScheme
 from .philox import BLOCK, Stream
@@ -131,7 +132,7 @@ class Events:
         return Settled(x if x is before else self._in_range(t, x, still_open), paid, ending, still_open)
 
     def _in_range(self, t: float, x: Array, still_open: NDArray[np.bool_]) -> Array:
-        domain, dynamics = self._equation.derived(Domain), self._equation.dynamics
+        domain, dynamics = self._equation.derived(path_domain), self._equation.dynamics
         held = np.clip(x, domain.lower[:, None], domain.upper[:, None])
         for k, path in np.argwhere((held != x) & still_open)[:1]:
             raise SolverError(

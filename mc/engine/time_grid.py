@@ -14,11 +14,12 @@ from fdbsde.formulas import Array, Node, evaluate, growth
 from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics, surveyed_times
 
 from .breaks import JUST_AFTER, may_jump, model_breaks, model_formulas
-from .bridge import Bridge
+from .bridge import MOST_BRIDGE_STEPS, Bridge
+from .events import has_contract
 from .quadrature import at_times
 
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
-_MOST_STABLE_STEPS, _MOST_CORRIDOR_STEPS = 512, 128
+_MOST_STABLE_STEPS = 512
 # How close two marks may be, as a share of the maturity.
 _CLOSEST = 1e-10
 # Steps that have no bias pass through up to this many breaks of the model, which serves the hedge and Z.
@@ -76,9 +77,9 @@ class TimeGrid:
 
     @functools.cached_property
     def stable_steps(self) -> int:
-        """The steps from which a general model's scheme, and the bridge between two levels, converge steadily."""
-        corridor = math.ceil(min(self._bridge.corridor_steps, _MOST_CORRIDOR_STEPS)) if self._bridge else 1
-        return max(self._steps_for_model(), corridor)
+        """The steps from which a general model's scheme, and a barrier's bridge, converge steadily."""
+        for_bridge = math.ceil(min(self._bridge.resolving_steps, MOST_BRIDGE_STEPS)) if self._bridge else 1
+        return max(self._steps_for_model(), for_bridge)
 
     def _steps_for_model(self) -> int:
         dynamics = self.equation.dynamics
@@ -133,7 +134,13 @@ class TimeGrid:
             raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
         marks = self.dates
         counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
-        if least and len(self.breaks):
+        if least and has_contract(self.equation):
+            marks = np.union1d(marks, self.breaks)
+            counts = least * np.ceil(np.diff(marks) / marks[-1] * steps / least * (1 - _CLOSEST)).astype(int)
+            counts[0] = max(
+                counts[0], 2 * least
+            )  # A fit at time 0 has the shape of the next, which no date may change.
+        elif least and len(self.breaks):
             marks = np.union1d(marks, self.breaks)
             counts = least * np.ceil(np.diff(marks) / marks[-1] * steps / least).astype(int)
         power = _GRADING if graded and not self.equation.american else 1.0

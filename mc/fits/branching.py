@@ -10,15 +10,17 @@ from __future__ import annotations
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from fdbsde.formulas import Array
 from fdbsde.runtime import checkpoint
 
 from ..engine.philox import BLOCK, Stream
+from ..engine.sampling import blocks_for
 from ..engine.states import States, chunk_blocks, dots, drawn
 from .regressor import Fitted
-from .steering import Step, assess
+from .steering import Step, assess, point_at
 
 
 def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
@@ -38,6 +40,16 @@ def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
     return total / (2 * pairs)
 
 
+def _on_living(step: Step, living: NDArray[np.intp], random: np.random.Generator, pairs: int) -> Array:
+    """`_mean_defect` on these paths. The others may get 0."""
+    states, count = step.states, BLOCK * blocks_for(len(living))
+    if count == states.count:
+        return _mean_defect(step, random, pairs)
+    fewer, found = States(states.forward, states.step, states.raw[:, np.resize(living, count)]), np.zeros(states.count)
+    found[living] = _mean_defect(Step(step.fitted, point_at(step.fitted, fewer)), random, pairs)[: len(living)]
+    return found
+
+
 def branched_values(fitted: Fitted, stream: Stream, blocks: range, pairs: int) -> tuple[Array, Array]:
     """`path_values` with so many pairs of branches; and the same with the path's own first step, which shows Z."""
     count, random = len(blocks) * BLOCK, np.random.default_rng([stream.seed, stream.purpose, blocks.start])
@@ -45,10 +57,12 @@ def branched_values(fitted: Fitted, stream: Stream, blocks: range, pairs: int) -
     total, own_first = np.zeros(count), np.zeros(count)
     for index in range(len(fitted.forward.times) - 1):
         step = Step(fitted, point)
-        mean = _mean_defect(step, random, pairs)
+        mean = _on_living(step, np.flatnonzero(weight), random, pairs)
         point, defect = step.take(drawn(stream, blocks.start, index, fitted.simulation.d, count))
         if index == 0:
             own_first = defect - mean
         total += weight * np.sqrt(step.growth / step.discount) * mean
         weight = weight * step.growth * point.survival * ~point.stops
+        if not weight.any():
+            break
     return total, total + own_first

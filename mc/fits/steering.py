@@ -245,6 +245,8 @@ def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: in
         # Half of the step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
         weight = weight * step.growth * point.survival * ~point.stops
+        if not weight.any():
+            break
     return total
 
 

@@ -1,7 +1,7 @@
 """Risk with events or a knock-out, from the shared fit of `contracts.py`.
 
 A scenario's value is the fit, plus the mean of its defects on inner paths to maturity. A loss is what the contract pays
-within the period, plus the fit at its end, less that value.
+within the period plus the change of the fit, in which much of the fit's error cancels.
 """
 
 from __future__ import annotations
@@ -30,6 +30,7 @@ from ..fits.compiled import coefficients
 from ..fits.design import Design
 from ..fits.regressor import Fitted
 from ..fits.steering import Point, Step, assess, defects_from, leaving_from
+from ..refinement.confidence import james_stein_share
 from ..regression.method import Regression
 from .profiles import Profiles, RiskRequest, tail_of, tail_samples
 
@@ -128,27 +129,33 @@ class ContractStudy:
         samples, size = tail_samples(self.request.level, self.inner), len(going)
         values, at_risk, shortfall = np.zeros((3, size))
         first_losses, living = np.zeros(samples), np.flatnonzero(going)
-        batch = max(chunk_blocks(len(states.raw)) * BLOCK // self.inner, 1)
-        for first in range(0, len(living), batch):
-            chosen = living[first : first + batch]
-            values[chosen] = self._values(states, chosen, group)
+        if len(living):
+            raw = states.raw[:, np.resize(living, BLOCK * blocks_for(len(living)))]
+            values[living] = self._fitted.regressor(States(self._fitted.forward, states.step, raw)).y[: len(living)]
         for path in living:
             losses = self._later_worth(states, path, samples, group) - values[path]
             losses *= -1 if self.problem.equation.buyer else 1
             at_risk[[path]], shortfall[[path]] = tail_of(losses[None], self.request.level)
             first_losses = losses if path == 0 else first_losses
+        if len(living):
+            values[living] += self._corrections(states, living, group)
         return Profiles(states.x.T[:size], values, at_risk, shortfall, np.zeros(size), first_losses)
 
     def _stream(self, use: int, group: int, step: int) -> Stream:
         """Of the inner paths from one date. The level tells their two uses apart."""
         return Stream(self.request.seed, purpose(INNER, use, group * len(self.ends) + list(self.ends).index(step)))
 
-    def _values(self, states: States, chosen: NDArray[np.intp], group: int) -> Array:
-        """On some of the scenarios."""
-        starts = States(self._fitted.forward, states.step, np.repeat(states.raw[:, chosen], self.inner, axis=1))
-        stream = self._stream(0, group, states.step)._replace(antithetic=True)
-        defects = defects_from(self._fitted, starts, stream, int(chosen[0]) * self.inner // BLOCK)
-        return (self._fitted.regressor(starts).y + defects).reshape(len(chosen), -1).mean(axis=1)
+    def _corrections(self, states: States, living: NDArray[np.intp], group: int) -> Array:
+        """Of the fit in these scenarios, shrunk as far as they are lost in their noise."""
+        stream, found = self._stream(0, group, states.step), []
+        batch = max(chunk_blocks(len(states.raw)) * BLOCK // self.inner, 1)
+        for first in range(0, len(living), batch):
+            raw = np.repeat(states.raw[:, living[first : first + batch]], self.inner, axis=1)
+            starts = States(self._fitted.forward, states.step, raw)
+            found.append(defects_from(self._fitted, starts, stream, first * self.inner // BLOCK))
+        defects = np.concatenate(found).reshape(len(living), self.inner)
+        means = defects.mean(axis=1)
+        return means * james_stein_share(means @ means, defects.var(axis=1, ddof=1).sum() / self.inner)
 
     def _later_worth(self, states: States, path: int, samples: int, group: int) -> Array:
         """On inner paths from one scenario: the payments of the period, and the value at its end."""

@@ -17,8 +17,8 @@ from ..regression.method import CONTRACT_TERMS, Regression
 from .options import Options
 
 SHARED_FIT = "with events or a barrier, all outer paths share the fit of method regression, which inner paths correct"
-# Empirical: the default inner paths for each step from an outer state.
-_INNER = 16
+# Empirical: the default inner paths for each step from an outer state, and a fit's paths if `paths` is given.
+_INNER, _TRAINING = 16, 2**14
 # These shape the local regressions, of which there are none.
 _LOCAL_OPTIONS = (
     *("degree", "refinements", "bias_control", "horizon", "variance_adjustment"),
@@ -38,6 +38,7 @@ class SharedFit(Regression):
         return cls(
             steps=options.steps,
             paths=options.paths and max(options.paths, cls.fewest_paths),
+            training=options.paths and _TRAINING,
             inner=options.inner or _INNER,
             budget=options.budget,
             estimate_error=options.estimate_error,

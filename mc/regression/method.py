@@ -39,6 +39,9 @@ _MANY = 250
 CONTRACT_TERMS = (features.PAYMENTS, features.STATE_EVENTS, features.DATED_KNOCK_OUT, features.CONTINUOUS_KNOCK_OUT)
 # Empirical: a contract's steps run in NumPy, at this many times the work, and a fit's at the second number of those.
 _CONTRACT_WORK, _CONTRACT_FIT_WORK = 1.5, 1.5
+# Empirical: the steps that follow a contract's jumps well enough for a hedge; and for a fit that is only a hedge, the
+# most path steps of training and the fewest paths.
+_CONTRACT_STEPS, _HEDGE_PATH_STEPS, _FEWEST_TRAINING = 24, 2**20, 1024
 
 
 def _checked_size(features: int, order: int, cells: int, degree: int) -> int:
@@ -206,11 +209,12 @@ class Regression(Replicated):
             return simulation.times(self.steps, graded=True)
         periods = simulation.periods
         if not simulation.exact_in_time:
-            steps = max(8, 2 * periods, simulation.stable_steps) << level
+            in_each = 1 if simulation.events and periods > _CONTRACT_STEPS else 2
+            steps = max(8, in_each * periods, simulation.stable_steps) << level
         elif paths and periods > 4:
             steps = periods
         else:
-            steps = periods * math.ceil(8 / periods)
+            steps = periods * math.ceil((_CONTRACT_STEPS if simulation.events else 8) / periods)
         return simulation.times(steps, graded=True, least=1 << level, from_start=True)
 
     def _training_paths(self, simulation: Simulation, rank: int, functions: int, paths: int | None) -> int:
@@ -221,6 +225,8 @@ class Regression(Replicated):
             return max(paths // 4, min(paths, 2**14))
         least = (8192 if simulation.d <= _MANY else 2048) << rank
         wanted = max(least, (100 << max(rank - 1, 0)) * functions)
+        if simulation.events and "basis" not in self.biases(simulation):
+            return min(wanted, max(_HEDGE_PATH_STEPS // simulation.periods, _FEWEST_TRAINING))
         return wanted if simulation.payoff is None else 2 * wanted
 
     def design(

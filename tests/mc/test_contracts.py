@@ -248,7 +248,7 @@ def test_a_barrier_under_heston():
         spot=100, variance=0.04, mean_reversion=1.5, long_variance=0.06, vol_of_variance=0.6, correlation=-0.6
     )
     problem = Problem(model=model, maturity=1, terminal="x[0] - 90", barrier=Barrier(on="x[0]", lower=90))
-    assert_covers(solve(problem, "regression", tol=0.05, seed=1), 10)
+    assert_covers(solve(problem, "regression", seed=1, budget=3e8), 10)
 
 
 @SLOW
