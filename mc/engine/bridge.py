@@ -60,7 +60,7 @@ class Gauge(NamedTuple):
 
     @property
     def inside(self) -> NDArray[np.bool_]:
-        return (self.rooms > 0).all(axis=0)
+        return self.rooms.min(axis=0) > 0
 
 
 class Touches(NamedTuple):

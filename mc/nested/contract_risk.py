@@ -132,7 +132,7 @@ class ContractStudy:
         if len(living):
             raw = states.raw[:, np.resize(living, BLOCK * blocks_for(len(living)))]
             values[living] = self._fitted.regressor(States(self._fitted.forward, states.step, raw)).y[: len(living)]
-        for path in living:
+        for path in living.tolist():
             losses = self._later_worth(states, path, samples, group) - values[path]
             losses *= -1 if self.problem.equation.buyer else 1
             at_risk[[path]], shortfall[[path]] = tail_of(losses[None], self.request.level)
@@ -161,5 +161,5 @@ class ContractStudy:
         """On inner paths from one scenario: the payments of the period, and the value at its end."""
         start = leaving_from(self._real, States(states.forward, states.step, np.tile(states.raw[:, [path]], samples)))
         stream, first_block = self._stream(1, group, states.step), path * math.ceil(samples / BLOCK)
-        end = deque(_paths(self._real, start, self.ends[states.step], stream, int(first_block)), maxlen=1)[0]
+        end = deque(_paths(self._real, start, self.ends[states.step], stream, first_block), maxlen=1)[0]
         return end.paid + np.where(end.alive, end.point.value, 0.0)

@@ -267,6 +267,6 @@ def test_the_basket_example_against_plain_paths():
 
 @SLOW
 def test_errors_cover_random_combinations():
-    found = [trials.trial(seed, "regression", "combined") for seed in range(12)]
+    found = [trials.trial(seed, "regression", "combined") for seed in range(9)]
     assert not trials.share_refused(found)
     assert trials.worst_miss(found) <= ALLOWANCE

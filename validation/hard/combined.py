@@ -92,8 +92,6 @@ def draw(seed: int) -> Case:
         truth = solve(reduced, "fd", tol=1e-4 * scale)
     except ToleranceError as missed:
         truth = missed.solution
-    watched = barrier and f"barrier {barrier.dates}"
-    label = ", ".join(
-        filter(None, [f"d = {d}", driver, watched, events and "events", exercise and f"exercise {exercise}"])
-    )
+    watched = f"barrier {barrier.dates}" if barrier else "no barrier"
+    label = f"d = {d}, {driver}, {watched}, {len(events)} events, exercise {exercise}"
     return Case(label, problem, truth.value, scale, truth.error)
