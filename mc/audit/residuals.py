@@ -33,8 +33,9 @@ class Residuals(NamedTuple):
 
     `means` (2, steps, n) are each half's estimate of the defect's mean, and `odd` its odd part on the path itself.
     The next three are of the step's end: whether the fit `stops`, and the payoff and the value of continuing, each less
-    the fit's value. `growth` is the step's discount. `energy` is the square of its drift, and infinite where a general
-    model is pushed. `margin_gains` are those of holding the margin's rate along z. `kept` holds the first paths.
+    the fit's value. `growth` is the step's discount times its chance of survival. `energy` is the square of its drift,
+    and infinite where a general model is pushed. `margin_gains` are those of holding the margin's rate along z.
+    `kept` holds the first paths.
     """
 
     means: Array
@@ -130,8 +131,8 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
         gains = _margin_gains(rate, point, math.sqrt(step.length) * normals)
         point, defect = step.take(normals)
         odd = (defect - step.take(-normals)[1]) / 2
-        ends = (point.stops, point.payoff - point.value, point.y - point.value)
-        rows.append([*means, odd, *ends, step.growth, _energy(step), gains])
+        ends = (point.stops, point.payoff - point.value, point.paid + point.y - point.value)
+        rows.append([*means, odd, *ends, step.growth * point.survival, _energy(step), gains])
     table = np.array(rows).swapaxes(0, 1)
     return Residuals._make([table[:2], *table[2:], kept])
 

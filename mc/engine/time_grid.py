@@ -7,12 +7,15 @@ import math
 from itertools import pairwise
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.errors import InputError
 from fdbsde.formulas import Array, Node, evaluate, growth
 from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics, surveyed_times
 
 from .breaks import JUST_AFTER, may_jump, model_breaks, model_formulas
+from .bridge import MOST_BRIDGE_STEPS, Bridge
+from .events import has_contract
 from .quadrature import at_times
 
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
@@ -29,6 +32,8 @@ _HESTON_NOISE, _MOST_HESTON_STEPS = 8.0, 64
 _HESTON_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
 # On a graded grid, the time left to a date falls as this power of the steps left. Empirical.
 _GRADING = 1.5
+# From a start near a barrier, marks grow by this factor, between these two shares of the maturity. Empirical.
+_EARLY_GROWTH, _EARLIEST, _LATEST_EARLY = 4.0, 1e-9, 0.2
 
 
 class TimeGrid:
@@ -37,7 +42,8 @@ class TimeGrid:
     Attributes
     ----------
     dates : those of the schedule, with 0 and maturity. They bound the `periods`.
-    breaks : the times just after a formula switches or turns, so that a step from there sees its new values.
+    breaks : the times just after a formula switches or turns, so that a step from there sees its new values; and
+        those that keep the first step clear of a continuous barrier.
     jumps : the same times, and the dates that stand for some, if a formula may jump at them; and otherwise none.
     """
 
@@ -47,19 +53,35 @@ class TimeGrid:
         self.periods = 1 + sum(date > 0 for date in equation.schedule.dates)
 
         sampled = [remainder, equation.payoff] if equation.payoff and equation.american else [remainder]
-        found = surveyed_times(sampled, equation.dynamics, maturity)
+        barrier = equation.schedule.knock_out
+        watched = [barrier.room, barrier.rebate] if barrier else []
+        self._bridge = equation.derived(Bridge) if barrier else None
+        found = surveyed_times([*sampled, *watched], equation.dynamics, maturity)
         if len(of_model := equation.derived(model_breaks)) <= _FEW_BREAKS or not exact_in_time:
             found = np.union1d(found, of_model)
-        at_date = np.abs(found[:, None] - self.dates) <= _CLOSEST * maturity
-        apart = ~at_date.any(axis=1) & (np.diff(found, append=math.inf) > _CLOSEST * maturity)
+        apart = ~self._beside(found, self.dates) & (np.diff(found, append=math.inf) > _CLOSEST * maturity)
         self.breaks = found[apart] + JUST_AFTER * maturity
         self.jumps = np.zeros(0)
-        if may_jump([remainder, *equation.derived(model_formulas)]):
-            self.jumps = np.union1d(self.breaks, self.dates[at_date.any(axis=0)])
+        if may_jump([remainder, *watched, *equation.derived(model_formulas)]):
+            self.jumps = np.union1d(self.breaks, self.dates[self._beside(self.dates, found)])
+        if self._bridge:
+            first = max(self._bridge.clear_time / maturity, _EARLIEST)
+            count = math.ceil(math.log(_LATEST_EARLY / min(first, _LATEST_EARLY), _EARLY_GROWTH))
+            early = maturity * first * _EARLY_GROWTH ** np.arange(count)
+            self.breaks = np.union1d(self.breaks, early[~self._beside(early, np.union1d(self.dates, self.breaks))])
+
+    def _beside(self, times: Array, marks: Array) -> NDArray[np.bool_]:
+        """Which times are too close to one of some increasing marks to be a mark themselves."""
+        closest = _CLOSEST * self.equation.maturity
+        return np.searchsorted(marks, times + closest, side="right") > np.searchsorted(marks, times - closest)
 
     @functools.cached_property
     def stable_steps(self) -> int:
-        """The steps from which a general model's scheme can be trusted to converge."""
+        """The steps from which a general model's scheme, and a barrier's bridge, converge steadily."""
+        for_bridge = math.ceil(min(self._bridge.resolving_steps, MOST_BRIDGE_STEPS)) if self._bridge else 1
+        return max(self._steps_for_model(), for_bridge)
+
+    def _steps_for_model(self) -> int:
         dynamics = self.equation.dynamics
         if isinstance(dynamics, HestonDynamics):
             return min(max(self._steps_for_drift(), self._steps_for_variance(dynamics)), _MOST_HESTON_STEPS)
@@ -109,10 +131,16 @@ class TimeGrid:
         With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and Heston's first is short.
         """
         if steps < self.periods:
-            raise InputError(f"steps = {steps} is too few for the exercise dates; use at least {self.periods}")
+            raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
         marks = self.dates
         counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
-        if least and len(self.breaks):
+        if least and has_contract(self.equation):
+            marks = np.union1d(marks, self.breaks)
+            counts = least * np.ceil(np.diff(marks) / marks[-1] * steps / least * (1 - _CLOSEST)).astype(int)
+            counts[0] = max(
+                counts[0], 2 * least
+            )  # A fit at time 0 has the shape of the next, which no date may change.
+        elif least and len(self.breaks):
             marks = np.union1d(marks, self.breaks)
             counts = least * np.ceil(np.diff(marks) / marks[-1] * steps / least).astype(int)
         power = _GRADING if graded and not self.equation.american else 1.0

@@ -23,7 +23,7 @@ from ..engine.sobol import sobol_stream
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
-from ..fits.surface import FittedSurface
+from ..fits.surface import ContractSurface, FittedSurface
 from .biases import allowing_for_bands, biases_of
 from .confidence import half_width
 from .levels import Level, Request
@@ -32,13 +32,16 @@ from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
 _DEFAULT_PATHS = 2**17
+# In units of `Bridge.clear_time`. Some 3% of the paths touch the barrier within it.
+_LONGEST_FIRST_STEP = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
 class Replicated(Sampled):
     """The options and the error control of a method that fits functions.
 
-    A subclass gives its `families` of fits, and may amend `fixed`, `biases`, `stream` and `bias_per_gap`.
+    A subclass gives its `families` of fits, and may amend `fixed`, `biases`, `stream`, `branch_pairs` and
+    `bias_per_gap`.
     """
 
     supports: ClassVar[Declaration] = {
@@ -47,6 +50,7 @@ class Replicated(Sampled):
     }
     # A bias that shrinks r times from level to level is 1 / (r - 1) times the distance between them.
     bias_per_gap: ClassVar[float] = 1.0
+    fewest_paths: ClassVar[int] = 2 * BLOCK
     paths: int | None = None
     replications: int | None = None
     antithetic: bool = False
@@ -55,7 +59,7 @@ class Replicated(Sampled):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._count("paths", 2 * BLOCK, 5 * 10**11)
+        self._count("paths", self.fewest_paths, 5 * 10**11)
         self._count("replications", 1, 10**6)
         self._flag("antithetic")
         self._number("budget", 1, 1e18)
@@ -71,6 +75,11 @@ class Replicated(Sampled):
     def families(self, simulation: Simulation, seed: int) -> list[Family]:
         """The kinds of fit to try, the cheapest first."""
         raise NotImplementedError
+
+    @property
+    def branch_pairs(self) -> int:
+        """The pairs of branches at each step of a fresh path, or 0 to leave that to each level."""
+        return 0
 
     def fixed(self) -> tuple[str, ...]:
         """The sources of bias that the options keep from being refined."""
@@ -137,7 +146,11 @@ class Replicated(Sampled):
 
 def _estimate_of(level: Level, error: float, omits: tuple[str, ...]) -> Estimate:
     """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
-    value, z, delta = level.simulation.at_least_payoff(level.value + level.audit.dual_gap / 2, level.z)
+    simulation, z = level.simulation, level.z
+    # Z is read from the first step, of which it says little if paths often end within it.
+    if simulation.bridge and level.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
+        z = np.full_like(z, np.nan)
+    value, z, delta = simulation.at_least_payoff(level.value + level.audit.dual_gap / 2, z)
     driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
     return Estimate(
         value=value,
@@ -154,5 +167,7 @@ def _estimate_of(level: Level, error: float, omits: tuple[str, ...]) -> Estimate
             "driver_part": float(driven.mean()),
             "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
         },
-        surface=FittedSurface(level.simulation, level.design.times, level.first_fit),
+        surface=(ContractSurface if simulation.events else FittedSurface)(
+            simulation, level.design.times, level.first_fit
+        ),
     )
