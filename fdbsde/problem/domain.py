@@ -21,13 +21,15 @@ _JUST_INSIDE = 1e-30
 class Domain:
     """The declared range of the state, with `lower` raised to 0 for each coordinate that cannot cross 0.
 
-    `drifts` stands in for the model's, for a solver that has merged a part of the driver into them.
+    `drifts` stands in for the model's, for a solver that has merged a part of the driver into them. An event
+    may take a coordinate with noise below 0 and leave it that bound, for a solver that extrapolates; unless `strict`.
     """
 
-    def __init__(self, equation: Equation, drifts: Sequence[Node] | None = None) -> None:
+    def __init__(self, equation: Equation, drifts: Sequence[Node] | None = None, strict: bool = False) -> None:
         self._dynamics = dynamics = equation.dynamics
         self._d, self._maturity = equation.dimension, equation.maturity
         self.lower, self.upper = dynamics.lower, dynamics.upper
+        self._strict = strict
         self._moves = [each.state for each in equation.schedule.conditions if isinstance(each, Move)]
         self._quiet: dict[tuple[int, float], bool] = {}
         if isinstance(dynamics, GaussianDynamics):
@@ -77,9 +79,8 @@ class Domain:
     def _held(self, k: int, drift: Node) -> bool:
         """Whether coordinate k cannot cross 0."""
         noises = self._noises(k)
-        # One with noise that vanishes at 0 keeps its wall, and what an event takes below it is extrapolated.
         leaps_below = any(not value_range(component(state, k), **self.boxes)[0] >= 0 for state in self._moves)
-        if leaps_below and all(value_range(noise, **self.boxes) == (0, 0) for noise in noises):
+        if leaps_below and (self._strict or all(value_range(noise, **self.boxes) == (0, 0) for noise in noises)):
             return False
         if self._vanish(noises, k, 0.0) and (
             value_range(drift, **self._wall(k, 0.0))[0] >= 0 or self._cancels(k, drift)

@@ -36,5 +36,5 @@ FEATURES = (
     EXOGENOUS_MARGIN,
     CVAR_MARGIN,
 )
-# Those that only replace u by a formula of itself on some dates. A method that takes one takes them all.
+# Those that only replace u by a formula of itself on some dates.
 POINTWISE = (PAYMENTS, DATED_CANCELLATION, DATED_KNOCK_OUT, DATED_CONDITION)
