@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from ...formulas.calculus import unroll
 from ...formulas.roots import precision
-from ...formulas.tree import Array
+from ...formulas.tree import Array, evaluate
 from ..barrier import room_at
 from ..history import History
 from ..pde import coordinates_in
@@ -30,6 +30,7 @@ from .stepper import AdiStepper, Splitting
 _LEAST_CELL = 1e-3
 # The step in time, as a share of the maturity, of the difference that gives a rebate's rate of change.
 _INSTANT = 1e-7
+_EARLY_SHARES = 0.25 ** np.arange(1, 13)
 
 
 class Planes(NamedTuple):
@@ -49,6 +50,19 @@ def _planes(room: Array, nodes: Array) -> Planes:
         elif share < 1:
             moved[outer] = nodes[inner] + share * (nodes[outer] - nodes[inner])
     return Planes(np.flatnonzero(touched), moved)
+
+
+def early_times(pde: AdiPde) -> Array:
+    """Times to step to, ever nearer to 0, until the barrier's move since then is small beside the start's room.
+
+    Otherwise it could stand on the start for the whole last step, on every grid.
+    """
+    if pde.room is None or not pde.moving_barrier:
+        return np.zeros(0)
+    times = pde.equation.maturity * _EARLY_SHARES
+    now, later = (evaluate(pde.room, t=t, x=pde.start[:, None]) for t in (0.0, times))
+    moved = np.flatnonzero(np.abs(later - now) > now / 2)
+    return times[: moved[-1] + 2] if len(moved) else np.zeros(0)
 
 
 class BarrierStepper(AdiStepper):

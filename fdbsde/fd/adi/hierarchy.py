@@ -13,7 +13,7 @@ from ...solving.refinement import Level
 from ..backward import backward_pass
 from ..hierarchy import GridHierarchy, GridOptions
 from ..timegrid import Stepping, TimeGrid
-from .barrier import BarrierStepper
+from .barrier import BarrierStepper, early_times
 from .diagnosis import DiagnosingStepper
 from .knock_in import DatedKnockInStepper, KnockInStepper
 from .mesh import AdiMesh, on_grid
@@ -35,8 +35,9 @@ _BARRIER_STEPS, _BARRIER_DAMPING = 2, 2
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
-# Under a general model, a driver's error can stall the extrapolated values of five grids. A sixth is cheap in a plane.
-_LEVELS_IF_NONLINEAR = 6
+# Under a general model, a driver's error can stall the extrapolated values of five grids, and so can that of a
+# contract's terms. A sixth is cheap in a plane.
+_LEVELS_IF_STALLING = 6
 
 
 class AdiHierarchy(GridHierarchy):
@@ -49,7 +50,7 @@ class AdiHierarchy(GridHierarchy):
         self.pde = pde = equation.derived(AdiPde)
         self.options, self.width = options, options.width or _WIDTH
         self.region = AdiRegion(pde, self.width)
-        self.time_grid = TimeGrid(equation.schedule, pde.break_times)
+        self.time_grid = TimeGrid(equation.schedule, np.union1d(pde.break_times, early_times(pde)))
         self._single = options.cells is not None and options.levels == 1
         # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
         usual = [_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped]
@@ -73,8 +74,8 @@ class AdiHierarchy(GridHierarchy):
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
         if heavy_tails:
             self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[equation.dimension]
-        elif equation.dimension == 2 and not (pde.linear or pde.rotated):
-            self.levels_needed = self.levels_granted = _LEVELS_IF_NONLINEAR
+        elif equation.dimension == 2 and (pde.standing or not (pde.linear or pde.rotated)):
+            self.levels_needed = self.levels_granted = _LEVELS_IF_STALLING
         irregular = pde.opaque or self.implicit_driver or self._splitting.transported or heavy_tails
         self.smooth = pde.smooth and not irregular
 

@@ -111,3 +111,7 @@ def test_a_register_that_lands_on_a_jump_is_refused():
 def test_a_barrier_on_a_basket_is_refused_by_name():
     with pytest.raises(UnsupportedError, match="only on one coordinate"):
         solve(assets(2, barrier=Barrier(on="x[0] + x[1]", upper=250)), "fd")
+
+
+def test_a_barrier_that_sweeps_over_the_start_at_once():
+    assert trials.trial(10364, "fd", "planes").miss <= 1
