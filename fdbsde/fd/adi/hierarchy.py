@@ -32,6 +32,8 @@ _IMPLICIT_SCHEME, _IMPLICIT_WORK = "hundsdorfer-verwer", 4
 _AMERICAN_STEPS, _AMERICAN_CAUTION = 3, 2.5
 # A payoff that jumps at a barrier needs damped steps, and others beside them.
 _BARRIER_STEPS, _BARRIER_DAMPING = 2, 2
+# The smoothed jumps of a contract leave a ripple in the extrapolated values. Empirical, from `validation/hard`.
+_CONTRACT_CAUTION = 2.0
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
@@ -59,7 +61,10 @@ class AdiHierarchy(GridHierarchy):
         self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
         self._spikes = Spikes(self.region)
-        self.caution = _AMERICAN_CAUTION if pde.has_free_boundary or pde.moving_barrier else 1.0
+        has_terms = pde.standing or any(each is not equation.schedule.obstacle for each in equation.schedule.conditions)
+        self.caution = _CONTRACT_CAUTION if has_terms else 1.0
+        if pde.has_free_boundary or pde.moving_barrier:
+            self.caution = _AMERICAN_CAUTION
         self.implicit_driver = not pde.linear and (
             self.region.steep if options.implicit_driver is None else options.implicit_driver
         )

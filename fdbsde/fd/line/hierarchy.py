@@ -84,10 +84,10 @@ class LineHierarchy(GridHierarchy):
         nodes, anchors = self.axes[0].nodes(1 << level, wide)
         boundaries = self.region.boundaries(0, wide)
         # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-        # Narrow stairs and spikes outlast the damped steps, and would ring in the value.
+        # Narrow stairs, spikes and a jump at a barrier outlast the damped steps, and would ring in the value.
         ringing = (
             self.pde.has_free_boundary
-            or self.pde.moving_barrier
+            or self.pde.room is not None
             or self.region.has_narrow_features
             or self.pde.jumps_in_x
         )

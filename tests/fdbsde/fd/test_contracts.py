@@ -171,3 +171,7 @@ def test_an_event_at_maturity_can_knock_in(option):
     terms = {"terminal": 1, "events": [Event([1], state="x - 10")]}
     parts = [solve(option(barrier=Barrier(lower=90, kind=kind), **terms), tol=1e-5) for kind in ("in", "out")]
     assert abs(parts[0].value + parts[1].value - math.exp(-0.05)) <= parts[0].error + parts[1].error
+
+
+def test_a_jump_at_a_barrier_beside_the_start_does_not_ring():
+    assert trials.trial(20403, "fd", "contracts").miss <= 1
