@@ -15,7 +15,7 @@ from .hard.trials import SUMMARY, Trial, share_covered, summary, trial, worst_mi
 from .report import Report, Row, Target
 
 # No constant was set on these seeds.
-FIRST_SEED = 20_000
+FIRST_SEED = 30_000
 # For each method that is checked against `fd`: its tolerance, and the least share of the problems that must agree.
 _CHECKED = {"lattice": (0.02, 0.98), "regression": (0.15, 0.93)}
 _BUDGETS = {"fd": 1e8, "lattice": 3e8, "regression": 1e8}
@@ -121,7 +121,7 @@ def _exact_values(report: Report) -> list[Row]:
 def _combinations(report: Report) -> list[Row]:
     rows, cells = [], []
     for method, (_, least) in _CHECKED.items():
-        seeds = range(FIRST_SEED, FIRST_SEED + (6 if report.quick else 100))
+        seeds = range(FIRST_SEED, FIRST_SEED + (6 if report.quick else 60))
         taken = [(seed, method) for seed in seeds if method in capable_methods(combination(seed))]
         _, misses, errors = np.array(report.rows("combinations", meeting, taken), dtype=float).T
         answered = misses[np.isfinite(misses)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+from ..errors import InputError, shown
 from ..formulas import tree
 from ..formulas.scope import Scope
 from ..formulas.tree import Node
@@ -36,4 +37,9 @@ class Event(Term):
         state = tree.X if self.state is None else scope.tree("events.state", self.state, "t x")
         if state is tree.X:
             return Payment(update, dates)
+        if not state.vector and "x" in state.variables and scope.dimension > 1:
+            raise InputError(
+                f"events.state = {shown(self.state)} is one number, and would replace all {scope.dimension} "
+                'coordinates; list one for each, as in ["x[0] - 2", "x[1]"]'
+            )
         return Move(update, dates, state=scope.vector("events.state", state, "t x"))

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..errors import SolverError
 from ..formulas.tree import Array, Node, evaluate
+from .conditions import Move
 from .equation import Equation, z_from_delta
 
 
@@ -30,10 +31,12 @@ def fault(
     place = f"t = {t:.6g}, x = {_vector(state)}"
     in_range = "if the state cannot go there, give its range as model.lower and model.upper"
     guard = "make it finite wherever the state can go, for instance with max(..., 0) inside a root"
+    moved = any(isinstance(each, Move) for each in equation.schedule.at(equation.maturity))
+    with_events = ", after the events at maturity," if moved else ""
     parts: list[tuple[str, Node | None, str, str]] = [
         *(("model's diffusion", entry, place, in_range) for row in equation.dynamics.diffusion() for entry in row),
         ("model's drift", equation.dynamics.drift, place, in_range),
-        ("terminal function", equation.terminal if t == equation.maturity else None, place, guard),
+        (f"terminal function{with_events}", equation.terminal if t == equation.maturity else None, place, guard),
         ("exercise payoff", equation.payoff, place, guard),
         ("driver", equation.driver, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard),
     ]

@@ -107,7 +107,8 @@ class Bridge:
     Attributes
     ----------
     faces : formulas in t and x, all positive just where the contract is alive.
-    rough : whether the barrier has corners, or is not known to be smooth. The order is then 1/2 at worst.
+    rough : whether the barrier has corners, is not known to be smooth, or pays what varies along it. The order is then
+        1/2 at worst.
     jumps : whether a level may jump in time.
     """
 
@@ -119,7 +120,8 @@ class Bridge:
         self._gradients = [gradient(face, d) for face in self.faces]
         self._formula = Formula([*self.faces, *self._gradients], d)
         kinked = any(node.op in _KINKS and "x" in node.variables for node in walk(self.faces))
-        self.rough = kinked or len(self.faces) > min(len(self._sides), 2)
+        # A touch is paid at the bridge's mean state, which leaves out its noise along the face.
+        self.rough = kinked or (d > 1 and self.pays_by_state) or len(self.faces) > min(len(self._sides), 2)
         self.jumps = may_jump(self.faces)
 
     def _faces_of(self, side: Node) -> list[Node]:

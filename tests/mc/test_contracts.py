@@ -270,3 +270,14 @@ def test_errors_cover_random_combinations():
     found = [trials.trial(seed, "regression", "combined") for seed in range(9)]
     assert not trials.share_refused(found)
     assert trials.worst_miss(found) <= ALLOWANCE
+
+
+@pytest.mark.slow
+def test_the_error_allows_for_a_rebate_that_is_convex_in_an_unwatched_asset():
+    model = fdbsde.BlackScholes(spot=100, drift=0.03, volatility=[0.2, 0.3])
+    barrier = fdbsde.Barrier(lower=97, on="x[0]", rebate="max(x[1] - 100, 0)")
+    problem = fdbsde.Problem(model=model, maturity=1, terminal=0, driver="-0.03*y", barrier=barrier)
+    found = [fdbsde.solve(problem, "regression", tol=0.25, seed=seed) for seed in range(1, 7)]
+    assert (
+        sum(abs(each.value - 2.9455) > each.error for each in found) <= 1
+    )  # By quadrature over the time of the touch.

@@ -26,6 +26,8 @@ _FOCUS_SHARE, _MOST_FOCI = 0.5, 4
 _DETAIL = 4
 # The furthest leap counts as this many deviations, the usual width. A side that no leap visits keeps a small share.
 _LEAP_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
+# A positive register ends at this share of the least value that it was seen to take.
+_BELOW_LEAST = 0.25
 
 
 class AdiRegion(Region):
@@ -51,6 +53,10 @@ class AdiRegion(Region):
         if pde.moves:
             self._registers = {k for k in range(d) if not any(each.any() for each in self._along(k)[1:])}
             self._leaps = survey(pde, self.extents, self._registers)
+            for k in self._registers:
+                if (leap := self._leaps[k]) and (least := pde.start[k] - leap.furthest[0]) > 0:
+                    # A register that stays positive may be divided by.
+                    self.bounds[k] = max(self.bounds[k][0], _BELOW_LEAST * least), self.bounds[k][1]
             scenarios = self._size_extents()
         if not pde.linear:
             self._survey_driver()

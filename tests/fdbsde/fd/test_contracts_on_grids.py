@@ -115,3 +115,15 @@ def test_a_barrier_on_a_basket_is_refused_by_name():
 
 def test_a_barrier_that_sweeps_over_the_start_at_once():
     assert trials.trial(10364, "fd", "planes").miss <= 1
+
+
+def test_one_number_is_not_the_state_of_two_coordinates():
+    with pytest.raises(fdbsde.InputError, match=r"events\.state.*one for each"):
+        assets(2, events=[Event([0.5], state="x[0] - 2")])
+
+
+def test_a_register_that_stays_positive_can_be_divided_by():
+    model = SDE(start=[100, 100], diffusion=["0.2*x[0]", 0])
+    squares = Event(4, state=["x[0]", "x[0]"], pays="log(x[0]/x[1])**2")
+    found = solve(Problem(model=model, maturity=1, terminal=0, events=[squares]), "fd", tol=1e-4)
+    assert abs(found.value - (0.04 + 0.02**2 / 4)) <= found.error
