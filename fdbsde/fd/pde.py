@@ -10,17 +10,13 @@ import numpy as np
 from ..errors import SolverError
 from ..formulas import tree
 from ..formulas.calculus import derivative, split_affine, substitute, unroll
-from ..formulas.tree import ZERO, Array, Node, component
+from ..formulas.tree import Array, Node, component, dot
 from ..problem.breaks import break_times, inside
 from ..problem.conditions import Condition, Move
 from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
 from .updates import Update
-
-
-def dot(left: list[Node], right: list[Node]) -> Node:
-    return sum((a * b for a, b in zip(left, right, strict=True) if not (a.is_literal(0) or b.is_literal(0))), ZERO)
 
 
 def coordinates_in(formulas: list[Node]) -> set[int]:

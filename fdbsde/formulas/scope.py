@@ -177,7 +177,11 @@ class Scope:
             self._algebra.require_compilable(node)
             if node.variables and len(node.walk()) > MAX_OPERATIONS:
                 raise FormulaError(f"with its parameters it has over {MAX_OPERATIONS} operations; use vectors and sums")
-            if foreign := sorted(node.variables - set(variables.split())):
+            if "control" in node.variables and not (variables and key.startswith(("model.", "driver"))):
+                raise FormulaError(
+                    "it reads a control, which may stand only in the model's coefficients and the driver"
+                )
+            if foreign := sorted(node.variables - {*variables.split(), "control"}):
                 allowed = (
                     f"may use only {', '.join(variables.split())} and parameters" if variables else "must be constant"
                 )
@@ -213,7 +217,9 @@ class Scope:
         return int(result)
 
     def samples(self, node: Node) -> Array:
-        """The values of a constant, or of a formula in t over the life of the problem."""
+        """The values of a constant, or of a formula in t over the life of the problem. 0 if it reads a control."""
+        if "control" in node.variables:
+            return np.zeros(1)
         return np.asarray(node.value) if node.constant else tree.evaluate(node, t=np.linspace(0, self.maturity, 257))
 
     def require_range(

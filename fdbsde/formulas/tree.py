@@ -226,6 +226,10 @@ def broadcast(node: Node, dimension: int) -> Node:
     return node if node.vector else node * number(np.ones(dimension))
 
 
+def dot(left: list[Node], right: list[Node]) -> Node:
+    return sum((a * b for a, b in zip(left, right, strict=True) if not (a.is_literal(0) or b.is_literal(0))), ZERO)
+
+
 def norm(vector: Node) -> Node:
     return apply("sqrt", reduce("sum", vector**2))
 

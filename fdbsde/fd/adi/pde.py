@@ -20,11 +20,11 @@ from ...formulas.calculus import cancel_x, derivative, substitute, switches, unr
 from ...formulas.compiler import Formula
 from ...formulas.proofs import value_range
 from ...formulas.stairs import has_stairs, staircases
-from ...formulas.tree import Array, Node, component, evaluate
+from ...formulas.tree import Array, Node, component, dot, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
 from ..coordinates import Coordinates, PrincipalAxes
-from ..pde import Pde, coordinates_in, dot
+from ..pde import Pde, coordinates_in
 from .operator import Coefficients
 
 # An accumulating coordinate moves with a drift that carries it this many of its own deviations.

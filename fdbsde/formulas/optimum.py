@@ -1,0 +1,233 @@
+"""The largest value of a formula over a box of controls, as a formula in its other variables.
+
+Controls that share no term are optimised apart. One that enters linearly is at an end of its range, a quadratic has
+its optimum at a stationary point of some face of the box, and the rest are searched for.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..errors import UnsupportedError
+from . import tree
+from .calculus import substitute
+from .tree import ONE, ZERO, Array, Node, apply, component, number
+
+# A product of controls by their sorted indices, or a formula that is no polynomial in them.
+Factor = tuple[int, ...] | Node
+Terms = dict[Factor, Node]
+_MOST_DEGREE, _MOST_QUADRATIC, _MOST_COUPLED = 4, 3, 6
+# By the number of controls searched together: the points of the first scan along each, the rounds that then look
+# around the best point, and the factor by which each round looks nearer. They end within 1e-7 and 1e-5 of the range.
+_SEARCHES = {1: (17, 20, 0.5), 2: (7, 22, 0.65)}
+
+
+class Optimum(NamedTuple):
+    """The `value`, and by index each control that gives it."""
+
+    value: Node
+    controls: dict[int, Node]
+
+
+def control(index: int) -> Node:
+    return tree.variable("control", index)
+
+
+def controls_in(nodes: Iterable[Node]) -> set[int]:
+    return {node.value[1] for node in tree.walk(nodes) if node.op == "variable" and node.value[0] == "control"}
+
+
+def with_controls(formula: Node, values: Sequence[Node]) -> Node:
+    return substitute(formula, {"control": Node("stack", tuple(values), vector=True)})
+
+
+def _read(factor: Factor) -> set[int]:
+    return controls_in([factor]) if isinstance(factor, Node) else set(factor)
+
+
+def _collected(pairs: Iterable[tuple[Factor, Node]]) -> Terms:
+    terms: Terms = {}
+    for factor, coefficient in pairs:
+        if not coefficient.is_literal(0):
+            terms[factor] = terms.get(factor, ZERO) + coefficient
+    return terms
+
+
+def _product(node: Node, left: Terms, right: Terms) -> Terms:
+    for known, other in ((left, right), (right, left)):
+        if known.keys() <= {()}:
+            return _collected((factor, scale * each) for scale in known.values() for factor, each in other.items())
+    pairs = []
+    for (a, first), (b, second) in itertools.product(left.items(), right.items()):
+        if isinstance(a, Node) or isinstance(b, Node) or len(a + b) > _MOST_DEGREE:
+            return {node: ONE}
+        pairs.append((tuple(sorted(a + b)), first * second))
+    return _collected(pairs)
+
+
+def _scalar(root: Node, dimension: int) -> Node:
+    """With those reductions written out that read a control. The others stay loops."""
+    new: dict[Node, Node] = {}
+    for node in root.walk():
+        args = tuple(new[arg] for arg in node.args)
+        if node.op in tree.REDUCTIONS and "control" in node.variables:
+            entries = (component(args[0], k) for k in range(dimension))
+            new[node] = functools.reduce(functools.partial(apply, tree.REDUCTIONS[node.op]), entries)
+        else:
+            new[node] = tree.rebuild(node, args)
+    return new[root]
+
+
+def _expanded(root: Node) -> Terms:
+    """A formula as a sum of factors in the controls, each times a coefficient without them."""
+    found: dict[Node, Terms] = {}
+    for node in tree.walk([root], stop=lambda node: "control" not in node.variables):
+        if "control" not in node.variables:
+            found[node] = _collected([((), node)])
+            continue
+        args = [found[arg] for arg in node.args]
+        if node.op == "variable":
+            found[node] = {(node.value[1],): ONE}
+        elif node.op in ("add", "sub", "neg"):
+            last = ((factor, each if node.op == "add" else -each) for factor, each in args[-1].items())
+            found[node] = _collected([*(args[0].items() if args[1:] else ()), *last])
+        elif node.op == "mul" or (node.op == "pow" and node.args[1].is_literal(2)):
+            found[node] = _product(node, args[0], args[node.op == "mul"])
+        elif node.op == "div" and "control" not in node.args[1].variables:
+            found[node] = {factor: each / node.args[1] for factor, each in args[0].items()}
+        else:
+            found[node] = {node: ONE}
+    return found[root]
+
+
+def _groups(terms: Terms) -> list[Terms]:
+    """Parts of the sum that share no control."""
+    groups: list[tuple[set[int], Terms]] = []
+    for factor, coefficient in terms.items():
+        read, joined = _read(factor), {factor: coefficient}
+        for indices, others in [group for group in groups if group[0] & read]:
+            groups.remove((indices, others))
+            read, joined = read | indices, others | joined
+        groups.append((read, joined))
+    return [joined for _, joined in groups]
+
+
+def _best(candidates: Iterable[Optimum]) -> Optimum:
+    def better(old: Optimum, new: Optimum) -> Optimum:
+        gains = apply("lt", old.value, new.value)
+        controls = {k: apply("where", gains, new.controls[k], each) for k, each in old.controls.items()}
+        return Optimum(apply("max", old.value, new.value), controls)
+
+    return functools.reduce(better, candidates)
+
+
+def _determinant(rows: list[list[Node]]) -> Node:
+    if len(rows) == 1:
+        return rows[0][0]
+    minors = ([row[:j] + row[j + 1 :] for row in rows[1:]] for j in range(len(rows)))
+    return sum(((-1) ** j * rows[0][j] * _determinant(minor) for j, minor in enumerate(minors)), ZERO)
+
+
+class _Box:
+    def __init__(self, low: Array, high: Array) -> None:
+        self._low, self._high = low, high
+        self._ends = [(number(a), number(b)) for a, b in zip(low, high, strict=True)]
+
+    def largest(self, terms: Terms) -> Optimum:
+        parts = [self._of_group(group) for group in _groups(terms)]
+        controls = {k: each for part in parts for k, each in part.controls.items()}
+        return Optimum(sum((part.value for part in parts), ZERO), controls)
+
+    def _of_group(self, terms: Terms) -> Optimum:
+        indices = sorted(set().union(*map(_read, terms)))
+        if not indices:
+            return Optimum(terms[()], {})
+        for k in indices if len(indices) <= _MOST_COUPLED else ():
+            if all(k not in _read(factor) if isinstance(factor, Node) else factor.count(k) < 2 for factor in terms):
+                return _best(self._at_end(terms, k, end) for end in self._ends[k])
+        if all(isinstance(factor, tuple) and len(factor) <= 2 for factor in terms) and len(indices) <= _MOST_QUADRATIC:
+            return self._of_quadratic(terms, indices)
+        if len(indices) not in _SEARCHES:
+            raise UnsupportedError(
+                f"{len(indices)} control variables are coupled, and at most {_MOST_QUADRATIC} can be in "
+                "a quadratic, or 2 in any other formula; state them so that fewer share a term"
+            )
+        return self._searched(terms, indices)
+
+    def _at_end(self, terms: Terms, k: int, end: Node) -> Optimum:
+        rest = _collected(
+            (tuple(j for j in factor if j != k), each * end)
+            if isinstance(factor, tuple) and k in factor
+            else (factor, each)
+            for factor, each in terms.items()
+        )
+        found = self.largest(rest)
+        return found._replace(controls={**found.controls, k: end})
+
+    def _at(self, terms: Terms, controls: dict[int, Node]) -> Optimum:
+        values = [controls.get(k, ZERO) for k in range(len(self._ends))]
+        total = ZERO
+        for factor, coefficient in terms.items():
+            parts = [with_controls(factor, values)] if isinstance(factor, Node) else [values[k] for k in factor]
+            total = total + functools.reduce(functools.partial(apply, "mul"), parts, coefficient)
+        return Optimum(total, controls)
+
+    def _clipped(self, k: int, value: Node) -> Node:
+        return apply("min", apply("max", value, self._ends[k][0]), self._ends[k][1])
+
+    def _of_quadratic(self, terms: Terms, indices: list[int]) -> Optimum:
+        (first, *others), bend = indices, terms.get((indices[0], indices[0]), ZERO)
+        if not others and bend.constant and bend.value < 0:
+            return self._at(terms, {first: self._clipped(first, terms.get((first,), ZERO) / (-2 * bend))})
+        faces = itertools.product(*([*self._ends[k], None] for k in indices))
+        held = ({k: end for k, end in zip(indices, face, strict=True) if end} for face in faces)
+        return _best(self._at(terms, each | self._stationary(terms, indices, each)) for each in held)
+
+    def _stationary(self, terms: Terms, indices: list[int], held: dict[int, Node]) -> dict[int, Node]:
+        """The free controls of a face, by Cramer's rule. Any point of the box will do where that fails."""
+
+        def second(j: int, k: int) -> Node:
+            return terms.get((min(j, k), max(j, k)), ZERO) * (2 if j == k else 1)
+
+        if not (free := [k for k in indices if k not in held]):
+            return {}
+        matrix = [[second(j, k) for k in free] for j in free]
+        right = [-sum((second(j, k) * end for k, end in held.items()), terms.get((j,), ZERO)) for j in free]
+        found, whole = {}, _determinant(matrix)
+        for column, k in enumerate(free):
+            replaced = [[*row[:column], entry, *row[column + 1 :]] for row, entry in zip(matrix, right, strict=True)]
+            solved = _determinant(replaced) / whole
+            found[k] = self._clipped(k, apply("where", apply("finite", solved), solved, 0))
+        return found
+
+    def _searched(self, terms: Terms, indices: list[int]) -> Optimum:
+        points, rounds, shrink = _SEARCHES[len(indices)]
+
+        def tried(controls: Iterable[Node]) -> Optimum:
+            """A point at which the formula is not a number, as log(0) * 0 is not, is passed over."""
+            found = self._at(terms, dict(zip(indices, controls, strict=True)))
+            return found._replace(value=apply("where", apply("finite", found.value), found.value, -1e300))
+
+        scans = [list(map(number, np.linspace(self._low[k], self._high[k], points))) for k in indices]
+        best = _best(map(tried, itertools.product(*scans)))
+        radii = (self._high - self._low)[indices] / (points - 1)
+        directions = [each for each in itertools.product((-1, 0, 1), repeat=len(indices)) if any(each)]
+        for _ in range(rounds):
+            radii = radii * shrink
+            steps = (zip(indices, radii * direction, strict=True) for direction in directions)
+            around = [tried(self._clipped(k, best.controls[k] + number(step)) for k, step in each) for each in steps]
+            best = _best([best, *around])
+        # At an optimum, the value does not change with the control to first order.
+        return self._at(terms, {k: apply("fixed", each) for k, each in best.controls.items()})
+
+
+def optimum(formula: Node, dimension: int, low: Array, high: Array, sign: float) -> Optimum:
+    """The largest value of a scalar formula for `sign` 1, or the least for -1. Controls that it lacks are left out."""
+    terms = _expanded(_scalar(formula, dimension))
+    found = _Box(low, high).largest(terms if sign > 0 else {factor: -each for factor, each in terms.items()})
+    return found if sign > 0 else found._replace(value=-found.value)
