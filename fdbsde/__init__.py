@@ -5,12 +5,14 @@ from typing import Any
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
 from .problem.barrier import Barrier
 from .problem.cancel import Cancel
+from .problem.control import Control
 from .problem.curves import Curve
 from .problem.drivers import Coherent, DefaultRisk, Discount, Funding, Linear, Margin
 from .problem.dual_sets import DualSet
 from .problem.events import Event
 from .problem.exercise import Exercise
 from .problem.files import load
+from .problem.jumps import KouJumps, MertonJumps
 from .problem.models import SDE, BlackScholes, Brownian, Heston
 from .problem.statement import Problem
 from .runtime import sources as _sources  # noqa: F401  The digest must be taken now, not when a solver is first imported.
@@ -32,6 +34,7 @@ __all__ = [
     "Cancel",
     "Coherent",
     "Comparison",
+    "Control",
     "Curve",
     "DefaultRisk",
     "Discount",
@@ -42,10 +45,12 @@ __all__ = [
     "Funding",
     "Heston",
     "InputError",
+    "KouJumps",
     "Lattice",
     "Linear",
     "Linearised",
     "Margin",
+    "MertonJumps",
     "Nested",
     "Problem",
     "Regression",

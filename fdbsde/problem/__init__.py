@@ -3,25 +3,31 @@
 from . import features
 from .breaks import break_times, likely_points, surveyed_times
 from .conditions import Condition, KnockOut, Move, Obstacle
+from .control import Controls
 from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
 from .dynamics import GaussianDynamics, HestonDynamics
 from .equation import Equation, without_margin
 from .faults import fault
+from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
 from .schedule import DATE_ROUNDING, Schedule
 from .statement import Problem
 
 __all__ = [
     "DATE_ROUNDING",
     "Condition",
+    "Controls",
     "DefaultRisk",
     "Domain",
+    "DoubleExponentialJumps",
     "Equation",
     "GaussianDynamics",
     "HestonDynamics",
+    "JumpLaw",
     "KnockOut",
     "Move",
+    "NormalJumps",
     "Obstacle",
     "Problem",
     "Schedule",

@@ -24,7 +24,8 @@ _OPAQUE = (*tree.JUMPS, "eq", "where", "call")
 def comparison_bounds(equation: Equation) -> tuple[float, float]:
     """The least and the greatest value that the problem can have. What cannot be proved is infinite."""
     other_conditions = any(not isinstance(condition, Obstacle) for condition in equation.schedule.conditions)
-    if other_conditions or equation.knock_in or (equation.margin and equation.margin.reference == "cvar"):
+    anticipative = equation.margin and equation.margin.reference == "cvar"
+    if other_conditions or equation.knock_in or anticipative:
         return _UNBOUNDED
     zero = np.zeros(equation.dimension)
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"z": (zero, zero), "grad": (zero, zero)}
@@ -34,7 +35,7 @@ def comparison_bounds(equation: Equation) -> tuple[float, float]:
         most = max(most, value_range(equation.payoff, **boxes)[1])
     if (least, most) == _UNBOUNDED:
         return _UNBOUNDED
-    driver = equation.driver
+    driver = equation.controlled_noise.driver if equation.controlled_noise else equation.driver
     source = value_range(driver, **boxes, y=(0, 0))
     if any(node.op in _OPAQUE and "y" in node.variables for node in driver.walk()):
         return _UNBOUNDED

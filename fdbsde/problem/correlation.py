@@ -40,10 +40,12 @@ class Correlation:
             self._rows = [scope.vector(_KEY, row, "t") for row in value]
         else:
             raise InputError(f"{_KEY} = {shown(value)} must be one number or a {d} by {d} matrix, as a list of rows")
-        parts = self._rows if self._common is None else [self._common]
+        self.formulas = parts = self._rows if self._common is None else [self._common]
         for part in parts:
             scope.require_range(_KEY, value, part, -1 - _ROUNDING, 1 + _ROUNDING)
         self.constant = all(part.constant for part in parts)
+        if any("control" in part.variables for part in parts):
+            return  # It is checked at values of the controls.
         for t in [0.0] if self.constant else np.linspace(0, scope.maturity, 33):
             self._check(value, t)
         if self._common is not None and not self.constant and d > 2:
@@ -79,18 +81,20 @@ class Correlation:
             self._factor = lower_root(self.at(0.0))
         return self._factor
 
+    def entry(self, i: int, j: int) -> Node:
+        return tree.ONE if i == j else self._common or tree.component(self._rows[i], j)
+
     def factor_trees(self) -> list[list[Node]]:
         """The same factor, as formulas in t."""
         d = self._dimension
         lower = [[tree.ZERO] * d for _ in range(d)]
-        numbers = self.factor(0.0)
+        numbers = self.factor(0.0) if self.constant else np.zeros(0)
         for i in range(d):
             for j in range(i + 1):
                 if self.constant:
                     lower[i][j] = tree.number(numbers[i, j])
                     continue
-                entry = tree.ONE if i == j else self._common or tree.component(self._rows[i], j)
-                rest = entry - sum((lower[i][k] * lower[j][k] for k in range(j)), tree.ZERO)
+                rest = self.entry(i, j) - sum((lower[i][k] * lower[j][k] for k in range(j)), tree.ZERO)
                 if i == j:
                     lower[i][j] = tree.apply("sqrt", tree.apply("max", rest, 0))
                 else:

@@ -21,7 +21,8 @@ _MARKS = {
 # Keys whose value may be one of the format's own words, and those words.
 _WORDS = {
     "kind": "black-scholes brownian heston sde discount linear funding default-risk coherent margin out in "
-    "zero-rates implied-volatilities linear steps surface",
+    "zero-rates implied-volatilities linear steps surface merton kou",
+    "goal": "max min",
     "side": "seller buyer",
     "reference": "gaussian exogenous cvar",
     "dates": "american continuous",
@@ -64,7 +65,7 @@ def _mend(text: str, error: tomllib.TOMLDecodeError) -> str:
 
 
 def _folded(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
-    """Keys and the format's words in lower case. The `names` of parameters, and curves, keep theirs."""
+    """Keys and the format's words in lower case. The `names` of parameters, and curves and controls, keep theirs."""
     found: dict[str, Any] = {}
     for key, value in table.items():
         if (lower := key.strip().lower()) in found:
@@ -73,7 +74,7 @@ def _folded(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
             value = {name: _folded(each, names) if isinstance(each, dict) else each for name, each in value.items()}
         elif lower == "events" and isinstance(value, list):
             value = [_folded(each, names) if isinstance(each, dict) else each for each in value]
-        elif isinstance(value, dict) and lower != "parameters":
+        elif isinstance(value, dict) and lower not in ("parameters", "variables"):
             value = _folded(value, names)
         elif isinstance(value, str) and not (lower == "dates" and value in names):
             word = re.sub(r"[ _]", "-", value.strip().lower())

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,7 +27,10 @@ class Domain:
     """
 
     def __init__(self, equation: Equation, drifts: Sequence[Node] | None = None, strict: bool = False) -> None:
-        self._dynamics = dynamics = equation.dynamics
+        # What holds must hold under every control.
+        self._dynamics = dynamics = equation.control.dynamics if equation.control else equation.dynamics
+        self._controls: dict[str, Any] = {"control": equation.control.ranges[1:]} if equation.control else {}
+        drifts = None if equation.control else drifts
         self._d, self._maturity = equation.dimension, equation.maturity
         self.lower, self.upper = dynamics.lower, dynamics.upper
         self._strict = strict
@@ -46,7 +50,7 @@ class Domain:
     @property
     def boxes(self) -> dict[str, Box]:
         """All times and states, for `proofs`."""
-        return {"t": (0.0, self._maturity), "x": (self.lower, self.upper)}
+        return {"t": (0.0, self._maturity), "x": (self.lower, self.upper), **self._controls}
 
     @property
     def interior(self) -> dict[str, Box]:
@@ -54,7 +58,7 @@ class Domain:
         lower = np.nextafter(self.lower + _JUST_INSIDE, np.inf)
         upper = np.nextafter(self.upper - _JUST_INSIDE, -np.inf)
         walls = np.where(np.isinf(self.lower), -np.inf, lower), np.where(np.isinf(self.upper), np.inf, upper)
-        return {"t": (_JUST_INSIDE * self._maturity, self._maturity), "x": walls}
+        return {"t": (_JUST_INSIDE * self._maturity, self._maturity), "x": walls, **self._controls}
 
     def is_quiet(self, k: int, bound: float) -> bool:
         """Whether coordinate k has no noise where it equals this bound, at any time and wherever the others are."""
@@ -104,4 +108,6 @@ class Domain:
         """Rows of formulas over time, at the start with this value for coordinate k."""
         times = np.linspace(0, self._maturity, 257)
         x = np.where(np.arange(self._d) == k, value, self._dynamics.start)[:, None]
-        return np.array([evaluate(node, t=times, x=x) + 0 * times for node in nodes])
+        ends = self._controls.get("control", [np.zeros(0)])
+        rows = [[evaluate(node, t=times, x=x, control=end) + 0 * times for end in ends] for node in nodes]
+        return np.reshape(rows, (len(nodes), -1))

@@ -37,6 +37,15 @@ class Dynamics:
         """The d by d matrix sigma, as scalar formulas in t and x."""
         raise NotImplementedError
 
+    def covariance(self) -> list[list[Node]]:
+        """sigma sigma^T."""
+        rows = self.diffusion()
+        return [[tree.dot(row, other) for other in rows] for row in rows]
+
+    def noise_formulas(self) -> list[Node]:
+        """Those that the diffusion is made of."""
+        return [entry for row in self.diffusion() for entry in row]
+
     @property
     def steady(self) -> bool:
         """Whether no coefficient depends on t."""
@@ -85,10 +94,19 @@ class GaussianDynamics(Dynamics):
     def steady(self) -> bool:
         return self.trend.constant and self.volatility.constant and self.correlation.constant
 
-    def diffusion(self) -> list[list[Node]]:
+    def _scales(self) -> list[Node]:
         scale = self.volatility * tree.X if self.logarithmic[0] else self.volatility
-        scales = [tree.component(scale, i) for i in range(len(self.start))]
+        return [tree.component(scale, i) for i in range(len(self.start))]
+
+    def covariance(self) -> list[list[Node]]:
+        scales = self._scales()
+        return [[a * b * self.correlation.entry(i, j) for j, b in enumerate(scales)] for i, a in enumerate(scales)]
+
+    def noise_formulas(self) -> list[Node]:
+        return [self.volatility, *self.correlation.formulas]
+
+    def diffusion(self) -> list[list[Node]]:
         return [
             [entry if entry.is_literal(0) else factor * entry for entry in row]
-            for factor, row in zip(scales, self.correlation.factor_trees(), strict=True)
+            for factor, row in zip(self._scales(), self.correlation.factor_trees(), strict=True)
         ]

@@ -14,9 +14,11 @@ from ..formulas.scope import Scope
 from ..formulas.tree import ZERO, Array, Node, evaluate
 from . import features
 from .conditions import KnockOut
+from .control import Controls
 from .drivers import MarginTerms
 from .dual_sets import DualTerms
 from .dynamics import Dynamics
+from .jumps import JumpLaw
 from .schedule import Schedule
 
 Derived = TypeVar("Derived")
@@ -41,6 +43,9 @@ class Equation:
     margin : what the solver must supply to the driver as `extra`, or None.
     dual : the parts of a coherent driver, or None.
     scope : the problem's names, for formulas in a method's options.
+    control : the controlled problem, or None. Unless it is `in_noise`, the driver has it all.
+    jumps : for each coordinate its jumps or None, or nothing if none jumps. The dynamics are those between jumps, and
+        the equation gains intensity E[u(x exp(J)) - u(x)] for each.
     knock_in : what this equation, that of a contract still waiting for its barrier, becomes at the touch; or None.
     notes : what a user should know of how the problem was read.
     """
@@ -55,6 +60,8 @@ class Equation:
     dual: DualTerms | None
     buyer: bool
     scope: Scope
+    control: Controls | None = None
+    jumps: tuple[JumpLaw | None, ...] = ()
     knock_in: KnockIn | None = None
     notes: tuple[str, ...] = ()
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
@@ -73,6 +80,12 @@ class Equation:
         """Before maturity, increasing; none when `american`."""
         return self.schedule.exercise_dates
 
+    @property
+    def controlled_noise(self) -> Controls | None:
+        """`control`, if the equation is nonlinear in the second derivatives. Its own noise and driver then only serve
+        to lay out a solve."""
+        return self.control if self.control and self.control.in_noise else None
+
     @functools.cached_property
     def features(self) -> tuple[str, ...]:
         """What a method must support to be given this equation."""
@@ -81,6 +94,10 @@ class Equation:
             found = [features.KNOCK_IN, *self.knock_in.vanilla.features]
         if not self.dynamics.steady:
             found.append(features.TIMED_MODEL)
+        if self.controlled_noise:
+            found.append(features.CONTROLLED_NOISE)
+        if self.jumps:
+            found.append(features.PRICE_JUMPS)
         if self.margin is not None:
             found.append(f'margin with reference = "{self.margin.reference}"')
         return tuple(dict.fromkeys(found))

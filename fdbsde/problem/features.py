@@ -16,6 +16,8 @@ DATED_KNOCK_OUT = "a knock-out at dates"
 CONTINUOUS_KNOCK_OUT = "a knock-out at any time"
 KNOCK_IN = "a knock-in"
 DATED_CONDITION = "any other condition at dates"
+CONTROLLED_NOISE = "a controlled volatility"
+PRICE_JUMPS = "jumps"
 EXOGENOUS_MARGIN = 'margin with reference = "exogenous"'
 CVAR_MARGIN = 'margin with reference = "cvar"'
 
@@ -33,6 +35,8 @@ FEATURES = (
     CONTINUOUS_KNOCK_OUT,
     KNOCK_IN,
     DATED_CONDITION,
+    CONTROLLED_NOISE,
+    PRICE_JUMPS,
     EXOGENOUS_MARGIN,
     CVAR_MARGIN,
 )

@@ -10,18 +10,20 @@ from typing import Any
 from ..errors import InputError, require_choice, shown, suggestion
 from .barrier import Barrier
 from .cancel import Cancel
+from .control import Control
 from .curves import Curve
 from .decoding import read_tables
 from .drivers import DRIVERS
 from .events import Event
 from .exercise import Exercise
 from .frozen import Frozen
+from .jumps import JUMPS
 from .models import MODELS
 from .statement import Problem, overridden
 
 FORMAT = 1
 _TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format", "today", "day_count")
-_TERMS: dict[str, type[Frozen]] = {"exercise": Exercise, "cancel": Cancel, "barrier": Barrier}
+_TERMS: dict[str, type[Frozen]] = {"exercise": Exercise, "cancel": Cancel, "barrier": Barrier, "control": Control}
 
 
 def examples() -> dict[str, Path]:
@@ -70,10 +72,10 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     version = document.pop("format", FORMAT)
     if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
         raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
-    for name in ("parameters", "model", "curves", *_TERMS):
+    for name in ("parameters", "model", "curves", "jumps", *_TERMS):
         if not isinstance(document.get(name, {}), dict):
             raise InputError(f"{name} = {shown(document[name])} must be a table; start it with the line [{name}]")
-    for name in ("parameters", "model", "driver", *_TERMS):
+    for name in ("parameters", "model", "driver", "jumps", *_TERMS):
         table = document.get(name)
         for key in _TOP_LEVEL_ONLY if isinstance(table, dict) else ():
             # In [parameters] the name may be meant, unless what it holds could only be the top-level key's.
@@ -82,6 +84,8 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
                 raise InputError(f"{key!r} stands inside [{name}]; move it to the top of the file, above every table")
     if "model" in document:
         document["model"] = _of_kind("model", document["model"], MODELS)
+    if "jumps" in document:
+        document["jumps"] = _of_kind("jumps", document["jumps"], JUMPS)
     if isinstance(document.get("driver"), dict):
         document["driver"] = _of_kind("driver", document["driver"], DRIVERS)
     for name in _TERMS.keys() & document.keys():

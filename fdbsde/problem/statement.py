@@ -5,31 +5,41 @@ from __future__ import annotations
 import dataclasses
 import functools
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..errors import InputError, require_choice, shown, suggestion
 from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.calendar import DAY_COUNTS, Calendar
+from ..formulas.optimum import control, controls_in
 from ..formulas.proofs import depends_on
 from ..formulas.scope import Scope
 from .barrier import Barrier
 from .cancel import Cancel, require_ordered_payoffs
 from .contract import with_conditions
+from .control import Control, Controls, plain_controls
 from .curves import Curve, NamedCurve
 from .drivers import Coherent, Driver, Margin
+from .dual_sets import DualTerms
+from .dynamics import Dynamics
 from .equation import Equation
 from .events import Event
 from .exercise import Exercise
 from .frozen import Frozen, freeze
+from .jumps import JumpLaw, Jumps, compensated
 from .models import Model
 from .schedule import Schedule, Term
 
-# The keys whose meaning is all in the equation's own fields, and so reaches every method.
-_BASIC_KEYS = ("model", "maturity", "terminal", "driver", "side", "parameters", "title", "today", "day_count", "curves")
+# The keys whose meaning is all in the equation's own fields, and in its features.
+_BASIC_KEYS = (
+    *("model", "maturity", "terminal", "driver", "side", "parameters", "title"),
+    *("today", "day_count", "curves", "control", "jumps"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +57,8 @@ class Problem(Frozen):
     events : sequence of Event
     cancel : Cancel, optional
     barrier : Barrier, optional
+    control : Control, optional
+    jumps : MertonJumps or KouJumps, optional
     curves : mapping of names to Curve
     today : date, optional
         With it, any time may be a date.
@@ -79,6 +91,8 @@ class Problem(Frozen):
     events: Sequence[Event] = ()
     cancel: Cancel | None = None
     barrier: Barrier | None = None
+    control: Control | None = None
+    jumps: Jumps | None = None
     curves: Mapping[str, Curve] = field(default_factory=dict, hash=False)
     today: Any = None
     day_count: str = DAY_COUNTS[0]
@@ -95,6 +109,8 @@ class Problem(Frozen):
             ("events", tuple, "a list of events, such as [Event([0.5], pays=2)]"),
             ("cancel", Cancel | None, 'a Cancel, such as Cancel("american", 110)'),
             ("barrier", Barrier | None, "a Barrier, such as Barrier(lower=90)"),
+            ("control", Control | None, 'a Control, such as Control(goal="max", variables={"a": [0, 1]})'),
+            ("jumps", Jumps | None, "jumps, such as MertonJumps(intensity=0.1, mean=-0.5, deviation=0.4)"),
             ("curves", Mapping, "a table of names and curves"),
             ("parameters", Mapping, "a table of names and values"),
             ("title", str, "text in quotes"),
@@ -107,6 +123,8 @@ class Problem(Frozen):
                     raise InputError(f"{key} holds {shown(entry)}; each entry must be of the class {each.__name__}")
         for name in self.curves.keys() & self.parameters.keys():
             raise InputError(f"{name!r} names both a curve and a parameter; rename one")
+        for name in (self.control.variables.keys() if self.control else set()) & {*self.parameters, *self.curves}:
+            raise InputError(f"{name!r} names both a control and a parameter or a curve; remove or rename one")
         object.__setattr__(self, "curves", MappingProxyType(dict(self.curves)))
         require_choice("side", self.side, ["seller", "buyer"])
         frozen = {name: freeze(value) for name, value in self.parameters.items()}
@@ -163,15 +181,28 @@ def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int)
         warnings.warn(
             f'the driver "{driver.kind}" treats the state of this "{model.kind}" model as a traded asset, and so '
             'replaces its drift by the interest rate times x; if it is not one, use the driver "discount"',
-            stacklevel=5,
+            stacklevel=6,
         )
 
 
-def _resolve(problem: Problem) -> Equation:
-    names = {**problem.parameters, **{name: NamedCurve(name, curve) for name, curve in problem.curves.items()}}
-    scope = Scope(names, problem.maturity, problem.model.count_dimensions, Calendar(problem.today, problem.day_count))
-    maturity, dynamics = scope.maturity, problem.model.resolve(scope)
-    terminal = scope.function("terminal", problem.terminal, "t x", ("x", "t x"))
+def _scope(problem: Problem, controls: Mapping[str, Any]) -> Scope:
+    curves = {name: NamedCurve(name, curve) for name, curve in problem.curves.items()}
+    names = {**problem.parameters, **curves, **controls}
+    return Scope(names, problem.maturity, problem.model.count_dimensions, Calendar(problem.today, problem.day_count))
+
+
+class _Resolved(NamedTuple):
+    """The model and the driver, for the problem's side, in one scope."""
+
+    dynamics: Dynamics
+    jumps: tuple[JumpLaw | None, ...]
+    driver: tree.Node
+    dual: DualTerms | None
+
+
+def _model_and_driver(problem: Problem, scope: Scope) -> _Resolved:
+    dynamics = problem.model.resolve(scope)
+    jumps = problem.jumps.resolve(scope, dynamics) if problem.jumps else ()
     dual = problem.driver.terms(scope) if isinstance(problem.driver, Coherent) else None
     if dual is not None:
         driver = dual.driver(scope.dimension)
@@ -183,24 +214,64 @@ def _resolve(problem: Problem) -> Equation:
         driver = scope.function("driver", problem.driver, "t x y z grad", ("t x y z", "t x y z grad"))
     if problem.side == "buyer":
         driver = -substitute(driver, {"y": -tree.Y, "z": -tree.Z, "grad": -tree.GRAD})
+    return _Resolved(compensated(dynamics, jumps), jumps, driver, dual)
 
+
+def _controlled(problem: Problem, stated: Control, scope: Scope, free: _Resolved) -> tuple[_Resolved, Controls]:
+    """`free` reads the controls as variables. Returns what stands in the equation in its place."""
+    ranges = stated.ranges(scope)
+    used = controls_in([free.driver, free.dynamics.drift, *free.dynamics.noise_formulas()])
+    for name in (name for k, name in enumerate(ranges.names) if k not in used):
+        raise InputError(f"the control {name!r} stands in neither the model nor the driver; use it, or remove it")
+    if "extra" in free.driver.variables:
+        raise InputError('[control] takes margin only with reference = "gaussian"; use that')
+
+    def at(values: Iterable[Any]) -> _Resolved:
+        return _model_and_driver(problem, _scope(problem, dict(zip(ranges.names, values, strict=True))))
+
+    for ends in (ranges.low, ranges.high):
+        try:
+            at(ends)
+        except InputError as error:
+            where = ", ".join(f"{name} = {end:g}" for name, end in zip(ranges.names, ends, strict=True))
+            raise InputError(f"with the control at {where}: {error}") from None
+    if np.any(points := ranges.low == ranges.high):
+        free = at(ranges.low[k] if point else control(k) for k, point in enumerate(points))
+    plain = at(plain_controls(ranges, free.dynamics, scope.maturity))
+    sign = 1.0 if (stated.goal == "max") == (problem.side == "seller") else -1.0
+    controls = Controls(ranges, sign, free.dynamics, free.driver, plain.dynamics)
+    if points.all():
+        return plain, controls
+    best = controls.best.value
+    return plain._replace(driver=plain.driver if controls.in_noise else best, dual=None), controls
+
+
+def _resolve(problem: Problem) -> Equation:
+    names = problem.control.variables if problem.control else ()
+    scope = _scope(problem, {name: control(k) for k, name in enumerate(names)})
+    maturity, resolved, controls = scope.maturity, _model_and_driver(problem, scope), None
+    terminal = scope.function("terminal", problem.terminal, "t x", ("x", "t x"))
+    if problem.control is not None:
+        resolved, controls = _controlled(problem, problem.control, scope, resolved)
     conditions = [term.condition(scope, terminal) for term in problem._terms()]
     if problem.cancel is not None:
-        require_ordered_payoffs(Schedule(conditions, maturity), dynamics)
+        require_ordered_payoffs(Schedule(conditions, maturity), resolved.dynamics)
     margin = None
-    if isinstance(problem.driver, Margin) and "extra" in driver.variables:
+    if isinstance(problem.driver, Margin) and "extra" in resolved.driver.variables:
         margin = problem.driver.terms(scope)
     scope.check_parameters()
     plain = Equation(
         dimension=scope.dimension,
         maturity=maturity,
-        dynamics=dynamics,
+        dynamics=resolved.dynamics,
         terminal=terminal,
-        driver=driver,
+        driver=resolved.driver,
         schedule=Schedule([], maturity),
         margin=margin,
-        dual=dual,
+        dual=resolved.dual,
         scope=scope,
         buyer=problem.side == "buyer",
+        control=controls,
+        jumps=resolved.jumps,
     )
     return with_conditions(plain, conditions, knocks_in=problem.barrier is not None and problem.barrier.kind == "in")

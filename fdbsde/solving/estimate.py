@@ -8,10 +8,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from ..formulas.tree import Array
+from ..problem.equation import Equation
 from ..problem.statement import Problem
 from .solution import Solution
-from .surface import Surface
+from .surface import Point, Surface, with_control
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -43,8 +46,18 @@ class Estimate:
         return dataclasses.replace(self, error=math.nan, omits=self.sources)
 
 
+def _controlled_start(equation: Equation, found: Estimate) -> Point:
+    gamma = np.full((equation.dimension,) * 2, math.nan) if found.gamma is None else found.gamma
+    here = Point(np.array([found.value]), found.z[None], found.delta[None], gamma[None], np.zeros(1))
+    return with_control(equation, np.zeros(1), equation.dynamics.start[None], here)
+
+
 def assembled(problem: Problem, method: str, settings: Mapping[str, Any], found: Estimate) -> Solution:
     diagnostics = dict(found.diagnostics)
+    if problem.equation.control is not None:
+        here = _controlled_start(problem.equation, found)
+        diagnostics["control"] = {name: float(values[0]) for name, values in (here.control or {}).items()}
+        found = dataclasses.replace(found, z=here.z[0])
     if found.shortfall:
         diagnostics["shortfall"] = found.shortfall
     return Solution(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -12,17 +13,32 @@ from ..formulas.tree import Array, evaluate
 from ..problem.equation import Equation
 
 
-class Point(NamedTuple):
-    """The solution at points of some shape s: `u` and `theta` (s), `z` and `delta` (*s, d), `gamma` (*s, d, d).
-
-    What a method does not have is NaN.
-    """
-
+class _Derivatives(NamedTuple):
     u: Array
     z: Array
     delta: Array
     gamma: Array
     theta: Array
+
+
+class Point(_Derivatives):
+    """The solution at points of some shape s: `u` and `theta` (s), `z` and `delta` (*s, d), `gamma` (*s, d, d).
+
+    What a method does not have is NaN. With [control], `control` maps each name to its optimal values (s); it is no
+    part of the tuple.
+    """
+
+    control: Mapping[str, Array] | None = None
+
+
+def with_control(equation: Equation, t: Array, x: Array, found: Point) -> Point:
+    """A solution at times (n,) and states (n, d), with the optimal control and the Z that goes with it."""
+    if equation.control is None:
+        return found
+    controls, z = equation.control.chosen(t, x, found.u, found.z, found.delta, found.gamma)
+    found = found._replace(z=z)
+    found.control = dict(zip(equation.control.ranges.names, controls, strict=True))
+    return found
 
 
 class Grid(NamedTuple):
@@ -106,11 +122,13 @@ class Surface:
         if not np.all(np.isfinite(states)):
             raise InputError("x must be finite")
         shape = np.broadcast_shapes(times.shape, states.shape[:-1])
-        flat = self.evaluate(
-            np.minimum(np.broadcast_to(times, shape).ravel(), maturity),
-            np.broadcast_to(states, (*shape, d)).reshape(-1, d),
-        )
-        return Point(*(values.reshape(shape + values.shape[1:])[()] for values in flat))
+        times = np.minimum(np.broadcast_to(times, shape).ravel(), maturity)
+        states = np.broadcast_to(states, (*shape, d)).reshape(-1, d)
+        flat = with_control(self.equation, times, states, self.evaluate(times, states))
+        found = Point(*(values.reshape(shape + values.shape[1:])[()] for values in flat))
+        if flat.control is not None:
+            found.control = {name: values.reshape(shape)[()] for name, values in flat.control.items()}
+        return found
 
 
 def with_payoffs(equation: Equation, t: Array, x: Array, u: Array) -> Array:

@@ -49,7 +49,7 @@ def _envelope_in_x(problem: Problem, envelope: Any, lipschitz: tuple[float, floa
     if lipschitz is not None:
         sizes = [tree.number(lipschitz[0]), tree.number(np.full(d, lipschitz[1]))]
         return envelopes.from_slopes(driver, [(-size, size) for size in sizes])
-    if isinstance(problem.driver, DefaultRisk):
+    if isinstance(problem.driver, DefaultRisk) and problem.control is None:
         return envelopes.from_slopes(driver, [_default_risk_slopes(problem, driver), (tree.ZERO, tree.ZERO)])
     return envelopes.derive(driver, affine)
 

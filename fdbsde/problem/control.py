@@ -1,0 +1,150 @@
+"""Stochastic control: variables in the model and the driver, chosen anew at every time and state."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, require_choice, shown
+from ..formulas import tree
+from ..formulas.calculus import substitute, unroll
+from ..formulas.optimum import Optimum, controls_in, optimum, with_controls
+from ..formulas.scope import Scope, is_list
+from ..formulas.tree import GRAD, ZERO, Array, Node, component, evaluate
+from .dynamics import Dynamics
+from .frozen import Frozen, freeze
+
+
+class Ranges(NamedTuple):
+    names: tuple[str, ...]
+    low: Array
+    high: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Control(Frozen):
+    """u_t + goal over the variables of (Lu + f) = 0. They may stand in the model's coefficients and in the driver.
+
+    Parameters
+    ----------
+    goal : "max" or "min"
+        For the seller; the buyer has the other.
+    variables : mapping of names to [low, high]
+    """
+
+    goal: str
+    variables: Mapping[str, Any] = field(hash=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_choice("control.goal", self.goal, ["max", "min"])
+        if not isinstance(self.variables, Mapping) or not self.variables:
+            raise InputError(
+                f"control.variables = {shown(self.variables)} must give each name a range, as in {{ a = [0, 1] }}"
+            )
+        object.__setattr__(self, "variables", {name: freeze(ends) for name, ends in self.variables.items()})
+
+    def ranges(self, scope: Scope) -> Ranges:
+        low, high = np.array([self._range(scope, name) for name in self.variables]).T
+        return Ranges(tuple(self.variables), low, high)
+
+    def _range(self, scope: Scope, name: str) -> list[float]:
+        key, ends = f"control.variables.{name}", scope.dereference(self.variables[name])
+        if not is_list(ends) or len(ends) != 2:
+            raise InputError(f"{key} = {shown(ends)} must be a range, [low, high]")
+        if any(end in (math.inf, -math.inf, "inf", "-inf") for end in ends):
+            raise InputError(
+                f"{key} = {shown(ends)} is unbounded, so the optimum need not exist; give ends wide enough to hold it"
+            )
+        low, high = (scope.number(key, end) for end in ends)
+        if low > high:
+            raise InputError(f"{key} = {shown(ends)} is empty; put the lower end first")
+        return [low, high]
+
+
+def hessian(i: int, j: int, dimension: int) -> Node:
+    """A second derivative of u, as a variable."""
+    return tree.variable("hessian", min(i, j) * dimension + max(i, j))
+
+
+@dataclass(frozen=True, eq=False)
+class Controls:
+    """The controlled problem, whose `dynamics` and `driver` read the variable `control`. `sign` is 1 to maximise.
+
+    The equation's own dynamics are `plain`, those at one admissible control: the one with most noise at the start. If
+    the controls are not `in_noise`, its driver is the whole `hamiltonian` at its optimum.
+    """
+
+    ranges: Ranges
+    sign: float
+    dynamics: Dynamics
+    driver: Node
+    plain: Dynamics
+
+    @functools.cached_property
+    def in_noise(self) -> bool:
+        return bool(controls_in(self.dynamics.noise_formulas()))
+
+    @functools.cached_property
+    def hamiltonian(self) -> Node:
+        """Lu + f less the plain drift's term. If not `in_noise`, less the diffusion's term too, which then is known."""
+        d, driver = len(self.plain.start), self.driver
+        if "control" in self.dynamics.drift.variables:
+            driver = driver + tree.reduce("sum", (self.dynamics.drift - self.plain.drift) * GRAD)
+        if not self.in_noise:
+            return driver
+        sigma, covariance = self.dynamics.diffusion(), self.dynamics.covariance()
+        z = [sum((sigma[i][j] * component(GRAD, i) for i in range(d)), ZERO) for j in range(d)]
+        pairs = [(i, j) for i in range(d) for j in range(i, d) if not covariance[i][j].is_literal(0)]
+        second = sum((covariance[i][j] * hessian(i, j, d) * (0.5 if i == j else 1) for i, j in pairs), ZERO)
+        return unroll(substitute(driver, {"z": Node("stack", tuple(z), vector=True)}) + second, d)
+
+    def extreme(self, formula: Node, sign: float) -> Optimum:
+        return optimum(formula, len(self.plain.start), self.ranges.low, self.ranges.high, sign)
+
+    @functools.cached_property
+    def best(self) -> Optimum:
+        return self.extreme(self.hamiltonian, self.sign)
+
+    @functools.cached_property
+    def policy(self) -> list[Node]:
+        """Each optimal control, as a formula in t, x, y, z, grad and hessian."""
+        return [self.best.controls.get(k) or tree.number(low) for k, low in enumerate(self.ranges.low)]
+
+    def at_optimum(self, formula: Node) -> Node:
+        return with_controls(formula, self.policy)
+
+    def chosen(self, t: Array, x: Array, u: Array, z: Array, delta: Array, gamma: Array) -> tuple[Array, Array]:
+        """The optimal controls (m, n) and Z (n, d), from the solution at n points; NaN if it lacks an input."""
+        variables: dict[str, Any] = {"t": t, "x": x.T, "y": u, "z": z.T, "grad": delta.T}
+        second = gamma.reshape(len(u), -1).T
+        controls = np.array([evaluate(each, **variables, hessian=second) + np.zeros(len(u)) for each in self.policy])
+        if self.in_noise:
+            z = np.zeros_like(delta)
+            for i, row in enumerate(self.dynamics.diffusion()):
+                for j, entry in enumerate(row):
+                    z[:, j] += evaluate(entry, t=t, x=x.T, control=controls) * delta[:, i]
+        return controls, z
+
+
+def plain_controls(ranges: Ranges, dynamics: Dynamics, maturity: float) -> Array:
+    """Each at the end with most noise at the start if it is in the noise, and otherwise as near 0 as it can be."""
+    values, times = np.clip(0.0, ranges.low, ranges.high), np.linspace(0, maturity, 17)
+    if not (in_noise := sorted(controls_in(dynamics.noise_formulas()))):
+        return values
+    variances = [row[k] for k, row in enumerate(dynamics.covariance())]
+
+    def noise(k: int, value: float) -> float:
+        controls = np.where(np.arange(len(values)) == k, value, values)
+        each = (evaluate(node, t=times, x=dynamics.start[:, None], control=controls) for node in variances)
+        return float(np.nansum([np.mean(variance) for variance in each]))
+
+    values[in_noise] = ranges.high[in_noise]
+    for k in in_noise:
+        values[k] = max(ranges.high[k], ranges.low[k], key=functools.partial(noise, k))
+    return values

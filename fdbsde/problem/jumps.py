@@ -1,0 +1,154 @@
+"""Jumps of a price: at the times of a Poisson process it is multiplied by exp(J), and its drift pays for their mean."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..errors import InputError, shown
+from ..formulas import tree
+from ..formulas.scope import Scope
+from ..formulas.tree import Array, X
+from .dynamics import Dynamics, GaussianDynamics, HestonDynamics
+from .frozen import Frozen
+
+# Beyond these, exp(J) overflows or a step could not hold the jumps.
+_LARGEST_LOG_JUMP, _MOST_INTENSITY = 10.0, 1e5
+
+
+@dataclass(frozen=True)
+class JumpLaw:
+    """The jumps of one coordinate: `intensity` of them a unit of time, with the law of J that a subclass has."""
+
+    intensity: float
+
+    def moment(self, power: Array) -> Array:
+        """The mean of exp(power J); infinite where it has none."""
+        raise NotImplementedError
+
+    @property
+    def compensator(self) -> float:
+        """The mean rate at which the jumps make the price grow."""
+        return self.intensity * (float(self.moment(np.array(1.0))) - 1)
+
+
+@dataclass(frozen=True)
+class NormalJumps(JumpLaw):
+    mean: float
+    deviation: float
+
+    def moment(self, power: Array) -> Array:
+        return np.exp(power * self.mean + (power * self.deviation) ** 2 / 2)
+
+
+@dataclass(frozen=True)
+class DoubleExponentialJumps(JumpLaw):
+    up_probability: float
+    up_rate: float
+    down_rate: float
+
+    def moment(self, power: Array) -> Array:
+        total = np.zeros(np.shape(power))
+        for share, rate, sign in (
+            (self.up_probability, self.up_rate, 1),
+            (1 - self.up_probability, self.down_rate, -1),
+        ):
+            room = rate - sign * power
+            total += np.divide(share * rate, room, np.full_like(total, math.inf), where=room > 0) if share else 0
+        return total
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jumps(Frozen):
+    """The base of the kinds of jumps. Each key is one number, or one for each asset, which jumps by itself."""
+
+    kind: ClassVar[str]
+    intensity: Any
+
+    def _laws(self, read: Any) -> list[JumpLaw]:
+        raise NotImplementedError
+
+    def resolve(self, scope: Scope, dynamics: Dynamics) -> tuple[JumpLaw | None, ...]:
+        """For each coordinate its jumps, or None; or nothing at all if none jumps."""
+        if not dynamics.logarithmic[0]:
+            raise InputError('[jumps] multiply a price; use them with a model of kind "black-scholes" or "heston"')
+        heston = isinstance(dynamics, HestonDynamics)
+
+        def read(key: str, minimum: float, maximum: float) -> list[float]:
+            value = getattr(self, key)
+            node = (scope.scalar if heston else scope.vector)(f"jumps.{key}", value)
+            scope.require_range(f"jumps.{key}", value, node, minimum, maximum)
+            return np.atleast_1d(node.value).tolist()
+
+        laws = [law if law.intensity else None for law in self._laws(read)] + [None] * heston
+        return tuple(laws) if any(laws) else ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class MertonJumps(Jumps):
+    """J is normal (Merton, 1976). Under Heston's model this is that of Bates (1996).
+
+    Parameters
+    ----------
+    intensity : the mean number of jumps in a unit of time
+    mean, deviation : those of J, the logarithm of the factor
+    """
+
+    kind: ClassVar[str] = "merton"
+    mean: Any
+    deviation: Any
+
+    def _laws(self, read: Any) -> list[JumpLaw]:
+        means = read("mean", -_LARGEST_LOG_JUMP, _LARGEST_LOG_JUMP)
+        deviations = read("deviation", 0, math.sqrt(_LARGEST_LOG_JUMP))
+        return list(map(NormalJumps, read("intensity", 0, _MOST_INTENSITY), means, deviations))
+
+
+@dataclass(frozen=True, kw_only=True)
+class KouJumps(Jumps):
+    """J is exponential, up or down (Kou, 2002).
+
+    Parameters
+    ----------
+    intensity : the mean number of jumps in a unit of time
+    up_probability
+    up_rate, down_rate : the inverses of the mean sizes of J. The first must be above 1.
+    """
+
+    kind: ClassVar[str] = "kou"
+    up_probability: Any
+    up_rate: Any
+    down_rate: Any
+
+    def _laws(self, read: Any) -> list[JumpLaw]:
+        up, down = (read(key, -math.inf, math.inf) for key in ("up_rate", "down_rate"))
+        if min(up) <= 1:
+            raise InputError(
+                f"jumps.up_rate = {shown(self.up_rate)} must be above 1, or the price has no finite mean; "
+                "it is 1 over the mean size of a jump up"
+            )
+        if min(down) <= 0:
+            raise InputError(
+                f"jumps.down_rate = {shown(self.down_rate)} must be positive; it is 1 over the mean size of a jump down"
+            )
+        intensities, probabilities = read("intensity", 0, _MOST_INTENSITY), read("up_probability", 0, 1)
+        return list(map(DoubleExponentialJumps, intensities, probabilities, up, down))
+
+
+def compensated(dynamics: Dynamics, laws: tuple[JumpLaw | None, ...]) -> Dynamics:
+    """The motion between jumps. Its `gain` is still the total return."""
+    if not laws:
+        return dynamics
+    rates = tree.number([law.compensator if law else 0.0 for law in laws])
+    drift = dynamics.drift - rates * X
+    if isinstance(dynamics, HestonDynamics):
+        return dataclasses.replace(dynamics, drift=drift, carry=dynamics.carry - tree.component(rates, 0))
+    assert isinstance(dynamics, GaussianDynamics)
+    return dataclasses.replace(dynamics, drift=drift, trend=dynamics.trend - rates)
+
+
+JUMPS: dict[str, type[Jumps]] = {jumps.kind: jumps for jumps in (MertonJumps, KouJumps)}
