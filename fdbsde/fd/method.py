@@ -75,7 +75,7 @@ class FiniteDifferences(Options):
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, *features.POINTWISE),
-        **fully(features.STATE_EVENTS, features.AMERICAN_CANCELLATION),
+        **fully(features.STATE_EVENTS, features.AMERICAN_CANCELLATION, features.CONTROLLED_NOISE, features.PRICE_JUMPS),
         features.CONTINUOUS_KNOCK_OUT: Support(proviso="on one coordinate"),
         features.KNOCK_IN: Support(proviso="on one coordinate or at dates, without a margin that looks beyond z"),
         **fully(features.EXOGENOUS_MARGIN),
@@ -87,6 +87,8 @@ class FiniteDifferences(Options):
         others = [each for each in equation.schedule.conditions if each is not equation.schedule.obstacle]
         if features.CVAR_MARGIN in equation.features and others:
             return f"does not take {features.CVAR_MARGIN} beside a dated condition, whose payment would count as a loss"
+        if features.CVAR_MARGIN in equation.features and equation.jumps:
+            return f"does not take {features.CVAR_MARGIN} beside jumps"
         if equation.knock_in is not None and equation.margin is not None:
             return f'takes {features.KNOCK_IN} with margin only for reference = "gaussian"'
         barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
@@ -136,7 +138,7 @@ class FiniteDifferences(Options):
         method, hierarchy = self, self._hierarchy(problem)
         # A driver can turn steep on the way, where the terminal function did not show it.
         undecided = self.implicit_driver is None and self.scheme is None
-        if undecided and not (hierarchy.implicit_driver or hierarchy.pde.linear):
+        if undecided and not (hierarchy.implicit_driver or hierarchy.pde.linear or hierarchy.pde.control):
             with contextlib.suppress(StepTooLong):
                 found = refine(hierarchy, goal)
                 if found.error < math.inf:

@@ -9,10 +9,11 @@ import numpy as np
 
 from ..errors import SolverError
 from ..formulas import tree
-from ..formulas.calculus import derivative, split_affine, substitute, unroll
-from ..formulas.tree import Array, Node, component, dot
+from ..formulas.calculus import Symbol, derivative, split_affine, substitute, unroll
+from ..formulas.tree import ZERO, Array, Node, component, dot
 from ..problem.breaks import break_times, inside
 from ..problem.conditions import Condition, Move
+from ..problem.control import Controls, hessian
 from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
@@ -56,6 +57,7 @@ class Pde:
     ----------
     updates : each condition of the schedule, as a grid applies it.
     all_updates : those, and the ones that join two conditions.
+    control : that of a controlled volatility, or None. The nonlinear term then reads the variable `hessian` too.
     payoff : what exercise pays, or None.
     payoffs : the terminal function and the payoffs of all updates, whose kinks a mesh must respect.
     jumps_in_x : whether a coefficient or the driver may jump in x.
@@ -79,6 +81,11 @@ class Pde:
         self.z = tree.stack(dot([row[j] for row in self.diffusion], gradient) for j in range(d))
         self.driver = substitute(unroll(equation.driver, d), {"z": self.z})
         self.source, affine, self.nonlinear = split_affine(self.driver, frozenset({"y", "grad", "extra"}))
+        self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
+        self.control = equation.controlled_noise
+        if self.control is not None:
+            self._take_widest_noise(self.control)
+            affine = ZERO
         if "extra" in self.driver.variables:
             # What the solver supplies is no coefficient: it changes at every step.
             self.nonlinear = self.nonlinear + tree.EXTRA * derivative(affine, ("extra", None))
@@ -94,15 +101,30 @@ class Pde:
         self.floor = self.payoff if equation.american else None
         self.payoffs = [self.terminal, *(payoff for update in self.all_updates for payoff in update.payoffs)]
         self.linear = self.nonlinear.is_literal(0)
-        self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
         self.jumps_in_x = any(_jumps_in_x(node) for node in tree.walk(self.coefficients))
+        self.expected_jumps = equation.maturity * sum(law.intensity for law in equation.jumps if law)
         self.anticipative = equation.margin is not None and equation.margin.reference == "cvar"
         self.break_times = self._break_times()
         # Without a free boundary, the error has an expansion in powers of the mesh size.
-        self.smooth = not (equation.american or equation.schedule.ceiling)
+        self.smooth = not (equation.american or equation.schedule.ceiling or self.control)
         self.ceiling = unroll(equation.schedule.ceiling.payoff, d) if equation.schedule.ceiling else None
         self.moves = [entry for update in self.updates.values() for entry in update.state or ()]
         self._read_barrier()
+
+    def _take_widest_noise(self, control: Controls) -> None:
+        """The covariance becomes each coordinate's largest variance, which sizes the domain. The rest is nonlinear."""
+        d, controlled = self.equation.dimension, control.dynamics.covariance()
+        widest = [control.extreme(unroll(controlled[k][k], d), 1).value for k in range(d)]
+        self.covariance = [[widest[k] if j == k else ZERO for j in range(d)] for k in range(d)]
+        self._widest_term = 0.5 * dot(widest, [hessian(k, k, d) for k in range(d)])
+        self.source, self.nonlinear = ZERO, control.best.value - self._widest_term
+        self.coefficients = [control.hamiltonian, *self.model_drift]
+
+    def slope(self, symbol: Symbol) -> Node:
+        """A derivative of the nonlinear term. With a control, it is taken at the optimum held fixed."""
+        if self.control is None:
+            return derivative(self.nonlinear, symbol)
+        return self.control.at_optimum(derivative(self.control.hamiltonian - self._widest_term, symbol))
 
     def _read_barrier(self: Self) -> None:
         equation, d, barrier = self.equation, self.equation.dimension, self.equation.schedule.knock_out

@@ -10,7 +10,7 @@ from ..formulas.calculus import derivative, unroll
 from ..formulas.tree import Array, evaluate
 from ..problem.equation import z_from_delta
 from ..runtime.memory import shortage
-from ..solving.surface import ExerciseBoundary, Grid, Point, Surface, with_payoffs
+from ..solving.surface import ExerciseBoundary, Grid, Point, Surface, with_control, with_payoffs
 from .coordinates import Derivatives
 from .free_boundary import boundary_points
 from .history import History
@@ -103,6 +103,9 @@ class GridSurface(Surface):
             u[k].flat = self._settled(t, states, u[k].ravel())
             slopes = np.reshape(np.gradient(u[k], *mesh.axes, edge_order=2), (d, -1)).T
             z[k].flat = z_from_delta(self.equation, t, states, self._coordinates.gradient(t, states, slopes))
+            if self.equation.controlled_noise:
+                times = np.full(len(states), t)
+                z[k].flat = with_control(self.equation, times, states, self.evaluate(times, states)).z
         return Grid(history.times[rows], x, u, z)
 
     def exercise_boundary(self) -> ExerciseBoundary:

@@ -31,6 +31,11 @@ class JumpLaw:
         raise NotImplementedError
 
     @property
+    def mean_square(self) -> float:
+        """Of J."""
+        raise NotImplementedError
+
+    @property
     def compensator(self) -> float:
         """The mean rate at which the jumps make the price grow."""
         return self.intensity * (float(self.moment(np.array(1.0))) - 1)
@@ -43,6 +48,10 @@ class NormalJumps(JumpLaw):
 
     def moment(self, power: Array) -> Array:
         return np.exp(power * self.mean + (power * self.deviation) ** 2 / 2)
+
+    @property
+    def mean_square(self) -> float:
+        return self.mean**2 + self.deviation**2
 
 
 @dataclass(frozen=True)
@@ -60,6 +69,10 @@ class DoubleExponentialJumps(JumpLaw):
             room = rate - sign * power
             total += np.divide(share * rate, room, np.full_like(total, math.inf), where=room > 0) if share else 0
         return total
+
+    @property
+    def mean_square(self) -> float:
+        return 2 * self.up_probability / self.up_rate**2 + 2 * (1 - self.up_probability) / self.down_rate**2
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -151,6 +151,21 @@ class BarrierStepper(AdiStepper):
             self._field(CHANGE)[self._held] = self._ends[1] - self._field(program["base"][k + 1])[self._held]
         super()._run_part(batch, first, end)
 
+    def _landed(self, t: float, u: Array) -> Array:
+        """A jump past the barrier leaves no time to use a right. A plane on it takes the mean of both sides."""
+        barrier, held = self.pde.equation.schedule.knock_out, self._planes.held
+        if barrier is None or not (len(held) and (self.pde.floor or self.pde.ceiling)):
+            return u
+        nodes, landed = self.mesh.axes[self._k], u.copy()
+        axes = [nodes[held] if k == self._k else each for k, each in enumerate(self.mesh.axes)]
+        rebate = on_grid(self.pde, unroll(barrier.rebate, len(axes)), t, axes, smooth=False)
+        free = np.pad(~np.isin(np.arange(len(nodes)), held), 1)
+        cells = np.pad(np.diff(nodes), 1)
+        alive = ((free[:-2] * cells[:-1] + free[2:] * cells[1:]) / (cells[:-1] + cells[1:]))[held]
+        alive = alive.reshape([-1 if k == self._k else 1 for k in range(u.ndim)])
+        landed[self._held] = alive * u[self._held] + (1 - alive) * rebate
+        return landed
+
     def _held_rates(self, t: float) -> Array:
         places, instant = self.mesh.axes[self._k][self._planes.held], _INSTANT * self.pde.equation.maturity
         return (self._beyond(t, places) - self._beyond(t + instant, places)) / instant

@@ -208,6 +208,10 @@ def evaluate(operator: Operator, terms: Terms, task: Pass, space: Pointer, share
                 _slopes_across(operator, i, j, u, rows.slopes)
         if mixed:
             _add_mixed(operator, i, j, u, rows)
+        if task.instruction.forcing != NONE:
+            forcing = at(here, task.instruction.forcing * size)
+            for m in range(n):
+                rows.rest[m] += forcing[m]
         _combine(task, n, size, here, rows)
 
 

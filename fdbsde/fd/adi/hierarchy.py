@@ -30,8 +30,8 @@ _IMPLICIT_SCHEME, _IMPLICIT_WORK = "hundsdorfer-verwer", 4
 # The splitting of American exercise errs at an order near 1, which can cancel the mesh's error for a while. So it takes
 # more steps, and its error is widened by a factor that the coverage on random problems asked for.
 _AMERICAN_STEPS, _AMERICAN_CAUTION = 3, 2.5
-# A payoff that jumps at a barrier needs damped steps, and others beside them.
-_BARRIER_STEPS, _BARRIER_DAMPING = 2, 2
+# A payoff that jumps at a barrier needs damped steps, and so does a control, which would feed on any ringing.
+_DAMPED_STEPS, _ROUGH_DAMPING = 2, 2
 # The smoothed jumps of a contract leave a ripple in the extrapolated values. Empirical, from `validation/hard`.
 _CONTRACT_CAUTION = 2.0
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
@@ -55,9 +55,12 @@ class AdiHierarchy(GridHierarchy):
         self.time_grid = TimeGrid(equation.schedule, np.union1d(pde.break_times, early_times(pde)))
         self._single = options.cells is not None and options.levels == 1
         # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
+        self._damped = bool(pde.room or pde.control)
         usual = [_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped]
         self.cells = options.cells or tuple(count + len(self.region.anchors(k)) for k, count in enumerate(usual))
-        base_steps = _BASE_STEPS * (_AMERICAN_STEPS if pde.has_free_boundary else _BARRIER_STEPS if pde.room else 1)
+        base_steps = _BASE_STEPS * (_AMERICAN_STEPS if pde.has_free_boundary else _DAMPED_STEPS if self._damped else 1)
+        # The term of the jumps is explicit.
+        base_steps = max(base_steps, math.ceil(pde.expected_jumps))
         self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
         self._spikes = Spikes(self.region)
@@ -65,7 +68,7 @@ class AdiHierarchy(GridHierarchy):
         self.caution = _CONTRACT_CAUTION if has_terms else 1.0
         if pde.has_free_boundary or pde.moving_barrier:
             self.caution = _AMERICAN_CAUTION
-        self.implicit_driver = not pde.linear and (
+        self.implicit_driver = not (pde.linear or pde.control) and (
             self.region.steep if options.implicit_driver is None else options.implicit_driver
         )
         if self.implicit_driver and options.scheme == _SCHEME:
@@ -85,7 +88,7 @@ class AdiHierarchy(GridHierarchy):
         self.smooth = pde.smooth and not irregular
 
     def work(self, level: int) -> float:
-        return super().work(level) * (_IMPLICIT_WORK if self.implicit_driver else 1)
+        return super().work(level) * (_IMPLICIT_WORK if self.implicit_driver or self.pde.control else 1)
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
@@ -98,11 +101,11 @@ class AdiHierarchy(GridHierarchy):
         # The fields; the results of this grid and the one before; a payoff and its smoothing; the coefficients.
         for_dates = 2 if self.pde.equation.schedule.dates else 0
         coefficients = 0 if self.pde.uniform else 1 + 2 * len(points) + math.comb(len(points), 2)
-        if self.implicit_driver:
+        if self.implicit_driver or self.pde.control:
             coefficients = 10 * len(points) + 8
         own = fields_of(self.pde)[1] + coefficients
         for_vanilla = fields_of(self.pde.vanilla)[1] + coefficients + 1 if self.pde.vanilla else 0
-        for_moves = 20 if self.pde.moves else 0
+        for_moves = 20 * bool(self.pde.moves) + 7 * bool(self.pde.equation.jumps)
         return 8.0 * math.prod(points) * (own + 3 + for_dates + for_vanilla + for_moves)
 
     def _stepper(self, level: int, wide: bool) -> AdiStepper:
@@ -110,7 +113,7 @@ class AdiHierarchy(GridHierarchy):
         nodes = [axis.nodes(parts, wide)[0] for axis in self.axes]
         mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
         if damping is None:
-            damping = _BARRIER_DAMPING if self.pde.room else _DAMPING
+            damping = _ROUGH_DAMPING if self._damped else _DAMPING
         steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, damping, False))
         kind = BarrierStepper if self.pde.room else AdiStepper
         if self.pde.vanilla:

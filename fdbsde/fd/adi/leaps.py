@@ -9,7 +9,6 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,30 +16,14 @@ from numpy.typing import NDArray
 from ...errors import UnsupportedError
 from ...formulas.tree import JUMPS, Array, Node, evaluate, walk
 from ..extent import CARRIED, EDGE, Extent
+from ..leaps import Leap
 from ..pde import coordinates_in
 from .pde import AdiPde
 
 # So many trial paths have the model's noise, and as many have twice that. They only lay out the mesh.
 _PATHS, _SEED = 64, 0
-# The domain goes this much further than any trial path.
-_MARGIN = 1.25
 # A price that falls by more e-folds than these is as good as 0, and u is continued as a straight line below.
 _MOST_LOG_LEAP = 3.0
-
-
-class Leap(NamedTuple):
-    """A `typical` total move by events, and the `furthest` down and up. For a price, they are in its logarithm."""
-
-    typical: float
-    furthest: tuple[float, float]
-
-    def noise(self, offsets: Array, deviations: float) -> Array:
-        """A noise, times the root of the maturity, that covers the furthest move in so many deviations.
-
-        It grows with the `offsets` (2, n) from the start, so that the cells do too.
-        """
-        reach = _MARGIN * np.array([[each or max(self.furthest)] for each in self.furthest])
-        return np.log1p(reach / self.typical) * (np.minimum(np.abs(offsets), reach) + self.typical) / deviations
 
 
 def _unmoved(extents: list[Extent], dates: list[float], maturity: float) -> Iterator[Array]:

@@ -16,12 +16,13 @@ from .operator import Coefficients, along, least_diffusion
 from .pde import AdiPde
 
 
-def _slope(u: Array, weights: Array, axis: int) -> Array:
+def difference(u: Array, weights: Array, axis: int, order: int) -> Array:
+    """The `FIRST` or the `SECOND` derivative along an axis, by its stencil."""
     changes = np.diff(u, axis=axis)
     slope, before, after = np.zeros(u.shape), [slice(None)] * 3, [slice(None)] * 3
     before[axis], after[axis] = slice(None, -1), slice(1, None)
-    slope[tuple(before)] = along(weights[FIRST + 2, :-1], axis) * changes
-    slope[tuple(after)] -= along(weights[FIRST, 1:], axis) * changes
+    slope[tuple(before)] = along(weights[order + 2, :-1], axis) * changes
+    slope[tuple(after)] -= along(weights[order, 1:], axis) * changes
     return slope
 
 
@@ -41,7 +42,7 @@ def linearised(
     d = len(stencils)
     u = values.reshape((1,) * (3 - d) + values.shape)
     x = np.array([np.broadcast_to(each, u.shape) for each in pde.coordinates.states(t, w)])
-    grad = np.array([_slope(u, weights, k + 3 - d) for k, weights in enumerate(stencils)])
+    grad = np.array([difference(u, weights, k + 3 - d, FIRST) for k, weights in enumerate(stencils)])
     slopes = pde.slopes_formula(t, x, y=u, grad=grad, extra=np.zeros(u.shape)).reshape(1 + d, *u.shape)
     # A derivative may fail to exist, as that of a root does at 0. It only steadies the step, so 0 will do.
     by_value, *by_slopes = np.where(np.isfinite(slopes), slopes, 0.0)

@@ -21,6 +21,7 @@ from ...formulas.compiler import Formula
 from ...formulas.proofs import value_range
 from ...formulas.stairs import has_stairs, staircases
 from ...formulas.tree import Array, Node, component, dot, evaluate
+from ...problem.control import hessian
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
 from ..coordinates import Coordinates, PrincipalAxes
@@ -32,10 +33,18 @@ _CARRIED_DEVIATIONS = 3.0
 
 
 def _needs_own_axes(pde: Pde) -> bool:
-    """Whether nodes must stand on a barrier or on a kink of a ceiling, or events move the state off principal axes."""
+    """Whether nodes must stand on a barrier or on a kink of a ceiling, or principal axes would not serve.
+
+    They do not if the state leaps along its own axes, or if a control changes the covariance.
+    """
     kinks = switches([pde.ceiling], frozenset({"x", "t"})) if pde.ceiling else []
     upright = any(len(coordinates_in([switch])) == 1 for switch in kinks)
-    return upright or bool(pde.moves) or pde.room is not None or pde.vanilla is not None
+    return (
+        upright
+        or bool(pde.moves or pde.equation.jumps or pde.control)
+        or pde.room is not None
+        or pde.vanilla is not None
+    )
 
 
 class AdiPde(Pde):
@@ -89,8 +98,8 @@ class AdiPde(Pde):
         self._reaction = self._simplest(self.reaction)
         coefficients = (*self._covariance.values(), *self._drift, self._reaction)
         used = frozenset().union(*(node.variables for node in coefficients))
-        self.steady = "t" not in used and not (self.rotated and "x" in used)
-        self.uniform = "x" not in used
+        self.steady = "t" not in used and not (self.rotated and "x" in used) and not self.control
+        self.uniform = "x" not in used and not self.control
 
     def _survey_formulas(self) -> None:
         d, payoffs = self.equation.dimension, tree.walk([*self.payoffs, *self.moves])
@@ -117,7 +126,9 @@ class AdiPde(Pde):
         in_slopes = {"grad": tree.stack(grad)}
         nothing = self.linear and self.source.constant and not self.source.value
         self.explicit = substitute(self.nonlinear if nothing else self.nonlinear + self.source, in_slopes)
-        self.explicit_formula = None if nothing else Formula([self.explicit], d)
+        if self.control:
+            self.explicit = substitute(self.explicit, {"hessian": tree.ZERO})
+        self.explicit_formula = None if nothing or self.control else Formula([self.explicit], d)
         self.hedge_size_formula = None
         if equation.margin is not None:
             size = substitute(unroll(tree.norm(tree.Z), d), {"z": self.z})
@@ -134,6 +145,27 @@ class AdiPde(Pde):
     @functools.cached_property
     def slopes_formula(self) -> Formula:
         return Formula(self.slopes, self.equation.dimension)
+
+    @functools.cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """Those of coordinates, each once."""
+        return list(combinations_with_replacement(range(self.equation.dimension), 2))
+
+    @functools.cached_property
+    def policy_formula(self) -> Formula:
+        """With a control: the nonlinear term, and its derivatives in u, in each slope and in each pair's curvature.
+
+        Its input is one long vector: x, and then those variables in that order.
+        """
+        d = self.equation.dimension
+        second = [hessian(j, k, d).value for j, k in self.pairs]
+        symbols = [("y", None), *(("grad", k) for k in range(d)), *second]
+        entries = {symbol: component(tree.X, d + place) for place, symbol in enumerate(symbols)}
+        inputs = {
+            name: tree.stack(entries.get((name, k), tree.ZERO) for k in range(d * d)) for name in ("grad", "hessian")
+        }
+        rows = [self.nonlinear, *map(self.slope, symbols)]
+        return Formula([substitute(row, inputs | {"y": entries["y", None]}) for row in rows], d + len(symbols))
 
     def switches_along(self, k: int, formulas: list[Node]) -> list[Node]:
         """The switches of some formulas that read coordinate k of the grid and no other."""

@@ -10,10 +10,11 @@ import numpy as np
 from ...formulas import roots
 from ...formulas.tree import Array, Node, evaluate
 from ..axis import Axis, Focus
-from ..extent import CARRIED, LIKELY, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Extent, envelope, probe
+from ..extent import CARRIED, LIKELY, Extent, envelope, probe
+from ..leaps import Leap, leap_of_jumps
 from ..pde import coordinates_in
 from ..region import Region
-from .leaps import Leap, survey
+from .leaps import survey
 from .pde import AdiPde
 
 # An explicit step is stable while dt drift^2 / variance and dt |df/dy| are below about 2. The grids that an error rests
@@ -61,7 +62,7 @@ class AdiRegion(Region):
         if not pde.linear:
             self._survey_driver()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
-        if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.vanilla):
+        if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.vanilla or pde.equation.jumps):
             self._cut_at_barrier(pde.room)
 
     def _size_extents(self) -> Array:
@@ -76,7 +77,7 @@ class AdiRegion(Region):
         return scenarios
 
     def _cut_at_barrier(self, room: Node) -> None:
-        """Nothing beyond a knock-out is needed, if it stands and no event leaps across it."""
+        """Nothing beyond a knock-out is needed, if it stands and nothing leaps across it."""
         (k,) = coordinates_in([room])
         levels, start = self._zeros(k, [room]), self.pde.start[k]
         for side, beyond in enumerate((levels[levels < start][::-1], levels[levels > start])):
@@ -123,14 +124,10 @@ class AdiRegion(Region):
         fading = np.minimum(probed.middles / start, 1) if logarithmic else 1.0
         rows = envelope(flat, pde.spans, fading * np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
         if leap:
-            offsets = np.log(probed.middles / start) if logarithmic else probed.middles - start
-            added = leap.noise(offsets, _LEAP_DEVIATIONS) * (probed.middles if logarithmic else 1) / math.sqrt(maturity)
-            for row in (MEAN_VARIANCE, PEAK_VARIANCE):
-                rows[:, row] = (np.sqrt(rows[:, row]) + added) ** 2
-            # An inward drift has no time to hold a leap back.
-            rows[:, PEAK_OUTWARD] = np.maximum(
-                rows[:, PEAK_OUTWARD], np.where(np.array(leap.furthest) > 0, 0, -np.inf)[:, None]
-            )
+            leap.add_noise(rows, probed, maturity, _LEAP_DEVIATIONS)
+        if pde.equation.jumps and (law := pde.equation.jumps[k]):
+            deviation = math.sqrt(here[0] * maturity) / start
+            leap_of_jumps(law, deviation, maturity, self._width).add_noise(rows, probed, maturity, self._width)
         extent = self.sized(probed, rows, self._width)
         if extent.bad is not None:
             finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
@@ -184,7 +181,7 @@ class AdiRegion(Region):
 
     def transported(self) -> tuple[int, ...]:
         """The axes along which a drift swamps the noise. A grid of principal axes moves with its drift instead."""
-        if self.pde.uniform:
+        if self.pde.uniform or self.pde.control:
             return ()
         found = []
         for k in range(len(self.extents)):

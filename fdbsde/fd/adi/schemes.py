@@ -27,6 +27,7 @@ class Instruction(NamedTuple):
     EVALUATE  CHANGE = dt (now0 F0 + now1 F1)(source), plus SAVED if `resume`, plus `pull` (base - source); and unless
               `resume`, SAVED = dt (later0 F0 + later1 F1)(source). CHANGE also gains dt `multiplier`.
               `reference` is the field whose Z gives `extra`, and `linear` leaves the nonlinear term out.
+              F0 gains the field `forcing`.
     SWEEP     CHANGE = (I - theta dt A_axis)^-1 CHANGE. Along the last axis, target = base + the result instead.
     PROJECT   keeps `target` between the holder's and the writer's payoffs, and updates `multiplier`.
     COPY      target = source.
@@ -38,6 +39,7 @@ class Instruction(NamedTuple):
     target: int = NONE
     multiplier: int = NONE
     reference: int = NONE
+    forcing: int = NONE
     linear: int = 0
     resume: int = 0
     axis: int = 0
@@ -65,6 +67,7 @@ class Unknown(NamedTuple):
     multiplier: int = NONE
     references: tuple[int, int] = (NONE, NONE)
     linear: bool = False
+    forcing: int = NONE
 
 
 class Step:
@@ -76,8 +79,9 @@ class Step:
 
     def evaluate(self, source: int, **weights: float) -> None:
         unknown, second = self.unknown, source == PREDICTED
+        reference = unknown.references[second]
         fields = Instruction(
-            EVALUATE, source, unknown.old, NONE, unknown.multiplier, unknown.references[second], unknown.linear, second
+            EVALUATE, source, unknown.old, NONE, unknown.multiplier, reference, unknown.forcing, unknown.linear, second
         )
         self.program.append(fields._replace(**weights))  # type: ignore[arg-type]
 

@@ -18,12 +18,14 @@ from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, PLAN_COLUMNS, Steps
 from . import schemes
 from .explicit import Terms
+from .jumps import JumpTerm
 from .linearised import linearised
 from .march import Batch, march, space_for
 from .mesh import AdiMesh
 from .operator import Coefficients, Operator, Share, along, assemble
 from .pde import AdiPde
-from .schemes import CHANGE, NONE, PREDICTED, SWEEP, VALUE, Unknown
+from .policy import under_policy
+from .schemes import CHANGE, EVALUATE, NONE, PREDICTED, SWEEP, VALUE, Unknown
 from .transport import transport
 
 # Below this many nodes, waking threads for each pass costs more than it saves.
@@ -43,10 +45,11 @@ def fields_of(pde: AdiPde) -> tuple[list[Unknown], int]:
     def multiplier() -> int:
         return next(fields) if pde.floor or pde.ceiling else NONE
 
-    own = Unknown(VALUE, VALUE, multiplier())
+    forcing = next(fields) if pde.control or pde.equation.jumps else NONE
+    own = Unknown(VALUE, VALUE, multiplier(), forcing=forcing)
     if pde.equation.margin is None:
         return [own], next(fields)
-    twin = Unknown(next(fields), next(fields), multiplier(), linear=True)
+    twin = Unknown(next(fields), next(fields), multiplier(), linear=True, forcing=forcing)
     return [twin, own._replace(references=(twin.old, twin.new))], next(fields)
 
 
@@ -94,6 +97,9 @@ class AdiStepper(Stepper):
         self._drifts: dict[int, Array] = {}
         self._w = [along(nodes, k + 3 - d) for k, nodes in enumerate(mesh.axes)]
         self._operator: Operator | None = None
+        self._source: Array | float = 0.0
+        self._jumps = JumpTerm(pde.equation.jumps, mesh.axes)
+        self.unknowns = []
         shape = self._assemble(float(steps.plan[0, END])).shape
         self._equations, fields = fields_of(pde)
         self._fields_shape, nodes = (fields, *shape), math.prod(shape)
@@ -102,7 +108,7 @@ class AdiStepper(Stepper):
         self._threaded = nodes >= _THREADED_NODES and thread_count() > 1
         self._spaces = np.empty((thread_count() if self._threaded else 1, space_for(shape)))
         self._terms = _terms(pde, mesh.axes)
-        alike = pde.steady and not (splitting.transported or splitting.implicit_driver)
+        alike = pde.steady and not (splitting.transported or splitting.implicit_driver or pde.equation.jumps)
         self.batch = 1 + _WORK_PER_CALL // nodes if alike else 1
 
     def start(self, terminal: Array) -> None:
@@ -118,6 +124,9 @@ class AdiStepper(Stepper):
     def _coefficients(self, t: float) -> Coefficients:
         """Without the drifts that are transported, which it sets aside."""
         found = self.pde.local(t, self._w)
+        if self.pde.control and self.unknowns:
+            found, source = under_policy(self.pde, found, t, self._w, self._stencils, self.values)
+            self._source = source.reshape(self.mesh.shape)
         for k in self._splitting.transported:
             self._drifts[k], found.drift[k] = found.drift[k], np.zeros((1, 1, 1))
         return found
@@ -153,8 +162,21 @@ class AdiStepper(Stepper):
         self._operator = explicit
 
     def _run_part(self, batch: Batch, first: int, end: int) -> None:
-        """Some instructions of a batch's program."""
-        self._run(Batch(batch.program[first:end], batch.plan))
+        """Some instructions of a batch's program. Before each that reads the forcing, that is computed."""
+        program, forcing = batch.program, self._equations[-1].forcing
+        for k in range(first, end) if forcing != NONE else ():
+            if program["operation"][k] == EVALUATE:
+                self._run(Batch(program[first:k], batch.plan))
+                first, u = k, self._field(program["source"][k])
+                self._field(forcing)[:] = self._source
+                if self.pde.equation.jumps:
+                    t = batch.plan[0, END if program["resume"][k] else BEGIN]
+                    self._jumps.add(u, self._landed(t, u), self._field(forcing))
+        self._run(Batch(program[first:end], batch.plan))
+
+    def _landed(self, t: float, u: Array) -> Array:
+        """What a jump to each node is worth."""
+        return u
 
     def _take(self, batch: Batch) -> None:
         """Steps with one program; only one, unless they are all alike."""
@@ -217,7 +239,7 @@ class AdiStepper(Stepper):
         step, plan = schemes.Step(self._equations[-1], len(self.mesh.axes)), np.zeros((1, PLAN_COLUMNS))
         step.evaluate(VALUE)
         plan[0, [BEGIN, END, LENGTH]] = t, t, 1.0
-        self._run(Batch(schemes.as_program(step.program), plan))
+        AdiStepper._run_part(self, Batch(schemes.as_program(step.program), plan), 0, 1)
         rates = self._field(CHANGE)
         for k, drift in self._drifts.items():
             slopes = np.gradient(self.values, self.mesh.axes[k], axis=k)

@@ -14,7 +14,7 @@ from .pde import BEYOND, BY_SLOPE, DRIFT, ROOM
 
 
 @bare
-def _is_touched(work: Work, i: int) -> bool:
+def is_touched(work: Work, i: int) -> bool:
     room, n = at(work.barrier, ROOM * work.system.n), work.system.n
     return room[i] <= ON_BARRIER * max(room[max(i - 1, 0)], room[min(i + 1, n - 1)], 0.0)
 
@@ -31,7 +31,7 @@ def close_at_barrier(line: Line, work: Work) -> None:
     """Change the rows of A, just after they were assembled. The end rows must be formed already."""
     system, n = work.system, work.system.n
     for i in range(n):
-        if _is_touched(work, i):
+        if is_touched(work, i):
             system.below[i] = system.centre[i] = system.above[i] = work.constant[i] = 0.0
         elif 0 < i < n - 1 and (work.barrier[ROOM * n + i - 1] < 0 or work.barrier[ROOM * n + i + 1] < 0):
             low, high = _reach(line, work, i, i - 1), _reach(line, work, i, i + 1)
@@ -51,9 +51,9 @@ def hold_beyond_barrier(line: Line, work: Work) -> None:
     """
     n, nodes, beyond = work.system.n, line.nodes, at(work.barrier, BEYOND * work.system.n)
     for i in range(n):
-        if _is_touched(work, i):
+        if is_touched(work, i):
             work.known[i] = beyond[i]
-            inward = 0 if i == 0 or i == n - 1 else int(_is_touched(work, i - 1)) - int(_is_touched(work, i + 1))
+            inward = 0 if i == 0 or i == n - 1 else int(is_touched(work, i - 1)) - int(is_touched(work, i + 1))
             if inward:
                 gap = abs(nodes[i + inward] - nodes[i]) - _reach(line, work, i + inward, i)
                 cells = gap / abs(nodes[i] - nodes[i - inward])

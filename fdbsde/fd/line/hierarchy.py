@@ -26,6 +26,8 @@ from .stepper import CvarMarginStepper, ExogenousMarginStepper, LineStepper
 from .unresolved import boundary_errors, smearing_error
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
+# The iteration for the jumps gains a digit in every few rounds while a step holds under one.
+_STEPS_A_JUMP = 2
 _DAMPING, _WIDTH = 2, 6.0
 # Empirical, from the windows and barriers of `validation/hard`.
 _IRREGULAR_CAUTION = 3.0
@@ -47,7 +49,7 @@ class LineHierarchy(GridHierarchy):
         self.region = LineRegion(pde, self.width, self.movable)
         self.time_grid = TimeGrid(equation.schedule, pde.break_times)
         self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
-        self.steps = options.steps or self.time_grid.steps_for(_BASE_STEPS)
+        self.steps = options.steps or self.time_grid.steps_for(max(_BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps))
         self.axes = [self.region.axis(0, self.cells[0])]
         # Upwinding is of first order, and can cancel the other errors for a while.
         upwinded = self.region.has_bursts or self.region.swept
@@ -91,7 +93,7 @@ class LineHierarchy(GridHierarchy):
             or self.region.has_narrow_features
             or self.pde.jumps_in_x
         )
-        ringing = ringing or any(map(has_stairs, self.pde.payoffs))
+        ringing = ringing or self.pde.control is not None or any(map(has_stairs, self.pde.payoffs))
         omega, damping = self.options.omega, self.options.damping
         stepping = Stepping(omega, _DAMPING if damping is None else damping, stiff=ringing and omega == 0.5)
         steps = self.time_grid.steps(self.steps, 1 << level, stepping)
@@ -109,6 +111,8 @@ class LineHierarchy(GridHierarchy):
             velocity=float(coordinates.velocity),
             steady=pde.steady and not coordinates.moves,
             lagged=self.lagged,
+            controlled=pde.control is not None,
+            intensity=pde.jumps.intensity if pde.jumps else 0.0,
         )
 
     def _stepper(self, level: int, wide: bool) -> LineStepper:

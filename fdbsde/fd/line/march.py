@@ -17,12 +17,15 @@ from ...formulas.abi import call_formula
 from ...formulas.tree import Array
 from ...runtime.jit import bare, kernel
 from ...runtime.pointers import Pointer, at
+from ..stencil import SECOND
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, MOMENTUM
 from . import operator
 from .barrier import close_at_barrier, hold_beyond_barrier
 from .ceiling import solve_between
+from .control import assemble_policy
+from .jumps import refresh_jumps
 from .operator import Line, Terms, Work, first_not_finite
-from .pde import BY_SLOPE, BY_VALUE, NONLINEAR_ROWS, TERM
+from .pde import BY_CURVATURE, BY_SLOPE, BY_VALUE, TERM, VARIANCE
 from .tridiagonal import solve, solve_above
 
 DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
@@ -31,6 +34,8 @@ VALUE, RATE, PREVIOUS, STATE_ROWS = range(4)
 _NEWTON_LIMIT, _NEWTON_TOLERANCE = 40, 1e-12
 # The end rows change with the direction of the drift and may never settle, so they get only so many iterations.
 _END_ITERATIONS = 4
+# Some ten roundings of u, as a share of the tolerance.
+_ROUNDED_SHARE = 2e-3
 
 
 class Batch(NamedTuple):
@@ -69,8 +74,10 @@ def _linearise(terms: Terms, line: Line, stage: _Stage, stale: bool, u: Pointer,
     if bad >= 0:
         return bad
     if iterated:
-        _copy(NONLINEAR_ROWS * len(line.nodes), work.latest, work.linearised)
-    if stale or iterated or terms.barrier.address:
+        _copy(terms.nonlinear.rows * len(line.nodes), work.latest, work.linearised)
+    if terms.controlled:
+        assemble_policy(line, u, np.bool_(True), work)
+    elif stale or iterated or terms.barrier.address:
         # The upwinding is fixed for the step, so that Newton's method solves one equation.
         operator.upwind(line, work)
         operator.assemble(line, u, work)
@@ -98,18 +105,35 @@ def _unsettled(line: Line, weight: float, ends: bool, u: Pointer, work: Work) ->
 
 
 @bare
+def _unsettled_policy(line: Line, weight: float, ends: bool, u: Pointer, work: Work) -> int:
+    """The same with a control, whose choice follows the rounding errors of u'' where that is 0."""
+    n, worst, linearised = len(line.nodes), -1, work.linearised
+    first = 0 if ends else 1
+    for i in range(first, n - first):
+        expected = linearised[TERM * n + i] + linearised[BY_VALUE * n + i] * (u[i] - work.former_value[i])
+        expected += linearised[BY_SLOPE * n + i] * (work.slope[i] - work.former_slope[i])
+        expected += linearised[BY_CURVATURE * n + i] * (work.curvature[i] - work.former_curvature[i])
+        stiffness = -weight * work.coefficients[VARIANCE * n + i] * line.weights[SECOND + 1, i]
+        size = (abs(u[i]) + line.scale) * (1 + _ROUNDED_SHARE * stiffness) + weight * abs(expected)
+        worst = max(worst, i if weight * abs(work.latest[TERM * n + i] - expected) > _NEWTON_TOLERANCE * size else -1)
+    return worst
+
+
+@bare
 def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointer, work: Work) -> tuple[int, int, bool]:
     """Solve the step's equation. Returns a status, its node, and the direction in which the obstacle's sweep served."""
     n, weight, system = len(line.nodes), stage.step[IMPLICIT], work.system
     u, previous = at(state, VALUE * n), at(state, PREVIOUS * n)
     iterated = terms.nonlinear.address != 0 and not terms.lagged
     bad = -1
-    for iteration in range(_NEWTON_LIMIT + 1):
+    # Where a control can all but stop the noise, a policy may spread by only one node an iteration.
+    for iteration in range(_NEWTON_LIMIT + 1 + n * terms.controlled):
         for i in range(n):
-            system.right[i] = work.known[i] + weight * work.constant[i]
+            system.right[i] = work.known[i] + weight * (work.constant[i] + work.arrivals[i])
         if iterated:
             _copy(n, u, work.former_value)
             _copy(n, work.slope, work.former_slope)
+            _copy(n * terms.controlled, work.curvature, work.former_curvature)
         solved, has_obstacle = True, terms.obstacle.address != 0
         if terms.ceiling.address:
             solved, upward = solve_between(system, work.ceiling, has_obstacle, weight, line.scale, upward, u)
@@ -122,16 +146,27 @@ def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointe
         bad = first_not_finite(n, u)
         if bad >= 0:
             return NO_CONVERGENCE if iteration else NOT_FINITE, bad, upward
+        lagging = refresh_jumps(terms, line, weight, u, work) if terms.intensity else -1
         if not iterated:
-            break
+            bad = lagging
+            if bad < 0:
+                break
+            continue
         bad = operator.evaluate_nonlinear(terms, line, stage.t, u, stage.extra, work)
         if bad >= 0:
             return NOT_FINITE, bad, upward
-        bad = _unsettled(line, weight, iteration < _END_ITERATIONS, u, work)
+        ends = iteration < _END_ITERATIONS
+        if terms.controlled:
+            bad = max(_unsettled_policy(line, weight, ends, u, work), lagging)
+        else:
+            bad = max(_unsettled(line, weight, ends, u, work), lagging)
         if bad < 0:
             break
-        _copy(NONLINEAR_ROWS * n, work.latest, work.linearised)
-        operator.assemble(line, u, work)
+        _copy(terms.nonlinear.rows * n, work.latest, work.linearised)
+        if terms.controlled:
+            assemble_policy(line, u, np.bool_(False), work)
+        else:
+            operator.assemble(line, u, work)
         operator.close_ends(line, u, previous, work)
         if terms.barrier.address:
             close_at_barrier(line, work)
@@ -173,6 +208,8 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
                 return NOT_FINITE, stage.t, bad
             stale = not terms.steady
             if not at_end:
+                if terms.intensity:
+                    refresh_jumps(terms, line, step[EXPLICIT], u, work)
                 operator.apply(work, u, rate)
         _set_known(step, terms.lagged, rows, work)
         if terms.barrier.address:

@@ -13,6 +13,7 @@ from ...formulas.tree import Array, Node
 from ...runtime.jit import kernel
 from ..boundaries import Ends
 from ..interpolation import lagrange, window_start
+from ..jumps import NO_JUMPS, after_jump
 from ..mesh import Mesh
 from ..updates import Update, undefined_move
 from .operator import FADED
@@ -86,6 +87,7 @@ class LineMesh(Mesh):
         self.centre = min(int(nodes.searchsorted(region.extent.start)), len(nodes) - 1)
         self.interfaces = anchors[1:-1] if region.pde.jumps_in_x else anchors[:0]
         self.margins = 4 * precision(nodes[self.interfaces], region.scale)
+        self.jumps = after_jump(region.pde.jumps, nodes) if region.pde.jumps else NO_JUMPS
         self._latest: dict[Node, tuple[float, Array]] = {}
 
     def _sampled(self, payoff: Node, t: float) -> Array:

@@ -22,6 +22,8 @@ class OneSidedHierarchy(LineHierarchy):
     def discretisation(self, level: int, wide: bool) -> tuple[LineMesh, Array, Steps]:
         if self.pde.barrier_formula is not None:
             raise InputError('scheme = "one-sided" has no rows for a continuous barrier; drop that option')
+        if self.pde.control or self.pde.jumps:
+            raise InputError('scheme = "one-sided" takes neither jumps nor a controlled volatility; drop that option')
         equation, cells = self.pde.equation, self.cells[0] << level
         logarithmic = equation.dynamics.logarithmic[0]
         low, high = self.options.domain or self.axes[0].nodes(1, wide)[0][[0, -1]]

@@ -14,10 +14,12 @@ from ...runtime.jit import bare, inner
 from ...runtime.pointers import Pointer, at
 from ...runtime.workspace import take, work_space
 from ..boundaries import Boundary
+from ..jumps import Recurrence
 from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
 from .ceiling import Ceiling, lay_out_ceiling
 from .pde import (
     BARRIER_ROWS,
+    BY_CURVATURE,
     BY_SLOPE,
     BY_VALUE,
     COEFFICIENT_ROWS,
@@ -38,7 +40,8 @@ class Terms(NamedTuple):
     """The compiled equation; all but the coefficients may be absent.
 
     A node w stands at x = w exp(growth t) + velocity t. If `steady`, the coefficients and the obstacle at the nodes do
-    not change in time. `lagged` takes the nonlinear term from the step before.
+    not change in time. `lagged` takes the nonlinear term from the step before. If `controlled`, that term reads u''.
+    `intensity` is that of the jumps, or 0.
     """
 
     coefficients: Handle
@@ -50,6 +53,8 @@ class Terms(NamedTuple):
     velocity: float
     steady: bool
     lagged: bool
+    controlled: bool
+    intensity: float
 
 
 class Line(NamedTuple):
@@ -65,6 +70,7 @@ class Line(NamedTuple):
     scale: float
     interfaces: NDArray[np.int64]
     margins: Array
+    jumps: Recurrence
 
 
 class Work(NamedTuple):
@@ -83,6 +89,9 @@ class Work(NamedTuple):
     barrier, ceiling : the rows of the barrier's formula, and those of the solve under a ceiling.
     lower_shares : at each interface, the weight of the limit from below.
     beside, limits : one state beside an interface, and a formula's column on each side of it.
+    curvature, hessian, former_curvature : with a control, the second derivatives in w and in x, and the former in w.
+    added : with a control, the diffusion that upwinding has added in this step.
+    arrivals, sequence : with jumps, their term but for the reaction, and the four rows of its recurrence.
     """
 
     system: System
@@ -102,6 +111,12 @@ class Work(NamedTuple):
     limits: Pointer
     barrier: Pointer
     ceiling: Ceiling
+    curvature: Pointer
+    hessian: Pointer
+    former_curvature: Pointer
+    added: Pointer
+    arrivals: Pointer
+    sequence: Pointer
 
 
 @work_space
@@ -124,7 +139,14 @@ def lay_out(space: Pointer, n: int) -> tuple[Work, Pointer]:
     limits, space = take(space, 2 * COEFFICIENT_ROWS)
     barrier, space = take(space, BARRIER_ROWS * n)
     ceiling, space = lay_out_ceiling(space, n)
-    return Work(system, *rows, lower_shares, beside, limits, barrier, ceiling), space
+    curvature, space = take(space, n)
+    hessian, space = take(space, n)
+    former_curvature, space = take(space, n)
+    added, space = take(space, n)
+    arrivals, space = take(space, n)
+    sequence, space = take(space, 4 * n)
+    others = (curvature, hessian, former_curvature, added, arrivals, sequence)
+    return Work(system, *rows, lower_shares, beside, limits, barrier, ceiling, *others), space
 
 
 @bare
@@ -180,7 +202,7 @@ def _average_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Po
                 terms.nonlinear, 1, 1, t, out, x=work.beside, y=at(u, i), grad=at(work.grad, i), extra=at(extra, i)
             )
         share = work.lower_shares[i]
-        for row in range(NONLINEAR_ROWS):
+        for row in range(terms.nonlinear.rows):
             work.latest[row * n + i] = share * below[row] + (1 - share) * above[row]
 
 
@@ -218,8 +240,15 @@ def evaluate_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Po
         slope[i] = below[i] * (u[i - 1] - u[i]) + above[i] * (u[i + 1] - u[i])
     for i in range(n):
         grad[i] = slope[i] * shrink
+    if terms.controlled:
+        below, above, extra = _weights(line, SECOND), _weights(line, SECOND + 2), work.hessian
+        for i in range(n):
+            work.curvature[i] = below[i] * (u[max(i - 1, 0)] - u[i]) + above[i] * (u[min(i + 1, n - 1)] - u[i])
+            work.hessian[i] = work.curvature[i] * shrink * shrink
     call_formula(terms.nonlinear, n, n, t, work.latest, x=work.x, y=u, grad=grad, extra=extra)
     _average_nonlinear(terms, line, t, u, extra, work)
+    for i in range(n if terms.controlled else 0):
+        work.latest[BY_CURVATURE * n + i] *= shrink * shrink
     by_value, by_slope = at(work.latest, BY_VALUE * n), at(work.latest, BY_SLOPE * n)
     for i in range(n):
         # A derivative may fail to exist, as that of a root does at 0. It only steers the iteration, so 0 will do.
@@ -273,8 +302,9 @@ def close_ends(line: Line, u: Pointer, before: Pointer, work: Work) -> None:
         first, second = line.weights[FIRST + side, i], line.weights[SECOND + side, i]
         by_value, by_slope = linearised[BY_VALUE * n], linearised[BY_SLOPE * n]
         inward = (coefficients[DRIFT * n] + by_slope) * first
-        tangent = by_value * u[i] + by_slope * first * (u[neighbour] - u[i])
-        diagonal[i] = 0.5 * coefficients[VARIANCE * n] * second + max(inward, 0.0)
+        by_curvature = linearised[BY_CURVATURE * n]
+        tangent = by_value * u[i] + (by_slope * first + by_curvature * second) * (u[neighbour] - u[i])
+        diagonal[i] = (0.5 * coefficients[VARIANCE * n] + by_curvature) * second + max(inward, 0.0)
         system.centre[i] = coefficients[REACTION * n] + by_value - diagonal[i]
         work.constant[i] = coefficients[SOURCE * n] + linearised[TERM * n] - tangent
         if boundary.lets_out:
@@ -287,4 +317,4 @@ def apply(work: Work, u: Pointer, out: Pointer) -> None:
     system = work.system
     for i in range(system.n):
         neighbours = system.below[i] * u[max(i - 1, 0)] + system.above[i] * u[min(i + 1, system.n - 1)]
-        out[i] = neighbours + system.centre[i] * u[i] + work.constant[i]
+        out[i] = neighbours + system.centre[i] * u[i] + work.constant[i] + work.arrivals[i]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from ...formulas import tree
-from ...formulas.calculus import derivative, switches, unroll
+from ...formulas.calculus import substitute, switches, unroll
 from ...formulas.compiler import Formula
 from ...formulas.narrow import shaped_parts
 from ...formulas.proofs import is_convex
@@ -13,7 +13,7 @@ from ..pde import Pde
 # The rows of the formula for the coefficients, of that for a barrier, and of that for the nonlinear term.
 VARIANCE, DRIFT, REACTION, SOURCE, COEFFICIENT_ROWS = range(5)
 ROOM, BEYOND, BARRIER_ROWS = range(3)
-TERM, BY_VALUE, BY_SLOPE, NONLINEAR_ROWS = range(4)
+TERM, BY_VALUE, BY_SLOPE, BY_CURVATURE, NONLINEAR_ROWS = range(5)
 # Each date adds its own kinks to a mesh that moves.
 MOST_DATES_WITH_KINKS = 24
 
@@ -23,6 +23,8 @@ class LinePde(Pde):
 
     Attributes
     ----------
+    nonlinear_formula : that term and its derivatives, or None. With a control it reads u_xx as `extra`.
+    jumps : their law, or None. The reaction includes the rate at which they leave a state.
     payoff_formulas, move_formulas : each of the `payoffs`, and the state after each update that has one, compiled.
     obstacle_formula : the payoff of American exercise, or None.
     ceiling_formula : the payoff of cancellation at any time, or None.
@@ -38,9 +40,13 @@ class LinePde(Pde):
 
     def __init__(self, equation: Equation) -> None:
         super().__init__(equation)
-        self.coefficient_formula = Formula([self.covariance[0][0], self.drift[0], self.reaction, self.source], 1)
-        slopes = [derivative(self.nonlinear, symbol) for symbol in (("y", None), ("grad", 0))]
-        self.nonlinear_formula = None if self.linear else Formula([self.nonlinear, *slopes], 1)
+        self.jumps = equation.jumps[0] if equation.jumps else None
+        reaction = self.reaction - tree.number(self.jumps.intensity) if self.jumps else self.reaction
+        self.coefficient_formula = Formula([self.covariance[0][0], self.drift[0], reaction, self.source], 1)
+        rows = [self.nonlinear, self.slope(("y", None)), self.slope(("grad", 0))]
+        if self.control is not None:
+            rows = [substitute(row, {"hessian": tree.EXTRA}) for row in (*rows, self.slope(("hessian", 0)))]
+        self.nonlinear_formula = None if self.linear else Formula(rows, 1)
         self._compile_limits()
         self.payoff_formulas = {payoff: Formula([payoff], 1) for payoff in self.payoffs}
         self.move_formulas = {update: Formula(update.state, 1) for update in self.all_updates if update.state}

@@ -45,7 +45,9 @@ class LineStepper(Stepper):
         self.pde, n = mesh.region.pde, len(mesh.nodes)
         terminal = mesh.exact(self.pde.terminal, self.pde.equation.maturity)
         self.scale = float(np.abs(terminal[max(mesh.centre - n // 16, 0) : mesh.centre + n // 16 + 1]).max()) + 1e-30
-        self._line = Line(mesh.nodes, weights, *mesh.boundaries[0], self.scale, mesh.interfaces, mesh.margins)
+        self._line = Line(
+            mesh.nodes, weights, *mesh.boundaries[0], self.scale, mesh.interfaces, mesh.margins, mesh.jumps
+        )
         self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(_space_for(n))
         self.values = self._state[VALUE]
         self.unknowns, self.batch = [self.values], 1 + _WORK_PER_CALL // n

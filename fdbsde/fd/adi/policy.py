@@ -1,0 +1,50 @@
+"""A controlled volatility in two and three dimensions.
+
+Each step holds, at every node, the control that is optimal for the values at its start, and is then a linear one. The
+optimum is stationary, so a control that is a step old costs only the square of the step.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...formulas.tree import Array
+from ..stencil import FIRST, SECOND
+from .linearised import difference
+from .operator import Coefficients, least_diffusion
+from .pde import AdiPde
+
+
+def _second_derivative(u: Array, grad: list[Array], stencils: list[Array], j: int, k: int) -> Array:
+    """As the operator has it: a mixed one vanishes on the edges."""
+    unused = 3 - len(stencils)
+    if j == k:
+        return difference(u, stencils[k], k + unused, SECOND)
+    mixed = difference(grad[j], stencils[k], k + unused, FIRST)
+    for axis in (j + unused, k + unused):
+        mixed.swapaxes(0, axis)[[0, -1]] = 0
+    return mixed
+
+
+def under_policy(
+    pde: AdiPde, own: Coefficients, t: float, w: Sequence[Array], stencils: list[Array], values: Array
+) -> tuple[Coefficients, Array]:
+    """The coefficients and the source of the linear equation, from the PDE's `own` and the current values."""
+    d = len(stencils)
+    u = values.reshape((1,) * (3 - d) + values.shape)
+    grad = [difference(u, weights, k + 3 - d, FIRST) for k, weights in enumerate(stencils)]
+    curvatures = [_second_derivative(u, grad, stencils, j, k) for j, k in pde.pairs]
+    inputs = np.array(np.broadcast_arrays(*w, u, *grad, *curvatures))
+    source, *slopes = pde.policy_formula(t, inputs).reshape(-1, *u.shape)
+    for slope, variable in zip(slopes, inputs[d:], strict=True):
+        # A derivative may fail to exist, as that of a root does at 0. The source then keeps its term whole.
+        slope[~np.isfinite(slope)] = 0.0
+        source -= slope * variable
+    drift = {k: own.drift[k] + slopes[1 + k] for k in range(d)}
+    covariance = dict(zip(pde.pairs, slopes[1 + d :], strict=True))
+    for k, weights in enumerate(stencils):
+        needed = 2 * least_diffusion(drift[k], weights, k + 3 - d)
+        covariance[k, k] = np.maximum(own.covariance[k, k] + 2 * covariance[k, k], needed)
+    return Coefficients(covariance, drift, own.reaction + slopes[0]), source

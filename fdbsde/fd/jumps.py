@@ -1,0 +1,147 @@
+"""The mean of u after a jump, E u(x exp(J)), at every node of an axis, in a number of operations linear in the nodes.
+
+It is exact for u linear in x between the nodes and beyond the ends. So it is of second order, and keeps a price a
+martingale. Kou's law gives a recursion from each end. Under Merton's, each bend of u adds a Black-Scholes option; that
+sum is smooth, so on a fine mesh it is taken at a few points and interpolated.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formulas.tree import Array
+from ..problem.jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
+from ..runtime.jit import bare
+from ..runtime.pointers import Pointer, at
+
+# A bend so many deviations away adds under 1e-12 of itself.
+_REACH = 7.0
+# Interpolation through so many points, at most this many deviations and this many e-folds apart, errs by about 1e-10.
+_ORDER, _SPACING, _WIDEST_SPACING = 14, 0.25, 0.25
+# A fixed size of jump counts as having this deviation.
+_LEAST_DEVIATION = 1e-10
+
+
+class Recurrence(NamedTuple):
+    """A sequence that starts with the n values of u, and ends with the n results.
+
+    Term n + r is the sum of `weights` times the earlier terms at `places`, over the entries `ends[r]` to `ends[r + 1]`.
+    """
+
+    ends: NDArray[np.int64]
+    places: NDArray[np.int64]
+    weights: Array
+
+    @property
+    def rows(self) -> int:
+        return len(self.ends) - 1
+
+
+NO_JUMPS = Recurrence(np.zeros(1, dtype=np.int64), np.zeros(0, dtype=np.int64), np.zeros(0))
+
+
+@bare
+def continue_sequence(recurrence: Recurrence, n: int, terms: Pointer) -> Pointer:
+    """Fill in the terms after the first n, and return the last n."""
+    ends, places, weights = at(recurrence.ends, 0), at(recurrence.places, 0), at(recurrence.weights, 0)
+    rows = len(recurrence.ends) - 1
+    for r in range(rows):
+        # Two sums, so that each addition need not wait for the one before.
+        even = odd = 0.0
+        for k in range(ends[r], ends[r + 1] - 1, 2):
+            even += weights[k] * terms[places[k]]
+            odd += weights[k + 1] * terms[places[k + 1]]
+        if (ends[r + 1] - ends[r]) % 2:
+            even += weights[ends[r + 1] - 1] * terms[places[ends[r + 1] - 1]]
+        terms[n + r] = even + odd
+    return at(terms, rows)
+
+
+def _joined(blocks: list[tuple[Any, Any, Any]]) -> Recurrence:
+    """Each block has the entries of each of its rows, and all their places and weights."""
+    counts, places, weights = (np.concatenate([np.ravel(block[k]) for block in blocks]) for k in range(3))
+    return Recurrence(np.concatenate([[0], np.cumsum(counts)]).astype(np.int64), places.astype(np.int64), weights)
+
+
+def _one_way(x: Array, rate: float, sign: int, first_term: int) -> tuple[Any, Any, Any]:
+    """The mean after an exponential jump up (1) or down (-1), node by node from the end that it leads to."""
+    n = len(x)
+    own = np.arange(n)[::-sign]
+    neighbour = np.concatenate([own[1:2], own[:-1]])
+    lengths = np.abs(np.log(x[neighbour] / x[own]))
+    lengths[0] = math.inf
+    within = -np.expm1(-rate * lengths)
+    rise = x[own] * (rate / (rate - sign) * -np.expm1(-(rate - sign) * lengths) - within) / (x[neighbour] - x[own])
+    places = np.stack([own, neighbour, first_term + np.arange(n) - 1], axis=1)
+    return np.full(n, 3), places, np.stack([within - rise, rise, 1 - within], axis=1)
+
+
+def _double_exponential(law: DoubleExponentialJumps, x: Array) -> Recurrence:
+    n, nodes = len(x), np.arange(len(x))
+    places = np.stack([2 * n - 1 - nodes, 2 * n + nodes], axis=1)
+    mixture = np.full(n, 2), places, np.tile([law.up_probability, 1 - law.up_probability], n)
+    return _joined([_one_way(x, law.up_rate, 1, n), _one_way(x, law.down_rate, -1, 2 * n), mixture])
+
+
+def _bands(law: NormalJumps, x: Array, logs: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """The first node and the number of nodes that a jump from each of these logarithms can reach."""
+    reach, knots = _REACH * law.deviation + law.deviation**2, np.log(x)
+    firsts = np.clip(knots.searchsorted(logs + law.mean - reach) - 1, 0, len(x) - 2)
+    lasts = np.clip(knots.searchsorted(logs + law.mean + reach), firsts + 1, len(x) - 1)
+    return firsts, lasts - firsts + 1
+
+
+def _normal_at(law: NormalJumps, x: Array, logs: Array) -> tuple[Any, Any, Any]:
+    """u at the mean after the jump, plus each change of slope times the out-of-the-money option struck there."""
+    from scipy.special import ndtr
+
+    (firsts, counts), deviation = _bands(law, x, logs), max(law.deviation, _LEAST_DEVIATION)
+    starts, forwards = np.cumsum(counts) - counts, np.exp(logs + law.mean + deviation**2 / 2)
+    rows = np.repeat(np.arange(len(logs)), counts)
+    places = np.arange(len(rows)) - starts[rows] + firsts[rows]
+    strikes, forward = x[places], forwards[rows]
+    side, score = np.where(strikes > forward, 1.0, -1.0), np.log(forward / strikes) / deviation + deviation / 2
+    options = side * (forward * ndtr(side * score) - strikes * ndtr(side * (score - deviation)))
+    # The ends of a band are too far to matter, or are the ends of the mesh, where the slope does not change.
+    options[starts] = options[starts + counts - 1] = 0.0
+    gaps = np.diff(strikes)
+    weights = np.diff(np.diff(options) / np.where(gaps > 0, gaps, 1.0), prepend=0, append=0)
+    cells = np.clip(x.searchsorted(forwards) - 1, firsts, firsts + counts - 2)
+    shares = (forwards - x[cells]) / (x[cells + 1] - x[cells])
+    weights[starts + cells - firsts] += 1 - shares
+    weights[starts + cells - firsts + 1] += shares
+    return counts, places, weights
+
+
+def _normal(law: NormalJumps, x: Array) -> Recurrence:
+    logs, spacing = np.log(x), min(_SPACING * max(law.deviation, _LEAST_DEVIATION), _WIDEST_SPACING)
+    positions = (logs - logs[0]) / spacing
+    count, direct = int(positions[-1]) + _ORDER, _bands(law, x, logs)[1].sum()
+    if count < len(x):
+        coarse = logs[0] + spacing * (np.arange(count) - (_ORDER // 2 - 1))
+        if _bands(law, x, coarse)[1].sum() + _ORDER * len(x) < direct:
+            return _joined([_normal_at(law, x, coarse), _interpolation(positions, len(x))])
+    return _joined([_normal_at(law, x, logs)])
+
+
+def _interpolation(positions: Array, first_term: int) -> tuple[Any, Any, Any]:
+    """Lagrange's, between the middle two of `_ORDER` terms that stand at whole positions."""
+    cells, ranks = positions.astype(np.int64), np.arange(_ORDER)
+    gaps = (positions - cells + _ORDER // 2 - 1)[:, None] - ranks
+    ones = np.ones((len(cells), 1))
+    before = np.cumprod(np.hstack([ones, gaps[:, :-1]]), axis=1)
+    after = np.cumprod(np.hstack([ones, gaps[:, :0:-1]]), axis=1)[:, ::-1]
+    scales = [(-1) ** (_ORDER - 1 - k) * math.factorial(k) * math.factorial(_ORDER - 1 - k) for k in ranks.tolist()]
+    return np.full(len(cells), _ORDER), first_term + cells[:, None] + ranks, before * after / scales
+
+
+def after_jump(law: JumpLaw, nodes: Array) -> Recurrence:
+    """On positive increasing nodes. It has at most 3 rows for each."""
+    if isinstance(law, DoubleExponentialJumps):
+        return _double_exponential(law, nodes)
+    assert isinstance(law, NormalJumps)
+    return _normal(law, nodes)

@@ -1,0 +1,62 @@
+"""Leaps of the state, by events or by jumps, as the layout of a mesh sees them: as further noise."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..formulas.tree import Array
+from ..problem.jumps import JumpLaw
+from .extent import MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe
+
+# The domain goes this much further than any leap.
+_MARGIN = 1.25
+# Jumps are followed for so many e-folds for each deviation of the width. Beyond, u is continued as a straight line.
+_MOST_LOG_JUMP = 1.5
+# The finest cells serve a move of at least this share of the furthest.
+_LEAST_TYPICAL = 0.01
+_POWERS = np.geomspace(1e-2, 1e4, 97)
+
+
+class Leap(NamedTuple):
+    """A `typical` total move, and the `furthest` down and up. For a price, they are in its logarithm."""
+
+    typical: float
+    furthest: tuple[float, float]
+
+    def add_noise(self, rows: Array, probed: Probe, maturity: float, deviations: float) -> None:
+        """Add to an `Extent`'s coefficients a noise that covers the furthest move in so many deviations.
+
+        It grows with the distance from the start, so that the cells do too.
+        """
+        start = probed.points[0, 0]
+        offsets = np.abs(np.log(probed.middles / start) if probed.logarithmic else probed.middles - start)
+        reach = _MARGIN * np.array([[each or max(self.furthest)] for each in self.furthest])
+        added = np.log1p(reach / self.typical) * (np.minimum(offsets, reach) + self.typical)
+        added *= (probed.middles if probed.logarithmic else 1) / (deviations * math.sqrt(maturity))
+        with np.errstate(all="ignore"):
+            for row in (MEAN_VARIANCE, PEAK_VARIANCE):
+                rows[:, row] = (np.sqrt(rows[:, row]) + added) ** 2
+        for side in np.flatnonzero(self.furthest):
+            # An inward drift has no time to hold a leap back.
+            rows[side, PEAK_OUTWARD] = np.maximum(rows[side, PEAK_OUTWARD], 0)
+
+
+def leap_of_jumps(law: JumpLaw, deviation: float, maturity: float, width: float) -> Leap:
+    """Sums of jumps as unlikely as a normal beyond `width`, by Chernoff's bound; upward, weighed by the price.
+
+    `deviation` is that of the logarithm by maturity, without the jumps.
+    """
+    count, furthest = law.intensity * maturity, []
+    with np.errstate(all="ignore"):
+        for sign, tilt in ((-1, 0.0), (1, 1.0)):
+            cumulants = count * (law.moment(tilt + sign * _POWERS) - law.moment(np.array(tilt)))
+            furthest.append(min(float(np.min((cumulants + width**2 / 2) / _POWERS)), _MOST_LOG_JUMP * width))
+    # Rare jumps leave the shape near the start to the diffusion.
+    typical = max(
+        math.hypot(deviation, min(count, 1) * math.sqrt(count * law.mean_square)), _LEAST_TYPICAL * max(furthest)
+    )
+    below, above = (max(each, _LEAST_TYPICAL * typical) for each in furthest)
+    return Leap(typical or 1.0, (below, above))

@@ -1,0 +1,46 @@
+"""Jumps on a line. Their term is implicit, by a fixed-point iteration (d'Halluin, Forsyth and Vetzal, 2005)."""
+
+from __future__ import annotations
+
+from ...runtime.jit import bare
+from ...runtime.pointers import Pointer
+from ..jumps import continue_sequence
+from .barrier import is_touched
+from .operator import Line, Terms, Work
+from .pde import BEYOND, ROOM
+
+# The iteration ends once the term changes u by less than this share.
+_TOLERANCE = 1e-12
+
+
+@bare
+def _land_beyond_barrier(line: Line, work: Work) -> None:
+    """A jump past the barrier gets its value, with no time to use a right. A node on it takes both sides' mean."""
+    n, landed = work.system.n, work.sequence
+    for i in range(n):
+        if is_touched(work, i):
+            below, above = max(i - 1, 0), min(i + 1, n - 1)
+            inner = below if work.barrier[ROOM * n + below] > 0 else above
+            room, inner_room = work.barrier[ROOM * n + i], work.barrier[ROOM * n + inner]
+            alive = 0.0
+            if inner_room > 0 and inner != i:
+                share = max(1 + 2 * room / (inner_room - room), 0.0)
+                alive = share * abs(line.nodes[inner] - line.nodes[i]) / (line.nodes[above] - line.nodes[below])
+            landed[i] = alive * landed[i] + (1 - alive) * work.barrier[BEYOND * n + i]
+
+
+@bare
+def refresh_jumps(terms: Terms, line: Line, weight: float, u: Pointer, work: Work) -> int:
+    """`arrivals` becomes the intensity times the mean of u after a jump. Returns a node where that changed, or -1."""
+    n, changed = work.system.n, -1
+    for i in range(n):
+        work.sequence[i] = u[i]
+    if terms.barrier.address:
+        _land_beyond_barrier(line, work)
+    means = continue_sequence(line.jumps, n, work.sequence)
+    for i in range(n):
+        arrival = 0.0 if terms.barrier.address and is_touched(work, i) else terms.intensity * means[i]
+        if weight * abs(arrival - work.arrivals[i]) > _TOLERANCE * (abs(u[i]) + line.scale + weight * abs(arrival)):
+            changed = i
+        work.arrivals[i] = arrival
+    return changed
