@@ -19,7 +19,7 @@ Destination = str | os.PathLike[str] | None
 
 
 class Profile(NamedTuple):
-    """Along the states `x` (n,): the terminal function, and u and z (n, d) at t = 0; and the value at the start."""
+    """Along the states `x` (n,): the terminal function, and u, z (n, d) and any control at t = 0; and the start."""
 
     x: Array
     terminal: Array
@@ -27,6 +27,7 @@ class Profile(NamedTuple):
     z: Array
     start: float
     value: float
+    control: Mapping[str, Array] | None = None
 
 
 class ValueMap(NamedTuple):
@@ -83,9 +84,14 @@ def _figure(title: str, width: float, height: float) -> Figure:
 
 
 def plot_solution(title: str, profile: Profile, value_map: ValueMap, path: Destination) -> Figure:
-    """The value and the hedge along the first coordinate, and a map of the value."""
-    figure = _figure(title, 13, 4)
-    value, hedge, chart = figure.subplots(1, 3)
+    """The value and the hedge along the first coordinate, a map of the value, and any optimal control."""
+    figure = _figure(title, 17 if profile.control else 13, 4)
+    value, hedge, chart, *policy = figure.subplots(1, 4 if profile.control else 3)
+    if profile.control:
+        for name, chosen in list(profile.control.items())[:5]:
+            policy[0].plot(profile.x, chosen, label=printable(name).lstrip("_"))
+        policy[0].set(xlabel="x" if profile.z.shape[1] == 1 else "x[0]", title="optimal control at t = 0")
+        policy[0].legend()
     _draw_value(value, profile)
     for k, z in enumerate(profile.z.T[:5]):
         hedge.plot(profile.x, z, label=f"z[{k}]")

@@ -12,7 +12,7 @@ from ..formulas.tree import Array, evaluate
 from ..output.plotting import Profile, ValueMap
 from ..problem.conditions import Ceiling, KnockOut
 from ..problem.equation import Equation
-from .surface import Surface
+from .surface import Surface, with_control
 
 # A value within this share of the largest from a payoff is drawn as stopped.
 _AT_PAYOFF = 1e-5
@@ -26,9 +26,10 @@ def profile(surface: Surface, value: float) -> Profile:
     start = equation.dynamics.start
     states = np.tile(start, (301, 1))
     states[:, 0] = np.linspace(low[0], high[0], len(states))
-    now = surface.evaluate(np.zeros(len(states)), states)
+    today = np.zeros(len(states))
+    now = with_control(equation, today, states, surface.evaluate(today, states))
     terminal = np.broadcast_to(evaluate(equation.terminal, x=states.T), len(states))
-    return Profile(states[:, 0], terminal, now.u, now.z, start[0], value)
+    return Profile(states[:, 0], terminal, now.u, now.z, start[0], value, now.control)
 
 
 def value_map(surface: Surface) -> ValueMap:

@@ -84,7 +84,7 @@ class Solution:
         return self.surface
 
     def at(self, t: ArrayLike, x: ArrayLike) -> Point:
-        """u, z, delta, gamma and theta, and any `control`, at times t and states x (..., d), or of any shape if d = 1."""
+        """u, z, delta, gamma, theta and `control` at times t and states x (..., d), or of any shape when d = 1."""
         return self._surface().at(t, x)
 
     def u(self, t: ArrayLike, x: ArrayLike) -> Array:
@@ -145,9 +145,8 @@ class Solution:
         if self.theta is not None:
             rows.append(("theta", text.numbers(self.theta, min(digits, 4))))
         if control := self.diagnostics.get("control"):
-            rows.append(
-                ("control", ", ".join(f"{name} = {value:.{min(digits, 4)}g}" for name, value in control.items()))
-            )
+            chosen = (f"{name} = {value:.{min(digits, 4)}g}" for name, value in control.items())
+            rows.append(("policy", ", ".join(chosen)))
         used = {**self.settings, **self.diagnostics}
         sizes = [f"{key} {' x '.join(map(str, np.ravel(used[key])))}" for key in _SIZES if used.get(key) is not None]
         rows.append(("method", ", ".join([self.method, *sizes, f"{self.seconds:.2g} s"])))

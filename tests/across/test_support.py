@@ -28,7 +28,7 @@ class Rule(Term):
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Extended(Problem):
     rule: Rule | None = None
-    jumps: float | None = None
+    regime: float | None = None
 
 
 def margin(reference):
@@ -56,6 +56,11 @@ WITH_FEATURE = {
     features.CONTINUOUS_KNOCK_OUT: put(barrier=Barrier(lower=90)),
     features.KNOCK_IN: put(barrier=Barrier(lower=80, kind="in")),
     features.DATED_CONDITION: put(rule=Rule(2, "min(y, 12)")),
+    features.CONTROLLED_NOISE: put(
+        model=BlackScholes(spot=100, drift=0.08, volatility="s"),
+        control=fdbsde.Control(goal="min", variables={"s": [0.1, 0.2]}),
+    ),
+    features.PRICE_JUMPS: put(jumps=fdbsde.MertonJumps(intensity=0.5, mean=-0.2, deviation=0.2)),
     features.EXOGENOUS_MARGIN: put(driver=margin("exogenous")),
     features.CVAR_MARGIN: put(driver=margin("cvar")),
 }
@@ -81,8 +86,8 @@ def test_a_method_agrees_with_fd_or_refuses(feature, method):
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])
 def test_a_key_that_no_method_knows_is_refused_by_all(method):
-    with pytest.raises(UnsupportedError, match="does not take the key 'jumps'"):
-        solve(put(jumps=0.5), method)
+    with pytest.raises(UnsupportedError, match="does not take the key 'regime'"):
+        solve(put(regime=0.5), method)
 
 
 def test_a_feature_is_refused_beyond_its_dimensions():
