@@ -172,15 +172,10 @@ class LatticeHierarchy(Hierarchy):
         return float(_DATE_SAFETY * max(self._date_slopes[-2:]) * np.linalg.norm(offsets) / len(offsets))
 
     def _decision_at_start(self, level: int, solved: Solved) -> float:
-        """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
-        schedule = self.equation.schedule
-        if 0 not in schedule.dates:
+        if 0 not in self.equation.schedule.dates:
             return 0.0
         self._continuations[level] = solved.continuation
-        history = [self._continuations.get(level - back, solved.continuation) for back in range(LEVELS_NEEDED - 1)]
-        doubt = _CHANGES_TO_COME * np.abs(np.diff(history)).max()
-        values = schedule.apply(0.0, solved.start, solved.continuation + doubt * np.array([-1.0, 0.0, 1.0]))
-        return float(abs(np.diff(values, 2)[0]))
+        return decision_at_start(self.equation, self._continuations, level)
 
     def reserve(self, goal: Goal) -> float:
         return max(goal.budget, goal.given_budget or 2 * goal.defaults.budget_with_tol)
@@ -192,6 +187,15 @@ class LatticeHierarchy(Hierarchy):
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
         assert isinstance(failure, TooFewSteps)
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
+
+
+def decision_at_start(equation: Equation, continuations: dict[int, float], level: int) -> float:
+    """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
+    latest, start = continuations[level], equation.dynamics.start[:, None]
+    history = [continuations.get(level - back, latest) for back in range(LEVELS_NEEDED - 1)]
+    doubt = _CHANGES_TO_COME * np.abs(np.diff(history)).max()
+    values = equation.schedule.apply(0.0, start, latest + doubt * np.array([-1.0, 0.0, 1.0]))
+    return float(abs(np.diff(values, 2)[0]))
 
 
 def _require_monotone_beside_zero(solved: Solved) -> None:

@@ -26,6 +26,7 @@ from fdbsde.problem import Equation, GaussianDynamics
 
 from .displacement import MIDDLE, extra_nodes, gaussian_shifts
 from .placement import Coefficients
+from .ruler import Ruler
 from .walks import LARGEST_LOG, TimeChange
 
 # The scan has this many points. It reaches so many deviations, or the nodes of an `sde` with so many steps.
@@ -46,6 +47,11 @@ def along(node: Node, x: Array, **others: Array | float) -> Array:
 def _scan(equation: Equation) -> Array:
     """Increasing states that cover where the walk can go."""
     dynamics = equation.dynamics
+    if equation.controlled_noise:
+        ruler = equation.derived(Ruler)
+        low, high = ruler.reach
+        ends = np.clip([low - _DEVIATIONS, high + _DEVIATIONS], *ruler.places[[0, -1]])
+        return np.unique(ruler.state(np.linspace(ends[0], ends[1], _SCAN)))
     if isinstance(dynamics, GaussianDynamics):
         time_change = equation.derived(TimeChange)
         means = time_change.means(np.linspace(0, equation.maturity, 65))

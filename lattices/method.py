@@ -31,6 +31,7 @@ from fdbsde.solving import (
 )
 
 from .contract import IN_ONE_DIMENSION, contract_refusal, needs_contract_induction, new_induction
+from .controlled import controlled_estimate, controlled_refusal
 from .failures import NotMonotone, OutOfReach, TooFewSteps
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction, Scheme
@@ -48,7 +49,7 @@ _TRIALS = 12
 
 @dataclass(frozen=True, kw_only=True)
 class Lattice(Method):
-    """A recombining binomial lattice on the driving Brownian motions.
+    """A recombining binomial lattice on the driving Brownian motions; under a controlled volatility, a trinomial one.
 
     Parameters
     ----------
@@ -61,7 +62,7 @@ class Lattice(Method):
     smoothing : bool, optional
         Spread the payoff's kinks over the last step. By default only when the method chooses the steps.
     levels : int, default 1
-        How many lattices, halving from `steps`, to extrapolate from.
+        How many lattices, halving from `steps`, to extrapolate from. Trinomial ones quarter.
     budget : float, optional
         The most work that one lattice may take on the way to `tol`, in nodes of a one-dimensional lattice.
     estimate_error : bool, default True
@@ -76,6 +77,7 @@ class Lattice(Method):
         **fully(features.AMERICAN_CANCELLATION),
         **dict.fromkeys([features.GENERAL_MODEL, *IN_ONE_DIMENSION], Support(most_dimensions=1)),
         features.TIMED_MODEL: Support(proviso="if it recombines"),
+        features.CONTROLLED_NOISE: Support(most_dimensions=1),
     }
     order: ClassVar[int] = 1
     scheme: str | None = None
@@ -98,6 +100,10 @@ class Lattice(Method):
         equation = problem.equation
         if self.scheme == "dual" and equation.dual is None:
             return 'with scheme = "dual" needs a driver of kind "coherent" (scheme = "theta" takes any)'
+        if equation.controlled_noise:
+            if self.smoothing or self.theta not in (0, 0.5):
+                return f"is explicit and does not smooth with {features.CONTROLLED_NOISE}, so takes no such option"
+            return controlled_refusal(equation)
         if isinstance(equation.dynamics, GaussianDynamics) and not equation.derived(TimeChange).recombines:
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
         if needs_contract_induction(equation) and (reason := contract_refusal(equation)):
@@ -124,6 +130,8 @@ class Lattice(Method):
         return LatticeHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
+        if problem.equation.controlled_noise:
+            return controlled_estimate(problem.equation, goal, self.steps, self.levels, self.estimate_error)
         equation = problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
         hierarchy = self._refining(equation)
         try:

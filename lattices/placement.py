@@ -49,11 +49,11 @@ class Coefficients:
 
     def nodes(self, dt: float, start: float, bound: float, count: int) -> Array:
         """The start, and up to `count` nodes from there toward a bound."""
-        return _place_nodes(self.formula.handle, self.times, self.shares, dt, start, bound, count)
+        return place_nodes(self.formula.handle, self.times, self.shares, dt, start, bound, count)
 
 
 @kernel
-def _place_nodes(
+def place_nodes(
     coefficients: Handle, times: Array, shares: Array, dt: float, start: float, bound: float, count: int
 ) -> Array:
     """Each gap is the longest move there, with what the windows do spread evenly over all time."""

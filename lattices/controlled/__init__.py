@@ -1,0 +1,9 @@
+"""A controlled volatility in one dimension: a trinomial lattice on which the control sets the weights of the branches.
+
+`layout` places the nodes and levels, `branches` makes the steps, and `induction` takes them through the dates.
+`hierarchy` refines that, and `surface` reads it anywhere.
+"""
+
+from .hierarchy import controlled_estimate, controlled_refusal
+
+__all__ = ["controlled_estimate", "controlled_refusal"]

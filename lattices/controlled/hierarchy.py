@@ -1,0 +1,190 @@
+"""The ever finer trinomial lattices of one problem, what they cannot take, and their answer."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.errors import InputError, SolverError
+from fdbsde.formulas import Array, has_stairs, switches, unroll
+from fdbsde.problem import Equation, features
+from fdbsde.solving import (
+    LEVELS_NEEDED,
+    Convergence,
+    Estimate,
+    Goal,
+    Hierarchy,
+    Level,
+    TooCoarse,
+    judge,
+    measured_against,
+    reference_goal,
+    refine,
+)
+
+from ..displacement import moving_dates
+from ..hierarchy import decision_at_start
+from ..marks import along
+from ..rights import rights
+from ..ruler import Ruler, generator
+from .induction import Doubt, Induction
+from .layout import GROWTH, MOST_FIRST_STEPS, Anchors, size
+from .surface import ControlledSurface
+
+# The cost of a node in nodes of a binomial lattice, with the lattices that check it: a part that is fixed, and one for
+# each operation of the optimum. Empirical.
+_NODE_COST, _OPERATION_COST = 20.0, 0.3
+# The relative rounding error of one step, and the least scale that it applies to.
+_ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
+# An error like the root of an added variance, as at a jump, is 2.4 times what doubling that adds.
+_VARIANCE_SAFETY = 2.5
+# The deviations that are added on each side to measure what the ends cost, and the factor on that. Empirical.
+_WIDENING, _TRUNCATION_SAFETY = 4.0, 2.0
+# Within so many nodes of the start, the edge of a right's region may not be resolved.
+_NEAR = 2
+_TIME_AND_STATE = frozenset({"t", "x"})
+
+
+def controlled_refusal(equation: Equation) -> str | None:
+    """What a trinomial lattice cannot take, as the rest of a sentence."""
+    beside, barrier = f"beside {features.CONTROLLED_NOISE}", equation.schedule.knock_out
+    if equation.knock_in:
+        return f"does not take {features.KNOCK_IN} {beside}"
+    if barrier and "t" in barrier.room.variables:
+        return f"does not take a barrier that moves and is watched at all times {beside}"
+    if 0 in equation.derived(moving_dates):
+        return "does not take an event that moves the state at t = 0; give the state after it as the start"
+    sharp = [unroll(right.gain, 1) for right in equation.derived(rights)] + [generator(equation)]
+    moving = any(each.variables == _TIME_AND_STATE for each in switches(sharp[:-1], _TIME_AND_STATE))
+    if moving or any(map(has_stairs, sharp)):
+        return f"does not take stairs in a coefficient, or a right at all times with stairs or a moving kink, {beside}"
+    if equation.derived(Anchors).first_steps > MOST_FIRST_STEPS:
+        return (
+            f"needs a node on each barrier, peak of a right and kink of a coefficient {beside}, and two are too close"
+        )
+    return None
+
+
+class ControlledHierarchy(Hierarchy):
+    """Each level has half the gaps of the one before. Its data are delta and gamma at the start."""
+
+    order_factor = 0.5
+    # Where the control switches, the solution has no third derivative.
+    smooth = False
+    caution = 1.5
+    levels_needed = LEVELS_NEEDED + 1
+
+    def __init__(self, equation: Equation, coarsest_steps: int) -> None:
+        self.equation, self._coarsest_steps = equation, coarsest_steps
+        self._continuations = dict[int, float]()
+
+    def steps(self, level: int) -> int:
+        return self._coarsest_steps * GROWTH**level
+
+    def resolution(self, level: int) -> float:
+        return math.sqrt(self.steps(level))
+
+    def work(self, level: int) -> float:
+        assert self.equation.control is not None
+        each = _NODE_COST + _OPERATION_COST * len(list(self.equation.control.best.value.walk()))
+        return each * math.prod(size(self.equation, self.steps(level)))
+
+    def bytes(self, level: int) -> float:
+        levels, nodes = size(self.equation, self.steps(level))
+        return 8 * (2 * levels + 60 * nodes)
+
+    def describe(self, level: int) -> str:
+        return f"lattice, of {self.steps(level)} steps,"
+
+    def reserve(self, goal: Goal) -> float:
+        return max(goal.budget, goal.given_budget or goal.defaults.budget_with_tol)
+
+    def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
+        return SolverError("no lattice that can be afforded is monotone with this driver; use method fd")
+
+    def _value(self, level: int, spare: float = 0.0, doubt: Doubt | None = None) -> float:
+        induction = Induction(self.equation, self.steps(level), spare, doubt)
+        return float(induction.read_before(0, dict(induction.levels([0]))[0], self.equation.dynamics.start)[0, 0])
+
+    def solve(self, level: int) -> Level:
+        induction, start = Induction(self.equation, self.steps(level)), self.equation.dynamics.start
+        u = dict(induction.levels([0]))[0]
+        value, delta, gamma = induction.read_before(0, u, start)[:, 0].tolist()
+        unresolved = _VARIANCE_SAFETY * abs(self._value(level, doubt=Doubt(variance=True)) - value)
+        if induction.misses_marks:
+            unresolved += max(abs(self._value(level, doubt=Doubt(payoffs=sign)) - value) for sign in (-1, 1))
+        unresolved += _edge_of_a_right(induction, u) + _between_nodes(induction, u)
+        if 0 in self.equation.schedule.dates:
+            self._continuations[level] = float(induction.read(u, start)[0, 0])
+            unresolved += decision_at_start(self.equation, self._continuations, level)
+        scale = abs(value) + abs(delta) * float(np.ptp(self.equation.derived(Ruler).state(np.arange(2.0))))
+        rounding = _ROUNDING * len(induction.layout.times) * (scale + _LEAST_SCALE)
+        return Level(value, rounding, unresolved, data=np.array([delta, gamma]))
+
+    def truncation(self, level: int, solved: Level) -> float:
+        return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)
+
+
+def _near_start(induction: Induction) -> slice:
+    """The nodes around the start, up to any seam."""
+    x, seams, start = induction.x, induction.layout.seams, induction.equation.dynamics.start[0]
+    low, high = seams[x[seams] < start].max(initial=0), seams[x[seams] > start].min(initial=len(x) - 1)
+    above = int(np.searchsorted(x, start))
+    return slice(max(above - _NEAR, low), min(above + _NEAR, high) + 1)
+
+
+def _edge_of_a_right(induction: Induction, u: Array) -> float:
+    """Many lattices may stop at a start where waiting is worth a little more, if its neighbours wait."""
+    near, error = _near_start(induction), 0.0
+    x, start = induction.x[near], induction.equation.dynamics.start[0]
+    on_seam = start in induction.x[induction.layout.seams]
+    for right in induction.equation.derived(rights):
+        premium = right.sign * u[near] - along(right.gain, x, t=0.0)
+        if np.any(stops := premium <= _ROUNDING * np.abs(u[near])) and not stops.all() and not on_seam:
+            error += float(premium[~stops].min())
+    return error
+
+
+def _between_nodes(induction: Induction, u: Array) -> float:
+    """If the start has no node, the cubic's last term there. It is small unless u bends within a gap."""
+    near, start = _near_start(induction), induction.equation.dynamics.start
+    x, values = induction.x[near], u[near]
+    nearest = np.argsort(np.abs(x - start))[:3]
+    parabola = np.polyfit((x[nearest] - start) / np.ptp(x), values[nearest], len(nearest) - 1)
+    return abs(float(induction.read(u, start)[0, 0] - parabola[-1]))
+
+
+def controlled_estimate(equation: Equation, goal: Goal, steps: int | None, levels: int, with_error: bool) -> Estimate:
+    """`steps`, `levels` and `with_error` are the method's options."""
+    first, finest = equation.derived(Anchors).first_steps, levels - 1
+    refining = ControlledHierarchy(equation, first)
+    if steps is None and with_error:
+        return _estimate(refining, refine(refining, goal))
+    steps = steps or refining.steps(max(finest, LEVELS_NEEDED - 1))
+    if steps % GROWTH**finest:
+        raise InputError(f"levels = {levels} needs steps to be a multiple of {GROWTH**finest} with this control")
+    given = ControlledHierarchy(equation, steps // GROWTH**finest)
+    solved = [given.solve(level) for level in range(levels)]
+    found = judge(given, finest, solved, given.truncation(finest, solved[-1]) if with_error else 0.0)
+    if with_error and (found.error == math.inf or levels < given.levels_needed or given.steps(0) < first):
+        found = measured_against(found, refine(refining, reference_goal(goal, found, 2 * given.work(finest))))
+    return _estimate(given, found)
+
+
+def _estimate(hierarchy: ControlledHierarchy, found: Convergence) -> Estimate:
+    limit, steps, greeks = found.limit, hierarchy.steps(found.finest), found.levels[-1].data
+    if limit.gain:
+        greeks = greeks + limit.gain * (greeks - found.levels[-1 - limit.back].data)
+    return Estimate(
+        value=limit.value,
+        error=found.error,
+        sources=("time", "space"),
+        z=np.full(1, np.nan),  # It follows from the optimal control.
+        delta=greeks[:1],
+        gamma=greeks[1:, None],
+        chosen={"steps": steps, "levels": len(found.levels)},
+        shortfall=found.shortfall,
+        diagnostics={"values": [each.value for each in found.levels], "order": limit.order * hierarchy.order_factor},
+        surface=ControlledSurface(hierarchy.equation, steps),
+    )

@@ -1,0 +1,166 @@
+"""Backward induction on a trinomial lattice, through the dates of the schedule."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import SolverError
+from fdbsde.formulas import Array, component, evaluate, has_stairs
+from fdbsde.problem import Domain, Equation, Move, fault
+
+from ..failures import NotMonotone, condition_fault
+from ..marks import Marks, along
+from ..narrow import formulas_at, marks_at
+from ..ruler import Ruler
+from .branches import DONE, HELD, LINEAR, MIRRORED, TOO_STEEP, Branches, march, new_stencil
+from .layout import GROWTH, Layout
+
+# The kernel returns after about this many nodes, so that Ctrl-C is heard.
+_NODES_PER_CALL = 10_000_000
+# So many clearances from a node, a formula has the value of that side even if the node is beside its mark.
+_SIDES = 3 * np.array([[-1.0], [1.0]])
+# Where the marks of a formula cannot be read, each gap is probed at these shares.
+_PROBES = (np.arange(8)[:, None] + 0.5) / 8
+# The derivatives of u before a date are differences over this share of a gap.
+_NUDGE = 1e-2
+
+
+class Doubt(NamedTuple):
+    """Changes to a lattice, whose effects show errors that its refinement may not.
+
+    With `variance`, what is added to a small variance is doubled, and a law narrower than a gap is widened. `payoffs`
+    is 1 or -1 to move the nodes of a date by as much as the payoff between them lies above or below their chord.
+    """
+
+    variance: bool = False
+    payoffs: int = 0
+
+
+class Induction:
+    """Once it has run, `misses_marks` says whether a payoff had a mark between two nodes."""
+
+    def __init__(self, equation: Equation, steps: int, spare: float = 0.0, doubt: Doubt | None = None) -> None:
+        self.equation, self._steps, self._doubt = equation, steps, doubt or Doubt()
+        self.layout = Layout(equation, steps, spare)
+        self.x, self.misses_marks = self.layout.x, False
+        self._stencil = new_stencil(self.x, (self._end(self.x[0]), self._end(self.x[-1])))
+
+    def _end(self, x: float) -> float:
+        """A bound with noise reflects."""
+        if x not in self.equation.derived(Ruler).bounds:
+            return LINEAR
+        return HELD if self.equation.derived(Domain).is_quiet(0, x) else MIRRORED
+
+    def levels(self, wanted: Iterable[int]) -> Iterator[tuple[int, Array]]:
+        """Each wanted level, latest first, with u at its nodes just after any date."""
+        dates, goals = self.layout.dates, set(wanted)
+        top, u = max(dates), np.zeros(len(self.x))
+        lowest = min(goals, default=top)
+        for level in sorted((each for each in {*goals, *dates} if each >= lowest), reverse=True):
+            if level < top:
+                u = self._stored(dates[top], u) if top in dates else u.copy()
+                self._descend(u, top, level)
+                top = level
+            if level in goals:
+                yield level, u
+
+    def _descend(self, u: Array, top: int, bottom: int) -> None:
+        branches, times, dates = self.equation.derived(Branches), self.layout.times, self.layout.dates
+        period = min(t for level, t in dates.items() if level >= top) - times[bottom]
+        scalars = np.array([1.0, 1 / math.sqrt(period)]) * self._doubt.variance
+        while top > bottom:
+            first = max(bottom, top - 1 - _NODES_PER_CALL // len(u))
+            span = times[first : top + 1]
+            status, level, node = march(branches.step.handle, branches.limits.handle, self._stencil, span, scalars, u)
+            if status == TOO_STEEP:
+                raise NotMonotone(self._steps, GROWTH * self._steps)
+            if status != DONE:
+                raise self._fault(span[level], node, u)
+            top = first
+
+    def _fault(self, t: float, node: int, u: Array) -> SolverError:
+        x, grad = self.x[node : node + 1, None], np.gradient(u, self.x)[node : node + 1]
+        z = grad * evaluate(self.equation.dynamics.diffusion()[0][0], t=t, x=x)
+        return fault(self.equation, t, x, u[node], z=z, grad=grad[:, None])
+
+    def read(self, u: Array, x: Array) -> Array:
+        """u, its slope and its curvature (3, n): from cubics that cross no seam, and linear beyond the nodes."""
+        nodes, seams, inside = self.x, self.layout.seams, x.clip(self.x[0], self.x[-1])
+        cell = (np.searchsorted(nodes, inside, side="right") - 1).clip(0, len(nodes) - 2)
+        piece = np.searchsorted(seams, cell, side="right")
+        low, high = seams[piece - 1], seams[piece]
+        first = np.maximum(np.minimum(cell - 1, high - 3), low)
+        used = np.minimum(first + np.arange(4)[:, None], high)
+        points, table = nodes[used], u[used]
+        for order in range(1, 4):
+            spans = np.where(first + order <= high, points[order:] - points[:-order], math.inf)
+            table[order:] = np.diff(table[order - 1 :], axis=0) / np.where(spans > 0, spans, math.inf)
+        value, slope, curvature = table[3], np.zeros(len(x)), np.zeros(len(x))
+        for order in (2, 1, 0):
+            offset = inside - points[order]
+            value, slope, curvature = (
+                table[order] + offset * value,
+                value + offset * slope,
+                2 * slope + offset * curvature,
+            )
+        return np.array([value + slope * (x - inside), slope, curvature])
+
+    def before(self, date: float, u: Array, x: Array) -> Array:
+        """u just before a date or maturity at any states, from the nodes just after it."""
+        if date == self.equation.maturity:
+            return along(self.equation.terminal, x, t=date)
+        conditions, states = self.equation.schedule.at(date), [x]
+        for each in conditions[::-1]:
+            moved = along(component(each.state, 0), states[-1], t=date) if isinstance(each, Move) else states[-1]
+            states.append(moved)
+        y = self.read(u, states.pop())[0]
+        for each in conditions:
+            y = along(each.update, states.pop(), t=date, y=y)
+        return y
+
+    def read_before(self, level: int, u: Array, x: Array) -> Array:
+        """As `read`, with the conditions of any date on this level."""
+        if level not in self.layout.dates:
+            return self.read(u, x)
+        nudge = _NUDGE * np.interp(x, self.x, self._stencil.larger)
+        down, here, up = (self.before(self.layout.dates[level], u, x + side * nudge) for side in (-1, 0, 1))
+        return np.array([here, (up - down) / (2 * nudge), (up - 2 * here + down) / nudge**2])
+
+    def _stored(self, date: float, u: Array) -> Array:
+        """The nodes just before a date. One on a jump takes the mean of both sides."""
+        before, inner = functools.partial(self.before, date, u), self.layout.seams[1:-1]
+        values, marks = before(self.x), self.x[inner]
+        values[inner] = sum(map(before, marks + _SIDES * self.equation.derived(Marks).clearance(marks))) / 2
+        if len(probes := self._between_nodes(date)):
+            self.misses_marks = True
+            values += self._doubt.payoffs * self._departures(before, probes)
+        values = self.equation.derived(Branches).limits(date, self.x, y=values)[0]
+        if not (finite := np.isfinite(values)).all():
+            bad = self.x[~finite]
+            state = bad[np.argmin(np.abs(bad - self.equation.dynamics.start[0]))][None]
+            raise fault(self.equation, date, state) if date == self.equation.maturity else condition_fault(date, state)
+        return values
+
+    def _between_nodes(self, date: float) -> Array:
+        """States on both sides of each mark that has no node of its own, and between such marks."""
+        if any(map(has_stairs, formulas_at(self.equation, date))):
+            return (self.x[:-1] + _PROBES * np.diff(self.x)).ravel()
+        marks = marks_at(self.equation, date)
+        marks = marks[(self.x[0] < marks) & (marks < self.x[-1])]
+        sides = marks + _SIDES * self.equation.derived(Marks).clearance(marks)
+        missed = np.equal(*np.searchsorted(self.x[self.layout.seams], sides))
+        middles = (marks[1:] + marks[:-1]) / 2
+        return np.concatenate([sides[:, missed].ravel(), middles[missed[1:] | missed[:-1]]])
+
+    def _departures(self, before: Callable[[Array], Array], probes: Array) -> Array:
+        """At each node, how far the payoff lies beyond its chords on either side, in the direction of the doubt."""
+        beyond = self._doubt.payoffs * (before(probes) - np.interp(probes, self.x, before(self.x)))
+        found, above = np.zeros(len(self.x)), np.searchsorted(self.x, probes).clip(1, len(self.x) - 1)
+        for nodes in (above - 1, above):
+            np.fmax.at(found, nodes, beyond)
+        return found
