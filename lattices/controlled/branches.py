@@ -30,8 +30,8 @@ DONE, NOT_FINITE, TOO_STEEP = range(3)
 LINEAR, HELD, MIRRORED = -1.0, 0.0, 1.0
 # The formula of a step reads the curvature as `extra`, and the larger gap beside a node as z.
 _CURVATURE, _GAP = tree.variable("extra"), component(tree.Z, 0)
-# Its scalars. Both are 0 but in the lattice that shows what raised variances and narrow laws cost.
-_FURTHER_RAISE, _INVERSE_ROOT_TIME = tree.scalar_input(0), tree.scalar_input(1)
+# Its scalars. They are 1 and 0 but in the lattice that shows what raised variances and narrow laws cost.
+_MARGIN, _INVERSE_ROOT_TIME = tree.scalar_input(0), tree.scalar_input(1)
 # A step is divided into at most so many, each with at most this weight on its outer branches. Empirical.
 _MOST_PARTS, _MOST_WEIGHT = 256, 0.95
 
@@ -48,10 +48,10 @@ class Branches:
     def __init__(self, equation: Equation) -> None:
         controls, whole, own = equation.controlled_noise, generator(equation), variance(equation)
         assert controls is not None
-        lacking = apply("max", apply("abs", derivative(whole, ("grad", 0))) * _GAP - own, 0)
+        lacking = apply("max", apply("abs", derivative(whole, ("grad", 0))) * _GAP * _MARGIN - own, 0)
         # A kink under a law narrower than a gap is rounded too little, and about rightly with this variance.
         narrow = apply("max", apply("sqrt", own) * _GAP * _INVERSE_ROOT_TIME - own, 0)
-        added = lacking * (1 + _FURTHER_RAISE) + narrow
+        added = lacking + narrow
         rows = whole + added * _CURVATURE / 2, own + added, -derivative(whole, ("y", None))
         # A raised variance may move the optimum to a corner of the box, so those are tried beside the formula's own.
         best = [controls.at_optimum(row) for row in rows]
@@ -71,18 +71,22 @@ def _either(admissible: Node, choice: str, old: Node, new: Node) -> Node:
 
 
 class Stencil(NamedTuple):
-    """The nodes `x`, the inverse of the gap `below` and `above` each, the `larger` gap, and the rules at the `ends`."""
+    """The nodes `x`, the inverse of the gap `below` and `above` each, the `larger` gap, and the rules at the `ends`.
+
+    Coefficients are read at `sides`, which are the nodes but beside a jump.
+    """
 
     x: Array
+    sides: Array
     below: Array
     above: Array
     larger: Array
     ends: tuple[float, float]
 
 
-def new_stencil(x: Array, ends: tuple[float, float]) -> Stencil:
+def new_stencil(x: Array, sides: Array, ends: tuple[float, float]) -> Stencil:
     gaps = np.pad(np.diff(x), 1, mode="edge")
-    return Stencil(x, 1 / gaps[:-1], 1 / gaps[1:], np.maximum(gaps[:-1], gaps[1:]), ends)
+    return Stencil(x, sides, 1 / gaps[:-1], 1 / gaps[1:], np.maximum(gaps[:-1], gaps[1:]), ends)
 
 
 @inner
@@ -102,7 +106,7 @@ def march(
     step: Handle, limits: Handle, stencil: Stencil, times: Array, scalars: Array, u: Array
 ) -> tuple[int, int, int]:
     """Take u from the last of the times to the first. A failure leaves u as it was before that step."""
-    n, x = len(u), stencil.x
+    n, x, gaps = len(u), stencil.sides, stencil.larger
     slopes, grad, curvature = np.empty(n + 1), np.empty(n), np.empty(n)
     rows, moved, limited = np.empty(3 * n), np.empty(n), np.empty(n)
     for level in range(len(times) - 2, -1, -1):
@@ -110,9 +114,7 @@ def march(
         shortest = left / _MOST_PARTS
         while left > 0:
             _differences(stencil, u, slopes, grad, curvature)
-            call_formula(
-                step, n, n, middle, rows, x=x, y=u, z=stencil.larger, grad=grad, extra=curvature, scalars=scalars
-            )
+            call_formula(step, n, n, middle, rows, x=x, y=u, z=gaps, grad=grad, extra=curvature, scalars=scalars)
             fastest, node = 0.0, 0
             for j in range(n):
                 rate = rows[n + j] * max(stencil.below[j], stencil.above[j]) ** 2 + rows[2 * n + j]
@@ -124,7 +126,7 @@ def march(
             left -= dt
             for j in range(n):
                 moved[j] = u[j] + dt * rows[j]
-            call_formula(limits, n, n, times[level] + left, limited, x=x, y=moved)
+            call_formula(limits, n, n, times[level] + left, limited, x=stencil.x, y=moved)
             for j in range(n):
                 if not abs(limited[j]) < math.inf:
                     return NOT_FINITE, level, j

@@ -37,8 +37,8 @@ from .surface import ControlledSurface
 _NODE_COST, _OPERATION_COST = 20.0, 0.3
 # The relative rounding error of one step, and the least scale that it applies to.
 _ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
-# An error like the root of an added variance, as at a jump, is 2.4 times what doubling that adds.
-_VARIANCE_SAFETY = 2.5
+# An error like the root of an added variance, as at a jump, is 1.4 times what tripling that adds.
+_VARIANCE_SAFETY = 2.0
 # The deviations that are added on each side to measure what the ends cost, and the factor on that. Empirical.
 _WIDENING, _TRUNCATION_SAFETY = 4.0, 2.0
 # Within so many nodes of the start, the edge of a right's region may not be resolved.
@@ -114,6 +114,8 @@ class ControlledHierarchy(Hierarchy):
         unresolved = _VARIANCE_SAFETY * abs(self._value(level, doubt=Doubt(variance=True)) - value)
         if induction.misses_marks:
             unresolved += max(abs(self._value(level, doubt=Doubt(payoffs=sign)) - value) for sign in (-1, 1))
+        for jump in self.equation.derived(Anchors).jumps:
+            unresolved += abs(self._value(level, doubt=Doubt(jump=jump)) - value)
         unresolved += _edge_of_a_right(induction, u) + _between_nodes(induction, u)
         if 0 in self.equation.schedule.dates:
             self._continuations[level] = float(induction.read(u, start)[0, 0])

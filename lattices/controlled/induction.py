@@ -18,7 +18,7 @@ from ..marks import Marks, along
 from ..narrow import formulas_at, marks_at
 from ..ruler import Ruler
 from .branches import DONE, HELD, LINEAR, MIRRORED, TOO_STEEP, Branches, march, new_stencil
-from .layout import GROWTH, Layout
+from .layout import GROWTH, Anchors, Layout
 
 # The kernel returns after about this many nodes, so that Ctrl-C is heard.
 _NODES_PER_CALL = 10_000_000
@@ -28,17 +28,21 @@ _SIDES = 3 * np.array([[-1.0], [1.0]])
 _PROBES = (np.arange(8)[:, None] + 0.5) / 8
 # The derivatives of u before a date are differences over this share of a gap.
 _NUDGE = 1e-2
+# With a variance under so many times the drift times a gap, too few paths go against the drift. Empirical.
+_DOUBTFUL_MARGIN = 3.0
 
 
 class Doubt(NamedTuple):
     """Changes to a lattice, whose effects show errors that its refinement may not.
 
-    With `variance`, what is added to a small variance is doubled, and a law narrower than a gap is widened. `payoffs`
-    is 1 or -1 to move the nodes of a date by as much as the payoff between them lies above or below their chord.
+    With `variance`, a variance that is small beside the drift is raised further, and a law narrower than a gap is
+    widened. `payoffs` is 1 or -1 to move the nodes of a date by as much as the payoff between them lies above or below
+    their chord. The node on each jump of a coefficient has the value from below, but that on `jump` from above.
     """
 
     variance: bool = False
     payoffs: int = 0
+    jump: float | None = None
 
 
 class Induction:
@@ -48,7 +52,11 @@ class Induction:
         self.equation, self._steps, self._doubt = equation, steps, doubt or Doubt()
         self.layout = Layout(equation, steps, spare)
         self.x, self.misses_marks = self.layout.x, False
-        self._stencil = new_stencil(self.x, (self._end(self.x[0]), self._end(self.x[-1])))
+        sides = self.x.copy()
+        for jump in equation.derived(Anchors).jumps:
+            side = _SIDES[int(jump == self._doubt.jump), 0] * equation.derived(Marks).clearance(jump)
+            sides[np.argmin(np.abs(self.x - jump))] = np.clip(jump + side, *self.x[[0, -1]])
+        self._stencil = new_stencil(self.x, sides, (self._end(self.x[0]), self._end(self.x[-1])))
 
     def _end(self, x: float) -> float:
         """A bound with noise reflects."""
@@ -72,7 +80,7 @@ class Induction:
     def _descend(self, u: Array, top: int, bottom: int) -> None:
         branches, times, dates = self.equation.derived(Branches), self.layout.times, self.layout.dates
         period = min(t for level, t in dates.items() if level >= top) - times[bottom]
-        scalars = np.array([1.0, 1 / math.sqrt(period)]) * self._doubt.variance
+        scalars = np.array([_DOUBTFUL_MARGIN, 1 / math.sqrt(period)] if self._doubt.variance else [1.0, 0.0])
         while top > bottom:
             first = max(bottom, top - 1 - _NODES_PER_CALL // len(u))
             span = times[first : top + 1]
@@ -132,10 +140,11 @@ class Induction:
         return np.array([here, (up - down) / (2 * nudge), (up - 2 * here + down) / nudge**2])
 
     def _stored(self, date: float, u: Array) -> Array:
-        """The nodes just before a date. One on a jump takes the mean of both sides."""
+        """The nodes just before a date. One on a jump weighs each side by its gap."""
         before, inner = functools.partial(self.before, date, u), self.layout.seams[1:-1]
         values, marks = before(self.x), self.x[inner]
-        values[inner] = sum(map(before, marks + _SIDES * self.equation.derived(Marks).clearance(marks))) / 2
+        below, above = map(before, marks + _SIDES * self.equation.derived(Marks).clearance(marks))
+        values[inner] = below + (above - below) * (self.x[inner + 1] - marks) / (self.x[inner + 1] - self.x[inner - 1])
         if len(probes := self._between_nodes(date)):
             self.misses_marks = True
             values += self._doubt.payoffs * self._departures(before, probes)

@@ -11,7 +11,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from fdbsde.formulas import Array, unroll
+from fdbsde.formulas import JUMPS, Array, unroll
 from fdbsde.problem import Equation
 
 from ..marks import Marks, along
@@ -49,7 +49,9 @@ class Anchors:
     ----------
     required : those that must have a node: bounds, barriers, where a right is best used, and those of coefficients.
     optional : the others, of the terminal function and of the dates, nearest to the start first.
+    jumps : those of the first where a coefficient jumps.
     first_steps : of the coarsest lattice.
+    parting_steps : the least that leave room for a node on every mark.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -65,14 +67,17 @@ class Anchors:
             for t in (0.0, equation.maturity):
                 required += list(summits(equation, unroll(right.gain, 1), marks.of(right.gain), t))
         self.required = self._distinct([*required, *marks.of(generator(equation))])
+        steps = [each for each in generator(equation).walk() if each.op in (*JUMPS, "call") and each.variables == {"x"}]
+        self.jumps = self._distinct([mark for each in steps for mark in marks.of(each)])
         dated = np.unique(
             np.concatenate([marks_at(equation, t) for t in (*equation.schedule.dates, equation.maturity)])
         )
         every = self._distinct([*self.required, *dated[np.argsort(np.abs(ruler.place(dated)))]])
         self.optional = every[len(self.required) :]
         self.first_steps = max(_LEAST_STEPS, _steps_to_separate(ruler.place(self.required)))
-        if (steps := _steps_to_separate(ruler.place(every))) <= _MOST_FOR_PAYOFFS:
-            self.first_steps = max(self.first_steps, steps)
+        self.parting_steps = max(self.first_steps, _steps_to_separate(ruler.place(every)))
+        if self.parting_steps <= _MOST_FOR_PAYOFFS:
+            self.first_steps = self.parting_steps
 
     def _distinct(self, states: list[float]) -> Array:
         (low, high), kept = self._ruler.reach, list[float]()
@@ -110,7 +115,8 @@ class Layout:
     def __init__(self, equation: Equation, steps: int, spare: float = 0.0) -> None:
         ruler, anchors = equation.derived(Ruler), equation.derived(Anchors)
         coarsest, split = steps, 1
-        while coarsest % GROWTH == 0 and coarsest // GROWTH >= anchors.first_steps:
+        least = anchors.parting_steps if steps >= anchors.parting_steps else anchors.first_steps
+        while coarsest % GROWTH == 0 and coarsest // GROWTH >= least:
             coarsest, split = coarsest // GROWTH, 2 * split
         marks, fixed = anchors.with_nodes(_gap(coarsest), float(equation.dynamics.start[0]))
         self.x = _nodes(ruler, fixed, _gap(coarsest), split, spare)
