@@ -43,6 +43,10 @@ _VARIANCE_SAFETY = 2.0
 _WIDENING, _TRUNCATION_SAFETY = 4.0, 2.0
 # Within so many nodes of the start, the edge of a right's region may not be resolved.
 _NEAR = 2
+# Beside a node that is out of line with the next three, a cubic is off by 5.5 times its last term.
+_CUBIC_SAFETY = 8.0
+# At a kink of u, gamma doubles from one lattice to the next. It is taken for one if it grows by this factor.
+_KINK_GROWTH = 1.7
 _TIME_AND_STATE = frozenset({"t", "x"})
 
 
@@ -111,6 +115,7 @@ class ControlledHierarchy(Hierarchy):
         induction, start = Induction(self.equation, self.steps(level)), self.equation.dynamics.start
         u = dict(induction.levels([0]))[0]
         value, delta, gamma = induction.read_before(0, u, start)[:, 0].tolist()
+        gamma = math.nan if induction.lacks_gamma(start)[0] else gamma
         unresolved = _VARIANCE_SAFETY * abs(self._value(level, doubt=Doubt(variance=True)) - value)
         if induction.misses_marks:
             unresolved += max(abs(self._value(level, doubt=Doubt(payoffs=sign)) - value) for sign in (-1, 1))
@@ -120,12 +125,16 @@ class ControlledHierarchy(Hierarchy):
         if 0 in self.equation.schedule.dates:
             self._continuations[level] = float(induction.read(u, start)[0, 0])
             unresolved += decision_at_start(self.equation, self._continuations, level)
-        scale = abs(value) + abs(delta) * float(np.ptp(self.equation.derived(Ruler).state(np.arange(2.0))))
+        scale = abs(value) + abs(delta) * _deviation(self.equation)
         rounding = _ROUNDING * len(induction.layout.times) * (scale + _LEAST_SCALE)
         return Level(value, rounding, unresolved, data=np.array([delta, gamma]))
 
     def truncation(self, level: int, solved: Level) -> float:
         return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)
+
+
+def _deviation(equation: Equation) -> float:
+    return float(np.ptp(equation.derived(Ruler).state(np.array([-0.5, 0.5]))))
 
 
 def _near_start(induction: Induction) -> slice:
@@ -149,12 +158,12 @@ def _edge_of_a_right(induction: Induction, u: Array) -> float:
 
 
 def _between_nodes(induction: Induction, u: Array) -> float:
-    """If the start has no node, the cubic's last term there. It is small unless u bends within a gap."""
+    """If the start has no node, a multiple of the cubic's last term. It is small unless u bends within a gap."""
     near, start = _near_start(induction), induction.equation.dynamics.start
     x, values = induction.x[near], u[near]
     nearest = np.argsort(np.abs(x - start))[:3]
     parabola = np.polyfit((x[nearest] - start) / np.ptp(x), values[nearest], len(nearest) - 1)
-    return abs(float(induction.read(u, start)[0, 0] - parabola[-1]))
+    return _CUBIC_SAFETY * abs(float(induction.read(u, start)[0, 0] - parabola[-1]))
 
 
 def controlled_estimate(equation: Equation, goal: Goal, steps: int | None, levels: int, with_error: bool) -> Estimate:
@@ -174,17 +183,30 @@ def controlled_estimate(equation: Equation, goal: Goal, steps: int | None, level
     return _estimate(given, found)
 
 
+def _is_kink(equation: Equation, levels: list[Level]) -> bool:
+    """Whether u has no slope at the start, as where a right peaks or the control stops the noise."""
+    if len(levels) < 2:
+        return False
+    (delta, gamma), earlier = np.abs(levels[-1].data), abs(levels[-2].data[1])
+    deviation = _deviation(equation)
+    return bool(
+        gamma > _KINK_GROWTH * earlier and gamma * deviation**2 > delta * deviation + levels[-1].rounding ** 0.5
+    )
+
+
 def _estimate(hierarchy: ControlledHierarchy, found: Convergence) -> Estimate:
     limit, steps, greeks = found.limit, hierarchy.steps(found.finest), found.levels[-1].data
     if limit.gain:
         greeks = greeks + limit.gain * (greeks - found.levels[-1 - limit.back].data)
+    if _is_kink(hierarchy.equation, found.levels):
+        greeks = np.full(2, np.nan)
     return Estimate(
         value=limit.value,
         error=found.error,
         sources=("time", "space"),
         z=np.full(1, np.nan),  # It follows from the optimal control.
         delta=greeks[:1],
-        gamma=greeks[1:, None],
+        gamma=None if np.isnan(greeks[1]) else greeks[1:, None],
         chosen={"steps": steps, "levels": len(found.levels)},
         shortfall=found.shortfall,
         diagnostics={"values": [each.value for each in found.levels], "order": limit.order * hierarchy.order_factor},

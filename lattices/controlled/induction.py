@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
 from fdbsde.formulas import Array, component, evaluate, has_stairs
@@ -28,6 +29,8 @@ _SIDES = 3 * np.array([[-1.0], [1.0]])
 _PROBES = (np.arange(8)[:, None] + 0.5) / 8
 # The derivatives of u before a date are differences over this share of a gap.
 _NUDGE = 1e-2
+# So many nodes beside a bound without noise have no gamma. Empirical.
+_BENT_NODES = 4
 # With a variance under so many times the drift times a gap, too few paths go against the drift. Empirical.
 _DOUBTFUL_MARGIN = 3.0
 
@@ -117,6 +120,11 @@ class Induction:
                 2 * slope + offset * curvature,
             )
         return np.array([value + slope * (x - inside), slope, curvature])
+
+    def lacks_gamma(self, x: Array) -> NDArray[np.bool_]:
+        """Beside a bound without noise, the raised variance bends the nodes' values on every lattice."""
+        (lower, upper), reach = self._stencil.ends, min(_BENT_NODES, len(self.x) - 1)
+        return ((lower == HELD) & (x < self.x[reach])) | ((upper == HELD) & (x > self.x[-1 - reach]))
 
     def before(self, date: float, u: Array, x: Array) -> Array:
         """u just before a date or maturity at any states, from the nodes just after it."""

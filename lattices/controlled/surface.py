@@ -55,6 +55,7 @@ class ControlledSurface(Surface):
             before = np.where(on_level, earlier, earlier + 1) == level
             found[:, before] += np.where(on_level, 1.0, share)[before] * induction.read_before(level, u, x[before, 0])
         u, delta, gamma = found
+        gamma[induction.lacks_gamma(x[:, 0])] = np.nan
         unknown = np.full(len(t), np.nan)
         return Point(
             with_payoffs(self.equation, t, x, u), unknown[:, None], delta[:, None], gamma[:, None, None], unknown

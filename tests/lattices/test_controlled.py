@@ -85,6 +85,14 @@ def test_a_digital_has_its_viscosity_solution_everywhere():
     assert again.value == found.value
 
 
+@slow
+def test_a_control_that_stops_the_noise_leaves_a_kink():
+    assert np.isnan(solve(digital(0, 1), "lattice", tol=2e-2).delta[0])
+    beside = Problem(model=Brownian(volatility="s"), maturity=1, terminal="x > -0.01", control=between(0, 1))
+    found = best_effort(beside, 2e-2)
+    assert found.value == pytest.approx(1, abs=found.error)
+
+
 def test_mertons_portfolio():
     model = SDE(start=100, lower=0, drift="(0.06 + 0.04*s)*x", diffusion="0.35*s*x")
     found = solve(Problem(model=model, maturity=1, terminal="2*sqrt(x)", control=between(0, 2)), "lattice", tol=1e-3)
