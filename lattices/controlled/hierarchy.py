@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import Array, has_stairs, switches, unroll
+from fdbsde.formulas import JUMPS, Array, has_stairs, switches, unroll
 from fdbsde.problem import Equation, features
 from fdbsde.solving import (
     LEVELS_NEEDED,
@@ -81,7 +81,7 @@ class ControlledHierarchy(Hierarchy):
 
     def __init__(self, equation: Equation, coarsest_steps: int) -> None:
         self.equation, self._coarsest_steps = equation, coarsest_steps
-        self._continuations = dict[int, float]()
+        self._continuations, self._misses_marks = dict[int, float](), False
 
     def steps(self, level: int) -> int:
         return self._coarsest_steps * GROWTH**level
@@ -101,6 +101,12 @@ class ControlledHierarchy(Hierarchy):
     def describe(self, level: int) -> str:
         return f"lattice, of {self.steps(level)} steps,"
 
+    def overshoot(self, level: int) -> float:
+        """First order in the gap lasts only at a jump of a payoff that has a node. Otherwise it is chance."""
+        payoffs = [self.equation.terminal, *(each.update for each in self.equation.schedule.conditions)]
+        jumps = any(node.op in JUMPS and "x" in node.variables for payoff in payoffs for node in payoff.walk())
+        return 0.0 if jumps and not self._misses_marks else 1.0
+
     def reserve(self, goal: Goal) -> float:
         return max(goal.budget, goal.given_budget or goal.defaults.budget_with_tol)
 
@@ -117,6 +123,7 @@ class ControlledHierarchy(Hierarchy):
         value, delta, gamma = induction.read_before(0, u, start)[:, 0].tolist()
         gamma = math.nan if induction.lacks_gamma(start)[0] else gamma
         unresolved = _VARIANCE_SAFETY * abs(self._value(level, doubt=Doubt(variance=True)) - value)
+        self._misses_marks = induction.misses_marks
         if induction.misses_marks:
             unresolved += max(abs(self._value(level, doubt=Doubt(payoffs=sign)) - value) for sign in (-1, 1))
         for jump in self.equation.derived(Anchors).jumps:

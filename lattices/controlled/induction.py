@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas import Array, component, evaluate, has_stairs
+from fdbsde.formulas import Array, component, evaluate, has_stairs, switches, unroll
 from fdbsde.problem import Domain, Equation, Move, fault
 
 from ..failures import NotMonotone, condition_fault
@@ -33,6 +33,7 @@ _NUDGE = 1e-2
 _BENT_NODES = 4
 # With a variance under so many times the drift times a gap, too few paths go against the drift. Empirical.
 _DOUBTFUL_MARGIN = 3.0
+_STATE_AND_VALUE = frozenset({"x", "y"})
 
 
 class Doubt(NamedTuple):
@@ -49,7 +50,7 @@ class Doubt(NamedTuple):
 
 
 class Induction:
-    """Once it has run, `misses_marks` says whether a payoff had a mark between two nodes."""
+    """Once it has run, `misses_marks` says whether a payoff had a mark or a decision between two nodes."""
 
     def __init__(self, equation: Equation, steps: int, spare: float = 0.0, doubt: Doubt | None = None) -> None:
         self.equation, self._steps, self._doubt = equation, steps, doubt or Doubt()
@@ -59,6 +60,9 @@ class Induction:
         for jump in equation.derived(Anchors).jumps:
             side = _SIDES[int(jump == self._doubt.jump), 0] * equation.derived(Marks).clearance(jump)
             sides[np.argmin(np.abs(self.x - jump))] = np.clip(jump + side, *self.x[[0, -1]])
+        # The two ends (2, gaps) of each gap, on its own side of any jump.
+        ends = np.array([self.x[:-1], self.x[1:]])
+        self._gap_ends = ends - _SIDES * equation.derived(Marks).clearance(ends)
         self._stencil = new_stencil(self.x, sides, (self._end(self.x[0]), self._end(self.x[-1])))
 
     def _end(self, x: float) -> float:
@@ -130,14 +134,21 @@ class Induction:
         """u just before a date or maturity at any states, from the nodes just after it."""
         if date == self.equation.maturity:
             return along(self.equation.terminal, x, t=date)
+        return self._through(date, u, x)[0]
+
+    def _through(self, date: float, u: Array, x: Array) -> tuple[Array, list[Array]]:
+        """u before a date, and the values of its switches in y, such as the gain from exercise."""
         conditions, states = self.equation.schedule.at(date), [x]
         for each in conditions[::-1]:
             moved = along(component(each.state, 0), states[-1], t=date) if isinstance(each, Move) else states[-1]
             states.append(moved)
-        y = self.read(u, states.pop())[0]
+        y, gains = self.read(u, states.pop())[0], list[Array]()
         for each in conditions:
-            y = along(each.update, states.pop(), t=date, y=y)
-        return y
+            x = states.pop()
+            decisions = [] if each.continuous else switches([unroll(each.update, 1)], _STATE_AND_VALUE)
+            gains += [along(switch, x, t=date, y=y) for switch in decisions if "y" in switch.variables]
+            y = along(each.update, x, t=date, y=y)
+        return y, gains
 
     def read_before(self, level: int, u: Array, x: Array) -> Array:
         """As `read`, with the conditions of any date on this level."""
@@ -153,9 +164,10 @@ class Induction:
         values, marks = before(self.x), self.x[inner]
         below, above = map(before, marks + _SIDES * self.equation.derived(Marks).clearance(marks))
         values[inner] = below + (above - below) * (self.x[inner + 1] - marks) / (self.x[inner + 1] - self.x[inner - 1])
-        if len(probes := self._between_nodes(date)):
+        if len(probes := np.append(self._between_nodes(date), self._around_decisions(date, u))):
             self.misses_marks = True
-            values += self._doubt.payoffs * self._departures(before, probes)
+            if self._doubt.payoffs:
+                values += self._doubt.payoffs * self._departures(before, probes)
         values = self.equation.derived(Branches).limits(date, self.x, y=values)[0]
         if not (finite := np.isfinite(values)).all():
             bad = self.x[~finite]
@@ -174,9 +186,19 @@ class Induction:
         middles = (marks[1:] + marks[:-1]) / 2
         return np.concatenate([sides[:, missed].ravel(), middles[missed[1:] | missed[:-1]]])
 
+    def _around_decisions(self, date: float, u: Array) -> Array:
+        """States throughout each gap in which a decision of a date changes."""
+        if date == self.equation.maturity:
+            return np.zeros(0)
+        changes = np.full(len(self.x) - 1, False)
+        for gain in self._through(date, u, self._gap_ends.ravel())[1]:
+            changes |= np.not_equal(*(gain.reshape(2, -1) > 0))
+        return (self.x[:-1] + _PROBES * np.diff(self.x))[:, changes].ravel()
+
     def _departures(self, before: Callable[[Array], Array], probes: Array) -> Array:
         """At each node, how far the payoff lies beyond its chords on either side, in the direction of the doubt."""
-        beyond = self._doubt.payoffs * (before(probes) - np.interp(probes, self.x, before(self.x)))
+        ends = np.sort(self._gap_ends.ravel())
+        beyond = self._doubt.payoffs * (before(probes) - np.interp(probes, ends, before(ends)))
         found, above = np.zeros(len(self.x)), np.searchsorted(self.x, probes).clip(1, len(self.x) - 1)
         for nodes in (above - 1, above):
             np.fmax.at(found, nodes, beyond)

@@ -93,6 +93,15 @@ def test_a_control_that_stops_the_noise_leaves_a_kink():
     assert found.value == pytest.approx(1, abs=found.error)
 
 
+@slow
+def test_the_error_sees_an_exercise_boundary_beside_a_kink():
+    """The coarse lattices look like first order in the gap here. There is no closed form, so a finer one judges."""
+    terms = {"maturity": 0.43692, "terminal": "min(max(x - 105.6708, 0), 12.4366)", "exercise": Exercise(3)}
+    spread = option(control=between(0.09946, 0.3), **terms)
+    found, finer = solve(spread, "lattice", tol=2e-2), solve(spread, "lattice", steps=32768, estimate_error=False)
+    assert found.value == pytest.approx(finer.value, abs=found.error)
+
+
 def test_mertons_portfolio():
     model = SDE(start=100, lower=0, drift="(0.06 + 0.04*s)*x", diffusion="0.35*s*x")
     found = solve(Problem(model=model, maturity=1, terminal="2*sqrt(x)", control=between(0, 2)), "lattice", tol=1e-3)
