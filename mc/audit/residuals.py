@@ -3,6 +3,8 @@
 A step's defect has a conditional mean, which is the residual; a part that is odd in the step's normals, which is the
 error of z; and an even part, the error of hedging in discrete time, which is no fault of the fit and often the largest.
 Mirrored branches separate the three. They come in two independent halves, whose product is free of their noise.
+
+Each branch has its own jumps, so their martingale is such noise too. What the fit misses of it stays in the residual.
 """
 
 from __future__ import annotations
@@ -35,7 +37,7 @@ class Residuals(NamedTuple):
     The next three are of the step's end: whether the fit `stops`, and the payoff and the value of continuing, each less
     the fit's value. `growth` is the step's discount times its chance of survival. `energy` is the square of its drift,
     and infinite where a general model is pushed. `margin_gains` are those of holding the margin's rate along z.
-    `kept` holds the first paths.
+    `odds` are those of `Leaps`, and `kept` holds the first paths.
     """
 
     means: Array
@@ -46,7 +48,12 @@ class Residuals(NamedTuple):
     growth: Array
     energy: Array
     margin_gains: Array
+    odds: Array
     kept: list[States]
+
+    def chances(self) -> Array:
+        """(n,): each path's weight in a mean."""
+        return self.odds.prod(axis=0)
 
     def weights(self) -> Array:
         """The discount to time 0 at the start of each step, and 0 once the fit has stopped."""
@@ -98,7 +105,7 @@ def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
     for _ in range(2 * pairs // batch):
         checkpoint()
         normals = np.hstack(list(itertools.islice(draws, batch)))
-        found.append(many.take(normals)[1] + many.take(-normals)[1])
+        found.append(many.branch(normals, random) + many.branch(-normals, random))
     return np.reshape(found, (2, pairs, count)).mean(axis=1) / 2
 
 
@@ -129,10 +136,12 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
         step, normals = Step(fitted, point), drawn(stream, blocks.start, index, d, count)
         means = _mean_defect(step, random, pairs)
         gains = _margin_gains(rate, point, math.sqrt(step.length) * normals)
-        point, defect = step.take(normals)
-        odd = (defect - step.take(-normals)[1]) / 2
+        leaps = step.own_leaps(stream, blocks.start)
+        point, defect = step.take(normals, leaps)
+        odd = (defect - step.take(-normals, leaps)[1]) / 2
         ends = (point.stops, point.payoff - point.value, point.paid + point.y - point.value)
-        rows.append([*means, odd, *ends, step.growth * point.survival, _energy(step), gains])
+        odds = point.odds * np.ones(count)
+        rows.append([*means, odd, *ends, step.growth * point.survival / odds, _energy(step), gains, odds])
     table = np.array(rows).swapaxes(0, 1)
     return Residuals._make([table[:2], *table[2:], kept])
 

@@ -59,13 +59,15 @@ class Audit(NamedTuple):
         return Audit._make([*sums, max(self.unexplained, other.unexplained), self.trusted and other.trusted])
 
 
-def _mean(samples: Array) -> tuple[float, float]:
-    """With two standard errors."""
+def _mean(found: Residuals, samples: Array) -> tuple[float, float]:
+    """Over its paths, with two standard errors."""
+    samples = found.chances() * samples
     return float(samples.mean()), 2 * float(samples.std()) / math.sqrt(len(samples))
 
 
-def _covariance(a: Array, b: Array) -> tuple[float, float]:
-    return _mean((a - a.mean()) * (b - b.mean()))
+def _covariance(found: Residuals, a: Array, b: Array) -> tuple[float, float]:
+    centre_a, centre_b = (np.average(each, weights=found.chances()) for each in (a, b))
+    return _mean(found, (a - centre_a) * (b - centre_b))
 
 
 def _whole(found: Residuals) -> Array:
@@ -76,7 +78,8 @@ def _whole(found: Residuals) -> Array:
 def _sites(fitted: Fitted, found: Residuals, variance: float, kept_states: list[States]) -> Iterator[Site]:
     """The `variance` of the residuals is spread evenly over the paths' lives, and the odd parts stay where they are."""
     lengths, weights, y_errors = np.diff(fitted.forward.times), found.weights(), found.y_errors()
-    rate = variance / float(lengths @ np.mean(weights**2, axis=1))
+    chances = found.chances()
+    rate = variance / float(lengths @ np.mean(chances * weights**2, axis=1))
     for states in kept_states:
         point, step, kept = point_at(fitted, states), states.step, slice(states.count)
         yield Site(
@@ -86,7 +89,7 @@ def _sites(fitted: Fitted, found: Residuals, variance: float, kept_states: list[
             point.z,
             point.grad,
             point.extra,
-            weight=lengths[step] * weights[step, kept],
+            weight=lengths[step] * weights[step, kept] * chances[kept],
             y_error=y_errors[step, kept],
             z_variance=rate + found.odd[step, kept] ** 2 / lengths[step],
             hedge=states.hedge,
@@ -123,9 +126,9 @@ def _any_driver(
     fitted: Fitted, driver: Formula, found: Residuals, stream: Stream, effort: Effort, negligible: float
 ) -> Audit:
     first, second = found.tails()[:, 0]
-    variance, noise = _covariance(first, second)
+    variance, noise = _covariance(found, first, second)
     variance = max(variance, 0.0) + noise
-    local = float(np.mean(np.sum((found.weights() * found.odd) ** 2, axis=0)))
+    local = _mean(found, np.sum((found.weights() * found.odd) ** 2, axis=0))[0]
     gap = driver_gap(driver, _sites(fitted, found, variance, found.kept), stream.seed)
     noisy = noise / (variance + local + 1e-300)
     if fitted.slopes and fitted.simulation.d > 1 and driver.variables & {"z", "grad"}:
@@ -142,7 +145,7 @@ def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
     Half of it stays in the error, for the differences between replications and the discount. The next term is the
     third cumulant, which is smaller by about c times the deviation.
     """
-    variance, noise = _covariance(*_whole(found))
+    variance, noise = _covariance(found, *_whole(found))
     variance, distance = max(variance, 0.0), abs(curvature) * math.sqrt(max(variance, 0.0))
     error = abs(curvature) / 2 * (variance * (0.5 + distance) + noise)
     return Audit(curvature / 2 * variance, error=error, branch_noise=abs(curvature) / 2 * noise, trusted=distance < 2)
@@ -151,8 +154,8 @@ def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
 def _stopping_rule(found: Residuals) -> Audit:
     """The loss lies between 0 and the dual gap. Noise in the branches widens that gap, most in each half alone."""
     by_rule = found.tails()[:, 0]
-    gap, noise = _mean(found.with_hindsight(found.means.mean(axis=0)) - by_rule.mean(axis=0))
-    halves = float(np.mean([found.with_hindsight(means) for means in found.means] - by_rule))
+    gap, noise = _mean(found, found.with_hindsight(found.means.mean(axis=0)) - by_rule.mean(axis=0))
+    halves = float(np.mean(found.chances() * ([found.with_hindsight(means) for means in found.means] - by_rule)))
     branch_noise = min(0.75 * max(halves - gap, 0), gap / 2)
     return Audit(dual_gap=gap, error=gap / 2 + noise, branch_noise=branch_noise, path_noise=noise)
 
@@ -162,7 +165,7 @@ def _margin(reference: Fitted, stream: Stream, effort: Effort) -> Audit:
     of the residual with the gains of holding z / |z|."""
     rate, cost = reference.simulation.equation.derived(margin_formulas)
     found = residuals(reference, stream, *effort, rate)
-    bias, noise = _covariance(_whole(found).mean(axis=0), found.margin_gains.sum(axis=0))
+    bias, noise = _covariance(found, _whole(found).mean(axis=0), found.margin_gains.sum(axis=0))
     second_order = _any_driver(reference._replace(slopes=None), cost, found, stream, effort, 0.0)
     first_order = Audit(error=abs(bias) + noise, path_noise=noise, unexplained=unexplained(reference, found))
     return first_order.plus(second_order)
@@ -171,19 +174,22 @@ def _margin(reference: Fitted, stream: Stream, effort: Effort) -> Audit:
 def unexplained(fitted: Fitted, found: Residuals) -> float:
     """The share of the integral of |Z|^2 that the fit misses."""
     variance, lengths, weights = (
-        max(_covariance(*_whole(found))[0], 0.0),
+        max(_covariance(found, *_whole(found))[0], 0.0),
         np.diff(fitted.forward.times),
         found.weights(),
     )
     hedged = 0.0
     for states in found.kept[1::2] or found.kept:
         squares = np.sum(fitted.regressor(states).z ** 2, axis=0) * weights[states.step, : states.count] ** 2
-        hedged += 2 * lengths[states.step] * float(squares.mean())
+        hedged += 2 * lengths[states.step] * float(np.mean(squares * found.chances()[: states.count]))
     return variance / (variance + hedged + 1e-300)
 
 
 def _curvature(equation: Equation) -> float | None:
-    return None if equation.payoff or equation.margin else curvature_in_z(equation.driver, equation.dimension)
+    """With jumps the variance also holds what the fit misses of them, so it bounds the gap and cannot correct it."""
+    if equation.payoff or equation.margin or equation.jumps:
+        return None
+    return curvature_in_z(equation.driver, equation.dimension)
 
 
 def audit(
@@ -210,7 +216,7 @@ def audit(
         if fitted.reference:
             verdict = verdict.plus(_margin(fitted.reference, stream, effort))
         if not newton and found.means.shape[1] > 1:
-            bias, noise = _mean(found.tails()[:, 1].mean(axis=0))
+            bias, noise = _mean(found, found.tails()[:, 1].mean(axis=0))
             verdict = verdict.plus(Audit(error=abs(bias) + noise, path_noise=noise))
     if not math.isfinite(verdict.error):
         verdict = Audit(error=math.inf, unexplained=1.0, trusted=False)

@@ -27,6 +27,7 @@ from .diffusion import Diffusion
 from .domain import path_domain
 from .events import require_finite
 from .forward import forward_scheme
+from .jumps import PriceJumps
 from .paths import INDEPENDENT
 from .sampling import SCALE_PILOT
 from .states import States, drawn
@@ -48,6 +49,8 @@ _CORRIDOR = 2.0
 # It is measured on so many paths, from the first number of steps. No first level takes more than the second.
 _STEADY_CHANGE, _TRIAL_PATHS = 0.2, 1024
 _FIRST_TRIAL, MOST_BRIDGE_STEPS = 16, 128
+# Jumps are put at the end of their step, which is of first order once few steps hold two. So many steps for each.
+_STEPS_A_JUMP = 4.0
 # Newton's method finds the state at a touch in so many iterations. It is then read this many deviations to either side.
 _ITERATIONS, _BESIDE = 3, 1e-9
 
@@ -179,8 +182,9 @@ class Bridge:
             needed := steps * self._change_of_noise(steps) / _STEADY_CHANGE
         ) > 2 * steps and steps < MOST_BRIDGE_STEPS:
             steps = min(math.ceil(needed), MOST_BRIDGE_STEPS)
+        for_jumps = _STEPS_A_JUMP * self._equation.derived(PriceJumps).expected if self._equation.jumps else 0.0
         # At a corner the noise changes in any step, which the order allows for.
-        return max(min(needed, MOST_BRIDGE_STEPS / 4) if self.rough else needed, self._corridor_steps())
+        return max(min(needed, MOST_BRIDGE_STEPS / 4) if self.rough else needed, self._corridor_steps(), for_jumps)
 
     def _change_of_noise(self, steps: int) -> float:
         """The mean square of the change of the loadings over a step, as a share of theirs, on paths that touch."""

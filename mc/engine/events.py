@@ -20,6 +20,7 @@ from fdbsde.problem import Condition, Equation, KnockOut, Move, Obstacle
 
 from .domain import path_domain
 from .forward import raw_states
+from .jumps import after_step, drawn_leaps
 from .paths import ForwardScheme
 from .philox import BLOCK, Stream
 from .sampling import PILOT_BLOCKS
@@ -56,7 +57,7 @@ def has_contract(equation: Equation) -> bool:
 
 
 class Events:
-    """The events and the knock-out of one equation.
+    """The events and the knock-out of one equation. One with jumps may have neither, and only take their steps.
 
     Attributes
     ----------
@@ -149,13 +150,17 @@ class Events:
         return States(states.forward, states.step, raw_states(self._equation, x.T).T)
 
     def pilot(self, forward: ForwardScheme, stream: Stream) -> Iterator[PilotPaths]:
-        """A small sample at each time of any grid, without exercise. A date acts at the first time not before it."""
+        """A small sample at each time of any grid, without exercise. A date acts at the first time not before it.
+
+        Rare jumps are more frequent in it than they should be, as on all paths.
+        """
         count, d = PILOT_BLOCKS * BLOCK, len(forward.start)
         states, alive = States.at_start(forward, count), np.ones(count, dtype=bool)
         received, due, passed = np.zeros(count), np.zeros(count), bisect.bisect_right(self.dates, 0.0)
         yield PilotPaths(states.x, alive, received, due)
         for step in range(1, len(forward.times)):
-            states = States(forward, step, states.moved(drawn(stream, 0, step - 1, d, count)))
+            leaps = drawn_leaps(self._equation, states, stream)
+            states = after_step(states, drawn(stream, 0, step - 1, d, count), leaps)
             first, passed = passed, bisect.bisect_right(self.dates, states.t)
             for date in self.dates[first:passed]:
                 after = self.settle(date, states.x, rights=False)

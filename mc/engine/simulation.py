@@ -48,7 +48,8 @@ class Simulation:
     terminal, payoff, driver, slopes : compiled, or None if absent. `driver` is the `remainder`.
     margin_free_remainder, margin_free_driver : the same for the twin without margin.
     fits : how many equations a fit must solve: 2 with that twin.
-    events : the contract's events and knock-out, or None if it has neither.
+    events : the contract's events and knock-out, or None if it has neither and no price jumps. Steps then run in
+        kernels, and otherwise in NumPy.
     bridge : its continuous knock-out, or None.
     exact_in_time : whether any grid through the dates is free of bias.
     """
@@ -74,7 +75,7 @@ class Simulation:
         self.margin_free_driver = None
         if equation.margin is not None and not self.linear_without_margin:
             self.margin_free_driver = Formula([self.margin_free_remainder], self.d)
-        self.events = Events(equation) if has_contract(equation) else None
+        self.events = Events(equation) if has_contract(equation) or equation.jumps else None
         self.bridge = equation.derived(Bridge) if equation.schedule.knock_out else None
         self.exact_in_time = self.linear and self.gaussian and not equation.american and not self.bridge
 
@@ -100,8 +101,8 @@ class Simulation:
         return forward_scheme(self.equation, times, self.tilt if tilted else np.zeros(self.d))
 
     def pilot_states(self, forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
-        """The states (d, n) of a small sample at each time in turn, as the events move them."""
-        if self.events and self.events.moves:
+        """The states (d, n) of a small sample at each time in turn, as events and jumps move them."""
+        if self.events and (self.events.moves or self.equation.jumps):
             return (paths.x for paths in self.events.pilot(forward, stream))
         return pilot_states(forward, stream)
 

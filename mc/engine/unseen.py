@@ -65,12 +65,13 @@ def _rare_payment(equation: Equation) -> float:
 
 
 def _rare_in_contract(simulation: Simulation, events: Events, forward: ForwardScheme, payments: list[Payment]) -> float:
-    """The same with events or a barrier. Only a path that is alive is paid, and to be ended may itself be rare."""
+    """The same with events, a barrier or jumps. Only a living path is paid, and to be ended may itself be rare."""
     sample, totals = [], np.zeros(PILOT_BLOCKS * BLOCK)
+    moved = bool(events.moves or simulation.equation.jumps)
     for step, paths in islice(enumerate(events.pilot(forward, UNSEEN_PILOT)), 1, None):
         for formula, _, weight in (payment for payment in payments if payment.step == step):
             totals += np.where(paths.alive, (weight or 1.0) * _values(formula, forward.times[step], paths.x), 0.0)
-        sample.append(_LikelyBox(forward, step, simulation.raw(paths.x.T).T, moved=bool(events.moves)))
+        sample.append(_LikelyBox(forward, step, simulation.raw(paths.x.T).T, moved))
     totals += paths.received
     if np.count_nonzero(~np.isclose(totals, np.median(totals), rtol=1e-12, atol=0)) >= _HANDFUL:
         return 0.0
@@ -121,7 +122,7 @@ def _values(formula: Node, t: float, x: Array) -> Array:
 
 
 class _LikelyBox:
-    """The box of likely raw states at one step, and a few of the pilot's states in it. Events may have `moved` them."""
+    """The box of likely raw states at one step, and a few of the pilot's. Events or jumps may have `moved` them."""
 
     def __init__(self, forward: ForwardScheme, step: int, raw: Array, moved: bool = False) -> None:
         self._forward, self._t, self._some = forward, forward.times[step], raw[:, :256].copy()

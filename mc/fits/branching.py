@@ -36,7 +36,7 @@ def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
         scores = ndtri((strata + 1 - random.random(len(strata))) / (2 * pairs))
         normals = random.standard_normal(along.shape) if d > 1 else np.zeros_like(along)
         normals += (scores - dots(normals, along)) * along
-        total += (many.take(normals)[1] + many.take(-normals)[1]).reshape(batch, count).sum(axis=0)
+        total += (many.branch(normals, random) + many.branch(-normals, random)).reshape(batch, count).sum(axis=0)
     return total / (2 * pairs)
 
 
@@ -58,7 +58,8 @@ def branched_values(fitted: Fitted, stream: Stream, blocks: range, pairs: int) -
     for index in range(len(fitted.forward.times) - 1):
         step = Step(fitted, point)
         mean = _on_living(step, np.flatnonzero(weight), random, pairs)
-        point, defect = step.take(drawn(stream, blocks.start, index, fitted.simulation.d, count))
+        normals = drawn(stream, blocks.start, index, fitted.simulation.d, count)
+        point, defect = step.take(normals, step.own_leaps(stream, blocks.start))
         if index == 0:
             own_first = defect - mean
         total += weight * np.sqrt(step.growth / step.discount) * mean

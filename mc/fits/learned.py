@@ -151,7 +151,7 @@ def _samples(fitted: Fitted, learned: Learned, stream: Stream, first_block: int,
         guesses.append(point.y + dots(states.times_stretch(point.grad), move))
         states, before = later, point
         if fitted.simulation.events:
-            point, defect = step.take(normals)
+            point, defect = step.take(normals, step.own_leaps(stream, first_block))
             states = point.states
             seen, gradients = learned.inputs(states)
         else:

@@ -7,13 +7,16 @@ Over a step, freeze a = f_z and p = f_grad at the fit. With those as drifts of W
 A defect is what the fit leaves of this, by the trapezoidal rule, less the gains z . dW of its hedge. The fit's value at
 the start plus its defects, discounted at the rate f_y, is one step of Newton's method. `following.py` takes the same
 step by weighing paths, whose variance grows like exp(|a|^2 T); these paths go where the solution lives instead.
+
+With jumps, the defect is the mean of those with and without a jump in the step. No z hedges a jump, and this takes
+most of its noise away.
 """
 
 from __future__ import annotations
 
 import copy
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,6 +26,7 @@ from fdbsde.problem import fault
 
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..engine.bridge import Gauge
+from ..engine.jumps import Leaps, PriceJumps, drawn_leaps
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import finite_or_zero
 from ..engine.states import States, dots, drawn
@@ -42,7 +46,8 @@ class Point(NamedTuple):
 
     With a contract, the `states` are those after its events, and `payoff` is that of any way to end. What is `paid` on
     the way there is part of `payoff` and `value`, and is -inf where a barrier leaves no choice. A continuous barrier
-    has a `gauge`, and gives the step to this point the `survival`, `rebate` and `gains` of `Stopped`.
+    has a `gauge`, and gives the step to this point the `survival`, `rebate` and `gains` of `Stopped`. With jumps,
+    the `survival` includes the `odds` of `Leaps`.
     """
 
     states: States
@@ -59,6 +64,21 @@ class Point(NamedTuple):
     survival: Array | float = 1.0
     rebate: Array | float = 0.0
     gains: Array | None = None
+    odds: Array | float = 1.0
+
+
+def _own_way(leaps: Leaps, jumped: Point, still: Point) -> Point:
+    """Of the points after a jump and after none, that which each path reaches."""
+
+    def chosen(first: Any, second: Any) -> Any:
+        if isinstance(first, States):
+            return States(first.forward, first.step, chosen(first.raw, second.raw))
+        if isinstance(first, Gauge):
+            return Gauge._make(map(chosen, first, second))
+        return first if first is second else np.where(leaps.taken, first, second)
+
+    point = Point._make(map(chosen, jumped, still))
+    return point._replace(survival=point.survival * leaps.odds, odds=leaps.odds)
 
 
 def _checked(fitted: Fitted, values: Array, states: States, found: Estimate) -> Array:
@@ -169,6 +189,9 @@ class Step:
         self._departure: Departure | None = None
         if (bridge := fitted.simulation.bridge) and point.gauge:
             self._departure = Departure.of(bridge, point.gauge, states, point.z)
+        equation = fitted.simulation.equation
+        self._jumps = equation.derived(PriceJumps) if equation.jumps else None
+        self._slopes = states.times_stretch(point.grad) if self._jumps else None
 
     def running(self, point: Point) -> Array:
         """f - a . z - p . grad u, at this point or one that the step reaches."""
@@ -205,20 +228,52 @@ class Step:
             return 0.0
         return (1 - held) * (root * dots(self.z, normals) if later.gains is None else later.gains)
 
-    def take(self, normals: Array) -> tuple[Point, Array]:
-        """The point that these normals lead to, and the defect."""
+    def own_leaps(self, stream: Stream, first_block: int) -> Leaps | None:
+        """Those of the paths of a stream."""
+        return drawn_leaps(self.fitted.simulation.equation, self.states, stream, first_block)
+
+    def take(self, normals: Array, leaps: Leaps | None = None) -> tuple[Point, Array]:
+        """The point that these normals and leaps lead to, and the defect."""
+        if leaps is None:
+            return self._arrive(self.moved(normals), normals)
+        jumped, still, defect = self._both_ways(normals, leaps)
+        return _own_way(leaps, jumped, still), defect
+
+    def branch(self, normals: Array, random: np.random.Generator) -> Array:
+        """The defect alone, with leaps of its own."""
+        if self._jumps is None:
+            return self.take(normals)[1]
+        return self._both_ways(normals, self._jumps.draw(self.states, random))[2]
+
+    def _both_ways(self, normals: Array, leaps: Leaps) -> tuple[Point, Point, Array]:
+        """The points after a jump and after none, and the mean defect."""
+        assert self._jumps is not None and self._slopes is not None
+        end = self.moved(normals)
+        still, without = self._arrive(end, normals)
+        jumped, with_jump = self._arrive(end, normals, States(end.forward, end.step, end.raw + leaps.sizes))
+        gains = self._jumps.gains(self._slopes, leaps, self.length)
+        return jumped, still, without + leaps.weights * (with_jump - without) - gains
+
+    def _arrive(self, end: States, normals: Array, landed: States | None = None) -> tuple[Point, Array]:
+        """The diffusion leads to the `end`, from which paths may have jumped and `landed` elsewhere."""
         if self._departure:
-            return self._take_to_barrier(self._departure, normals)
-        later = assess(self.fitted, self.moved(normals))
+            return self._arrive_by_barrier(self._departure, end, normals, landed)
+        later = assess(self.fitted, landed or end)
         return later, self.defect(later, normals)
 
-    def _take_to_barrier(self, departure: Departure, normals: Array) -> tuple[Point, Array]:
-        """Paths that start beyond the barrier have no defect."""
-        simulation, end = self.fitted.simulation, self.moved(normals)
-        assert simulation.bridge is not None
+    def _arrive_by_barrier(
+        self, departure: Departure, end: States, normals: Array, landed: States | None
+    ) -> tuple[Point, Array]:
+        """The bridge sees the diffusion alone. Paths that start beyond the barrier have no defect."""
+        simulation = self.fitted.simulation
+        assert simulation.bridge is not None and simulation.events is not None
         arrival, gains = simulation.bridge.gauge(end, arriving=True), math.sqrt(self.length) * dots(self.z, normals)
-        later = assess(self.fitted, end, gauge=arrival)
         stopped = departure.stopped(simulation.bridge, self.states, end, arrival, simulation.rate, gains)
+        if landed:
+            arrival, rebates = simulation.bridge.gauge(landed, arriving=True), np.zeros(end.count)
+            rebates[~arrival.inside] = simulation.events.rebate(landed.t, landed.x[:, ~arrival.inside])
+            stopped = stopped.with_jump_over(~arrival.inside, rebates, self.discount, self.length)
+        later = assess(self.fitted, landed or end, gauge=arrival)
         if_surviving = self.defect(later, normals) + gains + self._y
         earned = stopped.survival * if_surviving + stopped.discounted + stopped.lived * self._running
         defect = np.where((departure.rooms > 0).all(axis=0), earned - self._y - stopped.gains, 0.0)
@@ -228,7 +283,7 @@ class Step:
         """The same step from several copies of all the states, for taking many branches at once."""
         found = copy.copy(self)
         found.states = self.states.repeated(copies)
-        for name in ("z", "drift", "push", "_leaving", "_running", "_y"):
+        for name in ("z", "drift", "push", "_leaving", "_running", "_y", "_slopes"):
             if (array := getattr(self, name)) is not None:
                 setattr(found, name, np.tile(array, copies))
         found._departure = self._departure and self._departure.repeated(copies)
@@ -240,7 +295,7 @@ def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: in
     point, weight, total = point_at(fitted, states), np.ones(states.count), np.zeros(states.count)
     for index in range(states.step, len(fitted.forward.times) - 1):
         step, normals = Step(fitted, point), drawn(stream, first_block, index, *states.raw.shape)
-        point, defect = step.take(normals)
+        point, defect = step.take(normals, step.own_leaps(stream, first_block))
         defect += step.gains_not_held(point, normals)
         # Half of the step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect

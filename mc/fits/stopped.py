@@ -10,6 +10,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
 
@@ -26,6 +27,16 @@ class Stopped(NamedTuple):
     discounted: Array
     lived: Array
     gains: Array
+
+    def with_jump_over(self, beyond: NDArray[np.bool_], rebates: Array, discount: float, length: float) -> Stopped:
+        """If the paths that survive then jump, and some land `beyond` the barrier, where they get these `rebates`."""
+        ended = self.survival * beyond
+        return self._replace(
+            survival=self.survival - ended,
+            rebate=self.rebate + ended * rebates,
+            discounted=self.discounted + ended * discount * rebates,
+            lived=self.lived + ended * length,
+        )
 
 
 class Departure(NamedTuple):

@@ -1,4 +1,4 @@
-"""The backward induction of `training.py` for a contract with events or a knock-out, on the steps of `steering.py`.
+"""The backward induction of `training.py` for events, a knock-out or jumps, on the steps of `steering.py`.
 
 The fit of a date is the value just after it. A path that a barrier ends starts again from the state of one that is
 alive, so that the sample stays where the solution matters however few survive. Its earlier responses stop at the end.
@@ -19,6 +19,7 @@ from fdbsde.runtime import checkpoint, shortage
 from ..engine.backward import LEAVING
 from ..engine.devices import new_reports
 from ..engine.events import WORTHLESS
+from ..engine.jumps import Leaps, after_step, drawn_leaps
 from ..engine.paths import LOGARITHMIC, ForwardScheme, copy, observe
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import PILOT_BLOCKS
@@ -59,7 +60,8 @@ def _regress(valuation: Valuation, states: States, responses: Array) -> None:
 def _onward(simulation: Simulation, states: States, stream: Stream) -> States:
     """The sample just after the next time."""
     assert simulation.events is not None
-    later = States(states.forward, states.step + 1, states.moved(drawn(stream, 0, states.step, *states.raw.shape)))
+    normals = drawn(stream, 0, states.step, *states.raw.shape)
+    later = after_step(states, normals, drawn_leaps(simulation.equation, states, stream))
     if later.step == len(later.forward.times) - 1:
         return later
     after = simulation.events.settle(later.t, later.x, rights=False)
@@ -101,7 +103,9 @@ def _backward_states(simulation: Simulation, forward: ForwardScheme, stream: Str
         yield from reversed(stretch)
 
 
-def _responses(fitted: Fitted, states: States, guide: int, normals: Array, later_responses: Array) -> Array:
+def _responses(
+    fitted: Fitted, states: States, guide: int, normals: Array, leaps: Leaps | None, later_responses: Array
+) -> Array:
     """(2, n): the responses at these states, and the same without the driver there. The fit of the time `guide` gives
     the hedge and a first guess of that driver."""
     weights, found = fitted.backward.weights[LEAVING], np.empty((2, states.count))
@@ -112,7 +116,7 @@ def _responses(fitted: Fitted, states: States, guide: int, normals: Array, later
         here = States(states.forward, states.step, states.raw[:, part])
         point = leaving_from(fitted, here, fitted.regressor(States(states.forward, guide, here.raw)))
         step = Step(fitted, point)
-        later, defect = step.take(normals[:, part])
+        later, defect = step.take(normals[:, part], leaps and leaps.of(part))
         missed = np.where(later.stops, 0.0, later_responses[part] + weights[states.step + 1] * later.f - later.y)
         found[0, part] = point.y + defect + step.gains_not_held(later, normals[:, part])
         found[0, part] += step.discount * later.survival * missed
@@ -142,13 +146,14 @@ def train_surviving(
     jumps = {*simulation.events.dates, forward.times[-1]}
     for states in _backward_states(simulation, forward, stream, count):
         step, normals = states.step, drawn(stream, 0, states.step, d, count)
+        leaps = drawn_leaps(simulation.equation, states, stream)
         with np.errstate(over="ignore", invalid="ignore"):
-            found = _responses(fitted, states, step + 1, normals, undriven)
+            found = _responses(fitted, states, step + 1, normals, leaps, undriven)
             if step:
                 _regress(valuation, states, found[0])
             # The fit after a jump is a poor guide to the time before it, whose own first fit is better.
             if step and forward.times[step + 1] in jumps:
-                found = _responses(fitted, states, step, normals, undriven)
+                found = _responses(fitted, states, step, normals, leaps, undriven)
                 _regress(valuation, states, found[0])
         undriven = found[1]
     guess = fitted.regressor(States(forward, 1, states.raw[:, :BLOCK])).z[:, 0]

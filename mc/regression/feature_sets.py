@@ -9,6 +9,7 @@ import numpy as np
 from fdbsde.formulas import Node, evaluate, tree
 from fdbsde.problem import Equation
 
+from ..engine.jumps import tail_powers
 from ..engine.sampling import FEATURE_PILOT, finite_or_zero, running_cost
 from ..engine.simulation import Simulation
 from ..fits import features
@@ -19,6 +20,8 @@ MOST_SORTED = 8
 _UNREADABLE = (*tree.JUMPS, "eq", "call")
 # The pilot's periods; the time at which features are ranked; and the later one at which exercise and the driver pay.
 _PERIODS, _LATE, _PAYING = 10, 7, 8
+# A feature whose quartiles are closer than this share of its range is about constant between jumps.
+_LEAST_CORE = 1e-4
 
 
 def _pilot(equation: Equation) -> features.Pilot:
@@ -50,6 +53,26 @@ def _ranking(equation: Equation) -> tuple[list[Node], int]:
     return features.automatic(equation, equation.derived(_pilot))
 
 
+def _with_tails(equation: Equation, main: list[Node]) -> Features:
+    """Jumps spread a few paths far, and equal cells would leave the rest to share one or two.
+
+    So the splines go on the inverse hyperbolic sine of the first feature, whose cells widen away from its median. Where
+    payments grow like a price, and the feature is its logarithm, the price itself carries the fit beyond the cells.
+    """
+    first, extras, layer = main[0], _payoffs(equation), equation.derived(_layer)
+    if not equation.jumps:
+        return Features(main, extras, equation, layer)
+    pilot = equation.derived(_pilot)
+    values = finite_or_zero(evaluate(first, t=pilot.t, x=pilot.late))
+    low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
+    if high - low > _LEAST_CORE * np.ptp(values):
+        scaled = (first - tree.number(median)) / tree.number(high - low)
+        main = [tree.apply("log", scaled + tree.apply("sqrt", scaled * scaled + 1)), *main[1:]]
+    if first.op == "log" and equation.derived(tail_powers)[0].max() >= 1:
+        extras = [*extras, first.args[0]]
+    return Features(main, extras, equation, layer)
+
+
 def _layer(equation: Equation) -> Node | None:
     pilot = equation.derived(_pilot)
     return barrier_layer(equation, pilot.t, pilot.late)
@@ -58,12 +81,12 @@ def _layer(equation: Equation) -> Node | None:
 def helpful(equation: Equation) -> Features:
     """Those that the pilot shows to help."""
     ranking, count = equation.derived(_ranking)
-    return Features(ranking[:count], _payoffs(equation), equation, equation.derived(_layer))
+    return _with_tails(equation, ranking[:count])
 
 
 def ranked(equation: Equation) -> Features:
     """All that are no function of those before them."""
-    return Features(equation.derived(_ranking)[0], _payoffs(equation), equation, equation.derived(_layer))
+    return _with_tails(equation, equation.derived(_ranking)[0])
 
 
 def network_inputs(equation: Equation) -> Features:

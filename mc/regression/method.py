@@ -13,6 +13,7 @@ from fdbsde.problem import Equation, GaussianDynamics, Move, Problem, features
 from fdbsde.solving import Declaration, Support
 
 from ..engine.events import has_contract
+from ..engine.jumps import has_heavy_tail
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, blocks_for, pilot_states
 from ..engine.simulation import Simulation
@@ -36,6 +37,8 @@ _BASES = (*_SPLINES, *_GENERAL, "polynomial", "sorted")
 _MOST_FUNCTIONS = 2000
 # Beyond this dimension a path costs so much that a few functions get no more of them than they need.
 _MANY = 250
+# Empirical: the cells of the first level. Jumps widen the range that they must cover.
+_CELLS, _CELLS_WITH_JUMPS = 8, 12
 CONTRACT_TERMS = (features.PAYMENTS, features.STATE_EVENTS, features.DATED_KNOCK_OUT, features.CONTINUOUS_KNOCK_OUT)
 # Empirical: a contract's steps run in NumPy, at this many times the work, and a fit's at the second number of those.
 _CONTRACT_WORK, _CONTRACT_FIT_WORK = 1.5, 1.5
@@ -82,6 +85,7 @@ class Regression(Replicated):
     supports: ClassVar[Declaration] = {
         **Replicated.supports,
         **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
+        features.PRICE_JUMPS: Support(proviso="on the CPU, if the payoff's variance is moderate"),
     }
     training: int | None = None
     scheme: str = "multi-step"
@@ -119,7 +123,12 @@ class Regression(Replicated):
         equation = problem.equation
         if self.scheme == "martingale" and not isinstance(equation.dynamics, GaussianDynamics):
             return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
-        return self._unmet_by_contract(equation) if has_contract(equation) else None
+        if equation.jumps and has_heavy_tail(equation):
+            return (
+                "does not take jumps that make the variance of what is paid infinite, or too large for a sample to "
+                "show (cap the payoff, or price a put in place of a call)"
+            )
+        return self._unmet_by_contract(equation) if has_contract(equation) or equation.jumps else None
 
     def _unmet_by_contract(self, equation: Equation) -> str | None:
         if any(isinstance(each, Move) for each in equation.schedule.at(0.0)):
@@ -127,7 +136,7 @@ class Regression(Replicated):
         refused = {"device": self.device != "cpu", "scheme": self.scheme != "multi-step"}
         refused["basis"] = self.basis == "structured"
         for option in (name for name, given in refused.items() if given):
-            term = next(each for each in equation.features if each in CONTRACT_TERMS)
+            term = next(each for each in equation.features if each in (*CONTRACT_TERMS, features.PRICE_JUMPS))
             return f'with {option} = "{getattr(self, option)}" does not take {term} (drop that option)'
         return None
 
@@ -150,9 +159,8 @@ class Regression(Replicated):
         sized = self.paths is not None or not self.estimate_error or self.cells is not None or self.degree is not None
         if sized or self.scheme != "multi-step" or self.device != "cpu":
             return ["splines"]
-        if equation.payoff is not None or has_contract(
-            equation
-        ):  # The larger of two sums is no sum, nor is a barred one.
+        # The larger of two sums is no sum, nor is a barred one; and the structured fit's quadrature has no jumps.
+        if equation.payoff is not None or has_contract(equation) or equation.jumps:
             return ["splines", "learned"]
         if equation.dimension > 1 and equation.derived(Structure).separable:
             return ["structured", "learned"]
@@ -176,7 +184,7 @@ class Regression(Replicated):
 
     def shape(self, equation: Equation, level: int) -> tuple[Features, int, int, int]:
         """The features, the order and the cells of the splines, and the degree of the monomials."""
-        cells = self.cells or round(8 * 1.5**level)
+        cells = self.cells or round((_CELLS_WITH_JUMPS if equation.jumps else _CELLS) * 1.5**level)
         if self.scheme == "martingale":
             return equation.derived(feature_sets.gaussian), QUADRATIC, cells, 1
         if self.basis in _SPLINES:
@@ -271,7 +279,7 @@ class Regression(Replicated):
         local = order * len(empty.terms)
         fresh_work, fit_work = step_work(simulation.d), 2.5 * (simulation.d + 8)
         if simulation.events:
-            fresh_work *= _CONTRACT_WORK
+            fresh_work *= _CONTRACT_WORK * (2 if equation.jumps else 1)  # A step with jumps is valued both ways.
             fit_work = _CONTRACT_FIT_WORK * fresh_work
         work = blocks * BLOCK * steps * (fit_work + local**2 / 40) * simulation.fits
         sizes = {"steps": steps, "training": blocks * BLOCK, "functions": size + found.extras, "features": found.main}

@@ -1,0 +1,146 @@
+"""Jumps of prices, drawn exactly. Over a step they add to the logarithms, whatever the diffusion has done.
+
+Each path gets what it would jump by if anything jumped in the step, and apart from that whether it does. So a step can
+be valued both ways. Rare jumps are drawn more often than they happen, and paths carry the odds that undo this.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import DoubleExponentialJumps, Equation, NormalJumps
+
+from .philox import Stream
+from .sampling import running_cost
+from .states import States, dots
+
+# Paths are drawn with at least this many jumps in the mean, shared among the prices. Fits then have data where jumps
+# land, and the odds of a path without any stay below 1.3.
+_FEWEST_JUMPS = 0.25
+# The growth of what is paid is read between a price's start times this, and times its square; at these shares of time.
+_FAR, _SHARES_OF_TIME = 1e4, (0.2871, 0.7193, 1.0)
+# With this power, (exp(power J) - 1) / power is J for all that a hedge cares.
+_LEAST_POWER = 1e-3
+# Empirical: if jumps raise the mean square of a payment to more than so many times its squared mean, samples of the
+# usual sizes miss the paths that carry its variance.
+_MOST_SQUARE = 20.0
+# The last word of a generator's seed, which keeps it apart from the others of its stream.
+_TAG = 0x4A554D50
+
+
+class Leaps(NamedTuple):
+    """Of one step: the `sizes` (d, n) in the logarithms given that something jumps, and who has `taken` them.
+
+    The mean of `weights` times a function of the sizes is its true mean on the event of a jump. A path's own `odds`
+    are its true chance over that with which it was drawn.
+    """
+
+    sizes: Array
+    taken: NDArray[np.bool_]
+    weights: Array
+    odds: Array
+
+    def of(self, paths: slice) -> Leaps:
+        return Leaps._make(each[..., paths] for each in self)
+
+
+def _paid(equation: Equation, x: Array) -> Array:
+    """The size of all that can be paid at the states (d, n)."""
+    formulas = [equation.terminal, *(condition.update for condition in equation.schedule.conditions)]
+    total = np.full(x.shape[1], 1e-300)
+    for t in equation.maturity * np.array(_SHARES_OF_TIME):
+        for values in (running_cost(equation, t, x), *(evaluate(node, t=t, x=x, y=0.0) for node in formulas)):
+            total += np.where(np.isnan(values), 0.0, np.abs(values))
+    return total
+
+
+def tail_powers(equation: Equation) -> Array:
+    """(2, d): the powers of each price like which payments grow as it alone rises, and as it falls; or 0."""
+    start, alone = equation.dynamics.start[:, None], np.eye(equation.dimension)
+    found = []
+    with np.errstate(all="ignore"):
+        for sign in (1, -1):
+            near, far = (_paid(equation, start * _FAR ** (sign * reach * alone)) for reach in (1, 2))
+            power = np.where(np.isinf(far), np.inf, np.log(far / near) / math.log(_FAR))
+            found.append(sign * np.round(np.maximum(power, 0), 2))
+    return np.array(found)
+
+
+def has_heavy_tail(equation: Equation) -> bool:
+    """Whether jumps make the variance of what is paid infinite, or too large for a sample to show."""
+    for law, powers in zip(equation.jumps, equation.derived(tail_powers).T, strict=True):
+        if law:
+            with np.errstate(all="ignore"):
+                rates = law.intensity * (law.moment(2 * powers) - 2 * law.moment(powers) + 1)
+            if not (rates * equation.maturity <= math.log(_MOST_SQUARE)).all():
+                return True
+    return False
+
+
+class PriceJumps:
+    """The jumps of one equation. `expected` is their mean number in its life, over all prices."""
+
+    def __init__(self, equation: Equation) -> None:
+        self._d, self._prices = equation.dimension, np.flatnonzero([law is not None for law in equation.jumps])
+        self._laws = laws = [law for law in equation.jumps if law]
+        true = np.array([law.intensity for law in laws])
+        self._intensities = np.maximum(true, _FEWEST_JUMPS / (len(laws) * equation.maturity))
+        self._log_odds, self._excess = np.log(true / self._intensities), float(np.sum(self._intensities - true))
+        self.expected = float(true.sum()) * equation.maturity
+        self._powers = equation.derived(tail_powers)[0, self._prices, None].clip(_LEAST_POWER, 1)
+        moments = np.array([law.moment(power) for law, power in zip(laws, self._powers, strict=True)])
+        self._growth = true[:, None] * (moments - 1)
+
+    def _sums(self, random: np.random.Generator, which: NDArray[np.intp], counts: NDArray[np.int64]) -> Array:
+        """Of so many jumps under each of these laws, which are all of one kind."""
+        if normal := [(law.mean, law.deviation) for law in self._laws if isinstance(law, NormalJumps)]:
+            mean, deviation = np.array(normal).T[:, which]
+            return counts * mean + np.sqrt(counts) * deviation * random.standard_normal(len(counts))
+        laws = [law for law in self._laws if isinstance(law, DoubleExponentialJumps)]
+        chance, up, down = np.array([(law.up_probability, law.up_rate, law.down_rate) for law in laws]).T[:, which]
+        rises = random.binomial(counts, chance)
+        return random.standard_gamma(rises) / up - random.standard_gamma(counts - rises) / down
+
+    def draw(self, states: States, random: np.random.Generator) -> Leaps:
+        """For the step from these states. The first jump is made to come within it, and others follow as they will."""
+        length, count = float(states.forward.times[states.step + 1] - states.t), states.count
+        total = float(self._intensities.sum())
+        chance = -math.expm1(-total * length)
+        left = np.maximum(length + np.log1p(-chance * random.random(count)) / total, 0)
+        counts = random.poisson(self._intensities[:, None] * left)
+        counts[random.choice(len(counts), count, p=self._intensities / total), np.arange(count)] += 1
+        which, paths = np.nonzero(counts)
+        sizes = np.zeros((self._d, count))
+        sizes[self._prices[which], paths] = self._sums(random, which, counts[which, paths])
+        odds, taken = np.exp(self._excess * length + self._log_odds @ counts), random.random(count) < chance
+        return Leaps(sizes, taken, chance * odds, np.where(taken, odds, math.exp(self._excess * length)))
+
+    def gains(self, slopes: Array, leaps: Leaps, length: float) -> Array:
+        """Of a hedge with these slopes (d, n) in the logarithms. Their mean is 0.
+
+        It follows jumps that are many and small, and is hardly held against a few, which are seldom small.
+        """
+        moves = leaps.weights * np.expm1(self._powers * leaps.sizes[self._prices]) - np.expm1(self._growth * length)
+        share = self.expected**2 / (1 + self.expected**2)
+        return share * dots(slopes[self._prices], moves / self._powers)
+
+
+def drawn_leaps(equation: Equation, states: States, stream: Stream, first_block: int = 0) -> Leaps | None:
+    """Those of the step from these states, which are the same whenever they are drawn again; None without jumps."""
+    if not equation.jumps:
+        return None
+    random = np.random.default_rng([stream.seed, stream.purpose, first_block, states.step, _TAG])
+    return equation.derived(PriceJumps).draw(states, random)
+
+
+def after_step(states: States, normals: Array, leaps: Leaps | None) -> States:
+    """A step later, on each path's own way."""
+    raw = states.moved(normals)
+    if leaps:
+        raw += leaps.taken * leaps.sizes
+    return States(states.forward, states.step + 1, raw)
