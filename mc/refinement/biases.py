@@ -105,10 +105,8 @@ def allowing_for_bands(outcome: Outcome, simulation: Simulation, steps: int, goa
     elif steps < (needed := equation.derived(resolving_steps)):
         what, error = "the model changes", max(outcome.error, 2 * (goal.tol or 0))
     elif simulation.bridge and steps < (needed := simulation.bridge.resolving_steps):
-        what, error = (
-            "the barrier bends or closes",
-            max(outcome.error, 2 * (goal.tol or 0), equation.derived(payments)[1]),
-        )
+        what = "the barrier bends, closes or is jumped over" if equation.jumps else "the barrier bends or closes"
+        error = max(outcome.error, 2 * (goal.tol or 0), equation.derived(payments)[1])
     else:
         return outcome, ""
     note = f"{what} within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"

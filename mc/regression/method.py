@@ -85,7 +85,7 @@ class Regression(Replicated):
     supports: ClassVar[Declaration] = {
         **Replicated.supports,
         **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
-        features.PRICE_JUMPS: Support(proviso="on the CPU, if the payoff's variance is moderate"),
+        features.PRICE_JUMPS: Support(proviso="on the CPU, unless the payoff's tail is too heavy"),
     }
     training: int | None = None
     scheme: str = "multi-step"
@@ -125,8 +125,8 @@ class Regression(Replicated):
             return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
         if equation.jumps and has_heavy_tail(equation):
             return (
-                "does not take jumps that make the variance of what is paid infinite, or too large for a sample to "
-                "show (cap the payoff, or price a put in place of a call)"
+                "does not take jumps that give what is paid a tail too heavy for a sample to show its error "
+                "(cap the payoff, or price a put in place of a call)"
             )
         return self._unmet_by_contract(equation) if has_contract(equation) or equation.jumps else None
 
