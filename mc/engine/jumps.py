@@ -117,7 +117,8 @@ class PriceJumps:
         which, paths = np.nonzero(counts)
         sizes = np.zeros((self._d, count))
         sizes[self._prices[which], paths] = self._sums(random, which, counts[which, paths])
-        odds, taken = np.exp(self._excess * length + self._log_odds @ counts), random.random(count) < chance
+        odds = np.exp(self._excess * length + self._log_odds @ counts)
+        taken = np.less(random.random(count), chance)
         return Leaps(sizes, taken, chance * odds, np.where(taken, odds, math.exp(self._excess * length)))
 
     def gains(self, slopes: Array, leaps: Leaps, length: float) -> Array:
