@@ -18,6 +18,12 @@ from .report import Report, Row, Target
 FIRST_SEED = 30_000
 # For each method that is checked against `fd`: its tolerance, and the least share of the problems that must agree.
 _CHECKED = {"lattice": (0.02, 0.98), "regression": (0.15, 0.93)}
+_EXACT = {
+    "fd on a line": ("contracts", "fd", 1000),
+    "lattice on a line": ("contracts", "lattice", 500),
+    "fd in a plane": ("planes", "fd", 440),
+    "fd with a control or jumps": ("control", "fd", 300),
+}
 _BUDGETS = {"fd": 1e8, "lattice": 3e8, "regression": 1e8}
 _DRIVERS = (
     fdbsde.Discount(rate="r"),
@@ -104,10 +110,9 @@ def meeting(seed: int, method: str) -> Meeting:
 
 def _exact_values(report: Report) -> list[Row]:
     rows, cells = [], []
-    for among, method, count in (("contracts", "fd", 1000), ("contracts", "lattice", 500), ("planes", "fd", 440)):
+    for name, (among, method, count) in _EXACT.items():
         seeds = range(FIRST_SEED, FIRST_SEED + (11 if report.quick else count))
         trials = [Trial(*row) for row in report.rows("contracts", trial, [(seed, method, among) for seed in seeds])]
-        name = f"{method} in a plane" if among == "planes" else f"{method} on a line"
         cells.append([name, *summary(trials)])
         enough = None if report.quick else Target(1, 0.01)
         rows.append(

@@ -31,7 +31,8 @@ HEADINGS = {
     "convergence": "Orders of convergence",
     "coverage": "The reported error against the true one",
     "hard": "Finite differences and the lattice on hard problems",
-    "contracts": "Barriers, events, cancellation and curves",
+    "benchop": "BENCHOP (von Sydow et al., 2015)",
+    "contracts": "Contracts, control and jumps",
 }
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #1c2128 }

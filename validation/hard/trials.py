@@ -10,9 +10,9 @@ import numpy as np
 
 import fdbsde
 
-from . import combined, contracts, families, planes
+from . import combined, contracts, control, families, planes
 
-SETS = {"hard": families, "contracts": contracts, "planes": planes, "combined": combined}
+SETS = {"hard": families, "contracts": contracts, "planes": planes, "combined": combined, "control": control}
 # Each in its method's own unit, for about a tenth of a second.
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 # The same, for a few seconds.

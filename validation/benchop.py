@@ -1,0 +1,85 @@
+"""The six problems of BENCHOP (von Sydow et al., 2015), each by `fd` to a relative 1e-4."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import fdbsde
+from fdbsde import SDE, Barrier, BlackScholes, Event, Exercise, Heston, Linear, MertonJumps, Problem
+
+from .report import Report, Row, Target, printed
+
+RELATIVE = 1e-4
+_SPOTS, _AMERICAN = (90, 100, 110), Exercise("american")
+_LOCAL = "(0.15 + 0.15*(0.5 + 2*t)*(x/100 - 1.2)**2/((x/100)**2 + 1.44))*x"
+_GREEKS = {
+    "delta": ("0.334542752", "0.608341881", "0.818694517"),
+    "gamma": ("0.026971755", "0.025609261", "0.015975259"),
+    "vega": ("32.770682447", "38.413891531", "28.995094523"),
+}
+# Of the central difference that gives vega. Its error is about 2e-5 of vega.
+_BUMP = 5e-4
+
+
+def _call(rate: float = 0.03, volatility: Any = "v", **keys: Any) -> Problem:
+    model = BlackScholes(spot="S", drift=rate, volatility=volatility)
+    usual = {"model": model, "maturity": 1, "terminal": "max(x[0] - 100, 0)", "driver": Linear(rate=rate)}
+    return Problem(**usual | keys, parameters={"S": 100, "v": 0.15})  # type: ignore[arg-type]
+
+
+def cases() -> Iterator[tuple[str, Problem, tuple[int, ...], str]]:
+    """A name, a problem with the parameter S, its values, and the references."""
+    yield "1, European call", _call(), _SPOTS, "2.758443856 7.485087594 14.702019670"
+    # The published values are 2e-5 to 5e-5 lower than these, of QuantLib's QdFpAmericanEngine.
+    put = _call(terminal="max(100 - x, 0)", exercise=_AMERICAN)
+    yield "1, American put", put, _SPOTS, "10.7265416 4.8206438 1.8282251"
+    yield "1, up-and-out call", _call(barrier=Barrier(upper=125)), _SPOTS, "1.822512256 3.294086516 3.221591131"
+    yield "1, challenging call", _call(0.1, 0.01, maturity=0.25), (97, 98, 99), "0.033913177 0.512978189 1.469203343"
+    dividend: dict[str, Any] = {"maturity": 0.5, "events": [Event([0.4], state="0.97*x")]}
+    yield "2, European call", _call(**dividend), _SPOTS, "0.623811095 3.422712193 9.607009110"
+    yield "2, American call", _call(**dividend, exercise=_AMERICAN), _SPOTS, "0.837358764 4.484034330 11.877216587"
+    local = _call(model=SDE(start="S", drift="0.03*x", diffusion=_LOCAL), driver="-0.03*y")
+    yield "3, local volatility", local, _SPOTS, "2.95517 7.64217 14.78425"
+    keys = {"mean_reversion": 2, "long_variance": 0.0225, "vol_of_variance": 0.25, "correlation": -0.5}
+    heston = _call(model=Heston(spot="S", drift=0.03, variance=0.0225, **keys))
+    yield "4, Heston", heston, _SPOTS, "2.302535843 7.379832496 14.974005277"
+    merton = _call(jumps=MertonJumps(intensity=0.4, mean=-0.5, deviation=0.4))
+    yield "5, Merton", merton, _SPOTS, "7.542526013 14.336250885 22.359969565"
+    pair = BlackScholes(spot=[100, "S"], drift=0.03, volatility=0.15, correlation=0.5)
+    spread = _call(model=pair, terminal="max(x[0] - x[1], 0)")
+    yield "6, spread", spread, _SPOTS, "12.021727426 5.978528811 2.500244807"
+
+
+def _timed(problem: Problem, tol: float) -> tuple[fdbsde.Solution, float]:
+    """The second solve's time, which has no compilation."""
+    fdbsde.solve(problem, "fd", tol=tol)
+    started = time.perf_counter()
+    return fdbsde.solve(problem, "fd", tol=tol), time.perf_counter() - started
+
+
+def _greek(name: str, spot: int) -> tuple[float, float]:
+    """Its value and time. A Greek has no error of its own, so the value is solved a hundred times more finely."""
+    call, tol = _call().with_parameters(S=spot), RELATIVE / 100
+    if name == "vega":
+        (up, first), (down, second) = (_timed(call.with_parameters(v=0.15 + each), tol) for each in (_BUMP, -_BUMP))
+        return (up.value - down.value) / (2 * _BUMP), first + second
+    solution, seconds = _timed(call, tol)
+    return float(getattr(solution, name).ravel()[0]), seconds
+
+
+def run(report: Report) -> None:
+    rows = []
+    for name, problem, spots, references in cases():
+        for spot, text in zip(spots, references.split(), strict=True):
+            solution, seconds = _timed(problem.with_parameters(S=spot), RELATIVE * float(text))
+            rows.append(
+                Row(f"{name} at {spot}, in {1e3 * seconds:.0f} ms", solution.value, solution.error, printed(text))
+            )
+    for name, texts in _GREEKS.items():
+        for spot, text in zip(_SPOTS, texts, strict=True):
+            value, seconds = _greek(name, spot)
+            label = f"1, the call's {name} at {spot}, in {1e3 * seconds:.0f} ms"
+            rows.append(Row(label, value, 0, Target(float(text), RELATIVE * float(text))))
+    report.table("benchop", "Each row to a relative 1e-4", rows, "A Greek agrees if it is within that.")
