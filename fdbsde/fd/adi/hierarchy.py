@@ -64,8 +64,8 @@ class AdiHierarchy(GridHierarchy):
         self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
         self._spikes = Spikes(self.region)
-        has_terms = pde.standing or any(each is not equation.schedule.obstacle for each in equation.schedule.conditions)
-        self.caution = _CONTRACT_CAUTION if has_terms else 1.0
+        has_terms = any(each is not equation.schedule.obstacle for each in equation.schedule.conditions)
+        self.caution = _CONTRACT_CAUTION if has_terms or pde.control else 1.0
         if pde.has_free_boundary or pde.moving_barrier:
             self.caution = _AMERICAN_CAUTION
         self.implicit_driver = not (pde.linear or pde.control) and (

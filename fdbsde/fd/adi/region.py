@@ -10,7 +10,7 @@ import numpy as np
 from ...formulas import roots
 from ...formulas.tree import Array, Node, evaluate
 from ..axis import Axis, Focus
-from ..extent import CARRIED, LIKELY, Extent, envelope, probe
+from ..extent import CARRIED, LIKELY, MEAN_VARIANCE, Extent, envelope, probe
 from ..leaps import Leap, leap_of_jumps
 from ..pde import coordinates_in
 from ..region import Region
@@ -50,6 +50,7 @@ class AdiRegion(Region):
         self._pushes, self.steep, self.tail_ratio = np.zeros((d, 2)), False, 1.0
         self._leaps: list[Leap | None] = [None] * d
         self._registers: set[int] = set()
+        self._added_noise = [1.0] * d
         scenarios = self._size_extents()
         if pde.moves:
             self._registers = {k for k in range(d) if not any(each.any() for each in self._along(k)[1:])}
@@ -127,7 +128,9 @@ class AdiRegion(Region):
             leap.add_noise(rows, probed, maturity, _LEAP_DEVIATIONS)
         if pde.equation.jumps and (law := pde.equation.jumps[k]):
             deviation = math.sqrt(here[0] * maturity) / start
+            own = rows[:, MEAN_VARIANCE, 0].mean()
             leap_of_jumps(law, deviation, maturity, self._width).add_noise(rows, probed, maturity, self._width)
+            self._added_noise[k] = math.sqrt(rows[:, MEAN_VARIANCE, 0].mean() / own) if own else 1.0
         extent = self.sized(probed, rows, self._width)
         if extent.bad is not None:
             finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
@@ -239,6 +242,8 @@ class AdiRegion(Region):
         variance, drift = self._typical(k)
         move = math.sqrt(variance * self._maturity) + drift * self._maturity
         if self.pde.coupled[k] and move:
+            # The noise that stands for jumps shortens every distance, and is no sign of a heavy tail.
+            move *= self._added_noise[k]
             reached = np.abs(extent.distance(np.clip(extent.start + np.array([-move, move]), *extent.ends)))
             radius = min(radius, (reached.min() or reached.max()) / 2)
             # Each further e-fold of distance that the mesh must span gets as many nodes as the last.

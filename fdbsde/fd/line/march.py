@@ -125,12 +125,12 @@ def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointe
     n, weight, system = len(line.nodes), stage.step[IMPLICIT], work.system
     u, previous = at(state, VALUE * n), at(state, PREVIOUS * n)
     iterated = terms.nonlinear.address != 0 and not terms.lagged
-    bad = -1
+    bad, relinearised = -1, True
     # Where a control can all but stop the noise, a policy may spread by only one node an iteration.
     for iteration in range(_NEWTON_LIMIT + 1 + n * terms.controlled):
         for i in range(n):
             system.right[i] = work.known[i] + weight * (work.constant[i] + work.arrivals[i])
-        if iterated:
+        if iterated and relinearised:
             _copy(n, u, work.former_value)
             _copy(n, work.slope, work.former_slope)
             _copy(n * terms.controlled, work.curvature, work.former_curvature)
@@ -157,11 +157,15 @@ def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointe
             return NOT_FINITE, bad, upward
         ends = iteration < _END_ITERATIONS
         if terms.controlled:
-            bad = max(_unsettled_policy(line, weight, ends, u, work), lagging)
+            bad = _unsettled_policy(line, weight, ends, u, work)
         else:
-            bad = max(_unsettled(line, weight, ends, u, work), lagging)
+            bad = _unsettled(line, weight, ends, u, work)
+        # While only the jumps lag, the rows stay as they are, or the end rows would keep them from settling.
+        relinearised, bad = bad >= 0, max(bad, lagging)
         if bad < 0:
             break
+        if not relinearised:
+            continue
         _copy(terms.nonlinear.rows * n, work.latest, work.linearised)
         if terms.controlled:
             assemble_policy(line, u, np.bool_(False), work)

@@ -33,7 +33,7 @@ class LineRegion(Region):
     """The domain of a problem at a width in deviations, ready to be meshed.
 
     `scale` is a typical move of x. `has_bursts` says that a coefficient does much of its work in a short window.
-    `swept` says that a barrier keeps the mesh standing in a strong drift.
+    `swept` says that a barrier or an event keeps the mesh standing in a strong drift.
     """
 
     pde: LinePde
@@ -60,7 +60,7 @@ class LineRegion(Region):
         self._pushes = (0.0, 0.0)
         if not pde.linear:
             self._pushes = self._driver_drifts(self._extent(probed, width))
-        self.swept = pde.has_barrier_or_ceiling and carried > _SWEPT_DEVIATIONS * deviation
+        self.swept = (pde.has_barrier_or_ceiling or bool(pde.moves)) and carried > _SWEPT_DEVIATIONS * deviation
         if pde.moves:
             self._pushes = self._with_events(self._extent(probed, width))
         if movable:

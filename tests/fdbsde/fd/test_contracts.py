@@ -175,3 +175,7 @@ def test_an_event_at_maturity_can_knock_in(option):
 
 def test_a_jump_at_a_barrier_beside_the_start_does_not_ring():
     assert trials.trial(20403, "fd", "contracts").miss <= 1
+
+
+def test_the_error_allows_for_upwinding_that_ends_on_a_mesh_that_events_keep_standing():
+    assert trials.trial(30696, "fd", "contracts").miss <= 1

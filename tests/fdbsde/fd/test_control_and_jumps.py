@@ -143,3 +143,7 @@ def test_the_optimum_of_a_formula(text):
 def test_bad_input(keys, words):
     with pytest.raises(InputError, match=words):
         Problem(**{"model": BlackScholes(spot=1, volatility="a"), "maturity": 1, "terminal": "x"} | keys)
+
+
+def test_end_rows_that_never_settle_do_not_stop_the_jumps():
+    assert trials.trial(49, "fd", "control").refusal == ""
