@@ -52,11 +52,11 @@ def cases() -> Iterator[tuple[str, Problem, tuple[int, ...], str]]:
     yield "6, spread", spread, _SPOTS, "12.021727426 5.978528811 2.500244807"
 
 
-def _timed(problem: Problem, tol: float) -> tuple[fdbsde.Solution, float]:
+def _timed(problem: Problem, tol: float, **options: Any) -> tuple[fdbsde.Solution, float]:
     """The second solve's time, which has no compilation."""
-    fdbsde.solve(problem, "fd", tol=tol)
+    fdbsde.solve(problem, "fd", tol=tol, **options)
     started = time.perf_counter()
-    return fdbsde.solve(problem, "fd", tol=tol), time.perf_counter() - started
+    return fdbsde.solve(problem, "fd", tol=tol, **options), time.perf_counter() - started
 
 
 def _greek(name: str, spot: int) -> tuple[float, float]:
@@ -65,7 +65,8 @@ def _greek(name: str, spot: int) -> tuple[float, float]:
     if name == "vega":
         (up, first), (down, second) = (_timed(call.with_parameters(v=0.15 + each), tol) for each in (_BUMP, -_BUMP))
         return (up.value - down.value) / (2 * _BUMP), first + second
-    solution, seconds = _timed(call, tol)
+    # At the strike, the usual two damped steps leave gamma ringing by a relative 5e-4.
+    solution, seconds = _timed(call, tol, damping=4)
     return float(getattr(solution, name).ravel()[0]), seconds
 
 

@@ -13,6 +13,7 @@ PARTS = (
     "grids",
     "hard",
     "contracts",
+    "jumps",
     "lattice",
     "sampling",
     "bounds",
