@@ -1,4 +1,4 @@
-"""Leaps of the state, by events or by jumps, as the layout of a mesh sees them: as further noise."""
+"""Leaps of the state, by events, jumps or a control, as the layout of a mesh sees them: as further noise."""
 
 from __future__ import annotations
 
@@ -42,6 +42,14 @@ class Leap(NamedTuple):
         for side in np.flatnonzero(self.furthest):
             # An inward drift has no time to hold a leap back.
             rows[side, PEAK_OUTWARD] = np.maximum(rows[side, PEAK_OUTWARD], 0)
+
+
+def leap_of_control(reach: Array, deviation: float, logarithmic: bool, width: float) -> Leap | None:
+    """For a control that can take the state beyond the domain of the noise alone, or None."""
+    if not 0 < width * deviation / 2 < reach.max():
+        return None
+    below, above = np.clip(reach, _LEAST_TYPICAL * deviation, _MOST_LOG_JUMP * width if logarithmic else np.inf)
+    return Leap(deviation, (float(below), float(above)))
 
 
 def leap_of_jumps(law: JumpLaw, deviation: float, maturity: float, width: float) -> Leap:

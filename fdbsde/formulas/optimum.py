@@ -214,14 +214,20 @@ class _Box:
             return found._replace(value=apply("where", apply("finite", found.value), found.value, -1e300))
 
         scans = [list(map(number, np.linspace(self._low[k], self._high[k], points))) for k in indices]
-        best = _best(map(tried, itertools.product(*scans)))
-        radii = (self._high - self._low)[indices] / (points - 1)
         directions = [each for each in itertools.product((-1, 0, 1), repeat=len(indices)) if any(each)]
-        for _ in range(rounds):
-            radii = radii * shrink
-            steps = (zip(indices, radii * direction, strict=True) for direction in directions)
-            around = [tried(self._clipped(k, best.controls[k] + number(step)) for k, step in each) for each in steps]
-            best = _best([best, *around])
+
+        def refined(best: Optimum, first: int, end: int) -> Optimum:
+            for done in range(first, end):
+                radii = (self._high - self._low)[indices] / (points - 1) * shrink ** (done + 1)
+                steps = (zip(indices, radii * direction, strict=True) for direction in directions)
+                around = [tried(self._clipped(k, best.controls[k] + number(by)) for k, by in each) for each in steps]
+                best = _best([best, *around])
+            return best
+
+        # The halves of a range are first searched apart, since two peaks can tie on the scan, as an angle's ends do.
+        scanned, middle = list(map(tried, itertools.product(*scans))), rounds // 2
+        halves = scanned[: len(scanned) // 2], scanned[len(scanned) // 2 :]
+        best = refined(_best(refined(_best(half), 0, middle) for half in halves), middle, rounds)
         # At an optimum, the value does not change with the control to first order.
         return self._at(terms, {k: apply("fixed", each) for k, each in best.controls.items()})
 

@@ -76,8 +76,9 @@ def hessian(i: int, j: int, dimension: int) -> Node:
 class Controls:
     """The controlled problem, whose `dynamics` and `driver` read the variable `control`. `sign` is 1 to maximise.
 
-    The equation's own dynamics are `plain`, those at one admissible control: the one with most noise at the start. If
-    the controls are not `in_noise`, its driver is the whole `hamiltonian` at its optimum.
+    The equation's own dynamics are `plain`, those at one admissible control: the one with most noise at the start, and
+    with the drift that leads where most is earned. If the controls are not `in_noise`, its driver is the `hamiltonian`
+    at its optimum. `reach` (2, d) is how far a control can take the state down and up, for a price in its logarithm.
     """
 
     ranges: Ranges
@@ -85,6 +86,7 @@ class Controls:
     dynamics: Dynamics
     driver: Node
     plain: Dynamics
+    reach: Array
 
     @functools.cached_property
     def in_noise(self) -> bool:

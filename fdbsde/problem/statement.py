@@ -29,6 +29,7 @@ from .dual_sets import DualTerms
 from .dynamics import Dynamics
 from .equation import Equation
 from .events import Event
+from .excursions import excursions
 from .exercise import Exercise
 from .frozen import Frozen, freeze
 from .jumps import JumpLaw, Jumps, compensated
@@ -217,7 +218,9 @@ def _model_and_driver(problem: Problem, scope: Scope) -> _Resolved:
     return _Resolved(compensated(dynamics, jumps), jumps, driver, dual)
 
 
-def _controlled(problem: Problem, stated: Control, scope: Scope, free: _Resolved) -> tuple[_Resolved, Controls]:
+def _controlled(
+    problem: Problem, stated: Control, scope: Scope, free: _Resolved, terminal: tree.Node
+) -> tuple[_Resolved, Controls]:
     """`free` reads the controls as variables. Returns what stands in the equation in its place."""
     ranges = stated.ranges(scope)
     used = controls_in([free.driver, free.dynamics.drift, *free.dynamics.noise_formulas()])
@@ -237,12 +240,20 @@ def _controlled(problem: Problem, stated: Control, scope: Scope, free: _Resolved
             raise InputError(f"with the control at {where}: {error}") from None
     if np.any(points := ranges.low == ranges.high):
         free = at(ranges.low[k] if point else control(k) for k, point in enumerate(points))
-    plain = at(plain_controls(ranges, free.dynamics, scope.maturity))
     sign = 1.0 if (stated.goal == "max") == (problem.side == "seller") else -1.0
-    controls = Controls(ranges, sign, free.dynamics, free.driver, plain.dynamics)
+    plain = at(usual := plain_controls(ranges, free.dynamics, scope.maturity))
+    rows = np.array([usual, ranges.low, ranges.high])
+    paths = excursions((free.dynamics, free.driver), plain.dynamics, terminal, scope.maturity, sign, rows)
+    in_noise = np.isin(np.arange(len(usual)), list(controls_in(free.dynamics.noise_formulas())))
+    if distant := np.any((centre := np.where(in_noise, usual, paths.best())) != usual):
+        plain = at(centre)
+    controls = Controls(ranges, sign, free.dynamics, free.driver, plain.dynamics, paths.strays.max(axis=2))
     if points.all():
         return plain, controls
     best = controls.best.value
+    if distant:
+        # This changes no value. It keeps a solver from taking out the linear part, which would undo the plain drift.
+        best = tree.apply("max" if sign > 0 else "min", best, plain.driver)
     return plain._replace(driver=plain.driver if controls.in_noise else best, dual=None), controls
 
 
@@ -252,7 +263,7 @@ def _resolve(problem: Problem) -> Equation:
     maturity, resolved, controls = scope.maturity, _model_and_driver(problem, scope), None
     terminal = scope.function("terminal", problem.terminal, "t x", ("x", "t x"))
     if problem.control is not None:
-        resolved, controls = _controlled(problem, problem.control, scope, resolved)
+        resolved, controls = _controlled(problem, problem.control, scope, resolved, terminal)
     conditions = [term.condition(scope, terminal) for term in problem._terms()]
     if problem.cancel is not None:
         require_ordered_payoffs(Schedule(conditions, maturity), resolved.dynamics)

@@ -13,7 +13,7 @@ from ...problem.dynamics import GaussianDynamics
 from ..axis import Axis, Focus
 from ..coordinates import MovingLine
 from ..extent import CARRIED, LEAST_NOISE, LIKELY, Extent, Probe, envelope, probe
-from ..leaps import leap_of_jumps
+from ..leaps import Leap, leap_of_control, leap_of_jumps
 from ..region import Region
 from .pde import BY_SLOPE, DRIFT, MOST_DATES_WITH_KINKS, VARIANCE, LinePde
 
@@ -56,13 +56,16 @@ class LineRegion(Region):
         self.bounds = float(pde.domain.lower[0]), float(pde.domain.upper[0])
         probed = probe(self._start, *self.bounds, self._logarithmic, self.scale)
 
-        self._leap = leap_of_jumps(pde.jumps, deviation / self._start, self._maturity, width) if pde.jumps else None
+        spread = deviation / self._start if self._logarithmic else deviation
+        self._leaps: list[Leap | None] = [leap_of_jumps(pde.jumps, spread, self._maturity, width)] if pde.jumps else []
         self._pushes = (0.0, 0.0)
         if not pde.linear:
             self._pushes = self._driver_drifts(self._extent(probed, width))
         self.swept = (pde.has_barrier_or_ceiling or bool(pde.moves)) and carried > _SWEPT_DEVIATIONS * deviation
         if pde.moves:
             self._pushes = self._with_events(self._extent(probed, width))
+        if equation.control is not None:
+            self._leaps.append(leap_of_control(equation.control.reach[:, 0], spread, self._logarithmic, width))
         if movable:
             self._choose_coordinates(deviation)
         self.extent = self._extent(probed, width)
@@ -141,8 +144,8 @@ class LineRegion(Region):
             noise = self._noise(np.tensordot(self._spans, samples[:, 0], 1), probed.unit)
             pushes = noise * np.array([[-self._pushes[0]], [self._pushes[1]]])
         rows = envelope(samples, self._spans, pushes)
-        if self._leap:
-            self._leap.add_noise(rows, probed, self._maturity, width)
+        for leap in filter(None, self._leaps):
+            leap.add_noise(rows, probed, self._maturity, width)
         extent = self.sized(probed, rows, width)
         if extent.bad is not None:
             finite = np.isfinite(self._coefficients(np.array([extent.bad]))).all(axis=(1, 2))

@@ -147,3 +147,19 @@ def test_bad_input(keys, words):
 
 def test_end_rows_that_never_settle_do_not_stop_the_jumps():
     assert trials.trial(49, "fd", "control").refusal == ""
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_costly_control_finds_a_distant_payoff(dimension):
+    """A drift of 5 earns 10 (5 - 2) - 25, and the noise hardly ever undoes it."""
+    model = Brownian(drift=["a", 0][:dimension], volatility=0.1, dimension=dimension)
+    effort = Control(goal="max", variables={"a": [0, 6]})
+    problem = Problem(model=model, maturity=1, terminal="10*max(x[0] - 2, 0)", driver="-a**2", control=effort)
+    found = solve(problem, "fd", tol=0.1)
+    assert abs(found.value - 5) <= found.error + 1e-9
+
+
+def test_the_search_is_not_held_at_one_of_two_ends_that_tie():
+    formula = Scope({"a": control(0)}, 1, lambda _: 1).scalar("driver", "cos(a) - t*sin(a)", "t")
+    best = optimum(formula, 1, np.zeros(1), np.array([2 * math.pi]), 1)
+    assert evaluate(best.value, t=0.19) == pytest.approx(math.hypot(1, 0.19), abs=1e-9)
