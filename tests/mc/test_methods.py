@@ -191,7 +191,7 @@ def test_refusals(option):
         solve(fdbsde.load("hjb-100"), "stratified")
     with pytest.raises(InputError, match="5151 functions"):
         solve(fdbsde.load("hjb-100"), "regression", basis="polynomial", degree=2)
-    with pytest.raises(InputError, match="too few for the exercise dates"):
+    with pytest.raises(InputError, match="too few for the contract's dates"):
         solve(option(dates=9), "regression", steps=4)
 
 

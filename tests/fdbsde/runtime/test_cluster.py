@@ -59,7 +59,7 @@ def bits(solution):
 
 
 @pytest.mark.parametrize(
-    "method", [pytest.param(name, marks=[pytest.mark.slow] * (name == "stratified")) for name in RUNS]
+    "method", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("stratified", "bounds"))) for name in RUNS]
 )
 def test_workers_give_the_bits_of_threads_even_if_one_is_killed(client, method, monkeypatch):
     name, options = RUNS[method]
