@@ -17,7 +17,7 @@ import numpy as np
 import fdbsde
 from mc.engine.devices import Launch, Processor
 
-_FITTED = {"steps": 2, "paths": 256, "replications": 1, "training": 128}
+_FITTED: dict[str, Any] = {"steps": 2, "paths": 256, "replications": 1, "training": 128}
 _NESTED = {"steps": 2, "paths": 4, "inner": 100}
 # By label: the example, changes to it, the method and its options.
 RUNS: dict[str, tuple[str, dict[str, Any], str, dict[str, Any]]] = {

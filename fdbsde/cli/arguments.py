@@ -20,6 +20,7 @@ _EPILOG = """\
 examples:
   fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
   fdbsde solve margin-call --set K=21 --json
+  fdbsde solve american-put --sensitivity model.volatility
   fdbsde compare funding-spread --plot methods.png
   fdbsde sweep margin-call K=17:23:1 --output calls.csv --plot calls.png
   fdbsde risk margin-basket-5 --period 0.02 --output margin.csv --plot margin.png
@@ -91,6 +92,13 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, tol: bool = True) ->
 
 def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+    parser.add_argument(
+        "--sensitivity",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="also differentiate the value in a parameter, a curve, or a key such as model.volatility",
+    )
     _add_option_argument(parser)
 
 
@@ -120,9 +128,10 @@ def assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
 
 def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = assignments("--option", arguments.option)
-    for name in ("tol", "seed", "method", "problem", "ranges", "journal"):
+    for name in ("tol", "seed", "method", "problem", "ranges", "journal", "sensitivities"):
         if name in options:
             mend = f"use --{name}" if name in ("tol", "seed", "method") else "drop it"
+            mend = "use --sensitivity" if name == "sensitivities" else mend
             raise InputError(f"{name} is not an option of a method; {mend}")
     return options
 

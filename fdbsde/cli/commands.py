@@ -35,8 +35,9 @@ def _print(solution: Solution | Comparison, as_json: bool) -> None:
 def _solve(arguments: argparse.Namespace) -> int:
     check_output("--plot", arguments.plot, PLOT_FORMATS)
     problem = load(arguments.file, **assignments("--set", arguments.set))
+    keys = {"tol": arguments.tol, "seed": arguments.seed, "sensitivities": arguments.sensitivity}
     try:
-        solution = solve(problem, arguments.method, tol=arguments.tol, seed=arguments.seed, **method_options(arguments))
+        solution = solve(problem, arguments.method, **keys, **method_options(arguments))
     except SolverError as error:
         if error.solution is not None:
             _print(error.solution, arguments.json)

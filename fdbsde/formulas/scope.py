@@ -114,6 +114,10 @@ class Scope:
             _require_finite(found)
             return found
 
+    def lookup_formula(self, value: Any) -> Node:
+        """A scalar or a vector in any of the variables."""
+        return plain(self._parameter("it", value))
+
     def rows(self, key: str, value: Any) -> Any:
         """What a key that may take a matrix holds. A formula that gives one, such as 0.2 * A, becomes its rows."""
         value = self.dereference(value)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from html import escape
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 Rows = Sequence[tuple[str, str]]
 
@@ -29,10 +29,39 @@ def printable(text: str) -> str:
     return "".join(character if character.isprintable() else " " for character in text)
 
 
+def _abridged(entries: list[str], most: int) -> list[str]:
+    return entries if len(entries) <= most else [*entries[: most - 2], "...", entries[-1]]
+
+
 def numbers(values: ArrayLike, digits: int) -> str:
     """An array on one line, without its middle if it is long."""
-    entries = [f"{entry + 0.0:.{digits}g}" for entry in np.ravel(values)]
-    return "  ".join(entries if len(entries) <= 6 else [*entries[:4], "...", entries[-1]])
+    return "  ".join(_abridged([f"{entry + 0.0:.{digits}g}" for entry in np.ravel(values)], 6))
+
+
+def _floats(values: ArrayLike | None) -> NDArray[np.float64]:
+    return np.ravel(np.array(math.nan if values is None else values, dtype=float))
+
+
+def with_errors(values: ArrayLike | None, errors: ArrayLike | None, most: int = 4) -> str:
+    """An array on one line, each entry rounded to its error. NaN and None are withheld."""
+    pairs = np.broadcast_arrays(_floats(values), _floats(errors))
+    entries = [
+        "withheld"
+        if math.isnan(value)
+        else f"{value + 0.0:.6g}"
+        if math.isnan(error)
+        else with_error(value + 0.0, error)
+        for value, error in zip(*pairs, strict=True)
+    ]
+    return ",  ".join(_abridged(entries, most))
+
+
+def sure_digits(values: ArrayLike, errors: ArrayLike | None) -> int:
+    """How many digits of the largest entry the largest error leaves, from 2 to 6."""
+    size, error = (np.fmax.reduce(np.abs(_floats(each))) for each in (values, errors))
+    if math.isnan(size):
+        return 2
+    return min(6, max(2, int(math.log10(size / error)) + 1)) if size > 0 and 0 < error < math.inf else 6
 
 
 def coverage(error: float, covers: Sequence[str], omits: Sequence[str]) -> str:
@@ -46,10 +75,11 @@ def coverage(error: float, covers: Sequence[str], omits: Sequence[str]) -> str:
 def as_html(title: str, rows: Rows) -> str:
     """Labelled rows as a table for a notebook."""
     left = 'style="text-align: left"'
-    cells = "".join(f"<tr><th {left}>{label}</th><td {left}>{escape(text)}</td></tr>" for label, text in rows)
+    cells = "".join(f"<tr><th {left}>{escape(label)}</th><td {left}>{escape(text)}</td></tr>" for label, text in rows)
     return f"<table><caption {left}>{escape(title)}</caption>{cells.replace('+/-', '&plusmn;')}</table>"
 
 
 def as_text(title: str, rows: Rows) -> str:
     heading = [printable(title)] if title else []
-    return "\n".join(heading + [f"{label:<7}{text}" for label, text in rows])
+    width = max([6, *(len(label) for label, _ in rows)]) + 1
+    return "\n".join(heading + [f"{label:<{width}}{text}" for label, text in rows])

@@ -12,6 +12,7 @@ from .equation import Equation, without_margin
 from .faults import fault
 from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
 from .schedule import DATE_ROUNDING, Schedule
+from .shifts import Difference, Shift
 from .statement import Problem
 
 __all__ = [
@@ -19,6 +20,7 @@ __all__ = [
     "Condition",
     "Controls",
     "DefaultRisk",
+    "Difference",
     "Domain",
     "DoubleExponentialJumps",
     "Equation",
@@ -31,6 +33,7 @@ __all__ = [
     "Obstacle",
     "Problem",
     "Schedule",
+    "Shift",
     "break_times",
     "fault",
     "features",

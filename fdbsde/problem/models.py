@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -14,6 +13,7 @@ from ..formulas import tree
 from ..formulas.scope import MAX_DIMENSION, Scope, is_list
 from ..formulas.tree import ONE, ZERO, Array, Node, X
 from .correlation import Correlation
+from .doubts import doubt
 from .dynamics import Dynamics, GaussianDynamics, GeneralDynamics, HestonDynamics
 from .frozen import Frozen
 
@@ -92,7 +92,7 @@ class BlackScholes(Model):
         volatility = self._coefficient(scope, "volatility", minimum=0)
         if (typical := float(scope.samples(volatility).max())) >= _PERCENT_LIKE:
             meant = f"{typical / 100:g} may be meant"
-            warnings.warn(f"model.volatility = {typical:g} is {100 * typical:g}% a year; {meant}", stacklevel=2)
+            doubt(f"model.volatility = {typical:g} is {100 * typical:g}% a year; {meant}", stacklevel=2)
         return GaussianDynamics(
             start=_positive(scope.vector("model.spot", self.spot).value, self.spot),
             lower=np.zeros(d),

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import functools
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -24,6 +23,7 @@ from .cancel import Cancel, require_ordered_payoffs
 from .contract import with_conditions
 from .control import Control, Controls, plain_controls
 from .curves import Curve, NamedCurve
+from .doubts import doubt
 from .drivers import Coherent, Driver, Margin
 from .dual_sets import DualTerms
 from .dynamics import Dynamics
@@ -179,7 +179,7 @@ def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict
 def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int) -> None:
     """Unless the hedge is proved to cost nothing, as when the drift is the rate times the state already."""
     if depends_on(f, "grad", dimension):
-        warnings.warn(
+        doubt(
             f'the driver "{driver.kind}" treats the state of this "{model.kind}" model as a traded asset, and so '
             'replaces its drift by the interest rate times x; if it is not one, use the driver "discount"',
             stacklevel=6,

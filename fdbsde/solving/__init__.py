@@ -6,6 +6,7 @@ from .extrapolation import LEVELS_NEEDED
 from .goal import Defaults, Goal
 from .method import Method, checked_number, chosen_seed
 from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge, measured_against, reference_goal, refine
+from .sensitivities import Derivative
 from .solution import Solution
 from .support import Declaration, Support, fully
 from .surface import Nodes, Point, Surface, with_payoffs
@@ -15,6 +16,7 @@ __all__ = [
     "Convergence",
     "Declaration",
     "Defaults",
+    "Derivative",
     "Estimate",
     "Goal",
     "Hierarchy",

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import dataclasses
 import time
+from collections.abc import Iterable
 from typing import Any
 
 from ..errors import InputError, SolverError, UnsupportedError, require_choice, shown
 from ..problem.statement import Problem
 from .gate import require_sound
 from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
+from .sensitivities import requested
 from .solution import Solution
 
 
@@ -19,6 +21,7 @@ def solve(
     *,
     tol: float | None = None,
     seed: int | None = None,
+    sensitivities: Iterable[str] | None = None,
     **options: Any,
 ) -> Solution:
     """Solve a problem, and estimate the error of the answer.
@@ -31,6 +34,9 @@ def solve(
         The absolute error wanted on the value. The method then chooses any sizes that `options` leave open.
     seed : int, optional
         For methods that sample. By default one is drawn, and recorded in the solution's `settings`.
+    sensitivities : list of str, optional
+        Parameters, curves, or keys such as "model.volatility". The solution's `sensitivities` then has the derivative
+        of the value in each, with its error.
     **options
         The method's options, such as `steps`.
 
@@ -54,13 +60,14 @@ def solve(
     (2.19595, True)
     """
     tol, seed = checked_request(problem, tol, seed)
-    chosen, notes = choose(problem, method, options)
+    wanted = requested(problem, sensitivities)
+    chosen, notes = choose(problem, method, options, bool(wanted))
     if tol is not None and not chosen.estimate_error:
         raise InputError("tol needs the error estimate that estimate_error = false skips; drop one of the two")
     started = time.perf_counter()
 
     def finished(solution: Solution) -> Solution:
-        settings = {**solution.settings, "tol": tol}
+        settings = {**solution.settings, "tol": tol} | ({"sensitivities": list(wanted)} if wanted else {})
         seconds = time.perf_counter() - started
         said = [*notes, *solution.notes]
         if tol is None and "shortfall" in solution.diagnostics:  # With `tol` it is raised.
@@ -69,7 +76,7 @@ def solve(
         return dataclasses.replace(solution, settings=settings, seconds=seconds, notes=tuple(said))
 
     try:
-        solution = finished(chosen.run(problem, tol, seed))
+        solution = finished(chosen.run(problem, tol, seed, wanted))
     except SolverError as error:
         error.solution = error.solution and finished(error.solution)
         raise
@@ -104,7 +111,9 @@ def for_steep_problems(problem: Problem, otherwise: str) -> str:
     return "use method fd, whose steps are implicit" if "fd" in capable_methods(problem) else otherwise
 
 
-def choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> tuple[Method, tuple[str, ...]]:
+def choose(
+    problem: Problem, method: str | Method, options: dict[str, Any], sensitivities: bool = False
+) -> tuple[Method, tuple[str, ...]]:
     notes: tuple[str, ...] = ()
     if isinstance(method, Method):
         kind, options = type(method), {**method.options(), **options}
@@ -117,6 +126,10 @@ def choose(problem: Problem, method: str | Method, options: dict[str, Any]) -> t
     chosen = kind.from_keys(f"method {kind.name}", options)
     if refusal := chosen.refusal(problem):
         raise UnsupportedError(f"{kind.name} {refusal}; {alternatives(problem, kind.name)}")
+    if sensitivities and not kind.gives_sensitivities:
+        others = [name for name in capable_methods(problem) if method_class(name).gives_sensitivities]
+        mend = f"use method {' or '.join(others)}" if others else "no method that takes this problem does"
+        raise UnsupportedError(f"{kind.name} gives no sensitivities; {mend}")
     return chosen, notes
 
 

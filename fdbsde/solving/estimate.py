@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -12,9 +13,12 @@ import numpy as np
 
 from ..formulas.tree import Array
 from ..problem.equation import Equation
+from ..problem.shifts import Shifts
 from ..problem.statement import Problem
+from .sensitivities import Differentiate, gathered
 from .solution import Solution
 from .surface import Point, Surface, with_control
+from .withholding import is_lost, usual_size, withholding_note
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,6 +29,7 @@ class Estimate:
     ----------
     sources : all sources of error that the method has, of which `error` leaves out `omits`.
     chosen : the options that the method chose, so that the solution's settings repeat the run.
+    differentiate : gives the derivative of the value in each of some numbers, on the plan of this solve.
     shortfall : why the goal was not reached, and the mend; empty if it was.
     """
 
@@ -36,6 +41,10 @@ class Estimate:
     delta: Array
     gamma: Array | None = None
     theta: float | None = None
+    delta_error: Array | None = None
+    gamma_error: Array | None = None
+    theta_error: float | None = None
+    differentiate: Differentiate | None = None
     chosen: Mapping[str, Any] = field(default_factory=dict)
     shortfall: str = ""
     notes: tuple[str, ...] = ()
@@ -43,7 +52,9 @@ class Estimate:
     surface: Surface | None = None
 
     def without_error(self) -> Estimate:
-        return dataclasses.replace(self, error=math.nan, omits=self.sources)
+        return dataclasses.replace(
+            self, error=math.nan, omits=self.sources, delta_error=None, gamma_error=None, theta_error=None
+        )
 
 
 def _controlled_start(equation: Equation, found: Estimate) -> Point:
@@ -52,7 +63,28 @@ def _controlled_start(equation: Equation, found: Estimate) -> Point:
     return with_control(equation, np.zeros(1), equation.dynamics.start[None], here)
 
 
-def assembled(problem: Problem, method: str, settings: Mapping[str, Any], found: Estimate) -> Solution:
+def _without_lost_greeks(equation: Equation, found: Estimate) -> Estimate:
+    """Lost entries become NaN, with their errors, and a lost theta None. Each Greek that has any gets a note."""
+    for greek in ("delta", "gamma", "theta"):
+        value, error = getattr(found, greek), getattr(found, f"{greek}_error")
+        if value is None or error is None:
+            continue
+        lost = is_lost(value, error, functools.partial(usual_size, greek, equation, found.value))
+        if lost.any():
+            kept: list[Any] = [None if greek == "theta" else np.where(lost, math.nan, each) for each in (value, error)]
+            changes = dict(zip([greek, f"{greek}_error"], kept, strict=True))
+            found = dataclasses.replace(found, notes=(*found.notes, withholding_note(greek, lost, error)), **changes)
+    return found
+
+
+def _error_of(greek: Any, error: Any) -> Any:
+    """NaN in the Greek's shape, if its error was not estimated."""
+    return greek * math.nan if error is None and greek is not None else error
+
+
+def assembled(
+    problem: Problem, method: str, settings: Mapping[str, Any], found: Estimate, wanted: Mapping[str, Shifts]
+) -> Solution:
     diagnostics = dict(found.diagnostics)
     if problem.equation.control is not None:
         here = _controlled_start(problem.equation, found)
@@ -60,6 +92,13 @@ def assembled(problem: Problem, method: str, settings: Mapping[str, Any], found:
         found = dataclasses.replace(found, z=here.z[0])
     if found.shortfall:
         diagnostics["shortfall"] = found.shortfall
+    found = _without_lost_greeks(problem.equation, found)
+    sensitivities: dict[str, dict[str, Any]] = {}
+    withheld: list[str] = []
+    # Without a value there is nothing to differentiate, and the solve is about to raise.
+    if wanted and math.isfinite(found.value) and found.error != math.inf:
+        assert found.differentiate is not None
+        sensitivities, withheld = gathered(problem, found.value, wanted, found.differentiate)
     return Solution(
         problem=problem,
         value=float(found.value),
@@ -70,9 +109,13 @@ def assembled(problem: Problem, method: str, settings: Mapping[str, Any], found:
         delta=found.delta,
         gamma=found.gamma,
         theta=found.theta,
+        delta_error=_error_of(found.delta, found.delta_error),
+        gamma_error=_error_of(found.gamma, found.gamma_error),
+        theta_error=_error_of(found.theta, found.theta_error),
+        sensitivities=sensitivities,
         method=method,
         settings={**settings, **found.chosen},
-        notes=(*problem.equation.notes, *found.notes),
+        notes=(*problem.equation.notes, *found.notes, *withheld),
         diagnostics=diagnostics,
         surface=found.surface,
     )

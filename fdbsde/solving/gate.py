@@ -4,14 +4,10 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ..errors import SolverError, ToleranceError
-from ..formulas.tree import evaluate
-from ..problem.breaks import likely_points
 from ..problem.comparison import comparison_bounds
-from ..problem.equation import Equation
 from .solution import Solution
+from .withholding import natural_size
 
 # A 95% error is widened so many times before it counts against a bound, which a sound run then breaks once in 1e8.
 _SAMPLING_ALLOWANCE = 3.0
@@ -47,16 +43,8 @@ def _broken_bound(solution: Solution) -> str:
     if least <= value <= most:
         return ""
     bound, words = (least, "no less") if value < least else (most, "no more")
-    size = _size(equation, [least, most])
+    size = max(natural_size(equation, least), natural_size(equation, most))
     allowed = size if size else math.inf
     if not solution.omits and solution.error < math.inf:
         allowed = min(allowed, solution.error * (_SAMPLING_ALLOWANCE if "sampling" in solution.covers else 1))
     return f"{words} than {bound + 0.0:.6g}" if abs(value - bound) > allowed + _ROUNDING * size else ""
-
-
-def _size(equation: Equation, bounds: list[float]) -> float:
-    """The largest of the finite bounds, and of the payoffs at some likely states."""
-    states = np.array([state for state, *_ in likely_points(equation.dynamics, equation.maturity)]).T
-    payoffs = filter(None, [equation.terminal, equation.payoff])
-    sizes = np.abs(np.hstack([bounds, *(evaluate(payoff, t=0.0, x=states).ravel() for payoff in payoffs)]))
-    return float(sizes[np.isfinite(sizes)].max(initial=0))

@@ -6,23 +6,53 @@ import math
 
 import numpy as np
 
-from ..errors import SolverError
-from ..formulas.tree import evaluate
+from ..errors import InputError, SolverError
+from ..formulas.tree import Array, evaluate
 from ..problem.equation import Equation, z_from_delta
+from ..problem.shifts import Shift
 from .estimate import Estimate
+from .sensitivities import Derivative
+
+# Steps as shares of a scale. A smooth function's two slopes then agree to about as much.
+_STEP = 1e-6
+
+
+def _terminal(equation: Equation, x: Array) -> Array:
+    return np.broadcast_to(evaluate(equation.terminal, x=x), x.shape[1])
 
 
 def at_maturity(equation: Equation) -> Estimate:
-    """The terminal function at the start. At a kink, delta is the mean of the two slopes."""
+    """The terminal function at the start. At a kink, delta is the mean of the two slopes, and its error spans them."""
     start = equation.dynamics.start
-    steps = 1e-6 * np.maximum(np.abs(start), 1e-3)
-    x = start[:, None] + np.hstack([np.zeros((len(start), 1)), np.diag(steps), -np.diag(steps)])
-    values = np.broadcast_to(evaluate(equation.terminal, x=x), x.shape[1])
-    if not math.isfinite(values[0]):
-        raise SolverError(
-            f"the terminal function is {values[0]} at the start, x = {start.tolist()}; make it finite there"
-        )
+    steps = _STEP * np.maximum(np.abs(start), 1e-3)
+    values = _terminal(
+        equation, start[:, None] + np.hstack([np.zeros((len(start), 1)), np.diag(steps), -np.diag(steps)])
+    )
+    if not math.isfinite(value := float(values[0])):
+        raise SolverError(f"the terminal function is {value} at the start, x = {start.tolist()}; make it finite there")
     up, down = values[1:].reshape(2, -1)
     delta = (up - down) / (2 * steps)
-    z = z_from_delta(equation, 0.0, start[None], delta[None])[0]
-    return Estimate(value=float(values[0]), error=0.0, sources=(), z=z, delta=delta)
+    rounding = np.finfo(float).eps * (abs(value) + np.abs(delta * start))
+    return Estimate(
+        value=value,
+        error=0.0,
+        sources=(),
+        z=z_from_delta(equation, 0.0, start[None], delta[None])[0],
+        delta=delta,
+        delta_error=(np.abs(up + down - 2 * value) / 2 + rounding) / steps,
+        differentiate=lambda shifts: [_derivative(shift, value) for shift in shifts],
+    )
+
+
+def _derivative(shift: Shift, value: float) -> Derivative:
+    try:
+        difference = shift.difference(step := _STEP * shift.scale)
+    except InputError as error:
+        return Derivative.failed(error)
+    equations = [problem.equation for problem in difference.problems]
+    if any(equation.maturity for equation in equations):
+        return Derivative.failed("at maturity 0 nothing is solved; give a maturity above 0")
+    moved = [_terminal(equation, equation.dynamics.start[:, None])[0] for equation in equations]
+    slope = difference.slope(value, *moved)
+    rounding = 4 * np.finfo(float).eps * (abs(value) + abs(slope) * shift.scale) / step
+    return Derivative(slope, abs(difference.bend(value, *moved)) + rounding)

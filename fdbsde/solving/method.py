@@ -7,11 +7,13 @@ import importlib
 import math
 import numbers
 import secrets
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 from ..errors import InputError, shown
 from ..problem.frozen import Frozen
+from ..problem.shifts import Shifts
 from ..problem.statement import Problem
 from .estimate import Estimate, assembled
 from .goal import Defaults, Goal
@@ -82,6 +84,8 @@ class Method(Frozen):
     reaches_any_tolerance: ClassVar[bool] = True
     # Whether the value is the middle of an interval, and so has an error whatever `estimate_error` says.
     gives_interval: ClassVar[bool] = False
+    # Whether its estimates can `differentiate`.
+    gives_sensitivities: ClassVar[bool] = False
     steps: int | None = None
     estimate_error: bool = True
 
@@ -133,16 +137,18 @@ class Method(Frozen):
         """Solve as well as it can, for a maturity above 0. A method that does not sample ignores the seed."""
         raise NotImplementedError
 
-    def run(self, problem: Problem, tol: float | None, seed: int | None) -> Solution:
-        """`solve` has checked the request, and will judge the result against `tol`."""
+    def run(
+        self, problem: Problem, tol: float | None, seed: int | None, wanted: Mapping[str, Shifts] | None = None
+    ) -> Solution:
+        """`solve` has checked the request, and will judge the result against `tol`. `wanted` are the sensitivities."""
         self.check_options(problem)
         seed, settings = chosen_seed(seed), self.options()
         goal = Goal(tol, settings.get("budget"), self.defaults(problem))
         if self.samples:
             settings["seed"] = seed
         if problem.equation.maturity == 0:
-            return assembled(problem, self.name, settings, at_maturity(problem.equation))
+            return assembled(problem, self.name, settings, at_maturity(problem.equation), wanted or {})
         found = self.estimate(problem, goal, seed)
         if not (self.estimate_error or self.gives_interval):
             found = found.without_error()
-        return assembled(problem, self.name, settings, found)
+        return assembled(problem, self.name, settings, found, wanted or {})

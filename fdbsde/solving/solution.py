@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 _SIZES = ("points", "steps", "paths", "seed")
 _JSON_FIELDS = (
     *("value", "error", "interval", "covers", "omits", "z", "delta", "gamma", "theta"),
+    *("delta_error", "gamma_error", "theta_error", "sensitivities"),
     *("method", "settings", "seconds", "notes", "diagnostics"),
 )
 
@@ -40,10 +41,15 @@ class Solution:
         The sources (`time`, `space`, `sampling`, `basis`) that `error` includes, and those of the method's that it
         leaves out. Only when `omits` is empty is `error` the whole error.
     z, delta : ndarray, shape (d,)
-        Z = sigma^T grad u, and grad u. `error` does not apply to them.
+        Z = sigma^T grad u, and grad u.
     gamma : ndarray, shape (d, d), or None
     theta : float or None
         The derivative of u in t.
+    delta_error, gamma_error, theta_error : shaped like each Greek
+        With the sources and the confidence of `error`; `tol` does not apply to them. An entry that is lost in its error
+        is withheld with a note: it and its error are NaN, or None for theta.
+    sensitivities : mapping
+        For each name asked for, `{"value": ..., "error": ...}`: numbers, None if withheld, or arrays for a list.
     method : str
     settings : mapping
         `solve(problem, method, **settings)` repeats the run.
@@ -63,6 +69,10 @@ class Solution:
     delta: Array
     gamma: Array | None = None
     theta: float | None = None
+    delta_error: Array | None = None
+    gamma_error: Array | None = None
+    theta_error: float | None = None
+    sensitivities: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     method: str
     settings: Mapping[str, Any]
     seconds: float = 0.0
@@ -135,15 +145,19 @@ class Solution:
 
     def _rows(self) -> text.Rows:
         relative = self.error / max(abs(self.value), 1e-300)
-        # Derivatives carry no error of their own, and are less accurate than the value.
         digits = min(6, max(2, int(-math.log10(relative)))) if 0 < relative < math.inf else 6
         coverage = text.coverage(self.error, self.covers, self.omits)
         rows = [("value", f"{text.with_error(self.value, self.error)}   ({coverage})")]
-        rows += [("z", text.numbers(self.z, digits)), ("delta", text.numbers(self.delta, digits))]
+        # Z has no error of its own, and is as accurate as delta.
+        rows.append(("z", text.numbers(self.z, text.sure_digits(self.delta, self.delta_error))))
+        rows.append(("delta", text.with_errors(self.delta, self.delta_error)))
         if self.gamma is not None:
-            rows.append(("gamma", text.numbers(np.diag(self.gamma), min(digits, 4))))
+            errors = None if self.gamma_error is None else np.diag(self.gamma_error)
+            rows.append(("gamma", text.with_errors(np.diag(self.gamma), errors)))
         if self.theta is not None:
-            rows.append(("theta", text.numbers(self.theta, min(digits, 4))))
+            rows.append(("theta", text.with_errors(self.theta, self.theta_error)))
+        for name, found in self.sensitivities.items():
+            rows.append((f"d/d {name}", text.with_errors(found["value"], found["error"], most=12)))
         if control := self.diagnostics.get("control"):
             chosen = (f"{name} = {value:.{min(digits, 4)}g}" for name, value in control.items())
             rows.append(("policy", ", ".join(chosen)))

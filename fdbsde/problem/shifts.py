@@ -1,0 +1,181 @@
+"""The numbers of a problem that a name stands for, and the problem with one of them moved."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, shown, suggestion
+from ..formulas.scope import Scope, is_list
+from ..formulas.tree import Array
+from .doubts import without_doubts
+from .frozen import Frozen
+from .statement import Problem
+
+Path = tuple[str | int, ...]
+# A number is its own scale down to this size. A smaller one is more often a rate near 0 than a number in small units.
+_SMALL, _SCALE_OF_ZERO = 1e-2, 0.1
+_NOT_NUMBERS = {"title", "side", "today", "day_count", "kind", "goal", "reference", "set", "dimension", "equation"}
+
+
+class Difference(NamedTuple):
+    """Two moved problems. With the problem itself, at offset 0, they give a derivative of second order."""
+
+    offsets: tuple[float, float]
+    problems: tuple[Problem, Problem]
+
+    def slope(self, unmoved: Any, first: Any, second: Any) -> Any:
+        """The derivative at 0 of the parabola through the three values, which may be arrays."""
+        a, b = self.offsets
+        return (b * (first - unmoved) / a - a * (second - unmoved) / b) / (b - a)
+
+    def bend(self, unmoved: Any, first: Any, second: Any) -> Any:
+        """Half the gap between the two one-sided slopes. It vanishes with the step, unless the value has a kink."""
+        a, b = self.offsets
+        return ((second - unmoved) / b - (first - unmoved) / a) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Shift:
+    """One number of a `problem`: entry `index` of what the key at `path` holds. `scale` is a large change of it."""
+
+    problem: Problem
+    path: Path
+    index: tuple[int, ...]
+    scale: float
+    # An entry of a correlation matrix cannot move without its mirror image.
+    mirrored: bool = False
+
+    def moved(self, offset: float) -> Problem:
+        """The problem with the number raised by `offset`. Raises InputError if that is no valid problem."""
+        scope, held = self.problem.equation.scope, _held(self.problem, self.path)
+        for index in {self.index, self.index[::-1] if self.mirrored else self.index}:
+            held = _raised(scope, held, index, offset)
+        with without_doubts():
+            moved: Problem = _replaced(self.problem, self.path, held)
+        return moved
+
+    def difference(self, step: float) -> Difference:
+        """A step to each side, or two steps to one side where the number is at the end of its range."""
+        faults = []
+        for offsets in ((-step, step), (step, 2 * step), (-step, -2 * step)):
+            try:
+                return Difference(offsets, (self.moved(offsets[0]), self.moved(offsets[1])))
+            except InputError as error:
+                faults.append(error)
+        raise InputError(f"it cannot move either way ({faults[0]})")
+
+
+class Shifts(NamedTuple):
+    """All that one name stands for: an `entries` element for each place in `shape`, or None where nothing can move."""
+
+    shape: tuple[int, ...]
+    entries: list[Shift | None]
+
+
+def shifts_of(problem: Problem, name: str) -> Shifts:
+    """`name` is a parameter, a curve, or a key such as model.volatility or events[0].pays."""
+    path = _path(problem, name)
+    scope = problem.equation.scope
+    try:
+        numbers = _numbers(scope, _held(problem, path))
+    except (InputError, ValueError):
+        raise InputError(
+            f"{name} = {shown(_held(problem, path))} holds no number to move; "
+            "give the number a name in [parameters], and ask for the sensitivity to that"
+        ) from None
+    mirrored = numbers.ndim == 2 and _is_correlation(problem, path)
+    entries = [
+        None if mirrored and index[0] == index[1] else Shift(problem, path, index, _scale(numbers, index), mirrored)
+        for index in np.ndindex(numbers.shape)
+    ]
+    return Shifts(numbers.shape, entries)
+
+
+def _is_correlation(problem: Problem, path: Path) -> bool:
+    stated = getattr(problem.model, "correlation", None)
+    return path == ("model", "correlation") or (isinstance(stated, str) and path == ("parameters", stated.strip()))
+
+
+def _scale(numbers: Array, index: tuple[int, ...]) -> float:
+    size = abs(float(numbers[index])) or float(np.abs(numbers).max())
+    return max(size, math.sqrt(size * _SMALL)) or _SCALE_OF_ZERO
+
+
+def _paths(part: Any, prefix: Path = ()) -> Iterator[Path]:
+    """Every key that has a value."""
+    if isinstance(part, Frozen):
+        children: Any = {key: value for key, value in vars(part).items() if key not in _NOT_NUMBERS}.items()
+    elif isinstance(part, Mapping):
+        children = part.items()
+    elif prefix == ("events",):
+        children = enumerate(part)
+    else:
+        yield from [prefix] if part is not None else []
+        return
+    for key, child in children:
+        yield from _paths(child, (*prefix, key))
+
+
+def _path(problem: Problem, name: str) -> Path:
+    names: dict[str, Path] = {".".join(map(str, path)): path for path in _paths(problem)}
+    if len(problem.events) == 1:
+        names |= {f"events.{path[2]}": path for path in list(names.values()) if path[0] == "events"}
+    for curve in problem.curves:
+        names[curve] = names[f"curves.{curve}"] = ("curves", curve, "values")
+    names |= {parameter: ("parameters", parameter) for parameter in problem.parameters}
+    names["T"] = ("maturity",)
+    dotted = re.sub(r"\[(\d+)\]", r".\1", name.strip())
+    if dotted not in names:
+        raise InputError(f"the problem has no parameter, curve or key {name!r}; {suggestion(name, names)}")
+    return names[dotted]
+
+
+def _held(part: Any, path: Path) -> Any:
+    for key in path:
+        part = getattr(part, str(key)) if isinstance(part, Frozen) else part[key]
+    return part
+
+
+def _replaced(part: Any, path: Path, value: Any) -> Any:
+    if not path:
+        return value
+    key, child = path[0], _replaced(_held(part, path[:1]), path[1:], value)
+    if isinstance(part, Frozen):
+        return dataclasses.replace(part, **{str(key): child})
+    if isinstance(part, Mapping):
+        return {**part, key: child}
+    return [child if k == key else each for k, each in enumerate(part)]
+
+
+def _expanded(scope: Scope, value: Any) -> Any:
+    """A value with what is constant in it as plain numbers, or as a list of its entries."""
+    if isinstance(value, float) or is_list(value):
+        return value
+    if callable(value) and not hasattr(value, "free_symbols"):
+        raise ValueError("a Python function has no number")
+    if is_list(rows := scope.rows("it", value)):
+        return rows
+    node = scope.lookup_formula(value)
+    return np.asarray(node.value).tolist() if node.constant else value
+
+
+def _numbers(scope: Scope, value: Any) -> Array:
+    """The entries of a value. A formula that varies counts as 0, and a shift adds a constant to it."""
+    value = _expanded(scope, value)
+    if is_list(value):
+        return np.array([_numbers(scope, entry) for entry in value])
+    return np.array(value if isinstance(value, float) else 0.0)
+
+
+def _raised(scope: Scope, value: Any, index: Sequence[int], offset: float) -> Any:
+    value = _expanded(scope, value)
+    if index:
+        return [_raised(scope, each, index[1:], offset) if k == index[0] else each for k, each in enumerate(value)]
+    return f"({value}) + {offset!r}" if isinstance(value, str) else value + offset

@@ -1,0 +1,78 @@
+"""Derivatives of the value in the numbers of a problem: what is asked for, and how the answers are gathered."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, shown
+from ..problem.shifts import Shift, Shifts, shifts_of
+from ..problem.statement import Problem
+from .withholding import is_lost, natural_size
+
+# The step, as a share of a number's scale, by which it must be able to move.
+_TRIAL_STEP = 1e-6
+
+
+class Derivative(NamedTuple):
+    """Of the value, in one number. If it could not be estimated, `failure` says why."""
+
+    value: float
+    error: float
+    failure: str = ""
+
+    @classmethod
+    def failed(cls, why: object) -> Derivative:
+        return cls(math.nan, math.nan, str(why))
+
+
+Differentiate = Callable[[Sequence[Shift]], list[Derivative]]
+
+
+def requested(problem: Problem, names: Iterable[str] | str | None) -> dict[str, Shifts]:
+    """What each name stands for. A fault is raised here, before any work."""
+    if names is None:
+        return {}
+    listed = [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else [None]
+    if not all(isinstance(name, str) for name in listed):
+        raise InputError(f'sensitivities = {shown(names)} must be a list of names, such as ["K", "model.volatility"]')
+    found = {name: shifts_of(problem, name) for name in map(str, listed)}
+    for name, shifts in found.items():
+        if not shifts.shape and (shift := shifts.entries[0]) is not None:
+            try:
+                shift.difference(_TRIAL_STEP * shift.scale)
+            except InputError as error:
+                raise InputError(f"there is no sensitivity to {name}: {error}; leave it out") from None
+    return found
+
+
+def gathered(
+    problem: Problem, value: float, wanted: Mapping[str, Shifts], differentiate: Differentiate
+) -> tuple[dict[str, dict[str, Any]], list[str]]:
+    """The `sensitivities` of a solution, and a note for each name of which something is withheld."""
+    answers = iter(differentiate([shift for shifts in wanted.values() for shift in shifts.entries if shift]))
+    found: dict[str, dict[str, Any]] = {}
+    notes = []
+    for name, shifts in wanted.items():
+        pairs = [(shift, next(answers) if shift else Derivative(0.0, 0.0)) for shift in shifts.entries]
+        derivatives = [_vetted(problem, value, shift, answer) if shift else answer for shift, answer in pairs]
+        values, errors, failures = zip(*derivatives, strict=True)
+        if failed := [failure for failure in failures if failure]:
+            part = f"{len(failed)} of the {len(failures)} entries of " if shifts.shape else ""
+            notes.append(f"withheld {part}the sensitivity to {name}: {failed[0]}")
+        if shifts.shape:
+            found[name] = {"value": np.reshape(values, shifts.shape), "error": np.reshape(errors, shifts.shape)}
+        else:
+            found[name] = dict.fromkeys(["value", "error"]) if failed else {"value": values[0], "error": errors[0]}
+    return found, notes
+
+
+def _vetted(problem: Problem, value: float, shift: Shift, found: Derivative) -> Derivative:
+    if found.failure:
+        return found
+    if is_lost(found.value, found.error, lambda: natural_size(problem.equation, value) / shift.scale):
+        return Derivative.failed(f"it is lost in its error, {found.error:.2g}; ask for a smaller tol")
+    return Derivative(float(found.value), float(found.error))

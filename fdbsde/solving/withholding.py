@@ -1,0 +1,57 @@
+"""A derivative that is lost in its error is withheld, since its digits would only mislead."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formulas.tree import Array, evaluate
+from ..problem.breaks import likely_points
+from ..problem.equation import Equation, z_from_delta
+
+# An error beyond the derivative itself still shows that it is near 0, if it is under this share of a usual one.
+_NEAR_ZERO = 0.01
+
+
+def is_lost(value: Any, error: Any, usual: Callable[[], Any]) -> NDArray[np.bool_]:
+    """Which entries say nothing. An error of NaN was not estimated, and loses nothing."""
+    lost = np.asarray((error > np.abs(value)) | ~np.isfinite(value))
+    if lost.any():
+        lost = lost & ((error > _NEAR_ZERO * usual()) | ~np.isfinite(value))
+    return lost
+
+
+def natural_size(equation: Equation, value: float) -> float:
+    """The largest of a value and of the payoffs at some likely states."""
+    states = np.array([state for state, *_ in likely_points(equation.dynamics, equation.maturity)]).T
+    payoffs = filter(None, [equation.terminal, equation.payoff])
+    sizes = np.abs(np.hstack([value, *(evaluate(payoff, t=0.0, x=states).ravel() for payoff in payoffs)]))
+    return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+
+def _moves(equation: Equation) -> Array:
+    """How far each coordinate is likely to move: its deviation, or a small share of its size if that is more."""
+    start, d = equation.dynamics.start, equation.dimension
+    noise = z_from_delta(equation, 0.0, np.tile(start, (d, 1)), np.eye(d))
+    moves = np.fmax(np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity), 0.01 * np.abs(start))
+    return np.where(moves > 0, moves, 1.0)
+
+
+def usual_size(greek: str, equation: Equation, value: float) -> Array | float:
+    """What each entry of a Greek would be, if the payoffs' whole size came about over one likely move."""
+    size = natural_size(equation, value) / equation.dimension
+    if greek == "theta":
+        return size / equation.maturity
+    moves = _moves(equation)
+    return size / (moves if greek == "delta" else np.outer(moves, moves))
+
+
+def withholding_note(greek: str, lost: NDArray[np.bool_], error: Array | float) -> str:
+    part = "" if lost.all() else f"{lost.sum()} of the {lost.size} entries of "
+    worst = np.max(np.where(lost, error, 0))
+    cause = f"it is lost in its error, {worst:.2g}" if math.isfinite(worst) else "its error cannot be bounded"
+    return f"withheld {part}{greek}: {cause}; a smaller tol may find it, unless u has a kink at the start"
