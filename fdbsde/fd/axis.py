@@ -31,6 +31,13 @@ class Focus(NamedTuple):
     share: float
 
 
+class Layout(NamedTuple):
+    """Whether the start is a node beside the anchors, and the `counts` of cells between each two of those."""
+
+    start_is_added: bool
+    counts: list[int]
+
+
 def _measure(extent: Extent, foci: list[Focus]) -> tuple[Array, Array]:
     """Increasing distances across the wide domain, and the measure at each."""
     low, high = extent.stops[:, WIDE_EDGE]
@@ -63,19 +70,33 @@ class Axis:
     meshes follow a cubic through `detail` points of each base cell; more than one, if base cells are very unequal.
     """
 
+    layout: Layout
+
     def __init__(
         self, extent: Extent, anchors: Array, foci: list[Focus], cells: int, pinched: tuple[bool, bool], detail: int = 1
     ) -> None:
         self.extent, self._pinched, self._detail = extent, pinched, detail
-        table, measure = _measure(extent, foci)
-        edges = _edges(extent)
+        self._table, self._measure = _measure(extent, foci)
+        self._given_anchors, self._cells = anchors, cells
+        self._lay_out(None)
+
+    def follow(self, other: Axis) -> None:
+        """Take the `layout` of another, if it has as many anchors."""
+        own, wanted = self.layout, other.layout
+        if own != wanted and len(own.counts) - own.start_is_added == len(wanted.counts) - wanted.start_is_added:
+            self._lay_out(wanted)
+
+    def _lay_out(self, layout: Layout | None) -> None:
+        extent, anchors, cells, detail = self.extent, self._given_anchors, self._cells, self._detail
+        table, measure, edges = self._table, self._measure, _edges(extent)
         fixed = np.unique(np.concatenate([edges, anchors[(anchors > edges[0]) & (anchors < edges[3])]]))
         marks = np.interp(extent.distance(fixed), table, measure)
         first, last = np.searchsorted(fixed, edges[1:3])
         start = np.interp(0.0, table, measure)
         size = (marks[last] - marks[first]) / cells
         kinks = np.abs(marks[first + 1 : last] - start)
-        if edges[1] < extent.start < edges[2] and not np.any(kinks < _LEAST_CELL * size):
+        has_room = bool(edges[1] < extent.start < edges[2] and not np.any(kinks < _LEAST_CELL * size))
+        if start_is_added := has_room and (layout is None or layout.start_is_added):
             place = np.searchsorted(fixed, extent.start)
             fixed = np.concatenate([fixed[:place], [extent.start], fixed[place:]])
             marks = np.concatenate([marks[:place], [start], marks[place:]])
@@ -84,7 +105,9 @@ class Axis:
             raise InputError(f"points is too small for the {last - first - 1} kinks that need a node; raise it")
         gaps = marks[1:] - marks[:-1]
         counts = np.maximum(np.ceil(gaps / size), 1).astype(np.int64)
-        counts[first:last] = apportion(gaps[first:last], cells, 1)
+        follows = layout is not None and len(layout.counts) == last - first
+        counts[first:last] = layout.counts if layout and follows else apportion(gaps[first:last], cells, 1)
+        self.layout = Layout(start_is_added, counts[first:last].tolist())
         places = np.concatenate([[0], np.cumsum(counts)])
         evenly = subdivide(spread(marks, counts), detail, False, False, False) if detail > 1 else spread(marks, counts)
         self._knots = extent.state(np.interp(evenly, measure, table))

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..errors import SolverError
 from ..formulas.tree import Array
+from ..problem.equation import Equation
 from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.refinement import Hierarchy, Level, TooCoarse
 from .axis import Axis
 from .pde import Pde
 from .region import Region
-from .surface import GridSurface
+from .timegrid import TimeGrid
 
 
 class StepTooLong(SolverError, TooCoarse):
@@ -41,11 +42,17 @@ class GridHierarchy(Hierarchy):
     pde: Pde
     region: Region
     axes: list[Axis]
+    time_grid: TimeGrid
     cells: tuple[int, ...]
     steps: int
     width: float
     implicit_driver = True
+    # Whether u away from the start is extrapolated, as the value is.
+    extrapolates_surface = True
     levels_granted = LEVELS_NEEDED + 1
+
+    def __init__(self, equation: Equation, options: GridOptions) -> None:
+        self.options = options
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
@@ -89,5 +96,18 @@ class GridHierarchy(Hierarchy):
         value: Array = equation.schedule.apply(0.0, start, np.array([waiting]))
         return float(equation.schedule.within_limits(np.zeros(1), start, value)[0])
 
-    def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
-        return GridSurface(self.region, fine.data, coarse.data if coarse else None, gain)
+    @property
+    def plan(self) -> tuple[object, ...]:
+        """The whole numbers and the choices that shape the grids. While they stay, each value moves smoothly."""
+        return *(axis.layout for axis in self.axes), self.time_grid.counts(self.steps).tolist(), self.implicit_driver
+
+    def on_same_plan(self, equation: Equation) -> Self:
+        """The hierarchy of a slightly moved equation. Its `plan` differs only if its kinks or dates do in number."""
+        moved = self._alike(equation, self.options._replace(cells=self.cells, steps=self.steps))
+        moved.time_grid.follow(self.time_grid)
+        for axis, model in zip(moved.axes, self.axes, strict=True):
+            axis.follow(model)
+        return moved
+
+    def _alike(self, equation: Equation, options: GridOptions) -> Self:
+        return type(self)(equation, options)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..formulas.tree import Array, Node
 from .boundaries import Ends
@@ -23,6 +24,13 @@ class Mesh:
     def states(self, t: float) -> Array:
         """x at every node: shape (*shape, d)."""
         return np.stack(np.broadcast_arrays(*self.coordinates.states(t, np.ix_(*self.axes))), axis=-1)
+
+    def contains(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
+        """Which of the states (n, d) lie within it."""
+        w = self.coordinates.nodes(t, x)
+        low, above_low, below_high, high = np.array([nodes[[0, 1, -2, -1]] for nodes in self.axes]).T
+        # A state on the edge may have been rounded across it on its way to w.
+        return np.all((w >= low - 1e-7 * (above_low - low)) & (w <= high + 1e-7 * (high - below_high)), axis=1)
 
     def exact(self, payoff: Node, t: float) -> Array:
         """One of the PDE's payoffs at the nodes."""

@@ -8,8 +8,6 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
-import numpy as np
-
 from ..errors import InputError, UnsupportedError
 from ..formulas.calculus import unroll
 from ..problem import features
@@ -22,11 +20,15 @@ from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.goal import Defaults, Goal
 from ..solving.refinement import TOO_NARROW, Convergence, judge, measured_against, reference_goal, refine, solve_levels
 from ..solving.support import Declaration, Support, fully
+from .accuracy import Accuracy
+from .coordinates import Derivatives
 from .hierarchy import GridHierarchy, GridOptions, StepTooLong
 from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
 from .options import Options
 from .pde import coordinates_in
+from .sensitivities import Solved, derivative
+from .surface import GridSurface
 
 # A domain that proves too narrow is widened so many times, by this factor, up to this many deviations.
 _WIDENINGS, _WIDENING, _WIDEST = 4, 1.5, 100
@@ -72,6 +74,7 @@ class FiniteDifferences(Options):
     name: ClassVar[str] = "fd"
     most_dimensions: ClassVar[float] = 3
     strength: ClassVar[str] = "finite differences are the fastest and most accurate method in up to 3 dimensions"
+    gives_sensitivities: ClassVar[bool] = True
     supports: ClassVar[Declaration] = {
         **fully(features.GAUSSIAN_MODEL, features.GENERAL_MODEL, features.TIMED_MODEL),
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, *features.POINTWISE),
@@ -110,7 +113,8 @@ class FiniteDifferences(Options):
         if self.omega < 0.5:
             raise InputError(f"omega = {self.omega:g} is stable only with many steps; give steps and points")
         method, hierarchy, found = self._refined(problem, goal)
-        return method._estimate(problem, hierarchy, found)
+        solved = Solved(hierarchy, found)
+        return method._estimate(solved, solved)
 
     def _hierarchy(
         self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None
@@ -188,18 +192,25 @@ class FiniteDifferences(Options):
         hierarchy, finest = self._sized_hierarchy(problem), self.levels - 1
         levels = solve_levels(hierarchy, self.levels)
         found = judge(hierarchy, finest, levels, truncation=math.nan)
-        if self.estimate_error and len(levels) >= LEVELS_NEEDED and self.domain is None:
+        if not self.estimate_error:
+            return self._estimate(Solved(hierarchy, found), None)
+        if len(levels) >= LEVELS_NEEDED and self.domain is None:
             second = self.levels - len(levels) + 1
-            found = judge(hierarchy, finest, levels, hierarchy.truncation(second, levels[1]))
-        elif self.estimate_error:
-            reference = FiniteDifferences()._refined(problem, reference_goal(goal, found, 4 * hierarchy.work(finest)))
-            found = measured_against(found, reference[2])
-        return self._estimate(problem, hierarchy, found)
+            solved = Solved(hierarchy, judge(hierarchy, finest, levels, hierarchy.truncation(second, levels[1])))
+            return self._estimate(solved, solved)
+        finer_goal = reference_goal(goal, found, 4 * hierarchy.work(finest))
+        reference = Solved(*FiniteDifferences()._refined(problem, finer_goal)[1:])
+        return self._estimate(Solved(hierarchy, measured_against(found, reference.found)), reference)
 
-    def _estimate(self, problem: Problem, hierarchy: GridHierarchy, found: Convergence) -> Estimate:
+    def _estimate(self, solved: Solved, reference: Solved | None) -> Estimate:
+        """The errors of derivatives come from the levels of `reference`, which may be the same solve."""
+        hierarchy, found = solved
         levels, limit = found.levels, found.limit
-        surface = hierarchy.surface(levels[-1], levels[-1 - limit.back] if limit.gain else None, limit.gain)
-        here = surface.evaluate(np.zeros(1), problem.equation.dynamics.start[None])
+        accuracy = Accuracy(*reference) if reference else None
+        coarse = levels[-1 - limit.back].data if limit.gain and hierarchy.extrapolates_surface else None
+        surface = GridSurface(hierarchy.region, levels[-1].data, coarse, limit.gain, accuracy)
+        here = surface.at_start()
+        errors = accuracy.at_start(Derivatives(here.u, here.delta, here.gamma, here.theta)) if accuracy else None
         points = hierarchy.points(found.finest)
         return Estimate(
             value=limit.value,
@@ -209,6 +220,10 @@ class FiniteDifferences(Options):
             delta=here.delta[0],
             gamma=here.gamma[0],
             theta=float(here.theta[0]),
+            delta_error=errors.slopes[0] if errors else None,
+            gamma_error=errors.curvature[0] if errors else None,
+            theta_error=float(errors.rate[0]) if errors else None,
+            differentiate=lambda shifts: [derivative(shift, solved, reference) for shift in shifts],
             chosen={
                 "width": self.width,
                 "implicit_driver": self.implicit_driver,

@@ -64,6 +64,7 @@ class Pde:
     anticipative : whether the driver reads the solution at later times, as `cvar` margin does.
     break_times : the times at which a coefficient or a payoff jumps or has a kink.
     floor, ceiling : what exercise and cancellation at any time pay, or None.
+    limits : those of the two that there are, each with the side of it on which u lies: 1 above, -1 below.
     room : the room left to a continuous barrier, in or out, or None.
     vanilla, knock_in : for a knock-in, the PDE without the barrier, and the update that keeps y where there is room.
     moves : the coordinates of the states after the events that change them.
@@ -108,6 +109,7 @@ class Pde:
         # Without a free boundary, the error has an expansion in powers of the mesh size.
         self.smooth = not (equation.american or equation.schedule.ceiling or self.control)
         self.ceiling = unroll(equation.schedule.ceiling.payoff, d) if equation.schedule.ceiling else None
+        self.limits = [(payoff, side) for payoff, side in ((self.floor, 1), (self.ceiling, -1)) if payoff is not None]
         self.moves = [entry for update in self.updates.values() for entry in update.state or ()]
         self._read_barrier()
 

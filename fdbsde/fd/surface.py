@@ -6,53 +6,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError, UnsupportedError
-from ..formulas.calculus import derivative, unroll
 from ..formulas.tree import Array, evaluate
 from ..problem.equation import z_from_delta
 from ..runtime.memory import shortage
-from ..solving.surface import ExerciseBoundary, Grid, Point, Surface, with_control, with_payoffs
+from ..solving.surface import Errors, ExerciseBoundary, Grid, Point, Surface, with_control, with_payoffs
+from .accuracy import Accuracy
 from .coordinates import Derivatives
 from .free_boundary import boundary_points
-from .history import History
-from .mesh import Mesh
+from .reading import GridSolution, in_states, knocked_out, times_to_read
 from .region import Region
 
 
-class GridSolution:
-    """What a backward pass on one `mesh` leaves."""
-
-    mesh: Mesh
-
-    def history(self) -> History:
-        raise NotImplementedError
-
-    def derivatives(self, t: Array, w: Array) -> Derivatives:
-        """In the coordinates of the grid, at times (n,) and points (n, d) within it."""
-        raise NotImplementedError
-
-
 class GridSurface(Surface):
-    """The finest grid's solution, extrapolated with a coarser one's by `gain` times their difference."""
+    """The finest grid's solution, extrapolated with a coarser one's by `gain` times their difference.
 
-    def __init__(self, region: Region, fine: GridSolution, coarse: GridSolution | None, gain: float) -> None:
+    `accuracy` judges it, unless errors are not wanted.
+    """
+
+    def __init__(
+        self, region: Region, fine: GridSolution, coarse: GridSolution | None, gain: float, accuracy: Accuracy | None
+    ) -> None:
         self.equation, self._region, self._coordinates = region.pde.equation, region, region.coordinates
-        self._fine, self._coarse, self._gain = fine, coarse, gain
+        self._fine, self._coarse, self._gain, self._accuracy = fine, coarse, gain, accuracy
 
     def window(self) -> tuple[Array, Array]:
         return self._region.window()
 
     def contains(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
-        return self._on_mesh(t, x) | self._knocked_out(t, x)
-
-    def _knocked_out(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
-        barrier = self.equation.schedule.knock_out
-        return evaluate(barrier.room, t=t, x=x.T) <= 0 if barrier else np.full(len(x), False)
-
-    def _on_mesh(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
-        w = self._coordinates.nodes(t, x)
-        low, above_low, below_high, high = np.array([nodes[[0, 1, -2, -1]] for nodes in self._fine.mesh.axes]).T
-        # A state on the edge may have been rounded across it on its way to w.
-        return np.all((w >= low - 1e-7 * (above_low - low)) & (w <= high + 1e-7 * (high - below_high)), axis=1)
+        return self._fine.mesh.contains(t, x) | knocked_out(self._region.pde, t, x)
 
     def _outside(self, t: float, x: Array) -> InputError:
         place = f"x = {x.tolist()} is outside the grid"
@@ -64,24 +45,28 @@ class GridSurface(Surface):
     def evaluate(self, t: Array, x: Array) -> Point:
         if not (inside := self.contains(t, x)).all():
             raise self._outside(t[np.argmin(inside)], x[np.argmin(inside)])
-        t, w = np.array(t), self._coordinates.nodes(t, x)
-        found = self._fine.derivatives(t, w)
+        return self._within(t, x)
+
+    def _within(self, t: Array, x: Array) -> Point:
+        pde = self._region.pde
+        times, w = times_to_read(pde, t), self._coordinates.nodes(t, x)
+        read = self._fine.interpolated(times, w)
         if self._coarse is not None:
-            pairs = zip(found, self._coarse.derivatives(t, w), strict=True)
-            found = Derivatives(*(fine + self._gain * (fine - coarse) for fine, coarse in pairs))
-        found = self._coordinates.in_states(t, x, found)
-        if barrier := self.equation.schedule.knock_out:
-            # The mesh may end at the barrier, and the rebate's own derivatives hold beyond it.
-            found = self._region.pde.updates[barrier].differentiated(t, x, found)
-            ageing = derivative(unroll(barrier.rebate, x.shape[1]), ("t", None))
-            found = found._replace(rate=np.where(self._knocked_out(t, x), evaluate(ageing, t=t, x=x.T), found.rate))
-        for condition in self.equation.schedule.at(0.0):
-            updated = self._region.pde.updates[condition].differentiated(0.0, x, found)
-            for old, new in zip(found, updated, strict=True):
-                old[t == 0] = new[t == 0]
-        u, delta, gamma, theta = found
+            pairs = zip(read.derivatives, self._coarse.interpolated(times, w).derivatives, strict=True)
+            read = read._replace(
+                derivatives=Derivatives(*(fine + self._gain * (fine - coarse) for fine, coarse in pairs))
+            )
+        u, delta, gamma, theta = in_states(pde, self._fine.mesh, t, x, read)
         z = z_from_delta(self.equation, t, x, delta)
         return Point(with_payoffs(self.equation, t, x, u), z, delta, gamma, theta)
+
+    def at_start(self) -> Point:
+        return self._within(np.zeros(1), self.equation.dynamics.start[None])
+
+    def errors(self, t: Array, x: Array, found: Point) -> Errors:
+        if self._accuracy is None:
+            return super().errors(t, x, found)
+        return Errors(*self._accuracy.anywhere(t, x, Derivatives(found.u, found.delta, found.gamma, found.theta)))
 
     def _settled(self, t: float, x: Array, u: Array) -> Array:
         """A kept row, with the conditions at t = 0 that the backward pass leaves out, and above the obstacle."""
@@ -124,7 +109,7 @@ class GridSurface(Surface):
             states = mesh.states(t)
             payoff = np.broadcast_to(evaluate(pde.payoff, t=t, x=np.moveaxis(states, -1, 0)), mesh.shape)
             # Beyond a barrier there is no right left to use.
-            alive = ~self._knocked_out(t, states) if d == 1 else slice(None)
+            alive = ~knocked_out(pde, t, states) if d == 1 else slice(None)
             points.append(boundary_points(states[alive], waiting[alive], payoff[alive], american))
             times += [t] * len(points[-1])
         found = np.concatenate(points)

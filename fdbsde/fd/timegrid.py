@@ -66,6 +66,15 @@ class TimeGrid:
         whole = self.maturity ** (0.5 if self.graded else 1.0)
         return max(math.ceil(resolution * math.sqrt(self._weights.sum() / whole) - 1e-9), 0) + least * (self.pieces - 1)
 
+    def counts(self, count: int) -> NDArray[np.int64]:
+        """How many of `count` steps each piece has."""
+        return apportion(self._weights, count, 1)
+
+    def follow(self, other: TimeGrid) -> None:
+        """Share out the steps as another does, if it has as many pieces."""
+        if self.pieces == other.pieces:
+            self._weights = other._weights
+
     def steps(self, count: int, parts: int, stepping: Stepping) -> Steps:
         """`count` steps, each cut into `parts`."""
         if count < self.pieces:
@@ -73,8 +82,7 @@ class TimeGrid:
                 f"steps = {count * parts} is too few for the exercise dates and the breaks in the coefficients; "
                 f"use at least {self.pieces * parts}"
             )
-        counts = apportion(self._weights, count, 1) * parts
-        return Steps(*_plan(self._pieces, counts, self.graded, stepping))
+        return Steps(*_plan(self._pieces, self.counts(count) * parts, self.graded, stepping))
 
 
 @kernel

@@ -17,14 +17,13 @@ from typing import Any, ClassVar, NamedTuple
 from ..runtime.memory import shortage
 from .extrapolation import LEVELS_NEEDED, Limit, limit
 from .goal import Goal, ReferenceGoal
+from .sequences import LEVELS_READ
 
 TOO_NARROW = "the solution depends on states far beyond the domain; check that the problem has a finite value"
 # A failure that this many levels share is not one of resolution.
 _MOST_FAILURES = 5
 # The share of the target that the truncation of the domain may take.
 _TRUNCATION_SHARE = 0.25
-# Extrapolation reads the solutions of the last three levels; earlier ones are freed.
-_LEVELS_KEPT = 3
 # On doubling grids, extrapolation adds 1/3 of the last change at second order, and all of it at first.
 _FIRST_ORDER_GAIN = 0.9
 # Below this observed order, the values are said not to converge.
@@ -160,8 +159,8 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
             if cost or failures == _MOST_FAILURES:
                 raise hierarchy.out_of_reach(failure, level, cost) from None
             continue
-        if len(levels) > _LEVELS_KEPT:
-            levels[-1 - _LEVELS_KEPT] = levels[-1 - _LEVELS_KEPT]._replace(data=None)
+        if len(levels) > LEVELS_READ:
+            levels[-1 - LEVELS_READ] = levels[-1 - LEVELS_READ]._replace(data=None)
         found = judge(hierarchy, level, levels, truncation)
         if found.error <= target and len(levels) >= hierarchy.levels_needed:
             return found

@@ -94,12 +94,19 @@ class Solution:
         return self.surface
 
     def at(self, t: ArrayLike, x: ArrayLike) -> Point:
-        """u, z, delta, gamma, theta and `control` at times t and states x (..., d), or of any shape when d = 1."""
+        """u, z, delta, gamma, theta and `control` at times t and states x (..., d), or of any shape when d = 1.
+
+        From `fd` the result also has `u_error`, `delta_error`, `gamma_error` and `theta_error`.
+        """
         return self._surface().at(t, x)
 
     def u(self, t: ArrayLike, x: ArrayLike) -> Array:
         """The value at times t and states x of shape (..., d), or of any shape when d = 1."""
         return self.at(t, x).u
+
+    def u_error(self, t: ArrayLike, x: ArrayLike) -> Array:
+        """The error of `u(t, x)`, from `fd`. It is NaN from other methods."""
+        return self.at(t, x).u_error
 
     def grid(self) -> Grid:
         """t, x, u and z on the method's own nodes."""

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import NamedTuple
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,14 +22,49 @@ class _Derivatives(NamedTuple):
     theta: Array
 
 
+class Errors(NamedTuple):
+    u: Array
+    delta: Array
+    gamma: Array
+    theta: Array
+
+
 class Point(_Derivatives):
     """The solution at points of some shape s: `u` and `theta` (s), `z` and `delta` (*s, d), `gamma` (*s, d, d).
 
-    What a method does not have is NaN. With [control], `control` maps each name to its optimal values (s); it is no
-    part of the tuple.
+    What a method does not have is NaN. These are no part of the tuple: `u_error`, `delta_error`, `gamma_error` and
+    `theta_error`, which are computed when first read; and with [control], `control`, which maps each name to its
+    optimal values (s).
     """
 
     control: Mapping[str, Array] | None = None
+    _estimate_errors: Callable[[], Errors] | None = None
+
+    @functools.cached_property
+    def _errors(self) -> Errors:
+        if self._estimate_errors is None:
+            return Errors(*(each * np.nan for each in (self.u, self.delta, self.gamma, self.theta)))
+        return self._estimate_errors()
+
+    @property
+    def u_error(self) -> Array:
+        return self._errors.u
+
+    @property
+    def delta_error(self) -> Array:
+        return self._errors.delta
+
+    @property
+    def gamma_error(self) -> Array:
+        return self._errors.gamma
+
+    @property
+    def theta_error(self) -> Array:
+        return self._errors.theta
+
+    def __getstate__(self) -> dict[str, Any]:
+        # The surface that estimates the errors holds compiled code, and cannot travel.
+        return {"control": self.control, "_errors": self._errors}
 
 
 def with_control(equation: Equation, t: Array, x: Array, found: Point) -> Point:
@@ -75,6 +111,10 @@ class Surface:
     def evaluate(self, t: Array, x: Array) -> Point:
         """The solution at times (n,) and states (n, d)."""
         raise NotImplementedError
+
+    def errors(self, t: Array, x: Array, found: Point) -> Errors:
+        """Those of what `evaluate` found there."""
+        return Errors(*(each * np.nan for each in (found.u, found.delta, found.gamma, found.theta)))
 
     def window(self) -> tuple[Array, Array]:
         """The lower and upper corners of a box of likely states, inside the region that is solved at t = 0."""
@@ -125,7 +165,13 @@ class Surface:
         times = np.minimum(np.broadcast_to(times, shape).ravel(), maturity)
         states = np.broadcast_to(states, (*shape, d)).reshape(-1, d)
         flat = with_control(self.equation, times, states, self.evaluate(times, states))
-        found = Point(*(values.reshape(shape + values.shape[1:])[()] for values in flat))
+
+        def shaped(values: Array) -> Array:
+            return values.reshape(shape + values.shape[1:])[()]
+
+        # The errors are estimated later, when the caller may have changed what it gave or got.
+        found, kept = Point(*(shaped(values.copy()) for values in flat)), states.copy()
+        found._estimate_errors = lambda: Errors(*map(shaped, self.errors(times, kept, flat)))
         if flat.control is not None:
             found.control = {name: values.reshape(shape)[()] for name, values in flat.control.items()}
         return found

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import functools
 import math
+from typing import Self
 
 import numpy as np
 
 from ...errors import InputError
+from ...formulas.tree import Array
 from ...problem.equation import Equation
 from ...solving.refinement import Level
 from ..backward import backward_pass
@@ -48,9 +50,10 @@ class AdiHierarchy(GridHierarchy):
     pde: AdiPde
     region: AdiRegion
 
-    def __init__(self, equation: Equation, options: GridOptions) -> None:
-        self.pde = pde = equation.derived(AdiPde)
-        self.options, self.width = options, options.width or _WIDTH
+    def __init__(self, equation: Equation, options: GridOptions, rotation: Array | None = None) -> None:
+        super().__init__(equation, options)
+        self.pde = pde = equation.derived(AdiPde) if rotation is None else AdiPde(equation, rotation=rotation)
+        self.width = options.width or _WIDTH
         self.region = AdiRegion(pde, self.width)
         self.time_grid = TimeGrid(equation.schedule, np.union1d(pde.break_times, early_times(pde)))
         self._single = options.cells is not None and options.levels == 1
@@ -86,6 +89,12 @@ class AdiHierarchy(GridHierarchy):
             self.levels_needed = self.levels_granted = _LEVELS_IF_STALLING
         irregular = pde.opaque or self.implicit_driver or self._splitting.transported or heavy_tails
         self.smooth = pde.smooth and not irregular
+
+    def _alike(self, equation: Equation, options: GridOptions) -> Self:
+        """Between equal variances, the least change can turn the principal axes any way. So they are kept."""
+        moved = type(self)(equation, options._replace(implicit_driver=self.implicit_driver), self.pde.frame.rotation)
+        moved._single = self._single
+        return moved
 
     def work(self, level: int) -> float:
         return super().work(level) * (_IMPLICIT_WORK if self.implicit_driver or self.pde.control else 1)
@@ -133,14 +142,13 @@ class AdiHierarchy(GridHierarchy):
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
         size, unresolved = float(np.abs(solution.values[near]).max()), self._spikes.error(axes)
-        for limit, side in ((pde.floor, 1), (pde.ceiling, -1)):
-            if limit:
-                payoff = on_grid(pde, limit, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
-                unresolved += beside_boundary(side * (solution.values[near] - payoff), size)
+        for limit, side in pde.limits:
+            payoff = on_grid(pde, limit, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
+            unresolved += beside_boundary(side * (solution.values[near] - payoff), size)
         value = solution.values[centre]
         if any(nodes[i] != start for nodes, i, start in zip(axes, centre, pde.start, strict=True)):
             # The start gives way to an anchor that is very near.
-            value = solution.derivatives(np.zeros(1), pde.start[None]).u[0]
+            value = solution.interpolated(np.zeros(1), pde.start[None]).derivatives.u[0]
         # Each step rounds u, and so does each second difference.
         rounding = 1e-15 * (size + 1e-3) * (self.steps * self.resolution(level) + max(solution.mesh.shape) ** 2)
         return Level(self.value_at_start(float(value)), rounding, unresolved, solution)

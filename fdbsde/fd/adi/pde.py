@@ -65,7 +65,7 @@ class AdiPde(Pde):
     obstacle_formula, ceiling_formula : the payoffs of exercise and of cancellation at any time, or None.
     """
 
-    def __init__(self, equation: Equation, standing: bool = False) -> None:
+    def __init__(self, equation: Equation, standing: bool = False, rotation: Array | None = None) -> None:
         super().__init__(equation)
         d, dynamics = equation.dimension, equation.dynamics
         self.standing = standing or _needs_own_axes(self)
@@ -74,7 +74,7 @@ class AdiPde(Pde):
         self._units = [component(tree.X, k) if self.logarithmic else tree.ONE for k in range(d)]
         self._derive_coefficients()
         self.times, self.spans = self.sample_times(self.steady)
-        self.frame = self._principal_axes() if self.rotated else self._own_axes()
+        self.frame = self._principal_axes(rotation) if self.rotated else self._own_axes()
         self.coordinates = self.frame if self.rotated or self.frame.velocity.any() else Coordinates()
         self.start = np.zeros(d) if self.rotated else dynamics.start
         self._everywhere: Coefficients | None = None
@@ -175,8 +175,8 @@ class AdiPde(Pde):
     def _simplest(self, node: Node) -> Node:
         return cancel_x(node, self.equation.dynamics.start) if self.logarithmic else node
 
-    def _principal_axes(self) -> PrincipalAxes:
-        """Those of the covariance over the whole maturity, moving with the mean drift at the start."""
+    def _principal_axes(self, rotation: Array | None) -> PrincipalAxes:
+        """Unless given, those of the covariance over the whole maturity. They move with the mean drift at the start."""
         start, d = self.equation.dynamics.start, self.equation.dimension
         covariance, drift = np.zeros((d, d)), np.zeros(d)
         for t, span in zip(self.times, self.spans, strict=True):
@@ -186,7 +186,9 @@ class AdiPde(Pde):
         if not np.isfinite(drift).all():
             raise self.fault(0.0, start)
         origin = np.log(start) if self.logarithmic else start
-        return PrincipalAxes(origin, np.linalg.eigh(covariance)[1], drift, self.logarithmic)
+        return PrincipalAxes(
+            origin, np.linalg.eigh(covariance)[1] if rotation is None else rotation, drift, self.logarithmic
+        )
 
     def _own_axes(self) -> PrincipalAxes:
         """x itself; but a coordinate that only accumulates, as for an average, moves with its drift at the start."""

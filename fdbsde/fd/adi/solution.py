@@ -19,7 +19,8 @@ from ..barrier import spans
 from ..coordinates import Derivatives
 from ..history import History, empty_history
 from ..interpolation import lagrange, period_of, window_start
-from ..surface import GridSolution
+from ..reading import GridSolution, Interpolated
+from ..sides import sides
 from .resampling import in_three_axes
 from .stepper import AdiStepper
 
@@ -79,21 +80,24 @@ class AdiSolution(GridSolution):
             self._history = history
         return self._history
 
-    def _interpolated(self, history: History, t: Array, w: Array) -> Array:
-        axes, points, within = in_three_axes(self.mesh.axes, w, spans(self._pde, self.mesh.axes, t, w))
+    def _derivatives(self, history: History, t: Array, w: Array, within: NDArray[np.int64]) -> Array:
+        axes, points, within = in_three_axes(self.mesh.axes, w, within)
         values = history.values.reshape(-1, *map(len, axes))
         return interpolate(history._replace(values=values), t, axes, points, within, self._order)
 
-    def derivatives(self, t: Array, w: Array) -> Derivatives:
-        if t.any():
-            found = self._interpolated(self.history(), t, w)
-            rate = found[:, 2, 2, 2]
-        else:
-            today = History(np.zeros(1), np.arange(2), np.arange(0), self.values)
-            found = self._interpolated(today, t, w)
-            rate = -self._interpolated(today._replace(values=self._rates), t, w)[:, 0, 0, 0]
+    def interpolated(self, t: Array, w: Array) -> Interpolated:
+        later = t.any()
+        history = self.history() if later else History(np.zeros(1), np.arange(2), np.arange(0), self.values)
+        within, located = spans(self._pde, self.mesh.axes, t, w), None
+        if self._pde.limits:
+            located = sides(self._pde, self.mesh, history, t, w, within, pinned=np.arange(0))
+            within = located.spans
+        found = self._derivatives(history, t, w, within)
+        rate = found[:, 2, 2, 2]
+        if not later:
+            rate = -self._derivatives(history._replace(values=self._rates), t, w, within)[:, 0, 0, 0]
         # Row k is the orders of differentiation of a slope along axis k.
         orders = np.eye(3, dtype=int)[3 - w.shape[1] :]
         slopes = found[(slice(None), *orders.T)]
         curvature = found[(slice(None), *np.moveaxis(orders[:, None] + orders, 2, 0))]
-        return Derivatives(found[:, 0, 0, 0], slopes, curvature, rate)
+        return Interpolated(Derivatives(found[:, 0, 0, 0], slopes, curvature, rate), located)

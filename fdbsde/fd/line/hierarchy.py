@@ -13,7 +13,6 @@ from ..backward import backward_pass
 from ..hierarchy import GridHierarchy, GridOptions
 from ..history import empty_history
 from ..stencil import stencil
-from ..surface import GridSurface
 from ..timegrid import Stepping, Steps, TimeGrid
 from .cvar import score_cells
 from .knock_in import KnockInStepper
@@ -45,7 +44,10 @@ class LineHierarchy(GridHierarchy):
 
     def __init__(self, equation: Equation, options: GridOptions) -> None:
         self.pde = pde = equation.derived(LinePde)
-        self.options, self.width = options, options.width or _WIDTH
+        super().__init__(equation, options)
+        self.width = options.width or _WIDTH
+        # Extrapolation would not keep an American value convex.
+        self.extrapolates_surface = not pde.has_free_boundary
         self.region = LineRegion(pde, self.width, self.movable)
         self.time_grid = TimeGrid(equation.schedule, pde.break_times)
         self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
@@ -139,7 +141,3 @@ class LineHierarchy(GridHierarchy):
         rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
         unresolved = boundary_errors(mesh, history) + smearing_error(mesh, history)
         return Level(self.value_at_start(solution.at_start()), rounding, unresolved, solution)
-
-    def surface(self, fine: Level, coarse: Level | None, gain: float) -> GridSurface:
-        # Extrapolation would not keep an American value convex.
-        return super().surface(fine, None if self.pde.has_free_boundary else coarse, gain)

@@ -11,7 +11,8 @@ from ..barrier import spans
 from ..coordinates import Derivatives
 from ..history import History
 from ..interpolation import lagrange, period_of, window_start
-from ..surface import GridSolution
+from ..reading import GridSolution, Interpolated
+from ..sides import sides
 from .mesh import LineMesh
 
 
@@ -22,6 +23,18 @@ def _parabola(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple[fl
     below, above = (u[j] - u[j - 1]) / (nodes[j] - nodes[j - 1]), (u[j + 1] - u[j]) / (nodes[j + 1] - nodes[j])
     curvature = 2 * (above - below) / (nodes[j + 1] - nodes[j - 1])
     return below + curvature * (nodes[i] - 0.5 * (nodes[j] + nodes[j - 1])), curvature
+
+
+@helper
+def _differences(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple[float, float]:
+    """The same, but at an end the curvature is carried on from the two nodes before, which keeps its second order."""
+    slope, curvature = _parabola(nodes, u, i, first, last)
+    if last - first >= 3 and not first < i < last:
+        inward = 1 if i == first else -1
+        near, far = i + inward, i + 2 * inward
+        change = curvature - _parabola(nodes, u, far, first, last)[1]
+        curvature += change * (nodes[i] - nodes[near]) / (nodes[near] - nodes[far])
+    return slope, curvature
 
 
 @kernel
@@ -51,7 +64,7 @@ def interpolate(
                     if use:
                         out[3, k] += in_time[1, a] * in_space[0, b] * u[left + b]
                     else:
-                        slope, curvature = _parabola(nodes, u, left + b, first, last)
+                        slope, curvature = _differences(nodes, u, left + b, first, last)
                         share = in_time[0, a] * in_space[0, b]
                         out[0, k] += share * u[left + b]
                         out[1, k] += share * slope
@@ -69,17 +82,30 @@ class LineSolution(GridSolution):
     def history(self) -> History:
         return self._history
 
-    def _interpolated(self, t: Array, w: Array, order: int) -> Array:
+    def _derivatives(self, t: Array, w: Array, within: NDArray[np.int64], order: int) -> Array:
+        return interpolate(self._history, self.mesh.nodes, self.mesh.anchors, t, np.array(w[:, 0]), within, order)
+
+    def _spans(self, t: Array, w: Array) -> NDArray[np.int64]:
+        """Within the barriers, and between the jumps of the coefficients, at which gamma jumps too."""
         mesh = self.mesh
-        within = spans(mesh.region.pde, mesh.axes, t, w[:, None])
-        return interpolate(self._history, mesh.nodes, mesh.anchors, t, w, within, order)
+        within = spans(mesh.region.pde, mesh.axes, t, w)
+        if len(mesh.interfaces):
+            above = 1 + mesh.nodes[mesh.interfaces].searchsorted(w)
+            first = np.maximum(within[..., 0], mesh.anchors[above - 1])
+            last = np.minimum(within[..., 1], mesh.anchors[above])
+            within = np.where((last - first >= 2)[..., None], np.stack([first, last], axis=2), within)
+        return within
 
     def at_start(self) -> float:
         """The start is a node unless a kink is very near, and then the order must not spoil the extrapolation."""
-        start = np.array([self.mesh.region.extent.start])
-        return float(self._interpolated(np.zeros(1), start, 4 if self._american else 6)[0, 0])
+        t, w = np.zeros(1), np.array([[self.mesh.region.extent.start]])
+        return float(self._derivatives(t, w, self._spans(t, w), 4 if self._american else 6)[0, 0])
 
-    def derivatives(self, t: Array, w: Array) -> Derivatives:
+    def interpolated(self, t: Array, w: Array) -> Interpolated:
+        pde, within, located = self.mesh.region.pde, self._spans(t, w), None
+        if pde.limits:
+            located = sides(pde, self.mesh, self._history, t, w, within, self.mesh.anchors)
+            within = located.spans
         # Only linear interpolation keeps a convex solution convex across an exercise boundary.
-        u, slope, curvature, rate = self._interpolated(t, np.array(w[:, 0]), 2 if self._american else 4)
-        return Derivatives(u, slope[:, None], curvature[:, None, None], rate)
+        u, slope, curvature, rate = self._derivatives(t, w, within, 2 if self._american else 4)
+        return Interpolated(Derivatives(u, slope[:, None], curvature[:, None, None], rate), located)

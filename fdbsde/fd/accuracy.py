@@ -1,0 +1,133 @@
+"""The errors of u and its derivatives at any point, from the last few grids of a solve."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from ..formulas.tree import Array
+from ..solving.refinement import Convergence
+from ..solving.sequences import LEVELS_READ, distance_to_limit
+from .coordinates import Derivatives
+from .hierarchy import GridHierarchy
+from .reading import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
+
+# In cells: how far a free boundary may be from where the finest grid has it, and a step that stays on a point.
+_BOUNDARY_PLAY, _HAIR = 1.5, 1e-6
+# The window of likely states spans about so many times the length over which an error that is smooth changes.
+_LENGTHS_IN_WINDOW = 12.0
+# Rounding leaves each node off by up to so many units in the last place of the largest values near it.
+_ROUNDINGS = 32 * np.finfo(float).eps
+
+
+def _flat(found: Derivatives) -> Array:
+    """A row for each point."""
+    return np.concatenate([each.reshape(len(found.u), -1) for each in found], axis=1)
+
+
+def _unflat(rows: Array, d: int) -> Derivatives:
+    return Derivatives(rows[:, 0], rows[:, 1 : 1 + d], rows[:, 1 + d : -1].reshape(-1, d, d), rows[:, -1])
+
+
+class Accuracy:
+    """Judges numbers that claim to be the solution, by a solve whose levels are enough to judge themselves."""
+
+    def __init__(self, hierarchy: GridHierarchy, found: Convergence) -> None:
+        self._hierarchy, self._found, self._pde = hierarchy, found, hierarchy.pde
+        self._solutions: list[GridSolution] = [level.data for level in found.levels[-LEVELS_READ:]]
+        self._numbers = range(found.finest + 1 - len(self._solutions), found.finest + 1)
+        self._mesh = self._solutions[-1].mesh
+
+    def at_start(self, reported: Derivatives) -> Derivatives:
+        """There the solve has measured what the edges of the domain cost."""
+        start = self._pde.equation.dynamics.start[None]
+        rows = self._errors(np.zeros(1), start, _flat(reported), self._found.truncation)
+        return _unflat(rows, start.shape[1])
+
+    def anywhere(self, t: Array, x: Array, reported: Derivatives) -> Derivatives:
+        """At times (n,) and states (n, d). It is infinite outside this solve's grid."""
+        rows = _flat(reported)
+        errors, inside = np.full_like(rows, math.inf), self._mesh.contains(t, x) | knocked_out(self._pde, t, x)
+        if inside.any():
+            t, x = t[inside], x[inside]
+            errors[inside] = self._errors(t, x, rows[inside], 0.0) + self._from_edges(t, x)
+        return _unflat(errors, x.shape[1])
+
+    def _read(self, solutions: list[GridSolution], t: Array, x: Array) -> tuple[Array, Interpolated]:
+        """The numbers of each solution (solutions, n, numbers), and what the last of them interpolated."""
+        times, w = times_to_read(self._pde, t), self._mesh.coordinates.nodes(t, x)
+        parts = [solution.interpolated(times, w) for solution in solutions]
+        count = len(parts)
+        found = in_states(
+            self._pde, self._mesh, np.concatenate([t] * count), np.concatenate([x] * count), joined(parts)
+        )
+        return _flat(found).reshape(count, len(t), -1), parts[-1]
+
+    def _errors(self, t: Array, x: Array, reported: Array, truncation: float) -> Array:
+        values, finest = self._read(self._solutions, t, x)
+        if len(values) < 4:
+            return np.full_like(reported, math.inf)
+        hierarchy, last = self._hierarchy, self._found.levels[-1]
+        smooth, rough = self._spreads
+        size = np.abs(values[-1, :, :1]) + np.abs(values[-1, :, 1 : 1 + x.shape[1]] * x).sum(axis=1, keepdims=True)
+        noise = _ROUNDINGS * size * rough + last.rounding * smooth
+        resolutions = [hierarchy.resolution(number) for number in self._numbers]
+        errors = distance_to_limit(reported.ravel(), values.reshape(len(values), -1), resolutions, noise.ravel())
+        errors = errors.reshape(reported.shape) + (truncation + last.unresolved) * smooth
+        if (play := self._play(t, finest)) is not None:
+            errors += self._across_breaks(t, x, values[-1], play)
+        return errors
+
+    @functools.cached_property
+    def _spreads(self) -> tuple[Array, Array]:
+        """What an error of 1 in u does to each number: if it is smooth, and if it changes from node to node."""
+        hierarchy, finest = self._hierarchy, self._found.finest
+        low, high = hierarchy.region.window()
+        slopes = _LENGTHS_IN_WINDOW / np.maximum(high - low, 1e-150)
+        smooth = np.concatenate([[1], slopes, np.outer(slopes, slopes).ravel(), [1 / self._pde.equation.maturity]])
+        cells = max(hierarchy.points(finest)) / _LENGTHS_IN_WINDOW
+        steps, d = hierarchy.steps * hierarchy.resolution(finest), len(slopes)
+        return smooth, smooth * np.array([1, *[cells] * d, *[cells**2] * d**2, max(steps, cells**2)])
+
+    def _play(self, t: Array, finest: Interpolated) -> Array | None:
+        """How many cells along each axis (n, d) a point must be moved to meet any break that it may be on."""
+        pde, d = self._pde, len(self._mesh.axes)
+        schedule = pde.equation.schedule
+        if not (schedule.conditions or pde.jumps_in_x or pde.room is not None or t.max() == schedule.maturity):
+            return None
+        return np.where(finest.sides.doubtful, _BOUNDARY_PLAY, _HAIR) if finest.sides else np.full((len(t), d), _HAIR)
+
+    def _across_breaks(self, t: Array, x: Array, here: Array, play: Array) -> Array:
+        """How much the numbers jump within that play. All grids can agree on the wrong side of a break."""
+        mesh, (n, d) = self._mesh, x.shape
+        w = mesh.coordinates.nodes(t, x)
+        moved = np.tile(w, (d, 2, 1, 1))
+        for k, nodes in enumerate(mesh.axes):
+            above = nodes.searchsorted(w[:, k]).clip(1, len(nodes) - 1)
+            step = play[:, k] * (nodes[above] - nodes[above - 1])
+            moved[k, :, :, k] = w[:, k] - step, w[:, k] + step
+        times = np.tile(t, 2 * d)
+        states = np.stack(mesh.coordinates.states(times, moved.reshape(-1, d).T), axis=1)
+        there = self._read(self._solutions[-1:], times, states)[0].reshape(2 * d, n, -1)
+        jumps = np.nan_to_num(np.abs(there - here))
+        # What the slope accounts for is no jump of u.
+        steps = states.reshape(2 * d, n, d) - x
+        jumps[..., 0] = np.abs(there[..., 0] - here[:, 0] - (steps * here[:, 1 : 1 + d]).sum(axis=2))
+        found: Array = np.fmax.reduce(jumps, axis=0)
+        return found
+
+    @functools.cached_property
+    def _narrow_and_wide(self) -> list[GridSolution]:
+        """A grid of middling size, and the same with further nodes beyond its edges."""
+        place = len(self._solutions) // 2
+        return [self._solutions[place], self._hierarchy.solve(self._numbers[place], wide=True).data]
+
+    def _from_edges(self, t: Array, x: Array) -> Array | float:
+        """Twice what a wider domain changes, as for the value."""
+        if not any(axis.truncated for axis in self._hierarchy.axes):
+            return 0.0
+        narrow, wide = self._read(self._narrow_and_wide, t, x)[0]
+        found: Array = 2 * np.abs(wide - narrow)
+        return found

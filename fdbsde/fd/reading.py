@@ -1,0 +1,111 @@
+"""From what a grid holds to u and its derivatives in the state, with what the contract fixes put in exactly."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formulas.calculus import derivative, unroll
+from ..formulas.tree import Array, Node, evaluate
+from ..problem.conditions import Move
+from ..problem.schedule import DATE_ROUNDING
+from .coordinates import Derivatives
+from .history import History
+from .mesh import Mesh
+from .pde import Pde
+from .sides import Sides
+from .updates import Update
+
+
+class Interpolated(NamedTuple):
+    """`derivatives` in the coordinates of the grid, and the `sides` of the points if there is a free boundary."""
+
+    derivatives: Derivatives
+    sides: Sides | None
+
+
+class GridSolution:
+    """What a backward pass on one `mesh` leaves."""
+
+    mesh: Mesh
+
+    def history(self) -> History:
+        raise NotImplementedError
+
+    def interpolated(self, t: Array, w: Array) -> Interpolated:
+        """At times (n,) and points (n, d) within the grid."""
+        raise NotImplementedError
+
+
+def joined(parts: Sequence[Interpolated]) -> Interpolated:
+    """One after another, as if at so many times the points."""
+    derivatives = Derivatives(*map(np.concatenate, zip(*(part.derivatives for part in parts), strict=True)))
+    found = [part.sides for part in parts if part.sides]
+    if not found:
+        return Interpolated(derivatives, None)
+    stopped = [np.concatenate(each) for each in zip(*(sides.stopped for sides in found), strict=True)]
+    return Interpolated(derivatives, found[-1]._replace(stopped=stopped))
+
+
+def _dates_among(pde: Pde, t: Array) -> Iterator[tuple[float, NDArray[np.bool_]]]:
+    """Each date whose conditions can act on u point by point, with the times that are on it."""
+    schedule = pde.equation.schedule
+    if not schedule.dates:
+        return
+    places = np.searchsorted(
+        schedule.dates, t[schedule.is_among(schedule.dates, t)] - DATE_ROUNDING * schedule.maturity
+    )
+    for date in (schedule.dates[place] for place in np.unique(places)):
+        reads_elsewhere = pde.vanilla is not None or any(isinstance(each, Move) for each in schedule.at(date))
+        if date == 0 or not reads_elsewhere:
+            yield date, schedule.is_among([date], t)
+
+
+def times_to_read(pde: Pde, t: Array) -> Array:
+    """The times, with a date moved to just after itself. There u is smooth, and `in_states` applies the conditions."""
+    t = np.array(t)
+    for date, on_date in _dates_among(pde, t):
+        t[on_date] = np.nextafter(date, np.inf) if date else 0.0
+    return t
+
+
+def knocked_out(pde: Pde, t: Array | float, x: Array) -> NDArray[np.bool_]:
+    barrier = pde.equation.schedule.knock_out
+    return evaluate(barrier.room, t=t, x=x.T) <= 0 if barrier else np.full(len(x), False)
+
+
+def _of_formula(formula: Node, t: Array, x: Array) -> Derivatives:
+    """Of a formula in t and x."""
+    n, d = x.shape
+    nothing = Derivatives(np.zeros(n), np.zeros((n, d)), np.zeros((n, d, d)), np.zeros(n))
+    found = Update(formula).differentiated(t, x, nothing)
+    return found._replace(rate=evaluate(derivative(formula, ("t", None)), t=t, x=x.T) + found.rate)
+
+
+def _put(found: Derivatives, where: NDArray[np.bool_], values: Derivatives) -> None:
+    for old, new in zip(found, values, strict=True):
+        old[where] = new
+
+
+def _part(found: Derivatives, where: NDArray[np.bool_]) -> Derivatives:
+    return Derivatives(*(each[where] for each in found))
+
+
+def in_states(pde: Pde, mesh: Mesh, t: Array, x: Array, read: Interpolated) -> Derivatives:
+    """At times (n,) and states (n, d), from what was `read` at `times_to_read`, whose arrays it may change."""
+    schedule, found = pde.equation.schedule, mesh.coordinates.in_states(t, x, read.derivatives)
+    for (payoff, _), stopped in zip(pde.limits, read.sides.stopped if read.sides else (), strict=False):
+        if stopped.any():
+            _put(found, stopped, _of_formula(payoff, t[stopped], x[stopped]))
+    # The mesh may end at the barrier, and the rebate's own derivatives hold beyond it.
+    if (barrier := schedule.knock_out) and (out := knocked_out(pde, t, x)).any():
+        _put(found, out, _of_formula(unroll(barrier.rebate, x.shape[1]), t[out], x[out]))
+    for date, on_date in _dates_among(pde, t):
+        for condition in schedule.at(date):
+            _put(found, on_date, pde.updates[condition].differentiated(date, x[on_date], _part(found, on_date)))
+    if (last := t == schedule.maturity).any():
+        _put(found, last, _of_formula(pde.terminal, t[last], x[last])._replace(rate=found.rate[last]))
+    return found

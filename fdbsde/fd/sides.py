@@ -1,0 +1,71 @@
+"""The side of a free boundary on which a point lies. Gamma jumps there, so no difference may reach across it."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..formulas.tree import Array, evaluate
+from .history import History
+from .mesh import Mesh
+from .pde import Pde
+
+# The nodes that are read along each axis, counted from the lower end of a point's cell, which is at `_LOWER`.
+_OFFSETS, _LOWER = np.arange(-3, 5), 3
+_ROUNDING = 1e-12
+
+
+class Sides(NamedTuple):
+    """At n points in d dimensions.
+
+    Attributes
+    ----------
+    spans : (n, d, 2), the first and the last node along each axis that an interpolation may read.
+    stopped : for each of the PDE's `limits`, whether u is that payoff around the point (n,).
+    doubtful : (n, d), whether a boundary that is no node lies so near along the axis that the side is in doubt.
+    """
+
+    spans: NDArray[np.int64]
+    stopped: list[NDArray[np.bool_]]
+    doubtful: NDArray[np.bool_]
+
+
+def sides(
+    pde: Pde, mesh: Mesh, history: History, t: Array, w: Array, spans: NDArray[np.int64], pinned: NDArray[np.int64]
+) -> Sides:
+    """`spans` narrowed to the side of each point. On a line, a boundary at one of the `pinned` nodes is exact."""
+    n, d = w.shape
+    lower, nearest = np.empty((2, n, d), dtype=np.int64)
+    for k, nodes in enumerate(mesh.axes):
+        lower[:, k] = (nodes.searchsorted(w[:, k]) - 1).clip(0, len(nodes) - 2)
+        nearest[:, k] = lower[:, k] + (2 * w[:, k] > nodes[lower[:, k]] + nodes[lower[:, k] + 1])
+    lines = np.minimum(np.maximum(lower[:, :, None] + _OFFSETS, spans[:, :, :1]), spans[:, :, 1:])
+    # The index along axis k of each node on the line along each axis: d arrays (n, d, offsets).
+    index = [np.where((np.arange(d) == k)[:, None], lines, nearest[:, k, None, None]) for k in range(d)]
+    rows = _nearest_rows(history.times, t)[:, None, None]
+    times, u = history.times[rows], history.values.reshape(-1, *mesh.shape)[(rows, *index)]
+    x = mesh.coordinates.states(times, [nodes[along] for nodes, along in zip(mesh.axes, index, strict=True)])
+    at_limits = []
+    for payoff, side in pde.limits:
+        paid = evaluate(payoff, t=times, x=x)
+        at_limits.append(side * (u - paid) <= _ROUNDING * np.abs(paid))
+    held = np.any(at_limits, axis=0)
+    if held.all() or not held.any():
+        return Sides(spans, [each.all(axis=(1, 2)) for each in at_limits], np.zeros((n, d), dtype=bool))
+    # The first node that is held closes the differences on the free side, as it does the scheme's own.
+    first = np.where(held[..., : _LOWER + 1], lines[..., : _LOWER + 1], spans[:, :, :1]).max(axis=2)
+    last = np.where(held[..., _LOWER + 1 :], lines[..., _LOWER + 1 :], spans[:, :, 1:]).min(axis=2)
+    narrowed = np.where((last - first >= 2)[..., None], np.stack([first, last], axis=2), spans)
+    near, near_lines = held[..., _LOWER - 1 : _LOWER + 3], lines[..., _LOWER - 1 : _LOWER + 3]
+    ends = np.where(near[..., 1:], near_lines[..., 1:], near_lines[..., :-1])
+    doubtful = ((near[..., 1:] != near[..., :-1]) & ~np.isin(ends, pinned)).any(axis=2)
+    return Sides(narrowed, [each[..., _LOWER : _LOWER + 2].all(axis=(1, 2)) for each in at_limits], doubtful)
+
+
+def _nearest_rows(times: Array, t: Array) -> NDArray[np.int64]:
+    """Among decreasing times. Of a date's two rows it is the second, as in an interpolation."""
+    later = np.maximum(np.searchsorted(-times, -t, side="right") - 1, 0)
+    earlier = np.minimum(later + 1, len(times) - 1)
+    return np.where(times[later] - t <= t - times[earlier], later, earlier)
