@@ -69,7 +69,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
     problem = load(arguments.file, **assignments("--set", arguments.set))
     regular = arguments.output and (os.path.isfile(arguments.output) or not os.path.exists(arguments.output))
     journal = f"{arguments.output}.partial" if regular else None
-    keys = {"journal": journal, "tol": arguments.tol, "seed": arguments.seed}
+    keys = {"journal": journal, "tol": arguments.tol, "seed": arguments.seed, "sensitivities": arguments.sensitivity}
     table = sweep(problem, ranges, arguments.method, **keys, **method_options(arguments))
     _deliver(table, arguments)
     if journal:

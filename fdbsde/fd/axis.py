@@ -95,7 +95,9 @@ class Axis:
         start = np.interp(0.0, table, measure)
         size = (marks[last] - marks[first]) / cells
         kinks = np.abs(marks[first + 1 : last] - start)
-        has_room = bool(edges[1] < extent.start < edges[2] and not np.any(kinks < _LEAST_CELL * size))
+        # A start that only just had room keeps it after a small move.
+        least = _LEAST_CELL * size / (1 if layout is None else 2)
+        has_room = bool(edges[1] < extent.start < edges[2] and not np.any(kinks < least))
         if start_is_added := has_room and (layout is None or layout.start_is_added):
             place = np.searchsorted(fixed, extent.start)
             fixed = np.concatenate([fixed[:place], [extent.start], fixed[place:]])

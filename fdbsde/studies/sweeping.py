@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -21,6 +21,7 @@ from ..runtime.cluster import bound, check_scheduler, distribute
 from ..runtime.progress import counted
 from ..solving.dispatch import checked_request, choose, solve
 from ..solving.method import Method, checked_number
+from ..solving.sensitivities import requested
 from ..solving.solution import Solution
 from .journal import Journal
 
@@ -46,14 +47,19 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """The `rows` of a sweep over `ranges`, with the last parameter changing fastest."""
+    """The `rows` of a sweep over `ranges`, with the last parameter changing fastest.
+
+    `sensitivities` has `{"value": ..., "error": ...}` for each name asked for: arrays with an axis for each parameter
+    and then those of the name, and NaN where one is withheld or the point failed.
+    """
 
     problem: Problem
     ranges: Mapping[str, tuple[float, ...]]
     rows: Sequence[Row]
+    sensitivities: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
 
-    def _array(self, field: str) -> Array:
-        entries = [math.nan if row.failure else getattr(row, field) for row in self.rows]
+    def _array(self, column: str) -> Array:
+        entries = [math.nan if row.failure else getattr(row, column) for row in self.rows]
         return np.reshape(entries, [len(values) for values in self.ranges.values()])
 
     @property
@@ -73,7 +79,19 @@ class Sweep:
             [*row.parameters.values(), row.value, row.error, *row.delta, *[None] * (d - len(row.delta)), *row[4:]]
             for row in self.rows
         ]
-        return csv_text([[*self.ranges, "value", "error", *deltas, *Row._fields[4:]], *cells], path)
+        header = [*self.ranges, "value", "error", *deltas, *Row._fields[4:]]
+        for title, column in self._sensitivity_columns():
+            header.append(title)
+            for line, entry in zip(cells, column.ravel().tolist(), strict=True):
+                line.append(entry)
+        return csv_text([header, *cells], path)
+
+    def _sensitivity_columns(self) -> Iterator[tuple[str, Array]]:
+        for name, found in self.sensitivities.items():
+            for index in np.ndindex(found["value"].shape[len(self.ranges) :]):
+                title = f"d/d {name}" + "".join(f"[{k}]" for k in index)
+                yield title, found["value"][..., *index]
+                yield f"{title} error", found["error"][..., *index]
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw a curve for one parameter, or a surface for two."""
@@ -89,6 +107,7 @@ def sweep(
     *,
     tol: float | None = None,
     seed: int | None = None,
+    sensitivities: Iterable[str] | None = None,
     scheduler: Any = None,
     journal: str | os.PathLike[str] | None = None,
     **options: Any,
@@ -103,7 +122,7 @@ def sweep(
         Its workers then take the points, whatever the method.
     journal : path, optional
         Each finished row is added to this file, and the same sweep resumes from it.
-    problem, method, tol, seed, **options
+    problem, method, tol, seed, sensitivities, **options
         As for `solve`.
 
     Examples
@@ -116,7 +135,10 @@ def sweep(
     if not isinstance(ranges, Mapping) or not ranges or not all(isinstance(each, Iterable) for each in ranges.values()):
         raise InputError(f'ranges = {shown(ranges)} must give each parameter its values, as in {{"K": [19, 20]}}')
     overridden(problem.parameters, ranges)
-    choose(problem, method, options)
+    wanted = requested(problem, sensitivities)
+    choose(problem, method, options, bool(wanted))
+    if wanted:
+        options = {**options, "sensitivities": list(wanted)}
     check_scheduler(scheduler)
     numbers = {name: problem.equation.scope.calendar.in_years(name, list(values)) for name, values in ranges.items()}
     grid = {name: tuple(checked_number(name, value, -1e308, 1e308) for value in numbers[name]) for name in numbers}
@@ -126,14 +148,28 @@ def sweep(
     recipe = bound(_point, problem, method, tol, seed, options)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     kept = Journal(journal, (problem, method, tol, seed, sorted(options.items())))
-    found = counted(kept.rows(points, lambda missing: distribute(scheduler, recipe, missing)), count, "sweep")
-    return Sweep(problem, grid, [(row := Row(*cells))._replace(delta=tuple(row.delta)) for cells in found])
+    found = list(counted(kept.rows(points, lambda missing: distribute(scheduler, recipe, missing)), count, "sweep"))
+    rows = [(row := Row(*cells[: len(Row._fields)]))._replace(delta=tuple(row.delta)) for cells in found]
+    sizes = tuple(map(len, grid.values()))
+    return Sweep(problem, grid, rows, {name: _gathered(name, found, sizes) for name in wanted})
+
+
+def _gathered(name: str, found: list[Any], sizes: tuple[int, ...]) -> dict[str, Array]:
+    width = len(Row._fields)
+    pairs = {place: np.array(cells[-1][name], dtype=float) for place, cells in enumerate(found) if len(cells) > width}
+    # Only the points know the shape: a swept number may stand where the problem has a list, or set its length.
+    shape = max((pair.shape[1:] for pair in pairs.values()), default=())
+    table = np.full((2, len(found), *shape), math.nan)
+    for place, pair in pairs.items():
+        table[:, place, *map(slice, pair.shape[1:])] = pair
+    return dict(zip(["value", "error"], table.reshape(2, *sizes, *shape), strict=True))
 
 
 def _point(
     problem: Problem, method: str | Method, tol: float | None, seed: int | None, options: dict[str, Any],
     parameters: dict[str, float],
-) -> Row:  # fmt: skip
+) -> tuple[Any, ...]:  # fmt: skip
+    """The cells of a `Row`, and after them any sensitivities, each as its values and its errors."""
     solution: Solution | None
     try:
         solution, failure = solve(problem.with_parameters(**parameters), method, tol=tol, seed=seed, **options), ""
@@ -141,10 +177,14 @@ def _point(
         solution, failure = getattr(error, "solution", None), str(error)
     if solution is None:
         return Row(parameters, failure=failure)
-    return Row(
+    row = Row(
         parameters, solution.value, solution.error, tuple(solution.delta.tolist()), solution.method,
         " ".join(solution.omits), solution.settings.get("seed"), solution.seconds, failure,
     )  # fmt: skip
+    if failure or not solution.sensitivities:
+        return row
+    pairs = {name: np.array([found["value"], found["error"]]) for name, found in solution.sensitivities.items()}
+    return *row, {name: pair.tolist() for name, pair in pairs.items()}
 
 
 def parse_range(text: str) -> tuple[str, list[Any]]:
