@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 from ...formulas.compiler import handle
 from ...formulas.stairs import has_stairs
 from ...formulas.tree import Array
@@ -83,21 +85,20 @@ class LineHierarchy(GridHierarchy):
             rows += steps + 6 * points[0]
         return 8.0 * (rows * points[0] + 10 * steps + 2 * _KEPT_VALUES)
 
+    @functools.cached_property
+    def _stiff(self) -> bool:
+        """A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
+        Narrow stairs, spikes and a jump at a barrier outlast the damped steps, and would ring in the value."""
+        pde = self.pde
+        rough = pde.has_free_boundary or pde.room is not None or self.region.has_narrow_features or pde.jumps_in_x
+        return rough or pde.control is not None or any(map(has_stairs, pde.payoffs))
+
     def discretisation(self, level: int, wide: bool) -> tuple[LineMesh, Array, Steps]:
         """The mesh, its stencil, and the steps."""
         nodes, anchors = self.axes[0].nodes(1 << level, wide)
         boundaries = self.region.boundaries(0, wide)
-        # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-        # Narrow stairs, spikes and a jump at a barrier outlast the damped steps, and would ring in the value.
-        ringing = (
-            self.pde.has_free_boundary
-            or self.pde.room is not None
-            or self.region.has_narrow_features
-            or self.pde.jumps_in_x
-        )
-        ringing = ringing or self.pde.control is not None or any(map(has_stairs, self.pde.payoffs))
         omega, damping = self.options.omega, self.options.damping
-        stepping = Stepping(omega, _DAMPING if damping is None else damping, stiff=ringing and omega == 0.5)
+        stepping = Stepping(omega, _DAMPING if damping is None else damping, stiff=self._stiff and omega == 0.5)
         steps = self.time_grid.steps(self.steps, 1 << level, stepping)
         return LineMesh(self.region, nodes, anchors, boundaries), stencil(nodes, *boundaries), steps
 
@@ -134,7 +135,8 @@ class LineHierarchy(GridHierarchy):
         stride = 1 if self.pde.anticipative else 1 + count * n // _KEPT_VALUES
         history = empty_history(stepper.steps, stride, mesh.shape)
         backward_pass(stepper, history)
-        solution = LineSolution(mesh, history)
+        plain_steps = self.options.omega == 0.5 and not self._stiff and self.time_grid.pieces == 1
+        solution = LineSolution(mesh, history, rings=plain_steps and len(history.times) > _BASE_STEPS)
         # Each step rounds u, and so does each difference across the narrowest cell.
         size = max(stepper.scale, abs(stepper.values[mesh.centre]))
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level

@@ -15,6 +15,9 @@ from ..reading import GridSolution, Interpolated
 from ..sides import sides
 from .mesh import LineMesh
 
+# The last row, less an eighth of the third difference of the last four.
+_CALMING = np.array([[1, -3, 3, 7]]) / 8
+
 
 @helper
 def _parabola(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple[float, float]:
@@ -73,17 +76,26 @@ def interpolate(
 
 
 class LineSolution(GridSolution):
+    """`rings` says that the last steps are plain Crank-Nicolson, which leaves a kink of the payoff ringing."""
+
     mesh: LineMesh
 
-    def __init__(self, mesh: LineMesh, history: History) -> None:
-        self.mesh, self._history = mesh, history
+    def __init__(self, mesh: LineMesh, history: History, rings: bool) -> None:
+        self.mesh, self._history, self._rings = mesh, history, rings
         self._american = mesh.region.pde.equation.american
 
     def history(self) -> History:
         return self._history
 
-    def _derivatives(self, t: Array, w: Array, within: NDArray[np.int64], order: int) -> Array:
-        return interpolate(self._history, self.mesh.nodes, self.mesh.anchors, t, np.array(w[:, 0]), within, order)
+    def _derivatives(self, history: History, t: Array, w: Array, within: NDArray[np.int64], order: int) -> Array:
+        return interpolate(history, self.mesh.nodes, self.mesh.anchors, t, np.array(w[:, 0]), within, order)
+
+    @property
+    def _calm_today(self) -> History:
+        """u at t = 0, less what changes sign at each step. That is of first order in gamma; the filter, of third."""
+        return self._history._replace(
+            times=np.zeros(1), periods=np.arange(2), values=_CALMING @ self._history.values[-4:]
+        )
 
     def _spans(self, t: Array, w: Array) -> NDArray[np.int64]:
         """Within the barriers, and between the jumps of the coefficients, at which gamma jumps too."""
@@ -99,7 +111,7 @@ class LineSolution(GridSolution):
     def at_start(self) -> float:
         """The start is a node unless a kink is very near, and then the order must not spoil the extrapolation."""
         t, w = np.zeros(1), np.array([[self.mesh.region.extent.start]])
-        return float(self._derivatives(t, w, self._spans(t, w), 4 if self._american else 6)[0, 0])
+        return float(self._derivatives(self._history, t, w, self._spans(t, w), 4 if self._american else 6)[0, 0])
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:
         pde, within, located = self.mesh.region.pde, self._spans(t, w), None
@@ -107,5 +119,7 @@ class LineSolution(GridSolution):
             located = sides(pde, self.mesh, self._history, t, w, within, self.mesh.anchors)
             within = located.spans
         # Only linear interpolation keeps a convex solution convex across an exercise boundary.
-        u, slope, curvature, rate = self._derivatives(t, w, within, 2 if self._american else 4)
+        u, slope, curvature, rate = self._derivatives(self._history, t, w, within, 2 if self._american else 4)
+        if self._rings and (today := t == 0).any():
+            curvature[today] = self._derivatives(self._calm_today, t[today], w[today], within[today], 4)[2]
         return Interpolated(Derivatives(u, slope[:, None], curvature[:, None, None], rate), located)
