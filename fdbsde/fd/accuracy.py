@@ -58,7 +58,7 @@ class Accuracy:
     def _read(self, solutions: list[GridSolution], t: Array, x: Array) -> tuple[Array, Interpolated]:
         """The numbers of each solution (solutions, n, numbers), and what the last of them interpolated."""
         times, w = times_to_read(self._pde, t), self._mesh.coordinates.nodes(t, x)
-        parts = [solution.interpolated(times, w) for solution in solutions]
+        parts = [solution.read(times, w) for solution in solutions]
         count = len(parts)
         found = in_states(
             self._pde, self._mesh, np.concatenate([t] * count), np.concatenate([x] * count), joined(parts)
@@ -76,7 +76,7 @@ class Accuracy:
         resolutions = [hierarchy.resolution(number) for number in self._numbers]
         errors = distance_to_limit(reported.ravel(), values.reshape(len(values), -1), resolutions, noise.ravel())
         errors = errors.reshape(reported.shape) + (truncation + last.unresolved) * smooth
-        if (play := self._play(t, finest)) is not None:
+        if (play := self._play(t, x, finest)) is not None:
             errors += self._across_breaks(t, x, values[-1], play)
         return errors
 
@@ -91,13 +91,27 @@ class Accuracy:
         steps, d = hierarchy.steps * hierarchy.resolution(finest), len(slopes)
         return smooth, smooth * np.array([1, *[cells] * d, *[cells**2] * d**2, max(steps, cells**2)])
 
-    def _play(self, t: Array, finest: Interpolated) -> Array | None:
+    def _play(self, t: Array, x: Array, finest: Interpolated) -> Array | None:
         """How many cells along each axis (n, d) a point must be moved to meet any break that it may be on."""
-        pde, d = self._pde, len(self._mesh.axes)
-        schedule = pde.equation.schedule
-        if not (schedule.conditions or pde.jumps_in_x or pde.room is not None or t.max() == schedule.maturity):
-            return None
-        return np.where(finest.sides.doubtful, _BOUNDARY_PLAY, _HAIR) if finest.sides else np.full((len(t), d), _HAIR)
+        if finest.sides and finest.sides.doubtful.any():
+            return np.where(finest.sides.doubtful, _BOUNDARY_PLAY, _HAIR)
+        return np.full(x.shape, _HAIR) if self._may_be_on_break(t, x, finest) else None
+
+    def _may_be_on_break(self, t: Array, x: Array, finest: Interpolated) -> bool:
+        """Whether any point has its numbers from a formula of the contract, or is in the last cell of its span."""
+        pde, schedule = self._pde, self._pde.equation.schedule
+        if t.max() == schedule.maturity or (schedule.dates and schedule.is_among(schedule.dates, t).any()):
+            return True
+        if not (pde.limits or pde.jumps_in_x or pde.room is not None):
+            return False
+        if (finest.sides and any(stopped.any() for stopped in finest.sides.stopped)) or knocked_out(pde, t, x).any():
+            return True
+        w = self._mesh.coordinates.nodes(t, x)
+        for k, nodes in enumerate(self._mesh.axes):
+            first, last = finest.spans[:, k].T
+            if ((w[:, k] < nodes[first + 1]) | (w[:, k] > nodes[last - 1])).any():
+                return True
+        return False
 
     def _across_breaks(self, t: Array, x: Array, here: Array, play: Array) -> Array:
         """How much the numbers jump within that play. All grids can agree on the wrong side of a break."""

@@ -33,7 +33,7 @@ def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
     (k,) = coordinates_in([pde.room])
     nodes, times = axes[k], t if pde.moving_barrier else np.zeros_like(t)
     inside = evaluate(pde.room, t=t, x=w.T) > 0
-    for time in np.unique(times):
+    for time in np.unique(times) if pde.moving_barrier else [0.0]:
         room = room_at(pde, time, nodes)
         for side, others in ((inside, room < 0), (~inside, room > 0)):
             points, fences = side & (times == time), np.concatenate([[-1], np.flatnonzero(others), [len(nodes)]])

@@ -21,9 +21,11 @@ from .updates import Update
 
 
 class Interpolated(NamedTuple):
-    """`derivatives` in the coordinates of the grid, and the `sides` of the points if there is a free boundary."""
+    """`derivatives` in the coordinates of the grid, the `spans` of nodes within which they were taken, and the `sides`
+    of the points if there is a free boundary."""
 
     derivatives: Derivatives
+    spans: NDArray[np.int64]
     sides: Sides | None
 
 
@@ -31,6 +33,7 @@ class GridSolution:
     """What a backward pass on one `mesh` leaves."""
 
     mesh: Mesh
+    _last_read: tuple[bytes, Interpolated] | None = None
 
     def history(self) -> History:
         raise NotImplementedError
@@ -39,15 +42,24 @@ class GridSolution:
         """At times (n,) and points (n, d) within the grid."""
         raise NotImplementedError
 
+    def read(self, t: Array, w: Array) -> Interpolated:
+        """The same, not to be changed. That of one point is remembered, since its errors ask for it again."""
+        if len(t) > 1:
+            return self.interpolated(t, w)
+        last, key = self._last_read, t.tobytes() + w.tobytes()
+        if last is None or last[0] != key:
+            last = self._last_read = key, self.interpolated(t, w)
+        return last[1]
+
 
 def joined(parts: Sequence[Interpolated]) -> Interpolated:
-    """One after another, as if at so many times the points."""
+    """A copy of one after another, as if at so many times the points. The spans are those of the last."""
     derivatives = Derivatives(*map(np.concatenate, zip(*(part.derivatives for part in parts), strict=True)))
     found = [part.sides for part in parts if part.sides]
     if not found:
-        return Interpolated(derivatives, None)
+        return Interpolated(derivatives, parts[-1].spans, None)
     stopped = [np.concatenate(each) for each in zip(*(sides.stopped for sides in found), strict=True)]
-    return Interpolated(derivatives, found[-1]._replace(stopped=stopped))
+    return Interpolated(derivatives, parts[-1].spans, found[-1]._replace(stopped=stopped))
 
 
 def _dates_among(pde: Pde, t: Array) -> Iterator[tuple[float, NDArray[np.bool_]]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -39,7 +40,7 @@ def sides(
     n, d = w.shape
     lower, nearest = np.empty((2, n, d), dtype=np.int64)
     for k, nodes in enumerate(mesh.axes):
-        lower[:, k] = (nodes.searchsorted(w[:, k]) - 1).clip(0, len(nodes) - 2)
+        lower[:, k] = nodes[1:-1].searchsorted(w[:, k])
         nearest[:, k] = lower[:, k] + (2 * w[:, k] > nodes[lower[:, k]] + nodes[lower[:, k] + 1])
     lines = np.minimum(np.maximum(lower[:, :, None] + _OFFSETS, spans[:, :, :1]), spans[:, :, 1:])
     # The index along axis k of each node on the line along each axis: d arrays (n, d, offsets).
@@ -51,7 +52,7 @@ def sides(
     for payoff, side in pde.limits:
         paid = evaluate(payoff, t=times, x=x)
         at_limits.append(side * (u - paid) <= _ROUNDING * np.abs(paid))
-    held = np.any(at_limits, axis=0)
+    held = functools.reduce(np.logical_or, at_limits)
     if held.all() or not held.any():
         return Sides(spans, [each.all(axis=(1, 2)) for each in at_limits], np.zeros((n, d), dtype=bool))
     # The first node that is held closes the differences on the free side, as it does the scheme's own.
@@ -66,6 +67,8 @@ def sides(
 
 def _nearest_rows(times: Array, t: Array) -> NDArray[np.int64]:
     """Among decreasing times. Of a date's two rows it is the second, as in an interpolation."""
+    if not t.any():
+        return np.full(len(t), len(times) - 1)
     later = np.maximum(np.searchsorted(-times, -t, side="right") - 1, 0)
     earlier = np.minimum(later + 1, len(times) - 1)
     return np.where(times[later] - t <= t - times[earlier], later, earlier)

@@ -13,7 +13,7 @@ from ..solving.surface import Errors, ExerciseBoundary, Grid, Point, Surface, wi
 from .accuracy import Accuracy
 from .coordinates import Derivatives
 from .free_boundary import boundary_points
-from .reading import GridSolution, in_states, knocked_out, times_to_read
+from .reading import GridSolution, in_states, joined, knocked_out, times_to_read
 from .region import Region
 
 
@@ -50,9 +50,9 @@ class GridSurface(Surface):
     def _within(self, t: Array, x: Array) -> Point:
         pde = self._region.pde
         times, w = times_to_read(pde, t), self._coordinates.nodes(t, x)
-        read = self._fine.interpolated(times, w)
+        read = joined([self._fine.read(times, w)])
         if self._coarse is not None:
-            pairs = zip(read.derivatives, self._coarse.interpolated(times, w).derivatives, strict=True)
+            pairs = zip(read.derivatives, self._coarse.read(times, w).derivatives, strict=True)
             read = read._replace(
                 derivatives=Derivatives(*(fine + self._gain * (fine - coarse) for fine, coarse in pairs))
             )

@@ -14,7 +14,7 @@ import numpy as np
 from ..formulas.tree import Array
 
 # More levels than these are too coarse to say anything of the last.
-LEVELS_READ = 5
+LEVELS_READ = 4
 # The factor on the sum of the changes still to come. Empirical, from `validation/greeks`.
 _SAFETY = 2.0
 # The least order at which changes that have one sign are taken to shrink. Slower ones bound nothing.

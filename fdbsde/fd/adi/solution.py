@@ -100,4 +100,4 @@ class AdiSolution(GridSolution):
         orders = np.eye(3, dtype=int)[3 - w.shape[1] :]
         slopes = found[(slice(None), *orders.T)]
         curvature = found[(slice(None), *np.moveaxis(orders[:, None] + orders, 2, 0))]
-        return Interpolated(Derivatives(found[:, 0, 0, 0], slopes, curvature, rate), located)
+        return Interpolated(Derivatives(found[:, 0, 0, 0], slopes, curvature, rate), within, located)

@@ -122,4 +122,4 @@ class LineSolution(GridSolution):
         u, slope, curvature, rate = self._derivatives(self._history, t, w, within, 2 if self._american else 4)
         if self._rings and (today := t == 0).any():
             curvature[today] = self._derivatives(self._calm_today, t[today], w[today], within[today], 4)[2]
-        return Interpolated(Derivatives(u, slope[:, None], curvature[:, None, None], rate), located)
+        return Interpolated(Derivatives(u, slope[:, None], curvature[:, None, None], rate), within, located)
