@@ -9,7 +9,7 @@ from typing import Any
 import fdbsde
 from fdbsde import SDE, Barrier, BlackScholes, Event, Exercise, Heston, Linear, MertonJumps, Problem
 
-from .report import Report, Row, Target, printed
+from .report import Report, Row, printed
 
 RELATIVE = 1e-4
 _SPOTS, _AMERICAN = (90, 100, 110), Exercise("american")
@@ -19,8 +19,6 @@ _GREEKS = {
     "gamma": ("0.026971755", "0.025609261", "0.015975259"),
     "vega": ("32.770682447", "38.413891531", "28.995094523"),
 }
-# Of the central difference that gives vega. Its error is about 2e-5 of vega.
-_BUMP = 5e-4
 
 
 def _call(rate: float = 0.03, volatility: Any = "v", **keys: Any) -> Problem:
@@ -59,15 +57,18 @@ def _timed(problem: Problem, tol: float, **options: Any) -> tuple[fdbsde.Solutio
     return fdbsde.solve(problem, "fd", tol=tol, **options), time.perf_counter() - started
 
 
-def _greek(name: str, spot: int) -> tuple[float, float]:
-    """Its value and time. A Greek has no error of its own, so the value is solved a hundred times more finely."""
-    call, tol = _call().with_parameters(S=spot), RELATIVE / 100
-    if name == "vega":
-        (up, first), (down, second) = (_timed(call.with_parameters(v=0.15 + each), tol) for each in (_BUMP, -_BUMP))
-        return (up.value - down.value) / (2 * _BUMP), first + second
-    # At the strike, the usual two damped steps leave gamma ringing by a relative 5e-4.
-    solution, seconds = _timed(call, tol, damping=4)
-    return float(getattr(solution, name).ravel()[0]), seconds
+def _greek(name: str, spot: int, truth: float) -> tuple[float, float, float]:
+    """Its value, error and time. `tol` is for the value, so it shrinks until the Greek's own error is small enough."""
+    call = _call().with_parameters(S=spot)
+    for digits in range(3, 10):
+        solution, seconds = _timed(call, 10.0**-digits, sensitivities=["v"] if name == "vega" else [])
+        if name == "vega":
+            value, error = solution.sensitivities["v"].values()
+        else:
+            value, error = (getattr(solution, field).item() for field in (name, f"{name}_error"))
+        if error <= RELATIVE * truth:
+            break
+    return value, error, seconds
 
 
 def run(report: Report) -> None:
@@ -80,7 +81,7 @@ def run(report: Report) -> None:
             )
     for name, texts in _GREEKS.items():
         for spot, text in zip(_SPOTS, texts, strict=True):
-            value, seconds = _greek(name, spot)
+            value, error, seconds = _greek(name, spot, float(text))
             label = f"1, the call's {name} at {spot}, in {1e3 * seconds:.0f} ms"
-            rows.append(Row(label, value, 0, Target(float(text), RELATIVE * float(text))))
-    report.table("benchop", "Each row to a relative 1e-4", rows, "A Greek agrees if it is within that.")
+            rows.append(Row(label, value, error, printed(text)))
+    report.table("benchop", "Each row to a relative 1e-4", rows)

@@ -24,7 +24,10 @@ _ROUNDINGS = 32 * np.finfo(float).eps
 
 def _flat(found: Derivatives) -> Array:
     """A row for each point."""
-    return np.concatenate([each.reshape(len(found.u), -1) for each in found], axis=1)
+    n, d = found.slopes.shape
+    return np.concatenate(
+        [found.u[:, None], found.slopes, found.curvature.reshape(n, d * d), found.rate[:, None]], axis=1
+    )
 
 
 def _unflat(rows: Array, d: int) -> Derivatives:

@@ -21,8 +21,6 @@ from ..solving.sensitivities import Derivative
 from ..solving.sequences import LEVELS_READ, distance_to_limit
 from .hierarchy import GridHierarchy
 
-# A share of the number's scale. It balances the rounding of the values against the bend of their differences.
-_STEP = 1e-5
 # A problem that is moved by this share of the step already has the dates and the kinks of the moved ones.
 _NUDGE = 1e-2
 
@@ -63,7 +61,8 @@ def _numbers(found: Convergence) -> range:
 
 def _slopes(shift: Shift, solved: Solved) -> _Slopes:
     hierarchy, found = solved
-    numbers, difference = _numbers(found), shift.difference(step := _STEP * shift.scale)
+    numbers, difference = _numbers(found), shift.smallest
+    step = abs(difference.offsets[0])
 
     def values(each: GridHierarchy) -> Array:
         return np.array([each.solve(number).value for number in numbers])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +22,7 @@ from .statement import Problem
 Path = tuple[str | int, ...]
 # A number is its own scale down to this size. A smaller one is more often a rate near 0 than a number in small units.
 _SMALL, _SCALE_OF_ZERO = 1e-2, 0.1
+_SMALLEST_STEP = 1e-5
 _NOT_NUMBERS = {"title", "side", "today", "day_count", "kind", "goal", "reference", "set", "dimension", "equation"}
 
 
@@ -60,6 +62,11 @@ class Shift:
         with without_doubts():
             moved: Problem = _replaced(self.problem, self.path, held)
         return moved
+
+    @functools.cached_property
+    def smallest(self) -> Difference:
+        """With a step that balances the rounding of two exact values against the bend between them."""
+        return self.difference(_SMALLEST_STEP * self.scale)
 
     def difference(self, step: float) -> Difference:
         """A step to each side, or two steps to one side where the number is at the end of its range."""

@@ -13,9 +13,6 @@ from ..problem.shifts import Shift, Shifts, shifts_of
 from ..problem.statement import Problem
 from .withholding import is_lost, natural_size
 
-# The step, as a share of a number's scale, by which it must be able to move.
-_TRIAL_STEP = 1e-6
-
 
 class Derivative(NamedTuple):
     """Of the value, in one number. If it could not be estimated, `failure` says why."""
@@ -43,7 +40,7 @@ def requested(problem: Problem, names: Iterable[str] | str | None) -> dict[str, 
     for name, shifts in found.items():
         if not shifts.shape and (shift := shifts.entries[0]) is not None:
             try:
-                shift.difference(_TRIAL_STEP * shift.scale)
+                _ = shift.smallest
             except InputError as error:
                 raise InputError(f"there is no sensitivity to {name}: {error}; leave it out") from None
     return found

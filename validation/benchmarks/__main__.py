@@ -14,6 +14,7 @@ PARTS = (
     "hard",
     "contracts",
     "jumps",
+    "greeks",
     "lattice",
     "sampling",
     "bounds",
