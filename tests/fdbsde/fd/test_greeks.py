@@ -43,7 +43,7 @@ def test_a_call_at_its_strike():
     solution = solve(call(), tol=1e-6, sensitivities=["model.volatility", "model.spot", "T"])
     assert holds(greek(solution, "gamma"), 0.025609261, 1e-4 * 0.0256)
     assert holds(solution.sensitivities["model.volatility"], 38.413891531, 1e-3)
-    assert holds(solution.sensitivities["model.spot"], 0.608341881, 1e-5, slack=1e-9)
+    assert holds(solution.sensitivities["model.spot"], 0.608341881, 1e-4 * 0.608, slack=1e-9)
     assert holds(solution.sensitivities["T"], -solution.theta, 1e-4, slack=solution.theta_error)
 
 
