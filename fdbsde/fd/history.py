@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 
 from ..formulas.tree import Array
 from ..runtime.jit import kernel
-from .timegrid import Steps
+from .timegrid import FRESH, Steps
+
+# A pass that keeps a selection of its rows adds those at the breaks of the coefficients, if they are no more than this.
+MOST_CORNERS_ADDED = 64
 
 
 class History(NamedTuple):
@@ -17,35 +20,51 @@ class History(NamedTuple):
 
     Period p is rows `periods[p]` up to `periods[p + 1]`, so a date has two rows: the last of one period, before its
     conditions act, and the first of the next. The result of step j goes to row `slots[j]`, unless that is negative.
+    At the rows `corners` a coefficient breaks, and u may have a kink in time.
     """
 
     times: Array
     periods: NDArray[np.int64]
     slots: NDArray[np.int64]
     values: Array
+    corners: NDArray[np.int64]
 
 
 def empty_history(steps: Steps, stride: int, shape: tuple[int, ...]) -> History:
-    slots, periods, times = kept_rows(steps.times, steps.starts, stride)
-    return History(times, periods, slots, np.empty((len(times), *shape)))
+    slots, periods, times, corners = kept_rows(steps, stride)
+    return History(times, periods, slots, np.empty((len(times), *shape)), corners)
+
+
+def only_today(values: Array) -> History:
+    """A history of one row, at t = 0."""
+    return History(np.zeros(1), np.arange(2), np.arange(0), values[None], np.arange(0))
 
 
 @kernel
-def kept_rows(
-    times: Array, starts: NDArray[np.int64], stride: int
-) -> tuple[NDArray[np.int64], NDArray[np.int64], Array]:
+def kept_rows(steps: Steps, stride: int) -> tuple[NDArray[np.int64], NDArray[np.int64], Array, NDArray[np.int64]]:
     """Keep each period's start, and every `stride`-th step counted from its end.
 
-    Returns each step's row or -1, each period's first row, and the rows' times.
+    Returns each step's row or -1, each period's first row, the rows' times, and the corners.
     """
+    plan, times, starts = steps
+    fresh = 0.0
+    for step in range(len(plan)):
+        fresh += plan[step, FRESH]
+    few_corners = fresh - len(starts) < MOST_CORNERS_ADDED
+    corners, count = np.empty(len(plan), dtype=np.int64), 0
     slots, periods = np.full(len(times) - 1, -1), np.empty(len(starts), dtype=np.int64)
     kept, row = np.empty(len(times) + len(starts)), 0
     for period in range(len(starts) - 1):
         periods[period], kept[row] = row, times[starts[period]]
         row += 1
         for step in range(starts[period], starts[period + 1]):
-            if (starts[period + 1] - 1 - step) % stride == 0:
+            left = starts[period + 1] - 1 - step
+            at_corner = left > 0 and plan[step + 1, FRESH] > 0
+            if left % stride == 0 or (at_corner and few_corners):
+                if at_corner:
+                    corners[count] = row
+                    count += 1
                 slots[step], kept[row] = row, times[step + 1]
                 row += 1
     periods[len(starts) - 1] = row
-    return slots, periods, kept[:row]
+    return slots, periods, kept[:row], corners[:count]

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..formulas.tree import Array
 from ..runtime.jit import helper
+from .history import History
 
 
 @helper
@@ -16,6 +17,23 @@ def period_of(times: Array, periods: NDArray[np.int64], t: float) -> int:
     while period + 2 < len(periods) and t <= times[periods[period + 1]]:
         period += 1
     return period
+
+
+@helper
+def rows_around(history: History, t: float) -> tuple[int, int]:
+    """The first and the last row between which u is smooth in time, around t."""
+    times, corners = history.times, history.corners
+    period = period_of(times, history.periods, t)
+    first, last = history.periods[period], history.periods[period + 1] - 1
+    later, earlier = -1, len(corners)
+    while earlier - later > 1:
+        middle = (later + earlier) // 2
+        later, earlier = (middle, earlier) if times[corners[middle]] >= t else (later, middle)
+    if later >= 0:
+        first = max(first, corners[later])
+    if earlier < len(corners):
+        last = min(last, corners[earlier])
+    return first, last
 
 
 @helper

@@ -17,8 +17,8 @@ from ...runtime.memory import shortage
 from ..backward import backward_pass
 from ..barrier import spans
 from ..coordinates import Derivatives
-from ..history import History, empty_history
-from ..interpolation import lagrange, period_of, window_start
+from ..history import MOST_CORNERS_ADDED, History, empty_history, only_today
+from ..interpolation import lagrange, rows_around, window_start
 from ..reading import GridSolution, Interpolated
 from ..sides import sides
 from .resampling import in_three_axes
@@ -33,7 +33,7 @@ def interpolate(
     history: History, t: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64], order: int
 ) -> Array:
     """At each point: u's derivatives of orders 0 to 2 along each of three axes, (n, 3, 3, 3), with u_t at [2, 2, 2]."""
-    times, periods, _, values = history
+    times, values = history.times, history.values
     out = np.zeros((len(t), 3, 3, 3))
     weights = np.empty((4, 3, 6))
     firsts, counts = np.empty(3, dtype=np.int64), np.empty(3, dtype=np.int64)
@@ -42,8 +42,8 @@ def interpolate(
             nodes = axes[axis]
             firsts[axis], counts[axis] = window_start(nodes, w[k, axis], spans[k, axis, 0], spans[k, axis, 1], order)
             lagrange(nodes[firsts[axis] : firsts[axis] + counts[axis]], w[k, axis], weights[axis])
-        period = period_of(times, periods, t[k])
-        top, rows = window_start(times, t[k], periods[period], periods[period + 1] - 1, 4)
+        latest, earliest = rows_around(history, t[k])
+        top, rows = window_start(times, t[k], latest, earliest, 4)
         lagrange(times[top : top + rows], t[k], weights[3])
         for a in range(counts[0]):
             for b in range(counts[1]):
@@ -72,7 +72,11 @@ class AdiSolution(GridSolution):
 
     def history(self) -> History:
         if self._history is None:
-            levels = min(len(self._steps.plan), _KEPT_LEVELS) + 2 * len(self._steps.starts)
+            levels = (
+                min(len(self._steps.plan), _KEPT_LEVELS)
+                + 2 * len(self._steps.starts)
+                + min(len(self._pde.break_times), MOST_CORNERS_ADDED)
+            )
             if lacking := shortage(self.values.nbytes * (levels + 8)):
                 raise UnsupportedError(f"keeping the solution through time {lacking}; solve on a coarser grid")
             history = empty_history(self._steps, 1 + len(self._steps.plan) // _KEPT_LEVELS, self.mesh.shape)
@@ -87,7 +91,7 @@ class AdiSolution(GridSolution):
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:
         later = t.any()
-        history = self.history() if later else History(np.zeros(1), np.arange(2), np.arange(0), self.values)
+        history = self.history() if later else only_today(self.values)
         within, located = spans(self._pde, self.mesh.axes, t, w), None
         if self._pde.limits:
             located = sides(self._pde, self.mesh, history, t, w, within, pinned=np.arange(0))
@@ -95,7 +99,7 @@ class AdiSolution(GridSolution):
         found = self._derivatives(history, t, w, within)
         rate = found[:, 2, 2, 2]
         if not later:
-            rate = -self._derivatives(history._replace(values=self._rates), t, w, within)[:, 0, 0, 0]
+            rate = -self._derivatives(only_today(self._rates), t, w, within)[:, 0, 0, 0]
         # Row k is the orders of differentiation of a slope along axis k.
         orders = np.eye(3, dtype=int)[3 - w.shape[1] :]
         slopes = found[(slice(None), *orders.T)]

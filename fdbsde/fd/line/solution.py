@@ -9,14 +9,15 @@ from ...formulas.tree import Array
 from ...runtime.jit import helper, kernel
 from ..barrier import spans
 from ..coordinates import Derivatives
-from ..history import History
-from ..interpolation import lagrange, period_of, window_start
+from ..history import History, only_today
+from ..interpolation import lagrange, rows_around, window_start
 from ..reading import GridSolution, Interpolated
 from ..sides import sides
 from .mesh import LineMesh
 
-# The last row, less an eighth of the third difference of the last four.
-_CALMING = np.array([[1, -3, 3, 7]]) / 8
+# The last row, less an eighth of the third difference of the last four. This removes what changes sign at each step,
+# which is of first order in gamma, and adds an error of third order.
+_CALMING = np.array([1, -3, 3, 7]) / 8
 
 
 @helper
@@ -45,11 +46,11 @@ def interpolate(
     history: History, nodes: Array, anchors: NDArray[np.int64], t: Array, x: Array, spans: NDArray[np.int64], order: int
 ) -> Array:
     """Rows of u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink, a barrier or a date."""
-    times, periods, _, values = history
+    times, values = history.times, history.values
     out = np.zeros((4, len(t)))
     in_space, in_time = np.empty((3, 6)), np.empty((3, 6))
     for k in range(len(t)):
-        period = period_of(times, periods, t[k])
+        latest, earliest = rows_around(history, t[k])
         piece = 0
         while piece + 2 < len(anchors) and x[k] > nodes[anchors[piece + 1]]:
             piece += 1
@@ -59,7 +60,7 @@ def interpolate(
         lagrange(nodes[left : left + columns], x[k], in_space)
         for use in range(2):
             # The derivative in time takes four rows whatever the order.
-            top, rows = window_start(times, t[k], periods[period], periods[period + 1] - 1, 4 if use else order)
+            top, rows = window_start(times, t[k], latest, earliest, 4 if use else order)
             lagrange(times[top : top + rows], t[k], in_time)
             for a in range(rows):
                 for b in range(columns):
@@ -76,12 +77,15 @@ def interpolate(
 
 
 class LineSolution(GridSolution):
-    """`rings` says that the last steps are plain Crank-Nicolson, which leaves a kink of the payoff ringing."""
+    """`rings` says that the last steps are plain Crank-Nicolson, which leaves a kink of the payoff ringing.
+
+    `rates` is the scheme's own -u_t at t = 0, where a break of a coefficient may leave too few rows for a difference.
+    """
 
     mesh: LineMesh
 
-    def __init__(self, mesh: LineMesh, history: History, rings: bool) -> None:
-        self.mesh, self._history, self._rings = mesh, history, rings
+    def __init__(self, mesh: LineMesh, history: History, rings: bool, rates: Array | None) -> None:
+        self.mesh, self._history, self._rings, self._rates = mesh, history, rings, rates
         self._american = mesh.region.pde.equation.american
 
     def history(self) -> History:
@@ -90,12 +94,9 @@ class LineSolution(GridSolution):
     def _derivatives(self, history: History, t: Array, w: Array, within: NDArray[np.int64], order: int) -> Array:
         return interpolate(history, self.mesh.nodes, self.mesh.anchors, t, np.array(w[:, 0]), within, order)
 
-    @property
-    def _calm_today(self) -> History:
-        """u at t = 0, less what changes sign at each step. That is of first order in gamma; the filter, of third."""
-        return self._history._replace(
-            times=np.zeros(1), periods=np.arange(2), values=_CALMING @ self._history.values[-4:]
-        )
+    def _today(self, values: Array, w: Array, within: NDArray[np.int64]) -> Array:
+        """The derivatives in space of one row."""
+        return self._derivatives(only_today(values), np.zeros(len(w)), w, within, 4)
 
     def _spans(self, t: Array, w: Array) -> NDArray[np.int64]:
         """Within the barriers, and between the jumps of the coefficients, at which gamma jumps too."""
@@ -121,5 +122,7 @@ class LineSolution(GridSolution):
         # Only linear interpolation keeps a convex solution convex across an exercise boundary.
         u, slope, curvature, rate = self._derivatives(self._history, t, w, within, 2 if self._american else 4)
         if self._rings and (today := t == 0).any():
-            curvature[today] = self._derivatives(self._calm_today, t[today], w[today], within[today], 4)[2]
+            curvature[today] = self._today(_CALMING @ self._history.values[-4:], w[today], within[today])[2]
+        if self._rates is not None and (today := t == 0).any():
+            rate[today] = -self._today(self._rates, w[today], within[today])[0]
         return Interpolated(Derivatives(u, slope[:, None], curvature[:, None, None], rate), within, located)

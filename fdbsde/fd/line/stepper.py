@@ -18,7 +18,7 @@ from ..history import History
 from ..stencil import FIRST, SECOND
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, Steps
 from .cvar import ConditionalCvar
-from .march import DONE, NO_CONVERGENCE, STATE_ROWS, VALUE, Batch, march
+from .march import DONE, NO_CONVERGENCE, RATE, STATE_ROWS, VALUE, Batch, march
 from .mesh import LineMesh
 from .operator import Line, Terms, lay_out
 from .pde import VARIANCE, LinePde
@@ -49,7 +49,7 @@ class LineStepper(Stepper):
             mesh.nodes, weights, *mesh.boundaries[0], self.scale, mesh.interfaces, mesh.margins, mesh.jumps
         )
         self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(_space_for(n))
-        self.values = self._state[VALUE]
+        self.values, self.rates = self._state[VALUE], self._state[RATE]
         self.unknowns, self.batch = [self.values], 1 + _WORK_PER_CALL // n
 
     def advance(self, begin: int, end: int, history: History | None) -> None:

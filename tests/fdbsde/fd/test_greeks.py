@@ -80,6 +80,20 @@ def test_a_flat_curve_has_a_vega_for_each_quote():
     assert holds(found, 38.413891531 * np.array([0, 1 / 3, 2 / 3]), 0.01)
 
 
+def test_theta_does_not_reach_across_a_tenor():
+    case = random_case(5315)
+    assert case.problem.curves
+    assert holds(greek(solve(case.problem), "theta"), case.theta, 0.1 * abs(case.theta))
+
+
+def test_the_surface_does_not_reach_across_a_tenor():
+    case = random_case(5385)
+    solution, x = solve(case.problem), case.problem.equation.dynamics.start[0]
+    t = case.problem.curves["r"].times[0] * np.array([0.97, 0.99, 1.01, 1.03])
+    found = {"value": solution.u(t, x), "error": solution.u_error(t, x)}
+    assert holds(found, [case.u(each, x) for each in t], 1e-3 * case.value)
+
+
 def test_a_start_that_only_just_has_its_own_node_keeps_it():
     case = random_case(5079)
     assert holds(solve(case.problem, sensitivities=["K"]).sensitivities["K"], case.sensitivities["K"], 1e-4)
