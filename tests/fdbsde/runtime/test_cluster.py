@@ -1,4 +1,3 @@
-import os
 import signal
 import socket
 import subprocess
@@ -6,8 +5,8 @@ import sys
 import threading
 import time
 
-import dask
 import pytest
+from distributed import Client
 
 import fdbsde
 from fdbsde import InputError, SolverError
@@ -16,7 +15,6 @@ from fdbsde.runtime import cluster
 from fdbsde.runtime.threads import checkpoint, parallel_map
 from fdbsde.studies import sweeping
 from validation import devices
-from validation.benchmarks.cluster import local_cluster
 from validation.report import Report, Row, Target
 
 RUNS = {
@@ -30,28 +28,19 @@ RUNS = {
 
 @pytest.fixture(scope="module")
 def client():
-    # By default the cluster drops a worker that is absent 15 s after its death, as it is when killed again just then.
-    with dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}), local_cluster() as found:
+    with Client(
+        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, set_as_default=False
+    ) as found:
         yield found
 
 
-def wait_until_restarted(client):
-    """A worker joins the scheduler before its nanny knows that it has started. Killed then, it is not replaced.
-
-    Just after a kill, a nanny may still call the dead worker running, so the workers must answer too.
-    """
-    deadline = time.monotonic() + 60
-
-    def settled():
-        processes = [nanny.process for nanny in client.cluster.workers.values()]
-        answering = set(client.run(os.getpid, on_error="ignore").values())
-        return len(answering) == 2 and all(
-            each.status.name == "running" and each.pid in answering and each.worker_address for each in processes
-        )
-
-    while not settled():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
+@pytest.fixture
+def victim(client):
+    """A second worker, with no nanny: whether one replaces a killed worker is a race within Dask."""
+    command = ["worker", client.scheduler.address, "--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1"]
+    with subprocess.Popen([sys.executable, "-m", "dask", *command], stderr=subprocess.DEVNULL) as process:
+        yield process
+        process.kill()
 
 
 def bits(solution):
@@ -61,17 +50,17 @@ def bits(solution):
 @pytest.mark.parametrize(
     "method", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("stratified", "bounds"))) for name in RUNS]
 )
-def test_workers_give_the_bits_of_threads_even_if_one_is_killed(client, method, monkeypatch):
+def test_workers_give_the_bits_of_threads_even_if_one_is_killed(client, victim, method, monkeypatch):
     name, options = RUNS[method]
     expected = bits(fdbsde.solve(fdbsde.load(name), method, seed=1, **options))
+    client.wait_for_workers(2, timeout=300)
     assert bits(fdbsde.solve(fdbsde.load(name), method, seed=1, scheduler=client, **options)) == expected
-    wait_until_restarted(client)
-    victim, submit, sent = min(client.run(os.getpid).values()), client.submit, []
+    submit, sent = client.submit, []
 
     def submit_and_kill(*arguments, **keys):
         sent.append(submit(*arguments, **keys))
         if len(sent) == 2:
-            os.kill(victim, signal.SIGKILL)
+            victim.kill()
         return sent[-1]
 
     monkeypatch.setattr(client, "submit", submit_and_kill)
