@@ -42,8 +42,8 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     names = list(known)
     by_lower_case = {candidate.lower(): candidate for candidate in names}
     typed = str(name).lower()
-    close = difflib.get_close_matches(typed, by_lower_case, n=1)
-    close = close or [candidate for candidate in by_lower_case if len(typed) > 2 and candidate.startswith(typed)]
+    begun = [candidate for candidate in by_lower_case if len(typed) > 2 and candidate.startswith(typed)]
+    close = difflib.get_close_matches(typed, begun or by_lower_case, n=1) or begun
     if close:
         return f"did you mean {by_lower_case[close[0]]!r}?"
     return f"choose from {', '.join(names)}" if names else "there are none to choose from"

@@ -16,6 +16,8 @@ from .reading import GridSolution, Interpolated, in_states, joined, knocked_out,
 
 # In cells: how far a free boundary may be from where the finest grid has it, and a step that stays on a point.
 _BOUNDARY_PLAY, _HAIR = 1.5, 1e-6
+# Gamma is in doubt within so many cells of an end of the mesh, and sound beyond one in so many of its nodes.
+_END_CELLS, _INNER_SHARE = 2, 16
 # The window of likely states spans about so many times the length over which an error that is smooth changes.
 _LENGTHS_IN_WINDOW = 12.0
 # Rounding leaves each node off by up to so many units in the last place of the largest values near it.
@@ -78,7 +80,8 @@ class Accuracy:
         noise = _ROUNDINGS * size * rough + last.rounding * smooth
         resolutions = [hierarchy.resolution(number) for number in self._numbers]
         errors = distance_to_limit(reported.ravel(), values.reshape(len(values), -1), resolutions, noise.ravel())
-        errors = errors.reshape(reported.shape) + (truncation + last.unresolved) * smooth
+        errors = hierarchy.caution * errors.reshape(reported.shape) + (truncation + last.unresolved) * smooth
+        self._add_for_ends(errors, t, x, values[-1])
         if (play := self._play(t, x, finest)) is not None:
             errors += self._across_breaks(t, x, values[-1], play)
         return errors
@@ -134,6 +137,24 @@ class Accuracy:
         jumps[..., 0] = np.abs(there[..., 0] - here[:, 0] - (steps * here[:, 1 : 1 + d]).sum(axis=2))
         found: Array = np.fmax.reduce(jumps, axis=0)
         return found
+
+    def _add_for_ends(self, errors: Array, t: Array, x: Array, here: Array) -> None:
+        """The row of an end node is of lower order, so gamma in the last cells converges to a wrong value.
+
+        Twice its distance from gamma further in bounds that. A barrier's row is exact.
+        """
+        mesh, d = self._mesh, x.shape[1]
+        w = mesh.coordinates.nodes(t, x)
+        for k, along in enumerate(mesh.axes):
+            for nodes, inward in ((along, 1), (along[::-1], -1)):
+                if not (near := inward * w[:, k] < inward * nodes[_END_CELLS]).any():
+                    continue
+                end, inner = w[near], w[near]
+                end[:, k], inner[:, k] = nodes[0], nodes[max(len(nodes) // _INNER_SHARE, 2 * _END_CELLS)]
+                end, inner = (np.stack(mesh.coordinates.states(t[near], each.T), axis=1) for each in (end, inner))
+                gaps = np.abs(self._read(self._solutions[-1:], t[near], inner)[0][0] - here[near])
+                gaps[knocked_out(self._pde, t[near], end)] = 0
+                errors[near, 1 + d : -1] += 2 * gaps[:, 1 + d : -1]
 
     @functools.cached_property
     def _narrow_and_wide(self) -> list[GridSolution]:

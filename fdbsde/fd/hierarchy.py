@@ -99,7 +99,8 @@ class GridHierarchy(Hierarchy):
     @property
     def plan(self) -> tuple[object, ...]:
         """The whole numbers and the choices that shape the grids. While they stay, each value moves smoothly."""
-        return *(axis.layout for axis in self.axes), self.time_grid.counts(self.steps).tolist(), self.implicit_driver
+        choices = self.implicit_driver, self.pde.expected_jumps > 0
+        return *(axis.layout for axis in self.axes), self.time_grid.counts(self.steps).tolist(), choices
 
     def on_same_plan(self, equation: Equation) -> Self:
         """The hierarchy of a slightly moved equation. Its `plan` differs only if its kinks or dates do in number."""

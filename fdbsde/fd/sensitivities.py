@@ -70,7 +70,7 @@ def _slopes(shift: Shift, solved: Solved) -> _Slopes:
     unmoved = np.array([level.value for level in found.levels[-len(numbers) :]])
     moved = [hierarchy.on_same_plan(problem.equation) for problem in difference.problems]
     if any(each.plan != hierarchy.plan for each in moved):
-        # The move makes dates or kinks, as when one quote of a flat curve leaves the others.
+        # The move makes dates, kinks or jumps, as when one quote of a flat curve leaves the others.
         nudge = _NUDGE * difference.offsets[0]
         nudged = type(hierarchy)(shift.moved(nudge).equation, hierarchy.options)
         moved = [nudged.on_same_plan(problem.equation) for problem in difference.problems]
@@ -92,4 +92,4 @@ def _error(value: float, slopes: _Slopes, judge: Solved, scale: float) -> float:
     # A change of the number by its scale is taken to move a free boundary across a quarter of the nodes. What the grid
     # does not resolve of it swings between 0 and its size four times as often. The edges weigh exp(-width^2 / 2).
     swings = found.levels[-1].unresolved * max(hierarchy.points(found.finest)) + found.truncation * hierarchy.width**2
-    return float(distance + slopes.bend + swings / scale)
+    return float(hierarchy.caution * distance + slopes.bend + swings / scale)

@@ -138,10 +138,15 @@ def _path(problem: Problem, name: str) -> Path:
         names[curve] = names[f"curves.{curve}"] = ("curves", curve, "values")
     names |= {parameter: ("parameters", parameter) for parameter in problem.parameters}
     names["T"] = ("maturity",)
-    dotted = re.sub(r"\[(\d+)\]", r".\1", name.strip())
-    if dotted not in names:
+    names = {_indexed(key): path for key, path in names.items()}
+    if (key := _indexed(name.strip())) not in names:
         raise InputError(f"the problem has no parameter, curve or key {name!r}; {suggestion(name, names)}")
-    return names[dotted]
+    return names[key]
+
+
+def _indexed(name: str) -> str:
+    """events.0.pays is events[0].pays."""
+    return re.sub(r"\.(\d+)\b", r"[\1]", name)
 
 
 def _held(part: Any, path: Path) -> Any:

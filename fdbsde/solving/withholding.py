@@ -54,4 +54,4 @@ def withholding_note(greek: str, lost: NDArray[np.bool_], error: Array | float) 
     part = "" if lost.all() else f"{lost.sum()} of the {lost.size} entries of "
     worst = np.max(np.where(lost, error, 0))
     cause = f"it is lost in its error, {worst:.2g}" if math.isfinite(worst) else "its error cannot be bounded"
-    return f"withheld {part}{greek}: {cause}; a smaller tol may find it, unless u has a kink at the start"
+    return f"withheld {part}{greek}: {cause}; a smaller tol may find it, unless u has a kink or no noise at the start"

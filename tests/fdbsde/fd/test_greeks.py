@@ -94,6 +94,16 @@ def test_the_surface_does_not_reach_across_a_tenor():
     assert holds(found, [case.u(each, x) for each in t], 1e-3 * case.value)
 
 
+def test_gamma_on_a_bound_of_the_state():
+    """A bond when the short rate of Cox, Ingersoll and Ross is 0. Its value is A exp(-B x)."""
+    model = fdbsde.SDE(start=0, lower=0, drift="0.2*(0.03 - x)", diffusion="0.2*sqrt(x)")
+    solution = solve(Problem(model=model, maturity=10, terminal=1, driver=fdbsde.Discount(rate="x")))
+    root = math.sqrt(0.12)
+    slope = 2 / (root / math.tanh(5 * root) + 0.2)
+    assert holds(greek(solution, "delta"), -slope * solution.value, 0.01)
+    assert holds(greek(solution, "gamma"), slope**2 * solution.value, 5)
+
+
 def test_a_start_that_only_just_has_its_own_node_keeps_it():
     case = random_case(5079)
     assert holds(solve(case.problem, sensitivities=["K"]).sensitivities["K"], case.sensitivities["K"], 1e-4)
@@ -139,7 +149,7 @@ def test_the_command_writes_them(capsys):
 
 @pytest.mark.parametrize(
     ("names", "message"),
-    [(["model.volatilty"], "model.volatility"), (["title"], "no parameter, curve or key"), ([3], "list of names")],
+    [(["model.vol"], "model.volatility"), (["title"], "no parameter, curve or key"), ([3], "list of names")],
 )
 def test_a_bad_name_is_refused_before_any_work(names, message):
     with pytest.raises(InputError, match=message):
