@@ -73,6 +73,9 @@ def command_parser() -> argparse.ArgumentParser:
     risks.add_argument("--functional", metavar="FORMULA", help="a cost of t, x, y and z, to integrate until maturity")
     _add_option_argument(risks)
     risks.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")
+    printed = risks.add_mutually_exclusive_group()
+    printed.add_argument("--text", action="store_true", help="print the means with their errors, in place of the CSV")
+    printed.add_argument("--json", action="store_true", help="print the table as one JSON object, in place of the CSV")
     risks.add_argument("--plot", metavar="OUT", help="draw the profiles and the margin's distribution to a file")
     risks.set_defaults(command="risk")
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import os
+import sys
 import tomllib
 
 from ..errors import InputError, SolverError, require_choice
@@ -19,7 +20,7 @@ from .arguments import PLOT_FORMATS, assignments, check_output, check_table, met
 DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 
 
-def _deliver(table: Sweep | Risk, arguments: argparse.Namespace) -> None:
+def _deliver(table: Sweep, arguments: argparse.Namespace) -> None:
     if arguments.output:
         table.to_csv(arguments.output)
     else:
@@ -28,7 +29,7 @@ def _deliver(table: Sweep | Risk, arguments: argparse.Namespace) -> None:
         table.plot(arguments.plot)
 
 
-def _print(solution: Solution | Comparison, as_json: bool) -> None:
+def _print(solution: Solution | Comparison | Risk, as_json: bool) -> None:
     print(json.dumps(solution.to_dict(), allow_nan=False) if as_json else solution, flush=True)
 
 
@@ -86,7 +87,17 @@ def _risk(arguments: argparse.Namespace) -> int:
     keys = {name: getattr(arguments, name) for name in ("level", "period", "dates", "functional", "seed")}
     if twice := sorted(keys.keys() & (options := method_options(arguments))):
         raise InputError(f"{twice[0]} is not an option of a method; use --{twice[0]}")
-    _deliver(risk(problem, **keys, **options), arguments)
+    found = risk(problem, **keys, **options)
+    if arguments.output:
+        found.to_csv(arguments.output)
+    if arguments.json or arguments.text:
+        _print(found, arguments.json)
+    else:
+        print("" if arguments.output else found.to_csv(), end="", flush=True)
+        for note in found.notes:
+            print(f"fdbsde: {note}", file=sys.stderr)
+    if arguments.plot:
+        found.plot(arguments.plot)
     return 0
 
 

@@ -59,13 +59,15 @@ class Entry(NamedTuple):
 
 
 class RiskProfiles(NamedTuple):
-    """By time and scenario. `margin_name` labels the initial margin."""
+    """By time and scenario. `margin_name` labels the initial margin. The errors are those of `Risk`."""
 
     times: Array
     exposure: Array
     margin: Array
     value_at_risk: Array
     margin_name: str
+    sampling_error: Mapping[str, Array]
+    bias: Mapping[str, Array]
 
 
 def save(figure: Figure, path: Destination) -> Figure:
@@ -174,14 +176,28 @@ def plot_sweep(
     return save(figure, path)
 
 
+def _draw_errors(axes: Axes, risk: RiskProfiles, name: str, samples: Array, labelled: bool) -> None:
+    """Of a mean over the scenarios. A bias that was not estimated draws nothing."""
+    bias, means = risk.bias[name], samples.mean(axis=1)
+    if np.isfinite(bias).any():
+        labels = ("sampling error + bias", "bias") if labelled else (None, None)
+        axes.errorbar(risk.times, means, risk.sampling_error[name] + bias, fmt="none", color="grey", label=labels[0])
+        axes.errorbar(risk.times, means, bias, fmt="none", color="C3", capsize=2, label=labels[1])
+
+
 def plot_risk(title: str, risk: RiskProfiles, path: Destination) -> Figure:
     figure = _figure(title, 12, 3.8)
     exposure, margin, law = figure.subplots(1, 3)
-    for axes, samples, label in ((exposure, risk.exposure, "exposure"), (margin, risk.margin, risk.margin_name)):
+    for axes, name, samples, label in (
+        (exposure, "exposure", risk.exposure, "exposure"),
+        (margin, "initial_margin", risk.margin, risk.margin_name),
+    ):
         axes.fill_between(risk.times, *np.quantile(samples, [0.05, 0.95], axis=1), alpha=0.25, label="5% to 95%")
         axes.plot(risk.times, samples.mean(axis=1), "o-", markersize=3, label="mean")
+        _draw_errors(axes, risk, name, samples, labelled=True)
         axes.set(xlabel="t", ylabel=label)
     margin.plot(risk.times, risk.value_at_risk.mean(axis=1), "--", label="mean value at risk")
+    _draw_errors(margin, risk, "value_at_risk", risk.value_at_risk, labelled=False)
     for date in sorted({len(risk.times) * quarter // 4 for quarter in (1, 2, 3)}):
         law.hist(risk.margin[date], 25, density=True, histtype="step", label=f"t = {risk.times[date]:.3g}")
     law.set(xlabel="initial margin", ylabel="density over scenarios")

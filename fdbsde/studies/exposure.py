@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +12,11 @@ import numpy as np
 from ..errors import InputError
 from ..formulas.tree import Array
 from ..output.tables import csv_text
+from ..output.text import printable, with_errors
 from ..problem.statement import Problem
 from ..solving.dispatch import checked_request, choose
 from ..solving.method import checked_count, checked_number
+from ..solving.solution import plain
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,6 +39,11 @@ class Risk:
     functional : the conditional expectation of the integral to maturity of the formula given as `functional`, or None.
     losses : ndarray, shape (times, samples)
         The law of the loss in the first scenario.
+    bias : mapping of str to ndarray, shape (times,)
+        For "value", "exposure", "value_at_risk", "initial_margin" and any "functional": how far its mean over the
+        scenarios can be from that of exact revaluation, at about 95%. Add the `sampling_error` for the whole error.
+        It is NaN where it was not estimated.
+    notes : why not, unless `estimate_error` was false.
     settings : `risk(problem, **settings)` repeats the run.
     """
 
@@ -51,6 +58,12 @@ class Risk:
     functional: Array | None
     losses: Array
     settings: Mapping[str, Any]
+    bias: Mapping[str, Array] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        unknown = {name: np.full(len(self.times), np.nan) for name in self._profiles}
+        object.__setattr__(self, "bias", {**unknown, **self.bias})
 
     @property
     def expected_exposure(self) -> Array:
@@ -62,30 +75,61 @@ class Risk:
         """The mean expected shortfall, by time."""
         return self.expected_shortfall.mean(axis=1)
 
-    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The profiles as CSV text, which is also saved if a path is given. An error is that of sampling, at 95%."""
-        profiles = {
+    @property
+    def _profiles(self) -> dict[str, Array]:
+        return {
             "value": self.values,
             "exposure": np.maximum(self.values, 0),
             "value_at_risk": self.value_at_risk,
             "initial_margin": self.expected_shortfall,
             **({} if self.functional is None else {"functional": self.functional}),
         }
-        columns = {"t": self.times}
-        for name, samples in profiles.items():
+
+    @property
+    def sampling_error(self) -> dict[str, Array]:
+        """Of each mean over the scenarios, at 95%. It has the keys of `bias`."""
+        root = np.sqrt(self.values.shape[1])
+        return {name: 1.96 * samples.std(axis=1, ddof=1) / root for name, samples in self._profiles.items()}
+
+    def _columns(self) -> dict[str, Array]:
+        columns, errors = {"t": self.times}, self.sampling_error
+        for name, samples in self._profiles.items():
             columns[name] = samples.mean(axis=1)
-            columns[f"{name}_sampling_error"] = 1.96 * samples.std(axis=1, ddof=1) / np.sqrt(samples.shape[1])
+            columns[f"{name}_sampling_error"] = errors[name]
             if name in ("exposure", "initial_margin"):
                 columns |= {f"{name}_q{100 * share:02.0f}": np.quantile(samples, share, axis=1) for share in _QUANTILES}
+        # These come last, so that the other columns keep their places.
+        return columns | {f"{name}_bias": bias for name, bias in self.bias.items()}
+
+    def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
+        """The profiles as CSV text, with their sampling errors and biases. It is also saved if a path is given."""
+        columns = self._columns()
         return csv_text([list(columns), *np.transpose(list(columns.values())).tolist()], path)
 
+    def to_dict(self) -> dict[str, Any]:
+        """The columns of `to_csv`, the settings and the notes as plain JSON types, with None for NaN."""
+        return plain({**self._columns(), "settings": self.settings, "notes": self.notes})
+
+    def __str__(self) -> str:
+        columns, errors = [["t", *(f"{t:.4g}" for t in self.times)]], self.sampling_error
+        for name, samples in self._profiles.items():
+            means, biases = samples.mean(axis=1), self.bias[name]
+            whole = errors[name] + np.nan_to_num(biases)
+            columns.append([name, *map(with_errors, means, whole)])
+            columns.append(["bias", *("unknown" if np.isnan(bias) else f"{bias:.1e}" for bias in biases)])
+        padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+        lines = [printable(self.problem.title)] if self.problem.title else []
+        lines += ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+        return "\n".join([*lines, "each error is that of sampling plus the bias beside it", *self.notes])
+
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw the exposure and the initial margin through time, and the margin's distribution."""
+        """Draw the exposure and the initial margin through time with their errors, and the margin's distribution."""
         from ..output.plotting import RiskProfiles, plot_risk
 
         name = f"initial margin ({100 * self.level:g}% over {self.period:.3g})"
         exposure = np.maximum(self.values, 0)
-        profiles = RiskProfiles(self.times, exposure, self.expected_shortfall, self.value_at_risk, name)
+        errors = self.sampling_error, self.bias
+        profiles = RiskProfiles(self.times, exposure, self.expected_shortfall, self.value_at_risk, name, *errors)
         return plot_risk(self.problem.title, profiles, path)
 
 
@@ -112,6 +156,7 @@ def risk(
         A cost that depends on the learned value, such as "0.02*max(y, 0)" for a credit charge.
     seed, **options
         As for `solve` with the method `nested`. Its `paths` are the scenarios.
+        `estimate_error=False` skips the bias.
     """
     seed = checked_request(problem, None, seed)[1]
     if (maturity := problem.equation.maturity) == 0:

@@ -112,7 +112,7 @@ def _learn_group(problem: Problem, plans: list[Plan], seed: int, size: int, inde
 
 
 class OuterPaths:
-    """The groups of outer paths, as the loop sees them. `extend` sets `judged`, and the `main` plan's estimates.
+    """The groups of outer paths, as the loop sees them. `extend` sets `judged`, and the estimates `main` and `rough`.
 
     `plans` has the main plan, and then the rough one if the bias is measured.
     """
@@ -132,6 +132,7 @@ class OuterPaths:
         self._groups += counted(distribute(self._scheduler, self._recipe, jobs), len(jobs), "nested")
         by_plan = [Estimates.joined(groups) for groups in zip(*self._groups, strict=True)]
         self.main, self.judged = by_plan[0], judge(self._simulation, *by_plan)
+        self.rough = by_plan[1] if by_plan[1:] else None
 
     def assessment(self) -> Assessment:
         if not self._groups:

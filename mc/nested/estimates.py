@@ -12,9 +12,10 @@ from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
 from ..engine.breaks import just_after
-from ..engine.simulation import ARRIVING, DISCOUNT, LEAVING
+from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..fits.following import MOST_VARIANCE
 from .audit import Audited, audited
+from .clouds import Clouds
 from .coarse import dot
 from .learning import Layers
 from .scenarios import Scenarios, observed
@@ -33,7 +34,7 @@ class Estimates(NamedTuple):
     summed : that, less its defects along the outer path.
     corrected : the same, with the defects weighed as one step of Newton's method does.
     control : a variable of mean 0.
-    z : (n, d).
+    z, z_change : (n, d), the learned Z at the start, and what the defects add to it.
     defects : (n, steps), the terms of the test of bias.
     dual_gap, driver_gap, variance : as in `Audited`.
     """
@@ -45,6 +46,7 @@ class Estimates(NamedTuple):
     corrected: Array
     control: Array
     z: Array
+    z_change: Array
     defects: Array
     dual_gap: Array
     driver_gap: Array
@@ -124,11 +126,35 @@ def _by_rule(layers: Layers, predictions: list[Array], newton: bool) -> tuple[Ar
     return value, tails[::-1]
 
 
+def _z_change(layers: Layers, tails: list[Array], weighed_tails: list[Array]) -> Array:
+    """The slope of the residuals in the start, as Z, by their likelihood ratio. `weighed_tails` are Newton's."""
+    simulation, scenarios, (start, second) = layers.simulation, layers.scenarios, (layers.fine[0], layers.fine[1])
+    # The learned Z leaves out the slope of the driver at the start. That of the next time stands for it.
+    residuals = tails[0] + layers.weights[LEAVING, 0] * (second.f - second.f.mean())
+    if layers.last > 1:
+        residuals += layers.discount(0) * ~second.stops * (weighed_tails[1] - tails[1])
+    if not simulation.gaussian:
+        return residuals[:, None] * scenarios.brownian[1] / layers.times[1]
+    clouds = layers.clouds if layers.clouds.explained == 1 else Clouds(simulation, layers.times, 1.0)
+
+    def score(k: int) -> Array:
+        return clouds(0, k).over_covariance(scenarios.raw[k] - layers.regressions.centre(0, k))
+
+    slopes = residuals[:, None] * score(1)
+    # Until paths can stop, a residual depends on the start only through its own state, whose score is less noisy.
+    for k in range(2, layers.last):
+        if simulation.payoff and layers.weights[EXERCISABLE, k - 1]:
+            break
+        later = layers.weights[DISCOUNT, k] * ~layers.fine[k].stops * tails[k]
+        slopes += later[:, None] * (score(k) - score(k - 1))
+    return start.place.z(slopes)
+
+
 def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates:
     """The paper's values come from `controlled`, and the others from `layers` that do not look ahead."""
     predictions, control = _predictions(layers, dense)
     summed, tails = _by_rule(layers, predictions, newton=False)
-    corrected, _ = _by_rule(layers, predictions, newton=True)
+    corrected, weighed_tails = _by_rule(layers, predictions, newton=True)
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
     learned = controlled.fine[0].waiting
     return Estimates(
@@ -139,6 +165,7 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
         corrected=corrected,
         control=control,
         z=layers.fine[0].z,
+        z_change=_z_change(layers, tails, weighed_tails),
         defects=defects,
         **audited(layers, predictions, summed, tails)._asdict(),
     )

@@ -21,6 +21,7 @@ from ..refinement.loop import DEFAULTS, SOURCES, Outcome, refine
 from ..regression.method import CONTRACT_TERMS
 from .contracts import SHARED_FIT, SharedFit, unmet_by_contract
 from .error import OuterPaths
+from .hedge import hedge_at_start
 from .options import Options
 from .plan import Plan, Planner, rough_plan
 from .profiles import RiskRequest
@@ -112,14 +113,16 @@ class Nested(Options):
             "time": rough is not None and len(rough.times) < len(plan.times) and not band,
             "basis": rough is not None and judged.trusted,
         }
-        value, z, delta = simulation.at_least_payoff(judged.value, outer.main.z.mean(axis=0))
+        omits = tuple(source for source in biases_of(simulation) if not measured[source])
+        hedge = hedge_at_start(simulation, plan, outer, outcome.error)
         return Estimate(
-            value=value,
+            value=hedge.value,
             error=outcome.error,
             sources=SOURCES,
-            omits=tuple(source for source in biases_of(simulation) if not measured[source]),
-            z=z,
-            delta=delta,
+            omits=omits,
+            z=hedge.z,
+            delta=hedge.delta,
+            delta_error=None if omits else hedge.delta_error,
             shortfall=outcome.shortfall,
             notes=tuple(filter(None, [_LOW if simulation.payoff else "", band])),
             diagnostics=_diagnostics(plan, outer),

@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
+from fdbsde.problem import Problem
 
 from ..engine.philox import BLOCK
 
 # Empirical: the fewest losses beyond the value at risk.
 _IN_THE_TAIL = 80
+# Times within this share of the maturity are one time of the grid.
+_SAME_TIME = 1e-9
 
 
 class RiskRequest(NamedTuple):
@@ -24,9 +30,17 @@ class RiskRequest(NamedTuple):
     functional: Any
     seed: int
 
+    def formula(self, problem: Problem) -> Formula | None:
+        """The functional, compiled."""
+        if self.functional is None:
+            return None
+        node = problem.equation.scope.scalar("functional", self.functional, "t x y z grad")
+        return Formula([node], problem.dimension)
+
 
 class Profiles(NamedTuple):
-    """By date and outer path, as in `Risk`; `losses` are those of the first path."""
+    """By date and outer path, as in `Risk`; `losses` are those of the first path. `alive` is false once a path has
+    been exercised or knocked out."""
 
     states: Array
     values: Array
@@ -34,6 +48,15 @@ class Profiles(NamedTuple):
     expected_shortfall: Array
     functional: Array
     losses: Array
+    alive: NDArray[np.bool_]
+
+
+def merged(times: Array, others: Iterable[float]) -> Array:
+    """A grid up to maturity, with those of the other times that it lacks."""
+    for time in others:
+        if np.abs(times - time).min() >= _SAME_TIME * times[-1]:
+            times = np.union1d(times, [time])
+    return times
 
 
 def tail_samples(level: float, least: int) -> int:

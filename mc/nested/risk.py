@@ -21,9 +21,10 @@ from .clouds import Clouds
 from .contract_risk import ContractStudy
 from .learning import Descent, Layers
 from .options import Options
-from .profiles import Profiles, RiskRequest, tail_of, tail_samples
+from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
 from .regressions import MOST_STEPS, Choices
-from .scenarios import simulate
+from .risk_bias import estimated_bias
+from .scenarios import Scenarios, simulate
 
 # Empirical: the default outer paths, and the fewest inner ones by default.
 _SCENARIOS, _LEAST_INNER = 256, 2048
@@ -31,8 +32,6 @@ _SCENARIOS, _LEAST_INNER = 256, 2048
 _CONTRACT_STEPS, _CONTRACT_INNER, _CONTRACT_GROUP = 32, 256, 32
 # A group has at most this many outer paths times the tail's probability, which limits the losses that it holds at once.
 _GROUP_PER_TAIL, _SMALLEST_GROUP = 1e5, 8
-# Times within this share of the maturity are one time of the grid.
-_SAME_TIME = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,14 +46,18 @@ class Study:
     explained: float
     horizon: int | None
 
+    def scenarios(self, size: int, index: int) -> Scenarios:
+        """One group of outer paths."""
+        forward = self.problem.equation.derived(Simulation).forward(self.times, tilted=False)
+        return simulate(forward, Stream(self.request.seed, purpose(FRESH, 0, index)), size)
+
     def group(self, size: int, index: int) -> Profiles:
         """The profiles on one group of outer paths."""
         simulation, seed = self.problem.equation.derived(Simulation), self.request.seed
         # Values are learned with the drift of the driver's linear part; scenarios and losses have the model's own.
         priced, real = (Clouds(simulation, self.times, self.explained, tilted) for tilted in (True, False))
-        outer = simulate(real.forward, Stream(seed, purpose(FRESH, 0, index)), size)
-        layers = Layers(priced, outer, Stream(seed, purpose(INNER, 0, index)), self.choices)
-        functional, by_date = self._functional(), {}
+        layers = Layers(priced, self.scenarios(size, index), Stream(seed, purpose(INNER, 0, index)), self.choices)
+        functional, by_date = self.request.formula(self.problem), {}
 
         def descend(j: int, following: Descent | None) -> Descent:
             descent = layers.descend(j, self._horizon(j), following)
@@ -72,12 +75,6 @@ class Study:
             self._end_at_exercise(found, layers)
         return found
 
-    def _functional(self) -> Formula | None:
-        if self.request.functional is None:
-            return None
-        node = self.problem.equation.scope.scalar("functional", self.request.functional, "t x y z grad")
-        return Formula([node], self.problem.dimension)
-
     def _horizon(self, j: int) -> int:
         """Far enough for every period that has begun by time j."""
         last = len(self.times) - 1
@@ -91,12 +88,13 @@ class Study:
         if self.problem.equation.buyer:
             losses *= -1
         integral = layers.functional(j, descent, functional) if functional else np.zeros_like(fine.y)
-        return Profiles(fine.place.x.T, fine.y, *tail_of(losses, self.request.level), integral, losses[0].copy())
+        tails, alive = tail_of(losses, self.request.level), np.ones(layers.n, dtype=bool)
+        return Profiles(fine.place.x.T, fine.y, *tails, integral, losses[0].copy(), alive)
 
     def _end_at_exercise(self, found: Profiles, layers: Layers) -> None:
         """Set to 0 what a path has from its exercise on."""
         stopped = np.logical_or.accumulate([layers.fine[j].stops for j in range(layers.last)])[list(self.ends)]
-        for profile in (found.values, found.value_at_risk, found.expected_shortfall):
+        for profile in (found.values, found.value_at_risk, found.expected_shortfall, found.alive):
             profile[stopped] = 0
         found.losses[stopped[:, 0]] = 0
 
@@ -110,10 +108,7 @@ def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -
         simulation = equation.derived(Simulation)
         usual = max(_CONTRACT_STEPS, simulation.periods, simulation.stable_steps)
         others = simulation.times(steps or usual, graded=True, least=1)
-    times = np.union1d(equation.schedule.dates, [0.0, maturity])
-    for time in (*starts, *finishes, *others):
-        if np.abs(times - time).min() >= _SAME_TIME * maturity:
-            times = np.union1d(times, [time])
+    times = merged(np.union1d(equation.schedule.dates, [0.0, maturity]), [*starts, *finishes, *others])
     if len(times) > MOST_STEPS:
         raise InputError(f"dates = {len(starts)} makes {len(times)} times, over {MOST_STEPS}; use fewer")
     first, last = (np.abs(times[:, None] - each).argmin(axis=0).tolist() for each in (starts, finishes))
@@ -145,6 +140,12 @@ def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
     jobs = range(math.ceil(paths / size))
     groups = list(counted(distribute(options.scheduler, bound(prepared.group, size), jobs), len(jobs), "risk"))
     found = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
+    bias: dict[str, Array] = {}
+    notes: tuple[str, ...] = ()
+    if options.estimate_error:
+        outer = (prepared.scenarios(size, index) for index in jobs) if isinstance(prepared, Study) else None
+        periods = [(times[start], times[end]) for start, end in ends.items()]
+        bias, notes = estimated_bias(problem, request, times, periods, found, outer)
     return Risk(
         problem=problem,
         level=request.level,
@@ -156,5 +157,7 @@ def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
         expected_shortfall=found.expected_shortfall,
         functional=None if request.functional is None else found.functional,
         losses=groups[0].losses,
+        bias=bias,
+        notes=notes,
         settings=request._asdict() | options.options(),
     )

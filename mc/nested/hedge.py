@@ -1,0 +1,79 @@
+"""Z and delta at the start, and the error of delta.
+
+The residuals along the outer paths correct the learned slope, as they do the value. The error of each entry is
+
+    the correction that is withheld + noise + a multiple of the distance from the rough plan + the audit's part.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import Array
+
+from ..engine.simulation import Simulation
+from ..engine.unseen import unseen_error
+from ..refinement.biases import biases_of, time_factor
+from ..refinement.confidence import half_width, james_stein_share, rounding_allowance
+from .error import OuterPaths
+from .plan import Plan
+
+# An event that no path has met is about so many deviations away, and its chance changes by as many times itself in one.
+_RARE_SCORE = 4.0
+
+
+class Hedge(NamedTuple):
+    """At the start, after any exercise there. There is no `delta_error` if the noise does not show all of delta."""
+
+    value: float
+    z: Array
+    delta: Array
+    delta_error: Array | None
+
+
+def _half_widths(samples: Array) -> Array:
+    return np.array([half_width(each) for each in samples.T])
+
+
+def _learned_z(simulation: Simulation, plan: Plan, outer: OuterPaths) -> tuple[Array, Array]:
+    """Z, and samples (n, d) whose mean is free of the fit's error to first order."""
+    learned, change = outer.main.z, outer.main.z_change
+    if not biases_of(simulation) and plan.explained == 1:
+        return learned.mean(axis=0), learned
+    size, noise = change.mean(axis=0), _half_widths(change)
+    return learned.mean(axis=0) + james_stein_share(size @ size, noise @ noise) * size, learned + change
+
+
+def _error_of_waiting(simulation: Simulation, plan: Plan, outer: OuterPaths, z: Array, samples: Array) -> Array:
+    """Of the delta of not exercising at the start."""
+    equation = simulation.equation
+    sigma = simulation.sigma(0.0, equation.dynamics.start)
+    to_delta, root = np.linalg.inv(sigma), math.sqrt(equation.maturity)
+    delta, deltas = np.einsum("k,kj->j", z, to_delta), np.einsum("nk,kj->nj", samples, to_delta)
+    error = np.abs(delta - deltas.mean(axis=0)) + _half_widths(deltas)
+    paths = len(samples) * (1 if biases_of(simulation) else plan.choices.inner)
+    error += _RARE_SCORE * unseen_error(equation, paths) / (root * np.linalg.norm(sigma, axis=1))
+    if outer.rough is not None:
+        gap = np.einsum("nk,kj->nj", samples - outer.rough.z - outer.rough.z_change, to_delta)
+        error += time_factor(simulation) * np.abs(gap.mean(axis=0))
+        # What the audit finds of the value can come and go over one deviation of the state, along the hedge.
+        size = math.hypot(*z) + math.hypot(*_half_widths(samples))
+        if size > 0:
+            error += outer.judged.of_fit / root * (np.abs(delta) + _half_widths(deltas)) / size
+    return error + rounding_allowance(outer.judged.value) / root * np.linalg.norm(to_delta, axis=0)
+
+
+def hedge_at_start(simulation: Simulation, plan: Plan, outer: OuterPaths, value_error: float) -> Hedge:
+    waiting, (waiting_z, samples) = outer.judged.value, _learned_z(simulation, plan, outer)
+    value, z, delta = simulation.at_least_payoff(waiting, waiting_z)
+    if not np.isfinite(simulation.delta(waiting_z)).all():
+        return Hedge(value, z, delta, None)
+    error = _error_of_waiting(simulation, plan, outer, waiting_z, samples)
+    # The error of the value can leave it open whether the holder stops at once, and so which slope is delta.
+    worst, best = (simulation.at_least_payoff(waiting + side * value_error, waiting_z) for side in (-1, 1))
+    if best[0] > waiting + value_error:
+        error = np.zeros_like(error)
+    return Hedge(value, z, delta, error + np.abs(best[2] - worst[2]))

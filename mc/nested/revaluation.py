@@ -1,0 +1,117 @@
+"""Values at any state that owe nothing to the local regressions: a global fit, plus its defects on paths to maturity.
+
+Without a driver or exercise they have no bias but that of the steps, whatever the fit. With either, the fit's error
+enters to second order.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas import Array
+from fdbsde.kernels import Formula
+from fdbsde.runtime import checkpoint
+
+from ..engine.philox import BLOCK, Stream
+from ..engine.sampling import blocks_for
+from ..engine.simulation import EXERCISABLE
+from ..engine.states import States, chunk_blocks, drawn
+from ..fits.steering import assess, defects_from, leaving_from
+from .clouds import Clouds
+from .scenarios import Scenarios
+from .shared_fit import Lives, PooledFit, lives
+
+
+def _in_whole_blocks(raw: Array) -> Array:
+    count = raw.shape[1]
+    return raw[:, np.resize(np.arange(count), BLOCK * blocks_for(count))]
+
+
+class Revaluation:
+    """Times are among those of the fit. Raw states have shape (d, n), and are those after a date's events."""
+
+    def __init__(self, fit: PooledFit) -> None:
+        self._priced, self._real, self.times = fit.priced, fit.real, fit.recipe.times
+        self._simulation = fit.priced.simulation
+        self._clouds = Clouds(self._simulation, self.times, 1.0, tilted=False)
+
+    def _step(self, t: float) -> int:
+        return int(np.abs(self.times - t).argmin())
+
+    def _by_chunks(self, t: float, raw: Array, inner: int, work: Callable[[States, int], Array]) -> Array:
+        """(n, inner): `work(states, their first block)` on so many copies of each state."""
+        copies, blocks, found = np.repeat(np.arange(raw.shape[1]), inner), chunk_blocks(len(raw)), [np.zeros(0)]
+        for first in range(0, blocks_for(len(copies)), blocks):
+            checkpoint()
+            chosen = copies[first * BLOCK : (first + blocks) * BLOCK]
+            states = States(self._priced.forward, self._step(t), _in_whole_blocks(raw[:, chosen]))
+            found.append(work(states, first)[: len(chosen)])
+        return np.concatenate(found).reshape(-1, inner)
+
+    def fit(self, t: float, raw: Array) -> Array:
+        """The value of continuing (n,), as the fit alone has it."""
+        return self._by_chunks(t, raw, 1, lambda states, _: leaving_from(self._priced, states).y)[:, 0]
+
+    def values(self, t: float, raw: Array, inner: int, stream: Stream) -> Array:
+        """Independent samples (n, inner) of the value of continuing."""
+        defects = self._by_chunks(
+            t, raw, inner, lambda states, first: defects_from(self._priced, states, stream, first)
+        )
+        return self.fit(t, raw)[:, None] + defects
+
+    def integrals(self, formula: Formula, t: float, raw: Array, inner: int, stream: Stream) -> Array:
+        """Independent samples (n, inner) of a formula's integral until maturity, at the fit's y and z."""
+        lengths, last = np.diff(self.times), len(self.times) - 1
+
+        def integral(states: States, first_block: int) -> Array:
+            total, arriving = np.zeros(states.count), 0.0
+            for step in range(states.step, last):
+                # The fit has no z at maturity, so the last step takes its start alone.
+                leaving, found = lengths[step] / (1 if step == last - 1 else 2), self._priced.regressor(states)
+                total += (arriving + leaving) * formula(states.t, states.x, y=found.y, z=found.z, grad=found.grad)[0]
+                normals = drawn(stream, first_block, step, *states.raw.shape)
+                states, arriving = States(states.forward, step + 1, states.moved(normals)), leaving
+            return total
+
+        return self._by_chunks(t, raw, inner, integral)
+
+    def ahead(self, t: float, end: float, start: Array, samples: int, stream: Stream, first_block: int) -> Lives:
+        """Paths from one raw state (d,) to the end of a period, under the model's own drift."""
+        j, k, raw = self._step(t), self._step(end), np.repeat(start[:, None], samples, axis=1)
+        if self._simulation.events:
+            point = leaving_from(self._real, States(self._real.forward, j, raw))
+            return deque(lives(self._real, point, k, stream, first_block), maxlen=1)[0]
+        forward = self._clouds(j, k).forward
+        for step in range(len(forward.times) - 1):
+            raw = States(forward, step, raw).moved(drawn(stream, first_block, step, *raw.shape))
+        point = assess(self._real, States(self._real.forward, k, raw))
+        return Lives(point, np.ones(samples, dtype=bool), ~point.stops, np.zeros(samples))
+
+    def _exercises(self, step: int, raw: Array) -> NDArray[np.bool_]:
+        backward, payoff = self._priced.backward, self._simulation.payoff
+        if payoff is None or not backward.weights[EXERCISABLE, step]:
+            return np.zeros(raw.shape[1], dtype=bool)
+        states = States(self._priced.forward, step, raw)
+        paid = payoff(states.t, states.x)[0]
+        return (paid > self._priced.regressor(states).y) & ((paid != 0) | (not backward.never_negative))
+
+    def unexercised(self, outer: Scenarios, dates: list[float], stream: Stream) -> NDArray[np.bool_]:
+        """(dates, n): which outer paths the fit's rule has not stopped. Bridges fill in the times that they lack."""
+        knots = [_in_whole_blocks(raw.T) for raw in outer.raw]
+        alive = {0: ~self._exercises(0, knots[0])}
+        steps = [self._step(t) for t in outer.times[outer.times <= dates[-1]]]
+        for index, (j, k) in enumerate(itertools.pairwise(steps)):
+            free = [knots[index]]
+            for step in range(j, k):
+                normals = drawn(stream, 0, step, *free[0].shape)
+                free.append(States(self._real.forward, step, free[-1]).moved(normals))
+            miss = (knots[index + 1] - free[-1]) / (self.times[k] - self.times[j])
+            for step in range(j + 1, k + 1):
+                raw = free[step - j] + (self.times[step] - self.times[j]) * miss
+                alive[step] = alive[step - 1] & ~self._exercises(step, raw)
+        return np.array([alive[self._step(t)][: outer.raw.shape[1]] for t in dates])

@@ -1,0 +1,222 @@
+"""How far each mean of a study of risk can be from that of exact revaluation in the same scenarios.
+
+The scenarios are revalued on a finer grid, as in `revaluation.py`. Each bias is
+
+    the distance from that revaluation + its noise, at 95% + a multiple of the change from a rougher revaluation.
+
+The study's inner noise and the error of its fits are both in the distance. The sizes here are empirical.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.errors import InputError, SolverError, UnsupportedError
+from fdbsde.formulas import Array
+from fdbsde.problem import Problem
+from fdbsde.runtime import counted, parallel_map
+
+from ..engine.blas import one_thread
+from ..engine.philox import BLOCK, Stream, purpose
+from ..engine.sampling import AUDIT
+from ..engine.simulation import Simulation
+from ..refinement.biases import biases_of, time_factor
+from ..refinement.confidence import half_width, half_width_from_variance, rounding_allowance
+from .control import bisected
+from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
+from .revaluation import Revaluation
+from .scenarios import Scenarios
+from .shared_fit import PooledFit, Recipe
+
+# The steps of the rough revaluation, beside those of the study. Then each one's level, rank and number of fits.
+_STEPS = 16
+_ROUGH, _FINE = (3, 1, 1), (4, 2, 1)
+# On each date: the paths that revalue all scenarios together, and the scenarios whose losses are drawn again.
+_PATHS, _AUDITED = 4096, 32
+# In each of those: the fewest losses, how many of them are revalued twice, and the paths that revalue the start.
+_LEAST_LOSSES, _POINTS, _START_PATHS = 2048, 48, 64
+# The levels of the random streams. Each use takes two, one for each revaluation.
+_VALUES, _INTEGRALS, _STARTS, _ENDS, _LOSSES, _BRIDGES = range(0, 12, 2)
+# Noise of a given deviation raises an expected shortfall by no more than about this multiple of it.
+_MOST_SHIFT = 3.0
+
+
+class _Date(NamedTuple):
+    """One row of the study. `raw` (d, n) are its scenarios, of which the revaluation holds some to be `alive`."""
+
+    number: int
+    start: float
+    end: float
+    found: Profiles
+    raw: Array
+    alive: NDArray[np.bool_]
+
+
+def _noise(samples: Array) -> float:
+    """Of the sum of the rows' means, for independent samples (n, inner)."""
+    return half_width_from_variance(float(samples.var(axis=1, ddof=1).sum()) * len(samples), max(samples.size, 1))
+
+
+def _audited(date: _Date, random: np.random.Generator) -> tuple[NDArray[np.intp], Array]:
+    """Some scenarios, and their weights in a mean over all. The more a scenario can be off, the likelier it is."""
+    sizes = np.abs(date.found.expected_shortfall)
+    sizes = sizes + (sizes.mean() or 1.0)
+    sizes = np.where(date.alive == date.found.alive, sizes * date.alive, 2 * sizes.max())
+    order = np.argsort(date.found.values, kind="stable")
+    marks = (np.arange(_AUDITED) + random.random()) / _AUDITED * sizes.sum()
+    chosen = order[np.searchsorted(np.cumsum(sizes[order])[:-1], marks, side="right")]
+    return chosen, sizes.mean() / sizes[chosen]
+
+
+class _Audit:
+    """`revaluations` has the fine one, and then the rough one if the fine one can have a bias."""
+
+    def __init__(self, problem: Problem, request: RiskRequest, times: Array) -> None:
+        self._request, self._formula = request, request.formula(problem)
+        simulation = problem.equation.derived(Simulation)
+        self._sign, self._factor = -1 if problem.equation.buyer else 1, time_factor(simulation)
+        steps = max(_STEPS, simulation.periods, simulation.stable_steps)
+        times = merged(times, simulation.times(steps, graded=True, least=1))
+        plans = [(times, _FINE)]
+        if biases_of(simulation) or self._formula:
+            plans = [(bisected(times, math.inf), _FINE), (times, _ROUGH)]
+        self.revaluations = [
+            Revaluation(PooledFit.of(Recipe(problem, request.seed, grid, level, rank), fits))
+            for grid, (level, rank, fits) in plans
+        ]
+
+    def stream(self, use: int, index: int) -> Stream:
+        return Stream(self._request.seed, purpose(AUDIT, use, index))
+
+    def _values(self, use: int, date: _Date, t: float, raw: Array, inner: int) -> Array:
+        """(revaluations, n, inner)"""
+        streams = [self.stream(use + k, date.number) for k in range(len(self.revaluations))]
+        return np.array([each.values(t, raw, inner, streams[k]) for k, each in enumerate(self.revaluations)])
+
+    def _bias(self, found: float, revalued: Array, noise: float) -> float:
+        """From a mean of the study, and the same by each revaluation."""
+        own = self._factor * abs(revalued[0] - revalued[-1])
+        return float(abs(found - revalued[0]) + noise + own + rounding_allowance(found))
+
+    def at(self, date: _Date) -> dict[str, float]:
+        with np.errstate(all="ignore"):
+            return self._of_values(date) | self._of_tails(date) | self._of_functional(date)
+
+    def _of_values(self, date: _Date) -> dict[str, float]:
+        values, raw, n = date.found.values, date.raw[:, date.alive], len(date.alive)
+        inner = max(math.ceil(_PATHS / max(raw.shape[1], 1)), 2)
+        samples = self._values(_VALUES, date, date.start, raw, inner)
+        means = samples.mean(axis=2)
+        # The fit's sign can only lower the exposure, and the sign of a noisy value can only raise it.
+        positive = self.revaluations[0].fit(date.start, raw) > 0
+        low, high = means[:, positive].sum(axis=1) / n, np.maximum(means, 0).sum(axis=1) / n
+        noise, exposure = _noise(samples[0]) / n, np.maximum(values, 0).mean()
+        return {
+            "value": self._bias(values.mean(), means.sum(axis=1) / n, noise),
+            "exposure": max(self._bias(exposure, each, noise) for each in (low, high)),
+        }
+
+    def _of_functional(self, date: _Date) -> dict[str, float]:
+        if self._formula is None:
+            return {}
+        n = len(date.alive)
+        inner, stream = max(math.ceil(_PATHS / n), 2), self.stream(_INTEGRALS, date.number)
+        samples = np.array(
+            [each.integrals(self._formula, date.start, date.raw, inner, stream) for each in self.revaluations]
+        )
+        return {
+            "functional": self._bias(date.found.functional.mean(), samples.mean(axis=(1, 2)), _noise(samples[0]) / n)
+        }
+
+    def _of_tails(self, date: _Date) -> dict[str, float]:
+        names, found = ("value_at_risk", "initial_margin"), date.found
+        if not (date.alive | found.alive).any():
+            return dict.fromkeys(names, 0.0)
+        chosen, weights = _audited(date, np.random.default_rng([self._request.seed, date.number]))
+        measures, scatter, alive = (
+            np.zeros((_AUDITED, len(self.revaluations), 2)),
+            np.zeros(_AUDITED),
+            date.alive[chosen],
+        )
+        if alive.any():
+            measures[alive], scatter[alive] = self._tails(date, date.raw[:, chosen[alive]])
+        # The fit's error ranks the losses wrongly. That thins a tail as much as a noise of its size would thicken it.
+        excess = measures[:, 0, 1] - measures[:, 0, 0]
+        variance, excess = max(float(np.mean(weights * scatter)), 0.0), float(np.mean(weights * excess))
+        ranking = _MOST_SHIFT * math.sqrt(variance)
+        if excess > 0:
+            ranking = min(ranking, variance / (2 * excess))
+        biases = {}
+        for k, (name, own) in enumerate(zip(names, (found.value_at_risk, found.expected_shortfall), strict=True)):
+            # The study's own noise in the other scenarios is in the spread of these gaps.
+            gaps = weights[:, None] * (measures[:, :, k] - own[chosen, None])
+            biases[name] = self._bias(own.mean(), own.mean() + gaps.mean(axis=0), half_width(gaps[:, 0])) + ranking
+        return biases
+
+    def _tails(self, date: _Date, raw: Array) -> tuple[Array, Array]:
+        """In each of n scenarios: the value at risk and the expected shortfall (n, revaluations, 2), and the variance
+        (n,) of the fit's error among the losses near them.
+
+        The fit ranks the losses, and some of the worst are revalued.
+        """
+        fine, level, n = self.revaluations[0], self._request.level, raw.shape[1]
+        samples = tail_samples(level, _LEAST_LOSSES)
+        tail = round(samples * (1 - level))
+        ranks = ((np.arange(_POINTS) + 0.5) / _POINTS * 1.5 * tail).astype(int)
+        by_fit, ends, fits, going = np.zeros((n, 2)), [], [], []
+        for path in range(n):
+            stream = self.stream(_LOSSES, date.number)
+            later = fine.ahead(date.start, date.end, raw[:, path], samples, stream, path * samples // BLOCK)
+            worth = self._sign * later.worth
+            by_fit[path] = np.ravel(tail_of(worth[None], level))
+            points = np.argsort(-worth, kind="stable")[ranks]
+            ends.append(later.point.states.raw[:, points])
+            fits.append(later.point.y[points])
+            going.append(later.going[points])
+        errors, live = np.zeros((len(self.revaluations), n * _POINTS, 2)), np.concatenate(going)
+        if live.any():
+            revalued = self._values(_ENDS, date, date.end, np.hstack(ends)[:, live], 2)
+            errors[:, live] = self._sign * (revalued - np.concatenate(fits)[live, None])
+        errors = errors.reshape(-1, n, _POINTS, 2)
+        changes = [errors[:, :, near].mean(axis=(2, 3)) for near in (ranks >= tail / 2, ranks < tail)]
+        starts = self._sign * self._values(_STARTS, date, date.start, raw, _START_PATHS).mean(axis=2)
+        measures = by_fit + np.stack(changes, axis=2) - starts[:, :, None]
+        # The two samples at a point share the fit's error there, and not their noise.
+        centred = errors[0] - errors[0].mean(axis=1, keepdims=True)
+        return measures.swapaxes(0, 1), centred.prod(axis=2).mean(axis=1)
+
+
+def estimated_bias(
+    problem: Problem,
+    request: RiskRequest,
+    times: Array,
+    periods: Sequence[tuple[float, float]],
+    found: Profiles,
+    outer: Iterable[Scenarios] | None,
+) -> tuple[dict[str, Array], tuple[str, ...]]:
+    """By quantity and date, and a note if it cannot be estimated. `times` are those of the study.
+
+    Exercise is decided anew on the groups of `outer` paths. Without them, a scenario ends where the study ended it.
+    """
+    simulation = problem.equation.derived(Simulation)
+    try:
+        with one_thread():
+            audit, alive = _Audit(problem, request, times), found.alive
+            if outer is not None and simulation.payoff:
+                fine, starts = audit.revaluations[0], [start for start, _ in periods]
+                groups = [fine.unexercised(each, starts, audit.stream(_BRIDGES, k)) for k, each in enumerate(outer)]
+                alive = np.hstack(groups)[:, : alive.shape[1]]
+
+            def row(k: int) -> dict[str, float]:
+                own = Profiles(*(each[k] for each in found))
+                return audit.at(_Date(k, *periods[k], own, simulation.raw(own.states).T, alive[k]))
+
+            rows = list(counted(parallel_map(row, range(len(periods))), len(periods), "bias"))
+    except (InputError, SolverError, UnsupportedError) as error:
+        return {}, (f"the bias is not estimated, since the fit that revalues the scenarios failed: {error}",)
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}, ()
