@@ -19,10 +19,14 @@ from ..engine.unseen import unseen_error
 from ..refinement.biases import biases_of, time_factor
 from ..refinement.confidence import half_width, james_stein_share, rounding_allowance
 from .error import OuterPaths
+from .estimates import Estimates
 from .plan import Plan
 
 # An event that no path has met is about so many deviations away, and its chance changes by as many times itself in one.
 _RARE_SCORE = 4.0
+# Near an exercise boundary the slope has order 1/2, which asks for this factor. Empirical: steps are too long for any
+# order, if halving them changes the slope by this share.
+_NEAR_BOUNDARY, _UNSETTLED = 4.0, 0.25
 
 
 class Hedge(NamedTuple):
@@ -47,6 +51,19 @@ def _learned_z(simulation: Simulation, plan: Plan, outer: OuterPaths) -> tuple[A
     return learned.mean(axis=0) + james_stein_share(size @ size, noise @ noise) * size, learned + change
 
 
+def _error_of_steps(simulation: Simulation, main: Estimates, rough: Estimates, to_delta: Array) -> Array:
+    """From the learned slopes, which have little noise, or from the corrected ones where they differ beyond theirs."""
+    learned = np.einsum("nk,kj->nj", main.z - rough.z, to_delta)
+    corrected = learned + np.einsum("nk,kj->nj", main.z_change - rough.z_change, to_delta)
+    gap = np.maximum(np.abs(learned.mean(axis=0)), np.abs(corrected.mean(axis=0)) - _half_widths(corrected))
+    if not simulation.equation.american:
+        return time_factor(simulation) * gap
+    # Steps that are longer than the way to the exercise boundary show no order at all.
+    if math.hypot(*(main.z - rough.z).mean(axis=0)) > _UNSETTLED * math.hypot(*main.z.mean(axis=0)):
+        return np.full_like(gap, math.inf)
+    return max(time_factor(simulation), _NEAR_BOUNDARY) * gap
+
+
 def _error_of_waiting(simulation: Simulation, plan: Plan, outer: OuterPaths, z: Array, samples: Array) -> Array:
     """Of the delta of not exercising at the start."""
     equation = simulation.equation
@@ -57,8 +74,7 @@ def _error_of_waiting(simulation: Simulation, plan: Plan, outer: OuterPaths, z: 
     paths = len(samples) * (1 if biases_of(simulation) else plan.choices.inner)
     error += _RARE_SCORE * unseen_error(equation, paths) / (root * np.linalg.norm(sigma, axis=1))
     if outer.rough is not None:
-        gap = np.einsum("nk,kj->nj", samples - outer.rough.z - outer.rough.z_change, to_delta)
-        error += time_factor(simulation) * np.abs(gap.mean(axis=0))
+        error += _error_of_steps(simulation, outer.main, outer.rough, to_delta)
         # What the audit finds of the value can come and go over one deviation of the state, along the hedge.
         size = math.hypot(*z) + math.hypot(*_half_widths(samples))
         if size > 0:
@@ -73,7 +89,9 @@ def hedge_at_start(simulation: Simulation, plan: Plan, outer: OuterPaths, value_
         return Hedge(value, z, delta, None)
     error = _error_of_waiting(simulation, plan, outer, waiting_z, samples)
     # The error of the value can leave it open whether the holder stops at once, and so which slope is delta.
-    worst, best = (simulation.at_least_payoff(waiting + side * value_error, waiting_z) for side in (-1, 1))
-    if best[0] > waiting + value_error:
-        error = np.zeros_like(error)
-    return Hedge(value, z, delta, error + np.abs(best[2] - worst[2]))
+    # To wait for a whole step may be clearly worse, and to wait for an instant still better, so that never settles it
+    # for American exercise.
+    if value > waiting + value_error and not simulation.equation.american:
+        return Hedge(value, z, delta, np.zeros_like(error))
+    if_stopping = simulation.at_least_payoff(waiting - value_error, waiting_z)[2]
+    return Hedge(value, z, delta, error + np.abs(if_stopping - simulation.delta(waiting_z)))

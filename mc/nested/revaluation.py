@@ -19,12 +19,14 @@ from fdbsde.runtime import checkpoint
 
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import blocks_for
-from ..engine.simulation import EXERCISABLE
+from ..engine.simulation import EXERCISABLE, Simulation
 from ..engine.states import States, chunk_blocks, drawn
+from ..fits.regressor import Fitted
 from ..fits.steering import assess, defects_from, leaving_from
+from ..regression.method import Regression
 from .clouds import Clouds
 from .scenarios import Scenarios
-from .shared_fit import Lives, PooledFit, lives
+from .shared_fit import Lives, Recipe, lives, under_own_drift
 
 
 def _in_whole_blocks(raw: Array) -> Array:
@@ -32,12 +34,21 @@ def _in_whole_blocks(raw: Array) -> Array:
     return raw[:, np.resize(np.arange(count), BLOCK * blocks_for(count))]
 
 
+def _fitted(recipe: Recipe) -> Fitted:
+    """Splines in a few features cannot follow a sum over many coordinates, for which `regression` has another fit."""
+    simulation = recipe.problem.equation.derived(Simulation)
+    first = Regression().families(simulation, recipe.seed, recipe.times)[0]
+    design = first.design(recipe.rank - 1, None) if first.name == "structured" else recipe.design()
+    with np.errstate(all="ignore"):
+        return design.fit(0)
+
+
 class Revaluation:
     """Times are among those of the fit. Raw states have shape (d, n), and are those after a date's events."""
 
-    def __init__(self, fit: PooledFit) -> None:
-        self._priced, self._real, self.times = fit.priced, fit.real, fit.recipe.times
-        self._simulation = fit.priced.simulation
+    def __init__(self, recipe: Recipe) -> None:
+        self._priced, self.times = _fitted(recipe), recipe.times
+        self._real, self._simulation = under_own_drift(self._priced), self._priced.simulation
         self._clouds = Clouds(self._simulation, self.times, 1.0, tilted=False)
 
     def _step(self, t: float) -> int:

@@ -31,15 +31,15 @@ from .control import bisected
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
 from .revaluation import Revaluation
 from .scenarios import Scenarios
-from .shared_fit import PooledFit, Recipe
+from .shared_fit import Recipe
 
-# The steps of the rough revaluation, beside those of the study. Then each one's level, rank and number of fits.
+# The steps of the rough revaluation, beside those of the study. Then each one's level and rank, as in `Recipe`.
 _STEPS = 16
-_ROUGH, _FINE = (3, 1, 1), (4, 2, 1)
+_ROUGH, _FINE = (3, 1), (4, 2)
 # On each date: the paths that revalue all scenarios together, and the scenarios whose losses are drawn again.
 _PATHS, _AUDITED = 4096, 32
 # In each of those: the fewest losses, how many of them are revalued twice, and the paths that revalue the start.
-_LEAST_LOSSES, _POINTS, _START_PATHS = 2048, 48, 64
+_LEAST_LOSSES, _POINTS, _START_PATHS = 2048, 72, 128
 # The levels of the random streams. Each use takes two, one for each revaluation.
 _VALUES, _INTEGRALS, _STARTS, _ENDS, _LOSSES, _BRIDGES = range(0, 12, 2)
 # Noise of a given deviation raises an expected shortfall by no more than about this multiple of it.
@@ -85,10 +85,7 @@ class _Audit:
         plans = [(times, _FINE)]
         if biases_of(simulation) or self._formula:
             plans = [(bisected(times, math.inf), _FINE), (times, _ROUGH)]
-        self.revaluations = [
-            Revaluation(PooledFit.of(Recipe(problem, request.seed, grid, level, rank), fits))
-            for grid, (level, rank, fits) in plans
-        ]
+        self.revaluations = [Revaluation(Recipe(problem, request.seed, grid, *sizes)) for grid, sizes in plans]
 
     def stream(self, use: int, index: int) -> Stream:
         return Stream(self._request.seed, purpose(AUDIT, use, index))

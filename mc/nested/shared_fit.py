@@ -61,9 +61,12 @@ class PooledFit:
 
     @functools.cached_property
     def real(self) -> Fitted:
-        """Whose steps take no drift from the driver."""
-        forward = self.priced.simulation.forward(self.recipe.times, tilted=False)
-        return self.priced._replace(forward=forward, slopes=None)
+        return under_own_drift(self.priced)
+
+
+def under_own_drift(fitted: Fitted) -> Fitted:
+    """Whose steps take no drift from the driver."""
+    return fitted._replace(forward=fitted.simulation.forward(fitted.forward.times, tilted=False), slopes=None)
 
 
 class Lives(NamedTuple):

@@ -116,7 +116,9 @@ def test_z_is_withheld_if_given_steps_end_most_paths_at_once(option):
 
 
 def test_risk_ends_at_a_knock_out(option):
-    found = fdbsde.risk(option(barrier=Barrier(lower=90)), dates=2, paths=16, level=0.9, steps=8, seed=1)
+    found = fdbsde.risk(
+        option(barrier=Barrier(lower=90)), dates=2, paths=16, level=0.9, steps=8, seed=1, estimate_error=False
+    )
     spots, values = found.states[1, :, 0], found.values[1]
     alive = values != 0
     assert 0 < alive.sum() < 16

@@ -229,7 +229,13 @@ def _known_deltas() -> Iterator[tuple[str, Problem, Array]]:
         yield label, position.problem, exact_delta(position)
     logs = math.log(100) + np.array([1e-5, -1e-5])
     yield "100 puts", margin.puts(), np.full(100, -np.diff(margin.price(logs, 1))[0] / 2e-3)
-    for name in ("american-put", "funding-spread", "margin-call-exogenous", "heston-call", "bermudan-max-call-2"):
+    for name in (
+        "american-put",
+        "funding-spread",
+        "margin-call-exogenous",
+        "heston-american-put",
+        "bermudan-max-call-2",
+    ):
         yield name, fdbsde.load(name), fdbsde.solve(fdbsde.load(name), "fd").delta
 
 

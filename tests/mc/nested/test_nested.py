@@ -16,6 +16,8 @@ from validation import exact
 from validation.cross import ALLOWANCE
 from validation.nested import margin
 
+QUANTITIES = ("value", "exposure", "value_at_risk", "initial_margin")
+
 
 def check(problem, truth, widest, **options):
     solution = solve(problem, "nested", **{"seed": 1, "budget": 1e8} | options)
@@ -141,7 +143,7 @@ def test_threads_memory_and_failures(option, monkeypatch):
 
 @pytest.mark.parametrize(("d", "worst"), [(1, 0.08), (100, 0.08)])
 def test_initial_margin_against_revaluation(d, worst):
-    risk = fdbsde.risk(margin.puts(d), period=1 / 32, dates=4, paths=8, seed=1)
+    risk = fdbsde.risk(margin.puts(d), period=1 / 32, dates=4, paths=8, seed=1, estimate_error=False)
     truth = margin.revalued_margins(risk, 10_000)
     assert (np.linalg.norm(risk.expected_shortfall - truth, axis=1) < worst * np.linalg.norm(truth, axis=1)).all()
     values = [margin.price(np.log(x), 1 - t).sum(axis=1) for t, x in zip(risk.times, risk.states, strict=True)]
@@ -153,7 +155,8 @@ def test_risk_has_the_models_own_drift_and_a_learned_value_feeds_a_functional(si
     # The driver removes the drift, so that Y = X, whose scenarios keep it.
     model = Brownian(drift=1, volatility=2)
     problem = Problem(model=model, maturity=1, terminal="x", driver="-z/2", side=side)
-    risk = fdbsde.risk(problem, level=0.95, period=0.25, dates=4, functional="y**2", paths=256, inner=512, seed=1)
+    keys = {"paths": 256, "inner": 512, "seed": 1, "estimate_error": False}
+    risk = fdbsde.risk(problem, level=0.95, period=0.25, dates=4, functional="y**2", **keys)
     assert risk.values == pytest.approx(risk.states[..., 0], abs=1e-9)
     assert risk.value_at_risk.mean(axis=1) == pytest.approx(0.25 * sign + norm.ppf(0.95), abs=0.02)
     assert risk.initial_margin == pytest.approx(0.25 * sign + exact.normal_cvar(0.95), abs=0.02)
@@ -169,6 +172,7 @@ def test_exercise_ends_the_exposure(option):
     risk = fdbsde.risk(option("max(K - x, 0)", K=200, dates=4), dates=4, paths=16, inner=128, level=0.9, seed=1)
     assert risk.values[0].min() > 90
     assert not risk.values[1:].any()
+    assert not risk.bias["initial_margin"][1:].any()
     with pytest.raises(InputError, match="level = 99"):
         fdbsde.risk(option(), level=99)
     with pytest.raises(InputError, match="no time for risk"):
@@ -181,4 +185,6 @@ def test_the_risk_command(tmp_path):
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert [float(row["t"]) for row in rows] == [0, 0.25, 0.5, 0.75]
     assert float(rows[0]["exposure"]) == pytest.approx(2.196, abs=0.03)
+    assert abs(float(rows[0]["value"]) - 2.19595) <= float(rows[0]["value_bias"]) < 0.04
+    assert list(rows[0])[-5:] == ["initial_margin_q95", *(f"{name}_bias" for name in QUANTITIES)]
     assert (tmp_path / "a.png").exists()
