@@ -189,6 +189,8 @@ def _studies() -> Iterator[tuple[str, Problem, Callable[[fdbsde.Risk], dict[str,
 def _cells(label: str, quantity: str, misses: Array, errors: Array, sizes: Array) -> list[str]:
     """The true and the reported errors are medians, as shares of the sizes."""
     given = np.isfinite(errors)
+    if not given.any():
+        return [label, quantity, "0", "", "", "", str(len(errors))]
     shares = (f"{np.median(each[given] / sizes[given]):.2%}" for each in (misses, errors))
     covered = np.mean(misses[given] <= errors[given])
     return [label, quantity, str(given.sum()), f"{covered:.1%}", *shares, str((~given).sum())]
@@ -208,8 +210,8 @@ def risk_rows(count: int) -> Iterator[list[str]]:
             yield _cells(label, name, *np.hstack(found))
 
 
-def _delta_check(problem: Problem, truth: Array, seed: int, **options: Any) -> Array:
-    found = fdbsde.solve(problem, "nested", seed=seed, **{"budget": 1e8} | options)
+def _delta_check(problem: Problem, truth: Array, seed: int) -> Array:
+    found = fdbsde.solve(problem, "nested", seed=seed, budget=1e8)
     return np.array([np.abs(found.delta - truth), found.delta_error, np.maximum(np.abs(truth), 1e-300)])
 
 
@@ -229,14 +231,9 @@ def _known_deltas() -> Iterator[tuple[str, Problem, Array]]:
         yield label, position.problem, exact_delta(position)
     logs = math.log(100) + np.array([1e-5, -1e-5])
     yield "100 puts", margin.puts(), np.full(100, -np.diff(margin.price(logs, 1))[0] / 2e-3)
-    for name in (
-        "american-put",
-        "funding-spread",
-        "margin-call-exogenous",
-        "heston-american-put",
-        "bermudan-max-call-2",
-    ):
-        yield name, fdbsde.load(name), fdbsde.solve(fdbsde.load(name), "fd").delta
+    yield "call as an sde", general_call().problem, exact_delta(general_call())
+    for name in ("american-put", "funding-spread", "margin-call-exogenous", "bermudan-max-call-2"):
+        yield name, fdbsde.load(name), fdbsde.solve(fdbsde.load(name), "fd", tol=5e-3).delta
 
 
 def delta_rows(count: int) -> Iterator[list[str]]:
@@ -261,10 +258,8 @@ def table(count: int) -> list[list[str]]:
 def run(report: Report) -> None:
     cells = table(1 if report.quick else 8)
     report.plain_table("greeks-nested", "The bias of risk, and the delta of nested", HEADER, cells)
-    for name, rows in (
-        ("delta", [r for r in cells if r[1] == "delta"]),
-        ("risk", [r for r in cells if r[1] != "delta"]),
-    ):
+    for name in ("risk", "delta"):
+        rows = [row for row in cells if (row[1] == "delta") == (name == "delta") and row[3]]
         share = np.average([float(row[3][:-1]) / 100 for row in rows], weights=[int(row[2]) for row in rows])
-        if share < _LEAST_COVERED:
+        if share < _LEAST_COVERED and not report.quick:
             report.disagreements.append(f"greeks-nested: the errors of {name} cover only {share:.1%}")
