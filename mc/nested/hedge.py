@@ -48,7 +48,8 @@ def _learned_z(simulation: Simulation, plan: Plan, outer: OuterPaths) -> tuple[A
     if not biases_of(simulation) and plan.explained == 1:
         return learned.mean(axis=0), learned
     size, noise = change.mean(axis=0), _half_widths(change)
-    return learned.mean(axis=0) + james_stein_share(size @ size, noise @ noise) * size, learned + change
+    share = james_stein_share(float(np.sum(size**2)), float(np.sum(noise**2)))
+    return learned.mean(axis=0) + share * size, learned + change
 
 
 def _error_of_steps(simulation: Simulation, main: Estimates, rough: Estimates, to_delta: Array) -> Array:
@@ -68,7 +69,7 @@ def _error_of_waiting(simulation: Simulation, plan: Plan, outer: OuterPaths, z: 
     """Of the delta of not exercising at the start."""
     equation = simulation.equation
     sigma = simulation.sigma(0.0, equation.dynamics.start)
-    to_delta, root = np.linalg.inv(sigma), math.sqrt(equation.maturity)
+    to_delta, root = np.linalg.inv(sigma).astype(float), math.sqrt(equation.maturity)
     delta, deltas = np.einsum("k,kj->j", z, to_delta), np.einsum("nk,kj->nj", samples, to_delta)
     error = np.abs(delta - deltas.mean(axis=0)) + _half_widths(deltas)
     paths = len(samples) * (1 if biases_of(simulation) else plan.choices.inner)

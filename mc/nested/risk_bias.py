@@ -143,8 +143,8 @@ class _Audit:
         if alive.any():
             measures[alive], scatter[alive] = self._tails(date, date.raw[:, chosen[alive]])
         # The fit's error ranks the losses wrongly. That thins a tail as much as a noise of its size would thicken it.
-        excess = measures[:, 0, 1] - measures[:, 0, 0]
-        variance, excess = max(float(np.mean(weights * scatter)), 0.0), float(np.mean(weights * excess))
+        variance = max(float(np.mean(weights * scatter)), 0.0)
+        excess = float(np.mean(weights * (measures[:, 0, 1] - measures[:, 0, 0])))
         ranking = _MOST_SHIFT * math.sqrt(variance)
         if excess > 0:
             ranking = min(ranking, variance / (2 * excess))

@@ -43,7 +43,10 @@ def _call(left: float, logs: Array, rate: float, volatility: float = _VOLATILITY
 
 
 def _on_asset(terminal: str, u: Callable[[float, Array], Array], **keys: Any) -> Position:
-    stated = {"model": BlackScholes(spot=100, drift=0.1, volatility=_VOLATILITY), "driver": Linear(rate=_RATE)}
+    stated: dict[str, Any] = {
+        "model": BlackScholes(spot=100, drift=0.1, volatility=_VOLATILITY),
+        "driver": Linear(rate=_RATE),
+    }
     problem = Problem(maturity=1, terminal=terminal, **stated | keys)
     return Position(problem, u, lambda x: np.log(x[..., 0]), 0.1 - _VOLATILITY**2 / 2, _VOLATILITY)
 
@@ -102,7 +105,7 @@ def geometric_basket(d: int, **keys: Any) -> Position:
     rate = keys["driver"].borrow if keys else _RATE
     volatility = _VOLATILITY * math.sqrt(0.3 + 0.7 / d)
     model = BlackScholes(spot=100, drift=0.1, volatility=_VOLATILITY, correlation=0.3, dimension=d)
-    stated = {"driver": Linear(rate=_RATE)} | keys
+    stated: dict[str, Any] = {"driver": Linear(rate=_RATE)} | keys
     problem = Problem(model=model, maturity=1, terminal="max(exp(mean(log(x))) - 100, 0)", **stated)
     return Position(
         problem,
