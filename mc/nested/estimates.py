@@ -35,6 +35,7 @@ class Estimates(NamedTuple):
     corrected : the same, with the defects weighed as one step of Newton's method does.
     control : a variable of mean 0.
     z, z_change : (n, d), the learned Z at the start, and what the defects add to it.
+    stops_next : whether the learned rule stops at the end of the first step.
     defects : (n, steps), the terms of the test of bias.
     dual_gap, driver_gap, variance : as in `Audited`.
     """
@@ -47,6 +48,7 @@ class Estimates(NamedTuple):
     control: Array
     z: Array
     z_change: Array
+    stops_next: Array
     defects: Array
     dual_gap: Array
     driver_gap: Array
@@ -166,6 +168,7 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
         control=control,
         z=layers.fine[0].z,
         z_change=_z_change(layers, tails, weighed_tails),
+        stops_next=layers.fine[1].stops.astype(float),
         defects=defects,
         **audited(layers, predictions, summed, tails)._asdict(),
     )

@@ -77,9 +77,12 @@ def _error_of_waiting(simulation: Simulation, plan: Plan, outer: OuterPaths, z: 
     if outer.rough is not None:
         error += _error_of_steps(simulation, outer.main, outer.rough, to_delta)
         # What the audit finds of the value can come and go over one deviation of the state, along the hedge.
+        z_error = outer.judged.of_fit / root
+        if equation.american:  # So can the bias of the steps within one step, if that reaches the boundary.
+            z_error += outer.main.stops_next.mean() * outer.judged.bias / math.sqrt(plan.times[1])
         size = math.hypot(*z) + math.hypot(*_half_widths(samples))
         if size > 0:
-            error += outer.judged.of_fit / root * (np.abs(delta) + _half_widths(deltas)) / size
+            error += z_error * (np.abs(delta) + _half_widths(deltas)) / size
     return error + rounding_allowance(outer.judged.value) / root * np.linalg.norm(to_delta, axis=0)
 
 

@@ -108,9 +108,9 @@ def test_delta_has_no_error_where_its_bias_is_not_measured():
 
 
 @SLOW
-@pytest.mark.parametrize("seed", [5, 19, 33, 47])
+@pytest.mark.parametrize("seed", [5, 33, 47, 74])
 def test_steps_that_pass_over_the_exercise_boundary_give_no_sure_delta(seed):
     case = random_case(seed)
-    found = solve(case.problem, "nested", seed=seed, budget=3e7)
-    assert case.label == "perpetual put"
+    found = solve(case.problem, "nested", seed=seed, budget=1e8)
+    assert case.problem.equation.american
     assert np.isnan(found.delta[0]) or abs(found.delta[0] - case.delta[0]) <= found.delta_error[0]
