@@ -7,6 +7,7 @@ enters to second order.
 from __future__ import annotations
 
 import itertools
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -57,7 +58,7 @@ class Revaluation:
     def _by_chunks(self, t: float, raw: Array, inner: int, work: Callable[[States, int], Array]) -> Array:
         """(n, inner): `work(states, their first block)` on so many copies of each state."""
         copies, blocks, found = np.repeat(np.arange(raw.shape[1]), inner), chunk_blocks(len(raw)), [np.zeros(0)]
-        for first in range(0, blocks_for(len(copies)), blocks):
+        for first in range(0, math.ceil(len(copies) / BLOCK), blocks):
             checkpoint()
             chosen = copies[first * BLOCK : (first + blocks) * BLOCK]
             states = States(self._priced.forward, self._step(t), _in_whole_blocks(raw[:, chosen]))

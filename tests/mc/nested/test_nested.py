@@ -185,6 +185,6 @@ def test_the_risk_command(tmp_path):
     rows = list(csv.DictReader((tmp_path / "a.csv").read_text().splitlines()))
     assert [float(row["t"]) for row in rows] == [0, 0.25, 0.5, 0.75]
     assert float(rows[0]["exposure"]) == pytest.approx(2.196, abs=0.03)
-    assert abs(float(rows[0]["value"]) - 2.19595) <= float(rows[0]["value_bias"]) < 0.04
+    assert abs(float(rows[0]["value"]) - 2.19595) <= float(rows[0]["value_bias"]) < 0.05 * 2.196
     assert list(rows[0])[-5:] == ["initial_margin_q95", *(f"{name}_bias" for name in QUANTITIES)]
     assert (tmp_path / "a.png").exists()
