@@ -1,0 +1,101 @@
+"""Z and delta at the start, and the error of delta.
+
+The residuals along the outer paths correct the learned slope, as they do the value. The error of each entry is
+
+    the correction that is withheld + noise + a multiple of the distance from the rough plan + the audit's part.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import Array
+
+from ..engine.simulation import Simulation
+from ..engine.unseen import unseen_error
+from ..refinement.biases import biases_of, time_factor
+from ..refinement.confidence import half_width, james_stein_share, rounding_allowance
+from .error import OuterPaths
+from .estimates import Estimates
+from .plan import Plan
+
+# An event that no path has met is about so many deviations away, and its chance changes by as many times itself in one.
+_RARE_SCORE = 4.0
+# Near an exercise boundary the slope has order 1/2, which asks for this factor. Empirical: steps are too long for any
+# order, if halving them changes the slope by this share.
+_NEAR_BOUNDARY, _UNSETTLED = 4.0, 0.25
+
+
+class Hedge(NamedTuple):
+    """At the start, after any exercise there. There is no `delta_error` if the noise does not show all of delta."""
+
+    value: float
+    z: Array
+    delta: Array
+    delta_error: Array | None
+
+
+def _half_widths(samples: Array) -> Array:
+    return np.array([half_width(each) for each in samples.T])
+
+
+def _learned_z(simulation: Simulation, plan: Plan, outer: OuterPaths) -> tuple[Array, Array]:
+    """Z, and samples (n, d) whose mean is free of the fit's error to first order."""
+    learned, change = outer.main.z, outer.main.z_change
+    if not biases_of(simulation) and plan.explained == 1:
+        return learned.mean(axis=0), learned
+    size, noise = change.mean(axis=0), _half_widths(change)
+    share = james_stein_share(float(np.sum(size**2)), float(np.sum(noise**2)))
+    return learned.mean(axis=0) + share * size, learned + change
+
+
+def _error_of_steps(simulation: Simulation, main: Estimates, rough: Estimates, to_delta: Array) -> Array:
+    """From the learned slopes, which have little noise, or from the corrected ones where they differ beyond theirs."""
+    learned = np.einsum("nk,kj->nj", main.z - rough.z, to_delta)
+    corrected = learned + np.einsum("nk,kj->nj", main.z_change - rough.z_change, to_delta)
+    gap = np.maximum(np.abs(learned.mean(axis=0)), np.abs(corrected.mean(axis=0)) - _half_widths(corrected))
+    if not simulation.equation.american:
+        return time_factor(simulation) * gap
+    # Steps that are longer than the way to the exercise boundary show no order at all.
+    if math.hypot(*(main.z - rough.z).mean(axis=0)) > _UNSETTLED * math.hypot(*main.z.mean(axis=0)):
+        return np.full_like(gap, math.inf)
+    return max(time_factor(simulation), _NEAR_BOUNDARY) * gap
+
+
+def _error_of_waiting(simulation: Simulation, plan: Plan, outer: OuterPaths, z: Array, samples: Array) -> Array:
+    """Of the delta of not exercising at the start."""
+    equation = simulation.equation
+    sigma = simulation.sigma(0.0, equation.dynamics.start)
+    to_delta, root = np.linalg.inv(sigma).astype(float), math.sqrt(equation.maturity)
+    delta, deltas = np.einsum("k,kj->j", z, to_delta), np.einsum("nk,kj->nj", samples, to_delta)
+    error = np.abs(delta - deltas.mean(axis=0)) + _half_widths(deltas)
+    paths = len(samples) * (1 if biases_of(simulation) else plan.choices.inner)
+    error += _RARE_SCORE * unseen_error(equation, paths) / (root * np.linalg.norm(sigma, axis=1))
+    if outer.rough is not None:
+        error += _error_of_steps(simulation, outer.main, outer.rough, to_delta)
+        # What the audit finds of the value can come and go over one deviation of the state, along the hedge.
+        z_error = outer.judged.of_fit / root
+        if equation.american:  # So can the bias of the steps within one step, if that reaches the boundary.
+            z_error += outer.main.stops_next.mean() * outer.judged.bias / math.sqrt(plan.times[1])
+        size = math.hypot(*z) + math.hypot(*_half_widths(samples))
+        if size > 0:
+            error += z_error * (np.abs(delta) + _half_widths(deltas)) / size
+    return error + rounding_allowance(outer.judged.value) / root * np.linalg.norm(to_delta, axis=0)
+
+
+def hedge_at_start(simulation: Simulation, plan: Plan, outer: OuterPaths, value_error: float) -> Hedge:
+    waiting, (waiting_z, samples) = outer.judged.value, _learned_z(simulation, plan, outer)
+    value, z, delta = simulation.at_least_payoff(waiting, waiting_z)
+    if not np.isfinite(simulation.delta(waiting_z)).all():
+        return Hedge(value, z, delta, None)
+    error = _error_of_waiting(simulation, plan, outer, waiting_z, samples)
+    # The error of the value can leave it open whether the holder stops at once, and so which slope is delta.
+    # To wait for a whole step may be clearly worse, and to wait for an instant still better, so that never settles it
+    # for American exercise.
+    if value > waiting + value_error and not simulation.equation.american:
+        return Hedge(value, z, delta, np.zeros_like(error))
+    if_stopping = simulation.at_least_payoff(waiting - value_error, waiting_z)[2]
+    return Hedge(value, z, delta, error + np.abs(if_stopping - simulation.delta(waiting_z)))
