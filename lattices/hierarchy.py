@@ -14,18 +14,23 @@ from fdbsde.runtime import shortage
 from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
-from .conditions import hedge_before, is_unsmoothable
+from .conditions import is_unsmoothable
 from .contract import ContractInduction, contract_work, needs_contract_induction, new_induction
 from .displacement import extra_nodes
 from .failures import HEDGE, SLOPE_Z, Crowded, OutOfReach, TooFewSteps, require_monotone
 from .formulas import StepFormulas
+from .greeks import Greeks
+from .hedge import hedge_at_start, is_touched
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
 from .law import Law
 from .marks import Marks
 from .placement import Coefficients
 from .rights import rights
+from .sensitivities import Outcome
+from .sides import used_at_start
 from .solved import Solved
+from .staircases import dates_slide, has_jumps, has_unplaced_jumps
 from .unresolved import unresolved_error
 from .walks import date_multiple, date_offsets
 from .walls import watched_barrier
@@ -51,10 +56,11 @@ _MOST_STEPS = 0.9
 
 
 class Start(NamedTuple):
-    """Z and the dual method's control at the start, each (d,)."""
+    """Z and the dual method's control at the start, each (d,), and delta."""
 
     z: Array
     control: Array
+    greeks: Greeks
 
 
 def first_steps(equation: Equation) -> int:
@@ -149,12 +155,21 @@ class LatticeHierarchy(Hierarchy):
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
         unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
         unresolved += self._dates_between_levels(steps, solved.value)
+        hedged = solved
         if self.equation.knock_in:
-            unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
-        z = solved.z
-        if 0 in self.equation.schedule.dates:
-            z = hedge_before(self.equation, 0.0, solved.start, np.array([solved.continuation]), z[:, None])[:, 0]
-        return Level(solved.value, rounding, unresolved, data=Start(z, solved.control))
+            vanilla = Solved(new_induction(self._unbarred, self.scheme, steps))
+            unresolved += unresolved_error(vanilla)
+            hedged = vanilla if is_touched(solved) else solved
+        undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
+        z, greeks = hedge_at_start(hedged, unresolved, rounding, undecided)
+        return Level(solved.value, rounding, unresolved, data=Start(z, solved.control, greeks))
+
+    def outcome(self, equation: Equation, level: int) -> Outcome:
+        solved = Solved(new_induction(equation, self.scheme, self.steps(level)))
+        return Outcome(solved.value, is_touched(solved) or used_at_start(equation, solved.value) is not None)
+
+    def has_staircase(self, moved: Equation) -> bool:
+        return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(moved) or dates_slide(self.equation, moved)
 
     def _dates_between_levels(self, steps: int, value: float) -> float:
         """Such a date has too much variance on one side, and may have the same excess on many lattices.
@@ -189,11 +204,16 @@ class LatticeHierarchy(Hierarchy):
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
 
 
+def _doubt_after_start(continuations: dict[int, float], level: int) -> float:
+    """How far the value just after time 0 may still change."""
+    history = [continuations.get(level - back, continuations[level]) for back in range(LEVELS_NEEDED - 1)]
+    return float(_CHANGES_TO_COME * np.abs(np.diff(history)).max())
+
+
 def decision_at_start(equation: Equation, continuations: dict[int, float], level: int) -> float:
     """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
     latest, start = continuations[level], equation.dynamics.start[:, None]
-    history = [continuations.get(level - back, latest) for back in range(LEVELS_NEEDED - 1)]
-    doubt = _CHANGES_TO_COME * np.abs(np.diff(history)).max()
+    doubt = _doubt_after_start(continuations, level)
     values = equation.schedule.apply(0.0, start, latest + doubt * np.array([-1.0, 0.0, 1.0]))
     return float(abs(np.diff(values, 2)[0]))
 

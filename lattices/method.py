@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -10,13 +12,13 @@ import numpy as np
 
 from fdbsde.errors import InputError, SolverError, UnsupportedError, require_choice
 from fdbsde.formulas import depends_on, substitute, tree
-from fdbsde.problem import Domain, Equation, GaussianDynamics, Problem, features
+from fdbsde.problem import Domain, Equation, GaussianDynamics, Problem, Shift, features
 from fdbsde.runtime import shortage
 from fdbsde.solving import (
     LEVELS_NEEDED,
-    Convergence,
     Declaration,
     Defaults,
+    Derivative,
     Estimate,
     Goal,
     Method,
@@ -31,10 +33,12 @@ from fdbsde.solving import (
 )
 
 from .contract import IN_ONE_DIMENSION, contract_refusal, needs_contract_induction, new_induction
-from .controlled import controlled_estimate, controlled_refusal
+from .controlled import controlled_estimate, controlled_lattices, controlled_refusal
 from .failures import NotMonotone, OutOfReach, TooFewSteps
+from .greeks import Refined, with_errors
 from .hierarchy import LatticeHierarchy, first_steps
-from .induction import BackwardInduction, Scheme
+from .induction import Scheme
+from .sensitivities import Differences
 from .surface import ContractSurface, LatticeSurface
 from .walks import SINGULAR_SHARE, TimeChange
 from .walls import with_barrier_dates
@@ -79,6 +83,7 @@ class Lattice(Method):
         features.TIMED_MODEL: Support(proviso="if it recombines"),
         features.CONTROLLED_NOISE: Support(most_dimensions=1),
     }
+    gives_sensitivities: ClassVar[bool] = True
     order: ClassVar[int] = 1
     scheme: str | None = None
     theta: float = 0.5
@@ -131,13 +136,33 @@ class Lattice(Method):
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         if problem.equation.controlled_noise:
-            return controlled_estimate(problem.equation, goal, self.steps, self.levels, self.estimate_error)
-        equation = problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
+            solved, judged_by = controlled_lattices(
+                problem.equation, goal, self.steps, self.levels, self.estimate_error
+            )
+            found = controlled_estimate(solved, judged_by)
+        else:
+            solved, judged_by = self._binomial_lattices(problem, goal)
+            found = _estimate(solved, judged_by)
+
+        def differentiate(shifts: Sequence[Shift]) -> list[Derivative]:
+            return [Differences(shift, self._moved_equation).derivative(solved, judged_by) for shift in shifts]
+
+        return dataclasses.replace(found, differentiate=differentiate)
+
+    def _moved_equation(self, problem: Problem) -> Equation:
+        if refusal := self.refusal(problem):
+            raise UnsupportedError(f"once it moves, lattice {refusal}")
+        return problem.equation if problem.equation.controlled_noise else _prepared(problem)
+
+    def _binomial_lattices(self, problem: Problem, goal: Goal) -> tuple[Refined, Refined | None]:
+        """Those that give the answer, and those that its errors are judged by."""
+        equation = _prepared(problem)
         hierarchy = self._refining(equation)
         try:
             if self.steps is not None or not self.estimate_error:
                 return self._on_given_sizes(problem, equation, goal)
-            return _estimate(hierarchy, refine(hierarchy, goal))
+            solved = Refined(hierarchy, refine(hierarchy, goal))
+            return solved, solved
         except OutOfReach as beyond:
             raise SolverError(self._out_of_reach(problem, hierarchy, beyond)) from None
 
@@ -175,7 +200,7 @@ class Lattice(Method):
             return InputError(f"{cause}; use at least {needed << finest}")
         return UnsupportedError(f"{cause}, and no lattice that can be afforded is fine enough; {mend}")
 
-    def _on_given_sizes(self, problem: Problem, equation: Equation, goal: Goal) -> Estimate:
+    def _on_given_sizes(self, problem: Problem, equation: Equation, goal: Goal) -> tuple[Refined, Refined | None]:
         finest = self.levels - 1
         steps = self.steps or first_steps(equation) << max(finest, LEVELS_NEEDED - 1)
         if steps % (1 << finest):
@@ -189,21 +214,25 @@ class Lattice(Method):
             found = judge(hierarchy, finest, [hierarchy.solve(level) for level in range(self.levels)], truncation=0.0)
         except TooFewSteps as failure:
             raise self._too_few_steps(problem, hierarchy, failure) from None
-        if self.estimate_error and not (scheme.smooth and found.error < math.inf):
-            smoothed = LatticeHierarchy(
-                equation, scheme._replace(smooth=True), first_steps(equation), chooses_steps=True
-            )
-            found = measured_against(found, refine(smoothed, reference_goal(goal, found, 2 * hierarchy.work(finest))))
-        return _estimate(hierarchy, found)
+        solved = Refined(hierarchy, found)
+        if not self.estimate_error or (scheme.smooth and found.error < math.inf):
+            return solved, solved if self.estimate_error else None
+        smoothed = LatticeHierarchy(equation, scheme._replace(smooth=True), first_steps(equation), chooses_steps=True)
+        reference = refine(smoothed, reference_goal(goal, found, 2 * hierarchy.work(finest)))
+        return Refined(hierarchy, measured_against(found, reference)), Refined(smoothed, reference)
 
 
-def _estimate(hierarchy: LatticeHierarchy, found: Convergence) -> Estimate:
+def _prepared(problem: Problem) -> Equation:
+    return problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
+
+
+def _estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
+    hierarchy, found = solved
+    assert isinstance(hierarchy, LatticeHierarchy)
     equation, scheme, limit = hierarchy.equation, hierarchy.scheme, found.limit
     steps = hierarchy.steps(found.finest)
     finest = found.levels[-1].data
-    z = finest.z
-    if limit.gain:
-        z = z + limit.gain * (z - found.levels[-1 - limit.back].data.z)
+    delta, delta_error = with_errors(solved, judged_by)
     diagnostics: dict[str, Any] = {
         "values": [level.value for level in found.levels],
         "order": limit.order * hierarchy.order_factor,
@@ -214,10 +243,10 @@ def _estimate(hierarchy: LatticeHierarchy, found: Convergence) -> Estimate:
         value=limit.value,
         error=found.error,
         sources=("time", "space"),
-        z=z,
-        delta=BackwardInduction(equation, scheme, steps).gradient(0.0, equation.dynamics.start[:, None], z[:, None])[
-            :, 0
-        ],
+        z=solved.extrapolated([level.data.z for level in found.levels[-len(solved.numbers) :]]),
+        delta=delta,
+        # With singular noise there is no delta to withhold.
+        delta_error=None if np.isnan(delta).all() else delta_error,
         chosen={
             "steps": steps,
             "levels": len(found.levels),

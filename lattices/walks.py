@@ -104,15 +104,20 @@ class TimeChange:
 
 def _shares(equation: Equation) -> tuple[Array, Array]:
     """Times, and the share of the whole variance that has passed by each."""
-    if not isinstance(equation.dynamics, GaussianDynamics):
+    if not (isinstance(equation.dynamics, GaussianDynamics) and equation.maturity):
         return np.array([0, equation.maturity]), np.array([0.0, 1.0])
     times, variance = equation.derived(TimeChange).variance
     return times, variance / variance[-1]
 
 
+def date_shares(equation: Equation) -> Array:
+    """The share of the whole variance that has passed by each of the schedule's dates."""
+    return np.interp(equation.schedule.dates, *_shares(equation))
+
+
 def date_multiple(equation: Equation) -> tuple[int, bool]:
     """The least count of steps that separates the schedule's dates, and whether its multiples meet them exactly."""
-    shares = np.interp(equation.schedule.dates, *_shares(equation))
+    shares = date_shares(equation)
     largest = max(_LARGEST_DENOMINATOR, len(shares) + 1)
     fractions = [Fraction(share).limit_denominator(largest) for share in shares]
     common = math.lcm(*(fraction.denominator for fraction in fractions))

@@ -8,7 +8,7 @@ from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
 from .dynamics import GaussianDynamics, HestonDynamics
-from .equation import Equation, without_margin
+from .equation import Equation, without_margin, z_from_delta
 from .faults import fault
 from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
 from .schedule import DATE_ROUNDING, Schedule
@@ -41,4 +41,5 @@ __all__ = [
     "lower_root",
     "surveyed_times",
     "without_margin",
+    "z_from_delta",
 ]

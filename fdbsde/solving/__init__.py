@@ -7,12 +7,14 @@ from .goal import Defaults, Goal
 from .method import Method, checked_number, chosen_seed
 from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge, measured_against, reference_goal, refine
 from .sensitivities import Derivative
+from .sequences import LEVELS_READ, distance_to_limit
 from .solution import Solution
 from .support import Declaration, Support, fully
 from .surface import Nodes, Point, Surface, with_payoffs
 
 __all__ = [
     "LEVELS_NEEDED",
+    "LEVELS_READ",
     "Convergence",
     "Declaration",
     "Defaults",
@@ -31,6 +33,7 @@ __all__ = [
     "alternatives",
     "checked_number",
     "chosen_seed",
+    "distance_to_limit",
     "for_steep_problems",
     "fully",
     "judge",

@@ -4,6 +4,6 @@
 `hierarchy` refines that, and `surface` reads it anywhere.
 """
 
-from .hierarchy import controlled_estimate, controlled_refusal
+from .hierarchy import controlled_estimate, controlled_lattices, controlled_refusal
 
-__all__ = ["controlled_estimate", "controlled_refusal"]
+__all__ = ["controlled_estimate", "controlled_lattices", "controlled_refusal"]

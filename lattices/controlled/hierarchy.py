@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from fdbsde.formulas import JUMPS, Array, has_stairs, switches, unroll
 from fdbsde.problem import Equation, features
 from fdbsde.solving import (
     LEVELS_NEEDED,
-    Convergence,
     Estimate,
     Goal,
     Hierarchy,
@@ -24,10 +24,14 @@ from fdbsde.solving import (
 )
 
 from ..displacement import moving_dates
+from ..greeks import Greeks, Refined, with_errors
 from ..hierarchy import decision_at_start
 from ..marks import along
 from ..rights import rights
 from ..ruler import Ruler, generator
+from ..sensitivities import Outcome
+from ..sides import beside_boundary, used_at_start
+from ..staircases import dates_slide, has_jumps
 from .induction import Doubt, Induction
 from .layout import GROWTH, MOST_FIRST_STEPS, Anchors, size
 from .surface import ControlledSurface
@@ -47,6 +51,10 @@ _NEAR = 2
 _CUBIC_SAFETY = 8.0
 # At a kink of u, gamma doubles from one lattice to the next. It is taken for one if it grows by this factor.
 _KINK_GROWTH = 1.7
+# An error in u has about so many swings in a deviation. Empirical.
+_SWINGS = 3.0
+# A share of a gap that takes the start across a seam that it is on.
+_HAIR = 1e-9
 _TIME_AND_STATE = frozenset({"t", "x"})
 
 
@@ -70,8 +78,14 @@ def controlled_refusal(equation: Equation) -> str | None:
     return None
 
 
+class Start(NamedTuple):
+    """Delta and gamma."""
+
+    greeks: Greeks
+
+
 class ControlledHierarchy(Hierarchy):
-    """Each level has half the gaps of the one before. Its data are delta and gamma at the start."""
+    """Each level has half the gaps of the one before. Its data are a `Start`."""
 
     order_factor = 0.5
     # Where the control switches, the solution has no third derivative.
@@ -114,8 +128,14 @@ class ControlledHierarchy(Hierarchy):
         return SolverError("no lattice that can be afforded is monotone with this driver; use method fd")
 
     def _value(self, level: int, spare: float = 0.0, doubt: Doubt | None = None) -> float:
-        induction = Induction(self.equation, self.steps(level), spare, doubt)
-        return float(induction.read_before(0, dict(induction.levels([0]))[0], self.equation.dynamics.start)[0, 0])
+        return _start_value(Induction(self.equation, self.steps(level), spare, doubt))
+
+    def outcome(self, equation: Equation, level: int) -> Outcome:
+        value = _start_value(Induction(equation, self.steps(level)))
+        return Outcome(value, _is_touched(equation) or used_at_start(equation, value) is not None)
+
+    def has_staircase(self, moved: Equation) -> bool:
+        return has_jumps(moved) or dates_slide(self.equation, moved)
 
     def solve(self, level: int) -> Level:
         induction, start = Induction(self.equation, self.steps(level)), self.equation.dynamics.start
@@ -134,22 +154,50 @@ class ControlledHierarchy(Hierarchy):
             unresolved += decision_at_start(self.equation, self._continuations, level)
         scale = abs(value) + abs(delta) * _deviation(self.equation)
         rounding = _ROUNDING * len(induction.layout.times) * (scale + _LEAST_SCALE)
-        return Level(value, rounding, unresolved, data=np.array([delta, gamma]))
+        return Level(
+            value, rounding, unresolved, data=Start(_greeks(induction, u, value, [delta, gamma], unresolved, rounding))
+        )
 
     def truncation(self, level: int, solved: Level) -> float:
         return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)
+
+
+def _start_value(induction: Induction) -> float:
+    return float(induction.read_before(0, dict(induction.levels([0]))[0], induction.equation.dynamics.start)[0, 0])
+
+
+def _is_touched(equation: Equation) -> bool:
+    barrier = equation.schedule.knock_out
+    return barrier is not None and not along(barrier.room, equation.dynamics.start, t=0.0)[0] > 0
+
+
+def _greeks(
+    induction: Induction, u: Array, value: float, read: list[float], unresolved: float, rounding: float
+) -> Greeks:
+    """`read` are delta and gamma from a cubic. If that reaches across a right's boundary, gamma has no bound."""
+    equation, x, start = induction.equation, induction.x, induction.equation.dynamics.start
+    gap, powers = np.interp(start, x, np.gradient(x)), np.array([1, 2])
+    sides = induction.read_before(0, u, start + _HAIR * gap * np.array([-1, 1]))[1:]
+    doubts = np.ptp(sides, axis=1) + unresolved * (_SWINGS / _deviation(equation)) ** powers + rounding / gap**powers
+    near, wider = _near_start(induction), _near_start(induction, 2 * _NEAR)
+    beside = beside_boundary(equation, value, (0.0, x[None, near], u[near]), lambda: (0.0, x[None, wider], u[wider]))
+    # A peak is a seam, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
+    if beside is None or not beside.jumps.any() or _is_touched(equation):
+        return Greeks(np.array(read), doubts, np.zeros(1))
+    values, doubts = np.append(beside.values, read[1]), np.append(doubts[0] + beside.doubts, math.inf)
+    return Greeks(values, doubts, beside.jumps, one_sided=True)
 
 
 def _deviation(equation: Equation) -> float:
     return float(np.ptp(equation.derived(Ruler).state(np.array([-0.5, 0.5]))))
 
 
-def _near_start(induction: Induction) -> slice:
+def _near_start(induction: Induction, count: int = _NEAR) -> slice:
     """The nodes around the start, up to any seam."""
     x, seams, start = induction.x, induction.layout.seams, induction.equation.dynamics.start[0]
     low, high = seams[x[seams] < start].max(initial=0), seams[x[seams] > start].min(initial=len(x) - 1)
     above = int(np.searchsorted(x, start))
-    return slice(max(above - _NEAR, low), min(above + _NEAR, high) + 1)
+    return slice(max(above - count, low), min(above + count, high) + 1)
 
 
 def _edge_of_a_right(induction: Induction, u: Array) -> float:
@@ -173,12 +221,15 @@ def _between_nodes(induction: Induction, u: Array) -> float:
     return _CUBIC_SAFETY * abs(float(induction.read(u, start)[0, 0] - parabola[-1]))
 
 
-def controlled_estimate(equation: Equation, goal: Goal, steps: int | None, levels: int, with_error: bool) -> Estimate:
-    """`steps`, `levels` and `with_error` are the method's options."""
+def controlled_lattices(
+    equation: Equation, goal: Goal, steps: int | None, levels: int, with_error: bool
+) -> tuple[Refined, Refined | None]:
+    """Those that give the answer, and those that its errors are judged by. The last three are the method's options."""
     first, finest = equation.derived(Anchors).first_steps, levels - 1
     refining = ControlledHierarchy(equation, first)
     if steps is None and with_error:
-        return _estimate(refining, refine(refining, goal))
+        refined = Refined(refining, refine(refining, goal))
+        return refined, refined
     steps = steps or refining.steps(max(finest, LEVELS_NEEDED - 1))
     if steps % GROWTH**finest:
         raise InputError(f"levels = {levels} needs steps to be a multiple of {GROWTH**finest} with this control")
@@ -186,27 +237,30 @@ def controlled_estimate(equation: Equation, goal: Goal, steps: int | None, level
     solved = [given.solve(level) for level in range(levels)]
     found = judge(given, finest, solved, given.truncation(finest, solved[-1]) if with_error else 0.0)
     if with_error and (found.error == math.inf or levels < given.levels_needed or given.steps(0) < first):
-        found = measured_against(found, refine(refining, reference_goal(goal, found, 2 * given.work(finest))))
-    return _estimate(given, found)
+        reference = refine(refining, reference_goal(goal, found, 2 * given.work(finest)))
+        return Refined(given, measured_against(found, reference)), Refined(refining, reference)
+    refined = Refined(given, found)
+    return refined, refined if with_error else None
 
 
 def _is_kink(equation: Equation, levels: list[Level]) -> bool:
     """Whether u has no slope at the start, as where a right peaks or the control stops the noise."""
     if len(levels) < 2:
         return False
-    (delta, gamma), earlier = np.abs(levels[-1].data), abs(levels[-2].data[1])
+    (delta, gamma), earlier = np.abs(levels[-1].data.greeks.values), abs(levels[-2].data.greeks.values[1])
     deviation = _deviation(equation)
     return bool(
         gamma > _KINK_GROWTH * earlier and gamma * deviation**2 > delta * deviation + levels[-1].rounding ** 0.5
     )
 
 
-def _estimate(hierarchy: ControlledHierarchy, found: Convergence) -> Estimate:
-    limit, steps, greeks = found.limit, hierarchy.steps(found.finest), found.levels[-1].data
-    if limit.gain:
-        greeks = greeks + limit.gain * (greeks - found.levels[-1 - limit.back].data)
+def controlled_estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
+    hierarchy, found = solved
+    assert isinstance(hierarchy, ControlledHierarchy)
+    limit, steps = found.limit, hierarchy.steps(found.finest)
+    greeks, errors = with_errors(solved, judged_by)
     if _is_kink(hierarchy.equation, found.levels):
-        greeks = np.full(2, np.nan)
+        greeks, errors = np.full(2, np.nan), np.full(2, np.inf)
     return Estimate(
         value=limit.value,
         error=found.error,
@@ -214,6 +268,8 @@ def _estimate(hierarchy: ControlledHierarchy, found: Convergence) -> Estimate:
         z=np.full(1, np.nan),  # It follows from the optimal control.
         delta=greeks[:1],
         gamma=None if np.isnan(greeks[1]) else greeks[1:, None],
+        delta_error=errors[:1],
+        gamma_error=None if np.isnan(greeks[1]) else errors[1:, None],
         chosen={"steps": steps, "levels": len(found.levels)},
         shortfall=found.shortfall,
         diagnostics={"values": [each.value for each in found.levels], "order": limit.order * hierarchy.order_factor},

@@ -1,0 +1,62 @@
+"""When a lattice's value is a staircase in the numbers of its problem, so that its own derivative is wrong."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fdbsde.formulas import JUMPS, Node
+from fdbsde.problem import DATE_ROUNDING, Equation, GaussianDynamics
+
+from .contract import needs_contract_induction
+from .placement import Coefficients
+from .stops import all_stops
+from .walks import date_shares
+
+_UNREAD = ("floor", "call")
+
+
+def _jumps(nodes: Iterable[Node], operations: tuple[str, ...] = (*JUMPS, "call")) -> set[Node]:
+    """A Python function may hold one."""
+    parts = (part for node in nodes for part in node.walk())
+    return {part for part in parts if part.op in operations and part.variables - {"t"}}
+
+
+def _payoffs(equation: Equation) -> list[Node]:
+    return [equation.terminal, *(each.update for each in equation.schedule.conditions)]
+
+
+def _coefficients(equation: Equation) -> list[Node]:
+    if equation.control and equation.controlled_noise:
+        return [equation.control.best.value]
+    model = () if isinstance(equation.dynamics, GaussianDynamics) else equation.derived(Coefficients).formula.outputs
+    return [equation.driver, *model]
+
+
+def has_jumps(equation: Equation) -> bool:
+    """In the state or the solution, anywhere."""
+    own = bool(_jumps([*_payoffs(equation), *_coefficients(equation)]))
+    return own or bool(equation.knock_in and has_jumps(equation.knock_in.vanilla))
+
+
+def has_unplaced_jumps(equation: Equation) -> bool:
+    """Whether a binomial lattice that smooths has a jump that it does not follow exactly between its nodes.
+
+    It follows walls, stops, and what it integrates. The kernel leaves up to a hundredth of a jump's slope wrong.
+    """
+    if _jumps(_coefficients(equation)) or _jumps(_payoffs(equation), _UNREAD):
+        return True
+    if equation.knock_in and has_unplaced_jumps(equation.knock_in.vanilla):
+        return True
+    stops = equation.derived(all_stops)
+    if any(_jumps([each.right.gain]) and not each.complete for each in stops):
+        return True
+    followed = _jumps(each.right.gain for each in stops)
+    return not needs_contract_induction(equation) and bool(_jumps(_payoffs(equation)) - followed)
+
+
+def dates_slide(equation: Equation, moved: Equation) -> bool:
+    """A date keeps its level while it slides by less than a step, and so keeps the variance before it."""
+    before, after = date_shares(equation), date_shares(moved)
+    return len(before) != len(after) or not np.allclose(before, after, 0, DATE_ROUNDING)
