@@ -125,13 +125,14 @@ class Solution:
         return self._surface().exercise_boundary()
 
     def implied_volatility(self, rate: float | None = None) -> float:
-        """The Black-Scholes volatility that gives `value`, for a European call or put.
+        """The constant Black-Scholes volatility that gives `value`, for a European, Bermudan or American call or put.
 
-        `rate` is the riskless rate, by default the one at which the driver discounts a sure payment.
+        `rate` is the riskless rate, by default the one at which the driver discounts a sure payment. Where `error`
+        leaves the volatility open by over 1% of itself there is a warning, and by over 10% an InputError.
         """
         from .implied import implied_volatility
 
-        return implied_volatility(self.problem, self.value, rate)
+        return implied_volatility(self.problem, self.value, rate, self.error)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the value and the hedge. Returns the matplotlib figure, and saves it if given a path."""
