@@ -11,10 +11,6 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Convergence, Hierarchy, distance_to_limit
 
-# Where a term in the size of a move has no regular sign, two changes can both be small by chance. So such a sequence
-# is given at least this share of the error that it had a lattice earlier, shrunk at that order. Empirical.
-_EARLIER_SHARE = 0.5
-
 
 class Greeks(NamedTuple):
     """Of one lattice.
@@ -60,11 +56,7 @@ class Refined(NamedTuple):
         if len(values) < LEVELS_NEEDED:
             return np.full_like(reported, math.inf)
         sizes = [self.hierarchy.resolution(number) for number in self.numbers]
-        error = distance_to_limit(reported, values, sizes, noise)
-        if len(values) > LEVELS_NEEDED and not self.hierarchy.smooth:
-            earlier = distance_to_limit(reported, values[:-1], sizes[:-1], noise) * sizes[-2] / sizes[-1]
-            error = np.maximum(error, _EARLIER_SHARE * np.nan_to_num(earlier, posinf=0.0))
-        return error
+        return distance_to_limit(reported, values, sizes, noise)
 
 
 def with_errors(solved: Refined, judge: Refined | None) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from .contract import ContractInduction
 from .greeks import Greeks
 from .induction import BackwardInduction
 from .interpolated import InterpolatedWalk
-from .sides import Neighbours, beside_boundary
+from .sides import Neighbours, beside_boundary, is_touched
 from .solved import Solved
 
 # An error in u that spreads over some length has a slope of up to about so many times its size over that. Empirical.
@@ -39,21 +39,12 @@ def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided
     if not (np.isfinite(delta).all() and moves.all()):
         return z, Greeks(delta, np.full(len(z), math.inf), jumps)
     greeks = Greeks(delta, jumps + rounding / moves, jumps)
-    if not is_touched(solved) and (
+    if not is_touched(solved.equation) and (
         beside := beside_boundary(equation, solved.value, solved.around, lambda: _further(solved))
     ):
         greeks = beside._replace(jumps=beside.jumps + jumps)
         z = z_from_delta(equation, 0.0, start.T, beside.values[None])[0]
     return z, greeks._replace(doubts=greeks.doubts + _SLOPES * unresolved / _lengths(solved))
-
-
-def is_touched(solved: Solved) -> bool:
-    """Whether a barrier has acted at the start already."""
-    equation = solved.equation
-    barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
-    if barrier is None or not (barrier.continuous or 0 in barrier.dates):
-        return False
-    return not evaluate(barrier.room, t=0.0, x=solved.start).item() > 0
 
 
 def _beside_decision(solved: Solved, moves: Array, undecided: float) -> Array:
@@ -88,7 +79,7 @@ def _lengths(solved: Solved) -> Array:
     equation, induction, (drift, noise) = solved.equation, solved.induction, solved.motion
     first = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
     lengths = noise * math.sqrt(first) / np.maximum(2 * np.abs(drift) * math.sqrt(first) / noise, 1)
-    if isinstance(induction, ContractInduction) and induction.walls.barrier and not is_touched(solved):
+    if isinstance(induction, ContractInduction) and induction.walls.barrier and not is_touched(solved.equation):
         walls = induction.walls.after[0, induction.walls.piece_of_start()]
         lengths = np.fmin(lengths, _SLOPES * np.abs(walls - solved.start[0]).min())
     return lengths

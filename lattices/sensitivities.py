@@ -19,11 +19,14 @@ from fdbsde.problem import Difference, Equation, Problem, Shift, z_from_delta
 from fdbsde.solving import Derivative, TooCoarse
 
 from .greeks import Refined
+from .sides import region_of_start
 
 # A share of the number's scale. It balances the rounding of the values against the bend of their differences.
 _TINY_STEP = 1e-6
 # The most times that the coarsest lattice is solved to size a wide step.
-_PILOTS = 4
+_PILOTS = 6
+# A wide step that fits on neither side is cut by this factor.
+_RETREAT = 4
 # Where the value has no hedge, it still changes by about this share over a deviation. Empirical.
 _LEAST_CHANGE = 0.25
 # A wide step is at most this share of the number's scale.
@@ -88,7 +91,7 @@ class Differences:
         if wide := any(plan.has_staircase(self._prepared(problem)) for problem in differences[0].problems):
             first = self._wide_step(solved)
             steps = [first * math.sqrt(plan.steps(numbers[0]) / plan.steps(number)) for number in numbers]
-            differences = [shift.difference(step) for step in steps]
+            differences = self._within_region(plan, steps)
         slopes, bends = [], []
         for number, level, difference in zip(numbers, solved.found.levels[-len(numbers) :], differences, strict=True):
             low, high = self._outcomes(plan, difference, number)
@@ -101,6 +104,21 @@ class Differences:
             kink = (bends[-1] * steps[-2] - bends[-2] * steps[-1]) / (steps[-2] - steps[-1])
         return _Slopes(np.array(slopes), steps[-1], abs(kink), wide)
 
+    def _within_region(self, plan: Plan, steps: list[float]) -> list[Difference]:
+        """For falling steps, all to both sides or all to one, so that no barrier or stop passes the start."""
+        region, why = region_of_start(plan.equation), "a barrier or a stop passes the start"
+        for sides in ((-1, 1), (1, 2), (-1, -2)):
+            try:
+                found = [self._difference(sides[0] * step, sides[1] * step) for step in steps]
+                if all(region_of_start(self._prepared(each)) == region for each in found[0].problems):
+                    return found
+            except InputError as error:
+                why = str(error)
+        raise InputError(f"it cannot move far enough either way ({why}); use method fd")
+
+    def _difference(self, first: float, second: float) -> Difference:
+        return Difference((first, second), (self._shift.moved(first), self._shift.moved(second)))
+
     def _wide_step(self, solved: Refined) -> float:
         """For the coarsest of the last levels: one that changes the value by no more than a move of the state does."""
         plan, number, scale = cast(Plan, solved.hierarchy), solved.numbers[0], self._shift.scale
@@ -108,7 +126,12 @@ class Differences:
         hedged = np.nansum(np.abs(solved.greeks[-1].values[: plan.equation.dimension]) * _deviations(plan.equation))
         allowed, step = share * max(hedged, _LEAST_CHANGE * abs(value)), min(share, _WIDEST_STEP) * scale
         for _ in range(_PILOTS):
-            change = max(abs(each.value - value) for each in self._outcomes(plan, self._shift.difference(step), number))
+            try:
+                (difference,) = self._within_region(plan, [step])
+            except InputError:
+                step /= _RETREAT
+                continue
+            change = max(abs(each.value - value) for each in self._outcomes(plan, difference, number))
             if change <= 2 * allowed or not allowed:
                 break
             step *= allowed / change

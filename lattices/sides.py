@@ -14,13 +14,12 @@ from .greeks import Greeks
 from .marks import Marks
 from .rights import Right, rights
 from .stops import summits
+from .walls import watched_barrier
 
 # A premium below this share of the value and the payoff is rounding, and so is such a share of a state.
 _ROUNDING = 1e-13
 # A payoff's slopes are measured over this share of the state, or of the distance to its neighbours.
 _STEP = 1e-7
-# A premium that grows like a square has, at its end, twice the slope of its chord.
-_CHORD_SAFETY = 2.0
 
 # A time, and the states (d, n) and the values of live nodes around the start.
 Neighbours = tuple[float, Array, Array]
@@ -36,6 +35,18 @@ def _is_used(right: Right, t: float, x: Array, u: Array) -> NDArray[np.bool_]:
     return right.sign * u - gain <= _ROUNDING * np.abs(u) + np.fmin(np.abs(above - gain), np.abs(gain - below))
 
 
+def is_touched(equation: Equation) -> bool:
+    """Whether a barrier that is watched at all times has acted at the start already."""
+    barrier = watched_barrier(equation)
+    return barrier is not None and not evaluate(barrier.room, t=0.0, x=equation.dynamics.start[:, None]).item() > 0
+
+
+def region_of_start(equation: Equation) -> tuple[bool, int]:
+    """It changes when a barrier, or a peak of a right, passes the start."""
+    passed = np.searchsorted(equation.derived(_peaks), equation.dynamics.start[0])
+    return is_touched(equation), int(passed)
+
+
 def used_at_start(equation: Equation, value: float) -> Right | None:
     start, u = equation.dynamics.start[:, None], np.array([value])
     return next((right for right in equation.derived(rights) if _is_used(right, 0.0, start, u)[0]), None)
@@ -45,7 +56,7 @@ def _peaks(equation: Equation) -> Array:
     """In one dimension, where u may have a kink between two nodes that both wait."""
     marks = equation.derived(Marks)
     found = [summits(equation, right.gain, marks.of(right.gain, 0.0), 0.0) for right in equation.derived(rights)]
-    return np.unique(np.concatenate(found))
+    return np.unique(np.concatenate([[], *found]))
 
 
 def _behind_peaks(equation: Equation, x: Array) -> NDArray[np.bool_]:
@@ -86,7 +97,7 @@ def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> Greeks:
     rounding = 4 * np.finfo(float).eps * (np.abs(here) + np.abs(delta) @ np.abs(start))
     kinks = (np.abs(up + down - 2 * here) / 2 + rounding) / steps
     premiums = (right.sign * u - _gain(right, t, x))[~_is_used(right, t, x, u) & ~_behind_peaks(equation, x)]
-    jumps = _CHORD_SAFETY * premiums.max(initial=0.0) / np.where(reach > 0, reach, np.inf)
+    jumps = premiums.max(initial=0.0) / np.where(reach > 0, reach, np.inf)
     return Greeks(delta, kinks + jumps, jumps, one_sided=True)
 
 

@@ -11,7 +11,7 @@ from fdbsde.problem import DATE_ROUNDING, Equation, GaussianDynamics
 
 from .contract import needs_contract_induction
 from .placement import Coefficients
-from .stops import all_stops
+from .rights import rights
 from .walks import date_shares
 
 _UNREAD = ("floor", "call")
@@ -43,17 +43,16 @@ def has_jumps(equation: Equation) -> bool:
 def has_unplaced_jumps(equation: Equation) -> bool:
     """Whether a binomial lattice that smooths has a jump that it does not follow exactly between its nodes.
 
-    It follows walls, stops, and what it integrates. The kernel leaves up to a hundredth of a jump's slope wrong.
+    It follows walls, and what it integrates beside them. The kernel leaves a share of a jump's slope wrong on every
+    lattice, and the value leaps a little whenever a move begins to reach a stop.
     """
     if _jumps(_coefficients(equation)) or _jumps(_payoffs(equation), _UNREAD):
         return True
     if equation.knock_in and has_unplaced_jumps(equation.knock_in.vanilla):
         return True
-    stops = equation.derived(all_stops)
-    if any(_jumps([each.right.gain]) and not each.complete for each in stops):
+    if _jumps(right.gain for right in equation.derived(rights)):
         return True
-    followed = _jumps(each.right.gain for each in stops)
-    return not needs_contract_induction(equation) and bool(_jumps(_payoffs(equation)) - followed)
+    return not needs_contract_induction(equation) and bool(_jumps(_payoffs(equation)))
 
 
 def dates_slide(equation: Equation, moved: Equation) -> bool:

@@ -18,6 +18,8 @@ HEADER = ["family", "quantity", "numbers", "withheld", "covered", "worst miss / 
 HEADER += ["median error / size"]
 # For about a tenth of a second a solve in one dimension, and more for each further one.
 _BUDGET, _BUDGET_GROWTH = 3e7, 3
+# Each problem is asked for so many of its sensitivities.
+_NAMES = 2
 # The truths are rounded to doubles, as a share of their size.
 _ROUNDING = 1e-14
 
@@ -37,14 +39,14 @@ class Reading(NamedTuple):
         return self.miss <= self.error + _ROUNDING * abs(self.truth)
 
 
-def _solution(case: Case, seed: int) -> fdbsde.Solution | None:
+def _solution(case: Case, seed: int, names: list[str]) -> fdbsde.Solution | None:
     """A third of the problems ask for the default accuracy, a third for less, and a third give the steps."""
     random, d = np.random.default_rng([seed, 1]), case.problem.dimension
     loose = {"tol": max(abs(case.value), 1e-6) * 10 ** random.uniform(-4, -2)}
-    given = {"steps": round((10 ** random.uniform(1.7, 3)) ** (1 / d) * d**1.5)}
+    given = {"steps": round((10 ** random.uniform(1.3, 2.3)) ** (1 / d) * d**1.5)}
     options: dict[str, Any] = {"budget": _BUDGET * _BUDGET_GROWTH ** (d - 1), **[{}, loose, given][random.integers(3)]}
     try:
-        return fdbsde.solve(case.problem, "lattice", sensitivities=list(case.sensitivities), **options)
+        return fdbsde.solve(case.problem, "lattice", sensitivities=names, **options)
     except fdbsde.ToleranceError as missed:
         return missed.solution if math.isfinite(missed.solution.error) else None
     except (fdbsde.SolverError, fdbsde.UnsupportedError):
@@ -53,13 +55,14 @@ def _solution(case: Case, seed: int) -> fdbsde.Solution | None:
 
 def readings(seed: int) -> Iterator[Reading]:
     case, family = random_case(seed), FAMILIES[seed % len(FAMILIES)].__name__.replace("_", " ")
-    solution = _solution(case, seed)
+    names = np.random.default_rng([seed, 2]).choice(list(case.sensitivities), _NAMES, replace=False).tolist()
+    solution = _solution(case, seed, names)
     found = (
         {**solution.sensitivities, "delta": {"value": solution.delta, "error": solution.delta_error}}
         if solution
         else {}
     )
-    for name, truth in {"delta": case.delta, **case.sensitivities}.items():
+    for name, truth in {"delta": case.delta, **{name: case.sensitivities[name] for name in names}}.items():
         value, error = (np.array(found.get(name, {}).get(key), dtype=float) for key in ("value", "error"))
         for true, miss, bound in np.broadcast(truth, np.abs(value - truth), error):
             yield Reading(seed, family, name, true, miss, bound)
