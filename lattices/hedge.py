@@ -15,7 +15,7 @@ from .contract import ContractInduction
 from .greeks import Greeks
 from .induction import BackwardInduction
 from .interpolated import InterpolatedWalk
-from .sides import Neighbours, beside_boundary, is_touched
+from .sides import Neighbours, beside_boundary
 from .solved import Solved
 
 # An error in u that spreads over some length has a slope of up to about so many times its size over that. Empirical.
@@ -39,9 +39,7 @@ def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided
     if not (np.isfinite(delta).all() and moves.all()):
         return z, Greeks(delta, np.full(len(z), math.inf), jumps)
     greeks = Greeks(delta, jumps + rounding / moves, jumps)
-    if not is_touched(solved.equation) and (
-        beside := beside_boundary(equation, solved.value, solved.around, lambda: _further(solved))
-    ):
+    if beside := beside_boundary(equation, solved.value, solved.around, lambda: _further(solved)):
         greeks = beside._replace(jumps=beside.jumps + jumps)
         z = z_from_delta(equation, 0.0, start.T, beside.values[None])[0]
     return z, greeks._replace(doubts=greeks.doubts + _SLOPES * unresolved / _lengths(solved))
@@ -79,7 +77,7 @@ def _lengths(solved: Solved) -> Array:
     equation, induction, (drift, noise) = solved.equation, solved.induction, solved.motion
     first = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
     lengths = noise * math.sqrt(first) / np.maximum(2 * np.abs(drift) * math.sqrt(first) / noise, 1)
-    if isinstance(induction, ContractInduction) and induction.walls.barrier and not is_touched(solved.equation):
+    if isinstance(induction, ContractInduction) and induction.walls.barrier:
         walls = induction.walls.after[0, induction.walls.piece_of_start()]
         lengths = np.fmin(lengths, _SLOPES * np.abs(walls - solved.start[0]).min())
     return lengths

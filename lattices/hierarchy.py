@@ -28,7 +28,7 @@ from .marks import Marks
 from .placement import Coefficients
 from .rights import rights
 from .sensitivities import Outcome
-from .sides import is_touched, used_at_start
+from .sides import used_at_start
 from .solved import Solved
 from .staircases import dates_slide, has_jumps, has_unplaced_jumps
 from .unresolved import unresolved_error
@@ -155,18 +155,15 @@ class LatticeHierarchy(Hierarchy):
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
         unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
         unresolved += self._dates_between_levels(steps, solved.value)
-        hedged = solved
         if self.equation.knock_in:
-            vanilla = Solved(new_induction(self._unbarred, self.scheme, steps))
-            unresolved += unresolved_error(vanilla)
-            hedged = vanilla if is_touched(solved.equation) else solved
+            unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
         undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
-        z, greeks = hedge_at_start(hedged, unresolved, rounding, undecided)
+        z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
         return Level(solved.value, rounding, unresolved, data=Start(z, solved.control, greeks))
 
     def outcome(self, equation: Equation, level: int) -> Outcome:
         solved = Solved(new_induction(equation, self.scheme, self.steps(level)))
-        return Outcome(solved.value, is_touched(solved.equation) or used_at_start(equation, solved.value) is not None)
+        return Outcome(solved.value(solved.equation) or used_at_start(equation, solved.value) is not None)
 
     def has_staircase(self, moved: Equation) -> bool:
         return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(moved) or dates_slide(self.equation, moved)

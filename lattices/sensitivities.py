@@ -34,7 +34,7 @@ _WIDEST_STEP = 0.1
 
 
 class Outcome(NamedTuple):
-    """A lattice's value at the start, and whether a barrier or a right has acted there."""
+    """A lattice's value at the start, and whether a right is used there."""
 
     value: float
     stopped: bool
@@ -88,6 +88,8 @@ class Differences:
         plan, numbers, shift = cast(Plan, solved.hierarchy), solved.numbers, self._shift
         steps = [_TINY_STEP * shift.scale] * len(numbers)
         differences = [shift.difference(steps[0])] * len(numbers)
+        if any(region_of_start(each.equation) != region_of_start(plan.equation) for each in differences[0].problems):
+            raise SolverError("the start is on a barrier or a stop, where the value has a kink; move it a little")
         if wide := any(plan.has_staircase(self._prepared(problem)) for problem in differences[0].problems):
             first = self._wide_step(solved)
             steps = [first * math.sqrt(plan.steps(numbers[0]) / plan.steps(number)) for number in numbers]
@@ -98,7 +100,7 @@ class Differences:
             slopes.append(difference.slope(level.value, low.value, high.value))
             bends.append(difference.bend(level.value, low.value, high.value))
         if low.stopped != high.stopped:
-            raise SolverError("moving it takes a barrier or a boundary across the start; use method fd")
+            raise SolverError("moving it takes the boundary of a right across the start; use method fd")
         kink = bends[-1]
         if wide and len(steps) > 1:
             kink = (bends[-1] * steps[-2] - bends[-2] * steps[-1]) / (steps[-2] - steps[-1])
@@ -110,7 +112,7 @@ class Differences:
         for sides in ((-1, 1), (1, 2), (-1, -2)):
             try:
                 found = [self._difference(sides[0] * step, sides[1] * step) for step in steps]
-                if all(region_of_start(self._prepared(each)) == region for each in found[0].problems):
+                if all(region_of_start(each.equation) == region for each in found[0].problems):
                     return found
             except InputError as error:
                 why = str(error)

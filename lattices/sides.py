@@ -14,7 +14,6 @@ from .greeks import Greeks
 from .marks import Marks
 from .rights import Right, rights
 from .stops import summits
-from .walls import watched_barrier
 
 # A premium below this share of the value and the payoff is rounding, and so is such a share of a state.
 _ROUNDING = 1e-13
@@ -35,16 +34,10 @@ def _is_used(right: Right, t: float, x: Array, u: Array) -> NDArray[np.bool_]:
     return right.sign * u - gain <= _ROUNDING * np.abs(u) + np.fmin(np.abs(above - gain), np.abs(gain - below))
 
 
-def is_touched(equation: Equation) -> bool:
-    """Whether a barrier that is watched at all times has acted at the start already."""
-    barrier = watched_barrier(equation)
-    return barrier is not None and not evaluate(barrier.room, t=0.0, x=equation.dynamics.start[:, None]).item() > 0
-
-
-def region_of_start(equation: Equation) -> tuple[bool, int]:
-    """It changes when a barrier, or a peak of a right, passes the start."""
+def region_of_start(equation: Equation) -> tuple[bool, bool, int]:
+    """It changes when a peak of a right passes the start; or a barrier, which ends the contract or its waiting."""
     passed = np.searchsorted(equation.derived(_peaks), equation.dynamics.start[0])
-    return is_touched(equation), int(passed)
+    return equation.maturity > 0, equation.knock_in is None, int(passed)
 
 
 def used_at_start(equation: Equation, value: float) -> Right | None:

@@ -30,7 +30,7 @@ from ..marks import along
 from ..rights import rights
 from ..ruler import Ruler, generator
 from ..sensitivities import Outcome
-from ..sides import beside_boundary, is_touched, used_at_start
+from ..sides import beside_boundary, used_at_start
 from ..staircases import dates_slide, has_jumps
 from .induction import Doubt, Induction
 from .layout import GROWTH, MOST_FIRST_STEPS, Anchors, size
@@ -132,7 +132,7 @@ class ControlledHierarchy(Hierarchy):
 
     def outcome(self, equation: Equation, level: int) -> Outcome:
         value = _start_value(Induction(equation, self.steps(level)))
-        return Outcome(value, is_touched(equation) or used_at_start(equation, value) is not None)
+        return Outcome(value(equation) or used_at_start(equation, value) is not None)
 
     def has_staircase(self, moved: Equation) -> bool:
         return has_jumps(moved) or dates_slide(self.equation, moved)
@@ -177,7 +177,7 @@ def _greeks(
     near, wider = _near_start(induction), _near_start(induction, 2 * _NEAR)
     beside = beside_boundary(equation, value, (0.0, x[None, near], u[near]), lambda: (0.0, x[None, wider], u[wider]))
     # A peak is a seam, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
-    if beside is None or not beside.jumps.any() or is_touched(equation):
+    if beside is None or not beside.jumps.any():
         return Greeks(np.array(read), doubts, np.zeros(1))
     values, doubts = np.append(beside.values, read[1]), np.append(doubts[0] + beside.doubts, math.inf)
     return Greeks(values, doubts, beside.jumps, one_sided=True)
