@@ -25,12 +25,12 @@ from .sides import region_of_start
 _TINY_STEP = 1e-6
 # The most times that the coarsest lattice is solved to size a wide step.
 _PILOTS = 6
-# A wide step that fits on neither side is cut by this factor.
+# A wide step that cannot be taken is cut by this factor.
 _RETREAT = 4
 # Where the value has no hedge, it still changes by about this share over a deviation. Empirical.
 _LEAST_CHANGE = 0.25
-# A wide step is at most this share of the number's scale.
-_WIDEST_STEP = 0.1
+# A wide step is at most this share of the number's scale, and the second over the root of the steps. Empirical.
+_WIDEST_STEP, _WIDEST_IN_MOVES = 0.4, 6.0
 
 
 class Outcome(NamedTuple):
@@ -126,14 +126,15 @@ class Differences:
         plan, number, scale = cast(Plan, solved.hierarchy), solved.numbers[0], self._shift.scale
         value, share = solved.found.levels[-len(solved.numbers)].value, 1 / math.sqrt(plan.steps(number))
         hedged = np.nansum(np.abs(solved.greeks[-1].values[: plan.equation.dimension]) * _deviations(plan.equation))
-        allowed, step = share * max(hedged, _LEAST_CHANGE * abs(value)), min(share, _WIDEST_STEP) * scale
+        allowed = share * max(hedged, _LEAST_CHANGE * abs(value))
+        step = min(_WIDEST_IN_MOVES * share, _WIDEST_STEP) * scale
         for _ in range(_PILOTS):
             try:
-                (difference,) = self._within_region(plan, [step])
-            except InputError:
+                outcomes = self._outcomes(plan, self._within_region(plan, [step])[0], number)
+            except (InputError, SolverError, TooCoarse):
                 step /= _RETREAT
                 continue
-            change = max(abs(each.value - value) for each in self._outcomes(plan, difference, number))
+            change = max(abs(each.value - value) for each in outcomes)
             if change <= 2 * allowed or not allowed:
                 break
             step *= allowed / change

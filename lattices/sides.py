@@ -19,6 +19,10 @@ from .stops import summits
 _ROUNDING = 1e-13
 # A payoff's slopes are measured over this share of the state, or of the distance to its neighbours.
 _STEP = 1e-7
+# In more dimensions than these, the 3^d neighbours make a quadratic dear.
+_MOST_FOR_QUADRATIC = 8
+# Nodes that fix a coefficient this weakly do so only through the bend of a logarithmic axis. Empirical.
+_FLAT = 1e-2
 
 # A time, and the states (d, n) and the values of live nodes around the start.
 Neighbours = tuple[float, Array, Array]
@@ -112,11 +116,18 @@ def _on_a_line(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array
 
 
 def _in_space(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]:
-    """The slopes of a plane through the nodes that wait, and twice their distance from those through all nodes."""
+    """The slopes of a quadratic through the nodes that wait, or of a plane if they are too few.
+
+    Their doubt is twice their distance from the slopes through all nodes.
+    """
     _, x, u = neighbours
-    reach, waiting = np.ptp(x, axis=1), ~_stopped(equation, neighbours)
-    design = np.vstack([(x - x.mean(axis=1, keepdims=True)) / reach[:, None], np.ones(len(u))]).T
-    own, _, rank, _ = np.linalg.lstsq(design[waiting], u[waiting])
-    across = np.linalg.lstsq(design, u)[0]
-    doubt = 2 * np.abs(own - across).max() if rank > len(x) else np.inf
-    return own[:-1] / reach, doubt / reach
+    d, reach, waiting = len(x), np.ptp(x, axis=1), ~_stopped(equation, neighbours)
+    offsets = (x - equation.dynamics.start[:, None]) / reach[:, None]
+    plane = np.vstack([offsets, np.ones(len(u))])
+    rows, columns = np.triu_indices(d if d <= _MOST_FOR_QUADRATIC else 0)
+    for design in (np.vstack([plane, offsets[rows] * offsets[columns]]).T, plane.T):
+        own, _, rank, _ = np.linalg.lstsq(design[waiting], u[waiting], rcond=_FLAT)
+        if rank == design.shape[1]:
+            across = np.linalg.lstsq(design, u)[0]
+            return own[:d] / reach, 2 * np.abs(own - across)[:d].max() / reach
+    return own[:d] / reach, np.full(d, np.inf)
