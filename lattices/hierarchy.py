@@ -163,7 +163,7 @@ class LatticeHierarchy(Hierarchy):
 
     def outcome(self, equation: Equation, level: int) -> Outcome:
         solved = Solved(new_induction(equation, self.scheme, self.steps(level)))
-        return Outcome(solved.value(solved.equation) or used_at_start(equation, solved.value) is not None)
+        return Outcome(solved.value, used_at_start(equation, solved.value) is not None)
 
     def has_staircase(self, moved: Equation) -> bool:
         return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(moved) or dates_slide(self.equation, moved)

@@ -132,7 +132,7 @@ class ControlledHierarchy(Hierarchy):
 
     def outcome(self, equation: Equation, level: int) -> Outcome:
         value = _start_value(Induction(equation, self.steps(level)))
-        return Outcome(value(equation) or used_at_start(equation, value) is not None)
+        return Outcome(value, used_at_start(equation, value) is not None)
 
     def has_staircase(self, moved: Equation) -> bool:
         return has_jumps(moved) or dates_slide(self.equation, moved)
