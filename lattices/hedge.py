@@ -39,7 +39,7 @@ def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided
     if not (np.isfinite(delta).all() and moves.all()):
         return z, Greeks(delta, np.full(len(z), math.inf), jumps)
     greeks = Greeks(delta, jumps + rounding / moves, jumps)
-    if beside := beside_boundary(equation, solved.value, solved.around, lambda: _further(solved)):
+    if beside := beside_boundary(equation, solved.value, delta, solved.around, lambda: _further(solved)):
         greeks = beside._replace(jumps=beside.jumps + jumps)
         z = z_from_delta(equation, 0.0, start.T, beside.values[None])[0]
     return z, greeks._replace(doubts=greeks.doubts + _SLOPES * unresolved / _lengths(solved))

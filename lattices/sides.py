@@ -68,9 +68,12 @@ def _stopped(equation: Equation, neighbours: Neighbours) -> NDArray[np.bool_]:
 
 
 def beside_boundary(
-    equation: Equation, value: float, around: Neighbours, further: Callable[[], Neighbours]
+    equation: Equation, value: float, across: Array, around: Neighbours, further: Callable[[], Neighbours]
 ) -> Greeks | None:
-    """Delta, if the start or a node `around` it is stopped; or None. The nodes `further` out are then fitted."""
+    """Delta, if the start or a node `around` it is stopped; or None. The nodes `further` out are then fitted.
+
+    If too few of them wait, the delta from `across` the boundary stands, with no bound on its error.
+    """
     if not equation.derived(rights) or not len(around[2]):
         return None
     if right := used_at_start(equation, value):
@@ -80,7 +83,8 @@ def beside_boundary(
         return None
     fit = _on_a_line if equation.dimension == 1 else _in_space
     delta, doubts = fit(equation, further())
-    return Greeks(delta, doubts, doubts * (stopped & ~behind).any(), one_sided=True)
+    jumps = doubts if (stopped & ~behind).any() else np.zeros(len(delta))
+    return Greeks(delta if np.isfinite(doubts).all() else across, doubts, jumps, one_sided=True)
 
 
 def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> Greeks:

@@ -175,7 +175,8 @@ def _greeks(
     sides = induction.read_before(0, u, start + _HAIR * gap * np.array([-1, 1]))[1:]
     doubts = np.ptp(sides, axis=1) + unresolved * (_SWINGS / _deviation(equation)) ** powers + rounding / gap**powers
     near, wider = _near_start(induction), _near_start(induction, 2 * _NEAR)
-    beside = beside_boundary(equation, value, (0.0, x[None, near], u[near]), lambda: (0.0, x[None, wider], u[wider]))
+    around, further = (0.0, x[None, near], u[near]), (0.0, x[None, wider], u[wider])
+    beside = beside_boundary(equation, value, np.array(read[:1]), around, lambda: further)
     # A peak is a seam, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
     if beside is None or not beside.jumps.any():
         return Greeks(np.array(read), doubts, np.zeros(1))
