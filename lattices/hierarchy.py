@@ -80,7 +80,7 @@ class LatticeHierarchy(Hierarchy):
     def __init__(self, equation: Equation, scheme: Scheme, coarsest_steps: int, chooses_steps: bool = False) -> None:
         self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
         self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
-        self._date_slopes: list[float] = []
+        self._date_slopes: list[Array] = []
         if watched_barrier(equation):
             self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
 
@@ -154,11 +154,13 @@ class LatticeHierarchy(Hierarchy):
             _require_monotone_beside_zero(solved)
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
         unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
-        unresolved += self._dates_between_levels(steps, solved.value)
+        misplaced = self._dates_between_levels(solved)
+        unresolved += float(misplaced[0])
         if self.equation.knock_in:
             unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
         undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
         z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
+        greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
         return Level(solved.value, rounding, unresolved, data=Start(z, solved.control, greeks))
 
     def outcome(self, equation: Equation, level: int) -> Outcome:
@@ -168,20 +170,22 @@ class LatticeHierarchy(Hierarchy):
     def has_staircase(self, moved: Equation) -> bool:
         return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(moved) or dates_slide(self.equation, moved)
 
-    def _dates_between_levels(self, steps: int, value: float) -> float:
+    def _dates_between_levels(self, solved: Solved) -> Array:
         """Such a date has too much variance on one side, and may have the same excess on many lattices.
 
         Exercise hardly feels that. For other conditions the effect is measured on the first few lattices.
+        Returns bounds on it for the value, and then for delta, which may feel it where the value does not.
         """
-        equation, conditions = self.equation, self.equation.schedule.conditions
+        equation, conditions, steps = self.equation, self.equation.schedule.conditions, solved.walk.steps
         mild = all(each.continuous or isinstance(each, Obstacle) for each in conditions)
         if mild or not isinstance(equation.dynamics, GaussianDynamics) or date_multiple(equation)[1]:
-            return 0.0
+            return np.zeros(1 + equation.dimension)
         if len(self._date_slopes) < LEVELS_NEEDED - 1:
             late = Solved(new_induction(equation, self.scheme._replace(late_dates=True), steps))
-            self._date_slopes.append(abs(late.value - value) * steps)
+            by_delta = solved.induction.gradient(0.0, solved.start, (late.z - solved.z)[:, None])
+            self._date_slopes.append(np.abs(np.append(late.value - solved.value, by_delta)) * steps)
         offsets = date_offsets(equation, steps) / steps
-        return float(_DATE_SAFETY * max(self._date_slopes[-2:]) * np.linalg.norm(offsets) / len(offsets))
+        return _DATE_SAFETY * np.max(self._date_slopes[-2:], axis=0) * np.linalg.norm(offsets) / len(offsets)
 
     def _decision_at_start(self, level: int, solved: Solved) -> float:
         if 0 not in self.equation.schedule.dates:

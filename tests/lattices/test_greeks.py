@@ -11,6 +11,7 @@ from fdbsde import (
     BlackScholes,
     Brownian,
     Control,
+    Event,
     Exercise,
     Funding,
     Linear,
@@ -107,6 +108,15 @@ def test_a_jump_in_the_driver_that_no_node_feels_gives_no_false_zero():
     local_time = 2 * (exact.normal_density(0.3) - 0.3 * ndtr(-0.3))
     value, error = solution.sensitivities["K"].values()
     assert value is None or abs(value + local_time) <= error
+
+
+@pytest.mark.slow
+def test_delta_feels_a_date_between_levels_where_the_value_hardly_does():
+    events = [Event([0.09206593797112021], state="max(x - 0.0199264, 0)")]
+    market = {"S": 0.289739, "K": 0.24871, "r": 0.029859, "vol": 0.165735}
+    problem = option("max(x - K, 0)", market, maturity=0.911333, events=events, exercise=Exercise("american"))
+    solution, grids = solve(problem, "lattice", budget=1e7), solve(problem, "fd")
+    assert_covers(solution.delta, solution.delta_error + grids.delta_error, grids.delta, 0.05)
 
 
 @pytest.mark.slow
