@@ -78,6 +78,7 @@ def test_slopes_are_withheld_on_a_stop():
     assert any("withheld delta" in note for note in solution.notes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0.9, 0.999, 1.0005, 1.002, 1.01])
 def test_delta_beside_an_exercise_boundary(share):
     spot = share * exact.american_put(100, 100, 1, 0.05, 0.2)[1]
@@ -92,6 +93,7 @@ def test_an_american_put_has_its_vega_and_its_rho():
     assert_sensitivity(solution, "r", slope(lambda r: exact.american_put(100, 100, 1, r, 0.2)[0], 0.05, 1e-3), 0.06)
 
 
+@pytest.mark.slow
 def test_a_date_that_slides_between_levels_takes_its_variance_along():
     problem = option(parameters={"K": 110.0, "date": 0.5}, exercise=Exercise(["date"]))
     solution = solve(problem, "lattice", budget=3e7, sensitivities=["date", "maturity"])

@@ -23,7 +23,7 @@ def fitting_range(message):
     return [float(each) for each in re.search(r"from (\S+) to ([^;]+);", str(message)).groups()]
 
 
-@pytest.mark.parametrize("payoff", [None, "max(100 - x, 0)"])
+@pytest.mark.parametrize("payoff", [None, pytest.param("max(100 - x, 0)", marks=pytest.mark.slow)])
 def test_an_american_put_gives_back_its_volatility(payoff):
     price = exact.american_put(100, 100, 1, RATE, 0.33)[0]
     found = implied_volatility(option(exercise=Exercise("american", payoff)), price, None, 1e-4)
@@ -31,6 +31,7 @@ def test_an_american_put_gives_back_its_volatility(payoff):
     assert found == pytest.approx(0.33, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_bermudan_put_gives_back_its_volatility():
     price = exact.bermudan_put(100, 110, 0.4, 1, RATE, 0.15)
     problem = option(strike=110, exercise=Exercise([0.4]))
@@ -47,6 +48,7 @@ def test_curves_of_rates_and_dividends_count_by_their_integrals():
     assert implied_volatility(problem, price, None) == pytest.approx(0.27, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_an_american_call_without_dividends_is_european_under_a_curve_of_rates():
     curves = {"r": Curve(kind="zero-rates", times=[0.3, 1], values=[0.01, 0.04])}
     problem = option(CALL, rate="r", curves=curves, exercise=Exercise("american"))
@@ -72,6 +74,7 @@ def test_a_price_deep_in_the_money_does_not_fix_it(strike):
     assert low < 0.2 < high
 
 
+@pytest.mark.slow
 def test_a_put_that_is_exercised_at_once_only_bounds_it():
     with pytest.raises(InputError, match="not fixed") as refused:
         implied_volatility(option(strike=130, exercise=Exercise("american")), 30.0, None, 1e-3)
