@@ -14,18 +14,23 @@ from fdbsde.runtime import shortage
 from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
-from .conditions import hedge_before, is_unsmoothable
+from .conditions import is_unsmoothable
 from .contract import ContractInduction, contract_work, needs_contract_induction, new_induction
 from .displacement import extra_nodes
 from .failures import HEDGE, SLOPE_Z, Crowded, OutOfReach, TooFewSteps, require_monotone
 from .formulas import StepFormulas
+from .greeks import Greeks
+from .hedge import hedge_at_start
 from .induction import BackwardInduction, Scheme, bytes_needed, node_count
 from .interpolated import InterpolatedWalk
 from .law import Law
 from .marks import Marks
 from .placement import Coefficients
 from .rights import rights
+from .sensitivities import Outcome
+from .sides import used_at_start
 from .solved import Solved
+from .staircases import dates_slide, has_jumps, has_unplaced_jumps
 from .unresolved import unresolved_error
 from .walks import date_multiple, date_offsets
 from .walls import watched_barrier
@@ -51,10 +56,11 @@ _MOST_STEPS = 0.9
 
 
 class Start(NamedTuple):
-    """Z and the dual method's control at the start, each (d,)."""
+    """Z and the dual method's control at the start, each (d,), and delta."""
 
     z: Array
     control: Array
+    greeks: Greeks
 
 
 def first_steps(equation: Equation) -> int:
@@ -74,7 +80,7 @@ class LatticeHierarchy(Hierarchy):
     def __init__(self, equation: Equation, scheme: Scheme, coarsest_steps: int, chooses_steps: bool = False) -> None:
         self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
         self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
-        self._date_slopes: list[float] = []
+        self._date_slopes: list[Array] = []
         if watched_barrier(equation):
             self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
 
@@ -148,28 +154,38 @@ class LatticeHierarchy(Hierarchy):
             _require_monotone_beside_zero(solved)
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
         unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
-        unresolved += self._dates_between_levels(steps, solved.value)
+        misplaced = self._dates_between_levels(solved)
+        unresolved += float(misplaced[0])
         if self.equation.knock_in:
             unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
-        z = solved.z
-        if 0 in self.equation.schedule.dates:
-            z = hedge_before(self.equation, 0.0, solved.start, np.array([solved.continuation]), z[:, None])[:, 0]
-        return Level(solved.value, rounding, unresolved, data=Start(z, solved.control))
+        undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
+        z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
+        greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
+        return Level(solved.value, rounding, unresolved, data=Start(z, solved.control, greeks))
 
-    def _dates_between_levels(self, steps: int, value: float) -> float:
+    def outcome(self, equation: Equation, level: int) -> Outcome:
+        solved = Solved(new_induction(equation, self.scheme, self.steps(level)))
+        return Outcome(solved.value, used_at_start(equation, solved.value) is not None)
+
+    def has_staircase(self, moved: Equation) -> bool:
+        return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(moved) or dates_slide(self.equation, moved)
+
+    def _dates_between_levels(self, solved: Solved) -> Array:
         """Such a date has too much variance on one side, and may have the same excess on many lattices.
 
         Exercise hardly feels that. For other conditions the effect is measured on the first few lattices.
+        Returns bounds on it for the value, and then for delta, which may feel it where the value does not.
         """
-        equation, conditions = self.equation, self.equation.schedule.conditions
+        equation, conditions, steps = self.equation, self.equation.schedule.conditions, solved.walk.steps
         mild = all(each.continuous or isinstance(each, Obstacle) for each in conditions)
         if mild or not isinstance(equation.dynamics, GaussianDynamics) or date_multiple(equation)[1]:
-            return 0.0
+            return np.zeros(1 + equation.dimension)
         if len(self._date_slopes) < LEVELS_NEEDED - 1:
             late = Solved(new_induction(equation, self.scheme._replace(late_dates=True), steps))
-            self._date_slopes.append(abs(late.value - value) * steps)
+            by_delta = solved.induction.gradient(0.0, solved.start, (late.z - solved.z)[:, None])
+            self._date_slopes.append(np.abs(np.append(late.value - solved.value, by_delta)) * steps)
         offsets = date_offsets(equation, steps) / steps
-        return float(_DATE_SAFETY * max(self._date_slopes[-2:]) * np.linalg.norm(offsets) / len(offsets))
+        return _DATE_SAFETY * np.max(self._date_slopes[-2:], axis=0) * np.linalg.norm(offsets) / len(offsets)
 
     def _decision_at_start(self, level: int, solved: Solved) -> float:
         if 0 not in self.equation.schedule.dates:
@@ -189,11 +205,16 @@ class LatticeHierarchy(Hierarchy):
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
 
 
+def _doubt_after_start(continuations: dict[int, float], level: int) -> float:
+    """How far the value just after time 0 may still change."""
+    history = [continuations.get(level - back, continuations[level]) for back in range(LEVELS_NEEDED - 1)]
+    return float(_CHANGES_TO_COME * np.abs(np.diff(history)).max())
+
+
 def decision_at_start(equation: Equation, continuations: dict[int, float], level: int) -> float:
     """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
     latest, start = continuations[level], equation.dynamics.start[:, None]
-    history = [continuations.get(level - back, latest) for back in range(LEVELS_NEEDED - 1)]
-    doubt = _CHANGES_TO_COME * np.abs(np.diff(history)).max()
+    doubt = _doubt_after_start(continuations, level)
     values = equation.schedule.apply(0.0, start, latest + doubt * np.array([-1.0, 0.0, 1.0]))
     return float(abs(np.diff(values, 2)[0]))
 
