@@ -73,7 +73,7 @@ def solve(
         if tol is None and "shortfall" in solution.diagnostics:  # With `tol` it is raised.
             cause = solution.diagnostics["shortfall"].replace("ask for less, or ", "")
             said.append(f"the default accuracy was not reached: {cause}")
-        return dataclasses.replace(solution, settings=settings, seconds=seconds, notes=tuple(said))
+        return dataclasses.replace(solution, settings=settings, seconds=seconds, notes=tuple(said), _solve=solve)
 
     try:
         solution = finished(chosen.run(problem, tol, seed, wanted))

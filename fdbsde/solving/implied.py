@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.integrate import quad
@@ -22,8 +24,9 @@ from ..problem.equation import Equation
 from ..problem.exercise import Exercise
 from ..problem.models import BlackScholes
 from ..problem.statement import Problem
-from .dispatch import solve
 
+# Early exercise takes further solves. `solve` is handed in, since it depends on this module through `Solution`.
+Solve = Callable[..., Any]
 _ROUNDING = 1e-9
 # What rounding and quadrature leave in a price, as a share of the spot and the strike.
 _PRICE_ROUNDING = 1e-14
@@ -37,10 +40,12 @@ _FINEST, _COARSEST, _BUDGET = 1e-6, 1e-4, 3e7
 _TIMES = 65
 
 
-def implied_volatility(problem: Problem, value: float, rate: float | None, error: float = 0.0) -> float:
+def implied_volatility(
+    problem: Problem, value: float, rate: float | None, error: float = 0.0, solve: Solve | None = None
+) -> float:
     """An `error` that was not estimated counts as 0. Raises InputError unless the value and its error fix one."""
     error = 0.0 if math.isnan(error) else error
-    option = _Option(problem.equation, rate, value, error)
+    option = _Option(problem.equation, rate, value, error, solve)
     error += _PRICE_ROUNDING * (option.spot + option.strike)
     least, most = option.bounds
     if not least - error <= value <= most + error:
@@ -61,7 +66,8 @@ def implied_volatility(problem: Problem, value: float, rate: float | None, error
 class _Option:
     """The problem's call or put under Black-Scholes, with the rate and the dividend yield as formulas in t."""
 
-    def __init__(self, equation: Equation, rate: float | None, value: float, error: float) -> None:
+    def __init__(self, equation: Equation, rate: float | None, value: float, error: float, solve: Solve | None) -> None:
+        self._solve = solve
         schedule, self._maturity = equation.schedule, equation.maturity
         plain = not equation.knock_in and all(each is schedule.obstacle for each in schedule.conditions)
         if not (equation.dynamics.logarithmic[0] and plain and self._maturity):
@@ -100,6 +106,8 @@ class _Option:
         return sign * (asset * ndtr(sign * d1) - cash * ndtr(sign * (d1 - deviation))), 0.0
 
     def _by_grids(self, volatility: float) -> tuple[float, float]:
+        if self._solve is None:
+            raise InputError("implied volatility with early exercise needs a solution that came from solve")
         with without_doubts():
             problem = Problem(
                 model=BlackScholes(spot=self.spot, volatility=volatility, drift=self._rate, dividend=self._dividend),
@@ -110,7 +118,7 @@ class _Option:
                 parameters={"K": self.strike},
             )
         try:
-            solution = solve(problem, "fd", tol=self._tol, budget=_BUDGET)
+            solution = self._solve(problem, "fd", tol=self._tol, budget=_BUDGET)
         except ToleranceError as missed:
             solution = missed.solution
         return solution.value, solution.error

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -79,6 +79,7 @@ class Solution:
     notes: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     surface: Surface | None = None
+    _solve: Callable[..., Solution] | None = None
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -132,7 +133,7 @@ class Solution:
         """
         from .implied import implied_volatility
 
-        return implied_volatility(self.problem, self.value, rate, self.error)
+        return implied_volatility(self.problem, self.value, rate, self.error, self._solve)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the value and the hedge. Returns the matplotlib figure, and saves it if given a path."""

@@ -157,7 +157,7 @@ def test_a_controlled_volatility_has_errors_for_delta_and_gamma():
 
 @pytest.mark.slow
 def test_errors_cover_the_truth_on_random_problems():
-    found = [each for seed in lattice.seeds(26) for each in lattice.readings(seed)]
+    found = [each for seed in range(28) for each in lattice.readings(seed)]
     given = [each for each in found if math.isfinite(each.error)]
     assert len(given) > 0.8 * len(found)
     assert np.mean([each.covered for each in given]) >= 0.98

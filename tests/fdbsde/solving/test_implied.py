@@ -1,12 +1,15 @@
 """Implied volatility, from prices that the solver of its search has no part in."""
 
+import functools
 import math
 import re
 
 import pytest
 
 from fdbsde import Barrier, BlackScholes, Curve, Exercise, InputError, Linear, Problem, solve
-from fdbsde.solving.implied import implied_volatility
+from fdbsde.solving import implied
+
+implied_volatility = functools.partial(implied.implied_volatility, solve=fdbsde.solve)
 from validation import exact
 
 RATE = 0.05
