@@ -8,10 +8,9 @@ import pytest
 
 from fdbsde import Barrier, BlackScholes, Curve, Exercise, InputError, Linear, Problem, solve
 from fdbsde.solving import implied
-
-implied_volatility = functools.partial(implied.implied_volatility, solve=fdbsde.solve)
 from validation import exact
 
+implied_volatility = functools.partial(implied.implied_volatility, solve=solve)
 RATE = 0.05
 CALL, PUT = "max(x - K, 0)", "max(K - x, 0)"
 
