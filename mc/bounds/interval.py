@@ -32,7 +32,7 @@ def _side(values: Array, sign: int, miss: float, source: str) -> Side:
 
 
 def best(sample: Sample, slopes: Slopes) -> tuple[Side, Side, Array]:
-    """The lower end, the upper end, and Z."""
+    """The lower end, the upper end, and each path's Z (d, n)."""
     found = {}
     if sample.lower.size:
         found["recursion"] = sample.lower, sample.upper
@@ -42,4 +42,4 @@ def best(sample: Sample, slopes: Slopes) -> tuple[Side, Side, Array]:
     low = max(_side(rows[0], -1, misses[source], source) for source, rows in found.items())
     high = min(_side(rows[1], 1, misses[source], source) for source, rows in found.items())
     z = sample.z if low.source == high.source == "recursion" else sample.sums_z
-    return low, high, z.mean(axis=1)
+    return low, high, z

@@ -16,9 +16,13 @@ from fdbsde.problem import Problem, features
 from fdbsde.runtime import counted, distribute
 from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Solution, Support, checked_number, fully
 
+from ..engine.first_step import FirstStep
 from ..engine.options import Sampled
+from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK
 from ..engine.simulation import DISCOUNT, Simulation
+from ..engine.unseen import unseen_error
+from ..refinement.confidence import half_width, rounding_allowance
 from ..refinement.loop import SOURCES, refine
 from ..regression.method import Regression
 from . import grid, inputs, interval
@@ -143,7 +147,7 @@ class Bounds(Sampled):
     def _interval(
         self, problem: Problem, seed: int, slopes: grid.Slopes, sizes: Sizes
     ) -> tuple[interval.Side, interval.Side, Array]:
-        """One round: the lower end, the upper end, and Z."""
+        """One round: the lower end, the upper end, and each path's Z."""
         recipe = functools.partial(self.portable._estimator, problem, seed, sizes)
         jobs = list(enumerate(chunks(sizes.paths, len(slopes.cuts), problem.dimension)))
         samples = list(counted(distribute(self.scheduler, recipe, jobs), len(jobs), "bounds"))
@@ -166,17 +170,33 @@ class Bounds(Sampled):
         notes = [] if exact_in_time else [f"the interval is for the implicit Euler scheme with {steps} steps"]
         if cuts.min() < _NOTABLE_CUT:
             notes.append(f"its Brownian weights are cut at {cuts.min():.2f} deviations, to keep it monotone")
+        delta, delta_error = _delta(simulation, simulation.forward(times, envelope is None), rounds)
         return Estimate(
             value=rounds.value,
             error=outcome.error,
             sources=SOURCES,
             omits=() if exact_in_time else ("time",),
-            z=rounds.z,
-            delta=simulation.delta(rounds.z),
+            z=rounds.z.mean(axis=1),
+            delta=delta,
+            delta_error=delta_error,
             shortfall=outcome.shortfall,
             notes=tuple(notes),
             diagnostics=_diagnostics(rounds, cuts),
         )
+
+
+def _delta(simulation: Simulation, forward: ForwardScheme, rounds: Rounds) -> tuple[Array, Array]:
+    """With its error, for the same scheme as the interval. The fit's bias is within the gap between the two bounds."""
+    first, paths = FirstStep(simulation, forward), rounds.z.shape[1]
+    samples, gap = first.delta(rounds.z), abs(rounds.high.estimate - rounds.low.estimate)
+    noise = np.array([half_width(row) for row in samples])
+    delta, error = samples.mean(axis=1), noise + first.from_value(gap, unseen_error(simulation.equation, paths))
+    # Both bounds are at least the payoff at the start, so they hide by how much waiting falls short of it.
+    reach = rounds.assessment().error + rounding_allowance(rounds.value)
+    if not simulation.start_in_doubt(rounds.value, 2 * reach):
+        return simulation.delta_at_start(math.inf, 0.0, delta, error)
+    exercise = simulation.at_start(-math.inf)
+    return simulation.delta_at_start(min(rounds.value, exercise.value) - reach, 2 * reach, delta, error)
 
 
 def _diagnostics(rounds: Rounds, cuts: Array) -> dict[str, Any]:

@@ -18,7 +18,8 @@ _MOST_NARROWING = 3
 
 
 class Rounds:
-    """The `planned` rounds, as the loop sees them. `interval(sizes)` runs one, and gives its two ends and Z (d,).
+    """The `planned` rounds, as the loop sees them. `interval(sizes)` runs one, and gives its two ends and the
+    paths' Z (d, n).
 
     `low`, `high`, `z` and `sizes` are those of the last round that was run.
     """

@@ -162,12 +162,16 @@ class Bridge:
     @functools.cached_property
     def clear_time(self) -> float:
         """For how long nearly all paths from the start stay clear of the barrier."""
-        dynamics, found = self._equation.dynamics, math.inf
-        start = dynamics.start[:, None]
+        return self.clear_time_from(self._equation.dynamics.start)
+
+    def clear_time_from(self, x: Array) -> float:
+        dynamics, found, start = self._equation.dynamics, math.inf, x[:, None]
         drift = evaluate(dynamics.drift, t=0.0, x=start).ravel()
         for face in self.faces:
-            room, noise = evaluate(face, t=0.0, x=start).item(), self._noise(face, 0.0, dynamics.start)
-            toward = -float(np.sum(self._slope(face, 0.0, dynamics.start) * drift))
+            room, noise = evaluate(face, t=0.0, x=start).item(), self._noise(face, 0.0, x)
+            toward = -float(np.sum(self._slope(face, 0.0, x) * drift))
+            if room <= 0:
+                return 0.0
             if noise > 0:
                 found = min(found, (room / (_CLEAR * noise)) ** 2)
             if toward > 0:

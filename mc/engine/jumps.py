@@ -88,13 +88,22 @@ class PriceJumps:
     def __init__(self, equation: Equation) -> None:
         self._d, self._prices = equation.dimension, np.flatnonzero([law is not None for law in equation.jumps])
         self._laws = laws = [law for law in equation.jumps if law]
-        true = np.array([law.intensity for law in laws])
-        self._intensities = np.maximum(true, _FEWEST_JUMPS / (len(laws) * equation.maturity))
-        self._log_odds, self._excess = np.log(true / self._intensities), float(np.sum(self._intensities - true))
+        self._true = true = np.array([law.intensity for law in laws])
+        self._maturity = equation.maturity
+        self._draw_at(np.maximum(true, _FEWEST_JUMPS / (len(laws) * equation.maturity)))
         self.expected = float(true.sum()) * equation.maturity
         self._powers = equation.derived(tail_powers)[0, self._prices, None].clip(_LEAST_POWER, 1)
         moments = np.array([law.moment(power) for law, power in zip(laws, self._powers, strict=True)])
         self._growth = true[:, None] * (moments - 1)
+
+    def _draw_at(self, intensities: Array) -> None:
+        self._intensities = intensities
+        self._log_odds, self._excess = np.log(self._true / intensities), float(np.sum(intensities - self._true))
+
+    def draw_like(self, other: PriceJumps) -> None:
+        """Jump on the same paths and steps as the other, so that only the odds and the sizes differ."""
+        if np.array_equal(self._prices, other._prices):
+            self._draw_at(other._intensities * other._maturity / self._maturity)
 
     def _sums(self, random: np.random.Generator, which: NDArray[np.intp], counts: NDArray[np.int64]) -> Array:
         """Of so many jumps under each of these laws, which are all of one kind."""

@@ -17,7 +17,7 @@ from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step
 from .philox import Stream, normals, purpose
 
 # What a stream is for.
-PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE, MARGIN_FREE_PLACES, AUDIT, DIRECTIONS, SHARE = range(10)
+PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE, MARGIN_FREE_PLACES, AUDIT, DIRECTIONS, SHARE, GREEKS = range(11)
 # Empirical: enough paths to place a basis, and few beside those of a fit.
 PILOT_BLOCKS = 24
 # Pilot samples that belong to the problem and not to a run. They have the seed 0, and levels that no run reaches.

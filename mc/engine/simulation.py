@@ -7,6 +7,7 @@ evaluated at fitted values, so a linear problem has no error in time at all.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,6 +38,19 @@ from .sampling import pilot_states
 from .time_grid import TimeGrid
 
 __all__ = ["ARRIVING", "DISCOUNT", "EXERCISABLE", "LEAVING", "Simulation"]
+
+# Empirical: some hundreds of rounding errors of a double.
+_ROUNDING = 1e-13
+
+
+class Start(NamedTuple):
+    """After the conditions of time 0: the `value`, whether it is `exercised`, what is `paid` on top of that choice, and
+    the `gradient` (d,) of all but the value of waiting."""
+
+    value: float
+    exercised: bool
+    paid: float
+    gradient: Array
 
 
 class Simulation:
@@ -81,7 +95,7 @@ class Simulation:
 
         self._grid = grid = TimeGrid(equation, tree.ZERO if self.linear else remainder, self.exact_in_time)
         self.times, self.periods, self.breaks, self.jumps = grid.times, grid.periods, grid.breaks, grid.jumps
-        self.equal_times = grid.equal_times
+        self.equal_times, self.dates, self.switches = grid.equal_times, grid.dates, grid.switches
         self._never_negative = waiting_is_never_negative(equation, self.events.amounts if self.events else [])
 
     @property
@@ -128,23 +142,42 @@ class Simulation:
             never_negative=self._never_negative,
         )
 
-    def at_least_payoff(self, value: float, z: Array) -> tuple[float, Array, Array]:
-        """The value, Z and grad u at the start, from those of neither exercising nor being paid there."""
-        equation, start = self.equation, self.equation.dynamics.start
-        conditions = equation.schedule.at(0.0)
+    def at_start(self, waiting: float) -> Start:
+        """From the value of neither exercising nor being paid there."""
+        equation, start = self.equation, self.equation.dynamics.start[:, None]
+        conditions, found = equation.schedule.at(0.0), Start(waiting, False, 0.0, np.zeros(self.d))
         if equation.schedule.obstacle and equation.american:
             conditions = (equation.schedule.obstacle, *conditions)
-        delta = self.delta(z)
         for condition in conditions:
             if isinstance(condition, Obstacle):
                 assert self.payoff is not None
-                if (now := self.payoff(0.0, start[:, None]).item()) > value:
-                    value, delta = now, self._gradient_at_start(condition.payoff)
-                    z = self.sigma(0.0, start).T @ delta
+                if (now := self.payoff(0.0, start).item()) > found.value:
+                    found = Start(now, True, 0.0, self._gradient_at_start(condition.payoff))
             elif self.events and (pays := self.events.payments.get(condition)):
-                value, slope = value + evaluate(pays, t=0.0, x=start[:, None]).item(), self._gradient_at_start(pays)
-                z, delta = z + self.sigma(0.0, start).T @ slope, delta + slope
-        return value, z, delta
+                amount, slope = evaluate(pays, t=0.0, x=start).item(), self._gradient_at_start(pays)
+                found = Start(found.value + amount, found.exercised, found.paid + amount, found.gradient + slope)
+        return found
+
+    def at_least_payoff(self, value: float, z: Array) -> tuple[float, Array, Array]:
+        """The value, Z and grad u at the start, from those of neither exercising nor being paid there."""
+        start, sigma = self.at_start(value), self.sigma(0.0, self.equation.dynamics.start)
+        if start.exercised:
+            return start.value, sigma.T @ start.gradient, start.gradient
+        return start.value, z + sigma.T @ start.gradient, self.delta(z) + start.gradient
+
+    def start_in_doubt(self, waiting: float, error: float) -> bool:
+        """Whether an error of the value of waiting leaves it open if the holder exercises at once."""
+        if not self.at_start(waiting - error).exercised or self.at_start(waiting + error).exercised:
+            return False
+        return not (self._never_negative and self.payoff and self.payoff(0.0, self.equation.dynamics.start).item() == 0)
+
+    def delta_at_start(self, waiting: float, error: float, delta: Array, delta_error: Array) -> tuple[Array, Array]:
+        """Delta and its error, from those of waiting. Where the choice is in doubt, the error spans both."""
+        start, held = self.at_start(waiting), delta + self.at_start(np.inf).gradient
+        found = start.gradient if start.exercised else held
+        if self.start_in_doubt(waiting, error):
+            return found, delta_error + np.abs(held - self.at_start(-np.inf).gradient)
+        return found, (np.zeros(self.d) if start.exercised else delta_error) + _ROUNDING * np.abs(found)
 
     def _gradient_at_start(self, node: Node) -> Array:
         start = self.equation.dynamics.start[:, None]

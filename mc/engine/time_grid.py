@@ -44,6 +44,7 @@ class TimeGrid:
     dates : those of the schedule, with 0 and maturity. They bound the `periods`.
     breaks : the times just after a formula switches or turns, so that a step from there sees its new values; and
         those that keep the first step clear of a continuous barrier.
+    switches : the first kind of those alone.
     jumps : the same times, and the dates that stand for some, if a formula may jump at them; and otherwise none.
     """
 
@@ -61,7 +62,7 @@ class TimeGrid:
             found = np.union1d(found, of_model)
         apart = ~self._beside(found, self.dates) & (np.diff(found, append=math.inf) > _CLOSEST * maturity)
         self.breaks = found[apart] + JUST_AFTER * maturity
-        self.jumps = np.zeros(0)
+        self.switches, self.jumps = self.breaks, np.zeros(0)
         if may_jump([remainder, *watched, *equation.derived(model_formulas)]):
             self.jumps = np.union1d(self.breaks, self.dates[self._beside(self.dates, found)])
         if self._bridge:

@@ -40,7 +40,7 @@ from .hedging import MOST_SIZES, Hedging
 # A steeper driver gets only a part of the correction, since the adjoint's variance grows like exp(|f_z|^2 T).
 MOST_VARIANCE = 4.0
 # The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.
-MEAN, SQUARE, PATH_SQUARE, DRIVEN, WITH_NORMALS = range(5)
+MEAN, SQUARE, PATH_SQUARE, DRIVEN, Z_SQUARE, WITH_NORMALS = range(6)
 
 
 class Valuation(NamedTuple):
@@ -360,8 +360,10 @@ def follow(valuation: Valuation, stream: Stream, block: int, first: int, last: i
 def follow_blocks(
     valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
 ) -> None:
-    """5 + d sums over fresh blocks from the start: of each block's mean value, its square, the mean of its paths'
-    squares, the driver's part, and the value times the first normals.
+    """6 + d sums over fresh blocks from the start: of each block's mean value, its square, the mean of its paths'
+    squares, the driver's part, those squares times 1 + |N|^2 - d, and the value times the first normals N.
+
+    The fifth bounds the mean square of the value times N along any direction.
 
     The value is centred on the fit's own, so that no digits are lost in the squares.
     """
@@ -386,5 +388,10 @@ def follow_blocks(
             sums[SQUARE] += mean * mean
             scratch[0] = 0.0
         add_dot(rows.plain, rows.constant, at(sums, DRIVEN))
+        fill(BLOCK, 1.0 - d, rows.square)
         for k in range(d):
             add_dot(rows.total, row(rows.draws, k), at(sums, WITH_NORMALS + k))
+            add_product(row(rows.draws, k), row(rows.draws, k), rows.square)
+        for m in lanes(BLOCK):
+            rows.square[m] *= rows.defect[m]
+        add_dot(rows.total, rows.square, at(sums, Z_SQUARE))

@@ -18,6 +18,7 @@ from fdbsde.problem import Problem
 from fdbsde.runtime import counted, distribute
 
 from ..engine.devices import Processor
+from ..engine.first_step import FirstStep
 from ..engine.options import Sampled
 from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
@@ -35,6 +36,9 @@ _PAYOFF_SHARE, _MARGIN_SHARE, _LEAST_LEFT = 0.9, 0.35, 0.1
 _LEAST_GROWTH, _MOST_GROWTH = 1.2, 16
 # The work of a stratum beside its inner paths, for each coordinate.
 _STRATUM_WORK = 4000
+# Z takes the middle of the enclosure, whose width is 3/2 of the value's bias; and 1 / sqrt(t) has twice its last value
+# as its mean.
+_BIAS_IN_Z = 3.0
 # A stream's purpose has no room to number more chunks.
 _MOST_CHUNKS = 2**22
 
@@ -136,11 +140,21 @@ class Samples:
         self._payoff_noise = half_width(payoffs[:, 0]) + unseen_error(self._problem.equation, self._paths)
         self._margin_noise = half_width(costs)
         self.value = float(payoffs[:, 0].mean() + costs.mean())
-        self.z = payoffs[:, 1:].mean(axis=0) + margins[:, 2:].mean(axis=0)
+        self._zs = payoffs[:, 1:], margins[:, 2:]
+        self.z = sum(each.mean(axis=0) for each in self._zs)
         error = math.hypot(self._payoff_noise, self._margin_noise) + self._bias + rounding_allowance(self.value)
         if not math.isfinite(error):
             raise SolverError("the cost of margin is not finite on some path; check the driver's rate and spread")
         self._assessment = Assessment(error, self.value)
+
+    def delta(self) -> tuple[Array, Array]:
+        """With its error. The likelihood ratio of a time t weighs the inner bias there by 1 / sqrt(t)."""
+        equation = self._problem.equation
+        simulation = equation.derived(Simulation)
+        first = FirstStep(simulation, simulation.forward(np.array([0.0, equation.maturity])))
+        noises = ([half_width(row) for row in first.delta(each.T)] for each in self._zs)
+        beyond = first.from_value(_BIAS_IN_Z * self._bias, unseen_error(equation, self._paths))
+        return simulation.delta_at_start(self.value, 0.0, first.delta(self.z), np.hypot(*noises) + beyond)
 
     @property
     def _paths(self) -> int:

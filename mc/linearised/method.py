@@ -75,13 +75,15 @@ class Linearised(Sampled):
             outcome = Outcome(samples.assessment().error)
         else:
             outcome = refine(samples, goal)
+        delta, delta_error = samples.delta()
         return Estimate(
             value=samples.value,
             error=outcome.error,
             # There is no error in time, so an error covers it, and an answer without one does not omit it.
             sources=("time", "sampling") if self.estimate_error else ("sampling",),
             z=samples.z,
-            delta=problem.equation.derived(Simulation).delta(samples.z),
+            delta=delta,
+            delta_error=delta_error,
             shortfall=outcome.shortfall,
             diagnostics=samples.diagnostics(),
         )

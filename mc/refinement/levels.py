@@ -27,11 +27,21 @@ from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, SHARE
 from ..engine.simulation import Simulation
-from ..engine.states import States, chunk_blocks, drawn
+from ..engine.states import States, chunk_blocks, dots, drawn
 from ..fits.branching import branched_values
 from ..fits.compiled import coefficients
 from ..fits.design import Family
-from ..fits.following import DRIVEN, MEAN, MOST_VARIANCE, PATH_SQUARE, SQUARE, WITH_NORMALS, follow_blocks, work_rows
+from ..fits.following import (
+    DRIVEN,
+    MEAN,
+    MOST_VARIANCE,
+    PATH_SQUARE,
+    SQUARE,
+    WITH_NORMALS,
+    Z_SQUARE,
+    follow_blocks,
+    work_rows,
+)
 from ..fits.hedging import best_share
 from ..fits.regressor import Fitted
 from ..fits.steering import path_values
@@ -56,12 +66,14 @@ _LARGEST_VALUE = 1e150
 
 
 class Replica(NamedTuple):
-    """One replication's value, the variance of one block's mean, the driver's part of the value, and Z (d,)."""
+    """One replication's value, the variance of one block's mean, the driver's part of the value, and Z (d,)
+    with the variance of one path's estimate of it along any direction."""
 
     value: float
     variance: float
     driven: float
     z: Array
+    z_variance: float
 
 
 class FittedMethod(Protocol):
@@ -71,6 +83,8 @@ class FittedMethod(Protocol):
 
     @property
     def replications(self) -> int | None: ...
+    @property
+    def antithetic(self) -> bool: ...
     @property
     def sequence(self) -> str: ...
     @property
@@ -231,6 +245,7 @@ class Level:
                 means = values.reshape(-1, BLOCK).mean(axis=1)
                 sums[[MEAN, SQUARE, PATH_SQUARE]] += means.sum(), means @ means, values @ values / BLOCK
                 sums[WITH_NORMALS:-1] += normals @ (for_z - for_z.mean()) / BLOCK
+                sums[Z_SQUARE] += for_z**2 @ (1 + dots(normals, normals) - len(normals)) / BLOCK
                 if first == blocks.start and fitted.driver:
                     chunk = chunk[: max(len(blocks) // 8, 1)]
                     undriven = fitted._replace(driver=None, slopes=None, reference=None)
@@ -241,9 +256,14 @@ class Level:
     def _sums(self, fitted: Fitted, stream: Stream, blocks: range, processor: Processor) -> Array:
         if self.steered or fitted.valuation is None:
             return self._steered_sums(fitted, stream, blocks)
-        arguments = (fitted.valuation, stream, self.design.last)
+        return self.followed(fitted, stream, blocks, processor, self.design.last)
+
+    def followed(self, fitted: Fitted, stream: Stream, blocks: range, processor: Processor, last: int) -> Array:
+        """The sums of `follow_blocks`, for paths that end at the time `last`."""
+        assert fitted.valuation is not None
+        arguments = (fitted.valuation, stream, last)
         launch = Launch(follow_blocks, arguments, blocks, _FRESH_CHUNK, work_rows(fitted.valuation), self._width)
-        return processor.run(launch, self.simulation.equation, fitted.forward)
+        return processor.run(launch, fitted.simulation.equation, fitted.forward)
 
     def _best_share(self, fitted: Fitted, replication: int) -> float:
         """Of the hedge, from paths that neither the fit nor the value uses. They are too few to be worth a GPU."""
@@ -258,10 +278,10 @@ class Level:
             return best_share(variance_with) if self.design.last > 1 and not self.pairs else 1.0
 
     @one_thread()
-    def _hedged_fit(self, replication: int) -> Fitted:
+    def hedged_fit(self, replication: int) -> Fitted:
         """A replication's fit, holding the best share of its hedge."""
-        if not self.shared:
-            fitted = self.design.fit(replication) if replication else self.first_fit()
+        if replication and not self.shared:
+            fitted = self.design.fit(replication)
             return fitted.holding(self._best_share(fitted, replication))
         fitted = self.first_fit()
         with self._fitting:
@@ -274,7 +294,7 @@ class Level:
         """For a replication and some of its spans of fresh blocks: the fit's y and z at the start, and the sums of each
         span."""
         (replication, spans), method, sums = job, self.request.method, []
-        fitted = self._hedged_fit(replication)
+        fitted = self.hedged_fit(replication)
         use = purpose(FRESH, self.request.level, replication)
         stream = method.stream(self.request.seed, use, self.blocks, fitted.forward)
         for first in spans:
@@ -295,7 +315,8 @@ class Level:
                 f"or a function given as the basis may not be finite: {mend}"
             )
         variance = max(means[SQUARE] - means[MEAN] ** 2, 0) * self.blocks / max(self.blocks - 1, 1)
-        return Replica(value, variance, means[DRIVEN], z)
+        z_variance = max(means[Z_SQUARE], means[PATH_SQUARE]) / self.design.times[1]
+        return Replica(value, variance, means[DRIVEN], z, z_variance)
 
     def extend(self, count: int) -> None:
         """To so many replications."""
@@ -306,7 +327,7 @@ class Level:
         else:
             jobs = [(k, spans) for k in range(len(self.replicas), count)]
         if self.shared and (self.design.assemble or method.scheduler is None):
-            self._hedged_fit(0)  # Here it has all the threads.
+            self.hedged_fit(0)  # Here it has all the threads.
         request = self.request._replace(method=method.portable)
         recipe = functools.partial(Level, request, self.blocks, self.steered, self._pooled, self.pairs)
         results = parallel_map(self, jobs) if method.scheduler is None else distribute(method.scheduler, recipe, jobs)
@@ -336,6 +357,21 @@ class Level:
         if len(self.replicas) == 1 or (self.shared and self.request.method.sequence != "sobol"):
             return rounding + half_width_from_variance(self._block_variance, blocks)
         return rounding + half_width(np.array([replica.value for replica in self.replicas]))
+
+    @property
+    def paths(self) -> int:
+        return self.blocks * BLOCK * len(self.replicas)
+
+    @property
+    def sampled_z(self) -> Array:
+        """By the likelihood ratio of the first step."""
+        return np.mean([replica.z for replica in self.replicas], axis=0)
+
+    @property
+    def z_noise(self) -> float:
+        """Its 95% sampling error along any one direction. A mirrored pair may count as one path."""
+        variance = float(np.mean([replica.z_variance for replica in self.replicas]))
+        return half_width_from_variance(variance, self.paths // (2 if self.request.method.antithetic else 1))
 
     @property
     def z(self) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 from typing import ClassVar
@@ -10,6 +11,7 @@ from typing import ClassVar
 import numpy as np
 
 from fdbsde.errors import InputError, require_choice
+from fdbsde.formulas import Array
 from fdbsde.problem import Problem, features
 from fdbsde.solving import Declaration, Defaults, Estimate, Goal, fully
 
@@ -26,14 +28,13 @@ from ..fits.design import Family
 from ..fits.surface import ContractSurface, FittedSurface
 from .biases import allowing_for_bands, biases_of
 from .confidence import half_width
+from .greeks import Plan, delta_of, differentiate
 from .levels import Level, Request
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
 _DEFAULT_PATHS = 2**17
-# In units of `Bridge.clear_time`. Some 3% of the paths touch the barrier within it.
-_LONGEST_FIRST_STEP = 2.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,8 +73,8 @@ class Replicated(Sampled):
         stream = Stream(seed, use, self.antithetic)
         return sobol_stream(stream, blocks, forward.times, len(forward.start)) if self.sequence == "sobol" else stream
 
-    def families(self, simulation: Simulation, seed: int) -> list[Family]:
-        """The kinds of fit to try, the cheapest first."""
+    def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
+        """The kinds of fit to try, the cheapest first. `times` is one grid for all levels, in place of their own."""
         raise NotImplementedError
 
     @property
@@ -109,8 +110,8 @@ class Replicated(Sampled):
         level.extend(count)
         error = math.nan
         if self.estimate_error:  # The unseen error takes a pilot run of its own.
-            error = level.noise + unseen_error(simulation.equation, level.blocks * BLOCK * count)
-        return _estimate_of(level, error, self.biases(simulation))
+            error = level.noise + unseen_error(simulation.equation, level.paths)
+        return self._estimate_of(Plan(level, None, 1.0, level.work(count), error), self.biases(simulation))
 
     def _refined(self, request: Request, goal: Goal) -> Estimate:
         selection = FamilySelection(request, goal)
@@ -122,7 +123,9 @@ class Replicated(Sampled):
         if band:
             unbounded = (*unbounded, "time")
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
-        found = _estimate_of(level, outcome.error, omits)
+        work = sum(each.spent for each in selection.tried)
+        plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
+        found = self._estimate_of(plan, omits)
         return dataclasses.replace(
             found,
             shortfall=outcome.shortfall,
@@ -143,31 +146,36 @@ class Replicated(Sampled):
             notes.append(UNTRUSTED)
         return tuple(notes)
 
-
-def _estimate_of(level: Level, error: float, omits: tuple[str, ...]) -> Estimate:
-    """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
-    simulation, z = level.simulation, level.z
-    # Z is read from the first step, of which it says little if paths often end within it.
-    if simulation.bridge and level.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
-        z = np.full_like(z, np.nan)
-    value, z, delta = simulation.at_least_payoff(level.value + level.audit.dual_gap / 2, z)
-    driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
-    return Estimate(
-        value=value,
-        error=error,
-        sources=SOURCES,
-        omits=omits,
-        z=z,
-        delta=delta,
-        diagnostics={
-            "fit": level.family.name,
-            **level.design.sizes,
-            "paths": level.blocks * BLOCK * len(driven),
-            "replications": level.fits if level.shared else len(driven),
-            "driver_part": float(driven.mean()),
-            "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
-        },
-        surface=(ContractSurface if simulation.events else FittedSurface)(
-            simulation, level.design.times, level.first_fit
-        ),
-    )
+    def _estimate_of(self, plan: Plan, omits: tuple[str, ...]) -> Estimate:
+        """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
+        level, simulation, seed = plan.fine, plan.simulation, plan.fine.request.seed
+        delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
+        value, z, _ = simulation.at_least_payoff(plan.waiting, level.z)
+        # Z needs no entry of delta whose coordinate has no noise.
+        sigma = simulation.sigma(0.0, simulation.equation.dynamics.start)
+        if np.isfinite(delta[noisy := sigma.any(axis=1)]).all() or (np.isnan(delta).all() and simulation.bridge):
+            z = sigma[noisy].T @ delta[noisy]
+        driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
+        return Estimate(
+            value=value,
+            error=plan.value_error,
+            sources=SOURCES,
+            omits=omits,
+            z=z,
+            delta=delta,
+            delta_error=delta_error,
+            differentiate=functools.partial(
+                differentiate, plan, lambda moved, times: self.families(moved, seed, times)
+            ),
+            diagnostics={
+                "fit": level.family.name,
+                **level.design.sizes,
+                "paths": level.paths,
+                "replications": level.fits if level.shared else len(driven),
+                "driver_part": float(driven.mean()),
+                "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
+            },
+            surface=(ContractSurface if simulation.events else FittedSurface)(
+                simulation, level.design.times, level.first_fit
+            ),
+        )

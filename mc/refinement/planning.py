@@ -86,7 +86,7 @@ class FamilyRefinement:
         self._compares = "time" in refined or ("basis" in refined and not simulation.linear)
         self._refines_fit = "basis" in refined
         self._least_factor = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
-        self._bias_per_gap = self._least_factor
+        self.bias_per_gap = self._least_factor
         # The steps of a general model or of a contract may have an order that its formulas do not show.
         self._observes_order = "time" in refined and (not simulation.gaussian or simulation.events is not None)
         self._half_order = "time" in refined and has_half_order(simulation)
@@ -120,20 +120,24 @@ class FamilyRefinement:
     def spent(self) -> float:
         return sum(level.work(len(level.replicas)) + level.audit_work for level in self.levels)
 
+    @property
+    def coarse(self) -> Level | None:
+        """The level before the last, if their distance is a part of the error."""
+        return self.levels[-2] if self._compares and self.levels[1:] else None
+
     def review(self, budget: float) -> None:
         """Find the error and, unless it meets the goal, the next task within this family's `budget`."""
-        fine, audit = self.fine, self.fine.audit
-        coarse = self.levels[-2] if self._compares and self.levels[1:] else None
+        fine, coarse, audit = self.fine, self.coarse, self.fine.audit
         if self._observes_order and len(last := self.levels[-3:]) == 3:
             observed = observed_factor([each.value for each in last], [each.noise for each in last])
-            self._bias_per_gap = max(self._least_factor, observed)
+            self.bias_per_gap = max(self._least_factor, observed)
         # The bias of a level is bounded through its distance from the one before, known only to within its noise.
         if coarse:
-            self._gap = self._bias_per_gap * abs(fine.value - coarse.value)
+            self._gap = self.bias_per_gap * abs(fine.value - coarse.value)
         else:
             self._gap = math.inf if self._compares else 0.0
-        unseen = unseen_error(fine.simulation.equation, fine.blocks * BLOCK * len(fine.replicas))
-        noise = Noise(fine.noise + unseen, self._bias_per_gap * coarse.noise if coarse else 0.0, coarse)
+        unseen = unseen_error(fine.simulation.equation, fine.paths)
+        noise = Noise(fine.noise + unseen, self.bias_per_gap * coarse.noise if coarse else 0.0, coarse)
         # That distance and the driver's gap both see the fit's bias. The dual gap is a bound, and counts in full.
         bound = min(audit.dual_gap / 2, audit.error)
         error = noise.of_fine + math.hypot(self._gap, noise.of_coarse, audit.error - bound) + bound
@@ -155,7 +159,7 @@ class FamilyRefinement:
         fine = self.fine
         if not self.has_error or not fine.audit.trusted or (self._compares and len(self.levels) < _SETTLED_LEVELS):
             return 0.0
-        excess = fine.noise * (1 + self._bias_per_gap * self._compares) / self.target
+        excess = fine.noise * (1 + self.bias_per_gap * self._compares) / self.target
         sampling = fine.sampling_work(len(fine.replicas)) * excess * excess
         too_biased = max(self._least_gap(noise) / self.target, 1.0)
         if self._half_order:
@@ -164,7 +168,7 @@ class FamilyRefinement:
 
     def _least_gap(self, noise: Noise) -> float:
         """That its noise allows."""
-        return self._gap - math.hypot(self._bias_per_gap * noise.of_fine, noise.of_coarse)
+        return self._gap - math.hypot(self.bias_per_gap * noise.of_fine, noise.of_coarse)
 
     def _plan(self, unspent: float, noise: Noise) -> Task | Impasse:
         """Bias comes first, since a new level starts its sampling afresh."""
@@ -204,7 +208,7 @@ class FamilyRefinement:
 
     def _excess_bias(self, aim: float, left: float, noise: Noise) -> str:
         """The bias that calls for a new level, if any does."""
-        gap_noise = max(self._bias_per_gap * noise.of_fine, noise.of_coarse)
+        gap_noise = max(self.bias_per_gap * noise.of_fine, noise.of_coarse)
         if self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise):
             return "the bias of the steps and the basis"
         return "the bias of the fit" if self._fit_is_biased(aim) else ""

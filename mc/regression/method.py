@@ -87,6 +87,7 @@ class Regression(Replicated):
         **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
         features.PRICE_JUMPS: Support(proviso="on the CPU, unless the payoff's tail is too heavy"),
     }
+    gives_sensitivities: ClassVar[bool] = True
     training: int | None = None
     scheme: str = "multi-step"
     basis: Any = "auto"
@@ -167,7 +168,6 @@ class Regression(Replicated):
         return ["splines", "structured", "learned"]
 
     def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
-        """`times` is one grid for all levels, in place of their own."""
         general = {
             "structured": StructuredLevels(simulation, seed, self.training, self.cells).design,
             "learned": LearnedLevels(

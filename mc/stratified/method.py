@@ -94,8 +94,8 @@ class Stratified(Replicated):
         given = self.cubes is not None or self.training is not None
         return (*super().fixed(), "basis") if given else super().fixed()
 
-    def families(self, simulation: Simulation, seed: int) -> list[Family]:
-        return [Family("cubes", functools.partial(self.design, simulation, seed))]
+    def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
+        return [Family("cubes", functools.partial(self.design, simulation, seed, times=times))]
 
     def _times(self, simulation: Simulation, level: int) -> Array:
         if self.steps:
@@ -121,8 +121,12 @@ class Stratified(Replicated):
             paths *= 2
         return self.cubes or cells, blocks_for(self.training or paths)
 
-    def design(self, simulation: Simulation, seed: int, level: int, paths: int | None) -> Design:
-        equation, d, times = simulation.equation, simulation.d, self._times(simulation, level)
+    def design(
+        self, simulation: Simulation, seed: int, level: int, paths: int | None, times: Array | None = None
+    ) -> Design:
+        equation, d = simulation.equation, simulation.d
+        if times is None:
+            times = self._times(simulation, level)
         order, functions = (LINEAR, 1 + d) if self.basis == "lp1" else (CONSTANT, 1)
         cells, blocks = self._sizes(simulation, level, functions)
         steps, cubes = len(times) - 1, cells**d

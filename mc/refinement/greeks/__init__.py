@@ -1,0 +1,7 @@
+"""Delta and the sensitivities of a fitted method, with their errors, on the levels that gave its value."""
+
+from .delta import delta_of
+from .plan import Plan
+from .sensitivities import differentiate
+
+__all__ = ["Plan", "delta_of", "differentiate"]

@@ -1,0 +1,136 @@
+"""Delta and its error, each entry by the best of three estimators.
+
+The likelihood ratio of the first step comes free with the value. It is noisy in many dimensions, where the pathwise
+derivative takes over. It says nothing of a direction without noise, and little under Heston's steps: there the start
+is moved.
+"""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.formulas import Array
+from fdbsde.problem import HestonDynamics
+
+from ...engine.first_step import FirstStep
+from ...engine.paths import LOGARITHMIC, LOWER, UPPER
+from ...engine.philox import BLOCK
+from ...engine.sampling import SCALE_PILOT, pilot
+from ...engine.states import States
+from ...fits.regressor import Fitted
+from ..levels import Level
+from .differences import Moved, blocks_within, double_step, noisy, values
+from .pathwise import is_pathwise, pathwise
+from .plan import COARSE_SHARE, Noisy, Plan
+
+# The share of a solve's work that delta may add.
+_WORK_SHARE = 0.12
+# Up to this dimension the likelihood ratio is about as good as the pathwise derivative.
+_FEW_DIMENSIONS = 3
+# The most coordinates whose start is moved, since each takes paths of its own.
+_MOST_MOVED = 8
+# The largest double step of a start, as a share of its size or its deviation.
+_LARGEST_MOVE = 0.2
+# In units of `Bridge.clear_time`. Some 3% of the paths touch the barrier within it.
+_LONGEST_FIRST_STEP = 2.0
+
+
+def _ratio_of(level: Level, first: FirstStep) -> Noisy:
+    return Noisy(first.delta(level.sampled_z), first.error(level.z_noise))
+
+
+def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
+    """The estimate is shrunk toward the fit's own, and the error is that of the whole one, plus the shrinkage."""
+    fine, simulation = plan.fine, plan.simulation
+    first = FirstStep(simulation, fine.first_fit().forward)
+    whole, delta = _ratio_of(fine, first), first.delta(fine.z)
+    check = plan.coarse and _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.first_fit().forward))
+    beyond = first.from_value(plan.fit_bias, plan.unseen(fine.paths))
+    return delta, plan.error(whole, check) + np.abs(delta - whole.mean) + beyond
+
+
+def _started_at(fitted: Fitted, coordinate: int, offset: float) -> Fitted:
+    start = fitted.forward.start.copy()
+    start[coordinate] += offset
+    forward = fitted.forward._replace(start=start)
+    return fitted._replace(forward=forward, valuation=fitted.valuation and fitted.valuation._replace(forward=forward))
+
+
+def _move(fitted: Fitted, coordinate: int, step: float) -> Moved | None:
+    """Of the raw start, to both sides or away from a wall."""
+    logarithmic, lower, upper = fitted.forward.coordinates[[LOGARITHMIC, LOWER, UPPER], coordinate]
+    start = fitted.forward.start[coordinate]
+    for offsets in ((-step, step), (step / 2, step), (-step / 2, -step)):
+        if logarithmic or all(lower <= start + offset <= upper for offset in offsets):
+            return Moved(offsets, [_started_at(fitted, coordinate, offset) for offset in offsets])
+    return None
+
+
+def _slopes(plan: Plan, level: Level, coordinate: int, offsets: Array, work: float) -> tuple[Array, int]:
+    """Samples of the slope, and the paths in them all."""
+    fitted, stream = level.hedged_fit(0), plan.stream(level, 1)
+    moved = Moved((offsets[0], offsets[1]), [_started_at(fitted, coordinate, offset) for offset in offsets])
+    blocks = blocks_within(work / (2 if moved.central else 3), level)
+    unmoved = 0.0 if moved.central else values(level, fitted, stream, blocks)
+    return moved.slope(unmoved, *(values(level, each, stream, blocks) for each in moved.fits)), blocks * BLOCK
+
+
+def _by_moving(plan: Plan, coordinate: int, size: float, work: float) -> tuple[float, float]:
+    """The derivative in the raw start, and its error."""
+    fitted = plan.fine.first_fit()
+    chosen = double_step(fitted, lambda step: _move(fitted, coordinate, step), _LARGEST_MOVE * size)
+    if chosen is None:
+        return math.nan, math.inf
+    step, offsets = chosen.size, np.array(chosen.moved.offsets)
+    samples, paths = _slopes(plan, plan.fine, coordinate, offsets / 2, work * (1 - COARSE_SHARE))
+    check, _ = _slopes(plan, plan.coarse or plan.fine, coordinate, offsets, work * COARSE_SHARE)
+    # The fit's loss changes over a deviation of the start, which is some ten steps. A fit that has seen no spread of
+    # this coordinate may also be wrong at once beside it.
+    by_fit = plan.fit_bias / step
+    if not _spreads(fitted, coordinate):
+        by_fit += float(samples.std()) * math.sqrt(paths / len(samples)) * plan.misdirection()
+    return float(samples.mean()), float(plan.error(noisy(samples), noisy(check))) + by_fit + plan.unseen(paths) / step
+
+
+def _deviations(fitted: Fitted) -> Array:
+    """Of the raw state at maturity."""
+    *_, raw = pilot(fitted.forward, SCALE_PILOT, 1)
+    return np.asarray(raw[0].std(axis=1))
+
+
+def _spreads(fitted: Fitted, coordinate: int) -> bool:
+    return bool(_deviations(fitted)[coordinate] > 1e-9 * abs(fitted.forward.start[coordinate]))
+
+
+def _moved_coordinates(plan: Plan, delta: Array) -> list[int]:
+    fitted = plan.fine.first_fit()
+    heston = isinstance(plan.simulation.equation.dynamics, HestonDynamics)
+    wanted = np.flatnonzero(np.isnan(delta) | heston | (not plan.fine.newton))
+    # The margin follows the hedge of a fit that has never been beside such a start.
+    return [int(k) for k in wanted if not fitted.reference or _spreads(fitted, k)]
+
+
+def delta_of(plan: Plan) -> tuple[Array, Array]:
+    """Of the value of waiting at the start, with its error. What cannot be estimated is NaN, with an infinite error."""
+    fine, simulation, work = plan.fine, plan.simulation, _WORK_SHARE * plan.work
+    fitted, d = fine.first_fit(), simulation.d
+    # One step says little of delta if paths often end within it.
+    if simulation.bridge and fine.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
+        return np.full(d, np.nan), np.full(d, np.inf)
+    delta, error = _by_likelihood_ratio(plan)
+    # Fresh paths of one step leave the fit's whole error in Z.
+    error = np.where(np.isnan(delta) | (not fine.newton), np.inf, error)
+    start = States.at_start(fitted.forward, BLOCK)
+    stretch = start.times_stretch(np.ones_like(start.raw))[:, 0]
+    if (d > _FEW_DIMENSIONS or np.isinf(error).any()) and is_pathwise(fitted) and not plan.unseen(1):
+        slopes, errors = pathwise(plan, None, work)
+        if np.median(errors / stretch / np.maximum(error, 1e-300)) < 1 or np.isinf(error).any():
+            delta, error = slopes / stretch, errors / stretch
+    elif 0 < len(moved := _moved_coordinates(plan, delta)) <= _MOST_MOVED:
+        sizes = np.fmax(_deviations(fitted), np.abs(start.x[:, 0] / stretch))
+        for k in moved:
+            found = _by_moving(plan, k, sizes[k] or 1.0, work / len(moved))
+            delta[k], error[k] = np.divide(found, stretch[k])
+    return delta, np.where(np.isnan(error), np.inf, error)

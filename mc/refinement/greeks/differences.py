@@ -1,0 +1,125 @@
+"""Differences of the value between two moved fits, on the same random numbers.
+
+The step is no tiny one, so that payoffs may jump and paths may stop elsewhere. It is a small share of the change that
+would make the problem another one, and the check that goes with it takes twice the step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import Array
+from fdbsde.runtime import checkpoint, parallel_map
+
+from ...engine.philox import BLOCK, Stream
+from ...engine.sampling import SCALE_PILOT
+from ...engine.states import States, chunk_blocks
+from ...fits.following import MEAN
+from ...fits.regressor import Fitted
+from ...fits.steering import path_values, point_at
+from ..confidence import half_width
+from ..levels import Level
+from .plan import Noisy
+
+# The double step changes what a path pays by this share of its mean deviation, or by up to the second number times as
+# much. For a call or a digital that is a quarter of a deviation, and the step's bias some 0.3% of the derivative.
+_CHANGE, _LEEWAY = 0.25, 1.5
+# Empirical: the blocks on which the step is tried, the most tries, and the most by which one try cuts it.
+_TRIAL_BLOCKS, _TRIES, _MOST_CUT = 4, 8, 16
+# The time for which paths stay clear of a barrier changes by at most this factor, and the room by its root.
+_CLEAR_TIME_FACTOR = 2.0
+# Enough groups of blocks to know their variance, and the fewest blocks of steered paths.
+_GROUPS = 16
+
+
+class Moved(NamedTuple):
+    """Two fits, for a number that was moved by these offsets."""
+
+    offsets: tuple[float, float]
+    fits: Sequence[Fitted]
+
+    def slope(self, unmoved: Array | float, first: Array | float, second: Array | float) -> Array:
+        """The derivative at 0 of the parabola through three values."""
+        a, b = self.offsets
+        return np.asarray((b * (first - unmoved) / a - a * (second - unmoved) / b) / (b - a))
+
+    @property
+    def central(self) -> bool:
+        """If so, the unmoved value drops out of the slope."""
+        return self.offsets[0] == -self.offsets[1]
+
+
+def noisy(samples: Array) -> Noisy:
+    return Noisy(np.asarray(samples.mean()), np.asarray(half_width(samples)))
+
+
+def _steered(fitted: Fitted, stream: Stream, blocks: range) -> Array:
+    checkpoint()
+    with np.errstate(over="ignore", invalid="ignore"):
+        start = point_at(fitted, States.at_start(fitted.forward, BLOCK)).y[0]
+        return start + path_values(fitted, stream, blocks)
+
+
+def blocks_within(work: float, level: Level) -> int:
+    """So many blocks of `values` cost about this work."""
+    step_work = level.design.step_work if level.steered else level.simulation.d + 8
+    blocks = work / (BLOCK * (len(level.design.times) - 1) * step_work)
+    return _GROUPS * max(round(blocks / _GROUPS), 1)
+
+
+def values(level: Level, fitted: Fitted, stream: Stream, blocks: int) -> Array:
+    """Independent estimates of the value of waiting at the start: one for each path, or for each group of blocks."""
+    if level.steered or fitted.valuation is None:
+        size = chunk_blocks(fitted.simulation.d)
+        chunks = [range(first, min(first + size, blocks)) for first in range(0, blocks, size)]
+        return np.concatenate(list(parallel_map(lambda chunk: _steered(fitted, stream, chunk), chunks)))
+    size, last, processor = blocks // _GROUPS, len(fitted.forward.times) - 1, level.request.method.processor
+    groups = (range(first, first + size) for first in range(0, blocks, size))
+    sums = [level.followed(fitted, stream, group, processor, last)[MEAN] for group in groups]
+    return fitted.valuation.fit.origin[0] + np.array(sums) / size
+
+
+def _moves_barrier(unmoved: Fitted, moved: Fitted) -> bool:
+    maturity = unmoved.simulation.equation.maturity
+    before, after = (min(_clear_time(each), maturity) for each in (unmoved, moved))
+    return not before / _CLEAR_TIME_FACTOR <= after <= before * _CLEAR_TIME_FACTOR
+
+
+def _clear_time(fitted: Fitted) -> float:
+    bridge, forward = fitted.simulation.bridge, fitted.forward
+    return bridge.clear_time_from(States.at_start(forward, BLOCK).x[:, 0]) if bridge else np.inf
+
+
+class DoubleStep(NamedTuple):
+    """Twice the step to take, and the fits so `moved`. `reach` would have changed the payments by as much as allowed."""
+
+    size: float
+    moved: Moved
+    reach: float
+
+
+def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest: float) -> DoubleStep | None:
+    """None if the number cannot move. `move(step)` is None for a step that is not allowed."""
+
+    def paid(fitted: Fitted) -> Array:
+        return _steered(fitted.holding(0.0), SCALE_PILOT, range(_TRIAL_BLOCKS))
+
+    before = paid(unmoved)
+    wanted = _CHANGE * float(np.mean(np.abs(before - before.mean())))
+    step, tried = largest, []
+    for _ in range(_TRIES):
+        moved = move(step)
+        if moved is None or any(_moves_barrier(unmoved, each) for each in moved.fits):
+            step /= math.sqrt(_MOST_CUT)
+            continue
+        change = max(float(np.mean(np.abs(paid(each) - before))) for each in moved.fits)
+        if change <= _LEEWAY * wanted:
+            return DoubleStep(step, moved, step * wanted / change if change else math.inf)
+        tried.append(DoubleStep(step, moved, step))
+        step *= max(wanted / change, 1 / _MOST_CUT) if change < math.inf else 1 / _MOST_CUT
+    # No step is small enough if nothing is random, or if the moved paths draw other jumps. The second tried then does.
+    return tried[:2][-1] if tried else None

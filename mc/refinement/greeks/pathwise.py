@@ -1,0 +1,253 @@
+"""Many derivatives from one pass: the adjoint of a Gaussian model's paths, under the fit's frozen control.
+
+By the envelope theorem, the drift that the driver implies, its rate and the stopping time need not move with a number.
+A path's derivative is then that of what it is paid and of the driver along it. That needs payments without jumps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import Array, Node, evaluate, gradient, tree
+from fdbsde.problem import Equation
+from fdbsde.runtime import checkpoint, parallel_map
+
+from ...engine.backward import ARRIVING, LEAVING
+from ...engine.philox import BLOCK, Stream
+from ...engine.simulation import Simulation
+from ...engine.states import States, chunk_blocks, dots, drawn
+from ...fits.regressor import Fitted
+from ...fits.steering import Point, Step, assess
+from ..confidence import half_width_from_variance
+from ..levels import Level
+from .plan import COARSE_SHARE, Noisy, Plan
+
+# Empirical: the work of a step as a multiple of a steered one, and the fewest blocks that show a variance.
+_STEP_WORK, _FEWEST_BLOCKS = 1.5, 4
+# The most numbers that a chunk keeps for its way back.
+_MOST_KEPT = 2**22
+_UNREADABLE = (*tree.JUMPS, "eq", "where", "call")
+
+
+def is_pathwise(fitted: Fitted) -> bool:
+    """Whether what a path is paid is continuous in its states, and its steps are Gaussian."""
+    simulation = fitted.simulation
+    if not simulation.gaussian or simulation.events or fitted.reference:
+        return False
+    if fitted.driver and not fitted.regressor.has_gradient and "grad" in simulation.remainder.variables:
+        return False
+    equation = simulation.equation
+    nodes = tree.walk([equation.terminal, equation.driver, *filter(None, [equation.payoff])])
+    return not any(node.op in _UNREADABLE and node.variables - {"t"} for node in nodes)
+
+
+def _gradients(equation: Equation) -> list[Node | None]:
+    """In x: of the terminal function, the payoff and the driver's remainder."""
+    simulation = equation.derived(Simulation)
+    nodes = (equation.terminal, equation.payoff, None if simulation.linear else simulation.remainder)
+    return [node and gradient(node, equation.dimension) for node in nodes]
+
+
+class Change(NamedTuple):
+    """The `simulation` of a problem with one number raised by a tiny `offset`."""
+
+    simulation: Simulation
+    offset: float
+
+
+class _Sites(NamedTuple):
+    """One time of each path, where a formula counts with a `weight`. Vectors are (d, n)."""
+
+    weight: Array
+    t: Array
+    x: Array
+    y: Array
+    z: Array
+    grad: Array
+
+    @classmethod
+    def at(cls, point: Point) -> _Sites:
+        count, vectors = point.states.count, (point.states.x, point.y, point.z, point.grad)
+        return cls(np.zeros(count), np.zeros(count), *(each.copy() for each in vectors))
+
+    def record(self, point: Point, weight: Array) -> None:
+        """For the paths whose weight is not 0."""
+        paths = np.flatnonzero(weight)
+        self.weight[paths], self.t[paths] = weight[paths], point.states.t
+        for kept, now in zip(self[2:], (point.states.x, point.y, point.z, point.grad), strict=True):
+            kept[..., paths] = now[..., paths]
+
+    def weighed(self, node: Node | None) -> Array:
+        if node is None:
+            return np.zeros_like(self.weight)
+        found = evaluate(node, t=self.t, x=self.x, y=self.y, z=self.z, grad=self.grad, extra=0.0)
+        return np.where(self.weight != 0, self.weight * found, 0.0)
+
+
+class _Paths:
+    """A chunk of paths, forward and then back.
+
+    Attributes
+    ----------
+    adjoints : for each time, the derivative (d, n) of each path's value in its raw state.
+    normals : for each step, those that moved the paths, with the control's drift.
+    duration : (n,), the derivative in the discount rate.
+    energy : the mean square of the control, summed over time.
+    """
+
+    def __init__(self, fitted: Fitted, stream: Stream, blocks: range) -> None:
+        self._fitted, count, times = fitted, len(blocks) * BLOCK, fitted.forward.times
+        self._gradients, weights = fitted.simulation.equation.derived(_gradients), fitted.backward.weights
+        point, last = assess(fitted, States.at_start(fitted.forward, count)), len(times) - 1
+        self.ended, self.exercised, self.driven = (_Sites.at(point) for _ in range(3))
+        self.adjoints: list[Array] = []
+        self.normals: list[Array] = []
+        self.duration, self.energy, rates = np.zeros(count), 0.0, np.zeros(count)
+        # The driver's own change is read at one random time of each path, since every number needs it anew.
+        chances = (weights[ARRIVING] + weights[LEAVING]) / times[-1]
+        read = np.random.default_rng([stream.seed, stream.purpose, blocks.start]).choice(last + 1, count, p=chances)
+        weight = np.ones(count)
+        for index in range(last + 1):
+            checkpoint()
+            step, alive = Step(fitted, point) if index < last else None, weight * ~point.stops
+            self.adjoints.append(self._paid(point, weight * point.stops, index == last))
+            if fitted.driver and chances[index]:
+                share = weight * weights[ARRIVING, index] + alive * weights[LEAVING, index]
+                self._drive(point, share)
+                self.driven.record(point, share * (read == index) / chances[index])
+            if step:
+                normals = drawn(stream, blocks.start, index, *point.states.raw.shape)
+                self.normals.append(normals if step.drift is None else normals + math.sqrt(step.length) * step.drift)
+                self.energy += step.length * float(np.mean((alive != 0) * _squared_drift(step)))
+                rates += step.length * step.by_y
+                point, weight = assess(fitted, step.moved(normals)), alive * step.growth
+        self.energy += float(rates.var())
+        for index in range(last - 1, -1, -1):
+            self.adjoints[index] += self.adjoints[index + 1]
+
+    def _slope(self, node: Node | None, point: Point, weight: Array) -> Array:
+        assert node is not None
+        states = point.states
+        found = evaluate(node, t=states.t, x=states.x, y=point.y, z=point.z, grad=point.grad, extra=0.0)
+        # A kink's own point has no slope, and no weight in a mean.
+        return states.times_stretch(np.where(np.isnan(found) | (weight == 0), 0.0, found) * weight)
+
+    def _paid(self, point: Point, weight: Array, at_maturity: bool) -> Array:
+        if not weight.any():
+            return np.zeros_like(point.states.raw)
+        (self.ended if at_maturity else self.exercised).record(point, weight)
+        self.duration += point.states.t * weight * point.value
+        return self._slope(self._gradients[0 if at_maturity else 1], point, weight) + np.zeros_like(point.states.raw)
+
+    def _drive(self, point: Point, weight: Array) -> None:
+        """The driver's part. Z and the slope in the raw state are held, so grad u moves against a price."""
+        states, fitted, d = point.states, self._fitted, len(point.z)
+        self.adjoints[-1] += self._slope(self._gradients[2], point, weight)
+        rest = point.f
+        if fitted.slopes:
+            slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, extra=point.extra)
+            slopes = np.where(np.isfinite(slopes), slopes, 0.0)
+            rest = rest - slopes[0] * point.y - dots(slopes[1 : 1 + d], point.z)
+            if slopes[1 + d :].any():
+                pushed = slopes[1 + d :] * point.grad
+                rest = rest - pushed.sum(axis=0)
+                self.adjoints[-1] -= weight * pushed * fitted.simulation.equation.dynamics.logarithmic[0]
+        self.duration += states.t * weight * rest
+
+    def formulas(self, simulation: Simulation) -> Array:
+        """(2, n): what the paths are paid under this simulation's formulas, and its driver's part."""
+        equation, remainder = simulation.equation, None if simulation.linear else simulation.remainder
+        paid = self.ended.weighed(equation.terminal) + self.exercised.weighed(equation.payoff)
+        return np.array([paid, self.driven.weighed(remainder)])
+
+
+def _squared_drift(step: Step) -> Array:
+    states = step.states
+    drift = np.zeros_like(states.raw) if step.drift is None else step.drift
+    if step.push is not None:
+        drift = drift + states.drift_of(states.times_stretch(step.push))
+    return dots(drift, drift)
+
+
+class _Tangents:
+    """The derivatives of a level's steps in each of m numbers."""
+
+    def __init__(self, fitted: Fitted, changes: Sequence[Change]) -> None:
+        self._fitted, self._changes, forward = fitted, changes, fitted.forward
+        moved = [change.simulation.forward(forward.times) for change in changes]
+        self._offsets = np.array([change.offset for change in changes])[:, None]
+        self._rates = np.array([change.simulation.rate - fitted.simulation.rate for change in changes])[:, None]
+        self._starts = np.array([each.start - forward.start for each in moved])
+        self._shifts = np.array([each.shifts - forward.shifts for each in moved])
+        self._scales = np.array([each.scales - forward.scales for each in moved])
+        factors = enumerate(each.factors - forward.factors for each in moved)
+        self._factors = {row: change for row, change in factors if change.any()}
+
+    def __call__(self, paths: _Paths) -> tuple[Array, Array]:
+        """(m, n): each path's derivatives, and the driver's own part of them."""
+        forward, unmoved = self._fitted.forward, paths.formulas(self._fitted.simulation)
+        paid, driven = np.stack([paths.formulas(change.simulation) - unmoved for change in self._changes], axis=1)
+        total = paid + driven + self._starts @ paths.adjoints[0] + self._rates * paths.duration
+        for step, (normals, adjoint) in enumerate(zip(paths.normals, paths.adjoints[1:], strict=True)):
+            correlated = forward.factors[min(step, len(forward.factors) - 1)] @ normals
+            total += self._shifts[:, step] @ adjoint + self._scales[:, step] @ (adjoint * correlated)
+            for row, change in self._factors.items():
+                total[row] += dots(
+                    adjoint * forward.scales[step, :, None], change[min(step, len(change) - 1)] @ normals
+                )
+        return total / self._offsets, driven / self._offsets
+
+
+class _Sample(NamedTuple):
+    """Of m derivatives: their means with the noise, their covariance, the means of the driver's own part, the control's
+    size, and the paths."""
+
+    found: Noisy
+    covariance: Array
+    driven: Array
+    strength: float
+    paths: int
+
+
+def _sample(plan: Plan, level: Level, changes: Sequence[Change] | None, work: float) -> _Sample:
+    fitted, stream, d = level.first_fit(), plan.stream(level, 0), level.simulation.d
+    steps, tangents = len(level.design.times) - 1, changes and _Tangents(fitted, changes)
+    path_work = _STEP_WORK * steps * level.design.step_work + len(changes or ()) * d
+    blocks = max(int(work / (BLOCK * path_work)), _FEWEST_BLOCKS)
+    size = max(min(chunk_blocks(d), _MOST_KEPT // (BLOCK * d * steps)), 1)
+
+    def sums(first: int) -> tuple[Array, Array, Array, float]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            paths = _Paths(fitted, stream, range(first, min(first + size, blocks)))
+            found, driven = tangents(paths) if tangents else (paths.adjoints[0], np.zeros((d, 1)))
+            return found.sum(axis=1), found @ found.T, driven.sum(axis=1), paths.energy * found.shape[1]
+
+    count, totals = blocks * BLOCK, None
+    for part in parallel_map(sums, range(0, blocks, size)):
+        totals = part if totals is None else tuple(a + b for a, b in zip(totals, part, strict=True))
+    mean, products, driven, energy = (np.asarray(total) / count for total in totals or ())
+    covariance = products - np.outer(mean, mean)
+    noise = np.array([half_width_from_variance(max(variance, 0.0), count) for variance in np.diag(covariance)])
+    exercise = float(level.simulation.payoff is not None)
+    return _Sample(Noisy(mean, noise), covariance, driven, math.sqrt(energy) + exercise, count)
+
+
+def _fit_bias(plan: Plan, sample: _Sample) -> Array:
+    """Derivatives that are independent cannot all be aligned with the control's error, so they share its bound."""
+    deviations = np.sqrt(np.diag(sample.covariance).clip(0))
+    varying = np.flatnonzero(deviations > 0)
+    correlation = sample.covariance[np.ix_(varying, varying)] / np.outer(deviations[varying], deviations[varying])
+    rank = len(varying) ** 2 / np.sum(correlation**2) if len(varying) else 1.0
+    by_control = deviations * plan.misdirection(sample.strength) / math.sqrt(rank)
+    return by_control + np.abs(sample.driven) * math.sqrt(plan.fine.audit.unexplained)
+
+
+def pathwise(plan: Plan, changes: Sequence[Change] | None, work: float) -> tuple[Array, Array]:
+    """The derivatives of the value of waiting, and their errors. Without `changes`, those in the raw start."""
+    fine = _sample(plan, plan.fine, changes, work * (1 - COARSE_SHARE if plan.coarse else 1))
+    check = plan.coarse and _sample(plan, plan.coarse, changes, work * COARSE_SHARE).found
+    return fine.found.mean, plan.error(fine.found, check) + _fit_bias(plan, fine)

@@ -1,0 +1,96 @@
+"""What a finished solve leaves to its derivatives, and how their errors are put together."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import Array
+
+from ...engine.philox import Stream, purpose
+from ...engine.sampling import GREEKS
+from ...engine.simulation import Simulation
+from ...engine.taming import payments
+from ...engine.unseen import unseen_error
+from ..levels import Level
+
+# A derivative is of first order in the step, even where the value is of second. This is 1 / (2 - 1) with a margin.
+_FIRST_ORDER_FACTOR = 1.5
+# With one level, the check only doubles the step of a difference. This is 1 / (4 - 1) with the same margin.
+_DIFFERENCE_FACTOR = 0.5
+# The share of a solve's work that the coarse level gets, of what both get.
+COARSE_SHARE = 0.35
+
+
+class Noisy(NamedTuple):
+    """Means over paths, and their 95% sampling errors."""
+
+    mean: Array
+    noise: Array
+
+
+class Plan(NamedTuple):
+    """The `fine` level, and the `coarse` one if its distance is a part of the error.
+
+    Attributes
+    ----------
+    bias_per_gap : the value's bias as a multiple of that distance.
+    work, value_error : those of the whole solve.
+    """
+
+    fine: Level
+    coarse: Level | None
+    bias_per_gap: float
+    work: float
+    value_error: float
+
+    @property
+    def simulation(self) -> Simulation:
+        return self.fine.simulation
+
+    @property
+    def waiting(self) -> float:
+        """The value before any exercise or payment at the start."""
+        return self.fine.value + self.fine.audit.dual_gap / 2
+
+    @property
+    def start_in_doubt(self) -> bool:
+        return self.simulation.start_in_doubt(self.waiting, self.value_error)
+
+    @property
+    def fit_bias(self) -> float:
+        """The most by which fresh paths miss the value, through the fit."""
+        audit = self.fine.audit
+        return audit.error + abs(audit.correction) + audit.dual_gap / 2
+
+    @property
+    def step_bias(self) -> float:
+        """Of the value, as the two levels show it."""
+        return self.bias_per_gap * abs(self.fine.value - self.coarse.value) if self.coarse else 0.0
+
+    def stream(self, level: Level, index: int) -> Stream:
+        return Stream(level.request.seed, purpose(GREEKS, level.request.level, index))
+
+    def unseen(self, paths: int) -> float:
+        return unseen_error(self.simulation.equation, paths)
+
+    def error(self, fine: Noisy, check: Noisy | None) -> Array:
+        """The noise, and the bias that the distance from a coarser estimate shows."""
+        if check is None:
+            return fine.noise
+        if self.coarse is None:
+            return fine.noise + _DIFFERENCE_FACTOR * np.hypot(fine.mean - check.mean, check.noise)
+        factor = max(self.bias_per_gap, _FIRST_ORDER_FACTOR)
+        return fine.noise + np.hypot(factor * (fine.mean - check.mean), check.noise)
+
+    def misdirection(self, strength: float = 1.0) -> float:
+        """The bias of a derivative under the fit's frozen control, for each unit of its deviation over the paths.
+
+        The value's loss is a square of the control's error, and a derivative's bias is that error times the
+        derivative's own martingale. So Cauchy-Schwarz bounds it by a root of the loss. `strength` is the size of the
+        control, in deviations of W over the whole life.
+        """
+        loss, deviation = 2 * strength * self.fit_bias, self.simulation.equation.derived(payments)[1]
+        return math.sqrt(loss / max(deviation, loss)) if 0 < loss < math.inf else loss

@@ -1,0 +1,203 @@
+"""Derivatives of the value in numbers of the problem.
+
+A few numbers are each moved up and down, and the last two levels are fitted and valued again on their own times and
+random numbers. The fit's error then still enters only squared. Many numbers share one pass of `pathwise.py`.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from fdbsde.errors import InputError, SolverError
+from fdbsde.formulas import Array
+from fdbsde.problem import Problem, Shift
+from fdbsde.runtime import counted
+from fdbsde.solving import Derivative
+
+from ...engine.blas import one_thread
+from ...engine.jumps import PriceJumps
+from ...engine.philox import BLOCK
+from ...engine.simulation import Simulation
+from ...fits.design import Family
+from ...fits.regressor import Fitted
+from ..biases import biases_of
+from ..levels import Level
+from .differences import Moved, blocks_within, double_step, noisy, values
+from .pathwise import Change, is_pathwise, pathwise
+from .plan import COARSE_SHARE, Noisy, Plan
+
+# The families of fits for a simulation, on given times.
+Families = Callable[[Simulation, Array], list[Family]]
+
+# From so many numbers on they share a pathwise pass, whose error is the larger; and the most in one pass.
+_MANY, _MOST_IN_A_PASS = 5, 256
+# As shares of a number's scale: the largest double step of a difference, and the step of a pathwise derivative.
+_LARGEST_STEP, _TINY_STEP = 0.4, 1e-6
+# In solves: the work of a pathwise pass, that of one number's differences, and the least of it for their fresh paths.
+_PASS_WORK, _DIFFERENCE_WORK, _LEAST_SAMPLING = 2.0, 1.0, 0.2
+# The fit's loss changes over the problem's own scale, of which the double step is a quarter or less. With a margin.
+_LOSS_CHANGE = 0.5
+
+
+def _marks(simulation: Simulation) -> Array:
+    """The times that a grid must keep."""
+    return simulation.dates if simulation.exact_in_time else np.union1d(simulation.dates, simulation.switches)
+
+
+def _fault(unmoved: Simulation, moved: Simulation) -> str:
+    """Why the plan of the one does not serve the other, or nothing."""
+    if not set(biases_of(moved)) <= set(biases_of(unmoved)) or (unmoved.linear and not moved.linear):
+        return (
+            "the problem is linear at this very number, and not beside it; move the number a little, or use method fd"
+        )
+    if moved.equation.features != unmoved.equation.features:
+        return "the problem gains or loses a term beside this number; move the number a little, or use method fd"
+    before, after = (np.isin(_marks(each), each.dates) for each in (unmoved, moved))
+    if not np.array_equal(before, after):
+        return "it moves a date across another date, or across a switch of a formula; set them apart"
+    return ""
+
+
+def _times(level: Level, moved: Simulation) -> Array:
+    return np.interp(level.design.times, _marks(level.simulation), _marks(moved))
+
+
+def _frozen(fitted: Fitted, moved: Simulation, times: Array, margin_free: bool = False) -> Fitted:
+    """The same function, as a fit of the moved problem."""
+    reference = fitted.reference and _frozen(fitted.reference, moved, times, True)
+    found = Fitted.on(moved, moved.forward(times), fitted.regressor, reference, margin_free)
+    valuation = fitted.valuation and fitted.valuation._replace(forward=found.forward, backward=found.backward)
+    return found._replace(valuation=valuation, share=fitted.share)
+
+
+class _Differences:
+    """Those in one number."""
+
+    def __init__(self, plan: Plan, families: Families, shift: Shift) -> None:
+        self._plan, self._families, self._shift = plan, families, shift
+        self._problems: dict[Simulation, Problem] = {}
+        self._failure = "no step of it leaves the barrier about where it is"
+        # A fit that only hedges need not move.
+        self._refits = "basis" in biases_of(plan.simulation)
+
+    def _move(self, step: float, offsets: tuple[float, float] | None = None) -> Moved | None:
+        """The fine level's fit, frozen."""
+        plan, fits = self._plan, []
+        try:
+            if offsets:
+                problems = [self._shift.moved(offset) for offset in offsets]
+            else:
+                offsets, (*problems,) = self._shift.difference(step)
+        except InputError as error:
+            self._failure = str(error)
+            return None
+        for problem in problems:
+            moved = problem.equation.derived(Simulation)
+            if fault := _fault(plan.simulation, moved):
+                self._failure = fault
+                return None
+            if problem.equation.jumps:
+                problem.equation.derived(PriceJumps).draw_like(plan.simulation.equation.derived(PriceJumps))
+            self._problems[moved] = problem
+            fits.append(_frozen(plan.fine.hedged_fit(0), moved, _times(plan.fine, moved)))
+        return Moved(offsets, fits)
+
+    def _fitted(self, level: Level, moved: Simulation, refit: bool) -> Fitted:
+        unmoved, times = level.hedged_fit(0), _times(level, moved)
+        named = [each for each in self._families(moved, times) if each.name == level.family.name] if refit else []
+        if not named:
+            return _frozen(unmoved, moved, times)
+        request = level.request._replace(problem=self._problems[moved], method=level.request.method.portable)
+        return Level(request, level.blocks, family=named[0]).first_fit().holding(unmoved.share)
+
+    def _slope(self, level: Level, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
+        """The slope; the same if nothing is exercised at the start; half the gap between the slopes on its two sides;
+        and the paths."""
+        fits = [level.hedged_fit(0), *(self._fitted(level, each.simulation, refit) for each in moved.fits)]
+        blocks, stream = blocks_within(work / len(fits), level), self._plan.stream(level, 2)
+        waiting = [values(level, each, stream, blocks) for each in fits]
+        started = []
+        for fitted, samples in zip(fits, waiting, strict=True):
+            start = fitted.simulation.at_start(float(samples.mean()))
+            started.append(np.full_like(samples, start.value) if start.exercised else samples + start.paid)
+        (a, b), (here, first, second) = moved.offsets, started
+        bend = ((second - here) / b - (first - here) / a) / 2
+        if_waiting = [
+            each + fitted.simulation.at_start(math.inf).paid for fitted, each in zip(fits, waiting, strict=True)
+        ]
+        return noisy(moved.slope(*started)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
+
+    def derivative(self) -> Derivative:
+        plan, fine, coarse = self._plan, self._plan.fine, self._plan.coarse
+        chosen = double_step(fine.first_fit(), self._move, _LARGEST_STEP * self._shift.scale)
+        if chosen is None:
+            return Derivative.failed(self._failure)
+        step, far, reach = chosen
+        near = self._move(step / 2, (far.offsets[0] / 2, far.offsets[1] / 2))
+        if near is None:
+            return Derivative.failed(self._failure)
+        fitting = sum(2 * each.work(0) for each in (fine, coarse) if each and self._refits)
+        work = max(_DIFFERENCE_WORK * plan.work - fitting, _LEAST_SAMPLING * plan.work)
+        slope, waiting, bend, paths = self._slope(fine, near, self._refits, work * (1 - COARSE_SHARE))
+        check, _, far_bend, _ = self._slope(coarse or fine, far, self._refits and bool(coarse), work * COARSE_SHARE)
+        by_fit = _LOSS_CHANGE * plan.fit_bias / step
+        # Where the value is smooth, the gap between the two sides halves with the step.
+        kink = abs(2 * bend.mean - far_bend.mean) - 2 * bend.noise - far_bend.noise - by_fit
+        # Two levels can agree on a slope by chance, though the bias of their values must change with the number.
+        by_levels = max(float(plan.error(slope, check)), _LOSS_CHANGE * plan.step_bias / reach)
+        error = by_levels + max(kink, 0.0) + by_fit + plan.unseen(paths) / step
+        if plan.start_in_doubt:
+            payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.first_fit(), *near.fits))
+            error += max(abs(slope.mean - waiting.mean), abs(slope.mean - near.slope(*payoffs)))
+        rounding = 1e-13 * abs(plan.waiting) / step
+        return Derivative(float(slope.mean), float(error + rounding))
+
+
+def _change(plan: Plan, shift: Shift) -> Change | None:
+    """None unless the number leaves the times where they are."""
+    for offset in (_TINY_STEP * shift.scale, -_TINY_STEP * shift.scale):
+        try:
+            moved = shift.moved(offset).equation.derived(Simulation)
+        except InputError:
+            continue
+        if not _fault(plan.simulation, moved) and np.array_equal(_marks(moved), _marks(plan.simulation)):
+            return Change(moved, offset)
+    return None
+
+
+def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
+    """By their places, those of the shifts that a pathwise pass can take."""
+    exercised = plan.start_in_doubt or plan.simulation.at_start(plan.waiting).exercised
+    if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.first_fit()):
+        return {}
+    found = {}
+    for first in range(0, len(shifts), _MOST_IN_A_PASS):
+        places = range(first, min(first + _MOST_IN_A_PASS, len(shifts)))
+        if changes := {k: change for k in places if (change := _change(plan, shifts[k]))}:
+            means, errors = pathwise(plan, list(changes.values()), _PASS_WORK * plan.work)
+            # A one-sided step is off by about its own share of the scale.
+            errors = errors + _TINY_STEP * (
+                10 * np.abs(means) + [1e-3 * abs(plan.waiting) / shifts[k].scale for k in changes]
+            )
+            found |= dict(zip(changes, map(Derivative, means, errors), strict=True))
+    return found
+
+
+def _by_differences(plan: Plan, families: Families, shift: Shift) -> Derivative:
+    try:
+        return _Differences(plan, families, shift).derivative()
+    except SolverError as error:
+        return Derivative.failed(f"with the number moved, {error}")
+
+
+def differentiate(plan: Plan, families: Families, shifts: Sequence[Shift]) -> list[Derivative]:
+    with one_thread():
+        found = _in_one_pass(plan, shifts)
+        others = [k for k in range(len(shifts)) if k not in found]
+        each = map(functools.partial(_by_differences, plan, families), (shifts[k] for k in others))
+        found |= dict(zip(others, counted(each, len(others), "sensitivities"), strict=True))
+    return [found[k] for k in range(len(shifts))]
