@@ -95,7 +95,7 @@ def _clear_time(fitted: Fitted) -> float:
 
 
 class DoubleStep(NamedTuple):
-    """Twice the step to take, and the fits so `moved`. `reach` would have changed the payments by as much as allowed."""
+    """Twice the step to take, and the fits so `moved`. `reach` would change the payments by as much as allowed."""
 
     size: float
     moved: Moved

@@ -39,6 +39,8 @@ _MANY, _MOST_IN_A_PASS = 5, 256
 _LARGEST_STEP, _TINY_STEP = 0.4, 1e-6
 # In solves: the work of a pathwise pass, that of one number's differences, and the least of it for their fresh paths.
 _PASS_WORK, _DIFFERENCE_WORK, _LEAST_SAMPLING = 2.0, 1.0, 0.2
+# A fit is cheap below this share of a solve's work; and the share of the paths for a check of the step alone.
+_CHEAP_FIT, _CHECK_SHARE = 0.2, 0.25
 # The fit's loss changes over the problem's own scale, of which the double step is a quarter or less. With a margin.
 _LOSS_CHANGE = 0.5
 
@@ -81,8 +83,10 @@ class _Differences:
         self._plan, self._families, self._shift = plan, families, shift
         self._problems: dict[Simulation, Problem] = {}
         self._failure = "no step of it leaves the barrier about where it is"
-        # A fit that only hedges need not move.
-        self._refits = "basis" in biases_of(plan.simulation)
+        self._biased = "basis" in biases_of(plan.simulation)
+        # A fit that only hedges need not move, but leaves the difference far less noise if it does. One is enough.
+        cheap = plan.fine.design.assemble is not None and plan.fine.design.work < _CHEAP_FIT * plan.work
+        self._refits = self._biased or cheap
 
     def _move(self, step: float, offsets: tuple[float, float] | None = None) -> Moved | None:
         """The fine level's fit, frozen."""
@@ -112,7 +116,8 @@ class _Differences:
         if not named:
             return _frozen(unmoved, moved, times)
         request = level.request._replace(problem=self._problems[moved], method=level.request.method.portable)
-        return Level(request, level.blocks, family=named[0]).first_fit().holding(unmoved.share)
+        again = Level(request, level.blocks, family=named[0])
+        return (again.first_fit() if self._biased else again.design.fit(0)).holding(unmoved.share)
 
     def _slope(self, level: Level, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
         """The slope; the same if nothing is exercised at the start; half the gap between the slopes on its two sides;
@@ -140,10 +145,11 @@ class _Differences:
         near = self._move(step / 2, (far.offsets[0] / 2, far.offsets[1] / 2))
         if near is None:
             return Derivative.failed(self._failure)
-        fitting = sum(2 * each.work(0) for each in (fine, coarse) if each and self._refits)
+        fits = [each.work(0) if self._biased else each.design.work for each in (fine, coarse) if each]
+        fitting, for_check = 2 * sum(fits) * self._refits, COARSE_SHARE if coarse else _CHECK_SHARE
         work = max(_DIFFERENCE_WORK * plan.work - fitting, _LEAST_SAMPLING * plan.work)
-        slope, waiting, bend, paths = self._slope(fine, near, self._refits, work * (1 - COARSE_SHARE))
-        check, _, far_bend, _ = self._slope(coarse or fine, far, self._refits and bool(coarse), work * COARSE_SHARE)
+        slope, waiting, bend, paths = self._slope(fine, near, self._refits, work * (1 - for_check))
+        check, _, far_bend, _ = self._slope(coarse or fine, far, self._refits and bool(coarse), work * for_check)
         by_fit = _LOSS_CHANGE * plan.fit_bias / step
         # Where the value is smooth, the gap between the two sides halves with the step.
         kink = abs(2 * bend.mean - far_bend.mean) - 2 * bend.noise - far_bend.noise - by_fit
