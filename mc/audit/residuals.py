@@ -109,7 +109,8 @@ def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
     return np.reshape(found, (2, pairs, count)).mean(axis=1) / 2
 
 
-def _energy(step: Step) -> Array:
+def drift_energy(step: Step) -> Array:
+    """The square of the drift of W that moves the paths as this step does."""
     states = step.states
     drift = np.zeros_like(states.raw) if step.drift is None else step.drift
     if step.push is not None:
@@ -141,7 +142,7 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
         odd = (defect - step.take(-normals, leaps)[1]) / 2
         ends = (point.stops, point.payoff - point.value, point.paid + point.y - point.value)
         odds = point.odds * np.ones(count)
-        rows.append([*means, odd, *ends, step.growth * point.survival / odds, _energy(step), gains, odds])
+        rows.append([*means, odd, *ends, step.growth * point.survival / odds, drift_energy(step), gains, odds])
     table = np.array(rows).swapaxes(0, 1)
     return Residuals._make([table[:2], *table[2:], kept])
 

@@ -166,10 +166,15 @@ class Simulation:
         return start.value, z + sigma.T @ start.gradient, self.delta(z) + start.gradient
 
     def start_in_doubt(self, waiting: float, error: float) -> bool:
-        """Whether an error of the value of waiting leaves it open if the holder exercises at once."""
-        if not self.at_start(waiting - error).exercised or self.at_start(waiting + error).exercised:
+        """Whether it is open if the holder exercises at once, given an error of the value of waiting.
+
+        Steps of any length make an American holder stop where one who may stop at any time would not yet.
+        """
+        if self.payoff is None or not self.at_start(waiting - error).exercised:
             return False
-        return not (self._never_negative and self.payoff and self.payoff(0.0, self.equation.dynamics.start).item() == 0)
+        if self._never_negative and self.payoff(0.0, self.equation.dynamics.start).item() == 0:
+            return False
+        return self.equation.american or not self.at_start(waiting + error).exercised
 
     def delta_at_start(self, waiting: float, error: float, delta: Array, delta_error: Array) -> tuple[Array, Array]:
         """Delta and its error, from those of waiting. Where the choice is in doubt, the error spans both."""

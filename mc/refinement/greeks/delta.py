@@ -119,6 +119,8 @@ def delta_of(plan: Plan) -> tuple[Array, Array]:
     # One step says little of delta if paths often end within it.
     if simulation.bridge and fine.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
         return np.full(d, np.nan), np.full(d, np.inf)
+    if math.isnan(plan.value_error):  # No error was asked for, and so no work beyond the value's.
+        return FirstStep(simulation, fitted.forward).delta(fine.z), np.full(d, np.nan)
     delta, error = _by_likelihood_ratio(plan)
     # Fresh paths of one step leave the fit's whole error in Z.
     error = np.where(np.isnan(delta) | (not fine.newton), np.inf, error)

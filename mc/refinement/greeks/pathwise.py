@@ -16,6 +16,7 @@ from fdbsde.formulas import Array, Node, evaluate, gradient, tree
 from fdbsde.problem import Equation
 from fdbsde.runtime import checkpoint, parallel_map
 
+from ...audit.residuals import drift_energy
 from ...engine.backward import ARRIVING, LEAVING
 from ...engine.philox import BLOCK, Stream
 from ...engine.simulation import Simulation
@@ -122,7 +123,7 @@ class _Paths:
             if step:
                 normals = drawn(stream, blocks.start, index, *point.states.raw.shape)
                 self.normals.append(normals if step.drift is None else normals + math.sqrt(step.length) * step.drift)
-                self.energy += step.length * float(np.mean((alive != 0) * _squared_drift(step)))
+                self.energy += step.length * float(np.mean((alive != 0) * drift_energy(step)))
                 rates += step.length * step.by_y
                 point, weight = assess(fitted, step.moved(normals)), alive * step.growth
         self.energy += float(rates.var())
@@ -163,14 +164,6 @@ class _Paths:
         equation, remainder = simulation.equation, None if simulation.linear else simulation.remainder
         paid = self.ended.weighed(equation.terminal) + self.exercised.weighed(equation.payoff)
         return np.array([paid, self.driven.weighed(remainder)])
-
-
-def _squared_drift(step: Step) -> Array:
-    states = step.states
-    drift = np.zeros_like(states.raw) if step.drift is None else step.drift
-    if step.push is not None:
-        drift = drift + states.drift_of(states.times_stretch(step.push))
-    return dots(drift, drift)
 
 
 class _Tangents:

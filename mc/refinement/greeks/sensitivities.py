@@ -25,6 +25,7 @@ from ...engine.simulation import Simulation
 from ...fits.design import Family
 from ...fits.regressor import Fitted
 from ..biases import biases_of
+from ..confidence import rounding_allowance
 from ..levels import Level
 from .differences import Moved, blocks_within, double_step, noisy, values
 from .pathwise import Change, is_pathwise, pathwise
@@ -37,6 +38,8 @@ Families = Callable[[Simulation, Array], list[Family]]
 _MANY, _MOST_IN_A_PASS = 5, 256
 # As shares of a number's scale: the largest double step of a difference, and the step of a pathwise derivative.
 _LARGEST_STEP, _TINY_STEP = 0.4, 1e-6
+# A derivative changes over a number's scale by up to about so many times itself.
+_CURVED = 10.0
 # In solves: the work of a pathwise pass, that of one number's differences, and the least of it for their fresh paths.
 _PASS_WORK, _DIFFERENCE_WORK, _LEAST_SAMPLING = 2.0, 1.0, 0.2
 # A fit is cheap below this share of a solve's work; and the share of the paths for a check of the step alone.
@@ -125,15 +128,13 @@ class _Differences:
         fits = [level.hedged_fit(0), *(self._fitted(level, each.simulation, refit) for each in moved.fits)]
         blocks, stream = blocks_within(work / len(fits), level), self._plan.stream(level, 2)
         waiting = [values(level, each, stream, blocks) for each in fits]
-        started = []
+        started, if_waiting = [], []
         for fitted, samples in zip(fits, waiting, strict=True):
             start = fitted.simulation.at_start(float(samples.mean()))
             started.append(np.full_like(samples, start.value) if start.exercised else samples + start.paid)
+            if_waiting.append(samples + fitted.simulation.at_start(math.inf).paid)
         (a, b), (here, first, second) = moved.offsets, started
         bend = ((second - here) / b - (first - here) / a) / 2
-        if_waiting = [
-            each + fitted.simulation.at_start(math.inf).paid for fitted, each in zip(fits, waiting, strict=True)
-        ]
         return noisy(moved.slope(*started)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
 
     def derivative(self) -> Derivative:
@@ -159,8 +160,7 @@ class _Differences:
         if plan.start_in_doubt:
             payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.first_fit(), *near.fits))
             error += max(abs(slope.mean - waiting.mean), abs(slope.mean - near.slope(*payoffs)))
-        rounding = 1e-13 * abs(plan.waiting) / step
-        return Derivative(float(slope.mean), float(error + rounding))
+        return Derivative(float(slope.mean), float(error + rounding_allowance(plan.waiting) / step))
 
 
 def _change(plan: Plan, shift: Shift) -> Change | None:
@@ -185,10 +185,9 @@ def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
         places = range(first, min(first + _MOST_IN_A_PASS, len(shifts)))
         if changes := {k: change for k in places if (change := _change(plan, shifts[k]))}:
             means, errors = pathwise(plan, list(changes.values()), _PASS_WORK * plan.work)
-            # A one-sided step is off by about its own share of the scale.
-            errors = errors + _TINY_STEP * (
-                10 * np.abs(means) + [1e-3 * abs(plan.waiting) / shifts[k].scale for k in changes]
-            )
+            # The tiny step is off by its own share of the derivative, and by the value's rounding.
+            steps = np.abs([change.offset for change in changes.values()])
+            errors = errors + _CURVED * _TINY_STEP * np.abs(means) + rounding_allowance(plan.waiting) / steps
             found |= dict(zip(changes, map(Derivative, means, errors), strict=True))
     return found
 
