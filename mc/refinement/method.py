@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import dataclasses
 import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -28,13 +27,23 @@ from ..fits.design import Family
 from ..fits.surface import ContractSurface, FittedSurface
 from .biases import allowing_for_bands, biases_of
 from .confidence import half_width
-from .greeks import Plan, delta_of, differentiate
+from .greeks import Plan, Solver, delta_of, differentiate
 from .levels import Level, Request
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
 _DEFAULT_PATHS = 2**17
+
+
+class Solved(NamedTuple):
+    """A finished solve, and what its `Estimate` says of it."""
+
+    plan: Plan
+    omits: tuple[str, ...]
+    shortfall: str
+    notes: tuple[str, ...]
+    diagnostics: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,13 +103,21 @@ class Replicated(Sampled):
         return DEFAULTS
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        request = Request(self, problem, seed, family=0, level=0)
+        solver = Solver(
+            families=lambda moved, times: self.families(moved, seed, times),
+            plan=lambda moved: self._solved(moved, goal, seed).plan,
+        )
         with one_thread():
-            if self.paths is not None or not self.estimate_error:
-                return self._on_given_sizes(request._replace(fixed=True))
-            return self._refined(request, goal)
+            solved = self._solved(problem, goal, seed)
+            return _estimate_of(solved, solver)
 
-    def _on_given_sizes(self, request: Request) -> Estimate:
+    def _solved(self, problem: Problem, goal: Goal, seed: int) -> Solved:
+        request = Request(self, problem, seed, family=0, level=0)
+        if self.paths is not None or not self.estimate_error:
+            return self._on_given_sizes(request._replace(fixed=True))
+        return self._refined(request, goal)
+
+    def _on_given_sizes(self, request: Request) -> Solved:
         """One level, whose error is that of sampling only."""
         simulation = request.problem.equation.derived(Simulation)
         # Without a driver the fit only steers the exercise, so its noise is of second order and one fit will do.
@@ -111,9 +128,9 @@ class Replicated(Sampled):
         error = math.nan
         if self.estimate_error:  # The unseen error takes a pilot run of its own.
             error = level.noise + unseen_error(simulation.equation, level.paths)
-        return self._estimate_of(Plan(level, None, 1.0, level.work(count), error), self.biases(simulation))
+        return Solved(Plan(level, None, 1.0, level.work(count), error), self.biases(simulation), "", (), {})
 
-    def _refined(self, request: Request, goal: Goal) -> Estimate:
+    def _refined(self, request: Request, goal: Goal) -> Solved:
         selection = FamilySelection(request, goal)
         outcome = refine(selection, goal)
         level = selection.best.fine
@@ -125,13 +142,8 @@ class Replicated(Sampled):
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         work = sum(each.spent for each in selection.tried)
         plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
-        found = self._estimate_of(plan, omits)
-        return dataclasses.replace(
-            found,
-            shortfall=outcome.shortfall,
-            notes=(*self._notes(selection), *filter(None, [band])),
-            diagnostics={**found.diagnostics, **selection.diagnostics()},
-        )
+        notes = (*self._notes(selection), *filter(None, [band]))
+        return Solved(plan, omits, outcome.shortfall, notes, selection.diagnostics())
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
         level, notes = selection.best.fine, []
@@ -146,36 +158,44 @@ class Replicated(Sampled):
             notes.append(UNTRUSTED)
         return tuple(notes)
 
-    def _estimate_of(self, plan: Plan, omits: tuple[str, ...]) -> Estimate:
-        """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
-        level, simulation, seed = plan.fine, plan.simulation, plan.fine.request.seed
-        delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
-        value, z, _ = simulation.at_least_payoff(plan.waiting, level.z)
-        # Z needs no entry of delta whose coordinate has no noise.
-        sigma = simulation.sigma(0.0, simulation.equation.dynamics.start)
-        if np.isfinite(delta[noisy := sigma.any(axis=1)]).all() or (np.isnan(delta).all() and simulation.bridge):
-            z = sigma[noisy].T @ delta[noisy]
-        driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
-        return Estimate(
-            value=value,
-            error=plan.value_error,
-            sources=SOURCES,
-            omits=omits,
-            z=z,
-            delta=delta,
-            delta_error=delta_error,
-            differentiate=functools.partial(
-                differentiate, plan, lambda moved, times: self.families(moved, seed, times)
-            ),
-            diagnostics={
-                "fit": level.family.name,
-                **level.design.sizes,
-                "paths": level.paths,
-                "replications": level.fits if level.shared else len(driven),
-                "driver_part": float(driven.mean()),
-                "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
-            },
-            surface=(ContractSurface if simulation.events else FittedSurface)(
-                simulation, level.design.times, level.first_fit
-            ),
-        )
+
+def _z_of(plan: Plan, delta: Array) -> Array:
+    """From delta, of which it needs no entry whose coordinate has no noise; or else from the first step."""
+    simulation = plan.simulation
+    sigma = simulation.sigma(0.0, simulation.equation.dynamics.start)
+    noisy = sigma.any(axis=1)
+    # Beside a barrier, the first step is then no better.
+    if np.isfinite(delta[noisy]).all() or (simulation.bridge and np.isnan(delta).all()):
+        return np.asarray(sigma[noisy].T @ delta[noisy])
+    return simulation.at_least_payoff(plan.waiting, plan.fine.z)[1]
+
+
+def _estimate_of(solved: Solved, solver: Solver) -> Estimate:
+    """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
+    plan, level, simulation = solved.plan, solved.plan.fine, solved.plan.simulation
+    delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
+    driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
+    return Estimate(
+        value=simulation.at_start(plan.waiting).value,
+        error=plan.value_error,
+        sources=SOURCES,
+        omits=solved.omits,
+        z=_z_of(plan, delta),
+        delta=delta,
+        delta_error=delta_error,
+        differentiate=functools.partial(differentiate, plan, solver),
+        shortfall=solved.shortfall,
+        notes=solved.notes,
+        diagnostics={
+            "fit": level.family.name,
+            **level.design.sizes,
+            "paths": level.paths,
+            "replications": level.fits if level.shared else len(driven),
+            "driver_part": float(driven.mean()),
+            "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
+            **solved.diagnostics,
+        },
+        surface=(ContractSurface if simulation.events else FittedSurface)(
+            simulation, level.design.times, level.first_fit
+        ),
+    )

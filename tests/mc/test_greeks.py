@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy.special import ndtr
 
-from fdbsde import BlackScholes, Coherent, Linear, Margin, MertonJumps, Problem, UnsupportedError, solve
+from fdbsde import BlackScholes, Coherent, Curve, Linear, Margin, MertonJumps, Problem, UnsupportedError, solve
 from validation import exact
 from validation.greeks import sampled
 from validation.greeks.wide import FAMILIES, heston, wide_case
@@ -31,7 +31,7 @@ def slope(form, at, step=1e-5):
     return (form(at + step) - form(at - step)) / (2 * step)
 
 
-@pytest.mark.parametrize("method", ["regression", "linearised"])
+@pytest.mark.parametrize("method", [pytest.param("regression", marks=SLOW), "linearised"])
 def test_the_error_of_delta_is_a_95_percent_one(option, method):
     truth, problem = exact.black_scholes(1, 100, 100, 1, 0.05, 0.2)[1], option()
     found = [solve(problem, method, paths=2048, seed=seed) for seed in range(40)]
@@ -53,8 +53,10 @@ def test_a_payoff_that_jumps_has_its_sensitivity():
 
 def test_a_coordinate_without_noise_has_its_delta():
     problem = on_assets("max(x[0] - x[1], 0)", vol=[0.2, 0], spot=[100, 100])
-    found = solve(problem, "regression", paths=2**15, seed=1)
-    assert_covers(found.delta, found.delta_error, [ndtr(0.1), -ndtr(-0.1)], 0.06)
+    found = [solve(problem, "regression", paths=2**13, seed=seed) for seed in range(12)]
+    # The mean of independent runs is held to the error of such a mean, at three deviations.
+    delta, error = np.mean([(each.delta, each.delta_error) for each in found], axis=0)
+    assert_covers(delta, 1.5 * error / math.sqrt(len(found)), [ndtr(0.1), -ndtr(-0.1)], 0.03)
 
 
 def test_a_method_that_cannot_see_a_coordinate_withholds_that_entry_alone():
@@ -72,11 +74,23 @@ def test_many_vegas_come_from_one_pass():
     assert_covers(found["value"], 1.5 * found["error"], truths, 8)
 
 
-def test_a_sensitivity_that_needs_an_audit_which_was_not_made_is_withheld():
+@SLOW
+def test_a_number_at_the_end_of_its_range_is_moved_one_way():
     problem = on_assets(driver=Coherent(rate="r", aversion="a", set="box"), parameters={"a": 0})
-    found = solve(problem, "regression", paths=1024, seed=1, sensitivities=["a"])
-    assert found.sensitivities["a"] == {"value": None, "error": None}
-    assert any("linear at this very number" in note for note in found.notes)
+    found = solve(problem, "regression", tol=0.03, seed=1, sensitivities=["a"]).sensitivities["a"]
+    assert_covers(*found.values(), 20 * exact.black_scholes(1, 100, 100, 1, 0.05, 0.2)[1], 1)
+
+
+@SLOW
+def test_a_flat_curve_has_its_bucketed_rho():
+    curve = Curve(kind="zero-rates", times=[0.5, 1], values=[0.05, 0.05])
+    model = BlackScholes(spot=100, drift="r", volatility=0.2)
+    problem = Problem(model=model, maturity=1, terminal="max(x - 100, 0)", driver=Linear(rate="r"), curves={"r": curve})
+    found = solve(problem, "regression", tol=0.05, seed=1, sensitivities=["r"]).sensitivities["r"]
+    assert_covers(
+        found["value"][1], found["error"][1], slope(lambda r: exact.black_scholes(1, 100, 100, 1, r, 0.2)[0], 0.05), 5
+    )
+    assert not abs(found["value"][0]) > found["error"][0]
 
 
 @pytest.mark.parametrize("method", ["stratified", "linearised", "bounds"])

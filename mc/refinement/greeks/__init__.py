@@ -2,6 +2,6 @@
 
 from .delta import delta_of
 from .plan import Plan
-from .sensitivities import differentiate
+from .sensitivities import Solver, differentiate
 
-__all__ = ["Plan", "delta_of", "differentiate"]
+__all__ = ["Plan", "Solver", "delta_of", "differentiate"]

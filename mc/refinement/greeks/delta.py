@@ -128,8 +128,10 @@ def delta_of(plan: Plan) -> tuple[Array, Array]:
     stretch = start.times_stretch(np.ones_like(start.raw))[:, 0]
     if (d > _FEW_DIMENSIONS or np.isinf(error).any()) and is_pathwise(fitted) and not plan.unseen(1):
         slopes, errors = pathwise(plan, None, work)
-        if np.median(errors / stretch / np.maximum(error, 1e-300)) < 1 or np.isinf(error).any():
-            delta, error = slopes / stretch, errors / stretch
+        better = errors / stretch < error
+        # Both errors are noisy, so taking the smaller for each entry would understate it.
+        taken = np.isinf(error) | (better.mean() > 0.5)
+        delta, error = np.where(taken, slopes / stretch, delta), np.where(taken, errors / stretch, error)
     elif 0 < len(moved := _moved_coordinates(plan, delta)) <= _MOST_MOVED:
         sizes = np.fmax(_deviations(fitted), np.abs(start.x[:, 0] / stretch))
         for k in moved:

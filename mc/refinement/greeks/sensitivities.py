@@ -6,9 +6,10 @@ random numbers. The fit's error then still enters only squared. Many numbers sha
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,6 +41,8 @@ _MANY, _MOST_IN_A_PASS = 5, 256
 _LARGEST_STEP, _TINY_STEP = 0.4, 1e-6
 # A derivative changes over a number's scale by up to about so many times itself.
 _CURVED = 10.0
+# Likewise, a move that takes a problem off a special case.
+_SMALL_STEP = 1e-4
 # In solves: the work of a pathwise pass, that of one number's differences, and the least of it for their fresh paths.
 _PASS_WORK, _DIFFERENCE_WORK, _LEAST_SAMPLING = 2.0, 1.0, 0.2
 # A fit is cheap below this share of a solve's work; and the share of the paths for a check of the step alone.
@@ -48,17 +51,27 @@ _CHEAP_FIT, _CHECK_SHARE = 0.2, 0.25
 _LOSS_CHANGE = 0.5
 
 
+class Solver(NamedTuple):
+    """The method, with its goal and its seed. `plan` solves another problem."""
+
+    families: Families
+    plan: Callable[[Problem], Plan]
+
+
 def _marks(simulation: Simulation) -> Array:
     """The times that a grid must keep."""
     return simulation.dates if simulation.exact_in_time else np.union1d(simulation.dates, simulation.switches)
 
 
+def _gains_bias(unmoved: Simulation, moved: Simulation) -> bool:
+    """As where a flat curve of rates gets a slope. The solve then measured too few sources of error."""
+    return not set(biases_of(moved)) <= set(biases_of(unmoved)) or (unmoved.linear and not moved.linear)
+
+
 def _fault(unmoved: Simulation, moved: Simulation) -> str:
     """Why the plan of the one does not serve the other, or nothing."""
-    if not set(biases_of(moved)) <= set(biases_of(unmoved)) or (unmoved.linear and not moved.linear):
-        return (
-            "the problem is linear at this very number, and not beside it; move the number a little, or use method fd"
-        )
+    if _gains_bias(unmoved, moved):
+        return "the driver is linear at this number, and not near it; use method fd"
     if moved.equation.features != unmoved.equation.features:
         return "the problem gains or loses a term beside this number; move the number a little, or use method fd"
     before, after = (np.isin(_marks(each), each.dates) for each in (unmoved, moved))
@@ -192,17 +205,26 @@ def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
     return found
 
 
-def _by_differences(plan: Plan, families: Families, shift: Shift) -> Derivative:
+def _beside(plan: Plan, shift: Shift) -> Problem | None:
+    """The problem with the number moved a little, if that is needed to plan its differences."""
+    problem = shift.difference(_SMALL_STEP * shift.scale).problems[1]
+    return problem if _gains_bias(plan.simulation, problem.equation.derived(Simulation)) else None
+
+
+def _by_differences(plan: Plan, solver: Solver, shift: Shift) -> Derivative:
     try:
-        return _Differences(plan, families, shift).derivative()
-    except SolverError as error:
+        if (problem := _beside(plan, shift)) is None:
+            return _Differences(plan, solver.families, shift).derivative()
+        found = _Differences(solver.plan(problem), solver.families, replace(shift, problem=problem)).derivative()
+    except (InputError, SolverError) as error:
         return Derivative.failed(f"with the number moved, {error}")
+    return found._replace(error=found.error + 2 * _CURVED * _SMALL_STEP * abs(found.value))
 
 
-def differentiate(plan: Plan, families: Families, shifts: Sequence[Shift]) -> list[Derivative]:
+def differentiate(plan: Plan, solver: Solver, shifts: Sequence[Shift]) -> list[Derivative]:
     with one_thread():
         found = _in_one_pass(plan, shifts)
         others = [k for k in range(len(shifts)) if k not in found]
-        each = map(functools.partial(_by_differences, plan, families), (shifts[k] for k in others))
+        each = (_by_differences(plan, solver, shifts[k]) for k in others)
         found |= dict(zip(others, counted(each, len(others), "sensitivities"), strict=True))
     return [found[k] for k in range(len(shifts))]
