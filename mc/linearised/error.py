@@ -141,7 +141,7 @@ class Samples:
         self._margin_noise = half_width(costs)
         self.value = float(payoffs[:, 0].mean() + costs.mean())
         self._zs = payoffs[:, 1:], margins[:, 2:]
-        self.z = sum(each.mean(axis=0) for each in self._zs)
+        self.z = payoffs[:, 1:].mean(axis=0) + margins[:, 2:].mean(axis=0)
         error = math.hypot(self._payoff_noise, self._margin_noise) + self._bias + rounding_allowance(self.value)
         if not math.isfinite(error):
             raise SolverError("the cost of margin is not finite on some path; check the driver's rate and spread")
@@ -152,9 +152,10 @@ class Samples:
         equation = self._problem.equation
         simulation = equation.derived(Simulation)
         first = FirstStep(simulation, simulation.forward(np.array([0.0, equation.maturity])))
-        noises = ([half_width(row) for row in first.delta(each.T)] for each in self._zs)
+        of_payoff, of_margin = ([half_width(row) for row in first.delta(each.T)] for each in self._zs)
         beyond = first.from_value(_BIAS_IN_Z * self._bias, unseen_error(equation, self._paths))
-        return simulation.delta_at_start(self.value, 0.0, first.delta(self.z), np.hypot(*noises) + beyond)
+        error = np.hypot(of_payoff, of_margin) + beyond
+        return simulation.delta_at_start(self.value, 0.0, first.delta(self.z), error)
 
     @property
     def _paths(self) -> int:

@@ -65,7 +65,7 @@ def _market(random: Random, d: int | None = None) -> dict[str, Any]:
 def _on_assets(random: Random, terminal: str, parameters: dict[str, Any], **keys: Any) -> Problem:
     spot = np.asarray(random.uniform(95, 105, np.shape(parameters["vol"]))).tolist()
     model = BlackScholes(spot=spot, drift="r", volatility="vol", correlation="rho" if "rho" in parameters else 0)
-    keys = {"driver": Linear(rate="r"), "maturity": 1.0} | keys
+    keys = {"driver": Linear(rate="r"), "maturity": 1.0, **keys}
     return Problem(model=model, terminal=terminal, parameters=parameters, **keys)
 
 
@@ -219,7 +219,7 @@ def wide_case(seed: int) -> Wide:
     def slope(name: str) -> Array:
         slopes = np.array(stated[name], dtype=float)
         for index in np.ndindex(slopes.shape):
-            step = _STEP * max(abs(slopes[index]), 0.1)
+            step = _STEP * max(abs(float(slopes[index])), 0.1)
             slopes[index] = (moved(name, index, step) - moved(name, index, -step)) / (2 * step)
         return slopes
 

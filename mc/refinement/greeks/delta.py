@@ -46,7 +46,7 @@ def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
     fine, simulation = plan.fine, plan.simulation
     first = FirstStep(simulation, fine.first_fit().forward)
     whole, delta = _ratio_of(fine, first), first.delta(fine.z)
-    check = plan.coarse and _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.first_fit().forward))
+    check = _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.first_fit().forward)) if plan.coarse else None
     beyond = first.from_value(plan.fit_bias, plan.unseen(fine.paths))
     return delta, plan.error(whole, check) + np.abs(delta - whole.mean) + beyond
 
@@ -109,7 +109,7 @@ def _moved_coordinates(plan: Plan, delta: Array) -> list[int]:
     heston = isinstance(plan.simulation.equation.dynamics, HestonDynamics)
     wanted = np.flatnonzero(np.isnan(delta) | heston | (not plan.fine.newton))
     # The margin follows the hedge of a fit that has never been beside such a start.
-    return [int(k) for k in wanted if not fitted.reference or _spreads(fitted, k)]
+    return [int(k) for k in wanted if not fitted.reference or _spreads(fitted, int(k))]
 
 
 def delta_of(plan: Plan) -> tuple[Array, Array]:

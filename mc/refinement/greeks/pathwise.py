@@ -219,10 +219,10 @@ def _sample(plan: Plan, level: Level, changes: Sequence[Change] | None, work: fl
             found, driven = tangents(paths) if tangents else (paths.adjoints[0], np.zeros((d, 1)))
             return found.sum(axis=1), found @ found.T, driven.sum(axis=1), paths.energy * found.shape[1]
 
-    count, totals = blocks * BLOCK, None
-    for part in parallel_map(sums, range(0, blocks, size)):
-        totals = part if totals is None else tuple(a + b for a, b in zip(totals, part, strict=True))
-    mean, products, driven, energy = (np.asarray(total) / count for total in totals or ())
+    count, totals = blocks * BLOCK, [np.zeros(())] * 4
+    for parts in parallel_map(sums, range(0, blocks, size)):
+        totals = [total + np.asarray(part) for total, part in zip(totals, parts, strict=True)]
+    mean, products, driven, energy = (total / count for total in totals)
     covariance = products - np.outer(mean, mean)
     noise = np.array([half_width_from_variance(max(variance, 0.0), count) for variance in np.diag(covariance)])
     exercise = float(level.simulation.payoff is not None)
@@ -242,5 +242,5 @@ def _fit_bias(plan: Plan, sample: _Sample) -> Array:
 def pathwise(plan: Plan, changes: Sequence[Change] | None, work: float) -> tuple[Array, Array]:
     """The derivatives of the value of waiting, and their errors. Without `changes`, those in the raw start."""
     fine = _sample(plan, plan.fine, changes, work * (1 - COARSE_SHARE if plan.coarse else 1))
-    check = plan.coarse and _sample(plan, plan.coarse, changes, work * COARSE_SHARE).found
+    check = _sample(plan, plan.coarse, changes, work * COARSE_SHARE).found if plan.coarse else None
     return fine.found.mean, plan.error(fine.found, check) + _fit_bias(plan, fine)

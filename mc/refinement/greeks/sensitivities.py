@@ -169,10 +169,10 @@ class _Differences:
         kink = abs(2 * bend.mean - far_bend.mean) - 2 * bend.noise - far_bend.noise - by_fit
         # Two levels can agree on a slope by chance, though the bias of their values must change with the number.
         by_levels = max(float(plan.error(slope, check)), _LOSS_CHANGE * plan.step_bias / reach)
-        error = by_levels + max(kink, 0.0) + by_fit + plan.unseen(paths) / step
+        error = by_levels + max(float(kink), 0.0) + by_fit + plan.unseen(paths) / step
         if plan.start_in_doubt:
             payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.first_fit(), *near.fits))
-            error += max(abs(slope.mean - waiting.mean), abs(slope.mean - near.slope(*payoffs)))
+            error += float(np.abs(slope.mean - [waiting.mean, near.slope(*payoffs)]).max())
         return Derivative(float(slope.mean), float(error + rounding_allowance(plan.waiting) / step))
 
 
@@ -193,7 +193,7 @@ def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
     exercised = plan.start_in_doubt or plan.simulation.at_start(plan.waiting).exercised
     if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.first_fit()):
         return {}
-    found = {}
+    found: dict[int, Derivative] = {}
     for first in range(0, len(shifts), _MOST_IN_A_PASS):
         places = range(first, min(first + _MOST_IN_A_PASS, len(shifts)))
         if changes := {k: change for k in places if (change := _change(plan, shifts[k]))}:
