@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-import dataclasses
+import functools
 import math
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from fdbsde.errors import InputError, require_choice
+from fdbsde.formulas import Array
 from fdbsde.problem import Problem, features
 from fdbsde.solving import Declaration, Defaults, Estimate, Goal, fully
 
@@ -26,14 +27,23 @@ from ..fits.design import Family
 from ..fits.surface import ContractSurface, FittedSurface
 from .biases import allowing_for_bands, biases_of
 from .confidence import half_width
+from .greeks import Plan, Solver, delta_of, differentiate
 from .levels import Level, Request
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
 _DEFAULT_PATHS = 2**17
-# In units of `Bridge.clear_time`. Some 3% of the paths touch the barrier within it.
-_LONGEST_FIRST_STEP = 2.0
+
+
+class Solved(NamedTuple):
+    """A finished solve, and what its `Estimate` says of it."""
+
+    plan: Plan
+    omits: tuple[str, ...]
+    shortfall: str
+    notes: tuple[str, ...]
+    diagnostics: dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,8 +82,8 @@ class Replicated(Sampled):
         stream = Stream(seed, use, self.antithetic)
         return sobol_stream(stream, blocks, forward.times, len(forward.start)) if self.sequence == "sobol" else stream
 
-    def families(self, simulation: Simulation, seed: int) -> list[Family]:
-        """The kinds of fit to try, the cheapest first."""
+    def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
+        """The kinds of fit to try, the cheapest first. `times` is one grid for all levels, in place of their own."""
         raise NotImplementedError
 
     @property
@@ -93,13 +103,21 @@ class Replicated(Sampled):
         return DEFAULTS
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        request = Request(self, problem, seed, family=0, level=0)
+        solver = Solver(
+            families=lambda moved, times: self.families(moved, seed, times),
+            plan=lambda moved: self._solved(moved, goal, seed).plan,
+        )
         with one_thread():
-            if self.paths is not None or not self.estimate_error:
-                return self._on_given_sizes(request._replace(fixed=True))
-            return self._refined(request, goal)
+            solved = self._solved(problem, goal, seed)
+            return _estimate_of(solved, solver)
 
-    def _on_given_sizes(self, request: Request) -> Estimate:
+    def _solved(self, problem: Problem, goal: Goal, seed: int) -> Solved:
+        request = Request(self, problem, seed, family=0, level=0)
+        if self.paths is not None or not self.estimate_error:
+            return self._on_given_sizes(request._replace(fixed=True))
+        return self._refined(request, goal)
+
+    def _on_given_sizes(self, request: Request) -> Solved:
         """One level, whose error is that of sampling only."""
         simulation = request.problem.equation.derived(Simulation)
         # Without a driver the fit only steers the exercise, so its noise is of second order and one fit will do.
@@ -109,10 +127,10 @@ class Replicated(Sampled):
         level.extend(count)
         error = math.nan
         if self.estimate_error:  # The unseen error takes a pilot run of its own.
-            error = level.noise + unseen_error(simulation.equation, level.blocks * BLOCK * count)
-        return _estimate_of(level, error, self.biases(simulation))
+            error = level.noise + unseen_error(simulation.equation, level.paths)
+        return Solved(Plan(level, None, 1.0, level.work(count), error), self.biases(simulation), "", (), {})
 
-    def _refined(self, request: Request, goal: Goal) -> Estimate:
+    def _refined(self, request: Request, goal: Goal) -> Solved:
         selection = FamilySelection(request, goal)
         outcome = refine(selection, goal)
         level = selection.best.fine
@@ -122,13 +140,10 @@ class Replicated(Sampled):
         if band:
             unbounded = (*unbounded, "time")
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
-        found = _estimate_of(level, outcome.error, omits)
-        return dataclasses.replace(
-            found,
-            shortfall=outcome.shortfall,
-            notes=(*self._notes(selection), *filter(None, [band])),
-            diagnostics={**found.diagnostics, **selection.diagnostics()},
-        )
+        work = sum(each.spent for each in selection.tried)
+        plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
+        notes = (*self._notes(selection), *filter(None, [band]))
+        return Solved(plan, omits, outcome.shortfall, notes, selection.diagnostics())
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
         level, notes = selection.best.fine, []
@@ -144,28 +159,41 @@ class Replicated(Sampled):
         return tuple(notes)
 
 
-def _estimate_of(level: Level, error: float, omits: tuple[str, ...]) -> Estimate:
+def _z_of(plan: Plan, delta: Array) -> Array:
+    """From delta, of which it needs no entry whose coordinate has no noise; or else from the first step."""
+    simulation = plan.simulation
+    sigma = simulation.sigma(0.0, simulation.equation.dynamics.start)
+    noisy = sigma.any(axis=1)
+    # Beside a barrier, the first step is then no better.
+    if np.isfinite(delta[noisy]).all() or (simulation.bridge and np.isnan(delta).all()):
+        return np.asarray(sigma[noisy].T @ delta[noisy])
+    return simulation.at_least_payoff(plan.waiting, plan.fine.z)[1]
+
+
+def _estimate_of(solved: Solved, solver: Solver) -> Estimate:
     """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
-    simulation, z = level.simulation, level.z
-    # Z is read from the first step, of which it says little if paths often end within it.
-    if simulation.bridge and level.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
-        z = np.full_like(z, np.nan)
-    value, z, delta = simulation.at_least_payoff(level.value + level.audit.dual_gap / 2, z)
+    plan, level, simulation = solved.plan, solved.plan.fine, solved.plan.simulation
+    delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
     driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
     return Estimate(
-        value=value,
-        error=error,
+        value=simulation.at_start(plan.waiting).value,
+        error=plan.value_error,
         sources=SOURCES,
-        omits=omits,
-        z=z,
+        omits=solved.omits,
+        z=_z_of(plan, delta),
         delta=delta,
+        delta_error=delta_error,
+        differentiate=functools.partial(differentiate, plan, solver),
+        shortfall=solved.shortfall,
+        notes=solved.notes,
         diagnostics={
             "fit": level.family.name,
             **level.design.sizes,
-            "paths": level.blocks * BLOCK * len(driven),
+            "paths": level.paths,
             "replications": level.fits if level.shared else len(driven),
             "driver_part": float(driven.mean()),
             "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
+            **solved.diagnostics,
         },
         surface=(ContractSurface if simulation.events else FittedSurface)(
             simulation, level.design.times, level.first_fit

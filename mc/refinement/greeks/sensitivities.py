@@ -1,0 +1,230 @@
+"""Derivatives of the value in numbers of the problem.
+
+A few numbers are each moved up and down, and the last two levels are fitted and valued again on their own times and
+random numbers. The fit's error then still enters only squared. Many numbers share one pass of `pathwise.py`.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import InputError, SolverError
+from fdbsde.formulas import Array
+from fdbsde.problem import Problem, Shift
+from fdbsde.runtime import counted
+from fdbsde.solving import Derivative
+
+from ...engine.blas import one_thread
+from ...engine.jumps import PriceJumps
+from ...engine.philox import BLOCK
+from ...engine.simulation import Simulation
+from ...fits.design import Family
+from ...fits.regressor import Fitted
+from ..biases import biases_of
+from ..confidence import rounding_allowance
+from ..levels import Level
+from .differences import Moved, blocks_within, double_step, noisy, values
+from .pathwise import Change, is_pathwise, pathwise
+from .plan import COARSE_SHARE, Noisy, Plan
+
+# The families of fits for a simulation, on given times.
+Families = Callable[[Simulation, Array], list[Family]]
+
+# From so many numbers on they share a pathwise pass, whose error is the larger; and the most in one pass.
+_MANY, _MOST_IN_A_PASS = 5, 256
+# As shares of a number's scale: the largest double step of a difference, and the step of a pathwise derivative.
+_LARGEST_STEP, _TINY_STEP = 0.4, 1e-6
+# A derivative changes over a number's scale by up to about so many times itself.
+_CURVED = 10.0
+# Likewise, a move that takes a problem off a special case.
+_SMALL_STEP = 1e-4
+# In solves: the work of a pathwise pass, that of one number's differences, and the least of it for their fresh paths.
+_PASS_WORK, _DIFFERENCE_WORK, _LEAST_SAMPLING = 2.0, 1.0, 0.2
+# A fit is cheap below this share of a solve's work; and the share of the paths for a check of the step alone.
+_CHEAP_FIT, _CHECK_SHARE = 0.2, 0.25
+# The fit's loss changes over the problem's own scale, of which the double step is a quarter or less. With a margin.
+_LOSS_CHANGE = 0.5
+
+
+class Solver(NamedTuple):
+    """The method, with its goal and its seed. `plan` solves another problem."""
+
+    families: Families
+    plan: Callable[[Problem], Plan]
+
+
+def _marks(simulation: Simulation) -> Array:
+    """The times that a grid must keep."""
+    return simulation.dates if simulation.exact_in_time else np.union1d(simulation.dates, simulation.switches)
+
+
+def _gains_bias(unmoved: Simulation, moved: Simulation) -> bool:
+    """As where a flat curve of rates gets a slope. The solve then measured too few sources of error."""
+    return not set(biases_of(moved)) <= set(biases_of(unmoved)) or (unmoved.linear and not moved.linear)
+
+
+def _fault(unmoved: Simulation, moved: Simulation) -> str:
+    """Why the plan of the one does not serve the other, or nothing."""
+    if _gains_bias(unmoved, moved):
+        return "the driver is linear at this number, and not near it; use method fd"
+    if moved.equation.features != unmoved.equation.features:
+        return "the problem gains or loses a term beside this number; move the number a little, or use method fd"
+    before, after = (np.isin(_marks(each), each.dates) for each in (unmoved, moved))
+    if not np.array_equal(before, after):
+        return "it moves a date across another date, or across a switch of a formula; set them apart"
+    return ""
+
+
+def _times(level: Level, moved: Simulation) -> Array:
+    return np.interp(level.design.times, _marks(level.simulation), _marks(moved))
+
+
+def _frozen(fitted: Fitted, moved: Simulation, times: Array, margin_free: bool = False) -> Fitted:
+    """The same function, as a fit of the moved problem."""
+    reference = fitted.reference and _frozen(fitted.reference, moved, times, True)
+    found = Fitted.on(moved, moved.forward(times), fitted.regressor, reference, margin_free)
+    valuation = fitted.valuation and fitted.valuation._replace(forward=found.forward, backward=found.backward)
+    return found._replace(valuation=valuation, share=fitted.share)
+
+
+class _Differences:
+    """Those in one number."""
+
+    def __init__(self, plan: Plan, families: Families, shift: Shift) -> None:
+        self._plan, self._families, self._shift = plan, families, shift
+        self._problems: dict[Simulation, Problem] = {}
+        self._failure = "no step of it leaves the barrier about where it is"
+        self._biased = "basis" in biases_of(plan.simulation)
+        # A fit that only hedges need not move, but leaves the difference far less noise if it does. One is enough.
+        cheap = plan.fine.design.assemble is not None and plan.fine.design.work < _CHEAP_FIT * plan.work
+        self._refits = self._biased or cheap
+
+    def _move(self, step: float, offsets: tuple[float, float] | None = None) -> Moved | None:
+        """The fine level's fit, frozen."""
+        plan, fits = self._plan, []
+        try:
+            if offsets:
+                problems = [self._shift.moved(offset) for offset in offsets]
+            else:
+                offsets, (*problems,) = self._shift.difference(step)
+        except InputError as error:
+            self._failure = str(error)
+            return None
+        for problem in problems:
+            moved = problem.equation.derived(Simulation)
+            if fault := _fault(plan.simulation, moved):
+                self._failure = fault
+                return None
+            if problem.equation.jumps:
+                problem.equation.derived(PriceJumps).draw_like(plan.simulation.equation.derived(PriceJumps))
+            self._problems[moved] = problem
+            fits.append(_frozen(plan.fine.hedged_fit(0), moved, _times(plan.fine, moved)))
+        return Moved(offsets, fits)
+
+    def _fitted(self, level: Level, moved: Simulation, refit: bool) -> Fitted:
+        unmoved, times = level.hedged_fit(0), _times(level, moved)
+        named = [each for each in self._families(moved, times) if each.name == level.family.name] if refit else []
+        if not named:
+            return _frozen(unmoved, moved, times)
+        request = level.request._replace(problem=self._problems[moved], method=level.request.method.portable)
+        again = Level(request, level.blocks, family=named[0])
+        return (again.first_fit() if self._biased else again.design.fit(0)).holding(unmoved.share)
+
+    def _slope(self, level: Level, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
+        """The slope; the same if nothing is exercised at the start; half the gap between the slopes on its two sides;
+        and the paths."""
+        fits = [level.hedged_fit(0), *(self._fitted(level, each.simulation, refit) for each in moved.fits)]
+        blocks, stream = blocks_within(work / len(fits), level), self._plan.stream(level, 2)
+        waiting = [values(level, each, stream, blocks) for each in fits]
+        started, if_waiting = [], []
+        for fitted, samples in zip(fits, waiting, strict=True):
+            start = fitted.simulation.at_start(float(samples.mean()))
+            started.append(np.full_like(samples, start.value) if start.exercised else samples + start.paid)
+            if_waiting.append(samples + fitted.simulation.at_start(math.inf).paid)
+        (a, b), (here, first, second) = moved.offsets, started
+        bend = ((second - here) / b - (first - here) / a) / 2
+        return noisy(moved.slope(*started)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
+
+    def derivative(self) -> Derivative:
+        plan, fine, coarse = self._plan, self._plan.fine, self._plan.coarse
+        chosen = double_step(fine.first_fit(), self._move, _LARGEST_STEP * self._shift.scale)
+        if chosen is None:
+            return Derivative.failed(self._failure)
+        step, far, reach = chosen
+        near = self._move(step / 2, (far.offsets[0] / 2, far.offsets[1] / 2))
+        if near is None:
+            return Derivative.failed(self._failure)
+        fits = [each.work(0) if self._biased else each.design.work for each in (fine, coarse) if each]
+        fitting, for_check = 2 * sum(fits) * self._refits, COARSE_SHARE if coarse else _CHECK_SHARE
+        work = max(_DIFFERENCE_WORK * plan.work - fitting, _LEAST_SAMPLING * plan.work)
+        slope, waiting, bend, paths = self._slope(fine, near, self._refits, work * (1 - for_check))
+        check, _, far_bend, _ = self._slope(coarse or fine, far, self._refits and bool(coarse), work * for_check)
+        by_fit = _LOSS_CHANGE * plan.fit_bias / step
+        # Where the value is smooth, the gap between the two sides halves with the step.
+        kink = abs(2 * bend.mean - far_bend.mean) - 2 * bend.noise - far_bend.noise - by_fit
+        # Two levels can agree on a slope by chance, though the bias of their values must change with the number.
+        by_levels = max(float(plan.error(slope, check)), _LOSS_CHANGE * plan.step_bias / reach)
+        error = by_levels + max(float(kink), 0.0) + by_fit + plan.unseen(paths) / step
+        if plan.start_in_doubt:
+            payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.first_fit(), *near.fits))
+            error += float(np.abs(slope.mean - [waiting.mean, near.slope(*payoffs)]).max())
+        return Derivative(float(slope.mean), float(error + rounding_allowance(plan.waiting) / step))
+
+
+def _change(plan: Plan, shift: Shift) -> Change | None:
+    """None unless the number leaves the times where they are."""
+    for offset in (_TINY_STEP * shift.scale, -_TINY_STEP * shift.scale):
+        try:
+            moved = shift.moved(offset).equation.derived(Simulation)
+        except InputError:
+            continue
+        if not _fault(plan.simulation, moved) and np.array_equal(_marks(moved), _marks(plan.simulation)):
+            return Change(moved, offset)
+    return None
+
+
+def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
+    """By their places, those of the shifts that a pathwise pass can take."""
+    exercised = plan.start_in_doubt or plan.simulation.at_start(plan.waiting).exercised
+    if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.first_fit()):
+        return {}
+    found: dict[int, Derivative] = {}
+    for first in range(0, len(shifts), _MOST_IN_A_PASS):
+        places = range(first, min(first + _MOST_IN_A_PASS, len(shifts)))
+        if changes := {k: change for k in places if (change := _change(plan, shifts[k]))}:
+            means, errors = pathwise(plan, list(changes.values()), _PASS_WORK * plan.work)
+            # The tiny step is off by its own share of the derivative, and by the value's rounding.
+            steps = np.abs([change.offset for change in changes.values()])
+            errors = errors + _CURVED * _TINY_STEP * np.abs(means) + rounding_allowance(plan.waiting) / steps
+            found |= dict(zip(changes, map(Derivative, means, errors), strict=True))
+    return found
+
+
+def _beside(plan: Plan, shift: Shift) -> Problem | None:
+    """The problem with the number moved a little, if that is needed to plan its differences."""
+    problem = shift.difference(_SMALL_STEP * shift.scale).problems[1]
+    return problem if _gains_bias(plan.simulation, problem.equation.derived(Simulation)) else None
+
+
+def _by_differences(plan: Plan, solver: Solver, shift: Shift) -> Derivative:
+    try:
+        if (problem := _beside(plan, shift)) is None:
+            return _Differences(plan, solver.families, shift).derivative()
+        found = _Differences(solver.plan(problem), solver.families, replace(shift, problem=problem)).derivative()
+    except (InputError, SolverError) as error:
+        return Derivative.failed(f"with the number moved, {error}")
+    return found._replace(error=found.error + 2 * _CURVED * _SMALL_STEP * abs(found.value))
+
+
+def differentiate(plan: Plan, solver: Solver, shifts: Sequence[Shift]) -> list[Derivative]:
+    with one_thread():
+        found = _in_one_pass(plan, shifts)
+        others = [k for k in range(len(shifts)) if k not in found]
+        each = (_by_differences(plan, solver, shifts[k]) for k in others)
+        found |= dict(zip(others, counted(each, len(others), "sensitivities"), strict=True))
+    return [found[k] for k in range(len(shifts))]
