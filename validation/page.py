@@ -33,6 +33,7 @@ HEADINGS = {
     "hard": "Finite differences and the lattice on hard problems",
     "benchop": "BENCHOP (von Sydow et al., 2015)",
     "contracts": "Contracts, control and jumps",
+    "greeks": "Greeks, sensitivities and the bias of risk",
 }
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #1c2128 }

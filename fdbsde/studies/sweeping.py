@@ -161,7 +161,7 @@ def _gathered(name: str, found: list[Any], sizes: tuple[int, ...]) -> dict[str, 
     shape = max((pair.shape[1:] for pair in pairs.values()), default=())
     table = np.full((2, len(found), *shape), math.nan)
     for place, pair in pairs.items():
-        table[:, place, *map(slice, pair.shape[1:])] = pair
+        table[:, place][tuple(map(slice, pair.shape))] = pair
     return dict(zip(["value", "error"], table.reshape(2, *sizes, *shape), strict=True))
 
 

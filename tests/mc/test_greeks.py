@@ -139,5 +139,5 @@ def test_heston_has_its_delta_in_the_price_and_the_variance():
 
 @SLOW
 def test_the_errors_cover_random_problems():
-    found = [each for seed in range(1, 17, 2) for each in sampled.trial(seed, "regression").readings]
+    found = [each for seed in range(1, 17, 2) for each in sampled.readings(seed, "regression")]
     assert np.mean([each.covered for each in found]) >= 0.9

@@ -22,7 +22,8 @@ def _options(case: Case, random: np.random.Generator) -> dict[str, Any]:
     d = case.problem.dimension
     loose = {"tol": max(abs(case.value), 1e-6) * 10 ** random.uniform(-4, -2)}
     given = {"points": round(10 ** random.uniform(1.4, [2.8, 2.0, 1.5][d - 1]))}
-    return {"budget": _BUDGET, **[{}, loose, given][random.integers(3)]}
+    choices: list[dict[str, Any]] = [{}, loose, given]
+    return {"budget": _BUDGET, **choices[random.integers(3)]}
 
 
 def _surface(seed: int, case: Case, solution: fdbsde.Solution, random: np.random.Generator) -> Iterator[Reading]:
@@ -30,7 +31,7 @@ def _surface(seed: int, case: Case, solution: fdbsde.Solution, random: np.random
     last = case.problem.equation.maturity * (_PERPETUAL_SHARE if case.problem.exercise and not case.theta else 1)
     t = np.append(0.0, random.uniform(0, last, _POINTS - 1))
     x = random.uniform(*solution.surface.window(), (_POINTS, case.problem.dimension))
-    inside = solution.surface.contains(t, x)
+    inside = [solution.surface.contains(time, state[None]).item() for time, state in zip(t, x, strict=True)]
     t, x = t[inside], x[inside]
     found = solution.at(t, x if case.problem.dimension > 1 else x[:, 0])
     truths = [case.u(*point) for point in zip(t, x, strict=True)]

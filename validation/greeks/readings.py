@@ -11,6 +11,7 @@ import numpy as np
 import fdbsde
 
 from .cases import Case
+from .wide import Wide
 
 SUMMARY = ["numbers", "withheld", "covered", "worst miss / error", "median error / miss", "median error / size"]
 # The truths are rounded to doubles, as a share of their size.
@@ -49,7 +50,7 @@ def compared(heading: tuple[int, str, str, str], value: Any, error: Any, truth: 
 
 
 def derivatives(
-    seed: int, case: Case, solution: fdbsde.Solution | None, greeks: Sequence[str], names: Sequence[str]
+    seed: int, case: Case | Wide, solution: fdbsde.Solution | None, greeks: Sequence[str], names: Sequence[str]
 ) -> Iterator[Reading]:
     """Of some Greeks and some sensitivities. With no solution, all are withheld."""
     for greek in greeks:
