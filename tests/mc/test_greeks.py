@@ -5,8 +5,9 @@ import math
 import numpy as np
 import pytest
 from scipy.special import ndtr
+from scipy.stats import norm
 
-from fdbsde import BlackScholes, Coherent, Curve, Linear, Margin, MertonJumps, Problem, UnsupportedError, solve
+from fdbsde import BlackScholes, Coherent, Curve, Funding, Linear, Margin, MertonJumps, Problem, UnsupportedError, solve
 from validation import exact
 from validation.greeks import sampled
 from validation.greeks.wide import FAMILIES, heston, wide_case
@@ -141,3 +142,31 @@ def test_heston_has_its_delta_in_the_price_and_the_variance():
 def test_the_errors_cover_random_problems():
     found = [each for seed in range(1, 17, 2) for each in sampled.readings(seed, "regression")]
     assert np.mean([each.covered for each in found]) >= 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rates", "volatilities"), [([0.03] * 4, [0.25] * 4), ([0.02, 0.03, 0.035, 0.04], [0.3, 0.27, 0.25, 0.24])]
+)
+def test_curves_with_equal_forward_rates(rates, volatilities):
+    """The hedger of a call always borrows. Maturity is midway between the second tenor and the third."""
+    times = [0.5, 1, 2, 3]
+    problem = Problem(
+        model=BlackScholes(spot=50, drift=0.07, volatility="v"),
+        maturity=1.5,
+        terminal="max(x - 55, 0)",
+        driver=Funding(lend="r", borrow="r + 0.03"),
+        curves={
+            "r": Curve(kind="zero-rates", times=times, values=rates),
+            "v": Curve(kind="implied-volatilities", times=times, values=volatilities),
+        },
+    )
+    found = solve(problem, "regression", tol=0.05, seed=3, sensitivities=["r", "v"]).sensitivities
+    growth, deviation = rates[1] / 2 + rates[2] + 0.045, np.sqrt(volatilities[1] ** 2 / 2 + volatilities[2] ** 2)
+    score = (np.log(50 / 55) + growth) / deviation - deviation / 2
+    shares = np.array([0, 0.5, 1, 0])
+    rho = 55 * np.exp(-growth) * ndtr(score) * shares
+    vega = 50 * norm.pdf(score + deviation) * shares * volatilities / deviation
+    for name, truth in (("r", rho), ("v", vega)):
+        assert np.all(np.abs(found[name]["value"] - truth) <= found[name]["error"] + 1e-9)
+        assert np.all(found[name]["error"] < truth.max() / 4)

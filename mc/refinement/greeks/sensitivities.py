@@ -183,7 +183,9 @@ def _change(plan: Plan, shift: Shift) -> Change | None:
             moved = shift.moved(offset).equation.derived(Simulation)
         except InputError:
             continue
-        if not _fault(plan.simulation, moved) and np.array_equal(_marks(moved), _marks(plan.simulation)):
+        # Between equal rates, the least move can choose another time to read the driver's linear part at.
+        leaps = not np.allclose(moved.tilt, plan.simulation.tilt, rtol=_SMALL_STEP, atol=_SMALL_STEP)
+        if not (leaps or _fault(plan.simulation, moved)) and np.array_equal(_marks(moved), _marks(plan.simulation)):
             return Change(moved, offset)
     return None
 
@@ -208,7 +210,10 @@ def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
 def _beside(plan: Plan, shift: Shift) -> Problem | None:
     """The problem with the number moved a little, if that is needed to plan its differences."""
     problem = shift.difference(_SMALL_STEP * shift.scale).problems[1]
-    return problem if _gains_bias(plan.simulation, problem.equation.derived(Simulation)) else None
+    unmoved, moved = plan.simulation, problem.equation.derived(Simulation)
+    gains_switches = len(moved.dates) == len(unmoved.dates) and len(_marks(moved)) > len(_marks(unmoved))
+    gains_terms = moved.equation.features != unmoved.equation.features
+    return problem if _gains_bias(unmoved, moved) or gains_switches or gains_terms else None
 
 
 def _by_differences(plan: Plan, solver: Solver, shift: Shift) -> Derivative:
