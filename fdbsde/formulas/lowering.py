@@ -15,7 +15,7 @@ from numba import types
 from numba.core import cgutils
 
 from ..runtime import vectormath
-from ..runtime.pipelines import prefer_wide_vectors
+from ..runtime.internals import prefer_wide_vectors
 from .abi import INPUTS
 
 _DOUBLE, _WHOLE = ir.DoubleType(), ir.IntType(64)

@@ -29,13 +29,13 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 
-from . import pipelines, sources
+from . import internals, sources
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Full fastmath would let the compiler assume that NaN never occurs.
 OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
-_HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": pipelines.HelperPipeline, **OPTIONS}
+_HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": internals.HelperPipeline, **OPTIONS}
 _BARE = {"_nrt": False, **_HELPER}
 INLINED = {"forceinline": True, **_BARE}
 _CHECKSUM_BYTES = 32
@@ -129,7 +129,7 @@ def _checksum(path: Path, payload: bytes) -> bytes:
 
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: on first use, cached on disk, and free of the GIL."""
-    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=pipelines.KernelPipeline, **OPTIONS)(
+    dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, pipeline_class=internals.KernelPipeline, **OPTIONS)(
         function
     )
     dispatcher._cache = _DiskCache(function)
