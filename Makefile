@@ -8,6 +8,7 @@ unexport PYTHONDONTWRITEBYTECODE
 .PHONY: demo test test-all test-bounds lint benchmarks
 
 demo: $(VENV)/.installed
+	$(BIN)/fdbsde warm margin-butterfly
 	$(BIN)/fdbsde compare margin-butterfly --plot demo.png
 	@echo "The plot is in demo.png."
 

@@ -16,6 +16,7 @@ PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _COMPARE = "Run every method that can take the problem. Exits 1 if two disagree beyond their errors."
 _SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
 _RISK = "Expected exposure, value at risk and initial margin on scenarios of the model, by the method nested."
+_WARM = "Fill the cache of compiled code, on all cores, so that no later run waits for the compiler."
 _EPILOG = """\
 examples:
   fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
@@ -78,6 +79,10 @@ def command_parser() -> argparse.ArgumentParser:
     printed.add_argument("--json", action="store_true", help="print the table as one JSON object, in place of the CSV")
     risks.add_argument("--plot", metavar="OUT", help="draw the profiles and the margin's distribution to a file")
     risks.set_defaults(command="risk")
+
+    warming = commands.add_parser("warm", help="compile now, as when building an image", description=_WARM)
+    warming.add_argument("files", nargs="*", metavar="FILE", help="compile only what these problems need")
+    warming.set_defaults(command="warm")
 
     listing = commands.add_parser("examples", help="list the bundled problems, or print one")
     listing.add_argument("name", nargs="?", metavar="NAME", help="the example to print")

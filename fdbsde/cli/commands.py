@@ -10,12 +10,14 @@ import tomllib
 
 from ..errors import InputError, SolverError, require_choice
 from ..problem.files import examples, load
+from ..runtime.cache import cache_folder
 from ..solving.dispatch import solve
 from ..solving.solution import Solution
 from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.sweeping import Sweep, parse_range, sweep
 from .arguments import PLOT_FORMATS, assignments, check_output, check_table, method_options
+from .warming import warm
 
 DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 
@@ -101,6 +103,14 @@ def _risk(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _warm(arguments: argparse.Namespace) -> int:
+    jobs = warm(arguments.files)
+    print(f"Compiling into {cache_folder()}. This happens once, and takes a minute or two.", flush=True)
+    for job in jobs:
+        print(f"{job.method}: {', '.join(job.files)}", flush=True)
+    return 0
+
+
 def _examples(arguments: argparse.Namespace) -> int:
     texts = {name: path.read_text(encoding="utf-8") for name, path in examples().items()}
     if arguments.name is None:
@@ -113,4 +123,4 @@ def _examples(arguments: argparse.Namespace) -> int:
     return 0
 
 
-COMMANDS = {"solve": _solve, "compare": _compare, "sweep": _sweep, "risk": _risk, "examples": _examples}
+COMMANDS = {"solve": _solve, "compare": _compare, "sweep": _sweep, "risk": _risk, "warm": _warm, "examples": _examples}

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 from ..runtime import pointers
@@ -37,6 +36,10 @@ class Handle(NamedTuple):
 
 # Kernels test `address` to see whether a formula is there.
 NO_FORMULA = Handle(0, np.zeros(0), 0, 0)
+
+
+def _unpacked(builder: Any, value: Any, count: int) -> list[Any]:
+    return [builder.extract_value(value, k) for k in range(count)]
 
 
 def _argument(context: Any, builder: Any, kind: Any, value: Any, wanted: Any) -> Any:
@@ -70,7 +73,7 @@ def call_formula(
 
     def generate(context: Any, builder: Any, given: Any, values: Any) -> Any:
         handle, count, pitch, time, target, *arrays = values
-        address, numbers, dimension, rows = cgutils.unpack_tuple(builder, handle)
+        address, numbers, dimension, rows = _unpacked(builder, handle, len(formula))
         one = context.get_constant(types.int64, 1)
         blocks = [(out, target, rows)]
         for name, kind, array in zip(INPUTS, inputs, arrays, strict=True):
@@ -102,7 +105,7 @@ def caller(signature: Any) -> Any:
     @intrinsic
     def call(_: Any, address: Any, arguments: Any) -> Any:
         def generate(context: Any, builder: Any, given: Any, values: Any) -> Any:
-            unpacked = cgutils.unpack_tuple(builder, values[1])
+            unpacked = _unpacked(builder, values[1], len(arguments))
             _call(context, builder, signature, types.void(types.int64, *arguments), [values[0], *unpacked])
             return context.get_dummy_value()
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime import jit
-from . import lowering
+from . import plain
 from .abi import INPUTS, NO_FORMULA, VECTOR_INPUTS, Handle, call_formula
 from .codegen import Source
 from .tree import Array, Node
@@ -22,12 +22,18 @@ _sources: dict[int, str] = {}
 _lock = threading.Lock()
 
 
+def _lowered(text: str) -> tuple[Any, int]:
+    from . import lowering
+
+    name = f"fdbsde_formula_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+    library = jit.internals.machine_code(name, functools.partial(lowering.lower, text, name))
+    return library, library.get_pointer_to_function(name)
+
+
 def _address(text: str) -> int:
     with _lock:
         if text not in _compiled:
-            name = f"fdbsde_formula_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-            library = jit.machine_code(name, functools.partial(lowering.lower, text, name))
-            _compiled[text] = library, library.get_pointer_to_function(name)
+            _compiled[text] = _lowered(text) if jit.internals else plain.compiled(text)
             _sources[_compiled[text][1]] = text
         return _compiled[text][1]
 

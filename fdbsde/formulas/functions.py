@@ -80,7 +80,7 @@ class CompiledProjection:
             self.in_place, self.support = (
                 CompiledFunction(numba.njit(each), (dimension,)) for each in (in_place, support)
             )
-        except numba.core.errors.NumbaError as error:
+        except numba.NumbaError as error:
             raise FormulaError(f"numba cannot compile it to map an array to an array ({_gist(error)})") from None
 
 
@@ -124,7 +124,7 @@ def call_tree(function: Callable[..., Any], args: list[Node], language: Language
     for shapes in itertools.product(*[(None, 1) if length == 1 else (length,) for length in lengths]):
         try:
             compiled = CompiledFunction(dispatcher, shapes)
-        except numba.core.errors.NumbaError as error:
+        except numba.NumbaError as error:
             reason = reason or _gist(error)
         else:
             return Node("call", tuple(entries) or (tree.TIME,), compiled)

@@ -10,12 +10,11 @@ import ast
 import math
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
-from numba.core import cgutils
 
 from ..runtime import vectormath
-from ..runtime.internals import prefer_wide_vectors
+from ..runtime.internals import assembly, cgutils, prefer_wide_vectors
 from .abi import INPUTS
 
 _DOUBLE, _WHOLE = ir.DoubleType(), ir.IntType(64)
@@ -27,8 +26,9 @@ _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "pow": "llvm.pow
 
 
 class _Translator:
-    def __init__(self, context: Any, library: Any, function: ir.Function, names: list[str]) -> None:
-        self._context, self._library = context, library
+    def __init__(self, context: Any, function: ir.Function, names: list[str]) -> None:
+        self._context = context
+        self.helpers: dict[str, str] = {}
         self._builder = ir.IRBuilder(function.append_basic_block())
         self._slots: dict[str, Any] = {}
         for name, argument in zip(names, function.args, strict=True):
@@ -112,10 +112,10 @@ class _Translator:
             kind = ir.FunctionType(_DOUBLE, [_POINTER]).as_pointer()
             return builder.call(builder.inttoptr(first, kind), arguments[1:])
         if name in ("exp", "log"):
-            compiled = getattr(vectormath, name).get_compile_result(types.float64(types.float64))
-            self._library.add_linking_library(compiled.library)
+            symbol, self.helpers[name] = assembly(getattr(vectormath, name))
             convention = self._context.call_conv
-            callee = self._context.declare_function(builder.module, compiled.fndesc)
+            kind = convention.get_function_type(types.float64, [types.float64])
+            callee = cgutils.get_or_insert_function(builder.module, kind, symbol)
             return convention.call_function(builder, callee, types.float64, [types.float64], arguments)[1]
         kind = ir.FunctionType(_DOUBLE, [_DOUBLE] * len(arguments))
         callee = cgutils.get_or_insert_function(builder.module, kind, _INTRINSICS.get(name, name))
@@ -127,6 +127,9 @@ def lower(text: str, name: str, context: Any, library: Any) -> None:
     definition, module = ast.parse(text).body[0], library.create_ir_module(name)
     assert isinstance(definition, ast.FunctionDef)
     names = [argument.arg for argument in definition.args.args]
-    _Translator(context, library, ir.Function(module, _FORMULA, name), names).body(definition.body)
+    translator = _Translator(context, ir.Function(module, _FORMULA, name), names)
+    translator.body(definition.body)
     prefer_wide_vectors(module)
     library.add_ir_module(module)
+    for helper in translator.helpers.values():
+        library.add_llvm_module(binding.parse_assembly(helper))

@@ -148,7 +148,7 @@ def plot_comparison(
     values.invert_yaxis()
     for each in entries:
         times.loglog(each.seconds, max(each.error, 1e-17), "o", label=each.method)
-    times.set(xlabel="seconds, with any compilation", ylabel="error", title="accuracy against time")
+    times.set(xlabel="seconds, without compilation", ylabel="error", title="accuracy against time")
     times.legend()
     if profile is None:
         curve.set_axis_off()

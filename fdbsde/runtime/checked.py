@@ -7,9 +7,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin, lower_cast, models, register_model
+
+from .internals import cgutils, templates
 
 _ADDRESS = ir.IntType(64)
 
@@ -91,8 +91,8 @@ def require_block(context: Any, builder: Any, kind: Any, value: Any, rows: Any, 
         _element(context, builder, pointer, last)
 
 
-@infer_global(operator.getitem)
-class _GetItem(AbstractTemplate):
+@templates.infer_global(operator.getitem)
+class _GetItem(templates.AbstractTemplate):
     def generic(self, arguments: Any, keys: Any) -> Any:
         pointer, index = arguments
         if isinstance(pointer, CheckedPointer) and isinstance(index, types.Integer):
@@ -100,8 +100,8 @@ class _GetItem(AbstractTemplate):
         return None
 
 
-@infer_global(operator.setitem)
-class _SetItem(AbstractTemplate):
+@templates.infer_global(operator.setitem)
+class _SetItem(templates.AbstractTemplate):
     def generic(self, arguments: Any, keys: Any) -> Any:
         pointer, index, _ = arguments
         if isinstance(pointer, CheckedPointer) and isinstance(index, types.Integer):

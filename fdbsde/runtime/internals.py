@@ -1,4 +1,6 @@
-"""Two changes to how numba compiles. Neither changes a result.
+"""All that reaches into numba's internals. It only saves time, and `jit.py` does without it if need be.
+
+Our cache replaces numba's, which misses edits to a callee in another file, and whose index two processes can corrupt.
 
 numba optimises every function and makes machine code of it, and then does both again within each caller. For a function
 that only compiled code calls, the first round is wasted, and it is half of the time to compile a solver.
@@ -8,12 +10,46 @@ LLVM leaves 512-bit vectors unused unless a function asks for them. They pay in 
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import hashlib
+import operator
+import pickle
+import re
+import sys
 import types
+from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
+import llvmlite
+import numba
+import numpy as np
+from numba.core import cgutils as cgutils
+from numba.core import event, serialize
+from numba.core.caching import NullCache
+from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler
+from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
+from numba.core.typing import templates as templates
 
+from . import cache
+from .compiling import SPELLS
+
+# A method that has been renamed must fail here, and not in the middle of a solve.
+operator.attrgetter("_rebuild", "_reduce")(CompileResult)
+operator.attrgetter(
+    *("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "_ensure_finalized"),
+    *("_get_module_for_linking", "add_llvm_module", "enable_object_caching", "serialize_using_object_code"),
+)(JITCodeLibrary)
+operator.attrgetter("load_overload", "save_overload")(NullCache)
+operator.attrgetter("for_range_slice", "alloca_once", "get_or_insert_function")(cgutils)
+
+# numba's settings that cannot change the CPU's machine code. Any other, known or not, is a part of the key.
+_IDLE_SETTINGS = re.compile("CUDA|NVJITLINK|THREAD|CACHE|WARN|COLOR|HELP|TRACEBACKS|GDB|^_")
 # Modules whose loops are long enough for the widest vectors.
 _WIDE_PACKAGES = ("mc.", "lattices.")
 
@@ -67,3 +103,100 @@ class KernelPipeline(Compiler):
 
 class HelperPipeline(KernelPipeline):
     library = _LinkedOnly
+
+
+KERNEL = {"no_cfunc_wrapper": True, "pipeline_class": KernelPipeline}
+HELPER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": HelperPipeline}
+UNCOUNTED = {"_nrt": False}
+
+
+class _Clock(event.Listener):
+    def on_start(self, _: Any) -> None:
+        SPELLS.begin()
+
+    def on_end(self, _: Any) -> None:
+        SPELLS.end()
+
+
+event.register("numba:compiler_lock", _Clock())
+
+
+def _file_name(label: str, *identity: Any) -> str:
+    """With all but our sources that shapes machine code: versions, the processor and numba's settings."""
+    settings = {name: value for name, value in vars(numba.config).items() if name.isupper()}
+    shaping = sorted((name, repr(value)) for name, value in settings.items() if not _IDLE_SETTINGS.search(name))
+    processor = cpu_target.target_context.codegen().magic_tuple()
+    tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__, processor, shaping
+    return cache.file_name(label, tools, identity)
+
+
+def _stored(name: str) -> Any:
+    """None if it must be compiled."""
+    if payload := cache.read(name):
+        return pickle.loads(payload)
+    SPELLS.compiles()
+    return None
+
+
+class _DiskCache(NullCache):
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        # For a kernel defined outside the packages, as in a test or a validation script.
+        self._own_file = ""
+        with contextlib.suppress(OSError):
+            self._own_file = hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()
+
+    def _name(self, signature: Any) -> str:
+        return _file_name(self._function.__name__, self._function.__module__, self._own_file, str(signature))
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        # Not numba's full `refresh`, which imports all that compiling needs and doubles the time to start.
+        rtsys.initialize(context)
+        stored = _stored(self._name(signature))
+        return stored and CompileResult._rebuild(context, *stored)
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        if not result.library.has_dynamic_globals:
+            cache.write(self._name(signature), serialize.dumps(result._reduce()))
+
+
+def keep_on_disk(dispatcher: Any) -> None:
+    dispatcher._cache = _DiskCache(dispatcher.py_func)
+
+
+@global_compiler_lock
+def callback(function: Callable[..., Any], signature: Any, options: dict[str, Any], cached: bool) -> Any:
+    compiled: Any = CFunc(function, (signature.args, signature.return_type), locals={}, options=dict(options))
+    if cached:
+        compiled._cache = _DiskCache(function)
+    else:
+        SPELLS.compiles()
+    compiled.compile()
+    return compiled
+
+
+@global_compiler_lock
+def machine_code(name: str, build: Callable[[Any, Any], None]) -> Any:
+    """A library that `build(context, library)` fills, or its copy on disk. `name` must fix it."""
+    context = cpu_target.target_context
+    if stored := _stored(file_name := _file_name("formula", name)):
+        return context.codegen().unserialize_library(stored)
+    library = context.codegen().create_library(name)
+    library.enable_object_caching()
+    build(context, library)
+    library.finalize()
+    cache.write(file_name, serialize.dumps(library.serialize_using_object_code()))
+    return library
+
+
+@functools.cache
+def assembly(helper: Any) -> tuple[str, str]:
+    """The name and the LLVM assembly of a helper from a double to a double.
+
+    They are kept on disk, so that a new formula that calls it need not wait for numba's compiler to start.
+    """
+    if not (found := _stored(name := _file_name(helper.__name__, helper.__module__, "assembly"))):
+        compiled = helper.get_compile_result(numba.float64(numba.float64))
+        found = compiled.fndesc.llvm_func_name, str(compiled.library._get_module_for_linking())
+        cache.write(name, pickle.dumps(found))
+    return found[0], found[1]

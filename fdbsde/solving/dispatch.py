@@ -9,6 +9,7 @@ from typing import Any
 
 from ..errors import InputError, SolverError, UnsupportedError, require_choice, shown
 from ..problem.statement import Problem
+from ..runtime.compiling import SPELLS
 from .gate import require_sound
 from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
 from .sensitivities import requested
@@ -64,16 +65,20 @@ def solve(
     chosen, notes = choose(problem, method, options, bool(wanted))
     if tol is not None and not chosen.estimate_error:
         raise InputError("tol needs the error estimate that estimate_error = false skips; drop one of the two")
-    started = time.perf_counter()
+    started, compiled = time.perf_counter(), SPELLS.seconds()
 
     def finished(solution: Solution) -> Solution:
         settings = {**solution.settings, "tol": tol} | ({"sensitivities": list(wanted)} if wanted else {})
-        seconds = time.perf_counter() - started
+        compiling = SPELLS.seconds() - compiled
+        times: dict[str, Any] = {
+            "seconds": max(time.perf_counter() - started - compiling, 0.0),
+            "compile_seconds": compiling,
+        }
         said = [*notes, *solution.notes]
         if tol is None and "shortfall" in solution.diagnostics:  # With `tol` it is raised.
             cause = solution.diagnostics["shortfall"].replace("ask for less, or ", "")
             said.append(f"the default accuracy was not reached: {cause}")
-        return dataclasses.replace(solution, settings=settings, seconds=seconds, notes=tuple(said), _solve=solve)
+        return dataclasses.replace(solution, settings=settings, notes=tuple(said), _solve=solve, **times)
 
     try:
         solution = finished(chosen.run(problem, tol, seed, wanted))

@@ -24,7 +24,7 @@ _SIZES = ("points", "steps", "paths", "seed")
 _JSON_FIELDS = (
     *("value", "error", "interval", "covers", "omits", "z", "delta", "gamma", "theta"),
     *("delta_error", "gamma_error", "theta_error", "sensitivities"),
-    *("method", "settings", "seconds", "notes", "diagnostics"),
+    *("method", "settings", "seconds", "compile_seconds", "notes", "diagnostics"),
 )
 
 
@@ -53,7 +53,8 @@ class Solution:
     method : str
     settings : mapping
         `solve(problem, method, **settings)` repeats the run.
-    seconds : float
+    seconds, compile_seconds : float
+        The time to solve, and apart from it that spent compiling or loading machine code.
     notes : tuple of str
         What a user should know of this run, such as why `auto` chose the method.
     diagnostics : mapping
@@ -76,6 +77,7 @@ class Solution:
     method: str
     settings: Mapping[str, Any]
     seconds: float = 0.0
+    compile_seconds: float = 0.0
     notes: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     surface: Surface | None = None
@@ -172,7 +174,8 @@ class Solution:
             rows.append(("policy", ", ".join(chosen)))
         used = {**self.settings, **self.diagnostics}
         sizes = [f"{key} {' x '.join(map(str, np.ravel(used[key])))}" for key in _SIZES if used.get(key) is not None]
-        rows.append(("method", ", ".join([self.method, *sizes, f"{self.seconds:.2g} s"])))
+        compiling = f" after {self.compile_seconds:.0f} s of compiling" if self.compile_seconds >= 1 else ""
+        rows.append(("method", ", ".join([self.method, *sizes, f"{self.seconds:.2g} s{compiling}"])))
         return rows + [("note", note) for note in self.notes]
 
     def __str__(self) -> str:

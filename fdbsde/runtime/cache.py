@@ -1,0 +1,151 @@
+"""Machine code on disk: what came with the wheel, and what was compiled here.
+
+Each item is one file, checksummed and renamed into place. There is no index to race on, and a file that is damaged,
+missing or unwritable only costs a compilation.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import hashlib
+import os
+import re
+import secrets
+import stat
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import platformdirs
+
+from . import sources
+
+# Filled when a wheel is built. It is trusted as the sources beside it are.
+BUNDLED = Path(__file__).parents[1] / "compiled"
+_CHECKSUM_BYTES = 32
+# Only such files are ever deleted. Those of the first release have no generation.
+_OWN_FILE = re.compile(r"\w+-(?:(?P<generation>[0-9a-f]{12})-)?[0-9a-f]{32}\.bin(?:\.[0-9a-f]{8})?")
+# Other environments may share the folder, so the latest few of their generations stay, for so many seconds unused.
+_OTHERS_KEPT, _LONGEST_IDLE = 3, 30 * 86400
+
+
+def cache_folder() -> Path:
+    """Where machine code is kept: `FDBSDE_CACHE_DIR`, or the user's cache folder."""
+    return Path(os.environ.get("FDBSDE_CACHE_DIR") or platformdirs.user_cache_dir("fdbsde"))
+
+
+def file_name(label: str, tools: object, identity: object) -> str:
+    """A generation is all that one version of the sources and of the `tools` has compiled."""
+    generation = _digest((sources.DIGEST, tools))
+    return f"{label}-{generation[:12]}-{_digest((generation, identity))[:32]}.bin"
+
+
+def _digest(key: object) -> str:
+    return hashlib.sha256(repr(key).encode()).hexdigest()
+
+
+def _checksum(name: str, payload: bytes) -> bytes:
+    # The name is included so that an intact file under another's name is refused too.
+    return hashlib.sha256(name.encode() + payload).digest()
+
+
+def read(name: str) -> bytes | None:
+    """What was stored, or None if it is missing, damaged, not to be trusted, or perhaps not of the running code."""
+    if not sources.unchanged():
+        return None
+    for folder in (BUNDLED, cache_folder()):
+        with contextlib.suppress(OSError), (folder / name).open("rb") as file:
+            # The open file is judged too, since the folder could be swapped meanwhile.
+            if folder is BUNDLED or (is_trusted(folder) and not _others_can_write(os.fstat(file.fileno()))):
+                checksum, payload = file.read(_CHECKSUM_BYTES), file.read()
+                if checksum == _checksum(name, payload):
+                    return payload
+    return None
+
+
+def write(name: str, payload: bytes) -> None:
+    if not sources.unchanged():
+        return
+    with contextlib.suppress(OSError):
+        if not is_trusted(folder := made_folder()):
+            return
+        # Not `tempfile`, which on Windows tries names for ever in a folder that it cannot write (CPython issue 66305).
+        draft = folder / f"{name}.{secrets.token_hex(4)}"
+        try:
+            with open(draft, "xb", opener=functools.partial(os.open, mode=0o644)) as file:
+                file.write(_checksum(name, payload) + payload)
+            draft.replace(folder / name)
+        finally:
+            draft.unlink(missing_ok=True)
+        if own := _OWN_FILE.fullmatch(name):
+            _prune_once(folder, own["generation"])
+
+
+def made_folder() -> Path:
+    """A folder that was asked for by name can be read by all, as when root fills it for the user of an image."""
+    folder = cache_folder()
+    folder.mkdir(parents=True, exist_ok=True, mode=0o755 if os.environ.get("FDBSDE_CACHE_DIR") else 0o700)
+    return folder
+
+
+def is_trusted(folder: Path) -> bool:
+    """Whoever can write machine code there can run anything as this user. Warns if others can."""
+    if _others_can_write(folder.stat()):
+        _warn_once(folder)
+        return False
+    return True
+
+
+@functools.cache
+def _warn_once(folder: Path) -> None:
+    warnings.warn(
+        f"other users can write to {folder}, so compiled code is neither read from it nor kept there; "
+        "make it yours and run chmod go-w on it, or set FDBSDE_CACHE_DIR to another folder",
+        stacklevel=1,
+    )
+
+
+def _others_can_write(status: os.stat_result) -> bool:
+    """Root does not count. Windows keeps its permissions elsewhere, and gives each user a private cache folder."""
+    if sys.platform == "win32":
+        return False
+    if status.st_uid not in (0, os.geteuid()) or status.st_mode & stat.S_IWOTH:
+        return True
+    return bool(status.st_mode & stat.S_IWGRP) and not _is_own_group(status.st_gid)
+
+
+def _is_own_group(number: int) -> bool:
+    """Many systems give each user a group of that name alone, and let it write to every new folder."""
+    import grp
+    import pwd
+
+    try:
+        group, user = grp.getgrgid(number), pwd.getpwuid(os.geteuid())
+    except KeyError:
+        return False
+    # Containers commonly run all their users in root's group.
+    return number != 0 and group.gr_name == user.pw_name and set(group.gr_mem) <= {user.pw_name}
+
+
+@functools.cache
+def _prune_once(folder: Path, generation: str) -> None:
+    prune(folder, generation)
+
+
+def prune(folder: Path, generation: str) -> None:
+    """Delete what other generations left, but for the latest few."""
+    files: dict[str | None, list[Path]] = {}
+    last_used: dict[str | None, float] = {}
+    for path in folder.iterdir():
+        if (own := _OWN_FILE.fullmatch(path.name)) and (other := own["generation"]) != generation:
+            with contextlib.suppress(OSError):
+                status = path.stat()
+                last_used[other] = max(last_used.get(other, 0), status.st_atime, status.st_mtime)
+                files.setdefault(other, []).append(path)
+    for place, other in enumerate(sorted(files, key=last_used.__getitem__, reverse=True)):
+        if place >= _OTHERS_KEPT or time.time() - last_used[other] > _LONGEST_IDLE:
+            for path in files[other]:
+                with contextlib.suppress(OSError):
+                    path.unlink()
