@@ -12,7 +12,9 @@ demo: $(VENV)/.installed
 	$(BIN)/fdbsde compare margin-butterfly --plot demo.png
 	@echo "The plot is in demo.png."
 
+# Without `warm`, both test processes would compile the same kernels.
 test: $(VENV)/.test
+	-$(BIN)/fdbsde warm
 	$(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
 test-all: $(VENV)/.test

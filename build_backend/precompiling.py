@@ -26,7 +26,7 @@ def _wanted() -> bool:
     return os.environ.get("FDBSDE_PRECOMPILE") != "0"
 
 
-def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:  # type: ignore[no-redef]
+def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:
     needed = build_meta.get_requires_for_build_wheel(config_settings)
     if not _wanted():
         return needed
@@ -34,9 +34,7 @@ def get_requires_for_build_wheel(config_settings: Any = None) -> list[str]:  # t
     return [*needed, "wheel", *(each for each in dependencies if not each.startswith(_NOT_NEEDED))]
 
 
-def build_wheel(  # type: ignore[no-redef]
-    wheel_directory: str, config_settings: Any = None, metadata_directory: str | None = None
-) -> str:
+def build_wheel(wheel_directory: str, config_settings: Any = None, metadata_directory: str | None = None) -> str:
     name = build_meta.build_wheel(wheel_directory, config_settings, metadata_directory)
     if _wanted():
         try:

@@ -23,6 +23,7 @@ PARTS = (
     "growth",
     "cluster",
     "gpu",
+    "first_run",
 )
 
 

@@ -84,7 +84,7 @@ def test_examples_are_listed_and_printed(capsys):
 def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path):
     cache = tmp_path / "cache"
     fdbsde.solve(fdbsde.load("margin-call"), tol=1e-6)
-    shutil.copytree(jit.cache_folder(), cache, ignore=shutil.ignore_patterns("tmp*", "formula-*"))
+    shutil.copytree(jit.cache_folder(), cache, ignore=shutil.ignore_patterns("*.bin.*", "formula-*"))
     script = (
         "import sys, numba.core.event, fdbsde\n"
         "from fdbsde.formulas import lowering\n"
@@ -113,12 +113,16 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path
     assert run(20) == (2.1959478, True)
 
 
-def test_the_wheel_works_outside_the_checkout(tmp_path):
+@pytest.mark.parametrize("precompile", ["0", pytest.param("1", marks=pytest.mark.slow)])
+def test_the_wheel_works_outside_the_checkout(tmp_path, precompile, monkeypatch):
+    monkeypatch.setenv("FDBSDE_PRECOMPILE", precompile)
+    if precompile == "1":
+        monkeypatch.setenv("FDBSDE_CACHE_DIR", str(tmp_path / "cache"))
     source = tmp_path / "source"
     shutil.copytree(
         Path(__file__).parents[3], source, ignore=shutil.ignore_patterns(".*", "build", "validation", "*.egg-info")
     )
-    build = "import sys, setuptools.build_meta as backend; backend.build_wheel(sys.argv[1])"
+    build = "import sys; sys.path.append('build_backend'); import precompiling; precompiling.build_wheel(sys.argv[1])"
     subprocess.run([sys.executable, "-c", build, tmp_path], cwd=source, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
     assert not {"tests", "validation"} & {path.name for path in (tmp_path / "site").iterdir()}
@@ -126,3 +130,4 @@ def test_the_wheel_works_outside_the_checkout(tmp_path):
     out = subprocess.run([sys.executable, "-c", script], cwd=tmp_path / "site", capture_output=True, text=True).stdout
     assert str(tmp_path / "site") in out
     assert "2.17411" in out
+    assert not list(tmp_path.glob("cache/march-*"))
