@@ -1,30 +1,16 @@
 """Nonlinear and reflected backward SDEs: state the equation once, and get an answer with an error you can trust."""
 
-from typing import Any
+import importlib as _importlib
+from typing import TYPE_CHECKING, Any
 
 from .errors import InputError, SolverError, ToleranceError, UnsupportedError
-from .problem.barrier import Barrier
-from .problem.cancel import Cancel
-from .problem.control import Control
-from .problem.curves import Curve
-from .problem.drivers import Coherent, DefaultRisk, Discount, Funding, Linear, Margin
-from .problem.dual_sets import DualSet
-from .problem.events import Event
-from .problem.exercise import Exercise
-from .problem.files import load
-from .problem.jumps import KouJumps, MertonJumps
-from .problem.models import SDE, BlackScholes, Brownian, Heston
-from .problem.statement import Problem
 from .runtime import sources as _sources  # noqa: F401  The digest must be taken now, not when a solver is first imported.
-from .solving import method as _methods
-from .solving.dispatch import solve
-from .solving.solution import Solution
-from .studies.comparing import Comparison, compare
-from .studies.exposure import Risk, risk
-from .studies.staging import two_stage
-from .studies.sweeping import Sweep, sweep
 from .version import __version__  # noqa: F401
 
+if TYPE_CHECKING:
+    from .public import *  # noqa: F403
+
+# ruff: noqa: F405
 __all__ = [
     "SDE",
     "Barrier",
@@ -71,8 +57,20 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Method classes are imported on first use, because importing numba is slow.
-    for method, (_, class_name) in _methods.METHODS.items():
-        if name == class_name:
-            return _methods.method_class(method)
+    # Nothing here imports numpy, so that the command is already running if that fails, and can say why.
+    if name in __all__:
+        public = _importlib.import_module(".public", __name__)
+        if name in public.__all__:
+            globals()[name] = getattr(public, name)
+            return globals()[name]
+        # Each method class is imported by itself, because importing numba is slow.
+        from .solving.method import METHODS, method_class
+
+        for method, (_, class_name) in METHODS.items():
+            if name == class_name:
+                return method_class(method)
     raise AttributeError(f"module 'fdbsde' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

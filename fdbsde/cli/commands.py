@@ -16,8 +16,7 @@ from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.sweeping import Sweep, parse_range, sweep
 from .arguments import PLOT_FORMATS, assignments, check_output, check_table, method_options
-
-DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
+from .statuses import DISAGREEMENT, NOT_SOLVED
 
 
 def _deliver(table: Sweep, arguments: argparse.Namespace) -> None:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import ast
 import re
-import warnings
 from collections.abc import Callable
 
 import numpy as np
@@ -20,6 +19,7 @@ _NUMBER_OR_NAME = re.compile(r"(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-
 _PERCENTAGE = re.compile(r"(?<![\w.])(?<![eE][-+])([0-9]+\.?[0-9]*|\.[0-9]+)\s*%(?!\s*[\w.(])")
 _TYPOGRAPHY = str.maketrans("\u2212\u2013\u00d7", "--*")
 _COMMA = "it has a decimal comma, or a comma outside a function; write decimals with a point, and lists in [ ]"
+_UNREADABLE = "it cannot be read; check the brackets, and write products with *"
 _LOGIC_WORDS = ("and", "or", "not")
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
@@ -40,22 +40,25 @@ def parse(
     def placeholder(match: re.Match[str]) -> str:
         # Python never sees a user's name, so that `lambda` or `in` can be a parameter.
         name = match["name"]
-        if name is None or (name in _LOGIC_WORDS and not defined(name)):
+        if name is None:
             return match[0]
+        if name in _LOGIC_WORDS and not defined(name):
+            return f" {name} "  # Python warns of a keyword that touches a number.
         names[f"n{len(names)}"] = name
         return f" n{len(names) - 1} "
 
     # ^ is replaced in the text, because Python gives it a lower precedence than +.
     source = " ".join(_NUMBER_OR_NAME.sub(placeholder, text).replace("^", "**").split())
+    if "\\" in source:  # Python would warn of it between quotes.
+        raise FormulaError(_UNREADABLE)
     try:
-        with warnings.catch_warnings(action="ignore"):
-            body = ast.parse(source, mode="eval").body
+        body = ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError) as error:
         if "too many nested" in str(error):
             raise RecursionError from None
         if re.search(r"\d,0\d", text):
             raise FormulaError(_COMMA) from None
-        raise FormulaError("it cannot be read; check the brackets, and write products with *") from None
+        raise FormulaError(_UNREADABLE) from None
     except MemoryError:
         raise RecursionError from None
     return _Reader(names, language, algebra, lookup).value(body)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -16,6 +17,18 @@ from .text import printable
 
 Array = NDArray[Any]
 Destination = str | os.PathLike[str] | None
+
+# In an SVG a point takes over 100 bytes, so a line or a collection with more than these is stored as an image.
+_MOST_VECTOR_POINTS = 1000
+
+
+class NotebookFigure(Figure):
+    """IPython can draw a plain figure only once pyplot has loaded a backend. This one draws itself."""
+
+    def _repr_png_(self) -> bytes:
+        picture = io.BytesIO()
+        self.savefig(picture, format="png")
+        return picture.getvalue()
 
 
 class Profile(NamedTuple):
@@ -70,7 +83,19 @@ class RiskProfiles(NamedTuple):
     bias: Mapping[str, Array]
 
 
+def _rasterize_dense_parts(axes: Axes) -> None:
+    """Text, axes and ordinary curves stay vectors."""
+    for line in axes.lines:
+        if np.size(line.get_xdata()) > _MOST_VECTOR_POINTS:
+            line.set_rasterized(True)
+    for collection in axes.collections:
+        if not collection.get_rasterized() and sum(map(len, collection.get_paths())) > _MOST_VECTOR_POINTS:
+            collection.set_rasterized(True)
+
+
 def save(figure: Figure, path: Destination) -> Figure:
+    for axes in figure.axes:
+        _rasterize_dense_parts(axes)
     if path is not None:
         try:
             figure.savefig(path, dpi=130)
@@ -80,7 +105,7 @@ def save(figure: Figure, path: Destination) -> Figure:
 
 
 def _figure(title: str, width: float, height: float) -> Figure:
-    figure = Figure(figsize=(width, height), layout="constrained")
+    figure = NotebookFigure(figsize=(width, height), layout="constrained")
     figure.suptitle(printable(title), parse_math=False)
     return figure
 
@@ -114,7 +139,7 @@ def _draw_value(axes: Axes, profile: Profile) -> None:
 
 def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
     title, (xlabel, ylabel), across, up, u, boundary, stopped, cancelled, room, cancelled_on_dates = value_map
-    figure.colorbar(axes.pcolormesh(across, up, u, shading="gouraud"))
+    figure.colorbar(axes.pcolormesh(across, up, u, shading="gouraud", rasterized=True))
     if boundary is not None:
         axes.plot(*boundary, ".", color="white", markersize=3, label="exercise boundary")
         axes.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
@@ -171,7 +196,7 @@ def plot_sweep(
         axes.set(xlabel=names[0], ylabel="value")
     else:
         solid: Any = figure.add_subplot(projection="3d")
-        solid.plot_surface(*np.meshgrid(*ranges.values(), indexing="ij"), values, cmap="viridis")
+        solid.plot_surface(*np.meshgrid(*ranges.values(), indexing="ij"), values, cmap="viridis", rasterized=True)
         solid.set(xlabel=names[0], ylabel=names[1], zlabel="value")
     return save(figure, path)
 

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import contextlib
-from pathlib import Path
+from .limits import group_memory, memory_rlimits
 
 # Below this, asking the system would cost more than it could save.
-_ALWAYS_THERE = 2**27
+_ALWAYS_THERE = 2**25
 # The rest is left to the system, and to what a solver's own estimate misses.
 _USABLE_SHARE = 0.9
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
 def available_bytes() -> int:
+    """The least that the machine, the control groups and the rlimits leave."""
     import psutil
 
-    available = psutil.virtual_memory().available
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            available = min(available, int(Path(path).read_text()) - psutil.Process().memory_info().rss)
-    return int(available)
+    held = psutil.Process().memory_info()
+    under_rlimits = [limit.size - getattr(held, limit.counted) for limit in memory_rlimits()]
+    return int(max(min(psutil.virtual_memory().available, group_memory(held.rss), *under_rlimits), 0))
 
 
 def shortage(needed: float) -> str | None:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -14,10 +15,22 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import TypeVar
 
 from ..errors import InputError
+from .limits import group_cores, memory_rlimits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 _inside = threading.local()
+_MOST_THREADS = 4096
+# A thread reserves about 100 MB that an rlimit counts, even if it never touches them: 8 MB of stack, 64 MB for glibc's
+# malloc and 32 MB for OpenBLAS. One thread for each 500 MB leaves most of the limit to the libraries and the solver.
+_RLIMIT_PER_THREAD = 500e6
+
+
+@functools.cache
+def _most_threads(process: int) -> int:
+    """That the CPU quota and the rlimits allow. Reading them is slow, so each process does it once."""
+    allowed = [limit.size // _RLIMIT_PER_THREAD for limit in memory_rlimits()]
+    return max(math.ceil(min(_MOST_THREADS, group_cores(), *allowed)), 1)
 
 
 def thread_count() -> int:
@@ -25,10 +38,11 @@ def thread_count() -> int:
     if getattr(_inside, "pool", False):
         return 1
     if given := os.environ.get("FDBSDE_THREADS"):
-        if not given.isdecimal() or not 1 <= int(given) <= 4096:
+        if not given.isdecimal() or not 1 <= int(given) <= _MOST_THREADS:
             raise InputError(f"FDBSDE_THREADS = {given!r} must be a whole number of threads, such as 4")
         return int(given)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _most_threads(os.getpid()))
 
 
 @functools.cache

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import deque
 
 import numpy as np
@@ -18,18 +17,24 @@ from .philox import BLOCK, Stream
 _MOST_COORDINATES = 21201
 
 
+def balanced_blocks(blocks: int) -> int:
+    """Rounded up to a power of two, as a block's size is. Only so many Sobol points cover the cube evenly."""
+    return 1 << (blocks - 1).bit_length()
+
+
 def sobol_stream(stream: Stream, blocks: int, times: Array, d: int) -> Stream:
     """The same address, with a table of quasi-random normals. Unlike Philox numbers, these are stored."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
+    if blocks != balanced_blocks(blocks):
+        raise ValueError(f"Sobol points come in powers of two, not in {blocks} blocks")
     steps = len(times) - 1
     if steps * d > _MOST_COORDINATES or (lacking := shortage(40.0 * blocks * BLOCK * steps * d)):
         cause = f"has {_MOST_COORDINATES} coordinates, not {steps * d}" if steps * d > _MOST_COORDINATES else lacking
         raise InputError(f'sequence = "sobol" {cause}; use fewer steps or paths, or sequence = "philox"')
-    with warnings.catch_warnings(action="ignore", category=UserWarning):
-        engine = qmc.Sobol(steps * d, seed=np.random.default_rng([stream.seed, stream.purpose]))
-        draws = iter(ndtri(engine.random(blocks * BLOCK) + 2.0**-31).T.reshape(steps, d, -1))
+    engine = qmc.Sobol(steps * d, seed=np.random.default_rng([stream.seed, stream.purpose]))
+    draws = iter(ndtri(engine.random(blocks * BLOCK) + 2.0**-31).T.reshape(steps, d, -1))
     path = np.zeros((steps + 1, d, blocks * BLOCK))
     path[-1] = math.sqrt(times[-1]) * next(draws)
     gaps = deque([(0, steps)])

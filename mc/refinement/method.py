@@ -20,7 +20,7 @@ from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import blocks_for
 from ..engine.simulation import Simulation
-from ..engine.sobol import sobol_stream
+from ..engine.sobol import balanced_blocks, sobol_stream
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
@@ -77,6 +77,10 @@ class Replicated(Sampled):
         if self.sequence == "sobol" and self.device == "cuda":
             raise InputError('sequence = "sobol" is not made on a GPU; drop it, or use device = "cpu"')
 
+    def drawn_blocks(self, blocks: int) -> int:
+        """The fewest blocks, from so many on, that one stream can have."""
+        return balanced_blocks(blocks) if self.sequence == "sobol" else blocks
+
     def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream:
         """The random numbers of so many blocks of paths."""
         stream = Stream(seed, use, self.antithetic)
@@ -123,7 +127,7 @@ class Replicated(Sampled):
         # Without a driver the fit only steers the exercise, so its noise is of second order and one fit will do.
         single = (simulation.linear and self.sequence == "philox") or not self.estimate_error
         count = self.replications or (1 if single else LEAST_REPLICATIONS)
-        level = Level(request, max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2))
+        level = Level(request, self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2)))
         level.extend(count)
         error = math.nan
         if self.estimate_error:  # The unseen error takes a pilot run of its own.

@@ -237,10 +237,10 @@ class FamilyRefinement:
         """Set a level's fresh blocks for each replication, and return how many replications to start with."""
         blocks_per_fit = level.design.work / (BLOCK * level.path_work)
         if not level.shared:
-            level.blocks = max(int(blocks_per_fit), 8)
+            level.blocks = self.request.method.drawn_blocks(max(int(blocks_per_fit), 8))
             return self._replications
         compiled = int(_REPLICATION_WORK / (BLOCK * level.path_work))
-        level.blocks = max(level.chunk if level.steered else compiled, 2)
+        level.blocks = self.request.method.drawn_blocks(max(level.chunk if level.steered else compiled, 2))
         # Sobol blocks are not independent, so only replications show their variance.
         least = self._replications if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
         return max(least, int(level.fits * blocks_per_fit / _CHEAP / level.blocks))

@@ -258,7 +258,7 @@ class Regression(Replicated):
         pilot = Stream(seed, purpose(PILOT, level))
         sample = living_states(simulation, forward, pilot) if simulation.events else pilot_states(forward, pilot)
         empty = found.empty_fit(order, cells, degree, times, sample)
-        blocks = blocks_for(self._training_paths(simulation, rank, size, paths))
+        blocks = self.drawn_blocks(blocks_for(self._training_paths(simulation, rank, size, paths)))
 
         def blank(margin_free: bool, reference: Fitted | None) -> Fitted:
             fit = empty._replace(coefficients=empty.coefficients.copy(), origin=empty.origin.copy())

@@ -1,0 +1,53 @@
+"""The names of `fdbsde` that need numpy. The package imports them on first use."""
+
+from .problem.barrier import Barrier
+from .problem.cancel import Cancel
+from .problem.control import Control
+from .problem.curves import Curve
+from .problem.drivers import Coherent, DefaultRisk, Discount, Funding, Linear, Margin
+from .problem.dual_sets import DualSet
+from .problem.events import Event
+from .problem.exercise import Exercise
+from .problem.files import load
+from .problem.jumps import KouJumps, MertonJumps
+from .problem.models import SDE, BlackScholes, Brownian, Heston
+from .problem.statement import Problem
+from .solving.dispatch import solve
+from .solving.solution import Solution
+from .studies.comparing import Comparison, compare
+from .studies.exposure import Risk, risk
+from .studies.staging import two_stage
+from .studies.sweeping import Sweep, sweep
+
+__all__ = [
+    "SDE",
+    "Barrier",
+    "BlackScholes",
+    "Brownian",
+    "Cancel",
+    "Coherent",
+    "Comparison",
+    "Control",
+    "Curve",
+    "DefaultRisk",
+    "Discount",
+    "DualSet",
+    "Event",
+    "Exercise",
+    "Funding",
+    "Heston",
+    "KouJumps",
+    "Linear",
+    "Margin",
+    "MertonJumps",
+    "Problem",
+    "Risk",
+    "Solution",
+    "Sweep",
+    "compare",
+    "load",
+    "risk",
+    "solve",
+    "sweep",
+    "two_stage",
+]

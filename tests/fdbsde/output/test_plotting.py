@@ -1,0 +1,68 @@
+"""Figures show in a notebook, and their vector files are small."""
+
+import io
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import fdbsde
+from fdbsde.output import plotting
+
+SLOW = pytest.mark.slow
+
+
+def solution(path):
+    x, t = np.meshgrid(np.linspace(0, 1, 151), np.linspace(0, 1, 41))
+    profile = plotting.Profile(x[0], x[0], x[0], x[:1].T, 0.5, 0.5)
+    boundary = np.linspace(0, 1, 30_000)
+    value_map = plotting.ValueMap("u", ("x", "t"), x, t, x * t, (boundary**2, boundary))
+    return plotting.plot_solution("", profile, value_map, path)
+
+
+def comparison(path):
+    return plotting.plot_comparison("", [plotting.Entry("fd", 1.0, 1e-3, 0.1)], 1.0, None, path)
+
+
+def curve(path):
+    values = np.random.default_rng(0).random(10_000)
+    return plotting.plot_sweep("", {"K": np.arange(len(values))}, values, values / 10, path)
+
+
+def surface(path):
+    values = np.random.default_rng(0).random((300, 300))
+    return plotting.plot_sweep("", {"K": np.arange(300), "r": np.arange(300)}, values, values, path)
+
+
+def risk(path):
+    samples = np.random.default_rng(0).random((2000, 20))
+    errors = dict.fromkeys(("exposure", "initial_margin", "value_at_risk"), samples[:, 0])
+    return plotting.plot_risk("", plotting.RiskProfiles(np.arange(2000), *[samples] * 3, "", errors, errors), path)
+
+
+def solved(path):
+    return fdbsde.solve(fdbsde.load("american-put")).plot(path)
+
+
+LARGE = [comparison, curve, surface, risk, solved]
+
+
+@pytest.mark.parametrize(
+    ("draw", "suffix"),
+    [
+        (solution, "svg"),
+        pytest.param(solution, "pdf", marks=SLOW),
+        *(pytest.param(draw, suffix, marks=SLOW) for draw in LARGE for suffix in ("svg", "pdf")),
+    ],
+)
+def test_a_vector_file_is_small(draw, suffix, tmp_path):
+    draw(path := tmp_path / f"figure.{suffix}")
+    assert 1e3 < path.stat().st_size < 2e6
+
+
+@pytest.mark.parametrize("draw", [solution, *(pytest.param(draw, marks=SLOW) for draw in LARGE)])
+def test_a_figure_gives_a_notebook_its_picture(draw):
+    figure = draw(None)
+    assert imread(io.BytesIO(figure._repr_png_()))[..., :3].std() > 0.05
+    # A notebook would prefer HTML, and would show a figure of pyplot's a second time.
+    assert figure._repr_html_() is None and figure.canvas.manager is None
