@@ -12,12 +12,20 @@ from fdbsde.output import plotting
 SLOW = pytest.mark.slow
 
 
-def solution(path):
+def solution(path, steps=100):
     x, t = np.meshgrid(np.linspace(0, 1, 151), np.linspace(0, 1, 41))
     profile = plotting.Profile(x[0], x[0], x[0], x[:1].T, 0.5, 0.5)
-    boundary = np.linspace(0, 1, 30_000)
+    boundary = np.linspace(0, 1, steps)
     value_map = plotting.ValueMap("u", ("x", "t"), x, t, x * t, (boundary**2, boundary))
     return plotting.plot_solution("", profile, value_map, path)
+
+
+def long_boundary(path):
+    return solution(path, steps=30_000)
+
+
+def short_curve(path):
+    return plotting.plot_sweep("", {"K": [1, 2]}, np.ones(2), np.ones(2), path)
 
 
 def comparison(path):
@@ -44,7 +52,7 @@ def solved(path):
     return fdbsde.solve(fdbsde.load("american-put")).plot(path)
 
 
-LARGE = [comparison, curve, surface, risk, solved]
+LARGE = [long_boundary, comparison, curve, surface, risk, solved]
 
 
 @pytest.mark.parametrize(
@@ -60,7 +68,7 @@ def test_a_vector_file_is_small(draw, suffix, tmp_path):
     assert 1e3 < path.stat().st_size < 2e6
 
 
-@pytest.mark.parametrize("draw", [solution, *(pytest.param(draw, marks=SLOW) for draw in LARGE)])
+@pytest.mark.parametrize("draw", [short_curve, *(pytest.param(draw, marks=SLOW) for draw in LARGE)])
 def test_a_figure_gives_a_notebook_its_picture(draw):
     figure = draw(None)
     assert imread(io.BytesIO(figure._repr_png_()))[..., :3].std() > 0.05
