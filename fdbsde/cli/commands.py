@@ -17,9 +17,8 @@ from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.sweeping import Sweep, parse_range, sweep
 from .arguments import PLOT_FORMATS, assignments, check_output, check_table, method_options
+from .statuses import DISAGREEMENT, NOT_SOLVED
 from .warming import warm
-
-DISAGREEMENT, BAD_INPUT, NOT_SOLVED, INTERRUPTED = 1, 2, 3, 130
 
 
 def _deliver(table: Sweep, arguments: argparse.Namespace) -> None:
