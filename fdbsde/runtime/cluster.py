@@ -4,24 +4,61 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import importlib.util
+import logging
 import math
+import os
 import pickle
+import sys
 import threading
+import time
+import uuid
+import weakref
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 from ..errors import InputError, SolverError, shown
-from ..version import __version__
+from . import sources
 from .threads import alone, parallel_map
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-# The seconds to wait for a scheduler, and for it to have a worker.
-PATIENCE = 10.0
+# The seconds to wait for a connection; for an answer from a scheduler, which may be busy; and for a worker, which an
+# adaptive cluster may have to get from a queue or a cloud.
+PATIENCE, SILENCE, WORKER_PATIENCE = 10.0, 60.0, 600.0
+# The seconds between two looks at the cluster, while a result is awaited.
+_GLANCE = 1.0
 # A task costs some 8 ms, so jobs go in batches; this many for each thread of the cluster even out their speeds.
 _TASKS_A_THREAD = 16
+# A cluster with no worker yet can grow only as far as there are tasks, so it is taken to have this many threads.
+_THREADS_TO_COME = 8
+_LOST = "the connection to the scheduler is lost; check that it runs, connect again and repeat the run"
 _building, _connecting = threading.Lock(), threading.Lock()
 _clients: dict[str, Any] = {}
+# The clients that this process has used, and the addresses of those that it has from before a fork.
+_used: weakref.WeakSet[Any] = weakref.WeakSet()
+_inherited: dict[Any, str] = {}
+
+
+def _after_fork() -> None:
+    """A child has its parent's clients and locks, but not the threads that serve and release them."""
+    global _building, _connecting
+    _building, _connecting = threading.Lock(), threading.Lock()
+    for client in _used:
+        if client.scheduler is not None:
+            _inherited[client] = client.scheduler.address
+        client.status = "closed"  # Or its destructor would wait for the missing thread.
+    _used.clear()
+    _clients.clear()
+    # Dask unpacks large messages on a thread of its own.
+    utilities: Any = sys.modules.get("distributed.utils")
+    if hasattr(utilities, "_offload_executor"):
+        utilities._offload_executor = ThreadPoolExecutor(1, "Dask-Offload")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
 
 
 def check_scheduler(scheduler: Any) -> None:
@@ -31,46 +68,117 @@ def check_scheduler(scheduler: Any) -> None:
         )
 
 
-def _client(scheduler: Any) -> Any:
-    """Connections by address are kept, since one solve hands out work many times."""
-    if not isinstance(scheduler, str):
-        return scheduler
+def _connected(address: str) -> Any:
+    """Connections are kept, since one solve hands out work many times."""
     try:
         from distributed import Client
     except ImportError:
         raise InputError('scheduler needs Dask; install fdbsde with its extra "cluster"') from None
     with _connecting:
-        if scheduler not in _clients or _clients[scheduler].status != "running":
+        if address not in _clients or _clients[address].status != "running":
             try:
-                _clients[scheduler] = Client(scheduler, timeout=PATIENCE, set_as_default=False)
+                _clients[address] = Client(address, timeout=PATIENCE, set_as_default=False)
             except (OSError, ValueError) as error:
+                if address in _clients:
+                    raise SolverError(_LOST) from error
                 reason = f"did not answer within {PATIENCE:g} s" if isinstance(error, OSError) else "is not an address"
-                raise InputError(f"scheduler = {shown(scheduler)} {reason}; check it, or drop the option") from None
-        return _clients[scheduler]
+                raise InputError(f"scheduler = {shown(address)} {reason}; check it, or drop the option") from None
+        return _clients[address]
+
+
+@contextlib.contextmanager
+def _talking(client: Any) -> Iterator[None]:
+    """Around calls to Dask. What they raise without a scheduler depends on the moment at which it went."""
+    if client.status != "running":
+        raise SolverError(_LOST)
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, OSError) or client.status != "running":
+            raise SolverError(_LOST) from error
+        raise
+
+
+def _client(scheduler: Any) -> Any:
+    scheduler = _inherited.get(scheduler, scheduler)
+    client = _connected(scheduler) if isinstance(scheduler, str) else scheduler
+    _used.add(client)
+    _threads(client)  # Unlike the next question, this one gives up on a silent scheduler.
+    with _talking(client):
+        installed = client.run_on_scheduler(importlib.util.find_spec, "fdbsde")
+    if not installed:
+        raise SolverError("the scheduler has no fdbsde; install the same there as here, and start it again")
+    return client
 
 
 def _threads(client: Any) -> int:
-    if client.status != "running":
-        raise SolverError("the connection to the scheduler is closed; connect again")
-    try:
-        client.wait_for_workers(1, timeout=PATIENCE)
-        return max(sum(client.nthreads().values()), 1)
-    except OSError:
-        raise SolverError(f"the scheduler has had no worker for {PATIENCE:g} s; start one") from None
+    with _talking(client):
+        return sum(client.nthreads(callback_timeout=SILENCE).values())
 
 
 @functools.lru_cache(maxsize=8)
 def _built(recipe: bytes) -> Callable[[Any], Any]:
+    if not sources.unchanged():
+        raise SolverError("a worker's fdbsde has changed on disk since it was imported; restart the workers")
     return pickle.loads(recipe)()
 
 
-def _work(version: str, recipe: bytes, batch: Sequence[Any]) -> list[Any]:
-    if version != __version__:
-        raise SolverError(f"a worker has fdbsde {__version__}, not {version}; install the same on all")
+def _work(digest: str, recipe: bytes, batch: bytes) -> list[Any]:
+    """Workers of other versions must find this name and these arguments, to be able to refuse."""
+    if digest != sources.DIGEST:
+        raise SolverError(
+            f"a worker has other sources of fdbsde ({sources.DIGEST[:12]}, not {digest[:12]}); "
+            "install the same on all, and restart the workers"
+        )
     with alone():  # Dask runs the threads.
         with _building:
             function = _built(recipe)
-        return [function(job) for job in batch]
+        return [function(job) for job in pickle.loads(batch)]
+
+
+class _Task:
+    """Unpickling it does the work. Dask gets it as bytes: a worker that cannot unpickle a task of Dask's own shuts
+    down, whereas a failure within a task comes back to us."""
+
+    def __init__(self, recipe: bytes, batch: bytes) -> None:
+        self._arguments = sources.DIGEST, recipe, batch
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _work, self._arguments
+
+
+def _failure(error: BaseException) -> BaseException:
+    """What to raise for a task's exception."""
+    from distributed import KilledWorker
+
+    if isinstance(error, KilledWorker):
+        return SolverError("the same job killed several workers; give them more memory, or use fewer paths")
+    if isinstance(error, ImportError):
+        return SolverError(f"a worker lacks a module ({error}); install the same on all, and restart the workers")
+    return error
+
+
+def _result(client: Any, future: Any) -> list[Any]:
+    last_worker, told = time.monotonic(), False
+    while True:
+        with _talking(client), contextlib.suppress(TimeoutError):
+            future.exception(timeout=_GLANCE)
+            if future.status == "finished":
+                return future.result(timeout=SILENCE)
+        if future.status == "error":
+            with _talking(client):
+                error, trace = future.exception(), future.traceback()
+            raise _failure(error).with_traceback(trace)
+        if _threads(client):
+            last_worker = time.monotonic()
+        if future.cancelled():
+            raise SolverError("the scheduler has dropped the work, as it does on a restart; repeat the run")
+        waited = time.monotonic() - last_worker
+        if waited > WORKER_PATIENCE:
+            raise SolverError(f"the scheduler has had no worker for {WORKER_PATIENCE:g} s; start one")
+        if waited > PATIENCE and not told:
+            logging.getLogger("fdbsde").warning("the scheduler has no worker; waiting up to %g s", WORKER_PATIENCE)
+            told = True
 
 
 def distribute(
@@ -84,39 +192,21 @@ def distribute(
         return
     client = _client(scheduler)
     import cloudpickle
-    from distributed import KilledWorker
 
-    size, sent = math.ceil(len(jobs) / (_TASKS_A_THREAD * _threads(client))), cloudpickle.dumps(recipe)
-    futures = [
-        client.submit(_work, __version__, sent, _Batch(jobs[first : first + size]), pure=False)
-        for first in range(0, len(jobs), size)
-    ]
+    # The tasks go first, and the wait for a worker comes after: an adaptive cluster grows only when tasks wait.
+    size = math.ceil(len(jobs) / (_TASKS_A_THREAD * (_threads(client) or _THREADS_TO_COME)))
+    sent, futures = cloudpickle.dumps(recipe), []
     try:
+        for first in range(0, len(jobs), size):
+            task = pickle.dumps(_Task(sent, cloudpickle.dumps(jobs[first : first + size])))
+            with _talking(client):
+                futures.append(client.submit(pickle.loads, task, key=f"fdbsde-{uuid.uuid4().hex}"))
         for future in futures:
-            while not future.done():
-                try:
-                    future.exception(timeout=1)
-                except TimeoutError:
-                    _threads(client)
-            yield from future.result()
-    except KilledWorker:
-        raise SolverError("the same job killed several workers; give them more memory, or use fewer paths") from None
+            yield from _result(client, future)
     finally:
-        with contextlib.suppress(Exception):
-            client.cancel([future for future in futures if not future.done()])
-
-
-class _Batch(Sequence[Any]):
-    """Jobs in a wrapper, since Dask would read a list or a tuple as a part of its graph."""
-
-    def __init__(self, jobs: Sequence[Any]) -> None:
-        self._jobs = jobs
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._jobs[index]
-
-    def __len__(self) -> int:
-        return len(self._jobs)
+        for future in futures:
+            with contextlib.suppress(Exception):
+                future.release()  # Unlike a cancellation, this needs no answer from the scheduler.
 
 
 def bound(function: Callable[..., Result], *arguments: Any) -> Callable[[], Callable[[Any], Result]]:

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import io
+import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,9 +23,12 @@ from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT
 from ..engine.simulation import Simulation
 from ..engine.states import States
-from ..fits.compiled import evaluate_blocks
+from ..fits.bases import Features
+from ..fits.compiled import coefficients, evaluate_blocks
 from ..fits.following import Valuation
-from ..fits.regressor import Fitted
+from ..fits.regressor import Fitted, Regressor
+from ..fits.structure import Structure
+from ..regression.feature_sets import network_inputs
 from ..regression.method import Regression
 from .inner import spline_expectations
 
@@ -66,6 +71,37 @@ def _best_fit(simulation: Simulation, times: Array, seed: int, regression: Regre
     return min(found, key=lambda each: each[0])[1]
 
 
+class _Packer(pickle.Pickler):
+    """Leaves out a general fit's compiled formulas, which belong to one process and follow from the equation."""
+
+    def persistent_id(self, part: Any) -> Any:
+        if isinstance(part, Structure):
+            return Structure
+        return network_inputs if isinstance(part, Features) else None
+
+
+def packed_fit(simulation: Simulation, times: Array, seed: int, regression: Regression) -> bytes:
+    """What `own_fit` would find by training, for other processes."""
+    with one_thread():
+        fitted = _best_fit(simulation, times, seed, regression)
+    packed = io.BytesIO()
+    _Packer(packed).dump(fitted.regressor if fitted.valuation is None else coefficients(fitted))
+    return packed.getvalue()
+
+
+def _unpacked(simulation: Simulation, times: Array, seed: int, regression: Regression, packed: bytes) -> Fitted:
+    class Unpacker(pickle.Unpickler):
+        def persistent_load(self, build: Any) -> Any:
+            return simulation.equation.derived(build)
+
+    found = Unpacker(io.BytesIO(packed)).load()
+    if isinstance(found, Regressor):
+        return Fitted.on(simulation, simulation.forward(times), found, None)
+    assemble = regression.design(simulation, seed, _LEVEL, None, times).assemble
+    assert assemble is not None
+    return assemble(found)
+
+
 def _general(fitted: Fitted) -> Approximation:
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
         states = States(fitted.forward, step, from_blocks(raw))
@@ -74,10 +110,15 @@ def _general(fitted: Fitted) -> Approximation:
     return Approximation(one_thread()(at))
 
 
-def own_fit(simulation: Simulation, forward: ForwardScheme, seed: int, regression: Regression) -> Approximation:
-    """A regression on paths of its own. Its expectations are those under `forward`."""
+def own_fit(
+    simulation: Simulation, forward: ForwardScheme, seed: int, regression: Regression, packed: bytes | None = None
+) -> Approximation:
+    """A regression on paths of its own, unless it comes `packed`. Its expectations are those under `forward`."""
     with one_thread():
-        fitted = _best_fit(simulation, forward.times, seed, regression)
+        if packed is None:
+            fitted = _best_fit(simulation, forward.times, seed, regression)
+        else:
+            fitted = _unpacked(simulation, forward.times, seed, regression, packed)
     d, valuation = simulation.d, fitted.valuation
     if valuation is None:
         return _general(fitted)

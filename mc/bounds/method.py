@@ -13,7 +13,7 @@ import numpy as np
 from fdbsde.errors import InputError, require_choice, shown
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem, features
-from fdbsde.runtime import counted, distribute
+from fdbsde.runtime import bound, counted, distribute
 from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Solution, Support, checked_number, fully
 
 from ..engine.first_step import FirstStep
@@ -122,7 +122,26 @@ class Bounds(Sampled):
         """Whether a linear driver becomes a discount and a drift. A user's expectations need the drift as stated."""
         return simulation.linear and simulation.gaussian and self.expectations is None
 
-    def _estimator(self, problem: Problem, seed: int, sizes: Sizes) -> Callable[[tuple[int, int]], Sample]:
+    def _regression(self, steps: int, sizes: Sizes) -> Regression:
+        return Regression(steps=steps, training=sizes.training, device=self.device, precision=self.precision)
+
+    def _packed_fit(self, problem: Problem, seed: int, sizes: Sizes) -> bytes:
+        simulation = problem.equation.derived(Simulation)
+        times, cuts = self._grid(simulation, None if self._absorbs(simulation) else self._envelope(problem))
+        return inputs.packed_fit(simulation, times, seed, self._regression(len(cuts), sizes))
+
+    def _fit_for_workers(self, problem: Problem, seed: int, sizes: Sizes) -> bytes | None:
+        """Made once: here, where it has all the threads; or by one worker, since only workers need have a GPU."""
+        if self.scheduler is None or self.approximation is not None:
+            return None
+        if self.device == "cpu":
+            return self._packed_fit(problem, seed, sizes)
+        (packed,) = distribute(self.scheduler, bound(self.portable._packed_fit, problem, seed), [sizes])
+        return packed
+
+    def _estimator(
+        self, problem: Problem, seed: int, sizes: Sizes, fit: bytes | None
+    ) -> Callable[[tuple[int, int]], Sample]:
         simulation = problem.equation.derived(Simulation)
         found = None if self._absorbs(simulation) else self._envelope(problem)
         times, cuts = self._grid(simulation, found)
@@ -131,10 +150,7 @@ class Bounds(Sampled):
         sides = recursions(found, simulation.d, not isinstance(self.envelope, tuple)) if found else None
         discounts = np.ones(len(cuts)) if found else backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
         if self.approximation is None:
-            regression = Regression(
-                steps=len(cuts), training=sizes.training, device=self.device, precision=self.precision
-            )
-            guess = inputs.own_fit(simulation, forward, seed, regression)
+            guess = inputs.own_fit(simulation, forward, seed, self._regression(len(cuts), sizes), fit)
         else:
             guess = inputs.given(simulation, times, self.approximation, self.expectations)
         # For a linear driver the sums of the defects are the recursions, and need no history.
@@ -148,7 +164,8 @@ class Bounds(Sampled):
         self, problem: Problem, seed: int, slopes: grid.Slopes, sizes: Sizes
     ) -> tuple[interval.Side, interval.Side, Array]:
         """One round: the lower end, the upper end, and each path's Z."""
-        recipe = functools.partial(self.portable._estimator, problem, seed, sizes)
+        fit = self._fit_for_workers(problem, seed, sizes)
+        recipe = functools.partial(self.portable._estimator, problem, seed, sizes, fit)
         jobs = list(enumerate(chunks(sizes.paths, len(slopes.cuts), problem.dimension)))
         samples = list(counted(distribute(self.scheduler, recipe, jobs), len(jobs), "bounds"))
         return interval.best(Sample(*map(np.hstack, zip(*samples, strict=True))), slopes)

@@ -11,7 +11,6 @@ from collections.abc import Iterator
 from typing import Any
 from unittest import mock
 
-import cloudpickle
 from distributed import Client
 
 import fdbsde
@@ -40,21 +39,22 @@ class _Meter:
     def __init__(self) -> None:
         self.bytes, self.tasks, self.seconds = 0, 0, 0.0
 
-    def submit(self, work: Any, version: str, recipe: bytes, batch: Any, pure: bool) -> Any:
-        cluster._built(recipe)  # Every worker does this for itself, so it counts as serial.
+    def submit(self, work: Any, task: bytes, key: str) -> Any:
+        with mock.patch.object(cluster, "_work", lambda digest, recipe, batch: cluster._built(recipe)):
+            work(task)  # Every worker follows the recipe for itself, so that counts as serial.
         started = time.perf_counter()
-        result = work(version, recipe, batch)
+        result = work(task)
         self.seconds += time.perf_counter() - started
-        self.bytes += len(recipe) + len(cloudpickle.dumps(batch)) + len(pickle.dumps(result))
+        self.bytes += len(task) + len(pickle.dumps(result))
         self.tasks += 1
-        return mock.Mock(result=lambda: result)
+        return mock.Mock(status="finished", result=lambda timeout: result)
 
 
 def run() -> Iterator[Ratio]:
     for method, (example, sizes) in JOBS.items():
         solve, meter = functools.partial(fdbsde.solve, fdbsde.load(example), method, **sizes), _Meter()
         solve(seed=0)
-        with mock.patch.object(cluster, "_threads", return_value=64):
+        with mock.patch.multiple(cluster, _client=lambda meter: meter, _threads=lambda meter: 64):
             seconds = solve(seed=1, scheduler=meter).seconds
         details = f"{seconds:.3g} s in {meter.tasks} tasks of {meter.bytes / meter.tasks / 1e3:.2g} kB"
         yield Ratio(

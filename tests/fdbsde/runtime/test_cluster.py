@@ -1,22 +1,28 @@
+import contextlib
+import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import threading
 import time
+from pathlib import Path
 
 import pytest
-from distributed import Client
+from distributed import Client, LocalCluster
 
 import fdbsde
 from fdbsde import InputError, SolverError
 from fdbsde.cli import main
-from fdbsde.runtime import cluster
+from fdbsde.runtime import bound, cluster, distribute, sources
 from fdbsde.runtime.threads import checkpoint, parallel_map
 from fdbsde.studies import sweeping
+from mc.bounds import inputs
 from validation import devices
 from validation.report import Report, Row, Target
 
+SLOW = pytest.mark.slow
 RUNS = {
     "regression": ("funding-spread", {"tol": 0.2}),
     "stratified": ("funding-spread", {"steps": 4, "paths": 4096}),
@@ -24,48 +30,229 @@ RUNS = {
     "bounds": ("american-put", {"steps": 4, "paths": 2048, "inner": 8, "training": 1024}),
     "nested": ("funding-spread", {"steps": 4, "paths": 64}),
 }
+WITHOUT_FDBSDE = "sys.modules['fdbsde'] = None"
+
+
+@contextlib.contextmanager
+def local(workers):
+    """A client of a cluster on loopback. Its workers are in this process, so they have nothing more to compile."""
+    keys = {"processes": False, "protocol": "tcp://", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    keys["scheduler_kwargs"] = {"dashboard": False}
+    with (
+        LocalCluster(n_workers=workers, threads_per_worker=1, **keys) as found,
+        Client(found, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@contextlib.contextmanager
+def dask(*arguments, first="pass", **keys):
+    """Dask's command in a process of its own, after the statement `first`."""
+    script = f"import sys; {first}; from dask.__main__ import main; main()"
+    command = [sys.executable, "-c", script, *arguments, "--no-dashboard", "--host=127.0.0.1"]
+    with subprocess.Popen([*command, "--dashboard-address=127.0.0.1:0"], stderr=subprocess.DEVNULL, **keys) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def worker(client, **keys):
+    """With no nanny: whether one replaces a killed worker is a race within Dask."""
+    return dask("worker", client.scheduler.address, "--no-nanny", "--nthreads=1", **keys)
+
+
+@contextlib.contextmanager
+def scheduler(folder, **keys):
+    """Its process and a client."""
+    file = str(folder / "scheduler.json")
+    with dask("scheduler", "--port=0", "--scheduler-file", file, **keys) as process:
+        client = Client(scheduler_file=file, set_as_default=False, timeout=5)
+        try:
+            yield process, client
+        finally:
+            process.kill()
+            with contextlib.suppress(OSError):
+                client.close()
 
 
 @pytest.fixture(scope="module")
 def client():
-    with Client(
-        n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address=None, set_as_default=False
-    ) as found:
+    with local(2) as found:
         yield found
-
-
-@pytest.fixture
-def victim(client):
-    """A second worker, with no nanny: whether one replaces a killed worker is a race within Dask."""
-    command = ["worker", client.scheduler.address, "--no-nanny", "--no-dashboard", "--nthreads=1", "--host=127.0.0.1"]
-    with subprocess.Popen([sys.executable, "-m", "dask", *command], stderr=subprocess.DEVNULL) as process:
-        yield process
-        process.kill()
 
 
 def bits(solution):
     return solution.value, solution.error, solution.z.tolist()
 
 
-@pytest.mark.parametrize(
-    "method", [pytest.param(name, marks=[pytest.mark.slow] * (name in ("stratified", "bounds"))) for name in RUNS]
-)
-def test_workers_give_the_bits_of_threads_even_if_one_is_killed(client, victim, method, monkeypatch):
+def solved(method, scheduler=None):
     name, options = RUNS[method]
-    expected = bits(fdbsde.solve(fdbsde.load(name), method, seed=1, **options))
-    client.wait_for_workers(2, timeout=300)
-    assert bits(fdbsde.solve(fdbsde.load(name), method, seed=1, scheduler=client, **options)) == expected
+    return bits(fdbsde.solve(fdbsde.load(name), method, seed=1, scheduler=scheduler, **options))
+
+
+def powers(scheduler):
+    return list(distribute(scheduler, bound(pow, 2), range(4)))
+
+
+def after_submitting(monkeypatch, client, action, count=1):
+    """`action()` follows the client's task of that number. Gives the list of its tasks."""
     submit, sent = client.submit, []
 
-    def submit_and_kill(*arguments, **keys):
+    def submit_and_act(*arguments, **keys):
         sent.append(submit(*arguments, **keys))
-        if len(sent) == 2:
-            victim.kill()
+        if len(sent) == count:
+            action()
         return sent[-1]
 
-    monkeypatch.setattr(client, "submit", submit_and_kill)
-    assert bits(fdbsde.solve(fdbsde.load(name), method, seed=1, scheduler=client, **options)) == expected
-    assert len(sent) >= 2
+    monkeypatch.setattr(client, "submit", submit_and_act)
+    return sent
+
+
+@pytest.mark.parametrize("method", ["regression", "nested"])
+def test_workers_give_the_bits_of_threads(client, method):
+    assert solved(method) == solved(method, client)
+
+
+@pytest.mark.parametrize("method", [pytest.param(name, marks=[SLOW] * (name != "linearised")) for name in RUNS])
+def test_another_process_gives_the_bits_of_threads_even_if_it_is_killed(method, monkeypatch):
+    expected = solved(method)
+    with local(0) as client, worker(client) as victim:
+        assert solved(method, client) == expected
+
+        def replace():
+            victim.kill()
+            client.cluster.scale(1)
+
+        sent = after_submitting(monkeypatch, client, replace, 2)
+        assert solved(method, client) == expected
+        assert len(sent) >= 2
+
+
+@SLOW
+@pytest.mark.parametrize("family", ["splines", "structured", "learned"])
+def test_bounds_fits_once_and_workers_not_at_all(family, monkeypatch):
+    monkeypatch.setattr(fdbsde.Regression, "_names", lambda *_: [family, family])
+    monkeypatch.setattr(inputs, "_GOOD", float("inf"))
+    problem, keys = fdbsde.load("max-call-2"), {"seed": 1, "paths": 1024, "inner": 8, "training": 1024}
+    expected = bits(fdbsde.solve(problem, "bounds", **keys))
+    with local(0) as client, worker(client, first="import mc.bounds.inputs as inputs; del inputs._best_fit"):
+        assert bits(fdbsde.solve(problem, "bounds", scheduler=client, **keys)) == expected
+
+
+def test_a_worker_with_another_digest_is_refused(client, monkeypatch):
+    submit = client.submit
+
+    def submit_to_other_sources(*arguments, **keys):
+        monkeypatch.setattr(sources, "DIGEST", "other")
+        return submit(*arguments, **keys)
+
+    monkeypatch.setattr(client, "submit", submit_to_other_sources)
+    with pytest.raises(SolverError, match=r"other sources of fdbsde \(other, not .*install the same"):
+        powers(client)
+
+
+def test_a_worker_whose_files_have_changed_is_refused(client, monkeypatch):
+    cluster._built.cache_clear()
+    monkeypatch.setattr(sources, "unchanged", lambda: False)
+    with pytest.raises(SolverError, match=r"changed on disk.*restart the workers"):
+        powers(client)
+
+
+@SLOW
+def test_a_worker_with_the_same_version_and_one_more_line_is_refused(tmp_path):
+    for package in ("fdbsde", "lattices", "mc"):
+        shutil.copytree(Path(fdbsde.__file__).parents[1] / package, tmp_path / package)
+    with open(tmp_path / "mc" / "__init__.py", "a") as file:
+        file.write("EDITED = True\n")
+    keys = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path)}}
+    with local(0) as client, worker(client, **keys), pytest.raises(SolverError, match="other sources of fdbsde"):
+        powers(client)
+
+
+@SLOW
+def test_a_worker_without_fdbsde_says_so_and_lives():
+    with local(0) as client, worker(client, first=WITHOUT_FDBSDE):
+        with pytest.raises(SolverError, match=r"a worker lacks a module.*fdbsde.*install"):
+            powers(client)
+        assert client.submit(abs, -1).result(timeout=30) == 1
+
+
+@SLOW
+def test_a_scheduler_without_fdbsde(tmp_path):
+    with (
+        scheduler(tmp_path, first=WITHOUT_FDBSDE) as (_, client),
+        pytest.raises(SolverError, match="the scheduler has no fdbsde; install"),
+    ):
+        powers(client)
+
+
+def test_an_adaptive_cluster_starts_from_no_worker():
+    with local(0) as client:
+        client.cluster.adapt(minimum=0, maximum=1, interval="50ms", wait_count=100)
+        assert powers(client) == [1, 2, 4, 8]
+
+
+def test_the_wait_for_a_worker_is_told_and_ends(monkeypatch, caplog):
+    for name, seconds in {"_GLANCE": 0.02, "PATIENCE": 0.0, "WORKER_PATIENCE": 0.2}.items():
+        monkeypatch.setattr(cluster, name, seconds)
+    with local(0) as client, pytest.raises(SolverError, match=r"no worker for 0\.2 s; start one"):
+        powers(client)
+    assert caplog.text.count("the scheduler has no worker; waiting") == 1
+
+
+def test_a_scheduler_that_closes_during_a_run_or_between_two(monkeypatch):
+    monkeypatch.setattr(cluster, "PATIENCE", 0.5)
+    with local(0) as client:
+        address = client.scheduler.address
+        after_submitting(monkeypatch, cluster._client(address), client.cluster.close, 4)
+        for lost in (address, address, client):
+            with pytest.raises(SolverError, match="scheduler is lost; check that it runs"):
+                powers(lost)
+
+
+@SLOW
+@pytest.mark.parametrize("fate", ["SIGKILL", "SIGSTOP"])
+def test_a_scheduler_that_is_killed_or_falls_silent(fate, tmp_path, monkeypatch):
+    monkeypatch.setattr(cluster, "SILENCE", 3.0)
+    with scheduler(tmp_path) as (process, client):
+        after_submitting(monkeypatch, client, lambda: process.send_signal(getattr(signal, fate)), 4)
+        with pytest.raises(SolverError, match="scheduler is lost"):
+            powers(client)
+
+
+@pytest.mark.parametrize("kind", [OSError, TimeoutError])
+def test_a_job_s_own_error_is_not_taken_for_a_lost_scheduler(client, kind):
+    def job(index):
+        raise kind("of the job")
+
+    with pytest.raises(kind, match="of the job"):
+        list(distribute(client, bound(job), [0]))
+
+
+@SLOW
+def test_a_fork_connects_again_and_leaves_its_parent_connected(client):
+    script = """
+import os, signal, sys
+from distributed import Client
+from fdbsde.runtime import bound, cluster, distribute
+
+def run():
+    for scheduler in (sys.argv[1], own):  # Dask treats messages of over 10 MiB apart.
+        assert [len(each) for each in distribute(scheduler, bound(os.urandom), [1, 2**24])] == [1, 2**24]
+
+own = Client(sys.argv[1])
+run()
+cluster._connecting.acquire()  # As another thread might, at the moment of the fork.
+if os.fork() == 0:
+    signal.alarm(15)
+    run()
+    sys.exit()
+cluster._connecting.release()
+assert os.wait()[1] == 0
+run()
+"""
+    subprocess.run([sys.executable, "-c", script, client.scheduler.address], check=True, timeout=120)
 
 
 def test_one_replication_risk_sweeps_validation_and_failures_on_a_cluster(client, option, tmp_path):
@@ -82,10 +269,10 @@ def test_one_replication_risk_sweeps_validation_and_failures_on_a_cluster(client
 
 
 def test_an_unreachable_scheduler(monkeypatch):
-    monkeypatch.setattr(cluster, "PATIENCE", 1.0)
+    monkeypatch.setattr(cluster, "PATIENCE", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
-        with pytest.raises(InputError, match="did not answer within 1 s"):
+        with pytest.raises(InputError, match=r"did not answer within 0\.2 s"):
             devices.run("linearised", scheduler=f"tcp://127.0.0.1:{deaf.getsockname()[1]}")
     with pytest.raises(InputError, match="must be an address"):
         devices.run("linearised", scheduler=8786)
@@ -93,11 +280,11 @@ def test_an_unreachable_scheduler(monkeypatch):
 
 def test_a_sweep_resumes_from_its_finished_rows(tmp_path, monkeypatch):
     monkeypatch.setenv("FDBSDE_THREADS", "1")
-    output, point, solved = tmp_path / "calls.csv", sweeping._point, []
+    output, point, strikes = tmp_path / "calls.csv", sweeping._point, []
 
     def interrupted_once(*arguments):
-        solved.append(arguments[-1]["K"])
-        if len(solved) == 3:
+        strikes.append(arguments[-1]["K"])
+        if len(strikes) == 3:
             raise KeyboardInterrupt
         return point(*arguments)
 
@@ -107,7 +294,7 @@ def test_a_sweep_resumes_from_its_finished_rows(tmp_path, monkeypatch):
     with open(f"{output}.partial", "a") as journal:
         journal.write('{"key": "torn')
     assert main(command) == 0
-    assert solved == [17, 18, 19, 19, 20]
+    assert strikes == [17, 18, 19, 19, 20]
     assert [path.name for path in tmp_path.iterdir()] == ["calls.csv"]
     assert output.read_text().splitlines()[1].startswith("17.0,3.983")
 
