@@ -19,6 +19,7 @@ from fdbsde.runtime import bound, cluster, distribute, sources
 from fdbsde.runtime.threads import checkpoint, parallel_map
 from fdbsde.studies import sweeping
 from mc.bounds import inputs
+from mc.fits import general
 from validation import devices
 from validation.report import Report, Row, Target
 
@@ -134,10 +135,31 @@ def test_another_process_gives_the_bits_of_threads_even_if_it_is_killed(method, 
 def test_bounds_fits_once_and_workers_not_at_all(family, monkeypatch):
     monkeypatch.setattr(fdbsde.Regression, "_names", lambda *_: [family, family])
     monkeypatch.setattr(inputs, "_GOOD", float("inf"))
+    monkeypatch.setattr(general, "_FIRST_ROUNDS", 1)
     problem, keys = fdbsde.load("max-call-2"), {"seed": 1, "paths": 1024, "inner": 8, "training": 1024}
     expected = bits(fdbsde.solve(problem, "bounds", **keys))
     with local(0) as client, worker(client, first="import mc.bounds.inputs as inputs; del inputs._best_fit"):
         assert bits(fdbsde.solve(problem, "bounds", scheduler=client, **keys)) == expected
+
+
+@SLOW
+def test_blas_keeps_to_one_thread_for_a_job_after_it_did_for_the_caller():
+    script = """
+import threading, numpy, threadpoolctl
+from mc.engine.blas import one_thread
+
+def show():
+    print(max(each["num_threads"] for each in threadpoolctl.threadpool_info() if each["user_api"] == "blas"))
+
+show()
+one_thread()(show)()
+(job := threading.Thread(target=one_thread()(show))).start()
+job.join()
+show()
+"""
+    keys = {"env": os.environ | {"OPENBLAS_NUM_THREADS": "2"}, "text": True}
+    before, *within, after = subprocess.check_output([sys.executable, "-c", script], **keys).split()
+    assert (within, after) == (["1", "1"], before)
 
 
 def test_a_worker_with_another_digest_is_refused(client, monkeypatch):
