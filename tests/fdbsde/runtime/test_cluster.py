@@ -143,6 +143,27 @@ def test_bounds_fits_once_and_workers_not_at_all(family, monkeypatch):
 
 
 @SLOW
+def test_one_worker_makes_the_fit_of_bounds_on_a_device():
+    pytest.importorskip("numba_cuda")
+    script = """
+import sys, threading
+sys.setswitchinterval(1e-5)  # The simulator's threads wait for each other at every barrier.
+from distributed import Client
+from mc.bounds import inputs
+from validation import devices
+
+best_fit, fitters = inputs._best_fit, []
+expected = devices.run("bounds").value
+inputs._best_fit = lambda *arguments: fitters.append(threading.current_thread()) or best_fit(*arguments)
+with Client(processes=False, n_workers=1, host="127.0.0.1", protocol="tcp://", dashboard_address=None) as client:
+    assert abs(devices.run("bounds", device="cuda", scheduler=client).value - expected) < 1e-10
+assert len(fitters) == 1 and fitters[0] is not threading.main_thread()
+"""
+    keys = {"env": os.environ | {"NUMBA_ENABLE_CUDASIM": "1"}, "cwd": Path(fdbsde.__file__).parents[1]}
+    subprocess.run([sys.executable, "-c", script], check=True, **keys)
+
+
+@SLOW
 def test_blas_keeps_to_one_thread_for_a_job_after_it_did_for_the_caller():
     script = """
 import threading, numpy, threadpoolctl
@@ -277,7 +298,17 @@ run()
     subprocess.run([sys.executable, "-c", script, client.scheduler.address], check=True, timeout=120)
 
 
-def test_one_replication_risk_sweeps_validation_and_failures_on_a_cluster(client, option, tmp_path):
+@pytest.fixture(params=["in this process", pytest.param("in another", marks=SLOW)])
+def anywhere(request):
+    if request.param == "in this process":
+        yield request.getfixturevalue("client")
+    else:
+        with local(0) as found, worker(found):
+            yield found
+
+
+def test_one_replication_risk_sweeps_validation_and_failures_on_a_cluster(anywhere, option, tmp_path):
+    client = anywhere
     address, keys = client.scheduler.address, {"seed": 1, "steps": 2, "paths": 2**20 + 128, "training": 1024}
     far, near = (fdbsde.solve(option(), "regression", scheduler=each, **keys) for each in (address, None))
     assert (*bits(far), far.u(0.5, 100)) == (*bits(near), near.u(0.5, 100))
