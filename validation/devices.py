@@ -73,18 +73,24 @@ def _ptxas() -> str:
     return str(next(wheels, None) or shutil.which("ptxas"))
 
 
+def program_of(launch: Launch, precision: str = "float64") -> Any:
+    from mc.engine.cuda.programs import Placed, packed
+
+    outputs = tuple(Placed(0, (1, 1), np.dtype(kind)) for kind in ("float64", precision, "float64"))
+    return packed(launch, outputs, lambda array: Placed(0, array.shape, array.dtype))[0]
+
+
+def compiling_for_sm_80() -> Any:
+    """Within, numba-cuda asks no driver what it compiles for."""
+    return mock.patch("numba.cuda.dispatcher.get_current_device", return_value=mock.Mock(compute_capability=(8, 0)))
+
+
 def assemble(launch: Launch, precision: str = "float64") -> Resources:
     """Compile a launch's kernel to PTX, and that for sm_80."""
-    import numba
-    from numba import cuda
+    from mc.engine.cuda import binaries
 
-    from mc.engine.cuda.twins import device_source, formulas_in
-
-    rows = np.zeros((1, 1))
-    given = (*launch.arguments, 0, 1, rows, rows.astype(precision), rows)
-    with mock.patch("numba.cuda.dispatcher.get_current_device", return_value=mock.Mock(compute_capability=(8, 0))):
-        source = device_source(launch.kernel, formulas_in(launch.arguments))
-        text = cuda.compile_ptx(source, tuple(map(numba.typeof, given)), device=False, abi="numba", cc=(8, 0))[0]
+    with compiling_for_sm_80():
+        text = binaries.ptx(program_of(launch, precision), (8, 0))
     with tempfile.TemporaryDirectory() as folder:
         (ptx := Path(folder, "kernel.ptx")).write_text(text)
         command = [_ptxas(), "-arch=sm_80", "-v", str(ptx), "-o", str(ptx.with_suffix(".cubin"))]

@@ -6,9 +6,9 @@ thread or block of threads. So one source serves the CPU here and a GPU in `cuda
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from fdbsde.runtime import parallel_map
 
 from .lanes import BLOCK
 from .paths import ForwardScheme
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 class Launch(NamedTuple):
@@ -51,6 +54,10 @@ class Processor:
 
     def copy(self, kept: Any) -> Any:
         return kept.copy()
+
+    def replicate(self, function: Callable[[Item], Result], jobs: Iterable[Item]) -> Iterator[Result]:
+        """The results, in order, of independent jobs that make the same launches. A GPU makes those together."""
+        return parallel_map(function, jobs)
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
         """The sums, and the reports."""

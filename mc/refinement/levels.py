@@ -17,7 +17,7 @@ import numpy as np
 from fdbsde.errors import SolverError
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem
-from fdbsde.runtime import checkpoint, counted, distribute, parallel_map
+from fdbsde.runtime import checkpoint, counted, distribute
 from fdbsde.solving import for_steep_problems
 
 from ..audit.verdict import Audit, Effort, audit
@@ -181,9 +181,10 @@ class Level:
     def _pool(self) -> list[Array]:
         method, jobs = self.request.method, range(self.fits)
         recipe = functools.partial(_fitter, self.request._replace(method=method.portable))
-        found = (
-            distribute(method.scheduler, recipe, jobs) if method.scheduler else parallel_map(self.coefficients, jobs)
-        )
+        if method.scheduler:
+            found = distribute(method.scheduler, recipe, jobs)
+        else:
+            found = method.processor.replicate(self.coefficients, jobs)
         fits = list(counted(found, self.fits, f"{self.family.name}, level {self.request.level}"))
         return [np.mean(each, axis=0) for each in zip(*fits, strict=True)]
 
@@ -330,7 +331,10 @@ class Level:
             self.hedged_fit(0)  # Here it has all the threads.
         request = self.request._replace(method=method.portable)
         recipe = functools.partial(Level, request, self.blocks, self.steered, self._pooled, self.pairs)
-        results = parallel_map(self, jobs) if method.scheduler is None else distribute(method.scheduler, recipe, jobs)
+        if method.scheduler is None:
+            results = (CPU if self.steered else method.processor).replicate(self, jobs)
+        else:
+            results = distribute(method.scheduler, recipe, jobs)
         found = list(counted(results, len(jobs), f"{self.family.name}, level {self.request.level}"))
         if split:
             found = [(found[0][0], [sums for _, (sums,) in found])]

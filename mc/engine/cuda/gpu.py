@@ -1,38 +1,70 @@
-"""Launches: a block of threads for each job, as many at once as the free memory holds."""
+"""Launches: a block of threads for each job, as many at once as the free memory holds, and replications together."""
 
 from __future__ import annotations
 
+import collections
+import functools
 import threading
+import time
+import traceback
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numba import cuda
 
-from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas import Array
 from fdbsde.runtime import checkpoint
 
-from ..devices import Launch, Processor, new_reports
+from ..devices import Item, Launch, Processor, Result
 from ..lanes import BLOCK
-from . import primitives
-from .twins import device_kernel, formulas_in
+from . import primitives, together
+from .driver import Driver, new_driver
+from .memory import Buffer, Memory, NoRoomError
+from .programs import Placed, Program, packed
 
 # More blocks than any GPU runs at once; each then takes several jobs.
 _MOST_BLOCKS = 4096
-# Of the free memory. The rest is left for the arguments and the driver.
+# The replications that are launched together. Each holds a thread and its training paths.
+_MOST_MEMBERS = 32
+# Of the free memory. The rest is left for the arguments, the rounding of sizes and the driver.
 _MEMORY_SHARE = 0.8
+# The aim for one launch. Ctrl-C waits for its end, and Windows resets a display's GPU after 2 s.
+_LAUNCH_SECONDS = 0.25
 # One launch at a time, so that each can count on the memory that it saw free.
 _launching = threading.Lock()
 
 
-def _uploaded(argument: Any) -> Any:
-    if isinstance(argument, np.ndarray):
-        return cuda.to_device(argument)
-    if isinstance(argument, tuple):
-        entries = [_uploaded(entry) for entry in argument]
-        return type(argument)(*entries) if hasattr(argument, "_fields") else tuple(entries)
-    return argument
+@functools.cache
+def _device() -> tuple[Driver, Memory]:
+    driver = new_driver()
+    return driver, Memory(driver)
+
+
+def _attached() -> tuple[Driver, Memory]:
+    driver, memory = _device()
+    driver.attach()
+    return driver, memory
+
+
+def _part(buffer: Buffer, offset: int, shape: tuple[int, int]) -> Placed:
+    address, _, dtype = buffer.placed
+    return Placed(address + offset * dtype.itemsize, shape, dtype)
+
+
+def _run_in_parts(driver: Driver, program: Program, table: Buffer, jobs: int, blocks: int) -> None:
+    """One job for each block at first, and then as many as take `_LAUNCH_SECONDS`.
+
+    A block takes the same jobs in the same order however they are cut, so the clock changes no result.
+    """
+    driver.load(program)
+    begin, rounds = 0, 1
+    while begin < jobs:
+        checkpoint()
+        end, started = min(begin + rounds * blocks, jobs), time.perf_counter()
+        driver.launch(program, blocks, len(table), (table.placed.address, begin, end))
+        seconds = max(time.perf_counter() - started, 1e-6)
+        begin, rounds = end, max(int(rounds * _LAUNCH_SECONDS / seconds), 1)
 
 
 @dataclass(frozen=True)
@@ -41,46 +73,94 @@ class Gpu(Processor):
 
     precision: str = "float64"
 
-    def _require(self) -> None:
-        if not cuda.is_available():
-            raise InputError('device = "cuda" found no GPU with a working driver; use device = "cpu"')
-
     def keep(self, array: Array) -> Any:
-        self._require()
-        if array.size * np.dtype(self.precision).itemsize > cuda.current_context().get_memory_info().free:
-            raise UnsupportedError("the training paths do not fit on the GPU; use fewer, in more replications")
-        return cuda.to_device(array.astype(self.precision))
+        with _launching:
+            return _attached()[1].holding(array.astype(self.precision, copy=False))
 
     def copy(self, kept: Any) -> Any:
-        found = cuda.device_array(kept.shape, kept.dtype)
-        found.copy_to_device(kept)
-        return found
+        with _launching:
+            (driver, memory), (source, shape, dtype) = _attached(), kept.placed
+            found = memory.empty(shape, dtype)
+            driver.copy(found.placed.address, source, int(np.prod(shape)) * dtype.itemsize)
+            return found
 
-    def blocks(self, launch: Launch, free: float) -> int:
-        each, common = launch.rows * BLOCK * np.dtype(self.precision).itemsize, 0
-        if launch.by_job:
-            common = 8 * launch.width * len(launch.jobs)
-        else:
-            each += 8 * launch.width
-        if (fitting := (_MEMORY_SHARE * free - common) / each) < 1:
-            raise UnsupportedError(f"one block of paths needs {each / 1e6:.3g} MB, more than the GPU has free")
-        return int(min(len(launch.jobs), _MOST_BLOCKS, fitting))
+    def replicate(self, function: Callable[[Item], Result], jobs: Iterable[Item]) -> Iterator[Result]:
+        jobs = list(jobs)
+        if len(jobs) == 1 or together.is_member():
+            yield from map(function, jobs)
+            return
+        for first in range(0, len(jobs), _MOST_MEMBERS):
+            group = jobs[first : first + _MOST_MEMBERS]
+            results = together.in_step(function, group, self._answers)
+            for error in (result.exception() for result in results):
+                if isinstance(error, NoRoomError):
+                    traceback.clear_frames(error.__traceback__)  # They hold its paths.
+            for job, result in zip(group, results, strict=True):
+                # What did not fit beside the others may fit alone.
+                yield function(job) if isinstance(result.exception(), NoRoomError) else result.result()
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
-        self._require()
-        checkpoint()
+        found = together.ask((launch, d)) if together.is_member() else self._answers([(launch, d)])[0]
+        if isinstance(found, NoRoomError):
+            raise NoRoomError(*found.args)
+        return found
+
+    def shape(self, launch: Launch, d: int, free: float) -> tuple[int, int]:
+        """The blocks of threads for a launch, and how many such launches can be made as one."""
+        each = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2)
+        common = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
+        each += 0 if launch.by_job else 8 * launch.width
+        if (fitting := (_MEMORY_SHARE * free - common) / each) < 1:
+            raise NoRoomError(f"one block of paths needs {(each + common) / 1e6:.3g} MB, more than the GPU has free")
+        blocks = int(min(len(launch.jobs), _MOST_BLOCKS, fitting))
+        return blocks, max(int(min(_MOST_BLOCKS // blocks, _MEMORY_SHARE * free / (common + blocks * each))), 1)
+
+    def _answers(self, requests: list[tuple[Launch, int]]) -> list[Any]:
+        """The sums and the reports of each, or why there was no room for it."""
+        alike, found = collections.defaultdict(list), dict[int, Any]()
+        for k, (launch, d) in enumerate(requests):
+            alike[launch.kernel, len(launch.jobs), launch.rows, launch.width, launch.by_job, d].append(k)
         with _launching:
-            kernel, width = device_kernel(launch.kernel, formulas_in(launch.arguments)), max(launch.width, 1)
-            blocks = self.blocks(launch, cuda.current_context().get_memory_info().free)
-            sums = cuda.device_array((len(launch.jobs) if launch.by_job else blocks, width))
-            space = cuda.device_array((blocks, launch.rows * BLOCK), self.precision)
-            reports = cuda.to_device(new_reports(blocks, d))
-            for rows in (sums, space):
-                device_kernel(primitives.clear)[blocks, BLOCK](rows)
-            kernel[blocks, BLOCK](
-                *_uploaded(launch.arguments), launch.jobs.start, launch.jobs.stop, sums, space, reports
-            )
-            if not launch.by_job:
-                sums, rows = cuda.device_array(width), sums
-                device_kernel(primitives.fold)[-(-width // BLOCK), BLOCK](rows, sums)
-            return sums.copy_to_host(), reports.copy_to_host()
+            driver, memory = _attached()
+            for waiting in alike.values():
+                launch, d = requests[waiting[0]]
+                try:
+                    blocks, count = self.shape(launch, d, memory.available())
+                    for first in range(0, len(waiting), count):
+                        members = waiting[first : first + count]
+                        results = self._launch(driver, memory, [requests[k][0] for k in members], d, blocks)
+                        found.update(zip(members, results, strict=True))
+                except NoRoomError as error:
+                    found = dict.fromkeys(waiting, NoRoomError(*error.args)) | found
+        return [found[k] for k in range(len(requests))]
+
+    def _launch(
+        self, driver: Driver, memory: Memory, launches: list[Launch], d: int, blocks: int
+    ) -> list[tuple[Array, Array]]:
+        """Launches of one shape. Each has its sums and then its reports in a row of one array, which is fetched."""
+        launch, count = launches[0], len(launches)
+        width, room, folded = max(launch.width, 1), launch.rows * BLOCK, launch.width > 0 and not launch.by_job
+        totals_shape, reports_shape = (len(launch.jobs) if launch.by_job else 1, width), (blocks, 2 * d + 2)
+        size = totals_shape[0] * width
+        found = np.empty((count, size + blocks * reports_shape[1]))
+        results, space = memory.empty(found.shape), memory.empty((count, blocks, room), self.precision)
+        partial = memory.empty((0 if launch.by_job else count, blocks, width))
+        tables, folds = collections.defaultdict(list), collections.defaultdict(list)
+        for k, each in enumerate(launches):
+            totals = _part(results, k * found.shape[1], totals_shape)
+            reports = _part(results, k * found.shape[1] + size, reports_shape)
+            sums = totals if launch.by_job else _part(partial, k * blocks * width, (blocks, width))
+            outputs = (sums, _part(space, k * blocks * room, (blocks, room)), reports)
+            program, row = packed(each, outputs, memory.place)
+            tables[program].append(row)
+            if folded:
+                program, row = packed(Launch(primitives.fold, (sums,), range(0), 0, 0), (totals,) * 3, memory.place)
+                folds[program].append(row)
+        for program, rows in tables.items():
+            _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), len(launch.jobs), blocks)
+        for program, rows in folds.items():
+            columns = -(-width // BLOCK)
+            _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), columns, columns)
+        driver.download(found, results.placed.address)
+        shape = totals_shape if launch.by_job else (launch.width,)
+        return [(row[: int(np.prod(shape))].reshape(shape), row[size:].reshape(reports_shape)) for row in found]

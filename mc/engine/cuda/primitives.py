@@ -102,21 +102,35 @@ def log_of_normal(x: float, offset: float) -> float:
     return math.log(x) + offset * math.log(2.0)
 
 
-def fold(rows: Any, total: Any) -> None:
-    """A kernel: the sum of the blocks' rows, in their order."""
-    column = cuda.blockIdx.x * BLOCK + cuda.threadIdx.x
-    if column < rows.shape[1]:
-        found = 0.0
-        for block in range(rows.shape[0]):
-            found += rows[block, column]
-        total[column] = found
+def member() -> int:
+    """Which of the launches that run together this block works for."""
+    return cuda.blockIdx.y
 
 
-def clear(rows: Any) -> None:
-    """A kernel."""
-    for index in owned(0, rows.shape[0]):
-        for column in lanes(rows.shape[1]):
-            rows[index, column] = 0.0
+def prepare(by_job: bool, is_first: bool, first: int, end: int, sums: Any, space: Any, reports: Any) -> None:
+    """Clear what a block is about to use. Its own rows last from the first part of a launch to the others."""
+    for job in owned(first, end if by_job else first):
+        for column in lanes(sums.shape[1]):
+            sums[job, column] = 0.0
+    if is_first:
+        for column in lanes(0 if by_job else sums.shape[1]):
+            sums[cuda.blockIdx.x, column] = 0.0
+        for column in lanes(space.shape[1]):
+            space[cuda.blockIdx.x, column] = 0.0
+        for column in lanes(reports.shape[1]):
+            reports[cuda.blockIdx.x, column] = 0.0 if column else -1.0
+    cuda.syncthreads()
+
+
+def fold(rows: Any, first: int, end: int, total: Any, space: Any, reports: Any) -> None:
+    """A kernel: the sum of the blocks' rows, in their order. A job is a block of columns."""
+    for job in owned(first, end):
+        column = job * BLOCK + cuda.threadIdx.x
+        if column < rows.shape[1]:
+            found = 0.0
+            for block in range(rows.shape[0]):
+                found += rows[block, column]
+            total[0, column] = found
 
 
 def simulated(function: Any) -> Any:

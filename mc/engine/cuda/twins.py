@@ -19,7 +19,7 @@ from numba import cuda
 from numba.cuda.core import config
 
 from fdbsde.errors import UnsupportedError
-from fdbsde.kernels import ARGUMENTS, INPUTS, at, call_formula, exp, log, log_of_normal, source_at, take, unchecked_at
+from fdbsde.kernels import ARGUMENTS, INPUTS, at, call_formula, exp, log, log_of_normal, take, unchecked_at
 
 from ..twinning import NOT_INLINED, TWIN_MODULES
 from . import primitives
@@ -109,10 +109,8 @@ def _calls_formulas(function: types.FunctionType) -> bool:
 
 
 @functools.cache
-def _formula(address: int) -> Any:
+def _formula(text: str) -> Any:
     """The block-wise source for one lane, whose temporaries then fit in registers."""
-    text = source_at(address)
-    assert text is not None
     if "call_function" in text:
         raise UnsupportedError('device = "cuda" cannot call Python functions; write them as formulas, or use the CPU')
     text = re.sub(r"scratch\(\d+\)", "0.0", text).replace("_[i]", "_").replace("for i in range(m)", "for i in lanes(m)")
@@ -122,10 +120,10 @@ def _formula(address: int) -> Any:
 
 
 @functools.cache
-def _dispatcher(addresses: tuple[int, ...]) -> Any:
-    """A GPU cannot call the CPU's addresses, so they only choose among the formulas of a launch."""
-    namespace = {f"formula{k}": _formula(address) for k, address in enumerate(addresses)}
-    lines = [f"    if address == {address}:\n        formula{k}({ARGUMENTS})" for k, address in enumerate(addresses)]
+def _dispatcher(formulas: tuple[str, ...]) -> Any:
+    """A GPU cannot call the CPU's addresses, so its handles number the formulas of a launch instead, from 1."""
+    namespace = {f"formula{k}": _formula(text) for k, text in enumerate(formulas, 1)}
+    lines = [f"    if address == {k}:\n        formula{k}({ARGUMENTS})" for k in range(1, len(formulas) + 1)]
     exec("\n".join([f"def dispatch(address, {ARGUMENTS}):", *lines, "    return"]), namespace)
     namespace["dispatch"] = _device(namespace["dispatch"], inlined=False)
     # Every formula of the launch is typed at every call, so an input that is left out needs a pointer all the same.
@@ -138,16 +136,16 @@ def _dispatcher(addresses: tuple[int, ...]) -> Any:
     return _device(namespace["call_formula"])
 
 
-def _rebound(function: types.FunctionType, addresses: tuple[int, ...]) -> types.FunctionType:
-    """The same code with the GPU's globals, for a launch whose formulas have these addresses."""
+def _rebound(function: types.FunctionType, formulas: tuple[str, ...]) -> types.FunctionType:
+    """The same code with the GPU's globals, for a launch whose formulas have these sources."""
     namespace = dict(function.__globals__)
     for name, value in _globals(function).items():
         if value is call_formula:
-            namespace[name] = _dispatcher(addresses)
+            namespace[name] = _dispatcher(formulas)
         elif id(value) in _BUILTIN_NAMES:
             namespace[name] = _builtins()[_BUILTIN_NAMES[id(value)]]
         elif callee := _callee(name, value):
-            namespace[name] = _twin(callee, addresses if _calls_formulas(callee) else ())
+            namespace[name] = _twin(callee, formulas if _calls_formulas(callee) else ())
         elif SIMULATED and (value is cuda or value is primitives.cuda):
             namespace[name] = _Simulator()
     return types.FunctionType(function.__code__, namespace, function.__name__)
@@ -163,24 +161,12 @@ class _Simulator:
 
 
 @functools.cache
-def _twin(function: types.FunctionType, addresses: tuple[int, ...]) -> Any:
-    return _device(_rebound(function, addresses), inlined=function not in NOT_INLINED)
+def _twin(function: types.FunctionType, formulas: tuple[str, ...]) -> Any:
+    return _device(_rebound(function, formulas), inlined=function not in NOT_INLINED)
 
 
-def formulas_in(arguments: Any) -> tuple[int, ...]:
-    """The addresses of compiled formulas among a launch's arguments."""
-    if isinstance(arguments, tuple):
-        return tuple(sorted({address for entry in arguments for address in formulas_in(entry)}))
-    return (arguments,) if isinstance(arguments, int) and source_at(arguments) else ()
-
-
-@functools.cache
-def device_source(kernel: Any, addresses: tuple[int, ...]) -> types.FunctionType:
-    function = _python(kernel)
-    assert function is not None
-    return _rebound(function, addresses)
-
-
-@functools.cache
-def device_kernel(kernel: Any, addresses: tuple[int, ...] = ()) -> Any:
-    return (primitives.simulated if SIMULATED else cuda.jit)(device_source(kernel, addresses))
+def twin_of(function: Any, formulas: tuple[str, ...] = ()) -> Any:
+    """A kernel or a primitive as a device function, for a launch with these formulas."""
+    source = _python(function)
+    assert source is not None
+    return _twin(source, formulas)

@@ -4,8 +4,10 @@ import json
 import os
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fdbsde
@@ -15,10 +17,12 @@ from validation import devices
 pytest.importorskip("numba_cuda")
 from numba import cuda
 
-from fdbsde.runtime import workspace
+from fdbsde.kernels import source_at
+from fdbsde.runtime import sources, workspace
 from mc.engine import lanes, twinning
-from mc.engine.cuda import Gpu, primitives, twins
+from mc.engine.cuda import Gpu, binaries, gpu, memory, primitives, together, twins
 from mc.engine.devices import Launch
+from validation.mocked_driver import mocked_driver
 
 SLOW = pytest.mark.slow
 SCRIPT = """
@@ -73,6 +77,16 @@ except fdbsde.SolverError as error:
 
 
 @SLOW
+def test_a_device_runs_replications_together_and_a_launch_in_parts():
+    sizes = {"steps": 2, "paths": 1280, "replications": 2, "training": 128, "cells": 2, "seed": 1}
+    found = on_a_device(f"""
+mc.engine.cuda.gpu._MOST_BLOCKS, mc.engine.cuda.gpu._LAUNCH_SECONDS = 4, 0
+print(fdbsde.solve(fdbsde.load("funding-spread"), "regression", device="cuda", **{sizes}).value)
+""")
+    assert found == pytest.approx(fdbsde.solve(fdbsde.load("funding-spread"), "regression", **sizes).value, rel=1e-11)
+
+
+@SLOW
 def test_a_device_evaluates_stairs_tables_and_matrices():
     terminal = "sum(floor([[1, 2], [3, 4], [5, 6]] @ x)) + sign(x[0]) * atan(x[1]) + interp(x[0], [0, 1], [2, pi])"
     problem = f"fdbsde.Problem(model=fdbsde.Brownian(dimension=2), maturity=1, terminal={terminal!r})"
@@ -114,9 +128,10 @@ def test_twins_are_found_by_identity_and_a_lost_one_is_an_error():
 
 def test_batches_fit_the_free_memory():
     launch = Launch(print, (), range(1000), 1, rows=1000)
-    assert [Gpu(precision).blocks(launch, 128e6) for precision in ("float64", "float32")] == [100, 200]
+    assert [Gpu(each).shape(launch, 1, 129e6) for each in ("float64", "float32")] == [(100, 1), (201, 1)]
+    assert Gpu().shape(launch._replace(jobs=range(30)), 1, 129e6) == (30, 3)
     with pytest.raises(fdbsde.UnsupportedError, match="more than the GPU has free"):
-        Gpu().blocks(launch, 1e6)
+        Gpu().shape(launch, 1, 1e6)
 
 
 def test_nothing_falls_back_in_silence(monkeypatch, option):
@@ -134,4 +149,122 @@ def test_nothing_falls_back_in_silence(monkeypatch, option):
             fdbsde.solve(option(), method, **options)
     formula = fdbsde.formulas.compiler.Formula([option(lambda x: x).equation.terminal], 1)
     with pytest.raises(fdbsde.UnsupportedError, match="Python functions"):
-        twins._formula(formula.address)
+        twins._formula(source_at(formula.address))
+
+
+def test_the_fits_that_have_no_kernel_are_refused_by_name(option):
+    for basis in ("structured", "learned"):
+        with pytest.raises(InputError, match=f'basis = "{basis}" does not run on a GPU'):
+            fdbsde.solve(option(), "regression", basis=basis, device="cuda")
+
+
+def funding_spread(**options):
+    sizes = {"steps": 8, "paths": 4096, "replications": 4, "training": 1024}
+    return fdbsde.solve(fdbsde.load("funding-spread"), "regression", seed=1, **sizes | options).value
+
+
+@SLOW
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_default_regression_calls_the_driver_sparingly(seed):
+    problem = fdbsde.load("funding-spread")
+    with mocked_driver() as driver:
+        found = fdbsde.solve(problem, "regression", seed=seed, device="cuda")
+    assert found.value == pytest.approx(fdbsde.solve(problem, "regression", seed=seed).value, rel=1e-9)
+    assert driver.counts["allocations"] <= 300
+    assert driver.counts["uploads"] + driver.counts["downloads"] + driver.counts["copies within"] <= 2950
+    assert driver.counts["launches"] <= 620
+
+
+def test_replications_share_launches_and_a_second_solve_allocates_nothing():
+    with mocked_driver() as driver:
+        assert funding_spread(device="cuda") == pytest.approx(funding_spread(), rel=1e-11)
+        first = driver.counts.copy()
+        funding_spread(device="cuda")
+    assert {members for _, _, members, _ in driver.launches} == {4}
+    # The walk; then 9 passes backward and one forward, each with its fold.
+    assert (first["launches"], first["downloads"]) == (21, 11)
+    assert first["uploads"] < 100
+    assert driver.counts["allocations"] == first["allocations"] < 10
+
+
+def test_only_what_changed_is_sent_again():
+    with mocked_driver() as driver:
+        calls, held = gpu._attached()
+        fit, there = np.full((8, 10), np.nan), np.empty((8, 10))
+        address = held.place(fit).address
+        assert (held.place(fit).address, driver.counts["uploads"]) == (address, 1)
+        fit[3] = np.pi
+        calls.download(there, held.place(fit).address)
+        assert np.array_equal(there, fit, equal_nan=True)
+        assert driver.counts["bytes of uploads"] == fit.nbytes + fit[3].nbytes
+        del fit
+        assert held.place(np.zeros((8, 10))).address == address
+
+
+def test_a_long_launch_is_cut_into_parts_with_the_same_result(monkeypatch):
+    monkeypatch.setattr(gpu, "_MOST_BLOCKS", 3)
+    values, longest = [], []
+    for seconds in (0, 1e6):
+        monkeypatch.setattr(gpu, "_LAUNCH_SECONDS", seconds)
+        with mocked_driver() as driver:
+            values.append(funding_spread(device="cuda", steps=2))
+        longest.append(max(jobs for *_, jobs in driver.launches))
+    assert longest == [3, 5]
+    assert values[0] == values[1] == pytest.approx(funding_spread(steps=2), rel=1e-11)
+
+
+def test_replications_that_do_not_fit_together_run_alone():
+    sizes = {"steps": 2, "training": 2**16}  # 1.6 MB of paths for each.
+    with mocked_driver(memory._SLAB + 4e6):
+        assert funding_spread(device="cuda", **sizes) == pytest.approx(funding_spread(**sizes), rel=1e-11)
+    with mocked_driver(1e6), pytest.raises(fdbsde.UnsupportedError, match="no room"):
+        funding_spread(device="cuda", **sizes)
+
+
+def test_no_replication_is_left_waiting_by_a_failure():
+    def job(asks):
+        return 1 / sum(together.ask(asks) for _ in range(asks))
+
+    def interrupted(requests):
+        raise KeyboardInterrupt
+
+    threads = threading.active_count()
+    failed, *others = together.in_step(job, [0, 1, 2], lambda requests: requests)
+    assert isinstance(failed.exception(), ZeroDivisionError)
+    assert [each.result() for each in others] == [1, 1 / 4]
+    with pytest.raises(KeyboardInterrupt):
+        together.in_step(job, [1, 2, 3], interrupted)
+    assert threading.active_count() <= threads
+
+
+def test_machine_code_is_kept_by_source_and_device_and_a_damaged_file_is_replaced(monkeypatch, tmp_path):
+    compiled = []
+    monkeypatch.setattr(binaries, "_compiled", lambda *key: compiled.append(key) or bytes([len(compiled)]))
+    monkeypatch.setenv("FDBSDE_CACHE_DIR", str(tmp_path))
+    program = devices.program_of(Launch(primitives.fold, (np.zeros((1, 1)),), range(1), 1, 0))
+    assert [binaries.cubin(program, (8, 0)) for _ in range(2)] == [b"\1", b"\1"]
+    (path,) = tmp_path.rglob("*.cubin")
+    path.write_bytes(path.read_bytes()[:-1] + b"?")
+    assert [binaries.cubin(program, (8, 0)) for _ in range(2)] == [b"\2", b"\2"]
+    assert binaries.cubin(program, (9, 0)) == b"\3"
+    assert binaries.cubin(program._replace(formulas=("other",)), (8, 0)) == b"\4"
+    monkeypatch.setattr(sources, "DIGEST", "other")
+    assert binaries.cubin(program, (8, 0)) == b"\5"
+
+
+@SLOW
+def test_a_second_process_compiles_nothing(tmp_path):
+    script = """
+from mc.engine.cuda import binaries
+from validation import devices
+if sys.argv[1] == "again":
+    binaries._compiled = None
+with devices.compiling_for_sm_80():
+    code = binaries.cubin(devices.program_of(devices.launches()["pair_sums"]), (8, 0))
+assert code.startswith(b"\\x7fELF") and binaries.ENTRY.encode() in code
+"""
+    cache = (
+        f"import sys, pathlib, mc.engine.cuda.binaries as b; b.cache_folder = lambda: pathlib.Path({str(tmp_path)!r})"
+    )
+    for run in ("first", "again"):
+        subprocess.run([sys.executable, "-c", cache + script, run], cwd=Path(__file__).parents[3], check=True)

@@ -1,0 +1,120 @@
+"""The GPU's memory: buffers that are used again, and copies of the host's arrays that last as long as those do.
+
+The caller holds one lock. Only finalisers run without it, and they only add to a queue or drop an entry.
+"""
+
+from __future__ import annotations
+
+import collections
+import math
+import weakref
+from typing import Any
+
+import numpy as np
+
+from fdbsde.errors import UnsupportedError
+
+from .driver import Driver
+from .programs import Placed
+
+# The driver's own alignment.
+_SMALLEST = 256
+# Buffers up to the first size are cut from slabs of the second, which is the driver's own granularity.
+_SMALL, _SLAB = 2**16, 2**21
+# Unused buffers beyond this many bytes go back to the driver.
+_MOST_SPARE = 2**28
+
+
+class NoRoomError(UnsupportedError):
+    """The GPU's memory is full."""
+
+
+class Buffer:
+    """An array on the GPU. Its memory is used again once nothing refers to it."""
+
+    def __init__(self, placed: Placed) -> None:
+        self.placed = placed
+
+    def __len__(self) -> int:
+        return self.placed.shape[0]
+
+
+def _rounded(size: int) -> int:
+    """To few sizes, so that a buffer finds another use; by at most an eighth, unless it is small."""
+    power = max(1 << max(size - 1, 0).bit_length(), _SMALLEST)
+    unit = power if power <= _SMALL else power // 16
+    return max(-(-size // unit), 1) * unit
+
+
+class Memory:
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
+        self._spare: dict[int, list[int]] = collections.defaultdict(list)
+        self._returned: collections.deque[tuple[int, int]] = collections.deque()
+        self._slab = range(0)
+        # By the `id` of a host's array: its buffer, and the bytes that are there.
+        self._resident: dict[int, tuple[Buffer, np.ndarray]] = {}
+
+    def _spare_bytes(self) -> int:
+        """Of those that can go back to the driver."""
+        while self._returned:
+            size, address = self._returned.popleft()
+            self._spare[size].append(address)
+        return sum(size * len(addresses) for size, addresses in self._spare.items() if size > _SMALL)
+
+    def _release(self) -> None:
+        for size in [size for size in self._spare if size > _SMALL]:
+            for address in self._spare.pop(size):
+                self._driver.free(address)
+
+    def available(self) -> float:
+        return self._driver.free_bytes() + self._spare_bytes()
+
+    def _allocate(self, size: int) -> int:
+        if (address := self._driver.allocate(size)) is None:
+            self._release()
+            address = self._driver.allocate(size)
+        if address is None:
+            raise NoRoomError(f"the GPU has no room for {size / 1e6:.3g} MB; use fewer paths, in more replications")
+        return address
+
+    def _take(self, size: int) -> int:
+        spare_bytes = self._spare_bytes()
+        if self._spare[size]:
+            return self._spare[size].pop()
+        if size > _SMALL:
+            if spare_bytes > _MOST_SPARE:
+                self._release()
+            return self._allocate(size)
+        if len(self._slab) < size:
+            start = self._allocate(_SLAB)
+            self._slab = range(start, start + _SLAB)
+        address, self._slab = self._slab.start, self._slab[size:]
+        return address
+
+    def empty(self, shape: tuple[int, ...], dtype: Any = np.float64) -> Buffer:
+        size = _rounded(math.prod(shape) * np.dtype(dtype).itemsize)
+        buffer = Buffer(Placed(self._take(size), shape, np.dtype(dtype)))
+        weakref.finalize(buffer, self._returned.append, (size, buffer.placed.address))
+        return buffer
+
+    def holding(self, array: np.ndarray) -> Buffer:
+        buffer = self.empty(array.shape, array.dtype)
+        if array.size:
+            self._driver.upload(buffer.placed.address, np.ascontiguousarray(array))
+        return buffer
+
+    def place(self, array: np.ndarray | Buffer) -> Placed:
+        """Where kernels can read an array. Only what has changed since the last time is sent, as one row of a fit."""
+        if isinstance(array, Buffer):
+            return array.placed
+        now = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        if id(array) not in self._resident:
+            self._resident[id(array)] = self.holding(array), now.copy()
+            weakref.finalize(array, self._resident.pop, id(array))
+        buffer, there = self._resident[id(array)]
+        if (differs := now != there).any():
+            changed = slice(int(differs.argmax()), len(now) - int(differs[::-1].argmax()))
+            self._driver.upload(buffer.placed.address + changed.start, now[changed])
+            there[changed] = now[changed]
+        return buffer.placed._replace(shape=array.shape)

@@ -1,0 +1,147 @@
+"""A kernel's arguments as a row of 64-bit words, and the entry that reads them back on the GPU.
+
+An array is its address and its shape. So one launch can serve several replications, each with its own row of a table,
+and the machine code depends on no address in this process.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdbsde.kernels import Handle, source_at
+
+from ..devices import Launch
+from . import primitives
+from .twins import SIMULATED, twin_of
+
+_KINDS = ("int64", "uint64", "float64", "float32")
+# The entry runs the jobs from `begin` to `end`, counted from a member's first.
+_ENTRY = """
+def entry(table, begin, end):
+    start = table + 8 * {words} * member()
+    int64 = array_int64(start, ({words},))
+    uint64 = array_uint64(start, ({words},))
+    float64 = array_float64(start, ({words},))
+    arguments, by_job, first, sums, space, reports = {expression}
+    if {prepared}:
+        prepare(by_job, begin == 0, first + begin, first + end, sums, space, reports)
+    kernel({arguments}first + begin, first + end, sums, space, reports)
+"""
+
+
+class Placed(NamedTuple):
+    """A contiguous array on the GPU."""
+
+    address: int
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+
+
+class Program(NamedTuple):
+    """All that shapes a kernel's machine code.
+
+    The `expression` makes a row of so many `words` into the kernel's `arity` own arguments and those of every launch.
+    It calls the named `tuples`. `formulas` are the sources that its handles number.
+    """
+
+    kernel: Callable[..., None]
+    arity: int
+    expression: str
+    words: int
+    tuples: tuple[type, ...]
+    formulas: tuple[str, ...]
+
+
+def _formulas_in(value: Any) -> set[str]:
+    if isinstance(value, Handle):
+        return set(filter(None, [source_at(value.address)]))
+    return set().union(*map(_formulas_in, value)) if isinstance(value, tuple) else set()
+
+
+def packed(launch: Launch, outputs: tuple[Placed, ...], place: Callable[[Any], Placed]) -> tuple[Program, list[int]]:
+    """The program and the row of a launch whose sums, work space and reports are the `outputs`."""
+    formulas = tuple(sorted(_formulas_in(launch.arguments)))
+    words: list[int] = []
+    tuples: dict[type, str] = {}
+
+    def word(kind: str, value: Any) -> str:
+        words.append(np.array(value, kind).view(np.int64).item())
+        return f"{kind}[{len(words) - 1}]"
+
+    def expression(value: Any) -> str:
+        if value is None:
+            return "None"
+        if isinstance(value, bool | np.bool_):
+            return f"{word('int64', value)} != 0"
+        if isinstance(value, int | np.integer):
+            return word("int64" if value < 2**63 else "uint64", value)
+        if isinstance(value, float | np.floating):
+            return word("float64", value)
+        if isinstance(value, Placed) or not isinstance(value, tuple):
+            address, shape, dtype = value if isinstance(value, Placed) else place(value)
+            return f"array_{dtype.name}({expression(address)}, {expression(shape)})"
+        if isinstance(value, Handle) and value.address:
+            value = value._replace(address=1 + formulas.index(source_at(value.address)))
+        name = "" if type(value) is tuple else tuples.setdefault(type(value), f"tuple{len(tuples)}")
+        return f"{name}({''.join(f'{expression(entry)}, ' for entry in value)})"
+
+    text = expression((launch.arguments, launch.by_job, launch.jobs.start, *outputs))
+    return Program(launch.kernel, len(launch.arguments), text, len(words), tuple(tuples), formulas), words
+
+
+def host_array(kind: str, address: int, shape: tuple[int, ...]) -> np.ndarray:
+    """What `array_<kind>` is where the GPU's memory is the host's."""
+    size = int(math.prod(shape)) * np.dtype(kind).itemsize
+    return np.frombuffer((ctypes.c_char * size).from_address(int(address)), kind).reshape(shape)
+
+
+@functools.cache
+def _array_maker(kind: str) -> Any:
+    if SIMULATED:
+        return functools.partial(host_array, kind)
+    from numba.cuda import types
+    from numba.cuda.extending import intrinsic
+
+    @intrinsic
+    def array(_: Any, address: Any, shape: Any) -> Any:
+        made = types.Array(getattr(types, kind), len(shape), "C")
+
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            found = context.make_array(made)(context, builder)
+            lengths = [builder.extract_value(values[1], k) for k in range(made.ndim)]
+            strides = [itemsize := context.get_constant(types.intp, np.dtype(kind).itemsize)]
+            for length in lengths[:0:-1]:
+                strides.insert(0, builder.mul(strides[0], length))
+            data = builder.inttoptr(values[0], found.data.type)
+            context.populate_array(found, data=data, shape=lengths, strides=strides, itemsize=itemsize, meminfo=None)
+            return found._getvalue()
+
+        return made(types.int64, types.UniTuple(types.int64, made.ndim)), generate
+
+    return array
+
+
+def entry_of(program: Program) -> Callable[[int, int, int], None]:
+    """The Python source of what a GPU runs."""
+    namespace = {
+        **{f"array_{kind}": _array_maker(kind) for kind in _KINDS},
+        **{f"tuple{k}": each for k, each in enumerate(program.tuples)},
+        "member": twin_of(primitives.member),
+        "prepare": twin_of(primitives.prepare),
+        "kernel": twin_of(program.kernel, program.formulas),
+        "__name__": __name__,
+    }
+    text = _ENTRY.format(
+        words=program.words,
+        expression=program.expression,
+        prepared=program.kernel is not primitives.fold,
+        arguments="".join(f"arguments[{k}], " for k in range(program.arity)),
+    )
+    exec(text, namespace)
+    return namespace["entry"]

@@ -1,0 +1,63 @@
+"""Replications in step with one another, so that their launches can be made as one.
+
+Each is ordinary code on a thread of its own, and stops at every launch. Once all have stopped or ended, the calling
+thread makes the launches. No replication may launch while it holds a lock that another needs.
+"""
+
+from __future__ import annotations
+
+import queue
+import threading
+from collections.abc import Callable, Sequence
+from concurrent import futures
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from typing import Any
+
+from fdbsde.runtime.threads import alone, thread_count
+
+_member = threading.local()
+
+
+def is_member() -> bool:
+    return hasattr(_member, "ask")
+
+
+def ask(request: Any) -> Any:
+    """In a replication: wait for the answer to a request."""
+    return _member.ask(request)
+
+
+def in_step(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callable[[list[Any]], list[Any]]) -> list[Any]:
+    """The finished futures of `function(job)`. `answer` gets one request from each job that has not ended."""
+    # A job's number, its request and the place for the answer; or None, at its end.
+    stops: queue.SimpleQueue[tuple[int, Any, Future[Any]] | None] = queue.SimpleQueue()
+    cores, dropped = threading.Semaphore(thread_count()), Future[Any]()
+
+    def run(number: int) -> Any:
+        def wait(request: Any) -> Any:
+            reply = Future[Any]()
+            stops.put((number, request, reply))
+            cores.release()
+            futures.wait([reply, dropped], return_when=futures.FIRST_COMPLETED)
+            cores.acquire()
+            if dropped.done():
+                raise CancelledError
+            return reply.result()
+
+        _member.ask = wait
+        try:
+            with cores, alone():
+                return function(jobs[number])
+        finally:
+            stops.put(None)
+
+    with ThreadPoolExecutor(len(jobs), "fdbsde-gpu") as pool:
+        try:
+            results, running = [pool.submit(run, number) for number in range(len(jobs))], len(jobs)
+            while waiting := sorted(filter(None, [stops.get() for _ in range(running)])):
+                running = len(waiting)
+                for (_, _, reply), found in zip(waiting, answer([request for _, request, _ in waiting]), strict=True):
+                    reply.set_result(found)
+        finally:
+            dropped.set_result(None)
+    return results
