@@ -1,4 +1,4 @@
-"""What each GPU kernel needs on sm_80; and where there is a GPU, its time beside the CPU's."""
+"""The calls to a mocked driver; what each kernel needs on sm_80; and where there is a GPU, its time beside the CPU's."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from numba import cuda
 import fdbsde
 
 from .. import devices
+from ..mocked_driver import mocked_driver
 from .timing import Ratio, best_time
 
 JOBS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -23,9 +24,15 @@ JOBS: dict[str, tuple[str, dict[str, Any]]] = {
     "bounds": ("funding-max-spread-5", {"steps": 40, "paths": 1024, "inner": 1000}),
     "nested": ("hjb-100", {"steps": 4, "paths": 64, "inner": 2**14, "bias_control": False}),
 }
+# Of a default regression on funding-spread. The last two are a tenth of what it takes to send every argument anew.
+_MOST_CALLS = {"allocations": 300, "uploads": 2950, "launches": 620}
 
 
 def run() -> Iterator[Ratio]:
+    with mocked_driver() as driver:
+        fdbsde.solve(fdbsde.load("funding-spread"), "regression", seed=1, device="cuda")
+    for kind, most in _MOST_CALLS.items():
+        yield Ratio(f"regression on funding-spread: {kind}", "a mocked driver", driver.counts[kind], most, at_most=True)
     for name, launch in devices.launches().items():
         needs = devices.assemble(launch)
         details = f"{needs.spilled_bytes} bytes of spills, {needs.shared_bytes} of shared memory"
