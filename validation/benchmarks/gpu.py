@@ -1,4 +1,4 @@
-"""The calls to a mocked driver; what each kernel needs on sm_80; and where there is a GPU, its time beside the CPU's."""
+"""The calls to a mocked driver, what each kernel needs on sm_80, and on a GPU its time beside the CPU's."""
 
 from __future__ import annotations
 
