@@ -2,6 +2,7 @@
 
 from .formulas.abi import ARGUMENTS, INPUTS, NO_FORMULA, Handle, call_formula, call_function, caller
 from .formulas.compiler import Formula, handle, source_at
+from .runtime.cache import cached_code
 from .runtime.jit import Function, bare, callback, inner, kernel, summing
 from .runtime.pointers import Pointer, aligned_zeros, at, unchecked_at
 from .runtime.vectormath import exp, from_bits, horner, log, log_of_normal
@@ -18,6 +19,7 @@ __all__ = [
     "aligned_zeros",
     "at",
     "bare",
+    "cached_code",
     "call_formula",
     "call_function",
     "callback",

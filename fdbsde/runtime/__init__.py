@@ -3,6 +3,17 @@
 from .cluster import bound, check_scheduler, distribute
 from .memory import shortage
 from .progress import counted
-from .threads import checkpoint, in_parts, parallel_map
+from .threads import alone, checkpoint, in_parts, parallel_map, thread_count
 
-__all__ = ["bound", "check_scheduler", "checkpoint", "counted", "distribute", "in_parts", "parallel_map", "shortage"]
+__all__ = [
+    "alone",
+    "bound",
+    "check_scheduler",
+    "checkpoint",
+    "counted",
+    "distribute",
+    "in_parts",
+    "parallel_map",
+    "shortage",
+    "thread_count",
+]

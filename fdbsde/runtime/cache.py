@@ -16,11 +16,13 @@ import stat
 import sys
 import time
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import platformdirs
 
 from . import sources
+from .compiling import SPELLS
 
 # Filled when a wheel is built. It is trusted as the sources beside it are.
 BUNDLED = Path(__file__).parents[1] / "compiled"
@@ -81,6 +83,18 @@ def write(name: str, payload: bytes) -> None:
             draft.unlink(missing_ok=True)
         if own := _OWN_FILE.fullmatch(name):
             _prune_once(folder, own["generation"])
+
+
+def cached_code(label: str, tools: object, identity: object, build: Callable[[], bytes]) -> bytes:
+    """Machine code that numba does not load, as for a GPU: from the disk, or else built and kept there."""
+    SPELLS.begin()
+    try:
+        if (code := read(name := file_name(label, tools, identity))) is None:
+            SPELLS.compiles()
+            write(name, code := build())
+        return code
+    finally:
+        SPELLS.end()
 
 
 def made_folder() -> Path:

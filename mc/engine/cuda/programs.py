@@ -98,7 +98,8 @@ def packed(launch: Launch, outputs: tuple[Placed, ...], place: Callable[[Any], P
 def host_array(kind: str, address: int, shape: tuple[int, ...]) -> np.ndarray:
     """What `array_<kind>` is where the GPU's memory is the host's."""
     size = int(math.prod(shape)) * np.dtype(kind).itemsize
-    return np.frombuffer((ctypes.c_char * size).from_address(int(address)), kind).reshape(shape)
+    memory: Any = (ctypes.c_char * size).from_address(int(address))
+    return np.frombuffer(memory, kind).reshape(shape)
 
 
 @functools.cache

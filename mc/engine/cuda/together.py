@@ -13,7 +13,7 @@ from concurrent import futures
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from typing import Any
 
-from fdbsde.runtime.threads import alone, thread_count
+from fdbsde.runtime import alone, thread_count
 
 _member = threading.local()
 

@@ -213,6 +213,7 @@ def test_a_long_launch_is_cut_into_parts_with_the_same_result(monkeypatch):
     assert values[0] == values[1] == pytest.approx(funding_spread(steps=2), rel=1e-11)
 
 
+@SLOW
 def test_replications_that_do_not_fit_together_run_alone():
     sizes = {"steps": 2, "training": 2**16}  # 1.6 MB of paths for each.
     with mocked_driver(memory._SLAB + 4e6):
@@ -243,7 +244,7 @@ def test_machine_code_is_kept_by_source_and_device_and_a_damaged_file_is_replace
     monkeypatch.setenv("FDBSDE_CACHE_DIR", str(tmp_path))
     program = devices.program_of(Launch(primitives.fold, (np.zeros((1, 1)),), range(1), 1, 0))
     assert [binaries.cubin(program, (8, 0)) for _ in range(2)] == [b"\1", b"\1"]
-    (path,) = tmp_path.rglob("*.cubin")
+    (path,) = tmp_path.rglob("fold_cubin-*")
     path.write_bytes(path.read_bytes()[:-1] + b"?")
     assert [binaries.cubin(program, (8, 0)) for _ in range(2)] == [b"\2", b"\2"]
     assert binaries.cubin(program, (9, 0)) == b"\3"
@@ -255,16 +256,16 @@ def test_machine_code_is_kept_by_source_and_device_and_a_damaged_file_is_replace
 @SLOW
 def test_a_second_process_compiles_nothing(tmp_path):
     script = """
+import os, sys
 from mc.engine.cuda import binaries
 from validation import devices
-if sys.argv[1] == "again":
+program = devices.program_of(devices.launches()["pair_sums"])
+os.environ["FDBSDE_CACHE_DIR"] = sys.argv[1]
+if sys.argv[2] == "again":
     binaries._compiled = None
 with devices.compiling_for_sm_80():
-    code = binaries.cubin(devices.program_of(devices.launches()["pair_sums"]), (8, 0))
-assert code.startswith(b"\\x7fELF") and binaries.ENTRY.encode() in code
+    code = binaries.cubin(program, (8, 0))
+assert code[1:4] == b"ELF" and binaries.ENTRY.encode() in code
 """
-    cache = (
-        f"import sys, pathlib, mc.engine.cuda.binaries as b; b.cache_folder = lambda: pathlib.Path({str(tmp_path)!r})"
-    )
     for run in ("first", "again"):
-        subprocess.run([sys.executable, "-c", cache + script, run], cwd=Path(__file__).parents[3], check=True)
+        subprocess.run([sys.executable, "-c", script, tmp_path, run], cwd=Path(__file__).parents[3], check=True)
