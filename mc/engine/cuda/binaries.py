@@ -1,0 +1,44 @@
+"""The machine code of a program, compiled once and kept on disk as a cubin."""
+
+from __future__ import annotations
+
+import re
+import sys
+from typing import Any
+
+import numba
+import numba_cuda
+from cuda.bindings import nvjitlink
+from numba import cuda
+
+from fdbsde.kernels import cached_code
+
+from .programs import Program, entry_of
+
+ENTRY = "fdbsde_entry"
+
+
+def ptx(program: Program, capability: tuple[int, ...]) -> str:
+    text = cuda.compile_ptx(entry_of(program), (numba.int64,) * 3, device=False, abi="numba", cc=capability)[0]
+    (mangled,) = re.findall(r"\.entry (\w+)", text)
+    return text.replace(mangled, ENTRY)
+
+
+def _compiled(program: Program, capability: tuple[int, ...]) -> bytes:
+    source = ptx(program, capability).encode() + b"\0"
+    linker = nvjitlink.create(1, [f"-arch=sm_{capability[0]}{capability[1]}"])
+    try:
+        nvjitlink.add_data(linker, nvjitlink.InputType.PTX, source, len(source), ENTRY)
+        nvjitlink.complete(linker)
+        found = bytearray(nvjitlink.get_linked_cubin_size(linker))
+        nvjitlink.get_linked_cubin(linker, found)
+    finally:
+        nvjitlink.destroy(linker)
+    return bytes(found)
+
+
+def cubin(program: Program, capability: tuple[int, ...]) -> bytes:
+    tools = sys.version, numba.__version__, numba_cuda.__version__, nvjitlink.version()
+    parts: tuple[Any, ...] = (program.kernel, *program.tuples)
+    identity = capability, [(each.__module__, each.__name__) for each in parts], program.expression, program.formulas
+    return cached_code(f"{program.kernel.__name__}_cubin", tools, identity, lambda: _compiled(program, capability))
