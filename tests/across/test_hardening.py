@@ -167,6 +167,7 @@ def test_solve_from_several_threads(option):
         assert list(pool.map(value, range(24))) == [value(job) for job in range(6)] * 4
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_1000_solves(option):
     def memory_after(count):
         for k in range(count):

@@ -66,8 +66,16 @@ WITH_FEATURE = {
 }
 
 
-@pytest.mark.parametrize("method", list(METHODS)[1:])
-@pytest.mark.parametrize("feature", features.FEATURES)
+def pair(feature, method):
+    """Each of these takes ten seconds or more."""
+    lasting = method in ("regression", "stratified", "nested") and ("knock-out" in feature or "exogenous" in feature)
+    slow = lasting or (method == "nested" and "exercise" in feature)
+    return pytest.param(feature, method, marks=[pytest.mark.slow] * slow)
+
+
+@pytest.mark.parametrize(
+    ("feature", "method"), [pair(each, name) for each in features.FEATURES for name in list(METHODS)[1:]]
+)
 def test_a_method_agrees_with_fd_or_refuses(feature, method):
     problem = WITH_FEATURE[feature]
     assert feature in problem.features()

@@ -33,6 +33,7 @@ def test_examples(name, truth, tol, slack):
     assert solve(solution.problem, "lattice", **solution.settings).value == solution.value
 
 
+@pytest.mark.slow
 def test_the_error_covers_the_truth():
     missed, refused = [], 0
     for seed in range(120):

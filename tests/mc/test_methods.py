@@ -156,6 +156,7 @@ def test_the_inner_bias_is_in_the_error_of_linearised(option):
     assert abs(solution.value - solve(one, "fd").value) <= solution.error
 
 
+@pytest.mark.slow
 def test_memory_of_stratified_does_not_grow_with_the_paths():
     peaks = []
     for training in (128, 128, 128 * 64):

@@ -57,7 +57,9 @@ def test_a_barrier_on_each_of_three_axes(axis):
     [
         {"driver": "-0.05*y + 0.3*abs(z[0])", "barrier": Barrier(on="x[0]", upper=130, rebate="5*t")},
         {"driver": "-0.05*y - 0.3*abs(z[0])", "barrier": Barrier(on="x[0]", lower=90, kind="in")},
-        {"driver": "-0.05*y + 4*abs(z[0])", "barrier": Barrier(on="x[0]", upper=150)},
+        pytest.param(
+            {"driver": "-0.05*y + 4*abs(z[0])", "barrier": Barrier(on="x[0]", upper=150)}, marks=pytest.mark.slow
+        ),
         {"barrier": Barrier(on="x[0]", upper="130 - 15*t", kind="in")},
         {"barrier": Barrier(on="x[0]", upper="where(t < 0.5, 140, 125)", lower=80)},
         {"barrier": Barrier(on="x[0]", upper=125), "exercise": Exercise("american")},

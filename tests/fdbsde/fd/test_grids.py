@@ -35,6 +35,7 @@ def test_examples(name, truth, tol, slack):
     assert solve(solution.problem, "fd", **solution.settings | {"tol": None}).value == solution.value
 
 
+@pytest.mark.slow
 def test_the_error_covers_the_truth():
     covered = []
     for seed in range(42):

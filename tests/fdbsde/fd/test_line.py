@@ -38,6 +38,7 @@ def test_examples(name, truth, slack):
     check(fdbsde.load(name), truth, slack=slack)
 
 
+@pytest.mark.slow
 def test_the_error_covers_the_truth_and_is_not_far_above_it():
     ratios = np.concatenate(list(error_ratios(range(500), tightest=1e-5).values()))
     assert np.mean(ratios >= 1) >= 0.99

@@ -66,6 +66,7 @@ def test_the_error_covers_a_direction_that_the_fit_lacks(driver, truth):
     assert 2 * noise < abs(value - truth) < found.error < 10 * abs(value - truth)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0, 0.5])
 def test_the_error_is_measured_along_the_one_direction_that_a_driver_feels(correlation):
     """The fit lacks the same amount of z both times: along that direction, and across it."""

@@ -52,7 +52,7 @@ def bad(t, x):
     return 0.7 - 0.2 * x[:, 0], 0.5 + 0 * x
 
 
-@pytest.mark.parametrize("exercise", [False, True])
+@pytest.mark.parametrize("exercise", [pytest.param(False, marks=pytest.mark.slow), True])
 @pytest.mark.parametrize("kind", DRIVERS)
 def test_an_exact_input_closes_the_gap_and_a_bad_one_still_covers(kind, exercise):
     problem, grid, y, z = case(kind, exercise)

@@ -45,10 +45,7 @@ def on_a_device(lines):
 @pytest.mark.parametrize(
     ("label", "precision"),
     [
-        *(
-            pytest.param(label, "float64", marks=[SLOW] * ("," in label or label in ("stratified", "nested")))
-            for label in devices.RUNS
-        ),
+        *(pytest.param(label, "float64", marks=[SLOW] * (label != "linearised")) for label in devices.RUNS),
         ("stratified", "float32"),
         *(pytest.param(label, "float32", marks=SLOW) for label in ("regression", "linearised", "bounds", "nested")),
     ],
@@ -103,10 +100,10 @@ def launches():
 @pytest.mark.parametrize(
     ("kernel", "precision"),
     [
-        *((name, "float64") for name in ("walk_blocks", "pair_sums", "inner_pass")),
+        *((name, "float64") for name in ("walk_blocks", "pair_sums")),
         *(
             pytest.param(name, "float64", marks=SLOW)
-            for name in ("inner_sums", "backward_pass", "follow_blocks", "cube_sums")
+            for name in ("inner_sums", "inner_pass", "backward_pass", "follow_blocks", "cube_sums")
         ),
         *(pytest.param(name, "float32", marks=SLOW) for name in ("inner_pass", "follow_blocks")),
     ],

@@ -192,6 +192,7 @@ def test_the_error_allows_for_a_wall_that_absorbs():
     assert abs(found.value - 0.046586) <= found.error  # SABR, from BENCHOP-SLV.
 
 
+@pytest.mark.slow
 def test_a_diverged_fit_advises_the_method_that_works():
     problem = Problem(model=BlackScholes(spot=1, volatility=0.4), maturity=1, terminal="1e5*x", driver="-y*abs(y)/x")
     with pytest.raises(SolverError, match="use method fd"):

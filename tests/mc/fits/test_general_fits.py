@@ -26,13 +26,15 @@ def test_auto_reaches_the_tolerance(name):
     assert f"the audit chose the {QUICK.get(name, found.diagnostics['fit'])} fit" in str(found)
 
 
+@pytest.mark.slow
 def test_clouds_follow_a_drift_that_leaves_the_free_paths_far_behind():
     case = cases()["hjb-strong-100"]
     found = solve(fdbsde.load(case.path), "regression", basis="structured", tol=0.03, seed=1)
     assert abs(found.value - case.reference) <= ALLOWANCE * found.error
 
 
-@pytest.mark.parametrize("d", [300, pytest.param(1000, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("d", [300, 1000])
 def test_a_large_book(d):
     problem, truth = call_book(d)
     found = solve(problem, tol=0.02 * truth, seed=1)
@@ -54,6 +56,7 @@ def test_the_structure_is_read_off_the_formulas(terminal, driver, expected):
     assert (found.coordinates, len(found.ridges), found.count, found.quadratic, found.separable) == expected
 
 
+@pytest.mark.slow
 def test_a_structured_fit_takes_an_euler_model_and_gives_back_its_function():
     """Each coordinate is an Ornstein-Uhlenbeck process, and the driver is linear."""
     model = SDE(start=[1, -1, 0.5, 2], drift="-x", diffusion=0.5)
