@@ -104,7 +104,7 @@ def _risk(arguments: argparse.Namespace) -> int:
 
 def _warm(arguments: argparse.Namespace) -> int:
     jobs = warm(arguments.files)
-    print(f"Compiling into {cache_folder()}. This happens once, and takes a minute or two.", flush=True)
+    print(f"Compiling into {cache_folder()}. This happens once, and can take a few minutes.", flush=True)
     for job in jobs:
         print(f"{job.method}: {', '.join(job.files)}", flush=True)
     return 0
