@@ -41,7 +41,7 @@ CASES = {
         ("fd", 1e-3),
         ("lattice", 5e-3),
         ("regression", 0.1),
-        ("stratified", 0.1),
+        pytest.param("stratified", 0.1, marks=pytest.mark.slow),
         pytest.param("nested", 0.15, marks=pytest.mark.slow),
     ],
 )
@@ -80,9 +80,10 @@ def test_a_branch_need_not_be_finite_where_it_is_not_taken():
     assert abs(found.value - put() - (0.6**1.5 - 0.1**1.5) / 1.5) <= found.error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "tol"),
-    [("regression", 0.003), ("stratified", 0.003), pytest.param("nested", 0.01, marks=pytest.mark.slow)],
+    [("regression", 0.003), ("stratified", 0.003), ("nested", 0.01)],
 )
 def test_steps_do_not_hide_the_last_margin_period(method, tol):
     margin = fdbsde.Margin(rate=0, spread=0.6, level=0.99, period=0.04, reference="exogenous")

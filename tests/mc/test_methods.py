@@ -51,7 +51,7 @@ def test_the_spread_on_the_best_of_100_lies_in_its_independent_bracket():
 
 
 @pytest.mark.parametrize("seeds", [20, pytest.param(200, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("method", ["regression", "stratified"])
+@pytest.mark.parametrize("method", ["regression", pytest.param("stratified", marks=pytest.mark.slow)])
 def test_the_interval_holds_over_many_seeds(option, method, seeds):
     problems = [
         option("max(10 - abs(x - K), 0)", T=0.5, driver=Funding(lend=0.01, borrow=0.3)),

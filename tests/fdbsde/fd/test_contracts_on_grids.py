@@ -24,6 +24,7 @@ def with_sum(**keys):
     return Problem(**{"model": model, "maturity": 5, "driver": "-0.05*y"} | keys)
 
 
+@pytest.mark.slow
 def test_the_errors_cover_one_random_contract_of_each_kind():
     found = [trials.trial(seed, "fd", "planes") for seed in range(len(planes.FAMILIES))]
     assert [each for each in found if each.miss > 1 or each.refusal] == []

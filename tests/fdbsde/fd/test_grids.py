@@ -52,7 +52,7 @@ def test_declared_order_in_time(scheme, d):
     assert measured_orders(manufactured(d, "sde"), "time", scheme)[-1] == pytest.approx(order, abs=0.2)
 
 
-@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", ["sde", "brownian"])
 def test_second_order_in_space(kind, d):
     assert measured_orders(manufactured(d, kind), "space")[-1] == pytest.approx(2, abs=0.2)

@@ -46,8 +46,10 @@ def on_a_device(lines):
     ("label", "precision"),
     [
         *(pytest.param(label, "float64", marks=[SLOW] * (label != "linearised")) for label in devices.RUNS),
-        ("stratified", "float32"),
-        *(pytest.param(label, "float32", marks=SLOW) for label in ("regression", "linearised", "bounds", "nested")),
+        *(
+            pytest.param(label, "float32", marks=SLOW)
+            for label in ("regression", "stratified", "linearised", "bounds", "nested")
+        ),
     ],
 )
 def test_a_device_matches_the_cpu_to_rounding(label, precision):

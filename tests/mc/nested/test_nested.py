@@ -33,7 +33,7 @@ def check(problem, truth, widest, **options):
         ("funding-spread", 2.958454, 0.15, {}),
         ("margin-call-exogenous", 2.1958727, 0.05, {}),
         ("geometric-put-20", 2.689953, 0.2, {}),
-        ("heston-american-put", 0.520038, 0.04, {"steps": 8, "inner": 64}),
+        pytest.param("heston-american-put", 0.520038, 0.04, {"steps": 8, "inner": 64}, marks=pytest.mark.slow),
         ("hjb-100", 4.5901617, 0.02, {"steps": 4, "inner": 256, "bias_control": False}),
     ],
 )

@@ -6,6 +6,7 @@ import fdbsde
 from validation.cross import cases
 
 
+@pytest.mark.slow
 def test_the_error_covers_the_bias_from_noise_in_five_dimensions():
     problem = next(case.problem for case in cases(quick=False) if case.label.startswith("d = 5, margin"))
     reference = fdbsde.solve(problem, "linearised", tol=0.05, seed=1)
