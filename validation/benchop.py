@@ -9,7 +9,8 @@ from typing import Any
 import fdbsde
 from fdbsde import SDE, Barrier, BlackScholes, Event, Exercise, Heston, Linear, MertonJumps, Problem
 
-from .report import Report, Row, printed
+from .report import Report
+from .verdicts import Row, printed
 
 RELATIVE = 1e-4
 _SPOTS, _AMERICAN = (90, 100, 110), Exercise("american")

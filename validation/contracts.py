@@ -12,7 +12,8 @@ from fdbsde import SDE, Barrier, BlackScholes, Cancel, Curve, Event, Exercise, P
 from fdbsde.solving.dispatch import capable_methods
 
 from .hard.trials import SUMMARY, Trial, share_covered, summary, trial, worst_miss
-from .report import Report, Row, Target
+from .report import Report
+from .verdicts import Row, Target
 
 # No constant was set on these seeds.
 FIRST_SEED = 30_000

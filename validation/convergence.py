@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 import fdbsde
 
 from .manufactured import errors, manufactured
-from .report import Report, Row, Target
+from .report import Report
+from .verdicts import Row, Target
 
 SCHEMES = ("modified-craig-sneyd", "hundsdorfer-verwer", "douglas")
 

@@ -10,7 +10,8 @@ import numpy as np
 import fdbsde
 
 from . import hard_grids, known, known_grids
-from .report import Report, Row, Target
+from .report import Report
+from .verdicts import Row, Target
 
 
 def error_ratios(

@@ -17,11 +17,10 @@ from fdbsde import BlackScholes, Exercise, Problem
 from fdbsde.solving.dispatch import capable_methods
 
 from .known_grids import on_geometric_mean
-from .report import Report, Row, Target
+from .report import Report
+from .verdicts import ALLOWANCE, Row, Target
 
 DETERMINISTIC = ("fd", "lattice")
-# From a 95% error to 99.9%, so that a matrix of sound results is rarely flagged.
-ALLOWANCE = 3.29 / 1.96
 DRIVERS: dict[str, Any] = {
     "funding": fdbsde.Funding(lend=0.01, borrow=0.2),
     "coherent": fdbsde.Coherent(rate=0.03, aversion=0.5),

@@ -11,7 +11,8 @@ import fdbsde
 from fdbsde import BlackScholes, Coherent, Problem
 
 from . import exact
-from .report import Report, Row, Target, printed
+from .report import Report
+from .verdicts import Row, Target, printed
 
 HORIZON, EXPIRY, RATE, DRIFT = 0.2, 0.75, 0.03, 0.08
 AVERSIONS = (0.1, 0.3, 0.4, 0.6, 0.8, 1.0)

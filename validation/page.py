@@ -18,7 +18,8 @@ import psutil
 import fdbsde
 from fdbsde.output.tables import write_whole
 
-from .report import DISAGREES, MISPRINT, Report
+from .report import Report
+from .verdicts import DISAGREES, MISPRINT
 
 HEADINGS = {
     "cross": "Cross-validation",

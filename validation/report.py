@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -14,70 +14,15 @@ from fdbsde.output.tables import csv_text, write_whole
 from fdbsde.runtime.cluster import bound, distribute
 from fdbsde.studies.journal import Journal
 
-AGREES, MISPRINT, DISAGREES = "agrees", "misprint", "DISAGREES"
-
-
-@dataclass(frozen=True)
-class Target:
-    """A number to compare with, good to `slack`."""
-
-    value: float
-    slack: float
-
-    def meets(self, value: float, error: float) -> bool:
-        return abs(value - self.value) <= error + self.slack
-
-
-def printed(text: str) -> Target:
-    """A number as printed, good to half its last digit; or an interval, as in "[1.51, 1.53]"."""
-    if text.startswith("["):
-        low, high = (printed(part.strip()) for part in text[1:-1].split(","))
-        return Target((low.value + high.value) / 2, (high.value - low.value) / 2 + low.slack)
-    return Target(float(text), 0.5 * 10.0 ** -len(text.partition(".")[2]))
-
-
-@dataclass(frozen=True)
-class Row:
-    """Our value against the paper's. Where the paper is known to be wrong, `misprint` says how, and `reference` holds
-    an independent value that ours must meet. A row with no published number is judged by its reference alone."""
-
-    label: str
-    ours: float
-    error: float
-    paper: Target | None = None
-    reference: Target | None = None
-    misprint: str = ""
-
-    @property
-    def verdict(self) -> str:
-        if self.reference is not None and not self.reference.meets(self.ours, self.error):
-            return DISAGREES
-        if self.paper is None:
-            return AGREES if self.reference is not None else ""
-        if self.paper.meets(self.ours, self.error):
-            return AGREES
-        return MISPRINT if self.misprint and self.reference is not None else DISAGREES
-
-    def cells(self) -> list[str]:
-        against = self.paper or self.reference
-        return [
-            self.label,
-            f"{self.ours:.8g}",
-            f"{self.error:.1e}" if math.isfinite(self.error) and self.error else "",
-            f"{self.paper.value:.8g}" if self.paper else "",
-            f"{self.reference.value:.8g}" if self.reference else "",
-            f"{self.ours - against.value:+.1e}" if against else "",
-            self.verdict,
-        ]
+from .verdicts import DISAGREES, Row
 
 
 def _plain_row(row: Callable[..., Any], case: tuple[Any, ...]) -> Any:
     return asdict(found) if isinstance(found := row(*case), Row) else found
 
 
-def _row_from(fields: dict[str, Any]) -> Row:
-    targets: dict[str, Any] = {key: Target(**fields[key]) for key in ("paper", "reference") if fields[key]}
-    return Row(**fields | targets)
+def _counted(counts: Counter[str]) -> str:
+    return ", ".join(f"{count} {kind}" for kind, count in counts.items())
 
 
 class Report:
@@ -102,7 +47,7 @@ class Report:
             return distribute(self.scheduler, bound(_plain_row, row), missing)
 
         found = Journal(self._journal, (name, self.quick)).rows(cases, compute)
-        return [_row_from(each) if isinstance(each, dict) else each for each in found]
+        return [Row.from_fields(each) if isinstance(each, dict) else each for each in found]
 
     def part(self, name: str, run: Callable[[Report], None]) -> None:
         """Run a part, unless an interrupted run has left its files."""
@@ -119,14 +64,16 @@ class Report:
         self._journal.unlink(missing_ok=True)
 
     def table(self, name: str, title: str, rows: Sequence[Row], note: str = "") -> None:
-        header = ["quantity", "ours", "error", "paper", "reference", "difference", "verdict"]
-        misprints = dict.fromkeys(row.misprint for row in rows if row.verdict == MISPRINT)
-        self.plain_table(
-            name, title, header, [row.cells() for row in rows], "\n\n".join(filter(None, [note, *misprints]))
-        )
-        verdicts = [row.verdict for row in rows]
-        print(f"  {name}: " + ", ".join(f"{verdicts.count(kind)} {kind}" for kind in dict.fromkeys(verdicts) if kind))
-        self.disagreements += [f"{name}: {' '.join(row.cells())}" for row in rows if row.verdict == DISAGREES]
+        """Columns that no row fills are left out."""
+        lines = [row.cells() for row in rows]
+        header = [heading for heading in (lines[0] if lines else ()) if any(line[heading] for line in lines)]
+        self.plain_table(name, title, header, [[line[heading] for heading in header] for line in lines], note)
+        verdicts = Counter(row.verdict for row in rows if row.verdict)
+        findings = Counter(row.finding for row in rows if row.finding)
+        self.items[-1] |= {"verdicts": dict(verdicts), "findings": dict(findings)}
+        print(f"  {name}: {_counted(verdicts)}" + f"; of the paper's, {_counted(findings)}" * bool(findings))
+        failed = [line for line in lines if line["verdict"] == DISAGREES]
+        self.disagreements += [f"{name}: {' '.join(filter(None, line.values()))}" for line in failed]
 
     def plain_table(self, name: str, title: str, header: list[str], cells: list[list[str]], note: str = "") -> None:
         csv_text([header, *cells], self.folder / f"{name}.csv")

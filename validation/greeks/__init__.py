@@ -5,7 +5,8 @@
 
 from __future__ import annotations
 
-from ..report import Report, Row, Target
+from ..report import Report
+from ..verdicts import Row, Target
 from . import fd, lattice, risk, sampled
 from .readings import SUMMARY, Reading, by_quantity, share_covered, summary
 

@@ -5,7 +5,8 @@
 
 from __future__ import annotations
 
-from ..report import Report, Row, Target
+from ..report import Report
+from ..verdicts import Row, Target
 from .families import family_of
 from .trials import BUDGETS, SUMMARY, Trial, by_family, share_covered, share_refused, summary, trial, worst_miss
 

@@ -5,7 +5,8 @@
 
 from __future__ import annotations
 
-from ..report import Report, Row, Target
+from ..report import Report
+from ..verdicts import Row, Target
 from .families import HELD_OUT, numbered
 from .trials import SUMMARY, Trial, by_family, median_width, most_dimensions, share_held, summary, trial, worst_miss
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import fdbsde
 
-from ..report import Report, Row, Target, printed
+from ..report import Report
+from ..verdicts import Row, Target, printed
 from . import published
 from .problems import BASKET_REFERENCES, SPREAD, basket
 

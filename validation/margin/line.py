@@ -13,7 +13,8 @@ import fdbsde
 from fdbsde import Solution
 
 from .. import exact
-from ..report import Report, Row, Target, printed
+from ..report import Report
+from ..verdicts import Row, Target, printed
 from . import published
 from .problems import LEVEL, MATURITY, PERIOD, RATE, SPOT, SPREAD, VOLATILITY, closed_form, contract
 

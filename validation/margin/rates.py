@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 import fdbsde
 
-from ..report import Report, Row, Target, printed
+from ..report import Report
+from ..verdicts import Row, Target, printed
 from .problems import SPREAD, contract
 
 _RULES = ("none", "exogenous", "gaussian", "cvar")

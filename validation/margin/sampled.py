@@ -7,8 +7,8 @@ from typing import Any
 
 import fdbsde
 
-from ..cross import ALLOWANCE
-from ..report import Report, Row, Target, printed
+from ..report import Report
+from ..verdicts import ALLOWANCE, Row, Target, printed
 from . import baskets, published
 from .line import exogenous_reference, solved
 from .problems import RATE, basket, closed_form, contract

@@ -20,8 +20,8 @@ from mc.nested.learning import Layers
 from mc.nested.regressions import Choices
 from mc.nested.scenarios import simulate
 
-from ..cross import ALLOWANCE
-from ..report import Report, Row, Target
+from ..report import Report
+from ..verdicts import ALLOWANCE, Row, Target
 from . import published
 
 # The regression as the paper states it, without the variance reduction that it leaves for later.

@@ -12,7 +12,8 @@ from matplotlib.figure import Figure
 import fdbsde
 
 from ..exact import Array
-from ..report import Report, Row, Target
+from ..report import Report
+from ..verdicts import Row, Target
 from . import published
 from .bases import VOLATILITY, Claim, Fitted
 

@@ -21,7 +21,8 @@ from fdbsde.studies import sweeping
 from mc.bounds import inputs
 from mc.fits import general
 from validation import devices
-from validation.report import Report, Row, Target
+from validation.report import Report
+from validation.verdicts import Row, Target
 
 SLOW = pytest.mark.slow
 RUNS = {
