@@ -17,8 +17,8 @@ from ..verdicts import Row, Target
 from . import published
 from .bases import VOLATILITY, Claim, Fitted
 
-SPREAD = Claim(0.25, 0.05, 1.0, ((95, 115, 1), (115, np.inf, -1)))
-WORST = Claim(1.0, 0.02, -1.0, ((0, np.inf, 1),))
+SPREAD = Claim(0.25, 0.05, 1.0, ((95.0, 1.0), (115.0, -2.0)))
+WORST = Claim(1.0, 0.02, -1.0, ((0.0, 1.0),))
 _LINEAR = "-0.01*y - 0.2*sum(z)"
 ENVELOPES: dict[str, dict[str, Any]] = {
     "fully generic": {"lipschitz": (0.06, 0.2)},

@@ -191,11 +191,11 @@ def test_known_expectations_replace_the_inner_paths():
 
 
 def test_the_papers_basis_is_the_price_of_a_call_on_the_maximum():
-    claim, x = Claim(1.0, 0.05, 1.0, ((100, np.inf, 1),)), np.array([[100.0, 1, 1, 1, 1]])
-    found, bumped = claim.expected(1.0, x)[0], claim.expected(1.0, x * 1.0001)[0]
-    assert found[0] * np.exp(-0.05) == pytest.approx(10.450584, abs=0.005)
-    assert found[1] == pytest.approx((bumped[0] - found[0]) / 1e-4, rel=0.005)
-    assert WORST.expected(1.0, np.full((1, 5), 100.0))[0, 0] * np.exp(-0.02) == pytest.approx(78.367542, abs=0.01)
+    claim, x = Claim(1.0, 0.05, 1.0, ((100.0, 1.0),)), np.array([[100.0, 1, 1, 1, 1]]).T
+    value, slope = claim.expected(1.0, x)[:2, 0] * np.exp(-0.05)
+    assert value == pytest.approx(10.450584, abs=0.005)
+    assert slope == pytest.approx(63.683065, rel=0.005)
+    assert WORST.expected(1.0, np.full((5, 1), 100.0))[0, 0] * np.exp(-0.02) == pytest.approx(78.367542, abs=0.01)
 
 
 # Each entry of z costs this. In four dimensions and with nine steps, no cut makes the scheme monotone.
