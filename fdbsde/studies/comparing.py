@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -41,7 +42,9 @@ class Comparison:
 
     @property
     def _judged(self) -> list[Solution]:
-        return [solution for solution in self.solutions.values() if not solution.omits]
+        return [
+            solution for solution in self.solutions.values() if not solution.omits and math.isfinite(solution.error)
+        ]
 
     @property
     def disagreements(self) -> list[tuple[str, str]]:
@@ -51,7 +54,8 @@ class Comparison:
 
     @property
     def agree(self) -> bool:
-        return not self.disagreements
+        """Whether at least two methods gave a whole and finite error, and no two of those disagree."""
+        return len(self._judged) >= 2 and not self.disagreements
 
     @property
     def best(self) -> Solution | None:
@@ -91,8 +95,9 @@ class Comparison:
         lines += [f"{name:<12}skipped: {reason}" for name, reason in self.skipped.items()]
         lines += [f"{a} and {b} DISAGREE beyond their errors" for a, b in self.disagreements]
         if self.agree:
-            names = [solution.method for solution in self._judged]
-            lines.append(f"{', '.join(names)} agree within their errors" if names[1:] else "no two methods to compare")
+            lines.append(f"{', '.join(solution.method for solution in self._judged)} agree within their errors")
+        elif not self.disagreements:
+            lines.append("nothing was compared: no two methods gave a whole error")
         return "\n".join(lines)
 
 

@@ -1,6 +1,7 @@
 import csv
 import dataclasses
 import json
+import math
 
 import pytest
 
@@ -32,7 +33,23 @@ def test_compare_exits_1_on_a_disagreement(capsys, monkeypatch):
 def test_compare_says_why_a_method_is_skipped():
     comparison = fdbsde.compare(fdbsde.load("margin-call-cvar"), tol=0.01)
     assert "cvar" in comparison.skipped["lattice"]
-    assert "no two methods" in str(comparison)
+    assert "nothing was compared" in str(comparison)
+    assert not comparison.agree
+
+
+def test_one_method_alone_is_neither_agreement_nor_a_failure(capsys, monkeypatch):
+    monkeypatch.setattr(fdbsde.studies.comparing, "METHODS", ["fd"])
+    assert main(["compare", "call", "--tol", "0.02", "--json"]) == 0
+    result = json.loads(capsys.readouterr().out)
+    assert (result["agree"], result["disagreements"]) == (False, [])
+
+
+@pytest.mark.parametrize("flaw", [{"error": math.inf}, {"error": math.nan}, {"omits": ("time",)}], ids=str)
+def test_an_error_that_is_not_whole_and_finite_is_not_agreement(flaw):
+    sound = fdbsde.solve(fdbsde.load("call"), tol=0.02)
+    solutions = {"fd": sound, "lattice": dataclasses.replace(sound, method="lattice", value=1e6, **flaw)}
+    comparison = fdbsde.Comparison(sound.problem, solutions, {}, {})
+    assert (comparison.agree, comparison.disagreements) == (False, [])
 
 
 def test_a_failed_point_loses_no_other(tmp_path, capsys):
