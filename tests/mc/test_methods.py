@@ -10,6 +10,7 @@ from fdbsde import SDE, Coherent, Funding, InputError, Problem, SolverError, Tol
 from validation import exact
 from validation.cross import ALLOWANCE
 from validation.known_grids import on_geometric_mean
+from validation.margin.problems import contract
 
 
 def check(problem, method, truth, tol, slack=0.0, **options):
@@ -28,14 +29,19 @@ def check(problem, method, truth, tol, slack=0.0, **options):
         ("allen-cahn-strong-100", "auto", 1.213643, 0.004),
         ("margin-call-exogenous", "regression", 2.1958727, 0.01),
         ("heston-american-put", "regression", 0.520038, 0.01),
-        ("margin-butterfly", "stratified", 0.3113121, 0.008),
-        ("margin-call-exogenous", "stratified", 2.1958727, 0.02),
         pytest.param("bermudan-max-call-2", "stratified", 13.902, 0.5, marks=pytest.mark.slow),
         ("margin-call-exogenous", "linearised", 2.1958727, 0.003),
     ],
 )
 def test_examples(name, method, truth, tol):
     check(fdbsde.load(name), method, truth, tol)
+
+
+@pytest.mark.parametrize(("kind", "reference", "tol"), [("butterfly", "gaussian", 0.008), ("call", "exogenous", 0.03)])
+def test_stratified_on_a_dear_margin(kind, reference, tol):
+    # The margin costs 0.05 and 0.44. At the paper's spread it is no more than the tolerance.
+    problem = contract(kind, 20, reference, spread=0.4)
+    check(problem, "stratified", solve(problem, "fd", tol=1e-5).value, tol)
 
 
 @pytest.mark.slow

@@ -78,6 +78,8 @@ def test_a_barrier_on_each_of_three_axes(axis):
 def test_an_idle_second_asset_changes_nothing(keys):
     line, plane = solve(assets(1, **keys), "fd", tol=2e-3), solve(assets(2, **keys), "fd", tol=0.05)
     assert abs(plane.value - line.value) <= plane.error + line.error
+    if "driver" in keys:  # The two would also agree if both ignored it.
+        assert abs(line.value - solve(assets(1, **keys | {"driver": 0}), "fd", tol=0.01).value) > 0.2
 
 
 def test_the_surface_on_both_sides_of_a_barrier():

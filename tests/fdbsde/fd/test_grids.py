@@ -110,7 +110,9 @@ def test_margin_reduces_to_one_dimension(option, reference, dates):
     driver = fdbsde.Margin(rate=0.05, spread=0.5, level=0.99, period=0.1, reference=reference)
     line = dataclasses.replace(option(driver=driver, dates=dates), terminal="max(100 - G, 0)", parameters={"G": "x"})
     several, one = on_geometric_mean(line, [90, 110], [0.2, 0.3], 0.5)
-    check(several, solve(one, "fd", tol=1e-5).value, 5e-3, 1e-5)
+    truth = solve(one, "fd", tol=1e-5).value
+    check(several, truth, 5e-3, 1e-5)
+    assert truth > solve(dataclasses.replace(one, driver=Linear(rate=0.05)), "fd", tol=1e-3).value + 0.5
 
 
 def test_python_functions():

@@ -12,9 +12,11 @@ from fdbsde import SDE, BlackScholes, Brownian, Coherent, Funding, InputError, P
 from fdbsde.cli import main
 from mc.nested import coarse
 from mc.nested.clouds import stabilised_inverse
-from validation import exact
+from validation import exact, references
 from validation.cross import ALLOWANCE
+from validation.margin.problems import closed_form, contract
 from validation.nested import margin
+from validation.verdicts import needed_accuracy
 
 QUANTITIES = ("value", "exposure", "value_at_risk", "initial_margin")
 
@@ -31,19 +33,29 @@ def check(problem, truth, widest, **options):
     ("name", "truth", "widest", "options"),
     [
         ("funding-spread", 2.958454, 0.15, {}),
-        ("margin-call-exogenous", 2.1958727, 0.05, {}),
         ("geometric-put-20", 2.689953, 0.2, {}),
         pytest.param("heston-american-put", 0.520038, 0.04, {"steps": 8, "inner": 64}, marks=pytest.mark.slow),
-        ("hjb-100", 4.5901617, 0.02, {"steps": 4, "inner": 256, "bias_control": False}),
     ],
 )
 def test_examples(name, truth, widest, options):
     check(fdbsde.load(name), truth, widest, **options)
 
 
+def test_a_dear_margin_from_the_margin_free_hedge():
+    # The margin costs 0.44. At the paper's spread it is less than the error.
+    check(contract("call", 20, "exogenous", spread=0.4), closed_form("call", 20, "exogenous", spread=0.4)[0], 0.06)
+
+
+def test_a_quadratic_driver_in_100_dimensions_has_its_effect():
+    truth, driverless = references.hjb(strength=5).value, references.hjb(strength=0).value
+    sizes = {"steps": 4, "paths": 32, "inner": 4096, "bias_control": False}
+    found = solve(fdbsde.load("hjb-100", strength=5), "nested", seed=1, **sizes)
+    assert found.value == pytest.approx(truth, abs=needed_accuracy(truth, driverless))
+
+
 def test_a_steep_driver_does_not_blow_the_regression_up():
-    solution = solve(fdbsde.load("burgers-100"), "nested", seed=1, steps=8, inner=256, paths=32, bias_control=False)
-    assert solution.diagnostics["learned"] == pytest.approx(0.5, abs=0.02)
+    solution = solve(fdbsde.load("burgers-100"), "nested", seed=1, steps=8, inner=2048, paths=32, bias_control=False)
+    assert solution.diagnostics["learned"] == pytest.approx(0.5, abs=0.01)  # Without the driver it is 0.517.
 
 
 def test_general_models():
