@@ -2,47 +2,67 @@
 
 from __future__ import annotations
 
+import math
+import time
 from typing import Any
 
 from matplotlib.figure import Figure
 
 import fdbsde
 
+from .margin.problems import closed_form, contract
 from .report import Report
 
-EXACT = 2.1958727
-# The example, and for each method the requests from cheap to dear.
-_EXAMPLE = "margin-call-exogenous"
+
+def _fitted(k: int) -> dict[str, int]:
+    return {"steps": 2 + 3 * k, "paths": 256 * 4**k, "replications": min(k + 1, 4)}
+
+
+# For each method, the requests from cheap to dear. Most give sizes, since the least work that a tolerance starts
+# with is already a good part of a second.
 _REQUESTS: dict[str, list[dict[str, Any]]] = {
-    "fd": [{"tol": tol} for tol in (1e-3, 1e-4, 1e-5, 1e-6)],
-    "lattice": [{"tol": tol} for tol in (1e-2, 1e-3, 1e-4)],
-    "regression": [{"tol": tol} for tol in (5e-2, 1e-2, 3e-3)],
-    "stratified": [{"tol": tol} for tol in (1e-1, 3e-2, 1e-2)],
-    "linearised": [{"tol": tol} for tol in (2e-2, 3e-3, 1e-3)],
-    "bounds": [{"paths": paths} for paths in (256, 2048, 16384)],
-    "nested": [{"budget": budget} for budget in (1e7, 3e8, 1e9)],
+    "fd": [{"points": 32 * 2**k + 1, "steps": 16 * 2**k} for k in (0, 2, 4)]
+    + [{"tol": 10.0**-k} for k in (7, 8, 9, 10)],
+    "lattice": [{"steps": 8 * 4**k} for k in range(3)] + [{"tol": 10.0**-k} for k in (3, 4, 5, 6)],
+    "regression": [_fitted(k) | {"training": 128 * 3**k} for k in range(8)],
+    "stratified": [_fitted(k) | {"training": 16 * 2**k, "cubes": 4 + 4 * k} for k in range(8)],
+    "linearised": [{"paths": 64 * 16**k} for k in range(5)] + [{"tol": tol} for tol in (1e-3, 3e-4, 1e-4)],
+    "bounds": [{"steps": 2 * 2**k, "paths": 128 * 2**k, "inner": 2 * 2**k, "training": 256 * 3**k} for k in range(7)],
+    "nested": [{"steps": 2 + 2 * k, "paths": 8 * 3**k, "inner": 16 * 2**k, "bias_control": False} for k in range(7)],
 }
+_NOTE = (
+    "The problem is the call at K = 20 of Agarwal et al. (2018), with the margin taken from the margin-free hedge; for "
+    "bounds it is taken from the problem's own. Times are core-seconds without compilation. With its sizes given, a "
+    "sampled method leaves some sources out of its error, and says so; the true error includes them all."
+)
 
 
-def _point(method: str, request: dict[str, Any]) -> list[float]:
-    # The bounds take the Gaussian form of the margin only.
-    name, exact = ("margin-call", 2.1959478) if method == "bounds" else (_EXAMPLE, EXACT)
-    problem = fdbsde.load(name)
+def _point(method: str, request: dict[str, Any]) -> list[Any]:
+    rule = "gaussian" if method == "bounds" else "exogenous"
+    problem = contract("call", 20, rule)
     fdbsde.solve(problem, method, seed=1, **_REQUESTS[method][0])
+    started = time.process_time()
     found = fdbsde.solve(problem, method, seed=1, **request)
-    return [found.seconds, found.error, abs(found.value - exact)]
+    miss = abs(found.value - closed_form("call", 20, rule)[0])
+    return [time.process_time() - started, found.error, miss, ", ".join(found.omits)]
 
 
 def run(report: Report) -> None:
-    axes, cells = (figure := Figure(figsize=(7, 4.5), layout="constrained")).subplots(), []
+    axes, cells, spans = (figure := Figure(figsize=(9, 6), layout="constrained")).subplots(), [], []
     for method, requests in _REQUESTS.items():
         points = report.rows("accuracy", _point, [(method, each) for each in requests[: 2 if report.quick else None]])
-        seconds, errors, misses = zip(*points, strict=True)
-        (line,) = axes.loglog(seconds, errors, "o-", label=method)
-        axes.loglog(seconds, misses, "x", color=line.get_color())
-        cells += [[method, *(f"{number:.2g}" for number in point)] for point in points]
-    axes.set(xlabel="seconds, warm", ylabel="reported error (lines) and true error (crosses)", title=_EXAMPLE)
-    axes.legend()
+        seconds, errors, misses, _ = zip(*points, strict=True)
+        (line,) = axes.loglog(seconds, errors, "o-", label=method, markersize=4)
+        axes.loglog(seconds, misses, "x", color=line.get_color(), markersize=5)
+        spans.append([method, *(f"{math.log10(max(each) / min(each)):.1f}" for each in (seconds, errors))])
+        for request, (*numbers, omits) in zip(requests, points, strict=False):
+            asked = ", ".join(f"{key} = {value}" for key, value in request.items())
+            cells.append([method, asked, *(f"{number:.2g}" for number in numbers), omits])
+    axes.set(xlabel="core-seconds", ylabel="reported error (lines) and true error (crosses)")
+    axes.set_title("A call with the cost of its margin")
+    axes.grid(alpha=0.3)
+    axes.legend(loc="lower left")
     report.figure("accuracy", figure)
-    note = "The bounds are for margin-call, and for its scheme with 40 steps."
-    report.plain_table("accuracy", "Accuracy against time", ["method", "seconds", "reported", "true"], cells, note)
+    report.plain_table("accuracy-spans", "Decades spanned", ["method", "of time", "of reported error"], spans)
+    header = ["method", "request", "core-seconds", "reported error", "true error", "left out of the reported error"]
+    report.plain_table("accuracy", "Accuracy against time", header, cells, _NOTE)

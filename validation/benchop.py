@@ -9,11 +9,17 @@ from typing import Any
 import fdbsde
 from fdbsde import SDE, Barrier, BlackScholes, Event, Exercise, Heston, Linear, MertonJumps, Problem
 
+from . import exact
 from .report import Report
-from .verdicts import Row, printed
+from .verdicts import Row, Target, printed
 
 RELATIVE = 1e-4
 _SPOTS, _AMERICAN = (90, 100, 110), Exercise("american")
+_NOTE = (
+    "Each row needs BENCHOP's relative 1e-4. Its American puts are 2e-5 to 6e-5 below the values from the boundary's "
+    "integral equation, which are the reference in those rows; an error of ours at this accuracy may not tell the two "
+    "apart."
+)
 _LOCAL = "(0.15 + 0.15*(0.5 + 2*t)*(x/100 - 1.2)**2/((x/100)**2 + 1.44))*x"
 _GREEKS = {
     "delta": ("0.334542752", "0.608341881", "0.818694517"),
@@ -29,11 +35,10 @@ def _call(rate: float = 0.03, volatility: Any = "v", **keys: Any) -> Problem:
 
 
 def cases() -> Iterator[tuple[str, Problem, tuple[int, ...], str]]:
-    """A name, a problem with the parameter S, its values, and the references."""
+    """A name, a problem with the parameter S, its values, and the references that BENCHOP's code gives."""
     yield "1, European call", _call(), _SPOTS, "2.758443856 7.485087594 14.702019670"
-    # The published values are 2e-5 to 5e-5 lower than these, of QuantLib's QdFpAmericanEngine.
     put = _call(terminal="max(100 - x, 0)", exercise=_AMERICAN)
-    yield "1, American put", put, _SPOTS, "10.7265416 4.8206438 1.8282251"
+    yield "1, American put", put, _SPOTS, "10.726486710 4.820608185 1.828207584"
     yield "1, up-and-out call", _call(barrier=Barrier(upper=125)), _SPOTS, "1.822512256 3.294086516 3.221591131"
     yield "1, challenging call", _call(0.1, 0.01, maturity=0.25), (97, 98, 99), "0.033913177 0.512978189 1.469203343"
     dividend: dict[str, Any] = {"maturity": 0.5, "events": [Event([0.4], state="0.97*x")]}
@@ -52,10 +57,10 @@ def cases() -> Iterator[tuple[str, Problem, tuple[int, ...], str]]:
 
 
 def _timed(problem: Problem, tol: float, **options: Any) -> tuple[fdbsde.Solution, float]:
-    """The second solve's time, which has no compilation."""
+    """The second solve's processor time, which has no compilation."""
     fdbsde.solve(problem, "fd", tol=tol, **options)
-    started = time.perf_counter()
-    return fdbsde.solve(problem, "fd", tol=tol, **options), time.perf_counter() - started
+    started = time.process_time()
+    return fdbsde.solve(problem, "fd", tol=tol, **options), time.process_time() - started
 
 
 def _greek(name: str, spot: int, truth: float) -> tuple[float, float, float]:
@@ -72,17 +77,19 @@ def _greek(name: str, spot: int, truth: float) -> tuple[float, float, float]:
     return value, error, seconds
 
 
+def _row(label: str, value: float, error: float, seconds: float, text: str, reference: Target | None = None) -> Row:
+    needed = RELATIVE * float(text)
+    return Row(label, value, error, printed(text), reference, needed=needed, remark=f"{1e3 * seconds:.0f} ms")
+
+
 def run(report: Report) -> None:
     rows = []
-    for name, problem, spots, references in cases():
-        for spot, text in zip(spots, references.split(), strict=True):
-            solution, seconds = _timed(problem.with_parameters(S=spot), RELATIVE * float(text))
-            rows.append(
-                Row(f"{name} at {spot}, in {1e3 * seconds:.0f} ms", solution.value, solution.error, printed(text))
-            )
-    for name, texts in _GREEKS.items():
-        for spot, text in zip(_SPOTS, texts, strict=True):
-            value, error, seconds = _greek(name, spot, float(text))
-            label = f"1, the call's {name} at {spot}, in {1e3 * seconds:.0f} ms"
-            rows.append(Row(label, value, error, printed(text)))
-    report.table("benchop", "Each row to a relative 1e-4", rows)
+    for name, problem, spots, texts in cases():
+        for spot, text in zip(spots, texts.split(), strict=True):
+            solution, seconds = _timed(problem.with_parameters(S=spot), RELATIVE * float(text) - printed(text).slack)
+            known = Target(exact.american_put(spot, 100, 1, 0.03, 0.15)[0], 1e-9) if "American put" in name else None
+            rows.append(_row(f"{name} at {spot}", solution.value, solution.error, seconds, text, known))
+    for name, greeks in _GREEKS.items():
+        for spot, text in zip(_SPOTS, greeks, strict=True):
+            rows.append(_row(f"1, the call's {name} at {spot}", *_greek(name, spot, float(text)), text))
+    report.table("benchop", "Each row to a relative 1e-4", rows, _NOTE)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -11,20 +12,21 @@ import fdbsde
 from fdbsde import SDE, Barrier, BlackScholes, Cancel, Curve, Event, Exercise, Problem
 from fdbsde.solving.dispatch import capable_methods
 
-from .hard.trials import SUMMARY, Trial, share_covered, summary, trial, worst_miss
+from .hard import judge
+from .outcomes import Outcome, Tally, attempt
 from .report import Report
-from .verdicts import Row, Target
+from .verdicts import Row, needed_accuracy
 
 # No constant was set on these seeds.
 FIRST_SEED = 30_000
 # For each method that is checked against `fd`: its tolerance, and the least share of the problems that must agree.
 _CHECKED = {"lattice": (0.02, 0.98), "regression": (0.15, 0.93)}
-_EXACT = {
-    "fd on a line": ("contracts", "fd", 1000),
-    "lattice on a line": ("contracts", "lattice", 500),
-    "fd in a plane": ("planes", "fd", 440),
-    "fd with a control or jumps": ("control", "fd", 300),
-}
+_EXACT = (
+    ("contracts on a line", "contracts", "fd", 1000),
+    ("contracts on a line", "contracts", "lattice", 500),
+    ("contracts in a plane", "planes", "fd", 440),
+    ("control and jumps", "control", "fd", 300),
+)
 _BUDGETS = {"fd": 1e8, "lattice": 3e8, "regression": 1e8}
 _DRIVERS = (
     fdbsde.Discount(rate="r"),
@@ -84,63 +86,31 @@ def combination(seed: int) -> Problem:
     )
 
 
-class Meeting(NamedTuple):
-    """A method's distance from `fd` over the sum of their errors, and its own error. NaN if it has no answer."""
-
-    seed: int
-    miss: float
-    error: float
-
-
-def _best(problem: Problem, method: str, tol: float, seed: int) -> fdbsde.Solution:
-    try:
-        return fdbsde.solve(problem, method, tol=tol, seed=seed, budget=_BUDGETS[method])
-    except fdbsde.ToleranceError as missed:
-        return missed.solution
-
-
-def meeting(seed: int, method: str) -> Meeting:
+def meeting(seed: int, method: str) -> Outcome | None:
+    """A method against `fd`. Its miss is their distance over the sum of their errors."""
     problem, tol = combination(seed), _CHECKED[method][0]
-    try:
-        found, anchor = _best(problem, method, tol, seed), _best(problem, "fd", tol / 20, seed)
-    except fdbsde.SolverError:
-        return Meeting(seed, math.nan, math.nan)
+    found, refusal = attempt(problem, method, tol=tol, seed=seed, budget=_BUDGETS[method])
+    anchor, _ = attempt(problem, "fd", tol=tol / 20, budget=_BUDGETS["fd"])
+    linear, _ = attempt(dataclasses.replace(problem, driver=_DRIVERS[0]), "fd", tol=tol / 4, budget=_BUDGETS["fd"])
+    if found is None or anchor is None or linear is None:
+        return None
     errors = found.error + anchor.error + 1e-9
-    return Meeting(seed, abs(found.value - anchor.value) / errors if errors < math.inf else math.nan, found.error)
+    # Under the first driver, and where another's nonlinear term never acts, the problem is linear.
+    acts = abs(anchor.value - linear.value) > anchor.error + linear.error
+    needed = needed_accuracy(anchor.value, linear.value if acts else None)
+    return Outcome(abs(found.value - anchor.value) / errors, bool(errors <= needed), bool(refusal))
 
 
-def _exact_values(report: Report) -> list[Row]:
-    rows, cells = [], []
-    for name, (among, method, count) in _EXACT.items():
-        seeds = range(FIRST_SEED, FIRST_SEED + (11 if report.quick else count))
-        trials = [Trial(*row) for row in report.rows("contracts", trial, [(seed, method, among) for seed in seeds])]
-        cells.append([name, *summary(trials)])
-        enough = None if report.quick else Target(1, 0.01)
-        rows.append(
-            Row(f"{name}: share of the answers covered (0.99 or more)", share_covered(trials), 0, reference=enough)
-        )
-        rows.append(Row(f"{name}: worst miss / error (up to 5)", worst_miss(trials), 0, reference=Target(0, 5)))
-    report.plain_table("contracts-exact", "Against exact values", ["method", *SUMMARY], cells)
-    return rows
-
-
-def _combinations(report: Report) -> list[Row]:
-    rows, cells = [], []
-    for method, (_, least) in _CHECKED.items():
-        seeds = range(FIRST_SEED, FIRST_SEED + (6 if report.quick else 60))
-        taken = [(seed, method) for seed in seeds if method in capable_methods(combination(seed))]
-        _, misses, errors = np.array(report.rows("combinations", meeting, taken), dtype=float).T
-        answered = misses[np.isfinite(misses)]
-        agreed = float(np.mean(answered <= 1))
-        figures = [f"{agreed:.1%}", f"{answered.max():.2g}", f"{np.nanmedian(errors):.2g}"]
-        cells.append([method, str(len(taken)), str(len(taken) - len(answered)), *figures])
-        enough = None if report.quick else Target(1, 1 - least)
-        rows.append(Row(f"{method}: share that agrees with fd ({least} or more)", agreed, 0, reference=enough))
-    header = ["method", "problems taken", "no answer", "agree", "worst distance / errors", "median error"]
-    report.plain_table("contracts-combined", "Terms in combination, against fd", header, cells)
-    return rows
+def _combinations(report: Report, method: str) -> Row:
+    seeds = range(FIRST_SEED, FIRST_SEED + report.count(60, quick=6))
+    taken = [(seed, method) for seed in seeds if method in capable_methods(combination(seed))]
+    tally = Tally([each and Outcome(*each) for each in report.rows("combinations", meeting, taken)])
+    return report.coverage(method, "terms in combination, against fd", tally, _CHECKED[method][1])
 
 
 def run(report: Report) -> None:
-    rows = [*_exact_values(report), *_combinations(report)]
-    report.table("contracts-criteria", "The criteria", rows, "So few problems cannot judge a share." * report.quick)
+    rows = []
+    for name, among, method, count in _EXACT:
+        rows += judge(report, name, among, method, range(FIRST_SEED, FIRST_SEED + report.count(count, quick=11)))
+    rows += [_combinations(report, method) for method in _CHECKED]
+    report.table("contracts-criteria", "The criteria", rows)

@@ -9,7 +9,7 @@ import fdbsde
 
 from .manufactured import errors, manufactured
 from .report import Report
-from .verdicts import Row, Target
+from .verdicts import Row
 
 SCHEMES = ("modified-craig-sneyd", "hundsdorfer-verwer", "douglas")
 
@@ -25,8 +25,8 @@ def run(report: Report) -> None:
         for refined, scheme, kind in studies:
             counts, found = errors(manufactured(d, kind), refined, scheme)
             order, label = float(np.log2(found[-2] / found[-1])), f"d = {d}, {scheme or kind}"
-            declared = Target(fdbsde.FiniteDifferences(scheme=scheme).order, 0.2)
-            rows.append(Row(f"{label}, {refined}", order, 0, reference=declared))
+            declared = fdbsde.FiniteDifferences(scheme=scheme).order
+            rows.append(Row.between(f"{label}, {refined}", order, declared - 0.2, declared + 0.2))
             panels[refined].loglog(counts, found, "o-" if d == 2 else "s--", label=f"{label}: {order:.2f}")
     for (refined, axes), unit in zip(panels.items(), ("steps", "cells along each axis"), strict=True):
         axes.set(xlabel=unit, ylabel="error", title=f"order in {refined}")

@@ -2,66 +2,79 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-import fdbsde
+from fdbsde import Problem
 
 from . import hard_grids, known, known_grids
+from .outcomes import HEADER, Outcome, Tally, attempt, linear_part
 from .report import Report
-from .verdicts import Row, Target
+from .verdicts import Row, needed_accuracy
+
+_LOOSEST = 10**-2.5
 
 
-def error_ratios(
-    seeds: range, tightest: float = 1e-6, draw: Callable[[int], tuple[str, fdbsde.Problem, float]] = known.draw
-) -> dict[str, list[float]]:
-    """Reported over true error, by family, at tolerances drawn between `tightest` and 3e-3."""
-    ratios = defaultdict(list)
-    for seed in seeds:
-        family, problem, truth = draw(seed)
-        tol = 10 ** np.random.default_rng([seed, 1]).uniform(np.log10(tightest), -2.5)
-        try:
-            solution = fdbsde.solve(problem, "fd", tol=tol, budget=6e7 if problem.dimension == 1 else 1.5e7)
-        except fdbsde.ToleranceError as missed:
-            solution = missed.solution
-        ratios[family].append(solution.error / max(abs(solution.value - truth), 1e-300))
-    return ratios
+class _Set(NamedTuple):
+    """Tolerances are drawn from `tightest` up. The median of reported over true error may be up to `widest`."""
+
+    title: str
+    draw: Callable[[int], tuple[str, Problem, float]]
+    full_count: int
+    quick_count: int
+    tightest: float
+    widest: float
+
+
+_SETS = {
+    "line": _Set("known answers on a line", known.draw, 3000, 120, 1e-6, 20),
+    "grids": _Set("known answers in 2 and 3 dimensions", known_grids.draw, 700, 14, 1e-4, 20),
+    "hard-grids": _Set("hard problems in a plane", hard_grids.draw, 210, 7, 1e-3, 40),
+}
+
+
+def _needed(problem: Problem, truth: float) -> float:
+    """A rough solve gives the driver's effect. Where it shows none, the problem counts as linear."""
+    if (linear := linear_part(problem)) is not problem:
+        rough, _ = attempt(linear, "fd", tol=0.01, budget=3e6)
+        if rough and abs(rough.value - truth) > 2 * rough.error:
+            return needed_accuracy(truth, rough.value)
+    return needed_accuracy(truth)
+
+
+def trial(among: str, seed: int, tightest: float | None = None) -> tuple[str, Outcome | None]:
+    """A problem's family, and what became of it."""
+    family, problem, truth = _SETS[among].draw(seed)
+    tol = 10 ** np.random.default_rng([seed, 1]).uniform(*np.log10([tightest or _SETS[among].tightest, _LOOSEST]))
+    solution, refusal = attempt(problem, "fd", tol=tol, budget=6e7 if problem.dimension == 1 else 1.5e7)
+    if solution is None:
+        return family, None
+    miss = abs(solution.value - truth) / max(solution.error, 1e-300)
+    return family, Outcome(float(miss), bool(solution.error <= _needed(problem, truth)), bool(refusal))
+
+
+def _caution(outcomes: list[Outcome | None]) -> float:
+    """The median of reported over true error."""
+    return float(np.median([1 / max(each.miss, 1e-300) if each else np.inf for each in outcomes]))
+
+
+def _judge(report: Report, among: str) -> list[Row]:
+    stated, families = _SETS[among], dict[str, list[Outcome | None]]()
+    cases = [(among, seed) for seed in range(report.count(stated.full_count, stated.quick_count))]
+    for family, outcome in report.rows("coverage", trial, cases):
+        families.setdefault(family, []).append(outcome and Outcome(*outcome))
+    families["all"] = every = [each for own in families.values() for each in own]
+    cells = [[family, *Tally(own).cells(), f"{_caution(own):.3g}"] for family, own in families.items()]
+    report.plain_table(f"coverage-{among}", f"fd, {stated.title}", ["family", *HEADER, "median error / miss"], cells)
+    name, tally = f"fd, {stated.title}", Tally(every)
+    rows = [report.coverage("fd", stated.title, tally, 0.99), tally.answered_criterion(name, 0.95)]
+    if report.quick:  # The median of so few says nothing.
+        return rows
+    label = f"{name}: median reported / true error (1 to {stated.widest})"
+    return [*rows, Row.between(label, _caution(every), 1, stated.widest)]
 
 
 def run(report: Report) -> None:
-    _judge(report, "line", error_ratios(range(120 if report.quick else 3000)))
-    _judge(report, "grids", error_ratios(range(14 if report.quick else 700), 1e-4, known_grids.draw))
-    _judge(report, "hard-grids", error_ratios(range(7 if report.quick else 210), 1e-3, hard_grids.draw), 40)
-
-
-def _judge(report: Report, name: str, by_family: dict[str, list[float]], widest: float = 20) -> None:
-    ratios = np.concatenate(list(by_family.values()))
-    cells = [
-        [
-            family,
-            str(len(found)),
-            f"{np.mean(np.array(found) >= 1):.3f}",
-            f"{np.median(found):.1f}",
-            f"{min(found):.2f}",
-        ]
-        for family, found in by_family.items()
-    ]
-    header = ["family", "problems", "covered", "median reported / true", "least"]
-    report.plain_table(f"coverage-{name}-families", "The reported error by family", header, cells)
-    rows = [
-        Row(
-            f"share of {len(ratios)} problems covered (0.99 or more)",
-            np.mean(ratios >= 1).item(),
-            0,
-            reference=Target(1, 0.01),
-        ),
-        Row(
-            f"median reported / true error (1 to {widest})",
-            np.median(ratios).item(),
-            0,
-            reference=Target((widest + 1) / 2, (widest - 1) / 2),
-        ),
-    ]
-    report.table(f"coverage-{name}", "The reported error against the true one", rows)
+    report.table("coverage-criteria", "The criteria", [row for among in _SETS for row in _judge(report, among)])

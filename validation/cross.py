@@ -1,6 +1,6 @@
 """Cross-validation: every Monte Carlo method against finite differences and the lattice.
 
-The drivers are strong enough to move each answer by many error bars; the value without a driver stands beside it.
+The drivers are strong, and a row must resolve a quarter of what the nonlinear term adds to the value.
 """
 
 from __future__ import annotations
@@ -16,19 +16,37 @@ import fdbsde
 from fdbsde import BlackScholes, Exercise, Problem
 from fdbsde.solving.dispatch import capable_methods
 
+from .cross_picture import picture
 from .known_grids import on_geometric_mean
+from .outcomes import linear_part, solved_row
 from .report import Report
-from .verdicts import ALLOWANCE, Row, Target
+from .verdicts import ALLOWANCE as ALLOWANCE
+from .verdicts import Row, Target, needed_accuracy
 
-DETERMINISTIC = ("fd", "lattice")
+DIMENSIONS = (1, 2, 3, 5, 20, 100)
 DRIVERS: dict[str, Any] = {
     "funding": fdbsde.Funding(lend=0.01, borrow=0.2),
     "coherent": fdbsde.Coherent(rate=0.03, aversion=0.5),
     "default": fdbsde.DefaultRisk(rate=0.03, recovery=0.2, thresholds=[2, 12], intensities=[0.6, 0.05]),
     "margin": fdbsde.Margin(rate=0.03, spread=0.6, level=0.99, period=0.04, reference="exogenous"),
 }
-# The tolerance and the budget, by whether the run is quick.
-_SIZES = {True: (0.2, 1e8), False: (0.04, 1e9)}
+# Each method's tolerance, as a share of the accuracy that its row needs. Half leaves room to widen a 95% error to
+# 99.9%, and the methods that can afford less are asked for less. `bounds` runs at its default sizes.
+_TOLERANCES = {
+    "fd": 0.05,
+    "lattice": 0.2,
+    "regression": 0.2,
+    "linearised": 0.05,
+    "stratified": 0.5,
+    "nested": 0.5,
+    "bounds": None,
+}
+# By whether the run is quick.
+_BUDGETS = {True: 1e8, False: 1e9}
+_NOTE = (
+    "Sampling errors are shown at 99.9%. The effect is what the driver's nonlinear term adds to the value. Each solve "
+    "has a budget of some seconds, far below the default. One that misses its tolerance within that is refused."
+)
 PAYOFFS = {"spread": "max(G - 90, 0) - 1.5*max(G - 110, 0)", "put": "max(105 - G, 0)"}
 
 
@@ -36,6 +54,7 @@ class Case(NamedTuple):
     """`reduced` is a one-dimensional problem with the same value, if there is one."""
 
     label: str
+    driver: str
     problem: Problem
     reduced: Problem | None = None
 
@@ -49,6 +68,8 @@ def _line(driver: str, payoff: str, dates: int | None) -> Problem:
         terminal=PAYOFFS[payoff],
         driver=DRIVERS[driver],
         exercise=exercise,
+        # The seller of a put always lends, which would leave the problem linear.
+        side="buyer" if (driver, payoff) == ("funding", "put") else "seller",
         parameters={"G": "x"},
     )
 
@@ -56,7 +77,7 @@ def _line(driver: str, payoff: str, dates: int | None) -> Problem:
 def cases(quick: bool) -> Iterator[Case]:
     """Every driver meets every dimension, and payoffs and exercise alternate over them."""
     for i, driver in enumerate(DRIVERS):
-        for j, d in enumerate((1, 2, 3, 5, 20, 100)):
+        for j, d in enumerate(DIMENSIONS):
             if quick and j != (0, 1, 4, 0)[i]:
                 continue
             payoff, dates = list(PAYOFFS)[(i + j) % 2], 4 if (i + j // 2) % 2 and driver != "margin" else None
@@ -66,25 +87,11 @@ def cases(quick: bool) -> Iterator[Case]:
                 model = BlackScholes(
                     spot=np.linspace(95, 105, d), drift=0.05, volatility=np.linspace(0.2, 0.3, d), correlation=0.5
                 )
-                yield Case(f"{label} on the mean", dataclasses.replace(line, model=model, parameters={"G": "mean(x)"}))
+                on_mean = dataclasses.replace(line, model=model, parameters={"G": "mean(x)"})
+                yield Case(f"{label} on the mean", driver, on_mean)
             else:
                 several, one = on_geometric_mean(line, np.linspace(95, 105, d) if d > 1 else [100], 0.25, 0.5)
-                yield Case(label + " on the geometric mean" * (d > 1), several, one)
-
-
-def _best(problem: Problem, method: str, **keys: Any) -> fdbsde.Solution:
-    try:
-        return fdbsde.solve(problem, method, seed=1, **keys)
-    except fdbsde.ToleranceError as missed:
-        return missed.solution
-
-
-def _bounds(problem: Problem, quick: bool) -> fdbsde.Solution:
-    """Its interval is for a scheme of first order, so it is widened by the change from half as many steps."""
-    sizes = {"paths": 256, "inner": 16, "training": 2**13} if quick else {}
-    coarse = _best(problem, "bounds", **sizes)
-    fine = _best(problem, "bounds", steps=2 * coarse.diagnostics["steps"], **sizes)
-    return dataclasses.replace(fine, error=fine.error + abs(fine.value - coarse.value))
+                yield Case(label + " on the geometric mean" * (d > 1), driver, several, one)
 
 
 def _methods(case: Case, quick: bool) -> Iterator[str]:
@@ -103,31 +110,42 @@ def _anchor(case: Case) -> str:
 
 @functools.cache
 def _references(label: str, quick: bool) -> tuple[Case, fdbsde.Solution, float]:
-    """A case, its deterministic solution, and its value without a driver."""
-    case, (tol, budget) = next(case for case in cases(quick) if case.label == label), _SIZES[quick]
+    """A case, its deterministic solution, and its value without the nonlinear term."""
+    case = next(case for case in cases(quick) if case.label == label)
     exact, anchor = case.reduced or case.problem, _anchor(case)
-    driverless = _best(dataclasses.replace(exact, driver=0), anchor, tol=tol, budget=1e8)
-    reference = _best(exact, anchor, tol=tol / 4, budget=budget * (30 if anchor == "lattice" else 1))
-    if not np.isfinite(reference.error):
-        raise fdbsde.SolverError(f"the reference for {label} has no error estimate, so anything would agree with it")
-    return case, reference, driverless.value
+    tol, budget = (0.01, 1e9) if anchor == "fd" else (0.05, 3e10)
+    reference = fdbsde.solve(exact, anchor, tol=tol, budget=budget)
+    return case, reference, fdbsde.solve(linear_part(exact), anchor, tol=0.05, budget=budget).value
+
+
+def _bounds(label: str, problem: Problem, reference: Target, needed: float, quick: bool) -> Row:
+    """Its interval is for a scheme of first order, so it is widened by the change from half as many steps."""
+    sizes: dict[str, Any] = {"paths": 256, "inner": 16, "training": 2**13} if quick else {}
+    coarse = fdbsde.solve(problem, "bounds", seed=1, **sizes)
+    steps = 2 * coarse.diagnostics["steps"]
+    fine = solved_row(label, problem, "bounds", reference, needed, seed=1, steps=steps, **sizes)
+    return fine if fine.refusal else dataclasses.replace(fine, error=fine.error + abs(fine.ours - coarse.value))
+
+
+def _omitted(found: fdbsde.Solution) -> str:
+    return f"its error leaves out {' and '.join(found.omits)}" if found.omits else ""
 
 
 def _row(label: str, method: str, quick: bool) -> Row:
-    (case, reference, driverless), (tol, budget) = _references(label, quick), _SIZES[quick]
-    found = _bounds(case.problem, quick) if method == "bounds" else _best(case.problem, method, tol=tol, budget=budget)
-    label = f"{label} (no driver: {driverless:.2f}): {method} against {reference.method}"
-    if method == "nested" and found.omits:
-        label += f", without the error of its {' and '.join(found.omits)}"
-    error = found.error * (1 if method in DETERMINISTIC else ALLOWANCE)
-    return Row(label, found.value, error, reference=Target(reference.value, reference.error))
+    case, anchor, linear = _references(label, quick)
+    reference, needed = Target(anchor.value, anchor.error), needed_accuracy(anchor.value, linear)
+    label = f"{label} (effect {anchor.value - linear:+.2f}): {method} against {anchor.method}"
+    if (share := _TOLERANCES[method]) is None:
+        return _bounds(label, case.problem, reference, needed, quick)
+    options = {"tol": share * needed, "budget": _BUDGETS[quick], "seed": 1}
+    return solved_row(label, case.problem, method, reference, needed, _omitted, **options)
 
 
 def run(report: Report) -> None:
-    quick = report.quick
-    rows = report.rows(
-        "cross", _row, [(case.label, method, quick) for case in cases(quick) for method in _methods(case, quick)]
-    )
-    report.table(
-        "cross-validation", "Each method against a deterministic one", rows, "Sampling errors are shown at 99.9%."
-    )
+    pairs = [(case, method) for case in cases(report.quick) for method in _methods(case, report.quick)]
+    rows = report.rows("cross", _row, [(case.label, method, report.quick) for case, method in pairs])
+    report.table("cross-validation", "Each method against a deterministic one", rows, _NOTE)
+    placed = {
+        (method, case.problem.dimension, case.driver): row for (case, method), row in zip(pairs, rows, strict=True)
+    }
+    report.figure("cross-validation", picture(placed, list(_TOLERANCES), DIMENSIONS, list(DRIVERS)), in_summary=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -11,15 +12,21 @@ import fdbsde
 from fdbsde import BlackScholes, Coherent, Problem
 
 from . import exact
+from .outcomes import solved_row
 from .report import Report
-from .verdicts import Row, Target, printed
+from .verdicts import Row, Target, needed_accuracy, printed
 
 HORIZON, EXPIRY, RATE, DRIFT = 0.2, 0.75, 0.03, 0.08
 AVERSIONS = (0.1, 0.3, 0.4, 0.6, 0.8, 1.0)
 # Table 1's step sizes, less the first, which exceeds the horizon; and its last row.
 STEP_SIZES = (0.2, 0.1, 0.08, 0.05, 0.04, 0.02, 0.01, 0.008, 0.005, 0.004, 0.002, 0.001, 0.0008, 0.0005, 0.0004)
 FINEST_ROW = ("0.10901", "0.54057", "0.75515", "1.18127", "1.60260", "2.01833")
-_MISPRINT = "Misprint: Table 1 does not follow from the stated data, for a put or a call, with either of its constants."
+_NOT_REPRODUCED = (
+    "No number of this paper is reproduced. Table 1 does not follow from the stated data, for a put or a call, with "
+    "either of its constants, and we do not know why. Its other numbers were not available to us."
+)
+# For section 6.2: each spot, and its volatility.
+_ASSETS = {50: 0.2, 60: 0.25, 70: 0.3, 80: 0.25, 90: 0.2}
 
 
 def long_put(aversion: float, strike: float = 95, volatility: float = 0.2) -> Problem:
@@ -40,6 +47,14 @@ def _plain(problem: Problem, steps: int, **options: Any) -> float:
     return fdbsde.solve(problem, "lattice", steps=steps, estimate_error=False, **options).value
 
 
+def _risk_row(label: str, aversion: float, tol: float, *contract: float) -> Row:
+    truth = exact_risk(aversion, *contract)
+    needed, problem = needed_accuracy(truth, exact_risk(0, *contract)), long_put(aversion, *contract)
+    return solved_row(
+        label, problem, "lattice", Target(truth, 1e-12), needed, tol=min(tol, needed / 2), smoothing=False
+    )
+
+
 def _convergence(report: Report) -> None:
     counts = [int(np.ceil(HORIZON / size - 1e-9)) for size in STEP_SIZES]
     values = np.array([[_plain(long_put(aversion), count) for aversion in AVERSIONS] for count in counts])
@@ -48,21 +63,12 @@ def _convergence(report: Report) -> None:
         for size, count, row in zip(STEP_SIZES, counts, values, strict=True)
     ]
     header = ["step size", "steps", *(f"aversion {aversion}" for aversion in AVERSIONS)]
-    report.plain_table("dual-lattice-table-1", "Table 1's layout with our values", header, cells, _MISPRINT)
-    rows = []
-    for aversion, text in zip(AVERSIONS, FINEST_ROW, strict=True):
-        found = fdbsde.solve(long_put(aversion), "lattice", tol=1e-5, smoothing=False)
-        rows.append(
-            Row(
-                f"aversion {aversion}",
-                found.value,
-                found.error,
-                printed(text),
-                Target(exact_risk(aversion), 0),
-                _MISPRINT,
-            )
-        )
-    report.table("dual-lattice-table-1-limits", "Table 1's last row against the limits", rows)
+    report.plain_table("dual-lattice-table-1", "Table 1's layout with our values", header, cells, _NOT_REPRODUCED)
+    rows = [
+        dataclasses.replace(_risk_row(f"aversion {aversion}", aversion, 1e-5), paper=printed(text))
+        for aversion, text in zip(AVERSIONS, FINEST_ROW, strict=True)
+    ]
+    report.table("dual-lattice-table-1-limits", "Table 1's last row against the limits", rows, _NOT_REPRODUCED)
     figure = Figure(figsize=(6.5, 4.5), layout="constrained")
     axes = figure.subplots()
     for aversion, column in zip(AVERSIONS, values.T, strict=True):
@@ -76,19 +82,16 @@ def _convergence(report: Report) -> None:
 def _surface(report: Report) -> None:
     count = 3 if report.quick else 7
     strikes, volatilities = np.linspace(70, 130, count), np.linspace(0.1, 0.7, count)
-    rows = []
-    for strike in strikes:
-        for volatility in volatilities:
-            found = fdbsde.solve(long_put(0.5, strike, volatility), "lattice", tol=1e-4, smoothing=False)
-            reference = Target(exact_risk(0.5, strike, volatility), 1e-12)
-            rows.append(
-                Row(f"K = {strike:g}, volatility {volatility:g}", found.value, found.error, reference=reference)
-            )
+    rows = [
+        _risk_row(f"K = {strike:g}, volatility {volatility:g}", 0.5, 1e-4, strike, volatility)
+        for strike in strikes
+        for volatility in volatilities
+    ]
     report.table(
         "dual-lattice-table-2",
         "Table 2: the risk surface",
         rows,
-        "The paper's table is lost; the grid and the aversion 0.5 are ours.",
+        "The paper's table was not available; the grid and the aversion 0.5 are ours.",
     )
     figure = Figure(figsize=(6.5, 5), layout="constrained")
     axes: Any = figure.add_subplot(projection="3d")
@@ -127,12 +130,17 @@ def _stages(report: Report) -> None:
 
 def five_assets(side: str, aversion: float = 0.5) -> Problem:
     """Section 6.2. Its volatility matrix and maturity are lost; these are ours."""
-    spots = [50, 60, 70, 80, 90]
-    model = BlackScholes(spot=spots, drift=RATE, volatility=[0.2, 0.25, 0.3, 0.25, 0.2], correlation=0.3)
+    spots = list(_ASSETS)
+    model = BlackScholes(spot=spots, drift=RATE, volatility=list(_ASSETS.values()), correlation=0.3)
     driver = Coherent(rate=RATE, aversion=aversion)
     return Problem(
         model=model, maturity=1, terminal="0.2*sum(max(x - K, 0))", driver=driver, side=side, parameters={"K": spots}
     )
+
+
+def _without_aversion() -> float:
+    """The five assets' price is then that of five calls."""
+    return 0.2 * sum(exact.black_scholes(1, K, K, 1, RATE, volatility)[0] for K, volatility in _ASSETS.items())
 
 
 def _bid_and_ask(report: Report) -> None:
@@ -149,12 +157,12 @@ def _bid_and_ask(report: Report) -> None:
             dual = np.array([_plain(problem, count, smoothing=True) for count in (4, 8, 16)])
             axes.axhline(theta.value, color="grey", linewidth=0.7, label="limit")
             (before, limit), reference = 2 * dual[1:] - dual[:-1], Target(theta.value, theta.error)
-            rows.append(
-                Row(f"{side}: dual, extrapolated, against theta", limit, abs(limit - before), reference=reference)
-            )
+            label = f"{side}: dual, extrapolated, against theta"
+            needed = needed_accuracy(theta.value, _without_aversion())
+            rows.append(Row(label, limit, abs(limit - before), reference=reference, needed=needed))
         axes.set(xlabel="steps", ylabel="price", title=f"Figure 4: the {side}'s price")
         axes.legend()
-    note = "Volatilities 0.2, 0.25, 0.3, 0.25, 0.2, correlation 0.3 and maturity 1 are ours; the paper's are lost."
+    note = "The volatilities 0.2, 0.25, 0.3, 0.25, 0.2, the correlation 0.3 and the maturity 1 are our own choice."
     report.plain_table(
         "dual-lattice-five-assets", "Five assets: bid and ask", ["side", "scheme", "steps", "price"], cells, note
     )

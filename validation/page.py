@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import base64
-import datetime
-import itertools
+import json
 import os
 import platform
 import re
+from collections import Counter
 from html import escape
 from importlib import metadata
 from pathlib import Path
@@ -18,8 +18,9 @@ import psutil
 import fdbsde
 from fdbsde.output.tables import write_whole
 
+from .outcomes import HEADER, NOTE
 from .report import Report
-from .verdicts import DISAGREES, MISPRINT
+from .verdicts import DISAGREES, FINDINGS, INCONCLUSIVE, MISPRINT, NOT_REPRODUCED, REFUSED, VERDICTS
 
 HEADINGS = {
     "cross": "Cross-validation",
@@ -41,24 +42,66 @@ body { font: 15px/1.45 system-ui, sans-serif; max-width: 72em; margin: 2em auto;
 h2 { margin-top: 2em; border-bottom: 1px solid #ccd } h3 { margin-bottom: .3em } img { max-width: 100% }
 table { border-collapse: collapse; font-size: 13px; font-variant-numeric: tabular-nums }
 th, td { padding: .15em .7em; text-align: left; border-bottom: 1px solid #e2e5ea } th { background: #f1f3f6 }
-.wide { overflow-x: auto } .bad { background: #fdd } .misprint { background: #fff5d6 }
+.wide { overflow-x: auto } .bad { background: #fdd } .open { background: #fff5d6 } .paper { background: #e8eefc }
 """
+# The style of a row that holds one of these words, in order of precedence.
+_MARKS = {DISAGREES: "bad", REFUSED: "open", INCONCLUSIVE: "open", NOT_REPRODUCED: "paper", MISPRINT: "paper"}
+_VERDICTS_NOTE = (
+    "A row agrees if our value meets the reference within their errors, and those errors together are small enough to "
+    "mean something: for a nonlinear problem, a quarter of what the nonlinear term adds to the value. With wider "
+    "errors it is inconclusive. It is refused if the solver raised an error in place of an answer."
+)
+_FINDINGS_NOTE = (
+    "A paper's number is reproduced if ours meets it as printed. It is within its own error if ours meets it within a "
+    "bound on the paper's numerical error, which the row gives with its source. It is a misprint only if the row names "
+    "the slip."
+)
 
 
 def _table(header: list[str], cells: list[list[str]]) -> str:
     def line(row: list[str], tag: str) -> str:
-        kind = "bad" if DISAGREES in row else "misprint" if MISPRINT in row else "plain"
+        kind = next((mark for word, mark in _MARKS.items() if word in row and tag == "td"), "plain")
         return f'<tr class="{kind}">' + "".join(f"<{tag}>{escape(cell)}</{tag}>" for cell in row) + "</tr>"
 
     return f'<div class="wide"><table>{line(header, "th")}{"".join(line(row, "td") for row in cells)}</table></div>'
 
 
+def _titled(title: str, header: list[str], cells: list[list[str]], note: str) -> str:
+    notes = "".join(f"<p>{escape(each)}</p>" for each in note.split("\n\n") if each)
+    return f"<h3>{escape(title)}</h3>{_table(header, cells)}{notes}"
+
+
 def _item(folder: Path, item: dict[str, Any]) -> str:
+    if "coverage" in item:
+        return ""
     if "figure" in item:
         data = base64.b64encode((folder / item["figure"]).read_bytes()).decode()
         return f'<p><img alt="{escape(item["figure"])}" src="data:image/png;base64,{data}"></p>'
-    notes = "".join(f"<p>{escape(note)}</p>" for note in item["note"].split("\n\n") if note)
-    return f"<h3>{escape(item['title'])}</h3>{_table(item['header'], item['cells'])}{notes}"
+    return _titled(item["title"], item["header"], item["cells"], item["note"])
+
+
+def _counts(record: dict[str, Any], key: str, kinds: tuple[str, ...]) -> list[str]:
+    total = sum((Counter(item.get(key, {})) for item in record["items"]), Counter[str]())
+    return [str(total[kind] or "") for kind in kinds]
+
+
+def _summary(folder: Path, parts: dict[str, dict[str, Any]]) -> str:
+    items = [item for record in parts.values() for item in record["items"]]
+    text = "".join(f'<p class="bad">{escape(each)}</p>' for part in parts.values() for each in part["disagreements"])
+    if covered := sorted((item["coverage"] for item in items if "coverage" in item), key=lambda cells: cells[0]):
+        text += _titled("How often each method's error holds", ["method", "set", *HEADER, "verdict"], covered, NOTE)
+    text += "".join(_item(folder, item) for item in items if item.get("in_summary"))
+    cells = [
+        [name, *_counts(record, "verdicts", VERDICTS), record["sizes"], record["date"], f"{record['seconds']:.0f}"]
+        for name, record in parts.items()
+    ]
+    text += _titled("Our numbers", ["part", *VERDICTS, "sizes", "date", "core-seconds"], cells, _VERDICTS_NOTE)
+    cells = [[HEADINGS[name], *_counts(record, "findings", FINDINGS)] for name, record in parts.items()]
+    if cells := [line for line in cells if any(line[1:])]:
+        text += _titled("The papers' numbers", ["paper", *FINDINGS], cells, _FINDINGS_NOTE)
+    if missing := [name for name in HEADINGS if name not in parts]:
+        text += f"<p>Not run: {', '.join(missing)}.</p>"
+    return text
 
 
 def _misprints() -> str:
@@ -78,33 +121,33 @@ def _misprints() -> str:
     return "".join(blocks)
 
 
-def _circumstances(report: Report) -> list[list[str]]:
+def _circumstances() -> list[list[str]]:
     described = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", described.read_text()) if described.exists() else None
     processor, memory = named[1] if named else platform.processor(), psutil.virtual_memory().total / 2**30
     libraries = ", ".join(f"{name} {metadata.version(name)}" for name in ("numpy", "scipy", "numba", "matplotlib"))
     return [
-        ["date", datetime.date.today().isoformat()],
-        ["sizes", "quick: smaller than the papers'" if report.quick else "full"],
         ["versions", f"fdbsde {fdbsde.__version__}, Python {platform.python_version()}, {libraries}"],
         ["hardware", f"{processor}, {os.cpu_count()} cores, {memory:.0f} GiB, {platform.system()}"],
-        ["seeds", "1 for Monte Carlo solves, but in many; random problems are numbered from 0, which is their seed"],
+        ["seeds", "all are fixed in the source; a random problem's number is its seed"],
     ]
 
 
 def write_page(report: Report) -> Path:
-    parts = {part: list(items) for part, items in itertools.groupby(report.items, lambda item: item["part"])}
+    """Of every part that has been run into the report's folder."""
+    folder, files = report.folder, {name: report.folder / f"{name}.json" for name in HEADINGS}
+    parts = {name: json.loads(file.read_text(encoding="utf-8")) for name, file in files.items() if file.exists()}
     sections = {
-        HEADINGS.get(part, part): "".join(_item(report.folder, item) for item in items) for part, items in parts.items()
+        HEADINGS[name]: "".join(_item(folder, item) for item in record["items"] if not item.get("in_summary"))
+        for name, record in parts.items()
     }
-    sections |= {"Misprints": _misprints(), "This run": _table(["", ""], _circumstances(report))}
+    sections |= {"Misprints": _misprints(), "This machine": _table(["", ""], _circumstances())}
     links = "".join(f'<li><a href="#part{k}">{escape(name)}</a></li>' for k, name in enumerate(sections))
     body = "".join(f'<h2 id="part{k}">{escape(name)}</h2>{text}' for k, (name, text) in enumerate(sections.items()))
-    failures = "".join(f'<p class="bad">{escape(each)}</p>' for each in report.disagreements)
     write_whole(
-        path := report.folder / "report.html",
+        path := folder / "report.html",
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>fdbsde: validation</title><style>{_STYLE}</style>'
-        f"<h1>fdbsde: validation</h1><p>{len(report.disagreements)} disagreements, at "
-        f"{'quick' if report.quick else 'full'} sizes.</p>{failures}<ol>{links}</ol>{body}</html>\n",
+        f"<h1>fdbsde: validation</h1><h2>Summary</h2>{_summary(folder, parts)}"
+        f"<h2>Contents</h2><ol>{links}</ol>{body}</html>\n",
     )
     return path

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import datetime
+import json
+import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
@@ -14,6 +17,7 @@ from fdbsde.output.tables import csv_text, write_whole
 from fdbsde.runtime.cluster import bound, distribute
 from fdbsde.studies.journal import Journal
 
+from .outcomes import Tally
 from .verdicts import DISAGREES, Row
 
 
@@ -28,15 +32,24 @@ def _counted(counts: Counter[str]) -> str:
 class Report:
     """Writes each table as CSV and Markdown, and each figure as PNG, into one folder.
 
-    Finished rows and parts stay in a journal there until `finish`, so that an interrupted run resumes.
+    A finished part leaves PART.json there, from which the page is made, so parts may be run apart. Until then its rows
+    stay in a journal of its own, so that an interrupted run resumes. `fraction` of the random problems are drawn.
     """
 
-    def __init__(self, folder: Path, quick: bool, scheduler: Any = None) -> None:
-        self.folder, self.quick, self.scheduler = folder, quick, scheduler
+    def __init__(self, folder: Path, quick: bool, scheduler: Any = None, fraction: float = 1) -> None:
+        self.folder, self.quick, self.scheduler, self.fraction = folder, quick, scheduler, fraction
         self.disagreements: list[str] = []
         self.items: list[dict[str, Any]] = []
         folder.mkdir(parents=True, exist_ok=True)
         self._journal = folder / "unfinished.jsonl"
+
+    @property
+    def sizes(self) -> str:
+        return "quick" if self.quick else "full" if self.fraction == 1 else f"{self.fraction:.0%} of the problems"
+
+    def count(self, full: int, quick: int) -> int:
+        """How many random problems to draw."""
+        return quick if self.quick else max(round(full * self.fraction), quick)
 
     def rows(self, name: str, row: Callable[..., Any], cases: Sequence[tuple[Any, ...]]) -> list[Any]:
         """`row(*case)` for each case: a `Row`, or what JSON can hold."""
@@ -50,14 +63,19 @@ class Report:
         return [Row.from_fields(each) if isinstance(each, dict) else each for each in found]
 
     def part(self, name: str, run: Callable[[Report], None]) -> None:
-        """Run a part, unless an interrupted run has left its files."""
+        """Run a part, unless this is the resumption of a run that had finished it."""
 
         def compute(missing: list[str]) -> Iterator[Any]:
-            run(own := Report(self.folder, self.quick, self.scheduler))
-            yield own.items, own.disagreements
+            own, started = Report(self.folder, self.quick, self.scheduler, self.fraction), time.process_time()
+            own._journal = self.folder / f"unfinished-{name}.jsonl"
+            run(own)
+            facts = {"sizes": self.sizes, "date": str(datetime.date.today()), "seconds": time.process_time() - started}
+            record = facts | {"items": own.items, "disagreements": own.disagreements}
+            write_whole(self.folder / f"{name}.json", json.dumps(record))
+            own.finish()
+            yield own.disagreements
 
-        ((items, disagreements),) = Journal(self._journal, ("part", self.quick)).rows([name], compute)
-        self.items += [item | {"part": name} for item in items]
+        (disagreements,) = Journal(self._journal, ("part", self.sizes)).rows([name], compute)
         self.disagreements += disagreements
 
     def finish(self) -> None:
@@ -82,7 +100,13 @@ class Report:
         body = "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in line) + " |" for line in lines)
         write_whole(self.folder / f"{name}.md", f"# {title}\n\n{body}\n\n{note}".rstrip() + "\n")
 
-    def figure(self, name: str, figure: Figure) -> None:
+    def coverage(self, method: str, problems: str, tally: Tally, least: float) -> Row:
+        """Enter a set of problems in the summary. Returns the row that asks `least` of its answers to be covered."""
+        row = tally.criterion(f"{method}, {problems}", least)
+        self.items.append({"coverage": [method, problems, *tally.cells(), row.verdict]})
+        return row
+
+    def figure(self, name: str, figure: Figure, in_summary: bool = False) -> None:
         figure.savefig(self.folder / f"{name}.png", dpi=130)
-        self.items.append({"figure": f"{name}.png"})
+        self.items.append({"figure": f"{name}.png", "in_summary": in_summary})
         print(f"  {name}.png")

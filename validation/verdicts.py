@@ -7,8 +7,8 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 # Verdicts, on our number.
-AGREES, INCONCLUSIVE, DISAGREES = "agrees", "inconclusive", "DISAGREES"
-VERDICTS = (AGREES, INCONCLUSIVE, DISAGREES)
+AGREES, INCONCLUSIVE, REFUSED, DISAGREES = "agrees", "inconclusive", "refused", "DISAGREES"
+VERDICTS = (AGREES, INCONCLUSIVE, REFUSED, DISAGREES)
 # Findings, on the paper's number.
 REPRODUCED, WITHIN_OWN_ERROR, MISPRINT, NOT_REPRODUCED = (
     "reproduced",
@@ -64,7 +64,8 @@ class Row:
     """Our value with its error. `reference` is an independent value, and `paper` the published one.
 
     `needed` is the accuracy at which agreement means something; a row that states none is inconclusive. `misprint`
-    names the slip in this very number of the paper. `remark` is shown beside the row and decides nothing.
+    names the slip in this very number of the paper. `remark` is shown beside the row and decides nothing. `refusal`
+    is the solver's message if it raised: its best result, if it had one, can then disagree but never agree.
     """
 
     label: str
@@ -77,6 +78,7 @@ class Row:
     own_error: OwnError | None = None
     misprint: str = ""
     remark: str = ""
+    refusal: str = ""
 
     @classmethod
     def between(cls, label: str, measured: float, low: float, high: float) -> Row:
@@ -97,11 +99,11 @@ class Row:
         if against is None:
             return ""
         uncertainty = self.error + against.slack
-        if not math.isfinite(uncertainty):
-            return INCONCLUSIVE
-        if not against.meets(self.ours, self.error):
+        if math.isfinite(uncertainty) and not against.meets(self.ours, self.error):
             return DISAGREES
-        return AGREES if uncertainty <= self.needed else INCONCLUSIVE
+        if self.refusal:
+            return REFUSED
+        return AGREES if uncertainty <= self.needed < math.inf else INCONCLUSIVE
 
     @property
     def finding(self) -> str:
@@ -114,7 +116,7 @@ class Row:
         if not with_error.meets(self.ours, self.error):
             confirmed = self.reference is not None and self.verdict != DISAGREES
             return MISPRINT if self.misprint and confirmed else NOT_REPRODUCED
-        if self.error > self.needed:
+        if self.error > self.needed or self.refusal:
             return INCONCLUSIVE
         return REPRODUCED if paper.meets(self.ours, self.error) else WITHIN_OWN_ERROR
 
@@ -126,7 +128,7 @@ class Row:
 
     def cells(self) -> dict[str, str]:
         """By heading."""
-        against, remarks = self.reference or self.paper, [self.remark]
+        against, remarks = self.reference or self.paper, [self.remark, self.refusal]
         if self.own_error and self.finding in (WITHIN_OWN_ERROR, NOT_REPRODUCED):
             remarks.append(f"its own error is up to {self.own_error.size:.1e}: {self.own_error.source}")
         if self.finding == MISPRINT:
@@ -135,7 +137,7 @@ class Row:
             "quantity": self.label,
             "ours": f"{self.ours:.8g}",
             "error": f"{self.error:.1e}" if self.error else "",
-            "reference": f"{self.reference.value:.8g} ± {self.reference.slack:.1g}" if self.reference else "",
+            "reference": f"{self.reference.value:.8g} ± {self.reference.slack:.2g}" if self.reference else "",
             "difference": f"{self.ours - against.value:+.1e}" if against else "",
             "needed": f"{self.needed:.1e}" if against else "",
             "verdict": self.verdict,

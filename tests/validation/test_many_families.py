@@ -36,5 +36,5 @@ def test_neither_a_refusal_nor_an_error_that_is_not_finite_is_coverage(error, mo
     monkeypatch.setattr(fdbsde, "solve", solve)
     found = trials.trial("diagonal-riccati", 0, "regression", 2)
     assert found.failure
-    assert trials.share_held([found]) == 0
+    assert (trials.tally([found]).unanswered, trials.tally([found]).share_covered) == (1, 0)
     assert trials.median_width([found]) == math.inf

@@ -6,9 +6,8 @@
 from __future__ import annotations
 
 from ..report import Report
-from ..verdicts import Row, Target
 from . import fd, lattice, risk, sampled
-from .readings import SUMMARY, Reading, by_quantity, share_covered, summary
+from .readings import SUMMARY, Reading, by_quantity, summary, tally
 
 # For each method: how many problems, and the least share of its numbers that must be covered.
 METHODS = {"fd": (560, 0.98), "lattice": (360, 0.98), **dict.fromkeys(sampled.METHODS, (60, 0.93))}
@@ -22,11 +21,10 @@ def trial(seed: int, method: str) -> list[Reading]:
 def run(report: Report) -> None:
     rows, cells = [], []
     for method, (count, least) in METHODS.items():
-        trials = report.rows("greeks", trial, [(seed, method) for seed in range(3 if report.quick else count)])
+        trials = report.rows("greeks", trial, [(seed, method) for seed in range(report.count(count, quick=3))])
         for quantity, found in by_quantity([Reading(*each) for one in trials for each in one]).items():
-            cells.append([method, quantity, *summary(found)])
-            label, enough = f"{method}, {quantity}: share covered ({least} or more)", Target(1, 1 - least)
-            rows.append(Row(label, share_covered(found), 0, reference=None if report.quick else enough))
-    report.plain_table("greeks", "Against closed forms", ["method", "quantity", *SUMMARY], cells)
-    report.table("greeks-criteria", "The criteria", rows, "So few problems cannot judge a share." * report.quick)
-    risk.run(report)
+            cells.append([method, str(sum(map(bool, trials))), quantity, *summary(found)])
+            rows.append(report.coverage(method, f"Greeks: {quantity}", tally(found), least))
+    note = "Each entry of a Greek is one case. It is accurate enough if its error is within a tenth of its size."
+    report.plain_table("greeks", "Against closed forms", ["method", "problems", "quantity", *SUMMARY], cells, note)
+    report.table("greeks-criteria", "The criteria", [*rows, *risk.run(report)])

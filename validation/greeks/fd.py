@@ -9,8 +9,9 @@ import numpy as np
 
 import fdbsde
 
+from ..outcomes import attempt
 from .cases import Case, random_case
-from .readings import Reading, best_effort, compared, derivatives
+from .readings import Reading, compared, derivatives, marked
 
 _BUDGET, _POINTS = 4e6, 4
 # The closed form of a long put holds for this share of its life.
@@ -44,6 +45,6 @@ def readings(seed: int) -> list[Reading]:
     names = list(case.sensitivities)
     if case.problem.dimension > 1:
         names = random.choice(names, 2, replace=False).tolist()
-    solution = best_effort(case.problem, "fd", sensitivities=names, **_options(case, random))
+    solution, refusal = attempt(case.problem, "fd", sensitivities=names, **_options(case, random))
     found = list(derivatives(seed, case, solution, ("delta", "gamma", "theta"), names))
-    return [*found, *_surface(seed, case, solution, random)] if solution else found
+    return marked([*found, *_surface(seed, case, solution, random)] if solution else found, refusal)

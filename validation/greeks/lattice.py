@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from ..outcomes import attempt
 from .cases import Case, random_case
-from .readings import Reading, best_effort, derivatives
+from .readings import Reading, derivatives, marked
 
 # For about a tenth of a second a solve in one dimension, and more for each further one.
 _BUDGET, _BUDGET_GROWTH = 3e7, 3
@@ -29,5 +30,5 @@ def readings(seed: int) -> list[Reading]:
         return []
     names = np.random.default_rng([seed, 2]).choice(list(case.sensitivities), _NAMES, replace=False).tolist()
     options = _options(case, np.random.default_rng([seed, 1]))
-    solution = best_effort(case.problem, "lattice", sensitivities=names, **options)
-    return list(derivatives(seed, case, solution, ["delta"], names))
+    solution, refusal = attempt(case.problem, "lattice", sensitivities=names, **options)
+    return marked(derivatives(seed, case, solution, ["delta"], names), refusal)

@@ -3,23 +3,27 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 import fdbsde
 
+from ..outcomes import HEADER, Outcome, Tally
 from .cases import Case
 from .wide import Wide
 
-SUMMARY = ["numbers", "withheld", "covered", "worst miss / error", "median error / miss", "median error / size"]
+SUMMARY = [*HEADER, "median error / miss", "median error / size"]
+# A derivative is accurate enough if its first digit is known.
+_SHARE_NEEDED = 0.1
 # The truths are rounded to doubles, as a share of their size.
 _ROUNDING = 1e-14
 
 
 class Reading(NamedTuple):
-    """One number against its truth. `miss` and `error` are NaN if it was withheld, or the solve was refused."""
+    """One number against its truth. `miss` and `error` are NaN if it was withheld, or the solve had no answer.
+    `short` says that the solve fell short of its tolerance."""
 
     seed: int
     label: str
@@ -28,6 +32,7 @@ class Reading(NamedTuple):
     truth: float
     miss: float
     error: float
+    short: bool = False
 
     @property
     def given(self) -> bool:
@@ -36,6 +41,13 @@ class Reading(NamedTuple):
     @property
     def covered(self) -> bool:
         return self.given and self.miss <= self.error + _ROUNDING * abs(self.truth)
+
+    @property
+    def outcome(self) -> Outcome | None:
+        if not self.given:
+            return None
+        miss = self.miss / max(self.error + _ROUNDING * abs(self.truth), 1e-300)
+        return Outcome(miss, self.error <= _SHARE_NEEDED * abs(self.truth), self.short)
 
     def __str__(self) -> str:
         verdict = f"miss {self.miss:.2g}, error {self.error:.2g}" if self.given else "withheld"
@@ -46,7 +58,7 @@ def compared(heading: tuple[int, str, str, str], value: Any, error: Any, truth: 
     """A reading for each entry. None is withheld."""
     misses = np.abs(np.array(value, dtype=float) - truth)
     for numbers in np.broadcast(truth, misses, np.array(error, dtype=float)):
-        yield Reading(*heading, *map(float, numbers))
+        yield Reading._make((*heading, *map(float, numbers), False))
 
 
 def derivatives(
@@ -61,29 +73,20 @@ def derivatives(
         yield from compared((seed, case.label, "sensitivities", name), value, error, case.sensitivities[name])
 
 
-def best_effort(problem: fdbsde.Problem, method: str, **options: Any) -> fdbsde.Solution | None:
-    """A missed tolerance still has its errors."""
-    try:
-        return fdbsde.solve(problem, method, **options)
-    except fdbsde.ToleranceError as missed:
-        return missed.solution if math.isfinite(missed.solution.error) else None
-    except (fdbsde.SolverError, fdbsde.UnsupportedError):
-        return None
+def marked(found: Iterable[Reading], refusal: str) -> list[Reading]:
+    return [each._replace(short=bool(refusal)) for each in found]
 
 
-def share_covered(found: Sequence[Reading]) -> float:
-    """Of the numbers that were given."""
-    return sum(each.covered for each in found) / max(sum(each.given for each in found), 1)
+def tally(found: Sequence[Reading]) -> Tally:
+    return Tally([each.outcome for each in found])
 
 
 def summary(found: Sequence[Reading]) -> list[str]:
-    given = [each for each in found if each.given]
-    cells = [str(len(found)), f"{1 - len(given) / len(found):.1%}", f"{share_covered(found):.1%}"]
-    if not (inexact := [each for each in given if each.miss and each.truth and each.error]):
-        return [*cells, "", "", ""]
-    cells.append(f"{max(each.miss / each.error for each in inexact):.2f}")
-    cells.append(f"{np.median([each.error / each.miss for each in inexact]):.0f}")
-    return [*cells, f"{np.median([each.error / abs(each.truth) for each in inexact]):.1e}"]
+    if not (inexact := [each for each in found if each.given and each.miss and each.truth and each.error]):
+        return [*tally(found).cells(), "", ""]
+    caution = np.median([each.error / each.miss for each in inexact])
+    width = np.median([each.error / abs(each.truth) for each in inexact])
+    return [*tally(found).cells(), f"{caution:.0f}", f"{width:.1e}"]
 
 
 def by_quantity(found: Sequence[Reading]) -> dict[str, list[Reading]]:

@@ -14,10 +14,12 @@ from fdbsde import Barrier, BlackScholes, Brownian, Exercise, Funding, Linear, P
 
 from ..exact import Array
 from ..nested import margin
+from ..outcomes import attempt
 from ..report import Report
+from ..verdicts import Row
 from .cases import random_case
+from .readings import SUMMARY, Reading, compared, summary, tally
 
-HEADER = ["problem", "quantity", "checks", "covered", "true error", "reported", "withheld"]
 _LEAST_COVERED = 0.93
 _RATE, _VOLATILITY, _STRIKE = 0.05, 0.25, 100.0
 # The losses in a scenario of one factor are taken at so many of its quantiles, and a sum's are drawn.
@@ -189,33 +191,22 @@ def _studies() -> Iterator[tuple[str, Problem, Callable[[fdbsde.Risk], dict[str,
     yield "10 puts", margin.puts(10), revalued_puts, {"paths": 16}
 
 
-def _cells(label: str, quantity: str, misses: Array, errors: Array, sizes: Array) -> list[str]:
-    """The true and the reported errors are medians, as shares of the sizes."""
-    given = np.isfinite(errors)
-    if not given.any():
-        return [label, quantity, "0", "", "", "", str(len(errors))]
-    shares = (f"{np.median(each[given] / sizes[given]):.2%}" for each in (misses, errors))
-    covered = np.mean(misses[given] <= errors[given])
-    return [label, quantity, str(given.sum()), f"{covered:.1%}", *shares, str((~given).sum())]
-
-
-def risk_rows(count: int) -> Iterator[list[str]]:
+def risk_readings(study: int, seed: int) -> list[Reading]:
     """The scenarios are the same, so there is no sampling error, and the bias alone must cover."""
-    for label, problem, exactly, options in _studies():
-        checks: dict[str, list[Array]] = {}
-        for seed in range(count):
-            risk = fdbsde.risk(problem, dates=4, seed=seed, **{"paths": 64} | options)
-            for name, truth in exactly(risk).items():
-                miss = np.abs(means_of(risk)[name] - truth)
-                checks.setdefault(name, []).append(np.array([miss, risk.bias[name], np.abs(truth)]))
-        del checks["exposure"]  # These values are never negative.
-        for name, found in checks.items():
-            yield _cells(label, name, *np.hstack(found))
+    label, problem, exactly, options = list(_studies())[study]
+    risk = fdbsde.risk(problem, dates=4, seed=seed, **{"paths": 64} | options)
+    return [
+        reading
+        for name, truth in exactly(risk).items()
+        if name != "exposure"  # These values are never negative.
+        for reading in compared((seed, label, name, name), means_of(risk)[name], risk.bias[name], truth)
+    ]
 
 
-def _delta_check(problem: Problem, truth: Array, seed: int) -> Array:
-    found = fdbsde.solve(problem, "nested", seed=seed, budget=1e8)
-    return np.array([np.abs(found.delta - truth), found.delta_error, np.maximum(np.abs(truth), 1e-300)])
+def _delta_readings(label: str, problem: Problem, truth: Array, seed: int) -> list[Reading]:
+    found, _ = attempt(problem, "nested", seed=seed, budget=1e8)
+    delta, error = (found.delta, found.delta_error) if found else (None, None)
+    return list(compared((seed, label, "delta", "delta"), delta, error, truth))
 
 
 def exact_delta(position: Position) -> Array:
@@ -239,30 +230,34 @@ def _known_deltas() -> Iterator[tuple[str, Problem, Array]]:
         yield name, fdbsde.load(name), fdbsde.solve(fdbsde.load(name), "fd", tol=5e-3).delta
 
 
-def delta_rows(count: int) -> Iterator[list[str]]:
+def known_delta_readings(seed: int) -> list[Reading]:
+    return [reading for known in _known_deltas() for reading in _delta_readings(*known, seed)]
+
+
+def random_delta_readings(seed: int) -> list[Reading]:
     """With events or a barrier `nested` has the delta of `regression`, and it takes no jumps."""
-    checks: dict[str, list[Array]] = {}
-    for seed in range(28 * count):
-        case = random_case(seed)
-        if not case.problem.jumps and not case.problem.barrier:
-            label = "random, American" if case.problem.equation.american else "random, European"
-            checks.setdefault(label, []).append(_delta_check(case.problem, case.delta, seed))
-    for label, found in checks.items():
-        yield _cells(label, "delta", *np.hstack(found))
-    for label, problem, truth in _known_deltas():
-        yield _cells(label, "delta", *np.hstack([_delta_check(problem, truth, seed) for seed in range(count)]))
+    case = random_case(seed)
+    if case.problem.jumps or case.problem.barrier:
+        return []
+    label = "random, American" if case.problem.equation.american else "random, European"
+    return _delta_readings(label, case.problem, case.delta, seed)
 
 
-def table(count: int) -> list[list[str]]:
-    """Rows under `HEADER`, from so many seeds of each problem."""
-    return [*risk_rows(count), *delta_rows(count)]
-
-
-def run(report: Report) -> None:
-    cells = table(1 if report.quick else 8)
-    report.plain_table("greeks-nested", "The bias of risk, and the delta of nested", HEADER, cells)
-    for name in ("risk", "delta"):
-        rows = [row for row in cells if (row[1] == "delta") == (name == "delta") and row[3]]
-        share = np.average([float(row[3][:-1]) / 100 for row in rows], weights=[int(row[2]) for row in rows])
-        if share < _LEAST_COVERED and not report.quick:
-            report.disagreements.append(f"greeks-nested: the errors of {name} cover only {share:.1%}")
+def run(report: Report) -> list[Row]:
+    """Returns the criteria."""
+    count = report.count(8, quick=1)
+    studies = [(study, seed) for study, _ in enumerate(_studies()) for seed in range(count)]
+    trials = report.rows("risk", risk_readings, studies)
+    trials += report.rows("random deltas", random_delta_readings, [(seed,) for seed in range(28 * count)])
+    trials += report.rows("known deltas", known_delta_readings, [(seed,) for seed in range(count)])
+    found, groups = [Reading(*each) for one in trials for each in one], dict[tuple[str, str], list[Reading]]()
+    for each in found:
+        groups.setdefault((each.label, each.quantity), []).append(each)
+    cells = [[*key, *summary(own)] for key, own in groups.items()]
+    title = "The bias of risk, and the delta of nested"
+    report.plain_table("greeks-nested", title, ["problem", "quantity", *SUMMARY], cells)
+    sets = {
+        "risk: means of values and margins": [each for each in found if each.quantity != "delta"],
+        "Greeks: delta": [each for each in found if each.quantity == "delta"],
+    }
+    return [report.coverage("nested", name, tally(own), _LEAST_COVERED) for name, own in sets.items()]

@@ -6,13 +6,13 @@ import argparse
 import itertools
 from collections.abc import Sequence
 
-from .trials import BUDGETS, SAMPLED_BUDGETS, SETS, SUMMARY, Trial, by_family, summary, trial
+from .trials import BUDGETS, SAMPLED_BUDGETS, SETS, SUMMARY, Trial, by_family, failure, summary, trial
 
 
 def _line(found: Trial, family: str) -> str:
     answer = f"value {found.value:.8g}, miss / error {found.miss:.3g}, error / scale {found.width:.1e}"
     posed = f"{found.seed} {family} ({found.label}), {found.seconds:.2f} s"
-    return f"{posed}: truth {found.truth:.8g}, {found.refusal or answer}"
+    return f"{posed}: truth {found.truth:.8g}, {found.refusal or answer}" + ", short of tol" * found.short
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -35,7 +35,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         trials = []
         for seed in seeds:
             trials.append(found := trial(seed, method, arguments.set))
-            if arguments.all or found.refusal or found.miss > 1:
+            if arguments.all or failure(found):
                 print(_line(found, family_of(seed)), flush=True)
         rows = [[method, *SUMMARY], *by_family(trials, arguments.set), ["all", *summary(trials)]]
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-import fdbsde
-
+from ..outcomes import HEADER, Outcome, Tally, attempt
+from ..verdicts import needed_accuracy
 from . import combined, contracts, control, families, planes
 
 SETS = {"hard": families, "contracts": contracts, "planes": planes, "combined": combined, "control": control}
@@ -17,13 +17,14 @@ SETS = {"hard": families, "contracts": contracts, "planes": planes, "combined": 
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 # The same, for a few seconds.
 SAMPLED_BUDGETS = {"regression": 3e8, "nested": 3e8}
-SUMMARY = ("problems", "refused", "covered", "worst miss / error", "median error / scale")
+SUMMARY = (*HEADER, "median error / scale")
 # The truths' error from quadrature as a share of the scale, and from rounding as a share of the start.
 _QUADRATURE, _ROUNDING = 1e-8, 1e-15
 
 
 class Trial(NamedTuple):
-    """`miss` is the true error over the reported one, and `width` the reported one over the scale."""
+    """`miss` is the true error over the reported one, and `width` the reported one over the scale. `refusal` says
+    why there is no answer, and `short` that there is one, which fell short of the tolerance."""
 
     seed: int
     label: str
@@ -33,17 +34,13 @@ class Trial(NamedTuple):
     width: float
     seconds: float
     refusal: str
+    short: bool = False
 
 
-def _solution(problem: fdbsde.Problem, method: str, tol: float | None, seed: int) -> fdbsde.Solution:
-    """A solve that misses `tol` still has an answer to judge, if its error is finite."""
-    try:
-        budget = SAMPLED_BUDGETS.get(method) or BUDGETS[method] * problem.dimension**2
-        return fdbsde.solve(problem, method, tol=tol, seed=seed, budget=budget)
-    except fdbsde.ToleranceError as missed:
-        if not math.isfinite(missed.solution.error):
-            raise
-        return missed.solution
+def failure(found: Trial) -> str:
+    """What went wrong, if anything."""
+    faults = [found.refusal, "short of tol" * found.short, f"missed by {found.miss:.3g} errors" * (found.miss > 1)]
+    return "; ".join(filter(None, faults))
 
 
 def trial(seed: int, method: str, among: str = "hard") -> Trial:
@@ -52,34 +49,38 @@ def trial(seed: int, method: str, among: str = "hard") -> Trial:
     least = -3 if method in SAMPLED_BUDGETS else -5
     tol = case.scale * 10 ** random.uniform(least, -2) if random.uniform() < 0.5 else None
     label, started = f"{case.problem.model.kind} {case.label}".strip(), time.process_time()
-    try:
-        solution = _solution(case.problem, method, tol, seed)
-    except (fdbsde.SolverError, fdbsde.UnsupportedError) as refusal:
-        return Trial(seed, label, case.truth, 0.0, 0.0, 0.0, time.process_time() - started, str(refusal))
+    budget = SAMPLED_BUDGETS.get(method) or BUDGETS[method] * case.problem.dimension**2
+    solution, refusal = attempt(case.problem, method, tol=tol, seed=seed, budget=budget)
+    seconds = time.process_time() - started
+    if solution is None:
+        return Trial(seed, label, case.truth, 0.0, 0.0, 0.0, seconds, refusal)
     slack = case.slack + _QUADRATURE * case.scale + _ROUNDING * abs(case.problem.equation.dynamics.start[0])
     miss = max(abs(solution.value - case.truth) - slack, 0) / max(solution.error, 1e-300)
-    seconds = time.process_time() - started
-    return Trial(seed, label, case.truth, solution.value, float(miss), solution.error / case.scale, seconds, "")
+    width = solution.error / case.scale
+    return Trial(seed, label, case.truth, solution.value, float(miss), width, seconds, "", bool(refusal))
+
+
+def tally(trials: list[Trial]) -> Tally:
+    """The accuracy needed is a share of the scale, since these values may be near zero."""
+    needed = needed_accuracy(1)
+    return Tally([None if each.refusal else Outcome(each.miss, each.width <= needed, each.short) for each in trials])
 
 
 def share_refused(trials: list[Trial]) -> float:
-    return sum(bool(each.refusal) for each in trials) / len(trials)
+    return tally(trials).unanswered / len(trials)
 
 
 def share_covered(trials: list[Trial]) -> float:
-    """Of the answers."""
-    answers = [each for each in trials if not each.refusal]
-    return sum(each.miss <= 1 for each in answers) / max(len(answers), 1)
+    return tally(trials).share_covered
 
 
 def worst_miss(trials: list[Trial]) -> float:
-    return max(each.miss for each in trials)
+    return tally(trials).worst_miss
 
 
 def summary(trials: list[Trial]) -> list[str]:
     width = np.median([math.inf if each.refusal else each.width for each in trials])
-    shares = [f"{share(trials):.1%}" for share in (share_refused, share_covered)]
-    return [str(len(trials)), *shares, f"{worst_miss(trials):.3g}", f"{width:.1e}"]
+    return [*tally(trials).cells(), f"{width:.1e}"]
 
 
 def by_family(trials: list[Trial], among: str = "hard") -> list[list[str]]:

@@ -6,23 +6,23 @@
 from __future__ import annotations
 
 from ..report import Report
-from ..verdicts import Row, Target
+from ..verdicts import Row
 from .families import HELD_OUT, numbered
-from .trials import SUMMARY, Trial, by_family, median_width, most_dimensions, share_held, summary, trial, worst_miss
+from .trials import SUMMARY, Trial, by_family, median_width, most_dimensions, summary, tally, trial
 
 METHODS = ("regression", "stratified", "nested")
 # Up to here `auto` is fd, and beyond it regression.
 _FD_DIMENSIONS = 3
 _NOTE = (
     "The errors are at 95%, and a miss is the distance from the truth less the truth's own error. A solve that raises, "
-    "or whose error is not finite, has no answer: it is not held, and its error counts as infinite. A solution that "
+    "or whose error is not finite, has no answer, and its error counts as infinite. A solution that "
     "omits a source of error is judged like any other. The scale is the larger of the value's size and the standard "
     "deviation of the terminal payoff. Each solve's seed follows from its problem's family and seed."
 )
 
 
 def run(report: Report) -> None:
-    problems = numbered(list(HELD_OUT), 4 if report.quick else 200)
+    problems = numbered(list(HELD_OUT), report.count(200, quick=4))
     found = {method: _trials(report, method, problems) for method in METHODS}
     beyond = [each for each in found["regression"] if each.dimension > _FD_DIMENSIONS]
     within = [(each.family, each.seed) for each in found["regression"] if each.dimension <= _FD_DIMENSIONS]
@@ -35,8 +35,7 @@ def run(report: Report) -> None:
     cells = [[method, *line] for method, trials in found.items() for line in by_family(trials)]
     report.plain_table("many-families", "Random problems by family", ["method", "family", *SUMMARY], cells)
     _list_failures(report, found)
-    note = "So few problems cannot judge a share or a median." if report.quick else ""
-    report.table("many-criteria", "The criteria", _criteria(found, report.quick), note)
+    report.table("many-criteria", "The criteria", _criteria(report, found))
 
 
 def _trials(report: Report, method: str, problems: list[tuple[str, int]]) -> list[Trial]:
@@ -58,12 +57,12 @@ def _list_failures(report: Report, found: dict[str, list[Trial]]) -> None:
     report.plain_table("many-failures", "Solves without an answer", header, cells, "" if cells else "There were none.")
 
 
-def _criteria(found: dict[str, list[Trial]], quick: bool) -> list[Row]:
+def _criteria(report: Report, found: dict[str, list[Trial]]) -> list[Row]:
     rows = []
     for method in METHODS:
-        trials = found[method]
-        label = f"{method}: share of {len(trials)} problems held (0.93 or more)"
-        rows.append(Row(label, share_held(trials), 0, reference=None if quick else Target(1, 0.07)))
-        rows.append(Row(f"{method}: worst miss / error (up to 3)", worst_miss(trials), 0, reference=Target(0, 3)))
-    label = "auto: median error / scale (up to 0.01)"
-    return [*rows, Row(label, median_width(found["auto"]), 0, reference=None if quick else Target(0, 0.01))]
+        counted, most = tally(found[method]), max(each.dimension for each in found[method])
+        rows.append(report.coverage(method, f"random problems in up to {most} dimensions", counted, 0.93))
+        rows += [counted.worst_criterion(method, 3), counted.answered_criterion(method, 0.95)]
+    if report.quick:  # The median of so few says nothing.
+        return rows
+    return [*rows, Row.between("auto: median error / scale (up to 0.01)", median_width(found["auto"]), 0, 0.01)]

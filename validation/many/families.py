@@ -29,7 +29,8 @@ class Family(NamedTuple):
 
 
 class Case(NamedTuple):
-    """`scale` is the larger of the value's size and the standard deviation of the terminal payoff."""
+    """`scale` is the larger of the value's size and the standard deviation of the terminal payoff. `effect` is what
+    the driver's nonlinear part adds to the value."""
 
     family: str
     label: str
@@ -37,6 +38,7 @@ class Case(NamedTuple):
     truth: float
     truth_error: float
     scale: float
+    effect: float
 
 
 TUNING = {
@@ -83,7 +85,7 @@ def draw(family: str, seed: int, most_dimensions: int = 100) -> Case:
         label, problem, truth = build(random, d)
         scale = max(abs(truth.value), float(payoff_sample(problem).std()))
         if abs(truth.effect) > LEAST_EFFECT * scale and truth.error <= MOST_TRUTH_ERROR * scale:
-            return Case(family, label, problem, truth.value, truth.error, scale)
+            return Case(family, label, problem, truth.value, truth.error, scale, truth.effect)
     raise RuntimeError(f"{_ATTEMPTS} draws of {family} with seed {seed} had a weak driver or a rough truth")
 
 

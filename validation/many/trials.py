@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import fdbsde
 
+from ..outcomes import HEADER, Outcome, Tally
+from ..verdicts import SHARE_OF_EFFECT
 from .families import draw, own_seed
 
-SUMMARY = ["problems", "held", "no answer", "with omits", "worst miss / error", "median error / scale", "median s"]
+SUMMARY = [*HEADER, "with omits", "median error / scale", "median s"]
 
 
 class Trial(NamedTuple):
@@ -25,6 +27,7 @@ class Trial(NamedTuple):
     truth: float
     truth_error: float
     scale: float
+    effect: float
     value: float
     error: float
     omits: str
@@ -63,17 +66,15 @@ def trial(family: str, seed: int, method: str, most: int) -> Trial:
         value, error, omits = float(solution.value), float(solution.error), "+".join(solution.omits)
         failure = "" if math.isfinite(error) else f"the error is {error}"
     seconds = time.perf_counter() - started
-    posed = (family, seed, case.problem.dimension, case.label, case.truth, case.truth_error, case.scale)
+    posed = (family, seed, case.problem.dimension, case.label, case.truth, case.truth_error, case.scale, case.effect)
     return Trial(*posed, value, error, omits, seconds, failure)
 
 
-def share_held(trials: Sequence[Trial]) -> float:
-    return sum(each.miss <= 1 for each in trials) / len(trials)
+def tally(trials: Sequence[Trial]) -> Tally:
+    def outcome(each: Trial) -> Outcome:
+        return Outcome(each.miss, each.error + each.truth_error <= SHARE_OF_EFFECT * abs(each.effect))
 
-
-def worst_miss(trials: Sequence[Trial]) -> float:
-    """Among those with an answer; NaN if there are none."""
-    return max((each.miss for each in trials if not each.failure), default=math.nan)
+    return Tally([None if each.failure else outcome(each) for each in trials])
 
 
 def median_width(trials: Sequence[Trial]) -> float:
@@ -83,11 +84,8 @@ def median_width(trials: Sequence[Trial]) -> float:
 def summary(trials: Sequence[Trial]) -> list[str]:
     """The cells under `SUMMARY`."""
     return [
-        str(len(trials)),
-        f"{share_held(trials):.1%}",
-        str(sum(bool(each.failure) for each in trials)),
+        *tally(trials).cells(),
         str(sum(bool(each.omits) for each in trials)),
-        f"{worst_miss(trials):.2f}",
         f"{median_width(trials):.2%}",
         f"{statistics.median(each.seconds for each in trials):.1f}",
     ]

@@ -1,9 +1,8 @@
-"""The closed-form and finite-difference columns of Tables 1-3 and 5, and Figures 1-3."""
+"""Every number of Tables 1-5 against our finite differences, and Figures 1-3."""
 
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -12,18 +11,13 @@ from matplotlib.figure import Figure
 import fdbsde
 from fdbsde import Solution
 
-from .. import exact
 from ..report import Report
-from ..verdicts import Row, Target, printed
-from . import published
-from .problems import LEVEL, MATURITY, PERIOD, RATE, SPOT, SPREAD, VOLATILITY, closed_form, contract
+from ..verdicts import OwnError, Row, Target, needed_accuracy, printed
+from . import own_errors, published, references
+from .problems import SPREAD, closed_form, contract
 
-# Deltas carry no error estimate of their own, so they are held to this.
-DELTA_ERROR = 2e-6
-_FD_MISPRINT = (
-    "Misprint: the paper's finite-difference columns are off in the third or fourth decimal, against its own "
-    "closed form for calls and puts and against the reference for butterflies."
-)
+_OURS = "Ours is always by finite differences, whatever the paper's column."
+_CLOSED_FORM = "The reference is the closed form of Remark 4.1."
 
 
 @functools.cache
@@ -31,76 +25,73 @@ def solved(kind: str, strike: float, reference: str = "gaussian", spread: float 
     return fdbsde.solve(contract(kind, strike, reference, spread), "fd", tol=1e-7)
 
 
+def _ours(solution: Solution) -> list[Target]:
+    """The price and the delta."""
+    assert solution.delta_error is not None
+    return [Target(solution.value, solution.error), Target(float(solution.delta[0]), float(solution.delta_error[0]))]
+
+
 def _pair(
-    label: str, solution: Solution, paper: Sequence[str], references: Sequence[Target], misprint: str = ""
+    label: str,
+    ours: Sequence[Target],
+    paper: Sequence[str],
+    truths: Sequence[Target],
+    without_margin: Sequence[float | None] = (None, None),
+    own: Sequence[OwnError | None] = (None, None),
 ) -> list[Row]:
+    """A row for the price and one for the delta."""
     return [
-        Row(f"{label} price", solution.value, solution.error, printed(paper[0]), references[0], misprint),
-        Row(f"{label} delta", solution.delta[0], DELTA_ERROR, printed(paper[1]), references[1], misprint),
+        Row(
+            f"{label} {name}",
+            ours[k].value,
+            ours[k].slack,
+            printed(paper[k]),
+            truths[k],
+            needed=needed_accuracy(truths[k].value, without_margin[k]),
+            own_error=own[k],
+        )
+        for k, name in enumerate(("price", "delta"))
     ]
 
 
-def _exactly(values: Sequence[float]) -> list[Target]:
-    return [Target(value, 1e-12) for value in values]
-
-
-def _vanillas(report: Report, number: int, kind: str, table: Mapping[int, tuple[str, ...]]) -> None:
+def _gaussian(report: Report, number: int, kind: str, table: Mapping[int, tuple[str, ...]]) -> None:
     rows = []
     for strike, paper in table.items():
-        free, with_margin = _exactly(closed_form(kind, strike, spread=0)), _exactly(closed_form(kind, strike))
-        rows += _pair(f"K = {strike}, B-S R = 0", solved(kind, strike, spread=0), paper[0:2], free)
-        rows += _pair(f"K = {strike}, B-S R = 0.02", solved(kind, strike), paper[2:4], with_margin)
-        rows += _pair(f"K = {strike}, FD", solved(kind, strike), paper[4:6], with_margin, _FD_MISPRINT)
-    note = "Ours is always finite differences. The reference is the closed form of Remark 4.1."
-    report.table(f"margin-table-{number}", f"Table {number}: {kind}s", rows, note)
+        free, truths = closed_form(kind, strike, spread=0), references.gaussian(kind, strike)
+        ours, label = _ours(solved(kind, strike)), f"K = {strike},"
+        exactly = [Target(value, 1e-12) for value in free]
+        rows += _pair(f"{label} B-S R = 0", _ours(solved(kind, strike, spread=0)), paper[:2], exactly)
+        if kind != "butterfly":
+            rows += _pair(f"{label} B-S R = 0.02", ours, paper[2:4], truths, free)
+        rows += _pair(f"{label} FD", ours, paper[-4:-2], truths, free, own_errors.of_differences(kind, strike))
+        own = [own_errors.of_interval(paper[k], truths[k].value - free[k]) for k in (-2, -1)]
+        rows += _pair(f"{label} SRMDP", ours, paper[-2:], truths, free, own)
+    source = "With margin, the reference is a separate explicit scheme." if kind == "butterfly" else _CLOSED_FORM
+    report.table(f"margin-table-{number}", f"Table {number}: {kind} options", rows, f"{_OURS} {source}")
 
 
-def _butterflies(report: Report) -> None:
+def _costs(report: Report) -> None:
     rows = []
-    for strike, paper in published.TABLE_3.items():
-        free = _exactly(closed_form("butterfly", strike, spread=0))
-        recomputed = [printed(text) for text in published.RECOMPUTED_BUTTERFLIES[strike]]
-        rows += _pair(f"K = {strike}, B-S R = 0", solved("butterfly", strike, spread=0), paper[0:2], free)
-        rows += _pair(f"K = {strike}, FD", solved("butterfly", strike), paper[2:4], recomputed, _FD_MISPRINT)
-    report.table("margin-table-3", "Table 3: butterflies", rows)
-
-
-@functools.cache
-def exogenous_reference(kind: str, strike: float) -> list[Target]:
-    """The price and the delta under (3.7): in closed form, or for a butterfly by quadrature of the margin-free |Z|."""
-    if kind != "butterfly":
-        return _exactly(closed_form(kind, strike, "exogenous"))
-    abscissae, weights = np.polynomial.legendre.leggauss(64)
-    unit, weights = (abscissae + 1) / 2, weights / 2
-    # In the root of the time to maturity, where the integrand is smooth, on either side of the last period.
-    cut, end = math.sqrt(PERIOD), math.sqrt(MATURITY)
-    roots = np.concatenate([cut * unit, cut + (end - cut) * unit])[:, None]
-    measure = np.concatenate([cut * weights, (end - cut) * weights]) * 2 * roots[:, 0] * np.minimum(roots[:, 0], cut)
-    t, normal = MATURITY - roots**2, np.linspace(-9, 9, 20001)
-
-    def price(spot: float) -> float:
-        x = spot * np.exp((RATE - VOLATILITY**2 / 2) * t + VOLATILITY * np.sqrt(t) * normal)
-        d1 = [
-            (np.log(x / (strike + k)) + (RATE + VOLATILITY**2 / 2) * roots**2) / (VOLATILITY * roots)
-            for k in (-2, 0, 2)
-        ]
-        z = VOLATILITY * x * (exact.ndtr(d1[0]) - 2 * exact.ndtr(d1[1]) + exact.ndtr(d1[2]))
-        density = np.exp(-(normal**2) / 2)
-        cost = measure @ (np.exp(-RATE * t) * np.abs(z)) @ density / density.sum()
-        calls = [exact.black_scholes(1, spot, strike + k, MATURITY, RATE, VOLATILITY)[0] for k in (-2, 0, 2)]
-        return calls[0] - 2 * calls[1] + calls[2] + SPREAD * exact.normal_cvar(LEVEL) * cost
-
-    return [Target(price(SPOT), 1e-7), Target((price(SPOT + 0.01) - price(SPOT - 0.01)) / 0.02, 1e-6)]
+    for (kind, strike), paper in published.TABLE_4.items():
+        both = zip(_ours(solved(kind, strike)), _ours(solved(kind, strike, spread=0)), strict=True)
+        ours = [Target(costly.value - free.value, costly.slack + free.slack) for costly, free in both]
+        costs = np.subtract(closed_form(kind, strike), closed_form(kind, strike, spread=0)).tolist()
+        truths = [Target(cost, 1e-12) for cost in costs]
+        rows += _pair(f"{kind}, K = {strike}, B-S", ours, paper[:2], truths, (0, 0))
+        own = [own_errors.of_interval(text, cost) for text, cost in zip(paper[2:], costs, strict=True)]
+        rows += _pair(f"{kind}, K = {strike}, SRMDP", ours, paper[2:], truths, (0, 0), own)
+    report.table("margin-table-4", "Table 4: what margin adds", rows, f"{_OURS} {_CLOSED_FORM}")
 
 
 def _exogenous(report: Report) -> None:
     rows = []
     for (kind, strike), paper in published.TABLE_5.items():
-        solution = solved(kind, strike, "exogenous")
-        rows += _pair(
-            f"{kind}, K = {strike}, FD", solution, paper[0:2], exogenous_reference(kind, strike), _FD_MISPRINT
-        )
-    note = "The reference is a closed form for calls and puts, and a quadrature of (3.7) for butterflies."
+        free, truths = closed_form(kind, strike, spread=0), references.exogenous(kind, strike)
+        ours, label = _ours(solved(kind, strike, "exogenous")), f"{kind}, K = {strike},"
+        rows += _pair(f"{label} FD", ours, paper[:2], truths, free, own_errors.of_differences(kind, strike))
+        own = [own_errors.of_interval(text) for text in paper[2:]]
+        rows += _pair(f"{label} nested MC", ours, paper[2:], truths, free, own)
+    note = f"{_OURS} The reference is a closed form for calls and puts, and a quadrature of (3.7) for butterflies."
     report.table("margin-table-5", "Table 5: margin from the margin-free hedge", rows, note)
 
 
@@ -140,11 +131,9 @@ def _figure(report: Report, number: int, kind: str, table: Mapping[int, tuple[st
 
 
 def run(report: Report) -> None:
-    _vanillas(report, 1, "call", published.TABLE_1)
-    _vanillas(report, 2, "put", published.TABLE_2)
-    _butterflies(report)
+    for number, (kind, table) in enumerate(published.BY_KIND.items(), 1):
+        _gaussian(report, number, kind, table)
+        _figure(report, number, kind, table)
+    _costs(report)
     _exogenous(report)
     _papers_scheme(report)
-    _figure(report, 1, "call", published.TABLE_1)
-    _figure(report, 2, "put", published.TABLE_2)
-    _figure(report, 3, "butterfly", published.TABLE_3)

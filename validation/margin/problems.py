@@ -9,6 +9,7 @@ from fdbsde import BlackScholes, Margin, Problem
 from .. import exact
 
 SPOT, MATURITY, RATE, VOLATILITY, SPREAD, LEVEL, PERIOD = 20.0, 1.0, 0.02, 0.25, 0.02, 0.99, 0.02
+CORRELATION = 0.75
 PAYOFFS = {
     "call": "max(x - K, 0)",
     "put": "max(K - x, 0)",
@@ -38,17 +39,7 @@ def closed_form(kind: str, strike: float, reference: str = "gaussian", spread: f
     return exact.margin_option(1 if kind == "call" else -1, SPOT, strike, MATURITY, RATE, VOLATILITY, cost, reference)
 
 
-# Not the paper's: by spots, the basket's price without margin recomputed, and with margin the lower bound from
-# the best constant dual control, which is tight to about 1e-4.
-BASKET_REFERENCES = {
-    (18, 20): (1.51150, 1.52799),
-    (18, 20, 22): (2.00492, 2.02482),
-    (16, 18, 20, 22): (1.44750, 1.46327),
-    (16, 18, 20, 22, 24): (1.96926, 1.98875),
-}
-
-
 def basket(spots: tuple[int, ...], spread: float = SPREAD) -> Problem:
     """Section 4.4, with the rate 0.02 where it prints 0.2."""
-    model = BlackScholes(spot=spots, drift=RATE, volatility=VOLATILITY, correlation=0.75)
+    model = BlackScholes(spot=spots, drift=RATE, volatility=VOLATILITY, correlation=CORRELATION)
     return dataclasses.replace(contract("call", 20, spread=spread), model=model, terminal="max(mean(x) - K, 0)")

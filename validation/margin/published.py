@@ -1,5 +1,7 @@
 """The numbers of the paper's tables, as printed."""
 
+from collections.abc import Mapping
+
 # By strike, the price and the delta of: no margin, the closed form, finite differences, and SRMDP.
 TABLE_1 = {
     17: ("3.9534", "0.8037", "3.9835", "0.8073", "3.9844", "0.8072", "[3.9575, 3.9897]", "[0.7641, 0.8347]"),
@@ -30,6 +32,7 @@ TABLE_3 = {
     26: ("0.1334", "0.0286", "0.1349", "0.0287", "[0.1333, 0.1366]", "[0.0263, 0.0305]"),
     29: ("0.0679", "0.0205", "0.0689", "0.0207", "[0.0674, 0.0699]", "[0.0190, 0.0224]"),
 }
+BY_KIND: dict[str, Mapping[int, tuple[str, ...]]] = {"call": TABLE_1, "put": TABLE_2, "butterfly": TABLE_3}
 # The cost of margin: the closed form, and SRMDP on the difference equation.
 TABLE_4 = {
     ("call", 17): ("0.0302", "0.0036", "[0.0302, 0.0304]", "[0.0033, 0.0037]"),
@@ -57,15 +60,4 @@ TABLE_6 = {
     (18, 20, 22): ("[2.0067, 2.0081]", "[1.9915, 2.0447]"),
     (16, 18, 20, 22): ("[1.4470, 1.4481]", "[1.4677, 1.5090]"),
     (16, 18, 20, 22, 24): ("[1.9672, 1.9676]", "[1.9928, 2.0692]"),
-}
-
-# Not the paper's: the butterflies of Table 3 from a separate finite-difference code with Richardson extrapolation.
-RECOMPUTED_BUTTERFLIES = {
-    11: ("0.041379", "-0.018088"),
-    14: ("0.174071", "-0.046076"),
-    17: ("0.303695", "-0.035999"),
-    20: ("0.311312", "0.002108"),
-    23: ("0.228500", "0.026549"),
-    26: ("0.134877", "0.028766"),
-    29: ("0.068843", "0.020672"),
 }

@@ -1,91 +1,61 @@
-"""The Monte Carlo columns of Tables 1-6. Each row is judged against the paper's interval and an independent value."""
+"""The paper's Monte Carlo methods on the contracts of its Tables 1-5, against independent values."""
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import fdbsde
 
+from ..outcomes import solved_row
 from ..report import Report
-from ..verdicts import ALLOWANCE, Row, Target, printed
-from . import baskets, published
-from .line import exogenous_reference, solved
-from .problems import RATE, basket, closed_form, contract
+from ..verdicts import ALLOWANCE, Row, Target, needed_accuracy
+from . import published, references
+from .problems import closed_form, contract
 
-_MISPRINT = "The paper's 95% interval misses the reference, as about one in twenty would, or more with a biased scheme."
-_NOTE = "Our errors are shown at 99.9%. The paper's intervals for deltas are not compared, as ours carry no error."
+_NOTE = "Our errors are shown at 99.9%. The paper's intervals are judged in the tables above, by finite differences."
 
 
-def _row(label: str, value: float, error: float, paper: str, reference: Target) -> Row:
-    return Row(label, value, error * ALLOWANCE, printed(paper), reference, _MISPRINT)
+def _price(kind: str, strike: int, rule: str, method: str, paper: str, quick: bool) -> Row:
+    """It asks for half the accuracy that the row needs, which leaves room to widen the error to 99.9%."""
+    reference = (references.exogenous if rule == "exogenous" else references.gaussian)(kind, strike)[0]
+    needed = needed_accuracy(reference.value, closed_form(kind, strike, spread=0)[0])
+    return solved_row(
+        f"{kind}, K = {strike}",
+        contract(kind, strike, rule),
+        method,
+        reference,
+        needed,
+        remark=lambda found: f"delta {found.delta[0]:.4f}; the paper has {paper}",
+        tol=0.06 if quick else 0.55 * needed,
+        seed=strike,
+    )
 
 
-def _few(report: Report, entries: Any) -> list[Any]:
-    return list(entries)[3:4] if report.quick else list(entries)
-
-
-def _stratified(report: Report) -> None:
-    for number, kind, table in (
-        (1, "call", published.TABLE_1),
-        (2, "put", published.TABLE_2),
-        (3, "butterfly", published.TABLE_3),
-    ):
-        rows = []
-        for strike, paper in _few(report, table.items()):
-            found = fdbsde.solve(contract(kind, strike), "stratified", seed=strike, tol=0.06 if report.quick else 0.004)
-            truth = solved(kind, strike)
-            label = f"K = {strike}, SRMDP (delta {found.delta[0]:.4f}; the paper's {paper[-1]})"
-            rows.append(_row(label, found.value, found.error, paper[-2], Target(truth.value, truth.error)))
-        report.table(
-            f"margin-table-{number}-srmdp", f"Table {number}: {kind} options by stratified regression", rows, _NOTE
-        )
-
-
-def _difference(report: Report) -> None:
-    rows = []
-    for (kind, strike), paper in _few(report, published.TABLE_4.items()):
-        found = fdbsde.solve(
-            contract(kind, strike), "stratified", seed=strike, steps=16 if report.quick else 50, paths=2**17
-        )
-        # The sizes are given, so the error leaves out that of the steps, which is about 1 / steps of the cost.
-        cost = closed_form(kind, strike)[0] - closed_form(kind, strike, spread=0)[0]
-        part, error = (found.diagnostics[key] for key in ("driver_part", "driver_part_error"))
-        rows.append(
-            _row(f"{kind}, K = {strike}", part, error, paper[2], Target(cost, cost / found.diagnostics["steps"]))
-        )
-    report.table("margin-table-4", "Table 4: the cost of margin, from the difference equation", rows, _NOTE)
-
-
-def _nested(report: Report) -> None:
-    rows = []
-    for (kind, strike), paper in _few(report, published.TABLE_5.items()):
-        found = fdbsde.solve(
-            contract(kind, strike, "exogenous"), "linearised", seed=strike, tol=0.01 if report.quick else 0.001
-        )
-        label = f"{kind}, K = {strike} (delta {found.delta[0]:.4f}; the paper's {paper[3]})"
-        rows.append(_row(label, found.value, found.error, paper[2], exogenous_reference(kind, strike)[0]))
-    report.table("margin-table-5-nested", "Table 5: the linearised nested estimator", rows, _NOTE)
-
-
-def _baskets(report: Report) -> None:
-    rows = []
-    for spots in list(published.TABLE_6)[: 1 if report.quick else None]:
-        for with_margin, method, tol in (
-            (False, "linearised", 0.001),
-            (True, "stratified", 0.01),
-            (True, "regression", 0.003),
-        ):
-            problem = (
-                basket(spots) if with_margin else dataclasses.replace(basket(spots), driver=fdbsde.Linear(rate=RATE))
-            )
-            found = fdbsde.solve(problem, method, seed=len(spots), tol=0.06 if report.quick else tol)
-            rows.append(baskets.row(spots, with_margin, found, found.error * ALLOWANCE))
-    report.table("margin-table-6-sampled", "Table 6: basket calls by Monte Carlo", rows, _NOTE)
+def _cost(kind: str, strike: int, quick: bool) -> Row:
+    """With its sizes given, a solve leaves out the error of its steps. The change from half as many stands for it."""
+    coarse, fine = (
+        fdbsde.solve(contract(kind, strike), "stratified", seed=strike, steps=steps, paths=2**15).diagnostics
+        for steps in ((8, 16) if quick else (25, 50))
+    )
+    error = ALLOWANCE * fine["driver_part_error"] + abs(fine["driver_part"] - coarse["driver_part"])
+    cost = closed_form(kind, strike)[0] - closed_form(kind, strike, spread=0)[0]
+    keys: dict[str, Any] = {
+        "reference": Target(cost, 0),
+        "remark": f"the paper has {published.TABLE_4[kind, strike][2]}",
+    }
+    return Row(f"{kind}, K = {strike}", fine["driver_part"], error, needed=needed_accuracy(cost, 0), **keys)
 
 
 def run(report: Report) -> None:
-    _stratified(report)
-    _difference(report)
-    _nested(report)
-    _baskets(report)
+    few, quick = slice(3, 4) if report.quick else slice(None), report.quick
+    cases: list[Any]
+    for number, (kind, table) in enumerate(published.BY_KIND.items(), 1):
+        cases = [(kind, K, "gaussian", "stratified", " and ".join(row[-2:]), quick) for K, row in table.items()]
+        title = f"Table {number}: {kind} options by stratified regression"
+        report.table(f"margin-table-{number}-srmdp", title, report.rows("prices", _price, cases[few]), _NOTE)
+    cases = [(*key, quick) for key in published.TABLE_4]
+    title = "Table 4: the cost of margin, by stratified regression on the difference equation"
+    report.table("margin-table-4-srmdp", title, report.rows("costs", _cost, cases[few]), _NOTE)
+    cases = [(*key, "exogenous", "linearised", " and ".join(row[2:]), quick) for key, row in published.TABLE_5.items()]
+    title = "Table 5: the linearised nested estimator"
+    report.table("margin-table-5-nested", title, report.rows("prices", _price, cases[few]), _NOTE)

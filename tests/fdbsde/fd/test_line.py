@@ -10,7 +10,7 @@ import fdbsde
 from fdbsde import SDE, Brownian, Coherent, Funding, InputError, Problem, SolverError, ToleranceError, solve
 from fdbsde.solving.extrapolation import limit
 from validation import exact
-from validation.coverage import error_ratios
+from validation.coverage import trial
 
 PUT = "max(K - x, 0)"
 
@@ -40,9 +40,11 @@ def test_examples(name, truth, slack):
 
 @pytest.mark.slow
 def test_the_error_covers_the_truth_and_is_not_far_above_it():
-    ratios = np.concatenate(list(error_ratios(range(500), tightest=1e-5).values()))
-    assert np.mean(ratios >= 1) >= 0.99
-    assert np.median(ratios) <= 20
+    outcomes = [trial("line", seed, tightest=1e-5)[1] for seed in range(500)]
+    assert None not in outcomes
+    misses = np.array([outcome.miss for outcome in outcomes])
+    assert np.mean(misses <= 1) >= 0.99
+    assert np.median(misses) >= 1 / 20
 
 
 def orders(problem, truth, **options):
