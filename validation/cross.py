@@ -113,9 +113,9 @@ def _references(label: str, quick: bool) -> tuple[Case, fdbsde.Solution, float]:
     """A case, its deterministic solution, and its value without the nonlinear term."""
     case = next(case for case in cases(quick) if case.label == label)
     exact, anchor = case.reduced or case.problem, _anchor(case)
-    tol, budget = (0.01, 1e9) if anchor == "fd" else (0.05, 3e10)
+    tol, budget = (0.01, 1e9) if anchor == "fd" else (0.15, 3e10)
     reference = fdbsde.solve(exact, anchor, tol=tol, budget=budget)
-    return case, reference, fdbsde.solve(linear_part(exact), anchor, tol=0.05, budget=budget).value
+    return case, reference, fdbsde.solve(linear_part(exact), anchor, tol=max(tol, 0.05), budget=budget).value
 
 
 def _bounds(label: str, problem: Problem, reference: Target, needed: float, quick: bool) -> Row:

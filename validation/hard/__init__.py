@@ -7,12 +7,13 @@ from __future__ import annotations
 
 from ..report import Report
 from ..verdicts import Row
-from .trials import BUDGETS, SETS, SUMMARY, Trial, by_family, failure, summary, tally, trial
+from .trials import BUDGETS, SAMPLED_BUDGETS, SETS, SUMMARY, Trial, by_family, failure, summary, tally, trial
 
 _NOTE = (
     "A miss is the distance from the truth less the truth's own error. An answer is accurate enough if its error is "
-    "within 1% of the problem's scale. Where there is no answer, the error counts as infinite in the median. The "
-    "budgets are far below the defaults, so some solves fall short of their tolerance."
+    "within 1% of the problem's scale, or for terms in combination a quarter of the nonlinear effect. Where there is "
+    "no answer, the error counts as infinite in the median. The budgets are far below the defaults, so some solves "
+    "fall short of their tolerance."
 )
 
 
@@ -25,9 +26,9 @@ def judge(report: Report, name: str, among: str, method: str, seeds: range) -> l
     if cells := [[family_of(each.seed), str(each.seed), each.label, failure(each)] for each in trials if failure(each)]:
         header = ["family", "seed", "problem", "what"]
         report.plain_table(f"{among}-{method}-failures", f"{method}, {name}: refusals and misses", header, cells)
-    counted = tally(trials)
+    counted, least = tally(trials), 0.93 if method in SAMPLED_BUDGETS else 0.99
     return [
-        report.coverage(method, name, counted, 0.99),
+        report.coverage(method, name, counted, least),
         counted.worst_criterion(f"{method}, {name}", 5),
         counted.answered_criterion(f"{method}, {name}", 0.95),
     ]

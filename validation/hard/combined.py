@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from fdbsde import SDE, Barrier, BlackScholes, Curve, Event, Exercise, Problem, ToleranceError, solve
+from fdbsde import SDE, Barrier, BlackScholes, Curve, Event, Exercise, Problem
 
-from .market import Case
+from .market import Case, against_fd
 
 # By name, the dimensions that it draws from.
 FAMILIES = {"one-asset": (1,), "one-asset-sde": (1,), "geometric-mean": (2, 5, 12)}
@@ -87,11 +87,6 @@ def draw(seed: int) -> Case:
     elif d > 1:
         assets = BlackScholes(spot=100, drift="mu", volatility="s", correlation=correlation, dimension=d)
         problem = Problem(model=assets, parameters=parameters | {"G": "exp(mean(log(x)))"}, **terms)
-    scale = 40 * spread
-    try:
-        truth = solve(reduced, "fd", tol=1e-4 * scale)
-    except ToleranceError as missed:
-        truth = missed.solution
     watched = f"barrier {barrier.dates}" if barrier else "no barrier"
     label = f"d = {d}, {driver}, {watched}, {len(events)} events, exercise {exercise}"
-    return Case(label, problem, truth.value, scale, truth.error)
+    return against_fd(label, problem, reduced, _DRIVERS["linear"], 40 * spread)

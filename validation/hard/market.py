@@ -2,27 +2,44 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from fdbsde import SDE, BlackScholes, Discount, Linear, Problem
+from fdbsde import SDE, BlackScholes, Discount, Linear, Problem, SolverError
 
+from ..outcomes import attempt
+from ..verdicts import needed_accuracy
 from .truths import Lognormal
 
 Choice = TypeVar("Choice")
 
 
 class Case(NamedTuple):
-    """`scale` is the size of what is at stake, and `slack` the truth's own error beyond that of quadrature."""
+    """`scale` is the size of what is at stake, and `slack` the truth's own error beyond that of quadrature.
+    `needed` is the accuracy that resolves a nonlinear driver, where that is known."""
 
     label: str
     problem: Problem
     truth: float
     scale: float
     slack: float = 0.0
+    needed: float | None = None
+
+
+def against_fd(label: str, problem: Problem, line: Problem, linear_driver: Any, scale: float) -> Case:
+    """A case whose truth is what `fd` gives for `line`, a problem in one dimension with the same value."""
+    truth, refusal = attempt(line, "fd", tol=1e-4 * scale)
+    linear, _ = attempt(dataclasses.replace(line, driver=linear_driver), "fd", tol=1e-3 * scale)
+    if truth is None:
+        raise SolverError(f"there is no reference for {label}: {refusal}")
+    case = Case(label, problem, truth.value, scale, truth.error)
+    if linear is None or abs(truth.value - linear.value) <= truth.error + linear.error:
+        return case
+    return case._replace(needed=needed_accuracy(truth.value, linear.value))
 
 
 class Market:

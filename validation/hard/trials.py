@@ -10,9 +10,16 @@ import numpy as np
 
 from ..outcomes import HEADER, Outcome, Tally, attempt
 from ..verdicts import needed_accuracy
-from . import combined, contracts, control, families, planes
+from . import combined, contracts, control, families, mixed, planes
 
-SETS = {"hard": families, "contracts": contracts, "planes": planes, "combined": combined, "control": control}
+SETS = {
+    "hard": families,
+    "contracts": contracts,
+    "planes": planes,
+    "combined": combined,
+    "mixed": mixed,
+    "control": control,
+}
 # Each in its method's own unit, for about a tenth of a second.
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 # The same, for a few seconds.
@@ -35,6 +42,7 @@ class Trial(NamedTuple):
     seconds: float
     refusal: str
     short: bool = False
+    accurate: bool = False
 
 
 def failure(found: Trial) -> str:
@@ -56,14 +64,18 @@ def trial(seed: int, method: str, among: str = "hard") -> Trial:
         return Trial(seed, label, case.truth, 0.0, 0.0, 0.0, seconds, refusal)
     slack = case.slack + _QUADRATURE * case.scale + _ROUNDING * abs(case.problem.equation.dynamics.start[0])
     miss = max(abs(solution.value - case.truth) - slack, 0) / max(solution.error, 1e-300)
-    width = solution.error / case.scale
-    return Trial(seed, label, case.truth, solution.value, float(miss), width, seconds, "", bool(refusal))
+    # The scale stands for the value, which may be near zero.
+    width, accurate = (
+        solution.error / case.scale,
+        solution.error + slack <= (case.needed or needed_accuracy(case.scale)),
+    )
+    return Trial(
+        seed, label, case.truth, solution.value, float(miss), width, seconds, "", bool(refusal), bool(accurate)
+    )
 
 
 def tally(trials: list[Trial]) -> Tally:
-    """The accuracy needed is a share of the scale, since these values may be near zero."""
-    needed = needed_accuracy(1)
-    return Tally([None if each.refusal else Outcome(each.miss, each.width <= needed, each.short) for each in trials])
+    return Tally([None if each.refusal else Outcome(each.miss, each.accurate, each.short) for each in trials])
 
 
 def share_refused(trials: list[Trial]) -> float:
