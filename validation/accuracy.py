@@ -21,15 +21,16 @@ def _fitted(k: int) -> dict[str, int]:
 # For each method, the requests from cheap to dear. Most give sizes, since the least work that a tolerance starts
 # with is already a good part of a second.
 _REQUESTS: dict[str, list[dict[str, Any]]] = {
-    "fd": [{"points": 32 * 2**k + 1, "steps": 16 * 2**k} for k in (0, 2, 4)]
-    + [{"tol": 10.0**-k} for k in (7, 8, 9, 10)],
-    "lattice": [{"steps": 8 * 4**k} for k in range(3)] + [{"tol": 10.0**-k} for k in (3, 4, 5, 6)],
+    "fd": [{"points": 32 * 2**k + 1, "steps": 16 * 2**k} for k in (0, 2)] + [{"tol": 10.0**-k} for k in (5, 7, 8, 9)],
+    "lattice": [{"steps": 8}, {"steps": 32}] + [{"tol": tol} for tol in (1e-3, 1e-4, 1e-5, 3e-6)],
     "regression": [_fitted(k) | {"training": 128 * 3**k} for k in range(8)],
     "stratified": [_fitted(k) | {"training": 16 * 2**k, "cubes": 4 + 4 * k} for k in range(8)],
     "linearised": [{"paths": 64 * 16**k} for k in range(5)] + [{"tol": tol} for tol in (1e-3, 3e-4, 1e-4)],
-    "bounds": [{"steps": 2 * 2**k, "paths": 128 * 2**k, "inner": 2 * 2**k, "training": 256 * 3**k} for k in range(7)],
+    "bounds": [{"steps": 2 * 2**k, "paths": 128 * 2**k, "inner": 2 * 2**k, "training": 256 * 3**k} for k in range(8)],
     "nested": [{"steps": 2 + 2 * k, "paths": 8 * 3**k, "inner": 16 * 2**k, "bias_control": False} for k in range(7)],
 }
+# A short solve is repeated, and its least time is taken.
+_REPEATS, _ENOUGH_SECONDS = 7, 0.5
 _NOTE = (
     "The problem is the call at K = 20 of Agarwal et al. (2018), with the margin taken from the margin-free hedge; for "
     "bounds it is taken from the problem's own. Times are core-seconds without compilation. With its sizes given, a "
@@ -41,10 +42,13 @@ def _point(method: str, request: dict[str, Any]) -> list[Any]:
     rule = "gaussian" if method == "bounds" else "exogenous"
     problem = contract("call", 20, rule)
     fdbsde.solve(problem, method, seed=1, **_REQUESTS[method][0])
-    started = time.process_time()
-    found = fdbsde.solve(problem, method, seed=1, **request)
+    times: list[float] = []
+    while len(times) < _REPEATS and sum(times) < _ENOUGH_SECONDS:
+        started = time.process_time()
+        found = fdbsde.solve(problem, method, seed=1, **request)
+        times.append(time.process_time() - started)
     miss = abs(found.value - closed_form("call", 20, rule)[0])
-    return [time.process_time() - started, found.error, miss, ", ".join(found.omits)]
+    return [min(times), found.error, miss, ", ".join(found.omits)]
 
 
 def run(report: Report) -> None:

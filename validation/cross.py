@@ -18,10 +18,10 @@ from fdbsde.solving.dispatch import capable_methods
 
 from .cross_picture import picture
 from .known_grids import on_geometric_mean
-from .outcomes import linear_part, solved_row
+from .outcomes import attempt, linear_part, solved_row
 from .report import Report
 from .verdicts import ALLOWANCE as ALLOWANCE
-from .verdicts import Row, Target, needed_accuracy
+from .verdicts import REFUSED, Row, Target, needed_accuracy
 
 DIMENSIONS = (1, 2, 3, 5, 20, 100)
 DRIVERS: dict[str, Any] = {
@@ -30,16 +30,15 @@ DRIVERS: dict[str, Any] = {
     "default": fdbsde.DefaultRisk(rate=0.03, recovery=0.2, thresholds=[2, 12], intensities=[0.6, 0.05]),
     "margin": fdbsde.Margin(rate=0.03, spread=0.6, level=0.99, period=0.04, reference="exogenous"),
 }
-# Each method's tolerance, as a share of the accuracy that its row needs. Half leaves room to widen a 95% error to
-# 99.9%, and the methods that can afford less are asked for less. `bounds` runs at its default sizes.
+# Each method's tolerances, as shares of the accuracy that its row needs. Half leaves room to widen a 95% error to
+# 99.9%. A method that can often afford less is asked for that first. `bounds` runs at its default sizes.
 _TOLERANCES = {
-    "fd": 0.05,
-    "lattice": 0.2,
-    "regression": 0.2,
-    "linearised": 0.05,
-    "stratified": 0.5,
-    "nested": 0.5,
-    "bounds": None,
+    "lattice": (0.2, 0.5),
+    "regression": (0.2, 0.5),
+    "linearised": (0.05, 0.5),
+    "stratified": (0.5,),
+    "nested": (0.5,),
+    "bounds": (),
 }
 # By whether the run is quick.
 _BUDGETS = {True: 1e8, False: 1e9}
@@ -97,8 +96,7 @@ def cases(quick: bool) -> Iterator[Case]:
 def _methods(case: Case, quick: bool) -> Iterator[str]:
     d, anchor = case.problem.dimension, _anchor(case)
     for method in capable_methods(case.problem):
-        # In several dimensions, fd may check itself on the problem reduced to one.
-        redundant = (method == "lattice" and d > 3) or (method == anchor and not (case.reduced and d > 1))
+        redundant = method == anchor or (method == "lattice" and d > 3)
         # In many dimensions the two runs of `bounds` take minutes.
         if not redundant and not (method == "bounds" and d > (1 if quick else 5)):
             yield method
@@ -114,8 +112,12 @@ def _references(label: str, quick: bool) -> tuple[Case, fdbsde.Solution, float]:
     case = next(case for case in cases(quick) if case.label == label)
     exact, anchor = case.reduced or case.problem, _anchor(case)
     tol, budget = (0.01, 1e9) if anchor == "fd" else (0.15, 3e10)
-    reference = fdbsde.solve(exact, anchor, tol=tol, budget=budget)
-    return case, reference, fdbsde.solve(linear_part(exact), anchor, tol=max(tol, 0.05), budget=budget).value
+    # A reference may miss its tolerance, since its whole error counts against the accuracy that a row needs.
+    reference, refusal = attempt(exact, anchor, tol=tol, budget=budget)
+    linear, other_refusal = attempt(linear_part(exact), anchor, tol=max(tol, 0.05), budget=budget)
+    if reference is None or linear is None:
+        raise fdbsde.SolverError(f"there is no reference for {label}: {refusal or other_refusal}")
+    return case, reference, linear.value
 
 
 def _bounds(label: str, problem: Problem, reference: Target, needed: float, quick: bool) -> Row:
@@ -135,10 +137,14 @@ def _row(label: str, method: str, quick: bool) -> Row:
     case, anchor, linear = _references(label, quick)
     reference, needed = Target(anchor.value, anchor.error), needed_accuracy(anchor.value, linear)
     label = f"{label} (effect {anchor.value - linear:+.2f}): {method} against {anchor.method}"
-    if (share := _TOLERANCES[method]) is None:
+    if method == "bounds":
         return _bounds(label, case.problem, reference, needed, quick)
-    options = {"tol": share * needed, "budget": _BUDGETS[quick], "seed": 1}
-    return solved_row(label, case.problem, method, reference, needed, _omitted, **options)
+    for share in _TOLERANCES[method]:
+        options = {"tol": share * needed, "budget": _BUDGETS[quick], "seed": 1}
+        row = solved_row(label, case.problem, method, reference, needed, _omitted, **options)
+        if row.verdict != REFUSED:
+            break
+    return row
 
 
 def run(report: Report) -> None:

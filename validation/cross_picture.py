@@ -35,7 +35,7 @@ def picture(
     axes.set(xlim=(-0.5, len(dimensions) - 0.5), ylim=(len(methods) - 0.5, -0.5), xlabel="dimension")
     axes.tick_params(length=0)
     axes.spines[:].set_visible(False)
-    figure.suptitle("Each method against an independent one. Numbers are its error, in % of the nonlinear effect")
+    figure.suptitle("Each method against fd or the lattice. Numbers are its error, in % of the nonlinear effect")
     corners = "The drivers in each cell: {} and {} above, {} and {} below. Blanks were not run.".format(*drivers)
     axes.set_title(corners, fontsize=10)
     keys = [Patch(color=colour, label=verdict.lower()) for verdict, colour in _COLOURS.items()]

@@ -96,7 +96,7 @@ class Tally:
 
     def cells(self) -> list[str]:
         """Under `HEADER`."""
-        shares = (f"{share:.1%}" for share in (self.share_covered, self.share_accurate))
+        shares = (f"{self.share_covered:.1%}" if self.answers else "", f"{self.share_accurate:.1%}")
         return [str(self.cases), str(self.unanswered), str(self.short), *shares, f"{self.worst_miss:.2g}"]
 
     def criterion(self, name: str, least: float) -> Row:

@@ -24,6 +24,8 @@ SETS = {
 BUDGETS = {"fd": 3e6, "lattice": 3e7}
 # The same, for a few seconds.
 SAMPLED_BUDGETS = {"regression": 3e8, "nested": 3e8}
+# The dates of several terms make even the coarsest lattice long.
+_DEARER = {"mixed": 10}
 SUMMARY = (*HEADER, "median error / scale")
 # The truths' error from quadrature as a share of the scale, and from rounding as a share of the start.
 _QUADRATURE, _ROUNDING = 1e-8, 1e-15
@@ -57,7 +59,7 @@ def trial(seed: int, method: str, among: str = "hard") -> Trial:
     least = -3 if method in SAMPLED_BUDGETS else -5
     tol = case.scale * 10 ** random.uniform(least, -2) if random.uniform() < 0.5 else None
     label, started = f"{case.problem.model.kind} {case.label}".strip(), time.process_time()
-    budget = SAMPLED_BUDGETS.get(method) or BUDGETS[method] * case.problem.dimension**2
+    budget = SAMPLED_BUDGETS.get(method) or BUDGETS[method] * case.problem.dimension**2 * _DEARER.get(among, 1)
     solution, refusal = attempt(case.problem, method, tol=tol, seed=seed, budget=budget)
     seconds = time.process_time() - started
     if solution is None:
