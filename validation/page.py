@@ -92,10 +92,10 @@ def _summary(folder: Path, parts: dict[str, dict[str, Any]]) -> str:
         text += _titled("How often each method's error holds", ["method", "set", *HEADER, "verdict"], covered, NOTE)
     text += "".join(_item(folder, item) for item in items if item.get("in_summary"))
     cells = [
-        [name, *_counts(record, "verdicts", VERDICTS), record["sizes"], record["date"], f"{record['seconds']:.0f}"]
+        [name, *_counts(record, "verdicts", VERDICTS), record["sizes"], record["date"]]
         for name, record in parts.items()
     ]
-    text += _titled("Our numbers", ["part", *VERDICTS, "sizes", "date", "core-seconds"], cells, _VERDICTS_NOTE)
+    text += _titled("Our numbers", ["part", *VERDICTS, "sizes", "date"], cells, _VERDICTS_NOTE)
     cells = [[HEADINGS[name], *_counts(record, "findings", FINDINGS)] for name, record in parts.items()]
     if cells := [line for line in cells if any(line[1:])]:
         text += _titled("The papers' numbers", ["paper", *FINDINGS], cells, _FINDINGS_NOTE)

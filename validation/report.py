@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import json
-import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import asdict
@@ -45,7 +44,7 @@ class Report:
 
     @property
     def sizes(self) -> str:
-        return "quick" if self.quick else "full" if self.fraction == 1 else f"{self.fraction:.0%} of the problems"
+        return "quick" if self.quick else "full" if self.fraction == 1 else f"{100 * self.fraction:g}% of the problems"
 
     def count(self, full: int, quick: int) -> int:
         """How many random problems to draw."""
@@ -66,10 +65,10 @@ class Report:
         """Run a part, unless this is the resumption of a run that had finished it."""
 
         def compute(missing: list[str]) -> Iterator[Any]:
-            own, started = Report(self.folder, self.quick, self.scheduler, self.fraction), time.process_time()
+            own = Report(self.folder, self.quick, self.scheduler, self.fraction)
             own._journal = self.folder / f"unfinished-{name}.jsonl"
             run(own)
-            facts = {"sizes": self.sizes, "date": str(datetime.date.today()), "seconds": time.process_time() - started}
+            facts = {"sizes": self.sizes, "date": str(datetime.date.today())}
             record = facts | {"items": own.items, "disagreements": own.disagreements}
             write_whole(self.folder / f"{name}.json", json.dumps(record))
             own.finish()
