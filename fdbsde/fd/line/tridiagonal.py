@@ -4,9 +4,13 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...runtime.jit import bare
+from ...runtime.recurrences import multiply_add, seldom
+from ...runtime.jit import bare, inner
 from ...runtime.pointers import Pointer
 from ...runtime.workspace import take, work_space
+
+# Minors are scaled back to 1 when they pass this or its inverse.
+_LEAST_MINOR = 1e-120
 
 
 class System(NamedTuple):
@@ -38,26 +42,52 @@ def lay_out_system(space: Pointer, n: int) -> tuple[System, Pointer]:
     return System(n, below, centre, above, right, obstacle, factor, held, first_try, excess), space
 
 
+class _Elimination(NamedTuple):
+    """The last two leading minors of the matrix, up to a common factor, and what the last row hands on."""
+
+    minor: float
+    minor_before: float
+    ahead: float
+    factor: float
+    value: float
+
+
+@inner
+def _from_value(value: float) -> _Elimination:
+    """Behind a node whose value is known."""
+    return _Elimination(1.0, 1.0, 0.0, 0.0, value)
+
+
+@inner
+def _eliminated(last: _Elimination, behind: float, diagonal: float, ahead: float, right: float) -> _Elimination:
+    """One more row of -behind u_last + diagonal u - ahead u_next = right, as u = value + factor u_next.
+
+    The pivot is the ratio of two minors. Their recurrence has no division, so no row waits for that of the last.
+    """
+    minor = multiply_add(diagonal, last.minor, -behind * last.ahead * last.minor_before)
+    inverse = last.minor / minor
+    factor, value = ahead * inverse, multiply_add(behind * inverse, last.value, right * inverse)
+    if seldom(not _LEAST_MINOR < abs(minor) < 1 / _LEAST_MINOR):
+        return _Elimination(1.0, inverse, ahead, factor, value)
+    return _Elimination(minor, last.minor, ahead, factor, value)
+
+
 @bare
 def solve(system: System, weight: float, u: Pointer) -> None:
-    """The Thomas algorithm from both ends at once: the two chains of divisions overlap in the processor."""
+    """The Thomas algorithm from both ends at once, so that two chains of operations overlap in the processor."""
     n, below, centre, above, right, _, factor, _, _, _ = system
     middle = n // 2
-    up_factor = up_value = down_factor = down_value = 0.0
+    up = down = _from_value(0.0)
     for i in range(middle):
-        link = weight * below[i]
-        pivot = 1 / (1 - weight * centre[i] - link * up_factor)
-        up_factor, up_value = weight * above[i] * pivot, (right[i] + link * up_value) * pivot
-        factor[i], u[i] = up_factor, up_value
+        up = _eliminated(up, weight * below[i], 1 - weight * centre[i], weight * above[i], right[i])
+        factor[i], u[i] = up.factor, up.value
         j = n - 1 - i
         if j > middle:
-            link = weight * above[j]
-            pivot = 1 / (1 - weight * centre[j] - link * down_factor)
-            down_factor, down_value = weight * below[j] * pivot, (right[j] + link * down_value) * pivot
-            factor[j], u[j] = down_factor, down_value
+            down = _eliminated(down, weight * above[j], 1 - weight * centre[j], weight * below[j], right[j])
+            factor[j], u[j] = down.factor, down.value
     low, high = weight * below[middle], weight * above[middle]
-    pivot = 1 - weight * centre[middle] - low * up_factor - high * down_factor
-    up_value = down_value = u[middle] = (right[middle] + low * up_value + high * down_value) / pivot
+    pivot = 1 - weight * centre[middle] - low * up.factor - high * down.factor
+    up_value = down_value = u[middle] = (right[middle] + low * up.value + high * down.value) / pivot
     for k in range(1, middle + 1):
         up_value = u[middle - k] = u[middle - k] + factor[middle - k] * up_value
         if middle + k < n:
@@ -73,20 +103,19 @@ def _sweep(system: System, weight: float, upward: bool, u: Pointer) -> None:
     """
     n, below, centre, above, right, obstacle, factor, held, _, _ = system
     behind, ahead = (below, above) if upward else (above, below)
-    carried = value = 0.0
+    row = _from_value(0.0)
     for k in range(n):
         i = k if upward else n - 1 - k
         if held[i] > 0:
-            carried, value = 0.0, obstacle[i]
+            row = _from_value(obstacle[i])
         else:
-            link = weight * behind[i]
-            pivot = 1 / (1 - weight * centre[i] - link * carried)
-            carried, value = weight * ahead[i] * pivot, (right[i] + link * value) * pivot
-        factor[i], u[i] = carried, value
+            row = _eliminated(row, weight * behind[i], 1 - weight * centre[i], weight * ahead[i], right[i])
+        factor[i], u[i] = row.factor, row.value
+    value = row.value
     for k in range(n):
         i = n - 1 - k if upward else k
         value = u[i] + factor[i] * value
-        if value < obstacle[i]:  # Not max, which could drop a NaN.
+        if seldom(value < obstacle[i]):  # Not max, which could drop a NaN.
             value = obstacle[i]
         u[i] = value
 
