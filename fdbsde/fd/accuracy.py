@@ -91,8 +91,9 @@ class Accuracy:
         """What an error of 1 in u does to each number: if it is smooth, and if it changes from node to node."""
         hierarchy, finest = self._hierarchy, self._found.finest
         low, high = hierarchy.region.window()
-        slopes = _LENGTHS_IN_WINDOW / np.maximum(high - low, 1e-150)
-        smooth = np.concatenate([[1], slopes, np.outer(slopes, slopes).ravel(), [1 / self._pde.equation.maturity]])
+        slopes = [_LENGTHS_IN_WINDOW / max(width, 1e-150) for width in (high - low).tolist()]
+        curvatures = [a * b for a in slopes for b in slopes]
+        smooth = np.array([1, *slopes, *curvatures, 1 / self._pde.equation.maturity])
         cells = max(hierarchy.points(finest)) / _LENGTHS_IN_WINDOW
         steps, d = hierarchy.steps * hierarchy.resolution(finest), len(slopes)
         return smooth, smooth * np.array([1, *[cells] * d, *[cells**2] * d**2, max(steps, cells**2)])
@@ -146,6 +147,8 @@ class Accuracy:
         mesh, d = self._mesh, x.shape[1]
         w = mesh.coordinates.nodes(t, x)
         for k, along in enumerate(mesh.axes):
+            if along[_END_CELLS] <= w[:, k].min() and w[:, k].max() <= along[-1 - _END_CELLS]:
+                continue
             for nodes, inward in ((along, 1), (along[::-1], -1)):
                 if not (near := inward * w[:, k] < inward * nodes[_END_CELLS]).any():
                     continue

@@ -6,7 +6,9 @@ state and like an inverse sinh beyond, and each focus adds an inverse sinh of it
 
 from __future__ import annotations
 
+import bisect
 import math
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,7 @@ from .spacing import apportion, spread, subdivide
 
 # The start is a node too, unless an anchor is within this share of a cell, which would leave a sliver.
 _LEAST_CELL = 0.4
+_TABLE_CELLS = 256
 # Offsets that resolve a focus of any radius, as shares of the domain.
 _SINH = np.sinh(np.linspace(-1, 1, 129) * 14) / math.sinh(14)
 
@@ -40,12 +43,13 @@ class Layout(NamedTuple):
 
 def _measure(extent: Extent, foci: list[Focus]) -> tuple[Array, Array]:
     """Increasing distances across the wide domain, and the measure at each."""
-    low, high = extent.stops[:, WIDE_EDGE]
-    table = extent.scan(257)
-    if any(focus.radius < 4 * (table[1] - table[0]) for focus in foci):
+    low, high = extent.stops[:, WIDE_EDGE].tolist()
+    table = extent.scan(_TABLE_CELLS + 1)
+    if any(focus.radius < 4 * (high - low) / _TABLE_CELLS for focus in foci):
         near = [focus.distance + (high - low) * _SINH for focus in foci]
         table = np.unique(np.clip(np.concatenate([table, *near]), low, high))
-    carried = np.clip(table, *extent.stops[:, CARRIED])
+    least, most = extent.stops[:, CARRIED].tolist()
+    carried = np.minimum(np.maximum(table, least), most)
     measure = carried / extent.deviation + np.arcsinh((table - carried) / extent.deviation)
     measure /= measure[-1] - measure[0]
     for focus in foci:
@@ -54,13 +58,12 @@ def _measure(extent: Extent, foci: list[Focus]) -> tuple[Array, Array]:
     return table, measure
 
 
-def _edges(extent: Extent) -> Array:
+def _edges(extent: Extent) -> list[float]:
     """The states at the wide lower edge, the lower and upper edges, and the wide upper edge. A wall is met exactly."""
-    (low, high), (wide_low, wide_high) = extent.stops[:, EDGE], extent.stops[:, WIDE_EDGE]
-    edges = extent.state(np.array([wide_low, low, high, wide_high]))
-    edges[:2] = np.where([extent.wide_walls[0], extent.walls[0]], extent.ends[0], edges[:2])
-    edges[2:] = np.where([extent.walls[1], extent.wide_walls[1]], extent.ends[1], edges[2:])
-    return edges
+    low, high = extent.stops.tolist()
+    states = extent.state(np.array([low[WIDE_EDGE], low[EDGE], high[EDGE], high[WIDE_EDGE]])).tolist()
+    walls = extent.wide_walls[0], *extent.walls, extent.wide_walls[1]
+    return [float(extent.ends[k // 2]) if walls[k] else states[k] for k in range(4)]
 
 
 class Axis:
@@ -87,46 +90,57 @@ class Axis:
             self._lay_out(wanted)
 
     def _lay_out(self, layout: Layout | None) -> None:
-        extent, anchors, cells, detail = self.extent, self._given_anchors, self._cells, self._detail
+        """In lists, since NumPy is slow on so few numbers."""
+        extent, anchors, cells, detail = self.extent, self._given_anchors.tolist(), self._cells, self._detail
         table, measure, edges = self._table, self._measure, _edges(extent)
-        fixed = np.unique(np.concatenate([edges, anchors[(anchors > edges[0]) & (anchors < edges[3])]]))
-        marks = np.interp(extent.distance(fixed), table, measure)
-        first, last = np.searchsorted(fixed, edges[1:3])
-        start = np.interp(0.0, table, measure)
+        fixed = sorted({*edges, *(anchor for anchor in anchors if edges[0] < anchor < edges[3])})
+        distances = extent.distance(np.array([*fixed, extent.start]))
+        distances[-1] = 0.0
+        *marks, start = np.interp(distances, table, measure).tolist()
+        first, last = fixed.index(edges[1]), fixed.index(edges[2])
         size = (marks[last] - marks[first]) / cells
-        kinks = np.abs(marks[first + 1 : last] - start)
         # A start that only just had room keeps it after a small move.
         least = _LEAST_CELL * size / (1 if layout is None else 2)
-        has_room = bool(edges[1] < extent.start < edges[2] and not np.any(kinks < least))
+        crowded = any(abs(mark - start) < least for mark in marks[first + 1 : last])
+        has_room = edges[1] < extent.start < edges[2] and not crowded
         if start_is_added := has_room and (layout is None or layout.start_is_added):
-            place = np.searchsorted(fixed, extent.start)
-            fixed = np.concatenate([fixed[:place], [extent.start], fixed[place:]])
-            marks = np.concatenate([marks[:place], [start], marks[place:]])
+            place = bisect.bisect_left(fixed, extent.start)
+            fixed.insert(place, extent.start)
+            marks.insert(place, start)
             last += 1
         if cells < last - first:
             raise InputError(f"points is too small for the {last - first - 1} kinks that need a node; raise it")
-        gaps = marks[1:] - marks[:-1]
-        counts = np.maximum(np.ceil(gaps / size), 1).astype(np.int64)
-        follows = layout is not None and len(layout.counts) == last - first
-        counts[first:last] = layout.counts if layout and follows else apportion(gaps[first:last], cells, 1)
-        self.layout = Layout(start_is_added, counts[first:last].tolist())
-        places = np.concatenate([[0], np.cumsum(counts)])
-        evenly = subdivide(spread(marks, counts), detail, False, False, False) if detail > 1 else spread(marks, counts)
+        gaps = [above - below for below, above in pairwise(marks)]
+        counts = [max(math.ceil(gap / size), 1) for gap in gaps]
+        if layout is not None and len(layout.counts) == last - first:
+            counts[first:last] = layout.counts
+        else:
+            counts[first:last] = apportion(np.array(gaps[first:last]), cells, 1).tolist()
+        self.layout = Layout(start_is_added, counts[first:last])
+        places = [0, *accumulate(counts)]
+        evenly = spread(np.array(marks), np.array(counts))
+        if detail > 1:
+            evenly = subdivide(evenly, detail, False, False, False)
         self._knots = extent.state(np.interp(evenly, measure, table))
-        self._knots[places * detail] = fixed
-        self._inner = int(places[first]), int(places[last])
-        self._anchors = places if extent.start in anchors or extent.start in edges else places[fixed != extent.start]
+        self._knots[[place * detail for place in places]] = fixed
+        self._inner = places[first], places[last]
+        start_is_anchor = extent.start in anchors or extent.start in edges
+        wide = [place for place, x in zip(places, fixed, strict=True) if start_is_anchor or x != extent.start]
+        self._wide_anchors = np.array(wide)
+        self._anchors = np.array([place - places[first] for place in wide if places[first] <= place <= places[last]])
         # How many of the narrowest cells make a deviation, which sets the rounding error.
-        self.fineness = float((counts / gaps)[first + 1 : last - 1].max(initial=1 / size) * size) * cells / 6
+        densities = (counts[k] / gaps[k] if gaps[k] else math.inf for k in range(first + 1, last - 1))
+        self.fineness = max([1 / size, *densities]) * size * cells / 6
         self.truncated = places[-1] > cells
 
     def nodes(self, parts: int, wide: bool) -> tuple[Array, NDArray[np.int64]]:
         """The nodes with each base cell cut into parts, and the indices of the ends and the anchors among them."""
         walls = self.extent.wide_walls
         pinch_low, pinch_high = walls[0] and self._pinched[0], walls[1] and self._pinched[1]
-        nodes = subdivide(self._knots, parts, self.extent.logarithmic, pinch_low, pinch_high)[:: self._detail].copy()
+        nodes = subdivide(self._knots, parts, self.extent.logarithmic, pinch_low, pinch_high)
+        if self._detail > 1:
+            nodes = nodes[:: self._detail].copy()
         if wide:
-            return nodes, self._anchors * parts
+            return nodes, self._wide_anchors * parts
         first, last = self._inner
-        inside = self._anchors[(self._anchors >= first) & (self._anchors <= last)]
-        return nodes[first * parts : last * parts + 1], (inside - first) * parts
+        return nodes[first * parts : last * parts + 1], self._anchors * parts

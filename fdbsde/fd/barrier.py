@@ -27,7 +27,8 @@ def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
     u has a kink at the barrier, so an interpolation must keep within these.
     """
     found = np.zeros((len(t), len(axes), 2), dtype=np.int64)
-    found[:, :, 1] = [len(nodes) - 1 for nodes in axes]
+    for k, nodes in enumerate(axes):
+        found[:, k, 1] = len(nodes) - 1
     if pde.room is None:
         return found
     (k,) = coordinates_in([pde.room])

@@ -85,7 +85,7 @@ class PrincipalAxes(Coordinates):
     logarithmic: bool
 
     def states(self, t: Any, w: Sequence[Any] | Array) -> list[Any]:
-        terms = [[weight * along for weight, along in zip(row, w, strict=True)] for row in self.rotation]
+        terms = [[weight * along for weight, along in zip(row, w, strict=True)] for row in self.rotation.tolist()]
         shifts = [origin + velocity * t for origin, velocity in zip(self.origin, self.velocity, strict=True)]
         if not self.logarithmic:
             return [sum(row, shift) for row, shift in zip(terms, shifts, strict=True)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..errors import UnsupportedError
 from ..formulas.tree import Array
-from ..runtime.jit import kernel
+from ..runtime.jit import inner, kernel
 
 # The truncation error is measured against a domain this much wider.
 WIDER = 1.35
@@ -23,6 +23,10 @@ _NEAR_BOUND = 1.2
 _LARGEST_LOG = 340.0
 _OFFSETS = np.concatenate([[0.0], np.geomspace(1e-10, 1, 170)])
 _SIGNS = np.array([[-1.0], [1.0]])
+# Those of a probe's points and of their midpoints; and what they become toward an open end and toward a bound.
+_PLACES = _OFFSETS, (_OFFSETS[:-1] + _OFFSETS[1:]) / 2
+_TO_OPEN_END = [np.expm1(100 * places) for places in _PLACES]
+_TO_BOUND = [-np.expm1(-30 * places) for places in _PLACES]
 # Noise below this share of the coordinate's unit, over the whole maturity, counts as that much.
 LEAST_NOISE = 1e-7
 # The stops of a side: where the drift alone carries the state, half the width beyond that, the edge of the domain, and
@@ -47,38 +51,48 @@ class Probe(NamedTuple):
 
 def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: float) -> Probe:
     """Points that spread geometrically from the start, and approach a finite bound geometrically too."""
-    sides = []
-    for sign, bound in ((-1, lower), (1, upper)):
-        furthest = _LARGEST_LOG - abs(math.log(start)) if logarithmic else 100.0 if math.isinf(bound) else 30.0
-        offsets = np.empty(2 * len(_OFFSETS) - 1)
-        offsets[::2] = _OFFSETS * furthest
-        offsets[1::2] = (offsets[:-1:2] + offsets[2::2]) / 2
-        if logarithmic:
-            x = start * np.exp(sign * offsets)
-        elif math.isinf(bound):
-            x = start + sign * scale * np.expm1(offsets)
-        else:
-            x = start - (bound - start) * np.expm1(-offsets)
-            x[-1] = bound
-        sides.append(x)
-    both = np.array(sides)
-    points, middles = np.ascontiguousarray(both[:, ::2]), np.ascontiguousarray(both[:, 1::2])
+    if logarithmic:
+        furthest = _SIGNS * (_LARGEST_LOG - abs(math.log(start)))
+        points, middles = (start * np.exp(furthest * places) for places in _PLACES)
+    else:
+        points, middles = (np.empty((2, len(places))) for places in _PLACES)
+        for side, bound in enumerate((lower, upper)):
+            if math.isinf(bound):
+                points[side], middles[side] = (start + math.copysign(scale, bound) * each for each in _TO_OPEN_END)
+            else:
+                points[side], middles[side] = (start + (bound - start) * each for each in _TO_BOUND)
+                points[side, -1] = bound
     unit = middles if logarithmic else np.full_like(middles, scale)
     return Probe(points, middles, unit, (float(lower), float(upper)), bool(logarithmic), float(scale))
 
 
-def envelope(samples: Array, weights: Array, pushes: Array | float) -> Array:
-    """`Extent`'s coefficients, from weighted samples (m, variance or drift, side, n) and a further outward drift."""
-    variance, weights = samples[:, 0], weights[:, None, None]
-    with np.errstate(all="ignore"):
-        outward = samples[:, 1] * _SIGNS + pushes
-        means = [(weights * each).sum(axis=0) for each in (variance, np.maximum(outward, 0))]
-        return np.stack([means[0], variance.max(axis=0), means[1], outward.max(axis=0)], axis=1)
+@inner
+def larger(a: float, b: float) -> float:
+    """`max`, but it passes a NaN on."""
+    return a if a > b or a != a else b
+
+
+@kernel
+def envelope(samples: Array, weights: Array, pushes: Array) -> Array:
+    """`Extent`'s coefficients, from weighted samples (m, variance or drift, side, n) and further outward drifts."""
+    rows = np.empty((2, 4, samples.shape[3]))
+    for side in range(2):
+        for i in range(samples.shape[3]):
+            mean_variance = mean_outward = 0.0
+            peak_variance = peak_outward = -np.inf
+            for k in range(len(weights)):
+                variance, outward = samples[k, 0, side, i], (2 * side - 1) * samples[k, 1, side, i] + pushes[side, i]
+                mean_variance += weights[k] * variance
+                mean_outward += weights[k] * larger(outward, 0.0)
+                peak_variance, peak_outward = larger(peak_variance, variance), larger(peak_outward, outward)
+            rows[side, MEAN_VARIANCE, i], rows[side, PEAK_VARIANCE, i] = mean_variance, peak_variance
+            rows[side, MEAN_OUTWARD, i], rows[side, PEAK_OUTWARD, i] = mean_outward, peak_outward
+    return rows
 
 
 @kernel
 def _travel(probed: Probe, side: int, coefficients: Array, maturity: float, width: float) -> tuple[Array, Array, int]:
-    """Walk out along one side. Returns the distances to its points, those to its stops, and a bad point or -1.
+    """Walk out along one side. Returns the distances to the points met, those to its stops, and a bad point or -1.
 
     A stop at w deviations is where a path pushed outward by w / sqrt(T) units of noise is at maturity, or where it has
     climbed w^2 / 2 against an inward drift, whichever comes first.
@@ -87,11 +101,11 @@ def _travel(probed: Probe, side: int, coefficients: Array, maturity: float, widt
     logarithmic = probed.logarithmic
     n, root = len(middles), math.sqrt(maturity)
     deviations = np.array([0.0, width / 2, width, WIDER * width])
-    distances, stops, clocks = np.full(n + 1, np.nan), np.full(4, np.inf), np.zeros(4)
-    distances[0] = climbed = 0.0
+    distances, stops, clocks = np.zeros(n + 1), np.full(4, np.inf), np.zeros(4)
+    climbed = 0.0
     for i in range(n):
         if not np.isfinite(coefficients[0, i] + coefficients[1, i] + coefficients[2, i]):
-            return distances, stops, i if stops[WIDE_EDGE] == np.inf else -1
+            return distances[: i + 1], stops, i if stops[WIDE_EDGE] == np.inf else -1
         step = abs(np.log(points[i + 1] / points[i])) * middles[i] if logarithmic else abs(points[i + 1] - points[i])
         quiet = LEAST_NOISE * unit[i] / root
         noise = max(math.sqrt(coefficients[MEAN_VARIANCE, i]), quiet)
@@ -101,6 +115,8 @@ def _travel(probed: Probe, side: int, coefficients: Array, maturity: float, widt
         bend = abs(rise / (middles[b] - middles[a])) / 4 if middles[a] != middles[b] and np.isfinite(rise) else 0.0
         bend = coefficients[MEAN_VARIANCE, i] / (2 * middles[i]) if logarithmic else bend
         length = step / noise
+        if length != length:
+            return distances[: i + 1], stops, -1
         distances[i + 1] = distances[i] + length
         climb = (
             2 * max(-coefficients[PEAK_OUTWARD, i] - bend, 0.0) * step / max(coefficients[PEAK_VARIANCE, i], quiet**2)
@@ -118,7 +134,7 @@ def _travel(probed: Probe, side: int, coefficients: Array, maturity: float, widt
                 clocks[k] += time
         climbed += climb
         if distances[i + 1] > _NEAR_BOUND * stops[WIDE_EDGE]:
-            break
+            return distances[: i + 2], stops, -1
     return distances, stops, -1
 
 
@@ -138,33 +154,30 @@ class Extent:
         self.bounds = bounds = probed.bounds
         self.returning = (False, False)
         self.start, self.bad, self._overflows = float(probed.points[0, 0]), None, False
-        self.stops = np.empty((2, 4))
-        points, distances, at_bound = [], [], []
+        points, distances, at_bound, signed_stops = [], [], [], []
         for side, sign in enumerate((-1, 1)):
-            row = probed.points[side]
-            along, stops, bad = _travel(probed, side, coefficients[side], maturity, width)
+            along, found, bad = _travel(probed, side, coefficients[side], maturity, width)
             if bad >= 0:
                 self.bad = float(probed.middles[side, bad])
                 return
-            known = np.count_nonzero(along == along)
-            if row[known - 1] == bounds[side] and along[known - 1] <= _NEAR_BOUND * stops[WIDE_EDGE]:
-                stops[EDGE:] = np.inf
-            ended = stops > along[known - 1]
-            self._overflows |= bool(ended[WIDE_EDGE] and row[-1] != bounds[side])
-            at_bound.append(ended)
-            self.stops[side] = sign * np.minimum(stops, along[known - 1])
-            points.append(row[:known])
-            distances.append(along[:known])
-        self.walls = (bool(at_bound[0][EDGE]), bool(at_bound[1][EDGE]))
-        self.wide_walls = (bool(at_bound[0][WIDE_EDGE]), bool(at_bound[1][WIDE_EDGE]))
+            row, stops, furthest = probed.points[side], found.tolist(), along.item(-1)
+            if row[len(along) - 1] == bounds[side] and furthest <= _NEAR_BOUND * stops[WIDE_EDGE]:
+                stops[EDGE] = stops[WIDE_EDGE] = math.inf
+            at_bound.append([stop > furthest for stop in stops])
+            self._overflows |= at_bound[side][WIDE_EDGE] and row.item(-1) != bounds[side]
+            signed_stops.append([sign * min(stop, furthest) for stop in stops])
+            points.append(row[: len(along)])
+            distances.append(along)
+        self.stops = np.array(signed_stops)
+        self.walls = (at_bound[0][EDGE], at_bound[1][EDGE])
+        self.wide_walls = (at_bound[0][WIDE_EDGE], at_bound[1][WIDE_EDGE])
         x = np.concatenate([points[0][:0:-1], points[1]])
-        self.logarithmic = probed.logarithmic or (bounds[0] == 0 and x[0] > 0)
+        self.logarithmic = probed.logarithmic or (bounds[0] == 0 and x.item(0) > 0)
         self._coordinates = np.log(x) if self.logarithmic else x
         self._distances = np.concatenate([-distances[0][:0:-1], distances[1]])
         self.ends = x[0], x[-1]
-        self.deviation = min(
-            math.sqrt(maturity), float(np.max(np.abs(self.stops[:, EDGE] - self.stops[:, CARRIED]))) / width
-        ) or math.sqrt(maturity)
+        spread = max(abs(stops[EDGE] - stops[CARRIED]) for stops in signed_stops)
+        self.deviation = min(math.sqrt(maturity), spread / width) or math.sqrt(maturity)
 
     def cut(self, side: int, state: float) -> None:
         """End the domain at a barrier within it, below (0) or above (1) the start."""
@@ -192,7 +205,12 @@ class Extent:
     def distance(self, state: Array) -> Array:
         return np.interp(np.log(state) if self.logarithmic else state, self._coordinates, self._distances)
 
+    def beyond_drift(self, distance: float) -> float:
+        """How many deviations a place lies beyond those to which the drift alone carries the state."""
+        low, high = self.stops[:, CARRIED].tolist()
+        return (distance - min(max(distance, low), high)) / self.deviation
+
     def scan(self, count: int, stop: int = WIDE_EDGE) -> Array:
         """Evenly spaced distances across the domain."""
-        low, high = self.stops[:, stop]
-        return low + (high - low) / (count - 1) * np.arange(count)
+        low, high = self.stops[:, stop].tolist()
+        return low + (high - low) / (count - 1) * np.arange(count, dtype=float)

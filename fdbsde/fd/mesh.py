@@ -19,7 +19,7 @@ class Mesh:
 
     def __init__(self, coordinates: Coordinates, axes: list[Array], boundaries: list[Ends]) -> None:
         self.coordinates, self.axes, self.boundaries = coordinates, axes, boundaries
-        self.shape = tuple(len(nodes) for nodes in axes)
+        self.shape = tuple(map(len, axes))
 
     def states(self, t: float) -> Array:
         """x at every node: shape (*shape, d)."""

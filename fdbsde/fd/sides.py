@@ -44,7 +44,9 @@ def sides(
         nearest[:, k] = lower[:, k] + (2 * w[:, k] > nodes[lower[:, k]] + nodes[lower[:, k] + 1])
     lines = np.minimum(np.maximum(lower[:, :, None] + _OFFSETS, spans[:, :, :1]), spans[:, :, 1:])
     # The index along axis k of each node on the line along each axis: d arrays (n, d, offsets).
-    index = [np.where((np.arange(d) == k)[:, None], lines, nearest[:, k, None, None]) for k in range(d)]
+    index = [lines]
+    if d > 1:
+        index = [np.where((np.arange(d) == k)[:, None], lines, nearest[:, k, None, None]) for k in range(d)]
     rows = _nearest_rows(history.times, t)[:, None, None]
     times, u = history.times[rows], history.values.reshape(-1, *mesh.shape)[(rows, *index)]
     x = mesh.coordinates.states(times, [nodes[along] for nodes, along in zip(mesh.axes, index, strict=True)])

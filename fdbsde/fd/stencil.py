@@ -12,6 +12,7 @@ from .boundaries import Boundary
 FIRST, SECOND, HALF_BELOW, HALF_ABOVE, STENCIL_ROWS = 0, 3, 6, 7, 8
 
 
+@kernel
 def skew_symmetric(weights: Array) -> Array:
     """The same stencil with the slope taken as (u_above - u_below) / (both cells).
 
@@ -19,8 +20,9 @@ def skew_symmetric(weights: Array) -> Array:
     the stability of mixed derivatives and of convection needs.
     """
     found = weights.copy()
-    across = 0.5 / (weights[HALF_BELOW, 1:-1] + weights[HALF_ABOVE, 1:-1])
-    found[FIRST, 1:-1], found[FIRST + 1, 1:-1], found[FIRST + 2, 1:-1] = -across, 0.0, across
+    for i in range(1, weights.shape[1] - 1):
+        across = 0.5 / (weights[HALF_BELOW, i] + weights[HALF_ABOVE, i])
+        found[FIRST, i], found[FIRST + 1, i], found[FIRST + 2, i] = -across, 0.0, across
     return found
 
 

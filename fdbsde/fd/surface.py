@@ -50,8 +50,10 @@ class GridSurface(Surface):
     def _within(self, t: Array, x: Array) -> Point:
         pde = self._region.pde
         times, w = times_to_read(pde, t), self._coordinates.nodes(t, x)
-        read = joined([self._fine.read(times, w)])
-        if self._coarse is not None:
+        read = self._fine.read(times, w)
+        if self._coarse is None:
+            read = joined([read])
+        else:
             pairs = zip(read.derivatives, self._coarse.read(times, w).derivatives, strict=True)
             read = read._replace(
                 derivatives=Derivatives(*(fine + self._gain * (fine - coarse) for fine, coarse in pairs))

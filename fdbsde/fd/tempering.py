@@ -8,10 +8,9 @@ from __future__ import annotations
 
 import math
 
-import numpy as np
-
 from ..formulas.tree import Array
-from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe
+from ..runtime.jit import inner, kernel
+from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe, larger
 
 # The noise counts as at least this share of the distance that the drift covers by maturity.
 _LEAST_SHARE_OF_DRIFT = 0.05
@@ -19,70 +18,93 @@ _LEAST_SHARE_OF_DRIFT = 0.05
 _JUMP = 4.0
 # Noise of this many e-folds by maturity returns the state at once, and a wall may as well stand there.
 _INSTANT_RETURN = 1e4
+# The growth of the noise is read across so many of the furthest points.
+_COMPARED_POINTS = 8
 
 
 def tempered(probed: Probe, coefficients: Array, maturity: float, most_log_deviation: float) -> tuple[Probe, Array]:
     """The probe and `Extent`'s coefficients, with the noise kept between a floor and a lognormal ceiling."""
-    found, points, middles, bounds = coefficients.copy(), probed.points.copy(), probed.middles, list(probed.bounds)
+    found, points, bounds = coefficients.copy(), probed.points.copy(), list(probed.bounds)
     for side, rows in enumerate(found):
-        sizes = _sizes(probed, side)
-        with np.errstate(all="ignore"):
-            log_variance = rows[MEAN_VARIANCE] * maturity / sizes**2
-            _prolong_drift(rows, sizes)
-            _carry_over_drops(rows, middles[side], bounds[side])
-            floor = _raise_to_floor(rows, sizes, maturity)
-            # Toward a bound that the noise can reach, as a square root's can, the mesh must go all the way.
-            if math.isinf(bounds[side]) or probed.logarithmic or not log_variance[-1] > 2 * log_variance[-3]:
-                ceiling = (most_log_deviation * sizes) ** 2 / maturity
-                rows[MEAN_VARIANCE] = np.minimum(rows[MEAN_VARIANCE], np.maximum(ceiling, floor))
-        instant = np.flatnonzero(log_variance > _INSTANT_RETURN**2)
-        if len(instant) and outgrows_state(probed, coefficients, side):
-            bounds[side] = points[side, instant[0] :] = points[side, instant[0]]
-            rows[:, instant[0] :] = rows[:, instant[0] - 1, None]
+        instant = _temper(probed, side, maturity, most_log_deviation, rows)
+        if instant >= 0 and outgrows_state(probed, coefficients, side):
+            bounds[side] = points[side, instant:] = points[side, instant]
+            rows[:, instant:] = rows[:, instant - 1, None]
     return probed._replace(points=points, bounds=(float(bounds[0]), float(bounds[1]))), found
 
 
-def _sizes(probed: Probe, side: int) -> Array:
-    """The size of the state at each midpoint, against which noise is lognormal."""
-    middles, bound, start = probed.middles[side], probed.bounds[side], probed.points[side, 0]
+@inner
+def _size(probed: Probe, side: int, i: int) -> float:
+    """The size of the state at a midpoint, against which noise is lognormal."""
+    middle, bound = float(probed.middles[side, i]), probed.bounds[side]
     if probed.logarithmic:
-        return middles
-    if math.isinf(bound):
-        return np.abs(middles - start) + probed.scale
-    return np.abs(middles - bound)
+        return middle
+    return abs(middle - probed.points[side, 0]) + probed.scale if math.isinf(bound) else abs(middle - bound)
 
 
-def _prolong_drift(rows: Array, sizes: Array) -> None:
+@inner
+def _relative_variance(probed: Probe, side: int, rows: Array, i: int) -> float:
+    return float(rows[MEAN_VARIANCE, i] / _size(probed, side, i) ** 2)
+
+
+@inner
+def _at_most_one(ratio: float) -> float:
+    """A NaN becomes 1."""
+    return ratio if ratio < 1 else 1.0
+
+
+@kernel
+def _temper(probed: Probe, side: int, maturity: float, most_log_deviation: float, rows: Array) -> int:
+    """Change the rows of one side. Returns the first midpoint from which the state would return at once, or -1."""
+    n, instant = rows.shape[1], -1
+    for i in range(n - 1, -1, -1):
+        if _relative_variance(probed, side, rows, i) * maturity > _INSTANT_RETURN**2:
+            instant = i
+    # Toward a bound that the noise can reach, as a square root's can, the mesh must go all the way.
+    reachable = _relative_variance(probed, side, rows, n - 1) > 2 * _relative_variance(probed, side, rows, n - 3)
+    capped = math.isinf(probed.bounds[side]) or probed.logarithmic or not reachable
+    _prolong_drift(probed, side, rows)
+    _carry_over_drops(probed, side, rows)
+    against_drift = (_LEAST_SHARE_OF_DRIFT * larger(-rows[PEAK_OUTWARD, 0], 0.0)) ** 2 * maturity
+    leaves_this_side = against_drift > rows[PEAK_VARIANCE, 0]
+    for i in range(n):
+        size = _size(probed, side, i)
+        floor = (_LEAST_SHARE_OF_DRIFT * rows[MEAN_OUTWARD, i]) ** 2 * maturity
+        if leaves_this_side:
+            # The domain must still have a width there.
+            floor = larger(floor, against_drift * _at_most_one(size / _size(probed, side, 0)) ** 2)
+            rows[PEAK_VARIANCE, i] = larger(rows[PEAK_VARIANCE, i], floor)
+        ceiling = larger((most_log_deviation * size) ** 2 / maturity, floor) if capped else math.inf
+        rows[MEAN_VARIANCE, i] = -larger(-larger(rows[MEAN_VARIANCE, i], floor), -ceiling)
+    return instant
+
+
+@inner
+def _prolong_drift(probed: Probe, side: int, rows: Array) -> None:
     """The probe is coarse, and a drift that fades within one of its cells would end the domain too soon."""
-    shrink = np.fmin(sizes[1:] / sizes[:-1], 1)
-    for row in (MEAN_OUTWARD, PEAK_OUTWARD):
-        rows[row, 1:] = np.maximum(rows[row, :-1] * shrink, rows[row, 1:])
+    for i in range(rows.shape[1] - 1, 0, -1):
+        shrink = _at_most_one(_size(probed, side, i) / _size(probed, side, i - 1))
+        for row in (MEAN_OUTWARD, PEAK_OUTWARD):
+            rows[row, i] = larger(rows[row, i - 1] * shrink, rows[row, i])
 
 
-def _raise_to_floor(rows: Array, sizes: Array, maturity: float) -> Array:
-    """Returns the floor of the variance."""
-    floor = (_LEAST_SHARE_OF_DRIFT * rows[MEAN_OUTWARD]) ** 2 * maturity
-    against_drift = (_LEAST_SHARE_OF_DRIFT * min(rows[PEAK_OUTWARD, 0], 0)) ** 2 * maturity
-    if against_drift > rows[PEAK_VARIANCE, 0]:
-        # On the side that the drift leaves, the domain must still have a width.
-        floor = np.maximum(floor, against_drift * np.fmin(sizes / sizes[0], 1) ** 2)
-        rows[PEAK_VARIANCE] = np.maximum(rows[PEAK_VARIANCE], floor)
-    rows[MEAN_VARIANCE] = np.maximum(rows[MEAN_VARIANCE], floor)
-    return floor
-
-
-def _carry_over_drops(rows: Array, middles: Array, bound: float) -> None:
+@inner
+def _carry_over_drops(probed: Probe, side: int, rows: Array) -> None:
     """Beyond a place where the noise stops or jumps down, it counts as going on."""
-    variance = rows[MEAN_VARIANCE]
-    room = np.abs(middles - bound) if math.isfinite(bound) else np.ones(len(middles))
-    # A power of the distance to a bound falls quickly too, but only as that distance does.
-    dropped = (_JUMP * variance[1:] < variance[:-1]) & (room[1:] > 0.7 * room[:-1])
-    for before in np.flatnonzero(dropped)[:1]:
-        level = variance[: before + 1].max()
-        for row in (MEAN_VARIANCE, PEAK_VARIANCE):
-            rows[row, before + 1 :] = np.maximum(rows[row, before + 1 :], level)
+    bound, level, dropped = probed.bounds[side], -math.inf, False
+    for i in range(1, rows.shape[1]):
+        if not dropped:
+            level = larger(level, rows[MEAN_VARIANCE, i - 1])
+            room, room_before = abs(probed.middles[side, i] - bound), abs(probed.middles[side, i - 1] - bound)
+            # A power of the distance to a bound falls quickly too, but only as that distance does.
+            keeps_room = math.isinf(bound) or room > 0.7 * room_before
+            dropped = keeps_room and _JUMP * rows[MEAN_VARIANCE, i] < rows[MEAN_VARIANCE, i - 1]
+        if dropped:
+            for row in (MEAN_VARIANCE, PEAK_VARIANCE):
+                rows[row, i] = larger(rows[row, i], level)
 
 
+@kernel
 def outgrows_state(probed: Probe, coefficients: Array, side: int) -> bool:
     """Whether the noise grows faster than the state, and than the drift, toward an infinite end.
 
@@ -91,12 +113,11 @@ def outgrows_state(probed: Probe, coefficients: Array, side: int) -> bool:
     """
     if math.isfinite(probed.bounds[side]):
         return False
-    rows, sizes = coefficients[side], _sizes(probed, side)
-    with np.errstate(all="ignore"):
-        relative = rows[MEAN_VARIANCE] / sizes**2
-        finite = np.flatnonzero(np.isfinite(relative))
-        if len(finite) < 8:
-            return False
-        near, far = finite[-8], finite[-1]
-        pushed = 2 * rows[MEAN_OUTWARD, far] * sizes[far] >= rows[MEAN_VARIANCE, far]
-        return bool(relative[far] > 2 * relative[near] and not pushed)
+    rows = coefficients[side]
+    near = far = finite = 0
+    for i in range(rows.shape[1] - 1, -1, -1):
+        if finite < _COMPARED_POINTS and math.isfinite(_relative_variance(probed, side, rows, i)):
+            near, far, finite = i, max(far, i), finite + 1
+    grows = _relative_variance(probed, side, rows, far) > 2 * _relative_variance(probed, side, rows, near)
+    pushed = 2 * rows[MEAN_OUTWARD, far] * _size(probed, side, far) >= rows[MEAN_VARIANCE, far]
+    return finite == _COMPARED_POINTS and grows and not pushed

@@ -60,20 +60,25 @@ class TimeGrid:
         power = 0.5 if graded else 1.0
         self._weights = np.array([(top - end) ** power - (top - begin) ** power for top, begin, end in pieces])
         self.pieces = len(pieces)
+        self._counts: dict[int, NDArray[np.int64]] = {}
 
     def steps_for(self, resolution: float, least: int = 2) -> int:
         """The count that is as fine as `resolution` steps are for a problem without dates."""
         whole = self.maturity ** (0.5 if self.graded else 1.0)
-        return max(math.ceil(resolution * math.sqrt(self._weights.sum() / whole) - 1e-9), 0) + least * (self.pieces - 1)
+        return max(math.ceil(resolution * math.sqrt(math.fsum(self._weights.tolist()) / whole) - 1e-9), 0) + least * (
+            self.pieces - 1
+        )
 
     def counts(self, count: int) -> NDArray[np.int64]:
         """How many of `count` steps each piece has."""
-        return apportion(self._weights, count, 1)
+        if count not in self._counts:
+            self._counts[count] = apportion(self._weights, count, 1)
+        return self._counts[count]
 
     def follow(self, other: TimeGrid) -> None:
         """Share out the steps as another does, if it has as many pieces."""
         if self.pieces == other.pieces:
-            self._weights = other._weights
+            self._weights, self._counts = other._weights, other._counts
 
     def steps(self, count: int, parts: int, stepping: Stepping) -> Steps:
         """`count` steps, each cut into `parts`."""

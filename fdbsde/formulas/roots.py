@@ -54,9 +54,9 @@ def turning_points(function: Function, scan: Array, values: Array, scale: float)
     """
     sizes = np.abs(values)
     before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
-    suspects = np.nonzero((here < before) & (here <= after) & (2 * here < np.maximum(before, after)))[0] + 1
-    suspects = suspects[(values[suspects - 1] > 0) == (values[suspects + 1] > 0)][:_MOST_TURNS]
-    return np.array([turning_point(function, scan[i - 1], scan[i + 1], scale) for i in suspects])
+    sharp = ((here < before) & (here <= after) & (2 * here < np.maximum(before, after))).nonzero()[0].tolist()
+    suspects = [i for i in sharp if (values[i] > 0) == (values[i + 2] > 0)][:_MOST_TURNS]
+    return np.array([turning_point(function, scan[i], scan[i + 2], scale) for i in suspects])
 
 
 def turning_point(function: Function, low: float, high: float, scale: float) -> float:

@@ -31,6 +31,8 @@ def staircases(root: Node) -> dict[Node, Node] | None:
     None if it cannot be smoothed part by part: if it is not linear in them with smooth factors, or a floor's argument
     is not smooth. A kernel would reach over the kink in floor(max(x, 0)), to a stair that is not there.
     """
+    if not has_stairs(root):
+        return {}
     floors: dict[Node, Node] = {}
     stepped: set[Node] = set()
     found: dict[Node, Node] = {}

@@ -290,15 +290,22 @@ def evaluate(root: Node, **variables: ArrayLike) -> Array:
 
     Scalar variables have shape () or (n,), and vectors (d, n). The result broadcasts to (n,), or (d, n) for a vector.
     """
+    return np.asarray(evaluate_nodes(root.walk(), variables)[root], dtype=float)
+
+
+@np.errstate(all="ignore")
+def evaluate_nodes(order: list[Node], variables: dict[str, Any]) -> dict[Node, Any]:
+    """The value of each node of a `walk`. Trees that are walked together share the work on their common parts."""
     values: dict[Node, Any] = {}
-    with np.errstate(all="ignore"):
-        for node in root.walk():
-            values[node] = evaluate_node(node, [values[arg] for arg in node.args], variables)
-    return np.asarray(values[root], dtype=float)
+    for node in order:
+        values[node] = evaluate_node(node, [*map(values.__getitem__, node.args)], variables)
+    return values
 
 
 def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any:
     """The value of one node, given those of its arguments."""
+    if node.op in ELEMENTWISE and node.op != "spread":
+        return ELEMENTWISE[node.op][0](*args)
     if node.constant:
         return node.value[:, None] if node.vector else node.value
     if node.op == "variable":
@@ -312,6 +319,4 @@ def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any
         return np.stack(np.broadcast_arrays(*map(np.atleast_1d, args)))
     if node.op == "call":
         return node.value.evaluate(args)
-    if node.op == "table":
-        return np.interp(args[0], node.value.knots, node.value.values)
-    return ELEMENTWISE[node.op][0](*args)
+    return np.interp(args[0], node.value.knots, node.value.values)

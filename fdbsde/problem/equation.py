@@ -123,7 +123,7 @@ def _diffusion(equation: Equation) -> list[list[Node]]:
 
 def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -> Array:
     """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
-    z = np.zeros_like(delta)
+    z = np.zeros(delta.shape)
     for i, row in enumerate(equation.derived(_diffusion)):
         for j, entry in enumerate(row):
             z[:, j] += evaluate(entry, t=t, x=x.T) * delta[:, i]

@@ -10,12 +10,14 @@ import numpy as np
 
 from ..errors import InputError, suggestion
 
+_NUMPY_TYPES, _SEQUENCE_TYPES = (np.ndarray, np.generic), (list, tuple)
+
 
 def freeze(value: Any) -> Any:
     """Lists and arrays as tuples, so that later changes to the caller's copy cannot reach a problem."""
-    if isinstance(value, np.ndarray | np.generic):
+    if isinstance(value, _NUMPY_TYPES):
         value = value.tolist()
-    return tuple(freeze(entry) for entry in value) if isinstance(value, list | tuple) else value
+    return tuple(freeze(entry) for entry in value) if isinstance(value, _SEQUENCE_TYPES) else value
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +26,8 @@ class Frozen:
 
     def __post_init__(self) -> None:
         for name, value in list(vars(self).items()):
-            object.__setattr__(self, name, freeze(value))
+            if value is not None:
+                object.__setattr__(self, name, freeze(value))
 
     @classmethod
     def from_keys(cls, where: str, keys: Mapping[str, Any]) -> Self:

@@ -12,6 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..formulas.tree import Array
+from ..runtime.jit import inner, kernel
 
 # More levels than these are too coarse to say anything of the last.
 LEVELS_READ = 4
@@ -29,25 +30,43 @@ def distance_to_limit(reported: Array, values: Array, resolutions: Sequence[floa
     It is their distance from the last extrapolation at second order, and the tail of the changes between those.
     `noise` is what rounding adds to each, and a part of the bound.
     """
-    sizes = np.array(resolutions, dtype=float) ** -2
-    gains = sizes[1:] / (sizes[:-1] - sizes[1:])
-    improved = values[1:] + gains[:, None] * (values[1:] - values[:-1])
-    changes = improved[1:] - improved[:-1]
-    lengths, growth = np.abs(changes), math.sqrt(resolutions[-1] / resolutions[-3])
-    # A change can be small by chance, so it counts as at least the one before, shrunk at second order.
-    tail = np.maximum(lengths[-1], lengths[-2] / growth**2) / (growth - 1)
-    slow = lengths[-1] * growth > lengths[-2]
-    if slow.any():
-        tail = np.where(slow, np.maximum(tail, _slow_tail(values, growth, noise)), tail)
-    found: Array = np.abs(reported - improved[-1]) + _SAFETY * tail + noise
-    return np.where(np.isnan(found), math.inf, found)
+    sizes, each = np.array(resolutions, dtype=float), np.zeros(len(reported)) + noise
+    return _distances(np.array(reported, dtype=float), np.array(values, dtype=float, order="C"), sizes, each)
 
 
-def _slow_tail(values: Array, growth: float, noise: Array | float) -> Array:
-    """The changes still to come, where all so far have one sign and shrink below first order; else 0."""
-    changes = values[1:] - values[:-1]
-    trend = np.all(changes * np.sign(changes[-1]) > _TRENDLESS * noise, axis=0)
-    with np.errstate(all="ignore"):
-        shrink = np.maximum(np.sqrt(changes[-3] / changes[-1]), changes[-2] / changes[-1])
-        tail = np.where(shrink > growth**_LEAST_ORDER, np.abs(changes[-1]) / (shrink - 1), math.inf)
-    return np.where(trend & (shrink < growth), tail, 0.0)
+@kernel
+def _distances(reported: Array, values: Array, resolutions: Array, noise: Array) -> Array:
+    growth, found = math.sqrt(resolutions[-1] / resolutions[-3]), np.empty(len(reported))
+    for k in range(len(reported)):
+        oldest, before, last = (
+            _improved(values, resolutions, -3, k),
+            _improved(values, resolutions, -2, k),
+            _improved(values, resolutions, -1, k),
+        )
+        earlier, latest = abs(before - oldest), abs(last - before)
+        # A change can be small by chance, so it counts as at least the one before, shrunk at second order.
+        tail = max(latest, earlier / growth**2) / (growth - 1)
+        if latest * growth > earlier:
+            tail = max(tail, _slow_tail(values, k, growth, noise[k]))
+        distance = abs(reported[k] - last) + _SAFETY * tail + noise[k]
+        found[k] = math.inf if math.isnan(distance + earlier) else distance
+    return found
+
+
+@inner
+def _improved(values: Array, resolutions: Array, level: int, k: int) -> float:
+    gain = 1 / ((resolutions[level] / resolutions[level - 1]) ** 2 - 1)
+    return float(values[level, k] + gain * (values[level, k] - values[level - 1, k]))
+
+
+@inner
+def _slow_tail(values: Array, k: int, growth: float, noise: float) -> float:
+    """The changes still to come, if all so far have one sign and shrink below first order; else 0."""
+    last = values[-1, k] - values[-2, k]
+    for level in range(1, len(values)):
+        if not (values[level, k] - values[level - 1, k]) * math.copysign(1, last) > _TRENDLESS * noise:
+            return 0.0
+    shrink = max(math.sqrt((values[-3, k] - values[-4, k]) / last), (values[-2, k] - values[-3, k]) / last)
+    if not shrink < growth:
+        return 0.0
+    return abs(last) / (shrink - 1) if shrink > growth**_LEAST_ORDER else math.inf

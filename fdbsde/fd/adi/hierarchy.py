@@ -44,6 +44,10 @@ _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
 _LEVELS_IF_STALLING = 6
 
 
+def _resolution(level: int) -> int:
+    return (2 + level % 2) << (level // 2)
+
+
 class AdiHierarchy(GridHierarchy):
     """Doubling would cost 8 or 16 times as much at each level, so the resolutions go 2, 3, 4, 6, 8, 12 and so on."""
 
@@ -55,7 +59,7 @@ class AdiHierarchy(GridHierarchy):
         self.pde = pde = equation.derived(AdiPde) if rotation is None else AdiPde(equation, rotation=rotation)
         self.width = options.width or _WIDTH
         self.region = AdiRegion(pde, self.width)
-        self.time_grid = TimeGrid(equation.schedule, np.union1d(pde.break_times, early_times(pde)))
+        self.time_grid = TimeGrid(equation.schedule, np.array(sorted({*pde.break_times, *early_times(pde)})))
         self._single = options.cells is not None and options.levels == 1
         # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
         self._damped = bool(pde.room or pde.control)
@@ -101,10 +105,10 @@ class AdiHierarchy(GridHierarchy):
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
-        return [1] if levels == 1 else [(2 + level % 2) << (level // 2) for level in range(levels)]
+        return [1] if levels == 1 else list(map(_resolution, range(levels)))
 
     def resolution(self, level: int) -> int:
-        return self.resolutions(1 if self._single else level + 2)[level]
+        return 1 if self._single else _resolution(level)
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
         # The fields; the results of this grid and the one before; a payoff and its smoothing; the coefficients.

@@ -127,19 +127,22 @@ def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], smooth: boo
         slab = [axes[0][low : first + planes + _HALO], *axes[1:]]
         w = [along(nodes, k + 3 - d) for k, nodes in enumerate(slab)]
         variables = {"t": t, "x": pde.coordinates.states(t, w)}
+        values = np.empty([len(nodes) for nodes in slab])
         with np.errstate(all="ignore"):
-            values = _cell_means(pde, formula, t, slab) if smooth and opaque else _evaluate(order, variables, smooth)
+            values[:] = _cell_means(pde, formula, t, slab) if smooth and opaque else _evaluate(order, variables, smooth)
             if not np.isfinite(values).all():
                 # Smoothing can step outside a formula's domain, as below 0 under a root.
-                values = np.where(np.isfinite(values), values, _evaluate(order, variables, smooth=False))
-        values = np.broadcast_to(values, np.broadcast_shapes(*(each.shape for each in w))).reshape(-1, *out.shape[1:])
-        if not (finite := np.isfinite(values)).all():
-            index = np.unravel_index(np.argmin(finite), finite.shape)
-            raise pde.fault(
-                t, np.array(pde.coordinates.states(t, [nodes[i] for nodes, i in zip(slab, index, strict=True)]))
-            )
+                values[:] = np.where(np.isfinite(values), values, _evaluate(order, variables, smooth=False))
+                _require_finite(pde, t, slab, values)
         out[first : first + planes] = values[first - low :][:planes]
     return out
+
+
+def _require_finite(pde: AdiPde, t: float, axes: list[Array], values: Array) -> None:
+    if not (finite := np.isfinite(values)).all():
+        index = np.unravel_index(np.argmin(finite), finite.shape)
+        w = [nodes[i] for nodes, i in zip(axes, index, strict=True)]
+        raise pde.fault(t, np.array(pde.coordinates.states(t, w)))
 
 
 def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Array:
@@ -150,7 +153,7 @@ def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Arr
         value = evaluate_node(node, args, variables)
         if smooth and node in floors:
             value = _smoothed_stairs(node, floors[node], variables)
-        elif smooth and np.ndim(value) == 3:
+        elif smooth and getattr(value, "ndim", 0) == 3:
             value = smoothed_operation(node, args, value)
         values[node] = value
     return values[order[-1]]

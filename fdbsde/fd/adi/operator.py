@@ -13,14 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formulas.tree import Array
-from ...runtime.jit import inner
+from ...runtime.jit import inner, kernel
 from ...runtime.pointers import Pointer, at
 from ..boundaries import Ends
+from ..extent import larger
 from ..stencil import FIRST, HALF_BELOW, SECOND
 
 # The coefficients: for each axis the weights of the two neighbours; the mixed derivatives 01, 02, 12; the reaction.
 BELOW, ABOVE, MIXED, REACTION = 0, 3, 6, 9
 ABSENT = -1
+_ALONG = (-1, 1, 1), (1, -1, 1), (1, 1, -1)
 
 
 class Coefficients(NamedTuple):
@@ -69,7 +71,7 @@ def line(operator: Operator, coefficient: int, i: int, j: int) -> Pointer:
 
 def along(values: Array, axis: int) -> Array:
     """A vector laid along one of the three axes."""
-    return values.reshape([-1 if k == axis else 1 for k in range(3)])
+    return values.reshape(_ALONG[axis])
 
 
 def least_diffusion(drift: Array, weights: Array, axis: int) -> Array:
@@ -82,50 +84,64 @@ def least_diffusion(drift: Array, weights: Array, axis: int) -> Array:
     return np.maximum(-drift * below, -drift * above)
 
 
-def _upwinded_at_outflow(diffusion: Array, drift: Array, weights: Array, ends: Ends, axis: int) -> Array:
-    """An outward drift at an open end acts on the last cell's slope. Unless its neighbour looks the same way, or has
-    noise enough, that slope feeds on itself and grows like exp(drift t / cell)."""
-    if not drift.any():
-        return diffusion
-    beside_end = np.zeros(weights.shape[1], dtype=bool)
-    beside_end[[1, -2]] = ends[0].lets_out, ends[1].lets_out
-    return np.maximum(diffusion, np.where(along(beside_end, axis), least_diffusion(drift, weights, axis), 0.0))
+@inner
+def _entry(values: Array, i: int, j: int, k: int) -> float:
+    """With NumPy's broadcasting."""
+    n0, n1, n2 = values.shape
+    return float(values[i * (n0 > 1), j * (n1 > 1), k * (n2 > 1)])
+
+
+@kernel
+def _neighbours(variance: Array, drift: Array, weights: Array, ends: Ends, axis: int, out: Array) -> None:
+    """The weights of the nodes below and above along one axis, into `out` (2, planes, lines, length).
+
+    An outward drift at an open end acts on the last cell's slope. Unless its neighbour looks the same way, or has
+    noise enough, that slope feeds on itself and grows like exp(drift t / cell). So that neighbour is upwinded.
+    """
+    last, (lower, upper) = weights.shape[1] - 1, ends
+    for i in range(out.shape[1]):
+        for j in range(out.shape[2]):
+            for k in range(out.shape[3]):
+                m = i if axis == 0 else j if axis == 1 else k
+                diffusion, velocity = _entry(variance, i, j, k) / 2, _entry(drift, i, j, k)
+                below, above = velocity * weights[FIRST, m], velocity * weights[FIRST + 2, m]
+                if (m == 1 and lower.lets_out) or (m == last - 1 and upper.lets_out):
+                    diffusion = larger(diffusion, larger(-below / weights[SECOND, m], -above / weights[SECOND + 2, m]))
+                if m == last and not upper.lets_out:
+                    below = larger(below, 0.0)
+                if m == 0 and not lower.lets_out:
+                    above = larger(above, 0.0)
+                out[0, i, j, k] = diffusion * weights[SECOND, m] + below
+                out[1, i, j, k] = diffusion * weights[SECOND + 2, m] + above
 
 
 def assemble(coefficients: Coefficients, stencils: list[Array], boundaries: list[Ends]) -> Operator:
-    """Central differences throughout. Mixed derivatives vanish on the edges. It empties `coefficients`."""
-    d, length = len(stencils), stencils[-1].shape[1]
-    pairs = [(j, k) for j, k in combinations(range(d), 2) if (j, k) in coefficients.covariance]
-    uniform = all(
-        each.size == 1
-        for each in (*coefficients.covariance.values(), *coefficients.drift.values(), coefficients.reaction)
-    )
-    parts: dict[int, Array] = {REACTION: coefficients.reaction}
-    slopes = np.zeros((3, 2, max(weights.shape[1] for weights in stencils)))
-    for k, weights in enumerate(stencils):
-        axis = k + 3 - d
-        slopes[axis, :, : weights.shape[1]] = weights[[FIRST, FIRST + 2]]
-        half_variance, drift = coefficients.covariance.pop((k, k)) / 2, coefficients.drift.pop(k)
-        half_variance = _upwinded_at_outflow(half_variance, drift, weights, boundaries[k], axis)
-        for side, name in enumerate((BELOW, ABOVE)):
-            convection = drift * along(weights[FIRST + 2 * side], axis)
-            # The weight of the node below belongs to the upper end, where it is the only neighbour.
-            if not boundaries[k][1 - side].lets_out:
-                end = convection.swapaxes(0, axis)[side - 1]
-                np.maximum(end, 0, out=end)
-            parts[name + axis] = half_variance * along(weights[SECOND + 2 * side], axis) + convection
-    for j, k in pairs:
-        parts[MIXED + j + k + 2 * (3 - d) - 1] = coefficients.covariance.pop((j, k))
-
-    layout, size = np.full((REACTION + 1, 3), ABSENT), 0
-    for name, part in parts.items():
-        planes, lines = part.shape[:2]
-        layout[name] = size, lines * length * (planes > 1), length * (lines > 1)
-        size += planes * lines * length
-    store = np.empty(size)
-    while parts:
-        name, part = parts.popitem()
-        shape = (*part.shape[:2], length)
-        store[layout[name, 0] :][: shape[0] * shape[1] * length].reshape(shape)[:] = part
+    """Central differences throughout. Mixed derivatives vanish on the edges."""
+    covariance, drift, reaction = coefficients
+    d = len(stencils)
     n0, n1, n2 = [1] * (3 - d) + [weights.shape[1] for weights in stencils]
-    return Operator(store, layout, slopes, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d), uniform)
+    mixed = (pair for pair in combinations(range(d), 2) if pair in covariance)
+    copied = {REACTION: reaction} | {MIXED + j + k + 2 * (3 - d) - 1: covariance[j, k] for j, k in mixed}
+    # The planes and the lines that each coefficient needs. The two neighbours of an axis are stored together.
+    extents = {name: part.shape[:2] for name, part in copied.items()}
+    for k, axis in enumerate(range(3 - d, 3)):
+        planes, lines, _ = map(max, covariance[k, k].shape, drift[k].shape)
+        extents[BELOW + axis] = extents[ABOVE + axis] = n0 if axis == 0 else planes, n1 if axis == 1 else lines
+    layout, size = [(ABSENT,) * 3] * (REACTION + 1), 0
+    for name, (planes, lines) in extents.items():
+        layout[name] = size, lines * n2 * (planes > 1), n2 * (lines > 1)
+        size += planes * lines * n2
+    store, slopes = np.empty(size), np.zeros((3, 2, max(n0, n1, n2)))
+
+    def section(name: int, count: int) -> Array:
+        first, (planes, lines) = layout[name][0], extents[name]
+        return store[first : first + count * planes * lines * n2].reshape(count, planes, lines, n2)
+
+    for name, part in copied.items():
+        section(name, 1)[0] = part
+    for k, axis in enumerate(range(3 - d, 3)):
+        slopes[axis, :, : stencils[k].shape[1]] = stencils[k][FIRST : FIRST + 3 : 2]
+        variance, velocity = np.ascontiguousarray(covariance[k, k]), np.ascontiguousarray(drift[k])
+        _neighbours(variance, velocity, stencils[k], boundaries[k], axis, section(BELOW + axis, 2))
+    uniform = all(each.size == 1 for each in (*covariance.values(), *drift.values(), reaction))
+    return Operator(store, np.array(layout), slopes, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d), uniform)

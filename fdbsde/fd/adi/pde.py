@@ -11,16 +11,17 @@ import functools
 import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from ...formulas import tree
 from ...formulas.calculus import cancel_x, derivative, substitute, switches, unroll
 from ...formulas.compiler import Formula
-from ...formulas.proofs import value_range
-from ...formulas.stairs import has_stairs, staircases
-from ...formulas.tree import Array, Node, component, dot, evaluate
+from ...formulas.narrow import shaped_parts
+from ...formulas.proofs import is_convex, value_range
+from ...formulas.stairs import has_stairs, is_superposition, staircases
+from ...formulas.tree import Array, Node, component, dot, evaluate, evaluate_nodes
 from ...problem.control import hessian
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
@@ -97,6 +98,8 @@ class AdiPde(Pde):
             self._drift = [drift - 0.5 * self._covariance[k, k] for k, drift in enumerate(self._drift)]
         self._reaction = self._simplest(self.reaction)
         coefficients = (*self._covariance.values(), *self._drift, self._reaction)
+        self._walk = tree.walk(coefficients)
+        self._axis_walks = [tree.walk([self.covariance[k][k], self._drift[k]]) for k in range(d)]
         used = frozenset().union(*(node.variables for node in coefficients))
         self.steady = "t" not in used and not (self.rotated and "x" in used) and not self.control
         self.uniform = "x" not in used and not self.control
@@ -135,6 +138,18 @@ class AdiPde(Pde):
             self.hedge_size_formula = Formula([substitute(size, in_slopes)], d)
         self.obstacle_formula = Formula([self.floor], d) if self.floor else None
         self.ceiling_formula = Formula([self.ceiling], d) if self.ceiling else None
+
+    @functools.cached_property
+    def spiky_payoffs(self) -> list[Node]:
+        """Those that are not proved free of narrow bands, ridges and peaks."""
+
+        def is_plain(payoff: Node) -> bool:
+            # Smoothing is exact for a sum of single kinks and jumps, however near each other.
+            if is_superposition(payoff) and not shaped_parts([payoff], "x", frozenset({"t"})):
+                return True
+            return is_convex(payoff, self.equation.dimension, **self.domain.boxes)
+
+        return [payoff for payoff in self.payoffs if not is_plain(payoff)]
 
     @functools.cached_property
     def slopes(self) -> list[Node]:
@@ -222,14 +237,15 @@ class AdiPde(Pde):
         if self.rotated:
             local = self.local(t, w)
             return local.covariance[k, k], local.drift[k]
-        return evaluate(self.covariance[k][k], t=t, x=w), evaluate(self._drift[k], t=t, x=w) - self.frame.velocity[k]
+        values = evaluate_nodes(self._axis_walks[k], {"t": t, "x": w})
+        return values[self.covariance[k][k]], values[self._drift[k]] - self.frame.velocity[k]
 
     def _local(self, t: float, w: Sequence[Array]) -> Coefficients:
         d, ones = len(w), (1, 1, 1)
-        x: Any = None if self.uniform else self.coordinates.states(t, w)
+        values = evaluate_nodes(self._walk, {"t": t, "x": None if self.uniform else self.coordinates.states(t, w)})
 
         def value(node: Node) -> Array:
-            found = evaluate(node, t=t, x=x)
+            found = np.asarray(values[node], dtype=float)
             return found if found.ndim == len(ones) else found.reshape(ones)
 
         covariance = {pair: value(node) for pair, node in self._covariance.items()}

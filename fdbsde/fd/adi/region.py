@@ -31,6 +31,19 @@ _LEAP_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
 _BELOW_LEAST = 0.25
 
 
+def _over_scenarios(samples: Array) -> Array:
+    """From (times, 2, scenarios, side, n): the mean variance, and the drift that pushes furthest out on each side."""
+    flat = samples[:, :, 0].copy()
+    if (count := samples.shape[2]) > 1:
+        flat[:, 0] = samples[:, 0].sum(axis=1) / count
+        flat[:, 1, 0], flat[:, 1, 1] = samples[:, 1, :, 0].min(axis=1), samples[:, 1, :, 1].max(axis=1)
+    return flat
+
+
+def _finite(values: Array) -> Array:
+    return values if np.isfinite(values).all() else np.nan_to_num(values)
+
+
 class AdiRegion(Region):
     """The domain of a problem at a width in deviations, ready to be meshed.
 
@@ -87,7 +100,7 @@ class AdiRegion(Region):
 
     def _scenarios(self) -> Array:
         """The start, and the likely extremes of each coordinate in turn."""
-        rows = np.tile(self.pde.start, (1 + 2 * len(self.extents), 1))
+        rows = np.array([self.pde.start] * (1 + 2 * len(self.extents)))
         for k, extent in enumerate(self.extents):
             rows[1 + 2 * k : 3 + 2 * k, k] = extent.state(extent.stops[:, LIKELY])
         return rows
@@ -113,16 +126,9 @@ class AdiRegion(Region):
         leap = self._leaps[k]
         probed = probe(start, *self.bounds[k], logarithmic, max(scale, leap.typical) if leap else scale)
         samples = self._samples(k, probed.middles.ravel(), scenarios)
-        variance, drift = np.moveaxis(samples.reshape(*samples.shape[:3], 2, -1), 1, 0)
-        # Over the scenarios: the mean variance, and the drift that pushes furthest out on each side.
-        flat = np.empty((len(samples), 2, *drift.shape[2:]))
-        flat[:, 0], flat[:, 1, 0], flat[:, 1, 1] = (
-            variance.mean(axis=1),
-            drift[:, :, 0].min(axis=1),
-            drift[:, :, 1].max(axis=1),
-        )
+        flat = _over_scenarios(samples.reshape(*samples.shape[:3], 2, -1))
         # A push of a fixed size would take a price through 0.
-        fading = np.minimum(probed.middles / start, 1) if logarithmic else 1.0
+        fading = np.minimum(probed.middles / start, 1) if logarithmic else np.ones(probed.middles.shape)
         rows = envelope(flat, pde.spans, fading * np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
         if leap:
             leap.add_noise(rows, probed, maturity, _LEAP_DEVIATIONS)
@@ -147,7 +153,7 @@ class AdiRegion(Region):
     def _along(self, k: int) -> tuple[Array, Array, Array]:
         """Likely values of coordinate k, and its variance and drift there: shape (times, scenarios, points)."""
         points = self.extents[k].state(self.extents[k].scan(9, LIKELY))
-        samples = np.nan_to_num(self._samples(k, points, self._scenarios()), nan=0.0)
+        samples = _finite(self._samples(k, points, self._scenarios()))
         return points, samples[:, 0], samples[:, 1]
 
     def _survey_driver(self) -> None:
@@ -177,10 +183,10 @@ class AdiRegion(Region):
     def _typical(self, k: int) -> tuple[float, float]:
         """The variance and the size of the drift of coordinate k at its start, with the others at their own starts or
         where their drifts take them, whichever gives more."""
-        carried = [extent.state(extent.stops[:, CARRIED].mean()) for extent in self.extents]
+        carried = [extent.state(extent.stops[:, CARRIED].sum() / 2) for extent in self.extents]
         samples = self._samples(k, self.pde.start[k : k + 1], np.array([self.pde.start, carried]))
-        variance, drift = np.nan_to_num(np.tensordot(self.pde.spans, np.abs(samples), 1)).max(axis=(1, 2))
-        return float(variance), float(drift)
+        variance, drift = _finite(np.abs(samples[..., 0]).T @ self.pde.spans).max(axis=0).tolist()
+        return variance, drift
 
     def transported(self) -> tuple[int, ...]:
         """The axes along which a drift swamps the noise. A grid of principal axes moves with its drift instead."""
@@ -189,9 +195,10 @@ class AdiRegion(Region):
         found = []
         for k in range(len(self.extents)):
             points, variance, drift = self._along(k)
+            if not np.abs(drift).max() ** 2 * self._maturity > _CARRIED_DEVIATIONS**2 * variance.max():
+                continue
             reversion = np.abs(np.diff(drift)).max() / max(np.diff(points).max(), 1e-300)
-            swamped = np.abs(drift).max() ** 2 * self._maturity > _CARRIED_DEVIATIONS**2 * variance.max()
-            if swamped and (reversion * self._maturity < _MOST_REVERSIONS or not variance.any()):
+            if reversion * self._maturity < _MOST_REVERSIONS or not variance.any():
                 found.append(k)
         return tuple(found)
 

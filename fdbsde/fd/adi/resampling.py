@@ -35,5 +35,6 @@ def in_three_axes(
     """Axes, points and spans as the kernels take them: in a plane, after a first axis of one node."""
     unused = 3 - len(axes)
     first, second, third = [np.zeros(1)] * unused + axes
-    all_spans = np.concatenate([np.zeros((len(w), unused, 2), dtype=np.int64), spans], axis=1)
-    return (first, second, third), np.hstack([np.zeros((len(w), unused)), w]), all_spans
+    points, all_spans = np.zeros((len(w), 3)), np.zeros((len(w), 3, 2), dtype=np.int64)
+    points[:, unused:], all_spans[:, unused:] = w, spans
+    return (first, second, third), points, all_spans

@@ -26,6 +26,8 @@ from .stepper import AdiStepper
 
 # About this many time levels are kept, beside two at each date.
 _KEPT_LEVELS = 48
+# Where the slope along each axis is, among a point's 3 x 3 x 3 derivatives. A second derivative is at the sum of two.
+_SLOPE_PLACES = np.array([9, 3, 1])
 
 
 @kernel
@@ -100,8 +102,6 @@ class AdiSolution(GridSolution):
         rate = found[:, 2, 2, 2]
         if not later:
             rate = -self._derivatives(only_today(self._rates), t, w, within)[:, 0, 0, 0]
-        # Row k is the orders of differentiation of a slope along axis k.
-        orders = np.eye(3, dtype=int)[3 - w.shape[1] :]
-        slopes = found[(slice(None), *orders.T)]
-        curvature = found[(slice(None), *np.moveaxis(orders[:, None] + orders, 2, 0))]
+        flat, places = found.reshape(len(t), 27), _SLOPE_PLACES[3 - w.shape[1] :]
+        slopes, curvature = flat[:, places], flat[:, places[:, None] + places]
         return Interpolated(Derivatives(found[:, 0, 0, 0], slopes, curvature, rate), within, located)

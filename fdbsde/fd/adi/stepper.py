@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Iterable
 from itertools import count, groupby
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...formulas.compiler import handle
 from ...formulas.tree import Array
@@ -57,7 +59,7 @@ def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
     d, frame = len(axes), pde.frame
     tables = np.zeros((d, 3, max(map(len, axes))))
     for k, nodes in enumerate(axes):
-        tables[:, k + 3 - d, : len(nodes)] = np.outer(frame.rotation[:, k], nodes)
+        tables[:, k + 3 - d, : len(nodes)] = frame.rotation[:, k, None] * nodes
     tables[:, 0] += frame.origin[:, None]
     return Terms(
         explicit=handle(pde.explicit_formula),
@@ -68,6 +70,14 @@ def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
         velocity=frame.velocity,
         logarithmic=bool(frame.logarithmic),
     )
+
+
+@functools.cache
+def _evaluation(unknown: Unknown, d: int) -> NDArray[np.void]:
+    """The program that only evaluates F at the values."""
+    step = schemes.Step(unknown, d)
+    step.evaluate(VALUE)
+    return schemes.as_program(step.program)
 
 
 class Splitting(NamedTuple):
@@ -219,15 +229,16 @@ class AdiStepper(Stepper):
 
     def advance(self, begin: int, end: int, history: History | None) -> None:
         plan = self.steps.plan
+        explicit = (plan[begin:end, EXPLICIT] > 0).tolist()
 
         def kind(step: int) -> tuple[bool, int]:
             """Steps of one kind run together. While a history is kept, each is a kind of its own."""
-            return plan[step, EXPLICIT] > 0, step if history else 0
+            return explicit[step - begin], step if history else 0
 
         for (undamped, _), group in groupby(range(begin, end), kind):
             first, *others = group
             self._take(Batch(self._undamped if undamped else self._damped, plan[first : first + 1 + len(others)]))
-            if not np.isfinite(self.values.sum()):
+            if not math.isfinite(self.values.sum()):
                 raise NotFinite
             if history and history.slots[first] >= 0:
                 history.values[history.slots[first]] = self.values
@@ -236,10 +247,9 @@ class AdiStepper(Stepper):
         """F at the current values: minus the derivative in time at fixed w. It lives in work space."""
         if not self.pde.steady:
             self._assemble(t)
-        step, plan = schemes.Step(self._equations[-1], len(self.mesh.axes)), np.zeros((1, PLAN_COLUMNS))
-        step.evaluate(VALUE)
-        plan[0, [BEGIN, END, LENGTH]] = t, t, 1.0
-        AdiStepper._run_part(self, Batch(schemes.as_program(step.program), plan), 0, 1)
+        plan = np.zeros((1, PLAN_COLUMNS))
+        plan[0, BEGIN], plan[0, END], plan[0, LENGTH] = t, t, 1.0
+        AdiStepper._run_part(self, Batch(_evaluation(self._equations[-1], len(self.mesh.axes)), plan), 0, 1)
         rates = self._field(CHANGE)
         for k, drift in self._drifts.items():
             slopes = np.gradient(self.values, self.mesh.axes[k], axis=k)

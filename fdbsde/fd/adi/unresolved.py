@@ -11,10 +11,7 @@ import numpy as np
 from ...formulas import roots
 from ...formulas.calculus import switches
 from ...formulas.narrow import argument_of, narrow_marks, shaped_parts
-from ...formulas.proofs import is_convex
-from ...formulas.stairs import is_superposition
 from ...formulas.tree import Array, Node, evaluate
-from ..extent import CARRIED
 from .region import AdiRegion
 
 # Roots nearer than this many deviations may bound one feature. So many switches are followed to their centres.
@@ -47,7 +44,7 @@ class Spikes:
     def __init__(self, region: AdiRegion) -> None:
         self._region, self._maturity = region, region.pde.equation.maturity
         self._scans: list[Array] = []
-        self._found = [spike for payoff in region.pde.payoffs for spike in self._spikes_of(payoff)]
+        self._found = [spike for payoff in region.pde.spiky_payoffs for spike in self._spikes_of(payoff)]
 
     def error(self, axes: list[Array]) -> float:
         """As if each spike that the nodes do not resolve were two cells wide."""
@@ -70,9 +67,6 @@ class Spikes:
     def _spikes_of(self, payoff: Node) -> Iterator[_Spike]:
         pde = self._region.pde
         parts = shaped_parts([payoff], "x", frozenset({"t"}))
-        # Smoothing is exact for a sum of single kinks and jumps, however near each other.
-        if (is_superposition(payoff) and not parts) or is_convex(payoff, len(pde.start), **pde.domain.boxes):
-            return
         self._scans = self._scans or [extent.state(extent.scan(513)) for extent in self._region.extents]
         switching = [switch for switch in switches([payoff], frozenset({"x", "t"})) if "x" in switch.variables]
         followed = [*map(argument_of, parts), *switching][:_MOST_SEARCHES]
@@ -117,6 +111,5 @@ class Spikes:
         """A normal density's share of its peak, at twice the variance to be safe."""
         total = 0.0
         for extent, along in zip(self._region.extents, w, strict=True):
-            distance = float(extent.distance(np.array(along)))
-            total += ((distance - np.clip(distance, *extent.stops[:, CARRIED])) / extent.deviation) ** 2
+            total += extent.beyond_drift(float(extent.distance(np.array(along)))) ** 2
         return math.exp(-total / 4)

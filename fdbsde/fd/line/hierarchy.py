@@ -55,6 +55,7 @@ class LineHierarchy(GridHierarchy):
         self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
         self.steps = options.steps or self.time_grid.steps_for(max(_BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps))
         self.axes = [self.region.axis(0, self.cells[0])]
+        self._own_terms = self._terms(pde)
         # Upwinding is of first order, and can cancel the other errors for a while.
         upwinded = self.region.has_bursts or self.region.swept
         self.smooth = pde.smooth and not upwinded
@@ -119,7 +120,7 @@ class LineHierarchy(GridHierarchy):
         )
 
     def _stepper(self, level: int, wide: bool) -> LineStepper:
-        pde, terms = self.pde, self._terms(self.pde)
+        pde, terms = self.pde, self._own_terms
         if pde.vanilla is not None:
             return KnockInStepper(terms, *self.discretisation(level, wide), self._terms(pde.vanilla))
         if pde.anticipative:
@@ -137,9 +138,9 @@ class LineHierarchy(GridHierarchy):
         backward_pass(stepper, history)
         plain_steps = self.options.omega == 0.5 and not self._stiff and self.time_grid.pieces == 1
         rates = stepper.rates.copy() if len(self.pde.break_times) and self.options.omega else None
-        solution = LineSolution(mesh, history, plain_steps and len(history.times) > _BASE_STEPS, rates)
+        solution = LineSolution(mesh, history, bool(plain_steps) and len(history.times) > _BASE_STEPS, rates)
         # Each step rounds u, and so does each difference across the narrowest cell.
-        size = max(stepper.scale, abs(stepper.values[mesh.centre]))
+        size = max(stepper.scale, abs(stepper.values.item(mesh.centre)))
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level
         rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
         unresolved = boundary_errors(mesh, history) + smearing_error(mesh, history)

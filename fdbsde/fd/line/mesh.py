@@ -22,6 +22,7 @@ from .region import LineRegion
 
 # The rows of a sampled function: at each node, and its limits from below and from above.
 _AT, _FROM_BELOW, _FROM_ABOVE = range(3)
+_SAME_NOISE = np.ones((2, 0))
 
 
 @kernel
@@ -56,7 +57,9 @@ def _cell_means(x: Array, anchors: NDArray[np.int64], noise: Array, values: Arra
     means = values[_AT].copy()
     for k in range(len(anchors) - 2):
         i = anchors[k + 1]
-        lower, upper = (x[i] - x[i - 1]) * noise[1, k], (x[i + 1] - x[i]) * noise[0, k]
+        lower, upper = x[i] - x[i - 1], x[i + 1] - x[i]
+        if noise.size:
+            lower, upper = lower * noise[1, k], upper * noise[0, k]
         share = lower / (lower + upper)
         means[i] = share * values[_FROM_BELOW, i] + (1 - share) * values[_FROM_ABOVE, i]
     return means
@@ -85,8 +88,10 @@ class LineMesh(Mesh):
         super().__init__(region.coordinates, [nodes], [boundaries])
         self.region, self.nodes, self.anchors = region, nodes, anchors
         self.centre = min(int(nodes.searchsorted(region.extent.start)), len(nodes) - 1)
-        self.interfaces = anchors[1:-1] if region.pde.jumps_in_x else anchors[:0]
-        self.margins = 4 * precision(nodes[self.interfaces], region.scale)
+        self.interfaces, self.margins = anchors[:0], nodes[:0]
+        if region.pde.jumps_in_x:
+            self.interfaces = anchors[1:-1]
+            self.margins = 4 * precision(nodes[self.interfaces], region.scale)
         self.jumps = after_jump(region.pde.jumps, nodes) if region.pde.jumps else NO_JUMPS
         self._latest: dict[Node, tuple[float, Array]] = {}
 
@@ -101,9 +106,9 @@ class LineMesh(Mesh):
         return self._latest[payoff][1]
 
     def _noise_limits(self, t: float) -> Array:
-        """The variance just below and just above each inner anchor, up to a factor for each anchor."""
+        """The variance just below and just above each inner anchor, up to a factor for each; none if it is even."""
         if not len(self.interfaces):
-            return np.ones((2, len(self.anchors) - 2))
+            return _SAME_NOISE
         x, variance = self.nodes[self.interfaces], self.region.pde.coefficient_formula
         beside = [x - self.margins, x + self.margins, self.nodes[self.interfaces - 1], self.nodes[self.interfaces + 1]]
         found = variance(t * (1 - 1e-9), np.concatenate(beside))[VARIANCE].reshape(4, -1)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ..axis import Axis, Focus
 from ..coordinates import MovingLine
-from ..extent import CARRIED, LEAST_NOISE, LIKELY, Extent, Probe, envelope, probe
+from ..extent import LEAST_NOISE, LIKELY, Extent, Probe, envelope, probe
 from ..leaps import Leap, leap_of_control, leap_of_jumps
 from ..region import Region
 from .pde import BY_SLOPE, DRIFT, MOST_DATES_WITH_KINKS, VARIANCE, LinePde
@@ -48,7 +49,7 @@ class LineRegion(Region):
         here = self._coefficients(np.array([self._start]))
         if not np.isfinite(here).all():
             raise pde.fault(self._times[np.argmin(np.isfinite(here).all(axis=(1, 2)))], np.array([self._start]))
-        self._variance, self._drift = self._spans @ here[:, :, 0]
+        self._variance, self._drift = (self._spans @ here[:, :, 0]).tolist()
         sizes = np.abs(here[:, :, 0])
         self.has_bursts = len(sizes) > 1 and bool(np.any(sizes.max(axis=0) > _BURST * (self._spans @ sizes)))
         deviation, carried = math.sqrt(self._variance * self._maturity), abs(self._drift) * self._maturity
@@ -74,11 +75,14 @@ class LineRegion(Region):
         if pde.dated_spikes and (self.coordinates.moves or any("t" in each.variables for each in pde.payoffs)):
             every_date = [self.kinks, *map(self._kinks, equation.schedule.dates[-MOST_DATES_WITH_KINKS:])]
             self.kinks = roots.distinct(np.concatenate(every_date), self.scale)
-        gaps = np.diff(self.extent.distance(self.kinks))
-        self._narrow = [k for k in np.argsort(gaps)[:_MOST_NARROW_FOCI] if gaps[k] < _NARROW * self.extent.deviation]
+        self._distances: list[float] = self.extent.distance(self.kinks).tolist()
+        gaps = sorted((above - below, k) for k, (below, above) in enumerate(pairwise(self._distances)))
+        self._narrow = [k for gap, k in gaps[:_MOST_NARROW_FOCI] if gap < _NARROW * self.extent.deviation]
 
     def _coefficients(self, nodes: Array) -> Array:
         """The variance and the drift in the coordinates of the grid: shape (times, 2, nodes)."""
+        if len(self._times) == 1 and not self.coordinates.moves:
+            return self.pde.coefficient_formula(self._times[0], nodes)[None, VARIANCE : DRIFT + 1]
         samples = np.empty((len(self._times), 2, nodes.size))
         with np.errstate(all="ignore"):
             for sample, t in zip(samples, self._times, strict=True):
@@ -139,7 +143,7 @@ class LineRegion(Region):
 
     def _extent(self, probed: Probe, width: float) -> Extent:
         samples = self._coefficients(probed.middles).reshape(len(self._times), 2, 2, -1)
-        pushes: Array | float = 0.0
+        pushes = np.zeros(probed.middles.shape)
         if any(self._pushes):
             noise = self._noise(np.tensordot(self._spans, samples[:, 0], 1), probed.unit)
             pushes = noise * np.array([[-self._pushes[0]], [self._pushes[1]]])
@@ -192,12 +196,11 @@ class LineRegion(Region):
         return self.coordinates.node(t, found)
 
     def axis(self, k: int, cells: int) -> Axis:
-        extent, deviation = self.extent, self.extent.deviation
-        distances = extent.distance(self.kinks)
+        extent, deviation, distances = self.extent, self.extent.deviation, self._distances
         # A kink matters as far as the state is likely to come by it.
-        beyond = (distances - np.clip(distances, *extent.stops[:, CARRIED])) / deviation
-        weights = np.exp(-0.125 * beyond**2)
-        weights *= _FOCUS_SHARE / max(1.0, weights.sum())
+        chances = [math.exp(-0.125 * extent.beyond_drift(distance) ** 2) for distance in distances]
+        unit = _FOCUS_SHARE / max(1.0, sum(chances))
+        weights = [chance * unit for chance in chances]
         foci = [Focus(at, deviation / 2, share) for at, share in zip(distances, weights, strict=True)][:_MOST_FOCI]
         # A narrow band or bump spreads through every scale between its own width and the deviation.
         for j in self._narrow:
@@ -205,7 +208,7 @@ class LineRegion(Region):
         if self.pde.has_free_boundary and self._variance > 0:
             foci.append(Focus(0.0, min(self.layer(), deviation) / 2, _FOCUS_SHARE))
         if self.pde.jumps_in_x and self._variance > 0 and len(distances) and self.layer() < _NARROW * deviation:
-            foci.append(Focus(distances[np.argmin(np.abs(distances))], self.layer() / 2, _FOCUS_SHARE))
+            foci.append(Focus(min(distances, key=abs), self.layer() / 2, _FOCUS_SHARE))
         return Axis(extent, self.kinks, foci, cells, self.quiet_walls(0))
 
     def layer(self) -> float:
@@ -217,5 +220,6 @@ class LineRegion(Region):
         return max(float(np.abs(self.extent.distance(ends)).max()), 1e-6 * self.extent.deviation)
 
     def window(self) -> tuple[Array, Array]:
-        low, high = self.extent.state(self.extent.stops[:, LIKELY]).clip(*self.extent.ends)
-        return np.array([low]), np.array([high])
+        extent = self.extent
+        corners = np.minimum(np.maximum(extent.state(extent.stops[:, LIKELY]), extent.ends[0]), extent.ends[1])
+        return corners[:1], corners[1:]

@@ -43,9 +43,13 @@ def _differences(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple
 
 @kernel
 def interpolate(
-    history: History, nodes: Array, anchors: NDArray[np.int64], t: Array, x: Array, spans: NDArray[np.int64], order: int
-) -> Array:
-    """Rows of u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink, a barrier or a date."""
+    history: History, nodes: Array, anchors: NDArray[np.int64], t: Array, x: Array, spans: NDArray[np.int64],
+    order: int, calmed: bool,
+) -> Array:  # fmt: skip
+    """Rows of u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink, a barrier or a date.
+
+    If `calmed`, which needs the order 4, u_xx at t = 0 is that of the last four rows with the weights `_CALMING`.
+    """
     times, values = history.times, history.values
     out = np.zeros((4, len(t)))
     in_space, in_time = np.empty((3, 6)), np.empty((3, 6))
@@ -72,7 +76,7 @@ def interpolate(
                         share = in_time[0, a] * in_space[0, b]
                         out[0, k] += share * u[left + b]
                         out[1, k] += share * slope
-                        out[2, k] += share * curvature
+                        out[2, k] += curvature * (_CALMING[a] * in_space[0, b] if calmed and t[k] == 0 else share)
     return out
 
 
@@ -91,8 +95,10 @@ class LineSolution(GridSolution):
     def history(self) -> History:
         return self._history
 
-    def _derivatives(self, history: History, t: Array, w: Array, within: NDArray[np.int64], order: int) -> Array:
-        return interpolate(history, self.mesh.nodes, self.mesh.anchors, t, np.array(w[:, 0]), within, order)
+    def _derivatives(
+        self, history: History, t: Array, w: Array, within: NDArray[np.int64], order: int, calmed: bool = False
+    ) -> Array:
+        return interpolate(history, self.mesh.nodes, self.mesh.anchors, t, w.flatten(), within, order, calmed)
 
     def _today(self, values: Array, w: Array, within: NDArray[np.int64]) -> Array:
         """The derivatives in space of one row."""
@@ -111,7 +117,10 @@ class LineSolution(GridSolution):
 
     def at_start(self) -> float:
         """The start is a node unless a kink is very near, and then the order must not spoil the extrapolation."""
-        t, w = np.zeros(1), np.array([[self.mesh.region.extent.start]])
+        mesh = self.mesh
+        if mesh.nodes[mesh.centre] == mesh.region.extent.start:
+            return float(self._history.values[-1, mesh.centre])
+        t, w = np.zeros(1), np.array([[mesh.region.extent.start]])
         return float(self._derivatives(self._history, t, w, self._spans(t, w), 4 if self._american else 6)[0, 0])
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:
@@ -120,9 +129,8 @@ class LineSolution(GridSolution):
             located = sides(pde, self.mesh, self._history, t, w, within, self.mesh.anchors)
             within = located.spans
         # Only linear interpolation keeps a convex solution convex across an exercise boundary.
-        u, slope, curvature, rate = self._derivatives(self._history, t, w, within, 2 if self._american else 4)
-        if self._rings and (today := t == 0).any():
-            curvature[today] = self._today(_CALMING @ self._history.values[-4:], w[today], within[today])[2]
+        rows = self._derivatives(self._history, t, w, within, 2 if self._american else 4, self._rings)
+        u, rate = rows[0], rows[3]
         if self._rates is not None and (today := t == 0).any():
             rate[today] = -self._today(self._rates, w[today], within[today])[0]
-        return Interpolated(Derivatives(u, slope[:, None], curvature[:, None, None], rate), within, located)
+        return Interpolated(Derivatives(u, rows[1, :, None], rows[2, :, None, None], rate), within, located)

@@ -44,7 +44,8 @@ class LineStepper(Stepper):
         self.terms, self.mesh, self.weights, self.steps = terms, mesh, weights, steps
         self.pde, n = mesh.region.pde, len(mesh.nodes)
         terminal = mesh.exact(self.pde.terminal, self.pde.equation.maturity)
-        self.scale = float(np.abs(terminal[max(mesh.centre - n // 16, 0) : mesh.centre + n // 16 + 1]).max()) + 1e-30
+        near_start = terminal[max(mesh.centre - n // 16, 0) : mesh.centre + n // 16 + 1].tolist()
+        self.scale: float = max(max(near_start), -min(near_start)) + 1e-30
         self._line = Line(
             mesh.nodes, weights, *mesh.boundaries[0], self.scale, mesh.interfaces, mesh.margins, mesh.jumps
         )

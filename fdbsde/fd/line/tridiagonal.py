@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from ...runtime.recurrences import multiply_add, seldom
 from ...runtime.jit import bare, inner
 from ...runtime.pointers import Pointer
+from ...runtime.recurrences import multiply_add, seldom
 from ...runtime.workspace import take, work_space
 
 # Minors are scaled back to 1 when they pass this or its inverse.

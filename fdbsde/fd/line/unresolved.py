@@ -20,6 +20,8 @@ _SMEARING_SAFETY = 3.0
 
 def boundary_errors(mesh: LineMesh, history: History) -> float:
     """Of the holder's and of the writer's right to stop at any time."""
+    if not mesh.region.pde.limits:
+        return 0.0
     rights = (mesh.region.pde.obstacle_formula, 1), (mesh.region.pde.ceiling_formula, -1)
     return sum(_boundary_error(mesh, history, payoff, side) for payoff, side in rights if payoff is not None)
 
@@ -30,35 +32,35 @@ def _boundary_error(mesh: LineMesh, history: History, payoff: Formula, side: int
     It is up to gamma h^2 / 8 and can stay the same over several grids. It averages out as far as the boundary moves
     across cells, except right beside the start.
     """
-    nodes, extent, u = mesh.nodes, mesh.region.extent, history.values[-1]
-    maturity, gap = mesh.region.pde.equation.maturity, side * (u - payoff(0.0, nodes)[0])
+    nodes, extent, pde = mesh.nodes, mesh.region.extent, mesh.region.pde
+    maturity, paid = pde.equation.maturity, payoff(0.0, nodes)[0]
+    gap = side * (history.values[-1] - paid)
     stopped = gap <= 0
-    ends = np.nonzero(stopped[1:] != stopped[:-1])[0]
-    ends = ends[(ends >= 2) & (ends < len(nodes) - 3)]
-    if mesh.region.pde.room is not None:
+    ends = [i for i in (stopped[1:] != stopped[:-1]).nonzero()[0].tolist() if 2 <= i < len(nodes) - 3]
+    if pde.room is not None:
         # A region that ends at the barrier has no free boundary there.
-        room = room_at(mesh.region.pde, 0.0, nodes)
-        ends = ends[(room[ends] > 0) & (room[ends + 1] > 0)]
-    if not len(ends):
+        room = room_at(pde, 0.0, nodes)
+        ends = [i for i in ends if room[i] > 0 and room[i + 1] > 0]
+    if not ends:
         return 0.0
-    row = int(np.searchsorted(-history.times, -0.5 * maturity))
-    later = side * (history.values[row] - payoff(history.times[row], nodes)[0]) <= 0
-    total = 0.0
+    row = int((-history.times).searchsorted(-0.5 * maturity))
+    paid = payoff(history.times[row], nodes)[0] if "t" in payoff.variables else paid
+    later = side * (history.values[row] - paid) <= 0
+    total, anchors = 0.0, set(mesh.anchors.tolist())
     for i in ends:
         near, step = (i + 1, 1) if stopped[i] else (i, -1)
-        if near - step in mesh.anchors:
+        if near - step in anchors:
             continue  # The boundary sits on a kink of the payoff, which is a node.
         ratio = (nodes[near + step] - nodes[near]) / (nodes[near] - nodes[near - step])
         bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8
         beside = abs(mesh.centre - i - 0.5) < 3
         if stopped[mesh.centre] and not beside:
             continue
-        moved = float(np.argmin(np.append(later[near::step], False)))
-        distance = float(extent.distance(nodes[[i]])[0])
-        beyond = (distance - np.clip(distance, *extent.stops[:, CARRIED])) / extent.deviation
+        moved: float = [*later[near::step].tolist(), False].index(False)
+        distance = float(extent.distance(nodes[i]))
         # Only its movement counts that comes before the state is likely to meet it.
         moved *= min(1.0, 2 * distance**2 / maturity)
-        total += bend if beside else bend * math.exp(-0.5 * beyond**2) / (1 + moved)
+        total += bend if beside else bend * math.exp(-0.5 * extent.beyond_drift(distance) ** 2) / (1 + moved)
     return total
 
 
