@@ -61,6 +61,7 @@ class Pde:
     payoff : what exercise pays, or None.
     payoffs : the terminal function and the payoffs of all updates, whose kinks a mesh must respect.
     jumps_in_x : whether a coefficient or the driver may jump in x.
+    payoff_jumps : whether a payoff may.
     anticipative : whether the driver reads the solution at later times, as `cvar` margin does.
     break_times : the times at which a coefficient or a payoff jumps or has a kink.
     floor, ceiling : what exercise and cancellation at any time pay, or None.
@@ -103,6 +104,7 @@ class Pde:
         self.payoffs = [self.terminal, *(payoff for update in self.all_updates for payoff in update.payoffs)]
         self.linear = self.nonlinear.is_literal(0)
         self.jumps_in_x = any(_jumps_in_x(node) for node in tree.walk(self.coefficients))
+        self.payoff_jumps = any(_jumps_in_x(node) for node in tree.walk(self.payoffs))
         self.expected_jumps = equation.maturity * sum(law.intensity for law in equation.jumps if law)
         self.anticipative = equation.margin is not None and equation.margin.reference == "cvar"
         self.break_times = self._break_times()

@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 
 from ...formulas.compiler import handle
-from ...formulas.stairs import has_stairs
 from ...formulas.tree import Array
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
@@ -60,8 +59,9 @@ class LineHierarchy(GridHierarchy):
         upwinded = self.region.has_bursts or self.region.swept
         self.smooth = pde.smooth and not upwinded
         self.caution = _IRREGULAR_CAUTION if upwinded or pde.moving_barrier else 1.0
-        # Four coarse grids can hide the irregular errors of a driver or a barrier, and a fifth is cheap on a line.
-        self.levels_needed = LEVELS_NEEDED if pde.linear and not pde.has_barrier_or_ceiling else LEVELS_NEEDED + 1
+        # Four coarse grids can hide the irregular errors of a driver, a barrier or a spike, and a fifth is cheap here.
+        regular = pde.linear and not (pde.has_barrier_or_ceiling or self.region.has_narrow_features)
+        self.levels_needed = LEVELS_NEEDED if regular else LEVELS_NEEDED + 1
 
     def work(self, level: int) -> float:
         if not self.pde.anticipative:
@@ -89,10 +89,10 @@ class LineHierarchy(GridHierarchy):
     @functools.cached_property
     def _stiff(self) -> bool:
         """A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-        Narrow stairs, spikes and a jump at a barrier outlast the damped steps, and would ring in the value."""
+        Spikes, and jumps in a payoff or at a barrier, outlast the damped steps, and would ring in the value."""
         pde = self.pde
         rough = pde.has_free_boundary or pde.room is not None or self.region.has_narrow_features or pde.jumps_in_x
-        return rough or pde.control is not None or any(map(has_stairs, pde.payoffs))
+        return rough or pde.control is not None or pde.payoff_jumps or bool(pde.opaque)
 
     def discretisation(self, level: int, wide: bool) -> tuple[LineMesh, Array, Steps]:
         """The mesh, its stencil, and the steps."""

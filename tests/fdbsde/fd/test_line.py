@@ -5,6 +5,7 @@ import pytest
 import sympy
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import ndtr
 
 import fdbsde
 from fdbsde import SDE, Brownian, Coherent, Funding, InputError, Problem, SolverError, ToleranceError, solve
@@ -268,3 +269,32 @@ def test_the_limit_is_covered_at_any_order(order):
 
 def test_values_that_do_not_converge_have_no_finite_error():
     assert limit([1, 2, 3, 4, 5], [1, 2, 4, 8, 16], 1e-16, smooth=True).error == math.inf
+
+
+def test_a_jump_beside_the_start_leaves_no_ringing():
+    """Crank-Nicolson alone kept a wiggle around the jump, and the error missed it by up to eight times."""
+    random = np.random.default_rng(0)
+    for _ in range(60):
+        volatility, maturity = random.uniform(0.1, 0.6), random.uniform(0.05, 2)
+        deviation = volatility * math.sqrt(maturity)
+        strike = 100 * math.exp(0.01 * deviation * random.normal())
+        model = fdbsde.BlackScholes(spot=100, volatility=volatility)
+        found = fdbsde.solve(fdbsde.Problem(model=model, maturity=maturity, terminal=f"x > {strike}"), tol=1e-5)
+        assert abs(found.value - ndtr(math.log(100 / strike) / deviation - deviation / 2)) <= found.error
+
+
+def test_a_narrow_band_is_not_believed_on_four_grids():
+    model, strikes = fdbsde.BlackScholes(spot=100, drift=0.078, volatility=0.122), 157.252 * np.array([1, 1.001])
+    band = fdbsde.Problem(model=model, maturity=2.545, terminal="100*(x > {})*(x < {})".format(*strikes))
+    chances = ndtr((np.log(100 / strikes) + (0.078 - 0.122**2 / 2) * 2.545) / (0.122 * math.sqrt(2.545)))
+    found = fdbsde.solve(band, tol=1e-4)
+    assert abs(found.value - 100 * (chances[0] - chances[1])) <= found.error
+
+
+@pytest.mark.parametrize("exercise", [None, fdbsde.Exercise("american")])
+def test_the_minors_of_a_stiff_system_do_not_overflow(exercise):
+    """On these sizes they grow a million times from row to row."""
+    model = fdbsde.BlackScholes(spot=100, volatility=0.2)
+    call = fdbsde.Problem(model=model, maturity=1, terminal="max(x - 100, 0)", exercise=exercise)
+    found = fdbsde.solve(call, "fd", points=100_001, steps=64, estimate_error=False)
+    assert found.value == pytest.approx(100 * (2 * ndtr(0.1) - 1), abs=1e-3)
