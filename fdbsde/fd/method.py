@@ -101,6 +101,10 @@ class FiniteDifferences(Options):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         return None
 
+    @property
+    def refines_everywhere(self) -> bool:
+        return self.points is None and self.steps is None and self.estimate_error and self.scheme != "one-sided"
+
     def check_options(self, problem: Problem) -> None:
         self.require_dimension(problem.dimension)
 
@@ -108,7 +112,7 @@ class FiniteDifferences(Options):
         return _DEFAULTS[problem.dimension]
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        if self.points is not None or self.steps is not None or not self.estimate_error or self.scheme == "one-sided":
+        if not self.refines_everywhere:
             return self._on_given_sizes(problem, goal)
         if self.omega < 0.5:
             raise InputError(f"omega = {self.omega:g} is stable only with many steps; give steps and points")

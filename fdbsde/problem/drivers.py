@@ -1,6 +1,6 @@
 """The named drivers. Each builds the same kind of tree as a typed formula, so solvers need not know them.
 
-With pi = x * grad the amounts held in the traded assets and mu their total returns, L(r) = -r y - sum((mu - r) pi).
+With pi = x * grad the amounts held in the traded assets and mu their total returns, R(r) = -r y - sum((mu - r) pi).
 Rates, spreads and the aversion may be formulas in t and x.
 """
 
@@ -67,7 +67,7 @@ class Discount(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Linear(Driver):
-    """Replication with one interest rate: f = L(rate)."""
+    """Replication with one interest rate: f = R(rate)."""
 
     kind: ClassVar[str] = "linear"
     trades: ClassVar[bool] = True
@@ -79,7 +79,7 @@ class Linear(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Funding(Driver):
-    """Two interest rates: f = L(lend) + (borrow - lend) max(sum(pi) - y, 0)."""
+    """Two interest rates: f = R(lend) + (borrow - lend) max(sum(pi) - y, 0)."""
 
     kind: ClassVar[str] = "funding"
     trades: ClassVar[bool] = True
@@ -145,7 +145,7 @@ class Coherent(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Margin(Driver):
-    """The cost of funding a margin M, the CVaR at `level` of the loss over `period`: f = L(rate) + spread M.
+    """The cost of funding a margin M, the CVaR at `level` of the loss over `period`: f = R(rate) + spread M.
 
     `reference` chooses M (Agarwal et al., 2018): "gaussian" is C sqrt(min(period, T - t)) norm(z) with C the normal
     CVaR, "exogenous" is the same with the Z of the problem without margin, and "cvar" is the true conditional CVaR.

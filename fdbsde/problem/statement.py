@@ -171,7 +171,9 @@ def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict
     """Parameters with new values. A new name is refused, since it would silently change nothing."""
     for name in values:
         if name not in parameters:
-            mend = suggestion(name, parameters) if parameters else "name it in [parameters] and use it in the problem"
+            mend = "name it in [parameters] and use it in the problem"
+            if parameters and "." not in str(name):
+                mend = suggestion(name, parameters)
             raise InputError(f"the problem has no parameter {name!r}; {mend}")
     return {**parameters, **values}
 

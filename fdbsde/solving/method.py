@@ -127,6 +127,11 @@ class Method(Frozen):
         """A refusal that depends on the options or on what can be proved of the formulas. All features are declared."""
         return None
 
+    @property
+    def refines_everywhere(self) -> bool:
+        """Whether, with these options, a smaller `tol` improves u away from the start too, and u has an error there."""
+        return False
+
     def check_options(self, problem: Problem) -> None:
         """Raise InputError for options that are wrong for this problem, even at maturity 0."""
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 import os
@@ -15,20 +16,24 @@ import numpy as np
 from ..errors import InputError, SolverError, shown
 from ..formulas.calendar import looks_like_a_date
 from ..formulas.tree import Array
+from ..output import text
 from ..output.tables import csv_text
 from ..problem.statement import Problem, overridden
 from ..runtime.cluster import bound, check_scheduler, distribute
 from ..runtime.progress import counted
 from ..solving.dispatch import checked_request, choose, solve
+from ..solving.goal import Goal
 from ..solving.method import Method, checked_number
 from ..solving.sensitivities import requested
 from ..solving.solution import Solution
 from .journal import Journal
+from .sharing import families, served
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 1_000_000
+_PRINTED_ROWS = 40
 
 
 class Row(NamedTuple):
@@ -70,6 +75,16 @@ class Sweep:
     @property
     def errors(self) -> Array:
         return self._array("error")
+
+    def __str__(self) -> str:
+        def line(row: Row) -> tuple[str, str]:
+            point = ", ".join(f"{name} = {value:g}" for name, value in row.parameters.items())
+            return point, f"failed: {row.failure}" if row.failure else text.with_error(row.value, row.error)
+
+        lines = [line(row) for row in self.rows[:_PRINTED_ROWS]]
+        if len(self.rows) > _PRINTED_ROWS:
+            lines.append(("...", f"to_csv() has all {len(self.rows)} rows"))
+        return text.as_text(self.problem.title, lines)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
         """The table as CSV text, which is also saved if a path is given."""
@@ -114,6 +129,8 @@ def sweep(
 ) -> Sweep:
     """Solve at every combination of some parameters' values, on all cores. A failed point loses no other.
 
+    With `fd`, many spots or strikes are read from a few solves, each with its own error.
+
     Parameters
     ----------
     ranges : mapping of parameter names to their values
@@ -136,7 +153,7 @@ def sweep(
         raise InputError(f'ranges = {shown(ranges)} must give each parameter its values, as in {{"K": [19, 20]}}')
     overridden(problem.parameters, ranges)
     wanted = requested(problem, sensitivities)
-    choose(problem, method, options, bool(wanted))
+    chosen, _ = choose(problem, method, options, bool(wanted))
     if wanted:
         options = {**options, "sensitivities": list(wanted)}
     check_scheduler(scheduler)
@@ -147,8 +164,21 @@ def sweep(
 
     recipe = bound(_point, problem, method, tol, seed, options)
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    kept = Journal(journal, (problem, method, tol, seed, sorted(options.items())))
-    found = list(counted(kept.rows(points, lambda missing: distribute(scheduler, recipe, missing)), count, "sweep"))
+    identity = problem, method, tol, seed, sorted(options.items())
+
+    def computed(jobs: Sequence[Any], recipe: Any) -> Iterator[Any]:
+        rows = Journal(journal, identity).rows(jobs, lambda missing: distribute(scheduler, recipe, missing))
+        return iter(counted(rows, len(jobs), "sweep"))
+
+    shared: dict[tuple[float, ...], Row] = {}
+    if chosen.refines_everywhere and not wanted and (kin := families(problem, grid)):
+        goal = Goal(tol, None, chosen.defaults(problem))
+        recipe_of_family = bound(served, problem, functools.partial(solve, method=chosen), goal)
+        for parameters, *cells, seconds in itertools.chain.from_iterable(computed(kin, recipe_of_family)):
+            point = {name: parameters[name] for name in grid}
+            shared[tuple(point.values())] = Row(point, *cells)._replace(seconds=seconds)
+    own = iter(list(computed([point for point in points if tuple(point.values()) not in shared], recipe)))
+    found = [shared.get(tuple(point.values())) or next(own) for point in points]
     rows = [(row := Row(*cells[: len(Row._fields)]))._replace(delta=tuple(row.delta)) for cells in found]
     sizes = tuple(map(len, grid.values()))
     return Sweep(problem, grid, rows, {name: _gathered(name, found, sizes) for name in wanted})

@@ -1,0 +1,169 @@
+"""A proof that two equations are one, but for their starts and for the units of the state and of the value.
+
+The formulas are read side by side. Each pair of nodes gets the factor by which the second exceeds the first, when the
+state and the value are in the new units. Whatever has no rule here ends the proof, so a wrong answer is never "yes".
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..formulas.tree import Array, Node
+from .conditions import Condition, Move
+from .equation import Equation
+
+# A factor is a positive number, or an array of them for a vector. That of 0 is NaN, which stands for any factor.
+Factor = Any
+# Numbers such as 0.9 K are rounded on their way from the parameter K.
+_ROUNDING = 1e-14
+# These have the factor that their arguments share.
+_HOMOGENEOUS = frozenset({"add", "sub", "neg", "abs", "max", "min", "spread"})
+_COMPARISONS = frozenset({"lt", "le", "eq"})
+# These have none, unless their arguments are unchanged.
+_TRANSCENDENTAL = frozenset({"exp", "log", "sin", "cos", "tanh", "atan", "floor", "normcdf"})
+
+
+class _Unproved(Exception):
+    pass
+
+
+def _require(condition: Any) -> None:
+    if not condition:
+        raise _Unproved
+
+
+def _shared(first: Factor, second: Factor) -> Factor:
+    if isinstance(first, float) and isinstance(second, float):
+        _require(not abs(first - second) > _ROUNDING * first)
+        return second if math.isnan(first) else first
+    return np.array([_shared(float(a), float(b)) for a, b in np.broadcast(first, second)])
+
+
+def _ratio(old: Any, new: Any) -> Factor:
+    if not isinstance(old, float):
+        _require(len(old) == len(new))
+        ratios = [_ratio(*pair) for pair in zip(old.tolist(), new.tolist(), strict=True)]
+        return np.array(ratios) if ratios[1:] else ratios[0]
+    if old == new and (old == 0 or math.isinf(old)):
+        return math.nan
+    _require(old and 0 < new / old < math.inf)
+    return new / old
+
+
+def _entries(factor: Factor, count: int) -> list[float]:
+    return [factor] * count if isinstance(factor, float) else list(factor.tolist())
+
+
+class _Proof:
+    """`units` has the factor of each variable."""
+
+    def __init__(self, stretch: Array) -> None:
+        self._dimension = len(stretch)
+        self._stretch = stretch if len(stretch) > 1 else stretch.item()
+        self._units: dict[str, Factor] = {"t": 1.0, "x": self._stretch}
+        self._known: dict[tuple[Node, Node], Factor] = {}
+
+    def gain(self, old: Equation, new: Equation) -> float:
+        gain = self._factor(old.terminal, new.terminal)
+        gain = 1.0 if math.isnan(gain) else gain
+        self._units |= {"y": gain, "z": gain, "extra": gain, "grad": gain / self._stretch}
+        self._equations(old, new)
+        return float(gain)
+
+    def _equations(self, old: Equation, new: Equation) -> None:
+        _require(old.control is new.control is None and (old.knock_in is None) == (new.knock_in is None))
+        for name in ("dimension", "maturity", "margin", "jumps", "buyer"):
+            _require(getattr(old, name) == getattr(new, name))
+        self._values(old.terminal, new.terminal)
+        self._values(old.driver, new.driver)
+        before, after = old.dynamics, new.dynamics
+        _shared(self._stretch, self._factor(before.drift, after.drift))
+        _shared(self._stretch, _ratio(before.lower, after.lower))
+        _shared(self._stretch, _ratio(before.upper, after.upper))
+        stretches = _entries(self._stretch, self._dimension)
+        for stretch, old_row, new_row in zip(stretches, before.diffusion(), after.diffusion(), strict=True):
+            for entries in zip(old_row, new_row, strict=True):
+                _shared(stretch, self._factor(*entries))
+        _require(len(old.schedule.conditions) == len(new.schedule.conditions))
+        for conditions in zip(old.schedule.conditions, new.schedule.conditions, strict=True):
+            self._conditions(*conditions)
+        if old.knock_in and new.knock_in:
+            self._conditions(old.knock_in.barrier, new.knock_in.barrier)
+            self._equations(old.knock_in.vanilla, new.knock_in.vanilla)
+
+    def _conditions(self, old: Condition, new: Condition) -> None:
+        _require((type(old), old.dates, old.continuous) == (type(new), new.dates, new.continuous))
+        self._values(old.update, new.update)
+        if isinstance(old, Move) and isinstance(new, Move):
+            _shared(self._stretch, self._factor(old.state, new.state))
+
+    def _values(self, old: Node, new: Node) -> None:
+        _shared(self._units["y"], self._factor(old, new))
+
+    def _factor(self, old_root: Node, new_root: Node) -> Factor:
+        olds, news = old_root.walk(), new_root.walk()
+        _require(len(olds) == len(news))
+        for old, new in zip(olds, news, strict=True):
+            if (old, new) in self._known:
+                continue
+            _require((old.op, old.vector, len(old.args)) == (new.op, new.vector, len(new.args)))
+            args = [self._known.get(pair) for pair in zip(old.args, new.args, strict=True)]
+            _require(all(arg is not None for arg in args))
+            self._known[old, new] = self._of_operation(old, new, args) if args else self._of_leaf(old, new)
+        return self._known[old_root, new_root]
+
+    def _of_leaf(self, old: Node, new: Node) -> Factor:
+        if old.constant:
+            return _ratio(old.value, new.value)
+        _require(old.op == "variable" and old.value == new.value and old.value[0] in self._units)
+        name, index = old.value
+        return self._units[name] if index is None else _entries(self._units[name], self._dimension)[index]
+
+    def _of_operation(self, old: Node, new: Node, args: list[Factor]) -> Factor:
+        op = old.op
+        if op in _HOMOGENEOUS:
+            return _shared(args[0], args[-1])
+        if op in ("mul", "div"):
+            return args[0] * args[1] if op == "mul" else args[0] / args[1]
+        if op == "sqrt":
+            return args[0] ** 0.5
+        if op == "pow" and old.args[1].constant and not old.args[1].vector:
+            _shared(1.0, args[1])
+            return args[0] ** old.args[1].value
+        if op == "where":
+            return _shared(args[1], args[2])
+        if op == "stack":
+            return np.array(args) if args[1:] else args[0]
+        if op == "prod":
+            return math.prod(_entries(args[0], self._dimension))
+        if op in ("sum", "largest", "smallest"):
+            common = math.nan
+            for entry in _entries(args[0], self._dimension):
+                common = _shared(common, entry)
+            return common
+        if op in _COMPARISONS:
+            _shared(*args)
+            return 1.0
+        if op == "table":
+            _require(np.array_equal([old.value.knots, old.value.values], [new.value.knots, new.value.values]))
+        else:
+            _require(op in _TRANSCENDENTAL or op == "pow" or (op == "call" and old.value is new.value))
+        for arg in args:
+            _shared(1.0, arg)
+        return 1.0
+
+
+def similarity(old: Equation, new: Equation, stretch: Array) -> float | None:
+    """The gain g for which u_new(t, stretch x) = g u_old(t, x) everywhere, or None if none is proved.
+
+    `stretch` has a positive factor for each coordinate.
+    """
+    try:
+        _require(old.dimension == new.dimension)
+        with np.errstate(all="raise"):
+            return _Proof(stretch).gain(old, new)
+    except (_Unproved, ArithmeticError):
+        return None
