@@ -15,6 +15,7 @@ PARTS = (
     "contracts",
     "jumps",
     "greeks",
+    "sweeps",
     "lattice",
     "sampling",
     "bounds",

@@ -10,39 +10,39 @@ import QuantLib as ql
 import fdbsde
 
 from . import quantlib
-from .timing import Ratio, race
+from .contest import Contest
+from .timing import Ratio
 
 # Half a year is then a whole number of days.
 _DAYS = ql.Actual360()
 _EXPIRY, _CALL = quantlib.TODAY + 360, ql.PlainVanillaPayoff(ql.Option.Call, 100)
 
 
-def barrier_peer(points: int, steps: int, damping: int) -> tuple[Any, Any]:
+def _barrier_peer(points: int, steps: int) -> tuple[Any, Any]:
     option = ql.BarrierOption(ql.Barrier.UpOut, 125, 0, _CALL, ql.EuropeanExercise(_EXPIRY))
-    return option, ql.FdBlackScholesBarrierEngine(quantlib.asset(100, 0.03, 0.15, days=_DAYS), steps, points, damping)
+    return option, ql.FdBlackScholesBarrierEngine(quantlib.asset(100, 0.03, 0.15, days=_DAYS), steps, points)
 
 
-def dividend_peer(points: int, steps: int, damping: int) -> tuple[Any, Any]:
+def _dividend_peer(points: int, steps: int) -> tuple[Any, Any]:
     option = ql.VanillaOption(_CALL, ql.AmericanExercise(quantlib.TODAY, _EXPIRY))
     asset, dividends = quantlib.asset(100, 0.06, 0.3, days=_DAYS), ql.DividendVector([quantlib.TODAY + 180], [7])
-    return option, ql.FdBlackScholesVanillaEngine(asset, dividends, steps, points, damping)
+    return option, ql.FdBlackScholesVanillaEngine(asset, dividends, steps, points)
 
 
-def _race(name: str, problem: fdbsde.Problem, peer: tuple[Any, Any], truth: float) -> Ratio:
-    return race(name, lambda: fdbsde.solve(problem, "fd", tol=1e-4), lambda: quantlib.price(*peer), truth, 10)
+_KNOCK_OUT = fdbsde.Problem(
+    model=fdbsde.BlackScholes(spot=100, drift=0.03, volatility=0.15),
+    maturity=1,
+    terminal="max(x - 100, 0)",
+    driver=fdbsde.Linear(rate=0.03),
+    barrier=fdbsde.Barrier(upper=125),
+)
+# The truths are BENCHOP's, and by quadrature.
+BARRIER = Contest("up-and-out call", _KNOCK_OUT, 1e-4, 3.2940865, _barrier_peer)
+DIVIDEND = Contest("dividend-call", fdbsde.load("dividend-call"), 1e-4, 11.656449, _dividend_peer)
 
 
 def run() -> Iterator[Ratio]:
-    knock_out = fdbsde.Problem(
-        model=fdbsde.BlackScholes(spot=100, drift=0.03, volatility=0.15),
-        maturity=1,
-        terminal="max(x - 100, 0)",
-        driver=fdbsde.Linear(rate=0.03),
-        barrier=fdbsde.Barrier(upper=125),
-    )
-    # The references are BENCHOP's, and by quadrature.
-    yield _race(
-        "up-and-out call to 1e-4, against QuantLib at 600 x 29000", knock_out, barrier_peer(600, 29000, 0), 3.2940865
-    )
-    name = "American call with a cash dividend to 1e-4, against QuantLib at 800 x 100"
-    yield _race(name, fdbsde.load("dividend-call"), dividend_peer(800, 100, 0), 11.656449)
+    yield BARRIER.against_one_grid((600, 29000), 10)
+    yield BARRIER.against_two_grids((64, 48), (128, 192))
+    yield DIVIDEND.against_one_grid((800, 100), 10)
+    yield DIVIDEND.against_two_grids((160, 20), (320, 40))

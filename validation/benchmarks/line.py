@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import QuantLib as ql
 
@@ -14,7 +16,8 @@ import fdbsde
 
 from .. import exact
 from . import quantlib
-from .timing import Ratio, best_time, race
+from .contest import Contest
+from .timing import Ratio, best_time
 
 _BARE_PROCESS = """
 import numba
@@ -25,26 +28,33 @@ double(1.0)
 """
 
 
+def _call_peer(points: int, steps: int) -> tuple[Any, Any]:
+    return quantlib.european_call(20), ql.FdBlackScholesVanillaEngine(quantlib.asset(20, 0.02, 0.25), steps, points, 2)
+
+
+def _put_peer(points: int, steps: int) -> tuple[Any, Any]:
+    return quantlib.american_put(100), ql.FdBlackScholesVanillaEngine(quantlib.asset(100, 0.05, 0.2), steps, points)
+
+
+CALL = Contest("call", fdbsde.load("call"), 1e-6, exact.black_scholes(1, 20, 20, 1, 0.02, 0.25)[0], _call_peer)
+PUT = Contest(
+    "american-put", fdbsde.load("american-put"), 1e-4, exact.american_put(100, 100, 1, 0.05, 0.2)[0], _put_peer
+)
+
+
+def _against_integral_equation() -> Ratio:
+    """Andersen, Lake and Offengenden (2016), which serves only plain calls and puts under Black and Scholes."""
+    scheme = ql.QdFpAmericanEngine.fastScheme()
+    option, engine = quantlib.american_put(100), ql.QdFpAmericanEngine(quantlib.asset(100, 0.05, 0.2), scheme)
+    return PUT.against("QuantLib's QdFpAmericanEngine", lambda: quantlib.price(option, engine), math.inf)
+
+
 def run() -> Iterator[Ratio]:
-    # QuantLib's grids are the cheapest found that reach each accuracy.
-    call, option = fdbsde.load("call"), quantlib.european_call(20)
-    engine = ql.FdBlackScholesVanillaEngine(quantlib.asset(20, 0.02, 0.25), 566, 3200, 2)
-    yield race(
-        "call to 1e-6, against QuantLib at 3200 x 566",
-        lambda: fdbsde.solve(call, "fd", tol=1e-6),
-        lambda: quantlib.price(option, engine),
-        exact.black_scholes(1, 20, 20, 1, 0.02, 0.25)[0],
-        30,
-    )
-    put, option = fdbsde.load("american-put"), quantlib.american_put(100)
-    engine = ql.FdBlackScholesVanillaEngine(quantlib.asset(100, 0.05, 0.2), 9051, 1131)
-    yield race(
-        "American put to 1e-4, against QuantLib at 1131 x 9051",
-        lambda: fdbsde.solve(put, "fd", tol=1e-4),
-        lambda: quantlib.price(option, engine),
-        exact.american_put(100, 100, 1, 0.05, 0.2)[0],
-        50,
-    )
+    yield CALL.against_one_grid((3200, 566), 50)
+    yield CALL.against_two_grids((300, 75), (600, 150))
+    yield PUT.against_one_grid((1131, 9051), 120)
+    yield PUT.against_two_grids((100, 100), (200, 400))
+    yield _against_integral_equation()
     with tempfile.TemporaryDirectory() as folder:
         script = Path(folder, "bare.py")
         script.write_text(_BARE_PROCESS)

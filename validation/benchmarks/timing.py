@@ -9,20 +9,25 @@ from typing import Any, NamedTuple
 
 
 class Ratio(NamedTuple):
-    """`measured` must be at least `target`, or with `at_most` no more than it. An infinite target is none."""
+    """`measured` must be at least `target`, or with `at_most` no more than it. An infinite target is none.
+
+    `void` says why the ratio shows nothing, as when a side has missed the accuracy of the race.
+    """
 
     name: str
     details: str
     measured: float
     target: float
     at_most: bool = False
+    void: str = ""
 
     def cells(self) -> list[str]:
         holds = self.measured <= self.target if self.at_most else self.measured >= self.target
         target = f"{'at most' if self.at_most else 'at least'} {self.target:g}"
+        verdict = "holds" if holds else "MISSED"
         if self.target == math.inf:
-            return [self.name, self.details, f"{self.measured:.3g}", "", ""]
-        return [self.name, self.details, f"{self.measured:.3g}", target, "holds" if holds else "MISSED"]
+            target = verdict = ""
+        return [self.name, self.details, f"{self.measured:.3g}", target, f"VOID: {self.void}" if self.void else verdict]
 
 
 def best_time(work: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any]:
@@ -36,11 +41,18 @@ def best_time(work: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any
     return min(times), result
 
 
-def race(name: str, ours: Callable[[], Any], theirs: Callable[[], Any], truth: float, target: float) -> Ratio:
-    """How many times faster our solution comes than a peer's value, with the true error of each."""
-    (our_time, solution), (their_time, value) = best_time(ours), best_time(theirs)
+def race(
+    name: str, ours: Callable[[], Any], theirs: Callable[[], Any], truth: float, target: float, accuracy: float
+) -> Ratio:
+    """How many times faster our solution comes than a peer's value. Each must be within `accuracy` of the truth."""
+    # In turns, so that a slow spell of the machine falls on both.
+    rounds = [(best_time(ours, 0.3), best_time(theirs, 0.3)) for _ in range(3)]
+    our_time, their_time = (min(seconds for seconds, _ in side) for side in zip(*rounds, strict=True))
+    (_, solution), (_, value) = rounds[0]
+    misses = {"ours": abs(solution.value - truth), "the peer": abs(value - truth)}
     details = (
-        f"ours {our_time * 1e3:.3g} ms, off by {abs(solution.value - truth):.1e}; "
-        f"peer {their_time * 1e3:.3g} ms, off by {abs(value - truth):.1e}"
+        f"ours {our_time * 1e3:.3g} ms, off by {misses['ours']:.1e}; "
+        f"peer {their_time * 1e3:.3g} ms, off by {misses['the peer']:.1e}"
     )
-    return Ratio(name, details, their_time / our_time, target)
+    void = " and ".join(f"{side} is not within {accuracy:g}" for side, miss in misses.items() if not miss <= accuracy)
+    return Ratio(name, details, their_time / our_time, target, void=void)
