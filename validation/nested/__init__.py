@@ -1,9 +1,10 @@
 """Abbas-Turki, Diallo and Pages (2020): Tables 1 to 6 and Figures 6 to 15."""
 
 from ..report import Report
-from . import equations, margin
+from . import figures, margin, tables
 
 
 def run(report: Report) -> None:
-    equations.run(report)
+    tables.run(report)
+    figures.run(report)
     margin.run(report)

@@ -21,9 +21,19 @@ TABLE_5 = {
     5: (1.8197, 0.0386, 1.7587, 0.0287), 6: (1.7125, 0.0104, 1.6799, 0.0116), 7: (1.6605, 0.0037, 1.6376, 0.0091),
     8: (1.6458, 0.0023, 1.6290, 0.0089), 9: (1.6439, 0.0019, 1.6283, 0.0061),
 }  # fmt: skip
-# The simulated value for maturities 0.5, 1 and 2, by (variance adjustment, bias control).
+# The simulated value and its standard deviation for maturities 0.5, 1 and 2, by (variance adjustment, bias control).
 TABLE_6 = {
-    (True, False): (2.561, 4.236, 6.363),
-    (False, True): (2.493, 3.734, 5.130),
-    (True, True): (2.291, 2.890, 3.961),
+    (True, False): ((2.561, 0.035), (4.236, 0.042), (6.363, 0.054)),
+    (False, True): ((2.493, 0.041), (3.734, 0.061), (5.130, 0.089)),
+    (True, True): ((2.291, 0.035), (2.890, 0.037), (3.961, 0.055)),
 }
+# By example, outer and inner paths, and estimator.
+MISPRINTS = {("burgers-100", 64, 256, "simulated"): "a digit has slipped, since the rest of the column is near 0.5"}
+# What it takes for true, by example and maturity.
+BENCHMARKS = {
+    ("allen-cahn-100", 0.3): "0.0528", ("allen-cahn-100", 1.0): "0.0338",
+    ("burgers-100", 0.2): "0.5000", ("reaction-diffusion-100", 0.5): "1.6000",
+    ("funding-max-spread-100", 0.5): "21.299", ("geometric-put-20", 0.5): "2.153", ("geometric-put-20", 1.0): "2.871",
+    ("geometric-put-20", 2.0): "3.754",
+}  # fmt: skip
+UNDISCOUNTED = "its 'real price' is that of the American put without discounting"

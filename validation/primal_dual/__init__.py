@@ -3,105 +3,97 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
-from typing import Any
+import math
 
 import numpy as np
 from matplotlib.figure import Figure
 
-import fdbsde
-
-from ..exact import Array
 from ..report import Report
-from ..verdicts import Row, Target
+from ..verdicts import REPRODUCED, WITHIN_OWN_ERROR, Row, Target, needed_accuracy
 from . import published
-from .bases import VOLATILITY, Claim, Fitted
+from .bases import SPOT, VOLATILITY, D
+from .runs import SPREAD, WORST, Measured, Run, measured
 
-SPREAD = Claim(0.25, 0.05, 1.0, ((95.0, 1.0), (115.0, -2.0)))
-WORST = Claim(1.0, 0.02, -1.0, ((0.0, 1.0),))
-_LINEAR = "-0.01*y - 0.2*sum(z)"
-ENVELOPES: dict[str, dict[str, Any]] = {
-    "fully generic": {"lipschitz": (0.06, 0.2)},
-    "semi-generic": {"envelope": tuple(f"{_LINEAR} + 0.05*{side}(5*sum(z) - y, 0)" for side in ("min", "max"))},
-}
-
-
-def _funding(y: Array, z: Array) -> Array:
-    held = z.sum(axis=1) / VOLATILITY
-    return -0.01 * y - 0.04 * held + 0.05 * np.maximum(held - y, 0)
+_LEND = 0.01
+_NOTE = (
+    "Each interval runs from the lower estimate less 1.96 standard errors to the upper one plus as many. It holds the "
+    "value of the scheme with n steps, so ours agrees if the two meet. The paper's row is reproduced if each of its two "
+    "estimates is within the joint sampling error of ours, at 99.9%. If only the intervals meet, the difference is "
+    "within its own error."
+)
 
 
-def _default(recovery: float, y: Array, z: Array) -> Array:
-    return -0.02 * y - (1 - recovery) * np.interp(y, [54, 90], [0.2, 0.02]) * y
+@dataclasses.dataclass(frozen=True)
+class _Interval(Row):
+    same_estimates: bool = False
+
+    @property
+    def finding(self) -> str:
+        """Intervals can meet whose ends are far apart."""
+        found = super().finding
+        return WITHIN_OWN_ERROR if found == REPRODUCED and not self.same_estimates else found
 
 
-def _spread(steps: int, scheme: str, paths: int, functions: int) -> tuple[fdbsde.Problem, Fitted]:
-    bermudan = functions == 6
-    claim = dataclasses.replace(SPREAD, dates=4 if bermudan else 1)
-    fitted = Fitted(claim, _funding, steps, paths, functions == 7, scheme == "MB")
-    return fdbsde.load("funding-max-spread-5" + "-bermudan" * bermudan), fitted
+def _linear_value(run: Run) -> float:
+    """By quadrature: the European spread with only the lending rate, or the claim without default."""
+    claim, rate = (dataclasses.replace(SPREAD, drift=_LEND), _LEND) if run.thirds is None else (WORST, WORST.drift)
+    return math.exp(-rate * claim.maturity) * float(claim.expected(claim.maturity, np.full((D, 1), SPOT))[0, 0])
 
 
-def _bounds(problem: fdbsde.Problem, fitted: Fitted | None, steps: int, **options: Any) -> fdbsde.Solution:
-    return fdbsde.solve(problem, "bounds", steps=steps, approximation=fitted, seed=1, **options)
-
-
-def _row(label: str, found: fdbsde.Solution, theirs: published.Estimates) -> Row:
+def _row(label: str, run: Run, found: Measured, theirs: published.Estimates) -> Row:
     low, high = theirs[0] - 1.96 * theirs[2], theirs[1] + 1.96 * theirs[3]
-    ours = "{lower:.4f} ({lower_error:.4f}) to {upper:.4f} ({upper_error:.4f})".format(**found.diagnostics)
-    label = f"{label}: {ours}, {2 * found.error / (high - low):.2f} of their width"
-    return Row(label, found.value, found.error, Target((low + high) / 2, (high - low) / 2))
+    ours = f"{found.lower:.4f} ({found.lower_error:.4f}) to {found.upper:.4f} ({found.upper_error:.4f})"
+    same = all(abs(found[k] - theirs[k]) <= 3.29 * math.hypot(found[k + 2], theirs[k + 2]) for k in range(2))
+    return _Interval(
+        f"{label}, n = {run.steps}", found.value, found.error, Target((low + high) / 2, (high - low) / 2),
+        needed=needed_accuracy((low + high) / 2, _linear_value(run)), same_estimates=same,
+        remark=f"{ours}, {2 * found.error / (high - low):.2f} of their width; {found.core_seconds:.0f} core seconds",
+    )  # fmt: skip
 
 
-def _figure_1(report: Report, share: float) -> None:
-    (problem, fitted), counts = _spread(40, "MB", 1000, 7), (10, 30) if report.quick else (100, 200, 400, 700, 1000)
+def _table(report: Report, name: str, title: str, cases: list[tuple[str, Run, list[published.Estimates]]]) -> None:
+    """Each case is a run with 40 steps, and the paper's estimates for each number of steps."""
+    rows = []
+    for label, run, estimates in cases:
+        for steps, theirs in zip(published.STEPS[: 1 if report.quick else None], estimates, strict=False):
+            (found,) = measured(report, [sized := run._replace(steps=steps)])
+            rows.append(_row(label, sized, found, theirs))
+    note = _NOTE + " This quick run has far fewer paths than the paper." * report.quick
+    report.table(f"primal-dual-{name}", f"Bender, Schweizer and Zhuo (2014), {title}", rows, note)
+
+
+def _figure_1(report: Report) -> None:
+    counts = (10, 30) if report.quick else (100, 200, 400, 700, 1000)
     axes = (figure := Figure(figsize=(6.5, 4), layout="constrained")).subplots()
     for control, label in ((False, "upper, no inner control variate"), (True, "upper, with it")):
-        runs = [_bounds(problem, fitted, 40, paths=int(2000 * share), inner=n, control=control) for n in counts]
-        axes.plot(counts, [run.diagnostics["upper"] for run in runs], "o-", label=label)
-    axes.plot(counts, [run.diagnostics["lower"] for run in runs], "o-", label="lower")
-    axes.set(
-        xlabel="inner paths", ylabel="estimate", title=f"Figure 1, with {runs[0].diagnostics['paths']} outer paths"
-    )
+        found = measured(report, [Run(40, 2000, inner, "MB", 1000, 7, control=control) for inner in counts])
+        axes.plot(counts, [each.upper for each in found], "o-", label=label)
+    axes.plot(counts, [each.lower for each in found], "o-", label="lower")
+    axes.set(xlabel="inner paths", ylabel="estimate", title="Figure 1: the spread with two interest rates, n = 40")
     axes.legend()
     report.figure("primal-dual-figure-1", figure)
 
 
 def run(report: Report) -> None:
-    # The quick run keeps n = 40 and the cheap regressions, on fewer paths.
-    all_steps, share = ((40,), 0.0128) if report.quick else (published.STEPS, 1.0)
-    note = "Each row meets the paper's 95% interval." + " On fewer paths than the paper's." * report.quick
-
-    def first(scheme: str, paths: int, functions: int, steps: int) -> Row:
-        found = _bounds(*_spread(steps, scheme, paths, functions), steps, paths=int(10_000 * share), inner=100)
-        label = f"{scheme}{' Bermudan' * (functions == 6)}, {paths} paths, {functions} functions, n = {steps}"
-        return _row(label, found, published.TABLE_1[scheme, paths, functions][steps // 40 - 1])
-
-    def second(thirds: int, steps: int) -> Row:
-        problem = fdbsde.load("default-risk-5")
-        problem = dataclasses.replace(problem, driver=dataclasses.replace(problem.driver, recovery=thirds / 3))
-        fitted = Fitted(WORST, functools.partial(_default, thirds / 3), steps, int(100_000 * share), False, False)
-        sizes = {"paths": int(4000 * share), "inner": 50 if report.quick else 1000}
-        found = _bounds(problem, fitted, steps, envelope="generic", **sizes)
-        return _row(f"recovery {thirds}/3, n = {steps}", found, published.TABLE_2[thirds][steps // 40 - 1])
-
-    def third(kind: str, steps: int) -> Row:
-        problem, fitted = _spread(steps, "MB", 1000, 7)
-        sizes = {"paths": int(1000 * share), "inner": 50 if report.quick else 1000}
-        found = _bounds(problem, fitted, steps, **sizes, **ENVELOPES[kind])
-        return _row(f"{kind}, n = {steps}", found, published.TABLE_3[kind][steps // 40 - 1])
-
-    fits = [key for key in published.TABLE_1 if key[1] <= 10**4 or not report.quick]
-    for number, title, row, keys in (
-        (1, "two interest rates", first, fits),
-        (2, "default risk", second, [(thirds,) for thirds in range(3)]),
-        (3, "generic envelopes", third, [(kind,) for kind in ENVELOPES]),
-    ):
-        name = f"primal-dual-table-{number}"
-        rows = report.rows(name, row, [(*key, steps) for key in keys for steps in all_steps])
-        report.table(name, f"Bender, Schweizer and Zhuo (2014), Table {number}: {title}", rows, note)
-    _figure_1(report, share)
+    fits = [
+        (f"{scheme}{' Bermudan' * (functions == 6)}, {paths} paths, {functions} functions",
+         Run(40, 10_000, 100, scheme, paths, functions), estimates)
+        for (scheme, paths, functions), estimates in published.TABLE_1.items()
+        if paths <= 10**4 or not report.quick
+    ]  # fmt: skip
+    _table(report, "table-1", "Table 1: two interest rates", fits)
+    # Its widths and standard errors show that this table was made without the inner control variates.
+    recoveries = [
+        (f"recovery {thirds}/3", Run(40, 4000, 1000, "LGW", 100_000, thirds=thirds, control=False), estimates)
+        for thirds, estimates in published.TABLE_2.items()
+    ]
+    _table(report, "table-2", "Table 2: default risk", recoveries)
+    envelopes = [
+        (kind, Run(40, 1000, 1000, "MB", 1000, 7, envelope=kind), estimates)
+        for kind, estimates in published.TABLE_3.items()
+    ]
+    _table(report, "table-3", "Table 3: generic envelopes", envelopes)
+    _figure_1(report)
     if not report.quick:
-        best = _bounds(fdbsde.load("funding-max-spread-5"), None, 40, paths=2**13, inner=400, training=2**19)
-        row_of_best = _row("our own basis, n = 40", best, published.TABLE_1["MB", 1000, 7][0])
-        report.table("primal-dual-own-basis", "The funding example with our own basis", [row_of_best])
+        own = "our own basis", Run(40, 2**13, 400, "ours", 2**19), published.TABLE_1["MB", 1000, 7][:1]
+        _table(report, "own-basis", "their narrowest interval beside that from our own basis", [own])
