@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.text import Text
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .fonts import make_drawable
 from .text import printable
 
 Array = NDArray[Any]
@@ -96,6 +98,8 @@ def _rasterize_dense_parts(axes: Axes) -> None:
 def save(figure: Figure, path: Destination) -> Figure:
     for axes in figure.axes:
         _rasterize_dense_parts(axes)
+    for text in figure.findobj(Text):
+        make_drawable(text)
     if path is not None:
         try:
             figure.savefig(path, dpi=130)

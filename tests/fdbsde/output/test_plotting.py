@@ -74,3 +74,12 @@ def test_a_figure_gives_a_notebook_its_picture(draw):
     assert imread(io.BytesIO(figure._repr_png_()))[..., :3].std() > 0.05
     # A notebook would prefer HTML, and would show a figure of pyplot's a second time.
     assert figure._repr_html_() is None and figure.canvas.manager is None
+
+
+@pytest.mark.filterwarnings("error:Glyph")
+def test_letters_that_the_default_font_lacks_are_drawn_from_another_or_replaced(tmp_path):
+    # Matplotlib's own STIX has the script g, and no font has the unassigned code point.
+    names = {"\N{SCRIPT SMALL G}\u0378": [1, 2]}
+    figure = plotting.plot_sweep("Prämie 看涨 📈", names, np.ones(2), np.ones(2), tmp_path / "figure.png")
+    assert figure.axes[0].get_xlabel() == "\N{SCRIPT SMALL G}?"
+    assert figure.get_suptitle().startswith("Prämie ")
