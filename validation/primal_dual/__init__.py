@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 from ..report import Report
 from ..verdicts import REPRODUCED, WITHIN_OWN_ERROR, Row, Target, needed_accuracy
 from . import published
-from .bases import SPOT, VOLATILITY, D
+from .bases import SPOT, D
 from .runs import SPREAD, WORST, Measured, Run, measured
 
 _LEND = 0.01
 _NOTE = (
     "Each interval runs from the lower estimate less 1.96 standard errors to the upper one plus as many. It holds the "
-    "value of the scheme with n steps, so ours agrees if the two meet. The paper's row is reproduced if each of its two "
-    "estimates is within the joint sampling error of ours, at 99.9%. If only the intervals meet, the difference is "
+    "value of the scheme with n steps, so ours agrees if the two meet. The paper's row is reproduced if each of its "
+    "two estimates is within the joint sampling error of ours, at 99.9%. If only the intervals meet, the difference is "
     "within its own error."
 )
 
