@@ -103,7 +103,9 @@ class _Translator:
     def _call(self, name: str, arguments: list[Any]) -> Any:
         builder, first = self._builder, arguments[0]
         if name == "scratch":
-            return cgutils.alloca_once(builder, _DOUBLE, size=first.constant)
+            scratch = cgutils.alloca_once(builder, _DOUBLE, size=first.constant)
+            scratch.align = 64  # On a cache line, so that no vector straddles two.
+            return scratch
         if name == "int":
             return builder.fptosi(first, _WHOLE)
         if name == "min":
