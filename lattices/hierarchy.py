@@ -72,14 +72,18 @@ def first_steps(equation: Equation) -> int:
 class LatticeHierarchy(Hierarchy):
     """Each level has twice the steps of the one before. Its data are a `Start`.
 
-    The error is of first order in the step, which is second order in the size of a move.
+    The error is of first order in the step, which is second order in the size of a move. Unless the levels are to be
+    `judged`, what they leave unresolved is not estimated, and counts as infinite.
     """
 
     order_factor = 0.5
 
-    def __init__(self, equation: Equation, scheme: Scheme, coarsest_steps: int, chooses_steps: bool = False) -> None:
+    def __init__(
+        self, equation: Equation, scheme: Scheme, coarsest_steps: int, chooses_steps: bool = False, judged: bool = True
+    ) -> None:
         self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
         self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
+        self._judged = judged
         self._date_slopes: list[Array] = []
         if watched_barrier(equation):
             self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
@@ -153,10 +157,12 @@ class LatticeHierarchy(Hierarchy):
         if self._chooses_steps and not solved.z.any():
             _require_monotone_beside_zero(solved)
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
-        unresolved = math.inf if crowded else unresolved_error(solved) + self._decision_at_start(level, solved)
+        unresolved = math.inf
+        if self._judged and not crowded:
+            unresolved = unresolved_error(solved) + self._decision_at_start(level, solved)
         misplaced = self._dates_between_levels(solved)
         unresolved += float(misplaced[0])
-        if self.equation.knock_in:
+        if self._judged and self.equation.knock_in:
             unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
         undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
         z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)

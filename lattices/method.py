@@ -206,7 +206,7 @@ class Lattice(Method):
         if steps % (1 << finest):
             raise InputError(f"levels = {self.levels} needs steps to be a multiple of {1 << finest}")
         scheme = self._chosen_scheme(equation, smooth=False)
-        hierarchy = LatticeHierarchy(equation, scheme, steps >> finest)
+        hierarchy = LatticeHierarchy(equation, scheme, steps >> finest, judged=self.estimate_error)
         if lacking := shortage(hierarchy.bytes(finest)):
             mend = alternatives(problem, self.name, "use fewer steps")
             raise UnsupportedError(f"a lattice of {steps} steps in {equation.dimension} dimensions {lacking}; {mend}")
