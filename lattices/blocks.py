@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fdbsde.kernels import Pointer, at, inner, take, work_space
 
+from .tilted import whole_lines
 from .worst_case import search_space
 
 
@@ -95,7 +96,7 @@ class Rows(NamedTuple):
 def block_pitch(d: int, is_dual: bool) -> int:
     """Empirical. Not a power of two, or all rows would fall on the same few sets of the cache."""
     if d == 1:
-        return 496
+        return 480
     return 112 if is_dual and d > 3 else 240
 
 
@@ -109,11 +110,11 @@ def block_space(space: Pointer, d: int, is_dual: bool, longest_line: int) -> tup
     y, space = take(space, pitch)
     conditioned, space = take(space, pitch)
     coefficients, space = take(space, (1 << d) * pitch if is_dual else 0)
+    # For each corner of the outer axes, a block's successors: one line and one node more than the block.
+    butterflies, space = take(space, (1 << max(d - 2, 0)) * whole_lines(pitch + longest_line + 2))
     search = space
     if is_dual:
         _, space = search_space(space, d, pitch)
-    # For each corner of the outer axes, a block's successors: one line and one node more than the block.
-    butterflies, space = take(space, (1 << max(d - 2, 0)) * (pitch + longest_line + 2))
     return Rows(moments, x, extra, terms, y, conditioned, coefficients, search, butterflies), space
 
 

@@ -20,7 +20,7 @@ from .dual import dual_step
 from .failures import HEDGE, NO_CONVERGENCE, NO_NODE, NOT_FINITE, first_not_finite, report_failure
 from .nodes import NodeTables, Segment, fill_states, nodes_an_axis
 from .step import CompiledStep, evaluate_block
-from .storing import LevelRecord, record_block, store_if_finite, store_with_carry
+from .storing import LevelRecord, all_finite, needs_copy, record_block, store_if_finite, store_with_carry
 from .theta import sample_slopes, theta_step
 from .timetable import CHECK_SLOPES, CONDITION, DATE, LENGTH, SHIFT, TIME
 from .walsh import Successors, transform
@@ -96,8 +96,10 @@ def _descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, 
             sampled = checks_slopes and (tiling.blocks < _MANY_BLOCKS or index % _SAMPLING_PERIOD == 0)
             # A block that fails in one pass is done again in steps, which find the node at fault.
             if may_fuse and not sampled:
-                evaluate_block(step.fused, scalars, block, rows, rows.moments, rows.y)
-                if store_if_finite(block, rows.y, target):
+                copied = needs_copy(block)
+                out = rows.y if copied else at(target, place_in_level(block, 0))
+                evaluate_block(step.fused, scalars, block, rows, rows.moments, out)
+                if store_if_finite(block, out, target) if copied else all_finite(block.n, out):
                     continue
 
             fill_padding(block, rows, is_dual)

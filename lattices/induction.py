@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.formulas import Array, evaluate
+from fdbsde.kernels import aligned_zeros
 from fdbsde.problem import Condition, Equation, GaussianDynamics, fault
 from fdbsde.runtime import in_parts
 
@@ -165,7 +166,7 @@ class BackwardInduction:
         walk, last = self.walk, self.walk.steps
         # An interpolated walk holds the values after both of each node's moves.
         copies = 2 if isinstance(walk, InterpolatedWalk) else 1
-        values, other = np.empty(copies * self._count(last)), np.empty(copies * self._count(last - 1))
+        values, other = (aligned_zeros(copies * self._count(level)) for level in (last, last - 1))
         count = self._count(last)
         if self.formulas.opaque:
             for first in range(0, count, _TERMINAL_CHUNK):

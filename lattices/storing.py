@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import Pointer, at, inner
+from fdbsde.kernels import Pointer, at, inner, summing
 
 from .blocks import Block, Rows, hedge, place_in_level, place_in_row
 from .dual import optimal_control
@@ -16,6 +16,8 @@ from .timetable import CARRY
 
 # Far from the money, values decay into subnormal numbers, which some processors take a hundred times longer over.
 _NEGLIGIBLE = 1e-280
+# They fall by a small factor a level, so it is enough to clear them on one level in so many.
+_CLEARING_PERIOD = 16
 
 
 class LevelRecord(NamedTuple):
@@ -37,6 +39,21 @@ class LevelRecord(NamedTuple):
 
 def empty_record(d: int, n: int) -> LevelRecord:
     return LevelRecord(np.empty(n), np.empty(n), np.empty((d, n)), np.empty((d, n)))
+
+
+@inner
+def needs_copy(block: Block) -> bool:
+    """Whether a block has padding to drop or negligible values to clear. If not, it can be computed in its place."""
+    return block.lines > 1 or block.level % _CLEARING_PERIOD == 0
+
+
+@summing
+def all_finite(n: int, values: Pointer) -> bool:
+    """Zero times a value is NaN unless the value is finite."""
+    total = 0.0
+    for m in range(n):
+        total += 0.0 * values[m]
+    return total == 0
 
 
 @inner

@@ -9,6 +9,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from fdbsde.kernels import Pointer, at, bare, inner, take, work_space
 
@@ -40,6 +41,12 @@ class Trial(NamedTuple):
     gradient: Pointer
     partial_values: Pointer
     partial_slopes: Pointer
+
+
+@register_jitable
+def whole_lines(count: int) -> int:
+    """The least pitch for so many numbers that keeps every row at the start of a cache line."""
+    return (count + 7) // 8 * 8
 
 
 @work_space
@@ -75,8 +82,8 @@ def _contract(objective: Objective, axis: int, rows: Pointer, tilts: Pointer, pa
 
 
 @inner
-def evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Pointer:
-    """The row of expectations under `trial.point`, by Horner's rule in one axis after another."""
+def _evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Pointer:
+    """By Horner's rule in one axis after another."""
     d, n, pitch, rows, scaled_radius = objective
     for k in range(d):
         point, tilt = at(trial.point, k * pitch), at(trial.tilts, k * pitch)
@@ -95,7 +102,13 @@ def evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Poi
 
 
 @bare
-def evaluate_one(objective: Objective, trial: Trial, with_gradient: np.bool_) -> float:
-    """`evaluate` at the first node alone. With n a constant, the compiler drops the loops over nodes."""
+def evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Pointer:
+    """The row of expectations under `trial.point`."""
+    return _evaluate(objective, trial, with_gradient)
+
+
+@bare
+def evaluate_one(objective: Objective, trial: Trial) -> float:
+    """`evaluate` at the first node alone, with its gradient. With a constant n, the loops over nodes vanish."""
     d, _, pitch, rows, scaled_radius = objective
-    return evaluate(Objective(d, 1, pitch, rows, scaled_radius), trial, with_gradient)[0]
+    return _evaluate(Objective(d, 1, pitch, rows, scaled_radius), trial, np.bool_(True))[0]

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from fdbsde.kernels import Pointer, at, bare, inner
 
 from .blocks import Block
+from .tilted import whole_lines
 
 
 class Successors(NamedTuple):
@@ -45,42 +46,46 @@ def transform(
     All are multiplied by `scale`, and all but the mean by `slope_scale` too.
     """
     d, n = block.d, block.n
-    outer_axes = max(d - 2, 0)
     along = successors.strides[d - 1]
-    across = successors.strides[d - 2] if d > 1 else 0
+    if d == 1:
+        down, up, slope = successors.values, at(successors.values, along), at(out, block.pitch)
+        for m in range(n):
+            out[m], slope[m] = scale / 2 * (up[m] + down[m]), scale / 2 * slope_scale * (up[m] - down[m])
+        return
+    outer_axes, across = d - 2, successors.strides[d - 2]
     span = n + across + along
     _transform_outer_axes(successors, outer_axes, span, every_row)
     # The last two axes are done together, straight into the result.
     for position in range(1 << d if every_row else d + 1):
         row = position if every_row else (1 << position) >> 1
-        base = at(successors.work, (row & ((1 << outer_axes) - 1)) * span) if outer_axes else successors.values
+        base = (
+            at(successors.work, (row & ((1 << outer_axes) - 1)) * whole_lines(span))
+            if outer_axes
+            else successors.values
+        )
         weight = scale / (1 << d) * (slope_scale if row else 1.0)
         sign_along = -1.0 if row >> (d - 1) & 1 else 1.0
+        sign_across = -1.0 if row >> (d - 2) & 1 else 1.0
         target, ahead = at(out, position * block.pitch), at(base, along)
-        if d == 1:
-            for m in range(n):
-                target[m] = weight * (ahead[m] + sign_along * base[m])
-        else:
-            sign_across = -1.0 if row >> (d - 2) & 1 else 1.0
-            beside, beyond = at(base, across), at(ahead, across)
-            for m in range(n):
-                target[m] = weight * (
-                    beyond[m] + sign_along * beside[m] + sign_across * (ahead[m] + sign_along * base[m])
-                )
+        beside, beyond = at(base, across), at(ahead, across)
+        for m in range(n):
+            target[m] = weight * (beyond[m] + sign_along * beside[m] + sign_across * (ahead[m] + sign_along * base[m]))
 
 
 @inner
 def _transform_outer_axes(successors: Successors, axes: int, span: int, every_row: np.bool_) -> None:
     """Fill 2^axes rows of `span` numbers in the work space. Unless `every_row`, those of two or more signs are junk."""
-    values, strides, work = successors
+    (values, strides, work), pitch = successors, whole_lines(span)
     for pair in range((1 << axes) // 2):
         offset = 0
         for axis in range(1, axes):
             offset += (pair >> (axis - 1) & 1) * strides[axis]
         down, up = at(values, offset), at(values, offset + strides[0])
-        _butterfly(span, down, up, at(work, 2 * pair * span), at(work, (2 * pair + 1) * span))
+        _butterfly(span, down, up, at(work, 2 * pair * pitch), at(work, (2 * pair + 1) * pitch))
     for axis in range(1, axes):
-        for row in range(1 << axes):
-            lower = row & ((1 << axis) - 1)
-            if not row >> axis & 1 and (every_row or lower & (lower - 1) == 0):
-                _butterfly_in_place(span, at(work, row * span), at(work, (row + (1 << axis)) * span))
+        # With a plain loop over the rows, LLVM tests all of them for overlap at once, and then does not vectorise.
+        for pair in range((1 << axes) // 2):
+            lower = pair & ((1 << axis) - 1)
+            row = 2 * pair - lower
+            if every_row or lower & (lower - 1) == 0:
+                _butterfly_in_place(span, at(work, row * pitch), at(work, (row + (1 << axis)) * pitch))

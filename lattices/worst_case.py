@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numba import types
+from numba.extending import register_jitable
 
 from fdbsde.kernels import Pointer, at, bare, callback, caller, inner, take, work_space
 
 from .projections import TINY, UnitSet, furthest, project
-from .tilted import Objective, Trial, evaluate, evaluate_one, trial_space
+from .tilted import Objective, Trial, evaluate, evaluate_one, trial_space, whole_lines
 
 # A gain below this share of the value is rounding: some twenty units in the last place.
 _SETTLED = 4e-15
@@ -27,6 +28,8 @@ _MOST_ROUNDS, _PATIENT_ROUNDS = 12, 3
 _COST_ALONE = 20
 # The most steps of one ascent; the longest step, and the longest after a failure, which is the set's diameter.
 _MOST_STEPS, _LONGEST_STEP, _RETRY_STEP = 300, 1e3, 2.0
+# The most starts in a batch. It holds all those of five dimensions.
+_MOST_STARTS = 48
 
 SIGNATURE = types.void(types.float64, *[types.int64] * 5, *[types.CPointer(types.float64)] * 4)
 call_maximise = caller(SIGNATURE)
@@ -68,10 +71,32 @@ class Ascent(NamedTuple):
     candidate: Pointer
 
 
+class Starts(NamedTuple):
+    """The far points from which a node's search may start. They are tried a batch at a time, one to a column.
+
+    Attributes
+    ----------
+    points : d rows for each batch.
+    placed : one number, which is 0 until `points` has been filled.
+    objective, trial : the node's polynomial in every column, and the rows to evaluate it.
+    """
+
+    points: Pointer
+    placed: Pointer
+    objective: Objective
+    trial: Trial
+
+
 class Search(NamedTuple):
     trial: Trial
     rounds: Rounds
     ascent: Ascent
+    starts: Starts
+
+
+@register_jitable
+def _start_count(d: int) -> int:
+    return (1 << d) + 2 * d
 
 
 @work_space
@@ -86,11 +111,19 @@ def search_space(space: Pointer, d: int, pitch: int) -> tuple[Search, Pointer]:
     spare, space = take(space, pitch)
     rounds = Rounds(following, gain, linear_size, slope, curvature, spare)
 
+    batch = min(whole_lines(_start_count(d)), _MOST_STARTS)
+    points, space = take(space, -(-_start_count(d) // batch) * d * batch)
+    copies, space = take(space, (1 << d) * batch)
+    radii, space = take(space, batch)
+    at_starts, space = trial_space(space, d, batch)
+    placed, space = take(space, 1)
+    starts = Starts(points, placed, Objective(d, batch, batch, copies, radii), at_starts)
+
     best, space = take(space, d)
     current, space = take(space, d)
     direction, space = take(space, d)
     candidate, space = take(space, d)
-    return Search(trial, rounds, Ascent(best, current, direction, candidate)), space
+    return Search(trial, rounds, Ascent(best, current, direction, candidate), starts), space
 
 
 @bare
@@ -129,7 +162,7 @@ def _ascend(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascen
     for k in range(d):
         candidate[k] = trial.point[k * pitch]
     for _ in range(_MOST_STEPS):
-        found = evaluate_one(objective, trial, np.bool_(True))
+        found = evaluate_one(objective, trial)
         if found > value:
             value, step, size = found, min(2 * step, _LONGEST_STEP), TINY
             for k in range(d):
@@ -155,38 +188,59 @@ def _ascend(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascen
 
 
 @bare
-def _start_at(unit_set: UnitSet, objective: Objective, trial: Trial, spare: Pointer, index: int) -> None:
-    """Move `trial.point` to the set's furthest point along one of 2^d diagonals, or then of 2 d half-axes."""
-    d = objective.d
-    for k in range(d):
-        if index < 1 << d:
-            spare[k] = 1.0 if index >> k & 1 else -1.0
-        elif k == (index - (1 << d)) // 2:
-            spare[k] = 1.0 if index & 1 else -1.0
-        else:
-            spare[k] = 0.0
-    furthest(unit_set, d, spare)
-    for k in range(d):
-        trial.point[k * objective.pitch] = spare[k]
+def _place_starts(unit_set: UnitSet, starts: Starts, spare: Pointer) -> None:
+    """At the set's furthest points along the 2^d diagonals, and then along the 2 d half-axes."""
+    d, batch = starts.objective.d, starts.objective.n
+    for index in range(_start_count(d)):
+        for k in range(d):
+            if index < 1 << d:
+                spare[k] = 1.0 if index >> k & 1 else -1.0
+            elif k == (index - (1 << d)) // 2:
+                spare[k] = 1.0 if index & 1 else -1.0
+            else:
+                spare[k] = 0.0
+        furthest(unit_set, d, spare)
+        for k in range(d):
+            starts.points[(index // batch * d + k) * batch + index % batch] = spare[k]
+    starts.placed[0] = 1.0
 
 
 @inner
-def _ascend_from_afar(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascent, record: float) -> float:
-    """Ascend from the two best of the points of `_start_at`."""
-    count = (1 << objective.d) + 2 * objective.d
-    first = second = count
+def _fill_row(n: int, value: float, target: Pointer) -> None:
+    for m in range(n):
+        target[m] = value
+
+
+@inner
+def _best_starts(objective: Objective, starts: Starts) -> tuple[int, int]:
+    """The two at which one node's expectation is largest."""
+    d, batch, _, copies, radii = starts.objective
+    for row in range(1 << d):
+        _fill_row(batch, objective.coefficients[row * objective.pitch], at(copies, row * batch))
+    _fill_row(batch, objective.scaled_radius[0], radii)
+    first = second = 0
     at_first = at_second = -math.inf
-    for index in range(count):
-        _start_at(unit_set, objective, trial, ascent.candidate, index)
-        value = evaluate_one(objective, trial, np.bool_(False))
-        if value > at_first:
-            second, at_second = first, at_first
-            first, at_first = index, value
-        elif value > at_second:
-            second, at_second = index, value
-    for index in (first, second):
-        _start_at(unit_set, objective, trial, ascent.candidate, index)
-        record = _ascend(unit_set, objective, trial, ascent, record)
+    for begin in range(0, _start_count(d), batch):
+        _copy_row(d * batch, at(starts.points, begin * d), starts.trial.point)
+        values = evaluate(starts.objective, starts.trial, np.bool_(False))
+        for m in range(min(batch, _start_count(d) - begin)):
+            if values[m] > at_first:
+                second, at_second = first, at_first
+                first, at_first = begin + m, values[m]
+            elif values[m] > at_second:
+                second, at_second = begin + m, values[m]
+    return first, second
+
+
+@inner
+def _ascend_from_afar(unit_set: UnitSet, objective: Objective, trial: Trial, search: Search, record: float) -> float:
+    d, starts, batch = objective.d, search.starts, search.starts.objective.n
+    if not starts.placed[0]:
+        _place_starts(unit_set, starts, search.ascent.candidate)
+    for index in _best_starts(objective, starts):
+        for k in range(d):
+            trial.point[k * objective.pitch] = starts.points[(index // batch * d + k) * batch + index % batch]
+        record = _ascend(unit_set, objective, trial, search.ascent, record)
     return record
 
 
@@ -198,7 +252,7 @@ def _search_alone(unit_set: UnitSet, block: Objective, search: Search, node: int
     trial = Trial(at(rows.point, node), rows.tilts, rows.gradient, rows.partial_values, rows.partial_slopes)
     record = _ascend(unit_set, objective, trial, search.ascent, -math.inf)
     if from_afar:
-        record = _ascend_from_afar(unit_set, objective, trial, search.ascent, record)
+        record = _ascend_from_afar(unit_set, objective, trial, search, record)
     for k in range(d):
         trial.point[k * pitch] = search.ascent.best[k]
     return record

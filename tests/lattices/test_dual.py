@@ -81,6 +81,17 @@ def test_projected_gradient_matches_a_general_optimiser(name):
         assert solution.value == pytest.approx(-min(each.fun for each in found if each.success), abs=1e-7)
 
 
+@pytest.mark.parametrize("d", [5, 6, 7])
+def test_the_search_finds_a_maximum_that_only_curvature_shows(d):
+    # At a = 0 only two axes have a slope. Beyond five dimensions, the corners that it favours are in the last batch.
+    driver = Coherent(aversion=0.4, set={"norm": math.inf})
+    problem = Problem(
+        model=Brownian(dimension=d), maturity=1, terminal="prod(x) + (1 + x[-1])*(1 + x[-2])", driver=driver
+    )
+    found, tilt = solve(problem, "lattice", steps=1, estimate_error=False), math.tanh(0.4)
+    assert found.value == pytest.approx(tilt**d + (1 + tilt) ** 2, abs=1e-13)
+
+
 def wavy(d, maturity=1, terminal="sin(x[0] + 0.5*x[-1]) + abs(sum(x) - 0.3)", **driver):
     return Problem(
         model=Brownian(dimension=d), maturity=maturity, terminal=terminal, driver=Coherent(**{"aversion": 0.5} | driver)
