@@ -41,7 +41,9 @@ class Launch(NamedTuple):
 
 def new_reports(count: int, d: int) -> Array:
     """Rows of the step of the first value that was not finite, or -1, and the state, y and z there."""
-    return np.hstack([np.full((count, 1), -1.0), np.zeros((count, 2 * d + 1))])
+    reports = np.zeros((count, 2 * d + 2))
+    reports[:, 0] = -1.0
+    return reports
 
 
 @dataclass(frozen=True)

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
 from fdbsde.formulas import Array
 
-from .paths import ForwardScheme
+from .paths import INDEPENDENT, ForwardScheme
 from .simulation import Simulation
 
 # A direction with less than this share of the most noise has none.
@@ -29,7 +30,9 @@ class FirstStep:
             sigma = scales[:, None] * forward.factors[0]
         sizes = np.linalg.norm(sigma, axis=1)
         sizes = np.where(sizes > 0, sizes, 1.0)[:, None]
-        inverse = np.linalg.pinv((sigma / sizes).T, rcond=_LEAST_NOISE)
+        inverse: Any = sigma / sizes  # With independent noises it has only 0, 1 and -1, and is its own inverse.
+        if forward.structure != INDEPENDENT:
+            inverse = np.linalg.pinv(inverse.T, rcond=_LEAST_NOISE)
         determined = np.isclose(np.einsum("kj,kj->k", inverse, sigma / sizes), 1, rtol=0, atol=_LEAST_NOISE)
         self._weights = np.where(determined[:, None], inverse / sizes, np.nan)
 

@@ -13,7 +13,7 @@ from fdbsde.problem import Equation
 
 from .devices import CPU, Launch, Processor
 from .lanes import BLOCK, own, owned, rows_of
-from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step, from_blocks, observe, spare_rows
+from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step, observe, spare_rows
 from .philox import Stream, normals, purpose
 
 # What a stream is for.
@@ -30,7 +30,7 @@ def blocks_for(paths: float) -> int:
 
 
 def started(forward: ForwardScheme, blocks: int) -> Array:
-    return np.tile(forward.start[:, None], (blocks, 1, BLOCK))
+    return np.full((blocks, len(forward.start), BLOCK), forward.start[:, None])
 
 
 @work_space
@@ -76,16 +76,25 @@ def walk(forward: ForwardScheme, stream: Stream, begin: int, end: int, raw: Any,
     processor.execute(launch, len(forward.start))
 
 
+def _observe_in_place(forward: ForwardScheme, raw: Array) -> Array:
+    logarithmic, lower, upper = forward.coordinates[[LOGARITHMIC, LOWER, UPPER], :, None]
+    prices = logarithmic != 0
+    with np.errstate(all="ignore"):
+        if forward.general:
+            np.clip(raw, lower, upper, out=raw, where=~prices)
+        if prices.any():
+            np.exp(raw, out=raw, where=True if prices.all() else prices)
+    return raw
+
+
 def states_of_raw(forward: ForwardScheme, raw: Array) -> Array:
     """The states (d, n) of raw ones (d, n)."""
-    logarithmic, lower, upper = forward.coordinates[[LOGARITHMIC, LOWER, UPPER], :, None]
-    with np.errstate(all="ignore"):
-        return np.where(logarithmic, np.exp(raw), np.clip(raw, lower, upper))
+    return _observe_in_place(forward, raw.copy())
 
 
 def states(forward: ForwardScheme, raw: Array) -> Array:
     """The states (d, n) of blocks of raw ones."""
-    return states_of_raw(forward, from_blocks(raw))
+    return _observe_in_place(forward, raw.transpose(1, 0, 2).copy().reshape(raw.shape[1], -1))
 
 
 def pilot(forward: ForwardScheme, stream: Stream, blocks: int = PILOT_BLOCKS) -> Iterator[Array]:

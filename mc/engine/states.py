@@ -110,6 +110,7 @@ class States:
             return self.raw
         return self._apply(_OBSERVE, self.raw, self.raw)
 
+    @functools.cached_property
     def _stretch(self) -> Array | None:
         """The derivative of the state in the raw state, unless that is 1."""
         prices = self.forward.coordinates[LOGARITHMIC] != 0
@@ -119,13 +120,11 @@ class States:
 
     def times_stretch(self, vectors: Array) -> Array:
         """The slopes of gradients in x."""
-        stretch = self._stretch()
-        return vectors if stretch is None else vectors * stretch
+        return vectors if self._stretch is None else vectors * self._stretch
 
     def over_stretch(self, vectors: Array) -> Array:
         """The gradients in x of slopes, or the raw moves of moves in x."""
-        stretch = self._stretch()
-        return vectors if stretch is None else vectors / stretch
+        return vectors if self._stretch is None else vectors / self._stretch
 
     def hedge(self, grad: Array) -> Array:
         """z = sigma^T grad."""
@@ -157,4 +156,4 @@ def chunk_blocks(d: int) -> int:
 
 def dots(a: Array, b: Array) -> Array:
     """For each path."""
-    return np.einsum("kn,kn->n", a, b)
+    return a[0] * b[0] if len(a) == 1 else np.einsum("kn,kn->n", a, b)

@@ -87,7 +87,8 @@ def value_and_slope(structure: Structure, function: Additive, states: States, fe
     slopes = np.empty_like(features.values)
     value = splines.total(function.coefficients, placed(function.frame, features.values), slopes)
     slopes *= function.frame.scales
-    own, ridges, curved = np.split(slopes, np.cumsum([structure.coordinates, len(structure.ridges)]))
+    own, others = slopes[: structure.coordinates], slopes[structure.coordinates :]
+    ridges, curved = others[: len(structure.ridges)], others[len(structure.ridges) :]
     slope = own if len(own) else np.zeros_like(states.raw)
     if len(ridges):
         slope += structure.ridges.T @ ridges

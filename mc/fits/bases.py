@@ -55,6 +55,8 @@ def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
     frame = np.zeros((3, len(values)))
     low, high = np.quantile(values[0], [_OUTSIDE, 1 - _OUTSIDE])
     frame[CENTRE, 0], frame[SCALE, 0] = low, cells / (high - low) if high - low > 1e-12 * abs(high) else 0.0
+    if len(values) == 1:
+        return frame
     first = (values[0] - low) * frame[SCALE, 0]
     centred, others = first - first.mean(), values[1:] - values[1:].mean(axis=1, keepdims=True)
     if order > CONSTANT:

@@ -55,7 +55,9 @@ def set_origin(simulation: Simulation, valuation: Valuation, before_driver: floa
         ).item()
         if not math.isfinite(f):
             break  # The fresh paths will meet this, and say where.
-        y = before_driver + valuation.backward.weights[LEAVING, 0] * f
+        y, before = before_driver + valuation.backward.weights[LEAVING, 0] * f, y
+        if y == before:
+            break
     valuation.fit.origin[:] = [y, *z, *grad]
 
 
