@@ -12,10 +12,10 @@ from fdbsde.kernels import Pointer, at, inner, kernel
 
 from ..engine.backward import EXERCISABLE
 from ..engine.lanes import lanes, own, owned
-from ..engine.paths import ForwardScheme, add_multiple, add_product, advance, copy, observe, row
+from ..engine.paths import ForwardScheme, add_multiple, add_product, advance, copy, row
 from ..engine.philox import BLOCK, Stream, normals
 from ..fits.basis_fit import CENTRE, SCALE, Fit, read_features, spline_level
-from ..fits.following import Rows, Valuation, exercise_payoff, lay_out, terminal
+from ..fits.following import Rows, Valuation, exercise_payoff, lay_out, look, terminal
 
 
 class Branching(NamedTuple):
@@ -44,7 +44,7 @@ def _later_value(valuation: Valuation, later: int, reads_x: bool, rows: Rows) ->
     forward, y, payoff = valuation.forward, rows.y, rows.payoff
     at_maturity, exercisable = later == len(forward.times) - 1, valuation.backward.weights[EXERCISABLE, later] != 0
     if reads_x or exercisable or at_maturity:
-        observe(forward, later, rows.raw, rows.x, rows.spare)
+        look(forward, later, rows)
     if at_maturity:
         terminal(valuation, rows)
         copy(BLOCK, payoff, y)
@@ -94,7 +94,7 @@ def inner_sums(
         block, branch = job // branching.paths, job % branching.paths
         copy(d * BLOCK, at(branching.raw, block * d * BLOCK), rows.raw)
         if forward.general:
-            observe(forward, step, rows.raw, rows.x, rows.spare)
+            look(forward, step, rows)
         normals(stream, branch * len(branching.raw) + block, step, d, rows.draws)
         advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
         _later_value(valuation, step + 1, branching.reads_x, rows)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import bare
+from fdbsde.kernels import at, bare
 
 # A function counts as spanned if less than this share of its square is left: well above the rounding of the sums.
 _SPANNED = 1e-10
@@ -13,23 +13,23 @@ _SPANNED = 1e-10
 
 @bare
 def solve_normal(matrix: Array, rights: Array) -> None:
-    """Solve in place for each row of `rights`, by Cholesky on the lower triangle.
+    """Solve in place for each row of `rights`, by Cholesky on the lower triangle of a contiguous matrix.
 
     A function that those before it already span gets the coefficient 0, which handles any rank deficiency.
     """
     n = len(matrix)
     for i in range(n):
-        start, original = 0, matrix[i, i]
-        while start < i and matrix[i, start] == 0:
+        own, start, original = at(matrix, i * n), 0, matrix[i, i]
+        while start < i and own[start] == 0:
             start += 1
         for j in range(start, i + 1):
-            total = matrix[i, j]
+            other, total = at(matrix, j * n), own[j]
             for k in range(start, j):
-                total -= matrix[i, k] * matrix[j, k]
+                total -= own[k] * other[k]
             if j < i:
-                matrix[i, j] = total * matrix[j, j]
+                own[j] = total * other[j]
             else:  # The diagonal holds the inverse of the pivot.
-                matrix[i, i] = 1 / math.sqrt(total) if total > _SPANNED * original else 0.0
+                own[i] = 1 / math.sqrt(total) if total > _SPANNED * original else 0.0
     for r in range(len(rights)):
         for i in range(n):
             total = rights[r, i]

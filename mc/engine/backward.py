@@ -30,6 +30,7 @@ class BackwardScheme(NamedTuple):
     Attributes
     ----------
     driver, slopes : the remainder of the driver, and `slopes_of` it.
+    reads_grad : whether they may read grad u.
     weights : (4, times), with the rows named above.
     never_negative : if so, a payoff of 0 is never taken: where a fit dips below 0, the true value of waiting does not.
     """
@@ -38,6 +39,7 @@ class BackwardScheme(NamedTuple):
     terminal: Handle
     payoff: Handle
     slopes: Handle
+    reads_grad: bool
     weights: Array
     never_negative: bool
 
@@ -46,8 +48,9 @@ class BackwardScheme(NamedTuple):
 
 
 def slopes_of(driver: Node, d: int) -> Formula:
-    """Rows of the derivatives in y, in z and in grad u."""
-    return Formula([gradient(driver, d, name) for name in ("y", "z", "grad")], d)
+    """Rows of the derivatives in y and in z, and then in grad u if the driver reads it."""
+    names = ("y", "z", "grad") if "grad" in driver.variables else ("y", "z")
+    return Formula([gradient(driver, d, name) for name in names], d)
 
 
 def step_weights(equation: Equation, times: Array, rate: float, trapezoidal: NDArray[np.bool_]) -> Array:

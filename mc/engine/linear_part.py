@@ -31,7 +31,9 @@ def split_driver(equation: Equation) -> DriverParts:
     free, linear, rest = split_affine(equation.driver, frozenset({"y", "z", "grad", "extra"}))
     rate, tilt, constant = _coefficients(equation, split_affine(linear, frozenset({"extra"}))[0])
     remainder = equation.driver - tree.number(rate) * tree.Y
-    if isinstance(equation.dynamics, GaussianDynamics):
+    # A sum over the coordinates is too dear to take a tilt of 0 from a driver whose terms in z are all nonlinear.
+    only_nonlinear = "z" in rest.variables and not linear.variables & {"z", "grad"}
+    if isinstance(equation.dynamics, GaussianDynamics) and not only_nonlinear:
         remainder = remainder - tree.reduce("sum", tree.number(tilt) * tree.Z)
     return DriverParts(rate, tilt, remainder, constant and rest.is_literal(0) and free.constant and not free.value)
 

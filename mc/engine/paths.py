@@ -98,6 +98,12 @@ def spare_rows(forward: ForwardScheme) -> int:
     return max(forward.drift_and_diffusion.rows, 1)
 
 
+@register_jitable
+def is_brownian(forward: ForwardScheme) -> bool:
+    """Whether the states are the raw states, and nothing else needs to be observed."""
+    return not forward.general and forward.coordinates[LOGARITHMIC, 0] == 0
+
+
 @bare
 def begin(forward: ForwardScheme, raw: Pointer) -> None:
     for k in range(len(forward.start)):
@@ -191,7 +197,19 @@ def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: 
 
 
 @inner
-def _times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spare: Pointer) -> None:
+def times_volatility(forward: ForwardScheme, step: int, k: int, x: Pointer, derivative: Pointer, z: Pointer) -> None:
+    """Row k of a Gaussian model's z before `times_transposed_factor`, from the derivative in coordinate k."""
+    target, state, volatility = row(z, k), row(x, k), forward.volatilities[step, k]
+    if forward.coordinates[LOGARITHMIC, k]:
+        for m in lanes(BLOCK):
+            target[m] = volatility * derivative[m] * state[m]
+    else:
+        for m in lanes(BLOCK):
+            target[m] = volatility * derivative[m]
+
+
+@bare
+def times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spare: Pointer) -> None:
     """z becomes factor^T z, in place."""
     d, factor = len(forward.start), min(step, len(forward.factors) - 1)
     if forward.structure == COMMON:
@@ -209,23 +227,25 @@ def _times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spar
                 add_multiple(forward.factors[factor, j, k], row(z, j), target)
 
 
-@not_inlined_on_gpu
+@bare
+def general_hedge(forward: ForwardScheme, grad: Pointer, z: Pointer, spare: Pointer) -> None:
+    """The `hedge` of a general model."""
+    d = len(forward.start)
+    fill(d * BLOCK, 0.0, z)
+    columns = 1 if forward.structure == INDEPENDENT else d
+    for k in range(d * columns):
+        add_product(row(spare, d + k), row(grad, k // columns), row(z, k % d))
+
+
 @bare
 def hedge(forward: ForwardScheme, step: int, x: Pointer, grad: Pointer, z: Pointer, spare: Pointer) -> None:
     """z = sigma^T grad. A general model must have been observed at this step."""
-    d = len(forward.start)
     if forward.general:
-        fill(d * BLOCK, 0.0, z)
-        columns = 1 if forward.structure == INDEPENDENT else d
-        for k in range(d * columns):
-            add_product(row(spare, d + k), row(grad, k // columns), row(z, k % d))
+        general_hedge(forward, grad, z, spare)
         return
-    for k in range(d):
-        target, slope, state, volatility = row(z, k), row(grad, k), row(x, k), forward.volatilities[step, k]
-        logarithmic = forward.coordinates[LOGARITHMIC, k] != 0
-        for m in lanes(BLOCK):
-            target[m] = volatility * slope[m] * (state[m] if logarithmic else 1.0)
-    _times_transposed_factor(forward, step, z, spare)
+    for k in range(len(forward.start)):
+        times_volatility(forward, step, k, x, row(grad, k), z)
+    times_transposed_factor(forward, step, z, spare)
 
 
 def to_blocks(points: Array) -> Array:
@@ -255,7 +275,8 @@ def add_drift_of(forward: ForwardScheme, step: int, x: Pointer, push: Pointer, d
         elif forward.structure == COMMON and k:
             add_multiple(forward.factors[factor, k, k - 1], row(push, k - 1), spare)
         logarithmic, usable = forward.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
+        inverse = 1 / diagonal if usable else 0.0
         for m in lanes(BLOCK):
             scaled = own[m] / (volatility * (state[m] if logarithmic else 1.0))
-            own[m] = (scaled - spare[m]) / diagonal if usable else 0.0
+            own[m] = (scaled - spare[m]) * inverse if usable else 0.0
         add_multiple(1.0, own, row(drift, k))

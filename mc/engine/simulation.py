@@ -138,6 +138,7 @@ class Simulation:
             terminal=self.terminal.handle,
             payoff=handle(self.payoff),
             slopes=handle(None if margin_free else self.slopes),
+            reads_grad=not self.linear and "grad" in self.remainder.variables,
             weights=step_weights(self.equation, times, self.rate, trapezoidal),
             never_negative=self._never_negative,
         )

@@ -13,7 +13,7 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner, take, work_space
 
 from ..engine.lanes import BLOCK, lanes
-from ..engine.paths import add_multiple, add_product, copy, fill, row
+from ..engine.paths import add_multiple, copy, fill, row
 from ..engine.twinning import not_inlined_on_gpu
 
 # The rows of `frames[step]`. A feature is standardised as (value - CENTRE - SLOPE first) SCALE, where `first` is the
@@ -23,6 +23,8 @@ CENTRE, SCALE, SLOPE = range(3)
 FURTHEST = 5.0
 # The orders of B-splines, and the most of them that are not 0 at a point.
 CONSTANT, LINEAR, QUADRATIC = 1, 2, 3
+# The paths of one cell that are added to its normal equations in one pass over them.
+TOGETHER = 4
 floor = np.floor  # By a name of its own, which a GPU binds to its own function.
 
 
@@ -61,14 +63,17 @@ class BasisRows(NamedTuple):
 
     Attributes
     ----------
-    features : the output of `Fit.features`: a row for each feature, then d rows for the gradient of each.
+    features : the output of `Fit.features`: a row for each feature, then d rows for the gradient of each. It
+        has room for at least 1 + 2 d rows.
     standard : the standardised features, or coordinates.
     cell : the index of each path's cell, or cube.
     splines, spline_slopes : the three B-splines of that cell, and their derivatives.
     monomials : a row for each of `Fit.terms`.
-    slopes : the fit's derivative in each standardised feature.
-    weight, product : the spline that multiplies one monomial, and a product in the making.
-    local : not rows, but the local functions and the response of one path.
+    slopes : the fit's derivative in each feature.
+    weights : the spline that multiplies each monomial.
+    product : one in the making.
+    local : not rows, but the local functions and the response of each of `TOGETHER` paths.
+    latest : not rows, but a lane for each cell.
     """
 
     features: Pointer
@@ -78,25 +83,31 @@ class BasisRows(NamedTuple):
     spline_slopes: Pointer
     monomials: Pointer
     slopes: Pointer
-    weight: Pointer
+    weights: Pointer
     product: Pointer
     local: Pointer
+    latest: Pointer
 
 
 @work_space
 def basis_space(space: Pointer, fit: Fit, d: int) -> tuple[BasisRows, Pointer]:
     count = fit.frames.shape[2]
-    features, space = take(space, count * (d + 1) * BLOCK)
+    features, space = take(space, max(count, 2) * (d + 1) * BLOCK)
     standard, space = take(space, count * BLOCK)
     cell, space = take(space, BLOCK)
     splines, space = take(space, QUADRATIC * BLOCK)
     spline_slopes, space = take(space, QUADRATIC * BLOCK)
     monomials, space = take(space, len(fit.terms) * BLOCK)
     slopes, space = take(space, count * BLOCK)
-    weight, space = take(space, BLOCK)
+    weights, space = take(space, len(fit.terms) * BLOCK)
     product, space = take(space, BLOCK)
-    local, space = take(space, (local_size(fit) // BLOCK + 1) * BLOCK)  # Whole rows keep later sections aligned.
-    return BasisRows(features, standard, cell, splines, spline_slopes, monomials, slopes, weight, product, local), space
+    # Whole rows keep later sections aligned.
+    local, space = take(space, (TOGETHER * (local_size(fit) + 1) // BLOCK + 1) * BLOCK)
+    latest, space = take(space, (fit.cells // BLOCK + 1) * BLOCK)
+    rows = BasisRows(
+        features, standard, cell, splines, spline_slopes, monomials, slopes, weights, product, local, latest
+    )
+    return rows, space
 
 
 @bare
@@ -162,59 +173,74 @@ def expand(fit: Fit, step: int, basis: BasisRows) -> None:
 
 
 @inner
-def _add_term(fit: Fit, coefficients: Pointer, term: int, basis: BasisRows, y: Pointer) -> None:
-    """Add a monomial times its spline to y, and its derivatives to the slopes."""
-    size, monomial, weight, product = len(fit.terms), row(basis.monomials, term), basis.weight, basis.product
+def _sum_terms(fit: Fit, coefficients: Pointer, basis: BasisRows, y: Pointer) -> None:
+    """Set y, its slope in the first feature, and the `weights`. Each path reads the coefficients of its own cell."""
+    size, splines, slopes = len(fit.terms), basis.splines, basis.spline_slopes
+    # The splines beyond the order are 0, and may read any coefficient that exists.
+    second, third = min(1, fit.order - 1) * size, (fit.order - 1) * size
     for m in lanes(BLOCK):
-        own, value, slope = at(coefficients, int(basis.cell[m]) * size + term), 0.0, 0.0
-        for a in range(fit.order):
-            value += own[a * size] * basis.splines[a * BLOCK + m]
-            slope += own[a * size] * basis.spline_slopes[a * BLOCK + m]
-        weight[m], product[m] = value, slope
-    add_product(weight, monomial, y)
-    add_product(product, monomial, basis.slopes)
-    for position in range(fit.terms.shape[1]):
-        if fit.terms[term, position]:
-            copy(BLOCK, weight, product)
-            _multiply_by_monomial(fit, term, position, basis, product)
-            add_multiple(1.0, product, row(basis.slopes, fit.terms[term, position]))
+        own, value, slope = at(coefficients, int(basis.cell[m]) * size), 0.0, 0.0
+        a, b, c = splines[m], splines[BLOCK + m], splines[2 * BLOCK + m]
+        da, db, dc = slopes[m], slopes[BLOCK + m], slopes[2 * BLOCK + m]
+        for p in range(size):
+            low, middle, high, monomial = own[p], own[second + p], own[third + p], basis.monomials[p * BLOCK + m]
+            weight = low * a + middle * b + high * c
+            basis.weights[p * BLOCK + m] = weight
+            value += weight * monomial
+            slope += (low * da + middle * db + high * dc) * monomial
+        y[m], basis.slopes[m] = value, slope
 
 
 @inner
-def _chain_rule(fit: Fit, step: int, d: int, basis: BasisRows, grad: Pointer) -> None:
-    """grad u from the slopes. The first feature is taken last, since it enters the standardisation of the others.
+def _add_slopes(fit: Fit, term: int, basis: BasisRows) -> None:
+    """Those of a term in the features of its monomial."""
+    for position in range(fit.terms.shape[1]):
+        if fit.terms[term, position]:
+            copy(BLOCK, row(basis.weights, term), basis.product)
+            _multiply_by_monomial(fit, term, position, basis, basis.product)
+            add_multiple(1.0, basis.product, row(basis.slopes, fit.terms[term, position]))
+
+
+@inner
+def _unstandardise_slopes(fit: Fit, step: int, basis: BasisRows) -> None:
+    """The first feature is taken last, since it enters the standardisation of the others.
 
     Where a feature is held at its furthest the fit is flat in it, and no data have tested its slope.
     """
-    count = fit.frames.shape[2]
-    fill(d * BLOCK, 0.0, grad)
-    for j in range(count - 1, -1, -1):
+    for j in range(fit.frames.shape[2] - 1, -1, -1):
         slope, scale = row(basis.slopes, j), fit.frames[step, SCALE, j]
         standard, furthest = row(basis.standard, j), _furthest(fit, j)
         for m in lanes(BLOCK):
             slope[m] = 0.0 if abs(standard[m]) >= furthest else slope[m] * scale
         if j:
             add_multiple(-fit.frames[step, SLOPE, j], slope, basis.slopes)
-        for k in range(d):
-            gradient, target = row(basis.features, count + j * d + k), row(grad, k)
-            for m in lanes(BLOCK):
-                target[m] += slope[m] * (gradient[m] if abs(gradient[m]) < math.inf else 0.0)
 
 
 @bare
-def spline_value(fit: Fit, step: int, d: int, basis: BasisRows, y: Pointer, grad: Pointer) -> None:
-    """The value and its gradient, from features that have been read."""
+def spline_value(fit: Fit, step: int, basis: BasisRows, y: Pointer) -> None:
+    """The value, and the `slopes` in the features, from features that have been read."""
     count, width = fit.frames.shape[2], fit.coefficients.shape[1]
     coefficients = at(fit.coefficients, step * width)
     expand(fit, step, basis)
-    fill(BLOCK, 0.0, y)
     fill(count * BLOCK, 0.0, basis.slopes)
+    _sum_terms(fit, coefficients, basis, y)
     for term in range(len(fit.terms)):
-        _add_term(fit, coefficients, term, basis, y)
+        _add_slopes(fit, term, basis)
     for j in range(1, fit.extras + 1):
         add_multiple(coefficients[width - j], row(basis.standard, count - j), y)
         fill(BLOCK, coefficients[width - j], row(basis.slopes, count - j))
-    _chain_rule(fit, step, d, basis, grad)
+    _unstandardise_slopes(fit, step, basis)
+
+
+@inner
+def spline_derivative(fit: Fit, d: int, k: int, basis: BasisRows, out: Pointer) -> None:
+    """Row k of grad u, after `spline_value`."""
+    count = fit.frames.shape[2]
+    fill(BLOCK, 0.0, out)
+    for j in range(count - 1, -1, -1):
+        slope, gradient = row(basis.slopes, j), row(basis.features, count + j * d + k)
+        for m in lanes(BLOCK):
+            out[m] += slope[m] * (gradient[m] if abs(gradient[m]) < math.inf else 0.0)
 
 
 @bare

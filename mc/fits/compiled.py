@@ -11,13 +11,13 @@ from fdbsde.kernels import Formula, aligned_zeros, at, kernel
 
 from ..engine.backward import BackwardScheme
 from ..engine.devices import new_reports
-from ..engine.paths import ForwardScheme, copy, from_blocks, observe
+from ..engine.paths import ForwardScheme, copy, from_blocks
 from ..engine.philox import BLOCK
 from ..engine.sampling import MARGIN_FREE, TRAINING
 from ..engine.simulation import Simulation
 from ..engine.states import States
 from .basis_fit import Fit
-from .following import Valuation, approximate, lay_out, work_rows
+from .following import Valuation, approximate, lay_out, look, work_rows
 from .hedging import bounded_hedging
 from .regressor import Estimate, Fitted, Regressor
 
@@ -28,8 +28,8 @@ def _evaluate_blocks(valuation: Valuation, step: int, raw: Array, out: Array, sp
     rows, _ = lay_out(at(space, 0), valuation, at(report, 0))
     for block in range(len(raw)):
         copy(d * BLOCK, at(raw, block * d * BLOCK), rows.raw)
-        observe(valuation.forward, step, rows.raw, rows.x, rows.spare)
-        approximate(valuation.fit, step, valuation.forward, step, rows)
+        look(valuation.forward, step, rows)
+        approximate(valuation.fit, step, valuation.forward, step, np.bool_(True), rows)
         copy((1 + 2 * d) * BLOCK, rows.estimate, at(out, block * (1 + 2 * d) * BLOCK))
 
 

@@ -26,21 +26,25 @@ from ..engine.paths import (
     add_product,
     advance,
     begin,
+    copy,
     fill,
-    hedge,
+    general_hedge,
+    is_brownian,
     observe,
     row,
     spare_rows,
+    times_transposed_factor,
+    times_volatility,
 )
 from ..engine.philox import BLOCK, Stream, normals
 from ..engine.twinning import not_inlined_on_gpu
-from .basis_fit import BasisRows, Fit, basis_space, cube_value, read_features, spline_value
+from .basis_fit import BasisRows, Fit, basis_space, cube_value, read_features, spline_derivative, spline_value
 from .hedging import MOST_SIZES, Hedging
 
 # A steeper driver gets only a part of the correction, since the adjoint's variance grows like exp(|f_z|^2 T).
 MOST_VARIANCE = 4.0
 # The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.
-MEAN, SQUARE, PATH_SQUARE, DRIVEN, Z_SQUARE, WITH_NORMALS = range(6)
+MEAN, SQUARE, PATH_SQUARE, DRIVEN, Z_SQUARE, HEDGED, HEDGED_PRODUCT, HEDGED_SQUARE, WITH_NORMALS = range(9)
 
 
 class Valuation(NamedTuple):
@@ -62,15 +66,18 @@ class Rows(NamedTuple):
 
     Attributes
     ----------
-    raw, x, draws : the raw states, the states and the normals of a step, d rows each.
+    raw, x, draws : the raw states, the states and the normals of a step, d rows each. The first two may be the same.
+    first_draws : the normals of the step from time 0.
     estimate : the fit. Its 1 + 2 d rows are also named `y`, `z` and `grad`.
     f, extra, payoff : the driver, its input `extra`, and the payoff or the terminal function.
     ends, alive : 1 where a path stops now, and where it has not stopped before.
     adjoint : the weight of a path's defects.
-    total, plain, defect, gains : see `follow`.
+    total, plain, hedged : see `follow`.
+    defect, gains : those of one step.
     held : the share of the hedge that a path holds.
-    slopes : the driver's derivatives in y, z and grad u, 1 + 2 d rows.
+    slopes : the driver's derivatives in y, z and grad u, up to 1 + 2 d rows. They overwrite the basis's features.
     along, square : f_z . draws and |f_z|^2.
+    mean_gains : the mean of the gains under the weight of Newton's step, and 0 without it.
     constant : a row of equal weights for a sum over the paths.
     spare : that of `engine.paths`.
     report : not work space, but this block's row of the reports.
@@ -79,6 +86,7 @@ class Rows(NamedTuple):
     raw: Pointer
     x: Pointer
     draws: Pointer
+    first_draws: Pointer
     estimate: Pointer
     y: Pointer
     z: Pointer
@@ -91,12 +99,14 @@ class Rows(NamedTuple):
     adjoint: Pointer
     total: Pointer
     plain: Pointer
+    hedged: Pointer
     defect: Pointer
     gains: Pointer
     held: Pointer
     slopes: Pointer
     along: Pointer
     square: Pointer
+    mean_gains: Pointer
     constant: Pointer
     basis: BasisRows
     spare: Pointer
@@ -107,8 +117,11 @@ class Rows(NamedTuple):
 def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Rows, Pointer]:
     d = len(valuation.forward.start)
     raw, space = take(space, d * BLOCK)
-    x, space = take(space, d * BLOCK)
+    x = raw
+    if not is_brownian(valuation.forward):
+        x, space = take(space, d * BLOCK)
     draws, space = take(space, d * BLOCK)
+    first_draws, space = take(space, d * BLOCK)
     estimate, space = take(space, (1 + 2 * d) * BLOCK)
     y, vectors = take(estimate, BLOCK)
     z, grad = take(vectors, d * BLOCK)
@@ -120,12 +133,13 @@ def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Rows
     adjoint, space = take(space, BLOCK)
     total, space = take(space, BLOCK)
     plain, space = take(space, BLOCK)
+    hedged, space = take(space, BLOCK)
     defect, space = take(space, BLOCK)
     gains, space = take(space, BLOCK)
     held, space = take(space, BLOCK)
-    slopes, space = take(space, (1 + 2 * d) * BLOCK)
     along, space = take(space, BLOCK)
     square, space = take(space, BLOCK)
+    mean_gains, space = take(space, BLOCK)
     constant, space = take(space, BLOCK)
     basis, space = basis_space(space, valuation.fit, d)
     spare, space = take(space, spare_rows(valuation.forward) * BLOCK)
@@ -133,6 +147,7 @@ def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Rows
         raw,
         x,
         draws,
+        first_draws,
         estimate,
         y,
         z,
@@ -145,12 +160,14 @@ def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Rows
         adjoint,
         total,
         plain,
+        hedged,
         defect,
         gains,
         held,
-        slopes,
+        basis.features,
         along,
         square,
+        mean_gains,
         constant,
         basis,
         spare,
@@ -164,25 +181,46 @@ def work_rows(valuation: Valuation) -> int:
 
 
 @inner
+def look(forward: ForwardScheme, step: int, rows: Rows) -> None:
+    """`observe` the paths, unless `x` is `raw` itself."""
+    if not is_brownian(forward):
+        observe(forward, step, rows.raw, rows.x, rows.spare)
+
+
+@inner
 def watch(values: Pointer, step: int, d: int, rows: Rows) -> None:
     report_first(values, step, d, rows.x, rows.estimate, rows.report)
 
 
+@inner
+def _spline_hedge(fit: Fit, forward: ForwardScheme, now: int, with_grad: np.bool_, rows: Rows) -> None:
+    """In many dimensions the rows outgrow the cache, so each row of grad u is used at once, and kept only if wanted."""
+    d = len(forward.start)
+    for k in range(d):
+        derivative = row(rows.grad, k if with_grad or forward.general else 0)
+        spline_derivative(fit, d, k, rows.basis, derivative)
+        if not forward.general:
+            times_volatility(forward, now, k, rows.x, derivative, rows.z)
+    if forward.general:
+        general_hedge(forward, rows.grad, rows.z, rows.spare)
+    else:
+        times_transposed_factor(forward, now, rows.z, rows.spare)
+
+
 @not_inlined_on_gpu
 @bare
-def approximate(fit: Fit, step: int, forward: ForwardScheme, now: int, rows: Rows) -> None:
-    """The fit of a step at the observed states of time `now`, into `estimate`.
+def approximate(fit: Fit, step: int, forward: ForwardScheme, now: int, with_grad: np.bool_, rows: Rows) -> None:
+    """The fit of a step at the observed states of time `now`, into `estimate`. Unless `with_grad`, grad u is junk.
 
     Cubes leave grad u alone. Splines leave the features at `now` in the work space.
     """
-    d = len(forward.start)
     if step == 0:
-        for k in range(2 * d + 1):
+        for k in range(1 + len(forward.start) * (2 if with_grad else 1)):
             fill(BLOCK, fit.origin[k], row(rows.estimate, k))
     elif fit.features.address:
         read_features(fit, forward.times[now], rows.raw, rows.x, rows.basis)
-        spline_value(fit, step, d, rows.basis, rows.y, rows.grad)
-        hedge(forward, now, rows.x, rows.grad, rows.z, rows.spare)
+        spline_value(fit, step, rows.basis, rows.y)
+        _spline_hedge(fit, forward, now, with_grad, rows)
     else:
         cube_value(fit, step, rows.raw, rows.basis, rows.estimate)
 
@@ -209,13 +247,13 @@ def assess(valuation: Valuation, step: int, now: int, rows: Rows) -> None:
     forward, backward = valuation.forward, valuation.backward
     d, t = len(forward.start), forward.times[now]
     if valuation.has_reference:
-        approximate(valuation.reference, step, forward, now, rows)
+        approximate(valuation.reference, step, forward, now, np.bool_(False), rows)
         fill(BLOCK, 0.0, rows.extra)
         for k in range(d):
             add_product(row(rows.z, k), row(rows.z, k), rows.extra)
         for m in lanes(BLOCK):
             rows.extra[m] = math.sqrt(rows.extra[m])
-    approximate(valuation.fit, step, forward, now, rows)
+    approximate(valuation.fit, step, forward, now, np.bool_(backward.reads_grad), rows)
     if backward.weights[EXERCISABLE, now]:
         exercise_payoff(valuation, now, rows)
     if backward.driver.address:
@@ -227,10 +265,14 @@ def assess(valuation: Valuation, step: int, now: int, rows: Rows) -> None:
 
 @bare
 def hedge_gains(forward: ForwardScheme, step: int, rows: Rows) -> None:
-    """z . dW over a step, into `gains`."""
+    """z . dW over a step into `gains`, and |z|^2 into `square`."""
     fill(BLOCK, 0.0, rows.gains)
+    fill(BLOCK, 0.0, rows.square)
     for k in range(len(forward.start)):
-        add_product(row(rows.z, k), row(rows.draws, k), rows.gains)
+        z, draws = row(rows.z, k), row(rows.draws, k)
+        for m in lanes(BLOCK):
+            rows.gains[m] += z[m] * draws[m]
+            rows.square[m] += z[m] * z[m]
     root = math.sqrt(forward.times[step + 1] - forward.times[step])
     for m in lanes(BLOCK):
         rows.gains[m] *= root
@@ -239,14 +281,11 @@ def hedge_gains(forward: ForwardScheme, step: int, rows: Rows) -> None:
 @not_inlined_on_gpu
 @bare
 def held_share(valuation: Valuation, step: int, rows: Rows) -> None:
-    """What `Hedging` allows over a step, into `held`. Overwrites `along` and `square`."""
+    """What `Hedging` allows over a step, into `held`. It follows `hedge_gains`, and overwrites `along` and `square`."""
     forward, (share, most_gain) = valuation.forward, valuation.hedging
     last, deviation = len(forward.times) - 1, rows.square
     root = math.sqrt((last - step) * (forward.times[step + 1] - forward.times[step]))
     fill(BLOCK, share if step else 1.0, rows.held)
-    fill(BLOCK, 0.0, deviation)
-    for k in range(len(forward.start)):
-        add_product(row(rows.z, k), row(rows.z, k), deviation)
     beyond = 0
     for m in lanes(BLOCK):
         deviation[m] = root * math.sqrt(deviation[m])
@@ -269,31 +308,32 @@ def stops(payoff: float, waiting: float, never_at_zero: bool) -> bool:
 def _reweigh(valuation: Valuation, step: int, rows: Rows) -> None:
     """Multiply the adjoint by exp(f_y dt + f_z . dW - |f_z|^2 dt / 2).
 
-    Under that weight the gains have the mean z . f_z dt, which the defect keeps for the share that is not held.
+    Under that weight the gains have the mean z . f_z dt, which goes into `mean_gains`.
     """
     forward, slopes, along, square = valuation.forward, valuation.backward.slopes, rows.along, rows.square
     d, t = len(forward.start), forward.times[step]
     call_formula(slopes, BLOCK, BLOCK, t, rows.slopes, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, extra=rows.extra)
-    by_y, by_z, by_grad = rows.slopes, row(rows.slopes, 1), row(rows.slopes, 1 + d)
-    if not forward.general:
-        add_drift_of(forward, step, rows.x, by_grad, by_z, rows.spare)
+    by_y, by_z = rows.slopes, row(rows.slopes, 1)
+    if slopes.rows > 1 + d and not forward.general:
+        add_drift_of(forward, step, rows.x, row(rows.slopes, 1 + d), by_z, rows.spare)
     fill(BLOCK, 0.0, along)
     fill(BLOCK, 0.0, square)
-    fill(BLOCK, 0.0, rows.gains)
+    fill(BLOCK, 0.0, rows.mean_gains)
     for k in range(d):
-        add_product(row(by_z, k), row(rows.z, k), rows.gains)
-        add_product(row(by_z, k), row(rows.draws, k), along)
-        add_product(row(by_z, k), row(by_z, k), square)
+        slope, z, draws = row(by_z, k), row(rows.z, k), row(rows.draws, k)
+        for m in lanes(BLOCK):
+            rows.mean_gains[m] += slope[m] * z[m]
+            along[m] += slope[m] * draws[m]
+            square[m] += slope[m] * slope[m]
     dt, most = forward.times[step + 1] - t, MOST_VARIANCE / forward.times[len(forward.times) - 1]
-    discount = valuation.backward.weights[DISCOUNT, step]
     for m in lanes(BLOCK):
         share = math.sqrt(most / square[m]) if square[m] > most else 1.0
         power = by_y[m] * dt + share * (along[m] * math.sqrt(dt) - 0.5 * share * square[m] * dt)
         along[m] = exp(power) if abs(power) < math.inf else 1.0
-        square[m] = share * rows.gains[m] * dt if abs(power) < math.inf and rows.held[m] < 1 else 0.0
+        square[m] = share * rows.mean_gains[m] * dt if abs(power) < math.inf else 0.0
     for m in lanes(BLOCK):
         rows.adjoint[m] *= along[m]
-        rows.defect[m] -= discount * (1 - rows.held[m]) * square[m]
+        rows.mean_gains[m] = square[m] if abs(square[m]) < math.inf else 0.0
 
 
 @inner
@@ -326,13 +366,17 @@ def _leave(valuation: Valuation, step: int, rows: Rows) -> None:
     discount, leaving = backward.weights[DISCOUNT, step], backward.weights[LEAVING, step]
     hedge_gains(forward, step, rows)
     held_share(valuation, step, rows)
-    for m in lanes(BLOCK):
-        rows.gains[m] *= rows.held[m]
-        rows.defect[m] = discount * (leaving * rows.f[m] - rows.y[m] - rows.gains[m])
-    for m in lanes(BLOCK):
-        rows.plain[m] -= rows.alive[m] * discount * rows.gains[m]
     if backward.slopes.address:
         _reweigh(valuation, step, rows)
+    gains, held, mean = rows.gains, rows.held, rows.mean_gains
+    for m in lanes(BLOCK):
+        gains[m] *= held[m]
+        # For the share that is not held, the defect keeps the mean of the gains.
+        rows.defect[m] = discount * (leaving * rows.f[m] - rows.y[m] - gains[m] - (1 - held[m]) * mean[m])
+    for m in lanes(BLOCK):
+        rows.plain[m] -= rows.alive[m] * discount * gains[m]
+    for m in lanes(BLOCK if step else 0):
+        rows.hedged[m] += rows.alive[m] * rows.adjoint[m] * discount * (gains[m] - held[m] * mean[m])
     advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
 
 
@@ -340,19 +384,19 @@ def _leave(valuation: Valuation, step: int, rows: Rows) -> None:
 def follow(valuation: Valuation, stream: Stream, block: int, first: int, last: int, rows: Rows) -> None:
     """From the raw states at time `first`, to maturity or to the fit's value at time `last`.
 
-    `total` becomes each path's value discounted to time 0, and `plain` that value without the driver. Newton's step
-    is taken if the backward scheme has `slopes`.
+    `total` becomes each path's value discounted to time 0, and `plain` that value without the driver. `hedged` is
+    what it would gain if no hedge were held after time 0. Newton's step is taken if the backward scheme has `slopes`.
     """
-    fill(BLOCK, 1.0, rows.alive)
-    fill(BLOCK, 1.0, rows.adjoint)
-    fill(BLOCK, 0.0, rows.total)
-    fill(BLOCK, 0.0, rows.plain)
-    fill(BLOCK, 0.0, rows.defect)
+    for m in lanes(BLOCK):
+        rows.alive[m] = rows.adjoint[m] = 1.0
+        rows.total[m] = rows.plain[m] = rows.hedged[m] = rows.mean_gains[m] = rows.defect[m] = 0.0
     for step in range(first, last + 1):
-        observe(valuation.forward, step, rows.raw, rows.x, rows.spare)
+        look(valuation.forward, step, rows)
         _arrive(valuation, step, step == last, rows)
         if step < last:
             normals(stream, block, step, len(valuation.forward.start), rows.draws)
+            if step == 0:
+                copy(len(valuation.forward.start) * BLOCK, rows.draws, rows.first_draws)
             _leave(valuation, step, rows)
 
 
@@ -360,8 +404,9 @@ def follow(valuation: Valuation, stream: Stream, block: int, first: int, last: i
 def follow_blocks(
     valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
 ) -> None:
-    """6 + d sums over fresh blocks from the start: of each block's mean value, its square, the mean of its paths'
-    squares, the driver's part, those squares times 1 + |N|^2 - d, and the value times the first normals N.
+    """8 + d sums over fresh blocks from the start: of each block's mean value, its square, the mean of its paths'
+    squares, the driver's part, those squares times 1 + |N|^2 - d; of the mean of `hedged`, of its product with the
+    value and of its square; and of the value times the first normals N.
 
     The fifth bounds the mean square of the value times N along any direction.
 
@@ -375,7 +420,6 @@ def follow_blocks(
     for block in owned(first, end):
         begin(valuation.forward, rows.raw)
         follow(valuation, stream, block, start, last, rows)
-        normals(stream, block, start, d, rows.draws)
         for m in lanes(BLOCK):
             rows.plain[m] = rows.total[m] - rows.plain[m]
             rows.defect[m] = rows.total[m] - valuation.fit.origin[0]
@@ -388,10 +432,16 @@ def follow_blocks(
             sums[SQUARE] += mean * mean
             scratch[0] = 0.0
         add_dot(rows.plain, rows.constant, at(sums, DRIVEN))
+        for m in lanes(BLOCK):
+            rows.square[m] = rows.hedged[m] / BLOCK
+        add_dot(rows.hedged, rows.constant, at(sums, HEDGED))
+        add_dot(rows.hedged, rows.total, at(sums, HEDGED_PRODUCT))
+        add_dot(rows.hedged, rows.square, at(sums, HEDGED_SQUARE))
         fill(BLOCK, 1.0 - d, rows.square)
         for k in range(d):
-            add_dot(rows.total, row(rows.draws, k), at(sums, WITH_NORMALS + k))
-            add_product(row(rows.draws, k), row(rows.draws, k), rows.square)
+            draws = row(rows.first_draws, k)
+            add_dot(rows.total, draws, at(sums, WITH_NORMALS + k))
+            add_product(draws, draws, rows.square)
         for m in lanes(BLOCK):
             rows.square[m] *= rows.defect[m]
         add_dot(rows.total, rows.square, at(sums, Z_SQUARE))

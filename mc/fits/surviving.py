@@ -20,7 +20,7 @@ from ..engine.backward import LEAVING
 from ..engine.devices import new_reports
 from ..engine.events import WORTHLESS
 from ..engine.jumps import Leaps, after_step, drawn_leaps
-from ..engine.paths import LOGARITHMIC, ForwardScheme, copy, observe
+from ..engine.paths import LOGARITHMIC, ForwardScheme, copy
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import PILOT_BLOCKS
 from ..engine.simulation import Simulation
@@ -28,7 +28,7 @@ from ..engine.states import States, chunk_blocks, drawn
 from .bases import solve_cells
 from .basis_fit import local_size, read_features
 from .compiled import Compiled
-from .following import Valuation, lay_out, work_rows
+from .following import Valuation, lay_out, look, work_rows
 from .regressor import Fitted
 from .steering import Step, leaving_from
 from .training import accumulate
@@ -42,7 +42,7 @@ def _accumulate_blocks(
     rows, _ = lay_out(at(space, 0), valuation, at(report, 0))
     for block in range(len(raw)):
         copy(d * BLOCK, at(raw, block * d * BLOCK), rows.raw)
-        observe(forward, step, rows.raw, rows.x, rows.spare)
+        look(forward, step, rows)
         read_features(valuation.fit, forward.times[step], rows.raw, rows.x, rows.basis)
         accumulate(valuation.fit, step, rows.basis, at(responses, block * BLOCK), at(sums, 0))
 

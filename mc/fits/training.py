@@ -32,18 +32,20 @@ from fdbsde.runtime import shortage
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..engine.devices import Launch, Processor
 from ..engine.lanes import add_dot, lanes, own, owned
-from ..engine.paths import copy, exact_step, fill, observe, row
+from ..engine.paths import copy, exact_step, fill, row
 from ..engine.philox import BLOCK, Stream, normals
 from ..engine.sampling import started, walk
 from ..engine.twinning import gpu_twin_in
 from .bases import Features, solve_cells
-from .basis_fit import BasisRows, Fit, expand, local_size, read_features
-from .following import Rows, Valuation, assess, hedge_gains, held_share, lay_out, stops, terminal, work_rows
+from .basis_fit import TOGETHER, BasisRows, Fit, expand, local_size, read_features
+from .following import Rows, Valuation, assess, hedge_gains, held_share, lay_out, look, stops, terminal, work_rows
 from .martingale import conditional
 
 MULTI_STEP, ONE_STEP, MARTINGALE = range(3)
 SCHEMES = {"multi-step": MULTI_STEP, "one-step": ONE_STEP, "martingale": MARTINGALE}
 _CHUNK_BLOCKS = 32
+# The doubles in a vector register of 256 bits.
+_VECTOR = 4
 # The first sums of a pass: of the response, of the gains in it, of their product, and of the gains' square.
 _RESPONSE, _GAINS, _PRODUCT, _GAINS_SQUARE, _MOMENTS = range(5)
 
@@ -72,6 +74,29 @@ class TrainingPaths(NamedTuple):
     values: Any
 
 
+@inner
+def _gather(fit: Fit, basis: BasisRows, responses: Pointer, m: int, local: Pointer) -> None:
+    """The local functions and the response of lane m."""
+    size, terms = local_size(fit), len(fit.terms)
+    for a in range(fit.order):
+        spline = basis.splines[a * BLOCK + m]
+        for p in range(terms):
+            local[a * terms + p] = spline * basis.monomials[p * BLOCK + m]
+    for j in range(1, fit.extras + 1):
+        local[size - j] = basis.standard[(fit.frames.shape[2] - j) * BLOCK + m]
+    local[size] = responses[m]
+
+
+@inner
+def _add_products(width: int, local: Pointer, matrix: Pointer) -> None:
+    """Of `TOGETHER` vectors, each with itself. A row may start left of the diagonal, to fill whole registers."""
+    p, q, r, s = local, at(local, width), at(local, 2 * width), at(local, 3 * width)
+    for a in range(width):
+        target, pa, qa, ra, sa = at(matrix, a * width), p[a], q[a], r[a], s[a]
+        for b in range(max(a - (a - width) % _VECTOR, 0), width):
+            target[b] = target[b] + pa * p[b] + qa * q[b] + ra * r[b] + sa * s[b]
+
+
 @gpu_twin_in("mc.fits.cuda")
 @bare
 def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: Pointer) -> None:
@@ -80,19 +105,22 @@ def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: 
     Each cell has the upper triangle of a square matrix: the products of its local functions and, last, the response.
     """
     expand(fit, step, basis)
-    size, terms, local = local_size(fit), len(fit.terms), basis.local
+    width, latest, before = local_size(fit) + 1, basis.latest, basis.product
+    # Chain the lanes of each cell, from its latest one back to -1.
+    fill(fit.cells, -1.0, latest)
     for m in range(BLOCK):
-        for a in range(fit.order):
-            for p in range(terms):
-                local[a * terms + p] = basis.splines[a * BLOCK + m] * basis.monomials[p * BLOCK + m]
-        for j in range(1, fit.extras + 1):
-            local[size - j] = basis.standard[(fit.frames.shape[2] - j) * BLOCK + m]
-        local[size] = responses[m]
-        matrix = at(sums, int(basis.cell[m]) * (size + 1) ** 2)
-        for a in range(size + 1):
-            target, source, weight = at(matrix, a * (size + 2)), at(local, a), local[a]
-            for b in range(size + 1 - a):
-                target[b] += weight * source[b]
+        cell = int(basis.cell[m])
+        before[m], latest[cell] = latest[cell], m
+    for cell in range(fit.cells):
+        m = int(latest[cell])
+        while m >= 0:
+            for k in range(TOGETHER):
+                if m >= 0:
+                    _gather(fit, basis, responses, m, at(basis.local, k * width))
+                    m = int(before[m])
+                else:
+                    fill(width, 0.0, at(basis.local, k * width))
+            _add_products(width, basis.local, at(sums, cell * width * width))
 
 
 @inner
@@ -103,7 +131,7 @@ def _finish_time(valuation: Valuation, stage: Stage, rows: Rows, value: Pointer)
     exercisable, driven = backward.weights[EXERCISABLE, here] != 0, backward.driver.address != 0
     arrives = move or scheme == MARTINGALE
     if at_maturity or exercisable or driven or scheme != MULTI_STEP:
-        observe(valuation.forward, here, rows.raw, rows.x, rows.spare)
+        look(valuation.forward, here, rows)
         if not at_maturity or (driven and arrives):
             assess(valuation, here, here, rows)
     if at_maturity:
@@ -124,7 +152,7 @@ def _finish_time(valuation: Valuation, stage: Stage, rows: Rows, value: Pointer)
 def _carry_back(valuation: Valuation, step: int, rows: Rows, value: Pointer) -> None:
     """Discount and hedge the responses over a step. `total` gets them with a first guess of the driver there."""
     forward, weights = valuation.forward, valuation.backward.weights
-    observe(forward, step, rows.raw, rows.x, rows.spare)
+    look(forward, step, rows)
     # The later fit at the earlier states gives a hedge that cannot see this step's move.
     assess(valuation, step + 1 if step else step, step, rows)
     hedge_gains(forward, step, rows)

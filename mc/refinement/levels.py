@@ -33,6 +33,9 @@ from ..fits.compiled import coefficients
 from ..fits.design import Family
 from ..fits.following import (
     DRIVEN,
+    HEDGED,
+    HEDGED_PRODUCT,
+    HEDGED_SQUARE,
     MEAN,
     MOST_VARIANCE,
     PATH_SQUARE,
@@ -273,9 +276,16 @@ class Level:
         stream = Stream(self.request.seed, purpose(SHARE, self.request.level, replication))
         count = _SHARE_BLOCKS if self.shared else min(math.ceil(self.blocks / _FRESH_PER_SHARE_BLOCK), _SHARE_BLOCKS)
 
+        @functools.cache
+        def means_with(share: float) -> Array:
+            return self._sums(fitted.holding(share), stream, range(count), CPU) / count
+
         def variance_with(share: float) -> float:
-            means = self._sums(fitted.holding(share), stream, range(count), CPU) / count
-            return means[PATH_SQUARE] - means[MEAN] ** 2
+            # A path's value is linear in the share, and the kernel's sums give all shares from one run.
+            run = share if self.steered or fitted.valuation is None else 1.0
+            means, less = means_with(run), run - share
+            square = means[PATH_SQUARE] + less * (2 * means[HEDGED_PRODUCT] + less * means[HEDGED_SQUARE])
+            return square - (means[MEAN] + less * means[HEDGED]) ** 2
 
         with np.errstate(over="ignore", invalid="ignore"):
             return best_share(variance_with) if self.design.last > 1 and not self.pairs else 1.0

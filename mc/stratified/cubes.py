@@ -19,10 +19,10 @@ from ..engine.algebra import solve_normal
 from ..engine.backward import DISCOUNT
 from ..engine.devices import Launch, Processor
 from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, rows_of
-from ..engine.paths import advance, copy, fill, observe, row
+from ..engine.paths import advance, copy, fill, row
 from ..engine.philox import Stream, normals, uniforms
 from ..fits.basis_fit import CENTRE, SCALE, Fit
-from ..fits.following import Rows, Valuation, approximate, follow, hedge_gains, lay_out
+from ..fits.following import Rows, Valuation, approximate, follow, hedge_gains, lay_out, look
 
 # About so many blocks of paths go to a thread at a time.
 _CHUNK_BLOCKS = 64
@@ -86,8 +86,8 @@ def _place(fit: Fit, step: int, cube: int, raw: Pointer, kept: CubeRows) -> None
 def _first_step(valuation: Valuation, step: int, carried: float, rows: Rows, kept: CubeRows) -> None:
     """Take it with the normals in `rows`. The next fit, where the paths start, will centre the responses."""
     forward, d = valuation.forward, len(valuation.forward.start)
-    observe(forward, step, rows.raw, rows.x, rows.spare)
-    approximate(valuation.fit, step + 1, forward, step, rows)
+    look(forward, step, rows)
+    approximate(valuation.fit, step + 1, forward, step, np.bool_(False), rows)
     for m in lanes(d * BLOCK):
         rows.z[m] *= carried
     hedge_gains(forward, step, rows)

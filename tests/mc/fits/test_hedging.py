@@ -2,7 +2,11 @@ import math
 
 import pytest
 
-from fdbsde import SDE, BlackScholes, Heston, Problem, solve
+from fdbsde import SDE, BlackScholes, Exercise, Heston, Problem, solve
+from mc.engine.devices import CPU
+from mc.engine.philox import Stream, purpose
+from mc.engine.sampling import SHARE
+from mc.fits.following import MEAN, PATH_SQUARE
 from mc.fits.hedging import best_share
 from mc.refinement import levels
 from validation.cross import ALLOWANCE
@@ -34,6 +38,26 @@ def test_a_hedge_adds_no_variance_on_heavy_tails(model, sequence):
 @pytest.mark.parametrize(("least", "share"), [(0.9, 1), (0.4, 0.4), (-1, 0)])
 def test_the_share_of_least_variance(least, share):
     assert best_share(lambda held: 3 + (held - least) ** 2) == pytest.approx(share)
+
+
+@pytest.mark.parametrize("exercise", [None, Exercise(4)])
+def test_one_run_gives_the_variance_of_every_share(monkeypatch, exercise):
+    model = BlackScholes(spot=100, volatility=0.2)
+    problem = Problem(model=model, maturity=1, terminal="max(100 - x, 0)", driver="0.5*abs(z)", exercise=exercise)
+    shares, variances, choose = (0.0, 0.3, 1.0), [], levels.Level._best_share
+
+    def compared(level, fitted, replication):
+        stream = Stream(1, purpose(SHARE, level.request.level, replication))
+        for share in shares:
+            means = level.followed(fitted.holding(share), stream, range(4), CPU, level.design.last) / 4
+            variances.append(means[PATH_SQUARE] - means[MEAN] ** 2)
+        return choose(level, fitted, replication)
+
+    monkeypatch.setattr(levels.Level, "_best_share", compared)
+    monkeypatch.setattr(levels, "best_share", lambda variance_with: variances.extend(map(variance_with, shares)) or 1.0)
+    solve(problem, "regression", seed=1, steps=8, paths=2048, replications=1)
+    assert variances[0] > 3 * variances[2]
+    assert variances[3:] == pytest.approx(variances[:3], rel=1e-10)
 
 
 def test_a_hedge_that_overflows_is_dropped():
