@@ -14,6 +14,7 @@ from scipy.linalg import lapack
 import fdbsde
 from mc.engine.philox import BLOCK, Stream, fill_normals
 
+from .. import references
 from .timing import Ratio, best_time
 
 # The example, the method, its usual sizes, and those with ten times the work.
@@ -31,6 +32,8 @@ SIZES: list[tuple[str, str, dict[str, Any], dict[str, Any]]] = [
     ("funding-max-spread-5", "bounds", {"steps": 10, "paths": 512, "inner": 100, "training": 4096}, {"inner": 1000}),
     ("hjb-100", "nested", {"steps": 4, "paths": 16, "inner": 512, "bias_control": False}, {"inner": 5120}),
 ]
+# A tenth of the driver's effect on hjb-100.
+_HJB_ACCURACY = 1e-3
 
 
 def _measure(name: str, method: str, sizes: dict[str, Any]) -> tuple[float, int]:
@@ -43,6 +46,21 @@ def _measure(name: str, method: str, sizes: dict[str, Any]) -> tuple[float, int]
     return seconds, peak
 
 
+def _over_its_normals() -> Ratio:
+    """The floor draws those of the fresh paths once, and those of the training paths forward and then backward."""
+    name, method, sizes, _ = SIZES[3]
+    problem, draws = fdbsde.load(name), np.empty((8, 100, BLOCK))
+    solve = functools.partial(fdbsde.solve, problem, method, seed=1, estimate_error=False, **sizes)
+    draw = functools.partial(fill_normals, Stream(1, 0), 0, 0, draws)
+    # In turns, so that a slow spell of the machine falls on both.
+    seconds, drawing = np.min([[best_time(work, 0.3)[0] for work in (solve, draw)] for _ in range(3)], axis=0)
+    floor = drawing / draws.size * problem.dimension * sizes["steps"] * (sizes["paths"] + 2 * sizes["training"])
+    miss = abs(solve().value - references.hjb().value)
+    details = f"{seconds:.3g} s, off by {miss:.1e}; floor {floor:.3g} s"
+    void = "" if miss <= _HJB_ACCURACY else f"ours is not within {_HJB_ACCURACY:g}"
+    return Ratio(f"{method} on {name}, over drawing its normals", details, seconds / floor, 2.5, True, void)
+
+
 def run() -> Iterator[Ratio]:
     usual = []
     for name, method, sizes, larger in SIZES:
@@ -50,11 +68,8 @@ def run() -> Iterator[Ratio]:
         usual.append(small)
         details = f"{small:.3g} s to {large:.3g} s; {held / 1e6:.3g} MB to {peak / 1e6:.3g} MB"
         yield Ratio(f"{method} on {name}: time at ten times the size", details, large / small, math.inf, at_most=True)
-    ones, draws = np.ones(2001), np.empty((8, 100, BLOCK))
-    sweep = best_time(lambda: lapack.dgtsv(ones[1:], 4 * ones, ones[1:], ones), 0.2)[0]
-    normal = best_time(lambda: fill_normals(Stream(1, 0), 0, 0, draws), 0.2)[0] / draws.size
-    for label, seconds, floor in (
-        ("fd on margin-call, over one LAPACK tridiagonal solve a step", usual[0], 400 * sweep),
-        ("regression on hjb-100, over drawing its normals", usual[3], normal * 100 * 8 * (2**14 + 2 * 4096)),
-    ):
-        yield Ratio(label, f"{seconds:.3g} s; floor {floor:.3g} s", seconds / floor, math.inf, at_most=True)
+    ones = np.ones(2001)
+    floor = 400 * best_time(lambda: lapack.dgtsv(ones[1:], 4 * ones, ones[1:], ones), 0.2)[0]
+    label = "fd on margin-call, over one LAPACK tridiagonal solve a step"
+    yield Ratio(label, f"{usual[0]:.3g} s; floor {floor:.3g} s", usual[0] / floor, math.inf, at_most=True)
+    yield _over_its_normals()

@@ -16,6 +16,9 @@ from .. import exact, numpy_lattice
 from . import quantlib
 from .timing import Ratio, race
 
+# Both sides take the same few steps in five dimensions, which leave an error of up to this share of the value.
+_COARSE = 0.015
+
 
 def run() -> Iterator[Ratio]:
     put, option = fdbsde.load("american-put"), quantlib.american_put(100)
@@ -25,7 +28,8 @@ def run() -> Iterator[Ratio]:
         lambda: fdbsde.solve(put, "lattice", steps=5000, estimate_error=False),
         lambda: quantlib.price(option, engine),
         6.0903706,
-        5,
+        target=8,
+        accuracy=3e-4,
     )
     # A terminal function that costs both sides little, so that the steps are what is timed.
     driver = fdbsde.Coherent(rate=0.03, aversion=0.5)
@@ -48,7 +52,8 @@ def run() -> Iterator[Ratio]:
                 scheme,
             ),
             truth,
-            10,
+            target=10,
+            accuracy=_COARSE * truth,
         )
     spots, volatilities = np.array([80, 90, 100, 110, 120]), np.array([0.2, 0.3, 0.25, 0.35, 0.15])
     loadings = volatilities @ np.linalg.cholesky(np.where(np.eye(5), 1, 0.4)) / 5
@@ -60,7 +65,8 @@ def run() -> Iterator[Ratio]:
             lambda w: abs(np.exp(centre + np.tensordot(loadings, w, 1)) - 100), 5, 12, 1, 0.03, 0.5, "dual"
         ),
         19.238609,
-        10,
+        target=10,
+        accuracy=_COARSE * 19.238609,
     )
     tracemalloc.start()
     fdbsde.solve(five, "lattice", steps=32, scheme="theta", estimate_error=False)
