@@ -246,14 +246,16 @@ def assess(valuation: Valuation, step: int, now: int, rows: Rows) -> None:
     """At the observed states of time `now`: the fit of `step`, the payoff if exercise is allowed, and the driver."""
     forward, backward = valuation.forward, valuation.backward
     d, t = len(forward.start), forward.times[now]
-    if valuation.has_reference:
-        approximate(valuation.reference, step, forward, now, np.bool_(False), rows)
-        fill(BLOCK, 0.0, rows.extra)
-        for k in range(d):
-            add_product(row(rows.z, k), row(rows.z, k), rows.extra)
-        for m in lanes(BLOCK):
-            rows.extra[m] = math.sqrt(rows.extra[m])
-    approximate(valuation.fit, step, forward, now, np.bool_(backward.reads_grad), rows)
+    # A loop, since each further call of `approximate` would be compiled anew.
+    for turn in range(0 if valuation.has_reference else 1, 2):
+        fit = valuation.fit if turn else valuation.reference
+        approximate(fit, step, forward, now, np.bool_(backward.reads_grad), rows)
+        if turn == 0:
+            fill(BLOCK, 0.0, rows.extra)
+            for k in range(d):
+                add_product(row(rows.z, k), row(rows.z, k), rows.extra)
+            for m in lanes(BLOCK):
+                rows.extra[m] = math.sqrt(rows.extra[m])
     if backward.weights[EXERCISABLE, now]:
         exercise_payoff(valuation, now, rows)
     if backward.driver.address:
