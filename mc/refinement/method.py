@@ -44,6 +44,8 @@ class Solved(NamedTuple):
     shortfall: str
     notes: tuple[str, ...]
     diagnostics: dict[str, Any]
+    # The part of the error that is not the noise of the paths. The steps and the fit act through the driver.
+    bias: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,7 +149,7 @@ class Replicated(Sampled):
         work = sum(each.spent for each in selection.tried)
         plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
         notes = (*self._notes(selection), *filter(None, [band]))
-        return Solved(plan, omits, outcome.shortfall, notes, selection.diagnostics())
+        return Solved(plan, omits, outcome.shortfall, notes, selection.diagnostics(), outcome.error - level.noise)
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
         level, notes = selection.best.fine, []
@@ -196,7 +198,7 @@ def _estimate_of(solved: Solved, solver: Solver) -> Estimate:
             "paths": level.paths,
             "replications": level.fits if level.shared else len(driven),
             "driver_part": float(driven.mean()),
-            "driver_part_error": half_width(driven) if len(driven) > 1 else math.nan,
+            "driver_part_error": half_width(driven) + solved.bias if len(driven) > 1 else math.nan,
             **solved.diagnostics,
         },
         surface=(ContractSurface if simulation.events else FittedSurface)(

@@ -4,6 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
+from scipy.stats import norm
 
 import fdbsde
 from fdbsde import SDE, Coherent, Funding, InputError, Problem, SolverError, ToleranceError, UnsupportedError, solve
@@ -209,3 +210,25 @@ def test_stratified_samples_away_a_doubtful_gap_before_it_pays_for_a_level(seed)
     problem = Problem(model=model, maturity=1, terminal="abs(x - 100)", driver=Funding(lend=0.01, borrow=0.06))
     found = solve(problem, "stratified", tol=0.034, seed=seed, budget=4e9)
     assert abs(found.value - solve(problem, "fd").value) <= ALLOWANCE * found.error
+
+
+@pytest.mark.slow
+def test_the_error_of_the_drivers_part_covers_the_bias_of_the_fit():
+    """The truth is the margin along Black and Scholes's deltas, whose term of second order is under 0.01."""
+    volatility, strike = np.linspace(0.15, 0.35, 100), np.linspace(90, 110, 100)
+    random, times = np.random.default_rng(0), (np.arange(200) + 0.5) / 200
+    costs = []
+    for t in times:
+        x = 100 * np.exp((0.05 - volatility**2 / 2) * t + volatility * np.sqrt(t) * random.normal(size=(200, 100)))
+        delta = norm.cdf((np.log(x / strike) + (0.05 + volatility**2 / 2) * (1 - t)) / (volatility * np.sqrt(1 - t)))
+        costs.append(np.exp(-0.05 * t) * np.sqrt(min(0.04, 1 - t)) * np.linalg.norm(volatility * x * delta, axis=1))
+    truth = 0.02 * norm.pdf(norm.ppf(0.99)) / 0.01 * np.mean(costs)
+    book = fdbsde.Problem(
+        model=fdbsde.BlackScholes(spot=100, drift=0.05, volatility=volatility),
+        maturity=1,
+        terminal="sum(max(x - K, 0))",
+        driver=fdbsde.Margin(rate=0.05, spread=0.02, level=0.99, period=0.04),
+        parameters={"K": strike},
+    )
+    seen = fdbsde.solve(book, "regression", seed=1).diagnostics
+    assert abs(seen["driver_part"] - truth) <= seen["driver_part_error"] + 0.01 < truth / 4

@@ -22,8 +22,6 @@ from .timing import Ratio, best_time, race
 PATHS, BERMUDAN = 100_000, 26.15
 # Three standard errors of so many paths without a control, as the peers take them.
 _ACCURACY = 0.18
-# QuantLib regresses on unsorted prices, and its rule for exercise loses about 0.25. So that race is at its accuracy.
-_QUANTLIB_ACCURACY = 0.3
 
 
 def _stopt() -> float:
@@ -66,9 +64,7 @@ def run() -> Iterator[Ratio]:
         "bermudan-max-call-5: standard errors from 26.15", f"{found.value:.3f} +/- {found.error:.3f}", distance, 2, True
     )
     yield race("bermudan-max-call-5, against pystopt", bermudan, _stopt, BERMUDAN, target=4, accuracy=_ACCURACY)
-    yield race(
-        "bermudan-max-call-5, against QuantLib", bermudan, _quantlib, BERMUDAN, target=10, accuracy=_QUANTLIB_ACCURACY
-    )
+    yield race("bermudan-max-call-5, against QuantLib", bermudan, _quantlib, BERMUDAN, target=10, accuracy=_ACCURACY)
 
     one = best_time(functools.partial(bermudan, paths=10 * PATHS))[0]
     os.environ["FDBSDE_THREADS"] = "2"
