@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 
 from ...formulas.compiler import handle
-from ...formulas.stairs import has_stairs
 from ...formulas.tree import Array
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
@@ -55,12 +54,14 @@ class LineHierarchy(GridHierarchy):
         self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
         self.steps = options.steps or self.time_grid.steps_for(max(_BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps))
         self.axes = [self.region.axis(0, self.cells[0])]
+        self._own_terms = self._terms(pde)
         # Upwinding is of first order, and can cancel the other errors for a while.
         upwinded = self.region.has_bursts or self.region.swept
         self.smooth = pde.smooth and not upwinded
         self.caution = _IRREGULAR_CAUTION if upwinded or pde.moving_barrier else 1.0
-        # Four coarse grids can hide the irregular errors of a driver or a barrier, and a fifth is cheap on a line.
-        self.levels_needed = LEVELS_NEEDED if pde.linear and not pde.has_barrier_or_ceiling else LEVELS_NEEDED + 1
+        # Four coarse grids can hide the irregular errors of a driver, a barrier or a spike, and a fifth is cheap here.
+        regular = pde.linear and not (pde.has_barrier_or_ceiling or self.region.has_narrow_features)
+        self.levels_needed = LEVELS_NEEDED if regular else LEVELS_NEEDED + 1
 
     def work(self, level: int) -> float:
         if not self.pde.anticipative:
@@ -88,10 +89,10 @@ class LineHierarchy(GridHierarchy):
     @functools.cached_property
     def _stiff(self) -> bool:
         """A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-        Narrow stairs, spikes and a jump at a barrier outlast the damped steps, and would ring in the value."""
+        Spikes, and jumps in a payoff or at a barrier, outlast the damped steps, and would ring in the value."""
         pde = self.pde
         rough = pde.has_free_boundary or pde.room is not None or self.region.has_narrow_features or pde.jumps_in_x
-        return rough or pde.control is not None or any(map(has_stairs, pde.payoffs))
+        return rough or pde.control is not None or pde.payoff_jumps or bool(pde.opaque)
 
     def discretisation(self, level: int, wide: bool) -> tuple[LineMesh, Array, Steps]:
         """The mesh, its stencil, and the steps."""
@@ -119,7 +120,7 @@ class LineHierarchy(GridHierarchy):
         )
 
     def _stepper(self, level: int, wide: bool) -> LineStepper:
-        pde, terms = self.pde, self._terms(self.pde)
+        pde, terms = self.pde, self._own_terms
         if pde.vanilla is not None:
             return KnockInStepper(terms, *self.discretisation(level, wide), self._terms(pde.vanilla))
         if pde.anticipative:
@@ -137,9 +138,9 @@ class LineHierarchy(GridHierarchy):
         backward_pass(stepper, history)
         plain_steps = self.options.omega == 0.5 and not self._stiff and self.time_grid.pieces == 1
         rates = stepper.rates.copy() if len(self.pde.break_times) and self.options.omega else None
-        solution = LineSolution(mesh, history, plain_steps and len(history.times) > _BASE_STEPS, rates)
+        solution = LineSolution(mesh, history, bool(plain_steps) and len(history.times) > _BASE_STEPS, rates)
         # Each step rounds u, and so does each difference across the narrowest cell.
-        size = max(stepper.scale, abs(stepper.values[mesh.centre]))
+        size = max(stepper.scale, abs(stepper.values.item(mesh.centre)))
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level
         rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
         unresolved = boundary_errors(mesh, history) + smearing_error(mesh, history)
