@@ -184,24 +184,3 @@ def max_call(
 
     kinks = [(math.log(strike / forwards[0]) + first**2 / 2) / first, *np.linspace(-4, 4, 17)]
     return math.exp(-rate * maturity) * normal_mean(given, kinks)
-
-
-def funded_max_spread(d: int = 100, samples: int = 300) -> tuple[float, float]:
-    """`funding-max-spread-100` if the hedger always borrows, and an estimate of the most that lending can add.
-
-    The first is a quadrature over the law of the maximum. The second is the mean over time of the gain from lending,
-    0.02 max(u - sum(x grad u), 0), at that value u. A policy that lends holds prices lower, where the gain is smaller.
-    """
-    strikes, random = np.linspace(120, 330, 211), np.random.default_rng(0)
-
-    def borrowing(logs: Array, left: float) -> Array:
-        scores = (np.log(strikes)[:, None] - logs[:, None, :] - 0.04 * left) / (0.2 * math.sqrt(left))
-        above = -np.expm1(log_ndtr(scores).sum(axis=2))
-        return math.exp(-0.06 * left) * (np.trapezoid(above[:, :31]) - np.trapezoid(above[:, 30:]))
-
-    gain = 0.0
-    for t in (np.arange(10) + 0.5) * 0.05:
-        logs = math.log(100) + 0.04 * t + 0.2 * math.sqrt(t) * random.normal(size=(samples, d))
-        up, down = borrowing(logs + 0.002, 0.5 - t), borrowing(logs - 0.002, 0.5 - t)
-        gain += 0.02 * 0.05 * math.exp(-0.04 * t) * np.maximum((up + down) / 2 - (up - down) / 0.004, 0).mean()
-    return float(borrowing(np.full((1, d), math.log(100)), 0.5)[0]), gain

@@ -129,14 +129,15 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
 
 
 def _explained_changes(levels: list[Level]) -> float:
-    """The largest change between levels, if each is within what those levels say that they do not resolve; or inf.
+    """Twice the largest change between levels, if each is within what those levels leave unresolved; or inf.
 
-    Such changes need not shrink regularly, as when a free boundary falls anywhere between two nodes.
+    Such changes need not shrink regularly, as when a free boundary falls anywhere between two nodes. If they go on in
+    one direction at first order, those to come add up to as much again, so once would leave no margin.
     """
     pairs = list(pairwise(levels))
     changes = [abs(fine.value - coarse.value) for coarse, fine in pairs]
     allowances = [2 * (coarse.unresolved + fine.unresolved) for coarse, fine in pairs]
-    return max(changes) if all(map(operator.le, changes, allowances)) else math.inf
+    return 2 * max(changes) if all(map(operator.le, changes, allowances)) else math.inf
 
 
 def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:

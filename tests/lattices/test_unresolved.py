@@ -203,3 +203,15 @@ def test_a_bermudan_call_on_the_best_of_three():
     problem = contract("max(max(x) - 100, 0)", model, maturity=3, exercise=Exercise(9))
     solution = solve(problem, "lattice", tol=3e-2)
     assert abs(solution.value - 18.69) <= solution.error - 0.005
+
+
+def test_irregular_changes_leave_a_margin():
+    """The last three lattices move one way, and the truth lies further on than any of their changes."""
+    spread = fdbsde.Problem(
+        model=fdbsde.BlackScholes(spot=100, drift=0.05, volatility=0.25),
+        maturity=1,
+        terminal="max(x - 90, 0) - 1.5*max(x - 110, 0)",
+        driver=fdbsde.Funding(lend=0.01, borrow=0.2),
+    )
+    found = fdbsde.solve(spread, "lattice", tol=0.1)
+    assert abs(found.value - fdbsde.solve(spread, "fd", tol=1e-4).value) <= found.error

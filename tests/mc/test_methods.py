@@ -8,7 +8,7 @@ from scipy.stats import norm
 
 import fdbsde
 from fdbsde import SDE, Coherent, Funding, InputError, Problem, SolverError, ToleranceError, UnsupportedError, solve
-from validation import exact
+from validation import exact, references
 from validation.cross import ALLOWANCE
 from validation.known_grids import on_geometric_mean
 from validation.margin.problems import contract
@@ -52,9 +52,9 @@ def test_a_strong_quadratic_driver_in_100_dimensions():
 
 @pytest.mark.slow
 def test_the_spread_on_the_best_of_100_lies_in_its_independent_bracket():
-    borrowing, gain = exact.funded_max_spread(samples=100)
+    bracket = references.funding_max_spread()
     solution = solve(fdbsde.load("funding-max-spread-100"), "regression", seed=1, steps=8, paths=2**16)
-    assert borrowing < solution.value < borrowing + gain + solution.error < 21.25
+    assert bracket.meets(solution.value, solution.error) and solution.error + bracket.slack < 0.08
 
 
 @pytest.mark.parametrize("seeds", [20, pytest.param(200, marks=pytest.mark.slow)])
