@@ -60,6 +60,7 @@ class Served(NamedTuple):
     value: float
     error: float
     delta: tuple[float, ...]
+    delta_error: tuple[float, ...]
     method: str
     seconds: float
 
@@ -171,9 +172,9 @@ class _Anchor:
         values, errors = self._gains[places] * found.u, self._gains[places] * errors
         lost = is_lost(found.delta, found.delta_error, lambda: usual_size("delta", equation, solution.value))
         met = (errors <= [self._goal.target(value) for value in values.tolist()]) & ~lost.any(axis=1)
-        deltas = self._delta_gains[places] * found.delta
+        deltas, delta_errors = (self._delta_gains[places] * each for each in (found.delta, found.delta_error))
         for k in np.flatnonzero(met).tolist():
-            numbers = values.item(k), errors.item(k), tuple(deltas[k].tolist())
+            numbers = values.item(k), errors.item(k), tuple(deltas[k].tolist()), tuple(delta_errors[k].tolist())
             self.served.append(Served(self._parameters[places[k]], *numbers, solution.method, 0.0))
         return places[~met]
 

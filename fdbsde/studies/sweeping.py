@@ -27,13 +27,15 @@ from ..solving.method import Method, checked_number
 from ..solving.sensitivities import requested
 from ..solving.solution import Solution
 from .journal import Journal
-from .sharing import families, served
+from .sharing import Served, families, served
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 1_000_000
 _PRINTED_ROWS = 40
+# Delta travels with the sensitivities, under a name that none of those can have.
+_DELTA = "(delta)"
 
 
 class Row(NamedTuple):
@@ -55,13 +57,15 @@ class Sweep:
     """The `rows` of a sweep over `ranges`, with the last parameter changing fastest.
 
     `sensitivities` has `{"value": ..., "error": ...}` for each name asked for: arrays with an axis for each parameter
-    and then those of the name, and NaN where one is withheld or the point failed.
+    and then those of the name, and NaN where one is withheld or the point failed. `delta_errors` is alike, with a
+    last axis for the coordinates.
     """
 
     problem: Problem
     ranges: Mapping[str, tuple[float, ...]]
     rows: Sequence[Row]
     sensitivities: Mapping[str, Mapping[str, Array]] = field(default_factory=dict)
+    delta_errors: Array | None = None
 
     def _array(self, column: str) -> Array:
         entries = [math.nan if row.failure else getattr(row, column) for row in self.rows]
@@ -95,13 +99,16 @@ class Sweep:
             for row in self.rows
         ]
         header = [*self.ranges, "value", "error", *deltas, *Row._fields[4:]]
-        for title, column in self._sensitivity_columns():
+        for title, column in self._further_columns():
             header.append(title)
             for line, entry in zip(cells, column.ravel().tolist(), strict=True):
                 line.append(entry)
         return csv_text([header, *cells], path)
 
-    def _sensitivity_columns(self) -> Iterator[tuple[str, Array]]:
+    def _further_columns(self) -> Iterator[tuple[str, Array]]:
+        if self.delta_errors is not None:
+            for k in range(d := self.delta_errors.shape[-1]):
+                yield "delta error" if d == 1 else f"delta[{k}] error", self.delta_errors[..., k]
         for name, found in self.sensitivities.items():
             for index in np.ndindex(found["value"].shape[len(self.ranges) :]):
                 title = f"d/d {name}" + "".join(f"[{k}]" for k in index)
@@ -170,25 +177,28 @@ def sweep(
         rows = Journal(journal, identity).rows(jobs, lambda missing: distribute(scheduler, recipe, missing))
         return iter(counted(rows, len(jobs), "sweep"))
 
-    shared: dict[tuple[float, ...], Row] = {}
+    shared: dict[tuple[float, ...], tuple[Any, ...]] = {}
     if chosen.refines_everywhere and not wanted and (kin := families(problem, grid)):
         goal = Goal(tol, None, chosen.defaults(problem))
         recipe_of_family = bound(served, problem, functools.partial(solve, method=chosen), goal)
-        for parameters, *cells, seconds in itertools.chain.from_iterable(computed(kin, recipe_of_family)):
-            point = {name: parameters[name] for name in grid}
-            shared[tuple(point.values())] = Row(point, *cells)._replace(seconds=seconds)
+        for each in map(Served._make, itertools.chain.from_iterable(computed(kin, recipe_of_family))):
+            point = {name: each.parameters[name] for name in grid}
+            row = Row(point, each.value, each.error, each.delta, each.method, seconds=each.seconds)
+            shared[tuple(point.values())] = *row, {_DELTA: [each.delta, each.delta_error]}
     own = iter(list(computed([point for point in points if tuple(point.values()) not in shared], recipe)))
     found = [shared.get(tuple(point.values())) or next(own) for point in points]
     rows = [(row := Row(*cells[: len(Row._fields)]))._replace(delta=tuple(row.delta)) for cells in found]
     sizes = tuple(map(len, grid.values()))
-    return Sweep(problem, grid, rows, {name: _gathered(name, found, sizes) for name in wanted})
+    derivatives = {name: _gathered(name, found, sizes) for name in wanted}
+    return Sweep(problem, grid, rows, derivatives, _gathered(_DELTA, found, sizes, (1,))["error"])
 
 
-def _gathered(name: str, found: list[Any], sizes: tuple[int, ...]) -> dict[str, Array]:
+def _gathered(name: str, found: list[Any], sizes: tuple[int, ...], least: tuple[int, ...] = ()) -> dict[str, Array]:
     width = len(Row._fields)
-    pairs = {place: np.array(cells[-1][name], dtype=float) for place, cells in enumerate(found) if len(cells) > width}
+    having = [place for place, cells in enumerate(found) if len(cells) > width and name in cells[-1]]
+    pairs = {place: np.array(found[place][-1][name], dtype=float) for place in having}
     # Only the points know the shape: a swept number may stand where the problem has a list, or set its length.
-    shape = max((pair.shape[1:] for pair in pairs.values()), default=())
+    shape = max((pair.shape[1:] for pair in pairs.values()), default=least)
     table = np.full((2, len(found), *shape), math.nan)
     for place, pair in pairs.items():
         table[:, place][tuple(map(slice, pair.shape))] = pair
@@ -199,7 +209,7 @@ def _point(
     problem: Problem, method: str | Method, tol: float | None, seed: int | None, options: dict[str, Any],
     parameters: dict[str, float],
 ) -> tuple[Any, ...]:  # fmt: skip
-    """The cells of a `Row`, and after them any sensitivities, each as its values and its errors."""
+    """The cells of a `Row`, and after them delta and any sensitivities, each as its values and its errors."""
     solution: Solution | None
     try:
         solution, failure = solve(problem.with_parameters(**parameters), method, tol=tol, seed=seed, **options), ""
@@ -211,9 +221,10 @@ def _point(
         parameters, solution.value, solution.error, tuple(solution.delta.tolist()), solution.method,
         " ".join(solution.omits), solution.settings.get("seed"), solution.seconds, failure,
     )  # fmt: skip
-    if failure or not solution.sensitivities:
+    if failure:
         return row
     pairs = {name: np.array([found["value"], found["error"]]) for name, found in solution.sensitivities.items()}
+    pairs[_DELTA] = np.array([solution.delta, solution.delta_error])
     return *row, {name: pair.tolist() for name, pair in pairs.items()}
 
 

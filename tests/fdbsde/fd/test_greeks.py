@@ -137,7 +137,7 @@ def test_a_sweep_has_a_column_for_each_sensitivity():
     truth = -math.exp(-0.03) * norm.cdf((np.log(100 / strikes) + 0.03) / 0.15 - 0.075)
     assert holds(table.sensitivities["K"], truth, 1e-3)
     header, first, _ = table.to_csv().splitlines()
-    assert header.endswith("failure,d/d K,d/d K error")
+    assert header.endswith("failure,delta error,d/d K,d/d K error")
     assert float(first.split(",")[-2]) == table.sensitivities["K"]["value"][0]
 
 

@@ -96,7 +96,8 @@ def test_strikes_and_spots_share_solves_and_keep_their_errors(own_solves, termin
         delta = ndtr(score + volatility)
         value = spot * delta - strike * value
     assert np.all(np.abs(table.values - value) <= table.errors) and table.errors.max() <= 1e-5
-    assert [row.delta[0] for row in table.rows] == pytest.approx(delta.ravel(), abs=1e-5)
+    misses = np.abs(np.reshape([row.delta for row in table.rows], delta.shape) - delta)
+    assert np.all(misses <= table.delta_errors[..., 0]) and table.delta_errors.max() < 1e-4
     assert [list(row.parameters) for row in table.rows] == [list(ranges)] * value.size
     assert len(own_solves) < 0.6 * value.size
 
