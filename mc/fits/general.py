@@ -12,6 +12,7 @@ from fdbsde.errors import UnsupportedError
 from fdbsde.formulas import Array
 from fdbsde.runtime import shortage
 
+from ..engine.first_level import first_level_steps
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, TRAINING, blocks_for
 from ..engine.simulation import Simulation
@@ -32,7 +33,7 @@ _FIRST_ROUNDS, _TRAINING_STEPS = 32, 18
 
 def level_times(simulation: Simulation, steps: int | None, level: int) -> Array:
     """Where steps have no bias they stay few, and only serve the hedge."""
-    each = math.ceil(max(_FIRST_STEPS, simulation.stable_steps) / simulation.periods)
+    each = math.ceil(max(_FIRST_STEPS, first_level_steps(simulation)) / simulation.periods)
     usual = simulation.periods * max(each, 1 if simulation.exact_in_time else 2)
     if steps:
         return simulation.times(steps, graded=True)

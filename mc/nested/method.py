@@ -13,6 +13,7 @@ from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Support, chose
 from fdbsde.studies import Risk
 
 from ..engine.events import has_contract
+from ..engine.first_level import first_level_steps
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
 from ..refinement.biases import allowing_for_bands, biases_of
@@ -108,9 +109,10 @@ class Nested(Options):
         if rough:
             require_no_divergence(problem, judged.value, judged.error)
         outcome, band = allowing_for_bands(outcome, simulation, len(plan.horizons), goal)
+        resolves_paths = len(plan.horizons) >= first_level_steps(simulation)
         measured = {
             # Dates that leave no step to drop leave the error in time unmeasured.
-            "time": rough is not None and len(rough.times) < len(plan.times) and not band,
+            "time": rough is not None and len(rough.times) < len(plan.times) and not band and resolves_paths,
             "basis": rough is not None and judged.trusted,
         }
         omits = tuple(source for source in biases_of(simulation) if not measured[source])

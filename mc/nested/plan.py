@@ -15,6 +15,7 @@ from fdbsde.formulas import Array
 from fdbsde.runtime import parallel_map
 from fdbsde.solving import Goal
 
+from ..engine.first_level import first_level_steps
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
@@ -84,7 +85,7 @@ class Planner:
         """From the usual steps, which are doubled while they are too long for the implicit step."""
         simulation = self._simulation
         steps = 2 * _DEFAULT_STEPS if simulation.equation.american else _DEFAULT_STEPS
-        steps = max(steps, min(2 * simulation.stable_steps, _MOST_FIRST_STEPS))
+        steps = max(steps, min(2 * first_level_steps(simulation), _MOST_FIRST_STEPS))
         while True:
             try:
                 return self._plan_from(self._first_times(steps))

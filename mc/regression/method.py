@@ -13,6 +13,7 @@ from fdbsde.problem import Equation, GaussianDynamics, Move, Problem, features
 from fdbsde.solving import Declaration, Support
 
 from ..engine.events import has_contract
+from ..engine.first_level import first_level_steps
 from ..engine.jumps import has_heavy_tail
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, blocks_for, pilot_states
@@ -218,7 +219,7 @@ class Regression(Replicated):
         periods = simulation.periods
         if not simulation.exact_in_time:
             in_each = 1 if simulation.events and periods > _CONTRACT_STEPS else 2
-            steps = max(8, in_each * periods, simulation.stable_steps) << level
+            steps = max(8, in_each * periods, first_level_steps(simulation)) << level
         elif paths and periods > 4:
             steps = periods
         else:

@@ -18,6 +18,7 @@ from fdbsde.kernels import NO_FORMULA
 from fdbsde.problem import Problem
 from fdbsde.runtime import shortage
 
+from ..engine.first_level import first_level_steps
 from ..engine.paths import ForwardScheme, from_blocks
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, MARGIN_FREE_PLACES, PILOT, PLACES, blocks_for, pilot
@@ -100,7 +101,7 @@ class Stratified(Replicated):
     def _times(self, simulation: Simulation, level: int) -> Array:
         if self.steps:
             return simulation.times(self.steps, graded=False)
-        steps = max(4, simulation.periods, simulation.stable_steps)
+        steps = max(4, simulation.periods, first_level_steps(simulation))
         if not simulation.exact_in_time:
             steps <<= level
         return simulation.times(steps, graded=False, least=1 << level, from_start=True)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad, solve_ivp
+from scipy.linalg import expm
 
 from fdbsde import SDE, BlackScholes, Brownian, Exercise, Heston, Problem, SolverError, ToleranceError, solve
 from mc.engine.philox import BLOCK
@@ -199,3 +200,16 @@ def test_a_diverged_fit_advises_the_method_that_works():
         solve(problem, "regression", seed=1, budget=1e7)
     found = solve(problem, "fd", tol=1e-4)
     assert abs(found.value - 1 / (1 + 1e-5)) <= found.error  # u = x / (1e-5 + T - t).
+
+
+@pytest.mark.parametrize("turning", [8, pytest.param(12, marks=pytest.mark.slow)])
+def test_coarse_levels_do_not_agree_by_both_missing_a_strike(turning):
+    """The state turns about the origin, and a few stable steps leave it many deviations out of phase."""
+    drift, noise = np.array([[-0.5, turning], [-turning, -0.5]]), np.array([[0.1, 0], [0.05, 0.04]])
+    blocks = expm(np.block([[-drift, noise @ noise.T], [0 * drift, drift.T]]))  # Van Loan (1978).
+    flow = blocks[2:, 2:].T
+    strike = flow[0] @ [1, 0.5] + 0.3 * math.sqrt((flow @ blocks[:2, 2:])[0, 0])
+    rows = [f"{a}*x[0] + {b}*x[1]" for a, b in drift]
+    model = SDE(start=[1, 0.5], drift=rows, diffusion=noise.tolist())
+    found = solve(Problem(model=model, maturity=1, terminal=f"x[0] > {strike}"), "regression", tol=0.05, seed=1)
+    assert abs(found.value - 0.5 * math.erfc(0.3 / math.sqrt(2))) <= found.error

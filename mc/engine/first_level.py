@@ -1,0 +1,51 @@
+"""How many steps a first level needs, for its distance from the next to show the bias.
+
+Where a payoff is flat, two levels agree however far both have carried their paths from the true ones.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from fdbsde.formulas import Array
+from fdbsde.problem import Equation, HestonDynamics
+
+from .paths import from_blocks
+from .sampling import SCALE_PILOT, pilot
+from .simulation import Simulation
+
+# No first level has fewer steps than the first number, and none is given more than the second for this reason.
+_FEWEST_STEPS, _MOST_STEPS = 4, 512
+# Halving the steps may move a coordinate's median by this share of its interquartile range. The noise of that move
+# is about 0.04.
+_TOLERATED_MOVE = 0.25
+_BLOCKS = 4
+
+
+def _quartiles(simulation: Simulation, steps: int) -> Array:
+    """Of each coordinate at maturity: (3, d)."""
+    (last,) = deque(pilot(simulation.forward(simulation.equal_times(steps)), SCALE_PILOT, _BLOCKS), maxlen=1)
+    with np.errstate(invalid="ignore"):
+        return np.quantile(from_blocks(last), [0.25, 0.5, 0.75], axis=1)
+
+
+def _resolving_steps(equation: Equation) -> int:
+    simulation = equation.derived(Simulation)
+    if simulation.gaussian or isinstance(equation.dynamics, HestonDynamics):
+        return simulation.stable_steps
+    needed, steps = simulation.stable_steps, max(simulation.stable_steps, _FEWEST_STEPS, simulation.periods)
+    coarse = _quartiles(simulation, steps)
+    while 2 * steps <= _MOST_STEPS:
+        low, median, high = fine = _quartiles(simulation, 2 * steps)
+        # No steps would do for a coordinate without noise.
+        if not np.any((high > low) & (np.abs(median - coarse[1]) > _TOLERATED_MOVE * (high - low))):
+            break
+        coarse, needed = fine, (steps := 2 * steps)
+    return needed
+
+
+def first_level_steps(simulation: Simulation) -> int:
+    """They are stable, and leave the paths of a general model within a part of their spread from the true ones."""
+    return simulation.equation.derived(_resolving_steps)
