@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .roots import Function, distinct, sign_changes, turning_points
-from .tree import Array, Node, walk
+from .tree import Array, Node, apply, walk
 
 # The values of its argument between which each function changes, out to where it has settled.
 _LEVELS = {
@@ -27,12 +27,18 @@ _NARROW = 0.01
 _MOST_MARKS = 200
 
 
+def _is_exponential(node: Node) -> bool:
+    return node.op == "pow" and not node.args[1].constant
+
+
 def argument_of(node: Node) -> Node | None:
     """What an operation could make a narrow feature of, or None if it is not of that kind."""
     if node.op in _LEVELS:
         return node.args[0]
     if node.op == "div":
         return node.args[1]
+    if _is_exponential(node):
+        return node.args[1] * apply("log", node.args[0])
     if node.op == "pow" and node.args[1].constant and np.all(node.args[1].value < 0):
         return node.args[0]
     return None
@@ -64,8 +70,8 @@ def narrow_marks(parts: list[Node], along: Callable[[Node], Function], scan: Arr
 
 def _crossings(part: Node, argument: Node, function: Function, scan: Array, scale: float) -> Array:
     values = function(scan)
-    if part.op in _LEVELS:
-        levels = _LEVELS[part.op]
+    if part.op in _LEVELS or _is_exponential(part):
+        levels = _LEVELS.get(part.op, _LEVELS["exp"])
         # Over a narrow stretch, the argument would move by at least the least gap between levels.
         if not np.nanmax(np.abs(np.diff(values)), initial=0) * _NARROW * len(scan) > 1:
             return np.zeros(0)

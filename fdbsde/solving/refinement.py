@@ -19,7 +19,10 @@ from .extrapolation import LEVELS_NEEDED, Limit, limit
 from .goal import Goal, ReferenceGoal
 from .sequences import LEVELS_READ
 
-TOO_NARROW = "the solution depends on states far beyond the domain; check that the problem has a finite value"
+TOO_NARROW = (
+    "the solution depends on states far beyond the domain; check that the problem has a finite value, "
+    "or use another method"
+)
 # A failure that this many levels share is not one of resolution.
 _MOST_FAILURES = 5
 # The share of the target that the truncation of the domain may take.

@@ -21,7 +21,9 @@ def is_lost(value: Any, error: Any, usual: Callable[[], Any]) -> NDArray[np.bool
     """Which entries say nothing. An error of NaN was not estimated, and loses nothing."""
     lost = np.asarray((error > np.abs(value)) | ~np.isfinite(value))
     if lost.any():
-        lost = lost & ((error > _NEAR_ZERO * usual()) | ~np.isfinite(value))
+        size = usual()
+        nothing_at_stake = (size == 0) & (value == 0)
+        lost = lost & ~nothing_at_stake & ((error > _NEAR_ZERO * size) | ~np.isfinite(value))
     return lost
 
 

@@ -300,3 +300,14 @@ def test_the_minors_of_a_stiff_system_do_not_overflow(exercise):
     call = fdbsde.Problem(model=model, maturity=1, terminal="max(x - 100, 0)", exercise=exercise)
     found = fdbsde.solve(call, "fd", points=100_001, steps=64, estimate_error=False)
     assert found.value == pytest.approx(100 * (2 * ndtr(0.1) - 1), abs=1e-3)
+
+
+def test_a_bump_made_with_a_power_is_found():
+    model = fdbsde.Brownian(start=0, volatility=1)
+    found = fdbsde.solve(fdbsde.Problem(model=model, maturity=1, terminal="2^(-((x - 0.8)/5e-4)^2)"), tol=1e-8)
+    variance = 5e-4**2 / (2 * math.log(2))
+    assert abs(found.value - math.sqrt(variance / (1 + variance)) * math.exp(-0.32 / (1 + variance))) <= found.error
+
+
+def test_nothing_has_a_delta_of_zero(option):
+    assert fdbsde.solve(option("0*max(x - K, 0)")).delta.tolist() == [0]
