@@ -88,7 +88,8 @@ class Report:
         verdicts = Counter(row.verdict for row in rows if row.verdict)
         findings = Counter(row.finding for row in rows if row.finding)
         self.items[-1] |= {"verdicts": dict(verdicts), "findings": dict(findings)}
-        print(f"  {name}: {_counted(verdicts)}" + f"; of the paper's, {_counted(findings)}" * bool(findings))
+        parts = _counted(verdicts), f"of the paper's, {_counted(findings)}" * bool(findings)
+        print(f"  {name}: {'; '.join(filter(None, parts))}")
         failed = [line for line in lines if line["verdict"] == DISAGREES]
         self.disagreements += [f"{name}: {' '.join(filter(None, line.values()))}" for line in failed]
 

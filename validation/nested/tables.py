@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import fdbsde
 
 from ..report import Report
-from ..verdicts import ALLOWANCE, OwnError, Row, Target, printed
+from ..verdicts import ALLOWANCE, OwnError, Row, Target, needed_accuracy, printed
 from . import published
 from .references import driverless, needed, truth
 from .runs import Measured, Run, measured
@@ -23,8 +23,8 @@ _NOTE = (
 )
 
 
-class _Rerun(Row):
-    """It is not our answer, so it has no verdict."""
+class _OnPaper(Row):
+    """A row that judges only the paper's number, since ours is not the answer of a solve."""
 
     @property
     def verdict(self) -> str:
@@ -55,7 +55,7 @@ def _rerun(label: str, run: Run, found: list[Measured], estimator: str, number: 
     own_error = OwnError(
         (3.29 - 1.96) * deviation + bias, "its sampling error at 99.9%, and the bias that this size gives here"
     )
-    return _Rerun(
+    return _OnPaper(
         f"{label}, {estimator}", getattr(ours, estimator), ALLOWANCE * getattr(ours, f"{estimator}_error"),
         Target(number, 1.96 * deviation), reference, needed=_CONFIRMING_SHARE * reference.value, own_error=own_error,
         misprint=published.MISPRINTS.get((run.example, run.paths, run.inner, estimator), ""),
@@ -84,12 +84,18 @@ def _default_row(quick: bool, example: str, maturity: float) -> Row:
     problem = Run(example, maturity, 0, 0, round(8 * maturity)).problem()
     sizes: dict[str, Any] = {"steps": 4, "inner": 128, "budget": 1} if quick else {}
     found = fdbsde.solve(problem, "nested", seed=1, **sizes)
-    quoted = published.BENCHMARKS.get((example, maturity))
     return Row(
         f"{example}, T = {maturity:g}", found.value, math.inf if found.omits else ALLOWANCE * found.error,
-        printed(quoted) if quoted else None, truth(example, maturity), needed=needed(example, maturity),
-        misprint=published.UNDISCOUNTED * (example == _PUT),
+        reference=truth(example, maturity), needed=needed(example, maturity),
         remark=f"{driverless(example, maturity):.5g} without the driver",
+    )  # fmt: skip
+
+
+def _benchmark_row(example: str, maturity: float) -> Row:
+    reference, quoted = truth(example, maturity), printed(published.BENCHMARKS[example, maturity])
+    return _OnPaper(
+        f"{example}, T = {maturity:g}", reference.value, reference.slack, quoted, reference,
+        needed=needed_accuracy(reference.value), misprint=published.UNDISCOUNTED * (example == _PUT),
     )  # fmt: skip
 
 
@@ -101,10 +107,10 @@ def run(report: Report) -> None:
         ("quadratic-gradient-100", 1.0),
     ]
     cases = [(report.quick, *each) for each in examples[: 2 if report.quick else None]]
-    report.table(
-        "nested-defaults", "Nested learning at its default settings, and the values that the paper takes for true",
-        report.rows("nested-defaults", _default_row, cases), "Errors are whole, and shown at 99.9%.",
-    )  # fmt: skip
+    rows = report.rows("nested-defaults", _default_row, cases)
+    report.table("nested-defaults", "Nested learning at its default settings", rows, "Errors are whole, and at 99.9%.")
+    rows = [_benchmark_row(*each) for each in list(published.BENCHMARKS)[: 2 if report.quick else None]]
+    report.table("nested-benchmarks", "The values that the paper takes for true, beside our references", rows)
     note = _NOTE + " This quick run has far fewer paths than the rows say." * report.quick
     for number, table in _TABLES.items():
         example, maturity, *_ = table.run(0)
