@@ -142,6 +142,7 @@ def test_any_text_is_a_problem_or_an_input_error_and_runs_no_code(tmp_path, monk
     assert os.listdir() == ["problem.toml"]
 
 
+@pytest.mark.slow
 def test_a_cache_that_cannot_be_written_or_is_written_by_two_at_once(tmp_path):
     script = (
         "import fdbsde, numpy; from fdbsde.formulas.compiler import Formula\n"

@@ -41,7 +41,8 @@ def tilted(v, a):
     return weights @ v / weights.sum()
 
 
-@pytest.mark.parametrize("name", [pytest.param(name, marks=[pytest.mark.slow] * (name != "ball")) for name in SETS])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", SETS)
 @given(values, values, st.floats(-5, 5), st.floats(0.1, 10), st.floats(0, 1))
 def test_the_one_step_measure_is_coherent(name, v, w, shift, factor, share):
     def risk(values):

@@ -38,6 +38,7 @@ def test_a_linear_payoff_solves_a_delay_equation(model, side):
     assert abs(solution.value - 1 - (cost if side == "seller" else -cost)) <= solution.error
 
 
+@pytest.mark.slow
 def test_a_payoff_that_is_not_monotone():
     # To first order in the spread, with u = x^2 + T - t: the worst outcomes of (x + W)^2 lie in a band around 0.
     def margin(x, left):

@@ -45,7 +45,7 @@ def test_the_error_covers_the_truth():
     assert sum(covered) >= 41
 
 
-@pytest.mark.parametrize("d", [2, 3])
+@pytest.mark.parametrize("d", [2, pytest.param(3, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("scheme", SCHEMES)
 def test_declared_order_in_time(scheme, d):
     order = fdbsde.FiniteDifferences(scheme=scheme).order

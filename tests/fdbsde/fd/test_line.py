@@ -112,6 +112,7 @@ def test_american_extremes(option):
     check(option(r=0, q=0.05, dates="american"), 6.0903706, 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 def test_an_exercise_region_in_several_parts_is_the_limit_of_bermudan_ones(option):
     payoff = "max(abs(x - K) - 5, 0) + max(4 - abs(x - 104), 0)"
     american = solve(option(payoff, q=0.05, T=0.1, dates="american"), "fd", tol=1e-4)

@@ -53,7 +53,9 @@ def bad(t, x):
 
 
 @pytest.mark.parametrize("exercise", [pytest.param(False, marks=pytest.mark.slow), True])
-@pytest.mark.parametrize("kind", DRIVERS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.slow] * (kind != "convex")) for kind in DRIVERS]
+)
 def test_an_exact_input_closes_the_gap_and_a_bad_one_still_covers(kind, exercise):
     problem, grid, y, z = case(kind, exercise)
     truth = np.interp(0, grid, y[0])

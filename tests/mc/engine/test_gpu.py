@@ -102,10 +102,10 @@ def launches():
 @pytest.mark.parametrize(
     ("kernel", "precision"),
     [
-        *((name, "float64") for name in ("walk_blocks", "pair_sums")),
+        ("walk_blocks", "float64"),
         *(
             pytest.param(name, "float64", marks=SLOW)
-            for name in ("inner_sums", "inner_pass", "backward_pass", "follow_blocks", "cube_sums")
+            for name in ("pair_sums", "inner_sums", "inner_pass", "backward_pass", "follow_blocks", "cube_sums")
         ),
         *(pytest.param(name, "float32", marks=SLOW) for name in ("inner_pass", "follow_blocks")),
     ],

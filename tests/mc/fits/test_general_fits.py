@@ -71,6 +71,7 @@ def product(x):
     return x[0] * x[1] - x[2] * x[3] / 2
 
 
+@pytest.mark.slow
 def test_the_learned_fit_needs_no_formula_and_repeats_on_any_threads(monkeypatch):
     """By Cole and Hopf the value is -log E exp(-g), and E exp(-a U V) = 1 / sqrt(1 - a^2) for standard normals."""
     problem = Problem(model=Brownian(dimension=4), maturity=0.5, terminal=product, driver="-sum(z**2)/2")
