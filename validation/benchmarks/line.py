@@ -17,7 +17,7 @@ import fdbsde
 from .. import exact
 from . import quantlib
 from .contest import Contest
-from .timing import Ratio, best_time
+from .timing import Ratio, best_time, race
 
 _BARE_PROCESS = """
 import numba
@@ -49,8 +49,21 @@ def _against_integral_equation() -> Ratio:
     return PUT.against("QuantLib's QdFpAmericanEngine", lambda: quantlib.price(option, engine), math.inf)
 
 
+def _stated_anew(points: int, steps: int) -> Ratio:
+    """The other races keep their problem and their engine from run to run."""
+    return race(
+        f"call to 1e-6, stated anew on both sides, against QuantLib at {points} x {steps}",
+        lambda: fdbsde.solve(CALL.problem.with_parameters(), "fd", tol=CALL.tol),
+        lambda: quantlib.price(*CALL.peer(points, steps)),
+        CALL.truth,
+        math.inf,
+        CALL.tol,
+    )
+
+
 def run() -> Iterator[Ratio]:
     yield CALL.against_one_grid((3200, 566), 50)
+    yield _stated_anew(3200, 566)
     yield CALL.against_two_grids((300, 75), (600, 150))
     yield PUT.against_one_grid((1131, 9051), 120)
     yield PUT.against_two_grids((100, 100), (200, 400))
