@@ -9,6 +9,7 @@ import resource
 import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import fdbsde
 
@@ -18,15 +19,21 @@ from .timing import Ratio
 _MOST_SECONDS, _MOST_GIGABYTES = 120, 2
 
 
+def _peak_bytes() -> int:
+    """On Linux, `ru_maxrss` would start from the parent's."""
+    if sys.platform != "linux":
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return 1024 * int(Path("/proc/self/status").read_text().partition("VmHWM:")[2].split()[0])
+
+
 def _measured(problem: fdbsde.Problem, tol: float, truth: float) -> tuple[str, float, float]:
     """In a process of its own, so that the peak of memory is this solve's."""
     os.environ["FDBSDE_THREADS"] = "2"
     found = fdbsde.solve(problem, tol=tol, seed=1)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     details = (
         f"{found.diagnostics['fit']}, {found.value:.6g} +/- {found.error:.2g}, off by {abs(found.value - truth):.2g}"
     )
-    return details, found.seconds, peak / 1e9
+    return details, found.seconds, _peak_bytes() / 1e9
 
 
 def run() -> Iterator[Ratio]:
