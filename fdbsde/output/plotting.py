@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
+from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from ..errors import InputError
@@ -178,6 +179,9 @@ def plot_comparison(
     for each in entries:
         times.loglog(each.seconds, max(each.error, 1e-17), "o", label=each.method)
     times.set(xlabel="seconds, without compilation", ylabel="error", title="accuracy against time")
+    times.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    times.xaxis.set_major_formatter("{x:g}")
+    times.xaxis.set_minor_formatter(NullFormatter())
     times.legend()
     if profile is None:
         curve.set_axis_off()
