@@ -115,9 +115,11 @@ def families(problem: Problem, ranges: Mapping[str, tuple[float, ...]]) -> list[
 
 def _placed(problem: Problem, family: Family) -> _Placed:
     middle = family.fixed | _middle(family.shared)
-    base, parameters, rows = _equation(problem, middle), [], []
-    for point in family.points() if base and base.maturity else ():
-        assert base is not None
+    base = _equation(problem, middle)
+    if base is None or not base.maturity:
+        return _Placed([], np.zeros(0), np.zeros(0), np.zeros(0))
+    parameters, rows = [], []
+    for point in family.points():
         equation, stretch = _equation(problem, point), _stretch(base, middle, point, family.unit)
         if equation and stretch is not None and (gain := similarity(base, equation, stretch)):
             parameters.append(point)

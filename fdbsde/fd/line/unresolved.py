@@ -20,8 +20,6 @@ _SMEARING_SAFETY = 3.0
 
 def boundary_errors(mesh: LineMesh, history: History) -> float:
     """Of the holder's and of the writer's right to stop at any time."""
-    if not mesh.region.pde.limits:
-        return 0.0
     rights = (mesh.region.pde.obstacle_formula, 1), (mesh.region.pde.ceiling_formula, -1)
     return sum(_boundary_error(mesh, history, payoff, side) for payoff, side in rights if payoff is not None)
 
