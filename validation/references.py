@@ -15,7 +15,7 @@ from scipy.signal import fftconvolve
 from scipy.special import log_ndtr, logsumexp
 
 from .exact import Array
-from .verdicts import Target
+from .verdicts import SCORE_999, Target
 
 
 def _refined(coarse: float, fine: float) -> Target:
@@ -116,5 +116,5 @@ def funding_max_spread(driver: bool = True, d: int = 100, paths: int = 500) -> T
         return gain
 
     low, high = gains(lends=True), gains(lends=False)
-    slack = abs(high.mean() - low.mean()) / 2 + 3.29 * high.std() / math.sqrt(paths)
+    slack = abs(high.mean() - low.mean()) / 2 + SCORE_999 * high.std() / math.sqrt(paths)
     return Target(today + float(low.mean() + high.mean()) / 2, float(slack))

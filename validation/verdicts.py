@@ -23,7 +23,8 @@ SHARE_OF_EFFECT = 0.25
 # For a linear problem: two significant digits.
 SHARE_OF_VALUE = 0.01
 # From a 95% error to 99.9%, so that a table of sound results is rarely flagged.
-ALLOWANCE = 3.29 / 1.96
+SCORE_95, SCORE_999 = 1.96, 3.29
+ALLOWANCE = SCORE_999 / SCORE_95
 
 
 def needed_accuracy(value: float, driverless: float | None = None) -> float:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import fdbsde
 
 from ..report import Report
-from ..verdicts import ALLOWANCE, OwnError, Row, Target, needed_accuracy, printed
+from ..verdicts import ALLOWANCE, SCORE_95, SCORE_999, OwnError, Row, Target, needed_accuracy, printed
 from . import published
 from .references import driverless, needed, truth
 from .runs import Measured, Run, measured
@@ -53,11 +53,12 @@ def _rerun(label: str, run: Run, found: list[Measured], estimator: str, number: 
     reference, ours = truth(run.example, run.maturity), found[0]
     bias = max(abs(getattr(each, estimator) - reference.value) for each in found)
     own_error = OwnError(
-        (3.29 - 1.96) * deviation + bias, "its sampling error at 99.9%, and the bias that this size gives here"
+        (SCORE_999 - SCORE_95) * deviation + bias, "its sampling error at 99.9%, and the bias that this size gives here"
     )
     return _OnPaper(
         f"{label}, {estimator}", getattr(ours, estimator), ALLOWANCE * getattr(ours, f"{estimator}_error"),
-        Target(number, 1.96 * deviation), reference, needed=_CONFIRMING_SHARE * reference.value, own_error=own_error,
+        Target(number, SCORE_95 * deviation), reference,
+        needed=_CONFIRMING_SHARE * reference.value, own_error=own_error,
         misprint=published.MISPRINTS.get((run.example, run.paths, run.inner, estimator), ""),
         remark=f"{ours.core_seconds:.0f} core seconds",
     )  # fmt: skip

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ..report import Report
-from ..verdicts import REPRODUCED, WITHIN_OWN_ERROR, Row, Target, needed_accuracy
+from ..verdicts import REPRODUCED, SCORE_95, SCORE_999, WITHIN_OWN_ERROR, Row, Target, needed_accuracy
 from . import published
 from .bases import SPOT, D
 from .runs import SPREAD, WORST, Measured, Run, measured
@@ -41,9 +41,9 @@ def _linear_value(run: Run) -> float:
 
 
 def _row(label: str, run: Run, found: Measured, theirs: published.Estimates) -> Row:
-    low, high = theirs[0] - 1.96 * theirs[2], theirs[1] + 1.96 * theirs[3]
+    low, high = theirs[0] - SCORE_95 * theirs[2], theirs[1] + SCORE_95 * theirs[3]
     ours = f"{found.lower:.4f} ({found.lower_error:.4f}) to {found.upper:.4f} ({found.upper_error:.4f})"
-    same = all(abs(found[k] - theirs[k]) <= 3.29 * math.hypot(found[k + 2], theirs[k + 2]) for k in range(2))
+    same = all(abs(found[k] - theirs[k]) <= SCORE_999 * math.hypot(found[k + 2], theirs[k + 2]) for k in range(2))
     return _Interval(
         f"{label}, n = {run.steps}", found.value, found.error, Target((low + high) / 2, (high - low) / 2),
         needed=needed_accuracy((low + high) / 2, _linear_value(run)), same_estimates=same,
