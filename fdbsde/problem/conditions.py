@@ -21,7 +21,7 @@ from . import features
 class Condition:
     """`update`, a scalar formula in t, x and y, replaces u at the increasing `dates`, which may include 0 and T.
 
-    One that is `continuous` holds at all times, and its only date is T.
+    One that is `continuous` holds at all times, and its dates are T and the times at which it jumps.
     """
 
     update: Node

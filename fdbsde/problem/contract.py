@@ -8,12 +8,14 @@ from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.tree import Node, evaluate
 from .conditions import Condition, KnockOut, Move
+from .discontinuities import with_jump_dates
 from .equation import Equation, KnockIn
 from .schedule import Schedule
 
 
 def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: bool) -> Equation:
     """`plain` has no schedule yet, and its terminal function may still read t."""
+    conditions = with_jump_dates(conditions, plain.dynamics, plain.maturity)
     barrier = next((each for each in conditions if isinstance(each, KnockOut)), None)
     if barrier is None:
         return _scheduled(plain, conditions)

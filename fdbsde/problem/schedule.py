@@ -93,7 +93,9 @@ class Schedule:
     @functools.cached_property
     def exercise_dates(self) -> tuple[float, ...]:
         """The obstacle's dates before maturity; none if it is continuous."""
-        return tuple(date for date in self.obstacle.dates if date < self.maturity) if self.obstacle else ()
+        if self.obstacle is None or self.obstacle.continuous:
+            return ()
+        return tuple(date for date in self.obstacle.dates if date < self.maturity)
 
     @functools.cached_property
     def _barred_exercise_dates(self) -> tuple[float, ...]:
