@@ -169,9 +169,12 @@ class Solution:
             rows.append(("theta", text.with_errors(self.theta, self.theta_error)))
         for name, found in self.sensitivities.items():
             rows.append((f"d/d {name}", text.with_errors(found["value"], found["error"], most=12)))
-        if control := self.diagnostics.get("control"):
+        control = self.diagnostics.get("control")
+        if control and isinstance(control, Mapping):
             chosen = (f"{name} = {value:.{min(digits, 4)}g}" for name, value in control.items())
             rows.append(("policy", ", ".join(chosen)))
+        elif control:  # The dual lattice's control is a vector, without names.
+            rows.append(("drift", f"{text.numbers(control, min(digits, 4))}   (the worst in the dual set)"))
         used = {**self.settings, **self.diagnostics}
         sizes = [f"{key} {' x '.join(map(str, np.ravel(used[key])))}" for key in _SIZES if used.get(key) is not None]
         compiling = f" after {self.compile_seconds:.0f} s of compiling" if self.compile_seconds >= 1 else ""
