@@ -16,7 +16,7 @@ from typing import Any
 import psutil
 
 import fdbsde
-from fdbsde.output.tables import write_whole
+from fdbsde.output.files import write_whole
 
 from .outcomes import HEADER, NOTE
 from .report import Report

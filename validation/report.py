@@ -12,7 +12,8 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from fdbsde.output.tables import csv_text, write_whole
+from fdbsde.output.files import write_whole
+from fdbsde.output.tables import csv_text
 from fdbsde.runtime.cluster import bound, distribute
 from fdbsde.studies.journal import Journal
 

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from ..errors import InputError, shown
+from ..output.files import is_stream, is_writable
 from ..solving.method import METHODS
 from ..version import __version__
 
-PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
+_PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _COMPARE = "Run every method that can take the problem. Exits 1 if two disagree beyond their errors."
 _SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
 _RISK = "Expected exposure, value at risk and initial margin on scenarios of the model, by the method nested."
@@ -144,15 +145,24 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def check_output(flag: str, path: str | None, endings: tuple[str, ...] = ("",)) -> None:
-    """Refuse a path before the work is done, not after."""
-    if path is not None and not path.lower().endswith(endings):
-        raise InputError(f"{flag} {shown(path)} must end in one of {' '.join(endings)}")
-    if path is not None and (os.path.isdir(path) or not os.path.isdir(os.path.dirname(path) or ".")):
+def check_outputs(arguments: argparse.Namespace) -> None:
+    """Refuse the paths of `--output` and `--plot` before the work is done, not after."""
+    if arguments.plot is not None and not arguments.plot.lower().endswith(_PLOT_FORMATS):
+        raise InputError(f"--plot {shown(arguments.plot)} must end in one of {' '.join(_PLOT_FORMATS)}")
+    taken = {os.path.realpath(arguments.file): "the problem file"}
+    for flag, path in (("--output", getattr(arguments, "output", None)), ("--plot", arguments.plot)):
+        if not path:
+            continue
+        _check_writable(flag, path)
+        target = os.path.realpath(path)
+        if target in taken and not is_stream(path):
+            raise InputError(f"{flag} {shown(path)} is {taken[target]}; name another")
+        taken[target] = f"the file of {flag}"
+
+
+def _check_writable(flag: str, path: str) -> None:
+    has_folder = is_stream(path) or os.path.isdir(os.path.dirname(os.path.realpath(path)))
+    if os.path.isdir(path) or not os.path.basename(path) or not has_folder:
         raise InputError(f"{flag} {shown(path)} must name a file in a folder that exists")
-
-
-def check_table(arguments: argparse.Namespace) -> None:
-    check_output("--output", arguments.output)
-    if arguments.output and os.path.realpath(arguments.output) == os.path.realpath(arguments.file):
-        raise InputError(f"--output {shown(arguments.output)} is the problem file; name another")
+    if not is_writable(path):
+        raise InputError(f"{flag} {shown(path)} cannot be written; change its permissions, or name another file")

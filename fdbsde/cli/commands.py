@@ -5,10 +5,10 @@ from __future__ import annotations
 import argparse
 import json
 import os
-import sys
 import tomllib
 
 from ..errors import InputError, SolverError, require_choice
+from ..output.files import is_stream, is_writable
 from ..problem.files import examples, load
 from ..runtime.cache import cache_folder
 from ..solving.dispatch import solve
@@ -16,26 +16,40 @@ from ..solving.solution import Solution
 from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.sweeping import Sweep, parse_range, sweep
-from .arguments import PLOT_FORMATS, assignments, check_output, check_table, method_options
+from .arguments import assignments, check_outputs, method_options
+from .printing import reader_may_leave, say, show
 from .statuses import DISAGREEMENT, NOT_SOLVED
 from .warming import warm
 
 
-def _deliver(table: Sweep, arguments: argparse.Namespace) -> None:
-    if arguments.output:
-        table.to_csv(arguments.output)
-    else:
-        print(table.to_csv(), end="", flush=True)
-    if arguments.plot:
-        table.plot(arguments.plot)
+def _print(result: Solution | Comparison | Risk, as_json: bool) -> None:
+    show(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
 
 
-def _print(solution: Solution | Comparison | Risk, as_json: bool) -> None:
-    print(json.dumps(solution.to_dict(), allow_nan=False) if as_json else solution, flush=True)
+def _write_table(table: Sweep | Risk, path: str | None) -> None:
+    if not path:
+        show(table.to_csv(), end="")
+        return
+    with reader_may_leave():
+        table.to_csv(path)
+
+
+def _draw(result: Solution | Comparison | Sweep | Risk, path: str | None) -> None:
+    if path:
+        with reader_may_leave():
+            result.plot(path)
+
+
+def _journal(output: str | None) -> str | None:
+    """Where a sweep keeps its finished rows: beside its output, if that is a file and there is room beside it."""
+    if not output or is_stream(output):
+        return None
+    journal = f"{output}.partial"
+    return journal if is_writable(journal) else None
 
 
 def _solve(arguments: argparse.Namespace) -> int:
-    check_output("--plot", arguments.plot, PLOT_FORMATS)
+    check_outputs(arguments)
     problem = load(arguments.file, **assignments("--set", arguments.set))
     keys = {"tol": arguments.tol, "seed": arguments.seed, "sensitivities": arguments.sensitivity}
     try:
@@ -45,35 +59,32 @@ def _solve(arguments: argparse.Namespace) -> int:
             _print(error.solution, arguments.json)
         raise
     _print(solution, arguments.json)
-    if arguments.plot:
-        solution.plot(arguments.plot)
+    _draw(solution, arguments.plot)
     return 0
 
 
 def _compare(arguments: argparse.Namespace) -> int:
-    check_output("--plot", arguments.plot, PLOT_FORMATS)
+    check_outputs(arguments)
     problem = load(arguments.file, **assignments("--set", arguments.set))
     comparison = compare(problem, tol=arguments.tol, seed=arguments.seed)
     _print(comparison, arguments.json)
-    if arguments.plot:
-        comparison.plot(arguments.plot)
+    _draw(comparison, arguments.plot)
     return DISAGREEMENT if comparison.disagreements else NOT_SOLVED if comparison.failures else 0
 
 
 def _sweep(arguments: argparse.Namespace) -> int:
-    check_output("--plot", arguments.plot, PLOT_FORMATS)
-    check_table(arguments)
+    check_outputs(arguments)
     ranges = dict(parse_range(text) for text in arguments.ranges)
     if len(ranges) < len(arguments.ranges):
         raise InputError("a parameter is swept twice; give each one range")
     if arguments.plot and len(ranges) > 2:
         raise InputError(f"--plot draws one or two parameters, not {len(ranges)}; drop it, or fix some with --set")
     problem = load(arguments.file, **assignments("--set", arguments.set))
-    regular = arguments.output and (os.path.isfile(arguments.output) or not os.path.exists(arguments.output))
-    journal = f"{arguments.output}.partial" if regular else None
+    journal = _journal(arguments.output)
     keys = {"journal": journal, "tol": arguments.tol, "seed": arguments.seed, "sensitivities": arguments.sensitivity}
     table = sweep(problem, ranges, arguments.method, **keys, **method_options(arguments))
-    _deliver(table, arguments)
+    _write_table(table, arguments.output)
+    _draw(table, arguments.plot)
     if journal:
         os.remove(journal)
     if failed := [row for row in table.rows if row.failure]:
@@ -82,31 +93,29 @@ def _sweep(arguments: argparse.Namespace) -> int:
 
 
 def _risk(arguments: argparse.Namespace) -> int:
-    check_output("--plot", arguments.plot, PLOT_FORMATS)
-    check_table(arguments)
+    check_outputs(arguments)
     problem = load(arguments.file, **assignments("--set", arguments.set))
     keys = {name: getattr(arguments, name) for name in ("level", "period", "dates", "functional", "seed")}
     if twice := sorted(keys.keys() & (options := method_options(arguments))):
         raise InputError(f"{twice[0]} is not an option of a method; use --{twice[0]}")
     found = risk(problem, **keys, **options)
-    if arguments.output:
-        found.to_csv(arguments.output)
-    if arguments.json or arguments.text:
+    printed = arguments.json or arguments.text
+    if arguments.output or not printed:
+        _write_table(found, arguments.output)
+    if printed:
         _print(found, arguments.json)
     else:
-        print("" if arguments.output else found.to_csv(), end="", flush=True)
         for note in found.notes:
-            print(f"fdbsde: {note}", file=sys.stderr)
-    if arguments.plot:
-        found.plot(arguments.plot)
+            say(note)
+    _draw(found, arguments.plot)
     return 0
 
 
 def _warm(arguments: argparse.Namespace) -> int:
     jobs = warm(arguments.files)
-    print(f"Compiling into {cache_folder()}. This happens once, and can take a few minutes.", flush=True)
+    show(f"Compiling into {cache_folder()}. This happens once, and can take a few minutes.")
     for job in jobs:
-        print(f"{job.method}: {', '.join(job.files)}", flush=True)
+        show(f"{job.method}: {', '.join(job.files)}")
     return 0
 
 
@@ -114,11 +123,11 @@ def _examples(arguments: argparse.Namespace) -> int:
     texts = {name: path.read_text(encoding="utf-8") for name, path in examples().items()}
     if arguments.name is None:
         for name, text in texts.items():
-            print(f"{name:<32}{tomllib.loads(text)['title']}")
+            show(f"{name:<32}{tomllib.loads(text)['title']}")
     else:
         name = arguments.name.removesuffix(".toml")
         require_choice("example", name, texts)
-        print(texts[name], end="")
+        show(texts[name], end="")
     return 0
 
 

@@ -15,6 +15,7 @@ from collections.abc import Iterator, Sequence
 
 from ..errors import InputError, SolverError
 from .failures import explained, under_rlimits
+from .printing import drop_unwritable_output, say
 from .statuses import BAD_INPUT, INTERRUPTED, NOT_SOLVED
 
 
@@ -33,30 +34,14 @@ def _stop_soon_after_interrupt() -> None:
     signal.set_wakeup_fd(writer.fileno())
 
 
-def _say(message: object) -> None:
-    with contextlib.suppress(OSError, ValueError):  # The exit status must survive a standard error that is closed.
-        if sys.stderr is not None:
-            print(f"fdbsde: {message}", file=sys.stderr, flush=True)
-
-
 @contextlib.contextmanager
 def _warnings_as_lines() -> Iterator[None]:
     """Unlike `catch_warnings`, this leaves the process's filters alone."""
-    before, warnings.showwarning = warnings.showwarning, lambda message, *_: _say(f"warning: {message}")
+    before, warnings.showwarning = warnings.showwarning, lambda message, *_: say(f"warning: {message}")
     try:
         yield
     finally:
         warnings.showwarning = before
-
-
-def _drop_unwritable_output() -> None:
-    """Python would try it again at exit, complain, and change the exit status."""
-    for stream in (sys.stdout, sys.stderr):
-        try:
-            if stream is not None and not stream.closed:
-                stream.flush()
-        except OSError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _run(argv: Sequence[str] | None) -> int:
@@ -74,9 +59,7 @@ def _run(argv: Sequence[str] | None) -> int:
         from .commands import COMMANDS
 
         arguments = command_parser().parse_args(argv)
-        status = COMMANDS[arguments.command](arguments)
-    print(end="", flush=True)
-    return status
+        return COMMANDS[arguments.command](arguments)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -84,17 +67,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(argv)
     except (InputError, SolverError) as error:
-        _say(error)
+        say(error)
         return BAD_INPUT if isinstance(error, InputError) else NOT_SOLVED
     except KeyboardInterrupt:
-        _say("interrupted")
+        say("interrupted")
         return INTERRUPTED
-    except BrokenPipeError:  # The reader has left, as `head` does.
-        return 0
     except SystemExit:  # From --help and --version.
         raise
     except BaseException as error:
-        _say(explained(error))
+        say(explained(error))
         return NOT_SOLVED
     finally:
-        _drop_unwritable_output()
+        drop_unwritable_output()

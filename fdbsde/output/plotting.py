@@ -15,6 +15,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from .files import is_stream, write_whole
 from .fonts import make_drawable
 from .text import printable
 
@@ -23,6 +24,7 @@ Destination = str | os.PathLike[str] | None
 
 # In an SVG a point takes over 100 bytes, so a line or a collection with more than these is stored as an image.
 _MOST_VECTOR_POINTS = 1000
+_DPI = 130
 
 
 class NotebookFigure(Figure):
@@ -101,12 +103,25 @@ def save(figure: Figure, path: Destination) -> Figure:
         _rasterize_dense_parts(axes)
     for text in figure.findobj(Text):
         make_drawable(text)
-    if path is not None:
-        try:
-            figure.savefig(path, dpi=130)
-        except (OSError, ValueError) as error:
-            raise InputError(f"the plot cannot be written to {os.fspath(path)!r}: {error}") from None
+    if isinstance(path, str | os.PathLike):
+        _write(figure, os.fspath(path))
+    elif path is not None:  # A file that is already open.
+        figure.savefig(path, dpi=_DPI)
     return figure
+
+
+def _write(figure: Figure, path: str) -> None:
+    """Draw in memory first, so that a failure spoils no earlier plot."""
+    ending = os.path.splitext(path)[1][1:]
+    kind = ending or figure.canvas.get_default_filetype()
+    if not ending and not is_stream(path):
+        path = f"{path.rstrip('.')}.{kind}"
+    picture = io.BytesIO()
+    try:
+        figure.savefig(picture, format=kind, dpi=_DPI)
+    except ValueError as error:
+        raise InputError(f"the plot cannot be written to {path!r}: {error}") from None
+    write_whole(path, picture.getvalue())
 
 
 def _figure(title: str, width: float, height: float) -> Figure:

@@ -1,4 +1,4 @@
-"""Tables as CSV, and files that are written whole or not at all."""
+"""Tables as CSV."""
 
 from __future__ import annotations
 
@@ -6,12 +6,10 @@ import csv
 import io
 import os
 import re
-import secrets
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
-from ..errors import InputError
+from .files import write_whole
 
 _NUMBER = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?")
 
@@ -21,23 +19,6 @@ def _cell(value: Any) -> Any:
     if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(value):
         return f"'{value}"
     return None if value != value else value
-
-
-def write_whole(path: str | os.PathLike[str], text: str) -> None:
-    """An interrupted write leaves the file as it was."""
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}")
-    try:
-        if target.exists() and not target.is_file():  # A pipe or a device cannot be replaced.
-            target.write_text(text, encoding="utf-8")
-            return
-        draft.write_text(text, encoding="utf-8")
-        draft.replace(target)
-    except OSError as error:
-        raise InputError(f"{os.fspath(path)!r} cannot be written: {error.strerror}") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def csv_text(rows: Iterable[Iterable[Any]], path: str | os.PathLike[str] | None = None) -> str:
