@@ -91,19 +91,23 @@ class Sweep:
         return text.as_text(self.problem.title, lines)
 
     def to_csv(self, path: str | os.PathLike[str] | None = None) -> str:
-        """The table as CSV text, which is also saved if a path is given."""
+        """The table as CSV text, which is also saved if a path is given.
+
+        A parameter with the name of another column, such as `value`, is headed `parameter value`.
+        """
         d = max(len(row.delta) for row in self.rows)
         deltas = ["delta"] if d == 1 else [f"delta[{k}]" for k in range(d)]
         cells = [
             [*row.parameters.values(), row.value, row.error, *row.delta, *[None] * (d - len(row.delta)), *row[4:]]
             for row in self.rows
         ]
-        header = [*self.ranges, "value", "error", *deltas, *Row._fields[4:]]
+        header = ["value", "error", *deltas, *Row._fields[4:]]
         for title, column in self._further_columns():
             header.append(title)
             for line, entry in zip(cells, column.ravel().tolist(), strict=True):
                 line.append(entry)
-        return csv_text([header, *cells], path)
+        swept = [f"parameter {name}" if name in header else name for name in self.ranges]
+        return csv_text([swept + header, *cells], path)
 
     def _further_columns(self) -> Iterator[tuple[str, Array]]:
         if self.delta_errors is not None:

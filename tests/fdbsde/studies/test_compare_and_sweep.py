@@ -91,3 +91,14 @@ def test_ranges_keep_both_ends():
 def test_bad_sweeps_are_refused_before_any_work(capsys, ranges):
     assert main(["sweep", "margin-call", *ranges.split()]) == 2
     assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", ["value", "error", "delta", "method", "omits", "seed", "seconds", "failure"])
+def test_a_parameter_named_like_a_column_gets_a_heading_of_its_own(name):
+    model = fdbsde.Brownian()
+    problem = fdbsde.Problem(model=model, maturity=1, terminal=f"2*{name} + sin(x)", parameters={name: 1})
+    header, row = (line.split(",") for line in fdbsde.sweep(problem, {name: [3]}).to_csv().splitlines())
+    cells = dict(zip(header, row, strict=True))
+    assert len(cells) == len(header)
+    assert float(cells[f"parameter {name}"]) == 3
+    assert float(cells["value"]) == pytest.approx(6, abs=1e-3)
