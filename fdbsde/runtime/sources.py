@@ -1,4 +1,4 @@
-"""One digest of all the project's sources, taken when `fdbsde` is imported. It names the cached machine code.
+"""One digest of all the project's sources, taken when `fdbsde` is imported. It keys machine code and journals.
 
 Nothing finer is safe: a kernel is also shaped by the fields of the tuples that it takes and by the constants of modules
 that it never calls.
@@ -9,22 +9,30 @@ from __future__ import annotations
 import hashlib
 from pathlib import Path
 
-_ROOT, _PACKAGES = Path(__file__).parents[2], ("fdbsde", "lattices", "mc")
+ROOT, PACKAGES = Path(__file__).parents[2], ("fdbsde", "lattices", "mc")
 
 
 def _files() -> list[Path]:
-    return sorted(path for package in _PACKAGES for path in (_ROOT / package).rglob("*.py"))
+    return sorted(path for package in PACKAGES for path in (ROOT / package).rglob("*.py"))
 
 
 def _stamps(files: list[Path]) -> list[tuple[int, int]]:
     return [(status.st_mtime_ns, status.st_size) for status in (path.stat() for path in files)]
 
 
+def file_digest(path: Path) -> bytes:
+    """The digest of a Python file. Python reads CRLF as LF, even within a string, so both give the same code."""
+    source = path.read_bytes()
+    if b"\r" in source:  # A search for one byte is much the faster.
+        source = source.replace(b"\r\n", b"\n")
+    return hashlib.sha256(source).digest()
+
+
 def _digest(files: list[Path]) -> str:
     total = hashlib.sha256()
     for path in files:
-        total.update(path.relative_to(_ROOT).as_posix().encode())
-        total.update(hashlib.sha256(path.read_bytes()).digest())
+        total.update(path.relative_to(ROOT).as_posix().encode())
+        total.update(file_digest(path))
     return total.hexdigest()
 
 

@@ -12,21 +12,24 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import InputError
-from ..version import __version__
+from ..runtime import sources
 
 
 class Journal:
     """A file with one line of JSON for each row. A line is appended in one write, and counts only if it is whole.
 
-    Rows are filed under a digest of `identity` and of their own key, so those of another run are never taken.
+    Rows are filed under a digest of the project's sources, of `identity` and of their own key. So a run never takes
+    the rows of another run, or of other code.
     """
 
     def __init__(self, path: str | os.PathLike[str] | None, identity: Any) -> None:
         self._path, self._rows = None if path is None else Path(path), dict[str, Any]()
-        self._identity = repr((__version__, identity))
+        self._identity = repr((sources.DIGEST, identity))
         if " at 0x" in self._identity:
             self._identity = secrets.token_hex()  # A function's text says nothing of what it computes.
         if self._path is not None:
+            if not sources.unchanged():
+                self._identity = secrets.token_hex()  # The process may hold a mixture of two versions.
             self._append("\n")  # It ends a torn line, and shows now whether the file can be written.
             for line in self._path.read_bytes().splitlines():
                 with contextlib.suppress(ValueError, TypeError, KeyError):

@@ -46,3 +46,10 @@ def test_an_upgrade_under_a_running_process_stores_nothing(run):
     upgrade = f"import fdbsde; open('mc/probe.py', 'w').write({KERNEL.replace('-', '+')!r}); "
     assert run(upgrade + CALL) == (4, 0)
     assert run(CALL) == (4, 1)
+
+
+def test_line_ends_do_not_change_the_key(run, tmp_path):
+    assert run(CALL) == (2, 1)
+    for path in tmp_path.rglob("*.py"):
+        path.write_bytes(path.read_bytes().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n"))
+    assert run(CALL) == (2, 1)
