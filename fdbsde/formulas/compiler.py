@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 import hashlib
-import threading
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..runtime import jit
+from ..runtime.forks import LOADING
+from ..runtime.interrupts import interrupt_deferred
 from . import plain
 from .abi import INPUTS, NO_FORMULA, VECTOR_INPUTS, Handle, call_formula
 from .codegen import Source
@@ -19,7 +20,6 @@ from .tree import Array, Node
 # By source: the library, which must be kept alive, and the address.
 _compiled: dict[str, tuple[Any, int]] = {}
 _sources: dict[int, str] = {}
-_lock = threading.Lock()
 
 
 def _lowered(text: str) -> tuple[Any, int]:
@@ -31,11 +31,14 @@ def _lowered(text: str) -> tuple[Any, int]:
 
 
 def _address(text: str) -> int:
-    with _lock:
-        if text not in _compiled:
-            _compiled[text] = _lowered(text) if jit.internals else plain.compiled(text)
-            _sources[_compiled[text][1]] = text
-        return _compiled[text][1]
+    if text not in _compiled:
+        jit.require_compiler()
+        with LOADING, interrupt_deferred():
+            if text not in _compiled:
+                library, address = _lowered(text) if jit.internals else plain.compiled(text)
+                _sources[address] = text
+                _compiled[text] = library, address
+    return _compiled[text][1]
 
 
 def source_at(address: int) -> str | None:

@@ -57,6 +57,7 @@ class _Spells:
         self._lock, self._open, self._shown = threading.Lock(), 0, False
         if self._collector_paused:
             gc.enable()
+        self._collector_paused = False
 
 
 def _show(text: str) -> bool:

@@ -12,7 +12,6 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import hashlib
 import operator
 import pickle
 import re
@@ -25,6 +24,7 @@ from typing import Any
 import llvmlite
 import numba
 import numpy as np
+from llvmlite.binding import ffi
 from numba.core import cgutils as cgutils
 from numba.core import event, serialize
 from numba.core.caching import NullCache
@@ -36,8 +36,9 @@ from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typing import templates as templates
 
-from . import cache
+from . import cache, forks, sources
 from .compiling import SPELLS
+from .interrupts import interrupt_deferred
 
 # A method that has been renamed must fail here, and not in the middle of a solve.
 operator.attrgetter("_rebuild", "_reduce")(CompileResult)
@@ -47,6 +48,9 @@ operator.attrgetter(
 )(JITCodeLibrary)
 operator.attrgetter("load_overload", "save_overload")(NullCache)
 operator.attrgetter("for_range_slice", "alloca_once", "get_or_insert_function")(cgutils)
+
+# The bare locks, since numba's wrapper would count a fork as compiling.
+forks.wait_for(global_compiler_lock._lock, ffi.lib._lock._lock)
 
 # numba's settings that cannot change the CPU's machine code. Any other, known or not, is a part of the key.
 _IDLE_SETTINGS = re.compile("CUDA|NVJITLINK|THREAD|CACHE|WARN|COLOR|HELP|TRACEBACKS|GDB|^_")
@@ -67,6 +71,10 @@ class _Library(JITCodeLibrary):
         if self.wide:
             prefer_wide_vectors(module)
         super().add_ir_module(module)
+
+    @interrupt_deferred()
+    def _finalize_final_module(self) -> None:
+        super()._finalize_final_module()
 
 
 class _LinkedOnly(_Library):
@@ -144,11 +152,12 @@ class _DiskCache(NullCache):
         # For a kernel defined outside the packages, as in a test or a validation script.
         self._own_file = ""
         with contextlib.suppress(OSError):
-            self._own_file = hashlib.sha256(Path(function.__code__.co_filename).read_bytes()).hexdigest()
+            self._own_file = sources.file_digest(Path(function.__code__.co_filename)).hex()
 
     def _name(self, signature: Any) -> str:
         return _file_name(self._function.__name__, self._function.__module__, self._own_file, str(signature))
 
+    @interrupt_deferred()
     def load_overload(self, signature: Any, context: Any) -> Any:
         # Not numba's full `refresh`, which imports all that compiling needs and doubles the time to start.
         rtsys.initialize(context)

@@ -9,7 +9,9 @@ from typing import Any, TypeVar, cast
 
 import numba
 
+from ..errors import InputError
 from .cache import cache_folder as cache_folder
+from .interrupts import interrupt_deferred
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 TESTED_NUMBA = "0.68"
@@ -36,10 +38,19 @@ _BARE = _HELPER | (internals.UNCOUNTED if internals else {})
 INLINED = {"forceinline": True, **_BARE}
 
 
+def require_compiler() -> None:
+    """Kernels pass raw pointers to machine code, so they cannot run as plain Python."""
+    if numba.config.DISABLE_JIT:
+        raise InputError(
+            "NUMBA_DISABLE_JIT turns numba's compiler off, and fdbsde's solvers run only as compiled code; "
+            "unset it, and start Python again"
+        )
+
+
 def kernel(function: Function) -> Function:
     """Compile a function that Python calls: on first use, cached on disk, and free of the GIL."""
     dispatcher = numba.njit(**_KERNEL)(function)
-    if internals:
+    if internals and not numba.config.DISABLE_JIT:
         internals.keep_on_disk(dispatcher)
     return cast(Function, dispatcher)
 
@@ -64,8 +75,10 @@ def summing(function: Function) -> Function:
     return cast(Function, numba.njit(**_BARE | {"fastmath": {"contract", "reassoc"}})(function))
 
 
+@interrupt_deferred()
 def callback(function: Callable[..., Any], signature: Any, *, cached: bool) -> Any:
     """Compile a function to be called through its `address`."""
+    require_compiler()
     if internals:
         return internals.callback(function, signature, OPTIONS, cached)
     return numba.cfunc(signature, **OPTIONS)(function)

@@ -113,12 +113,15 @@ def alternatives(problem: Problem, instead_of: str, mend: str = "") -> str:
 
 def for_steep_problems(problem: Problem, otherwise: str) -> str:
     """The mend where a steep driver has defeated a method. Of the others, only `fd` is likely to do better."""
-    return "use method fd, whose steps are implicit" if "fd" in capable_methods(problem) else otherwise
+    return otherwise if method_class("fd")().refusal(problem) else "use method fd, whose steps are implicit"
 
 
 def choose(
     problem: Problem, method: str | Method, options: dict[str, Any], sensitivities: bool = False
 ) -> tuple[Method, tuple[str, ...]]:
+    from ..runtime.jit import require_compiler  # Importing numba is slow.
+
+    require_compiler()
     notes: tuple[str, ...] = ()
     if isinstance(method, Method):
         kind, options = type(method), {**method.options(), **options}

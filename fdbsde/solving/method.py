@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import importlib
 import math
 import numbers
 import secrets
@@ -15,6 +14,7 @@ from ..errors import InputError, shown
 from ..problem.frozen import Frozen
 from ..problem.shifts import Shifts
 from ..problem.statement import Problem
+from ..runtime.packages import own_module
 from .estimate import Estimate, assembled
 from .goal import Defaults, Goal
 from .instant import at_maturity
@@ -37,7 +37,7 @@ PREFERENCE = ("fd", "regression", "lattice")
 
 def method_class(name: str) -> type[Method]:
     module, class_name = METHODS[name]
-    return getattr(importlib.import_module(module), class_name)
+    return getattr(own_module(module), class_name)
 
 
 def support_table() -> str:
