@@ -11,10 +11,11 @@ import dataclasses
 import numpy as np
 
 from ..formulas import tree
+from ..formulas.calculus import substitute
 from ..formulas.roots import precision
-from ..formulas.tree import Array, Node, evaluate
+from ..formulas.tree import Array, Node, apply, evaluate
 from .breaks import break_times, inside, likely_points, surveyed_times
-from .conditions import Condition
+from .conditions import Ceiling, Condition, KnockOut, Obstacle
 from .dynamics import Dynamics
 from .schedule import DATE_ROUNDING
 
@@ -27,20 +28,50 @@ _STEEPER = 1e3
 def with_jump_dates(conditions: list[Condition], dynamics: Dynamics, maturity: float) -> list[Condition]:
     """Add to the dates of each continuous condition the times at which it jumps, unless the schedule has them."""
     known = np.array([date for each in conditions for date in each.dates])
+    events = [date for each in conditions if not isinstance(each, Obstacle | Ceiling | KnockOut) for date in each.dates]
     found = []
     for condition in conditions:
         if condition.continuous and "t" in condition.update.variables:
+            # After an event the state is another, which a right that has just lapsed must not see.
+            condition = _with_last_chance(condition, known[~_near(known, np.array(events), maturity)], maturity)
             times = _jump_times(condition.update, dynamics, maturity)
-            times = times[np.abs(times[:, None] - known).min(axis=1) > DATE_ROUNDING * maturity]
+            times = np.union1d(times, _single_instants(condition.update, maturity))
+            times = times[~_near(times, known, maturity)]
             known = np.append(known, times)
             condition = dataclasses.replace(condition, dates=(*times.tolist(), *condition.dates))
         found.append(condition)
     return found
 
 
+def _near(times: Array, dates: Array, maturity: float) -> Array:
+    return np.abs(times[:, None] - dates).min(axis=1, initial=np.inf) <= DATE_ROUNDING * maturity
+
+
+def _steps(formula: Node) -> list[Node]:
+    return [node for node in formula.walk() if node.op in tree.JUMPS and node.variables == {"t"}]
+
+
+def _with_last_chance(right: Condition, dates: Array, maturity: float) -> Condition:
+    """If a right's payoff has jumped by one of the dates, as with `t < T`, it can also be had as it was just before."""
+    if not isinstance(right, Obstacle | Ceiling):
+        return right
+    side = _SIDE * float(precision(maturity, maturity))
+    dates = dates[dates > 0]
+    jumped = [step for step in _steps(right.payoff) if np.any(evaluate(step, t=dates) != evaluate(step, t=dates - side))]
+    if not jumped:
+        return right
+    earlier = {step: substitute(step, {"t": tree.TIME - side}) for step in jumped}
+    new: dict[Node, Node] = {}
+    for node in right.payoff.walk():
+        new[node] = earlier.get(node) or tree.rebuild(node, tuple(new[arg] for arg in node.args))
+    if isinstance(right, Obstacle):
+        return Obstacle.below(apply("max", right.payoff, new[right.payoff]), right.dates, continuous=True)
+    return Ceiling.above(apply("min", right.payoff, new[right.payoff]), right.dates, continuous=True)
+
+
 def _jump_times(formula: Node, dynamics: Dynamics, maturity: float) -> Array:
     """The last time before each jump at which a formula still has its old value, in order and inside (0, T)."""
-    steps = [node for node in formula.walk() if node.op in tree.JUMPS and node.variables == {"t"}]
+    steps = _steps(formula)
     calls = [node for node in formula.walk() if node.op == "call" and "t" in node.variables]
     times = np.union1d(break_times(steps, maturity), surveyed_times(calls, dynamics, maturity) if calls else [])
     if not len(times):
@@ -59,3 +90,13 @@ def _jump_times(formula: Node, dynamics: Dynamics, maturity: float) -> Array:
     has_jumped = (jumps & (np.abs(here - before) > rise / 2)).any(axis=0)
     last = np.where(has_jumped, times - side, times)[jumps.any(axis=0)]
     return inside(last[np.diff(last, prepend=-np.inf) > DATE_ROUNDING * maturity], maturity)
+
+
+def _single_instants(formula: Node, maturity: float) -> Array:
+    """The times inside (0, T) that a formula picks out with a test such as `t == 0.5`."""
+    found = []
+    for test in (node for node in formula.walk() if node.op == "eq" and tree.TIME in node.args):
+        other = test.args[1] if test.args[0] is tree.TIME else test.args[0]
+        if not other.variables:
+            found += np.ravel(evaluate(other)).tolist()
+    return inside(np.unique(found), maturity)

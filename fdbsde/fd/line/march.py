@@ -29,8 +29,9 @@ from .pde import BY_CURVATURE, BY_SLOPE, BY_VALUE, TERM, VARIANCE
 from .tridiagonal import solve, solve_above
 
 DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
-# The rows of the state that passes from call to call: u, F(u), and u a step before.
-VALUE, RATE, PREVIOUS, STATE_ROWS = range(4)
+# The rows of the state that passes from call to call: u, F(u), u a step before, and who stopped in the last step.
+VALUE, RATE, PREVIOUS, STOPPER, STATE_ROWS = range(5)
+_NOBODY, _HOLDER, _WRITER = range(3)
 _NEWTON_LIMIT, _NEWTON_TOLERANCE = 40, 1e-12
 # The end rows change with the direction of the drift and may never settle, so they get only so many iterations.
 _END_ITERATIONS = 4
@@ -178,16 +179,40 @@ def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointe
 
 
 @bare
-def _set_known(step: Pointer, lagged: bool, state: Pointer, work: Work) -> None:
+def _set_known(step: Pointer, state: Pointer, work: Work) -> None:
     """The right side from the values before the step, which then become the previous ones."""
     n, explicit, momentum = work.system.n, step[EXPLICIT], step[MOMENTUM]
     u, rate, previous = at(state, VALUE * n), at(state, RATE * n), at(state, PREVIOUS * n)
     for i in range(n):
         work.known[i] = u[i] + explicit * rate[i] + momentum * (u[i] - previous[i])
     _copy(n, u, previous)
-    if lagged:
-        for i in range(1, n - 1):
-            work.known[i] += step[LENGTH] * work.latest[TERM * n + i]
+
+
+@bare
+def _note_stoppers(terms: Terms, state: Pointer, work: Work) -> None:
+    n = work.system.n
+    u, stopper = at(state, VALUE * n), at(state, STOPPER * n)
+    for i in range(n):
+        stopper[i] = _NOBODY
+        if terms.obstacle.address and u[i] <= work.system.obstacle[i]:
+            stopper[i] = _HOLDER
+        elif terms.ceiling.address and u[i] >= work.ceiling.level[i]:
+            stopper[i] = _WRITER
+
+
+@bare
+def _limit_known(state: Pointer, work: Work) -> None:
+    """Where u lay on a payoff, keep its trend from carrying it past both the old payoff and the new.
+
+    A smooth payoff is not affected. One that has jumped, at a time that depends on x, would be overshot.
+    """
+    n = work.system.n
+    u, stopper = at(state, VALUE * n), at(state, STOPPER * n)
+    for i in range(n):
+        if stopper[i] == _HOLDER:
+            work.known[i] = min(work.known[i], max(u[i], work.system.obstacle[i]))
+        elif stopper[i] == _WRITER:
+            work.known[i] = max(work.known[i], min(u[i], work.ceiling.level[i]))
 
 
 @kernel
@@ -200,6 +225,7 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
     # For the literals False and True, numba would compile the callees again.
     upward: Any = np.bool_(False)
     stale: Any = np.bool_(True)
+    payoffs_move = not terms.steady and (terms.obstacle.address != 0 or terms.ceiling.address != 0)
     for k in range(len(batch.plan)):
         step = at(batch.plan, k * batch.plan.shape[1])
         stage = _Stage(step[END], u, step)
@@ -215,7 +241,12 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
                 if terms.intensity:
                     refresh_jumps(terms, line, step[EXPLICIT], u, work)
                 operator.apply(work, u, rate)
-        _set_known(step, terms.lagged, rows, work)
+        _set_known(step, rows, work)
+        if payoffs_move and not step[FRESH]:
+            _limit_known(rows, work)
+        if terms.lagged:
+            for i in range(1, n - 1):
+                work.known[i] += step[LENGTH] * work.latest[TERM * n + i]
         if terms.barrier.address:
             hold_beyond_barrier(line, work)
         status, bad, upward = _newton(terms, line, stage, upward, rows, work)
@@ -226,6 +257,8 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
             inverse = 1 / step[IMPLICIT]
             for i in range(n):
                 rate[i] = (u[i] - work.known[i]) * inverse
+        if payoffs_move:
+            _note_stoppers(terms, rows, work)
         if batch.slots[k] >= 0:
             _copy(n, u, at(batch.kept, batch.slots[k] * n))
     return DONE, 0.0, 0
