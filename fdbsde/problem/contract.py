@@ -9,6 +9,7 @@ from ..formulas.calculus import substitute
 from ..formulas.tree import Node, evaluate
 from .conditions import Condition, KnockOut, Move
 from .discontinuities import with_jump_dates
+from .domain import Domain
 from .equation import Equation, KnockIn
 from .schedule import Schedule
 
@@ -16,6 +17,7 @@ from .schedule import Schedule
 def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: bool) -> Equation:
     """`plain` has no schedule yet, and its terminal function may still read t."""
     conditions = with_jump_dates(conditions, plain.dynamics, plain.maturity)
+    conditions = _within_domain(plain, conditions)
     barrier = next((each for each in conditions if isinstance(each, KnockOut)), None)
     if barrier is None:
         return _scheduled(plain, conditions)
@@ -28,6 +30,18 @@ def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: boo
     # With no time to run, every method answers with the terminal function.
     ended = dataclasses.replace(plain, maturity=0.0, terminal=barrier.rebate, margin=None)
     return dataclasses.replace(_scheduled(ended, []), notes=(f"{note}, so this is the rebate",))
+
+
+def _within_domain(plain: Equation, conditions: list[Condition]) -> list[Condition]:
+    """Stop each event at the bounds of the state, so that no method has to give a meaning to states beyond them."""
+    moves = [each for each in conditions if isinstance(each, Move)]
+    if not moves:
+        return conditions
+    domain = Domain(dataclasses.replace(plain, schedule=Schedule(moves, plain.maturity)), stops_events=True)
+    return [
+        dataclasses.replace(each, state=domain.clipped(each.state)) if isinstance(each, Move) else each
+        for each in conditions
+    ]
 
 
 def _scheduled(plain: Equation, conditions: list[Condition]) -> Equation:

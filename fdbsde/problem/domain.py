@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,18 +23,18 @@ _JUST_INSIDE = 1e-30
 class Domain:
     """The declared range of the state, with `lower` raised to 0 for each coordinate that cannot cross 0.
 
-    `drifts` stands in for the model's, for a solver that has merged a part of the driver into them. An event
-    may take a coordinate with noise below 0 and leave it that bound, for a solver that extrapolates; unless `strict`.
+    `drifts` stands in for the model's, for a solver that has merged a part of the driver into them. With
+    `stops_events`, a coordinate with noise keeps the bound 0 wherever an event sends it: the event is to stop there.
     """
 
-    def __init__(self, equation: Equation, drifts: Sequence[Node] | None = None, strict: bool = False) -> None:
+    def __init__(self, equation: Equation, drifts: Sequence[Node] | None = None, stops_events: bool = False) -> None:
         # What holds must hold under every control.
         self._dynamics = dynamics = equation.control.dynamics if equation.control else equation.dynamics
         self._controls: dict[str, Any] = {"control": equation.control.ranges[1:]} if equation.control else {}
         drifts = None if equation.control else drifts
         self._d, self._maturity = equation.dimension, equation.maturity
         self.lower, self.upper = dynamics.lower, dynamics.upper
-        self._strict = strict
+        self._stops_events = stops_events
         self._moves = [each.state for each in equation.schedule.conditions if isinstance(each, Move)]
         self._quiet: dict[tuple[int, float], bool] = {}
         if isinstance(dynamics, GaussianDynamics):
@@ -70,6 +71,23 @@ class Domain:
         """Whether a scalar formula in t and x is 0 only on a set without volume."""
         return hardly_vanishes(node, **self.interior)
 
+    def clipped(self, state: Node) -> Node:
+        """A vector formula in t and x, held within the bounds. Entries that provably stay inside are unchanged."""
+        least, most = value_range(state, **self.boxes)
+        if least >= self.lower.max() and most <= self.upper.min():
+            return state
+        entries = [component(state, k) for k in range(self._d)]
+        held = [self._clipped_entry(k, entry) for k, entry in enumerate(entries)]
+        return state if all(map(operator.is_, held, entries)) else tree.stack(held)
+
+    def _clipped_entry(self, k: int, entry: Node) -> Node:
+        least, most = value_range(entry, **self.boxes)
+        if self.lower[k] > -np.inf and not least >= self.lower[k]:
+            entry = tree.apply("max", entry, tree.number(self.lower[k]) if self.lower[k] else tree.ZERO)
+        if self.upper[k] < np.inf and not most <= self.upper[k]:
+            entry = tree.apply("min", entry, tree.number(self.upper[k]))
+        return entry
+
     def _noises(self, k: int) -> list[Node]:
         return [entry for entry in self._dynamics.diffusion()[k] if not entry.is_literal(0)]
 
@@ -84,7 +102,9 @@ class Domain:
         """Whether coordinate k cannot cross 0."""
         noises = self._noises(k)
         leaps_below = any(not value_range(component(state, k), **self.boxes)[0] >= 0 for state in self._moves)
-        if leaps_below and (self._strict or all(value_range(noise, **self.boxes) == (0, 0) for noise in noises)):
+        if leaps_below and not self._stops_events:
+            return False
+        if leaps_below and all(value_range(noise, **self.boxes) == (0, 0) for noise in noises):
             return False
         if self._vanish(noises, k, 0.0) and (
             value_range(drift, **self._wall(k, 0.0))[0] >= 0 or self._cancels(k, drift)

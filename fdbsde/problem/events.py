@@ -22,7 +22,8 @@ class Event(Term):
     dates : int or sequence of times or dates
         T/n, 2T/n, ..., T for a count n; or those listed.
     state : formula in t and x, or one for each coordinate, optional
-        The state after the event; by default it is unchanged.
+        The state after the event; by default it is unchanged. It stops at the bounds of the model's range, so a
+        dividend that exceeds the price leaves a price of 0.
     pays : formula in t and x, or function, default 0
         To the holder, from the state before the event.
     """

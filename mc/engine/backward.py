@@ -15,9 +15,7 @@ from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Box, Node, gradient, value_range
 from fdbsde.kernels import Formula, Handle, handle
-from fdbsde.problem import Equation
-
-from .domain import path_domain
+from fdbsde.problem import Domain, Equation
 
 # The rows of `BackwardScheme.weights`: the driver's weights at a time for the steps into and out of it, whether
 # exercise is allowed then, and the discount factor to 0.
@@ -67,7 +65,7 @@ def waiting_is_never_negative(equation: Equation, amounts: list[Node]) -> bool:
     """By comparison with Y = 0, it is so if the terminal function, f(y = 0, z = 0) and the other `amounts` that
     the contract pays are never negative."""
     zero = (np.zeros(equation.dimension), np.zeros(equation.dimension))
-    boxes: dict[str, Box] = equation.derived(path_domain).boxes | {"y": (0, 0), "z": zero, "grad": zero}
+    boxes: dict[str, Box] = equation.derived(Domain).boxes | {"y": (0, 0), "z": zero, "grad": zero}
     if equation.margin is not None and equation.margin.reference == "exogenous":
         boxes["extra"] = (0, math.inf)
     return all(value_range(node, **boxes)[0] >= 0 for node in (equation.terminal, equation.driver, *amounts))

@@ -20,11 +20,10 @@ from numpy.typing import NDArray
 
 from fdbsde.formulas import JUMPS, Array, Node, apply, component, evaluate, gradient, value_range, walk
 from fdbsde.kernels import Formula
-from fdbsde.problem import Equation
+from fdbsde.problem import Domain, Equation
 
 from .breaks import JUST_AFTER, may_jump
 from .diffusion import Diffusion
-from .domain import path_domain
 from .events import require_finite
 from .forward import forward_scheme
 from .jumps import PriceJumps
@@ -137,7 +136,7 @@ class Bridge:
         return [self._difference(high, part, part) for part in _extremes(low, "max", d)]
 
     def _difference(self, high: Node, low: Node, watched: Node) -> Node:
-        interior = self._equation.derived(path_domain).interior
+        interior = self._equation.derived(Domain).interior
         if all(value_range(node, **interior)[0] > 0 for node in (high, low)) and self._is_price(watched):
             return apply("log", high) - apply("log", low)
         return high - low
@@ -247,7 +246,7 @@ class Bridge:
         A holder who may stop at any time does so an instant before, if that pays more.
         """
         equation, rebate = self._equation, self._barrier.rebate
-        prices, domain = np.array(equation.dynamics.logarithmic)[:, None], equation.derived(path_domain)
+        prices, domain = np.array(equation.dynamics.logarithmic)[:, None], equation.derived(Domain)
 
         def observed(moved: Array) -> Array:
             return np.where(prices, np.exp(moved), np.clip(moved, domain.lower[:, None], domain.upper[:, None]))

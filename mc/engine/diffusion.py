@@ -8,10 +8,9 @@ import numpy as np
 
 from fdbsde.formulas import Array, Node, evaluate, is_analytic, tree
 from fdbsde.kernels import Formula
-from fdbsde.problem import Equation, GaussianDynamics
+from fdbsde.problem import Domain, Equation, GaussianDynamics
 
 from .breaks import just_after
-from .domain import path_domain
 
 # Up to this dimension the determinant is written out, so that its switches can be followed.
 _LARGEST_DETERMINANT = 5
@@ -43,7 +42,7 @@ class Diffusion:
     """
 
     def __init__(self, equation: Equation) -> None:
-        self.equation, self.d, self.domain = equation, equation.dimension, equation.derived(path_domain)
+        self.equation, self.d, self.domain = equation, equation.dimension, equation.derived(Domain)
         self.gaussian = isinstance(equation.dynamics, GaussianDynamics)
         matrix = [] if self.gaussian else equation.dynamics.diffusion()
         self.diagonal = all(entry.is_literal(0) for k, row in enumerate(matrix) for entry in row[:k] + row[k + 1 :])

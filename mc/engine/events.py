@@ -18,7 +18,6 @@ from fdbsde.formulas import ZERO, Array, Node, substitute
 from fdbsde.kernels import Formula
 from fdbsde.problem import Condition, Equation, KnockOut, Move, Obstacle
 
-from .domain import path_domain
 from .forward import raw_states
 from .jumps import after_step, drawn_leaps
 from .paths import ForwardScheme
@@ -130,18 +129,12 @@ class Events:
                 payoff = self._rows("exercise.payoff", condition.payoff, t, x)[0]
                 allowed = still_open & (payoff != 0) if never_at_zero else still_open
                 ending = np.where(allowed, np.maximum(ending, paid + payoff), ending)
-        return Settled(x if x is before else self._in_range(t, x, still_open), paid, ending, still_open)
+        return Settled(x if x is before else self._with_positive_prices(x), paid, ending, still_open)
 
-    def _in_range(self, t: float, x: Array, still_open: NDArray[np.bool_]) -> Array:
-        domain, dynamics = self._equation.derived(path_domain), self._equation.dynamics
-        held = np.clip(x, domain.lower[:, None], domain.upper[:, None])
-        for k, path in np.argwhere((held != x) & still_open)[:1]:
-            raise SolverError(
-                f"events.state takes x[{k}] to {x[k, path]:.6g} at t = {t:.6g}, where the model cannot be; "
-                "keep it in range, as max(x - 2, 0) does"
-            )
-        worthless = np.array(dynamics.logarithmic)[:, None] & (held <= 0)
-        return np.where(worthless, WORTHLESS * dynamics.start[:, None], held)
+    def _with_positive_prices(self, x: Array) -> Array:
+        dynamics = self._equation.dynamics
+        worthless = np.array(dynamics.logarithmic)[:, None] & (x <= 0)
+        return np.where(worthless, WORTHLESS * dynamics.start[:, None], x)
 
     def states_after(self, states: States, x: Array) -> States:
         """Those of the `Settled.x` that came from these."""

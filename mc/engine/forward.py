@@ -13,12 +13,11 @@ import numpy as np
 
 from fdbsde.formulas import Array
 from fdbsde.kernels import Formula, handle
-from fdbsde.problem import Equation, GaussianDynamics, HestonDynamics, lower_root
+from fdbsde.problem import Domain, Equation, GaussianDynamics, HestonDynamics, lower_root
 
 from . import second_order
 from .breaks import just_after, model_breaks
 from .diffusion import Diffusion
-from .domain import path_domain
 from .heston import heston_steps
 from .paths import COMMON, DENSE, INDEPENDENT, REFLECTS_BELOW, ForwardScheme
 from .quadrature import PANELS, Rule, at_times, step_rules
@@ -35,7 +34,7 @@ def raw_states(equation: Equation, x: Array) -> Array:
 
 
 def _coordinates(equation: Equation) -> Array:
-    dynamics, domain, d = equation.dynamics, equation.derived(path_domain), equation.dimension
+    dynamics, domain, d = equation.dynamics, equation.derived(Domain), equation.dimension
     rows = np.array([dynamics.logarithmic, domain.lower, domain.upper, *np.zeros((2, d))])
     if not isinstance(dynamics, GaussianDynamics):
         for k in range(d):

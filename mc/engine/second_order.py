@@ -15,9 +15,7 @@ from __future__ import annotations
 import math
 
 from fdbsde.formulas import ZERO, Node, apply, component, substitute, tree, unroll, variable
-from fdbsde.problem import Equation
-
-from .domain import path_domain
+from fdbsde.problem import Domain, Equation
 
 # The formula grows like d^3 for a full diffusion matrix, and beyond this it costs more than the steps that it saves.
 MOST_DIMENSIONS = 6
@@ -27,7 +25,7 @@ class _Supports:
     """Coefficients at states near X. A move has a formula for each coordinate, which may be the literal 0."""
 
     def __init__(self, equation: Equation) -> None:
-        self._domain = equation.derived(path_domain)
+        self._domain = equation.derived(Domain)
 
     def _cut(self, k: int, move: Node) -> Node:
         state = component(tree.X, k)

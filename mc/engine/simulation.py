@@ -13,7 +13,7 @@ import numpy as np
 
 from fdbsde.formulas import Array, Node, evaluate, gradient, tree
 from fdbsde.kernels import Formula, handle
-from fdbsde.problem import Equation, Obstacle, without_margin
+from fdbsde.problem import Domain, Equation, Obstacle, without_margin
 
 from .backward import (
     ARRIVING,
@@ -28,7 +28,6 @@ from .backward import (
 from .breaks import just_after
 from .bridge import Bridge
 from .diffusion import Diffusion
-from .domain import path_domain
 from .events import Events, has_contract
 from .forward import forward_scheme, raw_states
 from .linear_part import split_driver
@@ -69,7 +68,7 @@ class Simulation:
     """
 
     def __init__(self, equation: Equation) -> None:
-        self.equation, self.d, self.domain = equation, equation.dimension, equation.derived(path_domain)
+        self.equation, self.d, self.domain = equation, equation.dimension, equation.derived(Domain)
         self.terminal = Formula([equation.terminal], self.d)
         self.payoff = None if equation.payoff is None else Formula([equation.payoff], self.d)
 
