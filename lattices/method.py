@@ -254,6 +254,7 @@ def _estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
             "smoothing": scheme.smooth,
         },
         shortfall=found.shortfall,
+        status=found.status,
         diagnostics=diagnostics,
         surface=(ContractSurface if needs_contract_induction(equation) else LatticeSurface)(equation, scheme, steps),
     )

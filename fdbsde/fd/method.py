@@ -18,7 +18,8 @@ from ..solving.dispatch import alternatives
 from ..solving.estimate import Estimate
 from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.goal import Defaults, Goal
-from ..solving.refinement import TOO_NARROW, Convergence, judge, measured_against, reference_goal, refine, solve_levels
+from ..solving.refinement import Convergence, judge, measured_against, reference_goal, refine, solve_levels
+from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
 from .accuracy import Accuracy
 from .coordinates import Derivatives
@@ -160,7 +161,7 @@ class FiniteDifferences(Options):
     ) -> tuple[FiniteDifferences, GridHierarchy, Convergence]:
         method = self
         for _ in range(_WIDENINGS):
-            if found.shortfall != TOO_NARROW or hierarchy.width * _WIDENING > _WIDEST:
+            if found.status is not Status.TRUNCATED or hierarchy.width * _WIDENING > _WIDEST:
                 break
             method = dataclasses.replace(method, width=hierarchy.width * _WIDENING)
             hierarchy = method._hierarchy(problem)
@@ -236,6 +237,7 @@ class FiniteDifferences(Options):
                 "levels": found.finest + 1,
             },
             shortfall=found.shortfall,
+            status=found.status,
             notes=hierarchy.region.notes(),
             diagnostics={
                 "values": [level.value for level in levels],

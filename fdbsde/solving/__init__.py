@@ -9,6 +9,7 @@ from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge, measure
 from .sensitivities import Derivative
 from .sequences import LEVELS_READ, distance_to_limit
 from .solution import Solution
+from .status import Status
 from .support import Declaration, Support, fully
 from .surface import Nodes, Point, Surface, with_payoffs
 
@@ -27,6 +28,7 @@ __all__ = [
     "Nodes",
     "Point",
     "Solution",
+    "Status",
     "Support",
     "Surface",
     "TooCoarse",

@@ -14,6 +14,7 @@ from .gate import require_sound
 from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
 from .sensitivities import requested
 from .solution import Solution
+from .status import Status
 
 
 def solve(
@@ -76,8 +77,9 @@ def solve(
         }
         said = [*notes, *solution.notes]
         if tol is None and "shortfall" in solution.diagnostics:  # With `tol` it is raised.
-            cause = solution.diagnostics["shortfall"].replace("ask for less, or ", "")
-            said.append(f"the default accuracy was not reached: {cause}")
+            said.append(f"the default accuracy was not reached: {solution.diagnostics['shortfall']}")
+        if tol is not None and solution.status is Status.SUCCESS and not solution.error <= tol:
+            solution = dataclasses.replace(solution, status=Status.MISSED)
         return dataclasses.replace(solution, settings=settings, notes=tuple(said), _solve=solve, **times)
 
     try:

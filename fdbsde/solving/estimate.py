@@ -17,6 +17,7 @@ from ..problem.shifts import Shifts
 from ..problem.statement import Problem
 from .sensitivities import Differentiate, gathered
 from .solution import Solution
+from .status import Status
 from .surface import Point, Surface, with_control
 from .withholding import is_lost, usual_size, withholding_note
 
@@ -47,6 +48,7 @@ class Estimate:
     differentiate: Differentiate | None = None
     chosen: Mapping[str, Any] = field(default_factory=dict)
     shortfall: str = ""
+    status: Status = Status.SUCCESS
     notes: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     surface: Surface | None = None
@@ -105,6 +107,7 @@ def assembled(
         error=float(found.error),
         covers=tuple(source for source in found.sources if source not in found.omits),
         omits=found.omits,
+        status=found.status,
         z=found.z,
         delta=found.delta,
         gamma=found.gamma,

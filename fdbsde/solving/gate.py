@@ -7,6 +7,7 @@ import math
 from ..errors import SolverError, ToleranceError
 from ..problem.comparison import comparison_bounds
 from .solution import Solution
+from .status import Status
 from .withholding import natural_size
 
 # A 95% error is widened so many times before it counts against a bound, which a sound run then breaks once in 1e8.
@@ -25,12 +26,15 @@ def require_sound(solution: Solution, estimated: bool, tol: float | None) -> Non
     if broken := _broken_bound(solution):
         mend = cause or "its steps or nodes do not resolve the problem: leave the sizes out, or use another method"
         raise SolverError(f"{method} gave {solution.value:.6g}, but the payoff and the driver allow {broken}; {mend}")
+    if tol is not None and solution.status is Status.UNMEASURED:
+        size = f"unknown (the part that was measured is {solution.error:.2g})"
+        raise ToleranceError(f"tol = {tol:g} was not reached, the error is {size}: {cause}", solution)
     if tol is not None and not solution.error <= tol:
         cause = cause or "the sizes given are too small; raise them or leave them out"
         size = f"{solution.error:.2g}" if math.isfinite(solution.error) else "unknown"
         raise ToleranceError(f"tol = {tol:g} was not reached, the error is {size}: {cause}", solution)
     if estimated and not math.isfinite(solution.error):
-        cause = (cause or "its values do not converge; use another method").replace("ask for less, or ", "")
+        cause = cause or "its values do not converge; use another method"
         raise SolverError(f"{method} cannot bound the error of its value: {cause}", solution)
 
 

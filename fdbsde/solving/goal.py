@@ -35,6 +35,11 @@ class Goal:
         """The error to reach, for a value of about this size."""
         return self.tol or self.defaults.relative_error * max(abs(scale), self.defaults.least_scale)
 
+    def advice(self, mend: str = "") -> str:
+        """The end of a message on a missed target. Only a user who gave `tol` is advised to ask for less."""
+        mends = ", or ".join(filter(None, ["ask for less" if self.tol else "", mend]))
+        return f"; {mends}" if mends else ""
+
 
 @dataclass(frozen=True)
 class ReferenceGoal(Goal):

@@ -18,8 +18,9 @@ from ..runtime.memory import shortage
 from .extrapolation import LEVELS_NEEDED, Limit, limit
 from .goal import Goal, ReferenceGoal
 from .sequences import LEVELS_READ
+from .status import Status
 
-TOO_NARROW = (
+_TOO_NARROW = (
     "the solution depends on states far beyond the domain; check that the problem has a finite value, "
     "or use another method"
 )
@@ -117,6 +118,7 @@ class Convergence(NamedTuple):
     truncation: float
     error: float
     shortfall: str = ""
+    status: Status = Status.SUCCESS
 
 
 def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: float) -> Convergence:
@@ -169,10 +171,10 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
         if found.error <= target and len(levels) >= hierarchy.levels_needed:
             return found
         if _too_narrow(found, target, earlier_truncation):
-            return found._replace(shortfall=TOO_NARROW)
+            return found._replace(status=Status.TRUNCATED, shortfall=_TOO_NARROW)
         errors.append(found.error)
         if shortfall := _shortfall(hierarchy, found, target, goal) or _hopeless(hierarchy, level, errors, goal):
-            return found._replace(shortfall=shortfall)
+            return found._replace(status=Status.MISSED, shortfall=shortfall)
         level += 1
 
 
@@ -192,18 +194,16 @@ def _shortfall(hierarchy: Hierarchy, found: Convergence, target: float, goal: Go
     """Why no finer level is solved, or nothing if one can be."""
     following, count = found.finest + 1, len(found.levels)
     if found.levels[-1].rounding > max(target, found.limit.error / 4):
-        return "rounding errors grow larger than that on finer grids; ask for less"
+        return f"rounding errors grow larger than that on finer grids{goal.advice()}"
     if lacking := shortage(hierarchy.bytes(following)):
-        return f"the next {hierarchy.describe(following)} {lacking}; ask for less"
+        return f"the next {hierarchy.describe(following)} {lacking}{goal.advice()}"
     budget = hierarchy.reserve(goal) if found.error == math.inf and count <= LEVELS_NEEDED else goal.budget
     if count < hierarchy.levels_granted or not (cost := _excess_cost(hierarchy, following, budget)):
         return ""
     order = found.limit.order
     pace = f"at order {order * hierarchy.order_factor:.1f}" if order > _LEAST_ORDER else "irregularly, if at all"
-    return (
-        f"the values converge {pace}, and the next {hierarchy.describe(following)} {cost}; "
-        f"ask for less, or raise the option budget (now {budget:.2g})"
-    )
+    advice = goal.advice(f"raise the option budget (now {budget:.2g})")
+    return f"the values converge {pace}, and the next {hierarchy.describe(following)} {cost}{advice}"
 
 
 def _hopeless(hierarchy: Hierarchy, finest: int, errors: list[float], goal: Goal) -> str:

@@ -15,6 +15,7 @@ from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array
 from ..output import text
 from ..problem.statement import Problem
+from .status import Status
 from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
 
 if TYPE_CHECKING:
@@ -22,7 +23,7 @@ if TYPE_CHECKING:
 
 _SIZES = ("points", "steps", "paths", "seed")
 _JSON_FIELDS = (
-    *("value", "error", "interval", "covers", "omits", "z", "delta", "gamma", "theta"),
+    *("value", "error", "interval", "covers", "omits", "status", "z", "delta", "gamma", "theta"),
     *("delta_error", "gamma_error", "theta_error", "sensitivities"),
     *("method", "settings", "seconds", "compile_seconds", "notes", "diagnostics"),
 )
@@ -40,6 +41,9 @@ class Solution:
     covers, omits : tuple of str
         The sources (`time`, `space`, `sampling`, `basis`) that `error` includes, and those of the method's that it
         leaves out. Only when `omits` is empty is `error` the whole error.
+    status : {"success", "missed", "truncated", "unmeasured"}
+        Whether the target accuracy was reached; or it was missed; or missed because the value depends on states beyond
+        the domain; or a bias could not be measured, and `error` is only the part that was.
     z, delta : ndarray, shape (d,)
         Z = sigma^T grad u, and grad u.
     gamma : ndarray, shape (d, d), or None
@@ -66,6 +70,7 @@ class Solution:
     error: float
     covers: tuple[str, ...]
     omits: tuple[str, ...] = ()
+    status: Status = Status.SUCCESS
     z: Array
     delta: Array
     gamma: Array | None = None

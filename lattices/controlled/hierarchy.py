@@ -268,6 +268,7 @@ def controlled_estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
         gamma_error=None if np.isnan(greeks[1]) else errors[1:, None],
         chosen={"steps": steps, "levels": len(found.levels)},
         shortfall=found.shortfall,
+        status=found.status,
         diagnostics={"values": [each.value for each in found.levels], "order": limit.order * hierarchy.order_factor},
         surface=ControlledSurface(hierarchy.equation, steps),
     )

@@ -197,6 +197,7 @@ class Bounds(Sampled):
             delta=delta,
             delta_error=delta_error,
             shortfall=outcome.shortfall,
+            status=outcome.status,
             notes=tuple(notes),
             diagnostics=_diagnostics(rounds, cuts),
         )

@@ -85,6 +85,7 @@ class Linearised(Sampled):
             delta=delta,
             delta_error=delta_error,
             shortfall=outcome.shortfall,
+            status=outcome.status,
             diagnostics=samples.diagnostics(),
         )
 

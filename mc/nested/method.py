@@ -126,6 +126,7 @@ class Nested(Options):
             delta=hedge.delta,
             delta_error=None if omits else hedge.delta_error,
             shortfall=outcome.shortfall,
+            status=outcome.status,
             notes=tuple(filter(None, [_LOW if simulation.payoff else "", band])),
             diagnostics=_diagnostics(plan, outer),
         )

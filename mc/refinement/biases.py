@@ -9,7 +9,7 @@ import numpy as np
 
 from fdbsde.formulas import is_convex
 from fdbsde.problem import Equation, HestonDynamics
-from fdbsde.solving import Goal
+from fdbsde.solving import Goal, Status
 
 from ..engine.paths import LOWER, UPPER
 from ..engine.roughness import jumps_in_x, payoff_peaks, resolving_steps
@@ -93,23 +93,23 @@ def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
 def allowing_for_bands(outcome: Outcome, simulation: Simulation, steps: int, goal: Goal) -> tuple[Outcome, str]:
     """The outcome, and a note if paths can step over a band of x that matters. Levels then agree without seeing it.
 
-    A peak of an American payoff adds at most its height. What a band of the model does is not known, and no
-    tolerance passes on it.
+    A peak of an American payoff adds at most its height. What any other band does is not measured.
     """
-    equation = simulation.equation
+    equation, status = simulation.equation, Status.UNMEASURED
     peaks = equation.derived(payoff_peaks) if has_half_order(simulation) else []
     if unseen := [peak for peak in peaks if peak.steps > _PEAK_IS_FELT * steps]:
         height, needed = max(unseen)
         growth = math.exp(max(simulation.rate, 0) * equation.maturity)
         what, error = "the payoff peaks", outcome.error + growth * height
+        status = outcome.status
     elif steps < (needed := equation.derived(resolving_steps)):
-        what, error = "the model changes", max(outcome.error, 2 * (goal.tol or 0))
+        what, error = "the model changes", outcome.error
     elif simulation.bridge and steps < (needed := simulation.bridge.resolving_steps):
         what = "the barrier bends, closes or is jumped over" if equation.jumps else "the barrier bends or closes"
-        error = max(outcome.error, 2 * (goal.tol or 0), equation.derived(payments)[1])
+        error = max(outcome.error, equation.derived(payments)[1])
     else:
         return outcome, ""
     note = f"{what} within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"
-    if not goal.tol or error <= goal.tol:
-        return outcome._replace(error=error), note
-    return Outcome(error, f"{note}; widen the band, or use method fd in up to three dimensions"), note
+    if not goal.tol or (status is Status.SUCCESS and error <= goal.tol):
+        return Outcome(error, status, outcome.shortfall), note
+    return Outcome(error, status, f"{note}; widen the band, or use method fd in up to three dimensions"), note

@@ -13,14 +13,12 @@ from collections.abc import Callable, Generator, Iterable
 from typing import NamedTuple, Protocol
 
 from fdbsde.runtime import counted
-from fdbsde.solving import Defaults, Goal
+from fdbsde.solving import Defaults, Goal, Status
 
 SOURCES = ("time", "sampling", "basis")
 # Some seconds of one core without a tolerance, and some minutes with one.
 DEFAULTS = Defaults(relative_error=2e-3, least_scale=1e-12, budget=6e8, budget_with_tol=6e10)
 UNTRUSTED = "the fit is too poor for its audit to bound its bias"
-# An error that is not trusted is given as at least this many times the target, so that no tolerance passes on it.
-_UNTRUSTED_EXCESS = 2.0
 # A tolerance is given up once its outlook is this many times the budget. An outlook errs low, but is only an estimate.
 _OUT_OF_REACH = 4.0
 # A budget beyond this would take some weeks of one core, and is no advice.
@@ -85,9 +83,10 @@ class Refinable(Protocol):
 
 
 class Outcome(NamedTuple):
-    """The error to report; and why the goal was missed, or nothing if it was met."""
+    """The error as measured, how the refinement ended, and why it fell short."""
 
     error: float
+    status: Status = Status.SUCCESS
     shortfall: str = ""
 
 
@@ -120,20 +119,20 @@ def refine(refinable: Refinable, goal: Goal) -> Outcome:
             progress.show(now.error, target)
             shortfall = _run_one(refinable.tasks(target), goal)
             if shortfall and now.trusted:
-                return Outcome(now.error, shortfall)
+                return Outcome(now.error, Status.MISSED, shortfall)
             if shortfall:
-                return Outcome(max(now.error, _UNTRUSTED_EXCESS * target), f"{UNTRUSTED}, and {shortfall}")
+                return Outcome(now.error, Status.UNMEASURED, f"{UNTRUSTED}, and {shortfall}")
     return Outcome(now.error)
 
 
-def _over_budget(task: Task, budget: float) -> str:
+def _over_budget(task: Task, budget: float, goal: Goal) -> str:
     """Why a task is not run, with advice that can work."""
-    if task.outlook > _MOST_ADVISED:
+    if goal.tol and task.outlook > _MOST_ADVISED:
         return "at this rate it would take weeks or more, far beyond the option budget; ask for less"
-    if task.outlook > max(budget, task.spent + task.work):
+    if goal.tol and task.outlook > max(budget, task.spent + task.work):
         needs = f"at this rate it takes at least {task.outlook:.2g} of work"
         return f"{needs}, more than the option budget ({budget:.2g}); ask for less, or raise it well beyond that"
-    return f"{task.cause} needs more than the option budget ({budget:.2g}); ask for less, or raise it"
+    return f"{task.cause} needs more than the option budget ({budget:.2g}){goal.advice('raise it')}"
 
 
 def _run_one(tasks: Iterable[Task | Impasse], goal: Goal) -> str:
@@ -149,6 +148,6 @@ def _run_one(tasks: Iterable[Task | Impasse], goal: Goal) -> str:
         if task.required or (task.spent + task.work <= budget and not hopeless):
             task.run()
             return ""
-        shortfall = _over_budget(task if goal.tol else task._replace(outlook=0.0), budget)
+        shortfall = _over_budget(task, budget, goal)
     assert shortfall, "a method that misses its goal must offer a task or an impasse"
     return shortfall

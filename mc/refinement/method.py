@@ -29,7 +29,7 @@ from .biases import allowing_for_bands, biases_of
 from .confidence import half_width
 from .greeks import Plan, Solver, delta_of, differentiate
 from .levels import Level, Request
-from .loop import DEFAULTS, SOURCES, UNTRUSTED, refine
+from .loop import DEFAULTS, SOURCES, UNTRUSTED, Outcome, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
@@ -41,7 +41,7 @@ class Solved(NamedTuple):
 
     plan: Plan
     omits: tuple[str, ...]
-    shortfall: str
+    outcome: Outcome
     notes: tuple[str, ...]
     diagnostics: dict[str, Any]
     # The part of the error that is not the noise of the paths. The steps and the fit act through the driver.
@@ -134,7 +134,8 @@ class Replicated(Sampled):
         error = math.nan
         if self.estimate_error:  # The unseen error takes a pilot run of its own.
             error = level.noise + unseen_error(simulation.equation, level.paths)
-        return Solved(Plan(level, None, 1.0, level.work(count), error), self.biases(simulation), "", (), {})
+        plan = Plan(level, None, 1.0, level.work(count), error)
+        return Solved(plan, self.biases(simulation), Outcome(error), (), {})
 
     def _refined(self, request: Request, goal: Goal) -> Solved:
         selection = FamilySelection(request, goal)
@@ -149,7 +150,7 @@ class Replicated(Sampled):
         work = sum(each.spent for each in selection.tried)
         plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
         notes = (*self._notes(selection), *filter(None, [band]))
-        return Solved(plan, omits, outcome.shortfall, notes, selection.diagnostics(), outcome.error - level.noise)
+        return Solved(plan, omits, outcome, notes, selection.diagnostics(), outcome.error - level.noise)
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
         level, notes = selection.best.fine, []
@@ -190,7 +191,8 @@ def _estimate_of(solved: Solved, solver: Solver) -> Estimate:
         delta=delta,
         delta_error=delta_error,
         differentiate=functools.partial(differentiate, plan, solver),
-        shortfall=solved.shortfall,
+        shortfall=solved.outcome.shortfall,
+        status=solved.outcome.status,
         notes=solved.notes,
         diagnostics={
             "fit": level.family.name,

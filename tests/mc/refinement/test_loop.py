@@ -1,7 +1,7 @@
 import pytest
 
 from fdbsde import ToleranceError, solve
-from fdbsde.solving.goal import Goal
+from fdbsde.solving import Goal, Status
 from mc.refinement import loop
 from mc.refinement.biases import observed_factor
 from mc.refinement.loop import DEFAULTS, NO_VALUE_YET, UNTRUSTED, Assessment, Impasse, Outcome, Task, refine
@@ -26,24 +26,24 @@ class Halving:
 
 
 def test_it_stops_at_the_tolerance_or_else_at_the_default_share_of_the_value():
-    assert refine(Halving(), Goal(0.25, None, DEFAULTS)) == Outcome(0.25)
-    assert refine(Halving(), Goal(None, None, DEFAULTS)) == Outcome(0.125)
+    assert refine(Halving(), Goal(0.25, None, DEFAULTS)) == Outcome(0.25, Status.SUCCESS)
+    assert refine(Halving(), Goal(None, None, DEFAULTS)) == Outcome(0.125, Status.SUCCESS)
 
 
 @pytest.mark.parametrize(("budget", "error"), [(0.5, 1), (3, 0.25)])
 def test_only_a_required_task_may_exceed_the_budget(budget, error):
     shortfall = f"the noise needs more than the option budget ({budget}); ask for less, or raise it"
-    assert refine(Halving(), Goal(1e-3, budget, DEFAULTS)) == Outcome(error, shortfall)
+    assert refine(Halving(), Goal(1e-3, budget, DEFAULTS)) == Outcome(error, Status.MISSED, shortfall)
 
 
 def test_the_first_affordable_task_runs_and_the_last_offer_explains_a_shortfall():
     method = Halving(before=[Task("the bias", 10, pytest.fail)], after=[Impasse("give up")])
-    assert refine(method, Goal(1e-3, 2, DEFAULTS)) == Outcome(0.5, "give up")
+    assert refine(method, Goal(1e-3, 2, DEFAULTS)) == Outcome(0.5, Status.MISSED, "give up")
 
 
-def test_an_untrusted_error_passes_no_tolerance():
+def test_an_untrusted_error_is_given_as_measured_with_its_status():
     outcome = refine(Halving(trusted=False), Goal(0.25, 8, DEFAULTS))
-    assert outcome.error > 0.25
+    assert (outcome.error, outcome.status) == (2**-7, Status.UNMEASURED)
     assert outcome.shortfall.startswith(UNTRUSTED)
 
 
@@ -58,7 +58,7 @@ class Outlook(Halving):
 
 def test_only_a_tolerance_that_is_far_out_of_reach_is_given_up_at_once():
     assert refine(Outlook(30), Goal(1e-9, 10, DEFAULTS)).error == 2**-9
-    assert refine(Outlook(1e4), Goal(None, 10, DEFAULTS)) == Outcome(0.125)
+    assert refine(Outlook(1e4), Goal(None, 10, DEFAULTS)) == Outcome(0.125, Status.SUCCESS)
     outcome = refine(Outlook(1e4), Goal(1e-9, 10, DEFAULTS))
     assert outcome.error == 1
     assert "at least 1e+04" in outcome.shortfall
