@@ -43,10 +43,18 @@ class Language:
         """An elementwise function. Loops run over the dimensions, so a list of another length is written out."""
         lengths = {self.length(arg) for arg in args if arg.vector}
         if len(lengths) > 1:
+            args = tuple(map(self.beside_list, args))
+            lengths = {self.length(arg) for arg in args if arg.vector}
+        if len(lengths) > 1:
             raise FormulaError(f"it combines vectors of lengths {' and '.join(map(str, sorted(lengths)))}")
         if not lengths or all(arg.constant for arg in args) or lengths == {self._dimension()}:
             return function(*args)
         return tree.stack(function(*(tree.component(arg, k) for arg in args)) for k in range(lengths.pop()))
+
+    def beside_list(self, node: Node) -> Node:
+        """In one dimension x, z, grad and formulas of them are scalars beside a longer list."""
+        single = node.vector and not node.constant and self.length(node) == 1 == self._dimension()
+        return tree.component(node, 0) if single else node
 
     def scalar(self, node: Node) -> Node:
         if not node.vector:
