@@ -22,7 +22,8 @@ def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: boo
     if barrier is None:
         return _scheduled(plain, conditions)
     others = [each for each in conditions if each is not barrier]
-    if evaluate(barrier.room, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
+    watched = barrier.continuous or 0 in barrier.dates
+    if not watched or evaluate(barrier.room, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
         return _waiting(plain, others, barrier) if knocks_in else _scheduled(plain, conditions)
     note = "the start is at or beyond the barrier, which counts as touched already"
     if knocks_in:
