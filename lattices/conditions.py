@@ -25,7 +25,10 @@ def within_rights(schedule: Schedule, y: Node, d: int) -> Node:
 
 def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoother: Smoother | None) -> Node:
     """The updates in turn, unrolled. They are smoothed as a whole, since each changes the slope that the next sees."""
-    dated = [each for each in conditions if not each.continuous]
+    # Between two days that share a time, a right that holds at all times has its turn too.
+    turns = [k for k, each in enumerate(conditions) if not each.continuous] or [0, -1]
+    between = conditions[turns[0] : turns[-1] + 1]
+    dated = [each for each in between if each is not schedule.knock_out]
     if any(map(is_unsmoothable, dated)):
         smoother = None
     decision = next((k for k, each in enumerate(dated) if isinstance(each, Obstacle)), len(dated))
@@ -36,9 +39,9 @@ def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoo
         value = _exercised(value, unroll(schedule.obstacle.payoff, d), smoother)
     else:
         value = _softened(value, smoother)
-    # Only a barrier comes after the holder, and it switches on x alone.
-    for barrier in dated[decision + 1 :]:
-        value = substitute(_softened(unroll(barrier.update, d), smoother), {"y": value})
+    # What comes after the holder is a barrier, which switches on x alone, or belongs to an earlier day.
+    for condition in dated[decision + 1 :]:
+        value = substitute(_softened(unroll(condition.update, d), smoother), {"y": value})
     # A right may also be used just after the date, which the step from the next level has not allowed for.
     return within_rights(schedule, substitute(value, {"y": within_rights(schedule, tree.Y, d)}), d)
 

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import re
+from collections.abc import Iterable
 from typing import Any
+
+import numpy as np
 
 from ..errors import InputError, require_choice, shown
 from .language import FormulaError
@@ -13,22 +17,33 @@ DAY_COUNTS = ("act/365", "act/360", "30/360")
 _ISO = re.compile(r"(?<![\w.])((?:19|2\d)\d\d)-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(?![\w.])")
 _YEAR_FIRST = re.compile(r"((?:19|2\d)\d\d)([-/.])(\d\d?)\2(\d\d?)")
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1(?:19|2\d)\d\d")
+_SHORT_YEAR = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d\d?)")
+# As in 1/12/30, which is a day.
+_PART_OF_A_PERIOD = re.compile(r"1/(2|4|12|24)/")
+_AMBIGUOUS = "that date is ambiguous; write the year first and in full, as in 2027-04-03"
+# Two days that share a time are this share of the maturity apart: above the rounding of dates, and below any error.
+_DAY_GAP = 1e-10
 
 
-def as_date(value: Any, dated: bool = True) -> datetime.date | None:
+def as_date(value: Any, today: datetime.date | None = None, dated: bool = True) -> datetime.date | None:
     """The date that a value stands for, or None if it is not one.
 
     Unless the problem is `dated`, text that is also sound arithmetic, such as 2000/12/12, keeps that meaning.
     """
+    value = python_dates(value)
+    if isinstance(value, datetime.date) and value != value:
+        raise FormulaError("the date is missing; fill it in, or drop it")
     if isinstance(value, datetime.datetime):
         if value.time() != datetime.time():
             raise FormulaError("it has a time of day; give the date alone, or a number of years")
         return value.date()
+    if isinstance(value, datetime.timedelta):
+        raise FormulaError("it is a duration; give a date, or a number of years")
     if isinstance(value, datetime.date) or not isinstance(value, str):
         return value if isinstance(value, datetime.date) else None
     text = value.strip()
     if _YEAR_LAST.fullmatch(text):
-        raise FormulaError("that date is ambiguous; write the year first, as in 2027-04-03")
+        raise FormulaError(_AMBIGUOUS)
     parts = _YEAR_FIRST.fullmatch(text)
     if parts and (dated or parts[2] == "-"):
         try:
@@ -39,15 +54,56 @@ def as_date(value: Any, dated: bool = True) -> datetime.date | None:
         raise FormulaError(
             f"{inside[0]} would be read as a subtraction; name the date in [parameters] and use the name"
         )
-    return None
+    if today is None or _PART_OF_A_PERIOD.match(text):
+        return None
+    readings = [date for date in short_year_readings(text) if date >= today]
+    if len(readings) > 1:
+        raise FormulaError(_AMBIGUOUS)
+    return readings[0] if readings else None
+
+
+def python_dates(value: Any) -> Any:
+    """NumPy's dates and durations as Python's. Its own `tolist` turns those in nanoseconds into whole numbers."""
+    if not (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "Mm"):
+        return value
+    if np.isnat(value).any():
+        raise InputError("a date is missing (NaT); fill it in, or drop it")
+    return value.astype(f"{value.dtype.kind}8[us]").tolist()
+
+
+def short_year_readings(text: str) -> set[datetime.date]:
+    """The dates that text such as 12/18/26 may be, with the month, the day or the year first."""
+    found = set()
+    if parts := _SHORT_YEAR.fullmatch(text.strip()):
+        first, middle, last = parts[1], parts[3], parts[4]
+        for year, month, day in ((last, first, middle), (last, middle, first), (first, middle, last)):
+            with contextlib.suppress(ValueError):
+                found |= {datetime.date(2000 + int(year), int(month), int(day))} if len(year) == 2 else set()
+    return found
 
 
 def looks_like_a_date(text: str) -> bool:
-    return bool(_YEAR_FIRST.fullmatch(text.strip()) or _YEAR_LAST.fullmatch(text.strip()))
+    return any(form.fullmatch(text.strip()) for form in (_YEAR_FIRST, _YEAR_LAST, _SHORT_YEAR))
 
 
 class Calendar:
-    def __init__(self, today: Any = None, day_count: Any = DAY_COUNTS[0]) -> None:
+    """Turns dates into times.
+
+    Under 30/360 a 31st has the time of the day before or after it. If a problem names both days, one of them is
+    given a time a tiny gap away, so that they stay distinct and in order.
+
+    Parameters
+    ----------
+    maturity, named : the problem's maturity, and all its values. Only the dates among them count.
+
+    Attributes
+    ----------
+    shared : for each time that was moved by the gap, the time that it has by the day count.
+    """
+
+    def __init__(
+        self, today: Any = None, day_count: Any = DAY_COUNTS[0], maturity: Any = None, named: Iterable[Any] = ()
+    ) -> None:
         require_choice("day_count", day_count, DAY_COUNTS)
         try:
             self.today, self._day_count = as_date(today), day_count
@@ -55,9 +111,35 @@ class Calendar:
             raise InputError(f"today = {shown(today)}: {error}") from None
         if self.today is None and today is not None:
             raise InputError(f"today = {shown(today)} must be a date, as in 2026-03-20")
+        self._moved = self._separated(maturity, named) if self.today and day_count == "30/360" else {}
+        self.shared = {time: self._counted(date) for date, time in self._moved.items()}
+
+    def _separated(self, maturity: Any, named: Iterable[Any]) -> dict[datetime.date, float]:
+        """Today and the maturity keep their times. Of two other days, the later one does."""
+        fixed, dates = self._dates([self.today, maturity]), self._dates(named)
+        span = maturity if isinstance(maturity, int | float) else max(map(self._counted, fixed))
+        gap, moved = _DAY_GAP * (span or 1), {}
+        for later in dates:
+            earlier, time = later - datetime.timedelta(1), self._counted(later)
+            if earlier in dates and self._counted(earlier) == time:
+                if earlier not in fixed:
+                    moved[earlier] = time - gap
+                elif later not in fixed:
+                    moved[later] = time + gap
+        return moved
+
+    def _dates(self, values: Iterable[Any]) -> set[datetime.date]:
+        found = set()
+        for value in values:
+            # A bad date is reported with its key, when that is read.
+            with contextlib.suppress(FormulaError):
+                found.add(self.date(value))
+        return {date for date in found if date}
 
     def in_years(self, key: str, value: Any) -> Any:
-        """A date, or each date of a list, as its time. Anything else stays as it is."""
+        """A date, or each date of a list or an array, as its time. Anything else stays as it is."""
+        if hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "MmOU":
+            value = python_dates(array) if array.dtype.kind in "Mm" else array.tolist()
         if isinstance(value, list | tuple):
             return [self.in_years(key, entry) for entry in value]
         try:
@@ -66,15 +148,26 @@ class Calendar:
             raise InputError(f"{key} = {shown(value)}: {error}") from None
         return value if time is None else time
 
-    def time(self, value: Any) -> float | None:
-        """The years until a date, or None if the value is not one."""
-        today, date = self.today, as_date(value, dated=self.today is not None)
+    def date(self, value: Any) -> datetime.date | None:
+        """The date that a value stands for, from today on, or None if it is not one."""
+        today = self.today
+        date = as_date(value, today, dated=today is not None)
         if date is None:
             return None
         if today is None:
             raise FormulaError(f"{date} is a date, so the problem needs the key today; add it, or give years")
         if date < today:
             raise FormulaError(f"{date} is before today, {today}; drop it, or correct one of the two")
+        return date
+
+    def time(self, value: Any) -> float | None:
+        """The years until a date, or None if the value is not one."""
+        date = self.date(value)
+        return None if date is None else self._moved.get(date, self._counted(date))
+
+    def _counted(self, date: datetime.date) -> float:
+        today = self.today
+        assert today is not None
         if self._day_count != "30/360":
             return (date - today).days / (365 if self._day_count == "act/365" else 360)
         # The bond basis: a 31st counts as the 30th, but at the end only if the start is a 30th or a 31st.

@@ -63,7 +63,7 @@ class Scope:
                 raise InputError(f"parameter name {shown(name)} cannot be used in a formula; use letters, digits and _")
             if name in _RESERVED:
                 raise InputError(f"parameter {name!r} has the name of a variable ({' '.join(_RESERVED)}); rename it")
-        self._parameters, self._maturity, self._dimension = parameters, maturity, dimension
+        self.parameters, self._maturity, self._dimension = parameters, maturity, dimension
         self._resolved: dict[str, Value] = dict(_VARIABLES)
         self.calendar = calendar or Calendar()
         self._resolving: list[str] = []
@@ -79,7 +79,7 @@ class Scope:
         return float(self.lookup("T").value)
 
     def defined(self, name: str) -> bool:
-        return name in self._parameters or name in _RESERVED
+        return name in self.parameters or name in _RESERVED
 
     def lookup(self, name: str) -> Node:
         return plain(self._named(name))
@@ -92,7 +92,7 @@ class Scope:
                 return tree.number(_CONSTANTS[name])
             if name in FUNCTIONS:
                 raise FormulaError(f"{name!r} is a function; write {name}(...)")
-            hint = suggestion(name, [*self._parameters, *_RESERVED])
+            hint = suggestion(name, [*self.parameters, *_RESERVED])
             raise FormulaError(f"{name!r} is not defined (add it to [parameters], or {hint})")
         if name in self._resolving:
             cycle = " -> ".join([*self._resolving[self._resolving.index(name) :], name])
@@ -104,7 +104,7 @@ class Scope:
         elif name == "d":
             node = tree.number(self._dimension(self))
         else:
-            node = self._parameter(f"parameters.{name}", self._parameters[name])
+            node = self._parameter(f"parameters.{name}", self.parameters[name])
         self._resolved[self._resolving.pop()] = node
         return node
 
@@ -130,12 +130,12 @@ class Scope:
 
     def dereference(self, value: Any) -> Any:
         """What a key holds, looking through a bare parameter name to a list."""
-        named = self._parameters.get(value.strip()) if isinstance(value, str) else None
+        named = self.parameters.get(value.strip()) if isinstance(value, str) else None
         return named if is_list(named) else value
 
     def check_parameters(self) -> None:
         """Find the faults of parameters that no formula used. A list of rows is checked where it is used."""
-        for name, value in self._parameters.items():
+        for name, value in self.parameters.items():
             if not (is_list(value) and any(is_list(row) for row in value)):
                 self._named(name)
 
@@ -254,7 +254,7 @@ class Scope:
                 raise FormulaError("numba can compile only a plain function; wrap it in a def or a lambda")
             declared = inspect.signature(function).parameters.values()
             names = [argument.name for argument in declared if argument.default is argument.empty]
-            if not all(name in (*variables.split(), "T", "d", *self._parameters) for name in names):
+            if not all(name in (*variables.split(), "T", "d", *self.parameters) for name in names):
                 fitting = [signature.split() for signature in signatures if len(signature.split()) == len(names)]
                 if not fitting:
                     raise FormulaError(f"its arguments should be ({', '.join(signatures[0].split())})")

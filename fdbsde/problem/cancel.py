@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..formulas.scope import Scope
 from ..formulas.tree import Node, evaluate
 from .breaks import likely_points
-from .conditions import Ceiling, Obstacle
+from .conditions import Ceiling, Condition, Obstacle
 from .dynamics import Dynamics
 from .schedule import Schedule, Term, read_dates
 
@@ -36,12 +36,13 @@ class Cancel(Term):
         return Ceiling.above(scope.function("cancel.payoff", self.payoff, "t x", ("x", "t x")), dates, american)
 
 
-def require_ordered_payoffs(schedule: Schedule, dynamics: Dynamics) -> None:
+def require_ordered_payoffs(conditions: list[Condition], maturity: float, dynamics: Dynamics) -> None:
     """Refuse a cancellation payoff that is seen below the holder's at a likely state. Elsewhere the holder's stands."""
-    obstacle = schedule.obstacle
-    ceiling = next((each for each in schedule.conditions if isinstance(each, Ceiling)), None)
+    obstacle = next((each for each in conditions if isinstance(each, Obstacle)), None)
+    ceiling = next((each for each in conditions if isinstance(each, Ceiling)), None)
     if obstacle is None or ceiling is None:
         return
+    schedule = Schedule(conditions, maturity)
     (near, *_), (low, *_), (high, *_) = likely_points(dynamics, schedule.maturity)
     x = np.vstack([dynamics.start, np.linspace(low, near, 32), np.linspace(near, high, 32)]).T
     for t in _shared_times(schedule, obstacle, ceiling):

@@ -9,7 +9,7 @@ Early exercise is update = max(y, payoff), and a coupon is y + amount. Only a `M
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..formulas import tree
 from ..formulas.calculus import substitute
@@ -21,12 +21,15 @@ from . import features
 class Condition:
     """`update`, a scalar formula in t, x and y, replaces u at the increasing `dates`, which may include 0 and T.
 
-    One that is `continuous` holds at all times, and its dates are T and the times at which it jumps.
+    One that is `continuous` holds at all times, and its dates are T and the times at which it jumps. Where two
+    calendar days share a time, that may stand twice among the dates, and `days` has for each date -1, 0 or 1, which
+    puts the days in order.
     """
 
     update: Node
     dates: tuple[float, ...]
     continuous: bool = False
+    days: tuple[int, ...] = field(default=(), kw_only=True)
 
     @property
     def feature(self) -> str:
@@ -107,3 +110,10 @@ class KnockOut(Condition):
     @property
     def feature(self) -> str:
         return features.CONTINUOUS_KNOCK_OUT if self.continuous else features.DATED_KNOCK_OUT
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Further(Condition):
+    """A second right or barrier on dates. Methods apply it as any other formula, in the turn of the `stated` one."""
+
+    stated: Obstacle | Ceiling | KnockOut

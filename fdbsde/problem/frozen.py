@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
 
 from ..errors import InputError, suggestion
+from ..formulas.calendar import python_dates
 
-_NUMPY_TYPES, _SEQUENCE_TYPES = (np.ndarray, np.generic), (list, tuple)
+_SEQUENCE_TYPES = (list, tuple)
 
 
 def freeze(value: Any) -> Any:
     """Lists and arrays as tuples, so that later changes to the caller's copy cannot reach a problem."""
-    if isinstance(value, _NUMPY_TYPES):
-        value = value.tolist()
+    if isinstance(value, float | str):
+        return value.item() if isinstance(value, np.generic) else value
+    # The columns of a data frame are arrays too. A matrix of sympy has its own reader.
+    if hasattr(type(value), "__array__") and not hasattr(value, "free_symbols"):
+        array = np.asarray(value)
+        value = python_dates(array) if array.dtype.kind in "Mm" else array.tolist()
     return tuple(freeze(entry) for entry in value) if isinstance(value, _SEQUENCE_TYPES) else value
 
 
@@ -41,3 +46,16 @@ class Frozen:
             if field.name not in keys and field.default is field.default_factory is dataclasses.MISSING:
                 raise InputError(f"{where} needs the key {field.name!r}; add it")
         return cls(**keys)
+
+
+def stated_values(part: Any) -> Iterator[Any]:
+    """Every number, date and formula in a part of a statement, however deep."""
+    if isinstance(part, Frozen):
+        part = vars(part)
+    if isinstance(part, Mapping):
+        part = list(part.values())
+    if isinstance(part, _SEQUENCE_TYPES):
+        for entry in part:
+            yield from stated_values(entry)
+    else:
+        yield part

@@ -13,12 +13,18 @@ from ..formulas import tree
 from ..formulas.scope import MAX_DIMENSION, Scope, is_list
 from ..formulas.tree import ONE, ZERO, Array, Node, X
 from .correlation import Correlation
-from .doubts import doubt
 from .dynamics import Dynamics, GaussianDynamics, GeneralDynamics, HestonDynamics
 from .frozen import Frozen
+from .misreadings import RATE, VARIANCE, VOLATILITY, VOLATILITY_OF_VARIANCE, doubt_local_volatility, doubt_percentage
 
-# From here on, a volatility is more likely a percentage than meant.
-_PERCENT_LIKE = 5.0
+# For the models of a price, the size from which each key looks like a percentage.
+_PERCENT_LIKE = {
+    "drift": RATE,
+    "dividend": RATE,
+    "volatility": VOLATILITY,
+    "long_variance": VARIANCE,
+    "vol_of_variance": VOLATILITY_OF_VARIANCE,
+}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -51,6 +57,8 @@ class Model(Frozen):
         read = scope.scalar if isinstance(self, Heston) else scope.vector
         node = read(f"model.{key}", value, "t")
         scope.require_range(f"model.{key}", value, node, minimum, maximum)
+        if self.is_price and key in _PERCENT_LIKE:
+            doubt_percentage(f"model.{key}", scope.samples(node), _PERCENT_LIKE[key])
         return node
 
 
@@ -90,9 +98,6 @@ class BlackScholes(Model):
         d = scope.dimension
         drift, dividend = self._coefficient(scope, "drift"), self._coefficient(scope, "dividend")
         volatility = self._coefficient(scope, "volatility", minimum=0)
-        if (typical := float(scope.samples(volatility).max())) >= _PERCENT_LIKE:
-            meant = f"{typical / 100:g} may be meant"
-            doubt(f"model.volatility = {typical:g} is {100 * typical:g}% a year; {meant}", stacklevel=2)
         return GaussianDynamics(
             start=_positive(scope.vector("model.spot", self.spot).value, self.spot),
             lower=np.zeros(d),
@@ -178,9 +183,11 @@ class Heston(Model):
         )
         correlation = self._coefficient(scope, "correlation", -1, 1)
         spot = _positive(np.array([scope.number("model.spot", self.spot)]), self.spot)
+        start = np.append(spot, scope.number("model.variance", self.variance, minimum=0))
+        doubt_percentage("model.variance", start[1], VARIANCE)
         root = tree.apply("sqrt", variance)
         return HestonDynamics(
-            start=np.append(spot, scope.number("model.variance", self.variance, minimum=0)),
+            start=start,
             lower=np.zeros(2),
             upper=np.full(2, np.inf),
             logarithmic=(True, False),
@@ -235,7 +242,7 @@ class SDE(Model):
                 f"up to a larger model.upper = {shown(self.upper)}"
             )
         drift = scope.vector("model.drift", self.drift, "t x")
-        return GeneralDynamics(
+        dynamics = GeneralDynamics(
             start=start,
             lower=lower,
             upper=upper,
@@ -246,6 +253,8 @@ class SDE(Model):
             dividend=ZERO,
             matrix=self._matrix(scope),
         )
+        doubt_local_volatility(dynamics)
+        return dynamics
 
     def _bound(self, scope: Scope, key: str) -> Array:
         value, d = scope.dereference(getattr(self, key)), scope.dimension

@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from itertools import takewhile, zip_longest
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -13,8 +14,10 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError, shown
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import Array, Node, evaluate
-from .conditions import Ceiling, Condition, KnockOut, Obstacle
+from .conditions import Ceiling, Condition, Further, KnockOut, Obstacle
+from .doubts import doubt
 from .frozen import Frozen
+from .misreadings import doubt_times
 
 MAX_DATES = 100_000
 # Times that differ by less than this share of the maturity are one date.
@@ -36,11 +39,21 @@ def _rank(condition: Condition) -> int:
     Forward in time, a right that holds at all times comes first, since it could be used an instant before. Then a
     barrier is observed, the holder and then the writer decide, and last the events happen.
     """
+    if isinstance(condition, Further):
+        return _rank(condition.stated)
     if isinstance(condition, KnockOut):
         return 3
     if isinstance(condition, Ceiling | Obstacle):
         return (1 if isinstance(condition, Ceiling) else 2) + (3 if condition.continuous else 0)
     return 0
+
+
+class _Entry(NamedTuple):
+    """One date of the condition at a `place` in a schedule, and its `day` among those that share the time."""
+
+    date: float
+    day: int
+    place: int
 
 
 class Schedule:
@@ -66,25 +79,37 @@ class Schedule:
         self._by_date = dict(map(self._acting, self._groups()))
         self.dates = tuple(date for date in self._by_date if date < maturity)
 
-    def _groups(self) -> list[list[tuple[float, int]]]:
-        """The dates, each with its condition's place, in groups that differ only by rounding."""
-        entries = sorted((date, place) for place, each in enumerate(self.conditions) for date in each.dates)
-        groups: list[list[tuple[float, int]]] = []
-        for date, place in entries:
-            if not groups or date - groups[-1][0][0] > DATE_ROUNDING * self.maturity:
+    def _groups(self) -> list[list[_Entry]]:
+        """The dates of all conditions, in groups that differ only by rounding."""
+        entries = sorted(
+            _Entry(date, day, place)
+            for place, each in enumerate(self.conditions)
+            for date, day in zip_longest(each.dates, each.days, fillvalue=0)
+        )
+        groups: list[list[_Entry]] = []
+        for entry in entries:
+            if not groups or entry.date - groups[-1][0].date > DATE_ROUNDING * self.maturity:
                 groups.append([])
-            groups[-1].append((date, place))
+            groups[-1].append(entry)
         return groups
 
-    def _acting(self, group: list[tuple[float, int]]) -> tuple[float, tuple[Condition, ...]]:
+    def _acting(self, group: list[_Entry]) -> tuple[float, tuple[Condition, ...]]:
         """A group's date and its conditions. The obstacle's date stands, since methods look that up by value."""
-        date = max(group, key=lambda entry: self.conditions[entry[1]] is self.obstacle)[0]
-        acting = [self.conditions[place] for place in sorted({place for _, place in group} | self._continuous.keys())]
+        date = max(group, key=lambda entry: self.conditions[entry.place] is self.obstacle).date
+        acting: list[Condition] = []
+        for day in sorted({entry.day for entry in group}, reverse=True):
+            on_day = self._on_day(date, {entry.place for entry in group if entry.day == day})
+            # A right or a barrier that has just acted has nothing left to do.
+            acting += on_day[1:] if acting[-1:] == on_day[:1] and _rank(on_day[0]) > 0 else on_day
+        return date, tuple(acting)
+
+    def _on_day(self, date: float, places: set[int]) -> list[Condition]:
+        acting = [self.conditions[place] for place in sorted(places | self._continuous.keys())]
         if _rank(acting[0]) > 0:
-            return date, tuple(acting)
+            return acting
         # What holds at all times holds after the events too. Before maturity the steps have seen to the rights.
         rights = [each for each in self._continuous.values() if each is not self.knock_out and date == self.maturity]
-        return date, (*rights, *filter(None, [self.knock_out]), *acting)
+        return [*rights, *filter(None, [self.knock_out]), *acting]
 
     def at(self, date: float) -> tuple[Condition, ...]:
         """The conditions of one of the `dates` or of maturity, in order. The continuous ones are among them."""
@@ -95,13 +120,18 @@ class Schedule:
         """The obstacle's dates before maturity; none if it is continuous."""
         if self.obstacle is None or self.obstacle.continuous:
             return ()
-        return tuple(date for date in self.obstacle.dates if date < self.maturity)
+        return tuple(date for date in dict.fromkeys(self.obstacle.dates) if date < self.maturity)
 
     @functools.cached_property
-    def _barred_exercise_dates(self) -> tuple[float, ...]:
-        """Those of the `exercise_dates` on which a barrier is watched, and comes before the holder."""
-        barrier = self._dated_knock_out
-        return tuple(date for date in self.exercise_dates if barrier in self.at(date))
+    def _first_exercise_dates(self) -> tuple[list[float], list[float]]:
+        """The `exercise_dates` on which nothing but the barrier comes before the holder, and those on which it does."""
+        first, barred = [], []
+        for date in self.exercise_dates:
+            dated = (each for each in self.at(date)[::-1] if not each.continuous)
+            before = set(takewhile(lambda each: each is not self.obstacle, dated))
+            first += [date] if before <= {self._dated_knock_out} else []
+            barred += [date] if before else []
+        return first, barred
 
     def is_among(self, dates: ArrayLike, t: Array | float) -> NDArray[np.bool_]:
         """Which times are among some increasing dates, but for rounding."""
@@ -120,9 +150,10 @@ class Schedule:
             return u
         if self.obstacle.continuous:
             return np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x))
-        allowed = self.is_among(self.exercise_dates, t)
-        if (barrier := self._dated_knock_out) and self._barred_exercise_dates:
-            allowed &= ~self.is_among(self._barred_exercise_dates, t) | (evaluate(barrier.room, t=t, x=x) > 0)
+        first, barred = self._first_exercise_dates
+        allowed = self.is_among(first, t)
+        if (barrier := self._dated_knock_out) and barred:
+            allowed &= ~self.is_among(barred, t) | (evaluate(barrier.room, t=t, x=x) > 0)
         return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)
 
     def within_limits(self, t: Array, x: Array, u: Array) -> Array:
@@ -141,6 +172,7 @@ def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[floa
         raise InputError(f"{key} = {shown(value)} is not known; {mend}")
     if is_list(value) and not value:
         raise InputError(f"{key} is empty; {mend}")
+    doubt_times(scope, key, value)
     node = scope.tree(key, value)
     if not node.vector:
         if not (node.value.is_integer() and 1 <= node.value <= MAX_DATES):
@@ -148,6 +180,9 @@ def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[floa
         return tuple(maturity * (k / node.value) for k in range(1, int(node.value) + 1))
     rounding = DATE_ROUNDING * maturity
     times = np.sort(np.where(abs(node.value - maturity) <= rounding, maturity, node.value))
-    if times[0] < 0 or times[-1] > maturity:
+    if times[0] >= 0 and times[-1] > maturity == scope.calendar.shared.get(times[-1]):
+        doubt(f"{key} ends on the day after the maturity, which 30/360 gives the same time; it is left out", 6)
+        times = times[times != times[-1]]
+    if np.any(times < 0) or np.any(times > maturity):
         raise InputError(f"{key} = {shown(value)} must lie between 0 and the maturity, {maturity:g}")
     return tuple(times[np.diff(times, prepend=-np.inf) > rounding].tolist())

@@ -31,10 +31,13 @@ from .equation import Equation
 from .events import Event
 from .excursions import excursions
 from .exercise import Exercise
-from .frozen import Frozen, freeze
+from .frozen import Frozen, freeze, stated_values
 from .jumps import JumpLaw, Jumps, compensated
+from .misreadings import doubt_short_years, doubt_times
 from .models import Model
 from .schedule import Schedule, Term
+from .shared_times import on_shared_times
+from .terms import conditions_of
 
 # The keys whose meaning is all in the equation's own fields, and in its features.
 _BASIC_KEYS = (
@@ -141,13 +144,15 @@ class Problem(Frozen):
     def _keys(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
 
-    def _terms(self) -> list[Term]:
+    def _terms(self) -> list[tuple[str, Term]]:
+        """Each term of the contract, with its key."""
         keys = self._keys()
         for name in vars(type(self)).get("__annotations__", {}).keys() - keys.keys() - {"equation"}:
             if isinstance(getattr(self, name, None), Term):
                 raise InputError(f"the term {name!r} is not a field; put @dataclass(frozen=True) on its class")
         # Events are written in the order of time, and conditions act against it.
-        return [*reversed(self.events), *(value for value in keys.values() if isinstance(value, Term))]
+        events = [("events", event) for event in reversed(self.events)]
+        return [*events, *((key, value) for key, value in keys.items() if isinstance(value, Term))]
 
     def features(self) -> tuple[str, ...]:
         """What a method must support to be given this problem.
@@ -191,7 +196,11 @@ def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int)
 def _scope(problem: Problem, controls: Mapping[str, Any]) -> Scope:
     curves = {name: NamedCurve(name, curve) for name, curve in problem.curves.items()}
     names = {**problem.parameters, **curves, **controls}
-    return Scope(names, problem.maturity, problem.model.count_dimensions, Calendar(problem.today, problem.day_count))
+    maturity = problem.maturity
+    if isinstance(maturity, str):
+        maturity = problem.parameters.get(maturity.strip(), maturity)
+    calendar = Calendar(problem.today, problem.day_count, maturity, stated_values(problem))
+    return Scope(names, problem.maturity, problem.model.count_dimensions, calendar)
 
 
 class _Resolved(NamedTuple):
@@ -262,13 +271,16 @@ def _controlled(
 def _resolve(problem: Problem) -> Equation:
     names = problem.control.variables if problem.control else ()
     scope = _scope(problem, {name: control(k) for k, name in enumerate(names)})
+    doubt_short_years(problem.parameters, scope)
+    doubt_times(scope, "maturity", problem.maturity)
     maturity, resolved, controls = scope.maturity, _model_and_driver(problem, scope), None
+    if isinstance(problem.driver, Driver):
+        problem.driver.doubt_percentages(scope, resolved.dynamics)
     terminal = scope.function("terminal", problem.terminal, "t x", ("x", "t x"))
     if problem.control is not None:
         resolved, controls = _controlled(problem, problem.control, scope, resolved, terminal)
-    conditions = [term.condition(scope, terminal) for term in problem._terms()]
-    if problem.cancel is not None:
-        require_ordered_payoffs(Schedule(conditions, maturity), resolved.dynamics)
+    conditions, knock_in = conditions_of(problem._terms(), scope, terminal)
+    require_ordered_payoffs(conditions, maturity, resolved.dynamics)
     margin = None
     if isinstance(problem.driver, Margin) and "extra" in resolved.driver.variables:
         margin = problem.driver.terms(scope)
@@ -287,4 +299,5 @@ def _resolve(problem: Problem) -> Equation:
         control=controls,
         jumps=resolved.jumps,
     )
-    return with_conditions(plain, conditions, knocks_in=problem.barrier is not None and problem.barrier.kind == "in")
+    conditions = on_shared_times(conditions, scope.calendar.shared, knock_in)
+    return with_conditions(plain, conditions, knocks_in=knock_in is not None)
