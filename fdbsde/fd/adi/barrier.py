@@ -116,10 +116,6 @@ class BarrierStepper(AdiStepper):
             self._standing_rebate = values
         return values
 
-    def _before_and_after(self, batch: Batch, places: Array) -> tuple[Array, Array]:
-        """The held values at the two ends of a step."""
-        return self._beyond(batch.plan[0, BEGIN], places), self._beyond(batch.plan[0, END], places)
-
     def _hold(self, values: Array) -> None:
         for u in self.unknowns:
             u[self._held] = values
@@ -136,7 +132,7 @@ class BarrierStepper(AdiStepper):
         if not len(held):
             self._ends = np.zeros((2, *self.values[self._held].shape))
             return super()._take(batch)
-        self._ends = np.array(self._before_and_after(batch, self._planes.nodes[held]))
+        self._ends = np.array([self._beyond(t, self._planes.nodes[held]) for t in batch.plan[0, [BEGIN, END]]])
         self._hold(self._ends[0])
         super()._take(batch)
         moved = self.pde.moving_barrier

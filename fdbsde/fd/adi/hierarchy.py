@@ -28,6 +28,7 @@ from .unresolved import Spikes, beside_boundary
 _BASE_CELLS, _BASE_STEPS = 8, 2
 _DAMPING, _WIDTH, _SCHEME = 0, 5.0, "modified-craig-sneyd"
 # With the driver in the sweeps, each step assembles two operators, which costs some times more than the step itself.
+# So does upwinding.
 _IMPLICIT_SCHEME, _IMPLICIT_WORK = "hundsdorfer-verwer", 4
 # The splitting of American exercise errs at an order near 1, which can cancel the mesh's error for a while. So it takes
 # more steps, and its error is widened by a factor that the coverage on random problems asked for.
@@ -70,6 +71,8 @@ class AdiHierarchy(GridHierarchy):
         base_steps = max(base_steps, math.ceil(pde.expected_jumps))
         self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
+        upwinded = self.region.upwinded
+        self._parts_per_step = 1.0
         self._spikes = Spikes(self.region)
         has_terms = any(each is not equation.schedule.obstacle for each in equation.schedule.conditions)
         self.caution = _CONTRACT_CAUTION if has_terms or pde.control else 1.0
@@ -85,13 +88,13 @@ class AdiHierarchy(GridHierarchy):
                 )
             self.implicit_driver = False
         scheme = options.scheme or (_IMPLICIT_SCHEME if self.implicit_driver else _SCHEME)
-        self._splitting = Splitting(scheme, self.region.transported(), self.implicit_driver)
+        self._splitting = Splitting(scheme, self.region.transported(), self.implicit_driver, upwinded)
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
         if heavy_tails:
             self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[equation.dimension]
         elif equation.dimension == 2 and (pde.standing or not (pde.linear or pde.rotated)):
             self.levels_needed = self.levels_granted = _LEVELS_IF_STALLING
-        irregular = pde.opaque or self.implicit_driver or self._splitting.transported or heavy_tails
+        irregular = pde.opaque or self.implicit_driver or self._splitting.transported or upwinded or heavy_tails
         self.smooth = pde.smooth and not irregular
 
     def _alike(self, equation: Equation, options: GridOptions) -> Self:
@@ -101,7 +104,8 @@ class AdiHierarchy(GridHierarchy):
         return moved
 
     def work(self, level: int) -> float:
-        return super().work(level) * (_IMPLICIT_WORK if self.implicit_driver or self.pde.control else 1)
+        costly = self.implicit_driver or self.pde.control or self.region.upwinded
+        return super().work(level) * self._parts_per_step * (_IMPLICIT_WORK if costly else 1)
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
@@ -114,10 +118,11 @@ class AdiHierarchy(GridHierarchy):
         # The fields; the results of this grid and the one before; a payoff and its smoothing; the coefficients.
         for_dates = 2 if self.pde.equation.schedule.dates else 0
         coefficients = 0 if self.pde.uniform else 1 + 2 * len(points) + math.comb(len(points), 2)
-        if self.implicit_driver or self.pde.control:
+        upwinded = bool(self.region.upwinded)
+        if self.implicit_driver or self.pde.control or upwinded:
             coefficients = 10 * len(points) + 8
-        own = fields_of(self.pde)[1] + coefficients
-        for_vanilla = fields_of(self.pde.vanilla)[1] + coefficients + 1 if self.pde.vanilla else 0
+        own = fields_of(self.pde, upwinded)[1] + coefficients
+        for_vanilla = fields_of(self.pde.vanilla, upwinded)[1] + coefficients + 1 if self.pde.vanilla else 0
         for_moves = 20 * bool(self.pde.moves) + 7 * bool(self.pde.equation.jumps)
         return 8.0 * math.prod(points) * (own + 3 + for_dates + for_vanilla + for_moves)
 
@@ -141,6 +146,8 @@ class AdiHierarchy(GridHierarchy):
             del stepper
             backward_pass(DiagnosingStepper(self._stepper(level, wide)), None)
             raise
+        # Upwinding cuts the steps of every grid into about as many parts.
+        self._parts_per_step = stepper.parts_taken / len(stepper.steps.plan)
         solution = AdiSolution(stepper, functools.partial(self._stepper, level, wide))
         axes = solution.mesh.axes
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))

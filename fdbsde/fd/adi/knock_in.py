@@ -7,9 +7,8 @@ import numpy as np
 from ...formulas.tree import Array
 from ..barrier import knock_in_on_date
 from ..history import History
-from ..timegrid import Steps
+from ..timegrid import BEGIN, END, Steps
 from .barrier import BarrierStepper
-from .march import Batch
 from .mesh import AdiMesh
 from .pde import AdiPde
 from .stepper import AdiStepper, Splitting
@@ -32,6 +31,7 @@ class DatedKnockInStepper(AdiStepper):
 
     def advance(self, begin: int, end: int, history: History | None) -> None:
         self._earlier = self.vanilla.values.copy() if self.pde.room is not None else None
+        self._times = self.steps.plan[begin, BEGIN], self.steps.plan[end - 1, END]
         self.vanilla.advance(begin, end, None)
         super().advance(begin, end, history)
 
@@ -51,11 +51,11 @@ class KnockInStepper(DatedKnockInStepper, BarrierStepper):
         return (1 - shares) * values.take(cells, self._k) + shares * values.take(cells + 1, self._k)
 
     def _beyond(self, t: float, places: Array) -> Array:
-        return self._on_planes(self.vanilla.values, places)
-
-    def _before_and_after(self, batch: Batch, places: Array) -> tuple[Array, Array]:
+        """Linear in time, within the step that the vanilla has just taken."""
         assert self._earlier is not None
-        return self._on_planes(self._earlier, places), self._on_planes(self.vanilla.values, places)
+        begin, end = self._times
+        share = (begin - t) / (begin - end)
+        return (1 - share) * self._on_planes(self._earlier, places) + share * self._on_planes(self.vanilla.values, places)
 
     def _held_rates(self, t: float) -> Array:
         return self.vanilla.rates(t)[self._held]

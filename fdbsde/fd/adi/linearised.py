@@ -36,9 +36,18 @@ def _widest_nearby(values: Array, axis: int) -> Array:
 
 
 def linearised(
-    pde: AdiPde, own: Coefficients, t: float, w: Sequence[Array], stencils: list[Array], values: Array
+    pde: AdiPde,
+    own: Coefficients,
+    t: float,
+    w: Sequence[Array],
+    stencils: list[Array],
+    values: Array,
+    upwinded: tuple[int, ...],
 ) -> tuple[Coefficients, Coefficients]:
-    """The coefficients for the explicit passes and for the sweeps, from the PDE's `own` and the current values."""
+    """The coefficients for the explicit passes and for the sweeps, from the PDE's `own` and the current values.
+
+    Along the `upwinded` axes the driver stays explicit.
+    """
     d = len(stencils)
     u = values.reshape((1,) * (3 - d) + values.shape)
     x = np.array([np.broadcast_to(each, u.shape) for each in pde.coordinates.states(t, w)])
@@ -46,8 +55,10 @@ def linearised(
     slopes = pde.slopes_formula(t, x, y=u, grad=grad, extra=np.zeros(u.shape)).reshape(1 + d, *u.shape)
     # A derivative may fail to exist, as that of a root does at 0. It only steadies the step, so 0 will do.
     by_value, *by_slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-    covariance, drift = dict(own.covariance), {}
+    covariance, drift = dict(own.covariance), dict(own.drift)
     for k, weights in enumerate(stencils):
+        if k in upwinded:
+            continue
         axis = k + 3 - d
         drift[k] = own.drift[k] + by_slopes[k]
         needed = 2 * _widest_nearby(least_diffusion(drift[k], weights, axis), axis)

@@ -162,6 +162,21 @@ class AdiPde(Pde):
         return Formula(self.slopes, self.equation.dimension)
 
     @functools.cached_property
+    def slopes_read(self) -> set[int]:
+        """The axes along which `explicit` reads the slope."""
+        variables = (node.value for node in self.explicit.walk() if node.op == "variable")
+        return {k for name, k in variables if name == "grad"}
+
+    @functools.cached_property
+    def upwind_formulas(self) -> dict[int, Formula]:
+        """For each of those axes, `explicit` and its derivative in that slope, without what the solver supplies."""
+        rows = {k: (self.explicit, self.slopes[1 + k]) for k in self.slopes_read}
+        return {
+            k: Formula([substitute(row, {"extra": tree.ZERO}) for row in pair], self.equation.dimension)
+            for k, pair in rows.items()
+        }
+
+    @functools.cached_property
     def pairs(self) -> list[tuple[int, int]]:
         """Those of coordinates, each once."""
         return list(combinations_with_replacement(range(self.equation.dimension), 2))

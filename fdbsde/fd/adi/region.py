@@ -10,12 +10,13 @@ import numpy as np
 from ...formulas import roots
 from ...formulas.tree import Array, Node, evaluate
 from ..axis import Axis, Focus
-from ..extent import CARRIED, LIKELY, MEAN_VARIANCE, Extent, envelope, probe
-from ..leaps import Leap, leap_of_jumps
+from ..extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, envelope, probe
+from ..leaps import Leap, leap_of_control, leap_of_jumps
 from ..pde import coordinates_in
 from ..region import Region
 from .leaps import survey
 from .pde import AdiPde
+from .speeds import survey_speeds
 
 # An explicit step is stable while dt drift^2 / variance and dt |df/dy| are below about 2. The grids that an error rests
 # on have a dozen steps, the longest of them twice the mean, and so these hold with T for dt.
@@ -29,6 +30,8 @@ _DETAIL = 4
 _LEAP_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
 # A positive register ends at this share of the least value that it was seen to take.
 _BELOW_LEAST = 0.25
+# The finest cells of an upwinded axis serve a move of at least this share of the furthest.
+_LEAST_TYPICAL = 0.05
 
 
 def _over_scenarios(samples: Array) -> Array:
@@ -47,8 +50,9 @@ def _finite(values: Array) -> Array:
 class AdiRegion(Region):
     """The domain of a problem at a width in deviations, ready to be meshed.
 
-    `steep` says that the driver's slopes, at the terminal function, are too large for explicit steps. Once the axes are
-    made, `tail_ratio` is how many times wider the widest is spread than a typical move would need.
+    `steep` says that the driver's slopes, at the terminal function, are too large for explicit steps. Along the
+    `upwinded` axes, the drift that the driver adds swamps the noise. Once the axes are made,
+    `tail_ratio` is how many times wider the widest is spread than a typical move would need.
     """
 
     pde: AdiPde
@@ -63,6 +67,7 @@ class AdiRegion(Region):
         self._pushes, self.steep, self.tail_ratio = np.zeros((d, 2)), False, 1.0
         self._leaps: list[Leap | None] = [None] * d
         self._registers: set[int] = set()
+        self.upwinded: tuple[int, ...] = ()
         self._added_noise = [1.0] * d
         scenarios = self._size_extents()
         if pde.moves:
@@ -75,6 +80,7 @@ class AdiRegion(Region):
             scenarios = self._size_extents()
         if not pde.linear:
             self._survey_driver()
+            self._make_room_for_upwinding()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
         if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.vanilla or pde.equation.jumps):
             self._cut_at_barrier(pde.room)
@@ -173,12 +179,38 @@ class AdiRegion(Region):
             rates = evaluate(pde.slopes[0], t=maturity / 2, x=x, y=values, grad=0 * x, extra=0.0)
         drifts[~np.isfinite(drifts)] = 0
         variances = np.array([self._typical(k)[0] for k in range(d)])
+        self._find_upwinded(variances)
         swamped = (drifts**2).max(axis=1) * maturity > _STEEP_DRIFT * variances
+        swamped[list(self.upwinded)] = False
         self.steep = bool(swamped.any() or np.any(-rates * maturity > _STEEP_RATE))
         if self.steep:
             # The first two columns hold on one side of the start each, and move an edge only if they point outward.
             drifts[:, 0], drifts[:, 1] = np.minimum(drifts[:, 0], 0), np.maximum(drifts[:, 1], 0)
         self._pushes = np.stack([drifts.min(axis=1), drifts.max(axis=1)], axis=1)
+
+    def _find_upwinded(self, variances: Array) -> None:
+        if self.pde.control or not self.pde.slopes_read:
+            return
+        self._speeds = survey_speeds(self.pde, self._scenarios())
+        likely, most = (each.max(axis=1) for each in self._speeds)
+        # A control may rest at every likely slope, as it does between a bid and an ask.
+        speeds = np.where(likely > LEAST_NOISE * most, likely, most)
+        noise = np.maximum(variances, LEAST_NOISE**2 * variances.max())
+        self.upwinded = tuple(np.flatnonzero(speeds**2 * self._maturity > _CARRIED_DEVIATIONS**2 * noise).tolist())
+
+    def _make_room_for_upwinding(self) -> None:
+        """With no noise to spread it, an axis must hold all that the driver can reach."""
+        pde = self.pde
+        for k in self.upwinded:
+            likely, most = self._speeds.likely[k], self._speeds.most[k]
+            self._pushes[k] = -likely[0], likely[1]
+            self._registers.discard(k)
+            logarithmic = not pde.rotated and pde.equation.dynamics.logarithmic[k]
+            reach = most * self._maturity / (pde.start[k] if logarithmic else 1)
+            typical = reach.max() * max(likely.max() / most.max(), _LEAST_TYPICAL)
+            if events := self._leaps[k]:
+                reach = reach + events.furthest
+            self._leaps[k] = leap_of_control(reach, typical, logarithmic, 1.0)
 
     def _typical(self, k: int) -> tuple[float, float]:
         """The variance and the size of the drift of coordinate k at its start, with the others at their own starts or
@@ -193,7 +225,7 @@ class AdiRegion(Region):
         if self.pde.uniform or self.pde.control:
             return ()
         found = []
-        for k in range(len(self.extents)):
+        for k in sorted(set(range(len(self.extents))) - set(self.upwinded)):
             points, variance, drift = self._along(k)
             if not np.abs(drift).max() ** 2 * self._maturity > _CARRIED_DEVIATIONS**2 * variance.max():
                 continue
@@ -243,6 +275,9 @@ class AdiRegion(Region):
     def axis(self, k: int, cells: int) -> Axis:
         extent = self.extents[k]
         radius, share = extent.deviation / 2, _FOCUS_SHARE
+        if k in self.upwinded:
+            # The narrowest cell sets the length of a step, so none is narrowed toward the start, a kink or a wall.
+            return Axis(extent, self.anchors(k), [], cells, (False, False), _DETAIL)
         if self.pde.rotated:
             return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_walls(k))
         # The domain holds the extremes of the other coordinates, and may be far wider than a typical move.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import count, groupby
 from typing import NamedTuple
 
@@ -15,6 +15,7 @@ from ...formulas.compiler import handle
 from ...formulas.tree import Array
 from ...runtime.threads import in_parts, thread_count
 from ..backward import Stepper
+from ..hierarchy import StepTooLong
 from ..history import History
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, PLAN_COLUMNS, Steps
@@ -29,25 +30,28 @@ from .pde import AdiPde
 from .policy import under_policy
 from .schemes import CHANGE, EVALUATE, NONE, PREDICTED, SWEEP, VALUE, Unknown
 from .transport import transport
+from .upwind import COURANT, UpwindTerm
 
 # Below this many nodes, waking threads for each pass costs more than it saves.
 _THREADED_NODES = 150_000
 # The compiled loop returns after about this many node steps, to check for NaN and to hear an interrupt.
 _WORK_PER_CALL = 2_000_000
+# A step that upwinding would cut into more parts than these is given up.
+_MOST_PARTS = 20_000
 
 
 class NotFinite(ArithmeticError):
     """The values stopped being finite. A pass with a `DiagnosingStepper` says where."""
 
 
-def fields_of(pde: AdiPde) -> tuple[list[Unknown], int]:
+def fields_of(pde: AdiPde, upwinded: bool) -> tuple[list[Unknown], int]:
     """The equations to step, with the problem's own last, and how many fields they take."""
     fields = count(PREDICTED + 1)
 
     def multiplier() -> int:
         return next(fields) if pde.floor or pde.ceiling else NONE
 
-    forcing = next(fields) if pde.control or pde.equation.jumps else NONE
+    forcing = next(fields) if pde.control or pde.equation.jumps or upwinded else NONE
     own = Unknown(VALUE, VALUE, multiplier(), forcing=forcing)
     if pde.equation.margin is None:
         return [own], next(fields)
@@ -85,15 +89,20 @@ class Splitting(NamedTuple):
 
     With `implicit_driver`, the sweeps also hold the driver's slopes at the start of each step. The scheme must then be
     one whose order does not depend on the matrix of its sweeps, as that of Hundsdorfer and Verwer does not.
+    Along the `upwinded` axes, the drift and the driver are explicit and one-sided.
     """
 
     scheme: str
     transported: tuple[int, ...]
     implicit_driver: bool
+    upwinded: tuple[int, ...]
 
 
 class AdiStepper(Stepper):
-    """`values` are the problem's own. A knock-in also steps its `vanilla`."""
+    """`values` are the problem's own. A knock-in also steps its `vanilla`.
+
+    `parts_taken` counts the steps so far, and each part of one that upwinding has cut.
+    """
 
     pde: AdiPde
     vanilla: AdiStepper | None = None
@@ -109,9 +118,10 @@ class AdiStepper(Stepper):
         self._operator: Operator | None = None
         self._source: Array | float = 0.0
         self._jumps = JumpTerm(pde.equation.jumps, mesh.axes)
-        self.unknowns = []
+        self._upwind = UpwindTerm(pde, mesh, splitting.upwinded)
+        self.unknowns, self.parts_taken = [], 0
         shape = self._assemble(float(steps.plan[0, END])).shape
-        self._equations, fields = fields_of(pde)
+        self._equations, fields = fields_of(pde, bool(splitting.upwinded))
         self._fields_shape, nodes = (fields, *shape), math.prod(shape)
         self._damped = schemes.program(schemes.damped, tuple(self._equations), d)
         self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], tuple(self._equations), d)
@@ -119,7 +129,7 @@ class AdiStepper(Stepper):
         self._spaces = np.empty((thread_count() if self._threaded else 1, space_for(shape)))
         self._terms = _terms(pde, mesh.axes)
         alike = pde.steady and not (splitting.transported or splitting.implicit_driver or pde.equation.jumps)
-        self.batch = 1 + _WORK_PER_CALL // nodes if alike else 1
+        self.batch = 1 + _WORK_PER_CALL // nodes if alike and not splitting.upwinded else 1
 
     def start(self, terminal: Array) -> None:
         """The fields are allocated only now, when the temporaries of the terminal function are gone."""
@@ -132,13 +142,15 @@ class AdiStepper(Stepper):
         return self._fields[index].reshape(self.mesh.shape)
 
     def _coefficients(self, t: float) -> Coefficients:
-        """Without the drifts that are transported, which it sets aside."""
+        """Without the drifts that are transported or upwinded, which it sets aside."""
         found = self.pde.local(t, self._w)
         if self.pde.control and self.unknowns:
             found, source = under_policy(self.pde, found, t, self._w, self._stencils, self.values)
             self._source = source.reshape(self.mesh.shape)
         for k in self._splitting.transported:
             self._drifts[k], found.drift[k] = found.drift[k], np.zeros((1, 1, 1))
+        for k in self._splitting.upwinded:
+            self._upwind.drifts[k], found.drift[k] = found.drift[k], np.zeros((1, 1, 1))
         return found
 
     def _assemble(self, t: float) -> Operator:
@@ -162,7 +174,8 @@ class AdiStepper(Stepper):
         """One step. The explicit passes and the sweeps each have an operator of their own."""
         t = float(batch.plan[0, [BEGIN, END]].mean())
         with np.errstate(all="ignore"):
-            parts = linearised(self.pde, self._coefficients(t), t, self._w, self._stencils, self.values)
+            own = self._coefficients(t)
+            parts = linearised(self.pde, own, t, self._w, self._stencils, self.values, self._splitting.upwinded)
             explicit, implicit = map(self._discretised, parts)
         # Spread over all axes, a stiff reaction would enter the product of the sweeps as its square or cube.
         implicit = implicit._replace(reaction_shares=(0.0, 0.0, 1.0))
@@ -182,6 +195,9 @@ class AdiStepper(Stepper):
                 if self.pde.equation.jumps:
                     t = batch.plan[0, END if program["resume"][k] else BEGIN]
                     self._jumps.add(u, self._landed(t, u), self._field(forcing))
+                if self._splitting.upwinded:
+                    middle = (batch.plan[0, BEGIN] + batch.plan[0, END]) / 2
+                    self._upwind.add(middle, u, self._stencils, program["linear"][k], self._field(forcing))
         self._run(Batch(program[first:end], batch.plan))
 
     def _landed(self, t: float, u: Array) -> Array:
@@ -227,6 +243,29 @@ class AdiStepper(Stepper):
             for k in range(len(batch.program)):
                 self._run_once(Batch(batch.program[k : k + 1], batch.plan[step : step + 1]))
 
+    def _in_parts(self, step: Array) -> Iterator[Array]:
+        """The plan of one step, cut as it goes into parts short enough for the upwind term to be stable.
+
+        The last part is what remains, so the values move continuously with the problem's numbers.
+        """
+        begin, end, left = step[0, [BEGIN, END, LENGTH]].tolist()
+        if not self.pde.steady:
+            self._assemble((begin + end) / 2)
+        self._upwind.add((begin + end) / 2, self.values, self._stencils, False, self._field(CHANGE))
+        for _ in range(_MOST_PARTS):
+            last = self._upwind.rate * left <= COURANT
+            length = left if last else COURANT / self._upwind.rate
+            part = step.copy()
+            part[0, BEGIN], part[0, END], part[0, LENGTH] = begin, end if last else begin - length, length
+            yield part
+            if last:
+                return
+            begin, left = begin - length, left - length
+        raise StepTooLong(
+            f"near t = {begin:.6g} the driver or the control moves the state too fast along an axis with little "
+            "noise; narrow the control's range, or use more steps"
+        )
+
     def advance(self, begin: int, end: int, history: History | None) -> None:
         plan = self.steps.plan
         explicit = (plan[begin:end, EXPLICIT] > 0).tolist()
@@ -237,7 +276,10 @@ class AdiStepper(Stepper):
 
         for (undamped, _), group in groupby(range(begin, end), kind):
             first, *others = group
-            self._take(Batch(self._undamped if undamped else self._damped, plan[first : first + 1 + len(others)]))
+            whole = plan[first : first + 1 + len(others)]
+            for part in self._in_parts(whole) if self._splitting.upwinded else [whole]:
+                self._take(Batch(self._undamped if undamped else self._damped, part))
+                self.parts_taken += len(part)
             if not math.isfinite(self.values.sum()):
                 raise NotFinite
             if history and history.slots[first] >= 0:
