@@ -45,6 +45,17 @@ def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
     return found
 
 
+def nearest_survivors(pde: Pde, axes: list[Array], t: float, w: Array) -> Array:
+    """The points (n, d), with each that touches a continuous barrier moved to the nearest plane of nodes inside."""
+    assert pde.room is not None
+    (k,) = coordinates_in([pde.room])
+    inside, moved = axes[k][room_at(pde, t, axes[k]) > 0], w.copy()
+    if len(inside):
+        touched = evaluate(pde.room, t=t, x=w.T) <= 0
+        moved[touched, k] = inside[np.searchsorted((inside[1:] + inside[:-1]) / 2, w[touched, k])]
+    return moved
+
+
 def knock_in_on_date(pde: Pde, mesh: Mesh, date: float, waiting: Array, vanilla: Array, kept: Array | None) -> None:
     """Apply the vanilla's conditions, and hand its values to `waiting` and `kept` where the barrier is touched."""
     assert pde.vanilla is not None and pde.knock_in is not None

@@ -17,6 +17,7 @@ from ..problem.control import Controls, hessian
 from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
+from ..problem.schedule import Schedule
 from .updates import Update
 
 
@@ -29,23 +30,33 @@ def _jumps_in_x(node: Node) -> bool:
     return node.op in tree.JUMPS and "x" in node.variables and node.variables <= {"t", "x"}
 
 
-def _update(condition: Condition, d: int) -> Update:
+def _update(condition: Condition, d: int, reads_survivors: bool = False) -> Update:
     state = [unroll(component(condition.state, k), d) for k in range(d)] if isinstance(condition, Move) else None
-    return Update(unroll(condition.update, d), state)
+    return Update(unroll(condition.update, d), state, reads_survivors)
 
 
-def _leaps_to_barrier(equation: Equation) -> dict[Condition, Update]:
-    """Each event that moves the state, joined with the continuous knock-out that follows it.
+def _up_to_move(schedule: Schedule, date: float) -> tuple[Condition, ...]:
+    """A date's conditions from a continuous knock-out to the first event that moves the state; or none."""
+    conditions = schedule.at(date)
+    if conditions[0] is schedule.knock_out:
+        for place, condition in enumerate(conditions):
+            if isinstance(condition, Move):
+                return conditions[: place + 1]
+    return ()
+
+
+def _joined(conditions: tuple[Condition, ...], d: int) -> Update:
+    """An event that moves the state, as one update with the continuous knock-out and the payments that follow it.
 
     The states that it takes onto the barrier are then a kink or a jump of one formula, which a mesh can respect.
     """
-    barrier = equation.schedule.knock_out
-    found: dict[Condition, Update] = {}
-    for move in equation.schedule.conditions:
-        if barrier and isinstance(move, Move):
-            formula = substitute(move.update, {"y": substitute(barrier.update, {"x": move.state})})
-            found[move] = _update(dataclasses.replace(move, update=formula), equation.dimension)
-    return found
+    *following, move = conditions
+    assert isinstance(move, Move)
+    after = tree.Y
+    for condition in following:
+        after = substitute(condition.update, {"y": after})
+    formula = substitute(move.update, {"y": substitute(after, {"x": move.state})})
+    return _update(dataclasses.replace(move, update=formula), d, reads_survivors=True)
 
 
 class Pde:
@@ -56,7 +67,8 @@ class Pde:
     Attributes
     ----------
     updates : each condition of the schedule, as a grid applies it.
-    all_updates : those, and the ones that join two conditions.
+    joined : the updates that each stand for several conditions, from a knock-out to an event that moves the state.
+    all_updates : both kinds.
     control : that of a controlled volatility, or None. The nonlinear term then reads the variable `hessian` too.
     payoff : what exercise pays, or None.
     payoffs : the terminal function and the payoffs of all updates, whose kinks a mesh must respect.
@@ -96,8 +108,9 @@ class Pde:
         self.reaction = derivative(affine, ("y", None))
         self.terminal = unroll(equation.terminal, d)
         self.updates = {each: _update(each, d) for each in equation.schedule.conditions}
-        self._leaps_to_barrier = _leaps_to_barrier(equation)
-        self.all_updates = [*self.updates.values(), *self._leaps_to_barrier.values()]
+        groups = dict.fromkeys(_up_to_move(equation.schedule, date) for date in equation.schedule.dates)
+        self.joined = {group: _joined(group, d) for group in groups if group}
+        self.all_updates = [*self.updates.values(), *self.joined.values()]
         obstacle = equation.schedule.obstacle
         self.payoff = self.updates[obstacle].formula.args[1] if obstacle else None
         self.floor = self.payoff if equation.american else None
@@ -151,10 +164,10 @@ class Pde:
         self.smooth = self.smooth and not self.moving_barrier
 
     def updates_on(self, date: float) -> list[Update]:
-        schedule, conditions = self.equation.schedule, self.equation.schedule.at(date)
-        updates = [self.updates[each] for each in conditions]
-        if conditions[1:] and conditions[0] is schedule.knock_out and conditions[1] in self._leaps_to_barrier:
-            return [self._leaps_to_barrier[conditions[1]], *updates[2:]]
+        schedule = self.equation.schedule
+        updates = [self.updates[each] for each in schedule.at(date)]
+        if (group := _up_to_move(schedule, date)) in self.joined:
+            return [self.joined[group], *updates[len(group) :]]
         return updates
 
     def _alongside(self, vanilla: Equation) -> Self:

@@ -24,14 +24,14 @@ class Update:
 
     The payoffs' kinks are known before the solve, and each mesh samples them in its own way. The kinks of the rest,
     such as where a value crosses an exercise payoff, lie wherever the solution puts them. If there is a `state`, y
-    is u there.
+    is u there. With `reads_survivors`, the formula reads y only where that state has not touched the barrier.
     """
 
-    def __init__(self, formula: Node, state: list[Node] | None = None) -> None:
+    def __init__(self, formula: Node, state: list[Node] | None = None, reads_survivors: bool = False) -> None:
         def is_payoff(node: Node) -> bool:
             return "x" in node.variables and "y" not in node.variables
 
-        self.formula, self.state = formula, state
+        self.formula, self.state, self.reads_survivors = formula, state, reads_survivors
         order = walk([formula], stop=is_payoff)
         self.payoffs = [node for node in order if is_payoff(node)]
         self._rest = [node for node in order if not is_payoff(node)]

@@ -9,6 +9,7 @@ from __future__ import annotations
 import dataclasses
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..formulas import tree
 from ..formulas.calculus import substitute
@@ -43,8 +44,9 @@ def with_jump_dates(conditions: list[Condition], dynamics: Dynamics, maturity: f
     return found
 
 
-def _near(times: Array, dates: Array, maturity: float) -> Array:
-    return np.abs(times[:, None] - dates).min(axis=1, initial=np.inf) <= DATE_ROUNDING * maturity
+def _near(times: Array, dates: Array, maturity: float) -> NDArray[np.bool_]:
+    distances: Array = np.abs(times[:, None] - dates).min(axis=1, initial=np.inf)
+    return distances <= DATE_ROUNDING * maturity
 
 
 def _steps(formula: Node) -> list[Node]:
@@ -57,7 +59,9 @@ def _with_last_chance(right: Condition, dates: Array, maturity: float) -> Condit
         return right
     side = _SIDE * float(precision(maturity, maturity))
     dates = dates[dates > 0]
-    jumped = [step for step in _steps(right.payoff) if np.any(evaluate(step, t=dates) != evaluate(step, t=dates - side))]
+    jumped = [
+        step for step in _steps(right.payoff) if np.any(evaluate(step, t=dates) != evaluate(step, t=dates - side))
+    ]
     if not jumped:
         return right
     earlier = {step: substitute(step, {"t": tree.TIME - side}) for step in jumped}

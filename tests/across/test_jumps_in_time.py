@@ -28,7 +28,9 @@ def one_touch(level, maturity):
     spread, distance = VOLATILITY * math.sqrt(maturity), math.log(level / 100)
     tilt = RATE / VOLATILITY**2 - 0.5
     root = math.sqrt(tilt**2 + 2 * RATE / VOLATILITY**2)
-    return sum(math.exp((tilt + s * root) * distance) * norm.cdf(-distance / spread - s * root * spread) for s in (1, -1))
+    return sum(
+        math.exp((tilt + s * root) * distance) * norm.cdf(-distance / spread - s * root * spread) for s in (1, -1)
+    )
 
 
 def american(payoff, **changes):
@@ -76,5 +78,8 @@ CASES = {
     ),
     "slanted": (american(f"where(t < {JUMP} + 1e-5*x, x, 0)"), 100),
     "more slanted": (american(f"where(t < {JUMP} + 1e-3*x, x, 0)"), 100),
-    "slanted cancellation": (dataclasses.replace(NOTHING, cancel=Cancel("american", f"where(t < {JUMP} + 1e-5*x, -x, 0)")), -100),
+    "slanted cancellation": (
+        dataclasses.replace(NOTHING, cancel=Cancel("american", f"where(t < {JUMP} + 1e-5*x, -x, 0)")),
+        -100,
+    ),
 }

@@ -55,7 +55,9 @@ class KnockInStepper(DatedKnockInStepper, BarrierStepper):
         assert self._earlier is not None
         begin, end = self._times
         share = (begin - t) / (begin - end)
-        return (1 - share) * self._on_planes(self._earlier, places) + share * self._on_planes(self.vanilla.values, places)
+        return (1 - share) * self._on_planes(self._earlier, places) + share * self._on_planes(
+            self.vanilla.values, places
+        )
 
     def _held_rates(self, t: float) -> Array:
         return self.vanilla.rates(t)[self._held]

@@ -2,28 +2,38 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ...errors import SolverError
 from ...formulas.stairs import has_stairs, height, staircases
-from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node, number, rebuild, walk
-from ..barrier import spans
+from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node
+from ..barrier import nearest_survivors, spans
 from ..boundaries import Ends
 from ..mesh import Mesh
 from ..smoothing import smoothed_operation, stairs_correction
 from ..updates import Update, undefined_move
+from .branches import (
+    MOST_COMPARISONS,
+    Outcomes,
+    blended,
+    comparisons_before_decisions,
+    comparisons_in,
+    comparisons_under_kinks,
+    update_with_outcomes,
+    with_outcomes,
+)
 from .operator import along
 from .pde import AdiPde
 from .resampling import in_three_axes, resampled
 
 # Work goes slab by slab, so that a formula's temporaries stay small. A kink's width is read from nearby planes.
 _SLAB_NODES, _HALO = 60_000, 2
-# Each comparison in the state after an event doubles its cost. With more than these it is not smoothed.
-_MOST_BRANCHINGS = 4
 _CELL_SAMPLES = (np.arange(4) - 1.5) / 4
 
 
@@ -38,14 +48,38 @@ class AdiMesh(Mesh):
         return on_grid(self._pde, payoff, t, self.axes, smooth=False)
 
     def smoothed(self, payoff: Node, t: float) -> Array:
-        values = on_grid(self._pde, payoff, t, self.axes, smooth=True)
-        still = self._still(t)
+        def branch(outcomes: Outcomes) -> Array:
+            return on_grid(self._pde, with_outcomes(payoff, outcomes), t, self.axes, smooth=True)
+
+        values, still = self._by_branches(comparisons_under_kinks(payoff), t, branch), self._still(t)
         return values if still is None else np.where(still, self.exact(payoff, t), values)
 
     def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
+        """An event that moves the state reads u between nodes, so the branches are blended before each."""
+        starts = [k for k, update in enumerate(updates) if k == 0 or update.state is not None]
+        for first, end in itertools.pairwise([*starts, len(updates)]):
+            group = updates[first:end]
+            smoothed = [update for update in group if update not in self._sharp]
+            tests = comparisons_before_decisions(smoothed) if smoothed and self._still(t) is None else []
+            u = self._by_branches(tests, t, functools.partial(self._branch_of_updates, group, t, u))
+        return u
+
+    def _branch_of_updates(self, updates: list[Update], t: float, u: Array, outcomes: Outcomes) -> Array:
         for update in updates:
+            if outcomes and update not in self._sharp:
+                update = update_with_outcomes(update, outcomes)
             u = self._smoothed_update(update, t, u)
         return u
+
+    def _by_branches(self, tests: list[Node], t: float, branch: Callable[[Outcomes], Array]) -> Array:
+        if 0 < len(tests) <= MOST_COMPARISONS:
+            # A branch need not be finite where it is not taken. Any other fault is raised again below.
+            with contextlib.suppress(SolverError):
+                return blended(self._shares(tests, t), branch)
+        return branch({})
+
+    def _shares(self, tests: list[Node], t: float) -> dict[Node, Array]:
+        return {test: on_grid(self._pde, test, t, self.axes, smooth=True) for test in tests}
 
     def _smoothed_update(self, update: Update, t: float, u: Array) -> Array:
         if update in self._sharp:
@@ -64,22 +98,19 @@ class AdiMesh(Mesh):
 
         A smoothed jump would lead to states between its two sides, so each side is read apart, and the two blended.
         """
-        if update.state is None:
+        state = update.state
+        if state is None:
             return u
-        order = walk(update.state)
-        tests = [node for node in order if smooth and node.op in ("lt", "le") and "x" in node.variables]
-        if not tests or len(tests) > _MOST_BRANCHINGS:
-            return self._read(u, t, self._after(update.state, t, smooth and not tests), np.full(self.shape, True))
-        shares = [on_grid(self._pde, test, t, self.axes, smooth=True) for test in tests]
-        total = np.zeros(self.shape)
-        for outcomes in itertools.product((0, 1), repeat=len(tests)):
-            weight = np.prod([share if met else 1 - share for share, met in zip(shares, outcomes, strict=True)], axis=0)
-            branch = [_with_outcomes(entry, dict(zip(tests, outcomes, strict=True))) for entry in update.state]
-            after = self._after(branch, t, smooth=True)
+        tests = comparisons_in(state) if smooth else []
+        if not tests or len(tests) > MOST_COMPARISONS:
+            return self._read(update, u, t, self._after(state, t, smooth and not tests))
+
+        def branch(outcomes: Outcomes) -> Array:
+            after = self._after([with_outcomes(entry, outcomes) for entry in state], t, smooth=True)
             # A branch need not be finite where it is not taken.
-            after = np.where(np.isfinite(after), after, self._after(update.state, t, smooth=False))
-            total += weight * self._read(u, t, after, weight != 0)
-        return total
+            return self._read(update, u, t, np.where(np.isfinite(after), after, self._after(state, t, smooth=False)))
+
+        return blended(self._shares(tests, t), branch)
 
     def _after(self, state: list[Node], t: float, smooth: bool) -> Array:
         """The coordinates of a formula at every node: shape (*shape, d)."""
@@ -89,15 +120,15 @@ class AdiMesh(Mesh):
         shape = (1,) * (3 - len(state)) + self.shape
         return np.stack([np.broadcast_to(each, shape).reshape(self.shape) for each in found], axis=-1)
 
-    def _read(self, u: Array, t: float, after: Array, wanted: NDArray[np.bool_]) -> Array:
-        points, found = after[wanted], np.zeros(self.shape)
+    def _read(self, update: Update, u: Array, t: float, after: Array) -> Array:
+        """u at some states. For an update that reads only survivors, u is continued smoothly past the barrier."""
+        points = after.reshape(-1, len(self.axes))
         if not (finite := np.isfinite(points).all(axis=1)).all():
-            raise undefined_move(t, self.states(t)[wanted][np.argmin(finite)])
-        axes, points, within = in_three_axes(
-            self.axes, points, spans(self._pde, self.axes, np.full(len(points), t), points)
-        )
-        found[wanted] = resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within)
-        return found
+            raise undefined_move(t, self.states(t).reshape(points.shape)[np.argmin(finite)])
+        sides = nearest_survivors(self._pde, self.axes, t, points) if update.reads_survivors else points
+        within = spans(self._pde, self.axes, np.full(len(points), t), sides)
+        axes, points, within = in_three_axes(self.axes, points, within)
+        return resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within).reshape(self.shape)
 
     def _still(self, t: float) -> Array | None:
         """Where a coordinate has lost its noise just before t. A value smoothed there would never be spread again, and
@@ -106,14 +137,8 @@ class AdiMesh(Mesh):
             return None
         x = self.coordinates.states(t, np.ix_(*self.axes))
         each = (evaluate(variance, t=t * (1 - 1e-9), x=x) == 0 for variance in self._pde.switching_variances)
-        return functools.reduce(np.logical_or, each)
-
-
-def _with_outcomes(formula: Node, outcomes: dict[Node, int]) -> Node:
-    new: dict[Node, Node] = {}
-    for node in formula.walk():
-        new[node] = number(outcomes[node]) if node in outcomes else rebuild(node, tuple(new[arg] for arg in node.args))
-    return new[formula]
+        still = functools.reduce(np.logical_or, each)
+        return still if still.any() else None
 
 
 def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], smooth: bool) -> Array:

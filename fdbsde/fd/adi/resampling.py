@@ -12,14 +12,16 @@ from ..interpolation import lagrange, window_start
 
 @kernel
 def resampled(values: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64]) -> Array:
-    """At points (n, 3): cubic along each axis within a point's `spans` of nodes, and linear beyond the mesh."""
+    """At points (n, 3): cubic along each axis within a point's `spans` of nodes, and linear further out."""
     out, weights = np.zeros(len(w)), np.empty((3, 3, 4))
     firsts, counts = np.empty(3, dtype=np.int64), np.empty(3, dtype=np.int64)
     for k in range(len(w)):
         for axis in range(3):
             nodes, place = axes[axis], w[k, axis]
-            order = 4 if nodes[0] <= place <= nodes[-1] else 2
-            firsts[axis], counts[axis] = window_start(nodes, place, spans[k, axis, 0], spans[k, axis, 1], order)
+            first, last = spans[k, axis, 0], spans[k, axis, 1]
+            # A span may end a part of a cell short of its barrier.
+            order = 4 if nodes[max(first - 1, 0)] <= place <= nodes[min(last + 1, len(nodes) - 1)] else 2
+            firsts[axis], counts[axis] = window_start(nodes, place, first, last, order)
             lagrange(nodes[firsts[axis] : firsts[axis] + counts[axis]], place, weights[axis])
         for a in range(counts[0]):
             for b in range(counts[1]):
