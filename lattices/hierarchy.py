@@ -31,6 +31,7 @@ from .sensitivities import Outcome
 from .sides import used_at_start
 from .solved import Solved
 from .staircases import dates_slide, has_jumps, has_unplaced_jumps
+from .tails import Tails
 from .unresolved import unresolved_error
 from .walks import date_multiple, date_offsets
 from .walls import watched_barrier
@@ -168,6 +169,10 @@ class LatticeHierarchy(Hierarchy):
         z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
         greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
         return Level(solved.value, rounding, unresolved, data=Start(z, solved.control, greeks))
+
+    def truncation(self, level: int, solved: Level) -> float:
+        gaussian = isinstance(self.equation.dynamics, GaussianDynamics)
+        return self._unbarred.derived(Tails).beyond_nodes if gaussian else 0.0
 
     def outcome(self, equation: Equation, level: int) -> Outcome:
         solved = Solved(new_induction(equation, self.scheme, self.steps(level)))

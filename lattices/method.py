@@ -16,6 +16,7 @@ from fdbsde.problem import Domain, Equation, GaussianDynamics, Problem, Shift, f
 from fdbsde.runtime import shortage
 from fdbsde.solving import (
     LEVELS_NEEDED,
+    Convergence,
     Declaration,
     Defaults,
     Derivative,
@@ -49,6 +50,8 @@ _DEFAULTS = Defaults(relative_error=1e-5, least_scale=1e-3, budget=3e8, budget_w
 _HOPELESS_WORK = 4e11
 # If this many counts of steps each ask for a larger one, none is advised.
 _TRIALS = 12
+# The share of the value that may lie beyond all nodes, and so count only in its error and not in delta's.
+_MOST_BEYOND_NODES = 1e-3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +145,7 @@ class Lattice(Method):
             found = controlled_estimate(solved, judged_by)
         else:
             solved, judged_by = self._binomial_lattices(problem, goal)
+            self._require_reach(problem, solved.found)
             found = _estimate(solved, judged_by)
 
         def differentiate(shifts: Sequence[Shift]) -> list[Derivative]:
@@ -165,6 +169,13 @@ class Lattice(Method):
             return solved, solved
         except OutOfReach as beyond:
             raise SolverError(self._out_of_reach(problem, hierarchy, beyond)) from None
+
+    def _require_reach(self, problem: Problem, found: Convergence) -> None:
+        if found.truncation > _MOST_BEYOND_NODES * abs(found.limit.value) + found.levels[-1].rounding:
+            raise SolverError(
+                "much of the value may lie at prices beyond the nodes of any lattice; "
+                + alternatives(problem, self.name, "check the volatility and the maturity")
+            )
 
     def _out_of_reach(self, problem: Problem, hierarchy: LatticeHierarchy, beyond: OutOfReach) -> str:
         """A larger budget is advised only if it can pay for all the lattices that an error rests on."""
@@ -211,9 +222,11 @@ class Lattice(Method):
             mend = alternatives(problem, self.name, "use fewer steps")
             raise UnsupportedError(f"a lattice of {steps} steps in {equation.dimension} dimensions {lacking}; {mend}")
         try:
-            found = judge(hierarchy, finest, [hierarchy.solve(level) for level in range(self.levels)], truncation=0.0)
+            levels = [hierarchy.solve(level) for level in range(self.levels)]
         except TooFewSteps as failure:
             raise self._too_few_steps(problem, hierarchy, failure) from None
+        truncation = hierarchy.truncation(finest, levels[-1]) if self.estimate_error else 0.0
+        found = judge(hierarchy, finest, levels, truncation)
         solved = Refined(hierarchy, found)
         if not self.estimate_error or (scheme.smooth and found.error < math.inf):
             return solved, solved if self.estimate_error else None

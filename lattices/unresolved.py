@@ -1,4 +1,4 @@
-"""Errors from what lies between the nodes or within one step. The differences between lattices may not show them."""
+"""Errors from what lies between or beyond the nodes, or within a step. Differences of lattices may not show them."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ from .interpolated import InterpolatedWalk
 from .marks import Marks, along
 from .narrow import UNPROJECTED_ENDS, formulas_at, marks_at, projected
 from .solved import Solved
+from .tails import Tails
 from .unresolved_exercise import exercise_error, is_stopped_at_start
 from .walks import GaussianWalk
 from .walls import INWARD
@@ -41,6 +42,8 @@ _UNKNOWNS = frozenset({"y", "z", "grad", "extra"})
 
 def unresolved_error(solved: Solved) -> float:
     error = exercise_error(solved) + _steep_windows(solved)
+    if isinstance(solved.walk, GaussianWalk):
+        error += solved.equation.derived(Tails).unseen(solved.walk.steps)
     if solved.equation.dimension > 1:
         return error
     error += _driver_between_levels(solved) + _thin_layers(solved)

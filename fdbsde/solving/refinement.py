@@ -30,6 +30,8 @@ _MOST_FAILURES = 5
 _TRUNCATION_SHARE = 0.25
 # On doubling grids, extrapolation adds 1/3 of the last change at second order, and all of it at first.
 _FIRST_ORDER_GAIN = 0.9
+# A level's `rounding` is a usual size, which chance may exceed so many times.
+_ROUNDING_PEAK = 16
 # Below this observed order, the values are said not to converge.
 _LEAST_ORDER = 0.2
 # A solve gives up if the rate of its last few errors, made better by an order, still misses `tol` many times over.
@@ -134,14 +136,14 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
 
 
 def _explained_changes(levels: list[Level]) -> float:
-    """Twice the largest change between levels, if each is within what those levels leave unresolved; or inf.
+    """Twice the largest change between levels, if each is within their rounding and what they leave unresolved; or inf.
 
     Such changes need not shrink regularly, as when a free boundary falls anywhere between two nodes. If they go on in
     one direction at first order, those to come add up to as much again, so once would leave no margin.
     """
-    pairs = list(pairwise(levels))
-    changes = [abs(fine.value - coarse.value) for coarse, fine in pairs]
-    allowances = [2 * (coarse.unresolved + fine.unresolved) for coarse, fine in pairs]
+    changes = [abs(fine.value - coarse.value) for coarse, fine in pairwise(levels)]
+    leeways = [level.unresolved + _ROUNDING_PEAK * level.rounding for level in levels]
+    allowances = [2 * (coarse + fine) for coarse, fine in pairwise(leeways)]
     return 2 * max(changes) if all(map(operator.le, changes, allowances)) else math.inf
 
 
