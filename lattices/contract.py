@@ -17,7 +17,7 @@ from fdbsde.problem import Equation, GaussianDynamics, fault, features
 
 from .descent import Descent, descend, new_scratch
 from .displacement import extra_nodes, moving_dates
-from .failures import DONE, STATUS, condition_fault
+from .failures import DONE, STATUS
 from .fitting import BUMP, CORNER_COLUMNS, JUMP, MOVE, PLACE, REACH, WIDTH, fit
 from .formulas import StepFormulas
 from .induction import BackwardInduction, Scheme, full_timetable
@@ -205,7 +205,7 @@ class Sheet:
         if not (finite := np.isfinite(values)).all():
             bad = x[~finite]
             state = bad[np.argmin(np.abs(bad - self._equation.dynamics.start[0]))][None]
-            raise fault(self._equation, t, state) if level == self._walk.steps else condition_fault(t, state)
+            raise fault(self._equation, t, state)
 
     def _in_piece(self, level: int, piece: int, nodes: NDArray[np.intp]) -> Array:
         profile, ends = self.profile, self._walls.before[level, piece]

@@ -5,12 +5,10 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
-import numpy as np
-
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import Array, evaluate
+from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, inner
-from fdbsde.problem import Equation, Obstacle, fault
+from fdbsde.problem import Equation, fault
 from fdbsde.solving import TooCoarse
 
 from .blocks import Block, Rows, hedge, place_in_level
@@ -107,11 +105,6 @@ def require_monotone(reports: Array, theta: float, steps: int) -> None:
         raise NotMonotone(steps, math.ceil(min(steps * excess - 1e-6, 1e18)))
 
 
-def condition_fault(t: float, x: Array) -> SolverError:
-    place = f"t = {t:.6g}, x = {x.ravel().tolist()}"
-    return SolverError(f"a condition is not finite at {place}; make it finite wherever the state can go")
-
-
 def explain(equation: Equation, report: Array, t: float, x: Array, gradient: Array) -> SolverError:
     """The error for a report of a failure at the state x (d, 1), where grad u is `gradient`."""
     place = f"t = {t:.6g}, x = {x.ravel().tolist()}"
@@ -119,10 +112,4 @@ def explain(equation: Equation, report: Array, t: float, x: Array, gradient: Arr
         return SolverError(
             f"the implicit step did not converge at {place}; the driver may jump in y: try theta = 0, or more steps"
         )
-    y = report[MEAN : MEAN + 1]
-    for condition in equation.schedule.at(t):
-        if np.isfinite(y).all() and not isinstance(condition, Obstacle):
-            y = evaluate(condition.update, t=t, x=x, y=y)
-            if not np.isfinite(y).all():
-                return condition_fault(t, x)
     return fault(equation, t, x, report[MEAN], z=report[HEDGE:], grad=gradient)

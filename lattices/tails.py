@@ -1,6 +1,6 @@
 """What the payoffs are worth in the far tails of a Gaussian model, where a binomial walk has almost no weight.
 
-At a huge volatility that is all of a call's value. Every lattice then gives about 0, and their differences show nothing.
+At a huge volatility that is all of a call's value. Every lattice then gives about 0, and all of them agree.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ class Tails:
         return 2 * float(self._worth[place]) if score < self._scores[-1] else 0.0
 
     def _payoffs(self) -> Iterator[tuple[Node, float, float]]:
-        """Each formula that pays, its last time, and how often it pays. A knock-out keeps all but one from the tails."""
+        """Each formula that pays, its last time, and how often it pays. Under a knock-out only the first counts."""
         equation, schedule = self._equation, self._equation.schedule
         yield equation.terminal, equation.maturity, 1.0
         if schedule.knock_out is None:
@@ -63,7 +63,7 @@ class Tails:
                     yield condition.update, condition.dates[-1], 1.0
 
     def _densities(self, payoff: Node, t: float) -> Array:
-        """At each score, the largest over the ways. It is infinite for a payoff that overflows while this still rises."""
+        """At each score, the largest over the ways. It is infinite if a payoff overflows while this still rises."""
         root, d = self._clock.root, self._equation.dimension
         sizes = np.linalg.norm(root, axis=1)
         ways = math.sqrt(np.interp(t, *self._clock.variance)) * root @ root.T / np.where(sizes > 0, sizes, 1)

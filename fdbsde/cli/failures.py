@@ -44,8 +44,8 @@ def explained(error: BaseException) -> str:
         return f"out of memory ({cause}); {limits + ': ' if limits else ''}allow more, or ask for less accuracy"
     if isinstance(error, RuntimeError) and "start new thread" in cause:
         return "a thread could not be started; set FDBSDE_THREADS=1, or raise the limits on memory and processes"
-    # A library that cannot be mapped fails with almost any exception.
-    hint = f"{limits}, which may be too little; " if limits else ""
+    # A library that cannot be mapped fails with almost any exception, but not with one of arithmetic.
+    hint = f"{limits}, which may be too little; " if limits and not isinstance(error, ArithmeticError) else ""
     return f"failed unexpectedly ({cause}); {hint}set FDBSDE_TRACEBACK=1 for the details"
 
 

@@ -77,7 +77,7 @@ class Accuracy:
         hierarchy, last = self._hierarchy, self._found.levels[-1]
         smooth, rough = self._spreads
         size = np.abs(values[-1, :, :1]) + np.abs(values[-1, :, 1 : 1 + x.shape[1]] * x).sum(axis=1, keepdims=True)
-        noise = _ROUNDINGS * size * rough + last.rounding * smooth
+        noise = _ROUNDINGS * (size * rough + np.abs(values[-1])) + last.rounding * smooth
         resolutions = [hierarchy.resolution(number) for number in self._numbers]
         errors = distance_to_limit(reported.ravel(), values.reshape(len(values), -1), resolutions, noise.ravel())
         errors = hierarchy.caution * errors.reshape(reported.shape) + (truncation + last.unresolved) * smooth

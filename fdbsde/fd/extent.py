@@ -138,6 +138,13 @@ def _travel(probed: Probe, side: int, coefficients: Array, maturity: float, widt
     return distances, stops, -1
 
 
+def beyond_floating_point() -> UnsupportedError:
+    return UnsupportedError(
+        "fd cannot hold this model: by maturity its state spreads beyond the range of floating point; "
+        "check the volatility (20% is 0.2), the drift and the size of any jumps, or shorten the maturity"
+    )
+
+
 class Extent:
     """One coordinate's domain. `coefficients` has shape (2, 4, n): for each side, the four rows named above.
 
@@ -193,10 +200,7 @@ class Extent:
 
     def require_finite(self, largest: float = math.inf) -> None:
         if self._overflows or max(map(abs, self.ends)) > largest:
-            raise UnsupportedError(
-                "fd cannot hold this model: by maturity its state spreads beyond the range of floating point; "
-                "check the volatility (20% is 0.2) and the drift, or shorten the maturity"
-            )
+            raise beyond_floating_point()
 
     def state(self, distance: Array) -> Array:
         coordinate = np.interp(distance, self._distances, self._coordinates)

@@ -8,6 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from ..errors import InputError, UnsupportedError
 from ..formulas.calculus import unroll
 from ..problem import features
@@ -18,7 +20,15 @@ from ..solving.dispatch import alternatives
 from ..solving.estimate import Estimate
 from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.goal import Defaults, Goal
-from ..solving.refinement import Convergence, judge, measured_against, reference_goal, refine, solve_levels
+from ..solving.refinement import (
+    Convergence,
+    judge,
+    measured_against,
+    one_level_further,
+    reference_goal,
+    refine,
+    solve_levels,
+)
 from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
 from .accuracy import Accuracy
@@ -35,6 +45,8 @@ from .surface import GridSurface
 _WIDENINGS, _WIDENING, _WIDEST = 4, 1.5, 100
 # With neither sizes nor an error estimate, the grid is this many times the coarsest, divided by the dimension.
 _UNSIZED_RESOLUTION = 16
+# At most so many further grids are solved to bound the error of a Greek.
+_GRIDS_FOR_GREEKS = 2
 # By dimension. Work is the nodes times the steps of one grid.
 _DEFAULTS = {
     1: Defaults(relative_error=1e-6, least_scale=1e-3, budget=3e7, budget_with_tol=4e8),
@@ -119,7 +131,14 @@ class FiniteDifferences(Options):
             raise InputError(f"omega = {self.omega:g} is stable only with many steps; give steps and points")
         method, hierarchy, found = self._refined(problem, goal)
         solved = Solved(hierarchy, found)
-        return method._estimate(solved, solved)
+        estimate = method._estimate(solved, solved)
+        # Two errors of a Greek can cancel on a few grids, so that its changes seem not to shrink.
+        for _ in range(_GRIDS_FOR_GREEKS):
+            if _bounds_greeks(estimate) or not (finer := one_level_further(hierarchy, solved.found, goal)):
+                break
+            solved = Solved(hierarchy, finer)
+            estimate = method._estimate(solved, solved)
+        return estimate
 
     def _hierarchy(
         self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None
@@ -247,3 +266,8 @@ class FiniteDifferences(Options):
             },
             surface=surface,
         )
+
+
+def _bounds_greeks(found: Estimate) -> bool:
+    errors = found.delta_error, found.gamma_error, found.theta_error
+    return not any(np.isinf(error).any() for error in errors if error is not None)

@@ -2,15 +2,27 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..errors import SolverError
 from ..formulas.tree import Array, Node, evaluate
-from .conditions import Move
+from .breaks import likely_points
+from .conditions import Ceiling, Further, KnockOut, Move, Obstacle, Payment
 from .equation import Equation, z_from_delta
+
+
+class _Part(NamedTuple):
+    """A formula that may be at fault, where to evaluate it, and what to say if it is."""
+
+    name: str
+    formula: Node
+    variables: dict[str, Any]
+    place: str
+    advice: str
 
 
 def fault(
@@ -33,23 +45,50 @@ def fault(
     guard = "make it finite wherever the state can go, for instance with max(..., 0) inside a root"
     moved = any(isinstance(each, Move) for each in equation.schedule.at(equation.maturity))
     with_events = ", after the events at maturity," if moved else ""
-    parts: list[tuple[str, Node | None, str, str]] = [
-        *(("model's diffusion", entry, place, in_range) for row in equation.dynamics.diffusion() for entry in row),
-        ("model's drift", equation.dynamics.drift, place, in_range),
-        (f"terminal function{with_events}", equation.terminal if t == equation.maturity else None, place, guard),
-        ("exercise payoff", equation.payoff, place, guard),
-        ("driver", equation.driver, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard),
-    ]
-    for name, node, where, mend in parts:
-        if node is not None and abs(y) < 1e100 and not np.any(np.abs(slope) > 1e100):
-            values = evaluate(node, **variables)
-            if not np.isfinite(values).all():
-                return SolverError(
-                    f"the {name} is {'NaN' if np.isnan(values).any() else 'infinite'} at {where}; {mend}"
-                )
+    terms = list(_contract_terms(equation, t))
+    noises = [entry for row in equation.dynamics.diffusion() for entry in row]
+    parts = [_Part("model's diffusion", entry, variables, place, in_range) for entry in noises]
+    parts.append(_Part("model's drift", equation.dynamics.drift, variables, place, in_range))
+    parts += [_Part(name, node, variables, place, guard) for name, node in terms]
+    if t == equation.maturity:
+        parts.append(_Part(f"terminal function{with_events}", equation.terminal, variables, place, guard))
+    if equation.payoff is not None:
+        parts.append(_Part("exercise payoff", equation.payoff, variables, place, guard))
+    parts.append(_Part("driver", equation.driver, variables, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard))
+    # A node beside a barrier or an exercise boundary takes its value from other states.
+    for other, *_ in likely_points(equation.dynamics, equation.maturity) if terms else ():
+        there = {"t": t, "x": other[:, None], "y": 0.0}
+        parts += [_Part(name, node, there, f"t = {t:.6g}, x = {_vector(other)}", guard) for name, node in terms]
+    for part in parts if abs(y) < 1e100 and not np.any(np.abs(slope) > 1e100) else ():
+        if not np.isfinite(values := evaluate(part.formula, **part.variables)).all():
+            kind = "NaN" if np.isnan(values).any() else "infinite"
+            return SolverError(f"the {part.name} is {kind} at {part.place}; {part.advice}")
     return SolverError(
         f"the solution is not finite at {place}; it may blow up before t = 0: try a shorter maturity or more steps"
     )
+
+
+def _contract_terms(equation: Equation, t: float) -> Iterator[tuple[str, Node]]:
+    """The formulas that act at time t. At maturity the terminal function includes them."""
+    conditions, schedule = equation.schedule.conditions, equation.schedule
+    if equation.knock_in:
+        conditions = (*conditions, *equation.knock_in.vanilla.schedule.conditions, equation.knock_in.barrier)
+    for condition in conditions:
+        if not (condition.continuous or (condition.dates and schedule.is_among(condition.dates, t))):
+            continue
+        term = condition.stated if isinstance(condition, Further) else condition
+        if isinstance(term, KnockOut):
+            yield from [("barrier's level", term.room), ("barrier's rebate", term.rebate)]
+        elif isinstance(term, Ceiling):
+            yield "cancellation payoff", term.payoff
+        elif isinstance(term, Payment | Move):
+            yield "event's payment", term.update
+            if isinstance(term, Move):
+                yield "event's state", term.state
+        elif not isinstance(term, Obstacle):
+            yield "condition of a term", term.update
+        elif term.payoff is not equation.terminal:
+            yield "exercise payoff, which by default is the terminal function,", term.payoff
 
 
 def _vector(values: Array) -> str:

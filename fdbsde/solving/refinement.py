@@ -180,6 +180,18 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
         level += 1
 
 
+def one_level_further(hierarchy: Hierarchy, found: Convergence, goal: Goal) -> Convergence | None:
+    """The result with one more level, if that is within the usual budget and both results meet the goal."""
+    following = found.finest + 1
+    if found.status is not Status.SUCCESS or _excess_cost(hierarchy, following, min(goal.budget, goal.defaults.budget)):
+        return None
+    try:
+        finer = judge(hierarchy, following, [*found.levels, hierarchy.solve(following)], found.truncation)
+    except TooCoarse:
+        return None
+    return finer if finer.error <= goal.target(finer.levels[-1].value) else None
+
+
 def _too_narrow(found: Convergence, target: float, earlier_truncation: float) -> bool:
     """What the edges add to a coarse grid falls quickly with its cells; what they add to the equation stays."""
     noticeable = max(_TRUNCATION_SHARE * target, 10 * found.levels[-1].rounding)

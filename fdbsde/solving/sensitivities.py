@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import InputError, shown
 from ..problem.shifts import Shift, Shifts, shifts_of
 from ..problem.statement import Problem
-from .withholding import is_lost, natural_size
+from .withholding import is_lost, sensitivity_size
 
 
 class Derivative(NamedTuple):
@@ -70,6 +70,6 @@ def gathered(
 def _vetted(problem: Problem, value: float, shift: Shift, found: Derivative) -> Derivative:
     if found.failure:
         return found
-    if is_lost(found.value, found.error, lambda: natural_size(problem.equation, value) / shift.scale):
+    if is_lost(found.value, found.error, lambda: sensitivity_size(problem.equation, value) / shift.scale):
         return Derivative.failed(f"it is lost in its error, {found.error:.2g}; ask for a smaller tol")
     return Derivative(float(found.value), float(found.error))

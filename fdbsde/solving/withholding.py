@@ -15,6 +15,8 @@ from ..problem.equation import Equation, z_from_delta
 
 # An error beyond the derivative itself still shows that it is near 0, if it is under this share of a usual one.
 _NEAR_ZERO = 0.01
+# A payoff is sought out to 2 to this power of likely moves.
+_DOUBLINGS = 12
 
 
 def is_lost(value: Any, error: Any, usual: Callable[[], Any]) -> NDArray[np.bool_]:
@@ -27,12 +29,35 @@ def is_lost(value: Any, error: Any, usual: Callable[[], Any]) -> NDArray[np.bool
     return lost
 
 
+def _payoff_size(equation: Equation, states: Array) -> float:
+    payoffs = filter(None, [equation.terminal, equation.payoff])
+    sizes = np.abs(np.hstack([evaluate(payoff, t=0.0, x=states).ravel() for payoff in payoffs]))
+    return float(sizes[np.isfinite(sizes)].max(initial=0))
+
+
+def _likely_states(equation: Equation) -> Array:
+    return np.array([state for state, *_ in likely_points(equation.dynamics, equation.maturity)]).T
+
+
 def natural_size(equation: Equation, value: float) -> float:
     """The largest of a value and of the payoffs at some likely states."""
-    states = np.array([state for state, *_ in likely_points(equation.dynamics, equation.maturity)]).T
-    payoffs = filter(None, [equation.terminal, equation.payoff])
-    sizes = np.abs(np.hstack([value, *(evaluate(payoff, t=0.0, x=states).ravel() for payoff in payoffs)]))
-    return float(sizes[np.isfinite(sizes)].max(initial=0))
+    return max(abs(value) if math.isfinite(value) else 0.0, _payoff_size(equation, _likely_states(equation)))
+
+
+def _distant_size(equation: Equation) -> tuple[float, float]:
+    """For payoffs that are 0 at likely states, their size just past where they begin, and the moves to there."""
+    dynamics = equation.dynamics
+    ways = np.outer(_moves(equation), [-1, 1])
+
+    def size(moves: float) -> float:
+        states = dynamics.start[:, None] + moves * ways
+        return _payoff_size(equation, np.clip(states, dynamics.lower[:, None], dynamics.upper[:, None]))
+
+    if not _payoff_size(equation, _likely_states(equation)):
+        for moves in 2.0 ** np.arange(1, _DOUBLINGS):
+            if found := size(moves):
+                return max(found, size(2 * moves)), 2 * moves
+    return 0.0, 1.0
 
 
 def _moves(equation: Equation) -> Array:
@@ -43,9 +68,18 @@ def _moves(equation: Equation) -> Array:
     return np.where(moves > 0, moves, 1.0)
 
 
+def sensitivity_size(equation: Equation, value: float, order: int = 1) -> float:
+    """The change of the payoffs over one likely move, or for `order` 2 the change of that change.
+
+    A contract that is far out of the money has the scale of its payoff where that begins.
+    """
+    size, moves = _distant_size(equation)
+    return max(natural_size(equation, value), size / moves**order)
+
+
 def usual_size(greek: str, equation: Equation, value: float) -> Array | float:
     """What each entry of a Greek would be, if the payoffs' whole size came about over one likely move."""
-    size = natural_size(equation, value) / equation.dimension
+    size = sensitivity_size(equation, value, order=1 if greek == "delta" else 2) / equation.dimension
     if greek == "theta":
         return size / equation.maturity
     moves = _moves(equation)

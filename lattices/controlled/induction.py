@@ -14,7 +14,7 @@ from fdbsde.errors import SolverError
 from fdbsde.formulas import Array, component, evaluate, has_stairs, switches, unroll
 from fdbsde.problem import Domain, Equation, Move, fault
 
-from ..failures import NotMonotone, condition_fault
+from ..failures import NotMonotone
 from ..marks import Marks, along
 from ..narrow import formulas_at, marks_at
 from ..ruler import Ruler
@@ -172,7 +172,7 @@ class Induction:
         if not (finite := np.isfinite(values)).all():
             bad = self.x[~finite]
             state = bad[np.argmin(np.abs(bad - self.equation.dynamics.start[0]))][None]
-            raise fault(self.equation, date, state) if date == self.equation.maturity else condition_fault(date, state)
+            raise fault(self.equation, date, state)
         return values
 
     def _between_nodes(self, date: float) -> Array:

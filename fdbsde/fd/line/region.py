@@ -13,7 +13,7 @@ from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ..axis import Axis, Focus
 from ..coordinates import MovingLine
-from ..extent import LEAST_NOISE, LIKELY, Extent, Probe, envelope, probe
+from ..extent import LEAST_NOISE, LIKELY, Extent, Probe, beyond_floating_point, envelope, probe
 from ..leaps import Leap, leap_of_control, leap_of_jumps
 from ..region import Region
 from .pde import BY_SLOPE, DRIFT, MOST_DATES_WITH_KINKS, VARIANCE, LinePde
@@ -28,6 +28,8 @@ _FOCUS_SHARE, _MOST_FOCI = 0.5, 16
 _NARROW, _MOST_NARROW_FOCI = 0.02, 4
 # A coefficient has a burst if it rises to this many times its mean over time.
 _BURST = 10.0
+# A mesh that moves by more e-folds than these would overflow the variance.
+_MOST_LOG_MOVE = 300
 
 
 class LineRegion(Region):
@@ -138,6 +140,8 @@ class LineRegion(Region):
             and not self.pde.needs_standing_mesh
             and abs(drift) * self._maturity > _CARRIED_DEVIATIONS * deviation
         ):
+            if self._logarithmic and abs(drift) / unit * self._maturity > _MOST_LOG_MOVE:
+                raise beyond_floating_point()
             self.coordinates = MovingLine(growth=drift / unit) if self._logarithmic else MovingLine(velocity=drift)
             self._times, self._spans = self.pde.sample_times(steady=False)
 
