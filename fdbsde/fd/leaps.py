@@ -61,7 +61,9 @@ def leap_of_jumps(law: JumpLaw, deviation: float, maturity: float, width: float)
     with np.errstate(all="ignore"):
         for sign, tilt in ((-1, 0.0), (1, 1.0)):
             cumulants = count * (law.moment(tilt + sign * _POWERS) - law.moment(np.array(tilt)))
-            furthest.append(min(float(np.min((cumulants + width**2 / 2) / _POWERS)), _MOST_LOG_JUMP * width))
+            # The compensator carries the price the other way, and jumps must first make that up.
+            most = _MOST_LOG_JUMP * width + max(sign * law.compensator * maturity, 0)
+            furthest.append(min(float(np.min((cumulants + width**2 / 2) / _POWERS)), most))
     # Rare jumps leave the shape near the start to the diffusion.
     typical = max(
         math.hypot(deviation, min(count, 1) * math.sqrt(count * law.mean_square)), _LEAST_TYPICAL * max(furthest)
