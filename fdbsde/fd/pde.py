@@ -38,7 +38,7 @@ def _update(condition: Condition, d: int, reads_survivors: bool = False) -> Upda
 def _up_to_move(schedule: Schedule, date: float) -> tuple[Condition, ...]:
     """A date's conditions from a continuous knock-out to the first event that moves the state; or none."""
     conditions = schedule.at(date)
-    if conditions[0] is schedule.knock_out:
+    if conditions and conditions[0] is schedule.knock_out:
         for place, condition in enumerate(conditions):
             if isinstance(condition, Move):
                 return conditions[: place + 1]

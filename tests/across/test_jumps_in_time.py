@@ -83,3 +83,57 @@ CASES = {
         -100,
     ),
 }
+# No mesh holds a jump whose time depends much on x, so there a method may only say that it missed.
+HARD = {"more slanted"}
+SAMPLED = ["lapses on the date", "one instant", "python"]
+
+
+def trials():
+    yield from (("fd", 1e-3, case) for case in CASES if case not in HARD)
+    yield from (("lattice", 1e-2, case) for case in CASES)
+    yield from (("regression", 0.1, case) for case in [*SAMPLED, "barrier lifts"])
+    slow = [(method, 0.15, case) for method in ("stratified", "bounds") for case in SAMPLED]
+    slow += [("nested", 0.2, case) for case in ("lapses at maturity", "rebate lapses")]
+    yield from (pytest.param(*trial, marks=pytest.mark.slow) for trial in slow)
+
+
+@pytest.mark.parametrize(("method", "tol", "case"), list(trials()))
+def test_the_error_covers_a_jump(method, tol, case):
+    problem, exact = CASES[case]
+    found = fdbsde.solve(problem, method, tol=tol, seed=1)
+    assert abs(found.value - exact) <= found.error * (1 if method in ("fd", "lattice") else ALLOWANCE)
+
+
+@pytest.mark.parametrize("case", ["lapses on the date", "cancellation lapses", "rebate lapses", "barrier lifts"])
+def test_a_jump_in_a_plane(case):
+    problem, exact = CASES[case]
+    changes = {"model": BlackScholes(spot=[100, 50], drift=RATE, volatility=VOLATILITY, correlation=0.4)}
+    for key in ("exercise", "cancel"):
+        if right := getattr(problem, key):
+            changes[key] = dataclasses.replace(right, payoff=right.payoff.replace(CALL, "max(x[0] - 100, 0)"))
+    if problem.barrier:
+        changes["barrier"] = dataclasses.replace(problem.barrier, on="x[0]")
+    found = fdbsde.solve(dataclasses.replace(problem, **changes), "fd", tol=0.05)
+    assert abs(found.value - exact) <= found.error
+
+
+@pytest.mark.parametrize(("method", "tol"), [("fd", 1e-3), ("lattice", 1e-2)])
+def test_a_knock_in_whose_right_lapses(method, tol):
+    """After the jump the contract is worth nothing, touched or not."""
+    barrier = Barrier(lower=92, kind="in")
+    lapsing = american(f"where(t < {JUMP}, {CALL}, 0)", barrier=barrier)
+    power = 2 * RATE / VOLATILITY**2 - 1
+    exact = 0.92**power * black_scholes(1, 92**2 / 100, 100, JUMP, RATE, VOLATILITY)[0]
+    found = fdbsde.solve(lapsing, method, tol=tol)
+    assert abs(found.value - exact) <= found.error
+
+
+def test_conversion_ends_a_day_before_maturity():
+    """Without dividends the holder waits, and on the last day takes the better of the share and the bond."""
+    last = 6 - 1 / 365
+    model = BlackScholes(spot=85, drift=RATE, volatility=0.4)
+    bond = american(f"where(t <= {last}, x, 0)", model=model, maturity=6, terminal=100)
+    floor = 100 * math.exp(-RATE / 365)
+    exact = 100 * math.exp(-6 * RATE) + black_scholes(1, 85, floor, last, RATE, 0.4)[0]
+    found = fdbsde.solve(bond, "fd", tol=1e-3)
+    assert abs(found.value - exact) <= found.error
