@@ -9,7 +9,7 @@ import numpy as np
 
 from fdbsde import Problem
 
-from . import hard_grids, known, known_grids
+from . import hard_grids, held_out, known, known_grids
 from .outcomes import HEADER, Outcome, Tally, attempt, linear_part
 from .report import Report
 from .verdicts import Row, needed_accuracy
@@ -32,6 +32,8 @@ _SETS = {
     "line": _Set("known answers on a line", known.draw, 3000, 120, 1e-6, 20),
     "grids": _Set("known answers in 2 and 3 dimensions", known_grids.draw, 700, 14, 1e-4, 20),
     "hard-grids": _Set("hard problems in a plane", hard_grids.draw, 210, 7, 1e-3, 40),
+    "held-out-line": _Set("held-out families on a line", held_out.draw_on_a_line, 1400, 35, 1e-6, 40),
+    "held-out-plane": _Set("held-out families in a plane", held_out.draw_in_a_plane, 400, 5, 1e-4, 40),
 }
 
 
