@@ -9,9 +9,9 @@ import numpy as np
 from fdbsde.formulas import Node, evaluate, tree
 from fdbsde.problem import Equation
 
-from ..engine.jumps import tail_powers
 from ..engine.sampling import FEATURE_PILOT, finite_or_zero, running_cost
 from ..engine.simulation import Simulation
+from ..engine.tails import tail_powers
 from ..fits import features
 from ..fits.bases import Features
 from ..fits.layer import barrier_layer

@@ -14,10 +14,10 @@ from fdbsde.solving import Declaration, Support
 
 from ..engine.events import has_contract
 from ..engine.first_level import first_level_steps
-from ..engine.jumps import has_heavy_tail
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, blocks_for, pilot_states
 from ..engine.simulation import Simulation
+from ..engine.tails import has_heavy_tail
 from ..fits import bases
 from ..fits.bases import Features
 from ..fits.basis_fit import CONSTANT, LINEAR, QUADRATIC

@@ -1,0 +1,51 @@
+"""How fast payments grow with the prices, and whether that puts their mean or variance beyond the reach of a sample."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import Equation
+
+from .sampling import running_cost
+
+# The growth of what is paid is read between a price's start times this, and times its square; at these shares of time.
+_FAR, _SHARES_OF_TIME = 1e4, (0.2871, 0.7193, 1.0)
+# Empirical: if jumps raise the mean square of a payment to more than so many times its squared mean, samples of the
+# usual sizes miss the paths that carry its variance.
+_MOST_SQUARE = 20.0
+
+
+def _paid(equation: Equation, x: Array) -> Array:
+    """The size of all that can be paid at the states (d, n)."""
+    formulas = [equation.terminal, *(condition.update for condition in equation.schedule.conditions)]
+    total = np.full(x.shape[1], 1e-300)
+    for t in equation.maturity * np.array(_SHARES_OF_TIME):
+        for values in (running_cost(equation, t, x), *(evaluate(node, t=t, x=x, y=0.0) for node in formulas)):
+            total += np.where(np.isnan(values), 0.0, np.abs(values))
+    return total
+
+
+def tail_powers(equation: Equation) -> Array:
+    """(2, d): the powers of each price like which payments grow as it alone rises, and as it falls; or 0."""
+    start, alone = equation.dynamics.start[:, None], np.eye(equation.dimension)
+    found = []
+    with np.errstate(all="ignore"):
+        for sign in (1, -1):
+            near, far = (_paid(equation, start * _FAR ** (sign * reach * alone)) for reach in (1, 2))
+            power = np.where(np.isinf(far), np.inf, np.log(far / near) / math.log(_FAR))
+            found.append(sign * np.round(np.maximum(power, 0), 2))
+    return np.array(found)
+
+
+def has_heavy_tail(equation: Equation) -> bool:
+    """Whether jumps make the variance of what is paid infinite, or too large for a sample to show."""
+    for law, powers in zip(equation.jumps, equation.derived(tail_powers).T, strict=True):
+        if law:
+            with np.errstate(all="ignore"):
+                rates = law.intensity * (law.moment(2 * powers) - 2 * law.moment(powers) + 1)
+            if not (rates * equation.maturity <= math.log(_MOST_SQUARE)).all():
+                return True
+    return False
