@@ -217,6 +217,10 @@ class Bridge:
                 found = max(found, maturity * (_CORRIDOR * noise / room) ** 2)
         return found
 
+    def just_after(self, t: float) -> float:
+        """The time at which a step from t reads the levels."""
+        return t + JUST_AFTER * self._equation.maturity * self.jumps
+
     def gauge(self, states: States, arriving: bool = False) -> Gauge:
         """With the levels just after this time, or if `arriving` just before. A break is itself just after its jump."""
         nudge = JUST_AFTER * self._equation.maturity * (-3 if arriving else 1) if self.jumps else 0.0

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 from fdbsde.errors import InputError, require_choice
+from fdbsde.problem import Problem
 from fdbsde.runtime import check_scheduler
 from fdbsde.solving import Method
 
 from .devices import CPU, Processor
+from .tails import mean_is_out_of_reach
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +31,16 @@ class Sampled(Method):
         check_scheduler(self.scheduler)
         if self.device == "cpu" and self.precision != "float64":
             raise InputError('precision = "float32" is for device = "cuda"; give that, or drop it')
+
+    def refusal(self, problem: Problem) -> str | None:
+        if reason := super().refusal(problem):
+            return reason
+        if problem.equation.derived(mean_is_out_of_reach):
+            return (
+                "does not take a volatility so large that the value comes from prices that hardly any path reaches "
+                "(cap the payoff, or price a put in place of a call)"
+            )
+        return None
 
     @property
     def processor(self) -> Processor:

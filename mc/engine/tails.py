@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import Equation
+from fdbsde.problem import Equation, GaussianDynamics
 
 from .sampling import running_cost
 
@@ -16,6 +16,10 @@ _FAR, _SHARES_OF_TIME = 1e4, (0.2871, 0.7193, 1.0)
 # Empirical: if jumps raise the mean square of a payment to more than so many times its squared mean, samples of the
 # usual sizes miss the paths that carry its variance.
 _MOST_SQUARE = 20.0
+# If a mean comes from so many deviations out, its variance comes from twice as many, which takes 1e9 paths to see.
+_FURTHEST_SCORE = 3.0
+# Faster growth counts as this power. A volatility that changes is averaged over so many times.
+_HIGHEST_POWER, _TIMES = 4.0, 64
 
 
 def _paid(equation: Equation, x: Array) -> Array:
@@ -49,3 +53,30 @@ def has_heavy_tail(equation: Equation) -> bool:
             if not (rates * equation.maturity <= math.log(_MOST_SQUARE)).all():
                 return True
     return False
+
+
+def _log_deviations(equation: Equation) -> Array:
+    """The deviation of the logarithm of each coordinate by maturity, were that coordinate very large."""
+    dynamics, times = equation.dynamics, equation.maturity * (np.arange(_TIMES) + 0.5) / _TIMES
+    if isinstance(dynamics, GaussianDynamics):
+        variances = np.mean(evaluate(dynamics.volatility, t=times) ** 2, axis=1) * dynamics.logarithmic
+    else:
+        variances = np.zeros(equation.dimension)
+        for k in np.flatnonzero((dynamics.start > 0) & (dynamics.upper == np.inf)):
+            x = np.where(np.arange(equation.dimension) == k, _FAR, 1) * dynamics.start
+            noises = [entry for entry in dynamics.diffusion()[k] if "x" in entry.variables]
+            variances[k] = sum(np.mean((evaluate(entry, t=times, x=x[:, None]) / x[k]) ** 2) for entry in noises)
+    found: Array = np.sqrt(np.nan_to_num(variances, posinf=0.0) * equation.maturity)
+    return found
+
+
+def mean_is_out_of_reach(equation: Equation) -> bool:
+    """Whether the mean of what is paid comes from prices that few paths reach.
+
+    The mean of the p-th power of a lognormal price comes from p times its deviation, in deviations above its median.
+    """
+    deviations = _log_deviations(equation)
+    if not deviations.max() * _HIGHEST_POWER > _FURTHEST_SCORE:
+        return False
+    powers = np.minimum(equation.derived(tail_powers)[0], _HIGHEST_POWER)
+    return bool(np.any(powers * deviations > _FURTHEST_SCORE))

@@ -110,7 +110,8 @@ def leaving_from(fitted: Fitted, states: States, found: Estimate | None = None, 
         gauge = gauge or bridge.gauge(states)
         outside = ~gauge.inside
         found = Estimate(*(np.where(outside, 0.0, each) for each in found))
-        found.y[outside] = events.rebate(states.t, states.x[:, outside])
+        # A level may jump past a path at this time, and the rebate with it.
+        found.y[outside] = events.rebate(bridge.just_after(states.t), states.x[:, outside])
     extra, f = _driven(fitted, states, found)
     f = _checked(fitted, np.where(outside, 0.0, f), states, found)
     payoff, paid = np.where(outside, found.y, -np.inf), np.where(outside, -np.inf, 0.0)

@@ -76,6 +76,12 @@ CASES = {
         dataclasses.replace(NOTHING, barrier=Barrier(upper="where(t < 1, 110, 1e4)", rebate=10)),
         10 * one_touch(110, 1),
     ),
+    "level jumps past the price": (
+        dataclasses.replace(
+            NOTHING, barrier=Barrier(upper=f"where(t < {JUMP}, 1e4, 1)", rebate=f"where(t < {JUMP}, 5, 1)")
+        ),
+        math.exp(-RATE * JUMP),
+    ),
     "slanted": (american(f"where(t < {JUMP} + 1e-5*x, x, 0)"), 100),
     "more slanted": (american(f"where(t < {JUMP} + 1e-3*x, x, 0)"), 100),
     "slanted cancellation": (
@@ -91,7 +97,7 @@ SAMPLED = ["lapses on the date", "one instant", "python"]
 def trials():
     yield from (("fd", 1e-3, case) for case in CASES if case not in HARD)
     yield from (("lattice", 1e-2, case) for case in CASES)
-    yield from (("regression", 0.1, case) for case in [*SAMPLED, "barrier lifts"])
+    yield from (("regression", 0.1, case) for case in [*SAMPLED, "barrier lifts", "level jumps past the price"])
     slow = [(method, 0.15, case) for method in ("stratified", "bounds") for case in SAMPLED]
     slow += [("nested", 0.2, case) for case in ("lapses at maturity", "rebate lapses")]
     yield from (pytest.param(*trial, marks=pytest.mark.slow) for trial in slow)

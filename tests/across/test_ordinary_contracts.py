@@ -80,6 +80,20 @@ def test_a_lattice_takes_a_put_at_a_huge_volatility(option):
     assert holds(solve(option("max(K - x, 0)", vol=15), "lattice"), black_scholes(-1, 100, 100, 1, 0.05, 15)[0])
 
 
+@pytest.mark.parametrize("method", ["regression", "stratified", "linearised", "bounds", "nested"])
+def test_a_sample_refuses_a_value_that_no_path_reaches(option, method):
+    with pytest.raises(fdbsde.UnsupportedError, match=r"hardly any path reaches.*use method fd"):
+        solve(option("x - K", vol=2, T=20), method)
+
+
+def test_the_refusal_knows_an_sde_and_spares_a_put(option):
+    forward = Problem(model=SDE(start=100, diffusion="2*x"), maturity=20, terminal="x - 100")
+    with pytest.raises(fdbsde.UnsupportedError, match="hardly any path reaches"):
+        solve(forward, "regression")
+    found = solve(option("max(K - x, 0)", vol=2, T=4), "regression", seed=1)
+    assert holds(found, black_scholes(-1, 100, 100, 4, 0.05, 2)[0])
+
+
 @pytest.mark.filterwarnings("ignore:jumps.mean")
 @pytest.mark.parametrize("mean", [3, 4, 7])
 def test_huge_jumps_are_solved_or_refused_with_their_cause(option, mean):
