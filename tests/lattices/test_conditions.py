@@ -109,5 +109,5 @@ def test_the_surface_jumps_at_a_coupon():
 
 
 def test_a_condition_that_is_not_finite_is_named():
-    with pytest.raises(SolverError, match=r"condition is not finite at t = 0\.5"):
+    with pytest.raises(SolverError, match=r"condition of a term is NaN at t = 0\.5"):
         solve(contract(Update("y + sqrt(x - 90)", [0.5])), "lattice")

@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import quad
 
 import fdbsde
-from fdbsde import SDE, BlackScholes, Brownian, Coherent, Discount, Exercise, Linear, Problem, solve
+from fdbsde import SDE, BlackScholes, Brownian, Coherent, Discount, Exercise, Linear, Problem, UnsupportedError, solve
 from fdbsde.solving.extrapolation import limit
 from validation import exact
 from validation.hard import truths
@@ -90,8 +90,11 @@ def test_a_narrow_peak_that_moves():
     check(problem, reached, 3)
 
 
-def test_exercise_within_a_window_that_holds_no_level():
-    check(contract(0, exercise=Exercise("american", f"1e-6*{WINDOW}")), math.exp(-0.015), 1.01)
+def test_a_window_of_exercise_that_no_lattice_can_separate_is_refused():
+    problem = contract(0, exercise=Exercise("american", f"1e-6*{WINDOW}"))
+    with pytest.raises(UnsupportedError, match=r"needs \d+ steps.*use method fd"):
+        solve(problem, "lattice")
+    assert solve(problem, "fd").value == pytest.approx(math.exp(-0.015), abs=1e-6)
 
 
 @pytest.mark.parametrize("model", [ASSET, GENERAL], ids=["gaussian", "sde"])

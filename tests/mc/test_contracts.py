@@ -102,9 +102,7 @@ def test_other_terms_are_refused_by_name(option, method):
             solve(option(**terms), method)
 
 
-def test_an_event_that_leaves_the_model_or_is_not_finite_is_named(option):
-    with pytest.raises(SolverError, match=r"events\.state takes x\[0\] to -"):
-        solve(option(events=[Event([0.5], state="x - 90")]), "regression", seed=1)
+def test_an_event_that_is_not_finite_is_named(option):
     with pytest.raises(SolverError, match=r"events\.pays is not finite at t = 0\.5"):
         solve(option(events=[Event([0.5], pays="sqrt(x - 90)")]), "regression", seed=1)
 

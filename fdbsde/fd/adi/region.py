@@ -30,6 +30,9 @@ _DETAIL = 4
 _LEAP_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
 # A positive register ends at this share of the least value that it was seen to take.
 _BELOW_LEAST = 0.25
+# A speed that grows with the slope, as under a quadratic driver, is smooth in it, so central differences serve while a
+# cell's Peclet number is under 2. On 500 cells that span 10 deviations, that is a drift of this many deviations.
+_CENTRAL_DEVIATIONS = 100.0
 # The finest cells of an upwinded axis serve a move of at least this share of the furthest.
 _LEAST_TYPICAL = 0.05
 
@@ -192,11 +195,24 @@ class AdiRegion(Region):
         if self.pde.control or not self.pde.slopes_read:
             return
         self._speeds = survey_speeds(self.pde, self._scenarios())
-        likely, most = (each.max(axis=1) for each in self._speeds)
+        likely, most = self._speeds.likely.max(axis=1), self._speeds.most.max(axis=1)
         # A control may rest at every likely slope, as it does between a bid and an ask.
         speeds = np.where(likely > LEAST_NOISE * most, likely, most)
         noise = np.maximum(variances, LEAST_NOISE**2 * variances.max())
-        self.upwinded = tuple(np.flatnonzero(speeds**2 * self._maturity > _CARRIED_DEVIATIONS**2 * noise).tolist())
+        deviations = np.where(self._speeds.bounded, _CARRIED_DEVIATIONS, _CENTRAL_DEVIATIONS)
+        swamped = speeds**2 * self._maturity > deviations**2 * noise
+        self.upwinded = tuple(k for k in range(len(swamped)) if swamped[k] or self._driven_at_quiet_wall(k))
+
+    def _driven_at_quiet_wall(self, k: int) -> bool:
+        """Whether the driver moves coordinate k at a bound where its noise vanishes, as it fills an empty store."""
+        if k not in self.pde.slopes_read or not self._speeds.bounded[k]:
+            return False
+        walls = [end for end in self.extents[k].bounds if math.isfinite(end) and self.pde.domain.is_quiet(k, end)]
+        points = np.tile(self.pde.start, (len(walls), 1))
+        points[:, k] = walls
+        return (
+            len(walls) > 0 and survey_speeds(self.pde, points).most[k].max() > LEAST_NOISE * self._speeds.most[k].max()
+        )
 
     def _make_room_for_upwinding(self) -> None:
         """With no noise to spread it, an axis must hold all that the driver can reach."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...formulas.tree import Array, Node, evaluate
 from .pde import AdiPde
@@ -18,11 +19,12 @@ _NUDGE = 1e-6
 class Speeds(NamedTuple):
     """Downward and upward along each axis, (d, 2): at `likely` slopes of u, and the `most` at any slope.
 
-    A driver whose speed grows without bound, as a quadratic one's does, has its likely speeds as its most.
+    Where the speed is not `bounded` (d,), as under a quadratic driver, the likely speeds stand as the most.
     """
 
     likely: Array
     most: Array
+    bounded: NDArray[np.bool_]
 
 
 def survey_speeds(pde: AdiPde, scenarios: Array) -> Speeds:
@@ -49,8 +51,10 @@ def survey_speeds(pde: AdiPde, scenarios: Array) -> Speeds:
     nudges = _NUDGE * (1 + np.abs(w))
     slopes = np.array([earned(w + unit * nudges) - earned(w - unit * nudges) for unit in units]) / (2 * nudges)
     likely, most = np.zeros((2, d, 2))
+    bounded = np.full(d, True)
     for k in pde.slopes_read:
         likely[k] = extremes(k, [slopes, _FLAT * units[k], -_FLAT * units[k]])
         steep, steeper = (np.array(extremes(k, [size * units[k], -size * units[k]])) for size in _STEEP)
         most[k] = np.maximum(likely[k], np.where(steeper <= 2 * steep, steeper, 0.0))
-    return Speeds(likely, most)
+        bounded[k] = np.all(steeper <= 2 * steep)
+    return Speeds(likely, most, bounded)

@@ -50,10 +50,12 @@ def test_a_decision_on_a_digital_converges_at_second_order(at_maturity):
     assert abs(found.value - exact) < 1e-3
 
 
-def test_a_store_that_fills_and_empties():
-    """Its value is linear in its level, and the reference is by quadrature."""
+@pytest.mark.parametrize("noise", [0, pytest.param("2.4*x[1]*(1 - x[1])", marks=pytest.mark.slow)])
+def test_a_store_that_fills_and_empties(noise):
+    """Its value is linear in its level, so noise in the level changes nothing. The reference is by quadrature."""
+    bounds = {"lower": [-np.inf, 0], "upper": [np.inf, 1]}
     store = Problem(
-        model=SDE(start=[0, 0.5], drift=["-3*x[0]", "flow"], diffusion=[0.6, 0], lower=[-np.inf, 0], upper=[np.inf, 1]),
+        model=SDE(start=[0, 0.5], drift=["-3*x[0]", "flow"], diffusion=[0.6, noise], **bounds),
         maturity=1,
         terminal=0,
         driver="-flow*20*exp(x[0])",
