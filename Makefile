@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # Packages are installed without byte code, so the first import of each must be free to write it.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all test-bounds lint benchmarks
+.PHONY: demo test test-all test-bounds test-slices plain-slice checked-slice lint benchmarks
 
 demo: $(VENV)/.installed
 	$(BIN)/fdbsde warm margin-butterfly
@@ -22,6 +22,18 @@ test-all: $(VENV)/.test
 
 test-bounds: $(VENV)/.test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
+
+# A minute of the slow tests that the commit chooses, and a minute of others under bounds checks.
+COMMIT ?= $(shell git rev-parse --short HEAD 2>/dev/null || date +%F)
+SLICE = $(BIN)/python -m pytest -q -m slow -p tests.slices -p no:cacheprovider --slice
+
+test-slices: plain-slice checked-slice
+
+plain-slice: $(VENV)/.test
+	$(SLICE) $(COMMIT)
+
+checked-slice: $(VENV)/.test
+	NUMBA_BOUNDSCHECK=1 $(SLICE) $(COMMIT)-checked
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
