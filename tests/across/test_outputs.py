@@ -19,7 +19,7 @@ OPTIONS = {
     "stratified": ["--option", "steps=18", "--option", "paths=4096"],
     "linearised": ["--option", "steps=18", "--option", "paths=4096"],
     "bounds": ["--option", "steps=18", "--option", "paths=256"],
-    "nested": ["--option", "steps=18", "--option", "paths=256"],
+    "nested": ["--option", "steps=18", "--option", "paths=256", "--option", "inner=32"],
 }
 # No feature tells these apart, yet they take other paths through a method.
 FURTHER = [("lattice", "coherent-straddle-3"), ("fd", "coherent-straddle-3"), ("fd", "heston-american-put")]

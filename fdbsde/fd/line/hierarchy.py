@@ -138,7 +138,8 @@ class LineHierarchy(GridHierarchy):
         backward_pass(stepper, history)
         plain_steps = self.options.omega == 0.5 and not self._stiff and self.time_grid.pieces == 1
         rates = stepper.rates.copy() if len(self.pde.break_times) and self.options.omega else None
-        solution = LineSolution(mesh, history, plain_steps and len(history.times) > _BASE_STEPS, rates)
+        zigzag = self.options.omega == 0.5 and self._stiff and stride % 2 == 1
+        solution = LineSolution(mesh, history, plain_steps and len(history.times) > _BASE_STEPS, zigzag, rates)
         # Each step rounds u, and so does each difference across the narrowest cell.
         size = max(stepper.scale, abs(stepper.values.item(mesh.centre)))
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level

@@ -41,14 +41,32 @@ def _differences(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple
     return slope, curvature
 
 
+@helper
+def _skip_zigzag(times: Array, second_kind: int, weights: Array) -> None:
+    """Changes the `weights` of five rows by a fourth difference, so that those of every second row add up to 0.
+
+    Crank-Nicolson and BDF2 steps in turn leave errors that zigzag from row to row. How much of that an interpolant
+    takes depends on where t falls, so it would not converge regularly. `second_kind` is the first such row, 0 or 1.
+    """
+    difference = np.ones(len(times))
+    for a in range(len(times)):
+        for b in range(len(times)):
+            if b != a:
+                difference[a] /= times[a] - times[b]
+    multiple = weights[second_kind : len(times) : 2].sum() / difference[second_kind::2].sum()
+    for a in range(len(times)):
+        weights[a] -= multiple * difference[a]
+
+
 @kernel
 def interpolate(
     history: History, nodes: Array, anchors: NDArray[np.int64], t: Array, x: Array, spans: NDArray[np.int64],
-    order: int, calmed: bool,
+    order: int, calmed: bool, zigzag: bool,
 ) -> Array:  # fmt: skip
     """Rows of u, u_x, u_xx and u_t, from `order` nodes each way that never straddle a kink, a barrier or a date.
 
     If `calmed`, which needs the order 4, u_xx at t = 0 is that of the last four rows with the weights `_CALMING`.
+    With `zigzag`, the rows are those of two schemes in turn, and a fifth row takes out their difference.
     """
     times, values = history.times, history.values
     out = np.zeros((4, len(t)))
@@ -64,8 +82,11 @@ def interpolate(
         lagrange(nodes[left : left + columns], x[k], in_space)
         for use in range(2):
             # The derivative in time takes four rows whatever the order.
-            top, rows = window_start(times, t[k], latest, earliest, 4 if use else order)
+            filtered = zigzag and not use and order == 4 and earliest - latest >= 4 and times[earliest] < t[k]
+            top, rows = window_start(times, t[k], latest, earliest, 5 if filtered else 4 if use else order)
             lagrange(times[top : top + rows], t[k], in_time)
+            if filtered and top > latest:
+                _skip_zigzag(times[top : top + rows], (earliest - top + 1) % 2, in_time[0])
             for a in range(rows):
                 for b in range(columns):
                     u = values[top + a]
@@ -83,13 +104,15 @@ def interpolate(
 class LineSolution(GridSolution):
     """`rings` says that the last steps are plain Crank-Nicolson, which leaves a kink of the payoff ringing.
 
+    `zigzag` says that the rows kept are those of Crank-Nicolson and BDF2 steps in turn.
     `rates` is the scheme's own -u_t at t = 0, where a break of a coefficient may leave too few rows for a difference.
     """
 
     mesh: LineMesh
 
-    def __init__(self, mesh: LineMesh, history: History, rings: bool, rates: Array | None) -> None:
-        self.mesh, self._history, self._rings, self._rates = mesh, history, rings, rates
+    def __init__(self, mesh: LineMesh, history: History, rings: bool, zigzag: bool, rates: Array | None) -> None:
+        self.mesh, self._history, self._rates = mesh, history, rates
+        self._rings, self._zigzag = rings, zigzag
         self._american = mesh.region.pde.equation.american
 
     def history(self) -> History:
@@ -98,7 +121,8 @@ class LineSolution(GridSolution):
     def _derivatives(
         self, history: History, t: Array, w: Array, within: NDArray[np.int64], order: int, calmed: bool = False
     ) -> Array:
-        return interpolate(history, self.mesh.nodes, self.mesh.anchors, t, w.flatten(), within, order, calmed)
+        mesh = self.mesh
+        return interpolate(history, mesh.nodes, mesh.anchors, t, w.flatten(), within, order, calmed, self._zigzag)
 
     def _today(self, values: Array, w: Array, within: NDArray[np.int64]) -> Array:
         """The derivatives in space of one row."""

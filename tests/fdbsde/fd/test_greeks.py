@@ -30,7 +30,7 @@ def greek(solution, name):
 
 
 @pytest.mark.parametrize(
-    "seeds", [[0, 1, 3, 4, 6], pytest.param(range(7, 7 + 4 * len(FAMILIES)), marks=pytest.mark.slow)]
+    "seeds", [[0, 1, 3, 4, 6, 25], pytest.param(range(7, 7 + 4 * len(FAMILIES)), marks=pytest.mark.slow)]
 )
 def test_the_errors_cover_random_problems(seeds):
     found = [each for seed in seeds for each in random_problems.readings(seed)]
