@@ -26,6 +26,7 @@ class _Set(NamedTuple):
     quick_count: int
     tightest: float
     widest: float
+    first_seed: int = 0
 
 
 _SETS = {
@@ -33,7 +34,8 @@ _SETS = {
     "grids": _Set("known answers in 2 and 3 dimensions", known_grids.draw, 700, 14, 1e-4, 20),
     "hard-grids": _Set("hard problems in a plane", hard_grids.draw, 210, 7, 1e-3, 40),
     "held-out-line": _Set("held-out families on a line", held_out.draw_on_a_line, 1400, 35, 1e-6, 40),
-    "held-out-plane": _Set("held-out families in a plane", held_out.draw_in_a_plane, 400, 5, 1e-4, 40),
+    # The mesh was mended on the seeds below 400, so those are held out no longer.
+    "held-out-plane": _Set("held-out families in a plane", held_out.draw_in_a_plane, 400, 5, 1e-4, 40, 400),
 }
 
 
@@ -64,7 +66,7 @@ def _caution(outcomes: list[Outcome | None]) -> float:
 
 def _judge(report: Report, among: str) -> list[Row]:
     stated, families = _SETS[among], dict[str, list[Outcome | None]]()
-    cases = [(among, seed) for seed in range(report.count(stated.full_count, stated.quick_count))]
+    cases = [(among, stated.first_seed + k) for k in range(report.count(stated.full_count, stated.quick_count))]
     for family, outcome in report.rows("coverage", trial, cases):
         families.setdefault(family, []).append(outcome and Outcome(*outcome))
     families["all"] = every = [each for own in families.values() for each in own]

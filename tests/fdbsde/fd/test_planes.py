@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from fdbsde import SDE, Barrier, BlackScholes, Control, Event, Exercise, Problem, solve
+from validation import coverage
 from validation.exact import normal_mean
 
 
@@ -77,3 +78,9 @@ def test_selling_a_position_at_a_quadratic_cost():
     )
     found = solve(sale, "fd", tol=0.01)
     assert abs(found.value - (2 / 3 + 0.09)) <= found.error
+
+
+@pytest.mark.parametrize("seed", [131, 181, 211])
+def test_a_jump_nearly_along_an_axis_of_the_mesh_is_within_its_error(seed):
+    family, outcome = coverage.trial("held-out-plane", seed)
+    assert family == "double_digital" and outcome.miss <= 1
