@@ -24,8 +24,7 @@ _STEEP_DRIFT, _STEEP_RATE = 12.0, 6.0
 # An axis is transported if its drift carries the state this many deviations, unless it reverts this often by maturity.
 _CARRIED_DEVIATIONS, _MOST_REVERSIONS = 12.0, 4.0
 _FOCUS_SHARE, _MOST_FOCI = 0.5, 4
-# Finer meshes follow this many points of each base cell. With one, the mesh's curvature jumps so much at the ends of
-# base cells that a payoff's jump along one of them converges irregularly.
+# Base cells of a general model can differ by orders of magnitude, and finer meshes follow this many points of each.
 _DETAIL = 4
 # The furthest leap counts as this many deviations, the usual width. A side that no leap visits keeps a small share.
 _LEAP_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
@@ -296,7 +295,10 @@ class AdiRegion(Region):
             # The narrowest cell sets the length of a step, so none is narrowed toward the start, a kink or a wall.
             return Axis(extent, self.anchors(k), [], cells, (False, False), _DETAIL)
         if self.pde.rotated:
-            return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_walls(k), _DETAIL)
+            # With less detail the mesh's curvature jumps at the ends of base cells. A payoff's jump that runs nearly
+            # along one of them then converges irregularly.
+            detail = _DETAIL if self.pde.payoff_jumps else 1
+            return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_walls(k), detail)
         # The domain holds the extremes of the other coordinates, and may be far wider than a typical move.
         variance, drift = self._typical(k)
         move = math.sqrt(variance * self._maturity) + drift * self._maturity
