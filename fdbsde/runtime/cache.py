@@ -9,6 +9,7 @@ from __future__ import annotations
 import contextlib
 import functools
 import hashlib
+import json
 import os
 import re
 import secrets
@@ -27,6 +28,7 @@ from .compiling import SPELLS
 # Filled when a wheel is built. It is trusted as the sources beside it are.
 BUNDLED = Path(__file__).parents[1] / "compiled"
 _CHECKSUM_BYTES = 32
+_SYNTAX_TABLE = f"syntax-{sys.implementation.cache_tag}.table"
 # Only such files are ever deleted. Those of the first release have no generation.
 _OWN_FILE = re.compile(r"\w+-(?:(?P<generation>[0-9a-f]{12})-)?[0-9a-f]{32}\.bin(?:\.[0-9a-f]{8})?")
 # Other environments may share the folder, so the latest few of their generations stay, for so many seconds unused.
@@ -38,9 +40,20 @@ def cache_folder() -> Path:
     return Path(os.environ.get("FDBSDE_CACHE_DIR") or platformdirs.user_cache_dir("fdbsde"))
 
 
+@functools.cache
+def code_digest() -> str:
+    """The digest of the sources without their comments. A table in the cache saves parsing them at each start."""
+    known = json.loads(read(_SYNTAX_TABLE) or "{}")
+    digest, found = sources.code_digest(known)
+    if not found.keys() <= known.keys():
+        others = [entry for entry in known.items() if entry[0] not in found][: _OTHERS_KEPT * len(found)]
+        write(_SYNTAX_TABLE, json.dumps(found | dict(others)).encode())
+    return digest
+
+
 def file_name(label: str, tools: object, identity: object) -> str:
     """A generation is all that one version of the sources and of the `tools` has compiled."""
-    generation = _digest((sources.DIGEST, tools))
+    generation = _digest((code_digest(), tools))
     return f"{label}-{generation[:12]}-{_digest((generation, identity))[:32]}.bin"
 
 

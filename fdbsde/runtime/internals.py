@@ -135,7 +135,9 @@ def _file_name(label: str, *identity: Any) -> str:
     shaping = sorted((name, repr(value)) for name, value in settings.items() if not _IDLE_SETTINGS.search(name))
     processor = cpu_target.target_context.codegen().magic_tuple()
     tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__, processor, shaping
-    return cache.file_name(label, tools, identity)
+    # Code for a debugger or a profiler holds line numbers, which a comment moves.
+    lines = sources.DIGEST if numba.config.DEBUGINFO_DEFAULT else None
+    return cache.file_name(label, (tools, lines), identity)
 
 
 def _stored(name: str) -> Any:
@@ -151,8 +153,9 @@ class _DiskCache(NullCache):
         self._function = function
         # For a kernel defined outside the packages, as in a test or a validation script.
         self._own_file = ""
-        with contextlib.suppress(OSError):
-            self._own_file = sources.file_digest(Path(function.__code__.co_filename)).hex()
+        if (path := Path(function.__code__.co_filename)) not in sources.TEXT_DIGESTS:
+            with contextlib.suppress(OSError):
+                self._own_file = sources.file_digest(path)
 
     def _name(self, signature: Any) -> str:
         return _file_name(self._function.__name__, self._function.__module__, self._own_file, str(signature))

@@ -53,3 +53,22 @@ def test_line_ends_do_not_change_the_key(run, tmp_path):
     for path in tmp_path.rglob("*.py"):
         path.write_bytes(path.read_bytes().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n"))
     assert run(CALL) == (2, 1)
+
+
+def test_comments_and_docstrings_do_not_change_the_key(run, tmp_path):
+    assert run(CALL) == (2, 1)
+    probe = tmp_path / "mc" / "probe.py"
+    commented = KERNEL.replace("    return", '    """The first less the second."""\n\n    # A comment.\n    return')
+    probe.write_text('"""A module."""\n' + commented)
+    assert run(CALL) == (2, 1)
+    probe.write_text(commented.replace("- pair.b", '- pair.b * len("# ")'))
+    assert run(CALL) == (1, 2)
+    probe.write_text(commented.replace("- pair.b", '- pair.b * len("# a")'))
+    assert run(CALL) == (0, 3)
+
+
+def test_a_damaged_table_of_digests_costs_no_compilation(run, tmp_path):
+    assert run(CALL) == (2, 1)
+    (table,) = tmp_path.glob("cache/*.table")
+    table.write_bytes(table.read_bytes()[:-9])
+    assert run(CALL) == (2, 1)

@@ -18,7 +18,7 @@ pytest.importorskip("numba_cuda")
 from numba import cuda
 
 from fdbsde.kernels import source_at
-from fdbsde.runtime import sources, workspace
+from fdbsde.runtime import cache, workspace
 from mc.engine import lanes, twinning
 from mc.engine.cuda import Gpu, binaries, gpu, memory, primitives, together, twins
 from mc.engine.devices import Launch
@@ -248,7 +248,7 @@ def test_machine_code_is_kept_by_source_and_device_and_a_damaged_file_is_replace
     assert [binaries.cubin(program, (8, 0)) for _ in range(2)] == [b"\2", b"\2"]
     assert binaries.cubin(program, (9, 0)) == b"\3"
     assert binaries.cubin(program._replace(formulas=("other",)), (8, 0)) == b"\4"
-    monkeypatch.setattr(sources, "DIGEST", "other")
+    monkeypatch.setattr(cache, "code_digest", lambda: "other")
     assert binaries.cubin(program, (8, 0)) == b"\5"
 
 
