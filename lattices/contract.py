@@ -119,7 +119,12 @@ class ContractInduction(BackwardInduction):
         for margin_free in (True, False) if equation.margin else (False,):
             if equation.knock_in:
                 vanilla = Sheet(
-                    self, equation.knock_in.vanilla, Walls(self.walk, None), margin_free, vanilla_twin, None
+                    self,
+                    equation.source(equation.knock_in.reading),
+                    Walls(self.walk, None),
+                    margin_free,
+                    vanilla_twin,
+                    None,
                 )
                 sheets.append(vanilla)
             sheets.append(Sheet(self, equation, self.walls, margin_free, twin, vanilla))

@@ -26,7 +26,7 @@ _MOST_DEVIATIONS = 2000
 def moving_dates(equation: Equation) -> dict[float, list[Move]]:
     """The events that move the state, by date before maturity and forward in time."""
     schedule = equation.schedule
-    if not any(isinstance(each, Move) for each in schedule.conditions):
+    if not any(each.state for each in schedule.conditions):
         return {}
     found = {date: [each for each in schedule.at(date)[::-1] if isinstance(each, Move)] for date in schedule.dates}
     return {date: moves for date, moves in found.items() if moves}

@@ -92,7 +92,7 @@ class LatticeHierarchy(Hierarchy):
     @property
     def _unbarred(self) -> Equation:
         """The equation that has the contract's rights and payments."""
-        return self.equation.knock_in.vanilla if self.equation.knock_in else self.equation
+        return self.equation.source(self.equation.knock_in.reading) if self.equation.knock_in else self.equation
 
     @property
     def _stays_sharp(self) -> bool:
@@ -241,7 +241,9 @@ def _require_monotone_beside_zero(solved: Solved) -> None:
     report = np.zeros((1, HEDGE))
     for sign in (-1, 1):
         z = np.full((d, 1), sign * _SLIGHT_HEDGE)
-        slopes = evaluate(induction.formulas.hedge_slope, t=times[:-1], x=solved.start, y=solved.value, z=z, extra=0.0)
+        slopes = evaluate(
+            induction.formulas.hedge_slope, t=times[:-1], x=solved.start, y=solved.value, z=z, readings=0.0
+        )
         slopes = slopes * np.sqrt(np.diff(times))
         report[0, SLOPE_Z] = max(report[0, SLOPE_Z], np.nan_to_num(np.quantile(slopes, _MOST_STEPS), posinf=0.0))
     require_monotone(report, induction.scheme.theta, solved.walk.steps)

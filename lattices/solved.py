@@ -90,5 +90,5 @@ class Solved:
         """A formula at the states (d, n), with the start's hedge; 0 where it is not finite."""
         z = self.z[:, None]
         grad = np.nan_to_num(self.induction.gradient(0.0, self.start, z))
-        values = evaluate(node, t=t, x=x, y=y, z=z, grad=grad, extra=np.linalg.norm(z))
+        values = evaluate(node, t=t, x=x, y=y, z=z, grad=grad, readings=float(np.linalg.norm(z)))
         return np.nan_to_num(values, posinf=0.0, neginf=0.0) + np.zeros(np.broadcast_shapes(np.shape(t), x.shape[1:]))

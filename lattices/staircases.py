@@ -37,7 +37,7 @@ def _coefficients(equation: Equation) -> list[Node]:
 def has_jumps(equation: Equation) -> bool:
     """In the state or the solution, anywhere."""
     own = bool(_jumps([*_payoffs(equation), *_coefficients(equation)]))
-    return own or bool(equation.knock_in and has_jumps(equation.knock_in.vanilla))
+    return own or bool(equation.knock_in and has_jumps(equation.source(equation.knock_in.reading)))
 
 
 def has_unplaced_jumps(equation: Equation) -> bool:
@@ -48,7 +48,7 @@ def has_unplaced_jumps(equation: Equation) -> bool:
     """
     if _jumps(_coefficients(equation)) or _jumps(_payoffs(equation), _UNREAD):
         return True
-    if equation.knock_in and has_unplaced_jumps(equation.knock_in.vanilla):
+    if equation.knock_in and has_unplaced_jumps(equation.source(equation.knock_in.reading)):
         return True
     if _jumps(right.gain for right in equation.derived(rights)):
         return True

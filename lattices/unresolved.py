@@ -37,7 +37,7 @@ _REACH, _POINTS = 3, 121
 # Arrays over levels and marks have at most about this many entries; beyond that, levels are skipped.
 _MOST_ENTRIES = 200_000
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_UNKNOWNS = frozenset({"y", "z", "grad", "extra"})
+_UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 
 
 def unresolved_error(solved: Solved) -> float:
@@ -253,7 +253,7 @@ def _steep_windows(solved: Solved) -> float:
         return 0.0
     steps = np.unique(np.searchsorted(times, cuts) - 1)
     here = {"x": tree.number(solved.start[:, 0]), "y": tree.number(solved.value), "z": tree.number(solved.z)}
-    here["extra"] = tree.number(np.linalg.norm(solved.z))
+    here["readings"] = tree.number(np.linalg.norm(solved.z))
 
     def squares(slope: Node) -> float:
         integrals = means(substitute(slope, here) + 0 * tree.TIME, times, cuts) * np.diff(times)

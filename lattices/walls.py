@@ -6,7 +6,6 @@ The states that have not touched it form pieces, and each end of a piece is a wa
 
 from __future__ import annotations
 
-import dataclasses
 import math
 
 import numpy as np
@@ -58,7 +57,7 @@ def with_barrier_dates(equation: Equation) -> Equation:
     if not len(times := times[~equation.schedule.is_among(equation.schedule.dates, times)]):
         return equation
     conditions = [*equation.schedule.conditions, Condition(tree.Y, tuple(times.tolist()))]
-    return dataclasses.replace(equation, schedule=Schedule(conditions, equation.maturity))
+    return equation.with_own(schedule=Schedule(conditions, equation.maturity))
 
 
 def _scan(walk: GaussianWalk | InterpolatedWalk, barrier: KnockOut) -> Array:

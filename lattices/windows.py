@@ -18,7 +18,7 @@ from .sums import sparse_product, sparse_sum
 
 # A stretch between two breaks is a window below this share of the maturity, the step of the coarsest lattice.
 _SHORT = 1 / 16
-_UNKNOWNS = frozenset({"y", "z", "grad", "extra"})
+_UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 
 
 def windows_of(nodes: Sequence[Node], equation: Equation) -> Array:
@@ -69,8 +69,9 @@ def with_windowed_drift(equation: Equation) -> Equation:
         for slopes, hedge in ((by_grad, tree.GRAD), (by_z, tree.Z))
         for k in range(d)
     ]
-    knock_in = equation.knock_in and equation.knock_in._replace(vanilla=with_windowed_drift(equation.knock_in.vanilla))
-    return dataclasses.replace(equation, dynamics=moved, driver=driver - sparse_sum(terms), knock_in=knock_in)
+    stack = [with_windowed_drift(each).own for each in equation.stack[:-1]]
+    stack.append(dataclasses.replace(equation.own, driver=driver - sparse_sum(terms)))
+    return dataclasses.replace(equation, dynamics=moved, components=tuple(stack))
 
 
 def _per_unit(drift: Node, k: int, start: Array) -> Node:

@@ -1,8 +1,14 @@
-"""The backward pass: from the terminal function, through the conditions at each date, to t = 0."""
+"""The backward pass: from the terminal functions, through the conditions at each date, to t = 0.
+
+Each component of the equation has a `Stepper`. All share one mesh and one sequence of steps, and each takes a batch of
+steps after those that it reads.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
+from typing import Self
 
 from ..formulas.tree import Array
 from ..runtime.progress import counted
@@ -16,67 +22,86 @@ _LASTING_WORK = 10_000_000
 
 
 class Stepper:
-    """Solves the PDE on one mesh between dates, with the obstacle if that is continuous.
+    """Solves the PDE of one component on one mesh between dates, with the obstacle if that is continuous.
 
     Attributes
     ----------
-    unknowns : the current values, which the pass sets in place. The problem's own come last, and before them those of
-        the margin-free twin, if it has one.
+    values : the current values, which the pass sets in place.
+    sources : for each of the component's readings, the stepper of the component that it reads.
+    is_read : whether another stepper reads this one, and so needs its values at both ends of each step.
+    history : where it keeps its values through time, or None.
     batch : the most steps to take in one call, so that an interrupt is heard.
     """
 
     pde: Pde
     mesh: Mesh
     steps: Steps
-    unknowns: list[Array]
+    values: Array
+    sources: Sequence[Self] = ()
+    is_read = False
+    history: History | None = None
     batch: int
 
     def start(self, terminal: Array) -> None:
-        for u in self.unknowns:
-            u[:] = terminal
+        self.values[:] = terminal
 
-    def after_conditions(self, date: float, kept: Array | None) -> None:
-        """For what a stepper solves alongside under other conditions. `kept` is the date's row of the history."""
-
-    def advance(self, begin: int, end: int, history: History | None) -> None:
+    def advance(self, begin: int, end: int) -> None:
         """Take the steps from `begin` up to `end`, which lie in one period, and fill their rows of the history."""
         raise NotImplementedError
 
 
-def backward_pass(stepper: Stepper, history: History | None) -> None:
-    """Leave in the stepper u just after t = 0. Conditions at t = 0 itself need no mesh, and are left to the caller.
+def connect(stack: Sequence[Stepper]) -> None:
+    """Give each stepper its `sources`. They come in the order of the equation's components."""
+    for stepper in stack:
+        stepper.sources = [stack[place] for place in stepper.pde.equation.sources]
+        for source in stepper.sources:
+            source.is_read |= source is not stepper
 
-    The stepper goes on from smoothed values, and the history keeps the exact ones.
+
+def backward_pass(stack: Sequence[Stepper]) -> None:
+    """Leave in each stepper u just after t = 0. Conditions at t = 0 itself need no mesh, and are left to the caller.
+
+    A stepper goes on from smoothed values, and its history keeps the exact ones.
     """
-    _start(stepper, history)
-    steps = stepper.steps
+    for stepper in stack:
+        _start(stepper)
+    own, batch = stack[-1], min(stepper.batch for stepper in stack)
+    steps = own.steps
     batches = [
-        (period, begin, min(begin + stepper.batch, last))
+        (period, begin, min(begin + batch, last))
         for period, (first, last) in enumerate(pairwise(steps.starts.tolist()))
-        for begin in range(first, last, stepper.batch)
+        for begin in range(first, last, batch)
     ]
-    lasting = stepper.unknowns[0].size * len(steps.plan) > _LASTING_WORK
-    label = f"grid {' x '.join(map(str, stepper.mesh.shape))}" if lasting else ""
+    lasting = len(stack) * own.values.size * len(steps.plan) > _LASTING_WORK
+    label = f"grid {' x '.join(map(str, own.mesh.shape))}" if lasting else ""
     for period, begin, end in counted(batches, len(batches), label) if lasting else batches:
         if period and begin == steps.starts[period]:
-            _pass_date(stepper, float(steps.times[begin]), period, history)
-        stepper.advance(begin, end, history)
+            for stepper in stack:
+                _pass_date(stepper, float(steps.times[begin]), period)
+        for stepper in stack:
+            stepper.advance(begin, end)
 
 
-def _start(stepper: Stepper, history: History | None) -> None:
+def _start(stepper: Stepper) -> None:
     terminal, maturity = stepper.pde.terminal, stepper.pde.equation.maturity
     stepper.start(stepper.mesh.smoothed(terminal, maturity))
-    if history:
-        history.values[0] = stepper.mesh.exact(terminal, maturity)
+    if stepper.history:
+        stepper.history.values[0] = stepper.mesh.exact(terminal, maturity)
 
 
-def _pass_date(stepper: Stepper, date: float, period: int, history: History | None) -> None:
-    mesh, updates = stepper.mesh, stepper.pde.updates_on(date)
+def _pass_date(stepper: Stepper, date: float, period: int) -> None:
+    """Apply the component's conditions, and then knock it in wherever its barrier is touched."""
+    pde, mesh, history = stepper.pde, stepper.mesh, stepper.history
+    updates, exact = pde.updates_on(date), stepper.values
+    for update in updates if history else ():
+        exact = mesh.exact_update(update, date, exact)
+    smoothed = mesh.smoothed_updates(updates, date, stepper.values)
+    if pde.knocks_in_on(date):
+        assert pde.untouched is not None and pde.equation.knock_in is not None
+        touched = stepper.sources[pde.equation.knock_in.reading].values
+        smoothed = touched + mesh.smoothed_updates([pde.untouched], date, smoothed - touched)
+        if history:
+            exact = touched + mesh.exact_update(pde.untouched, date, exact - touched)
     if history:
-        exact = stepper.unknowns[-1]
-        for update in updates:
-            exact = mesh.exact_update(update, date, exact)
         history.values[history.periods[period]] = exact
-    for u in stepper.unknowns:
-        u[:] = mesh.smoothed_updates(updates, date, u)
-    stepper.after_conditions(date, history.values[history.periods[period]] if history else None)
+    stepper.values[:] = smoothed

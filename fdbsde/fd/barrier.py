@@ -1,4 +1,4 @@
-"""What the steppers share about barriers: which nodes touch one, and how a knock-in passes a date."""
+"""What the steppers share about barriers: which nodes touch one."""
 
 from __future__ import annotations
 
@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formulas.tree import Array, evaluate
-from .mesh import Mesh
 from .pde import Pde, coordinates_in
 
 # A node with less than this share of a neighbour's room is on the barrier but for rounding.
@@ -54,13 +53,3 @@ def nearest_survivors(pde: Pde, axes: list[Array], t: float, w: Array) -> Array:
         touched = evaluate(pde.room, t=t, x=w.T) <= 0
         moved[touched, k] = inside[np.searchsorted((inside[1:] + inside[:-1]) / 2, w[touched, k])]
     return moved
-
-
-def knock_in_on_date(pde: Pde, mesh: Mesh, date: float, waiting: Array, vanilla: Array, kept: Array | None) -> None:
-    """Apply the vanilla's conditions, and hand its values to `waiting` and `kept` where the barrier is touched."""
-    assert pde.vanilla is not None and pde.knock_in is not None
-    vanilla[:] = mesh.smoothed_updates(pde.vanilla.updates_on(date), date, vanilla)
-    if pde.room is not None or pde.equation.schedule.is_among(pde.watched_dates, date):
-        waiting[:] = vanilla + mesh.smoothed_updates([pde.knock_in], date, waiting - vanilla)
-        if kept is not None:
-            kept[:] = vanilla + mesh.exact_update(pde.knock_in, date, kept - vanilla)

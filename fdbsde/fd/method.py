@@ -13,7 +13,6 @@ import numpy as np
 from ..errors import InputError, UnsupportedError
 from ..formulas.calculus import unroll
 from ..problem import features
-from ..problem.conditions import Move
 from ..problem.statement import Problem
 from ..runtime.memory import shortage
 from ..solving.dispatch import alternatives
@@ -93,7 +92,7 @@ class FiniteDifferences(Options):
         **fully(features.BERMUDAN_EXERCISE, features.AMERICAN_EXERCISE, *features.POINTWISE),
         **fully(features.STATE_EVENTS, features.AMERICAN_CANCELLATION, features.CONTROLLED_NOISE, features.PRICE_JUMPS),
         features.CONTINUOUS_KNOCK_OUT: Support(proviso="on one coordinate"),
-        features.KNOCK_IN: Support(proviso="on one coordinate or at dates, without a margin that looks beyond z"),
+        features.KNOCK_IN: Support(proviso="on one coordinate or at dates"),
         **fully(features.EXOGENOUS_MARGIN),
         features.CVAR_MARGIN: Support(1, proviso="with no term but exercise", mend='"gaussian" approximates it'),
     }
@@ -105,12 +104,12 @@ class FiniteDifferences(Options):
             return f"does not take {features.CVAR_MARGIN} beside a dated condition, whose payment would count as a loss"
         if features.CVAR_MARGIN in equation.features and equation.jumps:
             return f"does not take {features.CVAR_MARGIN} beside jumps"
-        if equation.knock_in is not None and equation.margin is not None:
-            return f'takes {features.KNOCK_IN} with margin only for reference = "gaussian"'
+        if features.CVAR_MARGIN in equation.features and equation.knock_in:
+            return f"does not take {features.CVAR_MARGIN} beside {features.KNOCK_IN}"
         barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
         if barrier and barrier.continuous and len(coordinates_in([unroll(barrier.room, problem.dimension)])) > 1:
             return "takes a barrier that is watched at any time only on one coordinate, such as x[0]"
-        if any(isinstance(each, Move) for each in equation.schedule.at(0.0)):
+        if any(each.state for each in equation.schedule.at(0.0)):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         return None
 

@@ -1,4 +1,4 @@
-"""The semilinear PDE of a problem, as scalar trees, and the account of what in it is not a number."""
+"""The semilinear PDE of each component of an equation, as scalar trees."""
 
 from __future__ import annotations
 
@@ -12,13 +12,16 @@ from ..formulas import tree
 from ..formulas.calculus import Symbol, derivative, split_affine, substitute, unroll
 from ..formulas.tree import ZERO, Array, Node, component, dot
 from ..problem.breaks import break_times, inside
-from ..problem.conditions import Condition, Move
+from ..problem.conditions import Condition
 from ..problem.control import Controls, hessian
 from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
 from ..problem.schedule import Schedule
 from .updates import Update
+
+# The terminal function, `updates`, `joined` and `untouched` of a PDE.
+_Contract = tuple[Node, dict[Condition, Update], dict[tuple[Condition, ...], Update], Update | None]
 
 
 def coordinates_in(formulas: list[Node]) -> set[int]:
@@ -31,7 +34,7 @@ def _jumps_in_x(node: Node) -> bool:
 
 
 def _update(condition: Condition, d: int, reads_survivors: bool = False) -> Update:
-    state = [unroll(component(condition.state, k), d) for k in range(d)] if isinstance(condition, Move) else None
+    state = [unroll(component(condition.state, k), d) for k in range(d)] if condition.state else None
     return Update(unroll(condition.update, d), state, reads_survivors)
 
 
@@ -40,7 +43,7 @@ def _up_to_move(schedule: Schedule, date: float) -> tuple[Condition, ...]:
     conditions = schedule.at(date)
     if conditions and conditions[0] is schedule.knock_out:
         for place, condition in enumerate(conditions):
-            if isinstance(condition, Move):
+            if condition.state:
                 return conditions[: place + 1]
     return ()
 
@@ -51,7 +54,7 @@ def _joined(conditions: tuple[Condition, ...], d: int) -> Update:
     The states that it takes onto the barrier are then a kink or a jump of one formula, which a mesh can respect.
     """
     *following, move = conditions
-    assert isinstance(move, Move)
+    assert move.state is not None
     after = tree.Y
     for condition in following:
         after = substitute(condition.update, {"y": after})
@@ -60,12 +63,16 @@ def _joined(conditions: tuple[Condition, ...], d: int) -> Update:
 
 
 class Pde:
-    """u_t + covariance : D2 u / 2 + drift . grad u + reaction u + source + nonlinear(u, grad u) = 0.
+    """u_t + covariance : D2 u / 2 + drift . grad u + reaction u + source + nonlinear(u, grad u, readings) = 0.
 
-    The driver's affine terms are merged into the coefficients, so that a linear problem needs no iteration.
+    The driver's affine terms are merged into the coefficients, so that a linear problem needs no iteration. The PDE of
+    the problem's own component is the `main` of the others. It lays out the grid for them all, so its `payoffs`,
+    `break_times` and `smooth` cover theirs too.
 
     Attributes
     ----------
+    stack : the PDE of each component, ending with this one; only the main one has the others.
+    readings : the formula of each reading, in t, x and the y and grad of the component that is read.
     updates : each condition of the schedule, as a grid applies it.
     joined : the updates that each stand for several conditions, from a knock-out to an event that moves the state.
     all_updates : both kinds.
@@ -79,37 +86,35 @@ class Pde:
     floor, ceiling : what exercise and cancellation at any time pay, or None.
     limits : those of the two that there are, each with the side of it on which u lies: 1 above, -1 below.
     room : the room left to a continuous barrier, in or out, or None.
-    vanilla, knock_in : for a knock-in, the PDE without the barrier, and the update that keeps y where there is room.
+    untouched : for a knock-in, the update that keeps y where the barrier is not touched and is 0 elsewhere; or None.
     moves : the coordinates of the states after the events that change them.
     """
 
-    vanilla: Self | None
+    stack: list[Self]
 
-    def __init__(self, equation: Equation) -> None:
+    def __init__(self, equation: Equation, main: Self | None = None) -> None:
         d = equation.dimension
-        self.equation = equation
+        self.equation, self.stack = equation, [self]
         self.diffusion = [[unroll(entry, d) for entry in row] for row in equation.dynamics.diffusion()]
         self.covariance = [[dot(row, other) for other in self.diffusion] for row in self.diffusion]
         self.model_drift = [unroll(component(equation.dynamics.drift, i), d) for i in range(d)]
         gradient = [component(tree.GRAD, i) for i in range(d)]
         self.z = tree.stack(dot([row[j] for row in self.diffusion], gradient) for j in range(d))
         self.driver = substitute(unroll(equation.driver, d), {"z": self.z})
-        self.source, affine, self.nonlinear = split_affine(self.driver, frozenset({"y", "grad", "extra"}))
+        self.source, affine, self.nonlinear = split_affine(self.driver, tree.UNKNOWNS)
+        self.readings = [substitute(unroll(each.formula, d), {"z": self.z}) for each in equation.readings]
         self.coefficients = [self.driver, *self.model_drift, *(entry for row in self.diffusion for entry in row)]
         self.control = equation.controlled_noise
         if self.control is not None:
             self._take_widest_noise(self.control)
             affine = ZERO
-        if "extra" in self.driver.variables:
-            # What the solver supplies is no coefficient: it changes at every step.
-            self.nonlinear = self.nonlinear + tree.EXTRA * derivative(affine, ("extra", None))
+        # A reading is no coefficient: it changes at every step.
+        by_readings = [derivative(affine, ("readings", k)) for k in range(len(self.readings))]
+        self.nonlinear = self.nonlinear + dot([*map(tree.reading, range(len(by_readings)))], by_readings)
         self.drift = [self.model_drift[i] + derivative(affine, ("grad", i)) for i in range(d)]
         self.domain = Domain(equation, self.drift)
         self.reaction = derivative(affine, ("y", None))
-        self.terminal = unroll(equation.terminal, d)
-        self.updates = {each: _update(each, d) for each in equation.schedule.conditions}
-        groups = dict.fromkeys(_up_to_move(equation.schedule, date) for date in equation.schedule.dates)
-        self.joined = {group: _joined(group, d) for group in groups if group}
+        self.terminal, self.updates, self.joined, self.untouched = self._contract(main.stack if main else [])
         self.all_updates = [*self.updates.values(), *self.joined.values()]
         obstacle = equation.schedule.obstacle
         self.payoff = self.updates[obstacle].formula.args[1] if obstacle else None
@@ -119,14 +124,40 @@ class Pde:
         self.jumps_in_x = any(_jumps_in_x(node) for node in tree.walk(self.coefficients))
         self.payoff_jumps = any(_jumps_in_x(node) for node in tree.walk(self.payoffs))
         self.expected_jumps = equation.maturity * sum(law.intensity for law in equation.jumps if law)
-        self.anticipative = equation.margin is not None and equation.margin.reference == "cvar"
+        self.anticipative = any(each.cvar for each in equation.readings)
         self.break_times = self._break_times()
         # Without a free boundary, the error has an expansion in powers of the mesh size.
         self.smooth = not (equation.american or equation.schedule.ceiling or self.control)
         self.ceiling = unroll(equation.schedule.ceiling.payoff, d) if equation.schedule.ceiling else None
         self.limits = [(payoff, side) for payoff, side in ((self.floor, 1), (self.ceiling, -1)) if payoff is not None]
         self.moves = [entry for update in self.updates.values() for entry in update.state or ()]
-        self._read_barrier()
+        barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
+        self.room = unroll(barrier.room, d) if barrier and barrier.continuous else None
+        self.moving_barrier = self.room is not None and "t" in self.room.variables
+        self.smooth = self.smooth and not self.moving_barrier
+        for other in equation.stack[:-1] if main is None else ():
+            self._add_to_stack(type(self)(other, main=self))
+        self.payoffs += [each for each in self.untouched.payoffs if each not in self.payoffs] if self.untouched else []
+
+    def _contract(self, others: list[Self]) -> _Contract:
+        """Components with the same contract share its trees, so that the mesh sees each kink once."""
+        equation, d, schedule = self.equation, self.equation.dimension, self.equation.schedule
+        for other in others:
+            if other.equation.schedule is schedule and other.equation.terminal is equation.terminal:
+                return other.terminal, other.updates, other.joined, other.untouched
+        groups = dict.fromkeys(_up_to_move(schedule, date) for date in schedule.dates)
+        untouched = None
+        if equation.knock_in:
+            has_room = tree.apply("lt", 0, unroll(equation.knock_in.barrier.room, d))
+            untouched = Update(tree.apply("where", has_room, tree.Y, 0))
+        updates = {each: _update(each, d) for each in schedule.conditions}
+        return unroll(equation.terminal, d), updates, {group: _joined(group, d) for group in groups if group}, untouched
+
+    def _add_to_stack(self, other: Self) -> None:
+        self.stack.insert(-1, other)
+        self.payoffs += [payoff for payoff in other.payoffs if payoff not in self.payoffs]
+        self.break_times = np.union1d(self.break_times, other.break_times)
+        self.smooth = self.smooth and other.smooth
 
     def _take_widest_noise(self, control: Controls) -> None:
         """The covariance becomes each coordinate's largest variance, which sizes the domain. The rest is nonlinear."""
@@ -143,26 +174,6 @@ class Pde:
             return derivative(self.nonlinear, symbol)
         return self.control.at_optimum(derivative(self.control.hamiltonian - self._widest_term, symbol))
 
-    def _read_barrier(self: Self) -> None:
-        equation, d, barrier = self.equation, self.equation.dimension, self.equation.schedule.knock_out
-        self.vanilla = None
-        self.knock_in: Update | None = None
-        if equation.knock_in is not None:
-            watched = equation.knock_in.barrier
-            vanilla = self._alongside(equation.knock_in.vanilla)
-            self.vanilla = vanilla
-            self.knock_in = Update(tree.apply("where", tree.apply("lt", 0, unroll(watched.room, d)), tree.Y, 0))
-            barrier = watched if watched.continuous else None
-            self.watched_dates = np.array(watched.dates)
-            # The two share a mesh and their steps.
-            self.payoffs += [*vanilla.payoffs, *self.knock_in.payoffs]
-            self.break_times = np.union1d(self.break_times, vanilla.break_times)
-            self.break_times = np.union1d(self.break_times, break_times([watched.room], equation.maturity))
-            self.smooth = vanilla.smooth
-        self.room = unroll(barrier.room, d) if barrier else None
-        self.moving_barrier = self.room is not None and "t" in self.room.variables
-        self.smooth = self.smooth and not self.moving_barrier
-
     def updates_on(self, date: float) -> list[Update]:
         schedule = self.equation.schedule
         updates = [self.updates[each] for each in schedule.at(date)]
@@ -170,14 +181,21 @@ class Pde:
             return [self.joined[group], *updates[len(group) :]]
         return updates
 
-    def _alongside(self, vanilla: Equation) -> Self:
-        """The PDE of a knock-in's vanilla, for the same mesh."""
-        return vanilla.derived(type(self))
+    def knocks_in_on(self, date: float) -> bool:
+        """Whether a barrier that knocks this component in is watched on a date of the schedule."""
+        knock_in = self.equation.knock_in
+        if knock_in is None:
+            return False
+        return knock_in.barrier.continuous or bool(self.equation.schedule.is_among(knock_in.barrier.dates, date))
+
+    def with_own_readings(self, formula: Node) -> Node:
+        """A formula with each reading taken from this component itself, for the surveys that lay out a grid."""
+        return substitute(formula, {"readings": tree.stack(self.readings)}) if self.readings else formula
 
     @property
     def has_free_boundary(self) -> bool:
-        own = self.equation.american or self.ceiling is not None
-        return own or (self.vanilla is not None and self.vanilla.has_free_boundary)
+        """Whether any component has a right that can be used at any time."""
+        return any(each.limits for each in self.stack)
 
     @property
     def has_barrier_or_ceiling(self) -> bool:
@@ -186,9 +204,11 @@ class Pde:
     def _break_times(self) -> Array:
         maturity = self.equation.maturity
         times = break_times([*self.coefficients, *(update.formula for update in self.updates.values())], maturity)
-        if self.anticipative and (margin := self.equation.margin):
+        if self.equation.knock_in:
+            times = np.union1d(times, break_times([self.equation.knock_in.barrier.room], maturity))
+        for cvar in (each.cvar for each in self.equation.readings if each.cvar):
             # The margin looks a period ahead, and so meets maturity and each date that much earlier.
-            times = np.union1d(times, np.array([*self.equation.schedule.dates, maturity]) - margin.period)
+            times = np.union1d(times, np.array([*self.equation.schedule.dates, maturity]) - cvar.period)
         return inside(times, maturity)
 
     def sample_times(self, steady: bool) -> tuple[Array, Array]:

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 
 from ..formulas.calculus import derivative, unroll
 from ..formulas.tree import Array, Node, evaluate
-from ..problem.conditions import Move
 from ..problem.schedule import DATE_ROUNDING
 from .coordinates import Derivatives
 from .history import History
@@ -71,7 +70,7 @@ def _dates_among(pde: Pde, t: Array) -> Iterator[tuple[float, NDArray[np.bool_]]
         schedule.dates, t[schedule.is_among(schedule.dates, t)] - DATE_ROUNDING * schedule.maturity
     )
     for date in (schedule.dates[place] for place in np.unique(places)):
-        reads_elsewhere = pde.vanilla is not None or any(isinstance(each, Move) for each in schedule.at(date))
+        reads_elsewhere = pde.equation.knock_in is not None or any(each.state for each in schedule.at(date))
         if date == 0 or not reads_elsewhere:
             yield date, schedule.is_among([date], t)
 

@@ -15,8 +15,9 @@ from .tree import Array
 # Formulas take points in blocks of this many, which keeps their temporaries on the stack and in the L1 cache.
 BLOCK = 256
 
-# What a formula may read beside t. The vectors have d rows; `scalars` are numbers that all points share.
-INPUTS = ("x", "y", "z", "grad", "extra", "log_x", "scalars")
+# What a formula may read beside t. The vectors have d rows, and `readings` and `hessian` a row for each entry that is
+# read. `scalars` are numbers that all points share.
+INPUTS = ("x", "y", "z", "grad", "readings", "hessian", "log_x", "scalars")
 VECTOR_INPUTS = ("x", "z", "grad", "log_x")
 ARGUMENTS = f"n, d, stride, t, numbers, {', '.join(INPUTS)}, out"
 
@@ -63,13 +64,13 @@ def _call(context: Any, builder: Any, signature: Any, given: Any, values: Any) -
 @intrinsic
 def call_formula(
     _: Any, formula: Any, n: Any, stride: Any, t: Any, out: Any, x: Any = None, y: Any = None, z: Any = None,
-    grad: Any = None, extra: Any = None, log_x: Any = None, scalars: Any = None,
+    grad: Any = None, readings: Any = None, hessian: Any = None, log_x: Any = None, scalars: Any = None,
 ) -> Any:  # fmt: skip
     """Evaluate a `Handle` at n points, as in `call_formula(payoff, n, stride, t, out, x=x)`.
 
     Row k of a vector input or of `out` starts at k * stride. Give by name every input that the formula may read.
     """
-    inputs = [types.none if kind is None else kind for kind in (x, y, z, grad, extra, log_x, scalars)]
+    inputs = [types.none if kind is None else kind for kind in (x, y, z, grad, readings, hessian, log_x, scalars)]
 
     def generate(context: Any, builder: Any, given: Any, values: Any) -> Any:
         handle, count, pitch, time, target, *arrays = values

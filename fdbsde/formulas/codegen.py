@@ -79,6 +79,8 @@ class Source:
         self._slots |= {node: f"{len(scalars)} + {k} * d + k" for k, node in enumerate(vectors)}
         self.numbers = _packed(scalars, vectors)
         self.rows = sum(dimension if node.vector else 1 for node in outputs)
+        entries = (node.value for node in order if node.op == "variable" and node.value[1] is not None)
+        self.rows_read: dict[str, int] = {name: index + 1 for name, index in sorted(entries)}
 
         self._setup: list[str] = []
         self._body: list[str] = []

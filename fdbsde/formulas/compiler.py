@@ -48,9 +48,9 @@ def source_at(address: int) -> str | None:
 
 @jit.kernel
 def _evaluate(formula: Handle, t: float, inputs: tuple[Array, ...], out: Array) -> None:
-    x, y, z, grad, extra, log_x = inputs
+    x, y, z, grad, readings, hessian, log_x = inputs
     n = x.shape[1]
-    call_formula(formula, n, n, t, out, x=x, y=y, z=z, grad=grad, extra=extra, log_x=log_x)
+    call_formula(formula, n, n, t, out, x=x, y=y, z=z, grad=grad, readings=readings, hessian=hessian, log_x=log_x)
 
 
 _UNREAD = np.zeros((0, 0))
@@ -64,17 +64,22 @@ class Formula:
         self.outputs = tuple(outputs)  # They also keep users' compiled functions alive.
         self.variables: frozenset[str] = frozenset().union(*(node.variables for node in outputs))
         self.dimension, self.rows, self.numbers = dimension, source.rows, source.numbers
+        self._rows_read = source.rows_read
         self.address = _address(source.text)
         self.handle = Handle(self.address, self.numbers, dimension, self.rows)
 
     def __call__(self, t: float, x: Array, **others: Array) -> Array:
-        """The outputs, one a row, at the points x (d, n). Other vector inputs are (d, n) too, and the rest (n,)."""
+        """The outputs, one a row, at the points x (d, n). Other vector inputs are (d, n) too, `y` is (n,), and
+        `readings` has a row for each, at least up to the last that is read."""
         x = np.ascontiguousarray(x, dtype=float).reshape(self.dimension, -1)
         inputs = [x]
         for name in INPUTS[1:-1]:
             if name in self.variables:
-                rows = self.dimension if name in VECTOR_INPUTS else 1
-                inputs.append(np.ascontiguousarray(others[name], dtype=float).reshape(rows, x.shape[1]))
+                rows = self.dimension if name in VECTOR_INPUTS else self._rows_read.get(name, 1)
+                given = np.ascontiguousarray(others[name], dtype=float)
+                if name == "readings":
+                    given = given.ravel()[: rows * x.shape[1]]
+                inputs.append(given.reshape(rows, x.shape[1]))
             else:
                 inputs.append(_UNREAD)
         out = np.empty((self.rows, x.shape[1]))

@@ -163,8 +163,13 @@ def variable(name: str, index: int | None = None, *, vector: bool = False) -> No
 ZERO, ONE = literal(0), literal(1)
 TIME, Y = variable("t"), variable("y")
 X, Z, GRAD = (variable(name, vector=True) for name in ("x", "z", "grad"))
-# A quantity that a driver needs and that the solver supplies at each point, as the margin drivers do.
-EXTRA = variable("extra")
+# The variables that depend on the solution.
+UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
+
+
+def reading(index: int) -> Node:
+    """A number at each point that the solver takes from another solution: row `index` of the input `readings`."""
+    return variable("readings", index)
 
 
 def scalar_input(index: int) -> Node:
@@ -288,7 +293,8 @@ def component(root: Node, index: int) -> Node:
 def evaluate(root: Node, **variables: ArrayLike) -> Array:
     """The value of a tree in NumPy, for set-up work where compiling would not pay.
 
-    Scalar variables have shape () or (n,), and vectors (d, n). The result broadcasts to (n,), or (d, n) for a vector.
+    Scalar variables have shape () or (n,), and vectors (d, n). `readings` has a row for each, or is one number for
+    all. The result broadcasts to (n,), or (d, n) for a vector.
     """
     return np.asarray(evaluate_nodes(root.walk(), variables)[root], dtype=float)
 
@@ -310,7 +316,8 @@ def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any
         return node.value[:, None] if node.vector else node.value
     if node.op == "variable":
         name, index = node.value
-        return np.asarray(variables[name] if index is None else variables[name][index], dtype=float)
+        given = variables[name]
+        return np.asarray(given if index is None or isinstance(given, float) else given[index], dtype=float)
     if node.op in REDUCTIONS:
         return ELEMENTWISE[REDUCTIONS[node.op]][0].reduce(args[0], axis=0)  # type: ignore[attr-defined]
     if node.op == "spread":

@@ -2,7 +2,8 @@
 
 from . import features
 from .breaks import break_times, likely_points, surveyed_times
-from .conditions import Condition, KnockOut, Move, Obstacle
+from .component import Component, Reading
+from .conditions import Condition, KnockOut, Move, Obstacle, Role, first_of
 from .control import Controls
 from .correlation import lower_root
 from .domain import Domain
@@ -17,6 +18,7 @@ from .statement import Problem
 
 __all__ = [
     "DATE_ROUNDING",
+    "Component",
     "Condition",
     "Controls",
     "DefaultRisk",
@@ -32,11 +34,14 @@ __all__ = [
     "NormalJumps",
     "Obstacle",
     "Problem",
+    "Reading",
+    "Role",
     "Schedule",
     "Shift",
     "break_times",
     "fault",
     "features",
+    "first_of",
     "likely_points",
     "lower_root",
     "surveyed_times",

@@ -88,7 +88,7 @@ def likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, floa
 def _probe(node: Node, state: Array, y: float, hedge: float, t: Array) -> Array:
     """Rows of a formula over time."""
     hedges = np.full((len(state), 1), hedge)
-    values = evaluate(node, t=t, x=state[:, None], y=y, z=hedges, grad=hedges, extra=0.5)
+    values = evaluate(node, t=t, x=state[:, None], y=y, z=hedges, grad=hedges, readings=0.5)
     return np.nan_to_num(np.atleast_2d(values), nan=0.0, posinf=0.0, neginf=0.0)
 
 

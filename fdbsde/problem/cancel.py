@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..formulas.scope import Scope
 from ..formulas.tree import Node, evaluate
 from .breaks import likely_points
-from .conditions import Ceiling, Condition, Obstacle
+from .conditions import Ceiling, Condition, Obstacle, first_of
 from .dynamics import Dynamics
 from .schedule import Schedule, Term, read_dates
 
@@ -38,8 +38,8 @@ class Cancel(Term):
 
 def require_ordered_payoffs(conditions: list[Condition], maturity: float, dynamics: Dynamics) -> None:
     """Refuse a cancellation payoff that is seen below the holder's at a likely state. Elsewhere the holder's stands."""
-    obstacle = next((each for each in conditions if isinstance(each, Obstacle)), None)
-    ceiling = next((each for each in conditions if isinstance(each, Ceiling)), None)
+    obstacle = first_of(Obstacle, conditions)
+    ceiling = first_of(Ceiling, conditions)
     if obstacle is None or ceiling is None:
         return
     schedule = Schedule(conditions, maturity)

@@ -13,7 +13,7 @@ import numpy as np
 from ..formulas import tree
 from ..formulas.calculus import gradient
 from ..formulas.proofs import Box, value_range
-from .conditions import Obstacle
+from .conditions import Role
 from .domain import Domain
 from .equation import Equation
 
@@ -23,13 +23,12 @@ _OPAQUE = (*tree.JUMPS, "eq", "where", "call")
 
 def comparison_bounds(equation: Equation) -> tuple[float, float]:
     """The least and the greatest value that the problem can have. What cannot be proved is infinite."""
-    other_conditions = any(not isinstance(condition, Obstacle) for condition in equation.schedule.conditions)
-    anticipative = equation.margin and equation.margin.reference == "cvar"
-    if other_conditions or equation.knock_in or anticipative:
+    other_conditions = any(condition.role is not Role.EXERCISE for condition in equation.schedule.conditions)
+    if other_conditions or equation.knock_in or any(each.cvar for each in equation.readings):
         return _UNBOUNDED
     zero = np.zeros(equation.dimension)
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"z": (zero, zero), "grad": (zero, zero)}
-    boxes["extra"] = (0, math.inf)
+    boxes["readings"] = equation.reading_range
     least, most = value_range(equation.terminal, **boxes)
     if equation.payoff is not None:
         most = max(most, value_range(equation.payoff, **boxes)[1])

@@ -9,12 +9,21 @@ Early exercise is update = max(y, payoff), and a coupon is y + amount. Only a `M
 
 from __future__ import annotations
 
+import enum
+from collections.abc import Iterable
 from dataclasses import dataclass, field
+from typing import ClassVar, TypeVar
 
 from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.tree import Node, Y, apply
 from . import features
+
+
+class Role(enum.IntEnum):
+    """What a condition is in a contract, in the order in which they act on one date, going backward."""
+
+    EVENT, CANCELLATION, EXERCISE, BARRIER = range(4)
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,13 +32,31 @@ class Condition:
 
     One that is `continuous` holds at all times, and its dates are T and the times at which it jumps. Where two
     calendar days share a time, that may stand twice among the dates, and `days` has for each date -1, 0 or 1, which
-    puts the days in order.
+    puts the days in order. Only a `Move` has a `state`.
+
+    A subclass declares its `role`, and solvers ask for that or for the `state` rather than for its class.
     """
+
+    role: ClassVar[Role] = Role.EVENT
 
     update: Node
     dates: tuple[float, ...]
     continuous: bool = False
     days: tuple[int, ...] = field(default=(), kw_only=True)
+    state: Node | None = field(default=None, kw_only=True)
+
+    @property
+    def turn(self) -> int:
+        """The place of the condition among those of one date, going backward. Events come first, at 0.
+
+        Forward in time, a right that holds at all times comes first, since it could be used an instant before. Then a
+        barrier is observed, the holder and then the writer decide, and last the events happen.
+        """
+        return self.role + (Role.BARRIER if self.continuous and self.role is not Role.BARRIER else 0)
+
+    def named_formulas(self) -> dict[str, Node]:
+        """The formulas that the user gave, by their names in a message."""
+        return {"condition of a term": self.update}
 
     @property
     def feature(self) -> str:
@@ -43,6 +70,11 @@ class Condition:
 
 @dataclass(frozen=True, eq=False)
 class Payment(Condition):
+    """An amount that is added to u."""
+
+    def named_formulas(self) -> dict[str, Node]:
+        return {"event's payment": self.update}
+
     @property
     def feature(self) -> str:
         return features.PAYMENTS
@@ -50,9 +82,12 @@ class Payment(Condition):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Move(Condition):
-    """In its update, y is u(t+, `state`), where that is a vector formula in t and x."""
+    """An event that moves the state. In its update, y is u(t+, `state`), where that is a vector formula in t and x."""
 
     state: Node
+
+    def named_formulas(self) -> dict[str, Node]:
+        return {"event's payment": self.update, "event's state": self.state}
 
     @property
     def feature(self) -> str:
@@ -66,7 +101,11 @@ class Move(Condition):
 class Obstacle(Condition):
     """The holder's right to stop: u >= `payoff`."""
 
+    role: ClassVar[Role] = Role.EXERCISE
     payoff: Node
+
+    def named_formulas(self) -> dict[str, Node]:
+        return {"exercise payoff, which by default is the terminal function,": self.payoff}
 
     @classmethod
     def below(cls, payoff: Node, dates: tuple[float, ...], continuous: bool) -> Obstacle:
@@ -84,7 +123,11 @@ class Obstacle(Condition):
 class Ceiling(Condition):
     """The writer's right to stop: u <= `payoff`."""
 
+    role: ClassVar[Role] = Role.CANCELLATION
     payoff: Node
+
+    def named_formulas(self) -> dict[str, Node]:
+        return {"cancellation payoff": self.payoff}
 
     @classmethod
     def above(cls, payoff: Node, dates: tuple[float, ...], continuous: bool) -> Ceiling:
@@ -99,8 +142,12 @@ class Ceiling(Condition):
 class KnockOut(Condition):
     """u = `rebate` wherever the `room` left to the nearest barrier is 0 or less."""
 
+    role: ClassVar[Role] = Role.BARRIER
     room: Node
     rebate: Node
+
+    def named_formulas(self) -> dict[str, Node]:
+        return {"barrier's level": self.room, "barrier's rebate": self.rebate}
 
     @classmethod
     def where(cls, room: Node, rebate: Node, dates: tuple[float, ...], continuous: bool) -> KnockOut:
@@ -116,4 +163,19 @@ class KnockOut(Condition):
 class Further(Condition):
     """A second right or barrier on dates. Methods apply it as any other formula, in the turn of the `stated` one."""
 
-    stated: Obstacle | Ceiling | KnockOut
+    stated: Condition
+
+    @property
+    def turn(self) -> int:
+        return self.stated.turn
+
+    def named_formulas(self) -> dict[str, Node]:
+        return self.stated.named_formulas()
+
+
+Kind = TypeVar("Kind", bound=Condition)
+
+
+def first_of(kind: type[Kind], conditions: Iterable[Condition]) -> Kind | None:
+    """The first condition of a class, or None."""
+    return next((each for each in conditions if isinstance(each, kind)), None)

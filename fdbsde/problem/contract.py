@@ -7,18 +7,22 @@ import dataclasses
 from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.tree import Node, evaluate
-from .conditions import Condition, KnockOut, Move
+from . import features
+from .component import KnockIn, Reading
+from .conditions import Condition, KnockOut, first_of
 from .discontinuities import with_jump_dates
 from .domain import Domain
-from .equation import Equation, KnockIn
+from .equation import Equation
 from .schedule import Schedule
+
+_VANILLA = "vanilla"
 
 
 def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: bool) -> Equation:
     """`plain` has no schedule yet, and its terminal function may still read t."""
     conditions = with_jump_dates(conditions, plain.dynamics, plain.maturity)
     conditions = _within_domain(plain, conditions)
-    barrier = next((each for each in conditions if isinstance(each, KnockOut)), None)
+    barrier = first_of(KnockOut, conditions)
     if barrier is None:
         return _scheduled(plain, conditions)
     others = [each for each in conditions if each is not barrier]
@@ -29,27 +33,24 @@ def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: boo
     if knocks_in:
         return dataclasses.replace(_scheduled(plain, others), notes=(f"{note}, so this is the value without it",))
     # With no time to run, every method answers with the terminal function.
-    ended = dataclasses.replace(plain, maturity=0.0, terminal=barrier.rebate, margin=None)
+    ended = dataclasses.replace(plain.with_own(terminal=barrier.rebate, driver=tree.ZERO), maturity=0.0)
     return dataclasses.replace(_scheduled(ended, []), notes=(f"{note}, so this is the rebate",))
 
 
 def _within_domain(plain: Equation, conditions: list[Condition]) -> list[Condition]:
     """Stop each event at the bounds of the state, so that no method has to give a meaning to states beyond them."""
-    moves = [each for each in conditions if isinstance(each, Move)]
+    moves = [each for each in conditions if each.state]
     if not moves:
         return conditions
-    domain = Domain(dataclasses.replace(plain, schedule=Schedule(moves, plain.maturity)), stops_events=True)
-    return [
-        dataclasses.replace(each, state=domain.clipped(each.state)) if isinstance(each, Move) else each
-        for each in conditions
-    ]
+    domain = Domain(plain.with_own(schedule=Schedule(moves, plain.maturity)), stops_events=True)
+    return [dataclasses.replace(each, state=domain.clipped(each.state)) if each.state else each for each in conditions]
 
 
 def _scheduled(plain: Equation, conditions: list[Condition]) -> Equation:
     schedule, terminal = Schedule(conditions, plain.maturity), plain.terminal
     for condition in schedule.at(plain.maturity):
         terminal = condition.at_maturity(terminal)
-    return dataclasses.replace(plain, schedule=schedule, terminal=_at(plain.maturity, terminal))
+    return plain.with_own(schedule=schedule, terminal=_at(plain.maturity, terminal))
 
 
 def _at(t: float, formula: Node) -> Node:
@@ -57,9 +58,13 @@ def _at(t: float, formula: Node) -> Node:
 
 
 def _waiting(plain: Equation, conditions: list[Condition], barrier: KnockOut) -> Equation:
-    """Until a knock-in, events move the state but pay nothing. Its schedule also has the dates of the vanilla."""
+    """A knock-in as two components: the vanilla, and the contract that becomes it at the touch.
+
+    Until then, events move the state but pay nothing. Under a nonlinear driver the value is not the vanilla less the
+    knock-out.
+    """
     vanilla, maturity = _scheduled(plain, conditions), plain.maturity
-    moves: list[Condition] = [dataclasses.replace(each, update=tree.Y) for each in conditions if isinstance(each, Move)]
+    moves: list[Condition] = [dataclasses.replace(each, update=tree.Y) for each in conditions if each.state]
     pauses = Condition(tree.Y, tuple(sorted({*vanilla.schedule.dates, *barrier.dates})))
 
     def by_touch(untouched: Node, touched: Node) -> Node:
@@ -69,6 +74,8 @@ def _waiting(plain: Equation, conditions: list[Condition], barrier: KnockOut) ->
     if barrier.continuous and any(maturity in each.dates for each in moves):
         # An event at maturity may itself carry the state across.
         last = by_touch(last, _scheduled(plain, [each for each in conditions if each.continuous]).terminal)
-    waiting = _scheduled(dataclasses.replace(plain, terminal=last), [*moves, pauses])
+    waiting = _scheduled(plain.with_own(terminal=last), [*moves, pauses])
     terminal = by_touch(waiting.terminal, vanilla.terminal) if maturity in barrier.dates else waiting.terminal
-    return dataclasses.replace(waiting, terminal=terminal, knock_in=KnockIn(barrier, vanilla))
+    readings = (Reading(_VANILLA, tree.Y, features.KNOCK_IN),)
+    own = dataclasses.replace(waiting.own, terminal=terminal, readings=readings, knock_in=KnockIn(barrier, 0))
+    return dataclasses.replace(plain, components=(dataclasses.replace(vanilla.own, name=_VANILLA), own))

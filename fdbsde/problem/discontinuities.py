@@ -16,7 +16,7 @@ from ..formulas.calculus import substitute
 from ..formulas.roots import precision
 from ..formulas.tree import Array, Node, apply, evaluate
 from .breaks import break_times, inside, likely_points, surveyed_times
-from .conditions import Ceiling, Condition, KnockOut, Obstacle
+from .conditions import Ceiling, Condition, Obstacle, Role
 from .dynamics import Dynamics
 from .schedule import DATE_ROUNDING
 
@@ -29,7 +29,7 @@ _STEEPER = 1e3
 def with_jump_dates(conditions: list[Condition], dynamics: Dynamics, maturity: float) -> list[Condition]:
     """Add to the dates of each continuous condition the times at which it jumps, unless the schedule has them."""
     known = np.array([date for each in conditions for date in each.dates])
-    events = [date for each in conditions if not isinstance(each, Obstacle | Ceiling | KnockOut) for date in each.dates]
+    events = [date for each in conditions if each.role is Role.EVENT for date in each.dates]
     found = []
     for condition in conditions:
         if condition.continuous and "t" in condition.update.variables:
@@ -68,7 +68,7 @@ def _with_last_chance(right: Condition, dates: Array, maturity: float) -> Condit
     new: dict[Node, Node] = {}
     for node in right.payoff.walk():
         new[node] = earlier.get(node) or tree.rebuild(node, tuple(new[arg] for arg in node.args))
-    if isinstance(right, Obstacle):
+    if right.role is Role.EXERCISE:
         return Obstacle.below(apply("max", right.payoff, new[right.payoff]), right.dates, continuous=True)
     return Ceiling.above(apply("min", right.payoff, new[right.payoff]), right.dates, continuous=True)
 

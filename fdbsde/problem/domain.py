@@ -12,7 +12,6 @@ from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.proofs import Box, are_equal, hardly_vanishes, value_range
 from ..formulas.tree import Array, Node, component, evaluate
-from .conditions import Move
 from .dynamics import GaussianDynamics
 from .equation import Equation
 
@@ -35,7 +34,7 @@ class Domain:
         self._d, self._maturity = equation.dimension, equation.maturity
         self.lower, self.upper = dynamics.lower, dynamics.upper
         self._stops_events = stops_events
-        self._moves = [each.state for each in equation.schedule.conditions if isinstance(each, Move)]
+        self._moves = [each.state for each in equation.schedule.conditions if each.state]
         self._quiet: dict[tuple[int, float], bool] = {}
         if isinstance(dynamics, GaussianDynamics):
             return

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 from ..errors import InputError, require_choice, shown
 from ..formulas import tree
 from ..formulas.scope import Scope
-from ..formulas.tree import EXTRA, GRAD, TIME, Node, X, Y, Z, apply
+from ..formulas.tree import GRAD, TIME, Node, X, Y, Z, apply
 from .dual_sets import DualTerms, resolve_set
 from .dynamics import Dynamics
 from .frozen import Frozen
@@ -24,11 +24,7 @@ _RATES = ("rate", "lend", "borrow", "spread")
 
 @dataclass(frozen=True)
 class MarginTerms:
-    """What a solver must supply as `extra` to a margin driver that looks beyond (t, x, y, z).
-
-    For `exogenous`, it is the norm of Z in the problem without margin. For `cvar`, it is the conditional CVaR at
-    `level` of minus the holder's value a `period` later: of -Y for the seller, and of Y for the buyer.
-    """
+    """The checked keys of a margin driver."""
 
     reference: str
     level: float
@@ -179,11 +175,12 @@ class Margin(Driver):
     def resolve(self, scope: Scope, dynamics: Dynamics) -> Node:
         terms, normal = self.terms(scope), NormalDist()
         if terms.reference == "cvar":
-            margin = Y + EXTRA
+            margin = Y + tree.reading(0)
         else:
             horizon = apply("min", tree.number(terms.period), tree.number(scope.maturity) - TIME)
             normal_cvar = tree.number(normal.pdf(normal.inv_cdf(terms.level)) / (1 - terms.level))
-            margin = normal_cvar * apply("sqrt", horizon) * (tree.norm(Z) if terms.reference == "gaussian" else EXTRA)
+            hedge_size = tree.norm(Z) if terms.reference == "gaussian" else tree.reading(0)
+            margin = normal_cvar * apply("sqrt", horizon) * hedge_size
         return _self_financing(self._term(scope, "rate"), dynamics) + self._term(scope, "spread") * margin
 
 

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
-from ..formulas.calculus import substitute
+from ..formulas.calculus import derivative, substitute, unroll
+from ..formulas.proofs import value_range
 from ..formulas.scope import Scope
-from ..formulas.tree import ZERO, Array, Node, evaluate
+from ..formulas.tree import ZERO, Array, Node, evaluate, stack
 from . import features
-from .conditions import KnockOut
+from .component import Component, KnockIn, Reading
 from .control import Controls
-from .drivers import MarginTerms
 from .dual_sets import DualTerms
 from .dynamics import Dynamics
 from .jumps import JumpLaw
@@ -24,47 +26,133 @@ from .schedule import Schedule
 Derived = TypeVar("Derived")
 
 
-class KnockIn(NamedTuple):
-    """Where and when the `barrier` is touched, u is the solution of the `vanilla`, the problem without it."""
-
-    barrier: KnockOut
-    vanilla: Equation
-
-
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """u_t + drift . grad u + sigma sigma^T : D2 u / 2 + driver(t, x, u, sigma^T grad u) = 0, with u(T) = terminal.
+    """The dynamics of the state, and a stack of components. The function u of each component solves
+
+        u_t + drift . grad u + sigma sigma^T : D2 u / 2 + driver(t, x, u, sigma^T grad u, readings) = 0
+
+    with u(T) = terminal. `terminal`, `driver`, `schedule` and the like are those of the equation's `own` component.
 
     Attributes
     ----------
-    terminal : a formula in x. It includes the conditions at maturity.
-    driver : f, for the problem's side.
-    schedule : the conditions that u meets before maturity.
-    margin : what the solver must supply to the driver as `extra`, or None.
-    dual : the parts of a coherent driver, or None.
+    components : each comes after those that it reads. The last is the problem's own.
     scope : the problem's names, for formulas in a method's options.
-    control : the controlled problem, or None. Unless it is `in_noise`, the driver has it all.
     jumps : for each coordinate its jumps or None, or nothing if none jumps. The dynamics are those between jumps, and
         the equation gains intensity E[u(x exp(J)) - u(x)] for each.
-    knock_in : what this equation, that of a contract still waiting for its barrier, becomes at the touch; or None.
     notes : what a user should know of how the problem was read.
     """
 
     dimension: int
     maturity: float
     dynamics: Dynamics
-    terminal: Node
-    driver: Node
-    schedule: Schedule
-    margin: MarginTerms | None
-    dual: DualTerms | None
+    components: tuple[Component, ...]
     buyer: bool
     scope: Scope
-    control: Controls | None = None
     jumps: tuple[JumpLaw | None, ...] = ()
-    knock_in: KnockIn | None = None
     notes: tuple[str, ...] = ()
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def own(self) -> Component:
+        return self.components[-1]
+
+    @property
+    def terminal(self) -> Node:
+        return self.components[-1].terminal
+
+    @property
+    def driver(self) -> Node:
+        return self.components[-1].driver
+
+    @property
+    def schedule(self) -> Schedule:
+        return self.components[-1].schedule
+
+    @property
+    def readings(self) -> tuple[Reading, ...]:
+        return self.components[-1].readings
+
+    @property
+    def knock_in(self) -> KnockIn | None:
+        return self.components[-1].knock_in
+
+    @property
+    def dual(self) -> DualTerms | None:
+        return self.components[-1].dual
+
+    @property
+    def control(self) -> Controls | None:
+        return self.components[-1].control
+
+    @property
+    def margin(self) -> Reading | None:
+        """The reading that a margin driver takes, or None."""
+        return next((each for each in self.readings if each.feature != features.KNOCK_IN), None)
+
+    def with_own(self, **changes: Any) -> Equation:
+        """The equation with some fields of its own component changed."""
+        return dataclasses.replace(self, components=(*self.components[:-1], dataclasses.replace(self.own, **changes)))
+
+    @property
+    def stack(self) -> tuple[Equation, ...]:
+        """For each component, in order, the equation whose own it is. The last is this one."""
+        return *self._earlier, self
+
+    @functools.cached_property
+    def _earlier(self) -> tuple[Equation, ...]:
+        found: list[Equation] = []
+        for count in range(1, len(self.components)):
+            shorter = dataclasses.replace(self, components=self.components[:count])
+            # All share these objects, and so what has been `derived` from each.
+            vars(shorter)["_earlier"] = tuple(found)
+            found.append(shorter)
+        return tuple(found)
+
+    @functools.cached_property
+    def sources(self) -> tuple[int, ...]:
+        """For each reading, the place in the `stack` of the component that it reads."""
+        names = [each.name for each in self.components]
+        return tuple(names.index(each.component) for each in self.readings)
+
+    def source(self, reading: int) -> Equation:
+        """The equation of the component that a reading reads."""
+        return self.stack[self.sources[reading]]
+
+    def with_own_readings(self, formula: Node) -> Node:
+        """A formula with each reading taken from the own component's y and z, as a guess before anything is solved."""
+        if not self.readings:
+            return formula
+        return substitute(formula, {"readings": stack(each.formula for each in self.readings)})
+
+    @property
+    def reading_range(self) -> tuple[float, float]:
+        """The least and the greatest value that any reading can have, whatever the solution."""
+        ranges = [value_range(each.formula) for each in self.readings]
+        return min((low for low, _ in ranges), default=0.0), max((high for _, high in ranges), default=0.0)
+
+    @functools.cached_property
+    def error_weights(self) -> tuple[float, ...]:
+        """For each component, about how much an error of 1 in its value changes the value of the own component.
+
+        A knock-in passes on an error whole. A driver adds it up over the maturity, at its slope in the reading, and
+        the error of a hedge is that of the value over the root of the maturity.
+        """
+        weights = [0.0] * (len(self.components) - 1) + [1.0]
+        for place, reader in reversed(list(enumerate(self.stack))):
+            for k, source in enumerate(reader.sources):
+                if source != place:
+                    weights[source] += weights[place] * reader._response(k)
+        return tuple(weights)
+
+    def _response(self, reading: int) -> float:
+        if self.knock_in and self.knock_in.reading == reading:
+            return 1.0
+        slope = self.with_own_readings(derivative(unroll(self.driver, self.dimension), ("readings", reading)))
+        start = self.dynamics.start[:, None]
+        rate = abs(evaluate(slope, t=0.0, x=start, y=0.0, z=0 * start, grad=0 * start).item())
+        reads_hedge = self.readings[reading].formula.variables & {"z", "grad"}
+        return rate * (math.sqrt(self.maturity) if reads_hedge else self.maturity)
 
     @property
     def payoff(self) -> Node | None:
@@ -77,7 +165,7 @@ class Equation:
 
     @property
     def exercise_dates(self) -> tuple[float, ...]:
-        """Before maturity, increasing; none when `american`."""
+        """The dates of exercise before maturity, increasing; none when `american`."""
         return self.schedule.exercise_dates
 
     @property
@@ -89,17 +177,17 @@ class Equation:
     @functools.cached_property
     def features(self) -> tuple[str, ...]:
         """What a method must support to be given this equation."""
-        found = [self.dynamics.feature, *(condition.feature for condition in self.schedule.conditions)]
-        if self.knock_in is not None:
-            found = [features.KNOCK_IN, *self.knock_in.vanilla.features]
+        found = [features.KNOCK_IN] if self.knock_in else []
+        found.append(self.dynamics.feature)
+        # A contract that waits for its barrier only shares the dates of the one that it becomes.
+        found += [each.feature for part in self.components if not part.knock_in for each in part.schedule.conditions]
         if not self.dynamics.steady:
             found.append(features.TIMED_MODEL)
         if self.controlled_noise:
             found.append(features.CONTROLLED_NOISE)
         if self.jumps:
             found.append(features.PRICE_JUMPS)
-        if self.margin is not None:
-            found.append(f'margin with reference = "{self.margin.reference}"')
+        found += [each.feature for part in self.components for each in part.readings]
         return tuple(dict.fromkeys(found))
 
     def derived(self, build: Callable[[Equation], Derived]) -> Derived:
@@ -110,11 +198,8 @@ class Equation:
 
 
 def without_margin(driver: Node) -> Node:
-    """The driver, or a part of it, in the margin-free twin of a problem with `exogenous` margin.
-
-    The twin has the same model, terminal function and schedule. The norm of its Z is the problem's `extra`.
-    """
-    return substitute(driver, {"extra": ZERO})
+    """The driver, or a part of it, with its readings set to 0."""
+    return substitute(driver, {"readings": ZERO})
 
 
 def _diffusion(equation: Equation) -> list[list[Node]]:

@@ -11,7 +11,6 @@ from numpy.typing import ArrayLike
 from ..errors import SolverError
 from ..formulas.tree import Array, Node, evaluate
 from .breaks import likely_points
-from .conditions import Ceiling, Further, KnockOut, Move, Obstacle, Payment
 from .equation import Equation, z_from_delta
 
 
@@ -39,11 +38,11 @@ def fault(
     slope = np.zeros_like(state) if grad is None else np.reshape(grad, state.shape)
     with np.errstate(all="ignore"):
         hedge = z_from_delta(equation, t, state.T, slope.T).T if z is None else np.reshape(z, state.shape)
-    variables: dict[str, Any] = {"t": t, "x": state, "y": y, "grad": slope, "z": hedge, "extra": 0.0}
+    variables: dict[str, Any] = {"t": t, "x": state, "y": y, "grad": slope, "z": hedge}
     place = f"t = {t:.6g}, x = {_vector(state)}"
     in_range = "if the state cannot go there, give its range as model.lower and model.upper"
     guard = "make it finite wherever the state can go, for instance with max(..., 0) inside a root"
-    moved = any(isinstance(each, Move) for each in equation.schedule.at(equation.maturity))
+    moved = any(each.state for each in equation.schedule.at(equation.maturity))
     with_events = ", after the events at maturity," if moved else ""
     terms = list(_contract_terms(equation, t))
     noises = [entry for row in equation.dynamics.diffusion() for entry in row]
@@ -54,7 +53,8 @@ def fault(
         parts.append(_Part(f"terminal function{with_events}", equation.terminal, variables, place, guard))
     if equation.payoff is not None:
         parts.append(_Part("exercise payoff", equation.payoff, variables, place, guard))
-    parts.append(_Part("driver", equation.driver, variables, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard))
+    driver = equation.with_own_readings(equation.driver)
+    parts.append(_Part("driver", driver, variables, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard))
     # A node beside a barrier or an exercise boundary takes its value from other states.
     for other, *_ in likely_points(equation.dynamics, equation.maturity) if terms else ():
         there = {"t": t, "x": other[:, None], "y": 0.0}
@@ -70,25 +70,11 @@ def fault(
 
 def _contract_terms(equation: Equation, t: float) -> Iterator[tuple[str, Node]]:
     """The formulas that act at time t. At maturity the terminal function includes them."""
-    conditions, schedule = equation.schedule.conditions, equation.schedule
-    if equation.knock_in:
-        conditions = (*conditions, *equation.knock_in.vanilla.schedule.conditions, equation.knock_in.barrier)
-    for condition in conditions:
-        if not (condition.continuous or (condition.dates and schedule.is_among(condition.dates, t))):
-            continue
-        term = condition.stated if isinstance(condition, Further) else condition
-        if isinstance(term, KnockOut):
-            yield from [("barrier's level", term.room), ("barrier's rebate", term.rebate)]
-        elif isinstance(term, Ceiling):
-            yield "cancellation payoff", term.payoff
-        elif isinstance(term, Payment | Move):
-            yield "event's payment", term.update
-            if isinstance(term, Move):
-                yield "event's state", term.state
-        elif not isinstance(term, Obstacle):
-            yield "condition of a term", term.update
-        elif term.payoff is not equation.terminal:
-            yield "exercise payoff, which by default is the terminal function,", term.payoff
+    for component in equation.components:
+        barriers = [component.knock_in.barrier] if component.knock_in else []
+        for condition in (*component.schedule.conditions, *barriers):
+            if condition.continuous or (condition.dates and equation.schedule.is_among(condition.dates, t)):
+                yield from (each for each in condition.named_formulas().items() if each[1] is not equation.terminal)
 
 
 def _vector(values: Array) -> str:

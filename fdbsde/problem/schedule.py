@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError, shown
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import Array, Node, evaluate
-from .conditions import Ceiling, Condition, Further, KnockOut, Obstacle
+from .conditions import Ceiling, Condition, KnockOut, Obstacle, first_of
 from .doubts import doubt
 from .frozen import Frozen
 from .misreadings import doubt_times
@@ -31,21 +31,6 @@ class Term(Frozen):
     def condition(self, scope: Scope, terminal: Node) -> Condition:
         """`terminal` is the problem's terminal function, as a formula in t and x."""
         raise NotImplementedError
-
-
-def _rank(condition: Condition) -> int:
-    """The order of conditions on one date, going backward.
-
-    Forward in time, a right that holds at all times comes first, since it could be used an instant before. Then a
-    barrier is observed, the holder and then the writer decide, and last the events happen.
-    """
-    if isinstance(condition, Further):
-        return _rank(condition.stated)
-    if isinstance(condition, KnockOut):
-        return 3
-    if isinstance(condition, Ceiling | Obstacle):
-        return (1 if isinstance(condition, Ceiling) else 2) + (3 if condition.continuous else 0)
-    return 0
 
 
 class _Entry(NamedTuple):
@@ -69,13 +54,13 @@ class Schedule:
 
     def __init__(self, conditions: Iterable[Condition], maturity: float) -> None:
         self.maturity = maturity
-        self.conditions = tuple(sorted(conditions, key=_rank))
+        self.conditions = tuple(sorted(conditions, key=lambda each: each.turn))
         self._continuous = {place: each for place, each in enumerate(self.conditions) if each.continuous}
-        self.obstacle = next((each for each in self.conditions if isinstance(each, Obstacle)), None)
-        self.ceiling = next((each for each in self._continuous.values() if isinstance(each, Ceiling)), None)
-        self.knock_out = next((each for each in self._continuous.values() if isinstance(each, KnockOut)), None)
+        self.obstacle = first_of(Obstacle, self.conditions)
+        self.ceiling = first_of(Ceiling, self._continuous.values())
+        self.knock_out = first_of(KnockOut, self._continuous.values())
         dated = (each for each in self.conditions if not each.continuous)
-        self._dated_knock_out = next((each for each in dated if isinstance(each, KnockOut)), None)
+        self._dated_knock_out = first_of(KnockOut, dated)
         self._by_date = dict(map(self._acting, self._groups()))
         self.dates = tuple(date for date in self._by_date if date < maturity)
 
@@ -100,12 +85,12 @@ class Schedule:
         for day in sorted({entry.day for entry in group}, reverse=True):
             on_day = self._on_day(date, {entry.place for entry in group if entry.day == day})
             # A right or a barrier that has just acted has nothing left to do.
-            acting += on_day[1:] if acting[-1:] == on_day[:1] and _rank(on_day[0]) > 0 else on_day
+            acting += on_day[1:] if acting[-1:] == on_day[:1] and on_day[0].turn > 0 else on_day
         return date, tuple(acting)
 
     def _on_day(self, date: float, places: set[int]) -> list[Condition]:
         acting = [self.conditions[place] for place in sorted(places | self._continuous.keys())]
-        if _rank(acting[0]) > 0:
+        if acting[0].turn > 0:
             return acting
         # What holds at all times holds after the events too. Before maturity the steps have seen to the rights.
         rights = [each for each in self._continuous.values() if each is not self.knock_out and date == self.maturity]

@@ -14,7 +14,7 @@ import numpy as np
 from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.tree import Node, evaluate
-from .conditions import Condition, Further, KnockOut, Move, Obstacle
+from .conditions import Condition, KnockOut, Role
 
 # A formula that changes by this share between the two days has a jump there, as a curve of steps does.
 _JUMP = 1e-7
@@ -34,15 +34,16 @@ def _needs_gap(conditions: list[Condition], moved: float, time: float, knock_in:
 
     earlier, later = acting(min(moved, time)), acting(max(moved, time))
     # Methods hold one formula for the holder's payoff, and one for the barrier.
-    if any(isinstance(each, Obstacle | KnockOut | Further) and _jumps(each, moved, time) for each in acting(moved)):
+    held = [each for each in acting(moved) if each.turn > 0 and each.role is not Role.CANCELLATION]
+    if any(_jumps(each, moved, time) for each in held):
         return True
     # They move no state at t = 0.
-    if time == 0 and any(isinstance(each, Move) for each in later):
+    if time == 0 and any(each.state for each in later):
         return True
     if knock_in is not None and knock_in.continuous:
-        return bool(later) and any(isinstance(each, Move) for each in earlier)
+        return bool(later) and any(each.state for each in earlier)
     # They watch a knock-in, and any barrier at t = 0, before all else at its time.
-    first = [each for each in later if each is knock_in or (time == 0 and isinstance(each, KnockOut))]
+    first = [each for each in later if each is knock_in or (time == 0 and each.role is Role.BARRIER)]
     return bool(first) and any(each not in first for each in earlier)
 
 

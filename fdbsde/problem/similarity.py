@@ -12,7 +12,8 @@ from typing import Any
 import numpy as np
 
 from ..formulas.tree import Array, Node
-from .conditions import Condition, Move
+from .component import Component
+from .conditions import Condition
 from .equation import Equation
 
 # A factor is a positive number, or an array of them for a vector. That of 0 is NaN, which stands for any factor.
@@ -69,16 +70,13 @@ class _Proof:
     def gain(self, old: Equation, new: Equation) -> float:
         gain = self._factor(old.terminal, new.terminal)
         gain = 1.0 if math.isnan(gain) else gain
-        self._units |= {"y": gain, "z": gain, "extra": gain, "grad": gain / self._stretch}
+        self._units |= {"y": gain, "z": gain, "readings": gain, "grad": gain / self._stretch}
         self._equations(old, new)
         return float(gain)
 
     def _equations(self, old: Equation, new: Equation) -> None:
-        _require(old.control is new.control is None and (old.knock_in is None) == (new.knock_in is None))
-        for name in ("dimension", "maturity", "margin", "jumps", "buyer"):
+        for name in ("dimension", "maturity", "jumps", "buyer"):
             _require(getattr(old, name) == getattr(new, name))
-        self._values(old.terminal, new.terminal)
-        self._values(old.driver, new.driver)
         before, after = old.dynamics, new.dynamics
         _shared(self._stretch, self._factor(before.drift, after.drift))
         _shared(self._stretch, _ratio(before.lower, after.lower))
@@ -87,17 +85,28 @@ class _Proof:
         for stretch, old_row, new_row in zip(stretches, before.diffusion(), after.diffusion(), strict=True):
             for entries in zip(old_row, new_row, strict=True):
                 _shared(stretch, self._factor(*entries))
+        _require([each.name for each in old.components] == [each.name for each in new.components])
+        for components in zip(old.components, new.components, strict=True):
+            self._components(*components)
+
+    def _components(self, old: Component, new: Component) -> None:
+        _require(old.control is new.control is None and (old.knock_in is None) == (new.knock_in is None))
+        self._values(old.terminal, new.terminal)
+        self._values(old.driver, new.driver)
+        _require(len(old.readings) == len(new.readings))
+        for before, after in zip(old.readings, new.readings, strict=True):
+            _require((before.component, before.cvar) == (after.component, after.cvar))
+            self._values(before.formula, after.formula)
         _require(len(old.schedule.conditions) == len(new.schedule.conditions))
         for conditions in zip(old.schedule.conditions, new.schedule.conditions, strict=True):
             self._conditions(*conditions)
         if old.knock_in and new.knock_in:
             self._conditions(old.knock_in.barrier, new.knock_in.barrier)
-            self._equations(old.knock_in.vanilla, new.knock_in.vanilla)
 
     def _conditions(self, old: Condition, new: Condition) -> None:
         _require((type(old), old.dates, old.continuous) == (type(new), new.dates, new.continuous))
         self._values(old.update, new.update)
-        if isinstance(old, Move) and isinstance(new, Move):
+        if old.state and new.state:
             _shared(self._stretch, self._factor(old.state, new.state))
 
     def _values(self, old: Node, new: Node) -> None:
@@ -120,7 +129,8 @@ class _Proof:
             return _ratio(old.value, new.value)
         _require(old.op == "variable" and old.value == new.value and old.value[0] in self._units)
         name, index = old.value
-        return self._units[name] if index is None else _entries(self._units[name], self._dimension)[index]
+        unit = self._units[name]
+        return unit if index is None or isinstance(unit, float) else _entries(unit, self._dimension)[index]
 
     def _of_operation(self, old: Node, new: Node, args: list[Factor]) -> Factor:
         op = old.op

@@ -20,6 +20,7 @@ from ..formulas.proofs import depends_on
 from ..formulas.scope import Scope
 from .barrier import Barrier
 from .cancel import Cancel, require_ordered_payoffs
+from .component import MAIN, Component
 from .contract import with_conditions
 from .control import Control, Controls, plain_controls
 from .curves import Curve, NamedCurve
@@ -33,6 +34,7 @@ from .excursions import excursions
 from .exercise import Exercise
 from .frozen import Frozen, freeze, stated_values
 from .jumps import JumpLaw, Jumps, compensated
+from .margin import with_margin
 from .misreadings import doubt_short_years, doubt_times
 from .models import Model
 from .schedule import Schedule, Term
@@ -237,7 +239,7 @@ def _controlled(
     used = controls_in([free.driver, free.dynamics.drift, *free.dynamics.noise_formulas()])
     for name in (name for k, name in enumerate(ranges.names) if k not in used):
         raise InputError(f"the control {name!r} stands in neither the model nor the driver; use it, or remove it")
-    if "extra" in free.driver.variables:
+    if "readings" in free.driver.variables:
         raise InputError('[control] takes margin only with reference = "gaussian"; use that')
 
     def at(values: Iterable[Any]) -> _Resolved:
@@ -281,23 +283,19 @@ def _resolve(problem: Problem) -> Equation:
         resolved, controls = _controlled(problem, problem.control, scope, resolved, terminal)
     conditions, knock_in = conditions_of(problem._terms(), scope, terminal)
     require_ordered_payoffs(conditions, maturity, resolved.dynamics)
-    margin = None
-    if isinstance(problem.driver, Margin) and "extra" in resolved.driver.variables:
-        margin = problem.driver.terms(scope)
     scope.check_parameters()
+    own = Component(MAIN, terminal, resolved.driver, Schedule([], maturity), dual=resolved.dual, control=controls)
     plain = Equation(
         dimension=scope.dimension,
         maturity=maturity,
         dynamics=resolved.dynamics,
-        terminal=terminal,
-        driver=resolved.driver,
-        schedule=Schedule([], maturity),
-        margin=margin,
-        dual=resolved.dual,
+        components=(own,),
         scope=scope,
         buyer=problem.side == "buyer",
-        control=controls,
         jumps=resolved.jumps,
     )
     conditions = on_shared_times(conditions, scope.calendar.shared, knock_in)
-    return with_conditions(plain, conditions, knocks_in=knock_in is not None)
+    equation = with_conditions(plain, conditions, knocks_in=knock_in is not None)
+    if isinstance(problem.driver, Margin) and "readings" in equation.driver.variables:
+        return with_margin(equation, problem.driver.terms(scope))
+    return equation

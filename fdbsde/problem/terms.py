@@ -6,10 +6,10 @@ from ..errors import InputError
 from ..formulas.scope import Scope
 from ..formulas.tree import Node
 from .barrier import Barrier
-from .conditions import Ceiling, Condition, Further, KnockOut, Obstacle
+from .conditions import Condition, Further, KnockOut, Role, first_of
 from .schedule import Term
 
-_KINDS = {Obstacle: "rights to exercise", Ceiling: "rights to cancel", KnockOut: "barriers"}
+_KINDS = {Role.EXERCISE: "rights to exercise", Role.CANCELLATION: "rights to cancel", Role.BARRIER: "barriers"}
 
 
 def conditions_of(
@@ -21,14 +21,14 @@ def conditions_of(
     """
     keys, conditions = [key for key, _ in terms], [term.condition(scope, terminal) for _, term in terms]
     for key, condition in zip(keys, conditions, strict=True):
-        if condition.continuous and not isinstance(condition, tuple(_KINDS)):
+        if condition.continuous and condition.role is Role.EVENT:
             raise InputError(
                 f"the term {key!r} has a condition at all times, which only a right or a barrier may have; "
                 "give it dates, or write a flow of payments in the driver"
             )
     knock_in = None
-    for kind, plural in _KINDS.items():
-        alike = [k for k, each in enumerate(conditions) if isinstance(each, kind)]
+    for role, plural in _KINDS.items():
+        alike = [k for k, each in enumerate(conditions) if each.role is role]
         alike.sort(key=lambda k: not conditions[k].continuous)
         knocks_in = any(isinstance(term := terms[k][1], Barrier) and term.kind == "in" for k in alike)
         for k in alike[1:]:
@@ -37,8 +37,7 @@ def conditions_of(
                 raise InputError(f"{both}, but a knock-in must be the only one; give one barrier both levels")
             if second.continuous:
                 raise InputError(f"{both} at all times; write them as one, or give one of them dates")
-            assert isinstance(second, Obstacle | Ceiling | KnockOut)
             conditions[k] = Further(second.update, second.dates, stated=second)
-        if knocks_in and isinstance(barrier := conditions[alike[0]], KnockOut):
-            knock_in = barrier
+        if knocks_in:
+            knock_in = first_of(KnockOut, conditions)
     return conditions, knock_in

@@ -154,10 +154,8 @@ class _Option:
 def _at_start(equation: Equation, node: Node) -> Node:
     """A formula at the starting state and for a sure payment of 1, as one in t."""
     start = equation.dynamics.start
-    # extra = -1 is the CVaR of minus that payment, which needs no margin.
-    extra = (1.0 if equation.buyer else -1.0) if equation.margin and equation.margin.reference == "cvar" else 0.0
     variables = {"x": number(start), "y": number(1.0), "z": number(0 * start), "grad": number(0 * start)}
-    return substitute(unroll(node, equation.dimension), variables | {"extra": number(extra)})
+    return substitute(unroll(equation.with_own_readings(node), equation.dimension), variables)
 
 
 def _integrals(node: Node, times: Array) -> Array:

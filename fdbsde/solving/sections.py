@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..errors import UnsupportedError
 from ..formulas.tree import Array, evaluate
 from ..output.plotting import Profile, ValueMap
-from ..problem.conditions import Ceiling, KnockOut
+from ..problem.conditions import Ceiling, KnockOut, first_of
 from ..problem.equation import Equation
 from .surface import Surface, with_control
 
@@ -38,11 +38,8 @@ def value_map(surface: Surface) -> ValueMap:
 
 def _room(equation: Equation, t: Array, x: Array) -> Array | None:
     """What is left to the barrier, if there is one, at the states x (d, *t.shape)."""
-    conditions = [equation.knock_in.barrier] if equation.knock_in else equation.schedule.conditions
-    for barrier in conditions:
-        if isinstance(barrier, KnockOut):
-            return evaluate(barrier.room, t=t.ravel(), x=x.reshape(len(x), -1)).reshape(t.shape)
-    return None
+    barrier = equation.knock_in.barrier if equation.knock_in else first_of(KnockOut, equation.schedule.conditions)
+    return evaluate(barrier.room, t=t.ravel(), x=x.reshape(len(x), -1)).reshape(t.shape) if barrier else None
 
 
 def _cancelled(equation: Equation, t: Array, x: Array, u: Array) -> Array | None:
@@ -59,7 +56,7 @@ def _meets(ceiling: Ceiling, t: Array | float, x: Array, u: Array) -> NDArray[np
 def _cancelled_on_dates(surface: Surface, states: Array) -> tuple[Array, Array] | None:
     """The states and times at which a writer with dates stops, among these states on a line."""
     conditions = surface.equation.schedule.conditions
-    ceiling = next((each for each in conditions if isinstance(each, Ceiling) and not each.continuous), None)
+    ceiling = first_of(Ceiling, (each for each in conditions if not each.continuous))
     if ceiling is None:
         return None
     points = []

@@ -28,8 +28,8 @@ from ..ruler import at_controls, generator, sampled_controls, variance
 DONE, NOT_FINITE, TOO_STEEP = range(3)
 # The value beyond an end is the end's own, plus this multiple of the change to the next node inside.
 LINEAR, HELD, MIRRORED = -1.0, 0.0, 1.0
-# The formula of a step reads the curvature as `extra`, and the larger gap beside a node as z.
-_CURVATURE, _GAP = tree.variable("extra"), component(tree.Z, 0)
+# The formula of a step reads the curvature as `hessian`, and the larger gap beside a node as z.
+_CURVATURE, _GAP = tree.variable("hessian", 0), component(tree.Z, 0)
 # Its scalars. They are 1 and 0 but in the lattice that shows what raised variances and narrow laws cost.
 _MARGIN, _INVERSE_ROOT_TIME = tree.scalar_input(0), tree.scalar_input(1)
 # A step is divided into at most so many, each with at most this weight on its outer branches. Empirical.
@@ -114,7 +114,7 @@ def march(
         shortest = left / _MOST_PARTS
         while left > 0:
             _differences(stencil, u, slopes, grad, curvature)
-            call_formula(step, n, n, middle, rows, x=x, y=u, z=gaps, grad=grad, extra=curvature, scalars=scalars)
+            call_formula(step, n, n, middle, rows, x=x, y=u, z=gaps, grad=grad, hessian=curvature, scalars=scalars)
             fastest, node = 0.0, 0
             for j in range(n):
                 rate = rows[n + j] * max(stencil.below[j], stencil.above[j]) ** 2 + rows[2 * n + j]

@@ -65,7 +65,7 @@ def gap_at(driver: Formula, site: Site, z: Array, grad: Array | float) -> float:
             y=site.y + sign * site.y_error,
             z=site.z + sign * size * z,
             grad=site.grad + sign * size * grad,
-            extra=site.extra,
+            readings=site.extra,
         )[0]
         for sign in (1, 0, -1)
     )
@@ -92,5 +92,5 @@ def widened(gap: float, deviation: float) -> tuple[float, bool]:
 
 def margin_formulas(equation: Equation) -> tuple[Formula, Formula]:
     """The cost of margin for each unit of the reference's |z|, and for its z."""
-    rate = substitute(split_affine(equation.driver, frozenset({"extra"}))[1], {"extra": tree.ONE})
+    rate = substitute(split_affine(equation.driver, frozenset({"readings"}))[1], {"readings": tree.ONE})
     return Formula([rate], equation.dimension), Formula([rate * tree.norm(tree.Z)], equation.dimension)

@@ -27,7 +27,7 @@ _SLOPES = {
     "normcdf": (0.0, 0.3989422804014327),
 }
 # y and z, less the approximation's.
-GAPS = {"y": tree.Y - tree.EXTRA, "z": tree.Z - tree.GRAD}
+GAPS = {"y": tree.Y - tree.reading(0), "z": tree.Z - tree.GRAD}
 
 Range = tuple[Node, Node]
 
@@ -47,7 +47,7 @@ class Envelope(NamedTuple):
 
 
 def at_approximation(node: Node) -> Node:
-    return substitute(node, {"y": tree.EXTRA, "z": tree.GRAD})
+    return substitute(node, {"y": tree.reading(0), "z": tree.GRAD})
 
 
 def size(slopes: Range) -> Node:

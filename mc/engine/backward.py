@@ -7,7 +7,6 @@ With D the discount factor of the driver's linear part and f its remainder, a st
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -66,6 +65,5 @@ def waiting_is_never_negative(equation: Equation, amounts: list[Node]) -> bool:
     the contract pays are never negative."""
     zero = (np.zeros(equation.dimension), np.zeros(equation.dimension))
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"y": (0, 0), "z": zero, "grad": zero}
-    if equation.margin is not None and equation.margin.reference == "exogenous":
-        boxes["extra"] = (0, math.inf)
+    boxes["readings"] = equation.reading_range
     return all(value_range(node, **boxes)[0] >= 0 for node in (equation.terminal, equation.driver, *amounts))

@@ -28,8 +28,8 @@ class DriverParts(NamedTuple):
 
 
 def split_driver(equation: Equation) -> DriverParts:
-    free, linear, rest = split_affine(equation.driver, frozenset({"y", "z", "grad", "extra"}))
-    rate, tilt, constant = _coefficients(equation, split_affine(linear, frozenset({"extra"}))[0])
+    free, linear, rest = split_affine(equation.driver, frozenset({"y", "z", "grad", "readings"}))
+    rate, tilt, constant = _coefficients(equation, split_affine(linear, frozenset({"readings"}))[0])
     remainder = equation.driver - tree.number(rate) * tree.Y
     # A sum over the coordinates is too dear to take a tilt of 0 from a driver whose terms in z are all nonlinear.
     only_nonlinear = "z" in rest.variables and not linear.variables & {"z", "grad"}

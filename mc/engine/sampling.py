@@ -114,7 +114,7 @@ def pilot_states(forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
 def running_cost(equation: Equation, t: float, x: Array) -> Array:
     """The driver at y = 0 and z = 0, at the states (d, n)."""
     zero = np.zeros((equation.dimension, 1))
-    return evaluate(equation.driver, t=t, x=x, y=0.0, z=zero, grad=zero, extra=0.0)
+    return evaluate(equation.driver, t=t, x=x, y=0.0, z=zero, grad=zero, readings=0.0)
 
 
 def finite_or_zero(values: Array) -> Array:

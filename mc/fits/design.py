@@ -51,7 +51,7 @@ def set_origin(simulation: Simulation, valuation: Valuation, before_driver: floa
     extra = np.linalg.norm(valuation.reference.origin[1 : 1 + simulation.d]) if valuation.has_reference else 0.0
     for _ in range(_PICARD_ITERATIONS if valuation.backward.driver.address else 0):
         f = evaluate(
-            simulation.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], extra=extra
+            simulation.remainder, t=0.0, x=start[:, None], y=y, z=z[:, None], grad=grad[:, None], readings=float(extra)
         ).item()
         if not math.isfinite(f):
             break  # The fresh paths will meet this, and say where.

@@ -260,7 +260,7 @@ def assess(valuation: Valuation, step: int, now: int, rows: Rows) -> None:
         exercise_payoff(valuation, now, rows)
     if backward.driver.address:
         call_formula(
-            backward.driver, BLOCK, BLOCK, t, rows.f, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, extra=rows.extra
+            backward.driver, BLOCK, BLOCK, t, rows.f, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, readings=rows.extra
         )
         watch(rows.f, now, d, rows)
 
@@ -314,7 +314,9 @@ def _reweigh(valuation: Valuation, step: int, rows: Rows) -> None:
     """
     forward, slopes, along, square = valuation.forward, valuation.backward.slopes, rows.along, rows.square
     d, t = len(forward.start), forward.times[step]
-    call_formula(slopes, BLOCK, BLOCK, t, rows.slopes, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, extra=rows.extra)
+    call_formula(
+        slopes, BLOCK, BLOCK, t, rows.slopes, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad, readings=rows.extra
+    )
     by_y, by_z = rows.slopes, row(rows.slopes, 1)
     if slopes.rows > 1 + d and not forward.general:
         add_drift_of(forward, step, rows.x, row(rows.slopes, 1 + d), by_z, rows.spare)

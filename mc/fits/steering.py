@@ -98,7 +98,7 @@ def _driven(fitted: Fitted, states: States, found: Estimate) -> tuple[Array, Arr
         extra = np.sqrt(dots(reference, reference))
     _checked(fitted, found.y, states, found)
     if fitted.driver and (weights[ARRIVING, step] or step < weights.shape[1] - 1):
-        f = fitted.driver(states.t, states.x, y=found.y, z=found.z, grad=found.grad, extra=extra)[0]
+        f = fitted.driver(states.t, states.x, y=found.y, z=found.z, grad=found.grad, readings=extra)[0]
     return extra, f
 
 
@@ -177,7 +177,7 @@ class Step:
         self.push: Array | None = None
         self.by_y = np.zeros(states.count)
         if fitted.slopes:
-            slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, extra=point.extra)
+            slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, readings=point.extra)
             self.by_y = np.where(np.isfinite(slopes[0]), slopes[0], 0.0)
             if (drift := _finite(slopes[1 : 1 + d])) is not None:
                 most = _MOST_DEVIATIONS / math.sqrt(self.length)

@@ -16,7 +16,7 @@ from ..engine.paths import INDEPENDENT
 from ..engine.simulation import Simulation
 from .bases import Features, with_raw_states
 
-_UNKNOWNS = frozenset({"y", "z", "grad", "extra"})
+_UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 # Up to this dimension, a spline for each coordinate and a full quadratic form are cheap enough to have in any case.
 _FEW, _MOST_QUADRATIC = 32, 128
 # Each curved feature has a gradient of its own, so their number times the dimension is limited.

@@ -77,7 +77,7 @@ class Estimator:
         """The driver's margin term (n,) at raw states (n, d), where the margin-free |Z| is `norm`."""
         x = np.exp(raw.T) if self.simulation.equation.dynamics.logarithmic[0] else raw.T
         zero = np.zeros_like(x)
-        return evaluate(self.simulation.remainder, t=times, x=x, y=0.0, z=zero, grad=zero, extra=norm)
+        return evaluate(self.simulation.remainder, t=times, x=x, y=0.0, z=zero, grad=zero, readings=[norm])
 
     def _normals(self, chunk: int, step: int, count: int) -> Array:
         """(count, d), for the outer paths."""

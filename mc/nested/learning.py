@@ -181,7 +181,7 @@ class Layers:
         def driven(y: Array) -> Array:
             if driver is None:
                 return np.zeros(self.n)
-            return self._checked(driver(place.t, place.x, y=y, z=z.T, grad=grad.T, extra=extra)[0], place, y, z)
+            return self._checked(driver(place.t, place.x, y=y, z=z.T, grad=grad.T, readings=extra)[0], place, y, z)
 
         waiting, f = self._implicit_step(j, expected.level, driven)
         y, stops = waiting, np.zeros(self.n, dtype=bool)

@@ -179,7 +179,7 @@ def _respond(task: Pass, forward: ForwardScheme, continuing: Coarse, path: int, 
     _cut_to_limits(task, path, d, rows)
     if task.formula.address:
         t = forward.times[last]
-        call_formula(task.formula, BLOCK, BLOCK, t, f, x=rows.x, y=y, z=z, grad=rows.grad, extra=rows.extra)
+        call_formula(task.formula, BLOCK, BLOCK, t, f, x=rows.x, y=y, z=z, grad=rows.grad, readings=rows.extra)
         report_first(f, last, d, rows.x, rows.y_and_z, report)
     for m in lanes(BLOCK):
         waiting = task.leaving * f[m] + (value[m] if task.kind == VALUE else 0.0)

@@ -106,7 +106,7 @@ class Regressions:
             payoff=handle(self.simulation.payoff if self.weights[EXERCISABLE, k] else None),
             never_negative=self.never_negative,
             needs_z=bool(reads & {"z", "grad"}),
-            needs_extra="extra" in reads,
+            needs_extra="readings" in reads,
             arriving=self.weights[ARRIVING, k],
             leaving=self.weights[LEAVING, k],
             guess=np.zeros(self.n) if guess is None else guess,

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
-from fdbsde.problem import Equation, GaussianDynamics, Move, Problem, features
+from fdbsde.problem import Equation, GaussianDynamics, Problem, features
 from fdbsde.solving import Declaration, Support
 
 from ..engine.events import has_contract
@@ -133,7 +133,7 @@ class Regression(Replicated):
         return self._unmet_by_contract(equation) if has_contract(equation) or equation.jumps else None
 
     def _unmet_by_contract(self, equation: Equation) -> str | None:
-        if any(isinstance(each, Move) for each in equation.schedule.at(0.0)):
+        if any(each.state for each in equation.schedule.at(0.0)):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         refused = {"device": self.device != "cpu", "scheme": self.scheme != "multi-step"}
         refused["basis"] = self.basis == "structured"

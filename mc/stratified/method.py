@@ -108,7 +108,7 @@ class Stratified(Replicated):
 
     def _sizes(self, simulation: Simulation, level: int, functions: int) -> tuple[int, int]:
         """The cubes along each axis, and the blocks of paths from each cube. The numbers are empirical."""
-        d, reads_z = simulation.d, bool(simulation.remainder.variables & {"z", "grad", "extra"})
+        d, reads_z = simulation.d, bool(simulation.remainder.variables & {"z", "grad", "readings"})
         # Noise in Z biases a driver that is not linear in it, and grows with the steps. Where the cubes are too few to
         # lessen it, the paths must outgrow the steps, or all levels would share that bias. Fewer cubes pay for them.
         noisy = d > 2 and simulation.driver is not None and reads_z

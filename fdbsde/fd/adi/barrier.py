@@ -15,7 +15,6 @@ from ...formulas.calculus import unroll
 from ...formulas.roots import precision
 from ...formulas.tree import Array, evaluate
 from ..barrier import room_at
-from ..history import History
 from ..pde import coordinates_in
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, Steps
@@ -66,7 +65,7 @@ def early_times(pde: AdiPde) -> Array:
 
 
 class BarrierStepper(AdiStepper):
-    """For a knock-out, whose value beyond the barrier is the rebate."""
+    """Beyond the barrier, a knock-out holds its rebate and a knock-in the values of the component that it becomes."""
 
     def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
         assert pde.room is not None
@@ -97,7 +96,24 @@ class BarrierStepper(AdiStepper):
         return super()._discretised(Coefficients(covariance, drift, np.where(free, coefficients.reaction, 0.0)))
 
     def _beyond(self, t: float, places: Array) -> Array:
-        """The value that the barrier gives on the planes at these places. A right at any time comes just before it."""
+        """The value that the barrier gives on the planes at these places."""
+        if (knock_in := self.pde.equation.knock_in) is None:
+            return self._rebate(t, places)
+        # It is linear in time, within the step that the other component has just taken.
+        source, (begin, end) = self.sources[knock_in.reading], self._step_times
+        share = (begin - t) / (begin - end)
+        return (1 - share) * self._on_planes(source.earlier, places) + share * self._on_planes(source.values, places)
+
+    def _on_planes(self, values: Array, places: Array) -> Array:
+        """Values on the mesh, interpolated linearly to the planes at these places."""
+        nodes = self.mesh.axes[self._k]
+        cells = np.clip(nodes.searchsorted(places) - 1, 0, len(nodes) - 2)
+        shares = (places - nodes[cells]) / (nodes[cells + 1] - nodes[cells])
+        shares = shares.reshape([-1 if k == self._k else 1 for k in range(values.ndim)])
+        return (1 - shares) * values.take(cells, self._k) + shares * values.take(cells + 1, self._k)
+
+    def _rebate(self, t: float, places: Array) -> Array:
+        """What a knock-out pays on the planes at these places. A right at any time comes just before it."""
         if self._standing_rebate is not None:
             return self._standing_rebate
         pde, barrier = self.pde, self.pde.equation.schedule.knock_out
@@ -117,15 +133,14 @@ class BarrierStepper(AdiStepper):
         return values
 
     def _hold(self, values: Array) -> None:
-        for u in self.unknowns:
-            u[self._held] = values
-        for equation in self._equations:
-            if equation.multiplier != NONE:
-                self._field(equation.multiplier)[self._held] = 0.0
+        self.values[self._held] = values
+        if self._places.multiplier != NONE:
+            self._field(self._places.multiplier)[self._held] = 0.0
 
-    def advance(self, begin: int, end: int, history: History | None) -> None:
-        self._follow_barrier(float(self.steps.plan[begin, [BEGIN, END]].mean()))
-        super().advance(begin, end, history)
+    def advance(self, begin: int, end: int) -> None:
+        self._step_times = self.steps.plan[begin, [BEGIN, END]]
+        self._follow_barrier(float(self._step_times.mean()))
+        super().advance(begin, end)
 
     def _take(self, batch: Batch) -> None:
         held = self._planes.held
@@ -163,6 +178,8 @@ class BarrierStepper(AdiStepper):
         return landed
 
     def _held_rates(self, t: float) -> Array:
+        if knock_in := self.pde.equation.knock_in:
+            return self.sources[knock_in.reading].rates(t)[self._held]
         places, instant = self.mesh.axes[self._k][self._planes.held], _INSTANT * self.pde.equation.maturity
         return (self._beyond(t, places) - self._beyond(t + instant, places)) / instant
 

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 
 from ...formulas.tree import Array
-from ..backward import Stepper
+from ..backward import Stepper, backward_pass, connect
 from ..hierarchy import StepTooLong
-from ..history import History
 from ..timegrid import BEGIN, END
 from .stepper import AdiStepper, NotFinite
 
@@ -23,24 +22,27 @@ class DiagnosingStepper(Stepper):
 
     def start(self, terminal: Array) -> None:
         self._stepper.start(terminal)
-        self.unknowns = self._stepper.unknowns
+        self.values = self._stepper.values
 
-    def after_conditions(self, date: float, kept: Array | None) -> None:
-        self._stepper.after_conditions(date, kept)
-
-    def advance(self, begin: int, end: int, history: History | None) -> None:
+    def advance(self, begin: int, end: int) -> None:
         t = float(self.steps.plan[begin, [BEGIN, END]].mean())
         with np.errstate(all="ignore"):
-            for stepper in filter(None, [self._stepper.vanilla, self._stepper]):
-                _inspect(stepper, t)
+            _inspect(self._stepper, t)
             try:
-                self._stepper.advance(begin, end, history)
+                self._stepper.advance(begin, end)
             except NotFinite:
                 raise StepTooLong(
                     f"the driver or the solution is not finite in the step at t = {t:.6g}; the driver may be "
                     "undefined for values that the step passes through, or the solution may blow up: try more "
                     "steps, or a shorter maturity"
                 ) from None
+
+
+def diagnose(stack: list[AdiStepper]) -> None:
+    """Repeat a pass that failed with `NotFinite`, on fresh steppers, and raise the error that names the cause."""
+    watched = [DiagnosingStepper(stepper) for stepper in stack]
+    connect(watched)
+    backward_pass(watched)
 
 
 def _inspect(stepper: AdiStepper, t: float) -> None:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from ...formulas.abi import Handle, call_formula
 from ...formulas.tree import Array
-from ...runtime.jit import inner
+from ...runtime.jit import inner, kernel
 from ...runtime.pointers import Pointer, at
 from ...runtime.workspace import take, work_space
 from .operator import ABOVE, ABSENT, BELOW, MIXED, REACTION, Operator, Share, line, portion
@@ -22,15 +22,16 @@ class Terms(NamedTuple):
 
     Coordinate k of the state at node (i, j, l) and time t is the sum of `tables[k, 0, i]`, `tables[k, 1, j]`,
     `tables[k, 2, l]` and `velocity[k] t`; or if `logarithmic`, the product of the three and exp(`velocity[k] t`).
+    `readings` has shape (2, lines, readings, nodes of a line), for the beginning and the end of the step.
     """
 
     explicit: Handle
-    hedge_size: Handle
     obstacle: Handle
     ceiling: Handle
     tables: Array
     velocity: Array
     logarithmic: bool
+    readings: Array
 
 
 class Pass(NamedTuple):
@@ -43,11 +44,10 @@ class Pass(NamedTuple):
 
 
 class _Rows(NamedTuple):
-    """For one line: F1 and F0, the driver's `extra`, a spare row, and three rows each of slopes and of states."""
+    """For one line: F1 and F0, a spare row, and three rows each of slopes and of states."""
 
     axial: Pointer
     rest: Pointer
-    extra: Pointer
     spare: Pointer
     slopes: Pointer
     x: Pointer
@@ -57,11 +57,10 @@ class _Rows(NamedTuple):
 def lay_out_rows(space: Pointer, n: int) -> tuple[_Rows, Pointer]:
     axial, space = take(space, n)
     rest, space = take(space, n)
-    extra, space = take(space, n)
     spare, space = take(space, n)
     slopes, space = take(space, 3 * n)
     x, space = take(space, 3 * n)
-    return _Rows(axial, rest, extra, spare, slopes, x), space
+    return _Rows(axial, rest, spare, slopes, x), space
 
 
 @inner
@@ -154,17 +153,40 @@ def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _Rows) -> N
 
 
 @inner
+def _readings(terms: Terms, side: int, index: int) -> Pointer:
+    """The rows of all readings on one line, at the beginning (`side` 0) or the end (1) of the step."""
+    _, lines, count, n = terms.readings.shape
+    return at(terms.readings, (side * lines + index) * count * n)
+
+
+@inner
 def _driver(operator: Operator, terms: Terms, task: Pass, i: int, j: int, rows: _Rows) -> None:
     """`rest` becomes the source and the nonlinear term on one line, and `slopes` those of the source field."""
     n0, n1, n = operator.shape
     here, size = at(task.fields, (i * n1 + j) * n), n0 * n1 * n
     u, gradient = at(here, task.instruction.source * size), at(rows.slopes, (3 - operator.d) * n)
     _states(terms, task.t, i, j, n, rows.x)
-    if task.instruction.reference != NONE:
-        _gradient(operator, i, j, at(here, task.instruction.reference * size), rows.slopes)
-        call_formula(terms.hedge_size, n, n, task.t, rows.extra, x=rows.x, grad=gradient)
     _gradient(operator, i, j, u, rows.slopes)
-    call_formula(terms.explicit, n, n, task.t, rows.rest, x=rows.x, y=u, grad=gradient, extra=rows.extra)
+    readings = _readings(terms, task.instruction.resume, i * n1 + j)
+    call_formula(terms.explicit, n, n, task.t, rows.rest, x=rows.x, y=u, grad=gradient, readings=readings)
+
+
+@kernel
+def read(
+    operator: Operator, terms: Terms, formula: Handle, t: float, ends: tuple[Array, Array], k: int, space: Array, share: Share
+) -> None:
+    """Fill reading k, a formula in t, x, y and grad, from the values that it reads at both `ends` of a step."""
+    n0, n1, n = operator.shape
+    rows, _ = lay_out_rows(at(space, 0), n)
+    gradient = at(rows.slopes, (3 - operator.d) * n)
+    first, end = portion(share, n0 * n1)
+    for index in range(first, end):
+        i, j = index // n1, index % n1
+        _states(terms, t, i, j, n, rows.x)
+        for side in range(2):
+            u, out = at(ends[side], index * n), _readings(terms, side, index)
+            _gradient(operator, i, j, u, rows.slopes)
+            call_formula(formula, n, n, t, at(out, k * n), x=rows.x, y=u, grad=gradient)
 
 
 @inner
@@ -192,7 +214,7 @@ def evaluate(operator: Operator, terms: Terms, task: Pass, space: Pointer, share
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
     size, layout = n0 * n1 * n, operator.layout
-    driven = terms.explicit.address != 0 and not task.instruction.linear
+    driven = terms.explicit.address != 0
     mixed = max(layout[MIXED, 0], layout[MIXED + 1, 0], layout[MIXED + 2, 0]) != ABSENT
     first, end = portion(share, n0 * n1)
     for index in range(first, end):

@@ -12,12 +12,11 @@ from ...errors import InputError
 from ...formulas.tree import Array
 from ...problem.equation import Equation
 from ...solving.refinement import Level
-from ..backward import backward_pass
+from ..backward import backward_pass, connect
 from ..hierarchy import GridHierarchy, GridOptions
 from ..timegrid import Stepping, TimeGrid
 from .barrier import BarrierStepper, early_times
-from .diagnosis import DiagnosingStepper
-from .knock_in import DatedKnockInStepper, KnockInStepper
+from .diagnosis import diagnose
 from .mesh import AdiMesh, on_grid
 from .pde import AdiPde
 from .region import AdiRegion
@@ -121,41 +120,44 @@ class AdiHierarchy(GridHierarchy):
         upwinded = bool(self.region.upwinded)
         if self.implicit_driver or self.pde.control or upwinded:
             coefficients = 10 * len(points) + 8
-        own = fields_of(self.pde, upwinded)[1] + coefficients
-        for_vanilla = fields_of(self.pde.vanilla, upwinded)[1] + coefficients + 1 if self.pde.vanilla else 0
+        # A reading is held at both ends of a step, and so is the component that it reads.
+        for_stack = sum(fields_of(pde, upwinded).total + coefficients + 3 * len(pde.readings) for pde in self.pde.stack)
         for_moves = 20 * bool(self.pde.moves) + 7 * bool(self.pde.equation.jumps)
-        return 8.0 * math.prod(points) * (own + 3 + for_dates + for_vanilla + for_moves)
+        return 8.0 * math.prod(points) * (for_stack + 3 + for_dates + for_moves)
 
-    def _stepper(self, level: int, wide: bool) -> AdiStepper:
+    def _steppers(self, level: int, wide: bool) -> list[AdiStepper]:
         parts, damping = self.resolution(level), self.options.damping
         nodes = [axis.nodes(parts, wide)[0] for axis in self.axes]
         mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
         if damping is None:
             damping = _ROUGH_DAMPING if self._damped else _DAMPING
         steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, damping, False))
-        kind = BarrierStepper if self.pde.room else AdiStepper
-        if self.pde.vanilla:
-            kind = KnockInStepper if self.pde.room else DatedKnockInStepper
-        return kind(self.pde, mesh, steps, self._splitting)
+        stack = [
+            (BarrierStepper if pde.room else AdiStepper)(pde, mesh, steps, self._splitting) for pde in self.pde.stack
+        ]
+        connect(stack)
+        return stack
 
     def solve(self, level: int, wide: bool = False) -> Level:
-        pde, stepper = self.pde, self._stepper(level, wide)
+        pde, stack = self.pde, self._steppers(level, wide)
         try:
-            backward_pass(stepper, None)
+            backward_pass(stack)
         except NotFinite:
-            del stepper
-            backward_pass(DiagnosingStepper(self._stepper(level, wide)), None)
+            del stack
+            diagnose(self._steppers(level, wide))
             raise
+        stepper = stack[-1]
         # Upwinding cuts the steps of every grid into about as many parts.
         self._parts_per_step = stepper.parts_taken / len(stepper.steps.plan)
-        solution = AdiSolution(stepper, functools.partial(self._stepper, level, wide))
+        solution = AdiSolution(stepper, functools.partial(self._steppers, level, wide))
         axes = solution.mesh.axes
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
         size, unresolved = float(np.abs(solution.values[near]).max()), self._spikes.error(axes)
-        for limit, side in pde.limits:
-            payoff = on_grid(pde, limit, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
-            unresolved += beside_boundary(side * (solution.values[near] - payoff), size)
+        for weight, each in zip(pde.equation.error_weights, stack, strict=True):
+            for limit, side in each.pde.limits:
+                payoff = on_grid(pde, limit, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
+                unresolved += weight * beside_boundary(side * (each.values[near] - payoff), size)
         value = solution.values[centre]
         if any(nodes[i] != start for nodes, i, start in zip(axes, centre, pde.start, strict=True)):
             # The start gives way to an anchor that is very near.

@@ -52,7 +52,7 @@ def linearised(
     u = values.reshape((1,) * (3 - d) + values.shape)
     x = np.array([np.broadcast_to(each, u.shape) for each in pde.coordinates.states(t, w)])
     grad = np.array([difference(u, weights, k + 3 - d, FIRST) for k, weights in enumerate(stencils)])
-    slopes = pde.slopes_formula(t, x, y=u, grad=grad, extra=np.zeros(u.shape)).reshape(1 + d, *u.shape)
+    slopes = pde.slopes_formula(t, x, y=u, grad=grad).reshape(1 + d, *u.shape)
     # A derivative may fail to exist, as that of a root does at 0. It only steadies the step, so 0 will do.
     by_value, *by_slopes = np.where(np.isfinite(slopes), slopes, 0.0)
     covariance, drift = dict(own.covariance), dict(own.drift)

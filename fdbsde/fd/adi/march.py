@@ -13,8 +13,8 @@ from ...runtime.pointers import at
 from ...runtime.workspace import size_of
 from ..timegrid import BEGIN, END, LENGTH
 from .explicit import Pass, Terms, evaluate, lay_out_rows, project
-from .operator import Operator, Share, portion
-from .schemes import CHANGE, EVALUATE, PROJECT, SWEEP
+from .operator import Operator, Share
+from .schemes import CHANGE, EVALUATE, PROJECT
 from .sweeps import Sweep, sweep, sweep_space
 
 
@@ -43,13 +43,8 @@ def march(operator: Operator, terms: Terms, batch: Batch, fields: Array, space: 
                 evaluate(operator, terms, Pass(order, middle, dt, first_field), work, share)
             elif order.operation == PROJECT:
                 project(operator, terms, Pass(order, step[END], dt, first_field), work, share)
-            elif order.operation == SWEEP:
+            else:
                 base, target = at(fields, order.base * size), at(fields, order.target * size)
                 sweep(
                     operator, Sweep(order.axis, dt * order.theta, at(fields, CHANGE * size), base, target), work, share
                 )
-            else:
-                source, target = at(fields, order.source * size), at(fields, order.target * size)
-                first, end = portion(share, size)
-                for m in range(first, end):
-                    target[m] = source[m]

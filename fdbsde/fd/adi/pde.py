@@ -16,7 +16,7 @@ from typing import Self
 import numpy as np
 
 from ...formulas import tree
-from ...formulas.calculus import cancel_x, derivative, substitute, switches, unroll
+from ...formulas.calculus import cancel_x, derivative, substitute, switches
 from ...formulas.compiler import Formula
 from ...formulas.narrow import shaped_parts
 from ...formulas.proofs import is_convex, value_range
@@ -40,12 +40,7 @@ def _needs_own_axes(pde: Pde) -> bool:
     """
     kinks = switches([pde.ceiling], frozenset({"x", "t"})) if pde.ceiling else []
     upright = any(len(coordinates_in([switch])) == 1 for switch in kinks)
-    return (
-        upright
-        or bool(pde.moves or pde.equation.jumps or pde.control)
-        or pde.room is not None
-        or pde.vanilla is not None
-    )
+    return upright or bool(pde.moves or pde.equation.jumps or pde.control or pde.room or pde.untouched)
 
 
 class AdiPde(Pde):
@@ -62,28 +57,34 @@ class AdiPde(Pde):
     opaque : whether some kink or jump cannot be smoothed, so that the error has no expansion.
     switching_variances : those of the coordinates' variances that may vanish on a part of the domain.
     explicit : the source and the nonlinear term, with `grad` standing for the slopes in w.
-    hedge_size_formula : the norm of Z from those slopes, for the margin-free twin; or None.
+    reading_formulas : each of the `readings`, compiled, with `grad` standing for those slopes too.
     obstacle_formula, ceiling_formula : the payoffs of exercise and of cancellation at any time, or None.
     """
 
-    def __init__(self, equation: Equation, standing: bool = False, rotation: Array | None = None) -> None:
-        super().__init__(equation)
-        d, dynamics = equation.dimension, equation.dynamics
-        self.standing = standing or _needs_own_axes(self)
+    def __init__(self, equation: Equation, main: Self | None = None, rotation: Array | None = None) -> None:
+        super().__init__(equation, main)
+        if main is None:
+            self.standing = any(map(_needs_own_axes, self.stack))
+            for each in reversed(self.stack):
+                each._take_coordinates(self, rotation)
+
+    def _take_coordinates(self, main: Self, rotation: Array | None) -> None:
+        """The main PDE chooses the coordinates, and the other components then take the same."""
+        d, dynamics = self.equation.dimension, self.equation.dynamics
+        self.standing = main.standing
         self.rotated = isinstance(dynamics, GaussianDynamics) and not self.standing
         self.logarithmic = self.rotated and dynamics.logarithmic[0]
         self._units = [component(tree.X, k) if self.logarithmic else tree.ONE for k in range(d)]
         self._derive_coefficients()
         self.times, self.spans = self.sample_times(self.steady)
-        self.frame = self._principal_axes(rotation) if self.rotated else self._own_axes()
+        if main is self:
+            self.frame: PrincipalAxes = self._principal_axes(rotation) if self.rotated else self._own_axes()
+        self.frame = main.frame
         self.coordinates = self.frame if self.rotated or self.frame.velocity.any() else Coordinates()
         self.start = np.zeros(d) if self.rotated else dynamics.start
         self._everywhere: Coefficients | None = None
         self._survey_formulas()
         self._compile()
-
-    def _alongside(self, vanilla: Equation) -> Self:
-        return type(self)(vanilla, standing=True)
 
     def _derive_coefficients(self) -> None:
         """Those for x or log x, not yet rotated."""
@@ -121,7 +122,7 @@ class AdiPde(Pde):
         self.coupled = [not self.uniform and (self.rotated or not alone) for alone in own]
 
     def _compile(self) -> None:
-        equation, d = self.equation, self.equation.dimension
+        d = self.equation.dimension
         slopes = grad = [component(tree.GRAD, k) for k in range(d)]
         if self.rotated:
             rows = ([tree.number(entry) for entry in row] for row in self.frame.rotation)
@@ -132,10 +133,8 @@ class AdiPde(Pde):
         if self.control:
             self.explicit = substitute(self.explicit, {"hessian": tree.ZERO})
         self.explicit_formula = None if nothing or self.control else Formula([self.explicit], d)
-        self.hedge_size_formula = None
-        if equation.margin is not None:
-            size = substitute(unroll(tree.norm(tree.Z), d), {"z": self.z})
-            self.hedge_size_formula = Formula([substitute(size, in_slopes)], d)
+        self.readings = [substitute(each, in_slopes) for each in self.readings]
+        self.reading_formulas = [Formula([each], d) for each in self.readings]
         self.obstacle_formula = Formula([self.floor], d) if self.floor else None
         self.ceiling_formula = Formula([self.ceiling], d) if self.ceiling else None
 
@@ -155,7 +154,7 @@ class AdiPde(Pde):
     def slopes(self) -> list[Node]:
         """The derivatives of `explicit` in u, and then in each slope."""
         symbols = [("y", None), *(("grad", k) for k in range(self.equation.dimension))]
-        return [derivative(self.explicit, symbol) for symbol in symbols]
+        return [self.with_own_readings(derivative(self.explicit, symbol)) for symbol in symbols]
 
     @functools.cached_property
     def slopes_formula(self) -> Formula:
@@ -169,10 +168,13 @@ class AdiPde(Pde):
 
     @functools.cached_property
     def upwind_formulas(self) -> dict[int, Formula]:
-        """For each of those axes, `explicit` and its derivative in that slope, without what the solver supplies."""
+        """For each of those axes, `explicit` and its derivative in that slope.
+
+        Upwinding adds only the difference of two values of `explicit`, from which a reading's own term cancels.
+        """
         rows = {k: (self.explicit, self.slopes[1 + k]) for k in self.slopes_read}
         return {
-            k: Formula([substitute(row, {"extra": tree.ZERO}) for row in pair], self.equation.dimension)
+            k: Formula([substitute(row, {"readings": tree.ZERO}) for row in pair], self.equation.dimension)
             for k, pair in rows.items()
         }
 

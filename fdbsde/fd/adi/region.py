@@ -85,7 +85,7 @@ class AdiRegion(Region):
             self._survey_driver()
             self._make_room_for_upwinding()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
-        if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.vanilla or pde.equation.jumps):
+        if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.untouched or pde.equation.jumps):
             self._cut_at_barrier(pde.room)
 
     def _size_extents(self) -> Array:
@@ -177,9 +177,9 @@ class AdiRegion(Region):
             # Tiny slopes find the drift of a driver like |z| even where the payoff is flat.
             grad = np.vstack([*slopes, 1e-9 * np.eye(d), -1e-9 * np.eye(d)]).T
             y = np.append(np.full(2, values[0]), np.zeros(2 * d))
-            variables: dict[str, Any] = {"t": maturity / 2, "x": x[:, :1], "y": y, "grad": grad, "extra": 0.0}
+            variables: dict[str, Any] = {"t": maturity / 2, "x": x[:, :1], "y": y, "grad": grad}
             drifts = np.array([evaluate(slope, **variables) + 0 * y for slope in pde.slopes[1:]])
-            rates = evaluate(pde.slopes[0], t=maturity / 2, x=x, y=values, grad=0 * x, extra=0.0)
+            rates = evaluate(pde.slopes[0], t=maturity / 2, x=x, y=values, grad=0 * x)
         drifts[~np.isfinite(drifts)] = 0
         variances = np.array([self._typical(k)[0] for k in range(d)])
         self._find_upwinded(variances)
@@ -271,8 +271,8 @@ class AdiRegion(Region):
         pde, (low, high) = self.pde, self.extents[k].ends
         if not pde.standing:
             return np.zeros(0)
-        ceiling = (pde.vanilla or pde).ceiling
-        found = self._roots(k, [ceiling])[:_MOST_FOCI] if ceiling else np.zeros(0)
+        ceilings = [each.ceiling for each in pde.stack if each.ceiling]
+        found = self._roots(k, ceilings)[:_MOST_FOCI] if ceilings else np.zeros(0)
         if pde.room is not None and not pde.moving_barrier and coordinates_in([pde.room]) == {k}:
             found = np.append(found, self._zeros(k, [pde.room]))
         scale = float(np.ptp(self.extents[k].state(self.extents[k].stops[:, LIKELY])))

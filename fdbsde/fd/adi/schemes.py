@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 # Fields: the solution, three of work space, and those that only some problems need.
 VALUE, CHANGE, SAVED, PREDICTED = range(4)
 NONE = -1
-EVALUATE, SWEEP, PROJECT, COPY = range(4)
+EVALUATE, SWEEP, PROJECT = range(3)
 
 
 class Instruction(NamedTuple):
@@ -26,11 +26,9 @@ class Instruction(NamedTuple):
 
     EVALUATE  CHANGE = dt (now0 F0 + now1 F1)(source), plus SAVED if `resume`, plus `pull` (base - source); and unless
               `resume`, SAVED = dt (later0 F0 + later1 F1)(source). CHANGE also gains dt `multiplier`.
-              `reference` is the field whose Z gives `extra`, and `linear` leaves the nonlinear term out.
-              F0 gains the field `forcing`.
+              F0 gains the field `forcing`, and takes the readings at the end of the step if `resume`.
     SWEEP     CHANGE = (I - theta dt A_axis)^-1 CHANGE. Along the last axis, target = base + the result instead.
     PROJECT   keeps `target` between the holder's and the writer's payoffs, and updates `multiplier`.
-    COPY      target = source.
     """
 
     operation: int
@@ -38,9 +36,7 @@ class Instruction(NamedTuple):
     base: int = NONE
     target: int = NONE
     multiplier: int = NONE
-    reference: int = NONE
     forcing: int = NONE
-    linear: int = 0
     resume: int = 0
     axis: int = 0
     theta: float = 0.0
@@ -59,36 +55,30 @@ def as_program(instructions: list[Instruction]) -> NDArray[np.void]:
     return np.array(instructions, dtype=_RECORD)
 
 
-class Unknown(NamedTuple):
-    """The fields of one equation: a step takes it from `old` to `new`, which may be the same field."""
+class Fields(NamedTuple):
+    """The places of the fields that only some problems need, and the `total` number."""
 
-    old: int
-    new: int
-    multiplier: int = NONE
-    references: tuple[int, int] = (NONE, NONE)
-    linear: bool = False
-    forcing: int = NONE
+    multiplier: int
+    forcing: int
+    total: int
 
 
 class Step:
-    """Writes the program of one time step."""
+    """Writes the program of one time step, which changes the field VALUE in place."""
 
-    def __init__(self, unknown: Unknown, dimension: int) -> None:
-        self.unknown, self.dimension = unknown, dimension
+    def __init__(self, fields: Fields, dimension: int) -> None:
+        self.fields, self.dimension = fields, dimension
         self.program: list[Instruction] = []
 
     def evaluate(self, source: int, **weights: float) -> None:
-        unknown, second = self.unknown, source == PREDICTED
-        reference = unknown.references[second]
-        fields = Instruction(
-            EVALUATE, source, unknown.old, NONE, unknown.multiplier, reference, unknown.forcing, unknown.linear, second
-        )
-        self.program.append(fields._replace(**weights))  # type: ignore[arg-type]
+        fields = self.fields
+        plain = Instruction(EVALUATE, source, VALUE, NONE, fields.multiplier, fields.forcing, source == PREDICTED)
+        self.program.append(plain._replace(**weights))  # type: ignore[arg-type]
 
     def update_multiplier(self, field: int) -> None:
         """Project a field, and let the multiplier that this gives stand for the rest of the step."""
-        if self.unknown.multiplier != NONE:
-            self.program.append(Instruction(PROJECT, target=field, multiplier=self.unknown.multiplier))
+        if self.fields.multiplier != NONE:
+            self.program.append(Instruction(PROJECT, target=field, multiplier=self.fields.multiplier))
 
     def solve(self, theta: float, base: int, target: int) -> None:
         """target = base + P^-1 CHANGE."""
@@ -98,8 +88,8 @@ class Step:
 
 def douglas(step: Step, theta: float | None = None) -> None:
     """Of first order, unless F0 vanishes and theta is 1/2."""
-    step.evaluate(step.unknown.old)
-    step.solve(theta or (1 / 2 if step.dimension == 2 else 2 / 3), step.unknown.old, step.unknown.new)
+    step.evaluate(VALUE)
+    step.solve(theta or (1 / 2 if step.dimension == 2 else 2 / 3), VALUE, VALUE)
 
 
 def damped(step: Step) -> None:
@@ -107,21 +97,21 @@ def damped(step: Step) -> None:
 
 
 def modified_craig_sneyd(step: Step) -> None:
-    theta, (old, new, *_) = 1 / 3 if step.dimension == 2 else 6 / 13, step.unknown
-    step.evaluate(old, later0=1 / 2, later1=1 / 2 + theta)
-    step.solve(theta, old, PREDICTED)
+    theta = 1 / 3 if step.dimension == 2 else 6 / 13
+    step.evaluate(VALUE, later0=1 / 2, later1=1 / 2 + theta)
+    step.solve(theta, VALUE, PREDICTED)
     step.update_multiplier(PREDICTED)
     step.evaluate(PREDICTED, now0=1 / 2, now1=1 / 2 - theta)
-    step.solve(theta, old, new)
+    step.solve(theta, VALUE, VALUE)
 
 
 def hundsdorfer_verwer(step: Step) -> None:
-    theta, (old, new, *_) = 1 / 2 + math.sqrt(3) / 6, step.unknown
-    step.evaluate(old, later0=1 / 2, later1=1 / 2)
-    step.solve(theta, old, PREDICTED)
+    theta = 1 / 2 + math.sqrt(3) / 6
+    step.evaluate(VALUE, later0=1 / 2, later1=1 / 2)
+    step.solve(theta, VALUE, PREDICTED)
     step.update_multiplier(PREDICTED)
     step.evaluate(PREDICTED, now0=1 / 2, now1=1 / 2, pull=1.0)
-    step.solve(theta, PREDICTED, new)
+    step.solve(theta, PREDICTED, VALUE)
 
 
 SCHEMES: dict[str, Callable[[Step], None]] = {
@@ -132,13 +122,9 @@ SCHEMES: dict[str, Callable[[Step], None]] = {
 
 
 @functools.cache
-def program(scheme: Callable[[Step], None], unknowns: tuple[Unknown, ...], dimension: int) -> NDArray[np.void]:
-    """One step of each unknown in turn, with the splitting of Ikonen and Toivanen (2004) for a free boundary."""
-    instructions = []
-    for unknown in unknowns:
-        step = Step(unknown, dimension)
-        scheme(step)
-        step.update_multiplier(unknown.new)
-        instructions += step.program
-    instructions += [Instruction(COPY, each.new, target=each.old) for each in unknowns if each.new != each.old]
-    return as_program(instructions)
+def program(scheme: Callable[[Step], None], fields: Fields, dimension: int) -> NDArray[np.void]:
+    """One step, with the splitting of Ikonen and Toivanen (2004) for a free boundary."""
+    step = Step(fields, dimension)
+    scheme(step)
+    step.update_multiplier(VALUE)
+    return as_program(step.program)

@@ -63,9 +63,9 @@ def interpolate(
 
 
 class AdiSolution(GridSolution):
-    """`values` is u at t = 0, from a stepper that has finished. `renewed()` makes the same stepper afresh."""
+    """`values` is u at t = 0, from a stepper that has finished. `renewed()` makes the stack of steppers afresh."""
 
-    def __init__(self, stepper: AdiStepper, renewed: Callable[[], AdiStepper]) -> None:
+    def __init__(self, stepper: AdiStepper, renewed: Callable[[], list[AdiStepper]]) -> None:
         self.mesh, self._steps, self._renewed = stepper.mesh, stepper.steps, renewed
         self.values, self._rates = stepper.values.copy(), stepper.rates(0.0).copy()
         self._order = 4 if stepper.pde.has_free_boundary else 6
@@ -82,7 +82,9 @@ class AdiSolution(GridSolution):
             if lacking := shortage(self.values.nbytes * (levels + 8)):
                 raise UnsupportedError(f"keeping the solution through time {lacking}; solve on a coarser grid")
             history = empty_history(self._steps, 1 + len(self._steps.plan) // _KEPT_LEVELS, self.mesh.shape)
-            backward_pass(self._renewed(), history)
+            stack = self._renewed()
+            stack[-1].history = history
+            backward_pass(stack)
             self._history = history
         return self._history
 

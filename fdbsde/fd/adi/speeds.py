@@ -36,12 +36,12 @@ def survey_speeds(pde: AdiPde, scenarios: Array) -> Speeds:
 
     def at(node: Node, points: Array, grad: Array) -> Array:
         x = np.array(pde.coordinates.states(t, points))
-        found = evaluate(node, t=t, x=x, y=y, grad=grad, extra=0.0) + 0 * t
+        found = evaluate(node, t=t, x=x, y=y, grad=grad) + 0 * t
         return np.where(np.isfinite(found), found, 0.0)
 
     def earned(points: Array) -> Array:
         """What a state that stayed at each point would be paid."""
-        return at(pde.terminal, points, 0 * w) + maturity * at(pde.explicit, points, 0 * w)
+        return at(pde.terminal, points, 0 * w) + maturity * at(pde.with_own_readings(pde.explicit), points, 0 * w)
 
     def extremes(k: int, grads: list[Array]) -> list[float]:
         speeds = np.array([at(pde.slopes[1 + k], w, grad) for grad in grads])

@@ -1,4 +1,4 @@
-"""The stepper in two and three dimensions."""
+"""The stepper of one component in two and three dimensions."""
 
 from __future__ import annotations
 
@@ -16,11 +16,10 @@ from ...formulas.tree import Array
 from ...runtime.threads import in_parts, thread_count
 from ..backward import Stepper
 from ..hierarchy import StepTooLong
-from ..history import History
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, PLAN_COLUMNS, Steps
 from . import schemes
-from .explicit import Terms
+from .explicit import Terms, read
 from .jumps import JumpTerm
 from .linearised import linearised
 from .march import Batch, march, space_for
@@ -28,7 +27,7 @@ from .mesh import AdiMesh
 from .operator import Coefficients, Operator, Share, along, assemble
 from .pde import AdiPde
 from .policy import under_policy
-from .schemes import CHANGE, EVALUATE, NONE, PREDICTED, SWEEP, VALUE, Unknown
+from .schemes import CHANGE, EVALUATE, NONE, PREDICTED, SWEEP, VALUE, Fields
 from .transport import transport
 from .upwind import COURANT, UpwindTerm
 
@@ -41,22 +40,15 @@ _MOST_PARTS = 20_000
 
 
 class NotFinite(ArithmeticError):
-    """The values stopped being finite. A pass with a `DiagnosingStepper` says where."""
+    """The values stopped being finite. `diagnosis.py` finds where."""
 
 
-def fields_of(pde: AdiPde, upwinded: bool) -> tuple[list[Unknown], int]:
-    """The equations to step, with the problem's own last, and how many fields they take."""
-    fields = count(PREDICTED + 1)
-
-    def multiplier() -> int:
-        return next(fields) if pde.floor or pde.ceiling else NONE
-
-    forcing = next(fields) if pde.control or pde.equation.jumps or upwinded else NONE
-    own = Unknown(VALUE, VALUE, multiplier(), forcing=forcing)
-    if pde.equation.margin is None:
-        return [own], next(fields)
-    twin = Unknown(next(fields), next(fields), multiplier(), linear=True, forcing=forcing)
-    return [twin, own._replace(references=(twin.old, twin.new))], next(fields)
+def fields_of(pde: AdiPde, upwinded: bool) -> Fields:
+    """The fields that a component's stepper needs."""
+    places = count(PREDICTED + 1)
+    forcing = next(places) if pde.control or pde.equation.jumps or upwinded else NONE
+    multiplier = next(places) if pde.limits else NONE
+    return Fields(multiplier, forcing, next(places))
 
 
 def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
@@ -67,19 +59,19 @@ def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
     tables[:, 0] += frame.origin[:, None]
     return Terms(
         explicit=handle(pde.explicit_formula),
-        hedge_size=handle(pde.hedge_size_formula),
         obstacle=handle(pde.obstacle_formula),
         ceiling=handle(pde.ceiling_formula),
         tables=np.exp(tables) if frame.logarithmic else tables,
         velocity=frame.velocity,
         logarithmic=bool(frame.logarithmic),
+        readings=np.empty((2, math.prod(map(len, axes[:-1])), len(pde.readings), len(axes[-1]))),
     )
 
 
 @functools.cache
-def _evaluation(unknown: Unknown, d: int) -> NDArray[np.void]:
+def _evaluation(fields: Fields, d: int) -> NDArray[np.void]:
     """The program that only evaluates F at the values."""
-    step = schemes.Step(unknown, d)
+    step = schemes.Step(fields, d)
     step.evaluate(VALUE)
     return schemes.as_program(step.program)
 
@@ -99,13 +91,16 @@ class Splitting(NamedTuple):
 
 
 class AdiStepper(Stepper):
-    """`values` are the problem's own. A knock-in also steps its `vanilla`.
+    """Takes the steps of a splitting scheme.
 
-    `parts_taken` counts the steps so far, and each part of one that upwinding has cut.
+    Attributes
+    ----------
+    parts_taken : counts the steps so far, and each part of one that upwinding has cut.
+    earlier : if the stepper `is_read`, its values at the beginning of its last step.
     """
 
     pde: AdiPde
-    vanilla: AdiStepper | None = None
+    earlier: Array
 
     def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
         self.pde, self.mesh, self.steps, self._splitting = pde, mesh, steps, splitting
@@ -119,23 +114,22 @@ class AdiStepper(Stepper):
         self._source: Array | float = 0.0
         self._jumps = JumpTerm(pde.equation.jumps, mesh.axes)
         self._upwind = UpwindTerm(pde, mesh, splitting.upwinded)
-        self.unknowns, self.parts_taken = [], 0
+        self._started, self.parts_taken = False, 0
         shape = self._assemble(float(steps.plan[0, END])).shape
-        self._equations, fields = fields_of(pde, bool(splitting.upwinded))
-        self._fields_shape, nodes = (fields, *shape), math.prod(shape)
-        self._damped = schemes.program(schemes.damped, tuple(self._equations), d)
-        self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], tuple(self._equations), d)
+        self._places = fields_of(pde, bool(splitting.upwinded))
+        self._fields_shape, nodes = (self._places.total, *shape), math.prod(shape)
+        self._damped = schemes.program(schemes.damped, self._places, d)
+        self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], self._places, d)
         self._threaded = nodes >= _THREADED_NODES and thread_count() > 1
         self._spaces = np.empty((thread_count() if self._threaded else 1, space_for(shape)))
-        self._terms = _terms(pde, mesh.axes)
+        self._terms, self._driver_reads = _terms(pde, mesh.axes), "readings" in pde.explicit.variables
         alike = pde.steady and not (splitting.transported or splitting.implicit_driver or pde.equation.jumps)
-        self.batch = 1 + _WORK_PER_CALL // nodes if alike and not splitting.upwinded else 1
+        self.batch = 1 + _WORK_PER_CALL // nodes if alike and not (splitting.upwinded or self._driver_reads) else 1
 
     def start(self, terminal: Array) -> None:
         """The fields are allocated only now, when the temporaries of the terminal function are gone."""
         self._fields = np.zeros(self._fields_shape)
-        self.unknowns = [self._field(equation.old) for equation in self._equations]
-        self.values = self.unknowns[-1]
+        self.values, self._started = self._field(VALUE), True
         super().start(terminal)
 
     def _field(self, index: int) -> Array:
@@ -144,7 +138,7 @@ class AdiStepper(Stepper):
     def _coefficients(self, t: float) -> Coefficients:
         """Without the drifts that are transported or upwinded, which it sets aside."""
         found = self.pde.local(t, self._w)
-        if self.pde.control and self.unknowns:
+        if self.pde.control and self._started:
             found, source = under_policy(self.pde, found, t, self._w, self._stencils, self.values)
             self._source = source.reshape(self.mesh.shape)
         for k in self._splitting.transported:
@@ -166,9 +160,8 @@ class AdiStepper(Stepper):
         for k in axes:
             nodes, axis = self.mesh.axes[k], k + 3 - len(self.mesh.axes)
             drift = np.moveaxis(self._drifts[k], axis, 2)
-            for equation in self._equations:
-                values = np.moveaxis(self._fields[equation.old], axis, 2)
-                transport(values, np.ascontiguousarray(drift), nodes, self.mesh.boundaries[k], dt, np.empty(len(nodes)))
+            values = np.moveaxis(self._fields[VALUE], axis, 2)
+            transport(values, np.ascontiguousarray(drift), nodes, self.mesh.boundaries[k], dt, np.empty(len(nodes)))
 
     def _step_with_implicit_driver(self, batch: Batch) -> None:
         """One step. The explicit passes and the sweeps each have an operator of their own."""
@@ -186,7 +179,7 @@ class AdiStepper(Stepper):
 
     def _run_part(self, batch: Batch, first: int, end: int) -> None:
         """Some instructions of a batch's program. Before each that reads the forcing, that is computed."""
-        program, forcing = batch.program, self._equations[-1].forcing
+        program, forcing = batch.program, self._places.forcing
         for k in range(first, end) if forcing != NONE else ():
             if program["operation"][k] == EVALUATE:
                 self._run(Batch(program[first:k], batch.plan))
@@ -197,7 +190,7 @@ class AdiStepper(Stepper):
                     self._jumps.add(u, self._landed(t, u), self._field(forcing))
                 if self._splitting.upwinded:
                     middle = (batch.plan[0, BEGIN] + batch.plan[0, END]) / 2
-                    self._upwind.add(middle, u, self._stencils, program["linear"][k], self._field(forcing))
+                    self._upwind.add(middle, u, self._stencils, self._field(forcing))
         self._run(Batch(program[first:end], batch.plan))
 
     def _landed(self, t: float, u: Array) -> Array:
@@ -219,14 +212,20 @@ class AdiStepper(Stepper):
             self._keep_within_payoffs(first[END])
 
     def _keep_within_payoffs(self, t: float) -> None:
-        for payoff, keep in (
-            (self.pde.ceiling, np.minimum),
-            (self.pde.floor, np.maximum),
-        ):
+        for payoff, keep in ((self.pde.ceiling, np.minimum), (self.pde.floor, np.maximum)):
             if payoff:
-                limit = self.mesh.exact(payoff, t)
-                for u in self.unknowns:
-                    keep(u, limit, out=u)
+                keep(self.values, self.mesh.exact(payoff, t), out=self.values)
+
+    def _read(self, t: float, ends: list[tuple[Array, Array]]) -> None:
+        """Fill the readings, from the values of each source at the beginning and the end of a step."""
+
+        def run(part: int, parts: int) -> None:
+            assert self._operator is not None
+            for k, formula in enumerate(self.pde.reading_formulas):
+                read(self._operator, self._terms, formula.handle, t, ends[k], k, self._spaces[part], Share(part, parts))
+
+        if self._driver_reads:
+            in_parts(run, self._threaded)
 
     def _run_once(self, batch: Batch) -> None:
         def run(part: int, parts: int) -> None:
@@ -251,7 +250,7 @@ class AdiStepper(Stepper):
         begin, end, left = step[0, [BEGIN, END, LENGTH]].tolist()
         if not self.pde.steady:
             self._assemble((begin + end) / 2)
-        self._upwind.add((begin + end) / 2, self.values, self._stencils, False, self._field(CHANGE))
+        self._upwind.add((begin + end) / 2, self.values, self._stencils, self._field(CHANGE))
         for _ in range(_MOST_PARTS):
             last = self._upwind.rate * left <= COURANT
             length = left if last else COURANT / self._upwind.rate
@@ -266,8 +265,14 @@ class AdiStepper(Stepper):
             "noise; narrow the control's range, or use more steps"
         )
 
-    def advance(self, begin: int, end: int, history: History | None) -> None:
-        plan = self.steps.plan
+    def advance(self, begin: int, end: int) -> None:
+        plan, history = self.steps.plan, self.history
+        if self.is_read:
+            self.earlier = self.values.copy()
+        if self._driver_reads:
+            # As for the coefficients, t is the middle of the step.
+            middle = float(plan[begin, [BEGIN, END]].mean())
+            self._read(middle, [(source.earlier, source.values) for source in self.sources])
         explicit = (plan[begin:end, EXPLICIT] > 0).tolist()
 
         def kind(step: int) -> tuple[bool, int]:
@@ -289,9 +294,10 @@ class AdiStepper(Stepper):
         """F at the current values: minus the derivative in time at fixed w. It lives in work space."""
         if not self.pde.steady:
             self._assemble(t)
+        self._read(t, [(source.values, source.values) for source in self.sources])
         plan = np.zeros((1, PLAN_COLUMNS))
         plan[0, BEGIN], plan[0, END], plan[0, LENGTH] = t, t, 1.0
-        AdiStepper._run_part(self, Batch(_evaluation(self._equations[-1], len(self.mesh.axes)), plan), 0, 1)
+        AdiStepper._run_part(self, Batch(_evaluation(self._places, len(self.mesh.axes)), plan), 0, 1)
         rates = self._field(CHANGE)
         for k, drift in self._drifts.items():
             slopes = np.gradient(self.values, self.mesh.axes[k], axis=k)

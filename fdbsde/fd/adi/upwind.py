@@ -161,8 +161,8 @@ class UpwindTerm:
             lines[:, :, place].transpose(order)[...] = row
         return lines.reshape(-1, len(rows), n)
 
-    def add(self, t: float, values: Array, stencils: list[Array], linear: bool, out: Array) -> None:
-        """Add the term at some `values` to `out`. A `linear` equation has the drift alone."""
+    def add(self, t: float, values: Array, stencils: list[Array], out: Array) -> None:
+        """Add the term at some `values` to `out`."""
         pde, mesh, d = self._pde, self._mesh, len(stencils)
         u = values.reshape(self._shape)
         grad = [difference(u, stencils[k], k + 3 - d, FIRST) if k in pde.slopes_read else 0.0 for k in range(d)]
@@ -172,7 +172,7 @@ class UpwindTerm:
                 self._states[k] = self._in_lines(k, pde.coordinates.states(t, np.ix_(*mesh.axes)))
             along, drift = (self._in_lines(k, [each]).reshape(-1, mesh.shape[k]) for each in (u, self.drifts[k]))
             lines = Lines(k, along, drift, self._states[k], self._in_lines(k, grad))
-            driver = NO_FORMULA if linear else pde.upwind_formulas[k].handle
+            driver = pde.upwind_formulas[k].handle if k in pde.slopes_read else NO_FORMULA
             term = np.empty_like(along)
             self.rate += _godunov(driver, t, lines, mesh.axes[k], mesh.boundaries[k], term)
             target = np.moveaxis(out, k, -1)

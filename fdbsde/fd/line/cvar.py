@@ -12,8 +12,8 @@ from statistics import NormalDist
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formulas.tree import Array, evaluate
-from ...problem.drivers import MarginTerms
+from ...formulas.tree import Array, Node, evaluate
+from ...problem.component import Cvar
 from ...problem.dynamics import GaussianDynamics
 from ...runtime.jit import helper, kernel
 from ..history import History
@@ -87,10 +87,10 @@ def _conditional_cvar(nodes: Array, loss: Array, quantiles: Array, chances: Arra
 
 
 class ConditionalCvar:
-    """The driver's `extra` at the nodes, from the solution so far. `cells` sets how fine the quadrature is."""
+    """The CVaR of a later `loss` at the nodes, from the solution so far. `cells` sets how fine the quadrature is."""
 
-    def __init__(self, region: LineRegion, terms: MarginTerms, nodes: Array, weights: Array, cells: int) -> None:
-        self._cells = cells
+    def __init__(self, region: LineRegion, terms: Cvar, loss: Node, nodes: Array, weights: Array, cells: int) -> None:
+        self._loss, self._cells = loss, cells
         self._region, self._terms, self._nodes, self._weights = region, terms, nodes, weights
         self._pde, self._equation = region.pde, region.pde.equation
         # The scores reach far enough that what lies beyond is a negligible part of the tail.
@@ -109,7 +109,7 @@ class ConditionalCvar:
             quantiles = law(t, horizon)
             self._full_period = quantiles if reusable else None
         later = _row_at(history, known, min(t + horizon, self._equation.maturity))
-        loss = later if self._equation.buyer else -later
+        loss = evaluate(self._loss, y=later)
         return _conditional_cvar(self._nodes, loss, quantiles, self._chances, 1 - self._terms.level)
 
     def _gaussian(self, t: float, horizon: float) -> Array:

@@ -10,19 +10,18 @@ from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
 from ...solving.extrapolation import LEVELS_NEEDED
 from ...solving.refinement import Level
-from ..backward import backward_pass
+from ..backward import backward_pass, connect
 from ..hierarchy import GridHierarchy, GridOptions
 from ..history import empty_history
 from ..stencil import stencil
 from ..timegrid import Stepping, Steps, TimeGrid
 from .cvar import score_cells
-from .knock_in import KnockInStepper
 from .mesh import LineMesh
 from .operator import Terms
 from .pde import LinePde
 from .region import LineRegion
 from .solution import LineSolution
-from .stepper import CvarMarginStepper, ExogenousMarginStepper, LineStepper
+from .stepper import LineStepper
 from .unresolved import boundary_errors, smearing_error
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
@@ -33,6 +32,8 @@ _DAMPING, _WIDTH = 2, 6.0
 _IRREGULAR_CAUTION = 3.0
 # A pass keeps every time level up to about this many values, and an even selection beyond.
 _KEPT_VALUES = 2_000_000
+# Of a component that is only read it keeps about this many levels, to see how far a free boundary moves.
+_LEVELS_OF_OTHERS = 8
 
 
 class LineHierarchy(GridHierarchy):
@@ -54,7 +55,7 @@ class LineHierarchy(GridHierarchy):
         self.cells = options.cells or (_BASE_CELLS + len(self.region.kinks),)
         self.steps = options.steps or self.time_grid.steps_for(max(_BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps))
         self.axes = [self.region.axis(0, self.cells[0])]
-        self._own_terms = self._terms(pde)
+        self._stack_terms = [self._terms(each) for each in pde.stack]
         # Upwinding is of first order, and can cancel the other errors for a while.
         upwinded = self.region.has_bursts or self.region.swept
         self.smooth = pde.smooth and not upwinded
@@ -81,7 +82,7 @@ class LineHierarchy(GridHierarchy):
         return min(2 * self.region.upwinding_half_cell / ((nodes[above] - nodes[above - 1]) / 2), 1.0)
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
-        rows = 80 + 5 * self.time_grid.pieces
+        rows = len(self.pde.stack) * (80 + 5 * self.time_grid.pieces)
         if self.pde.anticipative:
             rows += steps + 6 * points[0]
         return 8.0 * (rows * points[0] + 10 * steps + 2 * _KEPT_VALUES)
@@ -119,23 +120,22 @@ class LineHierarchy(GridHierarchy):
             intensity=pde.jumps.intensity if pde.jumps else 0.0,
         )
 
-    def _stepper(self, level: int, wide: bool) -> LineStepper:
-        pde, terms = self.pde, self._own_terms
-        if pde.vanilla is not None:
-            return KnockInStepper(terms, *self.discretisation(level, wide), self._terms(pde.vanilla))
-        if pde.anticipative:
-            return CvarMarginStepper(terms, *self.discretisation(level, wide), self.cells[0] << level)
-        kind = LineStepper if pde.equation.margin is None else ExogenousMarginStepper
-        return kind(terms, *self.discretisation(level, wide))
+    def _steppers(self, level: int, wide: bool) -> list[LineStepper]:
+        grid, pairs = self.discretisation(level, wide), zip(self.pde.stack, self._stack_terms, strict=True)
+        stack = [LineStepper(pde, terms, *grid, self.cells[0] << level) for pde, terms in pairs]
+        connect(stack)
+        return stack
 
     def solve(self, level: int, wide: bool = False) -> Level:
-        stepper = self._stepper(level, wide)
+        *others, stepper = stack = self._steppers(level, wide)
         mesh, count, n = stepper.mesh, len(stepper.steps.plan), len(stepper.mesh.nodes)
         if self.options.omega < 0.5:
             stepper.require_stable(self.options.omega, self.steps << level)
         stride = 1 if self.pde.anticipative else 1 + count * n // _KEPT_VALUES
-        history = empty_history(stepper.steps, stride, mesh.shape)
-        backward_pass(stepper, history)
+        history = stepper.history = empty_history(stepper.steps, stride, mesh.shape)
+        for other in others:
+            other.history = empty_history(stepper.steps, 1 + count // _LEVELS_OF_OTHERS, mesh.shape)
+        backward_pass(stack)
         plain_steps = self.options.omega == 0.5 and not self._stiff and self.time_grid.pieces == 1
         rates = stepper.rates.copy() if len(self.pde.break_times) and self.options.omega else None
         zigzag = self.options.omega == 0.5 and self._stiff and stride % 2 == 1
@@ -144,5 +144,7 @@ class LineHierarchy(GridHierarchy):
         size = max(stepper.scale, abs(stepper.values.item(mesh.centre)))
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level
         rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
-        unresolved = boundary_errors(mesh, history) + smearing_error(mesh, history)
+        weighted = zip(self.pde.equation.error_weights, stack, strict=True)
+        unresolved = sum(weight * boundary_errors(each.pde, mesh, each.history) for weight, each in weighted)
+        unresolved += smearing_error(mesh, history)
         return Level(self.value_at_start(solution.at_start()), rounding, unresolved, solution)

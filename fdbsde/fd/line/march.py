@@ -42,20 +42,21 @@ _ROUNDED_SHARE = 2e-3
 class Batch(NamedTuple):
     """Some rows of a `plan`. After step k the values go to row `slots[k]` of `kept`, unless that is negative.
 
-    Rows 2k and 2k + 1 of `extra` hold that variable at the beginning and the end of step k; its last row serves beyond.
+    `readings[k]` and `readings[k + 1]` hold a row for each reading at the beginning and at the end of step k. A
+    component that reads nothing has one such block, which serves for all steps.
     """
 
     plan: Array
-    extra: Array
+    readings: Array
     slots: NDArray[np.int64]
     kept: Array
 
 
 class _Stage(NamedTuple):
-    """One end of a step: its time, the variable `extra` then, and the step's row of the plan."""
+    """One end of a step: its time, the readings then, and the step's row of the plan."""
 
     t: float
-    extra: Pointer
+    readings: Pointer
     step: Pointer
 
 
@@ -71,7 +72,7 @@ def _linearise(terms: Terms, line: Line, stage: _Stage, stale: bool, u: Pointer,
     iterated = terms.nonlinear.address != 0 and not terms.lagged
     bad = operator.evaluate_coefficients(terms, line, stage.t, work) if stale else -1
     if terms.nonlinear.address and bad < 0:
-        bad = operator.evaluate_nonlinear(terms, line, stage.t, u, stage.extra, work)
+        bad = operator.evaluate_nonlinear(terms, line, stage.t, u, stage.readings, work)
     if bad >= 0:
         return bad
     if iterated:
@@ -85,7 +86,7 @@ def _linearise(terms: Terms, line: Line, stage: _Stage, stale: bool, u: Pointer,
     operator.close_ends(line, u, u, work)
     if terms.barrier.address:
         n = len(line.nodes)
-        call_formula(terms.barrier, n, n, stage.t, work.barrier, x=work.x, extra=stage.extra)
+        call_formula(terms.barrier, n, n, stage.t, work.barrier, x=work.x, readings=stage.readings)
         close_at_barrier(line, work)
     return -1
 
@@ -153,7 +154,7 @@ def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointe
             if bad < 0:
                 break
             continue
-        bad = operator.evaluate_nonlinear(terms, line, stage.t, u, stage.extra, work)
+        bad = operator.evaluate_nonlinear(terms, line, stage.t, u, stage.readings, work)
         if bad >= 0:
             return NOT_FINITE, bad, upward
         ends = iteration < _END_ITERATIONS
@@ -231,8 +232,8 @@ def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) ->
         stage = _Stage(step[END], u, step)
         # F at the beginning of the step is needed only where the step before does not give it.
         for at_end in range(0 if step[FRESH] and step[EXPLICIT] else 1, 2):
-            extra = at(batch.extra, min(2 * k + at_end, len(batch.extra) - 1) * n)
-            stage = _Stage(step[END if at_end else BEGIN], extra, step)
+            readings = at(batch.readings, min(k + at_end, len(batch.readings) - 1) * batch.readings.shape[1] * n)
+            stage = _Stage(step[END if at_end else BEGIN], readings, step)
             bad = _linearise(terms, line, stage, stale, u, work)
             if bad >= 0:
                 return NOT_FINITE, stage.t, bad

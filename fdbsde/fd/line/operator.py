@@ -190,7 +190,7 @@ def _average_coefficients(terms: Terms, line: Line, t: float, work: Work) -> Non
 
 
 @bare
-def _average_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Pointer, work: Work) -> None:
+def _average_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, readings: Pointer, work: Work) -> None:
     """The same for the nonlinear term."""
     n, below, above = len(line.nodes), work.limits, at(work.limits, COEFFICIENT_ROWS)
     for k in range(len(line.interfaces)):
@@ -198,9 +198,13 @@ def _average_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Po
         for side in range(2):
             work.beside[0] = work.x[i] + (2 * side - 1) * line.margins[k]
             out = at(work.limits, side * COEFFICIENT_ROWS)
+            # The rows of `readings` are n apart, so the outputs are too, and are gathered from `latest`.
             call_formula(
-                terms.nonlinear, 1, 1, t, out, x=work.beside, y=at(u, i), grad=at(work.grad, i), extra=at(extra, i)
-            )
+                terms.nonlinear, 1, n, t, at(work.latest, i), x=work.beside, y=at(u, i), grad=at(work.grad, i),
+                readings=at(readings, i), hessian=at(work.hessian, i),
+            )  # fmt: skip
+            for row in range(terms.nonlinear.rows):
+                out[row] = work.latest[row * n + i]
         share = work.lower_shares[i]
         for row in range(terms.nonlinear.rows):
             work.latest[row * n + i] = share * below[row] + (1 - share) * above[row]
@@ -229,7 +233,7 @@ def evaluate_coefficients(terms: Terms, line: Line, t: float, work: Work) -> int
 
 
 @bare
-def evaluate_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Pointer, work: Work) -> int:
+def evaluate_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, readings: Pointer, work: Work) -> int:
     """The nonlinear term and its derivatives at u, into `latest`. Returns a node where it is not finite, or -1."""
     n, slope, grad = len(line.nodes), work.slope, work.grad
     shrink = math.exp(-terms.growth * t)
@@ -241,12 +245,14 @@ def evaluate_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, extra: Po
     for i in range(n):
         grad[i] = slope[i] * shrink
     if terms.controlled:
-        below, above, extra = _weights(line, SECOND), _weights(line, SECOND + 2), work.hessian
+        below, above = _weights(line, SECOND), _weights(line, SECOND + 2)
         for i in range(n):
             work.curvature[i] = below[i] * (u[max(i - 1, 0)] - u[i]) + above[i] * (u[min(i + 1, n - 1)] - u[i])
             work.hessian[i] = work.curvature[i] * shrink * shrink
-    call_formula(terms.nonlinear, n, n, t, work.latest, x=work.x, y=u, grad=grad, extra=extra)
-    _average_nonlinear(terms, line, t, u, extra, work)
+    call_formula(
+        terms.nonlinear, n, n, t, work.latest, x=work.x, y=u, grad=grad, readings=readings, hessian=work.hessian
+    )
+    _average_nonlinear(terms, line, t, u, readings, work)
     for i in range(n if terms.controlled else 0):
         work.latest[BY_CURVATURE * n + i] *= shrink * shrink
     by_value, by_slope = at(work.latest, BY_VALUE * n), at(work.latest, BY_SLOPE * n)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 from ...formulas import tree
-from ...formulas.calculus import substitute, switches, unroll
+from ...formulas.calculus import switches, unroll
 from ...formulas.compiler import Formula
 from ...formulas.narrow import shaped_parts
 from ...formulas.proofs import is_convex
@@ -23,13 +25,13 @@ class LinePde(Pde):
 
     Attributes
     ----------
-    nonlinear_formula : that term and its derivatives, or None. With a control it reads u_xx as `extra`.
+    nonlinear_formula : that term and its derivatives, or None. With a control it reads u_xx as `hessian`.
     jumps : their law, or None. The reaction includes the rate at which they leave a state.
     payoff_formulas, move_formulas : each of the `payoffs`, and the state after each update that has one, compiled.
     obstacle_formula : the payoff of American exercise, or None.
     ceiling_formula : the payoff of cancellation at any time, or None.
-    barrier_formula : the room left to a continuous barrier and the value beyond it, or None. For a knock-in, that is
-        the variable `extra`.
+    barrier_formula : the room left to a continuous barrier and the value beyond it, or None. For a knock-in, that
+        value is a reading.
     steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
     switches : formulas in x that change sign at the kinks and jumps of payoffs and coefficients.
     shaped_parts : the operations in them that could make a narrow smooth feature.
@@ -38,28 +40,32 @@ class LinePde(Pde):
     opaque : the payoffs whose kinks cannot be read, since they call a Python function.
     """
 
-    def __init__(self, equation: Equation) -> None:
-        super().__init__(equation)
+    def __init__(self, equation: Equation, main: Self | None = None) -> None:
+        super().__init__(equation, main)
         self.jumps = equation.jumps[0] if equation.jumps else None
         reaction = self.reaction - tree.number(self.jumps.intensity) if self.jumps else self.reaction
         self.coefficient_formula = Formula([self.covariance[0][0], self.drift[0], reaction, self.source], 1)
         rows = [self.nonlinear, self.slope(("y", None)), self.slope(("grad", 0))]
         if self.control is not None:
-            rows = [substitute(row, {"hessian": tree.EXTRA}) for row in (*rows, self.slope(("hessian", 0)))]
+            rows.append(self.slope(("hessian", 0)))
         self.nonlinear_formula = None if self.linear else Formula(rows, 1)
         self._compile_limits()
-        self.payoff_formulas = {payoff: Formula([payoff], 1) for payoff in self.payoffs}
-        self.move_formulas = {update: Formula(update.state, 1) for update in self.all_updates if update.state}
-        if self.vanilla is not None:
-            self.move_formulas |= self.vanilla.move_formulas
+        self.payoff_formulas = {} if main else {payoff: Formula([payoff], 1) for payoff in self.payoffs}
         self.obstacle_formula = None
-        if equation.american and self.payoff is not None:
-            self.obstacle_formula = self.payoff_formulas.get(self.payoff) or Formula([self.payoff], 1)
+        if self.floor is not None:
+            self.obstacle_formula = self.payoff_formulas.get(self.floor) or Formula([self.floor], 1)
         self.steady_coefficients = "t" not in self.coefficient_formula.variables
         moving_obstacle = self.obstacle_formula is not None and "t" in self.obstacle_formula.variables
         moving_ceiling = self.ceiling_formula is not None and "t" in self.ceiling_formula.variables
         payoffs_on_barrier = self.moving_barrier and self.has_free_boundary
         self.steady = self.steady_coefficients and not (moving_obstacle or moving_ceiling or payoffs_on_barrier)
+        if main is None:
+            self._survey_for_mesh()
+
+    def _survey_for_mesh(self) -> None:
+        equation = self.equation
+        updates = dict.fromkeys(update for each in self.stack for update in each.all_updates)
+        self.move_formulas = {update: Formula(update.state, 1) for update in updates if update.state}
         found = switches([*self.payoffs, *self.moves], frozenset({"x", "t"}))
         found += switches(self.coefficients, frozenset({"x"}))
         self.switches = [switch for switch in found if "x" in switch.variables]
@@ -71,8 +77,17 @@ class LinePde(Pde):
         self.needs_standing_mesh = self.jumps_in_x or too_many_dates or acts_at_all_times
         self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]
 
+    @property
+    def rights(self) -> list[tuple[Formula, int]]:
+        """The compiled `limits`: each payoff that can be had at any time, with the side of it on which u lies."""
+        both = (self.obstacle_formula, 1), (self.ceiling_formula, -1)
+        return [(payoff, side) for payoff, side in both if payoff is not None]
+
     def _compile_limits(self) -> None:
-        knock_out = self.equation.schedule.knock_out
+        knock_in, knock_out = self.equation.knock_in, self.equation.schedule.knock_out
         self.ceiling_formula = Formula([self.ceiling], 1) if self.ceiling else None
-        beyond = unroll(knock_out.rebate, 1) if knock_out else tree.EXTRA
-        self.barrier_formula = Formula([self.room, beyond], 1) if self.room else None
+        self.barrier_formula = None
+        if self.room is not None and knock_in is not None:
+            self.barrier_formula = Formula([self.room, tree.reading(knock_in.reading)], 1)
+        elif self.room is not None and knock_out is not None:
+            self.barrier_formula = Formula([self.room, unroll(knock_out.rebate, 1)], 1)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -108,8 +108,10 @@ class LineRegion(Region):
             y, grad = np.concatenate([values, 0 * tiny, 0 * tiny]), np.concatenate([slopes, tiny, -tiny])
             x = np.tile(x, 3)
             noise = self._noise(self._spans @ self._coefficients(x)[:, 0], x if self._logarithmic else self.scale)
+            guess = {"y": y, "grad": grad, "hessian": 0 * x}
+            guess["readings"] = np.array([evaluate(each, t=0.0, x=[x], y=y, grad=[grad]) for each in self.pde.readings])
             drifts = np.concatenate([
-                self.pde.nonlinear_formula(t, x, y=y, grad=grad, extra=0 * x)[BY_SLOPE] / noise
+                self.pde.nonlinear_formula(t, x, **guess)[BY_SLOPE] / noise
                 for t in (0.0, 0.5 * self._maturity, 0.9 * self._maturity)
             ])  # fmt: skip
         drifts = drifts[np.isfinite(drifts)]
@@ -186,14 +188,13 @@ class LineRegion(Region):
         found = roots.sign_changes([(switch, along_x(switch)) for switch in pde.switches], scan(513), self.scale)
         for shape in pde.opaque:
             found = roots.distinct(np.append(found, roots.corners(along_x(shape), scan(16385), self.scale)), self.scale)
-        obstacle = (pde.vanilla or pde).obstacle_formula
-        for payoff, gain in ((obstacle, 1), ((pde.vanilla or pde).ceiling_formula, -1)):
-            if payoff is not None and len(found):
-                # Either party can stop on its better side of a jump, so the node must see that side.
-                margin = 2 * roots.precision(found, self.scale)
-                below, above = (payoff(t, found + side * margin)[0] for side in (-1, 1))
-                jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
-                found = found + np.where(jumps, gain * np.sign(above - below) * margin, 0)
+        # Either party can stop on its better side of a jump, so the node must see that side.
+        rights = {each.equation.schedule: each.rights for each in pde.stack}
+        for payoff, gain in chain(*rights.values()) if len(found) else ():
+            margin = 2 * roots.precision(found, self.scale)
+            below, above = (payoff(t, found + side * margin)[0] for side in (-1, 1))
+            jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
+            found = found + np.where(jumps, gain * np.sign(above - below) * margin, 0)
         if pde.shaped_parts:
             narrow = narrow_marks(pde.shaped_parts, along_x, scan(513), self.scale)
             found = roots.distinct(np.append(found, narrow), self.scale)

@@ -1,4 +1,4 @@
-"""The stepper on a line, and its two variants that supply a margin to the driver."""
+"""The stepper of one component on a line."""
 
 from __future__ import annotations
 
@@ -6,11 +6,9 @@ import functools
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...errors import InputError
-from ...formulas.abi import NO_FORMULA
-from ...formulas.tree import Array
+from ...formulas.tree import Array, Node, evaluate
 from ...runtime.workspace import size_of
 from ..backward import Stepper
 from ..hierarchy import StepTooLong
@@ -25,8 +23,8 @@ from .pde import VARIANCE, LinePde
 
 # The compiled loop returns after about this many node steps, so that an interrupt is heard.
 _WORK_PER_CALL = 20_000_000
-# A batch with exogenous margin holds about this many values of it.
-_MARGIN_VALUES = 250_000
+# A batch holds about this many values of each reading.
+_READ_VALUES = 250_000
 
 
 @functools.lru_cache(maxsize=256)
@@ -35,14 +33,24 @@ def _space_for(n: int) -> int:
 
 
 class LineStepper(Stepper):
-    """`weights` is the stencil of the mesh. `scale` is the size of the terminal function near the start."""
+    """Takes the implicit steps of `march`.
+
+    Attributes
+    ----------
+    weights : the stencil of the mesh.
+    scale : the size of the terminal function near the start.
+    trail : if the stepper `is_read`, its values at the beginning of the last batch and after each of its steps.
+    """
 
     pde: LinePde
     mesh: LineMesh
+    history: History
+    trail: Array
 
-    def __init__(self, terms: Terms, mesh: LineMesh, weights: Array, steps: Steps) -> None:
-        self.terms, self.mesh, self.weights, self.steps = terms, mesh, weights, steps
-        self.pde, n = mesh.region.pde, len(mesh.nodes)
+    def __init__(self, pde: LinePde, terms: Terms, mesh: LineMesh, weights: Array, steps: Steps, cells: int) -> None:
+        """`cells` is the count on the domain proper, which a run on a wider one must share."""
+        self.pde, self.terms, self.mesh, self.weights, self.steps = pde, terms, mesh, weights, steps
+        n = len(mesh.nodes)
         terminal = mesh.exact(self.pde.terminal, self.pde.equation.maturity)
         near_start = terminal[max(mesh.centre - n // 16, 0) : mesh.centre + n // 16 + 1].tolist()
         self.scale: float = max(max(near_start), -min(near_start)) + 1e-30
@@ -51,16 +59,52 @@ class LineStepper(Stepper):
         )
         self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(_space_for(n))
         self.values, self.rates = self._state[VALUE], self._state[RATE]
-        self.unknowns, self.batch = [self.values], 1 + _WORK_PER_CALL // n
+        self._cvars = {
+            k: ConditionalCvar(mesh.region, each.cvar, pde.readings[k], mesh.nodes, weights, cells)
+            for k, each in enumerate(pde.equation.readings)
+            if each.cvar
+        }
+        # A CVaR reads the history up to the step before.
+        self.batch = 1 if self._cvars else 1 + (_READ_VALUES if pde.readings else _WORK_PER_CALL) // n
 
-    def advance(self, begin: int, end: int, history: History | None) -> None:
-        assert history is not None
-        self.take_steps(begin, history.slots[begin:end], history.values)
+    def advance(self, begin: int, end: int) -> None:
+        plan, slots, readings = self.steps.plan[begin:end], self.history.slots[begin:end], self._readings(begin, end)
+        if not self.is_read:
+            return self._march(Batch(plan, readings, slots, self.history.values))
+        self.trail = np.empty((end - begin + 1, len(self.values)))
+        self.trail[0] = self.values
+        self._march(Batch(plan, readings, np.arange(1, len(self.trail)), self.trail))
+        self.history.values[slots[slots >= 0]] = self.trail[1:][slots >= 0]
 
-    def take_steps(self, begin: int, slots: NDArray[np.int64], kept: Array, extra: Array | None = None) -> None:
-        """One step for each of the slots, as in `Batch`."""
-        plan = self.steps.plan[begin : begin + len(slots)]
-        batch = Batch(plan, self._state[:1] if extra is None else extra, slots, kept)
+    def _readings(self, begin: int, end: int) -> Array:
+        """Each reading at the beginning of a batch and after each of its steps, with shape (times, readings, nodes)."""
+        if not self.sources:
+            return self._state[None, :1]
+        plan = self.steps.plan
+        times = np.append(plan[begin, BEGIN], plan[begin:end, END])
+        found = np.empty((len(times), len(self.sources), len(self.values)))
+        for k, source in enumerate(self.sources):
+            if cvar := self._cvars.get(k):
+                known = self.history.slots[begin]
+                found[:, k] = cvar(times[1], self.history, known)
+                if plan[begin, FRESH] and plan[begin, EXPLICIT]:
+                    found[0, k] = cvar(times[0], self.history, known)
+            else:
+                found[:, k] = source.along_trail(self.pde.readings[k], times[:, None])
+        return found
+
+    def along_trail(self, formula: Node, t: Array) -> Array:
+        """A formula in t, x, y and grad on each row of the `trail`, whose times are the column t."""
+        coordinates, grad = self.mesh.region.coordinates, np.zeros(0)
+        if "grad" in formula.variables:
+            change, grad = np.diff(self.trail), np.zeros_like(self.trail)
+            grad[:, 1:] -= self.weights[FIRST, 1:] * change
+            grad[:, :-1] += self.weights[FIRST + 2, :-1] * change
+            grad *= np.exp(-coordinates.growth * t)
+        x = coordinates.states(t, [self.mesh.nodes]) if "x" in formula.variables else []
+        return evaluate(formula, t=t, x=x, y=self.trail, grad=[grad])
+
+    def _march(self, batch: Batch) -> None:
         status, t, node = march(self.terms, self._line, batch, self._state, self._space)
         if status == DONE:
             return
@@ -75,7 +119,7 @@ class LineStepper(Stepper):
         # A coarse grid can overshoot into values that the true solution never takes.
         raise StepTooLong(str(error))
 
-    def noise(self, times: Array) -> Array:
+    def _noise(self, times: Array) -> Array:
         """The diffusion in the coordinates of the grid: a row for each time, or one for all."""
         coordinates, formula = self.mesh.region.coordinates, self.pde.coefficient_formula
         times = times[:1] if self.terms.steady else times
@@ -87,53 +131,10 @@ class LineStepper(Stepper):
         plan = self.steps.plan[self.steps.plan[:, IMPLICIT] < self.steps.plan[:, LENGTH]]
         if len(plan):
             sample = plan[np.linspace(0, len(plan) - 1, 9).astype(int)]
-            stiffness = (self.noise(sample[:, END]) ** 2 * -self.weights[SECOND + 1]).max(axis=1) / 2
+            stiffness = (self._noise(sample[:, END]) ** 2 * -self.weights[SECOND + 1]).max(axis=1) / 2
             excess = float((stiffness * sample[:, LENGTH]).max()) * (1 - 2 * omega)
             if excess > 1:
                 raise InputError(
                     f"omega = {omega:g} is unstable with steps = {count} on this mesh; "
                     f"use at least {math.ceil(1.05 * excess * count)} steps, fewer points, or omega of 0.5 or more"
                 )
-
-
-class ExogenousMarginStepper(LineStepper):
-    """Steps the margin-free twin alongside, and hands the norm of its Z to the problem."""
-
-    def __init__(self, terms: Terms, mesh: LineMesh, weights: Array, steps: Steps) -> None:
-        super().__init__(terms, mesh, weights, steps)
-        self._twin = LineStepper(terms._replace(nonlinear=NO_FORMULA), mesh, weights, steps)
-        self.unknowns, self.batch = [self._twin.values, self.values], 1 + _MARGIN_VALUES // len(mesh.nodes)
-
-    def advance(self, begin: int, end: int, history: History | None) -> None:
-        assert history is not None
-        free = np.empty((end - begin + 1, len(self.mesh.nodes)))
-        free[0] = self._twin.values
-        self._twin.take_steps(begin, np.arange(1, len(free)), free)
-        times = np.append(self.steps.plan[begin, BEGIN], self.steps.plan[begin:end, END])
-        hedge = np.abs(self._slopes(free)) * self.noise(times)
-        self.take_steps(begin, history.slots[begin:end], history.values, np.repeat(hedge, 2, axis=0)[1:-1])
-
-    def _slopes(self, values: Array) -> Array:
-        change = np.diff(values)
-        slopes = np.zeros_like(values)
-        slopes[:, 1:] -= self.weights[FIRST, 1:] * change
-        slopes[:, :-1] += self.weights[FIRST + 2, :-1] * change
-        return slopes
-
-
-class CvarMarginStepper(LineStepper):
-    """Takes one step at a time, each with the margin that the history so far implies. Every step must be kept."""
-
-    def __init__(self, terms: Terms, mesh: LineMesh, weights: Array, steps: Steps, cells: int) -> None:
-        """`cells` is the count on the domain proper, which a run on a wider one must share."""
-        super().__init__(terms, mesh, weights, steps)
-        assert self.pde.equation.margin is not None
-        self._cvar = ConditionalCvar(mesh.region, self.pde.equation.margin, mesh.nodes, weights, cells)
-        self.batch = 1
-
-    def advance(self, begin: int, end: int, history: History | None) -> None:
-        assert history is not None
-        step, known = self.steps.plan[begin], history.slots[begin]
-        at_end = self._cvar(step[END], history, known)
-        at_begin = self._cvar(step[BEGIN], history, known) if step[FRESH] and step[EXPLICIT] else at_end
-        self.take_steps(begin, history.slots[begin:end], history.values, np.array([at_begin, at_end]))

@@ -11,6 +11,7 @@ from ..barrier import room_at
 from ..extent import CARRIED
 from ..history import History
 from .mesh import LineMesh
+from .pde import LinePde
 
 # Up to this multiple of the model's variance, the differences between grids show what upwinding does. Empirical.
 _TOLERATED_NOISE = 2.0
@@ -18,19 +19,18 @@ _TOLERATED_NOISE = 2.0
 _SMEARING_SAFETY = 3.0
 
 
-def boundary_errors(mesh: LineMesh, history: History) -> float:
-    """Of the holder's and of the writer's right to stop at any time."""
-    rights = (mesh.region.pde.obstacle_formula, 1), (mesh.region.pde.ceiling_formula, -1)
-    return sum(_boundary_error(mesh, history, payoff, side) for payoff, side in rights if payoff is not None)
+def boundary_errors(pde: LinePde, mesh: LineMesh, history: History) -> float:
+    """The errors of one component's free boundaries, of the holder's and of the writer's right to stop."""
+    return sum(_boundary_error(pde, mesh, history, payoff, side) for payoff, side in pde.rights)
 
 
-def _boundary_error(mesh: LineMesh, history: History, payoff: Formula, side: int) -> float:
+def _boundary_error(pde: LinePde, mesh: LineMesh, history: History, payoff: Formula, side: int) -> float:
     """The error of a free boundary that lies between nodes. u is above the payoff for `side` 1, and below for -1.
 
     It is up to gamma h^2 / 8 and can stay the same over several grids. It averages out as far as the boundary moves
     across cells, except right beside the start.
     """
-    nodes, extent, pde = mesh.nodes, mesh.region.extent, mesh.region.pde
+    nodes, extent = mesh.nodes, mesh.region.extent
     maturity, paid = pde.equation.maturity, payoff(0.0, nodes)[0]
     gap = side * (history.values[-1] - paid)
     stopped = gap <= 0

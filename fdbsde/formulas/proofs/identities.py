@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..tree import Node
+from ..tree import UNKNOWNS, Node
 from .polynomials import Algebra, Atom, Term
-
-_UNKNOWNS = frozenset({"y", "z", "grad", "extra"})
 
 
 def are_equal(a: Node, b: Node, dimension: int, tolerance: float = 1e-12) -> bool:
@@ -55,10 +53,10 @@ def curvature_in_z(driver: Node, dimension: int) -> float | None:
 
 
 def _is_affine(term: Term) -> bool:
-    unknown = [(atom, power) for atom, power in term.factors if atom.variables & _UNKNOWNS]
+    unknown = [(atom, power) for atom, power in term.factors if atom.variables & UNKNOWNS]
     if len(unknown) != 1:
         return not unknown
     [(atom, power)] = unknown
     if power == 1 and atom.op == "sum":
         return all(_is_affine(Term(inner)) for inner in atom.value[0])
-    return power == 1 and atom.op == "variable" and "extra" not in atom.variables
+    return power == 1 and atom.op == "variable" and "readings" not in atom.variables

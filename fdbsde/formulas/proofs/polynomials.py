@@ -94,6 +94,11 @@ def _of(atom: Atom, power: int = 1) -> Polynomial:
     return {frozenset({(atom, power)}): np.float64(1)}
 
 
+def _is_coordinate(atom: Atom) -> bool:
+    """Whether an atom is one entry of a variable that has an entry for each dimension."""
+    return atom.op == "variable" and atom.value[1] is not None and atom.value[0] in ("x", "z", "grad", "log_x")
+
+
 class Algebra:
     """Normal forms in one dimension. Those from the same algebra share their atoms, and so can be compared."""
 
@@ -117,7 +122,7 @@ class Algebra:
         if len(sums) == 1 and sums[0][1] == 1:
             [(inner, weights)] = sums[0][0].value[0].items()
             return Term(monomial - set(sums), inner), coefficient * weights
-        indices = {atom.value[1] for atom, _ in monomial if atom.op == "variable"} - {None}
+        indices = {atom.value[1] for atom, _ in monomial if _is_coordinate(atom)}
         if len(indices) != 1:
             return Term(monomial), coefficient
         [index] = indices
@@ -132,7 +137,7 @@ class Algebra:
         """A monomial with vectors in place of their entries at this index."""
         return _monomial(
             (self._variable(atom.value[0], None, True), power)
-            if atom.op == "variable" and atom.value[1] == index
+            if _is_coordinate(atom) and atom.value[1] == index
             else (atom, power)
             for atom, power in monomial
         )

@@ -85,7 +85,7 @@ class _Sites(NamedTuple):
     def weighed(self, node: Node | None) -> Array:
         if node is None:
             return np.zeros_like(self.weight)
-        found = evaluate(node, t=self.t, x=self.x, y=self.y, z=self.z, grad=self.grad, extra=0.0)
+        found = evaluate(node, t=self.t, x=self.x, y=self.y, z=self.z, grad=self.grad, readings=0.0)
         return np.where(self.weight != 0, self.weight * found, 0.0)
 
 
@@ -133,7 +133,7 @@ class _Paths:
     def _slope(self, node: Node | None, point: Point, weight: Array) -> Array:
         assert node is not None
         states = point.states
-        found = evaluate(node, t=states.t, x=states.x, y=point.y, z=point.z, grad=point.grad, extra=0.0)
+        found = evaluate(node, t=states.t, x=states.x, y=point.y, z=point.z, grad=point.grad, readings=0.0)
         # A kink's own point has no slope, and no weight in a mean.
         return states.times_stretch(np.where(np.isnan(found) | (weight == 0), 0.0, found) * weight)
 
@@ -150,7 +150,7 @@ class _Paths:
         self.adjoints[-1] += self._slope(self._gradients[2], point, weight)
         rest = point.f
         if fitted.slopes:
-            slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, extra=point.extra)
+            slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, readings=point.extra)
             slopes = np.where(np.isfinite(slopes), slopes, 0.0)
             rest = rest - slopes[0] * point.y - dots(slopes[1 : 1 + d], point.z)
             if slopes[1 + d :].any():

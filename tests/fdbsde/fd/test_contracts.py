@@ -5,6 +5,7 @@ import math
 
 import pytest
 from scipy.optimize import brentq
+from scipy.stats import norm
 
 import fdbsde
 from fdbsde import Barrier, Cancel, Curve, Event, Funding, UnsupportedError, solve
@@ -179,3 +180,30 @@ def test_a_jump_at_a_barrier_beside_the_start_does_not_ring():
 
 def test_the_error_allows_for_upwinding_that_ends_on_a_mesh_that_events_keep_standing():
     assert trials.trial(30696, "fd", "contracts").miss <= 1
+
+
+@pytest.mark.parametrize("dimension", [1, 2])
+def test_a_knock_in_combines_with_exogenous_margin(dimension):
+    """u rises with x on both sides of an up-and-in call's barrier, so the margin is spread C sqrt(.) sigma x delta of
+    the margin-free price. To be exact in the spread, the value is that price's derivative in a dividend-like drift."""
+    rate, spread, volatility, period = 0.02, 0.05, 0.25, 2.0
+    cvar = norm.pdf(norm.ppf(0.99)) / 0.01
+    model = fdbsde.BlackScholes(spot=[100] * dimension, drift=rate, volatility=volatility)
+    keys = {"model": model, "maturity": 1, "terminal": "max(x[0] - 100, 0)"}
+    keys["barrier"] = fdbsde.Barrier(on="x[0]", upper=120, kind="in")
+    margin = fdbsde.Margin(rate=rate, spread=spread, level=0.99, period=period, reference="exogenous")
+    found = fdbsde.solve(fdbsde.Problem(**keys, driver=margin), "fd", tol=1e-4 if dimension == 1 else 1e-2)
+
+    def tilted(size):
+        drift = f"{size * spread * cvar * volatility} * sqrt(1 - t) * x[0] * grad[0]"
+        line = keys | {"model": fdbsde.BlackScholes(spot=100, drift=rate, volatility=volatility)}
+        return fdbsde.solve(fdbsde.Problem(**line, driver=f"-{rate} * y + {drift}"), "fd", tol=1e-6).value
+
+    assert abs(found.value - (tilted(0) + (tilted(0.05) - tilted(-0.05)) / 0.1)) <= found.error + 2e-5
+
+
+def test_the_error_of_a_component_that_is_read_reaches_its_reader():
+    keys = {"model": fdbsde.BlackScholes(spot=100, drift=0.05, volatility=0.25), "maturity": 1}
+    keys |= {"terminal": "max(100 - x, 0)", "exercise": fdbsde.Exercise("american"), "driver": fdbsde.Linear(rate=0.05)}
+    found = fdbsde.solve(fdbsde.Problem(**keys, barrier=fdbsde.Barrier(lower=85, kind="in")), "fd", tol=1e-4)
+    assert found.diagnostics["error_parts"]["free boundary"] > 0

@@ -1,0 +1,44 @@
+"""The components and readings behind a margin that depends on more than (t, x, y, z) (Agarwal et al., 2018).
+
+The driver `Margin` reads such a margin as `tree.reading(0)`.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+
+from ..formulas import tree
+from ..formulas.calculus import split_affine
+from . import features
+from .component import Component, Cvar, Reading
+from .drivers import MarginTerms
+from .equation import Equation
+
+_FREE = "{} without margin".format
+
+
+def with_margin(equation: Equation, terms: MarginTerms) -> Equation:
+    """The equation with a definition of that reading in each of its components."""
+    if terms.reference == "cvar":
+        loss, cvar = tree.Y if equation.buyer else -tree.Y, Cvar(terms.level, terms.period)
+        stack = [_reads(each, Reading(each.name, loss, features.CVAR_MARGIN, cvar)) for each in equation.components]
+    else:
+        hedge_size, feature = tree.norm(tree.Z), features.EXOGENOUS_MARGIN
+        stack = [_margin_free(each) for each in equation.components]
+        stack += [_reads(each, Reading(_FREE(each.name), hedge_size, feature)) for each in equation.components]
+    return dataclasses.replace(equation, components=tuple(stack))
+
+
+def _margin_free(component: Component) -> Component:
+    """The same contract without the cost of margin, which is linear in the reading."""
+    return dataclasses.replace(
+        component,
+        name=_FREE(component.name),
+        driver=split_affine(component.driver, frozenset({"readings"}))[0],
+        readings=tuple(each._replace(component=_FREE(each.component)) for each in component.readings),
+    )
+
+
+def _reads(component: Component, margin: Reading) -> Component:
+    knock_in = component.knock_in and component.knock_in._replace(reading=component.knock_in.reading + 1)
+    return dataclasses.replace(component, readings=(margin, *component.readings), knock_in=knock_in)
