@@ -168,7 +168,7 @@ class LatticeHierarchy(Hierarchy):
         undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
         z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
         greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
-        return Level(solved.value, rounding, unresolved, data=Start(z, solved.control, greeks))
+        return Level(solved.value, rounding, {"unresolved": unresolved}, data=Start(z, solved.control, greeks))
 
     def truncation(self, level: int, solved: Level) -> float:
         gaussian = isinstance(self.equation.dynamics, GaussianDynamics)

@@ -238,6 +238,7 @@ class FiniteDifferences(Options):
         return Estimate(
             value=limit.value,
             error=found.error,
+            error_parts=found.parts,
             sources=("time", "space"),
             z=here.z[0],
             delta=here.delta[0],

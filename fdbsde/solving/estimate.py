@@ -29,6 +29,7 @@ class Estimate:
     Attributes
     ----------
     sources : all sources of error that the method has, of which `error` leaves out `omits`.
+    error_parts : the terms that add up to `error`, by name. By default there is one, named after the sources.
     chosen : the options that the method chose, so that the solution's settings repeat the run.
     differentiate : gives the derivative of the value in each of some numbers, on the plan of this solve.
     shortfall : why the goal was not reached, and the mend; empty if it was.
@@ -38,6 +39,7 @@ class Estimate:
     error: float
     sources: tuple[str, ...]
     omits: tuple[str, ...] = ()
+    error_parts: Mapping[str, float] = field(default_factory=dict)
     z: Array
     delta: Array
     gamma: Array | None = None
@@ -84,10 +86,19 @@ def _error_of(greek: Any, error: Any) -> Any:
     return greek * math.nan if error is None and greek is not None else error
 
 
+def _error_parts(found: Estimate, covers: tuple[str, ...]) -> dict[str, float]:
+    """The parts that are not 0, the largest first; none if the error was not estimated."""
+    if math.isnan(found.error):
+        return {}
+    parts = found.error_parts or {" and ".join(covers): found.error}
+    return {name: float(size) for name, size in sorted(parts.items(), key=lambda part: -part[1]) if size}
+
+
 def assembled(
     problem: Problem, method: str, settings: Mapping[str, Any], found: Estimate, wanted: Mapping[str, Shifts]
 ) -> Solution:
-    diagnostics = dict(found.diagnostics)
+    covers = tuple(source for source in found.sources if source not in found.omits)
+    diagnostics = {**found.diagnostics, "error_parts": _error_parts(found, covers)}
     if problem.equation.control is not None:
         here = _controlled_start(problem.equation, found)
         diagnostics["control"] = {name: float(values[0]) for name, values in (here.control or {}).items()}
@@ -105,7 +116,7 @@ def assembled(
         problem=problem,
         value=float(found.value),
         error=float(found.error),
-        covers=tuple(source for source in found.sources if source not in found.omits),
+        covers=covers,
         omits=found.omits,
         status=found.status,
         z=found.z,

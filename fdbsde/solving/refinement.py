@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import math
 import operator
+from collections.abc import Mapping
 from itertools import pairwise
 from typing import Any, ClassVar, NamedTuple
 
@@ -48,13 +49,18 @@ class TooCoarse(Exception):
 class Level(NamedTuple):
     """One level's value at the start, with the solver's own `data`.
 
-    `rounding` and `unresolved` bound the errors that differences between levels may not show.
+    `rounding` and the named parts of `unseen` bound the errors that differences between levels may not show.
     """
 
     value: float
     rounding: float
-    unresolved: float
+    unseen: Mapping[str, float]
     data: Any
+
+    @property
+    def unresolved(self) -> float:
+        """The sum of the `unseen` errors."""
+        return sum(self.unseen.values())
 
 
 class Hierarchy:
@@ -112,15 +118,19 @@ class Hierarchy:
 
 
 class Convergence(NamedTuple):
-    """The `levels` solved, which end at number `finest`, and their limit. `error` is the whole error."""
+    """The `levels` solved, which end at number `finest`, and their limit. The error is in named `parts`."""
 
     finest: int
     levels: list[Level]
     limit: Limit
     truncation: float
-    error: float
+    parts: Mapping[str, float]
     shortfall: str = ""
     status: Status = Status.SUCCESS
+
+    @property
+    def error(self) -> float:
+        return sum(self.parts.values())
 
 
 def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: float) -> Convergence:
@@ -129,10 +139,10 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
     found = limit([level.value for level in levels], resolutions, last.rounding, hierarchy.smooth)
     if found.error == math.inf and len(levels) >= LEVELS_NEEDED:
         found = found._replace(error=_explained_changes(levels[-3:]))
-    error = hierarchy.caution * found.error + truncation + last.rounding + last.unresolved
+    parts = {"discretisation": hierarchy.caution * found.error, "truncation": truncation, "rounding": last.rounding}
     if found.gain > _FIRST_ORDER_GAIN:
-        error += hierarchy.overshoot(finest) * abs(found.value - last.value)
-    return Convergence(finest, levels, found, truncation, error)
+        parts["extrapolation of upwinding"] = hierarchy.overshoot(finest) * abs(found.value - last.value)
+    return Convergence(finest, levels, found, truncation, {**parts, **last.unseen})
 
 
 def _explained_changes(levels: list[Level]) -> float:
@@ -260,4 +270,6 @@ def reference_goal(goal: Goal, found: Convergence, work: float) -> Goal:
 
 
 def measured_against(found: Convergence, reference: Convergence) -> Convergence:
-    return found._replace(error=abs(found.limit.value - reference.limit.value) + reference.error)
+    """The result of given sizes, with its distance from a refined answer and the error of that as its own error."""
+    distance = abs(found.limit.value - reference.limit.value)
+    return found._replace(parts={"distance to a refined answer": distance, **reference.parts})

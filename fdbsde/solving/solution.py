@@ -62,7 +62,8 @@ class Solution:
     notes : tuple of str
         What a user should know of this run, such as why `auto` chose the method.
     diagnostics : mapping
-        What the method saw on the way, such as its observed order. The keys depend on the method.
+        What the method saw on the way, such as its observed order. The keys depend on the method, but for
+        `error_parts`: the named terms that add up to `error`, the largest first.
     """
 
     problem: Problem

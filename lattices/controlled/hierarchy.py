@@ -154,9 +154,8 @@ class ControlledHierarchy(Hierarchy):
             unresolved += decision_at_start(self.equation, self._continuations, level)
         scale = abs(value) + abs(delta) * _deviation(self.equation)
         rounding = _ROUNDING * len(induction.layout.times) * (scale + _LEAST_SCALE)
-        return Level(
-            value, rounding, unresolved, data=Start(_greeks(induction, u, value, [delta, gamma], unresolved, rounding))
-        )
+        greeks = _greeks(induction, u, value, [delta, gamma], unresolved, rounding)
+        return Level(value, rounding, {"unresolved": unresolved}, data=Start(greeks))
 
     def truncation(self, level: int, solved: Level) -> float:
         return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)

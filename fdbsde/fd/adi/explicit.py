@@ -173,7 +173,14 @@ def _driver(operator: Operator, terms: Terms, task: Pass, i: int, j: int, rows: 
 
 @kernel
 def read(
-    operator: Operator, terms: Terms, formula: Handle, t: float, ends: tuple[Array, Array], k: int, space: Array, share: Share
+    operator: Operator,
+    terms: Terms,
+    formula: Handle,
+    t: float,
+    ends: tuple[Array, Array],
+    k: int,
+    space: Array,
+    share: Share,
 ) -> None:
     """Fill reading k, a formula in t, x, y and grad, from the values that it reads at both `ends` of a step."""
     n0, n1, n = operator.shape

@@ -153,15 +153,16 @@ class AdiHierarchy(GridHierarchy):
         axes = solution.mesh.axes
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
-        size, unresolved = float(np.abs(solution.values[near]).max()), self._spikes.error(axes)
+        size = float(np.abs(solution.values[near]).max())
+        unseen = {"narrow features": self._spikes.error(axes), "free boundary": 0.0}
         for weight, each in zip(pde.equation.error_weights, stack, strict=True):
             for limit, side in each.pde.limits:
                 payoff = on_grid(pde, limit, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
-                unresolved += weight * beside_boundary(side * (each.values[near] - payoff), size)
+                unseen["free boundary"] += weight * beside_boundary(side * (each.values[near] - payoff), size)
         value = solution.values[centre]
         if any(nodes[i] != start for nodes, i, start in zip(axes, centre, pde.start, strict=True)):
             # The start gives way to an anchor that is very near.
             value = solution.interpolated(np.zeros(1), pde.start[None]).derivatives.u[0]
         # Each step rounds u, and so does each second difference.
         rounding = 1e-15 * (size + 1e-3) * (self.steps * self.resolution(level) + max(solution.mesh.shape) ** 2)
-        return Level(self.value_at_start(float(value)), rounding, unresolved, solution)
+        return Level(self.value_at_start(float(value)), rounding, unseen, solution)

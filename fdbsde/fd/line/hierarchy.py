@@ -145,6 +145,8 @@ class LineHierarchy(GridHierarchy):
         operations = count + 0.02 * n * self.axes[0].fineness * 2**level
         rounding = 1e-16 * (size * operations + 1e-3 * self.region.scale)
         weighted = zip(self.pde.equation.error_weights, stack, strict=True)
-        unresolved = sum(weight * boundary_errors(each.pde, mesh, each.history) for weight, each in weighted)
-        unresolved += smearing_error(mesh, history)
-        return Level(self.value_at_start(solution.at_start()), rounding, unresolved, solution)
+        unseen = {
+            "free boundary": sum(weight * boundary_errors(each.pde, mesh, each.history) for weight, each in weighted),
+            "upwinding": smearing_error(mesh, history),
+        }
+        return Level(self.value_at_start(solution.at_start()), rounding, unseen, solution)
