@@ -49,6 +49,7 @@ __all__ = [
     "UnsupportedError",
     "compare",
     "load",
+    "load_solution",
     "risk",
     "solve",
     "sweep",

@@ -10,7 +10,18 @@ from typing import Any
 _DATE = re.compile(r"datetime\.date\((\d+), (\d+), (\d+)\)")
 
 
-class InputError(ValueError):
+class _Error(Exception):
+    """An exception that pickles with its message and its attributes, whatever arguments its class takes."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restored, (type(self), self.args), vars(self)
+
+
+def _restored(kind: type[_Error], args: tuple[Any, ...]) -> _Error:
+    return kind.__new__(kind, *args)
+
+
+class InputError(_Error, ValueError):
     """The problem or an option is wrong. The message names the key, the value and the mend."""
 
 
@@ -18,7 +29,7 @@ class UnsupportedError(InputError):
     """The problem is valid, but this method cannot take it."""
 
 
-class SolverError(RuntimeError):
+class SolverError(_Error, RuntimeError):
     """The computation failed. `solution` is the best `Solution` so far, or None."""
 
     def __init__(self, message: str, solution: Any = None) -> None:

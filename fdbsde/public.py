@@ -13,6 +13,7 @@ from .problem.jumps import KouJumps, MertonJumps
 from .problem.models import SDE, BlackScholes, Brownian, Heston
 from .problem.statement import Problem
 from .solving.dispatch import solve
+from .solving.loading import load_solution
 from .solving.solution import Solution
 from .studies.comparing import Comparison, compare
 from .studies.exposure import Risk, risk
@@ -46,6 +47,7 @@ __all__ = [
     "Sweep",
     "compare",
     "load",
+    "load_solution",
     "risk",
     "solve",
     "sweep",

@@ -51,6 +51,7 @@ def command_parser() -> argparse.ArgumentParser:
     _add_method_arguments(solving)
     solving.add_argument("--json", action="store_true", help="write the solution as one JSON object")
     solving.add_argument("--plot", metavar="OUT", help="draw the value and the hedge to a .png, .pdf or .svg file")
+    solving.add_argument("--save", metavar="NPZ", help="save the solution, for fdbsde.load_solution")
     solving.set_defaults(command="solve")
 
     comparing = commands.add_parser("compare", help="run every method that can take a problem", description=_COMPARE)
@@ -146,12 +147,12 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def check_outputs(arguments: argparse.Namespace) -> None:
-    """Refuse the paths of `--output` and `--plot` before the work is done, not after."""
+    """Refuse the paths of `--output`, `--plot` and `--save` before the work is done, not after."""
     if arguments.plot is not None and not arguments.plot.lower().endswith(_PLOT_FORMATS):
         raise InputError(f"--plot {shown(arguments.plot)} must end in one of {' '.join(_PLOT_FORMATS)}")
     taken = {os.path.realpath(arguments.file): "the problem file"}
-    for flag, path in (("--output", getattr(arguments, "output", None)), ("--plot", arguments.plot)):
-        if not path:
+    for flag in ("--output", "--plot", "--save"):
+        if not (path := getattr(arguments, flag[2:], None)):
             continue
         _check_writable(flag, path)
         target = os.path.realpath(path)

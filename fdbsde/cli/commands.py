@@ -40,6 +40,12 @@ def _draw(result: Solution | Comparison | Sweep | Risk, path: str | None) -> Non
             result.plot(path)
 
 
+def _save(solution: Solution, path: str | None) -> None:
+    if path:
+        with reader_may_leave():
+            solution.save(path)
+
+
 def _journal(output: str | None) -> str | None:
     """Where a sweep keeps its finished rows: beside its output, if that is a file and there is room beside it."""
     if not output or is_stream(output):
@@ -57,8 +63,10 @@ def _solve(arguments: argparse.Namespace) -> int:
     except SolverError as error:
         if error.solution is not None:
             _print(error.solution, arguments.json)
+            _save(error.solution, arguments.save)
         raise
     _print(solution, arguments.json)
+    _save(solution, arguments.save)
     _draw(solution, arguments.plot)
     return 0
 

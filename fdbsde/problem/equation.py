@@ -7,7 +7,7 @@ import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 
@@ -52,6 +52,10 @@ class Equation:
     jumps: tuple[JumpLaw | None, ...] = ()
     notes: tuple[str, ...] = ()
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def __reduce__(self) -> NoReturn:
+        # What is derived from it holds the addresses of machine code, which mean nothing in another process.
+        raise TypeError("an equation or a surface cannot be pickled by itself; pickle its Problem or its Solution")
 
     @property
     def own(self) -> Component:

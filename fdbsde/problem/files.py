@@ -24,6 +24,8 @@ from .statement import Problem, overridden
 FORMAT = 1
 _TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format", "today", "day_count")
 _TERMS: dict[str, type[Frozen]] = {"exercise": Exercise, "cancel": Cancel, "barrier": Barrier, "control": Control}
+# The classes that a file can state.
+PARTS = (*MODELS.values(), *DRIVERS.values(), *JUMPS.values(), *_TERMS.values(), Event, Curve)
 
 
 def examples() -> dict[str, Path]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from types import MappingProxyType
@@ -18,13 +17,14 @@ from ..formulas.calendar import DAY_COUNTS, Calendar
 from ..formulas.optimum import control, controls_in
 from ..formulas.proofs import depends_on
 from ..formulas.scope import Scope
+from ..runtime.pickling import Portable
 from .barrier import Barrier
 from .cancel import Cancel, require_ordered_payoffs
 from .component import MAIN, Component
 from .contract import with_conditions
 from .control import Control, Controls, plain_controls
 from .curves import Curve, NamedCurve
-from .doubts import doubt
+from .doubts import doubt, without_doubts
 from .drivers import Coherent, Driver, Margin
 from .dual_sets import DualTerms
 from .dynamics import Dynamics
@@ -141,7 +141,8 @@ class Problem(Frozen):
         # Only the statement travels: compiled code belongs to one process.
         keys = self._keys()
         keys["parameters"], keys["curves"] = dict(self.parameters), dict(self.curves)
-        return functools.partial(type(self), **keys), ()
+        has_code = any(map(callable, stated_values(keys)))
+        return _restated, (Portable((type(self), keys)) if has_code else (type(self), keys),)
 
     def _keys(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self) if field.init}
@@ -172,6 +173,12 @@ class Problem(Frozen):
     def with_parameters(self, /, **values: Any) -> Problem:
         """The same problem with other values for some of its parameters."""
         return dataclasses.replace(self, parameters=overridden(self.parameters, values))
+
+
+def _restated(statement: tuple[type[Problem], dict[str, Any]]) -> Problem:
+    kind, keys = statement
+    with without_doubts():
+        return kind(**keys)
 
 
 def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict[str, Any]:

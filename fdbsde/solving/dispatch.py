@@ -80,7 +80,8 @@ def solve(
             said.append(f"the default accuracy was not reached: {solution.diagnostics['shortfall']}")
         if tol is not None and solution.status is Status.SUCCESS and not solution.error <= tol:
             solution = dataclasses.replace(solution, status=Status.MISSED)
-        return dataclasses.replace(solution, settings=settings, notes=tuple(said), _solve=solve, **times)
+        callers: dict[str, Any] = {"_solve": solve, "_rebuild": type(chosen).rebuilt_surface}
+        return dataclasses.replace(solution, settings=settings, notes=tuple(said), **callers, **times)
 
     try:
         solution = finished(chosen.run(problem, tol, seed, wanted))

@@ -10,16 +10,19 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
-from ..errors import InputError, shown
-from ..problem.frozen import Frozen
+from ..errors import InputError, SolverError, UnsupportedError, shown
+from ..problem.frozen import Frozen, stated_values
 from ..problem.shifts import Shifts
 from ..problem.statement import Problem
 from ..runtime.packages import own_module
+from .encoding import Unsaved
 from .estimate import Estimate, assembled
 from .goal import Defaults, Goal
 from .instant import at_maturity
 from .solution import Solution
+from .stored import Recipe
 from .support import Declaration, markdown_table, undeclared
+from .surface import Surface
 
 # By name: the module and the class.
 METHODS = {
@@ -33,6 +36,10 @@ METHODS = {
 }
 # The order in which `auto` tries them.
 PREFERENCE = ("fd", "regression", "lattice")
+# Options that a stored solution does not depend on, and that the process which reopens it may not have.
+_WHERE_IT_RAN = {"device", "precision", "scheduler"}
+# A run that is repeated may differ by so many times the two errors, which widens 95% to certainty, and by rounding.
+_REPEAT_ALLOWANCE, _ROUNDING = 3.0, 1e-9
 
 
 def method_class(name: str) -> type[Method]:
@@ -141,6 +148,30 @@ class Method(Frozen):
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         """Solve as well as it can, for a maturity above 0. A method that does not sample ignores the seed."""
         raise NotImplementedError
+
+    def restored_surface(self, problem: Problem, arrays: Mapping[str, Any]) -> Surface | None:
+        """The surface that gave these `arrays`, or None if this version of the method cannot read them."""
+        return None
+
+    @classmethod
+    def rebuilt_surface(cls, recipe: Recipe) -> Surface:
+        """The surface of a stored solution: from its arrays, or else by repeating its run."""
+        problem, names = recipe.problem, {field.name for field in dataclasses.fields(cls)} - _WHERE_IT_RAN
+        options = {key: value for key, value in recipe.settings.items() if key in names}
+        for key in (key for key, value in options.items() if any(isinstance(v, Unsaved) for v in stated_values(value))):
+            raise UnsupportedError(f"this needs the option {key}, whose Python code was not saved; solve again")
+        method = cls(**options)
+        if recipe.arrays and (surface := method.restored_surface(problem, recipe.arrays)):
+            return surface
+        found = method.run(problem, recipe.settings.get("tol"), recipe.settings.get("seed"))
+        # An error that was not estimated is NaN, and then nothing is known against the new value.
+        allowed = _REPEAT_ALLOWANCE * (found.error + recipe.error) + _ROUNDING * abs(recipe.value)
+        if found.surface is None or abs(found.value - recipe.value) > allowed:
+            raise SolverError(
+                f"{cls.name} now gives {found.value:.8g} for a solution that was stored with {recipe.value:.8g}, so "
+                "its u(t, x) cannot be restored; solve again"
+            )
+        return found.surface
 
     def run(
         self, problem: Problem, tol: float | None, seed: int | None, wanted: Mapping[str, Shifts] | None = None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Mapping
@@ -15,7 +16,9 @@ from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array
 from ..output import text
 from ..problem.statement import Problem
+from ..runtime.pickling import Portable
 from .status import Status
+from .stored import Rebuild, Recipe, StoredSurface
 from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
 
 if TYPE_CHECKING:
@@ -87,7 +90,23 @@ class Solution:
     notes: tuple[str, ...] = ()
     diagnostics: Mapping[str, Any] = field(default_factory=dict)
     surface: Surface | None = None
+    # `solve` and the methods depend on this class, so they hand in what it needs of them.
     _solve: Callable[..., Solution] | None = None
+    _rebuild: Rebuild | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A live surface holds machine code, so it travels as a `StoredSurface`. A cluster's client stays behind."""
+        settings = dict(self.settings)
+        if not isinstance(settings.get("scheduler"), str | None):
+            settings["scheduler"] = None
+        state = {**vars(self), "settings": Portable(settings)}
+        if self.surface is not None and self._rebuild is not None:
+            recipe = Recipe(self.problem, state["settings"], self.value, self.error, self.surface.arrays())
+            state["surface"] = StoredSurface(recipe, self._rebuild)
+        return state
+
+    def __copy__(self) -> Solution:
+        return dataclasses.replace(self)
 
     @property
     def interval(self) -> tuple[float, float]:
@@ -151,6 +170,16 @@ class Solution:
         surface = self._surface()
         title = f"{self.problem.title or 'Solution'}: {text.with_error(self.value, self.error)} ({self.method})"
         return plot_solution(title, profile(surface, self.value), value_map(surface), path)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the solution and its problem to a `.npz` file, which `fdbsde.load_solution` reopens.
+
+        The file is replaced whole or not at all. A Python function in the problem is not saved: see `load_solution`.
+        """
+        from .archive import write_archive
+
+        fields = {name: getattr(self, name) for name in _JSON_FIELDS if name != "interval"}
+        write_archive(path, self.problem, fields, None if self.surface is None else self.surface.arrays())
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as plain JSON types, with None for what is not a finite number."""

@@ -112,8 +112,12 @@ class Surface:
         """The solution at times (n,) and states (n, d)."""
         raise NotImplementedError
 
+    def arrays(self) -> dict[str, NDArray[Any]]:
+        """Plain arrays from which the method's `restored_surface` builds this one again, or none."""
+        return {}
+
     def errors(self, t: Array, x: Array, found: Point) -> Errors:
-        """Those of what `evaluate` found there."""
+        """The errors of what `evaluate` found at these points."""
         return Errors(*(each * np.nan for each in (found.u, found.delta, found.gamma, found.theta)))
 
     def window(self) -> tuple[Array, Array]:
