@@ -12,9 +12,9 @@ from ..formulas.tree import Array
 from ..problem.equation import Equation
 from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.refinement import Hierarchy, Level, TooCoarse
-from .axis import Axis
+from .domain.axis import Axis
+from .domain.region import Region
 from .pde import Pde
-from .region import Region
 from .timegrid import TimeGrid
 
 

@@ -30,15 +30,15 @@ from ..solving.refinement import (
 )
 from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
-from .accuracy import Accuracy
-from .coordinates import Derivatives
+from .domain.coordinates import Derivatives
+from .greeks.errors import Accuracy
+from .greeks.sensitivities import Solved, derivative
+from .greeks.surface import GridSurface
 from .hierarchy import GridHierarchy, GridOptions, StepTooLong
 from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
 from .options import Options
 from .pde import coordinates_in
-from .sensitivities import Solved, derivative
-from .surface import GridSurface
 
 # A domain that proves too narrow is widened so many times, by this factor, up to this many deviations.
 _WIDENINGS, _WIDENING, _WIDEST = 4, 1.5, 100

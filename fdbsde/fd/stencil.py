@@ -6,7 +6,7 @@ import numpy as np
 
 from ..formulas.tree import Array
 from ..runtime.jit import kernel
-from .boundaries import Boundary
+from .domain.boundaries import Boundary
 
 # The rows of a stencil: the weights of the nodes below, at and above for u' and for u'', and half the two cells.
 FIRST, SECOND, HALF_BELOW, HALF_ABOVE, STENCIL_ROWS = 0, 3, 6, 7, 8

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..formulas.tree import Array
 from ..problem.schedule import Schedule
 from ..runtime.jit import kernel
-from .spacing import apportion
+from .domain.spacing import apportion
 
 # A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).
 # BEGIN and END are its times, moved just inside the step where a coefficient may jump. FRESH is 1 where F(u_before)

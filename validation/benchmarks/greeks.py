@@ -7,7 +7,7 @@ from typing import Any
 from unittest import mock
 
 import fdbsde
-from fdbsde.fd.accuracy import Accuracy
+from fdbsde.fd.greeks.errors import Accuracy
 
 from ..cases import cases
 from .timing import Ratio, best_time

@@ -14,7 +14,7 @@ from ...errors import SolverError
 from ...formulas.stairs import has_stairs, height, staircases
 from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node
 from ..barrier import nearest_survivors, spans
-from ..boundaries import Ends
+from ..domain.boundaries import Ends
 from ..mesh import Mesh
 from ..smoothing import smoothed_operation, stairs_correction
 from ..updates import Update, undefined_move

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from ...formulas.tree import Array
 from ...runtime.jit import inner, kernel
 from ...runtime.pointers import Pointer, at
-from ..boundaries import Ends
-from ..extent import larger
+from ..domain.boundaries import Ends
+from ..domain.extent import larger
 from ..stencil import FIRST, HALF_BELOW, SECOND
 
 # The coefficients: for each axis the weights of the two neighbours; the mixed derivatives 01, 02, 12; the reaction.

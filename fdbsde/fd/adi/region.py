@@ -9,12 +9,12 @@ import numpy as np
 
 from ...formulas import roots
 from ...formulas.tree import Array, Node, evaluate
-from ..axis import Axis, Focus
-from ..extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, envelope, probe
-from ..leaps import Leap, leap_of_control, leap_of_jumps
+from ..domain.axis import Axis, Focus
+from ..domain.displacement import Leap, leap_of_control, leap_of_jumps
+from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, envelope, probe
+from ..domain.region import Region
 from ..pde import coordinates_in
-from ..region import Region
-from .leaps import survey
+from .displacement import survey
 from .pde import AdiPde
 from .speeds import survey_speeds
 

@@ -10,7 +10,7 @@ import math
 
 from ...formulas.tree import Array
 from ...runtime.jit import bare, kernel
-from ..boundaries import Ends
+from ..domain.boundaries import Ends
 
 
 @bare

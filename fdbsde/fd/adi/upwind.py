@@ -16,7 +16,7 @@ from ...formulas.abi import NO_FORMULA, Handle, call_formula
 from ...formulas.tree import Array
 from ...runtime.jit import inner, kernel
 from ...runtime.pointers import at
-from ..boundaries import Ends
+from ..domain.boundaries import Ends
 from ..stencil import FIRST
 from .linearised import difference
 from .mesh import AdiMesh

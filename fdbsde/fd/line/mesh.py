@@ -11,7 +11,7 @@ from ...formulas.abi import Handle, call_formula
 from ...formulas.roots import PRECISION, precision
 from ...formulas.tree import Array, Node
 from ...runtime.jit import kernel
-from ..boundaries import Ends
+from ..domain.boundaries import Ends
 from ..interpolation import lagrange, window_start
 from ..jumps import NO_JUMPS, after_jump
 from ..mesh import Mesh

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...errors import InputError, shown
 from ...formulas.tree import Array
-from ..boundaries import FIXED
+from ..domain.boundaries import FIXED
 from ..stencil import FIRST, SECOND, STENCIL_ROWS
 from ..timegrid import Stepping, Steps, TimeGrid
 from .hierarchy import LineHierarchy

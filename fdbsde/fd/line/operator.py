@@ -13,7 +13,7 @@ from ...formulas.tree import Array
 from ...runtime.jit import bare, inner
 from ...runtime.pointers import Pointer, at
 from ...runtime.workspace import take, work_space
-from ..boundaries import Boundary
+from ..domain.boundaries import Boundary
 from ..jumps import Recurrence
 from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
 from .ceiling import Ceiling, lay_out_ceiling

@@ -11,11 +11,11 @@ from ...formulas import roots
 from ...formulas.narrow import narrow_marks
 from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
-from ..axis import Axis, Focus
-from ..coordinates import MovingLine
-from ..extent import LEAST_NOISE, LIKELY, Extent, Probe, beyond_floating_point, envelope, probe
-from ..leaps import Leap, leap_of_control, leap_of_jumps
-from ..region import Region
+from ..domain.axis import Axis, Focus
+from ..domain.coordinates import MovingLine
+from ..domain.displacement import Leap, leap_of_control, leap_of_jumps
+from ..domain.extent import LEAST_NOISE, LIKELY, Extent, Probe, beyond_floating_point, envelope, probe
+from ..domain.region import Region
 from .pde import BY_SLOPE, DRIFT, MOST_DATES_WITH_KINKS, VARIANCE, LinePde
 
 # When the drift carries the state further than this many deviations, the mesh moves with it.

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from ...formulas.tree import Array
 from ...runtime.jit import helper, kernel
 from ..barrier import spans
-from ..coordinates import Derivatives
+from ..domain.coordinates import Derivatives
+from ..grid_solution import GridSolution, Interpolated
 from ..history import History, only_today
 from ..interpolation import lagrange, rows_around, window_start
-from ..reading import GridSolution, Interpolated
 from ..sides import sides
 from .mesh import LineMesh
 

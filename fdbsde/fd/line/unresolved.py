@@ -8,7 +8,7 @@ import numpy as np
 
 from ...formulas.compiler import Formula
 from ..barrier import room_at
-from ..extent import CARRIED
+from ..domain.extent import CARRIED
 from ..history import History
 from .mesh import LineMesh
 from .pde import LinePde

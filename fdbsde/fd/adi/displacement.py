@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from ...errors import UnsupportedError
 from ...formulas.tree import JUMPS, Array, Node, evaluate, walk
-from ..extent import CARRIED, EDGE, Extent
-from ..leaps import Leap
+from ..domain.displacement import Leap
+from ..domain.extent import CARRIED, EDGE, Extent
 from ..pde import coordinates_in
 from .pde import AdiPde
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import UnsupportedError
-from ..formulas.tree import Array
-from ..runtime.jit import inner, kernel
+from ...errors import UnsupportedError
+from ...formulas.tree import Array
+from ...runtime.jit import inner, kernel
 
 # The truncation error is measured against a domain this much wider.
 WIDER = 1.35

@@ -5,16 +5,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError, UnsupportedError
-from ..formulas.tree import Array, evaluate
-from ..problem.equation import z_from_delta
-from ..runtime.memory import shortage
-from ..solving.surface import Errors, ExerciseBoundary, Grid, Point, Surface, with_control, with_payoffs
-from .accuracy import Accuracy
-from .coordinates import Derivatives
-from .free_boundary import boundary_points
-from .reading import GridSolution, in_states, joined, knocked_out, times_to_read
-from .region import Region
+from ...errors import InputError, UnsupportedError
+from ...formulas.tree import Array, evaluate
+from ...problem.equation import z_from_delta
+from ...runtime.memory import shortage
+from ...solving.surface import Errors, ExerciseBoundary, Grid, Point, Surface, with_control, with_payoffs
+from ..domain.coordinates import Derivatives
+from ..domain.region import Region
+from ..grid_solution import GridSolution, in_states, joined, knocked_out, times_to_read
+from .errors import Accuracy
+from .exercise_boundary import boundary_points
 
 
 class GridSurface(Surface):

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 
-from ..formulas.tree import Array
-from ..problem.dynamics import GaussianDynamics
+from ...formulas.tree import Array
+from ...problem.dynamics import GaussianDynamics
+from ..pde import Pde
 from .axis import Axis
 from .boundaries import LINEAR, REFLECTING, Ends
 from .coordinates import Coordinates
 from .extent import Extent, Probe
-from .pde import Pde
-from .tempering import outgrows_state, tempered
+from .layout_noise import outgrows_state, tempered
 
 # On a line and in more dimensions, the most that log x is taken to deviate by maturity. Five deviations of 2, with the
 # drift that goes with them, are a factor of 160,000, which a martingale reaches with a chance of less than its inverse.

@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from ..formulas.tree import Array
-from ..solving.refinement import Convergence
-from ..solving.sequences import LEVELS_READ, distance_to_limit
-from .coordinates import Derivatives
-from .hierarchy import GridHierarchy
-from .reading import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
+from ...formulas.tree import Array
+from ...solving.refinement import Convergence
+from ...solving.sequences import LEVELS_READ, distance_to_limit
+from ..domain.coordinates import Derivatives
+from ..grid_solution import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
+from ..hierarchy import GridHierarchy
 
 # In cells: how far a free boundary may be from where the finest grid has it, and a step that stays on a point.
 _BOUNDARY_PLAY, _HAIR = 1.5, 1e-6

@@ -12,14 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, SolverError
-from ..formulas.tree import Array
-from ..problem.shifts import Difference, Shift
-from ..solving.extrapolation import LEVELS_NEEDED
-from ..solving.refinement import Convergence
-from ..solving.sensitivities import Derivative
-from ..solving.sequences import LEVELS_READ, distance_to_limit
-from .hierarchy import GridHierarchy
+from ...errors import InputError, SolverError
+from ...formulas.tree import Array
+from ...problem.shifts import Difference, Shift
+from ...solving.extrapolation import LEVELS_NEEDED
+from ...solving.refinement import Convergence
+from ...solving.sensitivities import Derivative
+from ...solving.sequences import LEVELS_READ, distance_to_limit
+from ..hierarchy import GridHierarchy
 
 # A problem that is moved by this share of the step already has the dates and the kinks of the moved ones.
 _NUDGE = 1e-2

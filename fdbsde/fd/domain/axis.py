@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
-from ..formulas.tree import Array
+from ...errors import InputError
+from ...formulas.tree import Array
 from .extent import CARRIED, EDGE, WIDE_EDGE, Extent
 from .spacing import apportion, spread, subdivide
 

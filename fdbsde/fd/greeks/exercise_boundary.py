@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..formulas.tree import Array
+from ...formulas.tree import Array
 
 
 def boundary_points(states: Array, u: Array, payoff: Array, american: bool) -> Array:

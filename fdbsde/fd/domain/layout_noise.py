@@ -8,8 +8,8 @@ from __future__ import annotations
 
 import math
 
-from ..formulas.tree import Array
-from ..runtime.jit import inner, kernel
+from ...formulas.tree import Array
+from ...runtime.jit import inner, kernel
 from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe, larger
 
 # The noise counts as at least this share of the distance that the drift covers by maturity.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..formulas.tree import Array
-from ..problem.jumps import JumpLaw
+from ...formulas.tree import Array
+from ...problem.jumps import JumpLaw
 from .extent import MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe
 
 # The domain goes this much further than any leap.

@@ -1,0 +1,1 @@
+"""What is taken from solved grids: u and its Greeks at any point, sensitivities, and their errors."""
