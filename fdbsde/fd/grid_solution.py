@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..formulas.calculus import derivative, unroll
 from ..formulas.tree import Array, Node, evaluate
 from ..problem.schedule import DATE_ROUNDING
-from .domain.coordinates import Derivatives
+from .coordinates import Derivatives
 from .history import History
 from .mesh import Mesh
 from .pde import Pde

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formulas.tree import Array, Node
+from .coordinates import Coordinates
 from .domain.boundaries import Ends
-from .domain.coordinates import Coordinates
 from .updates import Update
 
 

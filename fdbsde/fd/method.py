@@ -30,7 +30,7 @@ from ..solving.refinement import (
 )
 from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
-from .domain.coordinates import Derivatives
+from .coordinates import Derivatives
 from .greeks.errors import Accuracy
 from .greeks.sensitivities import Solved, derivative
 from .greeks.surface import GridSurface

@@ -10,7 +10,7 @@ import numpy as np
 from ..errors import SolverError
 from ..formulas.calculus import derivative
 from ..formulas.tree import Array, Node, evaluate, evaluate_node, walk
-from .domain.coordinates import Derivatives
+from .coordinates import Derivatives
 from .smoothing import smoothed_operation
 
 

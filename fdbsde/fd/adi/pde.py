@@ -25,7 +25,7 @@ from ...formulas.tree import Array, Node, component, dot, evaluate, evaluate_nod
 from ...problem.control import hessian
 from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
-from ..domain.coordinates import Coordinates, PrincipalAxes
+from ..coordinates import Coordinates, PrincipalAxes
 from ..pde import Pde, coordinates_in
 from .operator import Coefficients
 

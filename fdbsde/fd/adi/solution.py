@@ -16,7 +16,7 @@ from ...runtime.jit import kernel
 from ...runtime.memory import shortage
 from ..backward import backward_pass
 from ..barrier import spans
-from ..domain.coordinates import Derivatives
+from ..coordinates import Derivatives
 from ..grid_solution import GridSolution, Interpolated
 from ..history import MOST_CORNERS_ADDED, History, empty_history, only_today
 from ..interpolation import lagrange, rows_around, window_start

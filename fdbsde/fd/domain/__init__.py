@@ -1,1 +1,1 @@
-"""Where the nodes of a grid go: its coordinates, how far each axis reaches, and the spacing along it."""
+"""Where the nodes of a grid go: how far each axis reaches, and the spacing along it."""

@@ -6,10 +6,10 @@ import math
 
 from ...formulas.tree import Array
 from ...problem.dynamics import GaussianDynamics
+from ..coordinates import Coordinates
 from ..pde import Pde
 from .axis import Axis
 from .boundaries import LINEAR, REFLECTING, Ends
-from .coordinates import Coordinates
 from .extent import Extent, Probe
 from .layout_noise import outgrows_state, tempered
 

@@ -10,7 +10,7 @@ import numpy as np
 from ...formulas.tree import Array
 from ...solving.refinement import Convergence
 from ...solving.sequences import LEVELS_READ, distance_to_limit
-from ..domain.coordinates import Derivatives
+from ..coordinates import Derivatives
 from ..grid_solution import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
 from ..hierarchy import GridHierarchy
 

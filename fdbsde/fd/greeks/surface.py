@@ -10,7 +10,7 @@ from ...formulas.tree import Array, evaluate
 from ...problem.equation import z_from_delta
 from ...runtime.memory import shortage
 from ...solving.surface import Errors, ExerciseBoundary, Grid, Point, Surface, with_control, with_payoffs
-from ..domain.coordinates import Derivatives
+from ..coordinates import Derivatives
 from ..domain.region import Region
 from ..grid_solution import GridSolution, in_states, joined, knocked_out, times_to_read
 from .errors import Accuracy

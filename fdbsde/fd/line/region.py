@@ -11,8 +11,8 @@ from ...formulas import roots
 from ...formulas.narrow import narrow_marks
 from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
+from ..coordinates import MovingLine
 from ..domain.axis import Axis, Focus
-from ..domain.coordinates import MovingLine
 from ..domain.displacement import Leap, leap_of_control, leap_of_jumps
 from ..domain.extent import LEAST_NOISE, LIKELY, Extent, Probe, beyond_floating_point, envelope, probe
 from ..domain.region import Region

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ...formulas.tree import Array
 from ...runtime.jit import helper, kernel
 from ..barrier import spans
-from ..domain.coordinates import Derivatives
+from ..coordinates import Derivatives
 from ..grid_solution import GridSolution, Interpolated
 from ..history import History, only_today
 from ..interpolation import lagrange, rows_around, window_start

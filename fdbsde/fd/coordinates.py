@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...formulas.tree import Array
+from ..formulas.tree import Array
 
 
 class Derivatives(NamedTuple):
