@@ -62,7 +62,9 @@ def bend(fitted: Fitted, slopes: Formula, states: States, site: Site, random: np
     noise = 3 * np.sqrt(site.z_variance + np.mean(site.z_variance)) * random.standard_normal(site.z.shape)
     grad = gradient_of(noise) if gradient_of else 0.0
     up, down = (
-        slopes(site.t, site.x, y=site.y + y, z=site.z + sign * noise, grad=site.grad + sign * grad, readings=site.extra)
+        slopes(
+            site.t, site.x, y=site.y + y, z=site.z + sign * noise, grad=site.grad + sign * grad, readings=site.readings
+        )
         for sign, y in ((1, site.y_error), (-1, -site.y_error))
     )
     change = np.nan_to_num(up - down, nan=0.0, posinf=0.0, neginf=0.0)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, split_affine, substitute, tree
+from fdbsde.formulas import Array, derivative, gradient, unroll
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
@@ -36,7 +36,7 @@ class Site(NamedTuple):
     y: Array
     z: Array
     grad: Array
-    extra: Array
+    readings: Array
     weight: Array
     y_error: Array
     z_variance: Array | float
@@ -65,7 +65,7 @@ def gap_at(driver: Formula, site: Site, z: Array, grad: Array | float) -> float:
             y=site.y + sign * site.y_error,
             z=site.z + sign * size * z,
             grad=site.grad + sign * size * grad,
-            readings=site.extra,
+            readings=site.readings,
         )[0]
         for sign in (1, 0, -1)
     )
@@ -90,7 +90,18 @@ def widened(gap: float, deviation: float) -> tuple[float, bool]:
     return SAFETY * gap * (1 + min(distance, 10)), distance < 1
 
 
-def margin_formulas(equation: Equation) -> tuple[Formula, Formula]:
-    """The cost of margin for each unit of the reference's |z|, and for its z."""
-    rate = substitute(split_affine(equation.driver, frozenset({"readings"}))[1], {"readings": tree.ONE})
-    return Formula([rate], equation.dimension), Formula([rate * tree.norm(tree.Z)], equation.dimension)
+class ReadingTerm(NamedTuple):
+    """What one reading adds to the driver, as a function of the y and z of its source; and its gradient in z."""
+
+    value: Formula
+    by_z: Formula
+
+
+def reading_terms(equation: Equation) -> list[ReadingTerm]:
+    """A term for each reading: its formula times the driver's slope in it."""
+    d, found = equation.dimension, []
+    for k, reading in enumerate(equation.readings):
+        slope = equation.with_own_readings(derivative(unroll(equation.driver, d), ("readings", k)))
+        term = slope * reading.formula
+        found.append(ReadingTerm(Formula([term], d), Formula([gradient(term, d, "z")], d)))
+    return found

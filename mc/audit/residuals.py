@@ -36,7 +36,7 @@ class Residuals(NamedTuple):
     `means` (2, steps, n) are each half's estimate of the defect's mean, and `odd` its odd part on the path itself.
     The next three are of the step's end: whether the fit `stops`, and the payoff and the value of continuing, each less
     the fit's value. `growth` is the step's discount times its chance of survival. `energy` is the square of its drift,
-    and infinite where a general model is pushed. `margin_gains` are those of holding the margin's rate along z.
+    and infinite where a general model is pushed. `gains` are holding . dW, if a `holding` is given.
     `odds` are those of `Leaps`, and `kept` holds the first paths.
     """
 
@@ -47,7 +47,7 @@ class Residuals(NamedTuple):
     continuing: Array
     growth: Array
     energy: Array
-    margin_gains: Array
+    gains: Array
     odds: Array
     kept: list[States]
 
@@ -120,14 +120,14 @@ def drift_energy(step: Step) -> Array:
     return dots(drift, drift)
 
 
-def _margin_gains(rate: Formula | None, point: Point, moves: Array) -> Array:
-    if rate is None:
+def _gains(holding: Formula | None, point: Point, moves: Array) -> Array:
+    if holding is None:
         return np.zeros(point.states.count)
-    along = dots(point.z, moves) / (np.sqrt(dots(point.z, point.z)) + 1e-300)
-    return rate(point.states.t, point.states.x)[0] * along
+    held = holding(point.states.t, point.states.x, y=point.y, z=point.z, grad=point.grad)
+    return dots(np.nan_to_num(held), moves)  # A norm has no gradient at 0.
 
 
-def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Formula | None) -> Residuals:
+def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: Formula | None) -> Residuals:
     d, count, rows, kept = fitted.simulation.d, len(blocks) * BLOCK, [], []
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
     point = assess(fitted, States.at_start(fitted.forward, count))
@@ -136,7 +136,7 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
             kept.append(States(fitted.forward, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
         step, normals = Step(fitted, point), drawn(stream, blocks.start, index, d, count)
         means = _mean_defect(step, random, pairs)
-        gains = _margin_gains(rate, point, math.sqrt(step.length) * normals)
+        gains = _gains(holding, point, math.sqrt(step.length) * normals)
         leaps = step.own_leaps(stream, blocks.start)
         point, defect = step.take(normals, leaps)
         odd = (defect - step.take(-normals, leaps)[1]) / 2
@@ -147,13 +147,13 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, rate: Form
     return Residuals._make([table[:2], *table[2:], kept])
 
 
-def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, margin_rate: Formula | None = None) -> Residuals:
+def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, holding: Formula | None = None) -> Residuals:
     """On so many blocks of paths."""
     size = min(chunk_blocks(fitted.simulation.d), max(blocks // 2, 1))
 
     def chunk(first: int) -> Residuals:
         with np.errstate(over="ignore", invalid="ignore"):
-            return _chunk(fitted, stream, range(first, min(first + size, blocks)), pairs, margin_rate)
+            return _chunk(fitted, stream, range(first, min(first + size, blocks)), pairs, holding)
 
     parts = list(parallel_map(chunk, range(0, blocks, size)))
     joined = [np.concatenate(arrays, axis=-1) for arrays in zip(*(part[:-1] for part in parts), strict=True)]

@@ -18,7 +18,7 @@ from ..engine.states import States
 from ..fits.regressor import Fitted
 from ..fits.steering import point_at
 from .directions import aligned_gap, bend, measured_share
-from .gaps import Site, driver_gap, margin_formulas, widened
+from .gaps import ReadingTerm, Site, driver_gap, reading_terms, widened
 from .residuals import Residuals, residuals
 
 # The times at which the error of z is measured along the driver's bends.
@@ -160,14 +160,16 @@ def _stopping_rule(found: Residuals) -> Audit:
     return Audit(dual_gap=gap, error=gap / 2 + noise, branch_noise=branch_noise, path_noise=noise)
 
 
-def _margin(reference: Fitted, stream: Stream, effort: Effort) -> Audit:
-    """An error of the reference's z along itself enters to first order. By Ito's isometry that part is the covariance
-    of the residual with the gains of holding z / |z|."""
-    rate, cost = reference.simulation.equation.derived(margin_formulas)
-    found = residuals(reference, stream, *effort, rate)
-    bias, noise = _covariance(found, _whole(found).mean(axis=0), found.margin_gains.sum(axis=0))
-    second_order = _any_driver(reference._replace(slopes=None), cost, found, stream, effort, 0.0)
-    first_order = Audit(error=abs(bias) + noise, path_noise=noise, unexplained=unexplained(reference, found))
+def _source(source: Fitted, term: ReadingTerm, stream: Stream, effort: Effort) -> Audit:
+    """Audit the fit of a component that the driver reads.
+
+    Its error in z enters the value to first order, through the term's gradient in z. By Ito's isometry that part is
+    the covariance of its residual with the gains of holding that gradient.
+    """
+    found = residuals(source, stream, *effort, term.by_z)
+    bias, noise = _covariance(found, _whole(found).mean(axis=0), found.gains.sum(axis=0))
+    second_order = _any_driver(source._replace(slopes=None), term.value, found, stream, effort, 0.0)
+    first_order = Audit(error=abs(bias) + noise, path_noise=noise, unexplained=unexplained(source, found))
     return first_order.plus(second_order)
 
 
@@ -187,7 +189,7 @@ def unexplained(fitted: Fitted, found: Residuals) -> float:
 
 def _curvature(equation: Equation) -> float | None:
     """With jumps the variance also holds what the fit misses of them, so it bounds the gap and cannot correct it."""
-    if equation.payoff or equation.margin or equation.jumps:
+    if equation.payoff or equation.readings or equation.jumps:
         return None
     return curvature_in_z(equation.driver, equation.dimension)
 
@@ -214,7 +216,8 @@ def audit(
         if equation.payoff is not None:
             verdict = verdict.plus(_stopping_rule(found))
         if fitted.reference:
-            verdict = verdict.plus(_margin(fitted.reference, stream, effort))
+            (term,) = equation.derived(reading_terms)
+            verdict = verdict.plus(_source(fitted.reference, term, stream, effort))
         if not newton and found.means.shape[1] > 1:
             bias, noise = _mean(found, found.tails()[:, 1].mean(axis=0))
             verdict = verdict.plus(Audit(error=abs(bias) + noise, path_noise=noise))

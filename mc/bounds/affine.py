@@ -8,7 +8,8 @@ import numpy as np
 
 from fdbsde.formulas import ONE, ZERO, Array, Node, apply, cancel_x, tree
 
-UNKNOWNS = frozenset({"y", "z"})
+# The only unknowns left in a driver for `bounds`.
+Y_AND_Z = frozenset({"y", "z"})
 
 
 class Affine(NamedTuple):
@@ -33,8 +34,8 @@ def _scaled(op: str, part: Affine, factor: Node) -> Affine:
 def _parts(driver: Node, d: int) -> dict[Node, Affine]:
     found: dict[Node, Affine] = {}
     for node in driver.walk():
-        known = [not arg.variables & UNKNOWNS for arg in node.args]
-        if not node.variables & UNKNOWNS:
+        known = [not arg.variables & Y_AND_Z for arg in node.args]
+        if not node.variables & Y_AND_Z:
             found[node] = Affine(node, ZERO, ZERO, 0)
         elif node.op == "variable" and node.value[0] == "y":
             found[node] = Affine(ZERO, ONE, ZERO, 0)

@@ -1,10 +1,9 @@
 """What the theory needs to know of a driver, derived from its formula by rules of composition.
 
 A convex function above the driver gives an upper bound, and a concave one below it a lower bound. Both touch the driver
-at the approximation, whose y is the variable `extra` and whose z is the variable `grad`. A convex driver is its own
-upper envelope and has its tangent as the lower one, which is the paper's Theorem 3.5 with the conjugate from the
-Fenchel equality; for a concave driver it is the other way round (Theorem 5.3). The paper is Bender, Schweizer and
-Zhuo (2014).
+at the approximation, whose y and z are `APPROXIMATE_Y` and `APPROXIMATE_Z` in their formulas. A convex driver is its
+own upper envelope and has its tangent as the lower one. That is Theorem 3.5 of Bender, Schweizer and Zhuo (2014), with
+the conjugate from the Fenchel equality. For a concave driver it is the other way round (Theorem 5.3).
 """
 
 from __future__ import annotations
@@ -14,7 +13,7 @@ from typing import NamedTuple
 
 from fdbsde.formulas import ONE, ZERO, Node, apply, substitute, tree
 
-from .affine import UNKNOWNS, Affine
+from .affine import Y_AND_Z, Affine
 
 # With more lines than this, iterating the implicit step is cheaper. Empirical.
 _MOST_LINES = 8
@@ -26,8 +25,11 @@ _SLOPES = {
     "atan": (0.0, 1.0),
     "normcdf": (0.0, 0.3989422804014327),
 }
-# y and z, less the approximation's.
-GAPS = {"y": tree.Y - tree.reading(0), "z": tree.Z - tree.GRAD}
+# An envelope is a formula in y and z and in those of the approximation, for which compiled formulas have no inputs of
+# their own. So the approximation's y is passed as the input `readings`, and its z as `grad`. Both inputs are free,
+# since `bounds` takes no equation with readings and first rewrites grad u in terms of z.
+APPROXIMATE_Y, APPROXIMATE_Z = tree.reading(0), tree.GRAD
+GAPS = {"y": tree.Y - APPROXIMATE_Y, "z": tree.Z - APPROXIMATE_Z}
 
 Range = tuple[Node, Node]
 
@@ -47,7 +49,7 @@ class Envelope(NamedTuple):
 
 
 def at_approximation(node: Node) -> Node:
-    return substitute(node, {"y": tree.reading(0), "z": tree.GRAD})
+    return substitute(node, {"y": APPROXIMATE_Y, "z": APPROXIMATE_Z})
 
 
 def size(slopes: Range) -> Node:
@@ -223,7 +225,7 @@ def _compose(node: Node, parts: dict[Node, Envelope], unproved: dict[Node, str],
     for arg in node.args:
         if arg in unproved:
             raise Unproved(unproved[arg])
-    inner, known = [parts[arg] for arg in node.args], [not arg.variables & UNKNOWNS for arg in node.args]
+    inner, known = [parts[arg] for arg in node.args], [not arg.variables & Y_AND_Z for arg in node.args]
     there = [values[arg] for arg in node.args]
     if node.op in ("add", "sub"):
         return _added(inner[0], inner[1] if node.op == "add" else _negated(inner[1]))

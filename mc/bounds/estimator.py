@@ -216,15 +216,16 @@ class Estimator:
         if self.envelopes is None:
             return base
         z, (formula, explicit) = now.hedge + now.beta * excess, self.envelopes[side]
+        approximation = {"readings": now.y, "grad": now.z}  # See `APPROXIMATE_Y` and `APPROXIMATE_Z`.
         if explicit:
-            found = formula(t, now.x, z=z, grad=now.z, readings=now.y)
+            found = formula(t, now.x, z=z, **approximation)
             solved = (base + length * found[1::2]) / (1 - length * found[::2])
             if not (finite := np.isfinite(solved).all(axis=0)).all():
                 bad = np.argmin(finite)
                 raise fault(self.simulation.equation, t, now.x[:, bad], base[bad], z=z[:, bad])
             return solved.max(axis=0) if side else solved.min(axis=0)
         for _ in range(_PICARD_LIMIT):
-            before, value = value, base + length * formula(t, now.x, y=value, z=z, grad=now.z, readings=now.y)[0]
+            before, value = value, base + length * formula(t, now.x, y=value, z=z, **approximation)[0]
             if not (finite := np.isfinite(value)).all():
                 bad = np.argmin(finite)
                 raise fault(self.simulation.equation, t, now.x[:, bad], before[bad], z=z[:, bad])

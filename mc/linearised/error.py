@@ -119,7 +119,7 @@ class Samples:
             self._margins = []
         self.sizes = sizes
         self._extend(self._payoffs, max(sizes.payoff_chunks, 2), _payoff_recipe, "payoff")
-        if not self._problem.equation.derived(Simulation).linear:
+        if self._problem.equation.readings:
             self._extend(self._margins, sizes.margin_chunks, _margin_recipe, "margin")
         self._assess()
 

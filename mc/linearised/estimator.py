@@ -1,11 +1,12 @@
 """The nested likelihood-ratio estimator of Agarwal et al. (2018, section 4.3).
 
-With the margin taken from the margin-free hedge Z, and c the driver's rate in y, the value is
+The driver is linear, with rate c in y, but for a cost that depends on its readings r_t of linear components:
 
-    E exp(c T) g(X_T) + integral from 0 to T of E exp(c t) cost(t, X_t, |Z_t|) dt.
+    u(0) = E exp(c T) g(X_T) + integral from 0 to T of E exp(c t) cost(t, X_t, r_t) dt.
 
-Z_t comes from inner paths. The norm of its estimate is too high on average, and the projection of one half's estimate
-on the other's direction is too low, so the two enclose the inner bias.
+For exogenous margin, r_t is |Z_t| of the contract without margin. Z_t is estimated from inner paths. A reading is
+convex in it, so its value at that estimate is too high on average. Its tangent at one half of the inner paths,
+evaluated at the other half, is too low. So the two enclose the inner bias.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas import Array, evaluate
+from fdbsde.formulas import Array, evaluate, gradient
 from fdbsde.kernels import size_of
 from fdbsde.problem import Problem
 
@@ -28,8 +29,6 @@ from .kernel import Pairs, lay_out, pair_sums
 
 # The blocks in one call of the kernel.
 _JOBS_AT_ONCE = 4096
-# Keeps 0 / 0 out of a projection on a vector of length 0.
-_TINY = 1e-300
 
 
 class Estimator:
@@ -38,6 +37,7 @@ class Estimator:
     def __init__(self, problem: Problem, seed: int, processor: Processor) -> None:
         self.simulation = simulation = problem.equation.derived(Simulation)
         self.seed, self.processor = seed, processor
+        self._by_z = [gradient(each.formula, simulation.d, "z") for each in problem.equation.readings]
         self.d, self.maturity = simulation.d, simulation.equation.maturity
         # The raw state's drift (d,) and the root of its covariance (d, d), over a unit of time.
         unit = simulation.forward(np.array([0.0, 1.0]))
@@ -45,9 +45,10 @@ class Estimator:
         self._forward = unit._replace(times=np.array([0, self.maturity]), shifts=np.zeros_like(unit.shifts))
 
     def payoff(self, pairs: int, chunk: int) -> Array:
-        """(1 + d,): the margin-free value and Z."""
+        """(1 + d,): the first term of the value, and its Z."""
         stream, start = Stream(self.seed, purpose(FRESH, 0, chunk)), self._forward.start[None]
-        mean, halves = self._to_maturity(stream, start, np.array([self.maturity]), np.zeros(1, np.int64), pairs)
+        left, stream_steps = np.array([self.maturity]), np.zeros(1, np.int64)
+        mean, halves = self._to_maturity(self.simulation, stream, start, left, stream_steps, pairs)
         return np.append(mean, halves[0].mean(axis=0))
 
     def margin(self, strata: int, inner: int, chunk: int) -> Array:
@@ -66,18 +67,31 @@ class Estimator:
         raw, times = np.vstack([middles + moves, middles - moves]), np.tile(t, 2)
 
         stream, stream_steps = Stream(self.seed, purpose(INNER, 0, chunk)), np.tile(np.arange(strata), 2)
-        _, halves = self._to_maturity(stream, raw, self.maturity - times, stream_steps, inner)
+        equation = self.simulation.equation
+        x = np.exp(raw.T) if equation.dynamics.logarithmic[0] else raw.T
+        readings = np.empty((2, len(equation.readings), len(times)))
+        for k in range(len(equation.readings)):
+            source = equation.source(k).derived(Simulation)
+            y, halves = self._to_maturity(source, stream, raw, self.maturity - times, stream_steps, inner)
+            readings[:, k] = self._enclosed_reading(k, halves, t=times, x=x, y=y)
+        # The remainder of the driver is written with y and z, although they cancel in it.
+        known = {"t": times, "x": x, "y": 0.0, "z": 0 * x, "grad": 0 * x}
+        costs = np.array([evaluate(self.simulation.remainder, **known, readings=each) for each in readings])
         # By the side of the enclosure, the side of the mirror, and the stratum.
-        costs = np.array([self._cost(times, raw, norm) for norm in _enclosed_norms(halves)]).reshape(2, 2, strata)
-        costs = costs * np.exp(self.simulation.rate * t) * lengths
+        costs = costs.reshape(2, 2, strata) * np.exp(self.simulation.rate * t) * lengths
         odd = (costs[:, 0] - costs[:, 1]).mean(axis=0) / (2 * np.sqrt(t))
         return np.append(costs.mean(axis=1).sum(axis=1), (odd[:, None] * draws).sum(axis=0))
 
-    def _cost(self, times: Array, raw: Array, norm: Array) -> Array:
-        """The driver's margin term (n,) at raw states (n, d), where the margin-free |Z| is `norm`."""
-        x = np.exp(raw.T) if self.simulation.equation.dynamics.logarithmic[0] else raw.T
-        zero = np.zeros_like(x)
-        return evaluate(self.simulation.remainder, t=times, x=x, y=0.0, z=zero, grad=zero, readings=[norm])
+    def _enclosed_reading(self, k: int, halves: Array, **known: Array) -> tuple[Array, Array]:
+        """Estimates (n,) of reading k that are too high and too low on average, from two independent Z (n, 2, d)."""
+        formula, (first, second) = self.simulation.equation.readings[k].formula, halves.transpose(1, 2, 0)
+
+        def tangent(at: Array, to: Array) -> Array:
+            slope = np.nan_to_num(evaluate(self._by_z[k], z=at, **known))  # A norm has no gradient at 0.
+            return evaluate(formula, z=at, **known) + np.sum(slope * (to - at), axis=0)
+
+        above = evaluate(formula, z=(first + second) / 2, **known)
+        return above, (tangent(first, second) + tangent(second, first)) / 2
 
     def _normals(self, chunk: int, step: int, count: int) -> Array:
         """(count, d), for the outer paths."""
@@ -86,7 +100,13 @@ class Estimator:
         return from_blocks(out)[:, :count].T
 
     def _to_maturity(
-        self, stream: Stream, raw: Array, left: Array, stream_steps: NDArray[np.int64], count: int
+        self,
+        component: Simulation,
+        stream: Stream,
+        raw: Array,
+        left: Array,
+        stream_steps: NDArray[np.int64],
+        count: int,
     ) -> tuple[Array, Array]:
         """The discounted mean payoff (n,) and Z from each half of the pairs (n, 2, d).
 
@@ -94,7 +114,7 @@ class Estimator:
         """
         forward, starts = self._forward, len(raw)
         pairs = Pairs(
-            terminal=self.simulation.terminal.handle,
+            terminal=component.terminal.handle,
             middles=np.ascontiguousarray(raw + self._trend * left[:, None]),
             roots=np.sqrt(left),
             stream_steps=stream_steps,
@@ -103,14 +123,6 @@ class Estimator:
         )
         jobs, rows = range(starts * blocks_for(count)), size_of(lay_out, self.d, pairs.spare_rows) // BLOCK
         launch = Launch(pair_sums, (pairs, forward, stream), jobs, _JOBS_AT_ONCE, rows, starts * (1 + 2 * self.d))
-        sums = self.processor.run(launch, self.simulation.equation, forward).reshape(starts, -1)
-        means = sums * np.exp(self.simulation.rate * left)[:, None] / count
+        sums = self.processor.run(launch, component.equation, forward).reshape(starts, -1)
+        means = sums * np.exp(component.rate * left)[:, None] / count
         return means[:, 0] / 2, (means[:, 1:] / pairs.roots[:, None]).reshape(-1, 2, self.d)
-
-
-def _enclosed_norms(halves: Array) -> tuple[Array, Array]:
-    """Estimates (n,) of |Z| that are too high and too low on average, from two independent ones (n, 2, d) of Z."""
-    above = np.linalg.norm(halves.mean(axis=1), axis=1)
-    product = np.einsum("nk,nk->n", halves[:, 0], halves[:, 1])
-    below = (product[:, None] / (np.linalg.norm(halves, axis=2) + _TINY)).mean(axis=1)
-    return above, below

@@ -59,8 +59,7 @@ class Linearised(Sampled):
         self._number("budget", 1, 1e18)
 
     def unmet_proviso(self, problem: Problem) -> str | None:
-        equation = problem.equation
-        if not equation.derived(Simulation).linear_without_margin:
+        if not problem.equation.stack[0].derived(Simulation).linear:
             return 'needs a linear driver with constant rates, or margin with reference = "exogenous"'
         return None
 

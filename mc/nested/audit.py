@@ -10,7 +10,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
-from ..audit.gaps import SAFETY, Site, driver_gap, margin_formulas, widened
+from ..audit.gaps import SAFETY, Site, driver_gap, reading_terms, widened
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE
 from .learning import Layers
 
@@ -39,7 +39,7 @@ def _sites(layers: Layers, tails: list[Array], variance: float) -> Iterator[Site
             fine.waiting,
             fine.z.T,
             fine.grad.T,
-            fine.extra,
+            fine.readings,
             weight=lengths[j] * discounts[j] * alive[j],
             y_error=tails[j],
             z_variance=rate,
@@ -66,9 +66,8 @@ def audited(layers: Layers, predictions: list[Array], by_rule: Array, tails: lis
     each time on.
     """
     simulation, variance = layers.simulation, float(np.var(by_rule, ddof=1))
-    formulas = [simulation.driver]
-    if simulation.equation.margin:
-        formulas.append(simulation.equation.derived(margin_formulas)[1])
+    # The own component's error stands for that of the components that it reads.
+    formulas = [simulation.driver, *(term.value for term in simulation.equation.derived(reading_terms))]
     gap = sum(driver_gap(each, _sites(layers, tails, variance), layers.stream.seed) for each in formulas if each)
     dual_gap = _with_hindsight(layers, predictions) - by_rule
     return Audited(dual_gap, np.full(layers.n, float(gap)), np.full(layers.n, variance))

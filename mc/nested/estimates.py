@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, split_affine
+from fdbsde.formulas import Array, split_affine, tree
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
@@ -65,7 +65,7 @@ class Estimates(NamedTuple):
 
 def running_cost(equation: Equation) -> Formula | None:
     """The driver's terms that read neither y nor z. They need no nesting, so outer paths sum them on a finer grid."""
-    free = split_affine(equation.driver, frozenset({"y", "z", "grad", "readings"}))[0]
+    free = split_affine(equation.driver, tree.UNKNOWNS)[0]
     return Formula([just_after(free, equation.maturity)], equation.dimension) if free.variables else None
 
 
@@ -101,7 +101,9 @@ def _newton_weight(layers: Layers, j: int) -> Array:
     fine, d, by_y, by_z = layers.fine[j], layers.simulation.d, np.zeros(layers.n), np.zeros(layers.n)
     if layers.simulation.slopes:
         place, brownian = fine.place, layers.scenarios.brownian
-        slopes = layers.simulation.slopes(place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, readings=fine.extra)
+        slopes = layers.simulation.slopes(
+            place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, readings=fine.readings
+        )
         slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
         by_y, drift, push = slopes[0], slopes[1 : 1 + d].T, slopes[1 + d :].T
         if push.any():

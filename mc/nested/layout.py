@@ -35,7 +35,8 @@ class Pass(NamedTuple):
     spare_rows : the rows of work space that the forward scheme needs.
     formula, payoff : the terminal function, the driver or the functional; and what exercise pays. Either may be absent.
     never_negative : whether a payoff of 0 is never taken.
-    needs_z, needs_extra : whether the formula reads z or grad u, and whether it reads the margin-free |Z|.
+    needs_z : whether the formula reads z or grad u.
+    readings : the formulas of the component's readings, a row for each; absent if `formula` takes none.
     arriving, leaving : the weights a and l.
     guess : (n,), a first value of l f.
     limits : (2, n), the range to which y is cut before the formula sees it.
@@ -54,7 +55,7 @@ class Pass(NamedTuple):
     payoff: Handle
     never_negative: bool
     needs_z: bool
-    needs_extra: bool
+    readings: Handle
     arriving: float
     leaving: float
     guess: Array
@@ -63,12 +64,18 @@ class Pass(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """The value of `continuing`; the `control`, which is what is known of the response; and the value of continuing in
-    the `margin_free` twin."""
+    """The functions of the state that a pass evaluates.
+
+    Attributes
+    ----------
+    continuing : the continuation value.
+    control : the control variate, which is what is already known of the response.
+    sources : the continuation values of the components that are read, with n rows for each reading in turn.
+    """
 
     continuing: Coarse
     control: Coarse
-    margin_free: Coarse
+    sources: Coarse
 
 
 class Rows(NamedTuple):
@@ -81,7 +88,8 @@ class Rows(NamedTuple):
     x: Pointer
     y_and_z: Pointer  # One section, as `report_first` reads them.
     grad: Pointer
-    extra: Pointer
+    readings: Pointer
+    candidates: Pointer  # Every reading's formula, at the y and z of one source.
     f: Pointer
     payoff: Pointer
     live: Pointer  # 1 for a path that counts, and 0 for one that only fills the block.
@@ -95,7 +103,7 @@ class Rows(NamedTuple):
 
 
 @work_space
-def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[Rows, Pointer]:
+def lay_out(space: Pointer, d: int, reading_count: int, spare_rows: int) -> tuple[Rows, Pointer]:
     raw, space = take(space, d * BLOCK)
     draws, space = take(space, d * BLOCK)
     regressors, space = take(space, d * BLOCK)
@@ -103,7 +111,8 @@ def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[Rows, Pointer]:
     x, space = take(space, d * BLOCK)
     y_and_z, space = take(space, (1 + d) * BLOCK)
     grad, space = take(space, d * BLOCK)
-    extra, space = take(space, BLOCK)
+    readings, space = take(space, reading_count * BLOCK)
+    candidates, space = take(space, reading_count * BLOCK)
     f, space = take(space, BLOCK)
     payoff, space = take(space, BLOCK)
     live, space = take(space, BLOCK)
@@ -122,7 +131,8 @@ def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[Rows, Pointer]:
         x,
         y_and_z,
         grad,
-        extra,
+        readings,
+        candidates,
         f,
         payoff,
         live,

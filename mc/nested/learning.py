@@ -10,6 +10,7 @@ where z comes from the slope of C, and l is the driver's weight for the step tha
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -40,7 +41,8 @@ class TooCoarse(SolverError):
 
 
 class Fine(NamedTuple):
-    """The fine approximation at the outer states of one time. z and grad are (n, d), and the other arrays (n,).
+    """The fine approximation at the outer states of one time. z and grad are (n, d), `readings` has a row for each
+    reading, and the other arrays are (n,).
 
     `waiting` is the value of not exercising and `y` the value. `expected` is the coarse approximation a step later,
     discounted, whose level and slope they come from; there is none at maturity.
@@ -51,7 +53,7 @@ class Fine(NamedTuple):
     y: Array
     z: Array
     grad: Array
-    extra: Array
+    readings: Array
     f: Array
     stops: NDArray[np.bool_]
     expected: Coarse | None
@@ -65,11 +67,11 @@ class Continuation(NamedTuple):
 
 
 class Descent(NamedTuple):
-    """From one start: the continuation at each later time, the result, and the descent of the margin-free twin."""
+    """From one start: the continuation at each later time, the result, and the descents of the earlier components."""
 
     later: dict[int, Continuation]
     fine: Fine
-    margin_free: Descent | None
+    earlier: tuple[Descent, ...]
 
 
 def _tamed_driver(equation: Equation) -> Formula | None:
@@ -77,13 +79,11 @@ def _tamed_driver(equation: Equation) -> Formula | None:
     return Formula([tamed(equation, simulation.remainder)], simulation.d) if simulation.driver else None
 
 
-def _functions(coarse: Coarse, twin: Descent | None, k: int) -> Functions:
-    """For a pass that regresses the value at time k, whose control is the value of continuing."""
-    return Functions(coarse, coarse, twin.later[k].coarse if twin else coarse)
-
-
 class Layers:
-    """`fine` holds the fine approximation by the index of its time. `learn` fills it."""
+    """The layers of one component. `learn` fills `fine`, the fine approximation by the index of its time.
+
+    Each earlier component of the equation has layers of its own, on the same outer paths and inner random numbers.
+    """
 
     def __init__(self, clouds: Clouds, scenarios: Scenarios, stream: Stream, choices: Choices) -> None:
         self.clouds, self.scenarios, self.stream, self.choices = clouds, scenarios, stream, choices
@@ -92,6 +92,15 @@ class Layers:
         self.last, self.n = regressions.last, regressions.n
         self.weights, self.discount = regressions.weights, regressions.discount
         self.fine = {self.last: self._at_maturity()}
+
+    @functools.cached_property
+    def _earlier(self) -> list[Layers]:
+        """The layers of the earlier components. They keep no fine values, and so are never anchored or adjusted."""
+        plain, found = self.choices._replace(anchor=False, variance_bins=0), []
+        for each in self.simulation.equation.stack[:-1]:
+            clouds = Clouds(each.derived(Simulation), self.times, self.clouds.explained)
+            found.append(Layers(clouds, self.scenarios, self.stream, plain))
+        return found
 
     def learn(self, choose: Callable[[int, Descent | None], Descent]) -> None:
         """Fill `fine`, with `choose(j, the descent from j + 1)` as the descent from each time."""
@@ -103,17 +112,14 @@ class Layers:
     def descend(self, j: int, horizon: int, following: Descent | None) -> Descent:
         """From time j, regressing back from `horizon`. Short of maturity, the value there is that which the `following`
         start found (section 4.2)."""
-        twin = None
-        if self.simulation.equation.margin is not None:
-            twin = self._descend(j, horizon, following.margin_free if following else None, None, margin_free=True)
-        return self._descend(j, horizon, following, twin, margin_free=False)
+        earlier: tuple[Descent, ...] = ()
+        for place, layers in enumerate(self._earlier):
+            earlier += (layers._descend(j, horizon, following and following.earlier[place], earlier),)
+        return self._descend(j, horizon, following, earlier)
 
-    def _descend(
-        self, j: int, horizon: int, following: Descent | None, twin: Descent | None, margin_free: bool
-    ) -> Descent:
-        regressions, simulation = self.regressions, self.simulation
-        driver = simulation.margin_free_driver if margin_free else simulation.driver
-        on_clouds = driver if margin_free else simulation.equation.derived(_tamed_driver)
+    def _descend(self, j: int, horizon: int, following: Descent | None, earlier: tuple[Descent, ...]) -> Descent:
+        regressions, driver = self.regressions, self.simulation.driver
+        on_clouds = self.simulation.equation.derived(_tamed_driver)
         limits, later = value_limits(regressions, j, driver), {}
         if horizon == self.last:
             found = regressions.terminal(j)
@@ -122,15 +128,29 @@ class Layers:
                 assert following is not None
                 coarse, guess = self._taken_over(following, j, k)
             else:
-                coarse, guess = self._stepped_back(found, j, k, adjust=not margin_free)
+                coarse, guess = self._stepped_back(found, j, k)
             task = regressions.task(VALUE, j, k, on_clouds, guess)
             if k in limits:
                 coarse = limited(self.clouds(j, k), coarse, limits[k] - guess)
                 task = task._replace(limits=limits[k])
             later[k] = Continuation(coarse, guess)
-            found = self._regressed_value(task, j, k, _functions(coarse, twin, k))
-        extra = np.linalg.norm(twin.fine.z, axis=1) if twin else np.zeros(self.n)
-        return Descent(later, self._fine(j, regressions.continuation(found.coarse, j, j), driver, extra), twin)
+            found = self._regressed_value(task, j, k, self._functions(coarse, earlier, k))
+        return Descent(later, self._fine(j, regressions.continuation(found.coarse, j, j), earlier), earlier)
+
+    def _functions(self, coarse: Coarse, earlier: tuple[Descent, ...], k: int) -> Functions:
+        """What a pass needs to regress the value at time k. The continuation value is its own control variate."""
+        read = [earlier[place].later[k] for place in self.simulation.equation.sources]
+        sources = [each.coarse._replace(level=each.coarse.level + each.guess) for each in read]
+        return Functions(coarse, coarse, Coarse(*map(np.concatenate, zip(*sources, strict=True))) if read else coarse)
+
+    def _readings(self, earlier: tuple[Descent, ...]) -> Array:
+        """The readings (count, n) at the outer states from which the `earlier` descents start."""
+        formulas, sources = self.regressions.readings, self.simulation.equation.sources
+        found = np.empty((len(sources), self.n))
+        for k, fine in enumerate(earlier[place].fine for place in sources):
+            assert formulas is not None
+            found[k] = formulas(fine.place.t, fine.place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T)[k]
+        return found
 
     def _taken_over(self, following: Descent, j: int, k: int) -> Continuation:
         """The following start's continuation at time k, written for the cloud from j."""
@@ -139,15 +159,15 @@ class Layers:
             coarse = recentred(coarse, self.regressions.centre(j, k), self.clouds(j, k).deviation(coarse.direction))
         return Continuation(coarse, guess)
 
-    def _stepped_back(self, found: Regressed, j: int, k: int, adjust: bool) -> Continuation:
-        """The continuation at time k from the regression at k + 1; with `adjust`, as the choices amend it."""
+    def _stepped_back(self, found: Regressed, j: int, k: int) -> Continuation:
+        """The continuation at time k from the regression at k + 1, as the choices amend it."""
         regressions, guess = self.regressions, self.weights[LEAVING, k] * found.means[:, DRIVEN]
         if self.times[k + 1] in self.simulation.jumps:
             guess = np.zeros_like(guess)  # The driver after a jump says nothing of that before it.
         coarse = regressions.continuation(found.coarse, j, k)
-        if adjust and self.choices.anchor:
+        if self.choices.anchor:
             coarse = anchored(regressions, j, k, found._replace(coarse=coarse), self.fine[k].waiting - guess)
-        if adjust and self.choices.variance_bins:
+        if self.choices.variance_bins:
             outer_values = self.fine[k].y, self.fine[k + 1].y
             coarse = variance_adjusted(regressions, j, k, found._replace(coarse=coarse), outer_values)
         return Continuation(coarse, guess)
@@ -171,17 +191,19 @@ class Layers:
     def _at_maturity(self) -> Fine:
         place, zero, flat = self._place(self.last), np.zeros(self.n), np.zeros_like(self.scenarios.raw[0])
         y = self._checked(self.simulation.terminal(place.t, place.x)[0], place)
-        return Fine(place, y, y, flat, flat, zero, zero, stops=np.ones(self.n, dtype=bool), expected=None)
+        return Fine(
+            place, y, y, flat, flat, np.empty((0, self.n)), zero, stops=np.ones(self.n, dtype=bool), expected=None
+        )
 
-    def _fine(self, j: int, expected: Coarse, driver: Formula | None, extra: Array) -> Fine:
+    def _fine(self, j: int, expected: Coarse, earlier: tuple[Descent, ...]) -> Fine:
         """Solve the equations of the module's docstring."""
-        place = self._place(j)
+        place, driver, readings = self._place(j), self.simulation.driver, self._readings(earlier)
         z, grad = place.z(expected.slope), place.grad(expected.slope)
 
         def driven(y: Array) -> Array:
             if driver is None:
                 return np.zeros(self.n)
-            return self._checked(driver(place.t, place.x, y=y, z=z.T, grad=grad.T, readings=extra)[0], place, y, z)
+            return self._checked(driver(place.t, place.x, y=y, z=z.T, grad=grad.T, readings=readings)[0], place, y, z)
 
         waiting, f = self._implicit_step(j, expected.level, driven)
         y, stops = waiting, np.zeros(self.n, dtype=bool)
@@ -189,7 +211,7 @@ class Layers:
             payoff = self._checked(self.simulation.payoff(place.t, place.x)[0], place)
             y, stops = np.maximum(waiting, payoff), self._worth_taking(payoff) > waiting
             f = driven(y)
-        return Fine(place, waiting, y, z, grad, extra, f, stops, expected)
+        return Fine(place, waiting, y, z, grad, readings, f, stops, expected)
 
     def _implicit_step(self, j: int, expected: Array, driven: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The fixed point of waiting = expected + l driven(waiting), and the driver there."""
@@ -237,7 +259,7 @@ class Layers:
             return self.regressions.terminal_samples(clouds(j, k), j, samples)
         coarse, guess = descent.later[k]
         task = self.regressions.task(VALUE, j, k, self.simulation.driver, guess)
-        return self.regressions.samples(task, clouds(j, k), _functions(coarse, descent.margin_free, k), samples)
+        return self.regressions.samples(task, clouds(j, k), self._functions(coarse, descent.earlier, k), samples)
 
     def functional(self, j: int, descent: Descent, formula: Formula) -> Array:
         """The conditional expectation of the integral from time j of a formula of (t, x, y, z), undiscounted."""

@@ -124,16 +124,18 @@ def _walk(task: Pass, forward: ForwardScheme, control: Coarse, path: int, block:
 
 
 @inner
-def _margin_free_norm(margin_free: Coarse, path: int, forward: ForwardScheme, rows: Rows) -> None:
-    """|Z| of the twin, into `extra`."""
-    _evaluate(margin_free, path, rows)
-    _differentiate(margin_free, path, forward, len(forward.times) - 1, rows)
-    fill(BLOCK, 0.0, rows.extra)
-    for k in range(len(forward.start)):
-        z = row(rows.y_and_z, 1 + k)
-        add_product(z, z, rows.extra)
-    for m in lanes(BLOCK):
-        rows.extra[m] = math.sqrt(rows.extra[m])
+def _read_sources(task: Pass, forward: ForwardScheme, sources: Coarse, path: int, rows: Rows) -> None:
+    """Fill `readings`: each is its formula at the y and z of the component that it reads."""
+    last, y, z = len(forward.times) - 1, rows.y_and_z, row(rows.y_and_z, 1)
+    for k in range(task.readings.rows):
+        index = k * len(task.starts) + path
+        _evaluate(sources, index, rows)
+        _differentiate(sources, index, forward, last, rows)
+        for m in lanes(BLOCK):
+            y[m] = sources.level[index] + rows.centred[m]
+        t = forward.times[last]
+        call_formula(task.readings, BLOCK, BLOCK, t, rows.candidates, x=rows.x, y=y, z=z, grad=rows.grad)
+        copy(BLOCK, row(rows.candidates, k), row(rows.readings, k))
 
 
 @inner
@@ -179,7 +181,7 @@ def _respond(task: Pass, forward: ForwardScheme, continuing: Coarse, path: int, 
     _cut_to_limits(task, path, d, rows)
     if task.formula.address:
         t = forward.times[last]
-        call_formula(task.formula, BLOCK, BLOCK, t, f, x=rows.x, y=y, z=z, grad=rows.grad, readings=rows.extra)
+        call_formula(task.formula, BLOCK, BLOCK, t, f, x=rows.x, y=y, z=z, grad=rows.grad, readings=rows.readings)
         report_first(f, last, d, rows.x, rows.y_and_z, report)
     for m in lanes(BLOCK):
         waiting = task.leaving * f[m] + (value[m] if task.kind == VALUE else 0.0)
@@ -252,7 +254,7 @@ def inner_pass(
 ) -> None:
     """Add to a row of `sums` for each outer path. A job is an outer path, and a lane an inner one."""
     d, last = len(forward.start), len(forward.times) - 1
-    rows, _ = lay_out(own(space), d, task.spare_rows)
+    rows, _ = lay_out(own(space), d, task.readings.rows, task.spare_rows)
     for path in owned(first, end):
         totals = at(sums, path * sums.shape[1])
         for block in range((task.inner + BLOCK - 1) // BLOCK):
@@ -266,8 +268,7 @@ def inner_pass(
                     call_formula(task.formula, BLOCK, BLOCK, forward.times[last], rows.value, x=rows.x)
                     report_first(rows.value, last, d, rows.x, rows.y_and_z, own(report))
                 else:
-                    if task.needs_extra:
-                        _margin_free_norm(functions.margin_free, path, forward, rows)
+                    _read_sources(task, forward, functions.sources, path, rows)
                     _respond(task, forward, functions.continuing, path, rows, own(report))
                 _subtract_control(task, functions, path, rows)
             if task.kept_from:

@@ -59,8 +59,7 @@ def _path_work(simulation: Simulation, steps: int, choices: Choices) -> float:
     """Of one outer path, in coordinates of path steps. A general model's cloud is walked step by step, and twice."""
     passes = steps * (steps + 3) / 2
     walked = 1 if simulation.gaussian else 2 + 2 * steps / 3
-    equations = 1 if simulation.equation.margin is None else 2
-    return passes * walked * choices.inner * (simulation.d + STEP_OVERHEAD) * equations
+    return passes * walked * choices.inner * (simulation.d + STEP_OVERHEAD) * len(simulation.equation.components)
 
 
 def rough_plan(simulation: Simulation, plan: Plan) -> Plan:

@@ -12,6 +12,7 @@ import numpy as np
 from fdbsde.errors import SolverError
 from fdbsde.formulas import Array
 from fdbsde.kernels import Formula, handle, size_of
+from fdbsde.problem import Equation
 
 from ..engine.devices import CPU, Launch, Processor
 from ..engine.paths import spare_rows
@@ -59,6 +60,11 @@ class Regressed(NamedTuple):
     covariance: Array | None
 
 
+def reading_formulas(equation: Equation) -> Formula | None:
+    """The formulas of the equation's readings, compiled as one row each."""
+    return Formula([each.formula for each in equation.readings], equation.dimension) if equation.readings else None
+
+
 def _with_direction(cloud: Cloud, coarse: Coarse) -> Coarse:
     """Paths whose function has no direction yet take that of its slope."""
     deviation = cloud.deviation(coarse.slope)[:, None]
@@ -76,7 +82,8 @@ class Regressions:
         self.degree = choices.degree if self.simulation.gaussian else 1
         self._stream = stream._replace(antithetic=choices.reduce_variance)
         self._spare_rows = spare_rows(clouds.forward)
-        self._rows = size_of(lay_out, self.simulation.d, self._spare_rows) // BLOCK
+        self.readings = self.simulation.equation.derived(reading_formulas)
+        self._rows = size_of(lay_out, self.simulation.d, handle(self.readings).rows, self._spare_rows) // BLOCK
         backward = self.simulation.backward(self.times, True)
         self.weights, self.never_negative = backward.weights, backward.never_negative
         self.weights[LEAVING, -2] += self.weights[ARRIVING, -1]
@@ -106,7 +113,7 @@ class Regressions:
             payoff=handle(self.simulation.payoff if self.weights[EXERCISABLE, k] else None),
             never_negative=self.never_negative,
             needs_z=bool(reads & {"z", "grad"}),
-            needs_extra="readings" in reads,
+            readings=handle(self.readings if "readings" in reads else None),
             arriving=self.weights[ARRIVING, k],
             leaving=self.weights[LEAVING, k],
             guess=np.zeros(self.n) if guess is None else guess,

@@ -118,7 +118,7 @@ def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -
 def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
     """The exposure and its tail at equally spaced dates from 0."""
     equation, d = problem.equation, problem.dimension
-    if request.functional is not None and (equation.payoff is not None or options.horizon or equation.margin):
+    if request.functional is not None and (equation.payoff is not None or options.horizon or equation.readings):
         raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
     contract = equation.derived(Simulation).events is not None
     if request.functional is not None and contract:

@@ -54,7 +54,7 @@ def _sticks_to_a_wall(equation: Equation) -> bool:
     Heston's steps have the right law there, but their normals then no longer stand for dW.
     """
     simulation = equation.derived(Simulation)
-    reads_z = equation.driver.variables & {"z", "grad", "readings"} and not simulation.linear
+    reads_z = equation.with_own_readings(equation.driver).variables & {"z", "grad"} and not simulation.linear
     if simulation.gaussian or (isinstance(equation.dynamics, HestonDynamics) and not reads_z):
         return False
     forward = simulation.forward(simulation.equal_times(max(_PILOT_STEPS, simulation.stable_steps)))

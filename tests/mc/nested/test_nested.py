@@ -10,8 +10,16 @@ from scipy.stats import norm
 import fdbsde
 from fdbsde import SDE, BlackScholes, Brownian, Coherent, Funding, InputError, Problem, SolverError, solve
 from fdbsde.cli import main
+from fdbsde.formulas import tree
+from fdbsde.problem import Reading
+from mc.engine.philox import Stream
+from mc.engine.simulation import Simulation
 from mc.nested import coarse
-from mc.nested.clouds import stabilised_inverse
+from mc.nested.clouds import Clouds, stabilised_inverse
+from mc.nested.control import learn_to
+from mc.nested.learning import Layers
+from mc.nested.regressions import Choices
+from mc.nested.scenarios import simulate
 from validation import exact, references
 from validation.cross import ALLOWANCE
 from validation.margin.problems import closed_form, contract
@@ -44,6 +52,20 @@ def test_examples(name, truth, widest, options):
 def test_a_dear_margin_from_the_margin_free_hedge():
     # The margin costs 0.44. At the paper's spread it is less than the error.
     check(contract("call", 20, "exogenous", spread=0.4), closed_form("call", 20, "exogenous", spread=0.4)[0], 0.06)
+
+
+def test_each_reading_is_its_own_formula_of_its_own_component():
+    """The readings are |Z| = 3 of the payoff 3 x, and Y = x^2 + 1 - t of the payoff x^2, whose mean is 1."""
+    line, square, reader = (Problem(model=Brownian(), maturity=1, terminal=g).equation for g in ("3*x", "x^2", 0))
+    sources = dataclasses.replace(square.own, name="square"), dataclasses.replace(line.own, name="line")
+    readings = Reading("line", tree.norm(tree.Z), ""), Reading("square", tree.Y, "")
+    own = dataclasses.replace(reader.own, driver=tree.reading(0) + 2 * tree.reading(1), readings=readings)
+    equation = dataclasses.replace(reader, components=(*sources, own))
+    clouds = Clouds(equation.derived(Simulation), np.linspace(0, 1, 5), 1.0)
+    layers = Layers(clouds, simulate(clouds.forward, Stream(1, 0), 64), Stream(1, 1), Choices(2048, 2, False, 0, True))
+    values = learn_to(layers).fine[0].y
+    assert values.mean() == pytest.approx(5, abs=4 * values.std() / 8)
+    assert values.std() < 0.3
 
 
 def test_a_quadratic_driver_in_100_dimensions_has_its_effect():
