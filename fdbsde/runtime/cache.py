@@ -23,7 +23,7 @@ from pathlib import Path
 import platformdirs
 
 from . import sources
-from .compiling import SPELLS
+from .compiling import COMPILE_TIMER
 
 # Filled when a wheel is built. It is trusted as the sources beside it are.
 BUNDLED = Path(__file__).parents[1] / "compiled"
@@ -100,14 +100,14 @@ def write(name: str, payload: bytes) -> None:
 
 def cached_code(label: str, tools: object, identity: object, build: Callable[[], bytes]) -> bytes:
     """Machine code that numba does not load, as for a GPU: from the disk, or else built and kept there."""
-    SPELLS.begin()
+    COMPILE_TIMER.begin()
     try:
         if (code := read(name := file_name(label, tools, identity))) is None:
-            SPELLS.compiles()
+            COMPILE_TIMER.compiles()
             write(name, code := build())
         return code
     finally:
-        SPELLS.end()
+        COMPILE_TIMER.end()
 
 
 def made_folder() -> Path:

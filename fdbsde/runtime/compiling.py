@@ -12,7 +12,7 @@ import time
 NOTICE = "fdbsde: compiling, which happens once; later runs start at once"
 
 
-class _Spells:
+class _CompileTimer:
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._open, self._since, self._total = 0, 0.0, 0.0
@@ -69,6 +69,6 @@ def _show(text: str) -> bool:
     return False
 
 
-SPELLS = _Spells()
+COMPILE_TIMER = _CompileTimer()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=SPELLS.forget)
+    os.register_at_fork(after_in_child=COMPILE_TIMER.forget)

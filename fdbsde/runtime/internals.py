@@ -37,7 +37,7 @@ from numba.core.runtime import rtsys
 from numba.core.typing import templates as templates
 
 from . import cache, forks, sources
-from .compiling import SPELLS
+from .compiling import COMPILE_TIMER
 from .interrupts import interrupt_deferred
 
 # A method that has been renamed must fail here, and not in the middle of a solve.
@@ -120,10 +120,10 @@ UNCOUNTED = {"_nrt": False}
 
 class _Clock(event.Listener):
     def on_start(self, _: Any) -> None:
-        SPELLS.begin()
+        COMPILE_TIMER.begin()
 
     def on_end(self, _: Any) -> None:
-        SPELLS.end()
+        COMPILE_TIMER.end()
 
 
 event.register("numba:compiler_lock", _Clock())
@@ -144,7 +144,7 @@ def _stored(name: str) -> Any:
     """None if it must be compiled."""
     if payload := cache.read(name):
         return pickle.loads(payload)
-    SPELLS.compiles()
+    COMPILE_TIMER.compiles()
     return None
 
 
@@ -182,7 +182,7 @@ def callback(function: Callable[..., Any], signature: Any, options: dict[str, An
     if cached:
         compiled._cache = _DiskCache(function)
     else:
-        SPELLS.compiles()
+        COMPILE_TIMER.compiles()
     compiled.compile()
     return compiled
 

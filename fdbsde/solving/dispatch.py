@@ -9,7 +9,7 @@ from typing import Any
 
 from ..errors import InputError, SolverError, UnsupportedError, require_choice, shown
 from ..problem.statement import Problem
-from ..runtime.compiling import SPELLS
+from ..runtime.compiling import COMPILE_TIMER
 from .gate import require_sound
 from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, method_class
 from .sensitivities import requested
@@ -66,11 +66,11 @@ def solve(
     chosen, notes = choose(problem, method, options, bool(wanted))
     if tol is not None and not chosen.estimate_error:
         raise InputError("tol needs the error estimate that estimate_error = false skips; drop one of the two")
-    started, compiled = time.perf_counter(), SPELLS.seconds()
+    started, compiled = time.perf_counter(), COMPILE_TIMER.seconds()
 
     def finished(solution: Solution) -> Solution:
         settings = {**solution.settings, "tol": tol} | ({"sensitivities": list(wanted)} if wanted else {})
-        compiling = SPELLS.seconds() - compiled
+        compiling = COMPILE_TIMER.seconds() - compiled
         times: dict[str, Any] = {
             "seconds": max(time.perf_counter() - started - compiling, 0.0),
             "compile_seconds": compiling,
