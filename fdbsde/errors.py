@@ -22,7 +22,7 @@ def _restored(kind: type[_Error], args: tuple[Any, ...]) -> _Error:
 
 
 class InputError(_Error, ValueError):
-    """The problem or an option is wrong. The message names the key, the value and the mend."""
+    """The problem or an option is wrong. The message names the key, the value and the advice."""
 
 
 class UnsupportedError(InputError):
@@ -49,7 +49,7 @@ def shown(value: object) -> str:
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:
-    """The mend for a name that is not among the known ones."""
+    """The advice for a name that is not among the known ones."""
     names = list(known)
     by_lower_case = {candidate.lower(): candidate for candidate in names}
     typed = str(name).lower()

@@ -140,9 +140,9 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     options = assignments("--option", arguments.option)
     for name in ("tol", "seed", "method", "problem", "ranges", "journal", "sensitivities"):
         if name in options:
-            mend = f"use --{name}" if name in ("tol", "seed", "method") else "drop it"
-            mend = "use --sensitivity" if name == "sensitivities" else mend
-            raise InputError(f"{name} is not an option of a method; {mend}")
+            advice = f"use --{name}" if name in ("tol", "seed", "method") else "drop it"
+            advice = "use --sensitivity" if name == "sensitivities" else advice
+            raise InputError(f"{name} is not an option of a method; {advice}")
     return options
 
 

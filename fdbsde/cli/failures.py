@@ -35,7 +35,7 @@ def _cause(error: BaseException) -> str:
 
 
 def explained(error: BaseException) -> str:
-    """The cause and the mend, with the traceback only if `FDBSDE_TRACEBACK` asks for it."""
+    """The cause and the advice, with the traceback only if `FDBSDE_TRACEBACK` asks for it."""
     if os.environ.get("FDBSDE_TRACEBACK", "") not in ("", "0"):
         return "".join(traceback.format_exception(error)).rstrip()
     traceback.clear_frames(error.__traceback__)  # They may hold all the memory that there is.

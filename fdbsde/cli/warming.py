@@ -59,13 +59,15 @@ def _jobs(files: Sequence[str]) -> list[Job]:
 
 
 def _require_usable_folder() -> None:
-    mend = "set FDBSDE_CACHE_DIR to a folder that you alone can write"
+    advice = "set FDBSDE_CACHE_DIR to a folder that you alone can write"
     try:
         folder = cache.made_folder()
     except OSError as error:
-        raise InputError(f"the cache folder {cache.cache_folder()} cannot be made: {error.strerror}; {mend}") from None
+        raise InputError(
+            f"the cache folder {cache.cache_folder()} cannot be made: {error.strerror}; {advice}"
+        ) from None
     if not (os.access(folder, os.W_OK) and cache.is_trusted(folder)):
-        raise InputError(f"compiled code cannot be kept in {folder}; {mend}")
+        raise InputError(f"compiled code cannot be kept in {folder}; {advice}")
 
 
 def _in_a_process(job: Job) -> Job:

@@ -94,7 +94,7 @@ class FiniteDifferences(Options):
         features.CONTINUOUS_KNOCK_OUT: Support(proviso="on one coordinate"),
         features.KNOCK_IN: Support(proviso="on one coordinate or at dates"),
         **fully(features.EXOGENOUS_MARGIN),
-        features.CVAR_MARGIN: Support(1, proviso="with no term but exercise", mend='"gaussian" approximates it'),
+        features.CVAR_MARGIN: Support(1, proviso="with no term but exercise", advice='"gaussian" approximates it'),
     }
 
     def unmet_proviso(self, problem: Problem) -> str | None:

@@ -54,15 +54,15 @@ class Correlation:
     def _check(self, value: Any, t: float) -> None:
         if self._common is not None:
             smallest = 1 + (self._dimension - 1) * tree.evaluate(self._common, t=t).item()
-            mend = f"a correlation common to {self._dimension} assets is at least -1/{self._dimension - 1}"
+            advice = f"a correlation common to {self._dimension} assets is at least -1/{self._dimension - 1}"
         else:
             matrix = self.at(t)
             if np.abs(matrix - matrix.T).max() > _ROUNDING or np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
                 raise InputError(f"{_KEY} = {shown(value)} must be symmetric, with 1 on its diagonal")
-            smallest, mend = np.linalg.eigvalsh(matrix)[0], "no assets can have these correlations; weaken some"
+            smallest, advice = np.linalg.eigvalsh(matrix)[0], "no assets can have these correlations; weaken some"
         if smallest < -_ROUNDING:
             raise InputError(
-                f"{_KEY} = {shown(value)} is not positive semidefinite (eigenvalue {smallest:.3g}): {mend}"
+                f"{_KEY} = {shown(value)} is not positive semidefinite (eigenvalue {smallest:.3g}): {advice}"
             )
 
     def at(self, t: float) -> Array:

@@ -80,8 +80,8 @@ def _increasing(scope: Scope, key: str, value: Any) -> Array:
     found = _numbers(scope, key, value)
     for k in np.flatnonzero(np.diff(found) <= 0):
         entries = scope.dereference(value) if is_list(scope.dereference(value)) else found.tolist()
-        fault, mend = ("repeats", "keep one") if found[k] == found[k + 1] else ("follows", "sort them")
-        raise InputError(f"{key} must increase, but {shown(entries[k + 1])} {fault} {shown(entries[k])}; {mend}")
+        fault, advice = ("repeats", "keep one") if found[k] == found[k + 1] else ("follows", "sort them")
+        raise InputError(f"{key} must increase, but {shown(entries[k + 1])} {fault} {shown(entries[k])}; {advice}")
     return found
 
 

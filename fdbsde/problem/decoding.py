@@ -51,7 +51,7 @@ def _decoded(path: Path) -> str:
     raise InputError(f"{path} is not text in UTF-8, UTF-16 or Windows-1252; save it as UTF-8")
 
 
-def _mend(text: str, error: tomllib.TOMLDecodeError) -> str:
+def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     bare = re.sub(r'"[^"]*"|#.*', "", line)
@@ -88,7 +88,7 @@ def read_tables(path: Path) -> dict[str, Any]:
     try:
         document = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path} is not valid TOML: {error}; {_mend(text, error)}") from None
+        raise InputError(f"{path} is not valid TOML: {error}; {_advice(text, error)}") from None
     except ValueError:
         raise InputError(f"{path} has a whole number of thousands of digits; write it with an exponent") from None
     given = (value for key, value in document.items() if key.lower() == "parameters" and isinstance(value, dict))

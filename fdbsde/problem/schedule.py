@@ -152,16 +152,16 @@ class Schedule:
 def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[float, ...]:
     """T/n, 2T/n, ..., T for a count n, or the listed times in order. The key also takes `word`, for a message."""
     maturity = scope.maturity
-    mend = "give " + (f'"{word}", ' if word else "") + "a whole number of dates, or a list of times"
+    advice = "give " + (f'"{word}", ' if word else "") + "a whole number of dates, or a list of times"
     if isinstance(value, str) and value.isalpha() and not scope.defined(value):
-        raise InputError(f"{key} = {shown(value)} is not known; {mend}")
+        raise InputError(f"{key} = {shown(value)} is not known; {advice}")
     if is_list(value) and not value:
-        raise InputError(f"{key} is empty; {mend}")
+        raise InputError(f"{key} is empty; {advice}")
     doubt_times(scope, key, value)
     node = scope.tree(key, value)
     if not node.vector:
         if not (node.value.is_integer() and 1 <= node.value <= MAX_DATES):
-            raise InputError(f"{key} = {shown(value)} is not a count from 1 to {MAX_DATES}; {mend}")
+            raise InputError(f"{key} = {shown(value)} is not a count from 1 to {MAX_DATES}; {advice}")
         return tuple(maturity * (k / node.value) for k in range(1, int(node.value) + 1))
     rounding = DATE_ROUNDING * maturity
     times = np.sort(np.where(abs(node.value - maturity) <= rounding, maturity, node.value))

@@ -185,10 +185,10 @@ def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict
     """Parameters with new values. A new name is refused, since it would silently change nothing."""
     for name in values:
         if name not in parameters:
-            mend = "name it in [parameters] and use it in the problem"
+            advice = "name it in [parameters] and use it in the problem"
             if parameters and "." not in str(name):
-                mend = suggestion(name, parameters)
-            raise InputError(f"the problem has no parameter {name!r}; {mend}")
+                advice = suggestion(name, parameters)
+            raise InputError(f"the problem has no parameter {name!r}; {advice}")
     return {**parameters, **values}
 
 

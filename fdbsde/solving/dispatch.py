@@ -106,16 +106,16 @@ def capable_methods(problem: Problem) -> list[str]:
     return [name for name in METHODS if method_class(name)().refusal(problem) is None]
 
 
-def alternatives(problem: Problem, instead_of: str, mend: str = "") -> str:
-    """The end of a refusal: the mend within the method, if any, and which other methods would serve."""
+def alternatives(problem: Problem, instead_of: str, advice: str = "") -> str:
+    """The end of a refusal: the advice within the method, if any, and which other methods would serve."""
     others = [name for name in capable_methods(problem) if name != instead_of]
     if not others:
-        return mend or "no other method can take this problem"
-    return f"{mend}{', or ' * bool(mend)}use method {' or '.join(others)}"
+        return advice or "no other method can take this problem"
+    return f"{advice}{', or ' * bool(advice)}use method {' or '.join(others)}"
 
 
 def for_steep_problems(problem: Problem, otherwise: str) -> str:
-    """The mend where a steep driver has defeated a method. Of the others, only `fd` is likely to do better."""
+    """The advice where a steep driver has defeated a method. Of the others, only `fd` is likely to do better."""
     return otherwise if method_class("fd")().refusal(problem) else "use method fd, whose steps are implicit"
 
 
@@ -139,8 +139,8 @@ def choose(
         raise UnsupportedError(f"{kind.name} {refusal}; {alternatives(problem, kind.name)}")
     if sensitivities and not kind.gives_sensitivities:
         others = [name for name in capable_methods(problem) if method_class(name).gives_sensitivities]
-        mend = f"use method {' or '.join(others)}" if others else "no method that takes this problem does"
-        raise UnsupportedError(f"{kind.name} gives no sensitivities; {mend}")
+        advice = f"use method {' or '.join(others)}" if others else "no method that takes this problem does"
+        raise UnsupportedError(f"{kind.name} gives no sensitivities; {advice}")
     return chosen, notes
 
 

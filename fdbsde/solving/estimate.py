@@ -32,7 +32,7 @@ class Estimate:
     error_parts : the terms that add up to `error`, by name. By default there is one, named after the sources.
     chosen : the options that the method chose, so that the solution's settings repeat the run.
     differentiate : gives the derivative of the value in each of some numbers, on the plan of this solve.
-    shortfall : why the goal was not reached, and the mend; empty if it was.
+    shortfall : why the goal was not reached, and the advice; empty if it was.
     """
 
     value: float

@@ -24,8 +24,8 @@ def require_sound(solution: Solution, estimated: bool, tol: float | None) -> Non
     if not math.isfinite(solution.value):
         raise SolverError(f"{method} gave {solution.value}; check that the problem has a finite solution")
     if broken := _broken_bound(solution):
-        mend = cause or "its steps or nodes do not resolve the problem: leave the sizes out, or use another method"
-        raise SolverError(f"{method} gave {solution.value:.6g}, but the payoff and the driver allow {broken}; {mend}")
+        advice = cause or "its steps or nodes do not resolve the problem: leave the sizes out, or use another method"
+        raise SolverError(f"{method} gave {solution.value:.6g}, but the payoff and the driver allow {broken}; {advice}")
     if tol is not None and solution.status is Status.UNMEASURED:
         size = f"unknown (the part that was measured is {solution.error:.2g})"
         raise ToleranceError(f"tol = {tol:g} was not reached, the error is {size}: {cause}", solution)

@@ -35,10 +35,10 @@ class Goal:
         """The error to reach, for a value of about this size."""
         return self.tol or self.defaults.relative_error * max(abs(scale), self.defaults.least_scale)
 
-    def advice(self, mend: str = "") -> str:
+    def advice(self, remedy: str = "") -> str:
         """The end of a message on a missed target. Only a user who gave `tol` is advised to ask for less."""
-        mends = ", or ".join(filter(None, ["ask for less" if self.tol else "", mend]))
-        return f"; {mends}" if mends else ""
+        remedies = ", or ".join(filter(None, ["ask for less" if self.tol else "", remedy]))
+        return f"; {remedies}" if remedies else ""
 
 
 @dataclass(frozen=True)

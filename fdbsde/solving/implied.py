@@ -59,10 +59,10 @@ def implied_volatility(
     if 0 < found < math.inf and option.is_fixed(found, _UNFIXED, value, error):
         doubt(f"{fitting}; solve with a smaller tol for a closer one", stacklevel=3)
         return found
-    mend = "take a strike nearer to the forward price"
+    advice = "take a strike nearer to the forward price"
     if error > _ROUNDING * option.strike:
-        mend = f"solve with a smaller tol, or {mend}"
-    raise InputError(f"the implied volatility is not fixed: {fitting}; {mend}")
+        advice = f"solve with a smaller tol, or {advice}"
+    raise InputError(f"the implied volatility is not fixed: {fitting}; {advice}")
 
 
 class _Option:

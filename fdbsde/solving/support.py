@@ -12,13 +12,13 @@ from ..problem.features import FEATURES
 class Support(NamedTuple):
     """How far a method takes a feature.
 
-    `proviso` is a further condition, in the manual's words, that the method's `unmet_proviso` checks. `mend` is added
+    `proviso` is a further condition, in the manual's words, that the method's `unmet_proviso` checks. `advice` is added
     to a refusal for the dimension.
     """
 
     most_dimensions: float = math.inf
     proviso: str = ""
-    mend: str = ""
+    advice: str = ""
 
     def __str__(self) -> str:
         dimensions = _dimensions(self.most_dimensions) if self.most_dimensions < math.inf else ""
@@ -44,8 +44,8 @@ def undeclared(declaration: Declaration, features: Iterable[str], dimension: int
             return f"does not take {feature}"
         support = declaration[feature]
         if dimension > support.most_dimensions:
-            mend = f" ({support.mend})" if support.mend else ""
-            return f"takes {feature} {_dimensions(support.most_dimensions)} only{mend}"
+            advice = f" ({support.advice})" if support.advice else ""
+            return f"takes {feature} {_dimensions(support.most_dimensions)} only{advice}"
     return None
 
 
