@@ -12,7 +12,7 @@ from ..formulas import piecewise, tree
 from ..formulas.scope import Derived, Scope, is_list
 from ..formulas.tree import TIME, Array, Node, Table
 from .frozen import Frozen
-from .misreadings import RATE, doubt_percentage, doubt_times
+from .misreadings import RATE, warn_of_misread_dates, warn_of_percentage
 
 KINDS = ("zero-rates", "implied-volatilities", "linear", "steps", "surface")
 # A total variance may fall by this share through the rounding of its quotes' squares.
@@ -51,7 +51,7 @@ class NamedCurve(Derived):
         require_choice(f"{key}.kind", curve.kind, KINDS)
         if (curve.states is None) == (curve.kind == "surface"):
             raise InputError(f'{key}.states must be given for kind = "surface", and for no other')
-        doubt_times(scope, f"{key}.times", curve.times)
+        warn_of_misread_dates(scope, f"{key}.times", curve.times)
         times = _increasing(scope, f"{key}.times", curve.times)
         if times[0] < 0:
             raise InputError(f"{key}.times = {shown(curve.times)} starts before 0; drop what has passed")
@@ -65,7 +65,7 @@ class NamedCurve(Derived):
         if curve.kind == "steps":
             return _held(times, values)
         if curve.kind == "zero-rates":
-            doubt_percentage(f"{key}.values", values, RATE)
+            warn_of_percentage(f"{key}.values", values, RATE)
         # No interval lies between two days that share a time, so the later quote stands for both.
         times = np.array([scope.calendar.shared.get(time, time) for time in times.tolist()])
         kept = np.diff(times, append=np.inf) > 0

@@ -17,7 +17,7 @@ from ..formulas.tree import GRAD, TIME, Node, X, Y, Z, apply
 from .dual_sets import DualTerms, resolve_set
 from .dynamics import Dynamics
 from .frozen import Frozen
-from .misreadings import RATE, doubt_percentage
+from .misreadings import RATE, warn_of_percentage
 
 _RATES = ("rate", "lend", "borrow", "spread")
 
@@ -48,12 +48,12 @@ class Driver(Frozen):
         scope.require_range(f"driver.{key}", getattr(self, key), node, *limits)
         return node
 
-    def doubt_percentages(self, scope: Scope, dynamics: Dynamics) -> None:
+    def warn_of_percentages(self, scope: Scope, dynamics: Dynamics) -> None:
         """Warn of rates of 100% and more. Those are usual in an equation that has neither a price nor dates."""
         if self.trades or dynamics.logarithmic[0] or scope.calendar.today:
             for key in _RATES if type(self) in DRIVERS.values() else ():
                 if hasattr(self, key) and "x" not in (rate := self._term(scope, key)).variables:
-                    doubt_percentage(f"driver.{key}", scope.samples(rate), RATE)
+                    warn_of_percentage(f"driver.{key}", scope.samples(rate), RATE)
 
 
 def _self_financing(rate: Node, dynamics: Dynamics) -> Node:

@@ -15,7 +15,7 @@ from ..formulas.scope import Scope
 from ..formulas.tree import Array, X
 from .dynamics import Dynamics, GaussianDynamics, HestonDynamics
 from .frozen import Frozen
-from .misreadings import LOG_JUMP, doubt_percentage
+from .misreadings import LOG_JUMP, warn_of_percentage
 
 # Beyond these, exp(J) overflows or a step could not hold the jumps.
 _LARGEST_LOG_JUMP, _MOST_INTENSITY = 10.0, 1e5
@@ -119,7 +119,7 @@ class MertonJumps(Jumps):
     def _laws(self, read: Any) -> list[JumpLaw]:
         means = read("mean", -_LARGEST_LOG_JUMP, _LARGEST_LOG_JUMP)
         deviations = read("deviation", 0, math.sqrt(_LARGEST_LOG_JUMP))
-        doubt_percentage("jumps.mean", np.array(means), LOG_JUMP, unit=" in the logarithm of the price")
+        warn_of_percentage("jumps.mean", np.array(means), LOG_JUMP, unit=" in the logarithm of the price")
         return list(map(NormalJumps, read("intensity", 0, _MOST_INTENSITY), means, deviations))
 
 

@@ -5,8 +5,11 @@ Each could be meant as it is read, so none is refused.
 
 from __future__ import annotations
 
+import contextlib
 import re
+import warnings
 from collections.abc import Iterator, Mapping
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -15,7 +18,6 @@ from ..errors import shown
 from ..formulas.calendar import short_year_readings
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import Array, evaluate
-from .doubts import doubt
 from .dynamics import Dynamics
 
 _NO_YEAR = re.compile(r"(\d\d?)([-/])(\d\d?)")
@@ -30,18 +32,36 @@ _NOTATIONS = (
 _ADVICE = "write a date as in 2027-04-03, and give the problem the key today"
 # From these sizes on, a number is more likely a percentage than meant.
 RATE, VOLATILITY, VARIANCE, VOLATILITY_OF_VARIANCE, LOG_JUMP = 1.0, 5.0, 2.0, 10.0, 3.0
+# The warning filters belong to the whole process, so a thread must not silence anything through them.
+_SILENCED = ContextVar("silenced", default=False)
 
 
-def doubt_short_years(parameters: Mapping[str, Any], scope: Scope) -> None:
-    """Warn of a parameter such as 12/18/26. Other forms are doubted only where a time is needed."""
+def warn_of_input(message: str, stacklevel: int) -> None:
+    """Warn of an input that is valid but perhaps not what was meant, unless such warnings are silenced."""
+    if not _SILENCED.get():
+        warnings.warn(message, stacklevel=stacklevel + 1)
+
+
+@contextlib.contextmanager
+def without_input_warnings() -> Iterator[None]:
+    """Silence `warn_of_input` in this thread, to restate a problem whose warnings the user has already seen."""
+    token = _SILENCED.set(True)
+    try:
+        yield
+    finally:
+        _SILENCED.reset(token)
+
+
+def warn_of_short_years(parameters: Mapping[str, Any], scope: Scope) -> None:
+    """Warn of a parameter such as 12/18/26. Other forms draw a warning only where a time is needed."""
     for name, value in parameters.items():
         for entry in value if is_list(value) else [value]:
             if isinstance(entry, str) and short_year_readings(entry):
-                doubt(f"parameters.{name} = {shown(entry)} {_short_year(scope, entry)}", stacklevel=6)
+                warn_of_input(f"parameters.{name} = {shown(entry)} {_short_year(scope, entry)}", stacklevel=6)
                 break
 
 
-def doubt_times(scope: Scope, key: str, value: Any) -> None:
+def warn_of_misread_dates(scope: Scope, key: str, value: Any) -> None:
     """Warn of the first entry of a time, or of a list of times, that looks like a date but is not plainly one."""
     for entry, named in _entries(scope, value):
         if isinstance(entry, str) and short_year_readings(entry):
@@ -49,7 +69,7 @@ def doubt_times(scope: Scope, key: str, value: Any) -> None:
         else:
             reading = _without_year(scope, entry) or _in_other_notation(entry)
         if reading:
-            doubt(f"{key} = {shown(entry)} {reading}", stacklevel=6)
+            warn_of_input(f"{key} = {shown(entry)} {reading}", stacklevel=6)
             return
 
 
@@ -95,14 +115,16 @@ def _in_other_notation(entry: Any) -> str | None:
     return None
 
 
-def doubt_percentage(key: str, values: Array, least: float, unit: str = " a year") -> None:
+def warn_of_percentage(key: str, values: Array, least: float, unit: str = " a year") -> None:
     """Warn if any of the values that a key takes is as large as `least`."""
     size = float(np.ravel(values)[np.argmax(np.abs(values))])
     if abs(size) >= least:
-        doubt(f'{key} = {size:g} is {100 * size:g}%{unit}; {size / 100:g} may be meant, or write "{size:g}%"', 2)
+        warn_of_input(
+            f'{key} = {size:g} is {100 * size:g}%{unit}; {size / 100:g} may be meant, or write "{size:g}%"', 2
+        )
 
 
-def doubt_local_volatility(dynamics: Dynamics) -> None:
+def warn_of_local_volatility(dynamics: Dynamics) -> None:
     """Warn of a price in an `sde`, whose noise ends at 0, if its volatility looks like a percentage."""
     for k, row in enumerate(dynamics.diffusion()):
         if dynamics.start[k] >= 1 and row[k].variables <= {"t", "x"}:
@@ -110,4 +132,4 @@ def doubt_local_volatility(dynamics: Dynamics) -> None:
             x[k, 1] = 0
             at_start, at_zero = evaluate(row[k], t=0.0, x=x) + np.zeros(2)
             if at_zero == 0 and abs(volatility := at_start / x[k, 0]) >= VOLATILITY:
-                return doubt_percentage("model.diffusion / x", np.array(volatility), VOLATILITY)
+                return warn_of_percentage("model.diffusion / x", np.array(volatility), VOLATILITY)

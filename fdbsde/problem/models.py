@@ -15,7 +15,14 @@ from ..formulas.tree import ONE, ZERO, Array, Node, X
 from .correlation import Correlation
 from .dynamics import Dynamics, GaussianDynamics, GeneralDynamics, HestonDynamics
 from .frozen import Frozen
-from .misreadings import RATE, VARIANCE, VOLATILITY, VOLATILITY_OF_VARIANCE, doubt_local_volatility, doubt_percentage
+from .misreadings import (
+    RATE,
+    VARIANCE,
+    VOLATILITY,
+    VOLATILITY_OF_VARIANCE,
+    warn_of_local_volatility,
+    warn_of_percentage,
+)
 
 # For the models of a price, the size from which each key looks like a percentage.
 _PERCENT_LIKE = {
@@ -58,7 +65,7 @@ class Model(Frozen):
         node = read(f"model.{key}", value, "t")
         scope.require_range(f"model.{key}", value, node, minimum, maximum)
         if self.is_price and key in _PERCENT_LIKE:
-            doubt_percentage(f"model.{key}", scope.samples(node), _PERCENT_LIKE[key])
+            warn_of_percentage(f"model.{key}", scope.samples(node), _PERCENT_LIKE[key])
         return node
 
 
@@ -184,7 +191,7 @@ class Heston(Model):
         correlation = self._coefficient(scope, "correlation", -1, 1)
         spot = _positive(np.array([scope.number("model.spot", self.spot)]), self.spot)
         start = np.append(spot, scope.number("model.variance", self.variance, minimum=0))
-        doubt_percentage("model.variance", start[1], VARIANCE)
+        warn_of_percentage("model.variance", start[1], VARIANCE)
         root = tree.apply("sqrt", variance)
         return HestonDynamics(
             start=start,
@@ -253,7 +260,7 @@ class SDE(Model):
             dividend=ZERO,
             matrix=self._matrix(scope),
         )
-        doubt_local_volatility(dynamics)
+        warn_of_local_volatility(dynamics)
         return dynamics
 
     def _bound(self, scope: Scope, key: str) -> Array:

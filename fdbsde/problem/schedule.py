@@ -15,9 +15,8 @@ from ..errors import InputError, shown
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import Array, Node, evaluate
 from .conditions import Ceiling, Condition, KnockOut, Obstacle, first_of
-from .doubts import doubt
 from .frozen import Frozen
-from .misreadings import doubt_times
+from .misreadings import warn_of_input, warn_of_misread_dates
 
 MAX_DATES = 100_000
 # Times that differ by less than this share of the maturity are one date.
@@ -157,7 +156,7 @@ def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[floa
         raise InputError(f"{key} = {shown(value)} is not known; {advice}")
     if is_list(value) and not value:
         raise InputError(f"{key} is empty; {advice}")
-    doubt_times(scope, key, value)
+    warn_of_misread_dates(scope, key, value)
     node = scope.tree(key, value)
     if not node.vector:
         if not (node.value.is_integer() and 1 <= node.value <= MAX_DATES):
@@ -166,7 +165,7 @@ def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[floa
     rounding = DATE_ROUNDING * maturity
     times = np.sort(np.where(abs(node.value - maturity) <= rounding, maturity, node.value))
     if times[0] >= 0 and times[-1] > maturity == scope.calendar.shared.get(times[-1]):
-        doubt(f"{key} ends on the day after the maturity, which 30/360 gives the same time; it is left out", 6)
+        warn_of_input(f"{key} ends on the day after the maturity, which 30/360 gives the same time; it is left out", 6)
         times = times[times != times[-1]]
     if np.any(times < 0) or np.any(times > maturity):
         raise InputError(f"{key} = {shown(value)} must lie between 0 and the maturity, {maturity:g}")

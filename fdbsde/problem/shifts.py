@@ -15,8 +15,8 @@ import numpy as np
 from ..errors import InputError, shown, suggestion
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import Array
-from .doubts import without_doubts
 from .frozen import Frozen
+from .misreadings import without_input_warnings
 from .statement import Problem
 
 Path = tuple[str | int, ...]
@@ -59,7 +59,7 @@ class Shift:
         scope, held = self.problem.equation.scope, _held(self.problem, self.path)
         for index in {self.index, self.index[::-1] if self.mirrored else self.index}:
             held = _raised(scope, held, index, offset)
-        with without_doubts():
+        with without_input_warnings():
             moved: Problem = _replaced(self.problem, self.path, held)
         return moved
 

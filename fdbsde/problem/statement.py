@@ -24,7 +24,6 @@ from .component import MAIN, Component
 from .contract import with_conditions
 from .control import Control, Controls, plain_controls
 from .curves import Curve, NamedCurve
-from .doubts import doubt, without_doubts
 from .drivers import Coherent, Driver, Margin
 from .dual_sets import DualTerms
 from .dynamics import Dynamics
@@ -35,7 +34,7 @@ from .exercise import Exercise
 from .frozen import Frozen, freeze, stated_values
 from .jumps import JumpLaw, Jumps, compensated
 from .margin import with_margin
-from .misreadings import doubt_short_years, doubt_times
+from .misreadings import warn_of_input, warn_of_misread_dates, warn_of_short_years, without_input_warnings
 from .models import Model
 from .schedule import Schedule, Term
 from .shared_times import on_shared_times
@@ -177,7 +176,7 @@ class Problem(Frozen):
 
 def _restated(statement: tuple[type[Problem], dict[str, Any]]) -> Problem:
     kind, keys = statement
-    with without_doubts():
+    with without_input_warnings():
         return kind(**keys)
 
 
@@ -195,7 +194,7 @@ def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict
 def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int) -> None:
     """Unless the hedge is proved to cost nothing, as when the drift is the rate times the state already."""
     if depends_on(f, "grad", dimension):
-        doubt(
+        warn_of_input(
             f'the driver "{driver.kind}" treats the state of this "{model.kind}" model as a traded asset, and so '
             'replaces its drift by the interest rate times x; if it is not one, use the driver "discount"',
             stacklevel=6,
@@ -280,11 +279,11 @@ def _controlled(
 def _resolve(problem: Problem) -> Equation:
     names = problem.control.variables if problem.control else ()
     scope = _scope(problem, {name: control(k) for k, name in enumerate(names)})
-    doubt_short_years(problem.parameters, scope)
-    doubt_times(scope, "maturity", problem.maturity)
+    warn_of_short_years(problem.parameters, scope)
+    warn_of_misread_dates(scope, "maturity", problem.maturity)
     maturity, resolved, controls = scope.maturity, _model_and_driver(problem, scope), None
     if isinstance(problem.driver, Driver):
-        problem.driver.doubt_percentages(scope, resolved.dynamics)
+        problem.driver.warn_of_percentages(scope, resolved.dynamics)
     terminal = scope.function("terminal", problem.terminal, "t x", ("x", "t x"))
     if problem.control is not None:
         resolved, controls = _controlled(problem, problem.control, scope, resolved, terminal)

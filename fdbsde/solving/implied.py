@@ -18,10 +18,10 @@ from ..formulas.calculus import substitute, unroll
 from ..formulas.proofs import are_equal, restricted
 from ..formulas.tree import ZERO, Array, Node, X, component, evaluate, number
 from ..problem.breaks import break_times
-from ..problem.doubts import doubt, without_doubts
 from ..problem.drivers import Linear
 from ..problem.equation import Equation
 from ..problem.exercise import Exercise
+from ..problem.misreadings import warn_of_input, without_input_warnings
 from ..problem.models import BlackScholes
 from ..problem.statement import Problem
 
@@ -57,7 +57,7 @@ def implied_volatility(
     low, high = option.volatility(value - error), option.volatility(value + error)
     fitting = f"the value {value:.6g}, with its error {error:.2g}, fits any volatility from {low:.3g} to {high:.3g}"
     if 0 < found < math.inf and option.is_fixed(found, _UNFIXED, value, error):
-        doubt(f"{fitting}; solve with a smaller tol for a closer one", stacklevel=3)
+        warn_of_input(f"{fitting}; solve with a smaller tol for a closer one", stacklevel=3)
         return found
     advice = "take a strike nearer to the forward price"
     if error > _ROUNDING * option.strike:
@@ -110,7 +110,7 @@ class _Option:
     def _by_grids(self, volatility: float) -> tuple[float, float]:
         if self._solve is None:
             raise InputError("implied volatility with early exercise needs a solution that came from solve")
-        with without_doubts():
+        with without_input_warnings():
             problem = Problem(
                 model=BlackScholes(spot=self.spot, volatility=volatility, drift=self._rate, dividend=self._dividend),
                 maturity=self._maturity,

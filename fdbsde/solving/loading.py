@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError, UnsupportedError
 from ..output.files import Name
-from ..problem.doubts import without_doubts
+from ..problem.misreadings import without_input_warnings
 from ..problem.statement import Problem
 from .archive import Archive, damaged, fingerprint, read_archive
 from .dispatch import checked_request, solve
@@ -69,7 +69,7 @@ def _problem(path: Name, archive: Archive, given: Problem | None) -> Problem:
     if given is None and unsaved:
         return cast(Problem, _UnsavedProblem(header["title"], unsaved["names"]))
     if given is None:
-        with without_doubts():
+        with without_input_warnings():
             return cast(Problem, decode(header["problem"], arrays))
     same = _is_stated_in(header["problem"], Encoder().encode(given))
     if same and unsaved:
