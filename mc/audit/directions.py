@@ -20,8 +20,8 @@ from fdbsde.runtime import parallel_map
 from ..engine.paths import INDEPENDENT
 from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, dots
-from ..fits.regressor import Fitted
-from ..fits.steering import defects_from
+from ..valuation.arrays import defects_from
+from ..valuation.fitted import Fitted
 from .gaps import Site, gap_at
 
 # The paths start this many deviations of the whole life apart from the point. Empirical.

@@ -23,8 +23,8 @@ from fdbsde.runtime import checkpoint, parallel_map
 
 from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, chunk_blocks, dots, drawn
-from ..fits.regressor import Fitted
-from ..fits.steering import Point, Step, assess
+from ..valuation.arrays import Point, Step, assess
+from ..valuation.fitted import Fitted
 
 # The blocks of paths whose states are kept, for the driver's gap.
 _KEPT_BLOCKS = 4

@@ -15,8 +15,8 @@ from fdbsde.problem import Equation
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import AUDIT, DIRECTIONS
 from ..engine.states import States
-from ..fits.regressor import Fitted
-from ..fits.steering import point_at
+from ..valuation.arrays import point_at
+from ..valuation.fitted import Fitted
 from .directions import aligned_gap, bend, measured_share
 from .gaps import ReadingTerm, Site, driver_gap, reading_terms, widened
 from .residuals import Residuals, residuals

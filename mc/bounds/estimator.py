@@ -24,7 +24,7 @@ from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, INNER, started
 from ..engine.simulation import Simulation
 from ..engine.states import States, drawn
-from ..fits.following import work_rows
+from ..valuation.stepper import work_rows
 from .envelopes import Envelope, lines
 from .inner import Branching, inner_sums
 from .inputs import Approximation

@@ -14,8 +14,8 @@ from ..engine.backward import EXERCISABLE
 from ..engine.lanes import lanes, own, owned
 from ..engine.paths import ForwardScheme, add_multiple, add_product, advance, copy, row
 from ..engine.philox import BLOCK, Stream, normals
-from ..fits.basis_fit import CENTRE, SCALE, Fit, read_features, spline_level
-from ..fits.following import Rows, Valuation, exercise_payoff, lay_out, look, terminal
+from ..valuation.basis import CENTRE, SCALE, Fit, read_features, spline_level
+from ..valuation.stepper import Rows, Valuation, exercise_payoff, lay_out, look, terminal
 
 
 class Branching(NamedTuple):

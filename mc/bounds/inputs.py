@@ -25,11 +25,11 @@ from ..engine.simulation import Simulation
 from ..engine.states import States
 from ..fits.bases import Features
 from ..fits.compiled import coefficients, evaluate_blocks
-from ..fits.following import Valuation
-from ..fits.regressor import Fitted, Regressor
-from ..fits.structure import Structure
-from ..regression.feature_sets import network_inputs
+from ..fits.feature_sets import network_inputs
+from ..fits.structured.structure import Structure
 from ..regression.method import Regression
+from ..valuation.fitted import Fitted, Regressor
+from ..valuation.stepper import Valuation
 from .inner import spline_expectations
 
 # The levels of `regression` that serve as the approximation: for splines, and for the costlier fits. Empirical.

@@ -23,9 +23,9 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, inner, log
 from fdbsde.problem import HestonDynamics
 
+from .gpu_marks import not_inlined_on_gpu
 from .lanes import BLOCK, lanes
 from .quadrature import PANELS, Rule, step_rules
-from .twinning import not_inlined_on_gpu
 
 # The columns of a step's numbers. m = DECAY V + INFLOW, and the variance of U is SPREAD_SLOPE V + SPREAD.
 # WEIGHT, FLOOR, LOADING and APART are w, floor, A and q.

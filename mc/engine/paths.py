@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner
 
+from .gpu_marks import not_inlined_on_gpu
 from .heston import heston_step
 from .lanes import BLOCK, lanes
-from .twinning import not_inlined_on_gpu
 
 # How a correlation factor is stored: not at all; with each column constant below the diagonal; in full.
 INDEPENDENT, COMMON, DENSE = range(3)

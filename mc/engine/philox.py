@@ -14,8 +14,8 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, from_bits, horner, inner, kernel, log_of_normal
 
+from .gpu_marks import PRIMITIVES, gpu_twin_in
 from .lanes import BLOCK
-from .twinning import PRIMITIVES, gpu_twin_in
 
 _LOW = 0xFFFFFFFF
 # The Taylor coefficients of sin(pi q / 2) / q and cos(pi q / 2) in q^2, highest first.

@@ -1,1 +1,1 @@
-"""Approximations of u and Z behind one interface, `regressor.Regressor`, and the paths that value them."""
+"""The fits of a solution: a folder for each family, and the features, designs and surfaces that they share."""

@@ -18,7 +18,7 @@ from fdbsde.problem import Equation
 from ..engine.algebra import solve_normal
 from ..engine.sampling import finite_or_zero
 from ..engine.states import States
-from .basis_fit import CENTRE, CONSTANT, SCALE, SLOPE, Fit
+from ..valuation.basis import CENTRE, CONSTANT, SCALE, SLOPE, Fit
 
 # The share of the first feature's sample that lies beyond the cells, on either side.
 _OUTSIDE = 0.001

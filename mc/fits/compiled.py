@@ -16,10 +16,10 @@ from ..engine.philox import BLOCK
 from ..engine.sampling import MARGIN_FREE, TRAINING
 from ..engine.simulation import Simulation
 from ..engine.states import States
-from .basis_fit import Fit
-from .following import Valuation, approximate, lay_out, look, work_rows
-from .hedging import bounded_hedging
-from .regressor import Estimate, Fitted, Regressor
+from ..valuation.basis import Fit
+from ..valuation.fitted import Estimate, Fitted, Regressor
+from ..valuation.hedging import bounded_hedging
+from ..valuation.stepper import Valuation, approximate, lay_out, look, work_rows
 
 
 @kernel

@@ -13,8 +13,8 @@ from fdbsde.problem import Equation
 
 from ..engine.backward import LEAVING
 from ..engine.simulation import Simulation
-from .following import Valuation
-from .regressor import Fitted
+from ..valuation.fitted import Fitted
+from ..valuation.stepper import Valuation
 
 # Each gains a factor of f_y dt, which is small on any usable grid.
 _PICARD_ITERATIONS = 20

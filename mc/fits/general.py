@@ -16,11 +16,12 @@ from ..engine.first_level import first_level_steps
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, TRAINING, blocks_for
 from ..engine.simulation import Simulation
-from . import learned, structured
+from ..valuation.fitted import Fitted, Regressor
 from .bases import Features
 from .design import Design
-from .regressor import Fitted, Regressor
-from .structure import Structure
+from .network import learned
+from .structured import fit as structured
+from .structured.structure import Structure
 
 _FIRST_STEPS = 16
 # The clouds have settled when no feature's mean moves by this many deviations; and the most tries at that.

@@ -15,7 +15,7 @@ from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import PILOT, pilot, states
 from ..engine.simulation import Simulation
 from ..engine.states import States
-from .regressor import Fitted
+from ..valuation.fitted import Fitted
 
 
 class FittedSurface(Surface):

@@ -13,7 +13,7 @@ from fdbsde.problem import Equation
 
 from ..engine.breaks import just_after
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
-from ..fits.following import MOST_VARIANCE
+from ..valuation.stepper import MOST_VARIANCE
 from .audit import Audited, audited
 from .clouds import Clouds
 from .coarse import dot

@@ -20,9 +20,9 @@ from ..engine.simulation import Simulation
 from ..engine.states import drawn
 from ..fits.compiled import coefficients
 from ..fits.design import Design
-from ..fits.regressor import Fitted
-from ..fits.steering import Point, Step
 from ..regression.method import Regression
+from ..valuation.arrays import Point, Step
+from ..valuation.fitted import Fitted
 
 
 class Recipe(NamedTuple):

@@ -28,10 +28,13 @@ from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, SHARE
 from ..engine.simulation import Simulation
 from ..engine.states import States, chunk_blocks, dots, drawn
-from ..fits.branching import branched_values
 from ..fits.compiled import coefficients
 from ..fits.design import Family
-from ..fits.following import (
+from ..valuation.arrays import path_values
+from ..valuation.defects import branched_values
+from ..valuation.fitted import Fitted
+from ..valuation.hedging import best_share
+from ..valuation.stepper import (
     DRIVEN,
     HEDGED,
     HEDGED_PRODUCT,
@@ -45,9 +48,6 @@ from ..fits.following import (
     follow_blocks,
     work_rows,
 )
-from ..fits.hedging import best_share
-from ..fits.regressor import Fitted
-from ..fits.steering import path_values
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
 
 # The blocks of fresh paths in one call of the kernel, and the fits that are averaged unless `replications` is given.

@@ -18,19 +18,18 @@ from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, PILOT, blocks_for, pilot_states
 from ..engine.simulation import Simulation
 from ..engine.tails import has_heavy_tail
-from ..fits import bases
+from ..fits import bases, feature_sets
 from ..fits.bases import Features
-from ..fits.basis_fit import CONSTANT, LINEAR, QUADRATIC
 from ..fits.compiled import from_fit, makers, step_work
 from ..fits.design import Design, Family, set_origin
-from ..fits.following import Valuation
 from ..fits.general import LearnedLevels, StructuredLevels, level_times
-from ..fits.regressor import Fitted
-from ..fits.structure import Structure
-from ..fits.surviving import living_states, train_surviving
-from ..fits.training import ONE_STEP, SCHEMES, train
+from ..fits.splines.sample import living_states, train_surviving
+from ..fits.splines.training import ONE_STEP, SCHEMES, train
+from ..fits.structured.structure import Structure
 from ..refinement.method import Replicated
-from . import feature_sets
+from ..valuation.basis import CONSTANT, LINEAR, QUADRATIC
+from ..valuation.fitted import Fitted
+from ..valuation.stepper import Valuation
 
 _GENERAL, _SPLINES = ("structured", "learned"), ("auto", "splines", "local")
 _BASES = (*_SPLINES, *_GENERAL, "polynomial", "sorted")

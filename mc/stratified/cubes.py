@@ -21,8 +21,8 @@ from ..engine.devices import Launch, Processor
 from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, rows_of
 from ..engine.paths import advance, copy, fill, row
 from ..engine.philox import Stream, normals, uniforms
-from ..fits.basis_fit import CENTRE, SCALE, Fit
-from ..fits.following import Rows, Valuation, approximate, follow, hedge_gains, lay_out, look
+from ..valuation.basis import CENTRE, SCALE, Fit
+from ..valuation.stepper import Rows, Valuation, approximate, follow, hedge_gains, lay_out, look
 
 # About so many blocks of paths go to a thread at a time.
 _CHUNK_BLOCKS = 64

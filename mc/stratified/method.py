@@ -23,12 +23,12 @@ from ..engine.paths import ForwardScheme, from_blocks
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import MARGIN_FREE, MARGIN_FREE_PLACES, PILOT, PLACES, blocks_for, pilot
 from ..engine.simulation import Simulation
-from ..fits.basis_fit import CENTRE, CONSTANT, LINEAR, SCALE, Fit
 from ..fits.compiled import from_fit, makers, step_work
 from ..fits.design import Design, Family, set_origin
-from ..fits.following import Valuation
-from ..fits.regressor import Fitted
 from ..refinement.method import Replicated
+from ..valuation.basis import CENTRE, CONSTANT, LINEAR, SCALE, Fit
+from ..valuation.fitted import Fitted
+from ..valuation.stepper import Valuation
 from .cubes import Sampling, train
 from .drivers import drivers_in_z
 

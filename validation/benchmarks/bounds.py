@@ -15,7 +15,7 @@ from mc.bounds.estimator import Estimator, recursions
 from mc.engine.paths import from_blocks
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
-from mc.fits.basis_fit import CENTRE, FURTHEST, SCALE, SLOPE
+from mc.valuation.basis import CENTRE, FURTHEST, SCALE, SLOPE
 
 from .timing import Ratio, best_time
 

@@ -15,9 +15,9 @@ from numba import cuda, float64
 from fdbsde.kernels import Pointer, at
 
 from .. import lanes as serial
+from ..gpu_marks import not_inlined_on_gpu
 from ..lanes import BLOCK
 from ..philox import Stream, normal_pair, philox, uniform_of
-from ..twinning import not_inlined_on_gpu
 
 _WARP = 32
 _TERMS = BLOCK + _WARP

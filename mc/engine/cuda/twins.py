@@ -1,7 +1,7 @@
 """A CPU kernel as a CUDA kernel: the same Python functions, bound to the GPU's primitives and generated formulas.
 
 A function's globals are translated by what they are, not by their names or modules, so moving or renaming one changes
-nothing. `twinning.py` has the marks that a function can carry.
+nothing. `gpu_marks.py` has the marks that a function can carry.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ from numba.cuda.core import config
 from fdbsde.errors import UnsupportedError
 from fdbsde.kernels import ARGUMENTS, INPUTS, at, call_formula, exp, log, log_of_normal, take, unchecked_at
 
-from ..twinning import NOT_INLINED, TWIN_MODULES
+from ..gpu_marks import NOT_INLINED, TWIN_MODULES
 from . import primitives
 
 SIMULATED = bool(config.ENABLE_CUDASIM)

@@ -19,7 +19,7 @@ from ...engine.paths import LOGARITHMIC, LOWER, UPPER
 from ...engine.philox import BLOCK
 from ...engine.sampling import SCALE_PILOT, pilot
 from ...engine.states import States
-from ...fits.regressor import Fitted
+from ...valuation.fitted import Fitted
 from ..levels import Level
 from .differences import Moved, blocks_within, double_step, noisy, values
 from .pathwise import is_pathwise, pathwise

@@ -18,9 +18,9 @@ from fdbsde.runtime import checkpoint, parallel_map
 from ...engine.philox import BLOCK, Stream
 from ...engine.sampling import SCALE_PILOT
 from ...engine.states import States, chunk_blocks
-from ...fits.following import MEAN
-from ...fits.regressor import Fitted
-from ...fits.steering import path_values, point_at
+from ...valuation.arrays import path_values, point_at
+from ...valuation.fitted import Fitted
+from ...valuation.stepper import MEAN
 from ..confidence import half_width
 from ..levels import Level
 from .plan import Noisy

@@ -21,8 +21,8 @@ from ...engine.backward import ARRIVING, LEAVING
 from ...engine.philox import BLOCK, Stream
 from ...engine.simulation import Simulation
 from ...engine.states import States, chunk_blocks, dots, drawn
-from ...fits.regressor import Fitted
-from ...fits.steering import Point, Step, assess
+from ...valuation.arrays import Point, Step, assess
+from ...valuation.fitted import Fitted
 from ..confidence import half_width_from_variance
 from ..levels import Level
 from .plan import COARSE_SHARE, Noisy, Plan

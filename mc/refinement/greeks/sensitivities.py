@@ -24,7 +24,7 @@ from ...engine.jumps import PriceJumps
 from ...engine.philox import BLOCK
 from ...engine.simulation import Simulation
 from ...fits.design import Family
-from ...fits.regressor import Fitted
+from ...valuation.fitted import Fitted
 from ..biases import biases_of
 from ..confidence import rounding_allowance
 from ..levels import Level

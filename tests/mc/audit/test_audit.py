@@ -14,8 +14,8 @@ from fdbsde import SDE, Brownian, Problem, SolverError, ToleranceError, solve
 from mc.audit.verdict import Effort, audit
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
-from mc.fits.regressor import Estimate, Fitted, Regressor
-from mc.fits.steering import path_values
+from mc.valuation.arrays import path_values
+from mc.valuation.fitted import Estimate, Fitted, Regressor
 from validation.cases import call_book, cases
 from validation.cross import ALLOWANCE
 

@@ -19,7 +19,7 @@ from numba import cuda
 
 from fdbsde.kernels import source_at
 from fdbsde.runtime import cache, workspace
-from mc.engine import lanes, twinning
+from mc.engine import gpu_marks, lanes
 from mc.engine.cuda import Gpu, binaries, gpu, memory, primitives, together, twins
 from mc.engine.devices import Launch
 from validation.mocked_driver import mocked_driver
@@ -120,7 +120,7 @@ def test_a_kernel_assembles_for_sm_80(launches, kernel, precision):
 def test_twins_are_found_by_identity_and_a_lost_one_is_an_error():
     assert twins._callee("renamed", lanes.add_dot) is primitives.add_dot
     assert twins._callee("renamed", workspace.take) is primitives.take
-    assert all(twins._callee("any", function) for function in twinning.TWIN_MODULES)
+    assert all(twins._callee("any", function) for function in gpu_marks.TWIN_MODULES)
     with pytest.raises(TypeError, match="no twin"):
         twins._callee("renamed", lanes.owned)
 

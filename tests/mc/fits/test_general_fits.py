@@ -7,8 +7,8 @@ import pytest
 
 import fdbsde
 from fdbsde import SDE, Brownian, InputError, Problem, solve
-from mc.fits.network import Network
-from mc.fits.structure import Structure
+from mc.fits.network.layers import Network
+from mc.fits.structured.structure import Structure
 from validation.cases import call_book, cases
 from validation.cross import ALLOWANCE
 

@@ -6,9 +6,9 @@ from fdbsde import SDE, BlackScholes, Exercise, Heston, Problem, solve
 from mc.engine.devices import CPU
 from mc.engine.philox import Stream, purpose
 from mc.engine.sampling import SHARE
-from mc.fits.following import MEAN, PATH_SQUARE
-from mc.fits.hedging import best_share
 from mc.refinement import levels
+from mc.valuation.hedging import best_share
+from mc.valuation.stepper import MEAN, PATH_SQUARE
 from validation.cross import ALLOWANCE
 from validation.exact import black_scholes, heston_call
 

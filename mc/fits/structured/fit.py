@@ -14,15 +14,16 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.runtime import checkpoint
 
-from ..engine.backward import EXERCISABLE
-from ..engine.paths import ForwardScheme
-from ..engine.philox import Stream
-from ..engine.simulation import Simulation
-from ..engine.states import States, dots, drawn
-from . import additive, splines
+from ...engine.backward import EXERCISABLE
+from ...engine.paths import ForwardScheme
+from ...engine.philox import Stream
+from ...engine.simulation import Simulation
+from ...engine.states import States, dots, drawn
+from ...valuation.arrays import Point, Step, assess
+from ...valuation.fitted import Estimate, Fitted, Regressor
+from . import additive
+from . import bsplines as splines
 from .additive import Additive, Frame, LeastSquares, Read
-from .regressor import Estimate, Fitted, Regressor
-from .steering import Point, Step, assess
 from .structure import Structure
 
 # The share of each feature's cloud that may lie beyond its cells, on either side.

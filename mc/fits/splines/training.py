@@ -29,16 +29,27 @@ from fdbsde.kernels import Pointer, at, bare, inner, kernel
 from fdbsde.problem import Equation
 from fdbsde.runtime import shortage
 
-from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
-from ..engine.devices import Launch, Processor
-from ..engine.lanes import add_dot, lanes, own, owned
-from ..engine.paths import copy, exact_step, fill, row
-from ..engine.philox import BLOCK, Stream, normals
-from ..engine.sampling import started, walk
-from ..engine.twinning import gpu_twin_in
-from .bases import Features, solve_cells
-from .basis_fit import TOGETHER, BasisRows, Fit, expand, local_size, read_features
-from .following import Rows, Valuation, assess, hedge_gains, held_share, lay_out, look, stops, terminal, work_rows
+from ...engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
+from ...engine.devices import Launch, Processor
+from ...engine.gpu_marks import gpu_twin_in
+from ...engine.lanes import add_dot, lanes, own, owned
+from ...engine.paths import copy, exact_step, fill, row
+from ...engine.philox import BLOCK, Stream, normals
+from ...engine.sampling import started, walk
+from ...valuation.basis import TOGETHER, BasisRows, Fit, expand, local_size, read_features
+from ...valuation.stepper import (
+    Rows,
+    Valuation,
+    assess,
+    hedge_gains,
+    held_share,
+    lay_out,
+    look,
+    stops,
+    terminal,
+    work_rows,
+)
+from ..bases import Features, solve_cells
 from .martingale import conditional
 
 MULTI_STEP, ONE_STEP, MARTINGALE = range(3)
@@ -97,7 +108,7 @@ def _add_products(width: int, local: Pointer, matrix: Pointer) -> None:
             target[b] = target[b] + pa * p[b] + qa * q[b] + ra * r[b] + sa * s[b]
 
 
-@gpu_twin_in("mc.fits.cuda")
+@gpu_twin_in("mc.fits.splines.cuda")
 @bare
 def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: Pointer) -> None:
     """Add a block, whose features have been read, to its cells' normal equations.

@@ -12,9 +12,9 @@ from fdbsde.formulas import ZERO, Array, Node, evaluate, gradient, split_affine,
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
-from ..engine.paths import INDEPENDENT
-from ..engine.simulation import Simulation
-from .bases import Features, with_raw_states
+from ...engine.paths import INDEPENDENT
+from ...engine.simulation import Simulation
+from ..bases import Features, with_raw_states
 
 _UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 # Up to this dimension, a spline for each coordinate and a full quadratic form are cheap enough to have in any case.

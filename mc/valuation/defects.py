@@ -19,8 +19,8 @@ from fdbsde.runtime import checkpoint
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import blocks_for
 from ..engine.states import States, chunk_blocks, dots, drawn
-from .regressor import Fitted
-from .steering import Step, assess, point_at
+from .arrays import Step, assess, point_at
+from .fitted import Fitted
 
 
 def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:

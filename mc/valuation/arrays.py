@@ -30,9 +30,9 @@ from ..engine.jumps import Leaps, PriceJumps, drawn_leaps
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import finite_or_zero
 from ..engine.states import States, dots, drawn
+from .barrier import Departure
+from .fitted import Estimate, Fitted
 from .hedging import MOST_SIZES, bounded_hedging
-from .regressor import Estimate, Fitted
-from .stopped import Departure
 
 # The most that a drift moves a coordinate of W in one step, in deviations. The identity above holds for any drift, so
 # this only keeps a wild fit from throwing paths to infinity.

@@ -16,16 +16,16 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.runtime import checkpoint
 
-from ..engine.paths import ForwardScheme
-from ..engine.philox import BLOCK, Stream
-from ..engine.sampling import pilot
-from ..engine.simulation import Simulation
-from ..engine.states import States, dots, drawn
-from .bases import Features
-from .network import Adam, Network, Single
-from .regressor import Estimate, Fitted, Regressor
-from .steering import Step, assess
-from .surviving import living_states
+from ...engine.paths import ForwardScheme
+from ...engine.philox import BLOCK, Stream
+from ...engine.sampling import pilot
+from ...engine.simulation import Simulation
+from ...engine.states import States, dots, drawn
+from ...valuation.arrays import Step, assess
+from ...valuation.fitted import Estimate, Fitted, Regressor
+from ..bases import Features
+from ..splines.sample import living_states
+from .layers import Adam, Network, Single
 
 # The units of a hidden layer, the paths of a round, and the samples of an update. All these constants are empirical.
 WIDTH, PATHS, _BATCH = 64, 8 * BLOCK, 256

@@ -8,8 +8,8 @@ from numba import cuda, float64
 
 from fdbsde.kernels import Pointer
 
-from ..engine.lanes import BLOCK, lanes
-from .basis_fit import QUADRATIC, BasisRows, Fit, expand, local_size
+from ...engine.lanes import BLOCK, lanes
+from ...valuation.basis import QUADRATIC, BasisRows, Fit, expand, local_size
 
 # The rows that are staged in shared memory, since every thread reads all their lanes.
 _CELL, _SPLINES, _RESPONSE = 0, 1, 1 + QUADRATIC

@@ -18,6 +18,7 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, call_formula, exp, inner, kernel, take, work_space
 
 from ..engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING, BackwardScheme
+from ..engine.gpu_marks import not_inlined_on_gpu
 from ..engine.lanes import add_dot, lanes, leader, own, owned, report_first, rows_of
 from ..engine.paths import (
     ForwardScheme,
@@ -37,8 +38,7 @@ from ..engine.paths import (
     times_volatility,
 )
 from ..engine.philox import BLOCK, Stream, normals
-from ..engine.twinning import not_inlined_on_gpu
-from .basis_fit import BasisRows, Fit, basis_space, cube_value, read_features, spline_derivative, spline_value
+from .basis import BasisRows, Fit, basis_space, cube_value, read_features, spline_derivative, spline_value
 from .hedging import MOST_SIZES, Hedging
 
 # A steeper driver gets only a part of the correction, since the adjoint's variance grows like exp(|f_z|^2 T).

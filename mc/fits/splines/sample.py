@@ -16,21 +16,21 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import aligned_zeros, at, kernel
 from fdbsde.runtime import checkpoint, shortage
 
-from ..engine.backward import LEAVING
-from ..engine.devices import new_reports
-from ..engine.events import WORTHLESS
-from ..engine.jumps import Leaps, after_step, drawn_leaps
-from ..engine.paths import LOGARITHMIC, ForwardScheme, copy
-from ..engine.philox import BLOCK, Stream
-from ..engine.sampling import PILOT_BLOCKS
-from ..engine.simulation import Simulation
-from ..engine.states import States, chunk_blocks, drawn
-from .bases import solve_cells
-from .basis_fit import local_size, read_features
-from .compiled import Compiled
-from .following import Valuation, lay_out, look, work_rows
-from .regressor import Fitted
-from .steering import Step, leaving_from
+from ...engine.backward import LEAVING
+from ...engine.devices import new_reports
+from ...engine.events import WORTHLESS
+from ...engine.jumps import Leaps, after_step, drawn_leaps
+from ...engine.paths import LOGARITHMIC, ForwardScheme, copy
+from ...engine.philox import BLOCK, Stream
+from ...engine.sampling import PILOT_BLOCKS
+from ...engine.simulation import Simulation
+from ...engine.states import States, chunk_blocks, drawn
+from ...valuation.arrays import Step, leaving_from
+from ...valuation.basis import local_size, read_features
+from ...valuation.fitted import Fitted
+from ...valuation.stepper import Valuation, lay_out, look, work_rows
+from ..bases import solve_cells
+from ..compiled import Compiled
 from .training import accumulate
 
 

@@ -11,7 +11,7 @@ from ..engine.backward import BackwardScheme
 from ..engine.paths import ForwardScheme
 from ..engine.simulation import Simulation
 from ..engine.states import States
-from .following import Valuation
+from .stepper import Valuation
 
 
 class Estimate(NamedTuple):

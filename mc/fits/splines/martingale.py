@@ -7,11 +7,11 @@ from scipy.interpolate import BSpline
 
 from fdbsde.formulas import Array
 
-from ..engine.backward import DISCOUNT
-from ..engine.paths import LOGARITHMIC
-from .bases import Features
-from .basis_fit import CENTRE, SCALE, SLOPE
-from .following import Valuation
+from ...engine.backward import DISCOUNT
+from ...engine.paths import LOGARITHMIC
+from ...valuation.basis import CENTRE, SCALE, SLOPE
+from ...valuation.stepper import Valuation
+from ..bases import Features
 
 # Of the Gauss-Hermite rule. Splines are only once differentiable, so it needs many.
 _NODES = 48

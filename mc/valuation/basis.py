@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner, take, work_space
 
+from ..engine.gpu_marks import not_inlined_on_gpu
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import add_multiple, copy, fill, row
-from ..engine.twinning import not_inlined_on_gpu
 
 # The rows of `frames[step]`. A feature is standardised as (value - CENTRE - SLOPE first) SCALE, where `first` is the
 # first one standardised, which runs from 0 to the number of cells.

@@ -10,9 +10,9 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
-from ..engine.simulation import Simulation
-from ..engine.states import States, dots
-from . import splines
+from ...engine.simulation import Simulation
+from ...engine.states import States, dots
+from . import bsplines as splines
 from .structure import Structure
 
 # The price of a spline's second differences, in paths. It only carries a spline through cells with few paths or none.

@@ -12,9 +12,9 @@ from fdbsde.problem import Equation
 from ..engine.sampling import FEATURE_PILOT, finite_or_zero, running_cost
 from ..engine.simulation import Simulation
 from ..engine.tails import tail_powers
-from ..fits import features
-from ..fits.bases import Features
-from ..fits.layer import barrier_layer
+from . import features
+from .bases import Features
+from .layer import barrier_layer
 
 MOST_SORTED = 8
 _UNREADABLE = (*tree.JUMPS, "eq", "call")

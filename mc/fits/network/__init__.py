@@ -1,0 +1,1 @@
+"""A small neural network for the value at all times."""
