@@ -13,7 +13,7 @@ from ..formulas.tree import Array
 
 
 class Derivatives(NamedTuple):
-    """At n points: `u` and its `rate` of change in time (n,), its `slopes` (n, d), and its `curvature` (n, d, d)."""
+    """`u` and its `rate` of change in time (n,), its `slopes` (n, d) and its `curvature` (n, d, d), at n points."""
 
     u: Array
     slopes: Array
@@ -43,7 +43,7 @@ class Coordinates:
 
 @dataclass(frozen=True)
 class MovingLine(Coordinates):
-    """In one dimension, x = w exp(growth t) + velocity t."""
+    """A coordinate w on a line that moves with the drift: x = w exp(growth t) + velocity t."""
 
     growth: float = 0.0
     velocity: float = 0.0

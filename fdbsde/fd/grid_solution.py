@@ -1,4 +1,4 @@
-"""From what a grid holds to u and its derivatives in the state, with what the contract fixes put in exactly."""
+"""u and its derivatives at any point of one solved grid, with what the contract fixes put in exactly."""
 
 from __future__ import annotations
 
@@ -38,11 +38,11 @@ class GridSolution:
         raise NotImplementedError
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:
-        """At times (n,) and points (n, d) within the grid."""
+        """Interpolate u and its derivatives at times (n,) and points (n, d) within the grid."""
         raise NotImplementedError
 
     def read(self, t: Array, w: Array) -> Interpolated:
-        """The same, not to be changed. That of one point is remembered, since its errors ask for it again."""
+        """`interpolated`, remembered for a single point, whose errors ask for it again. Do not change the result."""
         if len(t) > 1:
             return self.interpolated(t, w)
         last, key = self._last_read, t.tobytes() + w.tobytes()
@@ -89,7 +89,7 @@ def knocked_out(pde: Pde, t: Array | float, x: Array) -> NDArray[np.bool_]:
 
 
 def _of_formula(formula: Node, t: Array, x: Array) -> Derivatives:
-    """Of a formula in t and x."""
+    """The value and the derivatives of a formula in t and x, at times (n,) and states (n, d)."""
     n, d = x.shape
     nothing = Derivatives(np.zeros(n), np.zeros((n, d)), np.zeros((n, d, d)), np.zeros(n))
     found = Update(formula).differentiated(t, x, nothing)
@@ -106,7 +106,10 @@ def _part(found: Derivatives, where: NDArray[np.bool_]) -> Derivatives:
 
 
 def in_states(pde: Pde, mesh: Mesh, t: Array, x: Array, read: Interpolated) -> Derivatives:
-    """At times (n,) and states (n, d), from what was `read` at `times_to_read`, whose arrays it may change."""
+    """The derivatives in x at times (n,) and states (n, d), from those `read` at `times_to_read`.
+
+    It may change them.
+    """
     schedule, found = pde.equation.schedule, mesh.coordinates.in_states(t, x, read.derivatives)
     for (payoff, _), stopped in zip(pde.limits, read.sides.stopped if read.sides else (), strict=False):
         if stopped.any():

@@ -56,7 +56,7 @@ class GridHierarchy(Hierarchy):
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
-        """Those of a hierarchy with so many levels."""
+        """The resolutions of a hierarchy with so many levels, coarsest first."""
         return [1 << level for level in range(levels)]
 
     def resolution(self, level: int) -> int:
@@ -75,7 +75,7 @@ class GridHierarchy(Hierarchy):
         return "grid"
 
     def truncation(self, level: int, solved: Level) -> float:
-        """Twice what a wider domain changes. A coarse grid spreads further than a fine one, which is the safe side."""
+        """Bound the cost of cutting off the domain by twice what a wider one changes on a coarse grid."""
         if not any(axis.truncated for axis in self.axes):
             return 0.0
         return 2 * abs(self.solve(level, wide=True).value - solved.value)
@@ -84,7 +84,7 @@ class GridHierarchy(Hierarchy):
         raise NotImplementedError
 
     def solve(self, level: int, wide: bool = False) -> Level:
-        """Its data are a `GridSolution`. With `wide`, on the same nodes and further ones beyond the edges."""
+        """Solve one grid, whose data are a `GridSolution`. With `wide`, further nodes lie beyond the usual edges."""
         raise NotImplementedError
 
     def value_at_start(self, waiting: float) -> float:

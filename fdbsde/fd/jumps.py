@@ -62,7 +62,7 @@ def continue_sequence(recurrence: Recurrence, n: int, terms: Pointer) -> Pointer
 
 
 def _joined(blocks: list[tuple[Any, Any, Any]]) -> Recurrence:
-    """Each block has the entries of each of its rows, and all their places and weights."""
+    """One recurrence from blocks of rows. A block has each row's count of entries, then all places and weights."""
     counts, places, weights = (np.concatenate([np.ravel(block[k]) for block in blocks]) for k in range(3))
     return Recurrence(np.concatenate([[0], np.cumsum(counts)]).astype(np.int64), places.astype(np.int64), weights)
 
@@ -140,7 +140,7 @@ def _interpolation(positions: Array, first_term: int) -> tuple[Any, Any, Any]:
 
 
 def after_jump(law: JumpLaw, nodes: Array) -> Recurrence:
-    """On positive increasing nodes. It has at most 3 rows for each."""
+    """The recurrence that gives E u(x exp(J)) on positive increasing nodes. It has at most 3 rows a node."""
     if isinstance(law, DoubleExponentialJumps):
         return _double_exponential(law, nodes)
     assert isinstance(law, NormalJumps)

@@ -26,14 +26,14 @@ class Mesh:
         return np.stack(np.broadcast_arrays(*self.coordinates.states(t, np.ix_(*self.axes))), axis=-1)
 
     def contains(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
-        """Which of the states (n, d) lie within it."""
+        """Whether each of the states (n, d) lies within the mesh."""
         w = self.coordinates.nodes(t, x)
         low, above_low, below_high, high = np.array([nodes[[0, 1, -2, -1]] for nodes in self.axes]).T
         # A state on the edge may have been rounded across it on its way to w.
         return np.all((w >= low - 1e-7 * (above_low - low)) & (w <= high + 1e-7 * (high - below_high)), axis=1)
 
     def exact(self, payoff: Node, t: float) -> Array:
-        """One of the PDE's payoffs at the nodes."""
+        """The values of one of the PDE's payoffs at the nodes."""
         raise NotImplementedError
 
     def smoothed(self, payoff: Node, t: float) -> Array:
@@ -41,7 +41,7 @@ class Mesh:
         raise NotImplementedError
 
     def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
-        """The same for the values after the conditions of a date."""
+        """Apply the conditions of a date to u, with their kinks and jumps smoothed as in `smoothed`."""
         raise NotImplementedError
 
     def exact_update(self, update: Update, t: float, u: Array) -> Array:

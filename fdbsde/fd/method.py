@@ -37,7 +37,7 @@ from .greeks.surface import GridSurface
 from .hierarchy import GridHierarchy, GridOptions, StepTooLong
 from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
-from .options import Options
+from .options import FdOptions
 from .pde import coordinates_in
 
 # A domain that proves too narrow is widened so many times, by this factor, up to this many deviations.
@@ -55,7 +55,7 @@ _DEFAULTS = {
 
 
 @dataclass(frozen=True, kw_only=True)
-class FiniteDifferences(Options):
+class FiniteDifferences(FdOptions):
     """Finite differences. With `tol`, or with no sizes, it refines and extrapolates; with sizes it runs those.
 
     Parameters

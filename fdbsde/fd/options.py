@@ -12,7 +12,7 @@ LINE_SCHEMES = ("central", "one-sided")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Method):
+class FdOptions(Method):
     points: int | tuple[int, ...] | None = None
     levels: int = 1
     scheme: str | None = None

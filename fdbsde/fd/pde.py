@@ -25,7 +25,7 @@ _Contract = tuple[Node, dict[Condition, Update], dict[tuple[Condition, ...], Upd
 
 
 def coordinates_in(formulas: list[Node]) -> set[int]:
-    """Those that some unrolled formulas read."""
+    """The indices of the coordinates of x that some unrolled formulas read."""
     return {node.value[1] for node in tree.walk(formulas) if node.op == "variable" and node.value[0] == "x"}
 
 

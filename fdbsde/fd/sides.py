@@ -19,18 +19,18 @@ _ROUNDING = 1e-12
 
 
 class Sides(NamedTuple):
-    """At n points in d dimensions.
+    """Where n points in d dimensions lie relative to the free boundaries.
 
     Attributes
     ----------
     spans : (n, d, 2), the first and the last node along each axis that an interpolation may read.
     stopped : for each of the PDE's `limits`, whether u is that payoff around the point (n,).
-    doubtful : (n, d), whether a boundary that is no node lies so near along the axis that the side is in doubt.
+    uncertain : (n, d), whether a boundary that is no node lies so near along the axis that the side is in doubt.
     """
 
     spans: NDArray[np.int64]
     stopped: list[NDArray[np.bool_]]
-    doubtful: NDArray[np.bool_]
+    uncertain: NDArray[np.bool_]
 
 
 def sides(
@@ -63,12 +63,12 @@ def sides(
     narrowed = np.where((last - first >= 2)[..., None], np.stack([first, last], axis=2), spans)
     near, near_lines = held[..., _LOWER - 1 : _LOWER + 3], lines[..., _LOWER - 1 : _LOWER + 3]
     ends = np.where(near[..., 1:], near_lines[..., 1:], near_lines[..., :-1])
-    doubtful = ((near[..., 1:] != near[..., :-1]) & ~np.isin(ends, pinned)).any(axis=2)
-    return Sides(narrowed, [each[..., _LOWER : _LOWER + 2].all(axis=(1, 2)) for each in at_limits], doubtful)
+    uncertain = ((near[..., 1:] != near[..., :-1]) & ~np.isin(ends, pinned)).any(axis=2)
+    return Sides(narrowed, [each[..., _LOWER : _LOWER + 2].all(axis=(1, 2)) for each in at_limits], uncertain)
 
 
 def _nearest_rows(times: Array, t: Array) -> NDArray[np.int64]:
-    """Among decreasing times. Of a date's two rows it is the second, as in an interpolation."""
+    """The row nearest to each t among decreasing times. Of a date's two rows it is the second, as in interpolation."""
     if not t.any():
         return np.full(len(t), len(times) - 1)
     later = np.maximum(np.searchsorted(-times, -t, side="right") - 1, 0)

@@ -14,7 +14,7 @@ FIRST, SECOND, HALF_BELOW, HALF_ABOVE, STENCIL_ROWS = 0, 3, 6, 7, 8
 
 @kernel
 def skew_symmetric(weights: Array) -> Array:
-    """The same stencil with the slope taken as (u_above - u_below) / (both cells).
+    """A copy of a stencil with the slope taken as (u_above - u_below) / (both cells).
 
     That is exact only for straight lines. But it is bounded by the second difference however fast the cells grow, which
     the stability of mixed derivatives and of convection needs.

@@ -97,8 +97,8 @@ def _plan(
     """The fields of `Steps`. A piece is a row of its period's latest time, its own latest time and its earliest."""
     omega, damping, stiff = stepping
     nudge = 1e-12 * pieces[0, 0]
-    room = counts.sum() + min(damping * len(counts), counts.sum())
-    plan, times, starts = np.zeros((room, PLAN_COLUMNS)), np.empty(room + 1), np.empty(len(counts) + 1, dtype=np.int64)
+    most = counts.sum() + min(damping * len(counts), counts.sum())
+    plan, times, starts = np.zeros((most, PLAN_COLUMNS)), np.empty(most + 1), np.empty(len(counts) + 1, dtype=np.int64)
     times[0] = pieces[0, 0]
     row = periods = taken = 0
     for piece in range(len(counts)):

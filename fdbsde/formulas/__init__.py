@@ -2,6 +2,7 @@
 
 from . import tree
 from .calculus import cancel_x, derivative, gradient, is_indicator, split_affine, substitute, switches, unroll
+from .kinks import Kinks
 from .narrow import narrow_marks, shaped_parts
 from .proofs import (
     Box,
@@ -25,6 +26,7 @@ __all__ = [
     "ZERO",
     "Array",
     "Box",
+    "Kinks",
     "Node",
     "X",
     "apply",

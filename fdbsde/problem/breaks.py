@@ -10,10 +10,9 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from ..formulas.calculus import switches
-from ..formulas.narrow import narrow_marks, shaped_parts
-from ..formulas.roots import Function, corners, sign_changes
-from ..formulas.tree import Array, Node, evaluate
+from ..formulas.kinks import Kinks
+from ..formulas.roots import Function, corners
+from ..formulas.tree import Array, Node, component, evaluate
 from .dynamics import Dynamics, GaussianDynamics
 
 _SCAN, _MOST_TURNS = 4096, 400
@@ -22,27 +21,28 @@ _ROUGHLY = 0.3
 
 
 def inside(times: Array, maturity: float) -> Array:
+    """The times that lie between 0 and the maturity by more than rounding."""
     return times[(times > 1e-9 * maturity) & (times < (1 - 1e-9) * maturity)]
 
 
 def break_times(nodes: Iterable[Node], maturity: float) -> Array:
-    """Those of switches, and marks on narrow smooth features. In order, and strictly between 0 and the maturity."""
+    """The times of the kinks, jumps and narrow features of some formulas, in order and strictly inside (0, T)."""
     timed = [node for node in nodes if "t" in node.variables]
     if not timed:
         return np.zeros(0)
-    # A switch on a vector has a row for each coordinate.
-    functions: list[tuple[Node, Function]] = [
-        (node, _row_in_time(node, k))
-        for node in switches(timed, frozenset({"t"}))
-        for k in range(len(np.atleast_2d(evaluate(node, t=np.zeros(1)))))
-    ]
+    kinks = Kinks.of(timed, "t")
+    # A switch on a vector has an entry for each coordinate.
+    entries = [component(each, k) for each in kinks.switches for k in range(_rows(each))]
     scan = np.linspace(0, maturity, 1025)
-    marks = narrow_marks(shaped_parts(timed, "t"), _row_in_time, scan, maturity)
-    return inside(np.union1d(sign_changes(functions, scan, maturity), marks), maturity)
+    return inside(Kinks(entries, kinks.narrow, []).points(_in_time, scan, maturity), maturity)
 
 
-def _row_in_time(node: Node, row: int = 0) -> Function:
-    return lambda t: np.atleast_2d(evaluate(node, t=t))[row]
+def _rows(formula: Node) -> int:
+    return len(np.atleast_2d(evaluate(formula, t=np.zeros(1))))
+
+
+def _in_time(formula: Node) -> Function:
+    return lambda t: np.atleast_2d(evaluate(formula, t=t))[0]
 
 
 def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -> Array:

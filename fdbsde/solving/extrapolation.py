@@ -132,7 +132,7 @@ def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int
 
 
 def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float | None:
-    """The same, or None if the extrapolated values are too irregular to be used."""
+    """The error of the last extrapolated value on close grids, or None if those values are too irregular."""
     last, least = abs(changes[-1]), abs(changes[-2]) / _FASTEST_SHRINK
     regular = _regular_ratios(changes, model, _REGULAR_IF_CLOSE)
     if not (order == 2 and smooth and (regular or last < least)):
@@ -141,23 +141,23 @@ def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int
 
 
 def _across_two(values: Sequence[float], noise: float, observed: float, evenly: bool) -> Limit:
-    """For close grids, every second of which doubles the resolution, when their values are not regular.
+    """The limit of irregular values on close grids, every second of which doubles the resolution.
 
     Extrapolating across two of them amplifies their noise less. The error allows for a part of first order.
     """
     if len(values) <= LEVELS_NEEDED:
         return Limit(values[-1], math.inf, 0.0, observed)
     gain = 1 / (2**2 - 1)
-    leaps = [fine - coarse for coarse, fine in zip(values, values[2:], strict=False)]
-    improved = [value + gain * leap for value, leap in zip(values[2:], leaps, strict=True)]
+    double_changes = [fine - coarse for coarse, fine in zip(values, values[2:], strict=False)]
+    improved = [value + gain * change for value, change in zip(values[2:], double_changes, strict=True)]
     earlier = gain * abs(improved[-2] - improved[-4]) if len(improved) > 3 else 0.0
     error = _IRREGULAR_SAFETY * max(2 * abs(improved[-1] - improved[-2]), abs(improved[-1] - improved[-3]), earlier)
-    if abs(leaps[-1]) > noise and 0 < (shrink := leaps[-3] / leaps[-1]) < _BELOW_FIRST_ORDER:
+    if abs(double_changes[-1]) > noise and 0 < (shrink := double_changes[-3] / double_changes[-1]) < _BELOW_FIRST_ORDER:
         if evenly:
-            # The values of a lattice are erratic, and one leap can be small by chance where those before it are not.
-            for back, leap in enumerate(leaps[-4:-6:-1], 3):
-                shrink = max(shrink, abs(leap / leaps[-1]) ** (2 / back))
-        error = max(error, _series(abs(leaps[-1]), min(shrink, _BELOW_FIRST_ORDER)))
+            # A lattice's values are erratic, so one change can be small by chance where those before it are not.
+            for back, change in enumerate(double_changes[-4:-6:-1], 3):
+                shrink = max(shrink, abs(change / double_changes[-1]) ** (2 / back))
+        error = max(error, _series(abs(double_changes[-1]), min(shrink, _BELOW_FIRST_ORDER)))
     return Limit(improved[-1], error, gain, observed, back=2)
 
 

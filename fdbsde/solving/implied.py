@@ -126,7 +126,7 @@ class _Option:
         return solution.value, solution.error
 
     def volatility(self, price: float) -> float:
-        """The one that gives a price; 0 or inf if it is beyond all that are tried."""
+        """The volatility that gives a price; 0 or inf if it is beyond all that are tried."""
         if not self.bounds[0] < price < self.bounds[1]:
             return 0.0 if price <= self.bounds[0] else math.inf
         least, most = np.array(_BY_FORMULA if self._has_formula else _BY_GRIDS) / math.sqrt(self._maturity)
@@ -159,7 +159,7 @@ def _at_start(equation: Equation, node: Node) -> Node:
 
 
 def _integrals(node: Node, times: Array) -> Array:
-    """From the first of the times, which is 0, to each."""
+    """The integrals of a formula in t from the first of the times, which is 0, to each."""
     if node.constant:
         return evaluate(node).item() * times
 

@@ -18,7 +18,7 @@ from .encoding import Encoder, decode
 from .method import METHODS, method_class
 from .solution import Solution
 from .status import Status
-from .stored import Recipe, StoredSurface
+from .stored import StoredSurface, SurfaceRecipe
 from .surface import Surface
 
 
@@ -94,11 +94,13 @@ def _solution(archive: Archive, problem: Problem) -> Solution:
     fields["status"] = Status(fields["status"])
     rebuild, surface = functools.partial(_rebuilt, fields["method"]), None
     if arrays is not None:
-        surface = StoredSurface(Recipe(problem, fields["settings"], fields["value"], fields["error"], arrays), rebuild)
+        surface = StoredSurface(
+            SurfaceRecipe(problem, fields["settings"], fields["value"], fields["error"], arrays), rebuild
+        )
     return Solution(problem=problem, surface=surface, _solve=solve, _rebuild=rebuild, **fields)
 
 
-def _rebuilt(method: str, recipe: Recipe) -> Surface:
+def _rebuilt(method: str, recipe: SurfaceRecipe) -> Surface:
     if method not in METHODS:
         raise UnsupportedError(f"the method {method!r} is not one of fdbsde's, so only its numbers were saved")
     return method_class(method).rebuilt_surface(recipe)

@@ -20,7 +20,7 @@ from .estimate import Estimate, assembled
 from .goal import Defaults, Goal
 from .instant import at_maturity
 from .solution import Solution
-from .stored import Recipe
+from .stored import SurfaceRecipe
 from .support import Declaration, markdown_table, undeclared
 from .surface import Surface
 
@@ -154,7 +154,7 @@ class Method(Frozen):
         return None
 
     @classmethod
-    def rebuilt_surface(cls, recipe: Recipe) -> Surface:
+    def rebuilt_surface(cls, recipe: SurfaceRecipe) -> Surface:
         """The surface of a stored solution: from its arrays, or else by repeating its run."""
         problem, names = recipe.problem, {field.name for field in dataclasses.fields(cls)} - _WHERE_IT_RAN
         options = {key: value for key, value in recipe.settings.items() if key in names}

@@ -21,7 +21,7 @@ _MOST_DATES = 100
 
 
 def profile(surface: Surface, value: float) -> Profile:
-    """Along the first coordinate, through the start."""
+    """The value and the hedge at t = 0 along the first coordinate, through the start."""
     equation, (low, high) = surface.equation, surface.window()
     start = equation.dynamics.start
     states = np.tile(start, (301, 1))

@@ -15,7 +15,7 @@ from .withholding import is_lost, sensitivity_size
 
 
 class Derivative(NamedTuple):
-    """Of the value, in one number. If it could not be estimated, `failure` says why."""
+    """The derivative of the value in one number. If it could not be estimated, `failure` says why."""
 
     value: float
     error: float

@@ -18,7 +18,7 @@ from ..output import text
 from ..problem.statement import Problem
 from ..runtime.pickling import Portable
 from .status import Status
-from .stored import Rebuild, Recipe, StoredSurface
+from .stored import Rebuild, StoredSurface, SurfaceRecipe
 from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
 
 if TYPE_CHECKING:
@@ -101,7 +101,7 @@ class Solution:
             settings["scheduler"] = None
         state = {**vars(self), "settings": Portable(settings)}
         if self.surface is not None and self._rebuild is not None:
-            recipe = Recipe(self.problem, state["settings"], self.value, self.error, self.surface.arrays())
+            recipe = SurfaceRecipe(self.problem, state["settings"], self.value, self.error, self.surface.arrays())
             state["surface"] = StoredSurface(recipe, self._rebuild)
         return state
 

@@ -15,7 +15,7 @@ from ..problem.statement import Problem
 from .surface import Errors, ExerciseBoundary, Grid, Nodes, Point, Surface
 
 
-class Recipe(NamedTuple):
+class SurfaceRecipe(NamedTuple):
     """The plain data from which a surface is built again: the run that gave it, and the `arrays` that it kept."""
 
     problem: Problem
@@ -25,13 +25,13 @@ class Recipe(NamedTuple):
     arrays: Mapping[str, NDArray[Any]]
 
 
-Rebuild = Callable[[Recipe], Surface]
+Rebuild = Callable[[SurfaceRecipe], Surface]
 
 
 class StoredSurface(Surface):
-    """Holds a `Recipe`, and builds the method's own surface from it on first use."""
+    """Holds a `SurfaceRecipe`, and builds the method's own surface from it on first use."""
 
-    def __init__(self, recipe: Recipe, rebuild: Rebuild) -> None:
+    def __init__(self, recipe: SurfaceRecipe, rebuild: Rebuild) -> None:
         self._recipe, self._rebuild = recipe, rebuild
 
     @functools.cached_property

@@ -129,7 +129,7 @@ class Surface:
         return np.full(len(x), True)
 
     def drawn_inside(self, t: float, x: Array) -> Array:
-        """Each state, or the furthest point toward it that the solution holds."""
+        """Move each state outside the solved region toward the start, until it lies inside."""
         dynamics = self.equation.dynamics
         outside = ~self.contains(t, x)
         if not outside.any():

@@ -20,7 +20,7 @@ _DOUBLINGS = 12
 
 
 def is_lost(value: Any, error: Any, usual: Callable[[], Any]) -> NDArray[np.bool_]:
-    """Which entries say nothing. An error of NaN was not estimated, and loses nothing."""
+    """Whether each entry is lost in its error. An error of NaN was not estimated, and loses nothing."""
     lost = np.asarray((error > np.abs(value)) | ~np.isfinite(value))
     if lost.any():
         size = usual()
@@ -45,7 +45,7 @@ def natural_size(equation: Equation, value: float) -> float:
 
 
 def _distant_size(equation: Equation) -> tuple[float, float]:
-    """For payoffs that are 0 at likely states, their size just past where they begin, and the moves to there."""
+    """The size of far-off payoffs just past where they begin, and how many likely moves away that is."""
     dynamics = equation.dynamics
     ways = np.outer(_moves(equation), [-1, 1])
 

@@ -18,9 +18,9 @@ from ..barrier import room_at
 from ..pde import coordinates_in
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, Steps
-from .march import Batch
+from .march import AdiBatch
 from .mesh import AdiMesh, on_grid
-from .operator import Coefficients, Operator, along
+from .operator import AdiCoefficients, Operator, along
 from .pde import AdiPde
 from .schemes import CHANGE, EVALUATE, NONE
 from .stepper import AdiStepper, Splitting
@@ -87,13 +87,13 @@ class BarrierStepper(AdiStepper):
             if self.pde.steady:
                 self._assemble(t)
 
-    def _discretised(self, coefficients: Coefficients) -> Operator:
+    def _discretised(self, coefficients: AdiCoefficients) -> Operator:
         free = np.ones(len(self._planes.nodes), dtype=bool)
         free[self._planes.held] = False
         free = along(free, self._k + 3 - len(self.mesh.axes))
         covariance = {pair: np.where(free, each, 0.0) for pair, each in coefficients.covariance.items()}
         drift = {k: np.where(free, each, 0.0) for k, each in coefficients.drift.items()}
-        return super()._discretised(Coefficients(covariance, drift, np.where(free, coefficients.reaction, 0.0)))
+        return super()._discretised(AdiCoefficients(covariance, drift, np.where(free, coefficients.reaction, 0.0)))
 
     def _beyond(self, t: float, places: Array) -> Array:
         """The value that the barrier gives on the planes at these places."""
@@ -142,7 +142,7 @@ class BarrierStepper(AdiStepper):
         self._follow_barrier(float(self._step_times.mean()))
         super().advance(begin, end)
 
-    def _take(self, batch: Batch) -> None:
+    def _take(self, batch: AdiBatch) -> None:
         held = self._planes.held
         if not len(held):
             self._ends = np.zeros((2, *self.values[self._held].shape))
@@ -153,7 +153,7 @@ class BarrierStepper(AdiStepper):
         moved = self.pde.moving_barrier
         self._hold(self._beyond(batch.plan[0, END], self.mesh.axes[self._k][held]) if moved else self._ends[1])
 
-    def _run_part(self, batch: Batch, first: int, end: int) -> None:
+    def _run_part(self, batch: AdiBatch, first: int, end: int) -> None:
         program = batch.program
         for k in [k for k in range(first, end) if program["operation"][k] == EVALUATE]:
             super()._run_part(batch, first, k)

@@ -1,7 +1,7 @@
 """How far events move each coordinate, found on trial paths, so that the domain can hold where they lead.
 
-For the layout of the mesh a leap counts as noise. That also gives a width to a register: a coordinate with no motion of
-its own, such as a sum of fixings.
+For the layout of the mesh a displacement counts as noise. That also gives a width to a path-dependent state: a
+coordinate with no motion of its own, such as a sum of fixings.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from ...errors import UnsupportedError
 from ...formulas.tree import JUMPS, Array, Node, evaluate, walk
-from ..domain.displacement import Leap
+from ..domain.displacement import Displacement
 from ..domain.extent import CARRIED, EDGE, Extent
 from ..pde import coordinates_in
 from .pde import AdiPde
@@ -23,7 +23,7 @@ from .pde import AdiPde
 # So many trial paths have the model's noise, and as many have twice that. They only lay out the mesh.
 _PATHS, _SEED = 64, 0
 # A price that falls by more e-folds than these is as good as 0, and u is continued as a straight line below.
-_MOST_LOG_LEAP = 3.0
+_MOST_LOG_FALL = 3.0
 
 
 def _unmoved(extents: list[Extent], dates: list[float], maturity: float) -> Iterator[Array]:
@@ -41,8 +41,8 @@ def _unmoved(extents: list[Extent], dates: list[float], maturity: float) -> Iter
         yield np.array(states)
 
 
-def survey(pde: AdiPde, extents: list[Extent], registers: set[int]) -> list[Leap | None]:
-    """The leap of each coordinate, or None if no event moves it. `extents` are those without the events."""
+def survey(pde: AdiPde, extents: list[Extent], path_dependent: set[int]) -> list[Displacement | None]:
+    """The displacement of each coordinate, or None if no event moves it. `extents` are those without the events."""
     equation, schedule = pde.equation, pde.equation.schedule
     logarithmic = np.array(equation.dynamics.logarithmic)[:, None]
     lower, upper = pde.domain.lower[:, None], pde.domain.upper[:, None]
@@ -50,36 +50,36 @@ def survey(pde: AdiPde, extents: list[Extent], registers: set[int]) -> list[Leap
     shifts, least, most = np.zeros((3, len(extents), 2 * _PATHS + 3 ** len(extents)))
     with np.errstate(all="ignore"):
         for date, free in zip(dates, _unmoved(extents, dates, equation.maturity), strict=True):
-            free[list(registers)] = pde.start[list(registers), None]
+            free[list(path_dependent)] = pde.start[list(path_dependent), None]
             free = np.clip(free, lower, upper)
             x = np.clip(np.where(logarithmic, free * np.exp(shifts), free + shifts), lower, upper)
             for condition in reversed(schedule.at(date)):
                 if state := pde.updates[condition].state:
-                    _require_no_atom_on_a_jump(pde, registers, date, x)
+                    _require_no_atom_on_a_jump(pde, path_dependent, date, x)
                     after = np.array([evaluate(entry, t=date, x=x) + np.zeros(x.shape[1]) for entry in state])
                     x = np.clip(np.where(np.isfinite(after), after, x), lower, upper)
-                    shifts = np.where(logarithmic, np.maximum(np.log(x / free), -_MOST_LOG_LEAP), x - free)
+                    shifts = np.where(logarithmic, np.maximum(np.log(x / free), -_MOST_LOG_FALL), x - free)
                     least, most = np.minimum(least, shifts), np.maximum(most, shifts)
-                    _require_no_atom_on_a_jump(pde, registers, date, x)
-    return [_leap(down, up) for down, up in zip(-least, most, strict=True)]
+                    _require_no_atom_on_a_jump(pde, path_dependent, date, x)
+    return [_displacement(down, up) for down, up in zip(-least, most, strict=True)]
 
 
-def _leap(down: Array, up: Array) -> Leap | None:
+def _displacement(down: Array, up: Array) -> Displacement | None:
     moves = np.maximum(down, up)
     if not moves.any():
         return None
     usual = moves[:_PATHS] if moves[:_PATHS].max() > 1e-6 * moves.max() else moves
     typical = float(np.median(usual[usual > 1e-6 * moves.max()]))
     below, above = (float(each.max()) if each.max() > 1e-9 * typical else 0.0 for each in (down, up))
-    return Leap(typical, (below, above))
+    return Displacement(typical, (below, above))
 
 
-def _require_no_atom_on_a_jump(pde: AdiPde, registers: set[int], t: float, x: Array) -> None:
-    """A register that takes the very value at which a formula jumps is read on the wrong side by any mesh."""
+def _require_no_atom_on_a_jump(pde: AdiPde, path_dependent: set[int], t: float, x: Array) -> None:
+    """Refuse a path-dependent state that takes the very value at which a formula jumps, which no mesh can place."""
     # A tie that is lost when the other coordinates are nudged is no atom.
-    nudged = np.array([row if k in registers else row * (1 + 1e-6) + 1e-9 for k, row in enumerate(x)])
-    for test in walk([*pde.payoffs, *pde.moves]) if registers else ():
-        if test.op not in (*JUMPS, "eq") or not (read := coordinates_in([test]) & registers):
+    nudged = np.array([row if k in path_dependent else row * (1 + 1e-6) + 1e-9 for k, row in enumerate(x)])
+    for test in walk([*pde.payoffs, *pde.moves]) if path_dependent else ():
+        if test.op not in (*JUMPS, "eq") or not (read := coordinates_in([test]) & path_dependent):
             continue
         for path in np.flatnonzero(_is_tied(test, t, x) & _is_tied(test, t, nudged))[:1]:
             k = min(read)

@@ -17,7 +17,7 @@ from .operator import ABOVE, ABSENT, BELOW, MIXED, REACTION, Operator, Share, li
 from .schemes import CHANGE, NONE, SAVED
 
 
-class Terms(NamedTuple):
+class AdiTerms(NamedTuple):
     """The compiled formulas of `AdiPde`, any of which may be absent, and the states at which they are evaluated.
 
     Coordinate k of the state at node (i, j, l) and time t is the sum of `tables[k, 0, i]`, `tables[k, 1, j]`,
@@ -34,7 +34,7 @@ class Terms(NamedTuple):
     readings: Array
 
 
-class Pass(NamedTuple):
+class GridPass(NamedTuple):
     """An `Instruction`, the time and the length of its step, and the first of the fields, which follow each other."""
 
     instruction: Any
@@ -43,8 +43,8 @@ class Pass(NamedTuple):
     fields: Pointer
 
 
-class _Rows(NamedTuple):
-    """For one line: F1 and F0, a spare row, and three rows each of slopes and of states."""
+class _LineRows(NamedTuple):
+    """Work space for one line: F1 and F0, a spare row, and three rows each of slopes and of states."""
 
     axial: Pointer
     rest: Pointer
@@ -54,17 +54,17 @@ class _Rows(NamedTuple):
 
 
 @work_space
-def lay_out_rows(space: Pointer, n: int) -> tuple[_Rows, Pointer]:
+def lay_out_rows(space: Pointer, n: int) -> tuple[_LineRows, Pointer]:
     axial, space = take(space, n)
     rest, space = take(space, n)
     spare, space = take(space, n)
     slopes, space = take(space, 3 * n)
     x, space = take(space, 3 * n)
-    return _Rows(axial, rest, spare, slopes, x), space
+    return _LineRows(axial, rest, spare, slopes, x), space
 
 
 @inner
-def _states(terms: Terms, t: float, i: int, j: int, n: int, x: Pointer) -> None:
+def _states(terms: AdiTerms, t: float, i: int, j: int, n: int, x: Pointer) -> None:
     tables = terms.tables
     for k in range(len(tables)):
         last, row = at(tables, (3 * k + 2) * tables.shape[2]), at(x, k * n)
@@ -133,7 +133,7 @@ def _axial(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None
 
 
 @inner
-def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _Rows) -> None:
+def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _LineRows) -> None:
     """Add to `rest` the mixed derivatives on one line, as differences of its `slopes` across."""
     shape, slopes, work, out = operator.shape, rows.slopes, rows.spare, rows.rest
     n0, n1, n = shape
@@ -153,14 +153,14 @@ def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _Rows) -> N
 
 
 @inner
-def _readings(terms: Terms, side: int, index: int) -> Pointer:
+def _readings(terms: AdiTerms, side: int, index: int) -> Pointer:
     """The rows of all readings on one line, at the beginning (`side` 0) or the end (1) of the step."""
     _, lines, count, n = terms.readings.shape
     return at(terms.readings, (side * lines + index) * count * n)
 
 
 @inner
-def _driver(operator: Operator, terms: Terms, task: Pass, i: int, j: int, rows: _Rows) -> None:
+def _driver(operator: Operator, terms: AdiTerms, task: GridPass, i: int, j: int, rows: _LineRows) -> None:
     """`rest` becomes the source and the nonlinear term on one line, and `slopes` those of the source field."""
     n0, n1, n = operator.shape
     here, size = at(task.fields, (i * n1 + j) * n), n0 * n1 * n
@@ -174,7 +174,7 @@ def _driver(operator: Operator, terms: Terms, task: Pass, i: int, j: int, rows: 
 @kernel
 def read(
     operator: Operator,
-    terms: Terms,
+    terms: AdiTerms,
     formula: Handle,
     t: float,
     ends: tuple[Array, Array],
@@ -197,7 +197,7 @@ def read(
 
 
 @inner
-def _combine(task: Pass, n: int, size: int, here: Pointer, rows: _Rows) -> None:
+def _combine(task: GridPass, n: int, size: int, here: Pointer, rows: _LineRows) -> None:
     """CHANGE and SAVED on one line, from F0 and F1 there."""
     order, dt, rest, axial = task.instruction, task.dt, rows.rest, rows.axial
     change, saved = at(here, CHANGE * size), at(here, SAVED * size)
@@ -217,7 +217,7 @@ def _combine(task: Pass, n: int, size: int, here: Pointer, rows: _Rows) -> None:
 
 
 @inner
-def evaluate(operator: Operator, terms: Terms, task: Pass, space: Pointer, share: Share) -> None:
+def evaluate(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer, share: Share) -> None:
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
     size, layout = n0 * n1 * n, operator.layout
@@ -245,7 +245,7 @@ def evaluate(operator: Operator, terms: Terms, task: Pass, space: Pointer, share
 
 
 @inner
-def project(operator: Operator, terms: Terms, task: Pass, space: Pointer, share: Share) -> None:
+def project(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer, share: Share) -> None:
     """Keep u - dt multiplier within the payoffs, and find the new multiplier (Ikonen and Toivanen, 2004)."""
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)

@@ -49,7 +49,7 @@ def _resolution(level: int) -> int:
 
 
 class AdiHierarchy(GridHierarchy):
-    """Doubling would cost 8 or 16 times as much at each level, so the resolutions go 2, 3, 4, 6, 8, 12 and so on."""
+    """Grids of resolutions 2, 3, 4, 6, 8, 12 and so on, since doubling would cost 8 or 16 times as much a level."""
 
     pde: AdiPde
     region: AdiRegion
@@ -97,7 +97,7 @@ class AdiHierarchy(GridHierarchy):
         self.smooth = pde.smooth and not irregular
 
     def _alike(self, equation: Equation, options: GridOptions) -> Self:
-        """Between equal variances, the least change can turn the principal axes any way. So they are kept."""
+        """The hierarchy of a moved equation on the same axes, which between equal variances could turn any way."""
         moved = type(self)(equation, options._replace(implicit_driver=self.implicit_driver), self.pde.frame.rotation)
         moved._single = self._single
         return moved

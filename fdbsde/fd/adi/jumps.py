@@ -13,7 +13,7 @@ from ..jumps import Recurrence, after_jump
 
 @kernel
 def _continue_sequences(recurrence: Recurrence, terms: Array) -> None:
-    """Each column of `terms` is a sequence."""
+    """Fill in the later terms of a recurrence, for the sequence in each column of `terms`."""
     ends, places, weights = recurrence
     width, first = terms.shape[1], len(terms) - (len(ends) - 1)
     for r in range(len(ends) - 1):

@@ -12,7 +12,7 @@ import numpy as np
 
 from ...formulas.tree import Array
 from ..stencil import FIRST
-from .operator import Coefficients, along, least_diffusion
+from .operator import AdiCoefficients, along, least_diffusion
 from .pde import AdiPde
 
 
@@ -37,13 +37,13 @@ def _widest_nearby(values: Array, axis: int) -> Array:
 
 def linearised(
     pde: AdiPde,
-    own: Coefficients,
+    own: AdiCoefficients,
     t: float,
     w: Sequence[Array],
     stencils: list[Array],
     values: Array,
     upwinded: tuple[int, ...],
-) -> tuple[Coefficients, Coefficients]:
+) -> tuple[AdiCoefficients, AdiCoefficients]:
     """The coefficients for the explicit passes and for the sweeps, from the PDE's `own` and the current values.
 
     Along the `upwinded` axes the driver stays explicit.
@@ -64,5 +64,5 @@ def linearised(
         needed = 2 * _widest_nearby(least_diffusion(drift[k], weights, axis), axis)
         covariance[k, k] = np.maximum(covariance[k, k], needed)
     # A growing mode is left explicit: in the sweeps it could make them singular.
-    implicit = Coefficients(dict(covariance), drift, own.reaction + np.minimum(by_value, 0))
-    return Coefficients(covariance, own.drift, own.reaction), implicit
+    implicit = AdiCoefficients(dict(covariance), drift, own.reaction + np.minimum(by_value, 0))
+    return AdiCoefficients(covariance, own.drift, own.reaction), implicit

@@ -12,13 +12,13 @@ from ...runtime.jit import kernel
 from ...runtime.pointers import at
 from ...runtime.workspace import size_of
 from ..timegrid import BEGIN, END, LENGTH
-from .explicit import Pass, Terms, evaluate, lay_out_rows, project
+from .explicit import AdiTerms, GridPass, evaluate, lay_out_rows, project
 from .operator import Operator, Share
 from .schemes import CHANGE, EVALUATE, PROJECT
-from .sweeps import Sweep, sweep, sweep_space
+from .sweeps import AxisSolve, sweep, sweep_space
 
 
-class Batch(NamedTuple):
+class AdiBatch(NamedTuple):
     """The instructions to run for each of some rows of a plan."""
 
     program: NDArray[np.void]
@@ -26,25 +26,28 @@ class Batch(NamedTuple):
 
 
 def space_for(shape: tuple[int, int, int]) -> int:
-    """One thread's work space, which the passes use in turn."""
+    """The size of one thread's work space, which the passes use in turn."""
     return max(size_of(lay_out_rows, shape[2]), sweep_space(shape))
 
 
 @kernel
-def march(operator: Operator, terms: Terms, batch: Batch, fields: Array, space: Array, share: Share) -> None:
+def march(operator: Operator, terms: AdiTerms, batch: AdiBatch, fields: Array, space: Array, share: Share) -> None:
     """Change the `fields` (count, *shape) on one share of the grid. With several shares, give one instruction."""
     size, first_field, work = fields[0].size, at(fields, 0), at(space, 0)
     for step in batch.plan:
-        # Coefficients are frozen at the middle of the step, which keeps the second order.
+        # AdiCoefficients are frozen at the middle of the step, which keeps the second order.
         dt, middle = step[LENGTH], 0.5 * (step[BEGIN] + step[END])
         for k in range(len(batch.program)):
             order = batch.program[k]
             if order.operation == EVALUATE:
-                evaluate(operator, terms, Pass(order, middle, dt, first_field), work, share)
+                evaluate(operator, terms, GridPass(order, middle, dt, first_field), work, share)
             elif order.operation == PROJECT:
-                project(operator, terms, Pass(order, step[END], dt, first_field), work, share)
+                project(operator, terms, GridPass(order, step[END], dt, first_field), work, share)
             else:
                 base, target = at(fields, order.base * size), at(fields, order.target * size)
                 sweep(
-                    operator, Sweep(order.axis, dt * order.theta, at(fields, CHANGE * size), base, target), work, share
+                    operator,
+                    AxisSolve(order.axis, dt * order.theta, at(fields, CHANGE * size), base, target),
+                    work,
+                    share,
                 )

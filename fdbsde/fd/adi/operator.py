@@ -25,7 +25,7 @@ ABSENT = -1
 _ALONG = (-1, 1, 1), (1, -1, 1), (1, 1, -1)
 
 
-class Coefficients(NamedTuple):
+class AdiCoefficients(NamedTuple):
     """Arrays that broadcast against the points. A pair of axes that is left out has no covariance."""
 
     covariance: dict[tuple[int, int], Array]
@@ -86,7 +86,7 @@ def least_diffusion(drift: Array, weights: Array, axis: int) -> Array:
 
 @inner
 def _entry(values: Array, i: int, j: int, k: int) -> float:
-    """With NumPy's broadcasting."""
+    """One entry of an array of three axes, with NumPy's broadcasting."""
     n0, n1, n2 = values.shape
     return float(values[i * (n0 > 1), j * (n1 > 1), k * (n2 > 1)])
 
@@ -115,7 +115,7 @@ def _neighbours(variance: Array, drift: Array, weights: Array, ends: Ends, axis:
                 out[1, i, j, k] = diffusion * weights[SECOND + 2, m] + above
 
 
-def assemble(coefficients: Coefficients, stencils: list[Array], boundaries: list[Ends]) -> Operator:
+def assemble(coefficients: AdiCoefficients, stencils: list[Array], boundaries: list[Ends]) -> Operator:
     """Central differences throughout. Mixed derivatives vanish on the edges."""
     covariance, drift, reaction = coefficients
     d = len(stencils)

@@ -27,7 +27,7 @@ from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
 from ..coordinates import Coordinates, PrincipalAxes
 from ..pde import Pde, coordinates_in
-from .operator import Coefficients
+from .operator import AdiCoefficients
 
 # An accumulating coordinate moves with a drift that carries it this many of its own deviations.
 _CARRIED_DEVIATIONS = 3.0
@@ -36,7 +36,7 @@ _CARRIED_DEVIATIONS = 3.0
 def _needs_own_axes(pde: Pde) -> bool:
     """Whether nodes must stand on a barrier or on a kink of a ceiling, or principal axes would not serve.
 
-    They do not if the state leaps along its own axes, or if a control changes the covariance.
+    They do not if the state jumps along its own axes, or if a control changes the covariance.
     """
     kinks = switches([pde.ceiling], frozenset({"x", "t"})) if pde.ceiling else []
     upright = any(len(coordinates_in([switch])) == 1 for switch in kinks)
@@ -82,12 +82,12 @@ class AdiPde(Pde):
         self.frame = main.frame
         self.coordinates = self.frame if self.rotated or self.frame.velocity.any() else Coordinates()
         self.start = np.zeros(d) if self.rotated else dynamics.start
-        self._everywhere: Coefficients | None = None
+        self._everywhere: AdiCoefficients | None = None
         self._survey_formulas()
         self._compile()
 
     def _derive_coefficients(self) -> None:
-        """Those for x or log x, not yet rotated."""
+        """Derive the covariance, the drift and the reaction for x or log x, before any rotation."""
         d, units = self.equation.dimension, self._units
         self._covariance = {
             (j, k): self._simplest(self.covariance[j][k] / (units[j] * units[k]))
@@ -140,7 +140,7 @@ class AdiPde(Pde):
 
     @functools.cached_property
     def spiky_payoffs(self) -> list[Node]:
-        """Those that are not proved free of narrow bands, ridges and peaks."""
+        """The payoffs that are not proved free of narrow bands, ridges and peaks."""
 
         def is_plain(payoff: Node) -> bool:
             # Smoothing is exact for a sum of single kinks and jumps, however near each other.
@@ -168,7 +168,7 @@ class AdiPde(Pde):
 
     @functools.cached_property
     def upwind_formulas(self) -> dict[int, Formula]:
-        """For each of those axes, `explicit` and its derivative in that slope.
+        """For each axis in `slopes_read`, `explicit` and its derivative in that slope, compiled.
 
         Upwinding adds only the difference of two values of `explicit`, from which a reading's own term cancels.
         """
@@ -180,12 +180,12 @@ class AdiPde(Pde):
 
     @functools.cached_property
     def pairs(self) -> list[tuple[int, int]]:
-        """Those of coordinates, each once."""
+        """The pairs (j, k) of coordinates with j <= k."""
         return list(combinations_with_replacement(range(self.equation.dimension), 2))
 
     @functools.cached_property
     def policy_formula(self) -> Formula:
-        """With a control: the nonlinear term, and its derivatives in u, in each slope and in each pair's curvature.
+        """The nonlinear term of a control, and its derivatives in u, in each slope and in each pair's curvature.
 
         Its input is one long vector: x, and then those variables in that order.
         """
@@ -208,7 +208,7 @@ class AdiPde(Pde):
         return cancel_x(node, self.equation.dynamics.start) if self.logarithmic else node
 
     def _principal_axes(self, rotation: Array | None) -> PrincipalAxes:
-        """Unless given, those of the covariance over the whole maturity. They move with the mean drift at the start."""
+        """Axes that move with the mean drift: those given, or else the eigenvectors of the mean covariance."""
         start, d = self.equation.dynamics.start, self.equation.dimension
         covariance, drift = np.zeros((d, d)), np.zeros(d)
         for t, span in zip(self.times, self.spans, strict=True):
@@ -231,7 +231,7 @@ class AdiPde(Pde):
                 self.spans @ (evaluate(node, t=self.times, x=start[:, None]) + 0 * self.times)
                 for node in (self.covariance[k][k], self._drift[k])
             )
-            # A wall would move through the mesh. One that is never met need hold only where the payoffs are read.
+            # A bound would move through the mesh. One that is never met need hold only where the payoffs are read.
             declared = np.isfinite([equation.dynamics.lower[k], equation.dynamics.upper[k]]).any()
             bounded = np.isfinite([domain.lower[k], domain.upper[k]]).any()
             unmet = not variance and not equation.schedule.conditions and (not declared or self._only_grows(k))
@@ -242,12 +242,12 @@ class AdiPde(Pde):
     def _only_grows(self, k: int) -> bool:
         return self.domain.upper[k] == math.inf and value_range(self._drift[k], **self.domain.boxes)[0] >= 0
 
-    def local(self, t: float, w: Sequence[Array]) -> Coefficients:
+    def local(self, t: float, w: Sequence[Array]) -> AdiCoefficients:
         """The coefficients of the PDE in w, at points of three axes."""
         if not (self.steady and self.uniform):
             return self._local(t, w)
         covariance, drift, reaction = self._everywhere = self._everywhere or self._local(t, w)
-        return Coefficients(dict(covariance), dict(drift), reaction)
+        return AdiCoefficients(dict(covariance), dict(drift), reaction)
 
     def along_axis(self, t: float, w: Sequence[Array], k: int) -> tuple[Array, Array]:
         """The variance and the drift of coordinate k alone."""
@@ -257,7 +257,7 @@ class AdiPde(Pde):
         values = evaluate_nodes(self._axis_walks[k], {"t": t, "x": w})
         return values[self.covariance[k][k]], values[self._drift[k]] - self.frame.velocity[k]
 
-    def _local(self, t: float, w: Sequence[Array]) -> Coefficients:
+    def _local(self, t: float, w: Sequence[Array]) -> AdiCoefficients:
         d, ones = len(w), (1, 1, 1)
         values = evaluate_nodes(self._walk, {"t": t, "x": None if self.uniform else self.coordinates.states(t, w)})
 
@@ -277,4 +277,4 @@ class AdiPde(Pde):
             drift = {k: sum(self.frame.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
         for k in range(d):
             covariance.setdefault((k, k), np.zeros(ones))
-        return Coefficients(covariance, drift, value(self._reaction))
+        return AdiCoefficients(covariance, drift, value(self._reaction))

@@ -13,12 +13,12 @@ import numpy as np
 from ...formulas.tree import Array
 from ..stencil import FIRST, SECOND
 from .linearised import difference
-from .operator import Coefficients, least_diffusion
+from .operator import AdiCoefficients, least_diffusion
 from .pde import AdiPde
 
 
 def _second_derivative(u: Array, grad: list[Array], stencils: list[Array], j: int, k: int) -> Array:
-    """As the operator has it: a mixed one vanishes on the edges."""
+    """The second derivative of u along axes j and k. As in the operator, a mixed one vanishes on the edges."""
     unused = 3 - len(stencils)
     if j == k:
         return difference(u, stencils[k], k + unused, SECOND)
@@ -29,8 +29,8 @@ def _second_derivative(u: Array, grad: list[Array], stencils: list[Array], j: in
 
 
 def under_policy(
-    pde: AdiPde, own: Coefficients, t: float, w: Sequence[Array], stencils: list[Array], values: Array
-) -> tuple[Coefficients, Array]:
+    pde: AdiPde, own: AdiCoefficients, t: float, w: Sequence[Array], stencils: list[Array], values: Array
+) -> tuple[AdiCoefficients, Array]:
     """The coefficients and the source of the linear equation, from the PDE's `own` and the current values."""
     d = len(stencils)
     u = values.reshape((1,) * (3 - d) + values.shape)
@@ -47,4 +47,4 @@ def under_policy(
     for k, weights in enumerate(stencils):
         needed = 2 * least_diffusion(drift[k], weights, k + 3 - d)
         covariance[k, k] = np.maximum(own.covariance[k, k] + 2 * covariance[k, k], needed)
-    return Coefficients(covariance, drift, own.reaction + slopes[0]), source
+    return AdiCoefficients(covariance, drift, own.reaction + slopes[0]), source

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ...formulas import roots
+from ...formulas.kinks import Kinks
 from ...formulas.tree import Array, Node, evaluate
 from ..domain.axis import Axis, Focus
-from ..domain.displacement import Leap, leap_of_control, leap_of_jumps
-from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, envelope, probe
+from ..domain.displacement import Displacement, displacement_by_control, displacement_by_jumps
+from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, envelope, transect_from
 from ..domain.region import Region
 from ..pde import coordinates_in
 from .displacement import survey
@@ -26,9 +27,9 @@ _CARRIED_DEVIATIONS, _MOST_REVERSIONS = 12.0, 4.0
 _FOCUS_SHARE, _MOST_FOCI = 0.5, 4
 # Base cells of a general model can differ by orders of magnitude, and finer meshes follow this many points of each.
 _DETAIL = 4
-# The furthest leap counts as this many deviations, the usual width. A side that no leap visits keeps a small share.
-_LEAP_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
-# A positive register ends at this share of the least value that it was seen to take.
+# The furthest displacement counts as this many deviations, the usual width. A side that none visits keeps a share.
+_DISPLACED_DEVIATIONS, _UNVISITED_SHARE = 5.0, 0.05
+# A positive path-dependent state ends at this share of the least value that it was seen to take.
 _BELOW_LEAST = 0.25
 # A speed that grows with the slope, as under a quadratic driver, is smooth in it, so central differences serve while a
 # cell's Peclet number is under 2. On 500 cells that span 10 deviations, that is a drift of this many deviations.
@@ -38,7 +39,7 @@ _LEAST_TYPICAL = 0.05
 
 
 def _over_scenarios(samples: Array) -> Array:
-    """From (times, 2, scenarios, side, n): the mean variance, and the drift that pushes furthest out on each side."""
+    """The mean variance and the most outward drift on each side, from samples (times, 2, scenarios, side, n)."""
     flat = samples[:, :, 0].copy()
     if (count := samples.shape[2]) > 1:
         flat[:, 0] = samples[:, 0].sum(axis=1) / count
@@ -68,28 +69,28 @@ class AdiRegion(Region):
         lower, upper = np.array([pde.domain.lower, pde.domain.upper]) - pde.frame.velocity * equation.maturity
         self.bounds = [unbounded if pde.rotated else (float(lower[k]), float(upper[k])) for k in range(d)]
         self._pushes, self.steep, self.tail_ratio = np.zeros((d, 2)), False, 1.0
-        self._leaps: list[Leap | None] = [None] * d
-        self._registers: set[int] = set()
+        self._displacements: list[Displacement | None] = [None] * d
+        self._path_dependent: set[int] = set()
         self.upwinded: tuple[int, ...] = ()
         self._added_noise = [1.0] * d
         scenarios = self._size_extents()
         if pde.moves:
-            self._registers = {k for k in range(d) if not any(each.any() for each in self._along(k)[1:])}
-            self._leaps = survey(pde, self.extents, self._registers)
-            for k in self._registers:
-                if (leap := self._leaps[k]) and (least := pde.start[k] - leap.furthest[0]) > 0:
-                    # A register that stays positive may be divided by.
+            self._path_dependent = {k for k in range(d) if not any(each.any() for each in self._along(k)[1:])}
+            self._displacements = survey(pde, self.extents, self._path_dependent)
+            for k in self._path_dependent:
+                if (displacement := self._displacements[k]) and (least := pde.start[k] - displacement.furthest[0]) > 0:
+                    # A path-dependent state that stays positive may be divided by.
                     self.bounds[k] = max(self.bounds[k][0], _BELOW_LEAST * least), self.bounds[k][1]
             scenarios = self._size_extents()
         if not pde.linear:
             self._survey_driver()
-            self._make_room_for_upwinding()
+            self._widen_for_upwinding()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
         if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.untouched or pde.equation.jumps):
             self._cut_at_barrier(pde.room)
 
     def _size_extents(self) -> Array:
-        """Returns the scenarios: the points through which run the lines on which an axis's coefficients are read."""
+        """Size each axis from its coefficients along lines through some points, the scenarios, and return those."""
         pde, d = self.pde, len(self.pde.start)
         scenarios = pde.start[None]
         self.extents = [self._extent(k, scenarios) for k in range(d)]
@@ -100,7 +101,7 @@ class AdiRegion(Region):
         return scenarios
 
     def _cut_at_barrier(self, room: Node) -> None:
-        """Nothing beyond a knock-out is needed, if it stands and nothing leaps across it."""
+        """Nothing beyond a knock-out is needed, if it stands and nothing jumps across it."""
         (k,) = coordinates_in([room])
         levels, start = self._zeros(k, [room]), self.pde.start[k]
         for side, beyond in enumerate((levels[levels < start][::-1], levels[levels > start])):
@@ -132,30 +133,34 @@ class AdiRegion(Region):
             1.0 if pde.logarithmic else np.abs(pde.equation.dynamics.start).max() if pde.rotated else abs(start)
         )
         scale = float(np.fmax.reduce([math.sqrt(here[0] * maturity), here[1] * maturity, least])) or 1.0
-        leap = self._leaps[k]
-        probed = probe(start, *self.bounds[k], logarithmic, max(scale, leap.typical) if leap else scale)
-        samples = self._samples(k, probed.middles.ravel(), scenarios)
+        displacement = self._displacements[k]
+        transect = transect_from(
+            start, *self.bounds[k], logarithmic, max(scale, displacement.typical) if displacement else scale
+        )
+        samples = self._samples(k, transect.middles.ravel(), scenarios)
         flat = _over_scenarios(samples.reshape(*samples.shape[:3], 2, -1))
         # A push of a fixed size would take a price through 0.
-        fading = np.minimum(probed.middles / start, 1) if logarithmic else np.ones(probed.middles.shape)
+        fading = np.minimum(transect.middles / start, 1) if logarithmic else np.ones(transect.middles.shape)
         rows = envelope(flat, pde.spans, fading * np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
-        if leap:
-            leap.add_noise(rows, probed, maturity, _LEAP_DEVIATIONS)
+        if displacement:
+            displacement.add_noise(rows, transect, maturity, _DISPLACED_DEVIATIONS)
         if pde.equation.jumps and (law := pde.equation.jumps[k]):
             deviation = math.sqrt(here[0] * maturity) / start
             own = rows[:, MEAN_VARIANCE, 0].mean()
-            leap_of_jumps(law, deviation, maturity, self._width).add_noise(rows, probed, maturity, self._width)
+            displacement_by_jumps(law, deviation, maturity, self._width).add_noise(
+                rows, transect, maturity, self._width
+            )
             self._added_noise[k] = math.sqrt(rows[:, MEAN_VARIANCE, 0].mean() / own) if own else 1.0
-        extent = self.sized(probed, rows, self._width)
+        extent = self.sized(transect, rows, self._width)
         if extent.bad is not None:
             finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
             time, scenario = np.unravel_index(np.argmin(finite), finite.shape)
             w = np.where(np.arange(len(pde.start)) == k, extent.bad, scenarios[scenario])
             raise pde.fault(pde.times[time], np.array(self.coordinates.states(pde.times[time], w)))
         extent.require_finite(largest=100.0 if pde.logarithmic else math.inf)
-        if leap and k in self._registers:
+        if displacement and k in self._path_dependent:
             for side in range(2):
-                if not (leap.furthest[side] or extent.wide_walls[side]):
+                if not (displacement.furthest[side] or extent.wide_bounded[side]):
                     extent.stops[side] *= _UNVISITED_SHARE
         return extent
 
@@ -201,32 +206,32 @@ class AdiRegion(Region):
         noise = np.maximum(variances, LEAST_NOISE**2 * variances.max())
         deviations = np.where(self._speeds.bounded, _CARRIED_DEVIATIONS, _CENTRAL_DEVIATIONS)
         swamped = speeds**2 * self._maturity > deviations**2 * noise
-        self.upwinded = tuple(k for k in range(len(swamped)) if swamped[k] or self._driven_at_quiet_wall(k))
+        self.upwinded = tuple(k for k in range(len(swamped)) if swamped[k] or self._driven_at_quiet_bound(k))
 
-    def _driven_at_quiet_wall(self, k: int) -> bool:
+    def _driven_at_quiet_bound(self, k: int) -> bool:
         """Whether the driver moves coordinate k at a bound where its noise vanishes, as it fills an empty store."""
         if k not in self.pde.slopes_read or not self._speeds.bounded[k]:
             return False
-        walls = [end for end in self.extents[k].bounds if math.isfinite(end) and self.pde.domain.is_quiet(k, end)]
-        points = np.tile(self.pde.start, (len(walls), 1))
-        points[:, k] = walls
+        closed = [end for end in self.extents[k].bounds if math.isfinite(end) and self.pde.domain.is_quiet(k, end)]
+        points = np.tile(self.pde.start, (len(closed), 1))
+        points[:, k] = closed
         return (
-            len(walls) > 0 and survey_speeds(self.pde, points).most[k].max() > LEAST_NOISE * self._speeds.most[k].max()
+            len(closed) > 0 and survey_speeds(self.pde, points).most[k].max() > LEAST_NOISE * self._speeds.most[k].max()
         )
 
-    def _make_room_for_upwinding(self) -> None:
-        """With no noise to spread it, an axis must hold all that the driver can reach."""
+    def _widen_for_upwinding(self) -> None:
+        """Widen each upwinded axis to hold all that the driver can reach, since no noise does it."""
         pde = self.pde
         for k in self.upwinded:
             likely, most = self._speeds.likely[k], self._speeds.most[k]
             self._pushes[k] = -likely[0], likely[1]
-            self._registers.discard(k)
+            self._path_dependent.discard(k)
             logarithmic = not pde.rotated and pde.equation.dynamics.logarithmic[k]
             reach = most * self._maturity / (pde.start[k] if logarithmic else 1)
             typical = reach.max() * max(likely.max() / most.max(), _LEAST_TYPICAL)
-            if events := self._leaps[k]:
+            if events := self._displacements[k]:
                 reach = reach + events.furthest
-            self._leaps[k] = leap_of_control(reach, typical, logarithmic, 1.0)
+            self._displacements[k] = displacement_by_control(reach, typical, logarithmic, 1.0)
 
     def _typical(self, k: int) -> tuple[float, float]:
         """The variance and the size of the drift of coordinate k at its start, with the others at their own starts or
@@ -255,7 +260,7 @@ class AdiRegion(Region):
         return self._zeros(k, self.pde.switches_along(k, formulas))
 
     def _zeros(self, k: int, found: list[Node]) -> Array:
-        """Those of formulas that read only coordinate k, at maturity."""
+        """The roots at maturity of some formulas that read only coordinate k."""
         extent, d, moved = self.extents[k], len(self.extents), self.pde.frame.velocity[k] * self._maturity
 
         def along_axis(node: Node) -> roots.Function:
@@ -264,7 +269,7 @@ class AdiRegion(Region):
         if not found:
             return np.zeros(0)
         scan = extent.state(extent.scan(513))
-        return roots.sign_changes([(switch, along_axis(switch)) for switch in found], scan, scan[257] - scan[256])
+        return Kinks(found, [], []).points(along_axis, scan, scale=scan[257] - scan[256])
 
     def anchors(self, k: int) -> Array:
         """The values of coordinate k, within the domain, at which a barrier or a kink of a ceiling needs nodes."""
@@ -292,13 +297,13 @@ class AdiRegion(Region):
         extent = self.extents[k]
         radius, share = extent.deviation / 2, _FOCUS_SHARE
         if k in self.upwinded:
-            # The narrowest cell sets the length of a step, so none is narrowed toward the start, a kink or a wall.
+            # The narrowest cell sets the length of a step, so none is narrowed toward the start, a kink or a bound.
             return Axis(extent, self.anchors(k), [], cells, (False, False), _DETAIL)
         if self.pde.rotated:
             # With less detail the mesh's curvature jumps at the ends of base cells. A payoff's jump that runs nearly
             # along one of them then converges irregularly.
             detail = _DETAIL if self.pde.payoff_jumps else 1
-            return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_walls(k), detail)
+            return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_bounds(k), detail)
         # The domain holds the extremes of the other coordinates, and may be far wider than a typical move.
         variance, drift = self._typical(k)
         move = math.sqrt(variance * self._maturity) + drift * self._maturity
@@ -314,4 +319,4 @@ class AdiRegion(Region):
         centres = [0.0, *kinks[np.abs(kinks) > radius / 2]]
         foci = [Focus(centre, radius, share / len(centres)) for centre in centres]
         jumps = self._roots(k, self.pde.coefficients)[: cells // 4] if self.pde.jumps_in_x else np.zeros(0)
-        return Axis(extent, np.append(jumps, self.anchors(k)), foci, cells, self.quiet_walls(k), _DETAIL)
+        return Axis(extent, np.append(jumps, self.anchors(k)), foci, cells, self.quiet_bounds(k), _DETAIL)

@@ -12,7 +12,7 @@ from ..interpolation import lagrange, window_start
 
 @kernel
 def resampled(values: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64]) -> Array:
-    """At points (n, 3): cubic along each axis within a point's `spans` of nodes, and linear further out."""
+    """Interpolate values at points (n, 3): cubic within a point's `spans` of nodes, and linear further out."""
     out, weights = np.zeros(len(w)), np.empty((3, 3, 4))
     firsts, counts = np.empty(3, dtype=np.int64), np.empty(3, dtype=np.int64)
     for k in range(len(w)):

@@ -63,7 +63,7 @@ class Fields(NamedTuple):
     total: int
 
 
-class Step:
+class StepWriter:
     """Writes the program of one time step, which changes the field VALUE in place."""
 
     def __init__(self, fields: Fields, dimension: int) -> None:
@@ -86,17 +86,17 @@ class Step:
         self.program += [Instruction(SWEEP, base=base, target=target, axis=axis, theta=theta) for axis in axes]
 
 
-def douglas(step: Step, theta: float | None = None) -> None:
-    """Of first order, unless F0 vanishes and theta is 1/2."""
+def douglas(step: StepWriter, theta: float | None = None) -> None:
+    """Douglas's scheme, which is of first order unless F0 vanishes and theta is 1/2."""
     step.evaluate(VALUE)
     step.solve(theta or (1 / 2 if step.dimension == 2 else 2 / 3), VALUE, VALUE)
 
 
-def damped(step: Step) -> None:
+def damped(step: StepWriter) -> None:
     douglas(step, theta=1.0)
 
 
-def modified_craig_sneyd(step: Step) -> None:
+def modified_craig_sneyd(step: StepWriter) -> None:
     theta = 1 / 3 if step.dimension == 2 else 6 / 13
     step.evaluate(VALUE, later0=1 / 2, later1=1 / 2 + theta)
     step.solve(theta, VALUE, PREDICTED)
@@ -105,7 +105,7 @@ def modified_craig_sneyd(step: Step) -> None:
     step.solve(theta, VALUE, VALUE)
 
 
-def hundsdorfer_verwer(step: Step) -> None:
+def hundsdorfer_verwer(step: StepWriter) -> None:
     theta = 1 / 2 + math.sqrt(3) / 6
     step.evaluate(VALUE, later0=1 / 2, later1=1 / 2)
     step.solve(theta, VALUE, PREDICTED)
@@ -114,7 +114,7 @@ def hundsdorfer_verwer(step: Step) -> None:
     step.solve(theta, PREDICTED, VALUE)
 
 
-SCHEMES: dict[str, Callable[[Step], None]] = {
+SCHEMES: dict[str, Callable[[StepWriter], None]] = {
     "modified-craig-sneyd": modified_craig_sneyd,
     "hundsdorfer-verwer": hundsdorfer_verwer,
     "douglas": douglas,
@@ -122,9 +122,9 @@ SCHEMES: dict[str, Callable[[Step], None]] = {
 
 
 @functools.cache
-def program(scheme: Callable[[Step], None], fields: Fields, dimension: int) -> NDArray[np.void]:
-    """One step, with the splitting of Ikonen and Toivanen (2004) for a free boundary."""
-    step = Step(fields, dimension)
+def program(scheme: Callable[[StepWriter], None], fields: Fields, dimension: int) -> NDArray[np.void]:
+    """The program of one step, with the splitting of Ikonen and Toivanen (2004) for a free boundary."""
+    step = StepWriter(fields, dimension)
     scheme(step)
     step.update_multiplier(VALUE)
     return as_program(step.program)

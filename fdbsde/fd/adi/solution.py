@@ -34,7 +34,7 @@ _SLOPE_PLACES = np.array([9, 3, 1])
 def interpolate(
     history: History, t: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64], order: int
 ) -> Array:
-    """At each point: u's derivatives of orders 0 to 2 along each of three axes, (n, 3, 3, 3), with u_t at [2, 2, 2]."""
+    """Interpolate u's derivatives of orders 0 to 2 along three axes: (n, 3, 3, 3), with u_t at [2, 2, 2]."""
     times, values = history.times, history.values
     out = np.zeros((len(t), 3, 3, 3))
     weights = np.empty((4, 3, 6))

@@ -28,7 +28,7 @@ class Speeds(NamedTuple):
 
 
 def survey_speeds(pde: AdiPde, scenarios: Array) -> Speeds:
-    """At some points (n, d) of the grid's coordinates, and at the PDE's sample times."""
+    """Measure the speeds at some points (n, d) of the grid's coordinates, and at the PDE's sample times."""
     d, maturity = len(pde.start), pde.equation.maturity
     times = pde.sample_times("t" not in pde.explicit.variables)[0]
     w, t = np.tile(scenarios, (len(times), 1)).T, np.repeat(times, len(scenarios))

@@ -19,12 +19,12 @@ from ..hierarchy import StepTooLong
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, PLAN_COLUMNS, Steps
 from . import schemes
-from .explicit import Terms, read
+from .explicit import AdiTerms, read
 from .jumps import JumpTerm
 from .linearised import linearised
-from .march import Batch, march, space_for
+from .march import AdiBatch, march, space_for
 from .mesh import AdiMesh
-from .operator import Coefficients, Operator, Share, along, assemble
+from .operator import AdiCoefficients, Operator, Share, along, assemble
 from .pde import AdiPde
 from .policy import under_policy
 from .schemes import CHANGE, EVALUATE, NONE, PREDICTED, SWEEP, VALUE, Fields
@@ -51,13 +51,13 @@ def fields_of(pde: AdiPde, upwinded: bool) -> Fields:
     return Fields(multiplier, forcing, next(places))
 
 
-def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
+def _terms(pde: AdiPde, axes: list[Array]) -> AdiTerms:
     d, frame = len(axes), pde.frame
     tables = np.zeros((d, 3, max(map(len, axes))))
     for k, nodes in enumerate(axes):
         tables[:, k + 3 - d, : len(nodes)] = frame.rotation[:, k, None] * nodes
     tables[:, 0] += frame.origin[:, None]
-    return Terms(
+    return AdiTerms(
         explicit=handle(pde.explicit_formula),
         obstacle=handle(pde.obstacle_formula),
         ceiling=handle(pde.ceiling_formula),
@@ -71,7 +71,7 @@ def _terms(pde: AdiPde, axes: list[Array]) -> Terms:
 @functools.cache
 def _evaluation(fields: Fields, d: int) -> NDArray[np.void]:
     """The program that only evaluates F at the values."""
-    step = schemes.Step(fields, d)
+    step = schemes.StepWriter(fields, d)
     step.evaluate(VALUE)
     return schemes.as_program(step.program)
 
@@ -135,8 +135,8 @@ class AdiStepper(Stepper):
     def _field(self, index: int) -> Array:
         return self._fields[index].reshape(self.mesh.shape)
 
-    def _coefficients(self, t: float) -> Coefficients:
-        """Without the drifts that are transported or upwinded, which it sets aside."""
+    def _coefficients(self, t: float) -> AdiCoefficients:
+        """The coefficients at time t. The drifts that are transported or upwinded are taken out and set aside."""
         found = self.pde.local(t, self._w)
         if self.pde.control and self._started:
             found, source = under_policy(self.pde, found, t, self._w, self._stencils, self.values)
@@ -153,7 +153,7 @@ class AdiStepper(Stepper):
             self._operator = self._discretised(self._coefficients(t))
         return self._operator
 
-    def _discretised(self, coefficients: Coefficients) -> Operator:
+    def _discretised(self, coefficients: AdiCoefficients) -> Operator:
         return assemble(coefficients, self._stencils, self.mesh.boundaries)
 
     def _transport(self, dt: float, axes: Iterable[int]) -> None:
@@ -163,8 +163,8 @@ class AdiStepper(Stepper):
             values = np.moveaxis(self._fields[VALUE], axis, 2)
             transport(values, np.ascontiguousarray(drift), nodes, self.mesh.boundaries[k], dt, np.empty(len(nodes)))
 
-    def _step_with_implicit_driver(self, batch: Batch) -> None:
-        """One step. The explicit passes and the sweeps each have an operator of their own."""
+    def _step_with_implicit_driver(self, batch: AdiBatch) -> None:
+        """Take one step in which the explicit passes and the sweeps each have an operator of their own."""
         t = float(batch.plan[0, [BEGIN, END]].mean())
         with np.errstate(all="ignore"):
             own = self._coefficients(t)
@@ -177,12 +177,12 @@ class AdiStepper(Stepper):
             self._run_part(batch, k, k + 1)
         self._operator = explicit
 
-    def _run_part(self, batch: Batch, first: int, end: int) -> None:
+    def _run_part(self, batch: AdiBatch, first: int, end: int) -> None:
         """Some instructions of a batch's program. Before each that reads the forcing, that is computed."""
         program, forcing = batch.program, self._places.forcing
         for k in range(first, end) if forcing != NONE else ():
             if program["operation"][k] == EVALUATE:
-                self._run(Batch(program[first:k], batch.plan))
+                self._run(AdiBatch(program[first:k], batch.plan))
                 first, u = k, self._field(program["source"][k])
                 self._field(forcing)[:] = self._source
                 if self.pde.equation.jumps:
@@ -191,13 +191,13 @@ class AdiStepper(Stepper):
                 if self._splitting.upwinded:
                     middle = (batch.plan[0, BEGIN] + batch.plan[0, END]) / 2
                     self._upwind.add(middle, u, self._stencils, self._field(forcing))
-        self._run(Batch(program[first:end], batch.plan))
+        self._run(AdiBatch(program[first:end], batch.plan))
 
     def _landed(self, t: float, u: Array) -> Array:
         """What a jump to each node is worth."""
         return u
 
-    def _take(self, batch: Batch) -> None:
+    def _take(self, batch: AdiBatch) -> None:
         """Steps with one program; only one, unless they are all alike."""
         first, transported = batch.plan[0], self._splitting.transported
         if not self.pde.steady:
@@ -227,20 +227,20 @@ class AdiStepper(Stepper):
         if self._driver_reads:
             in_parts(run, self._threaded)
 
-    def _run_once(self, batch: Batch) -> None:
+    def _run_once(self, batch: AdiBatch) -> None:
         def run(part: int, parts: int) -> None:
             assert self._operator is not None
             march(self._operator, self._terms, batch, self._fields, self._spaces[part], Share(part, parts))
 
         in_parts(run, self._threaded)
 
-    def _run(self, batch: Batch) -> None:
-        """Threads must wait for each other after every instruction."""
+    def _run(self, batch: AdiBatch) -> None:
+        """Run a batch. Threads must wait for each other after every instruction."""
         if not self._threaded:
             return self._run_once(batch)
         for step in range(len(batch.plan)):
             for k in range(len(batch.program)):
-                self._run_once(Batch(batch.program[k : k + 1], batch.plan[step : step + 1]))
+                self._run_once(AdiBatch(batch.program[k : k + 1], batch.plan[step : step + 1]))
 
     def _in_parts(self, step: Array) -> Iterator[Array]:
         """The plan of one step, cut as it goes into parts short enough for the upwind term to be stable.
@@ -283,7 +283,7 @@ class AdiStepper(Stepper):
             first, *others = group
             whole = plan[first : first + 1 + len(others)]
             for part in self._in_parts(whole) if self._splitting.upwinded else [whole]:
-                self._take(Batch(self._undamped if undamped else self._damped, part))
+                self._take(AdiBatch(self._undamped if undamped else self._damped, part))
                 self.parts_taken += len(part)
             if not math.isfinite(self.values.sum()):
                 raise NotFinite
@@ -297,7 +297,7 @@ class AdiStepper(Stepper):
         self._read(t, [(source.values, source.values) for source in self.sources])
         plan = np.zeros((1, PLAN_COLUMNS))
         plan[0, BEGIN], plan[0, END], plan[0, LENGTH] = t, t, 1.0
-        AdiStepper._run_part(self, Batch(_evaluation(self._places, len(self.mesh.axes)), plan), 0, 1)
+        AdiStepper._run_part(self, AdiBatch(_evaluation(self._places, len(self.mesh.axes)), plan), 0, 1)
         rates = self._field(CHANGE)
         for k, drift in self._drifts.items():
             slopes = np.gradient(self.values, self.mesh.axes[k], axis=k)

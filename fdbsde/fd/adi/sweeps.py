@@ -19,7 +19,7 @@ _LANES = 4
 _NO_FLOOR = -1e308
 
 
-class Sweep(NamedTuple):
+class AxisSolve(NamedTuple):
     """change = (I - weight A_axis)^-1 change; but along the last axis, target = base + that."""
 
     axis: int
@@ -46,7 +46,7 @@ def _lay_out_along(space: Pointer, length: int) -> tuple[tuple[Pointer, Pointer]
 
 
 class _Factorisation(NamedTuple):
-    """Of the one matrix of a uniform operator: v_m = pivot_m right_m + link_m v_(m-1), u_m = v_m + factor_m u_(m+1)."""
+    """The factors of a uniform operator: v_m = pivot_m right_m + link_m v_(m-1), u_m = v_m + factor_m u_(m+1)."""
 
     pivots: Pointer
     links: Pointer
@@ -79,8 +79,8 @@ def _floor(m: int, length: int) -> float:
 
 
 @inner
-def _sweep_across(operator: Operator, task: Sweep, space: Pointer, share: Share) -> None:
-    """Along axis 0 or 1, with the vector lanes across the contiguous last axis."""
+def _sweep_across(operator: Operator, task: AxisSolve, space: Pointer, share: Share) -> None:
+    """Solve along axis 0 or 1, with the vector lanes across the contiguous last axis."""
     (n0, n1, n2), axis, weight = operator.shape, task.axis, task.weight
     length, others, stride = (n0, n1, n1 * n2) if axis == 0 else (n1, n0, n2)
     blocks = max((n2 + _COLUMNS - 1) // _COLUMNS, share.parts if others < share.parts else 1)
@@ -126,7 +126,7 @@ class _Lane(NamedTuple):
 
 
 @inner
-def _lane(operator: Operator, task: Sweep, index: int) -> _Lane:
+def _lane(operator: Operator, task: AxisSolve, index: int) -> _Lane:
     _, n1, n2 = operator.shape
     i, j = index // n1, index % n1
     below, above = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
@@ -146,7 +146,7 @@ def _eliminate(lane: _Lane, k: int, floor: float, factor: float, value: float) -
 
 @inner
 def _substitute_back(n: int, factors: Pointer, shared: bool, values: Pointer) -> None:
-    """Along the interleaved lanes, whose factors are interleaved too unless they are `shared`."""
+    """Substitute back along the interleaved lanes, whose factors are interleaved too unless they are `shared`."""
     pitch, apart = (1, 0) if shared else (_LANES, 1)
     va = vb = vc = ve = 0.0
     for k in range(n - 1, -1, -1):
@@ -157,7 +157,7 @@ def _substitute_back(n: int, factors: Pointer, shared: bool, values: Pointer) ->
 
 
 @inner
-def _add_base(task: Sweep, first: int, end: int, n: int, values: Pointer) -> None:
+def _add_base(task: AxisSolve, first: int, end: int, n: int, values: Pointer) -> None:
     """target = base + the lanes' values, for the lines from `first` that come before `end`."""
     for lane in range(min(_LANES, end - first)):
         old, new = at(task.base, (first + lane) * n), at(task.target, (first + lane) * n)
@@ -166,8 +166,8 @@ def _add_base(task: Sweep, first: int, end: int, n: int, values: Pointer) -> Non
 
 
 @inner
-def _sweep_along(operator: Operator, task: Sweep, space: Pointer, share: Share) -> None:
-    """Along the last axis. Lanes beyond the last line repeat it."""
+def _sweep_along(operator: Operator, task: AxisSolve, space: Pointer, share: Share) -> None:
+    """Solve along the last axis, several lines at a time. Lanes beyond the last line repeat it."""
     n0, n1, n = operator.shape
     (factors, values), _ = _lay_out_along(space, n)
     start, end = portion(share, n0 * n1)
@@ -188,7 +188,7 @@ def _sweep_along(operator: Operator, task: Sweep, space: Pointer, share: Share) 
 
 
 @inner
-def _factorise(operator: Operator, task: Sweep, space: Pointer) -> _Factorisation:
+def _factorise(operator: Operator, task: AxisSolve, space: Pointer) -> _Factorisation:
     axis, weight, length = task.axis, task.weight, operator.shape[task.axis]
     found, _ = _lay_out_uniform(space, length)
     reaction, factor = weight * operator.reaction_shares[axis] * line(operator, REACTION, 0, 0)[0], 0.0
@@ -203,7 +203,7 @@ def _factorise(operator: Operator, task: Sweep, space: Pointer) -> _Factorisatio
 
 
 @inner
-def _uniform_across(operator: Operator, task: Sweep, matrix: _Factorisation, share: Share) -> None:
+def _uniform_across(operator: Operator, task: AxisSolve, matrix: _Factorisation, share: Share) -> None:
     (n0, n1, n2), length = operator.shape, operator.shape[task.axis]
     planes, breadth = (1, n1 * n2) if task.axis == 0 else (n0, n2)
     blocks = max(breadth // (4 * _COLUMNS), share.parts if planes < share.parts else 1)
@@ -224,7 +224,7 @@ def _uniform_across(operator: Operator, task: Sweep, matrix: _Factorisation, sha
 
 
 @inner
-def _uniform_along(operator: Operator, task: Sweep, matrix: _Factorisation, share: Share) -> None:
+def _uniform_along(operator: Operator, task: AxisSolve, matrix: _Factorisation, share: Share) -> None:
     (n0, n1, n), change = operator.shape, task.change
     start, end = portion(share, n0 * n1)
     for first in range(start, end, _LANES):
@@ -241,8 +241,8 @@ def _uniform_along(operator: Operator, task: Sweep, matrix: _Factorisation, shar
 
 
 @inner
-def sweep(operator: Operator, task: Sweep, space: Pointer, share: Share) -> None:
-    """With a uniform operator one factorisation serves every line, and no node needs a division."""
+def sweep(operator: Operator, task: AxisSolve, space: Pointer, share: Share) -> None:
+    """Solve along one axis. With a uniform operator one factorisation serves every line, and saves the divisions."""
     if operator.uniform:
         matrix = _factorise(operator, task, space)
         if task.axis == 2:

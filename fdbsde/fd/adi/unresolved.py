@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...formulas import roots
-from ...formulas.calculus import switches
-from ...formulas.narrow import argument_of, narrow_marks, shaped_parts
+from ...formulas.kinks import Kinks
+from ...formulas.narrow import argument_of
 from ...formulas.tree import Array, Node, evaluate
 from .region import AdiRegion
 
@@ -47,7 +47,7 @@ class Spikes:
         self._found = [spike for payoff in region.pde.spiky_payoffs for spike in self._spikes_of(payoff)]
 
     def error(self, axes: list[Array]) -> float:
-        """As if each spike that the nodes do not resolve were two cells wide."""
+        """The error on a mesh, counting each spike that its nodes do not resolve as two cells wide."""
         worst = 0.0
         for k, low, high, size in self._found:
             extent = self._region.extents[k]
@@ -66,14 +66,13 @@ class Spikes:
 
     def _spikes_of(self, payoff: Node) -> Iterator[_Spike]:
         pde = self._region.pde
-        parts = shaped_parts([payoff], "x", frozenset({"t"}))
+        kinks = Kinks.of([payoff], "x", "t")._replace(opaque=[])
         self._scans = self._scans or [extent.state(extent.scan(513)) for extent in self._region.extents]
-        switching = [switch for switch in switches([payoff], frozenset({"x", "t"})) if "x" in switch.variables]
-        followed = [*map(argument_of, parts), *switching][:_MOST_SEARCHES]
+        followed = [*map(argument_of, kinks.narrow), *kinks.switches][:_MOST_SEARCHES]
         with np.errstate(all="ignore"):
             for through in np.unique([pde.start, *(self._centre(node) for node in followed if node)], axis=0):
                 for k in range(len(through)):
-                    yield from self._on_line(payoff, switching, parts, through, k)
+                    yield from self._on_line(payoff, kinks, through, k)
 
     def _centre(self, node: Node) -> Array:
         """Where a formula turns back from 0, by a search along each axis in turn; or the start if it never does."""
@@ -86,15 +85,11 @@ class Spikes:
                 point[k] = roots.turning_point(function, scan[nearest - 1], scan[nearest + 1], scan[1] - scan[0])
         return point
 
-    def _on_line(
-        self, payoff: Node, switching: list[Node], parts: list[Node], through: Array, k: int
-    ) -> Iterator[_Spike]:
+    def _on_line(self, payoff: Node, kinks: Kinks, through: Array, k: int) -> Iterator[_Spike]:
         scan, extent = self._scans[k], self._region.extents[k]
-        scale = scan[257] - scan[256]
-        crossings = roots.sign_changes([(each, self._along(each, through, k)) for each in switching], scan, scale)
-        marks = np.union1d(crossings, narrow_marks(parts, lambda node: self._along(node, through, k), scan, scale))
-        apart = np.flatnonzero(np.diff(extent.distance(marks)) > _NEAR * extent.deviation) + 1
-        for cluster in np.split(marks, apart):
+        rough = kinks.points(lambda node: self._along(node, through, k), scan, scale=scan[257] - scan[256])
+        apart = np.flatnonzero(np.diff(extent.distance(rough)) > _NEAR * extent.deviation) + 1
+        for cluster in np.split(rough, apart):
             if len(cluster) < 2:
                 continue
             low, high = cluster[0], cluster[-1]

@@ -45,7 +45,7 @@ def _limited(a: float, b: float) -> float:
 
 @inner
 def _one_sided_slopes(nodes: Array, ends: Ends, u: Array, bends: Array, slopes: Array) -> None:
-    """The rows of `slopes` become those from below and from above. Beyond a wall u is flat, and elsewhere straight."""
+    """The rows of `slopes` become those from below and from above. Beyond a bound u is flat, and elsewhere straight."""
     last = len(nodes) - 1
     for m in range(last):
         slopes[1, m] = slopes[0, m + 1] = (u[m + 1] - u[m]) / (nodes[m + 1] - nodes[m])

@@ -34,7 +34,7 @@ class Focus(NamedTuple):
     share: float
 
 
-class Layout(NamedTuple):
+class CellCounts(NamedTuple):
     """Whether the start is a node beside the anchors, and the `counts` of cells between each two of those."""
 
     start_is_added: bool
@@ -59,11 +59,11 @@ def _measure(extent: Extent, foci: list[Focus]) -> tuple[Array, Array]:
 
 
 def _edges(extent: Extent) -> list[float]:
-    """The states at the wide lower edge, the lower and upper edges, and the wide upper edge. A wall is met exactly."""
+    """The states at the wide lower edge, the lower and upper edges, and the wide upper edge. A bound is met exactly."""
     low, high = extent.stops.tolist()
     states = extent.state(np.array([low[WIDE_EDGE], low[EDGE], high[EDGE], high[WIDE_EDGE]])).tolist()
-    walls = extent.wide_walls[0], *extent.walls, extent.wide_walls[1]
-    return [float(extent.ends[k // 2]) if walls[k] else states[k] for k in range(4)]
+    closed = extent.wide_bounded[0], *extent.bounded, extent.wide_bounded[1]
+    return [float(extent.ends[k // 2]) if closed[k] else states[k] for k in range(4)]
 
 
 class Axis:
@@ -73,7 +73,7 @@ class Axis:
     meshes follow a cubic through `detail` points of each base cell; more than one, if base cells are very unequal.
     """
 
-    layout: Layout
+    layout: CellCounts
 
     def __init__(
         self, extent: Extent, anchors: Array, foci: list[Focus], cells: int, pinched: tuple[bool, bool], detail: int = 1
@@ -89,36 +89,39 @@ class Axis:
         if own != wanted and len(own.counts) - own.start_is_added == len(wanted.counts) - wanted.start_is_added:
             self._lay_out(wanted)
 
-    def _lay_out(self, layout: Layout | None) -> None:
-        """In lists, since NumPy is slow on so few numbers."""
+    def _lay_out(self, layout: CellCounts | None) -> None:
+        """Place the base nodes, with a given layout or a new one.
+
+        It uses lists, since NumPy is slow on so few numbers.
+        """
         extent, anchors, cells, detail = self.extent, self._given_anchors.tolist(), self._cells, self._detail
         table, measure, edges = self._table, self._measure, _edges(extent)
         fixed = sorted({*edges, *(anchor for anchor in anchors if edges[0] < anchor < edges[3])})
         distances = extent.distance(np.array([*fixed, extent.start]))
         distances[-1] = 0.0
-        *marks, start = np.interp(distances, table, measure).tolist()
+        *measures, start = np.interp(distances, table, measure).tolist()
         first, last = fixed.index(edges[1]), fixed.index(edges[2])
-        size = (marks[last] - marks[first]) / cells
+        size = (measures[last] - measures[first]) / cells
         # A start that only just had room keeps it after a small move.
         least = _LEAST_CELL * size / (1 if layout is None else 2)
-        crowded = any(abs(mark - start) < least for mark in marks[first + 1 : last])
+        crowded = any(abs(each - start) < least for each in measures[first + 1 : last])
         has_room = edges[1] < extent.start < edges[2] and not crowded
         if start_is_added := has_room and (layout is None or layout.start_is_added):
             place = bisect.bisect_left(fixed, extent.start)
             fixed.insert(place, extent.start)
-            marks.insert(place, start)
+            measures.insert(place, start)
             last += 1
         if cells < last - first:
             raise InputError(f"points is too small for the {last - first - 1} kinks that need a node; raise it")
-        gaps = [above - below for below, above in pairwise(marks)]
+        gaps = [above - below for below, above in pairwise(measures)]
         counts = [max(math.ceil(gap / size), 1) for gap in gaps]
         if layout is not None and len(layout.counts) == last - first:
             counts[first:last] = layout.counts
         else:
             counts[first:last] = apportion(np.array(gaps[first:last]), cells, 1).tolist()
-        self.layout = Layout(start_is_added, counts[first:last])
+        self.layout = CellCounts(start_is_added, counts[first:last])
         places = [0, *accumulate(counts)]
-        evenly = spread(np.array(marks), np.array(counts))
+        evenly = spread(np.array(measures), np.array(counts))
         if detail > 1:
             evenly = subdivide(evenly, detail, False, False, False)
         self._knots = extent.state(np.interp(evenly, measure, table))
@@ -135,8 +138,8 @@ class Axis:
 
     def nodes(self, parts: int, wide: bool) -> tuple[Array, NDArray[np.int64]]:
         """The nodes with each base cell cut into parts, and the indices of the ends and the anchors among them."""
-        walls = self.extent.wide_walls
-        pinch_low, pinch_high = walls[0] and self._pinched[0], walls[1] and self._pinched[1]
+        closed = self.extent.wide_bounded
+        pinch_low, pinch_high = closed[0] and self._pinched[0], closed[1] and self._pinched[1]
         nodes = subdivide(self._knots, parts, self.extent.logarithmic, pinch_low, pinch_high)
         if self._detail > 1:
             nodes = nodes[:: self._detail].copy()

@@ -1,4 +1,4 @@
-"""Leaps of the state, by events, jumps or a control, as the layout of a mesh sees them: as further noise."""
+"""How far events, jumps or a control displace the state. The layout of a mesh treats that as further noise."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import numpy as np
 
 from ...formulas.tree import Array
 from ...problem.jumps import JumpLaw
-from .extent import MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe
+from .extent import MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Transect
 
-# The domain goes this much further than any leap.
+# The domain goes this much further than any displacement.
 _MARGIN = 1.25
 # Jumps are followed for so many e-folds for each deviation of the width. Beyond, u is continued as a straight line.
 _MOST_LOG_JUMP = 1.5
@@ -20,39 +20,39 @@ _LEAST_TYPICAL = 0.01
 _POWERS = np.geomspace(1e-2, 1e4, 97)
 
 
-class Leap(NamedTuple):
+class Displacement(NamedTuple):
     """A `typical` total move, and the `furthest` down and up. For a price, they are in its logarithm."""
 
     typical: float
     furthest: tuple[float, float]
 
-    def add_noise(self, rows: Array, probed: Probe, maturity: float, deviations: float) -> None:
+    def add_noise(self, rows: Array, transect: Transect, maturity: float, deviations: float) -> None:
         """Add to an `Extent`'s coefficients a noise that covers the furthest move in so many deviations.
 
         It grows with the distance from the start, so that the cells do too.
         """
-        start = probed.points[0, 0]
-        offsets = np.abs(np.log(probed.middles / start) if probed.logarithmic else probed.middles - start)
+        start = transect.points[0, 0]
+        offsets = np.abs(np.log(transect.middles / start) if transect.logarithmic else transect.middles - start)
         reach = _MARGIN * np.array([[each or max(self.furthest)] for each in self.furthest])
         added = np.log1p(reach / self.typical) * (np.minimum(offsets, reach) + self.typical)
-        added *= (probed.middles if probed.logarithmic else 1) / (deviations * math.sqrt(maturity))
+        added *= (transect.middles if transect.logarithmic else 1) / (deviations * math.sqrt(maturity))
         with np.errstate(all="ignore"):
             for row in (MEAN_VARIANCE, PEAK_VARIANCE):
                 rows[:, row] = (np.sqrt(rows[:, row]) + added) ** 2
         for side in np.flatnonzero(self.furthest):
-            # An inward drift has no time to hold a leap back.
+            # An inward drift has no time to hold a displacement back.
             rows[side, PEAK_OUTWARD] = np.maximum(rows[side, PEAK_OUTWARD], 0)
 
 
-def leap_of_control(reach: Array, deviation: float, logarithmic: bool, width: float) -> Leap | None:
-    """For a control that can take the state beyond the domain of the noise alone, or None."""
+def displacement_by_control(reach: Array, deviation: float, logarithmic: bool, width: float) -> Displacement | None:
+    """The displacement by a control that can take the state beyond the domain of the noise alone, or None."""
     if not 0 < width * deviation / 2 < reach.max():
         return None
     below, above = np.clip(reach, _LEAST_TYPICAL * deviation, _MOST_LOG_JUMP * width if logarithmic else np.inf)
-    return Leap(deviation, (float(below), float(above)))
+    return Displacement(deviation, (float(below), float(above)))
 
 
-def leap_of_jumps(law: JumpLaw, deviation: float, maturity: float, width: float) -> Leap:
+def displacement_by_jumps(law: JumpLaw, deviation: float, maturity: float, width: float) -> Displacement:
     """Sums of jumps as unlikely as a normal beyond `width`, by Chernoff's bound; upward, weighed by the price.
 
     `deviation` is that of the logarithm by maturity, without the jumps.
@@ -69,4 +69,4 @@ def leap_of_jumps(law: JumpLaw, deviation: float, maturity: float, width: float)
         math.hypot(deviation, min(count, 1) * math.sqrt(count * law.mean_square)), _LEAST_TYPICAL * max(furthest)
     )
     below, above = (max(each, _LEAST_TYPICAL * typical) for each in furthest)
-    return Leap(typical or 1.0, (below, above))
+    return Displacement(typical or 1.0, (below, above))

@@ -1,7 +1,7 @@
 """How far the state can go along one coordinate by maturity.
 
-Distances are measured in units of the local noise, dx / sigma(x), so that one rule gives a logarithmic mesh for a
-price, a root mesh for a variance and a uniform one for a Brownian motion.
+Distances are the Lamperti transform of the state, the integral of dx / sigma(x), so that one rule gives a logarithmic
+mesh for a price, a root mesh for a variance and a uniform one for a Brownian motion.
 """
 
 from __future__ import annotations
@@ -23,7 +23,7 @@ _NEAR_BOUND = 1.2
 _LARGEST_LOG = 340.0
 _OFFSETS = np.concatenate([[0.0], np.geomspace(1e-10, 1, 170)])
 _SIGNS = np.array([[-1.0], [1.0]])
-# Those of a probe's points and of their midpoints; and what they become toward an open end and toward a bound.
+# The offsets of a transect's points and of their midpoints; and what they become toward an open end and toward a bound.
 _PLACES = _OFFSETS, (_OFFSETS[:-1] + _OFFSETS[1:]) / 2
 _TO_OPEN_END = [np.expm1(100 * places) for places in _PLACES]
 _TO_BOUND = [-np.expm1(-30 * places) for places in _PLACES]
@@ -35,7 +35,7 @@ CARRIED, LIKELY, EDGE, WIDE_EDGE = range(4)
 MEAN_VARIANCE, PEAK_VARIANCE, MEAN_OUTWARD, PEAK_OUTWARD = range(4)
 
 
-class Probe(NamedTuple):
+class Transect(NamedTuple):
     """Points (2, n) going down and up from the start, and the midpoints between them where coefficients are read.
 
     `unit` is the size of the coordinate at each midpoint, `bounds` is its range, and `scale` a typical move.
@@ -49,7 +49,7 @@ class Probe(NamedTuple):
     scale: float
 
 
-def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: float) -> Probe:
+def transect_from(start: float, lower: float, upper: float, logarithmic: bool, scale: float) -> Transect:
     """Points that spread geometrically from the start, and approach a finite bound geometrically too."""
     if logarithmic:
         furthest = _SIGNS * (_LARGEST_LOG - abs(math.log(start)))
@@ -63,7 +63,7 @@ def probe(start: float, lower: float, upper: float, logarithmic: bool, scale: fl
                 points[side], middles[side] = (start + (bound - start) * each for each in _TO_BOUND)
                 points[side, -1] = bound
     unit = middles if logarithmic else np.full_like(middles, scale)
-    return Probe(points, middles, unit, (float(lower), float(upper)), bool(logarithmic), float(scale))
+    return Transect(points, middles, unit, (float(lower), float(upper)), bool(logarithmic), float(scale))
 
 
 @inner
@@ -91,14 +91,16 @@ def envelope(samples: Array, weights: Array, pushes: Array) -> Array:
 
 
 @kernel
-def _travel(probed: Probe, side: int, coefficients: Array, maturity: float, width: float) -> tuple[Array, Array, int]:
+def _travel(
+    transect: Transect, side: int, coefficients: Array, maturity: float, width: float
+) -> tuple[Array, Array, int]:
     """Walk out along one side. Returns the distances to the points met, those to its stops, and a bad point or -1.
 
     A stop at w deviations is where a path pushed outward by w / sqrt(T) units of noise is at maturity, or where it has
     climbed w^2 / 2 against an inward drift, whichever comes first.
     """
-    points, middles, unit = probed.points[side], probed.middles[side], probed.unit[side]
-    logarithmic = probed.logarithmic
+    points, middles, unit = transect.points[side], transect.middles[side], transect.unit[side]
+    logarithmic = transect.logarithmic
     n, root = len(middles), math.sqrt(maturity)
     deviations = np.array([0.0, width / 2, width, WIDER * width])
     distances, stops, clocks = np.zeros(n + 1), np.full(4, np.inf), np.zeros(4)
@@ -151,23 +153,23 @@ class Extent:
     Attributes
     ----------
     stops : (2, 4) signed distances of the stops below and above.
-    walls : whether the domain ends, below and above, at a bound of the state's range.
+    bounded : whether the domain ends, below and above, at a bound of the state's range.
     returning : whether the noise grows so fast, below and above, that the state comes straight back from the edge.
     deviation : the distance that one standard deviation covers by maturity.
     bad : a point within reach at which a coefficient is not finite, or None. Nothing else is set then.
     """
 
-    def __init__(self, probed: Probe, coefficients: Array, maturity: float, width: float) -> None:
-        self.bounds = bounds = probed.bounds
+    def __init__(self, transect: Transect, coefficients: Array, maturity: float, width: float) -> None:
+        self.bounds = bounds = transect.bounds
         self.returning = (False, False)
-        self.start, self.bad, self._overflows = float(probed.points[0, 0]), None, False
+        self.start, self.bad, self._overflows = float(transect.points[0, 0]), None, False
         points, distances, at_bound, signed_stops = [], [], [], []
         for side, sign in enumerate((-1, 1)):
-            along, found, bad = _travel(probed, side, coefficients[side], maturity, width)
+            along, found, bad = _travel(transect, side, coefficients[side], maturity, width)
             if bad >= 0:
-                self.bad = float(probed.middles[side, bad])
+                self.bad = float(transect.middles[side, bad])
                 return
-            row, stops, furthest = probed.points[side], found.tolist(), along.item(-1)
+            row, stops, furthest = transect.points[side], found.tolist(), along.item(-1)
             if row[len(along) - 1] == bounds[side] and furthest <= _NEAR_BOUND * stops[WIDE_EDGE]:
                 stops[EDGE] = stops[WIDE_EDGE] = math.inf
             at_bound.append([stop > furthest for stop in stops])
@@ -176,10 +178,10 @@ class Extent:
             points.append(row[: len(along)])
             distances.append(along)
         self.stops = np.array(signed_stops)
-        self.walls = (at_bound[0][EDGE], at_bound[1][EDGE])
-        self.wide_walls = (at_bound[0][WIDE_EDGE], at_bound[1][WIDE_EDGE])
+        self.bounded = (at_bound[0][EDGE], at_bound[1][EDGE])
+        self.wide_bounded = (at_bound[0][WIDE_EDGE], at_bound[1][WIDE_EDGE])
         x = np.concatenate([points[0][:0:-1], points[1]])
-        self.logarithmic = probed.logarithmic or (bounds[0] == 0 and x.item(0) > 0)
+        self.logarithmic = transect.logarithmic or (bounds[0] == 0 and x.item(0) > 0)
         self._coordinates = np.log(x) if self.logarithmic else x
         self._distances = np.concatenate([-distances[0][:0:-1], distances[1]])
         self.ends = x[0], x[-1]
@@ -196,7 +198,7 @@ class Extent:
             return (pair[0], value) if side else (value, pair[1])
 
         self.ends, self.bounds = replaced(self.ends, state), replaced(self.bounds, _SIGNS[side, 0] * math.inf)
-        self.walls, self.wide_walls = replaced(self.walls, True), replaced(self.wide_walls, True)
+        self.bounded, self.wide_bounded = replaced(self.bounded, True), replaced(self.wide_bounded, True)
 
     def require_finite(self, largest: float = math.inf) -> None:
         if self._overflows or max(map(abs, self.ends)) > largest:

@@ -10,69 +10,71 @@ import math
 
 from ...formulas.tree import Array
 from ...runtime.jit import inner, kernel
-from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Probe, larger
+from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Transect, larger
 
 # The noise counts as at least this share of the distance that the drift covers by maturity.
 _LEAST_SHARE_OF_DRIFT = 0.05
-# A variance that falls by this factor from one probed point to the next has jumped.
+# A variance that falls by this factor from one transect point to the next has jumped.
 _JUMP = 4.0
-# Noise of this many e-folds by maturity returns the state at once, and a wall may as well stand there.
+# Noise of this many e-folds by maturity returns the state at once, and a bound may as well stand there.
 _INSTANT_RETURN = 1e4
 # The growth of the noise is read across so many of the furthest points.
 _COMPARED_POINTS = 8
 
 
-def tempered(probed: Probe, coefficients: Array, maturity: float, most_log_deviation: float) -> tuple[Probe, Array]:
-    """The probe and `Extent`'s coefficients, with the noise kept between a floor and a lognormal ceiling."""
-    found, points, bounds = coefficients.copy(), probed.points.copy(), list(probed.bounds)
+def layout_noise(
+    transect: Transect, coefficients: Array, maturity: float, most_log_deviation: float
+) -> tuple[Transect, Array]:
+    """The transect and `Extent`'s coefficients, with the noise kept between a floor and a lognormal ceiling."""
+    found, points, bounds = coefficients.copy(), transect.points.copy(), list(transect.bounds)
     for side, rows in enumerate(found):
-        instant = _temper(probed, side, maturity, most_log_deviation, rows)
-        if instant >= 0 and outgrows_state(probed, coefficients, side):
+        instant = _limit_noise(transect, side, maturity, most_log_deviation, rows)
+        if instant >= 0 and outgrows_state(transect, coefficients, side):
             bounds[side] = points[side, instant:] = points[side, instant]
             rows[:, instant:] = rows[:, instant - 1, None]
-    return probed._replace(points=points, bounds=(float(bounds[0]), float(bounds[1]))), found
+    return transect._replace(points=points, bounds=(float(bounds[0]), float(bounds[1]))), found
 
 
 @inner
-def _size(probed: Probe, side: int, i: int) -> float:
+def _size(transect: Transect, side: int, i: int) -> float:
     """The size of the state at a midpoint, against which noise is lognormal."""
-    middle, bound = float(probed.middles[side, i]), probed.bounds[side]
-    if probed.logarithmic:
+    middle, bound = float(transect.middles[side, i]), transect.bounds[side]
+    if transect.logarithmic:
         return middle
-    return abs(middle - probed.points[side, 0]) + probed.scale if math.isinf(bound) else abs(middle - bound)
+    return abs(middle - transect.points[side, 0]) + transect.scale if math.isinf(bound) else abs(middle - bound)
 
 
 @inner
-def _relative_variance(probed: Probe, side: int, rows: Array, i: int) -> float:
-    return float(rows[MEAN_VARIANCE, i] / _size(probed, side, i) ** 2)
+def _relative_variance(transect: Transect, side: int, rows: Array, i: int) -> float:
+    return float(rows[MEAN_VARIANCE, i] / _size(transect, side, i) ** 2)
 
 
 @inner
 def _at_most_one(ratio: float) -> float:
-    """A NaN becomes 1."""
+    """The lesser of a ratio and 1, or 1 for a NaN."""
     return ratio if ratio < 1 else 1.0
 
 
 @kernel
-def _temper(probed: Probe, side: int, maturity: float, most_log_deviation: float, rows: Array) -> int:
+def _limit_noise(transect: Transect, side: int, maturity: float, most_log_deviation: float, rows: Array) -> int:
     """Change the rows of one side. Returns the first midpoint from which the state would return at once, or -1."""
     n, instant = rows.shape[1], -1
     for i in range(n - 1, -1, -1):
-        if _relative_variance(probed, side, rows, i) * maturity > _INSTANT_RETURN**2:
+        if _relative_variance(transect, side, rows, i) * maturity > _INSTANT_RETURN**2:
             instant = i
     # Toward a bound that the noise can reach, as a square root's can, the mesh must go all the way.
-    reachable = _relative_variance(probed, side, rows, n - 1) > 2 * _relative_variance(probed, side, rows, n - 3)
-    capped = math.isinf(probed.bounds[side]) or probed.logarithmic or not reachable
-    _prolong_drift(probed, side, rows)
-    _carry_over_drops(probed, side, rows)
+    reachable = _relative_variance(transect, side, rows, n - 1) > 2 * _relative_variance(transect, side, rows, n - 3)
+    capped = math.isinf(transect.bounds[side]) or transect.logarithmic or not reachable
+    _prolong_drift(transect, side, rows)
+    _carry_over_drops(transect, side, rows)
     against_drift = (_LEAST_SHARE_OF_DRIFT * larger(-rows[PEAK_OUTWARD, 0], 0.0)) ** 2 * maturity
     leaves_this_side = against_drift > rows[PEAK_VARIANCE, 0]
     for i in range(n):
-        size = _size(probed, side, i)
+        size = _size(transect, side, i)
         floor = (_LEAST_SHARE_OF_DRIFT * rows[MEAN_OUTWARD, i]) ** 2 * maturity
         if leaves_this_side:
             # The domain must still have a width there.
-            floor = larger(floor, against_drift * _at_most_one(size / _size(probed, side, 0)) ** 2)
+            floor = larger(floor, against_drift * _at_most_one(size / _size(transect, side, 0)) ** 2)
             rows[PEAK_VARIANCE, i] = larger(rows[PEAK_VARIANCE, i], floor)
         ceiling = larger((most_log_deviation * size) ** 2 / maturity, floor) if capped else math.inf
         rows[MEAN_VARIANCE, i] = -larger(-larger(rows[MEAN_VARIANCE, i], floor), -ceiling)
@@ -80,44 +82,44 @@ def _temper(probed: Probe, side: int, maturity: float, most_log_deviation: float
 
 
 @inner
-def _prolong_drift(probed: Probe, side: int, rows: Array) -> None:
-    """The probe is coarse, and a drift that fades within one of its cells would end the domain too soon."""
+def _prolong_drift(transect: Transect, side: int, rows: Array) -> None:
+    """The transect is coarse, and a drift that fades within one of its cells would end the domain too soon."""
     for i in range(rows.shape[1] - 1, 0, -1):
-        shrink = _at_most_one(_size(probed, side, i) / _size(probed, side, i - 1))
+        shrink = _at_most_one(_size(transect, side, i) / _size(transect, side, i - 1))
         for row in (MEAN_OUTWARD, PEAK_OUTWARD):
             rows[row, i] = larger(rows[row, i - 1] * shrink, rows[row, i])
 
 
 @inner
-def _carry_over_drops(probed: Probe, side: int, rows: Array) -> None:
+def _carry_over_drops(transect: Transect, side: int, rows: Array) -> None:
     """Beyond a place where the noise stops or jumps down, it counts as going on."""
-    bound, level, dropped = probed.bounds[side], -math.inf, False
+    bound, level, dropped = transect.bounds[side], -math.inf, False
     for i in range(1, rows.shape[1]):
         if not dropped:
             level = larger(level, rows[MEAN_VARIANCE, i - 1])
-            room, room_before = abs(probed.middles[side, i] - bound), abs(probed.middles[side, i - 1] - bound)
+            gap, gap_before = abs(transect.middles[side, i] - bound), abs(transect.middles[side, i - 1] - bound)
             # A power of the distance to a bound falls quickly too, but only as that distance does.
-            keeps_room = math.isinf(bound) or room > 0.7 * room_before
-            dropped = keeps_room and _JUMP * rows[MEAN_VARIANCE, i] < rows[MEAN_VARIANCE, i - 1]
+            keeps_away = math.isinf(bound) or gap > 0.7 * gap_before
+            dropped = keeps_away and _JUMP * rows[MEAN_VARIANCE, i] < rows[MEAN_VARIANCE, i - 1]
         if dropped:
             for row in (MEAN_VARIANCE, PEAK_VARIANCE):
                 rows[row, i] = larger(rows[row, i], level)
 
 
 @kernel
-def outgrows_state(probed: Probe, coefficients: Array, side: int) -> bool:
+def outgrows_state(transect: Transect, coefficients: Array, side: int) -> bool:
     """Whether the noise grows faster than the state, and than the drift, toward an infinite end.
 
     The state is then a strict local martingale, and the PDE has many solutions. The expectation is the one whose slope
     vanishes far out (Ekstrom, Lotstedt, von Sydow and Tysk, 2011); a straight line there would give another.
     """
-    if math.isfinite(probed.bounds[side]):
+    if math.isfinite(transect.bounds[side]):
         return False
     rows = coefficients[side]
     near = far = finite = 0
     for i in range(rows.shape[1] - 1, -1, -1):
-        if finite < _COMPARED_POINTS and math.isfinite(_relative_variance(probed, side, rows, i)):
+        if finite < _COMPARED_POINTS and math.isfinite(_relative_variance(transect, side, rows, i)):
             near, far, finite = i, max(far, i), finite + 1
-    grows = _relative_variance(probed, side, rows, far) > 2 * _relative_variance(probed, side, rows, near)
-    pushed = 2 * rows[MEAN_OUTWARD, far] * _size(probed, side, far) >= rows[MEAN_VARIANCE, far]
+    grows = _relative_variance(transect, side, rows, far) > 2 * _relative_variance(transect, side, rows, near)
+    pushed = 2 * rows[MEAN_OUTWARD, far] * _size(transect, side, far) >= rows[MEAN_VARIANCE, far]
     return finite == _COMPARED_POINTS and grows and not pushed

@@ -10,8 +10,8 @@ from ..coordinates import Coordinates
 from ..pde import Pde
 from .axis import Axis
 from .boundaries import LINEAR, REFLECTING, Ends
-from .extent import Extent, Probe
-from .layout_noise import outgrows_state, tempered
+from .extent import Extent, Transect
+from .layout_noise import layout_noise, outgrows_state
 
 # On a line and in more dimensions, the most that log x is taken to deviate by maturity. Five deviations of 2, with the
 # drift that goes with them, are a factor of 160,000, which a martingale reaches with a chance of less than its inverse.
@@ -25,15 +25,15 @@ class Region:
     coordinates: Coordinates
     extents: list[Extent]
 
-    def sized(self, probed: Probe, coefficients: Array, width: float) -> Extent:
-        """The extent along one coordinate, from its coefficients on a probe."""
+    def sized(self, transect: Transect, coefficients: Array, width: float) -> Extent:
+        """The extent along one coordinate, from its coefficients on a transect."""
         equation = self.pde.equation
         if isinstance(equation.dynamics, GaussianDynamics):
-            return Extent(probed, coefficients, equation.maturity, width)
+            return Extent(transect, coefficients, equation.maturity, width)
         most = _MOST_LOG_DEVIATION[equation.dimension > 1]
-        extent = Extent(*tempered(probed, coefficients, equation.maturity, most), equation.maturity, width)
-        extent.bounds = probed.bounds
-        extent.returning = outgrows_state(probed, coefficients, 0), outgrows_state(probed, coefficients, 1)
+        extent = Extent(*layout_noise(transect, coefficients, equation.maturity, most), equation.maturity, width)
+        extent.bounds = transect.bounds
+        extent.returning = outgrows_state(transect, coefficients, 0), outgrows_state(transect, coefficients, 1)
         return extent
 
     def axis(self, k: int, cells: int) -> Axis:
@@ -44,21 +44,23 @@ class Region:
         raise NotImplementedError
 
     def boundaries(self, k: int, wide: bool) -> Ends:
-        lower, upper = self.extents[k].wide_walls if wide else self.extents[k].walls
+        lower, upper = self.extents[k].wide_bounded if wide else self.extents[k].bounded
         returning = self.extents[k].returning
         return REFLECTING if lower or returning[0] else LINEAR, REFLECTING if upper or returning[1] else LINEAR
 
-    def quiet_walls(self, k: int) -> tuple[bool, bool]:
-        """For each end of coordinate k, whether it is a wall at which the noise vanishes."""
-        each = zip(self.extents[k].wide_walls, self.extents[k].bounds, strict=True)
-        lower, upper = (wall and math.isfinite(bound) and self.pde.domain.is_quiet(k, bound) for wall, bound in each)
+    def quiet_bounds(self, k: int) -> tuple[bool, bool]:
+        """Whether each end of coordinate k is a bound of the state at which the noise vanishes."""
+        each = zip(self.extents[k].wide_bounded, self.extents[k].bounds, strict=True)
+        lower, upper = (
+            is_closed and math.isfinite(bound) and self.pde.domain.is_quiet(k, bound) for is_closed, bound in each
+        )
         return lower, upper
 
     def notes(self) -> tuple[str, ...]:
         found = []
         for k, extent in enumerate(self.extents):
             name = f"x[{k}]" if self.extents[1:] else "x"
-            for bound, wall, quiet in zip(extent.bounds, extent.walls, self.quiet_walls(k), strict=True):
-                if wall and not quiet and math.isfinite(bound):
+            for bound, is_closed, quiet in zip(extent.bounds, extent.bounded, self.quiet_bounds(k), strict=True):
+                if is_closed and not quiet and math.isfinite(bound):
                     found.append(f"the noise does not vanish at {name} = {bound:g}, so the state is reflected there")
         return tuple(found)

@@ -46,13 +46,13 @@ class Accuracy:
         self._mesh = self._solutions[-1].mesh
 
     def at_start(self, reported: Derivatives) -> Derivatives:
-        """There the solve has measured what the edges of the domain cost."""
+        """The errors at the start, where the solve has measured what the edges of the domain cost."""
         start = self._pde.equation.dynamics.start[None]
         rows = self._errors(np.zeros(1), start, _flat(reported), self._found.truncation)
         return _unflat(rows, start.shape[1])
 
     def anywhere(self, t: Array, x: Array, reported: Derivatives) -> Derivatives:
-        """At times (n,) and states (n, d). It is infinite outside this solve's grid."""
+        """The errors at times (n,) and states (n, d). They are infinite outside this solve's grid."""
         rows = _flat(reported)
         errors, inside = np.full_like(rows, math.inf), self._mesh.contains(t, x) | knocked_out(self._pde, t, x)
         if inside.any():
@@ -100,8 +100,8 @@ class Accuracy:
 
     def _play(self, t: Array, x: Array, finest: Interpolated) -> Array | None:
         """How many cells along each axis (n, d) a point must be moved to meet any break that it may be on."""
-        if finest.sides and finest.sides.doubtful.any():
-            return np.where(finest.sides.doubtful, _BOUNDARY_PLAY, _HAIR)
+        if finest.sides and finest.sides.uncertain.any():
+            return np.where(finest.sides.uncertain, _BOUNDARY_PLAY, _HAIR)
         return np.full(x.shape, _HAIR) if self._may_be_on_break(t, x, finest) else None
 
     def _may_be_on_break(self, t: Array, x: Array, finest: Interpolated) -> bool:
@@ -166,7 +166,7 @@ class Accuracy:
         return [self._solutions[place], self._hierarchy.solve(self._numbers[place], wide=True).data]
 
     def _from_edges(self, t: Array, x: Array) -> Array | float:
-        """Twice what a wider domain changes, as for the value."""
+        """Bound the effect of the domain's edges by twice what a wider domain changes."""
         if not any(axis.truncated for axis in self._hierarchy.axes):
             return 0.0
         narrow, wide = self._read(self._narrow_and_wide, t, x)[0]

@@ -8,7 +8,7 @@ from ...formulas.tree import Array
 
 
 def boundary_points(states: Array, u: Array, payoff: Array, american: bool) -> Array:
-    """Points (n, d) from `states` (*shape, d): between nodes on a line, and the nearest nodes in more dimensions."""
+    """The points (n, d) of the boundary: between nodes on a line, and the nearest nodes in more dimensions."""
     if u.ndim == 1:
         return np.reshape(_region_ends(states[:, 0], u, u - payoff, american), (-1, 1))
     waiting = u > payoff + 1e-12 * np.abs(payoff)

@@ -21,7 +21,7 @@ def is_touched(work: Work, i: int) -> bool:
 
 @bare
 def _reach(line: Line, work: Work, i: int, neighbour: int) -> float:
-    """From node i to its neighbour, or to the barrier if that is nearer."""
+    """The distance from node i to its neighbour, or to the barrier if that is nearer."""
     room, cell = at(work.barrier, ROOM * work.system.n), abs(line.nodes[neighbour] - line.nodes[i])
     return cell * room[i] / (room[i] - room[neighbour]) if room[neighbour] < 0 else cell
 

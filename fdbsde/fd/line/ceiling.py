@@ -14,8 +14,9 @@ from ...runtime.workspace import take, work_space
 from .tridiagonal import System, lay_out_system, solve_above
 
 
-class Ceiling(NamedTuple):
-    """Its `level`; 1 where the writer stops, kept from step to step; and the system with those nodes held."""
+class CeilingRows(NamedTuple):
+    """The writer's payoff `level`; 1 where the writer stopped in the last step; and the system with those nodes
+    held."""
 
     level: Pointer
     cancelled: Pointer
@@ -23,15 +24,15 @@ class Ceiling(NamedTuple):
 
 
 @work_space
-def lay_out_ceiling(space: Pointer, n: int) -> tuple[Ceiling, Pointer]:
+def lay_out_ceiling(space: Pointer, n: int) -> tuple[CeilingRows, Pointer]:
     level, space = take(space, n)
     cancelled, space = take(space, n)
     system, space = lay_out_system(space, n)
-    return Ceiling(level, cancelled, system), space
+    return CeilingRows(level, cancelled, system), space
 
 
 @bare
-def _hold_cancelled(system: System, ceiling: Ceiling, has_obstacle: bool) -> None:
+def _hold_cancelled(system: System, ceiling: CeilingRows, has_obstacle: bool) -> None:
     held = ceiling.system
     for i in range(system.n):
         free = 1 - ceiling.cancelled[i]
@@ -45,7 +46,7 @@ def _hold_cancelled(system: System, ceiling: Ceiling, has_obstacle: bool) -> Non
 
 
 @bare
-def _revise(system: System, ceiling: Ceiling, weight: float, scale: float, u: Pointer) -> int:
+def _revise(system: System, ceiling: CeilingRows, weight: float, scale: float, u: Pointer) -> int:
     """The writer stops wherever going on for this step would cost more. Returns at how many nodes that is new."""
     n, changes = system.n, 0
     for i in range(n):
@@ -60,9 +61,9 @@ def _revise(system: System, ceiling: Ceiling, weight: float, scale: float, u: Po
 
 @bare
 def solve_between(
-    system: System, ceiling: Ceiling, has_obstacle: bool, weight: float, scale: float, upward: bool, u: Pointer
+    system: System, ceiling: CeilingRows, has_obstacle: bool, weight: float, scale: float, upward: bool, u: Pointer
 ) -> tuple[bool, bool]:
-    """Returns what `solve_above` does. Where the two obstacles cross, the holder's stands."""
+    """Solve a step between both obstacles, with the results of `solve_above`. Where they cross, the holder's stands."""
     for _ in range(2 * system.n + 2):
         _hold_cancelled(system, ceiling, has_obstacle)
         solved, upward = solve_above(ceiling.system, weight, scale, upward, u)

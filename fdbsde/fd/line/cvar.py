@@ -132,7 +132,7 @@ class ConditionalCvar:
         return drift, np.abs(noise)
 
     def _diffused(self, t: float, horizon: float) -> Array:
-        """The same for any model, from the backward equation for the distribution function on the mesh."""
+        """The quantiles of `_gaussian` for any model, from the backward equation for the distribution function."""
         from scipy.linalg import solve_banded
         from scipy.special import ndtri
 

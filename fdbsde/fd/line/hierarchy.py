@@ -17,7 +17,7 @@ from ..stencil import stencil
 from ..timegrid import Stepping, Steps, TimeGrid
 from .cvar import score_cells
 from .mesh import LineMesh
-from .operator import Terms
+from .operator import LineTerms
 from .pde import LinePde
 from .region import LineRegion
 from .solution import LineSolution
@@ -104,9 +104,9 @@ class LineHierarchy(GridHierarchy):
         steps = self.time_grid.steps(self.steps, 1 << level, stepping)
         return LineMesh(self.region, nodes, anchors, boundaries), stencil(nodes, *boundaries), steps
 
-    def _terms(self, pde: LinePde) -> Terms:
+    def _terms(self, pde: LinePde) -> LineTerms:
         coordinates = self.region.coordinates
-        return Terms(
+        return LineTerms(
             coefficients=pde.coefficient_formula.handle,
             nonlinear=handle(pde.nonlinear_formula),
             obstacle=handle(pde.obstacle_formula),

@@ -6,7 +6,7 @@ from ...runtime.jit import bare
 from ...runtime.pointers import Pointer
 from ..jumps import continue_sequence
 from .barrier import is_touched
-from .operator import Line, Terms, Work
+from .operator import Line, LineTerms, Work
 from .pde import BEYOND, ROOM
 
 # The iteration ends once the term changes u by less than this share.
@@ -30,7 +30,7 @@ def _land_beyond_barrier(line: Line, work: Work) -> None:
 
 
 @bare
-def refresh_jumps(terms: Terms, line: Line, weight: float, u: Pointer, work: Work) -> int:
+def refresh_jumps(terms: LineTerms, line: Line, weight: float, u: Pointer, work: Work) -> int:
     """`arrivals` becomes the intensity times the mean of u after a jump. Returns a node where that changed, or -1."""
     n, changed = work.system.n, -1
     for i in range(n):

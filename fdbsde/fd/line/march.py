@@ -24,7 +24,7 @@ from .barrier import close_at_barrier, hold_beyond_barrier
 from .ceiling import solve_between
 from .control import assemble_policy
 from .jumps import refresh_jumps
-from .operator import Line, Terms, Work, first_not_finite
+from .operator import Line, LineTerms, Work, first_not_finite
 from .pde import BY_CURVATURE, BY_SLOPE, BY_VALUE, TERM, VARIANCE
 from .tridiagonal import solve, solve_above
 
@@ -39,7 +39,7 @@ _END_ITERATIONS = 4
 _ROUNDED_SHARE = 2e-3
 
 
-class Batch(NamedTuple):
+class LineBatch(NamedTuple):
     """Some rows of a `plan`. After step k the values go to row `slots[k]` of `kept`, unless that is negative.
 
     `readings[k]` and `readings[k + 1]` hold a row for each reading at the beginning and at the end of step k. A
@@ -67,7 +67,7 @@ def _copy(n: int, source: Pointer, target: Pointer) -> None:
 
 
 @bare
-def _linearise(terms: Terms, line: Line, stage: _Stage, stale: bool, u: Pointer, work: Work) -> int:
+def _linearise(terms: LineTerms, line: Line, stage: _Stage, stale: bool, u: Pointer, work: Work) -> int:
     """Form F at a stage, about u; from new coefficients if they are `stale`. Returns a node that failed, or -1."""
     iterated = terms.nonlinear.address != 0 and not terms.lagged
     bad = operator.evaluate_coefficients(terms, line, stage.t, work) if stale else -1
@@ -108,7 +108,7 @@ def _unsettled(line: Line, weight: float, ends: bool, u: Pointer, work: Work) ->
 
 @bare
 def _unsettled_policy(line: Line, weight: float, ends: bool, u: Pointer, work: Work) -> int:
-    """The same with a control, whose choice follows the rounding errors of u'' where that is 0."""
+    """`_unsettled` for a control, whose choice follows the rounding errors of u'' where that is 0."""
     n, worst, linearised = len(line.nodes), -1, work.linearised
     first = 0 if ends else 1
     for i in range(first, n - first):
@@ -122,7 +122,9 @@ def _unsettled_policy(line: Line, weight: float, ends: bool, u: Pointer, work: W
 
 
 @bare
-def _newton(terms: Terms, line: Line, stage: _Stage, upward: bool, state: Pointer, work: Work) -> tuple[int, int, bool]:
+def _newton(
+    terms: LineTerms, line: Line, stage: _Stage, upward: bool, state: Pointer, work: Work
+) -> tuple[int, int, bool]:
     """Solve the step's equation. Returns a status, its node, and the direction in which the obstacle's sweep served."""
     n, weight, system = len(line.nodes), stage.step[IMPLICIT], work.system
     u, previous = at(state, VALUE * n), at(state, PREVIOUS * n)
@@ -190,7 +192,7 @@ def _set_known(step: Pointer, state: Pointer, work: Work) -> None:
 
 
 @bare
-def _note_stoppers(terms: Terms, state: Pointer, work: Work) -> None:
+def _note_stoppers(terms: LineTerms, state: Pointer, work: Work) -> None:
     n = work.system.n
     u, stopper = at(state, VALUE * n), at(state, STOPPER * n)
     for i in range(n):
@@ -217,7 +219,7 @@ def _limit_known(state: Pointer, work: Work) -> None:
 
 
 @kernel
-def march(terms: Terms, line: Line, batch: Batch, state: Array, space: Array) -> tuple[int, float, int]:
+def march(terms: LineTerms, line: Line, batch: LineBatch, state: Array, space: Array) -> tuple[int, float, int]:
     """Take a batch of steps, changing `state`. Returns DONE, or what went wrong with its time and node."""
     n = len(line.nodes)
     work, _ = operator.lay_out(at(space, 0), n)

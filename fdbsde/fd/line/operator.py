@@ -16,7 +16,7 @@ from ...runtime.workspace import take, work_space
 from ..domain.boundaries import Boundary
 from ..jumps import Recurrence
 from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
-from .ceiling import Ceiling, lay_out_ceiling
+from .ceiling import CeilingRows, lay_out_ceiling
 from .pde import (
     BARRIER_ROWS,
     BY_CURVATURE,
@@ -36,7 +36,7 @@ from .tridiagonal import System, lay_out_system
 FADED = 1e-6
 
 
-class Terms(NamedTuple):
+class LineTerms(NamedTuple):
     """The compiled equation; all but the coefficients may be absent.
 
     A node w stands at x = w exp(growth t) + velocity t. If `steady`, the coefficients and the obstacle at the nodes do
@@ -110,7 +110,7 @@ class Work(NamedTuple):
     beside: Pointer
     limits: Pointer
     barrier: Pointer
-    ceiling: Ceiling
+    ceiling: CeilingRows
     curvature: Pointer
     hessian: Pointer
     former_curvature: Pointer
@@ -168,7 +168,7 @@ def _weights(line: Line, row: int) -> Pointer:
 
 
 @bare
-def _average_coefficients(terms: Terms, line: Line, t: float, work: Work) -> None:
+def _average_coefficients(terms: LineTerms, line: Line, t: float, work: Work) -> None:
     """At each interface, weigh the two limits by the time that the state spends on each side: cell over variance.
 
     u and u' are continuous there, and so this keeps the second order. A side without noise takes all the weight, which
@@ -190,8 +190,8 @@ def _average_coefficients(terms: Terms, line: Line, t: float, work: Work) -> Non
 
 
 @bare
-def _average_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, readings: Pointer, work: Work) -> None:
-    """The same for the nonlinear term."""
+def _average_nonlinear(terms: LineTerms, line: Line, t: float, u: Pointer, readings: Pointer, work: Work) -> None:
+    """Average the nonlinear term over the two sides of each interface, with the weights of the coefficients."""
     n, below, above = len(line.nodes), work.limits, at(work.limits, COEFFICIENT_ROWS)
     for k in range(len(line.interfaces)):
         i = line.interfaces[k]
@@ -211,7 +211,7 @@ def _average_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, readings:
 
 
 @bare
-def evaluate_coefficients(terms: Terms, line: Line, t: float, work: Work) -> int:
+def evaluate_coefficients(terms: LineTerms, line: Line, t: float, work: Work) -> int:
     """Evaluate what depends on (t, x) alone. Returns a node where it is not finite, or -1."""
     n, nodes, x = len(line.nodes), at(line.nodes, 0), work.x
     stretch = math.exp(terms.growth * t)
@@ -233,7 +233,7 @@ def evaluate_coefficients(terms: Terms, line: Line, t: float, work: Work) -> int
 
 
 @bare
-def evaluate_nonlinear(terms: Terms, line: Line, t: float, u: Pointer, readings: Pointer, work: Work) -> int:
+def evaluate_nonlinear(terms: LineTerms, line: Line, t: float, u: Pointer, readings: Pointer, work: Work) -> int:
     """The nonlinear term and its derivatives at u, into `latest`. Returns a node where it is not finite, or -1."""
     n, slope, grad = len(line.nodes), work.slope, work.grad
     shrink = math.exp(-terms.growth * t)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from typing import Self
 
 from ...formulas import tree
-from ...formulas.calculus import switches, unroll
+from ...formulas.calculus import unroll
 from ...formulas.compiler import Formula
-from ...formulas.narrow import shaped_parts
+from ...formulas.kinks import Kinks
 from ...formulas.proofs import is_convex
 from ...problem.equation import Equation
 from ..pde import Pde
@@ -33,8 +33,7 @@ class LinePde(Pde):
     barrier_formula : the room left to a continuous barrier and the value beyond it, or None. For a knock-in, that
         value is a reading.
     steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
-    switches : formulas in x that change sign at the kinks and jumps of payoffs and coefficients.
-    shaped_parts : the operations in them that could make a narrow smooth feature.
+    kinks : what can make the payoffs and the coefficients rough in x.
     dated_spikes : whether a payoff at some date may have a peak or a jump, which nodes must then meet on that date.
     needs_standing_mesh : whether a mesh that moved would leave behind what its nodes must meet.
     opaque : the payoffs whose kinks cannot be read, since they call a Python function.
@@ -66,16 +65,15 @@ class LinePde(Pde):
         equation = self.equation
         updates = dict.fromkeys(update for each in self.stack for update in each.all_updates)
         self.move_formulas = {update: Formula(update.state, 1) for update in updates if update.state}
-        found = switches([*self.payoffs, *self.moves], frozenset({"x", "t"}))
-        found += switches(self.coefficients, frozenset({"x"}))
-        self.switches = [switch for switch in found if "x" in switch.variables]
-        self.shaped_parts = shaped_parts([*self.payoffs, *self.coefficients], "x", frozenset({"t"}))
+        self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]
+        # A coefficient's kink that moves in time cannot stay on a node.
+        sharp = Kinks.of([*self.payoffs, *self.moves], "x", "t").switches + Kinks.of(self.coefficients, "x").switches
+        self.kinks = Kinks(sharp, Kinks.of([*self.payoffs, *self.coefficients], "x", "t").narrow, self.opaque)
         dated = self.payoffs[1:] if equation.schedule.dates else []
         self.dated_spikes = not all(is_convex(payoff, 1, **self.domain.boxes) for payoff in dated)
         too_many_dates = self.dated_spikes and len(equation.schedule.dates) > MOST_DATES_WITH_KINKS
         acts_at_all_times = self.has_free_boundary or self.barrier_formula is not None
         self.needs_standing_mesh = self.jumps_in_x or too_many_dates or acts_at_all_times
-        self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]
 
     @property
     def rights(self) -> list[tuple[Formula, int]]:

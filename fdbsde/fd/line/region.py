@@ -8,13 +8,12 @@ from itertools import chain, pairwise
 import numpy as np
 
 from ...formulas import roots
-from ...formulas.narrow import narrow_marks
 from ...formulas.tree import Array, Node, evaluate
 from ...problem.dynamics import GaussianDynamics
 from ..coordinates import MovingLine
 from ..domain.axis import Axis, Focus
-from ..domain.displacement import Leap, leap_of_control, leap_of_jumps
-from ..domain.extent import LEAST_NOISE, LIKELY, Extent, Probe, beyond_floating_point, envelope, probe
+from ..domain.displacement import Displacement, displacement_by_control, displacement_by_jumps
+from ..domain.extent import LEAST_NOISE, LIKELY, Extent, Transect, beyond_floating_point, envelope, transect_from
 from ..domain.region import Region
 from .pde import BY_SLOPE, DRIFT, MOST_DATES_WITH_KINKS, VARIANCE, LinePde
 
@@ -57,21 +56,25 @@ class LineRegion(Region):
         deviation, carried = math.sqrt(self._variance * self._maturity), abs(self._drift) * self._maturity
         self.scale = max(deviation, carried, 1e-3 * abs(self._start)) or 1.0
         self.bounds = float(pde.domain.lower[0]), float(pde.domain.upper[0])
-        probed = probe(self._start, *self.bounds, self._logarithmic, self.scale)
+        transect = transect_from(self._start, *self.bounds, self._logarithmic, self.scale)
 
         spread = deviation / self._start if self._logarithmic else deviation
-        self._leaps: list[Leap | None] = [leap_of_jumps(pde.jumps, spread, self._maturity, width)] if pde.jumps else []
+        self._displacements: list[Displacement | None] = (
+            [displacement_by_jumps(pde.jumps, spread, self._maturity, width)] if pde.jumps else []
+        )
         self._pushes = (0.0, 0.0)
         if not pde.linear:
-            self._pushes = self._driver_drifts(self._extent(probed, width))
+            self._pushes = self._driver_drifts(self._extent(transect, width))
         self.swept = (pde.has_barrier_or_ceiling or bool(pde.moves)) and carried > _SWEPT_DEVIATIONS * deviation
         if pde.moves:
-            self._pushes = self._with_events(self._extent(probed, width))
+            self._pushes = self._with_events(self._extent(transect, width))
         if equation.control is not None:
-            self._leaps.append(leap_of_control(equation.control.reach[:, 0], spread, self._logarithmic, width))
+            self._displacements.append(
+                displacement_by_control(equation.control.reach[:, 0], spread, self._logarithmic, width)
+            )
         if movable:
             self._choose_coordinates(deviation)
-        self.extent = self._extent(probed, width)
+        self.extent = self._extent(transect, width)
         self.extents = [self.extent]
         self.kinks = self._kinks(self._maturity)
         if pde.dated_spikes and (self.coordinates.moves or any("t" in each.variables for each in pde.payoffs)):
@@ -147,16 +150,16 @@ class LineRegion(Region):
             self.coordinates = MovingLine(growth=drift / unit) if self._logarithmic else MovingLine(velocity=drift)
             self._times, self._spans = self.pde.sample_times(steady=False)
 
-    def _extent(self, probed: Probe, width: float) -> Extent:
-        samples = self._coefficients(probed.middles).reshape(len(self._times), 2, 2, -1)
-        pushes = np.zeros(probed.middles.shape)
+    def _extent(self, transect: Transect, width: float) -> Extent:
+        samples = self._coefficients(transect.middles).reshape(len(self._times), 2, 2, -1)
+        pushes = np.zeros(transect.middles.shape)
         if any(self._pushes):
-            noise = self._noise(np.tensordot(self._spans, samples[:, 0], 1), probed.unit)
+            noise = self._noise(np.tensordot(self._spans, samples[:, 0], 1), transect.unit)
             pushes = noise * np.array([[-self._pushes[0]], [self._pushes[1]]])
         rows = envelope(samples, self._spans, pushes)
-        for leap in filter(None, self._leaps):
-            leap.add_noise(rows, probed, self._maturity, width)
-        extent = self.sized(probed, rows, width)
+        for displacement in filter(None, self._displacements):
+            displacement.add_noise(rows, transect, self._maturity, width)
+        extent = self.sized(transect, rows, width)
         if extent.bad is not None:
             finite = np.isfinite(self._coefficients(np.array([extent.bad]))).all(axis=(1, 2))
             t = self._times[np.argmin(finite)]
@@ -185,9 +188,7 @@ class LineRegion(Region):
         def scan(count: int) -> Array:
             return self.coordinates.state(t, self.extent.state(self.extent.scan(count)))
 
-        found = roots.sign_changes([(switch, along_x(switch)) for switch in pde.switches], scan(513), self.scale)
-        for shape in pde.opaque:
-            found = roots.distinct(np.append(found, roots.corners(along_x(shape), scan(16385), self.scale)), self.scale)
+        found = pde.kinks.points(along_x, scan(513), self.scale, scan(16385) if pde.opaque else None)
         # Either party can stop on its better side of a jump, so the node must see that side.
         rights = {each.equation.schedule: each.rights for each in pde.stack}
         for payoff, gain in chain(*rights.values()) if len(found) else ():
@@ -195,9 +196,6 @@ class LineRegion(Region):
             below, above = (payoff(t, found + side * margin)[0] for side in (-1, 1))
             jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
             found = found + np.where(jumps, gain * np.sign(above - below) * margin, 0)
-        if pde.shaped_parts:
-            narrow = narrow_marks(pde.shaped_parts, along_x, scan(513), self.scale)
-            found = roots.distinct(np.append(found, narrow), self.scale)
         return self.coordinates.node(t, found)
 
     def axis(self, k: int, cells: int) -> Axis:
@@ -214,10 +212,10 @@ class LineRegion(Region):
             foci.append(Focus(0.0, min(self.layer(), deviation) / 2, _FOCUS_SHARE))
         if self.pde.jumps_in_x and self._variance > 0 and len(distances) and self.layer() < _NARROW * deviation:
             foci.append(Focus(min(distances, key=abs), self.layer() / 2, _FOCUS_SHARE))
-        return Axis(extent, self.kinks, foci, cells, self.quiet_walls(0))
+        return Axis(extent, self.kinks, foci, cells, self.quiet_bounds(0))
 
     def layer(self) -> float:
-        """The distance over which noise can beat the drift. Exercise, or a wall upstream, is felt only so far."""
+        """The distance over which noise can beat the drift. Exercise, or a bound upstream, is felt only so far."""
         if isinstance(self.pde.equation.dynamics, GaussianDynamics):
             return math.sqrt(self._variance) / max(abs(self._drift), 1e-300)
         thickness = self._variance / abs(self._drift) if self._drift else math.inf

@@ -31,7 +31,7 @@ def _parabola(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple[fl
 
 @helper
 def _differences(nodes: Array, u: Array, i: int, first: int, last: int) -> tuple[float, float]:
-    """The same, but at an end the curvature is carried on from the two nodes before, which keeps its second order."""
+    """The slope and the curvature at node i. At an end the curvature is extrapolated, to keep its second order."""
     slope, curvature = _parabola(nodes, u, i, first, last)
     if last - first >= 3 and not first < i < last:
         inward = 1 if i == first else -1
@@ -129,7 +129,7 @@ class LineSolution(GridSolution):
         return self._derivatives(only_today(values), np.zeros(len(w)), w, within, 4)
 
     def _spans(self, t: Array, w: Array) -> NDArray[np.int64]:
-        """Within the barriers, and between the jumps of the coefficients, at which gamma jumps too."""
+        """The first and last node that each point may use: gamma jumps at a barrier and where a coefficient does."""
         mesh = self.mesh
         within = spans(mesh.region.pde, mesh.axes, t, w)
         if len(mesh.interfaces):

@@ -16,9 +16,9 @@ from ..history import History
 from ..stencil import FIRST, SECOND
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, Steps
 from .cvar import ConditionalCvar
-from .march import DONE, NO_CONVERGENCE, RATE, STATE_ROWS, VALUE, Batch, march
+from .march import DONE, NO_CONVERGENCE, RATE, STATE_ROWS, VALUE, LineBatch, march
 from .mesh import LineMesh
-from .operator import Line, Terms, lay_out
+from .operator import Line, LineTerms, lay_out
 from .pde import VARIANCE, LinePde
 
 # The compiled loop returns after about this many node steps, so that an interrupt is heard.
@@ -47,7 +47,9 @@ class LineStepper(Stepper):
     history: History
     trail: Array
 
-    def __init__(self, pde: LinePde, terms: Terms, mesh: LineMesh, weights: Array, steps: Steps, cells: int) -> None:
+    def __init__(
+        self, pde: LinePde, terms: LineTerms, mesh: LineMesh, weights: Array, steps: Steps, cells: int
+    ) -> None:
         """`cells` is the count on the domain proper, which a run on a wider one must share."""
         self.pde, self.terms, self.mesh, self.weights, self.steps = pde, terms, mesh, weights, steps
         n = len(mesh.nodes)
@@ -70,10 +72,10 @@ class LineStepper(Stepper):
     def advance(self, begin: int, end: int) -> None:
         plan, slots, readings = self.steps.plan[begin:end], self.history.slots[begin:end], self._readings(begin, end)
         if not self.is_read:
-            return self._march(Batch(plan, readings, slots, self.history.values))
+            return self._march(LineBatch(plan, readings, slots, self.history.values))
         self.trail = np.empty((end - begin + 1, len(self.values)))
         self.trail[0] = self.values
-        self._march(Batch(plan, readings, np.arange(1, len(self.trail)), self.trail))
+        self._march(LineBatch(plan, readings, np.arange(1, len(self.trail)), self.trail))
         self.history.values[slots[slots >= 0]] = self.trail[1:][slots >= 0]
 
     def _readings(self, begin: int, end: int) -> Array:
@@ -104,7 +106,7 @@ class LineStepper(Stepper):
         x = coordinates.states(t, [self.mesh.nodes]) if "x" in formula.variables else []
         return evaluate(formula, t=t, x=x, y=self.trail, grad=[grad])
 
-    def _march(self, batch: Batch) -> None:
+    def _march(self, batch: LineBatch) -> None:
         status, t, node = march(self.terms, self._line, batch, self._state, self._space)
         if status == DONE:
             return
