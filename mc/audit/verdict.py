@@ -155,6 +155,7 @@ def _stopping_rule(found: Residuals) -> Audit:
     """The loss lies between 0 and the dual gap. Noise in the branches widens that gap, most in each half alone."""
     by_rule = found.tails()[:, 0]
     gap, noise = _mean(found, found.with_hindsight(found.means.mean(axis=0)) - by_rule.mean(axis=0))
+    gap = max(gap, 0.0)  # Only rounding can make it negative.
     halves = float(np.mean(found.chances() * ([found.with_hindsight(means) for means in found.means] - by_rule)))
     branch_noise = min(0.75 * max(halves - gap, 0), gap / 2)
     return Audit(dual_gap=gap, error=gap / 2 + noise, branch_noise=branch_noise, path_noise=noise)

@@ -191,6 +191,7 @@ class Bounds(Sampled):
         return Estimate(
             value=rounds.value,
             error=outcome.error,
+            error_parts=outcome.parts,
             sources=SOURCES,
             omits=() if exact_in_time else ("time",),
             z=rounds.z.mean(axis=1),

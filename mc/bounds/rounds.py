@@ -9,6 +9,7 @@ from fdbsde.problem import Equation
 
 from ..engine.unseen import unseen_error
 from ..refinement.confidence import rounding_allowance
+from ..refinement.error_parts import DUALITY_GAP, RARE_EVENTS, SAMPLING
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .interval import Side
 from .sizes import Sizes, advice
@@ -62,6 +63,11 @@ class Rounds:
     def _run_next(self) -> None:
         self.sizes = self._remaining.pop(0)
         self.low, self.high, self.z = self._interval(self.sizes)
-        unseen = unseen_error(self._equation, self.sizes.paths)
-        error = abs(self._half_width) + rounding_allowance(self.high.limit) + unseen
-        self._assessment = Assessment(float(error), self.value)
+        # Noise can make the two estimates cross, and then all of the width is put down to it.
+        by_gap = max(self.high.estimate - self.low.estimate, 0.0) / 2
+        parts = {
+            SAMPLING: abs(self._half_width) - by_gap + rounding_allowance(self.high.limit),
+            RARE_EVENTS: unseen_error(self._equation, self.sizes.paths),
+            DUALITY_GAP: by_gap,
+        }
+        self._assessment = Assessment(parts, self.value)

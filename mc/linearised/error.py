@@ -23,6 +23,7 @@ from ..engine.options import Sampled
 from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
 from ..refinement.confidence import half_width, rounding_allowance
+from ..refinement.error_parts import INNER_PATHS, RARE_EVENTS, SAMPLING
 from ..refinement.loop import NO_VALUE_YET, Assessment, Task
 from .estimator import Estimator
 
@@ -137,15 +138,16 @@ class Samples:
         # To first order the lower estimate is twice as far off as the upper.
         costs = (2 * above + below) / 3
         self._bias = 2 / 3 * abs(float(np.mean(above - below)))
-        self._payoff_noise = half_width(payoffs[:, 0]) + unseen_error(self._problem.equation, self._paths)
+        unseen = unseen_error(self._problem.equation, self._paths)
+        self._payoff_noise = half_width(payoffs[:, 0]) + unseen
         self._margin_noise = half_width(costs)
         self.value = float(payoffs[:, 0].mean() + costs.mean())
         self._zs = payoffs[:, 1:], margins[:, 2:]
         self.z = payoffs[:, 1:].mean(axis=0) + margins[:, 2:].mean(axis=0)
-        error = math.hypot(self._payoff_noise, self._margin_noise) + self._bias + rounding_allowance(self.value)
-        if not math.isfinite(error):
+        sampling = math.hypot(self._payoff_noise, self._margin_noise) - unseen + rounding_allowance(self.value)
+        self._assessment = Assessment({SAMPLING: sampling, RARE_EVENTS: unseen, INNER_PATHS: self._bias}, self.value)
+        if not math.isfinite(self._assessment.error):
             raise SolverError("the cost of margin is not finite on some path; check the driver's rate and spread")
-        self._assessment = Assessment(error, self.value)
 
     def delta(self) -> tuple[Array, Array]:
         """With its error. The likelihood ratio of a time t weighs the inner bias there by 1 / sqrt(t)."""

@@ -13,7 +13,7 @@ from ..engine.options import Sampled
 from ..engine.philox import BLOCK
 from ..engine.sampling import blocks_for
 from ..engine.simulation import Simulation
-from ..refinement.loop import DEFAULTS, Outcome, refine
+from ..refinement.loop import DEFAULTS, Conclusion, refine
 from .error import Samples, Sizes
 
 # Enough chunks to know their variance, and the normals in a chunk of the payoff.
@@ -71,13 +71,14 @@ class Linearised(Sampled):
         samples = Samples(self, problem, seed, sizes, inner_is_given=self.inner is not None)
         if self.paths or not self.estimate_error:
             samples.draw(sizes)
-            outcome = Outcome(samples.assessment().error)
+            outcome = Conclusion(samples.assessment().parts)
         else:
             outcome = refine(samples, goal)
         delta, delta_error = samples.delta()
         return Estimate(
             value=samples.value,
             error=outcome.error,
+            error_parts=outcome.parts,
             # There is no error in time, so an error covers it, and an answer without one does not omit it.
             sources=("time", "sampling") if self.estimate_error else ("sampling",),
             z=samples.z,

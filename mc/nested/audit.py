@@ -74,7 +74,7 @@ def audited(layers: Layers, predictions: list[Array], by_rule: Array, tails: lis
 
 
 def fit_error(found: Audited) -> tuple[float, bool]:
-    """What the audit adds to the error, and whether that can be trusted."""
+    """The error from the driver's Bregman gap, and whether that can be trusted."""
     error, trusted = widened(float(found.driver_gap.mean()), math.sqrt(found.variance.mean()))
     # The hedging error that the variance still holds is margin enough.
-    return error / SAFETY + float(found.dual_gap.mean()), trusted
+    return error / SAFETY, trusted

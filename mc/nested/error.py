@@ -26,6 +26,7 @@ from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
 from ..refinement.biases import time_factor
 from ..refinement.confidence import grown, half_width, james_stein_share, rounding_allowance
+from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, ErrorParts, in_quadrature
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .audit import fit_error
 from .clouds import Clouds
@@ -44,18 +45,54 @@ _TOO_BIASED = Impasse("the bias is too large; raise steps, inner or degree, or u
 
 
 class Judged(NamedTuple):
-    """A value, and the parts of its error. Only `noise` is known without a rough plan."""
+    """A value, and the terms of its error. Only the first two are known without a rough plan.
+
+    Attributes
+    ----------
+    sampling, rare_events : the 95% sampling error, and the allowance for payments that no path has met.
+    newton_bias, step_bias : multiples of Newton's correction, and of the distance from the rough plan.
+    bias_noise : the sampling error of those two.
+    driver_gap, dual_gap : what the audit finds of the driver, and of the exercise policy.
+    trusted : whether the fit is good enough for the audit to hold.
+    """
 
     value: float
-    noise: float
-    bias: float = 0.0
+    sampling: float
+    rare_events: float
+    newton_bias: float = 0.0
+    step_bias: float = 0.0
     bias_noise: float = 0.0
-    of_fit: float = 0.0
+    driver_gap: float = 0.0
+    dual_gap: float = 0.0
     trusted: bool = True
 
     @property
+    def noise(self) -> float:
+        return self.sampling + self.rare_events
+
+    @property
+    def bias(self) -> float:
+        return self.newton_bias + self.step_bias
+
+    @property
+    def of_fit(self) -> float:
+        return self.driver_gap + self.dual_gap
+
+    @property
+    def parts(self) -> ErrorParts:
+        by_bias, by_noise = in_quadrature(self.bias, self.bias_noise)
+        by_steps = by_bias * (self.step_bias / self.bias) if self.bias else 0.0
+        return {
+            SAMPLING: self.sampling + by_noise + rounding_allowance(self.value),
+            RARE_EVENTS: self.rare_events,
+            TIME_STEPS: by_steps,
+            FIT: by_bias - by_steps + self.driver_gap,
+            EXERCISE_POLICY: self.dual_gap,
+        }
+
+    @property
     def error(self) -> float:
-        return self.noise + math.hypot(self.bias, self.bias_noise) + self.of_fit + rounding_allowance(self.value)
+        return sum(self.parts.values())
 
 
 def _controlled(samples: Array, control: Array) -> Array:
@@ -81,15 +118,20 @@ def judge(simulation: Simulation, main: Estimates, rough: Estimates | None = Non
     changes = values - main.plain
     withheld = (1 - _share_to_apply(changes)) * float(np.mean(changes))
     value = float(values.mean()) - withheld
-    noise = half_width(values) + abs(withheld) + unseen_error(simulation.equation, len(values))
+    found = Judged(value, half_width(values) + abs(withheld), unseen_error(simulation.equation, len(values)))
     if rough is None:
-        return Judged(value, noise)
+        return found
     rough_values = _controlled(rough.summed, rough.control) + share * _newton_corrections(rough)
-    # Newton's correction counts as bias in full.
-    gaps, factor = (newton, values - rough_values), time_factor(simulation)
-    bias = factor * sum(abs(float(gap.mean())) for gap in gaps)
-    bias_noise = factor * math.hypot(*map(half_width, gaps))
-    return Judged(value, noise, bias, bias_noise, *fit_error(main.audit))
+    distances, factor = values - rough_values, time_factor(simulation)
+    driver_gap, trusted = fit_error(main.audit)
+    return found._replace(
+        newton_bias=factor * abs(float(newton.mean())),
+        step_bias=factor * abs(float(distances.mean())),
+        bias_noise=factor * math.hypot(half_width(newton), half_width(distances)),
+        driver_gap=driver_gap,
+        dual_gap=max(float(main.dual_gap.mean()), 0.0),
+        trusted=trusted,
+    )
 
 
 def _learn_group(problem: Problem, plans: list[Plan], seed: int, size: int, index: int) -> list[Estimates]:
@@ -137,7 +179,7 @@ class OuterPaths:
     def assessment(self) -> Assessment:
         if not self._groups:
             return NO_VALUE_YET
-        return Assessment(self.judged.error, self.judged.value, self.judged.trusted)
+        return Assessment(self.judged.parts, self.judged.value, self.judged.trusted)
 
     def tasks(self, target: float) -> Iterator[Task | Impasse]:
         """More outer paths lessen only the noise, which is not worth bringing far below the bias."""
@@ -152,7 +194,7 @@ class OuterPaths:
             wanted = grown(count, excess)
             # The last growth takes what is left of the budget.
             task = self._growth_to(min(wanted, self._affordable) if count < self._affordable else wanted)
-            over_target = (judged.noise - unseen_error(self._simulation.equation, len(self.main.learned))) / target
+            over_target = judged.sampling / target
             yield task._replace(outlook=task.spent * over_target * over_target)
         if not too_noisy or bias > target / 2:
             yield _TOO_BIASED

@@ -16,9 +16,9 @@ from ..engine.events import has_contract
 from ..engine.first_level import first_level_steps
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
-from ..refinement.biases import allowing_for_bands, biases_of
+from ..refinement.biases import biases_of, narrow_band
 from ..refinement.confidence import half_width
-from ..refinement.loop import DEFAULTS, SOURCES, Outcome, refine
+from ..refinement.loop import DEFAULTS, SOURCES, Conclusion, refine
 from ..regression.method import CONTRACT_TERMS
 from .contracts import SHARED_FIT, SharedFit, unmet_by_contract
 from .error import OuterPaths
@@ -104,11 +104,14 @@ class Nested(Options):
             outcome = refine(outer, goal)
         else:
             outer.extend(outer.first_count)
-            outcome = Outcome(outer.judged.error)
+            outcome = Conclusion(outer.judged.parts)
         judged = outer.judged
         if rough:
             require_no_divergence(problem, judged.value, judged.error)
-        outcome, band = allowing_for_bands(outcome, simulation, len(plan.horizons), goal)
+        notes = [_LOW] if simulation.payoff else []
+        if band := narrow_band(simulation, len(plan.horizons)):
+            outcome = band.allowed_for(outcome, goal)
+            notes.append(band.note)
         resolves_paths = len(plan.horizons) >= first_level_steps(simulation)
         measured = {
             # Dates that leave no step to drop leave the error in time unmeasured.
@@ -120,6 +123,7 @@ class Nested(Options):
         return Estimate(
             value=hedge.value,
             error=outcome.error,
+            error_parts=outcome.parts,
             sources=SOURCES,
             omits=omits,
             z=hedge.z,
@@ -127,7 +131,7 @@ class Nested(Options):
             delta_error=None if omits else hedge.delta_error,
             shortfall=outcome.shortfall,
             status=outcome.status,
-            notes=tuple(filter(None, [_LOW if simulation.payoff else "", band])),
+            notes=tuple(notes),
             diagnostics=_diagnostics(plan, outer),
         )
 

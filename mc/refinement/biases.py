@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from ..engine.roughness import jumps_in_x, payoff_peaks, resolving_steps
 from ..engine.sampling import SCALE_PILOT
 from ..engine.simulation import Simulation
 from ..engine.taming import payments
-from .loop import Outcome
+from .error_parts import TIME_STEPS
+from .loop import Conclusion
 
 # 1 / (sqrt(2) - 1) with a margin, and the margin on a factor that was observed.
 _HALF_ORDER_FACTOR, _MARGIN = 4.0, 1.5
@@ -90,26 +92,50 @@ def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
     return min(_MARGIN * after / (before - after), _HALF_ORDER_FACTOR) if before > after else _HALF_ORDER_FACTOR
 
 
-def allowing_for_bands(outcome: Outcome, simulation: Simulation, steps: int, goal: Goal) -> tuple[Outcome, str]:
-    """The outcome, and a note if paths can step over a band of x that matters. Levels then agree without seeing it.
+class NarrowBand(NamedTuple):
+    """A band of x that matters, and that the steps can pass over. Levels then agree without seeing it.
 
-    A peak of an American payoff adds at most its height. What any other band does is not measured.
+    Attributes
+    ----------
+    note : tells the user of it.
+    most_effect : a bound on what it adds to the value, or None if there is none.
+    least_error : the error to report at the least, if there is no such bound.
     """
-    equation, status = simulation.equation, Status.UNMEASURED
+
+    note: str
+    most_effect: float | None = None
+    least_error: float = 0.0
+
+    def allowed_for(self, found: Conclusion, goal: Goal) -> Conclusion:
+        """The conclusion with the band in its error and its status."""
+        if self.most_effect is None:
+            added, status = max(self.least_error - found.error, 0.0), Status.UNMEASURED
+        else:
+            added, status = self.most_effect, found.status
+        found = Conclusion(
+            found.parts | {TIME_STEPS: found.parts.get(TIME_STEPS, 0.0) + added}, status, found.shortfall
+        )
+        if not goal.tol or (status is Status.SUCCESS and found.error <= goal.tol):
+            return found
+        shortfall = f"{self.note}; widen the band, or use method fd in up to three dimensions"
+        return found._replace(status=Status.MISSED if status is Status.SUCCESS else status, shortfall=shortfall)
+
+
+def narrow_band(simulation: Simulation, steps: int) -> NarrowBand | None:
+    """A peak of an American payoff, a change of the model, or a shape of the barrier that so many steps can miss."""
+
+    def note(what: str, needed: float) -> str:
+        return f"{what} within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"
+
+    equation = simulation.equation
     peaks = equation.derived(payoff_peaks) if has_half_order(simulation) else []
     if unseen := [peak for peak in peaks if peak.steps > _PEAK_IS_FELT * steps]:
         height, needed = max(unseen)
         growth = math.exp(max(simulation.rate, 0) * equation.maturity)
-        what, error = "the payoff peaks", outcome.error + growth * height
-        status = outcome.status
-    elif steps < (needed := equation.derived(resolving_steps)):
-        what, error = "the model changes", outcome.error
-    elif simulation.bridge and steps < (needed := simulation.bridge.resolving_steps):
+        return NarrowBand(note("the payoff peaks", needed), most_effect=growth * height)
+    if steps < (needed := equation.derived(resolving_steps)):
+        return NarrowBand(note("the model changes", needed))
+    if simulation.bridge and steps < (needed := simulation.bridge.resolving_steps):
         what = "the barrier bends, closes or is jumped over" if equation.jumps else "the barrier bends or closes"
-        error = max(outcome.error, equation.derived(payments)[1])
-    else:
-        return outcome, ""
-    note = f"{what} within a band of x that {steps} steps can pass over; it takes about {needed:.1g} to see it"
-    if not goal.tol or (status is Status.SUCCESS and error <= goal.tol):
-        return Outcome(error, status, outcome.shortfall), note
-    return Outcome(error, status, f"{note}; widen the band, or use method fd in up to three dimensions"), note
+        return NarrowBand(note(what, needed), least_error=equation.derived(payments)[1])
+    return None

@@ -15,6 +15,8 @@ from typing import NamedTuple, Protocol
 from fdbsde.runtime import counted
 from fdbsde.solving import Defaults, Goal, Status
 
+from .error_parts import SAMPLING, ErrorParts
+
 SOURCES = ("time", "sampling", "basis")
 # Some seconds of one core without a tolerance, and some minutes with one.
 DEFAULTS = Defaults(relative_error=2e-3, least_scale=1e-12, budget=6e8, budget_with_tol=6e10)
@@ -28,17 +30,21 @@ _TICKS = 100
 
 
 class Assessment(NamedTuple):
-    """The `error` of a value whose size is about `scale`. Unless `trusted`, its audit cannot vouch for that error."""
+    """The error of a value whose size is about `scale`. Unless `trusted`, the audit cannot vouch for that error."""
 
-    error: float
+    parts: ErrorParts
     scale: float
     trusted: bool = True
+
+    @property
+    def error(self) -> float:
+        return sum(self.parts.values())
 
     def meets(self, goal: Goal) -> bool:
         return self.trusted and self.error <= goal.target(self.scale)
 
 
-NO_VALUE_YET = Assessment(error=math.inf, scale=0.0, trusted=False)
+NO_VALUE_YET = Assessment({SAMPLING: math.inf}, scale=0.0, trusted=False)
 
 
 class Task(NamedTuple):
@@ -82,12 +88,16 @@ class Refinable(Protocol):
         """
 
 
-class Outcome(NamedTuple):
-    """The error as measured, how the refinement ended, and why it fell short."""
+class Conclusion(NamedTuple):
+    """The error as measured, how the refinement ended, and what to tell the user if it fell short."""
 
-    error: float
+    parts: ErrorParts
     status: Status = Status.SUCCESS
     shortfall: str = ""
+
+    @property
+    def error(self) -> float:
+        return sum(self.parts.values())
 
 
 class _Progress:
@@ -111,18 +121,20 @@ class _Progress:
             self._ticks.close()
 
 
-def refine(refinable: Refinable, goal: Goal) -> Outcome:
+def refine(refinable: Refinable, goal: Goal) -> Conclusion:
     """Run tasks until the goal is met, or none can be run, or a tolerance is seen to be out of reach."""
     with contextlib.closing(_Progress()) as progress:
         while not (now := refinable.assessment()).meets(goal):
             target = goal.target(now.scale)
             progress.show(now.error, target)
-            shortfall = _run_one(refinable.tasks(target), goal)
-            if shortfall and now.trusted:
-                return Outcome(now.error, Status.MISSED, shortfall)
-            if shortfall:
-                return Outcome(now.error, Status.UNMEASURED, f"{UNTRUSTED}, and {shortfall}")
-    return Outcome(now.error)
+            task = _first_affordable(refinable.tasks(target), goal)
+            if isinstance(task, Task):
+                task.run()
+            elif now.trusted:
+                return Conclusion(now.parts, Status.MISSED, task.message)
+            else:
+                return Conclusion(now.parts, Status.UNMEASURED, f"{UNTRUSTED}, and {task.message}")
+    return Conclusion(now.parts)
 
 
 def _over_budget(task: Task, budget: float, goal: Goal) -> str:
@@ -135,19 +147,18 @@ def _over_budget(task: Task, budget: float, goal: Goal) -> str:
     return f"{task.cause} needs more than the option budget ({budget:.2g}){goal.advice('raise it')}"
 
 
-def _run_one(tasks: Iterable[Task | Impasse], goal: Goal) -> str:
-    """Run the first task within the budget and return nothing; or else return why the last was not run."""
-    shortfall = ""
+def _first_affordable(tasks: Iterable[Task | Impasse], goal: Goal) -> Task | Impasse:
+    """The first task within the budget; or else the reason why the last offer cannot be run."""
+    impasse = None
     for task in tasks:
         if isinstance(task, Impasse):
-            shortfall = task.message
+            impasse = task
             continue
         budget = task.budget_factor * goal.budget
         # Without a tolerance, the best answer within the budget is wanted.
         hopeless = goal.tol is not None and task.outlook > _OUT_OF_REACH * budget
         if task.required or (task.spent + task.work <= budget and not hopeless):
-            task.run()
-            return ""
-        shortfall = _over_budget(task, budget, goal)
-    assert shortfall, "a method that misses its goal must offer a task or an impasse"
-    return shortfall
+            return task
+        impasse = Impasse(_over_budget(task, budget, goal))
+    assert impasse is not None, "a method that misses its goal must offer a task or an impasse"
+    return impasse

@@ -25,11 +25,12 @@ from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
 from ..fits.design import Family
 from ..fits.surface import ContractSurface, FittedSurface
-from .biases import allowing_for_bands, biases_of
+from .biases import biases_of, narrow_band
 from .confidence import half_width
+from .error_parts import RARE_EVENTS, SAMPLING
 from .greeks import Plan, Solver, delta_of, differentiate
 from .levels import Level, Request
-from .loop import DEFAULTS, SOURCES, UNTRUSTED, Outcome, refine
+from .loop import DEFAULTS, SOURCES, UNTRUSTED, Conclusion, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
 
@@ -41,7 +42,7 @@ class Solved(NamedTuple):
 
     plan: Plan
     omits: tuple[str, ...]
-    outcome: Outcome
+    outcome: Conclusion
     notes: tuple[str, ...]
     diagnostics: dict[str, Any]
     # The part of the error that is not the noise of the paths. The steps and the fit act through the driver.
@@ -131,11 +132,11 @@ class Replicated(Sampled):
         count = self.replications or (1 if single else LEAST_REPLICATIONS)
         level = Level(request, self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2)))
         level.extend(count)
-        error = math.nan
-        if self.estimate_error:  # The unseen error takes a pilot run of its own.
-            error = level.noise + unseen_error(simulation.equation, level.paths)
-        plan = Plan(level, None, 1.0, level.work(count), error)
-        return Solved(plan, self.biases(simulation), Outcome(error), (), {})
+        outcome = Conclusion({SAMPLING: math.nan})
+        if self.estimate_error:  # The error of rare events takes a pilot run of its own.
+            outcome = Conclusion({SAMPLING: level.noise, RARE_EVENTS: unseen_error(simulation.equation, level.paths)})
+        plan = Plan(level, None, 1.0, level.work(count), outcome.error)
+        return Solved(plan, self.biases(simulation), outcome, (), {})
 
     def _refined(self, request: Request, goal: Goal) -> Solved:
         selection = FamilySelection(request, goal)
@@ -143,13 +144,12 @@ class Replicated(Sampled):
         level = selection.best.fine
         require_no_divergence(request.problem, level.value, selection.best.error)
         unbounded = self.fixed() if level.audit.trusted else (*self.fixed(), "basis")
-        outcome, band = allowing_for_bands(outcome, level.simulation, len(level.design.times) - 1, goal)
-        if band:
-            unbounded = (*unbounded, "time")
+        notes = self._notes(selection)
+        if band := narrow_band(level.simulation, len(level.design.times) - 1):
+            outcome, unbounded, notes = band.allowed_for(outcome, goal), (*unbounded, "time"), (*notes, band.note)
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         work = sum(each.spent for each in selection.tried)
         plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
-        notes = (*self._notes(selection), *filter(None, [band]))
         return Solved(plan, omits, outcome, notes, selection.diagnostics(), outcome.error - level.noise)
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
@@ -185,6 +185,7 @@ def _estimate_of(solved: Solved, solver: Solver) -> Estimate:
     return Estimate(
         value=simulation.at_start(plan.waiting).value,
         error=plan.value_error,
+        error_parts=solved.outcome.parts,
         sources=SOURCES,
         omits=solved.omits,
         z=_z_of(plan, delta),

@@ -23,6 +23,7 @@ from ..engine.unseen import unseen_error
 from ..fits.design import Family
 from .biases import has_half_order, observed_factor, time_factor
 from .confidence import grown
+from .error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, in_quadrature
 from .levels import Level, Request
 from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
 
@@ -84,7 +85,7 @@ class FamilyRefinement:
         self._audited = "basis" in method.biases(simulation)
         # A dual gap is a bound, but the gap of a driver is an estimate, which a second level helps to check.
         self._compares = "time" in refined or ("basis" in refined and not simulation.linear)
-        self._refines_fit = "basis" in refined
+        self._refines_steps, self._refines_fit = "time" in refined, "basis" in refined
         self._least_factor = max(method.bias_per_gap, time_factor(simulation) if "time" in refined else 1.0)
         self.bias_per_gap = self._least_factor
         # The steps of a general model or of a contract may have an order that its formulas do not show.
@@ -140,13 +141,15 @@ class FamilyRefinement:
         noise = Noise(fine.noise + unseen, self.bias_per_gap * coarse.noise if coarse else 0.0, coarse)
         # That distance and the driver's gap both see the fit's bias. The dual gap is a bound, and counts in full.
         bound = min(audit.dual_gap / 2, audit.error)
-        error = noise.of_fine + math.hypot(self._gap, noise.of_coarse, audit.error - bound) + bound
+        by_gap, by_coarse, by_audit = in_quadrature(self._gap, noise.of_coarse, audit.error - bound)
+        parts = {SAMPLING: fine.noise + by_coarse, RARE_EVENTS: unseen, FIT: by_audit, EXERCISE_POLICY: bound}
+        parts |= {TIME_STEPS: by_gap} if self._refines_steps else {FIT: by_audit + by_gap}
         self._added_by_audit = audit.error
         if self.has_error:
-            self._added_by_audit = error - noise.of_fine - math.hypot(self._gap, noise.of_coarse)
+            self._added_by_audit = sum(parts.values()) - noise.of_fine - math.hypot(self._gap, noise.of_coarse)
         # A value near 0 is judged against the spread of its paths.
         spread = min(fine.path_deviation, self._payoff_deviation) if audit.trusted else 0.0
-        self.assessment = Assessment(error, max(abs(fine.value), spread), audit.trusted)
+        self.assessment = Assessment(parts, max(abs(fine.value), spread), audit.trusted)
         if not self.met:
             task = self._plan(budget - self.spent, noise)
             self.next = task._replace(outlook=self._outlook(noise)) if isinstance(task, Task) else task
@@ -178,8 +181,9 @@ class FamilyRefinement:
         left = max(aim - self._added_by_audit, _LEAST_LEFT * aim)
         audit_is_noisy = self._audit_noise > max(_NEGLIGIBLE * aim, _NOISY_AUDIT * audit.error)
         more_audit, sampling = self._more_audit(), self._more_sampling(left, noise)
-        if cause := self._excess_bias(aim, left, noise):
-            level = self._new_level(cause)
+        gap_is_large = self._gap_is_large(left, noise)
+        if too_biased := gap_is_large or self._fit_is_biased(aim):
+            level = self._new_level("the bias of the steps and the basis" if gap_is_large else "the bias of the fit")
             audit_would_do = self._audited and self._audit_noise / 2 > self.error - self.target
             if audit_would_do and more_audit.work < level.work / _CHEAP:
                 return more_audit
@@ -192,7 +196,7 @@ class FamilyRefinement:
             # The audit and the sampling take turns, by which removes more of the error for its work.
             by_sampling = _SAMPLING_GAIN * max(noise.of_fine, noise.of_coarse) / sampling.work
             by_audit = _AUDIT_GAIN * self._audit_noise / more_audit.work
-            audit_first = cause or audit.error > _AUDIT_FIRST_SHARE * aim or by_audit > by_sampling
+            audit_first = too_biased or audit.error > _AUDIT_FIRST_SHARE * aim or by_audit > by_sampling
             if audit_first and (more_audit.work <= unspent or noise.total < self._audit_noise):
                 return more_audit
         elif audit.error > max(aim, _BIAS_OVER_NOISE * noise.total):
@@ -206,12 +210,10 @@ class FamilyRefinement:
     def _fit_is_biased(self, aim: float) -> bool:
         return self._refines_fit and (self.bias > _FIT_BIAS_SHARE * aim or not self.fine.audit.trusted)
 
-    def _excess_bias(self, aim: float, left: float, noise: Noise) -> str:
-        """The bias that calls for a new level, if any does."""
+    def _gap_is_large(self, left: float, noise: Noise) -> bool:
+        """Whether the distance between the last two levels stands out from its noise and calls for a new level."""
         gap_noise = max(self.bias_per_gap * noise.of_fine, noise.of_coarse)
-        if self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise):
-            return "the bias of the steps and the basis"
-        return "the bias of the fit" if self._fit_is_biased(aim) else ""
+        return self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise)
 
     def _new_level(self, cause: str) -> Task:
         level = Level(self.request._replace(level=len(self.levels)), family=self.family)

@@ -4,7 +4,7 @@ from fdbsde import ToleranceError, solve
 from fdbsde.solving import Goal, Status
 from mc.refinement import loop
 from mc.refinement.biases import observed_factor
-from mc.refinement.loop import DEFAULTS, NO_VALUE_YET, UNTRUSTED, Assessment, Impasse, Outcome, Task, refine
+from mc.refinement.loop import DEFAULTS, NO_VALUE_YET, UNTRUSTED, Assessment, Conclusion, Impasse, Task, refine
 
 
 class Halving:
@@ -14,7 +14,7 @@ class Halving:
         self.runs, self.trusted, self.before, self.after = 0, trusted, before, after
 
     def assessment(self):
-        return Assessment(2.0 ** (1 - self.runs), 100.0, self.trusted) if self.runs else NO_VALUE_YET
+        return Assessment({"noise": 2.0 ** (1 - self.runs)}, 100.0, self.trusted) if self.runs else NO_VALUE_YET
 
     def tasks(self, target):
         yield from self.before
@@ -26,19 +26,19 @@ class Halving:
 
 
 def test_it_stops_at_the_tolerance_or_else_at_the_default_share_of_the_value():
-    assert refine(Halving(), Goal(0.25, None, DEFAULTS)) == Outcome(0.25, Status.SUCCESS)
-    assert refine(Halving(), Goal(None, None, DEFAULTS)) == Outcome(0.125, Status.SUCCESS)
+    assert refine(Halving(), Goal(0.25, None, DEFAULTS)) == Conclusion({"noise": 0.25}, Status.SUCCESS)
+    assert refine(Halving(), Goal(None, None, DEFAULTS)) == Conclusion({"noise": 0.125}, Status.SUCCESS)
 
 
 @pytest.mark.parametrize(("budget", "error"), [(0.5, 1), (3, 0.25)])
 def test_only_a_required_task_may_exceed_the_budget(budget, error):
     shortfall = f"the noise needs more than the option budget ({budget}); ask for less, or raise it"
-    assert refine(Halving(), Goal(1e-3, budget, DEFAULTS)) == Outcome(error, Status.MISSED, shortfall)
+    assert refine(Halving(), Goal(1e-3, budget, DEFAULTS)) == Conclusion({"noise": error}, Status.MISSED, shortfall)
 
 
 def test_the_first_affordable_task_runs_and_the_last_offer_explains_a_shortfall():
     method = Halving(before=[Task("the bias", 10, pytest.fail)], after=[Impasse("give up")])
-    assert refine(method, Goal(1e-3, 2, DEFAULTS)) == Outcome(0.5, Status.MISSED, "give up")
+    assert refine(method, Goal(1e-3, 2, DEFAULTS)) == Conclusion({"noise": 0.5}, Status.MISSED, "give up")
 
 
 def test_an_untrusted_error_is_given_as_measured_with_its_status():
@@ -58,7 +58,7 @@ class Outlook(Halving):
 
 def test_only_a_tolerance_that_is_far_out_of_reach_is_given_up_at_once():
     assert refine(Outlook(30), Goal(1e-9, 10, DEFAULTS)).error == 2**-9
-    assert refine(Outlook(1e4), Goal(None, 10, DEFAULTS)) == Outcome(0.125, Status.SUCCESS)
+    assert refine(Outlook(1e4), Goal(None, 10, DEFAULTS)) == Conclusion({"noise": 0.125}, Status.SUCCESS)
     outcome = refine(Outlook(1e4), Goal(1e-9, 10, DEFAULTS))
     assert outcome.error == 1
     assert "at least 1e+04" in outcome.shortfall
