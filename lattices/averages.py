@@ -17,9 +17,9 @@ _PARTS = 8
 
 
 def breaks(equation: Equation) -> Array:
-    """The times at which the driver or the model switches or turns."""
+    """The times at which a driver or the model switches or turns."""
     diffusion = [entry for row in equation.dynamics.diffusion() for entry in row]
-    nodes = [equation.driver, equation.dynamics.drift, *diffusion]
+    nodes = [*(each.driver for each in equation.components), equation.dynamics.drift, *diffusion]
     return surveyed_times(nodes, equation.dynamics, equation.maturity)
 
 

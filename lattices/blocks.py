@@ -72,7 +72,7 @@ class Rows(NamedTuple):
     ----------
     moments : the conditional expectation of the next level, and then the d rows of Z.
     x : the d rows of the state.
-    extra : the driver's variable of that name.
+    readings : a row for each of the component's readings.
     terms : two rows. For the theta method, f and df/dy; for the dual method, the rate and radius sqrt(dt).
     y : the value after the step, before any condition.
     conditioned : the value after the level's conditions.
@@ -83,7 +83,7 @@ class Rows(NamedTuple):
 
     moments: Pointer
     x: Pointer
-    extra: Pointer
+    readings: Pointer
     terms: Pointer
     y: Pointer
     conditioned: Pointer
@@ -101,11 +101,11 @@ def block_pitch(d: int, is_dual: bool) -> int:
 
 
 @work_space
-def block_space(space: Pointer, d: int, is_dual: bool, longest_line: int) -> tuple[Rows, Pointer]:
+def block_space(space: Pointer, d: int, is_dual: bool, reading_count: int, longest_line: int) -> tuple[Rows, Pointer]:
     pitch = block_pitch(d, is_dual)
     moments, space = take(space, (1 + d) * pitch)
     x, space = take(space, d * pitch)
-    extra, space = take(space, pitch)
+    readings, space = take(space, max(reading_count, 1) * pitch)
     terms, space = take(space, 2 * pitch)
     y, space = take(space, pitch)
     conditioned, space = take(space, pitch)
@@ -115,7 +115,7 @@ def block_space(space: Pointer, d: int, is_dual: bool, longest_line: int) -> tup
     search = space
     if is_dual:
         _, space = search_space(space, d, pitch)
-    return Rows(moments, x, extra, terms, y, conditioned, coefficients, search, butterflies), space
+    return Rows(moments, x, readings, terms, y, conditioned, coefficients, search, butterflies), space
 
 
 @inner
@@ -165,11 +165,11 @@ def hedge(block: Block, rows: Rows) -> Pointer:
 
 
 @inner
-def fill_padding(block: Block, rows: Rows, is_dual: bool) -> None:
+def fill_padding(block: Block, rows: Rows, is_dual: bool, reading_count: int) -> None:
     """A padding node takes its neighbour's data, so that it can fail only where a true one does."""
     for k in range(1, block.lines):
         node = place_in_row(block, k) - 1
-        rows.extra[node] = rows.extra[node - 1]
+        _repeat_column(at(rows.readings, node - 1), reading_count, block.pitch)
         _repeat_column(at(rows.moments, node - 1), 1 + block.d, block.pitch)
         _repeat_column(at(rows.x, node - 1), block.d, block.pitch)
         if is_dual:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from fdbsde.formulas import Array, Node, apply, derivative, evaluate, has_stairs, substitute, tree, unroll
-from fdbsde.problem import Condition, Equation, Obstacle, Schedule
+from fdbsde.problem import Condition, Equation, Role, Schedule
 
 from .rights import continuous_rights
 from .smoothing import Smoother
@@ -11,7 +11,7 @@ from .smoothing import Smoother
 
 def is_unsmoothable(condition: Condition) -> bool:
     """Whether a condition other than exercise has stairs, or a user's function, whose switches cannot be read."""
-    if isinstance(condition, Obstacle):
+    if condition.role is Role.EXERCISE:
         return False
     return any(node.op in ("floor", "call") and node.variables & {"x", "y"} for node in condition.update.walk())
 
@@ -31,7 +31,7 @@ def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoo
     dated = [each for each in between if each is not schedule.knock_out]
     if any(map(is_unsmoothable, dated)):
         smoother = None
-    decision = next((k for k, each in enumerate(dated) if isinstance(each, Obstacle)), len(dated))
+    decision = next((k for k, each in enumerate(dated) if each.role is Role.EXERCISE), len(dated))
     value = tree.Y
     for condition in dated[:decision]:
         value = substitute(unroll(condition.update, d), {"y": value})

@@ -36,7 +36,7 @@ class Descent(NamedTuple):
     ----------
     timetable : a row for each level of the lattice.
     buffers : level n lives in `buffers[n % 2]`.
-    extras : the driver's `extra` at each node, or empty.
+    readings : a row for each of the component's readings, with an entry for each node.
     record : receives the solution, or is empty. Both serve one level only.
     """
 
@@ -45,7 +45,7 @@ class Descent(NamedTuple):
     top: int
     bottom: int
     buffers: tuple[Array, Array]
-    extras: Array
+    readings: Array
     record: LevelRecord
 
 
@@ -57,9 +57,9 @@ class Scratch(NamedTuple):
     report: Array
 
 
-def new_scratch(nodes: NodeTables, is_dual: bool) -> Scratch:
+def new_scratch(nodes: NodeTables, is_dual: bool, reading_count: int) -> Scratch:
     _, d, _, longest_line = nodes.tables.shape
-    work = aligned_zeros(size_of(block_space, d, is_dual, longest_line))
+    work = aligned_zeros(size_of(block_space, d, is_dual, reading_count, longest_line))
     return Scratch(work, np.empty(d, dtype=np.int64), np.zeros(HEDGE + d))
 
 
@@ -74,7 +74,7 @@ def _descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, 
     """Apart from the kernel, which would count references to the tuples' arrays at every block."""
     nodes, strides = descent.nodes, scratch.strides
     d, is_dual = nodes.tables.shape[1], step.maximiser != 0
-    rows, _ = block_space(at(scratch.work, 0), d, is_dual, nodes.tables.shape[3])
+    rows, _ = block_space(at(scratch.work, 0), d, is_dual, len(descent.readings), nodes.tables.shape[3])
     for level in range(descent.top - 1, descent.bottom - 1, -1):
         scalars = at(descent.timetable, level * descent.timetable.shape[1])
         source, target = at(descent.buffers[1 - level % 2], 0), at(descent.buffers[level % 2], 0)
@@ -102,7 +102,7 @@ def _descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, 
                 if store_if_finite(block, out, target) if copied else all_finite(block.n, out):
                     continue
 
-            fill_padding(block, rows, is_dual)
+            fill_padding(block, rows, is_dual, len(descent.readings))
             if sampled:
                 sample_slopes(step, scalars, block, rows, scratch.report)
             status, failed = NO_CONVERGENCE, NO_NODE
@@ -134,16 +134,17 @@ def _expectations(
 
 @inner
 def _inputs(step: CompiledStep, descent: Descent, scalars: Pointer, block: Block, rows: Rows) -> None:
-    """Fill `rows.x` and `rows.extra`, if some formula reads them."""
+    """Fill `rows.x` and `rows.readings`, if some formula reads them."""
     if step.needs_states or scalars[CONDITION]:
         for k in range(block.lines):
             segment = Segment(block.level, block.line + k, block.first, block.columns)
             fill_states(descent.nodes, segment, at(scalars, SHIFT), at(rows.x, place_in_row(block, k)), block.pitch)
-    if len(descent.extras):
+    for reading in range(len(descent.readings)):
         for k in range(block.lines):
-            given, extra = at(descent.extras, place_in_level(block, k)), at(rows.extra, place_in_row(block, k))
+            given = at(descent.readings, reading * descent.readings.shape[1] + place_in_level(block, k))
+            row = at(rows.readings, reading * block.pitch + place_in_row(block, k))
             for m in range(block.columns):
-                extra[m] = given[m]
+                row[m] = given[m]
 
 
 @inner

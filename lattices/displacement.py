@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from fdbsde.errors import UnsupportedError
-from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import Equation, GaussianDynamics, Move
+from fdbsde.formulas import Array, Node, evaluate
+from fdbsde.problem import Equation, GaussianDynamics
 
 from .placement import Coefficients
 from .walks import TimeChange
@@ -23,19 +23,19 @@ _NEAREST, _FURTHEST = 1e-12, 1e50
 _MOST_DEVIATIONS = 2000
 
 
-def moving_dates(equation: Equation) -> dict[float, list[Move]]:
-    """The events that move the state, by date before maturity and forward in time."""
+def moving_dates(equation: Equation) -> dict[float, list[Node]]:
+    """The new state after each event that moves it, by date before maturity and forward in time."""
     schedule = equation.schedule
     if not any(each.state for each in schedule.conditions):
         return {}
-    found = {date: [each for each in schedule.at(date)[::-1] if isinstance(each, Move)] for date in schedule.dates}
+    found = {date: [each.state for each in schedule.at(date)[::-1] if each.state] for date in schedule.dates}
     return {date: moves for date, moves in found.items() if moves}
 
 
-def moved(moves: list[Move], t: float, x: Array) -> Array:
+def moved(moves: list[Node], t: float, x: Array) -> Array:
     """The states (n,) after these events."""
     for move in moves:
-        x = evaluate(move.state, t=t, x=x[None]).ravel() + np.zeros_like(x)
+        x = evaluate(move, t=t, x=x[None]).ravel() + np.zeros_like(x)
     return x
 
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import math
 from typing import ClassVar
 
+import numpy as np
+
 from fdbsde.errors import InputError, SolverError
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, inner
@@ -92,14 +94,22 @@ def report_failure(status: int, node: int, block: Block, rows: Rows, has_moments
             report[HEDGE + k] = hedge(block, rows)[k * block.pitch + node]
 
 
-def require_monotone(reports: Array, theta: float, steps: int) -> None:
-    """At worst a successor's weight is proportional to 1 - sqrt(dt) sum|df/dz|, and to 1 - dt |df/dy|.
+def merged(reports: list[Array]) -> Array:
+    """One report from those of all threads: the first failure, with the largest slopes."""
+    report = next((each for each in reports if each[STATUS] != DONE), reports[0])
+    report[SLOPE_Z:HEDGE] = np.max(reports, axis=0)[SLOPE_Z:HEDGE]
+    return report
 
-    In the explicit scheme the two add. `excess` is the factor by which dt must shrink for no weight to be negative.
+
+def require_monotone(by_z: float, by_y: float, theta: float, steps: int) -> None:
+    """At worst a successor's weight is proportional to 1 - `by_z`, and to 1 - `by_y`.
+
+    These are sqrt(dt) sum|df/dz| and dt |df/dy|, and in the explicit scheme they add. `excess` is the factor by which
+    dt must shrink for no weight to be negative.
     """
-    by_z, by_y = reports[:, SLOPE_Z].max(), reports[:, SLOPE_Y].max()
     explicit_by_y = by_y if theta == 0 else 0.0
-    excess = max((by_z / 2 + math.sqrt(by_z**2 / 4 + explicit_by_y)) ** 2, by_y * max(theta, 1 - theta))
+    root = by_z / 2 + math.sqrt(by_z * by_z / 4 + explicit_by_y)
+    excess = max(root * root, by_y * max(theta, 1 - theta))
     # The small terms keep rounding from refusing the very count that an earlier refusal asked for.
     if excess > 1 + 1e-9:
         raise NotMonotone(steps, math.ceil(min(steps * excess - 1e-6, 1e18)))

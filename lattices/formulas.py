@@ -19,7 +19,7 @@ from fdbsde.formulas import (
     unroll,
 )
 from fdbsde.kernels import NO_FORMULA, Formula, Handle
-from fdbsde.problem import Condition, Equation, GaussianDynamics, without_margin
+from fdbsde.problem import Condition, Equation, GaussianDynamics
 
 from .averages import with_step_averages
 from .conditions import composed
@@ -41,6 +41,7 @@ class StepFormulas:
     Attributes
     ----------
     gradient : the d entries of grad u, in t, x and z.
+    readings : the formula of each reading, in t, x and the y and z of its source.
     terminal : the terminal function, unrolled.
     opaque : whether its kinks and jumps cannot be smoothed one by one.
     averaged : the driver's parts in t whose averages over each step the timetable must hold.
@@ -51,6 +52,7 @@ class StepFormulas:
         self.smoother = Smoother(equation)
         self._z = [component(tree.Z, k) for k in range(self.d)]
         self.gradient = self._gradient()
+        self.readings = [self.in_z(unroll(each.formula, self.d)) for each in equation.readings]
         self.terminal = unroll(equation.terminal, self.d)
         self.opaque = any(node.op == "call" for node in self.terminal.walk()) or staircases(self.terminal) is None
         terms = [equation.driver]
@@ -83,10 +85,14 @@ class StepFormulas:
             for row, unit in zip(np.linalg.pinv(time_change.root).T, units, strict=True)
         ]
 
+    def in_z(self, formula: Node) -> Node:
+        """An unrolled formula with grad u written in terms of Z."""
+        return substitute(formula, {"grad": tree.stack(self.gradient)})
+
     @functools.cached_property
     def hedge_slope(self) -> Node:
         """The sum of |df/dz|, for the driver as it is stated."""
-        f = substitute(unroll(self.equation.driver, self.d), {"grad": tree.stack(self.gradient)})
+        f = self.in_z(unroll(self.equation.driver, self.d))
         return sparse_sum(apply("abs", derivative(f, ("z", k))) for k in range(self.d))
 
     def _terminal_formula(self, smooth: bool) -> Handle:
@@ -130,9 +136,8 @@ class StepFormulas:
         step = self._step_with(smooth, *self._rate_and_radius)
         return step._replace(maximiser=maximiser().address, unit_set=unit_set)
 
-    def _theta_step(self, smooth: bool, margin_free: bool) -> CompiledStep:
-        f = without_margin(self._driver) if margin_free else self._driver
-        f = self._collected(substitute(f, {"grad": tree.stack(self.gradient)}))
+    def _theta_step(self, smooth: bool) -> CompiledStep:
+        f = self._collected(self.in_z(self._driver))
         by_y = derivative(f, ("y", None))
         by_z = sparse_sum(apply("abs", derivative(f, ("z", k))) for k in range(self.d))
         # A jump in y has no slope to show for it.

@@ -11,7 +11,7 @@ from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import z_from_delta
 
 from .conditions import hedge_before
-from .contract import ContractInduction
+from .contract import ContractRollback
 from .greeks import Greeks
 from .induction import BackwardInduction
 from .interpolated import InterpolatedWalk
@@ -29,7 +29,7 @@ _HAIR = 1e-9
 def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided: float) -> tuple[Array, Greeks]:
     """Z (d,) and delta. The numbers bound errors of the value, and the last that of the value just after time 0."""
     equation, start, z = solved.equation, solved.start, solved.z
-    gradient = functools.partial(solved.induction.gradient, 0.0, start)
+    gradient = functools.partial(solved.rollback.gradient, 0.0, start)
     moves = solved.motion[1] * math.sqrt(solved.walk.times[1])
     jumps = np.zeros(len(z))
     if 0 in equation.schedule.dates:
@@ -56,17 +56,17 @@ def _beside_decision(solved: Solved, moves: Array, undecided: float) -> Array:
 
 def _further(solved: Solved) -> Neighbours:
     """In one dimension, the live nodes of level 0 that share the start's parity. A plain lattice is run again."""
-    induction, walk, values = solved.induction, solved.walk, solved.first_level
+    rollback, walk, values = solved.rollback, solved.walk, solved.first_level
     if walk.d > 1:
         return solved.around
     if isinstance(walk, InterpolatedWalk):
         nodes = np.arange(walk.centre % 2, len(values), 2)
     else:
-        if not isinstance(induction, ContractInduction):
-            induction = BackwardInduction(solved.equation, induction.scheme, walk.steps, _FURTHER)
-            values = induction.level(0).y
+        if not isinstance(rollback, ContractRollback):
+            wider = BackwardInduction(solved.equation, rollback.scheme, walk.steps, _FURTHER)
+            rollback, values = wider.own, wider.level(0).y
         nodes = np.arange(len(values))
-    x = induction.walk.states(0, nodes[None].astype(float))
+    x = rollback.walk.states(0, nodes[None].astype(float))
     barrier = solved.equation.schedule.knock_out
     alive = evaluate(barrier.room, t=0.0, x=x) > 0 if barrier else slice(None)
     return 0.0, x[:, alive], values[nodes][alive]
@@ -74,10 +74,10 @@ def _further(solved: Solved) -> Neighbours:
 
 def _lengths(solved: Solved) -> Array:
     """Along each coordinate, the least over which an error may change: a deviation, a boundary layer, or to a wall."""
-    equation, induction, (drift, noise) = solved.equation, solved.induction, solved.motion
+    equation, rollback, (drift, noise) = solved.equation, solved.rollback, solved.motion
     first = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
     lengths = noise * math.sqrt(first) / np.maximum(2 * np.abs(drift) * math.sqrt(first) / noise, 1)
-    if isinstance(induction, ContractInduction) and induction.walls.barrier:
-        walls = induction.walls.after[0, induction.walls.piece_of_start()]
+    if isinstance(rollback, ContractRollback) and rollback.walls.barrier:
+        walls = rollback.walls.after[0, rollback.walls.piece_of_start()]
         lengths = np.fmin(lengths, _SLOPES * np.abs(walls - solved.start[0]).min())
     return lengths

@@ -8,28 +8,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import JUMPS, Array, evaluate, has_stairs
-from fdbsde.problem import Equation, GaussianDynamics, Obstacle
+from fdbsde.formulas import JUMPS, Array, evaluate, has_stairs, walk
+from fdbsde.problem import Equation, GaussianDynamics, Role
 from fdbsde.runtime import shortage
 from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
 from .averages import breaks
 from .conditions import is_unsmoothable
-from .contract import ContractInduction, contract_work, needs_contract_induction, new_induction
+from .contract import ContractRollback, contract_work, has_contract_terms
 from .displacement import extra_nodes
-from .failures import HEDGE, SLOPE_Z, Crowded, OutOfReach, TooFewSteps, require_monotone
+from .failures import Crowded, OutOfReach, TooFewSteps, require_monotone
 from .formulas import StepFormulas
 from .greeks import Greeks
 from .hedge import hedge_at_start
-from .induction import BackwardInduction, Scheme, bytes_needed, node_count
+from .induction import BackwardInduction, bytes_needed
 from .interpolated import InterpolatedWalk
 from .law import Law
 from .marks import Marks
 from .placement import Coefficients
 from .rights import rights
+from .rollback import LatticeScheme
 from .sensitivities import Outcome
 from .sides import used_at_start
-from .solved import Solved
+from .solved import Solved, solve_components
 from .staircases import dates_slide, has_jumps, has_unplaced_jumps
 from .tails import Tails
 from .unresolved import unresolved_error
@@ -80,7 +81,12 @@ class LatticeHierarchy(Hierarchy):
     order_factor = 0.5
 
     def __init__(
-        self, equation: Equation, scheme: Scheme, coarsest_steps: int, chooses_steps: bool = False, judged: bool = True
+        self,
+        equation: Equation,
+        scheme: LatticeScheme,
+        coarsest_steps: int,
+        chooses_steps: bool = False,
+        judged: bool = True,
     ) -> None:
         self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
         self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
@@ -90,40 +96,40 @@ class LatticeHierarchy(Hierarchy):
             self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
 
     @property
-    def _unbarred(self) -> Equation:
-        """The equation that has the contract's rights and payments."""
-        return self.equation.source(self.equation.knock_in.reading) if self.equation.knock_in else self.equation
-
-    @property
     def _stays_sharp(self) -> bool:
         """No kernel smooths the stairs of an exercise payoff or of a driver, nor every dated condition."""
-        equation = self._unbarred
-        conditions = (each for date in equation.schedule.dates for each in equation.schedule.at(date))
-        return has_stairs(equation.payoff) or has_stairs(equation.driver) or any(map(is_unsmoothable, set(conditions)))
+        for each in self.equation.stack:
+            conditions = {condition for date in each.schedule.dates for condition in each.schedule.at(date)}
+            if has_stairs(each.payoff) or has_stairs(each.driver) or any(map(is_unsmoothable, conditions)):
+                return True
+        return False
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         equation = self.equation
-        if watched_barrier(equation) or self._unbarred.derived(rights):
+        if any(
+            watched_barrier(each) or each.derived(rights) or each.derived(StepFormulas).opaque
+            for each in equation.stack
+        ):
             return False
-        smoothed = self.scheme.smooth and not equation.derived(StepFormulas).opaque and not self._stays_sharp
         on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
-        return smoothed and on_levels and not self._has_marked_coefficients
+        return self.scheme.smooth and on_levels and not self._stays_sharp and not self._has_marked_coefficients
 
     @property
     def _has_marked_coefficients(self) -> bool:
-        """Whether the driver or the model jumps or bends in x, which nothing smooths."""
+        """Whether a driver or the model jumps or bends in x, which nothing smooths."""
         equation = self.equation
         gaussian = isinstance(equation.dynamics, GaussianDynamics)
         model = () if gaussian else equation.derived(Coefficients).formula.outputs
-        return any(len(equation.derived(Marks).of(node)) for node in (equation.driver, *model))
+        drivers = [each.driver for each in equation.components]
+        return any(len(equation.derived(Marks).of(node)) for node in (*drivers, *model))
 
     @property
     def caution(self) -> float:  # type: ignore[override]
         """A barrier or a boundary between nodes converges only like the size of a move, and erratically."""
         equation = self.equation
-        watched = (node for right in self._unbarred.derived(rights) for node in right.gain.walk())
-        jumps = any(node.op in (*JUMPS, "call") for node in watched)
+        gains = [right.gain for each in equation.stack for right in each.derived(rights)]
+        jumps = any(node.op in (*JUMPS, "call") for node in walk(gains))
         return 2.0 if jumps or self._stays_sharp or not isinstance(equation.dynamics, GaussianDynamics) else 1.0
 
     def steps(self, level: int) -> int:
@@ -136,9 +142,12 @@ class LatticeHierarchy(Hierarchy):
         """In nodes of a one-dimensional lattice. The cost of a node is empirical."""
         successors = 2.0**self.equation.dimension
         each = 2 * successors if self.scheme.dual else 1 + successors / 8
-        if needs_contract_induction(self.equation):
+        if has_contract_terms(self.equation):
             return each * contract_work(self.equation, self.steps(level))
-        return each * node_count(self.equation, self.steps(level))
+        if not isinstance(self.equation.dynamics, GaussianDynamics):
+            return each * 40.0 * self.steps(level) ** 2  # Twice as many nodes at every level, and each far dearer.
+        power = self.equation.dimension + 1
+        return each * (self.steps(level) + 0.5) ** power / power
 
     def bytes(self, level: int) -> float:
         equation, steps = self.equation, self.steps(level)
@@ -150,32 +159,35 @@ class LatticeHierarchy(Hierarchy):
 
     def solve(self, level: int) -> Level:
         steps = self.steps(level)
-        induction = new_induction(self.equation, self.scheme, steps)
+        induction = BackwardInduction(self.equation, self.scheme, steps)
         crowded = _crowded_interfaces(induction) or _unfitted_walls(induction)
         if crowded and self._chooses_steps:
             raise crowded
-        solved = Solved(induction)
+        stack = solve_components(induction)
+        solved = stack[-1]
         if self._chooses_steps and not solved.z.any():
             _require_monotone_beside_zero(solved)
         rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
         unresolved = math.inf
         if self._judged and not crowded:
-            unresolved = unresolved_error(solved) + self._decision_at_start(level, solved)
+            weighted = zip(self.equation.error_weights, stack, strict=True)
+            unresolved = sum(weight * unresolved_error(each) for weight, each in weighted if weight)
+            unresolved += self._decision_at_start(level, solved)
         misplaced = self._dates_between_levels(solved)
         unresolved += float(misplaced[0])
-        if self._judged and self.equation.knock_in:
-            unresolved += unresolved_error(Solved(new_induction(self._unbarred, self.scheme, steps)))
         undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
         z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
         greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
         return Level(solved.value, rounding, {"unresolved": unresolved}, data=Start(z, solved.control, greeks))
 
     def truncation(self, level: int, solved: Level) -> float:
-        gaussian = isinstance(self.equation.dynamics, GaussianDynamics)
-        return self._unbarred.derived(Tails).beyond_nodes if gaussian else 0.0
+        if not isinstance(self.equation.dynamics, GaussianDynamics):
+            return 0.0
+        weighted = zip(self.equation.error_weights, self.equation.stack, strict=True)
+        return sum(weight * each.derived(Tails).beyond_nodes for weight, each in weighted if weight)
 
     def outcome(self, equation: Equation, level: int) -> Outcome:
-        solved = Solved(new_induction(equation, self.scheme, self.steps(level)))
+        solved = solve_components(BackwardInduction(equation, self.scheme, self.steps(level)))[-1]
         return Outcome(solved.value, used_at_start(equation, solved.value) is not None)
 
     def has_staircase(self, moved: Equation) -> bool:
@@ -188,12 +200,12 @@ class LatticeHierarchy(Hierarchy):
         Returns bounds on it for the value, and then for delta, which may feel it where the value does not.
         """
         equation, conditions, steps = self.equation, self.equation.schedule.conditions, solved.walk.steps
-        mild = all(each.continuous or isinstance(each, Obstacle) for each in conditions)
+        mild = all(each.continuous or each.role is Role.EXERCISE for each in conditions)
         if mild or not isinstance(equation.dynamics, GaussianDynamics) or date_multiple(equation)[1]:
             return np.zeros(1 + equation.dimension)
         if len(self._date_slopes) < LEVELS_NEEDED - 1:
-            late = Solved(new_induction(equation, self.scheme._replace(late_dates=True), steps))
-            by_delta = solved.induction.gradient(0.0, solved.start, (late.z - solved.z)[:, None])
+            late = solve_components(BackwardInduction(equation, self.scheme._replace(late_dates=True), steps))[-1]
+            by_delta = solved.rollback.gradient(0.0, solved.start, (late.z - solved.z)[:, None])
             self._date_slopes.append(np.abs(np.append(late.value - solved.value, by_delta)) * steps)
         offsets = date_offsets(equation, steps) / steps
         return _DATE_SAFETY * np.max(self._date_slopes[-2:], axis=0) * np.linalg.norm(offsets) / len(offsets)
@@ -235,22 +247,20 @@ def _require_monotone_beside_zero(solved: Solved) -> None:
 
     That drift can lead to a payoff that lies beyond all nodes.
     """
-    induction, times, d = solved.induction, solved.walk.times, solved.walk.d
-    if induction.scheme.dual or not solved.equation.driver.variables & {"z", "grad"}:
+    rollback, times, d = solved.rollback, solved.walk.times, solved.walk.d
+    if rollback.scheme.dual or not solved.equation.driver.variables & {"z", "grad"}:
         return
-    report = np.zeros((1, HEDGE))
+    slope, steepest = rollback.formulas.hedge_slope, 0.0
     for sign in (-1, 1):
         z = np.full((d, 1), sign * _SLIGHT_HEDGE)
-        slopes = evaluate(
-            induction.formulas.hedge_slope, t=times[:-1], x=solved.start, y=solved.value, z=z, readings=0.0
-        )
-        slopes = slopes * np.sqrt(np.diff(times))
-        report[0, SLOPE_Z] = max(report[0, SLOPE_Z], np.nan_to_num(np.quantile(slopes, _MOST_STEPS), posinf=0.0))
-    require_monotone(report, induction.scheme.theta, solved.walk.steps)
+        slopes = evaluate(slope, t=times[:-1], x=solved.start, y=solved.value, z=z, readings=solved.readings)
+        typical = np.quantile(slopes * np.sqrt(np.diff(times)), _MOST_STEPS)
+        steepest = max(steepest, float(np.nan_to_num(typical, posinf=0.0)))
+    require_monotone(steepest, 0.0, rollback.scheme.theta, solved.walk.steps)
 
 
 def _unfitted_walls(induction: BackwardInduction) -> TooFewSteps | None:
-    return induction.walls.failure() if isinstance(induction, ContractInduction) else None
+    return induction.own.walls.failure() if isinstance(induction.own, ContractRollback) else None
 
 
 def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
@@ -265,6 +275,6 @@ def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
             middle = np.array([(low.node + high.node) / 2])
             drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
             gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES
-            needed = induction.equation.maturity * max((noise / gap) ** 2, drift / gap)
+            needed = walk.equation.maturity * max((noise / gap) ** 2, drift / gap)
             return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), _MOST_ASKED)))
     return None

@@ -7,8 +7,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from fdbsde.formulas import Array
-from fdbsde.problem import Move
+from fdbsde.formulas import Array, Node
 
 from .displacement import moved, moving_dates
 from .interpolated import InterpolatedWalk
@@ -67,7 +66,7 @@ class Law:
             return self._centres[levels] + moves / (2 * walk.move * walk.time_change.root[0, 0])
 
 
-def _moving_levels(walk: GaussianWalk | InterpolatedWalk) -> dict[int, list[Move]]:
+def _moving_levels(walk: GaussianWalk | InterpolatedWalk) -> dict[int, list[Node]]:
     dates = walk.equation.derived(moving_dates)
     return {level: dates[walk.times[level]] for level in walk.date_levels if walk.times[level] in dates}
 

@@ -33,14 +33,15 @@ from fdbsde.solving import (
     refine,
 )
 
-from .contract import IN_ONE_DIMENSION, contract_refusal, needs_contract_induction, new_induction
+from .contract import IN_ONE_DIMENSION, contract_refusal, has_contract_terms
 from .controlled import controlled_estimate, controlled_lattices, controlled_refusal
 from .failures import NotMonotone, OutOfReach, TooFewSteps
 from .greeks import Refined, with_errors
 from .hierarchy import LatticeHierarchy, first_steps
-from .induction import Scheme
+from .induction import BackwardInduction
+from .rollback import LatticeScheme
 from .sensitivities import Differences
-from .surface import ContractSurface, LatticeSurface
+from .surface import LatticeSurface
 from .walks import SINGULAR_SHARE, TimeChange
 from .walls import with_barrier_dates
 from .windows import with_windowed_drift
@@ -114,7 +115,7 @@ class Lattice(Method):
             return controlled_refusal(equation)
         if isinstance(equation.dynamics, GaussianDynamics) and not equation.derived(TimeChange).recombines:
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
-        if needs_contract_induction(equation) and (reason := contract_refusal(equation)):
+        if has_contract_terms(equation) and (reason := contract_refusal(equation)):
             return reason
         if equation.derived(_needs_hidden_slopes):
             return "sees the slope of u only along the noise, and this driver needs it in a direction without any"
@@ -129,9 +130,9 @@ class Lattice(Method):
     def defaults(self, problem: Problem) -> Defaults:
         return _DEFAULTS
 
-    def _chosen_scheme(self, equation: Equation, smooth: bool) -> Scheme:
+    def _chosen_scheme(self, equation: Equation, smooth: bool) -> LatticeScheme:
         dual = self.scheme == "dual" or (self.scheme is None and equation.dual is not None and self.theta == 0.5)
-        return Scheme(dual, self.theta, smooth if self.smoothing is None else self.smoothing)
+        return LatticeScheme(dual, self.theta, smooth if self.smoothing is None else self.smoothing)
 
     def _refining(self, equation: Equation) -> LatticeHierarchy:
         scheme = self._chosen_scheme(equation, smooth=True)
@@ -199,7 +200,7 @@ class Lattice(Method):
             if trusted or not hierarchy.affords(needed, _DEFAULTS.budget):
                 break
             try:
-                new_induction(hierarchy.equation, hierarchy.scheme, needed).level(0)
+                BackwardInduction(hierarchy.equation, hierarchy.scheme, needed).level(0)
                 trusted = True
             except TooFewSteps as again:
                 needed = again.needed
@@ -269,7 +270,7 @@ def _estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
         shortfall=found.shortfall,
         status=found.status,
         diagnostics=diagnostics,
-        surface=(ContractSurface if needs_contract_induction(equation) else LatticeSurface)(equation, scheme, steps),
+        surface=LatticeSurface(equation, scheme, steps),
     )
 
 

@@ -41,7 +41,7 @@ def formulas_at(equation: Equation, t: float) -> list[Node]:
 
 def marks_at(equation: Equation, t: float) -> Array:
     marks = equation.derived(Marks)
-    return np.unique(np.concatenate([marks.of(node, t) for node in formulas_at(equation, t)]))
+    return np.unique(np.concatenate([[], *(marks.of(node, t) for node in formulas_at(equation, t))]))
 
 
 def _is_nested(node: Node) -> bool:

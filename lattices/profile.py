@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
-from fdbsde.problem import DATE_ROUNDING, Equation, Move
+from fdbsde.problem import DATE_ROUNDING, Equation
 
 from .displacement import moved
 from .interpolated import interpolate
@@ -29,7 +29,7 @@ def clipped(equation: Equation, t: Array | float, x: Array, u: Array) -> Array:
 
 
 def _own_date(equation: Equation, t: float) -> float:
-    """A level's time as the equation's schedule has it. A knock-in's walk may differ from its vanilla by rounding."""
+    """A level's time as the equation's schedule has it. The dates of components may differ by rounding."""
     dates, rounding = equation.schedule.dates, DATE_ROUNDING * equation.maturity
     following = bisect.bisect_left(dates, t - rounding)
     return dates[following] if following < len(dates) and dates[following] <= t + rounding else t
@@ -42,14 +42,14 @@ class Profile:
     ----------
     y : at the nodes, just after the level's time; None at maturity.
     held : likewise at the walls.
-    vanilla : for a knock-in, the same level of the problem without the barrier.
+    sources : for each of the component's readings, the same level of the component that it reads.
     """
 
     def __init__(
-        self, equation: Equation, walls: Walls, level: int, y: Array | None, held: Array, vanilla: Profile | None
+        self, equation: Equation, walls: Walls, level: int, y: Array | None, held: Array, sources: list[Profile]
     ) -> None:
         self.equation, self._walls, self._level = equation, walls, level
-        self._y, self._held, self._vanilla = y, held, vanilla
+        self._y, self._held, self._sources = y, held, sources
         self.t, self._instant = _own_date(equation, float(walls.walk.times[level])), INSTANT * equation.maturity
         self.states = walls.walk.states(level, np.arange(walls.walk.size(level), dtype=float)[None])[0]
 
@@ -66,8 +66,9 @@ class Profile:
         return found
 
     def _touched(self, x: Array, after: bool) -> Array:
-        if self._vanilla:
-            return self._vanilla.after(x) if after else self._vanilla.before(x)
+        if knock_in := self.equation.knock_in:
+            source, formula = self._sources[knock_in.reading], self.equation.readings[knock_in.reading].formula
+            return along(formula, x, t=self.t, y=source.after(x) if after else source.before(x))
         assert self._walls.barrier is not None
         return along(self._walls.barrier.rebate, x, t=self.t + (self._instant if after else -self._instant))
 
@@ -96,7 +97,7 @@ class Profile:
             return along(self.equation.terminal, x, t=self.t)
         conditions, states = self.equation.schedule.at(self.t), [x]
         for condition in conditions[::-1]:
-            states.append(moved([condition], self.t, states[-1]) if isinstance(condition, Move) else states[-1])
+            states.append(moved([condition.state], self.t, states[-1]) if condition.state else states[-1])
         u = self.after(states.pop())
         for condition in conditions:
             u = along(condition.update, states.pop(), t=self.t, y=u)

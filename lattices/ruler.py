@@ -11,7 +11,7 @@ import numpy as np
 
 from fdbsde.formulas import Array, Node, apply, component, derivative, evaluate, substitute, tree, unroll
 from fdbsde.kernels import Formula
-from fdbsde.problem import Domain, Equation, Move, surveyed_times
+from fdbsde.problem import Domain, Equation, surveyed_times
 
 from .placement import place_nodes
 
@@ -131,9 +131,9 @@ class Ruler:
         """How far in all the events may move likely states in a direction."""
         schedule, likely, total = self._equation.schedule, np.array([-2.0, 0.0, 2.0]), 0.0
         for date in schedule.dates:
-            for move in (each for each in schedule.at(date) if isinstance(each, Move)):
+            for move in (each.state for each in schedule.at(date) if each.state):
                 x = self.state(likely + direction * total)
-                moved = (evaluate(component(move.state, 0), t=date, x=x[None]) + 0 * x).clip(*self.bounds)
+                moved = (evaluate(component(move, 0), t=date, x=x[None]) + 0 * x).clip(*self.bounds)
                 leaps = np.interp(moved, self.states, self.places) - self.place(x)
                 total += max(float(np.nan_to_num(direction * leaps).max()), 0.0)
         return min(total, _LENGTH)

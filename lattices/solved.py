@@ -13,6 +13,9 @@ from .induction import BackwardInduction
 from .interpolated import InterpolatedWalk
 from .law import Law
 from .rights import Right, rights
+from .rollback import Rollback
+from .storing import LevelRecord
+from .walks import GaussianWalk
 
 # The level whose nodes are the start's nearest neighbours on a walk that spreads from one node.
 _NEIGHBOURS = 2
@@ -20,30 +23,38 @@ _NEIGHBOURS = 2
 _SWAMPING = 0.35
 
 
+def solve_components(induction: BackwardInduction) -> list[Solved]:
+    """Run a backward induction. Returns the solution of each component, and the last is the problem's own."""
+    stack, walk = induction.stack, induction.walk
+    spreads = isinstance(walk, GaussianWalk) and any(each.equation.derived(rights) for each in stack)
+    wanted = [0, min(_NEIGHBOURS, walk.steps - 1) if spreads else 0]
+    records = {level: [each.solution() for each in stack] for level in induction.levels(wanted)}
+    return [Solved(each, {level: found[k] for level, found in records.items()}) for k, each in enumerate(stack)]
+
+
 class Solved:
-    """Runs a backward induction.
+    """One component at and around the start, from its `records` of level 0 and of the level of its neighbours.
 
     Attributes
     ----------
     value, continuation : at the start, with and without the conditions of time 0.
     z, control : there, each (d,).
+    readings : there, (count, 1).
     first_level : the values of level 0, which on an `sde` has all nodes.
     around : with a right at all times, the time, the states (d, n) and the values of the live nodes within two moves.
     """
 
-    def __init__(self, induction: BackwardInduction) -> None:
-        self.induction, self.equation, self.walk = induction, induction.equation, induction.walk
-        walk, fixed = self.walk, isinstance(self.walk, InterpolatedWalk)
-        level = min(_NEIGHBOURS, walk.steps - 1) if self.equation.derived(rights) and not fixed else 0
-        records = dict(induction.levels([0, level]))
-        centre, record = walk.centre if isinstance(walk, InterpolatedWalk) else walk.spare, records[0]
+    def __init__(self, rollback: Rollback, records: dict[int, LevelRecord]) -> None:
+        self.rollback, self.equation, self.walk = rollback, rollback.equation, rollback.walk
+        walk, level, record = self.walk, max(records), records[0]
+        if isinstance(walk, InterpolatedWalk):
+            centre, near = walk.centre, slice(max(walk.centre - _NEIGHBOURS, 0), walk.centre + _NEIGHBOURS + 1)
+        else:
+            centre, near = walk.spare, slice(walk.spare, walk.spare + (level + 1) ** walk.d)
         self.value, self.continuation = float(record.y[centre]), float(record.continuation[centre])
         self.z, self.control, self.first_level = record.z[:, centre], record.control[:, centre], record.y
-        near = slice(max(centre - _NEIGHBOURS, 0), centre + _NEIGHBOURS + 1)
-        if not fixed:
-            near = slice(centre, centre + (level + 1) ** walk.d)
-        states = walk.states(level, induction.all_indices(level)[:, near])
-        t, values = float(walk.times[level]), records[level].y[near]
+        self.readings = rollback.readings[:, centre : centre + 1]
+        t, states, values = float(walk.times[level]), rollback.states(level, near), records[level].y[near]
         if barrier := self.equation.schedule.knock_out:
             alive = evaluate(barrier.room, t=t, x=states) > 0
             states, values = states[:, alive], values[alive]
@@ -89,6 +100,6 @@ class Solved:
     def at(self, node: Node, t: Array | float, x: Array, y: float) -> Array:
         """A formula at the states (d, n), with the start's hedge; 0 where it is not finite."""
         z = self.z[:, None]
-        grad = np.nan_to_num(self.induction.gradient(0.0, self.start, z))
-        values = evaluate(node, t=t, x=x, y=y, z=z, grad=grad, readings=float(np.linalg.norm(z)))
+        grad = np.nan_to_num(self.rollback.gradient(0.0, self.start, z))
+        values = evaluate(node, t=t, x=x, y=y, z=z, grad=grad, readings=self.readings)
         return np.nan_to_num(values, posinf=0.0, neginf=0.0) + np.zeros(np.broadcast_shapes(np.shape(t), x.shape[1:]))

@@ -9,7 +9,7 @@ import numpy as np
 from fdbsde.formulas import JUMPS, Node
 from fdbsde.problem import DATE_ROUNDING, Equation, GaussianDynamics
 
-from .contract import needs_contract_induction
+from .contract import has_contract_terms
 from .placement import Coefficients
 from .rights import rights
 from .walks import date_shares
@@ -36,8 +36,7 @@ def _coefficients(equation: Equation) -> list[Node]:
 
 def has_jumps(equation: Equation) -> bool:
     """In the state or the solution, anywhere."""
-    own = bool(_jumps([*_payoffs(equation), *_coefficients(equation)]))
-    return own or bool(equation.knock_in and has_jumps(equation.source(equation.knock_in.reading)))
+    return any(_jumps([*_payoffs(each), *_coefficients(each)]) for each in equation.stack)
 
 
 def has_unplaced_jumps(equation: Equation) -> bool:
@@ -46,13 +45,13 @@ def has_unplaced_jumps(equation: Equation) -> bool:
     It follows walls, and what it integrates beside them. The kernel leaves a share of a jump's slope wrong on every
     lattice, and the value leaps a little whenever a move begins to reach a stop.
     """
-    if _jumps(_coefficients(equation)) or _jumps(_payoffs(equation), _UNREAD):
-        return True
-    if equation.knock_in and has_unplaced_jumps(equation.source(equation.knock_in.reading)):
-        return True
-    if _jumps(right.gain for right in equation.derived(rights)):
-        return True
-    return not needs_contract_induction(equation) and bool(_jumps(_payoffs(equation)))
+    for each in equation.stack:
+        gains = [right.gain for right in each.derived(rights)]
+        if _jumps([*_coefficients(each), *gains]) or _jumps(_payoffs(each), _UNREAD):
+            return True
+        if _jumps(_payoffs(each)) and not has_contract_terms(each):
+            return True
+    return False
 
 
 def dates_slide(equation: Equation, moved: Equation) -> bool:

@@ -47,5 +47,5 @@ def evaluate_block(formula: Handle, scalars: Pointer, block: Block, rows: Rows, 
     """A formula at a block's nodes, with these values of y. `scalars` is the level's row of the timetable."""
     z = hedge(block, rows)
     call_formula(
-        formula, block.n, block.pitch, scalars[TIME], out, x=rows.x, y=y, z=z, readings=rows.extra, scalars=scalars
+        formula, block.n, block.pitch, scalars[TIME], out, x=rows.x, y=y, z=z, readings=rows.readings, scalars=scalars
     )

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import functools
-import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,24 +13,19 @@ from fdbsde.problem import DATE_ROUNDING, Equation
 from fdbsde.runtime import shortage
 from fdbsde.solving import Nodes, Point, Surface, with_payoffs
 
-from .conditions import hedge_before
-from .contract import ContractInduction, new_induction
 from .displacement import extra_nodes
-from .induction import BackwardInduction, Scheme, bytes_needed, new_walk
+from .induction import BackwardInduction, bytes_needed, new_walk
 from .interpolated import InterpolatedWalk
-from .storing import LevelRecord
+from .rollback import LatticeScheme
 
 # States are served out to this many standard deviations at maturity.
 _DEVIATIONS = 8.0
-
-# Gives u (n,) and Z (d, n) on one level at states (d, n): just after its date where the mask says so, else just before.
-Reader = Callable[[Array, NDArray[np.bool_]], tuple[Array, Array]]
 
 
 class LatticeSurface(Surface):
     """The finest lattice, as it is: these values are not extrapolated."""
 
-    def __init__(self, equation: Equation, scheme: Scheme, steps: int) -> None:
+    def __init__(self, equation: Equation, scheme: LatticeScheme, steps: int) -> None:
         self.equation, self._scheme, self._steps = equation, scheme, steps
         self._walk = new_walk(equation, scheme, steps, extra_nodes(equation, steps))
 
@@ -45,14 +37,14 @@ class LatticeSurface(Surface):
             raise UnsupportedError(
                 f"the lattice for these points {lacking}; ask for points nearer to the start, or use fewer steps"
             )
-        return new_induction(self.equation, self._scheme, self._steps, spare)
+        return BackwardInduction(self.equation, self._scheme, self._steps, spare)
 
     def nodes(self, t: float) -> Nodes:
         if not 0 <= t <= self.equation.maturity:
             raise InputError(f"t must lie between 0 and the maturity, {self.equation.maturity:g}")
         level, d = int(np.argmin(np.abs(self._walk.times - t))), self.equation.dimension
         induction = self._induction(0, level)
-        x, shape = induction.walk.states(level, induction.all_indices(level)), (induction.walk.size(level),) * d
+        x, shape = induction.own.states(level), (induction.walk.size(level),) * d
         if level < self._steps:
             u, _, z, control = induction.level(level)
         else:
@@ -114,53 +106,16 @@ class LatticeSurface(Surface):
         induction = self._induction(spare, max(served, default=0))
 
         u, z = np.zeros(len(t)), np.zeros((d, len(t)))
-        for level, read in self._readers(induction, served):
+        for level in induction.levels(served):
             chosen = served[level]
             # A coupon that is paid at this level is no part of the value after it.
             after = t[chosen] > induction.walk.times[level] + DATE_ROUNDING * self.equation.maturity
-            values, hedges = read(x[chosen].T, after)
+            values, hedges = induction.own.read(x[chosen].T, after)
             u[chosen] += u_weights[level][chosen] * values
             z[:, chosen] += z_weights[level][chosen] * hedges
         if (late := terminal_weights > 0).any():
             u[late] += terminal_weights[late] * evaluate(self.equation.terminal, x=x[late].T)
         unknown = np.full((len(t), d, d), np.nan)
         return Point(
-            with_payoffs(self.equation, t, x, u), z.T, induction.gradient(t, x.T, z).T, unknown, unknown[:, 0, 0]
+            with_payoffs(self.equation, t, x, u), z.T, induction.own.gradient(t, x.T, z).T, unknown, unknown[:, 0, 0]
         )
-
-    def _readers(self, induction: BackwardInduction, levels: Iterable[int]) -> Iterator[tuple[int, Reader]]:
-        for level, record in induction.levels(levels):
-            yield level, functools.partial(_read, induction, level, record)
-
-
-class ContractSurface(LatticeSurface):
-    """Cubic in x, and never across a barrier."""
-
-    def _readers(self, induction: BackwardInduction, levels: Iterable[int]) -> Iterator[tuple[int, Reader]]:
-        assert isinstance(induction, ContractInduction)
-        for level, _, profile in induction.profiles(levels):
-            yield level, profile.read
-
-
-def _read(
-    induction: BackwardInduction, level: int, record: LevelRecord, x: Array, after: NDArray[np.bool_]
-) -> tuple[Array, Array]:
-    walk = induction.walk
-    rows = np.vstack([record.y, record.continuation, record.z])
-    found = _multilinear(rows, walk.size(level), walk.indices(level, x))
-    u, continuation, z = found[0], found[1], found[2:]
-    if level not in walk.date_levels:
-        return u, z
-    before = hedge_before(induction.equation, walk.times[level], x, continuation, z)
-    return np.where(after, continuation, u), np.where(after, z, before)
-
-
-def _multilinear(rows: Array, size: int, indices: Array) -> Array:
-    """Rows of values on a cube of `size` nodes an axis, at the fractional indices (d, n)."""
-    low = np.floor(indices).astype(int).clip(0, max(size - 2, 0))
-    total = np.zeros((len(rows), indices.shape[1]))
-    for corner in itertools.product((0, 1), repeat=len(indices)):
-        up = np.array(corner)[:, None]
-        weights = np.where(up, indices - low, 1 - (indices - low)).prod(axis=0)
-        total += weights * rows[:, np.ravel_multi_index(tuple(low + up), (size,) * len(indices), mode="clip")]
-    return total

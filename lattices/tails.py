@@ -69,7 +69,8 @@ class Tails:
         ways = math.sqrt(np.interp(t, *self._clock.variance)) * root @ root.T / np.where(sizes > 0, sizes, 1)
         places = self._clock.means(np.array([t])).T[..., None] + np.hstack([ways, -ways])[..., None] * self._scores
         x = (np.exp(places) if self._logarithmic else places).reshape(d, -1)
-        values = evaluate(payoff, t=t, x=x, y=0.0, z=np.zeros((d, 1)), grad=np.zeros((d, 1)), readings=0.0)
+        flat = np.zeros((d, 1))
+        values = evaluate(self._equation.with_own_readings(payoff), t=t, x=x, y=0.0, z=flat, grad=flat)
         logs = np.log(np.abs(values) + np.zeros(x.shape[1])).reshape(2 * d, -1) - self._scores**2 / 2
         finite = logs < math.inf
         if np.any(finite[:, 1:-1] & ~finite[:, 2:] & (logs[:, 1:-1] > logs[:, :-2]) & (logs[:, 2:] == math.inf)):

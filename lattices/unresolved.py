@@ -11,7 +11,7 @@ from fdbsde.formulas import Array, Node, derivative, evaluate, split_affine, sub
 from fdbsde.problem import Equation
 
 from .averages import breaks, means
-from .contract import ContractInduction
+from .contract import ContractRollback
 from .fitting import LAYER, MOVE, PLACE, REACH
 from .formulas import StepFormulas
 from .interpolated import InterpolatedWalk
@@ -37,7 +37,6 @@ _REACH, _POINTS = 3, 121
 # Arrays over levels and marks have at most about this many entries; beyond that, levels are skipped.
 _MOST_ENTRIES = 200_000
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(3)
-_UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 
 
 def unresolved_error(solved: Solved) -> float:
@@ -52,7 +51,7 @@ def unresolved_error(solved: Solved) -> float:
         error += _timing_of_interfaces(solved, solved.walk) + _barriers_behind_start(solved, solved.walk)
     elif solved.walk.time_change.singular:
         return error
-    if not (is_stopped_at_start(solved) or isinstance(solved.induction, ContractInduction)):
+    if not (is_stopped_at_start(solved) or isinstance(solved.rollback, ContractRollback)):
         error += _aliasing(solved)
     return error + _driver_between_nodes(solved) + _doubtful_projections(solved)
 
@@ -63,16 +62,16 @@ def _thin_layers(solved: Solved) -> float:
     So coarser lattices agree better than finer ones, and on the peak they agree by chance. A still thinner layer is
     taken to be steady, though its height changes while a path is in it.
     """
-    induction = solved.induction
-    if not isinstance(induction, ContractInduction) or induction.walls.barrier is None:
+    rollback = solved.rollback
+    if not isinstance(rollback, ContractRollback) or rollback.walls.barrier is None:
         return 0.0
-    walls, total = induction.walls, 0.0
+    walls, total = rollback.walls, 0.0
     piece, start = walls.piece_of_start(), walls.places(0, solved.start[0])[0]
     share = _LAYER_SHARE if solved.walk.nodes.growth else _LAYER_SHARE_OF_SDE
     for side, wall in enumerate(walls.table[0, piece]):
         if not wall[LAYER] < math.inf:
             continue
-        held, distance, ratio = induction.held[:2, piece, side], abs(start - wall[PLACE]), wall[MOVE] / wall[LAYER]
+        held, distance, ratio = rollback.held[:2, piece, side], abs(start - wall[PLACE]), wall[MOVE] / wall[LAYER]
         carried = abs(walls.gains[0, piece, side])
         further = wall[PLACE] + INWARD[side] * wall[REACH] * np.array([1, 2])
         outer = np.interp(further, walls.axis[: len(solved.first_level)], solved.first_level)
@@ -88,13 +87,13 @@ def _aliasing(solved: Solved) -> float:
 
     It may turn so slowly that it passes for a part of the expansion. The projection has no such term.
     """
-    equation, induction, walk = solved.equation, solved.induction, solved.walk
-    last, formulas, marks = walk.steps, induction.formulas, marks_at(equation, equation.maturity)
-    if not isinstance(walk, GaussianWalk) or last in induction.narrow or formulas.opaque or not len(marks):
+    equation, rollback, walk = solved.equation, solved.rollback, solved.walk
+    last, formulas, marks = walk.steps, rollback.formulas, marks_at(equation, equation.maturity)
+    if not isinstance(walk, GaussianWalk) or last in rollback.narrow or formulas.opaque or not len(marks):
         return 0.0
     nodes, exact = projected(walk, last, functools.partial(along, formulas.terminal, t=equation.maturity), marks)
     indices = np.arange(nodes.start, nodes.stop)
-    x, row = walk.states(last, indices[None]), induction.timetable[last]
+    x, row = walk.states(last, indices[None]), rollback.timetable[last]
     smoothed = evaluate(equation.derived(_smoothed_terminal), t=equation.maturity, x=x, scalars=row)
     return _EXTRAPOLATED * abs(float(np.nansum(solved.law.weights(last, indices) * (smoothed - exact))))
 
@@ -105,7 +104,7 @@ def _smoothed_terminal(equation: Equation) -> Node:
 
 
 def _is_nonlinear(equation: Equation) -> bool:
-    return not split_affine(unroll(equation.driver, 1), _UNKNOWNS)[2].is_literal(0)
+    return not split_affine(unroll(equation.driver, 1), tree.UNKNOWNS)[2].is_literal(0)
 
 
 def _doubtful_projections(solved: Solved) -> float:
@@ -114,7 +113,7 @@ def _doubtful_projections(solved: Solved) -> float:
     In both cases, all of the payoff that lies within a node's width is in doubt.
     """
     equation, walk, total = solved.equation, solved.walk, 0.0
-    for level, marks in solved.induction.narrow.items():
+    for level, marks in solved.rollback.narrow.items():
         t, places = walk.times[level], solved.law.indices(level, marks)
         x = np.linspace(marks[:-1], marks[1:], 5)
         x = np.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
@@ -236,8 +235,8 @@ def _law_between_nodes(solved: Solved, walk: InterpolatedWalk) -> float:
 
 def _windowed_slopes(equation: Equation) -> tuple[list[Node], list[Node]]:
     """The driver's slopes in y and in each z that have windows, other than a rate that is compounded exactly."""
-    d, gradient = equation.dimension, equation.derived(StepFormulas).gradient
-    driver = substitute(unroll(equation.driver, d), {"grad": tree.stack(gradient)})
+    d = equation.dimension
+    driver = equation.derived(StepFormulas).in_z(unroll(equation.driver, d))
     if rate := equation.derived(windowed_rate):
         driver = driver - rate * tree.Y
     by_y = [derivative(driver, ("y", None))]
@@ -253,7 +252,8 @@ def _steep_windows(solved: Solved) -> float:
         return 0.0
     steps = np.unique(np.searchsorted(times, cuts) - 1)
     here = {"x": tree.number(solved.start[:, 0]), "y": tree.number(solved.value), "z": tree.number(solved.z)}
-    here["readings"] = tree.number(np.linalg.norm(solved.z))
+    if len(solved.readings):
+        here["readings"] = tree.number(solved.readings[:, 0])
 
     def squares(slope: Node) -> float:
         integrals = means(substitute(slope, here) + 0 * tree.TIME, times, cuts) * np.diff(times)

@@ -35,7 +35,7 @@ def exercise_error(solved: Solved) -> float:
 def _error_of(solved: Solved, stops: Stops) -> float:
     """Below, the payoff is what the owner of the right gains."""
     payoff = stops.right.gain
-    places = stops.places if solved.induction.scheme.smooth else np.zeros(0)
+    places = stops.places if solved.rollback.scheme.smooth else np.zeros(0)
     (drift, noise), swamped = solved.motion, solved.swamped
     error = _boundary_beside_start(solved, payoff, places) + _missed_windows(solved, payoff)
     error += sum(_excursions(solved, stops, k, drift[k], noise[k]) for k in swamped)

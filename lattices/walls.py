@@ -6,6 +6,7 @@ The states that have not touched it form pieces, and each end of a piece is a wa
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -50,14 +51,14 @@ def watched_barrier(equation: Equation) -> KnockOut | None:
 
 def with_barrier_dates(equation: Equation) -> Equation:
     """With a date, and so a level, wherever such a barrier or its rebate jumps or bends in time."""
-    barrier = watched_barrier(equation)
-    if barrier is None:
-        return equation
-    times = break_times([barrier.update], equation.maturity)
+    barriers = [barrier.update for each in equation.stack if (barrier := watched_barrier(each))]
+    times = break_times(barriers, equation.maturity) if barriers else np.zeros(0)
     if not len(times := times[~equation.schedule.is_among(equation.schedule.dates, times)]):
         return equation
-    conditions = [*equation.schedule.conditions, Condition(tree.Y, tuple(times.tolist()))]
-    return equation.with_own(schedule=Schedule(conditions, equation.maturity))
+    pause = Condition(tree.Y, tuple(times.tolist()))
+    schedules = [Schedule([*each.schedule.conditions, pause], equation.maturity) for each in equation.components]
+    stack = [dataclasses.replace(each, schedule=schedules[k]) for k, each in enumerate(equation.components)]
+    return dataclasses.replace(equation, components=tuple(stack))
 
 
 def _scan(walk: GaussianWalk | InterpolatedWalk, barrier: KnockOut) -> Array:

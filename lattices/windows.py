@@ -18,7 +18,6 @@ from .sums import sparse_product, sparse_sum
 
 # A stretch between two breaks is a window below this share of the maturity, the step of the coarsest lattice.
 _SHORT = 1 / 16
-_UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 
 
 def windows_of(nodes: Sequence[Node], equation: Equation) -> Array:
@@ -30,7 +29,7 @@ def windows_of(nodes: Sequence[Node], equation: Equation) -> Array:
 def _linear_coefficient(driver: Node, unknown: tuple[str, int | None]) -> Node:
     """A formula in t and x: the whole slope of an unrolled driver if it is one, and else that of its linear terms."""
     slope = derivative(driver, unknown)
-    return derivative(split_affine(driver, _UNKNOWNS)[1], unknown) if slope.variables & _UNKNOWNS else slope
+    return derivative(split_affine(driver, tree.UNKNOWNS)[1], unknown) if slope.variables & tree.UNKNOWNS else slope
 
 
 def windowed_rate(equation: Equation) -> Node | None:
@@ -69,8 +68,9 @@ def with_windowed_drift(equation: Equation) -> Equation:
         for slopes, hedge in ((by_grad, tree.GRAD), (by_z, tree.Z))
         for k in range(d)
     ]
-    stack = [with_windowed_drift(each).own for each in equation.stack[:-1]]
-    stack.append(dataclasses.replace(equation.own, driver=driver - sparse_sum(terms)))
+    stack = [
+        dataclasses.replace(each, driver=unroll(each.driver, d) - sparse_sum(terms)) for each in equation.components
+    ]
     return dataclasses.replace(equation, dynamics=moved, components=tuple(stack))
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
 from fdbsde.formulas import Array, component, evaluate, has_stairs, switches, unroll
-from fdbsde.problem import Domain, Equation, Move, fault
+from fdbsde.problem import Domain, Equation, fault
 
 from ..failures import NotMonotone
 from ..marks import Marks, along
@@ -140,7 +140,7 @@ class Induction:
         """u before a date, and the values of its switches in y, such as the gain from exercise."""
         conditions, states = self.equation.schedule.at(date), [x]
         for each in conditions[::-1]:
-            moved = along(component(each.state, 0), states[-1], t=date) if isinstance(each, Move) else states[-1]
+            moved = along(component(each.state, 0), states[-1], t=date) if each.state else states[-1]
             states.append(moved)
         y, gains = self.read(u, states.pop())[0], list[Array]()
         for each in conditions:

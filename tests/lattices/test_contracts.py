@@ -199,7 +199,19 @@ COMBINATIONS = {
         "events": DIVIDENDS,
         "barrier": Barrier(upper=140),
     },
+    "knock-in with margin": {
+        "driver": Margin(rate=RATE, spread=0.1, level=0.99, period=0.02, reference="exogenous"),
+        "barrier": Barrier(lower="where(t < 0.4, 85, 92)", kind="in"),
+    },
 }
+
+
+@pytest.mark.parametrize("keys", [{}, {"barrier": Barrier(lower=90, kind="in", dates=4)}], ids=["plain", "knock-in"])
+def test_a_margin_reads_the_hedge_of_the_contract_without_it(keys):
+    margin = Margin(rate=RATE, spread=0.5, level=0.99, period=0.1, reference="exogenous")
+    problem = option(terminal=PUT, driver=margin, **keys)
+    reference = solve(problem, "fd", tol=1e-4)
+    check(problem, reference.value, 0.02, slack=reference.error)
 
 
 @pytest.mark.slow

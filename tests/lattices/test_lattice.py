@@ -6,7 +6,8 @@ import pytest
 
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, InputError, Problem, SolverError, UnsupportedError, solve
-from lattices.induction import BackwardInduction, Scheme
+from lattices.induction import BackwardInduction
+from lattices.rollback import LatticeScheme
 from validation import dual_lattice, exact
 from validation.known import draw
 
@@ -145,7 +146,7 @@ def test_any_number_of_threads_gives_the_same_bits(monkeypatch, scheme):
 
 def test_values_far_from_the_money_never_become_subnormal():
     induction = BackwardInduction(
-        fdbsde.load("american-put").equation, Scheme(dual=False, theta=0.5, smooth=False), 5000
+        fdbsde.load("american-put").equation, LatticeScheme(dual=False, theta=0.5, smooth=False), 5000
     )
     values = induction.level(2500).y
     assert np.finfo(float).tiny < values[values > 0].min() < 1e-250
