@@ -15,8 +15,8 @@ from .tree import Array
 # Formulas take points in blocks of this many, which keeps their temporaries on the stack and in the L1 cache.
 BLOCK = 256
 
-# What a formula may read beside t. The vectors have d rows, and `readings` and `hessian` a row for each entry that is
-# read. `scalars` are numbers that all points share.
+# The inputs of a formula other than t. The vectors have d rows, and `readings` and `hessian` have a row for each
+# entry that is read. `scalars` are numbers that all points share.
 INPUTS = ("x", "y", "z", "grad", "readings", "hessian", "log_x", "scalars")
 VECTOR_INPUTS = ("x", "z", "grad", "log_x")
 ARGUMENTS = f"n, d, stride, t, numbers, {', '.join(INPUTS)}, out"
@@ -100,8 +100,7 @@ def call_function(_: Any, address: Any, arguments: Any) -> Any:
 
 
 def caller(signature: Any) -> Any:
-    """An intrinsic `call(address, arguments)` for C functions of a signature without a result; arguments are a
-    tuple."""
+    """Make an intrinsic `call(address, arguments)` that calls a void C function with a tuple of arguments."""
 
     @intrinsic
     def call(_: Any, address: Any, arguments: Any) -> Any:

@@ -15,7 +15,7 @@ Symbol = tuple[str, int | None]
 
 
 def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
-    """Replace variables, by name."""
+    """A formula with each named variable replaced by another formula."""
     new: dict[Node, Node] = {}
     for node in walk([root]):
         if node.op == "variable" and node.value[0] in replacements:
@@ -83,7 +83,7 @@ def derivative(root: Node, symbol: Symbol) -> Node:
             low, high = node.args if node.op == "min" else node.args[::-1]
             slopes[node] = _choose(apply("lt", low, high), inner[0], inner[1])
         else:
-            partials = _differences(node) if node.op == "call" else _PARTIALS[node.op](node, *node.args)
+            partials = _forward_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *node.args)
             pairs = zip(partials, inner, strict=True)
             slopes[node] = sum((partial * slope for partial, slope in pairs if not slope.is_literal(0)), ZERO)
     return slopes[root]
@@ -93,8 +93,8 @@ def _choose(test: Node, a: Node, b: Node) -> Node:
     return ZERO if a.is_literal(0) and b.is_literal(0) else apply("where", test, a, b)
 
 
-def _differences(call: Node) -> tuple[Node, ...]:
-    """A user's function cannot be read, so its partial derivatives are forward differences."""
+def _forward_differences(call: Node) -> tuple[Node, ...]:
+    """The partial derivatives of a call of a user's function, whose code cannot be differentiated."""
     partials = []
     for k, arg in enumerate(call.args):
         step = 1e-7 * (apply("abs", arg) + 1e-3)
@@ -107,7 +107,11 @@ def _as_vector(node: Node) -> Node:
 
 
 def gradient(root: Node, dimension: int, name: str = "x") -> Node:
-    """The derivative of a scalar formula in one variable, in reverse mode, so that reductions stay loops."""
+    """The gradient of a scalar formula in the vector variable `name`, or its derivative if that is "y".
+
+    This is reverse-mode automatic differentiation: the adjoint of a node is the derivative of the root with respect to
+    it. Unlike `derivative` it needs no unrolling, so reductions stay loops.
+    """
     adjoints, entries, whole = {root: ONE}, [ZERO] * dimension, ZERO
     for node in reversed(root.walk()):
         if node not in adjoints or name not in node.variables or node.op in _FLAT:
@@ -119,7 +123,7 @@ def gradient(root: Node, dimension: int, name: str = "x") -> Node:
             else:
                 entries[node.value[1]] += adjoint
             continue
-        for arg, share in zip(node.args, _shares(node, adjoint), strict=True):
+        for arg, share in zip(node.args, _adjoint_shares(node, adjoint), strict=True):
             if name in arg.variables and not share.is_literal(0):
                 share = (
                     tree.reduce("sum", _as_vector(share))
@@ -132,8 +136,8 @@ def gradient(root: Node, dimension: int, name: str = "x") -> Node:
     return _as_vector(whole if all(entry.is_literal(0) for entry in entries) else whole + tree.stack(entries))
 
 
-def _shares(node: Node, adjoint: Node) -> tuple[Node, ...]:
-    """What a node's adjoint gives to each of its arguments."""
+def _adjoint_shares(node: Node, adjoint: Node) -> tuple[Node, ...]:
+    """The chain rule: a node's adjoint times its partial derivative in each argument."""
     args = node.args
     if node.op in tree.REDUCTIONS:
         return (adjoint * {"sum": ONE, "prod": node / args[0]}.get(node.op, apply("eq", args[0], node)),)
@@ -143,12 +147,13 @@ def _shares(node: Node, adjoint: Node) -> tuple[Node, ...]:
         test = args[0] if node.op == "where" else apply("lt", *(args if node.op == "min" else args[::-1]))
         return (*[ZERO] * (node.op == "where"), apply("where", test, adjoint, 0), apply("where", test, 0, adjoint))
     return tuple(
-        adjoint * partial for partial in (_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *args))
+        adjoint * partial
+        for partial in (_forward_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *args))
     )
 
 
 def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node]:
-    """Three formulas that add up to this one: its terms free of the unknowns, linear in them, and the rest."""
+    """Split a formula into three that add up to it: the terms without the unknowns, those linear in them, the rest."""
     parts: dict[Node, tuple[Node, ...]] = {}
     for node in walk([root]):
         known = [not arg.variables & unknowns for arg in node.args]
@@ -173,8 +178,8 @@ def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node
     return free, linear, rest
 
 
-def _degrees(root: Node) -> dict[int, float] | None:
-    """The powers, by index, of the entries of x that an unrolled formula is proportional to; None if it is not."""
+def _powers_of_x(root: Node) -> dict[int, float] | None:
+    """The powers p_k, by index, for which an unrolled formula is proportional to prod(x[k]^p_k), or else None."""
     found: dict[Node, dict[int, float] | None] = {}
     for node in walk([root]):
         inner = [found[arg] for arg in node.args]
@@ -197,7 +202,9 @@ def _degrees(root: Node) -> dict[int, float] | None:
 
 def cancel_x(root: Node, anywhere: Array) -> Node:
     """An unrolled formula with x taken out if it cancels, as in (rate x) / x. `anywhere` is a state with no zero."""
-    return substitute(root, {"x": tree.number(anywhere)}) if "x" in root.variables and _degrees(root) == {} else root
+    return (
+        substitute(root, {"x": tree.number(anywhere)}) if "x" in root.variables and _powers_of_x(root) == {} else root
+    )
 
 
 def is_indicator(node: Node) -> bool:
@@ -213,14 +220,16 @@ def is_indicator(node: Node) -> bool:
 
 
 def padded(knots: Array) -> Array:
-    """With one more knot in front, so that passing the first also raises a floor."""
+    """The knots with one more in front, so that floor(`knots_passed`) also jumps at the first of them."""
     return np.concatenate([[knots[0] - 1], knots])
 
 
 def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:
-    """Formulas in these variables alone that change sign at the roots' kinks and jumps, inner ones first.
+    """The switches of some formulas: functions that change sign where a formula has a kink or a jump.
 
-    That of a floor is its argument marked as `levels`, which acts at every whole number; see `roots.sign_changes`.
+    For max(a, b) or a < b the switch is a - b. For floor(a) it is a, flagged as `levels`, and acts at every whole
+    number rather than at 0. Only switches in these `variables` alone are listed, inner ones first. `roots.sign_changes`
+    finds their roots.
     """
     found = []
     for node in walk(roots):
@@ -230,6 +239,6 @@ def switches(roots: list[Node], variables: frozenset[str]) -> list[Node]:
             found.append(node.args[0])
         elif node.op == "floor":
             found.append(apply("levels", node.args[0]))
-        elif node.op == "table" and node.value.bent:
+        elif node.op == "table" and node.value.kinked:
             found.append(apply("levels", tree.knots_passed(padded(node.value.knots), node.args[0])))
     return [switch for switch in found if switch.variables and switch.variables <= variables]

@@ -18,17 +18,18 @@ _ISO = re.compile(r"(?<![\w.])((?:19|2\d)\d\d)-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[
 _YEAR_FIRST = re.compile(r"((?:19|2\d)\d\d)([-/.])(\d\d?)\2(\d\d?)")
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1(?:19|2\d)\d\d")
 _SHORT_YEAR = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d\d?)")
-# As in 1/12/30, which is a day.
+# Text such as 1/12/30 is arithmetic for the length of one day, and not a date.
 _PART_OF_A_PERIOD = re.compile(r"1/(2|4|12|24)/")
 _AMBIGUOUS = "that date is ambiguous; write the year first and in full, as in 2027-04-03"
-# Two days that share a time are this share of the maturity apart: above the rounding of dates, and below any error.
+# The gap between two days of equal year fraction, over the maturity: above the rounding of dates, and below any error.
 _DAY_GAP = 1e-10
 
 
 def as_date(value: Any, today: datetime.date | None = None, dated: bool = True) -> datetime.date | None:
     """The date that a value stands for, or None if it is not one.
 
-    Unless the problem is `dated`, text that is also sound arithmetic, such as 2000/12/12, keeps that meaning.
+    `dated` says that the problem has the key `today`. Without it, text that is also valid arithmetic, such as
+    2000/12/12, is read as arithmetic.
     """
     value = python_dates(value)
     if isinstance(value, datetime.date) and value != value:
@@ -63,7 +64,7 @@ def as_date(value: Any, today: datetime.date | None = None, dated: bool = True) 
 
 
 def python_dates(value: Any) -> Any:
-    """NumPy's dates and durations as Python's. Its own `tolist` turns those in nanoseconds into whole numbers."""
+    """NumPy's dates and durations as Python's. NumPy's own `tolist` would turn nanoseconds into whole numbers."""
     if not (isinstance(value, np.ndarray | np.generic) and value.dtype.kind in "Mm"):
         return value
     if np.isnat(value).any():
@@ -87,18 +88,19 @@ def looks_like_a_date(text: str) -> bool:
 
 
 class Calendar:
-    """Turns dates into times.
+    """Turns dates into times, in years since `today`.
 
-    Under 30/360 a 31st has the time of the day before or after it. If a problem names both days, one of them is
-    given a time a tiny gap away, so that they stay distinct and in order.
+    Under 30/360 a 31st has the time of the day before or after it. If a problem names both days, one of them is shifted
+    by a tiny gap, so that they stay distinct and in order.
 
     Parameters
     ----------
-    maturity, named : the problem's maturity, and all its values. Only the dates among them count.
+    maturity : the problem's maturity, as the user gave it.
+    named : every value in the problem's statement. Those that are not dates are ignored.
 
     Attributes
     ----------
-    shared : for each time that was moved by the gap, the time that it has by the day count.
+    shared : maps each shifted time to the time that the day count gives.
     """
 
     def __init__(
@@ -111,17 +113,17 @@ class Calendar:
             raise InputError(f"today = {shown(today)}: {error}") from None
         if self.today is None and today is not None:
             raise InputError(f"today = {shown(today)} must be a date, as in 2026-03-20")
-        self._moved = self._separated(maturity, named) if self.today and day_count == "30/360" else {}
-        self.shared = {time: self._counted(date) for date, time in self._moved.items()}
+        self._shifted = self._shifted_times(maturity, named) if self.today and day_count == "30/360" else {}
+        self.shared = {time: self._year_fraction(date) for date, time in self._shifted.items()}
 
-    def _separated(self, maturity: Any, named: Iterable[Any]) -> dict[datetime.date, float]:
-        """Today and the maturity keep their times. Of two other days, the later one does."""
+    def _shifted_times(self, maturity: Any, named: Iterable[Any]) -> dict[datetime.date, float]:
+        """The new time of each day that must be shifted: the earlier of a pair, unless that is today or maturity."""
         fixed, dates = self._dates([self.today, maturity]), self._dates(named)
-        span = maturity if isinstance(maturity, int | float) else max(map(self._counted, fixed))
+        span = maturity if isinstance(maturity, int | float) else max(map(self._year_fraction, fixed))
         gap, moved = _DAY_GAP * (span or 1), {}
         for later in dates:
-            earlier, time = later - datetime.timedelta(1), self._counted(later)
-            if earlier in dates and self._counted(earlier) == time:
+            earlier, time = later - datetime.timedelta(1), self._year_fraction(later)
+            if earlier in dates and self._year_fraction(earlier) == time:
                 if earlier not in fixed:
                     moved[earlier] = time - gap
                 elif later not in fixed:
@@ -163,9 +165,10 @@ class Calendar:
     def time(self, value: Any) -> float | None:
         """The years until a date, or None if the value is not one."""
         date = self.date(value)
-        return None if date is None else self._moved.get(date, self._counted(date))
+        return None if date is None else self._shifted.get(date, self._year_fraction(date))
 
-    def _counted(self, date: datetime.date) -> float:
+    def _year_fraction(self, date: datetime.date) -> float:
+        """The years from today to a date by the day count, without any shift."""
         today = self.today
         assert today is not None
         if self._day_count != "30/360":

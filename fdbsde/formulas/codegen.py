@@ -1,7 +1,8 @@
-"""Trees to the source of one block-wise function with the interface `abi.FORMULA`.
+"""Generates the Python source of a function that evaluates formulas on blocks of points.
 
-The innermost loop always runs over points, so that it vectorises, and reductions are loops over the dimension, so that
-the source does not depend on it. Every name in the source is made here: nothing that a user wrote reaches it.
+The function has the signature `abi.FORMULA`. Its innermost loop always runs over points, so that it vectorises.
+Reductions are loops over the dimension, so that the source does not depend on it. Every name in the source is made
+here: nothing that a user wrote reaches it.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from .abi import ARGUMENTS, BLOCK
 from .tree import ELEMENTWISE, REDUCTIONS, Array, Node, walk
 
 _NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "math.inf"}
-# The rows of a matrix product that share a loop. LLVM's time goes by loops, and the vector is computed once in each.
+# So many rows of a matrix product share one loop, since each loop costs compile time and recomputes the vector.
 _ROWS_TOGETHER = 25
 
 
@@ -28,7 +29,7 @@ def _uniform(node: Node) -> bool:
 
 
 def _row_operand(node: Node) -> Node | None:
-    """v, if a node is sum(numbers * v)."""
+    """The vector v if a node is sum(constants * v), as a row of a matrix product is, and otherwise None."""
     if node.op == "sum" and node.args[0].op == "mul":
         row, operand = node.args[0].args
         if row.constant and row.vector:
@@ -37,7 +38,10 @@ def _row_operand(node: Node) -> Node | None:
 
 
 def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
-    """A number for each scalar, then the vectors, then the tables. A table's number is where it starts."""
+    """The run-time array `numbers`: a slot for each scalar, then the constant vectors, then the tables.
+
+    The slot of a user's function holds its address, and that of a table holds the offset of the table's data.
+    """
     head, tail = [], [node.value for node in vectors]
     for node in scalars:
         if node.op == "table":
@@ -51,7 +55,7 @@ def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
 
 
 def _table_lookup(name: str, argument: str, slot: str) -> list[str]:
-    """Bisection for the last cell that starts at or before the argument, and a share of that cell from 0 to 1."""
+    """The lines that interpolate a table: a bisection for the argument's cell, then a linear interpolation in it."""
     knot, value = f"numbers[{name}_low{{}}]".format, f"numbers[{name}_low + {name}_count{{}}]".format
     return [
         f"{name}_low = int(numbers[{slot}]) + 2",
@@ -68,7 +72,11 @@ def _table_lookup(name: str, argument: str, slot: str) -> list[str]:
 
 
 class Source:
-    """The `text` of the function for some outputs, and the run-time `numbers` that go with it."""
+    """The source `text` of the function that computes some outputs, and the run-time `numbers` that go with it.
+
+    The function writes `rows` rows, d for a vector output and one for a scalar. `rows_read` says how many rows it reads
+    of each input that it indexes.
+    """
 
     def __init__(self, outputs: Sequence[Node], dimension: int) -> None:
         order = walk(outputs)
@@ -108,6 +116,7 @@ class Source:
         self.text = "\n".join(lines) + "\n"
 
     def _statements(self, node: Node) -> list[str]:
+        """The lines that compute one node at point i, once its arguments are computed."""
         name, args = self._names[node], [self._names[arg] for arg in node.args]
         if node in self._stored:
             return [f"{name} = {name}_[i]"]
@@ -145,12 +154,13 @@ class Source:
         return ELEMENTWISE[node.op][1].format(*args)
 
     def _point_loop(self, roots: Sequence[Node], writes: list[str]) -> list[str]:
+        """A loop over the points of a block that computes the roots, and then runs the lines `writes`."""
         needed = walk(roots, stop=lambda node: node in self._stored or node in self._hoisted)
         lines = [line for node in needed if node not in self._hoisted for line in self._statements(node)]
         return ["for i in range(m):", *_indented(lines + writes)]
 
     def _store(self, scalars: Sequence[Node]) -> None:
-        """Compute scalars into the stack, where the compiler can see that they overlap no input."""
+        """Compute scalars into buffers on the stack, where the compiler can see that they overlap no input."""
         fresh = [node for node in dict.fromkeys(scalars) if node not in self._stored]
         if fresh:
             self._setup += [f"{self._names[node]}_ = scratch({BLOCK})" for node in fresh]
@@ -163,7 +173,7 @@ class Source:
         self._body += ["for k in range(d):", *_indented(self._point_loop(vectors, writes))]
 
     def _reductions(self, nodes: Sequence[Node]) -> None:
-        """In one loop, so none may depend on another."""
+        """Emit one loop over the dimensions for several reductions, none of which may depend on another."""
         starts, updates = [], []
         for node in nodes:
             total = f"{self._names[node]}_"

@@ -1,4 +1,4 @@
-"""Trees to machine code, compiled once for each shape of formula and then found in memory or on disk."""
+"""Compiles trees to machine code. Formulas that differ only in their numbers share it, in memory and on disk."""
 
 from __future__ import annotations
 
@@ -17,12 +17,13 @@ from .abi import INPUTS, NO_FORMULA, VECTOR_INPUTS, Handle, call_formula
 from .codegen import Source
 from .tree import Array, Node
 
-# By source: the library, which must be kept alive, and the address.
+# For each source text, its library, which must be kept alive, and its address.
 _compiled: dict[str, tuple[Any, int]] = {}
 _sources: dict[int, str] = {}
 
 
 def _lowered(text: str) -> tuple[Any, int]:
+    """Compile a source text through LLVM, or load it from disk. Returns the library and the function's address."""
     from . import lowering
 
     name = f"fdbsde_formula_{hashlib.sha256(text.encode()).hexdigest()[:32]}"
@@ -57,7 +58,7 @@ _UNREAD = np.zeros((0, 0))
 
 
 class Formula:
-    """Compiled trees. Kernels pass its `handle` to `abi.call_formula`; Python calls the object."""
+    """Formulas compiled into one function. Kernels pass its `handle` to `abi.call_formula`; Python calls it."""
 
     def __init__(self, outputs: Sequence[Node], dimension: int) -> None:
         source = Source(outputs, dimension)
@@ -69,8 +70,11 @@ class Formula:
         self.handle = Handle(self.address, self.numbers, dimension, self.rows)
 
     def __call__(self, t: float, x: Array, **others: Array) -> Array:
-        """The outputs, one a row, at the points x (d, n). Other vector inputs are (d, n) too, `y` is (n,), and
-        `readings` has a row for each, at least up to the last that is read."""
+        """The outputs (rows, n) at the points x (d, n).
+
+        Other vector inputs are (d, n) too, and `y` is (n,). `readings` has a row for each reading, at least up to the
+        last that the formulas use.
+        """
         x = np.ascontiguousarray(x, dtype=float).reshape(self.dimension, -1)
         inputs = [x]
         for name in INPUTS[1:-1]:
@@ -88,5 +92,5 @@ class Formula:
 
 
 def handle(formula: Formula | None) -> Handle:
-    """What a kernel takes for a formula that may be absent."""
+    """The handle of a formula, or `NO_FORMULA` for None."""
     return formula.handle if formula else NO_FORMULA

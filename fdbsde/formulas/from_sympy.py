@@ -1,4 +1,4 @@
-"""A sympy expression to a tree. Symbols are matched by name; `x[0]` is an `IndexedBase`, or the symbol `x0`."""
+"""Converts sympy expressions to trees. Symbols match by name, and `x[0]` is an `IndexedBase` or the symbol `x0`."""
 
 from __future__ import annotations
 

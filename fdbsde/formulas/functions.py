@@ -38,7 +38,10 @@ def _evaluate_rows(address: int, rows: Array) -> Array:
 
 
 class CompiledFunction:
-    """A function of scalars and arrays behind the interface `double f(double *packed_arguments)`."""
+    """A function of scalars and arrays behind the interface `double f(double *packed_arguments)`.
+
+    `lengths` has the length of each array argument, and None for each scalar.
+    """
 
     def __init__(self, dispatcher: Any, lengths: tuple[int | None, ...]) -> None:
         starts = itertools.accumulate((length or 1 for length in lengths), initial=0)
@@ -58,12 +61,15 @@ class CompiledFunction:
         return _evaluate_rows(self.address, rows.reshape(-1, len(args))).reshape(rows.shape[:-1])
 
 
-def _gist(error: Exception) -> str:
+def _first_lines(error: Exception) -> str:
     return " ".join([line.strip() for line in str(error).splitlines() if line.strip() and "pipeline" not in line][:2])
 
 
 class CompiledProjection:
-    """A user's projection onto a convex set: `in_place` overwrites its arguments, and `support` is the largest a.z."""
+    """A user's projection onto a convex set, compiled in two forms.
+
+    `in_place(a)` overwrites a with its projection. `support(z)` is the support function, the largest a.z over the set.
+    """
 
     def __init__(self, projection: Callable[..., Any], dimension: int) -> None:
         project = numba.njit(boundscheck=True, **jit.OPTIONS)(getattr(projection, "py_func", projection))
@@ -81,13 +87,12 @@ class CompiledProjection:
                 CompiledFunction(numba.njit(each), (dimension,)) for each in (in_place, support)
             )
         except numba.NumbaError as error:
-            raise FormulaError(f"numba cannot compile it to map an array to an array ({_gist(error)})") from None
+            raise FormulaError(f"numba cannot compile it to map an array to an array ({_first_lines(error)})") from None
 
 
 @dataclass(frozen=True)
 class Uncompiled:
-    """A NumPy function of states (n, d) that numba need not understand. Compiled code calls it point by point,
-    slowly."""
+    """A NumPy function of states (n, d) that numba need not understand. Kernels call it slowly, point by point."""
 
     function: Callable[[Array], Array]
 
@@ -99,6 +104,8 @@ class Uncompiled:
 
 
 class _Callback:
+    """A C pointer to an `Uncompiled` function, with the `address` and `evaluate` of a `CompiledFunction`."""
+
     def __init__(self, function: Uncompiled, dimension: int) -> None:
         def packed(arguments: Any) -> float:
             try:
@@ -125,7 +132,7 @@ def call_tree(function: Callable[..., Any], args: list[Node], language: Language
         try:
             compiled = CompiledFunction(dispatcher, shapes)
         except numba.NumbaError as error:
-            reason = reason or _gist(error)
+            reason = reason or _first_lines(error)
         else:
             return Node("call", tuple(entries) or (tree.TIME,), compiled)
     raise FormulaError(

@@ -23,7 +23,10 @@ class FormulaError(Exception):
 
 
 class Language:
-    """Builds trees from users' operations. The dimension is asked for late, since a formula may define it."""
+    """Builds trees from the operations that users write, and checks the lengths of their vectors.
+
+    `dimension` is a function, called only when needed, because a formula may itself define the dimension.
+    """
 
     def __init__(self, dimension: Callable[[], int]) -> None:
         self._dimension = dimension
@@ -40,10 +43,10 @@ class Language:
         return self.mapped(functools.partial(apply, op), *args)
 
     def mapped(self, function: Callable[..., Node], *args: Node) -> Node:
-        """An elementwise function. Loops run over the dimensions, so a list of another length is written out."""
+        """Apply a function entry by entry. A list whose length is not the dimension is written out, not looped over."""
         lengths = {self.length(arg) for arg in args if arg.vector}
         if len(lengths) > 1:
-            args = tuple(map(self.beside_list, args))
+            args = tuple(map(self._scalar_if_one_dimensional, args))
             lengths = {self.length(arg) for arg in args if arg.vector}
         if len(lengths) > 1:
             raise FormulaError(f"it combines vectors of lengths {' and '.join(map(str, sorted(lengths)))}")
@@ -51,12 +54,13 @@ class Language:
             return function(*args)
         return tree.stack(function(*(tree.component(arg, k) for arg in args)) for k in range(lengths.pop()))
 
-    def beside_list(self, node: Node) -> Node:
-        """In one dimension x, z, grad and formulas of them are scalars beside a longer list."""
+    def _scalar_if_one_dimensional(self, node: Node) -> Node:
+        """In one dimension, x, z, grad and formulas of them count as scalars when they meet a longer list."""
         single = node.vector and not node.constant and self.length(node) == 1 == self._dimension()
         return tree.component(node, 0) if single else node
 
     def scalar(self, node: Node) -> Node:
+        """A scalar as it is, or the entry of a vector of length 1. Any longer vector is refused."""
         if not node.vector:
             return node
         if self.length(node) == 1:
@@ -70,7 +74,7 @@ class Language:
         return tree.component(vector, self.position(position, self.length(self._vector(vector, "an index"))))
 
     def position(self, position: Node, length: int) -> int:
-        """An index among so many entries, counted from the first."""
+        """Check an index into `length` entries, which may be negative, and return it counted from the front."""
         if not position.constant or position.vector or not float(position.value).is_integer():
             raise FormulaError("an index must be a whole number, as in x[0]")
         index = int(position.value)
@@ -79,6 +83,7 @@ class Language:
         return index % length
 
     def _vector(self, node: Node, use: str) -> Node:
+        """The argument of an operation that needs a vector. A scalar is repeated if d = 1 or it reads only t."""
         if node.vector:
             return node
         if self._dimension() > 1 and node.variables - {"t"}:
@@ -91,6 +96,7 @@ class Language:
         return tree.reduce(op, vector)
 
     def call(self, name: str, args: list[Node]) -> Node:
+        """The tree of a call of one of the `FUNCTIONS`."""
         if name in ("max", "min") and len(args) > 1:
             return functools.reduce(functools.partial(self.elementwise, name), args)
         expected = _ARGUMENT_COUNTS.get(name, 1)
@@ -126,27 +132,27 @@ class Language:
         return self.mapped(lambda entry: piecewise.interpolation(entry, knots.value, heights), v)
 
     def compare(self, op: str, a: Node, b: Node) -> Node:
-        """One of < <= > >= == !=, as 1 where it holds and 0 where it does not."""
+        """The comparison `op`, one of < <= > >= == !=, as a formula that is 1 where it holds and 0 elsewhere."""
         if op == "!=":
-            return self._opposite(self.elementwise("eq", a, b))
+            return self._negated(self.elementwise("eq", a, b))
         if op in (">", ">="):
             a, b = b, a
         return self.elementwise({"<": "lt", ">": "lt", "<=": "le", ">=": "le", "==": "eq"}[op], a, b)
 
     def logic(self, op: str, args: list[Node]) -> Node:
-        """`and`, `or` or `not`, where any number but 0 is true."""
+        """The operation `and`, `or` or `not`, as a formula that is 1 or 0. Any argument but 0 counts as true."""
         truths = [self.elementwise("where", arg, tree.ONE, tree.ZERO) for arg in args]
         if op == "not":
-            return self._opposite(truths[0])
+            return self._negated(truths[0])
         both = functools.partial(self.elementwise, "mul")
         if op == "and":
             return functools.reduce(both, truths)
-        return self._opposite(functools.reduce(both, map(self._opposite, truths)))
+        return self._negated(functools.reduce(both, map(self._negated, truths)))
 
-    def _opposite(self, truth: Node) -> Node:
+    def _negated(self, truth: Node) -> Node:
         return self.elementwise("sub", tree.ONE, truth)
 
 
 def exponent(value: float) -> Node:
-    """A written exponent. Small whole ones and 1/2 are literals, so that they compile to products and roots."""
+    """The node of a constant exponent. Small integers and 1/2 are literals, which compile to products and roots."""
     return tree.literal(value) if value == 0.5 or value in np.arange(-8, 9) else tree.number(value)

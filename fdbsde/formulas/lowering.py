@@ -1,4 +1,4 @@
-"""The generated source of a formula to LLVM's instructions.
+"""Translates the source that `codegen.py` generates to LLVM's instructions.
 
 numba would take the same source, but its analysis costs several times what LLVM does. The source has only loops over
 ranges, assignments and arithmetic, on doubles, whole numbers and pointers, so it is translated directly.
@@ -26,6 +26,8 @@ _INTRINSICS = {"abs": "llvm.fabs.f64", "sqrt": "llvm.sqrt.f64", "pow": "llvm.pow
 
 
 class _Translator:
+    """Emits the body of one LLVM function. `helpers` collects the assembly of the exp and log that it calls."""
+
     def __init__(self, context: Any, function: ir.Function, names: list[str]) -> None:
         self._context = context
         self.helpers: dict[str, str] = {}
@@ -125,7 +127,7 @@ class _Translator:
 
 
 def lower(text: str, name: str, context: Any, library: Any) -> None:
-    """Add the one function of this text to a library, under a name, with the interface `abi.FORMULA`."""
+    """Add the function in `text` to a numba code library, under `name` and with the signature `abi.FORMULA`."""
     definition, module = ast.parse(text).body[0], library.create_ir_module(name)
     assert isinstance(definition, ast.FunctionDef)
     names = [argument.arg for argument in definition.args.args]

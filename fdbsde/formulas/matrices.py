@@ -1,6 +1,7 @@
-"""Matrices, which exist only while a formula is read. A product leaves a `stack` of one sum for each row in the tree.
+"""Matrices, which exist only while a formula is parsed.
 
-So solvers know nothing of matrices, and each direction that a formula looks along stays visible to them.
+A product A @ x leaves in the tree a `stack` with one sum for each row. So solvers need know nothing of matrices, and
+can still see which linear combinations of x a formula depends on.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from . import tree
 from .language import FormulaError, Language
 from .tree import Node
 
-# Each row's sum is a loop of its own in the compiled code, with its own room on the stack.
+# Each row's sum is a loop of its own in the compiled code, with its own buffer on the stack.
 MAX_ROW_SUMS = 400
 # A product that cannot be a loop over the dimensions is written out, at three operations a term.
 _MAX_TERMS = 3000
@@ -22,7 +23,7 @@ _MAX_TERMS = 3000
 
 @dataclass(frozen=True, eq=False)
 class Matrix:
-    """Rows that are lists of one length: each a `number` or a `stack`."""
+    """A matrix as rows of equal length, each a `number` or a `stack`."""
 
     rows: tuple[Node, ...]
 
@@ -44,8 +45,8 @@ class Matrix:
 Value = Node | Matrix
 
 
-def plain(value: Value) -> Node:
-    """A scalar or a vector, where no matrix will do."""
+def as_node(value: Value) -> Node:
+    """The value if it is a scalar or a vector. A matrix is refused."""
     if isinstance(value, Matrix):
         raise FormulaError(
             f"it has {value} where a number or a flat list is needed; multiply it, as in A @ x, or pick from it, "
@@ -54,12 +55,12 @@ def plain(value: Value) -> Node:
     return value
 
 
-class Algebra:
-    """The operations that take matrices too. It remembers products, so that one written twice is computed once."""
+class MatrixAlgebra:
+    """The operations that accept matrices as well as nodes. A product that is written twice is computed once."""
 
     def __init__(self, language: Language) -> None:
         self._language = language
-        self._columns: dict[Matrix, Matrix] = {}
+        self._transposes: dict[Matrix, Matrix] = {}
         self._row_sums: dict[tuple[Node, Node], Node] = {}
 
     def matrix(self, rows: Sequence[Value]) -> Matrix:
@@ -85,10 +86,10 @@ class Algebra:
         return self._language.index(value, position)
 
     def elementwise(self, op: str, *args: Value) -> Value:
-        """Arithmetic. A matrix combines with a scalar, or with a matrix of its shape."""
+        """An arithmetic operation, entry by entry. A matrix combines with a scalar or a matrix of its shape."""
         matrices = [arg for arg in args if isinstance(arg, Matrix)]
         if not matrices:
-            return self._language.elementwise(op, *map(plain, args))
+            return self._language.elementwise(op, *map(as_node, args))
         first, last = matrices[0], matrices[-1]
         if (len(first.rows), first.width) != (len(last.rows), last.width):
             raise FormulaError(f"it combines {first} with {last}")
@@ -103,7 +104,7 @@ class Algebra:
         return self.matrix([self._language.elementwise(op, *alike) for alike in zip(*operands, strict=True)])
 
     def product(self, left: Value, right: Value) -> Value:
-        """left @ right, as in NumPy."""
+        """The product left @ right of vectors or matrices, as in NumPy."""
         columns = left.width if isinstance(left, Matrix) else self._length(left)
         rows = len(right.rows) if isinstance(right, Matrix) else self._length(right)
         if columns != rows:
@@ -112,15 +113,20 @@ class Algebra:
                 f"{rows} to be equal"
             )
         if isinstance(right, Node):
-            return self._applied(left, right) if isinstance(left, Matrix) else self._language.call("dot", [left, right])
+            return (
+                self._times_vector(left, right)
+                if isinstance(left, Matrix)
+                else self._language.call("dot", [left, right])
+            )
         if isinstance(left, Node):
-            return self._applied(self._transposed(right), left)
+            return self._times_vector(self._transposed(right), left)
         if left.constant and right.constant:
-            return _of_numbers(_numbers(left) @ _numbers(right))
+            return _from_array(_to_array(left) @ _to_array(right))
         _require_few_terms(len(left.rows) * rows * right.width)
-        return self.matrix([self._applied(self._transposed(right), row) for row in left.rows])
+        return self.matrix([self._times_vector(self._transposed(right), row) for row in left.rows])
 
     def require_compilable(self, root: Node) -> None:
+        """Refuse a formula whose matrix products have over `MAX_ROW_SUMS` rows in all."""
         if len(self._row_sums) > MAX_ROW_SUMS:
             _require_few_rows(len(set(self._row_sums.values()).intersection(root.walk())))
 
@@ -133,16 +139,16 @@ class Algebra:
         return str(value) if isinstance(value, Matrix) else f"a vector of length {self._length(value)}"
 
     def _transposed(self, matrix: Matrix) -> Matrix:
-        if matrix not in self._columns:
+        if matrix not in self._transposes:
             if matrix.constant:
-                self._columns[matrix] = _of_numbers(_numbers(matrix).T)
+                self._transposes[matrix] = _from_array(_to_array(matrix).T)
             else:
-                self._columns[matrix] = Matrix(tuple(map(tree.stack, zip(*matrix.entries(), strict=True))))
-        return self._columns[matrix]
+                self._transposes[matrix] = Matrix(tuple(map(tree.stack, zip(*matrix.entries(), strict=True))))
+        return self._transposes[matrix]
 
-    def _applied(self, matrix: Matrix, vector: Node) -> Node:
+    def _times_vector(self, matrix: Matrix, vector: Node) -> Node:
         if matrix.constant and vector.constant:
-            return tree.number(_numbers(matrix) @ vector.value)
+            return tree.number(_to_array(matrix) @ vector.value)
         parts = tree.walk([vector], stop=lambda node: not node.vector)
         if not matrix.constant or any(part.op == "stack" for part in parts):
             # A loop over a list picks from all of its entries at every turn, so it would be longer and slower.
@@ -158,11 +164,11 @@ class Algebra:
         return tree.stack(self._row_sums[row, vector] for row in matrix.rows)
 
 
-def _numbers(matrix: Matrix) -> tree.Array:
+def _to_array(matrix: Matrix) -> tree.Array:
     return np.array([row.value for row in matrix.rows])
 
 
-def _of_numbers(array: tree.Array) -> Matrix:
+def _from_array(array: tree.Array) -> Matrix:
     return Matrix(tuple(tree.number(row) for row in array))
 
 

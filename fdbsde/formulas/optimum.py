@@ -1,7 +1,9 @@
-"""The largest value of a formula over a box of controls, as a formula in its other variables.
+"""The maximum of a formula over a box of controls, as a formula in its other variables.
 
-Controls that share no term are optimised apart. One that enters linearly is at an end of its range, a quadratic has
-its optimum at a stationary point of some face of the box, and the rest are searched for.
+This solves the optimisation inside a Hamilton-Jacobi-Bellman equation. The formula is expanded into a sum of terms, and
+groups of controls that share no term are maximised separately. A control that enters linearly is best at an end of its
+range. A quadratic is largest at a stationary point of some face of the box. Anything else is found by a grid search
+that is then refined, unrolled into the formula.
 """
 
 from __future__ import annotations
@@ -18,17 +20,18 @@ from . import tree
 from .calculus import substitute
 from .tree import ONE, ZERO, Array, Node, apply, component, number
 
-# A product of controls by their sorted indices, or a formula that is no polynomial in them.
+# A product of controls, given by their sorted indices, or a formula that is not a polynomial in them.
 Factor = tuple[int, ...] | Node
-Terms = dict[Factor, Node]
+# A sum of factors, each mapped to its coefficient, which is free of controls.
+Expansion = dict[Factor, Node]
 _MOST_DEGREE, _MOST_QUADRATIC, _MOST_COUPLED = 4, 3, 6
-# By the number of controls searched together: the points of the first scan along each, the rounds that then look
-# around the best point, and the factor by which each round looks nearer. They end within 1e-7 and 1e-5 of the range.
+# For one or two controls searched together: the grid points along each, the rounds of refinement, and the factor by
+# which each round shrinks its step. The searches end within 1e-7 and 1e-5 of the length of the range.
 _SEARCHES = {1: (17, 20, 0.5), 2: (7, 22, 0.65)}
 
 
 class Optimum(NamedTuple):
-    """The `value`, and by index each control that gives it."""
+    """The optimal `value`, and the `controls` that attain it, by index. All are formulas."""
 
     value: Node
     controls: dict[int, Node]
@@ -39,26 +42,29 @@ def control(index: int) -> Node:
 
 
 def controls_in(nodes: Iterable[Node]) -> set[int]:
+    """The indices of the controls that some formulas read."""
     return {node.value[1] for node in tree.walk(nodes) if node.op == "variable" and node.value[0] == "control"}
 
 
 def with_controls(formula: Node, values: Sequence[Node]) -> Node:
+    """A formula with `values[k]` in place of control k."""
     return substitute(formula, {"control": Node("stack", tuple(values), vector=True)})
 
 
-def _read(factor: Factor) -> set[int]:
+def _controls_of(factor: Factor) -> set[int]:
     return controls_in([factor]) if isinstance(factor, Node) else set(factor)
 
 
-def _collected(pairs: Iterable[tuple[Factor, Node]]) -> Terms:
-    terms: Terms = {}
+def _collected(pairs: Iterable[tuple[Factor, Node]]) -> Expansion:
+    terms: Expansion = {}
     for factor, coefficient in pairs:
         if not coefficient.is_literal(0):
             terms[factor] = terms.get(factor, ZERO) + coefficient
     return terms
 
 
-def _product(node: Node, left: Terms, right: Terms) -> Terms:
+def _product(node: Node, left: Expansion, right: Expansion) -> Expansion:
+    """The expansion of `node`, which is left * right. If that is no low polynomial, the node stays one factor."""
     for known, other in ((left, right), (right, left)):
         if known.keys() <= {()}:
             return _collected((factor, scale * each) for scale in known.values() for factor, each in other.items())
@@ -70,8 +76,8 @@ def _product(node: Node, left: Terms, right: Terms) -> Terms:
     return _collected(pairs)
 
 
-def _scalar(root: Node, dimension: int) -> Node:
-    """With those reductions written out that read a control. The others stay loops."""
+def _unrolled_in_controls(root: Node, dimension: int) -> Node:
+    """A formula with the reductions that read a control written out. The others stay loops."""
     new: dict[Node, Node] = {}
     for node in root.walk():
         args = tuple(new[arg] for arg in node.args)
@@ -83,9 +89,9 @@ def _scalar(root: Node, dimension: int) -> Node:
     return new[root]
 
 
-def _expanded(root: Node) -> Terms:
+def _expanded(root: Node) -> Expansion:
     """A formula as a sum of factors in the controls, each times a coefficient without them."""
-    found: dict[Node, Terms] = {}
+    found: dict[Node, Expansion] = {}
     for node in tree.walk([root], stop=lambda node: "control" not in node.variables):
         if "control" not in node.variables:
             found[node] = _collected([((), node)])
@@ -105,11 +111,11 @@ def _expanded(root: Node) -> Terms:
     return found[root]
 
 
-def _groups(terms: Terms) -> list[Terms]:
-    """Parts of the sum that share no control."""
-    groups: list[tuple[set[int], Terms]] = []
+def _groups(terms: Expansion) -> list[Expansion]:
+    """Split a sum into parts that share no control."""
+    groups: list[tuple[set[int], Expansion]] = []
     for factor, coefficient in terms.items():
-        read, joined = _read(factor), {factor: coefficient}
+        read, joined = _controls_of(factor), {factor: coefficient}
         for indices, others in [group for group in groups if group[0] & read]:
             groups.remove((indices, others))
             read, joined = read | indices, others | joined
@@ -118,6 +124,8 @@ def _groups(terms: Terms) -> list[Terms]:
 
 
 def _best(candidates: Iterable[Optimum]) -> Optimum:
+    """The candidate with the largest value, chosen point by point."""
+
     def better(old: Optimum, new: Optimum) -> Optimum:
         gains = apply("lt", old.value, new.value)
         controls = {k: apply("where", gains, new.controls[k], each) for k, each in old.controls.items()}
@@ -133,25 +141,29 @@ def _determinant(rows: list[list[Node]]) -> Node:
     return sum(((-1) ** j * rows[0][j] * _determinant(minor) for j, minor in enumerate(minors)), ZERO)
 
 
-class _Box:
+class _Maximiser:
+    """Maximises expansions over the box of controls from `low` to `high`."""
+
     def __init__(self, low: Array, high: Array) -> None:
         self._low, self._high = low, high
         self._ends = [(number(a), number(b)) for a, b in zip(low, high, strict=True)]
 
-    def largest(self, terms: Terms) -> Optimum:
-        parts = [self._of_group(group) for group in _groups(terms)]
+    def largest(self, terms: Expansion) -> Optimum:
+        parts = [self._group_maximum(group) for group in _groups(terms)]
         controls = {k: each for part in parts for k, each in part.controls.items()}
         return Optimum(sum((part.value for part in parts), ZERO), controls)
 
-    def _of_group(self, terms: Terms) -> Optimum:
-        indices = sorted(set().union(*map(_read, terms)))
+    def _group_maximum(self, terms: Expansion) -> Optimum:
+        indices = sorted(set().union(*map(_controls_of, terms)))
         if not indices:
             return Optimum(terms[()], {})
         for k in indices if len(indices) <= _MOST_COUPLED else ():
-            if all(k not in _read(factor) if isinstance(factor, Node) else factor.count(k) < 2 for factor in terms):
+            if all(
+                k not in _controls_of(factor) if isinstance(factor, Node) else factor.count(k) < 2 for factor in terms
+            ):
                 return _best(self._at_end(terms, k, end) for end in self._ends[k])
         if all(isinstance(factor, tuple) and len(factor) <= 2 for factor in terms) and len(indices) <= _MOST_QUADRATIC:
-            return self._of_quadratic(terms, indices)
+            return self._quadratic_maximum(terms, indices)
         if len(indices) not in _SEARCHES:
             raise UnsupportedError(
                 f"{len(indices)} control variables are coupled, and at most {_MOST_QUADRATIC} can be in "
@@ -159,7 +171,8 @@ class _Box:
             )
         return self._searched(terms, indices)
 
-    def _at_end(self, terms: Terms, k: int, end: Node) -> Optimum:
+    def _at_end(self, terms: Expansion, k: int, end: Node) -> Optimum:
+        """The maximum over the other controls, with control k, which enters linearly, held at `end`."""
         rest = _collected(
             (tuple(j for j in factor if j != k), each * end)
             if isinstance(factor, tuple) and k in factor
@@ -169,7 +182,8 @@ class _Box:
         found = self.largest(rest)
         return found._replace(controls={**found.controls, k: end})
 
-    def _at(self, terms: Terms, controls: dict[int, Node]) -> Optimum:
+    def _at(self, terms: Expansion, controls: dict[int, Node]) -> Optimum:
+        """The value of an expansion at given controls."""
         values = [controls.get(k, ZERO) for k in range(len(self._ends))]
         total = ZERO
         for factor, coefficient in terms.items():
@@ -180,16 +194,20 @@ class _Box:
     def _clipped(self, k: int, value: Node) -> Node:
         return apply("min", apply("max", value, self._ends[k][0]), self._ends[k][1])
 
-    def _of_quadratic(self, terms: Terms, indices: list[int]) -> Optimum:
-        (first, *others), bend = indices, terms.get((indices[0], indices[0]), ZERO)
-        if not others and bend.constant and bend.value < 0:
-            return self._at(terms, {first: self._clipped(first, terms.get((first,), ZERO) / (-2 * bend))})
+    def _quadratic_maximum(self, terms: Expansion, indices: list[int]) -> Optimum:
+        """The best of the stationary points of all faces. On a face each control is free or held at an end."""
+        (first, *others), curvature = indices, terms.get((indices[0], indices[0]), ZERO)
+        if not others and curvature.constant and curvature.value < 0:
+            return self._at(terms, {first: self._clipped(first, terms.get((first,), ZERO) / (-2 * curvature))})
         faces = itertools.product(*([*self._ends[k], None] for k in indices))
         held = ({k: end for k, end in zip(indices, face, strict=True) if end} for face in faces)
         return _best(self._at(terms, each | self._stationary(terms, indices, each)) for each in held)
 
-    def _stationary(self, terms: Terms, indices: list[int], held: dict[int, Node]) -> dict[int, Node]:
-        """The free controls of a face, by Cramer's rule. Any point of the box will do where that fails."""
+    def _stationary(self, terms: Expansion, indices: list[int], held: dict[int, Node]) -> dict[int, Node]:
+        """The free controls at the stationary point of a face, by Cramer's rule, clipped to the box.
+
+        Where the system is singular another face holds the maximum, so any point of the box will do.
+        """
 
         def second(j: int, k: int) -> Node:
             return terms.get((min(j, k), max(j, k)), ZERO) * (2 if j == k else 1)
@@ -205,11 +223,12 @@ class _Box:
             found[k] = self._clipped(k, apply("where", apply("finite", solved), solved, 0))
         return found
 
-    def _searched(self, terms: Terms, indices: list[int]) -> Optimum:
+    def _searched(self, terms: Expansion, indices: list[int]) -> Optimum:
+        """The maximum by a grid search, and then a pattern search with shrinking steps around the best point."""
         points, rounds, shrink = _SEARCHES[len(indices)]
 
         def tried(controls: Iterable[Node]) -> Optimum:
-            """A point at which the formula is not a number, as log(0) * 0 is not, is passed over."""
+            """The value at these controls. One that is not a number, such as log(0) * 0, can never be the best."""
             found = self._at(terms, dict(zip(indices, controls, strict=True)))
             return found._replace(value=apply("where", apply("finite", found.value), found.value, -1e300))
 
@@ -228,12 +247,15 @@ class _Box:
         scanned, middle = list(map(tried, itertools.product(*scans))), rounds // 2
         halves = scanned[: len(scanned) // 2], scanned[len(scanned) // 2 :]
         best = refined(_best(refined(_best(half), 0, middle) for half in halves), middle, rounds)
-        # At an optimum, the value does not change with the control to first order.
+        # By the envelope theorem, derivatives of the maximum may hold the controls fixed.
         return self._at(terms, {k: apply("fixed", each) for k, each in best.controls.items()})
 
 
 def optimum(formula: Node, dimension: int, low: Array, high: Array, sign: float) -> Optimum:
-    """The largest value of a scalar formula for `sign` 1, or the least for -1. Controls that it lacks are left out."""
-    terms = _expanded(_scalar(formula, dimension))
-    found = _Box(low, high).largest(terms if sign > 0 else {factor: -each for factor, each in terms.items()})
+    """The maximum of a scalar formula over the controls in [low, high] for `sign` 1, or its minimum for -1.
+
+    The result has no entry for a control that the formula does not read.
+    """
+    terms = _expanded(_unrolled_in_controls(formula, dimension))
+    found = _Maximiser(low, high).largest(terms if sign > 0 else {factor: -each for factor, each in terms.items()})
     return found if sign > 0 else found._replace(value=-found.value)

@@ -1,4 +1,4 @@
-"""Text to tree. Text is data: it is read by `ast`, only listed constructs are taken, and nothing is ever evaluated."""
+"""Parses the text of a formula. Python's `ast` reads it, only listed constructs pass, and nothing is evaluated."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from ..errors import suggestion
 from . import tree
 from .language import FUNCTIONS, FormulaError, Language, exponent
-from .matrices import Algebra, Value, plain
+from .matrices import MatrixAlgebra, Value, as_node
 from .tree import Node
 
 MAX_FORMULA_LENGTH = 20_000
@@ -26,15 +26,19 @@ _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: 
 
 
 def parse(
-    text: str, language: Language, algebra: Algebra, lookup: Callable[[str], Value], defined: Callable[[str], bool]
+    text: str,
+    language: Language,
+    algebra: MatrixAlgebra,
+    lookup: Callable[[str], Value],
+    defined: Callable[[str], bool],
 ) -> Value:
-    """The tree or the matrix of a formula. `lookup` gives that of a name, and `defined` says whether it has one."""
+    """The tree or matrix of a formula. `lookup` gives the value of a name, and `defined` says whether it has one."""
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(f"it is longer than {MAX_FORMULA_LENGTH} characters; name its parts in [parameters]")
     if "#" in text:
         raise FormulaError("it contains '#'; put comments outside the quotes")
     names: dict[str, str] = {}
-    # In the exponent, so that 5.7% is the very number 0.057.
+    # A percentage becomes an exponent, not a division, so that 5.7% is exactly the float 0.057.
     text = _PERCENTAGE.sub(r"\1e-2", text.translate(_TYPOGRAPHY))
 
     def placeholder(match: re.Match[str]) -> str:
@@ -61,10 +65,11 @@ def parse(
         raise FormulaError(_UNREADABLE) from None
     except MemoryError:
         raise RecursionError from None
-    return _Reader(names, language, algebra, lookup).value(body)
+    return _TreeBuilder(names, language, algebra, lookup).value(body)
 
 
 def _written_number(node: ast.expr) -> float | None:
+    """The value of a numeric constant, with any minus sign, or None for other syntax."""
     match node:
         case ast.Constant(value=int() | float() as value):
             try:
@@ -77,14 +82,16 @@ def _written_number(node: ast.expr) -> float | None:
     return None
 
 
-class _Reader:
+class _TreeBuilder:
+    """Turns Python's syntax tree into a formula. `names` maps each placeholder back to the user's name."""
+
     def __init__(
-        self, names: dict[str, str], language: Language, algebra: Algebra, lookup: Callable[[str], Value]
+        self, names: dict[str, str], language: Language, algebra: MatrixAlgebra, lookup: Callable[[str], Value]
     ) -> None:
         self._names, self._language, self._algebra, self._lookup = names, language, algebra, lookup
 
     def read(self, node: ast.expr) -> Node:
-        return plain(self.value(node))
+        return as_node(self.value(node))
 
     def value(self, node: ast.expr) -> Value:
         language, algebra, read = self._language, self._algebra, self.read

@@ -1,4 +1,4 @@
-"""Functions that are built from comparisons and minima, so that solvers see their jumps and kinks as any others."""
+"""Piecewise functions, built from comparisons and minima so that solvers find their jumps and kinks."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ def sign(v: Node) -> Node:
 
 
 def interpolation(v: Node, knots: Array, values: Sequence[Node]) -> Node:
-    """The broken line through the values at increasing knots, flat beyond them.
+    """The piecewise linear function of v through the values at increasing knots, and flat beyond them.
 
-    It is linear in one minimum for each knot, so that smoothing treats close knots independently. The weights are
-    exactly 0 or 1 at the knots and beyond, so that rounding cannot take a line that falls to 0 below it.
+    It is the sum over k of values[k] (s[k - 1] - s[k]), where s[k] is the share of the interval from knot k to knot k +
+    1 that lies below v. That is linear in one minimum for each knot, so smoothing treats close knots independently. The
+    weights are exactly 0 or 1 at the knots and beyond, so rounding cannot take a line that falls to 0 below it.
     """
     if len(knots) == 1:
         # A flat piece keeps v in the tree, and with it v's shape and its NaN.

@@ -1,4 +1,4 @@
-"""The generated source of a formula through plain numba, for when `lowering.py` cannot reach its internals."""
+"""Compiles a formula's source with plain numba: the fallback when `lowering.py` cannot use numba's internals."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from .abi import FORMULA, call_function
 
 @intrinsic(prefer_literal=True)
 def _scratch(_: Any, size: Any) -> Any:
-    """A constant number of doubles on the stack."""
+    """Allocate a constant number of doubles on the stack."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         with builder.goto_entry_block():
@@ -25,7 +25,7 @@ def _scratch(_: Any, size: Any) -> Any:
 
 
 def compiled(text: str) -> tuple[Any, int]:
-    """What must be kept alive, and the address."""
+    """Compile a source text. Returns the compiled object, which must be kept alive, and its address."""
     names = {"scratch": _scratch, "call_function": call_function, "exp": vectormath.exp, "log": vectormath.log}
     defined: dict[str, Any] = {}
     exec(text, {"__name__": __name__, "math": math, **names}, defined)

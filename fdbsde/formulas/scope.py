@@ -15,14 +15,14 @@ from ..errors import InputError, shown, suggestion
 from . import tree
 from .calendar import Calendar
 from .language import FUNCTIONS, FormulaError, Language
-from .matrices import Algebra, Matrix, Value, plain
+from .matrices import Matrix, MatrixAlgebra, Value, as_node
 from .parser import parse
 from .proofs import leaves_range
 from .tree import Array, Node
 
 _VARIABLES = {"t": tree.TIME, "x": tree.X, "y": tree.Y, "z": tree.Z, "grad": tree.GRAD}
 _RESERVED = (*_VARIABLES, "T", "d")
-# A parameter of the same name comes first.
+# A parameter of the same name overrides these.
 _CONSTANTS = {"pi": math.pi}
 MAX_DIMENSION, MAX_OPERATIONS = 10_000, 10_000
 
@@ -41,15 +41,19 @@ def _require_finite(value: Value) -> None:
             raise FormulaError("it is not a finite number")
 
 
-class Derived:
-    """The value of a name that is built from other keys, as a curve's is."""
+class Definition:
+    """The base of named values that build their own tree from other keys, as a curve does."""
 
     def tree(self, scope: Scope) -> Node:
         raise NotImplementedError
 
 
 class Scope:
-    """The names that one problem's formulas may use. Each is resolved when first needed, so their order is free."""
+    """The names that one problem's formulas may use: the variables, T, d and the parameters.
+
+    A name is resolved when it is first needed, so parameters may be defined in any order. The methods that read a
+    user's `value` also take its `key`, to name it in errors, and the `variables` that it may use, as in "t x".
+    """
 
     def __init__(
         self,
@@ -68,7 +72,7 @@ class Scope:
         self.calendar = calendar or Calendar()
         self._resolving: list[str] = []
         self.language = Language(lambda: self.dimension)
-        self._algebra = Algebra(self.language)
+        self._algebra = MatrixAlgebra(self.language)
 
     @property
     def dimension(self) -> int:
@@ -82,7 +86,8 @@ class Scope:
         return name in self.parameters or name in _RESERVED
 
     def lookup(self, name: str) -> Node:
-        return plain(self._named(name))
+        """The tree of a name."""
+        return as_node(self._named(name))
 
     def _named(self, name: str) -> Value:
         if name in self._resolved:
@@ -109,17 +114,17 @@ class Scope:
         return node
 
     def _parameter(self, key: str, value: Any) -> Value:
-        with self.blaming(key, value):
+        with self.errors_naming(key, value):
             found = self._read(value)
             _require_finite(found)
             return found
 
     def lookup_formula(self, value: Any) -> Node:
-        """A scalar or a vector in any of the variables."""
-        return plain(self._parameter("it", value))
+        """The tree of a user's value, as a scalar or a vector that may use any variable."""
+        return as_node(self._parameter("it", value))
 
     def rows(self, key: str, value: Any) -> Any:
-        """What a key that may take a matrix holds. A formula that gives one, such as 0.2 * A, becomes its rows."""
+        """The value of a key that accepts a matrix. A formula that gives one, such as 0.2 * A, becomes its rows."""
         value = self.dereference(value)
         if not isinstance(value, str):
             return value
@@ -129,7 +134,7 @@ class Scope:
         return [[entry.value if entry.constant else entry for entry in row] for row in found.entries()]
 
     def dereference(self, value: Any) -> Any:
-        """What a key holds, looking through a bare parameter name to a list."""
+        """The list that a value stands for if it is the name of a list parameter, and otherwise the value."""
         named = self.parameters.get(value.strip()) if isinstance(value, str) else None
         return named if is_list(named) else value
 
@@ -140,7 +145,8 @@ class Scope:
                 self._named(name)
 
     @contextlib.contextmanager
-    def blaming(self, key: str, value: Any) -> Iterator[None]:
+    def errors_naming(self, key: str, value: Any) -> Iterator[None]:
+        """Turn a `FormulaError` raised within into an `InputError` that names the key and its value."""
         try:
             yield
         except FormulaError as error:
@@ -153,7 +159,7 @@ class Scope:
             return value
         if (time := self.calendar.time(value)) is not None:
             return tree.number(time)
-        if isinstance(value, Derived):
+        if isinstance(value, Definition):
             return value.tree(self)
         if isinstance(value, str):
             return parse(value, self.language, self._algebra, self._named, self.defined)
@@ -172,12 +178,12 @@ class Scope:
             return tree.number(value)  # A large matrix would take seconds entry by entry.
         if any(is_list(entry) for entry in value):
             return self._algebra.matrix([self._read(row) for row in value])
-        return tree.stack(self.language.scalar(plain(self._read(entry))) for entry in value)
+        return tree.stack(self.language.scalar(as_node(self._read(entry))) for entry in value)
 
     def tree(self, key: str, value: Any, variables: str = "") -> Node:
-        """A scalar or a vector that uses none but these variables."""
-        with self.blaming(key, value):
-            node = plain(self._read(value))
+        """Read a value as a scalar or a vector that uses none but these variables."""
+        with self.errors_naming(key, value):
+            node = as_node(self._read(value))
             self._algebra.require_compilable(node)
             if node.variables and len(node.walk()) > MAX_OPERATIONS:
                 raise FormulaError(f"with its parameters it has over {MAX_OPERATIONS} operations; use vectors and sums")
@@ -196,11 +202,11 @@ class Scope:
 
     def scalar(self, key: str, value: Any, variables: str = "") -> Node:
         node = self.tree(key, value, variables)
-        with self.blaming(key, value):
+        with self.errors_naming(key, value):
             return self.language.scalar(node)
 
     def vector(self, key: str, value: Any, variables: str = "") -> Node:
-        """One entry per dimension. A scalar stands for all of them."""
+        """Read a value as a vector with one entry for each dimension. A scalar stands for all entries."""
         node = self.tree(key, value, variables)
         if node.vector and self.language.length(node) != self.dimension:
             raise InputError(
@@ -229,6 +235,7 @@ class Scope:
     def require_range(
         self, key: str, value: Any, node: Node, minimum: float = -np.inf, maximum: float = np.inf
     ) -> None:
+        """Refuse a constant or a formula in t that leaves a range. Formulas in other variables are not checked."""
         if node.variables - {"t"}:
             return
         samples = self.samples(node)
@@ -240,7 +247,11 @@ class Scope:
             raise InputError(f"{key} = {shown(value)} must {wanted}")
 
     def function(self, key: str, value: Any, variables: str, signatures: tuple[str, ...]) -> Node:
-        """A scalar formula, or a Python function whose arguments are named after variables or fit a signature."""
+        """Read a scalar formula or a Python function.
+
+        A function's arguments are matched by name to variables and parameters. Failing that, they are matched by count
+        to one of the `signatures`, such as "t x".
+        """
         if _is_sympy(value) or not callable(value):
             return self.scalar(key, value, variables)
         from .functions import Uncompiled, call_tree
@@ -248,7 +259,7 @@ class Scope:
         if isinstance(value, Uncompiled):
             return value.tree(self.dimension)
 
-        with self.blaming(key, value):
+        with self.errors_naming(key, value):
             function = getattr(value, "py_func", value)
             if not inspect.isfunction(function):
                 raise FormulaError("numba can compile only a plain function; wrap it in a def or a lambda")

@@ -1,15 +1,16 @@
-"""The parts of a payoff that jump with a `floor` of the state, for solvers that smooth jumps between their nodes.
+"""Staircases: the parts of a payoff that depend on the state through a `floor`, such as floor(x)^2.
 
-A kernel may be wider than a stair. A nonlinear function of the smoothed floor would then tend to a wrong value, and
-steadily, so that no refinement shows it. So a function of a floor is smoothed as a whole, by the heights of its stairs.
+Solvers smooth a payoff's jumps over a window, which may be wider than a stair. A nonlinear function of the smoothed
+floor would then converge smoothly to a wrong value, so refinement would not show the error. A staircase is therefore
+smoothed as a whole, from the heights of its stairs.
 """
 
 from __future__ import annotations
 
 from .calculus import split_affine, switches
-from .tree import JUMPS, Node, rebuild
+from .tree import JUMPS, Node, replace_nodes
 
-_ROUGH = (*JUMPS, "eq", "max", "min", "abs", "call")
+_NOT_SMOOTH = (*JUMPS, "eq", "max", "min", "abs", "call")
 _STATE = frozenset({"x", "t"})
 
 
@@ -18,7 +19,7 @@ def _is_floor(node: Node) -> bool:
 
 
 def _is_smooth(node: Node) -> bool:
-    return not any(part.op in _ROUGH and "x" in part.variables for part in node.walk())
+    return not any(part.op in _NOT_SMOOTH and "x" in part.variables for part in node.walk())
 
 
 def has_stairs(root: Node | None) -> bool:
@@ -26,10 +27,11 @@ def has_stairs(root: Node | None) -> bool:
 
 
 def staircases(root: Node) -> dict[Node, Node] | None:
-    """The largest parts of an unrolled formula that see x only through one floor, each with that floor.
+    """Map each largest part of an unrolled formula that depends on x only through one floor to that floor.
 
-    None if it cannot be smoothed part by part: if it is not linear in them with smooth factors, or a floor's argument
-    is not smooth. A kernel would reach over the kink in floor(max(x, 0)), to a stair that is not there.
+    Returns None if the formula cannot be smoothed part by part: if it is not linear in those parts with smooth factors,
+    or if a floor's argument is not smooth. Smoothing floor(max(x, 0)) would reach over the kink, to a stair that is not
+    there.
     """
     if not has_stairs(root):
         return {}
@@ -58,12 +60,13 @@ def staircases(root: Node) -> dict[Node, Node] | None:
 def is_superposition(root: Node) -> bool:
     """Whether a formula is a sum of single kinks and jumps of affine arguments, each with a smooth factor."""
     rough = (node for node in root.walk() if not _is_smooth(node))
-    # A switch on a curve that closes, as (x - K)^2 < tiny does, has both sides of a band in itself.
+    # A switch that is not affine, as in (x - K)^2 < tiny, can hold both edges of a narrow band.
     straight = all(split_affine(switch, frozenset({"x"}))[2].is_literal(0) for switch in switches([root], _STATE))
     return straight and all(_is_linear(node) or all(map(_is_smooth, node.args)) for node in rough)
 
 
 def _is_linear(node: Node) -> bool:
+    """Whether an operation is linear in those of its arguments that are not smooth."""
     if node.op == "mul":
         return any(map(_is_smooth, node.args))
     if node.op == "div":
@@ -74,9 +77,5 @@ def _is_linear(node: Node) -> bool:
 
 
 def height(staircase: Node, floor: Node, stair: Node) -> Node:
-    """A staircase with another value in place of its floor."""
-    new = {floor: stair}
-    for node in staircase.walk():
-        if node is not floor:
-            new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
-    return new[staircase]
+    """The height of one stair: the formula `staircase` with the value `stair` in place of its node `floor`."""
+    return replace_nodes(staircase, {floor: stair})

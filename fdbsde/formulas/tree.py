@@ -30,8 +30,8 @@ def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
-# Each operation in NumPy and as compiled source. They pass a NaN on, except from a branch that is not taken;
-# `finite`, which tests for one, `fixed`, which has no derivative, and `levels` are not offered to users.
+# Each operation as a NumPy function and as source to compile. All pass a NaN on, except from a branch that is not
+# taken. `spread`, `fixed`, `levels` and `finite` are not offered to users.
 ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "add": (np.add, "{0} + {1}"),
     "sub": (np.subtract, "{0} - {1}"),
@@ -55,8 +55,8 @@ ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
     "le": (_comparison(np.less_equal), "1.0 if {0} <= {1} else 0.0 if {0} > {1} else math.nan"),
     "eq": (_comparison(np.equal), "1.0 if {0} == {1} else 0.0 if ({0} < {1}) | ({0} > {1}) else math.nan"),
     "spread": (np.positive, "{0}"),  # A scalar as a vector, whatever the dimension.
-    "fixed": (np.positive, "{0}"),
-    "levels": (np.positive, "{0}"),  # Marks a switch that acts at every whole number, and not only at 0.
+    "fixed": (np.positive, "{0}"),  # Its argument, held constant under differentiation.
+    "levels": (np.positive, "{0}"),  # Its argument, flagged as one whose floor is taken. See `calculus.switches`.
     "finite": (lambda a: 1.0 * np.isfinite(a), "1.0 if abs({0}) < math.inf else 0.0"),
     "where": (
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
@@ -73,14 +73,14 @@ REDUCTIONS = {"sum": "add", "prod": "mul", "largest": "max", "smallest": "min"}
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """The broken line through `values` at two or more increasing `knots`, flat beyond them. Its size costs a search.
+    """A piecewise linear function through `values` at two or more increasing `knots`, and flat beyond them.
 
-    It is `bent` unless it only serves to look values up, so that no solver need step to its knots.
+    Solvers put a time step at each knot of a `kinked` table. One that only serves to look values up is not kinked.
     """
 
     knots: Array
     values: Array
-    bent: bool = True
+    kinked: bool = True
 
 
 class Node:
@@ -105,7 +105,7 @@ class Node:
         return self.op in ("literal", "number")
 
     def walk(self) -> list[Node]:
-        """`walk([self])`, remembered."""
+        """Every node of this tree once, arguments first. The list is cached."""
         if self._descendants is None:
             self._descendants = walk([self])[:-1]
         return [*self._descendants, self]
@@ -148,15 +148,18 @@ class Node:
 
 
 def literal(value: float) -> Node:
+    """A constant that is written into generated code, and that may simplify the tree."""
     return Node("literal", value=float(value))
 
 
 def number(value: ArrayLike) -> Node:
+    """A scalar or vector constant that is passed at run time, so that changing it compiles nothing."""
     array = np.array(value, dtype=float)
     return Node("number", value=array if array.ndim else float(array), vector=array.ndim > 0)
 
 
 def variable(name: str, index: int | None = None, *, vector: bool = False) -> Node:
+    """A named input: a scalar, a whole `vector`, or the entry `index` of a vector."""
     return Node("variable", value=(name, index), vector=vector)
 
 
@@ -168,7 +171,7 @@ UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 
 
 def reading(index: int) -> Node:
-    """A number at each point that the solver takes from another solution: row `index` of the input `readings`."""
+    """The variable for a value taken from another component of the equation: row `index` of the input `readings`."""
     return variable("readings", index)
 
 
@@ -189,6 +192,7 @@ def apply(op: str, *operands: Node | float) -> Node:
 
 
 def _without_identities(op: str, args: tuple[Node, ...]) -> Node | None:
+    """The simpler form of a + 0, a * 1, --a and the like, or None if there is none."""
     first, last = args[0], args[-1]
     if (op in ("add", "sub") and last.is_literal(0)) or (op in ("mul", "div", "pow") and last.is_literal(1)):
         return first
@@ -200,7 +204,7 @@ def _without_identities(op: str, args: tuple[Node, ...]) -> Node | None:
 
 
 def reduce(op: str, arg: Node) -> Node:
-    """A reduction of a vector over the dimensions."""
+    """The sum, product, largest or smallest entry of a vector. `op` is a key of `REDUCTIONS`."""
     if arg.constant:
         with np.errstate(all="ignore"):
             return number(ELEMENTWISE[REDUCTIONS[op]][0].reduce(arg.value))  # type: ignore[attr-defined]
@@ -216,6 +220,7 @@ def stack(entries: Iterable[Node]) -> Node:
 
 
 def table(data: Table, argument: Node) -> Node:
+    """The node that interpolates a table at `argument`."""
     if argument.constant:
         return number(np.interp(argument.value, data.knots, data.values))
     return Node("table", (argument,), data)
@@ -223,7 +228,7 @@ def table(data: Table, argument: Node) -> Node:
 
 def knots_passed(knots: Array, argument: Node) -> Node:
     """A formula that is k at knot k, counted from 0. Its floor numbers the interval that holds the argument."""
-    return table(Table(knots, np.arange(len(knots), dtype=float), bent=False), argument)
+    return table(Table(knots, np.arange(len(knots), dtype=float), kinked=False), argument)
 
 
 def broadcast(node: Node, dimension: int) -> Node:
@@ -240,7 +245,7 @@ def norm(vector: Node) -> Node:
 
 
 def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
-    """The same operation on other arguments."""
+    """A node with the operation of `node`, applied to other arguments."""
     if args == node.args:
         return node
     if node.op == "spread":
@@ -252,6 +257,14 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
     if node.op in REDUCTIONS:
         return reduce(node.op, args[0])
     return stack(args) if node.op == "stack" else Node(node.op, args, node.value)
+
+
+def replace_nodes(root: Node, replacements: dict[Node, Node]) -> Node:
+    """A formula with some of its nodes replaced by others."""
+    new: dict[Node, Node] = {}
+    for node in root.walk():
+        new[node] = replacements.get(node) or rebuild(node, tuple(new[arg] for arg in node.args))
+    return new[root]
 
 
 def walk(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
@@ -291,10 +304,10 @@ def component(root: Node, index: int) -> Node:
 
 
 def evaluate(root: Node, **variables: ArrayLike) -> Array:
-    """The value of a tree in NumPy, for set-up work where compiling would not pay.
+    """The value of a formula in NumPy, for set-up work where compiling would not pay.
 
-    Scalar variables have shape () or (n,), and vectors (d, n). `readings` has a row for each, or is one number for
-    all. The result broadcasts to (n,), or (d, n) for a vector.
+    Scalar variables have shape () or (n,), and vectors (d, n). `readings` has a row for each reading, or is one number
+    for all. The result broadcasts to (n,), or to (d, n) for a vector.
     """
     return np.asarray(evaluate_nodes(root.walk(), variables)[root], dtype=float)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..errors import InputError, require_choice, shown
 from ..formulas import piecewise, tree
-from ..formulas.scope import Derived, Scope, is_list
+from ..formulas.scope import Definition, Scope, is_list
 from ..formulas.tree import TIME, Array, Node, Table
 from .frozen import Frozen
 from .misreadings import RATE, warn_of_misread_dates, warn_of_percentage
@@ -42,7 +42,7 @@ class Curve(Frozen):
 
 
 @dataclass(frozen=True)
-class NamedCurve(Derived):
+class NamedCurve(Definition):
     name: str
     curve: Curve
 
@@ -96,7 +96,7 @@ def _held(starts: Array, values: Array) -> Node:
     if len(values) == 1:
         return tree.number(values[0])
     interval = tree.apply("floor", tree.knots_passed(starts, TIME))
-    return tree.table(Table(np.arange(len(values), dtype=float), values, bent=False), interval)
+    return tree.table(Table(np.arange(len(values), dtype=float), values, kinked=False), interval)
 
 
 def _forward(key: str, kind: str, times: Array, quotes: Array) -> Node:

@@ -64,13 +64,10 @@ def _with_last_chance(right: Condition, dates: Array, maturity: float) -> Condit
     ]
     if not jumped:
         return right
-    earlier = {step: substitute(step, {"t": tree.TIME - side}) for step in jumped}
-    new: dict[Node, Node] = {}
-    for node in right.payoff.walk():
-        new[node] = earlier.get(node) or tree.rebuild(node, tuple(new[arg] for arg in node.args))
+    earlier = tree.replace_nodes(right.payoff, {step: substitute(step, {"t": tree.TIME - side}) for step in jumped})
     if right.role is Role.EXERCISE:
-        return Obstacle.below(apply("max", right.payoff, new[right.payoff]), right.dates, continuous=True)
-    return Ceiling.above(apply("min", right.payoff, new[right.payoff]), right.dates, continuous=True)
+        return Obstacle.below(apply("max", right.payoff, earlier), right.dates, continuous=True)
+    return Ceiling.above(apply("min", right.payoff, earlier), right.dates, continuous=True)
 
 
 def _jump_times(formula: Node, dynamics: Dynamics, maturity: float) -> Array:

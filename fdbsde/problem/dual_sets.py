@@ -81,5 +81,5 @@ def resolve_set(scope: Scope, value: Any, rate: Node, radius: Node) -> DualTerms
         raise InputError("driver.set.projection must be a Python function, given without norm or positive")
     from ..formulas.functions import CompiledProjection
 
-    with scope.blaming("driver.set.projection", value.projection):
+    with scope.errors_naming("driver.set.projection", value.projection):
         return DualTerms(rate, radius, norm, False, CompiledProjection(value.projection, scope.dimension))

@@ -85,7 +85,7 @@ def _entries(scope: Scope, value: Any, names: frozenset[str] = frozenset()) -> I
 
 
 def _short_year(scope: Scope, text: str) -> str:
-    with scope.blaming("a date", text):
+    with scope.errors_naming("a date", text):
         date = scope.calendar.date(text)
     if date:
         return f"is read as {date}; write the year first and in full to be sure"

@@ -1,4 +1,4 @@
-"""Formulas on a box where their switches are decided, and what follows for where they can be zero."""
+"""Removes the branches of a formula that are not taken on a box, and proves that its zeros have no volume."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from .intervals import Box, Interval, avoids_zero, enclosures
 _ANALYTIC = ("add", "sub", "neg", "mul", "div", "exp", "sin", "cos", "tanh", "atan", "normcdf", "sum", "prod")
 _PLAIN = ("literal", "number", "variable", "stack", "spread", "fixed")
 _SWITCHES = ("max", "min", "abs", "where", "lt", "le")
-# Each doubles the work.
+# Each switch doubles the number of cases to prove.
 _MOST_SWITCHES = 8
 
 
 def restricted(root: Node, **boxes: Box) -> Node:
-    """The same formula on these boxes, without the branches that are proved not to be taken there."""
+    """A formula without the branches of max, min, abs and where that are proved not to be taken on these boxes."""
     ranges = enclosures(root, boxes)
     new: dict[Node, Node] = {}
     for node in root.walk():
@@ -27,6 +27,7 @@ def restricted(root: Node, **boxes: Box) -> Node:
 
 
 def _branch(node: Node, args: tuple[Node, ...], ranges: dict[Node, Interval]) -> Node | None:
+    """The branch that a node takes on the whole box, or None if its intervals do not decide that."""
     if node.op in ("lt", "le", "eq", "floor"):
         low, high = np.min(ranges[node][0]), np.max(ranges[node][1])
         return tree.number(low) if low == high else None
@@ -43,22 +44,22 @@ def _branch(node: Node, args: tuple[Node, ...], ranges: dict[Node, Interval]) ->
 
 
 def is_analytic(root: Node, **boxes: Box) -> bool:
-    """Whether a formula is analytic on these boxes, but for poles. If it is not 0 somewhere, it hardly ever is."""
+    """Whether a formula is analytic on these boxes, but for poles. Unless it is 0, its zeros then have no volume."""
     root = restricted(root, **boxes)
     ranges = enclosures(root, boxes)
 
-    def keeps(node: Node) -> bool:
+    def is_analytic_step(node: Node) -> bool:
         if node.op == "pow" and node.args[1].constant and np.all(node.args[1].value % 1 == 0):
             return True
         if node.op in ("sqrt", "log", "pow"):
             return bool(np.all(ranges[node.args[0]][0] > 0))
         return node.op in _ANALYTIC or node.op in _PLAIN
 
-    return all(keeps(node) for node in root.walk())
+    return all(is_analytic_step(node) for node in root.walk())
 
 
 def hardly_vanishes(node: Node, **boxes: Box) -> bool:
-    """Whether a scalar is 0 at most on a part of the boxes that has no volume."""
+    """Whether a scalar formula is proved to be nonzero almost everywhere on these boxes."""
     if node.constant:
         return bool(np.all(node.value))
     low, high = enclosures(node, boxes)[node]
@@ -70,7 +71,7 @@ def hardly_vanishes(node: Node, **boxes: Box) -> bool:
     if factors and all(hardly_vanishes(factor, **boxes) for factor in factors):
         return True
     if is_analytic(node, **boxes):
-        return _has_witness(node, boxes)
+        return _is_nonzero_somewhere(node, boxes)
     read = {part.value[1] for part in node.walk() if part.op == "variable" and part.value[0] == "x"}
     if len(read) == 1 and "x" in boxes and avoids_zero(node, read.pop() or 0, boxes):
         return True
@@ -78,24 +79,18 @@ def hardly_vanishes(node: Node, **boxes: Box) -> bool:
 
 
 def _on_every_branch(root: Node, boxes: dict[str, Box]) -> bool:
-    """At each point a formula equals one choice of its branches, so it hardly vanishes if no choice does."""
+    """Whether a formula is nonzero almost everywhere for every choice of its branches, and so is itself."""
     switches = [node for node in root.walk() if node.op in _SWITCHES]
     if not 0 < len(switches) <= _MOST_SWITCHES or any(node.vector for node in switches):
         return False
     outer = switches[-1]
     branches = {"where": outer.args[1:], "abs": (outer.args[0], -outer.args[0]), "max": outer.args, "min": outer.args}
-    for branch in branches.get(outer.op, (tree.ZERO, tree.ONE)):
-        new = {outer: branch}
-        for node in root.walk():
-            if node is not outer:
-                new[node] = tree.rebuild(node, tuple(new[arg] for arg in node.args))
-        if not hardly_vanishes(new[root], **boxes):
-            return False
-    return True
+    cases = branches.get(outer.op, (tree.ZERO, tree.ONE))
+    return all(hardly_vanishes(tree.replace_nodes(root, {outer: branch}), **boxes) for branch in cases)
 
 
-def _has_witness(node: Node, boxes: dict[str, Box]) -> bool:
-    """Whether a formula is clearly not 0 on some small box within these."""
+def _is_nonzero_somewhere(node: Node, boxes: dict[str, Box]) -> bool:
+    """Whether a formula's interval excludes 0 around one trial point within the boxes."""
     small: dict[str, Box] = {}
     for name in node.variables:
         low, high = np.array(boxes.get(name, (0.0, 1.0)), dtype=float)

@@ -1,4 +1,8 @@
-"""Convexity in x, by the rules of composition."""
+"""Proves convexity in x by the rules of composition, from the leaves of a formula to its root.
+
+For example, sums and maxima of convex functions are convex, and so is a convex increasing function of one. The signs
+that some rules need come from interval arithmetic.
+"""
 
 from __future__ import annotations
 
@@ -10,32 +14,34 @@ from ..tree import Node
 from .intervals import Box, enclosures
 
 
-class Shape(NamedTuple):
-    """What is proved of a node, or of every entry of a vector."""
+class Convexity(NamedTuple):
+    """Whether a node, or every entry of a vector, is proved convex and proved concave. An affine one is both."""
 
     convex: bool
     concave: bool
 
-    def mirrored(self) -> Shape:
-        return Shape(self.concave, self.convex)
+    def negated(self) -> Convexity:
+        return Convexity(self.concave, self.convex)
 
 
-_AFFINE, _UNKNOWN = Shape(True, True), Shape(False, False)
+_AFFINE, _UNKNOWN = Convexity(True, True), Convexity(False, False)
 
 
 def is_convex(node: Node, dimension: int | None = None, **boxes: Box) -> bool:
     """Whether a formula is proved convex in x, on boxes as for `value_range`. A geometric mean needs the dimension."""
-    return _Shapes(node, dimension, boxes).of[node].convex
+    return _Convexities(node, dimension, boxes).of[node].convex
 
 
-def _shared(*shapes: Shape) -> Shape:
-    return Shape(all(shape.convex for shape in shapes), all(shape.concave for shape in shapes))
+def _common(*shapes: Convexity) -> Convexity:
+    return Convexity(all(shape.convex for shape in shapes), all(shape.concave for shape in shapes))
 
 
-class _Shapes:
+class _Convexities:
+    """The `Convexity` of each node of a formula, in the mapping `of`."""
+
     def __init__(self, root: Node, dimension: int | None, boxes: dict[str, Box]) -> None:
         self._d, self._ranges = dimension, enclosures(root, boxes)
-        self.of: dict[Node, Shape] = {}
+        self.of: dict[Node, Convexity] = {}
         for node in root.walk():
             self.of[node] = _AFFINE if node.op == "variable" or "x" not in node.variables else self._compose(node)
 
@@ -44,16 +50,16 @@ class _Shapes:
         low, high = self._ranges[node]
         return bool(np.all(low >= 0)), bool(np.all(high <= 0))
 
-    def _compose(self, node: Node) -> Shape:
+    def _compose(self, node: Node) -> Convexity:
         first, last = node.args[0], node.args[-1]
-        inner = _shared(*(self.of[arg] for arg in node.args))
+        inner = _common(*(self.of[arg] for arg in node.args))
         match node.op:
             case "add" | "sum" | "stack" | "spread" | "fixed":
                 return inner
             case "neg":
-                return inner.mirrored()
+                return inner.negated()
             case "sub":
-                return _shared(self.of[first], self.of[last].mirrored())
+                return _common(self.of[first], self.of[last].negated())
             case "mul" | "div" if "x" not in last.variables:
                 return self._multiple(self.of[first], last)
             case "mul" if "x" not in first.variables:
@@ -63,40 +69,43 @@ class _Shapes:
             case "div" if "x" not in first.variables:
                 return self._multiple(self._power(last, -1.0), first)
             case "max" | "largest":
-                return Shape(inner.convex, False)
+                return Convexity(inner.convex, False)
             case "min" | "smallest" | "log":
-                return Shape(False, inner.concave)
+                return Convexity(False, inner.concave)
             case "exp":
-                return Shape(inner.convex, self._is_mean(self._logarithms(first)))
+                return Convexity(inner.convex, self._is_concave_product(self._sum_of_log_weights(first)))
             case "abs":
-                return Shape(self._grows_outward(first), False)
+                return Convexity(self._has_convex_abs(first), False)
             case "sqrt":
-                return Shape(self._is_sum_of_squares(first), inner.concave or self._is_mean(self._product(first, 0.5)))
+                return Convexity(
+                    self._is_sum_of_squares(first),
+                    inner.concave or self._is_concave_product(self._sum_of_powers(first, 0.5)),
+                )
             case "pow" if last.constant and not last.vector:
                 return self._power(first, last.value)
             case "where" if "x" not in first.variables:
                 return inner
         return _UNKNOWN
 
-    def _multiple(self, shape: Shape, factor: Node) -> Shape:
+    def _multiple(self, shape: Convexity, factor: Node) -> Convexity:
         positive, negative = self._signs(factor)
         if shape == _AFFINE or (positive and negative):
             return _AFFINE
-        return shape if positive else shape.mirrored() if negative else _UNKNOWN
+        return shape if positive else shape.negated() if negative else _UNKNOWN
 
-    def _grows_outward(self, node: Node) -> bool:
-        """Whether the absolute value is convex."""
+    def _has_convex_abs(self, node: Node) -> bool:
+        """Whether the absolute value of a node is convex."""
         shape, (positive, negative) = self.of[node], self._signs(node)
         return shape == _AFFINE or (shape.convex and positive) or (shape.concave and negative)
 
-    def _power(self, base: Node, exponent: float) -> Shape:
+    def _power(self, base: Node, exponent: float) -> Convexity:
         shape, positive = self.of[base], self._signs(base)[0]
         if exponent < 0:
-            return Shape(shape.concave and positive, False)
+            return Convexity(shape.concave and positive, False)
         if exponent < 1:
             is_norm = exponent >= 0.5 and self._is_sum_of_squares(base)
-            return Shape(is_norm, shape.concave or self._is_mean(self._product(base, exponent)))
-        return Shape(self._grows_outward(base) and (positive or exponent % 2 == 0), False)
+            return Convexity(is_norm, shape.concave or self._is_concave_product(self._sum_of_powers(base, exponent)))
+        return Convexity(self._has_convex_abs(base) and (positive or exponent % 2 == 0), False)
 
     def _is_sum_of_squares(self, node: Node) -> bool:
         if "x" not in node.variables:
@@ -104,37 +113,37 @@ class _Shapes:
         if node.op in ("add", "sum"):
             return all(self._is_sum_of_squares(arg) for arg in node.args)
         if node.op == "mul" and node.args[0] is node.args[1]:
-            return self._grows_outward(node.args[0])
-        return node.op == "pow" and node.args[1].is_literal(2) and self._grows_outward(node.args[0])
+            return self._has_convex_abs(node.args[0])
+        return node.op == "pow" and node.args[1].is_literal(2) and self._has_convex_abs(node.args[0])
 
     @staticmethod
-    def _is_mean(weight: Any) -> bool:
-        """A product of powers of concave factors is concave if the powers add up to at most 1."""
+    def _is_concave_product(weight: Any) -> bool:
+        """Whether a product of concave factors is concave, as it is if their powers add up to at most 1."""
         return bool(np.all(weight <= 1 + 1e-14))
 
     def _total(self, weights: Any) -> Any:
         return np.sum(weights * np.ones(self._d)) if self._d else np.inf
 
-    def _product(self, node: Node, power: float) -> Any:
-        """The sum of the powers, if this is a product of concave factors that are never negative; or infinity."""
+    def _sum_of_powers(self, node: Node, power: float) -> Any:
+        """The sum of the powers in node^power, if its factors are concave and nonnegative; else infinity."""
         if node.op == "prod":
-            return self._total(self._product(node.args[0], power))
+            return self._total(self._sum_of_powers(node.args[0], power))
         if self.of[node].concave and self._signs(node)[0]:
             return power * ("x" in node.variables)
-        return sum(self._product(arg, power) for arg in node.args) if node.op == "mul" else np.inf
+        return sum(self._sum_of_powers(arg, power) for arg in node.args) if node.op == "mul" else np.inf
 
-    def _logarithms(self, node: Node) -> Any:
-        """The sum of the weights, if this is a positive combination of logarithms of concave formulas; or infinity."""
+    def _sum_of_log_weights(self, node: Node) -> Any:
+        """The sum of the w_k, if a node is sum(w_k log(g_k)) with w_k > 0 and g_k concave; else infinity."""
         if "x" not in node.variables:
             return 0.0
         if node.op == "log":
             return 1.0 if self.of[node].concave else np.inf
         if node.op == "sum":
-            return self._total(self._logarithms(node.args[0]))
+            return self._total(self._sum_of_log_weights(node.args[0]))
         if node.op == "add":
-            return sum(self._logarithms(arg) for arg in node.args)
+            return sum(self._sum_of_log_weights(arg) for arg in node.args)
         if node.op in ("mul", "div"):
             term, factor = node.args[::-1] if node.op == "mul" and node.args[0].constant else node.args
             if factor.constant and np.all(factor.value > 0):
-                return self._logarithms(term) * (factor.value if node.op == "mul" else 1 / factor.value)
+                return self._sum_of_log_weights(term) * (factor.value if node.op == "mul" else 1 / factor.value)
         return np.inf

@@ -7,24 +7,12 @@ import math
 from ..tree import Node
 
 _BOUNDED = ("sin", "cos", "tanh", "atan", "normcdf", "lt", "le", "eq", "finite")
-_AS_THEIR_ARGUMENTS = (
-    "add",
-    "sub",
-    "neg",
-    "abs",
-    "max",
-    "min",
-    "sum",
-    "largest",
-    "smallest",
-    "stack",
-    "spread",
-    "floor",
-)
+# These grow no faster than their fastest argument.
+_AT_MOST_LINEAR = ("add", "sub", "neg", "abs", "max", "min", "sum", "largest", "smallest", "stack", "spread", "floor")
 
 
 def growth(root: Node, names: frozenset[str]) -> float:
-    """A power p such that the formula is at most C (1 + size)^p in these variables; infinite if none is proved."""
+    """A power p with |formula| <= C (1 + |v|)^p, where v are the named variables; infinite if none is proved."""
     powers: dict[Node, float] = {}
     for node in root.walk():
         inner = [powers[arg] for arg in node.args]
@@ -32,7 +20,7 @@ def growth(root: Node, names: frozenset[str]) -> float:
             powers[node] = 0.0
         elif node.op == "variable":
             powers[node] = 1.0
-        elif node.op in _AS_THEIR_ARGUMENTS or node.op == "where":
+        elif node.op in _AT_MOST_LINEAR or node.op == "where":
             powers[node] = max(inner[node.op == "where" :])
         elif node.op == "mul" or (node.op == "div" and not node.args[1].variables & names):
             powers[node] = sum(inner)

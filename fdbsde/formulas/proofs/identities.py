@@ -1,17 +1,17 @@
-"""What the normal form shows: that formulas are equal, and how they depend on their variables."""
+"""Proves from their normal forms that formulas are equal, or how they depend on their variables."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from ..tree import UNKNOWNS, Node
-from .polynomials import Algebra, Atom, Term
+from .polynomials import Atom, NormalForms, Summand
 
 
 def are_equal(a: Node, b: Node, dimension: int, tolerance: float = 1e-12) -> bool:
     """Whether two scalar formulas have the same terms, with weights that agree to this relative tolerance."""
-    algebra = Algebra(dimension)
-    left, right = algebra.terms(a), algebra.terms(b)
+    forms = NormalForms(dimension)
+    left, right = forms.terms(a), forms.terms(b)
     return left.keys() == right.keys() and all(
         np.max(np.abs(left[term] - right[term])) <= tolerance * np.max(np.abs(left[term])) < np.inf for term in left
     )
@@ -19,12 +19,12 @@ def are_equal(a: Node, b: Node, dimension: int, tolerance: float = 1e-12) -> boo
 
 def depends_on(scalar: Node, name: str, dimension: int) -> bool:
     """Whether a variable is left in a formula once its terms have cancelled."""
-    return any(name in atom.variables for term in Algebra(dimension).terms(scalar) for atom, _ in term.factors)
+    return any(name in atom.variables for term in NormalForms(dimension).terms(scalar) for atom, _ in term.factors)
 
 
 def is_linear_in_state(scalar: Node, dimension: int, logarithmic: bool) -> bool:
     """Whether a formula is a sum of x, or of log x, with constant weights, plus a part without x."""
-    for term in Algebra(dimension).terms(scalar):
+    for term in NormalForms(dimension).terms(scalar):
         if any("x" in atom.variables for atom, _ in term.factors):
             (atom, power), *others = term.factors
             if others or power != 1 or not (_is_log_of_state(atom) if logarithmic else atom.op == "variable"):
@@ -40,9 +40,9 @@ def _is_log_of_state(atom: Atom) -> bool:
 
 
 def curvature_in_z(driver: Node, dimension: int) -> float | None:
-    """c, if the driver is c / 2 * sum(z**2) plus terms that are affine in y, z and grad. For an affine one it is 0."""
+    """The c for which the driver is c / 2 * sum(z**2) plus terms affine in y, z and grad, or None if there is none."""
     curvature = 0.0
-    for term, weight in Algebra(dimension).terms(driver).items():
+    for term, weight in NormalForms(dimension).terms(driver).items():
         if _is_affine(term):
             continue
         factors = [(atom.op, atom.variables, power) for atom, power in term.inner]
@@ -52,11 +52,11 @@ def curvature_in_z(driver: Node, dimension: int) -> float | None:
     return curvature
 
 
-def _is_affine(term: Term) -> bool:
+def _is_affine(term: Summand) -> bool:
     unknown = [(atom, power) for atom, power in term.factors if atom.variables & UNKNOWNS]
     if len(unknown) != 1:
         return not unknown
     [(atom, power)] = unknown
     if power == 1 and atom.op == "sum":
-        return all(_is_affine(Term(inner)) for inner in atom.value[0])
+        return all(_is_affine(Summand(inner)) for inner in atom.value[0])
     return power == 1 and atom.op == "variable" and "readings" not in atom.variables

@@ -1,7 +1,7 @@
-"""Interval arithmetic on trees.
+"""Interval arithmetic: a lower and an upper bound on every node of a formula, from bounds on its variables.
 
-The ends of a scalar have shape () or (n,), for n pieces of time, and those of a vector (d, 1) or (d, n). A vector whose
-ends have fewer axes has a length that nothing has told.
+An interval is the pair of its ends. Those of a scalar have shape (), or (n,) when time is cut into n pieces. Those of a
+vector have shape (d, 1) or (d, n); with fewer axes, the vector's length is unknown.
 """
 
 from __future__ import annotations
@@ -24,17 +24,17 @@ _SLACK = 1e-12
 
 
 def value_range(node: Node, **boxes: Box) -> tuple[float, float]:
-    """Bounds on a formula, or on all entries of a vector, while each variable stays in its (low, high).
+    """Bounds on a formula, or on all entries of a vector, while each variable stays in its box (low, high).
 
-    A variable without a box is unbounded. Give the ends of a vector with shape (d,): numbers do for all entries, but
-    leave the length of a sum open.
+    A variable without a box is unbounded. Give the ends of a vector with shape (d,). Plain numbers bound all its
+    entries too, but then the number of terms in a sum is unknown.
     """
     low, high = enclosures(node, boxes)[node]
     return float(np.min(low)), float(np.max(high))
 
 
 def leaves_range(node: Node, maturity: float, minimum: float, maximum: float) -> bool:
-    """Whether a formula in t is found outside these bounds. Time is split wherever it is not proved to be inside."""
+    """Whether a formula in t takes a value outside these bounds, as found by branch and bound over time."""
     minimum, maximum = minimum - _SLACK, maximum + _SLACK
     starts, length = np.zeros(1), maturity
     for _ in range(_ROUNDS):
@@ -52,9 +52,9 @@ def leaves_range(node: Node, maturity: float, minimum: float, maximum: float) ->
 
 
 def avoids_zero(node: Node, coordinate: int, boxes: Mapping[str, Box]) -> bool:
-    """Whether a scalar is shown not to be 0 on each of many short pieces of one coordinate of x."""
+    """Whether a scalar formula is proved nonzero, by cutting the range of one coordinate of x into many pieces."""
     ends = {name: (np.min(low), np.max(high)) for name, (low, high) in boxes.items() if name != "x"}
-    low, high = _shaped("x", boxes["x"])
+    low, high = _as_interval("x", boxes["x"])
     if low.ndim != 2:
         return False
     sizes = np.geomspace(1e-9, 1e9, 8192)
@@ -67,7 +67,7 @@ def avoids_zero(node: Node, coordinate: int, boxes: Mapping[str, Box]) -> bool:
 
 def enclosures(root: Node, boxes: Mapping[str, Box]) -> dict[Node, Interval]:
     """The interval of every node of a tree."""
-    return _propagate(root, {name: _shaped(name, boxes[name]) for name in boxes.keys() & {"x", *root.variables}})
+    return _propagate(root, {name: _as_interval(name, boxes[name]) for name in boxes.keys() & {"x", *root.variables}})
 
 
 def _propagate(root: Node, ends: Mapping[str, Interval]) -> dict[Node, Interval]:
@@ -80,19 +80,20 @@ def _propagate(root: Node, ends: Mapping[str, Interval]) -> dict[Node, Interval]
     return found
 
 
-def _shaped(name: str, box: Box) -> Interval:
+def _as_interval(name: str, box: Box) -> Interval:
     low, high = np.asarray(box[0], dtype=float), np.asarray(box[1], dtype=float)
     if low.ndim or high.ndim:
         low, high = np.broadcast_arrays(low, high)
         return low.reshape(-1, 1), high.reshape(-1, 1)
     if name == "t" and -math.inf < low < high < math.inf:
-        # Each mention of a variable varies on its own, which matters less on short pieces.
+        # Intervals treat each occurrence of t as independent, which overestimates less on short pieces.
         cuts = np.linspace(low, high, _PIECES + 1)
         return cuts[:-1], cuts[1:]
     return low, high
 
 
 def _enclose(node: Node, args: list[Interval], boxes: Mapping[str, Interval]) -> Interval:
+    """The interval of one node, from those of its arguments."""
     if node.constant:
         value = node.value[:, None] if node.vector else node.value
         return value, value
@@ -116,7 +117,7 @@ def _enclose(node: Node, args: list[Interval], boxes: Mapping[str, Interval]) ->
 
 
 def _tabulated(table: Table, low: Any, high: Any) -> Interval:
-    """The values at the two ends, and at the knots between them."""
+    """The interval of a table on [low, high], from its values at both ends and at the knots between them."""
     ends = np.interp([low, high], table.knots, table.values)
     first, last = table.knots.searchsorted(low, "right").ravel(), table.knots.searchsorted(high).ravel()
     cuts, values = np.stack([first, last], axis=1).ravel(), np.append(table.values, 0.0)
@@ -126,6 +127,7 @@ def _tabulated(table: Table, low: Any, high: Any) -> Interval:
 
 
 def _reduced(op: str, low: Any, high: Any) -> Interval:
+    """The interval of a reduction, from the ends of its vector's entries."""
     if low.ndim < 2:
         if op == "sum":
             return np.where(low >= 0, low, -math.inf), np.where(high <= 0, high, math.inf)
@@ -142,7 +144,7 @@ def _hull(a: Any, b: Any, c: Any, d: Any) -> Interval:
 
 
 def _times(a: Interval, b: Interval) -> Interval:
-    """0 times an infinite end is 0, since that end is not attained; unless it is all there is, as at a pole."""
+    """The interval of a product. An infinite end is not attained, so 0 times it is 0, except at a pole."""
     pole = ((a[0] == a[1]) & np.isinf(a[0])) | ((b[0] == b[1]) & np.isinf(b[0]))
     return _hull(*(np.where(((p == 0) | (q == 0)) & ~pole, 0.0, p * q) for p in a for q in b))
 
@@ -182,7 +184,9 @@ def _where(test: Interval, a: Interval, b: Interval) -> Interval:
     return _choose((test[0] > 0) | (test[1] < 0), a, _choose((test[0] == 0) & (test[1] == 0), b, either))
 
 
-def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
+def _periodic(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
+    """The interval rule of sin or cos, which has a maximum at `crest`."""
+
     def rule(a: Interval) -> Interval:
         def passes(phase: float) -> Any:
             return np.floor((a[1] - phase) / math.tau) >= np.ceil((a[0] - phase) / math.tau)
@@ -194,7 +198,7 @@ def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], 
     return rule
 
 
-def _rising(function: Callable[..., Any]) -> Callable[..., Interval]:
+def _increasing(function: Callable[..., Any]) -> Callable[..., Interval]:
     return lambda *args: (function(*(arg[0] for arg in args)), function(*(arg[1] for arg in args)))
 
 
@@ -203,19 +207,19 @@ def _equal(a: Interval, b: Interval) -> Interval:
 
 
 _RULES: dict[str, Callable[..., Interval]] = {
-    **{op: _rising(ELEMENTWISE[op][0]) for op in ("add", "exp", "tanh", "normcdf", "max", "min", "fixed")},
-    "atan": _rising(np.arctan),
-    "floor": _rising(np.floor),
-    "log": _rising(lambda a: np.log(np.maximum(a, 0.0))),
-    "sqrt": _rising(lambda a: np.sqrt(np.maximum(a, 0.0))),
+    **{op: _increasing(ELEMENTWISE[op][0]) for op in ("add", "exp", "tanh", "normcdf", "max", "min", "fixed")},
+    "atan": _increasing(np.arctan),
+    "floor": _increasing(np.floor),
+    "log": _increasing(lambda a: np.log(np.maximum(a, 0.0))),
+    "sqrt": _increasing(lambda a: np.sqrt(np.maximum(a, 0.0))),
     "sub": lambda a, b: (a[0] - b[1], a[1] - b[0]),
     "neg": lambda a: (-a[1], -a[0]),
     "mul": _times,
     "div": lambda a, b: _times(a, _reciprocal(b)),
     "pow": _power,
     "abs": _magnitude,
-    "sin": _wave(np.sin, math.pi / 2),
-    "cos": _wave(np.cos, 0.0),
+    "sin": _periodic(np.sin, math.pi / 2),
+    "cos": _periodic(np.cos, 0.0),
     "lt": lambda a, b: (1.0 * (a[1] < b[0]), 1.0 * (a[0] < b[1])),
     "le": lambda a, b: (1.0 * (a[1] <= b[0]), 1.0 * (a[0] <= b[1])),
     "eq": _equal,

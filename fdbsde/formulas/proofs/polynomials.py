@@ -1,6 +1,7 @@
-"""A normal form: a formula as a polynomial in its variables and in the parts that are no polynomials.
+"""A normal form in which equal formulas look alike: a polynomial in the variables and the non-polynomial parts.
 
-Vectors stay whole. A coefficient is a number, or an array with an entry for each dimension.
+A polynomial maps monomials to coefficients, and a monomial is a set of (atom, power). Vectors are not written out, so a
+coefficient is a number or an array with an entry for each dimension. max(a, b) becomes (a + b + |a - b|) / 2.
 """
 
 from __future__ import annotations
@@ -21,7 +22,10 @@ _ROUNDING = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class Atom:
-    """What is not taken apart further. `value` is as in a node for a variable, and otherwise holds the arguments."""
+    """An indeterminate of the polynomials: a variable, or an operation such as exp that is not expanded.
+
+    `value` is the (name, index) of a variable, or the polynomials of the arguments. `serial` orders the atoms.
+    """
 
     op: str
     value: Any
@@ -35,8 +39,11 @@ Polynomial = dict[Monomial, Any]
 UNIT: Monomial = frozenset()
 
 
-class Term(NamedTuple):
-    """`outer` times the weighted sum of `inner` over the dimensions. Without `inner` the weight is one number."""
+class Summand(NamedTuple):
+    """A term of a scalar formula: `outer` times the sum over the dimensions of weight * `inner`.
+
+    Without `inner` there is no sum, and the weight is one number.
+    """
 
     outer: Monomial
     inner: Monomial = UNIT
@@ -66,6 +73,7 @@ def _collected(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
 
 
 def _uniform(coefficient: Any) -> Any:
+    """A coefficient as one number if all its entries are equal."""
     if np.ndim(coefficient) and np.ptp(coefficient) <= _ROUNDING * abs(coefficient[0]):
         return coefficient[0]
     return coefficient
@@ -86,11 +94,12 @@ def _minus(a: Polynomial, b: Polynomial) -> Polynomial:
 
 
 def _rounded(coefficient: Any) -> bytes:
+    """A coefficient as a key that ignores rounding errors."""
     mantissa, exponent = np.frexp(coefficient)
     return (np.ldexp(np.round(mantissa, 13), exponent) + 0.0).tobytes()
 
 
-def _of(atom: Atom, power: int = 1) -> Polynomial:
+def _as_polynomial(atom: Atom, power: int = 1) -> Polynomial:
     return {frozenset({(atom, power)}): np.float64(1)}
 
 
@@ -99,8 +108,8 @@ def _is_coordinate(atom: Atom) -> bool:
     return atom.op == "variable" and atom.value[1] is not None and atom.value[0] in ("x", "z", "grad", "log_x")
 
 
-class Algebra:
-    """Normal forms in one dimension. Those from the same algebra share their atoms, and so can be compared."""
+class NormalForms:
+    """Builds normal forms for a given dimension. Those from one instance share atoms, and so can be compared."""
 
     def __init__(self, dimension: int) -> None:
         self._d = dimension
@@ -113,27 +122,27 @@ class Algebra:
                 found[node] = self._expand(node, [found[arg] for arg in node.args])
         return found[root]
 
-    def terms(self, scalar: Node) -> dict[Term, Any]:
+    def terms(self, scalar: Node) -> dict[Summand, Any]:
         """The weights of a scalar's terms, with like sums merged and with entries such as z[0] read as sums."""
         return _collected(self._term(*pair) for pair in self.polynomial(scalar).items())
 
-    def _term(self, monomial: Monomial, coefficient: Any) -> tuple[Term, Any]:
+    def _term(self, monomial: Monomial, coefficient: Any) -> tuple[Summand, Any]:
         sums = [(atom, power) for atom, power in monomial if atom.op == "sum"]
         if len(sums) == 1 and sums[0][1] == 1:
             [(inner, weights)] = sums[0][0].value[0].items()
-            return Term(monomial - set(sums), inner), coefficient * weights
+            return Summand(monomial - set(sums), inner), coefficient * weights
         indices = {atom.value[1] for atom, _ in monomial if _is_coordinate(atom)}
         if len(indices) != 1:
-            return Term(monomial), coefficient
+            return Summand(monomial), coefficient
         [index] = indices
-        whole = self._whole(monomial, index)
+        whole = self._with_vectors(monomial, index)
         inner = frozenset(factor for factor in whole if factor[0].vector)
-        return Term(whole - inner, inner), coefficient * self._unit(index)
+        return Summand(whole - inner, inner), coefficient * self._unit(index)
 
     def _unit(self, index: int) -> Any:
         return np.eye(1, self._d, index)[0]
 
-    def _whole(self, monomial: Monomial, index: int) -> Monomial:
+    def _with_vectors(self, monomial: Monomial, index: int) -> Monomial:
         """A monomial with vectors in place of their entries at this index."""
         return _monomial(
             (self._variable(atom.value[0], None, True), power)
@@ -147,6 +156,7 @@ class Algebra:
         return self._atoms.setdefault((name, index), new)
 
     def _atom(self, op: str, *args: Polynomial, function: Hashable = None) -> Atom:
+        """The atom of an operation on these arguments, which is the same object whenever they are equal."""
         key = (op, function, *(frozenset((monomial, _rounded(c)) for monomial, c in arg.items()) for arg in args))
         atoms = [atom for arg in args for monomial in arg for atom, _ in monomial]
         vector = any(atom.vector for atom in atoms) or any(np.ndim(c) for arg in args for c in arg.values())
@@ -155,20 +165,21 @@ class Algebra:
         return self._atoms.setdefault(key, new)
 
     def _expand(self, node: Node, args: list[Polynomial]) -> Polynomial:
+        """The polynomial of one node, from those of its arguments."""
         if node.constant:
             return _collected([(UNIT, node.value if node.vector else np.float64(node.value))])
         match node.op:
             case "variable" if node.vector and self._d == 1:
-                return _of(self._variable(node.value[0], 0, False))
+                return _as_polynomial(self._variable(node.value[0], 0, False))
             case "variable":
-                return _of(self._variable(node.value[0], node.value[1], node.vector))
+                return _as_polynomial(self._variable(node.value[0], node.value[1], node.vector))
             case "stack" | "sum" | "prod" | "largest" | "smallest" if self._d == 1:
                 return args[0]
             case "spread" | "fixed":
                 return args[0]
             case "stack":
                 return _collected(
-                    (self._whole(monomial, k), coefficient * self._unit(k))
+                    (self._with_vectors(monomial, k), coefficient * self._unit(k))
                     for k, entry in enumerate(args)
                     for monomial, coefficient in entry.items()
                 )
@@ -194,11 +205,14 @@ class Algebra:
                 gap = _scaled(self._homogeneous("abs", _minus(*args), 1.0), 1.0 if node.op == "max" else -1.0)
                 return _scaled(_plus(_plus(*args), gap), 0.5)
             case "where":
-                holds = args[0] if node.args[0].op in ("lt", "le", "eq") else _of(self._atom("nonzero", args[0]))
+                holds = (
+                    args[0] if node.args[0].op in ("lt", "le", "eq") else _as_polynomial(self._atom("nonzero", args[0]))
+                )
                 return _plus(args[2], self._times(holds, _minus(args[1], args[2])))
-        return _of(self._atom(node.op, *args, function=node.value))
+        return _as_polynomial(self._atom(node.op, *args, function=node.value))
 
     def _summed(self, monomial: Monomial, coefficient: Any) -> tuple[Monomial, Any]:
+        """The sum over the dimensions of one term, as a monomial and its coefficient."""
         inner = frozenset(factor for factor in monomial if factor[0].vector)
         if not inner:
             weights = coefficient * np.ones(self._d)
@@ -208,8 +222,9 @@ class Algebra:
         return _monomial([*(monomial - inner), (total, 1)]), size
 
     def _times(self, a: Polynomial, b: Polynomial) -> Polynomial:
+        """The product of two polynomials, in which sqrt(p)^2 becomes p and |p|^2 becomes p^2."""
         if min(len(a), len(b)) > 1 and len(a) * len(b) > _MOST_TERMS:
-            a, b = (_of(self._atom("group", each)) for each in (a, b))
+            a, b = (_as_polynomial(self._atom("group", each)) for each in (a, b))
         product = _collected((_monomial([*p, *q]), c * e) for p, c in a.items() for q, e in b.items())
         for monomial in product:
             for atom, power in monomial:
@@ -228,10 +243,10 @@ class Algebra:
         return self._homogeneous("sqrt" if exponent == 0.5 else f"power {exponent!r}", base, exponent)
 
     def _homogeneous(self, op: str, arg: Polynomial, degree: float) -> Polynomial:
-        """A function from which a positive factor comes out to this degree, so that its multiples share an atom."""
+        """op(arg), where op(c a) = c^degree op(a) for c > 0. Taking c out lets multiples share an atom."""
         if not arg:
-            return {} if degree > 0 else _of(self._atom(op, arg))
+            return {} if degree > 0 else _as_polynomial(self._atom(op, arg))
         leading = arg[max(arg, key=lambda monomial: sorted((atom.serial, power) for atom, power in monomial))]
         size = np.abs(leading) + (leading == 0)
         sign = np.where(leading < 0, -1.0, 1.0) if op == "abs" else 1.0
-        return _scaled(_of(self._atom(op, _scaled(arg, sign / size))), size**degree)
+        return _scaled(_as_polynomial(self._atom(op, _scaled(arg, sign / size))), size**degree)
