@@ -25,9 +25,9 @@ from ..engine.sampling import FRESH, INNER, started
 from ..engine.simulation import Simulation
 from ..engine.states import States, drawn
 from ..valuation.stepper import work_rows
+from .approximations import Approximation
 from .envelopes import Envelope, lines
 from .inner import Branching, inner_sums
-from .inputs import Approximation
 from .residual import Defect, summed
 
 # Beyond this cut, the expectations of cut and of whole Brownian weights agree to 1e-11.

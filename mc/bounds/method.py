@@ -25,7 +25,7 @@ from ..engine.unseen import unseen_error
 from ..refinement.confidence import half_width, rounding_allowance
 from ..refinement.loop import SOURCES, refine
 from ..regression.method import Regression
-from . import grid, inputs, interval
+from . import approximations, grid, interval
 from .driver_analysis import driver_envelope
 from .envelopes import Envelope, Unproved
 from .estimator import Estimator, Sample, recursions
@@ -128,7 +128,7 @@ class Bounds(Sampled):
     def _packed_fit(self, problem: Problem, seed: int, sizes: Sizes) -> bytes:
         simulation = problem.equation.derived(Simulation)
         times, cuts = self._grid(simulation, None if self._absorbs(simulation) else self._envelope(problem))
-        return inputs.packed_fit(simulation, times, seed, self._regression(len(cuts), sizes))
+        return approximations.packed_fit(simulation, times, seed, self._regression(len(cuts), sizes))
 
     def _fit_for_workers(self, problem: Problem, seed: int, sizes: Sizes) -> bytes | None:
         """Made once: here, where it has all the threads; or by one worker, since only workers need have a GPU."""
@@ -150,9 +150,9 @@ class Bounds(Sampled):
         sides = recursions(found, simulation.d, not isinstance(self.envelope, tuple)) if found else None
         discounts = np.ones(len(cuts)) if found else backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
         if self.approximation is None:
-            guess = inputs.own_fit(simulation, forward, seed, self._regression(len(cuts), sizes), fit)
+            guess = approximations.own_fit(simulation, forward, seed, self._regression(len(cuts), sizes), fit)
         else:
-            guess = inputs.given(simulation, times, self.approximation, self.expectations)
+            guess = approximations.given(simulation, times, self.approximation, self.expectations)
         # For a linear driver the sums of the defects are the recursions, and need no history.
         recursive = found is not None and slopes.monotone and history_fits(len(cuts), simulation.d)
         # Without a slope in z they are no better than the recursions.

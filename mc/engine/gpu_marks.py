@@ -1,4 +1,4 @@
-"""Marks on compiled functions that say how `cuda/twins.py` is to translate them. They need no GPU library."""
+"""Marks on compiled functions that say how `cuda/translation.py` is to translate them. They need no GPU library."""
 
 from __future__ import annotations
 

@@ -29,8 +29,8 @@ from ..refinement.confidence import grown, half_width, james_stein_share, roundi
 from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, ErrorParts, in_quadrature
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .audit import fit_error
+from .bias_control import learn_to
 from .clouds import Clouds
-from .control import learn_to
 from .estimates import Estimates, estimates, running_cost
 from .learning import Layers
 from .options import Options

@@ -25,9 +25,9 @@ from .error import OuterPaths
 from .hedge import hedge_at_start
 from .options import Options
 from .plan import Plan, Planner, rough_plan
-from .profiles import RiskRequest
 from .regressions import MOST_STEPS, STEP_OVERHEAD
-from .risk import study
+from .risk.profiles import RiskRequest
+from .risk.study import study
 
 # Empirical, and for 100 dimensions. Others get it in proportion to the work of a path.
 _DEFAULT_BUDGET = 1.2e10

@@ -19,8 +19,8 @@ from ..engine.first_level import first_level_steps
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
+from .bias_control import controlled_horizons, learn_to, refined_times
 from .clouds import Clouds
-from .control import controlled_horizons, learn_to, refined_times
 from .learning import Layers, TooCoarse
 from .options import Options
 from .regressions import MOST_STEPS, STEP_OVERHEAD, Choices

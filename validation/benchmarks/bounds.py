@@ -10,7 +10,7 @@ import numpy as np
 
 import fdbsde
 from fdbsde.formulas.tree import Array
-from mc.bounds import Bounds, inputs
+from mc.bounds import Bounds, approximations
 from mc.bounds.estimator import Estimator, recursions
 from mc.engine.paths import from_blocks
 from mc.engine.philox import Stream
@@ -68,7 +68,7 @@ def run() -> Iterator[Ratio]:
     simulation, envelope = problem.equation.derived(Simulation), method._envelope(problem)
     times, cuts = method._grid(simulation, envelope)
     forward, sides = simulation.forward(times, False), recursions(envelope, simulation.d, True)
-    fit = inputs.own_fit(simulation, forward, 1, fdbsde.Regression(steps=STEPS, training=2**16))
+    fit = approximations.own_fit(simulation, forward, 1, fdbsde.Regression(steps=STEPS, training=2**16))
     parts = (simulation, forward, simulation.backward(times, False), sides, cuts, np.ones(STEPS), fit, 1, INNER, True)
     (ours, rows), (theirs, their_rows) = (
         best_time(functools.partial(kind(*parts).chunk, (0, BLOCKS))) for kind in (Estimator, InNumPy)

@@ -18,7 +18,7 @@ from fdbsde.errors import InputError, SolverError
 from ..lanes import BLOCK
 from . import binaries, primitives
 from .programs import Program, entry_of
-from .twins import SIMULATED
+from .translation import SIMULATED
 
 
 def _require_success(name: str, status: Any) -> None:

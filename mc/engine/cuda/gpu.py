@@ -18,7 +18,7 @@ from fdbsde.runtime import checkpoint
 
 from ..devices import Item, Launch, Processor, Result
 from ..lanes import BLOCK
-from . import primitives, together
+from . import lockstep, primitives
 from .driver import Driver, new_driver
 from .memory import Buffer, Memory, NoRoomError
 from .programs import Placed, Program, packed
@@ -86,12 +86,12 @@ class Gpu(Processor):
 
     def replicate(self, function: Callable[[Item], Result], jobs: Iterable[Item]) -> Iterator[Result]:
         jobs = list(jobs)
-        if len(jobs) == 1 or together.is_member():
+        if len(jobs) == 1 or lockstep.is_member():
             yield from map(function, jobs)
             return
         for first in range(0, len(jobs), _MOST_MEMBERS):
             group = jobs[first : first + _MOST_MEMBERS]
-            results = together.in_step(function, group, self._answers)
+            results = lockstep.in_step(function, group, self._answers)
             for error in (result.exception() for result in results):
                 if isinstance(error, NoRoomError):
                     traceback.clear_frames(error.__traceback__)  # They hold its paths.
@@ -100,7 +100,7 @@ class Gpu(Processor):
                 yield function(job) if isinstance(result.exception(), NoRoomError) else result.result()
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
-        found = together.ask((launch, d)) if together.is_member() else self._answers([(launch, d)])[0]
+        found = lockstep.ask((launch, d)) if lockstep.is_member() else self._answers([(launch, d)])[0]
         if isinstance(found, NoRoomError):
             raise NoRoomError(*found.args)
         return found

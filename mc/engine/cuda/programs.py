@@ -18,7 +18,7 @@ from fdbsde.kernels import Handle, source_at
 
 from ..devices import Launch
 from . import primitives
-from .twins import SIMULATED, twin_of
+from .translation import SIMULATED, twin_of
 
 _KINDS = ("int64", "uint64", "float64", "float32")
 # The entry runs the jobs from `begin` to `end`, counted from a member's first.

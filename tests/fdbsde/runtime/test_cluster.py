@@ -18,7 +18,7 @@ from fdbsde.cli import main
 from fdbsde.runtime import bound, cluster, distribute, sources
 from fdbsde.runtime.threads import checkpoint, parallel_map
 from fdbsde.studies import sweeping
-from mc.bounds import inputs
+from mc.bounds import approximations
 from mc.fits import general
 from validation import devices
 from validation.report import Report
@@ -139,7 +139,7 @@ def test_bounds_fits_once_and_workers_not_at_all(family, monkeypatch):
     monkeypatch.setattr(general, "_FIRST_ROUNDS", 1)
     problem, keys = fdbsde.load("max-call-2"), {"seed": 1, "paths": 1024, "inner": 8, "training": 1024}
     expected = bits(fdbsde.solve(problem, "bounds", **keys))
-    with local(0) as client, worker(client, first="import mc.bounds.inputs as inputs; del inputs._best_fit"):
+    with local(0) as client, worker(client, first="import mc.bounds.approximations as approximations; del approximations._best_fit"):
         assert bits(fdbsde.solve(problem, "bounds", scheduler=client, **keys)) == expected
 
 
@@ -150,12 +150,12 @@ def test_one_worker_makes_the_fit_of_bounds_on_a_device():
 import sys, threading
 sys.setswitchinterval(1e-5)  # The simulator's threads wait for each other at every barrier.
 from distributed import Client
-from mc.bounds import inputs
+from mc.bounds import approximations
 from validation import devices
 
-best_fit, fitters = inputs._best_fit, []
+best_fit, fitters = approximations._best_fit, []
 expected = devices.run("bounds").value
-inputs._best_fit = lambda *arguments: fitters.append(threading.current_thread()) or best_fit(*arguments)
+approximations._best_fit = lambda *arguments: fitters.append(threading.current_thread()) or best_fit(*arguments)
 with Client(processes=False, n_workers=1, host="127.0.0.1", protocol="tcp://", dashboard_address=None) as client:
     assert abs(devices.run("bounds", device="cuda", scheduler=client).value - expected) < 1e-10
 assert len(fitters) == 1 and fitters[0] is not threading.main_thread()

@@ -6,7 +6,7 @@ import pytest
 
 import fdbsde
 from fdbsde import BlackScholes, Brownian, Coherent, Exercise, Funding, InputError, Problem, UnsupportedError, solve
-from mc.bounds import estimator, inputs, residual, sizes
+from mc.bounds import approximations, estimator, residual, sizes
 from mc.bounds.grid import slopes_on
 from mc.engine.paths import to_blocks
 from mc.engine.simulation import Simulation
@@ -162,7 +162,7 @@ def test_the_expectations_of_splines_are_those_that_inner_paths_tend_to(option):
     simulation = Simulation(option(driver="0.1*abs(z)").equation)
     forward = simulation.forward(np.linspace(0, 1, 5), False)
     fit, x = (
-        inputs.own_fit(simulation, forward, 1, fdbsde.Regression(steps=4, training=2**12)),
+        approximations.own_fit(simulation, forward, 1, fdbsde.Regression(steps=4, training=2**12)),
         np.array([[40.0, 90, 100, 250]]),
     )
     scores = np.linspace(-8, 8, 2001)

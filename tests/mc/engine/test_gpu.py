@@ -20,7 +20,7 @@ from numba import cuda
 from fdbsde.kernels import source_at
 from fdbsde.runtime import cache, workspace
 from mc.engine import gpu_marks, lanes
-from mc.engine.cuda import Gpu, binaries, gpu, memory, primitives, together, twins
+from mc.engine.cuda import Gpu, binaries, gpu, lockstep, memory, primitives, translation
 from mc.engine.devices import Launch
 from validation.mocked_driver import mocked_driver
 
@@ -118,11 +118,11 @@ def test_a_kernel_assembles_for_sm_80(launches, kernel, precision):
 
 
 def test_twins_are_found_by_identity_and_a_lost_one_is_an_error():
-    assert twins._callee("renamed", lanes.add_dot) is primitives.add_dot
-    assert twins._callee("renamed", workspace.take) is primitives.take
-    assert all(twins._callee("any", function) for function in gpu_marks.TWIN_MODULES)
+    assert translation._callee("renamed", lanes.add_dot) is primitives.add_dot
+    assert translation._callee("renamed", workspace.take) is primitives.take
+    assert all(translation._callee("any", function) for function in gpu_marks.TWIN_MODULES)
     with pytest.raises(TypeError, match="no twin"):
-        twins._callee("renamed", lanes.owned)
+        translation._callee("renamed", lanes.owned)
 
 
 def test_batches_fit_the_free_memory():
@@ -148,7 +148,7 @@ def test_nothing_falls_back_in_silence(monkeypatch, option):
             fdbsde.solve(option(), method, **options)
     formula = fdbsde.formulas.compiler.Formula([option(lambda x: x).equation.terminal], 1)
     with pytest.raises(fdbsde.UnsupportedError, match="Python functions"):
-        twins._formula(source_at(formula.address))
+        translation._formula(source_at(formula.address))
 
 
 def test_the_fits_that_have_no_kernel_are_refused_by_name(option):
@@ -223,17 +223,17 @@ def test_replications_that_do_not_fit_together_run_alone():
 
 def test_no_replication_is_left_waiting_by_a_failure():
     def job(asks):
-        return 1 / sum(together.ask(asks) for _ in range(asks))
+        return 1 / sum(lockstep.ask(asks) for _ in range(asks))
 
     def interrupted(requests):
         raise KeyboardInterrupt
 
     threads = threading.active_count()
-    failed, *others = together.in_step(job, [0, 1, 2], lambda requests: requests)
+    failed, *others = lockstep.in_step(job, [0, 1, 2], lambda requests: requests)
     assert isinstance(failed.exception(), ZeroDivisionError)
     assert [each.result() for each in others] == [1, 1 / 4]
     with pytest.raises(KeyboardInterrupt):
-        together.in_step(job, [1, 2, 3], interrupted)
+        lockstep.in_step(job, [1, 2, 3], interrupted)
     assert threading.active_count() <= threads
 
 

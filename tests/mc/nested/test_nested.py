@@ -15,8 +15,8 @@ from fdbsde.problem import Reading
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
 from mc.nested import coarse
+from mc.nested.bias_control import learn_to
 from mc.nested.clouds import Clouds, stabilised_inverse
-from mc.nested.control import learn_to
 from mc.nested.learning import Layers
 from mc.nested.regressions import Choices
 from mc.nested.scenarios import simulate

@@ -9,7 +9,7 @@ import pytest
 import fdbsde
 from fdbsde import Brownian, Problem, SolverError, solve
 from fdbsde.cli import main
-from mc.nested import risk_bias
+from mc.nested.risk import bias
 from validation.cross import ALLOWANCE
 from validation.greeks import risk as known
 from validation.greeks.cases import random_case
@@ -77,7 +77,7 @@ def test_a_bias_that_is_not_estimated_is_no_number(monkeypatch):
     def fail(recipe):
         raise SolverError("it blew up")
 
-    monkeypatch.setattr(risk_bias, "Revaluation", fail)
+    monkeypatch.setattr(bias, "Revaluation", fail)
     problem, keys = fdbsde.load("call"), {"dates": 2, "level": 0.9, "seed": 1, "paths": 8}
     failed, skipped = fdbsde.risk(problem, **keys), fdbsde.risk(problem, estimate_error=False, **keys)
     assert "it blew up" in str(failed)

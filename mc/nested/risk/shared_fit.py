@@ -14,15 +14,15 @@ from fdbsde.formulas import Array
 from fdbsde.problem import Problem
 from fdbsde.runtime import checkpoint, parallel_map
 
-from ..engine.blas import one_thread
-from ..engine.philox import Stream
-from ..engine.simulation import Simulation
-from ..engine.states import drawn
-from ..fits.compiled import coefficients
-from ..fits.design import Design
-from ..regression.method import Regression
-from ..valuation.arrays import Point, Step
-from ..valuation.fitted import Fitted
+from ...engine.blas import one_thread
+from ...engine.philox import Stream
+from ...engine.simulation import Simulation
+from ...engine.states import drawn
+from ...fits.compiled import coefficients
+from ...fits.design import Design
+from ...regression.method import Regression
+from ...valuation.arrays import Point, Step
+from ...valuation.fitted import Fitted
 
 
 class Recipe(NamedTuple):

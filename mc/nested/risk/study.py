@@ -14,17 +14,17 @@ from fdbsde.problem import Equation, Problem
 from fdbsde.runtime import bound, counted, distribute, shortage
 from fdbsde.studies import Risk
 
-from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import FRESH, INNER, blocks_for
-from ..engine.simulation import Simulation
-from .clouds import Clouds
-from .contract_risk import ContractStudy
-from .learning import Descent, Layers
-from .options import Options
+from ...engine.philox import BLOCK, Stream, purpose
+from ...engine.sampling import FRESH, INNER, blocks_for
+from ...engine.simulation import Simulation
+from ..clouds import Clouds
+from ..learning import Descent, Layers
+from ..options import Options
+from ..regressions import MOST_STEPS, Choices
+from ..scenarios import Scenarios, simulate
+from .bias import estimated_bias
+from .contracts import ContractStudy
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
-from .regressions import MOST_STEPS, Choices
-from .risk_bias import estimated_bias
-from .scenarios import Scenarios, simulate
 
 # Empirical: the default outer paths, and the fewest inner ones by default.
 _SCENARIOS, _LEAST_INNER = 256, 2048

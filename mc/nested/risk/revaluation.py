@@ -18,15 +18,15 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Formula
 from fdbsde.runtime import checkpoint
 
-from ..engine.philox import BLOCK, Stream
-from ..engine.sampling import blocks_for
-from ..engine.simulation import EXERCISABLE, Simulation
-from ..engine.states import States, chunk_blocks, drawn
-from ..regression.method import Regression
-from ..valuation.arrays import assess, defects_from, leaving_from
-from ..valuation.fitted import Fitted
-from .clouds import Clouds
-from .scenarios import Scenarios
+from ...engine.philox import BLOCK, Stream
+from ...engine.sampling import blocks_for
+from ...engine.simulation import EXERCISABLE, Simulation
+from ...engine.states import States, chunk_blocks, drawn
+from ...regression.method import Regression
+from ...valuation.arrays import assess, defects_from, leaving_from
+from ...valuation.fitted import Fitted
+from ..clouds import Clouds
+from ..scenarios import Scenarios
 from .shared_fit import Lives, Recipe, lives, under_own_drift
 
 

@@ -13,7 +13,7 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Formula
 from fdbsde.problem import Problem
 
-from ..engine.philox import BLOCK
+from ...engine.philox import BLOCK
 
 # Empirical: the fewest losses beyond the value at risk.
 _IN_THE_TAIL = 80

@@ -21,16 +21,16 @@ from fdbsde.formulas import Array
 from fdbsde.problem import Problem
 from fdbsde.runtime import counted, parallel_map
 
-from ..engine.blas import one_thread
-from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import AUDIT
-from ..engine.simulation import Simulation
-from ..refinement.biases import biases_of, time_factor
-from ..refinement.confidence import half_width, half_width_from_variance, rounding_allowance
-from .control import bisected
+from ...engine.blas import one_thread
+from ...engine.philox import BLOCK, Stream, purpose
+from ...engine.sampling import AUDIT
+from ...engine.simulation import Simulation
+from ...refinement.biases import biases_of, time_factor
+from ...refinement.confidence import half_width, half_width_from_variance, rounding_allowance
+from ..bias_control import bisected
+from ..scenarios import Scenarios
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
 from .revaluation import Revaluation
-from .scenarios import Scenarios
 from .shared_fit import Recipe
 
 # The steps of the rough revaluation, beside those of the study. Then each one's level and rank, as in `Recipe`.

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem
 
-from ..engine.blas import one_thread
-from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import FRESH, INNER, blocks_for
-from ..engine.states import States, chunk_blocks
-from ..refinement.confidence import james_stein_share
-from ..valuation.arrays import assess, defects_from, leaving_from
+from ...engine.blas import one_thread
+from ...engine.philox import BLOCK, Stream, purpose
+from ...engine.sampling import FRESH, INNER, blocks_for
+from ...engine.states import States, chunk_blocks
+from ...refinement.confidence import james_stein_share
+from ...valuation.arrays import assess, defects_from, leaving_from
 from .profiles import Profiles, RiskRequest, tail_of, tail_samples
 from .shared_fit import PooledFit, Recipe, lives
 
