@@ -13,7 +13,7 @@ from fdbsde.kernels import Pointer, inner
 from fdbsde.problem import Equation, fault
 from fdbsde.solving import TooCoarse
 
-from .blocks import Block, Rows, hedge, place_in_level
+from .kernel.blocks import Block, Rows, hedge, place_in_level
 
 # The entries of a report. The two slopes are the largest sampled; the rest describe a failure, and end with Z (d).
 STATUS, LEVEL, NODE, MEAN, SLOPE_Z, SLOPE_Y, HEDGE = range(7)

@@ -13,29 +13,29 @@ from fdbsde.problem import Equation, GaussianDynamics, Role
 from fdbsde.runtime import shortage
 from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 
-from .averages import breaks
-from .conditions import is_unsmoothable
-from .contract import ContractRollback, contract_work, has_contract_terms
-from .displacement import extra_nodes
+from .contracts.barriers import watched_barrier
+from .contracts.rollback import ContractRollback, contract_work, has_contract_terms
+from .errors.tails import Tails
+from .errors.unseen import unresolved_error
 from .failures import Crowded, OutOfReach, TooFewSteps, require_monotone
-from .formulas import StepFormulas
-from .greeks import Greeks
-from .hedge import hedge_at_start
+from .greeks.delta import hedge_at_start
+from .greeks.extrapolation import Greeks
+from .greeks.free_boundary import used_at_start
+from .greeks.sensitivities import Outcome
+from .greeks.staircases import dates_slide, has_jumps, has_unplaced_jumps
 from .induction import BackwardInduction, bytes_needed
-from .interpolated import InterpolatedWalk
-from .law import Law
-from .marks import Marks
-from .placement import Coefficients
-from .rights import rights
-from .rollback import LatticeScheme
-from .sensitivities import Outcome
-from .sides import used_at_start
+from .kernel.formulas import StepFormulas
+from .kernel.rollback import LatticeScheme
+from .payoffs.conditions import is_unsmoothable
+from .payoffs.rights import rights
 from .solved import Solved, solve_components
-from .staircases import dates_slide, has_jumps, has_unplaced_jumps
-from .tails import Tails
-from .unresolved import unresolved_error
-from .walks import date_multiple, date_offsets
-from .walls import watched_barrier
+from .walks.averages import breaks
+from .walks.coefficients import Coefficients
+from .walks.displacement import extra_nodes
+from .walks.gaussian import date_multiple, date_offsets
+from .walks.kinks import Marks
+from .walks.law import Law
+from .walks.sde import InterpolatedWalk
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
 _LEAST_STEPS = {1: 16, 2: 8, 3: 6, 4: 4}

@@ -12,13 +12,13 @@ from collections.abc import Iterable, Iterator
 
 from fdbsde.problem import Equation, GaussianDynamics
 
-from .contract import ContractRollback, has_contract_terms
-from .displacement import extra_nodes
-from .interpolated import InterpolatedWalk
-from .rollback import LatticeScheme, Rollback
-from .storing import LevelRecord
-from .walks import GaussianWalk
-from .walls import Walls, watched_barrier
+from .contracts.barriers import Walls, watched_barrier
+from .contracts.rollback import ContractRollback, has_contract_terms
+from .kernel.rollback import LatticeScheme, Rollback
+from .kernel.storing import LevelRecord
+from .walks.displacement import extra_nodes
+from .walks.gaussian import GaussianWalk
+from .walks.sde import InterpolatedWalk
 
 # So many further nodes on each side of the start hold the curve beside a barrier. A drift may ask for more, to a limit.
 _SPARE_FOR_BARRIERS, _MOST_FOR_BARRIERS = 6, 100_000

@@ -33,18 +33,18 @@ from fdbsde.solving import (
     refine,
 )
 
-from .contract import IN_ONE_DIMENSION, contract_refusal, has_contract_terms
-from .controlled import controlled_estimate, controlled_lattices, controlled_refusal
+from .contracts.barriers import with_barrier_dates
+from .contracts.rollback import IN_ONE_DIMENSION, contract_refusal, has_contract_terms
 from .failures import NotMonotone, OutOfReach, TooFewSteps
-from .greeks import Refined, with_errors
+from .greeks.extrapolation import Refined, with_errors
+from .greeks.sensitivities import Differences
 from .hierarchy import LatticeHierarchy, first_steps
 from .induction import BackwardInduction
-from .rollback import LatticeScheme
-from .sensitivities import Differences
+from .kernel.rollback import LatticeScheme
 from .surface import LatticeSurface
-from .walks import SINGULAR_SHARE, TimeChange
-from .walls import with_barrier_dates
-from .windows import with_windowed_drift
+from .trinomial import controlled_estimate, controlled_lattices, controlled_refusal
+from .walks.gaussian import SINGULAR_SHARE, TimeChange
+from .walks.windows import with_windowed_drift
 
 # Work is in nodes of a one-dimensional lattice, which take about a nanosecond each.
 _DEFAULTS = Defaults(relative_error=1e-5, least_scale=1e-3, budget=3e8, budget_with_tol=2e10)

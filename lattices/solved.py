@@ -10,12 +10,12 @@ import numpy as np
 from fdbsde.formulas import Array, Node, evaluate
 
 from .induction import BackwardInduction
-from .interpolated import InterpolatedWalk
-from .law import Law
-from .rights import Right, rights
-from .rollback import Rollback
-from .storing import LevelRecord
-from .walks import GaussianWalk
+from .kernel.rollback import Rollback
+from .kernel.storing import LevelRecord
+from .payoffs.rights import Right, rights
+from .walks.gaussian import GaussianWalk
+from .walks.law import Law
+from .walks.sde import InterpolatedWalk
 
 # The level whose nodes are the start's nearest neighbours on a walk that spreads from one node.
 _NEIGHBOURS = 2

@@ -13,10 +13,10 @@ from fdbsde.problem import DATE_ROUNDING, Equation
 from fdbsde.runtime import shortage
 from fdbsde.solving import Nodes, Point, Surface, with_payoffs
 
-from .displacement import extra_nodes
 from .induction import BackwardInduction, bytes_needed, new_walk
-from .interpolated import InterpolatedWalk
-from .rollback import LatticeScheme
+from .kernel.rollback import LatticeScheme
+from .walks.displacement import extra_nodes
+from .walks.sde import InterpolatedWalk
 
 # States are served out to this many standard deviations at maturity.
 _DEVIATIONS = 8.0

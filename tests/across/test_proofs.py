@@ -25,7 +25,7 @@ from fdbsde import (
 from fdbsde.problem.breaks import surveyed_times
 from fdbsde.problem.domain import Domain
 from fdbsde.solving.implied import implied_volatility
-from lattices.walks import TimeChange
+from lattices.walks.gaussian import TimeChange
 from mc.engine.simulation import Simulation
 from mc.engine.unseen import unseen_error
 from mc.fits.features import _is_closed

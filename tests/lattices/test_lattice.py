@@ -7,7 +7,7 @@ import pytest
 import fdbsde
 from fdbsde import SDE, BlackScholes, Coherent, InputError, Problem, SolverError, UnsupportedError, solve
 from lattices.induction import BackwardInduction
-from lattices.rollback import LatticeScheme
+from lattices.kernel.rollback import LatticeScheme
 from validation import dual_lattice, exact
 from validation.known import draw
 

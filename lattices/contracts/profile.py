@@ -1,0 +1,128 @@
+"""One level of a lattice in one dimension as a function of x, just after its time and just before."""
+
+from __future__ import annotations
+
+import bisect
+import functools
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas import Array
+from fdbsde.problem import DATE_ROUNDING, Equation
+
+from ..payoffs.rights import continuous_rights
+from ..walks.displacement import moved
+from ..walks.kinks import along
+from ..walks.sde import interpolate
+from .barriers import INSTANT, Walls
+
+# Slopes are measured over this share of a gap.
+_SLOPE_SHARE = 1e-4
+
+
+def clipped(equation: Equation, t: Array | float, x: Array, u: Array) -> Array:
+    """By the rights that hold at all times."""
+    for right in continuous_rights(equation.schedule):
+        u = along(right.update, x, t=t, y=u)
+    return u
+
+
+def _own_date(equation: Equation, t: float) -> float:
+    """A level's time as the equation's schedule has it. The dates of components may differ by rounding."""
+    dates, rounding = equation.schedule.dates, DATE_ROUNDING * equation.maturity
+    following = bisect.bisect_left(dates, t - rounding)
+    return dates[following] if following < len(dates) and dates[following] <= t + rounding else t
+
+
+class Profile:
+    """All states and values have the shape (n,).
+
+    Parameters
+    ----------
+    y : at the nodes, just after the level's time; None at maturity.
+    held : likewise at the walls.
+    sources : for each of the component's readings, the same level of the component that it reads.
+    """
+
+    def __init__(
+        self, equation: Equation, walls: Walls, level: int, y: Array | None, held: Array, sources: list[Profile]
+    ) -> None:
+        self.equation, self._walls, self._level = equation, walls, level
+        self._y, self._held, self._sources = y, held, sources
+        self.t, self._instant = _own_date(equation, float(walls.walk.times[level])), INSTANT * equation.maturity
+        self.states = walls.walk.states(level, np.arange(walls.walk.size(level), dtype=float)[None])[0]
+
+    @functools.cached_property
+    def _knots(self) -> list[tuple[Array, Array]]:
+        """The states and the values that are interpolated in each piece."""
+        assert self._y is not None
+        x, gaps, found = self.states, np.diff(self.states, append=np.inf), []
+        for ends, held in zip(self._walls.after[self._level], self._held, strict=True):
+            inside = (ends[0] < x) & (x < ends[1]) & (gaps > 0)
+            knots = np.concatenate([ends[:1], x[inside], ends[1:]])
+            values = np.concatenate([held[:1], self._y[inside], held[1:]])
+            found.append((knots[np.isfinite(knots)], values[np.isfinite(knots)]))
+        return found
+
+    def _touched(self, x: Array, after: bool) -> Array:
+        if knock_in := self.equation.knock_in:
+            source, formula = self._sources[knock_in.reading], self.equation.readings[knock_in.reading].formula
+            return along(formula, x, t=self.t, y=source.after(x) if after else source.before(x))
+        assert self._walls.barrier is not None
+        return along(self._walls.barrier.rebate, x, t=self.t + (self._instant if after else -self._instant))
+
+    def at_walls_before(self, x: Array) -> Array:
+        """The limit of u from inside. A right may be used an instant before the touch."""
+        return clipped(self.equation, self.t - self._instant, x, self._touched(x, after=False))
+
+    def after(self, x: Array) -> Array:
+        u, dead = np.full(len(x), np.nan), np.full(len(x), True)
+        for (low, high), (knots, values) in zip(self._walls.after[self._level], self._knots, strict=True):
+            inside = (low <= x) & (x <= high)
+            found = np.empty(np.count_nonzero(inside))
+            if len(knots) > 1:
+                interpolate(knots, values, x[inside], found)
+            else:
+                found[:] = values.sum()
+            u[inside], dead[inside] = found, False
+        u = clipped(self.equation, self.t, x, u)
+        if self._walls.barrier and dead.any():
+            u[dead] = self._touched(x[dead], after=True)
+        return u
+
+    def before(self, x: Array) -> Array:
+        """Beyond a knock-out that is watched at all times, it may count a right that has ended."""
+        if self._y is None:
+            return along(self.equation.terminal, x, t=self.t)
+        conditions, states = self.equation.schedule.at(self.t), [x]
+        for condition in conditions[::-1]:
+            states.append(moved([condition.state], self.t, states[-1]) if condition.state else states[-1])
+        u = self.after(states.pop())
+        for condition in conditions:
+            u = along(condition.update, states.pop(), t=self.t, y=u)
+        if knock_in := self.equation.knock_in:
+            barrier = knock_in.barrier
+            if barrier.continuous or self.equation.schedule.is_among(barrier.dates, self.t):
+                u = np.where(along(barrier.room, x, t=self.t) > 0, u, self._touched(x, after=False))
+        return u
+
+    def values(self, x: Array) -> Array:
+        """Just before the level's time, at any states."""
+        u, barrier = self.before(x), self._walls.barrier
+        if barrier and (dead := ~(along(barrier.room, x, t=self.t) > 0)).any():
+            u[dead] = self._touched(x[dead], after=False)
+        return u
+
+    def read(self, x: Array, after: NDArray[np.bool_]) -> tuple[Array, Array]:
+        """u (n,) and Z (1, n) at the states (1, n), just after the level's time where the mask says so."""
+        nudge = _SLOPE_SHARE * np.interp(x[0], self.states, np.gradient(self.states))
+        below, u, above = (
+            np.where(after, self.after(each), self.values(each)) for each in x + [[-1], [0], [1]] * nudge
+        )
+        # Beside a jump, as at a wall, the gentler side is the state's own.
+        left, right = (u - below) / nudge, (above - u) / nudge
+        jumps = _SLOPE_SHARE**0.5 * np.maximum(np.abs(left), np.abs(right)) > np.minimum(np.abs(left), np.abs(right))
+        slope = np.where(jumps, np.where(np.abs(left) < np.abs(right), left, right), (left + right) / 2)
+        noise = along(self.equation.dynamics.diffusion()[0][0], x[0], t=self.t)
+        return u, (noise * slope)[None]

@@ -1,0 +1,264 @@
+"""Errors from what lies between or beyond the nodes, or within a step. Differences of lattices may not show them."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from fdbsde.formulas import Array, Node, derivative, evaluate, split_affine, substitute, tree, unroll
+from fdbsde.problem import Equation
+
+from ..contracts.barriers import INWARD
+from ..contracts.fitting import LAYER, MOVE, PLACE, REACH
+from ..contracts.rollback import ContractRollback
+from ..kernel.formulas import StepFormulas
+from ..payoffs.projection import UNPROJECTED_ENDS, formulas_at, marks_at, projected
+from ..solved import Solved
+from ..walks.averages import breaks, means
+from ..walks.gaussian import GaussianWalk
+from ..walks.kinks import Marks, along
+from ..walks.sde import InterpolatedWalk
+from ..walks.windows import windowed_rate, windows_of
+from .exercise import exercise_error, is_stopped_at_start
+from .tails import Tails
+
+# Extrapolation doubles a level's error of order dt and adds that of the level before, which is up to twice as large.
+_EXTRAPOLATED = 4.0
+# The share of a step's part in Z sqrt(T) that the timing of an interface may cost. Empirical.
+_INTERFACE_TIMING = 0.5
+# The share of what u gains across a boundary layer that may be wrong, if that is about a move wide. Empirical.
+_LAYER_SHARE, _LAYER_SHARE_OF_SDE = 0.3, 0.5
+# A law that spreads over fewer nodes than this is not resolved by them. Empirical.
+_LEAST_SPREAD = 1.5
+# The nodes to each side of the middle that such a law reaches, and the points at which a formula is read there.
+_REACH, _POINTS = 3, 121
+# Arrays over levels and marks have at most about this many entries; beyond that, levels are skipped.
+_MOST_ENTRIES = 200_000
+_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(3)
+
+
+def unresolved_error(solved: Solved) -> float:
+    error = exercise_error(solved) + _steep_windows(solved)
+    if isinstance(solved.walk, GaussianWalk):
+        error += solved.equation.derived(Tails).unseen(solved.walk.steps)
+    if solved.equation.dimension > 1:
+        return error
+    error += _driver_between_levels(solved) + _thin_layers(solved)
+    if isinstance(solved.walk, InterpolatedWalk):
+        error += _coefficients_between_nodes(solved, solved.walk) + _law_between_nodes(solved, solved.walk)
+        error += _timing_of_interfaces(solved, solved.walk) + _barriers_behind_start(solved, solved.walk)
+    elif solved.walk.time_change.singular:
+        return error
+    if not (is_stopped_at_start(solved) or isinstance(solved.rollback, ContractRollback)):
+        error += _aliasing(solved)
+    return error + _driver_between_nodes(solved) + _doubtful_projections(solved)
+
+
+def _thin_layers(solved: Solved) -> float:
+    """Beside a wall that the drift leads away from, the error peaks when the boundary layer is about a move wide.
+
+    So coarser lattices agree better than finer ones, and on the peak they agree by chance. A still thinner layer is
+    taken to be steady, though its height changes while a path is in it.
+    """
+    rollback = solved.rollback
+    if not isinstance(rollback, ContractRollback) or rollback.walls.barrier is None:
+        return 0.0
+    walls, total = rollback.walls, 0.0
+    piece, start = walls.piece_of_start(), walls.places(0, solved.start[0])[0]
+    share = _LAYER_SHARE if solved.walk.nodes.growth else _LAYER_SHARE_OF_SDE
+    for side, wall in enumerate(walls.table[0, piece]):
+        if not wall[LAYER] < math.inf:
+            continue
+        held, distance, ratio = rollback.held[:2, piece, side], abs(start - wall[PLACE]), wall[MOVE] / wall[LAYER]
+        carried = abs(walls.gains[0, piece, side])
+        further = wall[PLACE] + INWARD[side] * wall[REACH] * np.array([1, 2])
+        outer = np.interp(further, walls.axis[: len(solved.first_level)], solved.first_level)
+        slope = np.nan_to_num(np.ptp(held)) / carried + np.ptp(outer) / wall[REACH]
+        peak = share * abs(solved.value - held[0]) * math.exp(-ratio / 2)
+        unsteady = 2 * distance * slope * ratio**2 / (1 + ratio**2)
+        total += (peak + unsteady) * math.exp(-distance / (2 * wall[LAYER])) * ratio**2 / (1 + ratio**2)
+    return float(total)
+
+
+def _aliasing(solved: Solved) -> float:
+    """The smoothing kernel leaves a term of order dt that turns with the place of a kink between the nodes.
+
+    It may turn so slowly that it passes for a part of the expansion. The projection has no such term.
+    """
+    equation, rollback, walk = solved.equation, solved.rollback, solved.walk
+    last, formulas, marks = walk.steps, rollback.formulas, marks_at(equation, equation.maturity)
+    if not isinstance(walk, GaussianWalk) or last in rollback.narrow or formulas.opaque or not len(marks):
+        return 0.0
+    nodes, exact = projected(walk, last, functools.partial(along, formulas.terminal, t=equation.maturity), marks)
+    indices = np.arange(nodes.start, nodes.stop)
+    x, row = walk.states(last, indices[None]), rollback.timetable[last]
+    smoothed = evaluate(equation.derived(_smoothed_terminal), t=equation.maturity, x=x, scalars=row)
+    return _EXTRAPOLATED * abs(float(np.nansum(solved.law.weights(last, indices) * (smoothed - exact))))
+
+
+def _smoothed_terminal(equation: Equation) -> Node:
+    formulas = equation.derived(StepFormulas)
+    return formulas.smoother.smoothed(formulas.terminal)
+
+
+def _is_nonlinear(equation: Equation) -> bool:
+    return not split_affine(unroll(equation.driver, 1), tree.UNKNOWNS)[2].is_literal(0)
+
+
+def _doubtful_projections(solved: Solved) -> float:
+    """A nonlinear driver acts on a payoff's height, which a projection lowers, and the ends of an `sde` have none.
+
+    In both cases, all of the payoff that lies within a node's width is in doubt.
+    """
+    equation, walk, total = solved.equation, solved.walk, 0.0
+    for level, marks in solved.rollback.narrow.items():
+        t, places = walk.times[level], solved.law.indices(level, marks)
+        x = np.linspace(marks[:-1], marks[1:], 5)
+        x = np.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
+        heights = sum(np.ptp(along(node, x, t=t, y=0.0), axis=0) for node in formulas_at(equation, t))
+        shares = np.diff(places) * solved.law.weights(level, places[1:]) * equation.derived(_is_nonlinear)
+        if isinstance(walk, InterpolatedWalk):
+            at_end = np.minimum(places[:-1], len(walk.x) - 1 - places[1:]) < 2 * UNPROJECTED_ENDS
+            shares = np.where(at_end, solved.law.weights(level, places[1:]), shares)
+        total += np.nansum(heights * shares * (np.diff(places) < 1))
+    return float(total)
+
+
+def _driver_between_nodes(solved: Solved) -> float:
+    """In the cells that hold its marks, the driver's integral less what the cell's node takes for it."""
+    equation, walk = solved.equation, solved.walk
+    if not len(marks := equation.derived(Marks).of(equation.driver)):
+        return 0.0
+    stride = 1 + walk.steps * len(marks) // _MOST_ENTRIES
+    law, levels = solved.law, np.arange(0, walk.steps, stride)[:, None, None]
+    places = law.indices(levels, marks[:, None])
+    cells = np.rint(places)
+    # Each mark has the stretch back to the mark before it or to its cell's edge. The last in a cell has the rest too.
+    before = np.maximum(np.pad(places, ((0, 0), (1, 0), (0, 0)), constant_values=-np.inf)[:, :-1], cells - 0.5)
+    is_last = np.diff(cells, axis=1, append=np.inf) != 0
+    ends = ((np.fmin(before, places), places), (places, np.where(is_last, cells + 0.5, places)))
+
+    def driver(indices: Array) -> Array:
+        x, t = law.states(levels, np.nan_to_num(indices)), np.broadcast_to(walk.times[levels], indices.shape)
+        return solved.at(equation.driver, t.ravel(), x.reshape(1, -1), solved.size).reshape(indices.shape)
+
+    sampled = driver(cells)
+    missed = sum(
+        (high - low) * _WEIGHTS / 2 * (driver(low + (high - low) * (1 + _ABSCISSAE) / 2) - sampled)
+        for low, high in ends
+    )
+    lengths = stride * np.diff(walk.times)[levels]
+    return _EXTRAPOLATED * abs(float(np.nansum(missed * law.weights(levels, cells) * lengths)))
+
+
+def _driver_between_levels(solved: Solved) -> float:
+    """A drift may carry the whole law past a mark within a step, at a time that the lattice does not know."""
+    equation, walk = solved.equation, solved.walk
+    if not len(marks := equation.derived(Marks).of(equation.driver)):
+        return 0.0
+    law, levels = solved.law, np.arange(walk.steps + 1)
+    middle, upper = (law.states(levels, law.middles + score * law.spreads)[0] for score in (0, 1))
+    passed = np.searchsorted(marks, middle)
+    total = 0.0
+    for level in np.flatnonzero((np.diff(passed) != 0) & (np.abs(np.diff(middle)) > np.abs(upper - middle)[1:])):
+        first, end = sorted(passed[level : level + 2])
+        edges = np.sort(np.concatenate([middle[level : level + 2], marks[first:end]]))
+        x = np.linspace(edges[:-1], edges[1:], 5).reshape(1, -1)
+        total += np.ptp(solved.at(equation.driver, walk.times[level], x, solved.size)) * np.diff(walk.times)[level]
+    return float(total)
+
+
+def _coefficients_between_nodes(solved: Solved, walk: InterpolatedWalk) -> float:
+    """Where an `sde` has marks within a node of each other, what its coefficients have beyond a line between nodes."""
+    marks = np.union1d(*map(solved.equation.derived(Marks).of, walk.model.formula.outputs))
+    places = walk.indices(0, marks)
+    close = np.flatnonzero(np.diff(places) < 1)
+    if not len(close):
+        return 0.0
+    low, high, total = places[close], places[close + 1], 0.0
+    indices = np.concatenate([low, (low + high) / 2])
+    x, gaps = walk.states(0, indices), np.interp(indices, np.arange(len(walk.x)), np.gradient(walk.x))
+    nearness = solved.law.nearness(np.arange(walk.steps + 1)[:, None], indices).max(axis=0)
+    for t in walk.model.times[walk.model.shares == 0]:
+        drift, noise = walk.model.formula(t, x)
+        seen_drift, seen_noise = (np.interp(x, walk.x, row) for row in walk.model.formula(t, walk.x))
+        with np.errstate(all="ignore"):
+            # The shares of the value that a push and a delay of this width change.
+            push = np.abs(drift - seen_drift) * walk.move**2 / gaps
+            delay = np.minimum(np.abs((seen_noise / noise) ** 2 - 1), 1 / np.finfo(float).eps) / math.sqrt(walk.steps)
+        total = max(total, np.nansum(np.minimum((push + delay) * np.tile(high - low, 2), 1) * nearness))
+    return float(total * solved.size)
+
+
+def _timing_of_interfaces(solved: Solved, walk: InterpolatedWalk) -> float:
+    """The uneven gap before an interface leaves a term of order dt whose size is a matter of chance."""
+    if not walk.interfaces:
+        return 0.0
+    nearness = solved.law.nearness(np.arange(walk.steps + 1)[:, None], np.array(list(walk.interfaces))).max()
+    swing = abs(solved.z[0]) * math.sqrt(solved.equation.maturity)
+    return float(_INTERFACE_TIMING * nearness * swing / walk.steps)
+
+
+def _barriers_behind_start(solved: Solved, walk: InterpolatedWalk) -> float:
+    """If the drift swamps the noise, no move makes the excursion that would meet an interface or a reflecting bound."""
+    (drift,), (noise,) = solved.motion
+    if not (solved.swamped and noise):
+        return 0.0
+    layer, start, values = noise**2 / (2 * abs(drift)), walk.x[walk.centre], solved.first_level
+    changes = [(walk.x[node], abs(values[node] - solved.value)) for node in walk.interfaces]
+    changes += [(bound, layer * abs(solved.z[0]) / noise) for bound in walk.model.bounds]
+    behind = [(abs(place - start), change) for place, change in changes if (place - start) * drift <= 0]
+    return float(sum(change * math.exp(-distance / layer) for distance, change in behind))
+
+
+def _law_between_nodes(solved: Solved, walk: InterpolatedWalk) -> float:
+    """A strong drift spaces the nodes of an `sde` wider than its law, which then cannot tell a kink from its chord."""
+    equation, total = solved.equation, 0.0
+    for level in [*walk.date_levels, walk.steps]:
+        t = walk.times[level]
+        # An early date has had few moves in which to spread.
+        least = min(_LEAST_SPREAD, math.sqrt(level) / 2)
+        if solved.law.spreads[level] >= least or not len(marks := marks_at(equation, t)):
+            continue
+        for interface in walk.interfaces.values():
+            marks = marks[(marks < interface.below) | (marks > interface.above)]
+        low, high = solved.law.states(level, solved.law.middles[level] + np.array([-_REACH, _REACH]))[0]
+        if low < high and len(near := marks[(low < marks) & (marks < high)]):
+            x = np.union1d(np.linspace(low, high, _POINTS), np.append(near, (near[1:] + near[:-1]) / 2))
+            for node in formulas_at(equation, t):
+                values = along(node, x, t=t, y=solved.value)
+                total += np.nanmax(np.abs(values - np.interp(x, x[[0, -1]], values[[0, -1]])), initial=0.0)
+    return float(total)
+
+
+def _windowed_slopes(equation: Equation) -> tuple[list[Node], list[Node]]:
+    """The driver's slopes in y and in each z that have windows, other than a rate that is compounded exactly."""
+    d = equation.dimension
+    driver = equation.derived(StepFormulas).in_z(unroll(equation.driver, d))
+    if rate := equation.derived(windowed_rate):
+        driver = driver - rate * tree.Y
+    by_y = [derivative(driver, ("y", None))]
+    by_z = [derivative(driver, ("z", k)) for k in range(d)]
+    by_y, by_z = ([slope for slope in slopes if len(windows_of([slope], equation))] for slopes in (by_y, by_z))
+    return by_y, by_z
+
+
+def _steep_windows(solved: Solved) -> float:
+    """A step is right to first order in the integrals of the driver's slopes over it, which a window keeps large."""
+    equation, times = solved.equation, solved.walk.times
+    if "t" not in equation.driver.variables or not len(cuts := equation.derived(breaks)):
+        return 0.0
+    steps = np.unique(np.searchsorted(times, cuts) - 1)
+    here = {"x": tree.number(solved.start[:, 0]), "y": tree.number(solved.value), "z": tree.number(solved.z)}
+    if len(solved.readings):
+        here["readings"] = tree.number(solved.readings[:, 0])
+
+    def squares(slope: Node) -> float:
+        integrals = means(substitute(slope, here) + 0 * tree.TIME, times, cuts) * np.diff(times)
+        return float(np.nansum(integrals[steps] ** 2))
+
+    by_y, by_z = equation.derived(_windowed_slopes)
+    curvature = np.linalg.norm(solved.z) / math.sqrt(equation.maturity) + abs(solved.value) / equation.maturity
+    return float(abs(solved.value) * sum(map(squares, by_y)) + curvature * sum(map(squares, by_z)))

@@ -1,0 +1,1 @@
+"""Delta at the start and the sensitivities to parameters, with their errors."""

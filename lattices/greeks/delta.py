@@ -1,0 +1,83 @@
+"""The hedge at the start of one binomial lattice, and what its refinement may not show of delta's error."""
+
+from __future__ import annotations
+
+import functools
+import math
+
+import numpy as np
+
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import z_from_delta
+
+from ..contracts.rollback import ContractRollback
+from ..induction import BackwardInduction
+from ..payoffs.conditions import hedge_before
+from ..solved import Solved
+from ..walks.sde import InterpolatedWalk
+from .extrapolation import Greeks
+from .free_boundary import Neighbours, beside_boundary
+
+# An error in u that spreads over some length has a slope of up to about so many times its size over that. Empirical.
+_SLOPES = 3.0
+# A parabola to one side of the start needs so many nodes there.
+_FURTHER = 2
+# A share of a move that takes a state across a switch that it is on.
+_HAIR = 1e-9
+
+
+def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided: float) -> tuple[Array, Greeks]:
+    """Z (d,) and delta. The numbers bound errors of the value, and the last that of the value just after time 0."""
+    equation, start, z = solved.equation, solved.start, solved.z
+    gradient = functools.partial(solved.rollback.gradient, 0.0, start)
+    moves = solved.motion[1] * math.sqrt(solved.walk.times[1])
+    jumps = np.zeros(len(z))
+    if 0 in equation.schedule.dates:
+        z = hedge_before(equation, 0.0, start, np.array([solved.continuation]), z[:, None])[:, 0]
+        jumps = np.abs(gradient(_beside_decision(solved, moves, undecided) - z[:, None])).max(axis=1)
+    delta = gradient(z[:, None])[:, 0]
+    if not (np.isfinite(delta).all() and moves.all()):
+        return z, Greeks(delta, np.full(len(z), math.inf), jumps)
+    greeks = Greeks(delta, jumps + rounding / moves, jumps)
+    if beside := beside_boundary(equation, solved.value, delta, solved.around, lambda: _further(solved)):
+        greeks = beside._replace(jumps=beside.jumps + jumps)
+        z = z_from_delta(equation, 0.0, start.T, beside.values[None])[0]
+    return z, greeks._replace(doubts=greeks.doubts + _SLOPES * unresolved / _lengths(solved))
+
+
+def _beside_decision(solved: Solved, moves: Array, undecided: float) -> Array:
+    """Z (d, n) before the date at time 0, where its conditions may fall the other way."""
+    d = len(moves)
+    hairs = np.diag(_HAIR * np.maximum(moves, np.abs(solved.start[:, 0])))
+    x = solved.start + np.hstack([hairs, -hairs, np.zeros((d, 2))])
+    y = solved.continuation + np.append(np.zeros(2 * d), [-undecided, undecided])
+    return hedge_before(solved.equation, 0.0, x, y, np.repeat(solved.z[:, None], len(y), axis=1))
+
+
+def _further(solved: Solved) -> Neighbours:
+    """In one dimension, the live nodes of level 0 that share the start's parity. A plain lattice is run again."""
+    rollback, walk, values = solved.rollback, solved.walk, solved.first_level
+    if walk.d > 1:
+        return solved.around
+    if isinstance(walk, InterpolatedWalk):
+        nodes = np.arange(walk.centre % 2, len(values), 2)
+    else:
+        if not isinstance(rollback, ContractRollback):
+            wider = BackwardInduction(solved.equation, rollback.scheme, walk.steps, _FURTHER)
+            rollback, values = wider.own, wider.level(0).y
+        nodes = np.arange(len(values))
+    x = rollback.walk.states(0, nodes[None].astype(float))
+    barrier = solved.equation.schedule.knock_out
+    alive = evaluate(barrier.room, t=0.0, x=x) > 0 if barrier else slice(None)
+    return 0.0, x[:, alive], values[nodes][alive]
+
+
+def _lengths(solved: Solved) -> Array:
+    """Along each coordinate, the least over which an error may change: a deviation, a boundary layer, or to a wall."""
+    equation, rollback, (drift, noise) = solved.equation, solved.rollback, solved.motion
+    first = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
+    lengths = noise * math.sqrt(first) / np.maximum(2 * np.abs(drift) * math.sqrt(first) / noise, 1)
+    if isinstance(rollback, ContractRollback) and rollback.walls.barrier:
+        walls = rollback.walls.after[0, rollback.walls.piece_of_start()]
+        lengths = np.fmin(lengths, _SLOPES * np.abs(walls - solved.start[0]).min())
+    return lengths

@@ -1,0 +1,137 @@
+"""Delta beside the boundary of a right that holds at all times, from the start's own side of it alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas import Array, evaluate
+from fdbsde.problem import Equation
+
+from ..payoffs.rights import Right, rights
+from ..payoffs.stops import summits
+from ..walks.kinks import Marks
+from .extrapolation import Greeks
+
+# A premium below this share of the value and the payoff is rounding, and so is such a share of a state.
+_ROUNDING = 1e-13
+# A payoff's slopes are measured over this share of the state, or of the distance to its neighbours.
+_STEP = 1e-7
+# In more dimensions than these, the 3^d neighbours make a quadratic dear.
+_MOST_FOR_QUADRATIC = 8
+# Nodes that fix a coefficient this weakly do so only through the bend of a logarithmic axis. Empirical.
+_FLAT = 1e-2
+
+# A time, and the states (d, n) and the values of live nodes around the start.
+Neighbours = tuple[float, Array, Array]
+
+
+def _gain(right: Right, t: float, x: Array) -> Array:
+    return evaluate(right.gain, t=t, x=x) + np.zeros(x.shape[1])
+
+
+def _is_used(right: Right, t: float, x: Array, u: Array) -> NDArray[np.bool_]:
+    """A payoff of 0 that u meets far from the money is no boundary, but neither does it harm to take it for one."""
+    below, gain, above = (_gain(right, t, x * (1 + side * _ROUNDING)) for side in (-1, 0, 1))
+    return right.sign * u - gain <= _ROUNDING * np.abs(u) + np.fmin(np.abs(above - gain), np.abs(gain - below))
+
+
+def region_of_start(equation: Equation) -> tuple[bool, bool, int]:
+    """It changes when a peak of a right passes the start; or a barrier, which ends the contract or its waiting."""
+    passed = np.searchsorted(equation.derived(_peaks), equation.dynamics.start[0])
+    return equation.maturity > 0, equation.knock_in is None, int(passed)
+
+
+def used_at_start(equation: Equation, value: float) -> Right | None:
+    start, u = equation.dynamics.start[:, None], np.array([value])
+    return next((right for right in equation.derived(rights) if _is_used(right, 0.0, start, u)[0]), None)
+
+
+def _peaks(equation: Equation) -> Array:
+    """In one dimension, where u may have a kink between two nodes that both wait."""
+    marks = equation.derived(Marks)
+    found = [summits(equation, right.gain, marks.of(right.gain, 0.0), 0.0) for right in equation.derived(rights)]
+    return np.unique(np.concatenate([[], *found]))
+
+
+def _behind_peaks(equation: Equation, x: Array) -> NDArray[np.bool_]:
+    """Which of the states (d, n) a peak parts from the start. One that the start is on parts none."""
+    peaks, start = equation.derived(_peaks), equation.dynamics.start[0]
+    peaks = peaks[np.abs(peaks - start) > 2 * equation.derived(Marks).clearance(peaks)] if len(peaks) else peaks
+    return np.searchsorted(peaks, x[0]) != np.searchsorted(peaks, start)
+
+
+def _stopped(equation: Equation, neighbours: Neighbours) -> NDArray[np.bool_]:
+    return np.any([_is_used(right, *neighbours) for right in equation.derived(rights)], axis=0)
+
+
+def beside_boundary(
+    equation: Equation, value: float, across: Array, around: Neighbours, further: Callable[[], Neighbours]
+) -> Greeks | None:
+    """Delta, if the start or a node `around` it is stopped; or None. The nodes `further` out are then fitted.
+
+    If too few of them wait, the delta from `across` the boundary stands, with no bound on its error.
+    """
+    if not equation.derived(rights) or not len(around[2]):
+        return None
+    if right := used_at_start(equation, value):
+        return _of_payoff(equation, right, around)
+    stopped, behind = _stopped(equation, around), _behind_peaks(equation, around[1])
+    if not (stopped | behind).any():
+        return None
+    fit = _on_a_line if equation.dimension == 1 else _in_space
+    delta, doubts = fit(equation, further())
+    jumps = doubts if (stopped & ~behind).any() else np.zeros(len(delta))
+    return Greeks(delta if np.isfinite(doubts).all() else across, doubts, jumps, one_sided=True)
+
+
+def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> Greeks:
+    """A neighbour that waits may show that the start should too, and the slope of its premium is then in doubt."""
+    start, (t, x, u) = equation.dynamics.start[:, None], around
+    reach = np.ptp(x, axis=1) / 2
+    steps = _STEP * np.maximum(np.abs(start[:, 0]), reach)
+    here = _gain(right, 0.0, start)
+    up, down = (_gain(right, 0.0, start + side * np.diag(steps)) for side in (1, -1))
+    delta = right.sign * (up - down) / (2 * steps)
+    rounding = 4 * np.finfo(float).eps * (np.abs(here) + np.abs(delta) @ np.abs(start))
+    kinks = (np.abs(up + down - 2 * here) / 2 + rounding) / steps
+    premiums = (right.sign * u - _gain(right, t, x))[~_is_used(right, t, x, u) & ~_behind_peaks(equation, x)]
+    jumps = premiums.max(initial=0.0) / np.where(reach > 0, reach, np.inf)
+    return Greeks(delta, kinks + jumps, jumps, one_sided=True)
+
+
+def _on_a_line(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]:
+    """The slope of a parabola through the nearest nodes that wait, and its distance from that of a line."""
+    _, (x,), u = neighbours
+    offsets, barred = x - equation.dynamics.start[0], _stopped(equation, neighbours) | _behind_peaks(equation, x[None])
+    low, high = (
+        offsets[barred & (offsets < 0)].max(initial=-np.inf),
+        offsets[barred & (offsets > 0)].min(initial=np.inf),
+    )
+    own = np.flatnonzero((low < offsets) & (offsets < high) & ~barred)
+    if len(own := own[np.argsort(np.abs(offsets[own]))][:3]) < 3:
+        return np.zeros(1), np.full(1, np.inf)
+    a, b, c = offsets[own]
+    first, second = np.diff(u[own]) / np.diff(offsets[own])
+    bend = (second - first) / (c - a)
+    return np.array([first - bend * (a + b)]), np.array([abs(bend * (b - a))])
+
+
+def _in_space(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]:
+    """The slopes of a quadratic through the nodes that wait, or of a plane if they are too few.
+
+    Their doubt is twice their distance from the slopes through all nodes.
+    """
+    _, x, u = neighbours
+    d, reach, waiting = len(x), np.ptp(x, axis=1), ~_stopped(equation, neighbours)
+    offsets = (x - equation.dynamics.start[:, None]) / reach[:, None]
+    plane = np.vstack([offsets, np.ones(len(u))])
+    rows, columns = np.triu_indices(d if d <= _MOST_FOR_QUADRATIC else 0)
+    for design in (np.vstack([plane, offsets[rows] * offsets[columns]]).T, plane.T):
+        own, _, rank, _ = np.linalg.lstsq(design[waiting], u[waiting], rcond=_FLAT)
+        if rank == design.shape[1]:
+            across = np.linalg.lstsq(design, u)[0]
+            return own[:d] / reach, 2 * np.abs(own - across)[:d].max() / reach
+    return own[:d] / reach, np.full(d, np.inf)

@@ -1,0 +1,1 @@
+"""The steps of a binomial lattice in compiled code. Begin with `rollback`, which calls them."""

@@ -1,0 +1,174 @@
+"""The compiled loop down a lattice: level by level, and block by block within a level.
+
+Each node takes the expectation of its 2^d successors and Z = E[value dW] / dt (`walsh`), makes a step of the theta or
+the dual method (`theta`, `dual`), meets the conditions of its level, and is stored (`storing`).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas import Array
+from fdbsde.kernels import Handle, Pointer, aligned_zeros, at, bare, call_formula, inner, kernel, size_of
+
+from ..failures import HEDGE, NO_CONVERGENCE, NO_NODE, NOT_FINITE, first_not_finite, report_failure
+from ..walks.nodes import NodeTables, Segment, fill_states, nodes_an_axis
+from ..walks.timetable import CHECK_SLOPES, CONDITION, DATE, LENGTH, SHIFT, TIME
+from .blocks import Block, Rows, block_at, block_pitch, block_space, fill_padding, place_in_level, place_in_row, tile
+from .dual import dual_step
+from .steps import CompiledStep, evaluate_block
+from .storing import LevelRecord, all_finite, needs_copy, record_block, store_if_finite, store_with_carry
+from .theta import sample_slopes, theta_step
+from .walsh import Successors, transform
+
+# A level of this many blocks has its slopes sampled on only one block in so many. Empirical.
+_MANY_BLOCKS, _SAMPLING_PERIOD = 1000, 7
+
+
+class Descent(NamedTuple):
+    """The levels from `top` - 1 down to `bottom`.
+
+    Attributes
+    ----------
+    timetable : a row for each level of the lattice.
+    buffers : level n lives in `buffers[n % 2]`.
+    readings : a row for each of the component's readings, with an entry for each node.
+    record : receives the solution, or is empty. Both serve one level only.
+    """
+
+    nodes: NodeTables
+    timetable: Array
+    top: int
+    bottom: int
+    buffers: tuple[Array, Array]
+    readings: Array
+    record: LevelRecord
+
+
+class Scratch(NamedTuple):
+    """What one thread writes: a `block_space`, the d strides of the level that it reads, and its report."""
+
+    work: Array
+    strides: NDArray[np.int64]
+    report: Array
+
+
+def new_scratch(nodes: NodeTables, is_dual: bool, reading_count: int) -> Scratch:
+    _, d, _, longest_line = nodes.tables.shape
+    work = aligned_zeros(size_of(block_space, d, is_dual, reading_count, longest_line))
+    return Scratch(work, np.empty(d, dtype=np.int64), np.zeros(HEDGE + d))
+
+
+@kernel
+def descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, parts: int) -> None:
+    """Compute one part of each level, up to the first failure. With several parts, give one level."""
+    _descend(step, descent, scratch, part, parts)
+
+
+@bare
+def _descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, parts: int) -> None:
+    """Apart from the kernel, which would count references to the tuples' arrays at every block."""
+    nodes, strides = descent.nodes, scratch.strides
+    d, is_dual = nodes.tables.shape[1], step.maximiser != 0
+    rows, _ = block_space(at(scratch.work, 0), d, is_dual, len(descent.readings), nodes.tables.shape[3])
+    for level in range(descent.top - 1, descent.bottom - 1, -1):
+        scalars = at(descent.timetable, level * descent.timetable.shape[1])
+        source, target = at(descent.buffers[1 - level % 2], 0), at(descent.buffers[level % 2], 0)
+        size = nodes_an_axis(nodes, level)
+        for axis in range(d):
+            strides[axis] = (size + 1) ** (d - 1 - axis) if nodes.growth else size
+        tiling = tile(level, d, size, block_pitch(d, is_dual))
+        recorded, at_date = len(descent.record.y) > 0, scalars[CONDITION] == DATE
+        # The dual step reads neither the mean nor Z, but smoothing at a date does.
+        needs_moments = not is_dual or recorded or at_date or step.needs_hedge
+        may_fuse = step.fused.address != 0 and not recorded and not at_date
+        checks_slopes = scalars[CHECK_SLOPES] != 0 and not is_dual
+
+        for index in range(tiling.blocks * part // parts, tiling.blocks * (part + 1) // parts):
+            block = block_at(tiling, strides, index)
+            successors = Successors(at(source, block.successor), strides, rows.butterflies)
+            _expectations(step, scalars, block, rows, successors, needs_moments)
+            _inputs(step, descent, scalars, block, rows)
+            sampled = checks_slopes and (tiling.blocks < _MANY_BLOCKS or index % _SAMPLING_PERIOD == 0)
+            # A block that fails in one pass is done again in steps, which find the node at fault.
+            if may_fuse and not sampled:
+                copied = needs_copy(block)
+                out = rows.y if copied else at(target, place_in_level(block, 0))
+                evaluate_block(step.fused, scalars, block, rows, rows.moments, out)
+                if store_if_finite(block, out, target) if copied else all_finite(block.n, out):
+                    continue
+
+            fill_padding(block, rows, is_dual, len(descent.readings))
+            if sampled:
+                sample_slopes(step, scalars, block, rows, scratch.report)
+            status, failed = NO_CONVERGENCE, NO_NODE
+            if is_dual:
+                dual_step(step, scalars, block, rows)
+            else:
+                failed = theta_step(step, scalars, block, rows)
+            values = _apply_conditions(step, scalars, block, rows)
+            if failed == NO_NODE:
+                status, failed = NOT_FINITE, first_not_finite(block.n, values)
+            if failed != NO_NODE:
+                report_failure(status, failed, block, rows, needs_moments, scratch.report)
+                return
+            store_with_carry(scalars, block, rows, values, target)
+            if recorded:
+                record_block(scalars, block, rows, values, is_dual, descent.record)
+
+
+@inner
+def _expectations(
+    step: CompiledStep, scalars: Pointer, block: Block, rows: Rows, successors: Successors, needs_moments: bool
+) -> None:
+    """Fill `rows.moments` if they are needed, and `rows.coefficients` for the dual method."""
+    if needs_moments:
+        transform(block, successors, np.bool_(False), 1.0, 1 / math.sqrt(scalars[LENGTH]), rows.moments)
+    if step.maximiser:
+        transform(block, successors, np.bool_(True), step.sign, 1.0, rows.coefficients)
+
+
+@inner
+def _inputs(step: CompiledStep, descent: Descent, scalars: Pointer, block: Block, rows: Rows) -> None:
+    """Fill `rows.x` and `rows.readings`, if some formula reads them."""
+    if step.needs_states or scalars[CONDITION]:
+        for k in range(block.lines):
+            segment = Segment(block.level, block.line + k, block.first, block.columns)
+            fill_states(descent.nodes, segment, at(scalars, SHIFT), at(rows.x, place_in_row(block, k)), block.pitch)
+    for reading in range(len(descent.readings)):
+        for k in range(block.lines):
+            given = at(descent.readings, reading * descent.readings.shape[1] + place_in_level(block, k))
+            row = at(rows.readings, reading * block.pitch + place_in_row(block, k))
+            for m in range(block.columns):
+                row[m] = given[m]
+
+
+@inner
+def _apply_conditions(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows) -> Pointer:
+    """The row that holds y after the level's conditions."""
+    if not scalars[CONDITION]:
+        return rows.y
+    formula = step.dated_conditions if scalars[CONDITION] == DATE else step.continuous_obstacle
+    evaluate_block(formula, scalars, block, rows, rows.y, rows.conditioned)
+    return rows.conditioned
+
+
+@kernel
+def fill_last_level(terminal: Handle, nodes: NodeTables, scalars: Array, out: Array, part: int, parts: int) -> None:
+    """The terminal formula at one part of the nodes at maturity, whose row of the timetable is `scalars`."""
+    d, size = nodes.tables.shape[1], nodes_an_axis(nodes, nodes.top)
+    pitch = block_pitch(d, np.bool_(False))
+    x = np.empty(d * pitch)
+    end = size**d * (part + 1) // parts
+    for place in range(size**d * part // parts, end, pitch):
+        n, filled = min(pitch, end - place), 0
+        while filled < n:
+            line, first = divmod(place + filled, size)
+            columns = min(size - first, n - filled)
+            fill_states(nodes, Segment(nodes.top, line, first, columns), at(scalars, SHIFT), at(x, filled), pitch)
+            filled += columns
+        call_formula(terminal, n, pitch, scalars[TIME], at(out, place), x=x, scalars=scalars)

@@ -1,0 +1,347 @@
+"""The worst constant drift over one step, equation (38) of Ruszczynski and Yao, for a block of nodes.
+
+The objective, in `tilted`, is nearly linear, so projected gradient with an unbounded step settles in a few rounds, on
+all nodes at once. A node where it does not, or where the curvature could hide a better maximum, gets projected gradient
+with backtracking from several starts.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import types
+from numba.extending import register_jitable
+
+from fdbsde.kernels import Pointer, at, bare, callback, caller, inner, take, work_space
+
+from .dual_sets import TINY, UnitSet, furthest, project
+from .tilted import Objective, Trial, evaluate, evaluate_one, trial_space, whole_lines
+
+# A gain below this share of the value is rounding: some twenty units in the last place.
+_SETTLED = 4e-15
+# The rest are empirical. The most rounds on a whole block, and how many go on for even one node's sake.
+_MOST_ROUNDS, _PATIENT_ROUNDS = 12, 3
+# How many times more a node costs alone than in its block.
+_COST_ALONE = 20
+# The most steps of one ascent; the longest step, and the longest after a failure, which is the set's diameter.
+_MOST_STEPS, _LONGEST_STEP, _RETRY_STEP = 300, 1e3, 2.0
+# The most starts in a batch. It holds all those of five dimensions.
+_MOST_STARTS = 48
+
+SIGNATURE = types.void(types.float64, *[types.int64] * 5, *[types.CPointer(types.float64)] * 4)
+call_maximise = caller(SIGNATURE)
+
+
+@functools.cache
+def maximiser() -> Any:
+    """Compiled apart and called by its `address`, so that a user of the theta method never waits for it."""
+    return callback(_maximise, SIGNATURE, cached=True)
+
+
+class Rounds(NamedTuple):
+    """The rows of the search on a whole block.
+
+    Attributes
+    ----------
+    following : d rows, the next point.
+    gain : what moving there would gain to first order, less rounding.
+    linear_size : the sum of the sizes of the linear coefficients.
+    slope : the sum of their squares for a round ball, and otherwise the least square.
+    curvature : the sum of the squares of the higher coefficients.
+    spare : for `_furthest_rows`.
+    """
+
+    following: Pointer
+    gain: Pointer
+    linear_size: Pointer
+    slope: Pointer
+    curvature: Pointer
+    spare: Pointer
+
+
+class Ascent(NamedTuple):
+    """The vectors (d) of one node's search: the `best` point of all ascents, and the state of the present one."""
+
+    best: Pointer
+    point: Pointer
+    direction: Pointer
+    candidate: Pointer
+
+
+class Starts(NamedTuple):
+    """The far points from which a node's search may start. They are tried a batch at a time, one to a column.
+
+    Attributes
+    ----------
+    points : d rows for each batch.
+    placed : one number, which is 0 until `points` has been filled.
+    objective, trial : the node's polynomial in every column, and the rows to evaluate it.
+    """
+
+    points: Pointer
+    placed: Pointer
+    objective: Objective
+    trial: Trial
+
+
+class Search(NamedTuple):
+    trial: Trial
+    rounds: Rounds
+    ascent: Ascent
+    starts: Starts
+
+
+@register_jitable
+def _start_count(d: int) -> int:
+    return (1 << d) + 2 * d
+
+
+@work_space
+def search_space(space: Pointer, d: int, pitch: int) -> tuple[Search, Pointer]:
+    trial, space = trial_space(space, d, pitch)
+
+    following, space = take(space, d * pitch)
+    gain, space = take(space, pitch)
+    linear_size, space = take(space, pitch)
+    slope, space = take(space, pitch)
+    curvature, space = take(space, pitch)
+    spare, space = take(space, pitch)
+    rounds = Rounds(following, gain, linear_size, slope, curvature, spare)
+
+    batch = min(whole_lines(_start_count(d)), _MOST_STARTS)
+    points, space = take(space, -(-_start_count(d) // batch) * d * batch)
+    copies, space = take(space, (1 << d) * batch)
+    radii, space = take(space, batch)
+    at_starts, space = trial_space(space, d, batch)
+    placed, space = take(space, 1)
+    starts = Starts(points, placed, Objective(d, batch, batch, copies, radii), at_starts)
+
+    best, space = take(space, d)
+    current, space = take(space, d)
+    direction, space = take(space, d)
+    candidate, space = take(space, d)
+    return Search(trial, rounds, Ascent(best, current, direction, candidate), starts), space
+
+
+@bare
+def _furthest_rows(unit_set: UnitSet, objective: Objective, directions: Pointer, out: Pointer, spare: Pointer) -> None:
+    """`furthest` for each node's direction, with loops over the nodes for the Euclidean ball."""
+    d, n, pitch = objective.d, objective.n, objective.pitch
+    if unit_set.norm != 2 or unit_set.projection:
+        for m in range(n):
+            for k in range(d):
+                spare[k] = directions[k * pitch + m]
+            furthest(unit_set, d, spare)
+            for k in range(d):
+                out[k * pitch + m] = spare[k]
+        return
+    floor = 0.0 if unit_set.positive else -math.inf
+    for m in range(n):
+        spare[m] = TINY
+    for k in range(d):
+        direction = at(directions, k * pitch)
+        for m in range(n):
+            spare[m] += (floor if direction[m] < floor else direction[m]) ** 2
+    for m in range(n):
+        spare[m] = 1 / math.sqrt(spare[m])
+    for k in range(d):
+        direction, target = at(directions, k * pitch), at(out, k * pitch)
+        for m in range(n):
+            target[m] = (floor if direction[m] < floor else direction[m]) * spare[m]
+
+
+@bare
+def _ascend(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascent, record: float) -> float:
+    """Projected gradient for one node from `trial.point`. Returns the new record, and keeps its point as the best."""
+    d, pitch = objective.d, objective.pitch
+    best, point, direction, candidate = ascent
+    value, step, size = -math.inf, _LONGEST_STEP, 0.0
+    for k in range(d):
+        candidate[k] = trial.point[k * pitch]
+    for _ in range(_MOST_STEPS):
+        found = evaluate_one(objective, trial)
+        if found > value:
+            value, step, size = found, min(2 * step, _LONGEST_STEP), TINY
+            for k in range(d):
+                point[k], direction[k] = candidate[k], trial.gradient[k * pitch]
+                size = max(size, abs(direction[k]))
+            for k in range(d):
+                direction[k] /= size
+        else:
+            step = min(step / 4, _RETRY_STEP)
+        for k in range(d):
+            candidate[k] = point[k] + step * direction[k]
+        project(unit_set, d, candidate)
+        gain = 0.0
+        for k in range(d):
+            gain += direction[k] * (candidate[k] - point[k])
+            trial.point[k * pitch] = candidate[k]
+        if not gain * objective.scaled_radius[0] * size > _SETTLED * abs(value) + 1e-16 * size:
+            break
+    if value > record:
+        for k in range(d):
+            best[k] = point[k]
+    return max(value, record)
+
+
+@bare
+def _place_starts(unit_set: UnitSet, starts: Starts, spare: Pointer) -> None:
+    """At the set's furthest points along the 2^d diagonals, and then along the 2 d half-axes."""
+    d, batch = starts.objective.d, starts.objective.n
+    for index in range(_start_count(d)):
+        for k in range(d):
+            if index < 1 << d:
+                spare[k] = 1.0 if index >> k & 1 else -1.0
+            elif k == (index - (1 << d)) // 2:
+                spare[k] = 1.0 if index & 1 else -1.0
+            else:
+                spare[k] = 0.0
+        furthest(unit_set, d, spare)
+        for k in range(d):
+            starts.points[(index // batch * d + k) * batch + index % batch] = spare[k]
+    starts.placed[0] = 1.0
+
+
+@inner
+def _fill_row(n: int, value: float, target: Pointer) -> None:
+    for m in range(n):
+        target[m] = value
+
+
+@inner
+def _best_starts(objective: Objective, starts: Starts) -> tuple[int, int]:
+    """The two at which one node's expectation is largest."""
+    d, batch, _, copies, radii = starts.objective
+    for row in range(1 << d):
+        _fill_row(batch, objective.coefficients[row * objective.pitch], at(copies, row * batch))
+    _fill_row(batch, objective.scaled_radius[0], radii)
+    first = second = 0
+    at_first = at_second = -math.inf
+    for begin in range(0, _start_count(d), batch):
+        _copy_row(d * batch, at(starts.points, begin * d), starts.trial.point)
+        values = evaluate(starts.objective, starts.trial, np.bool_(False))
+        for m in range(min(batch, _start_count(d) - begin)):
+            if values[m] > at_first:
+                second, at_second = first, at_first
+                first, at_first = begin + m, values[m]
+            elif values[m] > at_second:
+                second, at_second = begin + m, values[m]
+    return first, second
+
+
+@inner
+def _ascend_from_afar(unit_set: UnitSet, objective: Objective, trial: Trial, search: Search, record: float) -> float:
+    d, starts, batch = objective.d, search.starts, search.starts.objective.n
+    if not starts.placed[0]:
+        _place_starts(unit_set, starts, search.ascent.candidate)
+    for index in _best_starts(objective, starts):
+        for k in range(d):
+            trial.point[k * objective.pitch] = starts.points[(index // batch * d + k) * batch + index % batch]
+        record = _ascend(unit_set, objective, trial, search.ascent, record)
+    return record
+
+
+@bare
+def _search_alone(unit_set: UnitSet, block: Objective, search: Search, node: int, from_afar: bool) -> float:
+    """The largest expectation at one node of a block, whose column of `search.trial.point` becomes the maximiser."""
+    d, pitch, rows = block.d, block.pitch, search.trial
+    objective = Objective(d, np.int64(1), pitch, at(block.coefficients, node), at(block.scaled_radius, node))  # type: ignore[arg-type]
+    trial = Trial(at(rows.point, node), rows.tilts, rows.gradient, rows.partial_values, rows.partial_slopes)
+    record = _ascend(unit_set, objective, trial, search.ascent, -math.inf)
+    if from_afar:
+        record = _ascend_from_afar(unit_set, objective, trial, search, record)
+    for k in range(d):
+        trial.point[k * pitch] = search.ascent.best[k]
+    return record
+
+
+@inner
+def _measure(objective: Objective, rounds: Rounds, round_ball: bool) -> None:
+    """Fill the sizes of the coefficients in `rounds`."""
+    d, n, pitch, rows, _ = objective
+    linear_size, slope, curvature = rounds.linear_size, rounds.slope, rounds.curvature
+    for m in range(n):
+        linear_size[m] = curvature[m] = 0.0
+        slope[m] = 0.0 if round_ball else math.inf
+    for k in range(d):
+        linear = at(rows, (1 << k) * pitch)
+        for m in range(n):
+            linear_size[m] += abs(linear[m])
+            slope[m] = slope[m] + linear[m] * linear[m] if round_ball else min(slope[m], linear[m] * linear[m])
+    for row in range(3, 1 << d):
+        if row & (row - 1):
+            higher = at(rows, row * pitch)
+            for m in range(n):
+                curvature[m] += higher[m] * higher[m]
+
+
+@inner
+def _copy_row(n: int, source: Pointer, target: Pointer) -> None:
+    for m in range(n):
+        target[m] = source[m]
+
+
+@bare
+def _search_together(unit_set: UnitSet, objective: Objective, trial: Trial, rounds: Rounds, out: Pointer) -> None:
+    """Move every node to the furthest point along its gradient, from a = 0, until few would gain by more."""
+    d, n, pitch, rows, scaled_radius = objective
+    gain = rounds.gain
+    for k in range(d):
+        _copy_row(n, at(rows, (1 << k) * pitch), at(trial.gradient, k * pitch))
+    _furthest_rows(unit_set, objective, trial.gradient, trial.point, rounds.spare)
+    for turn in range(_MOST_ROUNDS):
+        values = evaluate(objective, trial, np.bool_(True))
+        _furthest_rows(unit_set, objective, trial.gradient, rounds.following, rounds.spare)
+        for m in range(n):
+            out[m], gain[m] = values[m], -_SETTLED * (abs(values[m]) + rounds.linear_size[m])
+        for k in range(d):
+            gradient = at(trial.gradient, k * pitch)
+            point, following = at(trial.point, k * pitch), at(rounds.following, k * pitch)
+            for m in range(n):
+                gain[m] += scaled_radius[m] * gradient[m] * (following[m] - point[m])
+        unsettled = 0
+        for m in range(n):
+            unsettled += gain[m] > 0
+        cheaper_alone = turn >= _PATIENT_ROUNDS and unsettled * _COST_ALONE < n
+        if unsettled == 0 or cheaper_alone or turn == _MOST_ROUNDS - 1:
+            break
+        for k in range(d):
+            _copy_row(n, at(rounds.following, k * pitch), at(trial.point, k * pitch))
+
+
+def _maximise(
+    norm: float,
+    positive: int,
+    projection: int,
+    d: int,
+    n: int,
+    pitch: int,
+    coefficients: Pointer,
+    scaled_radius: Pointer,
+    work: Pointer,
+    out: Pointer,
+) -> None:
+    """The largest expectation at each node. The maximisers are left in `trial.point` of `work`, a `search_space`.
+
+    A C function takes no tuples, so the fields of a `UnitSet` and of an `Objective` come one by one.
+    """
+    unit_set = UnitSet(norm, positive != 0, projection)
+    objective = Objective(d, n, pitch, at(coefficients, 0), at(scaled_radius, 0))
+    search, _ = search_space(work, d, pitch)
+    rounds = search.rounds
+    round_ball = norm == 2 and not projection and not positive
+    _measure(objective, rounds, round_ball)
+    _search_together(unit_set, objective, search.trial, rounds, out)
+    if d == 1:
+        return  # The objective is monotone.
+    # Curvature can hide a better maximum if it rivals the slope, by an empirical factor, or if the set has corners.
+    factor = 2 if round_ball else 4 * d
+    cornered = norm < 2 or projection != 0
+    for m in range(n):
+        noticeable = scaled_radius[m] ** 4 * rounds.curvature[m] > (_SETTLED * out[m]) ** 2
+        curved = scaled_radius[m] ** 2 * rounds.curvature[m] * factor > rounds.slope[m] or cornered
+        if rounds.gain[m] > 0 or (noticeable and curved):
+            out[m] = _search_alone(unit_set, objective, search, m, curved)

@@ -1,0 +1,1 @@
+"""How the kinks and jumps of payoffs, and the rights to stop, are put on the nodes."""

@@ -1,0 +1,273 @@
+"""The ever finer trinomial lattices of one problem, what they cannot take, and their answer."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import InputError, SolverError
+from fdbsde.formulas import JUMPS, Array, has_stairs, switches, unroll
+from fdbsde.problem import Equation, features
+from fdbsde.solving import (
+    LEVELS_NEEDED,
+    Estimate,
+    Goal,
+    Hierarchy,
+    Level,
+    TooCoarse,
+    judge,
+    measured_against,
+    reference_goal,
+    refine,
+)
+
+from ..greeks.extrapolation import Greeks, Refined, with_errors
+from ..greeks.free_boundary import beside_boundary, used_at_start
+from ..greeks.sensitivities import Outcome
+from ..greeks.staircases import dates_slide, has_jumps
+from ..hierarchy import decision_at_start
+from ..payoffs.rights import rights
+from ..walks.displacement import moving_dates
+from ..walks.kinks import along
+from ..walks.lamperti import Ruler, generator
+from .induction import Doubt, Induction
+from .layout import GROWTH, MOST_FIRST_STEPS, Anchors, size
+from .surface import ControlledSurface
+
+# The cost of a node in nodes of a binomial lattice, with the lattices that check it: a part that is fixed, and one for
+# each operation of the optimum. Empirical.
+_NODE_COST, _OPERATION_COST = 20.0, 0.3
+# The relative rounding error of one step, and the least scale that it applies to.
+_ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
+# An error like the root of an added variance, as at a jump, is 1.4 times what tripling that adds.
+_VARIANCE_SAFETY = 2.0
+# The deviations that are added on each side to measure what the ends cost, and the factor on that. Empirical.
+_WIDENING, _TRUNCATION_SAFETY = 4.0, 2.0
+# Within so many nodes of the start, the edge of a right's region may not be resolved.
+_NEAR = 2
+# Beside a node that is out of line with the next three, a cubic is off by 5.5 times its last term.
+_CUBIC_SAFETY = 8.0
+# At a kink of u, gamma doubles from one lattice to the next. It is taken for one if it grows by this factor.
+_KINK_GROWTH = 1.7
+# An error in u has about so many swings in a deviation. Empirical.
+_SWINGS = 3.0
+# A share of a gap that takes the start across a seam that it is on.
+_HAIR = 1e-9
+_TIME_AND_STATE = frozenset({"t", "x"})
+
+
+def controlled_refusal(equation: Equation) -> str | None:
+    """What a trinomial lattice cannot take, as the rest of a sentence."""
+    beside, barrier = f"beside {features.CONTROLLED_NOISE}", equation.schedule.knock_out
+    if equation.knock_in:
+        return f"does not take {features.KNOCK_IN} {beside}"
+    if barrier and "t" in barrier.room.variables:
+        return f"does not take a barrier that moves and is watched at all times {beside}"
+    if 0 in equation.derived(moving_dates):
+        return "does not take an event that moves the state at t = 0; give the state after it as the start"
+    sharp = [unroll(right.gain, 1) for right in equation.derived(rights)] + [generator(equation)]
+    moving = any(each.variables == _TIME_AND_STATE for each in switches(sharp[:-1], _TIME_AND_STATE))
+    if moving or any(map(has_stairs, sharp)):
+        return f"does not take stairs in a coefficient, or a right at all times with stairs or a moving kink, {beside}"
+    if equation.derived(Anchors).first_steps > MOST_FIRST_STEPS:
+        return (
+            f"needs a node on each barrier, peak of a right and kink of a coefficient {beside}, and two are too close"
+        )
+    return None
+
+
+class Start(NamedTuple):
+    """Delta and gamma."""
+
+    greeks: Greeks
+
+
+class ControlledHierarchy(Hierarchy):
+    """Each level has half the gaps of the one before. Its data are a `Start`."""
+
+    order_factor = 0.5
+    # Where the control switches, the solution has no third derivative.
+    smooth = False
+    caution = 1.5
+    levels_needed = LEVELS_NEEDED + 1
+
+    def __init__(self, equation: Equation, coarsest_steps: int) -> None:
+        self.equation, self._coarsest_steps = equation, coarsest_steps
+        self._continuations, self._misses_marks = dict[int, float](), False
+
+    def steps(self, level: int) -> int:
+        return self._coarsest_steps * GROWTH**level
+
+    def resolution(self, level: int) -> float:
+        return math.sqrt(self.steps(level))
+
+    def work(self, level: int) -> float:
+        assert self.equation.control is not None
+        each = _NODE_COST + _OPERATION_COST * len(list(self.equation.control.best.value.walk()))
+        return each * math.prod(size(self.equation, self.steps(level)))
+
+    def bytes(self, level: int) -> float:
+        levels, nodes = size(self.equation, self.steps(level))
+        return 8 * (2 * levels + 60 * nodes)
+
+    def describe(self, level: int) -> str:
+        return f"lattice, of {self.steps(level)} steps,"
+
+    def overshoot(self, level: int) -> float:
+        """First order in the gap lasts only at a jump of a payoff that has a node. Otherwise it is chance."""
+        payoffs = [self.equation.terminal, *(each.update for each in self.equation.schedule.conditions)]
+        jumps = any(node.op in JUMPS and "x" in node.variables for payoff in payoffs for node in payoff.walk())
+        return 0.0 if jumps and not self._misses_marks else 1.0
+
+    def reserve(self, goal: Goal) -> float:
+        return max(goal.budget, goal.given_budget or goal.defaults.budget_with_tol)
+
+    def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
+        return SolverError("no lattice that can be afforded is monotone with this driver; use method fd")
+
+    def _value(self, level: int, spare: float = 0.0, doubt: Doubt | None = None) -> float:
+        return _start_value(Induction(self.equation, self.steps(level), spare, doubt))
+
+    def outcome(self, equation: Equation, level: int) -> Outcome:
+        value = _start_value(Induction(equation, self.steps(level)))
+        return Outcome(value, used_at_start(equation, value) is not None)
+
+    def has_staircase(self, moved: Equation) -> bool:
+        return has_jumps(moved) or dates_slide(self.equation, moved)
+
+    def solve(self, level: int) -> Level:
+        induction, start = Induction(self.equation, self.steps(level)), self.equation.dynamics.start
+        u = dict(induction.levels([0]))[0]
+        value, delta, gamma = induction.read_before(0, u, start)[:, 0].tolist()
+        gamma = math.nan if induction.lacks_gamma(start)[0] else gamma
+        unresolved = _VARIANCE_SAFETY * abs(self._value(level, doubt=Doubt(variance=True)) - value)
+        self._misses_marks = induction.misses_marks
+        if induction.misses_marks:
+            unresolved += max(abs(self._value(level, doubt=Doubt(payoffs=sign)) - value) for sign in (-1, 1))
+        for jump in self.equation.derived(Anchors).jumps:
+            unresolved += abs(self._value(level, doubt=Doubt(jump=jump)) - value)
+        unresolved += _edge_of_a_right(induction, u) + _between_nodes(induction, u)
+        if 0 in self.equation.schedule.dates:
+            self._continuations[level] = float(induction.read(u, start)[0, 0])
+            unresolved += decision_at_start(self.equation, self._continuations, level)
+        scale = abs(value) + abs(delta) * _deviation(self.equation)
+        rounding = _ROUNDING * len(induction.layout.times) * (scale + _LEAST_SCALE)
+        greeks = _greeks(induction, u, value, [delta, gamma], unresolved, rounding)
+        return Level(value, rounding, {"unresolved": unresolved}, data=Start(greeks))
+
+    def truncation(self, level: int, solved: Level) -> float:
+        return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)
+
+
+def _start_value(induction: Induction) -> float:
+    return float(induction.read_before(0, dict(induction.levels([0]))[0], induction.equation.dynamics.start)[0, 0])
+
+
+def _greeks(
+    induction: Induction, u: Array, value: float, read: list[float], unresolved: float, rounding: float
+) -> Greeks:
+    """`read` are delta and gamma from a cubic. If that reaches across a right's boundary, gamma has no bound."""
+    equation, x, start = induction.equation, induction.x, induction.equation.dynamics.start
+    gap, powers = np.interp(start, x, np.gradient(x)), np.array([1, 2])
+    sides = induction.read_before(0, u, start + _HAIR * gap * np.array([-1, 1]))[1:]
+    doubts = np.ptp(sides, axis=1) + unresolved * (_SWINGS / _deviation(equation)) ** powers + rounding / gap**powers
+    near, wider = _near_start(induction), _near_start(induction, 2 * _NEAR)
+    around, further = (0.0, x[None, near], u[near]), (0.0, x[None, wider], u[wider])
+    beside = beside_boundary(equation, value, np.array(read[:1]), around, lambda: further)
+    # A peak is a seam, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
+    if beside is None or not beside.jumps.any():
+        return Greeks(np.array(read), doubts, np.zeros(1))
+    values, doubts = np.append(beside.values, read[1]), np.append(doubts[0] + beside.doubts, math.inf)
+    return Greeks(values, doubts, beside.jumps, one_sided=True)
+
+
+def _deviation(equation: Equation) -> float:
+    return float(np.ptp(equation.derived(Ruler).state(np.array([-0.5, 0.5]))))
+
+
+def _near_start(induction: Induction, count: int = _NEAR) -> slice:
+    """The nodes around the start, up to any seam."""
+    x, seams, start = induction.x, induction.layout.seams, induction.equation.dynamics.start[0]
+    low, high = seams[x[seams] < start].max(initial=0), seams[x[seams] > start].min(initial=len(x) - 1)
+    above = int(np.searchsorted(x, start))
+    return slice(max(above - count, low), min(above + count, high) + 1)
+
+
+def _edge_of_a_right(induction: Induction, u: Array) -> float:
+    """Many lattices may stop at a start where waiting is worth a little more, if its neighbours wait."""
+    near, error = _near_start(induction), 0.0
+    x, start = induction.x[near], induction.equation.dynamics.start[0]
+    on_seam = start in induction.x[induction.layout.seams]
+    for right in induction.equation.derived(rights):
+        premium = right.sign * u[near] - along(right.gain, x, t=0.0)
+        if np.any(stops := premium <= _ROUNDING * np.abs(u[near])) and not stops.all() and not on_seam:
+            error += float(premium[~stops].min())
+    return error
+
+
+def _between_nodes(induction: Induction, u: Array) -> float:
+    """If the start has no node, a multiple of the cubic's last term. It is small unless u bends within a gap."""
+    near, start = _near_start(induction), induction.equation.dynamics.start
+    x, values = induction.x[near], u[near]
+    nearest = np.argsort(np.abs(x - start))[:3]
+    parabola = np.polyfit((x[nearest] - start) / np.ptp(x), values[nearest], len(nearest) - 1)
+    return _CUBIC_SAFETY * abs(float(induction.read(u, start)[0, 0] - parabola[-1]))
+
+
+def controlled_lattices(
+    equation: Equation, goal: Goal, steps: int | None, levels: int, with_error: bool
+) -> tuple[Refined, Refined | None]:
+    """Those that give the answer, and those that its errors are judged by. The last three are the method's options."""
+    first, finest = equation.derived(Anchors).first_steps, levels - 1
+    refining = ControlledHierarchy(equation, first)
+    if steps is None and with_error:
+        refined = Refined(refining, refine(refining, goal))
+        return refined, refined
+    steps = steps or refining.steps(max(finest, LEVELS_NEEDED - 1))
+    if steps % GROWTH**finest:
+        raise InputError(f"levels = {levels} needs steps to be a multiple of {GROWTH**finest} with this control")
+    given = ControlledHierarchy(equation, steps // GROWTH**finest)
+    solved = [given.solve(level) for level in range(levels)]
+    found = judge(given, finest, solved, given.truncation(finest, solved[-1]) if with_error else 0.0)
+    if with_error and (found.error == math.inf or levels < given.levels_needed or given.steps(0) < first):
+        reference = refine(refining, reference_goal(goal, found, 2 * given.work(finest)))
+        return Refined(given, measured_against(found, reference)), Refined(refining, reference)
+    refined = Refined(given, found)
+    return refined, refined if with_error else None
+
+
+def _is_kink(equation: Equation, levels: list[Level]) -> bool:
+    """Whether u has no slope at the start, as where a right peaks or the control stops the noise."""
+    if len(levels) < 2:
+        return False
+    (delta, gamma), earlier = np.abs(levels[-1].data.greeks.values), abs(levels[-2].data.greeks.values[1])
+    deviation = _deviation(equation)
+    return bool(
+        gamma > _KINK_GROWTH * earlier and gamma * deviation**2 > delta * deviation + levels[-1].rounding ** 0.5
+    )
+
+
+def controlled_estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
+    hierarchy, found = solved
+    assert isinstance(hierarchy, ControlledHierarchy)
+    limit, steps = found.limit, hierarchy.steps(found.finest)
+    greeks, errors = with_errors(solved, judged_by)
+    if _is_kink(hierarchy.equation, found.levels):
+        greeks, errors = np.full(2, np.nan), np.full(2, np.inf)
+    return Estimate(
+        value=limit.value,
+        error=found.error,
+        sources=("time", "space"),
+        z=np.full(1, np.nan),  # It follows from the optimal control.
+        delta=greeks[:1],
+        gamma=None if np.isnan(greeks[1]) else greeks[1:, None],
+        delta_error=errors[:1],
+        gamma_error=None if np.isnan(greeks[1]) else errors[1:, None],
+        chosen={"steps": steps, "levels": len(found.levels)},
+        shortfall=found.shortfall,
+        status=found.status,
+        diagnostics={"values": [each.value for each in found.levels], "order": limit.order * hierarchy.order_factor},
+        surface=ControlledSurface(hierarchy.equation, steps),
+    )

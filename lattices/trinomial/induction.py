@@ -1,0 +1,205 @@
+"""Backward induction on a trinomial lattice, through the dates of the schedule."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.errors import SolverError
+from fdbsde.formulas import Array, component, evaluate, has_stairs, switches, unroll
+from fdbsde.problem import Domain, Equation, fault
+
+from ..failures import NotMonotone
+from ..payoffs.projection import formulas_at, marks_at
+from ..walks.kinks import Marks, along
+from ..walks.lamperti import Ruler
+from .branches import DONE, HELD, LINEAR, MIRRORED, TOO_STEEP, Branches, march, new_stencil
+from .layout import GROWTH, Anchors, Layout
+
+# The kernel returns after about this many nodes, so that Ctrl-C is heard.
+_NODES_PER_CALL = 10_000_000
+# So many clearances from a node, a formula has the value of that side even if the node is beside its mark.
+_SIDES = 3 * np.array([[-1.0], [1.0]])
+# Where the marks of a formula cannot be read, each gap is probed at these shares.
+_PROBES = (np.arange(8)[:, None] + 0.5) / 8
+# The derivatives of u before a date are differences over this share of a gap.
+_NUDGE = 1e-2
+# So many nodes beside a bound without noise have no gamma. Empirical.
+_BENT_NODES = 4
+# With a variance under so many times the drift times a gap, too few paths go against the drift. Empirical.
+_DOUBTFUL_MARGIN = 3.0
+_STATE_AND_VALUE = frozenset({"x", "y"})
+
+
+class Doubt(NamedTuple):
+    """Changes to a lattice, whose effects show errors that its refinement may not.
+
+    With `variance`, a variance that is small beside the drift is raised further, and a law narrower than a gap is
+    widened. `payoffs` is 1 or -1 to move the nodes of a date by as much as the payoff between them lies above or below
+    their chord. The node on each jump of a coefficient has the value from below, but that on `jump` from above.
+    """
+
+    variance: bool = False
+    payoffs: int = 0
+    jump: float | None = None
+
+
+class Induction:
+    """Once it has run, `misses_marks` says whether a payoff had a mark or a decision between two nodes."""
+
+    def __init__(self, equation: Equation, steps: int, spare: float = 0.0, doubt: Doubt | None = None) -> None:
+        self.equation, self._steps, self._doubt = equation, steps, doubt or Doubt()
+        self.layout = Layout(equation, steps, spare)
+        self.x, self.misses_marks = self.layout.x, False
+        sides = self.x.copy()
+        for jump in equation.derived(Anchors).jumps:
+            side = _SIDES[int(jump == self._doubt.jump), 0] * equation.derived(Marks).clearance(jump)
+            sides[np.argmin(np.abs(self.x - jump))] = np.clip(jump + side, *self.x[[0, -1]])
+        # The two ends (2, gaps) of each gap, on its own side of any jump.
+        ends = np.array([self.x[:-1], self.x[1:]])
+        self._gap_ends = ends - _SIDES * equation.derived(Marks).clearance(ends)
+        self._stencil = new_stencil(self.x, sides, (self._end(self.x[0]), self._end(self.x[-1])))
+
+    def _end(self, x: float) -> float:
+        """A bound with noise reflects."""
+        if x not in self.equation.derived(Ruler).bounds:
+            return LINEAR
+        return HELD if self.equation.derived(Domain).is_quiet(0, x) else MIRRORED
+
+    def levels(self, wanted: Iterable[int]) -> Iterator[tuple[int, Array]]:
+        """Each wanted level, latest first, with u at its nodes just after any date."""
+        dates, goals = self.layout.dates, set(wanted)
+        top, u = max(dates), np.zeros(len(self.x))
+        lowest = min(goals, default=top)
+        for level in sorted((each for each in {*goals, *dates} if each >= lowest), reverse=True):
+            if level < top:
+                u = self._stored(dates[top], u) if top in dates else u.copy()
+                self._descend(u, top, level)
+                top = level
+            if level in goals:
+                yield level, u
+
+    def _descend(self, u: Array, top: int, bottom: int) -> None:
+        branches, times, dates = self.equation.derived(Branches), self.layout.times, self.layout.dates
+        period = min(t for level, t in dates.items() if level >= top) - times[bottom]
+        scalars = np.array([_DOUBTFUL_MARGIN, 1 / math.sqrt(period)] if self._doubt.variance else [1.0, 0.0])
+        while top > bottom:
+            first = max(bottom, top - 1 - _NODES_PER_CALL // len(u))
+            span = times[first : top + 1]
+            status, level, node = march(branches.step.handle, branches.limits.handle, self._stencil, span, scalars, u)
+            if status == TOO_STEEP:
+                raise NotMonotone(self._steps, GROWTH * self._steps)
+            if status != DONE:
+                raise self._fault(span[level], node, u)
+            top = first
+
+    def _fault(self, t: float, node: int, u: Array) -> SolverError:
+        x, grad = self.x[node : node + 1, None], np.gradient(u, self.x)[node : node + 1]
+        z = grad * evaluate(self.equation.dynamics.diffusion()[0][0], t=t, x=x)
+        return fault(self.equation, t, x, u[node], z=z, grad=grad[:, None])
+
+    def read(self, u: Array, x: Array) -> Array:
+        """u, its slope and its curvature (3, n): from cubics that cross no seam, and linear beyond the nodes."""
+        nodes, seams, inside = self.x, self.layout.seams, x.clip(self.x[0], self.x[-1])
+        cell = (np.searchsorted(nodes, inside, side="right") - 1).clip(0, len(nodes) - 2)
+        piece = np.searchsorted(seams, cell, side="right")
+        low, high = seams[piece - 1], seams[piece]
+        first = np.maximum(np.minimum(cell - 1, high - 3), low)
+        used = np.minimum(first + np.arange(4)[:, None], high)
+        points, table = nodes[used], u[used]
+        for order in range(1, 4):
+            spans = np.where(first + order <= high, points[order:] - points[:-order], math.inf)
+            table[order:] = np.diff(table[order - 1 :], axis=0) / np.where(spans > 0, spans, math.inf)
+        value, slope, curvature = table[3], np.zeros(len(x)), np.zeros(len(x))
+        for order in (2, 1, 0):
+            offset = inside - points[order]
+            value, slope, curvature = (
+                table[order] + offset * value,
+                value + offset * slope,
+                2 * slope + offset * curvature,
+            )
+        return np.array([value + slope * (x - inside), slope, curvature])
+
+    def lacks_gamma(self, x: Array) -> NDArray[np.bool_]:
+        """Beside a bound without noise, the raised variance bends the nodes' values on every lattice."""
+        (lower, upper), reach = self._stencil.ends, min(_BENT_NODES, len(self.x) - 1)
+        return ((lower == HELD) & (x < self.x[reach])) | ((upper == HELD) & (x > self.x[-1 - reach]))
+
+    def before(self, date: float, u: Array, x: Array) -> Array:
+        """u just before a date or maturity at any states, from the nodes just after it."""
+        if date == self.equation.maturity:
+            return along(self.equation.terminal, x, t=date)
+        return self._through(date, u, x)[0]
+
+    def _through(self, date: float, u: Array, x: Array) -> tuple[Array, list[Array]]:
+        """u before a date, and the values of its switches in y, such as the gain from exercise."""
+        conditions, states = self.equation.schedule.at(date), [x]
+        for each in conditions[::-1]:
+            moved = along(component(each.state, 0), states[-1], t=date) if each.state else states[-1]
+            states.append(moved)
+        y, gains = self.read(u, states.pop())[0], list[Array]()
+        for each in conditions:
+            x = states.pop()
+            decisions = [] if each.continuous else switches([unroll(each.update, 1)], _STATE_AND_VALUE)
+            gains += [along(switch, x, t=date, y=y) for switch in decisions if "y" in switch.variables]
+            y = along(each.update, x, t=date, y=y)
+        return y, gains
+
+    def read_before(self, level: int, u: Array, x: Array) -> Array:
+        """As `read`, with the conditions of any date on this level."""
+        if level not in self.layout.dates:
+            return self.read(u, x)
+        nudge = _NUDGE * np.interp(x, self.x, self._stencil.larger)
+        down, here, up = (self.before(self.layout.dates[level], u, x + side * nudge) for side in (-1, 0, 1))
+        return np.array([here, (up - down) / (2 * nudge), (up - 2 * here + down) / nudge**2])
+
+    def _stored(self, date: float, u: Array) -> Array:
+        """The nodes just before a date. One on a jump weighs each side by its gap."""
+        before, inner = functools.partial(self.before, date, u), self.layout.seams[1:-1]
+        values, marks = before(self.x), self.x[inner]
+        below, above = map(before, marks + _SIDES * self.equation.derived(Marks).clearance(marks))
+        values[inner] = below + (above - below) * (self.x[inner + 1] - marks) / (self.x[inner + 1] - self.x[inner - 1])
+        if len(probes := np.append(self._between_nodes(date), self._around_decisions(date, u))):
+            self.misses_marks = True
+            if self._doubt.payoffs:
+                values += self._doubt.payoffs * self._departures(before, probes)
+        values = self.equation.derived(Branches).limits(date, self.x, y=values)[0]
+        if not (finite := np.isfinite(values)).all():
+            bad = self.x[~finite]
+            state = bad[np.argmin(np.abs(bad - self.equation.dynamics.start[0]))][None]
+            raise fault(self.equation, date, state)
+        return values
+
+    def _between_nodes(self, date: float) -> Array:
+        """States on both sides of each mark that has no node of its own, and between such marks."""
+        if any(map(has_stairs, formulas_at(self.equation, date))):
+            return (self.x[:-1] + _PROBES * np.diff(self.x)).ravel()
+        marks = marks_at(self.equation, date)
+        marks = marks[(self.x[0] < marks) & (marks < self.x[-1])]
+        sides = marks + _SIDES * self.equation.derived(Marks).clearance(marks)
+        missed = np.equal(*np.searchsorted(self.x[self.layout.seams], sides))
+        middles = (marks[1:] + marks[:-1]) / 2
+        return np.concatenate([sides[:, missed].ravel(), middles[missed[1:] | missed[:-1]]])
+
+    def _around_decisions(self, date: float, u: Array) -> Array:
+        """States throughout each gap in which a decision of a date changes."""
+        if date == self.equation.maturity:
+            return np.zeros(0)
+        changes = np.full(len(self.x) - 1, False)
+        for gain in self._through(date, u, self._gap_ends.ravel())[1]:
+            changes |= np.not_equal(*(gain.reshape(2, -1) > 0))
+        return (self.x[:-1] + _PROBES * np.diff(self.x))[:, changes].ravel()
+
+    def _departures(self, before: Callable[[Array], Array], probes: Array) -> Array:
+        """At each node, how far the payoff lies beyond its chords on either side, in the direction of the doubt."""
+        ends = np.sort(self._gap_ends.ravel())
+        beyond = self._doubt.payoffs * (before(probes) - np.interp(probes, ends, before(ends)))
+        found, above = np.zeros(len(self.x)), np.searchsorted(self.x, probes).clip(1, len(self.x) - 1)
+        for nodes in (above - 1, above):
+            np.fmax.at(found, nodes, beyond)
+        return found

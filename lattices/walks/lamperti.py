@@ -1,0 +1,143 @@
+"""Under a controlled volatility, states are measured in deviations of the widest noise, as in Lamperti's transform."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from fdbsde.formulas import Array, Node, apply, component, derivative, evaluate, substitute, tree, unroll
+from fdbsde.kernels import Formula
+from fdbsde.problem import Domain, Equation, surveyed_times
+
+from .coefficients import place_nodes
+
+# The ruler has so many ticks a deviation, and so many deviations on each side. Empirical.
+_TICKS, _LENGTH = 32, 48
+# Nodes reach this many deviations beyond where the drift and the events lead. A normal tail is then 1e-12.
+_DEVIATIONS = 7.0
+# Where the drift swamps the noise, a deviation is lengthened until the drift covers only so many. Empirical.
+_MOST_DRIFT = 16.0
+# By the number of controls, how many values of each are sampled. More controls are sampled along the diagonal.
+_SAMPLES = {1: 5, 2: 3, 3: 2, 4: 2}
+# The times that are sampled between two cuts, as shares of that stretch.
+_SHARES = (np.arange(4) + 0.5) / 4
+# A slope of u that is not 0, and yet too small to change a smooth driver's slope.
+_SLIGHT = 1e-100
+
+
+def generator(equation: Equation) -> Node:
+    """Lu + f, unrolled, in t, x, y, grad, hessian and the controls."""
+    controls = equation.controlled_noise
+    assert controls is not None
+    return controls.hamiltonian + unroll(component(controls.plain.drift, 0), 1) * component(tree.GRAD, 0)
+
+
+def variance(equation: Equation) -> Node:
+    assert equation.control is not None
+    return unroll(equation.control.dynamics.covariance()[0][0], 1)
+
+
+def at_controls(formula: Node, values: Iterable[float]) -> Node:
+    return substitute(formula, {"control": Node("stack", tuple(map(tree.number, values)), vector=True)})
+
+
+def sampled_controls(equation: Equation, count: int) -> list[tuple[float, ...]]:
+    """An even grid of the controls' box, with `count` values along each."""
+    assert equation.control is not None
+    _, low, high = equation.control.ranges
+    grid = np.linspace(low, high, count)
+    return list(dict.fromkeys(itertools.product(*grid.T) if len(low) in _SAMPLES else map(tuple, grid)))
+
+
+def _largest(nodes: Iterable[Node]) -> Node:
+    """Of 0 and those that are finite."""
+    finite = (apply("where", apply("finite", node), node, 0) for node in nodes)
+    return functools.reduce(functools.partial(apply, "max"), finite, tree.ZERO)
+
+
+class Ruler:
+    """A state's place is its distance from the start, in deviations at maturity.
+
+    Attributes
+    ----------
+    cuts : 0, the dates, the times at which a coefficient switches or turns, and maturity.
+    paces : between each two cuts, the largest variance at the start over its mean in time.
+    states, places : the ticks, increasing.
+    bounds : the state's range.
+    reach : the least and the greatest place that matter to the value at the start.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        assert equation.control is not None
+        self._equation, maturity, start = equation, equation.maturity, float(equation.dynamics.start[0])
+        samples = sampled_controls(equation, _SAMPLES.get(len(equation.control.ranges.names), 3))
+        whole = [at_controls(generator(equation), each) for each in samples]
+        timed = [substitute(each, {"hessian": tree.stack([tree.ONE])}) for each in whole]
+        breaks = surveyed_times(timed, equation.dynamics, maturity)
+        breaks = breaks[~equation.schedule.is_among(equation.schedule.dates, breaks)]
+        self.cuts = np.unique([0.0, *equation.schedule.dates, *breaks, maturity])
+
+        flat = [{"grad": tree.stack([tree.number(sign * _SLIGHT)]), "y": tree.number(sign)} for sign in (-1, 1)]
+        drifts = [substitute(derivative(each, ("grad", 0)), probe) for each in timed for probe in flat]
+        self._drifts = _largest(-each for each in drifts), _largest(drifts)
+        widest = _largest(at_controls(variance(equation), each) for each in samples)
+        width = apply("sqrt", widest + maturity * (apply("max", *self._drifts) / _MOST_DRIFT) ** 2)
+
+        edges = np.unique([0.0, *breaks, maturity])
+        self._times, self._shares = _within(edges).ravel(), np.repeat(np.diff(edges), len(_SHARES))
+        self._shares /= self._shares.sum()
+        mean = float(self._mean(width**2, np.array([start]))[0])
+        peaks = evaluate(width**2, t=_within(self.cuts).ravel(), x=[[start]]) + np.zeros(_within(self.cuts).size)
+        self.paces = peaks.reshape(-1, len(_SHARES)).max(axis=1) / mean if mean else np.ones(len(self.cuts) - 1)
+
+        domain, formula = equation.derived(Domain), Formula([tree.ZERO, width], 1)
+        self.bounds = float(domain.lower[0]), float(domain.upper[0])
+        down, up = (
+            place_nodes(formula.handle, self._times, self._shares, maturity / _TICKS**2, start, end, _TICKS * _LENGTH)
+            for end in self.bounds
+        )
+        self.states = np.concatenate([down[:0:-1], up])
+        self.places = np.arange(1 - len(down), len(up)) / _TICKS
+        self.reach = -self._reach(0, down), self._reach(1, up)
+
+    def place(self, x: Array) -> Array:
+        """Infinite beyond the ticks."""
+        return np.interp(x, self.states, self.places, left=-math.inf, right=math.inf)
+
+    def state(self, places: Array) -> Array:
+        return np.interp(places, self.places, self.states)
+
+    def _mean(self, node: Node, x: Array) -> Array:
+        """Of a formula over time, at each state."""
+        times, shares = (self._times, self._shares) if "t" in node.variables else ([0.0], [1.0])
+        each = (share * evaluate(node, t=t, x=x[None]) for t, share in zip(times, shares, strict=True))
+        return sum(each, np.zeros(len(x)))
+
+    def _reach(self, side: int, ticks: Array) -> float:
+        if len(ticks) < 2:
+            return 0.0
+        speeds = self._mean(self._drifts[side], (ticks[1:] + ticks[:-1]) / 2) / np.abs(np.diff(ticks)) / _TICKS
+        leaps, carried = self._leaps(2 * side - 1), 0.0
+        for _ in range(3):
+            fastest = speeds[: math.ceil((_DEVIATIONS + leaps + carried) * _TICKS)].max()
+            carried = min(fastest * self._equation.maturity, _MOST_DRIFT)
+        return _DEVIATIONS + leaps + carried
+
+    def _leaps(self, direction: int) -> float:
+        """How far in all the events may move likely states in a direction."""
+        schedule, likely, total = self._equation.schedule, np.array([-2.0, 0.0, 2.0]), 0.0
+        for date in schedule.dates:
+            for move in (each.state for each in schedule.at(date) if each.state):
+                x = self.state(likely + direction * total)
+                moved = (evaluate(component(move, 0), t=date, x=x[None]) + 0 * x).clip(*self.bounds)
+                leaps = np.interp(moved, self.states, self.places) - self.place(x)
+                total += max(float(np.nan_to_num(direction * leaps).max()), 0.0)
+        return min(total, _LENGTH)
+
+
+def _within(edges: Array) -> Array:
+    return edges[:-1, None] + np.diff(edges)[:, None] * _SHARES

@@ -1,0 +1,207 @@
+"""A walk for a one-dimensional `sde`: fixed nodes about a move apart, and Euler moves that land between them.
+
+Interfaces cut the nodes into pieces. No move and no interpolation reaches from one piece into the next.
+"""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fdbsde.formulas import Array
+from fdbsde.kernels import inner, kernel
+from fdbsde.problem import Equation, fault
+
+from .averages import breaks
+from .coefficients import Coefficients
+from .gaussian import level_times
+from .interfaces import Interface, exits, interfaces
+from .nodes import NodeTables
+
+# A window takes at most this many substeps for each step of the lattice.
+_MOST_SUBSTEPS = 2
+# Substeps are sized by the moves of the nodes within this many deviations of the start.
+_LIKELY_DEVIATIONS = 3
+# The rule that averages the coefficients over a part of a window. Its number of points is empirical.
+_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# The largest sum of the sizes of an interpolation's weights. A cubic on even nodes reaches 1.63, in their first cell.
+_MOST_AMPLIFICATION = 2.0
+# In so many cells at each end, where a wave between odd and even nodes could grow, a value stays within its cell's.
+_END_CELLS = 3
+_DOWN_AND_UP = np.array([[-1.0], [1.0]])
+
+
+@inner
+def _lagrange(nodes: Array, values: Array, first: int, count: int, x: float) -> tuple[float, float]:
+    """The polynomial through `count` nodes at x, and the sum of the sizes of its weights."""
+    total = amplification = 0.0
+    for a in range(first, first + count):
+        top = bottom = 1.0
+        for b in range(first, first + count):
+            if b != a:
+                top, bottom = top * (x - nodes[b]), bottom * (nodes[a] - nodes[b])
+        total += values[a] * (top / bottom)
+        amplification += abs(top / bottom)
+    return total, amplification
+
+
+@kernel
+def interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
+    """Cubic between the nodes, or of lower degree where uneven gaps would make that unstable. Linear beyond them."""
+    cell, last = 0, len(nodes) - 1
+    for m in range(len(x)):
+        while cell < last - 1 and nodes[cell + 1] < x[m]:
+            cell += 1
+        while cell > 0 and nodes[cell] > x[m]:
+            cell -= 1
+        for count in range(min(4, last + 1) if nodes[0] <= x[m] <= nodes[last] else 2, 1, -1):
+            first = min(max(cell + 1 - count // 2, 0), last + 1 - count)
+            out[m], amplification = _lagrange(nodes, values, first, count, x[m])
+            if amplification <= _MOST_AMPLIFICATION:
+                break
+        if min(cell, last - 1 - cell) < _END_CELLS and nodes[0] <= x[m] <= nodes[last]:
+            out[m] = min(max(out[m], min(values[cell], values[cell + 1])), max(values[cell], values[cell + 1]))
+
+
+class InterpolatedWalk:
+    """The nodes reach as far as the walk can, so nothing is truncated.
+
+    Attributes
+    ----------
+    x : the nodes, of which number `centre` is the start.
+    interfaces : by the number of its node, each one that the nodes reach.
+    """
+
+    d = 1
+
+    def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
+        self.equation, self.model, self.steps = equation, equation.derived(Coefficients), steps
+        self.times, self.date_levels = level_times(equation, steps)
+        self._breaks = equation.derived(breaks)
+        self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
+        start, known = float(equation.dynamics.start[0]), equation.derived(interfaces)
+        # A start within a move of an interface would leave a sliver, so it is a node that no other reads.
+        near = [each.node for each in known if len(self.model.nodes(self.move**2, start, each.node, 2)) <= 2]
+        anchor = min(near, key=lambda node: abs(node - start), default=start)
+        read = np.union1d(*(self._nodes_toward(anchor, bound, steps + 2 * spare + 4) for bound in self.model.bounds))
+        self.x = np.union1d(read, [start])
+        self.centre = int(np.searchsorted(self.x, start))
+        self.interfaces = {int(np.searchsorted(self.x, each.node)): each for each in known if each.node in read}
+        numbers = np.searchsorted(self.x, read)
+        self._pieces = [
+            (slice(first, last + 1), numbers[(first <= numbers) & (numbers <= last)])
+            for first, last in pairwise([0, *self.interfaces, len(self.x) - 1])
+        ]
+        self.nodes = NodeTables(np.tile(self.x, (2, 1, 1, 1)), False, len(self.x), 0, steps)
+
+    def _nodes_toward(self, anchor: float, bound: float, count: int) -> Array:
+        """The anchor and up to `count` more nodes, with one on each interface on the way."""
+        upward, known = bound > anchor, self.equation.derived(interfaces)
+        beyond = {each.node: each.above if upward else each.below for each in known}
+        ahead = sorted((node for node in beyond if min(anchor, bound) < node < max(anchor, bound)), reverse=not upward)
+        nodes = [anchor]
+        for end in [*ahead, bound]:
+            piece = self.model.nodes(self.move**2, beyond.get(nodes[-1], nodes[-1]), end, count + 1 - len(nodes))[1:]
+            # The node before an interface must be a whole move from it.
+            crowded = end != bound and len(piece) > 1 and piece[-1] == end
+            nodes += (np.delete(piece, -2) if crowded else piece).tolist()
+            if nodes[-1] != end:
+                break
+        return np.array(nodes)
+
+    def size(self, level: int) -> int:
+        return len(self.x)
+
+    def states(self, level: int, indices: Array) -> Array:
+        return np.interp(indices, np.arange(len(self.x)), self.x)
+
+    def indices(self, level: int, x: Array) -> Array:
+        return np.interp(x, self.x, np.arange(len(self.x)), left=np.nan, right=np.nan)
+
+    def gather(self, level: int, values: Array) -> None:
+        """Replace the next level's values by those after each node's down move and then after its up move."""
+        t, end, n = self.times[level], self.times[level + 1], len(self.x)
+        edges = np.array([t, *self._breaks[(self._breaks > t) & (self._breaks < end)], end])
+        starts, ends = self.model.windows.T
+        if len(starts) and np.any((starts < end) & (ends > t)):
+            values[: 2 * n] = self._through_window(values[:n], edges).ravel()
+            return
+        drift, noise = self.model.formula((t + end) / 2, self.x)
+        if len(edges) > 2:
+            pieces = np.array([self.model.formula(middle, self.x) for middle in (edges[1:] + edges[:-1]) / 2])
+            shares = np.diff(edges) / (end - t)
+            drift, noise = shares @ pieces[:, 0], np.copysign(np.sqrt(shares @ pieces[:, 1] ** 2), noise)
+        values[: 2 * n] = self._moved(values[:n], drift, noise, t, end - t).ravel()
+
+    def _through_window(self, values: Array, edges: Array) -> Array:
+        """As `_moved`, in substeps that each do no more than an ordinary step."""
+        reach = math.ceil(_LIKELY_DEVIATIONS * math.sqrt(self.steps))
+        likely, gaps = slice(max(self.centre - reach, 0), self.centre + reach + 1), np.gradient(self.x)
+        exposure = np.zeros(len(self.x))
+        for start, end in list(pairwise(edges))[::-1]:
+            length = end - start
+            samples = np.array([self.model.formula(t, self.x) for t in start + length * (1 + _ABSCISSAE) / 2])
+            drift = _WEIGHTS @ samples[:, 0] / 2
+            noise = np.copysign(np.sqrt(_WEIGHTS @ samples[:, 1] ** 2 / 2), samples[0, 1])
+            asked = np.maximum((noise / gaps) ** 2, np.abs(drift / gaps) * math.sqrt(self.steps))[likely] * length
+            count = math.ceil(np.clip(np.nan_to_num(np.median(asked)), 1, _MOST_SUBSTEPS * self.steps))
+            for _ in range(count):
+                values = self._moved(values, drift, noise, start, length / count).mean(axis=0)
+            exposure += noise * length
+        return values + _DOWN_AND_UP * np.gradient(values, self.x) * exposure / math.sqrt(edges[-1] - edges[0])
+
+    def _moved(self, values: Array, drift: Array, noise: Array, t: float, dt: float) -> Array:
+        """The values (2, nodes) after each node's down move and up move."""
+        landing = self.x + drift * dt + _DOWN_AND_UP * noise * math.sqrt(dt)
+        if not (finite := np.isfinite(landing)).all():
+            bad = np.nonzero(~finite)[1]
+            raise fault(self.equation, t + dt / 2, self.x[bad[np.argmin(np.abs(bad - self.centre))]])
+        lower, upper = self.model.bounds
+        reflected = np.where(landing > upper, 2 * upper - landing, landing)
+        landing = np.clip(np.where(landing < lower, 2 * lower - landing, reflected), lower, upper)
+        if not self.interfaces and len(self._pieces[0][1]) == len(self.x):
+            return self._read(slice(None), values, landing)
+        moved = np.empty_like(landing)
+        for nodes, read in self._pieces:
+            moved[:, nodes] = self._within_piece(nodes, read, values, landing[:, nodes])
+        for number, (node, interface) in enumerate(self.interfaces.items()):
+            mean, slope = self._from_interface(number, interface, values, values[node], t, dt)
+            moved[:, node] = mean + _DOWN_AND_UP[:, 0] * slope * noise[node] * math.sqrt(dt)
+        return moved
+
+    def _read(self, nodes: NDArray[np.intp] | slice, values: Array, x: Array) -> Array:
+        """Interpolated from these nodes."""
+        known, out = self.x[nodes], np.empty(x.shape)
+        if len(known) == 1:
+            return np.full(x.shape, values[nodes][0])
+        interpolate(known, values[nodes], x.ravel(), out.reshape(-1))
+        return out
+
+    def _within_piece(self, nodes: slice, read: NDArray[np.intp], values: Array, landing: Array) -> Array:
+        """A move ends at an interface. It is then the likelier of the two, by as much as keeps the mean."""
+        low = self.x[nodes.start] if nodes.start in self.interfaces else -math.inf
+        high = self.x[nodes.stop - 1] if nodes.stop - 1 in self.interfaces else math.inf
+        ends = landing.clip(low, high)
+        found = self._read(read, values, ends)
+        for node in np.flatnonzero((ends != landing).any(axis=0) & (ends[0] != ends[1])):
+            slope = np.diff(found[:, node]) / np.diff(ends[:, node])
+            mean = np.clip(landing[:, node].mean(), *np.sort(ends[:, node]))
+            found[:, node] = found[0, node] + slope * (
+                mean - ends[0, node] + landing[:, node] - landing[:, node].mean()
+            )
+        return found
+
+    def _from_interface(
+        self, number: int, interface: Interface, values: Array, here: float, t: float, dt: float
+    ) -> tuple[float, float]:
+        """The mean after a step, and the slope."""
+        drift, noise = self.model.formula(t + dt / 2, np.array([interface.below, interface.above]))
+        distances, for_mean, for_slope = exits(drift, noise, dt)
+        changes = np.zeros(2)
+        for side, (_, read) in enumerate(self._pieces[number : number + 2]):
+            place = interface.node + _DOWN_AND_UP[side] * distances[side]
+            changes[side] = self._read(read, values, place.clip(self.x[read[0]], self.x[read[-1]]))[0] - here
+        return here + float(for_mean @ changes), float(for_slope @ changes)
