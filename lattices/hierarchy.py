@@ -16,33 +16,31 @@ from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
 from .contracts.barriers import watched_barrier
 from .contracts.rollback import ContractRollback, contract_work, has_contract_terms
 from .errors.tails import Tails
-from .errors.unseen import unresolved_error
-from .failures import Crowded, OutOfReach, TooFewSteps, require_monotone
+from .errors.unseen import change_after_start, decision_at_start, unresolved_error
+from .failures import Crowded, OutOfReach, TooFewSteps
 from .greeks.delta import hedge_at_start
 from .greeks.extrapolation import Greeks
 from .greeks.free_boundary import used_at_start
-from .greeks.sensitivities import Outcome
-from .greeks.staircases import dates_slide, has_jumps, has_unplaced_jumps
-from .induction import BackwardInduction, bytes_needed
+from .greeks.sensitivities import Outcome, dates_slide, has_jumps, has_unplaced_jumps
+from .induction import BackwardInduction, bytes_needed, solve_components
 from .kernel.formulas import StepFormulas
+from .kernel.reports import require_monotone
 from .kernel.rollback import LatticeScheme
-from .payoffs.conditions import is_unsmoothable
 from .payoffs.rights import rights
-from .solved import Solved, solve_components
-from .walks.averages import breaks
+from .payoffs.smoothing import is_unsmoothable
+from .solved import Solved
 from .walks.coefficients import Coefficients
 from .walks.displacement import extra_nodes
 from .walks.gaussian import date_multiple, date_offsets
 from .walks.kinks import Marks
 from .walks.law import Law
 from .walks.sde import InterpolatedWalk
+from .walks.windows import breaks
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
 _LEAST_STEPS = {1: 16, 2: 8, 3: 6, 4: 4}
 # The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
 _ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
-# A value that converges like the size of a move has 2.4 times its last change still to come.
-_CHANGES_TO_COME = 3.0
 # So many moves between two interfaces leave a node there.
 _MOVES_BETWEEN_INTERFACES = 2.5
 # More steps than any lattice can have, and still a finite number.
@@ -175,7 +173,7 @@ class LatticeHierarchy(Hierarchy):
             unresolved += self._decision_at_start(level, solved)
         misplaced = self._dates_between_levels(solved)
         unresolved += float(misplaced[0])
-        undecided = _doubt_after_start(self._continuations, level) if self._continuations else 0.0
+        undecided = change_after_start(self._continuations, level) if self._continuations else 0.0
         z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
         greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
         return Level(solved.value, rounding, {"unresolved": unresolved}, data=Start(z, solved.control, greeks))
@@ -226,20 +224,6 @@ class LatticeHierarchy(Hierarchy):
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
         assert isinstance(failure, TooFewSteps)
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
-
-
-def _doubt_after_start(continuations: dict[int, float], level: int) -> float:
-    """How far the value just after time 0 may still change."""
-    history = [continuations.get(level - back, continuations[level]) for back in range(LEVELS_NEEDED - 1)]
-    return float(_CHANGES_TO_COME * np.abs(np.diff(history)).max())
-
-
-def decision_at_start(equation: Equation, continuations: dict[int, float], level: int) -> float:
-    """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
-    latest, start = continuations[level], equation.dynamics.start[:, None]
-    doubt = _doubt_after_start(continuations, level)
-    values = equation.schedule.apply(0.0, start, latest + doubt * np.array([-1.0, 0.0, 1.0]))
-    return float(abs(np.diff(values, 2)[0]))
 
 
 def _require_monotone_beside_zero(solved: Solved) -> None:

@@ -14,8 +14,10 @@ from fdbsde.problem import Equation, GaussianDynamics
 
 from .contracts.barriers import Walls, watched_barrier
 from .contracts.rollback import ContractRollback, has_contract_terms
+from .kernel.descent import LevelRecord
 from .kernel.rollback import LatticeScheme, Rollback
-from .kernel.storing import LevelRecord
+from .payoffs.rights import rights
+from .solved import NEIGHBOURS, Solved
 from .walks.displacement import extra_nodes
 from .walks.gaussian import GaussianWalk
 from .walks.sde import InterpolatedWalk
@@ -87,3 +89,12 @@ def _contract_stack(equation: Equation, scheme: LatticeScheme, steps: int, spare
         sources = [stack[place] for place in each.sources]
         stack.append(ContractRollback(each, scheme, walls_of(watched_barrier(each)), sources))
     return [*stack]
+
+
+def solve_components(induction: BackwardInduction) -> list[Solved]:
+    """Run a backward induction. Returns the solution of each component, and the last is the problem's own."""
+    stack, walk = induction.stack, induction.walk
+    spreads = isinstance(walk, GaussianWalk) and any(each.equation.derived(rights) for each in stack)
+    wanted = [0, min(NEIGHBOURS, walk.steps - 1) if spreads else 0]
+    records = {level: [each.solution() for each in stack] for level in induction.levels(wanted)}
+    return [Solved(each, {level: found[k] for level, found in records.items()}) for k, each in enumerate(stack)]

@@ -1,4 +1,4 @@
-"""One solved lattice, as the estimates of its unresolved errors see it."""
+"""One solved component, as the estimates of its errors and of delta see it."""
 
 from __future__ import annotations
 
@@ -9,27 +9,16 @@ import numpy as np
 
 from fdbsde.formulas import Array, Node, evaluate
 
-from .induction import BackwardInduction
+from .kernel.descent import LevelRecord
 from .kernel.rollback import Rollback
-from .kernel.storing import LevelRecord
-from .payoffs.rights import Right, rights
-from .walks.gaussian import GaussianWalk
+from .payoffs.rights import Right
 from .walks.law import Law
 from .walks.sde import InterpolatedWalk
 
 # The level whose nodes are the start's nearest neighbours on a walk that spreads from one node.
-_NEIGHBOURS = 2
+NEIGHBOURS = 2
 # The drift swamps the noise where it carries the state this share of a move in a step. Empirical.
 _SWAMPING = 0.35
-
-
-def solve_components(induction: BackwardInduction) -> list[Solved]:
-    """Run a backward induction. Returns the solution of each component, and the last is the problem's own."""
-    stack, walk = induction.stack, induction.walk
-    spreads = isinstance(walk, GaussianWalk) and any(each.equation.derived(rights) for each in stack)
-    wanted = [0, min(_NEIGHBOURS, walk.steps - 1) if spreads else 0]
-    records = {level: [each.solution() for each in stack] for level in induction.levels(wanted)}
-    return [Solved(each, {level: found[k] for level, found in records.items()}) for k, each in enumerate(stack)]
 
 
 class Solved:
@@ -48,7 +37,7 @@ class Solved:
         self.rollback, self.equation, self.walk = rollback, rollback.equation, rollback.walk
         walk, level, record = self.walk, max(records), records[0]
         if isinstance(walk, InterpolatedWalk):
-            centre, near = walk.centre, slice(max(walk.centre - _NEIGHBOURS, 0), walk.centre + _NEIGHBOURS + 1)
+            centre, near = walk.centre, slice(max(walk.centre - NEIGHBOURS, 0), walk.centre + NEIGHBOURS + 1)
         else:
             centre, near = walk.spare, slice(walk.spare, walk.spare + (level + 1) ** walk.d)
         self.value, self.continuation = float(record.y[centre]), float(record.continuation[centre])

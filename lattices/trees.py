@@ -1,10 +1,16 @@
-"""Sums and products of formulas that leave out their zeros."""
+"""Sums and products of formulas that leave out their zeros, and the values of a formula along a line of states."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from fdbsde.formulas import ZERO, Node
+import numpy as np
+
+from fdbsde.formulas import ZERO, Array, Node, evaluate
+from fdbsde.problem import Condition, Equation, Schedule, surveyed_times
+
+# A stretch between two breaks is a window below this share of the maturity, the step of the coarsest lattice.
+_SHORT = 1 / 16
 
 
 def sparse_sum(terms: Iterable[Node]) -> Node:
@@ -13,3 +19,20 @@ def sparse_sum(terms: Iterable[Node]) -> Node:
 
 def sparse_product(a: Node, b: Node) -> Node:
     return ZERO if a.is_literal(0) or b.is_literal(0) else a * b
+
+
+def along(node: Node, x: Array, **others: Array | float) -> Array:
+    """A scalar formula at the states x, of any shape. The other scalar inputs broadcast to that shape."""
+    inputs = {name: np.broadcast_to(value, x.shape).ravel() for name, value in others.items()}
+    return (evaluate(node, x=x.reshape(1, -1), **inputs) + np.zeros(x.size)).reshape(x.shape)
+
+
+def windows_of(nodes: Sequence[Node], equation: Equation) -> Array:
+    """The start and the end of each, with shape (windows, 2)."""
+    edges = np.union1d(surveyed_times(nodes, equation.dynamics, equation.maturity), [0, equation.maturity])
+    return np.column_stack([edges[:-1], edges[1:]])[np.diff(edges) < _SHORT * equation.maturity]
+
+
+def continuous_rights(schedule: Schedule) -> list[Condition]:
+    """In the order in which they act, so that the holder's payoff stands."""
+    return [each for each in (schedule.ceiling, schedule.obstacle) if each and each.continuous]

@@ -16,10 +16,11 @@ from fdbsde.formulas import Array, Node, tree
 from fdbsde.problem import Condition, Equation, KnockOut, Schedule, break_times
 
 from ..failures import Confined, Degenerate, Swept, TooFewSteps
-from ..walks.averages import breaks
+from ..trees import along
 from ..walks.gaussian import LARGEST_LOG, GaussianWalk
-from ..walks.kinks import Marks, along
+from ..walks.kinks import Marks
 from ..walks.sde import InterpolatedWalk
+from ..walks.windows import breaks
 from .fitting import COLUMNS, LAYER, MOVE, PLACE, REACH, STRIDE
 
 # As a share of the maturity, how long before and after a level the barrier is looked at, since it may jump there.

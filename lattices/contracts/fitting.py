@@ -31,6 +31,9 @@ _POINTS = 4
 _SMALL_SHARE = 1e-2
 # Slopes are measured over this share of the finest length.
 _SLOPE_SHARE = 1e-4
+# Where the weight of a corner is summed, in its widths.
+_DISTANCES = np.linspace(0, 8, 161)
+_erfc = np.vectorize(math.erfc, otypes=[float])
 
 
 @inner
@@ -126,3 +129,19 @@ def fit(
                 z[node] = inward * swings[node] * (further - nearer) / (2 * nudge)
                 stored[node] = y[node] + carry
         dead_from = end
+
+
+def balancing_bump(approach: float) -> float:
+    """The `BUMP` with which a corner has the same weight as its jump, under the law of the paths that survive.
+
+    Their density grows like 1 - exp(-`approach` r) at r widths from the wall, if they drift toward it.
+    """
+    density = -np.expm1(-max(approach, 1e-9) * _DISTANCES)
+    return float(density @ shortfall(_DISTANCES, 0.0) / (density @ (_DISTANCES * np.exp(-(_DISTANCES**2) / 2))))
+
+
+def shortfall(r: Array, bump: float) -> Array:
+    """What a corner lacks of its jump at r widths from the wall, as a share."""
+    near, shares = r <= _DISTANCES[-1], np.zeros(len(r))
+    shares[near] = _erfc(r[near] / math.sqrt(2)) - bump * r[near] * np.exp(-(r[near] ** 2) / 2)
+    return shares

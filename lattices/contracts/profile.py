@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.problem import DATE_ROUNDING, Equation
 
-from ..payoffs.rights import continuous_rights
+from ..trees import along, continuous_rights
 from ..walks.displacement import moved
-from ..walks.kinks import along
 from ..walks.sde import interpolate
 from .barriers import INSTANT, Walls
 

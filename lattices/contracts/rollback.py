@@ -16,18 +16,18 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation, GaussianDynamics, fault, features
 
+from ..kernel.descent import LevelRecord
 from ..kernel.rollback import Buffers, LatticeScheme, Rollback
-from ..kernel.storing import LevelRecord
-from ..payoffs.projection import marks_at
+from ..payoffs.projection import marks_at, spread
 from ..payoffs.rights import rights
-from ..payoffs.spreading import balancing_bump, shortfall, spread
+from ..trees import along
 from ..walks.displacement import extra_nodes, moving_dates
 from ..walks.gaussian import TimeChange
-from ..walks.kinks import Marks, along
+from ..walks.kinks import Marks
 from ..walks.sde import InterpolatedWalk, interpolate
 from ..walks.timetable import CONDITION, CONTINUOUS_OBSTACLE, LENGTH
 from .barriers import INSTANT, INWARD, Walls, watched_barrier
-from .fitting import BUMP, CORNER_COLUMNS, JUMP, MOVE, PLACE, REACH, WIDTH, fit
+from .fitting import BUMP, CORNER_COLUMNS, JUMP, MOVE, PLACE, REACH, WIDTH, balancing_bump, fit, shortfall
 from .profile import Profile, clipped
 
 IN_ONE_DIMENSION = (features.STATE_EVENTS, features.CONTINUOUS_KNOCK_OUT, features.KNOCK_IN)

@@ -9,8 +9,7 @@ import numpy as np
 from fdbsde.formulas import Array, Node, is_convex
 from fdbsde.problem import Domain, Equation, break_times
 
-from ..payoffs.rights import Right, rights
-from ..payoffs.stops import Stops, all_stops, summits
+from ..payoffs.rights import Right, Stops, all_stops, rights, summits
 from ..solved import Solved
 from ..walks.kinks import Marks
 

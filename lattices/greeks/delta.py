@@ -12,7 +12,7 @@ from fdbsde.problem import z_from_delta
 
 from ..contracts.rollback import ContractRollback
 from ..induction import BackwardInduction
-from ..payoffs.conditions import hedge_before
+from ..payoffs.smoothing import hedge_before
 from ..solved import Solved
 from ..walks.sde import InterpolatedWalk
 from .extrapolation import Greeks

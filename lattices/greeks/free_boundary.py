@@ -10,8 +10,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import Equation
 
-from ..payoffs.rights import Right, rights
-from ..payoffs.stops import summits
+from ..payoffs.rights import Right, rights, summits
 from ..walks.kinks import Marks
 from .extrapolation import Greeks
 

@@ -3,21 +3,27 @@
 A lattice's value has a sawtooth in the number, since kinks and boundaries slide between its nodes. Where the teeth are
 continuous, a tiny step gives each lattice's own derivative, and those converge. Where the value is a staircase, such a
 step would find the same wrong slope on every lattice. The step then spans a tooth, and shrinks with the moves.
+
+When a lattice's value is a staircase in the numbers of its problem, so that its own derivative is wrong.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple, Protocol, cast
 
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import Array
-from fdbsde.problem import Difference, Equation, Problem, Shift, z_from_delta
+from fdbsde.formulas import JUMPS, Array, Node
+from fdbsde.problem import DATE_ROUNDING, Difference, Equation, GaussianDynamics, Problem, Shift, z_from_delta
 from fdbsde.solving import Derivative, TooCoarse
 
+from ..contracts.rollback import has_contract_terms
+from ..payoffs.rights import rights
+from ..walks.coefficients import Coefficients
+from ..walks.gaussian import date_shares
 from .extrapolation import Refined
 from .free_boundary import region_of_start
 
@@ -31,6 +37,7 @@ _RETREAT = 4
 _LEAST_CHANGE = 0.25
 # A wide step is at most this share of the number's scale, and the second over the root of the steps. Empirical.
 _WIDEST_STEP, _WIDEST_IN_MOVES = 0.4, 6.0
+_UNREAD = ("floor", "call")
 
 
 class Outcome(NamedTuple):
@@ -160,3 +167,46 @@ def _deviations(equation: Equation) -> Array:
     start, d = equation.dynamics.start, equation.dimension
     noise = z_from_delta(equation, 0.0, np.tile(start, (d, 1)), np.eye(d))
     return np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity)
+
+
+def _jumps(nodes: Iterable[Node], operations: tuple[str, ...] = (*JUMPS, "call")) -> set[Node]:
+    """A Python function may hold one."""
+    parts = (part for node in nodes for part in node.walk())
+    return {part for part in parts if part.op in operations and part.variables - {"t"}}
+
+
+def _payoffs(equation: Equation) -> list[Node]:
+    return [equation.terminal, *(each.update for each in equation.schedule.conditions)]
+
+
+def _coefficients(equation: Equation) -> list[Node]:
+    if equation.control and equation.controlled_noise:
+        return [equation.control.best.value]
+    model = () if isinstance(equation.dynamics, GaussianDynamics) else equation.derived(Coefficients).formula.outputs
+    return [equation.driver, *model]
+
+
+def has_jumps(equation: Equation) -> bool:
+    """In the state or the solution, anywhere."""
+    return any(_jumps([*_payoffs(each), *_coefficients(each)]) for each in equation.stack)
+
+
+def has_unplaced_jumps(equation: Equation) -> bool:
+    """Whether a binomial lattice that smooths has a jump that it does not follow exactly between its nodes.
+
+    It follows walls, and what it integrates beside them. The kernel leaves a share of a jump's slope wrong on every
+    lattice, and the value leaps a little whenever a move begins to reach a stop.
+    """
+    for each in equation.stack:
+        gains = [right.gain for right in each.derived(rights)]
+        if _jumps([*_coefficients(each), *gains]) or _jumps(_payoffs(each), _UNREAD):
+            return True
+        if _jumps(_payoffs(each)) and not has_contract_terms(each):
+            return True
+    return False
+
+
+def dates_slide(equation: Equation, moved: Equation) -> bool:
+    """A date keeps its level while it slides by less than a step, and so keeps the variance before it."""
+    before, after = date_shares(equation), date_shares(moved)
+    return len(before) != len(after) or not np.allclose(before, after, 0, DATE_ROUNDING)

@@ -21,15 +21,12 @@ from fdbsde.formulas import (
 from fdbsde.kernels import NO_FORMULA, Formula, Handle
 from fdbsde.problem import Condition, Equation, GaussianDynamics
 
-from ..payoffs.conditions import composed
-from ..payoffs.rights import continuous_rights
-from ..payoffs.smoothing import Smoother
-from ..payoffs.stops import all_stops
-from ..trees import sparse_product, sparse_sum
-from ..walks.averages import with_step_averages
+from ..payoffs.rights import all_stops
+from ..payoffs.smoothing import Smoother, composed
+from ..trees import continuous_rights, sparse_product, sparse_sum
 from ..walks.gaussian import TimeChange
 from ..walks.timetable import CARRY, EXPLICIT, FITTED_RATE, IMPLICIT, SHIFT
-from ..walks.windows import windowed_rate
+from ..walks.windows import windowed_rate, with_step_averages
 from .dual_sets import UnitSet
 from .steps import CompiledStep
 from .worst_case import maximiser

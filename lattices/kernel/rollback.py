@@ -20,18 +20,17 @@ from fdbsde.kernels import aligned_zeros
 from fdbsde.problem import Condition, Equation, fault
 from fdbsde.runtime import in_parts
 
-from ..failures import DONE, HEDGE, LEVEL, NODE, SLOPE_Y, SLOPE_Z, STATUS, explain, merged, require_monotone
-from ..payoffs.conditions import hedge_before
 from ..payoffs.projection import narrow_levels, projected
-from ..payoffs.stops import all_stops
+from ..payoffs.rights import all_stops
+from ..payoffs.smoothing import hedge_before
+from ..trees import along
 from ..walks.gaussian import GaussianWalk
-from ..walks.kinks import along
 from ..walks.sde import InterpolatedWalk
 from ..walks.timetable import CHECK_SLOPES, CONDITION, DATE, timetable
-from .descent import Descent, descend, fill_last_level, new_scratch
+from .descent import Descent, LevelRecord, descend, empty_record, fill_last_level, new_scratch
 from .formulas import StepFormulas
+from .reports import DONE, HEDGE, LEVEL, NODE, SLOPE_Y, SLOPE_Z, STATUS, explain, merged, require_monotone
 from .steps import CompiledStep
-from .storing import LevelRecord, empty_record
 
 # All empirical. A level of this many nodes is shared among threads.
 _THREADED_NODES = 100_000

@@ -2,6 +2,8 @@
 
 They are projected: each node takes the integral of the payoff against its own weight in cubic interpolation. The mean
 over the nodes is then the integral against the interpolated law, however narrow the payoff.
+
+From a function of x with kinks and jumps to values at the nodes, so that it does not matter where those fall.
 """
 
 from __future__ import annotations
@@ -9,6 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Node, shaped_parts, switches, unroll
 from fdbsde.problem import Equation, GaussianDynamics
@@ -32,6 +35,11 @@ UNPROJECTED_ENDS = 4
 _PARTS = 128
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _STATE = frozenset({"x"})
+# Boole's rule. Its ends are drawn in, so that they stay on one side of a jump at a cut.
+_BOOLE_POINTS, _BOOLE_WEIGHTS = np.linspace(0, 1, 5).clip(1e-6, 1 - 1e-6), np.array([7, 32, 12, 32, 7]) / 90
+_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
+# A stretch that seems to hold a jump is cut into so many parts, at most so many times. Below this share it is rounding.
+_SPLITS, _ROUNDS, _ROUNDING = 16, 3, 1e-9
 
 
 def formulas_at(equation: Equation, t: float) -> list[Node]:
@@ -109,3 +117,57 @@ def cubic_weight(distance: Array) -> Array:
     """Of a node in cubic interpolation, up to two nodes away."""
     s = np.abs(distance)
     return (s - 1) * (s - 2) * np.where(s < 1, (s + 1) / 2, (3 - s) / 6)
+
+
+def _quadrature(function: Callable[[Array], Array], cuts: Array) -> tuple[Array, Array]:
+    """Points, and the function's mass at each. Jumps that lie between the cuts are closed in on."""
+    starts, lengths = cuts[:-1, None], np.diff(cuts)[:, None]
+    all_points, masses = [], []
+    for rounds_left in range(_ROUNDS, -1, -1):
+        points = starts + lengths * _BOOLE_POINTS
+        values = function(points.ravel()).reshape(points.shape)
+        steepest = np.abs(np.diff(values)).max(axis=1)
+        rough = np.abs(values @ _FOURTH_DIFFERENCE) > steepest / 2 + _ROUNDING * np.abs(values).max()
+        rough &= rounds_left > 0
+        all_points.append(points[~rough].ravel())
+        masses.append((lengths * _BOOLE_WEIGHTS * values)[~rough].ravel())
+        if not rough.any():
+            break
+        starts = (starts[rough] + lengths[rough] * np.arange(_SPLITS) / _SPLITS).reshape(-1, 1)
+        lengths = np.repeat(lengths[rough] / _SPLITS, _SPLITS, axis=0)
+    return np.concatenate(all_points), np.concatenate(masses)
+
+
+def spread(
+    walk: GaussianWalk | InterpolatedWalk,
+    level: int,
+    nodes: NDArray[np.intp],
+    function: Callable[[Array], Array],
+    marks: Array,
+    positive: bool,
+) -> Array:
+    """For consecutive nodes, the integral of a function against each one's weight in cubic interpolation.
+
+    If the weights must be `positive` they are those of linear interpolation: a right would clip a cubic's overshoot.
+    """
+
+    def of_index(indices: Array) -> Array:
+        return function(walk.states(level, indices[None])[0])
+
+    # The nodes of an `sde` are one move apart, so its walk may visit only every second one.
+    stride = 2 if isinstance(walk, InterpolatedWalk) else 1
+    reach, first = stride if positive else 2 * stride, int(nodes[0])
+    edges = np.arange(first - reach, nodes[-1] + reach + 1)
+    places = walk.indices(level, marks[None])[0]
+    points, masses = _quadrature(of_index, np.union1d(edges, places[(edges[0] < places) & (places < edges[-1])]))
+    cells, totals = np.floor(points).astype(int).clip(edges[0], edges[-2]), np.zeros(len(nodes) + 4 * reach)
+    for offset in range(1 - reach, 1 + reach):
+        distances = (points - cells - offset) / stride
+        shares = 1 - np.abs(distances) if positive else cubic_weight(distances)
+        totals += np.bincount(cells + offset - first + 2 * reach, masses * shares / stride, len(totals))
+    totals = totals[2 * reach : -2 * reach]
+    if isinstance(walk, InterpolatedWalk):
+        # Paths may rest on an end or an interface, and the gaps beside those are uneven.
+        uneven = np.abs(nodes[:, None] - [0, len(walk.x) - 1, *walk.interfaces]).min(axis=1) < UNPROJECTED_ENDS
+        totals[uneven] = of_index(nodes[uneven].astype(float)) if uneven.any() else 0.0
+    return totals

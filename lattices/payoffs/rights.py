@@ -1,11 +1,34 @@
-"""The rights to stop that hold at all times: the writer's to cancel, and the holder's to exercise."""
+"""The rights to stop that hold at all times: the writer's to cancel, and the holder's to exercise.
+
+The peaks, concave kinks and jumps of what a right gains in one dimension, where its owner may stop between nodes.
+
+A move that would pass such a stop may end there instead. It is then the likelier of the two moves, by as much as keeps
+the mean. Without this the error would be of the order of a move, and a narrow payoff would be missed altogether.
+"""
 
 from __future__ import annotations
 
 from typing import NamedTuple
 
-from fdbsde.formulas import Node
-from fdbsde.problem import Condition, Equation, Schedule
+import numpy as np
+
+from fdbsde.formulas import Array, Node, apply, component, evaluate, switches, tree, unroll
+from fdbsde.problem import Equation
+
+from ..trees import along
+from ..walks.gaussian import GaussianWalk
+from ..walks.kinks import Marks
+from ..walks.sde import InterpolatedWalk
+
+# Each stop is written out in the formula of a step, so there are at most so many.
+_MOST_STOPS = 8
+# At how many times a payoff's shape is looked at, and at how many points between two marks.
+_TIMES, _POINTS = 5, 1025
+# Slopes are measured over so many clearances, and changes below this share of the payoff are rounding.
+_SLOPE_CLEARANCES, _ROUNDING = 1e3, 1e-13
+# The columns of each stop in the timetable: the states from which the up move and the down move end on it, what it
+# pays, and half the difference between the values after the two moves, for each unit of Z.
+_FROM_BELOW, _FROM_ABOVE, _PAYS, _SWING, _COLUMNS = range(5)
 
 
 class Right(NamedTuple):
@@ -15,13 +38,85 @@ class Right(NamedTuple):
     gain: Node
 
 
-def continuous_rights(schedule: Schedule) -> list[Condition]:
-    """In the order in which they act, so that the holder's payoff stands."""
-    return [each for each in (schedule.ceiling, schedule.obstacle) if each and each.continuous]
-
-
 def rights(equation: Equation) -> list[Right]:
     """In the same order."""
     ceiling, obstacle = equation.schedule.ceiling, equation.schedule.obstacle
     writers = [Right(-1.0, -ceiling.payoff)] if ceiling else []
     return [*writers, Right(1.0, obstacle.payoff)] if obstacle and obstacle.continuous else writers
+
+
+def summits(equation: Equation, payoff: Node, marks: Array, t: float) -> Array:
+    """The marks where a payoff jumps or bends down, each on its higher side, and the peaks between them."""
+    if not len(marks):
+        return marks
+    clearance = equation.derived(Marks).clearance(marks)
+    x = marks + clearance * np.array([-_SLOPE_CLEARANCES, -1, 1, _SLOPE_CLEARANCES])[:, None]
+    far_below, below, above, far_above = paid = along(payoff, x, t=t)
+    rounding = _ROUNDING * np.abs(paid).max(axis=0)
+    jumps = np.abs(above - below) > np.abs(far_above - far_below) / 2 + rounding
+    bends = below + above - far_below - far_above > np.abs(far_above - far_below) / _SLOPE_CLEARANCES * 4 + rounding
+    kinks = np.where(jumps, np.where(below > above, x[1], x[2]), marks)[jumps | bends]
+    between = np.linspace(x[2, :-1], x[1, 1:], _POINTS)
+    heights = along(payoff, between, t=t)
+    peaked = heights.max(axis=0) > heights[[0, -1]].max(axis=0) + _ROUNDING * np.abs(heights).max(axis=0)
+    return np.union1d(kinks, between[heights.argmax(axis=0), np.arange(len(marks) - 1)][peaked])
+
+
+class Stops:
+    """`places` are the stops of a right that do not move. They are `complete` if it can have no others."""
+
+    def __init__(self, equation: Equation, right: Right) -> None:
+        self.right, self.places, self.complete = right, np.zeros(0), False
+        if equation.dimension > 1:
+            return
+        self._payoff = payoff = unroll(right.gain, 1)
+        marks = equation.derived(Marks).of(right.gain)
+        times = np.linspace(0, equation.maturity, _TIMES if "t" in payoff.variables else 1)
+        places = np.unique(np.concatenate([summits(equation, payoff, marks, t) for t in times]))
+        if len(places) <= _MOST_STOPS:
+            self.places = places
+            moving = any(len(switch.variables) > 1 for switch in switches([payoff], frozenset({"t", "x"})))
+            self.complete = len(marks) > 0 and not moving and all(node.op != "call" for node in payoff.walk())
+
+    @property
+    def width(self) -> int:
+        """Of its `columns`."""
+        return len(self.places) * _COLUMNS
+
+    def best_of(self, waiting: Node, first_column: int) -> Node:
+        """The owner's choice among waiting and heading for each stop. It reads y as the mean of the next level."""
+        x, z, best = component(tree.X, 0), component(tree.Z, 0), waiting
+        choice = "max" if self.right.sign > 0 else "min"
+        for k, place in enumerate(map(tree.number, self.places)):
+            column = first_column + k * _COLUMNS
+            low, high, pays, swing = (tree.scalar_input(column + each) for each in range(_COLUMNS))
+            below, move = apply("le", x, place), (high - low) / 2
+            # How far the other move lands from the stop.
+            gap = apply("where", below, high - x, x - low)
+            missed = apply("where", apply("lt", move, gap), 1 - move / gap, 0)
+            other = tree.Y + apply("where", below, -swing, swing) * z
+            passes = apply("where", below, apply("le", low, x), apply("le", x, high))
+            best = apply("where", passes, apply(choice, best, pays + missed * (other - pays)), best)
+        return best
+
+    def columns(self, walk: GaussianWalk | InterpolatedWalk) -> Array:
+        """What `best_of` reads, with a row for each level."""
+        table, lengths = np.zeros((walk.steps + 1, len(self.places), _COLUMNS)), np.diff(walk.times)
+        for rows, place in zip(table[:-1].swapaxes(0, 1), self.places, strict=True):
+            x = np.full(walk.steps, place)
+            if isinstance(walk, GaussianWalk):
+                shift, move = np.diff(walk.means[:, 0]), walk.time_change.root[0, 0] * walk.move
+            else:
+                middles = walk.times[:-1] + lengths / 2
+                drift, noise = (evaluate(node, t=middles, x=x[None]) for node in walk.model.formula.outputs)
+                shift, move = drift * lengths, noise * np.sqrt(lengths)
+            for column, back in ((_FROM_BELOW, shift + np.abs(move)), (_FROM_ABOVE, shift - np.abs(move))):
+                rows[:, column] = place * np.exp(-back) if walk.nodes.logarithmic else place - back
+            rows[:, _PAYS] = self.right.sign * along(self._payoff, x, t=walk.times[:-1])
+            rows[:, _SWING] = np.sign(move) * np.sqrt(lengths)
+        return table.reshape(walk.steps + 1, -1)
+
+
+def all_stops(equation: Equation) -> list[Stops]:
+    """Those of each of the `rights`."""
+    return [Stops(equation, right) for right in equation.derived(rights)]

@@ -21,7 +21,7 @@ from fdbsde.formulas import Array, Node, apply, component, derivative, substitut
 from fdbsde.kernels import Formula, Handle, call_formula, inner, kernel
 from fdbsde.problem import Equation
 
-from ..payoffs.conditions import within_rights
+from ..payoffs.smoothing import within_rights
 from ..walks.lamperti import at_controls, generator, sampled_controls, variance
 
 # What `march` returns, beside a level and a node.

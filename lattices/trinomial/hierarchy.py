@@ -23,14 +23,13 @@ from fdbsde.solving import (
     refine,
 )
 
+from ..errors.unseen import decision_at_start
 from ..greeks.extrapolation import Greeks, Refined, with_errors
 from ..greeks.free_boundary import beside_boundary, used_at_start
-from ..greeks.sensitivities import Outcome
-from ..greeks.staircases import dates_slide, has_jumps
-from ..hierarchy import decision_at_start
+from ..greeks.sensitivities import Outcome, dates_slide, has_jumps
 from ..payoffs.rights import rights
+from ..trees import along
 from ..walks.displacement import moving_dates
-from ..walks.kinks import along
 from ..walks.lamperti import Ruler, generator
 from .induction import Doubt, Induction
 from .layout import GROWTH, MOST_FIRST_STEPS, Anchors, size

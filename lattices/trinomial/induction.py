@@ -16,7 +16,8 @@ from fdbsde.problem import Domain, Equation, fault
 
 from ..failures import NotMonotone
 from ..payoffs.projection import formulas_at, marks_at
-from ..walks.kinks import Marks, along
+from ..trees import along
+from ..walks.kinks import Marks
 from ..walks.lamperti import Ruler
 from .branches import DONE, HELD, LINEAR, MIRRORED, TOO_STEEP, Branches, march, new_stencil
 from .layout import GROWTH, Anchors, Layout

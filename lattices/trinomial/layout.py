@@ -15,9 +15,9 @@ from fdbsde.formulas import JUMPS, Array, unroll
 from fdbsde.problem import Equation
 
 from ..payoffs.projection import marks_at
-from ..payoffs.rights import rights
-from ..payoffs.stops import summits
-from ..walks.kinks import Marks, along
+from ..payoffs.rights import rights, summits
+from ..trees import along
+from ..walks.kinks import Marks
 from ..walks.lamperti import Ruler, generator
 
 # The factor in steps from one lattice to the next.

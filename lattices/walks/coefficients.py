@@ -10,7 +10,7 @@ from fdbsde.formulas import Array, component, unroll
 from fdbsde.kernels import Formula, Handle, call_formula, kernel
 from fdbsde.problem import Domain, Equation
 
-from .windows import windows_of
+from ..trees import windows_of
 
 # All empirical. Nodes stop at this size, before their formulas overflow.
 _FURTHEST = 1e60

@@ -11,7 +11,6 @@ from fdbsde.formulas import (
     Array,
     Node,
     corners,
-    evaluate,
     has_stairs,
     narrow_marks,
     precision,
@@ -24,6 +23,7 @@ from fdbsde.formulas import (
 )
 from fdbsde.problem import Equation, GaussianDynamics
 
+from ..trees import along
 from .coefficients import Coefficients
 from .displacement import MIDDLE, extra_nodes, gaussian_shifts
 from .gaussian import LARGEST_LOG, TimeChange
@@ -36,12 +36,6 @@ _MOST_MARKS = 200
 # So many times the precision of a mark away, a point is surely on one side of it.
 _CLEAR = 20
 _STATE = frozenset({"x"})
-
-
-def along(node: Node, x: Array, **others: Array | float) -> Array:
-    """A scalar formula at the states x, of any shape. The other scalar inputs broadcast to that shape."""
-    inputs = {name: np.broadcast_to(value, x.shape).ravel() for name, value in others.items()}
-    return (evaluate(node, x=x.reshape(1, -1), **inputs) + np.zeros(x.size)).reshape(x.shape)
 
 
 def _scan(equation: Equation) -> Array:

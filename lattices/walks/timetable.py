@@ -16,10 +16,8 @@ import numpy as np
 from fdbsde.formulas import Array, Node
 from fdbsde.problem import Equation
 
-from ..payoffs.rights import continuous_rights
-from .averages import breaks, means
 from .gaussian import Walk
-from .windows import windowed_rate
+from .windows import breaks, means, windowed_rate
 
 # The columns.
 TIME = 0
@@ -48,7 +46,7 @@ def timetable(equation: Equation, walk: Walk, theta: float | None, averaged: Seq
     table[:, TIME] = walk.times
     table[:-1, LENGTH] = lengths
     table[:, SHIFT : SHIFT + walk.d] = walk.shifts
-    if continuous_rights(equation.schedule):
+    if equation.american or equation.schedule.ceiling:
         table[:, CONDITION] = CONTINUOUS_OBSTACLE
     table[walk.date_levels, CONDITION] = DATE
     # No step leads to level 0, so nothing is smoothed there.

@@ -1,29 +1,80 @@
 """Coefficients that do much within a short window in time.
 
 A step that holds the whole window stays as coarse on every lattice, so its error would not show between levels.
+
+Coefficients that switch or turn in time, averaged over each step, since levels cannot be placed at will.
 """
 
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+import functools
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, cancel_x, component, derivative, split_affine, tree, unroll
+from fdbsde.formulas import Array, Node, apply, cancel_x, component, derivative, evaluate, split_affine, tree, unroll
 from fdbsde.problem import Equation, GaussianDynamics, surveyed_times
 
-from ..trees import sparse_product, sparse_sum
-from .averages import breaks
+from ..trees import sparse_product, sparse_sum, windows_of
 
-# A stretch between two breaks is a window below this share of the maturity, the step of the coarsest lattice.
-_SHORT = 1 / 16
+_TIME = frozenset({"t"})
+# The number of Gauss points is empirical.
+_ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(12)
+# Into how many parts the stretch between two cuts is divided, so that a smooth bump is integrated to rounding.
+_PARTS = 8
 
 
-def windows_of(nodes: Sequence[Node], equation: Equation) -> Array:
-    """The start and the end of each, with shape (windows, 2)."""
-    edges = np.union1d(surveyed_times(nodes, equation.dynamics, equation.maturity), [0, equation.maturity])
-    return np.column_stack([edges[:-1], edges[1:]])[np.diff(edges) < _SHORT * equation.maturity]
+def breaks(equation: Equation) -> Array:
+    """The times at which a driver or the model switches or turns."""
+    diffusion = [entry for row in equation.dynamics.diffusion() for entry in row]
+    nodes = [*(each.driver for each in equation.components), equation.dynamics.drift, *diffusion]
+    return surveyed_times(nodes, equation.dynamics, equation.maturity)
+
+
+def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tuple[list[Node], list[Node]]:
+    """The formulas with their largest uneven parts in t alone read from the `scalars`, and those parts.
+
+    Part k is scalar number `first + k`, which the timetable fills with its average over each step.
+    """
+    parts: list[Node] = []
+    new: dict[Node, Node] = {}
+
+    @functools.cache
+    def is_uneven(node: Node) -> bool:
+        alone = node.variables == _TIME and not node.vector
+        return alone and len(surveyed_times([node], equation.dynamics, equation.maturity)) > 0
+
+    def average(part: Node) -> Node:
+        if part not in parts:
+            parts.append(part)
+        return tree.scalar_input(first + parts.index(part))
+
+    def replaced(node: Node) -> Node:
+        return average(node) if is_uneven(node) else new[node]
+
+    for node in tree.walk(roots):
+        if node.variables <= _TIME:
+            new[node] = node
+        elif node.op == "where" and is_uneven(node.args[0]):
+            share, (on, off) = average(apply("where", node.args[0], 1, 0)), map(replaced, node.args[1:])
+            # A branch need not be finite where it is not taken.
+            new[node] = apply("where", share, share * on, 0) + apply("where", 1 - share, (1 - share) * off, 0)
+        else:
+            new[node] = tree.rebuild(node, tuple(map(replaced, node.args)))
+    return [replaced(root) for root in roots], parts
+
+
+def means(part: Node, edges: Array, cuts: Array) -> Array:
+    """Of a formula in t between increasing edges, by a Gauss rule on each side of the cuts."""
+    points = np.union1d(np.union1d(edges, cuts), np.linspace(cuts[:-1], cuts[1:], _PARTS + 1)[1:-1])
+    lengths, cells = np.diff(points), np.searchsorted(edges, points[:-1], "right") - 1
+    # Nodes crowd toward each end, where a margin's square root is singular.
+    shares, weights = (1 + np.sin(_ABSCISSAE * np.pi / 2)) / 2, _WEIGHTS * np.cos(_ABSCISSAE * np.pi / 2)
+    t = (points[:-1, None] + lengths[:, None] * shares).ravel()
+    values, weights = evaluate(part, t=t).ravel(), np.outer(lengths, weights).ravel()
+    cells = np.repeat(cells, len(shares))
+    # Dividing by the same sum keeps the mean of an indicator at exactly 0 or 1 away from the cuts.
+    return np.bincount(cells, weights * values) / np.bincount(cells, weights)
 
 
 def _linear_coefficient(driver: Node, unknown: tuple[str, int | None]) -> Node:
