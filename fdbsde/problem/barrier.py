@@ -41,7 +41,7 @@ class Barrier(Term):
     dates: Any = "continuous"
 
     def condition(self, scope: Scope, terminal: Node) -> KnockOut:
-        """For a knock-in too, it says where and when the barrier is touched."""
+        """The barrier as a `KnockOut`. For a knock-in, that only says where and when the barrier is touched."""
         require_choice("barrier.kind", self.kind, ["out", "in"])
         continuous = self.dates == "continuous"
         dates = (scope.maturity,) if continuous else read_dates(scope, "barrier.dates", self.dates, "continuous")
@@ -57,7 +57,7 @@ class Barrier(Term):
         return level
 
     def _room(self, scope: Scope) -> Node:
-        """The distance from `on` to the nearer level; not positive once it is touched."""
+        """The signed distance from `on` to the nearer level, which is 0 or less at and beyond the barrier."""
         on = scope.scalar("barrier.on", self.on, "x")
         lower, upper = self._level(scope, "lower"), self._level(scope, "upper")
         if lower is None and upper is None:

@@ -37,7 +37,10 @@ class Cancel(Term):
 
 
 def require_ordered_payoffs(conditions: list[Condition], maturity: float, dynamics: Dynamics) -> None:
-    """Refuse a cancellation payoff that is seen below the holder's at a likely state. Elsewhere the holder's stands."""
+    """Refuse a cancellation payoff that is below the exercise payoff at a likely state.
+
+    Only a sample of states and times is checked. If the two cross elsewhere, the exercise payoff prevails there.
+    """
     obstacle = first_of(Obstacle, conditions)
     ceiling = first_of(Ceiling, conditions)
     if obstacle is None or ceiling is None:
@@ -45,7 +48,7 @@ def require_ordered_payoffs(conditions: list[Condition], maturity: float, dynami
     schedule = Schedule(conditions, maturity)
     (near, *_), (low, *_), (high, *_) = likely_points(dynamics, schedule.maturity)
     x = np.vstack([dynamics.start, np.linspace(low, near, 32), np.linspace(near, high, 32)]).T
-    for t in _shared_times(schedule, obstacle, ceiling):
+    for t in _times_of_both_rights(schedule, obstacle, ceiling):
         held, paid = (evaluate(each.payoff, t=t, x=x) + 0 * x[0] for each in (obstacle, ceiling))
         for k in np.flatnonzero(paid < held - 1e-12 * np.abs(held)):
             raise InputError(
@@ -54,8 +57,8 @@ def require_ordered_payoffs(conditions: list[Condition], maturity: float, dynami
             )
 
 
-def _shared_times(schedule: Schedule, obstacle: Obstacle, ceiling: Ceiling) -> list[float]:
-    """At most a few dozen of those at which both rights can be used."""
+def _times_of_both_rights(schedule: Schedule, obstacle: Obstacle, ceiling: Ceiling) -> list[float]:
+    """A sample of at most a few dozen times at which both exercise and cancellation are allowed."""
     if obstacle.continuous and ceiling.continuous:
         return np.linspace(0, schedule.maturity, 17).tolist()
     dates = [date for date in (*schedule.dates, schedule.maturity) if {obstacle, ceiling} <= set(schedule.at(date))]

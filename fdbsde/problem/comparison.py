@@ -1,7 +1,8 @@
-"""Bounds on the value that follow from the payoffs and the driver alone, by the comparison theorem.
+"""Bounds on the value that follow from the payoffs and the driver alone, by the comparison theorem for BSDEs.
 
-A function of t alone has Z = 0. So u lies below the solution of U' = -sup over x of f(t, x, U, 0) that starts from the
-largest payoff, and above its mirror image. With f(t, x, y, 0) between lines in y, these have closed forms.
+A function of t alone has Z = 0. So u lies below the solution of the ODE U' = -sup over x of f(t, x, U, 0) that ends at
+the largest payoff, and above the like ODE with the infimum and the smallest payoff. Interval arithmetic bounds f(t, x,
+y, 0) by lines in y, for which the ODEs have closed forms.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from .domain import Domain
 from .equation import Equation
 
 _UNBOUNDED = (-math.inf, math.inf)
-_OPAQUE = (*tree.JUMPS, "eq", "where", "call")
+_WITHOUT_SLOPE = (*tree.JUMPS, "eq", "where", "call")
 
 
 def comparison_bounds(equation: Equation) -> tuple[float, float]:
@@ -36,15 +37,15 @@ def comparison_bounds(equation: Equation) -> tuple[float, float]:
         return _UNBOUNDED
     driver = equation.controlled_noise.driver if equation.controlled_noise else equation.driver
     source = value_range(driver, **boxes, y=(0, 0))
-    if any(node.op in _OPAQUE and "y" in node.variables for node in driver.walk()):
+    if any(node.op in _WITHOUT_SLOPE and "y" in node.variables for node in driver.walk()):
         return _UNBOUNDED
     slopes = value_range(gradient(driver, equation.dimension, "y"), **boxes) if "y" in driver.variables else (0.0, 0.0)
     maturity = equation.maturity
-    return -_ceiling(-least, -source[0], slopes, maturity), _ceiling(most, source[1], slopes, maturity)
+    return -_ode_upper_bound(-least, -source[0], slopes, maturity), _ode_upper_bound(most, source[1], slopes, maturity)
 
 
-def _ceiling(terminal: float, source: float, slopes: tuple[float, float], maturity: float) -> float:
-    """A bound on U(0), where -U' <= source + slope U for some slope in a range, and U(T) <= terminal."""
+def _ode_upper_bound(terminal: float, source: float, slopes: tuple[float, float], maturity: float) -> float:
+    """An upper bound on U(0), given U(T) <= terminal and -U' <= source + slope U for a slope within `slopes`."""
     with np.errstate(over="ignore"):
         fastest, slowest = np.exp(max(slopes[1], 0) * maturity), np.exp(min(slopes[0], 0) * maturity)
     if terminal <= 0 and source <= 0:

@@ -69,7 +69,7 @@ class Condition:
 
 
 @dataclass(frozen=True, eq=False)
-class Payment(Condition):
+class CashFlow(Condition):
     """An amount that is added to u."""
 
     def named_formulas(self) -> dict[str, Node]:

@@ -1,4 +1,4 @@
-"""An equation with the conditions of its contract: in its schedule, in its terminal function, and as a knock-in."""
+"""Adds a contract's conditions to an equation: to its schedule, to its terminal function, and as a knock-in."""
 
 from __future__ import annotations
 
@@ -19,22 +19,26 @@ _VANILLA = "vanilla"
 
 
 def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: bool) -> Equation:
-    """`plain` has no schedule yet, and its terminal function may still read t."""
+    """The equation `plain` with these conditions. `knocks_in` says that the barrier among them is a knock-in.
+
+    `plain` has no schedule yet, and its terminal function may still read t. A barrier that the start has already
+    touched is settled here, with a note to the user.
+    """
     conditions = with_jump_dates(conditions, plain.dynamics, plain.maturity)
     conditions = _within_domain(plain, conditions)
     barrier = first_of(KnockOut, conditions)
     if barrier is None:
-        return _scheduled(plain, conditions)
+        return _with_schedule(plain, conditions)
     others = [each for each in conditions if each is not barrier]
     watched = barrier.continuous or 0 in barrier.dates
     if not watched or evaluate(barrier.room, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
-        return _waiting(plain, others, barrier) if knocks_in else _scheduled(plain, conditions)
+        return _with_knock_in(plain, others, barrier) if knocks_in else _with_schedule(plain, conditions)
     note = "the start is at or beyond the barrier, which counts as touched already"
     if knocks_in:
-        return dataclasses.replace(_scheduled(plain, others), notes=(f"{note}, so this is the value without it",))
+        return dataclasses.replace(_with_schedule(plain, others), notes=(f"{note}, so this is the value without it",))
     # With no time to run, every method answers with the terminal function.
     ended = dataclasses.replace(plain.with_own(terminal=barrier.rebate, driver=tree.ZERO), maturity=0.0)
-    return dataclasses.replace(_scheduled(ended, []), notes=(f"{note}, so this is the rebate",))
+    return dataclasses.replace(_with_schedule(ended, []), notes=(f"{note}, so this is the rebate",))
 
 
 def _within_domain(plain: Equation, conditions: list[Condition]) -> list[Condition]:
@@ -46,7 +50,8 @@ def _within_domain(plain: Equation, conditions: list[Condition]) -> list[Conditi
     return [dataclasses.replace(each, state=domain.clipped(each.state)) if each.state else each for each in conditions]
 
 
-def _scheduled(plain: Equation, conditions: list[Condition]) -> Equation:
+def _with_schedule(plain: Equation, conditions: list[Condition]) -> Equation:
+    """The equation with these conditions as its schedule, and those at maturity in its terminal function."""
     schedule, terminal = Schedule(conditions, plain.maturity), plain.terminal
     for condition in schedule.at(plain.maturity):
         terminal = condition.at_maturity(terminal)
@@ -57,14 +62,15 @@ def _at(t: float, formula: Node) -> Node:
     return substitute(formula, {"t": tree.number(t)})
 
 
-def _waiting(plain: Equation, conditions: list[Condition], barrier: KnockOut) -> Equation:
-    """A knock-in as two components: the vanilla, and the contract that becomes it at the touch.
+def _with_knock_in(plain: Equation, conditions: list[Condition], barrier: KnockOut) -> Equation:
+    """A knock-in as two components: the vanilla, and the contract that becomes the vanilla at the touch.
 
-    Until then, events move the state but pay nothing. Under a nonlinear driver the value is not the vanilla less the
-    knock-out.
+    Until the touch, events move the state but pay nothing. In-out parity is not used, since under a nonlinear driver
+    the value is not the vanilla less the knock-out.
     """
-    vanilla, maturity = _scheduled(plain, conditions), plain.maturity
+    vanilla, maturity = _with_schedule(plain, conditions), plain.maturity
     moves: list[Condition] = [dataclasses.replace(each, update=tree.Y) for each in conditions if each.state]
+    # This changes nothing, but makes solvers stop at the dates of the vanilla and of the barrier.
     pauses = Condition(tree.Y, tuple(sorted({*vanilla.schedule.dates, *barrier.dates})))
 
     def by_touch(untouched: Node, touched: Node) -> Node:
@@ -73,8 +79,8 @@ def _waiting(plain: Equation, conditions: list[Condition], barrier: KnockOut) ->
     last = barrier.rebate
     if barrier.continuous and any(maturity in each.dates for each in moves):
         # An event at maturity may itself carry the state across.
-        last = by_touch(last, _scheduled(plain, [each for each in conditions if each.continuous]).terminal)
-    waiting = _scheduled(plain.with_own(terminal=last), [*moves, pauses])
+        last = by_touch(last, _with_schedule(plain, [each for each in conditions if each.continuous]).terminal)
+    waiting = _with_schedule(plain.with_own(terminal=last), [*moves, pauses])
     terminal = by_touch(waiting.terminal, vanilla.terminal) if maturity in barrier.dates else waiting.terminal
     readings = (Reading(_VANILLA, tree.Y, features.KNOCK_IN),)
     own = dataclasses.replace(waiting.own, terminal=terminal, readings=readings, knock_in=KnockIn(barrier, 0))

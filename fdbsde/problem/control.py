@@ -21,6 +21,8 @@ from .frozen import Frozen, freeze
 
 
 class Ranges(NamedTuple):
+    """The `names` of the m control variables, and the ends `low` and `high` (m,) of their ranges."""
+
     names: tuple[str, ...]
     low: Array
     high: Array
@@ -28,7 +30,9 @@ class Ranges(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Control(Frozen):
-    """u_t + goal over the variables of (Lu + f) = 0. They may stand in the model's coefficients and in the driver.
+    """Makes u solve the Hamilton-Jacobi-Bellman equation u_t + max (Lu + f) = 0, or the one with min.
+
+    The optimum is over the `variables`, which may stand in the model's coefficients and in the driver.
 
     Parameters
     ----------
@@ -68,17 +72,24 @@ class Control(Frozen):
 
 
 def hessian(i: int, j: int, dimension: int) -> Node:
-    """A second derivative of u, as a variable."""
+    """The variable for the second derivative of u in x[i] and x[j]."""
     return tree.variable("hessian", min(i, j) * dimension + max(i, j))
 
 
 @dataclass(frozen=True, eq=False)
 class Controls:
-    """The controlled problem, whose `dynamics` and `driver` read the variable `control`. `sign` is 1 to maximise.
+    """A controlled problem, resolved into formulas.
 
-    The equation's own dynamics are `plain`, those at one admissible control: the one with most noise at the start, and
-    with the drift that leads where most is earned. If the controls are not `in_noise`, its driver is the `hamiltonian`
-    at its optimum. `reach` (2, d) is how far a control can take the state down and up, for a price in its logarithm.
+    Unless the controls are `in_noise`, the equation's own driver is the `hamiltonian` at its optimum, and solvers need
+    nothing from here.
+
+    Attributes
+    ----------
+    sign : 1 to maximise, and -1 to minimise.
+    dynamics, driver : the model and f, as formulas that read the variable `control`.
+    plain : the dynamics at one fixed control, which are the equation's own. That control has the most noise at the
+        start, and the drift that leads to where most is earned.
+    reach : shape (2, d). How far a control can take the state down and up; for a price, in its logarithm.
     """
 
     ranges: Ranges
@@ -90,11 +101,15 @@ class Controls:
 
     @functools.cached_property
     def in_noise(self) -> bool:
+        """Whether the diffusion depends on a control, which makes the equation nonlinear in the Hessian."""
         return bool(controls_in(self.dynamics.noise_formulas()))
 
     @functools.cached_property
     def hamiltonian(self) -> Node:
-        """Lu + f less the plain drift's term. If not `in_noise`, less the diffusion's term too, which then is known."""
+        """The part of Lu + f that is optimised: f + (drift - plain drift) . grad u.
+
+        If the controls are `in_noise`, it also has the term sigma sigma^T : D2 u / 2.
+        """
         d, driver = len(self.plain.start), self.driver
         if "control" in self.dynamics.drift.variables:
             driver = driver + tree.reduce("sum", (self.dynamics.drift - self.plain.drift) * GRAD)
@@ -107,6 +122,7 @@ class Controls:
         return unroll(substitute(driver, {"z": Node("stack", tuple(z), vector=True)}) + second, d)
 
     def extreme(self, formula: Node, sign: float) -> Optimum:
+        """The maximum of a formula over the controls for `sign` 1, or its minimum for -1."""
         return optimum(formula, len(self.plain.start), self.ranges.low, self.ranges.high, sign)
 
     @functools.cached_property
@@ -122,7 +138,10 @@ class Controls:
         return with_controls(formula, self.policy)
 
     def chosen(self, t: Array, x: Array, u: Array, z: Array, delta: Array, gamma: Array) -> tuple[Array, Array]:
-        """The optimal controls (m, n) and Z (n, d), from the solution at n points; NaN if it lacks an input."""
+        """The optimal controls (m, n) and Z (n, d) at n points. They are NaN where an input that they need is.
+
+        t and u are (n,); x, z and delta are (n, d); gamma is (n, d, d).
+        """
         variables: dict[str, Any] = {"t": t, "x": x.T, "y": u, "z": z.T, "grad": delta.T}
         second = gamma.reshape(len(u), -1).T
         controls = np.array([evaluate(each, **variables, hessian=second) + np.zeros(len(u)) for each in self.policy])
@@ -135,7 +154,10 @@ class Controls:
 
 
 def plain_controls(ranges: Ranges, dynamics: Dynamics, maturity: float) -> Array:
-    """Each at the end with most noise at the start if it is in the noise, and otherwise as near 0 as it can be."""
+    """The default fixed controls (m,), from which `excursions` looks for better ones.
+
+    A control in the diffusion is at the end of its range with more variance at the start. Any other is nearest to 0.
+    """
     values, times = np.clip(0.0, ranges.low, ranges.high), np.linspace(0, maturity, 17)
     if not (in_noise := sorted(controls_in(dynamics.noise_formulas()))):
         return values

@@ -26,7 +26,7 @@ def lower_root(matrix: Array) -> Array:
 
 
 class Correlation:
-    """One number for every pair, or a matrix. Entries may depend on t."""
+    """A checked correlation matrix, given as one number for all pairs or in full. Entries may depend on t."""
 
     def __init__(self, scope: Scope, value: Any) -> None:
         self._dimension = d = scope.dimension
@@ -45,7 +45,7 @@ class Correlation:
             scope.require_range(_KEY, value, part, -1 - _ROUNDING, 1 + _ROUNDING)
         self.constant = all(part.constant for part in parts)
         if any("control" in part.variables for part in parts):
-            return  # It is checked at values of the controls.
+            return  # The problem is resolved again at fixed controls, and checked then.
         for t in [0.0] if self.constant else np.linspace(0, scope.maturity, 33):
             self._check(value, t)
         if self._common is not None and not self.constant and d > 2:
@@ -85,7 +85,7 @@ class Correlation:
         return tree.ONE if i == j else self._common or tree.component(self._rows[i], j)
 
     def factor_trees(self) -> list[list[Node]]:
-        """The same factor, as formulas in t."""
+        """The lower Cholesky factor, as d rows of d formulas in t."""
         d = self._dimension
         lower = [[tree.ZERO] * d for _ in range(d)]
         numbers = self.factor(0.0) if self.constant else np.zeros(0)

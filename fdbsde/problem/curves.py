@@ -43,6 +43,8 @@ class Curve(Frozen):
 
 @dataclass(frozen=True)
 class NamedCurve(Definition):
+    """A `Curve` under its name in the problem, which becomes a formula in t when a formula names it."""
+
     name: str
     curve: Curve
 
@@ -61,9 +63,9 @@ class NamedCurve(Definition):
         if len(values) != len(times):
             raise InputError(f"{key} has {len(times)} times and {len(values)} values; give one value for each time")
         if curve.kind == "linear":
-            return _joined(times, values)
+            return _piecewise_linear(times, values)
         if curve.kind == "steps":
-            return _held(times, values)
+            return _piecewise_constant(times, values)
         if curve.kind == "zero-rates":
             warn_of_percentage(f"{key}.values", values, RATE)
         # No interval lies between two days that share a time, so the later quote stands for both.
@@ -85,12 +87,12 @@ def _increasing(scope: Scope, key: str, value: Any) -> Array:
     return found
 
 
-def _joined(times: Array, values: Array) -> Node:
+def _piecewise_linear(times: Array, values: Array) -> Node:
     return tree.table(Table(times, values), TIME) if np.ptp(values) else tree.number(values[0])
 
 
-def _held(starts: Array, values: Array) -> Node:
-    """Each value from its start until the next, and the first before that too."""
+def _piecewise_constant(starts: Array, values: Array) -> Node:
+    """The formula in t that holds each value from its start until the next. The first also holds before."""
     changes = np.flatnonzero(np.diff(values, prepend=np.nan))
     starts, values = starts[changes], values[changes]
     if len(values) == 1:
@@ -100,7 +102,10 @@ def _held(starts: Array, values: Array) -> Node:
 
 
 def _forward(key: str, kind: str, times: Array, quotes: Array) -> Node:
-    """The flat pieces whose integral, or that of whose square, meets each quote at its tenor."""
+    """The piecewise constant forward rate or volatility that reproduces the quotes at their tenors.
+
+    Between tenors, the forward rate is the slope of t r(t), and the squared forward volatility that of t sigma(t)^2.
+    """
     if kind == "implied-volatilities" and quotes.min() < 0:
         raise InputError(f"{key}.values has the volatility {quotes.min():g}; it must be at least 0")
     if not np.ptp(quotes) or not times[1:].any():
@@ -111,17 +116,18 @@ def _forward(key: str, kind: str, times: Array, quotes: Array) -> Node:
     rises = np.diff(totals, prepend=0)
     starts, rates = np.append(0.0, times[:-1]), rises / np.diff(times, prepend=0)
     if kind == "zero-rates":
-        return _held(starts, rates)
+        return _piecewise_constant(starts, rates)
     for k in np.flatnonzero(rises < -_ROUNDING * totals):
         raise InputError(
             f"{key}.values: the total variance falls from {totals[k - 1]:.6g} at t = {times[k - 1]:g} to "
             f"{totals[k]:.6g} at t = {times[k]:g}, which is an arbitrage; the later volatility must be at least "
             f"{np.sqrt(totals[k - 1] / times[k]):.6g}"
         )
-    return _held(starts, np.sqrt(np.maximum(rates, 0)))
+    return _piecewise_constant(starts, np.sqrt(np.maximum(rates, 0)))
 
 
 def _surface(scope: Scope, key: str, times: Array, curve: Curve) -> Node:
+    """The bilinear interpolation of a surface's values, as a formula in t and x[0]."""
     states, rows = _increasing(scope, f"{key}.states", curve.states), scope.dereference(curve.values)
     if len(states) > _MOST_STATES:
         raise InputError(f"{key}.states has {len(states)} entries; thin them to {_MOST_STATES} or fewer")
@@ -131,4 +137,6 @@ def _surface(scope: Scope, key: str, times: Array, curve: Curve) -> Node:
             f"{key}.values must have {len(times)} rows, one for each time, of {len(states)} values, one for each state"
         )
     values = np.array([_numbers(scope, f"{key}.values", row) for row in rows])
-    return piecewise.interpolation(tree.component(tree.X, 0), states, [_joined(times, column) for column in values.T])
+    return piecewise.interpolation(
+        tree.component(tree.X, 0), states, [_piecewise_linear(times, column) for column in values.T]
+    )

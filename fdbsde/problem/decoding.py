@@ -1,4 +1,4 @@
-"""A problem file as people save it, in any usual encoding and letter case, to its tables."""
+"""Reads a problem file into TOML tables, in any usual encoding and with keys in any letter case."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from typing import Any
 from ..errors import InputError, shown
 
 MAX_FILE_BYTES = 10_000_000
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -32,6 +32,7 @@ _WORDS = {
 
 
 def _decoded(path: Path) -> str:
+    """The text of a file, with its line ends as LF."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_FILE_BYTES + 1)
@@ -39,7 +40,7 @@ def _decoded(path: Path) -> str:
         raise InputError(f"{path} cannot be read: {error.strerror}") from None
     if len(data) > MAX_FILE_BYTES:
         raise InputError(f"{path} is larger than {MAX_FILE_BYTES // 10**6} MB; is it a problem file?")
-    encodings = [name for mark, name in _MARKS.items() if data.startswith(mark)][:1]
+    encodings = [name for mark, name in _BYTE_ORDER_MARKS.items() if data.startswith(mark)][:1]
     if not encodings and 0 in data[:2]:  # UTF-16 without its mark: a file starts in ASCII.
         encodings = ["utf-16-le" if data[0] else "utf-16-be"]
     # Only a title, a comment or a name can be misread under a wrong code page, never a number.
@@ -52,6 +53,7 @@ def _decoded(path: Path) -> str:
 
 
 def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """A guess at how to correct the line on which the TOML parser failed."""
     place = re.search(r"at line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1 if place else -1]
     bare = re.sub(r'"[^"]*"|#.*', "", line)
@@ -64,18 +66,23 @@ def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
     return "formulas, words and percentages need quotes"
 
 
-def _folded(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
-    """Keys and the format's words in lower case. The `names` of parameters, and curves and controls, keep theirs."""
+def _lower_cased(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
+    """A table with its keys and the format's own words in lower case.
+
+    The names of parameters, curves and controls keep their case. `names` are those of the parameters.
+    """
     found: dict[str, Any] = {}
     for key, value in table.items():
         if (lower := key.strip().lower()) in found:
             raise InputError(f"the key {shown(lower)} stands twice, in different letter cases; keep one")
         if lower == "curves" and isinstance(value, dict):
-            value = {name: _folded(each, names) if isinstance(each, dict) else each for name, each in value.items()}
+            value = {
+                name: _lower_cased(each, names) if isinstance(each, dict) else each for name, each in value.items()
+            }
         elif lower == "events" and isinstance(value, list):
-            value = [_folded(each, names) if isinstance(each, dict) else each for each in value]
+            value = [_lower_cased(each, names) if isinstance(each, dict) else each for each in value]
         elif isinstance(value, dict) and lower not in ("parameters", "variables"):
-            value = _folded(value, names)
+            value = _lower_cased(value, names)
         elif isinstance(value, str) and not (lower == "dates" and value in names):
             word = re.sub(r"[ _]", "-", value.strip().lower())
             value = word if word in _WORDS.get(lower, "").split() else value
@@ -84,6 +91,7 @@ def _folded(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
 
 
 def read_tables(path: Path) -> dict[str, Any]:
+    """The contents of a problem file as nested dictionaries. Raises InputError if it is not readable TOML."""
     text = _decoded(path)
     try:
         document = tomllib.loads(text)
@@ -92,4 +100,4 @@ def read_tables(path: Path) -> dict[str, Any]:
     except ValueError:
         raise InputError(f"{path} has a whole number of thousands of digits; write it with an exponent") from None
     given = (value for key, value in document.items() if key.lower() == "parameters" and isinstance(value, dict))
-    return _folded(document, frozenset(next(given, {})))
+    return _lower_cased(document, frozenset(next(given, {})))

@@ -20,8 +20,8 @@ from .conditions import Ceiling, Condition, Obstacle, Role
 from .dynamics import Dynamics
 from .schedule import DATE_ROUNDING
 
-# A formula is read so many times the precision of a root to either side of it, which is within `DATE_ROUNDING`.
-_SIDE = 4
+# One-sided limits are taken this many root precisions away from a time, which is still within `DATE_ROUNDING`.
+_OFFSET = 4
 # A Python function jumps if it changes this many times as much across a time as over the same span beside it.
 _STEEPER = 1e3
 
@@ -33,8 +33,8 @@ def with_jump_dates(conditions: list[Condition], dynamics: Dynamics, maturity: f
     found = []
     for condition in conditions:
         if condition.continuous and "t" in condition.update.variables:
-            # After an event the state is another, which a right that has just lapsed must not see.
-            condition = _with_last_chance(condition, known[~_near(known, np.array(events), maturity)], maturity)
+            # Events' dates are left out: a right that has just lapsed must not see the state after the event.
+            condition = _with_left_limit(condition, known[~_near(known, np.array(events), maturity)], maturity)
             times = _jump_times(condition.update, dynamics, maturity)
             times = np.union1d(times, _single_instants(condition.update, maturity))
             times = times[~_near(times, known, maturity)]
@@ -49,22 +49,28 @@ def _near(times: Array, dates: Array, maturity: float) -> NDArray[np.bool_]:
     return distances <= DATE_ROUNDING * maturity
 
 
-def _steps(formula: Node) -> list[Node]:
+def _steps_in_time(formula: Node) -> list[Node]:
+    """The comparisons and floors in a formula that depend on t alone."""
     return [node for node in formula.walk() if node.op in tree.JUMPS and node.variables == {"t"}]
 
 
-def _with_last_chance(right: Condition, dates: Array, maturity: float) -> Condition:
-    """If a right's payoff has jumped by one of the dates, as with `t < T`, it can also be had as it was just before."""
+def _with_left_limit(right: Condition, dates: Array, maturity: float) -> Condition:
+    """A right whose payoff is the better of its value and its left limit in time, where it jumps at a date.
+
+    A payoff with the factor `t < T` is 0 at T, but the right could have been used an instant before.
+    """
     if not isinstance(right, Obstacle | Ceiling):
         return right
-    side = _SIDE * float(precision(maturity, maturity))
+    offset = _OFFSET * float(precision(maturity, maturity))
     dates = dates[dates > 0]
     jumped = [
-        step for step in _steps(right.payoff) if np.any(evaluate(step, t=dates) != evaluate(step, t=dates - side))
+        step
+        for step in _steps_in_time(right.payoff)
+        if np.any(evaluate(step, t=dates) != evaluate(step, t=dates - offset))
     ]
     if not jumped:
         return right
-    earlier = tree.replace_nodes(right.payoff, {step: substitute(step, {"t": tree.TIME - side}) for step in jumped})
+    earlier = tree.replace_nodes(right.payoff, {step: substitute(step, {"t": tree.TIME - offset}) for step in jumped})
     if right.role is Role.EXERCISE:
         return Obstacle.below(apply("max", right.payoff, earlier), right.dates, continuous=True)
     return Ceiling.above(apply("min", right.payoff, earlier), right.dates, continuous=True)
@@ -72,12 +78,12 @@ def _with_last_chance(right: Condition, dates: Array, maturity: float) -> Condit
 
 def _jump_times(formula: Node, dynamics: Dynamics, maturity: float) -> Array:
     """The last time before each jump at which a formula still has its old value, in order and inside (0, T)."""
-    steps = _steps(formula)
+    steps = _steps_in_time(formula)
     calls = [node for node in formula.walk() if node.op == "call" and "t" in node.variables]
     times = np.union1d(break_times(steps, maturity), surveyed_times(calls, dynamics, maturity) if calls else [])
     if not len(times):
         return times
-    side = _SIDE * precision(times, maturity)
+    offset = _OFFSET * precision(times, maturity)
     states = [state for state, *_ in likely_points(dynamics, maturity)] if calls else []
 
     def values(t: Array) -> Array:
@@ -85,11 +91,11 @@ def _jump_times(formula: Node, dynamics: Dynamics, maturity: float) -> Array:
         rows += [evaluate(node, t=t, x=np.tile(state[:, None], len(t))) for node in calls for state in states]
         return np.vstack(rows)
 
-    earlier, before, here, after = (values(times + k * side) for k in (-3, -1, 0, 1))
+    earlier, before, here, after = (values(times + k * offset) for k in (-3, -1, 0, 1))
     rise = np.abs(after - before)
     jumps = rise > _STEEPER * (np.abs(before - earlier) + np.spacing(np.abs(before)))
     has_jumped = (jumps & (np.abs(here - before) > rise / 2)).any(axis=0)
-    last = np.where(has_jumped, times - side, times)[jumps.any(axis=0)]
+    last = np.where(has_jumped, times - offset, times)[jumps.any(axis=0)]
     return inside(last[np.diff(last, prepend=-np.inf) > DATE_ROUNDING * maturity], maturity)
 
 

@@ -1,4 +1,4 @@
-"""Where the state can be, and what its noise does there. Every family asks here, and only what is proved counts."""
+"""Where the state can go, and at which of its bounds the noise vanishes. All families use this one analysis."""
 
 from __future__ import annotations
 
@@ -20,14 +20,17 @@ _JUST_INSIDE = 1e-30
 
 
 class Domain:
-    """The declared range of the state, with `lower` raised to 0 for each coordinate that cannot cross 0.
+    """The range of the state, `lower` and `upper` (d,): as declared, but from 0 where a coordinate cannot cross 0.
 
-    `drifts` stands in for the model's, for a solver that has merged a part of the driver into them. With
-    `stops_events`, a coordinate with noise keeps the bound 0 wherever an event sends it: the event is to stop there.
+    Parameters
+    ----------
+    drifts : replaces the model's drift, for a solver that has moved a part of the driver into it.
+    stops_events : whether events will be clipped to the domain. A coordinate with noise then keeps the bound 0 even if
+        an event would send it below.
     """
 
     def __init__(self, equation: Equation, drifts: Sequence[Node] | None = None, stops_events: bool = False) -> None:
-        # What holds must hold under every control.
+        # The bounds must hold under every control.
         self._dynamics = dynamics = equation.control.dynamics if equation.control else equation.dynamics
         self._controls: dict[str, Any] = {"control": equation.control.ranges[1:]} if equation.control else {}
         drifts = None if equation.control else drifts
@@ -35,39 +38,39 @@ class Domain:
         self.lower, self.upper = dynamics.lower, dynamics.upper
         self._stops_events = stops_events
         self._moves = [each.state for each in equation.schedule.conditions if each.state]
-        self._quiet: dict[tuple[int, float], bool] = {}
+        self._noiseless: dict[tuple[int, float], bool] = {}
         if isinstance(dynamics, GaussianDynamics):
             return
-        # Coordinates may keep each other positive, so all are supposed to be, until those left bear that out.
-        supposed = np.flatnonzero((dynamics.lower < 0) & (dynamics.start >= 0) & (dynamics.upper > 0)).tolist()
+        # Coordinates may keep each other positive. So assume that all are, and drop those that fail until none does.
+        assumed = np.flatnonzero((dynamics.lower < 0) & (dynamics.start >= 0) & (dynamics.upper > 0)).tolist()
         while True:
-            self.lower = np.where(np.isin(np.arange(self._d), supposed), 0.0, dynamics.lower)
-            kept = [k for k in supposed if self._held(k, drifts[k] if drifts else component(dynamics.drift, k))]
-            if kept == supposed:
+            self.lower = np.where(np.isin(np.arange(self._d), assumed), 0.0, dynamics.lower)
+            kept = [k for k in assumed if self._keeps_sign(k, drifts[k] if drifts else component(dynamics.drift, k))]
+            if kept == assumed:
                 break
-            supposed = kept
+            assumed = kept
 
     @property
     def boxes(self) -> dict[str, Box]:
-        """All times and states, for `proofs`."""
+        """The ranges of t, x and any controls, as the functions of `formulas.proofs` take them."""
         return {"t": (0.0, self._maturity), "x": (self.lower, self.upper), **self._controls}
 
     @property
     def interior(self) -> dict[str, Box]:
-        """The same without the walls."""
+        """The `boxes` without t = 0 and without the finite bounds of the state."""
         lower = np.nextafter(self.lower + _JUST_INSIDE, np.inf)
         upper = np.nextafter(self.upper - _JUST_INSIDE, -np.inf)
-        walls = np.where(np.isinf(self.lower), -np.inf, lower), np.where(np.isinf(self.upper), np.inf, upper)
-        return {"t": (_JUST_INSIDE * self._maturity, self._maturity), "x": walls, **self._controls}
+        inner = np.where(np.isinf(self.lower), -np.inf, lower), np.where(np.isinf(self.upper), np.inf, upper)
+        return {"t": (_JUST_INSIDE * self._maturity, self._maturity), "x": inner, **self._controls}
 
     def is_quiet(self, k: int, bound: float) -> bool:
         """Whether coordinate k has no noise where it equals this bound, at any time and wherever the others are."""
-        if (k, bound) not in self._quiet:
-            self._quiet[k, bound] = self._vanish(self._noises(k), k, bound)
-        return self._quiet[k, bound]
+        if (k, bound) not in self._noiseless:
+            self._noiseless[k, bound] = self._vanish_on_face(self._noises(k), k, bound)
+        return self._noiseless[k, bound]
 
     def hardly_vanishes(self, node: Node) -> bool:
-        """Whether a scalar formula in t and x is 0 only on a set without volume."""
+        """Whether a scalar formula in t and x is proved nonzero almost everywhere in the domain."""
         return hardly_vanishes(node, **self.interior)
 
     def clipped(self, state: Node) -> Node:
@@ -90,41 +93,42 @@ class Domain:
     def _noises(self, k: int) -> list[Node]:
         return [entry for entry in self._dynamics.diffusion()[k] if not entry.is_literal(0)]
 
-    def _wall(self, k: int, bound: float) -> dict[str, Box]:
-        on_wall = np.arange(self._d) == k
-        return self.boxes | {"x": (np.where(on_wall, bound, self.lower), np.where(on_wall, bound, self.upper))}
+    def _face(self, k: int, bound: float) -> dict[str, Box]:
+        """The `boxes` with coordinate k fixed at a bound."""
+        on_face = np.arange(self._d) == k
+        return self.boxes | {"x": (np.where(on_face, bound, self.lower), np.where(on_face, bound, self.upper))}
 
-    def _vanish(self, nodes: list[Node], k: int, bound: float) -> bool:
-        return all(value_range(node, **self._wall(k, bound)) == (0, 0) for node in nodes)
+    def _vanish_on_face(self, nodes: list[Node], k: int, bound: float) -> bool:
+        return all(value_range(node, **self._face(k, bound)) == (0, 0) for node in nodes)
 
-    def _held(self, k: int, drift: Node) -> bool:
-        """Whether coordinate k cannot cross 0."""
+    def _keeps_sign(self, k: int, drift: Node) -> bool:
+        """Whether coordinate k cannot cross 0, as when at 0 it has no noise and a drift of at least 0."""
         noises = self._noises(k)
-        leaps_below = any(not value_range(component(state, k), **self.boxes)[0] >= 0 for state in self._moves)
-        if leaps_below and not self._stops_events:
+        event_crosses = any(not value_range(component(state, k), **self.boxes)[0] >= 0 for state in self._moves)
+        if event_crosses and not self._stops_events:
             return False
-        if leaps_below and all(value_range(noise, **self.boxes) == (0, 0) for noise in noises):
+        if event_crosses and all(value_range(noise, **self.boxes) == (0, 0) for noise in noises):
             return False
-        if self._vanish(noises, k, 0.0) and (
-            value_range(drift, **self._wall(k, 0.0))[0] >= 0 or self._cancels(k, drift)
+        if self._vanish_on_face(noises, k, 0.0) and (
+            value_range(drift, **self._face(k, 0.0))[0] >= 0 or self._cancels(k, drift)
         ):
             return True
-        # A model that has no values below 0, as with a root, can only mean a state that stays above. If it is seen to
-        # leave, the solvers report that instead.
-        if not np.isnan(self._beside_start([drift, *noises], k, -1e-9)).all(axis=1).any():
+        # A model that is undefined below 0, as with a square root, can only mean a state that stays above. If its
+        # coefficients at 0 show that it crosses, no bound is set, and the solvers report the NaN.
+        if not np.isnan(self._sampled([drift, *noises], k, -1e-9)).all(axis=1).any():
             return False
-        at_zero = self._beside_start([drift, *noises], k, 0.0)
+        at_zero = self._sampled([drift, *noises], k, 0.0)
         return not (np.any(at_zero[0] < 0) or np.any(np.abs(at_zero[1:]) > 0))
 
     def _cancels(self, k: int, drift: Node) -> bool:
         """Whether the terms of a drift cancel at 0, as when a hedge takes the model's own drift away."""
-        if np.any(self._beside_start([drift], k, 0.0)):
+        if np.any(self._sampled([drift], k, 0.0)):
             return False
-        wall = tree.stack(tree.number(0) if j == k else component(tree.X, j) for j in range(self._d))
-        return are_equal(substitute(drift, {"x": wall}), tree.ZERO, self._d)
+        on_zero = tree.stack(tree.number(0) if j == k else component(tree.X, j) for j in range(self._d))
+        return are_equal(substitute(drift, {"x": on_zero}), tree.ZERO, self._d)
 
-    def _beside_start(self, nodes: list[Node], k: int, value: float) -> Array:
-        """Rows of formulas over time, at the start with this value for coordinate k."""
+    def _sampled(self, nodes: list[Node], k: int, value: float) -> Array:
+        """The formulas' values over time, a row for each, at the start with coordinate k set to `value`."""
         times = np.linspace(0, self._maturity, 257)
         x = np.where(np.arange(self._d) == k, value, self._dynamics.start)[:, None]
         ends = self._controls.get("control", [np.zeros(0)])

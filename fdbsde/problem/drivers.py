@@ -1,7 +1,8 @@
 """The named drivers. Each builds the same kind of tree as a typed formula, so solvers need not know them.
 
-With pi = x * grad the amounts held in the traded assets and mu their total returns, R(r) = -r y - sum((mu - r) pi).
-Rates, spreads and the aversion may be formulas in t and x.
+Several build on the driver of replication at an interest rate r, R(r) = -r y - sum((mu - r) pi), where pi = x * grad
+are the amounts held in the traded assets and mu their total returns. Rates, spreads and the aversion may be formulas in
+t and x.
 """
 
 from __future__ import annotations
@@ -40,16 +41,17 @@ class Driver(Frozen):
     trades: ClassVar[bool] = False
 
     def resolve(self, scope: Scope, dynamics: Dynamics) -> Node:
-        """The seller's f."""
+        """The seller's driver f, as a formula in t, x, y, z and grad."""
         raise NotImplementedError
 
     def _term(self, scope: Scope, key: str, *limits: float) -> Node:
+        """The field `key` as a scalar formula in t and x, checked against a minimum and a maximum if given."""
         node = scope.scalar(f"driver.{key}", getattr(self, key), "t x")
         scope.require_range(f"driver.{key}", getattr(self, key), node, *limits)
         return node
 
     def warn_of_percentages(self, scope: Scope, dynamics: Dynamics) -> None:
-        """Warn of rates of 100% and more. Those are usual in an equation that has neither a price nor dates."""
+        """Warn of rates of 100% and more, unless the problem has neither prices nor calendar dates."""
         if self.trades or dynamics.logarithmic[0] or scope.calendar.today:
             for key in _RATES if type(self) in DRIVERS.values() else ():
                 if hasattr(self, key) and "x" not in (rate := self._term(scope, key)).variables:
@@ -57,6 +59,7 @@ class Driver(Frozen):
 
 
 def _self_financing(rate: Node, dynamics: Dynamics) -> Node:
+    """The driver R(rate) of a self-financing hedge."""
     return -rate * Y - tree.reduce("sum", (dynamics.gain - rate * dynamics.traded * X) * GRAD)
 
 

@@ -38,7 +38,10 @@ class DualSet(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class DualTerms:
-    """The seller's driver -rate y + radius max(a.z), over a set. `projection` is the user's, compiled, or None."""
+    """A coherent driver, resolved: the seller's f = -rate y + radius max(a.z), over a in a `DualSet`.
+
+    `projection` is the user's function, compiled, or None for the ball of `norm`.
+    """
 
     rate: Node
     radius: Node
@@ -50,7 +53,7 @@ class DualTerms:
         return -self.rate * tree.Y + self.radius * self._support(dimension)
 
     def _support(self, dimension: int) -> Node:
-        """The largest a.z over the set of radius 1."""
+        """The support function of the set: the largest a.z over it, which for a ball is the dual norm of z."""
         if self.projection is not None:
             return Node("call", tuple(tree.component(tree.Z, k) for k in range(dimension)), self.projection.support)
         size = apply("max", tree.Z, 0) if self.positive else tree.Z if self.norm == 2 else apply("abs", tree.Z)
@@ -64,7 +67,7 @@ class DualTerms:
 
 
 def resolve_set(scope: Scope, value: Any, rate: Node, radius: Node) -> DualTerms:
-    """From a name, a table of a file, a projection or a `DualSet`."""
+    """The `DualTerms` of the key `driver.set`, which may be a name, a table, a projection or a `DualSet`."""
     if isinstance(value, Mapping):
         value = DualSet.from_keys("driver.set", value)
     elif callable(value):

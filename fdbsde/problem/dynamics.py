@@ -1,4 +1,4 @@
-"""A model with its formulas resolved: what solvers read."""
+"""The dynamics of the state: a model with its keys resolved into formulas, as solvers read it."""
 
 from __future__ import annotations
 
@@ -38,12 +38,12 @@ class Dynamics:
         raise NotImplementedError
 
     def covariance(self) -> list[list[Node]]:
-        """sigma sigma^T."""
+        """The d by d matrix sigma sigma^T, as scalar formulas in t and x."""
         rows = self.diffusion()
         return [[tree.dot(row, other) for other in rows] for row in rows]
 
     def noise_formulas(self) -> list[Node]:
-        """Those that the diffusion is made of."""
+        """The formulas from which the diffusion is built."""
         return [entry for row in self.diffusion() for entry in row]
 
     @property

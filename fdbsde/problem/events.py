@@ -9,7 +9,7 @@ from ..errors import InputError, shown
 from ..formulas import tree
 from ..formulas.scope import Scope
 from ..formulas.tree import Node
-from .conditions import Condition, Move, Payment
+from .conditions import CashFlow, Condition, Move
 from .schedule import Term, read_dates
 
 
@@ -37,7 +37,7 @@ class Event(Term):
         update = tree.Y + scope.function("events.pays", self.pays, "t x", ("x", "t x"))
         state = tree.X if self.state is None else scope.tree("events.state", self.state, "t x")
         if state is tree.X:
-            return Payment(update, dates)
+            return CashFlow(update, dates)
         if not state.vector and "x" in state.variables and scope.dimension > 1:
             raise InputError(
                 f"events.state = {shown(self.state)} is one number, and would replace all {scope.dimension} "

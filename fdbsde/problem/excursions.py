@@ -1,4 +1,4 @@
-"""Where a control can take the state, and whether going there may pay, from paths without noise under fixed controls.
+"""Where a control can take the state, and whether going there pays, judged from noiseless paths at fixed controls.
 
 A payoff that only a costly control reaches has no slope near the start, and so no solver would look for it.
 """
@@ -15,46 +15,55 @@ from .breaks import likely_points
 from .dynamics import Dynamics
 
 _STEPS, _VALUES = 32, 17
-# A path is far if it strays this many deviations from the usual one, and its end is tried as far to either side.
+# A path is far if it gets this many standard deviations from the default one. The payoff is also tried that far to
+# either side of a path's end, for what the noise may bring.
 _FAR = 3.0
-# Euler's steps have failed on a path that strays this many.
-_WILD = 1e4
+# Euler's steps have failed on a path that gets this many standard deviations away.
+_DIVERGED = 1e4
 
 
 class Excursions(NamedTuple):
-    """Of n fixed `controls` (m, n), the first of which is the usual one.
+    """The outcomes of n trials, each of which holds the m controls fixed. The first trial has the default controls.
 
-    `gains` (n,) is what each earns with luck, signed by the goal. `strays` (2, d, n) is how far each goes down and up
-    from the usual path, for a price in its logarithm, and `deviations` (d,) is that of the noise.
+    Attributes
+    ----------
+    controls : shape (m, n).
+    gains : shape (n,). What each trial earns with favourable noise, signed so that more is better.
+    displacements : shape (2, d, n). How far each path gets below and above the first; for a price, in its logarithm.
+    deviations : shape (d,). The standard deviation of the noise at maturity, on the same scale.
     """
 
     controls: Array
     gains: Array
-    strays: Array
+    displacements: Array
     deviations: Array
 
     def best(self) -> Array:
-        """The controls that earn most if their path is far, and otherwise the usual ones."""
+        """The controls (m,) that earn most if their path is far, and otherwise the default ones."""
         k = int(np.argmax(self.gains))
-        return self.controls[:, k if np.any(self.strays[:, :, k] > _FAR * self.deviations) else 0]
+        return self.controls[:, k if np.any(self.displacements[:, :, k] > _FAR * self.deviations) else 0]
 
 
-def _tried(usual: Array, low: Array, high: Array) -> Array:
-    """Each control across its range, and all of them together."""
-    across, count = np.linspace(low, high, _VALUES, axis=1), len(usual)
-    alone = [np.where(np.arange(count)[:, None] == k, across, usual[:, None]) for k in range(count * (count > 1))]
-    return np.hstack([usual[:, None], across, *alone])
+def _trial_controls(default: Array, low: Array, high: Array) -> Array:
+    """The trials (m, n): the default, all controls across their ranges together, and then each alone."""
+    across, count = np.linspace(low, high, _VALUES, axis=1), len(default)
+    alone = [np.where(np.arange(count)[:, None] == k, across, default[:, None]) for k in range(count * (count > 1))]
+    return np.hstack([default[:, None], across, *alone])
 
 
 def excursions(
-    free: tuple[Dynamics, Node], plain: Dynamics, terminal: Node, maturity: float, sign: float, ranges: Array
+    controlled: tuple[Dynamics, Node], plain: Dynamics, terminal: Node, maturity: float, sign: float, ranges: Array
 ) -> Excursions:
-    """`free` is the model and the driver that read the controls. `ranges` has the rows usual, low and high."""
-    (dynamics, driver), controls, d = free, _tried(*ranges), len(plain.start)
+    """Follow the drift by Euler's steps under each trial of the controls, and add up the driver and the payoff.
+
+    `controlled` is the model and the driver as formulas in the controls, and `plain` the model at the default ones.
+    `ranges` (3, m) has the controls' default, lowest and highest values.
+    """
+    (dynamics, driver), controls, d = controlled, _trial_controls(*ranges), len(plain.start)
     prices, (near, _, high) = np.array(plain.logarithmic)[:, None], (x for x, *_ in likely_points(plain, maturity))
     drift = dynamics.drift + gradient(driver, d, "grad") if "grad" in driver.variables else dynamics.drift
     x, dt = np.tile(plain.start[:, None], controls.shape[1]), maturity / _STEPS
-    gains, strays = np.zeros(x.shape[1]), np.zeros((2, *x.shape))
+    gains, displacements = np.zeros(x.shape[1]), np.zeros((2, *x.shape))
 
     def moved(x: Array, by: Array) -> Array:
         return np.clip(np.where(prices, x * np.exp(by), x + by), plain.lower[:, None], plain.upper[:, None])
@@ -66,8 +75,9 @@ def excursions(
             gains += sign * dt * evaluate(driver, **here)
             x = moved(x, dt * evaluate(drift, **here) / np.where(prices, x, 1))
             apart = np.where(prices, np.log(x / x[:, :1]), x - x[:, :1])
-            strays = np.maximum(strays, [-apart, apart])
+            displacements = np.maximum(displacements, [-apart, apart])
         ends = [moved(x, side * _FAR * deviations[:, None]) for side in (-1, 0, 1)]
         gains += np.fmax.reduce([sign * evaluate(terminal, t=maturity, x=end) + 0 * gains for end in ends])
-        sound = np.isfinite(gains) & (strays.max(axis=(0, 1)) <= _WILD * deviations.max())
-    return Excursions(controls, np.where(sound & sound[0], gains, -np.inf), np.where(sound, strays, 0.0), deviations)
+        valid = np.isfinite(gains) & (displacements.max(axis=(0, 1)) <= _DIVERGED * deviations.max())
+    gains = np.where(valid & valid[0], gains, -np.inf)
+    return Excursions(controls, gains, np.where(valid, displacements, 0.0), deviations)

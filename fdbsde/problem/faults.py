@@ -1,4 +1,4 @@
-"""The account of a point at which an equation is not a finite number."""
+"""Explains a NaN or an infinity in a solve, by finding the formula of the problem that caused it."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from .breaks import likely_points
 from .equation import Equation, z_from_delta
 
 
-class _Part(NamedTuple):
+class _Suspect(NamedTuple):
     """A formula that may be at fault, where to evaluate it, and what to say if it is."""
 
     name: str
@@ -33,7 +33,10 @@ def fault(
     grad: ArrayLike | None = None,
     z: ArrayLike | None = None,
 ) -> SolverError:
-    """The error that names the part at fault. Z follows from grad u unless it is given."""
+    """The error to raise where a solution is not finite at (t, x), naming the first formula that is not either.
+
+    x, grad and z have shape (d,). Z follows from grad u unless it is given.
+    """
     state = np.asarray(x, dtype=float).reshape(-1, 1)
     slope = np.zeros_like(state) if grad is None else np.reshape(grad, state.shape)
     with np.errstate(all="ignore"):
@@ -46,19 +49,19 @@ def fault(
     with_events = ", after the events at maturity," if moved else ""
     terms = list(_contract_terms(equation, t))
     noises = [entry for row in equation.dynamics.diffusion() for entry in row]
-    parts = [_Part("model's diffusion", entry, variables, place, in_range) for entry in noises]
-    parts.append(_Part("model's drift", equation.dynamics.drift, variables, place, in_range))
-    parts += [_Part(name, node, variables, place, guard) for name, node in terms]
+    parts = [_Suspect("model's diffusion", entry, variables, place, in_range) for entry in noises]
+    parts.append(_Suspect("model's drift", equation.dynamics.drift, variables, place, in_range))
+    parts += [_Suspect(name, node, variables, place, guard) for name, node in terms]
     if t == equation.maturity:
-        parts.append(_Part(f"terminal function{with_events}", equation.terminal, variables, place, guard))
+        parts.append(_Suspect(f"terminal function{with_events}", equation.terminal, variables, place, guard))
     if equation.payoff is not None:
-        parts.append(_Part("exercise payoff", equation.payoff, variables, place, guard))
+        parts.append(_Suspect("exercise payoff", equation.payoff, variables, place, guard))
     driver = equation.with_own_readings(equation.driver)
-    parts.append(_Part("driver", driver, variables, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard))
+    parts.append(_Suspect("driver", driver, variables, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard))
     # A node beside a barrier or an exercise boundary takes its value from other states.
     for other, *_ in likely_points(equation.dynamics, equation.maturity) if terms else ():
         there = {"t": t, "x": other[:, None], "y": 0.0}
-        parts += [_Part(name, node, there, f"t = {t:.6g}, x = {_vector(other)}", guard) for name, node in terms]
+        parts += [_Suspect(name, node, there, f"t = {t:.6g}, x = {_vector(other)}", guard) for name, node in terms]
     for part in parts if abs(y) < 1e100 and not np.any(np.abs(slope) > 1e100) else ():
         if not np.isfinite(values := evaluate(part.formula, **part.variables)).all():
             kind = "NaN" if np.isnan(values).any() else "infinite"

@@ -40,5 +40,5 @@ FEATURES = (
     EXOGENOUS_MARGIN,
     CVAR_MARGIN,
 )
-# Those that only replace u by a formula of itself on some dates.
+# The conditions that only replace u by a formula of itself on some dates.
 POINTWISE = (PAYMENTS, DATED_CANCELLATION, DATED_KNOCK_OUT, DATED_CONDITION)

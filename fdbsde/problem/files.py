@@ -71,6 +71,7 @@ def _locate(source: str) -> Path:
 
 
 def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
+    """The problem that the tables of a file state, with `parameters` in place of the file's own values."""
     version = document.pop("format", FORMAT)
     if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
         raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
@@ -80,7 +81,7 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     for name in ("parameters", "model", "driver", "jumps", *_TERMS):
         table = document.get(name)
         for key in _TOP_LEVEL_ONLY if isinstance(table, dict) else ():
-            # In [parameters] the name may be meant, unless what it holds could only be the top-level key's.
+            # A parameter may have the name of a top-level key on purpose.
             meant = name == "parameters" and (key in document or not _belongs_on_top(key, document[name].get(key)))
             if key in document[name] and not meant:
                 raise InputError(f"{key!r} stands inside [{name}]; move it to the top of the file, above every table")
@@ -111,10 +112,12 @@ def _from_table(heading: str, kind: type[Frozen], table: Any) -> Any:
 
 
 def _belongs_on_top(key: str, value: Any) -> bool:
+    """Whether an entry of [parameters] must be a misplaced top-level key, rather than a parameter."""
     return key in ("maturity", "terminal") or (key in ("driver", "side", "title") and isinstance(value, str))
 
 
 def _of_kind(name: str, table: dict[str, Any], kinds: Mapping[str, Any]) -> Any:
+    """Build the class that a table's key `kind` names from the table's other keys."""
     keys = dict(table)
     if "kind" not in keys:
         raise InputError(f"[{name}] needs the key 'kind'; choose from {', '.join(kinds)}")

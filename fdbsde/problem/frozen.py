@@ -36,7 +36,7 @@ class Frozen:
 
     @classmethod
     def from_keys(cls, where: str, keys: Mapping[str, Any]) -> Self:
-        """Build one from a user's keys, with advice on those that are unknown or missing."""
+        """Build an instance from a user's keys. Errors for unknown or missing keys name the table as `where`."""
         fields = [field for field in dataclasses.fields(cls) if field.init]
         names = [field.name for field in fields]
         for key in keys:

@@ -23,7 +23,7 @@ _LARGEST_LOG_JUMP, _MOST_INTENSITY = 10.0, 1e5
 
 @dataclass(frozen=True)
 class JumpLaw:
-    """The jumps of one coordinate: `intensity` of them a unit of time, with the law of J that a subclass has."""
+    """The jumps of one coordinate, which come at the rate `intensity`. A subclass gives the law of the log jump J."""
 
     intensity: float
 
@@ -33,12 +33,12 @@ class JumpLaw:
 
     @property
     def mean_square(self) -> float:
-        """Of J."""
+        """The second moment E[J^2]."""
         raise NotImplementedError
 
     @property
     def compensator(self) -> float:
-        """The mean rate at which the jumps make the price grow."""
+        """The mean growth rate that the jumps give the price: intensity (E[exp(J)] - 1)."""
         return self.intensity * (float(self.moment(np.array(1.0))) - 1)
 
 
@@ -67,8 +67,8 @@ class DoubleExponentialJumps(JumpLaw):
             (self.up_probability, self.up_rate, 1),
             (1 - self.up_probability, self.down_rate, -1),
         ):
-            room = rate - sign * power
-            total += np.divide(share * rate, room, np.full_like(total, math.inf), where=room > 0) if share else 0
+            decay = rate - sign * power
+            total += np.divide(share * rate, decay, np.full_like(total, math.inf), where=decay > 0) if share else 0
         return total
 
     @property
@@ -78,16 +78,17 @@ class DoubleExponentialJumps(JumpLaw):
 
 @dataclass(frozen=True, kw_only=True)
 class Jumps(Frozen):
-    """The base of the kinds of jumps. Each key is one number, or one for each asset, which jumps by itself."""
+    """The base of the kinds of jumps. Each key is one number, or one for each asset. Assets jump independently."""
 
     kind: ClassVar[str]
     intensity: Any
 
     def _laws(self, read: Any) -> list[JumpLaw]:
+        """The law of each asset. `read(key, minimum, maximum)` gives a key's checked value for each."""
         raise NotImplementedError
 
     def resolve(self, scope: Scope, dynamics: Dynamics) -> tuple[JumpLaw | None, ...]:
-        """For each coordinate its jumps, or None; or nothing at all if none jumps."""
+        """The law of jumps of each coordinate, or None for one that has none. It is empty if no coordinate jumps."""
         if not dynamics.logarithmic[0]:
             raise InputError('[jumps] multiply a price; use them with a model of kind "black-scholes" or "heston"')
         heston = isinstance(dynamics, HestonDynamics)
@@ -104,12 +105,12 @@ class Jumps(Frozen):
 
 @dataclass(frozen=True, kw_only=True)
 class MertonJumps(Jumps):
-    """J is normal (Merton, 1976). Under Heston's model this is that of Bates (1996).
+    """J is normal (Merton, 1976). With Heston's model, this gives the model of Bates (1996).
 
     Parameters
     ----------
     intensity : the mean number of jumps in a unit of time
-    mean, deviation : those of J, the logarithm of the factor
+    mean, deviation : the mean and standard deviation of J, the logarithm of the factor on the price
     """
 
     kind: ClassVar[str] = "merton"
@@ -130,7 +131,7 @@ class KouJumps(Jumps):
     Parameters
     ----------
     intensity : the mean number of jumps in a unit of time
-    up_probability
+    up_probability : the probability that a jump is upward
     up_rate, down_rate : the inverses of the mean sizes of J. The first must be above 1.
     """
 
@@ -155,7 +156,7 @@ class KouJumps(Jumps):
 
 
 def compensated(dynamics: Dynamics, laws: tuple[JumpLaw | None, ...]) -> Dynamics:
-    """The motion between jumps. Its `gain` is still the total return."""
+    """The dynamics between jumps, with the compensator taken off the drift. `gain` is still the total return."""
     if not laws:
         return dynamics
     rates = tree.number([law.compensator if law else 0.0 for law in laws])

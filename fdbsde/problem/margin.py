@@ -18,7 +18,7 @@ _FREE = "{} without margin".format
 
 
 def with_margin(equation: Equation, terms: MarginTerms) -> Equation:
-    """The equation with a definition of that reading in each of its components."""
+    """The equation with the margin as reading 0 of each component. Exogenous margin also doubles the components."""
     if terms.reference == "cvar":
         loss, cvar = tree.Y if equation.buyer else -tree.Y, Cvar(terms.level, terms.period)
         stack = [_reads(each, Reading(each.name, loss, features.CVAR_MARGIN, cvar)) for each in equation.components]
@@ -30,7 +30,7 @@ def with_margin(equation: Equation, terms: MarginTerms) -> Equation:
 
 
 def _margin_free(component: Component) -> Component:
-    """The same contract without the cost of margin, which is linear in the reading."""
+    """The component without the cost of margin, which is the part of its driver that is linear in the reading."""
     return dataclasses.replace(
         component,
         name=_FREE(component.name),
@@ -40,5 +40,6 @@ def _margin_free(component: Component) -> Component:
 
 
 def _reads(component: Component, margin: Reading) -> Component:
+    """The component with the margin put in front of its readings."""
     knock_in = component.knock_in and component.knock_in._replace(reading=component.knock_in.reading + 1)
     return dataclasses.replace(component, readings=(margin, *component.readings), knock_in=knock_in)

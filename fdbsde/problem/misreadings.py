@@ -1,4 +1,4 @@
-"""Warnings of numbers that were probably meant otherwise: dates that read as years, and percentages without their sign.
+"""Warnings of inputs that were probably meant otherwise: dates that read as numbers, and percentages without %.
 
 Each could be meant as it is read, so none is refused.
 """
@@ -85,6 +85,7 @@ def _entries(scope: Scope, value: Any, names: frozenset[str] = frozenset()) -> I
 
 
 def _short_year(scope: Scope, text: str) -> str:
+    """The warning's text for a date with a year of two digits, such as 12/18/26."""
     with scope.errors_naming("a date", text):
         date = scope.calendar.date(text)
     if date:
@@ -93,6 +94,7 @@ def _short_year(scope: Scope, text: str) -> str:
 
 
 def _without_year(scope: Scope, entry: Any) -> str | None:
+    """The warning's text for an entry such as 3/15 that looks like a day and a month, or None."""
     parts = _NO_YEAR.fullmatch(entry.strip()) if isinstance(entry, str) else None
     if parts is None:
         return None
@@ -107,6 +109,7 @@ def _without_year(scope: Scope, entry: Any) -> str | None:
 
 
 def _in_other_notation(entry: Any) -> str | None:
+    """The warning's text for a number that looks like a date in one of the `_NOTATIONS`, or None."""
     number = float(entry) if isinstance(entry, str) and re.fullmatch(r"\s*[0-9]+\.?[0-9]*\s*", entry) else entry
     for low, high, notation in _NOTATIONS if isinstance(number, int | float) else ():
         # Whole thousands stand for a perpetual contract, or are a count of dates.
@@ -125,7 +128,7 @@ def warn_of_percentage(key: str, values: Array, least: float, unit: str = " a ye
 
 
 def warn_of_local_volatility(dynamics: Dynamics) -> None:
-    """Warn of a price in an `sde`, whose noise ends at 0, if its volatility looks like a percentage."""
+    """Warn if a price in an `sde` has a volatility that looks like a percentage. A price has no noise at 0."""
     for k, row in enumerate(dynamics.diffusion()):
         if dynamics.start[k] >= 1 and row[k].variables <= {"t", "x"}:
             x = np.stack([dynamics.start, dynamics.start], axis=1)

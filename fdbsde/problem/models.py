@@ -43,9 +43,11 @@ class Model(Frozen):
     is_price: ClassVar[bool] = False
 
     def count_dimensions(self, scope: Scope) -> int:
+        """The dimension d of the state. It is found first, since the other keys are read as vectors of length d."""
         raise NotImplementedError
 
     def resolve(self, scope: Scope) -> Dynamics:
+        """Check the model's keys, and turn them into formulas."""
         raise NotImplementedError
 
     def _infer_dimension(self, scope: Scope, given: Any, *keys: str) -> int:
@@ -60,6 +62,7 @@ class Model(Frozen):
         return len(first.value) if first.vector else 1
 
     def _coefficient(self, scope: Scope, key: str, minimum: float = -math.inf, maximum: float = math.inf) -> Node:
+        """The field `key` as a checked formula in t: a vector, or a scalar for Heston's model."""
         value = getattr(self, key)
         read = scope.scalar if isinstance(self, Heston) else scope.vector
         node = read(f"model.{key}", value, "t")
@@ -162,10 +165,10 @@ class Brownian(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class Heston(Model):
-    """A price x[0] with stochastic variance x[1]. Only the price is traded. Coefficients may depend on t.
+    """The model of Heston (1993): a price x[0] with stochastic variance x[1]. Only the price is traded.
 
-    dS = S ((drift - dividend) dt + sqrt(v) dB1) and dv = mean_reversion (long_variance - v) dt +
-    vol_of_variance sqrt(v) dB2, from (`spot`, `variance`), with B1 and B2 correlated.
+    dS = S ((drift - dividend) dt + sqrt(v) dB1) and dv = mean_reversion (long_variance - v) dt + vol_of_variance
+    sqrt(v) dB2, from (`spot`, `variance`), with B1 and B2 correlated. Coefficients may depend on t.
     """
 
     kind: ClassVar[str] = "heston"

@@ -28,12 +28,12 @@ class Term(Frozen):
     """A term of a contract, as the user states it. Each field of a `Problem` that holds one joins its schedule."""
 
     def condition(self, scope: Scope, terminal: Node) -> Condition:
-        """`terminal` is the problem's terminal function, as a formula in t and x."""
+        """The condition that this term puts on u. `terminal` is the terminal function, as a formula in t and x."""
         raise NotImplementedError
 
 
 class _Entry(NamedTuple):
-    """One date of the condition at a `place` in a schedule, and its `day` among those that share the time."""
+    """One date of the condition `conditions[place]` of a schedule. `day` orders calendar days that share the time."""
 
     date: float
     day: int
@@ -78,7 +78,7 @@ class Schedule:
         return groups
 
     def _acting(self, group: list[_Entry]) -> tuple[float, tuple[Condition, ...]]:
-        """A group's date and its conditions. The obstacle's date stands, since methods look that up by value."""
+        """The date of a group, and its conditions in order. An exercise date is kept exact, for methods look it up."""
         date = max(group, key=lambda entry: self.conditions[entry.place] is self.obstacle).date
         acting: list[Condition] = []
         for day in sorted({entry.day for entry in group}, reverse=True):
@@ -88,10 +88,11 @@ class Schedule:
         return date, tuple(acting)
 
     def _on_day(self, date: float, places: set[int]) -> list[Condition]:
+        """The conditions that act on one day, in order: those at these places, and the continuous ones."""
         acting = [self.conditions[place] for place in sorted(places | self._continuous.keys())]
         if acting[0].turn > 0:
             return acting
-        # What holds at all times holds after the events too. Before maturity the steps have seen to the rights.
+        # Continuous conditions hold just after the events too. Before maturity, time steps have applied the rights.
         rights = [each for each in self._continuous.values() if each is not self.knock_out and date == self.maturity]
         return [*rights, *filter(None, [self.knock_out]), *acting]
 
@@ -108,7 +109,7 @@ class Schedule:
 
     @functools.cached_property
     def _first_exercise_dates(self) -> tuple[list[float], list[float]]:
-        """The `exercise_dates` on which nothing but the barrier comes before the holder, and those on which it does."""
+        """The exercise dates on which at most a barrier acts before the holder, and those on which anything does."""
         first, barred = [], []
         for date in self.exercise_dates:
             dated = (each for each in self.at(date)[::-1] if not each.continuous)
@@ -123,7 +124,7 @@ class Schedule:
         return np.greater(np.searchsorted(dates, t + rounding, side="right"), np.searchsorted(dates, t - rounding))
 
     def apply(self, date: float, x: Array, u: Array) -> Array:
-        """u just before a date without a `Move`, from u (n,) just after it at the states x (d, n)."""
+        """The values u (n,) just before a date, from those just after it, at states x (d, n). No `Move` may act."""
         for condition in self.at(date):
             u = evaluate(condition.update, t=date, x=x, y=u) + np.zeros_like(u)
         return u
@@ -141,7 +142,10 @@ class Schedule:
         return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)
 
     def within_limits(self, t: Array, x: Array, u: Array) -> Array:
-        """The same values, between the obstacle and a continuous ceiling, and the rebate past a continuous barrier."""
+        """Values (n,) at times (n,) and states (d, n), capped by a continuous ceiling and raised to the obstacle.
+
+        Beyond a continuous barrier they are the rebate.
+        """
         if self.ceiling is not None:
             u = np.minimum(u, evaluate(self.ceiling.payoff, t=t, x=x))
         u = self.above_obstacle(t, x, u)
@@ -149,7 +153,10 @@ class Schedule:
 
 
 def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[float, ...]:
-    """T/n, 2T/n, ..., T for a count n, or the listed times in order. The key also takes `word`, for a message."""
+    """Read a key of dates: T/n, 2T/n, ..., T for a count n, or the listed times in order.
+
+    `word` is what else the key accepts, such as "american". It serves only the error messages.
+    """
     maturity = scope.maturity
     advice = "give " + (f'"{word}", ' if word else "") + "a whole number of dates, or a list of times"
     if isinstance(value, str) and value.isalpha() and not scope.defined(value):

@@ -40,7 +40,7 @@ from .schedule import Schedule, Term
 from .shared_times import on_shared_times
 from .terms import conditions_of
 
-# The keys whose meaning is all in the equation's own fields, and in its features.
+# The keys that `Equation.features` already accounts for.
 _BASIC_KEYS = (
     *("model", "maturity", "terminal", "driver", "side", "parameters", "title"),
     *("today", "day_count", "curves", "control", "jumps"),
@@ -137,7 +137,7 @@ class Problem(Frozen):
         object.__setattr__(self, "equation", _resolve(self))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Only the statement travels: compiled code belongs to one process.
+        # Only the statement is pickled, since compiled code belongs to one process.
         keys = self._keys()
         keys["parameters"], keys["curves"] = dict(self.parameters), dict(self.curves)
         has_code = any(map(callable, stated_values(keys)))
@@ -175,6 +175,7 @@ class Problem(Frozen):
 
 
 def _restated(statement: tuple[type[Problem], dict[str, Any]]) -> Problem:
+    """Rebuild a pickled problem from its class and its keys."""
     kind, keys = statement
     with without_input_warnings():
         return kind(**keys)
@@ -192,7 +193,7 @@ def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict
 
 
 def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int) -> None:
-    """Unless the hedge is proved to cost nothing, as when the drift is the rate times the state already."""
+    """Warn that a driver treats the state as a traded asset, unless the hedge's term in it is proved to vanish."""
     if depends_on(f, "grad", dimension):
         warn_of_input(
             f'the driver "{driver.kind}" treats the state of this "{model.kind}" model as a traded asset, and so '
@@ -202,6 +203,7 @@ def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int)
 
 
 def _scope(problem: Problem, controls: Mapping[str, Any]) -> Scope:
+    """The names of a problem, with these values or variables for its controls."""
     curves = {name: NamedCurve(name, curve) for name, curve in problem.curves.items()}
     names = {**problem.parameters, **curves, **controls}
     maturity = problem.maturity
@@ -238,45 +240,52 @@ def _model_and_driver(problem: Problem, scope: Scope) -> _Resolved:
 
 
 def _controlled(
-    problem: Problem, stated: Control, scope: Scope, free: _Resolved, terminal: tree.Node
+    problem: Problem, stated: Control, scope: Scope, symbolic: _Resolved, terminal: tree.Node
 ) -> tuple[_Resolved, Controls]:
-    """`free` reads the controls as variables. Returns what stands in the equation in its place."""
+    """Resolve a control. `symbolic` has the model and the driver as formulas in the control variables.
+
+    Returns the model and the driver that the equation holds in their place, and the `Controls`.
+    """
     ranges = stated.ranges(scope)
-    used = controls_in([free.driver, free.dynamics.drift, *free.dynamics.noise_formulas()])
+    used = controls_in([symbolic.driver, symbolic.dynamics.drift, *symbolic.dynamics.noise_formulas()])
     for name in (name for k, name in enumerate(ranges.names) if k not in used):
         raise InputError(f"the control {name!r} stands in neither the model nor the driver; use it, or remove it")
-    if "readings" in free.driver.variables:
+    if "readings" in symbolic.driver.variables:
         raise InputError('[control] takes margin only with reference = "gaussian"; use that')
 
     def at(values: Iterable[Any]) -> _Resolved:
         return _model_and_driver(problem, _scope(problem, dict(zip(ranges.names, values, strict=True))))
 
+    # The ranges of keys can be checked only at fixed controls.
     for ends in (ranges.low, ranges.high):
         try:
             at(ends)
         except InputError as error:
             where = ", ".join(f"{name} = {end:g}" for name, end in zip(ranges.names, ends, strict=True))
             raise InputError(f"with the control at {where}: {error}") from None
-    if np.any(points := ranges.low == ranges.high):
-        free = at(ranges.low[k] if point else control(k) for k, point in enumerate(points))
+    if np.any(pinned := ranges.low == ranges.high):
+        symbolic = at(ranges.low[k] if is_pinned else control(k) for k, is_pinned in enumerate(pinned))
     sign = 1.0 if (stated.goal == "max") == (problem.side == "seller") else -1.0
-    plain = at(usual := plain_controls(ranges, free.dynamics, scope.maturity))
-    rows = np.array([usual, ranges.low, ranges.high])
-    paths = excursions((free.dynamics, free.driver), plain.dynamics, terminal, scope.maturity, sign, rows)
-    in_noise = np.isin(np.arange(len(usual)), list(controls_in(free.dynamics.noise_formulas())))
-    if distant := np.any((centre := np.where(in_noise, usual, paths.best())) != usual):
+    plain = at(default := plain_controls(ranges, symbolic.dynamics, scope.maturity))
+    rows = np.array([default, ranges.low, ranges.high])
+    paths = excursions((symbolic.dynamics, symbolic.driver), plain.dynamics, terminal, scope.maturity, sign, rows)
+    # If a constant drift earns most far from the start, solvers must lay out their grids and paths along it.
+    in_noise = np.isin(np.arange(len(default)), list(controls_in(symbolic.dynamics.noise_formulas())))
+    if recentred := np.any((centre := np.where(in_noise, default, paths.best())) != default):
         plain = at(centre)
-    controls = Controls(ranges, sign, free.dynamics, free.driver, plain.dynamics, paths.strays.max(axis=2))
-    if points.all():
+    reach = paths.displacements.max(axis=2)
+    controls = Controls(ranges, sign, symbolic.dynamics, symbolic.driver, plain.dynamics, reach)
+    if pinned.all():
         return plain, controls
     best = controls.best.value
-    if distant:
+    if recentred:
         # This changes no value. It keeps a solver from taking out the linear part, which would undo the plain drift.
         best = tree.apply("max" if sign > 0 else "min", best, plain.driver)
     return plain._replace(driver=plain.driver if controls.in_noise else best, dual=None), controls
 
 
 def _resolve(problem: Problem) -> Equation:
+    """Parse and check all parts of a problem, and assemble them into its equation."""
     names = problem.control.variables if problem.control else ()
     scope = _scope(problem, {name: control(k) for k, name in enumerate(names)})
     warn_of_short_years(problem.parameters, scope)

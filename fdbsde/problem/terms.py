@@ -1,4 +1,4 @@
-"""The conditions of all terms of a contract together. A subclass of `Problem` may bring several of one kind."""
+"""Collects the conditions of all terms of a contract. A subclass of `Problem` may bring several of one kind."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _KINDS = {Role.EXERCISE: "rights to exercise", Role.CANCELLATION: "rights to can
 def conditions_of(
     terms: list[tuple[str, Term]], scope: Scope, terminal: Node
 ) -> tuple[list[Condition], KnockOut | None]:
-    """The conditions of the terms, which come with their keys; and the one among them that knocks in, or None.
+    """The conditions of the terms, given as (key, term), and the barrier among them that knocks in, or None.
 
     Methods know one obstacle, one ceiling and one barrier. Any other on dates becomes a `Further` condition.
     """
