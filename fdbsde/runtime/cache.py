@@ -25,13 +25,13 @@ import platformdirs
 from . import sources
 from .compiling import COMPILE_TIMER
 
-# Filled when a wheel is built. It is trusted as the sources beside it are.
+# The machine code that comes with a wheel. It is trusted as much as the sources beside it.
 BUNDLED = Path(__file__).parents[1] / "compiled"
 _CHECKSUM_BYTES = 32
 _SYNTAX_TABLE = f"syntax-{sys.implementation.cache_tag}.table"
-# Only such files are ever deleted. Those of the first release have no generation.
+# Only files with such names are ever deleted. The first release wrote no generation in the name.
 _OWN_FILE = re.compile(r"\w+-(?:(?P<generation>[0-9a-f]{12})-)?[0-9a-f]{32}\.bin(?:\.[0-9a-f]{8})?")
-# Other environments may share the folder, so the latest few of their generations stay, for so many seconds unused.
+# Other environments may share the folder. So many of their generations are kept, until unused for so many seconds.
 _OTHERS_KEPT, _LONGEST_IDLE = 3, 30 * 86400
 
 
@@ -52,7 +52,10 @@ def code_digest() -> str:
 
 
 def file_name(label: str, tools: object, identity: object) -> str:
-    """A generation is all that one version of the sources and of the `tools` has compiled."""
+    """The name of a cached item: its label, its generation, and a digest of its `identity`.
+
+    A generation is a digest of the sources and of the `tools`, so it is common to all that one installation compiles.
+    """
     generation = _digest((code_digest(), tools))
     return f"{label}-{generation[:12]}-{_digest((generation, identity))[:32]}.bin"
 
@@ -67,12 +70,12 @@ def _checksum(name: str, payload: bytes) -> bytes:
 
 
 def read(name: str) -> bytes | None:
-    """What was stored, or None if it is missing, damaged, not to be trusted, or perhaps not of the running code."""
+    """The stored bytes, or None if the file is missing, damaged or untrusted, or the sources have changed on disk."""
     if not sources.unchanged():
         return None
     for folder in (BUNDLED, cache_folder()):
         with contextlib.suppress(OSError), (folder / name).open("rb") as file:
-            # The open file is judged too, since the folder could be swapped meanwhile.
+            # The open file is checked too, since the folder could be swapped meanwhile.
             if folder is BUNDLED or (is_trusted(folder) and not _others_can_write(os.fstat(file.fileno()))):
                 checksum, payload = file.read(_CHECKSUM_BYTES), file.read()
                 if checksum == _checksum(name, payload):
@@ -81,6 +84,7 @@ def read(name: str) -> bytes | None:
 
 
 def write(name: str, payload: bytes) -> None:
+    """Store bytes under a name, atomically. Any failure is ignored, since it only costs a compilation."""
     if not sources.unchanged():
         return
     with contextlib.suppress(OSError):
@@ -99,7 +103,7 @@ def write(name: str, payload: bytes) -> None:
 
 
 def cached_code(label: str, tools: object, identity: object, build: Callable[[], bytes]) -> bytes:
-    """Machine code that numba does not load, as for a GPU: from the disk, or else built and kept there."""
+    """Machine code that numba does not manage, as for a GPU: read from the cache, or else built and stored."""
     COMPILE_TIMER.begin()
     try:
         if (code := read(name := file_name(label, tools, identity))) is None:
@@ -111,14 +115,17 @@ def cached_code(label: str, tools: object, identity: object, build: Callable[[],
 
 
 def made_folder() -> Path:
-    """A folder that was asked for by name can be read by all, as when root fills it for the user of an image."""
+    """Create the cache folder if need be, and return it.
+
+    One that `FDBSDE_CACHE_DIR` names is readable by all, so that root can fill it for the user of an image.
+    """
     folder = cache_folder()
     folder.mkdir(parents=True, exist_ok=True, mode=0o755 if os.environ.get("FDBSDE_CACHE_DIR") else 0o700)
     return folder
 
 
 def is_trusted(folder: Path) -> bool:
-    """Whoever can write machine code there can run anything as this user. Warns if others can."""
+    """Whether no other user can write to a folder, and so run code as this one. Warns once if others can."""
     if _others_can_write(folder.stat()):
         _warn_once(folder)
         return False
@@ -135,8 +142,8 @@ def _warn_once(folder: Path) -> None:
 
 
 def _others_can_write(status: os.stat_result) -> bool:
-    """Root does not count. Windows keeps its permissions elsewhere, and gives each user a private cache folder."""
-    if sys.platform == "win32":
+    """Whether a user other than this one and root can write to a file or a folder."""
+    if sys.platform == "win32":  # Windows keeps its permissions elsewhere, and gives each user a private cache folder.
         return False
     if status.st_uid not in (0, os.geteuid()) or status.st_mode & stat.S_IWOTH:
         return True
@@ -144,7 +151,7 @@ def _others_can_write(status: os.stat_result) -> bool:
 
 
 def _is_own_group(number: int) -> bool:
-    """Many systems give each user a group of that name alone, and let it write to every new folder."""
+    """Whether a group is this user's private one, which on many systems can write to every new folder."""
     import grp
     import pwd
 
@@ -162,7 +169,7 @@ def _prune_once(folder: Path, generation: str) -> None:
 
 
 def prune(folder: Path, generation: str) -> None:
-    """Delete what other generations left, but for the latest few."""
+    """Delete the files of other generations, except for the few that were used most recently."""
     files: dict[str | None, list[Path]] = {}
     last_used: dict[str | None, float] = {}
     for path in folder.iterdir():

@@ -1,4 +1,4 @@
-"""Pointers that know their bounds, as a type of numba's. `pointers.at` makes them only when bounds are checked."""
+"""A numba type for pointers that know their bounds. `pointers.at` makes them only when bounds are checked."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _ADDRESS = ir.IntType(64)
 
 
 class CheckedPointer(types.Type):
-    """`data` may point anywhere, but is read or written only at addresses from `low` up to `high`."""
+    """A pointer whose `data` may point anywhere, but is read or written only at addresses in [`low`, `high`)."""
 
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
@@ -48,7 +48,7 @@ def _fields(context: Any, builder: Any, kind: Any, value: Any) -> Any:
 
 
 def _element(context: Any, builder: Any, pointer: Any, index: Any) -> Any:
-    """The place of an element, after the check."""
+    """Generate the address of an element, with code that raises IndexError if it is out of bounds."""
     place = builder.gep(pointer.data, [index])
     address = builder.ptrtoint(place, _ADDRESS)
     below = builder.icmp_unsigned("<", address, pointer.low)
@@ -82,6 +82,7 @@ def split(context: Any, builder: Any, kind: Any, value: Any, size: Any) -> list[
 
 
 def require_block(context: Any, builder: Any, kind: Any, value: Any, rows: Any, columns: Any, stride: Any) -> None:
+    """Generate the check that a block of rows, `stride` apart, lies within the bounds of a checked pointer."""
     if not isinstance(kind, CheckedPointer):
         return
     pointer, one = _fields(context, builder, kind, value), _ADDRESS(1)

@@ -1,4 +1,8 @@
-"""Jobs on threads, or on a Dask cluster. Workers get a recipe for the work, never compiled code."""
+"""Runs jobs on threads, or on a Dask cluster.
+
+Compiled code cannot leave its process. So workers get a recipe: a picklable callable that builds the function to apply
+to each job.
+"""
 
 from __future__ import annotations
 
@@ -27,12 +31,12 @@ Result = TypeVar("Result")
 # The seconds to wait for a connection; for an answer from a scheduler, which may be busy; and for a worker, which an
 # adaptive cluster may have to get from a queue or a cloud.
 PATIENCE, SILENCE, WORKER_PATIENCE = 10.0, 60.0, 600.0
-# The seconds between two looks at the cluster, while a result is awaited.
-_GLANCE = 1.0
+# How often to check on the cluster while waiting for a result.
+_POLL_SECONDS = 1.0
 # A task costs some 8 ms, so jobs go in batches; this many for each thread of the cluster even out their speeds.
 _TASKS_A_THREAD = 16
 # A cluster with no worker yet can grow only as far as there are tasks, so it is taken to have this many threads.
-_THREADS_TO_COME = 8
+_ASSUMED_THREADS = 8
 _LOST = "the connection to the scheduler is lost; check that it runs, connect again and repeat the run"
 _building, _connecting = threading.Lock(), threading.Lock()
 _clients: dict[str, Any] = {}
@@ -42,7 +46,7 @@ _inherited: dict[Any, str] = {}
 
 
 def _after_fork() -> None:
-    """A child has its parent's clients and locks, but not the threads that serve and release them."""
+    """Drop the parent's clients and locks in a forked child, which lacks the threads that serve them."""
     global _building, _connecting
     _building, _connecting = threading.Lock(), threading.Lock()
     for client in _used:
@@ -69,7 +73,7 @@ def check_scheduler(scheduler: Any) -> None:
 
 
 def _connected(address: str) -> Any:
-    """Connections are kept, since one solve hands out work many times."""
+    """A client for an address. It is kept, since one solve hands out work many times."""
     try:
         from distributed import Client
     except ImportError:
@@ -87,8 +91,8 @@ def _connected(address: str) -> Any:
 
 
 @contextlib.contextmanager
-def _talking(client: Any) -> Iterator[None]:
-    """Around calls to Dask. What they raise without a scheduler depends on the moment at which it went."""
+def _reporting_loss(client: Any) -> Iterator[None]:
+    """Turn whatever Dask raises on losing its scheduler, which depends on the moment, into one `SolverError`."""
     if client.status != "running":
         raise SolverError(_LOST)
     try:
@@ -100,11 +104,12 @@ def _talking(client: Any) -> Iterator[None]:
 
 
 def _client(scheduler: Any) -> Any:
+    """The client for the option `scheduler`, after checking that the scheduler answers and has fdbsde."""
     scheduler = _inherited.get(scheduler, scheduler)
     client = _connected(scheduler) if isinstance(scheduler, str) else scheduler
     _used.add(client)
-    _threads(client)  # Unlike the next question, this one gives up on a silent scheduler.
-    with _talking(client):
+    _threads(client)  # Unlike the next call, this one times out on a silent scheduler.
+    with _reporting_loss(client):
         installed = client.run_on_scheduler(importlib.util.find_spec, "fdbsde")
     if not installed:
         raise SolverError("the scheduler has no fdbsde; install the same there as here, and start it again")
@@ -112,19 +117,23 @@ def _client(scheduler: Any) -> Any:
 
 
 def _threads(client: Any) -> int:
-    with _talking(client):
+    with _reporting_loss(client):
         return sum(client.nthreads(callback_timeout=SILENCE).values())
 
 
 @functools.lru_cache(maxsize=8)
 def _built(recipe: bytes) -> Callable[[Any], Any]:
+    """The function that a pickled recipe builds, once in each worker."""
     if not sources.unchanged():
         raise SolverError("a worker's fdbsde has changed on disk since it was imported; restart the workers")
     return pickle.loads(recipe)()
 
 
 def _work(digest: str, recipe: bytes, batch: bytes) -> list[Any]:
-    """Workers of other versions must find this name and these arguments, to be able to refuse."""
+    """Run a batch of jobs on a worker, unless its sources differ from the client's.
+
+    Keep this name and these arguments: workers of other versions must find them, to be able to refuse.
+    """
     if digest != sources.DIGEST:
         raise SolverError(
             f"a worker has other sources of fdbsde ({sources.DIGEST[:12]}, not {digest[:12]}); "
@@ -137,8 +146,11 @@ def _work(digest: str, recipe: bytes, batch: bytes) -> list[Any]:
 
 
 class _Task:
-    """Unpickling it does the work. Dask gets it as bytes: a worker that cannot unpickle a task of Dask's own shuts
-    down, whereas a failure within a task comes back to us."""
+    """A batch of jobs that runs when it is unpickled.
+
+    Dask is given its bytes. A worker that cannot unpickle one of Dask's own tasks shuts down, whereas a failure inside
+    a task comes back to the client.
+    """
 
     def __init__(self, recipe: bytes, batch: bytes) -> None:
         self._arguments = sources.DIGEST, recipe, batch
@@ -159,14 +171,15 @@ def _failure(error: BaseException) -> BaseException:
 
 
 def _result(client: Any, future: Any) -> list[Any]:
-    last_worker, told = time.monotonic(), False
+    """Wait for a task's result. Raises SolverError if the cluster drops it, or has no worker for too long."""
+    last_worker, warned = time.monotonic(), False
     while True:
-        with _talking(client), contextlib.suppress(TimeoutError):
-            future.exception(timeout=_GLANCE)
+        with _reporting_loss(client), contextlib.suppress(TimeoutError):
+            future.exception(timeout=_POLL_SECONDS)
             if future.status == "finished":
                 return future.result(timeout=SILENCE)
         if future.status == "error":
-            with _talking(client):
+            with _reporting_loss(client):
                 error, trace = future.exception(), future.traceback()
             raise _failure(error).with_traceback(trace)
         if _threads(client):
@@ -176,15 +189,18 @@ def _result(client: Any, future: Any) -> list[Any]:
         waited = time.monotonic() - last_worker
         if waited > WORKER_PATIENCE:
             raise SolverError(f"the scheduler has had no worker for {WORKER_PATIENCE:g} s; start one")
-        if waited > PATIENCE and not told:
+        if waited > PATIENCE and not warned:
             logging.getLogger("fdbsde").warning("the scheduler has no worker; waiting up to %g s", WORKER_PATIENCE)
-            told = True
+            warned = True
 
 
 def distribute(
     scheduler: Any, recipe: Callable[[], Callable[[Item], Result]], jobs: Sequence[Item]
 ) -> Iterator[Result]:
-    """`recipe()(job)` for each job, in order. The recipe is pickled, and each process that takes part runs it once."""
+    """Yield `recipe()(job)` for each job in order, from the cluster or, without a `scheduler`, from threads.
+
+    The recipe is pickled, and each process that takes part calls it once.
+    """
     if not jobs:
         return
     if scheduler is None:
@@ -194,12 +210,12 @@ def distribute(
     import cloudpickle
 
     # The tasks go first, and the wait for a worker comes after: an adaptive cluster grows only when tasks wait.
-    size = math.ceil(len(jobs) / (_TASKS_A_THREAD * (_threads(client) or _THREADS_TO_COME)))
+    size = math.ceil(len(jobs) / (_TASKS_A_THREAD * (_threads(client) or _ASSUMED_THREADS)))
     sent, futures = cloudpickle.dumps(recipe), []
     try:
         for first in range(0, len(jobs), size):
             task = pickle.dumps(_Task(sent, cloudpickle.dumps(jobs[first : first + size])))
-            with _talking(client):
+            with _reporting_loss(client):
                 futures.append(client.submit(pickle.loads, task, key=f"fdbsde-{uuid.uuid4().hex}"))
         for future in futures:
             yield from _result(client, future)
@@ -210,5 +226,5 @@ def distribute(
 
 
 def bound(function: Callable[..., Result], *arguments: Any) -> Callable[[], Callable[[Any], Result]]:
-    """The recipe of a function that needs no preparation, with its first arguments."""
+    """A recipe for `distribute` that needs no preparation: it applies function(*arguments, job) to each job."""
     return functools.partial(functools.partial, function, *arguments)

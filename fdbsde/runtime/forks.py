@@ -1,4 +1,4 @@
-"""Forks while another thread compiles.
+"""Makes it safe to fork while another thread compiles.
 
 A child has its parent's locks but only one of its threads. Fresh locks would not do, since LLVM and a half-imported
 module would be left in mid-change. So a fork waits until no other thread is loading code.
@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 
-# Its own hook takes a lock that numba needs. Hooks run in reverse, so it must be registered before ours.
+# The fork hook of `logging` takes a lock that numba needs. Hooks run in reverse, so it must be registered before ours.
 import logging  # noqa: F401
 import os
 import sys
@@ -41,7 +41,7 @@ def _release() -> None:
 
 
 def _unlock_cached_properties() -> None:
-    """In Python 3.11 each has one lock for all instances, and some of ours compile while they hold it."""
+    """Give our cached properties new locks. In Python 3.11 each has one, and some compile while they hold it."""
     modules = [module for name, module in list(sys.modules.items()) if name.partition(".")[0] in PACKAGES]
     classes = [each for module in filter(None, modules) for each in vars(module).values() if isinstance(each, type)]
     for kind in classes:

@@ -1,11 +1,11 @@
-"""All that reaches into numba's internals. It only saves time, and `jit.py` does without it if need be.
+"""All uses of numba's internal interfaces. They only save time, and `jit.py` does without them if they change.
 
-Our cache replaces numba's, which misses edits to a callee in another file, and whose index two processes can corrupt.
+They serve three ends:
 
-numba optimises every function and makes machine code of it, and then does both again within each caller. For a function
-that only compiled code calls, the first round is wasted, and it is half of the time to compile a solver.
-
-LLVM leaves 512-bit vectors unused unless a function asks for them. They pay in long loops over blocks of points.
+- Our cache replaces numba's, which misses edits to a callee in another file, and whose index two processes can corrupt.
+- numba optimises every function and makes machine code of it, and then does both again within each caller. For a
+  function that only compiled code calls, we skip the first round, which is half of the time to compile a solver.
+- LLVM leaves 512-bit vectors unused unless a function asks for them. They pay in long loops over blocks of points.
 """
 
 from __future__ import annotations
@@ -49,7 +49,7 @@ operator.attrgetter(
 operator.attrgetter("load_overload", "save_overload")(NullCache)
 operator.attrgetter("for_range_slice", "alloca_once", "get_or_insert_function")(cgutils)
 
-# The bare locks, since numba's wrapper would count a fork as compiling.
+# These are the underlying locks, since numba's wrapper would count a fork as time spent compiling.
 forks.wait_for(global_compiler_lock._lock, ffi.lib._lock._lock)
 
 # numba's settings that cannot change the CPU's machine code. Any other, known or not, is a part of the key.
@@ -65,6 +65,8 @@ def prefer_wide_vectors(module: Any) -> None:
 
 
 class _Library(JITCodeLibrary):
+    """A code library that may ask for 512-bit vectors, and that defers Ctrl-C while it makes machine code."""
+
     wide = False
 
     def add_ir_module(self, module: Any) -> None:
@@ -78,6 +80,8 @@ class _Library(JITCodeLibrary):
 
 
 class _LinkedOnly(_Library):
+    """The library of a helper. It is neither optimised nor made into machine code, only linked into its callers."""
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
 
@@ -130,7 +134,7 @@ event.register("numba:compiler_lock", _Clock())
 
 
 def _file_name(label: str, *identity: Any) -> str:
-    """With all but our sources that shapes machine code: versions, the processor and numba's settings."""
+    """The name of an item in the cache, which depends also on versions, the processor and numba's settings."""
     settings = {name: value for name, value in vars(numba.config).items() if name.isupper()}
     shaping = sorted((name, repr(value)) for name, value in settings.items() if not _IDLE_SETTINGS.search(name))
     processor = cpu_target.target_context.codegen().magic_tuple()
@@ -141,7 +145,7 @@ def _file_name(label: str, *identity: Any) -> str:
 
 
 def _stored(name: str) -> Any:
-    """None if it must be compiled."""
+    """The cached item of this name, unpickled, or None if it must be compiled."""
     if payload := cache.read(name):
         return pickle.loads(payload)
     COMPILE_TIMER.compiles()
@@ -149,6 +153,8 @@ def _stored(name: str) -> Any:
 
 
 class _DiskCache(NullCache):
+    """Gives a numba dispatcher the project's cache in place of its own."""
+
     def __init__(self, function: Any) -> None:
         self._function = function
         # For a kernel defined outside the packages, as in a test or a validation script.
@@ -189,7 +195,7 @@ def callback(function: Callable[..., Any], signature: Any, options: dict[str, An
 
 @global_compiler_lock
 def machine_code(name: str, build: Callable[[Any, Any], None]) -> Any:
-    """A library that `build(context, library)` fills, or its copy on disk. `name` must fix it."""
+    """The code library that `build(context, library)` fills, from the cache if it is there under `name`."""
     context = cpu_target.target_context
     if stored := _stored(file_name := _file_name("formula", name)):
         return context.codegen().unserialize_library(stored)

@@ -1,4 +1,4 @@
-"""Ctrl-C while LLVM runs. LLVM calls back into Python, where KeyboardInterrupt would be lost along with the code."""
+"""Defers Ctrl-C while LLVM runs. In LLVM's callbacks a KeyboardInterrupt would be lost, and the code with it."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from types import FrameType
 
 @contextlib.contextmanager
 def interrupt_deferred() -> Iterator[None]:
-    """Within, Ctrl-C is only noted. Its handler runs on leaving."""
+    """Hold back Ctrl-C during the block, and run its handler when the block ends."""
     handler = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(handler):
         yield

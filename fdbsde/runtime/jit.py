@@ -1,4 +1,4 @@
-"""Compilation with numba. If what `internals.py` needs of it has moved, plain numba does the same work."""
+"""The decorators that compile with numba. If `internals.py` fails on a new numba, plain numba does the work."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ INLINED = {"forceinline": True, **_BARE}
 
 
 def require_compiler() -> None:
-    """Kernels pass raw pointers to machine code, so they cannot run as plain Python."""
+    """Refuse to run with numba's compiler off: kernels pass raw pointers, which plain Python cannot follow."""
     if numba.config.DISABLE_JIT:
         raise InputError(
             "NUMBA_DISABLE_JIT turns numba's compiler off, and fdbsde's solvers run only as compiled code; "
@@ -61,17 +61,17 @@ def helper(function: Function) -> Function:
 
 
 def bare(function: Function) -> Function:
-    """A `helper` that cannot allocate, and so counts no references to its arrays."""
+    """Compile a `helper` that cannot allocate, and so needs no reference counts on its arrays."""
     return cast(Function, numba.njit(**_BARE)(function))
 
 
 def inner(function: Function) -> Function:
-    """A `bare` helper that is inlined, for hot loops."""
+    """Compile a `bare` helper that is inlined into its callers, for hot loops."""
     return cast(Function, numba.njit(**INLINED)(function))
 
 
 def summing(function: Function) -> Function:
-    """A `bare` helper that may add in any fixed order, so that its sums vectorise."""
+    """Compile a `bare` helper whose additions may be reordered, so that its sums vectorise."""
     return cast(Function, numba.njit(**_BARE | {"fastmath": {"contract", "reassoc"}})(function))
 
 

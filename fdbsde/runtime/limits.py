@@ -21,7 +21,7 @@ _UNLIMITED = 2**62
 
 
 class Rlimit(NamedTuple):
-    """`size` bytes, set by `command`. `counted` is the field of psutil's `memory_info` that it bounds."""
+    """A limit of `size` bytes, set by the shell's `command`, on the field `counted` of psutil's `memory_info`."""
 
     size: int
     command: str
@@ -29,7 +29,7 @@ class Rlimit(NamedTuple):
 
 
 def memory_rlimits() -> list[Rlimit]:
-    """Those that are set, of the address space and of the data. Only Linux enforces them on mapped memory."""
+    """The limits that are set on the address space and on data. Only Linux enforces them on mapped memory."""
     if sys.platform != "linux":
         return []
     import resource
@@ -47,7 +47,7 @@ def _read(path: Path) -> str:
 
 
 def _unescaped(field: str) -> str:
-    """mountinfo writes a space as a backslash and its octal code."""
+    """A path from mountinfo, which writes a space as a backslash and its octal code."""
     return re.sub(r"\\([0-7]{3})", lambda code: chr(int(code[1], 8)), field)
 
 
@@ -74,7 +74,7 @@ def _groups(process: Path, controller: str) -> list[Path]:
 
 
 def _used(group: Path, usage: str, prefix: str) -> int:
-    """By all the group's processes, without the cached files that the kernel would drop to make room."""
+    """The bytes that a group's processes use, without the cached files that the kernel would drop if need be."""
     try:
         counts = dict(line.split() for line in _read(group / "memory.stat").splitlines())
         cached = sum(int(counts.get(f"{prefix}{kind}_file", 0)) for kind in ("active", "inactive"))

@@ -11,7 +11,7 @@ _USABLE_SHARE = 0.9
 
 
 def available_bytes() -> int:
-    """The least that the machine, the control groups and the rlimits leave."""
+    """The bytes that this process can still allocate, within the machine, its control groups and its rlimits."""
     import psutil
 
     held = psutil.Process().memory_info()
@@ -20,7 +20,7 @@ def available_bytes() -> int:
 
 
 def shortage(needed: float) -> str | None:
-    """None if this many bytes can be allocated, and otherwise the two sizes in words."""
+    """None if this many bytes can be allocated, and otherwise a phrase that says how much is needed and is there."""
     if needed <= _ALWAYS_THERE or needed <= (usable := _USABLE_SHARE * available_bytes()):
         return None
     digits = 3 if needed > 1.01 * usable else 6

@@ -19,7 +19,7 @@ if CHECKED:
 
 
 def aligned_zeros(size: int) -> NDArray[np.float64]:
-    """Work space that starts on a cache line, so that no vector load straddles two."""
+    """An array of zeros that starts on a cache line, so that no vector load straddles two."""
     space = np.zeros(size + 7)
     return space[-space.ctypes.data % 64 // 8 :][:size]
 
@@ -43,6 +43,6 @@ def at(typing: Any, data: Any, offset: Any) -> Any:
 
 
 def require_block(context: Any, builder: Any, kind: Any, value: Any, rows: Any, columns: Any, stride: Any) -> None:
-    """Generate the check, if any, that a pointer has room for rows of so many columns, which start `stride` apart."""
+    """If bounds are checked, generate the check that `rows` rows of `columns`, `stride` apart, fit at a pointer."""
     if CHECKED:
         checked.require_block(context, builder, kind, value, rows, columns, stride)

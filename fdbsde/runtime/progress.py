@@ -11,6 +11,7 @@ Item = TypeVar("Item")
 
 
 def counted(items: Iterable[Item], total: int, label: str) -> Iterable[Item]:
+    """The items, with a progress bar if the main thread takes over a second to go through them."""
     if not (sys.stderr and sys.stderr.isatty() and threading.current_thread() is threading.main_thread()):
         return items
     from tqdm import tqdm

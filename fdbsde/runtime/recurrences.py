@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 
 @intrinsic
 def seldom(_: Any, condition: Any) -> Any:
-    """The condition, for a branch that the processor will predict well.
+    """The condition, with a hint that it is rarely true, so that LLVM compiles a branch.
 
     Without the hint LLVM computes both sides and selects, which makes each step of a recurrence wait for both.
     """

@@ -1,6 +1,6 @@
 """Digests of all the project's sources, as they were when `fdbsde` was imported.
 
-`DIGEST` is that of their text, and keys journals and clusters. Machine code is keyed by `code_digest`, which leaves out
+`DIGEST` covers their text, and keys journals and clusters. Machine code is keyed by `code_digest`, which leaves out
 comments, docstrings and layout. Nothing finer than all the files is safe: a kernel is also shaped by the fields of the
 tuples that it takes and by the constants of modules that it never calls.
 """
@@ -21,7 +21,7 @@ def _stamps() -> list[tuple[int, int]]:
 
 
 def _text_digest(source: bytes) -> str:
-    """Python reads CRLF as LF, even within a string, so both have one digest."""
+    """The digest of source text. Python reads CRLF as LF, even within a string, so both have one digest."""
     if b"\r" in source:  # A search for one byte is much the faster.
         source = source.replace(b"\r\n", b"\n")
     return hashlib.sha256(source).hexdigest()
@@ -59,16 +59,16 @@ def _syntax_digest(path: Path) -> str | None:
 
 
 def code_digest(known: Mapping[str, str]) -> tuple[str, dict[str, str]]:
-    """The digest of the code alone, and for the text digest of each file its syntax digest.
+    """The digest of the code without comments, and a table from each file's text digest to its syntax digest.
 
-    Parsing all files takes seconds, so those that are `known` from an earlier call are not parsed again.
+    Parsing all files takes seconds, so a file in the table `known`, from an earlier call, is not parsed again.
     """
     found = {text: syntax for path, text in TEXT_DIGESTS.items() if (syntax := known.get(text) or _syntax_digest(path))}
     return _combined({path: found.get(text, text) for path, text in TEXT_DIGESTS.items()}), found
 
 
 def unchanged() -> bool:
-    """Whether the files are still those of `DIGEST`.
+    """Whether the source files on disk still match `DIGEST`.
 
     Solvers are imported on first use, so after an upgrade a running process may hold a mixture of two versions.
     """

@@ -28,13 +28,13 @@ _RLIMIT_PER_THREAD = 500e6
 
 @functools.cache
 def _most_threads(process: int) -> int:
-    """That the CPU quota and the rlimits allow. Reading them is slow, so each process does it once."""
+    """The most threads that the CPU quota and the rlimits allow. It is slow to find, so cached by `process`."""
     allowed = [limit.size // _RLIMIT_PER_THREAD for limit in memory_rlimits()]
     return max(math.ceil(min(_MOST_THREADS, group_cores(), *allowed)), 1)
 
 
 def thread_count() -> int:
-    """`FDBSDE_THREADS`, or the cores that this process may use; 1 within a job of the pool."""
+    """How many threads to use: `FDBSDE_THREADS` or the usable cores, and 1 inside a job of the pool."""
     if getattr(_inside, "pool", False):
         return 1
     if given := os.environ.get("FDBSDE_THREADS"):
@@ -47,13 +47,13 @@ def thread_count() -> int:
 
 @functools.cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Keyed by the process, because a forked child has none of its parent's threads."""
+    """The pool of a process. A forked child needs its own, because it has none of its parent's threads."""
     return ThreadPoolExecutor(threads, "fdbsde", initializer=setattr, initargs=(_inside, "pool", True))
 
 
 @contextlib.contextmanager
 def alone() -> Iterator[None]:
-    """Within, all work stays on this thread."""
+    """Keep all work on this thread during the block, by making `thread_count` 1."""
     before, _inside.pool = getattr(_inside, "pool", False), True
     try:
         yield
@@ -62,13 +62,13 @@ def alone() -> Iterator[None]:
 
 
 def checkpoint() -> None:
-    """End a job of the pool whose result is no longer wanted, as after Ctrl-C."""
+    """Raise CancelledError in a job of the pool whose result is no longer wanted, as after Ctrl-C."""
     if (dropped := getattr(_inside, "dropped", None)) is not None and dropped.is_set():
         raise CancelledError
 
 
 def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """The results, in order. If the caller stops reading, the jobs end at their next checkpoint."""
+    """Yield function(item) in order, from the pool. If the caller stops, jobs end at their next `checkpoint`."""
     jobs, threads = list(items), thread_count()
     if threads == 1 or len(jobs) == 1:
         for job in jobs:
@@ -91,7 +91,7 @@ def parallel_map(function: Callable[[Item], Result], items: Iterable[Item]) -> I
 
 
 def in_parts(function: Callable[[int, int], Result], worthwhile: bool) -> list[Result]:
-    """`function(part, parts)` for each part of a job, one part a thread; or whole, if it is too small to split."""
+    """The results of function(part, parts), with a part for each thread, or a single part unless `worthwhile`."""
     parts = thread_count() if worthwhile else 1
     if parts == 1:
         return [function(0, 1)]

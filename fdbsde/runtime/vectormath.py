@@ -37,6 +37,7 @@ def horner(series: tuple[float, ...], x: float) -> float:
 
 @inner
 def exp(x: float) -> float:
+    """exp(x) = 2^k exp(r), with k the nearest integer to x / log(2), and exp(r) from its Taylor series."""
     x = -746.0 if x < -746.0 else x
     x = 710.0 if x > 710.0 else x
     shifted = x * (1 / math.log(2)) + _ROUNDER
@@ -54,7 +55,10 @@ def exp(x: float) -> float:
 
 @inner
 def log_of_normal(x: float, offset: float) -> float:
-    """log(x) + offset log(2), for a positive x that is neither subnormal nor infinite."""
+    """log(x) + offset log(2), for a positive x that is neither subnormal nor infinite.
+
+    With x = 2^k (1 + f), 1 + f within a factor sqrt(2) of 1, and s = f / (2 + f), log(x) = k log(2) + 2 atanh(s).
+    """
     pattern = bits(x)
     biased = (pattern + np.uint64((1023 << 52) - _SQRT_HALF_BITS)) >> np.uint64(52)
     k = from_bits(biased | np.uint64(_ROUNDER_BITS)) - (_ROUNDER + 1023) + offset

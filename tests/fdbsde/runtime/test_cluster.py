@@ -135,11 +135,14 @@ def test_another_process_gives_the_bits_of_threads_even_if_it_is_killed(method, 
 @pytest.mark.parametrize("family", ["splines", "structured", "learned"])
 def test_bounds_fits_once_and_workers_not_at_all(family, monkeypatch):
     monkeypatch.setattr(fdbsde.Regression, "_names", lambda *_: [family, family])
-    monkeypatch.setattr(inputs, "_GOOD", float("inf"))
+    monkeypatch.setattr(approximations, "_GOOD", float("inf"))
     monkeypatch.setattr(general, "_FIRST_ROUNDS", 1)
     problem, keys = fdbsde.load("max-call-2"), {"seed": 1, "paths": 1024, "inner": 8, "training": 1024}
     expected = bits(fdbsde.solve(problem, "bounds", **keys))
-    with local(0) as client, worker(client, first="import mc.bounds.approximations as approximations; del approximations._best_fit"):
+    with (
+        local(0) as client,
+        worker(client, first="import mc.bounds.approximations as approximations; del approximations._best_fit"),
+    ):
         assert bits(fdbsde.solve(problem, "bounds", scheduler=client, **keys)) == expected
 
 
@@ -238,7 +241,7 @@ def test_an_adaptive_cluster_starts_from_no_worker():
 
 
 def test_the_wait_for_a_worker_is_told_and_ends(monkeypatch, caplog):
-    for name, seconds in {"_GLANCE": 0.02, "PATIENCE": 0.0, "WORKER_PATIENCE": 0.2}.items():
+    for name, seconds in {"_POLL_SECONDS": 0.02, "PATIENCE": 0.0, "WORKER_PATIENCE": 0.2}.items():
         monkeypatch.setattr(cluster, name, seconds)
     with local(0) as client, pytest.raises(SolverError, match=r"no worker for 0\.2 s; start one"):
         powers(client)
