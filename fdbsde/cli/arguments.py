@@ -123,7 +123,7 @@ def _add_option_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
-    """NAME=VALUE pairs. A value is a number, true, false or a list as in TOML, or else text."""
+    """Parse the NAME=VALUE pairs of a flag. A value is a number, true, false or a list as in TOML, or else text."""
     values = {}
     for text in texts:
         name, _, value = (part.strip() for part in text.partition("="))
@@ -137,6 +137,7 @@ def assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
 
 
 def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The values of `--option`. A name that has a flag of its own, or is no option, is refused."""
     options = assignments("--option", arguments.option)
     for name in ("tol", "seed", "method", "problem", "ranges", "journal", "sensitivities"):
         if name in options:

@@ -6,6 +6,7 @@ import argparse
 import json
 import os
 import tomllib
+from collections.abc import Callable
 
 from ..errors import InputError, SolverError, require_choice
 from ..output.files import is_stream, is_writable
@@ -17,7 +18,7 @@ from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.sweeping import Sweep, parse_range, sweep
 from .arguments import assignments, check_outputs, method_options
-from .printing import reader_may_leave, say, show
+from .printing import ignoring_broken_pipe, say, show
 from .statuses import DISAGREEMENT, NOT_SOLVED
 from .warming import warm
 
@@ -26,28 +27,22 @@ def _print(result: Solution | Comparison | Risk, as_json: bool) -> None:
     show(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
 
 
+def _write(writer: Callable[[str], object], path: str | None) -> None:
+    """Call `writer(path)` if the user gave a path."""
+    if path:
+        with ignoring_broken_pipe():
+            writer(path)
+
+
 def _write_table(table: Sweep | Risk, path: str | None) -> None:
-    if not path:
+    if path:
+        _write(table.to_csv, path)
+    else:
         show(table.to_csv(), end="")
-        return
-    with reader_may_leave():
-        table.to_csv(path)
-
-
-def _draw(result: Solution | Comparison | Sweep | Risk, path: str | None) -> None:
-    if path:
-        with reader_may_leave():
-            result.plot(path)
-
-
-def _save(solution: Solution, path: str | None) -> None:
-    if path:
-        with reader_may_leave():
-            solution.save(path)
 
 
 def _journal(output: str | None) -> str | None:
-    """Where a sweep keeps its finished rows: beside its output, if that is a file and there is room beside it."""
+    """The file for a sweep's finished rows: beside its output, or None if that is a stream or cannot be written."""
     if not output or is_stream(output):
         return None
     journal = f"{output}.partial"
@@ -63,11 +58,11 @@ def _solve(arguments: argparse.Namespace) -> int:
     except SolverError as error:
         if error.solution is not None:
             _print(error.solution, arguments.json)
-            _save(error.solution, arguments.save)
+            _write(error.solution.save, arguments.save)
         raise
     _print(solution, arguments.json)
-    _save(solution, arguments.save)
-    _draw(solution, arguments.plot)
+    _write(solution.save, arguments.save)
+    _write(solution.plot, arguments.plot)
     return 0
 
 
@@ -76,7 +71,7 @@ def _compare(arguments: argparse.Namespace) -> int:
     problem = load(arguments.file, **assignments("--set", arguments.set))
     comparison = compare(problem, tol=arguments.tol, seed=arguments.seed)
     _print(comparison, arguments.json)
-    _draw(comparison, arguments.plot)
+    _write(comparison.plot, arguments.plot)
     return DISAGREEMENT if comparison.disagreements else NOT_SOLVED if comparison.failures else 0
 
 
@@ -92,7 +87,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
     keys = {"journal": journal, "tol": arguments.tol, "seed": arguments.seed, "sensitivities": arguments.sensitivity}
     table = sweep(problem, ranges, arguments.method, **keys, **method_options(arguments))
     _write_table(table, arguments.output)
-    _draw(table, arguments.plot)
+    _write(table.plot, arguments.plot)
     if journal:
         os.remove(journal)
     if failed := [row for row in table.rows if row.failure]:
@@ -115,7 +110,7 @@ def _risk(arguments: argparse.Namespace) -> int:
     else:
         for note in found.notes:
             say(note)
-    _draw(found, arguments.plot)
+    _write(found.plot, arguments.plot)
     return 0
 
 

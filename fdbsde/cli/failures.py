@@ -1,4 +1,4 @@
-"""Failures that no solver expects, each as one line: above all, those of a process with too little memory."""
+"""Reports unexpected failures in one line each, above all those of a process with too little memory."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ def _limits_in_words() -> str:
 
 
 def _cause(error: BaseException) -> str:
-    """The first of a chain, since numpy wraps a failed import in a page of advice."""
+    """The first exception of a chain, in one line. numpy wraps a failed import in a page of advice."""
     seen = {error}
     while error.__cause__ is not None and error.__cause__ not in seen:
         seen.add(error := error.__cause__)
@@ -35,7 +35,7 @@ def _cause(error: BaseException) -> str:
 
 
 def explained(error: BaseException) -> str:
-    """The cause and the advice, with the traceback only if `FDBSDE_TRACEBACK` asks for it."""
+    """An exception's cause and what to do about it, or its traceback if `FDBSDE_TRACEBACK` is set."""
     if os.environ.get("FDBSDE_TRACEBACK", "") not in ("", "0"):
         return "".join(traceback.format_exception(error)).rstrip()
     traceback.clear_frames(error.__traceback__)  # They may hold all the memory that there is.
@@ -51,7 +51,10 @@ def explained(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def _native_exits_as(line: str) -> Iterator[None]:
-    """Without memory, OpenBLAS calls exit(1), which would mean a disagreement, and LLVM aborts. Python sees neither."""
+    """During the block, print this line and exit with `NOT_SOLVED` if a native library exits or aborts.
+
+    Without memory, OpenBLAS calls exit(1), which would mean a disagreement, and LLVM aborts. Python sees neither.
+    """
     import ctypes
 
     libc, message, armed = ctypes.CDLL(None), line.encode(), True
@@ -77,8 +80,8 @@ def _native_exits_as(line: str) -> Iterator[None]:
         libc["__cxa_finalize"](leave)
 
 
-class _RoomForBlas:
-    """An import hook. SciPy's OpenBLAS tries for ever to allocate its buffer, so it must not load without room."""
+class _BlasMemoryCheck:
+    """An import hook that raises MemoryError where SciPy's OpenBLAS would try for ever to allocate its buffer."""
 
     def find_spec(self, name: str, *_: object) -> None:
         first = name in _LOADING_BLAS and not any(each in sys.modules for each in _LOADING_BLAS)
@@ -95,6 +98,6 @@ def under_rlimits() -> Iterator[None]:
         return
     # Each of the two copies of OpenBLAS would reserve 40 MB for every core as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    sys.meta_path.insert(0, _RoomForBlas())
+    sys.meta_path.insert(0, _BlasMemoryCheck())
     with _native_exits_as(f"fdbsde: a library stopped, probably out of memory; {_limits_in_words()}: allow more\n"):
         yield

@@ -1,4 +1,4 @@
-"""The command's two streams. A reader that leaves, as `head` does, changes neither the work nor the exit status."""
+"""Standard output and error. A reader that closes its pipe, as `head` does, changes neither work nor exit status."""
 
 from __future__ import annotations
 
@@ -7,25 +7,25 @@ import os
 import sys
 
 
-def reader_may_leave() -> contextlib.suppress:
+def ignoring_broken_pipe() -> contextlib.suppress:
     return contextlib.suppress(BrokenPipeError)
 
 
 def show(result: object, end: str = "\n") -> None:
     """Print a result on standard output."""
-    with reader_may_leave():
+    with ignoring_broken_pipe():
         print(result, end=end, flush=True)
 
 
 def say(message: object) -> None:
-    """Print a message on standard error, even a closed one."""
+    """Print a message on standard error, and do nothing if that is closed."""
     with contextlib.suppress(OSError, ValueError):
         if sys.stderr is not None:
             print(f"fdbsde: {message}", file=sys.stderr, flush=True)
 
 
 def drop_unwritable_output() -> None:
-    """Python would try it again at exit, complain, and change the exit status."""
+    """Discard output that cannot be flushed. Python would try again at exit, and change the exit status."""
     for stream in (sys.stdout, sys.stderr):
         try:
             if stream is not None and not stream.closed:

@@ -20,7 +20,7 @@ from .statuses import BAD_INPUT, INTERRUPTED, NOT_SOLVED
 
 
 def _stop_soon_after_interrupt() -> None:
-    """Python handles Ctrl-C only between kernels, and waits for its threads at exit. This ends the process anyway."""
+    """Start a thread that ends the process a second after Ctrl-C, even if a kernel is still running."""
     reader, writer = socket.socketpair()
     writer.setblocking(False)
 
@@ -36,7 +36,7 @@ def _stop_soon_after_interrupt() -> None:
 
 @contextlib.contextmanager
 def _warnings_as_lines() -> Iterator[None]:
-    """Unlike `catch_warnings`, this leaves the process's filters alone."""
+    """Print each warning as one line. Unlike `catch_warnings`, this leaves the process's filters alone."""
     before, warnings.showwarning = warnings.showwarning, lambda message, *_: say(f"warning: {message}")
     try:
         yield

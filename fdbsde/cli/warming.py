@@ -32,6 +32,8 @@ _SMALL: dict[str, dict[str, Any]] = {
 
 
 class Job(NamedTuple):
+    """The problem files that one process solves with one method."""
+
     method: str
     files: Sequence[str]
 
@@ -82,7 +84,7 @@ def _in_a_process(job: Job) -> Job:
 
 
 def run(method: str, *files: str) -> None:
-    """At these sizes a solve may fail, once its kernels have run."""
+    """Solve each file at a small size, to compile its kernels. At that size the solve itself may fail."""
     for file in files:
         with contextlib.suppress(SolverError, UnsupportedError):
             solve(load(file), method, seed=0, **_SMALL[method])

@@ -1,4 +1,4 @@
-"""Writing a user's file: whole or not at all, and leaving everything but its contents as it was."""
+"""Writes a user's file atomically where possible, and keeps its owner, permissions and links."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ def write_whole(path: Name, contents: str | bytes) -> None:
 
 
 def _write_to_descriptor(number: int, data: bytes) -> None:
-    """Opening the path anew would empty a file that the shell appends to."""
+    """Write to a file that is already open. Opening its path anew would empty a file that the shell appends to."""
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(AttributeError, OSError, ValueError):
             stream.flush()  # What was printed before must come first.
@@ -70,7 +70,7 @@ def _write_to_descriptor(number: int, data: bytes) -> None:
 
 
 def _replace(target: Path, data: bytes) -> bool:
-    """Rename a finished draft over the target. False if that would change more than its contents."""
+    """Write a temporary file and rename it over the target. Returns False if more than the contents would change."""
     before = target.stat() if os.path.lexists(target) else None
     if before and (before.st_nlink > 1 or not os.access(target, os.W_OK)):
         return False
@@ -95,5 +95,5 @@ def _copy_permissions(source: Path, draft: Path) -> None:
     old, new = source.stat(), draft.stat()
     if (old.st_uid, old.st_gid) != (new.st_uid, new.st_gid):
         os.chown(draft, old.st_uid, old.st_gid)
-    shutil.copystat(source, draft)  # With the access lists, on Linux.
+    shutil.copystat(source, draft)  # On Linux this copies the access control lists too.
     os.utime(draft)

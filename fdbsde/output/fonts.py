@@ -7,7 +7,7 @@ from matplotlib.text import Text
 
 
 def _lacking(family: str, letters: set[str]) -> set[str]:
-    """Those of the letters that a family of fonts cannot draw."""
+    """The letters among these that a family of fonts cannot draw."""
     try:
         glyphs = get_font(findfont(FontProperties(family=[family]), fallback_to_default=False)).get_charmap()
     except (OSError, RuntimeError, ValueError):  # Not installed, or made of bitmaps, as coloured emoji are.

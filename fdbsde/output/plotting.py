@@ -36,8 +36,11 @@ class NotebookFigure(Figure):
         return picture.getvalue()
 
 
-class Profile(NamedTuple):
-    """Along the states `x` (n,): the terminal function, and u, z (n, d) and any control at t = 0; and the start."""
+class ValueCurve(NamedTuple):
+    """The solution at t = 0 along the first coordinate `x` (n,): `u` (n,), `z` (n, d) and any optimal `control`.
+
+    `terminal` (n,) is the terminal function there, and (`start`, `value`) the point that was solved for.
+    """
 
     x: Array
     terminal: Array
@@ -49,10 +52,13 @@ class Profile(NamedTuple):
 
 
 class ValueMap(NamedTuple):
-    """u on a grid of two `labels`, with the exercise region as the points of its `boundary` or as a mask.
+    """The values `u` on a grid with the coordinates `across` and `up`, whose axes have the `labels`.
 
-    `cancelled` is the mask of the writer's region, `cancelled_on_dates` its points if it has dates, and
-    `room` is 0 on a barrier.
+    Attributes
+    ----------
+    boundary, stopped : the exercise region, as the points of its boundary or as a mask on the grid.
+    cancelled, cancelled_on_dates : the writer's region, as a mask, or as points if the right has dates.
+    room : the distance to a barrier on the grid. Its contour at 0 is drawn.
     """
 
     title: str
@@ -67,7 +73,7 @@ class ValueMap(NamedTuple):
     cancelled_on_dates: tuple[Array, Array] | None = None
 
 
-class Entry(NamedTuple):
+class MethodResult(NamedTuple):
     """One method's result in a comparison."""
 
     method: str
@@ -77,7 +83,10 @@ class Entry(NamedTuple):
 
 
 class RiskProfiles(NamedTuple):
-    """By time and scenario. `margin_name` labels the initial margin. The errors are those of `Risk`."""
+    """What a plot of a `Risk` shows. `exposure`, `margin` and `value_at_risk` have shape (times, scenarios).
+
+    `margin_name` labels the initial margin. `sampling_error` and `bias` are as in `Risk`.
+    """
 
     times: Array
     exposure: Array
@@ -89,7 +98,7 @@ class RiskProfiles(NamedTuple):
 
 
 def _rasterize_dense_parts(axes: Axes) -> None:
-    """Text, axes and ordinary curves stay vectors."""
+    """Store dense lines and collections as images. Text, axes and ordinary curves stay vectors."""
     for line in axes.lines:
         if np.size(line.get_xdata()) > _MOST_VECTOR_POINTS:
             line.set_rasterized(True)
@@ -99,6 +108,7 @@ def _rasterize_dense_parts(axes: Axes) -> None:
 
 
 def save(figure: Figure, path: Destination) -> Figure:
+    """Finish a figure, write it if there is a path, and return it."""
     for axes in figure.axes:
         _rasterize_dense_parts(axes)
     for text in figure.findobj(Text):
@@ -111,7 +121,7 @@ def save(figure: Figure, path: Destination) -> Figure:
 
 
 def _write(figure: Figure, path: str) -> None:
-    """Draw in memory first, so that a failure spoils no earlier plot."""
+    """Write a figure in the format of the path's ending. It is drawn in memory, so a failure spoils no old plot."""
     ending = os.path.splitext(path)[1][1:]
     kind = ending or figure.canvas.get_default_filetype()
     if not ending and not is_stream(path):
@@ -130,7 +140,7 @@ def _figure(title: str, width: float, height: float) -> Figure:
     return figure
 
 
-def plot_solution(title: str, profile: Profile, value_map: ValueMap, path: Destination) -> Figure:
+def plot_solution(title: str, profile: ValueCurve, value_map: ValueMap, path: Destination) -> Figure:
     """The value and the hedge along the first coordinate, a map of the value, and any optimal control."""
     figure = _figure(title, 17 if profile.control else 13, 4)
     value, hedge, chart, *policy = figure.subplots(1, 4 if profile.control else 3)
@@ -149,7 +159,7 @@ def plot_solution(title: str, profile: Profile, value_map: ValueMap, path: Desti
     return save(figure, path)
 
 
-def _draw_value(axes: Axes, profile: Profile) -> None:
+def _draw_value(axes: Axes, profile: ValueCurve) -> None:
     axes.plot(profile.x, profile.terminal, "--", color="grey", label="at maturity")
     axes.plot(profile.x, profile.u, label="at t = 0")
     axes.plot(profile.start, profile.value, "o", color="C3", label="start")
@@ -177,7 +187,7 @@ def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
 
 
 def plot_comparison(
-    title: str, entries: Sequence[Entry], best: float, profile: Profile | None, path: Destination
+    title: str, entries: Sequence[MethodResult], best: float, profile: ValueCurve | None, path: Destination
 ) -> Figure:
     """Each method's distance from the `best` value and its time, and the solution if a method has it."""
     figure = _figure(title, 13, 4)
@@ -225,7 +235,7 @@ def plot_sweep(
 
 
 def _draw_errors(axes: Axes, risk: RiskProfiles, name: str, samples: Array, labelled: bool) -> None:
-    """Of a mean over the scenarios. A bias that was not estimated draws nothing."""
+    """Draw error bars on a mean over the scenarios, unless its bias was not estimated."""
     bias, means = risk.bias[name], samples.mean(axis=1)
     if np.isfinite(bias).any():
         labels = ("sampling error + bias", "bias") if labelled else (None, None)

@@ -43,7 +43,7 @@ def _floats(values: ArrayLike | None) -> NDArray[np.float64]:
 
 
 def with_errors(values: ArrayLike | None, errors: ArrayLike | None, most: int = 4) -> str:
-    """An array on one line, each entry rounded to its error. NaN and None are withheld."""
+    """An array on one line, each entry rounded to its error. NaN and None are shown as "withheld"."""
     pairs = np.broadcast_arrays(_floats(values), _floats(errors))
     entries = [
         "withheld"
@@ -57,7 +57,7 @@ def with_errors(values: ArrayLike | None, errors: ArrayLike | None, most: int = 
 
 
 def sure_digits(values: ArrayLike, errors: ArrayLike | None) -> int:
-    """How many digits of the largest entry the largest error leaves, from 2 to 6."""
+    """How many significant digits of the largest entry are worth showing, given the largest error: from 2 to 6."""
     size, error = (np.fmax.reduce(np.abs(_floats(each))) for each in (values, errors))
     if math.isnan(size):
         return 2
@@ -80,6 +80,7 @@ def as_html(title: str, rows: Rows) -> str:
 
 
 def as_text(title: str, rows: Rows) -> str:
+    """A title and labelled rows as aligned lines."""
     heading = [printable(title)] if title else []
     width = max([6, *(len(label) for label, _ in rows)]) + 1
     return "\n".join(heading + [f"{label:<{width}}{text}" for label, text in rows])

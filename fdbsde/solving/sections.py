@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..errors import UnsupportedError
 from ..formulas.tree import Array, evaluate
-from ..output.plotting import Profile, ValueMap
+from ..output.plotting import ValueCurve, ValueMap
 from ..problem.conditions import Ceiling, KnockOut, first_of
 from ..problem.equation import Equation
 from .surface import Surface, with_control
@@ -20,7 +20,7 @@ _AT_PAYOFF = 1e-5
 _MOST_DATES = 100
 
 
-def profile(surface: Surface, value: float) -> Profile:
+def profile(surface: Surface, value: float) -> ValueCurve:
     """The value and the hedge at t = 0 along the first coordinate, through the start."""
     equation, (low, high) = surface.equation, surface.window()
     start = equation.dynamics.start
@@ -29,7 +29,7 @@ def profile(surface: Surface, value: float) -> Profile:
     today = np.zeros(len(states))
     now = with_control(equation, today, states, surface.evaluate(today, states))
     terminal = np.broadcast_to(evaluate(equation.terminal, x=states.T), len(states))
-    return Profile(states[:, 0], terminal, now.u, now.z, start[0], value, now.control)
+    return ValueCurve(states[:, 0], terminal, now.u, now.z, start[0], value, now.control)
 
 
 def value_map(surface: Surface) -> ValueMap:

@@ -25,12 +25,13 @@ _SAMPLING_ALLOWANCE = 3.29 / 1.96
 
 
 def _allowed_miss(solution: Solution) -> float:
+    """The distance from the true value that a solution may have before it counts as disagreeing."""
     return solution.error * (_SAMPLING_ALLOWANCE if "sampling" in solution.covers else 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """By method: the `solutions`, the reasons for `failures`, and why the `skipped` ones cannot take the problem.
+    """The outcome of `compare`, by method: its `solutions`, and the reasons for `failures` and for `skipped` ones.
 
     A method that missed `tol` is among both the solutions and the failures.
     """
@@ -41,7 +42,8 @@ class Comparison:
     skipped: Mapping[str, str]
 
     @property
-    def _judged(self) -> list[Solution]:
+    def _comparable(self) -> list[Solution]:
+        """The solutions whose error is finite and omits no source."""
         return [
             solution for solution in self.solutions.values() if not solution.omits and math.isfinite(solution.error)
         ]
@@ -49,28 +51,28 @@ class Comparison:
     @property
     def disagreements(self) -> list[tuple[str, str]]:
         """The pairs that differ by more than their errors. An error that omits a source cannot be judged."""
-        pairs = combinations(self._judged, 2)
+        pairs = combinations(self._comparable, 2)
         return [(a.method, b.method) for a, b in pairs if abs(a.value - b.value) > _allowed_miss(a) + _allowed_miss(b)]
 
     @property
     def agree(self) -> bool:
-        """Whether at least two methods gave a whole and finite error, and no two of those disagree."""
-        return len(self._judged) >= 2 and not self.disagreements
+        """Whether at least two methods gave a finite error that omits no source, and no two of them disagree."""
+        return len(self._comparable) >= 2 and not self.disagreements
 
     @property
     def best(self) -> Solution | None:
-        """The solution with the least whole error."""
+        """The solution with the least error, preferring those whose error omits no source."""
         return min(self.solutions.values(), key=lambda solution: (bool(solution.omits), solution.error), default=None)
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
         """Draw the values, errors and times. Returns the matplotlib figure, and saves it if given a path."""
-        from ..output.plotting import Entry, plot_comparison  # Importing matplotlib is slow.
+        from ..output.plotting import MethodResult, plot_comparison  # Importing matplotlib is slow.
         from ..solving.sections import profile
 
         best, curve = self.best, None
         if best is not None and best.surface is not None and self.problem.dimension <= 3:
             curve = profile(best.surface, best.value)
-        entries = [Entry(each.method, each.value, each.error, each.seconds) for each in self.solutions.values()]
+        entries = [MethodResult(each.method, each.value, each.error, each.seconds) for each in self.solutions.values()]
         return plot_comparison(self.problem.title or "Comparison", entries, best.value if best else 0.0, curve, path)
 
     def to_dict(self) -> dict[str, Any]:
@@ -95,7 +97,7 @@ class Comparison:
         lines += [f"{name:<12}skipped: {reason}" for name, reason in self.skipped.items()]
         lines += [f"{a} and {b} DISAGREE beyond their errors" for a, b in self.disagreements]
         if self.agree:
-            lines.append(f"{', '.join(solution.method for solution in self._judged)} agree within their errors")
+            lines.append(f"{', '.join(solution.method for solution in self._comparable)} agree within their errors")
         elif not self.disagreements:
             lines.append("nothing was compared: no two methods gave a whole error")
         return "\n".join(lines)

@@ -26,14 +26,14 @@ _QUANTILES = (0.05, 0.5, 0.95)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Risk:
-    """Arrays with a row for each of the `times` and a column for each scenario.
+    """The result of `risk`: arrays with a row for each of the `times` and a column for each scenario.
 
-    They are those after a date's events, and are 0 after exercise or a knock-out.
+    Values are taken just after a date's events, and are 0 after exercise or a knock-out.
 
     Attributes
     ----------
     states : ndarray, shape (times, scenarios, d)
-    values : the learned value.
+    values : the position's value, as the regression has learned it.
     value_at_risk, expected_shortfall : at `level`, of the seller's loss over the coming `period`: the value's rise plus
         what the contract pays meanwhile, or for a buyer the opposite. The expected shortfall is the initial margin.
     functional : the conditional expectation of the integral to maturity of the formula given as `functional`, or None.
@@ -43,7 +43,7 @@ class Risk:
         For "value", "exposure", "value_at_risk", "initial_margin" and any "functional": how far its mean over the
         scenarios can be from that of exact revaluation, at about 95%. Add the `sampling_error` for the whole error.
         It is NaN where it was not estimated.
-    notes : why not, unless `estimate_error` was false.
+    notes : why a bias was not estimated, unless `estimate_error` was false.
     settings : `risk(problem, **settings)` repeats the run.
     """
 
@@ -77,6 +77,7 @@ class Risk:
 
     @property
     def _profiles(self) -> dict[str, Array]:
+        """The samples (times, scenarios) of each quantity that is reported, by its name."""
         return {
             "value": self.values,
             "exposure": np.maximum(self.values, 0),
@@ -87,7 +88,7 @@ class Risk:
 
     @property
     def sampling_error(self) -> dict[str, Array]:
-        """Of each mean over the scenarios, at 95%. It has the keys of `bias`."""
+        """The 95% sampling error of each mean over the scenarios, by time. It has the keys of `bias`."""
         root = np.sqrt(self.values.shape[1])
         return {name: 1.96 * samples.std(axis=1, ddof=1) / root for name, samples in self._profiles.items()}
 

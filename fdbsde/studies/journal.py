@@ -46,7 +46,7 @@ class Journal:
             raise InputError(f"finished rows cannot be kept in {str(self._path)!r}: {error.strerror}") from None
 
     def rows(self, keys: Sequence[Any], compute: Callable[[list[Any]], Iterator[Any]]) -> Iterator[Any]:
-        """The row of each key, as JSON gives it back. `compute` yields those of the keys that are not yet there."""
+        """Yield the row of each key, in order and as JSON reads it back. `compute(keys)` yields the missing rows."""
         digests = [hashlib.sha256(f"{self._identity}{key!r}".encode()).hexdigest()[:32] for key in keys]
         known = dict(self._rows)
         fresh = compute([key for key, digest in zip(keys, digests, strict=True) if digest not in known])

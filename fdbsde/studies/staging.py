@@ -14,7 +14,7 @@ from ..problem.models import Model
 from ..problem.statement import Problem
 from ..solving.solution import Solution
 
-# A solution must hold the scenarios out to this many deviations. Beyond its grid, its value at the edge stands in.
+# A solution's grid must hold the scenarios out to this many standard deviations. Beyond it, the edge's value is used.
 _DEVIATIONS = 5.0
 
 
@@ -38,13 +38,15 @@ def two_stage(
 
     problem = Problem(model=model, maturity=horizon, terminal=0, driver=driver, **keys)
     if isinstance(reprice, Solution):
-        _require_cover(reprice, problem)
+        _require_scenarios_inside(reprice, problem)
     elif not callable(reprice):
         raise InputError(f"reprice = {shown(reprice)} must be a Solution, or a function of (t, x)")
     return dataclasses.replace(problem, terminal=Uncompiled(_Loss(reprice, problem)))
 
 
 class _Loss:
+    """The terminal function of the outer problem: reprice(0, X_0) - reprice(horizon, x), for states x (n, d)."""
+
     def __init__(self, reprice: Solution | Callable[..., Any], problem: Problem) -> None:
         self._reprice, self._horizon = reprice, problem.equation.maturity
         self._start = problem.equation.dynamics.start
@@ -67,7 +69,8 @@ class _Loss:
         return values.ravel()
 
 
-def _require_cover(solution: Solution, problem: Problem) -> None:
+def _require_scenarios_inside(solution: Solution, problem: Problem) -> None:
+    """Refuse a solution whose grid does not hold the likely scenarios of the problem at its horizon."""
     inner, dynamics, horizon = solution.problem.equation, problem.equation.dynamics, problem.equation.maturity
     if solution.surface is None or inner.dimension != problem.dimension or inner.maturity < horizon:
         raise InputError("reprice must be a solution that has u(t, x), in the model's dimension, up to the horizon")

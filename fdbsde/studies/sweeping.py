@@ -27,19 +27,19 @@ from ..solving.method import Method, checked_number
 from ..solving.sensitivities import requested
 from ..solving.solution import Solution
 from .journal import Journal
-from .sharing import Served, families, served
+from .sharing import SharedRow, shared_rows, similar_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 1_000_000
 _PRINTED_ROWS = 40
-# Delta travels with the sensitivities, under a name that none of those can have.
+# Delta is stored with the sensitivities, under a name that none of those can have.
 _DELTA = "(delta)"
 
 
 class Row(NamedTuple):
-    """One point. After a `failure` the numbers are the best so far, or NaN. `omits` lists what `error` leaves out."""
+    """A point of a sweep. After a `failure` its numbers are the best so far, or NaN. `error` leaves out `omits`."""
 
     parameters: dict[str, float]
     value: float = math.nan
@@ -73,7 +73,7 @@ class Sweep:
 
     @property
     def values(self) -> Array:
-        """With an axis for each parameter, and NaN where a point failed."""
+        """The values, with an axis for each parameter, and NaN where a point failed."""
         return self._array("value")
 
     @property
@@ -110,6 +110,7 @@ class Sweep:
         return csv_text([swept + header, *cells], path)
 
     def _further_columns(self) -> Iterator[tuple[str, Array]]:
+        """The heading and the entries of each column for an error of delta, a sensitivity or its error."""
         if self.delta_errors is not None:
             for k in range(d := self.delta_errors.shape[-1]):
                 yield "delta error" if d == 1 else f"delta[{k}] error", self.delta_errors[..., k]
@@ -181,11 +182,12 @@ def sweep(
         rows = Journal(journal, identity).rows(jobs, lambda missing: distribute(scheduler, recipe, missing))
         return iter(counted(rows, len(jobs), "sweep"))
 
+    # First the points that can be read from shared solves, and then the rest one by one.
     shared: dict[tuple[float, ...], tuple[Any, ...]] = {}
-    if chosen.refines_everywhere and not wanted and (kin := families(problem, grid)):
+    if chosen.refines_everywhere and not wanted and (groups := similar_groups(problem, grid)):
         goal = Goal(tol, None, chosen.defaults(problem))
-        recipe_of_family = bound(served, problem, functools.partial(solve, method=chosen), goal)
-        for each in map(Served._make, itertools.chain.from_iterable(computed(kin, recipe_of_family))):
+        group_recipe = bound(shared_rows, problem, functools.partial(solve, method=chosen), goal)
+        for each in map(SharedRow._make, itertools.chain.from_iterable(computed(groups, group_recipe))):
             point = {name: each.parameters[name] for name in grid}
             row = Row(point, each.value, each.error, each.delta, each.method, seconds=each.seconds)
             shared[tuple(point.values())] = *row, {_DELTA: [each.delta, each.delta_error]}
@@ -198,6 +200,10 @@ def sweep(
 
 
 def _gathered(name: str, found: list[Any], sizes: tuple[int, ...], least: tuple[int, ...] = ()) -> dict[str, Array]:
+    """One derivative at all points, as arrays "value" and "error" with the axes `sizes` and then its own.
+
+    `found` has the result of `_point` for each point. `least` is the derivative's shape if no point has it.
+    """
     width = len(Row._fields)
     having = [place for place, cells in enumerate(found) if len(cells) > width and name in cells[-1]]
     pairs = {place: np.array(found[place][-1][name], dtype=float) for place in having}
@@ -213,7 +219,7 @@ def _point(
     problem: Problem, method: str | Method, tol: float | None, seed: int | None, options: dict[str, Any],
     parameters: dict[str, float],
 ) -> tuple[Any, ...]:  # fmt: skip
-    """The cells of a `Row`, and after them delta and any sensitivities, each as its values and its errors."""
+    """Solve one point. Returns the cells of its `Row`, and then, unless it failed, {derivative: [values, errors]}."""
     solution: Solution | None
     try:
         solution, failure = solve(problem.with_parameters(**parameters), method, tol=tol, seed=seed, **options), ""
@@ -233,7 +239,7 @@ def _point(
 
 
 def parse_range(text: str) -> tuple[str, list[Any]]:
-    """NAME=START:STOP:STEP, with both ends, or NAME=A,B,C. Decimal arithmetic keeps 0.1:0.3:0.1 exact."""
+    """Parse NAME=START:STOP:STEP, with both ends, or NAME=A,B,C. Decimal arithmetic keeps 0.1:0.3:0.1 exact."""
     name, _, values = text.partition("=")
     try:
         if ":" not in values:

@@ -14,7 +14,7 @@ SLOW = pytest.mark.slow
 
 def solution(path, steps=100):
     x, t = np.meshgrid(np.linspace(0, 1, 151), np.linspace(0, 1, 41))
-    profile = plotting.Profile(x[0], x[0], x[0], x[:1].T, 0.5, 0.5)
+    profile = plotting.ValueCurve(x[0], x[0], x[0], x[:1].T, 0.5, 0.5)
     boundary = np.linspace(0, 1, steps)
     value_map = plotting.ValueMap("u", ("x", "t"), x, t, x * t, (boundary**2, boundary))
     return plotting.plot_solution("", profile, value_map, path)
