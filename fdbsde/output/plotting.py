@@ -141,7 +141,7 @@ def _figure(title: str, width: float, height: float) -> Figure:
 
 
 def plot_solution(title: str, profile: ValueCurve, value_map: ValueMap, path: Destination) -> Figure:
-    """The value and the hedge along the first coordinate, a map of the value, and any optimal control."""
+    """Draw the value and the hedge along the first coordinate, a map of the value, and any optimal control."""
     figure = _figure(title, 17 if profile.control else 13, 4)
     value, hedge, chart, *policy = figure.subplots(1, 4 if profile.control else 3)
     if profile.control:
@@ -189,7 +189,7 @@ def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
 def plot_comparison(
     title: str, entries: Sequence[MethodResult], best: float, profile: ValueCurve | None, path: Destination
 ) -> Figure:
-    """Each method's distance from the `best` value and its time, and the solution if a method has it."""
+    """Draw each method's distance from the `best` value, its error against its time, and the solution if any."""
     figure = _figure(title, 13, 4)
     values, times, curve = figure.subplots(1, 3)
     if not entries:
@@ -218,7 +218,7 @@ def plot_comparison(
 def plot_sweep(
     title: str, ranges: Mapping[str, Sequence[float]], values: Array, errors: Array, path: Destination
 ) -> Figure:
-    """A curve over one parameter or a surface over two. Failed points are left out."""
+    """Draw a curve over one parameter or a surface over two. Failed points are left out."""
     if len(ranges) > 2:
         raise InputError(f"a plot shows one or two parameters, not {len(ranges)}")
     figure = _figure(title, 7, 5)
@@ -244,6 +244,7 @@ def _draw_errors(axes: Axes, risk: RiskProfiles, name: str, samples: Array, labe
 
 
 def plot_risk(title: str, risk: RiskProfiles, path: Destination) -> Figure:
+    """Draw the exposure and the initial margin through time, and the margin's distribution at three dates."""
     figure = _figure(title, 12, 3.8)
     exposure, margin, law = figure.subplots(1, 3)
     for axes, name, samples, label in (

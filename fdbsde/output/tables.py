@@ -15,7 +15,7 @@ _NUMBER = re.compile(r"[+-]?\d*\.?\d+(e[+-]?\d+)?")
 
 
 def _cell(value: Any) -> Any:
-    """NaN is left empty, and text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    """A value as a CSV cell. NaN is left empty, and text that a spreadsheet would run gets a leading apostrophe."""
     if isinstance(value, str) and value.lstrip().startswith(tuple("=+-@")) and not _NUMBER.fullmatch(value):
         return f"'{value}"
     return None if value != value else value

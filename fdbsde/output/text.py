@@ -13,7 +13,7 @@ Rows = Sequence[tuple[str, str]]
 
 
 def with_error(value: float, error: float) -> str:
-    """`value +/- error`, with the error rounded up to two digits and the value shown to the same place."""
+    """The text `value +/- error`, with the error rounded up to two digits and the value to the same place."""
     if not 0 < error < math.inf:
         return f"{value:.10g}" + (" +/- 0" if error == 0 else " +/- inf" if error > 0 else "")
     place = math.floor(math.log10(error)) - 1

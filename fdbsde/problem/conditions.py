@@ -161,7 +161,7 @@ class KnockOut(Condition):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Further(Condition):
-    """A second right or barrier on dates. Methods apply it as any other formula, in the turn of the `stated` one."""
+    """A second right or barrier on dates. Methods apply it as a general condition, in the turn of the `stated` one."""
 
     stated: Condition
 

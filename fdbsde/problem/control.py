@@ -32,7 +32,7 @@ class Ranges(NamedTuple):
 class Control(Frozen):
     """Makes u solve the Hamilton-Jacobi-Bellman equation u_t + max (Lu + f) = 0, or the one with min.
 
-    The optimum is over the `variables`, which may stand in the model's coefficients and in the driver.
+    L is the model's generator. The optimum is over the `variables`, which may stand in the model and in the driver.
 
     Parameters
     ----------

@@ -76,7 +76,10 @@ class Discount(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Linear(Driver):
-    """Replication with one interest rate: f = R(rate)."""
+    """Replication with one interest rate: f = -rate y - sum((mu - rate) pi).
+
+    pi = x * grad are the amounts held in the assets, and mu their total returns.
+    """
 
     kind: ClassVar[str] = "linear"
     trades: ClassVar[bool] = True
@@ -88,7 +91,7 @@ class Linear(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Funding(Driver):
-    """Two interest rates: f = R(lend) + (borrow - lend) max(sum(pi) - y, 0)."""
+    """Replication with two interest rates: f is `Linear`'s at `lend`, plus (borrow - lend) max(sum(pi) - y, 0)."""
 
     kind: ClassVar[str] = "funding"
     trades: ClassVar[bool] = True
@@ -135,7 +138,7 @@ class DefaultRisk(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Coherent(Driver):
-    """A coherent dynamic risk measure: f = -rate y + the largest a.z over a set of radius `aversion`.
+    """A coherent risk measure (Ruszczynski and Yao): f = -rate y + the largest a.z over a set of radius `aversion`.
 
     `set` is "ball", "box" or "diamond", one of these after "positive-", a `DualSet`, or a projection function.
     """
@@ -154,7 +157,7 @@ class Coherent(Driver):
 
 @dataclass(frozen=True, kw_only=True)
 class Margin(Driver):
-    """The cost of funding a margin M, the CVaR at `level` of the loss over `period`: f = R(rate) + spread M.
+    """The cost of funding a margin M, the CVaR at `level` of the loss over `period`: f is `Linear`'s plus spread M.
 
     `reference` chooses M (Agarwal et al., 2018): "gaussian" is C sqrt(min(period, T - t)) norm(z) with C the normal
     CVaR, "exogenous" is the same with the Z of the problem without margin, and "cvar" is the true conditional CVaR.

@@ -1,4 +1,7 @@
-"""Jumps of a price: at the times of a Poisson process it is multiplied by exp(J), and its drift pays for their mean."""
+"""Jumps of a price, which is multiplied by exp(J) at the times of a Poisson process.
+
+Between jumps the drift is lowered by the compensator, intensity (E[exp(J)] - 1), so the mean return stays as stated.
+"""
 
 from __future__ import annotations
 
@@ -105,7 +108,7 @@ class Jumps(Frozen):
 
 @dataclass(frozen=True, kw_only=True)
 class MertonJumps(Jumps):
-    """J is normal (Merton, 1976). With Heston's model, this gives the model of Bates (1996).
+    """Jumps that multiply a price by exp(J), with J normal (Merton, 1976; with Heston's model, Bates, 1996).
 
     Parameters
     ----------
@@ -126,7 +129,7 @@ class MertonJumps(Jumps):
 
 @dataclass(frozen=True, kw_only=True)
 class KouJumps(Jumps):
-    """J is exponential, up or down (Kou, 2002).
+    """Jumps that multiply a price by exp(J), with J exponential, either upward or downward (Kou, 2002).
 
     Parameters
     ----------

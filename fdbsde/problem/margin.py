@@ -14,7 +14,7 @@ from .component import Component, Cvar, Reading
 from .drivers import MarginTerms
 from .equation import Equation
 
-_FREE = "{} without margin".format
+_REFERENCE_NAME = "{} without margin".format
 
 
 def with_margin(equation: Equation, terms: MarginTerms) -> Equation:
@@ -24,18 +24,20 @@ def with_margin(equation: Equation, terms: MarginTerms) -> Equation:
         stack = [_reads(each, Reading(each.name, loss, features.CVAR_MARGIN, cvar)) for each in equation.components]
     else:
         hedge_size, feature = tree.norm(tree.Z), features.EXOGENOUS_MARGIN
-        stack = [_margin_free(each) for each in equation.components]
-        stack += [_reads(each, Reading(_FREE(each.name), hedge_size, feature)) for each in equation.components]
+        stack = [_reference_component(each) for each in equation.components]
+        stack += [
+            _reads(each, Reading(_REFERENCE_NAME(each.name), hedge_size, feature)) for each in equation.components
+        ]
     return dataclasses.replace(equation, components=tuple(stack))
 
 
-def _margin_free(component: Component) -> Component:
+def _reference_component(component: Component) -> Component:
     """The component without the cost of margin, which is the part of its driver that is linear in the reading."""
     return dataclasses.replace(
         component,
-        name=_FREE(component.name),
+        name=_REFERENCE_NAME(component.name),
         driver=split_affine(component.driver, frozenset({"readings"}))[0],
-        readings=tuple(each._replace(component=_FREE(each.component)) for each in component.readings),
+        readings=tuple(each._replace(component=_REFERENCE_NAME(each.component)) for each in component.readings),
     )
 
 

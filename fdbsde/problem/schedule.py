@@ -119,7 +119,7 @@ class Schedule:
         return first, barred
 
     def is_among(self, dates: ArrayLike, t: Array | float) -> NDArray[np.bool_]:
-        """Which times are among some increasing dates, but for rounding."""
+        """For each of the times t, whether it equals one of the increasing `dates` but for rounding."""
         rounding = DATE_ROUNDING * self.maturity
         return np.greater(np.searchsorted(dates, t + rounding, side="right"), np.searchsorted(dates, t - rounding))
 

@@ -28,13 +28,13 @@ _COMPARISONS = frozenset({"lt", "le", "eq"})
 _TRANSCENDENTAL = frozenset({"exp", "log", "sin", "cos", "tanh", "atan", "floor", "normcdf"})
 
 
-class _Unproved(Exception):
+class _NotSimilar(Exception):
     pass
 
 
 def _require(condition: Any) -> None:
     if not condition:
-        raise _Unproved
+        raise _NotSimilar
 
 
 def _matched(first: Factor, second: Factor) -> Factor:
@@ -62,7 +62,7 @@ def _entries(factor: Factor, count: int) -> list[float]:
 
 
 class _Proof:
-    """One attempt at the proof, for a given `stretch` (d,). A step that fails raises `_Unproved`."""
+    """One attempt at the proof, for a given `stretch` (d,). A step that fails raises `_NotSimilar`."""
 
     def __init__(self, stretch: Array) -> None:
         self._dimension = len(stretch)
@@ -181,5 +181,5 @@ def similarity(old: Equation, new: Equation, stretch: Array) -> float | None:
         _require(old.dimension == new.dimension)
         with np.errstate(all="raise"):
             return _Proof(stretch).gain(old, new)
-    except (_Unproved, ArithmeticError):
+    except (_NotSimilar, ArithmeticError):
         return None

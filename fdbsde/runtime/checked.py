@@ -26,7 +26,7 @@ class CheckedPointer(types.Type):
 
 
 @register_model(CheckedPointer)
-class _Model(models.StructModel):
+class _CheckedPointerModel(models.StructModel):
     def __init__(self, manager: Any, kind: CheckedPointer) -> None:
         members = [("data", types.CPointer(kind.dtype)), ("low", types.uint64), ("high", types.uint64)]
         super().__init__(manager, kind, members)

@@ -145,7 +145,7 @@ def _work(digest: str, recipe: bytes, batch: bytes) -> list[Any]:
         return [function(job) for job in pickle.loads(batch)]
 
 
-class _Task:
+class _JobBatch:
     """A batch of jobs that runs when it is unpickled.
 
     Dask is given its bytes. A worker that cannot unpickle one of Dask's own tasks shuts down, whereas a failure inside
@@ -160,7 +160,7 @@ class _Task:
 
 
 def _failure(error: BaseException) -> BaseException:
-    """What to raise for a task's exception."""
+    """The exception to raise for a task that failed, with advice where the cause is known."""
     from distributed import KilledWorker
 
     if isinstance(error, KilledWorker):
@@ -214,7 +214,7 @@ def distribute(
     sent, futures = cloudpickle.dumps(recipe), []
     try:
         for first in range(0, len(jobs), size):
-            task = pickle.dumps(_Task(sent, cloudpickle.dumps(jobs[first : first + size])))
+            task = pickle.dumps(_JobBatch(sent, cloudpickle.dumps(jobs[first : first + size])))
             with _reporting_loss(client):
                 futures.append(client.submit(pickle.loads, task, key=f"fdbsde-{uuid.uuid4().hex}"))
         for future in futures:

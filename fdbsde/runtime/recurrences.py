@@ -26,7 +26,7 @@ def seldom(_: Any, condition: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, c: Any) -> Any:
-    """a b + c in one instruction. If c is a product too, LLVM might otherwise fuse that one, and a b would wait."""
+    """a b + c in one instruction. If c is a product too, LLVM might otherwise fuse that one, and delay a b."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         number = ir.DoubleType()

@@ -1,4 +1,4 @@
-"""Every method that can take a problem, side by side."""
+"""Solves one problem by every method that can take it, and checks that they agree within their errors."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""One problem at every combination of some parameters' values."""
+"""Solves one problem at every combination of some parameters' values."""
 
 from __future__ import annotations
 
