@@ -33,12 +33,12 @@ from fdbsde.solving import (
     refine,
 )
 
+from .binomial import LatticeHierarchy, first_steps
 from .contracts.barriers import with_barrier_dates
 from .contracts.rollback import IN_ONE_DIMENSION, contract_refusal, has_contract_terms
 from .failures import NotMonotone, OutOfReach, TooFewSteps
-from .greeks.extrapolation import Refined, with_errors
 from .greeks.sensitivities import Differences
-from .hierarchy import LatticeHierarchy, first_steps
+from .hierarchy import Refined, with_errors
 from .induction import BackwardInduction
 from .kernel.rollback import LatticeScheme
 from .surface import LatticeSurface

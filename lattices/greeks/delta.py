@@ -11,11 +11,11 @@ from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import z_from_delta
 
 from ..contracts.rollback import ContractRollback
+from ..hierarchy import Greeks
 from ..induction import BackwardInduction
 from ..payoffs.smoothing import hedge_before
 from ..solved import Solved
 from ..walks.sde import InterpolatedWalk
-from .extrapolation import Greeks
 from .free_boundary import Neighbours, beside_boundary
 
 # An error in u that spreads over some length has a slope of up to about so many times its size over that. Empirical.

@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import Equation
 
+from ..hierarchy import Greeks
 from ..payoffs.rights import Right, rights, summits
 from ..walks.kinks import Marks
-from .extrapolation import Greeks
 
 # A premium below this share of the value and the payoff is rounding, and so is such a share of a state.
 _ROUNDING = 1e-13

@@ -21,10 +21,10 @@ from fdbsde.problem import DATE_ROUNDING, Difference, Equation, GaussianDynamics
 from fdbsde.solving import Derivative, TooCoarse
 
 from ..contracts.rollback import has_contract_terms
+from ..hierarchy import Refined
 from ..payoffs.rights import rights
 from ..walks.coefficients import Coefficients
 from ..walks.gaussian import date_shares
-from .extrapolation import Refined
 from .free_boundary import region_of_start
 
 # A share of the number's scale. It balances the rounding of the values against the bend of their differences.

@@ -24,9 +24,9 @@ from fdbsde.solving import (
 )
 
 from ..errors.unseen import decision_at_start
-from ..greeks.extrapolation import Greeks, Refined, with_errors
 from ..greeks.free_boundary import beside_boundary, used_at_start
 from ..greeks.sensitivities import Outcome, dates_slide, has_jumps
+from ..hierarchy import Greeks, Refined, with_errors
 from ..payoffs.rights import rights
 from ..trees import along
 from ..walks.displacement import moving_dates

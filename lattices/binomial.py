@@ -1,0 +1,264 @@
+"""The ever finer lattices of one problem, as the refinement loop sees them."""
+
+from __future__ import annotations
+
+import math
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import JUMPS, Array, evaluate, has_stairs, walk
+from fdbsde.problem import Equation, GaussianDynamics, Role
+from fdbsde.runtime import shortage
+from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
+
+from .contracts.barriers import watched_barrier
+from .contracts.rollback import ContractRollback, contract_work, has_contract_terms
+from .errors.tails import Tails
+from .errors.unseen import change_after_start, decision_at_start, unresolved_error
+from .failures import Crowded, OutOfReach, TooFewSteps
+from .greeks.delta import hedge_at_start
+from .greeks.free_boundary import used_at_start
+from .greeks.sensitivities import Outcome, dates_slide, has_jumps, has_unplaced_jumps
+from .hierarchy import Greeks
+from .induction import BackwardInduction, bytes_needed, solve_components
+from .kernel.formulas import StepFormulas
+from .kernel.reports import require_monotone
+from .kernel.rollback import LatticeScheme
+from .payoffs.rights import rights
+from .payoffs.smoothing import is_unsmoothable
+from .solved import Solved
+from .walks.coefficients import Coefficients
+from .walks.displacement import extra_nodes
+from .walks.gaussian import date_multiple, date_offsets
+from .walks.kinks import Marks
+from .walks.law import Law
+from .walks.sde import InterpolatedWalk
+from .walks.windows import breaks
+
+# By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
+_LEAST_STEPS = {1: 16, 2: 8, 3: 6, 4: 4}
+# The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
+_ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
+# So many moves between two interfaces leave a node there.
+_MOVES_BETWEEN_INTERFACES = 2.5
+# More steps than any lattice can have, and still a finite number.
+_MOST_ASKED = 1e18
+# The nearness of the law below which interfaces do not matter.
+_NEGLIGIBLE = 1e-12
+# The factor on the measured effect of dates that lie between levels. Empirical.
+_DATE_SAFETY = 1.5
+# A hedge that is not 0, and yet too small to change a smooth slope.
+_SLIGHT_HEDGE = 1e-100
+# The share of the steps whose slopes count there. The rest may lie in a window, which a step averages.
+_MOST_STEPS = 0.9
+
+
+class Start(NamedTuple):
+    """Z and the dual method's control at the start, each (d,), and delta."""
+
+    z: Array
+    control: Array
+    greeks: Greeks
+
+
+def first_steps(equation: Equation) -> int:
+    """The steps of the coarsest lattice, which meet or at least separate the dates."""
+    multiple = date_multiple(equation)[0]
+    return multiple * math.ceil(_LEAST_STEPS.get(equation.dimension, 2) / multiple)
+
+
+class LatticeHierarchy(Hierarchy):
+    """Each level has twice the steps of the one before. Its data are a `Start`.
+
+    The error is of first order in the step, which is second order in the size of a move. Unless the levels are to be
+    `judged`, what they leave unresolved is not estimated, and counts as infinite.
+    """
+
+    order_factor = 0.5
+
+    def __init__(
+        self,
+        equation: Equation,
+        scheme: LatticeScheme,
+        coarsest_steps: int,
+        chooses_steps: bool = False,
+        judged: bool = True,
+    ) -> None:
+        self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
+        self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
+        self._judged = judged
+        self._date_slopes: list[Array] = []
+        if watched_barrier(equation):
+            self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
+
+    @property
+    def _stays_sharp(self) -> bool:
+        """No kernel smooths the stairs of an exercise payoff or of a driver, nor every dated condition."""
+        for each in self.equation.stack:
+            conditions = {condition for date in each.schedule.dates for condition in each.schedule.at(date)}
+            if has_stairs(each.payoff) or has_stairs(each.driver) or any(map(is_unsmoothable, conditions)):
+                return True
+        return False
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        equation = self.equation
+        if any(
+            watched_barrier(each) or each.derived(rights) or each.derived(StepFormulas).opaque
+            for each in equation.stack
+        ):
+            return False
+        on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
+        return self.scheme.smooth and on_levels and not self._stays_sharp and not self._has_marked_coefficients
+
+    @property
+    def _has_marked_coefficients(self) -> bool:
+        """Whether a driver or the model jumps or bends in x, which nothing smooths."""
+        equation = self.equation
+        gaussian = isinstance(equation.dynamics, GaussianDynamics)
+        model = () if gaussian else equation.derived(Coefficients).formula.outputs
+        drivers = [each.driver for each in equation.components]
+        return any(len(equation.derived(Marks).of(node)) for node in (*drivers, *model))
+
+    @property
+    def caution(self) -> float:  # type: ignore[override]
+        """A barrier or a boundary between nodes converges only like the size of a move, and erratically."""
+        equation = self.equation
+        gains = [right.gain for each in equation.stack for right in each.derived(rights)]
+        jumps = any(node.op in (*JUMPS, "call") for node in walk(gains))
+        return 2.0 if jumps or self._stays_sharp or not isinstance(equation.dynamics, GaussianDynamics) else 1.0
+
+    def steps(self, level: int) -> int:
+        return self._coarsest_steps << level
+
+    def resolution(self, level: int) -> float:
+        return math.sqrt(self.steps(level))
+
+    def work(self, level: int) -> float:
+        """In nodes of a one-dimensional lattice. The cost of a node is empirical."""
+        successors = 2.0**self.equation.dimension
+        each = 2 * successors if self.scheme.dual else 1 + successors / 8
+        if has_contract_terms(self.equation):
+            return each * contract_work(self.equation, self.steps(level))
+        if not isinstance(self.equation.dynamics, GaussianDynamics):
+            return each * 40.0 * self.steps(level) ** 2  # Twice as many nodes at every level, and each far dearer.
+        power = self.equation.dimension + 1
+        return each * (self.steps(level) + 0.5) ** power / power
+
+    def bytes(self, level: int) -> float:
+        equation, steps = self.equation, self.steps(level)
+        gaussian = isinstance(equation.dynamics, GaussianDynamics)
+        return bytes_needed(equation, steps, extra_nodes(equation, steps) if gaussian else 0)
+
+    def describe(self, level: int) -> str:
+        return f"lattice, of {self.steps(level)} steps,"
+
+    def solve(self, level: int) -> Level:
+        steps = self.steps(level)
+        induction = BackwardInduction(self.equation, self.scheme, steps)
+        crowded = _crowded_interfaces(induction) or _unfitted_walls(induction)
+        if crowded and self._chooses_steps:
+            raise crowded
+        stack = solve_components(induction)
+        solved = stack[-1]
+        if self._chooses_steps and not solved.z.any():
+            _require_monotone_beside_zero(solved)
+        rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
+        unresolved = math.inf
+        if self._judged and not crowded:
+            weighted = zip(self.equation.error_weights, stack, strict=True)
+            unresolved = sum(weight * unresolved_error(each) for weight, each in weighted if weight)
+            unresolved += self._decision_at_start(level, solved)
+        misplaced = self._dates_between_levels(solved)
+        unresolved += float(misplaced[0])
+        undecided = change_after_start(self._continuations, level) if self._continuations else 0.0
+        z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
+        greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
+        return Level(solved.value, rounding, {"unresolved": unresolved}, data=Start(z, solved.control, greeks))
+
+    def truncation(self, level: int, solved: Level) -> float:
+        if not isinstance(self.equation.dynamics, GaussianDynamics):
+            return 0.0
+        weighted = zip(self.equation.error_weights, self.equation.stack, strict=True)
+        return sum(weight * each.derived(Tails).beyond_nodes for weight, each in weighted if weight)
+
+    def outcome(self, equation: Equation, level: int) -> Outcome:
+        solved = solve_components(BackwardInduction(equation, self.scheme, self.steps(level)))[-1]
+        return Outcome(solved.value, used_at_start(equation, solved.value) is not None)
+
+    def has_staircase(self, moved: Equation) -> bool:
+        return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(moved) or dates_slide(self.equation, moved)
+
+    def _dates_between_levels(self, solved: Solved) -> Array:
+        """Such a date has too much variance on one side, and may have the same excess on many lattices.
+
+        Exercise hardly feels that. For other conditions the effect is measured on the first few lattices.
+        Returns bounds on it for the value, and then for delta, which may feel it where the value does not.
+        """
+        equation, conditions, steps = self.equation, self.equation.schedule.conditions, solved.walk.steps
+        mild = all(each.continuous or each.role is Role.EXERCISE for each in conditions)
+        if mild or not isinstance(equation.dynamics, GaussianDynamics) or date_multiple(equation)[1]:
+            return np.zeros(1 + equation.dimension)
+        if len(self._date_slopes) < LEVELS_NEEDED - 1:
+            late = solve_components(BackwardInduction(equation, self.scheme._replace(late_dates=True), steps))[-1]
+            by_delta = solved.rollback.gradient(0.0, solved.start, (late.z - solved.z)[:, None])
+            self._date_slopes.append(np.abs(np.append(late.value - solved.value, by_delta)) * steps)
+        offsets = date_offsets(equation, steps) / steps
+        return _DATE_SAFETY * np.max(self._date_slopes[-2:], axis=0) * np.linalg.norm(offsets) / len(offsets)
+
+    def _decision_at_start(self, level: int, solved: Solved) -> float:
+        if 0 not in self.equation.schedule.dates:
+            return 0.0
+        self._continuations[level] = solved.continuation
+        return decision_at_start(self.equation, self._continuations, level)
+
+    def reserve(self, goal: Goal) -> float:
+        return max(goal.budget, goal.given_budget or 2 * goal.defaults.budget_with_tol)
+
+    def affords(self, steps: int, budget: float) -> bool:
+        sized = LatticeHierarchy(self.equation, self.scheme, steps)
+        return sized.work(0) <= budget and not shortage(sized.bytes(0))
+
+    def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
+        assert isinstance(failure, TooFewSteps)
+        return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
+
+
+def _require_monotone_beside_zero(solved: Solved) -> None:
+    """A lattice on which u is flat sees a kinked driver's slope at z = 0 only, and so not the drift that it may add.
+
+    That drift can lead to a payoff that lies beyond all nodes.
+    """
+    rollback, times, d = solved.rollback, solved.walk.times, solved.walk.d
+    if rollback.scheme.dual or not solved.equation.driver.variables & {"z", "grad"}:
+        return
+    slope, steepest = rollback.formulas.hedge_slope, 0.0
+    for sign in (-1, 1):
+        z = np.full((d, 1), sign * _SLIGHT_HEDGE)
+        slopes = evaluate(slope, t=times[:-1], x=solved.start, y=solved.value, z=z, readings=solved.readings)
+        typical = np.quantile(slopes * np.sqrt(np.diff(times)), _MOST_STEPS)
+        steepest = max(steepest, float(np.nan_to_num(typical, posinf=0.0)))
+    require_monotone(steepest, 0.0, rollback.scheme.theta, solved.walk.steps)
+
+
+def _unfitted_walls(induction: BackwardInduction) -> TooFewSteps | None:
+    return induction.own.walls.failure() if isinstance(induction.own, ContractRollback) else None
+
+
+def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
+    """The failure of a walk that may meet two interfaces with no node between them."""
+    walk = induction.walk
+    if not isinstance(walk, InterpolatedWalk):
+        return None
+    for (node, low), (following, high) in pairwise(walk.interfaces.items()):
+        if following - node > (2 if node < walk.centre < following else 1):
+            continue
+        if Law(walk).nearness(np.arange(walk.steps + 1), np.array(float(node))).max() > _NEGLIGIBLE:
+            middle = np.array([(low.node + high.node) / 2])
+            drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
+            gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES
+            needed = walk.equation.maturity * max((noise / gap) ** 2, drift / gap)
+            return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), _MOST_ASKED)))
+    return None
