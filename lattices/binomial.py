@@ -4,24 +4,22 @@ from __future__ import annotations
 
 import math
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import JUMPS, Array, evaluate, has_stairs, walk
 from fdbsde.problem import Equation, GaussianDynamics, Role
 from fdbsde.runtime import shortage
-from fdbsde.solving import LEVELS_NEEDED, Goal, Hierarchy, Level, TooCoarse
+from fdbsde.solving import LEVELS_NEEDED, Goal, Level, TooCoarse
 
 from .contracts.barriers import watched_barrier
 from .contracts.rollback import ContractRollback, contract_work, has_contract_terms
 from .errors.tails import Tails
-from .errors.unseen import change_after_start, decision_at_start, unresolved_error
+from .errors.unseen import unresolved_error
 from .failures import Crowded, OutOfReach, TooFewSteps
 from .greeks.delta import hedge_at_start
-from .greeks.free_boundary import used_at_start
-from .greeks.sensitivities import Outcome, dates_slide, has_jumps, has_unplaced_jumps
-from .hierarchy import Greeks
+from .greeks.sensitivities import dates_slide, has_jumps, has_unplaced_jumps
+from .hierarchy import LEAST_SCALE, ROUNDING, LatticeHierarchy
 from .induction import BackwardInduction, bytes_needed, solve_components
 from .kernel.formulas import StepFormulas
 from .kernel.reports import require_monotone
@@ -39,8 +37,6 @@ from .walks.windows import breaks
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
 _LEAST_STEPS = {1: 16, 2: 8, 3: 6, 4: 4}
-# The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
-_ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
 # So many moves between two interfaces leave a node there.
 _MOVES_BETWEEN_INTERFACES = 2.5
 # More steps than any lattice can have, and still a finite number.
@@ -55,28 +51,20 @@ _SLIGHT_HEDGE = 1e-100
 _MOST_STEPS = 0.9
 
 
-class Start(NamedTuple):
-    """Z and the dual method's control at the start, each (d,), and delta."""
-
-    z: Array
-    control: Array
-    greeks: Greeks
-
-
 def first_steps(equation: Equation) -> int:
     """The steps of the coarsest lattice, which meet or at least separate the dates."""
     multiple = date_multiple(equation)[0]
     return multiple * math.ceil(_LEAST_STEPS.get(equation.dimension, 2) / multiple)
 
 
-class LatticeHierarchy(Hierarchy):
-    """Each level has twice the steps of the one before. Its data are a `Start`.
+class BinomialHierarchy(LatticeHierarchy):
+    """Each level has twice the steps of the one before.
 
-    The error is of first order in the step, which is second order in the size of a move. Unless the levels are to be
-    `judged`, what they leave unresolved is not estimated, and counts as infinite.
+    If it `chooses_steps`, a lattice that is too coarse to trust raises, so that refinement goes past it. Unless the
+    levels are to be `judged`, their unseen errors are not estimated, and count as infinite.
     """
 
-    order_factor = 0.5
+    growth = 2
 
     def __init__(
         self,
@@ -86,9 +74,8 @@ class LatticeHierarchy(Hierarchy):
         chooses_steps: bool = False,
         judged: bool = True,
     ) -> None:
-        self.equation, self.scheme, self._coarsest_steps = equation, scheme, coarsest_steps
-        self._chooses_steps, self._continuations = chooses_steps, dict[int, float]()
-        self._judged = judged
+        super().__init__(equation, coarsest_steps)
+        self.scheme, self._chooses_steps, self._judged = scheme, chooses_steps, judged
         self._date_slopes: list[Array] = []
         if watched_barrier(equation):
             self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
@@ -130,12 +117,6 @@ class LatticeHierarchy(Hierarchy):
         jumps = any(node.op in (*JUMPS, "call") for node in walk(gains))
         return 2.0 if jumps or self._stays_sharp or not isinstance(equation.dynamics, GaussianDynamics) else 1.0
 
-    def steps(self, level: int) -> int:
-        return self._coarsest_steps << level
-
-    def resolution(self, level: int) -> float:
-        return math.sqrt(self.steps(level))
-
     def work(self, level: int) -> float:
         """In nodes of a one-dimensional lattice. The cost of a node is empirical."""
         successors = 2.0**self.equation.dimension
@@ -152,9 +133,6 @@ class LatticeHierarchy(Hierarchy):
         gaussian = isinstance(equation.dynamics, GaussianDynamics)
         return bytes_needed(equation, steps, extra_nodes(equation, steps) if gaussian else 0)
 
-    def describe(self, level: int) -> str:
-        return f"lattice, of {self.steps(level)} steps,"
-
     def solve(self, level: int) -> Level:
         steps = self.steps(level)
         induction = BackwardInduction(self.equation, self.scheme, steps)
@@ -165,18 +143,18 @@ class LatticeHierarchy(Hierarchy):
         solved = stack[-1]
         if self._chooses_steps and not solved.z.any():
             _require_monotone_beside_zero(solved)
-        rounding = _ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + _LEAST_SCALE)
+        rounding = ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + LEAST_SCALE)
+        undecided, decision = self._decision_at_start(level, solved.continuation)
         unresolved = math.inf
         if self._judged and not crowded:
             weighted = zip(self.equation.error_weights, stack, strict=True)
             unresolved = sum(weight * unresolved_error(each) for weight, each in weighted if weight)
-            unresolved += self._decision_at_start(level, solved)
+            unresolved += decision
         misplaced = self._dates_between_levels(solved)
         unresolved += float(misplaced[0])
-        undecided = change_after_start(self._continuations, level) if self._continuations else 0.0
         z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
-        greeks = greeks._replace(doubts=greeks.doubts + misplaced[1:])
-        return Level(solved.value, rounding, {"unresolved": unresolved}, data=Start(z, solved.control, greeks))
+        greeks = greeks._replace(unseen=greeks.unseen + misplaced[1:], z=z, control=solved.control)
+        return Level(solved.value, rounding, {"unresolved": unresolved}, data=greeks)
 
     def truncation(self, level: int, solved: Level) -> float:
         if not isinstance(self.equation.dynamics, GaussianDynamics):
@@ -184,12 +162,11 @@ class LatticeHierarchy(Hierarchy):
         weighted = zip(self.equation.error_weights, self.equation.stack, strict=True)
         return sum(weight * each.derived(Tails).beyond_nodes for weight, each in weighted if weight)
 
-    def outcome(self, equation: Equation, level: int) -> Outcome:
-        solved = solve_components(BackwardInduction(equation, self.scheme, self.steps(level)))[-1]
-        return Outcome(solved.value, used_at_start(equation, solved.value) is not None)
+    def bumped_value(self, bumped: Equation, level: int) -> float:
+        return solve_components(BackwardInduction(bumped, self.scheme, self.steps(level)))[-1].value
 
-    def has_staircase(self, moved: Equation) -> bool:
-        return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(moved) or dates_slide(self.equation, moved)
+    def has_staircase(self, bumped: Equation) -> bool:
+        return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(bumped) or dates_slide(self.equation, bumped)
 
     def _dates_between_levels(self, solved: Solved) -> Array:
         """Such a date has too much variance on one side, and may have the same excess on many lattices.
@@ -208,17 +185,11 @@ class LatticeHierarchy(Hierarchy):
         offsets = date_offsets(equation, steps) / steps
         return _DATE_SAFETY * np.max(self._date_slopes[-2:], axis=0) * np.linalg.norm(offsets) / len(offsets)
 
-    def _decision_at_start(self, level: int, solved: Solved) -> float:
-        if 0 not in self.equation.schedule.dates:
-            return 0.0
-        self._continuations[level] = solved.continuation
-        return decision_at_start(self.equation, self._continuations, level)
-
     def reserve(self, goal: Goal) -> float:
         return max(goal.budget, goal.given_budget or 2 * goal.defaults.budget_with_tol)
 
     def affords(self, steps: int, budget: float) -> bool:
-        sized = LatticeHierarchy(self.equation, self.scheme, steps)
+        sized = BinomialHierarchy(self.equation, self.scheme, steps)
         return sized.work(0) <= budget and not shortage(sized.bytes(0))
 
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:

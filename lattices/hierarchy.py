@@ -1,51 +1,105 @@
-"""The Greeks at the start, and their errors, from those of the last few lattices."""
+"""What the ever finer binomial and trinomial lattices of a problem share, and how their Greeks are extrapolated."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import Array
+from fdbsde.problem import Equation
 from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Convergence, Hierarchy, distance_to_limit
 
+# The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
+ROUNDING, LEAST_SCALE = 1e-15, 1e-6
+# A value that converges like the size of a move has 2.4 times its last change still to come.
+_CHANGES_TO_COME = 3.0
 
-class Greeks(NamedTuple):
-    """Of one lattice.
+
+class LatticeHierarchy(Hierarchy):
+    """Lattices that each have `growth` times the steps of the one before. A level's data are its `StartGreeks`.
+
+    The error is of first order in the step, which is second order in the size of a move.
+    """
+
+    order_factor = 0.5
+    growth: ClassVar[int]
+
+    def __init__(self, equation: Equation, coarsest_steps: int) -> None:
+        self.equation, self._coarsest_steps = equation, coarsest_steps
+        self._continuations: dict[int, float] = {}
+
+    def steps(self, level: int) -> int:
+        return self._coarsest_steps * self.growth**level
+
+    def resolution(self, level: int) -> float:
+        return math.sqrt(self.steps(level))
+
+    def describe(self, level: int) -> str:
+        return f"lattice, of {self.steps(level)} steps,"
+
+    def bumped_value(self, bumped: Equation, level: int) -> float:
+        """The value of another equation, on a lattice with the steps of this level."""
+        raise NotImplementedError
+
+    def has_staircase(self, bumped: Equation) -> bool:
+        """Whether a lattice's value may jump or stand still on the way to that equation, unlike the true value."""
+        raise NotImplementedError
+
+    def _decision_at_start(self, level: int, continuation: float) -> tuple[float, float]:
+        """How far the value just after t = 0 may still change, and the error of a decision at t = 0 that rests on it.
+
+        Such a decision can give one value on many lattices while the `continuation` is still changing.
+        """
+        if 0 not in self.equation.schedule.dates:
+            return 0.0, 0.0
+        self._continuations[level] = continuation
+        history = [self._continuations.get(level - back, continuation) for back in range(LEVELS_NEEDED - 1)]
+        change = float(_CHANGES_TO_COME * np.abs(np.diff(history)).max())
+        start = self.equation.dynamics.start[:, None]
+        values = self.equation.schedule.apply(0.0, start, continuation + change * np.array([-1.0, 0.0, 1.0]))
+        return change, float(abs(np.diff(values, 2)[0]))
+
+
+class StartGreeks(NamedTuple):
+    """The Greeks of one lattice at the start.
 
     Attributes
     ----------
     values : (m,), delta and then any gamma.
-    doubts : (m,), bounds on the errors that the differences between lattices may not show.
+    unseen : (m,), bounds on the errors that the differences between lattices may not show.
     jumps : (d,), how far delta may be off because the start is on the wrong side of a free boundary.
     one_sided : whether a boundary is so near that coarser lattices say nothing of the error's leading term.
+    z, control : (d,), Z and the dual method's worst drift. A trinomial lattice leaves them empty.
     """
 
     values: Array
-    doubts: Array
+    unseen: Array
     jumps: Array
     one_sided: bool = False
+    z: Array = np.zeros(0)
+    control: Array = np.zeros(0)
 
 
-class Refined(NamedTuple):
-    """Solved lattices, whose data each have their `greeks`."""
+class SolvedLattices(NamedTuple):
+    """A hierarchy, and what was found on its levels."""
 
-    hierarchy: Hierarchy
+    hierarchy: LatticeHierarchy
     found: Convergence
 
     @property
     def numbers(self) -> range:
-        """Of the last levels."""
+        """The numbers of the last few levels, on which the errors of Greeks rest."""
         return range(self.found.finest + 1 - min(len(self.found.levels), LEVELS_READ), self.found.finest + 1)
 
     @property
-    def greeks(self) -> list[Greeks]:
-        return [level.data.greeks for level in self.found.levels[-LEVELS_READ:]]
+    def greeks(self) -> list[StartGreeks]:
+        return [level.data for level in self.found.levels[-LEVELS_READ:]]
 
     def extrapolated(self, values: Sequence[Array]) -> Array:
-        """Numbers of the last levels, combined as their values were."""
+        """Combine an array from each of the last levels, with the weights that extrapolated the value."""
         limit = self.found.limit
         if not limit.gain or self.greeks[-1].one_sided:
             return values[-1]
@@ -58,11 +112,10 @@ class Refined(NamedTuple):
         sizes = [self.hierarchy.resolution(number) for number in self.numbers]
         return distance_to_limit(reported, values, sizes, noise)
 
-
-def with_errors(solved: Refined, judge: Refined | None) -> tuple[Array, Array]:
-    """The Greeks of `solved`, and their errors by the levels of `judge`, which may be the same. NaN without one."""
-    greeks = solved.extrapolated([each.values for each in solved.greeks])
-    if judge is None:
-        return greeks, greeks * math.nan
-    values = np.array([each.values for each in judge.greeks])
-    return greeks, judge.distance(greeks, values, judge.greeks[-1].doubts)
+    def greeks_and_errors(self, judge: SolvedLattices | None) -> tuple[Array, Array]:
+        """The extrapolated Greeks, and their errors by the levels of `judge`, which may be these. NaN without one."""
+        greeks = self.extrapolated([each.values for each in self.greeks])
+        if judge is None:
+            return greeks, greeks * math.nan
+        values = np.array([each.values for each in judge.greeks])
+        return greeks, judge.distance(greeks, values, judge.greeks[-1].unseen)

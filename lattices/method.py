@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import math
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -16,7 +16,6 @@ from fdbsde.problem import Domain, Equation, GaussianDynamics, Problem, Shift, f
 from fdbsde.runtime import shortage
 from fdbsde.solving import (
     LEVELS_NEEDED,
-    Convergence,
     Declaration,
     Defaults,
     Derivative,
@@ -27,22 +26,21 @@ from fdbsde.solving import (
     alternatives,
     for_steep_problems,
     fully,
-    judge,
-    measured_against,
-    reference_goal,
     refine,
+    run_given_sizes,
 )
 
-from .binomial import LatticeHierarchy, first_steps
+from .binomial import BinomialHierarchy, first_steps
 from .contracts.barriers import with_barrier_dates
 from .contracts.rollback import IN_ONE_DIMENSION, contract_refusal, has_contract_terms
 from .failures import NotMonotone, OutOfReach, TooFewSteps
 from .greeks.sensitivities import Differences
-from .hierarchy import Refined, with_errors
+from .hierarchy import LatticeHierarchy, SolvedLattices
 from .induction import BackwardInduction
 from .kernel.rollback import LatticeScheme
 from .surface import LatticeSurface
-from .trinomial import controlled_estimate, controlled_lattices, controlled_refusal
+from .trinomial.hierarchy import TrinomialHierarchy, trinomial_estimate, trinomial_refusal
+from .trinomial.layout import Anchors
 from .walks.gaussian import SINGULAR_SHARE, TimeChange
 from .walks.windows import with_windowed_drift
 
@@ -53,6 +51,9 @@ _HOPELESS_WORK = 4e11
 _TRIALS = 12
 # The share of the value that may lie beyond all nodes, and so count only in its error and not in delta's.
 _MOST_BEYOND_NODES = 1e-3
+
+# The lattices that give the answer, and those by which its errors are judged, if any.
+_Answer = tuple[SolvedLattices, SolvedLattices | None]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +113,7 @@ class Lattice(Method):
         if equation.controlled_noise:
             if self.smoothing or self.theta not in (0, 0.5):
                 return f"is explicit and does not smooth with {features.CONTROLLED_NOISE}, so takes no such option"
-            return controlled_refusal(equation)
+            return trinomial_refusal(equation)
         if isinstance(equation.dynamics, GaussianDynamics) and not equation.derived(TimeChange).recombines:
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
         if has_contract_terms(equation) and (reason := contract_refusal(equation)):
@@ -134,19 +135,16 @@ class Lattice(Method):
         dual = self.scheme == "dual" or (self.scheme is None and equation.dual is not None and self.theta == 0.5)
         return LatticeScheme(dual, self.theta, smooth if self.smoothing is None else self.smoothing)
 
-    def _refining(self, equation: Equation) -> LatticeHierarchy:
+    def _refining(self, equation: Equation) -> BinomialHierarchy:
         scheme = self._chosen_scheme(equation, smooth=True)
-        return LatticeHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
+        return BinomialHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         if problem.equation.controlled_noise:
-            solved, judged_by = controlled_lattices(
-                problem.equation, goal, self.steps, self.levels, self.estimate_error
-            )
-            found = controlled_estimate(solved, judged_by)
+            solved, judged_by = self._trinomial_lattices(problem.equation, goal)
+            found = trinomial_estimate(solved, judged_by)
         else:
             solved, judged_by = self._binomial_lattices(problem, goal)
-            self._require_reach(problem, solved.found)
             found = _estimate(solved, judged_by)
 
         def differentiate(shifts: Sequence[Shift]) -> list[Derivative]:
@@ -159,26 +157,70 @@ class Lattice(Method):
             raise UnsupportedError(f"once it moves, lattice {refusal}")
         return problem.equation if problem.equation.controlled_noise else _prepared(problem)
 
-    def _binomial_lattices(self, problem: Problem, goal: Goal) -> tuple[Refined, Refined | None]:
-        """Those that give the answer, and those that its errors are judged by."""
-        equation = _prepared(problem)
-        hierarchy = self._refining(equation)
-        try:
-            if self.steps is not None or not self.estimate_error:
-                return self._on_given_sizes(problem, equation, goal)
-            solved = Refined(hierarchy, refine(hierarchy, goal))
+    def _trinomial_lattices(self, equation: Equation, goal: Goal) -> _Answer:
+        refining = TrinomialHierarchy(equation, equation.derived(Anchors).first_steps)
+        if self.steps is None and self.estimate_error:
+            solved = _refined(refining, goal)
             return solved, solved
-        except OutOfReach as beyond:
-            raise SolverError(self._out_of_reach(problem, hierarchy, beyond)) from None
+        given = TrinomialHierarchy(equation, self._coarsest_steps(refining))
+        judges_itself = self.levels >= given.levels_needed and given.steps(0) >= refining.steps(0)
+        return self._on_given_sizes(given, refining, goal, judges_itself)
 
-    def _require_reach(self, problem: Problem, found: Convergence) -> None:
-        if found.truncation > _MOST_BEYOND_NODES * abs(found.limit.value) + found.levels[-1].rounding:
+    def _binomial_lattices(self, problem: Problem, goal: Goal) -> _Answer:
+        equation = _prepared(problem)
+        refining = self._refining(equation)
+        try:
+            if self.steps is None and self.estimate_error:
+                solved = _refined(refining, goal)
+                answer: _Answer = solved, solved
+            else:
+                answer = self._on_given_binomial_sizes(problem, refining, goal)
+        except OutOfReach as beyond:
+            raise SolverError(self._out_of_reach(problem, refining, beyond)) from None
+        if self.estimate_error:
+            self._require_reach(problem, answer[0])
+        return answer
+
+    def _on_given_binomial_sizes(self, problem: Problem, refining: BinomialHierarchy, goal: Goal) -> _Answer:
+        equation, finest = refining.equation, self.levels - 1
+        scheme = self._chosen_scheme(equation, smooth=False)
+        given = BinomialHierarchy(equation, scheme, self._coarsest_steps(refining), judged=self.estimate_error)
+        if lacking := shortage(given.bytes(finest)):
+            lattice = f"a lattice of {given.steps(finest)} steps in {equation.dimension} dimensions"
+            raise UnsupportedError(f"{lattice} {lacking}; {alternatives(problem, self.name, 'use fewer steps')}")
+        smoothed = BinomialHierarchy(equation, scheme._replace(smooth=True), refining.steps(0), chooses_steps=True)
+        try:
+            return self._on_given_sizes(given, smoothed, goal, judges_itself=scheme.smooth)
+        except TooFewSteps as failure:
+            raise self._too_few_steps(problem, given, failure) from None
+
+    def _coarsest_steps(self, refining: LatticeHierarchy) -> int:
+        """The steps of the first of the `levels`, so that the last has `steps`."""
+        steps = self.steps or refining.steps(max(self.levels, LEVELS_NEEDED) - 1)
+        if steps % (factor := refining.growth ** (self.levels - 1)):
+            raise InputError(f"levels = {self.levels} needs steps to be a multiple of {factor}")
+        return steps // factor
+
+    def _on_given_sizes(
+        self, given: LatticeHierarchy, refining: LatticeHierarchy, goal: Goal, judges_itself: bool
+    ) -> _Answer:
+        refined = functools.partial(_refined, refining) if self.estimate_error else None
+        found, reference = run_given_sizes(
+            given, self.levels, goal, refined, judges_itself=judges_itself, reference_work=2
+        )
+        solved = SolvedLattices(given, found)
+        return solved, (reference or solved) if self.estimate_error else None
+
+    def _require_reach(self, problem: Problem, solved: SolvedLattices) -> None:
+        hierarchy, found = solved
+        finest = found.levels[-1]
+        if hierarchy.truncation(found.finest, finest) > _MOST_BEYOND_NODES * abs(found.limit.value) + finest.rounding:
             raise SolverError(
                 "much of the value may lie at prices beyond the nodes of any lattice; "
                 + alternatives(problem, self.name, "check the volatility and the maturity")
             )
 
-    def _out_of_reach(self, problem: Problem, hierarchy: LatticeHierarchy, beyond: OutOfReach) -> str:
+    def _out_of_reach(self, problem: Problem, hierarchy: BinomialHierarchy, beyond: OutOfReach) -> str:
         """A larger budget is advised only if it can pay for all the lattices that an error rests on."""
         aim, finest = beyond.failure.aim, beyond.steps << (LEVELS_NEEDED - 1)
         others = alternatives(problem, self.name)
@@ -188,11 +230,11 @@ class Lattice(Method):
             return f"each finer lattice has asked for more steps for {aim}; {others}"
         if not hierarchy.affords(finest, _HOPELESS_WORK):
             return f"no lattice that can be afforded has enough steps for {aim}; {others}"
-        budget = 2 * LatticeHierarchy(hierarchy.equation, hierarchy.scheme, finest).work(0)
+        budget = 2 * BinomialHierarchy(hierarchy.equation, hierarchy.scheme, finest).work(0)
         mend = alternatives(problem, self.name, f"raise the option budget to {budget:.1g}")
         return f"it takes {beyond.steps} steps for {aim}, which the budget does not allow; {mend}"
 
-    def _too_few_steps(self, problem: Problem, hierarchy: LatticeHierarchy, failure: TooFewSteps) -> InputError:
+    def _too_few_steps(self, problem: Problem, hierarchy: BinomialHierarchy, failure: TooFewSteps) -> InputError:
         """The steps to advise are tried first if that is cheap, since a finer lattice may meet steeper slopes."""
         needed, finest = failure.needed, self.levels - 1
         trusted = not hierarchy.affords(needed, _DEFAULTS.budget)
@@ -212,52 +254,33 @@ class Lattice(Method):
             return InputError(f"{cause}; use at least {needed << finest}")
         return UnsupportedError(f"{cause}, and no lattice that can be afforded is fine enough; {mend}")
 
-    def _on_given_sizes(self, problem: Problem, equation: Equation, goal: Goal) -> tuple[Refined, Refined | None]:
-        finest = self.levels - 1
-        steps = self.steps or first_steps(equation) << max(finest, LEVELS_NEEDED - 1)
-        if steps % (1 << finest):
-            raise InputError(f"levels = {self.levels} needs steps to be a multiple of {1 << finest}")
-        scheme = self._chosen_scheme(equation, smooth=False)
-        hierarchy = LatticeHierarchy(equation, scheme, steps >> finest, judged=self.estimate_error)
-        if lacking := shortage(hierarchy.bytes(finest)):
-            mend = alternatives(problem, self.name, "use fewer steps")
-            raise UnsupportedError(f"a lattice of {steps} steps in {equation.dimension} dimensions {lacking}; {mend}")
-        try:
-            levels = [hierarchy.solve(level) for level in range(self.levels)]
-        except TooFewSteps as failure:
-            raise self._too_few_steps(problem, hierarchy, failure) from None
-        truncation = hierarchy.truncation(finest, levels[-1]) if self.estimate_error else 0.0
-        found = judge(hierarchy, finest, levels, truncation)
-        solved = Refined(hierarchy, found)
-        if not self.estimate_error or (scheme.smooth and found.error < math.inf):
-            return solved, solved if self.estimate_error else None
-        smoothed = LatticeHierarchy(equation, scheme._replace(smooth=True), first_steps(equation), chooses_steps=True)
-        reference = refine(smoothed, reference_goal(goal, found, 2 * hierarchy.work(finest)))
-        return Refined(hierarchy, measured_against(found, reference)), Refined(smoothed, reference)
+
+def _refined(hierarchy: LatticeHierarchy, goal: Goal) -> SolvedLattices:
+    return SolvedLattices(hierarchy, refine(hierarchy, goal))
 
 
 def _prepared(problem: Problem) -> Equation:
     return problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
 
 
-def _estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
+def _estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
     hierarchy, found = solved
-    assert isinstance(hierarchy, LatticeHierarchy)
+    assert isinstance(hierarchy, BinomialHierarchy)
     equation, scheme, limit = hierarchy.equation, hierarchy.scheme, found.limit
     steps = hierarchy.steps(found.finest)
-    finest = found.levels[-1].data
-    delta, delta_error = with_errors(solved, judged_by)
+    delta, delta_error = solved.greeks_and_errors(judged_by)
     diagnostics: dict[str, Any] = {
         "values": [level.value for level in found.levels],
         "order": limit.order * hierarchy.order_factor,
     }
     if scheme.dual:
-        diagnostics["control"] = finest.control.tolist()
+        diagnostics["control"] = solved.greeks[-1].control.tolist()
     return Estimate(
         value=limit.value,
         error=found.error,
+        error_parts=found.parts,
         sources=("time", "space"),
-        z=solved.extrapolated([level.data.z for level in found.levels[-len(solved.numbers) :]]),
+        z=solved.extrapolated([each.z for each in solved.greeks]),
         delta=delta,
         # With singular noise there is no delta to withhold.
         delta_error=None if np.isnan(delta).all() else delta_error,

@@ -17,17 +17,9 @@ from ..problem.statement import Problem
 from ..runtime.memory import shortage
 from ..solving.dispatch import alternatives
 from ..solving.estimate import Estimate
-from ..solving.extrapolation import LEVELS_NEEDED
+from ..solving.given_sizes import run_given_sizes
 from ..solving.goal import Defaults, Goal
-from ..solving.refinement import (
-    Convergence,
-    judge,
-    measured_against,
-    one_level_further,
-    reference_goal,
-    refine,
-    solve_levels,
-)
+from ..solving.refinement import Convergence, one_level_further, refine
 from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
 from .coordinates import Derivatives
@@ -212,18 +204,21 @@ class FiniteDifferences(FdOptions):
         return self._hierarchy(problem, tuple((count - 1) // parts for count in points), steps // parts)
 
     def _on_given_sizes(self, problem: Problem, goal: Goal) -> Estimate:
-        hierarchy, finest = self._sized_hierarchy(problem), self.levels - 1
-        levels = solve_levels(hierarchy, self.levels)
-        found = judge(hierarchy, finest, levels, truncation=math.nan)
-        if not self.estimate_error:
-            return self._estimate(Solved(hierarchy, found), None)
-        if len(levels) >= LEVELS_NEEDED and self.domain is None:
-            second = self.levels - len(levels) + 1
-            solved = Solved(hierarchy, judge(hierarchy, finest, levels, hierarchy.truncation(second, levels[1])))
-            return self._estimate(solved, solved)
-        finer_goal = reference_goal(goal, found, 4 * hierarchy.work(finest))
-        reference = Solved(*FiniteDifferences()._refined(problem, finer_goal)[1:])
-        return self._estimate(Solved(hierarchy, measured_against(found, reference.found)), reference)
+        def refined(goal: Goal) -> Solved:
+            return Solved(*FiniteDifferences()._refined(problem, goal)[1:])
+
+        hierarchy = self._sized_hierarchy(problem)
+        found, reference = run_given_sizes(
+            hierarchy,
+            self.levels,
+            goal,
+            refined if self.estimate_error else None,
+            judges_itself=self.domain is None,
+            reference_work=4,
+            skips_failures=True,
+        )
+        solved = Solved(hierarchy, found)
+        return self._estimate(solved, (reference or solved) if self.estimate_error else None)
 
     def _estimate(self, solved: Solved, reference: Solved | None) -> Estimate:
         """The errors of derivatives come from the levels of `reference`, which may be the same solve."""

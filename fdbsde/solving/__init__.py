@@ -3,9 +3,10 @@
 from .dispatch import alternatives, for_steep_problems
 from .estimate import Estimate
 from .extrapolation import LEVELS_NEEDED
+from .given_sizes import run_given_sizes
 from .goal import Defaults, Goal
 from .method import Method, checked_number, chosen_seed
-from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge, measured_against, reference_goal, refine
+from .refinement import Convergence, Hierarchy, Level, TooCoarse, refine
 from .sensitivities import Derivative
 from .sequences import LEVELS_READ, distance_to_limit
 from .solution import Solution
@@ -38,9 +39,7 @@ __all__ = [
     "distance_to_limit",
     "for_steep_problems",
     "fully",
-    "judge",
-    "measured_against",
-    "reference_goal",
     "refine",
+    "run_given_sizes",
     "with_payoffs",
 ]

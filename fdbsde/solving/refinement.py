@@ -17,7 +17,7 @@ from typing import Any, ClassVar, NamedTuple
 
 from ..runtime.memory import shortage
 from .extrapolation import LEVELS_NEEDED, Limit, limit
-from .goal import Goal, ReferenceGoal
+from .goal import Goal
 from .sequences import LEVELS_READ
 from .status import Status
 
@@ -248,28 +248,3 @@ def _hopeless(hierarchy: Hierarchy, finest: int, errors: list[float], goal: Goal
         f"the error falls at order {rate * hierarchy.order_factor:.1f}, so the finest level within the option budget "
         f"({goal.budget:.2g}) would still leave {best:.1g} or more; ask for less"
     )
-
-
-def solve_levels(hierarchy: Hierarchy, count: int) -> list[Level]:
-    """The first `count` levels, for sizes that were given. As in `refine`, a failure drops the levels before it."""
-    levels: list[Level] = []
-    for level in range(count):
-        try:
-            levels.append(hierarchy.solve(level))
-        except TooCoarse:
-            if level == count - 1:
-                raise
-            levels = []
-    return levels
-
-
-def reference_goal(goal: Goal, found: Convergence, work: float) -> Goal:
-    """For levels too few to judge by themselves: the goal of an answer that can judge them, within `work`."""
-    budget = max(work, goal.defaults.budget)
-    return ReferenceGoal(None, goal.given_budget, goal.defaults._replace(budget=budget), found.limit.value)
-
-
-def measured_against(found: Convergence, reference: Convergence) -> Convergence:
-    """The result of given sizes, with its distance from a refined answer and the error of that as its own error."""
-    distance = abs(found.limit.value - reference.limit.value)
-    return found._replace(parts={"distance to a refined answer": distance, **reference.parts})

@@ -9,7 +9,6 @@ import numpy as np
 
 from fdbsde.formulas import Array, Node, derivative, evaluate, split_affine, substitute, tree, unroll
 from fdbsde.problem import Equation
-from fdbsde.solving import LEVELS_NEEDED
 
 from ..contracts.barriers import INWARD
 from ..contracts.fitting import LAYER, MOVE, PLACE, REACH
@@ -37,8 +36,6 @@ _LEAST_SPREAD = 1.5
 _REACH, _POINTS = 3, 121
 # Arrays over levels and marks have at most about this many entries; beyond that, levels are skipped.
 _MOST_ENTRIES = 200_000
-# A value that converges like the size of a move has 2.4 times its last change still to come.
-_CHANGES_TO_COME = 3.0
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -265,17 +262,3 @@ def _steep_windows(solved: Solved) -> float:
     by_y, by_z = equation.derived(_windowed_slopes)
     curvature = np.linalg.norm(solved.z) / math.sqrt(equation.maturity) + abs(solved.value) / equation.maturity
     return float(abs(solved.value) * sum(map(squares, by_y)) + curvature * sum(map(squares, by_z)))
-
-
-def change_after_start(continuations: dict[int, float], level: int) -> float:
-    """How far the value just after time 0 may still change."""
-    history = [continuations.get(level - back, continuations[level]) for back in range(LEVELS_NEEDED - 1)]
-    return float(_CHANGES_TO_COME * np.abs(np.diff(history)).max())
-
-
-def decision_at_start(equation: Equation, continuations: dict[int, float], level: int) -> float:
-    """A condition at time 0 can give one value on many lattices while the value just after it is still changing."""
-    latest, start = continuations[level], equation.dynamics.start[:, None]
-    doubt = change_after_start(continuations, level)
-    values = equation.schedule.apply(0.0, start, latest + doubt * np.array([-1.0, 0.0, 1.0]))
-    return float(abs(np.diff(values, 2)[0]))

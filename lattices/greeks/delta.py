@@ -11,7 +11,7 @@ from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import z_from_delta
 
 from ..contracts.rollback import ContractRollback
-from ..hierarchy import Greeks
+from ..hierarchy import StartGreeks
 from ..induction import BackwardInduction
 from ..payoffs.smoothing import hedge_before
 from ..solved import Solved
@@ -26,7 +26,7 @@ _FURTHER = 2
 _HAIR = 1e-9
 
 
-def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided: float) -> tuple[Array, Greeks]:
+def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided: float) -> tuple[Array, StartGreeks]:
     """Z (d,) and delta. The numbers bound errors of the value, and the last that of the value just after time 0."""
     equation, start, z = solved.equation, solved.start, solved.z
     gradient = functools.partial(solved.rollback.gradient, 0.0, start)
@@ -37,12 +37,12 @@ def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided
         jumps = np.abs(gradient(_beside_decision(solved, moves, undecided) - z[:, None])).max(axis=1)
     delta = gradient(z[:, None])[:, 0]
     if not (np.isfinite(delta).all() and moves.all()):
-        return z, Greeks(delta, np.full(len(z), math.inf), jumps)
-    greeks = Greeks(delta, jumps + rounding / moves, jumps)
+        return z, StartGreeks(delta, np.full(len(z), math.inf), jumps)
+    greeks = StartGreeks(delta, jumps + rounding / moves, jumps)
     if beside := beside_boundary(equation, solved.value, delta, solved.around, lambda: _further(solved)):
         greeks = beside._replace(jumps=beside.jumps + jumps)
         z = z_from_delta(equation, 0.0, start.T, beside.values[None])[0]
-    return z, greeks._replace(doubts=greeks.doubts + _SLOPES * unresolved / _lengths(solved))
+    return z, greeks._replace(unseen=greeks.unseen + _SLOPES * unresolved / _lengths(solved))
 
 
 def _beside_decision(solved: Solved, moves: Array, undecided: float) -> Array:

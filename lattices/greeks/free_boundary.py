@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import Equation
 
-from ..hierarchy import Greeks
+from ..hierarchy import StartGreeks
 from ..payoffs.rights import Right, rights, summits
 from ..walks.kinks import Marks
 
@@ -68,7 +68,7 @@ def _stopped(equation: Equation, neighbours: Neighbours) -> NDArray[np.bool_]:
 
 def beside_boundary(
     equation: Equation, value: float, across: Array, around: Neighbours, further: Callable[[], Neighbours]
-) -> Greeks | None:
+) -> StartGreeks | None:
     """Delta, if the start or a node `around` it is stopped; or None. The nodes `further` out are then fitted.
 
     If too few of them wait, the delta from `across` the boundary stands, with no bound on its error.
@@ -81,12 +81,12 @@ def beside_boundary(
     if not (stopped | behind).any():
         return None
     fit = _on_a_line if equation.dimension == 1 else _in_space
-    delta, doubts = fit(equation, further())
-    jumps = doubts if (stopped & ~behind).any() else np.zeros(len(delta))
-    return Greeks(delta if np.isfinite(doubts).all() else across, doubts, jumps, one_sided=True)
+    delta, unseen = fit(equation, further())
+    jumps = unseen if (stopped & ~behind).any() else np.zeros(len(delta))
+    return StartGreeks(delta if np.isfinite(unseen).all() else across, unseen, jumps, one_sided=True)
 
 
-def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> Greeks:
+def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> StartGreeks:
     """A neighbour that waits may show that the start should too, and the slope of its premium is then in doubt."""
     start, (t, x, u) = equation.dynamics.start[:, None], around
     reach = np.ptp(x, axis=1) / 2
@@ -98,7 +98,7 @@ def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> Greeks:
     kinks = (np.abs(up + down - 2 * here) / 2 + rounding) / steps
     premiums = (right.sign * u - _gain(right, t, x))[~_is_used(right, t, x, u) & ~_behind_peaks(equation, x)]
     jumps = premiums.max(initial=0.0) / np.where(reach > 0, reach, np.inf)
-    return Greeks(delta, kinks + jumps, jumps, one_sided=True)
+    return StartGreeks(delta, kinks + jumps, jumps, one_sided=True)
 
 
 def _on_a_line(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]:

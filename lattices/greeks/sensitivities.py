@@ -11,7 +11,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple, Protocol, cast
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,11 +21,11 @@ from fdbsde.problem import DATE_ROUNDING, Difference, Equation, GaussianDynamics
 from fdbsde.solving import Derivative, TooCoarse
 
 from ..contracts.rollback import has_contract_terms
-from ..hierarchy import Refined
+from ..hierarchy import LatticeHierarchy, SolvedLattices
 from ..payoffs.rights import rights
 from ..walks.coefficients import Coefficients
 from ..walks.gaussian import date_shares
-from .free_boundary import region_of_start
+from .free_boundary import region_of_start, used_at_start
 
 # A share of the number's scale. It balances the rounding of the values against the bend of their differences.
 _TINY_STEP = 1e-6
@@ -38,26 +38,6 @@ _LEAST_CHANGE = 0.25
 # A wide step is at most this share of the number's scale, and the second over the root of the steps. Empirical.
 _WIDEST_STEP, _WIDEST_IN_MOVES = 0.4, 6.0
 _UNREAD = ("floor", "call")
-
-
-class Outcome(NamedTuple):
-    """A lattice's value at the start, and whether a right is used there."""
-
-    value: float
-    stopped: bool
-
-
-class Plan(Protocol):
-    """What a hierarchy of lattices does for the problems that are moved from its own."""
-
-    equation: Equation
-
-    def steps(self, level: int) -> int: ...
-
-    def outcome(self, equation: Equation, level: int) -> Outcome: ...
-
-    def has_staircase(self, moved: Equation) -> bool:
-        """Whether a lattice's value may leap or stand still on the way to that equation, where the true one glides."""
 
 
 class _Slopes(NamedTuple):
@@ -75,7 +55,7 @@ class Differences:
     def __init__(self, shift: Shift, prepared: Callable[[Problem], Equation]) -> None:
         self._shift, self._prepared = shift, prepared
 
-    def derivative(self, solved: Refined, judge: Refined | None) -> Derivative:
+    def derivative(self, solved: SolvedLattices, judge: SolvedLattices | None) -> Derivative:
         """That of the value of `solved`, with its error by the levels of `judge`, which may be the same."""
         try:
             slopes = self._slopes(solved)
@@ -88,34 +68,37 @@ class Differences:
         except (InputError, SolverError) as error:
             return Derivative.failed(error)
 
-    def _outcomes(self, plan: Plan, difference: Difference, level: int) -> list[Outcome]:
-        return [plan.outcome(self._prepared(problem), level) for problem in difference.problems]
+    def _values(self, hierarchy: LatticeHierarchy, difference: Difference, level: int) -> list[float]:
+        return [hierarchy.bumped_value(self._prepared(problem), level) for problem in difference.problems]
 
-    def _slopes(self, solved: Refined) -> _Slopes:
-        plan, numbers, shift = cast(Plan, solved.hierarchy), solved.numbers, self._shift
+    def _slopes(self, solved: SolvedLattices) -> _Slopes:
+        hierarchy, numbers, shift = solved.hierarchy, solved.numbers, self._shift
         steps = [_TINY_STEP * shift.scale] * len(numbers)
         differences = [shift.difference(steps[0])] * len(numbers)
-        if any(region_of_start(each.equation) != region_of_start(plan.equation) for each in differences[0].problems):
+        if any(
+            region_of_start(each.equation) != region_of_start(hierarchy.equation) for each in differences[0].problems
+        ):
             raise SolverError("the start is on a barrier or a stop, where the value has a kink; move it a little")
-        if wide := any(plan.has_staircase(self._prepared(problem)) for problem in differences[0].problems):
+        if wide := any(hierarchy.has_staircase(self._prepared(problem)) for problem in differences[0].problems):
             first = self._wide_step(solved)
-            steps = [first * math.sqrt(plan.steps(numbers[0]) / plan.steps(number)) for number in numbers]
-            differences = self._within_region(plan, steps)
+            steps = [first * math.sqrt(hierarchy.steps(numbers[0]) / hierarchy.steps(number)) for number in numbers]
+            differences = self._within_region(hierarchy, steps)
         slopes, bends = [], []
         for number, level, difference in zip(numbers, solved.found.levels[-len(numbers) :], differences, strict=True):
-            low, high = self._outcomes(plan, difference, number)
-            slopes.append(difference.slope(level.value, low.value, high.value))
-            bends.append(difference.bend(level.value, low.value, high.value))
-        if low.stopped != high.stopped:
+            low, high = self._values(hierarchy, difference, number)
+            slopes.append(difference.slope(level.value, low, high))
+            bends.append(difference.bend(level.value, low, high))
+        ends = zip(differences[-1].problems, (low, high), strict=True)
+        if len({used_at_start(self._prepared(problem), value) is None for problem, value in ends}) > 1:
             raise SolverError("moving it takes the boundary of a right across the start; use method fd")
         kink = bends[-1]
         if wide and len(steps) > 1:
             kink = (bends[-1] * steps[-2] - bends[-2] * steps[-1]) / (steps[-2] - steps[-1])
         return _Slopes(np.array(slopes), steps[-1], abs(kink), wide)
 
-    def _within_region(self, plan: Plan, steps: list[float]) -> list[Difference]:
+    def _within_region(self, hierarchy: LatticeHierarchy, steps: list[float]) -> list[Difference]:
         """For falling steps, all to both sides or all to one, so that no barrier or stop passes the start."""
-        region, why = region_of_start(plan.equation), "a barrier or a stop passes the start"
+        region, why = region_of_start(hierarchy.equation), "a barrier or a stop passes the start"
         for sides in ((-1, 1), (1, 2), (-1, -2)):
             try:
                 found = [self._difference(sides[0] * step, sides[1] * step) for step in steps]
@@ -128,28 +111,30 @@ class Differences:
     def _difference(self, first: float, second: float) -> Difference:
         return Difference((first, second), (self._shift.moved(first), self._shift.moved(second)))
 
-    def _wide_step(self, solved: Refined) -> float:
+    def _wide_step(self, solved: SolvedLattices) -> float:
         """For the coarsest of the last levels: one that changes the value by no more than a move of the state does."""
-        plan, number, scale = cast(Plan, solved.hierarchy), solved.numbers[0], self._shift.scale
-        value, share = solved.found.levels[-len(solved.numbers)].value, 1 / math.sqrt(plan.steps(number))
-        hedged = np.nansum(np.abs(solved.greeks[-1].values[: plan.equation.dimension]) * _deviations(plan.equation))
+        hierarchy, number, scale = solved.hierarchy, solved.numbers[0], self._shift.scale
+        value, share = solved.found.levels[-len(solved.numbers)].value, 1 / math.sqrt(hierarchy.steps(number))
+        hedged = np.nansum(
+            np.abs(solved.greeks[-1].values[: hierarchy.equation.dimension]) * _deviations(hierarchy.equation)
+        )
         allowed = share * max(hedged, _LEAST_CHANGE * abs(value))
         step = min(_WIDEST_IN_MOVES * share, _WIDEST_STEP) * scale
         for _ in range(_PILOTS):
             try:
-                outcomes = self._outcomes(plan, self._within_region(plan, [step])[0], number)
+                values = self._values(hierarchy, self._within_region(hierarchy, [step])[0], number)
             except (InputError, SolverError, TooCoarse):
                 step /= _RETREAT
                 continue
-            change = max(abs(each.value - value) for each in outcomes)
+            change = max(abs(each - value) for each in values)
             if change <= 2 * allowed or not allowed:
                 break
             step *= allowed / change
         return step
 
-    def _error(self, value: float, slopes: _Slopes, judge: Refined) -> float:
-        plan, found, scale = cast(Plan, judge.hierarchy), judge.found, self._shift.scale
-        last, equation = found.levels[-1], plan.equation
+    def _error(self, value: float, slopes: _Slopes, judge: SolvedLattices) -> float:
+        hierarchy, found, scale = judge.hierarchy, judge.found, self._shift.scale
+        last, equation = found.levels[-1], hierarchy.equation
         distance = judge.distance(np.array([value]), slopes.values[:, None], last.rounding / slopes.step)[0]
         # A change of the number by its scale is taken to move a boundary by the size of the state, or by a deviation.
         sizes = np.maximum(np.abs(equation.dynamics.start), _deviations(equation))
@@ -158,7 +143,7 @@ class Differences:
             teeth = found.error / slopes.step
         else:
             # What a lattice does not resolve swings with each move that the nodes slide.
-            teeth = (last.unresolved + found.truncation) * math.sqrt(plan.steps(found.finest)) / scale
+            teeth = (last.unresolved + found.truncation) * math.sqrt(hierarchy.steps(found.finest)) / scale
         return float(distance + slopes.kink + boundary + teeth)
 
 

@@ -3,7 +3,3 @@
 `layout` places the nodes and levels, `branches` makes the steps, and `induction` takes them through the dates.
 `hierarchy` refines that, and `surface` reads it anywhere.
 """
-
-from .hierarchy import controlled_estimate, controlled_lattices, controlled_refusal
-
-__all__ = ["controlled_estimate", "controlled_lattices", "controlled_refusal"]

@@ -3,43 +3,34 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.errors import InputError, SolverError
+from fdbsde.errors import SolverError
 from fdbsde.formulas import JUMPS, Array, has_stairs, switches, unroll
 from fdbsde.problem import Equation, features
 from fdbsde.solving import (
     LEVELS_NEEDED,
     Estimate,
     Goal,
-    Hierarchy,
     Level,
     TooCoarse,
-    judge,
-    measured_against,
-    reference_goal,
-    refine,
 )
 
-from ..errors.unseen import decision_at_start
-from ..greeks.free_boundary import beside_boundary, used_at_start
-from ..greeks.sensitivities import Outcome, dates_slide, has_jumps
-from ..hierarchy import Greeks, Refined, with_errors
+from ..greeks.free_boundary import beside_boundary
+from ..greeks.sensitivities import dates_slide, has_jumps
+from ..hierarchy import LEAST_SCALE, ROUNDING, LatticeHierarchy, SolvedLattices, StartGreeks
 from ..payoffs.rights import rights
 from ..trees import along
 from ..walks.displacement import moving_dates
 from ..walks.lamperti import Ruler, generator
 from .induction import Doubt, Induction
 from .layout import GROWTH, MOST_FIRST_STEPS, Anchors, size
-from .surface import ControlledSurface
+from .surface import TrinomialSurface
 
 # The cost of a node in nodes of a binomial lattice, with the lattices that check it: a part that is fixed, and one for
 # each operation of the optimum. Empirical.
 _NODE_COST, _OPERATION_COST = 20.0, 0.3
-# The relative rounding error of one step, and the least scale that it applies to.
-_ROUNDING, _LEAST_SCALE = 1e-15, 1e-6
 # An error like the root of an added variance, as at a jump, is 1.4 times what tripling that adds.
 _VARIANCE_SAFETY = 2.0
 # The deviations that are added on each side to measure what the ends cost, and the factor on that. Empirical.
@@ -57,7 +48,7 @@ _HAIR = 1e-9
 _TIME_AND_STATE = frozenset({"t", "x"})
 
 
-def controlled_refusal(equation: Equation) -> str | None:
+def trinomial_refusal(equation: Equation) -> str | None:
     """What a trinomial lattice cannot take, as the rest of a sentence."""
     beside, barrier = f"beside {features.CONTROLLED_NOISE}", equation.schedule.knock_out
     if equation.knock_in:
@@ -77,30 +68,17 @@ def controlled_refusal(equation: Equation) -> str | None:
     return None
 
 
-class Start(NamedTuple):
-    """Delta and gamma."""
+class TrinomialHierarchy(LatticeHierarchy):
+    """Each level has half the gaps of the one before."""
 
-    greeks: Greeks
-
-
-class ControlledHierarchy(Hierarchy):
-    """Each level has half the gaps of the one before. Its data are a `Start`."""
-
-    order_factor = 0.5
+    growth = GROWTH
     # Where the control switches, the solution has no third derivative.
     smooth = False
     caution = 1.5
     levels_needed = LEVELS_NEEDED + 1
 
-    def __init__(self, equation: Equation, coarsest_steps: int) -> None:
-        self.equation, self._coarsest_steps = equation, coarsest_steps
-        self._continuations, self._misses_marks = dict[int, float](), False
-
-    def steps(self, level: int) -> int:
-        return self._coarsest_steps * GROWTH**level
-
-    def resolution(self, level: int) -> float:
-        return math.sqrt(self.steps(level))
+    # Whether the latest lattice had a kink or a decision between two nodes.
+    _misses_marks = False
 
     def work(self, level: int) -> float:
         assert self.equation.control is not None
@@ -110,9 +88,6 @@ class ControlledHierarchy(Hierarchy):
     def bytes(self, level: int) -> float:
         levels, nodes = size(self.equation, self.steps(level))
         return 8 * (2 * levels + 60 * nodes)
-
-    def describe(self, level: int) -> str:
-        return f"lattice, of {self.steps(level)} steps,"
 
     def overshoot(self, level: int) -> float:
         """First order in the gap lasts only at a jump of a payoff that has a node. Otherwise it is chance."""
@@ -129,12 +104,11 @@ class ControlledHierarchy(Hierarchy):
     def _value(self, level: int, spare: float = 0.0, doubt: Doubt | None = None) -> float:
         return _start_value(Induction(self.equation, self.steps(level), spare, doubt))
 
-    def outcome(self, equation: Equation, level: int) -> Outcome:
-        value = _start_value(Induction(equation, self.steps(level)))
-        return Outcome(value, used_at_start(equation, value) is not None)
+    def bumped_value(self, bumped: Equation, level: int) -> float:
+        return _start_value(Induction(bumped, self.steps(level)))
 
-    def has_staircase(self, moved: Equation) -> bool:
-        return has_jumps(moved) or dates_slide(self.equation, moved)
+    def has_staircase(self, bumped: Equation) -> bool:
+        return has_jumps(bumped) or dates_slide(self.equation, bumped)
 
     def solve(self, level: int) -> Level:
         induction, start = Induction(self.equation, self.steps(level)), self.equation.dynamics.start
@@ -148,13 +122,11 @@ class ControlledHierarchy(Hierarchy):
         for jump in self.equation.derived(Anchors).jumps:
             unresolved += abs(self._value(level, doubt=Doubt(jump=jump)) - value)
         unresolved += _edge_of_a_right(induction, u) + _between_nodes(induction, u)
-        if 0 in self.equation.schedule.dates:
-            self._continuations[level] = float(induction.read(u, start)[0, 0])
-            unresolved += decision_at_start(self.equation, self._continuations, level)
+        unresolved += self._decision_at_start(level, float(induction.read(u, start)[0, 0]))[1]
         scale = abs(value) + abs(delta) * _deviation(self.equation)
-        rounding = _ROUNDING * len(induction.layout.times) * (scale + _LEAST_SCALE)
+        rounding = ROUNDING * len(induction.layout.times) * (scale + LEAST_SCALE)
         greeks = _greeks(induction, u, value, [delta, gamma], unresolved, rounding)
-        return Level(value, rounding, {"unresolved": unresolved}, data=Start(greeks))
+        return Level(value, rounding, {"unresolved": unresolved}, data=greeks)
 
     def truncation(self, level: int, solved: Level) -> float:
         return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)
@@ -166,20 +138,20 @@ def _start_value(induction: Induction) -> float:
 
 def _greeks(
     induction: Induction, u: Array, value: float, read: list[float], unresolved: float, rounding: float
-) -> Greeks:
+) -> StartGreeks:
     """`read` are delta and gamma from a cubic. If that reaches across a right's boundary, gamma has no bound."""
     equation, x, start = induction.equation, induction.x, induction.equation.dynamics.start
     gap, powers = np.interp(start, x, np.gradient(x)), np.array([1, 2])
     sides = induction.read_before(0, u, start + _HAIR * gap * np.array([-1, 1]))[1:]
-    doubts = np.ptp(sides, axis=1) + unresolved * (_SWINGS / _deviation(equation)) ** powers + rounding / gap**powers
+    unseen = np.ptp(sides, axis=1) + unresolved * (_SWINGS / _deviation(equation)) ** powers + rounding / gap**powers
     near, wider = _near_start(induction), _near_start(induction, 2 * _NEAR)
     around, further = (0.0, x[None, near], u[near]), (0.0, x[None, wider], u[wider])
     beside = beside_boundary(equation, value, np.array(read[:1]), around, lambda: further)
     # A peak is a seam, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
     if beside is None or not beside.jumps.any():
-        return Greeks(np.array(read), doubts, np.zeros(1))
-    values, doubts = np.append(beside.values, read[1]), np.append(doubts[0] + beside.doubts, math.inf)
-    return Greeks(values, doubts, beside.jumps, one_sided=True)
+        return StartGreeks(np.array(read), unseen, np.zeros(1))
+    values, unseen = np.append(beside.values, read[1]), np.append(unseen[0] + beside.unseen, math.inf)
+    return StartGreeks(values, unseen, beside.jumps, one_sided=True)
 
 
 def _deviation(equation: Equation) -> float:
@@ -201,7 +173,7 @@ def _edge_of_a_right(induction: Induction, u: Array) -> float:
     on_seam = start in induction.x[induction.layout.seams]
     for right in induction.equation.derived(rights):
         premium = right.sign * u[near] - along(right.gain, x, t=0.0)
-        if np.any(stops := premium <= _ROUNDING * np.abs(u[near])) and not stops.all() and not on_seam:
+        if np.any(stops := premium <= ROUNDING * np.abs(u[near])) and not stops.all() and not on_seam:
             error += float(premium[~stops].min())
     return error
 
@@ -215,49 +187,27 @@ def _between_nodes(induction: Induction, u: Array) -> float:
     return _CUBIC_SAFETY * abs(float(induction.read(u, start)[0, 0] - parabola[-1]))
 
 
-def controlled_lattices(
-    equation: Equation, goal: Goal, steps: int | None, levels: int, with_error: bool
-) -> tuple[Refined, Refined | None]:
-    """Those that give the answer, and those that its errors are judged by. The last three are the method's options."""
-    first, finest = equation.derived(Anchors).first_steps, levels - 1
-    refining = ControlledHierarchy(equation, first)
-    if steps is None and with_error:
-        refined = Refined(refining, refine(refining, goal))
-        return refined, refined
-    steps = steps or refining.steps(max(finest, LEVELS_NEEDED - 1))
-    if steps % GROWTH**finest:
-        raise InputError(f"levels = {levels} needs steps to be a multiple of {GROWTH**finest} with this control")
-    given = ControlledHierarchy(equation, steps // GROWTH**finest)
-    solved = [given.solve(level) for level in range(levels)]
-    found = judge(given, finest, solved, given.truncation(finest, solved[-1]) if with_error else 0.0)
-    if with_error and (found.error == math.inf or levels < given.levels_needed or given.steps(0) < first):
-        reference = refine(refining, reference_goal(goal, found, 2 * given.work(finest)))
-        return Refined(given, measured_against(found, reference)), Refined(refining, reference)
-    refined = Refined(given, found)
-    return refined, refined if with_error else None
-
-
 def _is_kink(equation: Equation, levels: list[Level]) -> bool:
     """Whether u has no slope at the start, as where a right peaks or the control stops the noise."""
     if len(levels) < 2:
         return False
-    (delta, gamma), earlier = np.abs(levels[-1].data.greeks.values), abs(levels[-2].data.greeks.values[1])
+    (delta, gamma), earlier = np.abs(levels[-1].data.values), abs(levels[-2].data.values[1])
     deviation = _deviation(equation)
     return bool(
         gamma > _KINK_GROWTH * earlier and gamma * deviation**2 > delta * deviation + levels[-1].rounding ** 0.5
     )
 
 
-def controlled_estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
+def trinomial_estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
     hierarchy, found = solved
-    assert isinstance(hierarchy, ControlledHierarchy)
     limit, steps = found.limit, hierarchy.steps(found.finest)
-    greeks, errors = with_errors(solved, judged_by)
+    greeks, errors = solved.greeks_and_errors(judged_by)
     if _is_kink(hierarchy.equation, found.levels):
         greeks, errors = np.full(2, np.nan), np.full(2, np.inf)
     return Estimate(
         value=limit.value,
         error=found.error,
+        error_parts=found.parts,
         sources=("time", "space"),
         z=np.full(1, np.nan),  # It follows from the optimal control.
         delta=greeks[:1],
@@ -268,5 +218,5 @@ def controlled_estimate(solved: Refined, judged_by: Refined | None) -> Estimate:
         shortfall=found.shortfall,
         status=found.status,
         diagnostics={"values": [each.value for each in found.levels], "order": limit.order * hierarchy.order_factor},
-        surface=ControlledSurface(hierarchy.equation, steps),
+        surface=TrinomialSurface(hierarchy.equation, steps),
     )

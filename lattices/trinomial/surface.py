@@ -17,7 +17,7 @@ from .induction import Induction
 _SERVED, _LIKELY = 8.0, 2.5
 
 
-class ControlledSurface(Surface):
+class TrinomialSurface(Surface):
     """The finest lattice, as it is: cubic in x and linear in t. Z is left to the caller, which has the control."""
 
     def __init__(self, equation: Equation, steps: int) -> None:
