@@ -15,11 +15,11 @@ from fdbsde.solving import LEVELS_NEEDED, Goal, Level, TooCoarse
 from .contracts.barriers import watched_barrier
 from .contracts.rollback import ContractRollback, contract_work, has_contract_terms
 from .errors.tails import Tails
-from .errors.unseen import unresolved_error
+from .errors.unseen import unseen_errors
 from .failures import Crowded, OutOfReach, TooFewSteps
 from .greeks.delta import hedge_at_start
 from .greeks.sensitivities import dates_slide, has_jumps, has_unplaced_jumps
-from .hierarchy import LEAST_SCALE, ROUNDING, LatticeHierarchy
+from .hierarchy import EXERCISE, LEAST_SCALE, ROUNDING, LatticeHierarchy
 from .induction import BackwardInduction, bytes_needed, solve_components
 from .kernel.formulas import StepFormulas
 from .kernel.reports import require_monotone
@@ -145,16 +145,15 @@ class BinomialHierarchy(LatticeHierarchy):
             _require_monotone_beside_zero(solved)
         rounding = ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + LEAST_SCALE)
         undecided, decision = self._decision_at_start(level, solved.continuation)
-        unresolved = math.inf
+        unseen = {"too few steps": math.inf}
         if self._judged and not crowded:
-            weighted = zip(self.equation.error_weights, stack, strict=True)
-            unresolved = sum(weight * unresolved_error(each) for weight, each in weighted if weight)
-            unresolved += decision
+            unseen = unseen_errors(stack)
+            unseen[EXERCISE] += decision
         misplaced = self._dates_between_levels(solved)
-        unresolved += float(misplaced[0])
-        z, greeks = hedge_at_start(solved, unresolved, rounding, undecided)
+        unseen["dates between levels"] = float(misplaced[0])
+        z, greeks = hedge_at_start(solved, sum(unseen.values()), rounding, undecided)
         greeks = greeks._replace(unseen=greeks.unseen + misplaced[1:], z=z, control=solved.control)
-        return Level(solved.value, rounding, {"unresolved": unresolved}, data=greeks)
+        return Level(solved.value, rounding, unseen, data=greeks)
 
     def truncation(self, level: int, solved: Level) -> float:
         if not isinstance(self.equation.dynamics, GaussianDynamics):

@@ -12,6 +12,8 @@ from fdbsde.formulas import Array
 from fdbsde.problem import Equation
 from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Convergence, Hierarchy, distance_to_limit
 
+# The names of the unseen errors that both kinds of lattice have.
+EXERCISE, PAYOFF, COEFFICIENTS = "exercise", "payoff between nodes", "coefficients between nodes"
 # The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
 ROUNDING, LEAST_SCALE = 1e-15, 1e-6
 # A value that converges like the size of a move has 2.4 times its last change still to come.

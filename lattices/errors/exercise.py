@@ -162,11 +162,13 @@ def _missed_windows(solved: Solved, payoff: Node) -> float:
     cuts, times = solved.equation.derived(_payoff_breaks)[payoff], solved.walk.times
     if len(cuts) < 2:
         return 0.0
-    middles = (cuts[1:] + cuts[:-1]) / 2
-    after = np.searchsorted(times, middles)
+    # A payoff may peak at a kink in time. Where it jumps there is a date, and so a level.
+    schedule = solved.equation.schedule
+    probes = np.append((cuts[1:] + cuts[:-1]) / 2, cuts[~schedule.is_among(schedule.dates, cuts)])
+    after = np.searchsorted(times, probes)
     gains = []
-    for nearness, x in _paths(solved, middles):
-        within, early, late = (_paid(solved, payoff, t, x) for t in (middles, times[after - 1], times[after]))
+    for nearness, x in _paths(solved, probes):
+        within, early, late = (_paid(solved, payoff, t, x) for t in (probes, times[after - 1], times[after]))
         gains.append(nearness * (within - np.maximum(early, late)).max(initial=0.0))
     return max(gains)
 

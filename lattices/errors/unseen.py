@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from fdbsde.problem import Equation
 from ..contracts.barriers import INWARD
 from ..contracts.fitting import LAYER, MOVE, PLACE, REACH
 from ..contracts.rollback import ContractRollback
+from ..hierarchy import COEFFICIENTS, EXERCISE, PAYOFF
 from ..kernel.formulas import StepFormulas
 from ..payoffs.projection import UNPROJECTED_ENDS, formulas_at, marks_at, projected
 from ..solved import Solved
@@ -24,6 +27,7 @@ from ..walks.windows import breaks, means, windowed_rate
 from .exercise import exercise_error, is_stopped_at_start
 from .tails import Tails
 
+_TAILS, _BOUNDARY_LAYER = "far tails", "boundary layer"
 # Extrapolation doubles a level's error of order dt and adds that of the level before, which is up to twice as large.
 _EXTRAPOLATED = 4.0
 # The share of a step's part in Z sqrt(T) that the timing of an interface may cost. Empirical.
@@ -39,21 +43,36 @@ _MOST_ENTRIES = 200_000
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def unresolved_error(solved: Solved) -> float:
-    error = exercise_error(solved) + _steep_windows(solved)
-    if isinstance(solved.walk, GaussianWalk):
-        error += solved.equation.derived(Tails).unseen(solved.walk.steps)
-    if solved.equation.dimension > 1:
-        return error
-    error += _driver_between_levels(solved) + _thin_layers(solved)
-    if isinstance(solved.walk, InterpolatedWalk):
-        error += _coefficients_between_nodes(solved, solved.walk) + _law_between_nodes(solved, solved.walk)
-        error += _timing_of_interfaces(solved, solved.walk) + _barriers_behind_start(solved, solved.walk)
-    elif solved.walk.time_change.singular:
-        return error
-    if not (is_stopped_at_start(solved) or isinstance(solved.rollback, ContractRollback)):
-        error += _aliasing(solved)
-    return error + _driver_between_nodes(solved) + _doubtful_projections(solved)
+def unseen_errors(stack: Sequence[Solved]) -> dict[str, float]:
+    """The unseen errors of all components by name, each weighted by its effect on the value of the last."""
+    parts = defaultdict[str, float](float)
+    for weight, solved in zip(stack[-1].equation.error_weights, stack, strict=True):
+        for name, size in _terms(solved) if weight else ():
+            parts[name] += weight * size
+    return parts
+
+
+def _terms(solved: Solved) -> Iterator[tuple[str, float]]:
+    """Each bound that applies to one component, with the name of the part that it belongs to."""
+    walk = solved.walk
+    yield EXERCISE, exercise_error(solved)
+    yield COEFFICIENTS, _steep_windows(solved)
+    if isinstance(walk, GaussianWalk):
+        yield _TAILS, solved.equation.derived(Tails).unseen(walk.steps)
+    if walk.d > 1:
+        return
+    yield COEFFICIENTS, _driver_between_levels(solved)
+    yield _BOUNDARY_LAYER, _thin_layers(solved)
+    if isinstance(walk, InterpolatedWalk):
+        yield COEFFICIENTS, _coefficients_between_nodes(solved, walk) + _timing_of_interfaces(solved, walk)
+        yield PAYOFF, _law_between_nodes(solved, walk)
+        yield _BOUNDARY_LAYER, _barriers_behind_start(solved, walk)
+    elif walk.time_change.singular:
+        return
+    elif not (is_stopped_at_start(solved) or isinstance(solved.rollback, ContractRollback)):
+        yield PAYOFF, _aliasing(solved)
+    yield COEFFICIENTS, _driver_between_nodes(solved)
+    yield PAYOFF, _doubtful_projections(solved)
 
 
 def _thin_layers(solved: Solved) -> float:
@@ -89,7 +108,7 @@ def _aliasing(solved: Solved) -> float:
     """
     equation, rollback, walk = solved.equation, solved.rollback, solved.walk
     last, formulas, marks = walk.steps, rollback.formulas, marks_at(equation, equation.maturity)
-    if not isinstance(walk, GaussianWalk) or last in rollback.narrow or formulas.opaque or not len(marks):
+    if last in rollback.narrow or formulas.opaque or not len(marks):
         return 0.0
     nodes, exact = projected(walk, last, functools.partial(along, formulas.terminal, t=equation.maturity), marks)
     indices = np.arange(nodes.start, nodes.stop)

@@ -19,7 +19,16 @@ from fdbsde.solving import (
 
 from ..greeks.free_boundary import beside_boundary
 from ..greeks.sensitivities import dates_slide, has_jumps
-from ..hierarchy import LEAST_SCALE, ROUNDING, LatticeHierarchy, SolvedLattices, StartGreeks
+from ..hierarchy import (
+    COEFFICIENTS,
+    EXERCISE,
+    LEAST_SCALE,
+    PAYOFF,
+    ROUNDING,
+    LatticeHierarchy,
+    SolvedLattices,
+    StartGreeks,
+)
 from ..payoffs.rights import rights
 from ..trees import along
 from ..walks.displacement import moving_dates
@@ -115,18 +124,27 @@ class TrinomialHierarchy(LatticeHierarchy):
         u = dict(induction.levels([0]))[0]
         value, delta, gamma = induction.read_before(0, u, start)[:, 0].tolist()
         gamma = math.nan if induction.lacks_gamma(start)[0] else gamma
-        unresolved = _VARIANCE_SAFETY * abs(self._value(level, doubt=Doubt(variance=True)) - value)
         self._misses_marks = induction.misses_marks
-        if induction.misses_marks:
-            unresolved += max(abs(self._value(level, doubt=Doubt(payoffs=sign)) - value) for sign in (-1, 1))
-        for jump in self.equation.derived(Anchors).jumps:
-            unresolved += abs(self._value(level, doubt=Doubt(jump=jump)) - value)
-        unresolved += _edge_of_a_right(induction, u) + _between_nodes(induction, u)
-        unresolved += self._decision_at_start(level, float(induction.read(u, start)[0, 0]))[1]
+        unseen = self._unseen_errors(level, induction, u, value)
         scale = abs(value) + abs(delta) * _deviation(self.equation)
         rounding = ROUNDING * len(induction.layout.times) * (scale + LEAST_SCALE)
-        greeks = _greeks(induction, u, value, [delta, gamma], unresolved, rounding)
-        return Level(value, rounding, {"unresolved": unresolved}, data=greeks)
+        greeks = _greeks(induction, u, value, [delta, gamma], sum(unseen.values()), rounding)
+        return Level(value, rounding, unseen, data=greeks)
+
+    def _unseen_errors(self, level: int, induction: Induction, u: Array, value: float) -> dict[str, float]:
+        """The errors that refinement may not show, by name. Most are the change that a perturbed lattice makes."""
+
+        def change(doubt: Doubt) -> float:
+            return abs(self._value(level, doubt=doubt) - value)
+
+        _, decision = self._decision_at_start(level, float(induction.read(u, self.equation.dynamics.start)[0, 0]))
+        return {
+            "added variance": _VARIANCE_SAFETY * change(Doubt(variance=True)),
+            PAYOFF: max(change(Doubt(payoffs=sign)) for sign in (-1, 1)) if induction.misses_marks else 0.0,
+            COEFFICIENTS: sum(change(Doubt(jump=jump)) for jump in self.equation.derived(Anchors).jumps),
+            EXERCISE: _edge_of_a_right(induction, u) + decision,
+            "start between nodes": _between_nodes(induction, u),
+        }
 
     def truncation(self, level: int, solved: Level) -> float:
         return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)

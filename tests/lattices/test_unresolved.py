@@ -144,6 +144,40 @@ def test_a_window_of_a_nonlinear_driver():
     check(contract(1, driver=f"-0.1*{WINDOW}*y**2"), 1 / 1.1, 0.05)
 
 
+@pytest.mark.parametrize(
+    ("problem", "truth", "part"),
+    [
+        (contract(0, exercise=Exercise("american", "max(1 - abs(t - 0.3)/1e-5, 0)")), math.exp(-0.015), "exercise"),
+        (
+            contract(0, Brownian(drift=1, volatility=1e-6), driver="where(x > 0.4999, 1, 0)"),
+            0.5001,
+            "coefficients between nodes",
+        ),
+        (
+            # The limit of this drift is a skew Brownian motion.
+            contract("x > 0.3", SDE(start=0, drift="5e5*exp(-pi*((x - 0.3)/1e-6)^2)", diffusion=1), driver=0),
+            (1 + math.tanh(0.5)) * math.erfc(0.3 / math.sqrt(2)) / 2,
+            "coefficients between nodes",
+        ),
+        (contract("x", SDE(start=1e-9, drift=1, diffusion=0.01, lower=0), driver=0), 1 + 0.01**2 / 2, "boundary layer"),
+    ],
+    ids=["peak in time", "source passed within a step", "narrow drift", "reflection against the drift"],
+)
+def test_what_every_lattice_misses_is_the_largest_part_of_the_error(problem, truth, part):
+    solution = solve(problem, "lattice", budget=3e7)
+    parts = solution.diagnostics["error_parts"]
+    assert solution.error - parts[part] < abs(solution.value - truth) <= solution.error
+    assert next(iter(parts)) == part
+    assert sum(parts.values()) == pytest.approx(solution.error)
+
+
+def test_a_knock_in_has_the_unseen_error_of_the_contract_that_it_becomes():
+    """It is all but sure to be knocked in on the date, and cannot be exercised until then."""
+    peak = Exercise("american", "max(1 - abs(t - 0.3)/1e-5, 0)")
+    problem = contract(0, exercise=peak, barrier=fdbsde.Barrier(lower=200, kind="in", dates=[0.25]))
+    assert check(problem, math.exp(-0.015), 2).diagnostics["error_parts"]["exercise"] > 0.9
+
+
 def test_a_price_that_stops_at_a_barrier():
     model = SDE(start=100, drift="where(x < 120, 0.05*x, 0)", diffusion="where(x < 120, 0.2*x, 0)")
     truth = LAW.knocked_out(lambda x: max(x - 100, 0), [100], 120)
