@@ -20,9 +20,6 @@ from fdbsde.formulas import Array, derivative, gradient, unroll
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
-# Errors are tried with both signs, and the true one may always have the worse.
-SAFETY = 2.0
-
 
 class Site(NamedTuple):
     """Paths at one time: the fit, each path's `weight` in the integral over time, and the errors to try.
@@ -80,14 +77,12 @@ def driver_gap(driver: Formula, sites: Iterable[Site], seed: int) -> float:
     return float(np.sum(gaps, axis=0).max())
 
 
-def widened(gap: float, deviation: float) -> tuple[float, bool]:
-    """The error for a gap, given the deviation of the residual; and whether that error can be trusted.
+def drift_distance(gap: float, deviation: float) -> float:
+    """About half the distance between the fit's drift and the true one, from the gap and the residual's deviation.
 
-    Their ratio is about half the distance between the fit's drift and the true one, in deviations. As it grows, the
-    paths that were sampled say less and less of those on which the solution lives.
+    It is in standard deviations. From 1 on, the sampled paths say too little about the states that decide the solution.
     """
-    distance = gap / deviation if deviation > 0 else 0.0
-    return SAFETY * gap * (1 + min(distance, 10)), distance < 1
+    return gap / deviation if deviation > 0 else 0.0
 
 
 class ReadingTerm(NamedTuple):

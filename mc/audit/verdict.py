@@ -18,13 +18,15 @@ from ..engine.states import States
 from ..valuation.arrays import point_at
 from ..valuation.fitted import Fitted
 from .directions import aligned_gap, bend, measured_share
-from .gaps import ReadingTerm, Site, driver_gap, reading_terms, widened
+from .gaps import ReadingTerm, Site, drift_distance, driver_gap, reading_terms
 from .residuals import Residuals, residuals
 
 # The times at which the error of z is measured along the driver's bends.
 _BEND_TIMES = 4
 # A discount counts as near 1 while its logarithm is within this. Empirical.
 _SMALL_DISCOUNT = 0.3
+# The gap is a mean over errors of both signs, and the true error may always have the worse sign.
+_SAFETY = 2.0
 
 
 class Effort(NamedTuple):
@@ -135,19 +137,20 @@ def _any_driver(
         along, its_noise = _along_bends(fitted, found, variance, stream, effort, max(2 * gap, negligible / 2))
         if along > gap:
             gap, noisy = along, max(noisy, its_noise / along)
-    error, trusted = widened(gap, math.sqrt(variance + local + np.mean(first + second) ** 2 / 4))
-    return Audit(error=error, branch_noise=error * noisy, trusted=trusted)
+    distance = drift_distance(gap, math.sqrt(variance + local + np.mean(first + second) ** 2 / 4))
+    error = _SAFETY * gap * (1 + min(distance, 10))
+    return Audit(error=error, branch_noise=error * noisy, trusted=distance < 1)
 
 
 def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
     """For f = c |z|^2 / 2 the gap is c / 2 times the variance, in any direction.
 
-    Half of it stays in the error, for the differences between replications and the discount. The next term is the
-    third cumulant, which is smaller by about c times the deviation.
+    Half of it stays in the error, for the differences between replications and the discount. The next term, the
+    third cumulant, is smaller by about c times the deviation, so the result is not trusted where that is large.
     """
     variance, noise = _covariance(found, *_whole(found))
     variance, distance = max(variance, 0.0), abs(curvature) * math.sqrt(max(variance, 0.0))
-    error = abs(curvature) / 2 * (variance * (0.5 + distance) + noise)
+    error = abs(curvature) / 2 * (variance / 2 + noise)
     return Audit(curvature / 2 * variance, error=error, branch_noise=abs(curvature) / 2 * noise, trusted=distance < 2)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -10,7 +9,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
-from ..audit.gaps import SAFETY, Site, driver_gap, reading_terms, widened
+from ..audit.gaps import Site, driver_gap, reading_terms
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE
 from .learning import Layers
 
@@ -71,10 +70,3 @@ def audited(layers: Layers, predictions: list[Array], by_rule: Array, tails: lis
     gap = sum(driver_gap(each, _sites(layers, tails, variance), layers.stream.seed) for each in formulas if each)
     dual_gap = _with_hindsight(layers, predictions) - by_rule
     return Audited(dual_gap, np.full(layers.n, float(gap)), np.full(layers.n, variance))
-
-
-def fit_error(found: Audited) -> tuple[float, bool]:
-    """The error from the driver's Bregman gap, and whether that can be trusted."""
-    error, trusted = widened(float(found.driver_gap.mean()), math.sqrt(found.variance.mean()))
-    # The hedging error that the variance still holds is margin enough.
-    return error / SAFETY, trusted

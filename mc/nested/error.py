@@ -20,6 +20,7 @@ from fdbsde.formulas import Array
 from fdbsde.problem import Problem
 from fdbsde.runtime import bound, counted, distribute
 
+from ..audit.gaps import drift_distance
 from ..engine.philox import Stream, purpose
 from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
@@ -28,7 +29,6 @@ from ..refinement.biases import time_factor
 from ..refinement.confidence import grown, half_width, james_stein_share, rounding_allowance
 from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, ErrorParts, in_quadrature
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
-from .audit import fit_error
 from .bias_control import learn_to
 from .clouds import Clouds
 from .estimates import Estimates, estimates, running_cost
@@ -51,7 +51,7 @@ class Judged(NamedTuple):
     ----------
     sampling, rare_events : the 95% sampling error, and the allowance for payments that no path has met.
     newton_bias, step_bias : multiples of Newton's correction, and of the distance from the rough plan.
-    bias_noise : the sampling error of those two.
+    bias_noise : the sampling error of that distance.
     driver_gap, dual_gap : what the audit finds of the driver, and of the exercise policy.
     trusted : whether the fit is good enough for the audit to hold.
     """
@@ -123,14 +123,15 @@ def judge(simulation: Simulation, main: Estimates, rough: Estimates | None = Non
         return found
     rough_values = _controlled(rough.summed, rough.control) + share * _newton_corrections(rough)
     distances, factor = values - rough_values, time_factor(simulation)
-    driver_gap, trusted = fit_error(main.audit)
+    # The residuals still hold the error of hedging in discrete time, which is margin enough on the driver's gap.
+    driver_gap = float(main.driver_gap.mean())
     return found._replace(
         newton_bias=factor * abs(float(newton.mean())),
         step_bias=factor * abs(float(distances.mean())),
-        bias_noise=factor * math.hypot(half_width(newton), half_width(distances)),
+        bias_noise=factor * half_width(distances),
         driver_gap=driver_gap,
         dual_gap=max(float(main.dual_gap.mean()), 0.0),
-        trusted=trusted,
+        trusted=drift_distance(driver_gap, math.sqrt(main.variance.mean())) < 1,
     )
 
 

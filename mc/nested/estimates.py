@@ -14,7 +14,7 @@ from fdbsde.problem import Equation
 from ..engine.breaks import just_after
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..valuation.stepper import MOST_VARIANCE
-from .audit import Audited, audited
+from .audit import audited
 from .clouds import Clouds
 from .coarse import dot
 from .learning import Layers
@@ -53,10 +53,6 @@ class Estimates(NamedTuple):
     dual_gap: Array
     driver_gap: Array
     variance: Array
-
-    @property
-    def audit(self) -> Audited:
-        return Audited(self.dual_gap, self.driver_gap, self.variance)
 
     @staticmethod
     def joined(groups: Iterable[Estimates]) -> Estimates:
