@@ -74,10 +74,10 @@ def _ptxas() -> str:
 
 
 def program_of(launch: Launch, precision: str = "float64") -> Any:
-    from mc.engine.cuda.programs import Placed, packed
+    from mc.engine.cuda.programs import GpuArray, packed
 
-    outputs = tuple(Placed(0, (1, 1), np.dtype(kind)) for kind in ("float64", precision, "float64"))
-    return packed(launch, outputs, lambda array: Placed(0, array.shape, array.dtype))[0]
+    outputs = tuple(GpuArray(0, (1, 1), np.dtype(kind)) for kind in ("float64", precision, "float64"))
+    return packed(launch, outputs, lambda array: GpuArray(0, array.shape, array.dtype))[0]
 
 
 def compiling_for_sm_80() -> Any:

@@ -16,12 +16,12 @@ from cuda.bindings.driver import CUresult
 from fdbsde.formulas.compiler import _address
 from fdbsde.kernels import Handle
 from mc.engine.cuda import driver, gpu, primitives
-from mc.engine.cuda.programs import Program, host_array
+from mc.engine.cuda.programs import GpuProgram, host_array
 
 _DONE = CUresult.CUDA_SUCCESS
 
 
-def _row(program: Program, address: int) -> Any:
+def _row(program: GpuProgram, address: int) -> Any:
     """What the program's entry reads there, with the CPU's addresses in its handles."""
 
     def handle(number: int, *others: Any) -> Handle:
@@ -77,7 +77,7 @@ class MockedDriver:
         ctypes.memmove(target, source, size)
         return (_DONE,)
 
-    def _launch(self, program: Program, blocks: int, members: int, *others: Any) -> tuple[Any]:
+    def _launch(self, program: GpuProgram, blocks: int, members: int, *others: Any) -> tuple[Any]:
         """A member's first block takes all its jobs."""
         table, begin, end = others[-2][0]
         self.counts["launches"] += 1

@@ -1,8 +1,8 @@
-"""The error of z along the directions in which the driver bends, where those are few.
+"""The error of z along the directions in which the driver is curved, where those are few.
 
-A driver of sum(z), or of one entry, feels only a small part of an error that is spread over many dimensions, but all of
-one that happens to lie along it. So that part is measured: paths start a little ahead of a point and a little behind,
-and go on with the same normals. The difference of their residuals is the error of z in that direction.
+A driver of sum(z), or of one entry of z, feels only a small part of an error that is spread over many dimensions, but
+all of one that lies along it. So that part is measured. Paths start a little ahead of a point and a little behind it,
+and go on with the same normals. The difference of their residuals estimates the error of z in that direction.
 """
 
 from __future__ import annotations
@@ -22,18 +22,18 @@ from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, dots
 from ..valuation.arrays import defects_from
 from ..valuation.fitted import Fitted
-from .gaps import Site, gap_at
+from .gaps import SamplePoints, gap_at
 
 # The paths start this many deviations of the whole life apart from the point. Empirical.
 _SHIFT = 0.2
 
 
-class Bend(NamedTuple):
-    """At a site: a unit direction of z for each path, or 0; the gradient that has that z; and about how many such
-    directions there are."""
+class CurvedDirection(NamedTuple):
+    """For each sample point, a unit direction of `z` along which the driver is curved, or 0. `grad` is the gradient
+    that has this z, and `rank` estimates how many such directions there are."""
 
     states: States
-    site: Site
+    points: SamplePoints
     z: Array
     grad: Array | float
     rank: float
@@ -55,39 +55,33 @@ def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Ar
     return lambda push: inverse @ states.over_stretch(push), lambda z: states.over_stretch(inverse.T @ z)
 
 
-def bend(fitted: Fitted, slopes: Formula, states: States, site: Site, random: np.random.Generator) -> Bend:
-    """How f_z changes for noise that reaches beyond the whole error in every direction at once."""
-    d, reads_grad = len(site.z), fitted.driver is not None and "grad" in fitted.driver.variables
+def curved_direction(
+    fitted: Fitted, slopes: Formula, states: States, points: SamplePoints, random: np.random.Generator
+) -> CurvedDirection:
+    """Find the direction from the change in f_z under a random error of z, three times the fit's own in size."""
+    d, reads_grad = len(points.z), fitted.driver is not None and "grad" in fitted.driver.variables
     drift_of, gradient_of = _inverse_noise(fitted, states) if reads_grad else (None, None)
-    noise = 3 * np.sqrt(site.z_variance + np.mean(site.z_variance)) * random.standard_normal(site.z.shape)
+    noise = 3 * np.sqrt(points.z_variance + np.mean(points.z_variance)) * random.standard_normal(points.z.shape)
     grad = gradient_of(noise) if gradient_of else 0.0
-    up, down = (
-        slopes(
-            site.t, site.x, y=site.y + y, z=site.z + sign * noise, grad=site.grad + sign * grad, readings=site.readings
-        )
-        for sign, y in ((1, site.y_error), (-1, -site.y_error))
-    )
+    up, down = (slopes(points.t, points.x, **points.moved(sign, noise, grad)) for sign in (1, -1))
     change = np.nan_to_num(up - down, nan=0.0, posinf=0.0, neginf=0.0)
     change = change[1 : 1 + d] + (drift_of(change[1 + d :]) if drift_of else 0.0)
     sizes = np.sqrt(dots(change, change))
-    bends = sizes > 1e-9 * (1 + np.abs(np.nan_to_num(up[1 : 1 + d])).max())
-    z = change / np.where(bends, sizes, np.inf)
+    curved = sizes > 1e-9 * (1 + np.abs(np.nan_to_num(up[1 : 1 + d])).max())
+    z = change / np.where(curved, sizes, np.inf)
     # Noise in d directions has the share k / d in any k of them.
-    rank = d * np.sum(dots(z, noise) ** 2) / (np.sum(dots(noise, noise) * bends) + 1e-300)
-    return Bend(states, site, z, gradient_of(z) if gradient_of else 0.0, max(float(rank), 1.0))
+    rank = d * np.sum(dots(z, noise) ** 2) / (np.sum(dots(noise, noise) * curved) + 1e-300)
+    return CurvedDirection(states, points, z, gradient_of(z) if gradient_of else 0.0, max(float(rank), 1.0))
 
 
-def aligned_gap(driver: Formula, bends: list[Bend], shares: list[float]) -> float:
-    """If at each site this share of the error's variance lies along the bend."""
-    gaps = [
-        gap_at(driver, each.site, math.sqrt(share) * each.z, math.sqrt(share) * each.grad)
-        for each, share in zip(bends, shares, strict=True)
-    ]
-    return sum(gaps)
+def aligned_gap(driver: Formula, directions: list[CurvedDirection], shares: Array) -> float:
+    """The Bregman gap, if at each time this share of the error's variance lies along the curved direction."""
+    pairs = zip(directions, np.sqrt(shares), strict=True)
+    return sum(gap_at(driver, each.points, root * each.z, root * each.grad) for each, root in pairs)
 
 
-def _products(fitted: Fitted, found: Bend, stream: Stream, first_block: int) -> Array:
-    """Of two independent estimates of the error of z along the bend, on each path that has one."""
+def _products(fitted: Fitted, found: CurvedDirection, stream: Stream, first_block: int) -> Array:
+    """The product of two independent estimates of the error of z along the direction, on each path that has one."""
     states, times = found.states, fitted.forward.times
     shift = _SHIFT * math.sqrt(times[-1])
     odd = (states.moved(found.z) - states.moved(-found.z)) / 2
@@ -100,16 +94,16 @@ def _products(fitted: Fitted, found: Bend, stream: Stream, first_block: int) -> 
                 for sign in (1, -1)
             )
         halves.append((ahead - behind) / (2 * shift))
-    return (halves[0] * halves[1])[found.z.any(axis=0) & (found.site.weight > 0)]
+    return (halves[0] * halves[1])[found.z.any(axis=0) & (found.points.weight > 0)]
 
 
-def measured_share(fitted: Fitted, found: Bend, stream: Stream, blocks: int) -> tuple[float, float]:
-    """The share of the error's variance that lies along the bends, and two standard errors of it, from about so many
-    blocks of paths."""
+def measured_share(fitted: Fitted, found: CurvedDirection, stream: Stream, blocks: int) -> tuple[float, float]:
+    """Measure the share of the error's variance that lies along the direction, on about so many blocks of paths.
+    Returns the share and two of its standard errors."""
     size = found.states.count // BLOCK
     firsts = range(0, 2 * max(blocks, size), 2 * size)
     products = np.concatenate(list(parallel_map(lambda first: _products(fitted, found, stream, first), firsts)))
-    whole = float(np.mean(found.site.z_variance)) / found.rank
+    whole = float(np.mean(found.points.z_variance)) / found.rank
     if len(products) < BLOCK // 4 or not whole > 0:
         return 1.0, 0.0
     return max(float(products.mean()), 0.0) / whole, 2 * float(products.std()) / math.sqrt(len(products)) / whole

@@ -1,12 +1,12 @@
 """What an error of a known size in y and z does to the value, through the driver.
 
-After one step of Newton's method the bias is the expected integral of the driver's Bregman gap
+After one step of Newton's method, the bias is the expected integral of the driver's Bregman gap
 
     f(Y, Z) - f(y, z) - f_y (Y - y) - f_z . (Z - z)
 
-between the solution (Y, Z) and the fit (y, z). The residual gives the size of Z - z but not its direction. So the gap
-is taken for two kinds of error of that size, and the larger counts: noise in every direction alike, and errors that
-are shaped like the differences of z between paths. `directions.py` adds a third kind.
+between the solution (Y, Z) and the fit (y, z). The residual gives the size of Z - z but not its direction. So two kinds
+of error of that size are tried, and the larger gap counts: isotropic noise, and errors that are shaped like the
+differences of z between paths. `directions.py` adds a third kind.
 """
 
 from __future__ import annotations
@@ -21,11 +21,14 @@ from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
 
-class Site(NamedTuple):
-    """Paths at one time: the fit, each path's `weight` in the integral over time, and the errors to try.
+class SamplePoints(NamedTuple):
+    """The fit on some paths at one time, and the size of its errors there. Vectors have shape (d, n).
 
-    Vectors are (d, n). `y_error` is a sample of Y - y, and `z_variance` the mean of |Z - z|^2. `hedge` maps a gradient
-    to z, and `unit` is the gradient of one unit of the raw state.
+    Attributes
+    ----------
+    weight : each path's weight in the integral over time.
+    y_error, z_variance : a sample of Y - y, and the mean of |Z - z|^2.
+    hedge, unit : the map from a gradient to z, and the gradient of one unit of the raw state.
     """
 
     t: float
@@ -40,40 +43,37 @@ class Site(NamedTuple):
     hedge: Callable[[Array], Array]
     unit: Array
 
+    def moved(self, sign: int, z: Array, grad: Array | float) -> dict[str, Array]:
+        """The driver's inputs after adding `sign` times the error of y and these errors of z and grad u."""
+        y = self.y + sign * self.y_error
+        return {"y": y, "z": self.z + sign * z, "grad": self.grad + sign * grad, "readings": self.readings}
 
-def _directions(site: Site, reads_grad: bool, random: np.random.Generator) -> Iterable[tuple[Array, Array | float]]:
-    """Errors of z and of grad u, of each kind, such that the mean of |z|^2 is 1."""
-    noise = random.standard_normal(site.z.shape)
-    own = site.grad / site.unit if reads_grad else site.z
+
+def _trial_errors(
+    points: SamplePoints, reads_grad: bool, random: np.random.Generator
+) -> Iterable[tuple[Array, Array | float]]:
+    """Yield each kind of error of z and of grad u, scaled so that the mean of |z|^2 is 1."""
+    noise = random.standard_normal(points.z.shape)
+    own = points.grad / points.unit if reads_grad else points.z
     for direction in (noise, own - np.roll(own, 1, axis=1)):
-        grad = direction * site.unit if reads_grad else 0.0
-        z = site.hedge(direction * site.unit) if reads_grad else direction
+        grad = direction * points.unit if reads_grad else 0.0
+        z = points.hedge(direction * points.unit) if reads_grad else direction
         size = np.sqrt(np.mean(np.einsum("kn,kn->n", z, z))) or np.inf
         yield z / size, grad / size
 
 
-def gap_at(driver: Formula, site: Site, z: Array, grad: Array | float) -> float:
-    """A site's part of the gap for errors in these directions. Where the driver bends both ways, nothing cancels."""
-    size = np.sqrt(site.z_variance)
-    up, middle, down = (
-        driver(
-            site.t,
-            site.x,
-            y=site.y + sign * site.y_error,
-            z=site.z + sign * size * z,
-            grad=site.grad + sign * size * grad,
-            readings=site.readings,
-        )[0]
-        for sign in (1, 0, -1)
-    )
+def gap_at(driver: Formula, points: SamplePoints, z: Array, grad: Array | float) -> float:
+    """One time's part of the gap, for errors in these directions. Convex and concave regions do not cancel."""
+    size = np.sqrt(points.z_variance)
+    up, middle, down = (driver(points.t, points.x, **points.moved(k, size * z, size * grad))[0] for k in (1, 0, -1))
     # A trial may leave the driver's domain, where the solution itself cannot be.
-    return float(np.mean(site.weight * np.nan_to_num(np.abs((up + down) / 2 - middle), nan=0.0, posinf=1e100)))
+    return float(np.mean(points.weight * np.nan_to_num(np.abs((up + down) / 2 - middle), nan=0.0, posinf=1e100)))
 
 
-def driver_gap(driver: Formula, sites: Iterable[Site], seed: int) -> float:
-    """The larger of the two gaps, without `SAFETY`."""
+def driver_gap(driver: Formula, by_time: Iterable[SamplePoints], seed: int) -> float:
+    """The integral of the gap over time, for the kind of error that makes it larger."""
     random, reads_grad = np.random.default_rng(seed), "grad" in driver.variables
-    gaps = [[gap_at(driver, site, *each) for each in _directions(site, reads_grad, random)] for site in sites]
+    gaps = [[gap_at(driver, points, *each) for each in _trial_errors(points, reads_grad, random)] for points in by_time]
     return float(np.sum(gaps, axis=0).max())
 
 

@@ -1,10 +1,11 @@
-"""The residual of the equation at a fit, on fresh paths. Nothing here knows the fit's basis.
+"""The residual of the BSDE at a fit, on fresh paths. Nothing here knows the fit's basis.
 
-A step's defect has a conditional mean, which is the residual; a part that is odd in the step's normals, which is the
-error of z; and an even part, the error of hedging in discrete time, which is no fault of the fit and often the largest.
-Mirrored branches separate the three. They come in two independent halves, whose product is free of their noise.
+The defect of a step is the amount by which the fit fails to satisfy the BSDE over it. It has three parts: its
+conditional mean, which is the residual; a part that is odd in the step's normals, which is the error of z; and an even
+part, the error of hedging in discrete time, which is no fault of the fit and often the largest.
 
-Each branch has its own jumps, so their martingale is such noise too. What the fit misses of it stays in the residual.
+Antithetic successors of each state, called branches, separate the three. They come in two independent halves, whose
+product is free of their noise. Each branch draws its own jumps, so the martingale of the jumps is such noise too.
 """
 
 from __future__ import annotations
@@ -31,13 +32,18 @@ _KEPT_BLOCKS = 4
 
 
 class Residuals(NamedTuple):
-    """By step and path.
+    """Arrays (steps, n) by step and path.
 
-    `means` (2, steps, n) are each half's estimate of the defect's mean, and `odd` its odd part on the path itself.
-    The next three are of the step's end: whether the fit `stops`, and the payoff and the value of continuing, each less
-    the fit's value. `growth` is the step's discount times its chance of survival. `energy` is the square of its drift,
-    and infinite where a general model is pushed. `gains` are holding . dW, if a `holding` is given.
-    `odds` are those of `Leaps`, and `kept` holds the first paths.
+    Attributes
+    ----------
+    means : (2, steps, n), each half's estimate of the defect's conditional mean.
+    odd : the odd part of the defect on the path itself.
+    stops : whether the fit stops at the end of the step.
+    stopping, continuing : the payoff and the continuation value there, each less the fit's value.
+    growth : the step's discount factor times its probability of survival.
+    energy : the square of the step's Girsanov drift; infinite where a general model's state is pushed.
+    gains, odds : holding . dW, if a `holding` is given; and the likelihood ratio of the step's jumps.
+    kept : the states of the first paths, at each time.
     """
 
     means: Array
@@ -52,7 +58,7 @@ class Residuals(NamedTuple):
     kept: list[States]
 
     def chances(self) -> Array:
-        """(n,): each path's weight in a mean."""
+        """Each path's weight (n,) in a mean, which undoes the importance sampling of jumps."""
         return self.odds.prod(axis=0)
 
     def weights(self) -> Array:
@@ -62,14 +68,14 @@ class Residuals(NamedTuple):
         return factors.cumprod(axis=0)
 
     def tails(self) -> Array:
-        """(2, steps, n): the residuals from each step until the fit stops. Their conditional mean is the error of y."""
+        """Sum the residuals (2, steps, n) from each step until the fit stops. Their mean is the error of y."""
         found = self.means.copy()
         for step in range(found.shape[1] - 2, -1, -1):
             found[:, step] += self.growth[step] * (1 - self.stops[step]) * found[:, step + 1]
         return found
 
     def y_errors(self) -> Array:
-        """The halves' mean tails, shrunk by the share of their noise, which the product of the halves is free of."""
+        """Samples of the error of y: the mean tails, shrunk to the size that the product of the two halves shows."""
         first, second = self.tails()
         means, products = (first + second) / 2, first * second
         squares = products.mean(axis=1) + 2 * products.std(axis=1) / math.sqrt(products.shape[1])
@@ -83,8 +89,8 @@ class Residuals(NamedTuple):
         return total
 
 
-def _stratified(random: np.random.Generator, d: int, pairs: int, count: int) -> Iterator[Array]:
-    """Normals (d, count) for each pair in turn, whose sizes fill the strata of a Latin hypercube on every path.
+def _latin_hypercube(random: np.random.Generator, d: int, pairs: int, count: int) -> Iterator[Array]:
+    """Yield normals (d, count) for each pair in turn, whose sizes fill a Latin hypercube on every path.
 
     That takes from a mean the noise of each coordinate's square, which in one dimension or for a book is nearly all.
     """
@@ -97,11 +103,11 @@ def _stratified(random: np.random.Generator, d: int, pairs: int, count: int) -> 
 
 
 def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
-    """(2, n), from so many mirrored pairs of branches in each half. `pairs` is a power of 2."""
+    """Each half's mean defect (2, n), from so many antithetic pairs of branches. `pairs` is a power of 2."""
     d, count = step.states.raw.shape
     batch = min(2 * pairs, 1 << int(math.log2(max(2 * chunk_blocks(d) * BLOCK // count, 1))))
     many, found = step.repeated(batch), []
-    draws = itertools.chain(_stratified(random, d, pairs, count), _stratified(random, d, pairs, count))
+    draws = itertools.chain(_latin_hypercube(random, d, pairs, count), _latin_hypercube(random, d, pairs, count))
     for _ in range(2 * pairs // batch):
         checkpoint()
         normals = np.hstack(list(itertools.islice(draws, batch)))
@@ -148,7 +154,7 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: F
 
 
 def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, holding: Formula | None = None) -> Residuals:
-    """On so many blocks of paths."""
+    """Simulate so many blocks of paths, with so many pairs of branches in each half at each step."""
     size = min(chunk_blocks(fitted.simulation.d), max(blocks // 2, 1))
 
     def chunk(first: int) -> Residuals:

@@ -17,12 +17,12 @@ from ..engine.sampling import AUDIT, DIRECTIONS
 from ..engine.states import States
 from ..valuation.arrays import point_at
 from ..valuation.fitted import Fitted
-from .directions import aligned_gap, bend, measured_share
-from .gaps import ReadingTerm, Site, drift_distance, driver_gap, reading_terms
+from .directions import aligned_gap, curved_direction, measured_share
+from .gaps import ReadingTerm, SamplePoints, drift_distance, driver_gap, reading_terms
 from .residuals import Residuals, residuals
 
-# The times at which the error of z is measured along the driver's bends.
-_BEND_TIMES = 4
+# The number of times at which the error of z is measured along the driver's curvature.
+_CURVATURE_TIMES = 4
 # A discount counts as near 1 while its logarithm is within this. Empirical.
 _SMALL_DISCOUNT = 0.3
 # The gap is a mean over errors of both signs, and the true error may always have the worse sign.
@@ -30,22 +30,22 @@ _SAFETY = 2.0
 
 
 class Effort(NamedTuple):
-    """Blocks of paths, and pairs of branches in each half at each of their steps."""
+    """The size of an audit: blocks of paths, and pairs of branches in each half at each of their steps."""
 
     blocks: int
     pairs: int
 
     @property
     def evaluations(self) -> int:
-        """Of the fit, on blocks, for each step."""
+        """How many times the fit is evaluated on a block at each step."""
         return self.blocks * (4 * self.pairs + 2)
 
 
 class Audit(NamedTuple):
     """Add `correction` and half of `dual_gap` to the value, and `error` to its error.
 
-    Of that error, more branches would remove `branch_noise` and more paths `path_noise`. `unexplained` is the share of
-    the mean of |Z|^2 that the fit misses. Unless `trusted`, the fit is too poor for the error to hold.
+    More branches would remove `branch_noise` from that error, and more paths `path_noise`. `unexplained` is the share
+    of the mean of |Z|^2 that the fit misses. Unless `trusted`, the fit is too poor for the error to hold.
     """
 
     correction: float = 0.0
@@ -62,7 +62,7 @@ class Audit(NamedTuple):
 
 
 def _mean(found: Residuals, samples: Array) -> tuple[float, float]:
-    """Over its paths, with two standard errors."""
+    """The mean over the paths, and two of its standard errors."""
     samples = found.chances() * samples
     return float(samples.mean()), 2 * float(samples.std()) / math.sqrt(len(samples))
 
@@ -72,19 +72,19 @@ def _covariance(found: Residuals, a: Array, b: Array) -> tuple[float, float]:
     return _mean(found, (a - centre_a) * (b - centre_b))
 
 
-def _whole(found: Residuals) -> Array:
-    """(2, n): each half's residual of a whole path. Their covariance is the integral of |Z - z|^2."""
+def _path_residuals(found: Residuals) -> Array:
+    """Each half's residual (2, n) of a whole path. Their covariance is the integral of |Z - z|^2."""
     return found.tails()[:, 0] + (found.weights() * found.odd).sum(axis=0)
 
 
-def _sites(fitted: Fitted, found: Residuals, variance: float, kept_states: list[States]) -> Iterator[Site]:
-    """The `variance` of the residuals is spread evenly over the paths' lives, and the odd parts stay where they are."""
+def _sample_points(fitted: Fitted, found: Residuals, variance: float, kept_at: list[States]) -> Iterator[SamplePoints]:
+    """Yield the fit and its errors on the kept paths. The `variance` of the residuals is spread evenly over time."""
     lengths, weights, y_errors = np.diff(fitted.forward.times), found.weights(), found.y_errors()
     chances = found.chances()
     rate = variance / float(lengths @ np.mean(chances * weights**2, axis=1))
-    for states in kept_states:
+    for states in kept_at:
         point, step, kept = point_at(fitted, states), states.step, slice(states.count)
-        yield Site(
+        yield SamplePoints(
             states.t,
             states.x,
             point.y,
@@ -99,42 +99,44 @@ def _sites(fitted: Fitted, found: Residuals, variance: float, kept_states: list[
         )
 
 
-def _along_bends(
+def _along_curvature(
     fitted: Fitted, found: Residuals, variance: float, stream: Stream, effort: Effort, enough: float
 ) -> tuple[float, float]:
-    """The gap from the error of z along the driver's bends, and its noise. A worst case of `enough` is not measured."""
+    """The gap from the error of z along the driver's curvature, and its noise. It is not measured if even the worst
+    case is below `enough`."""
     assert fitted.driver is not None and fitted.slopes is not None
     times, random = fitted.forward.times, np.random.default_rng([stream.seed, stream.purpose, 0, 1])
-    middles = times[-1] * (np.arange(_BEND_TIMES) + 0.5) / _BEND_TIMES
+    middles = times[-1] * (np.arange(_CURVATURE_TIMES) + 0.5) / _CURVATURE_TIMES
     steps = np.unique(np.searchsorted(times, middles, side="right") - 1)
-    chosen, bends = [found.kept[step] for step in steps], []
-    for states, site in zip(chosen, _sites(fitted, found, variance, chosen), strict=True):
+    chosen, curved = [found.kept[step] for step in steps], []
+    for states, points in zip(chosen, _sample_points(fitted, found, variance, chosen), strict=True):
         stretch = times[-1] / len(steps) / (times[states.step + 1] - states.t)
-        bends.append(bend(fitted, fitted.slopes, states, site._replace(weight=stretch * site.weight), random))
-    if np.mean([each.rank for each in bends]) > fitted.simulation.d / 3 > 1:
+        points = points._replace(weight=stretch * points.weight)
+        curved.append(curved_direction(fitted, fitted.slopes, states, points, random))
+    if np.mean([each.rank for each in curved]) > fitted.simulation.d / 3 > 1:
         return 0.0, 0.0
-    worst = aligned_gap(fitted.driver, bends, [1.0] * len(bends))
+    worst = aligned_gap(fitted.driver, curved, np.ones(len(curved)))
     if worst <= enough or not fitted.regressor.has_gradient:
         return worst, 0.0
     stream = stream._replace(purpose=stream.purpose - AUDIT + DIRECTIONS)
-    shares, noises = np.transpose(
-        [measured_share(fitted, each, stream, effort.blocks * effort.pairs // 2) for each in bends]
-    )
-    gap, most = (aligned_gap(fitted.driver, bends, list(np.minimum(each, 1))) for each in (shares, shares + noises))
+    blocks = effort.blocks * effort.pairs // 2
+    shares, noises = np.transpose([measured_share(fitted, each, stream, blocks) for each in curved])
+    gap, most = (aligned_gap(fitted.driver, curved, np.minimum(each, 1)) for each in (shares, shares + noises))
     return most, most - gap
 
 
 def _any_driver(
     fitted: Fitted, driver: Formula, found: Residuals, stream: Stream, effort: Effort, negligible: float
 ) -> Audit:
+    """The error from the Bregman gap of a driver of which nothing else is known."""
     first, second = found.tails()[:, 0]
     variance, noise = _covariance(found, first, second)
     variance = max(variance, 0.0) + noise
     local = _mean(found, np.sum((found.weights() * found.odd) ** 2, axis=0))[0]
-    gap = driver_gap(driver, _sites(fitted, found, variance, found.kept), stream.seed)
+    gap = driver_gap(driver, _sample_points(fitted, found, variance, found.kept), stream.seed)
     noisy = noise / (variance + local + 1e-300)
     if fitted.slopes and fitted.simulation.d > 1 and driver.variables & {"z", "grad"}:
-        along, its_noise = _along_bends(fitted, found, variance, stream, effort, max(2 * gap, negligible / 2))
+        along, its_noise = _along_curvature(fitted, found, variance, stream, effort, max(2 * gap, negligible / 2))
         if along > gap:
             gap, noisy = along, max(noisy, its_noise / along)
     distance = drift_distance(gap, math.sqrt(variance + local + np.mean(first + second) ** 2 / 4))
@@ -148,14 +150,14 @@ def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
     Half of it stays in the error, for the differences between replications and the discount. The next term, the
     third cumulant, is smaller by about c times the deviation, so the result is not trusted where that is large.
     """
-    variance, noise = _covariance(found, *_whole(found))
+    variance, noise = _covariance(found, *_path_residuals(found))
     variance, distance = max(variance, 0.0), abs(curvature) * math.sqrt(max(variance, 0.0))
     error = abs(curvature) / 2 * (variance / 2 + noise)
     return Audit(curvature / 2 * variance, error=error, branch_noise=abs(curvature) / 2 * noise, trusted=distance < 2)
 
 
 def _stopping_rule(found: Residuals) -> Audit:
-    """The loss lies between 0 and the dual gap. Noise in the branches widens that gap, most in each half alone."""
+    """The policy loses between 0 and the dual gap. The excess of each half's own gap shows the branches' noise."""
     by_rule = found.tails()[:, 0]
     gap, noise = _mean(found, found.with_hindsight(found.means.mean(axis=0)) - by_rule.mean(axis=0))
     gap = max(gap, 0.0)  # Only rounding can make it negative.
@@ -164,14 +166,14 @@ def _stopping_rule(found: Residuals) -> Audit:
     return Audit(dual_gap=gap, error=gap / 2 + noise, branch_noise=branch_noise, path_noise=noise)
 
 
-def _source(source: Fitted, term: ReadingTerm, stream: Stream, effort: Effort) -> Audit:
+def _source_fit(source: Fitted, term: ReadingTerm, stream: Stream, effort: Effort) -> Audit:
     """Audit the fit of a component that the driver reads.
 
     Its error in z enters the value to first order, through the term's gradient in z. By Ito's isometry that part is
     the covariance of its residual with the gains of holding that gradient.
     """
     found = residuals(source, stream, *effort, term.by_z)
-    bias, noise = _covariance(found, _whole(found).mean(axis=0), found.gains.sum(axis=0))
+    bias, noise = _covariance(found, _path_residuals(found).mean(axis=0), found.gains.sum(axis=0))
     second_order = _any_driver(source._replace(slopes=None), term.value, found, stream, effort, 0.0)
     first_order = Audit(error=abs(bias) + noise, path_noise=noise, unexplained=unexplained(source, found))
     return first_order.plus(second_order)
@@ -179,11 +181,8 @@ def _source(source: Fitted, term: ReadingTerm, stream: Stream, effort: Effort) -
 
 def unexplained(fitted: Fitted, found: Residuals) -> float:
     """The share of the integral of |Z|^2 that the fit misses."""
-    variance, lengths, weights = (
-        max(_covariance(found, *_whole(found))[0], 0.0),
-        np.diff(fitted.forward.times),
-        found.weights(),
-    )
+    variance = max(_covariance(found, *_path_residuals(found))[0], 0.0)
+    lengths, weights = np.diff(fitted.forward.times), found.weights()
     hedged = 0.0
     for states in found.kept[1::2] or found.kept:
         squares = np.sum(fitted.regressor(states).z ** 2, axis=0) * weights[states.step, : states.count] ** 2
@@ -192,7 +191,10 @@ def unexplained(fitted: Fitted, found: Residuals) -> float:
 
 
 def _curvature(equation: Equation) -> float | None:
-    """With jumps the variance also holds what the fit misses of them, so it bounds the gap and cannot correct it."""
+    """The constant c of a driver c |z|^2 / 2 plus linear terms, if the variance can correct the value; or None.
+
+    With jumps the variance also holds what the fit misses of them, so it only bounds the gap.
+    """
     if equation.payoff or equation.readings or equation.jumps:
         return None
     return curvature_in_z(equation.driver, equation.dimension)
@@ -201,10 +203,10 @@ def _curvature(equation: Equation) -> float | None:
 def audit(
     fitted: Fitted, seed: int, level: int, effort: Effort, newton: bool = True, negligible: float = 0.0
 ) -> tuple[Audit, Array]:
-    """The verdict on a fit, and the `energy` of its residuals where the paths are alive.
+    """Audit a fit. Also returns the squared drift `energy` of its paths while they are alive.
 
-    Without `newton`, the value is the fit's own after the first step, and the mean residual is an error too.
-    A `negligible` error may be given as its worst case.
+    Without `newton`, the value is the fit's own after the first step, and the mean residual is an error too. An error
+    below `negligible` may be given as its worst case.
     """
     equation = fitted.simulation.equation
     stream = Stream(seed, purpose(AUDIT, level))
@@ -221,7 +223,7 @@ def audit(
             verdict = verdict.plus(_stopping_rule(found))
         if fitted.reference:
             (term,) = equation.derived(reading_terms)
-            verdict = verdict.plus(_source(fitted.reference, term, stream, effort))
+            verdict = verdict.plus(_source_fit(fitted.reference, term, stream, effort))
         if not newton and found.means.shape[1] > 1:
             bias, noise = _mean(found, found.tails()[:, 1].mean(axis=0))
             verdict = verdict.plus(Audit(error=abs(bias) + noise, path_noise=noise))

@@ -94,9 +94,9 @@ class Samples:
             yield self._task("the inner bias", self.sizes._replace(inner=_INNER_GROWTH * self.sizes.inner))
         else:
             task = self._task("the sampling error", self._less_noisy(max(target - self._bias, _LEAST_LEFT * target)))
-            yield task._replace(outlook=self._outlook(target))
+            yield task._replace(least_work=self._least_work(target))
 
-    def _outlook(self, target: float) -> float:
+    def _least_work(self, target: float) -> float:
         """The work that would bring the noise of each term by itself down to the target."""
         by_payoff = self.sizes._replace(margin_chunks=0).work(self._problem.dimension) * self._payoff_noise**2
         by_margin = self.sizes._replace(payoff_chunks=0).work(self._problem.dimension) * self._margin_noise**2

@@ -9,7 +9,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
-from ..audit.gaps import Site, driver_gap, reading_terms
+from ..audit.gaps import SamplePoints, driver_gap, reading_terms
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE
 from .learning import Layers
 
@@ -23,7 +23,7 @@ class Audited(NamedTuple):
     variance: Array
 
 
-def _sites(layers: Layers, tails: list[Array], variance: float) -> Iterator[Site]:
+def _sample_points(layers: Layers, tails: list[Array], variance: float) -> Iterator[SamplePoints]:
     """The residuals still hold the error of hedging in discrete time, so these errors are too large if anything."""
     lengths, discounts, alive = np.diff(layers.times), layers.weights[DISCOUNT], [np.ones(layers.n)]
     for j in range(1, layers.last):
@@ -32,7 +32,7 @@ def _sites(layers: Layers, tails: list[Array], variance: float) -> Iterator[Site
     for j in range(layers.last):
         fine, place = layers.fine[j], layers.fine[j].place
         unit = place.grad(np.ones_like(fine.grad)).T
-        yield Site(
+        yield SamplePoints(
             place.t,
             place.x,
             fine.waiting,
@@ -67,6 +67,8 @@ def audited(layers: Layers, predictions: list[Array], by_rule: Array, tails: lis
     simulation, variance = layers.simulation, float(np.var(by_rule, ddof=1))
     # The own component's error stands for that of the components that it reads.
     formulas = [simulation.driver, *(term.value for term in simulation.equation.derived(reading_terms))]
-    gap = sum(driver_gap(each, _sites(layers, tails, variance), layers.stream.seed) for each in formulas if each)
+    gap = sum(
+        driver_gap(each, _sample_points(layers, tails, variance), layers.stream.seed) for each in formulas if each
+    )
     dual_gap = _with_hindsight(layers, predictions) - by_rule
     return Audited(dual_gap, np.full(layers.n, float(gap)), np.full(layers.n, variance))

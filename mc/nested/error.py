@@ -196,7 +196,7 @@ class OuterPaths:
             # The last growth takes what is left of the budget.
             task = self._growth_to(min(wanted, self._affordable) if count < self._affordable else wanted)
             over_target = judged.sampling / target
-            yield task._replace(outlook=task.spent * over_target * over_target)
+            yield task._replace(least_work=task.spent * over_target * over_target)
         if not too_noisy or bias > target / 2:
             yield _TOO_BIASED
 

@@ -20,22 +20,18 @@ from ..engine.taming import payments
 from .error_parts import TIME_STEPS
 from .loop import Conclusion
 
-# 1 / (sqrt(2) - 1) with a margin, and the margin on a factor that was observed.
+# The factor for order 1/2, which is 1 / (sqrt(2) - 1) with a margin; and the margin on an observed factor.
 _HALF_ORDER_FACTOR, _MARGIN = 4.0, 1.5
-# Empirical: at a wall the order falls to about 0.6, once more than this share of the paths of so many steps touch it.
-_WALL_FACTOR, _OFTEN, _PILOT_STEPS = 3.0, 0.02, 32
-# Empirical: with this many times fewer steps than resolve a peak of the payoff, the levels still measure its loss.
+# Empirical: at a bound of the state the order falls to about 0.6, once this share of a pilot's paths touch it.
+_BOUND_FACTOR, _OFTEN, _PILOT_STEPS = 3.0, 0.02, 32
+# Empirical: levels still measure the loss at a peak of the payoff with this many times too few steps to resolve it.
 _PEAK_IS_FELT = 16
 
 
 def biases_of(simulation: Simulation) -> tuple[str, ...]:
-    """Among the sources of error. Without a driver or exercise, a fit only lessens the variance."""
-    found = []
-    if not simulation.exact_in_time:
-        found.append("time")
-    if not simulation.linear or simulation.equation.payoff is not None:
-        found.append("basis")
-    return tuple(found)
+    """The sources of bias, "time" and "basis". Without a driver or exercise, a fit only lessens the variance."""
+    has = {"time": not simulation.exact_in_time, "basis": not simulation.linear or simulation.payoff is not None}
+    return tuple(source for source, present in has.items() if present)
 
 
 def has_half_order(simulation: Simulation) -> bool:
@@ -50,8 +46,8 @@ def has_half_order(simulation: Simulation) -> bool:
     return bool(equation.derived(jumps_in_x)) or bool(simulation.bridge and simulation.bridge.rough)
 
 
-def _sticks_to_a_wall(equation: Equation) -> bool:
-    """Whether steps often end on a wall at which the noise vanishes, as a root's does, and are cut off there.
+def _sticks_to_a_bound(equation: Equation) -> bool:
+    """Whether steps often end on a bound of the state at which the noise vanishes, as a square root's does.
 
     Heston's steps have the right law there, but their normals then no longer stand for dW.
     """
@@ -60,8 +56,8 @@ def _sticks_to_a_wall(equation: Equation) -> bool:
     if simulation.gaussian or (isinstance(equation.dynamics, HestonDynamics) and not reads_z):
         return False
     forward = simulation.forward(simulation.equal_times(max(_PILOT_STEPS, simulation.stable_steps)))
-    walls = forward.coordinates[[LOWER, UPPER], :, None]
-    touched = [(x == walls).any(axis=(0, 1)) for x in simulation.pilot_states(forward, SCALE_PILOT)]
+    bounds = forward.coordinates[[LOWER, UPPER], :, None]
+    touched = [(x == bounds).any(axis=(0, 1)) for x in simulation.pilot_states(forward, SCALE_PILOT)]
     return bool(np.any(touched[2:], axis=0).mean() > _OFTEN)
 
 
@@ -73,17 +69,17 @@ def time_factor(simulation: Simulation) -> float:
     """
     if has_half_order(simulation):
         return _HALF_ORDER_FACTOR
-    if simulation.equation.derived(_sticks_to_a_wall):
-        return _WALL_FACTOR
+    if simulation.equation.derived(_sticks_to_a_bound):
+        return _BOUND_FACTOR
     if simulation.sharp_in_x:
         return 2.0
     return 1.5 if simulation.equation.american or simulation.events or not simulation.gaussian else 1.0
 
 
 def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
-    """The same from three levels, for the fastest order that their noise allows; 0 if it allows any.
+    """The `time_factor` that three levels show, for the fastest order that their noise allows; 0 if it allows any.
 
-    It sees a slow order that no formula shows, as under a Python function or a root at a wall that paths reach.
+    It sees a slow order that no formula shows, as under a Python function or a root at a bound that paths reach.
     """
     before = abs(values[1] - values[0]) + math.hypot(noises[0], noises[1])
     after = abs(values[2] - values[1]) - math.hypot(noises[1], noises[2])
@@ -95,11 +91,7 @@ def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
 class NarrowBand(NamedTuple):
     """A band of x that matters, and that the steps can pass over. Levels then agree without seeing it.
 
-    Attributes
-    ----------
-    note : tells the user of it.
-    most_effect : a bound on what it adds to the value, or None if there is none.
-    least_error : the error to report at the least, if there is no such bound.
+    It changes the value by `most_effect` at the most. If no such bound is known, the error is at least `least_error`.
     """
 
     note: str
@@ -108,17 +100,14 @@ class NarrowBand(NamedTuple):
 
     def allowed_for(self, found: Conclusion, goal: Goal) -> Conclusion:
         """The conclusion with the band in its error and its status."""
-        if self.most_effect is None:
-            added, status = max(self.least_error - found.error, 0.0), Status.UNMEASURED
-        else:
-            added, status = self.most_effect, found.status
-        found = Conclusion(
-            found.parts | {TIME_STEPS: found.parts.get(TIME_STEPS, 0.0) + added}, status, found.shortfall
-        )
-        if not goal.tol or (status is Status.SUCCESS and found.error <= goal.tol):
+        bounded = self.most_effect is not None
+        added = self.most_effect or max(self.least_error - found.error, 0.0)
+        parts = found.parts | {TIME_STEPS: found.parts.get(TIME_STEPS, 0.0) + added}
+        found = Conclusion(parts, found.status if bounded else Status.UNMEASURED, found.shortfall)
+        if not goal.tol or (found.status is Status.SUCCESS and found.error <= goal.tol):
             return found
-        shortfall = f"{self.note}; widen the band, or use method fd in up to three dimensions"
-        return found._replace(status=Status.MISSED if status is Status.SUCCESS else status, shortfall=shortfall)
+        status = Status.MISSED if found.status is Status.SUCCESS else found.status
+        return Conclusion(parts, status, f"{self.note}; widen the band, or use method fd in up to three dimensions")
 
 
 def narrow_band(simulation: Simulation, steps: int) -> NarrowBand | None:

@@ -19,7 +19,7 @@ _LEAST_GROWTH, _MOST_GROWTH = 1.25, 4
 
 
 def half_width(samples: Array) -> float:
-    """Of the interval for the mean of independent samples (n,), by Student's law."""
+    """The half width of the 95% interval for the mean of independent samples (n,), by Student's law."""
     from scipy.special import stdtrit
 
     quantile = stdtrit(len(samples) - 1, (1 + CONFIDENCE) / 2)
@@ -27,7 +27,7 @@ def half_width(samples: Array) -> float:
 
 
 def half_width_from_variance(variance: float, count: int) -> float:
-    """The same, for samples of which only the variance was kept."""
+    """The half width of the 95% interval for a mean, from the variance and the number of its samples."""
     return (_NORMAL_QUANTILE + _SMALL_SAMPLE_TERM / count) * math.sqrt(variance / count)
 
 

@@ -21,7 +21,7 @@ SOURCES = ("time", "sampling", "basis")
 # Some seconds of one core without a tolerance, and some minutes with one.
 DEFAULTS = Defaults(relative_error=2e-3, least_scale=1e-12, budget=6e8, budget_with_tol=6e10)
 UNTRUSTED = "the fit is too poor for its audit to bound its bias"
-# A tolerance is given up once its outlook is this many times the budget. An outlook errs low, but is only an estimate.
+# A tolerance is given up once the least work for it is this many times the budget, since that is only an estimate.
 _OUT_OF_REACH = 4.0
 # A budget beyond this would take some weeks of one core, and is no advice.
 _MOST_ADVISED = 1e14
@@ -48,16 +48,15 @@ NO_VALUE_YET = Assessment({SAMPLING: math.inf}, scale=0.0, trusted=False)
 
 
 class Task(NamedTuple):
-    """A piece of work.
+    """A piece of work that should lessen the error.
 
     Attributes
     ----------
-    cause : the part of the error that it should lessen, as the subject of a sentence.
-    work : what `run()` will take.
-    spent : the work that was already charged to the same budget.
+    cause : the part of the error that it aims at, as the subject of a sentence.
+    work, spent : the work that `run()` will take, and the work already charged to the same budget.
     budget_factor : that budget, as a multiple of the goal's.
     required : whether there is no error without it. It then runs whatever the budget.
-    outlook : the least work that the method's own rate of convergence needs for the target, or 0 if it is not known.
+    least_work : what the target takes at the method's own rate of convergence, or 0 if that is not known.
     """
 
     cause: str
@@ -66,11 +65,11 @@ class Task(NamedTuple):
     spent: float = 0.0
     budget_factor: float = 1.0
     required: bool = False
-    outlook: float = 0.0
+    least_work: float = 0.0
 
 
 class Impasse(NamedTuple):
-    """In place of a task, where more work would not help: why, and what the user can do."""
+    """Offered in place of a task where more work would not help. The message says why, and what the user can do."""
 
     message: str
 
@@ -79,10 +78,10 @@ class Refinable(Protocol):
     """One solve of a sampled method, as the loop sees it."""
 
     def assessment(self) -> Assessment:
-        """Of the value so far; `NO_VALUE_YET` before the first task."""
+        """The error of the value so far, or `NO_VALUE_YET` before the first task."""
 
     def tasks(self, target: float) -> Iterable[Task | Impasse]:
-        """At least one way toward an error of `target`, the best first.
+        """Offer at least one way toward an error of `target`, the best first.
 
         The loop runs the first that it can afford, and reads no further. If it can run none, the last explains why.
         """
@@ -139,10 +138,10 @@ def refine(refinable: Refinable, goal: Goal) -> Conclusion:
 
 def _over_budget(task: Task, budget: float, goal: Goal) -> str:
     """Why a task is not run, with advice that can work."""
-    if goal.tol and task.outlook > _MOST_ADVISED:
+    if goal.tol and task.least_work > _MOST_ADVISED:
         return "at this rate it would take weeks or more, far beyond the option budget; ask for less"
-    if goal.tol and task.outlook > max(budget, task.spent + task.work):
-        needs = f"at this rate it takes at least {task.outlook:.2g} of work"
+    if goal.tol and task.least_work > max(budget, task.spent + task.work):
+        needs = f"at this rate it takes at least {task.least_work:.2g} of work"
         return f"{needs}, more than the option budget ({budget:.2g}); ask for less, or raise it well beyond that"
     return f"{task.cause} needs more than the option budget ({budget:.2g}){goal.advice('raise it')}"
 
@@ -156,7 +155,7 @@ def _first_affordable(tasks: Iterable[Task | Impasse], goal: Goal) -> Task | Imp
             continue
         budget = task.budget_factor * goal.budget
         # Without a tolerance, the best answer within the budget is wanted.
-        hopeless = goal.tol is not None and task.outlook > _OUT_OF_REACH * budget
+        hopeless = goal.tol is not None and task.least_work > _OUT_OF_REACH * budget
         if task.required or (task.spent + task.work <= budget and not hopeless):
             return task
         impasse = Impasse(_over_budget(task, budget, goal))

@@ -1,4 +1,4 @@
-"""What the fitted methods share: their options, and the way from levels to an estimate."""
+"""What `regression` and `stratified` share: their options, and the way from levels of fits to an estimate."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ from .selection import FamilySelection
 _DEFAULT_PATHS = 2**17
 
 
-class Solved(NamedTuple):
+class FinishedSolve(NamedTuple):
     """A finished solve, and what its `Estimate` says of it."""
 
     plan: Plan
@@ -81,7 +81,7 @@ class Replicated(Sampled):
             raise InputError('sequence = "sobol" is not made on a GPU; drop it, or use device = "cpu"')
 
     def drawn_blocks(self, blocks: int) -> int:
-        """The fewest blocks, from so many on, that one stream can have."""
+        """Round a number of blocks up to one that the sequence of random numbers allows."""
         return balanced_blocks(blocks) if self.sequence == "sobol" else blocks
 
     def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream:
@@ -118,14 +118,14 @@ class Replicated(Sampled):
             solved = self._solved(problem, goal, seed)
             return _estimate_of(solved, solver)
 
-    def _solved(self, problem: Problem, goal: Goal, seed: int) -> Solved:
+    def _solved(self, problem: Problem, goal: Goal, seed: int) -> FinishedSolve:
         request = Request(self, problem, seed, family=0, level=0)
         if self.paths is not None or not self.estimate_error:
             return self._on_given_sizes(request._replace(fixed=True))
         return self._refined(request, goal)
 
-    def _on_given_sizes(self, request: Request) -> Solved:
-        """One level, whose error is that of sampling only."""
+    def _on_given_sizes(self, request: Request) -> FinishedSolve:
+        """Run one level of the given sizes. Its error is that of sampling only."""
         simulation = request.problem.equation.derived(Simulation)
         # Without a driver the fit only steers the exercise, so its noise is of second order and one fit will do.
         single = (simulation.linear and self.sequence == "philox") or not self.estimate_error
@@ -136,9 +136,10 @@ class Replicated(Sampled):
         if self.estimate_error:  # The error of rare events takes a pilot run of its own.
             outcome = Conclusion({SAMPLING: level.noise, RARE_EVENTS: unseen_error(simulation.equation, level.paths)})
         plan = Plan(level, None, 1.0, level.work(count), outcome.error)
-        return Solved(plan, self.biases(simulation), outcome, (), {})
+        return FinishedSolve(plan, self.biases(simulation), outcome, (), {})
 
-    def _refined(self, request: Request, goal: Goal) -> Solved:
+    def _refined(self, request: Request, goal: Goal) -> FinishedSolve:
+        """Refine levels and families until the goal is met or the budget is spent."""
         selection = FamilySelection(request, goal)
         outcome = refine(selection, goal)
         level = selection.best.fine
@@ -150,7 +151,7 @@ class Replicated(Sampled):
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         work = sum(each.spent for each in selection.tried)
         plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
-        return Solved(plan, omits, outcome, notes, selection.diagnostics(), outcome.error - level.noise)
+        return FinishedSolve(plan, omits, outcome, notes, selection.diagnostics(), outcome.error - level.noise)
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
         level, notes = selection.best.fine, []
@@ -167,7 +168,7 @@ class Replicated(Sampled):
 
 
 def _z_of(plan: Plan, delta: Array) -> Array:
-    """From delta, of which it needs no entry whose coordinate has no noise; or else from the first step."""
+    """Z = sigma^T delta at the start. If an entry of delta that it needs is unknown, Z comes from the first step."""
     simulation = plan.simulation
     sigma = simulation.sigma(0.0, simulation.equation.dynamics.start)
     noisy = sigma.any(axis=1)
@@ -177,8 +178,8 @@ def _z_of(plan: Plan, delta: Array) -> Array:
     return simulation.at_least_payoff(plan.waiting, plan.fine.z)[1]
 
 
-def _estimate_of(solved: Solved, solver: Solver) -> Estimate:
-    """The value is the middle of the dual gap, or the payoff if exercise at once pays more."""
+def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
+    """Assemble the estimate. Its value is the middle of the dual gap, or the payoff if exercise at once pays more."""
     plan, level, simulation = solved.plan, solved.plan.fine, solved.plan.simulation
     delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
     driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction

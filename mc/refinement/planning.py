@@ -1,8 +1,8 @@
-"""Refining one family of fits toward a goal.
+"""Refining one family of fits toward a goal. Each level has twice the steps of the last, and a better fit.
 
 The error of a level is
 
-    noise + sqrt(gap^2 + coarse noise^2 + (audit's error - dual bound)^2) + dual bound,
+    noise + sqrt(gap^2 + coarse noise^2 + (audit's error - dual gap / 2)^2) + dual gap / 2,
 
 where the gap is a multiple of its distance from the level before, and shows the bias of the steps. Whichever part is
 too large gets more work. The constants here are empirical. They only order that work, and none enters the error.
@@ -53,17 +53,17 @@ _SAMPLING_GAIN, _AUDIT_GAIN = 0.3, 0.4
 # A bias of this share of the target is worth a costlier family; without a tolerance, only one so many times larger.
 _NOTABLE_SHARE, _DEFAULT_PATIENCE = 0.4, 5.0
 # A fit that misses this share of |Z|^2 lacks a feature, and a level that keeps this share of the bias is at its limit.
-_BLIND, _STAGNANT = 0.3, 0.65
+_LACKS_FEATURE, _STAGNANT = 0.3, 0.65
 # A first level gives up sooner if its bias is this many times too large, which is more than two levels would remove.
 _FAR = 8.0
 # No other family is likely to miss less than this share.
-_SHARP = 2e-3
+_NEARLY_EXACT = 2e-3
 # A hedge that leaves the first share of the payoff's deviation lacks a feature too, if its noise stays over the second.
 _UNHEDGED, _NOTABLE_NOISE = 0.5, 0.01
 
 
-class Noise(NamedTuple):
-    """The sampling errors of the finest level and of the gap's other level, `coarse`, if there is one."""
+class LevelNoise(NamedTuple):
+    """The sampling errors of the finest level, and of the `coarse` level that it is compared with, if there is one."""
 
     of_fine: float
     of_coarse: float
@@ -138,7 +138,7 @@ class FamilyRefinement:
         else:
             self._gap = math.inf if self._compares else 0.0
         unseen = unseen_error(fine.simulation.equation, fine.paths)
-        noise = Noise(fine.noise + unseen, self.bias_per_gap * coarse.noise if coarse else 0.0, coarse)
+        noise = LevelNoise(fine.noise + unseen, self.bias_per_gap * coarse.noise if coarse else 0.0, coarse)
         # That distance and the driver's gap both see the fit's bias. The dual gap is a bound, and counts in full.
         bound = min(audit.dual_gap / 2, audit.error)
         by_gap, by_coarse, by_audit = in_quadrature(self._gap, noise.of_coarse, audit.error - bound)
@@ -152,10 +152,10 @@ class FamilyRefinement:
         self.assessment = Assessment(parts, max(abs(fine.value), spread), audit.trusted)
         if not self.met:
             task = self._plan(budget - self.spent, noise)
-            self.next = task._replace(outlook=self._outlook(noise)) if isinstance(task, Task) else task
+            self.next = task._replace(least_work=self._least_work(noise)) if isinstance(task, Task) else task
 
-    def _outlook(self, noise: Noise) -> float:
-        """The least work that the target takes, by the noise of the fresh paths and by the order of the steps.
+    def _least_work(self, noise: LevelNoise) -> float:
+        """The least work that the target takes, judged by the noise of the fresh paths and by the order of the steps.
 
         Finer steps are taken to pay for themselves by a better hedge, except at order 1/2, where it gains too little.
         """
@@ -169,12 +169,16 @@ class FamilyRefinement:
             return max(sampling * too_biased, fine.design.work * too_biased * too_biased)
         return max(sampling, fine.design.work * math.sqrt(too_biased))
 
-    def _least_gap(self, noise: Noise) -> float:
-        """That its noise allows."""
+    def _least_gap(self, noise: LevelNoise) -> float:
+        """The smallest that the gap can be, given the noise of its two levels."""
         return self._gap - math.hypot(self.bias_per_gap * noise.of_fine, noise.of_coarse)
 
-    def _plan(self, unspent: float, noise: Noise) -> Task | Impasse:
-        """Bias comes first, since a new level starts its sampling afresh."""
+    def _plan(self, unspent: float, noise: LevelNoise) -> Task | Impasse:
+        """Choose between a new level, a larger audit and more paths.
+
+        Bias comes first, since a new level starts its sampling afresh. `aim` is the error worth aiming at, and `left`
+        is what the audit's error leaves of it.
+        """
         audit, sampled = self.fine.audit, self.fine.sampling_work(len(self.fine.replicas))
         # No part of the error is worth bringing far below the noise that the budget will leave.
         aim = max(self.target, noise.total * math.sqrt(sampled / (sampled + max(unspent, 0))))
@@ -187,7 +191,7 @@ class FamilyRefinement:
             audit_would_do = self._audited and self._audit_noise / 2 > self.error - self.target
             if audit_would_do and more_audit.work < level.work / _CHEAP:
                 return more_audit
-            if self._gap_is_doubtful(aim, left, noise) and sampling.work < level.work / _CHEAP:
+            if self._gap_may_be_noise(aim, left, noise) and sampling.work < level.work / _CHEAP:
                 return sampling
             audit_would_help = audit_is_noisy and self._audit_noise >= _NOISY_IN_WHOLE * self.error
             if level.work <= unspent or not self.has_error or not audit_would_help:
@@ -203,14 +207,14 @@ class FamilyRefinement:
             return Impasse("the bias of the basis as given is too large; leave its size to the method")
         return sampling
 
-    def _gap_is_doubtful(self, aim: float, left: float, noise: Noise) -> bool:
+    def _gap_may_be_noise(self, aim: float, left: float, noise: LevelNoise) -> bool:
         """Whether the gap alone calls for a new level, and less noise may yet show it to be small enough."""
         return self.has_error and not self._fit_is_biased(aim) and self._least_gap(noise) < _GAP_SHARE * left
 
     def _fit_is_biased(self, aim: float) -> bool:
         return self._refines_fit and (self.bias > _FIT_BIAS_SHARE * aim or not self.fine.audit.trusted)
 
-    def _gap_is_large(self, left: float, noise: Noise) -> bool:
+    def _gap_is_large(self, left: float, noise: LevelNoise) -> bool:
         """Whether the distance between the last two levels stands out from its noise and calls for a new level."""
         gap_noise = max(self.bias_per_gap * noise.of_fine, noise.of_coarse)
         return self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise)
@@ -248,7 +252,7 @@ class FamilyRefinement:
         return max(least, int(level.fits * blocks_per_fit / _CHEAP / level.blocks))
 
     def _first_effort(self, level: Level) -> Effort:
-        """Paths for a small part of the level's work, with the branches that the level before needed."""
+        """The size of a level's first audit: a small part of its work, with the branches that the last level needed."""
         first_pairs = 2 if level.simulation.equation.payoff is None else 8
         pairs = self.fine.effort.pairs if self.levels else first_pairs
         work = level.design.work * (1 if level.design.assemble else _AUDIT_SHARE)
@@ -266,7 +270,7 @@ class FamilyRefinement:
         effort = Effort(blocks, 2 * pairs) if by_branches else Effort(3 * blocks, pairs)
         return Task("the audit of the fit", level.work_of_audit(effort), lambda: self._audit(level, effort))
 
-    def _more_sampling(self, left: float, noise: Noise) -> Task:
+    def _more_sampling(self, left: float, noise: LevelNoise) -> Task:
         """More replications of the noisier level, toward an error of `left`."""
         level, size, allowed = self.fine, noise.of_fine, _NOISE_SHARE_ALONE * left
         if noise.coarse is not None:
@@ -293,7 +297,7 @@ class FamilyRefinement:
 
     @property
     def bias(self) -> float:
-        """Of the fit, without what more auditing would remove."""
+        """The bias of the fit, without the noise that a larger audit would remove."""
         audit = self.fine.audit
         return max(audit.error - audit.branch_noise - audit.path_noise, audit.error / 4)
 
@@ -306,7 +310,7 @@ class FamilyRefinement:
     def biased(self) -> bool:
         """Whether the fit's bias matters, and another family could have less."""
         audit = self.fine.audit
-        return self.bias > self._notable and (audit.unexplained > _SHARP or audit.dual_gap > audit.error / 2)
+        return self.bias > self._notable and (audit.unexplained > _NEARLY_EXACT or audit.dual_gap > audit.error / 2)
 
     @property
     def _sees_the_whole_state(self) -> bool:
@@ -323,8 +327,8 @@ class FamilyRefinement:
             return True
         if not self.biased:
             return False
-        if audit.unexplained > _BLIND:
+        if audit.unexplained > _LACKS_FEATURE:
             return True
         if self.levels[1:]:
             return audit.error > _STAGNANT * self.levels[-2].audit.error
-        return audit.unexplained > _BLIND / 3 and self.bias > _FAR * self._notable
+        return audit.unexplained > _LACKS_FEATURE / 3 and self.bias > _FAR * self._notable

@@ -28,10 +28,10 @@ def _prospect(each: FamilyRefinement) -> float:
 
 
 class FamilySelection:
-    """A fitted method's families, as the loop sees them.
+    """The families of a fitted method, as a `Refinable`.
 
-    Each family is first waiting. Once begun it is among the `tried`, and it is active while it is worth more work.
-    One whose fit raises moves to the `failures`, since it may only be the wrong kind of fit.
+    Each family is first waiting. Once begun it is among the `tried`, and it is active while it is worth more work. One
+    whose fit raises moves to the `failures`, since it may only be the wrong kind of fit.
     """
 
     def __init__(self, request: Request, goal: Goal) -> None:
@@ -57,7 +57,10 @@ class FamilySelection:
         return self.best.assessment if self.tried else NO_VALUE_YET
 
     def tasks(self, target: float) -> Iterator[Task | Impasse]:
-        """Each family has its own value, and so its own target. What follows a `yield` happens only on a refusal."""
+        """Offer the next task of the most promising family. The loop asks for another only if it refuses this one.
+
+        Each family has its own value, and so its own target.
+        """
         while True:
             if self._waiting and all(map(self._gives_way, self.tried)):
                 yield self._begin_next_family()

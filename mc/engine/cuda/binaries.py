@@ -13,18 +13,18 @@ from numba import cuda
 
 from fdbsde.kernels import cached_code
 
-from .programs import Program, entry_of
+from .programs import GpuProgram, entry_of
 
 ENTRY = "fdbsde_entry"
 
 
-def ptx(program: Program, capability: tuple[int, ...]) -> str:
+def ptx(program: GpuProgram, capability: tuple[int, ...]) -> str:
     text = cuda.compile_ptx(entry_of(program), (numba.int64,) * 3, device=False, abi="numba", cc=capability)[0]
     (mangled,) = re.findall(r"\.entry (\w+)", text)
     return text.replace(mangled, ENTRY)
 
 
-def _compiled(program: Program, capability: tuple[int, ...]) -> bytes:
+def _compiled(program: GpuProgram, capability: tuple[int, ...]) -> bytes:
     source = ptx(program, capability).encode() + b"\0"
     linker = nvjitlink.create(1, [f"-arch=sm_{capability[0]}{capability[1]}"])
     try:
@@ -37,7 +37,7 @@ def _compiled(program: Program, capability: tuple[int, ...]) -> bytes:
     return bytes(found)
 
 
-def cubin(program: Program, capability: tuple[int, ...]) -> bytes:
+def cubin(program: GpuProgram, capability: tuple[int, ...]) -> bytes:
     tools = sys.version, numba.__version__, numba_cuda.__version__, nvjitlink.version()
     parts: tuple[Any, ...] = (program.kernel, *program.tuples)
     identity = capability, [(each.__module__, each.__name__) for each in parts], program.expression, program.formulas

@@ -17,7 +17,7 @@ from fdbsde.errors import InputError, SolverError
 
 from ..lanes import BLOCK
 from . import binaries, primitives
-from .programs import Program, entry_of
+from .programs import GpuProgram, entry_of
 from .translation import SIMULATED
 
 
@@ -32,12 +32,12 @@ def _checked(name: str, *arguments: Any) -> list[Any]:
     return results
 
 
-class Driver:
+class CudaDriver:
     def __init__(self) -> None:
-        self._functions: dict[Program, Any] = {}
+        self._functions: dict[GpuProgram, Any] = {}
 
     def attach(self) -> None:
-        """Before a thread's other calls."""
+        """Give this thread a CUDA context. It must come before the thread's other calls."""
         if not cuda.is_available():
             raise InputError('device = "cuda" found no GPU with a working driver; use device = "cpu"')
         cuda.current_context()
@@ -46,7 +46,7 @@ class Driver:
         return _checked("cuMemGetInfo")[0]
 
     def allocate(self, size: int) -> int | None:
-        """None if there is no room."""
+        """The address of so many new bytes, or None if the memory is full."""
         status, address = api.cuMemAlloc(size)
         if status == api.CUresult.CUDA_ERROR_OUT_OF_MEMORY:
             return None
@@ -65,20 +65,20 @@ class Driver:
     def copy(self, target: int, source: int, size: int) -> None:
         _checked("cuMemcpyDtoD", target, source, size)
 
-    def load(self, program: Program) -> None:
+    def load(self, program: GpuProgram) -> None:
         if program not in self._functions:
             cubin = binaries.cubin(program, tuple(cuda.current_context().device.compute_capability))
             (module,) = _checked("cuModuleLoadData", cubin)
             (self._functions[program],) = _checked("cuModuleGetFunction", module, binaries.ENTRY.encode())
 
-    def launch(self, program: Program, blocks: int, members: int, arguments: tuple[int, int, int]) -> None:
+    def launch(self, program: GpuProgram, blocks: int, members: int, arguments: tuple[int, int, int]) -> None:
         """Run a loaded program with so many blocks of threads for each member, and wait for its end."""
         grid, threads, typed = (blocks, members, 1), (BLOCK, 1, 1), (arguments, (ctypes.c_int64,) * len(arguments))
         _checked("cuLaunchKernel", self._functions[program], *grid, *threads, 0, 0, typed, 0)
         _checked("cuCtxSynchronize")
 
 
-class _Simulated(Driver):
+class _SimulatedDriver(CudaDriver):
     def __init__(self) -> None:
         super().__init__()
         self._held: dict[int, np.ndarray] = {}
@@ -103,13 +103,13 @@ class _Simulated(Driver):
     def copy(self, target: int, source: int, size: int) -> None:
         ctypes.memmove(target, source, size)
 
-    def load(self, program: Program) -> None:
+    def load(self, program: GpuProgram) -> None:
         if program not in self._functions:
             self._functions[program] = primitives.simulated(entry_of(program))
 
-    def launch(self, program: Program, blocks: int, members: int, arguments: tuple[int, int, int]) -> None:
+    def launch(self, program: GpuProgram, blocks: int, members: int, arguments: tuple[int, int, int]) -> None:
         self._functions[program][(blocks, members), BLOCK](*arguments)
 
 
-def new_driver() -> Driver:
-    return _Simulated() if SIMULATED else Driver()
+def new_driver() -> CudaDriver:
+    return _SimulatedDriver() if SIMULATED else CudaDriver()

@@ -1,4 +1,4 @@
-"""Launches: a block of threads for each job, as many at once as the free memory holds, and replications together."""
+"""Running kernels on a GPU: a block of threads for each job, as many at once as the free memory holds."""
 
 from __future__ import annotations
 
@@ -19,15 +19,15 @@ from fdbsde.runtime import checkpoint
 from ..devices import Item, Launch, Processor, Result
 from ..lanes import BLOCK
 from . import lockstep, primitives
-from .driver import Driver, new_driver
-from .memory import Buffer, Memory, NoRoomError
-from .programs import Placed, Program, packed
+from .driver import CudaDriver, new_driver
+from .memory import Buffer, GpuFullError, Memory
+from .programs import GpuArray, GpuProgram, packed
 
 # More blocks than any GPU runs at once; each then takes several jobs.
 _MOST_BLOCKS = 4096
 # The replications that are launched together. Each holds a thread and its training paths.
-_MOST_MEMBERS = 32
-# Of the free memory. The rest is left for the arguments, the rounding of sizes and the driver.
+_MOST_IN_LOCKSTEP = 32
+# The share of the free memory that launches may take. The rest is for arguments, rounded sizes and the driver.
 _MEMORY_SHARE = 0.8
 # The aim for one launch. Ctrl-C waits for its end, and Windows resets a display's GPU after 2 s.
 _LAUNCH_SECONDS = 0.25
@@ -36,24 +36,24 @@ _launching = threading.Lock()
 
 
 @functools.cache
-def _device() -> tuple[Driver, Memory]:
+def _device() -> tuple[CudaDriver, Memory]:
     driver = new_driver()
     return driver, Memory(driver)
 
 
-def _attached() -> tuple[Driver, Memory]:
+def _attached() -> tuple[CudaDriver, Memory]:
     driver, memory = _device()
     driver.attach()
     return driver, memory
 
 
-def _part(buffer: Buffer, offset: int, shape: tuple[int, int]) -> Placed:
+def _part(buffer: Buffer, offset: int, shape: tuple[int, int]) -> GpuArray:
     address, _, dtype = buffer.placed
-    return Placed(address + offset * dtype.itemsize, shape, dtype)
+    return GpuArray(address + offset * dtype.itemsize, shape, dtype)
 
 
-def _run_in_parts(driver: Driver, program: Program, table: Buffer, jobs: int, blocks: int) -> None:
-    """One job for each block at first, and then as many as take `_LAUNCH_SECONDS`.
+def _run_in_parts(driver: CudaDriver, program: GpuProgram, table: Buffer, jobs: int, blocks: int) -> None:
+    """Run the jobs in launches of about `_LAUNCH_SECONDS` each. The first has one job for each block, and is timed.
 
     A block takes the same jobs in the same order however they are cut, so the clock changes no result.
     """
@@ -69,7 +69,7 @@ def _run_in_parts(driver: Driver, program: Program, table: Buffer, jobs: int, bl
 
 @dataclass(frozen=True)
 class Gpu(Processor):
-    """With the `precision` float32, paths and work space are held in it. Sums are always float64."""
+    """The processor that runs kernels on a GPU. Paths and work space have its `precision`, and sums are float64."""
 
     precision: str = "float64"
 
@@ -86,23 +86,23 @@ class Gpu(Processor):
 
     def replicate(self, function: Callable[[Item], Result], jobs: Iterable[Item]) -> Iterator[Result]:
         jobs = list(jobs)
-        if len(jobs) == 1 or lockstep.is_member():
+        if len(jobs) == 1 or lockstep.in_replication():
             yield from map(function, jobs)
             return
-        for first in range(0, len(jobs), _MOST_MEMBERS):
-            group = jobs[first : first + _MOST_MEMBERS]
-            results = lockstep.in_step(function, group, self._answers)
+        for first in range(0, len(jobs), _MOST_IN_LOCKSTEP):
+            group = jobs[first : first + _MOST_IN_LOCKSTEP]
+            results = lockstep.run(function, group, self._answers)
             for error in (result.exception() for result in results):
-                if isinstance(error, NoRoomError):
+                if isinstance(error, GpuFullError):
                     traceback.clear_frames(error.__traceback__)  # They hold its paths.
             for job, result in zip(group, results, strict=True):
                 # What did not fit beside the others may fit alone.
-                yield function(job) if isinstance(result.exception(), NoRoomError) else result.result()
+                yield function(job) if isinstance(result.exception(), GpuFullError) else result.result()
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
-        found = lockstep.ask((launch, d)) if lockstep.is_member() else self._answers([(launch, d)])[0]
-        if isinstance(found, NoRoomError):
-            raise NoRoomError(*found.args)
+        found = lockstep.ask((launch, d)) if lockstep.in_replication() else self._answers([(launch, d)])[0]
+        if isinstance(found, GpuFullError):
+            raise GpuFullError(*found.args)
         return found
 
     def shape(self, launch: Launch, d: int, free: float) -> tuple[int, int]:
@@ -111,12 +111,12 @@ class Gpu(Processor):
         common = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
         each += 0 if launch.by_job else 8 * launch.width
         if (fitting := (_MEMORY_SHARE * free - common) / each) < 1:
-            raise NoRoomError(f"one block of paths needs {(each + common) / 1e6:.3g} MB, more than the GPU has free")
+            raise GpuFullError(f"one block of paths needs {(each + common) / 1e6:.3g} MB, more than the GPU has free")
         blocks = int(min(len(launch.jobs), _MOST_BLOCKS, fitting))
         return blocks, max(int(min(_MOST_BLOCKS // blocks, _MEMORY_SHARE * free / (common + blocks * each))), 1)
 
     def _answers(self, requests: list[tuple[Launch, int]]) -> list[Any]:
-        """The sums and the reports of each, or why there was no room for it."""
+        """Make these launches, those of one shape together. Each gives its sums and reports, or a `GpuFullError`."""
         alike, found = collections.defaultdict(list), dict[int, Any]()
         for k, (launch, d) in enumerate(requests):
             alike[launch.kernel, len(launch.jobs), launch.rows, launch.width, launch.by_job, d].append(k)
@@ -130,27 +130,27 @@ class Gpu(Processor):
                         members = waiting[first : first + count]
                         results = self._launch(driver, memory, [requests[k][0] for k in members], d, blocks)
                         found.update(zip(members, results, strict=True))
-                except NoRoomError as error:
-                    found = dict.fromkeys(waiting, NoRoomError(*error.args)) | found
+                except GpuFullError as error:
+                    found = dict.fromkeys(waiting, GpuFullError(*error.args)) | found
         return [found[k] for k in range(len(requests))]
 
     def _launch(
-        self, driver: Driver, memory: Memory, launches: list[Launch], d: int, blocks: int
+        self, driver: CudaDriver, memory: Memory, launches: list[Launch], d: int, blocks: int
     ) -> list[tuple[Array, Array]]:
-        """Launches of one shape. Each has its sums and then its reports in a row of one array, which is fetched."""
+        """Make launches of one shape as one. Each has its sums and then its reports in a row of the array fetched."""
         launch, count = launches[0], len(launches)
-        width, room, folded = max(launch.width, 1), launch.rows * BLOCK, launch.width > 0 and not launch.by_job
+        width, space_size, folded = max(launch.width, 1), launch.rows * BLOCK, launch.width > 0 and not launch.by_job
         totals_shape, reports_shape = (len(launch.jobs) if launch.by_job else 1, width), (blocks, 2 * d + 2)
         size = totals_shape[0] * width
         found = np.empty((count, size + blocks * reports_shape[1]))
-        results, space = memory.empty(found.shape), memory.empty((count, blocks, room), self.precision)
+        results, space = memory.empty(found.shape), memory.empty((count, blocks, space_size), self.precision)
         partial = memory.empty((0 if launch.by_job else count, blocks, width))
         tables, folds = collections.defaultdict(list), collections.defaultdict(list)
         for k, each in enumerate(launches):
             totals = _part(results, k * found.shape[1], totals_shape)
             reports = _part(results, k * found.shape[1] + size, reports_shape)
             sums = totals if launch.by_job else _part(partial, k * blocks * width, (blocks, width))
-            outputs = (sums, _part(space, k * blocks * room, (blocks, room)), reports)
+            outputs = (sums, _part(space, k * blocks * space_size, (blocks, space_size)), reports)
             program, row = packed(each, outputs, memory.place)
             tables[program].append(row)
             if folded:

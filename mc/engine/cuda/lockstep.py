@@ -1,4 +1,4 @@
-"""Replications in step with one another, so that their launches can be made as one.
+"""Running replications in lockstep, so that their launches can be made as one.
 
 Each is ordinary code on a thread of its own, and stops at every launch. Once all have stopped or ended, the calling
 thread makes the launches. No replication may launch while it holds a lock that another needs.
@@ -15,25 +15,25 @@ from typing import Any
 
 from fdbsde.runtime import alone, thread_count
 
-_member = threading.local()
+_replication = threading.local()
 
 
-def is_member() -> bool:
-    return hasattr(_member, "ask")
+def in_replication() -> bool:
+    return hasattr(_replication, "ask")
 
 
 def ask(request: Any) -> Any:
-    """In a replication: wait for the answer to a request."""
-    return _member.ask(request)
+    """Hand a replication's request to the calling thread, and wait for the answer."""
+    return _replication.ask(request)
 
 
-def in_step(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callable[[list[Any]], list[Any]]) -> list[Any]:
-    """The finished futures of `function(job)`. `answer` gets one request from each job that has not ended."""
+def run(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callable[[list[Any]], list[Any]]) -> list[Any]:
+    """Run `function(job)` for all jobs, and return their futures. `answer` gets one request from each live job."""
     # A job's number, its request and the place for the answer; or None, at its end.
     stops: queue.SimpleQueue[tuple[int, Any, Future[Any]] | None] = queue.SimpleQueue()
     cores, dropped = threading.Semaphore(thread_count()), Future[Any]()
 
-    def run(number: int) -> Any:
+    def replicate(number: int) -> Any:
         def wait(request: Any) -> Any:
             reply = Future[Any]()
             stops.put((number, request, reply))
@@ -44,7 +44,7 @@ def in_step(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callabl
                 raise CancelledError
             return reply.result()
 
-        _member.ask = wait
+        _replication.ask = wait
         try:
             with cores, alone():
                 return function(jobs[number])
@@ -53,7 +53,7 @@ def in_step(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callabl
 
     with ThreadPoolExecutor(len(jobs), "fdbsde-gpu") as pool:
         try:
-            results, running = [pool.submit(run, number) for number in range(len(jobs))], len(jobs)
+            results, running = [pool.submit(replicate, number) for number in range(len(jobs))], len(jobs)
             while waiting := sorted(filter(None, [stops.get() for _ in range(running)])):
                 running = len(waiting)
                 for (_, _, reply), found in zip(waiting, answer([request for _, request, _ in waiting]), strict=True):

@@ -14,8 +14,8 @@ import numpy as np
 
 from fdbsde.errors import UnsupportedError
 
-from .driver import Driver
-from .programs import Placed
+from .driver import CudaDriver
+from .programs import GpuArray
 
 # The driver's own alignment.
 _SMALLEST = 256
@@ -25,14 +25,14 @@ _SMALL, _SLAB = 2**16, 2**21
 _MOST_SPARE = 2**28
 
 
-class NoRoomError(UnsupportedError):
+class GpuFullError(UnsupportedError):
     """The GPU's memory is full."""
 
 
 class Buffer:
     """An array on the GPU. Its memory is used again once nothing refers to it."""
 
-    def __init__(self, placed: Placed) -> None:
+    def __init__(self, placed: GpuArray) -> None:
         self.placed = placed
 
     def __len__(self) -> int:
@@ -40,14 +40,14 @@ class Buffer:
 
 
 def _rounded(size: int) -> int:
-    """To few sizes, so that a buffer finds another use; by at most an eighth, unless it is small."""
+    """Round a size up to one of few, so that buffers can be reused. A large one grows by at most an eighth."""
     power = max(1 << max(size - 1, 0).bit_length(), _SMALLEST)
     unit = power if power <= _SMALL else power // 16
     return max(-(-size // unit), 1) * unit
 
 
 class Memory:
-    def __init__(self, driver: Driver) -> None:
+    def __init__(self, driver: CudaDriver) -> None:
         self._driver = driver
         self._spare: dict[int, list[int]] = collections.defaultdict(list)
         self._returned: collections.deque[tuple[int, int]] = collections.deque()
@@ -56,7 +56,7 @@ class Memory:
         self._resident: dict[int, tuple[Buffer, np.ndarray]] = {}
 
     def _spare_bytes(self) -> int:
-        """Of those that can go back to the driver."""
+        """Collect the buffers that were dropped, and count the unused bytes that could go back to the driver."""
         while self._returned:
             size, address = self._returned.popleft()
             self._spare[size].append(address)
@@ -75,7 +75,7 @@ class Memory:
             self._release()
             address = self._driver.allocate(size)
         if address is None:
-            raise NoRoomError(f"the GPU has no room for {size / 1e6:.3g} MB; use fewer paths, in more replications")
+            raise GpuFullError(f"the GPU has no room for {size / 1e6:.3g} MB; use fewer paths, in more replications")
         return address
 
     def _take(self, size: int) -> int:
@@ -94,7 +94,7 @@ class Memory:
 
     def empty(self, shape: tuple[int, ...], dtype: Any = np.float64) -> Buffer:
         size = _rounded(math.prod(shape) * np.dtype(dtype).itemsize)
-        buffer = Buffer(Placed(self._take(size), shape, np.dtype(dtype)))
+        buffer = Buffer(GpuArray(self._take(size), shape, np.dtype(dtype)))
         weakref.finalize(buffer, self._returned.append, (size, buffer.placed.address))
         return buffer
 
@@ -104,8 +104,8 @@ class Memory:
             self._driver.upload(buffer.placed.address, np.ascontiguousarray(array))
         return buffer
 
-    def place(self, array: np.ndarray | Buffer) -> Placed:
-        """Where kernels can read an array. Only what has changed since the last time is sent, as one row of a fit."""
+    def place(self, array: np.ndarray | Buffer) -> GpuArray:
+        """Put an array where kernels can read it. Only what has changed since the last time is sent."""
         if isinstance(array, Buffer):
             return array.placed
         now = np.ascontiguousarray(array).reshape(-1).view(np.uint8)

@@ -1,4 +1,4 @@
-"""The GPU's twins of the operations that cross lanes. A block of threads is a block of paths, and a thread is a lane.
+"""The CUDA versions of the operations that cross lanes. A block of threads is a block of paths, and a thread is a lane.
 
 Rows of the work space are contiguous across lanes, so every access to them is coalesced. All threads of a block must
 reach each function here that has a barrier.
@@ -21,7 +21,7 @@ from ..philox import Stream, normal_pair, philox, uniform_of
 
 _WARP = 32
 _TERMS = BLOCK + _WARP
-# As a Python function it has no twin, so that one thread can run it over all lanes.
+# As a Python function it is not replaced by its CUDA version, so one thread can run it over all lanes.
 scan_lanes = cast(Any, serial.report_first).py_func
 
 
@@ -47,7 +47,7 @@ def leader() -> bool:
 
 @not_inlined_on_gpu
 def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
-    """In float64 and in shared memory: one warp folds the four, and the leader sums that."""
+    """Add a . b to the total, in float64 and shared memory. One warp adds up the four warps, and lane 0 sums that."""
     terms, lane = cuda.shared.array(_TERMS, float64), cuda.threadIdx.x
     terms[lane] = np.float64(a[lane]) * np.float64(b[lane])
     cuda.syncthreads()
@@ -123,7 +123,7 @@ def prepare(by_job: bool, is_first: bool, first: int, end: int, sums: Any, space
 
 
 def fold(rows: Any, first: int, end: int, total: Any, space: Any, reports: Any) -> None:
-    """A kernel: the sum of the blocks' rows, in their order. A job is a block of columns."""
+    """A kernel that sums the blocks' rows, in their order. A job is a block of columns."""
     for job in owned(first, end):
         column = job * BLOCK + cuda.threadIdx.x
         if column < rows.shape[1]:

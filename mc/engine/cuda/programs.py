@@ -18,7 +18,7 @@ from fdbsde.kernels import Handle, source_at
 
 from ..devices import Launch
 from . import primitives
-from .translation import SIMULATED, twin_of
+from .translation import SIMULATED, cuda_version
 
 _KINDS = ("int64", "uint64", "float64", "float32")
 # The entry runs the jobs from `begin` to `end`, counted from a member's first.
@@ -35,7 +35,7 @@ def entry(table, begin, end):
 """
 
 
-class Placed(NamedTuple):
+class GpuArray(NamedTuple):
     """A contiguous array on the GPU."""
 
     address: int
@@ -43,7 +43,7 @@ class Placed(NamedTuple):
     dtype: np.dtype[Any]
 
 
-class Program(NamedTuple):
+class GpuProgram(NamedTuple):
     """All that shapes a kernel's machine code.
 
     The `expression` makes a row of so many `words` into the kernel's `arity` own arguments and those of every launch.
@@ -64,7 +64,9 @@ def _formulas_in(value: Any) -> set[str]:
     return set().union(*map(_formulas_in, value)) if isinstance(value, tuple) else set()
 
 
-def packed(launch: Launch, outputs: tuple[Placed, ...], place: Callable[[Any], Placed]) -> tuple[Program, list[int]]:
+def packed(
+    launch: Launch, outputs: tuple[GpuArray, ...], place: Callable[[Any], GpuArray]
+) -> tuple[GpuProgram, list[int]]:
     """The program and the row of a launch whose sums, work space and reports are the `outputs`."""
     formulas = tuple(sorted(_formulas_in(launch.arguments)))
     words: list[int] = []
@@ -83,8 +85,8 @@ def packed(launch: Launch, outputs: tuple[Placed, ...], place: Callable[[Any], P
             return word("int64" if value < 2**63 else "uint64", value)
         if isinstance(value, float | np.floating):
             return word("float64", value)
-        if isinstance(value, Placed) or not isinstance(value, tuple):
-            address, shape, dtype = value if isinstance(value, Placed) else place(value)
+        if isinstance(value, GpuArray) or not isinstance(value, tuple):
+            address, shape, dtype = value if isinstance(value, GpuArray) else place(value)
             return f"array_{dtype.name}({expression(address)}, {expression(shape)})"
         if isinstance(value, Handle) and value.address:
             value = value._replace(address=1 + formulas.index(source_at(value.address)))
@@ -92,11 +94,11 @@ def packed(launch: Launch, outputs: tuple[Placed, ...], place: Callable[[Any], P
         return f"{name}({''.join(f'{expression(entry)}, ' for entry in value)})"
 
     text = expression((launch.arguments, launch.by_job, launch.jobs.start, *outputs))
-    return Program(launch.kernel, len(launch.arguments), text, len(words), tuple(tuples), formulas), words
+    return GpuProgram(launch.kernel, len(launch.arguments), text, len(words), tuple(tuples), formulas), words
 
 
 def host_array(kind: str, address: int, shape: tuple[int, ...]) -> np.ndarray:
-    """What `array_<kind>` is where the GPU's memory is the host's."""
+    """The array at an address of the host's memory, which stands for the GPU's in the simulator."""
     size = int(math.prod(shape)) * np.dtype(kind).itemsize
     memory: Any = (ctypes.c_char * size).from_address(int(address))
     return np.frombuffer(memory, kind).reshape(shape)
@@ -128,14 +130,14 @@ def _array_maker(kind: str) -> Any:
     return array
 
 
-def entry_of(program: Program) -> Callable[[int, int, int], None]:
-    """The Python source of what a GPU runs."""
+def entry_of(program: GpuProgram) -> Callable[[int, int, int], None]:
+    """The Python function that a GPU runs for a program: it unpacks the row, and calls the kernel."""
     namespace = {
         **{f"array_{kind}": _array_maker(kind) for kind in _KINDS},
         **{f"tuple{k}": each for k, each in enumerate(program.tuples)},
-        "member": twin_of(primitives.member),
-        "prepare": twin_of(primitives.prepare),
-        "kernel": twin_of(program.kernel, program.formulas),
+        "member": cuda_version(primitives.member),
+        "prepare": cuda_version(primitives.prepare),
+        "kernel": cuda_version(program.kernel, program.formulas),
         "__name__": __name__,
     }
     text = _ENTRY.format(

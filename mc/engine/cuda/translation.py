@@ -1,7 +1,7 @@
-"""A CPU kernel as a CUDA kernel: the same Python functions, bound to the GPU's primitives and generated formulas.
+"""Translating a CPU kernel to CUDA: the same Python functions, bound to the GPU's primitives and generated formulas.
 
-A function's globals are translated by what they are, not by their names or modules, so moving or renaming one changes
-nothing. `gpu_marks.py` has the marks that a function can carry.
+A function's globals are recognised by identity, not by their names or modules, so moving or renaming one changes
+nothing. A function that needs a CUDA version of its own declares so with a decorator of the engine.
 """
 
 from __future__ import annotations
@@ -26,24 +26,15 @@ from . import primitives
 
 SIMULATED = bool(config.ENABLE_CUDASIM)
 # What the CPU calls for each of `_builtins`. Globals need not be hashable, so these tables go by `id`.
-_BUILTIN_NAMES = {
-    id(at): "at",
-    id(math): "math",
-    id(exp): "exp",
-    id(log): "log",
-    id(np.floor): "floor",
-}
-# The twins of the core's functions, which carry no marks.
-_CORE_TWINS: dict[int, Any] = {
-    id(take): primitives.take,
-    id(log_of_normal): primitives.log_of_normal,
-}
+_BUILTIN_NAMES = {id(at): "at", id(math): "math", id(exp): "exp", id(log): "log", id(np.floor): "floor"}
+# The CUDA versions of the core's functions, which cannot declare their own.
+_CORE_VERSIONS: dict[int, Any] = {id(take): primitives.take, id(log_of_normal): primitives.log_of_normal}
 # On the CPU both of these are `range` itself, so only their names tell them apart.
 _RANGES: dict[str, Any] = {"lanes": primitives.lanes, "owned": primitives.owned}
 
 
 def _view(data: Any, offset: int) -> Any:
-    """The simulator's pointer."""
+    """A pointer into an array, as numba's simulator needs it."""
     return getattr(data, "_ary", getattr(getattr(data, "_item", None), "_ary", data)).reshape(-1)[offset:]
 
 
@@ -80,7 +71,7 @@ def _python(value: Any) -> types.FunctionType | None:
 
 
 def _globals(function: types.FunctionType) -> dict[str, Any]:
-    """Those that the function reads."""
+    """The global variables that a function reads, by name."""
     loaded = {each.argval for each in dis.get_instructions(function) if each.opname == "LOAD_GLOBAL"}
     return {name: function.__globals__[name] for name in loaded & function.__globals__.keys()}
 
@@ -89,10 +80,10 @@ def _callee(name: str, value: Any) -> types.FunctionType | None:
     """The source that a GPU runs for a global, if it is a function other than the builtins."""
     if value is range:
         if name not in _RANGES:
-            raise TypeError(f"{name} has no twin on a GPU; import lanes and owned under their own names")
+            raise TypeError(f"{name} has no CUDA version; import lanes and owned under their own names")
         return _RANGES[name]
-    if id(value) in _CORE_TWINS:
-        return _CORE_TWINS[id(value)]
+    if id(value) in _CORE_VERSIONS:
+        return _CORE_VERSIONS[id(value)]
     if id(value) in _BUILTIN_NAMES or (function := _python(value)) is None:
         return None
     if value in TWIN_MODULES:
@@ -110,18 +101,18 @@ def _calls_formulas(function: types.FunctionType) -> bool:
 
 @functools.cache
 def _formula(text: str) -> Any:
-    """The block-wise source for one lane, whose temporaries then fit in registers."""
+    """Compile a formula's source for one lane at a time, so that its temporaries fit in registers."""
     if "call_function" in text:
         raise UnsupportedError('device = "cuda" cannot call Python functions; write them as formulas, or use the CPU')
     text = re.sub(r"scratch\(\d+\)", "0.0", text).replace("_[i]", "_").replace("for i in range(m)", "for i in lanes(m)")
-    namespace = {"lanes": _twin(primitives.lanes, ()), **_builtins()}
+    namespace = {"lanes": _translated(primitives.lanes, ()), **_builtins()}
     exec(compile(text, "<formula>", "exec"), namespace)
     return _device(namespace["formula"])
 
 
 @functools.cache
 def _dispatcher(formulas: tuple[str, ...]) -> Any:
-    """A GPU cannot call the CPU's addresses, so its handles number the formulas of a launch instead, from 1."""
+    """The GPU's `call_formula`. It cannot call the CPU's addresses, so handles number a launch's formulas from 1."""
     namespace = {f"formula{k}": _formula(text) for k, text in enumerate(formulas, 1)}
     lines = [f"    if address == {k}:\n        formula{k}({ARGUMENTS})" for k in range(1, len(formulas) + 1)]
     exec("\n".join([f"def dispatch(address, {ARGUMENTS}):", *lines, "    return"]), namespace)
@@ -137,7 +128,7 @@ def _dispatcher(formulas: tuple[str, ...]) -> Any:
 
 
 def _rebound(function: types.FunctionType, formulas: tuple[str, ...]) -> types.FunctionType:
-    """The same code with the GPU's globals, for a launch whose formulas have these sources."""
+    """A copy of the function with the GPU's globals, for a launch whose formulas have these sources."""
     namespace = dict(function.__globals__)
     for name, value in _globals(function).items():
         if value is call_formula:
@@ -145,7 +136,7 @@ def _rebound(function: types.FunctionType, formulas: tuple[str, ...]) -> types.F
         elif id(value) in _BUILTIN_NAMES:
             namespace[name] = _builtins()[_BUILTIN_NAMES[id(value)]]
         elif callee := _callee(name, value):
-            namespace[name] = _twin(callee, formulas if _calls_formulas(callee) else ())
+            namespace[name] = _translated(callee, formulas if _calls_formulas(callee) else ())
         elif SIMULATED and (value is cuda or value is primitives.cuda):
             namespace[name] = _Simulator()
     return types.FunctionType(function.__code__, namespace, function.__name__)
@@ -161,12 +152,12 @@ class _Simulator:
 
 
 @functools.cache
-def _twin(function: types.FunctionType, formulas: tuple[str, ...]) -> Any:
+def _translated(function: types.FunctionType, formulas: tuple[str, ...]) -> Any:
     return _device(_rebound(function, formulas), inlined=function not in NOT_INLINED)
 
 
-def twin_of(function: Any, formulas: tuple[str, ...] = ()) -> Any:
+def cuda_version(function: Any, formulas: tuple[str, ...] = ()) -> Any:
     """A kernel or a primitive as a device function, for a launch with these formulas."""
     source = _python(function)
     assert source is not None
-    return _twin(source, formulas)
+    return _translated(source, formulas)

@@ -117,11 +117,11 @@ def test_a_kernel_assembles_for_sm_80(launches, kernel, precision):
     assert (needs.shared_bytes > 0) == (kernel not in ("walk_blocks", "inner_sums"))
 
 
-def test_twins_are_found_by_identity_and_a_lost_one_is_an_error():
+def test_cuda_versions_are_found_by_identity_and_a_lost_one_is_an_error():
     assert translation._callee("renamed", lanes.add_dot) is primitives.add_dot
     assert translation._callee("renamed", workspace.take) is primitives.take
     assert all(translation._callee("any", function) for function in gpu_marks.TWIN_MODULES)
-    with pytest.raises(TypeError, match="no twin"):
+    with pytest.raises(TypeError, match="no CUDA version"):
         translation._callee("renamed", lanes.owned)
 
 
@@ -229,11 +229,11 @@ def test_no_replication_is_left_waiting_by_a_failure():
         raise KeyboardInterrupt
 
     threads = threading.active_count()
-    failed, *others = lockstep.in_step(job, [0, 1, 2], lambda requests: requests)
+    failed, *others = lockstep.run(job, [0, 1, 2], lambda requests: requests)
     assert isinstance(failed.exception(), ZeroDivisionError)
     assert [each.result() for each in others] == [1, 1 / 4]
     with pytest.raises(KeyboardInterrupt):
-        lockstep.in_step(job, [1, 2, 3], interrupted)
+        lockstep.run(job, [1, 2, 3], interrupted)
     assert threading.active_count() <= threads
 
 

@@ -47,22 +47,22 @@ def test_an_untrusted_error_is_given_as_measured_with_its_status():
     assert outcome.shortfall.startswith(UNTRUSTED)
 
 
-class Outlook(Halving):
-    def __init__(self, outlook):
+class Projected(Halving):
+    def __init__(self, least_work):
         super().__init__()
-        self.outlook = outlook
+        self.least_work = least_work
 
     def tasks(self, target):
-        return (task._replace(outlook=self.outlook) for task in super().tasks(target))
+        return (task._replace(least_work=self.least_work) for task in super().tasks(target))
 
 
 def test_only_a_tolerance_that_is_far_out_of_reach_is_given_up_at_once():
-    assert refine(Outlook(30), Goal(1e-9, 10, DEFAULTS)).error == 2**-9
-    assert refine(Outlook(1e4), Goal(None, 10, DEFAULTS)) == Conclusion({"noise": 0.125}, Status.SUCCESS)
-    outcome = refine(Outlook(1e4), Goal(1e-9, 10, DEFAULTS))
+    assert refine(Projected(30), Goal(1e-9, 10, DEFAULTS)).error == 2**-9
+    assert refine(Projected(1e4), Goal(None, 10, DEFAULTS)) == Conclusion({"noise": 0.125}, Status.SUCCESS)
+    outcome = refine(Projected(1e4), Goal(1e-9, 10, DEFAULTS))
     assert outcome.error == 1
     assert "at least 1e+04" in outcome.shortfall
-    assert "raise" not in refine(Outlook(1e30), Goal(1e-9, 10, DEFAULTS)).shortfall
+    assert "raise" not in refine(Projected(1e30), Goal(1e-9, 10, DEFAULTS)).shortfall
 
 
 @pytest.mark.parametrize("method", ["regression", "stratified", "linearised", "nested"])
