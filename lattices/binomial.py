@@ -1,4 +1,4 @@
-"""The ever finer lattices of one problem, as the refinement loop sees them."""
+"""The ever finer binomial lattices of one problem, as the refinement loop sees them."""
 
 from __future__ import annotations
 
@@ -16,23 +16,23 @@ from .contracts.barriers import watched_barrier
 from .contracts.rollback import ContractRollback, contract_work, has_contract_terms
 from .errors.tails import Tails
 from .errors.unseen import unseen_errors
-from .failures import Crowded, OutOfReach, TooFewSteps
+from .failures import CrowdedInterfaces, OutOfReach, TooFewSteps
 from .greeks.delta import hedge_at_start
 from .greeks.sensitivities import dates_slide, has_jumps, has_unplaced_jumps
 from .hierarchy import EXERCISE, LEAST_SCALE, ROUNDING, LatticeHierarchy
-from .induction import BackwardInduction, bytes_needed, solve_components
+from .induction import BackwardInduction, bytes_needed
 from .kernel.formulas import StepFormulas
 from .kernel.reports import require_monotone
 from .kernel.rollback import LatticeScheme
 from .payoffs.rights import rights
 from .payoffs.smoothing import is_unsmoothable
-from .solved import Solved
-from .walks.coefficients import Coefficients
-from .walks.displacement import extra_nodes
+from .solved import SolvedComponent
+from .walks.coefficients import SdeCoefficients
+from .walks.displacement import nodes_for_events
 from .walks.gaussian import date_multiple, date_offsets
-from .walks.kinks import Marks
-from .walks.law import Law
-from .walks.sde import InterpolatedWalk
+from .walks.kinks import KinkFinder
+from .walks.law import WalkLaw
+from .walks.sde import SdeWalk
 from .walks.windows import breaks
 
 # By dimension, the steps of the coarsest lattice; 2 beyond these. Empirical.
@@ -78,11 +78,11 @@ class BinomialHierarchy(LatticeHierarchy):
         self.scheme, self._chooses_steps, self._judged = scheme, chooses_steps, judged
         self._date_slopes: list[Array] = []
         if watched_barrier(equation):
-            self.levels_needed = LEVELS_NEEDED + 1  # The corner at a wall spans much of the coarsest lattice.
+            self.levels_needed = LEVELS_NEEDED + 1  # The corner at a barrier spans much of the coarsest lattice.
 
     @property
     def _stays_sharp(self) -> bool:
-        """No kernel smooths the stairs of an exercise payoff or of a driver, nor every dated condition."""
+        """Whether something is left unsmoothed: stairs in an exercise payoff or a driver, or some dated condition."""
         for each in self.equation.stack:
             conditions = {condition for date in each.schedule.dates for condition in each.schedule.at(date)}
             if has_stairs(each.payoff) or has_stairs(each.driver) or any(map(is_unsmoothable, conditions)):
@@ -92,33 +92,31 @@ class BinomialHierarchy(LatticeHierarchy):
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         equation = self.equation
-        if any(
-            watched_barrier(each) or each.derived(rights) or each.derived(StepFormulas).opaque
-            for each in equation.stack
-        ):
-            return False
+        for each in equation.stack:
+            if watched_barrier(each) or each.derived(rights) or each.derived(StepFormulas).opaque:
+                return False
         on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
-        return self.scheme.smooth and on_levels and not self._stays_sharp and not self._has_marked_coefficients
+        return self.scheme.smooth and on_levels and not self._stays_sharp and not self._has_kinked_coefficients
 
     @property
-    def _has_marked_coefficients(self) -> bool:
+    def _has_kinked_coefficients(self) -> bool:
         """Whether a driver or the model jumps or bends in x, which nothing smooths."""
         equation = self.equation
         gaussian = isinstance(equation.dynamics, GaussianDynamics)
-        model = () if gaussian else equation.derived(Coefficients).formula.outputs
+        model = () if gaussian else equation.derived(SdeCoefficients).formula.outputs
         drivers = [each.driver for each in equation.components]
-        return any(len(equation.derived(Marks).of(node)) for node in (*drivers, *model))
+        return any(len(equation.derived(KinkFinder).of(node)) for node in (*drivers, *model))
 
     @property
     def caution(self) -> float:  # type: ignore[override]
-        """A barrier or a boundary between nodes converges only like the size of a move, and erratically."""
+        """Errors are doubled where the value converges only like the size of a move, and erratically."""
         equation = self.equation
         gains = [right.gain for each in equation.stack for right in each.derived(rights)]
         jumps = any(node.op in (*JUMPS, "call") for node in walk(gains))
         return 2.0 if jumps or self._stays_sharp or not isinstance(equation.dynamics, GaussianDynamics) else 1.0
 
     def work(self, level: int) -> float:
-        """In nodes of a one-dimensional lattice. The cost of a node is empirical."""
+        """The cost of a level, in nodes of a one-dimensional lattice. The cost of a node is empirical."""
         successors = 2.0**self.equation.dimension
         each = 2 * successors if self.scheme.dual else 1 + successors / 8
         if has_contract_terms(self.equation):
@@ -131,22 +129,22 @@ class BinomialHierarchy(LatticeHierarchy):
     def bytes(self, level: int) -> float:
         equation, steps = self.equation, self.steps(level)
         gaussian = isinstance(equation.dynamics, GaussianDynamics)
-        return bytes_needed(equation, steps, extra_nodes(equation, steps) if gaussian else 0)
+        return bytes_needed(equation, steps, nodes_for_events(equation, steps) if gaussian else 0)
 
     def solve(self, level: int) -> Level:
         steps = self.steps(level)
         induction = BackwardInduction(self.equation, self.scheme, steps)
-        crowded = _crowded_interfaces(induction) or _unfitted_walls(induction)
-        if crowded and self._chooses_steps:
-            raise crowded
-        stack = solve_components(induction)
+        failure = _crowded_interfaces(induction) or _unfitted_barriers(induction)
+        if failure and self._chooses_steps:
+            raise failure
+        stack = induction.solve()
         solved = stack[-1]
         if self._chooses_steps and not solved.z.any():
             _require_monotone_beside_zero(solved)
         rounding = ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + LEAST_SCALE)
         undecided, decision = self._decision_at_start(level, solved.continuation)
         unseen = {"too few steps": math.inf}
-        if self._judged and not crowded:
+        if self._judged and not failure:
             unseen = unseen_errors(stack)
             unseen[EXERCISE] += decision
         misplaced = self._dates_between_levels(solved)
@@ -162,23 +160,23 @@ class BinomialHierarchy(LatticeHierarchy):
         return sum(weight * each.derived(Tails).beyond_nodes for weight, each in weighted if weight)
 
     def bumped_value(self, bumped: Equation, level: int) -> float:
-        return solve_components(BackwardInduction(bumped, self.scheme, self.steps(level)))[-1].value
+        return BackwardInduction(bumped, self.scheme, self.steps(level)).solve()[-1].value
 
     def has_staircase(self, bumped: Equation) -> bool:
         return (has_unplaced_jumps if self.scheme.smooth else has_jumps)(bumped) or dates_slide(self.equation, bumped)
 
-    def _dates_between_levels(self, solved: Solved) -> Array:
-        """Such a date has too much variance on one side, and may have the same excess on many lattices.
+    def _dates_between_levels(self, solved: SolvedComponent) -> Array:
+        """Bounds on what dates that lie between levels cost the value, and then each entry of delta.
 
-        Exercise hardly feels that. For other conditions the effect is measured on the first few lattices.
-        Returns bounds on it for the value, and then for delta, which may feel it where the value does not.
+        Such a date has too much variance on one side, and may have the same excess on many lattices. Exercise hardly
+        feels that. For other conditions the effect is measured on the first few lattices, by moving the dates a level.
         """
         equation, conditions, steps = self.equation, self.equation.schedule.conditions, solved.walk.steps
         mild = all(each.continuous or each.role is Role.EXERCISE for each in conditions)
         if mild or not isinstance(equation.dynamics, GaussianDynamics) or date_multiple(equation)[1]:
             return np.zeros(1 + equation.dimension)
         if len(self._date_slopes) < LEVELS_NEEDED - 1:
-            late = solve_components(BackwardInduction(equation, self.scheme._replace(late_dates=True), steps))[-1]
+            late = BackwardInduction(equation, self.scheme._replace(late_dates=True), steps).solve()[-1]
             by_delta = solved.rollback.gradient(0.0, solved.start, (late.z - solved.z)[:, None])
             self._date_slopes.append(np.abs(np.append(late.value - solved.value, by_delta)) * steps)
         offsets = date_offsets(equation, steps) / steps
@@ -196,10 +194,11 @@ class BinomialHierarchy(LatticeHierarchy):
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
 
 
-def _require_monotone_beside_zero(solved: Solved) -> None:
-    """A lattice on which u is flat sees a kinked driver's slope at z = 0 only, and so not the drift that it may add.
+def _require_monotone_beside_zero(solved: SolvedComponent) -> None:
+    """Check the driver's slopes on both sides of z = 0, for a lattice on which u is flat.
 
-    That drift can lead to a payoff that lies beyond all nodes.
+    Such a lattice sees a kinked driver's slope at z = 0 only, and so not the drift that it may add. That drift can
+    lead to a payoff that lies beyond all nodes.
     """
     rollback, times, d = solved.rollback, solved.walk.times, solved.walk.d
     if rollback.scheme.dual or not solved.equation.driver.variables & {"z", "grad"}:
@@ -213,22 +212,22 @@ def _require_monotone_beside_zero(solved: Solved) -> None:
     require_monotone(steepest, 0.0, rollback.scheme.theta, solved.walk.steps)
 
 
-def _unfitted_walls(induction: BackwardInduction) -> TooFewSteps | None:
-    return induction.own.walls.failure() if isinstance(induction.own, ContractRollback) else None
+def _unfitted_barriers(induction: BackwardInduction) -> TooFewSteps | None:
+    return induction.own.barriers.failure() if isinstance(induction.own, ContractRollback) else None
 
 
-def _crowded_interfaces(induction: BackwardInduction) -> Crowded | None:
+def _crowded_interfaces(induction: BackwardInduction) -> CrowdedInterfaces | None:
     """The failure of a walk that may meet two interfaces with no node between them."""
     walk = induction.walk
-    if not isinstance(walk, InterpolatedWalk):
+    if not isinstance(walk, SdeWalk):
         return None
-    for (node, low), (following, high) in pairwise(walk.interfaces.items()):
-        if following - node > (2 if node < walk.centre < following else 1):
+    for (node, low), (next_node, high) in pairwise(walk.interfaces.items()):
+        if next_node - node > (2 if node < walk.centre < next_node else 1):
             continue
-        if Law(walk).nearness(np.arange(walk.steps + 1), np.array(float(node))).max() > _NEGLIGIBLE:
+        if WalkLaw(walk).nearness(np.arange(walk.steps + 1), np.array(float(node))).max() > _NEGLIGIBLE:
             middle = np.array([(low.node + high.node) / 2])
             drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
             gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES
             needed = walk.equation.maturity * max((noise / gap) ** 2, drift / gap)
-            return Crowded(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), _MOST_ASKED)))
+            return CrowdedInterfaces(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), _MOST_ASKED)))
     return None

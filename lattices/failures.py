@@ -10,7 +10,7 @@ from fdbsde.solving import TooCoarse
 
 
 class TooFewSteps(InputError, TooCoarse):
-    """A failure that `needed` steps may mend. Its `aim` completes "too coarse for"."""
+    """A failure that a lattice of `needed` steps may not have. Its `aim` completes "too coarse for"."""
 
     aim: ClassVar[str]
 
@@ -26,32 +26,32 @@ class NotMonotone(TooFewSteps):
     aim = "the scheme to be monotone with this driver"
 
 
-class Crowded(TooFewSteps):
+class CrowdedInterfaces(TooFewSteps):
     """The coefficients of an `sde` jump twice within about a move."""
 
     aim = "a node to lie between two jumps of the model's coefficients"
 
 
-class Confined(TooFewSteps):
+class CloseBarriers(TooFewSteps):
     """Nearly all nodes beside the start can reach a barrier in one step."""
 
     aim = "nodes to lie between the barriers"
 
 
-class Swept(TooFewSteps):
+class FastBarrier(TooFewSteps):
     """One step carries the state much further toward a barrier than the others do."""
 
     aim = "a barrier to be watched while it or the state moves fast"
 
 
-class Degenerate(TooFewSteps):
+class DegenerateBarrier(TooFewSteps):
     """The noise of an `sde` all but ends at a barrier, and its drift leads away."""
 
     aim = "the noise to be about even beside a barrier"
 
 
 class OutOfReach(Exception):
-    """Refinement cannot mend a `failure`: the `steps` that it first asked for are `too_dear`, or it came again."""
+    """Refinement cannot get past a `failure`: the `steps` that it asked for are `too_dear`, or it came again."""
 
     def __init__(self, failure: TooFewSteps, steps: int, too_dear: bool) -> None:
         self.failure, self.steps, self.too_dear = failure, steps, too_dear

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation
-from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Convergence, Hierarchy, distance_to_limit
+from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Convergence, Estimate, Hierarchy, distance_to_limit
 
 # The names of the unseen errors that both kinds of lattice have.
 EXERCISE, PAYOFF, COEFFICIENTS = "exercise", "payoff between nodes", "coefficients between nodes"
@@ -113,6 +113,22 @@ class SolvedLattices(NamedTuple):
             return np.full_like(reported, math.inf)
         sizes = [self.hierarchy.resolution(number) for number in self.numbers]
         return distance_to_limit(reported, values, sizes, noise)
+
+    def estimate(self, **fields: Any) -> Estimate:
+        """The value and its error, with the fields that differ between the kinds of lattice."""
+        hierarchy, found = self
+        values = [each.value for each in found.levels]
+        return Estimate(
+            value=found.limit.value,
+            error=found.error,
+            error_parts=found.parts,
+            sources=("time", "space"),
+            chosen={"steps": hierarchy.steps(found.finest), "levels": len(found.levels)},
+            shortfall=found.shortfall,
+            status=found.status,
+            diagnostics={"values": values, "order": found.limit.order * hierarchy.order_factor},
+            **fields,
+        )
 
     def greeks_and_errors(self, judge: SolvedLattices | None) -> tuple[Array, Array]:
         """The extrapolated Greeks, and their errors by the levels of `judge`, which may be these. NaN without one."""

@@ -12,15 +12,15 @@ from collections.abc import Iterable, Iterator
 
 from fdbsde.problem import Equation, GaussianDynamics
 
-from .contracts.barriers import Walls, watched_barrier
+from .contracts.barriers import Barriers, watched_barrier
 from .contracts.rollback import ContractRollback, has_contract_terms
 from .kernel.descent import LevelRecord
 from .kernel.rollback import LatticeScheme, Rollback
 from .payoffs.rights import rights
-from .solved import NEIGHBOURS, Solved
-from .walks.displacement import extra_nodes
+from .solved import NEIGHBOURS, SolvedComponent
+from .walks.displacement import nodes_for_events
 from .walks.gaussian import GaussianWalk
-from .walks.sde import InterpolatedWalk
+from .walks.sde import SdeWalk
 
 # So many further nodes on each side of the start hold the curve beside a barrier. A drift may ask for more, to a limit.
 _SPARE_FOR_BARRIERS, _MOST_FOR_BARRIERS = 6, 100_000
@@ -33,18 +33,16 @@ def bytes_needed(equation: Equation, steps: int, spare: int = 0) -> float:
     return 8 * (two_levels * (count + (count - 1) * (1 + d)) + 40 * size + 400 * 2**d)
 
 
-def new_walk(equation: Equation, scheme: LatticeScheme, steps: int, spare: int) -> GaussianWalk | InterpolatedWalk:
+def new_walk(equation: Equation, scheme: LatticeScheme, steps: int, spare: int) -> GaussianWalk | SdeWalk:
     if isinstance(equation.dynamics, GaussianDynamics):
         return GaussianWalk(equation, steps, spare, scheme.late_dates)
-    return InterpolatedWalk(equation, steps, spare)
+    return SdeWalk(equation, steps, spare)
 
 
 class BackwardInduction:
     """A lattice of so many steps, with `spare` further nodes on each side of every level. It is run once.
 
-    Attributes
-    ----------
-    stack : the rollback of each component. The last is the problem's `own`.
+    Its `stack` has the rollback of each component, and the last is the problem's `own`.
     """
 
     def __init__(self, equation: Equation, scheme: LatticeScheme, steps: int, spare: int = 0) -> None:
@@ -70,6 +68,16 @@ class BackwardInduction:
                 top = bottom
             yield goal
 
+    def solve(self) -> list[SolvedComponent]:
+        """Each component at and around the start. The last is the problem's own."""
+        # The start's neighbours, which a right needs, lie on a later level if the walk spreads from one node.
+        later = isinstance(self.walk, GaussianWalk) and any(each.equation.derived(rights) for each in self.stack)
+        records: dict[Rollback, dict[int, LevelRecord]] = {each: {} for each in self.stack}
+        for level in self.levels([0, min(NEIGHBOURS, self.walk.steps - 1) if later else 0]):
+            for each in self.stack:
+                records[each][level] = each.solution()
+        return [SolvedComponent(each, records[each]) for each in self.stack]
+
     def level(self, level: int) -> LevelRecord:
         """The solution of the problem's own component on one level."""
         next(self.levels([level]))
@@ -78,23 +86,14 @@ class BackwardInduction:
 
 def _contract_stack(equation: Equation, scheme: LatticeScheme, steps: int, spare: int) -> list[Rollback]:
     """Rollbacks on a walk that also has the nodes that events and barriers need."""
-    spare += extra_nodes(equation, steps) + _SPARE_FOR_BARRIERS
-    walls_of = functools.cache(functools.partial(Walls, new_walk(equation, scheme, steps, spare)))
-    own = walls_of(watched_barrier(equation))
+    spare += nodes_for_events(equation, steps) + _SPARE_FOR_BARRIERS
+    barriers_of = functools.cache(functools.partial(Barriers, new_walk(equation, scheme, steps, spare)))
+    own = barriers_of(watched_barrier(equation))
     if (reach := own.first_reach()) > _SPARE_FOR_BARRIERS / 2 and isinstance(own.walk, GaussianWalk):
         spare += math.ceil(min(reach, _MOST_FOR_BARRIERS))
-        walls_of = functools.cache(functools.partial(Walls, new_walk(equation, scheme, steps, spare)))
+        barriers_of = functools.cache(functools.partial(Barriers, new_walk(equation, scheme, steps, spare)))
     stack: list[ContractRollback] = []
     for each in equation.stack:
         sources = [stack[place] for place in each.sources]
-        stack.append(ContractRollback(each, scheme, walls_of(watched_barrier(each)), sources))
+        stack.append(ContractRollback(each, scheme, barriers_of(watched_barrier(each)), sources))
     return [*stack]
-
-
-def solve_components(induction: BackwardInduction) -> list[Solved]:
-    """Run a backward induction. Returns the solution of each component, and the last is the problem's own."""
-    stack, walk = induction.stack, induction.walk
-    spreads = isinstance(walk, GaussianWalk) and any(each.equation.derived(rights) for each in stack)
-    wanted = [0, min(NEIGHBOURS, walk.steps - 1) if spreads else 0]
-    records = {level: [each.solution() for each in stack] for level in induction.levels(wanted)}
-    return [Solved(each, {level: found[k] for level, found in records.items()}) for k, each in enumerate(stack)]

@@ -6,7 +6,7 @@ import dataclasses
 import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -34,7 +34,7 @@ from .binomial import BinomialHierarchy, first_steps
 from .contracts.barriers import with_barrier_dates
 from .contracts.rollback import IN_ONE_DIMENSION, contract_refusal, has_contract_terms
 from .failures import NotMonotone, OutOfReach, TooFewSteps
-from .greeks.sensitivities import Differences
+from .greeks.sensitivities import BumpedLattices
 from .hierarchy import LatticeHierarchy, SolvedLattices
 from .induction import BackwardInduction
 from .kernel.rollback import LatticeScheme
@@ -145,14 +145,14 @@ class Lattice(Method):
             found = trinomial_estimate(solved, judged_by)
         else:
             solved, judged_by = self._binomial_lattices(problem, goal)
-            found = _estimate(solved, judged_by)
+            found = _binomial_estimate(solved, judged_by)
 
         def differentiate(shifts: Sequence[Shift]) -> list[Derivative]:
-            return [Differences(shift, self._moved_equation).derivative(solved, judged_by) for shift in shifts]
+            return [BumpedLattices(shift, self._bumped_equation).derivative(solved, judged_by) for shift in shifts]
 
         return dataclasses.replace(found, differentiate=differentiate)
 
-    def _moved_equation(self, problem: Problem) -> Equation:
+    def _bumped_equation(self, problem: Problem) -> Equation:
         if refusal := self.refusal(problem):
             raise UnsupportedError(f"once it moves, lattice {refusal}")
         return problem.equation if problem.equation.controlled_noise else _prepared(problem)
@@ -221,7 +221,7 @@ class Lattice(Method):
             )
 
     def _out_of_reach(self, problem: Problem, hierarchy: BinomialHierarchy, beyond: OutOfReach) -> str:
-        """A larger budget is advised only if it can pay for all the lattices that an error rests on."""
+        """The message for a failure of refinement. It advises a budget only if that can pay for enough lattices."""
         aim, finest = beyond.failure.aim, beyond.steps << (LEVELS_NEEDED - 1)
         others = alternatives(problem, self.name)
         if isinstance(beyond.failure, NotMonotone):
@@ -231,11 +231,11 @@ class Lattice(Method):
         if not hierarchy.affords(finest, _HOPELESS_WORK):
             return f"no lattice that can be afforded has enough steps for {aim}; {others}"
         budget = 2 * BinomialHierarchy(hierarchy.equation, hierarchy.scheme, finest).work(0)
-        mend = alternatives(problem, self.name, f"raise the option budget to {budget:.1g}")
-        return f"it takes {beyond.steps} steps for {aim}, which the budget does not allow; {mend}"
+        advice = alternatives(problem, self.name, f"raise the option budget to {budget:.1g}")
+        return f"it takes {beyond.steps} steps for {aim}, which the budget does not allow; {advice}"
 
     def _too_few_steps(self, problem: Problem, hierarchy: BinomialHierarchy, failure: TooFewSteps) -> InputError:
-        """The steps to advise are tried first if that is cheap, since a finer lattice may meet steeper slopes."""
+        """The error for given steps that are too few. The count that it advises is tried first, if that is cheap."""
         needed, finest = failure.needed, self.levels - 1
         trusted = not hierarchy.affords(needed, _DEFAULTS.budget)
         for _ in range(_TRIALS):
@@ -247,12 +247,12 @@ class Lattice(Method):
             except TooFewSteps as again:
                 needed = again.needed
         cause = f"steps = {failure.steps if self.steps is None else self.steps} is too coarse for {failure.aim}"
-        mend = alternatives(problem, self.name)
+        advice = alternatives(problem, self.name)
         if not trusted:
-            return UnsupportedError(f"{cause}, and each finer lattice has asked for more; {mend}")
+            return UnsupportedError(f"{cause}, and each finer lattice has asked for more; {advice}")
         if hierarchy.affords(needed << finest, _HOPELESS_WORK):
             return InputError(f"{cause}; use at least {needed << finest}")
-        return UnsupportedError(f"{cause}, and no lattice that can be afforded is fine enough; {mend}")
+        return UnsupportedError(f"{cause}, and no lattice that can be afforded is fine enough; {advice}")
 
 
 def _refined(hierarchy: LatticeHierarchy, goal: Goal) -> SolvedLattices:
@@ -263,38 +263,20 @@ def _prepared(problem: Problem) -> Equation:
     return problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
 
 
-def _estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
+def _binomial_estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
     hierarchy, found = solved
     assert isinstance(hierarchy, BinomialHierarchy)
-    equation, scheme, limit = hierarchy.equation, hierarchy.scheme, found.limit
-    steps = hierarchy.steps(found.finest)
-    delta, delta_error = solved.greeks_and_errors(judged_by)
-    diagnostics: dict[str, Any] = {
-        "values": [level.value for level in found.levels],
-        "order": limit.order * hierarchy.order_factor,
-    }
-    if scheme.dual:
-        diagnostics["control"] = solved.greeks[-1].control.tolist()
-    return Estimate(
-        value=limit.value,
-        error=found.error,
-        error_parts=found.parts,
-        sources=("time", "space"),
+    scheme, (delta, delta_error) = hierarchy.scheme, solved.greeks_and_errors(judged_by)
+    estimate = solved.estimate(
         z=solved.extrapolated([each.z for each in solved.greeks]),
         delta=delta,
         # With singular noise there is no delta to withhold.
         delta_error=None if np.isnan(delta).all() else delta_error,
-        chosen={
-            "steps": steps,
-            "levels": len(found.levels),
-            "scheme": "dual" if scheme.dual else "theta",
-            "smoothing": scheme.smooth,
-        },
-        shortfall=found.shortfall,
-        status=found.status,
-        diagnostics=diagnostics,
-        surface=LatticeSurface(equation, scheme, steps),
+        surface=LatticeSurface(hierarchy.equation, scheme, hierarchy.steps(found.finest)),
     )
+    chosen = {**estimate.chosen, "scheme": "dual" if scheme.dual else "theta", "smoothing": scheme.smooth}
+    control = {"control": solved.greeks[-1].control.tolist()} if scheme.dual else {}
+    return dataclasses.replace(estimate, chosen=chosen, diagnostics={**estimate.diagnostics, **control})
 
 
 def _needs_hidden_slopes(equation: Equation) -> bool:

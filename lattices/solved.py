@@ -12,16 +12,16 @@ from fdbsde.formulas import Array, Node, evaluate
 from .kernel.descent import LevelRecord
 from .kernel.rollback import Rollback
 from .payoffs.rights import Right
-from .walks.law import Law
-from .walks.sde import InterpolatedWalk
+from .walks.law import WalkLaw
+from .walks.sde import SdeWalk
 
 # The level whose nodes are the start's nearest neighbours on a walk that spreads from one node.
 NEIGHBOURS = 2
-# The drift swamps the noise where it carries the state this share of a move in a step. Empirical.
-_SWAMPING = 0.35
+# The drift dominates the noise where it carries the state this share of a move in a step. Empirical.
+_DOMINANT_DRIFT = 0.35
 
 
-class Solved:
+class SolvedComponent:
     """One component at and around the start, from its `records` of level 0 and of the level of its neighbours.
 
     Attributes
@@ -36,7 +36,7 @@ class Solved:
     def __init__(self, rollback: Rollback, records: dict[int, LevelRecord]) -> None:
         self.rollback, self.equation, self.walk = rollback, rollback.equation, rollback.walk
         walk, level, record = self.walk, max(records), records[0]
-        if isinstance(walk, InterpolatedWalk):
+        if isinstance(walk, SdeWalk):
             centre, near = walk.centre, slice(max(walk.centre - NEIGHBOURS, 0), walk.centre + NEIGHBOURS + 1)
         else:
             centre, near = walk.spare, slice(walk.spare, walk.spare + (level + 1) ** walk.d)
@@ -50,23 +50,23 @@ class Solved:
         self.around = t, states, values
         self.start, self._sign = self.equation.dynamics.start[:, None], 1.0
 
-    def seen_by(self, right: Right) -> Solved:
-        """With `value`, `around` and `source` as gains to the owner of a right."""
+    def seen_by(self, right: Right) -> SolvedComponent:
+        """A copy whose `value`, `around` and `driver_at_start` are gains to the owner of a right."""
         seen, (t, states, values) = copy.copy(self), self.around
         seen.value, seen.around, seen._sign = right.sign * self.value, (t, states, right.sign * values), right.sign
         return seen
 
-    def source(self, y: float) -> float:
-        """The driver at the start."""
+    def driver_at_start(self, y: float) -> float:
+        """The driver at the start, with this value of y."""
         return self._sign * self.at(self.equation.driver, 0.0, self.start, self._sign * y)[0]
 
     @functools.cached_property
-    def law(self) -> Law:
-        return Law(self.walk)
+    def law(self) -> WalkLaw:
+        return WalkLaw(self.walk)
 
     @functools.cached_property
     def size(self) -> float:
-        """Of the solution at likely states."""
+        """The usual size of the solution at likely states."""
         law, last = self.law, self.walk.steps
         x = law.states(last, law.middles[last] + law.spreads[last] * np.array([-1.0, 0.0, 1.0]))
         paid = np.abs(evaluate(self.equation.terminal, t=self.equation.maturity, x=x))
@@ -76,17 +76,17 @@ class Solved:
     def motion(self) -> tuple[Array, Array]:
         """The drift and the size of the noise of each coordinate, in the first step."""
         dynamics, t = self.equation.dynamics, self.walk.times[1] / 2
-        rows = [[self.at(entry, t, self.start, 0.0)[0] for entry in row] for row in dynamics.diffusion()]
+        rows = [[self.at(entry, t, self.start)[0] for entry in row] for row in dynamics.diffusion()]
         drift = evaluate(dynamics.drift, t=t, x=self.start).ravel() + np.zeros(len(rows))
         return drift, np.linalg.norm(rows, axis=1)
 
     @property
-    def swamped(self) -> list[int]:
+    def drift_dominated(self) -> list[int]:
         """The coordinates whose moves hardly ever go against the drift."""
         drift, noise = self.motion
-        return np.flatnonzero(np.abs(drift) * np.sqrt(self.walk.times[1]) > _SWAMPING * noise).tolist()
+        return np.flatnonzero(np.abs(drift) * np.sqrt(self.walk.times[1]) > _DOMINANT_DRIFT * noise).tolist()
 
-    def at(self, node: Node, t: Array | float, x: Array, y: float) -> Array:
+    def at(self, node: Node, t: Array | float, x: Array, y: float = 0.0) -> Array:
         """A formula at the states (d, n), with the start's hedge; 0 where it is not finite."""
         z = self.z[:, None]
         grad = np.nan_to_num(self.rollback.gradient(0.0, self.start, z))

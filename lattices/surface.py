@@ -15,19 +15,19 @@ from fdbsde.solving import Nodes, Point, Surface, with_payoffs
 
 from .induction import BackwardInduction, bytes_needed, new_walk
 from .kernel.rollback import LatticeScheme
-from .walks.displacement import extra_nodes
-from .walks.sde import InterpolatedWalk
+from .walks.displacement import nodes_for_events
+from .walks.sde import SdeWalk
 
 # States are served out to this many standard deviations at maturity.
 _DEVIATIONS = 8.0
 
 
 class LatticeSurface(Surface):
-    """The finest lattice, as it is: these values are not extrapolated."""
+    """Reads the finest lattice as it is, without extrapolation."""
 
     def __init__(self, equation: Equation, scheme: LatticeScheme, steps: int) -> None:
         self.equation, self._scheme, self._steps = equation, scheme, steps
-        self._walk = new_walk(equation, scheme, steps, extra_nodes(equation, steps))
+        self._walk = new_walk(equation, scheme, steps, nodes_for_events(equation, steps))
 
     def _induction(self, spare: int, top: int) -> BackwardInduction:
         d = self.equation.dimension
@@ -57,7 +57,7 @@ class LatticeSurface(Surface):
         """How many nodes from the middle of a level the states (n, d) lie; NaN if the lattice cannot reach them."""
         walk = self._walk
         indices = walk.indices(level, x.T)
-        if isinstance(walk, InterpolatedWalk):
+        if isinstance(walk, SdeWalk):
             return indices - walk.centre
         reached = np.isclose(walk.states(level, indices), x.T, rtol=1e-8, atol=1e-12).all(axis=0)
         return np.where(reached, indices - (walk.size(level) - 1) / 2, np.nan)
@@ -69,13 +69,13 @@ class LatticeSurface(Surface):
 
     def window(self) -> tuple[Array, Array]:
         walk = self._walk
-        middle = walk.centre if isinstance(walk, InterpolatedWalk) else 0.0
+        middle = walk.centre if isinstance(walk, SdeWalk) else 0.0
         half_width = (2.5 if walk.d < 3 else 1.0) * math.sqrt(self._steps) / (1 + walk.nodes.growth)
         ends = walk.states(0, middle + half_width * np.hstack([np.eye(walk.d), -np.eye(walk.d)]))
         return ends.min(axis=1), ends.max(axis=1)
 
     def _time_weights(self, t: Array) -> dict[int, Array]:
-        """For each level that is needed, its weight at each of the times."""
+        """The weight of each level that is needed, at each of the times."""
         times = self._walk.times
         before = (np.searchsorted(times, t, side="right") - 1).clip(0, self._steps - 1)
         share = (t - times[before]) / np.diff(times)[before]
@@ -94,7 +94,7 @@ class LatticeSurface(Surface):
         return max(spare, 0) * self._walk.nodes.growth
 
     def evaluate(self, t: Array, x: Array) -> Point:
-        """Linear in time and along each axis. In the last step, u goes toward the terminal function and Z stays."""
+        """Interpolate between levels, linearly. In the last step, u goes toward the terminal function and Z stays."""
         d = x.shape[1]
         u_weights = self._time_weights(t)
         terminal_weights = u_weights.pop(self._steps, np.zeros(len(t)))

@@ -1,4 +1,4 @@
-"""Sums and products of formulas that leave out their zeros, and the values of a formula along a line of states."""
+"""Small operations on formulas that every part of the lattices uses."""
 
 from __future__ import annotations
 
@@ -28,11 +28,11 @@ def along(node: Node, x: Array, **others: Array | float) -> Array:
 
 
 def windows_of(nodes: Sequence[Node], equation: Equation) -> Array:
-    """The start and the end of each, with shape (windows, 2)."""
+    """The short stretches of time between two breaks of the formulas, as rows of a start and an end."""
     edges = np.union1d(surveyed_times(nodes, equation.dynamics, equation.maturity), [0, equation.maturity])
     return np.column_stack([edges[:-1], edges[1:]])[np.diff(edges) < _SHORT * equation.maturity]
 
 
 def continuous_rights(schedule: Schedule) -> list[Condition]:
-    """In the order in which they act, so that the holder's payoff stands."""
+    """The rights that hold at all times, in the order in which they act, so that the holder's payoff stands."""
     return [each for each in (schedule.ceiling, schedule.obstacle) if each and each.continuous]

@@ -1,9 +1,12 @@
 """The nodes beside a barrier, whose moves could pass it, take their values from a curve instead of a step.
 
-The curve goes through the wall, at its true place, and three nodes further in. Its error is of higher order than a
-step's, so the lattice's error hardly depends on where the wall falls between nodes. It is a cubic, unless a drift leads
-away from the wall: then the exponential of the boundary layer stands in for the cube, however thin that layer is.
-Where u jumped at the wall, on a date or at maturity, the curve is fitted to what is left without that corner.
+The curve goes through the barrier, at its true place, and three nodes further in. Its error is of higher order than a
+step's, so the lattice's error hardly depends on where the barrier falls between nodes. At the distance s it is
+
+    a + b s + c s^2 + d s^3,  or  a + b s + c s^2 + d exp(-s / layer)
+
+if a drift leads away from the barrier and so makes a boundary layer, however thin. Where u jumped at the barrier, on a
+date or at maturity, it has a corner singularity, and the curve is fitted to what is left without that.
 """
 
 from __future__ import annotations
@@ -15,15 +18,15 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.kernels import inner, kernel
 
-# The columns of a wall.
+# The columns of a barrier.
 PLACE = 0
 REACH = 1  # The nodes within this distance are fitted.
 LAYER = 2  # The width of the boundary layer, or inf.
-STRIDE = 3  # Between the nodes of the curve; 0 for a line to the first of them.
+STRIDE = 3  # How many nodes apart the curve's points are; 0 for a line to the first of them.
 MOVE = 4  # The deviation of a step.
 COLUMNS = 5
 
-# The columns of a corner, which is JUMP (erf(r / sqrt 2) + BUMP r exp(-r^2 / 2)) at r of its WIDTH from the wall.
+# The columns of a corner, which is JUMP (erf(r / sqrt 2) + BUMP r exp(-r^2 / 2)) at r of its WIDTH from the barrier.
 JUMP, BUMP, WIDTH, CORNER_COLUMNS = range(4)
 
 _POINTS = 4
@@ -38,7 +41,7 @@ _erfc = np.vectorize(math.erfc, otypes=[float])
 
 @inner
 def _curve(distances: Array, values: Array, count: int, layer: float, s: float) -> float:
-    """At the distance s from the wall. It is the polynomial, plus a multiple of what that misses of the exponential."""
+    """The curve at the distance s: the polynomial, plus a multiple of what that misses of the exponential."""
     total = missed = highest = highest_of_layer = 0.0
     for a in range(count):
         top = bottom = 1.0
@@ -65,7 +68,7 @@ def _corner(corner: Array, s: float) -> float:
 
 @inner
 def _widen(corner: Array, move: float) -> None:
-    """A step of the heat equation keeps a corner's form."""
+    """Advance a corner by one step of the heat equation, which keeps its form."""
     if corner[JUMP] != 0 and move > 0:
         width = math.sqrt(corner[WIDTH] ** 2 + move**2)
         corner[BUMP] *= (corner[WIDTH] / width) ** 2
@@ -83,34 +86,33 @@ def _count_below(axis: Array, place: float) -> int:
 
 @kernel
 def fit(
-    axis: Array, walls: Array, held: Array, corners: Array, swings: Array, y: Array, z: Array, stored: Array
+    axis: Array, barriers: Array, held: Array, corners: Array, z_per_slope: Array, y: Array, z: Array, stored: Array
 ) -> None:
-    """Mend y, z and the `stored` values of a level, whose nodes lie at `axis`.
+    """Replace y, z and the `stored` values at the nodes beside each barrier. The level's nodes lie at `axis`.
 
-    `walls` is (pieces, 2, COLUMNS), and u is `held` (pieces, 2) at them. The `corners` are widened by a step.
-    `swings` turn slopes into Z.
+    `barriers` is (pieces, 2, COLUMNS), and u is `held` (pieces, 2) on them. The `corners` are widened by a step.
     """
     distances, values, dead_from = np.empty(_POINTS), np.empty(_POINTS), 0
-    for piece in range(len(walls)):
-        low, high = walls[piece, 0, PLACE], walls[piece, 1, PLACE]
+    for piece in range(len(barriers)):
+        low, high = barriers[piece, 0, PLACE], barriers[piece, 1, PLACE]
         if not low <= high:
             continue
         first, end = _count_below(axis, low), _count_below(axis, high)
         # The nodes from `lowest` up to `beyond` have made an ordinary step.
-        lowest = _count_below(axis, low + walls[piece, 0, REACH]) if low > -math.inf else first
-        beyond = _count_below(axis, high - walls[piece, 1, REACH]) if high < math.inf else end
+        lowest = _count_below(axis, low + barriers[piece, 0, REACH]) if low > -math.inf else first
+        beyond = _count_below(axis, high - barriers[piece, 1, REACH]) if high < math.inf else end
         for side in range(2):
-            place, layer, inward = walls[piece, side, PLACE], walls[piece, side, LAYER], 1 - 2 * side
+            place, layer, inward = barriers[piece, side, PLACE], barriers[piece, side, LAYER], 1 - 2 * side
             if not abs(place) < math.inf:
                 continue
             corner = corners[piece, side]
-            _widen(corner, walls[piece, side, MOVE])
-            # Nothing reads the nodes beyond a wall, but their steps must stay tame.
+            _widen(corner, barriers[piece, side, MOVE])
+            # Nothing reads the nodes beyond a barrier, but their steps must stay tame.
             for node in range(end if side else dead_from, len(axis) if side else first):
-                if side == 0 or piece + 1 == len(walls) or not axis[node] >= walls[piece + 1, 0, PLACE]:
+                if side == 0 or piece + 1 == len(barriers) or not axis[node] >= barriers[piece + 1, 0, PLACE]:
                     stored[node] = held[piece, side]
             distances[0], values[0], count, carry = 0.0, held[piece, side], 1, 0.0
-            node, stride = beyond - 1 if side else lowest, int(walls[piece, side, STRIDE])
+            node, stride = beyond - 1 if side else lowest, int(barriers[piece, side, STRIDE])
             if lowest <= node < beyond:
                 carry = stored[node] - y[node]
             while lowest <= node < beyond and count < (_POINTS if stride else 2):
@@ -120,13 +122,13 @@ def fit(
                 distances[1], values[1], count = high - low, held[piece, 1 - side], 2
             for point in range(count):
                 values[point] -= _corner(corner, distances[point])
-            nudge = _SLOPE_SHARE * min(layer, walls[piece, side, REACH])
+            nudge = _SLOPE_SHARE * min(layer, barriers[piece, side, REACH])
             for node in range(max(beyond, first) if side else first, end if side else min(lowest, end)):
                 s = abs(axis[node] - place)
                 nearer = _curve(distances, values, count, layer, s - nudge) + _corner(corner, s - nudge)
                 further = _curve(distances, values, count, layer, s + nudge) + _corner(corner, s + nudge)
                 y[node] = _curve(distances, values, count, layer, s) + _corner(corner, s)
-                z[node] = inward * swings[node] * (further - nearer) / (2 * nudge)
+                z[node] = inward * z_per_slope[node] * (further - nearer) / (2 * nudge)
                 stored[node] = y[node] + carry
         dead_from = end
 
@@ -134,14 +136,14 @@ def fit(
 def balancing_bump(approach: float) -> float:
     """The `BUMP` with which a corner has the same weight as its jump, under the law of the paths that survive.
 
-    Their density grows like 1 - exp(-`approach` r) at r widths from the wall, if they drift toward it.
+    Their density grows like 1 - exp(-`approach` r) at r widths from the barrier, if they drift toward it.
     """
     density = -np.expm1(-max(approach, 1e-9) * _DISTANCES)
     return float(density @ shortfall(_DISTANCES, 0.0) / (density @ (_DISTANCES * np.exp(-(_DISTANCES**2) / 2))))
 
 
 def shortfall(r: Array, bump: float) -> Array:
-    """What a corner lacks of its jump at r widths from the wall, as a share."""
+    """The share of its jump that a corner lacks, at r widths from the barrier."""
     near, shares = r <= _DISTANCES[-1], np.zeros(len(r))
     shares[near] = _erfc(r[near] / math.sqrt(2)) - bump * r[near] * np.exp(-(r[near] ** 2) / 2)
     return shares

@@ -14,14 +14,14 @@ from fdbsde.problem import DATE_ROUNDING, Equation
 from ..trees import along, continuous_rights
 from ..walks.displacement import moved
 from ..walks.sde import interpolate
-from .barriers import INSTANT, Walls
+from .barriers import INSTANT, Barriers
 
 # Slopes are measured over this share of a gap.
 _SLOPE_SHARE = 1e-4
 
 
 def clipped(equation: Equation, t: Array | float, x: Array, u: Array) -> Array:
-    """By the rights that hold at all times."""
+    """The values u at the states x, after the rights that hold at all times."""
     for right in continuous_rights(equation.schedule):
         u = along(right.update, x, t=t, y=u)
     return u
@@ -30,34 +30,40 @@ def clipped(equation: Equation, t: Array | float, x: Array, u: Array) -> Array:
 def _own_date(equation: Equation, t: float) -> float:
     """A level's time as the equation's schedule has it. The dates of components may differ by rounding."""
     dates, rounding = equation.schedule.dates, DATE_ROUNDING * equation.maturity
-    following = bisect.bisect_left(dates, t - rounding)
-    return dates[following] if following < len(dates) and dates[following] <= t + rounding else t
+    k = bisect.bisect_left(dates, t - rounding)
+    return dates[k] if k < len(dates) and dates[k] <= t + rounding else t
 
 
-class Profile:
-    """All states and values have the shape (n,).
+class LevelProfile:
+    """Interpolates a level without crossing a barrier, and applies its date's conditions. Arrays have the shape (n,).
 
     Parameters
     ----------
     y : at the nodes, just after the level's time; None at maturity.
-    held : likewise at the walls.
+    held : likewise at the barriers.
     sources : for each of the component's readings, the same level of the component that it reads.
     """
 
     def __init__(
-        self, equation: Equation, walls: Walls, level: int, y: Array | None, held: Array, sources: list[Profile]
+        self,
+        equation: Equation,
+        barriers: Barriers,
+        level: int,
+        y: Array | None,
+        held: Array,
+        sources: list[LevelProfile],
     ) -> None:
-        self.equation, self._walls, self._level = equation, walls, level
+        self.equation, self._barriers, self._level = equation, barriers, level
         self._y, self._held, self._sources = y, held, sources
-        self.t, self._instant = _own_date(equation, float(walls.walk.times[level])), INSTANT * equation.maturity
-        self.states = walls.walk.states(level, np.arange(walls.walk.size(level), dtype=float)[None])[0]
+        self.t, self._instant = _own_date(equation, float(barriers.walk.times[level])), INSTANT * equation.maturity
+        self.states = barriers.walk.states(level, np.arange(barriers.walk.size(level), dtype=float)[None])[0]
 
     @functools.cached_property
     def _knots(self) -> list[tuple[Array, Array]]:
         """The states and the values that are interpolated in each piece."""
         assert self._y is not None
         x, gaps, found = self.states, np.diff(self.states, append=np.inf), []
-        for ends, held in zip(self._walls.after[self._level], self._held, strict=True):
+        for ends, held in zip(self._barriers.after[self._level], self._held, strict=True):
             inside = (ends[0] < x) & (x < ends[1]) & (gaps > 0)
             knots = np.concatenate([ends[:1], x[inside], ends[1:]])
             values = np.concatenate([held[:1], self._y[inside], held[1:]])
@@ -65,19 +71,21 @@ class Profile:
         return found
 
     def _touched(self, x: Array, after: bool) -> Array:
+        """u where the barrier has been touched: the rebate, or what a knock-in becomes."""
         if knock_in := self.equation.knock_in:
             source, formula = self._sources[knock_in.reading], self.equation.readings[knock_in.reading].formula
             return along(formula, x, t=self.t, y=source.after(x) if after else source.before(x))
-        assert self._walls.barrier is not None
-        return along(self._walls.barrier.rebate, x, t=self.t + (self._instant if after else -self._instant))
+        assert self._barriers.condition is not None
+        return along(self._barriers.condition.rebate, x, t=self.t + (self._instant if after else -self._instant))
 
-    def at_walls_before(self, x: Array) -> Array:
-        """The limit of u from inside. A right may be used an instant before the touch."""
+    def at_barriers_before(self, x: Array) -> Array:
+        """The limit of u at a barrier from inside. A right may be used an instant before the touch."""
         return clipped(self.equation, self.t - self._instant, x, self._touched(x, after=False))
 
     def after(self, x: Array) -> Array:
+        """u just after the level's time."""
         u, dead = np.full(len(x), np.nan), np.full(len(x), True)
-        for (low, high), (knots, values) in zip(self._walls.after[self._level], self._knots, strict=True):
+        for (low, high), (knots, values) in zip(self._barriers.after[self._level], self._knots, strict=True):
             inside = (low <= x) & (x <= high)
             found = np.empty(np.count_nonzero(inside))
             if len(knots) > 1:
@@ -86,12 +94,12 @@ class Profile:
                 found[:] = values.sum()
             u[inside], dead[inside] = found, False
         u = clipped(self.equation, self.t, x, u)
-        if self._walls.barrier and dead.any():
+        if self._barriers.condition and dead.any():
             u[dead] = self._touched(x[dead], after=True)
         return u
 
     def before(self, x: Array) -> Array:
-        """Beyond a knock-out that is watched at all times, it may count a right that has ended."""
+        """u just before the level's time, at live states. Beyond a barrier it may count a right that has ended."""
         if self._y is None:
             return along(self.equation.terminal, x, t=self.t)
         conditions, states = self.equation.schedule.at(self.t), [x]
@@ -107,8 +115,8 @@ class Profile:
         return u
 
     def values(self, x: Array) -> Array:
-        """Just before the level's time, at any states."""
-        u, barrier = self.before(x), self._walls.barrier
+        """u just before the level's time, at any states."""
+        u, barrier = self.before(x), self._barriers.condition
         if barrier and (dead := ~(along(barrier.room, x, t=self.t) > 0)).any():
             u[dead] = self._touched(x[dead], after=False)
         return u
@@ -119,7 +127,7 @@ class Profile:
         below, u, above = (
             np.where(after, self.after(each), self.values(each)) for each in x + [[-1], [0], [1]] * nudge
         )
-        # Beside a jump, as at a wall, the gentler side is the state's own.
+        # Beside a jump, as at a barrier, the gentler side is the state's own.
         left, right = (u - below) / nudge, (above - u) / nudge
         jumps = _SLOPE_SHARE**0.5 * np.maximum(np.abs(left), np.abs(right)) > np.minimum(np.abs(left), np.abs(right))
         slope = np.where(jumps, np.where(np.abs(left) < np.abs(right), left, right), (left + right) / 2)

@@ -1,7 +1,7 @@
-"""A component with events that move the state, a barrier watched at all times, or a knock-in, in one dimension.
+"""Rolls back a component in one dimension with a barrier watched at all times, a knock-in, or events that move x.
 
-The kernel makes each step as for any problem. Between steps, the nodes beside a wall are fitted (`fitting`), and a date
-acts on the level as a function of x (`profile`), which is then spread over the nodes again (`spreading`).
+The kernel makes each step as for any problem. Between steps, the nodes beside a barrier are fitted (`fitting`). A date
+acts on the level as a function of x (`profile`), and the result is projected on the nodes again.
 """
 
 from __future__ import annotations
@@ -18,25 +18,25 @@ from fdbsde.problem import Equation, GaussianDynamics, fault, features
 
 from ..kernel.descent import LevelRecord
 from ..kernel.rollback import Buffers, LatticeScheme, Rollback
-from ..payoffs.projection import marks_at, spread
+from ..payoffs.projection import kinks_at, spread
 from ..payoffs.rights import rights
 from ..trees import along
-from ..walks.displacement import extra_nodes, moving_dates
+from ..walks.displacement import moving_dates, nodes_for_events
 from ..walks.gaussian import TimeChange
-from ..walks.kinks import Marks
-from ..walks.sde import InterpolatedWalk, interpolate
+from ..walks.kinks import KinkFinder
+from ..walks.sde import SdeWalk, interpolate
 from ..walks.timetable import CONDITION, CONTINUOUS_OBSTACLE, LENGTH
-from .barriers import INSTANT, INWARD, Walls, watched_barrier
+from .barriers import INSTANT, INWARD, Barriers, watched_barrier
 from .fitting import BUMP, CORNER_COLUMNS, JUMP, MOVE, PLACE, REACH, WIDTH, balancing_bump, fit, shortfall
-from .profile import Profile, clipped
+from .profile import LevelProfile, clipped
 
 IN_ONE_DIMENSION = (features.STATE_EVENTS, features.CONTINUOUS_KNOCK_OUT, features.KNOCK_IN)
 
-# In moves, the width of the corner that replaces a jump at a wall. Empirical.
+# In moves, the width of the corner that replaces a jump at a barrier. Empirical.
 _CORNER_MOVES = 3.0
-# A corner is followed only if its width is this share of the wall's reach. Empirical.
+# A corner is followed only if its width is this share of the barrier's reach. Empirical.
 _LEAST_CORNER = 0.3
-# A wall's own side is read at this share of a gap from it.
+# A barrier's own side is read at this share of a gap from it.
 _INSIDE = 1e-5
 # In nodes of a plain lattice, the cost of a node and of a level: in a step, and at a date. Empirical.
 _NODE_COST, _SDE_NODE_COST, _LEVEL_COST, _DATED_NODE_COST, _DATE_COST = 4.0, 20.0, 2e4, 500.0, 3e5
@@ -56,9 +56,9 @@ def contract_refusal(equation: Equation) -> str | None:
 
 
 def contract_work(equation: Equation, steps: int) -> float:
-    """In nodes of a plain lattice."""
+    """The cost of a lattice with such terms, in nodes of a plain one."""
     if isinstance(equation.dynamics, GaussianDynamics):
-        size, each = steps / 2 + 2 * extra_nodes(equation, steps), _NODE_COST
+        size, each = steps / 2 + 2 * nodes_for_events(equation, steps), _NODE_COST
     else:
         size, each = 2 * steps, _SDE_NODE_COST
     dated = len(equation.schedule.dates) * (_DATE_COST + _DATED_NODE_COST * size)
@@ -66,25 +66,25 @@ def contract_work(equation: Equation, steps: int) -> float:
 
 
 class ContractRollback(Rollback):
-    """It takes one level at a time. The kernel's `record` lacks the conditions of a date, which `solution` has.
+    """Takes one level at a time. The kernel's `record` lacks the conditions of a date, which `solution` has.
 
     Attributes
     ----------
-    held : u at the walls, just after each level.
+    held : u at the barriers, just after each level.
     profile : the latest level that was a date or was wanted, as a function of x.
     """
 
-    profile: Profile
+    profile: LevelProfile
 
-    def __init__(self, equation: Equation, scheme: LatticeScheme, walls: Walls, sources: Sequence[Self]) -> None:
-        super().__init__(equation, scheme, walls.walk, sources)
-        self.walls, self._date_levels = walls, set(self.walk.date_levels)
+    def __init__(self, equation: Equation, scheme: LatticeScheme, barriers: Barriers, sources: Sequence[Self]) -> None:
+        super().__init__(equation, scheme, barriers.walk, sources)
+        self.barriers, self._date_levels = barriers, set(self.walk.date_levels)
         self.timetable[:, CONDITION] = CONTINUOUS_OBSTACLE if equation.derived(rights) else 0
-        self._corners = np.zeros((*walls.after.shape[1:], CORNER_COLUMNS))
-        self.held, self._z_per_slope = np.zeros(walls.after.shape), np.empty(len(walls.axis))
-        if walls.barrier and not equation.knock_in:
+        self._corners = np.zeros((*barriers.after.shape[1:], CORNER_COLUMNS))
+        self.held, self._z_per_slope = np.zeros(barriers.after.shape), np.empty(len(barriers.axis))
+        if barriers.condition and not equation.knock_in:
             t = self.walk.times[:, None, None] + INSTANT * equation.maturity
-            self.held = clipped(equation, t, walls.after, along(walls.barrier.rebate, walls.after, t=t))
+            self.held = clipped(equation, t, barriers.after, along(barriers.condition.rebate, barriers.after, t=t))
 
     def start(self) -> Buffers:
         buffers = self._new_buffers()
@@ -97,8 +97,9 @@ class ContractRollback(Rollback):
 
     def descend(self, buffers: Buffers, top: int, bottom: int, wanted: bool) -> None:
         profiled = wanted or bottom in self._date_levels
-        self._call_kernel(self._step, buffers, top, bottom, profiled or self.is_read or self.walls.barrier is not None)
-        if self.walls.barrier:
+        recorded = profiled or self.is_read or self.barriers.condition is not None
+        self._call_kernel(self._step, buffers, top, bottom, recorded)
+        if self.barriers.condition:
             self._fit(buffers[bottom % 2])
         if profiled:
             self._take_profile(self.record.y)
@@ -107,8 +108,8 @@ class ContractRollback(Rollback):
 
     def solution(self) -> LevelRecord:
         profile, x, z = self.profile, self.profile.states, self.record.z
-        if self.walls.barrier:
-            dead = ~(along(self.walls.barrier.room, x, t=profile.t) > 0)
+        if self.barriers.condition:
+            dead = ~(along(self.barriers.condition.room, x, t=profile.t) > 0)
             z = np.where(dead, profile.read(x[None], dead)[1], z)
         return LevelRecord(profile.values(x), profile.after(x), z, self.record.control)
 
@@ -117,10 +118,10 @@ class ContractRollback(Rollback):
 
     def _fit(self, stored: Array) -> None:
         walk, level, record, held = self.walk, self.level, self.record, self.held[self.level]
-        axis, table = self.walls.axis[: len(record.y)], self.walls.table[level]
+        axis, table = self.barriers.axis[: len(record.y)], self.barriers.table[level]
         if knock_in := self.equation.knock_in:
             interpolate(axis, self.readings[knock_in.reading], table[..., PLACE].flatten(), held.reshape(-1))
-        if isinstance(walk, InterpolatedWalk):
+        if isinstance(walk, SdeWalk):
             self._z_per_slope = walk.model.formula(walk.times[level], walk.x)[1]
         else:
             self._z_per_slope.fill(0.5 / math.sqrt(self.timetable[level, LENGTH]))
@@ -128,13 +129,13 @@ class ContractRollback(Rollback):
 
     def _take_profile(self, y: Array | None) -> None:
         sources = [source.profile for source in self.sources]
-        self.profile = Profile(self.equation, self.walls, self.level, y, self.held[self.level], sources)
+        self.profile = LevelProfile(self.equation, self.barriers, self.level, y, self.held[self.level], sources)
 
     def _pass_date(self, stored: Array) -> None:
         """Store u just before a date or maturity."""
         level, x, t = self.level, self.profile.states, self.profile.t
         values = stored[: len(x)]
-        for piece, ends in enumerate(self.walls.before[level]):
+        for piece, ends in enumerate(self.barriers.before[level]):
             if len(nodes := np.flatnonzero((ends[0] <= x) & (x <= ends[1]))):
                 values[nodes] = self._in_piece(level, piece, nodes)
         if not (finite := np.isfinite(values)).all():
@@ -143,7 +144,8 @@ class ContractRollback(Rollback):
             raise fault(self.equation, t, state)
 
     def _in_piece(self, level: int, piece: int, nodes: NDArray[np.intp]) -> Array:
-        profile, ends = self.profile, self.walls.before[level, piece]
+        """u just before a date or maturity, at the nodes of one live piece."""
+        profile, ends = self.profile, self.barriers.before[level, piece]
         x = profile.states[nodes]
         low, high = inside = ends + INWARD * _INSIDE * np.gradient(profile.states)[nodes[[0, -1]]]
         if not self.scheme.smooth:
@@ -157,32 +159,32 @@ class ContractRollback(Rollback):
 
             values = profile.after(x) + self._spread(level, nodes, added)
         for side in np.flatnonzero(np.isfinite(ends)).tolist():
-            wall = inside[side : side + 1]
-            jump = profile.before(wall) - profile.at_walls_before(wall)
+            barrier = inside[side : side + 1]
+            jump = profile.before(barrier) - profile.at_barriers_before(barrier)
             values -= self._rounded_corner(level, piece, side, nodes, jump[0])
         return values
 
     def _spread(self, level: int, nodes: NDArray[np.intp], function: Callable[[Array], Array]) -> Array:
         equation, t = self.equation, self.profile.t
-        marks = marks_at(equation, t) if equation.schedule.at(t) or level == self.walk.steps else np.zeros(0)
+        kinks = kinks_at(equation, t)
         if equation.knock_in:
-            marks = np.union1d(marks, equation.derived(Marks).of(equation.knock_in.barrier.update, t))
-        return spread(self.walk, level, nodes, function, marks, positive=bool(equation.derived(rights)))
+            kinks = np.union1d(kinks, equation.derived(KinkFinder).of(equation.knock_in.barrier.update, t))
+        return spread(self.walk, level, nodes, function, kinks, positive=bool(equation.derived(rights)))
 
     def _rounded_corner(self, level: int, piece: int, side: int, nodes: NDArray[np.intp], jump: float) -> Array:
-        """What to take off the nodes so that u rises smoothly from a wall. The corner is kept for `fit`."""
-        walls, corner = self.walls, self._corners[piece, side]
-        wall, gain = walls.table[level - 1, piece, side], walls.gains[level - 1, piece, side]
-        move = wall[MOVE]
+        """What to take off the nodes so that u rises smoothly from a barrier. The corner is kept for `fit`."""
+        barriers, corner = self.barriers, self._corners[piece, side]
+        barrier, gain = barriers.table[level - 1, piece, side], barriers.gains[level - 1, piece, side]
+        move = barrier[MOVE]
         if not (move > 0 and math.isfinite(gain)):
             return np.zeros(len(nodes))
         width = _CORNER_MOVES * move
         approach = 2 * gain * width / move**2
         bump = balancing_bump(approach)
-        # It does not keep its form under a strong drift, nor where the noise ends.
-        kept = jump * math.exp(-(approach**2)) if width > _LEAST_CORNER * wall[REACH] else 0.0
-        # Of two corners, the one that a cubic fits worse is kept.
+        # A corner does not keep its form under a strong drift, nor where the noise ends.
+        kept = jump * math.exp(-(approach**2)) if width > _LEAST_CORNER * barrier[REACH] else 0.0
+        # If an earlier corner is still there, keep the one that a cubic fits worse.
         if abs(kept) * corner[WIDTH] ** 5 >= abs(corner[JUMP]) * width**5:
             corner[[JUMP, BUMP, WIDTH]] = kept, bump, width
-        distances = np.abs(walls.axis[nodes] - walls.places(level, walls.before[level, piece])[side])
+        distances = np.abs(barriers.axis[nodes] - barriers.places(level, barriers.before[level, piece])[side])
         return jump * shortfall(distances / width, bump)

@@ -1,4 +1,4 @@
-"""Errors of a right at all times that may be the same on many lattices, so that their differences do not show them."""
+"""Bounds on the errors of a right at all times that many lattices may share. A payoff here is its owner's gain."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ import numpy as np
 from fdbsde.formulas import Array, Node, is_convex
 from fdbsde.problem import Domain, Equation, break_times
 
-from ..payoffs.rights import Right, Stops, all_stops, rights, summits
-from ..solved import Solved
-from ..walks.kinks import Marks
+from ..payoffs.rights import Right, StoppingPoints, all_stopping_points, rights, stopping_candidates
+from ..solved import SolvedComponent
+from ..walks.kinks import KinkFinder
 
 # All empirical. The shares of the neighbours' premium over the payoff that the start's may be wrong by, if it is
 # exercised and if it is not.
@@ -27,20 +27,21 @@ _DEVIATIONS = 6.0
 _ROUNDING = 1e-13
 
 
-def exercise_error(solved: Solved) -> float:
-    return sum(_error_of(solved.seen_by(stops.right), stops) for stops in solved.equation.derived(all_stops))
+def exercise_error(solved: SolvedComponent) -> float:
+    """The sum of the bounds for the holder's right and for the writer's."""
+    return sum(_error_of(solved.seen_by(stops.right), stops) for stops in solved.equation.derived(all_stopping_points))
 
 
-def _error_of(solved: Solved, stops: Stops) -> float:
-    """Below, the payoff is what the owner of the right gains."""
+def _error_of(solved: SolvedComponent, stops: StoppingPoints) -> float:
+    """The sum of the bounds for one right, with `solved` as its owner sees it."""
     payoff = stops.right.gain
     places = stops.places if solved.rollback.scheme.smooth else np.zeros(0)
-    (drift, noise), swamped = solved.motion, solved.swamped
+    (drift, noise), drift_dominated = solved.motion, solved.drift_dominated
     error = _boundary_beside_start(solved, payoff, places) + _missed_windows(solved, payoff)
-    error += sum(_excursions(solved, stops, k, drift[k], noise[k]) for k in swamped)
+    error += sum(_excursions(solved, stops, k, drift[k], noise[k]) for k in drift_dominated)
     if len(places):
         error += _timing_of_stops(solved, payoff, places)
-    elif swamped:
+    elif drift_dominated:
         error += _best_time_between_levels(solved, payoff)
     if (stops.complete and len(places) == len(stops.places)) or stops.right in solved.equation.derived(_convex_rights):
         return error
@@ -52,29 +53,25 @@ def _convex_rights(equation: Equation) -> list[Right]:
     return [right for right in equation.derived(rights) if is_convex(right.gain, equation.dimension, **boxes)]
 
 
-def _paid(solved: Solved, payoff: Node, t: Array | float, x: Array) -> Array:
-    return solved.at(payoff, t, x, 0.0)
-
-
-def _rounding(solved: Solved, payoff: Node) -> float:
-    """Of a premium near the start, whose state is itself rounded."""
-    paid = _paid(solved, payoff, 0.0, solved.start * (1 + _ROUNDING * np.array([-1, 0, 1])))
+def _rounding(solved: SolvedComponent, payoff: Node) -> float:
+    """The rounding error of a premium near the start, whose state is itself rounded."""
+    paid = solved.at(payoff, 0.0, solved.start * (1 + _ROUNDING * np.array([-1, 0, 1])))
     return _ROUNDING * abs(solved.value) + np.abs(np.diff(paid)).min()
 
 
-def is_stopped_at_start(solved: Solved) -> bool:
+def is_stopped_at_start(solved: SolvedComponent) -> bool:
     return any(_is_exercised(solved.seen_by(right), right.gain) for right in solved.equation.derived(rights))
 
 
-def _is_exercised(solved: Solved, payoff: Node) -> bool:
-    return solved.value - _paid(solved, payoff, 0.0, solved.start)[0] <= _rounding(solved, payoff)
+def _is_exercised(solved: SolvedComponent, payoff: Node) -> bool:
+    return solved.value - solved.at(payoff, 0.0, solved.start)[0] <= _rounding(solved, payoff)
 
 
-def _boundary_beside_start(solved: Solved, payoff: Node, stops: Array) -> float:
-    """A lattice misplaces the boundary by about a move, and so exercises at a start that is nearer to it than that."""
+def _boundary_beside_start(solved: SolvedComponent, payoff: Node, stops: Array) -> float:
+    """The premium at stake if the exercise boundary, which is misplaced by about a move, is near the start."""
     t, x, values = solved.around
-    premiums = values - _paid(solved, payoff, t, x)
-    # A boundary that lies on a stop is in its place.
+    premiums = values - solved.at(payoff, t, x)
+    # A boundary that lies on a stopping point is in its place.
     premiums = premiums[np.searchsorted(stops, x[0]) == np.searchsorted(stops, solved.start[0])]
     if _is_exercised(solved, payoff):
         on_stop = np.any(np.abs(stops - solved.start[0]) <= _ROUNDING * np.abs(stops))
@@ -82,7 +79,7 @@ def _boundary_beside_start(solved: Solved, payoff: Node, stops: Array) -> float:
     return _IF_HELD * premiums.max() if np.any(premiums <= _rounding(solved, payoff)) else 0.0
 
 
-def _excursions(solved: Solved, stops: Stops, k: int, drift: float, noise: float) -> float:
+def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int, drift: float, noise: float) -> float:
     """What stopping at the best point of an excursion against the drift would gain, which no move makes.
 
     Its length is exponential. Only what the payoff has over its chord in the drift's direction counts, since the rest
@@ -99,37 +96,36 @@ def _excursions(solved: Solved, stops: Stops, k: int, drift: float, noise: float
         lengths = np.abs(2 * drift * offsets) / noise**2
     x = np.repeat(solved.start, len(offsets) + 1, axis=1)
     x[k] = np.clip(x[k] + np.append(offsets, ahead), dynamics.lower[k], dynamics.upper[k])
-    paid = _paid(solved, stops.right.gain, 0.0, x)
+    paid = solved.at(stops.right.gain, 0.0, x)
     slope = min((paid[-1] - paid[0]) / ahead * np.sign(drift), 0.0)
     gains = np.maximum.accumulate(np.maximum(paid[:-1] + slope * np.abs(offsets) - solved.value, 0))
     return float(np.diff(gains, prepend=0.0) @ np.exp(-lengths))
 
 
-def _discount_rate(solved: Solved) -> float:
+def _discount_rate(solved: SolvedComponent) -> float:
     step = abs(solved.value) or 1.0
-    low, high = (solved.source(solved.value + k * step) for k in (0, 1))
+    low, high = (solved.driver_at_start(solved.value + k * step) for k in (0, 1))
     return (low - high) / step
 
 
-def _timing_of_stops(solved: Solved, payoff: Node, stops: Array) -> float:
-    """A stop is reached at an unknown time within a step, and the value changes over that time."""
+def _timing_of_stops(solved: SolvedComponent, payoff: Node, stops: Array) -> float:
+    """What the value changes in one step, since a stopping point is reached at an unknown time within it."""
     _, x, values = solved.around
-    if _is_exercised(solved, payoff) and not np.any(
-        (x.min(initial=math.inf) <= stops) & (stops <= x.max(initial=-math.inf))
-    ):
+    nearby = (x.min(initial=math.inf) <= stops) & (stops <= x.max(initial=-math.inf))
+    if _is_exercised(solved, payoff) and not nearby.any():
         return 0.0
-    source = solved.source(solved.value)
+    source = solved.driver_at_start(solved.value)
     (drift,), (noise,) = solved.motion
     if solved.walk.nodes.logarithmic:
         drift = abs(drift) + noise**2 / (2 * solved.start[0, 0])
     slope = np.ptp(values) / (np.ptp(x) or math.inf) if len(values) else 0.0
-    # The time left changes the chance of reaching a stop, by about the lesser of that chance and its complement.
-    at_stake = np.abs(_paid(solved, payoff, 0.0, stops[None]) - solved.value).clip(max=abs(solved.value)).max()
+    # The time left changes the chance of stopping, by about the lesser of that chance and its complement.
+    at_stake = np.abs(solved.at(payoff, 0.0, stops[None]) - solved.value).clip(max=abs(solved.value)).max()
     ageing = at_stake / (2 * solved.equation.maturity)
     return float((abs(source) + abs(drift) * slope + ageing) * solved.walk.times[1])
 
 
-def _paths(solved: Solved, t: Array) -> list[tuple[float, Array]]:
+def _paths(solved: SolvedComponent, t: Array) -> list[tuple[float, Array]]:
     """States (d, times) at a few deviations from the middle, each with its nearness."""
     law, levels = solved.law, np.arange(solved.walk.steps + 1)
     found = []
@@ -140,15 +136,15 @@ def _paths(solved: Solved, t: Array) -> list[tuple[float, Array]]:
     return found
 
 
-def _best_time_between_levels(solved: Solved, payoff: Node) -> float:
-    """With little noise all paths stop at about one time, and many lattices have the same level nearest to it."""
+def _best_time_between_levels(solved: SolvedComponent, payoff: Node) -> float:
+    """The gain from stopping between two levels, if the noise is so small that all paths stop at about one time."""
     times, rate = solved.walk.times, _discount_rate(solved)
     # The first step is searched closely, since exercise at the start has no other error.
     between = np.append(np.linspace(times[:-1], times[1:], _PARTS + 1)[1:-1], times[1] * 0.5 ** np.arange(1, 30))
     t = np.concatenate([times, between])
     gains = []
     for nearness, x in _paths(solved, t):
-        discounted = np.exp(-rate * t) * _paid(solved, payoff, t, x)
+        discounted = np.exp(-rate * t) * solved.at(payoff, t, x)
         gains.append(nearness * (discounted.max() - discounted[: len(times)].max()))
     return 2 * max(gains)
 
@@ -157,7 +153,7 @@ def _payoff_breaks(equation: Equation) -> dict[Node, Array]:
     return {right.gain: break_times([right.gain], equation.maturity) for right in equation.derived(rights)}
 
 
-def _missed_windows(solved: Solved, payoff: Node) -> float:
+def _missed_windows(solved: SolvedComponent, payoff: Node) -> float:
     """What a payoff offers between two levels beyond what it does at either."""
     cuts, times = solved.equation.derived(_payoff_breaks)[payoff], solved.walk.times
     if len(cuts) < 2:
@@ -168,13 +164,13 @@ def _missed_windows(solved: Solved, payoff: Node) -> float:
     after = np.searchsorted(times, probes)
     gains = []
     for nearness, x in _paths(solved, probes):
-        within, early, late = (_paid(solved, payoff, t, x) for t in (probes, times[after - 1], times[after]))
+        within, early, late = (solved.at(payoff, t, x) for t in (probes, times[after - 1], times[after]))
         gains.append(nearness * (within - np.maximum(early, late)).max(initial=0.0))
     return max(gains)
 
 
-def _peaks_between_nodes(solved: Solved, right: Right, stops: Array) -> float:
-    """How far a payoff rises above its values a move to either side, along each axis, where that is not at a stop.
+def _peaks_between_nodes(solved: SolvedComponent, right: Right, stops: Array) -> float:
+    """How far a payoff rises above its values a move to either side, along each axis, away from stopping points.
 
     A writer stops on the ridges of the gain, such as an option's strike, so those count too. Missing one by a move
     costs a share of its bend, or of what u changes in a move if the gain jumps.
@@ -184,14 +180,14 @@ def _peaks_between_nodes(solved: Solved, right: Right, stops: Array) -> float:
     for level in (1, last // 2, last):
         t, reach = float(solved.walk.times[level]), _DEVIATIONS * law.spreads[level]
         indices = law.middles[level] + np.linspace(-reach, reach, _POINTS)
-        if len(places := summits(equation, payoff, equation.derived(Marks).of(payoff, t), t)):
+        if len(places := stopping_candidates(equation, payoff, equation.derived(KinkFinder).of(payoff, t), t)):
             indices = np.append(indices, law.indices(level, places))
         for place in law.indices(level, stops) if len(stops) else ():
             indices = indices[~(np.abs(indices - place) < law.move)]
         indices = indices[np.isfinite(indices)]
         for axis in range(equation.dimension):
             below, here, above = (
-                _paid(solved, payoff, t, law.states(level, indices + side * law.move, axis)) for side in (-1, 0, 1)
+                solved.at(payoff, t, law.states(level, indices + side * law.move, axis)) for side in (-1, 0, 1)
             )
             rises = here - np.maximum(below, above)
             if right.sign < 0:

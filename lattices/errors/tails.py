@@ -23,7 +23,7 @@ _LEAST_SCORE, _POINTS = 4.0, 256
 
 
 class Tails:
-    """The payoffs times the normal density, along the likeliest ways up and down of each coordinate.
+    """Integrates the payoffs times the normal density, along the likeliest direction up and down of each coordinate.
 
     `beyond_nodes` bounds the worth of the tails that no lattice reaches.
     """
@@ -63,7 +63,7 @@ class Tails:
                     yield condition.update, condition.dates[-1], 1.0
 
     def _densities(self, payoff: Node, t: float) -> Array:
-        """At each score, the largest over the ways. It is infinite if a payoff overflows while this still rises."""
+        """A payoff times the density at each score, in its worst direction; inf if it overflows while rising."""
         root, d = self._clock.root, self._equation.dimension
         sizes = np.linalg.norm(root, axis=1)
         ways = math.sqrt(np.interp(t, *self._clock.variance)) * root @ root.T / np.where(sizes > 0, sizes, 1)

@@ -1,4 +1,8 @@
-"""Errors from what lies between or beyond the nodes, or within a step. Differences of lattices may not show them."""
+"""Bounds on the errors that lie between or beyond the nodes, or within a step, and their sums by name.
+
+Successive lattices may share such an error, so that their differences do not show it. Each bound comes from one
+solved lattice, and is 0 for most problems.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +21,12 @@ from ..contracts.fitting import LAYER, MOVE, PLACE, REACH
 from ..contracts.rollback import ContractRollback
 from ..hierarchy import COEFFICIENTS, EXERCISE, PAYOFF
 from ..kernel.formulas import StepFormulas
-from ..payoffs.projection import UNPROJECTED_ENDS, formulas_at, marks_at, projected
-from ..solved import Solved
+from ..payoffs.projection import UNPROJECTED_ENDS, formulas_at, kinks_at, projected
+from ..solved import SolvedComponent
 from ..trees import along, windows_of
 from ..walks.gaussian import GaussianWalk
-from ..walks.kinks import Marks
-from ..walks.sde import InterpolatedWalk
+from ..walks.kinks import KinkFinder
+from ..walks.sde import SdeWalk
 from ..walks.windows import breaks, means, windowed_rate
 from .exercise import exercise_error, is_stopped_at_start
 from .tails import Tails
@@ -38,12 +42,12 @@ _LAYER_SHARE, _LAYER_SHARE_OF_SDE = 0.3, 0.5
 _LEAST_SPREAD = 1.5
 # The nodes to each side of the middle that such a law reaches, and the points at which a formula is read there.
 _REACH, _POINTS = 3, 121
-# Arrays over levels and marks have at most about this many entries; beyond that, levels are skipped.
+# Arrays over levels and kinks have at most about this many entries; beyond that, levels are skipped.
 _MOST_ENTRIES = 200_000
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
-def unseen_errors(stack: Sequence[Solved]) -> dict[str, float]:
+def unseen_errors(stack: Sequence[SolvedComponent]) -> dict[str, float]:
     """The unseen errors of all components by name, each weighted by its effect on the value of the last."""
     parts = defaultdict[str, float](float)
     for weight, solved in zip(stack[-1].equation.error_weights, stack, strict=True):
@@ -52,7 +56,7 @@ def unseen_errors(stack: Sequence[Solved]) -> dict[str, float]:
     return parts
 
 
-def _terms(solved: Solved) -> Iterator[tuple[str, float]]:
+def _terms(solved: SolvedComponent) -> Iterator[tuple[str, float]]:
     """Each bound that applies to one component, with the name of the part that it belongs to."""
     walk = solved.walk
     yield EXERCISE, exercise_error(solved)
@@ -63,7 +67,7 @@ def _terms(solved: Solved) -> Iterator[tuple[str, float]]:
         return
     yield COEFFICIENTS, _driver_between_levels(solved)
     yield _BOUNDARY_LAYER, _thin_layers(solved)
-    if isinstance(walk, InterpolatedWalk):
+    if isinstance(walk, SdeWalk):
         yield COEFFICIENTS, _coefficients_between_nodes(solved, walk) + _timing_of_interfaces(solved, walk)
         yield PAYOFF, _law_between_nodes(solved, walk)
         yield _BOUNDARY_LAYER, _barriers_behind_start(solved, walk)
@@ -72,45 +76,46 @@ def _terms(solved: Solved) -> Iterator[tuple[str, float]]:
     elif not (is_stopped_at_start(solved) or isinstance(solved.rollback, ContractRollback)):
         yield PAYOFF, _aliasing(solved)
     yield COEFFICIENTS, _driver_between_nodes(solved)
-    yield PAYOFF, _doubtful_projections(solved)
+    yield PAYOFF, _narrow_payoffs(solved)
 
 
-def _thin_layers(solved: Solved) -> float:
-    """Beside a wall that the drift leads away from, the error peaks when the boundary layer is about a move wide.
+def _thin_layers(solved: SolvedComponent) -> float:
+    """The error of the boundary layer beside a barrier that the drift leads away from.
 
-    So coarser lattices agree better than finer ones, and on the peak they agree by chance. A still thinner layer is
-    taken to be steady, though its height changes while a path is in it.
+    It peaks when the layer is about a move wide, so that coarser lattices agree better than finer ones. A still
+    thinner layer is taken to be steady, though its height changes while a path is in it.
     """
     rollback = solved.rollback
-    if not isinstance(rollback, ContractRollback) or rollback.walls.barrier is None:
+    if not isinstance(rollback, ContractRollback) or rollback.barriers.condition is None:
         return 0.0
-    walls, total = rollback.walls, 0.0
-    piece, start = walls.piece_of_start(), walls.places(0, solved.start[0])[0]
+    barriers, total = rollback.barriers, 0.0
+    piece, start = barriers.piece_of_start(), barriers.places(0, solved.start[0])[0]
     share = _LAYER_SHARE if solved.walk.nodes.growth else _LAYER_SHARE_OF_SDE
-    for side, wall in enumerate(walls.table[0, piece]):
-        if not wall[LAYER] < math.inf:
+    for side, barrier in enumerate(barriers.table[0, piece]):
+        if not barrier[LAYER] < math.inf:
             continue
-        held, distance, ratio = rollback.held[:2, piece, side], abs(start - wall[PLACE]), wall[MOVE] / wall[LAYER]
-        carried = abs(walls.gains[0, piece, side])
-        further = wall[PLACE] + INWARD[side] * wall[REACH] * np.array([1, 2])
-        outer = np.interp(further, walls.axis[: len(solved.first_level)], solved.first_level)
-        slope = np.nan_to_num(np.ptp(held)) / carried + np.ptp(outer) / wall[REACH]
+        held, distance = rollback.held[:2, piece, side], abs(start - barrier[PLACE])
+        ratio = barrier[MOVE] / barrier[LAYER]
+        carried = abs(barriers.gains[0, piece, side])
+        further = barrier[PLACE] + INWARD[side] * barrier[REACH] * np.array([1, 2])
+        outer = np.interp(further, barriers.axis[: len(solved.first_level)], solved.first_level)
+        slope = np.nan_to_num(np.ptp(held)) / carried + np.ptp(outer) / barrier[REACH]
         peak = share * abs(solved.value - held[0]) * math.exp(-ratio / 2)
         unsteady = 2 * distance * slope * ratio**2 / (1 + ratio**2)
-        total += (peak + unsteady) * math.exp(-distance / (2 * wall[LAYER])) * ratio**2 / (1 + ratio**2)
+        total += (peak + unsteady) * math.exp(-distance / (2 * barrier[LAYER])) * ratio**2 / (1 + ratio**2)
     return float(total)
 
 
-def _aliasing(solved: Solved) -> float:
-    """The smoothing kernel leaves a term of order dt that turns with the place of a kink between the nodes.
+def _aliasing(solved: SolvedComponent) -> float:
+    """What smoothing leaves of a kink at maturity, measured against the projection, which leaves nothing.
 
-    It may turn so slowly that it passes for a part of the expansion. The projection has no such term.
+    It is of order dt, and may vary so slowly with the kink's place between nodes that it passes for a regular term.
     """
     equation, rollback, walk = solved.equation, solved.rollback, solved.walk
-    last, formulas, marks = walk.steps, rollback.formulas, marks_at(equation, equation.maturity)
-    if last in rollback.narrow or formulas.opaque or not len(marks):
+    last, formulas, kinks = walk.steps, rollback.formulas, kinks_at(equation, equation.maturity)
+    if last in rollback.narrow or formulas.opaque or not len(kinks):
         return 0.0
-    nodes, exact = projected(walk, last, functools.partial(along, formulas.terminal, t=equation.maturity), marks)
+    nodes, exact = projected(walk, last, functools.partial(along, formulas.terminal, t=equation.maturity), kinks)
     indices = np.arange(nodes.start, nodes.stop)
     x, row = walk.states(last, indices[None]), rollback.timetable[last]
     smoothed = evaluate(equation.derived(_smoothed_terminal), t=equation.maturity, x=x, scalars=row)
@@ -126,35 +131,35 @@ def _is_nonlinear(equation: Equation) -> bool:
     return not split_affine(unroll(equation.driver, 1), tree.UNKNOWNS)[2].is_literal(0)
 
 
-def _doubtful_projections(solved: Solved) -> float:
-    """A nonlinear driver acts on a payoff's height, which a projection lowers, and the ends of an `sde` have none.
+def _narrow_payoffs(solved: SolvedComponent) -> float:
+    """The worth of a payoff narrower than a gap, where its projection cannot be trusted.
 
-    In both cases, all of the payoff that lies within a node's width is in doubt.
+    That is under a nonlinear driver, which sees the height that a projection lowers, and at the ends of an `sde`.
     """
     equation, walk, total = solved.equation, solved.walk, 0.0
-    for level, marks in solved.rollback.narrow.items():
-        t, places = walk.times[level], solved.law.indices(level, marks)
-        x = np.linspace(marks[:-1], marks[1:], 5)
+    for level, kinks in solved.rollback.narrow.items():
+        t, places = walk.times[level], solved.law.indices(level, kinks)
+        x = np.linspace(kinks[:-1], kinks[1:], 5)
         x = np.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
         heights = sum(np.ptp(along(node, x, t=t, y=0.0), axis=0) for node in formulas_at(equation, t))
         shares = np.diff(places) * solved.law.weights(level, places[1:]) * equation.derived(_is_nonlinear)
-        if isinstance(walk, InterpolatedWalk):
+        if isinstance(walk, SdeWalk):
             at_end = np.minimum(places[:-1], len(walk.x) - 1 - places[1:]) < 2 * UNPROJECTED_ENDS
             shares = np.where(at_end, solved.law.weights(level, places[1:]), shares)
         total += np.nansum(heights * shares * (np.diff(places) < 1))
     return float(total)
 
 
-def _driver_between_nodes(solved: Solved) -> float:
-    """In the cells that hold its marks, the driver's integral less what the cell's node takes for it."""
+def _driver_between_nodes(solved: SolvedComponent) -> float:
+    """The driver's integral over the cells that hold its kinks, less what their nodes take for it."""
     equation, walk = solved.equation, solved.walk
-    if not len(marks := equation.derived(Marks).of(equation.driver)):
+    if not len(kinks := equation.derived(KinkFinder).of(equation.driver)):
         return 0.0
-    stride = 1 + walk.steps * len(marks) // _MOST_ENTRIES
+    stride = 1 + walk.steps * len(kinks) // _MOST_ENTRIES
     law, levels = solved.law, np.arange(0, walk.steps, stride)[:, None, None]
-    places = law.indices(levels, marks[:, None])
+    places = law.indices(levels, kinks[:, None])
     cells = np.rint(places)
-    # Each mark has the stretch back to the mark before it or to its cell's edge. The last in a cell has the rest too.
+    # Each kink has the stretch back to the kink before it or to its cell's edge. The last in a cell has the rest too.
     before = np.maximum(np.pad(places, ((0, 0), (1, 0), (0, 0)), constant_values=-np.inf)[:, :-1], cells - 0.5)
     is_last = np.diff(cells, axis=1, append=np.inf) != 0
     ends = ((np.fmin(before, places), places), (places, np.where(is_last, cells + 0.5, places)))
@@ -172,27 +177,27 @@ def _driver_between_nodes(solved: Solved) -> float:
     return _EXTRAPOLATED * abs(float(np.nansum(missed * law.weights(levels, cells) * lengths)))
 
 
-def _driver_between_levels(solved: Solved) -> float:
-    """A drift may carry the whole law past a mark within a step, at a time that the lattice does not know."""
+def _driver_between_levels(solved: SolvedComponent) -> float:
+    """What the driver may add in a step in which the drift carries the whole law past one of its kinks."""
     equation, walk = solved.equation, solved.walk
-    if not len(marks := equation.derived(Marks).of(equation.driver)):
+    if not len(kinks := equation.derived(KinkFinder).of(equation.driver)):
         return 0.0
     law, levels = solved.law, np.arange(walk.steps + 1)
     middle, upper = (law.states(levels, law.middles + score * law.spreads)[0] for score in (0, 1))
-    passed = np.searchsorted(marks, middle)
+    passed = np.searchsorted(kinks, middle)
     total = 0.0
     for level in np.flatnonzero((np.diff(passed) != 0) & (np.abs(np.diff(middle)) > np.abs(upper - middle)[1:])):
         first, end = sorted(passed[level : level + 2])
-        edges = np.sort(np.concatenate([middle[level : level + 2], marks[first:end]]))
+        edges = np.sort(np.concatenate([middle[level : level + 2], kinks[first:end]]))
         x = np.linspace(edges[:-1], edges[1:], 5).reshape(1, -1)
         total += np.ptp(solved.at(equation.driver, walk.times[level], x, solved.size)) * np.diff(walk.times)[level]
     return float(total)
 
 
-def _coefficients_between_nodes(solved: Solved, walk: InterpolatedWalk) -> float:
-    """Where an `sde` has marks within a node of each other, what its coefficients have beyond a line between nodes."""
-    marks = np.union1d(*map(solved.equation.derived(Marks).of, walk.model.formula.outputs))
-    places = walk.indices(0, marks)
+def _coefficients_between_nodes(solved: SolvedComponent, walk: SdeWalk) -> float:
+    """The effect of features of an `sde`'s coefficients that are narrower than a gap between nodes."""
+    kinks = np.union1d(*map(solved.equation.derived(KinkFinder).of, walk.model.formula.outputs))
+    places = walk.indices(0, kinks)
     close = np.flatnonzero(np.diff(places) < 1)
     if not len(close):
         return 0.0
@@ -204,15 +209,15 @@ def _coefficients_between_nodes(solved: Solved, walk: InterpolatedWalk) -> float
         drift, noise = walk.model.formula(t, x)
         seen_drift, seen_noise = (np.interp(x, walk.x, row) for row in walk.model.formula(t, walk.x))
         with np.errstate(all="ignore"):
-            # The shares of the value that a push and a delay of this width change.
+            # The shares of the value that the missed drift and the missed noise change.
             push = np.abs(drift - seen_drift) * walk.move**2 / gaps
             delay = np.minimum(np.abs((seen_noise / noise) ** 2 - 1), 1 / np.finfo(float).eps) / math.sqrt(walk.steps)
         total = max(total, np.nansum(np.minimum((push + delay) * np.tile(high - low, 2), 1) * nearness))
     return float(total * solved.size)
 
 
-def _timing_of_interfaces(solved: Solved, walk: InterpolatedWalk) -> float:
-    """The uneven gap before an interface leaves a term of order dt whose size is a matter of chance."""
+def _timing_of_interfaces(solved: SolvedComponent, walk: SdeWalk) -> float:
+    """The irregular term of order dt that the uneven gap before an interface leaves."""
     if not walk.interfaces:
         return 0.0
     nearness = solved.law.nearness(np.arange(walk.steps + 1)[:, None], np.array(list(walk.interfaces))).max()
@@ -220,10 +225,10 @@ def _timing_of_interfaces(solved: Solved, walk: InterpolatedWalk) -> float:
     return float(_INTERFACE_TIMING * nearness * swing / walk.steps)
 
 
-def _barriers_behind_start(solved: Solved, walk: InterpolatedWalk) -> float:
-    """If the drift swamps the noise, no move makes the excursion that would meet an interface or a reflecting bound."""
+def _barriers_behind_start(solved: SolvedComponent, walk: SdeWalk) -> float:
+    """What an interface or a reflecting bound adds, if only an excursion against a dominant drift can reach it."""
     (drift,), (noise,) = solved.motion
-    if not (solved.swamped and noise):
+    if not (solved.drift_dominated and noise):
         return 0.0
     layer, start, values = noise**2 / (2 * abs(drift)), walk.x[walk.centre], solved.first_level
     changes = [(walk.x[node], abs(values[node] - solved.value)) for node in walk.interfaces]
@@ -232,19 +237,19 @@ def _barriers_behind_start(solved: Solved, walk: InterpolatedWalk) -> float:
     return float(sum(change * math.exp(-distance / layer) for distance, change in behind))
 
 
-def _law_between_nodes(solved: Solved, walk: InterpolatedWalk) -> float:
-    """A strong drift spaces the nodes of an `sde` wider than its law, which then cannot tell a kink from its chord."""
+def _law_between_nodes(solved: SolvedComponent, walk: SdeWalk) -> float:
+    """How far a payoff lies from its chord, if a strong drift spaces the nodes of an `sde` wider than its law."""
     equation, total = solved.equation, 0.0
     for level in [*walk.date_levels, walk.steps]:
         t = walk.times[level]
         # An early date has had few moves in which to spread.
         least = min(_LEAST_SPREAD, math.sqrt(level) / 2)
-        if solved.law.spreads[level] >= least or not len(marks := marks_at(equation, t)):
+        if solved.law.spreads[level] >= least or not len(kinks := kinks_at(equation, t)):
             continue
         for interface in walk.interfaces.values():
-            marks = marks[(marks < interface.below) | (marks > interface.above)]
+            kinks = kinks[(kinks < interface.below) | (kinks > interface.above)]
         low, high = solved.law.states(level, solved.law.middles[level] + np.array([-_REACH, _REACH]))[0]
-        if low < high and len(near := marks[(low < marks) & (marks < high)]):
+        if low < high and len(near := kinks[(low < kinks) & (kinks < high)]):
             x = np.union1d(np.linspace(low, high, _POINTS), np.append(near, (near[1:] + near[:-1]) / 2))
             for node in formulas_at(equation, t):
                 values = along(node, x, t=t, y=solved.value)
@@ -264,8 +269,8 @@ def _windowed_slopes(equation: Equation) -> tuple[list[Node], list[Node]]:
     return by_y, by_z
 
 
-def _steep_windows(solved: Solved) -> float:
-    """A step is right to first order in the integrals of the driver's slopes over it, which a window keeps large."""
+def _steep_windows(solved: SolvedComponent) -> float:
+    """The squared integrals of the driver's slopes over each step with a window, which the step leaves out."""
     equation, times = solved.equation, solved.walk.times
     if "t" not in equation.driver.variables or not len(cuts := equation.derived(breaks)):
         return 0.0

@@ -14,8 +14,8 @@ from ..contracts.rollback import ContractRollback
 from ..hierarchy import StartGreeks
 from ..induction import BackwardInduction
 from ..payoffs.smoothing import hedge_before
-from ..solved import Solved
-from ..walks.sde import InterpolatedWalk
+from ..solved import SolvedComponent
+from ..walks.sde import SdeWalk
 from .free_boundary import Neighbours, beside_boundary
 
 # An error in u that spreads over some length has a slope of up to about so many times its size over that. Empirical.
@@ -26,8 +26,13 @@ _FURTHER = 2
 _HAIR = 1e-9
 
 
-def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided: float) -> tuple[Array, StartGreeks]:
-    """Z (d,) and delta. The numbers bound errors of the value, and the last that of the value just after time 0."""
+def hedge_at_start(
+    solved: SolvedComponent, unresolved: float, rounding: float, undecided: float
+) -> tuple[Array, StartGreeks]:
+    """Z (d,) and delta at the start.
+
+    `unresolved` and `rounding` bound errors of the value, and `undecided` that of the value just after t = 0.
+    """
     equation, start, z = solved.equation, solved.start, solved.z
     gradient = functools.partial(solved.rollback.gradient, 0.0, start)
     moves = solved.motion[1] * math.sqrt(solved.walk.times[1])
@@ -45,7 +50,7 @@ def hedge_at_start(solved: Solved, unresolved: float, rounding: float, undecided
     return z, greeks._replace(unseen=greeks.unseen + _SLOPES * unresolved / _lengths(solved))
 
 
-def _beside_decision(solved: Solved, moves: Array, undecided: float) -> Array:
+def _beside_decision(solved: SolvedComponent, moves: Array, undecided: float) -> Array:
     """Z (d, n) before the date at time 0, where its conditions may fall the other way."""
     d = len(moves)
     hairs = np.diag(_HAIR * np.maximum(moves, np.abs(solved.start[:, 0])))
@@ -54,12 +59,12 @@ def _beside_decision(solved: Solved, moves: Array, undecided: float) -> Array:
     return hedge_before(solved.equation, 0.0, x, y, np.repeat(solved.z[:, None], len(y), axis=1))
 
 
-def _further(solved: Solved) -> Neighbours:
-    """In one dimension, the live nodes of level 0 that share the start's parity. A plain lattice is run again."""
+def _further(solved: SolvedComponent) -> Neighbours:
+    """The live nodes of level 0 with the start's parity, in one dimension. A plain lattice is run again, wider."""
     rollback, walk, values = solved.rollback, solved.walk, solved.first_level
     if walk.d > 1:
         return solved.around
-    if isinstance(walk, InterpolatedWalk):
+    if isinstance(walk, SdeWalk):
         nodes = np.arange(walk.centre % 2, len(values), 2)
     else:
         if not isinstance(rollback, ContractRollback):
@@ -72,12 +77,12 @@ def _further(solved: Solved) -> Neighbours:
     return 0.0, x[:, alive], values[nodes][alive]
 
 
-def _lengths(solved: Solved) -> Array:
-    """Along each coordinate, the least over which an error may change: a deviation, a boundary layer, or to a wall."""
+def _lengths(solved: SolvedComponent) -> Array:
+    """The least length over which an error may change, by coordinate: a deviation, a layer, or to a barrier."""
     equation, rollback, (drift, noise) = solved.equation, solved.rollback, solved.motion
     first = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
     lengths = noise * math.sqrt(first) / np.maximum(2 * np.abs(drift) * math.sqrt(first) / noise, 1)
-    if isinstance(rollback, ContractRollback) and rollback.walls.barrier:
-        walls = rollback.walls.after[0, rollback.walls.piece_of_start()]
-        lengths = np.fmin(lengths, _SLOPES * np.abs(walls - solved.start[0]).min())
+    if isinstance(rollback, ContractRollback) and rollback.barriers.condition:
+        barriers = rollback.barriers.after[0, rollback.barriers.piece_of_start()]
+        lengths = np.fmin(lengths, _SLOPES * np.abs(barriers - solved.start[0]).min())
     return lengths

@@ -1,4 +1,4 @@
-"""Delta beside the boundary of a right that holds at all times, from the start's own side of it alone."""
+"""Delta beside the free boundary of a right that holds at all times, from the start's own side of it alone."""
 
 from __future__ import annotations
 
@@ -11,8 +11,8 @@ from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import Equation
 
 from ..hierarchy import StartGreeks
-from ..payoffs.rights import Right, rights, summits
-from ..walks.kinks import Marks
+from ..payoffs.rights import Right, rights, stopping_candidates
+from ..walks.kinks import KinkFinder
 
 # A premium below this share of the value and the payoff is rounding, and so is such a share of a state.
 _ROUNDING = 1e-13
@@ -32,33 +32,36 @@ def _gain(right: Right, t: float, x: Array) -> Array:
 
 
 def _is_used(right: Right, t: float, x: Array, u: Array) -> NDArray[np.bool_]:
-    """A payoff of 0 that u meets far from the money is no boundary, but neither does it harm to take it for one."""
+    """Where u has met the right's payoff. It does no harm that this includes a payoff of 0 far from the money."""
     below, gain, above = (_gain(right, t, x * (1 + side * _ROUNDING)) for side in (-1, 0, 1))
     return right.sign * u - gain <= _ROUNDING * np.abs(u) + np.fmin(np.abs(above - gain), np.abs(gain - below))
 
 
 def region_of_start(equation: Equation) -> tuple[bool, bool, int]:
-    """It changes when a peak of a right passes the start; or a barrier, which ends the contract or its waiting."""
+    """A label that changes when the start passes a peak of a right, or a barrier that ends or starts the contract."""
     passed = np.searchsorted(equation.derived(_peaks), equation.dynamics.start[0])
     return equation.maturity > 0, equation.knock_in is None, int(passed)
 
 
 def used_at_start(equation: Equation, value: float) -> Right | None:
+    """The right that is used at the start if u has this value there, or None."""
     start, u = equation.dynamics.start[:, None], np.array([value])
     return next((right for right in equation.derived(rights) if _is_used(right, 0.0, start, u)[0]), None)
 
 
 def _peaks(equation: Equation) -> Array:
-    """In one dimension, where u may have a kink between two nodes that both wait."""
-    marks = equation.derived(Marks)
-    found = [summits(equation, right.gain, marks.of(right.gain, 0.0), 0.0) for right in equation.derived(rights)]
+    """The states in one dimension at which u may have a kink between two nodes that both wait."""
+    finder = equation.derived(KinkFinder)
+    found = [
+        stopping_candidates(equation, right.gain, finder.of(right.gain, 0.0), 0.0) for right in equation.derived(rights)
+    ]
     return np.unique(np.concatenate([[], *found]))
 
 
 def _behind_peaks(equation: Equation, x: Array) -> NDArray[np.bool_]:
     """Which of the states (d, n) a peak parts from the start. One that the start is on parts none."""
     peaks, start = equation.derived(_peaks), equation.dynamics.start[0]
-    peaks = peaks[np.abs(peaks - start) > 2 * equation.derived(Marks).clearance(peaks)] if len(peaks) else peaks
+    peaks = peaks[np.abs(peaks - start) > 2 * equation.derived(KinkFinder).clearance(peaks)] if len(peaks) else peaks
     return np.searchsorted(peaks, x[0]) != np.searchsorted(peaks, start)
 
 
@@ -69,9 +72,10 @@ def _stopped(equation: Equation, neighbours: Neighbours) -> NDArray[np.bool_]:
 def beside_boundary(
     equation: Equation, value: float, across: Array, around: Neighbours, further: Callable[[], Neighbours]
 ) -> StartGreeks | None:
-    """Delta, if the start or a node `around` it is stopped; or None. The nodes `further` out are then fitted.
+    """Delta, if a right is used at the start or at a node `around` it; or None.
 
-    If too few of them wait, the delta from `across` the boundary stands, with no bound on its error.
+    If the start waits, delta is fitted to the nodes `further` out that wait too. If those are too few, the delta from
+    `across` the boundary stands, with no bound on its error.
     """
     if not equation.derived(rights) or not len(around[2]):
         return None
@@ -87,7 +91,7 @@ def beside_boundary(
 
 
 def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> StartGreeks:
-    """A neighbour that waits may show that the start should too, and the slope of its premium is then in doubt."""
+    """Delta as the payoff's slope. A neighbour that waits shows that the start may too, which adds to the error."""
     start, (t, x, u) = equation.dynamics.start[:, None], around
     reach = np.ptp(x, axis=1) / 2
     steps = _STEP * np.maximum(np.abs(start[:, 0]), reach)
@@ -121,7 +125,7 @@ def _on_a_line(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array
 def _in_space(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]:
     """The slopes of a quadratic through the nodes that wait, or of a plane if they are too few.
 
-    Their doubt is twice their distance from the slopes through all nodes.
+    Their error bound is twice their distance from the slopes through all nodes.
     """
     _, x, u = neighbours
     d, reach, waiting = len(x), np.ptp(x, axis=1), ~_stopped(equation, neighbours)

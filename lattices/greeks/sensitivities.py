@@ -1,10 +1,8 @@
-"""Derivatives of the value in a number of the problem, by differences between lattices with the same steps.
+"""Derivatives of the value in a parameter, by differences between lattices with the same steps.
 
-A lattice's value has a sawtooth in the number, since kinks and boundaries slide between its nodes. Where the teeth are
-continuous, a tiny step gives each lattice's own derivative, and those converge. Where the value is a staircase, such a
-step would find the same wrong slope on every lattice. The step then spans a tooth, and shrinks with the moves.
-
-When a lattice's value is a staircase in the numbers of its problem, so that its own derivative is wrong.
+A lattice's value oscillates in the parameter, since kinks and boundaries slide between its nodes. Where it does so
+continuously, a tiny bump gives each lattice's own derivative, and those converge. Where the value is a staircase, such
+a bump would find the same wrong slope on every lattice. The bump then spans a stair, and shrinks with the moves.
 """
 
 from __future__ import annotations
@@ -23,7 +21,7 @@ from fdbsde.solving import Derivative, TooCoarse
 from ..contracts.rollback import has_contract_terms
 from ..hierarchy import LatticeHierarchy, SolvedLattices
 from ..payoffs.rights import rights
-from ..walks.coefficients import Coefficients
+from ..walks.coefficients import SdeCoefficients
 from ..walks.gaussian import date_shares
 from .free_boundary import region_of_start, used_at_start
 
@@ -37,11 +35,12 @@ _RETREAT = 4
 _LEAST_CHANGE = 0.25
 # A wide step is at most this share of the number's scale, and the second over the root of the steps. Empirical.
 _WIDEST_STEP, _WIDEST_IN_MOVES = 0.4, 6.0
+# Operations whose jumps cannot be found from the formula.
 _UNREAD = ("floor", "call")
 
 
-class _Slopes(NamedTuple):
-    """Of the last levels. The `step` is the finest one's, and a `kink` is what a bend has that does not shrink."""
+class _BumpSlopes(NamedTuple):
+    """The slope on each of the last levels. `step` is the finest one's bump, and `kink` what a bend keeps at 0."""
 
     values: Array
     step: float
@@ -49,14 +48,14 @@ class _Slopes(NamedTuple):
     wide: bool
 
 
-class Differences:
-    """`prepared` gives the equation that the lattices solve for a problem, or raises if they cannot."""
+class BumpedLattices:
+    """Differentiates along one `shift`. `prepared` gives the equation to solve for a problem, or raises."""
 
     def __init__(self, shift: Shift, prepared: Callable[[Problem], Equation]) -> None:
         self._shift, self._prepared = shift, prepared
 
     def derivative(self, solved: SolvedLattices, judge: SolvedLattices | None) -> Derivative:
-        """That of the value of `solved`, with its error by the levels of `judge`, which may be the same."""
+        """The derivative of the value of `solved`, with its error by the levels of `judge`, which may be the same."""
         try:
             slopes = self._slopes(solved)
             (value,) = solved.extrapolated(list(slopes.values[:, None]))
@@ -71,7 +70,7 @@ class Differences:
     def _values(self, hierarchy: LatticeHierarchy, difference: Difference, level: int) -> list[float]:
         return [hierarchy.bumped_value(self._prepared(problem), level) for problem in difference.problems]
 
-    def _slopes(self, solved: SolvedLattices) -> _Slopes:
+    def _slopes(self, solved: SolvedLattices) -> _BumpSlopes:
         hierarchy, numbers, shift = solved.hierarchy, solved.numbers, self._shift
         steps = [_TINY_STEP * shift.scale] * len(numbers)
         differences = [shift.difference(steps[0])] * len(numbers)
@@ -94,10 +93,10 @@ class Differences:
         kink = bends[-1]
         if wide and len(steps) > 1:
             kink = (bends[-1] * steps[-2] - bends[-2] * steps[-1]) / (steps[-2] - steps[-1])
-        return _Slopes(np.array(slopes), steps[-1], abs(kink), wide)
+        return _BumpSlopes(np.array(slopes), steps[-1], abs(kink), wide)
 
     def _within_region(self, hierarchy: LatticeHierarchy, steps: list[float]) -> list[Difference]:
-        """For falling steps, all to both sides or all to one, so that no barrier or stop passes the start."""
+        """The bumps for falling steps, all two-sided or all to one side, so that the start keeps its region."""
         region, why = region_of_start(hierarchy.equation), "a barrier or a stop passes the start"
         for sides in ((-1, 1), (1, 2), (-1, -2)):
             try:
@@ -112,7 +111,7 @@ class Differences:
         return Difference((first, second), (self._shift.moved(first), self._shift.moved(second)))
 
     def _wide_step(self, solved: SolvedLattices) -> float:
-        """For the coarsest of the last levels: one that changes the value by no more than a move of the state does."""
+        """The bump for the coarsest of the last levels. It changes the value by about as much as a move does."""
         hierarchy, number, scale = solved.hierarchy, solved.numbers[0], self._shift.scale
         value, share = solved.found.levels[-len(solved.numbers)].value, 1 / math.sqrt(hierarchy.steps(number))
         hedged = np.nansum(
@@ -132,7 +131,7 @@ class Differences:
             step *= allowed / change
         return step
 
-    def _error(self, value: float, slopes: _Slopes, judge: SolvedLattices) -> float:
+    def _error(self, value: float, slopes: _BumpSlopes, judge: SolvedLattices) -> float:
         hierarchy, found, scale = judge.hierarchy, judge.found, self._shift.scale
         last, equation = found.levels[-1], hierarchy.equation
         distance = judge.distance(np.array([value]), slopes.values[:, None], last.rounding / slopes.step)[0]
@@ -148,14 +147,14 @@ class Differences:
 
 
 def _deviations(equation: Equation) -> Array:
-    """Of each coordinate at maturity, if the noise stayed as it starts."""
+    """The standard deviation of each coordinate at maturity, if the noise stayed as it starts."""
     start, d = equation.dynamics.start, equation.dimension
     noise = z_from_delta(equation, 0.0, np.tile(start, (d, 1)), np.eye(d))
     return np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity)
 
 
 def _jumps(nodes: Iterable[Node], operations: tuple[str, ...] = (*JUMPS, "call")) -> set[Node]:
-    """A Python function may hold one."""
+    """The parts of the formulas that may jump in the state or the solution. A Python function may."""
     parts = (part for node in nodes for part in node.walk())
     return {part for part in parts if part.op in operations and part.variables - {"t"}}
 
@@ -167,20 +166,20 @@ def _payoffs(equation: Equation) -> list[Node]:
 def _coefficients(equation: Equation) -> list[Node]:
     if equation.control and equation.controlled_noise:
         return [equation.control.best.value]
-    model = () if isinstance(equation.dynamics, GaussianDynamics) else equation.derived(Coefficients).formula.outputs
+    model = () if isinstance(equation.dynamics, GaussianDynamics) else equation.derived(SdeCoefficients).formula.outputs
     return [equation.driver, *model]
 
 
 def has_jumps(equation: Equation) -> bool:
-    """In the state or the solution, anywhere."""
+    """Whether any payoff or coefficient may jump in the state or the solution."""
     return any(_jumps([*_payoffs(each), *_coefficients(each)]) for each in equation.stack)
 
 
 def has_unplaced_jumps(equation: Equation) -> bool:
     """Whether a binomial lattice that smooths has a jump that it does not follow exactly between its nodes.
 
-    It follows walls, and what it integrates beside them. The kernel leaves a share of a jump's slope wrong on every
-    lattice, and the value leaps a little whenever a move begins to reach a stop.
+    It follows barriers, and the payoffs that it projects beside them. Smoothing leaves a share of a jump's slope wrong
+    on every lattice, and the value jumps a little whenever a move begins to reach a stopping point.
     """
     for each in equation.stack:
         gains = [right.gain for right in each.derived(rights)]
@@ -192,6 +191,6 @@ def has_unplaced_jumps(equation: Equation) -> bool:
 
 
 def dates_slide(equation: Equation, moved: Equation) -> bool:
-    """A date keeps its level while it slides by less than a step, and so keeps the variance before it."""
+    """Whether a bump moves a date. One that moves by less than a step keeps its level, and the variance before it."""
     before, after = date_shares(equation), date_shares(moved)
     return len(before) != len(after) or not np.allclose(before, after, 0, DATE_ROUNDING)

@@ -65,7 +65,7 @@ class Block(NamedTuple):
     successor: int
 
 
-class Rows(NamedTuple):
+class BlockRows(NamedTuple):
     """A block's work space. Each row has `pitch` numbers, one a node.
 
     Attributes
@@ -94,14 +94,16 @@ class Rows(NamedTuple):
 
 @register_jitable
 def block_pitch(d: int, is_dual: bool) -> int:
-    """Empirical. Not a power of two, or all rows would fall on the same few sets of the cache."""
+    """The most nodes in a block. It is empirical, and no power of two, or all rows would share a few cache sets."""
     if d == 1:
         return 480
     return 112 if is_dual and d > 3 else 240
 
 
 @work_space
-def block_space(space: Pointer, d: int, is_dual: bool, reading_count: int, longest_line: int) -> tuple[Rows, Pointer]:
+def block_space(
+    space: Pointer, d: int, is_dual: bool, reading_count: int, longest_line: int
+) -> tuple[BlockRows, Pointer]:
     pitch = block_pitch(d, is_dual)
     moments, space = take(space, (1 + d) * pitch)
     x, space = take(space, d * pitch)
@@ -115,7 +117,7 @@ def block_space(space: Pointer, d: int, is_dual: bool, reading_count: int, longe
     search = space
     if is_dual:
         _, space = search_space(space, d, pitch)
-    return Rows(moments, x, readings, terms, y, conditioned, coefficients, search, butterflies), space
+    return BlockRows(moments, x, readings, terms, y, conditioned, coefficients, search, butterflies), space
 
 
 @inner
@@ -159,14 +161,14 @@ def place_in_level(block: Block, k: int) -> int:
 
 
 @inner
-def hedge(block: Block, rows: Rows) -> Pointer:
+def hedge(block: Block, rows: BlockRows) -> Pointer:
     """The d rows of Z."""
     return at(rows.moments, block.pitch)
 
 
 @inner
-def fill_padding(block: Block, rows: Rows, is_dual: bool, reading_count: int) -> None:
-    """A padding node takes its neighbour's data, so that it can fail only where a true one does."""
+def fill_padding(block: Block, rows: BlockRows, is_dual: bool, reading_count: int) -> None:
+    """Give each padding node its neighbour's data, so that it can fail only where a true node does."""
     for k in range(1, block.lines):
         node = place_in_row(block, k) - 1
         _repeat_column(at(rows.readings, node - 1), reading_count, block.pitch)

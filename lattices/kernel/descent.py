@@ -1,9 +1,7 @@
 """The compiled loop down a lattice: level by level, and block by block within a level.
 
 Each node takes the expectation of its 2^d successors and Z = E[value dW] / dt (`walsh`), makes a step of the theta or
-the dual method (`theta`, `dual`), meets the conditions of its level, and is stored (`storing`).
-
-From a block's rows to its level, without the padding nodes.
+the dual method (`steps`), meets the conditions of its level, and is stored.
 """
 
 from __future__ import annotations
@@ -21,7 +19,7 @@ from ..walks.nodes import NodeTables, Segment, fill_states, nodes_an_axis
 from ..walks.timetable import CARRY, CHECK_SLOPES, CONDITION, DATE, LENGTH, SHIFT, TIME
 from .blocks import (
     Block,
-    Rows,
+    BlockRows,
     block_at,
     block_pitch,
     block_space,
@@ -72,7 +70,7 @@ def needs_copy(block: Block) -> bool:
 
 @summing
 def all_finite(n: int, values: Pointer) -> bool:
-    """Zero times a value is NaN unless the value is finite."""
+    """Whether n values are all finite. It uses that zero times any other value is NaN."""
     total = 0.0
     for m in range(n):
         total += 0.0 * values[m]
@@ -93,7 +91,7 @@ def store_if_finite(block: Block, values: Pointer, target: Pointer) -> bool:
 
 
 @inner
-def store_with_carry(scalars: Pointer, block: Block, rows: Rows, values: Pointer, target: Pointer) -> None:
+def store_with_carry(scalars: Pointer, block: Block, rows: BlockRows, values: Pointer, target: Pointer) -> None:
     """Store values + CARRY f, as `timetable` explains."""
     carry = scalars[CARRY]
     for k in range(block.lines):
@@ -105,7 +103,7 @@ def store_with_carry(scalars: Pointer, block: Block, rows: Rows, values: Pointer
 
 @inner
 def record_block(
-    scalars: Pointer, block: Block, rows: Rows, values: Pointer, is_dual: bool, record: LevelRecord
+    scalars: Pointer, block: Block, rows: BlockRows, values: Pointer, is_dual: bool, record: LevelRecord
 ) -> None:
     z = hedge(block, rows)
     for k in range(block.lines):
@@ -118,7 +116,7 @@ def record_block(
                 record.control[axis, place] = optimal_control(scalars, block, rows, axis, node) if is_dual else math.nan
 
 
-class Descent(NamedTuple):
+class KernelCall(NamedTuple):
     """The levels from `top` - 1 down to `bottom`.
 
     Attributes
@@ -138,7 +136,7 @@ class Descent(NamedTuple):
     record: LevelRecord
 
 
-class Scratch(NamedTuple):
+class ThreadScratch(NamedTuple):
     """What one thread writes: a `block_space`, the d strides of the level that it reads, and its report."""
 
     work: Array
@@ -146,21 +144,21 @@ class Scratch(NamedTuple):
     report: Array
 
 
-def new_scratch(nodes: NodeTables, is_dual: bool, reading_count: int) -> Scratch:
+def new_scratch(nodes: NodeTables, is_dual: bool, reading_count: int) -> ThreadScratch:
     _, d, _, longest_line = nodes.tables.shape
     work = aligned_zeros(size_of(block_space, d, is_dual, reading_count, longest_line))
-    return Scratch(work, np.empty(d, dtype=np.int64), np.zeros(HEDGE + d))
+    return ThreadScratch(work, np.empty(d, dtype=np.int64), np.zeros(HEDGE + d))
 
 
 @kernel
-def descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, parts: int) -> None:
+def descend(step: CompiledStep, descent: KernelCall, scratch: ThreadScratch, part: int, parts: int) -> None:
     """Compute one part of each level, up to the first failure. With several parts, give one level."""
     _descend(step, descent, scratch, part, parts)
 
 
 @bare
-def _descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, parts: int) -> None:
-    """Apart from the kernel, which would count references to the tuples' arrays at every block."""
+def _descend(step: CompiledStep, descent: KernelCall, scratch: ThreadScratch, part: int, parts: int) -> None:
+    """The body of `descend`. Inside the kernel itself, numba would count references to the arrays at every block."""
     nodes, strides = descent.nodes, scratch.strides
     d, is_dual = nodes.tables.shape[1], step.maximiser != 0
     rows, _ = block_space(at(scratch.work, 0), d, is_dual, len(descent.readings), nodes.tables.shape[3])
@@ -212,7 +210,7 @@ def _descend(step: CompiledStep, descent: Descent, scratch: Scratch, part: int, 
 
 @inner
 def _expectations(
-    step: CompiledStep, scalars: Pointer, block: Block, rows: Rows, successors: Successors, needs_moments: bool
+    step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows, successors: Successors, needs_moments: bool
 ) -> None:
     """Fill `rows.moments` if they are needed, and `rows.coefficients` for the dual method."""
     if needs_moments:
@@ -222,7 +220,7 @@ def _expectations(
 
 
 @inner
-def _inputs(step: CompiledStep, descent: Descent, scalars: Pointer, block: Block, rows: Rows) -> None:
+def _inputs(step: CompiledStep, descent: KernelCall, scalars: Pointer, block: Block, rows: BlockRows) -> None:
     """Fill `rows.x` and `rows.readings`, if some formula reads them."""
     if step.needs_states or scalars[CONDITION]:
         for k in range(block.lines):
@@ -237,8 +235,8 @@ def _inputs(step: CompiledStep, descent: Descent, scalars: Pointer, block: Block
 
 
 @inner
-def _apply_conditions(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows) -> Pointer:
-    """The row that holds y after the level's conditions."""
+def _apply_conditions(step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows) -> Pointer:
+    """Apply the level's conditions to y. Returns the row that holds the result."""
     if not scalars[CONDITION]:
         return rows.y
     formula = step.dated_conditions if scalars[CONDITION] == DATE else step.continuous_obstacle

@@ -26,7 +26,7 @@ class UnitSet(NamedTuple):
 
 @bare
 def _onto_diamond(d: int, a: Pointer) -> None:
-    """Lower all sizes by the level that leaves them a sum of 1 (Michelot, 1986)."""
+    """Project onto the ball of the 1-norm: lower all sizes by the level that leaves a sum of 1 (Michelot, 1986)."""
     level = 0.0
     for _ in range(d + 1):
         total = count = 0.0
@@ -56,7 +56,7 @@ def _shrunk(size: float, weight: float, q: float) -> float:
 
 @bare
 def _onto_ball(d: int, a: Pointer, q: float) -> None:
-    """Bisection on the logarithm of the constraint's multiplier."""
+    """Project onto the ball of the q-norm, by bisection on the logarithm of the constraint's multiplier."""
     low, high = -_LOG_MULTIPLIER, _LOG_MULTIPLIER
     for _ in range(_HALVINGS):
         middle, total = 0.5 * (low + high), 0.0

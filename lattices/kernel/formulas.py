@@ -21,7 +21,7 @@ from fdbsde.formulas import (
 from fdbsde.kernels import NO_FORMULA, Formula, Handle
 from fdbsde.problem import Condition, Equation, GaussianDynamics
 
-from ..payoffs.rights import all_stops
+from ..payoffs.rights import all_stopping_points
 from ..payoffs.smoothing import Smoother, composed
 from ..trees import continuous_rights, sparse_product, sparse_sum
 from ..walks.gaussian import TimeChange
@@ -101,7 +101,7 @@ class StepFormulas:
     def _within_rights(self, y: Node, smooth: bool) -> Node:
         column = SHIFT + self.d + len(self.averaged)
         for stops, right in zip(
-            self.equation.derived(all_stops), continuous_rights(self.equation.schedule), strict=True
+            self.equation.derived(all_stopping_points), continuous_rights(self.equation.schedule), strict=True
         ):
             if smooth:
                 y, column = stops.best_of(y, column), column + stops.width
@@ -109,7 +109,7 @@ class StepFormulas:
         return y
 
     def _step_with(self, smooth: bool, *driver: Node) -> CompiledStep:
-        """What both methods share. `dated_conditions` differs from date to date, and is left to the caller."""
+        """The parts of a step that both methods share. The caller fills in each date's `dated_conditions`."""
         obstacle = self._within_rights(tree.Y, smooth)
         return CompiledStep(
             driver=self._compile(*driver),
@@ -159,7 +159,7 @@ class StepFormulas:
         return sparse_sum([free, *terms, rest])
 
     def _fused(self, f: Node, by_y: Node, smooth: bool) -> Node:
-        """For a driver that is affine in y, what a level stores, from the mean: one pass instead of eight."""
+        """The formula of what a level stores, in the mean y, for a driver affine in y. It saves seven passes."""
         implicit, explicit, carry = (tree.scalar_input(column) for column in (IMPLICIT, EXPLICIT, CARRY))
         solved = f * (1 / (1 - implicit * by_y))
         return self._within_rights(tree.Y + (implicit + explicit) * solved, smooth) + carry * solved

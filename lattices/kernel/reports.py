@@ -12,7 +12,7 @@ from fdbsde.kernels import Pointer, inner
 from fdbsde.problem import Equation, fault
 
 from ..failures import NotMonotone
-from .blocks import Block, Rows, hedge, place_in_level
+from .blocks import Block, BlockRows, hedge, place_in_level
 
 # The entries of a report. The two slopes are the largest sampled; the rest describe a failure, and end with Z (d).
 STATUS, LEVEL, NODE, MEAN, SLOPE_Z, SLOPE_Y, HEDGE = range(7)
@@ -22,7 +22,7 @@ NO_NODE = -1
 
 @inner
 def first_not_finite(n: int, values: Pointer) -> int:
-    """An index, or `NO_NODE`. Counting comes first because it vectorises, and nearly always finds none."""
+    """The index of the first value that is not finite, or `NO_NODE`. Counting comes first because it vectorises."""
     count = 0
     for m in range(n):
         count += not abs(values[m]) < math.inf
@@ -34,7 +34,7 @@ def first_not_finite(n: int, values: Pointer) -> int:
 
 
 @inner
-def report_failure(status: int, node: int, block: Block, rows: Rows, has_moments: bool, report: Array) -> None:
+def report_failure(status: int, node: int, block: Block, rows: BlockRows, has_moments: bool, report: Array) -> None:
     line, column = divmod(node, block.size + 1)
     report[STATUS] = status
     report[LEVEL] = block.level
@@ -53,10 +53,10 @@ def merged(reports: list[Array]) -> Array:
 
 
 def require_monotone(by_z: float, by_y: float, theta: float, steps: int) -> None:
-    """At worst a successor's weight is proportional to 1 - `by_z`, and to 1 - `by_y`.
+    """Raise `NotMonotone` if a step could give some successor a negative weight.
 
-    These are sqrt(dt) sum|df/dz| and dt |df/dy|, and in the explicit scheme they add. `excess` is the factor by which
-    dt must shrink for no weight to be negative.
+    At worst that weight is proportional to 1 - `by_z` and to 1 - `by_y`, which are sqrt(dt) sum|df/dz| and dt |df/dy|.
+    In the explicit scheme the two add. `excess` is the factor by which dt must shrink.
     """
     explicit_by_y = by_y if theta == 0 else 0.0
     root = by_z / 2 + math.sqrt(by_z * by_z / 4 + explicit_by_y)

@@ -21,13 +21,13 @@ from fdbsde.problem import Condition, Equation, fault
 from fdbsde.runtime import in_parts
 
 from ..payoffs.projection import narrow_levels, projected
-from ..payoffs.rights import all_stops
+from ..payoffs.rights import all_stopping_points
 from ..payoffs.smoothing import hedge_before
 from ..trees import along
 from ..walks.gaussian import GaussianWalk
-from ..walks.sde import InterpolatedWalk
+from ..walks.sde import SdeWalk
 from ..walks.timetable import CHECK_SLOPES, CONDITION, DATE, timetable
-from .descent import Descent, LevelRecord, descend, empty_record, fill_last_level, new_scratch
+from .descent import KernelCall, LevelRecord, descend, empty_record, fill_last_level, new_scratch
 from .formulas import StepFormulas
 from .reports import DONE, HEDGE, LEVEL, NODE, SLOPE_Y, SLOPE_Z, STATUS, explain, merged, require_monotone
 from .steps import CompiledStep
@@ -69,13 +69,13 @@ class Rollback:
     """
 
     def __init__(
-        self, equation: Equation, scheme: LatticeScheme, walk: GaussianWalk | InterpolatedWalk, sources: Sequence[Self]
+        self, equation: Equation, scheme: LatticeScheme, walk: GaussianWalk | SdeWalk, sources: Sequence[Self]
     ) -> None:
         self.equation, self.scheme, self.walk, self.sources = equation, scheme, walk, sources
         self.is_read = False
         self.formulas = formulas = equation.derived(StepFormulas)
         table = timetable(equation, walk, None if scheme.dual else scheme.theta, formulas.averaged)
-        stops = [each.columns(walk) for each in equation.derived(all_stops) if scheme.smooth]
+        stops = [each.columns(walk) for each in equation.derived(all_stopping_points) if scheme.smooth]
         self.timetable = np.hstack([table, *stops]) if stops else table
         self.narrow = narrow_levels(equation, walk) if scheme.smooth else {}
         self.level, self.record, self.readings = walk.steps, _NO_RECORD, np.zeros((0, 0))
@@ -107,7 +107,7 @@ class Rollback:
         """How far one call of `descend` may go from `top` toward `goal`. A recorded level needs its own call."""
         level = top - 1
         count = self._count(level)
-        if isinstance(self.walk, InterpolatedWalk) or count >= _THREADED_NODES or level == goal or level in self.narrow:
+        if isinstance(self.walk, SdeWalk) or count >= _THREADED_NODES or level == goal or level in self.narrow:
             return level
         narrow = max((each for each in self.narrow if each < level), default=goal)
         return max(goal + 1, narrow + 1, level - _NODES_PER_CALL // count, self._period_of(level)[0])
@@ -155,7 +155,7 @@ class Rollback:
 
     def _new_buffers(self) -> Buffers:
         # An interpolated walk holds the values after both of each node's moves.
-        copies, last = 2 if isinstance(self.walk, InterpolatedWalk) else 1, self.walk.steps
+        copies, last = 2 if isinstance(self.walk, SdeWalk) else 1, self.walk.steps
         even, odd = (aligned_zeros(copies * self._count(last - (last + parity) % 2)) for parity in (0, 1))
         return even, odd
 
@@ -198,9 +198,9 @@ class Rollback:
         self.level, self.record = bottom, empty_record(walk.d, count) if recorded else _NO_RECORD
         if self.sources:
             self.readings = self._take_readings(bottom)
-        if isinstance(walk, InterpolatedWalk):
+        if isinstance(walk, SdeWalk):
             walk.gather(bottom, buffers[top % 2])
-        descent = Descent(walk.nodes, self.timetable, top, bottom, buffers, self.readings, self.record)
+        descent = KernelCall(walk.nodes, self.timetable, top, bottom, buffers, self.readings, self.record)
         if count < _THREADED_NODES:
             report = self._descend_part(step, descent, 0, 1)
         else:
@@ -212,7 +212,7 @@ class Rollback:
             t, x = walk.times[level], self.states(level, slice(node, node + 1))
             raise explain(self.equation, report, t, x, self.gradient(t, x, report[HEDGE:, None]))
 
-    def _descend_part(self, step: CompiledStep, descent: Descent, part: int, parts: int) -> Array:
+    def _descend_part(self, step: CompiledStep, descent: KernelCall, part: int, parts: int) -> Array:
         scratch = new_scratch(self.walk.nodes, self.scheme.dual, len(self.sources)) if part else self._scratch
         descend(step, descent, scratch, part, parts)
         return scratch.report

@@ -1,10 +1,9 @@
-"""The formulas of a backward step, as kernels hold them.
+"""One backward step for a block of nodes, from the expectation m of the next level.
 
-The theta method's step for a block of nodes: y = m + implicit f(y) + explicit f(m), for the expectation m.
+The theta method solves y = m + implicit f(y) + explicit f(m), with the weights of `walks.timetable`. The dual method,
+equation (46) of Ruszczynski and Yao, takes
 
-The dual method's step for a block of nodes, equation (46) of Ruszczynski and Yao:
-
-y = exp(-rate dt) max over the drifts a in the dual set of E_a[the next level].
+    y = exp(-rate dt) max over the drifts a in the dual set of E_a[the next level].
 """
 
 from __future__ import annotations
@@ -16,7 +15,7 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, call_formula, inner
 
 from ..walks.timetable import EXPLICIT, IMPLICIT, LENGTH, TIME
-from .blocks import Block, Rows, hedge
+from .blocks import Block, BlockRows, hedge
 from .dual_sets import UnitSet
 from .reports import NO_NODE, SLOPE_Y, SLOPE_Z, first_not_finite
 from .worst_case import call_maximise, search_space
@@ -27,7 +26,7 @@ _MOST_ITERATIONS = 30
 
 
 class CompiledStep(NamedTuple):
-    """A formula that is not needed has the address 0.
+    """The formulas of a step, as the kernel holds them. One that is not needed has the address 0.
 
     Attributes
     ----------
@@ -58,8 +57,8 @@ class CompiledStep(NamedTuple):
 
 
 @inner
-def evaluate_block(formula: Handle, scalars: Pointer, block: Block, rows: Rows, y: Pointer, out: Pointer) -> None:
-    """A formula at a block's nodes, with these values of y. `scalars` is the level's row of the timetable."""
+def evaluate_block(formula: Handle, scalars: Pointer, block: Block, rows: BlockRows, y: Pointer, out: Pointer) -> None:
+    """Evaluate a formula at a block's nodes, with these values of y. `scalars` is the level's row of the timetable."""
     z = hedge(block, rows)
     call_formula(
         formula, block.n, block.pitch, scalars[TIME], out, x=rows.x, y=y, z=z, readings=rows.readings, scalars=scalars
@@ -67,7 +66,7 @@ def evaluate_block(formula: Handle, scalars: Pointer, block: Block, rows: Rows, 
 
 
 @inner
-def theta_step(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows) -> int:
+def theta_step(step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows) -> int:
     """Fill `rows.y`, and leave f(y) in `rows.terms`. Returns a node that did not converge, or `NO_NODE`."""
     mean, y, f, slope = rows.moments, rows.y, rows.terms, at(rows.terms, block.pitch)
     implicit, explicit = scalars[IMPLICIT], scalars[EXPLICIT]
@@ -83,7 +82,7 @@ def theta_step(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows) -
 
 
 @inner
-def _newton(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows) -> int:
+def _newton(step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows) -> int:
     mean, y, f, slope = rows.moments, rows.y, rows.terms, at(rows.terms, block.pitch)
     implicit, failed = scalars[IMPLICIT], NO_NODE
     for _ in range(_MOST_ITERATIONS):
@@ -107,7 +106,7 @@ def _finite_or_zero(value: float) -> float:
 
 
 @inner
-def sample_slopes(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows, report: Array) -> None:
+def sample_slopes(step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows, report: Array) -> None:
     """Keep in the report the largest sqrt(dt) sum|df/dz| and dt |df/dy| so far."""
     evaluate_block(step.slopes, scalars, block, rows, rows.moments, rows.terms)
     by_z = _largest_finite(block.n, rows.terms)
@@ -125,7 +124,7 @@ def _largest_finite(n: int, values: Pointer) -> float:
 
 
 @inner
-def dual_step(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows) -> None:
+def dual_step(step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows) -> None:
     """Fill `rows.y` from `rows.coefficients`, which are those of `step.sign` times the next level."""
     n, dt, y, coefficients = block.n, scalars[LENGTH], rows.y, rows.coefficients
     rates, scaled_radius = rows.terms, at(rows.terms, block.pitch)
@@ -146,7 +145,7 @@ def dual_step(step: CompiledStep, scalars: Pointer, block: Block, rows: Rows) ->
 
 
 @inner
-def optimal_control(scalars: Pointer, block: Block, rows: Rows, axis: int, node: int) -> float:
+def optimal_control(scalars: Pointer, block: Block, rows: BlockRows, axis: int, node: int) -> float:
     """One coordinate of the worst drift that `dual_step` found."""
     search, _ = search_space(rows.search, block.d, block.pitch)
     scaled_radius = rows.terms[block.pitch + node]

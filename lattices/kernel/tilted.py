@@ -24,7 +24,7 @@ class Objective(NamedTuple):
     scaled_radius: Pointer
 
 
-class Trial(NamedTuple):
+class TrialRows(NamedTuple):
     """The rows in which the objective is evaluated.
 
     Attributes
@@ -50,18 +50,18 @@ def whole_lines(count: int) -> int:
 
 
 @work_space
-def trial_space(space: Pointer, d: int, pitch: int) -> tuple[Trial, Pointer]:
+def trial_space(space: Pointer, d: int, pitch: int) -> tuple[TrialRows, Pointer]:
     point, space = take(space, d * pitch)
     tilts, space = take(space, d * pitch)
     gradient, space = take(space, d * pitch)
     partial_values, space = take(space, (1 << d) * pitch)
     partial_slopes, space = take(space, (1 << (d - 1)) * pitch)
-    return Trial(point, tilts, gradient, partial_values, partial_slopes), space
+    return TrialRows(point, tilts, gradient, partial_values, partial_slopes), space
 
 
 @inner
 def _tanh(x: float) -> float:
-    """Lambert's continued fraction at x / 4, doubled twice. It vectorises, and is exact to rounding below 2."""
+    """tanh x, from Lambert's continued fraction at x / 4. It vectorises, and is exact to rounding below 2."""
     s = x * x / 16
     top = 0.25 * x * (2027025 + s * (270270 + s * (6930 + s * 36)))
     bottom = 2027025 + s * (945945 + s * (51975 + s * (630 + s)))
@@ -82,8 +82,8 @@ def _contract(objective: Objective, axis: int, rows: Pointer, tilts: Pointer, pa
 
 
 @inner
-def _evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Pointer:
-    """By Horner's rule in one axis after another."""
+def _evaluate(objective: Objective, trial: TrialRows, with_gradient: np.bool_) -> Pointer:
+    """Evaluate the polynomials by Horner's rule, in one axis after another."""
     d, n, pitch, rows, scaled_radius = objective
     for k in range(d):
         point, tilt = at(trial.point, k * pitch), at(trial.tilts, k * pitch)
@@ -102,13 +102,13 @@ def _evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Po
 
 
 @bare
-def evaluate(objective: Objective, trial: Trial, with_gradient: np.bool_) -> Pointer:
+def evaluate(objective: Objective, trial: TrialRows, with_gradient: np.bool_) -> Pointer:
     """The row of expectations under `trial.point`."""
     return _evaluate(objective, trial, with_gradient)
 
 
 @bare
-def evaluate_one(objective: Objective, trial: Trial) -> float:
+def evaluate_one(objective: Objective, trial: TrialRows) -> float:
     """`evaluate` at the first node alone, with its gradient. With a constant n, the loops over nodes vanish."""
     d, _, pitch, rows, scaled_radius = objective
     return _evaluate(Objective(d, 1, pitch, rows, scaled_radius), trial, np.bool_(True))[0]

@@ -18,7 +18,7 @@ from numba.extending import register_jitable
 from fdbsde.kernels import Pointer, at, bare, callback, caller, inner, take, work_space
 
 from .dual_sets import TINY, UnitSet, furthest, project
-from .tilted import Objective, Trial, evaluate, evaluate_one, trial_space, whole_lines
+from .tilted import Objective, TrialRows, evaluate, evaluate_one, trial_space, whole_lines
 
 # A gain below this share of the value is rounding: some twenty units in the last place.
 _SETTLED = 4e-15
@@ -37,16 +37,16 @@ call_maximise = caller(SIGNATURE)
 
 @functools.cache
 def maximiser() -> Any:
-    """Compiled apart and called by its `address`, so that a user of the theta method never waits for it."""
+    """The compiled `_maximise`. It is called by its address, so that a user of the theta method never waits for it."""
     return callback(_maximise, SIGNATURE, cached=True)
 
 
-class Rounds(NamedTuple):
+class RoundRows(NamedTuple):
     """The rows of the search on a whole block.
 
     Attributes
     ----------
-    following : d rows, the next point.
+    next_point : d rows, the next point.
     gain : what moving there would gain to first order, less rounding.
     linear_size : the sum of the sizes of the linear coefficients.
     slope : the sum of their squares for a round ball, and otherwise the least square.
@@ -54,7 +54,7 @@ class Rounds(NamedTuple):
     spare : for `_furthest_rows`.
     """
 
-    following: Pointer
+    next_point: Pointer
     gain: Pointer
     linear_size: Pointer
     slope: Pointer
@@ -71,7 +71,7 @@ class Ascent(NamedTuple):
     candidate: Pointer
 
 
-class Starts(NamedTuple):
+class StartingPoints(NamedTuple):
     """The far points from which a node's search may start. They are tried a batch at a time, one to a column.
 
     Attributes
@@ -84,14 +84,14 @@ class Starts(NamedTuple):
     points: Pointer
     placed: Pointer
     objective: Objective
-    trial: Trial
+    trial: TrialRows
 
 
-class Search(NamedTuple):
-    trial: Trial
-    rounds: Rounds
+class SearchSpace(NamedTuple):
+    trial: TrialRows
+    rounds: RoundRows
     ascent: Ascent
-    starts: Starts
+    starts: StartingPoints
 
 
 @register_jitable
@@ -100,16 +100,16 @@ def _start_count(d: int) -> int:
 
 
 @work_space
-def search_space(space: Pointer, d: int, pitch: int) -> tuple[Search, Pointer]:
+def search_space(space: Pointer, d: int, pitch: int) -> tuple[SearchSpace, Pointer]:
     trial, space = trial_space(space, d, pitch)
 
-    following, space = take(space, d * pitch)
+    next_point, space = take(space, d * pitch)
     gain, space = take(space, pitch)
     linear_size, space = take(space, pitch)
     slope, space = take(space, pitch)
     curvature, space = take(space, pitch)
     spare, space = take(space, pitch)
-    rounds = Rounds(following, gain, linear_size, slope, curvature, spare)
+    rounds = RoundRows(next_point, gain, linear_size, slope, curvature, spare)
 
     batch = min(whole_lines(_start_count(d)), _MOST_STARTS)
     points, space = take(space, -(-_start_count(d) // batch) * d * batch)
@@ -117,18 +117,18 @@ def search_space(space: Pointer, d: int, pitch: int) -> tuple[Search, Pointer]:
     radii, space = take(space, batch)
     at_starts, space = trial_space(space, d, batch)
     placed, space = take(space, 1)
-    starts = Starts(points, placed, Objective(d, batch, batch, copies, radii), at_starts)
+    starts = StartingPoints(points, placed, Objective(d, batch, batch, copies, radii), at_starts)
 
     best, space = take(space, d)
     current, space = take(space, d)
     direction, space = take(space, d)
     candidate, space = take(space, d)
-    return Search(trial, rounds, Ascent(best, current, direction, candidate), starts), space
+    return SearchSpace(trial, rounds, Ascent(best, current, direction, candidate), starts), space
 
 
 @bare
 def _furthest_rows(unit_set: UnitSet, objective: Objective, directions: Pointer, out: Pointer, spare: Pointer) -> None:
-    """`furthest` for each node's direction, with loops over the nodes for the Euclidean ball."""
+    """Apply `furthest` to each node's direction. For the Euclidean ball the loops run over the nodes, and vectorise."""
     d, n, pitch = objective.d, objective.n, objective.pitch
     if unit_set.norm != 2 or unit_set.projection:
         for m in range(n):
@@ -154,7 +154,7 @@ def _furthest_rows(unit_set: UnitSet, objective: Objective, directions: Pointer,
 
 
 @bare
-def _ascend(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascent, record: float) -> float:
+def _ascend(unit_set: UnitSet, objective: Objective, trial: TrialRows, ascent: Ascent, record: float) -> float:
     """Projected gradient for one node from `trial.point`. Returns the new record, and keeps its point as the best."""
     d, pitch = objective.d, objective.pitch
     best, point, direction, candidate = ascent
@@ -188,8 +188,8 @@ def _ascend(unit_set: UnitSet, objective: Objective, trial: Trial, ascent: Ascen
 
 
 @bare
-def _place_starts(unit_set: UnitSet, starts: Starts, spare: Pointer) -> None:
-    """At the set's furthest points along the 2^d diagonals, and then along the 2 d half-axes."""
+def _place_starts(unit_set: UnitSet, starts: StartingPoints, spare: Pointer) -> None:
+    """Put the starts at the set's furthest points along the 2^d diagonals, and then along the 2 d half-axes."""
     d, batch = starts.objective.d, starts.objective.n
     for index in range(_start_count(d)):
         for k in range(d):
@@ -212,8 +212,8 @@ def _fill_row(n: int, value: float, target: Pointer) -> None:
 
 
 @inner
-def _best_starts(objective: Objective, starts: Starts) -> tuple[int, int]:
-    """The two at which one node's expectation is largest."""
+def _best_starts(objective: Objective, starts: StartingPoints) -> tuple[int, int]:
+    """The numbers of the two starts at which one node's expectation is largest."""
     d, batch, _, copies, radii = starts.objective
     for row in range(1 << d):
         _fill_row(batch, objective.coefficients[row * objective.pitch], at(copies, row * batch))
@@ -233,7 +233,9 @@ def _best_starts(objective: Objective, starts: Starts) -> tuple[int, int]:
 
 
 @inner
-def _ascend_from_afar(unit_set: UnitSet, objective: Objective, trial: Trial, search: Search, record: float) -> float:
+def _ascend_from_afar(
+    unit_set: UnitSet, objective: Objective, trial: TrialRows, search: SearchSpace, record: float
+) -> float:
     d, starts, batch = objective.d, search.starts, search.starts.objective.n
     if not starts.placed[0]:
         _place_starts(unit_set, starts, search.ascent.candidate)
@@ -245,11 +247,11 @@ def _ascend_from_afar(unit_set: UnitSet, objective: Objective, trial: Trial, sea
 
 
 @bare
-def _search_alone(unit_set: UnitSet, block: Objective, search: Search, node: int, from_afar: bool) -> float:
+def _search_alone(unit_set: UnitSet, block: Objective, search: SearchSpace, node: int, from_afar: bool) -> float:
     """The largest expectation at one node of a block, whose column of `search.trial.point` becomes the maximiser."""
     d, pitch, rows = block.d, block.pitch, search.trial
     objective = Objective(d, np.int64(1), pitch, at(block.coefficients, node), at(block.scaled_radius, node))  # type: ignore[arg-type]
-    trial = Trial(at(rows.point, node), rows.tilts, rows.gradient, rows.partial_values, rows.partial_slopes)
+    trial = TrialRows(at(rows.point, node), rows.tilts, rows.gradient, rows.partial_values, rows.partial_slopes)
     record = _ascend(unit_set, objective, trial, search.ascent, -math.inf)
     if from_afar:
         record = _ascend_from_afar(unit_set, objective, trial, search, record)
@@ -259,7 +261,7 @@ def _search_alone(unit_set: UnitSet, block: Objective, search: Search, node: int
 
 
 @inner
-def _measure(objective: Objective, rounds: Rounds, round_ball: bool) -> None:
+def _measure(objective: Objective, rounds: RoundRows, round_ball: bool) -> None:
     """Fill the sizes of the coefficients in `rounds`."""
     d, n, pitch, rows, _ = objective
     linear_size, slope, curvature = rounds.linear_size, rounds.slope, rounds.curvature
@@ -285,7 +287,9 @@ def _copy_row(n: int, source: Pointer, target: Pointer) -> None:
 
 
 @bare
-def _search_together(unit_set: UnitSet, objective: Objective, trial: Trial, rounds: Rounds, out: Pointer) -> None:
+def _search_together(
+    unit_set: UnitSet, objective: Objective, trial: TrialRows, rounds: RoundRows, out: Pointer
+) -> None:
     """Move every node to the furthest point along its gradient, from a = 0, until few would gain by more."""
     d, n, pitch, rows, scaled_radius = objective
     gain = rounds.gain
@@ -294,14 +298,14 @@ def _search_together(unit_set: UnitSet, objective: Objective, trial: Trial, roun
     _furthest_rows(unit_set, objective, trial.gradient, trial.point, rounds.spare)
     for turn in range(_MOST_ROUNDS):
         values = evaluate(objective, trial, np.bool_(True))
-        _furthest_rows(unit_set, objective, trial.gradient, rounds.following, rounds.spare)
+        _furthest_rows(unit_set, objective, trial.gradient, rounds.next_point, rounds.spare)
         for m in range(n):
             out[m], gain[m] = values[m], -_SETTLED * (abs(values[m]) + rounds.linear_size[m])
         for k in range(d):
             gradient = at(trial.gradient, k * pitch)
-            point, following = at(trial.point, k * pitch), at(rounds.following, k * pitch)
+            point, next_point = at(trial.point, k * pitch), at(rounds.next_point, k * pitch)
             for m in range(n):
-                gain[m] += scaled_radius[m] * gradient[m] * (following[m] - point[m])
+                gain[m] += scaled_radius[m] * gradient[m] * (next_point[m] - point[m])
         unsettled = 0
         for m in range(n):
             unsettled += gain[m] > 0
@@ -309,7 +313,7 @@ def _search_together(unit_set: UnitSet, objective: Objective, trial: Trial, roun
         if unsettled == 0 or cheaper_alone or turn == _MOST_ROUNDS - 1:
             break
         for k in range(d):
-            _copy_row(n, at(rounds.following, k * pitch), at(trial.point, k * pitch))
+            _copy_row(n, at(rounds.next_point, k * pitch), at(trial.point, k * pitch))
 
 
 def _maximise(

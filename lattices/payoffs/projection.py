@@ -1,9 +1,8 @@
-"""Payoffs in one dimension whose kinks or jumps lie too close together to be smoothed one by one.
+"""Projects a function of x on the nodes in one dimension, so that it does not matter where its kinks fall.
 
-They are projected: each node takes the integral of the payoff against its own weight in cubic interpolation. The mean
-over the nodes is then the integral against the interpolated law, however narrow the payoff.
-
-From a function of x with kinks and jumps to values at the nodes, so that it does not matter where those fall.
+Node j takes the integral of the function against w_j, that node's weight in cubic interpolation. The mean over the
+nodes is then the integral against the interpolated law, however narrow the function. `projected` serves payoffs whose
+kinks are too close together to be smoothed one by one, and `spread` serves the dates of `contracts`.
 """
 
 from __future__ import annotations
@@ -17,21 +16,21 @@ from fdbsde.formulas import Array, Node, shaped_parts, switches, unroll
 from fdbsde.problem import Equation, GaussianDynamics
 
 from ..walks.gaussian import GaussianWalk, date_multiple
-from ..walks.kinks import Marks
-from ..walks.law import Law
-from ..walks.sde import InterpolatedWalk
+from ..walks.kinks import KinkFinder
+from ..walks.law import WalkLaw
+from ..walks.sde import SdeWalk
 from .rights import rights
 
-# In deviations at maturity, the gap between marks below which a payoff is projected. The kernel is linear in separate
+# In deviations at maturity, the gap between kinks below which a payoff is projected. The kernel is linear in separate
 # switches, but takes one within another, or a smooth bump, only once it is narrower than the gap. Empirical.
 _NARROW_IF_SEPARATE, _NARROW_IF_NESTED = 0.02, 0.5
 # The gaps are measured on a lattice of this many steps, so that all levels are treated alike.
 _MEASURING_STEPS = 256
-# Nodes are projected this far beyond the outer marks, which is further than their weights reach.
+# Nodes are projected this far beyond the outer kinks, which is further than their weights reach.
 _MARGIN = 6
 # So many nodes at each end of an `sde` lack the neighbours for it.
 UNPROJECTED_ENDS = 4
-# Into how many parts the stretch between two marks is cut, for the kinks that depend on y. Empirical.
+# Into how many parts the stretch between two kinks is cut, for the kinks that depend on y. Empirical.
 _PARTS = 128
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _STATE = frozenset({"x"})
@@ -43,16 +42,17 @@ _SPLITS, _ROUNDS, _ROUNDING = 16, 3, 1e-9
 
 
 def formulas_at(equation: Equation, t: float) -> list[Node]:
-    """What is smoothed at maturity or at a date."""
+    """The formulas that act at maturity or on a date."""
     return [equation.terminal] if t == equation.maturity else [each.update for each in equation.schedule.at(t)]
 
 
-def marks_at(equation: Equation, t: float) -> Array:
-    marks = equation.derived(Marks)
-    return np.unique(np.concatenate([[], *(marks.of(node, t) for node in formulas_at(equation, t))]))
+def kinks_at(equation: Equation, t: float) -> Array:
+    finder = equation.derived(KinkFinder)
+    return np.unique(np.concatenate([[], *(finder.of(node, t) for node in formulas_at(equation, t))]))
 
 
 def _is_nested(node: Node) -> bool:
+    """Whether a formula has a switch within another, a product of switches, or a smooth bump."""
     root = unroll(node, 1)
     inner = switches([root], _STATE)
     factors = (part.args for part in root.walk() if part.op in ("mul", "where"))
@@ -61,26 +61,26 @@ def _is_nested(node: Node) -> bool:
 
 
 def _narrow_times(equation: Equation) -> dict[float, Array]:
-    """The marks of maturity and of each date that is to be projected."""
+    """The kinks of maturity and of each date that is to be projected."""
     dates = [] if equation.derived(rights) else [date for date in equation.schedule.dates if date > 0]
-    marked = {t: marks for t in [*dates, equation.maturity] if len(marks := marks_at(equation, t)) > 1}
-    if not marked:
+    kinked = {t: kinks for t in [*dates, equation.maturity] if len(kinks := kinks_at(equation, t)) > 1}
+    if not kinked:
         return {}
-    kind = GaussianWalk if isinstance(equation.dynamics, GaussianDynamics) else InterpolatedWalk
-    law = Law(kind(equation, max(_MEASURING_STEPS, date_multiple(equation)[0])))
-    if isinstance(law.walk, InterpolatedWalk) and law.walk.interfaces:
+    kind = GaussianWalk if isinstance(equation.dynamics, GaussianDynamics) else SdeWalk
+    law = WalkLaw(kind(equation, max(_MEASURING_STEPS, date_multiple(equation)[0])))
+    if isinstance(law.walk, SdeWalk) and law.walk.interfaces:
         return {}  # The projection would reach across them.
     found = {}
-    for t, marks in marked.items():
-        gaps = np.diff(law.indices(law.walk.steps, marks))
+    for t, kinks in kinked.items():
+        gaps = np.diff(law.indices(law.walk.steps, kinks))
         nested = any(map(_is_nested, formulas_at(equation, t)))
         if np.any(gaps < (_NARROW_IF_NESTED if nested else _NARROW_IF_SEPARATE) * law.spreads[-1]):
-            found[t] = marks
+            found[t] = kinks
     return found
 
 
-def narrow_levels(equation: Equation, walk: GaussianWalk | InterpolatedWalk) -> dict[int, Array]:
-    """The marks of each level that is to be projected."""
+def narrow_levels(equation: Equation, walk: GaussianWalk | SdeWalk) -> dict[int, Array]:
+    """The kinks of each level that is to be projected."""
     if equation.dimension > 1 or (isinstance(walk, GaussianWalk) and walk.time_change.singular):
         return {}
     times = equation.derived(_narrow_times)
@@ -88,12 +88,12 @@ def narrow_levels(equation: Equation, walk: GaussianWalk | InterpolatedWalk) -> 
 
 
 def projected(
-    walk: GaussianWalk | InterpolatedWalk, level: int, function: Callable[[Array], Array], marks: Array
+    walk: GaussianWalk | SdeWalk, level: int, function: Callable[[Array], Array], kinks: Array
 ) -> tuple[slice, Array]:
-    """The nodes of a level that lie among or near the marks, and the projection of a function of x on them."""
-    places, size = walk.indices(level, marks[None])[0], walk.size(level)
+    """The nodes of a level that lie among or near the kinks, and the projection of a function of x on them."""
+    places, size = walk.indices(level, kinks[None])[0], walk.size(level)
     # The nodes of an `sde` are one move apart, so its walk may visit only every second one.
-    stride, edge = (2, UNPROJECTED_ENDS) if isinstance(walk, InterpolatedWalk) else (1, 0)
+    stride, edge = (2, UNPROJECTED_ENDS) if isinstance(walk, SdeWalk) else (1, 0)
     places = places[np.isfinite(places)].clip(-2 * _MARGIN, size + 2 * _MARGIN)
     first = max(int(places.min(initial=size + _MARGIN)) - _MARGIN, edge)
     end = min(int(places.max(initial=-2 * _MARGIN)) + _MARGIN + 2, size - edge)
@@ -114,13 +114,13 @@ def projected(
 
 
 def cubic_weight(distance: Array) -> Array:
-    """Of a node in cubic interpolation, up to two nodes away."""
+    """A node's weight in cubic interpolation, at a distance of up to two nodes."""
     s = np.abs(distance)
     return (s - 1) * (s - 2) * np.where(s < 1, (s + 1) / 2, (3 - s) / 6)
 
 
 def _quadrature(function: Callable[[Array], Array], cuts: Array) -> tuple[Array, Array]:
-    """Points, and the function's mass at each. Jumps that lie between the cuts are closed in on."""
+    """Points between the cuts, and the function's mass at each. A stretch that holds a jump is divided further."""
     starts, lengths = cuts[:-1, None], np.diff(cuts)[:, None]
     all_points, masses = [], []
     for rounds_left in range(_ROUNDS, -1, -1):
@@ -139,14 +139,14 @@ def _quadrature(function: Callable[[Array], Array], cuts: Array) -> tuple[Array,
 
 
 def spread(
-    walk: GaussianWalk | InterpolatedWalk,
+    walk: GaussianWalk | SdeWalk,
     level: int,
     nodes: NDArray[np.intp],
     function: Callable[[Array], Array],
-    marks: Array,
+    kinks: Array,
     positive: bool,
 ) -> Array:
-    """For consecutive nodes, the integral of a function against each one's weight in cubic interpolation.
+    """The projection of a function on consecutive nodes, by a quadrature that finds its jumps.
 
     If the weights must be `positive` they are those of linear interpolation: a right would clip a cubic's overshoot.
     """
@@ -155,10 +155,10 @@ def spread(
         return function(walk.states(level, indices[None])[0])
 
     # The nodes of an `sde` are one move apart, so its walk may visit only every second one.
-    stride = 2 if isinstance(walk, InterpolatedWalk) else 1
+    stride = 2 if isinstance(walk, SdeWalk) else 1
     reach, first = stride if positive else 2 * stride, int(nodes[0])
     edges = np.arange(first - reach, nodes[-1] + reach + 1)
-    places = walk.indices(level, marks[None])[0]
+    places = walk.indices(level, kinks[None])[0]
     points, masses = _quadrature(of_index, np.union1d(edges, places[(edges[0] < places) & (places < edges[-1])]))
     cells, totals = np.floor(points).astype(int).clip(edges[0], edges[-2]), np.zeros(len(nodes) + 4 * reach)
     for offset in range(1 - reach, 1 + reach):
@@ -166,7 +166,7 @@ def spread(
         shares = 1 - np.abs(distances) if positive else cubic_weight(distances)
         totals += np.bincount(cells + offset - first + 2 * reach, masses * shares / stride, len(totals))
     totals = totals[2 * reach : -2 * reach]
-    if isinstance(walk, InterpolatedWalk):
+    if isinstance(walk, SdeWalk):
         # Paths may rest on an end or an interface, and the gaps beside those are uneven.
         uneven = np.abs(nodes[:, None] - [0, len(walk.x) - 1, *walk.interfaces]).min(axis=1) < UNPROJECTED_ENDS
         totals[uneven] = of_index(nodes[uneven].astype(float)) if uneven.any() else 0.0

@@ -1,9 +1,8 @@
 """The rights to stop that hold at all times: the writer's to cancel, and the holder's to exercise.
 
-The peaks, concave kinks and jumps of what a right gains in one dimension, where its owner may stop between nodes.
-
-A move that would pass such a stop may end there instead. It is then the likelier of the two moves, by as much as keeps
-the mean. Without this the error would be of the order of a move, and a narrow payoff would be missed altogether.
+In one dimension the owner may also stop between nodes, at a stopping point: a peak, a concave kink or a jump of what
+the right gains. A move that would pass one may end there instead. It is then the likelier of the two moves, by as much
+as keeps the mean. Without this the error would be of the order of a move, and a narrow payoff would be missed.
 """
 
 from __future__ import annotations
@@ -17,12 +16,12 @@ from fdbsde.problem import Equation
 
 from ..trees import along
 from ..walks.gaussian import GaussianWalk
-from ..walks.kinks import Marks
-from ..walks.sde import InterpolatedWalk
+from ..walks.kinks import KinkFinder
+from ..walks.sde import SdeWalk
 
 # Each stop is written out in the formula of a step, so there are at most so many.
 _MOST_STOPS = 8
-# At how many times a payoff's shape is looked at, and at how many points between two marks.
+# At how many times a payoff's shape is looked at, and at how many points between two kinks.
 _TIMES, _POINTS = 5, 1025
 # Slopes are measured over so many clearances, and changes below this share of the payoff are rounding.
 _SLOPE_CLEARANCES, _ROUNDING = 1e3, 1e-13
@@ -32,59 +31,59 @@ _FROM_BELOW, _FROM_ABOVE, _PAYS, _SWING, _COLUMNS = range(5)
 
 
 class Right(NamedTuple):
-    """It keeps `sign` u >= `gain`, which is what its owner gets by stopping."""
+    """A right keeps `sign` u >= `gain`, which is what its owner gets by stopping. The writer's sign is -1."""
 
     sign: float
     gain: Node
 
 
 def rights(equation: Equation) -> list[Right]:
-    """In the same order."""
+    """The equation's rights at all times, in the order of `continuous_rights`."""
     ceiling, obstacle = equation.schedule.ceiling, equation.schedule.obstacle
     writers = [Right(-1.0, -ceiling.payoff)] if ceiling else []
     return [*writers, Right(1.0, obstacle.payoff)] if obstacle and obstacle.continuous else writers
 
 
-def summits(equation: Equation, payoff: Node, marks: Array, t: float) -> Array:
-    """The marks where a payoff jumps or bends down, each on its higher side, and the peaks between them."""
-    if not len(marks):
-        return marks
-    clearance = equation.derived(Marks).clearance(marks)
-    x = marks + clearance * np.array([-_SLOPE_CLEARANCES, -1, 1, _SLOPE_CLEARANCES])[:, None]
+def stopping_candidates(equation: Equation, payoff: Node, kinks: Array, t: float) -> Array:
+    """The kinks where a payoff jumps or is concave, each on its higher side, and the peaks between kinks."""
+    if not len(kinks):
+        return kinks
+    clearance = equation.derived(KinkFinder).clearance(kinks)
+    x = kinks + clearance * np.array([-_SLOPE_CLEARANCES, -1, 1, _SLOPE_CLEARANCES])[:, None]
     far_below, below, above, far_above = paid = along(payoff, x, t=t)
     rounding = _ROUNDING * np.abs(paid).max(axis=0)
     jumps = np.abs(above - below) > np.abs(far_above - far_below) / 2 + rounding
     bends = below + above - far_below - far_above > np.abs(far_above - far_below) / _SLOPE_CLEARANCES * 4 + rounding
-    kinks = np.where(jumps, np.where(below > above, x[1], x[2]), marks)[jumps | bends]
+    concave = np.where(jumps, np.where(below > above, x[1], x[2]), kinks)[jumps | bends]
     between = np.linspace(x[2, :-1], x[1, 1:], _POINTS)
     heights = along(payoff, between, t=t)
     peaked = heights.max(axis=0) > heights[[0, -1]].max(axis=0) + _ROUNDING * np.abs(heights).max(axis=0)
-    return np.union1d(kinks, between[heights.argmax(axis=0), np.arange(len(marks) - 1)][peaked])
+    return np.union1d(concave, between[heights.argmax(axis=0), np.arange(len(kinks) - 1)][peaked])
 
 
-class Stops:
-    """`places` are the stops of a right that do not move. They are `complete` if it can have no others."""
+class StoppingPoints:
+    """The `places` at which a right may be used between nodes. They are `complete` if no others move with time."""
 
     def __init__(self, equation: Equation, right: Right) -> None:
         self.right, self.places, self.complete = right, np.zeros(0), False
         if equation.dimension > 1:
             return
         self._payoff = payoff = unroll(right.gain, 1)
-        marks = equation.derived(Marks).of(right.gain)
+        kinks = equation.derived(KinkFinder).of(right.gain)
         times = np.linspace(0, equation.maturity, _TIMES if "t" in payoff.variables else 1)
-        places = np.unique(np.concatenate([summits(equation, payoff, marks, t) for t in times]))
+        places = np.unique(np.concatenate([stopping_candidates(equation, payoff, kinks, t) for t in times]))
         if len(places) <= _MOST_STOPS:
             self.places = places
             moving = any(len(switch.variables) > 1 for switch in switches([payoff], frozenset({"t", "x"})))
-            self.complete = len(marks) > 0 and not moving and all(node.op != "call" for node in payoff.walk())
+            self.complete = len(kinks) > 0 and not moving and all(node.op != "call" for node in payoff.walk())
 
     @property
     def width(self) -> int:
-        """Of its `columns`."""
+        """How many `columns` it adds to the timetable."""
         return len(self.places) * _COLUMNS
 
     def best_of(self, waiting: Node, first_column: int) -> Node:
-        """The owner's choice among waiting and heading for each stop. It reads y as the mean of the next level."""
+        """The formula of the owner's choice between waiting and each point. Its y is the mean of the next level."""
         x, z, best = component(tree.X, 0), component(tree.Z, 0), waiting
         choice = "max" if self.right.sign > 0 else "min"
         for k, place in enumerate(map(tree.number, self.places)):
@@ -99,8 +98,8 @@ class Stops:
             best = apply("where", passes, apply(choice, best, pays + missed * (other - pays)), best)
         return best
 
-    def columns(self, walk: GaussianWalk | InterpolatedWalk) -> Array:
-        """What `best_of` reads, with a row for each level."""
+    def columns(self, walk: GaussianWalk | SdeWalk) -> Array:
+        """The numbers that `best_of` reads, with a row for each level."""
         table, lengths = np.zeros((walk.steps + 1, len(self.places), _COLUMNS)), np.diff(walk.times)
         for rows, place in zip(table[:-1].swapaxes(0, 1), self.places, strict=True):
             x = np.full(walk.steps, place)
@@ -117,6 +116,6 @@ class Stops:
         return table.reshape(walk.steps + 1, -1)
 
 
-def all_stops(equation: Equation) -> list[Stops]:
-    """Those of each of the `rights`."""
-    return [Stops(equation, right) for right in equation.derived(rights)]
+def all_stopping_points(equation: Equation) -> list[StoppingPoints]:
+    """The stopping points of each of the `rights`."""
+    return [StoppingPoints(equation, right) for right in equation.derived(rights)]

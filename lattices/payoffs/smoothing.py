@@ -1,9 +1,8 @@
-"""Kinks and jumps of a formula in x and y, spread over a few moves by a kernel that adds no variance.
+"""Smooths the kinks and jumps of payoffs over a few moves, and joins the conditions of a date into one formula.
 
-The error then no longer depends on where they fall between nodes, which is the cause of odd-even oscillation. A switch
-at g = 0 is convolved with the kernel in g, over the distance that g goes in those moves: WIDTH times the norm of g's Z.
-
-The conditions of one date as one formula, which gives u(t-, x) from y = u(t+, x) and its hedge z.
+The error then no longer depends on where a kink falls between nodes, which is the cause of odd-even oscillation. A
+switch at g(x, y) = 0 is convolved in g with the kernel (1 - s^2)^5 (1 - 5 s^2), which adds no variance. Its half-width
+is the distance that g goes in those moves: WIDTH times the norm of g's Z.
 """
 
 from __future__ import annotations
@@ -103,7 +102,7 @@ class Smoother:
         return total
 
     def exercised(self, waiting: Node, payoff: Node) -> Node:
-        """max(waiting, payoff), smoothed."""
+        """The smoothed form of max(waiting, payoff)."""
         soft_waiting = waiting if waiting is tree.Y else self.smoothed(waiting)
         soft_payoff = self.smoothed(payoff)
         # Where the payoff is flat, a small value of waiting that falls quickly would pass for a boundary nearby.
@@ -112,19 +111,19 @@ class Smoother:
 
 
 def _gap(args: tuple[Node, ...]) -> Node:
-    """What vanishes where an operation of these arguments switches."""
+    """The formula that vanishes where an operation of these arguments switches."""
     return args[0] if len(args) == 1 else args[1] - args[0]
 
 
 def _if_finite(value: Node, otherwise: Node) -> Node:
-    """`value` where it is finite. A comparison would pass a NaN on, so this uses the one test that does not."""
+    """Choose `value` where it is finite. A comparison would pass a NaN on, so this uses the one test that does not."""
     return apply("where", apply("finite", value), value, otherwise)
 
 
 def _kernel_tails() -> tuple[Polynomial, Polynomial]:
-    """What smoothing adds to a step and to a ramp at a distance s, for the kernel (1 - s^2)^5 (1 - 5 s^2) on [-1, 1].
+    """What smoothing adds to a step and to a ramp at a distance s, as a share of the kernel's half-width.
 
-    Its second moment vanishes. Both are divided by (1 - s)^6, which keeps them exact at the end of the kernel.
+    Both are divided by (1 - s)^6, which keeps them exact at the end of the kernel.
     """
     s = Polynomial([0, 1])
     kernel = (1 - s**2) ** 5 * (1 - 5 * s**2)
@@ -153,14 +152,17 @@ def is_unsmoothable(condition: Condition) -> bool:
 
 
 def within_rights(schedule: Schedule, y: Node, d: int) -> Node:
-    """y, unrolled, after the rights that hold at all times."""
+    """The unrolled formula y, after the rights that hold at all times."""
     for right in continuous_rights(schedule):
         y = substitute(unroll(right.update, d), {"y": y})
     return y
 
 
 def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoother: Smoother | None) -> Node:
-    """The updates in turn, unrolled. They are smoothed as a whole, since each changes the slope that the next sees."""
+    """The unrolled formula of u(t-, x) in y = u(t+, x) and its hedge z, for the conditions of one date.
+
+    They are smoothed as a whole, since each changes the slope that the next sees.
+    """
     # Between two days that share a time, a right that holds at all times has its turn too.
     turns = [k for k, each in enumerate(conditions) if not each.continuous] or [0, -1]
     between = conditions[turns[0] : turns[-1] + 1]
@@ -194,7 +196,7 @@ def _exercised(waiting: Node, payoff: Node, smoother: Smoother | None) -> Node:
 
 
 def hedge_before(equation: Equation, date: float, x: Array, y: Array, z: Array) -> Array:
-    """Z (d, n) just before a date that moves no state, from y (n,) and z (d, n) just after it. The chain rule."""
+    """Z (d, n) just before a date that moves no state, by the chain rule from y (n,) and z (d, n) just after it."""
     d, schedule = equation.dimension, equation.schedule
     update = composed(schedule, schedule.at(date), d, None)
 

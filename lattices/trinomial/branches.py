@@ -37,7 +37,7 @@ _MOST_PARTS, _MOST_WEIGHT = 256, 0.95
 
 
 class Branches:
-    """The compiled formulas of one equation.
+    """The compiled formulas of one equation's steps.
 
     Attributes
     ----------
@@ -70,7 +70,7 @@ def _either(admissible: Node, choice: str, old: Node, new: Node) -> Node:
     return old if old is new else apply("where", admissible, apply(choice, old, new), old)
 
 
-class Stencil(NamedTuple):
+class ThreePointStencil(NamedTuple):
     """The nodes `x`, the inverse of the gap `below` and `above` each, the `larger` gap, and the rules at the `ends`.
 
     Coefficients are read at `sides`, which are the nodes but beside a jump.
@@ -84,13 +84,13 @@ class Stencil(NamedTuple):
     ends: tuple[float, float]
 
 
-def new_stencil(x: Array, sides: Array, ends: tuple[float, float]) -> Stencil:
+def new_stencil(x: Array, sides: Array, ends: tuple[float, float]) -> ThreePointStencil:
     gaps = np.pad(np.diff(x), 1, mode="edge")
-    return Stencil(x, sides, 1 / gaps[:-1], 1 / gaps[1:], np.maximum(gaps[:-1], gaps[1:]), ends)
+    return ThreePointStencil(x, sides, 1 / gaps[:-1], 1 / gaps[1:], np.maximum(gaps[:-1], gaps[1:]), ends)
 
 
 @inner
-def _differences(stencil: Stencil, u: Array, slopes: Array, grad: Array, curvature: Array) -> None:
+def _differences(stencil: ThreePointStencil, u: Array, slopes: Array, grad: Array, curvature: Array) -> None:
     n, below, above = len(u), stencil.below, stencil.above
     for j in range(1, n):
         slopes[j] = (u[j] - u[j - 1]) * below[j]
@@ -103,7 +103,7 @@ def _differences(stencil: Stencil, u: Array, slopes: Array, grad: Array, curvatu
 
 @kernel
 def march(
-    step: Handle, limits: Handle, stencil: Stencil, times: Array, scalars: Array, u: Array
+    step: Handle, limits: Handle, stencil: ThreePointStencil, times: Array, scalars: Array, u: Array
 ) -> tuple[int, int, int]:
     """Take u from the last of the times to the first. A failure leaves u as it was before that step."""
     n, x, gaps = len(u), stencil.sides, stencil.larger

@@ -9,13 +9,7 @@ import numpy as np
 from fdbsde.errors import SolverError
 from fdbsde.formulas import JUMPS, Array, has_stairs, switches, unroll
 from fdbsde.problem import Equation, features
-from fdbsde.solving import (
-    LEVELS_NEEDED,
-    Estimate,
-    Goal,
-    Level,
-    TooCoarse,
-)
+from fdbsde.solving import LEVELS_NEEDED, Estimate, Goal, Level, TooCoarse
 
 from ..greeks.free_boundary import beside_boundary
 from ..greeks.sensitivities import dates_slide, has_jumps
@@ -32,8 +26,8 @@ from ..hierarchy import (
 from ..payoffs.rights import rights
 from ..trees import along
 from ..walks.displacement import moving_dates
-from ..walks.lamperti import Ruler, generator
-from .induction import Doubt, Induction
+from ..walks.lamperti import Lamperti, generator
+from .induction import Perturbation, TrinomialInduction
 from .layout import GROWTH, MOST_FIRST_STEPS, Anchors, size
 from .surface import TrinomialSurface
 
@@ -52,7 +46,7 @@ _CUBIC_SAFETY = 8.0
 _KINK_GROWTH = 1.7
 # An error in u has about so many swings in a deviation. Empirical.
 _SWINGS = 3.0
-# A share of a gap that takes the start across a seam that it is on.
+# A share of a gap that takes the start across a break point that it is on.
 _HAIR = 1e-9
 _TIME_AND_STATE = frozenset({"t", "x"})
 
@@ -87,7 +81,7 @@ class TrinomialHierarchy(LatticeHierarchy):
     levels_needed = LEVELS_NEEDED + 1
 
     # Whether the latest lattice had a kink or a decision between two nodes.
-    _misses_marks = False
+    _misses_kinks = False
 
     def work(self, level: int) -> float:
         assert self.equation.control is not None
@@ -99,10 +93,10 @@ class TrinomialHierarchy(LatticeHierarchy):
         return 8 * (2 * levels + 60 * nodes)
 
     def overshoot(self, level: int) -> float:
-        """First order in the gap lasts only at a jump of a payoff that has a node. Otherwise it is chance."""
+        """Only a payoff's jump on a node gives a lasting error of first order in the gap. Any other is chance."""
         payoffs = [self.equation.terminal, *(each.update for each in self.equation.schedule.conditions)]
         jumps = any(node.op in JUMPS and "x" in node.variables for payoff in payoffs for node in payoff.walk())
-        return 0.0 if jumps and not self._misses_marks else 1.0
+        return 0.0 if jumps and not self._misses_kinks else 1.0
 
     def reserve(self, goal: Goal) -> float:
         return max(goal.budget, goal.given_budget or goal.defaults.budget_with_tol)
@@ -110,38 +104,38 @@ class TrinomialHierarchy(LatticeHierarchy):
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
         return SolverError("no lattice that can be afforded is monotone with this driver; use method fd")
 
-    def _value(self, level: int, spare: float = 0.0, doubt: Doubt | None = None) -> float:
-        return _start_value(Induction(self.equation, self.steps(level), spare, doubt))
+    def _value(self, level: int, spare: float = 0.0, perturbation: Perturbation | None = None) -> float:
+        return _start_value(TrinomialInduction(self.equation, self.steps(level), spare, perturbation))
 
     def bumped_value(self, bumped: Equation, level: int) -> float:
-        return _start_value(Induction(bumped, self.steps(level)))
+        return _start_value(TrinomialInduction(bumped, self.steps(level)))
 
     def has_staircase(self, bumped: Equation) -> bool:
         return has_jumps(bumped) or dates_slide(self.equation, bumped)
 
     def solve(self, level: int) -> Level:
-        induction, start = Induction(self.equation, self.steps(level)), self.equation.dynamics.start
+        induction, start = TrinomialInduction(self.equation, self.steps(level)), self.equation.dynamics.start
         u = dict(induction.levels([0]))[0]
         value, delta, gamma = induction.read_before(0, u, start)[:, 0].tolist()
         gamma = math.nan if induction.lacks_gamma(start)[0] else gamma
-        self._misses_marks = induction.misses_marks
+        self._misses_kinks = induction.misses_kinks
         unseen = self._unseen_errors(level, induction, u, value)
         scale = abs(value) + abs(delta) * _deviation(self.equation)
         rounding = ROUNDING * len(induction.layout.times) * (scale + LEAST_SCALE)
         greeks = _greeks(induction, u, value, [delta, gamma], sum(unseen.values()), rounding)
         return Level(value, rounding, unseen, data=greeks)
 
-    def _unseen_errors(self, level: int, induction: Induction, u: Array, value: float) -> dict[str, float]:
+    def _unseen_errors(self, level: int, induction: TrinomialInduction, u: Array, value: float) -> dict[str, float]:
         """The errors that refinement may not show, by name. Most are the change that a perturbed lattice makes."""
 
-        def change(doubt: Doubt) -> float:
-            return abs(self._value(level, doubt=doubt) - value)
+        def change(perturbation: Perturbation) -> float:
+            return abs(self._value(level, perturbation=perturbation) - value)
 
         _, decision = self._decision_at_start(level, float(induction.read(u, self.equation.dynamics.start)[0, 0]))
         return {
-            "added variance": _VARIANCE_SAFETY * change(Doubt(variance=True)),
-            PAYOFF: max(change(Doubt(payoffs=sign)) for sign in (-1, 1)) if induction.misses_marks else 0.0,
-            COEFFICIENTS: sum(change(Doubt(jump=jump)) for jump in self.equation.derived(Anchors).jumps),
+            "added variance": _VARIANCE_SAFETY * change(Perturbation(variance=True)),
+            PAYOFF: max(change(Perturbation(payoffs=sign)) for sign in (-1, 1)) if induction.misses_kinks else 0.0,
+            COEFFICIENTS: sum(change(Perturbation(jump=jump)) for jump in self.equation.derived(Anchors).jumps),
             EXERCISE: _edge_of_a_right(induction, u) + decision,
             "start between nodes": _between_nodes(induction, u),
         }
@@ -150,14 +144,14 @@ class TrinomialHierarchy(LatticeHierarchy):
         return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)
 
 
-def _start_value(induction: Induction) -> float:
+def _start_value(induction: TrinomialInduction) -> float:
     return float(induction.read_before(0, dict(induction.levels([0]))[0], induction.equation.dynamics.start)[0, 0])
 
 
 def _greeks(
-    induction: Induction, u: Array, value: float, read: list[float], unresolved: float, rounding: float
+    induction: TrinomialInduction, u: Array, value: float, read: list[float], unresolved: float, rounding: float
 ) -> StartGreeks:
-    """`read` are delta and gamma from a cubic. If that reaches across a right's boundary, gamma has no bound."""
+    """Delta and gamma, which are `read` from a cubic. If that crosses a free boundary, gamma's error has no bound."""
     equation, x, start = induction.equation, induction.x, induction.equation.dynamics.start
     gap, powers = np.interp(start, x, np.gradient(x)), np.array([1, 2])
     sides = induction.read_before(0, u, start + _HAIR * gap * np.array([-1, 1]))[1:]
@@ -165,7 +159,7 @@ def _greeks(
     near, wider = _near_start(induction), _near_start(induction, 2 * _NEAR)
     around, further = (0.0, x[None, near], u[near]), (0.0, x[None, wider], u[wider])
     beside = beside_boundary(equation, value, np.array(read[:1]), around, lambda: further)
-    # A peak is a seam, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
+    # A peak is a break point, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
     if beside is None or not beside.jumps.any():
         return StartGreeks(np.array(read), unseen, np.zeros(1))
     values, unseen = np.append(beside.values, read[1]), np.append(unseen[0] + beside.unseen, math.inf)
@@ -173,31 +167,32 @@ def _greeks(
 
 
 def _deviation(equation: Equation) -> float:
-    return float(np.ptp(equation.derived(Ruler).state(np.array([-0.5, 0.5]))))
+    return float(np.ptp(equation.derived(Lamperti).state(np.array([-0.5, 0.5]))))
 
 
-def _near_start(induction: Induction, count: int = _NEAR) -> slice:
-    """The nodes around the start, up to any seam."""
-    x, seams, start = induction.x, induction.layout.seams, induction.equation.dynamics.start[0]
-    low, high = seams[x[seams] < start].max(initial=0), seams[x[seams] > start].min(initial=len(x) - 1)
+def _near_start(induction: TrinomialInduction, count: int = _NEAR) -> slice:
+    """The nodes around the start, up to any break point."""
+    x, break_points, start = induction.x, induction.layout.break_points, induction.equation.dynamics.start[0]
+    low = break_points[x[break_points] < start].max(initial=0)
+    high = break_points[x[break_points] > start].min(initial=len(x) - 1)
     above = int(np.searchsorted(x, start))
     return slice(max(above - count, low), min(above + count, high) + 1)
 
 
-def _edge_of_a_right(induction: Induction, u: Array) -> float:
-    """Many lattices may stop at a start where waiting is worth a little more, if its neighbours wait."""
+def _edge_of_a_right(induction: TrinomialInduction, u: Array) -> float:
+    """The premium of the nearest node that waits. Many lattices may stop at a start that is worth that much more."""
     near, error = _near_start(induction), 0.0
     x, start = induction.x[near], induction.equation.dynamics.start[0]
-    on_seam = start in induction.x[induction.layout.seams]
+    on_break_point = start in induction.x[induction.layout.break_points]
     for right in induction.equation.derived(rights):
         premium = right.sign * u[near] - along(right.gain, x, t=0.0)
-        if np.any(stops := premium <= ROUNDING * np.abs(u[near])) and not stops.all() and not on_seam:
+        if np.any(stops := premium <= ROUNDING * np.abs(u[near])) and not stops.all() and not on_break_point:
             error += float(premium[~stops].min())
     return error
 
 
-def _between_nodes(induction: Induction, u: Array) -> float:
-    """If the start has no node, a multiple of the cubic's last term. It is small unless u bends within a gap."""
+def _between_nodes(induction: TrinomialInduction, u: Array) -> float:
+    """The error of interpolating at a start without a node, from the cubic's last term."""
     near, start = _near_start(induction), induction.equation.dynamics.start
     x, values = induction.x[near], u[near]
     nearest = np.argsort(np.abs(x - start))[:3]
@@ -218,23 +213,14 @@ def _is_kink(equation: Equation, levels: list[Level]) -> bool:
 
 def trinomial_estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
     hierarchy, found = solved
-    limit, steps = found.limit, hierarchy.steps(found.finest)
     greeks, errors = solved.greeks_and_errors(judged_by)
     if _is_kink(hierarchy.equation, found.levels):
         greeks, errors = np.full(2, np.nan), np.full(2, np.inf)
-    return Estimate(
-        value=limit.value,
-        error=found.error,
-        error_parts=found.parts,
-        sources=("time", "space"),
+    return solved.estimate(
         z=np.full(1, np.nan),  # It follows from the optimal control.
         delta=greeks[:1],
         gamma=None if np.isnan(greeks[1]) else greeks[1:, None],
         delta_error=errors[:1],
         gamma_error=None if np.isnan(greeks[1]) else errors[1:, None],
-        chosen={"steps": steps, "levels": len(found.levels)},
-        shortfall=found.shortfall,
-        status=found.status,
-        diagnostics={"values": [each.value for each in found.levels], "order": limit.order * hierarchy.order_factor},
-        surface=TrinomialSurface(hierarchy.equation, steps),
+        surface=TrinomialSurface(hierarchy.equation, hierarchy.steps(found.finest)),
     )

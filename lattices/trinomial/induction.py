@@ -15,29 +15,29 @@ from fdbsde.formulas import Array, component, evaluate, has_stairs, switches, un
 from fdbsde.problem import Domain, Equation, fault
 
 from ..failures import NotMonotone
-from ..payoffs.projection import formulas_at, marks_at
+from ..payoffs.projection import formulas_at, kinks_at
 from ..trees import along
-from ..walks.kinks import Marks
-from ..walks.lamperti import Ruler
+from ..walks.kinks import KinkFinder
+from ..walks.lamperti import Lamperti
 from .branches import DONE, HELD, LINEAR, MIRRORED, TOO_STEEP, Branches, march, new_stencil
-from .layout import GROWTH, Anchors, Layout
+from .layout import GROWTH, Anchors, TrinomialLayout
 
 # The kernel returns after about this many nodes, so that Ctrl-C is heard.
 _NODES_PER_CALL = 10_000_000
-# So many clearances from a node, a formula has the value of that side even if the node is beside its mark.
+# So many clearances from a node, a formula has the value of that side even if the node is beside its kink.
 _SIDES = 3 * np.array([[-1.0], [1.0]])
-# Where the marks of a formula cannot be read, each gap is probed at these shares.
+# Where the kinks of a formula cannot be read, each gap is probed at these shares.
 _PROBES = (np.arange(8)[:, None] + 0.5) / 8
 # The derivatives of u before a date are differences over this share of a gap.
 _NUDGE = 1e-2
 # So many nodes beside a bound without noise have no gamma. Empirical.
 _BENT_NODES = 4
 # With a variance under so many times the drift times a gap, too few paths go against the drift. Empirical.
-_DOUBTFUL_MARGIN = 3.0
+_PERTURBED_MARGIN = 3.0
 _STATE_AND_VALUE = frozenset({"x", "y"})
 
 
-class Doubt(NamedTuple):
+class Perturbation(NamedTuple):
     """Changes to a lattice, whose effects show errors that its refinement may not.
 
     With `variance`, a variance that is small beside the drift is raised further, and a law narrower than a gap is
@@ -50,25 +50,27 @@ class Doubt(NamedTuple):
     jump: float | None = None
 
 
-class Induction:
-    """Once it has run, `misses_marks` says whether a payoff had a mark or a decision between two nodes."""
+class TrinomialInduction:
+    """One lattice. Once it has run, `misses_kinks` says whether a payoff had a kink or a decision between two nodes."""
 
-    def __init__(self, equation: Equation, steps: int, spare: float = 0.0, doubt: Doubt | None = None) -> None:
-        self.equation, self._steps, self._doubt = equation, steps, doubt or Doubt()
-        self.layout = Layout(equation, steps, spare)
-        self.x, self.misses_marks = self.layout.x, False
+    def __init__(
+        self, equation: Equation, steps: int, spare: float = 0.0, perturbation: Perturbation | None = None
+    ) -> None:
+        self.equation, self._steps, self._perturbation = equation, steps, perturbation or Perturbation()
+        self.layout = TrinomialLayout(equation, steps, spare)
+        self.x, self.misses_kinks = self.layout.x, False
         sides = self.x.copy()
         for jump in equation.derived(Anchors).jumps:
-            side = _SIDES[int(jump == self._doubt.jump), 0] * equation.derived(Marks).clearance(jump)
+            side = _SIDES[int(jump == self._perturbation.jump), 0] * equation.derived(KinkFinder).clearance(jump)
             sides[np.argmin(np.abs(self.x - jump))] = np.clip(jump + side, *self.x[[0, -1]])
         # The two ends (2, gaps) of each gap, on its own side of any jump.
         ends = np.array([self.x[:-1], self.x[1:]])
-        self._gap_ends = ends - _SIDES * equation.derived(Marks).clearance(ends)
+        self._gap_ends = ends - _SIDES * equation.derived(KinkFinder).clearance(ends)
         self._stencil = new_stencil(self.x, sides, (self._end(self.x[0]), self._end(self.x[-1])))
 
     def _end(self, x: float) -> float:
-        """A bound with noise reflects."""
-        if x not in self.equation.derived(Ruler).bounds:
+        """The rule at an end of the nodes. A bound with noise reflects."""
+        if x not in self.equation.derived(Lamperti).bounds:
             return LINEAR
         return HELD if self.equation.derived(Domain).is_quiet(0, x) else MIRRORED
 
@@ -88,7 +90,7 @@ class Induction:
     def _descend(self, u: Array, top: int, bottom: int) -> None:
         branches, times, dates = self.equation.derived(Branches), self.layout.times, self.layout.dates
         period = min(t for level, t in dates.items() if level >= top) - times[bottom]
-        scalars = np.array([_DOUBTFUL_MARGIN, 1 / math.sqrt(period)] if self._doubt.variance else [1.0, 0.0])
+        scalars = np.array([_PERTURBED_MARGIN, 1 / math.sqrt(period)] if self._perturbation.variance else [1.0, 0.0])
         while top > bottom:
             first = max(bottom, top - 1 - _NODES_PER_CALL // len(u))
             span = times[first : top + 1]
@@ -105,11 +107,11 @@ class Induction:
         return fault(self.equation, t, x, u[node], z=z, grad=grad[:, None])
 
     def read(self, u: Array, x: Array) -> Array:
-        """u, its slope and its curvature (3, n): from cubics that cross no seam, and linear beyond the nodes."""
-        nodes, seams, inside = self.x, self.layout.seams, x.clip(self.x[0], self.x[-1])
+        """u, its slope and its curvature (3, n), from cubics that cross no break point; linear beyond the nodes."""
+        nodes, break_points, inside = self.x, self.layout.break_points, x.clip(self.x[0], self.x[-1])
         cell = (np.searchsorted(nodes, inside, side="right") - 1).clip(0, len(nodes) - 2)
-        piece = np.searchsorted(seams, cell, side="right")
-        low, high = seams[piece - 1], seams[piece]
+        piece = np.searchsorted(break_points, cell, side="right")
+        low, high = break_points[piece - 1], break_points[piece]
         first = np.maximum(np.minimum(cell - 1, high - 3), low)
         used = np.minimum(first + np.arange(4)[:, None], high)
         points, table = nodes[used], u[used]
@@ -127,7 +129,7 @@ class Induction:
         return np.array([value + slope * (x - inside), slope, curvature])
 
     def lacks_gamma(self, x: Array) -> NDArray[np.bool_]:
-        """Beside a bound without noise, the raised variance bends the nodes' values on every lattice."""
+        """Which states lie beside a bound without noise, where the raised variance bends u on every lattice."""
         (lower, upper), reach = self._stencil.ends, min(_BENT_NODES, len(self.x) - 1)
         return ((lower == HELD) & (x < self.x[reach])) | ((upper == HELD) & (x > self.x[-1 - reach]))
 
@@ -152,7 +154,7 @@ class Induction:
         return y, gains
 
     def read_before(self, level: int, u: Array, x: Array) -> Array:
-        """As `read`, with the conditions of any date on this level."""
+        """The rows of `read`, with the conditions of any date on this level."""
         if level not in self.layout.dates:
             return self.read(u, x)
         nudge = _NUDGE * np.interp(x, self.x, self._stencil.larger)
@@ -160,15 +162,15 @@ class Induction:
         return np.array([here, (up - down) / (2 * nudge), (up - 2 * here + down) / nudge**2])
 
     def _stored(self, date: float, u: Array) -> Array:
-        """The nodes just before a date. One on a jump weighs each side by its gap."""
-        before, inner = functools.partial(self.before, date, u), self.layout.seams[1:-1]
-        values, marks = before(self.x), self.x[inner]
-        below, above = map(before, marks + _SIDES * self.equation.derived(Marks).clearance(marks))
-        values[inner] = below + (above - below) * (self.x[inner + 1] - marks) / (self.x[inner + 1] - self.x[inner - 1])
+        """u at the nodes just before a date. A node on a jump weighs each side by its gap."""
+        before, inner = functools.partial(self.before, date, u), self.layout.break_points[1:-1]
+        values, kinks = before(self.x), self.x[inner]
+        below, above = map(before, kinks + _SIDES * self.equation.derived(KinkFinder).clearance(kinks))
+        values[inner] = below + (above - below) * (self.x[inner + 1] - kinks) / (self.x[inner + 1] - self.x[inner - 1])
         if len(probes := np.append(self._between_nodes(date), self._around_decisions(date, u))):
-            self.misses_marks = True
-            if self._doubt.payoffs:
-                values += self._doubt.payoffs * self._departures(before, probes)
+            self.misses_kinks = True
+            if self._perturbation.payoffs:
+                values += self._perturbation.payoffs * self._departures(before, probes)
         values = self.equation.derived(Branches).limits(date, self.x, y=values)[0]
         if not (finite := np.isfinite(values)).all():
             bad = self.x[~finite]
@@ -177,14 +179,14 @@ class Induction:
         return values
 
     def _between_nodes(self, date: float) -> Array:
-        """States on both sides of each mark that has no node of its own, and between such marks."""
+        """States on both sides of each kink that has no node of its own, and between such kinks."""
         if any(map(has_stairs, formulas_at(self.equation, date))):
             return (self.x[:-1] + _PROBES * np.diff(self.x)).ravel()
-        marks = marks_at(self.equation, date)
-        marks = marks[(self.x[0] < marks) & (marks < self.x[-1])]
-        sides = marks + _SIDES * self.equation.derived(Marks).clearance(marks)
-        missed = np.equal(*np.searchsorted(self.x[self.layout.seams], sides))
-        middles = (marks[1:] + marks[:-1]) / 2
+        kinks = kinks_at(self.equation, date)
+        kinks = kinks[(self.x[0] < kinks) & (kinks < self.x[-1])]
+        sides = kinks + _SIDES * self.equation.derived(KinkFinder).clearance(kinks)
+        missed = np.equal(*np.searchsorted(self.x[self.layout.break_points], sides))
+        middles = (kinks[1:] + kinks[:-1]) / 2
         return np.concatenate([sides[:, missed].ravel(), middles[missed[1:] | missed[:-1]]])
 
     def _around_decisions(self, date: float, u: Array) -> Array:
@@ -197,9 +199,9 @@ class Induction:
         return (self.x[:-1] + _PROBES * np.diff(self.x))[:, changes].ravel()
 
     def _departures(self, before: Callable[[Array], Array], probes: Array) -> Array:
-        """At each node, how far the payoff lies beyond its chords on either side, in the direction of the doubt."""
+        """How far the payoff lies beyond its chords on either side of each node, in the perturbation's direction."""
         ends = np.sort(self._gap_ends.ravel())
-        beyond = self._doubt.payoffs * (before(probes) - np.interp(probes, ends, before(ends)))
+        beyond = self._perturbation.payoffs * (before(probes) - np.interp(probes, ends, before(ends)))
         found, above = np.zeros(len(self.x)), np.searchsorted(self.x, probes).clip(1, len(self.x) - 1)
         for nodes in (above - 1, above):
             np.fmax.at(found, nodes, beyond)

@@ -1,7 +1,8 @@
 """The nodes and levels of a trinomial lattice.
 
-Kinks, jumps and barriers are anchors: each has a node on every lattice, and the nodes between two are even on the
-ruler. A finer lattice halves every gap and quarters every step, so that the error has a regular expansion.
+Kinks, jumps and barriers are anchors: each has a node on every lattice, and the nodes between two are evenly spaced
+under Lamperti's transform. A finer lattice halves every gap and quarters every step, so that the error has a regular
+expansion.
 """
 
 from __future__ import annotations
@@ -14,26 +15,26 @@ import numpy as np
 from fdbsde.formulas import JUMPS, Array, unroll
 from fdbsde.problem import Equation
 
-from ..payoffs.projection import marks_at
-from ..payoffs.rights import rights, summits
+from ..payoffs.projection import kinks_at
+from ..payoffs.rights import rights, stopping_candidates
 from ..trees import along
-from ..walks.kinks import Marks
-from ..walks.lamperti import Ruler, generator
+from ..walks.kinks import KinkFinder
+from ..walks.lamperti import Lamperti, generator
 
 # The factor in steps from one lattice to the next.
 GROWTH = 4
 # The weight of the two outer branches at the widest volatility. It matches the normal law's fourth moment at 1/3, and
 # at 1 odd and even nodes part; this is cheaper than the one and still damps the other.
 _OUTER_WEIGHT = 2 / 3
-# The steps of the coarsest lattice: the least, the most that it takes to give nodes to the marks of payoffs, and the
-# most for the marks that must have one. Empirical.
+# The steps of the coarsest lattice: the least, the most that it takes to give nodes to the kinks of payoffs, and the
+# most for the kinks that must have one. Empirical.
 _LEAST_STEPS, _MOST_FOR_PAYOFFS, MOST_FIRST_STEPS = 8, 128, 1024
-# Marks closer than so many clearances are one.
+# KinkFinder closer than so many clearances are one.
 _SAME = 4
 
 
 def _gap(steps: int) -> float:
-    """In deviations."""
+    """The gap between nodes, in standard deviations at maturity."""
     return 1 / math.sqrt(_OUTER_WEIGHT * steps)
 
 
@@ -43,88 +44,88 @@ def _steps_to_separate(places: Array) -> int:
 
 
 class Anchors:
-    """The marks within reach.
+    """The kinks that lie within the lattice's reach.
 
     Attributes
     ----------
     required : those that must have a node: bounds, barriers, where a right is best used, and those of coefficients.
     optional : the others, of the terminal function and of the dates, nearest to the start first.
     jumps : those of the first where a coefficient jumps.
-    first_steps : of the coarsest lattice.
-    parting_steps : the least that leave room for a node on every mark.
+    first_steps : the steps of the coarsest lattice.
+    parting_steps : the fewest steps with which every kink can have a node.
     """
 
     def __init__(self, equation: Equation) -> None:
-        self._ruler, self._marks = ruler, marks = equation.derived(Ruler), equation.derived(Marks)
+        self._lamperti, self._finder = lamperti, finder = equation.derived(Lamperti), equation.derived(KinkFinder)
         required = []
         if barrier := equation.schedule.knock_out:
-            walls = marks.of(barrier.update)
-            sides = walls + marks.clearance(walls) * np.array([[-1.0], [1.0]])
+            barriers = finder.of(barrier.update)
+            sides = barriers + finder.clearance(barriers) * np.array([[-1.0], [1.0]])
             dead = ~(along(barrier.room, sides, t=0.0) > 0)
             required += list(np.where(dead[0], *sides)[dead[0] != dead[1]])
-        required += [bound for bound in ruler.bounds if bound in ruler.states[[0, -1]]]
+        required += [bound for bound in lamperti.bounds if bound in lamperti.states[[0, -1]]]
         for right in equation.derived(rights):
             for t in (0.0, equation.maturity):
-                required += list(summits(equation, unroll(right.gain, 1), marks.of(right.gain), t))
-        self.required = self._distinct([*required, *marks.of(generator(equation))])
+                required += list(stopping_candidates(equation, unroll(right.gain, 1), finder.of(right.gain), t))
+        self.required = self._distinct([*required, *finder.of(generator(equation))])
         steps = [each for each in generator(equation).walk() if each.op in (*JUMPS, "call") and each.variables == {"x"}]
-        self.jumps = self._distinct([mark for each in steps for mark in marks.of(each)])
+        self.jumps = self._distinct([kink for each in steps for kink in finder.of(each)])
         dated = np.unique(
-            np.concatenate([marks_at(equation, t) for t in (*equation.schedule.dates, equation.maturity)])
+            np.concatenate([kinks_at(equation, t) for t in (*equation.schedule.dates, equation.maturity)])
         )
-        every = self._distinct([*self.required, *dated[np.argsort(np.abs(ruler.place(dated)))]])
+        every = self._distinct([*self.required, *dated[np.argsort(np.abs(lamperti.place(dated)))]])
         self.optional = every[len(self.required) :]
-        self.first_steps = max(_LEAST_STEPS, _steps_to_separate(ruler.place(self.required)))
-        self.parting_steps = max(self.first_steps, _steps_to_separate(ruler.place(every)))
+        self.first_steps = max(_LEAST_STEPS, _steps_to_separate(lamperti.place(self.required)))
+        self.parting_steps = max(self.first_steps, _steps_to_separate(lamperti.place(every)))
         if self.parting_steps <= _MOST_FOR_PAYOFFS:
             self.first_steps = self.parting_steps
 
     def _distinct(self, states: list[float]) -> Array:
-        (low, high), kept = self._ruler.reach, list[float]()
-        for x, place in zip(states, self._ruler.place(np.array(states)), strict=True):
+        (low, high), kept = self._lamperti.reach, list[float]()
+        for x, place in zip(states, self._lamperti.place(np.array(states)), strict=True):
             if low <= place <= high and np.all(
-                np.abs(np.subtract(kept, x)) > _SAME * self._marks.clearance(np.array(x))
+                np.abs(np.subtract(kept, x)) > _SAME * self._finder.clearance(np.array(x))
             ):
                 kept.append(x)
         return np.array(kept)
 
     def with_nodes(self, gap: float, start: float) -> tuple[Array, Array]:
-        """The marks that get a node if nodes are `gap` apart; and the same with the start, if there is room for it."""
+        """The kinks that get a node if nodes are `gap` apart; and those with the start, if it is clear of them."""
         kept = list(self.required)
 
-        def has_room(x: float) -> bool:
-            return bool(np.all(np.abs(self._ruler.place(np.array(kept)) - self._ruler.place(np.array(x))) >= gap))
+        def is_clear(x: float) -> bool:
+            return bool(np.all(np.abs(self._lamperti.place(np.array(kept)) - self._lamperti.place(np.array(x))) >= gap))
 
         for x in self.optional:
-            if has_room(x):
+            if is_clear(x):
                 kept.append(x)
-        return np.sort(kept), np.sort([*kept, start] if has_room(start) else kept)
+        return np.sort(kept), np.sort([*kept, start] if is_clear(start) else kept)
 
 
-class Layout:
+class TrinomialLayout:
     """A lattice of about so many `steps`, whose nodes reach `spare` deviations further than the start needs.
 
     Attributes
     ----------
     x : the nodes, which all levels share.
-    seams : the nodes that are ends or marks. No interpolation reaches across one.
-    times : of the levels.
+    break_points : the nodes that are ends or kinks. No interpolation reaches across one.
+    times : the time of each level.
     dates : by level, each date and maturity.
     """
 
     def __init__(self, equation: Equation, steps: int, spare: float = 0.0) -> None:
-        ruler, anchors = equation.derived(Ruler), equation.derived(Anchors)
+        lamperti, anchors = equation.derived(Lamperti), equation.derived(Anchors)
         coarsest, split = steps, 1
         least = anchors.parting_steps if steps >= anchors.parting_steps else anchors.first_steps
         while coarsest % GROWTH == 0 and coarsest // GROWTH >= least:
             coarsest, split = coarsest // GROWTH, 2 * split
-        marks, fixed = anchors.with_nodes(_gap(coarsest), float(equation.dynamics.start[0]))
-        self.x = _nodes(ruler, fixed, _gap(coarsest), split, spare)
-        self.seams = np.union1d(np.searchsorted(self.x, marks), [0, len(self.x) - 1])
+        kinks, fixed = anchors.with_nodes(_gap(coarsest), float(equation.dynamics.start[0]))
+        self.x = _nodes(lamperti, fixed, _gap(coarsest), split, spare)
+        self.break_points = np.union1d(np.searchsorted(self.x, kinks), [0, len(self.x) - 1])
 
-        lengths = np.diff(ruler.cuts) / equation.maturity
-        counts = np.ceil(coarsest * lengths * np.maximum(ruler.paces, 1) * (1 - 1e-9)).astype(int) * split**2
-        stretches = zip(pairwise(ruler.cuts), counts, strict=True)
+        lengths = np.diff(lamperti.cuts) / equation.maturity
+        counts = np.ceil(coarsest * lengths * np.maximum(lamperti.paces, 1) * (1 - 1e-9)).astype(int) * split**2
+        stretches = zip(pairwise(lamperti.cuts), counts, strict=True)
         levels = [np.linspace(*ends, count, endpoint=False) for ends, count in stretches]
         self.times = np.concatenate([*levels, [equation.maturity]])
         dates = (*equation.schedule.dates, equation.maturity)
@@ -132,19 +133,19 @@ class Layout:
 
 
 def size(equation: Equation, steps: int) -> tuple[float, float]:
-    """About how many levels and nodes a `Layout` has."""
-    ruler = equation.derived(Ruler)
-    added = (len(ruler.cuts) - 2) / equation.derived(Anchors).first_steps
-    return steps * (1 + added), float(np.ptp(np.clip(ruler.reach, *ruler.places[[0, -1]]))) / _gap(steps)
+    """About how many levels and nodes a `TrinomialLayout` has."""
+    lamperti = equation.derived(Lamperti)
+    added = (len(lamperti.cuts) - 2) / equation.derived(Anchors).first_steps
+    return steps * (1 + added), float(np.ptp(np.clip(lamperti.reach, *lamperti.places[[0, -1]]))) / _gap(steps)
 
 
-def _nodes(ruler: Ruler, anchors: Array, gap: float, split: int, spare: float) -> Array:
-    """Gaps of at least `gap` between the anchors and beyond them, each `split` in so many."""
-    places = ruler.place(anchors)
-    wanted = np.array([ruler.reach[0] - spare, ruler.reach[1] + spare])
+def _nodes(lamperti: Lamperti, anchors: Array, gap: float, split: int, spare: float) -> Array:
+    """Nodes at least `gap` apart between the anchors and beyond them, with each gap then `split` in so many."""
+    places = lamperti.place(anchors)
+    wanted = np.array([lamperti.reach[0] - spare, lamperti.reach[1] + spare])
     outer = []
     for side, direction in ((0, -1), (-1, 1)):
-        last, end = places[side], ruler.places[side]
+        last, end = places[side], lamperti.places[side]
         count = math.ceil(direction * (wanted[side] - last) / gap)
         if direction * (end - last) >= (count + 1) * gap:
             outer.append(last + direction * count * gap)
@@ -155,6 +156,6 @@ def _nodes(ruler: Ruler, anchors: Array, gap: float, split: int, spare: float) -
         count = max(math.floor((high - low) / gap + 1e-9), 1) * split
         pieces.append(np.linspace(low, high, count + 1))
     every = np.unique(np.concatenate(pieces))
-    x = ruler.state(every)
+    x = lamperti.state(every)
     x[np.searchsorted(every, places)] = anchors
     return x

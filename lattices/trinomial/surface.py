@@ -10,30 +10,30 @@ from fdbsde.formulas import Array
 from fdbsde.problem import DATE_ROUNDING, Equation
 from fdbsde.solving import Nodes, Point, Surface, with_payoffs
 
-from ..walks.lamperti import Ruler
-from .induction import Induction
+from ..walks.lamperti import Lamperti
+from .induction import TrinomialInduction
 
 # In deviations, how far from the start states are served, and how far the likely ones lie.
 _SERVED, _LIKELY = 8.0, 2.5
 
 
 class TrinomialSurface(Surface):
-    """The finest lattice, as it is: cubic in x and linear in t. Z is left to the caller, which has the control."""
+    """Reads the finest lattice as it is: cubic in x and linear in t. Z is left to the caller, which has the control."""
 
     def __init__(self, equation: Equation, steps: int) -> None:
         self.equation, self._steps = equation, steps
 
     def contains(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
-        return np.abs(self.equation.derived(Ruler).place(x[:, 0])) <= _SERVED
+        return np.abs(self.equation.derived(Lamperti).place(x[:, 0])) <= _SERVED
 
     def window(self) -> tuple[Array, Array]:
-        ends = self.equation.derived(Ruler).state(np.array([-_LIKELY, _LIKELY]))
+        ends = self.equation.derived(Lamperti).state(np.array([-_LIKELY, _LIKELY]))
         return ends[:1], ends[1:]
 
     def nodes(self, t: float) -> Nodes:
         if not 0 <= t <= self.equation.maturity:
             raise InputError(f"t must lie between 0 and the maturity, {self.equation.maturity:g}")
-        layout = Induction(self.equation, self._steps).layout
+        layout = TrinomialInduction(self.equation, self._steps).layout
         t = float(layout.times[np.argmin(np.abs(layout.times - t))])
         x = layout.x[self.contains(t, layout.x[:, None])]
         found = self.at(t, x)
@@ -42,8 +42,11 @@ class TrinomialSurface(Surface):
     def evaluate(self, t: Array, x: Array) -> Point:
         if not self.contains(t, x).all():
             raise InputError("x is outside the lattice; solve from a start nearer to it")
-        spare = np.abs(self.equation.derived(Ruler).place(x[:, 0])).max(initial=0.0)
-        induction, rounding = Induction(self.equation, self._steps, spare), DATE_ROUNDING * self.equation.maturity
+        spare = np.abs(self.equation.derived(Lamperti).place(x[:, 0])).max(initial=0.0)
+        induction, rounding = (
+            TrinomialInduction(self.equation, self._steps, spare),
+            DATE_ROUNDING * self.equation.maturity,
+        )
         times = induction.layout.times
         earlier = np.searchsorted(times, t + rounding, side="right") - 1
         on_level = t <= times[earlier] + rounding

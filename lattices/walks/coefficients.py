@@ -1,4 +1,4 @@
-"""The fixed nodes of a one-dimensional `sde`, each about a move from the last."""
+"""The drift and the diffusion of a one-dimensional `sde`, and fixed nodes that are each about a move from the last."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _LAST_GAP = 1.3
 _SAMPLED_TIMES = 17
 
 
-class Coefficients:
+class SdeCoefficients:
     """The model of an `sde` in one dimension.
 
     Attributes
@@ -56,7 +56,7 @@ class Coefficients:
 def place_nodes(
     coefficients: Handle, times: Array, shares: Array, dt: float, start: float, bound: float, count: int
 ) -> Array:
-    """Each gap is the longest move there, with what the windows do spread evenly over all time."""
+    """The nodes from `start` toward `bound`. Each gap is the longest move there, with windows spread over all time."""
     nodes, x, out = np.empty(count + 1), np.empty(1), np.empty(2)
     nodes[0], direction, least = start, 1.0 if bound > start else -1.0, 0.0
     for k in range(count):

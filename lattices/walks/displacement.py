@@ -10,7 +10,7 @@ from fdbsde.errors import UnsupportedError
 from fdbsde.formulas import Array, Node, evaluate
 from fdbsde.problem import Equation, GaussianDynamics
 
-from .coefficients import Coefficients
+from .coefficients import SdeCoefficients
 from .gaussian import TimeChange
 
 # States are followed from so many deviations at maturity on each side. Number MIDDLE of them is the mean.
@@ -33,14 +33,14 @@ def moving_dates(equation: Equation) -> dict[float, list[Node]]:
 
 
 def moved(moves: list[Node], t: float, x: Array) -> Array:
-    """The states (n,) after these events."""
+    """The states (n,) after events with these formulas for the new state."""
     for move in moves:
         x = evaluate(move, t=t, x=x[None]).ravel() + np.zeros_like(x)
     return x
 
 
 def gaussian_shifts(equation: Equation) -> Array:
-    """What events have added to x, or to log x, with a row for the start and each date, and a column for each state."""
+    """What events have added to x, or to log x: a row for the start and each date, and a column for each state."""
     dates, time_change = equation.derived(moving_dates), equation.derived(TimeChange)
     shifts = np.zeros((len(dates) + 1, 2 * MIDDLE + 1))
     if not dates:
@@ -60,7 +60,7 @@ def gaussian_shifts(equation: Equation) -> Array:
 
 def _extremes(equation: Equation) -> tuple[float, float]:
     """The lowest and the highest state to which events carry the likely states of an `sde`."""
-    model, start, steps = equation.derived(Coefficients), float(equation.dynamics.start[0]), _DEVIATIONS**2
+    model, start, steps = equation.derived(SdeCoefficients), float(equation.dynamics.start[0]), _DEVIATIONS**2
     sides = [model.nodes(equation.maturity / steps, start, bound, steps) for bound in model.bounds]
     limits = [
         bound + max(_FLOOR * (nodes[-1] - bound), _NEAREST * (start - bound), key=abs)
@@ -76,15 +76,15 @@ def _extremes(equation: Equation) -> tuple[float, float]:
     return low, high
 
 
-def extra_nodes(equation: Equation, steps: int) -> int:
-    """The `spare` of a walk that holds the states after its events."""
+def nodes_for_events(equation: Equation, steps: int) -> int:
+    """How many further nodes a walk needs on each side, to hold the states after its events."""
     if not equation.derived(moving_dates):
         return 0
     if isinstance(equation.dynamics, GaussianDynamics):
         time_change = equation.derived(TimeChange)
         gap = 2 * time_change.root[0, 0] * math.sqrt(time_change.variance[1][-1] / steps)
         return math.ceil(np.abs(equation.derived(gaussian_shifts)).max() / gap) + 2
-    model, start, count = equation.derived(Coefficients), float(equation.dynamics.start[0]), 0
+    model, start, count = equation.derived(SdeCoefficients), float(equation.dynamics.start[0]), 0
     for end in equation.derived(_extremes):
         nodes = model.nodes(equation.maturity / steps, start, end, 4 * steps + _MOST_DEVIATIONS * math.isqrt(steps))
         if nodes[-1] != end:

@@ -1,4 +1,12 @@
-"""The random walks: where a lattice's nodes lie, and when."""
+"""The binomial walk of a Gaussian model, and the times of the levels of any walk.
+
+In each step every Brownian motion goes up or down by the same move, so that x, or log x, is
+
+    mean(t) + root (move j)
+
+at the node that has made j (d,) more moves up than down. A volatility that depends on time makes the steps equal in
+variance rather than in length, so that the lattice still recombines.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +37,7 @@ LARGEST_LOG = 150.0
 
 
 class Walk(Protocol):
-    """The levels of a lattice in d dimensions.
+    """What the kernel needs of the levels of a lattice in d dimensions.
 
     Attributes
     ----------
@@ -47,7 +55,10 @@ class Walk(Protocol):
 
 
 class TimeChange:
-    """The noise of a Gaussian model as pace(t) root dW, so that steps of equal variance make the lattice recombine."""
+    """Writes the noise of a Gaussian model as pace(t) root dW, with a scalar `pace` and a constant matrix `root`.
+
+    The lattice `recombines` if that is possible. The noise is `singular` if some direction has none.
+    """
 
     def __init__(self, equation: Equation) -> None:
         dynamics, maturity = equation.dynamics, equation.maturity
@@ -75,7 +86,7 @@ class TimeChange:
         self.singular = np.linalg.matrix_rank(self.root, tol=SINGULAR_SHARE * self.root.max()) < equation.dimension
 
     def _integral(self, node: tree.Node) -> tuple[Array, Array]:
-        """Times, and the integral up to each. Every stretch between two breaks has cells of its own."""
+        """Times, and a formula's integral up to each. Every stretch between two breaks has cells of its own."""
         times = np.linspace(0, self._maturity, 2 if node.constant else _CELLS + 1)
         if len(cuts := break_times([node], self._maturity)):
             edges = np.concatenate([[0], cuts, [self._maturity]])
@@ -127,7 +138,7 @@ def date_multiple(equation: Equation) -> tuple[int, bool]:
 
 
 def date_offsets(equation: Equation, steps: int) -> Array:
-    """In steps, how far each date after 0 lies from the nearest level."""
+    """How many steps each date after 0 lies from the nearest level."""
     places = steps * np.interp([date for date in equation.schedule.dates if date > 0], *_shares(equation))
     return places - np.rint(places)
 
@@ -135,18 +146,18 @@ def date_offsets(equation: Equation, steps: int) -> Array:
 def level_times(equation: Equation, steps: int, late: bool = False) -> tuple[Array, list[int]]:
     """The time of each level, and the levels of the schedule's dates. A date between levels moves the nearest one.
 
-    If `late`, it moves the one after that instead, where there is room.
+    If `late`, it moves the one after that instead, where that leaves a level for each later date.
     """
     times, shares = _shares(equation)
     dates = np.interp(equation.schedule.dates, times, shares)
     levels = np.rint(dates * steps).astype(int)
-    marks, places = np.union1d(dates, [0, 1]), np.union1d(levels, [0, steps])
-    if len(places) < len(marks):
+    knots, places = np.union1d(dates, [0, 1]), np.union1d(levels, [0, steps])
+    if len(places) < len(knots):
         raise InputError(f"steps = {steps} cannot separate the dates; use at least {date_multiple(equation)[0]}")
     if late:
         levels = np.minimum(levels + (levels > 0), steps - len(levels) + np.arange(len(levels)))
         places = np.union1d(levels, [0, steps])
-    found = np.interp(np.interp(np.arange(steps + 1), places, marks), shares, times)
+    found = np.interp(np.interp(np.arange(steps + 1), places, knots), shares, times)
     found[levels], found[-1] = equation.schedule.dates, equation.maturity
     return found, levels.tolist()
 
@@ -182,7 +193,7 @@ class GaussianWalk:
         return self.means[level, :, None] + moves
 
     def indices(self, level: int, x: Array) -> Array:
-        """The inverse of `states`."""
+        """The fractional indices (d, n) of the states (d, n)."""
         with np.errstate(all="ignore"):
             moves = (np.log(x) if self.nodes.logarithmic else x) - self.means[level, :, None]
         return (np.linalg.pinv(self.time_change.root) @ moves / self.move + self.size(level) - 1) / 2

@@ -1,4 +1,8 @@
-"""Under a controlled volatility, states are measured in deviations of the widest noise, as in Lamperti's transform."""
+"""Lamperti's transform for a controlled volatility, which gives the trinomial lattice evenly spaced nodes.
+
+The place of a state x is the integral from the start to x of 1 / (sigma sqrt(T)), for the largest sigma that the
+controls allow. So it is a distance in standard deviations at maturity.
+"""
 
 from __future__ import annotations
 
@@ -15,8 +19,8 @@ from fdbsde.problem import Domain, Equation, surveyed_times
 
 from .coefficients import place_nodes
 
-# The ruler has so many ticks a deviation, and so many deviations on each side. Empirical.
-_TICKS, _LENGTH = 32, 48
+# The table has so many entries a deviation, and so many deviations on each side. Empirical.
+_ENTRIES, _LENGTH = 32, 48
 # Nodes reach this many deviations beyond where the drift and the events lead. A normal tail is then 1e-12.
 _DEVIATIONS = 7.0
 # Where the drift swamps the noise, a deviation is lengthened until the drift covers only so many. Empirical.
@@ -54,19 +58,19 @@ def sampled_controls(equation: Equation, count: int) -> list[tuple[float, ...]]:
 
 
 def _largest(nodes: Iterable[Node]) -> Node:
-    """Of 0 and those that are finite."""
+    """The largest of 0 and those formulas that are finite."""
     finite = (apply("where", apply("finite", node), node, 0) for node in nodes)
     return functools.reduce(functools.partial(apply, "max"), finite, tree.ZERO)
 
 
-class Ruler:
-    """A state's place is its distance from the start, in deviations at maturity.
+class Lamperti:
+    """The transform as a table, and the range of places that a lattice must cover.
 
     Attributes
     ----------
     cuts : 0, the dates, the times at which a coefficient switches or turns, and maturity.
     paces : between each two cuts, the largest variance at the start over its mean in time.
-    states, places : the ticks, increasing.
+    states, places : the table's two columns, increasing.
     bounds : the state's range.
     reach : the least and the greatest place that matter to the value at the start.
     """
@@ -97,45 +101,48 @@ class Ruler:
         domain, formula = equation.derived(Domain), Formula([tree.ZERO, width], 1)
         self.bounds = float(domain.lower[0]), float(domain.upper[0])
         down, up = (
-            place_nodes(formula.handle, self._times, self._shares, maturity / _TICKS**2, start, end, _TICKS * _LENGTH)
+            place_nodes(
+                formula.handle, self._times, self._shares, maturity / _ENTRIES**2, start, end, _ENTRIES * _LENGTH
+            )
             for end in self.bounds
         )
         self.states = np.concatenate([down[:0:-1], up])
-        self.places = np.arange(1 - len(down), len(up)) / _TICKS
+        self.places = np.arange(1 - len(down), len(up)) / _ENTRIES
         self.reach = -self._reach(0, down), self._reach(1, up)
 
     def place(self, x: Array) -> Array:
-        """Infinite beyond the ticks."""
+        """The place of each state. It is infinite beyond the table."""
         return np.interp(x, self.states, self.places, left=-math.inf, right=math.inf)
 
     def state(self, places: Array) -> Array:
         return np.interp(places, self.places, self.states)
 
     def _mean(self, node: Node, x: Array) -> Array:
-        """Of a formula over time, at each state."""
+        """A formula's mean over time, at each state."""
         times, shares = (self._times, self._shares) if "t" in node.variables else ([0.0], [1.0])
         each = (share * evaluate(node, t=t, x=x[None]) for t, share in zip(times, shares, strict=True))
         return sum(each, np.zeros(len(x)))
 
-    def _reach(self, side: int, ticks: Array) -> float:
-        if len(ticks) < 2:
+    def _reach(self, side: int, states: Array) -> float:
+        """How many deviations the noise, the drift and the events carry the state to one side."""
+        if len(states) < 2:
             return 0.0
-        speeds = self._mean(self._drifts[side], (ticks[1:] + ticks[:-1]) / 2) / np.abs(np.diff(ticks)) / _TICKS
-        leaps, carried = self._leaps(2 * side - 1), 0.0
+        speeds = self._mean(self._drifts[side], (states[1:] + states[:-1]) / 2) / np.abs(np.diff(states)) / _ENTRIES
+        displaced, carried = self._displacement(2 * side - 1), 0.0
         for _ in range(3):
-            fastest = speeds[: math.ceil((_DEVIATIONS + leaps + carried) * _TICKS)].max()
+            fastest = speeds[: math.ceil((_DEVIATIONS + displaced + carried) * _ENTRIES)].max()
             carried = min(fastest * self._equation.maturity, _MOST_DRIFT)
-        return _DEVIATIONS + leaps + carried
+        return _DEVIATIONS + displaced + carried
 
-    def _leaps(self, direction: int) -> float:
+    def _displacement(self, direction: int) -> float:
         """How far in all the events may move likely states in a direction."""
         schedule, likely, total = self._equation.schedule, np.array([-2.0, 0.0, 2.0]), 0.0
         for date in schedule.dates:
             for move in (each.state for each in schedule.at(date) if each.state):
                 x = self.state(likely + direction * total)
                 moved = (evaluate(component(move, 0), t=date, x=x[None]) + 0 * x).clip(*self.bounds)
-                leaps = np.interp(moved, self.states, self.places) - self.place(x)
-                total += max(float(np.nan_to_num(direction * leaps).max()), 0.0)
+                displaced = np.interp(moved, self.states, self.places) - self.place(x)
+                total += max(float(np.nan_to_num(direction * displaced).max()), 0.0)
         return min(total, _LENGTH)
 
 

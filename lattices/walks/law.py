@@ -1,4 +1,4 @@
-"""Roughly where a walk is at each level: a normal law over the nodes' indices. It serves to weigh errors."""
+"""A normal approximation to the law of a walk's node at each level. It weighs errors by their likelihood."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from fdbsde.formulas import Array, Node
 
 from .displacement import moved, moving_dates
 from .gaussian import GaussianWalk
-from .sde import InterpolatedWalk
+from .sde import SdeWalk
 
 Levels = NDArray[np.intp] | int
 # The moves of an `sde` are tabulated at about this many times.
@@ -22,10 +22,13 @@ _UNEVEN = 3
 _LEAST_SPREAD = 1 / math.sqrt(2 * math.pi)
 
 
-class Law:
-    """`middles` and `spreads` are an index's mean and deviation at each level. `move` is a move in indices."""
+class WalkLaw:
+    """The law of the index of the node that a path visits, along each axis.
 
-    def __init__(self, walk: GaussianWalk | InterpolatedWalk) -> None:
+    `middles` and `spreads` are its mean and deviation at each level, and `move` is the length of a move in indices.
+    """
+
+    def __init__(self, walk: GaussianWalk | SdeWalk) -> None:
         self.walk, levels = walk, np.arange(walk.steps + 1)
         if isinstance(walk, GaussianWalk):
             self._centres, self.spreads, self.move = walk.spare + levels / 2, np.sqrt(levels) / 2, 0.5
@@ -38,16 +41,16 @@ class Law:
             (self.middles, self.spreads), self.move = _linear_noise(walk), 1.0
 
     def nearness(self, levels: Levels, indices: Array) -> Array:
-        """The density over its largest value."""
+        """The density at these indices, as a share of its largest value."""
         return np.exp(-0.5 * ((indices - self.middles[levels]) / np.maximum(self.spreads[levels], _LEAST_SPREAD)) ** 2)
 
     def weights(self, levels: Levels, indices: Array) -> Array:
         return self.nearness(levels, indices) * _LEAST_SPREAD / np.maximum(self.spreads[levels], _LEAST_SPREAD)
 
     def states(self, levels: Levels, indices: Array, axis: int = 0) -> Array:
-        """With shape (d, ...), at these indices along one axis and in the middle of the others."""
+        """The states (d, ...) at these indices along one axis, and in the middle of the others."""
         walk = self.walk
-        if isinstance(walk, InterpolatedWalk):
+        if isinstance(walk, SdeWalk):
             return walk.states(0, indices)[None]
         moves = 2 * walk.move * (indices - self._centres[levels])
         places = np.array(
@@ -59,20 +62,20 @@ class Law:
     def indices(self, levels: Levels, x: Array) -> Array:
         """The inverse of `states` in one dimension, where there is noise. Beyond the nodes of an `sde` it is NaN."""
         walk = self.walk
-        if isinstance(walk, InterpolatedWalk):
+        if isinstance(walk, SdeWalk):
             return walk.indices(0, x) + 0 * levels
         with np.errstate(all="ignore"):
             moves = (np.log(x) if walk.nodes.logarithmic else x) - walk.means[levels, 0]
             return self._centres[levels] + moves / (2 * walk.move * walk.time_change.root[0, 0])
 
 
-def _moving_levels(walk: GaussianWalk | InterpolatedWalk) -> dict[int, list[Node]]:
+def _moving_levels(walk: GaussianWalk | SdeWalk) -> dict[int, list[Node]]:
     dates = walk.equation.derived(moving_dates)
     return {level: dates[walk.times[level]] for level in walk.date_levels if walk.times[level] in dates}
 
 
-def _linear_noise(walk: InterpolatedWalk) -> tuple[Array, Array]:
-    """The mean follows the mean move, whose slope stretches the variance."""
+def _linear_noise(walk: SdeWalk) -> tuple[Array, Array]:
+    """The mean and the deviation of an `sde`'s index at each level, with its drift linearised about the mean."""
     numbers, dt = np.arange(len(walk.x)), walk.move**2
     middles, variances = np.full(walk.steps + 1, float(walk.centre)), np.zeros(walk.steps + 1)
     moving = _moving_levels(walk)

@@ -1,8 +1,10 @@
-"""A walk for a one-dimensional `sde`: fixed nodes about a move apart, and Euler moves that land between them.
+"""The walk of a one-dimensional `sde`: fixed nodes about a move apart, and Euler steps that land between them.
 
-Interfaces cut the nodes into pieces. No move and no interpolation reaches from one piece into the next.
+From the node x, a step goes to x + drift dt - diffusion sqrt(dt) or to x + drift dt + diffusion sqrt(dt), where the
+next level is interpolated by a cubic.
 
-The states at which the coefficients of a one-dimensional `sde` jump, or its noise ends. Each gets a node.
+An interface is a state at which a coefficient jumps or the noise ends. Each has a node, and they cut the nodes into
+pieces. No move and no interpolation reaches from one piece into the next.
 """
 
 from __future__ import annotations
@@ -18,9 +20,9 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import inner, kernel
 from fdbsde.problem import Equation, fault
 
-from .coefficients import Coefficients
+from .coefficients import SdeCoefficients
 from .gaussian import level_times
-from .kinks import Marks
+from .kinks import KinkFinder
 from .nodes import NodeTables
 from .windows import breaks
 
@@ -44,7 +46,7 @@ _DOWN_AND_UP = np.array([[-1.0], [1.0]])
 
 
 class Interface(NamedTuple):
-    """States just `below` and `above` it. Its `node` is the one with less noise, where a stopped path stays."""
+    """The states just `below` and `above` a jump. Its `node` is the one with less noise, where a stopped path stays."""
 
     below: float
     above: float
@@ -52,12 +54,12 @@ class Interface(NamedTuple):
 
 
 def interfaces(equation: Equation) -> list[Interface]:
-    """In order, and strictly within the state's range."""
-    model, marks = equation.derived(Coefficients), equation.derived(Marks)
-    places = np.union1d(*(marks.of(node) for node in model.formula.outputs))
+    """The model's interfaces that lie strictly within the state's range, in order."""
+    model, finder = equation.derived(SdeCoefficients), equation.derived(KinkFinder)
+    places = np.union1d(*(finder.of(node) for node in model.formula.outputs))
     found: list[Interface] = []
     for place in places:
-        x = place + marks.clearance(place) * np.array([-_FURTHER, -1, 1, _FURTHER])
+        x = place + finder.clearance(place) * np.array([-_FURTHER, -1, 1, _FURTHER])
         if not model.bounds[0] < x[0] < x[-1] < model.bounds[1] or (found and x[1] <= found[-1].above):
             continue
         far_below, below, above, far_above = np.array([model.formula(t, x) for t in model.times]).T
@@ -104,7 +106,7 @@ def _lagrange(nodes: Array, values: Array, first: int, count: int, x: float) -> 
 
 @kernel
 def interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
-    """Cubic between the nodes, or of lower degree where uneven gaps would make that unstable. Linear beyond them."""
+    """Interpolate by a cubic, or by a lower degree where uneven gaps would make that unstable. Extrapolate linearly."""
     cell, last = 0, len(nodes) - 1
     for m in range(len(x)):
         while cell < last - 1 and nodes[cell + 1] < x[m]:
@@ -120,8 +122,8 @@ def interpolate(nodes: Array, values: Array, x: Array, out: Array) -> None:
             out[m] = min(max(out[m], min(values[cell], values[cell + 1])), max(values[cell], values[cell + 1]))
 
 
-class InterpolatedWalk:
-    """The nodes reach as far as the walk can, so nothing is truncated.
+class SdeWalk:
+    """All levels have the same nodes. They reach as far as the walk can, so nothing is truncated.
 
     Attributes
     ----------
@@ -132,7 +134,7 @@ class InterpolatedWalk:
     d = 1
 
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
-        self.equation, self.model, self.steps = equation, equation.derived(Coefficients), steps
+        self.equation, self.model, self.steps = equation, equation.derived(SdeCoefficients), steps
         self.times, self.date_levels = level_times(equation, steps)
         self._breaks = equation.derived(breaks)
         self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
@@ -191,7 +193,7 @@ class InterpolatedWalk:
         values[: 2 * n] = self._moved(values[:n], drift, noise, t, end - t).ravel()
 
     def _through_window(self, values: Array, edges: Array) -> Array:
-        """As `_moved`, in substeps that each do no more than an ordinary step."""
+        """The values of `_moved` for a step that holds a window, from substeps that each do no more than a step."""
         reach = math.ceil(_LIKELY_DEVIATIONS * math.sqrt(self.steps))
         likely, gaps = slice(max(self.centre - reach, 0), self.centre + reach + 1), np.gradient(self.x)
         exposure = np.zeros(len(self.x))
@@ -227,7 +229,7 @@ class InterpolatedWalk:
         return moved
 
     def _read(self, nodes: NDArray[np.intp] | slice, values: Array, x: Array) -> Array:
-        """Interpolated from these nodes."""
+        """The values at x, interpolated from these nodes alone."""
         known, out = self.x[nodes], np.empty(x.shape)
         if len(known) == 1:
             return np.full(x.shape, values[nodes][0])
@@ -235,7 +237,7 @@ class InterpolatedWalk:
         return out
 
     def _within_piece(self, nodes: slice, read: NDArray[np.intp], values: Array, landing: Array) -> Array:
-        """A move ends at an interface. It is then the likelier of the two, by as much as keeps the mean."""
+        """The values where moves land. A move ends at an interface, and is then reweighted to keep the mean."""
         low = self.x[nodes.start] if nodes.start in self.interfaces else -math.inf
         high = self.x[nodes.stop - 1] if nodes.stop - 1 in self.interfaces else math.inf
         ends = landing.clip(low, high)
@@ -251,7 +253,7 @@ class InterpolatedWalk:
     def _from_interface(
         self, number: int, interface: Interface, values: Array, here: float, t: float, dt: float
     ) -> tuple[float, float]:
-        """The mean after a step, and the slope."""
+        """The mean of u after a step from an interface, and its slope there."""
         drift, noise = self.model.formula(t + dt / 2, np.array([interface.below, interface.above]))
         distances, for_mean, for_slope = exits(drift, noise, dt)
         changes = np.zeros(2)

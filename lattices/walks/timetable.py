@@ -21,7 +21,7 @@ from .windows import breaks, means, windowed_rate
 
 # The columns.
 TIME = 0
-LENGTH = 1  # Of the step to the next level.
+LENGTH = 1  # The length of the step to the next level.
 IMPLICIT = 2
 EXPLICIT = 3
 CARRY = 4
@@ -29,7 +29,7 @@ CONDITION = 5  # What acts on y at this level: 0 for nothing, or one of the two 
 WIDTH = 6  # The half-width of the smoothing kernel, in units of the Brownian motion.
 CHECK_SLOPES = 7  # Whether to sample the driver's slopes, which decide whether the scheme is monotone.
 FITTED_RATE = 8  # What stands for a coefficient of y that has a window, so that each step compounds it exactly.
-SHIFT = 9  # The d coordinates of the mean state. The averages of the driver's uneven parts follow, and then `stops`.
+SHIFT = 9  # The d coordinates of the mean state. The driver's step averages follow, and then the stopping points.
 
 CONTINUOUS_OBSTACLE, DATE = 1, 2
 

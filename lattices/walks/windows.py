@@ -1,8 +1,9 @@
-"""Coefficients that do much within a short window in time.
+"""Coefficients that change quickly in time, which a lattice cannot follow by placing its levels at will.
 
-A step that holds the whole window stays as coarse on every lattice, so its error would not show between levels.
-
-Coefficients that switch or turn in time, averaged over each step, since levels cannot be placed at will.
+A break is a time at which a coefficient jumps or has a kink, and a window is a short stretch between two breaks. The
+driver's parts that have breaks are averaged over each step. A step that holds a whole window stays as coarse on every
+lattice, so its error would not show between levels. A rate with a window is therefore compounded exactly, and a term
+that is linear in the hedge is moved into the drift.
 """
 
 from __future__ import annotations
@@ -25,14 +26,14 @@ _PARTS = 8
 
 
 def breaks(equation: Equation) -> Array:
-    """The times at which a driver or the model switches or turns."""
+    """The times at which a driver or the model jumps or has a kink."""
     diffusion = [entry for row in equation.dynamics.diffusion() for entry in row]
     nodes = [*(each.driver for each in equation.components), equation.dynamics.drift, *diffusion]
     return surveyed_times(nodes, equation.dynamics, equation.maturity)
 
 
 def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tuple[list[Node], list[Node]]:
-    """The formulas with their largest uneven parts in t alone read from the `scalars`, and those parts.
+    """Replace each largest part in t alone that has breaks by a scalar. Returns the formulas, and those parts.
 
     Part k is scalar number `first + k`, which the timetable fills with its average over each step.
     """
@@ -65,7 +66,7 @@ def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tup
 
 
 def means(part: Node, edges: Array, cuts: Array) -> Array:
-    """Of a formula in t between increasing edges, by a Gauss rule on each side of the cuts."""
+    """The means of a formula in t between increasing edges, by a Gauss rule on each side of the cuts."""
     points = np.union1d(np.union1d(edges, cuts), np.linspace(cuts[:-1], cuts[1:], _PARTS + 1)[1:-1])
     lengths, cells = np.diff(points), np.searchsorted(edges, points[:-1], "right") - 1
     # Nodes crowd toward each end, where a margin's square root is singular.
@@ -78,7 +79,7 @@ def means(part: Node, edges: Array, cuts: Array) -> Array:
 
 
 def _linear_coefficient(driver: Node, unknown: tuple[str, int | None]) -> Node:
-    """A formula in t and x: the whole slope of an unrolled driver if it is one, and else that of its linear terms."""
+    """An unrolled driver's slope in an unknown if that depends on t and x alone, and else that of its linear terms."""
     slope = derivative(driver, unknown)
     return derivative(split_affine(driver, tree.UNKNOWNS)[1], unknown) if slope.variables & tree.UNKNOWNS else slope
 
@@ -92,7 +93,7 @@ def windowed_rate(equation: Equation) -> Node | None:
 
 
 def with_windowed_drift(equation: Equation) -> Equation:
-    """The same PDE, with the driver's linear terms in the hedge moved into the drift if they have a window.
+    """An equivalent equation, with the driver's linear terms in the hedge moved into the drift if they have a window.
 
     A driver can shift a step's mean by one move at most, but the walk itself can follow any drift.
     """
