@@ -1,4 +1,4 @@
-"""From the residuals of a fit to a correction of the value and an error."""
+"""Turning the residuals of a fit into a correction of the value and an error, with a term for each source of bias."""
 
 from __future__ import annotations
 

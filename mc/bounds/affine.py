@@ -12,8 +12,8 @@ from fdbsde.formulas import ONE, ZERO, Array, Node, apply, cancel_x, tree
 Y_AND_Z = frozenset({"y", "z"})
 
 
-class Affine(NamedTuple):
-    """offset + by_y y + by_z . z, where `by_z` is a vector or the literal 0. Written out, it reads z `terms` times."""
+class AffinePart(NamedTuple):
+    """The formula offset + by_y y + by_z . z, where `by_z` is a vector or 0. Written out, it reads z `terms` times."""
 
     offset: Node
     by_y: Node
@@ -21,26 +21,26 @@ class Affine(NamedTuple):
     terms: int
 
 
-def _combined(op: str, parts: list[Affine]) -> Affine:
+def _combined(op: str, parts: list[AffinePart]) -> AffinePart:
     offset, by_y, by_z = (apply(op, *(part[k] for part in parts)) for k in range(3))
-    return Affine(offset, by_y, by_z, sum(part.terms for part in parts))
+    return AffinePart(offset, by_y, by_z, sum(part.terms for part in parts))
 
 
-def _scaled(op: str, part: Affine, factor: Node) -> Affine:
+def _scaled(op: str, part: AffinePart, factor: Node) -> AffinePart:
     offset, by_y, by_z = (ZERO if each.is_literal(0) else apply(op, each, factor) for each in part[:3])
-    return Affine(offset, by_y, by_z, part.terms)
+    return AffinePart(offset, by_y, by_z, part.terms)
 
 
-def _parts(driver: Node, d: int) -> dict[Node, Affine]:
-    found: dict[Node, Affine] = {}
+def _parts(driver: Node, d: int) -> dict[Node, AffinePart]:
+    found: dict[Node, AffinePart] = {}
     for node in driver.walk():
         known = [not arg.variables & Y_AND_Z for arg in node.args]
         if not node.variables & Y_AND_Z:
-            found[node] = Affine(node, ZERO, ZERO, 0)
+            found[node] = AffinePart(node, ZERO, ZERO, 0)
         elif node.op == "variable" and node.value[0] == "y":
-            found[node] = Affine(ZERO, ONE, ZERO, 0)
+            found[node] = AffinePart(ZERO, ONE, ZERO, 0)
         elif node.op == "variable":
-            found[node] = Affine(ZERO, ZERO, tree.number(np.arange(d) == node.value[1]), 1)
+            found[node] = AffinePart(ZERO, ZERO, tree.number(np.arange(d) == node.value[1]), 1)
         elif not all(arg in found for arg in node.args):
             continue
         elif node.op in ("add", "sub", "neg"):
@@ -53,7 +53,7 @@ def _parts(driver: Node, d: int) -> dict[Node, Affine]:
 
 
 def _without_x(slopes: list[Node], anywhere: Array) -> list[Node]:
-    """`cancel_x` for all or none, in one pass, since they share most of their nodes."""
+    """Cancel x from all the slopes or from none. One pass does it, since they share most of their nodes."""
     if "x" in cancel_x(sum(slopes, ZERO), anywhere).variables:
         return slopes
     new: dict[Node, Node] = {}
@@ -70,8 +70,8 @@ def _worth_gathering(terms: int, slope: Node) -> bool:
     return terms > 4 and "x" not in slope.variables and len(slope.walk()) < terms
 
 
-def gathered(driver: Node, anywhere: Array) -> tuple[Node, dict[Node, Affine]]:
-    """The same driver, and its largest affine parts. `anywhere` is a state with no zero.
+def gathered(driver: Node, anywhere: Array) -> tuple[Node, dict[Node, AffinePart]]:
+    """Rewrite the driver, and return it with its largest affine parts. `anywhere` is a state with no zero.
 
     Long parts become one product with z. With correlation, grad u alone has d^2 terms, which would be slow to compile.
     """

@@ -39,10 +39,11 @@ _GOOD = 0.05
 
 
 class Approximation(NamedTuple):
-    """`at(step, blocks of raw states, states (d, n), with_z)` gives y (n,), and z (d, n) if asked for.
+    """An approximate solution, as the bounds use it.
 
-    `expectations(step, states)` gives E y and E beta y of the next step, if they are known. `valuation` holds the
-    same y, without gradients, if compiled code can evaluate it; without `reads_x` it needs only raw states.
+    `at(step, blocks of raw states, states (d, n), with_z)` gives y (n,), and z (d, n) if asked for. `expectations(step,
+    states)` gives E y and E beta y of the next step, if they are known. `valuation` holds the same y for compiled code,
+    if that can evaluate it; without `reads_x` it needs only raw states.
     """
 
     at: Callable[[int, Array, Array, bool], tuple[Array, Array]]
@@ -141,6 +142,7 @@ def own_fit(
 
 
 def given(simulation: Simulation, times: Array, approximation: Any, expectations: Any) -> Approximation:
+    """Wrap the options `approximation` and `expectations`, and check the shapes that they return."""
     d = simulation.d
     if isinstance(approximation, Solution):
         surface, equation = approximation.surface, approximation.problem.equation

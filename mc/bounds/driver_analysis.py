@@ -1,4 +1,4 @@
-"""From a problem's driver f(t, x, y, z) and the options of `bounds`, to an envelope of f with bounds on its slopes."""
+"""Finding the envelopes of a problem's driver f(t, x, y, z), and bounds on its slopes, for the options of `bounds`."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from fdbsde.problem import DefaultRisk, Equation, GaussianDynamics, Problem
 
 from ..engine.simulation import Simulation
 from . import envelopes
-from .affine import Affine, gathered
+from .affine import AffinePart, gathered
 from .envelopes import Envelope, Unproved
 
 # A slope is read this far beside a kink, relative to the largest kink, and then widened by what it may have missed.
@@ -20,7 +20,7 @@ _BESIDE_KINK, _SLOPE_MARGIN = 1e-9, 1e-7
 
 
 def driver_envelope(problem: Problem, envelope: Any, lipschitz: tuple[float, float] | None) -> Envelope:
-    """For these options of `Bounds`. Its slopes and its radius are formulas in t alone.
+    """The envelope that these options of `Bounds` ask for. Its slopes and its radius are formulas in t alone.
 
     Raises `Unproved`, naming the part of the driver whose slopes cannot be bounded.
     """
@@ -29,16 +29,16 @@ def driver_envelope(problem: Problem, envelope: Any, lipschitz: tuple[float, flo
     slopes = [(cancel_x(least, state), cancel_x(most, state)) for least, most in found.slopes]
     if any("x" in slope.variables for pair in slopes for slope in pair):
         raise Unproved("slopes that depend on x")
-    radius = envelopes.corner(slopes[1]) if "x" in found.radius.variables else found.radius
+    radius = envelopes.box_radius(slopes[1]) if "x" in found.radius.variables else found.radius
     if envelope != "generic":
         return found._replace(slopes=slopes, radius=radius)
     driver, _ = problem.equation.derived(_driver_in_y_and_z)
-    symmetric = [(-size, size) for size in map(envelopes.size, slopes)]
+    symmetric = [(-largest_size, largest_size) for largest_size in map(envelopes.largest_size, slopes)]
     return envelopes.from_slopes(driver, symmetric)._replace(radius=radius)
 
 
 def _envelope_in_x(problem: Problem, envelope: Any, lipschitz: tuple[float, float] | None) -> Envelope:
-    """From the user's formulas, the user's slopes, or the driver itself. Its slopes may still read x."""
+    """The envelope from the user's formulas, the user's slopes, or the driver itself. Its slopes may still read x."""
     equation, d = problem.equation, problem.dimension
     driver, affine = equation.derived(_driver_in_y_and_z)
     if isinstance(envelope, tuple):
@@ -48,7 +48,7 @@ def _envelope_in_x(problem: Problem, envelope: Any, lipschitz: tuple[float, floa
         return Envelope(upper, lower, *envelopes.widest(*derived))
     if lipschitz is not None:
         sizes = [tree.number(lipschitz[0]), tree.number(np.full(d, lipschitz[1]))]
-        return envelopes.from_slopes(driver, [(-size, size) for size in sizes])
+        return envelopes.from_slopes(driver, [(-largest_size, largest_size) for largest_size in sizes])
     if isinstance(problem.driver, DefaultRisk) and problem.control is None:
         return envelopes.from_slopes(driver, [_default_risk_slopes(problem, driver), (tree.ZERO, tree.ZERO)])
     return envelopes.derive(driver, affine)
@@ -59,7 +59,7 @@ def _nonzero_state(equation: Equation) -> Array:
     return np.where(equation.dynamics.start == 0, 1, equation.dynamics.start)
 
 
-def _driver_in_y_and_z(equation: Equation) -> tuple[Node, dict[Node, Affine]]:
+def _driver_in_y_and_z(equation: Equation) -> tuple[Node, dict[Node, AffinePart]]:
     """The driver without grad u, and its affine parts."""
     driver = unroll(equation.driver, equation.dimension)
     if "grad" in driver.variables:

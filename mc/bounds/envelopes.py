@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from fdbsde.formulas import ONE, ZERO, Node, apply, substitute, tree
 
-from .affine import Y_AND_Z, Affine
+from .affine import Y_AND_Z, AffinePart
 
 # With more lines than this, iterating the implicit step is cheaper. Empirical.
 _MOST_LINES = 8
@@ -25,6 +25,7 @@ _SLOPES = {
     "atan": (0.0, 1.0),
     "normcdf": (0.0, 0.3989422804014327),
 }
+_IN_MESSAGES = {"mul": "a product", "div": "a quotient", "pow": "a power", "call": "a Python function"}
 # An envelope is a formula in y and z and in those of the approximation, for which compiled formulas have no inputs of
 # their own. So the approximation's y is passed as the input `readings`, and its z as `grad`. Both inputs are free,
 # since `bounds` takes no equation with readings and first rewrites grad u in terms of z.
@@ -39,8 +40,11 @@ class Unproved(Exception):
 
 
 class Envelope(NamedTuple):
-    """`slopes` holds the least and the greatest slope in y, and then in z, as formulas in t and x. Those in z are
-    vectors, or else 0. `radius` bounds the Euclidean length of the slope in z."""
+    """A convex `upper` and a concave `lower` bound on a formula, and bounds on its slopes.
+
+    `slopes` holds the least and the greatest slope in y, and then in z, as formulas in t and x. Slopes in z are
+    vectors, or else 0. `radius` bounds the Euclidean length of the slope in z.
+    """
 
     upper: Node
     lower: Node
@@ -52,19 +56,19 @@ def at_approximation(node: Node) -> Node:
     return substitute(node, {"y": APPROXIMATE_Y, "z": APPROXIMATE_Z})
 
 
-def size(slopes: Range) -> Node:
+def largest_size(slopes: Range) -> Node:
     return apply("max", -slopes[0], slopes[1])
 
 
-def corner(in_z: Range) -> Node:
+def box_radius(in_z: Range) -> Node:
     """The radius that the ranges of the entries alone justify."""
-    sizes = size(in_z)
+    sizes = largest_size(in_z)
     return tree.norm(sizes) if sizes.vector else ZERO
 
 
 def _envelope(upper: Node, lower: Node, slopes: list[Range], radius: Node) -> Envelope:
-    """With the better of two radii: the rules give norm(z) its 1, and the ranges give sum(abs(z)) its sqrt(d)."""
-    return Envelope(upper, lower, slopes, apply("min", radius, corner(slopes[1])))
+    """An envelope with the better of two radii: the rules give norm(z) 1, and the ranges give sum(abs(z)) sqrt(d)."""
+    return Envelope(upper, lower, slopes, apply("min", radius, box_radius(slopes[1])))
 
 
 def from_slopes(driver: Node, slopes: list[Range]) -> Envelope:
@@ -77,7 +81,7 @@ def from_slopes(driver: Node, slopes: list[Range]) -> Envelope:
         return value + by_y + tree.reduce("sum", by_z)
 
     value = at_approximation(driver)
-    return Envelope(side("max"), side("min"), slopes, corner(slopes[1]))
+    return Envelope(side("max"), side("min"), slopes, box_radius(slopes[1]))
 
 
 def widest(a: Envelope, b: Envelope) -> tuple[list[Range], Node]:
@@ -114,15 +118,14 @@ def _negated(part: Envelope) -> Envelope:
 
 
 def _larger(a: Envelope, b: Envelope, first: Node, second: Node) -> Envelope:
-    """From below, the argument that is larger at the approximation, where they are `first` and `second`, stands for
-    the maximum."""
+    """The envelope of a maximum. Its lower side is that of the argument that is larger at the approximation, where the
+    two arguments are `first` and `second`."""
     lower = apply("where", apply("le", second, first), a.lower, b.lower)
     return Envelope(apply("max", a.upper, b.upper), lower, *widest(a, b))
 
 
 def _through(op: str, inner: Envelope, middle: Node) -> Envelope:
-    """A function with bounded slopes, of which nothing else is used: the paper's semi-generic envelopes. `middle` is
-    its argument at the approximation."""
+    """The paper's semi-generic envelope of op(inner), where op has bounded slopes and `inner` is about `middle`."""
     least, most = _SLOPES[op]
     above, below, value = inner.upper - middle, inner.lower - middle, apply(op, middle)
     slopes = [
@@ -134,18 +137,14 @@ def _through(op: str, inner: Envelope, middle: Node) -> Envelope:
 
 
 def _norm(node: Node, parts: dict[Node, Envelope], values: dict[Node, Node]) -> Envelope:
-    """The root of a sum of squares of affine terms is convex."""
+    """The envelope of the root of a sum of squares of affine terms, which is convex."""
     bases, pending = [], [node.args[0]]
     while pending:
         term = pending.pop()
+        base = parts.get(term.args[0]) if term.op == "pow" and term.args[1].is_literal(2) else None
         if term.op == "add":
             pending += term.args
-        elif (
-            term.op == "pow"
-            and term.args[1].is_literal(2)
-            and (base := parts.get(term.args[0]))
-            and base.upper is base.lower
-        ):
+        elif base and base.upper is base.lower:
             bases.append(term.args[0])
         elif not (term.constant and term.value >= 0):
             raise Unproved("a root")
@@ -159,15 +158,15 @@ def _norm(node: Node, parts: dict[Node, Envelope], values: dict[Node, Node]) -> 
     return _envelope(node, tangent, [(-each, each) for each in sizes], radius)
 
 
-def derive(driver: Node, affine: dict[Node, Affine]) -> Envelope:
-    """For a driver and its affine parts, as `gathered` gives them. Where `upper` is `lower`, a part is affine."""
+def derive(driver: Node, affine: dict[Node, AffinePart]) -> Envelope:
+    """The envelope of a driver, given its affine parts from `gathered`. Where `upper` is `lower`, a part is affine."""
     values = _values(driver)
     parts: dict[Node, Envelope] = {}
     unproved: dict[Node, str] = {}
     for node in tree.walk([driver], stop=affine.__contains__):
         if node in affine:
             slopes = [(slope, slope) for slope in (affine[node].by_y, affine[node].by_z)]
-            parts[node] = Envelope(node, node, slopes, corner(slopes[1]))
+            parts[node] = Envelope(node, node, slopes, box_radius(slopes[1]))
             continue
         try:
             parts[node] = _compose(node, parts, unproved, values)
@@ -179,7 +178,7 @@ def derive(driver: Node, affine: dict[Node, Affine]) -> Envelope:
 
 
 def _values(driver: Node) -> dict[Node, Node]:
-    """Each part at the approximation. They share their nodes, so that the envelopes grow no faster than the driver."""
+    """Each part of the driver at the approximation. They share nodes, so envelopes grow no faster than the driver."""
     values: dict[Node, Node] = {}
     for node in driver.walk():
         arguments = tuple(values[arg] for arg in node.args)
@@ -243,16 +242,6 @@ def _compose(node: Node, parts: dict[Node, Envelope], unproved: dict[Node, str],
     if node.op in _SLOPES:
         return _through(node.op, inner[0], there[0])
     if node.op == "where" and known[0]:
-        either = _added(
-            _scaled(inner[1], apply("where", node.args[0], 1, 0)), _scaled(inner[2], apply("where", node.args[0], 0, 1))
-        )
-        return either
-    names = {
-        "mul": "a product",
-        "div": "a quotient",
-        "pow": "a power",
-        "call": "a Python function",
-        "lt": "a jump",
-        "le": "a jump",
-    }
-    raise Unproved(names.get(node.op, node.op))
+        taken, other = apply("where", node.args[0], 1, 0), apply("where", node.args[0], 0, 1)
+        return _added(_scaled(inner[1], taken), _scaled(inner[2], other))
+    raise Unproved("a jump" if node.op in ("lt", "le") else _IN_MESSAGES.get(node.op, node.op))

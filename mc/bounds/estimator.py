@@ -1,6 +1,7 @@
-"""The pathwise recursions (18) and (20), and the sums of defects, on a chunk of outer paths.
+"""The pathwise recursions (18) and (20) of Bender, Schweizer and Zhuo (2014), on a chunk of outer paths.
 
-Equations are numbered as in Bender, Schweizer and Zhuo (2014). Inner paths are summed, not kept.
+They bound the scheme Y_i = max(payoff, E Y_(i+1) + f(Y_i, E beta Y_(i+1)) dt), where beta is dW / dt, truncated. Each
+replaces f by one of its envelopes, and the expectations by those of the approximation y plus the path's own Y - y.
 """
 
 from __future__ import annotations
@@ -27,8 +28,8 @@ from ..engine.states import States, drawn
 from ..valuation.stepper import work_rows
 from .approximations import Approximation
 from .envelopes import Envelope, lines
-from .inner import Branching, inner_sums
-from .residual import Defect, summed
+from .inner import InnerStep, inner_sums
+from .residual import StepDefect, summed
 
 # Beyond this cut, the expectations of cut and of whole Brownian weights agree to 1e-11.
 _WHOLE = 7.0
@@ -46,7 +47,7 @@ class Recursion(NamedTuple):
 
 
 def recursions(found: Envelope, d: int, derived: bool) -> list[Recursion]:
-    """The lower and the upper."""
+    """Compile the lower and the upper envelope. One that was `derived` from the driver may be solved explicitly."""
     sides = [(side, lines(side) if derived else None) for side in (found.lower, found.upper)]
     return [
         Recursion(Formula([part for line in each for part in line] if each else [side], d), bool(each))
@@ -54,7 +55,7 @@ def recursions(found: Envelope, d: int, derived: bool) -> list[Recursion]:
     ]
 
 
-class _Time(NamedTuple):
+class _OuterStep(NamedTuple):
     """The outer paths at one time. `mean` and `hedge` estimate the next time's E y and E beta y, without bias."""
 
     x: Array
@@ -67,9 +68,9 @@ class _Time(NamedTuple):
     beta: Array
 
 
-class Sample(NamedTuple):
-    """By outer path: the lower and the upper estimate of the recursions, and their Z; then the rows of `summed`, as
-    values, and their Z. What was not asked for has no paths."""
+class PathBounds(NamedTuple):
+    """Each outer path's estimates: `lower`, `upper` and `z` from the recursions, and `sums` and `sums_z` from the rows
+    of `summed`. A bound that was not asked for has no paths."""
 
     lower: Array
     upper: Array
@@ -79,11 +80,11 @@ class Sample(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Estimator:
-    """`cuts` truncates each step's normals. `discounts` are exact factors that stand in for a linear driver.
+class PrimalDual:
+    """Computes the bounds on chunks of outer paths. `cuts` truncates each step's normals.
 
-    The recursions are run if `recursive`. The defects are summed if there are `factors`: rows of the least and the
-    greatest discount of each step.
+    `discounts` are exact factors that stand in for a linear driver. The recursions are run if `recursive`. The defects
+    are summed if there are `factors`: rows of the least and the greatest discount of each step.
     """
 
     simulation: Simulation
@@ -101,7 +102,7 @@ class Estimator:
     factors: Array | None = None
 
     def _step(self, stream: Stream, first: int, step: int, raw: Array) -> tuple[Array, Array]:
-        """Moves `raw`. Returns the states and the weights beta, both (d, n)."""
+        """Move `raw` one step in place, and return the states and the weights beta, both (d, n)."""
         here = States(self.forward, step, from_blocks(raw))
         draws = drawn(stream, first, step, *here.raw.shape)
         later = States(self.forward, step + 1, here.moved(draws))
@@ -120,15 +121,14 @@ class Estimator:
             allowed = simulation.payoff is not None and self.backward.weights[EXERCISABLE, step]
             payoff = simulation.payoff(t, x)[0] if simulation.payoff and allowed else np.full(len(y), -np.inf)
         if not (finite := np.isfinite(y) & ~np.isnan(payoff)).all():
+            state = x[:, np.argmin(finite)]
             if step < len(self.forward.times) - 1 and not np.isnan(payoff).any():
-                raise SolverError(
-                    f"the approximation is not finite at t = {t:.6g}, x = {x[:, np.argmin(finite)].tolist()}"
-                )
-            raise fault(simulation.equation, t, x[:, np.argmin(finite)])
+                raise SolverError(f"the approximation is not finite at t = {t:.6g}, x = {state.tolist()}")
+            raise fault(simulation.equation, t, state)
         return np.maximum(y, payoff), z, payoff
 
     def _expectations(self, stream: Stream, step: int, raw: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        """Equation (16). The truncated weights have mean 0 and a known second moment."""
+        """Estimate E y and E beta y a step later, with the control variates of equation (16)."""
         cut, known = self.cuts[step], self.approximation.expectations
         # At maturity and on an exercise date the payoff enters y, and no closed form is known for that.
         if known and cut >= _WHOLE and step + 1 < len(self.cuts) and not self.backward.weights[EXERCISABLE, step + 1]:
@@ -140,26 +140,26 @@ class Estimator:
         return y + mean, z + hedge
 
     def _second_moment(self, step: int) -> float:
-        """Of one truncated weight beta."""
+        """The second moment of one truncated weight beta."""
         cut, length = self.cuts[step], self.forward.times[step + 1] - self.forward.times[step]
         tail = math.erfc(cut / math.sqrt(2))
         return (1 - tail + cut * cut * tail - cut * math.sqrt(2 / math.pi) * math.exp(-cut * cut / 2)) / length
 
     def _averages_in_kernel(self, stream: Stream, step: int, raw: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        """Over inner paths, of the later approximation less its control from y and z, and of that times beta."""
+        """Average over inner paths the later approximation less its control variate, and that times beta."""
         assert self.approximation.valuation is not None
         valuation = self.approximation.valuation._replace(forward=self.forward, backward=self.backward)
         root = math.sqrt(self.forward.times[step + 1] - self.forward.times[step])
         control = to_blocks(np.vstack([y, z / (self._second_moment(step) * root)]).T)
-        branching = Branching(step, self.inner, self.cuts[step], self.approximation.reads_x, raw, control)
-        arguments, jobs = (valuation, stream, branching), range(len(raw) * self.inner)
+        task = InnerStep(step, self.inner, self.cuts[step], self.approximation.reads_x, raw, control)
+        arguments, jobs = (valuation, stream, task), range(len(raw) * self.inner)
         launch = Launch(inner_sums, arguments, jobs, _CHUNK_BLOCKS, work_rows(valuation), control.size)
         sums = self.processor.run(launch, self.simulation.equation, self.forward)
         means = from_blocks(sums.reshape(control.shape)) / self.inner
         return means[0], means[1:] / root
 
     def _averages_in_numpy(self, stream: Stream, step: int, raw: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        """The same, for an approximation that kernels cannot evaluate."""
+        """As `_averages_in_kernel`, for an approximation that kernels cannot evaluate."""
         mean, hedge = np.zeros_like(y), np.zeros_like(z)
         batch, weights = max(_BATCH_BLOCKS // len(raw), 1), z / self._second_moment(step)
         for first in range(0, self.inner, batch):
@@ -173,44 +173,44 @@ class Estimator:
             hedge += np.einsum("kln,ln->kn", beta, rest)
         return mean / self.inner, hedge / self.inner
 
-    def chunk(self, job: tuple[int, int]) -> Sample:
-        """For a chunk's index and its blocks."""
+    def chunk(self, job: tuple[int, int]) -> PathBounds:
+        """Simulate one chunk of outer paths. The job is its index and its number of blocks."""
         (index, blocks), forward, last = job, self.forward, len(self.forward.times) - 1
         outer, inner = (Stream(self.seed, purpose(use, 62, index)) for use in (FRESH, INNER))
         raw = started(forward, blocks)
-        history: list[_Time] = []
-        defects: list[Defect] = []
+        history: list[_OuterStep] = []
+        defects: list[StepDefect] = []
         x = np.repeat(self.simulation.equation.dynamics.start[:, None], blocks * BLOCK, axis=1)
         for step in range(last):
             y, z, payoff = self._values(step, raw, x, True)
             stops = (payoff >= y - 1e-10 * np.abs(y)) & ((payoff != 0) | (not self.backward.never_negative))
             mean, hedge = self._expectations(inner, step, raw, x, y, z)
             later, beta = self._step(outer, 0, step, raw)
-            now = _Time(x, y, z, payoff, stops, mean, hedge, beta)
+            now = _OuterStep(x, y, z, payoff, stops, mean, hedge, beta)
             # Only the recursions need d numbers for each path and step.
             if self.recursive or step == 0:
                 history.append(now)
             if self.factors is not None:
                 low, high = (self._solve(side, step, now, np.zeros_like(y)) for side in range(2))
-                defects.append(Defect(low - y, high - y, payoff - y, stops))
+                defects.append(StepDefect(low - y, high - y, payoff - y, stops))
             x = later
         first, terminal, nothing = history[0], self._values(last, raw, x, False)[0], np.empty((1, 0))
         lower, upper, z = self._recur(history, terminal) if self.recursive else (nothing[0], nothing[0], nothing)
         if self.factors is None:
-            return Sample(lower, upper, z, nothing, nothing)
+            return PathBounds(lower, upper, z, nothing, nothing)
         sums, excess = summed(defects, self.factors)
-        return Sample(lower, upper, z, first.y + sums, (first.hedge + first.beta * excess) * self.discounts[0])
+        return PathBounds(lower, upper, z, first.y + sums, (first.hedge + first.beta * excess) * self.discounts[0])
 
-    def _recur(self, history: list[_Time], terminal: Array) -> tuple[Array, Array, Array]:
-        lower = upper = following = terminal
+    def _recur(self, history: list[_OuterStep], terminal: Array) -> tuple[Array, Array, Array]:
+        lower = upper = later_y = terminal
         for step, now in reversed(list(enumerate(history))):
-            hedge = now.hedge + now.beta * ((lower + upper) / 2 - following)
-            lower = np.where(now.stops, now.payoff, self._solve(0, step, now, lower - following))
-            upper, following = np.maximum(now.payoff, self._solve(1, step, now, upper - following)), now.y
+            hedge = now.hedge + now.beta * ((lower + upper) / 2 - later_y)
+            lower = np.where(now.stops, now.payoff, self._solve(0, step, now, lower - later_y))
+            upper, later_y = np.maximum(now.payoff, self._solve(1, step, now, upper - later_y)), now.y
         return lower, upper, hedge * self.discounts[0]
 
-    def _solve(self, side: int, step: int, now: _Time, excess: Array) -> Array:
-        """One step back. `excess` is the later bound less the later approximation."""
+    def _solve(self, side: int, step: int, now: _OuterStep, excess: Array) -> Array:
+        """Take one implicit step back with one envelope. `excess` is the later bound less the later approximation."""
         t, length = self.forward.times[step], self.forward.times[step + 1] - self.forward.times[step]
         value = base = self.discounts[step] * (now.mean + excess)
         if self.envelopes is None:

@@ -11,7 +11,7 @@ from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas import Array, evaluate
 
 from ..engine.simulation import Simulation
-from .envelopes import Envelope, size
+from .envelopes import Envelope, largest_size
 
 DEFAULT_STEPS, MOST_DEFAULT_STEPS = 40, 200
 # For so many default steps, each stretch between breaks has one more at the least.
@@ -26,9 +26,11 @@ _ROUNDING = 1 - 1e-12
 _CONTRACTION = 0.8
 
 
-class Slopes(NamedTuple):
-    """By step: rows of the least and the greatest slope in y, times dt; and, times sqrt(dt), the sum of the sizes of
-    the slopes in z and the bound on their Euclidean length, which bounds the deviation of a . dW."""
+class StepSlopes(NamedTuple):
+    """Bounds on the driver's slopes over each step. `by_y` has rows of the least and the greatest f_y dt.
+
+    With a the slope in z, `totals` bounds sum |a_k| sqrt(dt), and `deviations` the standard deviation of a . dW.
+    """
 
     by_y: Array
     totals: Array
@@ -45,23 +47,23 @@ class Slopes(NamedTuple):
 
     @property
     def cuts(self) -> Array:
-        """Of each step's normals, in deviations."""
+        """Where each step's normals are truncated, in standard deviations."""
         limits = self.totals if self.monotone else np.zeros_like(self.totals)
         return 1 / np.maximum(limits, 1 / _MOST_CUT)
 
     @property
     def steepness(self) -> float:
-        """L^2 T."""
+        """L^2 T, where L bounds the Euclidean length of the slope in z."""
         return float(self.deviations @ self.deviations)
 
 
-def slopes_on(found: Envelope | None, times: Array) -> Slopes:
+def slopes_on(found: Envelope | None, times: Array) -> StepSlopes:
     lengths, t = np.diff(times), times[:-1]
     if found is None:
-        return Slopes(np.zeros((2, len(t))), np.zeros_like(t), np.zeros_like(t))
+        return StepSlopes(np.zeros((2, len(t))), np.zeros_like(t), np.zeros_like(t))
     by_y = np.array([evaluate(slope, t=t) * lengths for slope in found.slopes[0]])
-    totals = np.atleast_2d(evaluate(size(found.slopes[1]), t=t)).sum(axis=0) * np.sqrt(lengths)
-    slopes = Slopes(by_y, totals, evaluate(found.radius, t=t) * np.sqrt(lengths))
+    totals = np.atleast_2d(evaluate(largest_size(found.slopes[1]), t=t)).sum(axis=0) * np.sqrt(lengths)
+    slopes = StepSlopes(by_y, totals, evaluate(found.radius, t=t) * np.sqrt(lengths))
     if not all(np.isfinite(each).all() for each in slopes):
         raise UnsupportedError("bounds needs a driver whose slopes are finite at all times")
     return slopes
@@ -75,7 +77,7 @@ def _times(simulation: Simulation, steps: int, given: bool) -> Array:
 def _needed(
     simulation: Simulation, found: Envelope, steps: int, reach: float, monotone: bool, given: bool = False
 ) -> int:
-    """The steps, from these on, that give this reach. The search ends once it is beyond any default."""
+    """The fewest steps, from these on, at which no weight is negative within `reach` deviations, or too many."""
     while True:
         slopes = slopes_on(found, _times(simulation, steps, given))
         if (excess := slopes.excess(slopes.totals if monotone else slopes.deviations, reach)) <= 1:

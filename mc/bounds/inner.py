@@ -18,7 +18,7 @@ from ..valuation.basis import CENTRE, SCALE, Fit, read_features, spline_level
 from ..valuation.stepper import Rows, Valuation, exercise_payoff, lay_out, look, terminal
 
 
-class Branching(NamedTuple):
+class InnerStep(NamedTuple):
     """The inner paths that leave the outer ones at a step.
 
     Attributes
@@ -40,7 +40,7 @@ class Branching(NamedTuple):
 
 @inner
 def _later_value(valuation: Valuation, later: int, reads_x: bool, rows: Rows) -> None:
-    """The approximation at the raw states of time `later`, with exercise and maturity, into `y`."""
+    """Fill `y` with the approximation at the raw states of time `later`, after exercise or at maturity."""
     forward, y, payoff = valuation.forward, rows.y, rows.payoff
     at_maturity, exercisable = later == len(forward.times) - 1, valuation.backward.weights[EXERCISABLE, later] != 0
     if reads_x or exercisable or at_maturity:
@@ -76,7 +76,7 @@ def _add_controlled(d: int, cut: float, control: Pointer, rows: Rows, sums: Poin
 def inner_sums(
     valuation: Valuation,
     stream: Stream,
-    branching: Branching,
+    task: InnerStep,
     first: int,
     end: int,
     totals: Array,
@@ -87,19 +87,19 @@ def inner_sums(
 
     A job is one inner path for each lane of a block.
     """
-    forward, step = valuation.forward, branching.step
+    forward, step = valuation.forward, task.step
     d = len(forward.start)
     rows, _ = lay_out(own(space), valuation, own(report))
     for job in owned(first, end):
-        block, branch = job // branching.paths, job % branching.paths
-        copy(d * BLOCK, at(branching.raw, block * d * BLOCK), rows.raw)
+        block, branch = job // task.paths, job % task.paths
+        copy(d * BLOCK, at(task.raw, block * d * BLOCK), rows.raw)
         if forward.general:
             look(forward, step, rows)
-        normals(stream, branch * len(branching.raw) + block, step, d, rows.draws)
+        normals(stream, branch * len(task.raw) + block, step, d, rows.draws)
         advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
-        _later_value(valuation, step + 1, branching.reads_x, rows)
+        _later_value(valuation, step + 1, task.reads_x, rows)
         offset = block * (1 + d) * BLOCK
-        _add_controlled(d, branching.cut, at(branching.control, offset), rows, at(own(totals), offset))
+        _add_controlled(d, task.cut, at(task.control, offset), rows, at(own(totals), offset))
 
 
 def spline_expectations(

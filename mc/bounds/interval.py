@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 from fdbsde.formulas import Array
 
-from .estimator import Sample
-from .grid import Slopes
+from .estimator import PathBounds
+from .grid import StepSlopes
 from .residual import weighted
 
 # Each side may miss 2.5% of the time. Two bounds share that (Bonferroni), and unevenly: where the residual's is the
@@ -17,7 +17,7 @@ from .residual import weighted
 _MISS, _SHARES = 0.025, {"recursion": 0.8, "residual": 0.2}
 
 
-class Side(NamedTuple):
+class IntervalEnd(NamedTuple):
     """An end of the interval, and the estimate and standard error that it comes from."""
 
     limit: float
@@ -26,12 +26,12 @@ class Side(NamedTuple):
     source: str
 
 
-def _side(values: Array, sign: int, miss: float, source: str) -> Side:
+def _side(values: Array, sign: int, miss: float, source: str) -> IntervalEnd:
     mean, error = float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
-    return Side(mean - sign * NormalDist().inv_cdf(miss) * error, mean, error, source)
+    return IntervalEnd(mean - sign * NormalDist().inv_cdf(miss) * error, mean, error, source)
 
 
-def best(sample: Sample, slopes: Slopes) -> tuple[Side, Side, Array]:
+def best(sample: PathBounds, slopes: StepSlopes) -> tuple[IntervalEnd, IntervalEnd, Array]:
     """The lower end, the upper end, and each path's Z (d, n)."""
     found = {}
     if sample.lower.size:

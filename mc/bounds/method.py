@@ -22,15 +22,15 @@ from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK
 from ..engine.simulation import DISCOUNT, Simulation
 from ..engine.unseen import unseen_error
-from ..refinement.confidence import half_width, rounding_allowance
+from ..refinement.confidence import half_widths, rounding_allowance
 from ..refinement.loop import SOURCES, refine
 from ..regression.method import Regression
 from . import approximations, grid, interval
 from .driver_analysis import driver_envelope
 from .envelopes import Envelope, Unproved
-from .estimator import Estimator, Sample, recursions
-from .rounds import Rounds
-from .sizes import MOST_PATHS, Sizes, chunks, history_fits, planned_sizes
+from .estimator import PathBounds, PrimalDual, recursions
+from .rounds import IntervalRounds
+from .sizes import MOST_PATHS, RoundSizes, chunks, history_fits, planned_sizes
 
 # Without a tolerance any interval will do. There is no budget, since `planned_sizes` limits the work.
 _DEFAULTS = Defaults(relative_error=math.inf, least_scale=1.0, budget=math.inf, budget_with_tol=math.inf)
@@ -102,36 +102,37 @@ class Bounds(Sampled):
             raise InputError("expectations must be a function of (t, later, x), beside a function as approximation")
 
     def unmet_proviso(self, problem: Problem) -> str | None:
-        simulation = problem.equation.derived(Simulation)
         try:
-            if not self._absorbs(simulation):
-                self._envelope(problem)
+            self._envelope(problem)
         except Unproved as part:
             return f"cannot bound the driver's slopes, because of {part} (give them as the option lipschitz)"
         return None
 
-    def _envelope(self, problem: Problem) -> Envelope:
+    def _envelope(self, problem: Problem) -> Envelope | None:
+        """The driver's envelopes, or None if it is linear and becomes an exact discount and drift.
+
+        A user's expectations are under the drift as stated, so with them no driver is absorbed.
+        """
+        simulation = problem.equation.derived(Simulation)
+        if simulation.linear and simulation.gaussian and self.expectations is None:
+            return None
         return driver_envelope(problem, self.envelope, self.lipschitz)
 
-    def _grid(self, simulation: Simulation, found: Envelope | None) -> tuple[Array, Array]:
-        """The times, and each step's cut."""
-        times = grid.times_for(simulation, found, self.steps)
-        return times, grid.slopes_on(found, times).cuts
+    def _scheme(self, problem: Problem) -> tuple[Envelope | None, Array, grid.StepSlopes]:
+        """The envelopes, the times of the scheme, and the driver's slopes on its steps."""
+        envelope = self._envelope(problem)
+        times = grid.times_for(problem.equation.derived(Simulation), envelope, self.steps)
+        return envelope, times, grid.slopes_on(envelope, times)
 
-    def _absorbs(self, simulation: Simulation) -> bool:
-        """Whether a linear driver becomes a discount and a drift. A user's expectations need the drift as stated."""
-        return simulation.linear and simulation.gaussian and self.expectations is None
-
-    def _regression(self, steps: int, sizes: Sizes) -> Regression:
+    def _regression(self, steps: int, sizes: RoundSizes) -> Regression:
         return Regression(steps=steps, training=sizes.training, device=self.device, precision=self.precision)
 
-    def _packed_fit(self, problem: Problem, seed: int, sizes: Sizes) -> bytes:
-        simulation = problem.equation.derived(Simulation)
-        times, cuts = self._grid(simulation, None if self._absorbs(simulation) else self._envelope(problem))
-        return approximations.packed_fit(simulation, times, seed, self._regression(len(cuts), sizes))
+    def _packed_fit(self, problem: Problem, seed: int, sizes: RoundSizes) -> bytes:
+        simulation, times = problem.equation.derived(Simulation), self._scheme(problem)[1]
+        return approximations.packed_fit(simulation, times, seed, self._regression(len(times) - 1, sizes))
 
-    def _fit_for_workers(self, problem: Problem, seed: int, sizes: Sizes) -> bytes | None:
-        """Made once: here, where it has all the threads; or by one worker, since only workers need have a GPU."""
+    def _fit_for_workers(self, problem: Problem, seed: int, sizes: RoundSizes) -> bytes | None:
+        """Make the fit once for a cluster: here with all the threads, or on a worker, since only those need a GPU."""
         if self.scheduler is None or self.approximation is not None:
             return None
         if self.device == "cpu":
@@ -140,12 +141,10 @@ class Bounds(Sampled):
         return packed
 
     def _estimator(
-        self, problem: Problem, seed: int, sizes: Sizes, fit: bytes | None
-    ) -> Callable[[tuple[int, int]], Sample]:
-        simulation = problem.equation.derived(Simulation)
-        found = None if self._absorbs(simulation) else self._envelope(problem)
-        times, cuts = self._grid(simulation, found)
-        slopes = grid.slopes_on(found, times)
+        self, problem: Problem, seed: int, sizes: RoundSizes, fit: bytes | None
+    ) -> Callable[[tuple[int, int]], PathBounds]:
+        found, times, slopes = self._scheme(problem)
+        simulation, cuts = problem.equation.derived(Simulation), slopes.cuts
         backward, forward = simulation.backward(times, False), simulation.forward(times, found is None)
         sides = recursions(found, simulation.d, not isinstance(self.envelope, tuple)) if found else None
         discounts = np.ones(len(cuts)) if found else backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
@@ -158,29 +157,27 @@ class Bounds(Sampled):
         # Without a slope in z they are no better than the recursions.
         factors = None if recursive and not slopes.deviations.any() else discounts / (1 - slopes.by_y)
         parts = (simulation, forward, backward, sides, cuts, discounts, guess, seed, sizes.inner, self.control)
-        return Estimator(*parts, self.processor, recursive, factors).chunk
+        return PrimalDual(*parts, self.processor, recursive, factors).chunk
 
     def _interval(
-        self, problem: Problem, seed: int, slopes: grid.Slopes, sizes: Sizes
-    ) -> tuple[interval.Side, interval.Side, Array]:
-        """One round: the lower end, the upper end, and each path's Z."""
+        self, problem: Problem, seed: int, slopes: grid.StepSlopes, sizes: RoundSizes
+    ) -> tuple[interval.IntervalEnd, interval.IntervalEnd, Array]:
+        """Run one round, and return the lower end, the upper end, and each path's Z."""
         fit = self._fit_for_workers(problem, seed, sizes)
         recipe = functools.partial(self.portable._estimator, problem, seed, sizes, fit)
         jobs = list(enumerate(chunks(sizes.paths, len(slopes.cuts), problem.dimension)))
         samples = list(counted(distribute(self.scheduler, recipe, jobs), len(jobs), "bounds"))
-        return interval.best(Sample(*map(np.hstack, zip(*samples, strict=True))), slopes)
+        return interval.best(PathBounds(*map(np.hstack, zip(*samples, strict=True))), slopes)
 
     def defaults(self, problem: Problem) -> Defaults:
         return _DEFAULTS
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
-        simulation = problem.equation.derived(Simulation)
-        envelope = None if self._absorbs(simulation) else self._envelope(problem)
-        times, cuts = self._grid(simulation, envelope)
-        steps, slopes = len(cuts), grid.slopes_on(envelope, times)
+        envelope, times, slopes = self._scheme(problem)
+        simulation, cuts, steps = problem.equation.derived(Simulation), slopes.cuts, len(times) - 1
         planned = planned_sizes(steps, simulation.d, slopes.steepness, self.paths, self.inner, self.training)
         one_round = functools.partial(self._interval, problem, seed, slopes)
-        rounds = Rounds(problem.equation, steps, planned, one_round, own_fit=self.approximation is None)
+        rounds = IntervalRounds(problem.equation, steps, planned, one_round, own_fit=self.approximation is None)
         outcome = refine(rounds, goal)
 
         exact_in_time = envelope is None and simulation.exact_in_time
@@ -204,12 +201,12 @@ class Bounds(Sampled):
         )
 
 
-def _delta(simulation: Simulation, forward: ForwardScheme, rounds: Rounds) -> tuple[Array, Array]:
-    """With its error, for the same scheme as the interval. The fit's bias is within the gap between the two bounds."""
+def _delta(simulation: Simulation, forward: ForwardScheme, rounds: IntervalRounds) -> tuple[Array, Array]:
+    """Delta and its error, for the interval's scheme. The fit's bias is within the gap between the two bounds."""
     first, paths = FirstStep(simulation, forward), rounds.z.shape[1]
     samples, gap = first.delta(rounds.z), abs(rounds.high.estimate - rounds.low.estimate)
-    noise = np.array([half_width(row) for row in samples])
-    delta, error = samples.mean(axis=1), noise + first.from_value(gap, unseen_error(simulation.equation, paths))
+    delta = samples.mean(axis=1)
+    error = half_widths(samples) + first.from_value(gap, unseen_error(simulation.equation, paths))
     # Both bounds are at least the payoff at the start, so they hide by how much waiting falls short of it.
     reach = rounds.assessment().error + rounding_allowance(rounds.value)
     if not simulation.start_in_doubt(rounds.value, 2 * reach):
@@ -218,7 +215,7 @@ def _delta(simulation: Simulation, forward: ForwardScheme, rounds: Rounds) -> tu
     return simulation.delta_at_start(min(rounds.value, exercise.value) - reach, 2 * reach, delta, error)
 
 
-def _diagnostics(rounds: Rounds, cuts: Array) -> dict[str, Any]:
+def _diagnostics(rounds: IntervalRounds, cuts: Array) -> dict[str, Any]:
     found: dict[str, Any] = {"steps": len(cuts), "paths": rounds.sizes.paths, "inner": rounds.sizes.inner}
     for name, side in (("lower", rounds.low), ("upper", rounds.high)):
         found |= {name: side.estimate, f"{name}_error": side.error, f"{name}_from": side.source}

@@ -29,9 +29,9 @@ _STEEP = 1.0
 _LEVELS = np.concatenate([[0.0], np.geomspace(0.25, 1024, 25)])
 
 
-class Defect(NamedTuple):
-    """At one time, less the approximation: the step with the lower and with the upper envelope, and the payoff or -inf.
-    `stops` is the approximation's rule."""
+class StepDefect(NamedTuple):
+    """One step of the scheme with the `low` and the `high` envelope, and the `payoff` or -inf, each less the
+    approximation. `stops` is the approximation's exercise policy."""
 
     low: Array
     high: Array
@@ -39,9 +39,11 @@ class Defect(NamedTuple):
     stops: Array
 
 
-def summed(defects: list[Defect], factors: Array) -> tuple[Array, Array]:
-    """Rows of the lower sum, the upper one, and the lower one with the worst stopping; and the middle of the first two
-    at the second time. `factors` has rows of each step's least and greatest discount."""
+def summed(defects: list[StepDefect], factors: Array) -> tuple[Array, Array]:
+    """Sum the defects backward. `factors` has rows of each step's least and greatest discount.
+
+    Returns rows of the lower, the upper and the worst-stopping sum; and the middle of the first two at the second time.
+    """
     lower = upper = worst = np.zeros_like(defects[0].low)
     for now, (least, most) in zip(defects[::-1], factors.T[::-1], strict=True):
         middle = (lower + upper) / 2
@@ -74,11 +76,11 @@ def _norm_by_path(values: Array, power: float) -> Array:
 
 
 def _exp(exponent: float) -> float:
-    """Held where its square is still finite. Long before that, no sample could reach where rho has its mass."""
+    """The exponential, capped where its square is still finite. No sample could reach the mass of so large a rho."""
     return math.exp(min(exponent, 200))
 
 
-def _stray(deviations: Array) -> float:
+def _negative_weight_norm(deviations: Array) -> float:
     """A bound on the 2-norm of rho on the paths with a negative weight, as a sum over the steps where it can be."""
     squares = _log_moment(deviations, 2)
     shares = _log_moment(deviations, 2, negative=True) - squares
@@ -94,12 +96,12 @@ def weighted(sums: Array, deviations: Array, monotone: bool) -> tuple[Array, Arr
     power = 2 if deviations @ deviations < _STEEP else 4
     conjugate = power / (power - 1)
     norm = _exp(_log_moment(deviations, conjugate).sum() / conjugate)
-    stray = 0.0 if monotone else _stray(deviations)
+    negative = 0.0 if monotone else _negative_weight_norm(deviations)
 
     def bound(values: Array, sign: int, level: float) -> Array:
         beyond = norm * _norm_by_path(np.maximum(sign * (values - level), 0), power)
-        if stray:
-            beyond += stray * _norm_by_path(np.maximum(upper - level, level - worst), 2)
+        if negative:
+            beyond += negative * _norm_by_path(np.maximum(upper - level, level - worst), 2)
         return level + sign * beyond
 
     # The bounds are convex in the level, so taking the best on the same paths changes them only to second order.

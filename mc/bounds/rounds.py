@@ -1,4 +1,4 @@
-"""Rounds of growing sizes toward a tolerance. Each starts afresh, and its interval replaces the last."""
+"""IntervalRounds of growing sizes toward a tolerance. Each starts afresh, and its interval replaces the last."""
 
 from __future__ import annotations
 
@@ -11,16 +11,15 @@ from ..engine.unseen import unseen_error
 from ..refinement.confidence import rounding_allowance
 from ..refinement.error_parts import DUALITY_GAP, RARE_EVENTS, SAMPLING
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
-from .interval import Side
-from .sizes import Sizes, advice
+from .interval import IntervalEnd
+from .sizes import RoundSizes, advice
 
 # A round costs eight times the last and narrows the interval about twice. Empirical: hardly ever more than this.
 _MOST_NARROWING = 3
 
 
-class Rounds:
-    """The `planned` rounds, as the loop sees them. `interval(sizes)` runs one, and gives its two ends and the
-    paths' Z (d, n).
+class IntervalRounds:
+    """The `planned` rounds, as a `Refinable`. `interval(sizes)` runs one, and gives its ends and the paths' Z (d, n).
 
     `low`, `high`, `z` and `sizes` are those of the last round that was run.
     """
@@ -29,8 +28,8 @@ class Rounds:
         self,
         equation: Equation,
         steps: int,
-        planned: list[Sizes],
-        interval: Callable[[Sizes], tuple[Side, Side, Array]],
+        planned: list[RoundSizes],
+        interval: Callable[[RoundSizes], tuple[IntervalEnd, IntervalEnd, Array]],
         own_fit: bool,
     ) -> None:
         self._equation, self._steps, self._interval, self._own_fit = equation, steps, interval, own_fit
@@ -43,7 +42,7 @@ class Rounds:
 
     @property
     def _half_width(self) -> float:
-        """Negative if the two ends cross."""
+        """Half the width of the interval, which is negative if its ends cross."""
         return float(self.high.limit - self.low.limit) / 2
 
     def assessment(self) -> Assessment:

@@ -1,7 +1,4 @@
-"""How many paths a run takes, in which chunks, and which it would need for a tolerance.
-
-The sizes are empirical.
-"""
+"""How many paths a run takes, in which chunks, and how many it would need for a tolerance. The sizes are empirical."""
 
 from __future__ import annotations
 
@@ -14,7 +11,7 @@ from .grid import MOST_DEFAULT_STEPS
 
 # The most rounds of a solve, and the most blocks of outer paths in one job.
 _ROUNDS, _CHUNK_BLOCKS = 3, 4
-# Of the first round: the most and the fewest outer paths, and the most paths for training.
+# In the first round: the most and the fewest outer paths, and the most paths for training.
 _PATHS, _FEWEST_PATHS, _TRAINING = 2048, 512, 2**17
 # Its inner paths at each step, for a mild and for a steep driver; and the fewest over all steps together.
 _INNER, _STEEP_INNER, _FEWEST_INNER_IN_ALL = 64, 256, 2560
@@ -31,7 +28,7 @@ _USUAL_HISTORY, _MOST_HISTORY = 2**26, 2**29
 _STEEP = 0.2
 
 
-class Sizes(NamedTuple):
+class RoundSizes(NamedTuple):
     """Outer paths, inner paths for each of their steps, and the paths on which the approximation is fitted."""
 
     paths: int
@@ -41,7 +38,7 @@ class Sizes(NamedTuple):
 
 def planned_sizes(
     steps: int, d: int, steepness: float, paths: int | None, inner: int | None, training: int | None
-) -> list[Sizes]:
+) -> list[RoundSizes]:
     """The sizes of a run, and those of the further rounds that a tolerance may call for. Given ones are kept."""
     work, steep = min(steps, MOST_DEFAULT_STEPS) * d, steepness >= _STEEP
     first_inner = max(_STEEP_INNER if steep else _INNER, _FEWEST_INNER_IN_ALL // steps)
@@ -52,14 +49,14 @@ def planned_sizes(
     for turn in range(1 if paths else _ROUNDS):
         more_paths, more_inner = (2**turn, 4**turn) if steep and not inner else (4**turn, 2**turn)
         outer = blocks_for(paths or first_paths * more_paths) * BLOCK
-        sizes = Sizes(outer, inner or first_inner * more_inner, training or first_training << turn)
+        sizes = RoundSizes(outer, inner or first_inner * more_inner, training or first_training << turn)
         if turn == 0 or sizes.paths * sizes.inner * work <= _MOST_WORK:
             found.append(sizes)
     return found
 
 
 def _history_bytes(steps: int, d: int) -> int:
-    """Of one block: four vectors and some scalars for each path and step."""
+    """The bytes that the recursions keep for one block: four vectors and some scalars for each path and step."""
     return 8 * BLOCK * steps * (4 * d + 7)
 
 
@@ -68,12 +65,12 @@ def history_fits(steps: int, d: int) -> bool:
 
 
 def chunks(paths: int, steps: int, d: int) -> list[int]:
-    """The blocks of each."""
+    """Split the outer paths into jobs, and return the number of blocks in each."""
     blocks, each = blocks_for(paths), min(max(_USUAL_HISTORY // _history_bytes(steps, d), 1), _CHUNK_BLOCKS)
     return [min(each, blocks - first) for first in range(0, blocks, each)]
 
 
-def advice(sizes: Sizes, own_fit: bool, gap: float, error: float, tol: float) -> str:
+def advice(sizes: RoundSizes, own_fit: bool, gap: float, error: float, tol: float) -> str:
     """What to do about a missed tolerance. Outer paths narrow all of the interval but the `gap` between its estimates.
 
     It names every size, since giving `paths` would otherwise bring the others back to those of the first round.

@@ -1,6 +1,6 @@
 """The error of `linearised`, and which sample to enlarge next. The shares and the costs here are empirical.
 
-The error is sqrt(payoff's noise^2 + margin's noise^2) + inner bias.
+The error is sqrt(payoff's noise^2 + margin's noise^2) + inner bias. The first noise includes that of rare events.
 """
 
 from __future__ import annotations
@@ -17,15 +17,14 @@ from fdbsde.formulas import Array
 from fdbsde.problem import Problem
 from fdbsde.runtime import counted, distribute
 
-from ..engine.devices import Processor
 from ..engine.first_step import FirstStep
 from ..engine.options import Sampled
 from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
-from ..refinement.confidence import half_width, rounding_allowance
+from ..refinement.confidence import grown, half_width, half_widths, rounding_allowance
 from ..refinement.error_parts import INNER_PATHS, RARE_EVENTS, SAMPLING
 from ..refinement.loop import NO_VALUE_YET, Assessment, Task
-from .estimator import Estimator
+from .estimator import LikelihoodRatio
 
 # An inner bias beyond this share of the target calls for so many times the inner paths.
 _BIAS_SHARE, _INNER_GROWTH = 0.2, 4
@@ -33,20 +32,20 @@ _BIAS_SHARE, _INNER_GROWTH = 0.2, 4
 _MARGIN_NOISE_RATIO = 0.4
 # The shares of what the bias leaves of the target at which the two noises aim, and the least that it is taken to leave.
 _PAYOFF_SHARE, _MARGIN_SHARE, _LEAST_LEFT = 0.9, 0.35, 0.1
-# A sample grows by a factor between these.
-_LEAST_GROWTH, _MOST_GROWTH = 1.2, 16
 # The work of a stratum beside its inner paths, for each coordinate.
 _STRATUM_WORK = 4000
 # Z takes the middle of the enclosure, whose width is 3/2 of the value's bias; and 1 / sqrt(t) has twice its last value
 # as its mean.
 _BIAS_IN_Z = 3.0
-# A stream's purpose has no room to number more chunks.
+# A stream's purpose has no bits to number more chunks.
 _MOST_CHUNKS = 2**22
 
 
-class Sizes(NamedTuple):
-    """`payoff_chunks` of so many `pairs` of paths; and `margin_chunks` of so many `strata`, each with two outer paths
-    and `inner` pairs for either."""
+class ChunkSizes(NamedTuple):
+    """The sizes of the two samples. Each chunk of the payoff has so many antithetic `pairs` of paths.
+
+    Each chunk of the margin has so many `strata` of time, with two outer paths each, and `inner` pairs from either.
+    """
 
     payoff_chunks: int
     pairs: int
@@ -61,23 +60,15 @@ class Sizes(NamedTuple):
         return (2 * self.payoff_chunks * self.pairs + margin) * d
 
 
-def _payoff_recipe(problem: Problem, seed: int, processor: Processor, sizes: Sizes) -> Callable[[int], Array]:
-    return functools.partial(Estimator(problem, seed, processor).payoff, sizes.pairs)
+def _estimator_of(term: Callable[..., Array], *arguments: Any) -> Callable[[int], Array]:
+    """The function that computes a numbered chunk of one term of the value, on any worker."""
+    return functools.partial(term, LikelihoodRatio(*arguments))
 
 
-def _margin_recipe(problem: Problem, seed: int, processor: Processor, sizes: Sizes) -> Callable[[int], Array]:
-    return functools.partial(Estimator(problem, seed, processor).margin, sizes.strata, sizes.inner)
+class Chunks:
+    """The chunks of the payoff and of the margin, as a `Refinable`. `draw` sets `value`, `z` and the error."""
 
-
-def _grown(chunks: int, excess: float) -> int:
-    """For a noise that is `excess` times too large."""
-    return math.ceil(chunks * min(max(excess**2, _LEAST_GROWTH), _MOST_GROWTH))
-
-
-class Samples:
-    """The chunks of the payoff and of the margin, as the loop sees them. `draw` sets `value`, `z` and the error."""
-
-    def __init__(self, method: Sampled, problem: Problem, seed: int, sizes: Sizes, inner_is_given: bool) -> None:
+    def __init__(self, method: Sampled, problem: Problem, seed: int, sizes: ChunkSizes, inner_is_given: bool) -> None:
         self._method, self._problem, self._seed, self._inner_is_given = method, problem, seed, inner_is_given
         self.sizes = sizes
         self._payoffs: list[Array] = []
@@ -102,34 +93,34 @@ class Samples:
         by_margin = self.sizes._replace(payoff_chunks=0).work(self._problem.dimension) * self._margin_noise**2
         return (by_payoff + by_margin) / target / target
 
-    def _task(self, cause: str, sizes: Sizes) -> Task:
-        """The budget is for the whole of the final sample, and not for chunks that were dropped on the way."""
+    def _task(self, cause: str, sizes: ChunkSizes) -> Task:
+        """The task of drawing these sizes. Only the final sample counts toward the budget, and not chunks dropped."""
         return Task(cause, sizes.work(self._problem.dimension), functools.partial(self.draw, sizes))
 
-    def _less_noisy(self, allowed: float) -> Sizes:
+    def _less_noisy(self, allowed: float) -> ChunkSizes:
         sizes = self.sizes
         if self._margin_noise > _MARGIN_NOISE_RATIO * self._payoff_noise:
             excess = self._margin_noise / (_MARGIN_SHARE * allowed)
-            return sizes._replace(margin_chunks=_grown(sizes.margin_chunks, excess))
+            return sizes._replace(margin_chunks=grown(sizes.margin_chunks, excess))
         excess = self._payoff_noise / (_PAYOFF_SHARE * allowed)
-        return sizes._replace(payoff_chunks=_grown(sizes.payoff_chunks, excess))
+        return sizes._replace(payoff_chunks=grown(sizes.payoff_chunks, excess))
 
-    def draw(self, sizes: Sizes) -> None:
+    def draw(self, sizes: ChunkSizes) -> None:
         """Bring the samples to these sizes. The margin's starts afresh if its inner paths change."""
         if sizes.inner != self.sizes.inner:
             self._margins = []
         self.sizes = sizes
-        self._extend(self._payoffs, max(sizes.payoff_chunks, 2), _payoff_recipe, "payoff")
+        payoff = functools.partial(LikelihoodRatio.payoff, pairs=sizes.pairs)
+        self._extend(self._payoffs, max(sizes.payoff_chunks, 2), payoff, "payoff")
         if self._problem.equation.readings:
-            self._extend(self._margins, sizes.margin_chunks, _margin_recipe, "margin")
+            margin = functools.partial(LikelihoodRatio.margin, strata=sizes.strata, inner=sizes.inner)
+            self._extend(self._margins, sizes.margin_chunks, margin, "margin")
         self._assess()
 
-    def _extend(
-        self, chunks: list[Array], count: int, recipe: Callable[..., Callable[[int], Array]], label: str
-    ) -> None:
+    def _extend(self, chunks: list[Array], count: int, term: Callable[..., Array], label: str) -> None:
         jobs = range(len(chunks), count)
-        prepared = functools.partial(recipe, self._problem, self._seed, self._method.processor, self.sizes)
-        chunks.extend(counted(distribute(self._method.scheduler, prepared, jobs), len(jobs), label))
+        recipe = functools.partial(_estimator_of, term, self._problem, self._seed, self._method.processor)
+        chunks.extend(counted(distribute(self._method.scheduler, recipe, jobs), len(jobs), label))
 
     def _assess(self) -> None:
         payoffs = np.array(self._payoffs)
@@ -150,11 +141,11 @@ class Samples:
             raise SolverError("the cost of margin is not finite on some path; check the driver's rate and spread")
 
     def delta(self) -> tuple[Array, Array]:
-        """With its error. The likelihood ratio of a time t weighs the inner bias there by 1 / sqrt(t)."""
+        """Delta and its error. The likelihood ratio of a time t weighs the inner bias there by 1 / sqrt(t)."""
         equation = self._problem.equation
         simulation = equation.derived(Simulation)
         first = FirstStep(simulation, simulation.forward(np.array([0.0, equation.maturity])))
-        of_payoff, of_margin = ([half_width(row) for row in first.delta(each.T)] for each in self._zs)
+        of_payoff, of_margin = (half_widths(first.delta(each.T)) for each in self._zs)
         beyond = first.from_value(_BIAS_IN_Z * self._bias, unseen_error(equation, self._paths))
         error = np.hypot(of_payoff, of_margin) + beyond
         return simulation.delta_at_start(self.value, 0.0, first.delta(self.z), error)

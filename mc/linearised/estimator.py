@@ -25,13 +25,13 @@ from ..engine.paths import from_blocks, spare_rows
 from ..engine.philox import BLOCK, Stream, fill_normals, purpose
 from ..engine.sampling import FRESH, INNER, TRAINING, blocks_for
 from ..engine.simulation import Simulation
-from .kernel import Pairs, lay_out, pair_sums
+from .kernel import AntitheticPairs, lay_out, pair_sums
 
 # The blocks in one call of the kernel.
 _JOBS_AT_ONCE = 4096
 
 
-class Estimator:
+class LikelihoodRatio:
     """Each numbered chunk gives one independent estimate of a term of the value, so their spread is its error."""
 
     def __init__(self, problem: Problem, seed: int, processor: Processor) -> None:
@@ -44,18 +44,18 @@ class Estimator:
         self._trend, self._root = unit.shifts[0], unit.scales.T * unit.factors[0]
         self._forward = unit._replace(times=np.array([0, self.maturity]), shifts=np.zeros_like(unit.shifts))
 
-    def payoff(self, pairs: int, chunk: int) -> Array:
-        """(1 + d,): the first term of the value, and its Z."""
+    def payoff(self, chunk: int, pairs: int) -> Array:
+        """Estimate the first term of the value, and its Z, as one array (1 + d,)."""
         stream, start = Stream(self.seed, purpose(FRESH, 0, chunk)), self._forward.start[None]
         left, stream_steps = np.array([self.maturity]), np.zeros(1, np.int64)
         mean, halves = self._to_maturity(self.simulation, stream, start, left, stream_steps, pairs)
         return np.append(mean, halves[0].mean(axis=0))
 
-    def margin(self, strata: int, inner: int, chunk: int) -> Array:
-        """(2 + d,): the cost of margin from above and from below, and its Z.
+    def margin(self, chunk: int, strata: int, inner: int) -> Array:
+        """Estimate the second term from above and from below, and its Z, as one array (2 + d,).
 
-        Each stratum of time has one mirrored pair of outer paths, which share their `inner` pairs' normals. The
-        equal strata are cut again at the driver's breaks, so that none can miss a short window.
+        Each stratum of time has one antithetic pair of outer paths, which share their `inner` pairs' normals. The equal
+        strata are cut again at the driver's breaks, so that none can miss a short window.
         """
         edges = self.simulation.equal_times(strata)
         lengths, strata = np.diff(edges), len(edges) - 1
@@ -94,7 +94,7 @@ class Estimator:
         return above, (tangent(first, second) + tangent(second, first)) / 2
 
     def _normals(self, chunk: int, step: int, count: int) -> Array:
-        """(count, d), for the outer paths."""
+        """The normals (count, d) of the outer paths."""
         out = np.empty((blocks_for(count), self.d, BLOCK))
         fill_normals(Stream(self.seed, purpose(TRAINING, 0, chunk)), 0, step, out)
         return from_blocks(out)[:, :count].T
@@ -108,18 +108,14 @@ class Estimator:
         stream_steps: NDArray[np.int64],
         count: int,
     ) -> tuple[Array, Array]:
-        """The discounted mean payoff (n,) and Z from each half of the pairs (n, 2, d).
+        """A component's discounted mean payoff (n,), and its Z from each half of the pairs (n, 2, d).
 
-        `count` pairs leave each raw state (n, d), with the time `left` (n,). The mirror centres the likelihood ratio.
+        `count` pairs leave each raw state (n, d), with the time `left` (n,). Pairing centres the likelihood ratio.
         """
         forward, starts = self._forward, len(raw)
-        pairs = Pairs(
-            terminal=component.terminal.handle,
-            middles=np.ascontiguousarray(raw + self._trend * left[:, None]),
-            roots=np.sqrt(left),
-            stream_steps=stream_steps,
-            size=count,
-            spare_rows=spare_rows(forward),
+        middles = np.ascontiguousarray(raw + self._trend * left[:, None])
+        pairs = AntitheticPairs(
+            component.terminal.handle, middles, np.sqrt(left), stream_steps, count, spare_rows(forward)
         )
         jobs, rows = range(starts * blocks_for(count)), size_of(lay_out, self.d, pairs.spare_rows) // BLOCK
         launch = Launch(pair_sums, (pairs, forward, stream), jobs, _JOBS_AT_ONCE, rows, starts * (1 + 2 * self.d))

@@ -1,4 +1,4 @@
-"""The sums of the likelihood-ratio estimator, over mirrored pairs of Gaussian paths that go to maturity in one step.
+"""The sums of the likelihood-ratio estimator, over antithetic pairs of Gaussian paths that go to maturity in one step.
 
 With g the terminal function, and X(+) and X(-) the ends of a pair whose normals are N (d,), they are the sums of
 
@@ -22,8 +22,8 @@ from ..engine.paths import ForwardScheme, exact_step, fill, observe, row
 from ..engine.philox import Stream, normals
 
 
-class Pairs(NamedTuple):
-    """Mirrored pairs of paths from each of n starts.
+class AntitheticPairs(NamedTuple):
+    """Antithetic pairs of paths from each of n starts.
 
     Attributes
     ----------
@@ -43,7 +43,7 @@ class Pairs(NamedTuple):
     spare_rows: int
 
 
-class Rows(NamedTuple):
+class PairRows(NamedTuple):
     """The work space, in rows of one number for each pair. `y_and_z` stay 0, and are only for the report of a fault."""
 
     draws: Pointer
@@ -58,7 +58,7 @@ class Rows(NamedTuple):
 
 
 @work_space
-def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[Rows, Pointer]:
+def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[PairRows, Pointer]:
     draws, space = take(space, d * BLOCK)
     raw, space = take(space, d * BLOCK)
     x, space = take(space, d * BLOCK)
@@ -68,12 +68,12 @@ def lay_out(space: Pointer, d: int, spare_rows: int) -> tuple[Rows, Pointer]:
     terms, space = take(space, BLOCK)
     live, space = take(space, BLOCK)
     spare, space = take(space, spare_rows * BLOCK)
-    return Rows(draws, raw, x, y_and_z, up, down, terms, live, spare), space
+    return PairRows(draws, raw, x, y_and_z, up, down, terms, live, spare), space
 
 
 @inner
-def _pay(pairs: Pairs, forward: ForwardScheme, start: int, rows: Rows, report: Pointer) -> None:
-    """The terminal function at the two ends of each pair, into `up` and `down`."""
+def _pay(pairs: AntitheticPairs, forward: ForwardScheme, start: int, rows: PairRows, report: Pointer) -> None:
+    """Fill `up` and `down` with the terminal function at the two ends of each pair."""
     d, last = len(forward.start), len(forward.times) - 1
     for side in range(2):
         sign, payoffs = 1 - 2 * side, rows.down if side else rows.up
@@ -86,7 +86,7 @@ def _pay(pairs: Pairs, forward: ForwardScheme, start: int, rows: Rows, report: P
 
 
 @inner
-def _add_sums(size: int, block: int, d: int, rows: Rows, sums: Pointer) -> None:
+def _add_sums(size: int, block: int, d: int, rows: PairRows, sums: Pointer) -> None:
     """Add one block's part of the sums of `size` pairs."""
     offset = block * BLOCK
     for m in lanes(BLOCK):
@@ -104,7 +104,7 @@ def _add_sums(size: int, block: int, d: int, rows: Rows, sums: Pointer) -> None:
 
 @kernel
 def pair_sums(
-    pairs: Pairs,
+    pairs: AntitheticPairs,
     forward: ForwardScheme,
     stream: Stream,
     first: int,

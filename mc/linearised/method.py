@@ -14,7 +14,7 @@ from ..engine.philox import BLOCK
 from ..engine.sampling import blocks_for
 from ..engine.simulation import Simulation
 from ..refinement.loop import DEFAULTS, Conclusion, refine
-from .error import Samples, Sizes
+from .error import Chunks, ChunkSizes
 
 # Enough chunks to know their variance, and the normals in a chunk of the payoff.
 _LEAST_CHUNKS, _CHUNK_NUMBERS = 16, 2**16
@@ -68,7 +68,7 @@ class Linearised(Sampled):
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         sizes = self._first_sizes(problem.dimension)
-        samples = Samples(self, problem, seed, sizes, inner_is_given=self.inner is not None)
+        samples = Chunks(self, problem, seed, sizes, inner_is_given=self.inner is not None)
         if self.paths or not self.estimate_error:
             samples.draw(sizes)
             outcome = Conclusion(samples.assessment().parts)
@@ -89,8 +89,8 @@ class Linearised(Sampled):
             diagnostics=samples.diagnostics(),
         )
 
-    def _first_sizes(self, d: int) -> Sizes:
-        """Pairs come in even numbers, since Z is estimated from each half of them."""
+    def _first_sizes(self, d: int) -> ChunkSizes:
+        """AntitheticPairs come in even numbers, since Z is estimated from each half of them."""
         pairs, payoff_chunks = blocks_for(_CHUNK_NUMBERS / d) * BLOCK, _LEAST_CHUNKS
         if self.paths:
             pairs = min(pairs, 2 * math.ceil(self.paths / (4 * _LEAST_CHUNKS)))
@@ -99,4 +99,4 @@ class Linearised(Sampled):
         outer = self.outer or (self.paths or 0) // _PATHS_PER_OUTER
         margin_chunks = max(math.ceil(outer / (2 * strata)), _LEAST_CHUNKS)
         inner = self.inner or _INNER_PER_COORDINATE * (1 + d)
-        return Sizes(payoff_chunks, pairs, margin_chunks, strata, inner + inner % 2)
+        return ChunkSizes(payoff_chunks, pairs, margin_chunks, strata, inner + inner % 2)

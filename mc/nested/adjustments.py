@@ -1,7 +1,6 @@
 """Changes to a coarse approximation after its regression: the anchor, the variance adjustment, and limits on its range.
 
-The function is the value of continuing at time k, on the cloud from time j. Equation numbers are those of Abbas-Turki,
-Diallo and Pages (2020).
+The function is the continuation value at time k, on the cloud from time j (Abbas-Turki, Diallo and Pages, 2020).
 """
 
 from __future__ import annotations
@@ -24,14 +23,14 @@ _RANGE_SAMPLES = 256
 
 
 def bins_of(values: Array, count: int) -> NDArray[np.intp]:
-    """The number of each value's quantile."""
+    """Split the values into so many quantile bins, and return the bin of each."""
     return np.argsort(np.argsort(values, kind="stable")) * count // len(values)
 
 
 def _variance(cloud: Cloud, coarse: Coarse, covariance: Array | None) -> Array:
-    """Of each function on its cloud, without the gain."""
+    """The variance (n,) of each function on its cloud, without the gain."""
     spread = cloud.times_covariance(coarse.slope) if covariance is None else dot(covariance, coarse.slope[:, None])
-    return np.maximum(dot(coarse.slope, spread), 0) + dot(coarse.bends, coarse.bends)
+    return np.maximum(dot(coarse.slope, spread), 0) + dot(coarse.curvature, coarse.curvature)
 
 
 def anchored(regressions: Regressions, j: int, k: int, found: Regressed, anchors: Array) -> Coarse:
@@ -49,7 +48,7 @@ def anchored(regressions: Regressions, j: int, k: int, found: Regressed, anchors
 def variance_adjusted(
     regressions: Regressions, j: int, k: int, found: Regressed, outer_values: tuple[Array, Array]
 ) -> Coarse:
-    """With the gain (2.32) or (2.34), which gives the function the variance that the regression took from it.
+    """Set the gain (2.32) or (2.34), which gives the function back the variance that the regression took from it.
 
     `outer_values` are the fine values (n,) at the times k and k + 1.
     """
@@ -68,7 +67,7 @@ def variance_adjusted(
 
 
 def value_limits(regressions: Regressions, j: int, driver: Formula | None) -> dict[int, Array]:
-    """By time, the least and the greatest value (2, n) on each cloud, if comparison with constant solutions gives them.
+    """The least and the greatest value (2, n) on the cloud of each time, if the comparison theorem gives them.
 
     A polynomial leaves that range in its tails, and a steep driver would feed on the excess.
     """
@@ -85,8 +84,8 @@ def value_limits(regressions: Regressions, j: int, driver: Formula | None) -> di
 
 
 def limited(cloud: Cloud, coarse: Coarse, limits: Array) -> Coarse:
-    """With no more variance than a function of that mean and range can have (Bhatia and Davis, 2000)."""
+    """Shrink each function to the most variance that its mean and range allow (Bhatia and Davis, 2000)."""
     most = np.maximum((limits[1] - coarse.level) * (coarse.level - limits[0]), 0)
     own = _variance(cloud, coarse, None)
     share = np.sqrt(np.where(own > most, most / np.where(own > 0, own, 1), 1))[:, None]
-    return coarse._replace(slope=share * coarse.slope, bends=share * coarse.bends)
+    return coarse._replace(slope=share * coarse.slope, curvature=share * coarse.curvature)

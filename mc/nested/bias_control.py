@@ -1,4 +1,7 @@
-"""Bias control on a pilot sample: the horizon of each start's regressions, and the refinement of the time grid."""
+"""Bias control on a pilot sample (Abbas-Turki, Diallo and Pages, 2020, section 2): horizons, and the grid of times.
+
+A start's horizon is the time from which its regressions run back. It passes if |E[y_j - y_(j+1) - f dt]| is small.
+"""
 
 from __future__ import annotations
 
@@ -10,44 +13,49 @@ import numpy as np
 from fdbsde.formulas import Array
 
 from .adjustments import bins_of
-from .learning import Descent, Fine, Layers
+from .learning import Fine, Induction, NestedLayers
 
 
-def learn_to(layers: Layers, horizons: Sequence[int] | None = None) -> Layers:
-    """With given horizons, or all at maturity."""
-    layers.learn(lambda j, following: layers.descend(j, horizons[j] if horizons else layers.last, following))
+def learn_to(layers: NestedLayers, horizons: Sequence[int] | None = None) -> NestedLayers:
+    """Learn the layers with these horizons, or with all horizons at maturity."""
+    layers.learn(lambda j, next_start: layers.regress_back(j, horizons[j] if horizons else layers.last, next_start))
     return layers
 
 
-def _proven(samples: Array) -> float:
+def _beyond_noise(samples: Array) -> float:
     """How far from 0 the mean is, beyond two standard errors."""
     return abs(float(samples.mean())) - 2 * float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
 
 
-def controlled_horizons(layers: Layers, plain: Layers, tolerance: float, bins: int) -> list[int]:
-    """For each start the furthest horizon that passes the test of Definitions 2.1, 3.1 and 3.2, in each of so many
-    quantiles of the value (2.23). Where none passes, a nearer one must do clearly better to be taken."""
+def controlled_horizons(layers: NestedLayers, plain: NestedLayers, tolerance: float, bins: int) -> list[int]:
+    """For each start, the furthest horizon that passes the test of Definitions 2.1, 3.1 and 3.2.
+
+    The test is made in each of `bins` quantiles of the value (2.23). Where no horizon passes, a nearer one must do
+    clearly better to be taken.
+    """
     horizons = [layers.last] * layers.last
     allowed = tolerance * np.diff(layers.times) / layers.times[-1]
 
-    def judged(own: Layers, j: int, fine: Fine) -> tuple[float, float]:
-        """The least and the most that the bias can be, for its noise."""
+    def bias_range(own: NestedLayers, j: int, fine: Fine) -> tuple[float, float]:
+        """The least and the most that the bias can be, given its noise."""
         defects, groups = own.defects(j, fine, plain), bins_of(fine.y, bins)
         parts = [defects[groups == group] for group in range(bins)]
-        return max(map(_proven, parts)), max(2 * abs(part.mean()) - _proven(part) for part in parts)
+        return max(map(_beyond_noise, parts)), max(2 * abs(part.mean()) - _beyond_noise(part) for part in parts)
 
-    if not layers.choices.anchor and all(judged(plain, j, plain.fine[j])[0] <= allowed[j] for j in range(plain.last)):
+    if not layers.choices.anchor and all(
+        bias_range(plain, j, plain.fine[j])[0] <= allowed[j] for j in range(plain.last)
+    ):
         return horizons
 
-    def choose(j: int, following: Descent | None) -> Descent:
+    def choose(j: int, next_start: Induction | None) -> Induction:
         ahead = layers.last - j
-        nearer = {j + max(ahead // part, 2) for part in (2, 4)} & set(following.later if following else ())
-        best: tuple[float, Descent] | None = None
+        nearer = {j + max(ahead // part, 2) for part in (2, 4)} & set(next_start.later if next_start else ())
+        best: tuple[float, Induction] | None = None
         for horizon in [layers.last, *sorted(nearer, reverse=True)]:
-            descent = layers.descend(j, horizon, following)
-            least, most = judged(layers, j, descent.fine)
+            induction = layers.regress_back(j, horizon, next_start)
+            least, most = bias_range(layers, j, induction.fine)
             if best is None or most < best[0]:
-                best, horizons[j] = (least, descent), horizon
+                best, horizons[j] = (least, induction), horizon
             if best[0] <= allowed[j]:
                 break
         assert best is not None
@@ -67,10 +75,12 @@ def refined_times(
     rounds: int,
     most_steps: int,
     tolerance: float,
-    learned: Callable[[Array, Array], tuple[Layers, Layers]],
+    learned: Callable[[Array, Array], tuple[NestedLayers, NestedLayers]],
 ) -> Array:
-    """(2.3) to (2.5): halve the steps before the time from which a halving changes the value by less than the bias
-    allowed by then. `learned(times, finer times)` learns on both, along the same outer paths."""
+    """Halve the steps before the time from which halving hardly changes the value, as in (2.3) to (2.5).
+
+    `learned(times, finer times)` learns on both grids, along the same outer paths.
+    """
     # Each of the first steps has an equal share, or a short one near maturity would force the halving of all.
     settled, first, shares = float(times[-1]), times, np.linspace(1, 0, len(times))
     for _ in range(rounds):
@@ -79,7 +89,7 @@ def refined_times(
         rough, fine = learned(times, finer)
         for j in np.flatnonzero(times < settled)[::-1]:
             change = fine.fine[int(np.searchsorted(finer, times[j]))].waiting - rough.fine[j].waiting
-            if _proven(change) > tolerance * np.interp(times[j], first, shares):
+            if _beyond_noise(change) > tolerance * np.interp(times[j], first, shares):
                 break
             settled = float(times[j])
         if settled == 0:

@@ -19,8 +19,7 @@ _ILL_CONDITIONED = 1e-12
 
 
 def stabilised_inverse(covariance: Array, explained: float) -> Array:
-    """Of one matrix or a stack. It keeps the leading eigenvalues of the correlation that are well conditioned and
-    explain this share of the variance."""
+    """Invert covariance matrices on the well conditioned principal components that explain this share of variance."""
     deviations = np.sqrt(np.maximum(np.einsum("...kk->...k", covariance), 0))
     scales = 1 / np.where(deviations > 0, deviations, np.inf)
     outer = scales[..., :, None] * scales[..., None, :]
@@ -31,8 +30,11 @@ def stabilised_inverse(covariance: Array, explained: float) -> Array:
 
 
 class Cloud(NamedTuple):
-    """The inner paths' `forward`. If it is Gaussian, its covariance is scales (correlation) scales, and the two
-    matrices are None for independent coordinates."""
+    """The law of the inner paths at one time, given their start. `forward` takes them there.
+
+    A Gaussian cloud has the mean start + `shift` and the covariance scales (correlation) scales. `correlation` and its
+    `inverse` are None for independent coordinates.
+    """
 
     forward: ForwardScheme
     shift: Array
@@ -44,7 +46,7 @@ class Cloud(NamedTuple):
         return _product(rows * self.scales, self.correlation) * self.scales
 
     def deviation(self, directions: Array) -> Array:
-        """(n,), of the raw state's product with each of the directions (n, d)."""
+        """The standard deviation (n,) of the raw state along each of the directions (n, d)."""
         return np.sqrt(np.maximum(dot(directions, self.times_covariance(directions)), 0))
 
     def over_covariance(self, rows: Array) -> Array:

@@ -18,26 +18,28 @@ _SCORES, _CHANCES = np.polynomial.hermite_e.hermegauss(MOST_DEGREE + 1)
 
 
 class Coarse(NamedTuple):
-    """level + gain (slope . (raw - centre) + sum of bends[p - 2] H_p(u)), where u = direction . (raw - centre) and H_p
-    is the Hermite polynomial of variance 1. All have a row for each outer path."""
+    """One function of the raw state for each outer path, which has a row in every array:
+
+        level + gain (slope . (raw - centre) + sum over p >= 2 of curvature[p - 2] H_p(u)).
+
+    Here u = direction . (raw - centre), and H_p is the Hermite polynomial of variance 1.
+    """
 
     level: Array
     gain: Array
     centre: Array
     slope: Array
     direction: Array
-    bends: Array
+    curvature: Array
 
 
-def nothing(centre: Array, degree: int) -> Coarse:
-    n = len(centre)
-    return Coarse(
-        np.zeros(n), np.ones(n), centre, np.zeros_like(centre), np.zeros_like(centre), np.zeros((n, degree - 1))
-    )
+def zero_function(centre: Array, degree: int) -> Coarse:
+    n, flat = len(centre), np.zeros_like(centre)
+    return Coarse(np.zeros(n), np.ones(n), centre, flat, flat, np.zeros((n, degree - 1)))
 
 
 def dot(a: Array, b: Array) -> Array:
-    """Along the last axis, and not by BLAS, whose last bits can depend on its threads."""
+    """The scalar product along the last axis. It avoids BLAS, whose last bits can depend on its threads."""
     return np.einsum("...k,...k->...", a, b)
 
 
@@ -49,27 +51,31 @@ def hermite(u: Array, degree: int) -> Array:
 def value_at(coarse: Coarse, raw: Array) -> Array:
     """Each path's function at its own state, without the gain."""
     offset = raw - coarse.centre
-    curved = hermite(dot(coarse.direction, offset), coarse.bends.shape[1] + 1)[:, 2:]
-    return coarse.level + dot(coarse.slope, offset) + dot(coarse.bends, curved)
+    curved = hermite(dot(coarse.direction, offset), coarse.curvature.shape[1] + 1)[:, 2:]
+    return coarse.level + dot(coarse.slope, offset) + dot(coarse.curvature, curved)
 
 
 def scaled(coarse: Coarse, factor: float) -> Coarse:
-    return coarse._replace(level=coarse.level * factor, slope=coarse.slope * factor, bends=coarse.bends * factor)
+    return coarse._replace(
+        level=coarse.level * factor, slope=coarse.slope * factor, curvature=coarse.curvature * factor
+    )
 
 
 def stepped_back(coarse: Coarse, centre: Array, deviation: Array) -> Coarse:
     """The conditional expectation a Gaussian step earlier, where the cloud has this centre and u this deviation."""
-    powers = np.arange(2, coarse.bends.shape[1] + 2)
+    powers = np.arange(2, coarse.curvature.shape[1] + 2)
     direction = coarse.direction / np.where(deviation > 0, deviation, np.inf)[:, None]
-    return coarse._replace(centre=centre, direction=direction, bends=coarse.bends * deviation[:, None] ** powers)
+    return coarse._replace(
+        centre=centre, direction=direction, curvature=coarse.curvature * deviation[:, None] ** powers
+    )
 
 
 def recentred(coarse: Coarse, centre: Array, deviation: Array) -> Coarse:
-    """The same function, written for another cloud."""
-    offset, degree = centre - coarse.centre, coarse.bends.shape[1] + 1
+    """Rewrite the function for another cloud, which has this centre and gives u this standard deviation."""
+    offset, degree = centre - coarse.centre, coarse.curvature.shape[1] + 1
     old = hermite(dot(coarse.direction, offset)[:, None] + deviation[:, None] * _SCORES, degree)[..., 2:]
     weights = hermite(_SCORES, degree) * (_CHANCES / _CHANCES.sum())[:, None]
-    new = np.einsum("nq,qp->np", dot(old, coarse.bends[:, None]), weights)
+    new = np.einsum("nq,qp->np", dot(old, coarse.curvature[:, None]), weights)
     direction = coarse.direction / np.where(deviation > 0, deviation, np.inf)[:, None]
     level, slope = coarse.level + dot(coarse.slope, offset) + new[:, 0], coarse.slope + new[:, 1:2] * direction
     return Coarse(level, coarse.gain, centre, slope, direction, np.ascontiguousarray(new[:, 2:]))

@@ -14,7 +14,7 @@ from typing import ClassVar
 from fdbsde.problem import Problem
 
 from ..regression.method import CONTRACT_TERMS, Regression
-from .options import Options
+from .options import NestedOptions
 
 SHARED_FIT = "with events or a barrier, all outer paths share the fit of method regression, which inner paths correct"
 # Empirical: the default inner paths for each step from an outer state, and a fit's paths if `paths` is given.
@@ -28,13 +28,13 @@ _LOCAL_OPTIONS = (
 
 @dataclass(frozen=True, kw_only=True)
 class SharedFit(Regression):
-    """Its fresh paths are the outer ones, and always have `inner` branches."""
+    """Method `regression` in the role of `nested`: its fresh paths are the outer ones, each with `inner` branches."""
 
     name: ClassVar[str] = "nested"
     inner: int = _INNER
 
     @classmethod
-    def of(cls, options: Options) -> SharedFit:
+    def of(cls, options: NestedOptions) -> SharedFit:
         return cls(
             steps=options.steps,
             paths=options.paths and max(options.paths, cls.fewest_paths),
@@ -50,8 +50,9 @@ class SharedFit(Regression):
         return math.ceil(self.inner / 2)
 
 
-def unmet_by_contract(options: Options, problem: Problem) -> str | None:
-    defaults = {field.name: field.default for field in dataclasses.fields(Options)}
+def unmet_by_contract(options: NestedOptions, problem: Problem) -> str | None:
+    """Why `nested` cannot take this problem with events or a barrier, or None."""
+    defaults = {field.name: field.default for field in dataclasses.fields(NestedOptions)}
     for name in _LOCAL_OPTIONS:
         if getattr(options, name) != defaults[name]:
             term = next(each for each in problem.equation.features if each in CONTRACT_TERMS)

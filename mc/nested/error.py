@@ -1,10 +1,8 @@
 """The value of `nested` and its error, from groups of outer paths, and whether more of them would help.
 
-The error is
+    error = noise + sqrt(bias^2 + its noise^2) + the driver's gap + the dual gap.
 
-    noise + sqrt(bias^2 + its noise^2) + the audit's error,
-
-where the bias is a multiple of Newton's correction plus the distance from a rough plan on the same outer paths.
+The bias is a multiple of Newton's correction plus the distance from a rough plan on the same outer paths.
 """
 
 from __future__ import annotations
@@ -31,10 +29,10 @@ from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .bias_control import learn_to
 from .clouds import Clouds
-from .estimates import Estimates, estimates, running_cost
-from .learning import Layers
-from .options import Options
-from .plan import LEAST_OUTER, MAIN, ROUGH, Plan
+from .estimates import PathEstimates, estimates, running_cost
+from .learning import NestedLayers
+from .options import NestedOptions
+from .plan import LEAST_OUTER, MAIN, ROUGH, NestedPlan
 from .scenarios import simulate
 
 # Empirical: outer paths sum a running cost over so many parts of each step.
@@ -44,55 +42,20 @@ _TINY = 1e-300
 _TOO_BIASED = Impasse("the bias is too large; raise steps, inner or degree, or use method regression")
 
 
-class Judged(NamedTuple):
-    """A value, and the terms of its error. Only the first two are known without a rough plan.
+class CorrectedValue(NamedTuple):
+    """A value and the parts of its error, with the sums that say whether more outer paths would help.
 
-    Attributes
-    ----------
-    sampling, rare_events : the 95% sampling error, and the allowance for payments that no path has met.
-    newton_bias, step_bias : multiples of Newton's correction, and of the distance from the rough plan.
-    bias_noise : the sampling error of that distance.
-    driver_gap, dual_gap : what the audit finds of the driver, and of the exercise policy.
-    trusted : whether the fit is good enough for the audit to hold.
+    They lessen `noise`, of which `sampling` is that of the value alone. They lessen neither `plan_bias`, the bias
+    above, nor `of_fit`, the two gaps. Unless `trusted`, the fit is too poor for those gaps to hold.
     """
 
     value: float
+    parts: ErrorParts
     sampling: float
-    rare_events: float
-    newton_bias: float = 0.0
-    step_bias: float = 0.0
-    bias_noise: float = 0.0
-    driver_gap: float = 0.0
-    dual_gap: float = 0.0
+    noise: float
+    plan_bias: float = 0.0
+    of_fit: float = 0.0
     trusted: bool = True
-
-    @property
-    def noise(self) -> float:
-        return self.sampling + self.rare_events
-
-    @property
-    def bias(self) -> float:
-        return self.newton_bias + self.step_bias
-
-    @property
-    def of_fit(self) -> float:
-        return self.driver_gap + self.dual_gap
-
-    @property
-    def parts(self) -> ErrorParts:
-        by_bias, by_noise = in_quadrature(self.bias, self.bias_noise)
-        by_steps = by_bias * (self.step_bias / self.bias) if self.bias else 0.0
-        return {
-            SAMPLING: self.sampling + by_noise + rounding_allowance(self.value),
-            RARE_EVENTS: self.rare_events,
-            TIME_STEPS: by_steps,
-            FIT: by_bias - by_steps + self.driver_gap,
-            EXERCISE_POLICY: self.dual_gap,
-        }
-
-    @property
-    def error(self) -> float:
-        return sum(self.parts.values())
 
 
 def _controlled(samples: Array, control: Array) -> Array:
@@ -105,12 +68,13 @@ def _share_to_apply(corrections: Array) -> float:
     return james_stein_share(float(corrections.mean()) ** 2, half_width(corrections) ** 2)
 
 
-def _newton_corrections(found: Estimates) -> Array:
+def _newton_corrections(found: PathEstimates) -> Array:
     """What the driver makes of the errors in y and z, by outer path."""
     return _controlled(found.corrected - found.summed, found.control)
 
 
-def judge(simulation: Simulation, main: Estimates, rough: Estimates | None = None) -> Judged:
+def corrected_value(simulation: Simulation, main: PathEstimates, rough: PathEstimates | None = None) -> CorrectedValue:
+    """Correct the learned value by its residuals and by Newton's step. Without `rough`, only noise is measured."""
     newton = _newton_corrections(main)
     share = _share_to_apply(newton)
     values = _controlled(main.summed, main.control) + share * newton
@@ -118,24 +82,25 @@ def judge(simulation: Simulation, main: Estimates, rough: Estimates | None = Non
     changes = values - main.plain
     withheld = (1 - _share_to_apply(changes)) * float(np.mean(changes))
     value = float(values.mean()) - withheld
-    found = Judged(value, half_width(values) + abs(withheld), unseen_error(simulation.equation, len(values)))
+    sampling, rare = half_width(values) + abs(withheld), unseen_error(simulation.equation, len(values))
+    parts = {SAMPLING: sampling + rounding_allowance(value), RARE_EVENTS: rare}
     if rough is None:
-        return found
-    rough_values = _controlled(rough.summed, rough.control) + share * _newton_corrections(rough)
-    distances, factor = values - rough_values, time_factor(simulation)
+        return CorrectedValue(value, parts, sampling, sampling + rare)
+    distances = values - _controlled(rough.summed, rough.control) - share * _newton_corrections(rough)
+    measured = [newton.mean(), distances.mean(), half_width(distances)]
+    of_newton, of_steps, its_noise = (time_factor(simulation) * abs(float(each)) for each in measured)
+    bias = of_newton + of_steps
+    by_bias, by_noise = in_quadrature(bias, its_noise)
+    by_steps = by_bias * (of_steps / bias) if bias else 0.0
     # The residuals still hold the error of hedging in discrete time, which is margin enough on the driver's gap.
-    driver_gap = float(main.driver_gap.mean())
-    return found._replace(
-        newton_bias=factor * abs(float(newton.mean())),
-        step_bias=factor * abs(float(distances.mean())),
-        bias_noise=factor * half_width(distances),
-        driver_gap=driver_gap,
-        dual_gap=max(float(main.dual_gap.mean()), 0.0),
-        trusted=drift_distance(driver_gap, math.sqrt(main.variance.mean())) < 1,
-    )
+    driver_gap, dual_gap = float(main.driver_gap.mean()), max(float(main.dual_gap.mean()), 0.0)
+    parts[SAMPLING] += by_noise
+    parts |= {TIME_STEPS: by_steps, FIT: by_bias - by_steps + driver_gap, EXERCISE_POLICY: dual_gap}
+    trusted = drift_distance(driver_gap, math.sqrt(main.variance.mean())) < 1
+    return CorrectedValue(value, parts, sampling, sampling + rare + its_noise, bias, driver_gap + dual_gap, trusted)
 
 
-def _learn_group(problem: Problem, plans: list[Plan], seed: int, size: int, index: int) -> list[Estimates]:
+def _learn_group(problem: Problem, plans: list[NestedPlan], seed: int, size: int, index: int) -> list[PathEstimates]:
     """The estimates of the main plan, and of the rough one if there is one, on one group of outer paths."""
     simulation, times = problem.equation.derived(Simulation), plans[0].times
     parts = _PARTS_OF_STEP if problem.equation.derived(running_cost) else 1
@@ -145,57 +110,63 @@ def _learn_group(problem: Problem, plans: list[Plan], seed: int, size: int, inde
     for level, plan in zip((MAIN, ROUGH), plans, strict=False):
         clouds, scenarios = Clouds(simulation, plan.times, plan.explained), outer.on(plan.times)
         stream = Stream(seed, purpose(INNER, level, index))
-        plain = controlled = learn_to(Layers(clouds, scenarios, stream, plan.choices._replace(anchor=False)))
+        plain = controlled = learn_to(NestedLayers(clouds, scenarios, stream, plan.choices._replace(anchor=False)))
         if plan.looks_ahead:
-            controlled = learn_to(Layers(clouds, scenarios, stream, plan.choices), plan.horizons)
+            controlled = learn_to(NestedLayers(clouds, scenarios, stream, plan.choices), plan.horizons)
         # The rough plan also sums the running cost half as finely.
         stride = 2 if level == ROUGH and parts > 1 else 1
         found.append(estimates(plain, controlled, outer.every(stride)))
     return found
 
 
+def _joined(groups: tuple[PathEstimates, ...]) -> PathEstimates:
+    return PathEstimates(*map(np.concatenate, zip(*groups, strict=True)))
+
+
 class OuterPaths:
-    """The groups of outer paths, as the loop sees them. `extend` sets `judged`, and the estimates `main` and `rough`.
+    """The groups of outer paths, as a `Refinable`. `extend` sets `result`, and the estimates `main` and `rough`.
 
     `plans` has the main plan, and then the rough one if the bias is measured.
     """
 
-    def __init__(self, options: Options, problem: Problem, plans: list[Plan], budget: float, seed: int) -> None:
+    def __init__(
+        self, options: NestedOptions, problem: Problem, plans: list[NestedPlan], budget: float, seed: int
+    ) -> None:
         self._scheduler, self._simulation = options.scheduler, problem.equation.derived(Simulation)
         size = options.group_size(problem.dimension, plans[0].choices, options.paths)
         self.first_count = math.ceil(options.paths / size) if options.paths else 2 * math.ceil(LEAST_OUTER / 2 / size)
         self._recipe = bound(_learn_group, problem, plans, seed, size)
         self._group_work = size * sum(plan.work(self._simulation) for plan in plans)
         self._affordable = int(budget / self._group_work)
-        self._groups: list[list[Estimates]] = []
+        self._groups: list[list[PathEstimates]] = []
 
     def extend(self, count: int) -> None:
-        """To so many groups."""
+        """Add groups of outer paths until there are `count`."""
         jobs = range(len(self._groups), count)
         self._groups += counted(distribute(self._scheduler, self._recipe, jobs), len(jobs), "nested")
-        by_plan = [Estimates.joined(groups) for groups in zip(*self._groups, strict=True)]
-        self.main, self.judged = by_plan[0], judge(self._simulation, *by_plan)
+        by_plan = [_joined(groups) for groups in zip(*self._groups, strict=True)]
+        self.main, self.result = by_plan[0], corrected_value(self._simulation, *by_plan)
         self.rough = by_plan[1] if by_plan[1:] else None
 
     def assessment(self) -> Assessment:
         if not self._groups:
             return NO_VALUE_YET
-        return Assessment(self.judged.parts, self.judged.value, self.judged.trusted)
+        return Assessment(self.result.parts, self.result.value, self.result.trusted)
 
     def tasks(self, target: float) -> Iterator[Task | Impasse]:
         """More outer paths lessen only the noise, which is not worth bringing far below the bias."""
         if not self._groups:
             yield self._growth_to(self.first_count)._replace(required=True)
             return
-        judged, count = self.judged, len(self._groups)
-        bias = judged.bias + judged.of_fit
-        excess = (judged.noise + judged.bias_noise) / max(target - bias, bias / 2)
-        too_noisy = judged.error > target and excess > 1
+        result, count = self.result, len(self._groups)
+        bias = result.plan_bias + result.of_fit
+        excess = result.noise / max(target - bias, bias / 2)
+        too_noisy = self.assessment().error > target and excess > 1
         if too_noisy:
             wanted = grown(count, excess)
             # The last growth takes what is left of the budget.
             task = self._growth_to(min(wanted, self._affordable) if count < self._affordable else wanted)
-            over_target = judged.sampling / target
+            over_target = result.sampling / target
             yield task._replace(least_work=task.spent * over_target * over_target)
         if not too_noisy or bias > target / 2:
             yield _TOO_BIASED

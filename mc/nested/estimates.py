@@ -1,8 +1,10 @@
-"""The value at time 0 from two learned layers, by outer path."""
+"""The value at time 0 on each outer path: the learned value, plus the residuals of the BSDE along that path.
+
+The residual of step j is D y_(j+1) - C_j - gains_j, where C_j is the learned expectation of D y_(j+1).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,32 +14,32 @@ from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
 from ..engine.breaks import just_after
+from ..engine.sampling import states_of_raw
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..valuation.stepper import MOST_VARIANCE
 from .audit import audited
 from .clouds import Clouds
 from .coarse import dot
-from .learning import Layers
-from .scenarios import Scenarios, observed
+from .learning import NestedLayers
+from .scenarios import Scenarios
 
 # Newton's implicit step divides by 1 - l f_y, which is kept above this.
 _LEAST_DIVISOR = 0.5
 
 
-class Estimates(NamedTuple):
-    """By outer path, so that each has n rows.
+class PathEstimates(NamedTuple):
+    """What each of n outer paths contributes. Every array has n rows.
 
     Attributes
     ----------
     learned, simulated : the paper's two values.
     plain : the learned value of layers that do not look ahead.
-    summed : that, less its defects along the outer path.
-    corrected : the same, with the defects weighed as one step of Newton's method does.
-    control : a variable of mean 0.
-    z, z_change : (n, d), the learned Z at the start, and what the defects add to it.
-    stops_next : whether the learned rule stops at the end of the first step.
+    summed, corrected : `plain` plus its residuals; and with the residuals weighed as one step of Newton's method does.
+    control : a control variate of mean 0.
+    z, z_change : (n, d), the learned Z at the start, and what the residuals add to it.
+    stops_next : whether the learned policy stops at the end of the first step.
     defects : (n, steps), the terms of the test of bias.
-    dual_gap, driver_gap, variance : as in `Audited`.
+    dual_gap, driver_gap, variance : what `audited` finds. The last two are the same for all paths of a group.
     """
 
     learned: Array
@@ -54,10 +56,6 @@ class Estimates(NamedTuple):
     driver_gap: Array
     variance: Array
 
-    @staticmethod
-    def joined(groups: Iterable[Estimates]) -> Estimates:
-        return Estimates(*map(np.concatenate, zip(*groups, strict=True)))
-
 
 def running_cost(equation: Equation) -> Formula | None:
     """The driver's terms that read neither y nor z. They need no nesting, so outer paths sum them on a finer grid."""
@@ -65,14 +63,14 @@ def running_cost(equation: Equation) -> Formula | None:
     return Formula([just_after(free, equation.maturity)], equation.dimension) if free.variables else None
 
 
-def _missed_cost(layers: Layers, j: int, dense: Scenarios) -> Array | float:
+def _missed_cost(layers: NestedLayers, j: int, dense: Scenarios) -> Array | float:
     """What a step's own rule misses of the running cost on the dense grid, discounted to the step's start."""
     simulation, (begin, end) = layers.simulation, layers.times[j : j + 2]
     if (cost := simulation.equation.derived(running_cost)) is None:
         return 0.0
     inside = np.flatnonzero((dense.times >= begin) & (dense.times <= end))
-    times, forward = dense.times[inside], layers.clouds.forward
-    rows = np.array([cost(t, observed(forward, dense.raw[k]).T)[0] for t, k in zip(times, inside, strict=True)])
+    times, states = dense.times[inside], (states_of_raw(layers.clouds.forward, raw.T) for raw in dense.raw[inside])
+    rows = np.array([cost(t, x)[0] for t, x in zip(times, states, strict=True)])
     rows *= np.exp(simulation.rate * (times - begin))[:, None]
     if j + 1 == layers.last or end in simulation.jumps:
         rows[-1] = rows[-2]  # The driver may be singular at maturity, and at a jump it has its next value.
@@ -80,8 +78,8 @@ def _missed_cost(layers: Layers, j: int, dense: Scenarios) -> Array | float:
     return np.trapezoid(rows, times, axis=0) - own
 
 
-def _predictions(layers: Layers, dense: Scenarios) -> tuple[list[Array], Array]:
-    """For each step, its expected value with the gains of its hedge; and the hedged payoff less its learned mean."""
+def _predictions(layers: NestedLayers, dense: Scenarios) -> tuple[list[Array], Array]:
+    """Each step's expected value plus the gains of its hedge; and a control variate, the hedged payoff's surprise."""
     discounts, predictions = layers.weights[DISCOUNT], []
     control = discounts[-1] * (layers.fine[layers.last].y - layers.regressions.terminal(0).coarse.level)
     for j in range(layers.last):
@@ -92,18 +90,16 @@ def _predictions(layers: Layers, dense: Scenarios) -> tuple[list[Array], Array]:
     return predictions, control
 
 
-def _newton_weight(layers: Layers, j: int) -> Array:
+def _newton_weight(layers: NestedLayers, j: int) -> Array:
     """The factor (n,) by which the driver's slopes in y and z carry a residual back over step j."""
     fine, d, by_y, by_z = layers.fine[j], layers.simulation.d, np.zeros(layers.n), np.zeros(layers.n)
     if layers.simulation.slopes:
-        place, brownian = fine.place, layers.scenarios.brownian
-        slopes = layers.simulation.slopes(
-            place.t, place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T, readings=fine.readings
-        )
+        states, brownian = fine.states, layers.scenarios.brownian
+        slopes = layers.simulation.slopes(states.t, states.x, **fine.inputs)
         slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
         by_y, drift, push = slopes[0], slopes[1 : 1 + d].T, slopes[1 + d :].T
         if push.any():
-            drift = drift + place.drift_of(push)
+            drift = drift + states.drift_of(push)
         share = np.sqrt(MOST_VARIANCE / np.maximum(dot(drift, drift) * layers.times[-1], MOST_VARIANCE))
         by_z = share * dot(drift, brownian[j + 1] - brownian[j]) / (layers.times[j + 1] - layers.times[j])
     arriving, leaving = layers.weights[ARRIVING, j], layers.weights[LEAVING, j]
@@ -111,8 +107,8 @@ def _newton_weight(layers: Layers, j: int) -> Array:
     return weight + arriving * (by_y * weight + by_z)
 
 
-def _by_rule(layers: Layers, predictions: list[Array], newton: bool) -> tuple[Array, list[Array]]:
-    """The learned value plus its residuals up to where the learned rule stops, and those residuals from each time on.
+def _by_rule(layers: NestedLayers, predictions: list[Array], newton: bool) -> tuple[Array, list[Array]]:
+    """The learned value plus its residuals until the learned policy stops; and those residuals from each time on.
 
     With `newton` they are weighed on the way. Exercise at time 0 is decided on the mean, by the caller.
     """
@@ -126,8 +122,8 @@ def _by_rule(layers: Layers, predictions: list[Array], newton: bool) -> tuple[Ar
     return value, tails[::-1]
 
 
-def _z_change(layers: Layers, tails: list[Array], weighed_tails: list[Array]) -> Array:
-    """The slope of the residuals in the start, as Z, by their likelihood ratio. `weighed_tails` are Newton's."""
+def _z_change(layers: NestedLayers, tails: list[Array], weighed_tails: list[Array]) -> Array:
+    """What the residuals add to Z at the start, by their likelihood ratio. `weighed_tails` have Newton's weights."""
     simulation, scenarios, (start, second) = layers.simulation, layers.scenarios, (layers.fine[0], layers.fine[1])
     # The learned Z leaves out the slope of the driver at the start. That of the next time stands for it.
     residuals = tails[0] + layers.weights[LEAVING, 0] * (second.f - second.f.mean())
@@ -147,17 +143,18 @@ def _z_change(layers: Layers, tails: list[Array], weighed_tails: list[Array]) ->
             break
         later = layers.weights[DISCOUNT, k] * ~layers.fine[k].stops * tails[k]
         slopes += later[:, None] * (score(k) - score(k - 1))
-    return start.place.z(slopes)
+    return start.states.z(slopes)
 
 
-def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates:
-    """The paper's values come from `controlled`, and the others from `layers` that do not look ahead."""
+def estimates(layers: NestedLayers, controlled: NestedLayers, dense: Scenarios) -> PathEstimates:
+    """Gather the estimates. The paper's come from `controlled`, and the others from `layers` that do not look ahead."""
     predictions, control = _predictions(layers, dense)
     summed, tails = _by_rule(layers, predictions, newton=False)
     corrected, weighed_tails = _by_rule(layers, predictions, newton=True)
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
     learned = controlled.fine[0].waiting
-    return Estimates(
+    dual_gap, driver_gap, variance = audited(layers, predictions, summed, tails)
+    return PathEstimates(
         learned=learned,
         simulated=learned - defects[:, 0],
         plain=layers.fine[0].waiting,
@@ -168,5 +165,7 @@ def estimates(layers: Layers, controlled: Layers, dense: Scenarios) -> Estimates
         z_change=_z_change(layers, tails, weighed_tails),
         stops_next=layers.fine[1].stops.astype(float),
         defects=defects,
-        **audited(layers, predictions, summed, tails)._asdict(),
+        dual_gap=dual_gap,
+        driver_gap=np.full(layers.n, driver_gap),
+        variance=np.full(layers.n, variance),
     )

@@ -17,20 +17,21 @@ from fdbsde.formulas import Array
 from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
 from ..refinement.biases import biases_of, time_factor
-from ..refinement.confidence import half_width, james_stein_share, rounding_allowance
+from ..refinement.confidence import half_widths, james_stein_share, rounding_allowance
 from .error import OuterPaths
-from .estimates import Estimates
-from .plan import Plan
+from .estimates import PathEstimates
+from .plan import NestedPlan
 
 # An event that no path has met is about so many deviations away, and its chance changes by as many times itself in one.
 _RARE_SCORE = 4.0
-# Near an exercise boundary the slope has order 1/2, which asks for this factor. Empirical: steps are too long for any
-# order, if halving them changes the slope by this share.
-_NEAR_BOUNDARY, _UNSETTLED = 4.0, 0.25
+# Near an exercise boundary the slope converges at order 1/2, which asks for this factor.
+_NEAR_BOUNDARY = 4.0
+# Empirical: the steps are too long to show any order, if halving them changes the slope by this share.
+_UNSETTLED = 0.25
 
 
-class Hedge(NamedTuple):
-    """At the start, after any exercise there. There is no `delta_error` if the noise does not show all of delta."""
+class StartHedge(NamedTuple):
+    """The value and hedge after any exercise at t = 0. `delta_error` is None unless the noise shows all of delta."""
 
     value: float
     z: Array
@@ -38,25 +39,24 @@ class Hedge(NamedTuple):
     delta_error: Array | None
 
 
-def _half_widths(samples: Array) -> Array:
-    return np.array([half_width(each) for each in samples.T])
-
-
-def _learned_z(simulation: Simulation, plan: Plan, outer: OuterPaths) -> tuple[Array, Array]:
-    """Z, and samples (n, d) whose mean is free of the fit's error to first order."""
+def _learned_z(simulation: Simulation, plan: NestedPlan, outer: OuterPaths) -> tuple[Array, Array]:
+    """Z at the start, and samples (n, d) of it whose mean is free of the fit's error to first order."""
     learned, change = outer.main.z, outer.main.z_change
     if not biases_of(simulation) and plan.explained == 1:
         return learned.mean(axis=0), learned
-    size, noise = change.mean(axis=0), _half_widths(change)
+    size, noise = change.mean(axis=0), half_widths(change.T)
     share = james_stein_share(float(np.sum(size**2)), float(np.sum(noise**2)))
     return learned.mean(axis=0) + share * size, learned + change
 
 
-def _error_of_steps(simulation: Simulation, main: Estimates, rough: Estimates, to_delta: Array) -> Array:
-    """From the learned slopes, which have little noise, or from the corrected ones where they differ beyond theirs."""
+def _error_of_steps(simulation: Simulation, main: PathEstimates, rough: PathEstimates, to_delta: Array) -> Array:
+    """The error of delta from the steps, by its distance from the rough plan's.
+
+    The learned slopes have little noise. The corrected slopes count where they differ by more than theirs.
+    """
     learned = np.einsum("nk,kj->nj", main.z - rough.z, to_delta)
     corrected = learned + np.einsum("nk,kj->nj", main.z_change - rough.z_change, to_delta)
-    gap = np.maximum(np.abs(learned.mean(axis=0)), np.abs(corrected.mean(axis=0)) - _half_widths(corrected))
+    gap = np.maximum(np.abs(learned.mean(axis=0)), np.abs(corrected.mean(axis=0)) - half_widths(corrected.T))
     if not simulation.equation.american:
         return time_factor(simulation) * gap
     # Steps that are longer than the way to the exercise boundary show no order at all.
@@ -65,37 +65,37 @@ def _error_of_steps(simulation: Simulation, main: Estimates, rough: Estimates, t
     return max(time_factor(simulation), _NEAR_BOUNDARY) * gap
 
 
-def _error_of_waiting(simulation: Simulation, plan: Plan, outer: OuterPaths, z: Array, samples: Array) -> Array:
-    """Of the delta of not exercising at the start."""
+def _error_of_waiting(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, z: Array, samples: Array) -> Array:
+    """The error of the delta that holds if there is no exercise at the start."""
     equation = simulation.equation
     sigma = simulation.sigma(0.0, equation.dynamics.start)
     to_delta, root = np.linalg.inv(sigma).astype(float), math.sqrt(equation.maturity)
     delta, deltas = np.einsum("k,kj->j", z, to_delta), np.einsum("nk,kj->nj", samples, to_delta)
-    error = np.abs(delta - deltas.mean(axis=0)) + _half_widths(deltas)
+    error = np.abs(delta - deltas.mean(axis=0)) + half_widths(deltas.T)
     paths = len(samples) * (1 if biases_of(simulation) else plan.choices.inner)
     error += _RARE_SCORE * unseen_error(equation, paths) / (root * np.linalg.norm(sigma, axis=1))
     if outer.rough is not None:
         error += _error_of_steps(simulation, outer.main, outer.rough, to_delta)
         # What the audit finds of the value can come and go over one deviation of the state, along the hedge.
-        z_error = outer.judged.of_fit / root
+        z_error = outer.result.of_fit / root
         if equation.american:  # So can the bias of the steps within one step, if that reaches the boundary.
-            z_error += outer.main.stops_next.mean() * outer.judged.bias / math.sqrt(plan.times[1])
-        size = math.hypot(*z) + math.hypot(*_half_widths(samples))
+            z_error += outer.main.stops_next.mean() * outer.result.plan_bias / math.sqrt(plan.times[1])
+        size = math.hypot(*z) + math.hypot(*half_widths(samples.T))
         if size > 0:
-            error += z_error * (np.abs(delta) + _half_widths(deltas)) / size
-    return error + rounding_allowance(outer.judged.value) / root * np.linalg.norm(to_delta, axis=0)
+            error += z_error * (np.abs(delta) + half_widths(deltas.T)) / size
+    return error + rounding_allowance(outer.result.value) / root * np.linalg.norm(to_delta, axis=0)
 
 
-def hedge_at_start(simulation: Simulation, plan: Plan, outer: OuterPaths, value_error: float) -> Hedge:
-    waiting, (waiting_z, samples) = outer.judged.value, _learned_z(simulation, plan, outer)
+def hedge_at_start(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, value_error: float) -> StartHedge:
+    waiting, (waiting_z, samples) = outer.result.value, _learned_z(simulation, plan, outer)
     value, z, delta = simulation.at_least_payoff(waiting, waiting_z)
     if not np.isfinite(simulation.delta(waiting_z)).all():
-        return Hedge(value, z, delta, None)
+        return StartHedge(value, z, delta, None)
     error = _error_of_waiting(simulation, plan, outer, waiting_z, samples)
     # The error of the value can leave it open whether the holder stops at once, and so which slope is delta.
     # To wait for a whole step may be clearly worse, and to wait for an instant still better, so that never settles it
     # for American exercise.
     if value > waiting + value_error and not simulation.equation.american:
-        return Hedge(value, z, delta, np.zeros_like(error))
+        return StartHedge(value, z, delta, np.zeros_like(error))
     if_stopping = simulation.at_least_payoff(waiting - value_error, waiting_z)[2]
-    return Hedge(value, z, delta, error + np.abs(if_stopping - simulation.delta(waiting_z)))
+    return StartHedge(value, z, delta, error + np.abs(if_stopping - simulation.delta(waiting_z)))

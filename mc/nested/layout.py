@@ -17,11 +17,11 @@ from .coarse import MOST_DEGREE, Coarse
 # What a pass regresses: a formula of x; the value, given that of continuing; a functional of that value; or the state.
 TERMINAL, VALUE, FUNCTIONAL, MOMENTS = range(4)
 # The sums of a pass: the response less its control, the value, its square and the driver. Those of the first times
-# each bend's polynomial follow, then those of its products with the regressors, and then the regressors' own.
-RESIDUAL, TOTAL, SQUARE, DRIVEN, BENDS = range(5)
+# each Hermite polynomial follow, then those of its products with the regressors, and then the regressors' own.
+RESIDUAL, TOTAL, SQUARE, DRIVEN, CURVATURE = range(5)
 
 
-class Pass(NamedTuple):
+class InnerPass(NamedTuple):
     """What to simulate from each of n outer paths, and how to find the response.
 
     Attributes
@@ -78,13 +78,13 @@ class Functions(NamedTuple):
     sources: Coarse
 
 
-class Rows(NamedTuple):
+class PassRows(NamedTuple):
     """The work space, in rows of one number for each inner path."""
 
     raw: Pointer
     draws: Pointer
     regressors: Pointer  # If they are lagged; otherwise `raw` serves.
-    offsets: Pointer  # Of the regressors from the start.
+    offsets: Pointer  # The regressors less the start.
     x: Pointer
     y_and_z: Pointer  # One section, as `report_first` reads them.
     grad: Pointer
@@ -97,13 +97,13 @@ class Rows(NamedTuple):
     predicted: Pointer  # The lagged control less its level, with the gains of its hedge.
     residual: Pointer
     centred: Pointer  # The coarse function last evaluated, less its level.
-    bend_slope: Pointer  # The slope of its bends in u.
+    curved_slope: Pointer  # The slope in u of its Hermite terms.
     hermite: Pointer  # H_0(u), H_1(u), ...
     spare: Pointer
 
 
 @work_space
-def lay_out(space: Pointer, d: int, reading_count: int, spare_rows: int) -> tuple[Rows, Pointer]:
+def lay_out(space: Pointer, d: int, reading_count: int, spare_rows: int) -> tuple[PassRows, Pointer]:
     raw, space = take(space, d * BLOCK)
     draws, space = take(space, d * BLOCK)
     regressors, space = take(space, d * BLOCK)
@@ -120,28 +120,8 @@ def lay_out(space: Pointer, d: int, reading_count: int, spare_rows: int) -> tupl
     predicted, space = take(space, BLOCK)
     residual, space = take(space, BLOCK)
     centred, space = take(space, BLOCK)
-    bend_slope, space = take(space, BLOCK)
+    curved_slope, space = take(space, BLOCK)
     hermite, space = take(space, (1 + MOST_DEGREE) * BLOCK)
     spare, space = take(space, spare_rows * BLOCK)
-    rows = Rows(
-        raw,
-        draws,
-        regressors,
-        offsets,
-        x,
-        y_and_z,
-        grad,
-        readings,
-        candidates,
-        f,
-        payoff,
-        live,
-        value,
-        predicted,
-        residual,
-        centred,
-        bend_slope,
-        hermite,
-        spare,
-    )
-    return rows, space
+    paths = raw, draws, regressors, offsets, x, y_and_z, grad, readings, candidates
+    return PassRows(*paths, f, payoff, live, value, predicted, residual, centred, curved_slope, hermite, spare), space

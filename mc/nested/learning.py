@@ -27,28 +27,27 @@ from ..engine.simulation import ARRIVING, EXERCISABLE, LEAVING, Simulation
 from ..engine.taming import tamed
 from .adjustments import anchored, limited, value_limits, variance_adjusted
 from .clouds import Clouds
-from .coarse import Coarse, dot, nothing, recentred, scaled, value_at
-from .layout import BENDS, DRIVEN, FUNCTIONAL, VALUE, Functions, Pass
+from .coarse import Coarse, dot, recentred, scaled, value_at, zero_function
+from .layout import CURVATURE, DRIVEN, FUNCTIONAL, VALUE, Functions, InnerPass
 from .regressions import Choices, Regressed, Regressions
-from .scenarios import Place, Scenarios
+from .scenarios import OuterStates, Scenarios
 
 # The implicit step is iterated until it changes by this share, and at most so many times.
 _FIXED_POINT_PRECISION, _MOST_ITERATIONS = 1e-10, 200
 
 
-class TooCoarse(SolverError):
+class StepTooLong(SolverError):
     """A step is too long for the driver's slope in y."""
 
 
 class Fine(NamedTuple):
-    """The fine approximation at the outer states of one time. z and grad are (n, d), `readings` has a row for each
-    reading, and the other arrays are (n,).
+    """The fine approximation at the outer states of one time. z and grad are (n, d), and `readings` (count, n).
 
-    `waiting` is the value of not exercising and `y` the value. `expected` is the coarse approximation a step later,
-    discounted, whose level and slope they come from; there is none at maturity.
+    `waiting` is the value of not exercising, `y` the value and `f` the driver, each (n,). `expected` is the discounted
+    coarse approximation a step later, whose level and slope they come from; there is none at maturity.
     """
 
-    place: Place
+    states: OuterStates
     waiting: Array
     y: Array
     z: Array
@@ -58,20 +57,28 @@ class Fine(NamedTuple):
     stops: NDArray[np.bool_]
     expected: Coarse | None
 
+    @property
+    def inputs(self) -> dict[str, Array]:
+        """The solution as formulas take it."""
+        return {"y": self.y, "z": self.z.T, "grad": self.grad.T, "readings": self.readings}
+
 
 class Continuation(NamedTuple):
-    """The value of continuing at one time of a cloud, and a `guess` (n,) of the driver's part, which it leaves out."""
+    """The continuation value at one time of a cloud, and a `guess` (n,) of the driver's part l f, which it omits."""
 
     coarse: Coarse
     guess: Array
 
 
-class Descent(NamedTuple):
-    """From one start: the continuation at each later time, the result, and the descents of the earlier components."""
+class Induction(NamedTuple):
+    """The backward induction from one start: its continuation at each later time, and its result at the start.
+
+    `earlier` has the inductions of the equation's earlier components from the same start.
+    """
 
     later: dict[int, Continuation]
     fine: Fine
-    earlier: tuple[Descent, ...]
+    earlier: tuple[Induction, ...]
 
 
 def _tamed_driver(equation: Equation) -> Formula | None:
@@ -79,7 +86,7 @@ def _tamed_driver(equation: Equation) -> Formula | None:
     return Formula([tamed(equation, simulation.remainder)], simulation.d) if simulation.driver else None
 
 
-class Layers:
+class NestedLayers:
     """The layers of one component. `learn` fills `fine`, the fine approximation by the index of its time.
 
     Each earlier component of the equation has layers of its own, on the same outer paths and inner random numbers.
@@ -94,30 +101,34 @@ class Layers:
         self.fine = {self.last: self._at_maturity()}
 
     @functools.cached_property
-    def _earlier(self) -> list[Layers]:
+    def _earlier(self) -> list[NestedLayers]:
         """The layers of the earlier components. They keep no fine values, and so are never anchored or adjusted."""
         plain, found = self.choices._replace(anchor=False, variance_bins=0), []
         for each in self.simulation.equation.stack[:-1]:
             clouds = Clouds(each.derived(Simulation), self.times, self.clouds.explained)
-            found.append(Layers(clouds, self.scenarios, self.stream, plain))
+            found.append(NestedLayers(clouds, self.scenarios, self.stream, plain))
         return found
 
-    def learn(self, choose: Callable[[int, Descent | None], Descent]) -> None:
-        """Fill `fine`, with `choose(j, the descent from j + 1)` as the descent from each time."""
-        following = None
+    def learn(self, choose: Callable[[int, Induction | None], Induction]) -> None:
+        """Fill `fine`, with `choose(j, the induction from j + 1)` as the induction from each time."""
+        next_start = None
         for j in range(self.last - 1, -1, -1):
-            following = choose(j, following)
-            self.fine[j] = following.fine
+            next_start = choose(j, next_start)
+            self.fine[j] = next_start.fine
 
-    def descend(self, j: int, horizon: int, following: Descent | None) -> Descent:
-        """From time j, regressing back from `horizon`. Short of maturity, the value there is that which the `following`
-        start found (section 4.2)."""
-        earlier: tuple[Descent, ...] = ()
-        for place, layers in enumerate(self._earlier):
-            earlier += (layers._descend(j, horizon, following and following.earlier[place], earlier),)
-        return self._descend(j, horizon, following, earlier)
+    def regress_back(self, j: int, horizon: int, next_start: Induction | None) -> Induction:
+        """Run the backward induction from `horizon` to time j, for each component in turn.
 
-    def _descend(self, j: int, horizon: int, following: Descent | None, earlier: tuple[Descent, ...]) -> Descent:
+        Short of maturity, the value at the horizon is the one that the next start found there (section 4.2).
+        """
+        earlier: tuple[Induction, ...] = ()
+        for index, layers in enumerate(self._earlier):
+            earlier += (layers._induction(j, horizon, next_start and next_start.earlier[index], earlier),)
+        return self._induction(j, horizon, next_start, earlier)
+
+    def _induction(
+        self, j: int, horizon: int, next_start: Induction | None, earlier: tuple[Induction, ...]
+    ) -> Induction:
         regressions, driver = self.regressions, self.simulation.driver
         on_clouds = self.simulation.equation.derived(_tamed_driver)
         limits, later = value_limits(regressions, j, driver), {}
@@ -125,8 +136,8 @@ class Layers:
             found = regressions.terminal(j)
         for k in range(min(horizon, self.last - 1), j, -1):
             if k == horizon:
-                assert following is not None
-                coarse, guess = self._taken_over(following, j, k)
+                assert next_start is not None
+                coarse, guess = self._taken_over(next_start, j, k)
             else:
                 coarse, guess = self._stepped_back(found, j, k)
             task = regressions.task(VALUE, j, k, on_clouds, guess)
@@ -135,26 +146,26 @@ class Layers:
                 task = task._replace(limits=limits[k])
             later[k] = Continuation(coarse, guess)
             found = self._regressed_value(task, j, k, self._functions(coarse, earlier, k))
-        return Descent(later, self._fine(j, regressions.continuation(found.coarse, j, j), earlier), earlier)
+        return Induction(later, self._fine(j, regressions.continuation(found.coarse, j, j), earlier), earlier)
 
-    def _functions(self, coarse: Coarse, earlier: tuple[Descent, ...], k: int) -> Functions:
+    def _functions(self, coarse: Coarse, earlier: tuple[Induction, ...], k: int) -> Functions:
         """What a pass needs to regress the value at time k. The continuation value is its own control variate."""
-        read = [earlier[place].later[k] for place in self.simulation.equation.sources]
+        read = [earlier[index].later[k] for index in self.simulation.equation.sources]
         sources = [each.coarse._replace(level=each.coarse.level + each.guess) for each in read]
         return Functions(coarse, coarse, Coarse(*map(np.concatenate, zip(*sources, strict=True))) if read else coarse)
 
-    def _readings(self, earlier: tuple[Descent, ...]) -> Array:
-        """The readings (count, n) at the outer states from which the `earlier` descents start."""
+    def _readings(self, earlier: tuple[Induction, ...]) -> Array:
+        """The readings (count, n) at the outer states from which the `earlier` inductions start."""
         formulas, sources = self.regressions.readings, self.simulation.equation.sources
         found = np.empty((len(sources), self.n))
-        for k, fine in enumerate(earlier[place].fine for place in sources):
+        for k, fine in enumerate(earlier[index].fine for index in sources):
             assert formulas is not None
-            found[k] = formulas(fine.place.t, fine.place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T)[k]
+            found[k] = formulas(fine.states.t, fine.states.x, **fine.inputs)[k]
         return found
 
-    def _taken_over(self, following: Descent, j: int, k: int) -> Continuation:
-        """The following start's continuation at time k, written for the cloud from j."""
-        coarse, guess = following.later[k]
+    def _taken_over(self, next_start: Induction, j: int, k: int) -> Continuation:
+        """The next start's continuation at time k, written for the cloud from j."""
+        coarse, guess = next_start.later[k]
         if self.simulation.gaussian:
             coarse = recentred(coarse, self.regressions.centre(j, k), self.clouds(j, k).deviation(coarse.direction))
         return Continuation(coarse, guess)
@@ -172,46 +183,45 @@ class Layers:
             coarse = variance_adjusted(regressions, j, k, found._replace(coarse=coarse), outer_values)
         return Continuation(coarse, guess)
 
-    def _regressed_value(self, task: Pass, j: int, k: int, functions: Functions) -> Regressed:
+    def _regressed_value(self, task: InnerPass, j: int, k: int, functions: Functions) -> Regressed:
         if task.formula.address or task.payoff.address or task.general or self.choices.variance_bins:
             return self.regressions.regress(task, self.clouds(j, k), functions)
         # Nothing happens at this time, so the value is that of continuing.
-        return Regressed(functions.continuing, np.zeros((self.n, BENDS)), None)
+        return Regressed(functions.continuing, np.zeros((self.n, CURVATURE)), None)
 
-    def _place(self, step: int) -> Place:
-        return Place(self.simulation, self.clouds.forward, step, self.scenarios.raw[step])
+    def _states(self, step: int) -> OuterStates:
+        return OuterStates(self.simulation, self.clouds.forward, step, self.scenarios.raw[step])
 
-    def _checked(self, values: Array, place: Place, y: Array | None = None, z: Array | None = None) -> Array:
+    def _checked(self, values: Array, states: OuterStates, y: Array | None = None, z: Array | None = None) -> Array:
         if not (finite := np.isfinite(values)).all():
             bad = np.argmin(finite)
             known = 0.0 if y is None else y[bad]
-            raise fault(self.simulation.equation, place.t, place.x[:, bad], known, z=None if z is None else z[bad])
+            raise fault(self.simulation.equation, states.t, states.x[:, bad], known, z=None if z is None else z[bad])
         return values
 
     def _at_maturity(self) -> Fine:
-        place, zero, flat = self._place(self.last), np.zeros(self.n), np.zeros_like(self.scenarios.raw[0])
-        y = self._checked(self.simulation.terminal(place.t, place.x)[0], place)
-        return Fine(
-            place, y, y, flat, flat, np.empty((0, self.n)), zero, stops=np.ones(self.n, dtype=bool), expected=None
-        )
+        states, zero, flat = self._states(self.last), np.zeros(self.n), np.zeros_like(self.scenarios.raw[0])
+        y = self._checked(self.simulation.terminal(states.t, states.x)[0], states)
+        return Fine(states, y, y, flat, flat, np.empty((0, self.n)), zero, np.ones(self.n, dtype=bool), expected=None)
 
-    def _fine(self, j: int, expected: Coarse, earlier: tuple[Descent, ...]) -> Fine:
+    def _fine(self, j: int, expected: Coarse, earlier: tuple[Induction, ...]) -> Fine:
         """Solve the equations of the module's docstring."""
-        place, driver, readings = self._place(j), self.simulation.driver, self._readings(earlier)
-        z, grad = place.z(expected.slope), place.grad(expected.slope)
+        states, driver, readings = self._states(j), self.simulation.driver, self._readings(earlier)
+        z, grad = states.z(expected.slope), states.grad(expected.slope)
 
         def driven(y: Array) -> Array:
             if driver is None:
                 return np.zeros(self.n)
-            return self._checked(driver(place.t, place.x, y=y, z=z.T, grad=grad.T, readings=readings)[0], place, y, z)
+            f = driver(states.t, states.x, y=y, z=z.T, grad=grad.T, readings=readings)[0]
+            return self._checked(f, states, y, z)
 
         waiting, f = self._implicit_step(j, expected.level, driven)
         y, stops = waiting, np.zeros(self.n, dtype=bool)
         if self.simulation.payoff and self.weights[EXERCISABLE, j]:
-            payoff = self._checked(self.simulation.payoff(place.t, place.x)[0], place)
+            payoff = self._checked(self.simulation.payoff(states.t, states.x)[0], states)
             y, stops = np.maximum(waiting, payoff), self._worth_taking(payoff) > waiting
             f = driven(y)
-        return Fine(place, waiting, y, z, grad, readings, f, stops, expected)
+        return Fine(states, waiting, y, z, grad, readings, f, stops, expected)
 
     def _implicit_step(self, j: int, expected: Array, driven: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The fixed point of waiting = expected + l driven(waiting), and the driver there."""
@@ -222,19 +232,19 @@ class Layers:
             converged = np.abs(waiting - before).max() <= _FIXED_POINT_PRECISION * np.abs(waiting).max()
             if converged or (self.choices.explicit and iteration == 1):
                 return waiting, f
-        raise TooCoarse(f"the implicit step did not converge at t = {self.times[j]:.6g}; give more steps")
+        raise StepTooLong(f"the implicit step did not converge at t = {self.times[j]:.6g}; give more steps")
 
     def _worth_taking(self, payoff: Array) -> Array:
         return np.where((payoff == 0) & self.regressions.never_negative, -np.inf, payoff)
 
     def payoff_at(self, j: int) -> Array:
-        """On the outer paths, and -inf where it is never worth taking."""
+        """The exercise payoff on the outer paths, or -inf where it is never worth taking."""
         assert self.simulation.payoff is not None
-        place = self.fine[j].place
-        return self._worth_taking(self.simulation.payoff(place.t, place.x)[0])
+        states = self.fine[j].states
+        return self._worth_taking(self.simulation.payoff(states.t, states.x)[0])
 
     def gains(self, j: int) -> Array:
-        """The coarse approximation a step later on each outer path, less its conditional mean.
+        """The gains of the hedge over step j: the coarse approximation at its end, less its conditional mean.
 
         These have mean 0 only if the layers do not look ahead along their outer paths, as anchors and near horizons do.
         """
@@ -244,7 +254,7 @@ class Layers:
             return value_at(fine.expected, self.scenarios.raw[j + 1]) - fine.expected.level
         return dot(fine.z, self.scenarios.brownian[j + 1] - self.scenarios.brownian[j])
 
-    def defects(self, j: int, fine: Fine, plain: Layers) -> Array:
+    def defects(self, j: int, fine: Fine, plain: NestedLayers) -> Array:
         """The terms of the test (Bias Control): a fine value less what the next one implies. The gains of `plain`
         layers on the same paths take most of their variance away."""
         assert fine.expected is not None
@@ -253,23 +263,23 @@ class Layers:
         gains = plain.gains(j) if self.choices.reduce_variance else 0.0
         return fine.expected.level + gains - reached
 
-    def values_ahead(self, clouds: Clouds, j: int, k: int, descent: Descent, samples: int) -> Array:
+    def values_ahead(self, clouds: Clouds, j: int, k: int, induction: Induction, samples: int) -> Array:
         """The value at time k on fresh inner paths of `clouds`, by outer path."""
         if k == self.last:
             return self.regressions.terminal_samples(clouds(j, k), j, samples)
-        coarse, guess = descent.later[k]
+        coarse, guess = induction.later[k]
         task = self.regressions.task(VALUE, j, k, self.simulation.driver, guess)
-        return self.regressions.samples(task, clouds(j, k), self._functions(coarse, descent.earlier, k), samples)
+        return self.regressions.samples(task, clouds(j, k), self._functions(coarse, induction.earlier, k), samples)
 
-    def functional(self, j: int, descent: Descent, formula: Formula) -> Array:
+    def functional(self, j: int, induction: Induction, formula: Formula) -> Array:
         """The conditional expectation of the integral from time j of a formula of (t, x, y, z), undiscounted."""
-        regressions, fine, integral = self.regressions, descent.fine, None
-        for k in sorted(descent.later, reverse=True):
-            coarse, guess = descent.later[k]
+        regressions, fine, integral = self.regressions, induction.fine, None
+        for k in sorted(induction.later, reverse=True):
+            coarse, guess = induction.later[k]
             if integral is None:
-                integral = nothing(coarse.centre, regressions.degree)._replace(direction=coarse.direction)
+                integral = zero_function(coarse.centre, regressions.degree)._replace(direction=coarse.direction)
             task = regressions.task(FUNCTIONAL, j, k, formula, guess)
             found = regressions.regress(task, self.clouds(j, k), Functions(coarse, integral, coarse))
             integral = scaled(regressions.continuation(found.coarse, j, k - 1), 1 / self.discount(k - 1))
-        now = formula(fine.place.t, fine.place.x, y=fine.y, z=fine.z.T, grad=fine.grad.T)[0]
+        now = formula(fine.states.t, fine.states.x, **fine.inputs)[0]
         return (integral.level if integral else 0) + self.weights[LEAVING, j] * now

@@ -6,8 +6,6 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import numpy as np
-
 from fdbsde.problem import Problem, features
 from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Support, chosen_seed, fully
 from fdbsde.studies import Risk
@@ -17,14 +15,15 @@ from ..engine.first_level import first_level_steps
 from ..engine.simulation import Simulation
 from ..engine.taming import require_no_divergence
 from ..refinement.biases import biases_of, narrow_band
-from ..refinement.confidence import half_width
+from ..refinement.confidence import half_width, half_widths
+from ..refinement.error_parts import RARE_EVENTS
 from ..refinement.loop import DEFAULTS, SOURCES, Conclusion, refine
 from ..regression.method import CONTRACT_TERMS
 from .contracts import SHARED_FIT, SharedFit, unmet_by_contract
 from .error import OuterPaths
 from .hedge import hedge_at_start
-from .options import Options
-from .plan import Plan, Planner, rough_plan
+from .options import NestedOptions
+from .plan import NestedPlan, Planner, rough_plan
 from .regressions import MOST_STEPS, STEP_OVERHEAD
 from .risk.profiles import RiskRequest
 from .risk.study import study
@@ -35,7 +34,7 @@ _LOW = "the value is that of the learned exercise rule, and so errs low; method 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Nested(Options):
+class Nested(NestedOptions):
     """Local regressions on inner paths around each outer path, with no global basis.
 
     Parameters
@@ -104,10 +103,10 @@ class Nested(Options):
             outcome = refine(outer, goal)
         else:
             outer.extend(outer.first_count)
-            outcome = Conclusion(outer.judged.parts)
-        judged = outer.judged
+            outcome = Conclusion(outer.result.parts)
+        result = outer.result
         if rough:
-            require_no_divergence(problem, judged.value, judged.error)
+            require_no_divergence(problem, result.value, outcome.error)
         notes = [_LOW] if simulation.payoff else []
         if band := narrow_band(simulation, len(plan.horizons)):
             outcome = band.allowed_for(outcome, goal)
@@ -116,7 +115,7 @@ class Nested(Options):
         measured = {
             # Dates that leave no step to drop leave the error in time unmeasured.
             "time": rough is not None and len(rough.times) < len(plan.times) and not band and resolves_paths,
-            "basis": rough is not None and judged.trusted,
+            "basis": rough is not None and result.trusted,
         }
         omits = tuple(source for source in biases_of(simulation) if not measured[source])
         hedge = hedge_at_start(simulation, plan, outer, outcome.error)
@@ -142,7 +141,7 @@ class Nested(Options):
         return study(self, problem, RiskRequest(level, period, dates, functional, chosen_seed(seed)))
 
 
-def _diagnostics(plan: Plan, outer: OuterPaths) -> dict[str, Any]:
+def _diagnostics(plan: NestedPlan, outer: OuterPaths) -> dict[str, Any]:
     found = outer.main
     return {
         "learned": float(found.learned.mean()),
@@ -155,7 +154,7 @@ def _diagnostics(plan: Plan, outer: OuterPaths) -> dict[str, Any]:
         "times": plan.times,
         "horizons": plan.times[plan.horizons],
         "bias": found.defects.mean(axis=0),
-        "bias_error": np.array([half_width(each) for each in found.defects.T]),
-        "sampling": outer.judged.noise,
-        "fit_error": outer.judged.of_fit,
+        "bias_error": half_widths(found.defects.T),
+        "sampling": outer.result.sampling + outer.result.parts[RARE_EVENTS],
+        "fit_error": outer.result.of_fit,
     }

@@ -19,7 +19,7 @@ _PASS_WORK, _SMALLEST_GROUP, _SMALLEST_ADJUSTED_GROUP, _LARGEST_GROUP = 2**21, 1
 
 
 @dataclass(frozen=True, kw_only=True)
-class Options(Sampled):
+class NestedOptions(Sampled):
     paths: int | None = None
     inner: int | None = None
     degree: int = 4
@@ -57,7 +57,7 @@ class Options(Sampled):
         return Choices(inner + inner % 2, self.degree, self.anchor, variance_bins, self.reduce_variance, self.processor)
 
     def group_size(self, d: int, choices: Choices, paths: int | None) -> int:
-        """Outer paths that learn together: enough to keep a pass in compiled code, and to adjust variances."""
+        """How many outer paths learn together: enough to keep a pass in compiled code, and to adjust variances."""
         smallest = _SMALLEST_ADJUSTED_GROUP if choices.variance_bins else _SMALLEST_GROUP
         size = min(max(_PASS_WORK // (choices.inner * (d + STEP_OVERHEAD)), smallest), _LARGEST_GROUP)
         if not paths:

@@ -31,7 +31,7 @@ from ..engine.paths import (
 from ..engine.philox import normals
 from .coarse import Coarse
 from .layout import (
-    BENDS,
+    CURVATURE,
     DRIVEN,
     FUNCTIONAL,
     MOMENTS,
@@ -41,21 +41,21 @@ from .layout import (
     TOTAL,
     VALUE,
     Functions,
-    Pass,
-    Rows,
+    InnerPass,
+    PassRows,
     lay_out,
 )
 
-# Empirical: beyond these deviations the bends add nothing to z. A quadratic driver would blow up on their tails.
+# Empirical: beyond so many deviations the Hermite terms add nothing to z, or a quadratic driver would blow up.
 _TRUSTED_DEVIATIONS = 3.0
 
 
 @bare
-def _evaluate(coarse: Coarse, path: int, rows: Rows) -> None:
-    """One outer path's function at `raw`, into `centred`, `bend_slope` and `hermite`."""
-    centred, bend_slope, u = rows.centred, rows.bend_slope, row(rows.hermite, 1)
+def _evaluate(coarse: Coarse, path: int, rows: PassRows) -> None:
+    """Evaluate one outer path's function at `raw`, into `centred`, `curved_slope` and `hermite`."""
+    centred, curved_slope, u = rows.centred, rows.curved_slope, row(rows.hermite, 1)
     fill(BLOCK, 0.0, centred)
-    fill(BLOCK, 0.0, bend_slope)
+    fill(BLOCK, 0.0, curved_slope)
     fill(BLOCK, 1.0, rows.hermite)
     fill(BLOCK, 0.0, u)
     for k in range(coarse.slope.shape[1]):
@@ -64,34 +64,34 @@ def _evaluate(coarse: Coarse, path: int, rows: Rows) -> None:
         for m in lanes(BLOCK):
             centred[m] += slope * (state[m] - centre)
             u[m] += along * (state[m] - centre)
-    for p in range(2, coarse.bends.shape[1] + 2):
+    for p in range(2, coarse.curvature.shape[1] + 2):
         curve, last, before = row(rows.hermite, p), row(rows.hermite, p - 1), row(rows.hermite, p - 2)
         first, second = 1 / math.sqrt(p), math.sqrt((p - 1) / p)
         for m in lanes(BLOCK):
             curve[m] = first * u[m] * last[m] - second * before[m]
-        add_multiple(coarse.bends[path, p - 2], curve, centred)
-        add_multiple(coarse.bends[path, p - 2] * math.sqrt(p), last, bend_slope)
+        add_multiple(coarse.curvature[path, p - 2], curve, centred)
+        add_multiple(coarse.curvature[path, p - 2] * math.sqrt(p), last, curved_slope)
     for m in lanes(BLOCK):
-        bend_slope[m] = bend_slope[m] if abs(u[m]) < _TRUSTED_DEVIATIONS else 0.0
+        curved_slope[m] = curved_slope[m] if abs(u[m]) < _TRUSTED_DEVIATIONS else 0.0
 
 
 @bare
-def _differentiate(coarse: Coarse, path: int, forward: ForwardScheme, step: int, rows: Rows) -> None:
-    """grad u and z of the function that was just evaluated."""
+def _differentiate(coarse: Coarse, path: int, forward: ForwardScheme, step: int, rows: PassRows) -> None:
+    """Fill grad u and z, for the function that was just evaluated."""
     for k in range(len(forward.start)):
         target, state = row(rows.grad, k), row(rows.x, k)
         slope, along = coarse.slope[path, k], coarse.direction[path, k]
         if forward.coordinates[LOGARITHMIC, k]:
             for m in lanes(BLOCK):
-                target[m] = (slope + along * rows.bend_slope[m]) / state[m]
+                target[m] = (slope + along * rows.curved_slope[m]) / state[m]
         else:
             for m in lanes(BLOCK):
-                target[m] = slope + along * rows.bend_slope[m]
+                target[m] = slope + along * rows.curved_slope[m]
     hedge(forward, step, rows.x, rows.grad, row(rows.y_and_z, 1), rows.spare)
 
 
 @inner
-def _predict(control: Coarse, path: int, forward: ForwardScheme, step: int, rows: Rows) -> None:
+def _predict(control: Coarse, path: int, forward: ForwardScheme, step: int, rows: PassRows) -> None:
     """Before the last step: keep the regressors, and add z . dW to the control."""
     d, root = len(forward.start), math.sqrt(forward.times[step + 1] - forward.times[step])
     copy(d * BLOCK, rows.raw, rows.regressors)
@@ -105,7 +105,7 @@ def _predict(control: Coarse, path: int, forward: ForwardScheme, step: int, rows
 
 
 @inner
-def _walk(task: Pass, forward: ForwardScheme, control: Coarse, path: int, block: int, rows: Rows) -> None:
+def _walk(task: InnerPass, forward: ForwardScheme, control: Coarse, path: int, block: int, rows: PassRows) -> None:
     """Take one block of a path's inner paths to the end of `forward`."""
     d, last = len(forward.start), len(forward.times) - 1
     blocks, count = (task.inner + BLOCK - 1) // BLOCK, min(task.inner - block * BLOCK, BLOCK)
@@ -124,7 +124,7 @@ def _walk(task: Pass, forward: ForwardScheme, control: Coarse, path: int, block:
 
 
 @inner
-def _read_sources(task: Pass, forward: ForwardScheme, sources: Coarse, path: int, rows: Rows) -> None:
+def _read_sources(task: InnerPass, forward: ForwardScheme, sources: Coarse, path: int, rows: PassRows) -> None:
     """Fill `readings`: each is its formula at the y and z of the component that it reads."""
     last, y, z = len(forward.times) - 1, rows.y_and_z, row(rows.y_and_z, 1)
     for k in range(task.readings.rows):
@@ -139,8 +139,8 @@ def _read_sources(task: Pass, forward: ForwardScheme, sources: Coarse, path: int
 
 
 @inner
-def _exercise_payoff(task: Pass, forward: ForwardScheme, rows: Rows, report: Pointer) -> None:
-    """Into `payoff`, which is -inf where exercise is not allowed or never pays."""
+def _exercise_payoff(task: InnerPass, forward: ForwardScheme, rows: PassRows, report: Pointer) -> None:
+    """Fill `payoff`, with -inf where exercise is not allowed or never pays."""
     last, payoff = len(forward.times) - 1, rows.payoff
     if not task.payoff.address:
         fill(BLOCK, -math.inf, payoff)
@@ -153,7 +153,7 @@ def _exercise_payoff(task: Pass, forward: ForwardScheme, rows: Rows, report: Poi
 
 
 @inner
-def _cut_to_limits(task: Pass, path: int, d: int, rows: Rows) -> None:
+def _cut_to_limits(task: InnerPass, path: int, d: int, rows: PassRows) -> None:
     """Cut y to its range. Where that changes it, it is flat, and z is 0."""
     y, least, most = rows.y_and_z, task.limits[0, path], task.limits[1, path]
     if most < math.inf and task.needs_z:
@@ -166,8 +166,10 @@ def _cut_to_limits(task: Pass, path: int, d: int, rows: Rows) -> None:
 
 
 @inner
-def _respond(task: Pass, forward: ForwardScheme, continuing: Coarse, path: int, rows: Rows, report: Pointer) -> None:
-    """The response of the module's docstring into `value`, and the formula into `f`. A functional has no C in it."""
+def _respond(
+    task: InnerPass, forward: ForwardScheme, continuing: Coarse, path: int, rows: PassRows, report: Pointer
+) -> None:
+    """Fill `value` with the module's response, and `f` with the formula. A functional's response has no C in it."""
     d, last = len(forward.start), len(forward.times) - 1
     y, z, f, value, payoff = rows.y_and_z, row(rows.y_and_z, 1), rows.f, rows.value, rows.payoff
     _evaluate(continuing, path, rows)
@@ -189,7 +191,7 @@ def _respond(task: Pass, forward: ForwardScheme, continuing: Coarse, path: int, 
 
 
 @inner
-def _subtract_control(task: Pass, functions: Functions, path: int, rows: Rows) -> None:
+def _subtract_control(task: InnerPass, functions: Functions, path: int, rows: PassRows) -> None:
     """Take the control's level from `value`, and all of the control from `residual`.
 
     The control of a value is the value of continuing, which is evaluated already. That of a functional is its integral
@@ -207,8 +209,8 @@ def _subtract_control(task: Pass, functions: Functions, path: int, rows: Rows) -
 
 
 @inner
-def _offsets(task: Pass, path: int, d: int, rows: Rows) -> None:
-    """The regressors less the start, into `offsets`."""
+def _offsets(task: InnerPass, path: int, d: int, rows: PassRows) -> None:
+    """Fill `offsets` with the regressors less the start."""
     regressors = rows.regressors if task.lagged else rows.raw
     for k in range(d):
         state, offset, origin = row(regressors, k), row(rows.offsets, k), task.starts[path, k]
@@ -217,8 +219,8 @@ def _offsets(task: Pass, path: int, d: int, rows: Rows) -> None:
 
 
 @inner
-def _add_sums(task: Pass, d: int, bends: int, rows: Rows, totals: Pointer) -> None:
-    """For moments, the d sums of the offsets and the lower triangle (d, d) of their products; else as in `layout`.
+def _add_sums(task: InnerPass, d: int, curvature: int, rows: PassRows, totals: Pointer) -> None:
+    """Add a block to the sums that `layout` lists; for moments, to those of the offsets and of their products.
 
     Only one helper may call `add_dot`, since CUDA's linker would otherwise find its shared memory defined twice.
     """
@@ -233,17 +235,17 @@ def _add_sums(task: Pass, d: int, bends: int, rows: Rows, totals: Pointer) -> No
     add_dot(rows.value, rows.live, at(totals, TOTAL))
     add_dot(rows.value, rows.value, at(totals, SQUARE))
     add_dot(rows.f, rows.live, at(totals, DRIVEN))
-    for p in range(bends):
-        add_dot(rows.residual, row(rows.hermite, p + 2), at(totals, BENDS + p))
+    for p in range(curvature):
+        add_dot(rows.residual, row(rows.hermite, p + 2), at(totals, CURVATURE + p))
     for k in range(d):
-        add_dot(rows.residual, row(regressors, k), at(totals, BENDS + bends + k))
+        add_dot(rows.residual, row(regressors, k), at(totals, CURVATURE + curvature + k))
         if task.general:
-            add_dot(rows.live, row(regressors, k), at(totals, BENDS + bends + d + k))
+            add_dot(rows.live, row(regressors, k), at(totals, CURVATURE + curvature + d + k))
 
 
 @kernel
 def inner_pass(
-    task: Pass,
+    task: InnerPass,
     forward: ForwardScheme,
     functions: Functions,
     first: int,
@@ -274,4 +276,4 @@ def inner_pass(
             if task.kept_from:
                 for m in lanes(BLOCK):
                     totals[task.kept_from + block * BLOCK + m] = rows.value[m] + functions.control.level[path]
-            _add_sums(task, d, functions.control.bends.shape[1], rows, totals)
+            _add_sums(task, d, functions.control.curvature.shape[1], rows, totals)

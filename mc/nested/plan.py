@@ -1,7 +1,4 @@
-"""The plan of a run: its grid of times and its horizons, chosen on pilot paths that the result does not use.
-
-The sizes here are empirical.
-"""
+"""The plan of a run: its grid of times and its horizons, chosen on pilot paths of its own. The sizes are empirical."""
 
 from __future__ import annotations
 
@@ -21,8 +18,8 @@ from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
 from .bias_control import controlled_horizons, learn_to, refined_times
 from .clouds import Clouds
-from .learning import Layers, TooCoarse
-from .options import Options
+from .learning import NestedLayers, StepTooLong
+from .options import NestedOptions
 from .regressions import MOST_STEPS, STEP_OVERHEAD, Choices
 from .scenarios import Scenarios, simulate
 
@@ -36,7 +33,7 @@ _DEFAULT_STEPS, _MOST_FIRST_STEPS, _DEFAULT_REFINEMENTS = 8, 64, 5
 _PILOT_WORK, _FEWEST_PILOT_PATHS, _MOST_PILOT_PATHS, _MOST_PILOT_INNER = 2400, 32, 256, 1024
 
 
-class Plan(NamedTuple):
+class NestedPlan(NamedTuple):
     """A grid, and for each of its times but the last the index of the horizon."""
 
     times: Array
@@ -50,54 +47,54 @@ class Plan(NamedTuple):
         return self.choices.anchor or min(self.horizons) < len(self.horizons)
 
     def work(self, simulation: Simulation) -> float:
-        """Of one outer path. A plan that looks ahead is also learned without doing so."""
+        """The work of one outer path. A plan that looks ahead is also learned without doing so."""
         once = _path_work(simulation, len(self.horizons), self.choices)
         return 2 * once if self.looks_ahead else once
 
 
 def _path_work(simulation: Simulation, steps: int, choices: Choices) -> float:
-    """Of one outer path, in coordinates of path steps. A general model's cloud is walked step by step, and twice."""
+    """The work of one outer path, in coordinates of path steps. A general model's cloud is walked in steps, twice."""
     passes = steps * (steps + 3) / 2
     walked = 1 if simulation.gaussian else 2 + 2 * steps / 3
     return passes * walked * choices.inner * (simulation.d + STEP_OVERHEAD) * len(simulation.equation.components)
 
 
-def rough_plan(simulation: Simulation, plan: Plan) -> Plan:
-    """Half the steps, the inner paths and the degree. The distance from it measures their bias."""
+def rough_plan(simulation: Simulation, plan: NestedPlan) -> NestedPlan:
+    """A plan with half the steps, the inner paths and the degree. The distance from it measures their bias."""
     kept = np.isin(plan.times, [0, *simulation.equation.exercise_dates, *simulation.breaks, plan.times[-1]])
     for j in range(2, len(kept) - 1):
         kept[j] |= not kept[j - 1]
     own, last = plan.choices, int(kept.sum()) - 1
     choices = own._replace(inner=max(own.inner // 4 * 2, 2), degree=(own.degree + 1) // 2, anchor=False, explicit=True)
-    return Plan(plan.times[kept], [last] * last, choices, plan.explained)
+    return NestedPlan(plan.times[kept], [last] * last, choices, plan.explained)
 
 
 class Planner:
     """The pilot runs of one solve."""
 
-    def __init__(self, options: Options, simulation: Simulation, goal: Goal, seed: int) -> None:
+    def __init__(self, options: NestedOptions, simulation: Simulation, goal: Goal, seed: int) -> None:
         self._options, self._simulation, self._goal, self._seed = options, simulation, goal, seed
         self._choices = options.choices(simulation.d)
         self._paths = min(max(_PILOT_WORK // (simulation.d + STEP_OVERHEAD), _FEWEST_PILOT_PATHS), _MOST_PILOT_PATHS)
 
-    def plan(self) -> Plan:
-        """From the usual steps, which are doubled while they are too long for the implicit step."""
+    def plan(self) -> NestedPlan:
+        """Make the plan. The usual steps are first doubled until the implicit step converges."""
         simulation = self._simulation
         steps = 2 * _DEFAULT_STEPS if simulation.equation.american else _DEFAULT_STEPS
         steps = max(steps, min(2 * first_level_steps(simulation), _MOST_FIRST_STEPS))
         while True:
             try:
                 return self._plan_from(self._first_times(steps))
-            except TooCoarse:
+            except StepTooLong:
                 steps *= 2
                 if self._options.steps or steps > _MOST_FIRST_STEPS:
                     raise
 
-    def _plan_from(self, times: Array) -> Plan:
+    def _plan_from(self, times: Array) -> NestedPlan:
         payoffs = self._layers(times, HORIZONS, _MOST_PILOT_PATHS).fine[len(times) - 1].y
         allowed_bias = self._goal.target(max(abs(payoffs.mean()), payoffs.std())) / 2
         times = refined_times(times, self._refinements(), self._most_steps(), allowed_bias, self._learned_on_both)
-        return Plan(times, self._horizons(times, allowed_bias), self._choices, self._options.explained)
+        return NestedPlan(times, self._horizons(times, allowed_bias), self._choices, self._options.explained)
 
     def _first_times(self, usual_steps: int) -> Array:
         simulation, given = self._simulation, self._options.steps
@@ -115,7 +112,7 @@ class Planner:
         return 0 if self._options.steps else _DEFAULT_REFINEMENTS
 
     def _most_steps(self) -> int:
-        """With which the budget still pays for the fewest outer paths."""
+        """The most steps for which the budget still pays for the fewest outer paths."""
         return max(
             steps
             for steps in range(MOST_STEPS)
@@ -128,20 +125,20 @@ class Planner:
         if options.horizon or not options.bias_control or unbiased or last <= 2:
             return [min(j + (options.horizon or last), last) for j in range(last)]
         plain = learn_to(self._layers(times, HORIZONS, self._paths * options.bins))
-        trial = Layers(plain.clouds, plain.scenarios, plain.stream, plain.choices._replace(anchor=options.anchor))
+        trial = NestedLayers(plain.clouds, plain.scenarios, plain.stream, plain.choices._replace(anchor=options.anchor))
         return controlled_horizons(trial, plain, allowed_bias, options.bins)
 
-    def _learned_on_both(self, times: Array, finer_times: Array) -> tuple[Layers, Layers]:
-        """Along the same outer paths."""
+    def _learned_on_both(self, times: Array, finer_times: Array) -> tuple[NestedLayers, NestedLayers]:
+        """Learn on two grids, along the same outer paths."""
         finer = self._layers(finer_times, PILOT_FINER, self._paths)
         rough = self._layers(times, PILOT, self._paths, finer.scenarios)
         rough, finer = parallel_map(learn_to, [rough, finer])
         return rough, finer
 
-    def _layers(self, times: Array, level: int, paths: int, outer: Scenarios | None = None) -> Layers:
+    def _layers(self, times: Array, level: int, paths: int, outer: Scenarios | None = None) -> NestedLayers:
         """A pilot's layers, not yet learned, on `outer` or else on so many new paths."""
         clouds = Clouds(self._simulation, times, self._options.explained)
         if outer is None:
             outer = simulate(clouds.forward, Stream(self._seed, purpose(FRESH, level, len(times))), paths)
         choices = self._choices._replace(inner=min(self._choices.inner, _MOST_PILOT_INNER), anchor=False)
-        return Layers(clouds, outer.on(times), Stream(self._seed, purpose(INNER, level, len(times))), choices)
+        return NestedLayers(clouds, outer.on(times), Stream(self._seed, purpose(INNER, level, len(times))), choices)

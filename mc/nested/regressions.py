@@ -20,8 +20,8 @@ from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import blocks_for
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from .clouds import Cloud, Clouds, stabilised_inverse
-from .coarse import Coarse, dot, nothing, scaled, stepped_back
-from .layout import BENDS, MOMENTS, RESIDUAL, TERMINAL, Functions, Pass, lay_out
+from .coarse import Coarse, dot, scaled, stepped_back, zero_function
+from .layout import CURVATURE, MOMENTS, RESIDUAL, TERMINAL, Functions, InnerPass, lay_out
 from .passes import inner_pass
 from .scenarios import Scenarios
 
@@ -90,17 +90,17 @@ class Regressions:
         self.weights[ARRIVING, -1] = 0
 
     def discount(self, step: int) -> float:
-        """Over the step that starts at this time."""
+        """The discount factor over the step that starts at this time."""
         return self.weights[DISCOUNT, step + 1] / self.weights[DISCOUNT, step]
 
     def centre(self, j: int, k: int) -> Array:
         """The mean raw state (n, d) of each Gaussian cloud."""
         return self.scenarios.raw[j] + self.clouds(j, k).shift
 
-    def task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> Pass:
-        """A pass with no limits on y."""
+    def task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> InnerPass:
+        """Describe a pass from time j to time k, with no limits on y."""
         reads, general = formula.variables if formula else frozenset(), not self.simulation.gaussian
-        return Pass(
+        return InnerPass(
             kind=kind,
             stream=self._stream,
             stream_step=j << 2 * _BITS | k << _BITS,
@@ -122,10 +122,10 @@ class Regressions:
 
     @property
     def _columns(self) -> int:
-        """Of the sums of a pass that regresses a response."""
-        return BENDS + self.degree - 1 + 2 * self.simulation.d
+        """The number of sums in a pass that regresses a response."""
+        return CURVATURE + self.degree - 1 + 2 * self.simulation.d
 
-    def _sums(self, task: Pass, cloud: Cloud, functions: Functions, columns: int) -> Array:
+    def _sums(self, task: InnerPass, cloud: Cloud, functions: Functions, columns: int) -> Array:
         chunk = max(_CHUNK_WORK // (task.inner * (self.simulation.d + STEP_OVERHEAD)), 1)
         arguments = (task, cloud.forward, functions)
         launch = Launch(inner_pass, arguments, range(self.n), chunk, self._rows, columns, by_job=True)
@@ -136,9 +136,9 @@ class Regressions:
             )
         return sums
 
-    def regress(self, task: Pass, cloud: Cloud, functions: Functions) -> Regressed:
-        """The control, plus the regression of what it leaves of the response."""
-        control, d, first = functions.control, self.simulation.d, BENDS + self.degree - 1
+    def regress(self, task: InnerPass, cloud: Cloud, functions: Functions) -> Regressed:
+        """Fit the response as the control variate, plus a regression of what that leaves."""
+        control, d, first = functions.control, self.simulation.d, CURVATURE + self.degree - 1
         means = self._sums(task, cloud, functions, self._columns) / task.inner
         residual, products = means[:, RESIDUAL], means[:, first : first + d]
         if self.simulation.gaussian:
@@ -149,12 +149,12 @@ class Regressions:
             inverse = stabilised_inverse(covariance, self.clouds.explained)
             change = dot(inverse, (products - residual[:, None] * centre)[:, None])
         level = control.level + dot(control.slope, centre - control.centre) + residual
-        bends = control.bends + means[:, BENDS:first] * control.direction.any(axis=1, keepdims=True)
-        fitted = Coarse(level, np.ones(self.n), centre, control.slope + change, control.direction, bends)
+        curvature = control.curvature + means[:, CURVATURE:first] * control.direction.any(axis=1, keepdims=True)
+        fitted = Coarse(level, np.ones(self.n), centre, control.slope + change, control.direction, curvature)
         return Regressed(fitted, means, covariance)
 
-    def _covariance(self, task: Pass, cloud: Cloud, functions: Functions) -> Array:
-        """Of a general model's regressors, (n, d, d), from inner paths of its own."""
+    def _covariance(self, task: InnerPass, cloud: Cloud, functions: Functions) -> Array:
+        """The covariance (n, d, d) of a general model's regressors, from inner paths of its own."""
         d, apart = self.simulation.d, task._replace(kind=MOMENTS, stream_step=task.stream_step | _FOR_MATRICES)
         moments = self._sums(apart, cloud, functions, d + d * d) / task.inner
         mean, lower = moments[:, :d], moments[:, d:].reshape(-1, d, d)
@@ -163,9 +163,9 @@ class Regressions:
         return covariance * (spreads[:, :, None] * spreads[:, None, :])
 
     def terminal(self, j: int) -> Regressed:
-        """The terminal function's regression. A first pass finds the direction, and a control for the second."""
+        """Regress the terminal function. A first pass finds the direction, and a control variate for the second."""
         cloud, task = self.clouds(j, self.last), self.task(TERMINAL, j, self.last, self.simulation.terminal)
-        known = nothing(self.centre(j, self.last), self.degree)
+        known = zero_function(self.centre(j, self.last), self.degree)
         if self.choices.reduce_variance or self.degree > 1:
             first = task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
             known = _with_direction(cloud, self.regress(first, cloud, Functions(known, known, known)).coarse)
@@ -182,7 +182,7 @@ class Regressions:
         cloud = self.clouds(j, k)
         return _with_direction(cloud, stepped_back(coarse, self.centre(j, k), cloud.deviation(coarse.direction)))
 
-    def samples(self, task: Pass, cloud: Cloud, functions: Functions, count: int) -> Array:
+    def samples(self, task: InnerPass, cloud: Cloud, functions: Functions, count: int) -> Array:
         """The value on fresh inner paths, (n, count rounded up to whole blocks)."""
         task = task._replace(
             stream_step=task.stream_step | _FOR_SAMPLES,
@@ -193,7 +193,7 @@ class Regressions:
         return self._sums(task, cloud, functions, task.kept_from + task.inner)[:, task.kept_from :]
 
     def terminal_samples(self, cloud: Cloud, j: int, count: int) -> Array:
-        """`samples` of the terminal function."""
-        zero = nothing(self.scenarios.raw[j], self.degree)
+        """The terminal function on fresh inner paths, shaped as in `samples`."""
+        zero = zero_function(self.scenarios.raw[j], self.degree)
         task = self.task(TERMINAL, j, self.last, self.simulation.terminal)
         return self.samples(task, cloud, Functions(zero, zero, zero), count)

@@ -8,9 +8,9 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
-from ..engine.paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, from_blocks
+from ..engine.paths import LOGARITHMIC, ForwardScheme, from_blocks
 from ..engine.philox import Stream, fill_normals
-from ..engine.sampling import blocks_for, started, walk
+from ..engine.sampling import blocks_for, started, states_of_raw, walk
 from ..engine.simulation import Simulation
 
 
@@ -25,7 +25,7 @@ class Scenarios(NamedTuple):
         return Scenarios(*(each[::stride] for each in self))
 
     def on(self, times: Array) -> Scenarios:
-        """The same paths at some of their times."""
+        """Keep only these times of the paths."""
         chosen = np.abs(self.times[:, None] - times).argmin(axis=0)
         return Scenarios(times, self.raw[chosen], self.brownian[chosen])
 
@@ -41,18 +41,12 @@ def simulate(forward: ForwardScheme, stream: Stream, count: int) -> Scenarios:
     return Scenarios(forward.times, np.array(states), np.cumsum(moves, axis=0))
 
 
-def observed(forward: ForwardScheme, raw: Array) -> Array:
-    logarithmic, lower, upper = forward.coordinates[[LOGARITHMIC, LOWER, UPPER]]
-    with np.errstate(all="ignore"):
-        return np.where(logarithmic, np.exp(raw), np.clip(raw, lower, upper))
-
-
-class Place:
-    """Outer paths at one time. Vectors have shape (n, d), but for the states `x`, which are (d, n) as formulas want."""
+class OuterStates:
+    """The outer paths at one time. A slope is a gradient in the raw state. `x` is (d, n), and other vectors (n, d)."""
 
     def __init__(self, simulation: Simulation, forward: ForwardScheme, step: int, raw: Array) -> None:
-        x, logarithmic = observed(forward, raw), forward.coordinates[LOGARITHMIC]
-        self.t, self.x, self._stretch = float(forward.times[step]), x.T, np.where(logarithmic, x, 1)
+        self.t, self.x = float(forward.times[step]), states_of_raw(forward, raw.T)
+        self._stretch = np.where(forward.coordinates[LOGARITHMIC], self.x.T, 1)
         # The diffusion of the raw state: one matrix, or one for each path.
         if simulation.gaussian:
             self._sigma = forward.volatilities[step][:, None] * forward.factors[min(step, len(forward.factors) - 1)]
@@ -64,6 +58,10 @@ class Place:
 
     def grad(self, slope: Array) -> Array:
         return slope / self._stretch
+
+    def hedge(self, grad: Array) -> Array:
+        """z (d, n) from a gradient (d, n), in the layout of formulas."""
+        return self.z(grad.T * self._stretch).T
 
     def drift_of(self, push: Array) -> Array:
         """The drift of W that pushes the state so, as far as its noise can."""

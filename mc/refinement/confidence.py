@@ -26,6 +26,11 @@ def half_width(samples: Array) -> float:
     return float(quantile * np.std(samples, ddof=1) / math.sqrt(len(samples)))
 
 
+def half_widths(samples: Array) -> Array:
+    """The `half_width` of each row of samples (k, n)."""
+    return np.array([half_width(row) for row in samples])
+
+
 def half_width_from_variance(variance: float, count: int) -> float:
     """The half width of the 95% interval for a mean, from the variance and the number of its samples."""
     return (_NORMAL_QUANTILE + _SMALL_SAMPLE_TERM / count) * math.sqrt(variance / count)

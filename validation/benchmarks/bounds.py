@@ -11,7 +11,7 @@ import numpy as np
 import fdbsde
 from fdbsde.formulas.tree import Array
 from mc.bounds import Bounds, approximations
-from mc.bounds.estimator import Estimator, recursions
+from mc.bounds.estimator import PrimalDual, recursions
 from mc.engine.paths import from_blocks
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
@@ -28,7 +28,7 @@ def _features(t: float, logs: Array, blur: float) -> Array:
     return np.vstack([ranked[0] + scale * np.log(np.exp((logs - ranked[0]) / scale).sum(axis=0)), ranked[:3]])
 
 
-class InNumPy(Estimator):
+class InNumPy(PrimalDual):
     def _expectations(self, stream: Stream, step: int, raw: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
         assert self.approximation.valuation is not None
         forward, fit, random = self.forward, self.approximation.valuation.fit, np.random.default_rng(step)
@@ -65,13 +65,14 @@ class InNumPy(Estimator):
 
 def run() -> Iterator[Ratio]:
     problem, method = fdbsde.load("funding-max-spread-5"), Bounds(steps=STEPS)
-    simulation, envelope = problem.equation.derived(Simulation), method._envelope(problem)
-    times, cuts = method._grid(simulation, envelope)
+    envelope, times, slopes = method._scheme(problem)
+    assert envelope is not None
+    simulation, cuts = problem.equation.derived(Simulation), slopes.cuts
     forward, sides = simulation.forward(times, False), recursions(envelope, simulation.d, True)
     fit = approximations.own_fit(simulation, forward, 1, fdbsde.Regression(steps=STEPS, training=2**16))
     parts = (simulation, forward, simulation.backward(times, False), sides, cuts, np.ones(STEPS), fit, 1, INNER, True)
     (ours, rows), (theirs, their_rows) = (
-        best_time(functools.partial(kind(*parts).chunk, (0, BLOCKS))) for kind in (Estimator, InNumPy)
+        best_time(functools.partial(kind(*parts).chunk, (0, BLOCKS))) for kind in (PrimalDual, InNumPy)
     )
     details = f"ours {ours:.3g} s, upper {rows[1].mean():.3f}; NumPy {theirs:.3g} s, upper {their_rows[1].mean():.3f}"
     yield Ratio("bounds on funding-max-spread-5, against NumPy", details, theirs / ours, 5)

@@ -14,7 +14,7 @@ from mc.engine.simulation import Simulation
 from mc.nested.clouds import Clouds
 from mc.nested.coarse import Coarse
 from mc.nested.layout import VALUE, Functions
-from mc.nested.learning import Layers
+from mc.nested.learning import NestedLayers
 from mc.nested.regressions import Choices
 from mc.nested.scenarios import simulate
 
@@ -26,7 +26,7 @@ OUTER, INNER, D, STEPS, LATER = 16, 1024, 100, 8, 5
 def _in_numpy(coarse: Coarse) -> Array:
     """The new slopes for `hjb-100`, an outer path at a time, which keeps its arrays in the cache."""
     random, deviation, slopes = np.random.default_rng(0), math.sqrt(2 * (LATER - 1) / STEPS), []
-    for slope, direction, bends in zip(coarse.slope, coarse.direction, coarse.bends, strict=True):
+    for slope, direction, curvature in zip(coarse.slope, coarse.direction, coarse.curvature, strict=True):
         half = random.standard_normal((INNER // 2, D))
         offsets = deviation * np.vstack([half, -half])
         u = offsets @ direction
@@ -36,8 +36,8 @@ def _in_numpy(coarse: Coarse) -> Array:
             u * (u * u - 3) / math.sqrt(6),
             (u * u * (u * u - 6) + 3) / math.sqrt(24),
         ]
-        bent = sum(bends[p - 2] * math.sqrt(p) * curves[p - 2] for p in (2, 3, 4))
-        value = offsets @ slope + bends @ curves[1:]
+        bent = sum(curvature[p - 2] * math.sqrt(p) * curves[p - 2] for p in (2, 3, 4))
+        value = offsets @ slope + curvature @ curves[1:]
         z = math.sqrt(2) * (slope + np.outer(bent, direction))
         rest = -0.5 * np.einsum("nk,nk->n", z, z) / STEPS
         _ = np.array(curves[1:]) @ rest, value.var()
@@ -48,10 +48,10 @@ def _in_numpy(coarse: Coarse) -> Array:
 def run() -> Iterator[Ratio]:
     simulation = fdbsde.load("hjb-100").equation.derived(Simulation)
     clouds = Clouds(simulation, np.linspace(0, 1, STEPS + 1), 1.0)
-    layers = Layers(
+    layers = NestedLayers(
         clouds, simulate(clouds.forward, Stream(1, 0), OUTER), Stream(1, 1), Choices(INNER, 4, False, 0, True)
     )
-    coarse = layers.descend(1, STEPS, None).later[LATER][0]
+    coarse = layers.regress_back(1, STEPS, None).later[LATER][0]
     task, draws = layers.regressions.task(VALUE, 1, LATER, simulation.driver), np.empty((4, D, BLOCK))
     ours, theirs = (
         best_time(work)[0]

@@ -9,7 +9,7 @@ import fdbsde
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
 from mc.nested.clouds import Clouds
-from mc.nested.learning import Layers
+from mc.nested.learning import NestedLayers
 from mc.nested.regressions import Choices
 from mc.nested.scenarios import simulate
 
@@ -52,13 +52,13 @@ def _figure_9(report: Report) -> None:
     simulation = fdbsde.load("quadratic-gradient-100").equation.derived(Simulation)
     paths, inner = (16, 128) if report.quick else (128, 4096)
     clouds = Clouds(simulation, np.append(0, np.arange(248, 257) / 256), 1.0)
-    layers = Layers(
+    layers = NestedLayers(
         clouds, simulate(clouds.forward, Stream(1, 0), paths), Stream(1, 1), Choices(inner, 1, False, 0, True)
     )
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     for axes, j in zip(figure.subplots(1, 2), (2, 6), strict=True):
-        trained = layers.descend(j, layers.last, None).fine.y
-        tested = layers.descend(j, j + 1, layers.descend(j - 1, layers.last, None)).fine.y
+        trained = layers.regress_back(j, layers.last, None).fine.y
+        tested = layers.regress_back(j, j + 1, layers.regress_back(j - 1, layers.last, None)).fine.y
         axes.hist([trained, tested], 16, histtype="step", label=["trained", "tested"])
         axes.set(xlabel="Y", title=f"Figure 9: t = {247 + j}/256")
         axes.legend()

@@ -30,10 +30,10 @@ from ...refinement.confidence import half_width, half_width_from_variance, round
 from ..bias_control import bisected
 from ..scenarios import Scenarios
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
-from .revaluation import Revaluation
-from .shared_fit import Recipe
+from .revaluation import Revaluation, revaluing_fit
+from .shared_fit import FitRecipe
 
-# The steps of the rough revaluation, beside those of the study. Then each one's level and rank, as in `Recipe`.
+# The steps of the rough revaluation, beside those of the study. Then each one's level and rank, as in `FitRecipe`.
 _STEPS = 16
 _ROUGH, _FINE = (3, 1), (4, 2)
 # On each date: the paths that revalue all scenarios together, and the scenarios whose losses are drawn again.
@@ -58,23 +58,23 @@ class _Date(NamedTuple):
 
 
 def _noise(samples: Array) -> float:
-    """Of the sum of the rows' means, for independent samples (n, inner)."""
+    """The 95% sampling error of the sum of the rows' means, for independent samples (n, inner)."""
     return half_width_from_variance(float(samples.var(axis=1, ddof=1).sum()) * len(samples), max(samples.size, 1))
 
 
 def _audited(date: _Date, random: np.random.Generator) -> tuple[NDArray[np.intp], Array]:
-    """Some scenarios, and their weights in a mean over all. The more a scenario can be off, the likelier it is."""
+    """Draw the scenarios to check, the riskier ones more often. Also returns their weights in a mean over all."""
     sizes = np.abs(date.found.expected_shortfall)
     sizes = sizes + (sizes.mean() or 1.0)
     sizes = np.where(date.alive == date.found.alive, sizes * date.alive, 2 * sizes.max())
     order = np.argsort(date.found.values, kind="stable")
-    marks = (np.arange(_AUDITED) + random.random()) / _AUDITED * sizes.sum()
-    chosen = order[np.searchsorted(np.cumsum(sizes[order])[:-1], marks, side="right")]
+    quantiles = (np.arange(_AUDITED) + random.random()) / _AUDITED * sizes.sum()
+    chosen = order[np.searchsorted(np.cumsum(sizes[order])[:-1], quantiles, side="right")]
     return chosen, sizes.mean() / sizes[chosen]
 
 
-class _Audit:
-    """`revaluations` has the fine one, and then the rough one if the fine one can have a bias."""
+class _BiasCheck:
+    """Compares a study with `revaluations`: a fine one, and then a rough one if the fine one can have a bias."""
 
     def __init__(self, problem: Problem, request: RiskRequest, times: Array) -> None:
         self._request, self._formula = request, request.formula(problem)
@@ -85,18 +85,19 @@ class _Audit:
         plans = [(times, _FINE)]
         if biases_of(simulation) or self._formula:
             plans = [(bisected(times, math.inf), _FINE), (times, _ROUGH)]
-        self.revaluations = [Revaluation(Recipe(problem, request.seed, grid, *sizes)) for grid, sizes in plans]
+        recipes = [FitRecipe(problem, request.seed, grid, *sizes) for grid, sizes in plans]
+        self.revaluations = [Revaluation(revaluing_fit(each)) for each in recipes]
 
     def stream(self, use: int, index: int) -> Stream:
         return Stream(self._request.seed, purpose(AUDIT, use, index))
 
     def _values(self, use: int, date: _Date, t: float, raw: Array, inner: int) -> Array:
-        """(revaluations, n, inner)"""
+        """Samples (revaluations, n, inner) of the continuation value at the raw states (d, n)."""
         streams = [self.stream(use + k, date.number) for k in range(len(self.revaluations))]
         return np.array([each.values(t, raw, inner, streams[k]) for k, each in enumerate(self.revaluations)])
 
     def _bias(self, found: float, revalued: Array, noise: float) -> float:
-        """From a mean of the study, and the same by each revaluation."""
+        """The bias of a mean that the study `found`, given the same mean by each revaluation."""
         own = self._factor * abs(revalued[0] - revalued[-1])
         return float(abs(found - revalued[0]) + noise + own + rounding_allowance(found))
 
@@ -123,23 +124,17 @@ class _Audit:
             return {}
         n = len(date.alive)
         inner, stream = max(math.ceil(_PATHS / n), 2), self.stream(_INTEGRALS, date.number)
-        samples = np.array(
-            [each.integrals(self._formula, date.start, date.raw, inner, stream) for each in self.revaluations]
-        )
-        return {
-            "functional": self._bias(date.found.functional.mean(), samples.mean(axis=(1, 2)), _noise(samples[0]) / n)
-        }
+        samples = [each.integrals(self._formula, date.start, date.raw, inner, stream) for each in self.revaluations]
+        means = np.mean(samples, axis=(1, 2))
+        return {"functional": self._bias(date.found.functional.mean(), means, _noise(samples[0]) / n)}
 
     def _of_tails(self, date: _Date) -> dict[str, float]:
         names, found = ("value_at_risk", "initial_margin"), date.found
         if not (date.alive | found.alive).any():
             return dict.fromkeys(names, 0.0)
         chosen, weights = _audited(date, np.random.default_rng([self._request.seed, date.number]))
-        measures, scatter, alive = (
-            np.zeros((_AUDITED, len(self.revaluations), 2)),
-            np.zeros(_AUDITED),
-            date.alive[chosen],
-        )
+        measures, scatter = np.zeros((_AUDITED, len(self.revaluations), 2)), np.zeros(_AUDITED)
+        alive = date.alive[chosen]
         if alive.any():
             measures[alive], scatter[alive] = self._tails(date, date.raw[:, chosen[alive]])
         # The fit's error ranks the losses wrongly. That thins a tail as much as a noise of its size would thicken it.
@@ -156,10 +151,10 @@ class _Audit:
         return biases
 
     def _tails(self, date: _Date, raw: Array) -> tuple[Array, Array]:
-        """In each of n scenarios: the value at risk and the expected shortfall (n, revaluations, 2), and the variance
-        (n,) of the fit's error among the losses near them.
+        """Revalue the tail of the losses in n scenarios. The fit ranks new losses, and some of the worst are revalued.
 
-        The fit ranks the losses, and some of the worst are revalued.
+        Returns the value at risk and the expected shortfall (n, revaluations, 2), and the variance (n,) of the fit's
+        error among the losses near them.
         """
         fine, level, n = self.revaluations[0], self._request.level, raw.shape[1]
         samples = tail_samples(level, _LEAST_LOSSES)
@@ -196,14 +191,14 @@ def estimated_bias(
     found: Profiles,
     outer: Iterable[Scenarios] | None,
 ) -> tuple[dict[str, Array], tuple[str, ...]]:
-    """By quantity and date, and a note if it cannot be estimated. `times` are those of the study.
+    """The bias by quantity and date; or nothing, with a note, if it cannot be estimated. `times` are the study's.
 
     Exercise is decided anew on the groups of `outer` paths. Without them, a scenario ends where the study ended it.
     """
     simulation = problem.equation.derived(Simulation)
     try:
         with one_thread():
-            audit, alive = _Audit(problem, request, times), found.alive
+            audit, alive = _BiasCheck(problem, request, times), found.alive
             if outer is not None and simulation.payoff:
                 fine, starts = audit.revaluations[0], [start for start, _ in periods]
                 groups = [fine.unexercised(each, starts, audit.stream(_BRIDGES, k)) for k, each in enumerate(outer)]

@@ -39,8 +39,7 @@ class RiskRequest(NamedTuple):
 
 
 class Profiles(NamedTuple):
-    """By date and outer path, as in `Risk`; `losses` are those of the first path. `alive` is false once a path has
-    been exercised or knocked out."""
+    """The arrays of `Risk`, by date and outer path. `alive` is false after exercise or a knock-out."""
 
     states: Array
     values: Array

@@ -27,7 +27,7 @@ from ...valuation.arrays import assess, defects_from, leaving_from
 from ...valuation.fitted import Fitted
 from ..clouds import Clouds
 from ..scenarios import Scenarios
-from .shared_fit import Lives, Recipe, lives, under_own_drift
+from .shared_fit import FitRecipe, LivingPaths, living_paths, under_own_drift
 
 
 def _in_whole_blocks(raw: Array) -> Array:
@@ -35,8 +35,8 @@ def _in_whole_blocks(raw: Array) -> Array:
     return raw[:, np.resize(np.arange(count), BLOCK * blocks_for(count))]
 
 
-def _fitted(recipe: Recipe) -> Fitted:
-    """Splines in a few features cannot follow a sum over many coordinates, for which `regression` has another fit."""
+def revaluing_fit(recipe: FitRecipe) -> Fitted:
+    """Fit splines, or the structured fit where a few features cannot follow a sum over many coordinates."""
     simulation = recipe.problem.equation.derived(Simulation)
     first = Regression().families(simulation, recipe.seed, recipe.times)[0]
     design = first.design(recipe.rank - 1, None) if first.name == "structured" else recipe.design()
@@ -45,18 +45,18 @@ def _fitted(recipe: Recipe) -> Fitted:
 
 
 class Revaluation:
-    """Times are among those of the fit. Raw states have shape (d, n), and are those after a date's events."""
+    """Values from one fit, at its own times. Raw states have shape (d, n), and are taken after a date's events."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self._priced, self.times = _fitted(recipe), recipe.times
-        self._real, self._simulation = under_own_drift(self._priced), self._priced.simulation
+    def __init__(self, fitted: Fitted) -> None:
+        self._priced, self.times, self._simulation = fitted, fitted.forward.times, fitted.simulation
+        self._real = under_own_drift(fitted)
         self._clouds = Clouds(self._simulation, self.times, 1.0, tilted=False)
 
     def _step(self, t: float) -> int:
         return int(np.abs(self.times - t).argmin())
 
     def _by_chunks(self, t: float, raw: Array, inner: int, work: Callable[[States, int], Array]) -> Array:
-        """(n, inner): `work(states, their first block)` on so many copies of each state."""
+        """Run `work(states, their first block)` on `inner` copies of each state, and return its results (n, inner)."""
         copies, blocks, found = np.repeat(np.arange(raw.shape[1]), inner), chunk_blocks(len(raw)), [np.zeros(0)]
         for first in range(0, math.ceil(len(copies) / BLOCK), blocks):
             checkpoint()
@@ -71,9 +71,7 @@ class Revaluation:
 
     def values(self, t: float, raw: Array, inner: int, stream: Stream) -> Array:
         """Independent samples (n, inner) of the value of continuing."""
-        defects = self._by_chunks(
-            t, raw, inner, lambda states, first: defects_from(self._priced, states, stream, first)
-        )
+        defects = self._by_chunks(t, raw, inner, lambda at, first: defects_from(self._priced, at, stream, first))
         return self.fit(t, raw)[:, None] + defects
 
     def integrals(self, formula: Formula, t: float, raw: Array, inner: int, stream: Stream) -> Array:
@@ -92,17 +90,17 @@ class Revaluation:
 
         return self._by_chunks(t, raw, inner, integral)
 
-    def ahead(self, t: float, end: float, start: Array, samples: int, stream: Stream, first_block: int) -> Lives:
+    def ahead(self, t: float, end: float, start: Array, samples: int, stream: Stream, first_block: int) -> LivingPaths:
         """Paths from one raw state (d,) to the end of a period, under the model's own drift."""
         j, k, raw = self._step(t), self._step(end), np.repeat(start[:, None], samples, axis=1)
         if self._simulation.events:
             point = leaving_from(self._real, States(self._real.forward, j, raw))
-            return deque(lives(self._real, point, k, stream, first_block), maxlen=1)[0]
+            return deque(living_paths(self._real, point, k, stream, first_block), maxlen=1)[0]
         forward = self._clouds(j, k).forward
         for step in range(len(forward.times) - 1):
             raw = States(forward, step, raw).moved(drawn(stream, first_block, step, *raw.shape))
         point = assess(self._real, States(self._real.forward, k, raw))
-        return Lives(point, np.ones(samples, dtype=bool), ~point.stops, np.zeros(samples))
+        return LivingPaths(point, np.ones(samples, dtype=bool), ~point.stops, np.zeros(samples))
 
     def _exercises(self, step: int, raw: Array) -> NDArray[np.bool_]:
         backward, payoff = self._priced.backward, self._simulation.payoff
@@ -113,7 +111,7 @@ class Revaluation:
         return (paid > self._priced.regressor(states).y) & ((paid != 0) | (not backward.never_negative))
 
     def unexercised(self, outer: Scenarios, dates: list[float], stream: Stream) -> NDArray[np.bool_]:
-        """(dates, n): which outer paths the fit's rule has not stopped. Bridges fill in the times that they lack."""
+        """Which outer paths (dates, n) the fit's policy has not stopped. Bridges fill in the times that they lack."""
         knots = [_in_whole_blocks(raw.T) for raw in outer.raw]
         alive = {0: ~self._exercises(0, knots[0])}
         steps = [self._step(t) for t in outer.times[outer.times <= dates[-1]]]

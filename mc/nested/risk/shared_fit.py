@@ -25,7 +25,7 @@ from ...valuation.arrays import Point, Step
 from ...valuation.fitted import Fitted
 
 
-class Recipe(NamedTuple):
+class FitRecipe(NamedTuple):
     """`level` tells the random numbers of fits apart, and `rank` is the level of the basis."""
 
     problem: Problem
@@ -43,11 +43,11 @@ class Recipe(NamedTuple):
 class PooledFit:
     """The mean of several fits, in a form that can be sent to a worker."""
 
-    recipe: Recipe
+    recipe: FitRecipe
     pooled: list[Array]
 
     @classmethod
-    def of(cls, recipe: Recipe, count: int) -> PooledFit:
+    def of(cls, recipe: FitRecipe, count: int) -> PooledFit:
         with one_thread(), np.errstate(all="ignore"):
             design = recipe.design()
             fits = list(parallel_map(lambda replication: coefficients(design.fit(replication)), range(count)))
@@ -65,11 +65,11 @@ class PooledFit:
 
 
 def under_own_drift(fitted: Fitted) -> Fitted:
-    """Whose steps take no drift from the driver."""
+    """The fit, with steps that follow the model's own drift and take none from the driver."""
     return fitted._replace(forward=fitted.simulation.forward(fitted.forward.times, tilted=False), slopes=None)
 
 
-class Lives(NamedTuple):
+class LivingPaths(NamedTuple):
     """Paths at one time: the fit's `point`; which paths were `alive` before that time's conditions, and which are
     `going` on after them; and what each has been `paid` before that time."""
 
@@ -83,8 +83,8 @@ class Lives(NamedTuple):
         return self.paid + np.where(self.alive, self.point.value, 0.0)
 
 
-def lives(real: Fitted, start: Point, last: int, stream: Stream, first_block: int) -> Iterator[Lives]:
-    """At each time after a point's, until the time `last`. A touch of the barrier is drawn with its chance."""
+def living_paths(real: Fitted, start: Point, last: int, stream: Stream, first_block: int) -> Iterator[LivingPaths]:
+    """Yield the paths at each time after `start`, until `last`. A touch of the barrier is drawn with its chance."""
     count, random = start.states.count, np.random.default_rng([stream.seed, stream.purpose, first_block])
     point, going, paid = start, np.ones(count, dtype=bool), np.zeros(count)
     for index in range(start.states.step, last):
@@ -94,5 +94,5 @@ def lives(real: Fitted, start: Point, last: int, stream: Stream, first_block: in
         paid = paid + np.where(touched, point.rebate / np.where(touched, 1 - point.survival, 1), 0.0)
         alive = going & ~touched
         going = alive & ~point.stops
-        yield Lives(point, alive, going, paid)
+        yield LivingPaths(point, alive, going, paid)
         paid = paid + np.where(going, point.paid, np.where(alive, point.value, 0.0))

@@ -1,4 +1,7 @@
-"""Conditional losses on each outer path, from the coarse approximation a margin period later (section 3.1)."""
+"""Conditional losses on each outer path (Abbas-Turki, Diallo and Pages, 2020, section 3.1).
+
+The loss over a margin period is y(t + period) - y(t), with the first from the coarse approximation on inner paths.
+"""
 
 from __future__ import annotations
 
@@ -18,25 +21,28 @@ from ...engine.philox import BLOCK, Stream, purpose
 from ...engine.sampling import FRESH, INNER, blocks_for
 from ...engine.simulation import Simulation
 from ..clouds import Clouds
-from ..learning import Descent, Layers
-from ..options import Options
+from ..learning import Induction, NestedLayers
+from ..options import NestedOptions
 from ..regressions import MOST_STEPS, Choices
 from ..scenarios import Scenarios, simulate
 from .bias import estimated_bias
 from .contracts import ContractStudy
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
+from .shared_fit import FitRecipe, PooledFit
 
 # Empirical: the default outer paths, and the fewest inner ones by default.
 _SCENARIOS, _LEAST_INNER = 256, 2048
 # Empirical: with events or a barrier, the default steps and inner paths, and the outer paths of a group.
 _CONTRACT_STEPS, _CONTRACT_INNER, _CONTRACT_GROUP = 32, 256, 32
+# Empirical: the level of the fit that such scenarios share, and how many fits are averaged into it.
+_FIT_LEVEL, _FITS = 2, 4
 # A group has at most this many outer paths times the tail's probability, which limits the losses that it holds at once.
 _GROUP_PER_TAIL, _SMALLEST_GROUP = 1e5, 8
 
 
 @dataclass(frozen=True)
-class Study:
-    """What a worker needs. `ends` maps the index of each date among the `times` to that of the end of its period."""
+class LocalStudy:
+    """A study by local regressions. `ends` maps each date's index among the `times` to that of its period's end."""
 
     problem: Problem
     request: RiskRequest
@@ -56,42 +62,44 @@ class Study:
         simulation, seed = self.problem.equation.derived(Simulation), self.request.seed
         # Values are learned with the drift of the driver's linear part; scenarios and losses have the model's own.
         priced, real = (Clouds(simulation, self.times, self.explained, tilted) for tilted in (True, False))
-        layers = Layers(priced, self.scenarios(size, index), Stream(seed, purpose(INNER, 0, index)), self.choices)
+        layers = NestedLayers(priced, self.scenarios(size, index), Stream(seed, purpose(INNER, 0, index)), self.choices)
         functional, by_date = self.request.formula(self.problem), {}
 
-        def descend(j: int, following: Descent | None) -> Descent:
-            descent = layers.descend(j, self._horizon(j), following)
+        def regress_back(j: int, next_start: Induction | None) -> Induction:
+            induction = layers.regress_back(j, self._horizon(j), next_start)
             if j in self.ends:
-                by_date[j] = self._at_date(layers, real, j, descent, functional)
-            return descent
+                by_date[j] = self._at_date(layers, real, j, induction, functional)
+            return induction
 
         if self.horizon or self.choices.anchor or self.choices.variance_bins or simulation.payoff:
-            layers.learn(descend)
-        else:  # No start needs another, so the ends of periods need no descent of their own.
+            layers.learn(regress_back)
+        else:  # No start needs another, so the ends of periods need no induction of their own.
             for j in self.ends:
-                descend(j, None)
+                regress_back(j, None)
         found = Profiles(*map(np.array, zip(*(by_date[j] for j in self.ends), strict=True)))
         if simulation.payoff:
             self._end_at_exercise(found, layers)
         return found
 
     def _horizon(self, j: int) -> int:
-        """Far enough for every period that has begun by time j."""
+        """The horizon from time j, which reaches the end of every period that has begun by then."""
         last = len(self.times) - 1
         period_ends = [end for start, end in self.ends.items() if start <= j]
         return min(max([j + (self.horizon or last), *period_ends]), last)
 
-    def _at_date(self, layers: Layers, real: Clouds, j: int, descent: Descent, functional: Formula | None) -> Profiles:
+    def _at_date(
+        self, layers: NestedLayers, real: Clouds, j: int, induction: Induction, functional: Formula | None
+    ) -> Profiles:
         """One date's row of each profile. A loss is the change of the value over the period, on the `real` clouds."""
-        fine, samples = descent.fine, tail_samples(self.request.level, self.choices.inner)
-        losses = layers.values_ahead(real, j, self.ends[j], descent, samples) - fine.y[:, None]
+        fine, samples = induction.fine, tail_samples(self.request.level, self.choices.inner)
+        losses = layers.values_ahead(real, j, self.ends[j], induction, samples) - fine.y[:, None]
         if self.problem.equation.buyer:
             losses *= -1
-        integral = layers.functional(j, descent, functional) if functional else np.zeros_like(fine.y)
+        integral = layers.functional(j, induction, functional) if functional else np.zeros_like(fine.y)
         tails, alive = tail_of(losses, self.request.level), np.ones(layers.n, dtype=bool)
-        return Profiles(fine.place.x.T, fine.y, *tails, integral, losses[0].copy(), alive)
+        return Profiles(fine.states.x.T, fine.y, *tails, integral, losses[0].copy(), alive)
 
-    def _end_at_exercise(self, found: Profiles, layers: Layers) -> None:
+    def _end_at_exercise(self, found: Profiles, layers: NestedLayers) -> None:
         """Set to 0 what a path has from its exercise on."""
         stopped = np.logical_or.accumulate([layers.fine[j].stops for j in range(layers.last)])[list(self.ends)]
         for profile in (found.values, found.value_at_risk, found.expected_shortfall, found.alive):
@@ -100,12 +108,11 @@ class Study:
 
 
 def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -> tuple[Array, dict[int, int]]:
-    """The `times` and the `ends` of a `Study`, for periods from these starts."""
-    maturity = equation.maturity
+    """The `times` and the `ends` of a `LocalStudy`, for periods from these starts."""
+    simulation, maturity = equation.derived(Simulation), equation.maturity
     finishes = np.minimum(starts + period, maturity)
-    others = maturity * np.arange(steps) / steps if steps else equation.derived(Simulation).breaks
-    if equation.derived(Simulation).events:
-        simulation = equation.derived(Simulation)
+    others = maturity * np.arange(steps) / steps if steps else simulation.breaks
+    if simulation.events:
         usual = max(_CONTRACT_STEPS, simulation.periods, simulation.stable_steps)
         others = simulation.times(steps or usual, graded=True, least=1)
     times = merged(np.union1d(equation.schedule.dates, [0.0, maturity]), [*starts, *finishes, *others])
@@ -115,7 +122,7 @@ def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -
     return times, dict(zip(first, last, strict=True))
 
 
-def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
+def study(options: NestedOptions, problem: Problem, request: RiskRequest) -> Risk:
     """The exposure and its tail at equally spaced dates from 0."""
     equation, d = problem.equation, problem.dimension
     if request.functional is not None and (equation.payoff is not None or options.horizon or equation.readings):
@@ -131,19 +138,22 @@ def study(options: Options, problem: Problem, request: RiskRequest) -> Risk:
     # d + 4 doubles for each path and date, held twice while the groups are joined.
     if lacking := shortage(16.0 * paths * request.dates * (d + 4)):
         raise UnsupportedError(f"keeping {paths} scenarios {lacking}; use fewer paths")
-    prepared: Study | ContractStudy = Study(problem, request, times, ends, choices, options.explained, options.horizon)
+    prepared: LocalStudy | ContractStudy = LocalStudy(
+        problem, request, times, ends, choices, options.explained, options.horizon
+    )
     largest = max(int(_GROUP_PER_TAIL * (1 - request.level)), _SMALLEST_GROUP)
     size = min(options.group_size(d, choices, paths), largest)
     if contract:
         inner, size = BLOCK * blocks_for(options.inner or _CONTRACT_INNER), min(_CONTRACT_GROUP, paths)
-        prepared = ContractStudy.fitted(problem, request, times, ends, inner)
+        fit = PooledFit.of(FitRecipe(problem, request.seed, times, _FIT_LEVEL, _FIT_LEVEL), _FITS)
+        prepared = ContractStudy(problem, request, times, ends, inner, fit)
     jobs = range(math.ceil(paths / size))
     groups = list(counted(distribute(options.scheduler, bound(prepared.group, size), jobs), len(jobs), "risk"))
     found = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
     bias: dict[str, Array] = {}
     notes: tuple[str, ...] = ()
     if options.estimate_error:
-        outer = (prepared.scenarios(size, index) for index in jobs) if isinstance(prepared, Study) else None
+        outer = (prepared.scenarios(size, index) for index in jobs) if isinstance(prepared, LocalStudy) else None
         periods = [(times[start], times[end]) for start, end in ends.items()]
         bias, notes = estimated_bias(problem, request, times, periods, found, outer)
     return Risk(

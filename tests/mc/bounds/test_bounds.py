@@ -285,14 +285,13 @@ def test_a_book_in_100_dimensions():
     assert abs(solution.value - truth) <= solution.error < 0.25 * truth
     with pytest.raises(InputError, match=r"too coarse.*at least 9"):
         solve(problem, "bounds", steps=8)
-    method = fdbsde.Bounds()
-    assert len(method._grid(problem.equation.derived(Simulation), method._envelope(problem))[1]) == 40
+    assert len(fdbsde.Bounds()._scheme(problem)[2].cuts) == 40
 
 
 def test_the_paths_with_a_negative_weight():
     weights = 1 + 0.5 * np.random.default_rng(1).normal(size=(2, 10**6))
     sampled = np.sqrt(np.mean(weights.prod(axis=0) ** 2 * (weights < 0).any(axis=0)))
-    assert residual._stray(np.full(2, 0.5)) == pytest.approx(sampled, rel=0.03)
+    assert residual._negative_weight_norm(np.full(2, 0.5)) == pytest.approx(sampled, rel=0.03)
 
 
 def radius(driver, model):

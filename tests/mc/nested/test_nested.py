@@ -17,7 +17,7 @@ from mc.engine.simulation import Simulation
 from mc.nested import coarse
 from mc.nested.bias_control import learn_to
 from mc.nested.clouds import Clouds, stabilised_inverse
-from mc.nested.learning import Layers
+from mc.nested.learning import NestedLayers
 from mc.nested.regressions import Choices
 from mc.nested.scenarios import simulate
 from validation import exact, references
@@ -62,7 +62,9 @@ def test_each_reading_is_its_own_formula_of_its_own_component():
     own = dataclasses.replace(reader.own, driver=tree.reading(0) + 2 * tree.reading(1), readings=readings)
     equation = dataclasses.replace(reader, components=(*sources, own))
     clouds = Clouds(equation.derived(Simulation), np.linspace(0, 1, 5), 1.0)
-    layers = Layers(clouds, simulate(clouds.forward, Stream(1, 0), 64), Stream(1, 1), Choices(2048, 2, False, 0, True))
+    layers = NestedLayers(
+        clouds, simulate(clouds.forward, Stream(1, 0), 64), Stream(1, 1), Choices(2048, 2, False, 0, True)
+    )
     values = learn_to(layers).fine[0].y
     assert values.mean() == pytest.approx(5, abs=4 * values.std() / 8)
     assert values.std() < 0.3
@@ -140,10 +142,10 @@ def test_the_grid_is_refined_where_the_driver_changes_fast():
 
 def test_a_coarse_function_is_the_same_on_another_cloud_and_steps_back_exactly():
     random = np.random.default_rng(0)
-    level, centre, slope, direction, bends = (
+    level, centre, slope, direction, curvature = (
         random.normal(size=shape) for shape in (1, (1, 2), (1, 2), (1, 2), (1, 3))
     )
-    function, points = coarse.Coarse(level, np.ones(1), centre, slope, direction, bends), random.normal(size=(9, 2))
+    function, points = coarse.Coarse(level, np.ones(1), centre, slope, direction, curvature), random.normal(size=(9, 2))
     moved = coarse.recentred(function, centre + 0.3, np.array([1.7]))
     assert coarse.value_at(moved, points) == pytest.approx(coarse.value_at(function, points))
     scores, chances = np.polynomial.hermite_e.hermegauss(8)
