@@ -96,12 +96,10 @@ class ContractRollback(Rollback):
         return top - 1
 
     def descend(self, buffers: Buffers, top: int, bottom: int, wanted: bool) -> None:
-        profiled = wanted or bottom in self._date_levels
-        recorded = profiled or self.is_read or self.barriers.condition is not None
-        self._call_kernel(self._step, buffers, top, bottom, recorded)
+        self._call_kernel(self._step, buffers, top, bottom, recorded=True)
         if self.barriers.condition:
             self._fit(buffers[bottom % 2])
-        if profiled:
+        if wanted or bottom in self._date_levels:
             self._take_profile(self.record.y)
         if bottom in self._date_levels and bottom > 0:
             self._pass_date(buffers[bottom % 2])
