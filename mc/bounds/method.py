@@ -29,7 +29,7 @@ from . import approximations, grid, interval
 from .driver_analysis import driver_envelope
 from .envelopes import Envelope, Unproved
 from .estimator import PathBounds, PrimalDual, recursions
-from .rounds import IntervalRounds
+from .interval import IntervalRounds
 from .sizes import MOST_PATHS, RoundSizes, chunks, history_fits, planned_sizes
 
 # Without a tolerance any interval will do. There is no budget, since `planned_sizes` limits the work.
@@ -187,15 +187,12 @@ class Bounds(Sampled):
         delta, delta_error = _delta(simulation, simulation.forward(times, envelope is None), rounds)
         return Estimate(
             value=rounds.value,
-            error=outcome.error,
-            error_parts=outcome.parts,
+            **outcome.fields(),
             sources=SOURCES,
             omits=() if exact_in_time else ("time",),
             z=rounds.z.mean(axis=1),
             delta=delta,
             delta_error=delta_error,
-            shortfall=outcome.shortfall,
-            status=outcome.status,
             notes=tuple(notes),
             diagnostics=_diagnostics(rounds, cuts),
         )

@@ -77,15 +77,12 @@ class Linearised(Sampled):
         delta, delta_error = samples.delta()
         return Estimate(
             value=samples.value,
-            error=outcome.error,
-            error_parts=outcome.parts,
+            **outcome.fields(),
             # There is no error in time, so an error covers it, and an answer without one does not omit it.
             sources=("time", "sampling") if self.estimate_error else ("sampling",),
             z=samples.z,
             delta=delta,
             delta_error=delta_error,
-            shortfall=outcome.shortfall,
-            status=outcome.status,
             diagnostics=samples.diagnostics(),
         )
 

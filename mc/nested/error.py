@@ -33,7 +33,7 @@ from .estimates import PathEstimates, estimates, running_cost
 from .learning import NestedLayers
 from .options import NestedOptions
 from .plan import LEAST_OUTER, MAIN, ROUGH, NestedPlan
-from .scenarios import simulate
+from .scenarios import Scenarios, simulate
 
 # Empirical: outer paths sum a running cost over so many parts of each step.
 _PARTS_OF_STEP = 16
@@ -115,7 +115,7 @@ def _learn_group(problem: Problem, plans: list[NestedPlan], seed: int, size: int
             controlled = learn_to(NestedLayers(clouds, scenarios, stream, plan.choices), plan.horizons)
         # The rough plan also sums the running cost half as finely.
         stride = 2 if level == ROUGH and parts > 1 else 1
-        found.append(estimates(plain, controlled, outer.every(stride)))
+        found.append(estimates(plain, controlled, Scenarios(*(each[::stride] for each in outer))))
     return found
 
 

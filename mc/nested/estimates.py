@@ -1,10 +1,12 @@
-"""The value at time 0 on each outer path: the learned value, plus the residuals of the BSDE along that path.
+"""The value at time 0 on each outer path, from the residuals of the BSDE along it; and the audit of those residuals.
 
-The residual of step j is D y_(j+1) - C_j - gains_j, where C_j is the learned expectation of D y_(j+1).
+The residual of step j is D y_(j+1) - C_j - gains_j, where C_j is the learned expectation of D y_(j+1). Their sum
+corrects the learned value. As in `mc.audit`, they also give the driver's Bregman gap and the dual gap (Rogers, 2002).
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -13,11 +15,11 @@ from fdbsde.formulas import Array, split_affine, tree
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation
 
+from ..audit.gaps import SamplePoints, driver_gap, reading_terms
 from ..engine.breaks import just_after
 from ..engine.sampling import states_of_raw
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ..valuation.stepper import MOST_VARIANCE
-from .audit import audited
 from .clouds import Clouds
 from .coarse import dot
 from .learning import NestedLayers
@@ -39,7 +41,8 @@ class PathEstimates(NamedTuple):
     z, z_change : (n, d), the learned Z at the start, and what the residuals add to it.
     stops_next : whether the learned policy stops at the end of the first step.
     defects : (n, steps), the terms of the test of bias.
-    dual_gap, driver_gap, variance : what `audited` finds. The last two are the same for all paths of a group.
+    dual_gap : what stopping with hindsight gains over the learned policy.
+    driver_gap, variance : the Bregman gap and the variance of the residuals, the same for all paths of a group.
     """
 
     learned: Array
@@ -146,14 +149,47 @@ def _z_change(layers: NestedLayers, tails: list[Array], weighed_tails: list[Arra
     return start.states.z(slopes)
 
 
+def _sample_points(layers: NestedLayers, tails: list[Array], variance: float) -> Iterator[SamplePoints]:
+    """Yield the fit and its errors on the outer paths. They include the error of discrete hedging, and so err high."""
+    lengths, discounts, alive = np.diff(layers.times), layers.weights[DISCOUNT], [np.ones(layers.n)]
+    for j in range(1, layers.last):
+        alive.append(alive[-1] * ~layers.fine[j].stops)
+    rate = variance / float(lengths @ (discounts[:-1] ** 2 * np.mean(alive, axis=1)))
+    for j in range(layers.last):
+        fine, states = layers.fine[j], layers.fine[j].states
+        fit = states.t, states.x, fine.waiting, fine.z.T, fine.grad.T, fine.readings
+        weight, unit = lengths[j] * discounts[j] * alive[j], states.grad(np.ones_like(fine.grad)).T
+        yield SamplePoints(*fit, weight, y_error=tails[j], z_variance=rate, hedge=states.hedge, unit=unit)
+
+
+def _with_hindsight(layers: NestedLayers, predictions: list[Array]) -> Array:
+    """The value less the hedge's gains, if each outer path stops at its best time: the dual estimate."""
+    weights, best = layers.weights, layers.fine[layers.last].y
+    for j in range(layers.last - 1, -1, -1):
+        best = layers.fine[j].waiting + layers.discount(j) * best - predictions[j]
+        if j > 0:
+            best = np.maximum(best, layers.fine[j].payoff)
+        best = best + weights[ARRIVING, j] * layers.fine[j].f
+    return best
+
+
+def _driver_gap(layers: NestedLayers, tails: list[Array], variance: float) -> float:
+    """The Bregman gap of the driver and of its readings. The own component's error stands for that of their sources."""
+    simulation = layers.simulation
+    if simulation.driver is None:
+        return 0.0
+    points = list(_sample_points(layers, tails, variance))
+    formulas = [simulation.driver, *(term.value for term in simulation.equation.derived(reading_terms))]
+    return sum(driver_gap(each, points, layers.stream.seed) for each in formulas)
+
+
 def estimates(layers: NestedLayers, controlled: NestedLayers, dense: Scenarios) -> PathEstimates:
     """Gather the estimates. The paper's come from `controlled`, and the others from `layers` that do not look ahead."""
     predictions, control = _predictions(layers, dense)
     summed, tails = _by_rule(layers, predictions, newton=False)
     corrected, weighed_tails = _by_rule(layers, predictions, newton=True)
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
-    learned = controlled.fine[0].waiting
-    dual_gap, driver_gap, variance = audited(layers, predictions, summed, tails)
+    learned, variance = controlled.fine[0].waiting, float(np.var(summed, ddof=1))
     return PathEstimates(
         learned=learned,
         simulated=learned - defects[:, 0],
@@ -165,7 +201,7 @@ def estimates(layers: NestedLayers, controlled: NestedLayers, dense: Scenarios) 
         z_change=_z_change(layers, tails, weighed_tails),
         stops_next=layers.fine[1].stops.astype(float),
         defects=defects,
-        dual_gap=dual_gap,
-        driver_gap=np.full(layers.n, driver_gap),
+        dual_gap=_with_hindsight(layers, predictions) - summed,
+        driver_gap=np.full(layers.n, _driver_gap(layers, tails, variance)),
         variance=np.full(layers.n, variance),
     )

@@ -64,14 +64,8 @@ class InnerPass(NamedTuple):
 
 
 class Functions(NamedTuple):
-    """The functions of the state that a pass evaluates.
-
-    Attributes
-    ----------
-    continuing : the continuation value.
-    control : the control variate, which is what is already known of the response.
-    sources : the continuation values of the components that are read, with n rows for each reading in turn.
-    """
+    """The continuation value; the `control` variate, which is what is already known of the response; and the
+    continuation values of the `sources` of the readings, with n rows for each reading in turn."""
 
     continuing: Coarse
     control: Coarse

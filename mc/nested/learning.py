@@ -36,15 +36,15 @@ from .scenarios import OuterStates, Scenarios
 _FIXED_POINT_PRECISION, _MOST_ITERATIONS = 1e-10, 200
 
 
-class StepTooLong(SolverError):
+class ImplicitStepError(SolverError):
     """A step is too long for the driver's slope in y."""
 
 
 class Fine(NamedTuple):
     """The fine approximation at the outer states of one time. z and grad are (n, d), and `readings` (count, n).
 
-    `waiting` is the value of not exercising, `y` the value and `f` the driver, each (n,). `expected` is the discounted
-    coarse approximation a step later, whose level and slope they come from; there is none at maturity.
+    `waiting` is the value of not exercising, `y` the value and `f` the driver. `payoff` is -inf where exercise is not
+    allowed or never pays. `expected` is the discounted coarse approximation a step later, or None at maturity.
     """
 
     states: OuterStates
@@ -54,6 +54,7 @@ class Fine(NamedTuple):
     grad: Array
     readings: Array
     f: Array
+    payoff: Array
     stops: NDArray[np.bool_]
     expected: Coarse | None
 
@@ -202,7 +203,7 @@ class NestedLayers:
     def _at_maturity(self) -> Fine:
         states, zero, flat = self._states(self.last), np.zeros(self.n), np.zeros_like(self.scenarios.raw[0])
         y = self._checked(self.simulation.terminal(states.t, states.x)[0], states)
-        return Fine(states, y, y, flat, flat, np.empty((0, self.n)), zero, np.ones(self.n, dtype=bool), expected=None)
+        return Fine(states, y, y, flat, flat, np.empty((0, self.n)), zero, y, np.ones(self.n, dtype=bool), None)
 
     def _fine(self, j: int, expected: Coarse, earlier: tuple[Induction, ...]) -> Fine:
         """Solve the equations of the module's docstring."""
@@ -216,12 +217,12 @@ class NestedLayers:
             return self._checked(f, states, y, z)
 
         waiting, f = self._implicit_step(j, expected.level, driven)
-        y, stops = waiting, np.zeros(self.n, dtype=bool)
+        y, payoff = waiting, np.full(self.n, -np.inf)
         if self.simulation.payoff and self.weights[EXERCISABLE, j]:
             payoff = self._checked(self.simulation.payoff(states.t, states.x)[0], states)
-            y, stops = np.maximum(waiting, payoff), self._worth_taking(payoff) > waiting
-            f = driven(y)
-        return Fine(states, waiting, y, z, grad, readings, f, stops, expected)
+            y = np.maximum(waiting, payoff)
+            f, payoff = driven(y), np.where((payoff == 0) & self.regressions.never_negative, -np.inf, payoff)
+        return Fine(states, waiting, y, z, grad, readings, f, payoff, payoff > waiting, expected)
 
     def _implicit_step(self, j: int, expected: Array, driven: Callable[[Array], Array]) -> tuple[Array, Array]:
         """The fixed point of waiting = expected + l driven(waiting), and the driver there."""
@@ -232,16 +233,7 @@ class NestedLayers:
             converged = np.abs(waiting - before).max() <= _FIXED_POINT_PRECISION * np.abs(waiting).max()
             if converged or (self.choices.explicit and iteration == 1):
                 return waiting, f
-        raise StepTooLong(f"the implicit step did not converge at t = {self.times[j]:.6g}; give more steps")
-
-    def _worth_taking(self, payoff: Array) -> Array:
-        return np.where((payoff == 0) & self.regressions.never_negative, -np.inf, payoff)
-
-    def payoff_at(self, j: int) -> Array:
-        """The exercise payoff on the outer paths, or -inf where it is never worth taking."""
-        assert self.simulation.payoff is not None
-        states = self.fine[j].states
-        return self._worth_taking(self.simulation.payoff(states.t, states.x)[0])
+        raise ImplicitStepError(f"the implicit step did not converge at t = {self.times[j]:.6g}; give more steps")
 
     def gains(self, j: int) -> Array:
         """The gains of the hedge over step j: the coarse approximation at its end, less its conditional mean.

@@ -121,15 +121,12 @@ class Nested(NestedOptions):
         hedge = hedge_at_start(simulation, plan, outer, outcome.error)
         return Estimate(
             value=hedge.value,
-            error=outcome.error,
-            error_parts=outcome.parts,
+            **outcome.fields(),
             sources=SOURCES,
             omits=omits,
             z=hedge.z,
             delta=hedge.delta,
             delta_error=None if omits else hedge.delta_error,
-            shortfall=outcome.shortfall,
-            status=outcome.status,
             notes=tuple(notes),
             diagnostics=_diagnostics(plan, outer),
         )

@@ -18,7 +18,7 @@ from ..engine.sampling import FRESH, INNER
 from ..engine.simulation import Simulation
 from .bias_control import controlled_horizons, learn_to, refined_times
 from .clouds import Clouds
-from .learning import NestedLayers, StepTooLong
+from .learning import ImplicitStepError, NestedLayers
 from .options import NestedOptions
 from .regressions import MOST_STEPS, STEP_OVERHEAD, Choices
 from .scenarios import Scenarios, simulate
@@ -85,7 +85,7 @@ class Planner:
         while True:
             try:
                 return self._plan_from(self._first_times(steps))
-            except StepTooLong:
+            except ImplicitStepError:
                 steps *= 2
                 if self._options.steps or steps > _MOST_FIRST_STEPS:
                     raise

@@ -21,9 +21,6 @@ class Scenarios(NamedTuple):
     raw: Array
     brownian: Array
 
-    def every(self, stride: int) -> Scenarios:
-        return Scenarios(*(each[::stride] for each in self))
-
     def on(self, times: Array) -> Scenarios:
         """Keep only these times of the paths."""
         chosen = np.abs(self.times[:, None] - times).argmin(axis=0)

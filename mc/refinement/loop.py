@@ -10,7 +10,7 @@ import contextlib
 import itertools
 import math
 from collections.abc import Callable, Generator, Iterable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from fdbsde.runtime import counted
 from fdbsde.solving import Defaults, Goal, Status
@@ -97,6 +97,10 @@ class Conclusion(NamedTuple):
     @property
     def error(self) -> float:
         return sum(self.parts.values())
+
+    def fields(self) -> dict[str, Any]:
+        """What an `Estimate` takes from it."""
+        return {"error": self.error, "error_parts": self.parts, "status": self.status, "shortfall": self.shortfall}
 
 
 class _Progress:

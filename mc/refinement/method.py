@@ -185,16 +185,13 @@ def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
     driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
     return Estimate(
         value=simulation.at_start(plan.waiting).value,
-        error=plan.value_error,
-        error_parts=solved.outcome.parts,
+        **solved.outcome.fields(),
         sources=SOURCES,
         omits=solved.omits,
         z=_z_of(plan, delta),
         delta=delta,
         delta_error=delta_error,
         differentiate=functools.partial(differentiate, plan, solver),
-        shortfall=solved.outcome.shortfall,
-        status=solved.outcome.status,
         notes=solved.notes,
         diagnostics={
             "fit": level.family.name,
