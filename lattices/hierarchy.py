@@ -10,7 +10,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation
-from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Convergence, Estimate, Hierarchy, distance_to_limit
+from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Estimate, Hierarchy, SolvedLevels
 
 # The names of the unseen errors that both kinds of lattice have.
 EXERCISE, PAYOFF, COEFFICIENTS = "exercise", "payoff between nodes", "coefficients between nodes"
@@ -85,38 +85,20 @@ class StartGreeks(NamedTuple):
     control: Array = np.zeros(0)
 
 
-class SolvedLattices(NamedTuple):
-    """A hierarchy, and what was found on its levels."""
-
-    hierarchy: LatticeHierarchy
-    found: Convergence
-
-    @property
-    def numbers(self) -> range:
-        """The numbers of the last few levels, on which the errors of Greeks rest."""
-        return range(self.found.finest + 1 - min(len(self.found.levels), LEVELS_READ), self.found.finest + 1)
+class SolvedLattices(SolvedLevels[LatticeHierarchy]):
+    """A hierarchy of lattices, and what was found on its levels."""
 
     @property
     def greeks(self) -> list[StartGreeks]:
         return [level.data for level in self.found.levels[-LEVELS_READ:]]
 
     def extrapolated(self, values: Sequence[Array]) -> Array:
-        """Combine an array from each of the last levels, with the weights that extrapolated the value."""
-        limit = self.found.limit
-        if not limit.gain or self.greeks[-1].one_sided:
-            return values[-1]
-        return values[-1] + limit.gain * (values[-1] - values[-1 - limit.back])
-
-    def distance(self, reported: Array, values: Array, noise: Array | float) -> Array:
-        """A bound on how far numbers (m,) are from the limit of those of the last levels (levels, m)."""
-        if len(values) < LEVELS_NEEDED:
-            return np.full_like(reported, math.inf)
-        sizes = [self.hierarchy.resolution(number) for number in self.numbers]
-        return distance_to_limit(reported, values, sizes, noise)
+        """Extrapolate as for the value, unless the Greeks had to be taken from one side of the start."""
+        return values[-1] if self.greeks[-1].one_sided else super().extrapolated(values)
 
     def estimate(self, **fields: Any) -> Estimate:
         """The value and its error, with the fields that differ between the kinds of lattice."""
-        hierarchy, found = self
+        hierarchy, found = self.hierarchy, self.found
         values = [each.value for each in found.levels]
         return Estimate(
             value=found.limit.value,

@@ -212,7 +212,7 @@ class Lattice(Method):
         return solved, (reference or solved) if self.estimate_error else None
 
     def _require_reach(self, problem: Problem, solved: SolvedLattices) -> None:
-        hierarchy, found = solved
+        hierarchy, found = solved.hierarchy, solved.found
         finest = found.levels[-1]
         if hierarchy.truncation(found.finest, finest) > _MOST_BEYOND_NODES * abs(found.limit.value) + finest.rounding:
             raise SolverError(
@@ -264,7 +264,7 @@ def _prepared(problem: Problem) -> Equation:
 
 
 def _binomial_estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
-    hierarchy, found = solved
+    hierarchy, found = solved.hierarchy, solved.found
     assert isinstance(hierarchy, BinomialHierarchy)
     scheme, (delta, delta_error) = hierarchy.scheme, solved.greeks_and_errors(judged_by)
     estimate = solved.estimate(

@@ -12,6 +12,7 @@ from ..formulas.tree import Array
 from ..problem.equation import Equation
 from ..solving.extrapolation import LEVELS_NEEDED
 from ..solving.refinement import Hierarchy, Level, TooCoarse
+from ..solving.solved_levels import SolvedLevels
 from .domain.axis import Axis
 from .domain.region import Region
 from .pde import Pde
@@ -112,3 +113,6 @@ class GridHierarchy(Hierarchy):
 
     def _alike(self, equation: Equation, options: GridOptions) -> Self:
         return type(self)(equation, options)
+
+
+SolvedGrids = SolvedLevels[GridHierarchy]

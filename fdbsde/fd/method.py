@@ -24,9 +24,9 @@ from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
 from .coordinates import Derivatives
 from .greeks.errors import Accuracy
-from .greeks.sensitivities import Solved, derivative
+from .greeks.sensitivities import sensitivity
 from .greeks.surface import GridSurface
-from .hierarchy import GridHierarchy, GridOptions, StepTooLong
+from .hierarchy import GridHierarchy, GridOptions, SolvedGrids, StepTooLong
 from .line.hierarchy import LineHierarchy
 from .line.one_sided import OneSidedHierarchy
 from .options import FdOptions
@@ -121,13 +121,13 @@ class FiniteDifferences(FdOptions):
         if self.omega < 0.5:
             raise InputError(f"omega = {self.omega:g} is stable only with many steps; give steps and points")
         method, hierarchy, found = self._refined(problem, goal)
-        solved = Solved(hierarchy, found)
+        solved = SolvedGrids(hierarchy, found)
         estimate = method._estimate(solved, solved)
         # Two errors of a Greek can cancel on a few grids, so that its changes seem not to shrink.
         for _ in range(_GRIDS_FOR_GREEKS):
             if _bounds_greeks(estimate) or not (finer := one_level_further(hierarchy, solved.found, goal)):
                 break
-            solved = Solved(hierarchy, finer)
+            solved = SolvedGrids(hierarchy, finer)
             estimate = method._estimate(solved, solved)
         return estimate
 
@@ -204,8 +204,8 @@ class FiniteDifferences(FdOptions):
         return self._hierarchy(problem, tuple((count - 1) // parts for count in points), steps // parts)
 
     def _on_given_sizes(self, problem: Problem, goal: Goal) -> Estimate:
-        def refined(goal: Goal) -> Solved:
-            return Solved(*FiniteDifferences()._refined(problem, goal)[1:])
+        def refined(goal: Goal) -> SolvedGrids:
+            return SolvedGrids(*FiniteDifferences()._refined(problem, goal)[1:])
 
         hierarchy = self._sized_hierarchy(problem)
         found, reference = run_given_sizes(
@@ -217,14 +217,14 @@ class FiniteDifferences(FdOptions):
             reference_work=4,
             skips_failures=True,
         )
-        solved = Solved(hierarchy, found)
+        solved = SolvedGrids(hierarchy, found)
         return self._estimate(solved, (reference or solved) if self.estimate_error else None)
 
-    def _estimate(self, solved: Solved, reference: Solved | None) -> Estimate:
+    def _estimate(self, solved: SolvedGrids, reference: SolvedGrids | None) -> Estimate:
         """The errors of derivatives come from the levels of `reference`, which may be the same solve."""
-        hierarchy, found = solved
+        hierarchy, found = solved.hierarchy, solved.found
         levels, limit = found.levels, found.limit
-        accuracy = Accuracy(*reference) if reference else None
+        accuracy = Accuracy(reference) if reference else None
         coarse = levels[-1 - limit.back].data if limit.gain and hierarchy.extrapolates_surface else None
         surface = GridSurface(hierarchy.region, levels[-1].data, coarse, limit.gain, accuracy)
         here = surface.at_start()
@@ -242,7 +242,7 @@ class FiniteDifferences(FdOptions):
             delta_error=errors.slopes[0] if errors else None,
             gamma_error=errors.curvature[0] if errors else None,
             theta_error=float(errors.rate[0]) if errors else None,
-            differentiate=lambda shifts: [derivative(shift, solved, reference) for shift in shifts],
+            differentiate=lambda shifts: [sensitivity(shift, solved, reference) for shift in shifts],
             chosen={
                 "width": self.width,
                 "implicit_driver": self.implicit_driver,

@@ -9,7 +9,7 @@ from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
 from .dynamics import GaussianDynamics, HestonDynamics
-from .equation import Equation, without_margin, z_from_delta
+from .equation import Equation, deviations, without_margin, z_from_delta
 from .faults import fault
 from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
 from .schedule import DATE_ROUNDING, Schedule
@@ -39,6 +39,7 @@ __all__ = [
     "Schedule",
     "Shift",
     "break_times",
+    "deviations",
     "fault",
     "features",
     "first_of",

@@ -210,6 +210,13 @@ def _diffusion(equation: Equation) -> list[list[Node]]:
     return equation.dynamics.diffusion()
 
 
+def deviations(equation: Equation) -> Array:
+    """The standard deviation of each coordinate at maturity, if the noise stayed as it starts."""
+    start, d = equation.dynamics.start, equation.dimension
+    noise = z_from_delta(equation, 0.0, np.tile(start, (d, 1)), np.eye(d))
+    return np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity)
+
+
 def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -> Array:
     """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
     z = np.zeros(delta.shape)

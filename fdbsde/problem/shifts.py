@@ -6,7 +6,7 @@ import dataclasses
 import functools
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -65,15 +65,23 @@ class Shift:
 
     @functools.cached_property
     def smallest(self) -> Difference:
-        """With a step that balances the rounding of two exact values against the bend between them."""
+        """The difference whose step balances the rounding of two exact values against the bend between them."""
         return self.difference(_SMALLEST_STEP * self.scale)
 
     def difference(self, step: float) -> Difference:
         """A step to each side, or two steps to one side where the number is at the end of its range."""
+        return self.differences([step])[0]
+
+    def differences(self, steps: list[float], check: Callable[[Problem], None] = lambda _: None) -> list[Difference]:
+        """A difference for each step, all to the same sides. `check` raises InputError for a problem to avoid."""
         faults = []
-        for offsets in ((-step, step), (step, 2 * step), (-step, -2 * step)):
+        for first, second in ((-1, 1), (1, 2), (-1, -2)):
             try:
-                return Difference(offsets, (self.moved(offsets[0]), self.moved(offsets[1])))
+                offsets = [(first * step, second * step) for step in steps]
+                found = [Difference((a, b), (self.moved(a), self.moved(b))) for a, b in offsets]
+                for problem in found[0].problems:
+                    check(problem)
+                return found
             except InputError as error:
                 faults.append(error)
         raise InputError(f"it cannot move either way ({faults[0]})")

@@ -8,8 +8,9 @@ from .goal import Defaults, Goal
 from .method import Method, checked_number, chosen_seed
 from .refinement import Convergence, Hierarchy, Level, TooCoarse, refine
 from .sensitivities import Derivative
-from .sequences import LEVELS_READ, distance_to_limit
+from .sequences import LEVELS_READ
 from .solution import Solution
+from .solved_levels import BumpSlopes, SolvedLevels
 from .status import Status
 from .support import Declaration, Support, fully
 from .surface import Nodes, Point, Surface, with_payoffs
@@ -17,6 +18,7 @@ from .surface import Nodes, Point, Surface, with_payoffs
 __all__ = [
     "LEVELS_NEEDED",
     "LEVELS_READ",
+    "BumpSlopes",
     "Convergence",
     "Declaration",
     "Defaults",
@@ -29,6 +31,7 @@ __all__ = [
     "Nodes",
     "Point",
     "Solution",
+    "SolvedLevels",
     "Status",
     "Support",
     "Surface",
@@ -36,7 +39,6 @@ __all__ = [
     "alternatives",
     "checked_number",
     "chosen_seed",
-    "distance_to_limit",
     "for_steep_problems",
     "fully",
     "refine",

@@ -13,8 +13,9 @@ from typing import TypeVar
 from .extrapolation import LEVELS_NEEDED
 from .goal import Goal, ReferenceGoal
 from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge
+from .solved_levels import SolvedLevels
 
-Reference = TypeVar("Reference", bound=tuple[Hierarchy, Convergence])
+Reference = TypeVar("Reference", bound=SolvedLevels[Hierarchy])
 
 
 def run_given_sizes(
@@ -54,5 +55,5 @@ def run_given_sizes(
             return judged, None
     defaults = goal.defaults._replace(budget=max(reference_work * hierarchy.work(finest), goal.defaults.budget))
     reference = refined(ReferenceGoal(None, goal.given_budget, defaults, found.limit.value))
-    distance = abs(found.limit.value - reference[1].limit.value)
-    return found._replace(parts={"distance to a refined answer": distance, **reference[1].parts}), reference
+    distance = abs(found.limit.value - reference.found.limit.value)
+    return found._replace(parts={"distance to a refined answer": distance, **reference.found.parts}), reference

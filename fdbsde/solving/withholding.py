@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..formulas.tree import Array, evaluate
 from ..problem.breaks import likely_points
-from ..problem.equation import Equation, z_from_delta
+from ..problem.equation import Equation, deviations
 
 # An error beyond the derivative itself still shows that it is near 0, if it is under this share of a usual one.
 _NEAR_ZERO = 0.01
@@ -62,9 +62,7 @@ def _distant_size(equation: Equation) -> tuple[float, float]:
 
 def _moves(equation: Equation) -> Array:
     """How far each coordinate is likely to move: its deviation, or a small share of its size if that is more."""
-    start, d = equation.dynamics.start, equation.dimension
-    noise = z_from_delta(equation, 0.0, np.tile(start, (d, 1)), np.eye(d))
-    moves = np.fmax(np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity), 0.01 * np.abs(start))
+    moves = np.fmax(deviations(equation), 0.01 * np.abs(equation.dynamics.start))
     return np.where(moves > 0, moves, 1.0)
 
 

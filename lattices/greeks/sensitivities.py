@@ -9,14 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
 
 import numpy as np
 
 from fdbsde.errors import InputError, SolverError
-from fdbsde.formulas import JUMPS, Array, Node
-from fdbsde.problem import DATE_ROUNDING, Difference, Equation, GaussianDynamics, Problem, Shift, z_from_delta
-from fdbsde.solving import Derivative, TooCoarse
+from fdbsde.formulas import JUMPS, Node
+from fdbsde.problem import DATE_ROUNDING, Difference, Equation, GaussianDynamics, Problem, Shift, deviations
+from fdbsde.solving import BumpSlopes, Derivative, TooCoarse
 
 from ..contracts.rollback import has_contract_terms
 from ..hierarchy import LatticeHierarchy, SolvedLattices
@@ -39,15 +38,6 @@ _WIDEST_STEP, _WIDEST_IN_MOVES = 0.4, 6.0
 _UNREAD = ("floor", "call")
 
 
-class _BumpSlopes(NamedTuple):
-    """The slope on each of the last levels. `step` is the finest one's bump, and `kink` what a bend keeps at 0."""
-
-    values: Array
-    step: float
-    kink: float
-    wide: bool
-
-
 class BumpedLattices:
     """Differentiates along one `shift`. `prepared` gives the equation to solve for a problem, or raises."""
 
@@ -56,21 +46,12 @@ class BumpedLattices:
 
     def derivative(self, solved: SolvedLattices, judge: SolvedLattices | None) -> Derivative:
         """The derivative of the value of `solved`, with its error by the levels of `judge`, which may be the same."""
-        try:
-            slopes = self._slopes(solved)
-            (value,) = solved.extrapolated(list(slopes.values[:, None]))
-            if judge is None:
-                return Derivative(value, math.nan)
-            return Derivative(value, self._error(value, slopes if judge is solved else self._slopes(judge), judge))
-        except TooCoarse:
-            return Derivative.failed("the moved problem needs finer lattices; ask for a smaller tol, or use method fd")
-        except (InputError, SolverError) as error:
-            return Derivative.failed(error)
+        return solved.sensitivity(self._slopes, judge)
 
     def _values(self, hierarchy: LatticeHierarchy, difference: Difference, level: int) -> list[float]:
         return [hierarchy.bumped_value(self._prepared(problem), level) for problem in difference.problems]
 
-    def _slopes(self, solved: SolvedLattices) -> _BumpSlopes:
+    def _slopes(self, solved: SolvedLattices) -> BumpSlopes:
         hierarchy, numbers, shift = solved.hierarchy, solved.numbers, self._shift
         steps = [_TINY_STEP * shift.scale] * len(numbers)
         differences = [shift.difference(steps[0])] * len(numbers)
@@ -93,29 +74,24 @@ class BumpedLattices:
         kink = bends[-1]
         if wide and len(steps) > 1:
             kink = (bends[-1] * steps[-2] - bends[-2] * steps[-1]) / (steps[-2] - steps[-1])
-        return _BumpSlopes(np.array(slopes), steps[-1], abs(kink), wide)
+        unseen = abs(kink) + self._from_oscillation(solved, steps[-1] if wide else None)
+        return BumpSlopes(np.array(slopes), steps[-1], unseen)
 
     def _within_region(self, hierarchy: LatticeHierarchy, steps: list[float]) -> list[Difference]:
-        """The bumps for falling steps, all two-sided or all to one side, so that the start keeps its region."""
-        region, why = region_of_start(hierarchy.equation), "a barrier or a stop passes the start"
-        for sides in ((-1, 1), (1, 2), (-1, -2)):
-            try:
-                found = [self._difference(sides[0] * step, sides[1] * step) for step in steps]
-                if all(region_of_start(each.equation) == region for each in found[0].problems):
-                    return found
-            except InputError as error:
-                why = str(error)
-        raise InputError(f"it cannot move far enough either way ({why}); use method fd")
+        """The bumps for falling steps, to sides on which the start keeps its region."""
 
-    def _difference(self, first: float, second: float) -> Difference:
-        return Difference((first, second), (self._shift.moved(first), self._shift.moved(second)))
+        def check(moved: Problem) -> None:
+            if region_of_start(moved.equation) != region_of_start(hierarchy.equation):
+                raise InputError("a barrier or a stop passes the start; method fd needs a smaller move")
+
+        return self._shift.differences(steps, check)
 
     def _wide_step(self, solved: SolvedLattices) -> float:
         """The bump for the coarsest of the last levels. It changes the value by about as much as a move does."""
         hierarchy, number, scale = solved.hierarchy, solved.numbers[0], self._shift.scale
         value, share = solved.found.levels[-len(solved.numbers)].value, 1 / math.sqrt(hierarchy.steps(number))
         hedged = np.nansum(
-            np.abs(solved.greeks[-1].values[: hierarchy.equation.dimension]) * _deviations(hierarchy.equation)
+            np.abs(solved.greeks[-1].values[: hierarchy.equation.dimension]) * deviations(hierarchy.equation)
         )
         allowed = share * max(hedged, _LEAST_CHANGE * abs(value))
         step = min(_WIDEST_IN_MOVES * share, _WIDEST_STEP) * scale
@@ -131,26 +107,17 @@ class BumpedLattices:
             step *= allowed / change
         return step
 
-    def _error(self, value: float, slopes: _BumpSlopes, judge: SolvedLattices) -> float:
-        hierarchy, found, scale = judge.hierarchy, judge.found, self._shift.scale
-        last, equation = found.levels[-1], hierarchy.equation
-        distance = judge.distance(np.array([value]), slopes.values[:, None], last.rounding / slopes.step)[0]
+    def _from_oscillation(self, solved: SolvedLattices, wide_step: float | None) -> float:
+        """A bound on what kinks and boundaries add to a slope as they slide between the nodes."""
+        hierarchy, found, scale = solved.hierarchy, solved.found, self._shift.scale
         # A change of the number by its scale is taken to move a boundary by the size of the state, or by a deviation.
-        sizes = np.maximum(np.abs(equation.dynamics.start), _deviations(equation))
-        boundary = np.nansum(judge.greeks[-1].jumps * sizes) / scale
-        if slopes.wide:
-            teeth = found.error / slopes.step
-        else:
-            # What a lattice does not resolve swings with each move that the nodes slide.
-            teeth = (last.unresolved + found.truncation) * math.sqrt(hierarchy.steps(found.finest)) / scale
-        return float(distance + slopes.kink + boundary + teeth)
-
-
-def _deviations(equation: Equation) -> Array:
-    """The standard deviation of each coordinate at maturity, if the noise stayed as it starts."""
-    start, d = equation.dynamics.start, equation.dimension
-    noise = z_from_delta(equation, 0.0, np.tile(start, (d, 1)), np.eye(d))
-    return np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity)
+        sizes = np.maximum(np.abs(hierarchy.equation.dynamics.start), deviations(hierarchy.equation))
+        boundary = float(np.nansum(solved.greeks[-1].jumps * sizes)) / scale
+        if wide_step:
+            return boundary + found.error / wide_step
+        # What a lattice does not resolve swings with each move that the nodes slide.
+        unresolved = found.levels[-1].unresolved + found.truncation
+        return boundary + unresolved * math.sqrt(hierarchy.steps(found.finest)) / scale
 
 
 def _jumps(nodes: Iterable[Node], operations: tuple[str, ...] = (*JUMPS, "call")) -> set[Node]:

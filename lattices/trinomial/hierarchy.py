@@ -212,7 +212,7 @@ def _is_kink(equation: Equation, levels: list[Level]) -> bool:
 
 
 def trinomial_estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
-    hierarchy, found = solved
+    hierarchy, found = solved.hierarchy, solved.found
     greeks, errors = solved.greeks_and_errors(judged_by)
     if _is_kink(hierarchy.equation, found.levels):
         greeks, errors = np.full(2, np.nan), np.full(2, np.inf)

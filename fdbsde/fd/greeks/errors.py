@@ -8,11 +8,10 @@ import math
 import numpy as np
 
 from ...formulas.tree import Array
-from ...solving.refinement import Convergence
-from ...solving.sequences import LEVELS_READ, distance_to_limit
+from ...solving.sequences import LEVELS_READ
 from ..coordinates import Derivatives
 from ..grid_solution import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
-from ..hierarchy import GridHierarchy
+from ..hierarchy import SolvedGrids
 
 # In cells: how far a free boundary may be from where the finest grid has it, and a step that stays on a point.
 _BOUNDARY_PLAY, _HAIR = 1.5, 1e-6
@@ -39,10 +38,10 @@ def _unflat(rows: Array, d: int) -> Derivatives:
 class Accuracy:
     """Judges numbers that claim to be the solution, by a solve whose levels are enough to judge themselves."""
 
-    def __init__(self, hierarchy: GridHierarchy, found: Convergence) -> None:
-        self._hierarchy, self._found, self._pde = hierarchy, found, hierarchy.pde
-        self._solutions: list[GridSolution] = [level.data for level in found.levels[-LEVELS_READ:]]
-        self._numbers = range(found.finest + 1 - len(self._solutions), found.finest + 1)
+    def __init__(self, solved: SolvedGrids) -> None:
+        self._solved, self._hierarchy, self._found = solved, solved.hierarchy, solved.found
+        self._pde = solved.hierarchy.pde
+        self._solutions: list[GridSolution] = [level.data for level in solved.found.levels[-LEVELS_READ:]]
         self._mesh = self._solutions[-1].mesh
 
     def at_start(self, reported: Derivatives) -> Derivatives:
@@ -78,8 +77,7 @@ class Accuracy:
         smooth, rough = self._spreads
         size = np.abs(values[-1, :, :1]) + np.abs(values[-1, :, 1 : 1 + x.shape[1]] * x).sum(axis=1, keepdims=True)
         noise = _ROUNDINGS * (size * rough + np.abs(values[-1])) + last.rounding * smooth
-        resolutions = [hierarchy.resolution(number) for number in self._numbers]
-        errors = distance_to_limit(reported.ravel(), values.reshape(len(values), -1), resolutions, noise.ravel())
+        errors = self._solved.distance(reported.ravel(), values.reshape(len(values), -1), noise.ravel())
         errors = hierarchy.caution * errors.reshape(reported.shape) + (truncation + last.unresolved) * smooth
         self._add_for_ends(errors, t, x, values[-1])
         if (play := self._play(t, x, finest)) is not None:
@@ -163,7 +161,7 @@ class Accuracy:
     def _narrow_and_wide(self) -> list[GridSolution]:
         """A grid of middling size, and the same with further nodes beyond its edges."""
         place = len(self._solutions) // 2
-        return [self._solutions[place], self._hierarchy.solve(self._numbers[place], wide=True).data]
+        return [self._solutions[place], self._hierarchy.solve(self._solved.numbers[place], wide=True).data]
 
     def _from_edges(self, t: Array, x: Array) -> Array | float:
         """Bound the effect of the domain's edges by twice what a wider domain changes."""

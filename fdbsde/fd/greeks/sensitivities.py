@@ -7,61 +7,28 @@ derivatives converge from grid to grid as the values do.
 
 from __future__ import annotations
 
-import math
-from typing import NamedTuple
+import functools
 
 import numpy as np
 
-from ...errors import InputError, SolverError
+from ...errors import SolverError
 from ...formulas.tree import Array
 from ...problem.shifts import Difference, Shift
-from ...solving.extrapolation import LEVELS_NEEDED
-from ...solving.refinement import Convergence
 from ...solving.sensitivities import Derivative
-from ...solving.sequences import LEVELS_READ, distance_to_limit
-from ..hierarchy import GridHierarchy
+from ...solving.solved_levels import BumpSlopes
+from ..hierarchy import GridHierarchy, SolvedGrids
 
 # A problem that is moved by this share of the step already has the dates and the kinks of the moved ones.
 _NUDGE = 1e-2
 
 
-class Solved(NamedTuple):
-    hierarchy: GridHierarchy
-    found: Convergence
+def sensitivity(shift: Shift, solved: SolvedGrids, judge: SolvedGrids | None) -> Derivative:
+    """The derivative of the value of `solved` in one number, with its error by the levels of `judge`."""
+    return solved.sensitivity(functools.partial(_slopes, shift), judge, (judge or solved).hierarchy.caution)
 
 
-class _Slopes(NamedTuple):
-    """On each of the last levels. `bend` and `rounding` are of the finest."""
-
-    values: Array
-    bend: float
-    rounding: float
-
-
-def derivative(shift: Shift, solved: Solved, judge: Solved | None) -> Derivative:
-    """That of the value of `solved`, with its error by the levels of `judge`, which may be the same solve."""
-    try:
-        slopes = _slopes(shift, solved)
-        limit = solved.found.limit
-        value = slopes.values[-1]
-        if limit.gain:
-            value += limit.gain * (value - slopes.values[-1 - limit.back])
-        if judge is None:
-            return Derivative(value, math.nan)
-        return Derivative(
-            value, _error(value, slopes if judge is solved else _slopes(shift, judge), judge, shift.scale)
-        )
-    except (InputError, SolverError) as error:
-        return Derivative.failed(error)
-
-
-def _numbers(found: Convergence) -> range:
-    return range(found.finest + 1 - min(len(found.levels), LEVELS_READ), found.finest + 1)
-
-
-def _slopes(shift: Shift, solved: Solved) -> _Slopes:
-    hierarchy, found = solved
-    numbers, difference = _numbers(found), shift.smallest
+def _slopes(shift: Shift, solved: SolvedGrids) -> BumpSlopes:
+    hierarchy, found, numbers, difference = solved.hierarchy, solved.found, solved.numbers, shift.smallest
     step = abs(difference.offsets[0])
 
     def values(each: GridHierarchy) -> Array:
@@ -80,16 +47,7 @@ def _slopes(shift: Shift, solved: Solved) -> _Slopes:
         unmoved = values(nudged)
     first, second = map(values, moved)
     bend = difference.bend(unmoved[-1], first[-1], second[-1])
-    return _Slopes(difference.slope(unmoved, first, second), abs(bend), found.levels[-1].rounding / step)
-
-
-def _error(value: float, slopes: _Slopes, judge: Solved, scale: float) -> float:
-    hierarchy, found = judge
-    if len(slopes.values) < LEVELS_NEEDED:
-        return math.inf
-    resolutions = [hierarchy.resolution(number) for number in _numbers(found)]
-    distance = distance_to_limit(np.array([value]), slopes.values[:, None], resolutions, slopes.rounding)[0]
     # A change of the number by its scale is taken to move a free boundary across a quarter of the nodes. What the grid
     # does not resolve of it swings between 0 and its size four times as often. The edges weigh exp(-width^2 / 2).
     swings = found.levels[-1].unresolved * max(hierarchy.points(found.finest)) + found.truncation * hierarchy.width**2
-    return float(hierarchy.caution * distance + slopes.bend + swings / scale)
+    return BumpSlopes(difference.slope(unmoved, first, second), step, abs(bend) + swings / shift.scale)
