@@ -20,7 +20,7 @@ from fdbsde.runtime import parallel_map
 from ..engine.paths import INDEPENDENT
 from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, dots
-from ..valuation.arrays import defects_from
+from ..valuation.defects import defects_from
 from ..valuation.fitted import Fitted
 from .gaps import SamplePoints, gap_at
 

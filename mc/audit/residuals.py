@@ -24,7 +24,7 @@ from fdbsde.runtime import checkpoint, parallel_map
 
 from ..engine.philox import BLOCK, Stream
 from ..engine.states import States, chunk_blocks, dots, drawn
-from ..valuation.arrays import Point, Step, assess
+from ..valuation.arrays import PathPoint, PathStep, point_at
 from ..valuation.fitted import Fitted
 
 # The blocks of paths whose states are kept, for the driver's gap.
@@ -102,20 +102,20 @@ def _latin_hypercube(random: np.random.Generator, d: int, pairs: int, count: int
         yield np.copysign(ndtri(chances), places)
 
 
-def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
+def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Array:
     """Each half's mean defect (2, n), from so many antithetic pairs of branches. `pairs` is a power of 2."""
     d, count = step.states.raw.shape
     batch = min(2 * pairs, 1 << int(math.log2(max(2 * chunk_blocks(d) * BLOCK // count, 1))))
-    many, found = step.repeated(batch), []
+    found = []
     draws = itertools.chain(_latin_hypercube(random, d, pairs, count), _latin_hypercube(random, d, pairs, count))
     for _ in range(2 * pairs // batch):
         checkpoint()
         normals = np.hstack(list(itertools.islice(draws, batch)))
-        found.append(many.branch(normals, random) + many.branch(-normals, random))
+        found.append(step.branch(normals, random) + step.branch(-normals, random))
     return np.reshape(found, (2, pairs, count)).mean(axis=1) / 2
 
 
-def drift_energy(step: Step) -> Array:
+def drift_energy(step: PathStep) -> Array:
     """The square of the drift of W that moves the paths as this step does."""
     states = step.states
     drift = np.zeros_like(states.raw) if step.drift is None else step.drift
@@ -126,7 +126,7 @@ def drift_energy(step: Step) -> Array:
     return dots(drift, drift)
 
 
-def _gains(holding: Formula | None, point: Point, moves: Array) -> Array:
+def _gains(holding: Formula | None, point: PathPoint, moves: Array) -> Array:
     if holding is None:
         return np.zeros(point.states.count)
     held = holding(point.states.t, point.states.x, y=point.y, z=point.z, grad=point.grad)
@@ -136,16 +136,16 @@ def _gains(holding: Formula | None, point: Point, moves: Array) -> Array:
 def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: Formula | None) -> Residuals:
     d, count, rows, kept = fitted.simulation.d, len(blocks) * BLOCK, [], []
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
-    point = assess(fitted, States.at_start(fitted.forward, count))
+    point = point_at(fitted, States.at_start(fitted.forward, count))
     for index in range(len(fitted.forward.times) - 1):
         if blocks.start == 0:
             kept.append(States(fitted.forward, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
-        step, normals = Step(fitted, point), drawn(stream, blocks.start, index, d, count)
+        step, normals = PathStep(fitted, point), drawn(stream, blocks.start, index, d, count)
         means = _mean_defect(step, random, pairs)
         gains = _gains(holding, point, math.sqrt(step.length) * normals)
-        leaps = step.own_leaps(stream, blocks.start)
-        point, defect = step.take(normals, leaps)
-        odd = (defect - step.take(-normals, leaps)[1]) / 2
+        jumps = step.own_jumps(stream, blocks.start)
+        point = step.take(normals, jumps)
+        odd = (point.defect - step.take(-normals, jumps).defect) / 2
         ends = (point.stops, point.payoff - point.value, point.paid + point.y - point.value)
         odds = point.odds * np.ones(count)
         rows.append([*means, odd, *ends, step.growth * point.survival / odds, drift_energy(step), gains, odds])

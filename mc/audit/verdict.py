@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -90,7 +91,7 @@ def _sample_points(fitted: Fitted, found: Residuals, variance: float, kept_at: l
             point.y,
             point.z,
             point.grad,
-            point.extra,
+            point.readings,
             weight=lengths[step] * weights[step, kept] * chances[kept],
             y_error=y_errors[step, kept],
             z_variance=rate + found.odd[step, kept] ** 2 / lengths[step],
@@ -174,7 +175,7 @@ def _source_fit(source: Fitted, term: ReadingTerm, stream: Stream, effort: Effor
     """
     found = residuals(source, stream, *effort, term.by_z)
     bias, noise = _covariance(found, _path_residuals(found).mean(axis=0), found.gains.sum(axis=0))
-    second_order = _any_driver(source._replace(slopes=None), term.value, found, stream, effort, 0.0)
+    second_order = _any_driver(dataclasses.replace(source, slopes=None), term.value, found, stream, effort, 0.0)
     first_order = Audit(error=abs(bias) + noise, path_noise=noise, unexplained=unexplained(source, found))
     return first_order.plus(second_order)
 
@@ -221,9 +222,8 @@ def audit(
             verdict = verdict.plus(_any_driver(fitted, fitted.driver, found, stream, effort, negligible))
         if equation.payoff is not None:
             verdict = verdict.plus(_stopping_rule(found))
-        if fitted.reference:
-            (term,) = equation.derived(reading_terms)
-            verdict = verdict.plus(_source_fit(fitted.reference, term, stream, effort))
+        for source, term in zip(fitted.sources, equation.derived(reading_terms), strict=True):
+            verdict = verdict.plus(_source_fit(source, term, stream, effort))
         if not newton and found.means.shape[1] > 1:
             bias, noise = _mean(found, found.tails()[:, 1].mean(axis=0))
             verdict = verdict.plus(Audit(error=abs(bias) + noise, path_noise=noise))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import io
 import pickle
 from collections.abc import Callable
@@ -26,10 +25,11 @@ from ..engine.states import States
 from ..fits.bases import Features
 from ..fits.compiled import coefficients, evaluate_blocks
 from ..fits.feature_sets import network_inputs
+from ..fits.splines.family import Splines
 from ..fits.structured.structure import Structure
 from ..regression.method import Regression
 from ..valuation.fitted import Fitted, Regressor
-from ..valuation.stepper import Valuation
+from ..valuation.layout import Valuation
 from .inner import spline_expectations
 
 # The levels of `regression` that serve as the approximation: for splines, and for the costlier fits. Empirical.
@@ -55,13 +55,13 @@ class Approximation(NamedTuple):
 def _best_fit(simulation: Simulation, times: Array, seed: int, regression: Regression) -> Fitted:
     """The first of `regression`'s families whose audit is good, or else the best. `training` is that of the splines."""
     families = dataclasses.replace(regression, training=None).families(simulation, seed, times)
+    splines = Splines(regression, simulation, seed, times)
     if simulation.d == 1 or len(families) == 1:
-        return regression.design(simulation, seed, _LEVEL, None, times).fit(0)
+        return splines.design(_LEVEL, None).fit(0)
     found, failures = list[tuple[float, Fitted]](), list[SolverError]()
-    for name, design in families:
-        splines = functools.partial(regression.design, simulation, seed, _LEVEL, None, times)
+    for family in families:
         try:
-            fitted = (splines() if name == "splines" else design(_GENERAL_LEVEL, None)).fit(0)
+            fitted = (splines.design(_LEVEL, None) if family.in_kernels else family.design(_GENERAL_LEVEL, None)).fit(0)
             found.append((unexplained(fitted, residuals(fitted, Stream(seed, purpose(AUDIT)), 2, 2)), fitted))
         except SolverError as failure:  # A fit that blows up may only be the wrong kind of fit.
             failures.append(failure)
@@ -86,7 +86,7 @@ def packed_fit(simulation: Simulation, times: Array, seed: int, regression: Regr
     with one_thread():
         fitted = _best_fit(simulation, times, seed, regression)
     packed = io.BytesIO()
-    _Packer(packed).dump(fitted.regressor if fitted.valuation is None else coefficients(fitted))
+    _Packer(packed).dump(coefficients(fitted) if fitted.compiled else fitted.regressor)
     return packed.getvalue()
 
 
@@ -97,8 +97,8 @@ def _unpacked(simulation: Simulation, times: Array, seed: int, regression: Regre
 
     found = Unpacker(io.BytesIO(packed)).load()
     if isinstance(found, Regressor):
-        return Fitted.on(simulation, simulation.forward(times), found, None)
-    assemble = regression.design(simulation, seed, _LEVEL, None, times).assemble
+        return Fitted.on(simulation, times, found)
+    assemble = Splines(regression, simulation, seed, times).design(_LEVEL, None).assemble
     assert assemble is not None
     return assemble(found)
 
@@ -120,13 +120,16 @@ def own_fit(
             fitted = _best_fit(simulation, forward.times, seed, regression)
         else:
             fitted = _unpacked(simulation, forward.times, seed, regression, packed)
-    d, valuation = simulation.d, fitted.valuation
-    if valuation is None:
+    if not fitted.compiled:
         return _general(fitted)
-    features = regression.shape(simulation.equation, _LEVEL)[0]
+    d, valuation, features = (
+        simulation.d,
+        fitted.valuation,
+        Splines(regression, simulation, seed).shape(_LEVEL).features,
+    )
 
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-        found = evaluate_blocks(valuation, step, raw)
+        found = evaluate_blocks(valuation.fit, valuation.forward, step, raw)
         return found[:, 0].ravel(), from_blocks(found[:, 1 : 1 + d]) if with_z else x
 
     def expectations(step: int, x: Array) -> tuple[Array, Array]:

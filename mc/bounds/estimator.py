@@ -25,7 +25,7 @@ from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import FRESH, INNER, started
 from ..engine.simulation import Simulation
 from ..engine.states import States, drawn
-from ..valuation.stepper import work_rows
+from ..valuation.layout import work_rows
 from .approximations import Approximation
 from .envelopes import Envelope, lines
 from .inner import InnerStep, inner_sums

@@ -15,7 +15,8 @@ from ..engine.lanes import lanes, own, owned
 from ..engine.paths import ForwardScheme, add_multiple, add_product, advance, copy, row
 from ..engine.philox import BLOCK, Stream, normals
 from ..valuation.basis import CENTRE, SCALE, Fit, read_features, spline_level
-from ..valuation.stepper import Rows, Valuation, exercise_payoff, lay_out, look, terminal
+from ..valuation.layout import PathRows, Valuation, lay_out, look
+from ..valuation.points import exercise_payoff, terminal
 
 
 class InnerStep(NamedTuple):
@@ -39,7 +40,7 @@ class InnerStep(NamedTuple):
 
 
 @inner
-def _later_value(valuation: Valuation, later: int, reads_x: bool, rows: Rows) -> None:
+def _later_value(valuation: Valuation, later: int, reads_x: bool, rows: PathRows) -> None:
     """Fill `y` with the approximation at the raw states of time `later`, after exercise or at maturity."""
     forward, y, payoff = valuation.forward, rows.y, rows.payoff
     at_maturity, exercisable = later == len(forward.times) - 1, valuation.backward.weights[EXERCISABLE, later] != 0
@@ -58,7 +59,7 @@ def _later_value(valuation: Valuation, later: int, reads_x: bool, rows: Rows) ->
 
 
 @inner
-def _add_controlled(d: int, cut: float, control: Pointer, rows: Rows, sums: Pointer) -> None:
+def _add_controlled(d: int, cut: float, control: Pointer, rows: PathRows, sums: Pointer) -> None:
     """Add y less its control to the first row of the sums, and that times each truncated normal to the others."""
     y = rows.y
     add_multiple(-1.0, control, y)

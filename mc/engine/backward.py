@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Box, Node, gradient, value_range
-from fdbsde.kernels import Formula, Handle, handle
+from fdbsde.kernels import NO_FORMULA, Formula, Handle, handle
 from fdbsde.problem import Domain, Equation
 
 # The rows of `BackwardScheme.weights`: the driver's weights at a time for the steps into and out of it, whether
@@ -27,7 +27,7 @@ class BackwardScheme(NamedTuple):
     Attributes
     ----------
     driver, slopes : the remainder of the driver, and `slopes_of` it.
-    reads_grad : whether they may read grad u.
+    reads_grad : whether they, a reading or the hedge of jumps may read grad u.
     weights : (4, times), with the rows named above.
     never_negative : if so, a payoff of 0 is never taken: where a fit dips below 0, the true value of waiting does not.
     """
@@ -42,6 +42,10 @@ class BackwardScheme(NamedTuple):
 
     def with_driver(self, driver: Formula | None, slopes: Formula | None) -> BackwardScheme:
         return self._replace(driver=handle(driver), slopes=handle(slopes))
+
+
+# For evaluating a fit by itself.
+NO_EQUATION = BackwardScheme(NO_FORMULA, NO_FORMULA, NO_FORMULA, NO_FORMULA, False, np.zeros((4, 0)), False)
 
 
 def slopes_of(driver: Node, d: int) -> Formula:

@@ -1,43 +1,47 @@
-"""A barrier that is watched between the times of a grid, by the Brownian bridge.
+"""A barrier that is watched at all times, cut into smooth faces for the Brownian bridge of `valuation/barrier.py`.
 
-The barrier is cut into smooth faces. If the room left to a face is a > 0 at the start of a step and b at its end, and
-has the variance v over it, the path touched that face with the chance exp(-2 a max(b, 0) / v). Given the touch, it came
-after a mean share a M((a + |b|) / sqrt(v)) / sqrt(v) of the step, where M is Mills' ratio.
-
-Both are exact where the room is a Brownian motion with drift, and otherwise of first order in the step. So the room of
-a price is taken between logarithms. Faces are taken to be touched independently.
+The bridge is exact where the distance to a face is a Brownian motion with drift, and otherwise of first order in the
+step. So the distance of a price is taken between logarithms.
 """
 
 from __future__ import annotations
 
-import copy
 import functools
 import math
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fdbsde.formulas import JUMPS, Array, Node, apply, component, evaluate, gradient, value_range, walk
+from fdbsde.formulas import (
+    JUMPS,
+    Array,
+    Node,
+    apply,
+    component,
+    evaluate,
+    gradient,
+    substitute,
+    tree,
+    value_range,
+    walk,
+)
 from fdbsde.kernels import Formula
 from fdbsde.problem import Domain, Equation
 
 from .breaks import JUST_AFTER, may_jump
 from .diffusion import Diffusion
-from .events import require_finite
 from .forward import forward_scheme
 from .jumps import PriceJumps
-from .paths import INDEPENDENT
-from .sampling import SCALE_PILOT
+from .sampling import SCALE_PILOT, finite_or_zero
 from .states import States, drawn
 
 # Up to this dimension, the least or the greatest entry of a vector has a face for each. Their cost grows like d^2.
 _MOST_SPLIT = 10
 _KINKS = ("min", "max", "abs", "smallest", "largest", "where", "call", *JUMPS)
 # A touch is left out if its chance is below exp(-this), about 2e-9.
-_LARGEST_EXPONENT = 20.0
-# Bounds that keep products of rooms and variances finite, as where a price is 0.
-_FURTHEST, _LEAST_VARIANCE = 1e50, 1e-200
+LARGEST_EXPONENT = 20.0
+# Bounds that keep products of distances and variances finite, as where a price is 0.
+FURTHEST_FACE, LEAST_VARIANCE = 1e50, 1e-200
 # Noise counts as proportional to what is watched if it grows at least like this power of it: halfway from a root.
 _PROPORTIONAL = 0.75
 # Few paths touch a face within a step that leaves it this many deviations away.
@@ -52,46 +56,6 @@ _FIRST_TRIAL, MOST_BRIDGE_STEPS = 16, 128
 _STEPS_A_JUMP = 4.0
 # Newton's method finds the state at a touch in so many iterations. It is then read this many deviations to either side.
 _ITERATIONS, _BESIDE = 3, 1e-9
-
-
-class Gauge(NamedTuple):
-    """The `rooms` (faces, n) of some states, and their `gradients` (faces, d, n) in x."""
-
-    rooms: Array
-    gradients: Array
-
-    @property
-    def inside(self) -> NDArray[np.bool_]:
-        return self.rooms.min(axis=0) > 0
-
-
-class Touches(NamedTuple):
-    """Of one step. Paths have a chance of `survival` (n,), which is 1 but for the m that come `near`.
-
-    The others are (faces, m): the `chances` of ending on each face, the mean `shares` of the step until then, and the
-    room that the straight line between the step's ends still has at that time, its `chords`.
-    """
-
-    survival: Array
-    near: NDArray[np.intp]
-    chances: Array
-    shares: Array
-    chords: Array
-
-
-def touches(before: Array, after: Array, variances: Array) -> Touches:
-    """From the rooms and their variances over the step, all (faces, n). Paths that start outside are left alone."""
-    from scipy.special import erfcx
-
-    variances = np.maximum(variances, _LEAST_VARIANCE)
-    exponents = 2 * before * after / variances
-    near = np.flatnonzero(((exponents < _LARGEST_EXPONENT).any(axis=0)) & (before > 0).all(axis=0))
-    a, b, deviations = before.take(near, 1), after.take(near, 1), np.sqrt(variances.take(near, 1))
-    each = np.exp(-np.clip(exponents.take(near, 1), 0, 2 * _LARGEST_EXPONENT))
-    survival = np.ones(before.shape[1])
-    survival[near] = staying = (1 - each).prod(axis=0)
-    shares = a / deviations * math.sqrt(math.pi / 2) * erfcx((a + np.abs(b)) / (math.sqrt(2) * deviations))
-    return Touches(survival, near, each * ((1 - staying) / each.sum(axis=0)), shares, a + shares * (b - a))
 
 
 def _extremes(node: Node, op: str, d: int) -> list[Node]:
@@ -111,7 +75,8 @@ class Bridge:
     faces : formulas in t and x, all positive just where the contract is alive.
     rough : whether the barrier has corners, is not known to be smooth, or pays what varies along it. The order is then
         1/2 at worst.
-    jumps : whether a level may jump in time.
+    formula, rebate : compiled: the faces and then their gradients, and what the barrier pays.
+    nudge : how long after a time a step from it reads the levels; 0 unless they may jump in time.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -120,11 +85,11 @@ class Bridge:
         self._sides = _extremes(self._barrier.room, "min", d)
         self.faces = [face for side in self._sides for face in self._faces_of(side)]
         self._gradients = [gradient(face, d) for face in self.faces]
-        self._formula = Formula([*self.faces, *self._gradients], d)
+        self.formula, self.rebate = Formula([*self.faces, *self._gradients], d), Formula([self._barrier.rebate], d)
         kinked = any(node.op in _KINKS and "x" in node.variables for node in walk(self.faces))
         # A touch is paid at the bridge's mean state, which leaves out its noise along the face.
         self.rough = kinked or (d > 1 and self.pays_by_state) or len(self.faces) > min(len(self._sides), 2)
-        self.jumps = may_jump(self.faces)
+        self.nudge = JUST_AFTER * equation.maturity * may_jump(self.faces)
 
     def _faces_of(self, side: Node) -> list[Node]:
         d = self._equation.dimension
@@ -167,14 +132,14 @@ class Bridge:
         dynamics, found, start = self._equation.dynamics, math.inf, x[:, None]
         drift = evaluate(dynamics.drift, t=0.0, x=start).ravel()
         for face in self.faces:
-            room, noise = evaluate(face, t=0.0, x=start).item(), self._noise(face, 0.0, x)
+            distance, noise = evaluate(face, t=0.0, x=start).item(), self._noise(face, 0.0, x)
             toward = -float(np.sum(self._slope(face, 0.0, x) * drift))
-            if room <= 0:
+            if distance <= 0:
                 return 0.0
             if noise > 0:
-                found = min(found, (room / (_CLEAR * noise)) ** 2)
+                found = min(found, (distance / (_CLEAR * noise)) ** 2)
             if toward > 0:
-                found = min(found, room / (_CLEAR * toward))
+                found = min(found, distance / (_CLEAR * toward))
         return found
 
     @functools.cached_property
@@ -189,90 +154,72 @@ class Bridge:
         # At a corner the noise changes in any step, which the order allows for.
         return max(min(needed, MOST_BRIDGE_STEPS / 4) if self.rough else needed, self._corridor_steps(), for_jumps)
 
+    def _distances_and_noises(self, t: float, states: States) -> tuple[Array, Array]:
+        """The distances (faces, n) at a time, and sigma^T times their gradients (faces, d, n) at the states' time."""
+        rows, count = self.formula(t, states.x), len(self.faces)
+        gradients = finite_or_zero(rows[count:]).reshape(count, *states.raw.shape)
+        return rows[:count].clip(-FURTHEST_FACE, FURTHEST_FACE), np.array([states.hedge(each) for each in gradients])
+
     def _change_of_noise(self, steps: int) -> float:
-        """The mean square of the change of the loadings over a step, as a share of theirs, on paths that touch."""
+        """The mean square of the change of a face's noise over a step, as a share of its own, on paths that touch."""
         d, maturity = self._equation.dimension, self._equation.maturity
         forward = forward_scheme(self._equation, np.linspace(0, maturity, steps + 1), np.zeros(d))
-        states, change, size = States.at_start(forward, _TRIAL_PATHS), 0.0, 0.0
-        for step in range(steps):
-            later = States(forward, step + 1, states.moved(drawn(SCALE_PILOT, 0, step, d, states.count)))
-            before, after = self.gauge(states), self.gauge(later, arriving=True)
-            first, last = self.loadings(before, states, step), self.loadings(after, later, step)
+        raw, change, size = States.at_start(forward, _TRIAL_PATHS).raw, 0.0, 0.0
+        for step, (begin, end) in enumerate(pairwise(forward.times)):
+            before, first = self._distances_and_noises(begin + self.nudge, states := States(forward, step, raw))
+            raw = states.moved(drawn(SCALE_PILOT, 0, step, d, states.count))
+            after, last = self._distances_and_noises(end - 3 * self.nudge, States(forward, step, raw))
             squares = np.sum(first**2 + last**2, axis=1) / 2
-            found = touches(before.rooms, after.rooms, squares * maturity / steps)
-            change += np.sum(found.chances * np.sum((last - first) ** 2, axis=1)[:, found.near])
-            size += np.sum(found.chances * squares[:, found.near])
-            states = later
+            exponents = 2 * before * after / np.maximum(squares * (end - begin), LEAST_VARIANCE)
+            chances = np.exp(-exponents.clip(0, LARGEST_EXPONENT))
+            touching = (exponents < LARGEST_EXPONENT).any(axis=0) & (before > 0).all(axis=0)
+            chances *= touching * (1 - (1 - chances).prod(axis=0)) / chances.sum(axis=0)
+            change += np.sum(chances * np.sum((last - first) ** 2, axis=1))
+            size += np.sum(chances * squares)
         return float(change / size) if 0 < size < math.inf else 0.0
 
     def _corridor_steps(self) -> float:
-        """Those within which paths seldom come near both of two levels; 0 if there is one."""
+        """The steps within which paths seldom come near both of two levels; 0 if there is one level."""
         if len(self.faces) != 2 or len(self._sides) != 2:
             return 0.0
         maturity, start, found = self._equation.maturity, self._equation.dynamics.start, 0.0
         width = self.faces[0] + self.faces[1]
         for t in maturity * (np.arange(_FIRST_TRIAL) + 0.5) / _FIRST_TRIAL:
             noise = min(self._noise(face, t, start) for face in self.faces)
-            if (room := evaluate(width, t=t, x=start[:, None]).item()) > 0:
-                found = max(found, maturity * (_CORRIDOR * noise / room) ** 2)
+            if (distance := evaluate(width, t=t, x=start[:, None]).item()) > 0:
+                found = max(found, maturity * (_CORRIDOR * noise / distance) ** 2)
         return found
-
-    def just_after(self, t: float) -> float:
-        """The time at which a step from t reads the levels."""
-        return t + JUST_AFTER * self._equation.maturity * self.jumps
-
-    def gauge(self, states: States, arriving: bool = False) -> Gauge:
-        """With the levels just after this time, or if `arriving` just before. A break is itself just after its jump."""
-        nudge = JUST_AFTER * self._equation.maturity * (-3 if arriving else 1) if self.jumps else 0.0
-        rows, count = self._formula(states.t + nudge, states.x), len(self.faces)
-        if not math.isfinite(rows.sum()):
-            rooms = require_finite("barrier.on", np.clip(rows[:count], -_FURTHEST, _FURTHEST), states.t, states.x)
-            rows = np.vstack([rooms, np.where(np.isfinite(rows[count:]), rows[count:], 0.0)])
-        return Gauge(rows[:count], rows[count:].reshape(count, *states.raw.shape))
-
-    @staticmethod
-    def loadings(gauge: Gauge, states: States, step: int) -> Array:
-        """(faces, d, n): sigma^T times each gradient, with the coefficients of this step, which the states may end."""
-        forward = states.forward
-        if forward.general:
-            then = copy.copy(states)
-            then.step = step
-            return np.array([then.hedge(each) for each in gauge.gradients])
-        volatilities = forward.scales[step, :, None] / math.sqrt(forward.times[step + 1] - forward.times[step])
-        scaled = states.times_stretch(gauge.gradients) * volatilities
-        if forward.structure == INDEPENDENT:
-            return scaled
-        return forward.factors[min(step, len(forward.factors) - 1)].T @ scaled
-
-    def payment(self, face: int, t: Array, raw: Array, across: Array) -> Array:
-        """What a touch pays at times (m,), where the raw states (d, m) meet a face if they move along `across` (d, m).
-
-        A holder who may stop at any time does so an instant before, if that pays more.
-        """
-        equation, rebate = self._equation, self._barrier.rebate
-        prices, domain = np.array(equation.dynamics.logarithmic)[:, None], equation.derived(Domain)
-
-        def observed(moved: Array) -> Array:
-            return np.where(prices, np.exp(moved), np.clip(moved, domain.lower[:, None], domain.upper[:, None]))
-
-        with np.errstate(all="ignore"):
-            for _ in range(_ITERATIONS if self.pays_by_state else 0):
-                x = observed(raw)
-                slope = evaluate(self._gradients[face], t=t, x=x) * np.where(prices, x, 1)
-                lengths = evaluate(self.faces[face], t=t, x=x) / np.sum(slope * across, axis=0)
-                raw = raw - np.where(np.isfinite(lengths), lengths, 0.0) * across
-            beyond, short = observed(raw - _BESIDE * across), observed(raw + _BESIDE * across)
-        paid = evaluate(rebate, t=t, x=beyond) + np.zeros(len(t))
-        if equation.american and equation.payoff is not None:
-            paid = np.maximum(paid, evaluate(equation.payoff, t=t, x=short))
-        return require_finite("barrier.rebate", paid[None], float(t[0]), beyond)[0]
 
     @property
     def pays_by_state(self) -> bool:
         return self._equation.american or "x" in self._barrier.rebate.variables
 
-    @property
-    def fixed_payment(self) -> float | None:
-        """What every touch pays, if that is one number."""
-        rebate = self._barrier.rebate
-        return float(rebate.value) if rebate.constant and not self._equation.american else None
+    @functools.cached_property
+    def payments(self) -> list[Formula | None]:
+        """For each face its `_payment`, or None if a touch pays nothing."""
+        rebate, d = self._barrier.rebate, self._equation.dimension
+        if rebate.constant and not rebate.value and not self._equation.american:
+            return [None] * len(self.faces)
+        return [Formula([self._payment(*each)], d) for each in zip(self.faces, self._gradients, strict=True)]
+
+    def _payment(self, face: Node, slope: Node) -> Node:
+        """What a touch pays at the time y, where the raw state meets the face if it moves along z.
+
+        It starts on the line from x to grad, at the share `reading(0)` of the way. A holder who may stop at any time
+        does so an instant before the touch, if that pays more.
+        """
+        equation, across, domain = self._equation, tree.Z, self._equation.derived(Domain)
+        prices, raw = tree.number(equation.dynamics.logarithmic), tree.X + tree.reading(0) * (tree.GRAD - tree.X)
+
+        def at(node: Node, moved: Node) -> Node:
+            clipped = apply("min", apply("max", moved, tree.number(domain.lower)), tree.number(domain.upper))
+            return substitute(node, {"t": tree.Y, "x": apply("where", prices, apply("exp", moved), clipped)})
+
+        raw_slope = slope * apply("where", prices, tree.X, 1)
+        for _ in range(_ITERATIONS if self.pays_by_state else 0):
+            length = at(face, raw) / tree.reduce("sum", at(raw_slope, raw) * across)
+            raw = raw - apply("where", apply("finite", length), length, 0) * across
+        paid = at(self._barrier.rebate, raw - _BESIDE * across)
+        if equation.american and equation.payoff is not None:
+            return apply("max", paid, at(equation.payoff, raw + _BESIDE * across))
+        return paid

@@ -46,6 +46,13 @@ def new_reports(count: int, d: int) -> Array:
     return reports
 
 
+def raise_reported(reports: Array, equation: Equation, forward: ForwardScheme) -> None:
+    """Raise the error that names the formula at fault, if a kernel has met a value that is not finite."""
+    d = equation.dimension
+    for report in (each for each in reports if each[0] >= 0):
+        raise fault(equation, forward.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
+
+
 @dataclass(frozen=True)
 class Processor:
     """The CPU. Chunks are fixed and summed in order, so no result depends on the number of threads."""
@@ -76,9 +83,8 @@ class Processor:
 
     def run(self, launch: Launch, equation: Equation, forward: ForwardScheme) -> Array:
         """The sums. Raises if the kernel met a value that is not finite."""
-        sums, reports = self.execute(launch, d := equation.dimension)
-        for report in reports[reports[:, 0] >= 0]:
-            raise fault(equation, forward.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
+        sums, reports = self.execute(launch, equation.dimension)
+        raise_reported(reports, equation, forward)
         return sums
 
 

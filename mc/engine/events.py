@@ -1,6 +1,7 @@
 """What a contract does to paths on its dates: it pays, moves the state, or ends.
 
-The schedule lists a date's conditions going backward, so paths meet them in reverse.
+The schedule lists a date's conditions going backward, so paths meet them in reverse. All that act at one time are
+composed into one formula, which serves kernels and NumPy alike.
 """
 
 from __future__ import annotations
@@ -14,12 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.errors import SolverError
-from fdbsde.formulas import ZERO, Array, Node, substitute
+from fdbsde.formulas import ONE, ZERO, Array, Node, X, apply, evaluate, substitute, tree
 from fdbsde.kernels import Formula
-from fdbsde.problem import Condition, Equation, KnockOut, Move, Obstacle
+from fdbsde.problem import Condition, Equation, KnockOut, Role, first_of
 
+from .backward import waiting_is_never_negative
 from .forward import raw_states
-from .jumps import after_step, drawn_leaps
+from .jumps import after_jumps
 from .paths import ForwardScheme
 from .philox import BLOCK, Stream
 from .sampling import PILOT_BLOCKS
@@ -27,18 +29,22 @@ from .states import States, drawn
 
 # A price that an event takes to 0 has no logarithm, and is held at this share of its start instead.
 WORTHLESS = 1e-12
+# The rows of `Events.formula`, as in `Settled`. The d rows from `STATE` on are there only if an event moves the state.
+PAID, OPEN, ENDING, FORCED, STATE = range(5)
 
 
 class Settled(NamedTuple):
     """Paths after a date, which are worth max(`ending`, `paid` + u(`x`)) where they are `open`, and else `ending`.
 
-    `ending` is the best of the ways to end on the date, with what is paid before it, or -inf.
+    `ending` is the best of the ways to end on the date, with what is paid before it, or -inf. `forced` is the same
+    without the holder's right to stop.
     """
 
-    x: Array
     paid: Array
-    ending: Array
     open: NDArray[np.bool_]
+    ending: Array
+    forced: Array
+    x: Array
 
 
 class PilotPaths(NamedTuple):
@@ -52,7 +58,7 @@ class PilotPaths(NamedTuple):
 
 def has_contract(equation: Equation) -> bool:
     """Whether it has an event or a barrier."""
-    return any(not isinstance(each, Obstacle) for each in equation.schedule.conditions)
+    return any(each.role is not Role.EXERCISE for each in equation.schedule.conditions)
 
 
 class Events:
@@ -63,21 +69,23 @@ class Events:
     payments : what each event pays, as a formula in t and x.
     barrier : the knock-out, whether dated or continuous, or None.
     dates : those before maturity with an event or a watched barrier. The solution jumps there.
+    never_negative : see `BackwardScheme`.
     """
 
     def __init__(self, equation: Equation) -> None:
         self._equation, schedule = equation, equation.schedule
-        events = [each for each in schedule.conditions if not isinstance(each, Obstacle | KnockOut)]
+        events = [each for each in schedule.conditions if each.role is Role.EVENT]
         self.payments = {each: substitute(each.update, {"y": ZERO}) for each in events}
-        self.moves = [each for each in events if isinstance(each, Move)]
-        self.barrier = next((each for each in schedule.conditions if isinstance(each, KnockOut)), None)
-        self.dates = [date for date in schedule.dates if any(map(self._jumps, schedule.at(date)))]
+        self.moves = [each for each in events if each.state]
+        self.barrier = first_of(KnockOut, schedule.conditions)
+        self.dates = [date for date in schedule.dates if any(map(self._makes_a_jump, schedule.at(date)))]
+        self.never_negative = waiting_is_never_negative(equation, self.amounts)
         self._american = [schedule.obstacle] if schedule.obstacle and equation.american else []
-        self._compiled: dict[Node, Formula] = {}
+        self._compiled: dict[Node | tuple[Condition, ...], Formula] = {}
 
     @staticmethod
-    def _jumps(condition: Condition) -> bool:
-        return not (condition.continuous or isinstance(condition, Obstacle))
+    def _makes_a_jump(condition: Condition) -> bool:
+        return not condition.continuous and condition.role is not Role.EXERCISE
 
     @property
     def amounts(self) -> list[Node]:
@@ -90,51 +98,74 @@ class Events:
         found = [*self.amounts, *([self.barrier.room] if self.barrier else [])]
         return [node for node in found if "x" in node.variables]
 
-    def _rows(self, key: str, node: Node, t: float, x: Array) -> Array:
-        if node.constant and not node.vector:
-            return np.full((1, x.shape[1]), node.value)
+    def _values(self, key: str, node: Node, t: float, x: Array) -> Array:
         if node not in self._compiled:
             self._compiled[node] = Formula([node], self._equation.dimension)
-        return require_finite(key, self._compiled[node](t, x), t, x)
+        return require_finite(key, self._compiled[node](t, x), t, x)[0]
 
     def rebate(self, t: float, x: Array) -> Array:
         assert self.barrier is not None
-        return self._rows("barrier.rebate", self.barrier.rebate, t, x)[0]
+        return self._values("barrier.rebate", self.barrier.rebate, t, x)
 
     def inside(self, t: float, x: Array) -> NDArray[np.bool_]:
         """Which states are short of the barrier."""
         assert self.barrier is not None
-        return self._rows("barrier.on", self.barrier.room, t, x)[0] > 0
+        return self._values("barrier.on", self.barrier.room, t, x) > 0
 
-    def _acting(self, t: float) -> list[Condition]:
-        """Forward in time. A right that holds at all times holds after the events too."""
+    def _acting(self, t: float) -> tuple[Condition, ...]:
+        """The conditions of a time in the order that paths meet them. An American right holds after the events too."""
         listed = self._equation.schedule.at(t)[::-1]
         again = not listed or any(each in self.payments for each in listed)
-        return [*listed, *(self._american if again else [])]
+        return *listed, *(self._american if again else [])
 
-    def settle(self, t: float, x: Array, rights: bool = True, never_at_zero: bool = False) -> Settled:
-        """At any time before maturity. A continuous barrier counts on dates only; `bridge.py` has the rest."""
-        count, before = x.shape[1], x
-        paid, ending, still_open = np.zeros(count), np.full(count, -np.inf), np.ones(count, dtype=bool)
-        for condition in self._acting(t):
-            if isinstance(condition, KnockOut):
-                touched = still_open & ~self.inside(t, x)
-                ending[touched] = np.maximum(ending[touched], paid[touched] + self.rebate(t, x[:, touched]))
-                still_open &= ~touched
-            elif not isinstance(condition, Obstacle):
-                paid = paid + self._rows("events.pays", self.payments[condition], t, x)[0]
-                if isinstance(condition, Move):
-                    x = self._rows("events.state", condition.state, t, x)
-            elif rights:
-                payoff = self._rows("exercise.payoff", condition.payoff, t, x)[0]
-                allowed = still_open & (payoff != 0) if never_at_zero else still_open
-                ending = np.where(allowed, np.maximum(ending, paid + payoff), ending)
-        return Settled(x if x is before else self._with_positive_prices(x), paid, ending, still_open)
+    def _composed(self, conditions: tuple[Condition, ...]) -> tuple[list[Node], list[tuple[str, Node]]]:
+        """The rows of `formula`; and the parts of them that must be finite, each with its key in a problem."""
+        never, dynamics = tree.number(-np.inf), self._equation.dynamics
+        x, paid, is_open, ending, forced, parts = X, ZERO, ONE, never, never, list[tuple[str, Node]]()
 
-    def _with_positive_prices(self, x: Array) -> Array:
-        dynamics = self._equation.dynamics
-        worthless = np.array(dynamics.logarithmic)[:, None] & (x <= 0)
-        return np.where(worthless, WORTHLESS * dynamics.start[:, None], x)
+        def read(key: str, node: Node | None, where: Node = ONE) -> Node:
+            assert node is not None
+            node = substitute(node, {"x": x})
+            parts.append((key, node if where is ONE else apply("where", where, node, 0)))
+            return node
+
+        for condition in conditions:
+            if condition.role is Role.BARRIER and self.barrier:
+                inside = apply("lt", 0, read("barrier.on", self.barrier.room))
+                touched, is_open = is_open * (1 - inside), is_open * inside
+                amount = apply("where", touched, paid + read("barrier.rebate", self.barrier.rebate, touched), never)
+                ending, forced = apply("max", ending, amount), apply("max", forced, amount)
+            elif condition.role is Role.EXERCISE:
+                payoff = read("exercise.payoff", self._equation.payoff)
+                allowed = is_open * (1 - apply("eq", payoff, 0)) if self.never_negative else is_open
+                ending = apply("max", ending, apply("where", allowed, paid + payoff, never))
+            else:
+                paid = paid + read("events.pays", self.payments[condition])
+                x = read("events.state", condition.state) if condition.state else x
+        # A part that is not finite makes the first row NaN, so that only that row needs a test.
+        for _, part in parts:
+            paid = paid + (tree.reduce("sum", 0 * part) if part.vector else 0 * part)
+        worthless = tree.number(dynamics.logarithmic) * apply("le", x, 0)
+        moved = [] if x is X else [apply("where", worthless, tree.number(WORTHLESS * dynamics.start), x)]
+        return [paid, is_open, ending, forced, *moved], parts
+
+    def formula(self, t: float) -> Formula | None:
+        """All that acts at a time before maturity, or None. A continuous barrier counts on dates only."""
+        if (conditions := self._acting(t)) and conditions not in self._compiled:
+            self._compiled[conditions] = Formula(self._composed(conditions)[0], self._equation.dimension)
+        return self._compiled.get(conditions)
+
+    def settle(self, t: float, x: Array) -> Settled:
+        """The `formula` of a time at the states (d, n)."""
+        if (formula := self.formula(t)) is None:
+            never = np.full(x.shape[1], -np.inf)
+            return Settled(np.zeros(x.shape[1]), np.ones(x.shape[1], dtype=bool), never, never, x)
+        rows = formula(t, x)
+        for key, part in self._composed(self._acting(t))[1] if np.isnan(rows[PAID]).any() else []:
+            require_finite(key, np.atleast_2d(evaluate(part, t=t, x=x) + np.zeros(x.shape[1])), t, x)
+        return Settled(
+            rows[PAID], rows[OPEN] != 0, rows[ENDING], rows[FORCED], rows[STATE:] if rows[STATE:].size else x
+        )
 
     def states_after(self, states: States, x: Array) -> States:
         """Those of the `Settled.x` that came from these."""
@@ -152,12 +183,12 @@ class Events:
         received, due, passed = np.zeros(count), np.zeros(count), bisect.bisect_right(self.dates, 0.0)
         yield PilotPaths(states.x, alive, received, due)
         for step in range(1, len(forward.times)):
-            leaps = drawn_leaps(self._equation, states, stream)
-            states = after_step(states, drawn(stream, 0, step - 1, d, count), leaps)
+            states = States(forward, step, states.moved(drawn(stream, 0, step - 1, d, count)))
+            states = after_jumps(self._equation, states, stream)
             first, passed = passed, bisect.bisect_right(self.dates, states.t)
             for date in self.dates[first:passed]:
-                after = self.settle(date, states.x, rights=False)
-                received = received + alive * np.where(after.open, after.paid, after.ending)
+                after = self.settle(date, states.x)
+                received = received + alive * np.where(after.open, after.paid, after.forced)
                 states, alive, due = self.states_after(states, after.x), alive & after.open, due + after.paid
             if self.barrier and self.barrier.continuous:
                 touched = alive & ~self.inside(states.t, states.x)

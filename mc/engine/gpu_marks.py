@@ -1,9 +1,12 @@
-"""Marks on compiled functions that say how `cuda/translation.py` is to translate them. They need no GPU library."""
+"""Marks that say how a compiled function is translated for a GPU, and where it is not inlined. No GPU is needed."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
 
 from fdbsde.kernels import Function
 
@@ -28,3 +31,18 @@ def not_inlined_on_gpu(function: Function) -> Function:
     """For a large function with several callers. Inlined, it takes minutes to compile and spills registers."""
     NOT_INLINED.add(getattr(function, "py_func", function))
     return function
+
+
+def _mark_caller(_: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        builder.function.attributes.discard("alwaysinline")
+        builder.function.attributes.add("noinline")
+        return context.get_dummy_value()
+
+    return types.void(), generate
+
+
+# A large function that calls this is compiled once for the CPU, and not again at each call, which halves the time to
+# compile the stepper. A GPU translates the `py_func`, which does nothing.
+not_inlined_on_cpu: Any = intrinsic(_mark_caller)
+not_inlined_on_cpu.py_func = lambda: None

@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.problem import DoubleExponentialJumps, Equation, NormalJumps
 
+from .paths import ForwardScheme
 from .philox import Stream
-from .states import States, dots
+from .states import States
 from .tails import tail_powers
 
 # Paths are drawn with at least this many jumps in the mean, shared among the prices. Fits then have data where jumps
@@ -26,22 +27,27 @@ _FEWEST_JUMPS = 0.25
 _LEAST_POWER = 1e-3
 # The last word of a generator's seed, which keeps it apart from the others of its stream.
 _TAG = 0x4A554D50
+# The rows of `StepJumps`. From `SIZES` on, there are d of those and d of the hedge's moves.
+TAKEN, WEIGHTS, ODDS, SIZES = range(4)
 
 
-class Leaps(NamedTuple):
-    """Of one step: the `sizes` (d, n) in the logarithms given that something jumps, and who has `taken` them.
+class StepJumps(NamedTuple):
+    """The jumps of one step, as `rows` (2 d + 3, n).
 
+    The `sizes` are those in the logarithms, given that something jumps, and `taken` is 1 for the paths that do.
     The mean of `weights` times a function of the sizes is its true mean on the event of a jump. A path's own `odds`
-    are its true chance over that with which it was drawn.
+    are its true chance over that with which it was drawn. A hedge gains its slopes in the logarithms times the moves.
     """
 
-    sizes: Array
-    taken: NDArray[np.bool_]
-    weights: Array
-    odds: Array
+    rows: Array
 
-    def of(self, paths: slice) -> Leaps:
-        return Leaps._make(each[..., paths] for each in self)
+    @property
+    def odds(self) -> Array:
+        return self.rows[ODDS]
+
+    @property
+    def sizes(self) -> Array:
+        return self.rows[SIZES : (len(self.rows) + SIZES) // 2]
 
 
 class PriceJumps:
@@ -77,42 +83,35 @@ class PriceJumps:
         rises = random.binomial(counts, chance)
         return random.standard_gamma(rises) / up - random.standard_gamma(counts - rises) / down
 
-    def draw(self, states: States, random: np.random.Generator) -> Leaps:
-        """For the step from these states. The first jump is made to come within it, and others follow as they will."""
-        length, count = float(states.forward.times[states.step + 1] - states.t), states.count
-        total = float(self._intensities.sum())
+    def draw(self, length: float, count: int, random: np.random.Generator) -> StepJumps:
+        """For a step of so many paths. The first jump is made to come within it, and others follow as they will."""
+        total, rows = float(self._intensities.sum()), np.zeros((SIZES + 2 * self._d, count))
         chance = -math.expm1(-total * length)
         left = np.maximum(length + np.log1p(-chance * random.random(count)) / total, 0)
         counts = random.poisson(self._intensities[:, None] * left)
         counts[random.choice(len(counts), count, p=self._intensities / total), np.arange(count)] += 1
         which, paths = np.nonzero(counts)
-        sizes = np.zeros((self._d, count))
-        sizes[self._prices[which], paths] = self._sums(random, which, counts[which, paths])
+        rows[SIZES + self._prices[which], paths] = self._sums(random, which, counts[which, paths])
         odds = np.exp(self._excess * length + self._log_odds @ counts)
-        taken = np.less(random.random(count), chance)
-        return Leaps(sizes, taken, chance * odds, np.where(taken, odds, math.exp(self._excess * length)))
-
-    def gains(self, slopes: Array, leaps: Leaps, length: float) -> Array:
-        """Of a hedge with these slopes (d, n) in the logarithms. Their mean is 0.
-
-        It follows jumps that are many and small, and is hardly held against a few, which are seldom small.
-        """
-        moves = leaps.weights * np.expm1(self._powers * leaps.sizes[self._prices]) - np.expm1(self._growth * length)
-        share = self.expected**2 / (1 + self.expected**2)
-        return share * dots(slopes[self._prices], moves / self._powers)
+        rows[TAKEN], rows[WEIGHTS] = random.random(count) < chance, chance * odds
+        rows[ODDS] = np.where(rows[TAKEN], odds, math.exp(self._excess * length))
+        # The moves have mean 0. The hedge follows jumps that are many and small, and is hardly held against a few.
+        moves = rows[WEIGHTS] * np.expm1(self._powers * rows[SIZES + self._prices]) - np.expm1(self._growth * length)
+        rows[SIZES + self._d + self._prices] = self.expected**2 / (1 + self.expected**2) / self._powers * moves
+        return StepJumps(rows)
 
 
-def drawn_leaps(equation: Equation, states: States, stream: Stream, first_block: int = 0) -> Leaps | None:
-    """Those of the step from these states, which are the same whenever they are drawn again; None without jumps."""
+def drawn_jumps(
+    equation: Equation, forward: ForwardScheme, step: int, count: int, stream: Stream, first_block: int = 0
+) -> StepJumps | None:
+    """The jumps of a step on the paths of a stream, the same whenever they are drawn again; None without jumps."""
     if not equation.jumps:
         return None
-    random = np.random.default_rng([stream.seed, stream.purpose, first_block, states.step, _TAG])
-    return equation.derived(PriceJumps).draw(states, random)
+    random = np.random.default_rng([stream.seed, stream.purpose, first_block, step, _TAG])
+    return equation.derived(PriceJumps).draw(float(forward.times[step + 1] - forward.times[step]), count, random)
 
 
-def after_step(states: States, normals: Array, leaps: Leaps | None) -> States:
-    """A step later, on each path's own way."""
-    raw = states.moved(normals)
-    if leaps:
-        raw += leaps.taken * leaps.sizes
-    return States(states.forward, states.step + 1, raw)
+def after_jumps(equation: Equation, states: States, stream: Stream) -> States:
+    """The states at the end of a step with each path's own jumps, from those after the diffusion alone."""
+    jumps = drawn_jumps(equation, states.forward, states.step - 1, states.count, stream)
+    return States(states.forward, states.step, states.raw + jumps.rows[TAKEN] * jumps.sizes) if jumps else states

@@ -18,17 +18,17 @@ _SHARES_OF_TIME = (0.2871, 0.5, 0.7193)
 class DriverParts(NamedTuple):
     """driver = rate y + tilt . z + remainder. A general model has no tilt.
 
-    If `linear_without_margin`, the remainder is proved to hold nothing but the cost of margin.
+    If `linear_but_for_readings`, the remainder is proved to hold nothing but multiples of the readings.
     """
 
     rate: float
     tilt: Array
     remainder: Node
-    linear_without_margin: bool
+    linear_but_for_readings: bool
 
 
 def split_driver(equation: Equation) -> DriverParts:
-    free, linear, rest = split_affine(equation.driver, frozenset({"y", "z", "grad", "readings"}))
+    free, linear, rest = split_affine(equation.driver, tree.UNKNOWNS)
     rate, tilt, constant = _coefficients(equation, split_affine(linear, frozenset({"readings"}))[0])
     remainder = equation.driver - tree.number(rate) * tree.Y
     # A sum over the coordinates is too dear to take a tilt of 0 from a driver whose terms in z are all nonlinear.

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner
 
-from .gpu_marks import not_inlined_on_gpu
+from .gpu_marks import not_inlined_on_cpu, not_inlined_on_gpu
 from .heston import heston_step
 from .lanes import BLOCK, lanes
 
@@ -114,6 +114,7 @@ def begin(forward: ForwardScheme, raw: Pointer) -> None:
 @bare
 def observe(forward: ForwardScheme, step: int, raw: Pointer, x: Pointer, spare: Pointer) -> None:
     """The states x. For a general model `spare` then holds the coefficients, which `hedge` and `advance` read."""
+    not_inlined_on_cpu()
     for k in range(len(forward.start)):
         source, target = row(raw, k), row(x, k)
         lower, upper = forward.coordinates[LOWER, k], forward.coordinates[UPPER, k]
@@ -186,6 +187,7 @@ def _second_order_step(
 @bare
 def advance(forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer) -> None:
     """One step forward. A general model must have been observed at this step, and may lose its coefficients."""
+    not_inlined_on_cpu()
     if not forward.general:
         exact_step(forward, step, 1.0, draws, raw, spare)
     elif len(forward.heston):
@@ -251,7 +253,12 @@ def hedge(forward: ForwardScheme, step: int, x: Pointer, grad: Pointer, z: Point
 def to_blocks(points: Array) -> Array:
     """Points (n, d) as blocks (blocks, d, BLOCK); the last is filled up with the last point."""
     padded = np.pad(points, ((0, -len(points) % BLOCK), (0, 0)), mode="edge")
-    return np.ascontiguousarray(padded.reshape(-1, BLOCK, points.shape[1]).transpose(0, 2, 1))
+    return in_blocks(padded.T)
+
+
+def in_blocks(rows: Array) -> Array:
+    """Rows (rows, points) as blocks (blocks, rows, BLOCK)."""
+    return np.ascontiguousarray(rows.reshape(len(rows), -1, BLOCK).transpose(1, 0, 2))
 
 
 def from_blocks(blocks: NDArray[np.float64]) -> Array:

@@ -16,8 +16,8 @@ from .lanes import BLOCK, own, owned, rows_of
 from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step, observe, spare_rows
 from .philox import Stream, normals, purpose
 
-# What a stream is for.
-PILOT, TRAINING, FRESH, INNER, PLACES, MARGIN_FREE, MARGIN_FREE_PLACES, AUDIT, DIRECTIONS, SHARE, GREEKS = range(11)
+# What a stream is for. A source is a component that another one reads.
+PILOT, TRAINING, FRESH, INNER, PLACES, SOURCE_TRAINING, SOURCE_PLACES, AUDIT, DIRECTIONS, SHARE, GREEKS = range(11)
 # Empirical: enough paths to place a basis, and few beside those of a fit.
 PILOT_BLOCKS = 24
 # Pilot samples that belong to the problem and not to a run. They have the seed 0, and levels that no run reaches.
@@ -114,7 +114,7 @@ def pilot_states(forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
 def running_cost(equation: Equation, t: float, x: Array) -> Array:
     """The driver at y = 0 and z = 0, at the states (d, n)."""
     zero = np.zeros((equation.dimension, 1))
-    return evaluate(equation.driver, t=t, x=x, y=0.0, z=zero, grad=zero, readings=0.0)
+    return evaluate(equation.with_own_readings(equation.driver), t=t, x=x, y=0.0, z=zero, grad=zero)
 
 
 def finite_or_zero(values: Array) -> Array:

@@ -7,13 +7,13 @@ evaluated at fitted values, so a linear problem has no error in time at all.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import Array, Node, evaluate, gradient, tree
 from fdbsde.kernels import Formula, handle
-from fdbsde.problem import Domain, Equation, Obstacle, without_margin
+from fdbsde.problem import Domain, Equation, Role
 
 from .backward import (
     ARRIVING,
@@ -27,6 +27,7 @@ from .backward import (
 )
 from .breaks import just_after
 from .bridge import Bridge
+from .contract import ContractScheme, formula_table
 from .diffusion import Diffusion
 from .events import Events, has_contract
 from .forward import forward_scheme, raw_states
@@ -53,16 +54,14 @@ class Start(NamedTuple):
 
 
 class Simulation:
-    """What all Monte Carlo methods derive from an equation. It joins the `Diffusion`, `DriverParts` and `TimeGrid`.
+    """What all Monte Carlo methods derive from one component. It joins the `Diffusion`, `DriverParts` and `TimeGrid`.
 
     Attributes
     ----------
     linear : whether nothing is left of the driver beside its linear part.
     terminal, payoff, driver, slopes : compiled, or None if absent. `driver` is the `remainder`.
-    margin_free_remainder, margin_free_driver : the same for the twin without margin.
-    fits : how many equations a fit must solve: 2 with that twin.
-    events : the contract's events and knock-out, or None if it has neither and no price jumps. Steps then run in
-        kernels, and otherwise in NumPy.
+    readings : compiled, with a row for the formula of each reading, or None.
+    events : the contract's events and knock-out, or None if it has neither and no price jumps.
     bridge : its continuous knock-out, or None.
     exact_in_time : whether any grid through the dates is free of bias.
     """
@@ -78,16 +77,12 @@ class Simulation:
         self.delta, self.gradient_from_z = diffusion.delta, diffusion.gradient_from_z
         self.has_regular_diffusion = diffusion.is_regular
 
-        self.rate, self.tilt, remainder, self.linear_without_margin = split_driver(equation)
+        self.rate, self.tilt, remainder, self.linear_but_for_readings = split_driver(equation)
         self.remainder = just_after(remainder, equation.maturity)
-        self.linear = self.linear_without_margin and equation.margin is None
+        self.linear = self.linear_but_for_readings and not equation.readings
         self.driver = None if self.linear else Formula([self.remainder], self.d)
-        self.slopes = None if self.linear_without_margin else slopes_of(self.remainder, self.d)
-        self.fits = 1 if equation.margin is None else 2
-        self.margin_free_remainder = self.remainder if equation.margin is None else without_margin(self.remainder)
-        self.margin_free_driver = None
-        if equation.margin is not None and not self.linear_without_margin:
-            self.margin_free_driver = Formula([self.margin_free_remainder], self.d)
+        self.slopes = None if self.linear_but_for_readings else slopes_of(self.remainder, self.d)
+        self.readings = Formula([each.formula for each in equation.readings], self.d) if equation.readings else None
         self.events = Events(equation) if has_contract(equation) or equation.jumps else None
         self.bridge = equation.derived(Bridge) if equation.schedule.knock_out else None
         self.exact_in_time = self.linear and self.gaussian and not equation.american and not self.bridge
@@ -95,7 +90,8 @@ class Simulation:
         self._grid = grid = TimeGrid(equation, tree.ZERO if self.linear else remainder, self.exact_in_time)
         self.times, self.periods, self.breaks, self.jumps = grid.times, grid.periods, grid.breaks, grid.jumps
         self.equal_times, self.dates, self.switches = grid.equal_times, grid.dates, grid.switches
-        self._never_negative = waiting_is_never_negative(equation, self.events.amounts if self.events else [])
+        self._last_forward: tuple[Any, Any] = None, None
+        self._never_negative = self.events.never_negative if self.events else waiting_is_never_negative(equation, [])
 
     @property
     def stable_steps(self) -> int:
@@ -111,7 +107,11 @@ class Simulation:
 
     def forward(self, times: Array, tilted: bool = True) -> ForwardScheme:
         """The model on a grid, with the drift of the driver's linear part if `tilted`."""
-        return forward_scheme(self.equation, times, self.tilt if tilted else np.zeros(self.d))
+        key, (last_key, found) = (times.tobytes(), tilted), self._last_forward
+        if key != last_key:  # All fits of a level ask for the same one, whose integrals can be costly.
+            found = forward_scheme(self.equation, times, self.tilt if tilted else np.zeros(self.d))
+            self._last_forward = key, found
+        return found
 
     def pilot_states(self, forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
         """The states (d, n) of a small sample at each time in turn, as events and jumps move them."""
@@ -119,10 +119,20 @@ class Simulation:
             return (paths.x for paths in self.events.pilot(forward, stream))
         return pilot_states(forward, stream)
 
-    def backward(
-        self, times: Array, trapezoid: bool, margin_free: bool = False, driver_at_maturity: bool = True
-    ) -> BackwardScheme:
-        """The equation on a grid, or its twin without margin.
+    def contract(self, times: Array) -> ContractScheme | None:
+        """The events and the barrier on a grid; None if there are no `events`."""
+        if self.events is None:
+            return None
+        conditions, bridge = formula_table([self.events.formula(t) for t in times[:-1]]), self.bridge
+        if bridge is None:
+            return ContractScheme(conditions)
+        faces, rebate = bridge.formula.handle, bridge.rebate.handle
+        return ContractScheme(
+            conditions, formula_table(bridge.payments), faces, rebate, bridge.pays_by_state, bridge.nudge
+        )
+
+    def backward(self, times: Array, trapezoid: bool, driver_at_maturity: bool = True) -> BackwardScheme:
+        """The equation on a grid.
 
         Without `trapezoid`, each step takes the driver at its start alone. Without `driver_at_maturity` the last step
         does so in any case, for a fit that has no Z there.
@@ -133,11 +143,12 @@ class Simulation:
         if self.events:  # There the fit is not that of the step into the date.
             trapezoidal &= ~np.isin(times[1:], [*self.events.dates, times[-1]])
         return BackwardScheme(
-            driver=handle(self.margin_free_driver if margin_free else self.driver),
+            driver=handle(self.driver),
             terminal=self.terminal.handle,
             payoff=handle(self.payoff),
-            slopes=handle(None if margin_free else self.slopes),
-            reads_grad=not self.linear and "grad" in self.remainder.variables,
+            slopes=handle(self.slopes),
+            reads_grad=bool(self.equation.jumps)
+            or any(each and "grad" in each.variables for each in (self.driver, self.readings)),
             weights=step_weights(self.equation, times, self.rate, trapezoidal),
             never_negative=self._never_negative,
         )
@@ -149,10 +160,9 @@ class Simulation:
         if equation.schedule.obstacle and equation.american:
             conditions = (equation.schedule.obstacle, *conditions)
         for condition in conditions:
-            if isinstance(condition, Obstacle):
-                assert self.payoff is not None
+            if condition.role is Role.EXERCISE and self.payoff:
                 if (now := self.payoff(0.0, start).item()) > found.value:
-                    found = Start(now, True, 0.0, self._gradient_at_start(condition.payoff))
+                    found = Start(now, True, 0.0, self._gradient_at_start(self.payoff.outputs[0]))
             elif self.events and (pays := self.events.payments.get(condition)):
                 amount, slope = evaluate(pays, t=0.0, x=start).item(), self._gradient_at_start(pays)
                 found = Start(found.value + amount, found.exercised, found.paid + amount, found.gradient + slope)

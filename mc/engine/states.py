@@ -22,7 +22,7 @@ _CHUNK_NUMBERS, _MOST_CHUNK_BLOCKS = 2**16, 32
 
 
 @bare
-def _copy_block(d: int, source: Pointer, source_stride: Any, target: Pointer, target_stride: Any) -> None:
+def copy_block(d: int, source: Pointer, source_stride: Any, target: Pointer, target_stride: Any) -> None:
     for k in range(d):
         read, written = at(source, k * source_stride), at(target, k * target_stride)
         for m in range(BLOCK):
@@ -65,13 +65,13 @@ def _by_blocks(
     observes = operation == _OBSERVE or forward.general
     for first in range(0, n, BLOCK):
         if observes or operation == _ADVANCE:
-            _copy_block(d, at(raw, first), n, rows.raw, width)
+            copy_block(d, at(raw, first), n, rows.raw, width)
         if observes:
             observe(forward, step, rows.raw, rows.x, rows.spare)
         elif operation != _ADVANCE:
-            _copy_block(d, at(x, first), n, rows.x, width)
+            copy_block(d, at(x, first), n, rows.x, width)
         if operation != _OBSERVE:
-            _copy_block(d, at(given, first), n, rows.given, width)
+            copy_block(d, at(given, first), n, rows.given, width)
         found = rows.result
         if operation == _OBSERVE:
             found = rows.x
@@ -83,7 +83,7 @@ def _by_blocks(
         else:
             fill(d * BLOCK, 0.0, rows.result)
             add_drift_of(forward, step, rows.x, rows.given, rows.result, rows.spare)
-        _copy_block(d, found, width, at(out, first), n)
+        copy_block(d, found, width, at(out, first), n)
 
 
 class States:

@@ -101,7 +101,7 @@ def _widest(simulation: Simulation, payments: list[Payment], sample: list[_Likel
 def _payments(simulation: Simulation) -> tuple[Array, list[Payment]]:
     """The pilot's times, and what is paid at them."""
     equation, nothing = simulation.equation, tree.number(np.zeros(simulation.d))
-    free = substitute(equation.driver, {"y": tree.number(0), "z": nothing, "grad": nothing, "readings": tree.number(0)})
+    free = substitute(equation.with_own_readings(equation.driver), {"y": tree.number(0), "z": nothing, "grad": nothing})
     low, high = value_range(free, **simulation.domain.boxes)
     runs = "x" in free.variables and low < high
     one_step = simulation.gaussian and not runs and not equation.american and not simulation.events

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Node, gradient, rebuild, split_affine, variable, walk
-from fdbsde.kernels import Formula, bare, kernel
+from fdbsde.kernels import Formula, Handle, bare, kernel
 from fdbsde.problem import Equation
 
 from ..engine.algebra import solve_normal
@@ -86,6 +86,10 @@ class Features:
         self._prices = all(equation.dynamics.logarithmic)
         self._formula = Formula(with_raw_states(outputs) if self._prices else outputs, equation.dimension)
 
+    @property
+    def handle(self) -> Handle:
+        return self._formula.handle
+
     @functools.cached_property
     def plain(self) -> Formula:
         """The features without their gradients."""
@@ -122,20 +126,7 @@ class Features:
         if self._layered:
             frames[:, [CENTRE, SCALE, SLOPE], self.main - 1] = 1.0, _LAYER_SCALE, 0.0
         coefficients = np.zeros((len(times), (cells + order - 1) * len(terms) + self.extras))
-        return Fit(
-            self._formula.handle,
-            order,
-            cells,
-            terms,
-            self.extras,
-            frames,
-            coefficients,
-            np.zeros(2 * d + 1),
-        )
-
-
-def size(features: int, order: int, cells: int, degree: int) -> int:
-    return (cells + order - 1) * math.comb(features - 1 + degree, degree)
+        return Fit(self.handle, order, cells, terms, self.extras, frames, coefficients, np.zeros(2 * d + 1))
 
 
 class _System(NamedTuple):

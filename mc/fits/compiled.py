@@ -1,25 +1,29 @@
-"""The fits that kernels evaluate themselves, splines on a few features and cubes, as regressors."""
+"""The fits that kernels evaluate themselves: splines on a few features, and cubes."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import Formula, aligned_zeros, at, kernel
+from fdbsde.kernels import Handle, aligned_zeros, at, kernel
+from fdbsde.problem import Equation
 
-from ..engine.backward import BackwardScheme
+from ..engine.backward import NO_EQUATION
 from ..engine.devices import new_reports
-from ..engine.paths import ForwardScheme, copy, from_blocks
+from ..engine.paths import ForwardScheme, copy, from_blocks, in_blocks
 from ..engine.philox import BLOCK
-from ..engine.sampling import MARGIN_FREE, TRAINING
 from ..engine.simulation import Simulation
 from ..engine.states import States
-from ..valuation.basis import Fit
-from ..valuation.fitted import Estimate, Fitted, Regressor
-from ..valuation.hedging import bounded_hedging
-from ..valuation.stepper import Valuation, approximate, lay_out, look, work_rows
+from ..valuation.basis import CONSTANT, QUADRATIC, Fit
+from ..valuation.fitted import Fitted, FitValues, Regressor, fit_stack
+from ..valuation.layout import Valuation, lay_out, look, work_rows
+from ..valuation.points import approximate
+
+# Each gains a factor of f_y dt, which is small on any usable grid.
+_PICARD_ITERATIONS = 20
 
 
 @kernel
@@ -33,44 +37,50 @@ def _evaluate_blocks(valuation: Valuation, step: int, raw: Array, out: Array, sp
         copy((1 + 2 * d) * BLOCK, rows.estimate, at(out, block * (1 + 2 * d) * BLOCK))
 
 
-def evaluate_blocks(valuation: Valuation, step: int, raw: Array) -> Array:
+def evaluate_blocks(fit: Fit, forward: ForwardScheme, step: int, raw: Array) -> Array:
     """The fit of a step at the raw states (blocks, d, BLOCK): y, z and grad u, as (blocks, 1 + 2 d, BLOCK)."""
-    blocks, d, _ = raw.shape
+    (blocks, d, _), valuation = raw.shape, Valuation(forward, NO_EQUATION, fit)
     out = np.empty((blocks, 1 + 2 * d, BLOCK))
     _evaluate_blocks(valuation, step, raw, out, aligned_zeros(work_rows(valuation) * BLOCK), new_reports(1, d))
     return out
 
 
 class Compiled(Regressor):
-    def __init__(self, valuation: Valuation) -> None:
-        self._valuation = valuation
-        self.has_gradient = valuation.fit.features.address != 0
+    """A `Fit` as a regressor. `rank` is the level of its basis, from which its family finds the features again."""
 
-    def __call__(self, states: States) -> Estimate:
-        d = len(states.raw)
-        blocks = np.ascontiguousarray(states.raw.reshape(d, -1, BLOCK).transpose(1, 0, 2))
-        rows = from_blocks(evaluate_blocks(self._valuation, states.step, blocks))
+    def __init__(self, fit: Fit, rank: int = 0) -> None:
+        self.fit, self._rank, self.has_gradient = fit, rank, fit.features.address != 0
+
+    def __call__(self, states: States) -> FitValues:
+        d, rows = (
+            len(states.raw),
+            from_blocks(evaluate_blocks(self.fit, states.forward, states.step, in_blocks(states.raw))),
+        )
         if not self.has_gradient:
             rows[1 + d :] = np.nan
-        return Estimate(rows[0], rows[1 : 1 + d], rows[1 + d :])
+        return FitValues(rows[0], rows[1 : 1 + d], rows[1 + d :])
 
+    def arrays(self) -> dict[str, Array]:
+        fields = {"rank": self._rank} | self.fit._asdict()
+        return {name: np.asarray(value) for name, value in fields.items() if name != "features"}
 
-def from_fit(
-    simulation: Simulation,
-    forward: ForwardScheme,
-    backward: BackwardScheme,
-    fit: Fit,
-    formulas: tuple[Formula | None, ...],
-    reference: Fitted | None,
-) -> Fitted:
-    """`formulas` are the driver and its slopes."""
-    driver, slopes = formulas
-    referred = reference.valuation.fit if reference and reference.valuation else fit
-    hedging = simulation.equation.derived(bounded_hedging)
-    valuation = Valuation(forward, backward, fit, referred, reference is not None, hedging)
-    return Fitted(
-        simulation, forward, backward, Compiled(valuation), driver, slopes if driver else None, reference, valuation
-    )
+    @classmethod
+    def restored(cls, features: Handle, d: int, arrays: Mapping[str, Array]) -> Compiled:
+        """Kernels check no index, so every shape is checked here."""
+        fields = (np.array(each) if each.ndim else each.item() for each in (arrays[name] for name in Fit._fields[1:]))
+        fit, times = Fit._make([features, *fields]), len(arrays["times"])
+        count, width = d, fit.cells**d * (1 + d) * (1 + d * (fit.order - 1))
+        if features.address:
+            count, width = features.rows // (1 + d), (fit.cells + fit.order - 1) * len(fit.terms) + fit.extras
+        shapes = fit.frames.shape, fit.coefficients.shape, fit.origin.shape
+        sizes = fit.cells > 0 and CONSTANT <= fit.order <= QUADRATIC and 0 <= fit.extras < count
+        if not (
+            sizes
+            and shapes == ((times, 3, count), (times, width), (1 + 2 * d,))
+            and np.isin(fit.terms, range(count)).all()
+        ):
+            raise ValueError("the arrays are not those of a fit in these features")
+        return cls(fit, int(arrays["rank"]))
 
 
 def step_work(d: int) -> float:
@@ -79,39 +89,58 @@ def step_work(d: int) -> float:
 
 
 def coefficients(fitted: Fitted) -> list[Array]:
-    """All that training has found, the reference's first. The mean of such lists is that of the fits."""
-    assert fitted.valuation is not None
-    own = [fitted.valuation.fit.coefficients, fitted.valuation.fit.origin]
-    return [*coefficients(fitted.reference), *own] if fitted.reference else own
+    """All that training has found, by component. The mean of such lists is that of the fits."""
+    return [array for each in fitted.stack for array in (each.regressor.fit.coefficients, each.regressor.fit.origin)]
+
+
+def _gradient_of_z(equation: Equation) -> Array:
+    """The matrix that gives the shortest grad u for a Z at the start."""
+    return np.linalg.pinv(equation.derived(Simulation).sigma(0.0, equation.dynamics.start).T, rcond=1e-7).astype(float)
+
+
+def set_origin(fitted: Fitted, leaving: float, before_driver: float, z: Array) -> None:
+    """Complete a fit at time 0, where y = before_driver + leaving f(y)."""
+    equation, driver, y = fitted.simulation.equation, fitted.simulation.driver, before_driver
+    grad, readings = (
+        equation.derived(_gradient_of_z) @ z,
+        fitted.readings(States.at_start(fitted.forward, BLOCK))[:, :1],
+    )
+    for _ in range(_PICARD_ITERATIONS):
+        f = (
+            driver(0.0, equation.dynamics.start, y=np.array(y), z=z, grad=grad, readings=readings).item()
+            if driver
+            else 0
+        )
+        if not math.isfinite(f):
+            break  # The fresh paths will meet this, and say where.
+        y, before = before_driver + leaving * f, y
+        if y == before:
+            break
+    fitted.regressor.fit.origin[:] = [y, *z, *grad]
 
 
 def makers(
-    simulation: Simulation, blank: Callable[[bool, Fitted | None], Fitted], train: Callable[[Valuation, int, int], None]
+    simulation: Simulation,
+    blank: Callable[[Simulation, tuple[Fitted, ...]], Fitted],
+    train: Callable[[Fitted, int], None],
 ) -> tuple[Callable[[int], Fitted], Callable[[list[Array]], Fitted]]:
     """The `fit` and the `assemble` of a design.
 
-    `blank(margin_free, reference)` is a fit with no coefficients, and `train(valuation, use, replication)` fills them.
+    `blank(component, earlier fits)` is a fit with no coefficients, and `train(that fit, replication)` fills them.
     """
-    uses = (MARGIN_FREE, TRAINING) if simulation.equation.margin else (TRAINING,)
 
-    def filled(fill: Callable[[Valuation, int], None]) -> Fitted:
-        fitted = None
-        for use in uses:
-            fitted = blank(use == MARGIN_FREE, fitted)
-            assert fitted.valuation is not None
-            fill(fitted.valuation, use)
-        assert fitted is not None
-        return fitted
+    def filled(fill: Callable[[Fitted], None]) -> Fitted:
+        def each(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
+            fill(fitted := blank(component, earlier))
+            return fitted
 
-    def fit(replication: int) -> Fitted:
-        return filled(lambda valuation, use: train(valuation, use, replication))
+        return fit_stack(simulation, each)
 
     def assemble(found: list[Array]) -> Fitted:
-        arrays = iter(found)
-
-        def fill(valuation: Valuation, use: int) -> None:
-            valuation.fit.coefficients[:], valuation.fit.origin[:] = next(arrays), next(arrays)
+        def fill(fitted: Fitted) -> None:
+            fit, first = fitted.regressor.fit, 2 * len(fitted.earlier)
+            fit.coefficients[:], fit.origin[:] = found[first : first + 2]
 
         return filled(fill)
 
-    return fit, assemble
+    return lambda replication: filled(lambda fitted: train(fitted, replication)), assemble

@@ -21,24 +21,29 @@ _NEAREST = 32
 
 
 def _time_left(equation: Equation) -> Node:
-    """Until the next date. On a date, that is the one after it."""
-    marks, instant = np.union1d(equation.schedule.dates, [0, equation.maturity]), DATE_ROUNDING * equation.maturity / 2
-    knots = np.column_stack([marks[:-1], marks[1:] - instant]).ravel()
-    values = np.column_stack([np.diff(marks), np.full(len(marks) - 1, instant)]).ravel()
+    """The time until the next date. On a date, that is the one after it."""
+    dates, instant = np.union1d(equation.schedule.dates, [0, equation.maturity]), DATE_ROUNDING * equation.maturity / 2
+    knots = np.column_stack([dates[:-1], dates[1:] - instant]).ravel()
+    values = np.column_stack([np.diff(dates), np.full(len(dates) - 1, instant)]).ravel()
     return tree.table(tree.Table(knots, values), tree.TIME)
 
 
 def _noise(simulation: Simulation, face: Node, t: float, sample: Array) -> float:
     """The face's deviation in a unit of time."""
-    rooms = evaluate(face, t=t, x=sample) + np.zeros(sample.shape[1])
-    x = sample[:, np.argsort(np.abs(rooms))[:_NEAREST]]
+    distances = evaluate(face, t=t, x=sample) + np.zeros(sample.shape[1])
+    x = sample[:, np.argsort(np.abs(distances))[:_NEAREST]]
     slopes = evaluate(gradient(face, simulation.d), t=t, x=x) + np.zeros_like(x)
     squares = [np.sum((slope @ simulation.sigma(t, state)) ** 2) for slope, state in zip(slopes.T, x.T, strict=True)]
     return float(np.sqrt(np.mean(np.nan_to_num(squares, posinf=0.0))))
 
 
+def _nearly_normal(score: Node) -> Node:
+    """The normal distribution function to within 2e-4. Unlike erfc, its loops vectorise."""
+    return 1 / (1 + apply("exp", -score * (1.5976 + 0.070566 * score * score)))
+
+
 def barrier_layer(equation: Equation, t: float, sample: Array) -> Node | None:
-    """From a sample of states (d, n) at time t. None without a barrier, or if it has no noise."""
+    """The feature, from a sample of states (d, n) at time t. None without a barrier, or if it has no noise."""
     simulation = equation.derived(Simulation)
     if simulation.events is None or (barrier := simulation.events.barrier) is None:
         return None
@@ -46,6 +51,6 @@ def barrier_layer(equation: Equation, t: float, sample: Array) -> Node | None:
     root, chances = apply("sqrt", _time_left(equation)), []
     for face in simulation.bridge.faces if simulation.bridge else sides:
         if noise := _noise(simulation, face, t, sample):
-            chance = apply("normcdf", face / (tree.number(noise) * root))
+            chance = _nearly_normal(face / (tree.number(noise) * root))
             chances.append(apply("max", 2 * chance - 1, 0) if barrier.continuous else chance)
     return functools.reduce(operator.mul, chances) if chances else None

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -11,28 +12,47 @@ from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import DATE_ROUNDING
 from fdbsde.solving import Point, Surface, with_payoffs
 
+from ..engine.paths import ForwardScheme
 from ..engine.philox import BLOCK, Stream, purpose
 from ..engine.sampling import PILOT, pilot, states
-from ..engine.simulation import Simulation
 from ..engine.states import States
-from ..valuation.fitted import Fitted
+from ..valuation.fitted import Regressor
+from .family import Family
+
+# The rows of a restored fit must agree with the stored ones to this share of their size, which float32 can meet.
+_AGREEMENT = 1e-5
 
 
 class FittedSurface(Surface):
     """Good where paths went, and an extrapolation elsewhere. At time 0 all paths are at the start; other points take
     the shape of the first fit after it."""
 
-    def __init__(self, simulation: Simulation, times: Array, fit: Callable[[], Fitted]) -> None:
-        self.equation, self._simulation, self.times, self._fit = simulation.equation, simulation, times, fit
+    def __init__(self, family: Family, times: Array, regressor: Callable[[], Regressor]) -> None:
+        self._name, self._simulation, self.equation = family.name, family.simulation, family.simulation.equation
+        self.times, self._make_regressor = times, regressor
 
     @functools.cached_property
-    def _fitted(self) -> Fitted:
+    def _regressor(self) -> Regressor:
         """A fit made on a cluster is made again here, if it is wanted."""
-        return self._fit()
+        return self._make_regressor()
+
+    @functools.cached_property
+    def _forward(self) -> ForwardScheme:
+        return self._simulation.forward(self.times)
+
+    def arrays(self) -> dict[str, Any]:
+        """Features are found again from the problem. The fit's rows at some `probes` show that they are the same."""
+        low, high = self.window()
+        probes = low + (high - low) * np.random.default_rng(0).random((8, len(low)))
+        found = {"fit": np.array(self._name), "times": self.times, "probes": probes, "probed": self.probed(probes)}
+        return found | self._regressor.arrays()
+
+    def probed(self, probes: Array) -> Array:
+        return np.nan_to_num(self.fitted(len(self.times) // 2, probes))
 
     def fitted(self, step: int, x: Array) -> Array:
         """Rows of the value of continuing q, of z and of grad u, at `times[step]` and the states (n, d)."""
-        regressor, forward = self._fitted.regressor, self._fitted.forward
+        regressor, forward = self._regressor, self._forward
         last = len(self.times) - 1 - (not regressor.has_gradient)
         # The start fills up the last block.
         starts = np.tile(self.equation.dynamics.start, (BLOCK - len(x) % BLOCK, 1))
@@ -62,9 +82,9 @@ class FittedSurface(Surface):
 
     def window(self) -> tuple[Array, Array]:
         """Where paths are after the first step."""
-        sample = pilot(self._fitted.forward, Stream(0, purpose(PILOT)))
+        sample = pilot(self._forward, Stream(0, purpose(PILOT)))
         next(sample)
-        low, high = np.quantile(states(self._fitted.forward, next(sample)), [0.01, 0.99], axis=1)
+        low, high = np.quantile(states(self._forward, next(sample)), [0.01, 0.99], axis=1)
         return low, high
 
 
@@ -104,3 +124,19 @@ class ContractSurface(FittedSurface):
         unknown = np.full((len(t), d, d), np.nan)
         u = with_payoffs(self.equation, t, x, rows[0])
         return Point(u, rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0])
+
+
+def fitted_surface(family: Family, times: Array, regressor: Callable[[], Regressor]) -> FittedSurface:
+    return (ContractSurface if family.simulation.events else FittedSurface)(family, times, regressor)
+
+
+def restored_surface(families: Sequence[Family], arrays: Mapping[str, Any]) -> FittedSurface | None:
+    """The surface that gave these arrays; or None if its family is missing, or now reads them as another function."""
+    try:
+        family = {each.name: each for each in families}[str(arrays["fit"])]
+        regressor, stored = family.restored(arrays), arrays["probed"]
+        found = fitted_surface(family, arrays["times"], lambda: regressor)
+        miss = np.abs(found.probed(arrays["probes"]) - stored).max()
+    except (LookupError, ValueError):
+        return None
+    return found if miss <= _AGREEMENT * np.abs(stored).max() else None

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -12,7 +13,7 @@ import numpy as np
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem, features
-from fdbsde.solving import Declaration, Defaults, Estimate, Goal, fully
+from fdbsde.solving import Declaration, Defaults, Estimate, Goal, Surface, fully
 
 from ..engine.blas import one_thread
 from ..engine.options import Sampled
@@ -23,13 +24,14 @@ from ..engine.simulation import Simulation
 from ..engine.sobol import balanced_blocks, sobol_stream
 from ..engine.taming import require_no_divergence
 from ..engine.unseen import unseen_error
-from ..fits.design import Family
-from ..fits.surface import ContractSurface, FittedSurface
+from ..fits.family import Family
+from ..fits.surface import fitted_surface, restored_surface
 from .biases import biases_of, narrow_band
 from .confidence import half_width
 from .error_parts import RARE_EVENTS, SAMPLING
 from .greeks import Plan, Solver, delta_of, differentiate
-from .levels import Level, Request
+from .level_fits import Request
+from .levels import Level
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, Conclusion, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
@@ -109,6 +111,9 @@ class Replicated(Sampled):
     def defaults(self, problem: Problem) -> Defaults:
         return DEFAULTS
 
+    def restored_surface(self, problem: Problem, arrays: Mapping[str, Any]) -> Surface | None:
+        return restored_surface(self.families(problem.equation.derived(Simulation), 0), arrays)
+
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         solver = Solver(
             families=lambda moved, times: self.families(moved, seed, times),
@@ -121,7 +126,7 @@ class Replicated(Sampled):
     def _solved(self, problem: Problem, goal: Goal, seed: int) -> FinishedSolve:
         request = Request(self, problem, seed, family=0, level=0)
         if self.paths is not None or not self.estimate_error:
-            return self._on_given_sizes(request._replace(fixed=True))
+            return self._on_given_sizes(request)
         return self._refined(request, goal)
 
     def _on_given_sizes(self, request: Request) -> FinishedSolve:
@@ -130,7 +135,9 @@ class Replicated(Sampled):
         # Without a driver the fit only steers the exercise, so its noise is of second order and one fit will do.
         single = (simulation.linear and self.sequence == "philox") or not self.estimate_error
         count = self.replications or (1 if single else LEAST_REPLICATIONS)
-        level = Level(request, self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2)))
+        level = Level(
+            request._replace(blocks=self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2)))
+        )
         level.extend(count)
         outcome = Conclusion({SAMPLING: math.nan})
         if self.estimate_error:  # The error of rare events takes a pilot run of its own.
@@ -160,7 +167,7 @@ class Replicated(Sampled):
             others = " and ".join(name for name in names if name != level.family.name)
             chosen = f"the audit chose the {level.family.name} fit"
             notes.append(f"{chosen} over {others}" if others else chosen)
-        if level.steered and self.device != "cpu":
+        if level.sampler.drifted and self.device != "cpu":
             notes.append("the driver's drift is strong, so the fresh paths followed it on the CPU")
         if not level.audit.trusted:
             notes.append(UNTRUSTED)
@@ -197,12 +204,10 @@ def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
             "fit": level.family.name,
             **level.design.sizes,
             "paths": level.paths,
-            "replications": level.fits if level.shared else len(driven),
+            "replications": level.fits.count if level.fits.shared else len(driven),
             "driver_part": float(driven.mean()),
             "driver_part_error": half_width(driven) + solved.bias if len(driven) > 1 else math.nan,
             **solved.diagnostics,
         },
-        surface=(ContractSurface if simulation.events else FittedSurface)(
-            simulation, level.design.times, level.first_fit
-        ),
+        surface=fitted_surface(level.family, level.design.times, lambda: level.fits.first().regressor),
     )

@@ -16,21 +16,21 @@ from typing import NamedTuple
 from fdbsde.solving import Goal
 
 from ..audit.verdict import Effort
-from ..engine.philox import BLOCK
 from ..engine.simulation import Simulation
 from ..engine.taming import payments
 from ..engine.unseen import unseen_error
-from ..fits.design import Family
+from ..fits.family import Family
 from .biases import has_half_order, observed_factor, time_factor
 from .confidence import grown
 from .error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, in_quadrature
-from .levels import Level, Request
+from .level_fits import Request
+from .levels import Level
 from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
 
 # Enough replications, or blocks of fresh paths, to know their variance.
 LEAST_REPLICATIONS, _LEAST_BLOCKS = 8, 32
-# The work of one replication's fresh paths under a shared fit, and that of some seconds of them.
-_REPLICATION_WORK, _SECONDS_OF_WORK = 4e6, 2e9
+# The work of some seconds of fresh paths.
+_SECONDS_OF_WORK = 2e9
 # The work of a first audit as a share of that of a fit that kernels cannot evaluate, and its most pairs of blocks.
 _AUDIT_SHARE, _MOST_FIRST_AUDIT = 0.3, 16
 # A task that takes this many times less work than another is cheap beside it.
@@ -220,9 +220,7 @@ class FamilyRefinement:
         return self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise)
 
     def _new_level(self, cause: str) -> Task:
-        level = Level(self.request._replace(level=len(self.levels)), family=self.family)
-        if self.levels and self.fine.steered:
-            level.steered = True
+        level = Level(self.request._replace(level=len(self.levels)), self.family, self.fine if self.levels else None)
         effort = self._first_effort(level)
 
         def run() -> None:
@@ -233,29 +231,25 @@ class FamilyRefinement:
                     self.target if self.levels else self.goal.target(level.simulation.equation.derived(payments)[1])
                 )
                 level.choose_branches(_NOISE_SHARE_OF_EACH * target)
-            level.extend(self._size(level))  # Steering and branches change the size.
+            level.extend(self._size(level))  # Drifted paths and branches change the size.
             self.levels.append(level)
 
         audit_work = level.work_of_audit(effort) if self._audited else 0.0
         return Task(cause, level.work(self._size(level)) + audit_work, run)
 
     def _size(self, level: Level) -> int:
-        """Set a level's fresh blocks for each replication, and return how many replications to start with."""
-        blocks_per_fit = level.design.work / (BLOCK * level.path_work)
-        if not level.shared:
-            level.blocks = self.request.method.drawn_blocks(max(int(blocks_per_fit), 8))
+        """How many replications a level starts with."""
+        if not level.fits.shared:
             return self._replications
-        compiled = int(_REPLICATION_WORK / (BLOCK * level.path_work))
-        level.blocks = self.request.method.drawn_blocks(max(level.chunk if level.steered else compiled, 2))
         # Sobol blocks are not independent, so only replications show their variance.
         least = self._replications if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
-        return max(least, int(level.fits * blocks_per_fit / _CHEAP / level.blocks))
+        return max(least, int(level.work(0) / _CHEAP / level.sampling_work(1)))
 
     def _first_effort(self, level: Level) -> Effort:
         """The size of a level's first audit: a small part of its work, with the branches that the last level needed."""
         first_pairs = 2 if level.simulation.equation.payoff is None else 8
         pairs = self.fine.effort.pairs if self.levels else first_pairs
-        work = level.design.work * (1 if level.design.assemble else _AUDIT_SHARE)
+        work = level.design.work * (1 if level.family.in_kernels else _AUDIT_SHARE)
         blocks = work / level.work_of_audit(Effort(1, pairs))
         return Effort(2 * int(min(max(blocks / 2, 1), _MOST_FIRST_AUDIT)), pairs)
 

@@ -11,19 +11,17 @@ from fdbsde.errors import SolverError
 from fdbsde.solving import Goal
 
 from ..engine.simulation import Simulation
-from .levels import Request
+from .level_fits import Request
 from .loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .planning import FamilyRefinement
 
-# With neither a tolerance nor a given budget, each family has a budget of its own: this multiple of the goal's.
-_BUDGET_FACTORS = {"structured": 2.0, "learned": 5.0}
 # Empirical: the share of its error that a family is hoped to keep, while it still improves.
 _HOPED_SHARE = 0.25
 
 
 def _prospect(each: FamilyRefinement) -> float:
     """The error that more work on a family may leave. A network always gains from more training."""
-    improves = not each.stalled or each.family.name == "learned"
+    improves = not each.stalled or each.family.always_improves
     return (each.bias + each.lasting_noise) * (_HOPED_SHARE if improves else 1.0)
 
 
@@ -97,7 +95,7 @@ class FamilySelection:
         if self._goal.given_budget or self._goal.tol:
             factor, by_others = 1.0, sum(each.spent for each in self.tried if each is not current)
         else:
-            factor, by_others = _BUDGET_FACTORS.get(current.family.name, 1.0), 0.0
+            factor, by_others = current.family.budget_factor, 0.0
         return task._replace(
             run=functools.partial(self._run, current, task, factor * self._goal.budget - by_others),
             spent=by_others + current.spent,

@@ -19,10 +19,12 @@ from ..engine.algebra import solve_normal
 from ..engine.backward import DISCOUNT
 from ..engine.devices import Launch, Processor
 from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, rows_of
-from ..engine.paths import advance, copy, fill, row
+from ..engine.paths import add_multiple, advance, copy, fill, row
 from ..engine.philox import Stream, normals, uniforms
 from ..valuation.basis import CENTRE, SCALE, Fit
-from ..valuation.stepper import Rows, Valuation, approximate, follow, hedge_gains, lay_out, look
+from ..valuation.layout import PathRows, Valuation, lay_out, look
+from ..valuation.points import approximate, reach
+from ..valuation.stepper import follow, hedge_gains
 
 # About so many blocks of paths go to a thread at a time.
 _CHUNK_BLOCKS = 64
@@ -32,7 +34,7 @@ _CUBES_AT_START = 32
 _MUCH_SHORTER = 16
 
 
-class Sampling(NamedTuple):
+class CubeSampling(NamedTuple):
     """The streams of the paths' `normals` and of their `places` within a cube, and the `blocks` from each cube.
 
     `carried` is the share of the next fit's z that centres a step's responses.
@@ -48,26 +50,28 @@ class CubeRows(NamedTuple):
     """What is kept of a path's start while it runs to maturity.
 
     `functions` are 1 and the d standardised coordinates, and `guess` is the next fit's y and z. `draws` and `gains`
-    are those of the first step.
+    are those of the first step, and `later` is the path's value after it.
     """
 
     functions: Pointer
     guess: Pointer
     draws: Pointer
     gains: Pointer
+    later: Pointer
     response: Pointer
 
 
 @work_space
-def _cube_space(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[tuple[Rows, CubeRows], Pointer]:
+def _cube_space(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[tuple[PathRows, CubeRows], Pointer]:
     d = len(valuation.forward.start)
     rows, space = lay_out(space, valuation, report)
     functions, space = take(space, (1 + d) * BLOCK)
     guess, space = take(space, (1 + d) * BLOCK)
     draws, space = take(space, d * BLOCK)
     gains, space = take(space, BLOCK)
+    later, space = take(space, BLOCK)
     response, space = take(space, BLOCK)
-    return (rows, CubeRows(functions, guess, draws, gains, response)), space
+    return (rows, CubeRows(functions, guess, draws, gains, later, response)), space
 
 
 @inner
@@ -83,7 +87,7 @@ def _place(fit: Fit, step: int, cube: int, raw: Pointer, kept: CubeRows) -> None
 
 
 @inner
-def _first_step(valuation: Valuation, step: int, carried: float, rows: Rows, kept: CubeRows) -> None:
+def _first_step(valuation: Valuation, step: int, carried: float, rows: PathRows, kept: CubeRows) -> None:
     """Take it with the normals in `rows`. The next fit, where the paths start, will centre the responses."""
     forward, d = valuation.forward, len(valuation.forward.start)
     look(forward, step, rows)
@@ -98,17 +102,15 @@ def _first_step(valuation: Valuation, step: int, carried: float, rows: Rows, kep
 
 
 @inner
-def _add_equations(valuation: Valuation, step: int, total: Pointer, kept: CubeRows, sums: Pointer) -> None:
+def _add_equations(valuation: Valuation, step: int, kept: CubeRows, sums: Pointer) -> None:
     """Add a block to the lower triangle of the matrix, and to the 1 + d right sides after it."""
     forward, d = valuation.forward, len(valuation.forward.start)
     size = 1 + d * (valuation.fit.order - 1) if step else 1
-    root, discount = (
-        math.sqrt(forward.times[step + 1] - forward.times[step]),
-        valuation.backward.weights[DISCOUNT, step],
-    )
+    root = math.sqrt(forward.times[step + 1] - forward.times[step])
+    discount = valuation.backward.weights[DISCOUNT, step + 1] / valuation.backward.weights[DISCOUNT, step]
     for k in range(1 + d):
         for m in lanes(BLOCK):
-            response = total[m] / discount - kept.gains[m]
+            response = discount * kept.later[m] - kept.gains[m]
             if k:
                 change = (response - kept.guess[m]) * kept.draws[(k - 1) * BLOCK + m] / root
                 response = kept.guess[k * BLOCK + m] + change
@@ -123,7 +125,7 @@ def _add_equations(valuation: Valuation, step: int, total: Pointer, kept: CubeRo
 @kernel
 def cube_sums(
     valuation: Valuation,
-    sampling: Sampling,
+    sampling: CubeSampling,
     step: int,
     first: int,
     end: int,
@@ -143,8 +145,11 @@ def cube_sums(
             _place(valuation.fit, step, cube, rows.raw, kept)
             normals(sampling.normals, block, step, d, rows.draws)
             _first_step(valuation, step, sampling.carried, rows, kept)
-            follow(valuation, sampling.normals, block, step + 1, last, rows)
-            _add_equations(valuation, step, rows.total, kept, at(totals, cube * totals.shape[1]))
+            reach(valuation, None, step + 1, np.bool_(True), np.bool_(step + 1 < last), rows)
+            copy(BLOCK, rows.value, kept.later)
+            follow(valuation, None, sampling.normals, block, block, step + 1, last, rows)
+            add_multiple(1.0, rows.total, kept.later)
+            _add_equations(valuation, step, kept, at(totals, cube * totals.shape[1]))
 
 
 @kernel
@@ -153,7 +158,9 @@ def _solve_cubes(equations: Array) -> None:
         solve_normal(cube[: cube.shape[1]], cube[cube.shape[1] :])
 
 
-def train(equation: Equation, valuation: Valuation, sampling: Sampling, processor: Processor) -> tuple[float, Array]:
+def train(
+    equation: Equation, valuation: Valuation, sampling: CubeSampling, processor: Processor
+) -> tuple[float, Array]:
     """Fill the valuation's fit backward in time. Returns the value at 0 before its driver, and z there."""
     fit, forward, d = valuation.fit, valuation.forward, equation.dimension
     cubes, functions, rows = fit.cells**d, 1 + d * (fit.order - 1), rows_of(_cube_space, valuation, None)

@@ -13,24 +13,20 @@ from ..engine.simulation import Simulation
 from ..engine.taming import tamed
 
 
-class Drivers(NamedTuple):
-    """The remainder of the driver with grad u written through z: as it is, and as training sees it; the same without
-    margin; and its slopes."""
+class DriversInZ(NamedTuple):
+    """The remainder of the driver with grad u written through z: as it is, as training sees it, and its slopes."""
 
     whole: Formula | None
     training: Formula | None
-    margin_free: Formula | None
     slopes: Formula | None
 
 
-def drivers_in_z(equation: Equation) -> Drivers:
+def drivers_in_z(equation: Equation) -> DriversInZ:
     simulation, d = equation.derived(Simulation), equation.dimension
     in_z = {"grad": simulation.gradient_from_z() or tree.ZERO}
     remainder = substitute(simulation.remainder, in_z)
-    free = substitute(simulation.margin_free_remainder, in_z)
-    return Drivers(
+    return DriversInZ(
         Formula([remainder], d) if simulation.driver else None,
         Formula([tamed(equation, remainder)], d) if simulation.driver else None,
-        Formula([free], d) if simulation.margin_free_driver else None,
         slopes_of(remainder, d) if simulation.slopes else None,
     )

@@ -6,7 +6,7 @@ of the later times. Their responses are regressed on a constant or an affine fun
 
 from __future__ import annotations
 
-import functools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -18,18 +18,18 @@ from fdbsde.kernels import NO_FORMULA
 from fdbsde.problem import Problem
 from fdbsde.runtime import shortage
 
+from ..engine.backward import LEAVING
 from ..engine.first_level import first_level_steps
 from ..engine.paths import ForwardScheme, from_blocks
 from ..engine.philox import BLOCK, Stream, purpose
-from ..engine.sampling import MARGIN_FREE, MARGIN_FREE_PLACES, PILOT, PLACES, blocks_for, pilot
+from ..engine.sampling import PILOT, PLACES, SOURCE_PLACES, SOURCE_TRAINING, TRAINING, blocks_for, pilot
 from ..engine.simulation import Simulation
-from ..fits.compiled import from_fit, makers, step_work
-from ..fits.design import Design, Family, set_origin
+from ..fits.compiled import Compiled, makers, set_origin, step_work
+from ..fits.family import Design, Family
 from ..refinement.method import Replicated
-from ..valuation.basis import CENTRE, CONSTANT, LINEAR, SCALE, Fit
-from ..valuation.fitted import Fitted
-from ..valuation.stepper import Valuation
-from .cubes import Sampling, train
+from ..valuation.basis import CENTRE, CONSTANT, LINEAR, NO_FIT, SCALE
+from ..valuation.fitted import Fitted, Regressor
+from .cubes import CubeSampling, train
 from .drivers import drivers_in_z
 
 # The scale of the logistic law, in standard deviations of the state: a little wider than the paths from the start.
@@ -96,18 +96,28 @@ class Stratified(Replicated):
         return (*super().fixed(), "basis") if given else super().fixed()
 
     def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
-        return [Family("cubes", functools.partial(self.design, simulation, seed, times=times))]
+        return [Cubes(self, simulation, seed, times)]
 
-    def _times(self, simulation: Simulation, level: int) -> Array:
-        if self.steps:
-            return simulation.times(self.steps, graded=False)
+
+class Cubes(Family):
+    """Constant or affine functions on hypercubes, for y and for z."""
+
+    name = "cubes"
+    in_kernels = True
+    options: Stratified
+
+    def _times(self, level: int) -> Array:
+        simulation = self.simulation
+        if self.options.steps:
+            return simulation.times(self.options.steps, graded=False)
         steps = max(4, simulation.periods, first_level_steps(simulation))
         if not simulation.exact_in_time:
             steps <<= level
         return simulation.times(steps, graded=False, least=1 << level, from_start=True)
 
-    def _sizes(self, simulation: Simulation, level: int, functions: int) -> tuple[int, int]:
+    def _sizes(self, level: int, functions: int) -> tuple[int, int]:
         """The cubes along each axis, and the blocks of paths from each cube. The numbers are empirical."""
+        simulation = self.simulation
         d, reads_z = simulation.d, bool(simulation.remainder.variables & {"z", "grad", "readings"})
         # Noise in Z biases a driver that is not linear in it, and grows with the steps. Where the cubes are too few to
         # lessen it, the paths must outgrow the steps, or all levels would share that bias. Fewer cubes pay for them.
@@ -120,42 +130,47 @@ class Stratified(Replicated):
         paths *= (4 if noisy else 2) ** level
         if simulation.payoff is not None:
             paths *= 2
-        return self.cubes or cells, blocks_for(self.training or paths)
+        return self.options.cubes or cells, blocks_for(self.options.training or paths)
 
-    def design(
-        self, simulation: Simulation, seed: int, level: int, paths: int | None, times: Array | None = None
-    ) -> Design:
-        equation, d = simulation.equation, simulation.d
-        if times is None:
-            times = self._times(simulation, level)
-        order, functions = (LINEAR, 1 + d) if self.basis == "lp1" else (CONSTANT, 1)
-        cells, blocks = self._sizes(simulation, level, functions)
+    def design(self, level: int, paths: int | None) -> Design:
+        simulation, options, d = self.simulation, self.options, self.simulation.d
+        times = self._times(level) if self.given_times is None else self.given_times
+        order, functions = (LINEAR, 1 + d) if options.basis == "lp1" else (CONSTANT, 1)
+        cells, blocks = self._sizes(level, functions)
         steps, cubes = len(times) - 1, cells**d
         shape = (steps + 1, cubes * (1 + d) * functions)
         lacking = shortage(4 * 8.0 * shape[0] * shape[1])  # The coefficients of four fits.
         if lacking or cubes * blocks * steps >= _MOST_BLOCKS:
             raise UnsupportedError(f"{cells}^{d} cubes {lacking or 'are too many'}; use fewer, or method regression")
-        forward, drivers = simulation.forward(times), equation.derived(drivers_in_z)
-        frames = _frames(forward, Stream(seed, purpose(PILOT, level)))
-        # Given sizes run the paper's scheme. Otherwise fresh paths take the trapezoidal rule.
-        valuing = simulation.backward(times, trapezoid=paths is None and self.steps is None, driver_at_maturity=False)
+        frames = _frames(simulation.forward(times), Stream(self.seed, purpose(PILOT, level)))
 
-        def blank(margin_free: bool, reference: Fitted | None) -> Fitted:
-            no_terms = np.zeros((0, 0), dtype=np.int64)
-            fit = Fit(NO_FORMULA, order, cells, no_terms, 0, frames, np.zeros(shape), np.zeros(2 * d + 1))
-            formulas = (drivers.margin_free if margin_free else drivers.whole, drivers.slopes)
-            return from_fit(simulation, forward, valuing.with_driver(*formulas), fit, formulas, reference)
+        def blank(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
+            fit = NO_FIT._replace(order=order, cells=cells, frames=frames, coefficients=np.zeros(shape))
+            regressor, drivers = (
+                Compiled(fit._replace(origin=np.zeros(2 * d + 1))),
+                component.equation.derived(drivers_in_z),
+            )
+            # Given sizes run the paper's scheme. Otherwise fresh paths take the trapezoidal rule.
+            backward = component.backward(times, paths is None and options.steps is None, driver_at_maturity=False)
+            return Fitted(
+                component, component.forward(times), backward, regressor, drivers.whole, drivers.slopes, earlier
+            )
 
-        def fill(valuation: Valuation, use: int, replication: int) -> None:
-            free = use == MARGIN_FREE
-            driver = drivers.margin_free if free else drivers.training
-            valuation = valuation._replace(backward=simulation.backward(times, False).with_driver(driver, None))
-            normals = Stream(seed, purpose(use, level, replication), self.antithetic)
-            places = Stream(seed, purpose(MARGIN_FREE_PLACES if free else PLACES, level, replication))
-            value, z = train(equation, valuation, Sampling(normals, places, blocks), self.processor)
-            set_origin(simulation, valuation, value, z)
+        def fill(fitted: Fitted, replication: int) -> None:
+            equation = fitted.simulation.equation
+            uses = (TRAINING, PLACES) if equation is simulation.equation else (SOURCE_TRAINING, SOURCE_PLACES)
+            normals, places = (Stream(self.seed, purpose(use, level, replication)) for use in uses)
+            sampling = CubeSampling(normals._replace(antithetic=options.antithetic), places, blocks)
+            backward = fitted.simulation.backward(times, False).with_driver(
+                equation.derived(drivers_in_z).training, None
+            )
+            value, z = train(equation, fitted.valuation._replace(backward=backward), sampling, options.processor)
+            set_origin(fitted, backward.weights[LEAVING, 0], value, z)
 
         fit, assemble = makers(simulation, blank, fill)
-        work = simulation.fits * cubes * blocks * BLOCK * steps * (steps + 3) / 2 * (d + 4)
+        work = len(simulation.equation.stack) * cubes * blocks * BLOCK * steps * (steps + 3) / 2 * (d + 4)
         sizes = {"steps": steps, "cubes": cells, "training": blocks * BLOCK}
         return Design(sizes, work, times, steps, fit, step_work(d), assemble)
+
+    def restored(self, arrays: Mapping[str, Array]) -> Regressor:
+        return Compiled.restored(NO_FORMULA, self.simulation.d, arrays)

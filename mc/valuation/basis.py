@@ -10,7 +10,7 @@ from numba.extending import register_jitable
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner, take, work_space
+from fdbsde.kernels import NO_FORMULA, Handle, Pointer, at, bare, call_formula, exp, inner, take, work_space
 
 from ..engine.gpu_marks import not_inlined_on_gpu
 from ..engine.lanes import BLOCK, lanes
@@ -50,6 +50,10 @@ class Fit(NamedTuple):
     frames: Array
     coefficients: Array
     origin: Array
+
+
+# Stands for a fit that only NumPy evaluates. Kernels know it by its lack of cells.
+NO_FIT = Fit(NO_FORMULA, 0, 0, np.zeros((0, 0), np.int64), 0, np.zeros((0, 3, 0)), np.zeros((0, 0)), np.zeros(0))
 
 
 @register_jitable

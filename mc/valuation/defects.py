@@ -1,4 +1,4 @@
-"""Fresh paths that take each step's defect as its mean over inner branches.
+"""Each path's sum of a fit's defects, on drifted paths; plain, or with each step's defect averaged over branches.
 
 Most of a defect's variance is the error of hedging in discrete time, which is large beside a barrier. Branches are
 mirrored, and their normals along z fill strata of equal chance. Where the solution varies along one direction, that
@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from fdbsde.formulas import Array
@@ -19,51 +18,72 @@ from fdbsde.runtime import checkpoint
 from ..engine.philox import BLOCK, Stream
 from ..engine.sampling import blocks_for
 from ..engine.states import States, chunk_blocks, dots, drawn
-from .arrays import Step, assess, point_at
+from .arrays import PathStep, followed, point_at
 from .fitted import Fitted
 
+# The most steps in one call of the kernel, which bounds the memory for their jumps and the wait for Ctrl-C.
+_STEPS_A_CALL = 32
 
-def _mean_defect(step: Step, random: np.random.Generator, pairs: int) -> Array:
-    """(n,), from so many pairs of branches."""
+
+def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Array:
+    """(n,): the mean over so many pairs of branches."""
     d, count = step.states.raw.shape
     batch = math.gcd(pairs, 1 << int(math.log2(max(chunk_blocks(d) * BLOCK // count, 1))))
-    many, total = step.repeated(batch), np.zeros(count)
-    sizes = np.sqrt(dots(many.z, many.z))
-    along = np.where(sizes > 0, many.z / np.where(sizes > 0, sizes, 1), np.eye(d, 1))
+    sizes, total = np.sqrt(dots(step.z, step.z)), np.zeros(count)
+    along = np.tile(np.where(sizes > 0, step.z / np.where(sizes > 0, sizes, 1), np.eye(d, 1)), batch)
     for first in range(0, pairs, batch):
         checkpoint()
         strata = np.repeat(np.arange(first, first + batch), count)
         scores = ndtri((strata + 1 - random.random(len(strata))) / (2 * pairs))
         normals = random.standard_normal(along.shape) if d > 1 else np.zeros_like(along)
         normals += (scores - dots(normals, along)) * along
-        total += (many.branch(normals, random) + many.branch(-normals, random)).reshape(batch, count).sum(axis=0)
+        total += (step.branch(normals, random) + step.branch(-normals, random)).reshape(batch, count).sum(axis=0)
     return total / (2 * pairs)
 
 
-def _on_living(step: Step, living: NDArray[np.intp], random: np.random.Generator, pairs: int) -> Array:
-    """`_mean_defect` on these paths. The others may get 0."""
-    states, count = step.states, BLOCK * blocks_for(len(living))
-    if count == states.count:
+def _mean_on_living(step: PathStep, weight: Array, random: np.random.Generator, pairs: int) -> Array:
+    """`_mean_defect` on the paths that have a weight. The others may get 0."""
+    states, living = step.states, np.flatnonzero(weight)
+    if (count := BLOCK * blocks_for(len(living))) == states.count:
         return _mean_defect(step, random, pairs)
     fewer, found = States(states.forward, states.step, states.raw[:, np.resize(living, count)]), np.zeros(states.count)
-    found[living] = _mean_defect(Step(step.fitted, point_at(step.fitted, fewer)), random, pairs)[: len(living)]
+    found[living] = _mean_defect(PathStep(step.fitted, point_at(step.fitted, fewer)), random, pairs)[: len(living)]
     return found
 
 
-def branched_values(fitted: Fitted, stream: Stream, blocks: range, pairs: int) -> tuple[Array, Array]:
-    """`path_values` with so many pairs of branches; and the same with the path's own first step, which shows Z."""
-    count, random = len(blocks) * BLOCK, np.random.default_rng([stream.seed, stream.purpose, blocks.start])
-    point, weight = assess(fitted, States.at_start(fitted.forward, count)), np.ones(count)
-    total, own_first = np.zeros(count), np.zeros(count)
-    for index in range(len(fitted.forward.times) - 1):
-        step = Step(fitted, point)
-        mean = _on_living(step, np.flatnonzero(weight), random, pairs)
-        normals = drawn(stream, blocks.start, index, fitted.simulation.d, count)
-        point, defect = step.take(normals, step.own_leaps(stream, blocks.start))
+def _step_by_step(fitted: Fitted, states: States, stream: Stream, first_block: int, pairs: int) -> tuple[Array, Array]:
+    point, random = point_at(fitted, states), np.random.default_rng([stream.seed, stream.purpose, first_block])
+    weight, total, own_first = np.where(point.stops, 0.0, 1.0), np.zeros(states.count), np.zeros(states.count)
+    for index in range(states.step, len(fitted.forward.times) - 1):
+        step = PathStep(fitted, point)
+        point = step.take(drawn(stream, first_block, index, *states.raw.shape), step.own_jumps(stream, first_block))
+        defect = _mean_on_living(step, weight, random, pairs) if pairs else point.defect + (1 - step.held) * point.gains
         if index == 0:
-            own_first = defect - mean
-        total += weight * np.sqrt(step.growth / step.discount) * mean
+            own_first = point.defect - defect
+        total += weight * np.sqrt(step.growth / step.discount) * defect
         weight = weight * step.growth * point.survival * ~point.stops
         if not weight.any():
             break
     return total, total + own_first
+
+
+def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: int) -> Array:
+    """The sums for fresh paths from these states, whose conditions have acted, until the fit stops them."""
+    if not fitted.compiled:
+        return _step_by_step(fitted, states, stream, first_block, 0)[0]
+    weight, total, last = np.ones(states.count), np.zeros(states.count), len(fitted.forward.times) - 1
+    while states.step < last and weight.any():
+        checkpoint()
+        states, defects, factor = followed(fitted, states, min(states.step + _STEPS_A_CALL, last), stream, first_block)
+        total, weight = total + weight * defects, weight * factor
+    return total
+
+
+def path_values(fitted: Fitted, stream: Stream, blocks: range) -> Array:
+    """The sums for fresh paths from the start."""
+    return defects_from(fitted, States.at_start(fitted.forward, len(blocks) * BLOCK), stream, blocks.start)
+
+
+def branched_values(fitted: Fitted, stream: Stream, blocks: range, pairs: int) -> tuple[Array, Array]:
+    """`path_values` with so many pairs of branches; and the same with the path's own first step, which shows Z."""
+    return _step_by_step(fitted, States.at_start(fitted.forward, len(blocks) * BLOCK), stream, blocks.start, pairs)

@@ -1,20 +1,28 @@
-"""One interface for every fit of the solution: splines, cubes, structured sums and a neural network."""
+"""One interface for every fit of the solution, and a fit together with the equation that it approximates."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from fdbsde.formulas import Array
-from fdbsde.kernels import Formula
+from fdbsde.kernels import Formula, handle
 
 from ..engine.backward import BackwardScheme
+from ..engine.contract import ContractScheme
 from ..engine.paths import ForwardScheme
 from ..engine.simulation import Simulation
 from ..engine.states import States
-from .stepper import Valuation
+from .basis import NO_FIT, Fit
+from .hedging import bounded_hedging
+from .layout import Readings, Valuation
 
 
-class Estimate(NamedTuple):
+class FitValues(NamedTuple):
     """The value of continuing `y` (n,), with `z` and `grad` u (d, n)."""
 
     y: Array
@@ -22,7 +30,8 @@ class Estimate(NamedTuple):
     grad: Array
 
     @classmethod
-    def from_slope(cls, states: States, y: Array, slope: Array) -> Estimate:
+    def from_slope(cls, states: States, y: Array, slope: Array) -> FitValues:
+        """From the gradient in the raw state."""
         grad = states.over_stretch(slope)
         return cls(y, states.hedge(grad), grad)
 
@@ -32,21 +41,30 @@ class Regressor:
 
     # Otherwise z is fitted by itself, and grad u is NaN.
     has_gradient = True
+    # The function as kernels evaluate it, if they can.
+    fit: Fit = NO_FIT
 
-    def __call__(self, states: States) -> Estimate:
+    def __call__(self, states: States) -> FitValues:
         raise NotImplementedError
 
     def value(self, states: States) -> Array:
         """y alone, where that is cheaper."""
         return self(states).y
 
+    def arrays(self) -> dict[str, Array]:
+        """Plain arrays from which the fit's `Family.restored` builds this function again."""
+        raise NotImplementedError
 
-class Fitted(NamedTuple):
-    """A regressor with the equation that it approximates.
 
-    `driver` is the remainder of the driver and `slopes` its `slopes_of`, or None. With exogenous margin, the norm of
-    the `reference`'s z is the driver's `extra`. `valuation` is the same for compiled kernels, if they can
-    evaluate the fit. `share` is that of `Hedging`.
+@dataclasses.dataclass(frozen=True, eq=False)
+class Fitted:
+    """A regressor with the component that it approximates, on a grid.
+
+    Attributes
+    ----------
+    driver, slopes : the remainder of the driver and its `slopes_of`, or None. They replace those of `backward`.
+    earlier : the fits of the components before this one in the stack.
+    share : see `Hedging`.
     """
 
     simulation: Simulation
@@ -55,25 +73,71 @@ class Fitted(NamedTuple):
     regressor: Regressor
     driver: Formula | None
     slopes: Formula | None
-    reference: Fitted | None = None
-    valuation: Valuation | None = None
+    earlier: tuple[Fitted, ...] = ()
     share: float = 1.0
 
-    def holding(self, share: float) -> Fitted:
-        """With this share of its hedge as the control."""
-        valuation = self.valuation and self.valuation._replace(hedging=self.valuation.hedging._replace(share=share))
-        return self._replace(share=share, valuation=valuation)
-
     @classmethod
-    def on(
-        cls,
-        simulation: Simulation,
-        forward: ForwardScheme,
-        regressor: Regressor,
-        reference: Fitted | None,
-        margin_free: bool = False,
-    ) -> Fitted:
-        """With the simulation's own driver, or that without margin, and the trapezoidal rule."""
-        driver = simulation.margin_free_driver if margin_free else simulation.driver
-        backward = simulation.backward(forward.times, True, margin_free)
-        return cls(simulation, forward, backward, regressor, driver, simulation.slopes if driver else None, reference)
+    def on(cls, simulation: Simulation, times: Array, regressor: Regressor, earlier: tuple[Fitted, ...] = ()) -> Fitted:
+        """With the simulation's own driver, and the trapezoidal rule."""
+        forward, backward = simulation.forward(times), simulation.backward(times, True)
+        return cls(simulation, forward, backward, regressor, simulation.driver, simulation.slopes, earlier)
+
+    @property
+    def stack(self) -> tuple[Fitted, ...]:
+        return *self.earlier, self
+
+    @property
+    def sources(self) -> list[Fitted]:
+        """For each reading, the fit that it reads."""
+        return [self.earlier[k] for k in self.simulation.equation.sources]
+
+    @property
+    def compiled(self) -> bool:
+        """Whether kernels can evaluate the regressor."""
+        return self.regressor.fit is not NO_FIT
+
+    def holding(self, share: float) -> Fitted:
+        """With this share of its hedge as the control variate."""
+        return self if share == self.share else dataclasses.replace(self, share=share)
+
+    def without_driver(self) -> Fitted:
+        return dataclasses.replace(self, driver=None, slopes=None)
+
+    def carried_to(self, simulation: Simulation, times: Array) -> Fitted:
+        """The same functions, as fits of another problem or on other times."""
+
+        def same(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
+            return Fitted.on(component, times, self.stack[len(earlier)].regressor, earlier)
+
+        return fit_stack(simulation, same).holding(self.share)
+
+    def readings(self, states: States) -> Array:
+        """(readings, n): each one's formula at the fit of its source."""
+        formula, found = self.simulation.readings, np.zeros((len(self.sources), states.count))
+        for k, source in enumerate(self.sources):
+            assert formula is not None
+            found[k] = formula(states.t, states.x, **source.regressor(states)._asdict())[k]
+        return found
+
+    @functools.cached_property
+    def valuation(self) -> Valuation:
+        """The same for kernels. It copies the coefficients of the sources, which must be complete."""
+        readings, fits = Readings(handle(self.simulation.readings)), [each.regressor.fit for each in self.sources]
+        if fits:
+            coefficients, origins = np.array([fit.coefficients for fit in fits]), np.array([fit.origin for fit in fits])
+            readings = readings._replace(coefficients=coefficients, origins=origins)
+        hedging = self.simulation.equation.derived(bounded_hedging)._replace(share=self.share)
+        backward = self.backward.with_driver(self.driver, self.slopes)
+        return Valuation(self.forward, backward, self.regressor.fit, readings, hedging)
+
+    @functools.cached_property
+    def contract(self) -> ContractScheme | None:
+        return self.simulation.contract(self.forward.times)
+
+
+def fit_stack(simulation: Simulation, fit: Callable[[Simulation, tuple[Fitted, ...]], Fitted]) -> Fitted:
+    """The fit of the own component, after `fit(component, earlier fits)` for each one of the stack in turn."""
+    fits: tuple[Fitted, ...] = ()
+    for equation in simulation.equation.stack:
+        fits = (*fits, fit(equation.derived(Simulation), fits))
+    return fits[-1]

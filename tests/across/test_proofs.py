@@ -120,7 +120,7 @@ def test_an_option_that_costs_to_hold_is_abandoned():
     ],
 )
 def test_which_drivers_are_absorbed(model, driver, linear):
-    assert Simulation(problem(model, driver=driver).equation).linear_without_margin is linear
+    assert Simulation(problem(model, driver=driver).equation).linear_but_for_readings is linear
 
 
 @pytest.mark.parametrize(

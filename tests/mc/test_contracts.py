@@ -22,7 +22,6 @@ from fdbsde import (
     UnsupportedError,
     solve,
 )
-from mc.engine.bridge import touches
 from validation import exact
 from validation.hard import trials
 
@@ -43,18 +42,6 @@ def down_and_out(spot, t=0.0, level=90.0, strike=100.0, rate=0.05, volatility=0.
         return exact.black_scholes(1, x, strike, 1 - t, rate, volatility)[0]
 
     return call(spot) - (level / spot) ** (2 * rate / volatility**2 - 1) * call(level**2 / spot) if spot > level else 0
-
-
-def test_the_bridge_has_the_law_of_the_first_touch():
-    ends = np.linspace(-8, 8, 16001)
-    weights = np.exp(-(ends**2) / 2) / np.exp(-(ends**2) / 2).sum()
-    found = touches(np.full((1, len(ends)), 0.7), 0.7 + ends[None], np.ones((1, len(ends))))
-    assert weights @ found.survival == pytest.approx(2 * ndtr(0.7) - 1, abs=1e-6)
-    # Stopped at the touch, W^2 - t is a martingale, and so is W.
-    lived = weights @ found.survival + weights[found.near] @ (found.chances * found.shares)[0]
-    touched = 1 - weights @ found.survival
-    assert weights @ (found.survival * ends**2) + 0.49 * touched == pytest.approx(lived, abs=1e-6)
-    assert weights @ (found.survival * ends) == pytest.approx(0.7 * touched, abs=1e-6)
 
 
 def test_a_knock_out_has_its_value_its_delta_and_its_function(option):

@@ -23,9 +23,7 @@ from fdbsde import (
     UnsupportedError,
     solve,
 )
-from mc.engine.jumps import PriceJumps
-from mc.engine.simulation import Simulation
-from mc.engine.states import States
+from mc.engine.jumps import TAKEN, WEIGHTS, PriceJumps
 from validation import exact
 
 SLOW = pytest.mark.slow
@@ -64,12 +62,11 @@ def merton(jumps=CRASHES, spot=100.0, strike=100.0, volatility=0.15, rate=0.03, 
 )
 def test_a_step_has_the_law_of_the_jumps(jumps):
     equation, count = option("sum(x)", jumps, spot=[100] * 3).equation, 2**17
-    states = States.at_start(equation.derived(Simulation).forward(np.array([0, 0.5, 1])), count)
-    leaps = PriceJumps(equation).draw(states, np.random.default_rng(1))
-    assert not leaps.sizes[1].any()
+    drawn = PriceJumps(equation).draw(0.5, count, np.random.default_rng(1))
+    assert not drawn.sizes[1].any()
     for k in (0, 2):
-        truth, moves = math.expm1(equation.jumps[k].compensator / 2), np.expm1(leaps.sizes[k])
-        for weights in (leaps.weights, leaps.odds * leaps.taken):
+        truth, moves = math.expm1(equation.jumps[k].compensator / 2), np.expm1(drawn.sizes[k])
+        for weights in (drawn.rows[WEIGHTS], drawn.odds * drawn.rows[TAKEN]):
             assert abs(np.mean(weights * moves) - truth) < 4 * np.std(weights * moves) / math.sqrt(count)
 
 

@@ -7,24 +7,25 @@ That minimises the variance of the residual, which is the integral of |Z - z|^2.
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import Array
+from fdbsde.problem import Equation
 from fdbsde.runtime import checkpoint
 
 from ...engine.paths import ForwardScheme
 from ...engine.philox import BLOCK, Stream
-from ...engine.sampling import pilot
 from ...engine.simulation import Simulation
 from ...engine.states import States, dots, drawn
-from ...valuation.arrays import Step, assess
-from ...valuation.fitted import Estimate, Fitted, Regressor
+from ...valuation.arrays import PathStep, point_at
+from ...valuation.fitted import Fitted, FitValues, Regressor
 from ..bases import Features
-from ..splines.sample import living_states
+from ..samples import living_states
 from .layers import Adam, Network, Single
 
 # The units of a hidden layer, the paths of a round, and the samples of an update. All these constants are empirical.
@@ -40,37 +41,32 @@ _FURTHEST = 4.0
 _TIME_INPUTS = 3
 
 
-class Inputs:
+class NetworkInputs:
     """What the network sees: the raw state and the problem's features, standardised, and three functions of time."""
 
-    def __init__(
-        self, simulation: Simulation, forward: ForwardScheme, features: Features | None, stream: Stream
-    ) -> None:
-        equation, self._features = simulation.equation, features
+    def __init__(self, equation: Equation, features: Features, centre: Array, scale: Array) -> None:
+        self._features, self.centre, self.scale = features, centre, scale
         self._dates = np.array([*equation.schedule.dates, equation.maturity])
-        self.d, self.count = simulation.d, features.main + features.extras if features else 0
+        self.d, self.count = equation.dimension, features.main + features.extras
+
+    @classmethod
+    def framed(
+        cls, simulation: Simulation, forward: ForwardScheme, features: Features, stream: Stream
+    ) -> NetworkInputs:
+        """Standardised on a pilot sample."""
         means, squares = [], []
-        sample: Iterator[Array] = (np.hstack(list(blocks)) for blocks in pilot(forward, stream))
-        if simulation.events:
-            sample = (simulation.raw(x.T).T for x in living_states(simulation, forward, stream))
-        for step, raw in enumerate(sample):
+        for step, x in enumerate(living_states(simulation, forward, stream)):
             if step and (len(forward.times) - 1 - step) % 4 == 0:
-                rows = self._read(States(forward, step, raw), False)[0]
+                states = States(forward, step, simulation.raw(x[:, : x.shape[1] // BLOCK * BLOCK].T).T)
+                rows = np.vstack([states.raw, features.at(states, False)])
                 means.append(rows.mean(axis=1))
                 squares.append(rows.var(axis=1))
-        self._centre = np.mean(means, axis=0)[:, None]
+        centre = np.mean(means, axis=0)[:, None]
         spread = np.sqrt(np.max(squares, axis=0) + np.var(means, axis=0))[:, None]
-        self._scale = 1 / np.where(spread > 1e-10 * np.abs(self._centre), spread, np.inf)
-
-    def _read(self, states: States, with_gradients: bool) -> tuple[Array, Array]:
-        if not self._features:
-            return states.raw, np.zeros((0, *states.raw.shape))
-        found = self._features.at(states, with_gradients)
-        return np.vstack([states.raw, found[: self.count]]), found[self.count :].reshape(-1, *states.raw.shape)
+        return cls(simulation.equation, features, centre, 1 / np.where(spread > 1e-10 * np.abs(centre), spread, np.inf))
 
     def _time_inputs(self, t: float) -> list[float]:
-        """The time, and the roots of what is left to maturity and to the next date, where the value is
-        steep."""
+        """The time, and the roots of what is left to maturity and to the next date, where the value is steep."""
         maturity, passed = self._dates[-1], int(np.searchsorted(self._dates[:-1], t * (1 + 1e-12), side="right"))
         begin, end = self._dates[passed - 1] if passed else 0.0, self._dates[passed]
         to_date = math.sqrt(max(end - t, 0) / (end - begin)) if len(self._dates) > 1 else 0.5
@@ -78,53 +74,76 @@ class Inputs:
 
     def __call__(self, states: States, with_gradients: bool = True) -> tuple[Single, Array]:
         """The inputs, and the features' gradients in x."""
-        rows, gradients = self._read(states, with_gradients)
+        features = self._features.at(states, with_gradients)
+        rows = np.vstack([states.raw, features[: self.count]])
         found = np.empty((len(rows) + _TIME_INPUTS, states.count), np.float32)
-        found[: len(rows)] = (rows - self._centre) * self._scale
+        found[: len(rows)] = (rows - self.centre) * self.scale
         found[len(rows) :] = np.array(self._time_inputs(states.t))[:, None]
-        return found, gradients
+        return found, features[self.count :].reshape(-1, *states.raw.shape)
 
     def slope(self, states: States, gradients: Array, by_input: Single) -> Array:
         """In the raw state, from the gradient in the inputs."""
-        scaled = by_input[:-_TIME_INPUTS] * self._scale
-        if not self.count:
-            return scaled
+        scaled = by_input[:-_TIME_INPUTS] * self.scale
         return scaled[: self.d] + states.times_stretch(np.einsum("jn,jkn->kn", scaled[self.d :], gradients))
 
     def along(self, states: States, gradients: Array, move: Array) -> Single:
         """The change of the inputs for a small move of the raw state."""
         found = np.zeros((self.d + self.count + _TIME_INPUTS, states.count), np.float32)
         changes = np.einsum("jkn,kn->jn", gradients, states.times_stretch(move))
-        found[:-_TIME_INPUTS] = np.vstack([move, changes]) * self._scale
+        found[:-_TIME_INPUTS] = np.vstack([move, changes]) * self.scale
         return found
 
     def spreads(self) -> Array:
-        """Of the first weights. Beside features, many coordinates start quiet, or they would be noise to unlearn."""
-        share = min(1.0, 8 / self.d) if self.count else 1.0
-        features = np.full(self.count, 1 / math.sqrt(max(self.count, 1)))
+        """The spreads of the first weights. Many coordinates start quiet, or they would be noise to unlearn."""
+        share = min(1.0, 8 / self.d)
+        features = np.full(self.count, 1 / math.sqrt(self.count))
         return np.concatenate([np.full(self.d, share / math.sqrt(self.d)), features, np.full(_TIME_INPUTS, 0.4)])
 
 
-class Learned(Regressor):
+class LearnedFit(Regressor):
     """`level` plus `size` times a network."""
 
-    def __init__(self, inputs: Inputs, network: Network, level: float, size: float) -> None:
+    def __init__(self, inputs: NetworkInputs, network: Network, level: float, size: float) -> None:
         self.inputs, self.network, self.level, self.size = inputs, network, level, size
 
-    def estimate(self, states: States, inputs: Single, gradients: Array) -> Estimate:
+    def estimate(self, states: States, inputs: Single, gradients: Array) -> FitValues:
         outputs, by_input = self.network(inputs)
         slope = self.size * self.inputs.slope(states, gradients, by_input)
-        return Estimate.from_slope(states, self.level + self.size * outputs.astype(float), slope)
+        return FitValues.from_slope(states, self.level + self.size * outputs.astype(float), slope)
 
-    def __call__(self, states: States) -> Estimate:
+    def __call__(self, states: States) -> FitValues:
         return self.estimate(states, *self.inputs(states))
 
     def value(self, states: States) -> Array:
         return self.level + self.size * self.network(self.inputs(states, False)[0], False)[0].astype(float)
 
+    def arrays(self) -> dict[str, Array]:
+        found = {"centre": self.inputs.centre, "scale": self.inputs.scale, "output": np.array([self.level, self.size])}
+        return found | {"parameters": self.network.parameters.astype(float)}
 
-class Samples(NamedTuple):
-    """Samples in rows: inputs, their change over the step, the label of value plus gains, and the value's weight.
+    @classmethod
+    def restored(cls, equation: Equation, features: Features, arrays: Mapping[str, Array]) -> LearnedFit:
+        inputs = NetworkInputs(equation, features, arrays["centre"], arrays["scale"])
+        network = Network(len(inputs.centre) + _TIME_INPUTS, WIDTH, arrays["parameters"].astype(np.float32))
+        return cls(inputs, network, *arrays["output"])
+
+
+class _Remembering(Regressor):
+    """A network that keeps the inputs of its last call, which training needs too."""
+
+    def __init__(self, learned: LearnedFit) -> None:
+        self._learned, self._last = learned, dict[States, tuple[Single, Array]]()
+
+    def inputs(self, states: States) -> tuple[Single, Array]:
+        self._last = {states: self._last.get(states) or self._learned.inputs(states)}
+        return self._last[states]
+
+    def __call__(self, states: States) -> FitValues:
+        return self._learned.estimate(states, *self.inputs(states))
+
+
+class TrainingRows(NamedTuple):
+    """TrainingRows in rows: inputs, their change over the step, the label of value plus gains, and the value's weight.
     `misses` are the labels less what the network gave."""
 
     inputs: Single
@@ -134,38 +153,29 @@ class Samples(NamedTuple):
     misses: Array
 
 
-def _samples(fitted: Fitted, learned: Learned, stream: Stream, first_block: int, forgetting: float) -> Samples:
+def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: int, forgetting: float) -> TrainingRows:
     """From `PATHS` paths, at each of their times."""
-    fitted = fitted._replace(regressor=learned)
-    times, states = fitted.forward.times, States.at_start(fitted.forward, PATHS)
-    seen, gradients = learned.inputs(states)
-    point = assess(fitted, states, learned.estimate(states, seen, gradients))
+    remembering, times = _Remembering(learned), fitted.forward.times
+    fitted = dataclasses.replace(fitted, regressor=remembering)
+    point = point_at(fitted, States.at_start(fitted.forward, PATHS))
     inputs, directions, guesses, defects, carried = [], [], [], [], []
     for index in range(len(times) - 1):
-        step, normals = Step(fitted, point), drawn(stream, first_block, index, fitted.simulation.d, PATHS)
-        later = step.moved(normals)
-        move = (later.raw - step.moved(-normals).raw) / 2  # The odd part, whose mean is 0 under any scheme.
+        step, normals = PathStep(fitted, point), drawn(stream, first_block, index, fitted.simulation.d, PATHS)
+        states, (seen, gradients) = point.states, remembering.inputs(point.states)
+        move = (step.moved(normals).raw - step.moved(-normals).raw) / 2  # The odd part has mean 0 under any scheme.
         inputs.append(seen)
         directions.append(learned.inputs.along(states, gradients, move))
-        hedged = math.sqrt(step.length) * dots(point.z, normals)
+        hedged = point.y + math.sqrt(step.length) * dots(point.z, normals)
         guesses.append(point.y + dots(states.times_stretch(point.grad), move))
-        states, before = later, point
-        if fitted.simulation.events:
-            point, defect = step.take(normals, step.own_leaps(stream, first_block))
-            states = point.states
-            seen, gradients = learned.inputs(states)
-        else:
-            seen, gradients = learned.inputs(states)
-            point = assess(fitted, states, learned.estimate(states, seen, gradients))
-            defect = step.defect(point, normals)
-        defects.append(defect + hedged + before.y - guesses[-1])
+        point = step.take(normals, step.own_jumps(stream, first_block))
+        defects.append(point.defect + hedged - guesses[-1])
         carried.append(step.growth * point.survival * ~point.stops * math.exp(-forgetting * step.length / times[-1]))
     for index in range(len(defects) - 2, -1, -1):
         defects[index] = defects[index] + carried[index] * defects[index + 1]
     # At maturity the label is the terminal function itself.
     misses = np.concatenate([*defects, point.value - point.y])
-    shares = np.diff(times) / times[-1]
-    return Samples(
+    shares, seen = np.diff(times) / times[-1], remembering.inputs(point.states)[0]
+    return TrainingRows(
         np.hstack([*inputs, seen]).T.copy(),
         np.hstack([*directions, np.zeros_like(seen)]).T.copy(),
         np.concatenate([*guesses, point.y]) + misses,
@@ -174,19 +184,21 @@ def _samples(fitted: Fitted, learned: Learned, stream: Stream, first_block: int,
     )
 
 
-def untrained(fitted: Fitted, inputs: Inputs, stream: Stream) -> Learned:
+def untrained(fitted: Fitted, inputs: NetworkInputs, stream: Stream) -> LearnedFit:
     """A constant, with the size of what paths earn."""
     network = Network.started(inputs.spreads(), WIDTH, np.random.default_rng([stream.seed, stream.purpose]))
-    ends = _samples(fitted._replace(driver=None, slopes=None), Learned(inputs, network, 0, 1), stream, 0, 0).labels
+    ends = _samples(fitted.without_driver(), LearnedFit(inputs, network, 0, 1), stream, 0, 0).labels
     level = float(np.median(ends[-PATHS:]))
-    labels = _samples(fitted, Learned(inputs, network, level, 1), stream, 0, 0).labels
-    return Learned(inputs, network, level, float(max(labels[:PATHS].std(), ends[-PATHS:].std())) or abs(level) or 1.0)
+    labels = _samples(fitted, LearnedFit(inputs, network, level, 1), stream, 0, 0).labels
+    return LearnedFit(
+        inputs, network, level, float(max(labels[:PATHS].std(), ends[-PATHS:].std())) or abs(level) or 1.0
+    )
 
 
-def trained(start: Learned, grids: list[Fitted], stream: Stream, rounds: int, stage: int) -> Learned:
+def trained(start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int, stage: int) -> LearnedFit:
     """After so many more rounds of paths. They take the grids in turn, so that no time is special."""
     network = start.network.with_parameters(start.network.parameters)
-    learned, adam = Learned(start.inputs, network, start.level, start.size), Adam(len(network.parameters))
+    learned, adam = LearnedFit(start.inputs, network, start.level, start.size), Adam(len(network.parameters))
     random = np.random.default_rng([stream.seed, stream.purpose, 1])
     for turn in range(rounds):
         checkpoint()

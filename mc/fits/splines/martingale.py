@@ -10,7 +10,7 @@ from fdbsde.formulas import Array
 from ...engine.backward import DISCOUNT
 from ...engine.paths import LOGARITHMIC
 from ...valuation.basis import CENTRE, SCALE, SLOPE
-from ...valuation.stepper import Valuation
+from ...valuation.layout import Valuation
 from ..bases import Features
 
 # Of the Gauss-Hermite rule. Splines are only once differentiable, so it needs many.

@@ -1,14 +1,12 @@
 """The backward induction of a regression: one pass over the paths for each step.
 
-Only the current states are kept. Gaussian steps are taken back by regenerating their normals; other paths are run again
-from checkpoints.
-
 The response at time i is discount * V - z . dW + f dt, where V is, at time i + 1,
 
     multi-step    the path's own later response (Gobet and Turkedjiev, 2016);
     one-step      the fit (Lemor, Gobet and Warin, 2006);
 
 or the payoff where the fit stops. The martingale scheme regresses V itself, and `martingale.py` takes its expectation.
+With events, a barrier or jumps, the stepper gives the same response as y plus the step's defect.
 
 Noise in z adds noise to the responses, and so to the z of the step before. On heavy tails that can feed on itself, so
 the gains in the responses are shrunk whenever they have come to add variance.
@@ -16,40 +14,31 @@ the gains in the responses are shrunk whenever they have come to add variance.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterator
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.errors import UnsupportedError
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, inner, kernel
-from fdbsde.problem import Equation
-from fdbsde.runtime import shortage
 
 from ...engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
+from ...engine.contract import ContractScheme
 from ...engine.devices import Launch, Processor
 from ...engine.gpu_marks import gpu_twin_in
+from ...engine.jumps import drawn_jumps
 from ...engine.lanes import add_dot, lanes, own, owned
 from ...engine.paths import copy, exact_step, fill, row
 from ...engine.philox import BLOCK, Stream, normals
-from ...engine.sampling import started, walk
+from ...engine.sampling import walk
 from ...valuation.basis import TOGETHER, BasisRows, Fit, expand, local_size, read_features
-from ...valuation.stepper import (
-    Rows,
-    Valuation,
-    assess,
-    hedge_gains,
-    held_share,
-    lay_out,
-    look,
-    stops,
-    terminal,
-    work_rows,
-)
+from ...valuation.fitted import Fitted
+from ...valuation.layout import PathRows, Valuation, lay_out, look, work_rows
+from ...valuation.points import evaluate, reach
+from ...valuation.stepper import arrive, hedge_gains, held_share, leave, load_jumps, move
 from ..bases import Features, solve_cells
+from ..samples import backward_states
 from .martingale import conditional
 
 MULTI_STEP, ONE_STEP, MARTINGALE = range(3)
@@ -61,23 +50,26 @@ _VECTOR = 4
 _RESPONSE, _GAINS, _PRODUCT, _GAINS_SQUARE, _MOMENTS = range(5)
 
 
-class Stage(NamedTuple):
-    """A pass finishes the time `here` with its fit. With `move` it then goes back a step, and regresses there.
+class BackwardStage(NamedTuple):
+    """A pass finishes the time `here` with its fit. If it `goes_back` a step it regresses there, and otherwise here.
 
-    It starts by cutting the gains in the responses to the share `kept`.
+    It starts by cutting the gains in the responses to the share `kept`. The fit of the time `guide` gives the step's
+    hedge and a first guess of its driver. A `trial` leaves the responses as they were.
     """
 
     scheme: int
     here: int
-    move: bool
+    goes_back: bool
     kept: float
+    guide: int
+    trial: bool
 
 
 class TrainingPaths(NamedTuple):
     """The raw states (blocks, d, BLOCK) at a time and a step `earlier`, and `values` (blocks, 2, BLOCK): each
     path's response, and the gains that were taken from it.
 
-    They stay where kernels run. For a Gaussian model the first two are one array, which the pass moves back.
+    They stay where kernels run. The first two may be one array of Gaussian paths, which the pass moves back.
     """
 
     raw: Any
@@ -135,22 +127,18 @@ def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: 
 
 
 @inner
-def _finish_time(valuation: Valuation, stage: Stage, rows: Rows, value: Pointer) -> None:
+def _finish_time(valuation: Valuation, stage: BackwardStage, rows: PathRows, value: Pointer) -> None:
     """The responses at the time `here`, with exercise and the driver at the fit of that time."""
-    (scheme, here, move, kept), gains = stage, row(value, 1)
+    scheme, here, kept, gains = stage.scheme, stage.here, stage.kept, row(value, 1)
     backward, at_maturity = valuation.backward, here == len(valuation.forward.times) - 1
     exercisable, driven = backward.weights[EXERCISABLE, here] != 0, backward.driver.address != 0
-    arrives = move or scheme == MARTINGALE
+    arrives = stage.goes_back or scheme == MARTINGALE
     if at_maturity or exercisable or driven or scheme != MULTI_STEP:
-        look(valuation.forward, here, rows)
-        if not at_maturity or (driven and arrives):
-            assess(valuation, here, here, rows)
-    if at_maturity:
-        terminal(valuation, rows)
+        reach(valuation, None, here, np.bool_(True), np.bool_(not at_maturity or (driven and arrives)), rows)
     arriving = backward.weights[ARRIVING, here] if arrives else 0.0
     leaving = backward.weights[LEAVING, here]
     for m in lanes(BLOCK):
-        if at_maturity or (exercisable and stops(rows.payoff[m], rows.y[m], backward.never_negative)):
+        if rows.stops[m]:
             value[m], gains[m] = rows.payoff[m], 0.0
         elif scheme == MULTI_STEP:
             value[m], gains[m] = value[m] + (1 - kept) * gains[m] + leaving * rows.f[m], kept * gains[m]
@@ -160,13 +148,10 @@ def _finish_time(valuation: Valuation, stage: Stage, rows: Rows, value: Pointer)
 
 
 @inner
-def _carry_back(valuation: Valuation, step: int, rows: Rows, value: Pointer) -> None:
+def _carry_back(valuation: Valuation, step: int, rows: PathRows, value: Pointer) -> None:
     """Discount and hedge the responses over a step. `total` gets them with a first guess of the driver there."""
-    forward, weights = valuation.forward, valuation.backward.weights
-    look(forward, step, rows)
-    # The later fit at the earlier states gives a hedge that cannot see this step's move.
-    assess(valuation, step + 1 if step else step, step, rows)
-    hedge_gains(forward, step, rows)
+    weights = valuation.backward.weights
+    hedge_gains(valuation.forward, step, rows)
     held_share(valuation, step, rows)
     discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
     for m in lanes(BLOCK):
@@ -176,10 +161,29 @@ def _carry_back(valuation: Valuation, step: int, rows: Rows, value: Pointer) -> 
 
 
 @inner
-def _add_moments(d: int, step: int, rows: Rows, value: Pointer, sums: Pointer) -> None:
+def _step_and_respond(
+    valuation: Valuation, contract: ContractScheme, stage: BackwardStage, rows: PathRows, value: Pointer
+) -> None:
+    """Take a contract's step, and set the responses as `_carry_back` does. They stop where a path has ended."""
+    step, weights, driven = stage.here - 1, valuation.backward.weights, valuation.backward.driver.address != 0
+    discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
+    leave(valuation, contract, step, rows)
+    move(valuation, contract, step, rows)
+    # Otherwise the later fit cancels from the response.
+    needs_fit = driven or weights[EXERCISABLE, step + 1] != 0 or len(contract.jumps) > 0
+    arrive(valuation, contract, step, np.bool_(needs_fit), rows)
+    for m in lanes(BLOCK):
+        missed = 0.0 if rows.stops[m] else value[m] + weights[LEAVING, step + 1] * rows.f[m] - rows.y[m]
+        rows.total[m] = rows.start_y[m] + rows.defect[m] + (1 - rows.held[m]) * rows.gains[m]
+        rows.total[m] += discount * rows.survival[m] * missed
+    for m in lanes(0 if stage.trial else BLOCK):
+        value[m] = rows.total[m] - weights[LEAVING, step] * rows.running[m]
+
+
+@inner
+def _add_moments(d: int, step: int, rows: PathRows, value: Pointer, sums: Pointer) -> None:
     """The `_MOMENTS` sums. At time 0, 2 d follow: of the response's products with the normals, and of the normals."""
     gains = row(value, 1)
-    fill(BLOCK, 1.0, rows.constant)
     add_dot(value, rows.constant, at(sums, _RESPONSE))
     add_dot(gains, rows.constant, at(sums, _GAINS))
     add_dot(value, gains, at(sums, _PRODUCT))
@@ -192,8 +196,9 @@ def _add_moments(d: int, step: int, rows: Rows, value: Pointer, sums: Pointer) -
 @kernel
 def backward_pass(
     valuation: Valuation,
+    contract: ContractScheme | None,
     stream: Stream,
-    stage: Stage,
+    stage: BackwardStage,
     paths: TrainingPaths,
     first: int,
     end: int,
@@ -201,23 +206,43 @@ def backward_pass(
     space: Array,
     report: Array,
 ) -> None:
-    """The sums of `_add_moments`, and after them the normal equations at the time where a `Stage` ends, unless 0."""
+    """The sums of `_add_moments`, and after them the normal equations at the time where a stage ends.
+
+    At time 0 there are no equations, and the last d sums are those of the z that was hedged.
+    """
     forward, fit, sums = valuation.forward, valuation.fit, own(totals)
     d, step = len(forward.start), stage.here - 1
     rows, _ = lay_out(own(space), valuation, own(report))
+    fill(BLOCK, 1.0, rows.constant)
     for block in owned(first, end):
         states, value = at(paths.raw, block * d * BLOCK), at(paths.values, block * 2 * BLOCK)
-        copy(d * BLOCK, states, rows.raw)
-        _finish_time(valuation, stage, rows, value)
-        if not stage.move:
+        if contract is None:
+            copy(d * BLOCK, states, rows.raw)
+            _finish_time(valuation, stage, rows, value)
+        if not stage.goes_back:
             read_features(fit, forward.times[stage.here], rows.raw, rows.x, rows.basis)
             accumulate(fit, stage.here, rows.basis, value, at(sums, _MOMENTS))
             continue
         normals(stream, block, step, d, rows.draws)
-        if not forward.general:
+        if contract is None and not forward.general:
             exact_step(forward, step, -1.0, rows.draws, states, rows.spare)
-        copy(d * BLOCK, at(paths.earlier, block * d * BLOCK), rows.raw)
-        _carry_back(valuation, step, rows, value)
+        earlier = at(paths.earlier, block * d * BLOCK)
+        copy(d * BLOCK, earlier, rows.raw)
+        look(forward, step, rows)
+        if contract is not None:
+            fill(BLOCK, 0.0, rows.stops)
+        # The later fit at the earlier states gives a hedge that cannot see this step's move.
+        evaluate(valuation, contract, stage.guide, step, np.bool_(True), rows)
+        for k in range(0 if step else d):
+            add_dot(rows.constant, row(rows.z, k), at(sums, _MOMENTS + 2 * d + k))
+        if contract is None:
+            _carry_back(valuation, step, rows, value)
+        else:
+            load_jumps(valuation, contract, 0, block, rows)
+            _step_and_respond(valuation, contract, stage, rows, value)
+            copy(d * BLOCK, earlier, rows.raw)
+            look(forward, step, rows)
+            read_features(fit, forward.times[step], rows.raw, rows.x, rows.basis)
         _add_moments(d, step, rows, value, sums)
         if step:
             accumulate(fit, step, rows.basis, rows.total, at(sums, _MOMENTS))
@@ -230,69 +255,68 @@ def _share_to_keep(means: Array) -> float:
     return max(float(best), 0.0) if best < 0.5 else 1.0
 
 
-def _backward_states(
-    valuation: Valuation, stream: Stream, blocks: int, processor: Processor
-) -> Iterator[tuple[int, Array, Array]]:
-    """Each time from maturity down to 1, with the raw states then and a step before (the same array, if Gaussian)."""
-    forward = valuation.forward
-    last, raw = len(forward.times) - 1, processor.keep(started(forward, blocks))
-    if not forward.general:
-        walk(forward, stream, 0, last, raw, processor)
-        yield from ((here, raw, raw) for here in range(last, 0, -1))
-        return
-    marks, kept = [*range(0, last, math.isqrt(last)), last], [raw]
-    for begin, end in pairwise(marks[:-1]):
-        kept.append(processor.copy(kept[-1]))
-        walk(forward, stream, begin, end, kept[-1], processor)
-    for begin, end in zip(marks[-2::-1], marks[:0:-1], strict=True):
-        stretch = [kept.pop()]
-        for step in range(begin, end):
-            stretch.append(processor.copy(stretch[-1]))
-            walk(forward, stream, step, step + 1, stretch[-1], processor)
-        yield from ((here, stretch[here - begin], stretch[here - begin - 1]) for here in range(end, begin, -1))
+class _Induction:
+    """The responses of one fit's paths, and the passes over them."""
+
+    def __init__(self, fitted: Fitted, stream: Stream, scheme: int, blocks: int, processor: Processor) -> None:
+        self._fitted, self._stream, self._scheme, self._blocks, self._processor = (
+            fitted,
+            stream,
+            scheme,
+            blocks,
+            processor,
+        )
+        self._kept, self.contract = 1.0, fitted.contract
+
+    @functools.cached_property
+    def _values(self) -> Any:
+        return self._processor.keep(np.zeros(self._blocks * 2 * BLOCK))
+
+    def __call__(self, here: int, states: tuple[Any, Any], guide: int | None = None, trial: bool = False) -> Array:
+        """With a `guide`, a pass back a step. Returns the coefficients, or at time 0 the means of the sums."""
+        fitted, fit, count = self._fitted, self._fitted.regressor.fit, self._blocks * BLOCK
+        stage = BackwardStage(self._scheme, here, guide is not None, self._kept, guide or 0, trial)
+        arguments = (fitted.valuation, self.contract, self._stream, stage, TrainingPaths(*states, self._values))
+        size, at_start = local_size(fit) + 1, here == 1 and stage.goes_back
+        width = _MOMENTS + (3 * fitted.simulation.d if at_start else fit.cells * size * size)
+        rows = work_rows(fitted.valuation, self.contract)
+        launch = Launch(backward_pass, arguments, range(self._blocks), _CHUNK_BLOCKS, rows, width)
+        sums = self._processor.run(launch, fitted.simulation.equation, fitted.forward).ravel()
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._kept = _share_to_keep(sums[:_MOMENTS] / count)
+        if at_start:
+            return sums / count
+        found = np.empty(fit.coefficients.shape[1])
+        solve_cells(sums[_MOMENTS:].reshape(-1, size, size), count, fit.order, len(fit.terms), fit.extras, found)
+        return found
 
 
 def train(
-    equation: Equation,
-    features: Features,
-    valuation: Valuation,
-    stream: Stream,
-    scheme: int,
-    blocks: int,
-    processor: Processor,
+    fitted: Fitted, features: Features, stream: Stream, scheme: int, blocks: int, processor: Processor
 ) -> tuple[float, Array]:
-    """Fill the valuation's fit from maturity down to time 1. Returns the value at 0 before its driver, and z there."""
-    fit, forward, d = valuation.fit, valuation.forward, equation.dimension
-    last = len(forward.times) - 1
-    if lacking := shortage(8.0 * blocks * BLOCK * (d + 2) * (2 * math.isqrt(last) + 3 if forward.general else 1)):
-        raise UnsupportedError(f"training on {blocks * BLOCK} paths {lacking}; use fewer, in more replications")
-    values, size = processor.keep(np.zeros(blocks * 2 * BLOCK)), local_size(fit) + 1
-    kept = 1.0
-
-    def regress(here: int, move: bool, raw: Array, earlier: Array) -> Array:
-        nonlocal kept
-        arguments = (valuation, stream, Stage(scheme, here, move, kept), TrainingPaths(raw, earlier, values))
-        width = _MOMENTS + (fit.cells * size * size if here > move else 2 * d)
-        launch = Launch(backward_pass, arguments, range(blocks), _CHUNK_BLOCKS, work_rows(valuation), width)
-        sums = processor.run(launch, equation, forward).ravel()
-        with np.errstate(over="ignore", invalid="ignore"):
-            kept = _share_to_keep(sums[:_MOMENTS] / (blocks * BLOCK))
-        if here > move:
-            found = np.empty(fit.coefficients.shape[1])
-            equations = sums[_MOMENTS:].reshape(-1, size, size)
-            solve_cells(equations, blocks * BLOCK, fit.order, len(fit.terms), fit.extras, found)
-            return found
-        return sums / (blocks * BLOCK)
-
-    for here, raw, earlier in _backward_states(valuation, stream, blocks, processor):
-        if here == last:
-            fit.coefficients[last] = regress(last, False, raw, earlier)
-        if scheme == MARTINGALE and here > 1:
-            fit.coefficients[here - 1] = conditional(features, valuation, here, regress(here, False, raw, earlier))
-            walk(forward, stream, here, here - 1, raw, processor)
-        elif here > 1:
-            fit.coefficients[here - 1] = regress(here, True, raw, earlier)
+    """Fill the coefficients from maturity down to time 1. Returns the value at 0 before its driver, and z there."""
+    simulation, forward, coefficients = fitted.simulation, fitted.forward, fitted.regressor.fit.coefficients
+    regress, events, last = (
+        _Induction(fitted, stream, scheme, blocks, processor),
+        simulation.events,
+        len(forward.times) - 1,
+    )
+    for here, raw, earlier in backward_states(simulation, forward, stream, blocks, processor):
+        step, states = here - 1, (raw, earlier)
+        if regress.contract and (jumps := drawn_jumps(simulation.equation, forward, step, blocks * BLOCK, stream)):
+            regress.contract = regress.contract._replace(jumps=jumps.rows[None])
+        if here == last and not events:
+            coefficients[last] = regress(last, states)
+        if step == 0:
+            means = regress(here, states, guide=1 if events else 0)
+        elif scheme == MARTINGALE:
+            coefficients[step] = conditional(features, fitted.valuation, here, regress(here, states))
+            walk(forward, stream, here, step, raw, processor)
+        elif events and (here == last or forward.times[here] in events.dates):
+            # The solution jumps at a date, so the fit after it is a poor guide. A first fit before it is better.
+            coefficients[step] = regress(here, states, guide=here, trial=True)
+            coefficients[step] = regress(here, states, guide=step)
         else:
-            means = regress(here, True, raw, earlier)
-    products, draws = means[_MOMENTS:].reshape(2, d)
-    return float(means[_RESPONSE]), (products - means[_RESPONSE] * draws) / math.sqrt(forward.times[1])
+            coefficients[step] = regress(here, states, guide=here)
+    products, draws, hedged = means[_MOMENTS:].reshape(3, simulation.d)
+    return float(means[_RESPONSE]), hedged + (products - means[_RESPONSE] * draws) / math.sqrt(forward.times[1])

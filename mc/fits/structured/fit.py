@@ -7,7 +7,7 @@ projected on a cloud of states. The clouds follow the drift of an earlier fit, u
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -19,8 +19,8 @@ from ...engine.paths import ForwardScheme
 from ...engine.philox import Stream
 from ...engine.simulation import Simulation
 from ...engine.states import States, dots, drawn
-from ...valuation.arrays import Point, Step, assess
-from ...valuation.fitted import Estimate, Fitted, Regressor
+from ...valuation.arrays import PathPoint, PathStep, point_at
+from ...valuation.fitted import Fitted, FitValues, Regressor
 from . import additive
 from . import bsplines as splines
 from .additive import Additive, Frame, LeastSquares, Read
@@ -34,16 +34,16 @@ _FIRST_PRECISION, _PRECISION = 3e-4, 1e-2
 _STRONG_DEVIATIONS = 0.5
 
 
-class Structured(Regressor):
+class StructuredFit(Regressor):
     def __init__(self, structure: Structure, times: Array) -> None:
         self.structure, self.times = structure, times
         self.functions: dict[int, Additive] = {}
 
     def _function(self, t: float) -> Additive:
-        """That of the nearest time, so that a fit can steer paths on a finer grid than its own."""
+        """The function of the nearest time, so that a fit can guide paths on a finer grid than its own."""
         return self.functions[int(np.argmin(np.abs(self.times - t)))]
 
-    def __call__(self, states: States) -> Estimate:
+    def __call__(self, states: States) -> FitValues:
         return _estimate(self.structure, self._function(states.t), states, additive.read(self.structure, states))
 
     def value(self, states: States) -> Array:
@@ -51,9 +51,24 @@ class Structured(Regressor):
         places = additive.placed(function.frame, additive.read(self.structure, states, False).values)
         return splines.total(function.coefficients, places) + function.form(states.raw)[0]
 
+    def arrays(self) -> dict[str, Array]:
+        """Each field of the functions, by time. Without a quadratic form, the last field is left out."""
+        fields = zip(Additive._fields, *(self.functions[k] for k in range(len(self.times))), strict=True)
+        return {"fitted_times": self.times} | {name: np.array(each) for name, *each in fields if each[0] is not None}
 
-def _estimate(structure: Structure, function: Additive, states: States, features: Read) -> Estimate:
-    return Estimate.from_slope(states, *additive.value_and_slope(structure, function, states, features))
+    @classmethod
+    def restored(cls, structure: Structure, arrays: Mapping[str, Array]) -> StructuredFit:
+        found = cls(structure, arrays["fitted_times"])
+        if arrays["coefficients"].shape[1] != structure.count or arrays["coefficients"].shape[2] < 3:
+            raise ValueError("the arrays are not those of a fit with this structure")
+        for k in range(len(found.times)):
+            fields = (arrays[name][k] if name in arrays else None for name in Additive._fields[1:])
+            found.functions[k] = Additive._make([Frame(*arrays["frame"][k]), *fields])
+        return found
+
+
+def _estimate(structure: Structure, function: Additive, states: States, features: Read) -> FitValues:
+    return FitValues.from_slope(states, *additive.value_and_slope(structure, function, states, features))
 
 
 def unknowns(structure: Structure, d: int, cells: int) -> int:
@@ -71,7 +86,7 @@ def clouds(guide: Fitted | None, forward: ForwardScheme, stream: Stream, count: 
         checkpoint()
         normals = drawn(stream, 0, step, len(forward.start), count)
         if guide:
-            states = Step(guide, assess(guide, states)).moved(normals)
+            states = PathStep(guide, point_at(guide, states)).moved(normals)
         else:
             states = States(forward, step + 1, states.moved(normals))
         found.append((states.raw - forward.start[:, None]).astype(np.float32))
@@ -103,24 +118,24 @@ def _frames(structure: Structure, forward: ForwardScheme, cloud: list[Array], ce
     return (Frame(mean - below, scales) for mean in means)
 
 
-def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) -> tuple[Point, Step]:
+def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) -> tuple[PathPoint, PathStep]:
     """With the later fit's y and z. A strong drift would overshoot the minimum that it heads for, so z is then taken
     between here and where it leads, as an implicit step would."""
     structure = fitted.simulation.equation.derived(Structure)
     here = _estimate(structure, later, states, features)
-    step = Step(fitted, point := assess(fitted, states, here))
+    step = PathStep(fitted, point := point_at(fitted, states, here))
     if step.drift is None or np.abs(step.drift).max() * math.sqrt(step.length) < _STRONG_DEVIATIONS:
         return point, step
     reached = States(states.forward, states.step, step.moved(np.zeros_like(states.raw)).raw)
     there = _estimate(structure, later, reached, additive.read(structure, reached))
     stiffness = np.maximum(1 - dots(here.z, there.z) / (dots(here.z, here.z) + 1e-300), 0)
     share = 1 / (1 + stiffness)
-    between = Estimate(here.y, here.z + share * (there.z - here.z), here.grad + share * (there.grad - here.grad))
-    point = assess(fitted, states, between)
-    return point, Step(fitted, point)
+    between = FitValues(here.y, here.z + share * (there.z - here.z), here.grad + share * (there.grad - here.grad))
+    point = point_at(fitted, states, between)
+    return point, PathStep(fitted, point)
 
 
-def _driver_terms(structure: Structure, point: Point, step: Step, terms: Array) -> Array:
+def _driver_terms(structure: Structure, point: PathPoint, step: PathStep, terms: Array) -> Array:
     """Each coordinate's part of the driver, less that of the drift."""
     states, found = point.states, float(step.by_y.mean()) * terms
     if structure.driver_terms:
@@ -133,19 +148,13 @@ def _driver_terms(structure: Structure, point: Point, step: Step, terms: Array) 
 
 
 def fit(
-    simulation: Simulation,
-    forward: ForwardScheme,
-    cloud: list[Array],
-    stream: Stream,
-    cells: int,
-    reference: Fitted | None,
+    times: Array, cloud: list[Array], stream: Stream, cells: int, simulation: Simulation, earlier: tuple[Fitted, ...]
 ) -> Fitted:
-    """With exogenous margin, the fit without a `reference` is that of the problem without margin."""
-    structure, d, last = simulation.equation.derived(Structure), simulation.d, len(forward.times) - 1
-    regressor = Structured(structure, forward.times)
-    fitted = Fitted.on(
-        simulation, forward, regressor, reference, bool(simulation.equation.margin) and reference is None
-    )
+    """One component's fit, given those of the `earlier` ones."""
+    structure, d, last = simulation.equation.derived(Structure), simulation.d, len(times) - 1
+    regressor = StructuredFit(structure, times)
+    fitted = Fitted.on(simulation, times, regressor, earlier)
+    forward = fitted.forward
     frames = list(_frames(structure, forward, cloud, cells))
     nothing = np.zeros((structure.count, cells + 2))
     curvature = np.zeros((d, d)) if structure.quadratic else None
@@ -156,9 +165,7 @@ def fit(
         features = additive.read(structure, states)
         squares = LeastSquares(frames[index], cells + 2, features.values, states.raw)
         if index == last:
-            response = assess(
-                fitted._replace(driver=None), states, _estimate(structure, function, states, features)
-            ).value
+            response = point_at(fitted.without_driver(), states, _estimate(structure, function, states, features)).value
             if structure.terminal_terms:
                 function = squares.each_term(function, structure.terminal_terms(states.t, states.x))
         else:
@@ -169,7 +176,7 @@ def fit(
             ends = [step.moved(normals), step.moved(-normals)]
             function = function.times(step.discount)
             terms, rest = additive.expected(structure, function, states, features, ends, simulation)
-            response = terms.sum(axis=0) + rest + step.length * step.running(point)
+            response = terms.sum(axis=0) + rest + step.length * step.running
             if structure.separable:
                 terms[:d] += step.length * _driver_terms(structure, point, step, terms[:d])
             function = squares.each_term(function, terms)

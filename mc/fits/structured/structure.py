@@ -16,7 +16,6 @@ from ...engine.paths import INDEPENDENT
 from ...engine.simulation import Simulation
 from ..bases import Features, with_raw_states
 
-_UNKNOWNS = frozenset({"y", "z", "grad", "readings"})
 # Up to this dimension, a spline for each coordinate and a full quadratic form are cheap enough to have in any case.
 _FEW, _MOST_QUADRATIC = 32, 128
 # Each curved feature has a gradient of its own, so their number times the dimension is limited.
@@ -54,11 +53,11 @@ def _summands(node: Node) -> Iterator[tuple[Node, Node]]:
 
 
 def _indices(node: Node) -> set[int | None]:
-    """The coordinates that a formula reads: None for the one that a vector's entry has, and -1 for all or for y."""
+    """The coordinates that a formula reads: None for the one that a vector's entry has, and -1 for all."""
     found: set[int | None] = set()
     for part in node.walk():
         if part.op == "variable" and part.value[0] != "t":
-            found.add(part.value[1] if part.vector or part.value[1] is not None else -1)
+            found.add(-1 if part.value[0] in ("y", "readings") else part.value[1])
         elif part.op in tree.REDUCTIONS and part.variables - {"t"}:
             found.add(-1)
     return found
@@ -166,22 +165,22 @@ class Structure:
     def __init__(self, equation: Equation) -> None:
         simulation, d = equation.derived(Simulation), equation.dimension
         terminal, driver = by_coordinate(equation.terminal), by_coordinate(simulation.remainder)
-        running = split_affine(driver.rest, _UNKNOWNS)[0]
+        running = split_affine(driver.rest, tree.UNKNOWNS)[0]
         roots = [terminal.rest, running, *filter(None, [equation.payoff])]
         directions, curved = _inner_functions(equation, roots)
         curved = curved[: max(_MOST_CURVED_NUMBERS // d, 3)] if d > 1 else []
         self.ridges = _distinct(directions, d)
         self._equation, self._curved = equation, curved
 
-        mixed = split_affine(driver.rest, _UNKNOWNS)
+        mixed = split_affine(driver.rest, tree.UNKNOWNS)
         independent = _independent(simulation)
         coupled = {"x", "y"} <= mixed[1].variables or not mixed[2].is_literal(0)
         self.separable = (
             (simulation.gaussian or independent)
             and not any("x" in root.variables for root in roots)
-            and (simulation.linear_without_margin or (independent and not coupled))
+            and (simulation.linear_but_for_readings or (independent and not coupled))
         )
-        reads_each = not terminal.empty or not by_coordinate(split_affine(simulation.remainder, _UNKNOWNS)[0]).empty
+        reads_each = not terminal.empty or not by_coordinate(split_affine(simulation.remainder, tree.UNKNOWNS)[0]).empty
         self.coordinates = d if d <= _FEW or reads_each or not (len(self.ridges) or curved) else 0
         squares = d <= _MOST_QUADRATIC and _has_squares([equation.terminal, equation.driver])
         self.quadratic = d > 1 and not self.separable and (d <= _FEW or squares)

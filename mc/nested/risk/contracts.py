@@ -19,7 +19,7 @@ from ...engine.philox import BLOCK, Stream, purpose
 from ...engine.sampling import FRESH, INNER, blocks_for
 from ...engine.states import States
 from ...refinement.confidence import james_stein_share
-from ...valuation.arrays import assess
+from ...valuation.arrays import point_at
 from .profiles import Profiles, RiskRequest, tail_of, tail_samples
 from .revaluation import Revaluation
 from .shared_fit import PooledFit, living_paths
@@ -41,7 +41,7 @@ class ContractStudy:
         """The profiles on one group of outer paths. They are those after the conditions of each date."""
         count, stream = BLOCK * blocks_for(size), Stream(self.request.seed, purpose(FRESH, 0, index))
         with np.errstate(over="ignore", invalid="ignore"):
-            start = assess(self.fit.real, States.at_start(self.fit.real.forward, count))
+            start = point_at(self.fit.real, States.at_start(self.fit.real.forward, count))
             rows = [self._at_date(start.states, np.full(size, not self._ends_at_once()), index)]
             for paths in living_paths(self.fit.real, start, max(self.ends), stream, 0):
                 if paths.point.states.step in self.ends:

@@ -23,7 +23,8 @@ from ...engine.sampling import blocks_for
 from ...engine.simulation import EXERCISABLE, Simulation
 from ...engine.states import States, chunk_blocks, drawn
 from ...regression.method import Regression
-from ...valuation.arrays import assess, defects_from, leaving_from
+from ...valuation.arrays import point_at
+from ...valuation.defects import defects_from
 from ...valuation.fitted import Fitted
 from ..clouds import Clouds
 from ..scenarios import Scenarios
@@ -39,7 +40,7 @@ def revaluing_fit(recipe: FitRecipe) -> Fitted:
     """Fit splines, or the structured fit where a few features cannot follow a sum over many coordinates."""
     simulation = recipe.problem.equation.derived(Simulation)
     first = Regression().families(simulation, recipe.seed, recipe.times)[0]
-    design = first.design(recipe.rank - 1, None) if first.name == "structured" else recipe.design()
+    design = recipe.design() if first.in_kernels else first.design(recipe.rank - 1, None)
     with np.errstate(all="ignore"):
         return design.fit(0)
 
@@ -67,7 +68,7 @@ class Revaluation:
 
     def fit(self, t: float, raw: Array) -> Array:
         """The value of continuing (n,), as the fit alone has it."""
-        return self._by_chunks(t, raw, 1, lambda states, _: leaving_from(self._priced, states).y)[:, 0]
+        return self._by_chunks(t, raw, 1, lambda states, _: point_at(self._priced, states).y)[:, 0]
 
     def values(self, t: float, raw: Array, inner: int, stream: Stream) -> Array:
         """Independent samples (n, inner) of the value of continuing."""
@@ -94,12 +95,12 @@ class Revaluation:
         """Paths from one raw state (d,) to the end of a period, under the model's own drift."""
         j, k, raw = self._step(t), self._step(end), np.repeat(start[:, None], samples, axis=1)
         if self._simulation.events:
-            point = leaving_from(self._real, States(self._real.forward, j, raw))
+            point = point_at(self._real, States(self._real.forward, j, raw))
             return deque(living_paths(self._real, point, k, stream, first_block), maxlen=1)[0]
         forward = self._clouds(j, k).forward
         for step in range(len(forward.times) - 1):
             raw = States(forward, step, raw).moved(drawn(stream, first_block, step, *raw.shape))
-        point = assess(self._real, States(self._real.forward, k, raw))
+        point = point_at(self._real, States(self._real.forward, k, raw), acts=True)
         return LivingPaths(point, np.ones(samples, dtype=bool), ~point.stops, np.zeros(samples))
 
     def _exercises(self, step: int, raw: Array) -> NDArray[np.bool_]:

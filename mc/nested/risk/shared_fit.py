@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -19,9 +19,10 @@ from ...engine.philox import Stream
 from ...engine.simulation import Simulation
 from ...engine.states import drawn
 from ...fits.compiled import coefficients
-from ...fits.design import Design
+from ...fits.family import Design
+from ...fits.splines.family import Splines
 from ...regression.method import Regression
-from ...valuation.arrays import Point, Step
+from ...valuation.arrays import PathPoint, PathStep
 from ...valuation.fitted import Fitted
 
 
@@ -36,7 +37,7 @@ class FitRecipe(NamedTuple):
 
     def design(self) -> Design:
         simulation = self.problem.equation.derived(Simulation)
-        return Regression().design(simulation, self.seed, self.level, None, self.times, rank=self.rank)
+        return Splines(Regression(), simulation, self.seed, self.times).design(self.level, None, self.rank)
 
 
 @dataclass(frozen=True)
@@ -66,14 +67,14 @@ class PooledFit:
 
 def under_own_drift(fitted: Fitted) -> Fitted:
     """The fit, with steps that follow the model's own drift and take none from the driver."""
-    return fitted._replace(forward=fitted.simulation.forward(fitted.forward.times, tilted=False), slopes=None)
+    return replace(fitted, forward=fitted.simulation.forward(fitted.forward.times, tilted=False), slopes=None)
 
 
 class LivingPaths(NamedTuple):
     """Paths at one time: the fit's `point`; which paths were `alive` before that time's conditions, and which are
     `going` on after them; and what each has been `paid` before that time."""
 
-    point: Point
+    point: PathPoint
     alive: NDArray[np.bool_]
     going: NDArray[np.bool_]
     paid: Array
@@ -83,13 +84,13 @@ class LivingPaths(NamedTuple):
         return self.paid + np.where(self.alive, self.point.value, 0.0)
 
 
-def living_paths(real: Fitted, start: Point, last: int, stream: Stream, first_block: int) -> Iterator[LivingPaths]:
+def living_paths(real: Fitted, start: PathPoint, last: int, stream: Stream, first_block: int) -> Iterator[LivingPaths]:
     """Yield the paths at each time after `start`, until `last`. A touch of the barrier is drawn with its chance."""
     count, random = start.states.count, np.random.default_rng([stream.seed, stream.purpose, first_block])
     point, going, paid = start, np.ones(count, dtype=bool), np.zeros(count)
     for index in range(start.states.step, last):
         checkpoint()
-        point = Step(real, point).take(drawn(stream, first_block, index, real.simulation.d, count))[0]
+        point = PathStep(real, point).take(drawn(stream, first_block, index, real.simulation.d, count))
         touched = going & (random.random(count) >= point.survival)
         paid = paid + np.where(touched, point.rebate / np.where(touched, 1 - point.survival, 1), 0.0)
         alive = going & ~touched

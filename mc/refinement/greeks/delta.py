@@ -7,6 +7,7 @@ is moved.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import numpy as np
@@ -44,9 +45,9 @@ def _ratio_of(level: Level, first: FirstStep) -> Noisy:
 def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
     """The estimate is shrunk toward the fit's own, and the error is that of the whole one, plus the shrinkage."""
     fine, simulation = plan.fine, plan.simulation
-    first = FirstStep(simulation, fine.first_fit().forward)
+    first = FirstStep(simulation, fine.fits.first().forward)
     whole, delta = _ratio_of(fine, first), first.delta(fine.z)
-    check = _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.first_fit().forward)) if plan.coarse else None
+    check = _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.fits.first().forward)) if plan.coarse else None
     beyond = first.from_value(plan.fit_bias, plan.unseen(fine.paths))
     return delta, plan.error(whole, check) + np.abs(delta - whole.mean) + beyond
 
@@ -54,8 +55,7 @@ def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
 def _started_at(fitted: Fitted, coordinate: int, offset: float) -> Fitted:
     start = fitted.forward.start.copy()
     start[coordinate] += offset
-    forward = fitted.forward._replace(start=start)
-    return fitted._replace(forward=forward, valuation=fitted.valuation and fitted.valuation._replace(forward=forward))
+    return dataclasses.replace(fitted, forward=fitted.forward._replace(start=start))
 
 
 def _move(fitted: Fitted, coordinate: int, step: float) -> Moved | None:
@@ -79,7 +79,7 @@ def _slopes(plan: Plan, level: Level, coordinate: int, offsets: Array, work: flo
 
 def _by_moving(plan: Plan, coordinate: int, size: float, work: float) -> tuple[float, float]:
     """The derivative in the raw start, and its error."""
-    fitted = plan.fine.first_fit()
+    fitted = plan.fine.fits.first()
     chosen = double_step(fitted, lambda step: _move(fitted, coordinate, step), _LARGEST_MOVE * size)
     if chosen is None:
         return math.nan, math.inf
@@ -105,17 +105,17 @@ def _spreads(fitted: Fitted, coordinate: int) -> bool:
 
 
 def _moved_coordinates(plan: Plan, delta: Array) -> list[int]:
-    fitted = plan.fine.first_fit()
+    fitted = plan.fine.fits.first()
     heston = isinstance(plan.simulation.equation.dynamics, HestonDynamics)
-    wanted = np.flatnonzero(np.isnan(delta) | heston | (not plan.fine.newton))
-    # The margin follows the hedge of a fit that has never been beside such a start.
-    return [int(k) for k in wanted if not fitted.reference or _spreads(fitted, int(k))]
+    wanted = np.flatnonzero(np.isnan(delta) | heston | (not plan.fine.design.to_maturity))
+    # A reading follows a fit that has never been beside such a start.
+    return [int(k) for k in wanted if not fitted.sources or _spreads(fitted, int(k))]
 
 
 def delta_of(plan: Plan) -> tuple[Array, Array]:
     """Of the value of waiting at the start, with its error. What cannot be estimated is NaN, with an infinite error."""
     fine, simulation, work = plan.fine, plan.simulation, _WORK_SHARE * plan.work
-    fitted, d = fine.first_fit(), simulation.d
+    fitted, d = fine.fits.first(), simulation.d
     # One step says little of delta if paths often end within it.
     if simulation.bridge and fine.design.times[1] > _LONGEST_FIRST_STEP * simulation.bridge.clear_time:
         return np.full(d, np.nan), np.full(d, np.inf)
@@ -123,7 +123,7 @@ def delta_of(plan: Plan) -> tuple[Array, Array]:
         return FirstStep(simulation, fitted.forward).delta(fine.z), np.full(d, np.nan)
     delta, error = _by_likelihood_ratio(plan)
     # Fresh paths of one step leave the fit's whole error in Z.
-    error = np.where(np.isnan(delta) | (not fine.newton), np.inf, error)
+    error = np.where(np.isnan(delta) | (not fine.design.to_maturity), np.inf, error)
     start = States.at_start(fitted.forward, BLOCK)
     stretch = start.times_stretch(np.ones_like(start.raw))[:, 0]
     if (d > _FEW_DIMENSIONS or np.isinf(error).any()) and is_pathwise(fitted) and not plan.unseen(1):

@@ -18,9 +18,10 @@ from fdbsde.runtime import checkpoint, parallel_map
 from ...engine.philox import BLOCK, Stream
 from ...engine.sampling import SCALE_PILOT
 from ...engine.states import States, chunk_blocks
-from ...valuation.arrays import path_values, point_at
+from ...valuation.arrays import point_at
+from ...valuation.defects import path_values
 from ...valuation.fitted import Fitted
-from ...valuation.stepper import MEAN
+from ...valuation.samplers import MEAN
 from ..confidence import half_width
 from ..levels import Level
 from .plan import Noisy
@@ -30,9 +31,9 @@ from .plan import Noisy
 _CHANGE, _LEEWAY = 0.25, 1.5
 # Empirical: the blocks on which the step is tried, the most tries, and the most by which one try cuts it.
 _TRIAL_BLOCKS, _TRIES, _MOST_CUT = 4, 8, 16
-# The time for which paths stay clear of a barrier changes by at most this factor, and the room by its root.
+# The time for which paths stay clear of a barrier changes by at most this factor, and its distance by its root.
 _CLEAR_TIME_FACTOR = 2.0
-# Enough groups of blocks to know their variance, and the fewest blocks of steered paths.
+# Enough groups of blocks to know their variance, and the fewest blocks of drifted paths.
 _GROUPS = 16
 
 
@@ -57,7 +58,7 @@ def noisy(samples: Array) -> Noisy:
     return Noisy(np.asarray(samples.mean()), np.asarray(half_width(samples)))
 
 
-def _steered(fitted: Fitted, stream: Stream, blocks: range) -> Array:
+def _drifted(fitted: Fitted, stream: Stream, blocks: range) -> Array:
     checkpoint()
     with np.errstate(over="ignore", invalid="ignore"):
         start = point_at(fitted, States.at_start(fitted.forward, BLOCK)).y[0]
@@ -66,21 +67,21 @@ def _steered(fitted: Fitted, stream: Stream, blocks: range) -> Array:
 
 def blocks_within(work: float, level: Level) -> int:
     """So many blocks of `values` cost about this work."""
-    step_work = level.design.step_work if level.steered else level.simulation.d + 8
+    step_work = level.design.step_work if level.sampler.drifted else level.simulation.d + 8
     blocks = work / (BLOCK * (len(level.design.times) - 1) * step_work)
     return _GROUPS * max(round(blocks / _GROUPS), 1)
 
 
 def values(level: Level, fitted: Fitted, stream: Stream, blocks: int) -> Array:
     """Independent estimates of the value of waiting at the start: one for each path, or for each group of blocks."""
-    if level.steered or fitted.valuation is None:
+    if level.sampler.drifted:
         size = chunk_blocks(fitted.simulation.d)
         chunks = [range(first, min(first + size, blocks)) for first in range(0, blocks, size)]
-        return np.concatenate(list(parallel_map(lambda chunk: _steered(fitted, stream, chunk), chunks)))
+        return np.concatenate(list(parallel_map(lambda chunk: _drifted(fitted, stream, chunk), chunks)))
     size, last, processor = blocks // _GROUPS, len(fitted.forward.times) - 1, level.request.method.processor
     groups = (range(first, first + size) for first in range(0, blocks, size))
-    sums = [level.followed(fitted, stream, group, processor, last)[MEAN] for group in groups]
-    return fitted.valuation.fit.origin[0] + np.array(sums) / size
+    sums = [level.sampler.sums(fitted, stream, group, processor, last)[MEAN] for group in groups]
+    return fitted.regressor.fit.origin[0] + np.array(sums) / size
 
 
 def _moves_barrier(unmoved: Fitted, moved: Fitted) -> bool:
@@ -106,7 +107,7 @@ def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest:
     """None if the number cannot move. `move(step)` is None for a step that is not allowed."""
 
     def paid(fitted: Fitted) -> Array:
-        return _steered(fitted.holding(0.0), SCALE_PILOT, range(_TRIAL_BLOCKS))
+        return _drifted(fitted.holding(0.0), SCALE_PILOT, range(_TRIAL_BLOCKS))
 
     before = paid(unmoved)
     wanted = _CHANGE * float(np.mean(np.abs(before - before.mean())))

@@ -21,13 +21,13 @@ from ...engine.backward import ARRIVING, LEAVING
 from ...engine.philox import BLOCK, Stream
 from ...engine.simulation import Simulation
 from ...engine.states import States, chunk_blocks, dots, drawn
-from ...valuation.arrays import Point, Step, assess
+from ...valuation.arrays import PathPoint, PathStep, point_at
 from ...valuation.fitted import Fitted
 from ..confidence import half_width_from_variance
 from ..levels import Level
 from .plan import COARSE_SHARE, Noisy, Plan
 
-# Empirical: the work of a step as a multiple of a steered one, and the fewest blocks that show a variance.
+# Empirical: the work of a step as a multiple of a drifted one, and the fewest blocks that show a variance.
 _STEP_WORK, _FEWEST_BLOCKS = 1.5, 4
 # The most numbers that a chunk keeps for its way back.
 _MOST_KEPT = 2**22
@@ -37,7 +37,7 @@ _UNREADABLE = (*tree.JUMPS, "eq", "where", "call")
 def is_pathwise(fitted: Fitted) -> bool:
     """Whether what a path is paid is continuous in its states, and its steps are Gaussian."""
     simulation = fitted.simulation
-    if not simulation.gaussian or simulation.events or fitted.reference:
+    if not simulation.gaussian or simulation.events or fitted.sources:
         return False
     if fitted.driver and not fitted.regressor.has_gradient and "grad" in simulation.remainder.variables:
         return False
@@ -60,7 +60,7 @@ class Change(NamedTuple):
     offset: float
 
 
-class _Sites(NamedTuple):
+class _SamplePoints(NamedTuple):
     """One time of each path, where a formula counts with a `weight`. Vectors are (d, n)."""
 
     weight: Array
@@ -71,11 +71,11 @@ class _Sites(NamedTuple):
     grad: Array
 
     @classmethod
-    def at(cls, point: Point) -> _Sites:
+    def at(cls, point: PathPoint) -> _SamplePoints:
         count, vectors = point.states.count, (point.states.x, point.y, point.z, point.grad)
         return cls(np.zeros(count), np.zeros(count), *(each.copy() for each in vectors))
 
-    def record(self, point: Point, weight: Array) -> None:
+    def record(self, point: PathPoint, weight: Array) -> None:
         """For the paths whose weight is not 0."""
         paths = np.flatnonzero(weight)
         self.weight[paths], self.t[paths] = weight[paths], point.states.t
@@ -85,7 +85,7 @@ class _Sites(NamedTuple):
     def weighed(self, node: Node | None) -> Array:
         if node is None:
             return np.zeros_like(self.weight)
-        found = evaluate(node, t=self.t, x=self.x, y=self.y, z=self.z, grad=self.grad, readings=0.0)
+        found = evaluate(node, t=self.t, x=self.x, y=self.y, z=self.z, grad=self.grad)
         return np.where(self.weight != 0, self.weight * found, 0.0)
 
 
@@ -103,8 +103,8 @@ class _Paths:
     def __init__(self, fitted: Fitted, stream: Stream, blocks: range) -> None:
         self._fitted, count, times = fitted, len(blocks) * BLOCK, fitted.forward.times
         self._gradients, weights = fitted.simulation.equation.derived(_gradients), fitted.backward.weights
-        point, last = assess(fitted, States.at_start(fitted.forward, count)), len(times) - 1
-        self.ended, self.exercised, self.driven = (_Sites.at(point) for _ in range(3))
+        point, last = point_at(fitted, States.at_start(fitted.forward, count)), len(times) - 1
+        self.ended, self.exercised, self.driven = (_SamplePoints.at(point) for _ in range(3))
         self.adjoints: list[Array] = []
         self.normals: list[Array] = []
         self.duration, self.energy, rates = np.zeros(count), 0.0, np.zeros(count)
@@ -114,7 +114,7 @@ class _Paths:
         weight = np.ones(count)
         for index in range(last + 1):
             checkpoint()
-            step, alive = Step(fitted, point) if index < last else None, weight * ~point.stops
+            step, alive = PathStep(fitted, point) if index < last else None, weight * ~point.stops
             self.adjoints.append(self._paid(point, weight * point.stops, index == last))
             if fitted.driver and chances[index]:
                 share = weight * weights[ARRIVING, index] + alive * weights[LEAVING, index]
@@ -125,32 +125,32 @@ class _Paths:
                 self.normals.append(normals if step.drift is None else normals + math.sqrt(step.length) * step.drift)
                 self.energy += step.length * float(np.mean((alive != 0) * drift_energy(step)))
                 rates += step.length * step.by_y
-                point, weight = assess(fitted, step.moved(normals)), alive * step.growth
+                point, weight = step.take(normals), alive * step.growth
         self.energy += float(rates.var())
         for index in range(last - 1, -1, -1):
             self.adjoints[index] += self.adjoints[index + 1]
 
-    def _slope(self, node: Node | None, point: Point, weight: Array) -> Array:
+    def _slope(self, node: Node | None, point: PathPoint, weight: Array) -> Array:
         assert node is not None
         states = point.states
-        found = evaluate(node, t=states.t, x=states.x, y=point.y, z=point.z, grad=point.grad, readings=0.0)
+        found = evaluate(node, t=states.t, x=states.x, y=point.y, z=point.z, grad=point.grad)
         # A kink's own point has no slope, and no weight in a mean.
         return states.times_stretch(np.where(np.isnan(found) | (weight == 0), 0.0, found) * weight)
 
-    def _paid(self, point: Point, weight: Array, at_maturity: bool) -> Array:
+    def _paid(self, point: PathPoint, weight: Array, at_maturity: bool) -> Array:
         if not weight.any():
             return np.zeros_like(point.states.raw)
         (self.ended if at_maturity else self.exercised).record(point, weight)
         self.duration += point.states.t * weight * point.value
         return self._slope(self._gradients[0 if at_maturity else 1], point, weight) + np.zeros_like(point.states.raw)
 
-    def _drive(self, point: Point, weight: Array) -> None:
+    def _drive(self, point: PathPoint, weight: Array) -> None:
         """The driver's part. Z and the slope in the raw state are held, so grad u moves against a price."""
         states, fitted, d = point.states, self._fitted, len(point.z)
         self.adjoints[-1] += self._slope(self._gradients[2], point, weight)
         rest = point.f
         if fitted.slopes:
-            slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, readings=point.extra)
+            slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, readings=point.readings)
             slopes = np.where(np.isfinite(slopes), slopes, 0.0)
             rest = rest - slopes[0] * point.y - dots(slopes[1 : 1 + d], point.z)
             if slopes[1 + d :].any():
@@ -207,7 +207,7 @@ class _Sample(NamedTuple):
 
 
 def _sample(plan: Plan, level: Level, changes: Sequence[Change] | None, work: float) -> _Sample:
-    fitted, stream, d = level.first_fit(), plan.stream(level, 0), level.simulation.d
+    fitted, stream, d = level.fits.first(), plan.stream(level, 0), level.simulation.d
     steps, tangents = len(level.design.times) - 1, changes and _Tangents(fitted, changes)
     path_work = _STEP_WORK * steps * level.design.step_work + len(changes or ()) * d
     blocks = max(int(work / (BLOCK * path_work)), _FEWEST_BLOCKS)

@@ -23,7 +23,7 @@ from ...engine.blas import one_thread
 from ...engine.jumps import PriceJumps
 from ...engine.philox import BLOCK
 from ...engine.simulation import Simulation
-from ...fits.design import Family
+from ...fits.family import Family
 from ...valuation.fitted import Fitted
 from ..biases import biases_of
 from ..confidence import rounding_allowance
@@ -58,7 +58,7 @@ class Solver(NamedTuple):
     plan: Callable[[Problem], Plan]
 
 
-def _marks(simulation: Simulation) -> Array:
+def _fixed_times(simulation: Simulation) -> Array:
     """The times that a grid must keep."""
     return simulation.dates if simulation.exact_in_time else np.union1d(simulation.dates, simulation.switches)
 
@@ -74,22 +74,14 @@ def _fault(unmoved: Simulation, moved: Simulation) -> str:
         return "the driver is linear at this number, and not near it; use method fd"
     if moved.equation.features != unmoved.equation.features:
         return "the problem gains or loses a term beside this number; move the number a little, or use method fd"
-    before, after = (np.isin(_marks(each), each.dates) for each in (unmoved, moved))
+    before, after = (np.isin(_fixed_times(each), each.dates) for each in (unmoved, moved))
     if not np.array_equal(before, after):
         return "it moves a date across another date, or across a switch of a formula; set them apart"
     return ""
 
 
 def _times(level: Level, moved: Simulation) -> Array:
-    return np.interp(level.design.times, _marks(level.simulation), _marks(moved))
-
-
-def _frozen(fitted: Fitted, moved: Simulation, times: Array, margin_free: bool = False) -> Fitted:
-    """The same function, as a fit of the moved problem."""
-    reference = fitted.reference and _frozen(fitted.reference, moved, times, True)
-    found = Fitted.on(moved, moved.forward(times), fitted.regressor, reference, margin_free)
-    valuation = fitted.valuation and fitted.valuation._replace(forward=found.forward, backward=found.backward)
-    return found._replace(valuation=valuation, share=fitted.share)
+    return np.interp(level.design.times, _fixed_times(level.simulation), _fixed_times(moved))
 
 
 class _Differences:
@@ -101,7 +93,7 @@ class _Differences:
         self._failure = "no step of it leaves the barrier about where it is"
         self._biased = "basis" in biases_of(plan.simulation)
         # A fit that only hedges need not move, but leaves the difference far less noise if it does. One is enough.
-        cheap = plan.fine.design.assemble is not None and plan.fine.design.work < _CHEAP_FIT * plan.work
+        cheap = plan.fine.family.in_kernels and plan.fine.design.work < _CHEAP_FIT * plan.work
         self._refits = self._biased or cheap
 
     def _move(self, step: float, offsets: tuple[float, float] | None = None) -> Moved | None:
@@ -123,17 +115,17 @@ class _Differences:
             if problem.equation.jumps:
                 problem.equation.derived(PriceJumps).draw_like(plan.simulation.equation.derived(PriceJumps))
             self._problems[moved] = problem
-            fits.append(_frozen(plan.fine.hedged_fit(0), moved, _times(plan.fine, moved)))
+            fits.append(plan.fine.hedged_fit(0).carried_to(moved, _times(plan.fine, moved)))
         return Moved(offsets, fits)
 
     def _fitted(self, level: Level, moved: Simulation, refit: bool) -> Fitted:
         unmoved, times = level.hedged_fit(0), _times(level, moved)
         named = [each for each in self._families(moved, times) if each.name == level.family.name] if refit else []
         if not named:
-            return _frozen(unmoved, moved, times)
-        request = level.request._replace(problem=self._problems[moved], method=level.request.method.portable)
-        again = Level(request, level.blocks, family=named[0])
-        return (again.first_fit() if self._biased else again.design.fit(0)).holding(unmoved.share)
+            return unmoved.carried_to(moved, times)
+        request = level.request.portable._replace(problem=self._problems[moved])
+        again = Level(request, named[0])
+        return (again.fits.first() if self._biased else again.design.fit(0)).holding(unmoved.share)
 
     def _slope(self, level: Level, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
         """The slope; the same if nothing is exercised at the start; half the gap between the slopes on its two sides;
@@ -152,7 +144,7 @@ class _Differences:
 
     def derivative(self) -> Derivative:
         plan, fine, coarse = self._plan, self._plan.fine, self._plan.coarse
-        chosen = double_step(fine.first_fit(), self._move, _LARGEST_STEP * self._shift.scale)
+        chosen = double_step(fine.fits.first(), self._move, _LARGEST_STEP * self._shift.scale)
         if chosen is None:
             return Derivative.failed(self._failure)
         step, far, reach = chosen
@@ -171,7 +163,7 @@ class _Differences:
         by_levels = max(float(plan.error(slope, check)), _LOSS_CHANGE * plan.step_bias / reach)
         error = by_levels + max(float(kink), 0.0) + by_fit + plan.unseen(paths) / step
         if plan.start_in_doubt:
-            payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.first_fit(), *near.fits))
+            payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.fits.first(), *near.fits))
             error += float(np.abs(slope.mean - [waiting.mean, near.slope(*payoffs)]).max())
         return Derivative(float(slope.mean), float(error + rounding_allowance(plan.waiting) / step))
 
@@ -184,8 +176,10 @@ def _change(plan: Plan, shift: Shift) -> Change | None:
         except InputError:
             continue
         # Between equal rates, the least move can choose another time to read the driver's linear part at.
-        leaps = not np.allclose(moved.tilt, plan.simulation.tilt, rtol=_SMALL_STEP, atol=_SMALL_STEP)
-        if not (leaps or _fault(plan.simulation, moved)) and np.array_equal(_marks(moved), _marks(plan.simulation)):
+        tilt_jumps = not np.allclose(moved.tilt, plan.simulation.tilt, rtol=_SMALL_STEP, atol=_SMALL_STEP)
+        if not (tilt_jumps or _fault(plan.simulation, moved)) and np.array_equal(
+            _fixed_times(moved), _fixed_times(plan.simulation)
+        ):
             return Change(moved, offset)
     return None
 
@@ -193,7 +187,7 @@ def _change(plan: Plan, shift: Shift) -> Change | None:
 def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
     """By their places, those of the shifts that a pathwise pass can take."""
     exercised = plan.start_in_doubt or plan.simulation.at_start(plan.waiting).exercised
-    if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.first_fit()):
+    if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.fits.first()):
         return {}
     found: dict[int, Derivative] = {}
     for first in range(0, len(shifts), _MOST_IN_A_PASS):
@@ -211,7 +205,7 @@ def _beside(plan: Plan, shift: Shift) -> Problem | None:
     """The problem with the number moved a little, if that is needed to plan its differences."""
     problem = shift.difference(_SMALL_STEP * shift.scale).problems[1]
     unmoved, moved = plan.simulation, problem.equation.derived(Simulation)
-    gains_switches = len(moved.dates) == len(unmoved.dates) and len(_marks(moved)) > len(_marks(unmoved))
+    gains_switches = len(moved.dates) == len(unmoved.dates) and len(_fixed_times(moved)) > len(_fixed_times(unmoved))
     gains_terms = moved.equation.features != unmoved.equation.features
     return problem if _gains_bias(unmoved, moved) or gains_switches or gains_terms else None
 

@@ -19,7 +19,8 @@ from fdbsde.runtime import bound, cluster, distribute, sources
 from fdbsde.runtime.threads import checkpoint, parallel_map
 from fdbsde.studies import sweeping
 from mc.bounds import approximations
-from mc.fits import general
+from mc.fits.network import family as network
+from mc.regression.method import _BASES
 from validation import devices
 from validation.report import Report
 from validation.verdicts import Row, Target
@@ -134,9 +135,9 @@ def test_another_process_gives_the_bits_of_threads_even_if_it_is_killed(method, 
 @SLOW
 @pytest.mark.parametrize("family", ["splines", "structured", "learned"])
 def test_bounds_fits_once_and_workers_not_at_all(family, monkeypatch):
-    monkeypatch.setattr(fdbsde.Regression, "_names", lambda *_: [family, family])
+    monkeypatch.setattr(fdbsde.Regression, "_kinds", lambda *_: [_BASES[family]] * 2)
     monkeypatch.setattr(approximations, "_GOOD", float("inf"))
-    monkeypatch.setattr(general, "_FIRST_ROUNDS", 1)
+    monkeypatch.setattr(network, "_FIRST_ROUNDS", 1)
     problem, keys = fdbsde.load("max-call-2"), {"seed": 1, "paths": 1024, "inner": 8, "training": 1024}
     expected = bits(fdbsde.solve(problem, "bounds", **keys))
     with (

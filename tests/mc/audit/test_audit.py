@@ -14,8 +14,8 @@ from fdbsde import SDE, Brownian, Problem, SolverError, ToleranceError, solve
 from mc.audit.verdict import Effort, audit
 from mc.engine.philox import Stream
 from mc.engine.simulation import Simulation
-from mc.valuation.arrays import path_values
-from mc.valuation.fitted import Estimate, Fitted, Regressor
+from mc.valuation.defects import path_values
+from mc.valuation.fitted import Fitted, FitValues, Regressor
 from validation.cases import call_book, cases
 from validation.cross import ALLOWANCE
 
@@ -25,14 +25,14 @@ class Given(Regressor):
         self.function = function
 
     def __call__(self, states):
-        return Estimate.from_slope(states, *self.function(states.t, states.raw))
+        return FitValues.from_slope(states, *self.function(states.t, states.raw))
 
 
 def audited(problem, function, steps=16, blocks=256):
     """The value after Newton's step with its noise, and the audit."""
     simulation = problem.equation.derived(Simulation)
     forward = simulation.forward(simulation.times(steps, True))
-    fitted = Fitted.on(simulation, forward, Given(function), None)
+    fitted = Fitted.on(simulation, forward.times, Given(function))
     values = function(0.0, forward.start[:, None])[0] + path_values(fitted, Stream(1, 2), range(blocks))
     return values.mean(), 3.3 * values.std() / math.sqrt(len(values)), audit(fitted, 1, 0, Effort(16, 8))[0]
 
@@ -93,7 +93,7 @@ def regulator(volatility):
     return problem, functools.partial(riccati, volatility)
 
 
-def test_steered_steps_are_of_second_order():
+def test_drifted_steps_are_of_second_order():
     problem, solution = regulator(1e-4)
     truth = solution(0, np.array([[2.0]]))[0].item()
     coarse, fine = (audited(problem, solution, steps, 1)[0] - truth for steps in (32, 64))

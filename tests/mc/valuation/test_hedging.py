@@ -2,13 +2,13 @@ import math
 
 import pytest
 
-from fdbsde import SDE, BlackScholes, Exercise, Heston, Problem, solve
+from fdbsde import SDE, BlackScholes, Exercise, Heston, Problem, Regression, solve
 from mc.engine.devices import CPU
 from mc.engine.philox import Stream, purpose
 from mc.engine.sampling import SHARE
-from mc.refinement import levels
+from mc.engine.simulation import Simulation
+from mc.valuation import samplers
 from mc.valuation.hedging import best_share
-from mc.valuation.stepper import MEAN, PATH_SQUARE
 from validation.cross import ALLOWANCE
 from validation.exact import black_scholes, heston_call
 
@@ -44,20 +44,14 @@ def test_the_share_of_least_variance(least, share):
 def test_one_run_gives_the_variance_of_every_share(monkeypatch, exercise):
     model = BlackScholes(spot=100, volatility=0.2)
     problem = Problem(model=model, maturity=1, terminal="max(100 - x, 0)", driver="0.5*abs(z)", exercise=exercise)
-    shares, variances, choose = (0.0, 0.3, 1.0), [], levels.Level._best_share
-
-    def compared(level, fitted, replication):
-        stream = Stream(1, purpose(SHARE, level.request.level, replication))
-        for share in shares:
-            means = level.followed(fitted.holding(share), stream, range(4), CPU, level.design.last) / 4
-            variances.append(means[PATH_SQUARE] - means[MEAN] ** 2)
-        return choose(level, fitted, replication)
-
-    monkeypatch.setattr(levels.Level, "_best_share", compared)
-    monkeypatch.setattr(levels, "best_share", lambda variance_with: variances.extend(map(variance_with, shares)) or 1.0)
-    solve(problem, "regression", seed=1, steps=8, paths=2048, replications=1)
+    fitted = Regression(steps=8).families(problem.equation.derived(Simulation), 1)[0].design(1, 2048).fit(0)
+    shares, stream, paths, variances = (0.0, 0.3, 1.0), Stream(1, purpose(SHARE)), samplers.WeightedPaths(), []
+    for share in shares:
+        means = paths.sums(fitted.holding(share), stream, range(4), CPU, 8) / 4
+        variances.append(means[samplers.PATH_SQUARE] - means[samplers.MEAN] ** 2)
+    monkeypatch.setattr(samplers, "best_share", lambda variance_with: list(map(variance_with, shares)))
     assert variances[0] > 3 * variances[2]
-    assert variances[3:] == pytest.approx(variances[:3], rel=1e-10)
+    assert paths.best_share(fitted, stream, 4, 8) == pytest.approx(variances, rel=1e-10)
 
 
 def test_a_hedge_that_overflows_is_dropped():
@@ -66,7 +60,7 @@ def test_a_hedge_that_overflows_is_dropped():
 
 @pytest.mark.parametrize("basis", ["splines", "structured"])
 def test_a_part_of_the_hedge_leaves_newtons_step_unbiased(monkeypatch, basis):
-    monkeypatch.setattr(levels, "best_share", lambda variance_with: 0.3)
+    monkeypatch.setattr(samplers, "best_share", lambda variance_with: 0.3)
     # The put falls with x, so the driver lowers the drift by 0.5 times the volatility.
     model = BlackScholes(spot=100, volatility=0.2)
     problem = Problem(model=model, maturity=1, terminal="max(100 - x, 0)", driver="0.5*abs(z)")

@@ -1,0 +1,132 @@
+"""A family of fits: what it can do, what its levels cost, and how it makes them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+from fdbsde.formulas import Array
+from fdbsde.problem import Equation
+
+from ..engine.devices import Processor
+from ..engine.first_level import first_level_steps
+from ..engine.paths import ForwardScheme
+from ..engine.philox import Stream
+from ..engine.simulation import Simulation
+from ..valuation.fitted import Fitted, Regressor
+
+# Empirical: the fewest steps of a `NumpyFamily`.
+_FIRST_STEPS = 16
+
+
+class Design(NamedTuple):
+    """The sizes of a level. `fit(replication)` costs `work`, and its value is read at time `last`.
+
+    Work is counted in coordinates of path steps, of roughly 10 ns. A step of a drifted path costs `step_work`.
+    Kernels can evaluate a fit that has `assemble`, which makes one from its `coefficients`; any other is the same for
+    all replications.
+    """
+
+    sizes: dict[str, Any]
+    work: float
+    times: Array
+    last: int
+    fit: Callable[[int], Fitted]
+    step_work: float
+    assemble: Callable[[list[Array]], Fitted] | None = None
+
+    @property
+    def to_maturity(self) -> bool:
+        """Whether fresh paths run to maturity, and so take a step of Newton's method from the fit."""
+        return self.last == len(self.times) - 1
+
+
+class Family:
+    """A kind of fit, for one simulation and seed. `times` is one grid for all levels, in place of their own.
+
+    Attributes
+    ----------
+    name : its name as the option `basis`, and in diagnostics.
+    takes_options : the options among scheme, degree and cells that it has.
+    sized_by : the option that keeps its basis from growing, if that is given.
+    in_kernels : whether kernels train and evaluate it, and so whether it runs on a GPU.
+    takes_contracts : whether it takes events, a barrier and jumps.
+    budget_factor : its budget as a multiple of the default, where neither a tolerance nor a budget is given.
+    always_improves : whether a further level gains even if the last has not.
+    """
+
+    name: ClassVar[str]
+    takes_options: ClassVar[tuple[str, ...]] = ()
+    sized_by: ClassVar[str] = ""
+    in_kernels: ClassVar[bool] = False
+    takes_contracts: ClassVar[bool] = True
+    budget_factor: ClassVar[float] = 1.0
+    always_improves: ClassVar[bool] = False
+
+    def __init__(self, options: Any, simulation: Simulation, seed: int, times: Array | None = None) -> None:
+        self.options, self.simulation, self.seed, self.given_times = options, simulation, seed, times
+
+    @classmethod
+    def suits(cls, equation: Equation) -> bool:
+        """Whether basis = "auto" should try it."""
+        return True
+
+    @classmethod
+    def is_exact_for(cls, equation: Equation) -> bool:
+        """Whether it has the solution's form, so that no cheaper family need be tried first."""
+        return False
+
+    def design(self, level: int, paths: int | None) -> Design:
+        """`paths` is each replication's share of the fresh paths, if that is given."""
+        raise NotImplementedError
+
+    def restored(self, arrays: Mapping[str, Array]) -> Regressor:
+        """The regressor that gave these `Regressor.arrays`. Raises ValueError if they do not suit the problem."""
+        raise NotImplementedError
+
+
+class RegressionOptions(Protocol):
+    """What the families of `regression` read of it."""
+
+    @property
+    def steps(self) -> int | None: ...
+    @property
+    def training(self) -> int | None: ...
+    @property
+    def cells(self) -> int | None: ...
+    @property
+    def degree(self) -> int | None: ...
+    @property
+    def scheme(self) -> str: ...
+    @property
+    def basis(self) -> Any: ...
+    @property
+    def processor(self) -> Processor: ...
+    def drawn_blocks(self, blocks: int) -> int: ...
+    def stream(self, seed: int, use: int, blocks: int, forward: ForwardScheme) -> Stream: ...
+    def biases(self, simulation: Simulation) -> tuple[str, ...]: ...
+
+
+class NumpyFamily(Family):
+    """A family that NumPy evaluates. A level has one fit, which takes any time and serves all its replications."""
+
+    options: RegressionOptions
+
+    def times(self, level: int, steps: int | None) -> Array:
+        """Where steps have no bias they stay few, and only serve the hedge."""
+        simulation = self.simulation
+        if steps:
+            return simulation.times(steps, graded=True)
+        each = math.ceil(max(_FIRST_STEPS, first_level_steps(simulation)) / simulation.periods)
+        usual = simulation.periods * max(each, 1 if simulation.exact_in_time else 2)
+        return simulation.times(usual << (0 if simulation.exact_in_time else level), True, 1 << level, from_start=True)
+
+    def level_times(self, level: int) -> Array:
+        return self.times(level, self.options.steps) if self.given_times is None else self.given_times
+
+    @property
+    def model_work(self) -> float:
+        """The work of one step of one path, without the fit. Like all costs here, it is empirical."""
+        d = self.simulation.d
+        return 3 * d + 20 + (0 if self.simulation.gaussian else 3 * d if self.simulation.diagonal else d**2)

@@ -1,0 +1,103 @@
+"""The paths that a fit is trained on, forward and then backward in time.
+
+A path that a barrier ends starts again from the state of one that is alive, so that the sample stays where the solution
+matters however few survive. The states of a date are those just after its events.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fdbsde.errors import UnsupportedError
+from fdbsde.formulas import Array
+from fdbsde.runtime import shortage
+
+from ..engine.devices import CPU, Processor
+from ..engine.events import WORTHLESS, Events
+from ..engine.jumps import after_jumps
+from ..engine.paths import LOGARITHMIC, ForwardScheme, from_blocks, in_blocks
+from ..engine.philox import BLOCK, Stream
+from ..engine.sampling import PILOT_BLOCKS, started, states, walk
+from ..engine.simulation import Simulation
+from ..engine.states import States
+
+# Up to so many bytes, a contract's states at all times are kept, which saves running its paths twice.
+_KEPT_BYTES = 2**26
+
+
+def _survivors(simulation: Simulation, events: Events, reached: States, stream: Stream) -> Array:
+    """The raw states after the jumps and the events of a time, with the ended paths replaced."""
+    later, alive = after_jumps(simulation.equation, reached, stream), np.ones(reached.count, dtype=bool)
+    if later.t in events.dates:
+        after = events.settle(later.t, later.x)
+        later, alive = events.states_after(later, after.x), after.open
+    if simulation.bridge:
+        alive = alive & events.inside(later.t + simulation.bridge.nudge, later.x)
+    if alive.any() and not alive.all():
+        random = np.random.default_rng([stream.seed, stream.purpose, later.step])
+        later.raw[:, ~alive] = later.raw[:, random.choice(np.flatnonzero(alive), np.count_nonzero(~alive))]
+    return later.raw
+
+
+def _advance(
+    simulation: Simulation, forward: ForwardScheme, stream: Stream, steps: range, raw: Any, processor: Processor = CPU
+) -> Any:
+    """Move blocks of raw states over some steps, in place."""
+    events = simulation.events
+    if events is None:
+        walk(forward, stream, steps.start, steps.stop, raw, processor)
+        return raw
+    for step in steps:
+        walk(forward, stream, step, step + 1, raw)
+        acts = simulation.equation.jumps or simulation.bridge or forward.times[step + 1] in events.dates
+        if acts and step + 2 < len(forward.times):
+            raw[:] = in_blocks(_survivors(simulation, events, States(forward, step + 1, from_blocks(raw)), stream))
+    return raw
+
+
+def living_states(simulation: Simulation, forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
+    """A pilot's states (d, n) at each time, to frame a fit. Prices that an event has wiped out would stretch it."""
+    raw, prices = started(forward, PILOT_BLOCKS), forward.coordinates[LOGARITHMIC] != 0
+    least = np.where(prices, forward.start + math.log(WORTHLESS) / 2, -np.inf)[:, None]
+    yield states(forward, raw)
+    for step in range(len(forward.times) - 1):
+        x = states(forward, _advance(simulation, forward, stream, range(step, step + 1), raw))
+        if simulation.events and BLOCK <= np.count_nonzero(usual := (raw > least).all(axis=1).ravel()) < len(usual):
+            x = x[:, usual]
+        yield x
+
+
+def backward_states(
+    simulation: Simulation, forward: ForwardScheme, stream: Stream, blocks: int, processor: Processor
+) -> Iterator[tuple[int, Any, Any]]:
+    """Each time from maturity down to 1, with the raw states (blocks, d, BLOCK) then and a step earlier.
+
+    Gaussian paths without a contract are one array, which the caller moves back. Others run again from checkpoints.
+    """
+    last, reversible = len(forward.times) - 1, not forward.general and not simulation.events
+    size = 8.0 * blocks * BLOCK * (simulation.d + 2)
+    if lacking := shortage(size * (1 if reversible else 2 * math.isqrt(last) + (12 if simulation.events else 3))):
+        raise UnsupportedError(f"training on {blocks * BLOCK} paths {lacking}; use fewer, in more replications")
+    raw = processor.keep(started(forward, blocks))
+    if reversible:
+        walk(forward, stream, 0, last, raw, processor)
+        yield from ((here, raw, raw) for here in range(last, 0, -1))
+        return
+
+    def later(steps: range, earlier: Any) -> Any:
+        return _advance(simulation, forward, stream, steps, processor.copy(earlier), processor)
+
+    stride = last if simulation.events and size * last <= _KEPT_BYTES else math.isqrt(last)
+    spans, kept = [range(*ends) for ends in pairwise([*range(0, last, stride), last])], [raw]
+    for span in spans[:-1]:
+        kept.append(later(span, kept[-1]))
+    for span in reversed(spans):
+        stretch = [kept.pop()]
+        for step in span:
+            stretch.append(later(range(step, step + 1), stretch[-1]))
+        yield from ((step + 1, stretch.pop(), stretch[-1]) for step in reversed(span))

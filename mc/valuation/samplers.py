@@ -1,0 +1,159 @@
+"""The three ways to value a fit on fresh paths from the start: weighted, drifted, or drifted with branches.
+
+Each gives the same sums, from which a level takes its value, its Z and their errors.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from fdbsde.formulas import Array
+from fdbsde.kernels import at, kernel
+from fdbsde.runtime import checkpoint
+
+from ..engine.devices import CPU, Launch, Processor
+from ..engine.lanes import BLOCK, add_dot, lanes, leader, own, owned
+from ..engine.paths import add_product, begin, fill, row
+from ..engine.philox import Stream
+from ..engine.states import chunk_blocks, dots, drawn
+from .defects import branched_values, path_values
+from .fitted import Fitted
+from .hedging import best_share
+from .layout import Valuation, lay_out, work_rows
+from .points import reach
+from .stepper import follow
+
+# The sums of `follow_blocks`. Those with the normals take d places, and one more after them is scratch.
+MEAN, SQUARE, PATH_SQUARE, DRIVEN, Z_SQUARE, HEDGED, HEDGED_PRODUCT, HEDGED_SQUARE, WITH_NORMALS = range(9)
+# The blocks in one call of that kernel.
+_CHUNK_BLOCKS = 64
+
+
+@kernel
+def follow_blocks(
+    valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
+) -> None:
+    """8 + d sums over fresh blocks from the start: of each block's mean value, its square, the mean of its paths'
+    squares, the driver's part, those squares times 1 + |N|^2 - d; of the mean of `hedged`, of its product with the
+    value and of its square; and of the value times the first normals N.
+
+    The fifth bounds the mean square of the value times N along any direction.
+
+    The value is a sum of defects, and so centred on the fit's own. No digits are lost in its squares.
+    """
+    d, sums = len(valuation.forward.start), own(totals)
+    rows, _ = lay_out(own(space), valuation, own(report))
+    scratch = at(sums, WITH_NORMALS + d)
+    start: Any = np.int64(0)  # For a literal, numba would compile the callees once more.
+    fill(BLOCK, 1 / BLOCK, rows.constant)
+    for block in owned(first, end):
+        begin(valuation.forward, rows.raw)
+        reach(valuation, None, start, np.bool_(False), np.bool_(True), rows)
+        follow(valuation, None, stream, block, block, start, last, rows)
+        for m in lanes(BLOCK):
+            rows.undriven[m] = rows.total[m] - rows.undriven[m]
+            rows.defect[m] = rows.total[m]
+            rows.total[m] = rows.defect[m] / BLOCK
+        add_dot(rows.total, rows.defect, at(sums, PATH_SQUARE))
+        add_dot(rows.total, rows.constant, scratch)
+        if leader():
+            mean = BLOCK * scratch[0]
+            sums[MEAN] += mean
+            sums[SQUARE] += mean * mean
+            scratch[0] = 0.0
+        add_dot(rows.undriven, rows.constant, at(sums, DRIVEN))
+        for m in lanes(BLOCK):
+            rows.square[m] = rows.hedged[m] / BLOCK
+        add_dot(rows.hedged, rows.constant, at(sums, HEDGED))
+        add_dot(rows.hedged, rows.total, at(sums, HEDGED_PRODUCT))
+        add_dot(rows.hedged, rows.square, at(sums, HEDGED_SQUARE))
+        fill(BLOCK, 1.0 - d, rows.square)
+        for k in range(d):
+            draws = row(rows.first_draws, k)
+            add_dot(rows.total, draws, at(sums, WITH_NORMALS + k))
+            add_product(draws, draws, rows.square)
+        for m in lanes(BLOCK):
+            rows.square[m] *= rows.defect[m]
+        add_dot(rows.total, rows.square, at(sums, Z_SQUARE))
+
+
+@dataclass(frozen=True)
+class WeightedPaths:
+    """Paths of the model itself, with Girsanov weights. They need a compiled fit and no contract, and run on a GPU."""
+
+    drifted: ClassVar[bool] = False
+    pairs: ClassVar[int] = 0
+
+    def step_work(self, d: int, of_drifted_step: float) -> float:
+        return d + 8
+
+    def sums(self, fitted: Fitted, stream: Stream, blocks: range, processor: Processor, last: int) -> Array:
+        """The sums of `follow_blocks`, for paths that end at the time `last`."""
+        valuation, width = fitted.valuation, WITH_NORMALS + fitted.simulation.d + 1
+        launch = Launch(follow_blocks, (valuation, stream, last), blocks, _CHUNK_BLOCKS, work_rows(valuation), width)
+        return processor.run(launch, fitted.simulation.equation, fitted.forward)
+
+    def best_share(self, fitted: Fitted, stream: Stream, blocks: int, last: int) -> float:
+        """The share of the hedge that leaves least variance. A path's value is linear in it, so one run shows all."""
+        means = self.sums(fitted, stream, range(blocks), CPU, last) / blocks
+
+        def variance_with(share: float) -> float:
+            less = 1 - share
+            square = means[PATH_SQUARE] + less * (2 * means[HEDGED_PRODUCT] + less * means[HEDGED_SQUARE])
+            return square - (means[MEAN] + less * means[HEDGED]) ** 2
+
+        return best_share(variance_with)
+
+
+@dataclass(frozen=True)
+class DriftedPaths:
+    """Paths that take the drift which the driver implies, with so many `pairs` of branches at each step, or none."""
+
+    drifted: ClassVar[bool] = True
+    pairs: int = 0
+
+    def step_work(self, d: int, of_drifted_step: float) -> float:
+        return (1 + 2 * self.pairs) * of_drifted_step
+
+    def chunk(self, d: int) -> int:
+        """How many blocks to take at once."""
+        return max(chunk_blocks(d) // max(self.pairs, 1), 1)
+
+    def values(self, fitted: Fitted, stream: Stream, blocks: range) -> tuple[Array, Array]:
+        """Each path's sum of defects: for the value, and for Z."""
+        if self.pairs:
+            return branched_values(fitted, stream, blocks, self.pairs)
+        values = path_values(fitted, stream, blocks)
+        return values, values
+
+    def sums(self, fitted: Fitted, stream: Stream, blocks: range, processor: Processor, last: int) -> Array:
+        """The sums of `follow_blocks`, to maturity. The value without the driver needs other paths, and gets a few."""
+        d = fitted.simulation.d
+        sums, size = np.zeros(WITH_NORMALS + d + 1), self.chunk(d)
+        for first in blocks[::size]:
+            checkpoint()
+            chunk = range(first, min(first + size, blocks.stop))
+            with np.errstate(over="ignore", invalid="ignore"):
+                values, for_z = self.values(fitted, stream, chunk)
+                normals = drawn(stream, first, 0, d, len(values))
+                means = values.reshape(-1, BLOCK).mean(axis=1)
+                sums[[MEAN, SQUARE, PATH_SQUARE]] += means.sum(), means @ means, values @ values / BLOCK
+                sums[WITH_NORMALS:-1] += normals @ (for_z - for_z.mean()) / BLOCK
+                sums[Z_SQUARE] += for_z**2 @ (1 + dots(normals, normals) - len(normals)) / BLOCK
+                if first == blocks.start and fitted.driver:
+                    chunk = chunk[: max(len(blocks) // 8, 1)]
+                    plain = self.values(fitted.without_driver(), stream, chunk)[0]
+                    sums[DRIVEN] = len(blocks) * np.mean(values[: len(plain)] - plain)
+        return sums
+
+    def best_share(self, fitted: Fitted, stream: Stream, blocks: int, last: int) -> float:
+        """The share of the hedge that leaves least variance. Branches need the whole."""
+        if self.pairs:
+            return 1.0
+        return best_share(lambda share: float(np.var(path_values(fitted.holding(share), stream, range(blocks)))))
+
+
+Sampler = WeightedPaths | DriftedPaths
