@@ -85,19 +85,10 @@ def _sample_points(fitted: Fitted, found: Residuals, variance: float, kept_at: l
     rate = variance / float(lengths @ np.mean(chances * weights**2, axis=1))
     for states in kept_at:
         point, step, kept = point_at(fitted, states), states.step, slice(states.count)
-        yield SamplePoints(
-            states.t,
-            states.x,
-            point.y,
-            point.z,
-            point.grad,
-            point.readings,
-            weight=lengths[step] * weights[step, kept] * chances[kept],
-            y_error=y_errors[step, kept],
-            z_variance=rate + found.odd[step, kept] ** 2 / lengths[step],
-            hedge=states.hedge,
-            unit=states.over_stretch(np.ones_like(states.x)),
-        )
+        fit = states.t, states.x, point.y, point.z, point.grad, point.readings
+        weight = lengths[step] * weights[step, kept] * chances[kept]
+        z_variance, unit = rate + found.odd[step, kept] ** 2 / lengths[step], states.over_stretch(np.ones_like(point.z))
+        yield SamplePoints(*fit, weight, y_errors[step, kept], z_variance, states.hedge, unit)
 
 
 def _along_curvature(

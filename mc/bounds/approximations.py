@@ -122,11 +122,8 @@ def own_fit(
             fitted = _unpacked(simulation, forward.times, seed, regression, packed)
     if not fitted.compiled:
         return _general(fitted)
-    d, valuation, features = (
-        simulation.d,
-        fitted.valuation,
-        Splines(regression, simulation, seed).shape(_LEVEL).features,
-    )
+    d, valuation = simulation.d, fitted.valuation
+    features = Splines(regression, simulation, seed).shape(_LEVEL).features
 
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
         found = evaluate_blocks(valuation.fit, valuation.forward, step, raw)

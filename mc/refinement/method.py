@@ -132,12 +132,11 @@ class Replicated(Sampled):
     def _on_given_sizes(self, request: Request) -> FinishedSolve:
         """Run one level of the given sizes. Its error is that of sampling only."""
         simulation = request.problem.equation.derived(Simulation)
-        # Without a driver the fit only steers the exercise, so its noise is of second order and one fit will do.
+        # Without a driver the fit only decides the exercise, so its noise is of second order and one fit will do.
         single = (simulation.linear and self.sequence == "philox") or not self.estimate_error
         count = self.replications or (1 if single else LEAST_REPLICATIONS)
-        level = Level(
-            request._replace(blocks=self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2)))
-        )
+        blocks = self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2))
+        level = Level(request._replace(blocks=blocks))
         level.extend(count)
         outcome = Conclusion({SAMPLING: math.nan})
         if self.estimate_error:  # The error of rare events takes a pilot run of its own.

@@ -30,8 +30,7 @@ from ...refinement.confidence import half_width, half_width_from_variance, round
 from ..bias_control import bisected
 from ..scenarios import Scenarios
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
-from .revaluation import Revaluation, revaluing_fit
-from .shared_fit import FitRecipe
+from .revaluation import FitRecipe, Revaluation, revaluing_fit
 
 # The steps of the rough revaluation, beside those of the study. Then each one's level and rank, as in `FitRecipe`.
 _STEPS = 16

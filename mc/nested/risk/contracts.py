@@ -21,8 +21,7 @@ from ...engine.states import States
 from ...refinement.confidence import james_stein_share
 from ...valuation.arrays import point_at
 from .profiles import Profiles, RiskRequest, tail_of, tail_samples
-from .revaluation import Revaluation
-from .shared_fit import PooledFit, living_paths
+from .revaluation import PooledFit, Revaluation, living_paths
 
 
 @dataclass(frozen=True)
@@ -40,10 +39,11 @@ class ContractStudy:
     def group(self, size: int, index: int) -> Profiles:
         """The profiles on one group of outer paths. They are those after the conditions of each date."""
         count, stream = BLOCK * blocks_for(size), Stream(self.request.seed, purpose(FRESH, 0, index))
+        real = Revaluation(self.fit.priced).real
         with np.errstate(over="ignore", invalid="ignore"):
-            start = point_at(self.fit.real, States.at_start(self.fit.real.forward, count))
+            start = point_at(real, States.at_start(real.forward, count))
             rows = [self._at_date(start.states, np.full(size, not self._ends_at_once()), index)]
-            for paths in living_paths(self.fit.real, start, max(self.ends), stream, 0):
+            for paths in living_paths(real, start, max(self.ends), stream, 0):
                 if paths.point.states.step in self.ends:
                     rows.append(self._at_date(paths.point.states, paths.going[:size], index))
         return Profiles(*map(np.array, zip(*rows, strict=True)))

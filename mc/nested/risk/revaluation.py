@@ -6,34 +6,71 @@ enters to second order.
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
 from fdbsde.kernels import Formula
-from fdbsde.runtime import checkpoint
+from fdbsde.problem import Problem
+from fdbsde.runtime import checkpoint, parallel_map
 
+from ...engine.blas import one_thread
 from ...engine.philox import BLOCK, Stream
 from ...engine.sampling import blocks_for
 from ...engine.simulation import EXERCISABLE, Simulation
 from ...engine.states import States, chunk_blocks, drawn
+from ...fits.compiled import coefficients
+from ...fits.family import Design
+from ...fits.splines.family import Splines
 from ...regression.method import Regression
-from ...valuation.arrays import point_at
+from ...valuation.arrays import PathPoint, PathStep, point_at
 from ...valuation.defects import defects_from
 from ...valuation.fitted import Fitted
 from ..clouds import Clouds
 from ..scenarios import Scenarios
-from .shared_fit import FitRecipe, LivingPaths, living_paths, under_own_drift
 
 
-def _in_whole_blocks(raw: Array) -> Array:
-    count = raw.shape[1]
-    return raw[:, np.resize(np.arange(count), BLOCK * blocks_for(count))]
+class FitRecipe(NamedTuple):
+    """Describes a fit of `regression`. `level` tells the random numbers of fits apart, and `rank` sizes the basis."""
+
+    problem: Problem
+    seed: int
+    times: Array
+    level: int
+    rank: int
+
+    def design(self) -> Design:
+        simulation = self.problem.equation.derived(Simulation)
+        return Splines(Regression(), simulation, self.seed, self.times).design(self.level, None, self.rank)
+
+
+@dataclass(frozen=True)
+class PooledFit:
+    """The mean of several fits, in a form that can be sent to a worker."""
+
+    recipe: FitRecipe
+    pooled: list[Array]
+
+    @classmethod
+    def of(cls, recipe: FitRecipe, count: int) -> PooledFit:
+        with one_thread(), np.errstate(all="ignore"):
+            design = recipe.design()
+            fits = list(parallel_map(lambda replication: coefficients(design.fit(replication)), range(count)))
+        return cls(recipe, [np.mean(each, axis=0) for each in zip(*fits, strict=True)])
+
+    @functools.cached_property
+    def priced(self) -> Fitted:
+        assemble = self.recipe.design().assemble
+        assert assemble is not None
+        return assemble(self.pooled)
 
 
 def revaluing_fit(recipe: FitRecipe) -> Fitted:
@@ -45,12 +82,47 @@ def revaluing_fit(recipe: FitRecipe) -> Fitted:
         return design.fit(0)
 
 
+class LivingPaths(NamedTuple):
+    """Paths at one time: the fit's `point`; which paths were `alive` before that time's conditions, and which are
+    `going` on after them; and what each has been `paid` before that time."""
+
+    point: PathPoint
+    alive: NDArray[np.bool_]
+    going: NDArray[np.bool_]
+    paid: Array
+
+    @property
+    def worth(self) -> Array:
+        return self.paid + np.where(self.alive, self.point.value, 0.0)
+
+
+def living_paths(real: Fitted, start: PathPoint, last: int, stream: Stream, first_block: int) -> Iterator[LivingPaths]:
+    """Yield the paths at each time after `start`, until `last`. A touch of the barrier is drawn with its chance."""
+    count, random = start.states.count, np.random.default_rng([stream.seed, stream.purpose, first_block])
+    point, going, paid = start, np.ones(count, dtype=bool), np.zeros(count)
+    for index in range(start.states.step, last):
+        checkpoint()
+        point = PathStep(real, point).take(drawn(stream, first_block, index, real.simulation.d, count))
+        touched = going & (random.random(count) >= point.survival)
+        paid = paid + np.where(touched, point.rebate / np.where(touched, 1 - point.survival, 1), 0.0)
+        alive = going & ~touched
+        going = alive & ~point.stops
+        yield LivingPaths(point, alive, going, paid)
+        paid = paid + np.where(going, point.paid, np.where(alive, point.value, 0.0))
+
+
+def _in_whole_blocks(raw: Array) -> Array:
+    count = raw.shape[1]
+    return raw[:, np.resize(np.arange(count), BLOCK * blocks_for(count))]
+
+
 class Revaluation:
     """Values from one fit, at its own times. Raw states have shape (d, n), and are taken after a date's events."""
 
     def __init__(self, fitted: Fitted) -> None:
         self._priced, self.times, self._simulation = fitted, fitted.forward.times, fitted.simulation
-        self._real = under_own_drift(fitted)
+        # The same fit, with steps that follow the model's own drift and take none from the driver.
+        self.real = replace(fitted, forward=self._simulation.forward(self.times, tilted=False), slopes=None)
         self._clouds = Clouds(self._simulation, self.times, 1.0, tilted=False)
 
     def _step(self, t: float) -> int:
@@ -95,12 +167,12 @@ class Revaluation:
         """Paths from one raw state (d,) to the end of a period, under the model's own drift."""
         j, k, raw = self._step(t), self._step(end), np.repeat(start[:, None], samples, axis=1)
         if self._simulation.events:
-            point = point_at(self._real, States(self._real.forward, j, raw))
-            return deque(living_paths(self._real, point, k, stream, first_block), maxlen=1)[0]
+            point = point_at(self.real, States(self.real.forward, j, raw))
+            return deque(living_paths(self.real, point, k, stream, first_block), maxlen=1)[0]
         forward = self._clouds(j, k).forward
         for step in range(len(forward.times) - 1):
             raw = States(forward, step, raw).moved(drawn(stream, first_block, step, *raw.shape))
-        point = point_at(self._real, States(self._real.forward, k, raw), acts=True)
+        point = point_at(self.real, States(self.real.forward, k, raw), acts=True)
         return LivingPaths(point, np.ones(samples, dtype=bool), ~point.stops, np.zeros(samples))
 
     def _exercises(self, step: int, raw: Array) -> NDArray[np.bool_]:
@@ -120,7 +192,7 @@ class Revaluation:
             free = [knots[index]]
             for step in range(j, k):
                 normals = drawn(stream, 0, step, *free[0].shape)
-                free.append(States(self._real.forward, step, free[-1]).moved(normals))
+                free.append(States(self.real.forward, step, free[-1]).moved(normals))
             miss = (knots[index + 1] - free[-1]) / (self.times[k] - self.times[j])
             for step in range(j + 1, k + 1):
                 raw = free[step - j] + (self.times[step] - self.times[j]) * miss

@@ -28,7 +28,7 @@ from ..scenarios import Scenarios, simulate
 from .bias import estimated_bias
 from .contracts import ContractStudy
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
-from .shared_fit import FitRecipe, PooledFit
+from .revaluation import FitRecipe, PooledFit
 
 # Empirical: the default outer paths, and the fewest inner ones by default.
 _SCENARIOS, _LEAST_INNER = 256, 2048
