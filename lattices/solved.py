@@ -45,7 +45,7 @@ class SolvedComponent:
         self.readings = rollback.readings[:, centre : centre + 1]
         t, states, values = float(walk.times[level]), rollback.states(level, near), records[level].y[near]
         if barrier := self.equation.schedule.knock_out:
-            alive = evaluate(barrier.room, t=t, x=states) > 0
+            alive = evaluate(barrier.distance, t=t, x=states) > 0
             states, values = states[:, alive], values[alive]
         self.around = t, states, values
         self.start, self._sign = self.equation.dynamics.start[:, None], 1.0

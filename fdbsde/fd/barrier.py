@@ -8,16 +8,16 @@ from numpy.typing import NDArray
 from ..formulas.tree import Array, evaluate
 from .pde import Pde, coordinates_in
 
-# A node with less than this share of a neighbour's room is on the barrier but for rounding.
+# A node with less than this share of a neighbour's distance is on the barrier but for rounding.
 ON_BARRIER = 1e-7
 
 
-def room_at(pde: Pde, t: float, nodes: Array) -> Array:
-    """The room left to a continuous barrier along its axis, which stands. It is exactly 0 on the barrier."""
-    assert pde.room is not None
-    room = evaluate(pde.room, t=t, x=[nodes] * pde.equation.dimension)
-    padded = np.concatenate([room[:1], room, room[-1:]])
-    return np.where(np.abs(room) <= ON_BARRIER * np.maximum(padded[:-2], padded[2:]), 0.0, room)
+def barrier_distances(pde: Pde, t: float, nodes: Array) -> Array:
+    """The distance to a continuous barrier along its axis, which stands. It is exactly 0 on the barrier."""
+    assert pde.barrier_distance is not None
+    distance = evaluate(pde.barrier_distance, t=t, x=[nodes] * pde.equation.dimension)
+    padded = np.concatenate([distance[:1], distance, distance[-1:]])
+    return np.where(np.abs(distance) <= ON_BARRIER * np.maximum(padded[:-2], padded[2:]), 0.0, distance)
 
 
 def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
@@ -28,14 +28,14 @@ def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
     found = np.zeros((len(t), len(axes), 2), dtype=np.int64)
     for k, nodes in enumerate(axes):
         found[:, k, 1] = len(nodes) - 1
-    if pde.room is None:
+    if pde.barrier_distance is None:
         return found
-    (k,) = coordinates_in([pde.room])
+    (k,) = coordinates_in([pde.barrier_distance])
     nodes, times = axes[k], t if pde.moving_barrier else np.zeros_like(t)
-    inside = evaluate(pde.room, t=t, x=w.T) > 0
+    inside = evaluate(pde.barrier_distance, t=t, x=w.T) > 0
     for time in np.unique(times) if pde.moving_barrier else [0.0]:
-        room = room_at(pde, time, nodes)
-        for side, others in ((inside, room < 0), (~inside, room > 0)):
+        distance = barrier_distances(pde, time, nodes)
+        for side, others in ((inside, distance < 0), (~inside, distance > 0)):
             points, fences = side & (times == time), np.concatenate([[-1], np.flatnonzero(others), [len(nodes)]])
             above = 1 + np.searchsorted(nodes[others], w[points, k])
             first, last = fences[above - 1] + 1, fences[above] - 1
@@ -46,10 +46,10 @@ def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
 
 def nearest_survivors(pde: Pde, axes: list[Array], t: float, w: Array) -> Array:
     """The points (n, d), with each that touches a continuous barrier moved to the nearest plane of nodes inside."""
-    assert pde.room is not None
-    (k,) = coordinates_in([pde.room])
-    inside, moved = axes[k][room_at(pde, t, axes[k]) > 0], w.copy()
+    assert pde.barrier_distance is not None
+    (k,) = coordinates_in([pde.barrier_distance])
+    inside, moved = axes[k][barrier_distances(pde, t, axes[k]) > 0], w.copy()
     if len(inside):
-        touched = evaluate(pde.room, t=t, x=w.T) <= 0
+        touched = evaluate(pde.barrier_distance, t=t, x=w.T) <= 0
         moved[touched, k] = inside[np.searchsorted((inside[1:] + inside[:-1]) / 2, w[touched, k])]
     return moved

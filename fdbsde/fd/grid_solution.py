@@ -85,7 +85,7 @@ def times_to_read(pde: Pde, t: Array) -> Array:
 
 def knocked_out(pde: Pde, t: Array | float, x: Array) -> NDArray[np.bool_]:
     barrier = pde.equation.schedule.knock_out
-    return evaluate(barrier.room, t=t, x=x.T) <= 0 if barrier else np.full(len(x), False)
+    return evaluate(barrier.distance, t=t, x=x.T) <= 0 if barrier else np.full(len(x), False)
 
 
 def _of_formula(formula: Node, t: Array, x: Array) -> Derivatives:

@@ -99,7 +99,7 @@ class FiniteDifferences(FdOptions):
         if features.CVAR_MARGIN in equation.features and equation.knock_in:
             return f"does not take {features.CVAR_MARGIN} beside {features.KNOCK_IN}"
         barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
-        if barrier and barrier.continuous and len(coordinates_in([unroll(barrier.room, problem.dimension)])) > 1:
+        if barrier and barrier.continuous and len(coordinates_in([unroll(barrier.distance, problem.dimension)])) > 1:
             return "takes a barrier that is watched at any time only on one coordinate, such as x[0]"
         if any(each.state for each in equation.schedule.at(0.0)):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"

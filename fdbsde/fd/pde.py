@@ -85,7 +85,7 @@ class Pde:
     break_times : the times at which a coefficient or a payoff jumps or has a kink.
     floor, ceiling : what exercise and cancellation at any time pay, or None.
     limits : those of the two that there are, each with the side of it on which u lies: 1 above, -1 below.
-    room : the room left to a continuous barrier, in or out, or None.
+    barrier_distance : the distance to a continuous barrier, in or out, or None.
     untouched : for a knock-in, the update that keeps y where the barrier is not touched and is 0 elsewhere; or None.
     moves : the coordinates of the states after the events that change them.
     """
@@ -132,8 +132,8 @@ class Pde:
         self.limits = [(payoff, side) for payoff, side in ((self.floor, 1), (self.ceiling, -1)) if payoff is not None]
         self.moves = [entry for update in self.updates.values() for entry in update.state or ()]
         barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
-        self.room = unroll(barrier.room, d) if barrier and barrier.continuous else None
-        self.moving_barrier = self.room is not None and "t" in self.room.variables
+        self.barrier_distance = unroll(barrier.distance, d) if barrier and barrier.continuous else None
+        self.moving_barrier = self.barrier_distance is not None and "t" in self.barrier_distance.variables
         self.smooth = self.smooth and not self.moving_barrier
         for other in equation.stack[:-1] if main is None else ():
             self._add_to_stack(type(self)(other, main=self))
@@ -148,8 +148,8 @@ class Pde:
         groups = dict.fromkeys(_up_to_move(schedule, date) for date in schedule.dates)
         untouched = None
         if equation.knock_in:
-            has_room = tree.apply("lt", 0, unroll(equation.knock_in.barrier.room, d))
-            untouched = Update(tree.apply("where", has_room, tree.Y, 0))
+            is_clear = tree.apply("lt", 0, unroll(equation.knock_in.barrier.distance, d))
+            untouched = Update(tree.apply("where", is_clear, tree.Y, 0))
         updates = {each: _update(each, d) for each in schedule.conditions}
         return unroll(equation.terminal, d), updates, {group: _joined(group, d) for group in groups if group}, untouched
 
@@ -199,13 +199,13 @@ class Pde:
 
     @property
     def has_barrier_or_ceiling(self) -> bool:
-        return self.room is not None or self.ceiling is not None
+        return self.barrier_distance is not None or self.ceiling is not None
 
     def _break_times(self) -> Array:
         maturity = self.equation.maturity
         times = break_times([*self.coefficients, *(update.formula for update in self.updates.values())], maturity)
         if self.equation.knock_in:
-            times = np.union1d(times, break_times([self.equation.knock_in.barrier.room], maturity))
+            times = np.union1d(times, break_times([self.equation.knock_in.barrier.distance], maturity))
         for cvar in (each.cvar for each in self.equation.readings if each.cvar):
             # The margin looks a period ahead, and so meets maturity and each date that much earlier.
             times = np.union1d(times, np.array([*self.equation.schedule.dates, maturity]) - cvar.period)

@@ -58,7 +58,7 @@ class ValueMap(NamedTuple):
     ----------
     boundary, stopped : the exercise region, as the points of its boundary or as a mask on the grid.
     cancelled, cancelled_on_dates : the writer's region, as a mask, or as points if the right has dates.
-    room : the distance to a barrier on the grid. Its contour at 0 is drawn.
+    barrier_distance : the distance to a barrier on the grid. Its contour at 0 is drawn.
     """
 
     title: str
@@ -69,7 +69,7 @@ class ValueMap(NamedTuple):
     boundary: tuple[Array, Array] | None = None
     stopped: Array | None = None
     cancelled: Array | None = None
-    room: Array | None = None
+    barrier_distance: Array | None = None
     cancelled_on_dates: tuple[Array, Array] | None = None
 
 
@@ -168,7 +168,9 @@ def _draw_value(axes: Axes, profile: ValueCurve) -> None:
 
 
 def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
-    title, (xlabel, ylabel), across, up, u, boundary, stopped, cancelled, room, cancelled_on_dates = value_map
+    title, (xlabel, ylabel), across, up, u, boundary, stopped, cancelled, barrier_distance, cancelled_on_dates = (
+        value_map
+    )
     figure.colorbar(axes.pcolormesh(across, up, u, shading="gouraud", rasterized=True))
     if boundary is not None:
         axes.plot(*boundary, ".", color="white", markersize=3, label="exercise boundary")
@@ -177,7 +179,10 @@ def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
         axes.plot(*cancelled_on_dates, "_", color="orange", label="cancellation")
     if stopped is not None:
         axes.contour(across, up, stopped, [0.5], colors="white")
-    for label, heights, level, colour in (("cancellation", cancelled, 0.5, "orange"), ("barrier", room, 0.0, "red")):
+    for label, heights, level, colour in (
+        ("cancellation", cancelled, 0.5, "orange"),
+        ("barrier", barrier_distance, 0.0, "red"),
+    ):
         if heights is not None and heights.min() < level < heights.max():
             axes.contour(across, up, heights, [level], colors=colour)
             axes.plot([], [], color=colour, label=label)

@@ -9,7 +9,7 @@ from .correlation import lower_root
 from .domain import Domain
 from .drivers import DefaultRisk
 from .dynamics import GaussianDynamics, HestonDynamics
-from .equation import Equation, deviations, without_margin, z_from_delta
+from .equation import Equation, deviations, z_from_delta
 from .faults import fault
 from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
 from .schedule import DATE_ROUNDING, Schedule
@@ -46,6 +46,5 @@ __all__ = [
     "likely_points",
     "lower_root",
     "surveyed_times",
-    "without_margin",
     "z_from_delta",
 ]

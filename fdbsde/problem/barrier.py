@@ -46,7 +46,7 @@ class Barrier(Term):
         continuous = self.dates == "continuous"
         dates = (scope.maturity,) if continuous else read_dates(scope, "barrier.dates", self.dates, "continuous")
         rebate = scope.function("barrier.rebate", self.rebate, "t x", ("x", "t x"))
-        return KnockOut.where(self._room(scope), rebate, dates, continuous)
+        return KnockOut.where(self._distance(scope), rebate, dates, continuous)
 
     def _level(self, scope: Scope, key: str) -> Node | None:
         value = getattr(self, key)
@@ -56,7 +56,7 @@ class Barrier(Term):
         scope.require_range(f"barrier.{key}", value, level)
         return level
 
-    def _room(self, scope: Scope) -> Node:
+    def _distance(self, scope: Scope) -> Node:
         """The signed distance from `on` to the nearer level, which is 0 or less at and beyond the barrier."""
         on = scope.scalar("barrier.on", self.on, "x")
         lower, upper = self._level(scope, "lower"), self._level(scope, "upper")

@@ -140,19 +140,19 @@ class Ceiling(Condition):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class KnockOut(Condition):
-    """u = `rebate` wherever the `room` left to the nearest barrier is 0 or less."""
+    """u = `rebate` wherever the `distance` to the nearest barrier is 0 or less."""
 
     role: ClassVar[Role] = Role.BARRIER
-    room: Node
+    distance: Node
     rebate: Node
 
     def named_formulas(self) -> dict[str, Node]:
-        return {"barrier's level": self.room, "barrier's rebate": self.rebate}
+        return {"barrier's level": self.distance, "barrier's rebate": self.rebate}
 
     @classmethod
-    def where(cls, room: Node, rebate: Node, dates: tuple[float, ...], continuous: bool) -> KnockOut:
-        update = apply("where", apply("lt", tree.ZERO, room), Y, rebate)
-        return cls(update, dates, continuous, room=room, rebate=rebate)
+    def where(cls, distance: Node, rebate: Node, dates: tuple[float, ...], continuous: bool) -> KnockOut:
+        update = apply("where", apply("lt", tree.ZERO, distance), Y, rebate)
+        return cls(update, dates, continuous, distance=distance, rebate=rebate)
 
     @property
     def feature(self) -> str:

@@ -31,7 +31,7 @@ def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: boo
         return _with_schedule(plain, conditions)
     others = [each for each in conditions if each is not barrier]
     watched = barrier.continuous or 0 in barrier.dates
-    if not watched or evaluate(barrier.room, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
+    if not watched or evaluate(barrier.distance, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
         return _with_knock_in(plain, others, barrier) if knocks_in else _with_schedule(plain, conditions)
     note = "the start is at or beyond the barrier, which counts as touched already"
     if knocks_in:
@@ -74,7 +74,7 @@ def _with_knock_in(plain: Equation, conditions: list[Condition], barrier: KnockO
     pauses = Condition(tree.Y, tuple(sorted({*vanilla.schedule.dates, *barrier.dates})))
 
     def by_touch(untouched: Node, touched: Node) -> Node:
-        return tree.apply("where", tree.apply("lt", 0, _at(maturity, barrier.room)), untouched, touched)
+        return tree.apply("where", tree.apply("lt", 0, _at(maturity, barrier.distance)), untouched, touched)
 
     last = barrier.rebate
     if barrier.continuous and any(maturity in each.dates for each in moves):

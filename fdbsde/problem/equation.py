@@ -14,7 +14,7 @@ import numpy as np
 from ..formulas.calculus import derivative, substitute, unroll
 from ..formulas.proofs import value_range
 from ..formulas.scope import Scope
-from ..formulas.tree import ZERO, Array, Node, evaluate, stack
+from ..formulas.tree import Array, Node, evaluate, stack
 from . import features
 from .component import Component, KnockIn, Reading
 from .control import Controls
@@ -88,11 +88,6 @@ class Equation:
     @property
     def control(self) -> Controls | None:
         return self.components[-1].control
-
-    @property
-    def margin(self) -> Reading | None:
-        """The reading that a margin driver takes, or None."""
-        return next((each for each in self.readings if each.feature != features.KNOCK_IN), None)
 
     def with_own(self, **changes: Any) -> Equation:
         """The equation with some fields of its own component changed."""
@@ -199,11 +194,6 @@ class Equation:
         if build not in self._derived:
             self._derived[build] = build(self)
         return self._derived[build]
-
-
-def without_margin(driver: Node) -> Node:
-    """The driver, or a part of it, with its readings set to 0."""
-    return substitute(driver, {"readings": ZERO})
 
 
 def _diffusion(equation: Equation) -> list[list[Node]]:

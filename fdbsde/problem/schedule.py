@@ -138,7 +138,7 @@ class Schedule:
         first, barred = self._first_exercise_dates
         allowed = self.is_among(first, t)
         if (barrier := self._dated_knock_out) and barred:
-            allowed &= ~self.is_among(barred, t) | (evaluate(barrier.room, t=t, x=x) > 0)
+            allowed &= ~self.is_among(barred, t) | (evaluate(barrier.distance, t=t, x=x) > 0)
         return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)
 
     def within_limits(self, t: Array, x: Array, u: Array) -> Array:

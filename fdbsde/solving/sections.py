@@ -36,10 +36,10 @@ def value_map(surface: Surface) -> ValueMap:
     return _over_time(surface) if surface.equation.dimension == 1 else _over_states(surface)
 
 
-def _room(equation: Equation, t: Array, x: Array) -> Array | None:
+def _barrier_distance(equation: Equation, t: Array, x: Array) -> Array | None:
     """What is left to the barrier, if there is one, at the states x (d, *t.shape)."""
     barrier = equation.knock_in.barrier if equation.knock_in else first_of(KnockOut, equation.schedule.conditions)
-    return evaluate(barrier.room, t=t.ravel(), x=x.reshape(len(x), -1)).reshape(t.shape) if barrier else None
+    return evaluate(barrier.distance, t=t.ravel(), x=x.reshape(len(x), -1)).reshape(t.shape) if barrier else None
 
 
 def _cancelled(equation: Equation, t: Array, x: Array, u: Array) -> Array | None:
@@ -76,7 +76,7 @@ def _over_time(surface: Surface) -> ValueMap:
     inside = np.array([surface.contains(time, x[0, :, None]) for time in t[:, 0]])
     u = np.full(x.shape, np.nan)
     u[inside] = surface.at(t[inside], x[inside]).u
-    found = ValueMap("u(t, x)", ("x", "t"), x, t, u, room=_room(surface.equation, t, x[None]))
+    found = ValueMap("u(t, x)", ("x", "t"), x, t, u, barrier_distance=_barrier_distance(surface.equation, t, x[None]))
     found = found._replace(cancelled=_cancelled(surface.equation, t, x[None], u))
     found = found._replace(cancelled_on_dates=_cancelled_on_dates(surface, x[0]))
     if surface.equation.payoff is not None:
@@ -96,7 +96,10 @@ def _over_states(surface: Surface) -> ValueMap:
     u[inside] = surface.at(0.0, states[inside]).u
     found = ValueMap("u at t = 0", ("x[0]", "x[1]"), first, second, u.reshape(first.shape))
     x = states.T.reshape(-1, *first.shape)
-    found = found._replace(room=_room(equation, 0 * first, x), cancelled=_cancelled(equation, 0 * first, x, found.u))
+    found = found._replace(
+        barrier_distance=_barrier_distance(equation, 0 * first, x),
+        cancelled=_cancelled(equation, 0 * first, x, found.u),
+    )
     if equation.american and equation.payoff is not None:
         payoff = evaluate(equation.payoff, t=0.0, x=states.T)
         stopped = (u - payoff <= _AT_PAYOFF * np.nanmax(abs(u))) & (payoff != 0)

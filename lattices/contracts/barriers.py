@@ -114,7 +114,7 @@ class Barriers:
             return
         instant, maturity = INSTANT * walk.equation.maturity, walk.equation.maturity
         times = np.concatenate([walk.times - instant, walk.times + instant]).clip(0, maturity)
-        self.before, self.after = np.split(_pieces(self.condition.room, times, _scan(walk, self.condition)), 2)
+        self.before, self.after = np.split(_pieces(self.condition.distance, times, _scan(walk, self.condition)), 2)
         with np.errstate(all="ignore"):
             self.table = self._table()
 

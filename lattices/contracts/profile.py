@@ -111,13 +111,13 @@ class LevelProfile:
         if knock_in := self.equation.knock_in:
             barrier = knock_in.barrier
             if barrier.continuous or self.equation.schedule.is_among(barrier.dates, self.t):
-                u = np.where(along(barrier.room, x, t=self.t) > 0, u, self._touched(x, after=False))
+                u = np.where(along(barrier.distance, x, t=self.t) > 0, u, self._touched(x, after=False))
         return u
 
     def values(self, x: Array) -> Array:
         """u just before the level's time, at any states."""
         u, barrier = self.before(x), self._barriers.condition
-        if barrier and (dead := ~(along(barrier.room, x, t=self.t) > 0)).any():
+        if barrier and (dead := ~(along(barrier.distance, x, t=self.t) > 0)).any():
             u[dead] = self._touched(x[dead], after=False)
         return u
 

@@ -107,7 +107,7 @@ class ContractRollback(Rollback):
     def solution(self) -> LevelRecord:
         profile, x, z = self.profile, self.profile.states, self.record.z
         if self.barriers.condition:
-            dead = ~(along(self.barriers.condition.room, x, t=profile.t) > 0)
+            dead = ~(along(self.barriers.condition.distance, x, t=profile.t) > 0)
             z = np.where(dead, profile.read(x[None], dead)[1], z)
         return LevelRecord(profile.values(x), profile.after(x), z, self.record.control)
 

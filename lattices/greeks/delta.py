@@ -73,7 +73,7 @@ def _further(solved: SolvedComponent) -> Neighbours:
         nodes = np.arange(len(values))
     x = rollback.walk.states(0, nodes[None].astype(float))
     barrier = solved.equation.schedule.knock_out
-    alive = evaluate(barrier.room, t=0.0, x=x) > 0 if barrier else slice(None)
+    alive = evaluate(barrier.distance, t=0.0, x=x) > 0 if barrier else slice(None)
     return 0.0, x[:, alive], values[nodes][alive]
 
 

@@ -56,7 +56,7 @@ def trinomial_refusal(equation: Equation) -> str | None:
     beside, barrier = f"beside {features.CONTROLLED_NOISE}", equation.schedule.knock_out
     if equation.knock_in:
         return f"does not take {features.KNOCK_IN} {beside}"
-    if barrier and "t" in barrier.room.variables:
+    if barrier and "t" in barrier.distance.variables:
         return f"does not take a barrier that moves and is watched at all times {beside}"
     if 0 in equation.derived(moving_dates):
         return "does not take an event that moves the state at t = 0; give the state after it as the start"

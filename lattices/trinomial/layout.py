@@ -61,7 +61,7 @@ class Anchors:
         if barrier := equation.schedule.knock_out:
             barriers = finder.of(barrier.update)
             sides = barriers + finder.clearance(barriers) * np.array([[-1.0], [1.0]])
-            dead = ~(along(barrier.room, sides, t=0.0) > 0)
+            dead = ~(along(barrier.distance, sides, t=0.0) > 0)
             required += list(np.where(dead[0], *sides)[dead[0] != dead[1]])
         required += [bound for bound in lamperti.bounds if bound in lamperti.states[[0, -1]]]
         for right in equation.derived(rights):

@@ -82,7 +82,7 @@ class Bridge:
     def __init__(self, equation: Equation) -> None:
         assert equation.schedule.knock_out is not None
         self._equation, self._barrier, d = equation, equation.schedule.knock_out, equation.dimension
-        self._sides = _extremes(self._barrier.room, "min", d)
+        self._sides = _extremes(self._barrier.distance, "min", d)
         self.faces = [face for side in self._sides for face in self._faces_of(side)]
         self._gradients = [gradient(face, d) for face in self.faces]
         self.formula, self.rebate = Formula([*self.faces, *self._gradients], d), Formula([self._barrier.rebate], d)

@@ -95,7 +95,7 @@ class Events:
     @property
     def formulas(self) -> list[Node]:
         """The scalar formulas through which these terms read x."""
-        found = [*self.amounts, *([self.barrier.room] if self.barrier else [])]
+        found = [*self.amounts, *([self.barrier.distance] if self.barrier else [])]
         return [node for node in found if "x" in node.variables]
 
     def _values(self, key: str, node: Node, t: float, x: Array) -> Array:
@@ -110,7 +110,7 @@ class Events:
     def inside(self, t: float, x: Array) -> NDArray[np.bool_]:
         """Which states are short of the barrier."""
         assert self.barrier is not None
-        return self._values("barrier.on", self.barrier.room, t, x) > 0
+        return self._values("barrier.on", self.barrier.distance, t, x) > 0
 
     def _acting(self, t: float) -> tuple[Condition, ...]:
         """The conditions of a time in the order that paths meet them. An American right holds after the events too."""
@@ -131,7 +131,7 @@ class Events:
 
         for condition in conditions:
             if condition.role is Role.BARRIER and self.barrier:
-                inside = apply("lt", 0, read("barrier.on", self.barrier.room))
+                inside = apply("lt", 0, read("barrier.on", self.barrier.distance))
                 touched, is_open = is_open * (1 - inside), is_open * inside
                 amount = apply("where", touched, paid + read("barrier.rebate", self.barrier.rebate, touched), never)
                 ending, forced = apply("max", ending, amount), apply("max", forced, amount)

@@ -55,7 +55,7 @@ class TimeGrid:
 
         sampled = [remainder, equation.payoff] if equation.payoff and equation.american else [remainder]
         barrier = equation.schedule.knock_out
-        watched = [barrier.room, barrier.rebate] if barrier else []
+        watched = [barrier.distance, barrier.rebate] if barrier else []
         self._bridge = equation.derived(Bridge) if barrier else None
         found = surveyed_times([*sampled, *watched], equation.dynamics, maturity)
         if len(of_model := equation.derived(model_breaks)) <= _FEW_BREAKS or not exact_in_time:

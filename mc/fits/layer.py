@@ -47,7 +47,7 @@ def barrier_layer(equation: Equation, t: float, sample: Array) -> Node | None:
     simulation = equation.derived(Simulation)
     if simulation.events is None or (barrier := simulation.events.barrier) is None:
         return None
-    sides = list(barrier.room.args) if barrier.room.op == "min" else [barrier.room]
+    sides = list(barrier.distance.args) if barrier.distance.op == "min" else [barrier.distance]
     root, chances = apply("sqrt", _time_left(equation)), []
     for face in simulation.bridge.faces if simulation.bridge else sides:
         if noise := _noise(simulation, face, t, sample):

@@ -119,7 +119,7 @@ class ContractSurface(FittedSurface):
                     late[0] = self._before(step + 1, x[chosen])
                 rows[:, chosen] = (1 - share) * early + share * late
         if barrier := schedule.knock_out:
-            beyond = ~on_jump & (evaluate(barrier.room, t=t, x=x.T) <= 0)
+            beyond = ~on_jump & (evaluate(barrier.distance, t=t, x=x.T) <= 0)
             rows[1:, beyond] = np.nan if "x" in barrier.rebate.variables else 0.0
         unknown = np.full((len(t), d, d), np.nan)
         u = with_payoffs(self.equation, t, x, rows[0])

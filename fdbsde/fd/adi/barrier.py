@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ...formulas.calculus import unroll
 from ...formulas.roots import precision
 from ...formulas.tree import Array, evaluate
-from ..barrier import room_at
+from ..barrier import barrier_distances
 from ..pde import coordinates_in
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, Steps
@@ -39,11 +39,11 @@ class Planes(NamedTuple):
     nodes: Array
 
 
-def _planes(room: Array, nodes: Array) -> Planes:
-    touched, moved = room <= 0, nodes.copy()
+def _planes(distance: Array, nodes: Array) -> Planes:
+    touched, moved = distance <= 0, nodes.copy()
     for i in np.flatnonzero(touched[1:] != touched[:-1]):
         inner, outer = (i + 1, i) if touched[i] else (i, i + 1)
-        share = room[inner] / (room[inner] - room[outer])
+        share = distance[inner] / (distance[inner] - distance[outer])
         if share < _LEAST_CELL:
             touched[inner] = True
         elif share < 1:
@@ -52,14 +52,14 @@ def _planes(room: Array, nodes: Array) -> Planes:
 
 
 def early_times(pde: AdiPde) -> Array:
-    """Times to step to, ever nearer to 0, until the barrier's move since then is small beside the start's room.
+    """Times to step to, ever nearer to 0, until the barrier's move since then is small beside the start's distance.
 
     Otherwise it could stand on the start for the whole last step, on every grid.
     """
-    if pde.room is None or not pde.moving_barrier:
+    if pde.barrier_distance is None or not pde.moving_barrier:
         return np.zeros(0)
     times = pde.equation.maturity * _EARLY_SHARES
-    now, later = (evaluate(pde.room, t=t, x=pde.start[:, None]) for t in (0.0, times))
+    now, later = (evaluate(pde.barrier_distance, t=t, x=pde.start[:, None]) for t in (0.0, times))
     moved = np.flatnonzero(np.abs(later - now) > now / 2)
     return times[: moved[-1] + 2] if len(moved) else np.zeros(0)
 
@@ -68,9 +68,9 @@ class BarrierStepper(AdiStepper):
     """Beyond the barrier, a knock-out holds its rebate and a knock-in the values of the component that it becomes."""
 
     def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
-        assert pde.room is not None
-        (self._k,) = coordinates_in([pde.room])
-        self._planes = _planes(room_at(pde, 0.0, mesh.axes[self._k]), mesh.axes[self._k])
+        assert pde.barrier_distance is not None
+        (self._k,) = coordinates_in([pde.barrier_distance])
+        self._planes = _planes(barrier_distances(pde, 0.0, mesh.axes[self._k]), mesh.axes[self._k])
         self._standing_rebate: Array | None = None
         super().__init__(pde, mesh, steps, splitting)
         self.batch = 1
@@ -82,7 +82,7 @@ class BarrierStepper(AdiStepper):
     def _follow_barrier(self, t: float) -> None:
         if self.pde.moving_barrier:
             nodes = self.mesh.axes[self._k]
-            self._planes = _planes(room_at(self.pde, t, nodes), nodes)
+            self._planes = _planes(barrier_distances(self.pde, t, nodes), nodes)
             self._stencils[self._k] = skew_symmetric(stencil(self._planes.nodes, *self.mesh.boundaries[self._k]))
             if self.pde.steady:
                 self._assemble(t)

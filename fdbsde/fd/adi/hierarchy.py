@@ -62,7 +62,7 @@ class AdiHierarchy(GridHierarchy):
         self.time_grid = TimeGrid(equation.schedule, np.array(sorted({*pde.break_times, *early_times(pde)})))
         self._single = options.cells is not None and options.levels == 1
         # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
-        self._damped = bool(pde.room or pde.control)
+        self._damped = bool(pde.barrier_distance or pde.control)
         usual = [_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped]
         self.cells = options.cells or tuple(count + len(self.region.anchors(k)) for k, count in enumerate(usual))
         base_steps = _BASE_STEPS * (_AMERICAN_STEPS if pde.has_free_boundary else _DAMPED_STEPS if self._damped else 1)
@@ -133,7 +133,8 @@ class AdiHierarchy(GridHierarchy):
             damping = _ROUGH_DAMPING if self._damped else _DAMPING
         steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, damping, False))
         stack = [
-            (BarrierStepper if pde.room else AdiStepper)(pde, mesh, steps, self._splitting) for pde in self.pde.stack
+            (BarrierStepper if pde.barrier_distance else AdiStepper)(pde, mesh, steps, self._splitting)
+            for pde in self.pde.stack
         ]
         connect(stack)
         return stack

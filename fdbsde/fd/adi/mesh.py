@@ -42,7 +42,7 @@ class AdiMesh(Mesh):
         super().__init__(pde.coordinates, axes, boundaries)
         self._pde, barrier = pde, pde.equation.schedule.knock_out
         # A continuous barrier is met by nodes, and has nothing to smooth.
-        self._sharp = [] if pde.room is None else [pde.updates[barrier] if barrier else pde.untouched]
+        self._sharp = [] if pde.barrier_distance is None else [pde.updates[barrier] if barrier else pde.untouched]
 
     def exact(self, payoff: Node, t: float) -> Array:
         return on_grid(self._pde, payoff, t, self.axes, smooth=False)

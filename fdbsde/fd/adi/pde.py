@@ -40,7 +40,7 @@ def _needs_own_axes(pde: Pde) -> bool:
     """
     kinks = switches([pde.ceiling], frozenset({"x", "t"})) if pde.ceiling else []
     upright = any(len(coordinates_in([switch])) == 1 for switch in kinks)
-    return upright or bool(pde.moves or pde.equation.jumps or pde.control or pde.room or pde.untouched)
+    return upright or bool(pde.moves or pde.equation.jumps or pde.control or pde.barrier_distance or pde.untouched)
 
 
 class AdiPde(Pde):

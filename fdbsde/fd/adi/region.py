@@ -86,8 +86,10 @@ class AdiRegion(Region):
             self._survey_driver()
             self._widen_for_upwinding()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
-        if pde.room is not None and not (pde.moving_barrier or pde.moves or pde.untouched or pde.equation.jumps):
-            self._cut_at_barrier(pde.room)
+        if pde.barrier_distance is not None and not (
+            pde.moving_barrier or pde.moves or pde.untouched or pde.equation.jumps
+        ):
+            self._cut_at_barrier(pde.barrier_distance)
 
     def _size_extents(self) -> Array:
         """Size each axis from its coefficients along lines through some points, the scenarios, and return those."""
@@ -100,10 +102,10 @@ class AdiRegion(Region):
             self.extents = [self._extent(k, scenarios) if pde.coupled[k] else self.extents[k] for k in range(d)]
         return scenarios
 
-    def _cut_at_barrier(self, room: Node) -> None:
+    def _cut_at_barrier(self, distance: Node) -> None:
         """Nothing beyond a knock-out is needed, if it stands and nothing jumps across it."""
-        (k,) = coordinates_in([room])
-        levels, start = self._zeros(k, [room]), self.pde.start[k]
+        (k,) = coordinates_in([distance])
+        levels, start = self._zeros(k, [distance]), self.pde.start[k]
         for side, beyond in enumerate((levels[levels < start][::-1], levels[levels > start])):
             if len(beyond):
                 self.extents[k].cut(side, float(beyond[0]))
@@ -278,8 +280,12 @@ class AdiRegion(Region):
             return np.zeros(0)
         ceilings = [each.ceiling for each in pde.stack if each.ceiling]
         found = self._roots(k, ceilings)[:_MOST_FOCI] if ceilings else np.zeros(0)
-        if pde.room is not None and not pde.moving_barrier and coordinates_in([pde.room]) == {k}:
-            found = np.append(found, self._zeros(k, [pde.room]))
+        if (
+            pde.barrier_distance is not None
+            and not pde.moving_barrier
+            and coordinates_in([pde.barrier_distance]) == {k}
+        ):
+            found = np.append(found, self._zeros(k, [pde.barrier_distance]))
         scale = float(np.ptp(self.extents[k].state(self.extents[k].stops[:, LIKELY])))
         found, margin = roots.distinct(found, scale), 20 * roots.precision(np.sort(found), scale).max(initial=0)
         return found[(found > low + margin) & (found < high - margin)]

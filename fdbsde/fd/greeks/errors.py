@@ -107,7 +107,7 @@ class Accuracy:
         pde, schedule = self._pde, self._pde.equation.schedule
         if t.max() == schedule.maturity or (schedule.dates and schedule.is_among(schedule.dates, t).any()):
             return True
-        if not (pde.limits or pde.jumps_in_x or pde.room is not None):
+        if not (pde.limits or pde.jumps_in_x or pde.barrier_distance is not None):
             return False
         if (finest.sides and any(stopped.any() for stopped in finest.sides.stopped)) or knocked_out(pde, t, x).any():
             return True

@@ -10,20 +10,20 @@ from ...runtime.jit import bare
 from ...runtime.pointers import at
 from ..barrier import ON_BARRIER
 from .operator import Line, Work
-from .pde import BEYOND, BY_SLOPE, DRIFT, ROOM
+from .pde import BEYOND, BY_SLOPE, DISTANCE, DRIFT
 
 
 @bare
 def is_touched(work: Work, i: int) -> bool:
-    room, n = at(work.barrier, ROOM * work.system.n), work.system.n
-    return room[i] <= ON_BARRIER * max(room[max(i - 1, 0)], room[min(i + 1, n - 1)], 0.0)
+    distance, n = at(work.barrier, DISTANCE * work.system.n), work.system.n
+    return distance[i] <= ON_BARRIER * max(distance[max(i - 1, 0)], distance[min(i + 1, n - 1)], 0.0)
 
 
 @bare
 def _reach(line: Line, work: Work, i: int, neighbour: int) -> float:
     """The distance from node i to its neighbour, or to the barrier if that is nearer."""
-    room, cell = at(work.barrier, ROOM * work.system.n), abs(line.nodes[neighbour] - line.nodes[i])
-    return cell * room[i] / (room[i] - room[neighbour]) if room[neighbour] < 0 else cell
+    distance, cell = at(work.barrier, DISTANCE * work.system.n), abs(line.nodes[neighbour] - line.nodes[i])
+    return cell * distance[i] / (distance[i] - distance[neighbour]) if distance[neighbour] < 0 else cell
 
 
 @bare
@@ -33,7 +33,7 @@ def close_at_barrier(line: Line, work: Work) -> None:
     for i in range(n):
         if is_touched(work, i):
             system.below[i] = system.centre[i] = system.above[i] = work.constant[i] = 0.0
-        elif 0 < i < n - 1 and (work.barrier[ROOM * n + i - 1] < 0 or work.barrier[ROOM * n + i + 1] < 0):
+        elif 0 < i < n - 1 and (work.barrier[DISTANCE * n + i - 1] < 0 or work.barrier[DISTANCE * n + i + 1] < 0):
             low, high = _reach(line, work, i, i - 1), _reach(line, work, i, i + 1)
             drift = work.coefficients[DRIFT * n + i] + work.linearised[BY_SLOPE * n + i]
             reaction = system.centre[i] + system.below[i] + system.above[i]

@@ -92,7 +92,12 @@ class LineHierarchy(GridHierarchy):
         """A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
         Spikes, and jumps in a payoff or at a barrier, outlast the damped steps, and would ring in the value."""
         pde = self.pde
-        rough = pde.has_free_boundary or pde.room is not None or self.region.has_narrow_features or pde.jumps_in_x
+        rough = (
+            pde.has_free_boundary
+            or pde.barrier_distance is not None
+            or self.region.has_narrow_features
+            or pde.jumps_in_x
+        )
         return rough or pde.control is not None or pde.payoff_jumps or bool(pde.opaque)
 
     def discretisation(self, level: int, wide: bool) -> tuple[LineMesh, Array, Steps]:

@@ -7,7 +7,7 @@ from ...runtime.pointers import Pointer
 from ..jumps import continue_sequence
 from .barrier import is_touched
 from .operator import Line, LineTerms, Work
-from .pde import BEYOND, ROOM
+from .pde import BEYOND, DISTANCE
 
 # The iteration ends once the term changes u by less than this share.
 _TOLERANCE = 1e-12
@@ -20,11 +20,11 @@ def _land_beyond_barrier(line: Line, work: Work) -> None:
     for i in range(n):
         if is_touched(work, i):
             below, above = max(i - 1, 0), min(i + 1, n - 1)
-            inner = below if work.barrier[ROOM * n + below] > 0 else above
-            room, inner_room = work.barrier[ROOM * n + i], work.barrier[ROOM * n + inner]
+            inner = below if work.barrier[DISTANCE * n + below] > 0 else above
+            distance, inner_distance = work.barrier[DISTANCE * n + i], work.barrier[DISTANCE * n + inner]
             alive = 0.0
-            if inner_room > 0 and inner != i:
-                share = max(1 + 2 * room / (inner_room - room), 0.0)
+            if inner_distance > 0 and inner != i:
+                share = max(1 + 2 * distance / (inner_distance - distance), 0.0)
                 alive = share * abs(line.nodes[inner] - line.nodes[i]) / (line.nodes[above] - line.nodes[below])
             landed[i] = alive * landed[i] + (1 - alive) * work.barrier[BEYOND * n + i]
 

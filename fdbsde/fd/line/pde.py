@@ -14,7 +14,7 @@ from ..pde import Pde
 
 # The rows of the formula for the coefficients, of that for a barrier, and of that for the nonlinear term.
 VARIANCE, DRIFT, REACTION, SOURCE, COEFFICIENT_ROWS = range(5)
-ROOM, BEYOND, BARRIER_ROWS = range(3)
+DISTANCE, BEYOND, BARRIER_ROWS = range(3)
 TERM, BY_VALUE, BY_SLOPE, BY_CURVATURE, NONLINEAR_ROWS = range(5)
 # Each date adds its own kinks to a mesh that moves.
 MOST_DATES_WITH_KINKS = 24
@@ -30,7 +30,7 @@ class LinePde(Pde):
     payoff_formulas, move_formulas : each of the `payoffs`, and the state after each update that has one, compiled.
     obstacle_formula : the payoff of American exercise, or None.
     ceiling_formula : the payoff of cancellation at any time, or None.
-    barrier_formula : the room left to a continuous barrier and the value beyond it, or None. For a knock-in, that
+    barrier_formula : the distance to a continuous barrier and the value beyond it, or None. For a knock-in, that
         value is a reading.
     steady : whether nothing that a step evaluates depends on t, but for the nonlinear term.
     kinks : what can make the payoffs and the coefficients rough in x.
@@ -85,7 +85,7 @@ class LinePde(Pde):
         knock_in, knock_out = self.equation.knock_in, self.equation.schedule.knock_out
         self.ceiling_formula = Formula([self.ceiling], 1) if self.ceiling else None
         self.barrier_formula = None
-        if self.room is not None and knock_in is not None:
-            self.barrier_formula = Formula([self.room, tree.reading(knock_in.reading)], 1)
-        elif self.room is not None and knock_out is not None:
-            self.barrier_formula = Formula([self.room, unroll(knock_out.rebate, 1)], 1)
+        if self.barrier_distance is not None and knock_in is not None:
+            self.barrier_formula = Formula([self.barrier_distance, tree.reading(knock_in.reading)], 1)
+        elif self.barrier_distance is not None and knock_out is not None:
+            self.barrier_formula = Formula([self.barrier_distance, unroll(knock_out.rebate, 1)], 1)

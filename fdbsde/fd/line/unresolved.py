@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from ...formulas.compiler import Formula
-from ..barrier import room_at
+from ..barrier import barrier_distances
 from ..domain.extent import CARRIED
 from ..history import History
 from .mesh import LineMesh
@@ -35,10 +35,10 @@ def _boundary_error(pde: LinePde, mesh: LineMesh, history: History, payoff: Form
     gap = side * (history.values[-1] - paid)
     stopped = gap <= 0
     ends = [i for i in (stopped[1:] != stopped[:-1]).nonzero()[0].tolist() if 2 <= i < len(nodes) - 3]
-    if pde.room is not None:
+    if pde.barrier_distance is not None:
         # A region that ends at the barrier has no free boundary there.
-        room = room_at(pde, 0.0, nodes)
-        ends = [i for i in ends if room[i] > 0 and room[i + 1] > 0]
+        to_barrier = barrier_distances(pde, 0.0, nodes)
+        ends = [i for i in ends if to_barrier[i] > 0 and to_barrier[i + 1] > 0]
     if not ends:
         return 0.0
     row = int((-history.times).searchsorted(-0.5 * maturity))
