@@ -23,7 +23,7 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, inner, log
 from fdbsde.problem import HestonDynamics
 
-from .gpu_marks import not_inlined_on_gpu
+from .directives import not_inlined_on_gpu
 from .lanes import BLOCK, lanes
 from .quadrature import PANELS, Rule, step_rules
 

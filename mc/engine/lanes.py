@@ -13,7 +13,7 @@ from typing import Any
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, inner, size_of, summing
 
-from .gpu_marks import PRIMITIVES, gpu_twin_in
+from .directives import PRIMITIVES, gpu_twin_in
 
 # The paths of a block. A row of work space has one number for each.
 BLOCK = 128

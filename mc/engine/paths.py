@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, bare, call_formula, exp, inner
 
-from .gpu_marks import not_inlined_on_cpu, not_inlined_on_gpu
+from .directives import not_inlined_on_cpu, not_inlined_on_gpu
 from .heston import heston_step
 from .lanes import BLOCK, lanes
 

@@ -14,7 +14,7 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, from_bits, horner, inner, kernel, log_of_normal
 
-from .gpu_marks import PRIMITIVES, gpu_twin_in
+from .directives import PRIMITIVES, gpu_twin_in
 from .lanes import BLOCK
 
 _LOW = 0xFFFFFFFF

@@ -21,7 +21,7 @@ from fdbsde.kernels import Pointer, bare, call_formula, exp, horner, inner
 from ..engine.backward import DISCOUNT
 from ..engine.bridge import FURTHEST_FACE, LARGEST_EXPONENT, LEAST_VARIANCE
 from ..engine.contract import ContractScheme, formula_at
-from ..engine.gpu_marks import not_inlined_on_cpu
+from ..engine.directives import not_inlined_on_cpu
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import LOGARITHMIC, add_product, advance, copy, fill, hedge, row, times_transposed_factor
 from .layout import ContractRows, PathRows, Valuation, contract_space, look, watch

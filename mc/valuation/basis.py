@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import NO_FORMULA, Handle, Pointer, at, bare, call_formula, exp, inner, take, work_space
 
-from ..engine.gpu_marks import not_inlined_on_gpu
+from ..engine.directives import not_inlined_on_gpu
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import add_multiple, copy, fill, row
 

@@ -10,8 +10,8 @@ from fdbsde.kernels import Pointer, bare, call_formula, inner, log
 
 from ..engine.backward import EXERCISABLE
 from ..engine.contract import ContractScheme, formula_at
+from ..engine.directives import not_inlined_on_cpu, not_inlined_on_gpu
 from ..engine.events import ENDING, OPEN, PAID, STATE
-from ..engine.gpu_marks import not_inlined_on_cpu, not_inlined_on_gpu
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import (
     LOGARITHMIC,

@@ -29,7 +29,7 @@ from fdbsde.kernels import Pointer, at, bare, call_formula, exp, inner
 
 from ..engine.backward import ARRIVING, DISCOUNT, LEAVING
 from ..engine.contract import ContractScheme
-from ..engine.gpu_marks import not_inlined_on_cpu, not_inlined_on_gpu
+from ..engine.directives import not_inlined_on_cpu, not_inlined_on_gpu
 from ..engine.jumps import ODDS, SIZES, TAKEN, WEIGHTS
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import LOGARITHMIC, ForwardScheme, add_drift_of, add_multiple, add_product, advance, copy, fill, row

@@ -15,7 +15,7 @@ from numba import cuda, float64
 from fdbsde.kernels import Pointer, at
 
 from .. import lanes as serial
-from ..gpu_marks import not_inlined_on_gpu
+from ..directives import not_inlined_on_gpu
 from ..lanes import BLOCK
 from ..philox import Stream, normal_pair, philox, uniform_of
 

@@ -21,7 +21,7 @@ from numba.cuda.core import config
 from fdbsde.errors import UnsupportedError
 from fdbsde.kernels import ARGUMENTS, INPUTS, at, call_formula, exp, log, log_of_normal, take, unchecked_at
 
-from ..gpu_marks import NOT_INLINED, TWIN_MODULES
+from ..directives import NOT_INLINED, TWIN_MODULES
 from . import primitives
 
 SIMULATED = bool(config.ENABLE_CUDASIM)

@@ -26,7 +26,7 @@ from fdbsde.kernels import Pointer, at, bare, inner, kernel
 from ...engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ...engine.contract import ContractScheme
 from ...engine.devices import Launch, Processor
-from ...engine.gpu_marks import gpu_twin_in
+from ...engine.directives import gpu_twin_in
 from ...engine.jumps import drawn_jumps
 from ...engine.lanes import add_dot, lanes, own, owned
 from ...engine.paths import copy, exact_step, fill, row
