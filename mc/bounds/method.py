@@ -206,7 +206,7 @@ def _delta(simulation: Simulation, forward: ForwardScheme, rounds: IntervalRound
     error = half_widths(samples) + first.from_value(gap, unseen_error(simulation.equation, paths))
     # Both bounds are at least the payoff at the start, so they hide by how much waiting falls short of it.
     reach = rounds.assessment().error + rounding_allowance(rounds.value)
-    if not simulation.start_in_doubt(rounds.value, 2 * reach):
+    if not simulation.start_is_undecided(rounds.value, 2 * reach):
         return simulation.delta_at_start(math.inf, 0.0, delta, error)
     exercise = simulation.at_start(-math.inf)
     return simulation.delta_at_start(min(rounds.value, exercise.value) - reach, 2 * reach, delta, error)

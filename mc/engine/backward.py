@@ -65,8 +65,10 @@ def step_weights(equation: Equation, times: Array, rate: float, trapezoidal: NDA
 
 
 def waiting_is_never_negative(equation: Equation, amounts: list[Node]) -> bool:
-    """By comparison with Y = 0, it is so if the terminal function, f(y = 0, z = 0) and the other `amounts` that
-    the contract pays are never negative."""
+    """Whether the value of waiting is proved never negative, by comparison with Y = 0.
+
+    It is so if the terminal function, f(y = 0, z = 0) and the other `amounts` that are paid are never negative.
+    """
     zero = (np.zeros(equation.dimension), np.zeros(equation.dimension))
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"y": (0, 0), "z": zero, "grad": zero}
     boxes["readings"] = equation.reading_range

@@ -29,7 +29,7 @@ def model_breaks(equation: Equation) -> Array:
 
 
 def may_jump(nodes: list[Node]) -> bool:
-    """In time."""
+    """Whether any of these formulas may jump in time."""
     return any(node.op in (*tree.JUMPS, "call") and "t" in node.variables for node in tree.walk(nodes))
 
 

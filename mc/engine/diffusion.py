@@ -21,7 +21,7 @@ def _is_lower_triangular(matrix: Sequence[Sequence[Node]]) -> bool:
 
 
 def _determinant(matrix: Sequence[Sequence[Node]]) -> Node:
-    """By Laplace's expansion along the first row."""
+    """The determinant, by Laplace's expansion along the first row."""
     if len(matrix) == 1:
         return matrix[0][0]
     total = tree.ZERO
@@ -33,7 +33,7 @@ def _determinant(matrix: Sequence[Sequence[Node]]) -> Node:
 
 
 class Diffusion:
-    """Of one equation.
+    """The diffusion matrix of one equation.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""Marks that say how a compiled function is translated for a GPU, and where it is not inlined. No GPU is needed."""
+"""Directives on compiled functions: which have a CUDA version, and which are not inlined. No GPU is needed."""
 
 from __future__ import annotations
 
@@ -11,24 +11,24 @@ from numba.extending import intrinsic
 from fdbsde.kernels import Function
 
 PRIMITIVES = "mc.engine.cuda.primitives"
-# By function: the module that holds its twin.
-TWIN_MODULES: dict[Any, str] = {}
+# By function: the module that holds its CUDA version.
+CUDA_MODULES: dict[Any, str] = {}
 # As Python functions.
 NOT_INLINED: set[Any] = set()
 
 
-def gpu_twin_in(module: str) -> Callable[[Function], Function]:
-    """On a GPU, the function of the same name in that module takes this one's place. A missing twin is an error."""
+def cuda_version_in(module: str) -> Callable[[Function], Function]:
+    """On a GPU, the function of the same name in that module takes this one's place. It must exist there."""
 
     def mark(function: Function) -> Function:
-        TWIN_MODULES[function] = module
+        CUDA_MODULES[function] = module
         return function
 
     return mark
 
 
 def not_inlined_on_gpu(function: Function) -> Function:
-    """For a large function with several callers. Inlined, it takes minutes to compile and spills registers."""
+    """Keep a large function out of line on a GPU. Inlined, it takes minutes to compile and spills registers."""
     NOT_INLINED.add(getattr(function, "py_func", function))
     return function
 

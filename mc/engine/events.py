@@ -89,7 +89,7 @@ class Events:
 
     @property
     def amounts(self) -> list[Node]:
-        """All that these terms pay."""
+        """The formulas of all that events and the barrier pay."""
         return [*self.payments.values(), *([self.barrier.rebate] if self.barrier else [])]
 
     @property
@@ -150,7 +150,7 @@ class Events:
         return [paid, is_open, ending, forced, *moved], parts
 
     def formula(self, t: float) -> Formula | None:
-        """All that acts at a time before maturity, or None. A continuous barrier counts on dates only."""
+        """The formula of all that acts at a time before T, or None. A continuous barrier counts on dates only."""
         if (conditions := self._acting(t)) and conditions not in self._compiled:
             self._compiled[conditions] = Formula(self._composed(conditions)[0], self._equation.dimension)
         return self._compiled.get(conditions)
@@ -168,7 +168,7 @@ class Events:
         )
 
     def states_after(self, states: States, x: Array) -> States:
-        """Those of the `Settled.x` that came from these."""
+        """The paths at the `Settled.x` that came from these states."""
         if x is states.x:
             return states
         return States(states.forward, states.step, raw_states(self._equation, x.T).T)

@@ -25,7 +25,7 @@ _BLOCKS = 4
 
 
 def _quartiles(simulation: Simulation, steps: int) -> Array:
-    """Of each coordinate at maturity: (3, d)."""
+    """The quartiles (3, d) of each coordinate at maturity."""
     (last,) = deque(pilot(simulation.forward(simulation.equal_times(steps)), SCALE_PILOT, _BLOCKS), maxlen=1)
     with np.errstate(invalid="ignore"):
         return np.quantile(from_blocks(last), [0.25, 0.5, 0.75], axis=1)
@@ -47,5 +47,5 @@ def _resolving_steps(equation: Equation) -> int:
 
 
 def first_level_steps(simulation: Simulation) -> int:
-    """They are stable, and leave the paths of a general model within a part of their spread from the true ones."""
+    """The fewest steps that are stable, and leave the paths of a general model near the true ones."""
     return simulation.equation.derived(_resolving_steps)

@@ -37,15 +37,15 @@ class FirstStep:
         self._weights = np.where(determined[:, None], inverse / sizes, np.nan)
 
     def delta(self, z: Array) -> Array:
-        """From Z (d,), or from samples of it (d, n)."""
+        """Delta from Z (d,), or from samples of it (d, n)."""
         return self._weights @ z
 
     def error(self, of_z: float) -> Array:
-        """From the error of Z along any one direction."""
+        """The error of delta from that of Z along any one direction."""
         return of_z * np.linalg.norm(self._weights, axis=1)
 
     def from_value(self, bias: float, unseen: float) -> Array:
-        """The error that goes with these two of the value.
+        """The error of delta that goes with the value's bias and its error for rare events.
 
         A loss that keeps its sign over the states after the step cannot change by much more than its mean over one
         deviation of that step.

@@ -28,7 +28,7 @@ _CORRELATION_SAMPLES = 32
 
 
 def raw_states(equation: Equation, x: Array) -> Array:
-    """From states, along the last axis."""
+    """Raw states from states, along the last axis."""
     with np.errstate(all="ignore"):
         return np.where(equation.dynamics.logarithmic, np.log(x), x)
 
@@ -38,14 +38,14 @@ def _coordinates(equation: Equation) -> Array:
     rows = np.array([dynamics.logarithmic, domain.lower, domain.upper, *np.zeros((2, d))])
     if not isinstance(dynamics, GaussianDynamics):
         for k in range(d):
-            # Only a declared wall can reflect: the state does not cross any other, though an Euler step could.
+            # Only a declared bound can reflect: the state does not cross any other, though an Euler step could.
             declared = dynamics.lower[k], dynamics.upper[k]
             rows[REFLECTS_BELOW:, k] = [math.isfinite(bound) and not domain.is_quiet(k, bound) for bound in declared]
     return rows
 
 
 def _increments(equation: Equation) -> Formula | None:
-    """Of second order, unless a wall or a jump in x would undo their gain, or they would cost too much."""
+    """The formula of a second-order step; None if a reflection or a jump in x undoes its gain, or it is too dear."""
     if isinstance(equation.dynamics, GaussianDynamics | HestonDynamics):
         return None
     reflects = equation.derived(_coordinates)[REFLECTS_BELOW:].any()
@@ -56,7 +56,7 @@ def _increments(equation: Equation) -> Formula | None:
 
 
 class _Moments(NamedTuple):
-    """Of a step, for each unit of time: the raw state's mean and deviations (d,), and its correlation's root."""
+    """A step's mean and deviations (d,) of the raw state for each unit of time, and the root of its correlation."""
 
     mean: Array
     deviation: Array
@@ -89,7 +89,7 @@ def _moments(dynamics: GaussianDynamics, rule: Rule, tilt: Array) -> _Moments:
 
 
 def _step_moments(dynamics: GaussianDynamics, times: Array, breaks: Array, tilt: Array) -> list[_Moments]:
-    """Of each step, or of the first alone if they are all alike."""
+    """The moments of each step, or of the first alone if they are all alike."""
     if dynamics.steady:
         rules = step_rules(np.array([0.0, 1.0]), breaks, 1)
     else:
@@ -105,7 +105,7 @@ def _structure(factors: Array) -> int:
 
 
 def forward_scheme(equation: Equation, times: Array, tilt: Array) -> ForwardScheme:
-    """`tilt` (d,) is a drift of W, which only a Gaussian model takes."""
+    """The model on a grid. `tilt` (d,) is a drift of W, which only a Gaussian model takes."""
     dynamics, diffusion, nothing = equation.dynamics, equation.derived(Diffusion), np.zeros((0, 0))
     scheme = ForwardScheme(
         times=times,

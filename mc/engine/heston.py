@@ -42,7 +42,7 @@ _ROOT_HALF = math.sqrt(0.5)
 
 
 def _numbers(dynamics: HestonDynamics, rule: Rule, length: float) -> list[float]:
-    """Of one step, with each coefficient of the generator at its mean."""
+    """The numbers of one step, with each coefficient of the generator at its mean."""
     kappa = float(rule.mean(dynamics.mean_reversion))
     supply = float(rule.mean(dynamics.mean_reversion * dynamics.long_variance))
     xi = math.sqrt(rule.mean(dynamics.vol_of_variance**2))
@@ -63,7 +63,7 @@ def _numbers(dynamics: HestonDynamics, rule: Rule, length: float) -> list[float]
 
 
 def heston_steps(dynamics: HestonDynamics, times: Array, breaks: Array) -> Array:
-    """(steps, 11), with the columns named above."""
+    """The table (steps, 11) that `heston_step` reads, with the columns named above."""
     rules = step_rules(times, breaks, 1 if dynamics.steady else PANELS)
     return np.array([_numbers(dynamics, rule, length) for rule, length in zip(rules, np.diff(times), strict=True)])
 
@@ -74,8 +74,8 @@ def _quadratic(mean: float, spread: float, xi: float, loading: float, normal: fl
 
     `spread` is the variance of U over m^2.
     """
-    room = 2 - xi * xi * spread
-    c_over_xi = math.sqrt(spread / (room + math.sqrt(2 * room)))
+    slack = 2 - xi * xi * spread
+    c_over_xi = math.sqrt(spread / (slack + math.sqrt(2 * slack)))
     size = mean * c_over_xi / (1 + (xi * c_over_xi) ** 2)
     linear, square = 2 * size, size * xi * c_over_xi
     strain = 2 * loading * square
@@ -85,7 +85,7 @@ def _quadratic(mean: float, spread: float, xi: float, loading: float, normal: fl
 
 @inner
 def _exponential(mean: float, spread: float, xi: float, loading: float, normal: float) -> tuple[float, float, float]:
-    """The same for a V' that is 0, or with some chance exponential. It inverts the normal's distribution function."""
+    """V' is 0, or with some chance exponential, by inversion of the normal. Returns what `_quadratic` does."""
     chance = 2 / (1 + xi * xi * spread)
     size = mean / chance
     above = 0.5 * math.erfc(normal * _ROOT_HALF)

@@ -74,7 +74,7 @@ class PriceJumps:
             self._draw_at(other._intensities * other._maturity / self._maturity)
 
     def _sums(self, random: np.random.Generator, which: NDArray[np.intp], counts: NDArray[np.int64]) -> Array:
-        """Of so many jumps under each of these laws, which are all of one kind."""
+        """The sums of so many jumps under each of these laws, which are all of one kind."""
         if normal := [(law.mean, law.deviation) for law in self._laws if isinstance(law, NormalJumps)]:
             mean, deviation = np.array(normal).T[:, which]
             return counts * mean + np.sqrt(counts) * deviation * random.standard_normal(len(counts))
@@ -84,7 +84,7 @@ class PriceJumps:
         return random.standard_gamma(rises) / up - random.standard_gamma(counts - rises) / down
 
     def draw(self, length: float, count: int, random: np.random.Generator) -> StepJumps:
-        """For a step of so many paths. The first jump is made to come within it, and others follow as they will."""
+        """Draw a step's jumps on so many paths. The first is made to come within it, and others follow freely."""
         total, rows = float(self._intensities.sum()), np.zeros((SIZES + 2 * self._d, count))
         chance = -math.expm1(-total * length)
         left = np.maximum(length + np.log1p(-chance * random.random(count)) / total, 0)

@@ -1,7 +1,7 @@
 """The few operations in which a block of paths differs between a CPU thread and a block of CUDA threads.
 
 A block has one lane for each path. Code that loops over `lanes` touches no other lane's numbers, so on a GPU each lane
-is a thread. `cuda/primitives.py` has their twins.
+is a thread. `cuda/primitives.py` has their CUDA versions.
 """
 
 from __future__ import annotations
@@ -13,7 +13,7 @@ from typing import Any
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, inner, size_of, summing
 
-from .directives import PRIMITIVES, gpu_twin_in
+from .directives import PRIMITIVES, cuda_version_in
 
 # The paths of a block. A row of work space has one number for each.
 BLOCK = 128
@@ -26,21 +26,21 @@ def rows_of(declaration: Callable[..., tuple[Any, Pointer]], *arguments: Any) ->
     return -(-size_of(declaration, *arguments) // BLOCK)
 
 
-@gpu_twin_in(PRIMITIVES)
+@cuda_version_in(PRIMITIVES)
 @inner
 def own(rows: Array) -> Pointer:
     """This block's row of an array that has one for each."""
     return at(rows, 0)
 
 
-@gpu_twin_in(PRIMITIVES)
+@cuda_version_in(PRIMITIVES)
 @inner
 def leader() -> bool:
     """Whether this thread writes what is common to the block."""
     return True
 
 
-@gpu_twin_in(PRIMITIVES)
+@cuda_version_in(PRIMITIVES)
 @summing
 def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
     """Add the sum over the lanes of a b to one number, which only the leader may read."""
@@ -50,7 +50,7 @@ def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
     total[0] += found
 
 
-@gpu_twin_in(PRIMITIVES)
+@cuda_version_in(PRIMITIVES)
 @bare
 def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, report: Pointer) -> None:
     """Report the first value that is not finite, before a maximum or a regression can hide it.

@@ -11,7 +11,7 @@ from fdbsde.problem import Equation, GaussianDynamics
 
 from .diffusion import Diffusion
 
-# Of the maturity. The outer two are no round numbers, at which a window would be likely.
+# Times as shares of the maturity. The outer two are no round numbers, at which a window would be likely.
 _SHARES_OF_TIME = (0.2871, 0.5, 0.7193)
 
 
@@ -39,7 +39,7 @@ def split_driver(equation: Equation) -> DriverParts:
 
 
 def _slopes(equation: Equation, linear: Node, t: float) -> Array:
-    """(3, d): of a linear formula at the start, in y, in z and in grad u."""
+    """The slopes (3, d) of a linear formula at the start, in y, in z and in grad u."""
     d, start = equation.dimension, equation.dynamics.start[:, None]
     units, none = np.eye(d), np.zeros((d, 1))
     probes = ((1.0, none, none), (0.0, units, none), (0.0, none, units))
@@ -47,7 +47,7 @@ def _slopes(equation: Equation, linear: Node, t: float) -> Array:
 
 
 def _usual_time(equation: Equation, linear: Node) -> float:
-    """One at which the slopes are of middling size, since those of a short window must not be taken for all times."""
+    """A time at which the slopes are of middling size, so that a short window is not taken for all times."""
     times = [share * equation.maturity for share in _SHARES_OF_TIME]
     if "t" not in linear.variables:
         return times[1]

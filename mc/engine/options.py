@@ -52,5 +52,5 @@ class Sampled(Method):
 
     @property
     def portable(self) -> Self:
-        """The same method as a worker gets it."""
+        """This method without its scheduler, as a worker gets it."""
         return dataclasses.replace(self, scheduler=None)

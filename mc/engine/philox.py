@@ -14,7 +14,7 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, from_bits, horner, inner, kernel, log_of_normal
 
-from .directives import PRIMITIVES, gpu_twin_in
+from .directives import PRIMITIVES, cuda_version_in
 from .lanes import BLOCK
 
 _LOW = 0xFFFFFFFF
@@ -25,8 +25,10 @@ Word = np.uint64
 
 
 class Stream(NamedTuple):
-    """With `antithetic`, the second half of each block mirrors the first. A `table` that is not empty holds the
-    normals instead, with shape (blocks, steps, d BLOCK)."""
+    """The address of a sequence of random numbers. With `antithetic`, half of each block mirrors the other.
+
+    A `table` that is not empty holds the normals instead, with shape (blocks, steps, d BLOCK).
+    """
 
     seed: int
     purpose: int
@@ -72,7 +74,7 @@ def normal_pair(radial: float, angular: float) -> tuple[float, float]:
     return radius * ((cosine - sine) * (cosine + sine)), radius * (2 * sine * cosine)
 
 
-@gpu_twin_in(PRIMITIVES)
+@cuda_version_in(PRIMITIVES)
 @bare
 def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) -> None:
     """`count` uniforms, a multiple of 4."""
@@ -85,7 +87,7 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
         out[m], second[m], third[m], fourth[m] = uniform_of(a), uniform_of(b), uniform_of(c), uniform_of(d)
 
 
-@gpu_twin_in(PRIMITIVES)
+@cuda_version_in(PRIMITIVES)
 @bare
 def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
     """d rows of `BLOCK` standard normals."""

@@ -12,12 +12,12 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array, Node, evaluate
 
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-# The equal panels over all steps. They serve what no break marks, such as a root at time 0.
+# The equal panels over all steps. They serve what no break shows, such as a root at time 0.
 PANELS = 2**14
 
 
 def at_times(node: Node, t: Array) -> Array:
-    """(times,) for a scalar and (d, times) for a vector, also if it is constant."""
+    """A formula's values: (times,) for a scalar and (d, times) for a vector, also if it is constant."""
     return evaluate(node, t=t) + np.zeros_like(t)
 
 
@@ -33,7 +33,7 @@ class Rule(NamedTuple):
 
 
 def step_rules(times: Array, breaks: Array, panels: int = PANELS) -> Iterator[Rule]:
-    """For each step, with its share of so many equal `panels`, which are cut again at the `breaks`."""
+    """A rule for each step, with its share of so many equal `panels`, which are cut again at the `breaks`."""
     each = max(1, panels // (len(times) - 1))
     for begin, end in pairwise(times):
         inside = breaks[(breaks > begin) & (breaks < end)]

@@ -21,13 +21,13 @@ _BEYOND_LIKELY = 2.0
 _DEVIATIONS_ACROSS = 2.0
 # Edges closer than this share of the scan are the two sides of one jump.
 _SAME = 1e-10
-# A peak of a payoff spans at most so many marks, and rises this many times more than the payoff changes beside it.
-_MARKS_IN_A_PEAK, _PROMINENCE = 12, 3.0
-_MOST_MARKS = 200
+# A peak of a payoff spans at most so many break points, and rises this many times more than it changes beside that.
+_BREAKS_IN_A_PEAK, _PROMINENCE = 12, 3.0
+_MOST_BREAKS = 200
 
 
 class Peak(NamedTuple):
-    """Of an American payoff: how far it rises above its sides, and the steps that resolve it."""
+    """A peak of an American payoff: how far it rises above its sides, and the steps that resolve it."""
 
     height: float
     steps: float
@@ -69,23 +69,23 @@ class _Axis:
         in_x = [node for node in switches(formulas, _STATE_AND_TIME) if "x" in node.variables]
         return sign_changes([(node, self._along(node)) for node in in_x], self._scan, self._scale)
 
-    def _smooth_marks(self, formulas: list[Node]) -> Array:
+    def _smooth_breaks(self, formulas: list[Node]) -> Array:
         return narrow_marks(shaped_parts(formulas, "x", frozenset("t")), self._along, self._scan, self._scale)
 
     def resolving_steps(self) -> float:
-        """For the bands between the coefficients' jumps, and between the marks of their smooth features."""
+        """The steps that resolve each band between the coefficients' jumps, and each narrow smooth feature."""
         edges = self._edges(self._equation.derived(jumps_in_x))
-        marks = self._smooth_marks(_coefficients(self._equation))
-        bands = [*pairwise(edges), *([(marks[0], marks[-1])] if len(marks) > 1 else [])]
+        breaks = self._smooth_breaks(_coefficients(self._equation))
+        bands = [*pairwise(edges), *([(breaks[0], breaks[-1])] if len(breaks) > 1 else [])]
         return max((self._steps_across(*band) for band in bands if self._is_band(*band)), default=0.0)
 
     def peaks(self, payoff: Node) -> Iterator[Peak]:
-        marks = np.union1d(self._edges([payoff]), self._smooth_marks([payoff]))[:_MOST_MARKS]
-        if len(marks) < 2:
+        breaks = np.union1d(self._edges([payoff]), self._smooth_breaks([payoff]))[:_MOST_BREAKS]
+        if len(breaks) < 2:
             return
-        tops = self._values(payoff, np.linspace(marks[:-1], marks[1:], 3).ravel()).reshape(3, -1).max(axis=0)
-        for span in range(1, min(_MARKS_IN_A_PEAK, len(marks))):
-            lows, highs = marks[:-span], marks[span:]
+        tops = self._values(payoff, np.linspace(breaks[:-1], breaks[1:], 3).ravel()).reshape(3, -1).max(axis=0)
+        for span in range(1, min(_BREAKS_IN_A_PEAK, len(breaks))):
+            lows, highs = breaks[:-span], breaks[span:]
             beside = np.array([[lows - gap, highs + gap] for gap in ((highs - lows) / 2, 1.5 * (highs - lows))])
             near, far = self._values(payoff, beside.ravel()).reshape(beside.shape)
             heights = np.lib.stride_tricks.sliding_window_view(tops, span).max(axis=1) - near.max(axis=0)
@@ -121,7 +121,7 @@ def resolving_steps(equation: Equation) -> float:
 
 
 def payoff_peaks(equation: Equation) -> list[Peak]:
-    """Those that lie on the axes through the start. A Python function shows none."""
+    """The peaks of an American payoff on the axes through the start. A Python function shows none."""
     if equation.payoff is None or not equation.american:
         return []
     with np.errstate(all="ignore"):

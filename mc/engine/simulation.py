@@ -35,7 +35,7 @@ from .linear_part import split_driver
 from .paths import ForwardScheme
 from .philox import Stream
 from .sampling import pilot_states
-from .time_grid import TimeGrid
+from .time_grid import PathGrids
 
 __all__ = ["ARRIVING", "DISCOUNT", "EXERCISABLE", "LEAVING", "Simulation"]
 
@@ -54,7 +54,7 @@ class Start(NamedTuple):
 
 
 class Simulation:
-    """What all Monte Carlo methods derive from one component. It joins the `Diffusion`, `DriverParts` and `TimeGrid`.
+    """What all Monte Carlo methods derive from one component. It joins the `Diffusion`, `DriverParts` and `PathGrids`.
 
     Attributes
     ----------
@@ -87,7 +87,7 @@ class Simulation:
         self.bridge = equation.derived(Bridge) if equation.schedule.knock_out else None
         self.exact_in_time = self.linear and self.gaussian and not equation.american and not self.bridge
 
-        self._grid = grid = TimeGrid(equation, tree.ZERO if self.linear else remainder, self.exact_in_time)
+        self._grid = grid = PathGrids(equation, tree.ZERO if self.linear else remainder, self.exact_in_time)
         self.times, self.periods, self.breaks, self.jumps = grid.times, grid.periods, grid.breaks, grid.jumps
         self.equal_times, self.dates, self.switches = grid.equal_times, grid.dates, grid.switches
         self._last_forward: tuple[Any, Any] = None, None
@@ -154,7 +154,7 @@ class Simulation:
         )
 
     def at_start(self, waiting: float) -> Start:
-        """From the value of neither exercising nor being paid there."""
+        """Apply the conditions of time 0 to the value of neither exercising nor being paid there."""
         equation, start = self.equation, self.equation.dynamics.start[:, None]
         conditions, found = equation.schedule.at(0.0), Start(waiting, False, 0.0, np.zeros(self.d))
         if equation.schedule.obstacle and equation.american:
@@ -175,7 +175,7 @@ class Simulation:
             return start.value, sigma.T @ start.gradient, start.gradient
         return start.value, z + sigma.T @ start.gradient, self.delta(z) + start.gradient
 
-    def start_in_doubt(self, waiting: float, error: float) -> bool:
+    def start_is_undecided(self, waiting: float, error: float) -> bool:
         """Whether it is open if the holder exercises at once, given an error of the value of waiting.
 
         Steps of any length make an American holder stop where one who may stop at any time would not yet.
@@ -187,10 +187,10 @@ class Simulation:
         return self.equation.american or not self.at_start(waiting + error).exercised
 
     def delta_at_start(self, waiting: float, error: float, delta: Array, delta_error: Array) -> tuple[Array, Array]:
-        """Delta and its error, from those of waiting. Where the choice is in doubt, the error spans both."""
+        """Delta and its error, from those of waiting. Where the choice is undecided, the error spans both."""
         start, held = self.at_start(waiting), delta + self.at_start(np.inf).gradient
         found = start.gradient if start.exercised else held
-        if self.start_in_doubt(waiting, error):
+        if self.start_is_undecided(waiting, error):
             return found, delta_error + np.abs(held - self.at_start(-np.inf).gradient)
         return found, (np.zeros(self.d) if start.exercised else delta_error) + _ROUNDING * np.abs(found)
 

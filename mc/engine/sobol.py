@@ -18,12 +18,12 @@ _MOST_COORDINATES = 21201
 
 
 def balanced_blocks(blocks: int) -> int:
-    """Rounded up to a power of two, as a block's size is. Only so many Sobol points cover the cube evenly."""
+    """Round the blocks up to a power of two, since only so many Sobol points cover the cube evenly."""
     return 1 << (blocks - 1).bit_length()
 
 
 def sobol_stream(stream: Stream, blocks: int, times: Array, d: int) -> Stream:
-    """The same address, with a table of quasi-random normals. Unlike Philox numbers, these are stored."""
+    """A stream with a table of quasi-random normals. Unlike Philox numbers, these are stored."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 

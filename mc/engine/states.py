@@ -155,5 +155,5 @@ def chunk_blocks(d: int) -> int:
 
 
 def dots(a: Array, b: Array) -> Array:
-    """For each path."""
+    """Each path's inner product of two vectors (d, n)."""
     return a[0] * b[0] if len(a) == 1 else np.einsum("kn,kn->n", a, b)

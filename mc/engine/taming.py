@@ -18,7 +18,7 @@ from fdbsde.solving import for_steep_problems
 from .sampling import SCALE_PILOT, finite_or_zero, running_cost
 from .simulation import Simulation
 
-# Of the pilot sample, which only has to give an order of size.
+# The steps of the pilot sample, which only has to give an order of size.
 _STEPS = 8
 # The ball's radius, in units of the typical |Z| without the driver's nonlinear part. Empirical.
 _RADIUS = 3.0
@@ -55,12 +55,12 @@ def tamed(equation: Equation, driver: Node) -> Node:
 
 
 def require_no_divergence(problem: Problem, value: float, error: float) -> None:
-    """Where the pilot's paths all pay the same, there is no size to go by."""
+    """Raise if the value or its error is far beyond what a pilot's paths pay, unless they all pay the same."""
     if error < abs(value) / 2:
         return
     mean, deviation = problem.equation.derived(payments)
     most = _DIVERGED * (abs(mean) + deviation)
     if deviation and not (abs(value) <= most and error <= _DIVERGED * most):
         cause = "the driver or the drift may be too steep for its steps"
-        mend = for_steep_problems(problem, "give more steps, or cap the driver with min and max")
-        raise SolverError(f"the fit diverged, to {value:.3g} +/- {error:.2g}; {cause}: {mend}")
+        advice = for_steep_problems(problem, "give more steps, or cap the driver with min and max")
+        raise SolverError(f"the fit diverged, to {value:.3g} +/- {error:.2g}; {cause}: {advice}")

@@ -20,7 +20,7 @@ from .quadrature import at_times
 
 _POLYNOMIAL = ("variable", "add", "sub", "neg", "mul", "div", "pow", "sum", "stack", "spread")
 _MOST_STABLE_STEPS = 512
-# How close two marks may be, as a share of the maturity.
+# How close two fixed times may be, as a share of the maturity.
 _CLOSEST = 1e-10
 # Steps that have no bias pass through up to this many breaks of the model, which serves the hedge and Z.
 _FEW_BREAKS = 16
@@ -32,11 +32,11 @@ _HESTON_NOISE, _MOST_HESTON_STEPS = 8.0, 64
 _HESTON_FIRST_NOISE, _MOST_FIRST_CUT = 0.1, 16
 # On a graded grid, the time left to a date falls as this power of the steps left. Empirical.
 _GRADING = 1.5
-# From a start near a barrier, marks grow by this factor, between these two shares of the maturity. Empirical.
+# From a start near a barrier, fixed times grow by this factor, between these two shares of the maturity. Empirical.
 _EARLY_GROWTH, _EARLIEST, _LATEST_EARLY = 4.0, 1e-9, 0.2
 
 
-class TimeGrid:
+class PathGrids:
     """The grids of one equation. `remainder` is what steps sample of its driver.
 
     Attributes
@@ -71,10 +71,10 @@ class TimeGrid:
             early = maturity * first * _EARLY_GROWTH ** np.arange(count)
             self.breaks = np.union1d(self.breaks, early[~self._beside(early, np.union1d(self.dates, self.breaks))])
 
-    def _beside(self, times: Array, marks: Array) -> NDArray[np.bool_]:
-        """Which times are too close to one of some increasing marks to be a mark themselves."""
+    def _beside(self, times: Array, fixed: Array) -> NDArray[np.bool_]:
+        """Which times are too close to one of some increasing `fixed` times to be fixed themselves."""
         closest = _CLOSEST * self.equation.maturity
-        return np.searchsorted(marks, times + closest, side="right") > np.searchsorted(marks, times - closest)
+        return np.searchsorted(fixed, times + closest, side="right") > np.searchsorted(fixed, times - closest)
 
     @functools.cached_property
     def stable_steps(self) -> int:
@@ -96,7 +96,7 @@ class TimeGrid:
         return math.ceil(noise / (_HESTON_NOISE * level)) if level else 1
 
     def _steps_for_drift(self) -> int:
-        """So many explicit steps do not overshoot under the drift near the start. Half as many would be unstable."""
+        """The explicit steps that do not overshoot under the drift near the start. Half as many are unstable."""
         dynamics, maturity = self.equation.dynamics, self.equation.maturity
         if "x" not in dynamics.drift.variables:
             return 1
@@ -112,9 +112,9 @@ class TimeGrid:
     def _share_around(self, t: float) -> float:
         """1, or the share of the maturity between the breaks around this time if that is shorter than any step."""
         maturity = self.equation.maturity
-        marks = np.array([0, *self.breaks, maturity])
+        fixed = np.array([0, *self.breaks, maturity])
         stretch = np.searchsorted(self.breaks, t + 2 * JUST_AFTER * maturity)
-        share = float(np.diff(marks)[stretch]) / maturity
+        share = float(np.diff(fixed)[stretch]) / maturity
         return share if share < 1 / _MOST_STABLE_STEPS else 1.0
 
     @functools.cached_property
@@ -128,34 +128,33 @@ class TimeGrid:
     def times(self, steps: int, graded: bool, least: int = 0, from_start: bool = False) -> Array:
         """A grid through the dates. If `graded`, steps shrink toward each date and maturity.
 
-        With `least` it also passes through the `breaks`, and then has at least so many steps between any two marks.
+        With `least` it also passes through the `breaks`, and then has at least so many steps between any two of those.
         With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and Heston's first is short.
         """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
-        marks = self.dates
-        counts = np.diff(np.floor(marks / marks[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
+        fixed = self.dates
+        counts = np.diff(np.floor(fixed / fixed[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
         if least and has_contract(self.equation):
-            marks = np.union1d(marks, self.breaks)
-            counts = least * np.ceil(np.diff(marks) / marks[-1] * steps / least * (1 - _CLOSEST)).astype(int)
-            counts[0] = max(
-                counts[0], 2 * least
-            )  # A fit at time 0 has the shape of the next, which no date may change.
+            fixed = np.union1d(fixed, self.breaks)
+            counts = least * np.ceil(np.diff(fixed) / fixed[-1] * steps / least * (1 - _CLOSEST)).astype(int)
+            # A fit at time 0 has the shape of the next, which no date may change.
+            counts[0] = max(counts[0], 2 * least)
         elif least and len(self.breaks):
-            marks = np.union1d(marks, self.breaks)
-            counts = least * np.ceil(np.diff(marks) / marks[-1] * steps / least).astype(int)
+            fixed = np.union1d(fixed, self.breaks)
+            counts = least * np.ceil(np.diff(fixed) / fixed[-1] * steps / least).astype(int)
         power = _GRADING if graded and not self.equation.american else 1.0
         pieces = [
             end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power
-            for (begin, end), count in zip(pairwise(marks), counts, strict=True)
+            for (begin, end), count in zip(pairwise(fixed), counts, strict=True)
         ]
         if from_start and self.sharp_in_x:
-            pieces[0] = marks[1] * (pieces[0] / marks[1]) ** 2
+            pieces[0] = fixed[1] * (pieces[0] / fixed[1]) ** 2
         early = self._early_time(pieces[0][0]) if from_start else []
         return np.concatenate([[0.0], early, *pieces])
 
     def _early_time(self, first: float) -> list[float]:
-        """One before the `first`, if a step to that is too long for its normals to show Z."""
+        """A time before the `first`, if a step to that is too long for its normals to show Z."""
         dynamics = self.equation.dynamics
         if not isinstance(dynamics, HestonDynamics) or not dynamics.start[1]:
             return []

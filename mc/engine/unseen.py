@@ -21,11 +21,11 @@ from .simulation import Simulation
 _HANDFUL = 8
 # The pilot's steps, and the most dates and breaks that it visits.
 _TIMES = 16
-# A normal variable is further out once in 1e11. The tails of a general model are not known, and get more room.
+# A normal variable is further out once in 1e11. The tails of a general model are not known, and get more allowance.
 _DEVIATIONS, _EULER_DEVIATIONS = 6.8, 12.0
 
 
-class Payment(NamedTuple):
+class PilotPayment(NamedTuple):
     """A formula in t and x, at one step of the pilot's grid. A running one has the length of its step as `weight`."""
 
     formula: Node
@@ -64,8 +64,10 @@ def _rare_payment(equation: Equation) -> float:
     return _widest(simulation, payments, sample)
 
 
-def _rare_in_contract(simulation: Simulation, events: Events, forward: ForwardScheme, payments: list[Payment]) -> float:
-    """The same with events, a barrier or jumps. Only a living path is paid, and to be ended may itself be rare."""
+def _rare_in_contract(
+    simulation: Simulation, events: Events, forward: ForwardScheme, payments: list[PilotPayment]
+) -> float:
+    """`_rare_payment` with events, a barrier or jumps. Only a living path is paid, and a touch may itself be rare."""
     sample, totals = [], np.zeros(PILOT_BLOCKS * BLOCK)
     moved = bool(events.moves or simulation.equation.jumps)
     for step, paths in islice(enumerate(events.pilot(forward, UNSEEN_PILOT)), 1, None):
@@ -78,17 +80,17 @@ def _rare_in_contract(simulation: Simulation, events: Events, forward: ForwardSc
     further = []
     for event, pays in events.payments.items():
         steps, counts = np.unique(np.searchsorted(forward.times, event.dates), return_counts=True)
-        further += [Payment(pays, step, count) for step, count in zip(steps, counts, strict=True) if step]
+        further += [PilotPayment(pays, step, count) for step, count in zip(steps, counts, strict=True) if step]
     if barrier := events.barrier:
         equation = simulation.equation
         costs = equation.maturity * finite_or_zero(running_cost(equation, 0.0, paths.x))
         unbarred = equation.terminal + tree.number(np.mean(paths.due + costs))
         ends = substitute(barrier.update, {"y": unbarred})
-        further += [Payment(ends, step) for step in range(1, len(forward.times))]
+        further += [PilotPayment(ends, step) for step in range(1, len(forward.times))]
     return _widest(simulation, [*payments, *further], sample)
 
 
-def _widest(simulation: Simulation, payments: list[Payment], sample: list[_LikelyBox]) -> float:
+def _widest(simulation: Simulation, payments: list[PilotPayment], sample: list[_LikelyBox]) -> float:
     """How far apart the sums of these payments can be. The sample has a box for each time after 0."""
     lumps, running = [0.0], 0.0
     for formula, step, weight in payments:
@@ -98,7 +100,7 @@ def _widest(simulation: Simulation, payments: list[Payment], sample: list[_Likel
     return (max(lumps) + running) * math.exp(max(simulation.rate, 0) * simulation.equation.maturity)
 
 
-def _payments(simulation: Simulation) -> tuple[Array, list[Payment]]:
+def _payments(simulation: Simulation) -> tuple[Array, list[PilotPayment]]:
     """The pilot's times, and what is paid at them."""
     equation, nothing = simulation.equation, tree.number(np.zeros(simulation.d))
     free = substitute(equation.with_own_readings(equation.driver), {"y": tree.number(0), "z": nothing, "grad": nothing})
@@ -108,12 +110,12 @@ def _payments(simulation: Simulation) -> tuple[Array, list[Payment]]:
     times = np.linspace(0, equation.maturity, 2 if one_step else _TIMES + 1)
     dates = equation.exercise_dates[:: -(1 + len(equation.exercise_dates) // _TIMES)]
     times = np.union1d(times, [*dates, *simulation.breaks[:_TIMES]])
-    payments = [Payment(equation.terminal, len(times) - 1)]
+    payments = [PilotPayment(equation.terminal, len(times) - 1)]
     for step in range(1, len(times)):
         if equation.payoff is not None and (equation.american or times[step] in dates):
-            payments.append(Payment(equation.payoff, step))
+            payments.append(PilotPayment(equation.payoff, step))
         if runs:
-            payments.append(Payment(free, step, times[step] - times[step - 1]))
+            payments.append(PilotPayment(free, step, times[step] - times[step - 1]))
     return times, payments
 
 

@@ -106,7 +106,7 @@ class Features:
         return self._formula(t, x, log_x=np.log(x) if self._prices else x)
 
     def at(self, states: States, with_gradients: bool) -> Array:
-        """The same, or the features alone, with 0 for what is not finite."""
+        """The features at some states, perhaps with their gradients, and with 0 for what is not finite."""
         found = (self._formula if with_gradients else self.plain)(states.t, states.x, log_x=states.raw)
         if not math.isfinite(found.sum()):
             found[~np.isfinite(found)] = 0.0

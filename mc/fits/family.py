@@ -87,7 +87,7 @@ class Family:
 
 
 class RegressionOptions(Protocol):
-    """What the families of `regression` read of it."""
+    """The options of `regression` that its families read."""
 
     @property
     def steps(self) -> int | None: ...
@@ -114,7 +114,7 @@ class NumpyFamily(Family):
     options: RegressionOptions
 
     def times(self, level: int, steps: int | None) -> Array:
-        """Where steps have no bias they stay few, and only serve the hedge."""
+        """The grid of a level. Where steps have no bias they stay few, and only serve the hedge."""
         simulation = self.simulation
         if steps:
             return simulation.times(steps, graded=True)

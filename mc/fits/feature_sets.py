@@ -25,7 +25,7 @@ _LEAST_CORE = 1e-4
 
 
 def _pilot(equation: Equation) -> features.Pilot:
-    """Its seed is fixed, so that the choice of features belongs to the problem and not to a run."""
+    """The sample that ranks the features. Its seed is fixed, so that their choice belongs to the problem."""
     simulation, times = equation.derived(Simulation), equation.maturity * np.linspace(0, 1, _PERIODS + 1)
     parts = math.ceil(simulation.stable_steps / _PERIODS)
     forward = simulation.forward(simulation.equal_times(_PERIODS * parts))
@@ -42,7 +42,7 @@ def _pilot(equation: Equation) -> features.Pilot:
 
 
 def _payoffs(equation: Equation) -> list[Node]:
-    """An exercise payoff in the basis supplies its kinks, on which the decisions turn."""
+    """The exercise payoff, if it has kinks. In the basis it supplies those, on which the decisions turn."""
     if (payoff := equation.payoff) is None:
         return []
     kinked = any(node.op in ("max", "min", "abs", "largest", "smallest") for node in payoff.walk())
@@ -54,9 +54,9 @@ def _ranking(equation: Equation) -> tuple[list[Node], int]:
 
 
 def _with_tails(equation: Equation, main: list[Node]) -> Features:
-    """Jumps spread a few paths far, and equal cells would leave the rest to share one or two.
+    """Compile features. With jumps, equal cells would leave most paths to share one or two.
 
-    So the splines go on the inverse hyperbolic sine of the first feature, whose cells widen away from its median. Where
+    The splines then go on the inverse hyperbolic sine of the first feature, whose cells widen from its median. Where
     payments grow like a price, and the feature is its logarithm, the price itself carries the fit beyond the cells.
     """
     first, extras, layer = main[0], _payoffs(equation), equation.derived(_layer)
@@ -79,13 +79,13 @@ def _layer(equation: Equation) -> Node | None:
 
 
 def helpful(equation: Equation) -> Features:
-    """Those that the pilot shows to help."""
+    """The features that the pilot shows to help."""
     ranking, count = equation.derived(_ranking)
     return _with_tails(equation, ranking[:count])
 
 
 def ranked(equation: Equation) -> Features:
-    """All that are no function of those before them."""
+    """All the features that are no function of those before them."""
     return _with_tails(equation, equation.derived(_ranking)[0])
 
 
@@ -98,7 +98,7 @@ def network_inputs(equation: Equation) -> Features:
 
 
 def gaussian(equation: Equation) -> Features:
-    """Those that are linear in the raw state, for the martingale scheme."""
+    """The features that are linear in the raw state, for the martingale scheme."""
     return Features(features.linear_features(equation, equation.derived(_pilot)), [], equation)
 
 

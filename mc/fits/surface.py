@@ -24,8 +24,10 @@ _AGREEMENT = 1e-5
 
 
 class FittedSurface(Surface):
-    """Good where paths went, and an extrapolation elsewhere. At time 0 all paths are at the start; other points take
-    the shape of the first fit after it."""
+    """A fit as u(t, x). It is good where paths went, and an extrapolation elsewhere.
+
+    At time 0 all paths are at the start, so other points take the shape of the first fit after it.
+    """
 
     def __init__(self, family: Family, times: Array, regressor: Callable[[], Regressor]) -> None:
         self._name, self._simulation, self.equation = family.name, family.simulation, family.simulation.equation
@@ -81,7 +83,7 @@ class FittedSurface(Surface):
         )
 
     def window(self) -> tuple[Array, Array]:
-        """Where paths are after the first step."""
+        """The box that holds most paths after the first step."""
         sample = pilot(self._forward, Stream(0, purpose(PILOT)))
         next(sample)
         low, high = np.quantile(states(self._forward, next(sample)), [0.01, 0.99], axis=1)
@@ -89,7 +91,7 @@ class FittedSurface(Surface):
 
 
 class ContractSurface(FittedSurface):
-    """With events or a knock-out. On a date, u is the value before its conditions, and its derivatives are withheld."""
+    """A fit with events or a knock-out. On a date, u is the value before its conditions, and has no derivatives."""
 
     def _before(self, step: int, x: Array) -> Array:
         """u just before `times[step]`, at the states (n, d)."""

@@ -67,7 +67,7 @@ class Replica(NamedTuple):
     z_variance: float
 
 
-class Level:
+class SampledLevel:
     """The `fits` of one `design`, and replications of fresh paths that its `sampler` values them on.
 
     Paths are drifted if those of the `coarser` level were. The audit and `choose_branches` may change the sampler,
@@ -78,7 +78,7 @@ class Level:
         self,
         request: Request,
         family: Family | None = None,
-        coarser: Level | None = None,
+        coarser: SampledLevel | None = None,
         sampler: Sampler | None = None,
         pooled: list[Array] | None = None,
     ) -> None:
@@ -175,7 +175,7 @@ class Level:
 
     @one_thread()
     def __call__(self, job: tuple[int, range]) -> tuple[Array, list[Array]]:
-        """For a replication and some of its spans of fresh blocks: the fit's y and z at the start, and their sums."""
+        """Run some spans of one replication's fresh blocks. Returns the fit's y and z at the start, and the sums."""
         (replication, firsts), method = job, self.request.method
         fitted, use = self.hedged_fit(replication), purpose(FRESH, self.request.level, replication)
         stream = method.stream(self.request.seed, use, self.blocks, fitted.forward)
@@ -211,7 +211,9 @@ class Level:
         if method.scheduler is None:
             results = (CPU if self.sampler.drifted else method.processor).replicate(self, jobs)
         else:
-            recipe = functools.partial(Level, self.request.portable, sampler=self.sampler, pooled=self.fits.pooled)
+            recipe = functools.partial(
+                SampledLevel, self.request.portable, sampler=self.sampler, pooled=self.fits.pooled
+            )
             results = distribute(method.scheduler, recipe, jobs)
         found = list(counted(results, len(jobs), self._label))
         if split:

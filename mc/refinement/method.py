@@ -31,7 +31,7 @@ from .confidence import half_width
 from .error_parts import RARE_EVENTS, SAMPLING
 from .greeks import Plan, Solver, delta_of, differentiate
 from .level_fits import Request
-from .levels import Level
+from .levels import SampledLevel
 from .loop import DEFAULTS, SOURCES, UNTRUSTED, Conclusion, refine
 from .planning import LEAST_REPLICATIONS
 from .selection import FamilySelection
@@ -136,7 +136,7 @@ class Replicated(Sampled):
         single = (simulation.linear and self.sequence == "philox") or not self.estimate_error
         count = self.replications or (1 if single else LEAST_REPLICATIONS)
         blocks = self.drawn_blocks(max(blocks_for((self.paths or _DEFAULT_PATHS) / count), 2))
-        level = Level(request._replace(blocks=blocks))
+        level = SampledLevel(request._replace(blocks=blocks))
         level.extend(count)
         outcome = Conclusion({SAMPLING: math.nan})
         if self.estimate_error:  # The error of rare events takes a pilot run of its own.

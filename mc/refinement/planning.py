@@ -24,7 +24,7 @@ from .biases import has_half_order, observed_factor, time_factor
 from .confidence import grown
 from .error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, in_quadrature
 from .level_fits import Request
-from .levels import Level
+from .levels import SampledLevel
 from .loop import DEFAULTS, NO_VALUE_YET, Assessment, Impasse, Task
 
 # Enough replications, or blocks of fresh paths, to know their variance.
@@ -67,7 +67,7 @@ class LevelNoise(NamedTuple):
 
     of_fine: float
     of_coarse: float
-    coarse: Level | None
+    coarse: SampledLevel | None
 
     @property
     def total(self) -> float:
@@ -79,7 +79,7 @@ class FamilyRefinement:
 
     def __init__(self, request: Request, family: Family, goal: Goal) -> None:
         self.request, self.family, self.goal = request, family, goal
-        self.levels: list[Level] = []
+        self.levels: list[SampledLevel] = []
         method, simulation = request.method, request.problem.equation.derived(Simulation)
         refined = [source for source in method.biases(simulation) if source not in method.fixed()]
         self._audited = "basis" in method.biases(simulation)
@@ -97,7 +97,7 @@ class FamilyRefinement:
         self.next: Task | Impasse = self._new_level("the first level")
 
     @property
-    def fine(self) -> Level:
+    def fine(self) -> SampledLevel:
         return self.levels[-1]
 
     @property
@@ -122,7 +122,7 @@ class FamilyRefinement:
         return sum(level.work(len(level.replicas)) + level.audit_work for level in self.levels)
 
     @property
-    def coarse(self) -> Level | None:
+    def coarse(self) -> SampledLevel | None:
         """The level before the last, if their distance is a part of the error."""
         return self.levels[-2] if self._compares and self.levels[1:] else None
 
@@ -220,7 +220,9 @@ class FamilyRefinement:
         return self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise)
 
     def _new_level(self, cause: str) -> Task:
-        level = Level(self.request._replace(level=len(self.levels)), self.family, self.fine if self.levels else None)
+        level = SampledLevel(
+            self.request._replace(level=len(self.levels)), self.family, self.fine if self.levels else None
+        )
         effort = self._first_effort(level)
 
         def run() -> None:
@@ -237,7 +239,7 @@ class FamilyRefinement:
         audit_work = level.work_of_audit(effort) if self._audited else 0.0
         return Task(cause, level.work(self._size(level)) + audit_work, run)
 
-    def _size(self, level: Level) -> int:
+    def _size(self, level: SampledLevel) -> int:
         """How many replications a level starts with."""
         if not level.fits.shared:
             return self._replications
@@ -245,7 +247,7 @@ class FamilyRefinement:
         least = self._replications if self.request.method.sequence == "sobol" else max(_LEAST_BLOCKS // level.blocks, 2)
         return max(least, int(level.work(0) / _CHEAP / level.sampling_work(1)))
 
-    def _first_effort(self, level: Level) -> Effort:
+    def _first_effort(self, level: SampledLevel) -> Effort:
         """The size of a level's first audit: a small part of its work, with the branches that the last level needed."""
         first_pairs = 2 if level.simulation.equation.payoff is None else 8
         pairs = self.fine.effort.pairs if self.levels else first_pairs
@@ -253,7 +255,7 @@ class FamilyRefinement:
         blocks = work / level.work_of_audit(Effort(1, pairs))
         return Effort(2 * int(min(max(blocks / 2, 1), _MOST_FIRST_AUDIT)), pairs)
 
-    def _audit(self, level: Level, effort: Effort) -> None:
+    def _audit(self, level: SampledLevel, effort: Effort) -> None:
         has_target = self.goal.tol or self.levels
         level.run_audit(effort, negligible=_NEGLIGIBLE * self.target if has_target else 0.0)
 

@@ -100,10 +100,10 @@ class _Stages:
         given: dict[str, Array],
         wanted: list[str],
         jumps: list[StepJumps] | None = None,
-        following: tuple[Stream, int, int] = (_NO_STREAM, 0, 0),
+        fresh: tuple[Stream, int, int] = (_NO_STREAM, 0, 0),
     ) -> list[Array]:
-        """The sections that are `wanted`. `following` is the stream, its first block and the last time."""
-        count, (stream, first_block, last) = max(each.shape[-1] for each in given.values()), following
+        """The sections that are `wanted`. `fresh` is the stream, its first block and the last time."""
+        count, (stream, first_block, last) = max(each.shape[-1] for each in given.values()), fresh
         inputs = [np.require(each, float, ["C", "W"]).reshape(-1, each.shape[-1]) for each in given.values()]
         found = [np.empty((self.heights.get(name, 1), count)) for name in wanted]
         arrays = (*inputs, *found, *[_NO_ROWS] * (_SLOTS - len(inputs) - len(found)))
@@ -151,7 +151,7 @@ class PathPoint(NamedTuple):
 def _numpy_fit(
     fitted: Fitted, states: States, acts: bool, found: FitValues | None = None
 ) -> tuple[States, dict[str, Array]]:
-    """For a fit that kernels cannot evaluate: the states after the events, and the sections of the fit at them."""
+    """Evaluate a fit that kernels cannot. Returns the states after the events, and the fit's sections there."""
     events = fitted.simulation.events
     if acts and events and events.moves and states.step < len(fitted.forward.times) - 1:
         states = events.states_after(states, events.settle(states.t, states.x).x)
@@ -200,10 +200,8 @@ def followed(
     """`stepper.follow` for a compiled fit: the states at the time `last`, the sums of defects, and the weights."""
     equation, steps = fitted.simulation.equation, range(states.step, last)
     jumps = [drawn_jumps(equation, fitted.forward, step, states.count, stream, first_block) for step in steps]
-    run, wanted, following = _stages_of(fitted), ["raw", "total", "weight"], (stream, first_block, last)
-    raw, total, weight = run(
-        _REACH | _FOLLOW, states.step, {"raw": states.raw}, wanted, [*filter(None, jumps)], following
-    )
+    run, wanted, fresh = _stages_of(fitted), ["raw", "total", "weight"], (stream, first_block, last)
+    raw, total, weight = run(_REACH | _FOLLOW, states.step, {"raw": states.raw}, wanted, [*filter(None, jumps)], fresh)
     return States(fitted.forward, last, raw), total[0], weight[0]
 
 

@@ -91,6 +91,7 @@ def stop_beyond(valuation: Valuation, contract: ContractScheme, step: int, rows:
     """Set `stops` to 1 beyond the barrier just after a time, where y becomes the rebate and the hedge 0."""
     not_inlined_on_cpu()
     d, t = len(valuation.forward.start), valuation.forward.times[step] + contract.nudge
+    fill(BLOCK, 0.0, rows.stops)
     if not contract.faces.address or step == len(valuation.forward.times) - 1:
         return
     _measure(contract, step, t, rows, contract_space(rows.rest, valuation, contract)[0].faces, rows.square)

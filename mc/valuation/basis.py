@@ -68,7 +68,7 @@ class BasisRows(NamedTuple):
     Attributes
     ----------
     features : the output of `Fit.features`: a row for each feature, then d rows for the gradient of each. It
-        has room for at least 1 + 2 d rows.
+        has at least 1 + 2 d rows.
     standard : the standardised features, or coordinates.
     cell : the index of each path's cell, or cube.
     splines, spline_slopes : the three B-splines of that cell, and their derivatives.
@@ -156,7 +156,7 @@ def _evaluate_splines(fit: Fit, basis: BasisRows) -> None:
 
 @inner
 def _multiply_by_monomial(fit: Fit, term: int, left_out: int, basis: BasisRows, target: Pointer) -> None:
-    """By all factors of a term but that at the position `left_out`, which may be -1."""
+    """Multiply by all factors of a term but that at the position `left_out`, which may be -1."""
     for position in range(fit.terms.shape[1]):
         if position != left_out and fit.terms[term, position]:
             factor = row(basis.standard, fit.terms[term, position])
@@ -167,7 +167,7 @@ def _multiply_by_monomial(fit: Fit, term: int, left_out: int, basis: BasisRows, 
 @not_inlined_on_gpu
 @bare
 def expand(fit: Fit, step: int, basis: BasisRows) -> None:
-    """From the features to the splines and the monomials."""
+    """Compute the splines and the monomials from the features."""
     _standardise(fit, step, basis)
     _evaluate_splines(fit, basis)
     for term in range(len(fit.terms)):
@@ -197,7 +197,7 @@ def _sum_terms(fit: Fit, coefficients: Pointer, basis: BasisRows, y: Pointer) ->
 
 @inner
 def _add_slopes(fit: Fit, term: int, basis: BasisRows) -> None:
-    """Those of a term in the features of its monomial."""
+    """Add the slopes of a term in the features of its monomial."""
     for position in range(fit.terms.shape[1]):
         if fit.terms[term, position]:
             copy(BLOCK, row(basis.weights, term), basis.product)

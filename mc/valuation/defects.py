@@ -26,7 +26,7 @@ _STEPS_A_CALL = 32
 
 
 def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Array:
-    """(n,): the mean over so many pairs of branches."""
+    """Each path's mean defect over so many pairs of branches."""
     d, count = step.states.raw.shape
     batch = math.gcd(pairs, 1 << int(math.log2(max(chunk_blocks(d) * BLOCK // count, 1))))
     sizes, total = np.sqrt(dots(step.z, step.z)), np.zeros(count)

@@ -31,7 +31,7 @@ class FitValues(NamedTuple):
 
     @classmethod
     def from_slope(cls, states: States, y: Array, slope: Array) -> FitValues:
-        """From the gradient in the raw state."""
+        """The values, from the gradient in the raw state."""
         grad = states.over_stretch(slope)
         return cls(y, states.hedge(grad), grad)
 
@@ -78,7 +78,7 @@ class Fitted:
 
     @classmethod
     def on(cls, simulation: Simulation, times: Array, regressor: Regressor, earlier: tuple[Fitted, ...] = ()) -> Fitted:
-        """With the simulation's own driver, and the trapezoidal rule."""
+        """A regressor on a grid, with the simulation's own driver and the trapezoidal rule."""
         forward, backward = simulation.forward(times), simulation.backward(times, True)
         return cls(simulation, forward, backward, regressor, simulation.driver, simulation.slopes, earlier)
 
@@ -97,14 +97,14 @@ class Fitted:
         return self.regressor.fit is not NO_FIT
 
     def holding(self, share: float) -> Fitted:
-        """With this share of its hedge as the control variate."""
+        """This fit with a share of its hedge as the control variate."""
         return self if share == self.share else dataclasses.replace(self, share=share)
 
     def without_driver(self) -> Fitted:
         return dataclasses.replace(self, driver=None, slopes=None)
 
     def carried_to(self, simulation: Simulation, times: Array) -> Fitted:
-        """The same functions, as fits of another problem or on other times."""
+        """These functions as fits of another problem or on other times."""
 
         def same(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
             return Fitted.on(component, times, self.stack[len(earlier)].regressor, earlier)
@@ -112,7 +112,7 @@ class Fitted:
         return fit_stack(simulation, same).holding(self.share)
 
     def readings(self, states: States) -> Array:
-        """(readings, n): each one's formula at the fit of its source."""
+        """The readings (count, n): each one's formula at the fit of its source."""
         formula, found = self.simulation.readings, np.zeros((len(self.sources), states.count))
         for k, source in enumerate(self.sources):
             assert formula is not None
@@ -121,7 +121,7 @@ class Fitted:
 
     @functools.cached_property
     def valuation(self) -> Valuation:
-        """The same for kernels. It copies the coefficients of the sources, which must be complete."""
+        """This fit as kernels take it. That copies the coefficients of the sources, which must be complete."""
         readings, fits = Readings(handle(self.simulation.readings)), [each.regressor.fit for each in self.sources]
         if fits:
             coefficients, origins = np.array([fit.coefficients for fit in fits]), np.array([fit.origin for fit in fits])

@@ -26,7 +26,7 @@ _MOST_DEVIATIONS = 8.0
 # They may also gain this many times the size of the payments, and of the terminal function at the path's own state.
 # So a payoff that grows is still hedged far out in a heavy tail.
 MOST_SIZES = 2.0
-# Of the pilot for an exercise payoff, which only has to give an order of size.
+# The steps of the pilot for an exercise payoff, which only has to give an order of size.
 _STEPS = 8
 
 

@@ -30,7 +30,7 @@ from .layout import PathRows, Valuation, contract_space, look, watch
 
 @inner
 def _spline_hedge(fit: Fit, forward: ForwardScheme, now: int, with_grad: np.bool_, rows: PathRows) -> None:
-    """In many dimensions the rows outgrow the cache, so each row of grad u is used at once, and kept only if wanted."""
+    """Set z. Many rows would outgrow the cache, so each row of grad u is used at once, and kept only if wanted."""
     d = len(forward.start)
     for k in range(d):
         derivative = row(rows.grad, k if with_grad or forward.general else 0)
@@ -85,7 +85,7 @@ def _read_fits(valuation: Valuation, step: int, now: int, rows: PathRows) -> Non
 def evaluate(
     valuation: Valuation, contract: ContractScheme | None, step: int, now: int, with_fit: np.bool_, rows: PathRows
 ) -> None:
-    """At the observed states of time `now`: the fit of `step`, and the driver at it.
+    """Evaluate the fit of `step`, and the driver at it, at the observed states of time `now`.
 
     A fit that kernels cannot evaluate must be in the rows already. Beyond a continuous barrier, y is the rebate.
     """

@@ -21,7 +21,7 @@ from numba.cuda.core import config
 from fdbsde.errors import UnsupportedError
 from fdbsde.kernels import ARGUMENTS, INPUTS, at, call_formula, exp, log, log_of_normal, take, unchecked_at
 
-from ..directives import NOT_INLINED, TWIN_MODULES
+from ..directives import CUDA_MODULES, NOT_INLINED
 from . import primitives
 
 SIMULATED = bool(config.ENABLE_CUDASIM)
@@ -86,8 +86,8 @@ def _callee(name: str, value: Any) -> types.FunctionType | None:
         return _CORE_VERSIONS[id(value)]
     if id(value) in _BUILTIN_NAMES or (function := _python(value)) is None:
         return None
-    if value in TWIN_MODULES:
-        return getattr(importlib.import_module(TWIN_MODULES[value]), function.__name__)
+    if value in CUDA_MODULES:
+        return getattr(importlib.import_module(CUDA_MODULES[value]), function.__name__)
     return function
 
 

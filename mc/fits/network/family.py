@@ -21,7 +21,7 @@ _FIRST_ROUNDS, _TRAINING_STEPS = 32, 18
 
 
 class Learned(NumpyFamily):
-    """The option `training` fixes the paths of the only stage."""
+    """A neural network. The option `training` fixes the paths of the only stage."""
 
     name = "learned"
     budget_factor = 5.0
@@ -32,7 +32,7 @@ class Learned(NumpyFamily):
 
     @functools.cached_property
     def _grids(self) -> list[Array]:
-        """Few steps, since the bias that they leave in the fit enters the value only squared."""
+        """The grids of training. They have few steps, since the fit's bias enters the value only squared."""
         simulation = self.simulation
         steps = simulation.periods * max(round(max(_TRAINING_STEPS, simulation.stable_steps) / simulation.periods), 1)
         more = simulation.periods if simulation.periods < _TRAINING_STEPS else 0

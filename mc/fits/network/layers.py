@@ -34,7 +34,7 @@ def _activation(a: Any) -> tuple[Any, Any, Any]:
 
 @kernel
 def _activate(sums: Single, biases: Single, slopes: Single) -> None:
-    """In place, with the slopes beside."""
+    """Add the biases and apply the activation in place, and write its slopes."""
     count = sums.shape[1]
     for j in range(len(sums)):
         own, slope, bias = at(sums, j * count), at(slopes, j * count), biases[j]
@@ -44,7 +44,7 @@ def _activate(sums: Single, biases: Single, slopes: Single) -> None:
 
 @kernel
 def _forward(sums: Single, biases: Single, out: Single) -> None:
-    """A row holds n values and then their n derivatives."""
+    """Apply the activation forward. A row holds n values and then their n derivatives."""
     count = sums.shape[1] // 2
     for j in range(len(sums)):
         own, found, bias = at(sums, 2 * j * count), at(out, 2 * j * count), biases[j]
@@ -55,7 +55,7 @@ def _forward(sums: Single, biases: Single, out: Single) -> None:
 
 @kernel
 def _backward(sums: Single, biases: Single, adjoints: Single) -> None:
-    """From the adjoints of `_forward`'s output to those of its input, in place."""
+    """Turn the adjoints of `_forward`'s output into those of its input, in place."""
     count = sums.shape[1] // 2
     for j in range(len(sums)):
         own, adjoint, bias = at(sums, 2 * j * count), at(adjoints, 2 * j * count), biases[j]
@@ -88,7 +88,7 @@ class Network:
 
     @classmethod
     def started(cls, spreads: NDArray[np.float64], width: int, random: np.random.Generator) -> Network:
-        """With the output 0. `spreads` are those of each input's first weights."""
+        """A random network whose output is 0. `spreads` are those of each input's first weights."""
         found = cls(len(spreads), width)
         found.layers.first[:] = random.normal(size=(width, len(spreads))) * spreads
         found.layers.first_biases[:] = random.normal(size=width) * 0.7

@@ -53,7 +53,7 @@ class NetworkInputs:
     def framed(
         cls, simulation: Simulation, forward: ForwardScheme, features: Features, stream: Stream
     ) -> NetworkInputs:
-        """Standardised on a pilot sample."""
+        """The inputs, standardised on a pilot sample."""
         means, squares = [], []
         for step, x in enumerate(living_states(simulation, forward, stream)):
             if step and (len(forward.times) - 1 - step) % 4 == 0:
@@ -82,7 +82,7 @@ class NetworkInputs:
         return found, features[self.count :].reshape(-1, *states.raw.shape)
 
     def slope(self, states: States, gradients: Array, by_input: Single) -> Array:
-        """In the raw state, from the gradient in the inputs."""
+        """The gradient in the raw state, from that in the inputs."""
         scaled = by_input[:-_TIME_INPUTS] * self.scale
         return scaled[: self.d] + states.times_stretch(np.einsum("jn,jkn->kn", scaled[self.d :], gradients))
 
@@ -143,7 +143,7 @@ class _Remembering(Regressor):
 
 
 class TrainingRows(NamedTuple):
-    """TrainingRows in rows: inputs, their change over the step, the label of value plus gains, and the value's weight.
+    """Samples in rows: inputs, their change over the step, the label of value plus gains, and the value's weight.
     `misses` are the labels less what the network gave."""
 
     inputs: Single
@@ -154,7 +154,7 @@ class TrainingRows(NamedTuple):
 
 
 def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: int, forgetting: float) -> TrainingRows:
-    """From `PATHS` paths, at each of their times."""
+    """The training rows of `PATHS` paths, at each of their times."""
     remembering, times = _Remembering(learned), fitted.forward.times
     fitted = dataclasses.replace(fitted, regressor=remembering)
     point = point_at(fitted, States.at_start(fitted.forward, PATHS))
@@ -196,7 +196,7 @@ def untrained(fitted: Fitted, inputs: NetworkInputs, stream: Stream) -> LearnedF
 
 
 def trained(start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int, stage: int) -> LearnedFit:
-    """After so many more rounds of paths. They take the grids in turn, so that no time is special."""
+    """The network after so many more rounds of paths. They take the grids in turn, so that no time is special."""
     network = start.network.with_parameters(start.network.parameters)
     learned, adam = LearnedFit(start.inputs, network, start.level, start.size), Adam(len(network.parameters))
     random = np.random.default_rng([stream.seed, stream.purpose, 1])

@@ -1,4 +1,4 @@
-"""The GPU's twin of `training.accumulate`. Only `engine/cuda/translation.py` loads it."""
+"""The CUDA version of `training.accumulate`. Only `engine/cuda/translation.py` loads it."""
 
 from __future__ import annotations
 

@@ -77,7 +77,7 @@ class Splines(Family):
         return default if self.options.degree is None else self.options.degree
 
     def _times(self, level: int, paths: int | None) -> Array:
-        """Where steps have no bias they stay few, and only serve the hedge. The numbers are empirical."""
+        """The grid of a level, by empirical rules. Where steps have no bias they stay few, and only serve the hedge."""
         simulation = self.simulation
         if self.options.steps:
             return simulation.times(self.options.steps, graded=True)

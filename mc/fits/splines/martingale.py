@@ -13,7 +13,7 @@ from ...valuation.basis import CENTRE, SCALE, SLOPE
 from ...valuation.layout import Valuation
 from ..bases import Features
 
-# Of the Gauss-Hermite rule. Splines are only once differentiable, so it needs many.
+# The nodes of the Gauss-Hermite rule. Splines are only once differentiable, so it needs many.
 _NODES = 48
 
 

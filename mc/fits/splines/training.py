@@ -26,7 +26,7 @@ from fdbsde.kernels import Pointer, at, bare, inner, kernel
 from ...engine.backward import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from ...engine.contract import ContractScheme
 from ...engine.devices import Launch, Processor
-from ...engine.directives import gpu_twin_in
+from ...engine.directives import cuda_version_in
 from ...engine.jumps import drawn_jumps
 from ...engine.lanes import add_dot, lanes, own, owned
 from ...engine.paths import copy, exact_step, fill, row
@@ -92,7 +92,7 @@ def _gather(fit: Fit, basis: BasisRows, responses: Pointer, m: int, local: Point
 
 @inner
 def _add_products(width: int, local: Pointer, matrix: Pointer) -> None:
-    """Of `TOGETHER` vectors, each with itself. A row may start left of the diagonal, to fill whole registers."""
+    """Add the outer squares of `TOGETHER` vectors. A row may start left of the diagonal, to fill a vector unit."""
     p, q, r, s = local, at(local, width), at(local, 2 * width), at(local, 3 * width)
     for a in range(width):
         target, pa, qa, ra, sa = at(matrix, a * width), p[a], q[a], r[a], s[a]
@@ -100,7 +100,7 @@ def _add_products(width: int, local: Pointer, matrix: Pointer) -> None:
             target[b] = target[b] + pa * p[b] + qa * q[b] + ra * r[b] + sa * s[b]
 
 
-@gpu_twin_in("mc.fits.splines.cuda")
+@cuda_version_in("mc.fits.splines.cuda")
 @bare
 def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: Pointer) -> None:
     """Add a block, whose features have been read, to its cells' normal equations.
@@ -208,7 +208,7 @@ def backward_pass(
 ) -> None:
     """The sums of `_add_moments`, and after them the normal equations at the time where a stage ends.
 
-    At time 0 there are no equations, and the last d sums are those of the z that was hedged.
+    At time 0 there are no equations, and the last d sums are those of the z that a contract's paths hedged.
     """
     forward, fit, sums = valuation.forward, valuation.fit, own(totals)
     d, step = len(forward.start), stage.here - 1
@@ -229,15 +229,13 @@ def backward_pass(
         earlier = at(paths.earlier, block * d * BLOCK)
         copy(d * BLOCK, earlier, rows.raw)
         look(forward, step, rows)
-        if contract is not None:
-            fill(BLOCK, 0.0, rows.stops)
         # The later fit at the earlier states gives a hedge that cannot see this step's move.
         evaluate(valuation, contract, stage.guide, step, np.bool_(True), rows)
-        for k in range(0 if step else d):
-            add_dot(rows.constant, row(rows.z, k), at(sums, _MOMENTS + 2 * d + k))
         if contract is None:
             _carry_back(valuation, step, rows, value)
         else:
+            for k in range(0 if step else d):
+                add_dot(rows.constant, row(rows.z, k), at(sums, _MOMENTS + 2 * d + k))
             load_jumps(valuation, contract, 0, block, rows)
             _step_and_respond(valuation, contract, stage, rows, value)
             copy(d * BLOCK, earlier, rows.raw)
@@ -249,7 +247,7 @@ def backward_pass(
 
 
 def _share_to_keep(means: Array) -> float:
-    """Of the gains, from the means of a pass: all, unless they add variance, and then the share that leaves least."""
+    """The share of the gains to keep: all, unless they add variance, and then the share that leaves least."""
     variance = means[_GAINS_SQUARE] - means[_GAINS] ** 2
     best = 1 + (means[_PRODUCT] - means[_RESPONSE] * means[_GAINS]) / variance if variance > 0 else 1.0
     return max(float(best), 0.0) if best < 0.5 else 1.0
@@ -270,10 +268,11 @@ class _Induction:
 
     @functools.cached_property
     def _values(self) -> Any:
+        """`TrainingPaths.values`, made only after the check of the memory."""
         return self._processor.keep(np.zeros(self._blocks * 2 * BLOCK))
 
     def __call__(self, here: int, states: tuple[Any, Any], guide: int | None = None, trial: bool = False) -> Array:
-        """With a `guide`, a pass back a step. Returns the coefficients, or at time 0 the means of the sums."""
+        """Run a pass, back a step if it has a `guide`. Returns the coefficients, or at time 0 the sums' means."""
         fitted, fit, count = self._fitted, self._fitted.regressor.fit, self._blocks * BLOCK
         stage = BackwardStage(self._scheme, here, guide is not None, self._kept, guide or 0, trial)
         arguments = (fitted.valuation, self.contract, self._stream, stage, TrainingPaths(*states, self._values))

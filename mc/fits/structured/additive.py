@@ -99,7 +99,7 @@ def value_and_slope(structure: Structure, function: Additive, states: States, fe
 
 
 def _deviations(structure: Structure, simulation: Simulation, states: States, features: Read) -> Array:
-    """Of each feature over the next step, to first order in its length."""
+    """The deviation of each feature over the next step, to first order in its length."""
     forward, step = states.forward, states.step
     root = math.sqrt(forward.times[step + 1] - states.t)
     if simulation.gaussian:
@@ -182,7 +182,7 @@ class LeastSquares:
         return mean, whiten * units.T, whiten @ centred
 
     def jointly(self, function: Additive, response: Array, precision: float) -> Additive:
-        """By conjugate gradients, with each spline's own normal equations as the preconditioner."""
+        """Fit all terms by conjugate gradients, with each spline's own normal equations as the preconditioner."""
         function, count = function._replace(frame=self._frame), len(response)
         mean, whiten, white = self._white() if function.curvature is not None else (0.0, None, self._raw[:0])
         d, shape = len(white), function.coefficients.shape

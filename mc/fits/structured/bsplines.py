@@ -61,7 +61,7 @@ def _moments(places: Array, responses: Array, sums: Array, grams: Array) -> None
 
 
 def values(coefficients: Array, places: Array) -> Array:
-    """Of each spline."""
+    """The values of each spline."""
     found = np.zeros_like(places)
     _evaluate(coefficients, places, found, found[:0])
     return found

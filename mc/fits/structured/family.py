@@ -26,7 +26,7 @@ _CLOUD_BYTES, _PATHS_AN_UNKNOWN = 6e8, 6
 
 
 class Structured(NumpyFamily):
-    """A barred sum is no sum, and the quadrature has no jumps, so it takes no contracts."""
+    """Sums of splines. A barrier breaks a sum and the quadrature has no jumps, so they take no contracts."""
 
     name = "structured"
     takes_options = ("cells",)
@@ -36,7 +36,7 @@ class Structured(NumpyFamily):
 
     @classmethod
     def suits(cls, equation: Equation) -> bool:
-        """The larger of two sums is no sum."""
+        """Whether there is no exercise, since the larger of two sums is no sum."""
         return equation.payoff is None
 
     @classmethod

@@ -105,7 +105,7 @@ def moved_by(before: Array, after: Array, fitted: Fitted) -> float:
 
 
 def _frames(structure: Structure, forward: ForwardScheme, cloud: list[Array], cells: int) -> Iterator[Frame]:
-    """By time. The cells move with each feature's mean, and have one width, so that a fit can start from the next."""
+    """Each time's cells. They move with each feature's mean and have one width, so a fit can start from the next."""
     means, below, above = [], np.zeros((structure.count, 1)), np.zeros((structure.count, 1))
     for step in range(len(cloud)):
         values = additive.read(structure, _states(forward, step, cloud[step]), False).values
@@ -119,8 +119,10 @@ def _frames(structure: Structure, forward: ForwardScheme, cloud: list[Array], ce
 
 
 def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) -> tuple[PathPoint, PathStep]:
-    """With the later fit's y and z. A strong drift would overshoot the minimum that it heads for, so z is then taken
-    between here and where it leads, as an implicit step would."""
+    """A point and a step from it, with the later fit's y and z.
+
+    A strong drift would overshoot the minimum that it heads for, so z is then taken part of the way there.
+    """
     structure = fitted.simulation.equation.derived(Structure)
     here = _estimate(structure, later, states, features)
     step = PathStep(fitted, point := point_at(fitted, states, here))

@@ -21,7 +21,7 @@ from ...engine.philox import BLOCK
 from ...engine.sampling import SCALE_PILOT, pilot
 from ...engine.states import States
 from ...valuation.fitted import Fitted
-from ..levels import Level
+from ..levels import SampledLevel
 from .differences import Moved, blocks_within, double_step, noisy, values
 from .pathwise import is_pathwise, pathwise
 from .plan import COARSE_SHARE, Noisy, Plan
@@ -38,12 +38,12 @@ _LARGEST_MOVE = 0.2
 _LONGEST_FIRST_STEP = 2.0
 
 
-def _ratio_of(level: Level, first: FirstStep) -> Noisy:
+def _ratio_of(level: SampledLevel, first: FirstStep) -> Noisy:
     return Noisy(first.delta(level.sampled_z), first.error(level.z_noise))
 
 
 def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
-    """The estimate is shrunk toward the fit's own, and the error is that of the whole one, plus the shrinkage."""
+    """Delta from the first step, shrunk toward the fit's own; and its unshrunk error plus the shrinkage."""
     fine, simulation = plan.fine, plan.simulation
     first = FirstStep(simulation, fine.fits.first().forward)
     whole, delta = _ratio_of(fine, first), first.delta(fine.z)
@@ -59,7 +59,7 @@ def _started_at(fitted: Fitted, coordinate: int, offset: float) -> Fitted:
 
 
 def _move(fitted: Fitted, coordinate: int, step: float) -> Moved | None:
-    """Of the raw start, to both sides or away from a wall."""
+    """Bump the raw start, to both sides or away from a bound."""
     logarithmic, lower, upper = fitted.forward.coordinates[[LOGARITHMIC, LOWER, UPPER], coordinate]
     start = fitted.forward.start[coordinate]
     for offsets in ((-step, step), (step / 2, step), (-step / 2, -step)):
@@ -68,7 +68,7 @@ def _move(fitted: Fitted, coordinate: int, step: float) -> Moved | None:
     return None
 
 
-def _slopes(plan: Plan, level: Level, coordinate: int, offsets: Array, work: float) -> tuple[Array, int]:
+def _slopes(plan: Plan, level: SampledLevel, coordinate: int, offsets: Array, work: float) -> tuple[Array, int]:
     """Samples of the slope, and the paths in them all."""
     fitted, stream = level.hedged_fit(0), plan.stream(level, 1)
     moved = Moved((offsets[0], offsets[1]), [_started_at(fitted, coordinate, offset) for offset in offsets])
@@ -95,7 +95,7 @@ def _by_moving(plan: Plan, coordinate: int, size: float, work: float) -> tuple[f
 
 
 def _deviations(fitted: Fitted) -> Array:
-    """Of the raw state at maturity."""
+    """The deviations of the raw state at maturity."""
     *_, raw = pilot(fitted.forward, SCALE_PILOT, 1)
     return np.asarray(raw[0].std(axis=1))
 
@@ -113,7 +113,7 @@ def _moved_coordinates(plan: Plan, delta: Array) -> list[int]:
 
 
 def delta_of(plan: Plan) -> tuple[Array, Array]:
-    """Of the value of waiting at the start, with its error. What cannot be estimated is NaN, with an infinite error."""
+    """Delta of the value of waiting, and its error. What cannot be estimated is NaN, with an infinite error."""
     fine, simulation, work = plan.fine, plan.simulation, _WORK_SHARE * plan.work
     fitted, d = fine.fits.first(), simulation.d
     # One step says little of delta if paths often end within it.

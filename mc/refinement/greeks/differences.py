@@ -23,7 +23,7 @@ from ...valuation.defects import path_values
 from ...valuation.fitted import Fitted
 from ...valuation.samplers import MEAN
 from ..confidence import half_width
-from ..levels import Level
+from ..levels import SampledLevel
 from .plan import Noisy
 
 # The double step changes what a path pays by this share of its mean deviation, or by up to the second number times as
@@ -50,7 +50,7 @@ class Moved(NamedTuple):
 
     @property
     def central(self) -> bool:
-        """If so, the unmoved value drops out of the slope."""
+        """Whether the offsets are opposite, so that the unmoved value drops out of the slope."""
         return self.offsets[0] == -self.offsets[1]
 
 
@@ -65,14 +65,14 @@ def _drifted(fitted: Fitted, stream: Stream, blocks: range) -> Array:
         return start + path_values(fitted, stream, blocks)
 
 
-def blocks_within(work: float, level: Level) -> int:
+def blocks_within(work: float, level: SampledLevel) -> int:
     """So many blocks of `values` cost about this work."""
     step_work = level.design.step_work if level.sampler.drifted else level.simulation.d + 8
     blocks = work / (BLOCK * (len(level.design.times) - 1) * step_work)
     return _GROUPS * max(round(blocks / _GROUPS), 1)
 
 
-def values(level: Level, fitted: Fitted, stream: Stream, blocks: int) -> Array:
+def values(level: SampledLevel, fitted: Fitted, stream: Stream, blocks: int) -> Array:
     """Independent estimates of the value of waiting at the start: one for each path, or for each group of blocks."""
     if level.sampler.drifted:
         size = chunk_blocks(fitted.simulation.d)
@@ -104,7 +104,7 @@ class DoubleStep(NamedTuple):
 
 
 def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest: float) -> DoubleStep | None:
-    """None if the number cannot move. `move(step)` is None for a step that is not allowed."""
+    """Choose the bump; None if the number cannot move. `move(step)` is None for a step that is not allowed."""
 
     def paid(fitted: Fitted) -> Array:
         return _drifted(fitted.holding(0.0), SCALE_PILOT, range(_TRIAL_BLOCKS))

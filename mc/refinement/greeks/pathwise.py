@@ -24,7 +24,7 @@ from ...engine.states import States, chunk_blocks, dots, drawn
 from ...valuation.arrays import PathPoint, PathStep, point_at
 from ...valuation.fitted import Fitted
 from ..confidence import half_width_from_variance
-from ..levels import Level
+from ..levels import SampledLevel
 from .plan import COARSE_SHARE, Noisy, Plan
 
 # Empirical: the work of a step as a multiple of a drifted one, and the fewest blocks that show a variance.
@@ -47,7 +47,7 @@ def is_pathwise(fitted: Fitted) -> bool:
 
 
 def _gradients(equation: Equation) -> list[Node | None]:
-    """In x: of the terminal function, the payoff and the driver's remainder."""
+    """The gradients in x of the terminal function, the payoff and the driver's remainder."""
     simulation = equation.derived(Simulation)
     nodes = (equation.terminal, equation.payoff, None if simulation.linear else simulation.remainder)
     return [node and gradient(node, equation.dimension) for node in nodes]
@@ -76,7 +76,7 @@ class _SamplePoints(NamedTuple):
         return cls(np.zeros(count), np.zeros(count), *(each.copy() for each in vectors))
 
     def record(self, point: PathPoint, weight: Array) -> None:
-        """For the paths whose weight is not 0."""
+        """Keep this point for the paths whose weight is not 0."""
         paths = np.flatnonzero(weight)
         self.weight[paths], self.t[paths] = weight[paths], point.states.t
         for kept, now in zip(self[2:], (point.states.x, point.y, point.z, point.grad), strict=True):
@@ -196,8 +196,8 @@ class _Tangents:
 
 
 class _Sample(NamedTuple):
-    """Of m derivatives: their means with the noise, their covariance, the means of the driver's own part, the control's
-    size, and the paths."""
+    """A sample of m derivatives: their means with the noise, their covariance, the means of the driver's own part,
+    the control's size, and the count of paths."""
 
     found: Noisy
     covariance: Array
@@ -206,7 +206,7 @@ class _Sample(NamedTuple):
     paths: int
 
 
-def _sample(plan: Plan, level: Level, changes: Sequence[Change] | None, work: float) -> _Sample:
+def _sample(plan: Plan, level: SampledLevel, changes: Sequence[Change] | None, work: float) -> _Sample:
     fitted, stream, d = level.fits.first(), plan.stream(level, 0), level.simulation.d
     steps, tangents = len(level.design.times) - 1, changes and _Tangents(fitted, changes)
     path_work = _STEP_WORK * steps * level.design.step_work + len(changes or ()) * d
@@ -230,7 +230,7 @@ def _sample(plan: Plan, level: Level, changes: Sequence[Change] | None, work: fl
 
 
 def _fit_bias(plan: Plan, sample: _Sample) -> Array:
-    """Derivatives that are independent cannot all be aligned with the control's error, so they share its bound."""
+    """The bias from the fit. Independent derivatives cannot all be aligned with its error, so share its bound."""
     deviations = np.sqrt(np.diag(sample.covariance).clip(0))
     varying = np.flatnonzero(deviations > 0)
     correlation = sample.covariance[np.ix_(varying, varying)] / np.outer(deviations[varying], deviations[varying])

@@ -14,7 +14,7 @@ from ...engine.sampling import GREEKS
 from ...engine.simulation import Simulation
 from ...engine.taming import payments
 from ...engine.unseen import unseen_error
-from ..levels import Level
+from ..levels import SampledLevel
 
 # A derivative is of first order in the step, even where the value is of second. This is 1 / (2 - 1) with a margin.
 _FIRST_ORDER_FACTOR = 1.5
@@ -40,8 +40,8 @@ class Plan(NamedTuple):
     work, value_error : those of the whole solve.
     """
 
-    fine: Level
-    coarse: Level | None
+    fine: SampledLevel
+    coarse: SampledLevel | None
     bias_per_gap: float
     work: float
     value_error: float
@@ -56,8 +56,8 @@ class Plan(NamedTuple):
         return self.fine.value + self.fine.audit.dual_gap / 2
 
     @property
-    def start_in_doubt(self) -> bool:
-        return self.simulation.start_in_doubt(self.waiting, self.value_error)
+    def start_is_undecided(self) -> bool:
+        return self.simulation.start_is_undecided(self.waiting, self.value_error)
 
     @property
     def fit_bias(self) -> float:
@@ -67,10 +67,10 @@ class Plan(NamedTuple):
 
     @property
     def step_bias(self) -> float:
-        """Of the value, as the two levels show it."""
+        """The bias of the value from the steps, as the two levels show it."""
         return self.bias_per_gap * abs(self.fine.value - self.coarse.value) if self.coarse else 0.0
 
-    def stream(self, level: Level, index: int) -> Stream:
+    def stream(self, level: SampledLevel, index: int) -> Stream:
         return Stream(level.request.seed, purpose(GREEKS, level.request.level, index))
 
     def unseen(self, paths: int) -> float:

@@ -27,7 +27,7 @@ from ...fits.family import Family
 from ...valuation.fitted import Fitted
 from ..biases import biases_of
 from ..confidence import rounding_allowance
-from ..levels import Level
+from ..levels import SampledLevel
 from .differences import Moved, blocks_within, double_step, noisy, values
 from .pathwise import Change, is_pathwise, pathwise
 from .plan import COARSE_SHARE, Noisy, Plan
@@ -41,7 +41,7 @@ _MANY, _MOST_IN_A_PASS = 5, 256
 _LARGEST_STEP, _TINY_STEP = 0.4, 1e-6
 # A derivative changes over a number's scale by up to about so many times itself.
 _CURVED = 10.0
-# Likewise, a move that takes a problem off a special case.
+# As a share of that scale, a move that takes a problem off a special case.
 _SMALL_STEP = 1e-4
 # In solves: the work of a pathwise pass, that of one number's differences, and the least of it for their fresh paths.
 _PASS_WORK, _DIFFERENCE_WORK, _LEAST_SAMPLING = 2.0, 1.0, 0.2
@@ -64,7 +64,7 @@ def _fixed_times(simulation: Simulation) -> Array:
 
 
 def _gains_bias(unmoved: Simulation, moved: Simulation) -> bool:
-    """As where a flat curve of rates gets a slope. The solve then measured too few sources of error."""
+    """Whether a move adds a bias that the solve did not measure, as where a flat curve of rates gets a slope."""
     return not set(biases_of(moved)) <= set(biases_of(unmoved)) or (unmoved.linear and not moved.linear)
 
 
@@ -80,12 +80,12 @@ def _fault(unmoved: Simulation, moved: Simulation) -> str:
     return ""
 
 
-def _times(level: Level, moved: Simulation) -> Array:
+def _times(level: SampledLevel, moved: Simulation) -> Array:
     return np.interp(level.design.times, _fixed_times(level.simulation), _fixed_times(moved))
 
 
 class _Differences:
-    """Those in one number."""
+    """The finite differences of the value in one number."""
 
     def __init__(self, plan: Plan, families: Families, shift: Shift) -> None:
         self._plan, self._families, self._shift = plan, families, shift
@@ -118,16 +118,16 @@ class _Differences:
             fits.append(plan.fine.hedged_fit(0).carried_to(moved, _times(plan.fine, moved)))
         return Moved(offsets, fits)
 
-    def _fitted(self, level: Level, moved: Simulation, refit: bool) -> Fitted:
+    def _fitted(self, level: SampledLevel, moved: Simulation, refit: bool) -> Fitted:
         unmoved, times = level.hedged_fit(0), _times(level, moved)
         named = [each for each in self._families(moved, times) if each.name == level.family.name] if refit else []
         if not named:
             return unmoved.carried_to(moved, times)
         request = level.request.portable._replace(problem=self._problems[moved])
-        again = Level(request, named[0])
+        again = SampledLevel(request, named[0])
         return (again.fits.first() if self._biased else again.design.fit(0)).holding(unmoved.share)
 
-    def _slope(self, level: Level, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
+    def _slope(self, level: SampledLevel, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
         """The slope; the same if nothing is exercised at the start; half the gap between the slopes on its two sides;
         and the paths."""
         fits = [level.hedged_fit(0), *(self._fitted(level, each.simulation, refit) for each in moved.fits)]
@@ -162,14 +162,14 @@ class _Differences:
         # Two levels can agree on a slope by chance, though the bias of their values must change with the number.
         by_levels = max(float(plan.error(slope, check)), _LOSS_CHANGE * plan.step_bias / reach)
         error = by_levels + max(float(kink), 0.0) + by_fit + plan.unseen(paths) / step
-        if plan.start_in_doubt:
+        if plan.start_is_undecided:
             payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.fits.first(), *near.fits))
             error += float(np.abs(slope.mean - [waiting.mean, near.slope(*payoffs)]).max())
         return Derivative(float(slope.mean), float(error + rounding_allowance(plan.waiting) / step))
 
 
 def _change(plan: Plan, shift: Shift) -> Change | None:
-    """None unless the number leaves the times where they are."""
+    """The problem with the number moved a tiny step; None unless that leaves the times where they are."""
     for offset in (_TINY_STEP * shift.scale, -_TINY_STEP * shift.scale):
         try:
             moved = shift.moved(offset).equation.derived(Simulation)
@@ -185,8 +185,8 @@ def _change(plan: Plan, shift: Shift) -> Change | None:
 
 
 def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
-    """By their places, those of the shifts that a pathwise pass can take."""
-    exercised = plan.start_in_doubt or plan.simulation.at_start(plan.waiting).exercised
+    """The derivatives that a pathwise pass can give, by their places among the shifts."""
+    exercised = plan.start_is_undecided or plan.simulation.at_start(plan.waiting).exercised
     if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.fits.first()):
         return {}
     found: dict[int, Derivative] = {}

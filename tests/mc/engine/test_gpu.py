@@ -120,7 +120,7 @@ def test_a_kernel_assembles_for_sm_80(launches, kernel, precision):
 def test_cuda_versions_are_found_by_identity_and_a_lost_one_is_an_error():
     assert translation._callee("renamed", lanes.add_dot) is primitives.add_dot
     assert translation._callee("renamed", workspace.take) is primitives.take
-    assert all(translation._callee("any", function) for function in directives.TWIN_MODULES)
+    assert all(translation._callee("any", function) for function in directives.CUDA_MODULES)
     with pytest.raises(TypeError, match="no CUDA version"):
         translation._callee("renamed", lanes.owned)
 
