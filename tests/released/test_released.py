@@ -5,6 +5,7 @@ import json
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import fdbsde
@@ -70,3 +71,13 @@ def test_saved_settings_repeat_their_run(name, then):
     assert {key: now["settings"][key] for key in then["settings"]} == then["settings"]
     sampled = "seed" in then["settings"]
     assert now["value"] == pytest.approx(then["value"], abs=then["error"] if sampled else 1e-9)
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("solutions/*.npz")), ids=lambda path: path.stem)
+def test_a_saved_solution_opens_whole(path):
+    observed = runpy.run_path(str(HERE / "record_solutions.py"))["observed"]
+    then, now = json.loads(path.with_suffix(".json").read_text(encoding="utf-8")), observed(fdbsde.load_solution(path))
+    assert then.keys() == now.keys()
+    assert {key: now["fields"][key] for key in then["fields"]} == then["fields"]
+    for key in then.keys() - {"fields"}:
+        assert np.allclose(now[key], then[key], rtol=1e-8, atol=1e-10, equal_nan=True)
