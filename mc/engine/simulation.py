@@ -90,6 +90,7 @@ class Simulation:
         self._grid = grid = PathGrids(equation, tree.ZERO if self.linear else remainder, self.exact_in_time)
         self.times, self.periods, self.breaks, self.jumps = grid.times, grid.periods, grid.breaks, grid.jumps
         self.equal_times, self.dates, self.switches = grid.equal_times, grid.dates, grid.switches
+        self._reads_grad = any("grad" in each.variables for each in (self.driver, self.readings) if each)
         self._last_forward: tuple[Any, Any] = None, None
         self._never_negative = self.events.never_negative if self.events else waiting_is_never_negative(equation, [])
 
@@ -147,8 +148,7 @@ class Simulation:
             terminal=self.terminal.handle,
             payoff=handle(self.payoff),
             slopes=handle(self.slopes),
-            reads_grad=bool(self.equation.jumps)
-            or any(each and "grad" in each.variables for each in (self.driver, self.readings)),
+            reads_grad=self._reads_grad or bool(self.equation.jumps),
             weights=step_weights(self.equation, times, self.rate, trapezoidal),
             never_negative=self._never_negative,
         )

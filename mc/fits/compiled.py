@@ -52,10 +52,8 @@ class Compiled(Regressor):
         self.fit, self._rank, self.has_gradient = fit, rank, fit.features.address != 0
 
     def __call__(self, states: States) -> FitValues:
-        d, rows = (
-            len(states.raw),
-            from_blocks(evaluate_blocks(self.fit, states.forward, states.step, in_blocks(states.raw))),
-        )
+        d = len(states.raw)
+        rows = from_blocks(evaluate_blocks(self.fit, states.forward, states.step, in_blocks(states.raw)))
         if not self.has_gradient:
             rows[1 + d :] = np.nan
         return FitValues(rows[0], rows[1 : 1 + d], rows[1 + d :])
@@ -101,16 +99,11 @@ def _gradient_of_z(equation: Equation) -> Array:
 def set_origin(fitted: Fitted, leaving: float, before_driver: float, z: Array) -> None:
     """Complete a fit at time 0, where y = before_driver + leaving f(y)."""
     equation, driver, y = fitted.simulation.equation, fitted.simulation.driver, before_driver
-    grad, readings = (
-        equation.derived(_gradient_of_z) @ z,
-        fitted.readings(States.at_start(fitted.forward, BLOCK))[:, :1],
-    )
-    for _ in range(_PICARD_ITERATIONS):
-        f = (
-            driver(0.0, equation.dynamics.start, y=np.array(y), z=z, grad=grad, readings=readings).item()
-            if driver
-            else 0
-        )
+    grad = equation.derived(_gradient_of_z) @ z
+    readings = fitted.readings(States.at_start(fitted.forward, BLOCK))[:, :1]
+    for _ in range(_PICARD_ITERATIONS if driver else 0):
+        assert driver is not None
+        f = driver(0.0, equation.dynamics.start, y=np.array(y), z=z, grad=grad, readings=readings).item()
         if not math.isfinite(f):
             break  # The fresh paths will meet this, and say where.
         y, before = before_driver + leaving * f, y

@@ -146,10 +146,8 @@ class Cubes(Family):
 
         def blank(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
             fit = NO_FIT._replace(order=order, cells=cells, frames=frames, coefficients=np.zeros(shape))
-            regressor, drivers = (
-                Compiled(fit._replace(origin=np.zeros(2 * d + 1))),
-                component.equation.derived(drivers_in_z),
-            )
+            regressor = Compiled(fit._replace(origin=np.zeros(2 * d + 1)))
+            drivers = component.equation.derived(drivers_in_z)
             # Given sizes run the paper's scheme. Otherwise fresh paths take the trapezoidal rule.
             backward = component.backward(times, paths is None and options.steps is None, driver_at_maturity=False)
             return Fitted(

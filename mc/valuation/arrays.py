@@ -74,6 +74,12 @@ def _by_blocks(
             copy_block(height, at(space, offsets[k]), width, at(arrays[k], block * BLOCK), count)
 
 
+def _as_rows(array: Array) -> Array:
+    """The array as (rows, n), of the one type that the kernel is compiled for."""
+    usable = array.dtype == np.float64 and array.flags.carray
+    return (array if usable else np.array(array, dtype=float, order="C")).reshape(-1, array.shape[-1])
+
+
 class _Stages:
     """Runs stages on the drifted paths of one fit."""
 
@@ -103,19 +109,15 @@ class _Stages:
         fresh: tuple[Stream, int, int] = (_NO_STREAM, 0, 0),
     ) -> list[Array]:
         """The sections that are `wanted`. `fresh` is the stream, its first block and the last time."""
-        count, (stream, first_block, last) = max(each.shape[-1] for each in given.values()), fresh
-        inputs = [np.require(each, float, ["C", "W"]).reshape(-1, each.shape[-1]) for each in given.values()]
+        inputs = [_as_rows(each) for each in given.values()]
+        count, (stream, first_block, last) = max(each.shape[1] for each in inputs), fresh
         found = [np.empty((self.heights.get(name, 1), count)) for name in wanted]
         arrays = (*inputs, *found, *[_NO_ROWS] * (_SLOTS - len(inputs) - len(found)))
         offsets, contract = np.array([self._offsets[name] for name in (*given, *wanted)]), self.contract
         if contract and jumps:
-            contract = contract._replace(
-                jumps=np.stack([each.rows for each in jumps]) if jumps[1:] else jumps[0].rows[None]
-            )
-        span, report = (
-            (int(step), int(last), int(first_block), count // BLOCK, len(given)),
-            new_reports(1, self._equation.dimension),
-        )
+            contract = contract._replace(jumps=np.array([each.rows for each in jumps]))
+        span = int(step), int(last), int(first_block), count // BLOCK, len(given)
+        report = new_reports(1, self._equation.dimension)
         _by_blocks(stages, self.valuation, contract, stream, span, arrays, offsets, aligned_zeros(self._size), report)
         raise_reported(report, self._equation, self.valuation.forward)
         return found

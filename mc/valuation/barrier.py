@@ -72,12 +72,8 @@ def _loadings(valuation: Valuation, step: int, gradient: Pointer, rows: PathRows
     else:
         for k in range(d):
             volatility = forward.scales[step, k] / math.sqrt(forward.times[step + 1] - forward.times[step])
-            slope, x, target, is_price = (
-                row(gradient, k),
-                row(rows.x, k),
-                row(out, k),
-                forward.coordinates[LOGARITHMIC, k],
-            )
+            slope, x, target = row(gradient, k), row(rows.x, k), row(out, k)
+            is_price = forward.coordinates[LOGARITHMIC, k]
             for m in lanes(BLOCK):
                 target[m] = volatility * slope[m] * (x[m] if is_price else 1.0)
         times_transposed_factor(forward, step, out, rows.spare)
@@ -227,10 +223,8 @@ def jump_over_barrier(valuation: Valuation, contract: ContractScheme, step: int,
     """End the paths that survived the diffusion's move and have then jumped beyond the barrier."""
     not_inlined_on_cpu()
     times, weights, rebates = valuation.forward.times, valuation.backward.weights, rows.along
-    faces, discount = (
-        contract_space(rows.rest, valuation, contract)[0].faces,
-        weights[DISCOUNT, step + 1] / weights[DISCOUNT, step],
-    )
+    faces = contract_space(rows.rest, valuation, contract)[0].faces
+    discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
     look(valuation.forward, step + 1, rows)
     _measure(contract, step + 1, times[step + 1] - 3 * contract.nudge, rows, faces, rows.square)
     call_formula(contract.rebate, BLOCK, BLOCK, times[step + 1], rebates, x=rows.x)

@@ -88,8 +88,8 @@ class Fitted:
 
     @property
     def sources(self) -> list[Fitted]:
-        """For each reading, the fit that it reads."""
-        return [self.earlier[k] for k in self.simulation.equation.sources]
+        """For each reading, the fit that it reads. Only a driver has readings."""
+        return [self.earlier[k] for k in self.simulation.equation.sources] if self.driver else []
 
     @property
     def compiled(self) -> bool:
@@ -122,10 +122,10 @@ class Fitted:
     @functools.cached_property
     def valuation(self) -> Valuation:
         """This fit as kernels take it. That copies the coefficients of the sources, which must be complete."""
-        readings, fits = Readings(handle(self.simulation.readings)), [each.regressor.fit for each in self.sources]
+        readings, fits = Readings(), [each.regressor.fit for each in self.sources]
         if fits:
             coefficients, origins = np.array([fit.coefficients for fit in fits]), np.array([fit.origin for fit in fits])
-            readings = readings._replace(coefficients=coefficients, origins=origins)
+            readings = Readings(handle(self.simulation.readings), coefficients, origins)
         hedging = self.simulation.equation.derived(bounded_hedging)._replace(share=self.share)
         backward = self.backward.with_driver(self.driver, self.slopes)
         return Valuation(self.forward, backward, self.regressor.fit, readings, hedging)

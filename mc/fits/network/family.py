@@ -43,11 +43,8 @@ class Learned(NumpyFamily):
         return {}
 
     def design(self, level: int, paths: int | None) -> Design:
-        simulation, times, features = (
-            self.simulation,
-            self.level_times(level),
-            self.simulation.equation.derived(network_inputs),
-        )
+        simulation, times = self.simulation, self.level_times(level)
+        features = self.simulation.equation.derived(network_inputs)
         count, stage, steps = features.main + features.extras, 0 if self.options.training else level, len(times) - 1
         step_work = self.model_work + 80 + (1 + count) * simulation.d
         paths = self._rounds(stage) * learned.PATHS

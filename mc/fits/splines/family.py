@@ -131,15 +131,9 @@ class Splines(Family):
         if simulation.events:
             fresh_work *= _CONTRACT_WORK * (2 if simulation.equation.jumps else 1)  # Jumps are valued both ways.
             fit_work = _CONTRACT_FIT_WORK * fresh_work
-        work = (
-            blocks * BLOCK * steps * (fit_work + (order * len(empty.terms)) ** 2 / 40) * len(simulation.equation.stack)
-        )
-        sizes = {
-            "steps": steps,
-            "training": blocks * BLOCK,
-            "functions": size + features.extras,
-            "features": features.main,
-        }
+        fit_work += (order * len(empty.terms)) ** 2 / 40
+        work, functions = blocks * BLOCK * steps * fit_work * len(simulation.equation.stack), size + features.extras
+        sizes = {"steps": steps, "training": blocks * BLOCK, "functions": functions, "features": features.main}
         return Design(sizes, work, times, 1 if scheme == ONE_STEP else steps, fit, fresh_work, assemble)
 
     def restored(self, arrays: Mapping[str, Array]) -> Regressor:

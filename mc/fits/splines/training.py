@@ -257,13 +257,8 @@ class _Induction:
     """The responses of one fit's paths, and the passes over them."""
 
     def __init__(self, fitted: Fitted, stream: Stream, scheme: int, blocks: int, processor: Processor) -> None:
-        self._fitted, self._stream, self._scheme, self._blocks, self._processor = (
-            fitted,
-            stream,
-            scheme,
-            blocks,
-            processor,
-        )
+        self._fitted, self._stream, self._scheme = fitted, stream, scheme
+        self._blocks, self._processor = blocks, processor
         self._kept, self.contract = 1.0, fitted.contract
 
     @functools.cached_property
@@ -295,11 +290,8 @@ def train(
 ) -> tuple[float, Array]:
     """Fill the coefficients from maturity down to time 1. Returns the value at 0 before its driver, and z there."""
     simulation, forward, coefficients = fitted.simulation, fitted.forward, fitted.regressor.fit.coefficients
-    regress, events, last = (
-        _Induction(fitted, stream, scheme, blocks, processor),
-        simulation.events,
-        len(forward.times) - 1,
-    )
+    regress, events = _Induction(fitted, stream, scheme, blocks, processor), simulation.events
+    last = len(forward.times) - 1
     for here, raw, earlier in backward_states(simulation, forward, stream, blocks, processor):
         step, states = here - 1, (raw, earlier)
         if regress.contract and (jumps := drawn_jumps(simulation.equation, forward, step, blocks * BLOCK, stream)):
