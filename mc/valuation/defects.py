@@ -37,7 +37,7 @@ def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Arr
         scores = ndtri((strata + 1 - random.random(len(strata))) / (2 * pairs))
         normals = random.standard_normal(along.shape) if d > 1 else np.zeros_like(along)
         normals += (scores - dots(normals, along)) * along
-        total += (step.branch(normals, random) + step.branch(-normals, random)).reshape(batch, count).sum(axis=0)
+        total += step.branch(np.hstack([normals, -normals]), random).reshape(2 * batch, count).sum(axis=0)
     return total / (2 * pairs)
 
 
