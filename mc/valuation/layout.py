@@ -108,7 +108,8 @@ class PathRows(NamedTuple):
 
 @register_jitable
 def point_rows(valuation: Valuation) -> int:
-    return 3 * len(valuation.forward.start) + OUTCOME_ROWS + 1 + valuation.readings.formula.rows
+    """The rows of `PathRows.point`. One is kept for readings in any case, since every driver is passed them."""
+    return 3 * len(valuation.forward.start) + OUTCOME_ROWS + 1 + max(valuation.readings.formula.rows, 1)
 
 
 @register_jitable
