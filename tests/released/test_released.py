@@ -23,7 +23,7 @@ HOMES = {
     "Nested": "mc.nested",
 }
 # Members through which the solvers spoke to the core or to themselves. No page of the manual named them.
-INTERNAL = {"takes_cvar", "plan"}
+INTERNAL = {"takes_cvar", "plan", "design", "shape"}
 
 
 def recorded(part):
