@@ -70,9 +70,16 @@ def command_parser() -> argparse.ArgumentParser:
 
     risks = commands.add_parser("risk", help="exposure and initial margin through time", description=_RISK)
     _add_problem_arguments(risks, tol=False)
-    risks.add_argument("--level", type=float, default=0.99, metavar="P", help="of the losses' tail (default: 0.99)")
-    risks.add_argument("--period", type=float, metavar="T", help="over which a loss builds up (default: 0.04)")
-    risks.add_argument("--dates", type=int, default=16, metavar="N", help="equally spaced from 0 (default: 16)")
+    risks.add_argument("--level", type=float, default=0.99, metavar="P", help="of VaR and margin (default: 0.99)")
+    risks.add_argument(
+        "--period",
+        type=float,
+        metavar="T",
+        help="the margin period of risk (default: 0.04, or a tenth of the maturity if less)",
+    )
+    risks.add_argument(
+        "--dates", type=int, default=16, metavar="N", help="how many, equally spaced from 0 (default: 16)"
+    )
     risks.add_argument("--functional", metavar="FORMULA", help="a cost of t, x, y and z, to integrate until maturity")
     _add_option_argument(risks)
     risks.add_argument("--output", metavar="CSV", help="where the table goes (default: standard output)")

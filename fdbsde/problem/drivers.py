@@ -59,6 +59,7 @@ class Driver(Frozen):
 
 
 def _self_financing(rate: Node, dynamics: Dynamics) -> Node:
+    """R(rate), where `gain` is mu x, and `traded` is 1 for an asset that can be held and 0 otherwise."""
     """The driver R(rate) of a self-financing hedge."""
     return -rate * Y - tree.reduce("sum", (dynamics.gain - rate * dynamics.traded * X) * GRAD)
 
@@ -181,6 +182,7 @@ class Margin(Driver):
     def resolve(self, scope: Scope, dynamics: Dynamics) -> Node:
         terms, normal = self.terms(scope), NormalDist()
         if terms.reference == "cvar":
+            # The reading is the CVaR of minus the later value, so this is the CVaR of the value's fall.
             margin = Y + tree.reading(0)
         else:
             horizon = apply("min", tree.number(terms.period), tree.number(scope.maturity) - TIME)

@@ -76,11 +76,11 @@ def read_archive(path: Name) -> Archive:
         arrays = {
             name: np.lib.format.read_array(io.BytesIO(data), allow_pickle=False) for name, data in members.items()
         }
-        header = json.loads(arrays.pop("header").tobytes())
+        header = json.loads(arrays.pop("header").tobytes()) if "header" in arrays else None
     except _UNREADABLE as error:
         raise damaged(path, error) from None
     if not isinstance(header, dict) or header.get("kind") != KIND or not isinstance(header.get("format"), int):
-        raise damaged(path, "it has another header")
+        raise damaged(path, "it has no header of a solution")
     if header["format"] > FORMAT:
         raise InputError(
             f"{os.fspath(path)!r} has format {header['format']}, from fdbsde {header.get('version')}, but this is "

@@ -67,6 +67,9 @@ class Unsaved:
 
     name: str
 
+    def __repr__(self) -> str:
+        return f"<{self.name}, not saved>"
+
 
 class Encoder:
     """Collects the `arrays` of the values that it encodes, and the names of those that are `unsaved`."""

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from fdbsde.solving import Defaults, Goal, Hierarchy, Level, TooCoarse, refine, run_given_sizes
+from fdbsde.solving import Defaults, Goal, Hierarchy, Level, SolvedLevels, TooCoarse, refine, run_given_sizes
 
 GOAL = Goal(None, None, Defaults(relative_error=1e-6, least_scale=1, budget=1e6, budget_with_tol=1e6))
 
@@ -28,7 +28,7 @@ class Polygons(Hierarchy):
 
 
 def refined(goal):
-    return Polygons(), refine(Polygons(), goal)
+    return SolvedLevels(Polygons(), refine(Polygons(), goal))
 
 
 def run(hierarchy, count, refined=refined, judges_itself=True, **keys):

@@ -184,3 +184,9 @@ def test_a_run_that_no_longer_gives_the_saved_value_restores_nothing(tmp_path):
 def test_the_command_saves(tmp_path, capsys):
     assert main(["solve", "call", "--json", "--save", str(tmp_path / "call.npz")]) == 0
     assert load_solution(tmp_path / "call.npz").to_dict() == json.loads(capsys.readouterr().out)
+
+
+def test_another_archive_is_refused_with_the_reason(tmp_path):
+    np.savez(tmp_path / "other.npz", a=[1])
+    with pytest.raises(InputError, match="no header of a solution"):
+        load_solution(tmp_path / "other.npz")
