@@ -32,6 +32,7 @@ RUNS: dict[str, tuple[str, dict[str, Any], str, dict[str, Any]]] = {
     "bounds": ("american-put", {"exercise": fdbsde.Exercise(2)}, "bounds", {"paths": 128, "inner": 2, "training": 128}),
     "nested": ("funding-spread", {}, "nested", _NESTED | {"degree": 1, "reduce_variance": False}),
     "nested, with bends": ("margin-call-exogenous", {}, "nested", _NESTED | {"degree": 3}),
+    "regression, margin": ("margin-call-exogenous", {}, "regression", _FITTED | {"cells": 2}),
     "regression, Heston": ("heston-american-put", {}, "regression", _FITTED | {"cells": 2, "degree": 1}),
     "nested, Heston": ("heston-american-put", {}, "nested", _NESTED),
 }
