@@ -1,4 +1,8 @@
-"""A regression's basis: its shape, where its features lie at each time, and the solve for its coefficients."""
+"""A regression's basis: its shape, where its features lie at each time, and the solve for its coefficients.
+
+A feature is a scalar function of t and x. The basis is B-splines on equal cells of the first feature, times monomials
+in the others. A frame holds the numbers that standardise the features at one time; see `valuation/basis.py`.
+"""
 
 from __future__ import annotations
 
@@ -140,9 +144,10 @@ class _System(NamedTuple):
 
 @bare
 def _penalised(system: _System, prices: Array, factor: Array, found: Array) -> float:
-    """Solve with a price on the level's second differences, and one on the first differences and the size of the rest.
+    """Solve (matrix + penalty) found = right, by Cholesky in `factor`. Returns the sum of squares that is explained.
 
-    Returns the part of the sum of squares that the fit explains.
+    `prices[0]` weighs the squared second differences of the spline that multiplies the monomial 1. `prices[1]` weighs
+    the first differences of the other splines, and a ridge on those and the extras.
     """
     matrix, right, terms, splines = system
     for i in range(len(matrix)):
@@ -172,6 +177,7 @@ def solve_cells(sums: Array, paths: int, order: int, terms: int, extras: int, ou
 
     The splines are penalised (Eilers and Marx, 1996) at the prices of greatest marginal likelihood. So noise does not
     roughen the gradient where the value is nearly flat, and the fit passes through cells with few points or none.
+    Each price in turn minimises paths log(penalised residual squares) - rank log(price) + log det(matrix + penalty).
     """
     count, local, splines = len(out), sums.shape[1] - 1, len(sums) + order - 1
     matrix, right, squares = np.zeros((count, count)), np.zeros(count), 0.0

@@ -1,4 +1,8 @@
-"""A family of fits: what it can do, what its levels cost, and how it makes them."""
+"""A family of fits: what it can do, what its levels cost, and how it makes them.
+
+A family is one kind of approximation to u and Z, such as splines. Its levels 0, 1, ... have ever finer grids and bases.
+A replication is an independent repeat of a level. Fresh paths value a fit, and are independent of its training paths.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ _FIRST_STEPS = 16
 
 
 class Design(NamedTuple):
-    """The sizes of a level. `fit(replication)` costs `work`, and its value is read at time `last`.
+    """The sizes of a level. `fit(replication)` trains a fit at the cost `work`. Fresh paths end at `times[last]`.
 
     Work is counted in coordinates of path steps, of roughly 10 ns. A step of a drifted path costs `step_work`.
     Kernels can evaluate a fit that has `assemble`, which makes one from its `coefficients`; any other is the same for

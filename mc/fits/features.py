@@ -44,8 +44,10 @@ def _values(node: Node, t: float, x: Array) -> Array:
 
 
 def _soft_extreme(equation: Equation, vector: Node, sign: int, pilot: Pilot) -> Node:
-    """The extreme entry, blurred by how far the entries can still move. Where many could overtake it, this says
-    more."""
+    """A soft maximum or minimum s log(sum(exp(vector / s))), where |s| grows with how far the entries can still move.
+
+    Where many entries could overtake the extreme one, it says more than that one alone.
+    """
     spread = float(np.mean(np.std(_values(vector, equation.maturity, pilot.last), axis=-1)))
     blur = 1.25 * spread / math.sqrt(2 * math.log(equation.dimension)) + 1e-300
     scale = tree.number(sign * blur) * apply("sqrt", 1.001 - tree.TIME / tree.number(equation.maturity))
@@ -54,7 +56,11 @@ def _soft_extreme(equation: Equation, vector: Node, sign: int, pilot: Pilot) -> 
 
 
 def _best_direction(equation: Equation, pilot: Pilot) -> Node:
-    """The combination of the raw coordinates that explains most of the outcome, to first or else to second order."""
+    """The combination of the raw coordinates that explains most of the outcome, to first or else to second order.
+
+    For whitened Gaussian states w, b = E[outcome w] explains the variance |b|^2, and an eigenvector of
+    E[outcome w w^T] with eigenvalue c explains c^2 / 2. The larger wins.
+    """
     raw = apply("log", X) if all(equation.dynamics.logarithmic) else X
     states = _values(raw, equation.maturity, pilot.last)
     centred = states - states.mean(axis=1, keepdims=True)
@@ -160,6 +166,7 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     # Among near ties the first wins, which is the innermost in the formulas, and so the smoothest.
     chosen = [next(node for node, miss in zip(usable, misses, strict=True) if miss <= 1.03 * min(misses) + 1e-12)]
     helpful = 1
+    # The first pass takes the features that pass the F test. The second appends the rest that are not redundant.
     for wanted in (True, False):
         for node in usable:
             known = [values[each] for each in chosen]

@@ -2,6 +2,9 @@
 
 Before that date the solution falls to the rebate within a layer as wide as the root of the time left, which is soon
 narrower than any cell.
+
+A face is the signed distance to one side of the barrier. With p = Phi(face / (its volatility sqrt(time left))), the
+feature is the product over faces of p, or under continuous monitoring of max(2 p - 1, 0), by the reflection principle.
 """
 
 from __future__ import annotations

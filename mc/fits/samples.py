@@ -2,6 +2,7 @@
 
 A path that a barrier ends starts again from the state of one that is alive, so that the sample stays where the solution
 matters however few survive. The states of a date are those just after its events.
+Raw states are log x for a price and x otherwise.
 """
 
 from __future__ import annotations
@@ -61,7 +62,7 @@ def _advance(
 
 
 def living_states(simulation: Simulation, forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
-    """A pilot's states (d, n) at each time, to frame a fit. Prices that an event has wiped out would stretch it."""
+    """A pilot's states (d, n) at each time, to centre and scale a basis. Wiped-out prices would stretch its range."""
     raw, prices = started(forward, PILOT_BLOCKS), forward.coordinates[LOGARITHMIC] != 0
     least = np.where(prices, forward.start + math.log(WORTHLESS) / 2, -np.inf)[:, None]
     yield states(forward, raw)
@@ -92,6 +93,7 @@ def backward_states(
     def later(steps: range, earlier: Any) -> Any:
         return _advance(simulation, forward, stream, steps, processor.copy(earlier), processor)
 
+    # A checkpoint every sqrt(steps) steps holds about 2 sqrt(steps) states at once, for one more run of the paths.
     stride = last if simulation.events and size * last <= _KEPT_BYTES else math.isqrt(last)
     spans, kept = [range(*ends) for ends in pairwise([*range(0, last, stride), last])], [raw]
     for span in spans[:-1]:

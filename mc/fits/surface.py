@@ -55,12 +55,13 @@ class FittedSurface(Surface):
     def fitted(self, step: int, x: Array) -> Array:
         """Rows of the value of continuing q, of z and of grad u, at `times[step]` and the states (n, d)."""
         regressor, forward = self._regressor, self._forward
-        last = len(self.times) - 1 - (not regressor.has_gradient)
+        last = len(self.times) - 1 - (not regressor.has_gradient)  # Cubes have no fit at maturity.
         # The start fills up the last block.
         starts = np.tile(self.equation.dynamics.start, (BLOCK - len(x) % BLOCK, 1))
         raw = self._simulation.raw(np.vstack([x, starts])).T
         rows = np.vstack(regressor(States(forward, min(max(step, 1), last), raw)))
         if step == 0:
+            # Shift the first step's fit so that at the start, its last column, it agrees with the fit of time 0.
             rows += np.nan_to_num(np.vstack(regressor(States.at_start(forward, BLOCK))) - rows[:, -1:])[:, :1]
         return rows[:, : len(x)]
 
@@ -107,7 +108,7 @@ class ContractSurface(FittedSurface):
         events, last, d = self._simulation.events, len(self.times) - 1, x.shape[1]
         assert events is not None
         schedule, rows = self.equation.schedule, np.full((2 * d + 1, len(t)), np.nan)
-        jumps = np.isin(self.times, [*events.dates, self.times[-1]])
+        jumps = np.isin(self.times, [*events.dates, self.times[-1]])  # The times at which u may jump.
         steps = np.searchsorted(self.times, t + DATE_ROUNDING * self.times[-1], side="right") - 1
         on_jump = schedule.is_among(self.times[jumps], t)
         for step in np.unique(steps).tolist():

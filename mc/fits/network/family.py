@@ -1,4 +1,4 @@
-"""The levels of the learned fit. Each trains the network further, on twice the paths."""
+"""The levels of the learned fit. Each adds a stage of training to the last level's network, on twice the paths."""
 
 from __future__ import annotations
 

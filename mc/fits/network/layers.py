@@ -66,7 +66,7 @@ def _backward(sums: Single, biases: Single, adjoints: Single) -> None:
 
 
 class Layers(NamedTuple):
-    """Views of one vector of parameters."""
+    """Views of one vector of parameters. The output is last . (second hidden layer) + direct . inputs + level."""
 
     first: Single
     first_biases: Single
@@ -114,7 +114,8 @@ class Network:
     def descent(self, both: Single, labels: Single, value_weights: Single, furthest: float) -> Single:
         """The gradient in the parameters for labels of output + derivative. `both` holds n inputs and n directions.
 
-        The output's part is weighed apart from the derivative's. A miss counts up to `furthest` (Huber, 1964).
+        With u the output and v its derivative in a sample's direction, that is the mean of
+        miss * (value_weight grad u + grad v), where miss = u + v - label, clipped at `furthest` (Huber, 1964).
         """
         layers, count = self.layers, len(labels)
         first_sums = layers.first @ both

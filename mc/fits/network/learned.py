@@ -3,6 +3,7 @@
 It learns by policy iteration, after E, Han and Jentzen (2017). Paths follow the network's own drift and stopping rule.
 What a path then earns, less the gains of later hedges, is regressed on the value plus the gains of the first hedge.
 That minimises the variance of the residual, which is the integral of |Z - z|^2.
+A round draws `PATHS` new paths and makes one pass over them. A stage is the rounds of one level of refinement.
 """
 
 from __future__ import annotations
@@ -34,9 +35,9 @@ WIDTH, PATHS, _BATCH = 64, 8 * BLOCK, 256
 _LEARNING_RATE, _STAGE_DECAY = 6e-3, 0.7
 # The weight of the value against that of the hedge, for each unit of time.
 _VALUE_WEIGHT = 4.0
-# A label takes the network's own later value in place of the path's future, at this rate over the problem's life.
+# A label discounts the residual of a time s later by exp(-_FORGETTING s / T), as in TD(lambda): less noise, some bias.
 _FORGETTING = 2.0
-# A miss counts in full up to this many deviations.
+# Huber's loss clips a sample's residual at this many times the root mean square of all.
 _FURTHEST = 4.0
 _TIME_INPUTS = 3
 
@@ -53,7 +54,7 @@ class NetworkInputs:
     def framed(
         cls, simulation: Simulation, forward: ForwardScheme, features: Features, stream: Stream
     ) -> NetworkInputs:
-        """The inputs, standardised on a pilot sample."""
+        """Build the inputs, with one `centre` and `scale` for all times, from every fourth time of a pilot sample."""
         means, squares = [], []
         for step, x in enumerate(living_states(simulation, forward, stream)):
             if step and (len(forward.times) - 1 - step) % 4 == 0:
@@ -70,6 +71,7 @@ class NetworkInputs:
         maturity, passed = self._dates[-1], int(np.searchsorted(self._dates[:-1], t * (1 + 1e-12), side="right"))
         begin, end = self._dates[passed - 1] if passed else 0.0, self._dates[passed]
         to_date = math.sqrt(max(end - t, 0) / (end - begin)) if len(self._dates) > 1 else 0.5
+        # The numbers roughly centre each input and give it a size near 1, like the standardised ones.
         return [3 * t / maturity - 1.5, 4 * math.sqrt(max(1 - t / maturity, 0)) - 2.5, 2 * to_date - 1]
 
     def __call__(self, states: States, with_gradients: bool = True) -> tuple[Single, Array]:
@@ -87,21 +89,21 @@ class NetworkInputs:
         return scaled[: self.d] + states.times_stretch(np.einsum("jn,jkn->kn", scaled[self.d :], gradients))
 
     def along(self, states: States, gradients: Array, move: Array) -> Single:
-        """The change of the inputs for a small move of the raw state."""
+        """The derivative of the inputs in the direction `move` of the raw state, given the features' `gradients`."""
         found = np.zeros((self.d + self.count + _TIME_INPUTS, states.count), np.float32)
         changes = np.einsum("jkn,kn->jn", gradients, states.times_stretch(move))
         found[:-_TIME_INPUTS] = np.vstack([move, changes]) * self.scale
         return found
 
     def spreads(self) -> Array:
-        """The spreads of the first weights. Many coordinates start quiet, or they would be noise to unlearn."""
+        """The deviations of the initial weights. Beyond 8 coordinates theirs shrink, or would be noise to unlearn."""
         share = min(1.0, 8 / self.d)
         features = np.full(self.count, 1 / math.sqrt(self.count))
         return np.concatenate([np.full(self.d, share / math.sqrt(self.d)), features, np.full(_TIME_INPUTS, 0.4)])
 
 
 class LearnedFit(Regressor):
-    """`level` plus `size` times a network."""
+    """u = level + size * network(inputs). The fixed offset `level` and scale `size` keep the network's output O(1)."""
 
     def __init__(self, inputs: NetworkInputs, network: Network, level: float, size: float) -> None:
         self.inputs, self.network, self.level, self.size = inputs, network, level, size
@@ -154,7 +156,13 @@ class TrainingRows(NamedTuple):
 
 
 def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: int, forgetting: float) -> TrainingRows:
-    """The training rows of `PATHS` paths, at each of their times."""
+    """The training rows of `PATHS` paths, at each of their times. With `defect` as in `valuation/stepper.py`,
+
+        guess_i = y_i + (gradient in the raw state) . move_i, which the network gives from `inputs` and `directions`;
+        miss_i = defect_i + (y_i + z_i . dW_i - guess_i) + carried_i miss_(i+1), and label_i = guess_i + miss_i.
+
+    `carried` is the step's discount, survival and forgetting, or 0 once a path stops. `defects` become the misses.
+    """
     remembering, times = _Remembering(learned), fitted.forward.times
     fitted = dataclasses.replace(fitted, regressor=remembering)
     point = point_at(fitted, States.at_start(fitted.forward, PATHS))
@@ -185,7 +193,7 @@ def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: i
 
 
 def untrained(fitted: Fitted, inputs: NetworkInputs, stream: Stream) -> LearnedFit:
-    """A constant, with the size of what paths earn."""
+    """A constant fit at the median terminal value. Its `size` is the larger deviation of the first and last labels."""
     network = Network.started(inputs.spreads(), WIDTH, np.random.default_rng([stream.seed, stream.purpose]))
     ends = _samples(fitted.without_driver(), LearnedFit(inputs, network, 0, 1), stream, 0, 0).labels
     level = float(np.median(ends[-PATHS:]))
@@ -202,6 +210,7 @@ def trained(start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int,
     random = np.random.default_rng([stream.seed, stream.purpose, 1])
     for turn in range(rounds):
         checkpoint()
+        # For the first third of stage 0 the network's later values are too poor to stand in for a path's future.
         forgetting = _FORGETTING if stage > 0 or 3 * turn > rounds else 0.0
         samples = _samples(grids[turn % len(grids)], learned, stream, turn * PATHS // BLOCK, forgetting)
         labels = ((samples.labels - learned.level) / learned.size).astype(np.float32)
@@ -210,6 +219,7 @@ def trained(start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int,
         batches = random.permutation(len(labels)).reshape(-1, _BATCH)
         for index, batch in enumerate(batches):
             progress = (turn + index / len(batches)) / rounds
+            # The rate warms up over about the first twentieth of a stage, and then falls linearly to 0.
             rate = _LEARNING_RATE * _STAGE_DECAY**stage * min(20 * progress + 0.02, 1 - progress)
             both = np.vstack([samples.inputs[batch], samples.directions[batch]]).T
             network.parameters -= rate * adam.direction(network.descent(both, labels[batch], weights[batch], furthest))

@@ -64,7 +64,7 @@ class Splines(Family):
     options: RegressionOptions
 
     def shape(self, rank: int) -> Shape:
-        """The basis of a level."""
+        """The basis of the level `rank`. Each level has 1.5 times the cells of the last, unless those are given."""
         equation, options = self.simulation.equation, self.options
         cells = options.cells or round((_CELLS_WITH_JUMPS if equation.jumps else _CELLS) * 1.5**rank)
         if SCHEMES[options.scheme] == MARTINGALE:

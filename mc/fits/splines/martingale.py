@@ -22,6 +22,10 @@ def conditional(features: Features, valuation: Valuation, here: int, later: Arra
 
     No path enters it. The splines are integrated over the first feature's move by Gauss-Hermite quadrature and
     projected back; the other features enter linearly, and move with the first as far as they are correlated with it.
+
+    The fit is w_0(u) + sum of w_j(u) v_j, for splines w and the standardised features u and v_j. Given the first
+    feature's normal score, u goes to `moved`, and the later v_j has the mean (level + v_j / earlier scale) later scale.
+    `along` is each feature's mean move for a unit of that score. The projection uses 8 values of u in each cell.
     """
     fit, forward, step = valuation.fit, valuation.forward, here - 1
     count, d, terms = fit.frames.shape[2], len(forward.start), len(fit.terms)

@@ -10,6 +10,9 @@ With events, a barrier or jumps, the stepper gives the same response as y plus t
 
 Noise in z adds noise to the responses, and so to the z of the step before. On heavy tails that can feed on itself, so
 the gains in the responses are shrunk whenever they have come to add variance.
+
+A response is what is regressed, gains are the hedge's z . dW, and a raw state is log x for a price and x otherwise.
+`valuation/stepper.py` defines the defect, and `PathRows` the fields of `rows`.
 """
 
 from __future__ import annotations
@@ -109,7 +112,7 @@ def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: 
     """
     expand(fit, step, basis)
     width, latest, before = local_size(fit) + 1, basis.latest, basis.product
-    # Chain the lanes of each cell, from its latest one back to -1.
+    # A linked list of each cell's lanes, in scratch rows: `latest[cell]` is its head, `before[m]` the next, -1 the end.
     fill(fit.cells, -1.0, latest)
     for m in range(BLOCK):
         cell = int(basis.cell[m])
@@ -164,7 +167,10 @@ def _carry_back(valuation: Valuation, step: int, rows: PathRows, value: Pointer)
 def _step_and_respond(
     valuation: Valuation, contract: ContractScheme, stage: BackwardStage, rows: PathRows, value: Pointer
 ) -> None:
-    """Take a contract's step, and set the responses as `_carry_back` does. They stop where a path has ended."""
+    """Take a contract's step, and set the responses as `_carry_back` does. They stop where a path has ended.
+
+    total = y + defect + gains not held + discount survival (later response with its driver - later y).
+    """
     step, weights, driven = stage.here - 1, valuation.backward.weights, valuation.backward.driver.address != 0
     discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
     leave(valuation, contract, step, rows)
@@ -247,7 +253,10 @@ def backward_pass(
 
 
 def _share_to_keep(means: Array) -> float:
-    """The share of the gains to keep: all, unless they add variance, and then the share that leaves least."""
+    """The share of the gains to keep: all, unless they add variance, and then the share that leaves least.
+
+    Var(response + (1 - k) gains) is least at k = `best`, and is larger at k = 1 than at 0 exactly if best < 1 / 2.
+    """
     variance = means[_GAINS_SQUARE] - means[_GAINS] ** 2
     best = 1 + (means[_PRODUCT] - means[_RESPONSE] * means[_GAINS]) / variance if variance > 0 else 1.0
     return max(float(best), 0.0) if best < 0.5 else 1.0
@@ -310,4 +319,5 @@ def train(
         else:
             coefficients[step] = regress(here, states, guide=here)
     products, draws, hedged = means[_MOMENTS:].reshape(3, simulation.d)
+    # Z = the z that was hedged + Cov(response, dW) / dt.
     return float(means[_RESPONSE]), hedged + (products - means[_RESPONSE] * draws) / math.sqrt(forward.times[1])

@@ -1,4 +1,8 @@
-"""A sum of splines and a quadratic form: its values, its expectation a step ahead, and its least squares."""
+"""A sum of splines and a quadratic form: its values, its expectation a step ahead, and its least squares.
+
+Each spline is a function of one feature of `Structure`. A place is a feature's value in units of its cells. The raw
+state is log x for a price and x otherwise, and a slope is a gradient in it.
+"""
 
 from __future__ import annotations
 
@@ -128,6 +132,7 @@ def expected(
     """The expectations a step ahead of each spline (count, n), and of the rest. `ends` are two mirrored steps.
 
     Each spline takes the three-point Gauss-Hermite rule along its own feature, so no term feels the others' noise.
+    For a feature with mean m and deviation s, E g = 2 g(m) / 3 + (g(m + sqrt(3) s) + g(m - sqrt(3) s)) / 6.
     """
     middle = placed(
         function.frame, (read(structure, ends[0], False).values + read(structure, ends[1], False).values) / 2
@@ -182,7 +187,11 @@ class LeastSquares:
         return mean, whiten * units.T, whiten @ centred
 
     def jointly(self, function: Additive, response: Array, precision: float) -> Additive:
-        """Fit all terms by conjugate gradients, with each spline's own normal equations as the preconditioner."""
+        """Fit all terms by conjugate gradients, with each spline's own normal equations as the preconditioner.
+
+        It minimises |response - function|^2 + the splines' penalty. The quadratic form is solved for in whitened
+        states, where for n Gaussian states its normal equations are n times `linear` and n / 2 times `curvature`.
+        """
         function, count = function._replace(frame=self._frame), len(response)
         mean, whiten, white = self._white() if function.curvature is not None else (0.0, None, self._raw[:0])
         d, shape = len(white), function.coefficients.shape

@@ -1,4 +1,4 @@
-"""The levels of the structured fit."""
+"""The levels of the structured fit. A cloud is the sample of states at one time on which it is fitted; see `fit.py`."""
 
 from __future__ import annotations
 
@@ -49,6 +49,7 @@ class Structured(NumpyFamily):
         cells = self.options.cells or round(14 * 1.5**level)
         unknowns = 0 if structure.separable else structured.unknowns(structure, d, cells)
         wanted = max((2048 if structure.separable else 4096) * 1.5**level, _PATHS_AN_UNKNOWN * unknowns)
+        # The bytes of one path: its float32 states at all times, and an allowance for the work arrays of one step.
         held = 4 * d * steps + 100 * (d + structure.count) + (0 if self.simulation.diagonal else 32 * d * d)
         paths = BLOCK * blocks_for(self.options.training or min(wanted, _CLOUD_BYTES / held))
         if lacking := shortage(paths * held):

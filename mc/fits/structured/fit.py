@@ -2,6 +2,7 @@
 
 Backward in time, the later fit is integrated over one step under the drift that it implies, and the result is
 projected on a cloud of states. The clouds follow the drift of an earlier fit, until they stop moving.
+A cloud is a sample of raw states (log x for a price, else x) at one time, kept as offsets from the start.
 """
 
 from __future__ import annotations
@@ -122,6 +123,7 @@ def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) 
     """A point and a step from it, with the later fit's y and z.
 
     A strong drift would overshoot the minimum that it heads for, so z is then taken part of the way there.
+    If z would fall to (1 - stiffness) z over the step, that gives the implicit step's z / (1 + stiffness).
     """
     structure = fitted.simulation.equation.derived(Structure)
     here = _estimate(structure, later, states, features)
@@ -152,7 +154,12 @@ def _driver_terms(structure: Structure, point: PathPoint, step: PathStep, terms:
 def fit(
     times: Array, cloud: list[Array], stream: Stream, cells: int, simulation: Simulation, earlier: tuple[Fitted, ...]
 ) -> Fitted:
-    """One component's fit, given those of the `earlier` ones."""
+    """One component's fit, given those of the `earlier` ones. On the cloud of each time i, it projects
+
+        response = discount E[u_(i+1)(X_(i+1))] + dt (f - the part of f that the drift of X accounts for).
+
+    Each spline is first fitted to its own term, and then all jointly; a separable problem needs only the constant.
+    """
     structure, d, last = simulation.equation.derived(Structure), simulation.d, len(times) - 1
     regressor = StructuredFit(structure, times)
     fitted = Fitted.on(simulation, times, regressor, earlier)
@@ -172,7 +179,7 @@ def fit(
                 function = squares.each_term(function, structure.terminal_terms(states.t, states.x))
         else:
             point, step = _step_from(fitted, function, states, features)
-            normals = drawn(stream, 0, last + index, d, states.count)
+            normals = drawn(stream, 0, last + index, d, states.count)  # The clouds took the steps before `last`.
             # Signs have the variance of normals, and no noise in their squares. Heston's steps need the whole law.
             normals = normals if len(forward.heston) else np.sign(normals)
             ends = [step.moved(normals), step.moved(-normals)]

@@ -1,4 +1,8 @@
-"""The structure of a problem's formulas: sums over the coordinates, ridge directions, and other inner functions."""
+"""The structure of a problem's formulas: sums over the coordinates, ridge directions, and other inner functions.
+
+The raw state is log x for a price and x otherwise. A ridge is a direction a for which a formula reads a . raw. A curved
+feature is any other scalar that mixes coordinates: a reduction such as the largest, or the argument of a kink or jump.
+"""
 
 from __future__ import annotations
 
@@ -165,6 +169,7 @@ class Structure:
     def __init__(self, equation: Equation) -> None:
         simulation, d = equation.derived(Simulation), equation.dimension
         terminal, driver = by_coordinate(equation.terminal), by_coordinate(simulation.remainder)
+        # `split_affine` gives the terms free of the unknowns, those linear in them, and the rest.
         running = split_affine(driver.rest, tree.UNKNOWNS)[0]
         roots = [terminal.rest, running, *filter(None, [equation.payoff])]
         directions, curved = _inner_functions(equation, roots)
