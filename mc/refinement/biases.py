@@ -80,6 +80,7 @@ def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
     """The `time_factor` that three levels show, for the fastest order that their noise allows; 0 if it allows any.
 
     It sees a slow order that no formula shows, as under a Python function or a root at a bound that paths reach.
+    Differences that shrink geometrically from `before` to `after` leave a bias of after / (before - after) times after.
     """
     before = abs(values[1] - values[0]) + math.hypot(noises[0], noises[1])
     after = abs(values[2] - values[1]) - math.hypot(noises[1], noises[2])

@@ -1,4 +1,8 @@
-"""One level of a fitted method: its fits, their audit, and their values on fresh paths."""
+"""One level of a fitted method: its fits, their audit, and their values on fresh paths. `method.py` defines these.
+
+Fresh paths are weighted or drifted: the driver's slope in z enters by Girsanov weights, or as a drift of W. They hold
+a share of the fit's hedge as a control variate. A defect is one step's residual, as in `valuation/stepper.py`.
+"""
 
 from __future__ import annotations
 
@@ -57,8 +61,8 @@ _LARGEST_VALUE = 1e150
 
 
 class Replica(NamedTuple):
-    """One replication's value, the variance of one block's mean, the driver's part of the value, and Z (d,)
-    with the variance of one path's estimate of it along any direction."""
+    """One replication's `value`, the `variance` of one block's mean, what the driver adds to the value (`driven`), and
+    Z (d,) with the variance of one path's estimate of it along any direction."""
 
     value: float
     variance: float
@@ -130,7 +134,8 @@ class SampledLevel:
         self.audit, energy = audit(self.fits.first(), request.seed, request.level, effort, newton, negligible)
         self.effort, self.audit_work = effort, self.audit_work + self.work_of_audit(effort)
         if newton and not self.replicas and not self.sampler.drifted:
-            # Weights follow a drift only up to a limit, and a general model's push not at all.
+            # `energy` (steps, paths) is the squared drift. Weights follow a drift only up to a limit, and a general
+            # model's drift from the driver's slope in grad u not at all.
             beyond = np.sqrt(energy * lengths.sum()) - math.sqrt(MOST_VARIANCE)
             if lengths @ energy.mean(axis=1) > _STRONG_DRIFT or np.mean(beyond.clip(0) ** 2) > _UNFOLLOWED_DRIFT:
                 self.sampler = DriftedPaths()
@@ -153,7 +158,7 @@ class SampledLevel:
                 self.sampler = branched
 
     def _with_best_share(self, fitted: Fitted, replication: int) -> Fitted:
-        """The share is chosen on paths that neither the fit nor the value uses. They are too few to be worth a GPU."""
+        """The fit with the share of its hedge that leaves least variance, on separate paths too few for a GPU."""
         if self.design.last == 1:
             return fitted
         stream = Stream(self.request.seed, purpose(SHARE, self.request.level, replication))
@@ -185,6 +190,7 @@ class SampledLevel:
         return np.append(start.y[0], start.z[:, 0]), sums
 
     def _replica(self, origin: Array, sums: list[Array]) -> Replica:
+        """With the fit's `origin` (y, z) and a path's sum of defects D: value = y + E[D], Z = z + E[D dW_0] / dt_0."""
         means = np.sum(sums, axis=0) / self.blocks
         value = origin[0] + means[MEAN]
         z = origin[1 : 1 + self.simulation.d] + means[WITH_NORMALS:-1] / math.sqrt(self.design.times[1])

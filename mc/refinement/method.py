@@ -1,4 +1,9 @@
-"""What `regression` and `stratified` share: their options, and the way from levels of fits to an estimate."""
+"""What `regression` and `stratified` share: their options, and the way from levels of fits to an estimate.
+
+A fit approximates u and Z. A family is a kind of fit, such as splines; a level is one size of its grid and basis. A
+replication values a level's fit on an independent batch of fresh paths, which training has not seen. The audit measures
+the fit's bias on other paths. The dual gap, by which stopping with hindsight beats the fit's rule, bounds its loss.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +45,7 @@ _DEFAULT_PATHS = 2**17
 
 
 class FinishedSolve(NamedTuple):
-    """A finished solve, and what its `Estimate` says of it."""
+    """A solve's final levels (`plan`), the biases that its error `omits`, and that error and its status (`outcome`)."""
 
     plan: Plan
     omits: tuple[str, ...]
@@ -53,10 +58,11 @@ class FinishedSolve(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Replicated(Sampled):
-    """The options and the error control of a method that fits functions.
+    """The base of methods that fit u and Z, value the fit on fresh paths, and refine until the error meets the goal.
 
-    A subclass gives its `families` of fits, and may amend `fixed`, `biases`, `stream`, `branch_pairs` and
-    `bias_per_gap`.
+    `paths` fixes the fresh paths of all replications, and turns refinement off. `replications` counts independent fits.
+    `antithetic` mirrors the normals, which `sequence` draws by "philox" or "sobol". `budget` caps work (see `loop.py`).
+    A subclass gives its `families`, and may amend `fixed`, `biases`, `stream`, `branch_pairs` and `bias_per_gap`.
     """
 
     supports: ClassVar[Declaration] = {
@@ -97,7 +103,7 @@ class Replicated(Sampled):
 
     @property
     def branch_pairs(self) -> int:
-        """The pairs of branches at each step of a fresh path, or 0 to leave that to each level."""
+        """The antithetic pairs of successors (branches) at each step of a fresh path, or 0 to let each level choose."""
         return 0
 
     def fixed(self) -> tuple[str, ...]:
@@ -185,9 +191,10 @@ def _z_of(plan: Plan, delta: Array) -> Array:
 
 
 def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
-    """Assemble the estimate. Its value is the middle of the dual gap, or the payoff if exercise at once pays more."""
+    """Assemble the estimate, by applying any exercise or payment at t = 0 to the continuation value `plan.waiting`."""
     plan, level, simulation = solved.plan, solved.plan.fine, solved.plan.simulation
     delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
+    # For each replication, what the driver adds to the value beyond its constant linear part.
     driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
     return Estimate(
         value=simulation.at_start(plan.waiting).value,

@@ -6,6 +6,9 @@ The error of a level is
 
 where the gap is a multiple of its distance from the level before, and shows the bias of the steps. Whichever part is
 too large gets more work. The constants here are empirical. They only order that work, and none enters the error.
+
+Noise is a 95% sampling error. The dual gap is unrelated to the gap: it bounds the loss of the fit's stopping rule.
+An audit has path noise and branch noise, which more paths and more successors at each step lessen (`audit/verdict.py`).
 """
 
 from __future__ import annotations
@@ -75,7 +78,11 @@ class LevelNoise(NamedTuple):
 
 
 class FamilyRefinement:
-    """The levels of one family. After each `next.run()`, `review` finds the error and plans the next task."""
+    """The levels of one family. After each `next.run()`, `review` finds the error and plans the next task.
+
+    `_compares` says whether the error needs two levels, and `_gap` is infinite until it has them. `_added_by_audit` is
+    how much smaller the error would be if the audit's were 0.
+    """
 
     def __init__(self, request: Request, family: Family, goal: Goal) -> None:
         self.request, self.family, self.goal = request, family, goal
@@ -163,6 +170,8 @@ class FamilyRefinement:
         if not self.has_error or not fine.audit.trusted or (self._compares and len(self.levels) < _SETTLED_LEVELS):
             return 0.0
         excess = fine.noise * (1 + self.bias_per_gap * self._compares) / self.target
+        # Noise falls as the root of the paths. Cutting a bias k times takes k^2 times the steps at order 1/2, and
+        # sqrt(k) times at order 2.
         sampling = fine.sampling_work(len(fine.replicas)) * excess * excess
         too_biased = max(self._least_gap(noise) / self.target, 1.0)
         if self._half_order:

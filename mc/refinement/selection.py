@@ -28,8 +28,9 @@ def _prospect(each: FamilyRefinement) -> float:
 class FamilySelection:
     """The families of a fitted method, as a `Refinable`.
 
-    Each family is first waiting. Once begun it is among the `tried`, and it is active while it is worth more work. One
-    whose fit raises moves to the `failures`, since it may only be the wrong kind of fit.
+    A family is in `_waiting` until it is begun. It is then among the `tried`, and `_active` while it is worth more
+    work. One whose fit raises moves to the `failures`, since it may only be the wrong kind of fit. `_refused` holds
+    the task that the loop would not run for a family, or its impasse.
     """
 
     def __init__(self, request: Request, goal: Goal) -> None:

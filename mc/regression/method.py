@@ -35,14 +35,15 @@ class Regression(Replicated):
     ----------
     steps : int, optional
     paths : int, optional
-        Fresh paths, over all replications. With it the sizes are run as given, and the error is that of sampling only.
+        The paths that value the fits, in all. With it the sizes are run as given, and the error is of sampling only.
     training : int, optional
         The paths that each replication fits on.
     replications : int, optional
+        The independent fits of splines. They are averaged, but with `paths` or "one-step" each is valued separately.
     scheme : {"multi-step", "one-step", "martingale"}
         Gobet and Turkedjiev (2016); Lemor, Gobet and Warin (2006); Bender and Steiner (2012).
     basis : {"auto", "splines", "structured", "learned", "local", "polynomial", "sorted"}, or a list of formulas or
-        functions of x. "auto" tries the next three in turn, until the audit accepts one.
+        functions of x. "auto" tries the next three in turn, until an audit of the fit's bias accepts one.
     cells, degree : int, optional
         The cells of the splines, and the degree of the polynomials.
     antithetic : bool, default False

@@ -2,6 +2,7 @@
 
 With V the value of a path from a cube less the gains of its first hedge, and (y, z) the next fit at its start, the
 responses are V for the value of continuing, and z + (V - y) dW / dt for Z.
+The next fit is that of the next time. Subtracting its y and its hedge z . dW only lessens the responses' variance.
 """
 
 from __future__ import annotations
@@ -76,7 +77,10 @@ def _cube_space(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[
 
 @inner
 def _place(fit: Fit, step: int, cube: int, raw: Pointer, kept: CubeRows) -> None:
-    """Turn the uniforms in `raw` into raw states from the logistic law, conditional on the cube."""
+    """Turn the uniforms in `raw` into raw states from the logistic law, conditional on the cube.
+
+    The digits of `cube` in base `cells` give its `part` of each axis, and standard = logit((part + uniform) / cells).
+    """
     d = fit.frames.shape[2]
     for k in range(d):
         part, scale = cube // fit.cells ** (d - 1 - k) % fit.cells, fit.frames[step, SCALE, k]
@@ -88,7 +92,7 @@ def _place(fit: Fit, step: int, cube: int, raw: Pointer, kept: CubeRows) -> None
 
 @inner
 def _first_step(valuation: Valuation, step: int, carried: float, rows: PathRows, kept: CubeRows) -> None:
-    """Take it with the normals in `rows`. The next fit, where the paths start, will centre the responses."""
+    """Take the first step with the normals in `rows`. The next fit, where the paths start, centres the responses."""
     forward, d = valuation.forward, len(valuation.forward.start)
     look(forward, step, rows)
     approximate(valuation.fit, step + 1, forward, step, np.bool_(False), rows)

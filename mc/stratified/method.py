@@ -58,9 +58,9 @@ class Stratified(Replicated):
     ----------
     steps : int, optional
     paths : int, optional
-        Fresh paths, over all replications. With it the sizes are run as given, and the error is that of sampling only.
+        The paths that value the fits, in all. With it the sizes are run as given, and the error is of sampling only.
     cubes : int, optional
-        Along each axis.
+        The number of hypercubes along each axis.
     training : int, optional
         The paths from each cube at each time.
     basis : {"lp1", "lp0"}

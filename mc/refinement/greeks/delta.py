@@ -2,7 +2,7 @@
 
 The likelihood ratio of the first step comes free with the value. It is noisy in many dimensions, where the pathwise
 derivative takes over. It says nothing of a direction without noise, and little under Heston's steps: there the start
-is moved.
+is bumped and the value differenced. The raw state is log x for a price and x otherwise; `stretch` is dx / d raw.
 """
 
 from __future__ import annotations
@@ -101,10 +101,12 @@ def _deviations(fitted: Fitted) -> Array:
 
 
 def _spreads(fitted: Fitted, coordinate: int) -> bool:
+    """Whether the coordinate varies between paths, so that the fit has seen more than one value of it."""
     return bool(_deviations(fitted)[coordinate] > 1e-9 * abs(fitted.forward.start[coordinate]))
 
 
 def _moved_coordinates(plan: Plan, delta: Array) -> list[int]:
+    """The coordinates whose start is bumped, because the likelihood ratio gives them no usable delta."""
     fitted = plan.fine.fits.first()
     heston = isinstance(plan.simulation.equation.dynamics, HestonDynamics)
     wanted = np.flatnonzero(np.isnan(delta) | heston | (not plan.fine.design.to_maturity))
@@ -113,7 +115,7 @@ def _moved_coordinates(plan: Plan, delta: Array) -> list[int]:
 
 
 def delta_of(plan: Plan) -> tuple[Array, Array]:
-    """Delta of the value of waiting, and its error. What cannot be estimated is NaN, with an infinite error."""
+    """Delta of the continuation value, and its error. What cannot be estimated is NaN, with an infinite error."""
     fine, simulation, work = plan.fine, plan.simulation, _WORK_SHARE * plan.work
     fitted, d = fine.fits.first(), simulation.d
     # One step says little of delta if paths often end within it.

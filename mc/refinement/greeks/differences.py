@@ -1,7 +1,8 @@
 """Differences of the value between two moved fits, on the same random numbers.
 
 The step is no tiny one, so that payoffs may jump and paths may stop elsewhere. It is a small share of the change that
-would make the problem another one, and the check that goes with it takes twice the step.
+would make the problem another one, and the check that goes with it takes twice the step: the double step.
+Here a step is the bump of a number of the problem, and a moved fit is a fit on the problem with that number bumped.
 """
 
 from __future__ import annotations
@@ -73,7 +74,7 @@ def blocks_within(work: float, level: SampledLevel) -> int:
 
 
 def values(level: SampledLevel, fitted: Fitted, stream: Stream, blocks: int) -> Array:
-    """Independent estimates of the value of waiting at the start: one for each path, or for each group of blocks."""
+    """Independent estimates of the continuation value at t = 0: one for each path, or for each group of blocks."""
     if level.sampler.drifted:
         size = chunk_blocks(fitted.simulation.d)
         chunks = [range(first, min(first + size, blocks)) for first in range(0, blocks, size)]
@@ -96,7 +97,7 @@ def _clear_time(fitted: Fitted) -> float:
 
 
 class DoubleStep(NamedTuple):
-    """Twice the step to take, and the fits so `moved`. `reach` would change the payments by as much as allowed."""
+    """Twice the step to take, and the fits so `moved`. `reach` is the bump that would change payments by `_CHANGE`."""
 
     size: float
     moved: Moved

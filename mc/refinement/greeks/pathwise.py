@@ -2,6 +2,7 @@
 
 By the envelope theorem, the drift that the driver implies, its rate and the stopping time need not move with a number.
 A path's derivative is then that of what it is paid and of the driver along it. That needs payments without jumps.
+Those three are the control. The raw state is log x for a price and x otherwise.
 """
 
 from __future__ import annotations
@@ -96,8 +97,9 @@ class _Paths:
     ----------
     adjoints : for each time, the derivative (d, n) of each path's value in its raw state.
     normals : for each step, those that moved the paths, with the control's drift.
-    duration : (n,), the derivative in the discount rate.
-    energy : the mean square of the control, summed over time.
+    ended, exercised, driven : where each path reads the terminal function, the exercise payoff and the driver.
+    duration : (n,), the derivative in c, the constant coefficient of y in the driver: minus the discount rate.
+    energy : the mean of the integral of the squared drift, plus the variance of the integral of f_y.
     """
 
     def __init__(self, fitted: Fitted, stream: Stream, blocks: range) -> None:
@@ -181,7 +183,12 @@ class _Tangents:
         self._factors = {row: change for row, change in factors if change.any()}
 
     def __call__(self, paths: _Paths) -> tuple[Array, Array]:
-        """(m, n): each path's derivatives, and the driver's own part of them."""
+        """(m, n): each path's derivatives, and the driver's own part of them. With d the change from one number,
+
+        d value = d formulas + duration d c + adjoint_0 . d start + sum of adjoint_(i+1) . d move_i,
+
+        where the raw state's move_i = shift_i + scale_i (factor_i normals_i).
+        """
         forward, unmoved = self._fitted.forward, paths.formulas(self._fitted.simulation)
         paid, driven = np.stack([paths.formulas(change.simulation) - unmoved for change in self._changes], axis=1)
         total = paid + driven + self._starts @ paths.adjoints[0] + self._rates * paths.duration
@@ -234,13 +241,14 @@ def _fit_bias(plan: Plan, sample: _Sample) -> Array:
     deviations = np.sqrt(np.diag(sample.covariance).clip(0))
     varying = np.flatnonzero(deviations > 0)
     correlation = sample.covariance[np.ix_(varying, varying)] / np.outer(deviations[varying], deviations[varying])
+    # The effective number of independent derivatives is (trace C)^2 / trace(C^2), for their correlation C.
     rank = len(varying) ** 2 / np.sum(correlation**2) if len(varying) else 1.0
     by_control = deviations * plan.misdirection(sample.strength) / math.sqrt(rank)
     return by_control + np.abs(sample.driven) * math.sqrt(plan.fine.audit.unexplained)
 
 
 def pathwise(plan: Plan, changes: Sequence[Change] | None, work: float) -> tuple[Array, Array]:
-    """The derivatives of the value of waiting, and their errors. Without `changes`, those in the raw start."""
+    """The derivatives of the continuation value, and their errors. Without `changes`, those in the raw start."""
     fine = _sample(plan, plan.fine, changes, work * (1 - COARSE_SHARE if plan.coarse else 1))
     check = _sample(plan, plan.coarse, changes, work * COARSE_SHARE).found if plan.coarse else None
     return fine.found.mean, plan.error(fine.found, check) + _fit_bias(plan, fine)

@@ -32,12 +32,13 @@ class Noisy(NamedTuple):
 
 
 class Plan(NamedTuple):
-    """The `fine` level, and the `coarse` one if its distance is a part of the error.
+    """The result of a finished solve, from which its derivatives are planned.
 
     Attributes
     ----------
-    bias_per_gap : the value's bias as a multiple of that distance.
-    work, value_error : those of the whole solve.
+    fine, coarse : the last level; and the one before it, or None if their difference is no part of the error.
+    bias_per_gap : the value's bias as a multiple of that difference.
+    work, value_error : the work and the error of the whole solve.
     """
 
     fine: SampledLevel
@@ -52,7 +53,10 @@ class Plan(NamedTuple):
 
     @property
     def waiting(self) -> float:
-        """The value before any exercise or payment at the start."""
+        """The continuation value at t = 0, without any exercise or payment then.
+
+        The fit's stopping rule loses between 0 and the audit's dual gap, so this takes the middle of that range.
+        """
         return self.fine.value + self.fine.audit.dual_gap / 2
 
     @property
@@ -74,6 +78,7 @@ class Plan(NamedTuple):
         return Stream(level.request.seed, purpose(GREEKS, level.request.level, index))
 
     def unseen(self, paths: int) -> float:
+        """The allowance for rare events that so many paths may all have missed."""
         return unseen_error(self.simulation.equation, paths)
 
     def error(self, fine: Noisy, check: Noisy | None) -> Array:
@@ -88,6 +93,7 @@ class Plan(NamedTuple):
     def misdirection(self, strength: float = 1.0) -> float:
         """The bias of a derivative under the fit's frozen control, for each unit of its deviation over the paths.
 
+        The control is the drift, the rate and the stopping rule that the fit implies; it stays put as a number moves.
         The value's loss is a square of the control's error, and a derivative's bias is that error times the
         derivative's own martingale. So Cauchy-Schwarz bounds it by a root of the loss. `strength` is the size of the
         control, in deviations of W over the whole life.

@@ -69,7 +69,7 @@ def _gains_bias(unmoved: Simulation, moved: Simulation) -> bool:
 
 
 def _fault(unmoved: Simulation, moved: Simulation) -> str:
-    """Why the plan of the one does not serve the other, or nothing."""
+    """Why the levels of the unmoved problem cannot value the moved one, or "" if they can."""
     if _gains_bias(unmoved, moved):
         return "the driver is linear at this number, and not near it; use method fd"
     if moved.equation.features != unmoved.equation.features:
@@ -81,6 +81,7 @@ def _fault(unmoved: Simulation, moved: Simulation) -> str:
 
 
 def _times(level: SampledLevel, moved: Simulation) -> Array:
+    """The level's grid, stretched piecewise so that it follows the moved problem's dates."""
     return np.interp(level.design.times, _fixed_times(level.simulation), _fixed_times(moved))
 
 
@@ -97,7 +98,7 @@ class _Differences:
         self._refits = self._biased or cheap
 
     def _move(self, step: float, offsets: tuple[float, float] | None = None) -> Moved | None:
-        """The fine level's fit, frozen."""
+        """The fine level's fit, not trained again, on two moved problems. If they fail, None and `_failure` is set."""
         plan, fits = self._plan, []
         try:
             if offsets:
@@ -143,6 +144,10 @@ class _Differences:
         return noisy(moved.slope(*started)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
 
     def derivative(self) -> Derivative:
+        """The slope over the `near` bumps on the fine level, checked over the `far` ones, which are twice as large.
+
+        Its error adds the noise and the bias of the levels, any kink at the number, the fit's bias, and rare events.
+        """
         plan, fine, coarse = self._plan, self._plan.fine, self._plan.coarse
         chosen = double_step(fine.fits.first(), self._move, _LARGEST_STEP * self._shift.scale)
         if chosen is None:
@@ -176,6 +181,7 @@ def _change(plan: Plan, shift: Shift) -> Change | None:
         except InputError:
             continue
         # Between equal rates, the least move can choose another time to read the driver's linear part at.
+        # `tilt` is that part's coefficient of z.
         tilt_jumps = not np.allclose(moved.tilt, plan.simulation.tilt, rtol=_SMALL_STEP, atol=_SMALL_STEP)
         if not (tilt_jumps or _fault(plan.simulation, moved)) and np.array_equal(
             _fixed_times(moved), _fixed_times(plan.simulation)
