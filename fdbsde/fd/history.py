@@ -1,4 +1,9 @@
-"""The time levels that a backward pass keeps."""
+"""The values of u that a backward pass keeps, one row for each time kept.
+
+A period is the time between two dates of the schedule. A break is a time at which a coefficient or a payoff jumps or
+has a kink (a jump in its slope), so that u may have a kink in time. A corner is a row inside a period after which the
+next step is marked FRESH by `timegrid`: the row at a break or, if the implicit weight is under 1/2, nearly every row.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +16,7 @@ from ..formulas.tree import Array
 from ..runtime.jit import kernel
 from .timegrid import FRESH, Steps
 
-# A pass that keeps a selection of its rows adds those at the breaks of the coefficients, if they are no more than this.
+# A pass that keeps a selection of its rows adds the corners too, if there are no more than this.
 MOST_CORNERS_ADDED = 64
 
 
@@ -20,7 +25,7 @@ class History(NamedTuple):
 
     Period p is rows `periods[p]` up to `periods[p + 1]`, so a date has two rows: the last of one period, before its
     conditions act, and the first of the next. The result of step j goes to row `slots[j]`, unless that is negative.
-    At the rows `corners` a coefficient breaks, and u may have a kink in time.
+    `corners` holds the indices of the corners that are kept.
     """
 
     times: Array
@@ -50,6 +55,7 @@ def kept_rows(steps: Steps, stride: int) -> tuple[NDArray[np.int64], NDArray[np.
     fresh = 0.0
     for step in range(len(plan)):
         fresh += plan[step, FRESH]
+    # Each period's first step is FRESH too, and is no corner.
     few_corners = fresh - len(starts) < MOST_CORNERS_ADDED
     corners, count = np.empty(len(plan), dtype=np.int64), 0
     slots, periods = np.full(len(times) - 1, -1), np.empty(len(starts), dtype=np.int64)

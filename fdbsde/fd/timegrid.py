@@ -1,7 +1,8 @@
 """Time steps, backward from maturity.
 
 The solution starts from a kink at maturity and at each date of the schedule, and then changes like the root of
-the time since. So steps are uniform in that root. Times at which a coefficient jumps are nodes.
+the time since. So steps are uniform in that root. A period is the time between two dates. A break is a time at which
+a coefficient or a payoff jumps or has a kink; breaks cut a period into pieces, and no step crosses one.
 """
 
 from __future__ import annotations
@@ -19,8 +20,9 @@ from ..runtime.jit import kernel
 from .domain.spacing import apportion
 
 # A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).
-# BEGIN and END are its times, moved just inside the step where a coefficient may jump. FRESH is 1 where F(u_before)
-# cannot be carried over from the step before.
+# BEGIN and END are its times, moved just inside the step where a coefficient may jump. F is the operator in space.
+# FRESH is 1 where F(u_before) must be evaluated anew: at the first step of a piece, and whenever the implicit weight is
+# under 1/2. Elsewhere a line recovers it from the equation of the step before, which divides by that weight.
 BEGIN, END, LENGTH, IMPLICIT, EXPLICIT, MOMENTUM, FRESH, PLAN_COLUMNS = range(8)
 
 
@@ -45,7 +47,10 @@ class Stepping(NamedTuple):
 
 
 class TimeGrid:
-    """The periods between the schedule's dates, each cut into pieces at the times where a coefficient breaks."""
+    """The periods between the schedule's dates, each cut into pieces at the `breaks`.
+
+    If `graded`, steps are uniform in the root of the time to the period's later end; otherwise in time itself.
+    """
 
     def __init__(self, schedule: Schedule, breaks: Array, graded: bool = True) -> None:
         maturity = schedule.maturity

@@ -3,6 +3,13 @@
 The order that a scheme declares is used only once the values show it. A `fit` below is the ratio by which successive
 changes shrink, over the ratio that a model of the error predicts; 1 is perfect. Constants that are called empirical
 were set so that the error covers the truth on the random problems of `validation/coverage.py`.
+
+A `model` lists a term of the error, such as h^order, on each grid, where h = 1 / resolution. The `improved` values are
+
+    fine + gain (fine - coarse),    gain = h_fine^order / (h_coarse^order - h_fine^order).
+
+Grids are doubling if h halves at each level, and close if that takes two levels. A tail is the sum of all changes still
+to come: last / (shrink - 1), if each is 1 / shrink of the one before.
 """
 
 from __future__ import annotations

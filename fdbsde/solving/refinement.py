@@ -5,6 +5,8 @@ The error of a level is
     caution * (the error of the extrapolated limit) + truncation + rounding + unresolved,
 
 where the first comes from the differences between levels, and the others are what those differences cannot show.
+A level is one grid or lattice. Truncation is the cost of cutting off the domain, and unresolved is what the method
+itself reports, as for a free boundary between nodes. A budget is the most node steps that one level may take.
 """
 
 from __future__ import annotations
@@ -134,6 +136,7 @@ class Convergence(NamedTuple):
 
 
 def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: float) -> Convergence:
+    """Extrapolate the `levels`, of which the last is number `finest`, and gather the parts of the error."""
     last = levels[-1]
     resolutions = [hierarchy.resolution(level) for level in range(finest + 1 - len(levels), finest + 1)]
     found = limit([level.value for level in levels], resolutions, last.rounding, hierarchy.smooth)
@@ -203,7 +206,10 @@ def one_level_further(hierarchy: Hierarchy, found: Convergence, goal: Goal) -> C
 
 
 def _too_narrow(found: Convergence, target: float, earlier_truncation: float) -> bool:
-    """What the edges add to a coarse grid falls quickly with its cells; what they add to the equation stays."""
+    """Whether the truncation is too large and did not halve on this level, so that finer levels cannot cure it.
+
+    What the edges add to a coarse grid falls quickly with its cells; what they add to the equation stays.
+    """
     noticeable = max(_TRUNCATION_SHARE * target, 10 * found.levels[-1].rounding)
     return len(found.levels) >= LEVELS_NEEDED and found.truncation > max(noticeable, earlier_truncation / 2)
 

@@ -28,7 +28,8 @@ def distance_to_limit(reported: Array, values: Array, resolutions: Sequence[floa
     """A bound on how far the `reported` numbers (m,) are from the limit of `values` (four or more levels, m).
 
     It is their distance from the last extrapolation at second order, and the tail of the changes between those.
-    `noise` is what rounding adds to each, and a part of the bound.
+    `noise` is what rounding adds to each, and a part of the bound. If resolutions grow by g a level, the tail is
+    max(last change, change before / g^2) / (g - 1), which sums the changes still to come at first order.
     """
     sizes, each = np.array(resolutions, dtype=float), np.zeros(len(reported)) + noise
     return _distances(np.array(reported, dtype=float), np.array(values, dtype=float, order="C"), sizes, each)
@@ -55,6 +56,7 @@ def _distances(reported: Array, values: Array, resolutions: Array, noise: Array)
 
 @inner
 def _improved(values: Array, resolutions: Array, level: int, k: int) -> float:
+    """Richardson's extrapolation of number k at second order, from a level and the one before."""
     gain = 1 / ((resolutions[level] / resolutions[level - 1]) ** 2 - 1)
     return float(values[level, k] + gain * (values[level, k] - values[level - 1, k]))
 

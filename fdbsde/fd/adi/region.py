@@ -1,4 +1,11 @@
-"""The domain in several dimensions: each coordinate's extent, given where the others are likely to be."""
+"""The domain in several dimensions: each coordinate's extent, given where the others are likely to be.
+
+A scenario is a point at which the other coordinates are held while one is sized: the start, or the start with one
+coordinate at a likely extreme. Pushes (d, 2) are the least and the greatest drift that the driver adds along each axis,
+and a speed is the size of such a drift. A bound is quiet if the noise vanishes there. Where a drift swamps the noise,
+the axis is transported (`transport`) if the drift is the PDE's own, and upwinded (`upwind`) if it is the driver's.
+Stops, distances and deviations are those of `domain.extent`.
+"""
 
 from __future__ import annotations
 
@@ -103,7 +110,7 @@ class AdiRegion(Region):
         return scenarios
 
     def _cut_at_barrier(self, distance: Node) -> None:
-        """Nothing beyond a knock-out is needed, if it stands and nothing jumps across it."""
+        """Nothing beyond a knock-out is needed, if it does not move and nothing jumps across it."""
         (k,) = coordinates_in([distance])
         levels, start = self._zeros(k, [distance]), self.pde.start[k]
         for side, beyond in enumerate((levels[levels < start][::-1], levels[levels > start])):
@@ -129,6 +136,7 @@ class AdiRegion(Region):
     def _extent(self, k: int, scenarios: Array) -> Extent:
         pde, start, maturity = self.pde, float(self.pde.start[k]), self._maturity
         logarithmic = not pde.rotated and pde.equation.dynamics.logarithmic[k]
+        # Rows 2k + 1 and 2k + 2 move only coordinate k itself, and would repeat the start.
         scenarios = scenarios[[0, *(row for row in range(1, len(scenarios)) if (row - 1) // 2 != k)]]
         here = np.abs(self._samples(k, np.array([start]), scenarios)).max(axis=(0, 2, 3))
         least = 1e-3 * (
@@ -199,11 +207,12 @@ class AdiRegion(Region):
         self._pushes = np.stack([drifts.min(axis=1), drifts.max(axis=1)], axis=1)
 
     def _find_upwinded(self, variances: Array) -> None:
+        """Upwind each axis with speed T > so many deviations sqrt(variance T), or that is driven at a quiet bound."""
         if self.pde.control or not self.pde.slopes_read:
             return
         self._speeds = survey_speeds(self.pde, self._scenarios())
         likely, most = self._speeds.likely.max(axis=1), self._speeds.most.max(axis=1)
-        # A control may rest at every likely slope, as it does between a bid and an ask.
+        # The optimal control may be 0 at every likely slope, as when no trade pays between a bid and an ask.
         speeds = np.where(likely > LEAST_NOISE * most, likely, most)
         noise = np.maximum(variances, LEAST_NOISE**2 * variances.max())
         deviations = np.where(self._speeds.bounded, _CARRIED_DEVIATIONS, _CENTRAL_DEVIATIONS)
@@ -211,7 +220,7 @@ class AdiRegion(Region):
         self.upwinded = tuple(k for k in range(len(swamped)) if swamped[k] or self._driven_at_quiet_bound(k))
 
     def _driven_at_quiet_bound(self, k: int) -> bool:
-        """Whether the driver moves coordinate k at a bound where its noise vanishes, as it fills an empty store."""
+        """Whether the driver moves coordinate k at a bound where its noise vanishes, as from an empty inventory."""
         if k not in self.pde.slopes_read or not self._speeds.bounded[k]:
             return False
         closed = [end for end in self.extents[k].bounds if math.isfinite(end) and self.pde.domain.is_quiet(k, end)]

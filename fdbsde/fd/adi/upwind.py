@@ -1,8 +1,10 @@
-"""A driver that reads the slope along an axis with little or no noise, as the control of a store does.
+"""Upwinding of a driver that reads the slope of u along an axis with little or no noise.
 
-Along it the equation is one of Hamilton and Jacobi, for which central differences are unstable. The driver and the
-drift are replaced by Godunov's Hamiltonian of the slopes on the two sides of a node (Osher and Shu, 1991). Those are of
-second order, with van Albada's limiter. The term is explicit, so a step must not carry the state across a cell.
+An example is gas storage: the axis is the inventory, which only the chosen rate of injection moves. Along it the
+equation is Hamilton and Jacobi's, u_t + H(p) + ... = 0, with the slope p = u_w and H(p) = driver(p) + drift p. The
+speed is dH/dp, the velocity of the state along the axis. Central differences are unstable there, so H is replaced by
+Godunov's Hamiltonian of the slopes on the two sides of a node (Osher and Shu, 1991). These slopes are of second order,
+with van Albada's limiter. The term is explicit, so a step must not carry the state across a cell.
 """
 
 from __future__ import annotations
@@ -40,12 +42,16 @@ class Lines(NamedTuple):
 
 @inner
 def _limited(a: float, b: float) -> float:
+    """Van Albada's mean: near the smaller of two numbers of one sign, and 0 if their signs differ."""
     return a * b * (a + b) / (a * a + b * b) if a * b > 0 else 0.0
 
 
 @inner
 def _one_sided_slopes(nodes: Array, ends: Ends, u: Array, bends: Array, slopes: Array) -> None:
-    """The rows of `slopes` become those from below and from above. Beyond a bound u is flat, and elsewhere straight."""
+    """The rows of `slopes` become those from below and from above. Beyond a bound u is flat, and elsewhere straight.
+
+    Each is a cell's difference quotient, corrected by its width times the limited `bends`, which estimate u'' / 2.
+    """
     last = len(nodes) - 1
     for m in range(last):
         slopes[1, m] = slopes[0, m + 1] = (u[m + 1] - u[m]) / (nodes[m + 1] - nodes[m])
@@ -77,8 +83,11 @@ def _evaluate(driver: Handle, t: float, lines: Lines, line: int, first: int, cou
 def _at_rest(
     driver: Handle, t: float, lines: Lines, line: int, m: int, rising: float, falling: float, out: Array
 ) -> float:
-    """The Hamiltonian at node m where its speed is 0, between a slope at which it is `rising` and one at which it is
-    `falling`. The last guess is where two tangents meet, which is exact for a control that takes extreme values."""
+    """H at node m, at the slope where the speed dH/dp is 0, by bisection.
+
+    `rising` and `falling` are slopes that bracket it, with dH/dp > 0 and < 0; `rise` and `fall` are the speeds at them.
+    The last guess is where their two tangents meet, which is exact for a control that takes only extreme values.
+    """
     drift, slope, value = lines.drift[line, m], rising, 0.0
     rise = fall = rising_value = falling_value = 0.0
     for guess in range(_BISECTIONS + 3):

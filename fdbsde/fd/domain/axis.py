@@ -1,7 +1,9 @@
 """The nodes along one coordinate: dense where the state is likely to be, and through the points that must be nodes.
 
 Nodes are equally spaced in a measure of the distance from the start. It grows evenly as far as the drift carries the
-state and like an inverse sinh beyond, and each focus adds an inverse sinh of its own.
+state and like an inverse sinh beyond, and each focus adds an inverse sinh of its own. Distances are those of `extent`.
+An anchor is a state that must be a node, such as a strike or a barrier. The base mesh is the coarsest, and finer ones
+cut each of its cells into parts. The wide edges are those of the larger domain that measures the truncation error.
 """
 
 from __future__ import annotations
@@ -42,7 +44,11 @@ class CellCounts(NamedTuple):
 
 
 def _measure(extent: Extent, foci: list[Focus]) -> tuple[Array, Array]:
-    """Increasing distances across the wide domain, and the measure at each."""
+    """Increasing distances s across the wide domain, and the measure at each.
+
+    It is c / deviation + asinh((s - c) / deviation), scaled to a range of 1, where c is s clipped to the drift's reach.
+    Each focus adds asinh((s - its distance) / its radius), scaled to a range of its share.
+    """
     low, high = extent.stops[:, WIDE_EDGE].tolist()
     table = extent.scan(_TABLE_CELLS + 1)
     if any(focus.radius < 4 * (high - low) / _TABLE_CELLS for focus in foci):

@@ -29,7 +29,8 @@ class Displacement(NamedTuple):
     def add_noise(self, rows: Array, transect: Transect, maturity: float, deviations: float) -> None:
         """Add to an `Extent`'s coefficients a noise that covers the furthest move in so many deviations.
 
-        It grows with the distance from the start, so that the cells do too.
+        It grows with the offset s from the start, so that the cells do too: it is c (s + typical), with c such that
+        the integral of ds / noise over the reach is `deviations` sqrt(T).
         """
         start = transect.points[0, 0]
         offsets = np.abs(np.log(transect.middles / start) if transect.logarithmic else transect.middles - start)
@@ -55,7 +56,9 @@ def displacement_by_control(reach: Array, deviation: float, logarithmic: bool, w
 def displacement_by_jumps(law: JumpLaw, deviation: float, maturity: float, width: float) -> Displacement:
     """Sums of jumps as unlikely as a normal beyond `width`, by Chernoff's bound; upward, weighed by the price.
 
-    `deviation` is that of the logarithm by maturity, without the jumps.
+    `deviation` is that of the logarithm by maturity, without the jumps. The furthest sum is the least over p > 0 of
+    (K(p) + width^2 / 2) / p, where K(p) = intensity T E[exp(tilt J) (exp(sign p J) - 1)] for a jump J of log x. A
+    `tilt` of 1 takes the asset as numeraire, since a payoff may grow like the price.
     """
     count, furthest = law.intensity * maturity, []
     with np.errstate(all="ignore"):

@@ -1,7 +1,11 @@
 """How far the state can go along one coordinate by maturity.
 
 Distances are the Lamperti transform of the state, the integral of dx / sigma(x), so that one rule gives a logarithmic
-mesh for a price, a root mesh for a variance and a uniform one for a Brownian motion.
+mesh for a price, a root mesh for a variance and a uniform one for a Brownian motion. A deviation is the distance
+sqrt(T), and `width` counts the deviations from where the drift alone carries the state to the edge of the domain.
+
+The coefficients are sampled on a transect: points that run from the start down (side 0) and up (side 1). A drift is
+outward if it points away from the start. The stops of a side are the four distances named at `CARRIED`.
 """
 
 from __future__ import annotations
@@ -30,7 +34,7 @@ _TO_BOUND = [-np.expm1(-30 * places) for places in _PLACES]
 # Noise below this share of the coordinate's unit, over the whole maturity, counts as that much.
 LEAST_NOISE = 1e-7
 # The stops of a side: where the drift alone carries the state, half the width beyond that, the edge of the domain, and
-# the edge of the wider domain. Then the rows of a side's coefficients, over time.
+# the edge of the wider domain. Then the rows of a side's coefficients: their means and their maxima over time.
 CARRIED, LIKELY, EDGE, WIDE_EDGE = range(4)
 MEAN_VARIANCE, PEAK_VARIANCE, MEAN_OUTWARD, PEAK_OUTWARD = range(4)
 
@@ -97,7 +101,10 @@ def _travel(
     """Walk out along one side. Returns the distances to the points met, those to its stops, and a bad point or -1.
 
     A stop at w deviations is where a path pushed outward by w / sqrt(T) units of noise is at maturity, or where it has
-    climbed w^2 / 2 against an inward drift, whichever comes first.
+    climbed w^2 / 2 against an inward drift, whichever comes first. With `bend` = |d sigma^2 / dx| / 4, the two are
+
+        clock = integral of dx / (outward drift + bend + w sigma / sqrt(T)),
+        climb = integral of 2 max(inward drift - bend, 0) dx / sigma^2.
     """
     points, middles, unit = transect.points[side], transect.middles[side], transect.unit[side]
     logarithmic = transect.logarithmic

@@ -2,6 +2,9 @@
 
 Distances are in units of the noise. Where that vanishes, a short stretch would be infinitely long and take all nodes or
 end the domain; where it is huge, one cell would span many orders of magnitude. The equation keeps its own noise.
+
+`rows` are one side's coefficients at the midpoints of a transect, as in `extent`. With the state's `_size`, sigma is
+kept between `_LEAST_SHARE_OF_DRIFT` drift sqrt(T) and, unless it can reach a bound, most_log_deviation size / sqrt(T).
 """
 
 from __future__ import annotations
@@ -16,7 +19,7 @@ from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Tr
 _LEAST_SHARE_OF_DRIFT = 0.05
 # A variance that falls by this factor from one transect point to the next has jumped.
 _JUMP = 4.0
-# Noise of this many e-folds by maturity returns the state at once, and a bound may as well stand there.
+# Where sigma sqrt(T) is this many times the size of the state, the state returns at once, as if from a bound.
 _INSTANT_RETURN = 1e4
 # The growth of the noise is read across so many of the furthest points.
 _COMPARED_POINTS = 8
@@ -68,6 +71,7 @@ def _limit_noise(transect: Transect, side: int, maturity: float, most_log_deviat
     _prolong_drift(transect, side, rows)
     _carry_over_drops(transect, side, rows)
     against_drift = (_LEAST_SHARE_OF_DRIFT * larger(-rows[PEAK_OUTWARD, 0], 0.0)) ** 2 * maturity
+    # An inward drift swamps the noise at the start, so the state hardly visits this side.
     leaves_this_side = against_drift > rows[PEAK_VARIANCE, 0]
     for i in range(n):
         size = _size(transect, side, i)
@@ -83,7 +87,10 @@ def _limit_noise(transect: Transect, side: int, maturity: float, most_log_deviat
 
 @inner
 def _prolong_drift(transect: Transect, side: int, rows: Array) -> None:
-    """The transect is coarse, and a drift that fades within one of its cells would end the domain too soon."""
+    """Extend each outward drift by one point of the transect.
+
+    The transect is coarse, and a drift that fades within one of its cells would end the domain too soon.
+    """
     for i in range(rows.shape[1] - 1, 0, -1):
         shrink = _at_most_one(_size(transect, side, i) / _size(transect, side, i - 1))
         for row in (MEAN_OUTWARD, PEAK_OUTWARD):
@@ -92,7 +99,7 @@ def _prolong_drift(transect: Transect, side: int, rows: Array) -> None:
 
 @inner
 def _carry_over_drops(transect: Transect, side: int, rows: Array) -> None:
-    """Beyond a place where the noise stops or jumps down, it counts as going on."""
+    """Beyond a place where the noise stops or jumps down, keep it at least at its highest `level` before."""
     bound, level, dropped = transect.bounds[side], -math.inf, False
     for i in range(1, rows.shape[1]):
         if not dropped:

@@ -13,13 +13,13 @@ from .boundaries import LINEAR, REFLECTING, Ends
 from .extent import Extent, Transect
 from .layout_noise import layout_noise, outgrows_state
 
-# On a line and in more dimensions, the most that log x is taken to deviate by maturity. Five deviations of 2, with the
-# drift that goes with them, are a factor of 160,000, which a martingale reaches with a chance of less than its inverse.
+# The largest deviation of log x by maturity that a layout allows for: on a line, and in more dimensions. Five
+# deviations of 2, with their drift, are a factor of 160,000, which a martingale reaches less than once in 160,000.
 _MOST_LOG_DEVIATION = (3.0, 2.0)
 
 
 class Region:
-    """A box in the `coordinates` of the grid. Each stepper sizes its own."""
+    """A box in the `coordinates` of the grid. `LineRegion` and `AdiRegion` find its `extents`."""
 
     pde: Pde
     coordinates: Coordinates

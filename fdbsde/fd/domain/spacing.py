@@ -49,6 +49,7 @@ def subdivide(knots: Array, parts: int, logarithmic: bool, pinch_low: bool, pinc
     for k in range(cells):
         sizes[k] = np.log(knots[k + 1] / knots[k]) if logarithmic else knots[k + 1] - knots[k]
     for k in range(1, cells):
+        # The harmonic mean of the two cells keeps Hermite's cubic monotone.
         slopes[k] = 2 * sizes[k - 1] * sizes[k] / (sizes[k - 1] + sizes[k])
     slopes[0] = 0.0 if pinch_low else sizes[0]
     slopes[cells] = 0.0 if pinch_high else sizes[cells - 1]

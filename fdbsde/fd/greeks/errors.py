@@ -1,4 +1,13 @@
-"""The errors of u and its derivatives at any point, from the last few grids of a solve."""
+"""The errors of u and its derivatives at any point, from the last few grids of a solve.
+
+The numbers of a point are one row: u, its d slopes, its d^2 second derivatives and u_t. The error of each is
+
+    caution * (its distance to the grids' limit) + (truncation + unresolved) * smooth + end terms + jumps at breaks,
+
+where `smooth` turns an error in u into one in that number. A break is a place where a number jumps, such as a free
+boundary or a barrier, and the play is how far from a point to look for one. A point's span is the range of nodes that
+its interpolation may read.
+"""
 
 from __future__ import annotations
 
@@ -13,9 +22,9 @@ from ..coordinates import Derivatives
 from ..grid_solution import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
 from ..hierarchy import SolvedGrids
 
-# In cells: how far a free boundary may be from where the finest grid has it, and a step that stays on a point.
+# In cells: how far a free boundary may be from where the finest grid has it, and a step that only just leaves a point.
 _BOUNDARY_PLAY, _HAIR = 1.5, 1e-6
-# Gamma is in doubt within so many cells of an end of the mesh, and sound beyond one in so many of its nodes.
+# Gamma is in doubt within so many cells of an end of the mesh, and sound from 1/16 of its nodes inward.
 _END_CELLS, _INNER_SHARE = 2, 16
 # The window of likely states spans about so many times the length over which an error that is smooth changes.
 _LENGTHS_IN_WINDOW = 12.0
@@ -36,7 +45,7 @@ def _unflat(rows: Array, d: int) -> Derivatives:
 
 
 class Accuracy:
-    """Judges numbers that claim to be the solution, by a solve whose levels are enough to judge themselves."""
+    """Bounds the errors of `reported` values and Greeks, by comparing them with the last grids of a solve."""
 
     def __init__(self, solved: SolvedGrids) -> None:
         self._solved, self._hierarchy, self._found = solved, solved.hierarchy, solved.found

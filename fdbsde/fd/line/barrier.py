@@ -1,6 +1,6 @@
 """A continuous barrier on a line. Nodes at or beyond it hold the value that it gives.
 
-A barrier that stands is a node. One that moves lies between two, and the row of the node beside it is formed with the
+A fixed barrier is a node. One that moves lies between two, and the row of the node beside it is formed with the
 true distance to it, which keeps the second order.
 """
 

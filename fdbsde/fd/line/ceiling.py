@@ -15,8 +15,10 @@ from .tridiagonal import System, lay_out_system, solve_above
 
 
 class CeilingRows(NamedTuple):
-    """The writer's payoff `level`; 1 where the writer stopped in the last step; and the system with those nodes
-    held."""
+    """The work space of a solve under a ceiling, which is the writer's payoff on cancellation.
+
+    `level` is that payoff, `cancelled` is 1 where the writer stops, and `system` has u fixed at `level` there.
+    """
 
     level: Pointer
     cancelled: Pointer

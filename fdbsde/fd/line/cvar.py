@@ -1,7 +1,9 @@
-"""The margin of Agarwal et al. (2018, equation 3.2): the conditional CVaR of the value a period later.
+"""The margin of Agarwal et al. (2018, equation 3.2): the conditional CVaR of the value a margin period later.
 
 The state at the end of the period is a rising function of one normal score. The loss is taken as linear between scores
-on a grid, and its CVaR is the minimum of Rockafellar and Uryasev (2000), which needs no monotone payoff.
+on a grid, and its CVaR is the minimum of Rockafellar and Uryasev (2000), which needs no monotone payoff:
+
+    CVaR = min over v of v + E[max(loss - v, 0)] / tail,    tail = 1 - the confidence level.
 """
 
 from __future__ import annotations
@@ -46,7 +48,11 @@ def _row_at(history: History, known: int, t: float) -> Array:
 
 @helper
 def _tail_mean(losses: Array, chances: Array, tail: float, cells: NDArray[np.int64]) -> float:
-    """The CVaR, by bisection on the VaR. Cells that lie wholly outside the bracket drop out of the search."""
+    """The CVaR, by bisection on the VaR. Cells that lie wholly outside the bracket drop out of the search.
+
+    Cell q has the probability `chances[q]`, and a loss that is uniform between `losses[q]` and `losses[q + 1]`. `level`
+    is the trial VaR, and the work space `cells` lists the cells still in the search.
+    """
     count, low, high = len(chances), math.inf, -math.inf
     for q in range(count + 1):
         low, high = min(low, losses[q]), max(high, losses[q])

@@ -25,7 +25,7 @@ from .stepper import LineStepper
 from .unresolved import boundary_errors, smearing_error
 
 _BASE_CELLS, _BASE_STEPS = 24, 8
-# The iteration for the jumps gains a digit in every few rounds while a step holds under one.
+# The iteration for the jumps gains a digit in every few rounds, if under one jump is expected in a step.
 _STEPS_A_JUMP = 2
 _DAMPING, _WIDTH = 2, 6.0
 # Empirical, from the windows and barriers of `validation/hard`.
@@ -73,8 +73,11 @@ class LineHierarchy(GridHierarchy):
         return super().work(level) * (score_cells(points) + for_law) / 8
 
     def overshoot(self, level: int) -> float:
-        """Upwinding adds only what the noise lacks. Extrapolating it away removes the noise itself as well, which is
-        1 / Peclet of it; twice that, since the start stands for the whole mesh."""
+        """The share of an extrapolation at first order that may go too far.
+
+        Upwinding adds only what the noise lacks. Extrapolating it away removes the noise itself as well, which is
+        1 / Peclet of it. The share is twice that, since the Peclet number at the start stands for the whole mesh.
+        """
         if self.options.omega != 0.5 or self.lagged:
             return 0.0
         nodes = self.axes[0].nodes(1 << level, wide=False)[0]
@@ -89,8 +92,11 @@ class LineHierarchy(GridHierarchy):
 
     @functools.cached_property
     def _stiff(self) -> bool:
-        """A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-        Spikes, and jumps in a payoff or at a barrier, outlast the damped steps, and would ring in the value."""
+        """Whether every second step is BDF2, to damp the oscillations that Crank-Nicolson leaves.
+
+        A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
+        Spikes, and jumps in a payoff or at a barrier, outlast the damped steps, and would ring in the value.
+        """
         pde = self.pde
         rough = (
             pde.has_free_boundary

@@ -24,6 +24,7 @@ def _land_beyond_barrier(line: Line, work: Work) -> None:
             distance, inner_distance = work.barrier[DISTANCE * n + i], work.barrier[DISTANCE * n + inner]
             alive = 0.0
             if inner_distance > 0 and inner != i:
+                # A node stands for half of each cell beside it, and `alive` is the part of that inside the barrier.
                 share = max(1 + 2 * distance / (inner_distance - distance), 0.0)
                 alive = share * abs(line.nodes[inner] - line.nodes[i]) / (line.nodes[above] - line.nodes[below])
             landed[i] = alive * landed[i] + (1 - alive) * work.barrier[BEYOND * n + i]

@@ -3,7 +3,9 @@
     min(u - IMPLICIT F(u) - known, u - obstacle) = 0,
     known = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that),
 
-by Newton's method, which is policy iteration where the driver is piecewise linear.
+by Newton's method, which is policy iteration where the driver is piecewise linear. The plan is that of
+`timegrid.Steps`, and `weight` is a step's IMPLICIT. The obstacle is the holder's payoff on exercise, and the ceiling
+the writer's on cancellation. `upward` is the direction of Brennan and Schwartz's sweep to try first: the last to work.
 """
 
 from __future__ import annotations
@@ -93,7 +95,10 @@ def _linearise(terms: LineTerms, line: Line, stage: _Stage, stale: bool, u: Poin
 
 @bare
 def _unsettled(line: Line, weight: float, ends: bool, u: Pointer, work: Work) -> int:
-    """A node where the linearisation missed the nonlinear term, or -1. The end nodes count only with `ends`."""
+    """A node where the linearisation missed the nonlinear term, or -1. The end nodes count only with `ends`.
+
+    The miss is weight |f(u) - f - f_y du - f_p du'|, with f and its derivatives taken at the iterate before.
+    """
     n, worst = len(line.nodes), -1
     term, latest = at(work.linearised, TERM * n), at(work.latest, TERM * n)
     by_value, by_slope = at(work.linearised, BY_VALUE * n), at(work.linearised, BY_SLOPE * n)
@@ -150,6 +155,7 @@ def _newton(
         bad = first_not_finite(n, u)
         if bad >= 0:
             return NO_CONVERGENCE if iteration else NOT_FINITE, bad, upward
+        # A node at which the jumps' term still changes, or -1.
         lagging = refresh_jumps(terms, line, weight, u, work) if terms.intensity else -1
         if not iterated:
             bad = lagging

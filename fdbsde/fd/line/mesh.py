@@ -1,4 +1,8 @@
-"""A mesh on a line, whose nodes include the kinks and jumps of the payoffs."""
+"""A mesh on a line, whose nodes include the kinks and jumps of the payoffs.
+
+A function is sampled as three rows: its values at the nodes, and its limits from below and from above. Smoothing puts a
+weighted mean of the two limits on a node where it jumps, which keeps the second order.
+"""
 
 from __future__ import annotations
 
@@ -82,7 +86,10 @@ def _resampled(nodes: Array, anchors: NDArray[np.int64], u: Array, x: Array) -> 
 
 
 class LineMesh(Mesh):
-    """`anchors` are the indices of the two ends and of the kinks between. `centre` is that of the node at the start."""
+    """`anchors` are the indices of the two ends and of the kinks between. `centre` is that of the node at the start.
+
+    `interfaces` are the anchors at which a coefficient may jump, and `margins` how far beside each its limits are read.
+    """
 
     def __init__(self, region: LineRegion, nodes: Array, anchors: NDArray[np.int64], boundaries: Ends) -> None:
         super().__init__(region.coordinates, [nodes], [boundaries])
@@ -121,7 +128,7 @@ class LineMesh(Mesh):
         return _cell_means(self.nodes, self.anchors, self._noise_limits(t), self._sampled(payoff, t))
 
     def _after(self, update: Update, t: float) -> Array | None:
-        """The sampled state after an event, if it changes. A mesh with events stands."""
+        """The sampled state after an event, if it changes. A mesh with events is fixed in x."""
         if update.state is None:
             return None
         after, bad = _sample(
@@ -139,6 +146,7 @@ class LineMesh(Mesh):
 
     def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
         """The two sides of a jump on a node pass through the updates apart, and only then give way to their mean."""
+        # The three sampled rows of u less u itself, or None while u has no jump on a node.
         jumps: Array | None = None
         for update in updates:
             after, payoffs = self._after(update, t), [self._sampled(payoff, t) for payoff in update.payoffs]

@@ -1,4 +1,11 @@
-"""The discrete operator on a line, F(u) = A u + constant, with the nonlinear term linearised at the current u."""
+"""The discrete operator on a line, F(u) = A u + constant, with the nonlinear term linearised at the current u.
+
+For the nonlinear term f(u, u'), whose derivatives f_y and f_p are the rows BY_VALUE and BY_SLOPE,
+
+    A v = diffusion v'' + (drift + f_p) v' + (reaction + f_y) v,    constant = source + f - f_y u - f_p u'.
+
+An interface is a node at which a coefficient may jump in x. A reading is an input of f from another component.
+"""
 
 from __future__ import annotations
 
@@ -307,6 +314,7 @@ def close_ends(line: Line, u: Pointer, before: Pointer, work: Work) -> None:
         coefficients, linearised = at(work.coefficients, i), at(work.linearised, i)
         first, second = line.weights[FIRST + side, i], line.weights[SECOND + side, i]
         by_value, by_slope = linearised[BY_VALUE * n], linearised[BY_SLOPE * n]
+        # The drift's weight on the inner neighbour, which is negative if the drift points outward.
         inward = (coefficients[DRIFT * n] + by_slope) * first
         by_curvature = linearised[BY_CURVATURE * n]
         tangent = by_value * u[i] + (by_slope * first + by_curvature * second) * (u[neighbour] - u[i])

@@ -1,4 +1,9 @@
-"""Where the nodes of a one-dimensional problem go: its coordinates, its domain, and the kinks that must be nodes."""
+"""Where the nodes of a one-dimensional problem go: its coordinates, its domain, and the kinks that must be nodes.
+
+A mesh either moves with the drift or stands, that is, stays fixed in x. Pushes are the least and the greatest drift
+that the driver and the events add, in units of the noise; they widen the domain. Stops, distances and deviations are
+those of `domain.extent`, and a focus is a place where `domain.axis` gathers nodes.
+"""
 
 from __future__ import annotations
 
@@ -201,6 +206,7 @@ class LineRegion(Region):
     def axis(self, k: int, cells: int) -> Axis:
         extent, deviation, distances = self.extent, self.extent.deviation, self._distances
         # A kink matters as far as the state is likely to come by it.
+        # The exponent is that of a normal density with twice the deviation.
         chances = [math.exp(-0.125 * extent.beyond_drift(distance) ** 2) for distance in distances]
         unit = _FOCUS_SHARE / max(1.0, sum(chances))
         weights = [chance * unit for chance in chances]
@@ -215,7 +221,10 @@ class LineRegion(Region):
         return Axis(extent, self.kinks, foci, cells, self.quiet_bounds(0))
 
     def layer(self) -> float:
-        """The distance over which noise can beat the drift. Exercise, or a bound upstream, is felt only so far."""
+        """The distance over which noise can beat the drift. Exercise, or a bound upstream, is felt only so far.
+
+        It is sigma^2 / |drift| in x, and so sigma / |drift| as a distance.
+        """
         if isinstance(self.pde.equation.dynamics, GaussianDynamics):
             return math.sqrt(self._variance) / max(abs(self._drift), 1e-300)
         thickness = self._variance / abs(self._drift) if self._drift else math.inf

@@ -15,8 +15,8 @@ from ..interpolation import lagrange, rows_around, window_start
 from ..sides import sides
 from .mesh import LineMesh
 
-# The last row, less an eighth of the third difference of the last four. This removes what changes sign at each step,
-# which is of first order in gamma, and adds an error of third order.
+# Weights that give the last time level, less an eighth of the third difference of the last four. This removes
+# Crank-Nicolson's change of sign at each step, which is of first order in gamma, and adds an error of third order.
 _CALMING = np.array([1, -3, 3, 7]) / 8
 
 
@@ -67,6 +67,7 @@ def interpolate(
 
     If `calmed`, which needs the order 4, u_xx at t = 0 is that of the last four rows with the weights `_CALMING`.
     With `zigzag`, the rows are those of two schemes in turn, and a fifth row takes out their difference.
+    `spans` (n, 1, 2) holds the first and the last node that each point may read.
     """
     times, values = history.times, history.values
     out = np.zeros((4, len(t)))
@@ -80,6 +81,7 @@ def interpolate(
         low, high = min(max(anchors[piece], first), last - 1), max(min(anchors[piece + 1], last), first + 1)
         left, columns = window_start(nodes, x[k], low, high, order)
         lagrange(nodes[left : left + columns], x[k], in_space)
+        # The first pass gives u, u_x and u_xx, and the second u_t.
         for use in range(2):
             # The derivative in time takes four rows whatever the order.
             filtered = zigzag and not use and order == 4 and earliest - latest >= 4 and times[earliest] < t[k]

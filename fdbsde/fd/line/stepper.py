@@ -38,6 +38,7 @@ class LineStepper(Stepper):
     Attributes
     ----------
     weights : the stencil of the mesh.
+    rates : F(u) = -u_t after the last step, with what an obstacle adds.
     scale : the size of the terminal function near the start.
     trail : if the stepper `is_read`, its values at the beginning of the last batch and after each of its steps.
     """

@@ -14,7 +14,11 @@ _LEAST_MINOR = 1e-120
 
 
 class System(NamedTuple):
-    """Rows of n numbers: the three diagonals of A, the right side, the obstacle, and the solvers' own work space."""
+    """Rows of n numbers: the three diagonals of A, the right side, the obstacle, and the solvers' own work space.
+
+    `factor` holds the multipliers of the back substitution, `held` is positive where u is fixed at the obstacle, and
+    `first_try` is the best lower bound on u so far. `excess` is the result of `_violations`.
+    """
 
     n: int
     below: Pointer
@@ -62,7 +66,7 @@ def _from_value(value: float) -> _Elimination:
 def _eliminated(last: _Elimination, behind: float, diagonal: float, ahead: float, right: float) -> _Elimination:
     """One more row of -behind u_last + diagonal u - ahead u_next = right, as u = value + factor u_next.
 
-    The pivot is the ratio of two minors. Their recurrence has no division, so no row waits for that of the last.
+    The pivot is the ratio of two minors. Their recurrence has no division, so the rows' divisions can overlap.
     """
     minor = multiply_add(diagonal, last.minor, -behind * last.ahead * last.minor_before)
     inverse = last.minor / minor
@@ -124,6 +128,7 @@ def _sweep(system: System, weight: float, upward: bool, u: Pointer) -> None:
 def _violations(system: System, weight: float, scale: float, u: Pointer) -> int:
     """How many nodes break complementarity. `excess` becomes positive where a node should be held."""
     n, below, centre, above, right, obstacle, _, _, _, excess = system
+    # Until the second loop, `excess` holds the neighbours' part of A u.
     excess[0], excess[n - 1] = above[0] * u[1], below[n - 1] * u[n - 2]
     for i in range(1, n - 1):
         excess[i] = below[i] * u[i - 1] + above[i] * u[i + 1]

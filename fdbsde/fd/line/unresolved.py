@@ -50,10 +50,12 @@ def _boundary_error(pde: LinePde, mesh: LineMesh, history: History, payoff: Form
         if near - step in anchors:
             continue  # The boundary sits on a kink of the payoff, which is a node.
         ratio = (nodes[near + step] - nodes[near]) / (nodes[near] - nodes[near - step])
+        # The gap is 0 at the stopped node, so this is its second difference over 8.
         bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8
         beside = abs(mesh.centre - i - 0.5) < 3
         if stopped[mesh.centre] and not beside:
             continue
+        # The cells by which the stopping region at T / 2 reaches beyond that at t = 0.
         moved: float = [*later[near::step].tolist(), False].index(False)
         distance = float(extent.distance(nodes[i]))
         # Only its movement counts that comes before the state is likely to meet it.
@@ -73,6 +75,8 @@ def smearing_error(mesh: LineMesh, history: History) -> float:
         return 0.0
     distances, layer = extent.distance(mesh.nodes), region.layer()
     cells, travelled = np.diff(distances), np.diff(distances.clip(*extent.stops[:, CARRIED]))
+    # In distances the noise is 1 and the drift 1 / layer. Crossing a cell takes the time travelled * layer, in which
+    # upwinding adds variance at the rate cell / layer - 1.
     added = float(travelled @ np.maximum(cells - layer, 0))
     if not added or added <= _TOLERATED_NOISE * travelled.sum() * layer:
         return 0.0
