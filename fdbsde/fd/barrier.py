@@ -13,7 +13,7 @@ ON_BARRIER = 1e-7
 
 
 def barrier_distances(pde: Pde, t: float, nodes: Array) -> Array:
-    """The distance to a continuous barrier along its axis, which stands. It is exactly 0 on the barrier."""
+    """The distance to a continuous barrier from the `nodes` of its axis. It is exactly 0 on the barrier."""
     assert pde.barrier_distance is not None
     distance = evaluate(pde.barrier_distance, t=t, x=[nodes] * pde.equation.dimension)
     padded = np.concatenate([distance[:1], distance, distance[-1:]])

@@ -89,7 +89,7 @@ class GridHierarchy(Hierarchy):
         raise NotImplementedError
 
     def value_at_start(self, waiting: float) -> float:
-        """The value at t = 0 from that just after it, interpolated at the start."""
+        """The value at the start once the conditions at t = 0 have acted on the continuation value, `waiting`."""
         equation = self.pde.equation
         if not equation.schedule.conditions:
             return waiting

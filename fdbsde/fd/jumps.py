@@ -1,8 +1,8 @@
 """The mean of u after a jump, E u(x exp(J)), at every node of an axis, in a number of operations linear in the nodes.
 
 It is exact for u linear in x between the nodes and beyond the ends. So it is of second order, and keeps a price a
-martingale. Kou's law gives a recursion from each end. Under Merton's, each bend of u adds a Black-Scholes option; that
-sum is smooth, so on a fine mesh it is taken at a few points and interpolated.
+martingale. Kou's law gives a recursion from each end. Under Merton's, each bend of u, or change of its slope at a
+node, adds a Black-Scholes option; that sum is smooth, so a fine mesh interpolates it from a few points.
 """
 
 from __future__ import annotations
@@ -68,7 +68,11 @@ def _joined(blocks: list[tuple[Any, Any, Any]]) -> Recurrence:
 
 
 def _one_way(x: Array, rate: float, sign: int, first_term: int) -> tuple[Any, Any, Any]:
-    """The mean after an exponential jump up (1) or down (-1), node by node from the end that it leads to."""
+    """The mean after an exponential jump up (1) or down (-1), node by node from the end that it leads to.
+
+    mean_i = (within - rise) u_i + rise u_next + (1 - within) mean_next, since the law has no memory. `within` is the
+    chance of landing before the next node, and `rise` is E[(x_after - x_i) / (x_next - x_i); landing there].
+    """
     n = len(x)
     own = np.arange(n)[::-sign]
     neighbour = np.concatenate([own[1:2], own[:-1]])

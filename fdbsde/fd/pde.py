@@ -67,7 +67,8 @@ class Pde:
 
     The driver's affine terms are merged into the coefficients, so that a linear problem needs no iteration. The PDE of
     the problem's own component is the `main` of the others. It lays out the grid for them all, so its `payoffs`,
-    `break_times` and `smooth` cover theirs too.
+    `break_times` and `smooth` cover theirs too. A component is one of several coupled equations, and a reading is an
+    input of its driver from one of them. The reaction is the coefficient of u, such as minus the interest rate.
 
     Attributes
     ----------

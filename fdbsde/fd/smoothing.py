@@ -2,7 +2,8 @@
 
 Sampled as it is, such a kink gives an error that depends on where in its cell it lies, which no extrapolation removes.
 Here max(gap, 0) is convolved, in the value of the gap, with a fourth-order Gaussian kernel about one cell wide. That
-leaves a regular error of order h^4, in any dimension and at any angle to the mesh.
+leaves a regular error of order h^4, in any dimension and at any angle to the mesh. The gap is a - b for max(a, b),
+and a cell is measured by how much the gap changes across it. Stairs are a step function, such as floor(x).
 """
 
 from __future__ import annotations

@@ -1,7 +1,7 @@
 """A derivative that is lost in its error is withheld, since its digits would only mislead.
 
-It is lost if it is not finite, or if its error exceeds both its own size and `_NEAR_ZERO` of the `usual_size` of such a
-Greek. A likely move is one standard deviation of a coordinate by maturity, or 1% of its start if that is more.
+It is lost if it is not finite, or if its error exceeds both its own size and `_NEAR_ZERO` of the usual size of such a
+derivative. A likely move is one standard deviation of a coordinate by maturity, or 1% of its start if that is more.
 """
 
 from __future__ import annotations

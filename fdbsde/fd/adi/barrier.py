@@ -1,7 +1,7 @@
 """A continuous barrier on one coordinate. The planes of nodes at or beyond it hold the value that it gives.
 
-Their rows of the operator are 0, and each stage of a step is told their change, so the sweeps see it implicitly. A
-barrier that moves stands, for one step, where it is at the middle, and the first plane past it is moved onto it.
+Their rows of the operator are 0, and each stage of a step is given their change, so the sweeps see it implicitly. A
+moving barrier is frozen at the middle of each step, and the first plane past it is moved onto it.
 """
 
 from __future__ import annotations
@@ -147,6 +147,7 @@ class BarrierStepper(AdiStepper):
         if not len(held):
             self._ends = np.zeros((2, *self.values[self._held].shape))
             return super()._take(batch)
+        # The values of the held planes at the beginning and at the end of the step.
         self._ends = np.array([self._beyond(t, self._planes.nodes[held]) for t in batch.plan[0, [BEGIN, END]]])
         self._hold(self._ends[0])
         super()._take(batch)
@@ -154,6 +155,7 @@ class BarrierStepper(AdiStepper):
         self._hold(self._beyond(batch.plan[0, END], self.mesh.axes[self._k][held]) if moved else self._ends[1])
 
     def _run_part(self, batch: AdiBatch, first: int, end: int) -> None:
+        """Run some instructions, setting the held planes before each EVALUATE and their CHANGE after it."""
         program = batch.program
         for k in [k for k in range(first, end) if program["operation"][k] == EVALUATE]:
             super()._run_part(batch, first, k)
@@ -172,6 +174,7 @@ class BarrierStepper(AdiStepper):
         rebate = on_grid(self.pde, unroll(barrier.rebate, len(axes)), t, axes, smooth=False)
         free = np.pad(~np.isin(np.arange(len(nodes)), held), 1)
         cells = np.pad(np.diff(nodes), 1)
+        # The share of each held plane's two cells that lies on the side of a free plane.
         alive = ((free[:-2] * cells[:-1] + free[2:] * cells[1:]) / (cells[:-1] + cells[1:]))[held]
         alive = alive.reshape([-1 if k == self._k else 1 for k in range(u.ndim)])
         landed[self._held] = alive * u[self._held] + (1 - alive) * rebate

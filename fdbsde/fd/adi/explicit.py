@@ -1,6 +1,8 @@
 """The explicit passes over a grid, line by line: the instructions EVALUATE and PROJECT of `schemes`.
 
 A line (i, j) is the nodes along the last axis. `u` points to its first node, so its neighbours are a stride away.
+A slope is "along" that axis or "across" it, on axis 0 or 1. F1 (`axial`) holds the terms of single axes and the
+reaction, and F0 (`rest`) the mixed derivatives, the source and the nonlinear term.
 """
 
 from __future__ import annotations
@@ -161,7 +163,7 @@ def _readings(terms: AdiTerms, side: int, index: int) -> Pointer:
 
 @inner
 def _driver(operator: Operator, terms: AdiTerms, task: GridPass, i: int, j: int, rows: _LineRows) -> None:
-    """`rest` becomes the source and the nonlinear term on one line, and `slopes` those of the source field."""
+    """`rest` becomes the source and the nonlinear term on one line, and `slopes` the gradient of u there."""
     n0, n1, n = operator.shape
     here, size = at(task.fields, (i * n1 + j) * n), n0 * n1 * n
     u, gradient = at(here, task.instruction.source * size), at(rows.slopes, (3 - operator.d) * n)
@@ -246,7 +248,10 @@ def evaluate(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer
 
 @inner
 def project(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer, share: Share) -> None:
-    """Keep u - dt multiplier within the payoffs, and find the new multiplier (Ikonen and Toivanen, 2004)."""
+    """Keep u - dt multiplier within the payoffs, and find the new multiplier (Ikonen and Toivanen, 2004).
+
+    u_new = clip(u - dt multiplier), and multiplier_new = (u_new - (u - dt multiplier)) / dt.
+    """
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
     size, dt, payoff, free = n0 * n1 * n, task.dt, rows.spare, rows.rest

@@ -39,7 +39,7 @@ _CONTRACT_CAUTION = 2.0
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
-# Under a general model, a driver's error can stall the extrapolated values of five grids, and so can that of a
+# Under a general model, a driver's error can hold five grids' extrapolations at a wrong value, and so can that of a
 # contract's terms. A sixth is cheap in a plane.
 _LEVELS_IF_STALLING = 6
 

@@ -35,7 +35,7 @@ def march(operator: Operator, terms: AdiTerms, batch: AdiBatch, fields: Array, s
     """Change the `fields` (count, *shape) on one share of the grid. With several shares, give one instruction."""
     size, first_field, work = fields[0].size, at(fields, 0), at(space, 0)
     for step in batch.plan:
-        # AdiCoefficients are frozen at the middle of the step, which keeps the second order.
+        # Coefficients are frozen at the middle of the step, which keeps the second order.
         dt, middle = step[LENGTH], 0.5 * (step[BEGIN] + step[END])
         for k in range(len(batch.program)):
             order = batch.program[k]

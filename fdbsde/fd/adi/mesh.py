@@ -1,4 +1,8 @@
-"""A mesh in two or three dimensions, whose nodes miss the kinks and jumps of the payoffs."""
+"""A mesh in two or three dimensions, whose nodes miss the kinks and jumps of the payoffs.
+
+They are smoothed instead, as in `fd.smoothing`. A branch is a formula with the outcome of each comparison fixed, as in
+`branches`, and an update is a dated condition, as in `fd.updates`.
+"""
 
 from __future__ import annotations
 
@@ -94,7 +98,7 @@ class AdiMesh(Mesh):
         return super().exact_update(update, t, self._moved(update, t, u, smooth=False))
 
     def _moved(self, update: Update, t: float, u: Array, smooth: bool) -> Array:
-        """u at the state after an event. A mesh with events stands.
+        """u at the state after an event. A mesh with events is fixed in x.
 
         A smoothed jump would lead to states between its two sides, so each side is read apart, and the two blended.
         """
@@ -131,8 +135,11 @@ class AdiMesh(Mesh):
         return resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within).reshape(self.shape)
 
     def _still(self, t: float) -> Array | None:
-        """Where a coordinate has lost its noise just before t. A value smoothed there would never be spread again, and
-        would act on its neighbours as a wrong boundary value at every mesh size."""
+        """The nodes at which a coordinate has no noise just before t, or None if there are none.
+
+        A value smoothed there would never be spread again, and would act on its neighbours as a wrong boundary value
+        at every mesh size.
+        """
         if not self._pde.switching_variances:
             return None
         x = self.coordinates.states(t, np.ix_(*self.axes))
@@ -171,6 +178,7 @@ def _require_finite(pde: AdiPde, t: float, axes: list[Array], values: Array) -> 
 
 
 def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Array:
+    """The value of the last of some nodes in `order`. With `smooth`, each kink and jump on the way is smoothed."""
     values: dict[Node, Any] = {}
     floors = staircases(order[-1]) or {}
     for node in order:
@@ -196,6 +204,7 @@ def _smoothed_stairs(staircase: Node, floor: Node, variables: dict[str, Any]) ->
 
 
 def _cell_means(pde: AdiPde, formula: Node, t: float, axes: list[Array]) -> Array:
+    """The mean of a formula over 4^d points of each node's cell, for one whose kinks cannot be located."""
     d = len(axes)
     samples = []
     for k, nodes in enumerate(axes):

@@ -36,9 +36,9 @@ class AdiCoefficients(NamedTuple):
 class Operator(NamedTuple):
     """Coefficient c on line (i, j) starts at `store[layout[c, 0] + i layout[c, 1] + j layout[c, 2]]`.
 
-    `slopes[axis]` holds the weights of the two neighbours in the first derivative, and each axis takes its part in
-    `reaction_shares`. `uniform` says that all lines along an axis have the same matrix. The grid has `shape`, of
-    which the last `d` axes are in use.
+    `slopes[axis]` holds the weights of the two neighbours in the first derivative. `reaction_shares` splits the
+    reaction (the coefficient of u) among the sweeps. `uniform` says that all lines along an axis have the same matrix.
+    The grid has `shape`, of which the last `d` axes are in use.
     """
 
     store: Array
@@ -95,8 +95,8 @@ def _entry(values: Array, i: int, j: int, k: int) -> float:
 def _neighbours(variance: Array, drift: Array, weights: Array, ends: Ends, axis: int, out: Array) -> None:
     """The weights of the nodes below and above along one axis, into `out` (2, planes, lines, length).
 
-    An outward drift at an open end acts on the last cell's slope. Unless its neighbour looks the same way, or has
-    noise enough, that slope feeds on itself and grows like exp(drift t / cell). So that neighbour is upwinded.
+    An outward drift at an open end acts on the last cell's slope. If the next node has a central difference and
+    little noise, that slope feeds on itself and grows like exp(drift t / cell). So that node is upwinded.
     """
     last, (lower, upper) = weights.shape[1] - 1, ends
     for i in range(out.shape[1]):
@@ -121,6 +121,7 @@ def assemble(coefficients: AdiCoefficients, stencils: list[Array], boundaries: l
     d = len(stencils)
     n0, n1, n2 = [1] * (3 - d) + [weights.shape[1] for weights in stencils]
     mixed = (pair for pair in combinations(range(d), 2) if pair in covariance)
+    # The pairs of axes 01, 02 and 12 sum to 1, 2 and 3, which gives their places after MIXED.
     copied = {REACTION: reaction} | {MIXED + j + k + 2 * (3 - d) - 1: covariance[j, k] for j, k in mixed}
     # The planes and the lines that each coefficient needs. The two neighbours of an axis are stored together.
     extents = {name: part.shape[:2] for name, part in copied.items()}

@@ -3,6 +3,8 @@
 For a Gaussian model, w runs along the principal axes of the covariance of x (or log x) and moves with the mean.
 Constant coefficients then leave neither mixed derivatives nor convection, however strong the correlation. For other
 models w = x, but for a coordinate that accumulates. Some terms of a contract need w = x whatever the model.
+
+A switch is a formula at whose zero another has a kink or a jump, as x - K is for max(x - K, 0).
 """
 
 from __future__ import annotations
@@ -51,6 +53,7 @@ class AdiPde(Pde):
     standing : whether w is x itself, for the contract's sake.
     frame : the map from w to x as principal axes, which are those of x unless `rotated`.
     logarithmic : whether the coordinates are linear in log x.
+    times, spans : the times at which coefficients are sampled, and the share of the maturity that each stands for.
     start : the starting state in those coordinates.
     steady, uniform : whether the coefficients in w are free of t, and of w.
     shaped, coupled : for each coordinate, whether the payoffs read it, and whether its motion reads others.

@@ -31,7 +31,11 @@ def _second_derivative(u: Array, grad: list[Array], stencils: list[Array], j: in
 def under_policy(
     pde: AdiPde, own: AdiCoefficients, t: float, w: Sequence[Array], stencils: list[Array], values: Array
 ) -> tuple[AdiCoefficients, Array]:
-    """The coefficients and the source of the linear equation, from the PDE's `own` and the current values."""
+    """The coefficients and the source of the linear equation, from the PDE's `own` and the current values.
+
+    The nonlinear term f becomes f + f_y du + f_p . d(grad u) + f_q : d(D2 u) about those values. Its derivatives join
+    the reaction, the drift and the covariance, and what is left is the source.
+    """
     d = len(stencils)
     u = values.reshape((1,) * (3 - d) + values.shape)
     grad = [difference(u, weights, k + 3 - d, FIRST) for k, weights in enumerate(stencils)]

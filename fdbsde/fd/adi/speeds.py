@@ -19,6 +19,7 @@ _NUDGE = 1e-6
 class Speeds(NamedTuple):
     """Downward and upward along each axis, (d, 2): at `likely` slopes of u, and the `most` at any slope.
 
+    The likely slopes are those of the payoff plus T times the running reward, and tiny ones of both signs.
     Where the speed is not `bounded` (d,), as under a quadratic driver, the likely speeds stand as the most.
     """
 

@@ -1,4 +1,9 @@
-"""The stepper of one component in two and three dimensions."""
+"""The stepper of one component in two and three dimensions.
+
+A step runs a program of `schemes` on the fields, which are arrays of the grid's size. The field `forcing` holds what is
+computed outside the compiled loop: a control's source, the jumps and the upwind term. A reading is an input of the
+driver from another component. A damped step is Douglas's with theta = 1, for the rows of the plan with EXPLICIT = 0.
+"""
 
 from __future__ import annotations
 
@@ -198,7 +203,7 @@ class AdiStepper(Stepper):
         return u
 
     def _take(self, batch: AdiBatch) -> None:
-        """Steps with one program; only one, unless they are all alike."""
+        """Take steps that share one program, with half the transport on each side. Several only if all are alike."""
         first, transported = batch.plan[0], self._splitting.transported
         if not self.pde.steady:
             self._assemble(first[[BEGIN, END]].mean())

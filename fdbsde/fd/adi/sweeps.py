@@ -1,6 +1,13 @@
 """Implicit solves along one axis, many lines at once: the instruction SWEEP of `schemes`, by the Thomas algorithm.
 
 An end row whose drift points outward has a negative weight. It is left out here, so that it acts explicitly.
+
+With `low` and `high` the step's weight times those of the two neighbours, row m is eliminated by
+
+    pivot = 1 / (1 + low + high - reaction - low factor_(m-1)),    factor_m = high pivot,
+    v_m = (right_m + low v_(m-1)) pivot,    and then, backward, u_m = v_m + factor_m u_(m+1).
+
+"Along" is the last, contiguous axis, and "across" either other. A lane is one of the lines that are solved together.
 """
 
 from __future__ import annotations
@@ -75,6 +82,7 @@ def _above(value: float, floor: float) -> float:
 
 @inner
 def _floor(m: int, length: int) -> float:
+    """The least weight of a neighbour in row m: 0 in the end rows, and no limit elsewhere."""
     return 0.0 if m == 0 or m == length - 1 else _NO_FLOOR
 
 

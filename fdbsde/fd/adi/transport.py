@@ -15,7 +15,10 @@ from ..domain.boundaries import Ends
 
 @bare
 def _foot(nodes: Array, drift: Array, m: int, dt: float) -> float:
-    """Where the drift takes node m. It is taken as linear in w, so that a quick reversion does not overshoot."""
+    """Where the drift takes node m. It is taken as linear in w, so that a quick reversion does not overshoot.
+
+    That place is w + drift dt (exp(g) - 1) / g, where g is dt times the slope of the drift, up to 1.
+    """
     if len(drift) == 1:
         return nodes[m] + drift[0] * dt
     below, above = max(m - 1, 0), min(m + 1, len(nodes) - 1)

@@ -19,7 +19,10 @@ _NEAR, _MOST_SEARCHES = 0.25, 8
 
 
 def beside_boundary(gap: Array, size: float) -> float:
-    """An exercise boundary within two cells of the start can hide gamma h^2 / 8 from every grid so far."""
+    """The error gamma h^2 / 8 that an exercise boundary within two cells of the start can hide from every grid.
+
+    `gap` is the distance of u from the payoff at the nodes around the start, and `size` that of u from 0.
+    """
     stopped = gap <= 1e-12 * size
     if stopped.all() or not stopped.any():
         return 0.0
@@ -39,6 +42,7 @@ class Spikes:
     """The narrow bands, ridges and peaks of the payoffs. A grid with wider cells misses or smears them.
 
     They are sought on lines along the axes: through the start, and through the point at which each switch is nearest 0.
+    A switch is a formula at whose zero the payoff has a kink or a jump.
     """
 
     def __init__(self, region: AdiRegion) -> None:

@@ -1,8 +1,8 @@
 """How far the state can go along one coordinate by maturity.
 
 Distances are the Lamperti transform of the state, the integral of dx / sigma(x), so that one rule gives a logarithmic
-mesh for a price, a root mesh for a variance and a uniform one for a Brownian motion. A deviation is the distance
-sqrt(T), and `width` counts the deviations from where the drift alone carries the state to the edge of the domain.
+mesh for a price, a root mesh for a variance and a uniform one for a Brownian motion. A standard deviation is then
+about sqrt(T), and the domain ends `width` of them beyond where the drift alone carries the state.
 
 The coefficients are sampled on a transect: points that run from the start down (side 0) and up (side 1). A drift is
 outward if it points away from the start. The stops of a side are the four distances named at `CARRIED`.

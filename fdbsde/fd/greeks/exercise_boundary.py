@@ -19,7 +19,7 @@ def boundary_points(states: Array, u: Array, payoff: Array, american: bool) -> A
 
 
 def _region_ends(x: Array, u: Array, gap: Array, american: bool) -> list[float]:
-    """Where the value of waiting crosses the payoff or, for American exercise, leaves it."""
+    """Where the continuation value crosses the payoff or, for American exercise, leaves it. `gap` is u - payoff."""
     ends = []
     stopped = gap <= 0
     for i in np.nonzero(stopped[1:] != stopped[:-1])[0]:

@@ -1,8 +1,8 @@
-"""Derivatives of the value in a number of the problem, by differences between solves on one plan.
+"""Derivatives of the value in a number of the problem, by differences between solves on grids of one layout.
 
-The moved problems have as many cells between each two anchors, and as many steps between each two dates. Their nodes
-move with the kinks, the barriers and the dates, so each grid's value is a smooth function of the number, and the
-derivatives converge from grid to grid as the values do.
+The bumped problems share a `plan`: as many cells between each two nodes that sit on kinks or barriers, and as many
+steps between each two dates. Their nodes move with the kinks, the barriers and the dates, so each grid's value is a
+smooth function of the number, and the derivatives converge from grid to grid as the values do.
 """
 
 from __future__ import annotations
