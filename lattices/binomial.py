@@ -1,4 +1,8 @@
-"""The ever finer binomial lattices of one problem, as the refinement loop sees them."""
+"""The ever finer binomial lattices of one problem, as the refinement loop sees them.
+
+Here a level is one whole lattice, except in "dates between levels", which are dates that no time step meets. Stairs are
+the jumps of a `floor`. An interface is a state at which a coefficient of an `sde` jumps or its noise ends.
+"""
 
 from __future__ import annotations
 

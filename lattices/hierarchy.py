@@ -1,4 +1,8 @@
-"""What the ever finer binomial and trinomial lattices of a problem share, and how their Greeks are extrapolated."""
+"""What the ever finer binomial and trinomial lattices of a problem share, and how their Greeks are extrapolated.
+
+Here a level is one whole lattice. An unseen error is one that successive lattices may share, so that their differences
+do not show it.
+"""
 
 from __future__ import annotations
 

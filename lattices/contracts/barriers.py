@@ -2,6 +2,7 @@
 
 The states that have not touched it form live pieces, each with a lower and an upper barrier. Arrays over barriers have
 the shape (levels, pieces, 2). An open end is infinite, and a piece that a level lacks is NaN.
+A barrier's reach is the distance from it within which nodes take their values from `fitting` instead of a step.
 """
 
 from __future__ import annotations
@@ -83,6 +84,7 @@ def _pieces(distance: Node, times: Array, scan: Array) -> Array:
     chunks = np.array_split(times[:, None], math.ceil(len(times) / _CHUNK))
     alive = np.vstack([along(distance, np.tile(scan, (len(t), 1)), t=t) > 0 for t in chunks])
     rows, cuts = np.nonzero(np.diff(alive, axis=1, prepend=False, append=False))
+    # Each cut's number within its time: the even ones begin a live piece, and the odd ones end it.
     ranks = np.arange(len(rows)) - np.searchsorted(rows, rows)
     below, above = scan[np.maximum(cuts - 1, 0)], scan[np.minimum(cuts, len(scan) - 1)]
     inside, outside = np.where(ranks % 2, [below, above], [above, below])
@@ -129,6 +131,7 @@ class Barriers:
         return np.where(np.isfinite(x), indices, x)
 
     def _table(self) -> Array:
+        """REACH = move + max(gain, 0) + a margin for interpolation; LAYER = move^2 / (2 |gain|) if gain < 0."""
         walk, now, later = self.walk, self.after[:-1], self.before[1:]
         # A barrier that the next level lacks is taken to stand still.
         alike = (np.isnan(now) == np.isnan(later)).all(axis=(1, 2), keepdims=True) & np.isfinite(later)

@@ -7,6 +7,9 @@ step's, so the lattice's error hardly depends on where the barrier falls between
 
 if a drift leads away from the barrier and so makes a boundary layer, however thin. Where u jumped at the barrier, on a
 date or at maturity, it has a corner singularity, and the curve is fitted to what is left without that.
+
+A corner is that singularity: the jump, spread into an error function by the diffusion since it arose. The `stored`
+values are those that the next step reads, y + CARRY f, as in `walks.timetable`.
 """
 
 from __future__ import annotations

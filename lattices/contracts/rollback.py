@@ -177,11 +177,12 @@ class ContractRollback(Rollback):
         if not (move > 0 and math.isfinite(gain)):
             return np.zeros(len(nodes))
         width = _CORNER_MOVES * move
+        # The Peclet number of the drift toward the barrier, over the corner's width.
         approach = 2 * gain * width / move**2
         bump = balancing_bump(approach)
         # A corner does not keep its form under a strong drift, nor where the noise ends.
         kept = jump * math.exp(-(approach**2)) if width > _LEAST_CORNER * barrier[REACH] else 0.0
-        # If an earlier corner is still there, keep the one that a cubic fits worse.
+        # If an earlier corner is still there, keep the one that a cubic fits worse: the larger |JUMP| / WIDTH^5.
         if abs(kept) * corner[WIDTH] ** 5 >= abs(corner[JUMP]) * width**5:
             corner[[JUMP, BUMP, WIDTH]] = kept, bump, width
         distances = np.abs(barriers.axis[nodes] - barriers.places(level, barriers.before[level, piece])[side])

@@ -1,4 +1,8 @@
-"""Bounds on the errors of a right at all times that many lattices may share. A payoff here is its owner's gain."""
+"""Bounds on the errors of a right at all times that many lattices may share. A payoff here is its owner's gain.
+
+The premium is the value less the payoff. Stops, or stopping points, are the states between nodes at which a right may
+be used (`payoffs.rights`). A state's nearness is its density as a share of the largest (`walks.law`).
+"""
 
 from __future__ import annotations
 
@@ -82,8 +86,9 @@ def _boundary_beside_start(solved: SolvedComponent, payoff: Node, stops: Array) 
 def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int, drift: float, noise: float) -> float:
     """What stopping at the best point of an excursion against the drift would gain, which no move makes.
 
-    Its length is exponential. Only what the payoff has over its chord in the drift's direction counts, since the rest
-    is lost again on the paths that leave at once.
+    Its length is exponential, with mean noise^2 / (2 |drift|), and the bound is the expected best gain within it. Only
+    what the payoff has over its chord in the drift's direction counts, since the rest is lost again on the paths that
+    leave at once.
     """
     dt, dynamics = solved.walk.times[1], solved.equation.dynamics
     ahead = drift * dt + math.copysign(noise, drift) * math.sqrt(dt)

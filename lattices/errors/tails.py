@@ -1,6 +1,8 @@
 """What the payoffs are worth in the far tails of a Gaussian model, where a binomial walk has almost no weight.
 
 At a huge volatility that is all of a call's value. Every lattice then gives about 0, and all of them agree.
+
+A score is a distance from the mean, in standard deviations.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 Successive lattices may share such an error, so that their differences do not show it. Each bound comes from one
 solved lattice, and is 0 for most problems.
+
+A window is a short stretch of time between two jumps or kinks of a coefficient (`walks.windows`). An interface is a
+state at which a coefficient of an `sde` jumps or its noise ends. A node's cell is the half gap on each side of it.
 """
 
 from __future__ import annotations
@@ -84,6 +87,8 @@ def _thin_layers(solved: SolvedComponent) -> float:
 
     It peaks when the layer is about a move wide, so that coarser lattices agree better than finer ones. A still
     thinner layer is taken to be steady, though its height changes while a path is in it.
+    With r = move / layer, w = r^2 / (1 + r^2) and s the start's distance, each barrier adds the empirical bound
+        (share |u at the start - u on the barrier| exp(-r / 2) + 2 s slope w) w exp(-s / (2 layer)).
     """
     rollback = solved.rollback
     if not isinstance(rollback, ContractRollback) or rollback.barriers.condition is None:

@@ -1,4 +1,8 @@
-"""Delta beside the free boundary of a right that holds at all times, from the start's own side of it alone."""
+"""Delta beside the free boundary of a right that holds at all times, from the start's own side of it alone.
+
+A node waits if no right is used there, and its premium is its value less the payoff. A peak is a jump, a concave kink
+or a maximum of a right's payoff (`stopping_candidates`).
+"""
 
 from __future__ import annotations
 

@@ -3,6 +3,8 @@
 A lattice's value oscillates in the parameter, since kinks and boundaries slide between its nodes. Where it does so
 continuously, a tiny bump gives each lattice's own derivative, and those converge. Where the value is a staircase, such
 a bump would find the same wrong slope on every lattice. The bump then spans a stair, and shrinks with the moves.
+
+A tiny or a wide step is the size of a bump, whereas a lattice's `steps` are those in time.
 """
 
 from __future__ import annotations
@@ -73,6 +75,7 @@ class BumpedLattices:
             raise SolverError("moving it takes the boundary of a right across the start; use method fd")
         kink = bends[-1]
         if wide and len(steps) > 1:
+            # A smooth value's bend is proportional to the step, so what extrapolates to a step of 0 is a kink.
             kink = (bends[-1] * steps[-2] - bends[-2] * steps[-1]) / (steps[-2] - steps[-1])
         unseen = abs(kink) + self._from_oscillation(solved, steps[-1] if wide else None)
         return BumpSlopes(np.array(slopes), steps[-1], unseen)

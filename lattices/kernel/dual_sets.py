@@ -1,4 +1,8 @@
-"""Projections onto the dual sets of radius 1, and their furthest points in a direction. All work in place."""
+"""The dual set of a coherent driver: the set A of drifts in f = -rate y + max over a in A of a . z.
+
+A is a radius times a `UnitSet`. For that set of radius 1, `project` finds the nearest point to a vector, and `furthest`
+the a that maximises a . direction. Both overwrite their argument.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +60,10 @@ def _shrunk(size: float, weight: float, q: float) -> float:
 
 @bare
 def _onto_ball(d: int, a: Pointer, q: float) -> None:
-    """Project onto the ball of the q-norm, by bisection on the logarithm of the constraint's multiplier."""
+    """Project onto the ball of the q-norm, by bisection on the logarithm of the constraint's multiplier.
+
+    With the multiplier w, each |a_k| shrinks to the root b_k of b + w b^(q - 1) = |a_k|, and w makes sum b_k^q = 1.
+    """
     low, high = -_LOG_MULTIPLIER, _LOG_MULTIPLIER
     for _ in range(_HALVINGS):
         middle, total = 0.5 * (low + high), 0.0

@@ -159,7 +159,11 @@ class StepFormulas:
         return sparse_sum([free, *terms, rest])
 
     def _fused(self, f: Node, by_y: Node, smooth: bool) -> Node:
-        """The formula of what a level stores, in the mean y, for a driver affine in y. It saves seven passes."""
+        """The formula of what a level stores, in the mean y, for a driver affine in y. It saves seven passes.
+
+        With m the mean of the next level, f(y) at the step's solution is s = f(m) / (1 - IMPLICIT df/dy). The level
+        stores m + (IMPLICIT + EXPLICIT) s after the rights, plus CARRY s.
+        """
         implicit, explicit, carry = (tree.scalar_input(column) for column in (IMPLICIT, EXPLICIT, CARRY))
         solved = f * (1 / (1 - implicit * by_y))
         return self._within_rights(tree.Y + (implicit + explicit) * solved, smooth) + carry * solved

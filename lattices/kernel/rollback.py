@@ -1,6 +1,9 @@
 """One component of an equation, rolled back down a binomial lattice by calls of the compiled kernel.
 
 Two levels are held at a time. A call of the kernel covers as many levels as can pass without work in Python.
+
+A component is one unknown function of the equation. Its readings are the inputs that it takes from earlier components,
+its sources: each is a formula in a source's y and Z.
 """
 
 from __future__ import annotations

@@ -3,6 +3,9 @@
 The objective, in `tilted`, is nearly linear, so projected gradient with an unbounded step settles in a few rounds, on
 all nodes at once. A node where it does not, or where the curvature could hide a better maximum, gets projected gradient
 with backtracking from several starts.
+
+A round moves every node's point to the point of the dual set that is furthest along its gradient. An ascent is the
+search with backtracking at one node, and its `record` is the largest expectation found there so far.
 """
 
 from __future__ import annotations

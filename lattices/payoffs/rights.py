@@ -83,7 +83,11 @@ class StoppingPoints:
         return len(self.places) * _COLUMNS
 
     def best_of(self, waiting: Node, first_column: int) -> Node:
-        """The formula of the owner's choice between waiting and each point. Its y is the mean of the next level."""
+        """The formula of the owner's choice between waiting and each point. Its y is the mean of the next level.
+
+        If one move passes a point, stopping on it is worth p pays + (1 - p) other, where `other` is the value after the
+        other move. p = min(move / gap, 1) is the chance of reaching the point that keeps the step's mean.
+        """
         x, z, best = component(tree.X, 0), component(tree.Z, 0), waiting
         choice = "max" if self.right.sign > 0 else "min"
         for k, place in enumerate(map(tree.number, self.places)):

@@ -3,6 +3,9 @@
 The error then no longer depends on where a kink falls between nodes, which is the cause of odd-even oscillation. A
 switch at g(x, y) = 0 is convolved in g with the kernel (1 - s^2)^5 (1 - 5 s^2), which adds no variance. Its half-width
 is the distance that g goes in those moves: WIDTH times the norm of g's Z.
+
+A switch is where a max, min, abs or comparison changes branch, and `gap` is its g. Stairs are the jumps of a `floor`.
+`waiting` is the value of not exercising.
 """
 
 from __future__ import annotations

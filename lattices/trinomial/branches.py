@@ -91,6 +91,7 @@ def new_stencil(x: Array, sides: Array, ends: tuple[float, float]) -> ThreePoint
 
 @inner
 def _differences(stencil: ThreePointStencil, u: Array, slopes: Array, grad: Array, curvature: Array) -> None:
+    """Fill `grad` and `curvature` from the parabola through three nodes. `slopes` receives the n + 1 chords' slopes."""
     n, below, above = len(u), stencil.below, stencil.above
     for j in range(1, n):
         slopes[j] = (u[j] - u[j - 1]) * below[j]
@@ -117,6 +118,7 @@ def march(
             call_formula(step, n, n, middle, rows, x=x, y=u, z=gaps, grad=grad, hessian=curvature, scalars=scalars)
             fastest, node = 0.0, 0
             for j in range(n):
+                # The node's own weight is at least 1 - rate dt, for rate = variance / least gap^2 + discount rate.
                 rate = rows[n + j] * max(stencil.below[j], stencil.above[j]) ** 2 + rows[2 * n + j]
                 if rate > fastest:
                     fastest, node = rate, j

@@ -1,4 +1,8 @@
-"""Backward induction on a trinomial lattice, through the dates of the schedule."""
+"""Backward induction on a trinomial lattice, through the dates of the schedule.
+
+A break point is a node on a kink, or an end. A decision is a switch of a date's condition that depends on y, as
+exercise does. A clearance is the small distance from a kink at which a formula surely has the value of one side.
+"""
 
 from __future__ import annotations
 
@@ -114,6 +118,7 @@ class TrinomialInduction:
         low, high = break_points[piece - 1], break_points[piece]
         first = np.maximum(np.minimum(cell - 1, high - 3), low)
         used = np.minimum(first + np.arange(4)[:, None], high)
+        # Newton's divided differences, in place, and then Horner's rule. A piece of fewer nodes gets a lower degree.
         points, table = nodes[used], u[used]
         for order in range(1, 4):
             spans = np.where(first + order <= high, points[order:] - points[:-order], math.inf)

@@ -29,7 +29,7 @@ _OUTER_WEIGHT = 2 / 3
 # The steps of the coarsest lattice: the least, the most that it takes to give nodes to the kinks of payoffs, and the
 # most for the kinks that must have one. Empirical.
 _LEAST_STEPS, _MOST_FOR_PAYOFFS, MOST_FIRST_STEPS = 8, 128, 1024
-# KinkFinder closer than so many clearances are one.
+# Kinks closer than so many times `KinkFinder.clearance` are one.
 _SAME = 4
 
 
@@ -115,6 +115,7 @@ class TrinomialLayout:
 
     def __init__(self, equation: Equation, steps: int, spare: float = 0.0) -> None:
         lamperti, anchors = equation.derived(Lamperti), equation.derived(Anchors)
+        # Nodes are placed for the coarsest lattice, and each gap is then cut into `split`, so that lattices nest.
         coarsest, split = steps, 1
         least = anchors.parting_steps if steps >= anchors.parting_steps else anchors.first_steps
         while coarsest % GROWTH == 0 and coarsest // GROWTH >= least:

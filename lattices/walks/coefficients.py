@@ -56,7 +56,12 @@ class SdeCoefficients:
 def place_nodes(
     coefficients: Handle, times: Array, shares: Array, dt: float, start: float, bound: float, count: int
 ) -> Array:
-    """The nodes from `start` toward `bound`. Each gap is the longest move there, with windows spread over all time."""
+    """The nodes from `start` toward `bound`. Each gap is the longest move there, with windows spread over all time.
+
+    A gap is the largest max(|noise| sqrt(dt), pace dt) over the `times`. The pace is the drift toward the bound, or a
+    quarter of a drift away from it. A time with a positive share stands for a window, and those are summed by their
+    shares instead.
+    """
     nodes, x, out = np.empty(count + 1), np.empty(1), np.empty(2)
     nodes[0], direction, least = start, 1.0 if bound > start else -1.0, 0.0
     for k in range(count):

@@ -89,6 +89,7 @@ class Lamperti:
         drifts = [substitute(derivative(each, ("grad", 0)), probe) for each in timed for probe in flat]
         self._drifts = _largest(-each for each in drifts), _largest(drifts)
         widest = _largest(at_controls(variance(equation), each) for each in samples)
+        # The sigma of the transform: the widest volatility, raised where the drift would swamp it.
         width = apply("sqrt", widest + maturity * (apply("max", *self._drifts) / _MOST_DRIFT) ** 2)
 
         edges = np.unique([0.0, *breaks, maturity])
@@ -127,8 +128,10 @@ class Lamperti:
         """How many deviations the noise, the drift and the events carry the state to one side."""
         if len(states) < 2:
             return 0.0
+        # The drift in deviations per unit of time, in each cell of the table.
         speeds = self._mean(self._drifts[side], (states[1:] + states[:-1]) / 2) / np.abs(np.diff(states)) / _ENTRIES
         displaced, carried = self._displacement(2 * side - 1), 0.0
+        # How far the drift carries depends on the cells that it reaches, so it is iterated.
         for _ in range(3):
             fastest = speeds[: math.ceil((_DEVIATIONS + displaced + carried) * _ENTRIES)].max()
             carried = min(fastest * self._equation.maturity, _MOST_DRIFT)

@@ -75,7 +75,11 @@ def _moving_levels(walk: GaussianWalk | SdeWalk) -> dict[int, list[Node]]:
 
 
 def _linear_noise(walk: SdeWalk) -> tuple[Array, Array]:
-    """The mean and the deviation of an `sde`'s index at each level, with its drift linearised about the mean."""
+    """The mean and the deviation of an `sde`'s index at each level, with its drift linearised about the mean.
+
+    With shift(j) and move(j) the mean and the deviation of one step from index j, the mean m and the variance v follow
+        m <- m + shift(m),    v <- (1 + shift'(m))^2 v + move(m)^2.
+    """
     numbers, dt = np.arange(len(walk.x)), walk.move**2
     middles, variances = np.full(walk.steps + 1, float(walk.centre)), np.zeros(walk.steps + 1)
     moving = _moving_levels(walk)

@@ -5,6 +5,8 @@ next level is interpolated by a cubic.
 
 An interface is a state at which a coefficient jumps or the noise ends. Each has a node, and they cut the nodes into
 pieces. No move and no interpolation reaches from one piece into the next.
+A window is a short stretch of time between two jumps or kinks of a coefficient (`windows`). A clearance is the small
+distance from a kink at which a formula surely has the value of one side (`kinks`).
 """
 
 from __future__ import annotations
@@ -207,6 +209,7 @@ class SdeWalk:
             for _ in range(count):
                 values = self._moved(values, drift, noise, start, length / count).mean(axis=0)
             exposure += noise * length
+        # The substeps gave only the mean. Two values about it let the kernel find Z, as du/dx times the mean noise.
         return values + _DOWN_AND_UP * np.gradient(values, self.x) * exposure / math.sqrt(edges[-1] - edges[0])
 
     def _moved(self, values: Array, drift: Array, noise: Array, t: float, dt: float) -> Array:

@@ -65,6 +65,7 @@ def timetable(equation: Equation, walk: Walk, theta: float | None, averaged: Seq
     for column, part in enumerate(averaged, SHIFT + walk.d):
         table[:-1, column] = means(part, edges, cuts)
     if theta is not None and (rate := equation.derived(windowed_rate)):
+        # The rate c at which a step's factor, (1 + (CARRY + EXPLICIT) c) / (1 - IMPLICIT c), is exp(integral of rate).
         growth = np.expm1(means(rate, edges, cuts) * np.diff(edges))
         table[:-1, FITTED_RATE] = growth / (np.diff(edges) + table[:-1, IMPLICIT] * growth)
 
