@@ -81,7 +81,11 @@ def aligned_gap(driver: Formula, directions: list[CurvedDirection], shares: Arra
 
 
 def _products(fitted: Fitted, found: CurvedDirection, stream: Stream, first_block: int) -> Array:
-    """The product of two independent estimates of the error of z along the direction, on each path that has one."""
+    """The product of two independent estimates of the error of z along the direction, on each path that has one.
+
+    Each is (S(+) - S(-)) / (2 shift), where S is the sum of the defects from the state that a change of W by +shift or
+    -shift along the direction leads to.
+    """
     states, times = found.states, fitted.forward.times
     shift = _SHIFT * math.sqrt(times[-1])
     odd = (states.moved(found.z) - states.moved(-found.z)) / 2

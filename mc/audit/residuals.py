@@ -6,6 +6,8 @@ part, the error of hedging in discrete time, which is no fault of the fit and of
 
 Antithetic successors of each state, called branches, separate the three. They come in two independent halves, whose
 product is free of their noise. Each branch draws its own jumps, so the martingale of the jumps is such noise too.
+
+With D the step's discount factor, the defect is D y(t + dt) + f dt - z . dW - y(t), by the rule of `valuation.stepper`.
 """
 
 from __future__ import annotations

@@ -1,4 +1,8 @@
-"""Turning the residuals of a fit into a correction of the value and an error, with a term for each source of bias."""
+"""Turning the residuals of a fit into a correction of the value and an error, with a term for each source of bias.
+
+The gap is the driver's Bregman gap (`gaps`), and the dual gap is what stopping with hindsight gains over the fit's
+policy. Branches are antithetic successors of a path's state, drawn in two independent halves (`residuals`).
+"""
 
 from __future__ import annotations
 
@@ -105,6 +109,7 @@ def _along_curvature(
         stretch = times[-1] / len(steps) / (times[states.step + 1] - states.t)
         points = points._replace(weight=stretch * points.weight)
         curved.append(curved_direction(fitted, fitted.slopes, states, points, random))
+    # In more than three dimensions, a driver curved in over a third of them is left to the trials of `gaps`.
     if np.mean([each.rank for each in curved]) > fitted.simulation.d / 3 > 1:
         return 0.0, 0.0
     worst = aligned_gap(fitted.driver, curved, np.ones(len(curved)))
@@ -120,7 +125,11 @@ def _along_curvature(
 def _any_driver(
     fitted: Fitted, driver: Formula, found: Residuals, stream: Stream, effort: Effort, negligible: float
 ) -> Audit:
-    """The error from the Bregman gap of a driver of which nothing else is known."""
+    """The error from the Bregman gap of a driver of which nothing else is known.
+
+    The integral of |Z - z|^2 is taken as `variance`, from the residuals' conditional means, plus `local`, from the
+    defects' odd parts. For errors of that size, error = _SAFETY gap (1 + `drift_distance`), the distance being capped.
+    """
     first, second = found.tails()[:, 0]
     variance, noise = _covariance(found, first, second)
     variance = max(variance, 0.0) + noise

@@ -2,6 +2,10 @@
 
 They bound the scheme Y_i = max(payoff, E Y_(i+1) + f(Y_i, E beta Y_(i+1)) dt), where beta is dW / dt, truncated. Each
 replaces f by one of its envelopes, and the expectations by those of the approximation y plus the path's own Y - y.
+
+Outer paths carry the recursions, and inner paths take one step from each of their states to estimate expectations. A
+cut is where normals are truncated, in deviations. `raw` is the state with the logarithm of each price. A defect is one
+step of the scheme from the approximation, less the approximation (`residual`).
 """
 
 from __future__ import annotations
@@ -210,7 +214,10 @@ class PrimalDual:
         return lower, upper, hedge * self.discounts[0]
 
     def _solve(self, side: int, step: int, now: _OuterStep, excess: Array) -> Array:
-        """Take one implicit step back with one envelope. `excess` is the later bound less the later approximation."""
+        """Take one implicit step back with one envelope. `excess` is the later bound less the later approximation.
+
+        It solves v = discount (mean + excess) + dt envelope(v, hedge + beta excess). `side` is 1 for the upper.
+        """
         t, length = self.forward.times[step], self.forward.times[step + 1] - self.forward.times[step]
         value = base = self.discounts[step] * (now.mean + excess)
         if self.envelopes is None:

@@ -116,6 +116,7 @@ def spline_expectations(
     noise = frame[SCALE, 0] * loadings * forward.scales[step] @ forward.factors[min(step, len(forward.factors) - 1)]
     u = (feature + loadings @ forward.shifts[step] - frame[CENTRE, 0]) * frame[SCALE, 0]
     deviation = max(float(np.linalg.norm(noise)), 1e-100)
+    # `jumps` are the multiples of (u - k)+^2 by knot; `first` and `second` are E (u - k)+ and E (u - k)+^2.
     jumps = np.diff(np.pad(np.diff(weights, 2), 1)) / 2
     beyond = u[:, None] - np.arange(fit.cells + 1)
     chance, density = ndtr(beyond / deviation), deviation * np.exp(-((beyond / deviation) ** 2) / 2)

@@ -23,7 +23,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 
-# From this L^2 T on, p = 4 serves better than p = 2: |rho|_q grows as exp(L^2 T / (2 (p - 1))).
+# From this L^2 T on, p = 4 serves better than p = 2: |rho|_q grows as exp(L^2 T / (2 (p - 1))). L bounds |a|.
 _STEEP = 1.0
 # The values of m that are tried, in deviations inward from the mean. Outward, a few paths would decide the bound.
 _LEVELS = np.concatenate([[0.0], np.geomspace(0.25, 1024, 25)])
@@ -68,7 +68,10 @@ def _log_moment(deviations: Array, power: float, negative: bool = False) -> Arra
 
 
 def _norm_by_path(values: Array, power: float) -> Array:
-    """Numbers whose mean is the norm of these, which are not negative, and whose standard error is that of the norm."""
+    """Numbers whose mean is the norm of these, which are not negative, and whose standard error is that of the norm.
+
+    They are the delta method's linearisation of (E v^power)^(1 / power) about the sample's mean.
+    """
     if not (largest := values.max()) > 0:
         return np.zeros_like(values)
     norm = largest * np.mean((values / largest) ** power) ** (1 / power)

@@ -24,7 +24,8 @@ _CLOSABLE_GAP, _ADVISED_MARGIN = 1.5, 1.2
 _FIRST_WORK, _MOST_WORK, _TRAINING_WORK = 7e8, 4e10, 5.3e8
 # In bytes: the recursions' history that a chunk aims at, and that one block may have.
 _USUAL_HISTORY, _MOST_HISTORY = 2**26, 2**29
-# From this L^2 T on, the noise of the inner paths counts for more than that of the outer ones.
+# From this L^2 T on, the noise of the inner paths counts for more than that of the outer ones. L bounds the
+# length of the driver's slope in z, and L^2 T is its `steepness`.
 _STEEP = 0.2
 
 

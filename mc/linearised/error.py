@@ -1,6 +1,9 @@
 """The error of `linearised`, and which sample to enlarge next. The shares and the costs here are empirical.
 
 The error is sqrt(payoff's noise^2 + margin's noise^2) + inner bias. The first noise includes that of rare events.
+
+The payoff and the margin are the two terms of the value in `estimator`, each sampled in independent chunks. The inner
+bias comes from the noise of the inner paths' Z. Its enclosure is a pair of estimates, one too high and one too low.
 """
 
 from __future__ import annotations

@@ -87,7 +87,7 @@ class Linearised(Sampled):
         )
 
     def _first_sizes(self, d: int) -> ChunkSizes:
-        """AntitheticPairs come in even numbers, since Z is estimated from each half of them."""
+        """The sizes of the first sample. Pairs come in even numbers, since Z is estimated from each half of them."""
         pairs, payoff_chunks = blocks_for(_CHUNK_NUMBERS / d) * BLOCK, _LEAST_CHUNKS
         if self.paths:
             pairs = min(pairs, 2 * math.ceil(self.paths / (4 * _LEAST_CHUNKS)))

@@ -34,7 +34,11 @@ def _variance(cloud: Cloud, coarse: Coarse, covariance: Array | None) -> Array:
 
 
 def anchored(regressions: Regressions, j: int, k: int, found: Regressed, anchors: Array) -> Coarse:
-    """The nearest function that has the value `anchors` (n,) on its outer path, as (2.15) does."""
+    """The nearest function that has the value `anchors` (n,) on its outer path, as (2.15) does.
+
+    Nearest is in mean square on the cloud. With S its covariance and o the outer state less its centre, the level
+    changes by c = (anchor - value) / (1 + o . S^-1 o), and the slope by c S^-1 o.
+    """
     coarse, raw = found.coarse, regressions.scenarios.raw[k]
     offset = raw - coarse.centre
     if found.covariance is None:

@@ -62,7 +62,10 @@ def scaled(coarse: Coarse, factor: float) -> Coarse:
 
 
 def stepped_back(coarse: Coarse, centre: Array, deviation: Array) -> Coarse:
-    """The conditional expectation a Gaussian step earlier, where the cloud has this centre and u this deviation."""
+    """The conditional expectation a Gaussian step earlier, where the cloud has this centre and u this deviation.
+
+    It uses E[H_p(u) | the earlier state] = deviation^p H_p(v), where v is the earlier u over its deviation.
+    """
     powers = np.arange(2, coarse.curvature.shape[1] + 2)
     direction = coarse.direction / np.where(deviation > 0, deviation, np.inf)[:, None]
     return coarse._replace(

@@ -3,6 +3,9 @@
     error = noise + sqrt(bias^2 + its noise^2) + the driver's gap + the dual gap.
 
 The bias is a multiple of Newton's correction plus the distance from a rough plan on the same outer paths.
+A plan is a run's grid and sizes, and the rough one has about half the steps, the inner paths and the degree. Newton's
+correction is the first-order effect of the fit's errors in y and z through the driver. The driver's gap estimates the
+second-order effect, and the dual gap bounds what the learned exercise policy loses. `estimates` computes these three.
 """
 
 from __future__ import annotations

@@ -2,6 +2,9 @@
 
 The residual of step j is D y_(j+1) - C_j - gains_j, where C_j is the learned expectation of D y_(j+1). Their sum
 corrects the learned value. As in `mc.audit`, they also give the driver's Bregman gap and the dual gap (Rogers, 2002).
+
+D is the step's discount factor, and gains_j are those of the learned hedge. The `tails` are, for each time, the
+discounted sum of the residuals from then until the policy stops.
 """
 
 from __future__ import annotations
@@ -94,7 +97,12 @@ def _predictions(layers: NestedLayers, dense: Scenarios) -> tuple[list[Array], A
 
 
 def _newton_weight(layers: NestedLayers, j: int) -> Array:
-    """The factor (n,) by which the driver's slopes in y and z carry a residual back over step j."""
+    """The factor (n,) by which the driver's slopes in y and z carry a residual back over step j.
+
+    With a and l the driver's weights for the steps into and out of time j, and b = f_z . dW / dt, it is
+        w + a (f_y w + b),    w = (1 + l b) / (1 - l f_y).
+    f_z includes the slope in grad u, and is shrunk so that |f_z|^2 T is at most `MOST_VARIANCE`.
+    """
     fine, d, by_y, by_z = layers.fine[j], layers.simulation.d, np.zeros(layers.n), np.zeros(layers.n)
     if layers.simulation.slopes:
         states, brownian = fine.states, layers.scenarios.brownian

@@ -3,6 +3,9 @@
 The residuals along the outer paths correct the learned slope, as they do the value. The error of each entry is
 
     the correction that is withheld + noise + a multiple of the distance from the rough plan + the audit's part.
+
+The rough plan is the run with about half the steps (`plan.rough_plan`). The audit's part comes from the driver's gap
+and the dual gap of `error`. To wait is not to exercise at t = 0.
 """
 
 from __future__ import annotations

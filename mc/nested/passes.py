@@ -6,6 +6,9 @@ a and l its weights for the steps into and out of that time, the usual response 
     max(payoff, C + l f) + a f.
 
 A pass sums what a known control leaves of the response, times each regressor (Abbas-Turki, Diallo and Pages, 2020).
+
+The response is the regression's dependent variable, and the control is a control variate. `layout` describes the
+arguments and the rows of work space.
 """
 
 from __future__ import annotations

@@ -137,7 +137,11 @@ class Regressions:
         return sums
 
     def regress(self, task: InnerPass, cloud: Cloud, functions: Functions) -> Regressed:
-        """Fit the response as the control variate, plus a regression of what that leaves."""
+        """Fit the response as the control variate, plus a regression of what that leaves.
+
+        With r the response less the control and S the covariance of the raw state, the control's level gains E r, its
+        slope S^-1 Cov(raw, r), and its coefficient of each Hermite polynomial E[r H_p(u)].
+        """
         control, d, first = functions.control, self.simulation.d, CURVATURE + self.degree - 1
         means = self._sums(task, cloud, functions, self._columns) / task.inner
         residual, products = means[:, RESIDUAL], means[:, first : first + d]

@@ -153,7 +153,9 @@ class _BiasCheck:
         """Revalue the tail of the losses in n scenarios. The fit ranks new losses, and some of the worst are revalued.
 
         Returns the value at risk and the expected shortfall (n, revaluations, 2), and the variance (n,) of the fit's
-        error among the losses near them.
+        error among the losses near them. Each measure is the fit's own on the worth at the period's end, plus the mean
+        change on revaluing nearby ranks, less the revalued start. With `tail` losses beyond the value at risk, those
+        ranks run from tail / 2 to 3 tail / 2 for it, and from 0 to tail for the shortfall.
         """
         fine, level, n = self.revaluations[0], self._request.level, raw.shape[1]
         samples = tail_samples(level, _LEAST_LOSSES)

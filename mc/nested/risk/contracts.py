@@ -2,6 +2,8 @@
 
 A scenario's value is the fit, plus the mean of its defects on inner paths to maturity. A loss is what the contract pays
 within the period plus the change of the fit, in which much of the fit's error cancels.
+
+A step's defect is the amount by which the fit fails the BSDE over it; see `revaluation`.
 """
 
 from __future__ import annotations

@@ -2,6 +2,8 @@
 
 Without a driver or exercise they have no bias but that of the steps, whatever the fit. With either, the fit's error
 enters to second order.
+
+A step's defect is the amount by which the fit fails the BSDE over it: discounted later value + f dt - z . dW - y.
 """
 
 from __future__ import annotations
