@@ -3,7 +3,7 @@
 from . import tree
 from .calculus import cancel_x, derivative, gradient, is_indicator, split_affine, substitute, switches, unroll
 from .kinks import Kinks
-from .narrow import narrow_marks, shaped_parts
+from .narrow import shaped_parts
 from .proofs import (
     Box,
     are_equal,
@@ -16,7 +16,7 @@ from .proofs import (
     is_linear_in_state,
     value_range,
 )
-from .roots import corners, precision, sign_changes
+from .roots import precision
 from .stairs import has_stairs, height, staircases
 from .tree import JUMPS, ONE, ZERO, Array, Node, X, apply, component, evaluate, rebuild, variable, walk
 
@@ -33,7 +33,6 @@ __all__ = [
     "are_equal",
     "cancel_x",
     "component",
-    "corners",
     "curvature_in_z",
     "depends_on",
     "derivative",
@@ -47,11 +46,9 @@ __all__ = [
     "is_convex",
     "is_indicator",
     "is_linear_in_state",
-    "narrow_marks",
     "precision",
     "rebuild",
     "shaped_parts",
-    "sign_changes",
     "split_affine",
     "staircases",
     "substitute",

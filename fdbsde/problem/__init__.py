@@ -13,11 +13,12 @@ from .equation import Equation, deviations, z_from_delta
 from .faults import fault
 from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
 from .schedule import DATE_ROUNDING, Schedule
-from .shifts import Difference, Shift
+from .shifts import Bump, Difference, Shift
 from .statement import Problem
 
 __all__ = [
     "DATE_ROUNDING",
+    "Bump",
     "Component",
     "Condition",
     "Controls",

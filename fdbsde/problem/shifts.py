@@ -26,11 +26,11 @@ _SMALLEST_STEP = 1e-5
 _NOT_NUMBERS = {"title", "side", "today", "day_count", "kind", "goal", "reference", "set", "dimension", "equation"}
 
 
-class Difference(NamedTuple):
-    """Two moved problems. With the problem itself, at offset 0, they give a derivative of second order."""
+@dataclass(frozen=True)
+class Bump:
+    """Two `offsets` of a number. With the unmoved value, at offset 0, they give a derivative of second order."""
 
     offsets: tuple[float, float]
-    problems: tuple[Problem, Problem]
 
     def slope(self, unmoved: Any, first: Any, second: Any) -> Any:
         """The derivative at 0 of the parabola through the three values, which may be arrays."""
@@ -41,6 +41,13 @@ class Difference(NamedTuple):
         """Half the gap between the two one-sided slopes. It vanishes with the step, unless the value has a kink."""
         a, b = self.offsets
         return ((second - unmoved) / b - (first - unmoved) / a) / 2
+
+
+@dataclass(frozen=True)
+class Difference(Bump):
+    """A bump, with the problem at each of its offsets."""
+
+    problems: tuple[Problem, Problem]
 
 
 @dataclass(frozen=True, eq=False)

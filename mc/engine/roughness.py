@@ -9,10 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, evaluate, narrow_marks, shaped_parts, sign_changes, switches, tree
+from fdbsde.formulas import Array, Kinks, Node, evaluate, shaped_parts, tree
 from fdbsde.problem import Equation, GaussianDynamics, likely_points
 
-_STATE_AND_TIME = frozenset({"t", "x"})
 # Bands are sought on so many points of the first few axes through the start, at these shares of the maturity.
 _SCAN, _MOST_AXES, _SHARES_OF_TIME = 1025, 8, (0.1, 0.5, 0.9)
 # The scan goes this many times further from the start than the likely states, which are two deviations away.
@@ -66,11 +65,10 @@ class _Axis:
         return lambda points: self._values(node, points)
 
     def _edges(self, formulas: list[Node]) -> Array:
-        in_x = [node for node in switches(formulas, _STATE_AND_TIME) if "x" in node.variables]
-        return sign_changes([(node, self._along(node)) for node in in_x], self._scan, self._scale)
+        return Kinks(Kinks.of(formulas, "x", "t").switches, [], []).points(self._along, self._scan, self._scale)
 
     def _smooth_breaks(self, formulas: list[Node]) -> Array:
-        return narrow_marks(shaped_parts(formulas, "x", frozenset("t")), self._along, self._scan, self._scale)
+        return Kinks([], Kinks.of(formulas, "x", "t").narrow, []).points(self._along, self._scan, self._scale)
 
     def resolving_steps(self) -> float:
         """The steps that resolve each band between the coefficients' jumps, and each narrow smooth feature."""

@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fdbsde.formulas import Array
+from fdbsde.problem import Bump
 from fdbsde.runtime import checkpoint, parallel_map
 
 from ...engine.philox import BLOCK, Stream
@@ -38,16 +40,11 @@ _CLEAR_TIME_FACTOR = 2.0
 _GROUPS = 16
 
 
-class Moved(NamedTuple):
-    """Two fits, for a number that was moved by these offsets."""
+@dataclass(frozen=True)
+class Moved(Bump):
+    """A bump, with a fit at each of its offsets."""
 
-    offsets: tuple[float, float]
     fits: Sequence[Fitted]
-
-    def slope(self, unmoved: Array | float, first: Array | float, second: Array | float) -> Array:
-        """The derivative at 0 of the parabola through three values."""
-        a, b = self.offsets
-        return np.asarray((b * (first - unmoved) / a - a * (second - unmoved) / b) / (b - a))
 
     @property
     def central(self) -> bool:

@@ -104,7 +104,8 @@ class _Differences:
             if offsets:
                 problems = [self._shift.moved(offset) for offset in offsets]
             else:
-                offsets, (*problems,) = self._shift.difference(step)
+                difference = self._shift.difference(step)
+                offsets, problems = difference.offsets, list(difference.problems)
         except InputError as error:
             self._failure = str(error)
             return None
@@ -139,8 +140,7 @@ class _Differences:
             start = fitted.simulation.at_start(float(samples.mean()))
             started.append(np.full_like(samples, start.value) if start.exercised else samples + start.paid)
             if_waiting.append(samples + fitted.simulation.at_start(math.inf).paid)
-        (a, b), (here, first, second) = moved.offsets, started
-        bend = ((second - here) / b - (first - here) / a) / 2
+        bend = moved.bend(*started)
         return noisy(moved.slope(*started)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
 
     def derivative(self) -> Derivative:
