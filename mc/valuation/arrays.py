@@ -1,7 +1,8 @@
 """The stepper on NumPy arrays (rows, n), for callers that look at each step and for fits that only NumPy evaluates.
 
 Nothing of the scheme is repeated here. One kernel copies named sections of `layout.py` into the work space, runs some
-stages of `stepper.py`, and copies other sections out.
+stages of `stepper.py`, and copies other sections out. A section is a run of rows, and a stage is one of the calls
+`reach`, `leave`, `move`, `arrive` and `follow`.
 """
 
 from __future__ import annotations
@@ -81,13 +82,13 @@ def _as_rows(array: Array) -> Array:
 
 
 class _Stages:
-    """Runs stages on the drifted paths of one fit."""
+    """Runs stages on the drifted paths of one fit. `heights` has the rows of each section that is not a single row."""
 
     def __init__(self, fitted: Fitted) -> None:
         backward = fitted.valuation.backward._replace(reads_grad=True)
         self.valuation, self.contract = fitted.valuation._replace(backward=backward, drifted=True), fitted.contract
         self._equation, d = fitted.simulation.equation, fitted.simulation.d
-        rows, self._size = lay_out(0, self.valuation, None)
+        rows, self._size = lay_out(0, self.valuation, None)  # Laid out from 0, the pointers are offsets.
         self._offsets = rows._asdict()
         self.heights = {"raw": d, "outcome": OUTCOME_ROWS, "estimate": 1 + 2 * d, "readings": len(fitted.sources)}
         self.heights["departure"] = DEPARTURE_ROWS + drift_rows(self.valuation)
@@ -183,6 +184,7 @@ def _reached(
         states = known if known and not jumps else States(fitted.forward, step + bool(stages & _ARRIVE), raw)
         grad = estimate[1 + d :] if fitted.regressor.has_gradient else np.full_like(raw, np.nan)
         fit = [estimate[0], estimate[1 : 1 + d], grad, readings]
+    # `PathPoint` names its fields like the rows: 1 to 4 are the fit's, and the rest but `odds` lie in `outcome`.
     *rows, stops = (outcome[run.row("outcome", name)] for name in PathPoint._fields[5:-1])
     return PathPoint._make([states, *fit, *rows, stops != 0, jumps.odds if jumps else 1.0])
 

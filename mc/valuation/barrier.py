@@ -6,6 +6,7 @@ a M((a + |b|) / sqrt(v)) / sqrt(v) of the step, where M is Mills' ratio. Faces a
 
 At a touch the path takes the rebate, and the driver and the gains of the hedge stop. So the step's defect vanishes
 where the fit is right and linear, and an error in the chance of a touch matters only as far as it is not.
+A face is one smooth piece of the barrier; see `engine/bridge.py`. The rows `along` and `square` are scratch.
 """
 
 from __future__ import annotations
@@ -105,7 +106,7 @@ def stop_beyond(valuation: Valuation, contract: ContractScheme, step: int, rows:
 
 @inner
 def _moves_across(valuation: Valuation, step: int, count: int, rows: PathRows, own: ContractRows) -> None:
-    """Turn the unit normals in `across` into the odd part of the raw moves that they cause."""
+    """Turn each unit vector n in `across` into the raw move (step(n) - step(-n)) / 2, in which the drift cancels."""
     size = len(valuation.forward.start) * BLOCK
     copy(size, rows.raw, own.start)
     for face in range(count):
@@ -121,7 +122,10 @@ def _moves_across(valuation: Valuation, step: int, count: int, rows: PathRows, o
 
 @bare
 def leave_barrier(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows) -> None:
-    """Fill `ContractRows.barrier` at the start of a step."""
+    """Fill `ContractRows.barrier` at the start of a step.
+
+    With l = sigma^T times a face's gradient, its variance is |l|^2, and the fit's slope in it is z . l / |l|^2.
+    """
     not_inlined_on_cpu()
     own, _ = contract_space(rows.rest, valuation, contract)
     count, d = len(contract.payments.entries), len(valuation.forward.start)
@@ -147,7 +151,7 @@ def leave_barrier(valuation: Valuation, contract: ContractScheme, step: int, row
 def _touch_chances(
     valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows, own: ContractRows
 ) -> None:
-    """Set `survival`, and share what is left of it among the faces' `chances`."""
+    """Set `survival` = prod (1 - chance) over the faces, and scale their `chances` to add up to 1 - survival."""
     forward, count, total = valuation.forward, len(contract.payments.entries), rows.along
     d, length = len(forward.start), forward.times[step + 1] - forward.times[step]
     fill(BLOCK, 0.0, total)
@@ -179,6 +183,7 @@ def _pay_touches(valuation: Valuation, contract: ContractScheme, step: int, face
     payment, start, across = formula_at(contract.payments, face, d), rows.raw, rows.raw
     if contract.pays_by_state:
         start, across = own.start, row(own.across, face * d)
+    # The formula's inputs have other meanings than their names here; `Bridge._payment` gives them.
     call_formula(payment, BLOCK, BLOCK, times[step], amounts, x=start, y=when, z=across, grad=rows.raw, readings=shares)
     log_discount = math.log(discounts[DISCOUNT, step + 1] / discounts[DISCOUNT, step])
     for m in lanes(BLOCK):

@@ -1,4 +1,9 @@
-"""Fitted functions of the state, one for each time, and their evaluation on a block of paths."""
+"""Fitted functions of the state, one for each time, and their evaluation on a block of paths.
+
+A feature is a formula in t and x. With s the standardised features and B the B-splines, a spline fit at one time is
+
+    y = sum_(i, p) c_(i, p) B_i(s_0) monomial_p(s_1, s_2, ...) + sum_(extra j) c_j s_j.
+"""
 
 from __future__ import annotations
 
@@ -75,9 +80,9 @@ class BasisRows(NamedTuple):
     monomials : a row for each of `Fit.terms`.
     slopes : the fit's derivative in each feature.
     weights : the spline that multiplies each monomial.
-    product : one in the making.
+    product : scratch, for a product of factors.
     local : not rows, but the local functions and the response of each of `TOGETHER` paths.
-    latest : not rows, but a lane for each cell.
+    latest : not rows, but for each cell the last path of the block that lies in it, for training.
     """
 
     features: Pointer
@@ -207,8 +212,9 @@ def _add_slopes(fit: Fit, term: int, basis: BasisRows) -> None:
 
 @inner
 def _unstandardise_slopes(fit: Fit, step: int, basis: BasisRows) -> None:
-    """The first feature is taken last, since it enters the standardisation of the others.
+    """Turn the slopes in the standardised features into those in the features, by the chain rule.
 
+    The first feature is taken last, since it enters the standardisation of the others.
     Where a feature is held at its furthest the fit is flat in it, and no data have tested its slope.
     """
     for j in range(fit.frames.shape[2] - 1, -1, -1):

@@ -1,5 +1,8 @@
 """Each path's sum of a fit's defects, on drifted paths; plain, or with each step's defect averaged over branches.
 
+A defect is a fit's residual in one step of the backward equation; see `stepper.py`. A branch is a further trial of that
+step from the same point, with other normals. It only gives a defect, and the path goes on by its own normals.
+
 Most of a defect's variance is the error of hedging in discrete time, which is large beside a barrier. Branches are
 mirrored, and their normals along z fill strata of equal chance. Where the solution varies along one direction, that
 error then falls like the number of branches and not like its root.
@@ -36,6 +39,7 @@ def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Arr
         strata = np.repeat(np.arange(first, first + batch), count)
         scores = ndtri((strata + 1 - random.random(len(strata))) / (2 * pairs))
         normals = random.standard_normal(along.shape) if d > 1 else np.zeros_like(along)
+        # `along` is the unit vector of z. The normals' component in it is replaced by the stratified score.
         normals += (scores - dots(normals, along)) * along
         total += step.branch(np.hstack([normals, -normals]), random).reshape(2 * batch, count).sum(axis=0)
     return total / (2 * pairs)
@@ -52,6 +56,7 @@ def _mean_on_living(step: PathStep, weight: Array, random: np.random.Generator, 
 
 
 def _step_by_step(fitted: Fitted, states: States, stream: Stream, first_block: int, pairs: int) -> tuple[Array, Array]:
+    """The sums of defects, from NumPy; and those sums with the path's own defect, not a mean, for the step from 0."""
     point, random = point_at(fitted, states), np.random.default_rng([stream.seed, stream.purpose, first_block])
     weight, total, own_first = np.where(point.stops, 0.0, 1.0), np.zeros(states.count), np.zeros(states.count)
     for index in range(states.step, len(fitted.forward.times) - 1):

@@ -1,4 +1,8 @@
-"""One interface for every fit of the solution, and a fit together with the equation that it approximates."""
+"""One interface for every fit of the solution, and a fit together with the equation that it approximates.
+
+A problem's stack is its components in order, with the one that is valued last. A driver may read earlier components:
+each number that it takes is a reading, and the component that supplies it is its source.
+"""
 
 from __future__ import annotations
 

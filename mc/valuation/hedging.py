@@ -57,6 +57,7 @@ def best_share(variance_with: Callable[[float], float]) -> float:
     if whole <= half:
         return 1.0
     none = variance_with(0.0)
+    # The variance at the share s is none + (whole - none - curvature) s + curvature s^2.
     curvature = 2 * (whole + none - 2 * half)
     if not 0 < curvature < math.inf:
         return 0.0

@@ -1,4 +1,8 @@
-"""What the stepper is given, and its work space for a block of paths. A row has one number for each path."""
+"""What the stepper is given, and its work space for a block of paths. A row has one number for each path.
+
+A fit approximates the continuation value. A reading is a number that the driver takes from another component's fit.
+A section is a run of adjacent rows, which can be copied as one. `stepper.py` defines the defect.
+"""
 
 from __future__ import annotations
 
@@ -56,7 +60,8 @@ class PathRows(NamedTuple):
         the rate f_y, the share of the hedge that is `held`, and the `drift` of W and then that of the raw state.
     x, draws, first_draws : the states, the normals of a step, and those of the step from time 0.
     weight, total, undriven, hedged, alive, mean_gains : see `stepper.follow`.
-    along, square, constant, candidates, basis, spare : scratch. `slopes` shares that of the basis's features.
+    along, square, constant, candidates, basis, spare : scratch. `slopes`, the driver's derivatives in y, z and grad u,
+        overlays the basis's features. So it lasts only until a fit is evaluated.
     report : not work space, but this block's row of the reports.
     rest : what follows, for `ContractRows`.
     """
@@ -114,7 +119,7 @@ def point_rows(valuation: Valuation) -> int:
 
 @register_jitable
 def drift_rows(valuation: Valuation) -> int:
-    """None, d for a drift of W, or 2 d with that of the raw state."""
+    """The rows of `PathRows.drift`: 0, or d for a drift of W, or 2 d with that of the raw state."""
     return max(valuation.backward.slopes.rows - 1, 0) if valuation.drifted else 0
 
 

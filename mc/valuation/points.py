@@ -1,4 +1,8 @@
-"""A block of paths at one time: the conditions that act then, the fit, the driver, and whether each path stops."""
+"""A block of paths at one time: the conditions that act then, the fit, the driver, and whether each path stops.
+
+With y the fitted continuation value, a path is worth value = max(payoff, paid + y), and stops if the payoff is greater.
+A choice that a path does not have is -inf. The point is all these rows together; see `PathRows`.
+"""
 
 from __future__ import annotations
 

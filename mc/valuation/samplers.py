@@ -1,6 +1,7 @@
 """The three ways to value a fit on fresh paths from the start: weighted, drifted, or drifted with branches.
 
-Each gives the same sums, from which a level takes its value, its Z and their errors.
+Fresh paths are independent of those that trained the fit. `stepper.py` defines weighted and drifted paths, and
+`defects.py` branches. Each way gives the same sums, from which a level takes its value, its Z and their errors.
 """
 
 from __future__ import annotations
@@ -36,13 +37,15 @@ _CHUNK_BLOCKS = 64
 def follow_blocks(
     valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
 ) -> None:
-    """8 + d sums over fresh blocks from the start: of each block's mean value, its square, the mean of its paths'
-    squares, the driver's part, those squares times 1 + |N|^2 - d; of the mean of `hedged`, of its product with the
-    value and of its square; and of the value times the first normals N.
+    """Add up 8 + d statistics of each block of fresh paths from the start.
 
-    The fifth bounds the mean square of the value times N along any direction.
+    With V a path's sum of defects, H its `hedged`, N its first normals, and <.> the mean over a block, they are
 
-    The value is a sum of defects, and so centred on the fit's own. No digits are lost in its squares.
+        MEAN <V>      SQUARE <V>^2            PATH_SQUARE <V^2>      DRIVEN <V - undriven>
+        HEDGED <H>    HEDGED_PRODUCT <H V>    HEDGED_SQUARE <H^2>    WITH_NORMALS <V N>
+        Z_SQUARE <V^2 (1 + |N|^2 - d)>, which bounds the mean square of V N along any direction.
+
+    V is the path's value less the fit's own, so no digits are lost in its squares.
     """
     d, sums = len(valuation.forward.start), own(totals)
     rows, _ = lay_out(own(space), valuation, own(report))
@@ -53,6 +56,7 @@ def follow_blocks(
         begin(valuation.forward, rows.raw)
         reach(valuation, None, start, np.bool_(False), np.bool_(True), rows)
         follow(valuation, None, stream, block, block, start, last, rows)
+        # The rows are reused: `undriven` becomes the driver's part, `defect` V, and `total` V / BLOCK.
         for m in lanes(BLOCK):
             rows.undriven[m] = rows.total[m] - rows.undriven[m]
             rows.defect[m] = rows.total[m]

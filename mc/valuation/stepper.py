@@ -2,10 +2,12 @@
 
 The defect of a fit (y, z) over a step is what it leaves of the backward equation, by the trapezoidal rule:
 
-    defect = discount (value + arriving g) at the end + (leaving g - y) at the start - z . dW.
+    defect = survival [discount (value + arriving g)_end + leaving g_start] + early - y_start - z . dW.
 
-`value` is y, or the payoff where the fit stops, with what is paid then. The gains z . dW of the fitted hedge have mean
-0, and remove most of the variance. The fit's value at the start plus its discounted defects estimates the solution.
+`value` is y, or the payoff where the fit stops, with what is paid then. g is the driver, as below, and `arriving` and
+`leaving` are its weights in time. `survival` is the chance of missing a continuous barrier, and `early` the mean of
+what a touch earns instead; without one they are 1 and 0. The gains z . dW of the fitted hedge have mean 0, and remove
+most of the variance. The fit's value at the start plus its discounted defects estimates the solution.
 
 Taken under the equation linearised at the fit, that sum is one step of Newton's method, so an error in the fit enters
 only squared. With the slopes f_y, a = f_z and p = f_grad frozen over each step, there are two ways:
@@ -17,6 +19,7 @@ Weights have a variance that grows like exp(|a|^2 T), while drifted paths go whe
 With jumps, the defect is the mean of those with and without a jump in the step, which takes away most of their noise.
 
 A step is `leave`, `move` and `arrive`. `follow` repeats them in a kernel, and `arrays.py` calls them from NumPy.
+`layout.py` describes the rows. `along` and `square` are scratch, and each routine gives them its own meaning.
 """
 
 from __future__ import annotations
@@ -60,7 +63,7 @@ def hedge_gains(forward: ForwardScheme, step: int, rows: PathRows) -> None:
 @not_inlined_on_gpu
 @bare
 def held_share(valuation: Valuation, step: int, rows: PathRows) -> None:
-    """The share of the hedge that `Hedging` allows over a step, into `held`."""
+    """The share of the hedge that `Hedging` allows over a step, into `held`. `along` gets the terminal function."""
     forward, (share, most_gain) = valuation.forward, valuation.hedging
     last, deviation = len(forward.times) - 1, rows.square
     fill(BLOCK, share if step else 1.0, rows.held)
@@ -97,6 +100,7 @@ def _reweigh(valuation: Valuation, step: int, rows: PathRows) -> None:
     _read_slopes(valuation, step, rows)
     if valuation.backward.slopes.rows > 1 + d and not forward.general:
         add_drift_of(forward, step, rows.x, row(rows.slopes, 1 + d), by_z, rows.spare)
+    # With N the normals, `along` and `square` hold a . N and |a|^2, and then the step's weight and its mean gains.
     fill(BLOCK, 0.0, along)
     fill(BLOCK, 0.0, square)
     fill(BLOCK, 0.0, rows.mean_gains)
@@ -188,7 +192,7 @@ def move(valuation: Valuation, contract: ContractScheme | None, step: int, rows:
     if contract is not None and len(contract.jumps):
         _jump_gains(valuation, contract, rows)
     if drift_rows(valuation):
-        draws = rows.slopes
+        draws = rows.slopes  # The slopes are in `drift` by now, so their rows can hold the normals N + a sqrt(dt).
         for m in lanes(size):
             draws[m] = rows.draws[m] + math.sqrt(length) * rows.drift[m]
     advance(forward, step, draws, rows.x, rows.raw, rows.spare)
@@ -206,7 +210,7 @@ def _land(valuation: Valuation, contract: ContractScheme | None, step: int, with
     discount, driven = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step], valuation.backward.driver.address != 0
     needs_fit = with_fit and (not at_maturity or (driven and arriving != 0))
     reach(valuation, contract, step + 1, np.bool_(True), np.bool_(needs_fit), rows)
-    _running(valuation, rows, rows.along)
+    _running(valuation, rows, rows.along)  # g at the end; `running` has g at the start.
     for m in lanes(BLOCK):
         rows.defect[m] = discount * (rows.value[m] + arriving * rows.along[m]) + leaving * rows.running[m]
     for m in lanes(BLOCK):
@@ -226,7 +230,11 @@ def _exchange(count: int, first: Pointer, second: Pointer, unless: Pointer) -> N
 def _land_both_ways(
     valuation: Valuation, contract: ContractScheme, step: int, with_fit: np.bool_, rows: PathRows
 ) -> None:
-    """Take the mean of the defects without a jump and with one, and leave each path at the point that it reaches."""
+    """Set defect = D0 + WEIGHTS (D1 - D0) - jump_gains, from the defects D0 without a jump and D1 with one.
+
+    In the rows of `StepJumps`, WEIGHTS is in effect the chance of a jump. A path goes on from the point after the jump
+    if that is TAKEN, and its `survival` gets the likelihood ratio ODDS. The scratch `own.vector` accumulates the mean.
+    """
     not_inlined_on_cpu()
     own, d = contract_space(rows.rest, valuation, contract)[0], len(valuation.forward.start)
     jumps, mean = own.jumps, own.vector
@@ -235,7 +243,7 @@ def _land_both_ways(
         add_multiple(1.0, row(jumps, SIZES + k), row(own.other, k))
     _land(valuation, contract, step, with_fit, rows)
     copy(BLOCK, rows.defect, mean)
-    fill(BLOCK, 0.0, rows.along)
+    fill(BLOCK, 0.0, rows.along)  # So every path changes to its point after the jump.
     _exchange(point_rows(valuation), rows.point, own.other, rows.along)
     if contract.faces.address:
         jump_over_barrier(valuation, contract, step, rows)
