@@ -1,4 +1,4 @@
-"""Where the coefficients of a model switch or turn in time, and which of their values holds at such a time."""
+"""Where the coefficients of a model jump or kink in time, and which of their values holds at such a time."""
 
 from __future__ import annotations
 

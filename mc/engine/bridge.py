@@ -2,6 +2,9 @@
 
 The bridge is exact where the distance to a face is a Brownian motion with drift, and otherwise of first order in the
 step. So the distance of a price is taken between logarithms.
+
+The barrier's distance is the least of its sides, such as a lower and an upper level, which make a corridor. A side has
+several faces if it watches a least or greatest entry. A formula's noise is its volatility, |sigma^T gradient|.
 """
 
 from __future__ import annotations
@@ -107,7 +110,7 @@ class Bridge:
         return high - low
 
     def _is_price(self, watched: Node) -> bool:
-        """Whether its noise grows in proportion to it."""
+        """Whether the watched formula's noise grows in proportion to its value."""
         dynamics = self._equation.dynamics
         if all(dynamics.logarithmic):
             return True
@@ -129,6 +132,7 @@ class Bridge:
         return self.clear_time_from(self._equation.dynamics.start)
 
     def clear_time_from(self, x: Array) -> float:
+        """The least time t at which `_CLEAR` noise sqrt(t), or `_CLEAR` drift t, covers the distance to a face."""
         dynamics, found, start = self._equation.dynamics, math.inf, x[:, None]
         drift = evaluate(dynamics.drift, t=0.0, x=start).ravel()
         for face in self.faces:
@@ -205,8 +209,9 @@ class Bridge:
     def _payment(self, face: Node, slope: Node) -> Node:
         """What a touch pays at the time y, where the raw state meets the face if it moves along z.
 
-        It starts on the line from x to grad, at the share `reading(0)` of the way. A holder who may stop at any time
-        does so an instant before the touch, if that pays more.
+        A formula has fixed inputs, so here x and grad are the raw states at the step's two ends, and `reading(0)` is
+        the share of the step before the touch. Newton's method seeks the face from that share of the way between them.
+        A holder who may stop at any time does so an instant before the touch, if that pays more.
         """
         equation, across, domain = self._equation, tree.Z, self._equation.derived(Domain)
         prices, raw = tree.number(equation.dynamics.logarithmic), tree.X + tree.reading(0) * (tree.GRAD - tree.X)

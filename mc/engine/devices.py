@@ -2,6 +2,7 @@
 
 Every kernel ends in the arguments (first, end, sums, space, report): its range of jobs, and arrays with a row for each
 thread or block of threads. So one source serves the CPU here and a GPU in `cuda`.
+A job is a kernel's unit of work, such as a block of paths. Kernels cannot raise, so `report` records a bad value.
 """
 
 from __future__ import annotations

@@ -67,6 +67,7 @@ class Events:
     Attributes
     ----------
     payments : what each event pays, as a formula in t and x.
+    moves : the events that change the state.
     barrier : the knock-out, whether dated or continuous, or None.
     dates : those before maturity with an event or a watched barrier. The solution jumps there.
     never_negative : see `BackwardScheme`.
@@ -142,7 +143,7 @@ class Events:
             else:
                 paid = paid + read("events.pays", self.payments[condition])
                 x = read("events.state", condition.state) if condition.state else x
-        # A part that is not finite makes the first row NaN, so that only that row needs a test.
+        # 0 times a part that is not finite makes the first row NaN, so that only that row needs a test.
         for _, part in parts:
             paid = paid + (tree.reduce("sum", 0 * part) if part.vector else 0 * part)
         worthless = tree.number(dynamics.logarithmic) * apply("le", x, 0)

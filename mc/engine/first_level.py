@@ -1,5 +1,6 @@
 """How many steps a first level needs, for its distance from the next to show the bias.
 
+A level is one run in a sequence of ever finer ones, whose differences estimate the bias.
 Where a payoff is flat, two levels agree however far both have carried their paths from the true ones.
 """
 

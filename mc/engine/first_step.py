@@ -1,4 +1,7 @@
-"""Delta from the likelihood ratio of a first step, which estimates Z = sigma^T grad u."""
+"""Delta from the likelihood ratio of a first step, which estimates Z = sigma^T grad u.
+
+With N the step's normals and V a path's value, Z = E[V N] / sqrt(dt), and delta solves sigma^T delta = Z.
+"""
 
 from __future__ import annotations
 
@@ -28,6 +31,7 @@ class FirstStep:
         else:  # With the step's own mean coefficients, the ratio is exact.
             scales = forward.scales[0] / self._root * np.where(dynamics.logarithmic, dynamics.start, 1.0)
             sigma = scales[:, None] * forward.factors[0]
+        # The rows are scaled to length 1, so that the rank does not depend on the coordinates' units.
         sizes = np.linalg.norm(sigma, axis=1)
         sizes = np.where(sizes > 0, sizes, 1.0)[:, None]
         inverse: Any = sigma / sizes  # With independent noises it has only 0, 1 and -1, and is its own inverse.

@@ -32,6 +32,7 @@ from .quadrature import PANELS, Rule, step_rules
 CARRY, DECAY, INFLOW, SPREAD_SLOPE, SPREAD, XI, RHO, WEIGHT, FLOOR, LOADING, APART = range(11)
 # Andersen's switch between the two laws, in the variance of V' over m^2.
 _MOST_QUADRATIC = 1.5
+# The strain is 2 A times the coefficient of N^2 in U, or under the exponential law A / xi times the mean of a V' > 0.
 # E exp(A U) is infinite from a strain of 1 on, as in a long step with rho > 0. Near that, no correction is made.
 _MOST_STRAIN = 0.9
 # Below this kappa h, a series takes the place of a difference that would lose its digits.
@@ -112,6 +113,7 @@ def heston_step(table: Array, step: int, draws: Pointer, x: Pointer, raw: Pointe
             surprise, cumulant, strain = _quadratic(mean, spread, xi, loading, own)
         else:
             surprise, cumulant, strain = _exponential(mean, spread, xi, loading, own)
+        # `surprise` is U, and `cumulant` is log E exp(A U). Below, `later` is V' and `left` is q I.
         if not strain < _MOST_STRAIN:
             cumulant = (1 - apart) * (weight * (variance + mean) + floor) / 2
         later = mean + xi * surprise

@@ -1,7 +1,8 @@
 """Jumps of prices, drawn exactly. Over a step they add to the logarithms, whatever the diffusion has done.
 
 Each path gets what it would jump by if anything jumped in the step, and apart from that whether it does. So a step can
-be valued both ways. Rare jumps are drawn more often than they happen, and paths carry the odds that undo this.
+be valued both ways. Rare jumps are drawn more often than they happen, and paths carry the odds that undo this: the
+likelihood ratio of importance sampling, exp(sum(drawn - true) dt) prod (true / drawn)^count in the intensities.
 """
 
 from __future__ import annotations
@@ -27,7 +28,8 @@ _FEWEST_JUMPS = 0.25
 _LEAST_POWER = 1e-3
 # The last word of a generator's seed, which keeps it apart from the others of its stream.
 _TAG = 0x4A554D50
-# The rows of `StepJumps`. From `SIZES` on, there are d of those and d of the hedge's moves.
+# The rows of `StepJumps`. From `SIZES` on, there are d of those and d of the hedge's moves. WEIGHTS is the drawn chance
+# of a jump in the step times the odds of these jumps; ODDS are the odds of what the path does, jump or not.
 TAKEN, WEIGHTS, ODDS, SIZES = range(4)
 
 
@@ -87,6 +89,7 @@ class PriceJumps:
         """Draw a step's jumps on so many paths. The first is made to come within it, and others follow freely."""
         total, rows = float(self._intensities.sum()), np.zeros((SIZES + 2 * self._d, count))
         chance = -math.expm1(-total * length)
+        # The time left after the first jump, whose own time is exponential, conditioned to lie within the step.
         left = np.maximum(length + np.log1p(-chance * random.random(count)) / total, 0)
         counts = random.poisson(self._intensities[:, None] * left)
         counts[random.choice(len(counts), count, p=self._intensities / total), np.arange(count)] += 1
@@ -95,7 +98,8 @@ class PriceJumps:
         odds = np.exp(self._excess * length + self._log_odds @ counts)
         rows[TAKEN], rows[WEIGHTS] = random.random(count) < chance, chance * odds
         rows[ODDS] = np.where(rows[TAKEN], odds, math.exp(self._excess * length))
-        # The moves have mean 0. The hedge follows jumps that are many and small, and is hardly held against a few.
+        # A move is (exp(p J) - 1) / p less its mean, for the size J and the power p like which the payments grow.
+        # The hedge follows jumps that are many and small, and is hardly held against a few.
         moves = rows[WEIGHTS] * np.expm1(self._powers * rows[SIZES + self._prices]) - np.expm1(self._growth * length)
         rows[SIZES + self._d + self._prices] = self.expected**2 / (1 + self.expected**2) / self._powers * moves
         return StepJumps(rows)

@@ -57,6 +57,7 @@ def _usual_time(equation: Equation, linear: Node) -> float:
 def _coefficients(equation: Equation, linear: Node) -> tuple[float, Array, bool]:
     """The rate and the tilt of a linear formula at the start, and whether they are proved to hold everywhere.
 
+    A term p . grad u equals (sigma^-1 p) . z, so tilt = f_z + sigma^-1 f_grad.
     Any coefficients would do, since what they miss stays in the remainder.
     """
     dynamics, d = equation.dynamics, equation.dimension

@@ -2,6 +2,7 @@
 
 A path's raw state is its logarithm where the coordinate is a price. Gaussian models step exactly. A general model's
 coefficients see the state cut to its range, and it takes the steps of `heston.py` or `second_order.py`, or Euler's.
+To observe is to compute the states x from the raw ones. `draws` are a step's standard normals, and `spare` is scratch.
 """
 
 from __future__ import annotations
@@ -140,7 +141,7 @@ def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, r
             fill(BLOCK, 0.0, spare)
             for j in range(k):
                 add_multiple(forward.factors[factor, k, j], row(draws, j), spare)
-        elif forward.structure == COMMON and k:
+        elif forward.structure == COMMON and k:  # Row k extends the sum of row k - 1 by one term, so a step costs O(d).
             add_multiple(forward.factors[factor, k, k - 1], row(draws, k - 1), spare)
         shift, diagonal = sign * forward.shifts[step, k], forward.factors[factor, k, k]
         for m in lanes(BLOCK):
@@ -176,6 +177,7 @@ def _euler_step(forward: ForwardScheme, step: int, draws: Pointer, raw: Pointer,
 def _second_order_step(
     forward: ForwardScheme, step: int, draws: Pointer, x: Pointer, raw: Pointer, spare: Pointer
 ) -> None:
+    """Add `second_order.increments`. A formula has fixed inputs, so dt is passed as its y and the normals as its z."""
     d, dt = len(forward.start), forward.times[step + 1] - forward.times[step]
     lengths = row(spare, d)
     fill(BLOCK, dt, lengths)
@@ -231,7 +233,7 @@ def times_transposed_factor(forward: ForwardScheme, step: int, z: Pointer, spare
 
 @bare
 def general_hedge(forward: ForwardScheme, grad: Pointer, z: Pointer, spare: Pointer) -> None:
-    """The `hedge` of a general model."""
+    """z = sigma^T grad for a general model, whose sigma is in `spare` after the d rows of its drift."""
     d = len(forward.start)
     fill(d * BLOCK, 0.0, z)
     columns = 1 if forward.structure == INDEPENDENT else d
@@ -268,7 +270,7 @@ def from_blocks(blocks: NDArray[np.float64]) -> Array:
 
 @bare
 def add_drift_of(forward: ForwardScheme, step: int, x: Pointer, push: Pointer, drift: Pointer, spare: Pointer) -> None:
-    """Add the drift of W that pushes a Gaussian state so, as far as its noise can: sigma^-1 push. Overwrites `push`."""
+    """Add sigma^-1 push, the drift of W that gives a Gaussian x the drift `push` where it can. Overwrites `push`."""
     factor = min(step, len(forward.factors) - 1)
     fill(BLOCK, 0.0, spare)
     for k in range(len(forward.start)):

@@ -43,6 +43,7 @@ def purpose(use: int, level: int = 0, replication: int = 0) -> int:
 
 @inner
 def _round(a: Word, b: Word, c: Word, d: Word, key0: Word, key1: Word, count: int) -> tuple[Word, Word, Word, Word]:
+    """Round number `count`, with the paper's two multipliers and its two increments of the key."""
     low, shift = np.uint64(_LOW), np.uint64(32)
     first, second = np.uint64(0xD2511F53) * (a & low), np.uint64(0xCD9E8D57) * (c & low)
     key0, key1 = key0 + np.uint64(count * 0x9E3779B9), key1 + np.uint64(count * 0xBB67AE85)
@@ -61,13 +62,16 @@ def philox(a: Word, b: Word, c: Word, d: Word, key0: Word, key1: Word) -> tuple[
 @inner
 def uniform_of(word: Word) -> float:
     """The middle of one of 2^32 equal parts of (0, 1)."""
+    # The bits of the double 1 + (word + 1/2) / 2^32, which saves converting an integer.
     return from_bits(np.uint64(0x3FF0000000080000) | (word << np.uint64(20))) - 1
 
 
 @inner
 def normal_pair(radial: float, angular: float) -> tuple[float, float]:
-    """Box-Muller. The angle is halved into the range of short series, and the two signs follow from doubling it
-    twice."""
+    """Two normals from two uniforms, by Box-Muller with the angle 2 pi (angular - 1/2).
+
+    Short series give the sine and cosine of a quarter of that angle, which is then doubled twice.
+    """
     radius, quarter = math.sqrt(-2 * log_of_normal(radial, 0.0)), angular - 0.5
     sine, cosine = quarter * horner(_SINE, quarter * quarter), horner(_COSINE, quarter * quarter)
     sine, cosine = 2 * sine * cosine, (cosine - sine) * (cosine + sine)

@@ -1,4 +1,8 @@
-"""Jumps and narrow features in x, of an `sde` or an American payoff. A path can step across either unaware."""
+"""Jumps and narrow features in x, of an `sde` or an American payoff. A path can step across either unaware.
+
+A band is an interval of one coordinate between two jumps, or across a narrow smooth feature. Steps resolve a band of
+width w once sigma sqrt(dt) <= w / `_DEVIATIONS_ACROSS`.
+"""
 
 from __future__ import annotations
 
@@ -78,6 +82,7 @@ class _Axis:
         return max((self._steps_across(*band) for band in bands if self._is_band(*band)), default=0.0)
 
     def peaks(self, payoff: Node) -> Iterator[Peak]:
+        """The intervals between break points on which the payoff rises well above its values half a width outside."""
         breaks = np.union1d(self._edges([payoff]), self._smooth_breaks([payoff]))[:_MOST_BREAKS]
         if len(breaks) < 2:
             return

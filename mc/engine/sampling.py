@@ -1,4 +1,7 @@
-"""Blocks of paths from the start, and the pilot sample."""
+"""Blocks of paths from the start, and the pilot: a small sample that shows where paths go and what they pay.
+
+A raw state is what a step moves: the logarithm of a price, and any other coordinate before it is cut to its range.
+"""
 
 from __future__ import annotations
 
@@ -16,7 +19,11 @@ from .lanes import BLOCK, own, owned, rows_of
 from .paths import LOGARITHMIC, LOWER, UPPER, ForwardScheme, advance, exact_step, observe, spare_rows
 from .philox import Stream, normals, purpose
 
-# What a stream is for. A source is a component that another one reads.
+# What a stream of random numbers is for; different uses are independent. TRAINING paths make a fit, and FRESH ones,
+# which it has not seen, give the value. INNER paths start from points on other paths. PLACES are starting points within
+# the cubes of the stratified method. SOURCE_ marks the same uses for a component that another one reads. AUDIT paths
+# measure a fit's error, and DIRECTIONS its part where the driver curves. SHARE paths choose how much of the hedge to
+# hold, and whether to branch. GREEKS paths give the sensitivities.
 PILOT, TRAINING, FRESH, INNER, PLACES, SOURCE_TRAINING, SOURCE_PLACES, AUDIT, DIRECTIONS, SHARE, GREEKS = range(11)
 # Empirical: enough paths to place a basis, and few beside those of a fit.
 PILOT_BLOCKS = 24
@@ -64,6 +71,7 @@ def walk_blocks(
                 observe(forward, step, moving, x, spare)
             normals(stream, block, step, d, draws)
             advance(forward, step, draws, x, moving, spare)
+        # At most one of the two loops runs. This one regenerates each step's normals to undo it, so no path is stored.
         for step in range(from_step - 1, to_step - 1, -1):
             normals(stream, block, step, d, draws)
             exact_step(forward, step, -1.0, draws, moving, spare)

@@ -1,7 +1,8 @@
 """A problem made ready for simulation: its time grids, its model, and the part of its driver that needs no estimate.
 
-A driver's constant linear part, c y + tilt . z, is exact as a discount factor and a drift of W. Only the remainder is
-evaluated at fitted values, so a linear problem has no error in time at all.
+A driver's constant linear part, rate y + tilt . z, is exact as a discount factor and a drift of W. Only the remainder
+is evaluated at fitted values, so a linear problem has no error in time at all.
+`waiting` is the continuation value at time 0: that of neither exercising nor being paid there.
 """
 
 from __future__ import annotations
@@ -58,12 +59,18 @@ class Simulation:
 
     Attributes
     ----------
-    linear : whether nothing is left of the driver beside its linear part.
+    rate, tilt, remainder, linear_but_for_readings : the `DriverParts`. It is `linear` if nothing remains.
+    gaussian, diagonal : whether the model has exact normal steps; and false if it has not and its noises mix.
+    sigma, sigmas, delta, gradient_from_z, has_regular_diffusion : methods of `Diffusion`; the last is `is_regular`.
     terminal, payoff, driver, slopes : compiled, or None if absent. `driver` is the `remainder`.
-    readings : compiled, with a row for the formula of each reading, or None.
+    readings : compiled, with a row for each number that the driver reads from another component, or None.
     events : the contract's events and knock-out, or None if it has neither and no price jumps.
     bridge : its continuous knock-out, or None.
     exact_in_time : whether any grid through the dates is free of bias.
+    dates, periods : the schedule's dates with 0 and maturity, and the number of intervals between them.
+    switches, breaks : the times just after a formula jumps or kinks in t; and those with early times for a barrier.
+    jumps : the times at which a formula may be discontinuous in t. They have nothing to do with jumps of prices.
+    times, equal_times : the methods of `PathGrids` that make a grid.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -138,7 +145,7 @@ class Simulation:
         Without `trapezoid`, each step takes the driver at its start alone. Without `driver_at_maturity` the last step
         does so in any case, for a fit that has no Z there.
         """
-        # At a jump the driver already has its new value, which is not that of the step into it.
+        # At a jump in time the driver already has its new value, which is not that of the step into it.
         trapezoidal = trapezoid & ~np.isin(times[1:], self.jumps)
         trapezoidal[-1] &= driver_at_maturity
         if self.events:  # There the fit is not that of the step into the date.
@@ -154,7 +161,10 @@ class Simulation:
         )
 
     def at_start(self, waiting: float) -> Start:
-        """Apply the conditions of time 0 to the value of neither exercising nor being paid there."""
+        """Apply the conditions of time 0 to the continuation value.
+
+        With +inf the holder never exercises, which leaves the payments alone. With -inf the holder does so if allowed.
+        """
         equation, start = self.equation, self.equation.dynamics.start[:, None]
         conditions, found = equation.schedule.at(0.0), Start(waiting, False, 0.0, np.zeros(self.d))
         if equation.schedule.obstacle and equation.american:

@@ -34,6 +34,7 @@ def sobol_stream(stream: Stream, blocks: int, times: Array, d: int) -> Stream:
         cause = f"has {_MOST_COORDINATES} coordinates, not {steps * d}" if steps * d > _MOST_COORDINATES else lacking
         raise InputError(f'sequence = "sobol" {cause}; use fewer steps or paths, or sequence = "philox"')
     engine = qmc.Sobol(steps * d, seed=np.random.default_rng([stream.seed, stream.purpose]))
+    # The points are multiples of 2^-30. Half of that keeps them from 0, whose normal is infinite.
     draws = iter(ndtri(engine.random(blocks * BLOCK) + 2.0**-31).T.reshape(steps, d, -1))
     path = np.zeros((steps + 1, d, blocks * BLOCK))
     path[-1] = math.sqrt(times[-1]) * next(draws)

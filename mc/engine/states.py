@@ -1,6 +1,7 @@
 """Many paths at one time as arrays (d, n), for the parts that are written in NumPy. n is a multiple of `BLOCK`.
 
-The steps themselves are those of `paths.py`.
+The steps themselves are those of `paths.py`. A raw state has the logarithm of each price, so the derivative of the
+state in it, the stretch, is x for a price and otherwise 1.
 """
 
 from __future__ import annotations
@@ -131,7 +132,7 @@ class States:
         return self._apply(_HEDGE, self.x, grad)
 
     def drift_of(self, push: Array) -> Array:
-        """The drift of W that pushes a Gaussian state x so, as far as its noise can."""
+        """sigma^-1 push: the drift of W that gives a Gaussian state x the drift `push`, as far as its noise can."""
         return self._apply(_DRIFT, self.x, push)
 
     def moved(self, normals: Array) -> Array:

@@ -49,6 +49,7 @@ def has_heavy_tail(equation: Equation) -> bool:
     for law, powers in zip(equation.jumps, equation.derived(tail_powers).T, strict=True):
         if law:
             with np.errstate(all="ignore"):
+                # With m(p) = E exp(p J), jumps multiply E S^2p / (E S^p)^2 by exp(rates T).
                 rates = law.intensity * (law.moment(2 * powers) - 2 * law.moment(powers) + 1)
             if not (rates * equation.maturity <= math.log(_MOST_SQUARE)).all():
                 return True

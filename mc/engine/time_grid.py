@@ -41,11 +41,12 @@ class PathGrids:
 
     Attributes
     ----------
-    dates : those of the schedule, with 0 and maturity. They bound the `periods`.
-    breaks : the times just after a formula switches or turns, so that a step from there sees its new values; and
+    dates, periods : the dates of the schedule, with 0 and maturity, and the number of intervals between them.
+    breaks : the times just after a formula jumps or kinks in t, so that a step from there sees its new values; and
         those that keep the first step clear of a continuous barrier.
     switches : the first kind of those alone.
-    jumps : the same times, and the dates that stand for some, if a formula may jump at them; and otherwise none.
+    jumps : the times at which a formula may be discontinuous in t: the `switches`, and any date that coincides with
+        such a time. It is empty if no formula can jump.
     """
 
     def __init__(self, equation: Equation, remainder: Node, exact_in_time: bool) -> None:
@@ -96,7 +97,7 @@ class PathGrids:
         return math.ceil(noise / (_HESTON_NOISE * level)) if level else 1
 
     def _steps_for_drift(self) -> int:
-        """The explicit steps that do not overshoot under the drift near the start. Half as many are unstable."""
+        """The steps with dt |eigenvalue| <= 1 for the drift's Jacobian at the start. Half as many are unstable."""
         dynamics, maturity = self.equation.dynamics, self.equation.maturity
         if "x" not in dynamics.drift.variables:
             return 1
@@ -134,6 +135,7 @@ class PathGrids:
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
         fixed = self.dates
+        # Each period gets one step, and the rest are shared in proportion to length.
         counts = np.diff(np.floor(fixed / fixed[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
         if least and has_contract(self.equation):
             fixed = np.union1d(fixed, self.breaks)

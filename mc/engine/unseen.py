@@ -1,4 +1,8 @@
-"""What a sample may have missed when nearly nothing paid. Its spread is then about 0, but its error is not."""
+"""What a sample may have missed when nearly nothing paid. Its spread is then about 0, but its error is not.
+
+The error is then the chance of an event that no path met, times the range of the payments over a box of likely states.
+A path of the pilot sample is unusual if it pays other than the median.
+"""
 
 from __future__ import annotations
 
@@ -91,7 +95,10 @@ def _rare_in_contract(
 
 
 def _widest(simulation: Simulation, payments: list[PilotPayment], sample: list[_LikelyBox]) -> float:
-    """How far apart the sums of these payments can be. The sample has a box for each time after 0."""
+    """How far apart the sums of these payments can be. The sample has a box for each time after 0.
+
+    That is the widest range of those without a weight, of which a path gets one, plus the others' weighted ranges.
+    """
     lumps, running = [0.0], 0.0
     for formula, step, weight in payments:
         width = sample[step - 1].width(formula)

@@ -1,4 +1,8 @@
-"""Running kernels on a GPU: a block of threads for each job, as many at once as the free memory holds."""
+"""Running kernels on a GPU: a block of threads for each job, as many at once as the free memory holds.
+
+Launches of one shape, from the replications of `lockstep.py`, are the members of a single CUDA launch. Each member has
+a row of arguments in a table, as in `programs.py`. Blocks keep their own partial sums, which `primitives.fold` adds.
+"""
 
 from __future__ import annotations
 
@@ -107,6 +111,7 @@ class Gpu(Processor):
 
     def shape(self, launch: Launch, d: int, free: float) -> tuple[int, int]:
         """The blocks of threads for a launch, and how many such launches can be made as one."""
+        # Bytes: `each` block has its work space, report and partial sums, and the totals are `common` to them.
         each = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2)
         common = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
         each += 0 if launch.by_job else 8 * launch.width

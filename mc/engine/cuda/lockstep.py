@@ -1,7 +1,8 @@
-"""Running replications in lockstep, so that their launches can be made as one.
+"""Running replications in lockstep, so that their kernel launches on a GPU can be made as one.
 
-Each is ordinary code on a thread of its own, and stops at every launch. Once all have stopped or ended, the calling
-thread makes the launches. No replication may launch while it holds a lock that another needs.
+A replication is an independent repeat of a computation, with its own random numbers. Each is ordinary code on a CPU
+thread of its own, and stops at every launch. Once all have stopped or ended, the calling thread makes the launches.
+No replication may launch while it holds a lock that another needs.
 """
 
 from __future__ import annotations
@@ -29,8 +30,10 @@ def ask(request: Any) -> Any:
 
 def run(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callable[[list[Any]], list[Any]]) -> list[Any]:
     """Run `function(job)` for all jobs, and return their futures. `answer` gets one request from each live job."""
-    # A job's number, its request and the place for the answer; or None, at its end.
+    # A job posts here whenever it stops: its number, its request and the place for the answer; or None, at its end.
     stops: queue.SimpleQueue[tuple[int, Any, Future[Any]] | None] = queue.SimpleQueue()
+    # `cores` limits how many jobs compute at once; one that waits for the GPU gives up its place.
+    # `dropped` completes when the calling thread leaves, as on an error, and so cancels the jobs that still wait.
     cores, dropped = threading.Semaphore(thread_count()), Future[Any]()
 
     def replicate(number: int) -> Any:
@@ -46,7 +49,7 @@ def run(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callable[[l
 
         _replication.ask = wait
         try:
-            with cores, alone():
+            with cores, alone():  # `alone` keeps the job's own parallel work on this thread, which can `ask`.
                 return function(jobs[number])
         finally:
             stops.put(None)
@@ -54,6 +57,8 @@ def run(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callable[[l
     with ThreadPoolExecutor(len(jobs), "fdbsde-gpu") as pool:
         try:
             results, running = [pool.submit(replicate, number) for number in range(len(jobs))], len(jobs)
+            # Each running job posts once in a round. Those that ended drop out, and the others are sorted by number,
+            # so that the order of the requests does not depend on the threads' timing.
             while waiting := sorted(filter(None, [stops.get() for _ in range(running)])):
                 running = len(waiting)
                 for (_, _, reply), found in zip(waiting, answer([request for _, request, _ in waiting]), strict=True):

@@ -87,6 +87,7 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
 
 @not_inlined_on_gpu
 def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
+    """Each thread computes its own path's entries of `philox.normals`, from the counter and words that the CPU uses."""
     drawn = BLOCK // 2 if stream.antithetic else BLOCK
     quarter, lane = d * drawn // 4, cuda.threadIdx.x
     for k in range(d):

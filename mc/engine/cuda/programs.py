@@ -21,6 +21,7 @@ from . import primitives
 from .translation import SIMULATED, cuda_version
 
 _KINDS = ("int64", "uint64", "float64", "float32")
+# A member is one of the launches that run together, and has one row. Its words are viewed as each of three types.
 # The entry runs the jobs from `begin` to `end`, counted from a member's first.
 _ENTRY = """
 def entry(table, begin, end):
@@ -77,6 +78,7 @@ def packed(
         return f"{kind}[{len(words) - 1}]"
 
     def expression(value: Any) -> str:
+        """Append a value's words to the row, and return the source code that rebuilds it from them."""
         if value is None:
             return "None"
         if isinstance(value, bool | np.bool_):

@@ -104,6 +104,7 @@ def _formula(text: str) -> Any:
     """Compile a formula's source for one lane at a time, so that its temporaries fit in registers."""
     if "call_function" in text:
         raise UnsupportedError('device = "cuda" cannot call Python functions; write them as formulas, or use the CPU')
+    # The CPU's source keeps a temporary in a scratch row, as name_[i]. Here it becomes the scalar name_.
     text = re.sub(r"scratch\(\d+\)", "0.0", text).replace("_[i]", "_").replace("for i in range(m)", "for i in lanes(m)")
     namespace = {"lanes": _translated(primitives.lanes, ()), **_builtins()}
     exec(compile(text, "<formula>", "exec"), namespace)
