@@ -45,13 +45,14 @@ _LEAST_STEPS = {1: 16, 2: 8, 3: 6, 4: 4}
 _MOVES_BETWEEN_INTERFACES = 2.5
 # More steps than any lattice can have, and still a finite number.
 _MOST_ASKED = 1e18
-# The nearness of the law below which interfaces do not matter.
+# Interfaces do not matter where the state's density is below this share of its peak.
 _NEGLIGIBLE = 1e-12
 # The factor on the measured effect of dates that lie between levels. Empirical.
 _DATE_SAFETY = 1.5
-# A hedge that is not 0, and yet too small to change a smooth slope.
+# A value of z that selects one side of a kink at z = 0, and is too small to change a smooth slope.
 _SLIGHT_HEDGE = 1e-100
-# The share of the steps whose slopes count there. The rest may lie in a window, which a step averages.
+# The quantile, over the steps, of the driver's slope that is checked beside z = 0. The steepest tenth may lie in a
+# short stretch of time, whose effect a step averages.
 _MOST_STEPS = 0.9
 
 
@@ -95,6 +96,7 @@ class BinomialHierarchy(LatticeHierarchy):
 
     @property
     def smooth(self) -> bool:  # type: ignore[override]
+        """Whether the error is a regular series in the step: kinks are all smoothed, and dates lie on levels."""
         equation = self.equation
         for each in equation.stack:
             if watched_barrier(each) or each.derived(rights) or each.derived(StepFormulas).opaque:
@@ -136,6 +138,7 @@ class BinomialHierarchy(LatticeHierarchy):
         return bytes_needed(equation, steps, nodes_for_events(equation, steps) if gaussian else 0)
 
     def solve(self, level: int) -> Level:
+        """Solve one lattice for its value, its Greeks, and bounds on the errors that refinement may not show."""
         steps = self.steps(level)
         induction = BackwardInduction(self.equation, self.scheme, steps)
         failure = _crowded_interfaces(induction) or _unfitted_barriers(induction)
@@ -146,18 +149,19 @@ class BinomialHierarchy(LatticeHierarchy):
         if self._chooses_steps and not solved.z.any():
             _require_monotone_beside_zero(solved)
         rounding = ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + LEAST_SCALE)
-        undecided, decision = self._decision_at_start(level, solved.continuation)
+        continuation_error, decision_error = self._decision_at_start(level, solved.continuation)
         unseen = {"too few steps": math.inf}
         if self._judged and not failure:
             unseen = unseen_errors(stack)
-            unseen[EXERCISE] += decision
-        misplaced = self._dates_between_levels(solved)
-        unseen["dates between levels"] = float(misplaced[0])
-        z, greeks = hedge_at_start(solved, sum(unseen.values()), rounding, undecided)
-        greeks = greeks._replace(unseen=greeks.unseen + misplaced[1:], z=z, control=solved.control)
+            unseen[EXERCISE] += decision_error
+        date_errors = self._dates_between_levels(solved)
+        unseen["dates between levels"] = float(date_errors[0])
+        z, greeks = hedge_at_start(solved, sum(unseen.values()), rounding, continuation_error)
+        greeks = greeks._replace(unseen=greeks.unseen + date_errors[1:], z=z, control=solved.control)
         return Level(solved.value, rounding, unseen, data=greeks)
 
     def truncation(self, level: int, solved: Level) -> float:
+        """A bound on what the payoff beyond all nodes adds to the value, summed over the components."""
         if not isinstance(self.equation.dynamics, GaussianDynamics):
             return 0.0
         weighted = zip(self.equation.error_weights, self.equation.stack, strict=True)
@@ -190,6 +194,7 @@ class BinomialHierarchy(LatticeHierarchy):
         return max(goal.budget, goal.given_budget or 2 * goal.defaults.budget_with_tol)
 
     def affords(self, steps: int, budget: float) -> bool:
+        """Whether one lattice of so many steps fits the budget of work and the memory."""
         sized = BinomialHierarchy(self.equation, self.scheme, steps)
         return sized.work(0) <= budget and not shortage(sized.bytes(0))
 
@@ -226,12 +231,14 @@ def _crowded_interfaces(induction: BackwardInduction) -> CrowdedInterfaces | Non
     if not isinstance(walk, SdeWalk):
         return None
     for (node, low), (next_node, high) in pairwise(walk.interfaces.items()):
+        # Skip pairs with a node between them, other than the start's own.
         if next_node - node > (2 if node < walk.centre < next_node else 1):
             continue
         if WalkLaw(walk).nearness(np.arange(walk.steps + 1), np.array(float(node))).max() > _NEGLIGIBLE:
             middle = np.array([(low.node + high.node) / 2])
             drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
             gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES
+            # The steps at which both noise sqrt(dt) and drift dt are at most that gap.
             needed = walk.equation.maturity * max((noise / gap) ** 2, drift / gap)
             return CrowdedInterfaces(walk.steps, math.ceil(min(max(needed, 2 * walk.steps), _MOST_ASKED)))
     return None

@@ -20,7 +20,8 @@ from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Estimate, Hierarchy, Solv
 EXERCISE, PAYOFF, COEFFICIENTS = "exercise", "payoff between nodes", "coefficients between nodes"
 # The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
 ROUNDING, LEAST_SCALE = 1e-15, 1e-6
-# A value that converges like the size of a move has 2.4 times its last change still to come.
+# The error still left in a value, as a multiple of its latest change. If the error is like 1 / sqrt(steps) and the
+# steps double, the later changes sum to 1 / (sqrt(2) - 1) = 2.4 times the latest. This is rounded up to 3 for safety.
 _CHANGES_TO_COME = 3.0
 
 
@@ -30,6 +31,7 @@ class LatticeHierarchy(Hierarchy):
     The error is of first order in the step, which is second order in the size of a move.
     """
 
+    # Converts an order of convergence in `resolution`, which is sqrt(steps), to an order in the steps.
     order_factor = 0.5
     growth: ClassVar[int]
 
@@ -55,18 +57,28 @@ class LatticeHierarchy(Hierarchy):
         raise NotImplementedError
 
     def _decision_at_start(self, level: int, continuation: float) -> tuple[float, float]:
-        """How far the value just after t = 0 may still change, and the error of a decision at t = 0 that rests on it.
+        """Two error bounds for a contract with a date at t = 0, such as a chance to exercise; otherwise zeros.
 
-        Such a decision can give one value on many lattices while the `continuation` is still changing.
+        `continuation` is this lattice's value c just after that date, and the contract is worth g(c), as in g(c) =
+        max(c, payoff). Many lattices may all give the payoff while c is still converging, so that their differences
+        show no error.
+
+        Returns the error e that may be left in c, from its changes over the last three lattices, and the second
+        difference |g(c - e) - 2 g(c) + g(c + e)|. That is 0 if the decision is the same throughout c +- e, since g is
+        then linear. Otherwise it measures what the other decision could change.
         """
         if 0 not in self.equation.schedule.dates:
             return 0.0, 0.0
         self._continuations[level] = continuation
-        history = [self._continuations.get(level - back, continuation) for back in range(LEVELS_NEEDED - 1)]
-        change = float(_CHANGES_TO_COME * np.abs(np.diff(history)).max())
+        recent_continuations = [
+            self._continuations.get(level - back, continuation) for back in range(LEVELS_NEEDED - 1)
+        ]
+        continuation_error = float(_CHANGES_TO_COME * np.abs(np.diff(recent_continuations)).max())
         start = self.equation.dynamics.start[:, None]
-        values = self.equation.schedule.apply(0.0, start, continuation + change * np.array([-1.0, 0.0, 1.0]))
-        return change, float(abs(np.diff(values, 2)[0]))
+        values = self.equation.schedule.apply(
+            0.0, start, continuation + continuation_error * np.array([-1.0, 0.0, 1.0])
+        )
+        return continuation_error, float(abs(np.diff(values, 2)[0]))
 
 
 class StartGreeks(NamedTuple):
@@ -94,6 +106,7 @@ class SolvedLattices(SolvedLevels[LatticeHierarchy]):
 
     @property
     def greeks(self) -> list[StartGreeks]:
+        """The Greeks of the last few lattices, coarsest first."""
         return [level.data for level in self.found.levels[-LEVELS_READ:]]
 
     def extrapolated(self, values: Sequence[Array]) -> Array:
@@ -117,9 +130,15 @@ class SolvedLattices(SolvedLevels[LatticeHierarchy]):
         )
 
     def greeks_and_errors(self, judge: SolvedLattices | None) -> tuple[Array, Array]:
-        """The extrapolated Greeks, and their errors by the levels of `judge`, which may be these. NaN without one."""
+        """The Greeks extrapolated from these lattices, and a bound on the error of each.
+
+        `judge` holds the lattices from which errors are estimated. It is `self` if these lattices suffice for that, a
+        separately refined solve if the user fixed sizes that do not, and None if no estimate was asked for, which gives
+        errors of NaN. The bound is the distance from the Greeks to the limit of those of `judge`, allowing for its
+        unseen errors.
+        """
         greeks = self.extrapolated([each.values for each in self.greeks])
         if judge is None:
             return greeks, greeks * math.nan
-        values = np.array([each.values for each in judge.greeks])
-        return greeks, judge.distance(greeks, values, judge.greeks[-1].unseen)
+        reference_greeks = np.array([each.values for each in judge.greeks])
+        return greeks, judge.distance(greeks, reference_greeks, judge.greeks[-1].unseen)

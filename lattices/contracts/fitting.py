@@ -44,25 +44,31 @@ _erfc = np.vectorize(math.erfc, otypes=[float])
 
 @inner
 def _curve(distances: Array, values: Array, count: int, layer: float, s: float) -> float:
-    """The curve at the distance s: the polynomial, plus a multiple of what that misses of the exponential."""
-    total = missed = highest = highest_of_layer = 0.0
+    """The curve through the first `count` points (distances, values), at the distance s.
+
+    With P[g] the Lagrange polynomial through g at those points and e(s) = exp(-s / layer) - 1, it is P[values] + k (e -
+    P[e]). The second term is 0 at the points. k is the ratio of the leading coefficients of P[values] and P[e], so the
+    highest power of s cancels and the exponential takes its place.
+    """
+    total = missed = leading_coefficient = layer_leading_coefficient = 0.0
     for a in range(count):
-        top = bottom = 1.0
+        numerator = denominator = 1.0
         for b in range(count):
             if b != a:
-                top, bottom = top * (s - distances[b]), bottom * (distances[a] - distances[b])
+                numerator, denominator = numerator * (s - distances[b]), denominator * (distances[a] - distances[b])
         decay = math.expm1(-distances[a] / layer)
-        total += values[a] * top / bottom
-        missed -= decay * top / bottom
-        highest += values[a] / bottom
-        highest_of_layer += decay / bottom
+        total += values[a] * numerator / denominator
+        missed -= decay * numerator / denominator
+        leading_coefficient += values[a] / denominator
+        layer_leading_coefficient += decay / denominator
     if distances[count - 1] > _SMALL_SHARE * layer:
-        total += highest / highest_of_layer * (missed + math.expm1(-s / layer))
+        total += leading_coefficient / layer_leading_coefficient * (missed + math.expm1(-s / layer))
     return total
 
 
 @inner
 def _corner(corner: Array, s: float) -> float:
+    """The value of a corner at the distance s from its barrier."""
     if corner[JUMP] == 0:
         return 0.0
     r = s / corner[WIDTH]
@@ -80,6 +86,7 @@ def _widen(corner: Array, move: float) -> None:
 
 @inner
 def _count_below(axis: Array, place: float) -> int:
+    """How many entries of the increasing `axis` are below `place`, by bisection."""
     low, high = 0, len(axis)
     while low < high:
         middle = (low + high) // 2
@@ -114,6 +121,7 @@ def fit(
             for node in range(end if side else dead_from, len(axis) if side else first):
                 if side == 0 or piece + 1 == len(barriers) or not axis[node] >= barriers[piece + 1, 0, PLACE]:
                     stored[node] = held[piece, side]
+            # The curve's points: the barrier with its value, then nodes further in that made an ordinary step.
             distances[0], values[0], count, carry = 0.0, held[piece, side], 1, 0.0
             node, stride = beyond - 1 if side else lowest, int(barriers[piece, side, STRIDE])
             if lowest <= node < beyond:
@@ -121,6 +129,7 @@ def fit(
             while lowest <= node < beyond and count < (_POINTS if stride else 2):
                 distances[count], values[count] = abs(axis[node] - place), y[node]
                 node, count = node + inward * stride, count + 1
+            # With no such node between two barriers, draw a line to the other barrier.
             if count == 1 and low < high and high - low < math.inf:
                 distances[1], values[1], count = high - low, held[piece, 1 - side], 2
             for point in range(count):

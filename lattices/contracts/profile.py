@@ -1,4 +1,7 @@
-"""One level of a lattice in one dimension as a function of x, just after its time and just before."""
+"""One level of a lattice in one dimension as a function of x, just after its time and just before.
+
+A piece is an interval of states on which the contract is alive, between two barriers or infinite ends.
+"""
 
 from __future__ import annotations
 
@@ -40,7 +43,7 @@ class LevelProfile:
     Parameters
     ----------
     y : at the nodes, just after the level's time; None at maturity.
-    held : likewise at the barriers.
+    held : (pieces, 2), u just after the level's time at the lower and the upper barrier of each piece.
     sources : for each of the component's readings, the same level of the component that it reads.
     """
 
@@ -62,13 +65,13 @@ class LevelProfile:
     def _knots(self) -> list[tuple[Array, Array]]:
         """The states and the values that are interpolated in each piece."""
         assert self._y is not None
-        x, gaps, found = self.states, np.diff(self.states, append=np.inf), []
-        for ends, held in zip(self._barriers.after[self._level], self._held, strict=True):
+        x, gaps, pieces = self.states, np.diff(self.states, append=np.inf), []
+        for ends, barrier_values in zip(self._barriers.after[self._level], self._held, strict=True):
             inside = (ends[0] < x) & (x < ends[1]) & (gaps > 0)
             knots = np.concatenate([ends[:1], x[inside], ends[1:]])
-            values = np.concatenate([held[:1], self._y[inside], held[1:]])
-            found.append((knots[np.isfinite(knots)], values[np.isfinite(knots)]))
-        return found
+            values = np.concatenate([barrier_values[:1], self._y[inside], barrier_values[1:]])
+            pieces.append((knots[np.isfinite(knots)], values[np.isfinite(knots)]))
+        return pieces
 
     def _touched(self, x: Array, after: bool) -> Array:
         """u where the barrier has been touched: the rebate, or what a knock-in becomes."""
@@ -87,12 +90,13 @@ class LevelProfile:
         u, dead = np.full(len(x), np.nan), np.full(len(x), True)
         for (low, high), (knots, values) in zip(self._barriers.after[self._level], self._knots, strict=True):
             inside = (low <= x) & (x <= high)
-            found = np.empty(np.count_nonzero(inside))
+            interpolated = np.empty(np.count_nonzero(inside))
             if len(knots) > 1:
-                interpolate(knots, values, x[inside], found)
+                interpolate(knots, values, x[inside], interpolated)
             else:
-                found[:] = values.sum()
-            u[inside], dead[inside] = found, False
+                # The one knot's value, or 0 if there is none.
+                interpolated[:] = values.sum()
+            u[inside], dead[inside] = interpolated, False
         u = clipped(self.equation, self.t, x, u)
         if self._barriers.condition and dead.any():
             u[dead] = self._touched(x[dead], after=True)
@@ -102,6 +106,8 @@ class LevelProfile:
         """u just before the level's time, at live states. Beyond a barrier it may count a right that has ended."""
         if self._y is None:
             return along(self.equation.terminal, x, t=self.t)
+        # Events move the state forward through the conditions, which are listed latest first. u is read at the final
+        # state, and each condition then updates it at the state that held before that condition.
         conditions, states = self.equation.schedule.at(self.t), [x]
         for condition in conditions[::-1]:
             states.append(moved([condition.state], self.t, states[-1]) if condition.state else states[-1])
@@ -127,7 +133,8 @@ class LevelProfile:
         below, u, above = (
             np.where(after, self.after(each), self.values(each)) for each in x + [[-1], [0], [1]] * nudge
         )
-        # Beside a jump, as at a barrier, the gentler side is the state's own.
+        # The slope is a central difference. If one side is over 100 times steeper it crosses a jump, as at a barrier,
+        # and the other side's slope is used alone.
         left, right = (u - below) / nudge, (above - u) / nudge
         jumps = _SLOPE_SHARE**0.5 * np.maximum(np.abs(left), np.abs(right)) > np.minimum(np.abs(left), np.abs(right))
         slope = np.where(jumps, np.where(np.abs(left) < np.abs(right), left, right), (left + right) / 2)

@@ -17,8 +17,8 @@ from ..payoffs.rights import Right, StoppingPoints, all_stopping_points, rights,
 from ..solved import SolvedComponent
 from ..walks.kinks import KinkFinder
 
-# All empirical. The shares of the neighbours' premium over the payoff that the start's may be wrong by, if it is
-# exercised and if it is not.
+# All empirical. The start's value may be wrong by these shares of its neighbours' largest premium: the first if the
+# right is used at the start, and the second if it is not.
 _IF_EXERCISED, _IF_HELD = 0.25, 0.05
 # The share of a ridge's bend within a move that a writer may lose by missing it.
 _RIDGE_SHARE = 0.3
@@ -28,6 +28,7 @@ _EXCURSION_LENGTHS, _POINTS = 20.0, 2001
 _SCORES, _PARTS = (0.0, -1.0, 1.0, -2.0, 2.0), 4
 # Peaks are sought out to so many deviations.
 _DEVIATIONS = 6.0
+# The relative error that rounding may leave in a value or a state.
 _ROUNDING = 1e-13
 
 
@@ -108,13 +109,18 @@ def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int, drift: f
 
 
 def _discount_rate(solved: SolvedComponent) -> float:
+    """-df/dy at the start, as a difference of the driver f."""
     step = abs(solved.value) or 1.0
     low, high = (solved.driver_at_start(solved.value + k * step) for k in (0, 1))
     return (low - high) / step
 
 
 def _timing_of_stops(solved: SolvedComponent, payoff: Node, stops: Array) -> float:
-    """What the value changes in one step, since a stopping point is reached at an unknown time within it."""
+    """What the value changes in one step, since a stopping point is reached at an unknown time within it.
+
+    The bound is dt (|driver| + |drift| slope of u + ageing), where ageing is the rate at which the value changes
+    because less time is left in which to reach a stop.
+    """
     _, x, values = solved.around
     nearby = (x.min(initial=math.inf) <= stops) & (stops <= x.max(initial=-math.inf))
     if _is_exercised(solved, payoff) and not nearby.any():
@@ -133,12 +139,12 @@ def _timing_of_stops(solved: SolvedComponent, payoff: Node, stops: Array) -> flo
 def _paths(solved: SolvedComponent, t: Array) -> list[tuple[float, Array]]:
     """States (d, times) at a few deviations from the middle, each with its nearness."""
     law, levels = solved.law, np.arange(solved.walk.steps + 1)
-    found = []
+    paths = []
     for axis in range(solved.walk.d):
         for score in _SCORES:
             rows = law.states(levels, law.middles + score * law.spreads, axis)
-            found.append((math.exp(-(score**2) / 2), np.array([np.interp(t, solved.walk.times, row) for row in rows])))
-    return found
+            paths.append((math.exp(-(score**2) / 2), np.array([np.interp(t, solved.walk.times, row) for row in rows])))
+    return paths
 
 
 def _best_time_between_levels(solved: SolvedComponent, payoff: Node) -> float:
@@ -155,6 +161,7 @@ def _best_time_between_levels(solved: SolvedComponent, payoff: Node) -> float:
 
 
 def _payoff_breaks(equation: Equation) -> dict[Node, Array]:
+    """For each right's payoff, the times at which it jumps or has a kink in t."""
     return {right.gain: break_times([right.gain], equation.maturity) for right in equation.derived(rights)}
 
 

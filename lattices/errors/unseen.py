@@ -99,15 +99,20 @@ def _thin_layers(solved: SolvedComponent) -> float:
     for side, barrier in enumerate(barriers.table[0, piece]):
         if not barrier[LAYER] < math.inf:
             continue
-        held, distance = rollback.held[:2, piece, side], abs(start - barrier[PLACE])
-        ratio = barrier[MOVE] / barrier[LAYER]
+        barrier_values, distance = rollback.held[:2, piece, side], abs(start - barrier[PLACE])
+        move_over_layer = barrier[MOVE] / barrier[LAYER]
         carried = abs(barriers.gains[0, piece, side])
         further = barrier[PLACE] + INWARD[side] * barrier[REACH] * np.array([1, 2])
         outer = np.interp(further, barriers.axis[: len(solved.first_level)], solved.first_level)
-        slope = np.nan_to_num(np.ptp(held)) / carried + np.ptp(outer) / barrier[REACH]
-        peak = share * abs(solved.value - held[0]) * math.exp(-ratio / 2)
-        unsteady = 2 * distance * slope * ratio**2 / (1 + ratio**2)
-        total += (peak + unsteady) * math.exp(-distance / (2 * barrier[LAYER])) * ratio**2 / (1 + ratio**2)
+        slope = np.nan_to_num(np.ptp(barrier_values)) / carried + np.ptp(outer) / barrier[REACH]
+        peak = share * abs(solved.value - barrier_values[0]) * math.exp(-move_over_layer / 2)
+        unsteady = 2 * distance * slope * move_over_layer**2 / (1 + move_over_layer**2)
+        total += (
+            (peak + unsteady)
+            * math.exp(-distance / (2 * barrier[LAYER]))
+            * move_over_layer**2
+            / (1 + move_over_layer**2)
+        )
     return float(total)
 
 
@@ -156,7 +161,11 @@ def _narrow_payoffs(solved: SolvedComponent) -> float:
 
 
 def _driver_between_nodes(solved: SolvedComponent) -> float:
-    """The driver's integral over the cells that hold its kinks, less what their nodes take for it."""
+    """The error from taking the driver at a node for its whole cell, in the cells that hold a kink of it in x.
+
+    The driver less its value at the node is integrated over each such cell, by Gauss's rule between the kinks. The
+    integrals are summed over the levels, weighted by the node's probability and by dt.
+    """
     equation, walk = solved.equation, solved.walk
     if not len(kinks := equation.derived(KinkFinder).of(equation.driver)):
         return 0.0
@@ -200,7 +209,12 @@ def _driver_between_levels(solved: SolvedComponent) -> float:
 
 
 def _coefficients_between_nodes(solved: SolvedComponent, walk: SdeWalk) -> float:
-    """The effect of features of an `sde`'s coefficients that are narrower than a gap between nodes."""
+    """The effect of features of an `sde`'s coefficients that are narrower than a gap between nodes.
+
+    Between two kinks less than a gap apart, the true drift and noise are compared with those interpolated from the
+    nodes. The differences, times the feature's width in gaps and the density there relative to its peak, give a share
+    of the solution's usual size.
+    """
     kinks = np.union1d(*map(solved.equation.derived(KinkFinder).of, walk.model.formula.outputs))
     places = walk.indices(0, kinks)
     close = np.flatnonzero(np.diff(places) < 1)
@@ -231,7 +245,11 @@ def _timing_of_interfaces(solved: SolvedComponent, walk: SdeWalk) -> float:
 
 
 def _barriers_behind_start(solved: SolvedComponent, walk: SdeWalk) -> float:
-    """What an interface or a reflecting bound adds, if only an excursion against a dominant drift can reach it."""
+    """What an interface or a reflecting bound adds, if only an excursion against a dominant drift can reach it.
+
+    An excursion covers a distance s with probability exp(-s / layer), for layer = noise^2 / (2 |drift|). The bound sums
+    that probability times the change in u at each such place.
+    """
     (drift,), (noise,) = solved.motion
     if not (solved.drift_dominated and noise):
         return 0.0
@@ -275,7 +293,12 @@ def _windowed_slopes(equation: Equation) -> tuple[list[Node], list[Node]]:
 
 
 def _steep_windows(solved: SolvedComponent) -> float:
-    """The squared integrals of the driver's slopes over each step with a window, which the step leaves out."""
+    """The second-order terms that a step leaves out if it holds a window in which the driver is steep.
+
+    With I(g) the integral of g over a step that holds a jump or kink in t, the bound sums |u| I(df/dy)^2 + curvature
+    I(df/dz)^2 over such steps, at the start's x, y and z. The curvature of u in the Brownian motion is estimated as |Z|
+    / sqrt(T) + |u| / T.
+    """
     equation, times = solved.equation, solved.walk.times
     if "t" not in equation.driver.variables or not len(cuts := equation.derived(breaks)):
         return 0.0

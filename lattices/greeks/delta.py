@@ -18,7 +18,7 @@ from ..solved import SolvedComponent
 from ..walks.sde import SdeWalk
 from .free_boundary import Neighbours, beside_boundary
 
-# An error in u that spreads over some length has a slope of up to about so many times its size over that. Empirical.
+# An error e in u that varies over a length l is taken to cause at most _SLOPES e / l in delta. Empirical.
 _SLOPES = 3.0
 # A parabola to one side of the start needs so many nodes there.
 _FURTHER = 2
@@ -51,7 +51,11 @@ def hedge_at_start(
 
 
 def _beside_decision(solved: SolvedComponent, moves: Array, undecided: float) -> Array:
-    """Z (d, n) before the date at time 0, where its conditions may fall the other way."""
+    """Z (d, 2 d + 2) just before the date at time 0, in nearby cases in which its decisions may differ.
+
+    The columns move the start slightly up each axis, then down each, and then the continuation value by -`undecided`
+    and +`undecided`.
+    """
     d = len(moves)
     hairs = np.diag(_HAIR * np.maximum(moves, np.abs(solved.start[:, 0])))
     x = solved.start + np.hstack([hairs, -hairs, np.zeros((d, 2))])
@@ -78,10 +82,14 @@ def _further(solved: SolvedComponent) -> Neighbours:
 
 
 def _lengths(solved: SolvedComponent) -> Array:
-    """The least length over which an error may change, by coordinate: a deviation, a layer, or to a barrier."""
+    """The shortest length over which an error in u may vary, for each coordinate.
+
+    It is the least of the deviation up to the first date, the width noise^2 / (2 |drift|) of a boundary layer, and
+    _SLOPES times the distance to a barrier.
+    """
     equation, rollback, (drift, noise) = solved.equation, solved.rollback, solved.motion
-    first = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
-    lengths = noise * math.sqrt(first) / np.maximum(2 * np.abs(drift) * math.sqrt(first) / noise, 1)
+    first_date = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
+    lengths = noise * math.sqrt(first_date) / np.maximum(2 * np.abs(drift) * math.sqrt(first_date) / noise, 1)
     if isinstance(rollback, ContractRollback) and rollback.barriers.condition:
         barriers = rollback.barriers.after[0, rollback.barriers.piece_of_start()]
         lengths = np.fmin(lengths, _SLOPES * np.abs(barriers - solved.start[0]).min())

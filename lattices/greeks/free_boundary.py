@@ -22,9 +22,10 @@ from ..walks.kinks import KinkFinder
 _ROUNDING = 1e-13
 # A payoff's slopes are measured over this share of the state, or of the distance to its neighbours.
 _STEP = 1e-7
-# In more dimensions than these, the 3^d neighbours make a quadratic dear.
+# In more dimensions than these, fitting a quadratic to the 3^d neighbours costs too much, so a plane is fitted.
 _MOST_FOR_QUADRATIC = 8
-# Nodes that fix a coefficient this weakly do so only through the bend of a logarithmic axis. Empirical.
+# Singular values below this share of the largest count as 0 in a fit. They arise only because a logarithmic axis spaces
+# nodes unevenly, and do not really determine a coefficient. Empirical.
 _FLAT = 1e-2
 
 # A time, and the states (d, n) and the values of live nodes around the start.
@@ -63,7 +64,7 @@ def _peaks(equation: Equation) -> Array:
 
 
 def _behind_peaks(equation: Equation, x: Array) -> NDArray[np.bool_]:
-    """Which of the states (d, n) a peak parts from the start. One that the start is on parts none."""
+    """Which of the states (d, n) have a peak between them and the start. A peak at the start itself is ignored."""
     peaks, start = equation.derived(_peaks), equation.dynamics.start[0]
     peaks = peaks[np.abs(peaks - start) > 2 * equation.derived(KinkFinder).clearance(peaks)] if len(peaks) else peaks
     return np.searchsorted(peaks, x[0]) != np.searchsorted(peaks, start)
@@ -103,6 +104,8 @@ def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> StartGre
     up, down = (_gain(right, 0.0, start + side * np.diag(steps)) for side in (1, -1))
     delta = right.sign * (up - down) / (2 * steps)
     rounding = 4 * np.finfo(float).eps * (np.abs(here) + np.abs(delta) @ np.abs(start))
+    # The second difference over 2 steps is half the gap between the two one-sided slopes, which is delta's error at a
+    # kink of the payoff.
     kinks = (np.abs(up + down - 2 * here) / 2 + rounding) / steps
     premiums = (right.sign * u - _gain(right, t, x))[~_is_used(right, t, x, u) & ~_behind_peaks(equation, x)]
     jumps = premiums.max(initial=0.0) / np.where(reach > 0, reach, np.inf)
@@ -117,13 +120,14 @@ def _on_a_line(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array
         offsets[barred & (offsets < 0)].max(initial=-np.inf),
         offsets[barred & (offsets > 0)].min(initial=np.inf),
     )
-    own = np.flatnonzero((low < offsets) & (offsets < high) & ~barred)
-    if len(own := own[np.argsort(np.abs(offsets[own]))][:3]) < 3:
+    waiting_nodes = np.flatnonzero((low < offsets) & (offsets < high) & ~barred)
+    if len(waiting_nodes := waiting_nodes[np.argsort(np.abs(offsets[waiting_nodes]))][:3]) < 3:
         return np.zeros(1), np.full(1, np.inf)
-    a, b, c = offsets[own]
-    first, second = np.diff(u[own]) / np.diff(offsets[own])
-    bend = (second - first) / (c - a)
-    return np.array([first - bend * (a + b)]), np.array([abs(bend * (b - a))])
+    # Newton's form is u(a) + first_slope (s - a) + half_curvature (s - a)(s - b), and the start is at s = 0.
+    a, b, c = offsets[waiting_nodes]
+    first_slope, second_slope = np.diff(u[waiting_nodes]) / np.diff(offsets[waiting_nodes])
+    half_curvature = (second_slope - first_slope) / (c - a)
+    return np.array([first_slope - half_curvature * (a + b)]), np.array([abs(half_curvature * (b - a))])
 
 
 def _in_space(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]:
@@ -137,8 +141,8 @@ def _in_space(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]
     plane = np.vstack([offsets, np.ones(len(u))])
     rows, columns = np.triu_indices(d if d <= _MOST_FOR_QUADRATIC else 0)
     for design in (np.vstack([plane, offsets[rows] * offsets[columns]]).T, plane.T):
-        own, _, rank, _ = np.linalg.lstsq(design[waiting], u[waiting], rcond=_FLAT)
+        waiting_fit, _, rank, _ = np.linalg.lstsq(design[waiting], u[waiting], rcond=_FLAT)
         if rank == design.shape[1]:
-            across = np.linalg.lstsq(design, u)[0]
-            return own[:d] / reach, 2 * np.abs(own - across)[:d].max() / reach
-    return own[:d] / reach, np.full(d, np.inf)
+            all_nodes_fit = np.linalg.lstsq(design, u)[0]
+            return waiting_fit[:d] / reach, 2 * np.abs(waiting_fit - all_nodes_fit)[:d].max() / reach
+    return waiting_fit[:d] / reach, np.full(d, np.inf)

@@ -1,4 +1,19 @@
-"""What a lattice evaluates at its nodes, derived from the problem's trees and compiled."""
+"""What a lattice evaluates at its nodes, derived from the problem's trees and compiled.
+
+A formula is a tree in t, x, y and z. It is unrolled if its vector operations are written out entry by entry. It may
+also read one level's row of the timetable, a table of numbers: `tree.scalar_input(k)` is column k. The columns are
+
+    0 to SHIFT - 1       fixed ones, among them FITTED_RATE and the weights IMPLICIT, EXPLICIT and CARRY
+    the next d           the mean state
+    the next `averaged`  one for each part of the driver that is averaged over a step
+    the rest             `width` columns for each right's stopping points, only if the scheme smooths
+
+The three weights are shares of a step's length. With m the mean of what the next level stored and f the driver, the
+theta method solves y = m + IMPLICIT f(y) + EXPLICIT f(m) and stores y + CARRY f(y). One of the first two is always 0.
+
+A right is the holder's to exercise or the writer's to cancel. Its stopping points are states between nodes, such as
+peaks of its payoff, at which it may also be used. With `smooth`, kinks and jumps are averaged over nearby states.
+"""
 
 from __future__ import annotations
 
@@ -38,7 +53,7 @@ class StepFormulas:
     Attributes
     ----------
     gradient : the d entries of grad u, in t, x and z.
-    readings : the formula of each reading, in t, x and the y and z of its source.
+    readings : each input taken from an earlier component of the equation, in t, x and that component's y and z.
     terminal : the terminal function, unrolled.
     opaque : whether its kinks and jumps cannot be smoothed one by one.
     averaged : the driver's parts in t whose averages over each step the timetable must hold.
@@ -56,8 +71,12 @@ class StepFormulas:
         if equation.dual:
             terms += [equation.dual.rate, equation.dual.radius]
         unrolled = [unroll(term, self.d) for term in terms]
+        # If the driver has a term rate(t) y whose rate changes within a stretch shorter than a coarse step, replace it
+        # by FITTED_RATE y. The timetable chooses that number so that each step compounds to exp(integral of rate).
         if rate := equation.derived(windowed_rate):
             unrolled[0] = unrolled[0] - rate * tree.Y + tree.scalar_input(FITTED_RATE) * tree.Y
+        # Each part in t alone that jumps or has a kink becomes a column, from SHIFT + d on, that holds its step
+        # average. `_rate_and_radius` are the dual method's discount rate and the radius of its set of drifts, if any.
         (self._driver, *self._rate_and_radius), self.averaged = with_step_averages(unrolled, SHIFT + self.d, equation)
         self.terminal_formula = functools.cache(self._terminal_formula)
         self.dated_conditions = functools.cache(self._dated_conditions)
@@ -67,10 +86,17 @@ class StepFormulas:
         self._compiled: list[Formula] = []
 
     def _compile(self, *outputs: Node) -> Handle:
+        """Compile formulas into one function with a row of output for each, and return the kernel's handle on it."""
         self._compiled.append(Formula(outputs, self.d))
         return self._compiled[-1].handle
 
     def _gradient(self) -> list[Node]:
+        """Solve Z = sigma^T grad u for the d entries of grad u.
+
+        A model that is not Gaussian has one dimension, and grad u = Z / sigma, or 0 where sigma is 0. A Gaussian model
+        has sigma = pace(t) diag(units) root, for a constant matrix root; a unit is x_k if the model is logarithmic, and
+        otherwise 1.
+        """
         dynamics = self.equation.dynamics
         if not isinstance(dynamics, GaussianDynamics):
             noise = unroll(dynamics.diffusion()[0][0], self.d)
@@ -96,9 +122,16 @@ class StepFormulas:
         return self._compile(self.smoother.smoothed(self.terminal) if smooth else self.terminal)
 
     def _dated_conditions(self, conditions: tuple[Condition, ...], smooth: bool) -> Handle:
+        """The compiled formula of y just before a date with these conditions, from y just after it."""
         return self._compile(composed(self.equation.schedule, conditions, self.d, self.smoother if smooth else None))
 
     def _within_rights(self, y: Node, smooth: bool) -> Node:
+        """The formula `y` after each right that holds at all times: first the writer's, then the holder's.
+
+        A right's `update` is the minimum or maximum of y and its payoff. With `smooth`, the owner first chooses between
+        waiting and stopping at a stopping point that a move would pass, which is `best_of`.
+        """
+        # The first column of the stopping points, which follow the mean state and the step averages.
         column = SHIFT + self.d + len(self.averaged)
         for stops, right in zip(
             self.equation.derived(all_stopping_points), continuous_rights(self.equation.schedule), strict=True
@@ -126,6 +159,7 @@ class StepFormulas:
         )
 
     def _dual_step(self, smooth: bool) -> CompiledStep:
+        """The dual method's step: the discounted worst mean of the next level, over a set of drifts."""
         terms = self.equation.dual
         assert terms is not None
         projection = terms.projection.in_place.address if terms.projection else 0
@@ -134,10 +168,11 @@ class StepFormulas:
         return step._replace(maximiser=maximiser().address, unit_set=unit_set)
 
     def _theta_step(self, smooth: bool) -> CompiledStep:
+        """The theta method's step. It needs Newton's method unless the driver is affine in y."""
         f = self._collected(self.in_z(self._driver))
         by_y = derivative(f, ("y", None))
         by_z = sparse_sum(apply("abs", derivative(f, ("z", k))) for k in range(self.d))
-        # A jump in y has no slope to show for it.
+        # A driver that jumps in y is not affine, although its derivative in y may be free of y.
         jumps_in_y = any(node.op in tree.JUMPS and "y" in node.variables for node in f.walk())
         needs_newton = "y" in by_y.variables or jumps_in_y
         return self._step_with(smooth, f, by_y)._replace(
@@ -147,23 +182,28 @@ class StepFormulas:
         )
 
     def _collected(self, f: Node) -> Node:
-        """The driver with its linear terms collected, so that prices cancel in them and need not be computed."""
+        """The driver as (terms without y or z) + a y + sum of b_k z_k + (nonlinear terms), for a logarithmic model.
+
+        Writing grad u as Z / (sigma x) leaves coefficients such as (rate x) / x. Once they are collected x cancels, so
+        that the kernel may not need to compute the states at all.
+        """
         dynamics = self.equation.dynamics
         if not dynamics.logarithmic[0]:
             return f
-        free, linear, rest = split_affine(f, frozenset({"y", "z"}))
+        source_terms, linear_terms, nonlinear_terms = split_affine(f, frozenset({"y", "z"}))
         terms = [
-            sparse_product(cancel_x(derivative(linear, each.value), dynamics.start), each)
+            sparse_product(cancel_x(derivative(linear_terms, each.value), dynamics.start), each)
             for each in (tree.Y, *self._z)
         ]
-        return sparse_sum([free, *terms, rest])
+        return sparse_sum([source_terms, *terms, nonlinear_terms])
 
     def _fused(self, f: Node, by_y: Node, smooth: bool) -> Node:
-        """The formula of what a level stores, in the mean y, for a driver affine in y. It saves seven passes.
+        """One formula for what a level stores, for a driver affine in y. It saves seven passes over the nodes.
 
-        With m the mean of the next level, f(y) at the step's solution is s = f(m) / (1 - IMPLICIT df/dy). The level
-        stores m + (IMPLICIT + EXPLICIT) s after the rights, plus CARRY s.
+        The formula's input y is m, the mean of the next level, and `by_y` is df/dy. As f is affine, the step's equation
+        has the solution m + (IMPLICIT + EXPLICIT) s, with s = f(m) / (1 - IMPLICIT df/dy). The rights are applied to
+        that solution, and CARRY s, this level's share of the driver in the step before it, is then added.
         """
         implicit, explicit, carry = (tree.scalar_input(column) for column in (IMPLICIT, EXPLICIT, CARRY))
-        solved = f * (1 / (1 - implicit * by_y))
-        return self._within_rights(tree.Y + (implicit + explicit) * solved, smooth) + carry * solved
+        step_driver = f * (1 / (1 - implicit * by_y))
+        return self._within_rights(tree.Y + (implicit + explicit) * step_driver, smooth) + carry * step_driver

@@ -59,6 +59,7 @@ def require_monotone(by_z: float, by_y: float, theta: float, steps: int) -> None
     In the explicit scheme the two add. `excess` is the factor by which dt must shrink.
     """
     explicit_by_y = by_y if theta == 0 else 0.0
+    # Dividing dt by r^2 makes the weight 0 when by_z / r + explicit_by_y / r^2 = 1, and `root` is that r.
     root = by_z / 2 + math.sqrt(by_z * by_z / 4 + explicit_by_y)
     excess = max(root * root, by_y * max(theta, 1 - theta))
     # The small terms keep rounding from refusing the very count that an earlier refusal asked for.

@@ -132,8 +132,8 @@ class Rollback:
         """u (n,) and Z (d, n) on the latest level at the states (d, n): just `after` its date, or else just before."""
         walk, level, record = self.walk, self.level, self.record
         rows = np.vstack([record.y, record.continuation, record.z])
-        found = _multilinear(rows, walk.size(level), walk.indices(level, x))
-        u, continuation, z = found[0], found[1], found[2:]
+        interpolated = _multilinear(rows, walk.size(level), walk.indices(level, x))
+        u, continuation, z = interpolated[0], interpolated[1], interpolated[2:]
         if level not in walk.date_levels:
             return u, z
         before = hedge_before(self.equation, walk.times[level], x, continuation, z)
@@ -150,9 +150,11 @@ class Rollback:
         return np.array([evaluate(entry, t=t, x=x, z=z) for entry in self.formulas.gradient])
 
     def _count(self, level: int) -> int:
+        """The number of nodes on a level."""
         return self.walk.size(level) ** self.walk.d
 
     def _indices(self, level: int, nodes: slice) -> Array:
+        """The index along each axis (d, n) of these nodes of a level, which is stored flat."""
         numbers = np.arange(*nodes.indices(self._count(level)))
         return np.array(np.unravel_index(numbers, (self.walk.size(level),) * self.walk.d), dtype=float)
 
@@ -172,6 +174,7 @@ class Rollback:
         return periods or [(0, ())]
 
     def _period_of(self, level: int) -> tuple[int, tuple[Condition, ...]]:
+        """The first level and the conditions of the run of dates that this level belongs to."""
         return self._periods[bisect.bisect_right(self._periods, level, key=lambda period: period[0]) - 1]
 
     def _cell_averages(self, first: int, end: int) -> Array:

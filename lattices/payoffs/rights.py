@@ -52,6 +52,8 @@ def stopping_candidates(equation: Equation, payoff: Node, kinks: Array, t: float
     x = kinks + clearance * np.array([-_SLOPE_CLEARANCES, -1, 1, _SLOPE_CLEARANCES])[:, None]
     far_below, below, above, far_above = paid = along(payoff, x, t=t)
     rounding = _ROUNDING * np.abs(paid).max(axis=0)
+    # A jump makes most of the change across the wide interval within the narrow one. At a concave kink the two inner
+    # values exceed the two outer ones. `concave` keeps both kinds, with a jump moved to its higher side.
     jumps = np.abs(above - below) > np.abs(far_above - far_below) / 2 + rounding
     bends = below + above - far_below - far_above > np.abs(far_above - far_below) / _SLOPE_CLEARANCES * 4 + rounding
     concave = np.where(jumps, np.where(below > above, x[1], x[2]), kinks)[jumps | bends]
@@ -96,10 +98,10 @@ class StoppingPoints:
             below, move = apply("le", x, place), (high - low) / 2
             # How far the other move lands from the stop.
             gap = apply("where", below, high - x, x - low)
-            missed = apply("where", apply("lt", move, gap), 1 - move / gap, 0)
+            chance_of_other = apply("where", apply("lt", move, gap), 1 - move / gap, 0)
             other = tree.Y + apply("where", below, -swing, swing) * z
             passes = apply("where", below, apply("le", low, x), apply("le", x, high))
-            best = apply("where", passes, apply(choice, best, pays + missed * (other - pays)), best)
+            best = apply("where", passes, apply(choice, best, pays + chance_of_other * (other - pays)), best)
         return best
 
     def columns(self, walk: GaussianWalk | SdeWalk) -> Array:

@@ -1,6 +1,7 @@
 """The explicit step on three branches.
 
-With the slope and the curvature of the parabola through a node and its neighbours on the next level,
+L is the generator of the state, Lu = drift u' + variance u'' / 2, and f is the driver. A gap is the distance between
+two nodes. With the slope and the curvature of the parabola through a node and its neighbours on the next level,
 
     u = u_next + dt opt over the controls of (Lu + f).
 
@@ -30,9 +31,13 @@ DONE, NOT_FINITE, TOO_STEEP = range(3)
 LINEAR, HELD, MIRRORED = -1.0, 0.0, 1.0
 # The formula of a step reads the curvature as `hessian`, and the larger gap beside a node as z.
 _CURVATURE, _GAP = tree.variable("hessian", 0), component(tree.Z, 0)
-# Its scalars. They are 1 and 0 but in the lattice that shows what raised variances and narrow laws cost.
+# Two numbers that the step reads at run time. The variance is raised to at least _MARGIN |drift| gap, and by any
+# shortfall from volatility gap _INVERSE_ROOT_TIME. An ordinary lattice passes 1 and 0, the least that keeps the weights
+# positive. To estimate the error that added variance causes, a second lattice is solved with a larger margin and with 1
+# / sqrt(time to the next date or maturity), and the two values are compared.
 _MARGIN, _INVERSE_ROOT_TIME = tree.scalar_input(0), tree.scalar_input(1)
-# A step is divided into at most so many, each with at most this weight on its outer branches. Empirical.
+# A step is divided into about _MOST_PARTS substeps at most. In each, the weight on the two outer branches plus the
+# discount is at most _MOST_WEIGHT, so that the middle branch keeps a positive weight. Empirical.
 _MOST_PARTS, _MOST_WEIGHT = 256, 0.95
 
 
@@ -46,19 +51,36 @@ class Branches:
     """
 
     def __init__(self, equation: Equation) -> None:
-        controls, whole, own = equation.controlled_noise, generator(equation), variance(equation)
+        controls, generator_and_driver, model_variance = (
+            equation.controlled_noise,
+            generator(equation),
+            variance(equation),
+        )
         assert controls is not None
-        lacking = apply("max", apply("abs", derivative(whole, ("grad", 0))) * _GAP * _MARGIN - own, 0)
-        # A kink under a law narrower than a gap is rounded too little, and about rightly with this variance.
-        narrow = apply("max", apply("sqrt", own) * _GAP * _INVERSE_ROOT_TIME - own, 0)
-        added = lacking + narrow
-        rows = whole + added * _CURVATURE / 2, own + added, -derivative(whole, ("y", None))
-        # A raised variance may move the optimum to a corner of the box, so those are tried beside the formula's own.
+        # Both outer weights are positive only if variance >= |drift| gap, so add the shortfall. The drift is the
+        # derivative of Lu + f in grad u.
+        upwind_variance = apply(
+            "max", apply("abs", derivative(generator_and_driver, ("grad", 0))) * _GAP * _MARGIN - model_variance, 0
+        )
+        # If the state's deviation up to the next date, volatility sqrt(time), is less than a gap, the lattice smooths a
+        # payoff's kink too little. Raising the variance to volatility gap / sqrt(time) smooths it about rightly. This
+        # term is 0 except in the lattice that estimates the error.
+        widening_variance = apply("max", apply("sqrt", model_variance) * _GAP * _INVERSE_ROOT_TIME - model_variance, 0)
+        added_variance = upwind_variance + widening_variance
+        # For any control: Lu + f with the added variance, the total variance, and the discount rate -df/dy.
+        rows = (
+            generator_and_driver + added_variance * _CURVATURE / 2,
+            model_variance + added_variance,
+            -derivative(generator_and_driver, ("y", None)),
+        )
+        # Start from the control that is optimal without added variance. The addition may move the optimum to a corner
+        # of the box of controls, so each corner is tried too. The first row keeps the optimum; the other two, which
+        # limit the step's length, keep their maximum.
         best = [controls.at_optimum(row) for row in rows]
         for corner in sampled_controls(equation, 2):
-            tried = [at_controls(row, corner) for row in rows]
+            at_corner = [at_controls(row, corner) for row in rows]
             choices = ("max" if controls.sign > 0 else "min", "max", "max")
-            best = list(map(functools.partial(_either, apply("finite", tried[0])), choices, best, tried))
+            best = list(map(functools.partial(_either, apply("finite", at_corner[0])), choices, best, at_corner))
         self.step = Formula([substitute(row, {"hessian": tree.stack([_CURVATURE])}) for row in best], 1)
         limited = within_rights(equation.schedule, tree.Y, 1)
         if barrier := equation.schedule.knock_out:
@@ -67,13 +89,20 @@ class Branches:
 
 
 def _either(admissible: Node, choice: str, old: Node, new: Node) -> Node:
+    """The formula `choice`(old, new), with "max" or "min", where `admissible` holds, and `old` elsewhere."""
     return old if old is new else apply("where", admissible, apply(choice, old, new), old)
 
 
 class ThreePointStencil(NamedTuple):
-    """The nodes `x`, the inverse of the gap `below` and `above` each, the `larger` gap, and the rules at the `ends`.
+    """The geometry of the n nodes. Each array has the shape (n,), and a gap beyond an end equals the one inside it.
 
-    Coefficients are read at `sides`, which are the nodes but beside a jump.
+    Attributes
+    ----------
+    x : the nodes, increasing.
+    sides : where coefficients are evaluated. It is x, but a node on a coefficient's jump is moved just to one side.
+    below, above : inverse gaps, 1 / (x[j] - x[j - 1]) and 1 / (x[j + 1] - x[j]).
+    larger : the larger of the two gaps beside each node, not inverted.
+    ends : the rule for u beyond the lowest and the highest node, each LINEAR, HELD or MIRRORED.
     """
 
     x: Array
@@ -92,43 +121,52 @@ def new_stencil(x: Array, sides: Array, ends: tuple[float, float]) -> ThreePoint
 @inner
 def _differences(stencil: ThreePointStencil, u: Array, slopes: Array, grad: Array, curvature: Array) -> None:
     """Fill `grad` and `curvature` from the parabola through three nodes. `slopes` receives the n + 1 chords' slopes."""
-    n, below, above = len(u), stencil.below, stencil.above
+    n, inverse_gap_below, inverse_gap_above = len(u), stencil.below, stencil.above
     for j in range(1, n):
-        slopes[j] = (u[j] - u[j - 1]) * below[j]
+        slopes[j] = (u[j] - u[j - 1]) * inverse_gap_below[j]
+    # slopes[j] is the chord from node j - 1 to node j. The two outermost lead to the values beyond the ends.
     slopes[0], slopes[n] = -stencil.ends[0] * slopes[1], -stencil.ends[1] * slopes[n - 1]
     for j in range(n):
-        share = below[j] / (below[j] + above[j])
-        grad[j] = slopes[j + 1] + share * (slopes[j] - slopes[j + 1])
-        curvature[j] = 2 * share * above[j] * (slopes[j + 1] - slopes[j])
+        # With gaps h- below and h+ above, the lower chord's weight in the slope is h+ / (h- + h+), and the curvature is
+        # 2 (upper chord - lower chord) / (h- + h+).
+        lower_chord_weight = inverse_gap_below[j] / (inverse_gap_below[j] + inverse_gap_above[j])
+        grad[j] = slopes[j + 1] + lower_chord_weight * (slopes[j] - slopes[j + 1])
+        curvature[j] = 2 * lower_chord_weight * inverse_gap_above[j] * (slopes[j + 1] - slopes[j])
 
 
 @kernel
 def march(
     step: Handle, limits: Handle, stencil: ThreePointStencil, times: Array, scalars: Array, u: Array
 ) -> tuple[int, int, int]:
-    """Take u from the last of the times to the first. A failure leaves u as it was before that step."""
+    """Take u, in place, from the last of the times to the first, in substeps short enough for positive weights.
+
+    `step` and `limits` are the formulas of `Branches`, and `scalars` holds _MARGIN and _INVERSE_ROOT_TIME. Returns
+    DONE, NOT_FINITE, or TOO_STEEP if too many substeps are needed, with the index of the time and the node of a
+    failure. A failure leaves u as it was before that substep.
+    """
     n, x, gaps = len(u), stencil.sides, stencil.larger
     slopes, grad, curvature = np.empty(n + 1), np.empty(n), np.empty(n)
-    rows, moved, limited = np.empty(3 * n), np.empty(n), np.empty(n)
+    # `rows` holds n values each of Lu + f, the variance and the discount rate.
+    rows, stepped, limited = np.empty(3 * n), np.empty(n), np.empty(n)
     for level in range(len(times) - 2, -1, -1):
-        left, middle = times[level + 1] - times[level], (times[level + 1] + times[level]) / 2
-        shortest = left / _MOST_PARTS
-        while left > 0:
+        time_left, middle = times[level + 1] - times[level], (times[level + 1] + times[level]) / 2
+        shortest = time_left / _MOST_PARTS
+        while time_left > 0:
             _differences(stencil, u, slopes, grad, curvature)
             call_formula(step, n, n, middle, rows, x=x, y=u, z=gaps, grad=grad, hessian=curvature, scalars=scalars)
-            fastest, node = 0.0, 0
+            largest_rate, node = 0.0, 0
             for j in range(n):
                 # The node's own weight is at least 1 - rate dt, for rate = variance / least gap^2 + discount rate.
                 rate = rows[n + j] * max(stencil.below[j], stencil.above[j]) ** 2 + rows[2 * n + j]
-                if rate > fastest:
-                    fastest, node = rate, j
-            if fastest * shortest > _MOST_WEIGHT:
+                if rate > largest_rate:
+                    largest_rate, node = rate, j
+            if largest_rate * shortest > _MOST_WEIGHT:
                 return TOO_STEEP, level, node
-            dt = left / max(math.ceil(fastest * left / _MOST_WEIGHT), 1)
-            left -= dt
+            dt = time_left / max(math.ceil(largest_rate * time_left / _MOST_WEIGHT), 1)
+            time_left -= dt
             for j in range(n):
-                moved[j] = u[j] + dt * rows[j]
-            call_formula(limits, n, n, times[level] + left, limited, x=stencil.x, y=moved)
+                stepped[j] = u[j] + dt * rows[j]
+            call_formula(limits, n, n, times[level] + time_left, limited, x=stencil.x, y=stepped)
             for j in range(n):
                 if not abs(limited[j]) < math.inf:
                     return NOT_FINITE, level, j

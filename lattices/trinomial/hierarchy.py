@@ -1,4 +1,9 @@
-"""The ever finer trinomial lattices of one problem, what they cannot take, and their answer."""
+"""The ever finer trinomial lattices of one problem, what they cannot take, and their answer.
+
+A level is one whole lattice, and a gap is the distance between two nodes. A deviation is the state's standard deviation
+at maturity. A break point is a node on a kink or at an end, which no interpolation crosses. A right is to exercise or
+cancel at any time; a node waits if it is not used there, and its premium is its value over the right's payoff.
+"""
 
 from __future__ import annotations
 
@@ -34,17 +39,18 @@ from .surface import TrinomialSurface
 # The cost of a node in nodes of a binomial lattice, with the lattices that check it: a part that is fixed, and one for
 # each operation of the optimum. Empirical.
 _NODE_COST, _OPERATION_COST = 20.0, 0.3
-# An error like the root of an added variance, as at a jump, is 1.4 times what tripling that adds.
+# If an error grows like the root of the added variance, as at a jump, it is 1 / (sqrt(3) - 1) = 1.4 times the change
+# from tripling that variance. This is rounded up for safety.
 _VARIANCE_SAFETY = 2.0
 # The deviations that are added on each side to measure what the ends cost, and the factor on that. Empirical.
 _WIDENING, _TRUNCATION_SAFETY = 4.0, 2.0
 # Within so many nodes of the start, the edge of a right's region may not be resolved.
 _NEAR = 2
-# Beside a node that is out of line with the next three, a cubic is off by 5.5 times its last term.
+# Beside a node that is out of line with the next three, a cubic is off by 5.5 times its last term. Rounded up.
 _CUBIC_SAFETY = 8.0
 # At a kink of u, gamma doubles from one lattice to the next. It is taken for one if it grows by this factor.
 _KINK_GROWTH = 1.7
-# An error in u has about so many swings in a deviation. Empirical.
+# An error e in u is taken to cause e (_SWINGS / deviation)^k in its k-th derivative. Empirical.
 _SWINGS = 3.0
 # A share of a gap that takes the start across a break point that it is on.
 _HAIR = 1e-9
@@ -105,6 +111,7 @@ class TrinomialHierarchy(LatticeHierarchy):
         return SolverError("no lattice that can be afforded is monotone with this driver; use method fd")
 
     def _value(self, level: int, spare: float = 0.0, perturbation: Perturbation | None = None) -> float:
+        """The value on this level's lattice, perturbed or with `spare` more deviations of nodes on each side."""
         return _start_value(TrinomialInduction(self.equation, self.steps(level), spare, perturbation))
 
     def bumped_value(self, bumped: Equation, level: int) -> float:
@@ -141,6 +148,7 @@ class TrinomialHierarchy(LatticeHierarchy):
         }
 
     def truncation(self, level: int, solved: Level) -> float:
+        """A bound on the error from ending the nodes, from the change that a wider lattice makes."""
         return _TRUNCATION_SAFETY * abs(self._value(level, _WIDENING) - solved.value)
 
 
@@ -151,7 +159,12 @@ def _start_value(induction: TrinomialInduction) -> float:
 def _greeks(
     induction: TrinomialInduction, u: Array, value: float, read: list[float], unresolved: float, rounding: float
 ) -> StartGreeks:
-    """Delta and gamma, which are `read` from a cubic. If that crosses a free boundary, gamma's error has no bound."""
+    """Delta and gamma, as `read` from a cubic at the start, with bounds on their unseen errors.
+
+    For the k-th derivative the bound adds its jump across the start, `unresolved` (_SWINGS / deviation)^k and
+    `rounding` / gap^k; those two arguments bound errors of the value. If the cubic crosses the edge of a right's
+    region, delta is taken from the start's side alone and gamma's error is infinite.
+    """
     equation, x, start = induction.equation, induction.x, induction.equation.dynamics.start
     gap, powers = np.interp(start, x, np.gradient(x)), np.array([1, 2])
     sides = induction.read_before(0, u, start + _HAIR * gap * np.array([-1, 1]))[1:]
@@ -167,6 +180,7 @@ def _greeks(
 
 
 def _deviation(equation: Equation) -> float:
+    """The length in x of one standard deviation at maturity, centred on the start."""
     return float(np.ptp(equation.derived(Lamperti).state(np.array([-0.5, 0.5]))))
 
 
@@ -180,7 +194,10 @@ def _near_start(induction: TrinomialInduction, count: int = _NEAR) -> slice:
 
 
 def _edge_of_a_right(induction: TrinomialInduction, u: Array) -> float:
-    """The premium of the nearest node that waits. Many lattices may stop at a start that is worth that much more."""
+    """The error if the edge of a right's region is near the start: the least premium of the nearby nodes that wait.
+
+    Many lattices may all use the right at a start that is really worth that much more than its payoff.
+    """
     near, error = _near_start(induction), 0.0
     x, start = induction.x[near], induction.equation.dynamics.start[0]
     on_break_point = start in induction.x[induction.layout.break_points]
@@ -205,6 +222,7 @@ def _is_kink(equation: Equation, levels: list[Level]) -> bool:
     if len(levels) < 2:
         return False
     (delta, gamma), earlier = np.abs(levels[-1].data.values), abs(levels[-2].data.values[1])
+    # At a kink gamma grows with each lattice. It must also be large beside delta and rounding, to rule out noise.
     deviation = _deviation(equation)
     return bool(
         gamma > _KINK_GROWTH * earlier and gamma * deviation**2 > delta * deviation + levels[-1].rounding ** 0.5

@@ -28,7 +28,8 @@ from .layout import GROWTH, Anchors, TrinomialLayout
 
 # The kernel returns after about this many nodes, so that Ctrl-C is heard.
 _NODES_PER_CALL = 10_000_000
-# So many clearances from a node, a formula has the value of that side even if the node is beside its kink.
+# Offsets to below and above a node, in clearances. At three, a formula has the value of that side even if the node
+# itself lies slightly off the kink.
 _SIDES = 3 * np.array([[-1.0], [1.0]])
 # Where the kinks of a formula cannot be read, each gap is probed at these shares.
 _PROBES = (np.arange(8)[:, None] + 0.5) / 8
@@ -36,17 +37,21 @@ _PROBES = (np.arange(8)[:, None] + 0.5) / 8
 _NUDGE = 1e-2
 # So many nodes beside a bound without noise have no gamma. Empirical.
 _BENT_NODES = 4
-# With a variance under so many times the drift times a gap, too few paths go against the drift. Empirical.
+# The perturbed lattice raises the variance to this multiple of |drift| gap. With less than that, too few paths go
+# against the drift. Empirical.
 _PERTURBED_MARGIN = 3.0
 _STATE_AND_VALUE = frozenset({"x", "y"})
 
 
 class Perturbation(NamedTuple):
-    """Changes to a lattice, whose effects show errors that its refinement may not.
+    """Changes to a lattice, whose effects on the value show errors that refinement may not.
 
-    With `variance`, a variance that is small beside the drift is raised further, and a law narrower than a gap is
-    widened. `payoffs` is 1 or -1 to move the nodes of a date by as much as the payoff between them lies above or below
-    their chord. The node on each jump of a coefficient has the value from below, but that on `jump` from above.
+    Attributes
+    ----------
+    variance : whether to raise further a variance that is small beside the drift, and widen a law narrower than a gap.
+    payoffs : 1 to raise the values at a date's nodes by as much as the payoff between nodes exceeds its chord, -1 to
+        lower them by as much as it falls short, and 0 for neither.
+    jump : a node on a coefficient's jump normally reads the coefficient from below. At this state it reads from above.
     """
 
     variance: bool = False
@@ -73,7 +78,11 @@ class TrinomialInduction:
         self._stencil = new_stencil(self.x, sides, (self._end(self.x[0]), self._end(self.x[-1])))
 
     def _end(self, x: float) -> float:
-        """The rule at an end of the nodes. A bound with noise reflects."""
+        """How u continues beyond the end node x.
+
+        It is linear where the nodes merely stop, constant at a bound of the state without noise, and mirrored at a
+        bound with noise, which reflects.
+        """
         if x not in self.equation.derived(Lamperti).bounds:
             return LINEAR
         return HELD if self.equation.derived(Domain).is_quiet(0, x) else MIRRORED
@@ -92,8 +101,10 @@ class TrinomialInduction:
                 yield level, u
 
     def _descend(self, u: Array, top: int, bottom: int) -> None:
+        """Take u, in place, from the level `top` down to `bottom`. No date lies between them."""
         branches, times, dates = self.equation.derived(Branches), self.layout.times, self.layout.dates
         period = min(t for level, t in dates.items() if level >= top) - times[bottom]
+        # The step's margin on |drift| gap, and the factor that widens a narrow law. 1 and 0 add the least variance.
         scalars = np.array([_PERTURBED_MARGIN, 1 / math.sqrt(period)] if self._perturbation.variance else [1.0, 0.0])
         while top > bottom:
             first = max(bottom, top - 1 - _NODES_PER_CALL // len(u))
@@ -106,6 +117,7 @@ class TrinomialInduction:
             top = first
 
     def _fault(self, t: float, node: int, u: Array) -> SolverError:
+        """The error to raise when the step from u gave a value that is not finite at this node."""
         x, grad = self.x[node : node + 1, None], np.gradient(u, self.x)[node : node + 1]
         z = grad * evaluate(self.equation.dynamics.diffusion()[0][0], t=t, x=x)
         return fault(self.equation, t, x, u[node], z=z, grad=grad[:, None])
@@ -113,15 +125,16 @@ class TrinomialInduction:
     def read(self, u: Array, x: Array) -> Array:
         """u, its slope and its curvature (3, n), from cubics that cross no break point; linear beyond the nodes."""
         nodes, break_points, inside = self.x, self.layout.break_points, x.clip(self.x[0], self.x[-1])
+        # Choose four nodes around each state's gap, between the break points `low` and `high` that enclose it.
         cell = (np.searchsorted(nodes, inside, side="right") - 1).clip(0, len(nodes) - 2)
         piece = np.searchsorted(break_points, cell, side="right")
         low, high = break_points[piece - 1], break_points[piece]
-        first = np.maximum(np.minimum(cell - 1, high - 3), low)
-        used = np.minimum(first + np.arange(4)[:, None], high)
+        first_node = np.maximum(np.minimum(cell - 1, high - 3), low)
+        cubic_nodes = np.minimum(first_node + np.arange(4)[:, None], high)
         # Newton's divided differences, in place, and then Horner's rule. A piece of fewer nodes gets a lower degree.
-        points, table = nodes[used], u[used]
+        points, table = nodes[cubic_nodes], u[cubic_nodes]
         for order in range(1, 4):
-            spans = np.where(first + order <= high, points[order:] - points[:-order], math.inf)
+            spans = np.where(first_node + order <= high, points[order:] - points[:-order], math.inf)
             table[order:] = np.diff(table[order - 1 :], axis=0) / np.where(spans > 0, spans, math.inf)
         value, slope, curvature = table[3], np.zeros(len(x)), np.zeros(len(x))
         for order in (2, 1, 0):
@@ -146,6 +159,8 @@ class TrinomialInduction:
 
     def _through(self, date: float, u: Array, x: Array) -> tuple[Array, list[Array]]:
         """u before a date, and the values of its switches in y, such as the gain from exercise."""
+        # Events move the state forward through the conditions, which are listed latest first. u is read at the final
+        # state, and each condition then updates it at the state that held before that condition.
         conditions, states = self.equation.schedule.at(date), [x]
         for each in conditions[::-1]:
             moved = along(component(each.state, 0), states[-1], t=date) if each.state else states[-1]
@@ -159,7 +174,9 @@ class TrinomialInduction:
         return y, gains
 
     def read_before(self, level: int, u: Array, x: Array) -> Array:
-        """The rows of `read`, with the conditions of any date on this level."""
+        """u, its slope and its curvature (3, n) just before any date on this level, where differences give the last
+        two.
+        """
         if level not in self.layout.dates:
             return self.read(u, x)
         nudge = _NUDGE * np.interp(x, self.x, self._stencil.larger)
@@ -204,10 +221,13 @@ class TrinomialInduction:
         return (self.x[:-1] + _PROBES * np.diff(self.x))[:, changes].ravel()
 
     def _departures(self, before: Callable[[Array], Array], probes: Array) -> Array:
-        """How far the payoff lies beyond its chords on either side of each node, in the perturbation's direction."""
+        """For each node, the most by which the payoff at `probes` in its two gaps lies beyond the gap's chord.
+
+        Only departures in the perturbation's direction count: above the chord for 1, and below it for -1.
+        """
         ends = np.sort(self._gap_ends.ravel())
         beyond = self._perturbation.payoffs * (before(probes) - np.interp(probes, ends, before(ends)))
-        found, above = np.zeros(len(self.x)), np.searchsorted(self.x, probes).clip(1, len(self.x) - 1)
-        for nodes in (above - 1, above):
-            np.fmax.at(found, nodes, beyond)
-        return found
+        largest_departures, node_above = np.zeros(len(self.x)), np.searchsorted(self.x, probes).clip(1, len(self.x) - 1)
+        for nodes in (node_above - 1, node_above):
+            np.fmax.at(largest_departures, nodes, beyond)
+        return largest_departures

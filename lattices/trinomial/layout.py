@@ -3,6 +3,9 @@
 Kinks, jumps and barriers are anchors: each has a node on every lattice, and the nodes between two are evenly spaced
 under Lamperti's transform. A finer lattice halves every gap and quarters every step, so that the error has a regular
 expansion.
+
+The place of a state is its Lamperti transform: its distance from the start in standard deviations at maturity. A
+clearance is the small distance from a kink at which a formula surely has the value of one side.
 """
 
 from __future__ import annotations
@@ -23,8 +26,8 @@ from ..walks.lamperti import Lamperti, generator
 
 # The factor in steps from one lattice to the next.
 GROWTH = 4
-# The weight of the two outer branches at the widest volatility. It matches the normal law's fourth moment at 1/3, and
-# at 1 odd and even nodes part; this is cheaper than the one and still damps the other.
+# The total weight of the two outer branches at the widest volatility. A weight of 1/3 would match the normal law's
+# fourth moment but needs twice the steps. A weight of 1 would decouple odd from even nodes, so that they oscillate.
 _OUTER_WEIGHT = 2 / 3
 # The steps of the coarsest lattice: the least, the most that it takes to give nodes to the kinks of payoffs, and the
 # most for the kinks that must have one. Empirical.
@@ -39,6 +42,7 @@ def _gap(steps: int) -> float:
 
 
 def _steps_to_separate(places: Array) -> int:
+    """The fewest steps for which `_gap` is less than the least distance between these places."""
     least = np.diff(np.sort(places)).min(initial=math.inf)
     return math.floor(1 / (_OUTER_WEIGHT * max(least, 1e-9) ** 2)) + 1
 
@@ -50,7 +54,7 @@ class Anchors:
     ----------
     required : those that must have a node: bounds, barriers, where a right is best used, and those of coefficients.
     optional : the others, of the terminal function and of the dates, nearest to the start first.
-    jumps : those of the first where a coefficient jumps.
+    jumps : the required ones where a coefficient jumps.
     first_steps : the steps of the coarsest lattice.
     parting_steps : the fewest steps with which every kink can have a node.
     """
@@ -62,6 +66,7 @@ class Anchors:
             barriers = finder.of(barrier.update)
             sides = barriers + finder.clearance(barriers) * np.array([[-1.0], [1.0]])
             dead = ~(along(barrier.distance, sides, t=0.0) > 0)
+            # A barrier's node lies just on its knocked-out side.
             required += list(np.where(dead[0], *sides)[dead[0] != dead[1]])
         required += [bound for bound in lamperti.bounds if bound in lamperti.states[[0, -1]]]
         for right in equation.derived(rights):
@@ -81,6 +86,7 @@ class Anchors:
             self.first_steps = self.parting_steps
 
     def _distinct(self, states: list[float]) -> Array:
+        """The states within the lattice's reach, in order, without any that nearly repeats an earlier one."""
         (low, high), kept = self._lamperti.reach, list[float]()
         for x, place in zip(states, self._lamperti.place(np.array(states)), strict=True):
             if low <= place <= high and np.all(
@@ -90,7 +96,10 @@ class Anchors:
         return np.array(kept)
 
     def with_nodes(self, gap: float, start: float) -> tuple[Array, Array]:
-        """The kinks that get a node if nodes are `gap` apart; and those with the start, if it is clear of them."""
+        """Two sorted arrays of states: the kinks that get a node, and the same with the start added if it gets one.
+
+        Every required kink does. An optional kink, or the start, does if it is at least `gap` from all kinks kept.
+        """
         kept = list(self.required)
 
         def is_clear(x: float) -> bool:
@@ -124,6 +133,9 @@ class TrinomialLayout:
         self.x = _nodes(lamperti, fixed, _gap(coarsest), split, spare)
         self.break_points = np.union1d(np.searchsorted(self.x, kinks), [0, len(self.x) - 1])
 
+        # The cuts are the dates and the times at which a coefficient switches. Each stretch between two gets steps in
+        # proportion to its length, and more where its variance is above the mean (a pace above 1). The 1e-9 keeps
+        # rounding from adding a step.
         lengths = np.diff(lamperti.cuts) / equation.maturity
         counts = np.ceil(coarsest * lengths * np.maximum(lamperti.paces, 1) * (1 - 1e-9)).astype(int) * split**2
         stretches = zip(pairwise(lamperti.cuts), counts, strict=True)
@@ -144,19 +156,21 @@ def _nodes(lamperti: Lamperti, anchors: Array, gap: float, split: int, spare: fl
     """Nodes at least `gap` apart between the anchors and beyond them, with each gap then `split` in so many."""
     places = lamperti.place(anchors)
     wanted = np.array([lamperti.reach[0] - spare, lamperti.reach[1] + spare])
+    # The outermost place on each side: whole gaps out to the wanted reach if the transform's table has room, or else
+    # the table's end, or the last anchor if that end is less than a gap from it.
     outer = []
     for side, direction in ((0, -1), (-1, 1)):
-        last, end = places[side], lamperti.places[side]
-        count = math.ceil(direction * (wanted[side] - last) / gap)
-        if direction * (end - last) >= (count + 1) * gap:
-            outer.append(last + direction * count * gap)
+        last_anchor, table_end = places[side], lamperti.places[side]
+        count = math.ceil(direction * (wanted[side] - last_anchor) / gap)
+        if direction * (table_end - last_anchor) >= (count + 1) * gap:
+            outer.append(last_anchor + direction * count * gap)
         else:
-            outer.append(end if direction * (end - last) >= gap else last)
+            outer.append(table_end if direction * (table_end - last_anchor) >= gap else last_anchor)
     pieces = []
     for low, high in pairwise(np.unique([*outer, *places])):
         count = max(math.floor((high - low) / gap + 1e-9), 1) * split
         pieces.append(np.linspace(low, high, count + 1))
-    every = np.unique(np.concatenate(pieces))
-    x = lamperti.state(every)
-    x[np.searchsorted(every, places)] = anchors
+    node_places = np.unique(np.concatenate(pieces))
+    x = lamperti.state(node_places)
+    x[np.searchsorted(node_places, places)] = anchors
     return x

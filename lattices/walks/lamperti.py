@@ -79,12 +79,14 @@ class Lamperti:
         assert equation.control is not None
         self._equation, maturity, start = equation, equation.maturity, float(equation.dynamics.start[0])
         samples = sampled_controls(equation, _SAMPLES.get(len(equation.control.ranges.names), 3))
-        whole = [at_controls(generator(equation), each) for each in samples]
-        timed = [substitute(each, {"hessian": tree.stack([tree.ONE])}) for each in whole]
+        generators = [at_controls(generator(equation), each) for each in samples]
+        timed = [substitute(each, {"hessian": tree.stack([tree.ONE])}) for each in generators]
         breaks = surveyed_times(timed, equation.dynamics, maturity)
         breaks = breaks[~equation.schedule.is_among(equation.schedule.dates, breaks)]
         self.cuts = np.unique([0.0, *equation.schedule.dates, *breaks, maturity])
 
+        # The drift, with the driver's part, is d(Lu + f)/d(grad u). It is probed on both sides of grad u = 0 and y = 0,
+        # and `_drifts` holds its largest downward and upward size over the sampled controls.
         flat = [{"grad": tree.stack([tree.number(sign * _SLIGHT)]), "y": tree.number(sign)} for sign in (-1, 1)]
         drifts = [substitute(derivative(each, ("grad", 0)), probe) for each in timed for probe in flat]
         self._drifts = _largest(-each for each in drifts), _largest(drifts)
@@ -150,4 +152,5 @@ class Lamperti:
 
 
 def _within(edges: Array) -> Array:
+    """The sampled times (stretches, 4) within each stretch between two edges."""
     return edges[:-1, None] + np.diff(edges)[:, None] * _SHARES

@@ -57,6 +57,7 @@ def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tup
         if node.variables <= _TIME:
             new[node] = node
         elif node.op == "where" and is_uneven(node.args[0]):
+            # A switch in time becomes a mix of its branches, weighted by the share of the step for which each holds.
             share, (on, off) = average(apply("where", node.args[0], 1, 0)), map(replaced, node.args[1:])
             # A branch need not be finite where it is not taken.
             new[node] = apply("where", share, share * on, 0) + apply("where", 1 - share, (1 - share) * off, 0)
@@ -127,4 +128,5 @@ def with_windowed_drift(equation: Equation) -> Equation:
 
 
 def _per_unit(drift: Node, k: int, start: Array) -> Node:
+    """The drift of coordinate k divided by x_k, with x removed if it cancels."""
     return drift if drift.is_literal(0) else cancel_x(drift / component(tree.X, k), start)
