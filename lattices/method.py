@@ -52,7 +52,8 @@ _TRIALS = 12
 # The share of the value that may lie beyond all nodes, and so count only in its error and not in delta's.
 _MOST_BEYOND_NODES = 1e-3
 
-# The lattices that give the answer, and those by which its errors are judged, if any.
+# The lattices that give the answer, and those from which its errors are estimated: the same ones, a separately refined
+# solve if given sizes do not show their own error, or None if no estimate is wanted.
 _Answer = tuple[SolvedLattices, SolvedLattices | None]
 
 
@@ -204,6 +205,7 @@ class Lattice(Method):
     def _on_given_sizes(
         self, given: LatticeHierarchy, refining: LatticeHierarchy, goal: Goal, judges_itself: bool
     ) -> _Answer:
+        """Solve the `given` lattices. Unless `judges_itself`, their error comes from a separate solve of `refining`."""
         refined = functools.partial(_refined, refining) if self.estimate_error else None
         found, reference = run_given_sizes(
             given, self.levels, goal, refined, judges_itself=judges_itself, reference_work=2
@@ -212,6 +214,7 @@ class Lattice(Method):
         return solved, (reference or solved) if self.estimate_error else None
 
     def _require_reach(self, problem: Problem, solved: SolvedLattices) -> None:
+        """Raise if a noticeable share of the value may lie beyond the nodes of every lattice."""
         hierarchy, found = solved.hierarchy, solved.found
         finest = found.levels[-1]
         if hierarchy.truncation(found.finest, finest) > _MOST_BEYOND_NODES * abs(found.limit.value) + finest.rounding:
@@ -260,6 +263,7 @@ def _refined(hierarchy: LatticeHierarchy, goal: Goal) -> SolvedLattices:
 
 
 def _prepared(problem: Problem) -> Equation:
+    """The equation with dates where a barrier changes, and short-lived linear hedge terms moved into the drift."""
     return problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
 
 
@@ -288,6 +292,7 @@ def _needs_hidden_slopes(equation: Equation) -> bool:
         noisy = equation.derived(Domain).hardly_vanishes(dynamics.diffusion()[0][0])
         return not noisy and depends_on(equation.driver, "grad", d)
     directions, sizes, _ = np.linalg.svd(equation.derived(TimeChange).root)
+    # Shift grad u along each direction without noise, and see whether the driver changes. 1e-14 drops rounding.
     for hidden in directions.T[sizes <= SINGULAR_SHARE * sizes[0]]:
         shift = tree.variable("shift") * tree.number(np.where(np.abs(hidden) > 1e-14, hidden, 0))
         shifted = tree.GRAD + (shift / tree.X if dynamics.logarithmic[0] else shift)

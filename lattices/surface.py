@@ -30,6 +30,7 @@ class LatticeSurface(Surface):
         self._walk = new_walk(equation, scheme, steps, nodes_for_events(equation, steps))
 
     def _induction(self, spare: int, top: int) -> BackwardInduction:
+        """A new lattice with `spare` further nodes a side, if it fits in memory with a record of the level `top`."""
         d = self.equation.dimension
         if lacking := shortage(
             bytes_needed(self.equation, self._steps, spare) + 8.0 * (top + 1 + 2 * spare) ** d * (5 * d + 2)
@@ -64,10 +65,12 @@ class LatticeSurface(Surface):
 
     def contains(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
         level = int(np.searchsorted(self._walk.times, np.max(t)).clip(0, self._steps))
+        # Nodes are one move apart on an `sde` (growth 0), and two on a Gaussian walk (growth 1).
         per_deviation = math.sqrt(self._steps) / (1 + self._walk.nodes.growth)
         return np.all(np.abs(self._offsets(level, x)) <= _DEVIATIONS * per_deviation, axis=0)
 
     def window(self) -> tuple[Array, Array]:
+        """The lower and upper corners (d,) of the states within 2.5 deviations of the start; 1 deviation if d >= 3."""
         walk = self._walk
         middle = walk.centre if isinstance(walk, SdeWalk) else 0.0
         half_width = (2.5 if walk.d < 3 else 1.0) * math.sqrt(self._steps) / (1 + walk.nodes.growth)

@@ -31,7 +31,7 @@ _SCAN, _KINK_TIMES, _CHUNK = 256, 5, 1024
 _BISECTIONS = 60
 # The direction from each barrier of a piece into it.
 INWARD = np.array([1.0, -1.0])
-# A barrier that gains more than this many moves on the nodes in a step would make a cubic unstable. Empirical.
+# A barrier that advances by more than this many moves in a step would make a cubic unstable. Empirical.
 _FAST = 2.0
 # The cubic of an `sde` reads this many nodes beyond a move.
 _READ_BEYOND = 2
@@ -78,7 +78,10 @@ def _scan(walk: GaussianWalk | SdeWalk, barrier: KnockOut) -> Array:
 
 
 def _pieces(distance: Node, times: Array, scan: Array) -> Array:
-    """The last live state at each end of each piece."""
+    """The last live state at each end of each piece, with shape (times, pieces, 2).
+
+    A state is live where `distance` > 0. Each change along the states `scan` is located by bisection.
+    """
     if "t" not in distance.variables and len(times) > 1:
         return np.repeat(_pieces(distance, times[:1], scan), len(times), axis=0)
     chunks = np.array_split(times[:, None], math.ceil(len(times) / _CHUNK))
@@ -131,7 +134,13 @@ class Barriers:
         return np.where(np.isfinite(x), indices, x)
 
     def _table(self) -> Array:
-        """REACH = move + max(gain, 0) + a margin for interpolation; LAYER = move^2 / (2 |gain|) if gain < 0."""
+        """The table (steps, pieces, 2, COLUMNS) of each barrier in each step, in the coordinates of `axis`.
+
+        PLACE is its position, and MOVE the deviation of a step there. With gain its advance into its piece in a step,
+        net of the drift, REACH = move + max(gain, 0) + a margin for interpolation. LAYER, the width of the boundary
+        layer, is move^2 / (2 |gain|) if gain < 0, and otherwise infinite. STRIDE is how many nodes apart the fitted
+        curve's points are, or 0 for a straight line. This also sets `gains`.
+        """
         walk, now, later = self.walk, self.after[:-1], self.before[1:]
         # A barrier that the next level lacks is taken to stand still.
         alike = (np.isnan(now) == np.isnan(later)).all(axis=(1, 2), keepdims=True) & np.isfinite(later)

@@ -2,6 +2,9 @@
 
 The kernel makes each step as for any problem. Between steps, the nodes beside a barrier are fitted (`fitting`). A date
 acts on the level as a function of x (`profile`), and the result is projected on the nodes again.
+
+A piece is an interval of live states between barriers. Where u jumps at a barrier, the jump is replaced by a corner: an
+error function a few moves wide, which `fit` then widens step by step.
 """
 
 from __future__ import annotations
@@ -115,6 +118,7 @@ class ContractRollback(Rollback):
         return self.profile.read(x, after)
 
     def _fit(self, stored: Array) -> None:
+        """Replace y, Z and the `stored` values beside each barrier by a curve through u on the barrier."""
         walk, level, record, held = self.walk, self.level, self.record, self.held[self.level]
         axis, table = self.barriers.axis[: len(record.y)], self.barriers.table[level]
         if knock_in := self.equation.knock_in:
@@ -126,6 +130,7 @@ class ContractRollback(Rollback):
         fit(axis, table, held, self._corners, self._z_per_slope, record.y, record.z[0], stored)
 
     def _take_profile(self, y: Array | None) -> None:
+        """Set `profile` from the values y just after the latest level's time, which are None at maturity."""
         sources = [source.profile for source in self.sources]
         self.profile = LevelProfile(self.equation, self.barriers, self.level, y, self.held[self.level], sources)
 
@@ -163,6 +168,7 @@ class ContractRollback(Rollback):
         return values
 
     def _spread(self, level: int, nodes: NDArray[np.intp], function: Callable[[Array], Array]) -> Array:
+        """A function of x projected on these nodes, integrating between the kinks of the level's formulas."""
         equation, t = self.equation, self.profile.t
         kinks = kinks_at(equation, t)
         if equation.knock_in:

@@ -51,6 +51,7 @@ class Tails:
         return self._beyond(score) - self.beyond_nodes
 
     def _beyond(self, score: float) -> float:
+        """Twice the worth of the payoffs beyond this score, for the two tails."""
         place = max(int(np.searchsorted(self._scores, score)) - 1, 0)
         return 2 * float(self._worth[place]) if score < self._scores[-1] else 0.0
 
@@ -68,8 +69,12 @@ class Tails:
         """A payoff times the density at each score, in its worst direction; inf if it overflows while rising."""
         root, d = self._clock.root, self._equation.dimension
         sizes = np.linalg.norm(root, axis=1)
-        ways = math.sqrt(np.interp(t, *self._clock.variance)) * root @ root.T / np.where(sizes > 0, sizes, 1)
-        places = self._clock.means(np.array([t])).T[..., None] + np.hstack([ways, -ways])[..., None] * self._scores
+        # Column k is the likeliest move of the whole state, or of its logarithm, when coordinate k moves one deviation.
+        directions = math.sqrt(np.interp(t, *self._clock.variance)) * root @ root.T / np.where(sizes > 0, sizes, 1)
+        places = (
+            self._clock.means(np.array([t])).T[..., None]
+            + np.hstack([directions, -directions])[..., None] * self._scores
+        )
         x = (np.exp(places) if self._logarithmic else places).reshape(d, -1)
         flat = np.zeros((d, 1))
         values = evaluate(self._equation.with_own_readings(payoff), t=t, x=x, y=0.0, z=flat, grad=flat)
@@ -77,5 +82,5 @@ class Tails:
         finite = logs < math.inf
         if np.any(finite[:, 1:-1] & ~finite[:, 2:] & (logs[:, 1:-1] > logs[:, :-2]) & (logs[:, 2:] == math.inf)):
             return np.full(_POINTS, math.inf)
-        found: Array = np.exp(np.where(finite, logs, -math.inf).max(axis=0)) / math.sqrt(2 * math.pi)
-        return found
+        densities: Array = np.exp(np.where(finite, logs, -math.inf).max(axis=0)) / math.sqrt(2 * math.pi)
+        return densities

@@ -34,7 +34,8 @@ _PILOTS = 6
 _RETREAT = 4
 # Where the value has no hedge, it still changes by about this share over a deviation. Empirical.
 _LEAST_CHANGE = 0.25
-# A wide step is at most this share of the number's scale, and the second over the root of the steps. Empirical.
+# As a share of the parameter's scale, a wide step is at most _WIDEST_STEP and _WIDEST_IN_MOVES / sqrt(steps).
+# Empirical.
 _WIDEST_STEP, _WIDEST_IN_MOVES = 0.4, 6.0
 # Operations whose jumps cannot be found from the formula.
 _UNREAD = ("floor", "call")
@@ -47,13 +48,19 @@ class BumpedLattices:
         self._shift, self._prepared = shift, prepared
 
     def derivative(self, solved: SolvedLattices, judge: SolvedLattices | None) -> Derivative:
-        """The derivative of the value of `solved`, with its error by the levels of `judge`, which may be the same."""
+        """The derivative of the value of `solved`, with its error estimated from the lattices `judge`, or NaN."""
         return solved.sensitivity(self._slopes, judge)
 
     def _values(self, hierarchy: LatticeHierarchy, difference: Difference, level: int) -> list[float]:
+        """The values of the bumped problems of a finite difference, on this level's lattice."""
         return [hierarchy.bumped_value(self._prepared(problem), level) for problem in difference.problems]
 
     def _slopes(self, solved: SolvedLattices) -> BumpSlopes:
+        """The finite-difference slope on each of the last lattices, and a bound on the error that they may share.
+
+        The bump is tiny unless the lattice's value is a staircase in the parameter. Then it is wide, and shrinks like 1
+        / sqrt(steps). Raises if a bump takes a barrier or the boundary of a right across the start.
+        """
         hierarchy, numbers, shift = solved.hierarchy, solved.numbers, self._shift
         steps = [_TINY_STEP * shift.scale] * len(numbers)
         differences = [shift.difference(steps[0])] * len(numbers)
@@ -62,8 +69,10 @@ class BumpedLattices:
         ):
             raise SolverError("the start is on a barrier or a stop, where the value has a kink; move it a little")
         if wide := any(hierarchy.has_staircase(self._prepared(problem)) for problem in differences[0].problems):
-            first = self._wide_step(solved)
-            steps = [first * math.sqrt(hierarchy.steps(numbers[0]) / hierarchy.steps(number)) for number in numbers]
+            coarsest_bump = self._wide_step(solved)
+            steps = [
+                coarsest_bump * math.sqrt(hierarchy.steps(numbers[0]) / hierarchy.steps(number)) for number in numbers
+            ]
             differences = self._within_region(hierarchy, steps)
         slopes, bends = [], []
         for number, level, difference in zip(numbers, solved.found.levels[-len(numbers) :], differences, strict=True):
@@ -81,7 +90,7 @@ class BumpedLattices:
         return BumpSlopes(np.array(slopes), steps[-1], unseen)
 
     def _within_region(self, hierarchy: LatticeHierarchy, steps: list[float]) -> list[Difference]:
-        """The bumps for falling steps, to sides on which the start keeps its region."""
+        """A finite difference for each bump size, to sides on which no barrier or peak of a right passes the start."""
 
         def check(moved: Problem) -> None:
             if region_of_start(moved.equation) != region_of_start(hierarchy.equation):
@@ -134,6 +143,7 @@ def _payoffs(equation: Equation) -> list[Node]:
 
 
 def _coefficients(equation: Equation) -> list[Node]:
+    """The formulas other than payoffs that a step evaluates: the driver and an `sde`'s model, or the optimum."""
     if equation.control and equation.controlled_noise:
         return [equation.control.best.value]
     model = () if isinstance(equation.dynamics, GaussianDynamics) else equation.derived(SdeCoefficients).formula.outputs

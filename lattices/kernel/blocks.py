@@ -1,5 +1,8 @@
 """How a level is cut into blocks of nodes that stay in the cache, and the rows of numbers that a block works on.
 
+A level is a cube of nodes in d dimensions. A line runs along its last axis, and a plane spans its last two. A node's
+successors are the 2^d nodes of the next level to which it can move.
+
 A block is some whole lines of one plane, or a piece of one line. The next level's lines are one node longer, so a block
 of several lines has a padding node between each two. Its successors are then contiguous, and each loop is one long run.
 """
@@ -104,6 +107,7 @@ def block_pitch(d: int, is_dual: bool) -> int:
 def block_space(
     space: Pointer, d: int, is_dual: bool, reading_count: int, longest_line: int
 ) -> tuple[BlockRows, Pointer]:
+    """Divide `space` into the rows of `BlockRows`. Returns those and the space that is left."""
     pitch = block_pitch(d, is_dual)
     moments, space = take(space, (1 + d) * pitch)
     x, space = take(space, d * pitch)
@@ -122,6 +126,7 @@ def block_space(
 
 @inner
 def tile(level: int, d: int, size: int, pitch: int) -> Tiling:
+    """Cut a level with `size` nodes an axis into blocks of at most `pitch` nodes."""
     plane_lines = size if d > 1 else 1
     group_lines = max(pitch // (size + 1), 1)
     groups = (plane_lines + group_lines - 1) // group_lines
@@ -180,5 +185,6 @@ def fill_padding(block: Block, rows: BlockRows, is_dual: bool, reading_count: in
 
 @inner
 def _repeat_column(column: Pointer, height: int, pitch: int) -> None:
+    """Copy a node's entry to the next node, in each of `height` rows that are `pitch` apart."""
     for row in range(height):
         column[row * pitch + 1] = column[row * pitch]

@@ -2,6 +2,9 @@
 
 Each node takes the expectation of its 2^d successors and Z = E[value dW] / dt (`walsh`), makes a step of the theta or
 the dual method (`steps`), meets the conditions of its level, and is stored.
+
+`scalars` is the level's row of the timetable, whose columns TIME, LENGTH (dt), CARRY and others hold the numbers of its
+step. A block is a run of nodes that fits the cache, and `rows` is its work space, with one entry a node in each row.
 """
 
 from __future__ import annotations
@@ -92,7 +95,7 @@ def store_if_finite(block: Block, values: Pointer, target: Pointer) -> bool:
 
 @inner
 def store_with_carry(scalars: Pointer, block: Block, rows: BlockRows, values: Pointer, target: Pointer) -> None:
-    """Store values + CARRY f, as `timetable` explains."""
+    """Store values + CARRY f. The second term is this level's share of the driver f in the step before it."""
     carry = scalars[CARRY]
     for k in range(block.lines):
         line, f = at(values, place_in_row(block, k)), at(rows.terms, place_in_row(block, k))
@@ -105,6 +108,7 @@ def store_with_carry(scalars: Pointer, block: Block, rows: BlockRows, values: Po
 def record_block(
     scalars: Pointer, block: Block, rows: BlockRows, values: Pointer, is_dual: bool, record: LevelRecord
 ) -> None:
+    """Copy a block's solution from its rows, without the padding, to its place in the level's record."""
     z = hedge(block, rows)
     for k in range(block.lines):
         for m in range(block.columns):
@@ -213,6 +217,7 @@ def _expectations(
     step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows, successors: Successors, needs_moments: bool
 ) -> None:
     """Fill `rows.moments` if they are needed, and `rows.coefficients` for the dual method."""
+    # The arguments are: whether to fill all 2^d rows, a factor on all rows, and one on all but the mean.
     if needs_moments:
         transform(block, successors, np.bool_(False), 1.0, 1 / math.sqrt(scalars[LENGTH]), rows.moments)
     if step.maximiser:

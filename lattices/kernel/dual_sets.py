@@ -46,6 +46,7 @@ def _onto_diamond(d: int, a: Pointer) -> None:
 @bare
 def _shrunk(size: float, weight: float, q: float) -> float:
     """The root b of b + weight b^(q - 1) = size, by Newton's method from above in a variable that makes it convex."""
+    # Solve linear r + curved r^power = size with power >= 1, where r is b if q >= 2, and otherwise b^(q - 1).
     power = q - 1 if q >= 2 else 1 / (q - 1)
     linear, curved = (1.0, weight) if q >= 2 else (weight, 1.0)
     root = min(size / linear, (size / curved) ** (1 / power))
@@ -105,6 +106,8 @@ def furthest(unit_set: UnitSet, d: int, a: Pointer) -> None:
         a[k] = max(a[k], 0.0) if unit_set.positive else a[k]
         if abs(a[k]) > largest:
             largest, best = abs(a[k]), k
+    # For a q-ball the answer is proportional to sign(a_k) |a_k|^(1 / (q - 1)). That is one vertex for q = 1, and the
+    # signs for q = inf.
     q, total = unit_set.norm, TINY
     for k in range(d):
         size = abs(a[k]) / largest

@@ -1,7 +1,12 @@
 """The expectation over one step under a constant drift a, and its gradient, for a block of nodes.
 
 With its weights normalised, the drift makes move k upward with probability (1 + p_k) / 2, p_k = tanh(a_k sqrt(dt)).
-The expectation is then the polynomial in p whose coefficients are the rows of `walsh.transform`.
+The expectation is then the polynomial in p whose coefficients are the rows of `walsh.transform`:
+
+    E = sum over the sets S of axes of c_S times the product of p_k for k in S,
+
+where c_S is in the row whose number has bit k set for each k in S. The drift a is the radius times a point of the dual
+set at radius 1, which is called the unit set.
 """
 
 from __future__ import annotations
@@ -65,6 +70,7 @@ def _tanh(x: float) -> float:
     s = x * x / 16
     top = 0.25 * x * (2027025 + s * (270270 + s * (6930 + s * 36)))
     bottom = 2027025 + s * (945945 + s * (51975 + s * (630 + s)))
+    # top / bottom is tanh(x / 4). Apply tanh 2w = 2 tanh w / (1 + tanh^2 w) twice.
     top, bottom = 2 * top * bottom, bottom * bottom + top * top
     return 2 * top * bottom / (bottom * bottom + top * top)
 
@@ -91,6 +97,7 @@ def _evaluate(objective: Objective, trial: TrialRows, with_gradient: np.bool_) -
             tilt[m] = _tanh(point[m] * scaled_radius[m])
     for k in range(d - 1, -1, -1):
         if with_gradient:
+            # The upper half of the rows multiplies p_k, so it is the derivative in p_k. 1 - p_k^2 is tanh's derivative.
             slope = at(rows, (1 << k) * pitch)
             for axis in range(k - 1, -1, -1):
                 slope = _contract(objective, axis, slope, trial.tilts, trial.partial_slopes)

@@ -46,6 +46,7 @@ def transform(
     All are multiplied by `scale`, and all but the mean by `slope_scale` too.
     """
     d, n = block.d, block.n
+    # `along` and `across` are the strides of the last axis and of the one before it. The others are outer axes.
     along = successors.strides[d - 1]
     if d == 1:
         down, up, slope = successors.values, at(successors.values, along), at(out, block.pitch)
@@ -66,6 +67,8 @@ def transform(
         weight = scale / (1 << d) * (slope_scale if row else 1.0)
         sign_along = -1.0 if row >> (d - 1) & 1 else 1.0
         sign_across = -1.0 if row >> (d - 2) & 1 else 1.0
+        # The four successors in the last two axes: base (down in both), ahead (up in the last), beside (up in the one
+        # before), and beyond (up in both).
         target, ahead = at(out, position * block.pitch), at(base, along)
         beside, beyond = at(base, across), at(ahead, across)
         for m in range(n):

@@ -1,5 +1,9 @@
 """The worst constant drift over one step, equation (38) of Ruszczynski and Yao, for a block of nodes.
 
+The objective is the expectation of the next level under the drift a: a polynomial in p_k = tanh(a_k sqrt(dt)), with a
+row of coefficients for each set of axes. Row 2^k is the linear term of axis k. The drift is a radius times a point of
+the `UnitSet`. Each row has an entry for each node, and rows are `pitch` apart.
+
 The objective, in `tilted`, is nearly linear, so projected gradient with an unbounded step settles in a few rounds, on
 all nodes at once. A node where it does not, or where the curvature could hide a better maximum, gets projected gradient
 with backtracking from several starts.
@@ -25,7 +29,8 @@ from .tilted import Objective, TrialRows, evaluate, evaluate_one, trial_space, w
 
 # A gain below this share of the value is rounding: some twenty units in the last place.
 _SETTLED = 4e-15
-# The rest are empirical. The most rounds on a whole block, and how many go on for even one node's sake.
+# The rest are empirical. The most rounds on a whole block, and the number after which the rounds may stop early because
+# the few unsettled nodes are cheaper to search alone.
 _MOST_ROUNDS, _PATIENT_ROUNDS = 12, 3
 # How many times more a node costs alone than in its block.
 _COST_ALONE = 20
@@ -99,11 +104,13 @@ class SearchSpace(NamedTuple):
 
 @register_jitable
 def _start_count(d: int) -> int:
+    """The number of starting points: one for each of the 2^d diagonals and the 2 d half-axes."""
     return (1 << d) + 2 * d
 
 
 @work_space
 def search_space(space: Pointer, d: int, pitch: int) -> tuple[SearchSpace, Pointer]:
+    """Divide `space` into the rows of a `SearchSpace`. Returns that and the space that is left."""
     trial, space = trial_space(space, d, pitch)
 
     next_point, space = take(space, d * pitch)
@@ -161,18 +168,18 @@ def _ascend(unit_set: UnitSet, objective: Objective, trial: TrialRows, ascent: A
     """Projected gradient for one node from `trial.point`. Returns the new record, and keeps its point as the best."""
     d, pitch = objective.d, objective.pitch
     best, point, direction, candidate = ascent
-    value, step, size = -math.inf, _LONGEST_STEP, 0.0
+    value, step, gradient_size = -math.inf, _LONGEST_STEP, 0.0
     for k in range(d):
         candidate[k] = trial.point[k * pitch]
     for _ in range(_MOST_STEPS):
-        found = evaluate_one(objective, trial)
-        if found > value:
-            value, step, size = found, min(2 * step, _LONGEST_STEP), TINY
+        candidate_value = evaluate_one(objective, trial)
+        if candidate_value > value:
+            value, step, gradient_size = candidate_value, min(2 * step, _LONGEST_STEP), TINY
             for k in range(d):
                 point[k], direction[k] = candidate[k], trial.gradient[k * pitch]
-                size = max(size, abs(direction[k]))
+                gradient_size = max(gradient_size, abs(direction[k]))
             for k in range(d):
-                direction[k] /= size
+                direction[k] /= gradient_size
         else:
             step = min(step / 4, _RETRY_STEP)
         for k in range(d):
@@ -182,7 +189,8 @@ def _ascend(unit_set: UnitSet, objective: Objective, trial: TrialRows, ascent: A
         for k in range(d):
             gain += direction[k] * (candidate[k] - point[k])
             trial.point[k * pitch] = candidate[k]
-        if not gain * objective.scaled_radius[0] * size > _SETTLED * abs(value) + 1e-16 * size:
+        # Stop when the first-order gain of the next step is within rounding of the value or of the gradient.
+        if not gain * objective.scaled_radius[0] * gradient_size > _SETTLED * abs(value) + 1e-16 * gradient_size:
             break
     if value > record:
         for k in range(d):
@@ -239,6 +247,7 @@ def _best_starts(objective: Objective, starts: StartingPoints) -> tuple[int, int
 def _ascend_from_afar(
     unit_set: UnitSet, objective: Objective, trial: TrialRows, search: SearchSpace, record: float
 ) -> float:
+    """Ascend from each of the two best starting points. Returns the largest expectation, `record` included."""
     d, starts, batch = objective.d, search.starts, search.starts.objective.n
     if not starts.placed[0]:
         _place_starts(unit_set, starts, search.ascent.candidate)
@@ -277,6 +286,7 @@ def _measure(objective: Objective, rounds: RoundRows, round_ball: bool) -> None:
             linear_size[m] += abs(linear[m])
             slope[m] = slope[m] + linear[m] * linear[m] if round_ball else min(slope[m], linear[m] * linear[m])
     for row in range(3, 1 << d):
+        # A row number with two or more bits set is a product of several p_k.
         if row & (row - 1):
             higher = at(rows, row * pitch)
             for m in range(n):

@@ -21,14 +21,15 @@ from ..walks.law import WalkLaw
 from ..walks.sde import SdeWalk
 from .rights import rights
 
-# In deviations at maturity, the gap between kinks below which a payoff is projected. The kernel is linear in separate
-# switches, but takes one within another, or a smooth bump, only once it is narrower than the gap. Empirical.
+# In deviations at maturity, the distance between kinks below which a payoff is projected instead of smoothed. Smoothing
+# handles a sum of separate kinks even if they are close. It handles a switch within another, or a smooth bump, only
+# once its kernel is narrower than that distance, so these get a larger threshold. Empirical.
 _NARROW_IF_SEPARATE, _NARROW_IF_NESTED = 0.02, 0.5
 # The gaps are measured on a lattice of this many steps, so that all levels are treated alike.
 _MEASURING_STEPS = 256
 # Nodes are projected this far beyond the outer kinks, which is further than their weights reach.
 _MARGIN = 6
-# So many nodes at each end of an `sde` lack the neighbours for it.
+# So many nodes at each end of an `sde` lack the neighbours that a projection needs.
 UNPROJECTED_ENDS = 4
 # Into how many parts the stretch between two kinks is cut, for the kinks that depend on y. Empirical.
 _PARTS = 128
@@ -70,13 +71,13 @@ def _narrow_times(equation: Equation) -> dict[float, Array]:
     law = WalkLaw(kind(equation, max(_MEASURING_STEPS, date_multiple(equation)[0])))
     if isinstance(law.walk, SdeWalk) and law.walk.interfaces:
         return {}  # The projection would reach across them.
-    found = {}
+    narrow_kinks = {}
     for t, kinks in kinked.items():
         gaps = np.diff(law.indices(law.walk.steps, kinks))
         nested = any(map(_is_nested, formulas_at(equation, t)))
         if np.any(gaps < (_NARROW_IF_NESTED if nested else _NARROW_IF_SEPARATE) * law.spreads[-1]):
-            found[t] = kinks
-    return found
+            narrow_kinks[t] = kinks
+    return narrow_kinks
 
 
 def narrow_levels(equation: Equation, walk: GaussianWalk | SdeWalk) -> dict[int, Array]:
@@ -126,6 +127,7 @@ def _quadrature(function: Callable[[Array], Array], cuts: Array) -> tuple[Array,
     for rounds_left in range(_ROUNDS, -1, -1):
         points = starts + lengths * _BOOLE_POINTS
         values = function(points.ravel()).reshape(points.shape)
+        # The fourth difference of five points is tiny for a smooth function, but as large as a jump among them.
         steepest = np.abs(np.diff(values)).max(axis=1)
         rough = np.abs(values @ _FOURTH_DIFFERENCE) > steepest / 2 + _ROUNDING * np.abs(values).max()
         rough &= rounds_left > 0

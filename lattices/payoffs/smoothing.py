@@ -93,6 +93,7 @@ class Smoother:
         return plain
 
     def _smoothed_stairs(self, staircase: Node, floor: Node) -> Node:
+        """A function of one floor, with the smoothing of each of the nearest stairs added in proportion to its rise."""
         position = floor.args[0]
         width = apply("min", _WIDTH * self._steepness(position), _STAIRS)
         heights = {k: height(staircase, floor, floor + k) for k in range(-_STAIRS, _STAIRS + 1)}
@@ -138,12 +139,14 @@ _STEP, _RAMP = _kernel_tails()
 
 
 def _correction(tail: Polynomial, gap: Node, width: Node) -> Node:
+    """What smoothing adds near a switch: tail(s) (1 - s)^6 at s = |gap| / width, and 0 for s >= 1."""
     distance = apply("abs", gap) / width
     value = functools.reduce(lambda total, coefficient: total * distance + float(coefficient), tail.coef[::-1], ZERO)
     return apply("where", apply("lt", apply("abs", gap), width), value * (1 - distance) ** 6, 0)
 
 
 def _ramp_correction(gap: Node, width: Node) -> Node:
+    """What smoothing adds to max(gap, 0)."""
     return width * _correction(_RAMP, gap, width)
 
 
@@ -166,7 +169,8 @@ def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoo
 
     They are smoothed as a whole, since each changes the slope that the next sees.
     """
-    # Between two days that share a time, a right that holds at all times has its turn too.
+    # Keep the conditions from the first dated one to the last. A right that holds at all times may lie between two of
+    # them, and then acts there too. Those before and after are applied at the end.
     turns = [k for k, each in enumerate(conditions) if not each.continuous] or [0, -1]
     between = conditions[turns[0] : turns[-1] + 1]
     dated = [each for each in between if each is not schedule.knock_out]

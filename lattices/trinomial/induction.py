@@ -174,9 +174,7 @@ class TrinomialInduction:
         return y, gains
 
     def read_before(self, level: int, u: Array, x: Array) -> Array:
-        """u, its slope and its curvature (3, n) just before any date on this level, where differences give the last
-        two.
-        """
+        """u, its slope and its curvature (3, n), just before any date on this level."""
         if level not in self.layout.dates:
             return self.read(u, x)
         nudge = _NUDGE * np.interp(x, self.x, self._stencil.larger)

@@ -84,6 +84,7 @@ def place_nodes(
                 else:
                     gap = max(gap, abs(noise) * math.sqrt(dt), pace * dt)
             gap = max(gap, math.sqrt(variance), carried)
+        # `least` is set once, from the first gap. It keeps the nodes advancing where the model stands still.
         least = least or _LEAST_GAP * (gap + abs(start)) or _LEAST_GAP
         gap = max(gap, _LEAST_GAP * abs(nodes[k]), least / _FURTHEST) if gap else max(least, _LEAST_GAP * abs(nodes[k]))
         nodes[k + 1] = bound if abs(bound - nodes[k]) < _LAST_GAP * gap else nodes[k] + direction * gap

@@ -13,7 +13,8 @@ from fdbsde.problem import Equation, GaussianDynamics
 from .coefficients import SdeCoefficients
 from .gaussian import TimeChange
 
-# States are followed from so many deviations at maturity on each side. Number MIDDLE of them is the mean.
+# Events are applied to 2 MIDDLE + 1 states, out to _DEVIATIONS deviations at maturity on each side of the mean. The
+# state with index MIDDLE is the mean.
 _DEVIATIONS, MIDDLE = 8, 32
 # A price that falls to 0 is followed to this share of the lowest of those states. Below that, u is taken to be linear.
 _FLOOR = 1e-4

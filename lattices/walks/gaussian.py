@@ -157,9 +157,9 @@ def level_times(equation: Equation, steps: int, late: bool = False) -> tuple[Arr
     if late:
         levels = np.minimum(levels + (levels > 0), steps - len(levels) + np.arange(len(levels)))
         places = np.union1d(levels, [0, steps])
-    found = np.interp(np.interp(np.arange(steps + 1), places, knots), shares, times)
-    found[levels], found[-1] = equation.schedule.dates, equation.maturity
-    return found, levels.tolist()
+    times_of_levels = np.interp(np.interp(np.arange(steps + 1), places, knots), shares, times)
+    times_of_levels[levels], times_of_levels[-1] = equation.schedule.dates, equation.maturity
+    return times_of_levels, levels.tolist()
 
 
 class GaussianWalk:
@@ -173,6 +173,7 @@ class GaussianWalk:
         self.move = math.sqrt(time_change.variance[1][-1] / steps)
         logarithmic = equation.dynamics.logarithmic[0]
         self.means = time_change.means(self.times)
+        # Moves up less moves down at each index, in a row for levels of maturity's parity and a row for the others.
         positions = 2.0 * np.arange(self.size(steps)) - (steps + 2 * spare) + np.arange(2)[:, None]
         tables = time_change.root[None, :, :, None] * (self.move * positions)[:, None, None]
         limit = LARGEST_LOG / self.d

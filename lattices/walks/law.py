@@ -45,6 +45,7 @@ class WalkLaw:
         return np.exp(-0.5 * ((indices - self.middles[levels]) / np.maximum(self.spreads[levels], _LEAST_SPREAD)) ** 2)
 
     def weights(self, levels: Levels, indices: Array) -> Array:
+        """The approximate probability of the node at each index: the normal density, which is at most 1."""
         return self.nearness(levels, indices) * _LEAST_SPREAD / np.maximum(self.spreads[levels], _LEAST_SPREAD)
 
     def states(self, levels: Levels, indices: Array, axis: int = 0) -> Array:
@@ -70,6 +71,7 @@ class WalkLaw:
 
 
 def _moving_levels(walk: GaussianWalk | SdeWalk) -> dict[int, list[Node]]:
+    """By level, the formulas of the new state for the events there that move it."""
     dates = walk.equation.derived(moving_dates)
     return {level: dates[walk.times[level]] for level in walk.date_levels if walk.times[level] in dates}
 

@@ -28,11 +28,13 @@ from .kinks import KinkFinder
 from .nodes import NodeTables
 from .windows import breaks
 
-# Across so many clearances, a coefficient with a slope changes that many times more, and a square root 100 times.
-# One that changes by less than the second number jumps.
+# To tell a jump from a steep slope, a coefficient's change across one clearance is compared with that across _FURTHER
+# clearances. The ratio is 1e4 for a slope, 100 for a square root, and about 1 for a jump. A ratio below _JUMP_RATIO
+# marks an interface, so that noise that ends like a square root counts too.
 _FURTHER, _JUMP_RATIO = 1e4, 200
 _ROUNDING = 1e-9
-# Beyond these Peclet numbers nothing changes any more, and below the last a series replaces a quotient.
+# The Peclet number, 2 drift distance / noise^2, is clipped to the first two, beyond which the weights no longer change.
+# Below the third, the limit at 0 replaces a quotient that would be 0 / 0.
 _MOST_AGAINST, _MOST_ALONG, _SMALL_PECLET = -50.0, 1e12, 1e-6
 # A window takes at most this many substeps for each step of the lattice.
 _MOST_SUBSTEPS = 2
@@ -141,14 +143,17 @@ class SdeWalk:
         self._breaks = equation.derived(breaks)
         self.move, self.shifts = math.sqrt(equation.maturity / steps), np.zeros((steps + 1, 1))
         start, known = float(equation.dynamics.start[0]), equation.derived(interfaces)
-        # A start within a move of an interface would leave a sliver, so it is a node that no other reads.
+        # A start within a move of an interface would leave a very short gap. The nodes are then spaced from that
+        # interface, and the start is an extra node that no interpolation uses.
         near = [each.node for each in known if len(self.model.nodes(self.move**2, start, each.node, 2)) <= 2]
         anchor = min(near, key=lambda node: abs(node - start), default=start)
+        # `read` holds the states of the nodes that interpolation may use.
         read = np.union1d(*(self._nodes_toward(anchor, bound, steps + 2 * spare + 4) for bound in self.model.bounds))
         self.x = np.union1d(read, [start])
         self.centre = int(np.searchsorted(self.x, start))
         self.interfaces = {int(np.searchsorted(self.x, each.node)): each for each in known if each.node in read}
         numbers = np.searchsorted(self.x, read)
+        # For each piece, the slice of all its nodes and the numbers of those that interpolation uses.
         self._pieces = [
             (slice(first, last + 1), numbers[(first <= numbers) & (numbers <= last)])
             for first, last in pairwise([0, *self.interfaces, len(self.x) - 1])
@@ -195,22 +200,28 @@ class SdeWalk:
         values[: 2 * n] = self._moved(values[:n], drift, noise, t, end - t).ravel()
 
     def _through_window(self, values: Array, edges: Array) -> Array:
-        """The values of `_moved` for a step that holds a window, from substeps that each do no more than a step."""
+        """The values (2, nodes) after the down and the up move, for a step that holds a window.
+
+        Each stretch between the `edges` is crossed in substeps, with its mean drift and variance. There are enough of
+        them that one moves the state by about a gap at most.
+        """
         reach = math.ceil(_LIKELY_DEVIATIONS * math.sqrt(self.steps))
         likely, gaps = slice(max(self.centre - reach, 0), self.centre + reach + 1), np.gradient(self.x)
-        exposure = np.zeros(len(self.x))
+        noise_integral = np.zeros(len(self.x))
         for start, end in list(pairwise(edges))[::-1]:
             length = end - start
             samples = np.array([self.model.formula(t, self.x) for t in start + length * (1 + _ABSCISSAE) / 2])
             drift = _WEIGHTS @ samples[:, 0] / 2
             noise = np.copysign(np.sqrt(_WEIGHTS @ samples[:, 1] ** 2 / 2), samples[0, 1])
-            asked = np.maximum((noise / gaps) ** 2, np.abs(drift / gaps) * math.sqrt(self.steps))[likely] * length
-            count = math.ceil(np.clip(np.nan_to_num(np.median(asked)), 1, _MOST_SUBSTEPS * self.steps))
+            substeps_needed = (
+                np.maximum((noise / gaps) ** 2, np.abs(drift / gaps) * math.sqrt(self.steps))[likely] * length
+            )
+            count = math.ceil(np.clip(np.nan_to_num(np.median(substeps_needed)), 1, _MOST_SUBSTEPS * self.steps))
             for _ in range(count):
                 values = self._moved(values, drift, noise, start, length / count).mean(axis=0)
-            exposure += noise * length
+            noise_integral += noise * length
         # The substeps gave only the mean. Two values about it let the kernel find Z, as du/dx times the mean noise.
-        return values + _DOWN_AND_UP * np.gradient(values, self.x) * exposure / math.sqrt(edges[-1] - edges[0])
+        return values + _DOWN_AND_UP * np.gradient(values, self.x) * noise_integral / math.sqrt(edges[-1] - edges[0])
 
     def _moved(self, values: Array, drift: Array, noise: Array, t: float, dt: float) -> Array:
         """The values (2, nodes) after each node's down move and up move."""
@@ -244,14 +255,14 @@ class SdeWalk:
         low = self.x[nodes.start] if nodes.start in self.interfaces else -math.inf
         high = self.x[nodes.stop - 1] if nodes.stop - 1 in self.interfaces else math.inf
         ends = landing.clip(low, high)
-        found = self._read(read, values, ends)
+        landed_values = self._read(read, values, ends)
         for node in np.flatnonzero((ends != landing).any(axis=0) & (ends[0] != ends[1])):
-            slope = np.diff(found[:, node]) / np.diff(ends[:, node])
+            slope = np.diff(landed_values[:, node]) / np.diff(ends[:, node])
             mean = np.clip(landing[:, node].mean(), *np.sort(ends[:, node]))
-            found[:, node] = found[0, node] + slope * (
+            landed_values[:, node] = landed_values[0, node] + slope * (
                 mean - ends[0, node] + landing[:, node] - landing[:, node].mean()
             )
-        return found
+        return landed_values
 
     def _from_interface(
         self, number: int, interface: Interface, values: Array, here: float, t: float, dt: float
