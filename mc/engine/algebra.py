@@ -19,17 +19,17 @@ def solve_normal(matrix: Array, rights: Array) -> None:
     """
     n = len(matrix)
     for i in range(n):
-        own, start, original = at(matrix, i * n), 0, matrix[i, i]
-        while start < i and own[start] == 0:
-            start += 1
-        for j in range(start, i + 1):
-            other, total = at(matrix, j * n), own[j]
-            for k in range(start, j):
-                total -= own[k] * other[k]
+        row_i, first_nonzero, original = at(matrix, i * n), 0, matrix[i, i]
+        while first_nonzero < i and row_i[first_nonzero] == 0:
+            first_nonzero += 1
+        for j in range(first_nonzero, i + 1):
+            row_j, total = at(matrix, j * n), row_i[j]
+            for k in range(first_nonzero, j):
+                total -= row_i[k] * row_j[k]
             if j < i:
-                own[j] = total * other[j]
+                row_i[j] = total * row_j[j]
             else:  # The diagonal holds the inverse of the pivot.
-                own[i] = 1 / math.sqrt(total) if total > _SPANNED * original else 0.0
+                row_i[i] = 1 / math.sqrt(total) if total > _SPANNED * original else 0.0
     for r in range(len(rights)):
         for i in range(n):
             total = rights[r, i]

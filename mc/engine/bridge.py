@@ -45,7 +45,8 @@ _KINKS = ("min", "max", "abs", "smallest", "largest", "where", "call", *JUMPS)
 LARGEST_EXPONENT = 20.0
 # Bounds that keep products of distances and variances finite, as where a price is 0.
 FURTHEST_FACE, LEAST_VARIANCE = 1e50, 1e-200
-# Noise counts as proportional to what is watched if it grows at least like this power of it: halfway from a root.
+# A watched formula counts as a price if its volatility grows at least like this power of its value. That is halfway
+# between a square root (1/2) and proportion (1).
 _PROPORTIONAL = 0.75
 # Few paths touch a face within a step that leaves it this many deviations away.
 _CLEAR = 3.0
@@ -95,6 +96,7 @@ class Bridge:
         self.nudge = JUST_AFTER * equation.maturity * may_jump(self.faces)
 
     def _faces_of(self, side: Node) -> list[Node]:
+        """Split a side "watched - level" or "level - watched" into a face for each term of a min or max in it."""
         d = self._equation.dimension
         if side.op != "sub" or all("x" in arg.variables for arg in side.args):
             return [side]
@@ -104,6 +106,7 @@ class Bridge:
         return [self._difference(high, part, part) for part in _extremes(low, "max", d)]
 
     def _difference(self, high: Node, low: Node, watched: Node) -> Node:
+        """The distance high - low, or log high - log low if both are positive and `watched` moves like a price."""
         interior = self._equation.derived(Domain).interior
         if all(value_range(node, **interior)[0] > 0 for node in (high, low)) and self._is_price(watched):
             return apply("log", high) - apply("log", low)
@@ -133,7 +136,7 @@ class Bridge:
 
     def clear_time_from(self, x: Array) -> float:
         """The least time t at which `_CLEAR` noise sqrt(t), or `_CLEAR` drift t, covers the distance to a face."""
-        dynamics, found, start = self._equation.dynamics, math.inf, x[:, None]
+        dynamics, least_time, start = self._equation.dynamics, math.inf, x[:, None]
         drift = evaluate(dynamics.drift, t=0.0, x=start).ravel()
         for face in self.faces:
             distance, noise = evaluate(face, t=0.0, x=start).item(), self._noise(face, 0.0, x)
@@ -141,14 +144,18 @@ class Bridge:
             if distance <= 0:
                 return 0.0
             if noise > 0:
-                found = min(found, (distance / (_CLEAR * noise)) ** 2)
+                least_time = min(least_time, (distance / (_CLEAR * noise)) ** 2)
             if toward > 0:
-                found = min(found, distance / (_CLEAR * toward))
-        return found
+                least_time = min(least_time, distance / (_CLEAR * toward))
+        return least_time
 
     @functools.cached_property
     def resolving_steps(self) -> float:
-        """The equal steps from which the bridge converges steadily. Fewer can agree on a wrong value."""
+        """The equal steps from which the bridge converges steadily. Fewer can agree on a wrong value.
+
+        It is the greatest of three needs: that a face's volatility changes little within a step, that a step seldom
+        spans a corridor, and that a step seldom holds two jumps of prices.
+        """
         steps = _FIRST_TRIAL
         while (
             needed := steps * self._change_of_noise(steps) / _STEADY_CHANGE
@@ -165,20 +172,24 @@ class Bridge:
         return rows[:count].clip(-FURTHEST_FACE, FURTHEST_FACE), np.array([states.hedge(each) for each in gradients])
 
     def _change_of_noise(self, steps: int) -> float:
-        """The mean square of the change of a face's noise over a step, as a share of its own, on paths that touch."""
+        """E|l_end - l_start|^2 / E|l|^2 over trial paths and steps, where l = sigma^T times a face's gradient.
+
+        Each path, step and face is weighted by its chance of a touch. The bridge takes l as constant over a step, so
+        this measures its error.
+        """
         d, maturity = self._equation.dimension, self._equation.maturity
         forward = forward_scheme(self._equation, np.linspace(0, maturity, steps + 1), np.zeros(d))
         raw, change, size = States.at_start(forward, _TRIAL_PATHS).raw, 0.0, 0.0
         for step, (begin, end) in enumerate(pairwise(forward.times)):
-            before, first = self._distances_and_noises(begin + self.nudge, states := States(forward, step, raw))
+            before, l_start = self._distances_and_noises(begin + self.nudge, states := States(forward, step, raw))
             raw = states.moved(drawn(SCALE_PILOT, 0, step, d, states.count))
-            after, last = self._distances_and_noises(end - 3 * self.nudge, States(forward, step, raw))
-            squares = np.sum(first**2 + last**2, axis=1) / 2
+            after, l_end = self._distances_and_noises(end - 3 * self.nudge, States(forward, step, raw))
+            squares = np.sum(l_start**2 + l_end**2, axis=1) / 2
             exponents = 2 * before * after / np.maximum(squares * (end - begin), LEAST_VARIANCE)
             chances = np.exp(-exponents.clip(0, LARGEST_EXPONENT))
             touching = (exponents < LARGEST_EXPONENT).any(axis=0) & (before > 0).all(axis=0)
             chances *= touching * (1 - (1 - chances).prod(axis=0)) / chances.sum(axis=0)
-            change += np.sum(chances * np.sum((last - first) ** 2, axis=1))
+            change += np.sum(chances * np.sum((l_end - l_start) ** 2, axis=1))
             size += np.sum(chances * squares)
         return float(change / size) if 0 < size < math.inf else 0.0
 
@@ -186,13 +197,13 @@ class Bridge:
         """The steps within which paths seldom come near both of two levels; 0 if there is one level."""
         if len(self.faces) != 2 or len(self._sides) != 2:
             return 0.0
-        maturity, start, found = self._equation.maturity, self._equation.dynamics.start, 0.0
+        maturity, start, steps = self._equation.maturity, self._equation.dynamics.start, 0.0
         width = self.faces[0] + self.faces[1]
         for t in maturity * (np.arange(_FIRST_TRIAL) + 0.5) / _FIRST_TRIAL:
             noise = min(self._noise(face, t, start) for face in self.faces)
             if (distance := evaluate(width, t=t, x=start[:, None]).item()) > 0:
-                found = max(found, maturity * (_CORRIDOR * noise / distance) ** 2)
-        return found
+                steps = max(steps, maturity * (_CORRIDOR * noise / distance) ** 2)
+        return steps
 
     @property
     def pays_by_state(self) -> bool:

@@ -67,9 +67,9 @@ class Diffusion:
         entries = self.coefficients(t, x)[self.d :].T
         if not self.diagonal:
             return entries.reshape(-1, self.d, self.d)
-        found = np.zeros((len(entries), self.d, self.d))
-        found[:, range(self.d), range(self.d)] = entries
-        return found
+        matrices = np.zeros((len(entries), self.d, self.d))
+        matrices[:, range(self.d), range(self.d)] = entries
+        return matrices
 
     def delta(self, z: Array) -> Array:
         """grad u at the start from Z there; NaN if the noise does not reach every direction."""

@@ -120,7 +120,11 @@ class Events:
         return *listed, *(self._american if again else [])
 
     def _composed(self, conditions: tuple[Condition, ...]) -> tuple[list[Node], list[tuple[str, Node]]]:
-        """The rows of `formula`; and the parts of them that must be finite, each with its key in a problem."""
+        """The rows of `formula`, and the parts of them that must be finite, each with its key in a problem.
+
+        The rows are `paid`, `open`, `ending` and `forced` of `Settled`, and then the new state if an event moves it.
+        They are built by applying the conditions in turn, each at the state that the earlier ones left.
+        """
         never, dynamics = tree.number(-np.inf), self._equation.dynamics
         x, paid, is_open, ending, forced, parts = X, ZERO, ONE, never, never, list[tuple[str, Node]]()
 

@@ -17,7 +17,7 @@ from .paths import from_blocks
 from .sampling import SCALE_PILOT, pilot
 from .simulation import Simulation
 
-# No first level has fewer steps than the first number, and none is given more than the second for this reason.
+# The search below starts from at least _FEWEST_STEPS, and does not double them beyond _MOST_STEPS.
 _FEWEST_STEPS, _MOST_STEPS = 4, 512
 # Halving the steps may move a coordinate's median by this share of its interquartile range. The noise of that move
 # is about 0.04.
@@ -33,6 +33,10 @@ def _quartiles(simulation: Simulation, steps: int) -> Array:
 
 
 def _resolving_steps(equation: Equation) -> int:
+    """Double the steps until a further doubling hardly moves any coordinate's median at maturity.
+
+    Gaussian and Heston models have accurate steps of their own, and need only `stable_steps`.
+    """
     simulation = equation.derived(Simulation)
     if simulation.gaussian or isinstance(equation.dynamics, HestonDynamics):
         return simulation.stable_steps
@@ -40,7 +44,7 @@ def _resolving_steps(equation: Equation) -> int:
     coarse = _quartiles(simulation, steps)
     while 2 * steps <= _MOST_STEPS:
         low, median, high = fine = _quartiles(simulation, 2 * steps)
-        # No steps would do for a coordinate without noise.
+        # A coordinate without noise has high = low, and is left out: no number of steps would pass the test.
         if not np.any((high > low) & (np.abs(median - coarse[1]) > _TOLERATED_MOVE * (high - low))):
             break
         coarse, needed = fine, (steps := 2 * steps)

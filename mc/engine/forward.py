@@ -34,6 +34,9 @@ def raw_states(equation: Equation, x: Array) -> Array:
 
 
 def _coordinates(equation: Equation) -> Array:
+    """`ForwardScheme.coordinates` (5, d). The rows are: is a price, lower bound, upper bound, reflects at the lower,
+    reflects at the upper.
+    """
     dynamics, domain, d = equation.dynamics, equation.derived(Domain), equation.dimension
     rows = np.array([dynamics.logarithmic, domain.lower, domain.upper, *np.zeros((2, d))])
     if not isinstance(dynamics, GaussianDynamics):
@@ -64,18 +67,23 @@ class _Moments(NamedTuple):
 
 
 def _mean_covariance(dynamics: GaussianDynamics, rule: Rule, volatility: Array) -> Array:
+    """The mean over a step of vol vol^T * correlation (d, d), from the volatility (d, nodes) at the rule's nodes.
+
+    A correlation that changes is held constant on each of some runs of nodes, at its value at their mean time.
+    """
     t, weights = rule.t, rule.weights
     if dynamics.correlation.constant:
         return (volatility * weights) @ volatility.T * dynamics.correlation.at(0.0)
     cuts = np.union1d(np.linspace(0, len(t), _CORRELATION_SAMPLES + 1).astype(int), rule.after_breaks)
-    found = np.zeros((len(volatility), len(volatility)))
+    covariance = np.zeros((len(volatility), len(volatility)))
     for part in starmap(slice, pairwise(cuts)):
         correlation = dynamics.correlation.at(float(np.average(t[part], weights=weights[part])))
-        found += (volatility[:, part] * weights[part]) @ volatility[:, part].T * correlation
-    return found
+        covariance += (volatility[:, part] * weights[part]) @ volatility[:, part].T * correlation
+    return covariance
 
 
 def _moments(dynamics: GaussianDynamics, rule: Rule, tilt: Array) -> _Moments:
+    """The `_Moments` of the step that `rule` averages over. The drift `tilt` of W adds sigma tilt to the trend."""
     volatility = at_times(dynamics.volatility, rule.t)
     covariance = _mean_covariance(dynamics, rule, volatility)
     deviation = np.sqrt(np.diag(covariance))
@@ -84,8 +92,8 @@ def _moments(dynamics: GaussianDynamics, rule: Rule, tilt: Array) -> _Moments:
     else:
         divisor = np.where(deviation > 0, deviation, np.inf)
         factor = lower_root(np.where(np.eye(len(tilt)), 1, covariance / np.outer(divisor, divisor)))
-    push = (volatility @ rule.weights) * (dynamics.correlation.factor(float(rule.t @ rule.weights)) @ tilt)
-    return _Moments(rule.mean(dynamics.trend) + push, deviation, factor)
+    tilt_drift = (volatility @ rule.weights) * (dynamics.correlation.factor(float(rule.t @ rule.weights)) @ tilt)
+    return _Moments(rule.mean(dynamics.trend) + tilt_drift, deviation, factor)
 
 
 def _step_moments(dynamics: GaussianDynamics, times: Array, breaks: Array, tilt: Array) -> list[_Moments]:
@@ -98,6 +106,9 @@ def _step_moments(dynamics: GaussianDynamics, times: Array, breaks: Array, tilt:
 
 
 def _structure(factors: Array) -> int:
+    """The cheapest form that fits all roots (steps, d, d) of the correlation: INDEPENDENT if they are diagonal,
+    COMMON if each column is constant below the diagonal up to rounding, and otherwise DENSE.
+    """
     below = np.tril(np.ones(factors.shape[1:]), -1)
     if not (factors * below).any():
         return INDEPENDENT

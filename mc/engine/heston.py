@@ -45,22 +45,34 @@ _ROOT_HALF = math.sqrt(0.5)
 def _numbers(dynamics: HestonDynamics, rule: Rule, length: float) -> list[float]:
     """The numbers of one step, with each coefficient of the generator at its mean."""
     kappa = float(rule.mean(dynamics.mean_reversion))
-    supply = float(rule.mean(dynamics.mean_reversion * dynamics.long_variance))
+    kappa_theta = float(rule.mean(dynamics.mean_reversion * dynamics.long_variance))
     xi = math.sqrt(rule.mean(dynamics.vol_of_variance**2))
     shared = rule.mean(dynamics.correlation * dynamics.vol_of_variance) / xi if xi else rule.mean(dynamics.correlation)
     rho = float(np.clip(shared, -1, 1))
 
     reversion = kappa * length
     decay = math.exp(-reversion)
-    memory = -math.expm1(-reversion) / kappa if reversion else length
-    weight = memory / (1 + decay)
+    decay_integral = -math.expm1(-reversion) / kappa if reversion else length
+    weight = decay_integral / (1 + decay)
     explained = 2 * weight / length
-    floor = supply * length**2 * ((1 - explained) / reversion if reversion > _SLOW_REVERSION else reversion / 12)
+    floor = kappa_theta * length**2 * ((1 - explained) / reversion if reversion > _SLOW_REVERSION else reversion / 12)
     apart = max(1 - rho**2 * explained, 0.0)
     loading = rho * (1 + kappa * weight) - (1 - apart) * weight * xi / 2
     carry = float(rule.mean(dynamics.carry)) * length
-    inflow = supply * memory
-    return [carry, decay, inflow, decay * memory, inflow * memory / 2, xi, rho, weight, floor, loading, apart]
+    inflow = kappa_theta * decay_integral
+    return [
+        carry,
+        decay,
+        inflow,
+        decay * decay_integral,
+        inflow * decay_integral / 2,
+        xi,
+        rho,
+        weight,
+        floor,
+        loading,
+        apart,
+    ]
 
 
 def heston_steps(dynamics: HestonDynamics, times: Array, breaks: Array) -> Array:
@@ -105,14 +117,17 @@ def heston_step(table: Array, step: int, draws: Pointer, x: Pointer, raw: Pointe
     weight, floor, across = table[step, WEIGHT], table[step, FLOOR], math.sqrt(1 - rho * rho)
     for m in lanes(BLOCK):
         variance = variances[m]
-        own, orthogonal = rho * draws[m] + across * second_draws[m], across * draws[m] - rho * second_draws[m]
+        variance_normal, orthogonal = (
+            rho * draws[m] + across * second_draws[m],
+            across * draws[m] - rho * second_draws[m],
+        )
         mean = table[step, DECAY] * variance + table[step, INFLOW]
         spread = table[step, SPREAD_SLOPE] * variance + table[step, SPREAD]
         spread = spread / mean / mean if mean > _LEAST_MEAN else 0.0
         if xi * xi * spread <= _MOST_QUADRATIC:
-            surprise, cumulant, strain = _quadratic(mean, spread, xi, loading, own)
+            surprise, cumulant, strain = _quadratic(mean, spread, xi, loading, variance_normal)
         else:
-            surprise, cumulant, strain = _exponential(mean, spread, xi, loading, own)
+            surprise, cumulant, strain = _exponential(mean, spread, xi, loading, variance_normal)
         # `surprise` is U, and `cumulant` is log E exp(A U). Below, `later` is V' and `left` is q I.
         if not strain < _MOST_STRAIN:
             cumulant = (1 - apart) * (weight * (variance + mean) + floor) / 2

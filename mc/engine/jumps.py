@@ -21,10 +21,10 @@ from .philox import Stream
 from .states import States
 from .tails import tail_powers
 
-# Paths are drawn with at least this many jumps in the mean, shared among the prices. Fits then have data where jumps
-# land, and the odds of a path without any stay below 1.3.
+# Intensities are raised so that a path has at least this many jumps on average, shared among the prices. Fits then
+# have data where jumps land, and the likelihood ratio of a path without jumps stays below exp(0.25) < 1.3.
 _FEWEST_JUMPS = 0.25
-# With this power, (exp(power J) - 1) / power is J for all that a hedge cares.
+# The least exponent p in the hedge (exp(p J) - 1) / p of a jump J. It is then nearly J, with no division by 0.
 _LEAST_POWER = 1e-3
 # The last word of a generator's seed, which keeps it apart from the others of its stream.
 _TAG = 0x4A554D50
@@ -67,6 +67,7 @@ class PriceJumps:
         self._growth = true[:, None] * (moments - 1)
 
     def _draw_at(self, intensities: Array) -> None:
+        """Set the sampling intensities, and the two terms of the log likelihood ratio that they imply."""
         self._intensities = intensities
         self._log_odds, self._excess = np.log(self._true / intensities), float(np.sum(intensities - self._true))
 
@@ -86,7 +87,11 @@ class PriceJumps:
         return random.standard_gamma(rises) / up - random.standard_gamma(counts - rises) / down
 
     def draw(self, length: float, count: int, random: np.random.Generator) -> StepJumps:
-        """Draw a step's jumps on so many paths. The first is made to come within it, and others follow freely."""
+        """Draw the jumps of a step of this `length` on `count` paths, conditioned on at least one jump in the step.
+
+        The first jump's time is drawn within the step, and Poisson counts fill the time after it. The row TAKEN then
+        says, by a separate draw, whether the path really jumps.
+        """
         total, rows = float(self._intensities.sum()), np.zeros((SIZES + 2 * self._d, count))
         chance = -math.expm1(-total * length)
         # The time left after the first jump, whose own time is exponential, conditioned to lie within the step.
@@ -98,8 +103,9 @@ class PriceJumps:
         odds = np.exp(self._excess * length + self._log_odds @ counts)
         rows[TAKEN], rows[WEIGHTS] = random.random(count) < chance, chance * odds
         rows[ODDS] = np.where(rows[TAKEN], odds, math.exp(self._excess * length))
-        # A move is (exp(p J) - 1) / p less its mean, for the size J and the power p like which the payments grow.
-        # The hedge follows jumps that are many and small, and is hardly held against a few.
+        # The hedge gains its slope times a move: (exp(p J) - 1) / p less its mean, where J is the jump and payments
+        # grow like the price to the power p. A hedge by slopes suits many small jumps but not a few large ones, so
+        # moves are scaled by n^2 / (1 + n^2), where n is the expected number of jumps until maturity.
         moves = rows[WEIGHTS] * np.expm1(self._powers * rows[SIZES + self._prices]) - np.expm1(self._growth * length)
         rows[SIZES + self._d + self._prices] = self.expected**2 / (1 + self.expected**2) / self._powers * moves
         return StepJumps(rows)

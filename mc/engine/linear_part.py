@@ -11,7 +11,8 @@ from fdbsde.problem import Equation, GaussianDynamics
 
 from .diffusion import Diffusion
 
-# Times as shares of the maturity. The outer two are no round numbers, at which a window would be likely.
+# The times, as shares of the maturity, at which the slopes are sampled. The outer two are not round numbers, so that
+# they are unlikely to fall in a short window of time that a user wrote into the driver.
 _SHARES_OF_TIME = (0.2871, 0.5, 0.7193)
 
 
@@ -28,26 +29,43 @@ class DriverParts(NamedTuple):
 
 
 def split_driver(equation: Equation) -> DriverParts:
-    free, linear, rest = split_affine(equation.driver, tree.UNKNOWNS)
-    rate, tilt, constant = _coefficients(equation, split_affine(linear, frozenset({"readings"}))[0])
+    """Write the driver as rate y + tilt . z + remainder, with a constant rate and a constant tilt (d,).
+
+    `split_affine` sorts its terms into those without the unknowns (y, z, grad u and the readings, which are numbers
+    taken from other components), those linear in them, and the nonlinear ones. Rate and tilt are the slopes of the
+    linear terms at the starting state. The remainder is the driver minus rate y + tilt . z, so the split is exact
+    even where those slopes vary.
+    """
+    source_terms, linear_terms, nonlinear_terms = split_affine(equation.driver, tree.UNKNOWNS)
+    rate, tilt, slopes_are_constant = _coefficients(equation, split_affine(linear_terms, frozenset({"readings"}))[0])
     remainder = equation.driver - tree.number(rate) * tree.Y
-    # A sum over the coordinates is too dear to take a tilt of 0 from a driver whose terms in z are all nonlinear.
-    only_nonlinear = "z" in rest.variables and not linear.variables & {"z", "grad"}
+    # If z appears only in nonlinear terms, the tilt is 0. Subtracting tilt . z would then change nothing, but would
+    # cost a sum over d coordinates at every evaluation, so it is skipped.
+    only_nonlinear = "z" in nonlinear_terms.variables and not linear_terms.variables & {"z", "grad"}
     if isinstance(equation.dynamics, GaussianDynamics) and not only_nonlinear:
         remainder = remainder - tree.reduce("sum", tree.number(tilt) * tree.Z)
-    return DriverParts(rate, tilt, remainder, constant and rest.is_literal(0) and free.constant and not free.value)
+    return DriverParts(
+        rate,
+        tilt,
+        remainder,
+        slopes_are_constant and nonlinear_terms.is_literal(0) and source_terms.constant and not source_terms.value,
+    )
 
 
 def _slopes(equation: Equation, linear: Node, t: float) -> Array:
     """The slopes (3, d) of a linear formula at the start, in y, in z and in grad u."""
     d, start = equation.dimension, equation.dynamics.start[:, None]
-    units, none = np.eye(d), np.zeros((d, 1))
-    probes = ((1.0, none, none), (0.0, units, none), (0.0, none, units))
+    units, zeros = np.eye(d), np.zeros((d, 1))
+    # A linear formula, evaluated with one unknown at a unit vector and the others at 0, gives its slope in that one.
+    probes = ((1.0, zeros, zeros), (0.0, units, zeros), (0.0, zeros, units))
     return np.array([evaluate(linear, t=t, x=start, y=y, z=z, grad=grad) + np.zeros(d) for y, z, grad in probes])
 
 
 def _usual_time(equation: Equation, linear: Node) -> float:
-    """A time at which the slopes are of middling size, so that a short window is not taken for all times."""
+    """The time at which to read the slopes: of three sampled times, the one where their total size is the median.
+
+    So a slope that holds only in a short window of time is not taken as the constant for all times.
+    """
     times = [share * equation.maturity for share in _SHARES_OF_TIME]
     if "t" not in linear.variables:
         return times[1]
@@ -61,8 +79,8 @@ def _coefficients(equation: Equation, linear: Node) -> tuple[float, Array, bool]
     Any coefficients would do, since what they miss stays in the remainder.
     """
     dynamics, d = equation.dynamics, equation.dimension
-    middle = _usual_time(equation, linear)
-    by_y, by_z, by_grad = _slopes(equation, linear, middle)
+    usual_time = _usual_time(equation, linear)
+    by_y, by_z, by_grad = _slopes(equation, linear, usual_time)
     if not np.isfinite([by_y, by_z, by_grad]).all():
         return 0.0, np.zeros(d), False
     rate = float(by_y[0])
@@ -71,14 +89,22 @@ def _coefficients(equation: Equation, linear: Node) -> tuple[float, Array, bool]
         return rate, np.zeros(d), are_equal(linear, absorbed, d)
     price_of_risk: Array = np.zeros(d)
     if by_grad.any():
-        sigma = equation.derived(Diffusion).sigma(middle, dynamics.start)
+        sigma = equation.derived(Diffusion).sigma(usual_time, dynamics.start)
+        # Least squares, since sigma may be singular. Singular values below 1e-7 of the largest count as 0.
         price_of_risk = np.linalg.lstsq(sigma, by_grad, rcond=1e-7)[0].astype(float)
     tilt = by_z + price_of_risk
+    # A tilt below 1e-13 is rounding. Any other tilt is not exact under a correlation that changes in time, because a
+    # step converts it to a drift of the state with the correlation of a single time.
     if not dynamics.correlation.constant and np.abs(tilt).max() > 1e-13:
-        return rate, tilt, False  # The drift of a step is then right only for short steps.
-    held = tree.X * tree.GRAD if dynamics.logarithmic[0] else tree.GRAD
-    pushes = dynamics.volatility * tree.number(dynamics.correlation.factor(middle) @ price_of_risk)
-    absorbed = absorbed + tree.reduce("sum", tree.number(by_z) * tree.Z + pushes * held)
-    # On both sides, so that a drift which is rounding alone is judged against the volatility and not against 0.
-    scale = tree.reduce("sum", 1e-3 * (1 + dynamics.volatility) * held)
-    return rate, tilt, are_equal(linear + scale, absorbed + scale, d, 1e-10)
+        return rate, tilt, False
+    # Rebuild the terms that rate and tilt account for, to compare them with the linear formula. As z = sigma^T grad
+    # u, price_of_risk . z = (sigma price_of_risk) . grad u, where sigma = diag(volatility) L and L is the root of
+    # the correlation. For prices, row k of sigma also has the factor x_k, which is put into `raw_gradient`.
+    raw_gradient = tree.X * tree.GRAD if dynamics.logarithmic[0] else tree.GRAD
+    grad_coefficients = dynamics.volatility * tree.number(dynamics.correlation.factor(usual_time) @ price_of_risk)
+    absorbed = absorbed + tree.reduce("sum", tree.number(by_z) * tree.Z + grad_coefficients * raw_gradient)
+    # The formulas must agree to a relative 1e-10, which allows for rounding in the solve above. A coefficient of
+    # grad u that is 0 on one side and a rounding error on the other would fail a relative test. So both sides get
+    # the same extra term, of 1e-3 (1 + volatility) in each coefficient, against which such an error is negligible.
+    padding = tree.reduce("sum", 1e-3 * (1 + dynamics.volatility) * raw_gradient)
+    return rate, tilt, are_equal(linear + padding, absorbed + padding, d, 1e-10)

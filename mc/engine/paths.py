@@ -136,7 +136,7 @@ def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, r
     factor = min(step, len(forward.factors) - 1)
     fill(BLOCK, 0.0, spare)
     for k in range(len(forward.start)):
-        target, own, scale = row(raw, k), row(draws, k), sign * forward.scales[step, k]
+        target, normal, scale = row(raw, k), row(draws, k), sign * forward.scales[step, k]
         if forward.structure == DENSE:
             fill(BLOCK, 0.0, spare)
             for j in range(k):
@@ -145,7 +145,7 @@ def exact_step(forward: ForwardScheme, step: int, sign: float, draws: Pointer, r
             add_multiple(forward.factors[factor, k, k - 1], row(draws, k - 1), spare)
         shift, diagonal = sign * forward.shifts[step, k], forward.factors[factor, k, k]
         for m in lanes(BLOCK):
-            target[m] += shift + scale * (spare[m] + diagonal * own[m])
+            target[m] += shift + scale * (spare[m] + diagonal * normal[m])
 
 
 @inner
@@ -274,7 +274,7 @@ def add_drift_of(forward: ForwardScheme, step: int, x: Pointer, push: Pointer, d
     factor = min(step, len(forward.factors) - 1)
     fill(BLOCK, 0.0, spare)
     for k in range(len(forward.start)):
-        own, state = row(push, k), row(x, k)
+        entry, state = row(push, k), row(x, k)
         volatility, diagonal = forward.volatilities[step, k], forward.factors[factor, k, k]
         # Forward substitution: `spare` is the factor's row k times the entries that are solved already.
         if forward.structure == DENSE:
@@ -286,6 +286,6 @@ def add_drift_of(forward: ForwardScheme, step: int, x: Pointer, push: Pointer, d
         logarithmic, usable = forward.coordinates[LOGARITHMIC, k] != 0, volatility * diagonal != 0
         inverse = 1 / diagonal if usable else 0.0
         for m in lanes(BLOCK):
-            scaled = own[m] / (volatility * (state[m] if logarithmic else 1.0))
-            own[m] = (scaled - spare[m]) * inverse if usable else 0.0
-        add_multiple(1.0, own, row(drift, k))
+            scaled = entry[m] / (volatility * (state[m] if logarithmic else 1.0))
+            entry[m] = (scaled - spare[m]) * inverse if usable else 0.0
+        add_multiple(1.0, entry, row(drift, k))

@@ -69,9 +69,11 @@ class _Axis:
         return lambda points: self._values(node, points)
 
     def _edges(self, formulas: list[Node]) -> Array:
+        """The points of this line at which the formulas switch between branches."""
         return Kinks(Kinks.of(formulas, "x", "t").switches, [], []).points(self._along, self._scan, self._scale)
 
     def _smooth_breaks(self, formulas: list[Node]) -> Array:
+        """The points of this line that mark narrow smooth features of the formulas."""
         return Kinks([], Kinks.of(formulas, "x", "t").narrow, []).points(self._along, self._scan, self._scale)
 
     def resolving_steps(self) -> float:
@@ -100,6 +102,9 @@ class _Axis:
         return high - low > _SAME * self._scale
 
     def _steps_across(self, low: float, high: float) -> float:
+        """The steps with sigma sqrt(dt) = (high - low) / `_DEVIATIONS_ACROSS`, for the greater sigma of the two
+        points half a width outside the band.
+        """
         beside = np.array([low, high]) + (high - low) * np.array([-0.5, 0.5])
         row = self._equation.dynamics.diffusion()[self._k]
         variance = np.nan_to_num(sum(self._values(entry, beside) ** 2 for entry in row)).max()
@@ -107,6 +112,7 @@ class _Axis:
 
 
 def _axes(equation: Equation) -> Iterator[_Axis]:
+    """The lines to scan: one for each of the first few coordinates and each sampled time."""
     dynamics = equation.dynamics
     likely = np.array([state for state, *_ in likely_points(dynamics, equation.maturity)])
     far = dynamics.start + _BEYOND_LIKELY * (likely - dynamics.start)

@@ -28,6 +28,7 @@ class _Supports:
         self._domain = equation.derived(Domain)
 
     def _cut(self, k: int, move: Node) -> Node:
+        """Coordinate k of X + move, clipped to the state's range."""
         state = component(tree.X, k)
         if move.is_literal(0):
             return state
@@ -37,10 +38,11 @@ class _Supports:
         return state
 
     def at(self, coefficient: Node, move: list[Node]) -> Node:
+        """The coefficient at the state X + move."""
         return substitute(coefficient, {"x": tree.stack(self._cut(k, part) for k, part in enumerate(move))})
 
     def mirrored(self, coefficient: Node, centre: list[Node], reach: list[Node]) -> tuple[Node, Node]:
-        """The second and the first difference about the coefficient at X, between the moves centre +- reach."""
+        """(b+ + b- - 2 b(X), b+ - b-), where b is the coefficient and b+- its values at X + centre +- reach."""
         up = self.at(coefficient, [a + b for a, b in zip(centre, reach, strict=True)])
         down = self.at(coefficient, [a - b for a, b in zip(centre, reach, strict=True)])
         return up + down - 2 * coefficient, up - down
@@ -51,6 +53,7 @@ def _times(factor: Node, vector: list[Node]) -> list[Node]:
 
 
 def _feels(coefficient: Node, move: list[Node]) -> bool:
+    """Whether the coefficient reads any coordinate that the move changes. If not, its differences are 0."""
     read = {node.value[1] for node in coefficient.walk() if node.op == "variable" and node.value[0] == "x"}
     return any(not move[k].is_literal(0) for k in read)
 
@@ -67,6 +70,7 @@ def increments(equation: Equation) -> list[Node]:
     euler = [sum(parts, ZERO) for parts in zip(drifted, *noises, strict=True)]
 
     def correction(i: int) -> Node:
+        """What the scheme at the top of this file adds to Euler's move of coordinate i."""
         by_noise = ZERO
         for j, column in enumerate(columns):
             for k, reach in enumerate(reaches):
@@ -75,8 +79,8 @@ def increments(equation: Equation) -> list[Node]:
                     bend, slope = supports.mirrored(column[i], centre, reach)
                     by_noise += bend * normals[j] + slope * (normals[j] * normals[k] - float(j == k))
         by_drift = supports.at(drift[i], euler) - drift[i] if _feels(drift[i], euler) else ZERO
-        found = by_drift * length / 2 + by_noise * root / 4
+        extra_move = by_drift * length / 2 + by_noise * root / 4
         # A support may lie where the model has no value, though the path does not go there.
-        return apply("where", apply("finite", found), found, 0)
+        return apply("where", apply("finite", extra_move), extra_move, 0)
 
     return [euler[i] + correction(i) for i in range(d)]

@@ -115,11 +115,11 @@ class Simulation:
 
     def forward(self, times: Array, tilted: bool = True) -> ForwardScheme:
         """The model on a grid, with the drift of the driver's linear part if `tilted`."""
-        key, (last_key, found) = (times.tobytes(), tilted), self._last_forward
+        key, (last_key, scheme) = (times.tobytes(), tilted), self._last_forward
         if key != last_key:  # All fits of a level ask for the same one, whose integrals can be costly.
-            found = forward_scheme(self.equation, times, self.tilt if tilted else np.zeros(self.d))
-            self._last_forward = key, found
-        return found
+            scheme = forward_scheme(self.equation, times, self.tilt if tilted else np.zeros(self.d))
+            self._last_forward = key, scheme
+        return scheme
 
     def pilot_states(self, forward: ForwardScheme, stream: Stream) -> Iterator[Array]:
         """The states (d, n) of a small sample at each time in turn, as events and jumps move them."""
@@ -166,17 +166,19 @@ class Simulation:
         With +inf the holder never exercises, which leaves the payments alone. With -inf the holder does so if allowed.
         """
         equation, start = self.equation, self.equation.dynamics.start[:, None]
-        conditions, found = equation.schedule.at(0.0), Start(waiting, False, 0.0, np.zeros(self.d))
+        conditions, outcome = equation.schedule.at(0.0), Start(waiting, False, 0.0, np.zeros(self.d))
         if equation.schedule.obstacle and equation.american:
             conditions = (equation.schedule.obstacle, *conditions)
         for condition in conditions:
             if condition.role is Role.EXERCISE and self.payoff:
-                if (now := self.payoff(0.0, start).item()) > found.value:
-                    found = Start(now, True, 0.0, self._gradient_at_start(self.payoff.outputs[0]))
+                if (now := self.payoff(0.0, start).item()) > outcome.value:
+                    outcome = Start(now, True, 0.0, self._gradient_at_start(self.payoff.outputs[0]))
             elif self.events and (pays := self.events.payments.get(condition)):
                 amount, slope = evaluate(pays, t=0.0, x=start).item(), self._gradient_at_start(pays)
-                found = Start(found.value + amount, found.exercised, found.paid + amount, found.gradient + slope)
-        return found
+                outcome = Start(
+                    outcome.value + amount, outcome.exercised, outcome.paid + amount, outcome.gradient + slope
+                )
+        return outcome
 
     def at_least_payoff(self, value: float, z: Array) -> tuple[float, Array, Array]:
         """The value, Z and grad u at the start, from those of neither exercising nor being paid there."""
@@ -186,9 +188,10 @@ class Simulation:
         return start.value, z + sigma.T @ start.gradient, self.delta(z) + start.gradient
 
     def start_is_undecided(self, waiting: float, error: float) -> bool:
-        """Whether it is open if the holder exercises at once, given an error of the value of waiting.
+        """Whether it is uncertain if the holder exercises at time 0, given the `error` of the value of waiting.
 
-        Steps of any length make an American holder stop where one who may stop at any time would not yet.
+        For an American right, any apparent exercise is uncertain. The grid offers fewer chances to stop than
+        continuous time does, so it undervalues waiting.
         """
         if self.payoff is None or not self.at_start(waiting - error).exercised:
             return False
@@ -198,11 +201,11 @@ class Simulation:
 
     def delta_at_start(self, waiting: float, error: float, delta: Array, delta_error: Array) -> tuple[Array, Array]:
         """Delta and its error, from those of waiting. Where the choice is undecided, the error spans both."""
-        start, held = self.at_start(waiting), delta + self.at_start(np.inf).gradient
-        found = start.gradient if start.exercised else held
+        start, delta_if_waiting = self.at_start(waiting), delta + self.at_start(np.inf).gradient
+        chosen_delta = start.gradient if start.exercised else delta_if_waiting
         if self.start_is_undecided(waiting, error):
-            return found, delta_error + np.abs(held - self.at_start(-np.inf).gradient)
-        return found, (np.zeros(self.d) if start.exercised else delta_error) + _ROUNDING * np.abs(found)
+            return chosen_delta, delta_error + np.abs(delta_if_waiting - self.at_start(-np.inf).gradient)
+        return chosen_delta, (np.zeros(self.d) if start.exercised else delta_error) + _ROUNDING * np.abs(chosen_delta)
 
     def _gradient_at_start(self, node: Node) -> Array:
         start = self.equation.dynamics.start[:, None]

@@ -73,18 +73,18 @@ def _by_blocks(
             copy_block(d, at(x, first), n, rows.x, width)
         if operation != _OBSERVE:
             copy_block(d, at(given, first), n, rows.given, width)
-        found = rows.result
+        output = rows.result
         if operation == _OBSERVE:
-            found = rows.x
+            output = rows.x
         elif operation == _ADVANCE:
             advance(forward, step, rows.given, rows.x, rows.raw, rows.spare)
-            found = rows.raw
+            output = rows.raw
         elif operation == _HEDGE:
             hedge(forward, step, rows.x, rows.given, rows.result, rows.spare)
         else:
             fill(d * BLOCK, 0.0, rows.result)
             add_drift_of(forward, step, rows.x, rows.given, rows.result, rows.spare)
-        copy_block(d, found, width, at(out, first), n)
+        copy_block(d, output, width, at(out, first), n)
 
 
 class States:

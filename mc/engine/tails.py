@@ -25,7 +25,7 @@ _HIGHEST_POWER, _TIMES = 4.0, 64
 def _paid(equation: Equation, x: Array) -> Array:
     """The size of all that can be paid at the states (d, n)."""
     formulas = [equation.terminal, *(condition.update for condition in equation.schedule.conditions)]
-    total = np.full(x.shape[1], 1e-300)
+    total = np.full(x.shape[1], 1e-300)  # Not 0, so that ratios of payments are defined.
     for t in equation.maturity * np.array(_SHARES_OF_TIME):
         for values in (running_cost(equation, t, x), *(evaluate(node, t=t, x=x, y=0.0) for node in formulas)):
             total += np.where(np.isnan(values), 0.0, np.abs(values))
@@ -33,15 +33,18 @@ def _paid(equation: Equation, x: Array) -> Array:
 
 
 def tail_powers(equation: Equation) -> Array:
-    """(2, d): the powers of each price like which payments grow as it alone rises, and as it falls; or 0."""
+    """The exponents p (2, d) with payments ~ x_k^p as price k alone goes to infinity (row 0) or to 0 (row 1).
+
+    Each is the slope of log payments against log x_k between two far points. It is 0 if payments do not grow.
+    """
     start, alone = equation.dynamics.start[:, None], np.eye(equation.dimension)
-    found = []
+    powers = []
     with np.errstate(all="ignore"):
         for sign in (1, -1):
             near, far = (_paid(equation, start * _FAR ** (sign * reach * alone)) for reach in (1, 2))
             power = np.where(np.isinf(far), np.inf, np.log(far / near) / math.log(_FAR))
-            found.append(sign * np.round(np.maximum(power, 0), 2))
-    return np.array(found)
+            powers.append(sign * np.round(np.maximum(power, 0), 2))
+    return np.array(powers)
 
 
 def has_heavy_tail(equation: Equation) -> bool:
@@ -67,8 +70,8 @@ def _log_deviations(equation: Equation) -> Array:
             x = np.where(np.arange(equation.dimension) == k, _FAR, 1) * dynamics.start
             noises = [entry for entry in dynamics.diffusion()[k] if "x" in entry.variables]
             variances[k] = sum(np.mean((evaluate(entry, t=times, x=x[:, None]) / x[k]) ** 2) for entry in noises)
-    found: Array = np.sqrt(np.nan_to_num(variances, posinf=0.0) * equation.maturity)
-    return found
+    deviations: Array = np.sqrt(np.nan_to_num(variances, posinf=0.0) * equation.maturity)
+    return deviations
 
 
 def mean_is_out_of_reach(equation: Equation) -> bool:

@@ -22,7 +22,8 @@ from .simulation import Simulation
 _STEPS = 8
 # The ball's radius, in units of the typical |Z| without the driver's nonlinear part. Empirical.
 _RADIUS = 3.0
-# A value of this many times what paths pay is no answer if it is lost in its error, nor is an error as much larger.
+# A fit has diverged if its error is at least half its value, and either the value exceeds this many times the size
+# of the payments or the error exceeds the square of this many times that size.
 _DIVERGED = 100.0
 
 
@@ -44,7 +45,10 @@ def payments(equation: Equation) -> tuple[float, float]:
 
 
 def tamed(equation: Equation, driver: Node) -> Node:
-    """The driver itself, unless it is known to be a power of z above the first."""
+    """The driver with z and grad u scaled by min(1, radius / |z|), if it grows like a power of them above 1.
+
+    Any other driver is returned unchanged.
+    """
     if not 1 < growth(driver, frozenset({"z", "grad"})) < math.inf:
         return driver
     radius = _RADIUS * equation.derived(payments)[1] / math.sqrt(equation.maturity)

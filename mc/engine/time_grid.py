@@ -58,18 +58,18 @@ class PathGrids:
         barrier = equation.schedule.knock_out
         watched = [barrier.distance, barrier.rebate] if barrier else []
         self._bridge = equation.derived(Bridge) if barrier else None
-        found = surveyed_times([*sampled, *watched], equation.dynamics, maturity)
+        switch_times = surveyed_times([*sampled, *watched], equation.dynamics, maturity)
         if len(of_model := equation.derived(model_breaks)) <= _FEW_BREAKS or not exact_in_time:
-            found = np.union1d(found, of_model)
-        apart = ~self._beside(found, self.dates) & (np.diff(found, append=math.inf) > _CLOSEST * maturity)
-        self.breaks = found[apart] + JUST_AFTER * maturity
+            switch_times = np.union1d(switch_times, of_model)
+        apart = ~self._beside(switch_times, self.dates) & (np.diff(switch_times, append=math.inf) > _CLOSEST * maturity)
+        self.breaks = switch_times[apart] + JUST_AFTER * maturity
         self.switches, self.jumps = self.breaks, np.zeros(0)
         if may_jump([remainder, *watched, *equation.derived(model_formulas)]):
-            self.jumps = np.union1d(self.breaks, self.dates[self._beside(self.dates, found)])
+            self.jumps = np.union1d(self.breaks, self.dates[self._beside(self.dates, switch_times)])
         if self._bridge:
-            first = max(self._bridge.clear_time / maturity, _EARLIEST)
-            count = math.ceil(math.log(_LATEST_EARLY / min(first, _LATEST_EARLY), _EARLY_GROWTH))
-            early = maturity * first * _EARLY_GROWTH ** np.arange(count)
+            first_share = max(self._bridge.clear_time / maturity, _EARLIEST)
+            early_count = math.ceil(math.log(_LATEST_EARLY / min(first_share, _LATEST_EARLY), _EARLY_GROWTH))
+            early = maturity * first_share * _EARLY_GROWTH ** np.arange(early_count)
             self.breaks = np.union1d(self.breaks, early[~self._beside(early, np.union1d(self.dates, self.breaks))])
 
     def _beside(self, times: Array, fixed: Array) -> NDArray[np.bool_]:
@@ -90,6 +90,9 @@ class PathGrids:
         return 1 if isinstance(dynamics, GaussianDynamics) else self._steps_for_drift()
 
     def _steps_for_variance(self, dynamics: HestonDynamics) -> int:
+        """The steps with xi^2 dt <= `_HESTON_NOISE` v, where xi is the volatility of variance and v the greater of
+        the initial and the long-run variance.
+        """
         maturity = self.equation.maturity
         t = np.linspace(0, maturity, 9)
         level = max(dynamics.start[1], float(np.median(at_times(dynamics.long_variance, t))))
@@ -111,7 +114,11 @@ class PathGrids:
         return min(math.ceil(rate * maturity) or 1, _MOST_STABLE_STEPS)
 
     def _share_around(self, t: float) -> float:
-        """1, or the share of the maturity between the breaks around this time if that is shorter than any step."""
+        """The weight of the drift at time t in the count of stable steps.
+
+        It is 1, unless t lies between two breaks that are closer than the shortest step. Then it is their distance
+        as a share of the maturity.
+        """
         maturity = self.equation.maturity
         fixed = np.array([0, *self.breaks, maturity])
         stretch = np.searchsorted(self.breaks, t + 2 * JUST_AFTER * maturity)
@@ -120,11 +127,13 @@ class PathGrids:
 
     @functools.cached_property
     def sharp_in_x(self) -> bool:
-        """Whether the driver may have a narrow feature in x. Paths leave the start like the root of the time, so the
-        driver's mean may then change like its inverse."""
+        """Whether the driver may have a narrow feature in x: a part that is a Python function or not a polynomial.
+
+        Paths spread from the start like sqrt(t), so the driver's mean over them may then change like 1 / sqrt(t).
+        """
         parts = (node for node in self._remainder.walk() if "x" in node.variables)
-        own = (node for node in parts if node.op == "call" or node.variables <= {"t", "x"})
-        return any(growth(node, frozenset("x")) == math.inf or node.op not in _POLYNOMIAL for node in own)
+        parts_in_x = (node for node in parts if node.op == "call" or node.variables <= {"t", "x"})
+        return any(growth(node, frozenset("x")) == math.inf or node.op not in _POLYNOMIAL for node in parts_in_x)
 
     def times(self, steps: int, graded: bool, least: int = 0, from_start: bool = False) -> Array:
         """A grid through the dates. If `graded`, steps shrink toward each date and maturity.
@@ -140,7 +149,7 @@ class PathGrids:
         if least and has_contract(self.equation):
             fixed = np.union1d(fixed, self.breaks)
             counts = least * np.ceil(np.diff(fixed) / fixed[-1] * steps / least * (1 - _CLOSEST)).astype(int)
-            # A fit at time 0 has the shape of the next, which no date may change.
+            # The fit at time 0 takes its shape from the next time, which therefore must not be a date.
             counts[0] = max(counts[0], 2 * least)
         elif least and len(self.breaks):
             fixed = np.union1d(fixed, self.breaks)
@@ -156,7 +165,10 @@ class PathGrids:
         return np.concatenate([[0.0], early, *pieces])
 
     def _early_time(self, first: float) -> list[float]:
-        """A time before the `first`, if a step to that is too long for its normals to show Z."""
+        """For Heston's model, an extra time before the grid's `first` time after 0, or none.
+
+        Z is estimated from the first step's normals, which needs xi^2 dt to be small beside the initial variance.
+        """
         dynamics = self.equation.dynamics
         if not isinstance(dynamics, HestonDynamics) or not dynamics.start[1]:
             return []

@@ -81,23 +81,26 @@ def _rare_in_contract(
     totals += paths.received
     if np.count_nonzero(~np.isclose(totals, np.median(totals), rtol=1e-12, atol=0)) >= _HANDFUL:
         return 0.0
-    further = []
+    contract_payments = []
     for event, pays in events.payments.items():
         steps, counts = np.unique(np.searchsorted(forward.times, event.dates), return_counts=True)
-        further += [PilotPayment(pays, step, count) for step, count in zip(steps, counts, strict=True) if step]
+        contract_payments += [
+            PilotPayment(pays, step, count) for step, count in zip(steps, counts, strict=True) if step
+        ]
     if barrier := events.barrier:
         equation = simulation.equation
         costs = equation.maturity * finite_or_zero(running_cost(equation, 0.0, paths.x))
         unbarred = equation.terminal + tree.number(np.mean(paths.due + costs))
         ends = substitute(barrier.update, {"y": unbarred})
-        further += [PilotPayment(ends, step) for step in range(1, len(forward.times))]
-    return _widest(simulation, [*payments, *further], sample)
+        contract_payments += [PilotPayment(ends, step) for step in range(1, len(forward.times))]
+    return _widest(simulation, [*payments, *contract_payments], sample)
 
 
 def _widest(simulation: Simulation, payments: list[PilotPayment], sample: list[_LikelyBox]) -> float:
-    """How far apart the sums of these payments can be. The sample has a box for each time after 0.
+    """The range of the total payment, with each formula ranging over the box `sample[step - 1]` of its time.
 
-    That is the widest range of those without a weight, of which a path gets one, plus the others' weighted ranges.
+    A path gets only one of the payments with weight 0 (terminal or exercise), so the widest of those counts. It gets
+    all the others, so their ranges add up, times their weights. A positive rate compounds the result.
     """
     lumps, running = [0.0], 0.0
     for formula, step, weight in payments:
@@ -110,10 +113,12 @@ def _widest(simulation: Simulation, payments: list[PilotPayment], sample: list[_
 def _payments(simulation: Simulation) -> tuple[Array, list[PilotPayment]]:
     """The pilot's times, and what is paid at them."""
     equation, nothing = simulation.equation, tree.number(np.zeros(simulation.d))
-    free = substitute(equation.with_own_readings(equation.driver), {"y": tree.number(0), "z": nothing, "grad": nothing})
-    low, high = value_range(free, **simulation.domain.boxes)
-    runs = "x" in free.variables and low < high
-    one_step = simulation.gaussian and not runs and not equation.american and not simulation.events
+    cost_formula = substitute(
+        equation.with_own_readings(equation.driver), {"y": tree.number(0), "z": nothing, "grad": nothing}
+    )
+    low, high = value_range(cost_formula, **simulation.domain.boxes)
+    cost_varies = "x" in cost_formula.variables and low < high
+    one_step = simulation.gaussian and not cost_varies and not equation.american and not simulation.events
     times = np.linspace(0, equation.maturity, 2 if one_step else _TIMES + 1)
     dates = equation.exercise_dates[:: -(1 + len(equation.exercise_dates) // _TIMES)]
     times = np.union1d(times, [*dates, *simulation.breaks[:_TIMES]])
@@ -121,8 +126,8 @@ def _payments(simulation: Simulation) -> tuple[Array, list[PilotPayment]]:
     for step in range(1, len(times)):
         if equation.payoff is not None and (equation.american or times[step] in dates):
             payments.append(PilotPayment(equation.payoff, step))
-        if runs:
-            payments.append(PilotPayment(free, step, times[step] - times[step - 1]))
+        if cost_varies:
+            payments.append(PilotPayment(cost_formula, step, times[step] - times[step - 1]))
     return times, payments
 
 

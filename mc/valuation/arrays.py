@@ -48,7 +48,12 @@ def _by_blocks(
     space: Array,
     report: Array,
 ) -> None:
-    """The first `given` arrays are copied in, and repeat if they have fewer paths. The others are copied out."""
+    """For each block of paths, copy inputs into the work space, run the flagged `stages`, and copy outputs out.
+
+    `span` is (step, last time of `follow`, first block of the stream, number of blocks, number of inputs). `arrays`
+    has the inputs and then the outputs, and `offsets` their places in `space`. An input with fewer paths is
+    repeated.
+    """
     step, last, first_block, blocks, given = span
     rows, _ = lay_out(at(space, 0), valuation, at(report, 0))
     width = np.int64(BLOCK)  # For a literal, numba would compile the copy once more.
@@ -112,8 +117,8 @@ class _Stages:
         """The sections that are `wanted`. `fresh` is the stream, its first block and the last time."""
         inputs = [_as_rows(each) for each in given.values()]
         count, (stream, first_block, last) = max(each.shape[1] for each in inputs), fresh
-        found = [np.empty((self.heights.get(name, 1), count)) for name in wanted]
-        arrays = (*inputs, *found, *[_NO_ROWS] * (_SLOTS - len(inputs) - len(found)))
+        outputs = [np.empty((self.heights.get(name, 1), count)) for name in wanted]
+        arrays = (*inputs, *outputs, *[_NO_ROWS] * (_SLOTS - len(inputs) - len(outputs)))
         offsets, contract = np.array([self._offsets[name] for name in (*given, *wanted)]), self.contract
         if contract and jumps:
             contract = contract._replace(jumps=np.array([each.rows for each in jumps]))
@@ -121,7 +126,7 @@ class _Stages:
         report = new_reports(1, self._equation.dimension)
         _by_blocks(stages, self.valuation, contract, stream, span, arrays, offsets, aligned_zeros(self._size), report)
         raise_reported(report, self._equation, self.valuation.forward)
-        return found
+        return outputs
 
 
 _KNOWN_STAGES: WeakKeyDictionary[Fitted, _Stages] = WeakKeyDictionary()

@@ -200,7 +200,8 @@ def cross_barrier(valuation: Valuation, contract: ContractScheme, step: int, row
     own, _ = contract_space(rows.rest, valuation, contract)
     times, whole_gains, shares = valuation.forward.times, rows.defect, rows.square
     look(valuation.forward, step, rows)
-    # A break in the grid lies just after its jump, so the levels before that are some nudges earlier.
+    # A grid time lies just after any jump of the level in time. Going back 3 nudges reads the level before that
+    # jump.
     _measure(contract, step + 1, times[step + 1] - 3 * contract.nudge, rows, own.faces, rows.along)
     _touch_chances(valuation, contract, step, rows, own)
     copy(BLOCK, rows.gains, whole_gains)
@@ -212,7 +213,9 @@ def cross_barrier(valuation: Valuation, contract: ContractScheme, step: int, row
         for m in lanes(BLOCK):
             rows.early[m] += chance[m] * shares[m] * (times[step + 1] - times[step]) * rows.running[m]
         for m in lanes(BLOCK):
-            # At the touch, W is on the line between its ends but for the distance that this line still has.
+            # The hedge forgoes its gains after the touch. Interpolating linearly in time, that is 1 - share of the
+            # gains. But the interpolated path is still before + share (after - before) from the face, whereas the
+            # true one is on it, so that distance times the slope of the fit is forgone as well.
             forgone = (1 - shares[m]) * whole_gains[m] + (before[m] + shares[m] * (after[m] - before[m])) * slope[m]
             rows.gains[m] -= chance[m] * forgone if chance[m] * variance[m] > 0 else 0.0
         if contract.payments.entries[face, 0]:

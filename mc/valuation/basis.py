@@ -126,6 +126,9 @@ def read_features(fit: Fit, t: float, raw: Pointer, x: Pointer, basis: BasisRows
 
 @inner
 def _furthest(fit: Fit, feature: int) -> float:
+    """The bound on a standardised feature: FURTHEST for those in monomials, and none for the first feature, the
+    extras, or a fit of CONSTANT order.
+    """
     return FURTHEST if 0 < feature < fit.frames.shape[2] - fit.extras and fit.order > CONSTANT else math.inf
 
 
@@ -188,11 +191,16 @@ def _sum_terms(fit: Fit, coefficients: Pointer, basis: BasisRows, y: Pointer) ->
     # The splines beyond the order are 0, and may read any coefficient that exists.
     second, third = min(1, fit.order - 1) * size, (fit.order - 1) * size
     for m in lanes(BLOCK):
-        own, value, slope = at(coefficients, int(basis.cell[m]) * size), 0.0, 0.0
+        in_cell, value, slope = at(coefficients, int(basis.cell[m]) * size), 0.0, 0.0
         a, b, c = splines[m], splines[BLOCK + m], splines[2 * BLOCK + m]
         da, db, dc = slopes[m], slopes[BLOCK + m], slopes[2 * BLOCK + m]
         for p in range(size):
-            low, middle, high, monomial = own[p], own[second + p], own[third + p], basis.monomials[p * BLOCK + m]
+            low, middle, high, monomial = (
+                in_cell[p],
+                in_cell[second + p],
+                in_cell[third + p],
+                basis.monomials[p * BLOCK + m],
+            )
             weight = low * a + middle * b + high * c
             basis.weights[p * BLOCK + m] = weight
             value += weight * monomial
@@ -260,10 +268,12 @@ def spline_level(fit: Fit, step: int, basis: BasisRows, y: Pointer) -> None:
     coefficients, splines = at(fit.coefficients, step * width), basis.splines
     expand(fit, step, basis)
     for m in lanes(BLOCK):
-        own, value = at(coefficients, int(basis.cell[m]) * size), 0.0
+        in_cell, value = at(coefficients, int(basis.cell[m]) * size), 0.0
         a, b, c = splines[m], splines[BLOCK + m], splines[2 * BLOCK + m]
         for p in range(size):
-            value += (own[p] * a + own[size + p] * b + own[2 * size + p] * c) * basis.monomials[p * BLOCK + m]
+            value += (in_cell[p] * a + in_cell[size + p] * b + in_cell[2 * size + p] * c) * basis.monomials[
+                p * BLOCK + m
+            ]
         y[m] = value
     for j in range(1, fit.extras + 1):
         add_multiple(coefficients[width - j], row(basis.standard, count - j), y)
@@ -271,7 +281,11 @@ def spline_level(fit: Fit, step: int, basis: BasisRows, y: Pointer) -> None:
 
 @bare
 def cube_value(fit: Fit, step: int, raw: Pointer, basis: BasisRows, y_and_z: Pointer) -> None:
-    """The 1 + d rows of y and z. Cubes are equally likely under a logistic law in each standardised coordinate."""
+    """The 1 + d rows of y and z. Cubes are equally likely under a logistic law in each standardised coordinate.
+
+    With s the standardised raw state, a cube's index has the digits floor(cells / (1 + exp(-s_k))) in base `cells`.
+    For y and then each entry of z, the cube stores c_0, and at order 2 also c_1 to c_d, of c_0 + sum c_k s_k.
+    """
     d, cube = fit.frames.shape[2], basis.cell
     fill(BLOCK, 0.0, cube)
     for k in range(d):
@@ -283,9 +297,9 @@ def cube_value(fit: Fit, step: int, raw: Pointer, basis: BasisRows, y_and_z: Poi
             target[m], cube[m] = value, cube[m] * fit.cells + floor(fit.cells / (1 + exp(-value)))
     size = 1 + d * (fit.order - 1)
     for m in lanes(BLOCK):
-        own = at(fit.coefficients, step * fit.coefficients.shape[1] + int(cube[m]) * (d + 1) * size)
+        in_cube = at(fit.coefficients, step * fit.coefficients.shape[1] + int(cube[m]) * (d + 1) * size)
         for output in range(d + 1):
-            value = own[output * size]
+            value = in_cube[output * size]
             for k in range(size - 1):
-                value += own[output * size + 1 + k] * basis.standard[k * BLOCK + m]
+                value += in_cube[output * size + 1 + k] * basis.standard[k * BLOCK + m]
             y_and_z[output * BLOCK + m] = value

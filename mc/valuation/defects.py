@@ -29,7 +29,12 @@ _STEPS_A_CALL = 32
 
 
 def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Array:
-    """Each path's mean defect over so many pairs of branches."""
+    """Each path's mean defect over so many pairs of branches.
+
+    Pair i takes its normal along z from the i-th of 2 `pairs` strata of equal chance, and its mirror image covers
+    the opposite stratum. Pairs are taken `batch` at a time, a power of two that divides their number and fits the
+    cache.
+    """
     d, count = step.states.raw.shape
     batch = math.gcd(pairs, 1 << int(math.log2(max(chunk_blocks(d) * BLOCK // count, 1))))
     sizes, total = np.sqrt(dots(step.z, step.z)), np.zeros(count)
@@ -50,26 +55,31 @@ def _mean_on_living(step: PathStep, weight: Array, random: np.random.Generator, 
     states, living = step.states, np.flatnonzero(weight)
     if (count := BLOCK * blocks_for(len(living))) == states.count:
         return _mean_defect(step, random, pairs)
-    fewer, found = States(states.forward, states.step, states.raw[:, np.resize(living, count)]), np.zeros(states.count)
-    found[living] = _mean_defect(PathStep(step.fitted, point_at(step.fitted, fewer)), random, pairs)[: len(living)]
-    return found
+    living_states, defects = (
+        States(states.forward, states.step, states.raw[:, np.resize(living, count)]),
+        np.zeros(states.count),
+    )
+    defects[living] = _mean_defect(PathStep(step.fitted, point_at(step.fitted, living_states)), random, pairs)[
+        : len(living)
+    ]
+    return defects
 
 
 def _step_by_step(fitted: Fitted, states: States, stream: Stream, first_block: int, pairs: int) -> tuple[Array, Array]:
     """The sums of defects, from NumPy; and those sums with the path's own defect, not a mean, for the step from 0."""
     point, random = point_at(fitted, states), np.random.default_rng([stream.seed, stream.purpose, first_block])
-    weight, total, own_first = np.where(point.stops, 0.0, 1.0), np.zeros(states.count), np.zeros(states.count)
+    weight, total, first_step_change = np.where(point.stops, 0.0, 1.0), np.zeros(states.count), np.zeros(states.count)
     for index in range(states.step, len(fitted.forward.times) - 1):
         step = PathStep(fitted, point)
         point = step.take(drawn(stream, first_block, index, *states.raw.shape), step.own_jumps(stream, first_block))
         defect = _mean_on_living(step, weight, random, pairs) if pairs else point.defect + (1 - step.held) * point.gains
         if index == 0:
-            own_first = point.defect - defect
+            first_step_change = point.defect - defect
         total += weight * np.sqrt(step.growth / step.discount) * defect
         weight = weight * step.growth * point.survival * ~point.stops
         if not weight.any():
             break
-    return total, total + own_first
+    return total, total + first_step_change
 
 
 def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: int) -> Array:

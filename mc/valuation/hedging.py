@@ -53,12 +53,12 @@ def bounded_hedging(equation: Equation) -> Hedging:
 
 def best_share(variance_with: Callable[[float], float]) -> float:
     """The share between 0 and 1 of least variance, which is a parabola in it. From 3/4 on, the whole hedge is kept."""
-    whole, half = variance_with(1.0), variance_with(0.5)
-    if whole <= half:
+    at_one, at_half = variance_with(1.0), variance_with(0.5)
+    if at_one <= at_half:
         return 1.0
-    none = variance_with(0.0)
-    # The variance at the share s is none + (whole - none - curvature) s + curvature s^2.
-    curvature = 2 * (whole + none - 2 * half)
+    at_zero = variance_with(0.0)
+    # The variance at the share s is at_zero + (at_one - at_zero - curvature) s + curvature s^2.
+    curvature = 2 * (at_one + at_zero - 2 * at_half)
     if not 0 < curvature < math.inf:
         return 0.0
-    return max((curvature + none - whole) / (2 * curvature), 0.0)
+    return max((curvature + at_zero - at_one) / (2 * curvature), 0.0)

@@ -127,6 +127,7 @@ def terminal(valuation: Valuation, rows: PathRows) -> None:
 
 @inner
 def _move_to(forward: ForwardScheme, step: int, x: Pointer, rows: PathRows) -> None:
+    """Move the paths to the states x, by setting `raw` and observing it."""
     for k in range(len(forward.start)):
         state, raw, is_price = row(x, k), row(rows.raw, k), forward.coordinates[LOGARITHMIC, k] != 0
         for m in lanes(BLOCK):
@@ -138,17 +139,17 @@ def _move_to(forward: ForwardScheme, step: int, x: Pointer, rows: PathRows) -> N
 def _apply_conditions(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows) -> None:
     """Set `paid` and `payoff` by the conditions of a time, and move the states if an event does."""
     not_inlined_on_cpu()
-    forward, found = valuation.forward, contract_space(rows.rest, valuation, contract)[0].conditions
+    forward, outputs = valuation.forward, contract_space(rows.rest, valuation, contract)[0].conditions
     formula = formula_at(contract.conditions, step, len(forward.start))
     if not formula.address:
         return
-    call_formula(formula, BLOCK, BLOCK, forward.times[step], found, x=rows.x)
-    watch(row(found, PAID), step, len(forward.start), rows)
-    copy(BLOCK, row(found, ENDING), rows.payoff)
+    call_formula(formula, BLOCK, BLOCK, forward.times[step], outputs, x=rows.x)
+    watch(row(outputs, PAID), step, len(forward.start), rows)
+    copy(BLOCK, row(outputs, ENDING), rows.payoff)
     for m in lanes(BLOCK):
-        rows.paid[m] = found[PAID * BLOCK + m] if found[OPEN * BLOCK + m] else -math.inf
+        rows.paid[m] = outputs[PAID * BLOCK + m] if outputs[OPEN * BLOCK + m] else -math.inf
     if formula.rows > STATE:
-        _move_to(forward, step, row(found, STATE), rows)
+        _move_to(forward, step, row(outputs, STATE), rows)
 
 
 @bare

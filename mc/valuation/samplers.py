@@ -92,6 +92,7 @@ class WeightedPaths:
     pairs: ClassVar[int] = 0
 
     def step_work(self, d: int, of_drifted_step: float) -> float:
+        """The estimated work of one step of one path, for comparing the samplers."""
         return d + 8
 
     def sums(self, fitted: Fitted, stream: Stream, blocks: range, processor: Processor, last: int) -> Array:

@@ -63,7 +63,11 @@ def hedge_gains(forward: ForwardScheme, step: int, rows: PathRows) -> None:
 @not_inlined_on_gpu
 @bare
 def held_share(valuation: Valuation, step: int, rows: PathRows) -> None:
-    """The share of the hedge that `Hedging` allows over a step, into `held`. `along` gets the terminal function."""
+    """Set `held`, the share of the hedge that is used as a control variate over a step. Overwrites `along`.
+
+    It starts from `Hedging.share`, and is reduced until |z| sqrt(dt steps left), the deviation of the unreduced
+    gains to maturity, is within most_gain + MOST_SIZES |terminal function at x|. The first step always holds 1.
+    """
     forward, (share, most_gain) = valuation.forward, valuation.hedging
     last, deviation = len(forward.times) - 1, rows.square
     fill(BLOCK, share if step else 1.0, rows.held)
@@ -135,13 +139,13 @@ def _freeze_drift(valuation: Valuation, step: int, rows: PathRows) -> None:
         most = _MOST_DEVIATIONS / math.sqrt(length) if k < d else math.inf
         is_price = k >= d and forward.coordinates[LOGARITHMIC, k % d] != 0
         for m in lanes(BLOCK):
-            found = slope[m] / x[m] if is_price else slope[m]
-            drift[m] = min(max(found, -most), most) if abs(found) < math.inf else 0.0
+            uncapped = slope[m] / x[m] if is_price else slope[m]
+            drift[m] = min(max(uncapped, -most), most) if abs(uncapped) < math.inf else 0.0
 
 
 @bare
 def _running(valuation: Valuation, rows: PathRows, out: Pointer) -> None:
-    """g at the current point, with the drift of the step."""
+    """Write g = f - a . z - p . grad u at the current point to `out`. Weighted paths have no drift, so g = f."""
     d = len(valuation.forward.start)
     copy(BLOCK, rows.f, out)
     for k in range(drift_rows(valuation)):
@@ -175,6 +179,7 @@ def load_jumps(valuation: Valuation, contract: ContractScheme, index: int, block
 
 @inner
 def _jump_gains(valuation: Valuation, contract: ContractScheme, rows: PathRows) -> None:
+    """Set `jump_gains` = sum over prices of x_k grad_k times the hedge's move in `StepJumps`, which has mean 0."""
     d, jumps = len(valuation.forward.start), contract_space(rows.rest, valuation, contract)[0].jumps
     fill(BLOCK, 0.0, rows.jump_gains)
     for k in range(d):
@@ -273,6 +278,10 @@ def arrive(
 
 @inner
 def _add_step(valuation: Valuation, step: int, is_last: bool, rows: PathRows) -> None:
+    """Add the step's weighted defect to `total`, update the other sums of `follow`, and carry `weight` forward.
+
+    The weight is multiplied by the discount, exp(f_y dt) on drifted paths, and the survival. It is 0 after a stop.
+    """
     before, after = valuation.backward.weights[DISCOUNT, step], valuation.backward.weights[DISCOUNT, step + 1]
     weight, held, stops = rows.weight, rows.held, rows.stops
     for m in lanes(BLOCK):
