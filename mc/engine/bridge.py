@@ -183,11 +183,14 @@ class Bridge:
         for step, (begin, end) in enumerate(pairwise(forward.times)):
             before, l_start = self._distances_and_noises(begin + self.nudge, states := States(forward, step, raw))
             raw = states.moved(drawn(SCALE_PILOT, 0, step, d, states.count))
+            # A grid time lies just after any jump of the level, so 3 nudges earlier is before that jump.
             after, l_end = self._distances_and_noises(end - 3 * self.nudge, States(forward, step, raw))
             squares = np.sum(l_start**2 + l_end**2, axis=1) / 2
+            # The bridge touches a face with the chance exp(-2 before after / variance over the step).
             exponents = 2 * before * after / np.maximum(squares * (end - begin), LEAST_VARIANCE)
             chances = np.exp(-exponents.clip(0, LARGEST_EXPONENT))
             touching = (exponents < LARGEST_EXPONENT).any(axis=0) & (before > 0).all(axis=0)
+            # Scale the faces' chances to add up to that of any touch, on the living paths that may touch.
             chances *= touching * (1 - (1 - chances).prod(axis=0)) / chances.sum(axis=0)
             change += np.sum(chances * np.sum((l_end - l_start) ** 2, axis=1))
             size += np.sum(chances * squares)

@@ -78,7 +78,10 @@ class Diffusion:
         return np.linalg.solve(sigma.T, z).astype(float) if regular else np.full(self.d, np.nan)
 
     def is_regular(self) -> bool:
-        """Whether Z is proved to show all of grad u, at almost every time and state."""
+        """Whether sigma is proved invertible at almost every time and state, so that Z determines grad u.
+
+        `hardly_vanishes` proves that a formula is nonzero almost everywhere in the domain.
+        """
         dynamics, domain = self.equation.dynamics, self.domain
         if isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant:
             volatilities = (tree.component(dynamics.volatility, k) for k in range(self.d))
@@ -103,6 +106,8 @@ class Diffusion:
             return None
         if not np.diag(self.sigma(0.0, self.equation.dynamics.start)).all():
             return None
+        # Back substitution in sigma^T grad = z. Where a general model has a diagonal entry of 0, that entry of grad
+        # is 0.
         grad: dict[int, Node] = {}
         for j in range(d - 1, -1, -1):
             later = (sigma[k][j] * grad[k] for k in grad if not sigma[k][j].is_literal(0))

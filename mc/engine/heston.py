@@ -43,7 +43,11 @@ _ROOT_HALF = math.sqrt(0.5)
 
 
 def _numbers(dynamics: HestonDynamics, rule: Rule, length: float) -> list[float]:
-    """The numbers of one step, with each coefficient of the generator at its mean."""
+    """The numbers of one step, with each coefficient of the generator at its mean.
+
+    They are in the order of the columns named above. `decay_integral` is the integral of exp(-kappa s) over the
+    step, and `explained` = 2 w / h, which is 1 for a short step.
+    """
     kappa = float(rule.mean(dynamics.mean_reversion))
     kappa_theta = float(rule.mean(dynamics.mean_reversion * dynamics.long_variance))
     xi = math.sqrt(rule.mean(dynamics.vol_of_variance**2))

@@ -72,7 +72,10 @@ class PriceJumps:
         self._log_odds, self._excess = np.log(self._true / intensities), float(np.sum(intensities - self._true))
 
     def draw_like(self, other: PriceJumps) -> None:
-        """Jump on the same paths and steps as the other, so that only the odds and the sizes differ."""
+        """Sample with the other equation's intensities, rescaled to this maturity, if the same prices jump in both.
+
+        Jumps then fall on the same paths and steps, so that only the likelihood ratios and the sizes differ.
+        """
         if np.array_equal(self._prices, other._prices):
             self._draw_at(other._intensities * other._maturity / self._maturity)
 

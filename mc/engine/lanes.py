@@ -44,10 +44,10 @@ def leader() -> bool:
 @summing
 def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
     """Add the sum over the lanes of a b to one number, which only the leader may read."""
-    found = 0.0
+    dot = 0.0
     for m in range(BLOCK):
-        found += a[m] * b[m]
-    total[0] += found
+        dot += a[m] * b[m]
+    total[0] += dot
 
 
 @cuda_version_in(PRIMITIVES)
@@ -57,10 +57,10 @@ def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, rep
 
     `y` is one section that holds y and then the d rows of z. `report` gets the step, and x, y and z of that path.
     """
-    count = 0
+    not_finite = 0
     for m in range(BLOCK):
-        count += not abs(values[m]) < math.inf
-    if count == 0:
+        not_finite += not abs(values[m]) < math.inf
+    if not_finite == 0:
         return
     for m in range(BLOCK):
         if report[0] < 0 and not abs(values[m]) < math.inf:

@@ -17,9 +17,10 @@ _SHARES_OF_TIME = (0.2871, 0.5, 0.7193)
 
 
 class DriverParts(NamedTuple):
-    """driver = rate y + tilt . z + remainder. A general model has no tilt.
+    """driver = rate y + tilt . z + remainder. Only a Gaussian model (`GaussianDynamics`) has a nonzero tilt.
 
-    If `linear_but_for_readings`, the remainder is proved to hold nothing but multiples of the readings.
+    A reading is a number that the driver takes from another component's solution. If `linear_but_for_readings`, the
+    remainder is proved to hold nothing but multiples of the readings.
     """
 
     rate: float
@@ -53,7 +54,10 @@ def split_driver(equation: Equation) -> DriverParts:
 
 
 def _slopes(equation: Equation, linear: Node, t: float) -> Array:
-    """The slopes (3, d) of a linear formula at the start, in y, in z and in grad u."""
+    """The slopes (3, d) of a linear formula at time t and the starting state.
+
+    Row 0 is the slope in y, repeated d times. Row 1 has the slopes in z, and row 2 those in grad u.
+    """
     d, start = equation.dimension, equation.dynamics.start[:, None]
     units, zeros = np.eye(d), np.zeros((d, 1))
     # A linear formula, evaluated with one unknown at a unit vector and the others at 0, gives its slope in that one.
@@ -97,9 +101,10 @@ def _coefficients(equation: Equation, linear: Node) -> tuple[float, Array, bool]
     # step converts it to a drift of the state with the correlation of a single time.
     if not dynamics.correlation.constant and np.abs(tilt).max() > 1e-13:
         return rate, tilt, False
-    # Rebuild the terms that rate and tilt account for, to compare them with the linear formula. As z = sigma^T grad
-    # u, price_of_risk . z = (sigma price_of_risk) . grad u, where sigma = diag(volatility) L and L is the root of
-    # the correlation. For prices, row k of sigma also has the factor x_k, which is put into `raw_gradient`.
+    # Rebuild the terms that rate and tilt account for, to compare them with the linear formula.
+    # As z = sigma^T grad u, the term price_of_risk . z equals (sigma price_of_risk) . grad u. Here sigma is
+    # diag(volatility) L, with L the root of the correlation. For prices, row k of sigma also has the factor x_k, which
+    # is put into `raw_gradient`.
     raw_gradient = tree.X * tree.GRAD if dynamics.logarithmic[0] else tree.GRAD
     grad_coefficients = dynamics.volatility * tree.number(dynamics.correlation.factor(usual_time) @ price_of_risk)
     absorbed = absorbed + tree.reduce("sum", tree.number(by_z) * tree.Z + grad_coefficients * raw_gradient)

@@ -59,6 +59,7 @@ class PathGrids:
         watched = [barrier.distance, barrier.rebate] if barrier else []
         self._bridge = equation.derived(Bridge) if barrier else None
         switch_times = surveyed_times([*sampled, *watched], equation.dynamics, maturity)
+        # Steps that are exact need not stop at the breaks of the model, and do so only if those are few.
         if len(of_model := equation.derived(model_breaks)) <= _FEW_BREAKS or not exact_in_time:
             switch_times = np.union1d(switch_times, of_model)
         apart = ~self._beside(switch_times, self.dates) & (np.diff(switch_times, append=math.inf) > _CLOSEST * maturity)
@@ -67,6 +68,7 @@ class PathGrids:
         if may_jump([remainder, *watched, *equation.derived(model_formulas)]):
             self.jumps = np.union1d(self.breaks, self.dates[self._beside(self.dates, switch_times)])
         if self._bridge:
+            # Early times grow geometrically from the time until which the paths stay clear of the barrier.
             first_share = max(self._bridge.clear_time / maturity, _EARLIEST)
             early_count = math.ceil(math.log(_LATEST_EARLY / min(first_share, _LATEST_EARLY), _EARLY_GROWTH))
             early = maturity * first_share * _EARLY_GROWTH ** np.arange(early_count)
@@ -105,6 +107,7 @@ class PathGrids:
         if "x" not in dynamics.drift.variables:
             return 1
         start, rate = dynamics.start[:, None], 0.0
+        # Forward differences, with a step of 1e-4 relative to each coordinate, or absolute near 0.
         moves = np.diag(1e-4 * (1 + np.abs(dynamics.start)))
         for t in (0.0, maturity / 2, maturity):
             changes = evaluate(dynamics.drift, t=t, x=start + moves) - evaluate(dynamics.drift, t=t, x=start)
@@ -146,6 +149,8 @@ class PathGrids:
         fixed = self.dates
         # Each period gets one step, and the rest are shared in proportion to length.
         counts = np.diff(np.floor(fixed / fixed[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
+        # Each interval gets its share of the steps, rounded up to a multiple of `least`. The factor 1 - _CLOSEST
+        # keeps a rounding error from adding a multiple.
         if least and has_contract(self.equation):
             fixed = np.union1d(fixed, self.breaks)
             counts = least * np.ceil(np.diff(fixed) / fixed[-1] * steps / least * (1 - _CLOSEST)).astype(int)

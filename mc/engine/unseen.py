@@ -90,6 +90,8 @@ def _rare_in_contract(
     if barrier := events.barrier:
         equation = simulation.equation
         costs = equation.maturity * finite_or_zero(running_cost(equation, 0.0, paths.x))
+        # The barrier may pay at any step. Its `update` is a formula in the value y without a touch, for which the
+        # terminal function plus the mean of the other payments stands in.
         unbarred = equation.terminal + tree.number(np.mean(paths.due + costs))
         ends = substitute(barrier.update, {"y": unbarred})
         contract_payments += [PilotPayment(ends, step) for step in range(1, len(forward.times))]
@@ -111,7 +113,9 @@ def _widest(simulation: Simulation, payments: list[PilotPayment], sample: list[_
 
 
 def _payments(simulation: Simulation) -> tuple[Array, list[PilotPayment]]:
-    """The pilot's times, and what is paid at them."""
+    """The pilot's times, and what is paid at them: the terminal function, the exercise payoff, and the running cost
+    (the driver at y = 0 and z = 0) if that varies with x.
+    """
     equation, nothing = simulation.equation, tree.number(np.zeros(simulation.d))
     cost_formula = substitute(
         equation.with_own_readings(equation.driver), {"y": tree.number(0), "z": nothing, "grad": nothing}

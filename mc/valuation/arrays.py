@@ -178,7 +178,11 @@ def _reached(
     known: States | None,
     jumps: StepJumps | None = None,
 ) -> PathPoint:
-    """The point at which some stages end. If its states are `known`, the fit there is among the `given`."""
+    """Run these stages, and return the `PathPoint` at which they end.
+
+    For a fit that only NumPy evaluates, the caller passes the end states as `known` and the fit there among the
+    `given` sections. Without a contract the kernel changes neither, so only `outcome` is copied back.
+    """
     run, d, unchanged = _stages_of(fitted), fitted.simulation.d, known is not None and fitted.contract is None
     wanted = ["outcome"] if unchanged else ["outcome", "raw", "estimate", "readings"]
     outcome, *others = run(stages, step, given, wanted, jumps and [jumps])

@@ -66,7 +66,11 @@ def _mean_on_living(step: PathStep, weight: Array, random: np.random.Generator, 
 
 
 def _step_by_step(fitted: Fitted, states: States, stream: Stream, first_block: int, pairs: int) -> tuple[Array, Array]:
-    """The sums of defects, from NumPy; and those sums with the path's own defect, not a mean, for the step from 0."""
+    """Each path's weighted sum of defects, stepped from NumPy, with `pairs` of branches at each step or none.
+
+    The second array is that sum with the path's own defect, not the mean over branches, for the step from time 0. Z
+    is estimated from it, because it must depend on the path's first normals.
+    """
     point, random = point_at(fitted, states), np.random.default_rng([stream.seed, stream.purpose, first_block])
     weight, total, first_step_change = np.where(point.stops, 0.0, 1.0), np.zeros(states.count), np.zeros(states.count)
     for index in range(states.step, len(fitted.forward.times) - 1):
@@ -75,6 +79,7 @@ def _step_by_step(fitted: Fitted, states: States, stream: Stream, first_block: i
         defect = _mean_on_living(step, weight, random, pairs) if pairs else point.defect + (1 - step.held) * point.gains
         if index == 0:
             first_step_change = point.defect - defect
+        # The root is exp(f_y dt / 2): a defect gets half of its step's growth, as in the trapezoidal rule.
         total += weight * np.sqrt(step.growth / step.discount) * defect
         weight = weight * step.growth * point.survival * ~point.stops
         if not weight.any():

@@ -68,14 +68,24 @@ def approximate(fit: Fit, step: int, forward: ForwardScheme, now: int, with_grad
 
 @inner
 def _read_fits(valuation: Valuation, step: int, now: int, rows: PathRows) -> None:
-    """The readings, each from the fit of its source, and then the own fit."""
-    own, (formula, coefficients, origins) = valuation.fit, valuation.readings
+    """Evaluate each source's fit and take its reading, and then evaluate the component's own fit into `estimate`.
+
+    A reading is a number that the driver takes from another component, its source. All these fits share one basis.
+    """
+    own_fit, (formula, coefficients, origins) = valuation.fit, valuation.readings
     # One loop, since each further call of `approximate` would be compiled anew.
     for k in range(formula.rows + 1):
-        fit = own
+        fit = own_fit
         if k < formula.rows:
             fit = Fit(
-                own.features, own.order, own.cells, own.terms, own.extras, own.frames, coefficients[k], origins[k]
+                own_fit.features,
+                own_fit.order,
+                own_fit.cells,
+                own_fit.terms,
+                own_fit.extras,
+                own_fit.frames,
+                coefficients[k],
+                origins[k],
             )
         approximate(fit, step, valuation.forward, now, np.bool_(valuation.backward.reads_grad), rows)
         if k < formula.rows:

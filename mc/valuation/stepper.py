@@ -98,7 +98,11 @@ def _read_slopes(valuation: Valuation, step: int, rows: PathRows) -> None:
 
 @bare
 def _reweigh(valuation: Valuation, step: int, rows: PathRows) -> None:
-    """Multiply `weight` by the step's Girsanov weight, under which the gains have the `mean_gains` z . a dt."""
+    """Multiply `weight` by the step's Girsanov weight, under which the gains have the `mean_gains` z . a dt.
+
+    The weight is exp(f_y dt + s a . N sqrt(dt) - s^2 |a|^2 dt / 2), where the share s <= 1 keeps s^2 |a|^2 T within
+    `MOST_VARIANCE`; the mean gains have that share too. For a Gaussian model, a includes sigma^-1 f_grad.
+    """
     forward, along, square = valuation.forward, rows.along, rows.square
     d, by_y, by_z = len(forward.start), rows.slopes, row(rows.slopes, 1)
     _read_slopes(valuation, step, rows)
@@ -127,7 +131,11 @@ def _reweigh(valuation: Valuation, step: int, rows: PathRows) -> None:
 
 @inner
 def _freeze_drift(valuation: Valuation, step: int, rows: PathRows) -> None:
-    """Set `growth` and `drift` from the driver's slopes. A slope that is not finite counts as 0."""
+    """Set `growth` and `drift` from the driver's slopes. A slope that is not finite counts as 0.
+
+    `growth` is exp(f_y dt / 2). The first d rows of `drift` are f_z, the drift of W. Any further d rows are f_grad,
+    the drift of x, divided by x for a price so that it applies to the logarithm.
+    """
     forward, d = valuation.forward, len(valuation.forward.start)
     length = forward.times[step + 1] - forward.times[step]
     _read_slopes(valuation, step, rows)

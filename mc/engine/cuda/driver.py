@@ -27,12 +27,15 @@ def _require_success(name: str, status: Any) -> None:
 
 
 def _checked(name: str, *arguments: Any) -> list[Any]:
+    """Call the driver function of this name, raise if it fails, and return its results without the status."""
     status, *results = getattr(api, name)(*arguments)
     _require_success(name, status)
     return results
 
 
 class CudaDriver:
+    """Memory, copies and launches on a real GPU. A failed call raises a `SolverError`."""
+
     def __init__(self) -> None:
         self._functions: dict[GpuProgram, Any] = {}
 
@@ -74,11 +77,14 @@ class CudaDriver:
     def launch(self, program: GpuProgram, blocks: int, members: int, arguments: tuple[int, int, int]) -> None:
         """Run a loaded program with so many blocks of threads for each member, and wait for its end."""
         grid, threads, typed = (blocks, members, 1), (BLOCK, 1, 1), (arguments, (ctypes.c_int64,) * len(arguments))
+        # The three zeros mean no dynamic shared memory, the default stream, and no extra options.
         _checked("cuLaunchKernel", self._functions[program], *grid, *threads, 0, 0, typed, 0)
         _checked("cuCtxSynchronize")
 
 
 class _SimulatedDriver(CudaDriver):
+    """A driver for numba's simulator, whose memory is NumPy arrays on the host."""
+
     def __init__(self) -> None:
         super().__init__()
         self._held: dict[int, np.ndarray] = {}
@@ -87,9 +93,9 @@ class _SimulatedDriver(CudaDriver):
         return math.inf
 
     def allocate(self, size: int) -> int:
-        held = np.full(size, 255, np.uint8)  # NaN, since a GPU's new memory is not cleared either.
-        self._held[held.ctypes.data] = held
-        return held.ctypes.data
+        memory = np.full(size, 255, np.uint8)  # NaN, since a GPU's new memory is not cleared either.
+        self._held[memory.ctypes.data] = memory
+        return memory.ctypes.data
 
     def free(self, address: int) -> None:
         del self._held[address]

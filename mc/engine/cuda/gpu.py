@@ -52,6 +52,7 @@ def _attached() -> tuple[CudaDriver, Memory]:
 
 
 def _part(buffer: Buffer, offset: int, shape: tuple[int, int]) -> GpuArray:
+    """A view of a buffer with this shape, starting `offset` elements in."""
     address, _, dtype = buffer.placed
     return GpuArray(address + offset * dtype.itemsize, shape, dtype)
 
@@ -84,11 +85,12 @@ class Gpu(Processor):
     def copy(self, kept: Any) -> Any:
         with _launching:
             (driver, memory), (source, shape, dtype) = _attached(), kept.placed
-            found = memory.empty(shape, dtype)
-            driver.copy(found.placed.address, source, int(np.prod(shape)) * dtype.itemsize)
-            return found
+            duplicate = memory.empty(shape, dtype)
+            driver.copy(duplicate.placed.address, source, int(np.prod(shape)) * dtype.itemsize)
+            return duplicate
 
     def replicate(self, function: Callable[[Item], Result], jobs: Iterable[Item]) -> Iterator[Result]:
+        """Run the jobs in groups whose launches are made together, and yield their results in order."""
         jobs = list(jobs)
         if len(jobs) == 1 or lockstep.in_replication():
             yield from map(function, jobs)
@@ -104,25 +106,30 @@ class Gpu(Processor):
                 yield function(job) if isinstance(result.exception(), GpuFullError) else result.result()
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
-        found = lockstep.ask((launch, d)) if lockstep.in_replication() else self._answers([(launch, d)])[0]
-        if isinstance(found, GpuFullError):
-            raise GpuFullError(*found.args)
-        return found
+        """A launch's sums and reports. Within a replication, it waits to be made together with the others' launches."""
+        answer = lockstep.ask((launch, d)) if lockstep.in_replication() else self._answers([(launch, d)])[0]
+        if isinstance(answer, GpuFullError):
+            raise GpuFullError(*answer.args)
+        return answer
 
     def shape(self, launch: Launch, d: int, free: float) -> tuple[int, int]:
         """The blocks of threads for a launch, and how many such launches can be made as one."""
-        # Bytes: `each` block has its work space, report and partial sums, and the totals are `common` to them.
-        each = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2)
-        common = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
-        each += 0 if launch.by_job else 8 * launch.width
-        if (fitting := (_MEMORY_SHARE * free - common) / each) < 1:
-            raise GpuFullError(f"one block of paths needs {(each + common) / 1e6:.3g} MB, more than the GPU has free")
-        blocks = int(min(len(launch.jobs), _MOST_BLOCKS, fitting))
-        return blocks, max(int(min(_MOST_BLOCKS // blocks, _MEMORY_SHARE * free / (common + blocks * each))), 1)
+        # Each block needs its work space, a report of 2 d + 2 doubles, and its partial sums. The totals are shared.
+        block_bytes = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2)
+        total_bytes = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
+        block_bytes += 0 if launch.by_job else 8 * launch.width
+        if (blocks_that_fit := (_MEMORY_SHARE * free - total_bytes) / block_bytes) < 1:
+            raise GpuFullError(
+                f"one block of paths needs {(block_bytes + total_bytes) / 1e6:.3g} MB, more than the GPU has free"
+            )
+        blocks = int(min(len(launch.jobs), _MOST_BLOCKS, blocks_that_fit))
+        return blocks, max(
+            int(min(_MOST_BLOCKS // blocks, _MEMORY_SHARE * free / (total_bytes + blocks * block_bytes))), 1
+        )
 
     def _answers(self, requests: list[tuple[Launch, int]]) -> list[Any]:
         """Make these launches, those of one shape together. Each gives its sums and reports, or a `GpuFullError`."""
-        alike, found = collections.defaultdict(list), dict[int, Any]()
+        alike, answers = collections.defaultdict(list), dict[int, Any]()
         for k, (launch, d) in enumerate(requests):
             alike[launch.kernel, len(launch.jobs), launch.rows, launch.width, launch.by_job, d].append(k)
         with _launching:
@@ -130,35 +137,42 @@ class Gpu(Processor):
             for waiting in alike.values():
                 launch, d = requests[waiting[0]]
                 try:
-                    blocks, count = self.shape(launch, d, memory.available())
-                    for first in range(0, len(waiting), count):
-                        members = waiting[first : first + count]
+                    blocks, most_members = self.shape(launch, d, memory.available())
+                    for first in range(0, len(waiting), most_members):
+                        members = waiting[first : first + most_members]
                         results = self._launch(driver, memory, [requests[k][0] for k in members], d, blocks)
-                        found.update(zip(members, results, strict=True))
+                        answers.update(zip(members, results, strict=True))
                 except GpuFullError as error:
-                    found = dict.fromkeys(waiting, GpuFullError(*error.args)) | found
-        return [found[k] for k in range(len(requests))]
+                    answers = dict.fromkeys(waiting, GpuFullError(*error.args)) | answers
+        return [answers[k] for k in range(len(requests))]
 
     def _launch(
         self, driver: CudaDriver, memory: Memory, launches: list[Launch], d: int, blocks: int
     ) -> list[tuple[Array, Array]]:
-        """Make launches of one shape as one. Each has its sums and then its reports in a row of the array fetched."""
-        launch, count = launches[0], len(launches)
+        """Make launches of one shape as one, and return the sums and the reports of each.
+
+        Each launch has one row of `results`: its totals, then a report for each block. If `by_job`, the kernel
+        writes a row of totals for each job. Otherwise each block adds to its own row of `partial`, and a second
+        kernel, `fold`, sums those rows into the totals. `tables` and `folds` collect the two kernels' rows of
+        arguments, by program.
+        """
+        launch, members = launches[0], len(launches)
         width, space_size, folded = max(launch.width, 1), launch.rows * BLOCK, launch.width > 0 and not launch.by_job
         totals_shape, reports_shape = (len(launch.jobs) if launch.by_job else 1, width), (blocks, 2 * d + 2)
-        size = totals_shape[0] * width
-        found = np.empty((count, size + blocks * reports_shape[1]))
-        results, space = memory.empty(found.shape), memory.empty((count, blocks, space_size), self.precision)
-        partial = memory.empty((0 if launch.by_job else count, blocks, width))
+        totals_size = totals_shape[0] * width
+        fetched = np.empty((members, totals_size + blocks * reports_shape[1]))
+        results, space = memory.empty(fetched.shape), memory.empty((members, blocks, space_size), self.precision)
+        partial = memory.empty((0 if launch.by_job else members, blocks, width))
         tables, folds = collections.defaultdict(list), collections.defaultdict(list)
         for k, each in enumerate(launches):
-            totals = _part(results, k * found.shape[1], totals_shape)
-            reports = _part(results, k * found.shape[1] + size, reports_shape)
+            totals = _part(results, k * fetched.shape[1], totals_shape)
+            reports = _part(results, k * fetched.shape[1] + totals_size, reports_shape)
             sums = totals if launch.by_job else _part(partial, k * blocks * width, (blocks, width))
             outputs = (sums, _part(space, k * blocks * space_size, (blocks, space_size)), reports)
             program, row = packed(each, outputs, memory.place)
             tables[program].append(row)
             if folded:
+                # `fold` uses no work space or reports, so the totals stand in for both.
                 program, row = packed(Launch(primitives.fold, (sums,), range(0), 0, 0), (totals,) * 3, memory.place)
                 folds[program].append(row)
         for program, rows in tables.items():
@@ -166,6 +180,8 @@ class Gpu(Processor):
         for program, rows in folds.items():
             columns = -(-width // BLOCK)
             _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), columns, columns)
-        driver.download(found, results.placed.address)
+        driver.download(fetched, results.placed.address)
         shape = totals_shape if launch.by_job else (launch.width,)
-        return [(row[: int(np.prod(shape))].reshape(shape), row[size:].reshape(reports_shape)) for row in found]
+        return [
+            (row[: int(np.prod(shape))].reshape(shape), row[totals_size:].reshape(reports_shape)) for row in fetched
+        ]

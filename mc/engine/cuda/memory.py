@@ -47,6 +47,9 @@ def _rounded(size: int) -> int:
 
 
 class Memory:
+    """A pool of GPU memory. `_spare` has the unused addresses by size, `_returned` the buffers dropped since it was
+    last updated, and `_slab` the addresses that are left in the current slab."""
+
     def __init__(self, driver: CudaDriver) -> None:
         self._driver = driver
         self._spare: dict[int, list[int]] = collections.defaultdict(list)
@@ -63,6 +66,7 @@ class Memory:
         return sum(size * len(addresses) for size, addresses in self._spare.items() if size > _SMALL)
 
     def _release(self) -> None:
+        """Give all large spare buffers back to the driver. Small ones are parts of slabs, and stay."""
         for size in [size for size in self._spare if size > _SMALL]:
             for address in self._spare.pop(size):
                 self._driver.free(address)
@@ -79,6 +83,7 @@ class Memory:
         return address
 
     def _take(self, size: int) -> int:
+        """The address of a buffer of this rounded size: a spare one, else a new one if large, else part of a slab."""
         spare_bytes = self._spare_bytes()
         if self._spare[size]:
             return self._spare[size].pop()
@@ -99,6 +104,7 @@ class Memory:
         return buffer
 
     def holding(self, array: np.ndarray) -> Buffer:
+        """A new buffer with a copy of the array."""
         buffer = self.empty(array.shape, array.dtype)
         if array.size:
             self._driver.upload(buffer.placed.address, np.ascontiguousarray(array))
@@ -108,13 +114,13 @@ class Memory:
         """Put an array where kernels can read it. Only what has changed since the last time is sent."""
         if isinstance(array, Buffer):
             return array.placed
-        now = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        host_bytes = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
         if id(array) not in self._resident:
-            self._resident[id(array)] = self.holding(array), now.copy()
+            self._resident[id(array)] = self.holding(array), host_bytes.copy()
             weakref.finalize(array, self._resident.pop, id(array))
-        buffer, there = self._resident[id(array)]
-        if (differs := now != there).any():
-            changed = slice(int(differs.argmax()), len(now) - int(differs[::-1].argmax()))
-            self._driver.upload(buffer.placed.address + changed.start, now[changed])
-            there[changed] = now[changed]
+        buffer, gpu_bytes = self._resident[id(array)]
+        if (differs := host_bytes != gpu_bytes).any():
+            changed = slice(int(differs.argmax()), len(host_bytes) - int(differs[::-1].argmax()))
+            self._driver.upload(buffer.placed.address + changed.start, host_bytes[changed])
+            gpu_bytes[changed] = host_bytes[changed]
         return buffer.placed._replace(shape=array.shape)

@@ -26,14 +26,17 @@ scan_lanes = cast(Any, serial.report_first).py_func
 
 
 def lanes(count: int) -> range:
+    """This thread's entries among `count`: one in each row of `BLOCK`."""
     return range(cuda.threadIdx.x, count, BLOCK)
 
 
 def owned(first: int, end: int) -> range:
+    """This block's jobs from `first` to `end`, which are dealt to the blocks in turn."""
     return range(first + cuda.blockIdx.x, end, cuda.gridDim.x)
 
 
 def own(rows: Any) -> Pointer:
+    """This block's row of an array that has one for each block."""
     return at(rows, cuda.blockIdx.x * rows.shape[1])
 
 
@@ -55,14 +58,15 @@ def add_dot(a: Pointer, b: Pointer, total: Pointer) -> None:
         terms[BLOCK + lane] = terms[lane] + terms[lane + _WARP] + terms[lane + 2 * _WARP] + terms[lane + 3 * _WARP]
     cuda.syncthreads()
     if lane == 0:
-        found = 0.0
+        dot = 0.0
         for k in range(_WARP):
-            found += terms[BLOCK + k]
-        total[0] += found
+            dot += terms[BLOCK + k]
+        total[0] += dot
 
 
 @not_inlined_on_gpu
 def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, report: Pointer) -> None:
+    """If any lane's value is not finite, thread 0 runs the CPU's `report_first` over all lanes."""
     if cuda.syncthreads_or(0 if abs(values[cuda.threadIdx.x]) < math.inf else 1):
         if leader():
             scan_lanes(values, step, d, x, y, report)
@@ -70,6 +74,7 @@ def report_first(values: Pointer, step: int, d: int, x: Pointer, y: Pointer, rep
 
 
 def _words(stream: Stream, block: int, step: int, counter: int) -> tuple[Any, Any, Any, Any]:
+    """The four 32-bit Philox words at one counter of a block and step, keyed by the stream's seed."""
     seed = np.uint64(stream.seed)
     return philox(
         np.uint64(counter), np.uint64(block), np.uint64(step), np.uint64(stream.purpose), seed, seed >> np.uint64(32)
@@ -87,19 +92,25 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
 
 @not_inlined_on_gpu
 def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
-    """Each thread computes its own path's entries of `philox.normals`, from the counter and words that the CPU uses."""
-    drawn = BLOCK // 2 if stream.antithetic else BLOCK
-    quarter, lane = d * drawn // 4, cuda.threadIdx.x
+    """Each thread computes its own path's entries of `philox.normals`, from the counter and words that the CPU uses.
+
+    The CPU fills four quarters of an array with the words a, b, c and e of each counter. Box-Muller then pairs
+    quarter 0 with 2 and quarter 1 with 3, and writes the two normals in their places. So an entry in an odd quarter
+    comes from (b, e), and one in the second half is the second normal of its pair.
+    """
+    independent_paths = BLOCK // 2 if stream.antithetic else BLOCK
+    quarter, lane = d * independent_paths // 4, cuda.threadIdx.x
     for k in range(d):
-        entry = k * drawn + lane % drawn
+        entry = k * independent_paths + lane % independent_paths
         a, b, c, e = _words(stream, block, step, entry % quarter)
         odd = entry // quarter % 2 == 1
         first, second = normal_pair(uniform_of(b if odd else a), uniform_of(e if odd else c))
-        found = first if entry < 2 * quarter else second
-        out[k * BLOCK + lane] = found if lane < drawn else -found
+        normal = first if entry < 2 * quarter else second
+        out[k * BLOCK + lane] = normal if lane < independent_paths else -normal
 
 
 def log_of_normal(x: float, offset: float) -> float:
+    """log(x 2^offset)."""
     return math.log(x) + offset * math.log(2.0)
 
 
@@ -109,7 +120,12 @@ def member() -> int:
 
 
 def prepare(by_job: bool, is_first: bool, first: int, end: int, sums: Any, space: Any, reports: Any) -> None:
-    """Clear what a block is about to use. Its own rows last from the first part of a launch to the others."""
+    """Clear the sums, work space and report that a block is about to use.
+
+    A long launch is cut into parts. A block's own rows are cleared only in the first part (`is_first`), since they
+    accumulate over all parts. A job's row of sums is cleared in the part that runs it. A report that begins with -1
+    is empty.
+    """
     for job in owned(first, end if by_job else first):
         for column in lanes(sums.shape[1]):
             sums[job, column] = 0.0
@@ -128,10 +144,10 @@ def fold(rows: Any, first: int, end: int, total: Any, space: Any, reports: Any) 
     for job in owned(first, end):
         column = job * BLOCK + cuda.threadIdx.x
         if column < rows.shape[1]:
-            found = 0.0
+            column_sum = 0.0
             for block in range(rows.shape[0]):
-                found += rows[block, column]
-            total[0, column] = found
+                column_sum += rows[block, column]
+            total[0, column] = column_sum
 
 
 def simulated(function: Any) -> Any:

@@ -60,6 +60,7 @@ class GpuProgram(NamedTuple):
 
 
 def _formulas_in(value: Any) -> set[str]:
+    """The source texts of all formula handles in a nested tuple of arguments."""
     if isinstance(value, Handle):
         return set(filter(None, [source_at(value.address)]))
     return set().union(*map(_formulas_in, value)) if isinstance(value, tuple) else set()
@@ -74,6 +75,7 @@ def packed(
     tuples: dict[type, str] = {}
 
     def word(kind: str, value: Any) -> str:
+        """Append a number's 64 bits to the row, and return the source code that reads it back as this type."""
         words.append(np.array(value, kind).view(np.int64).item())
         return f"{kind}[{len(words) - 1}]"
 
@@ -108,6 +110,7 @@ def host_array(kind: str, address: int, shape: tuple[int, ...]) -> np.ndarray:
 
 @functools.cache
 def _array_maker(kind: str) -> Any:
+    """A device function (address, shape) that views raw memory as a C-contiguous array of this type."""
     if SIMULATED:
         return functools.partial(host_array, kind)
     from numba.cuda import types
@@ -118,14 +121,14 @@ def _array_maker(kind: str) -> Any:
         made = types.Array(getattr(types, kind), len(shape), "C")
 
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            found = context.make_array(made)(context, builder)
+            view = context.make_array(made)(context, builder)
             lengths = [builder.extract_value(values[1], k) for k in range(made.ndim)]
             strides = [itemsize := context.get_constant(types.intp, np.dtype(kind).itemsize)]
             for length in lengths[:0:-1]:
                 strides.insert(0, builder.mul(strides[0], length))
-            data = builder.inttoptr(values[0], found.data.type)
-            context.populate_array(found, data=data, shape=lengths, strides=strides, itemsize=itemsize, meminfo=None)
-            return found._getvalue()
+            data = builder.inttoptr(values[0], view.data.type)
+            context.populate_array(view, data=data, shape=lengths, strides=strides, itemsize=itemsize, meminfo=None)
+            return view._getvalue()
 
         return made(types.int64, types.UniTuple(types.int64, made.ndim)), generate
 

@@ -39,6 +39,7 @@ def _view(data: Any, offset: int) -> Any:
 
 
 def _device(function: Any, inlined: bool = True) -> Any:
+    """Make a Python function a CUDA device function. Unless `inlined`, its compiled code gets LLVM's noinline."""
     if SIMULATED:
         return function
     dispatcher = cuda.jit(device=True)(function)
@@ -56,6 +57,7 @@ def _device(function: Any, inlined: bool = True) -> Any:
 
 @functools.cache
 def _builtins() -> dict[str, Any]:
+    """The GPU's, or the simulator's, versions of the pointer and math functions that kernels call, by name."""
     if SIMULATED:  # NumPy's give inf and NaN as a GPU does, where Python's raise.
         lenient = types.SimpleNamespace(**vars(math) | {"sqrt": np.sqrt, "sin": np.sin, "cos": np.cos})
         return {"at": _view, "math": lenient, "exp": np.exp, "log": np.log, "floor": np.floor}
@@ -93,6 +95,7 @@ def _callee(name: str, value: Any) -> types.FunctionType | None:
 
 @functools.cache
 def _calls_formulas(function: types.FunctionType) -> bool:
+    """Whether a function reaches `call_formula`. If not, one translation of it serves every launch."""
     for name, value in _globals(function).items():
         if value is call_formula or ((callee := _callee(name, value)) and _calls_formulas(callee)):
             return True
