@@ -65,16 +65,16 @@ def backward_pass(stack: Sequence[Stepper]) -> None:
     """
     for stepper in stack:
         _start(stepper)
-    own, batch = stack[-1], min(stepper.batch for stepper in stack)
-    steps = own.steps
+    main, batch = stack[-1], min(stepper.batch for stepper in stack)
+    steps = main.steps
     batches = [
         (period, begin, min(begin + batch, last))
         for period, (first, last) in enumerate(pairwise(steps.starts.tolist()))
         for begin in range(first, last, batch)
     ]
-    lasting = len(stack) * own.values.size * len(steps.plan) > _LASTING_WORK
-    label = f"grid {' x '.join(map(str, own.mesh.shape))}" if lasting else ""
-    for period, begin, end in counted(batches, len(batches), label) if lasting else batches:
+    is_slow = len(stack) * main.values.size * len(steps.plan) > _LASTING_WORK
+    label = f"grid {' x '.join(map(str, main.mesh.shape))}" if is_slow else ""
+    for period, begin, end in counted(batches, len(batches), label) if is_slow else batches:
         if period and begin == steps.starts[period]:
             for stepper in stack:
                 _pass_date(stepper, float(steps.times[begin]), period)

@@ -25,23 +25,27 @@ def spans(pde: Pde, axes: list[Array], t: Array, w: Array) -> NDArray[np.int64]:
 
     u has a kink at the barrier, so an interpolation must keep within these.
     """
-    found = np.zeros((len(t), len(axes), 2), dtype=np.int64)
+    bounds = np.zeros((len(t), len(axes), 2), dtype=np.int64)
     for k, nodes in enumerate(axes):
-        found[:, k, 1] = len(nodes) - 1
+        bounds[:, k, 1] = len(nodes) - 1
     if pde.barrier_distance is None:
-        return found
+        return bounds
     (k,) = coordinates_in([pde.barrier_distance])
     nodes, times = axes[k], t if pde.moving_barrier else np.zeros_like(t)
     inside = evaluate(pde.barrier_distance, t=t, x=w.T) > 0
     for time in np.unique(times) if pde.moving_barrier else [0.0]:
         distance = barrier_distances(pde, time, nodes)
-        for side, others in ((inside, distance < 0), (~inside, distance > 0)):
-            points, fences = side & (times == time), np.concatenate([[-1], np.flatnonzero(others), [len(nodes)]])
-            above = 1 + np.searchsorted(nodes[others], w[points, k])
+        for side, across in ((inside, distance < 0), (~inside, distance > 0)):
+            points, fences = side & (times == time), np.concatenate([[-1], np.flatnonzero(across), [len(nodes)]])
+            # The fences are the indices of the nodes across the barrier, and one beyond each end. A point's span lies
+            # strictly between the fence below it and the fence above it.
+            above = 1 + np.searchsorted(nodes[across], w[points, k])
             first, last = fences[above - 1] + 1, fences[above] - 1
             # A side too thin for a parabola is left to the nodes around it.
-            found[points, k] = np.where((last - first >= 2)[:, None], np.stack([first, last], axis=1), found[points, k])
-    return found
+            bounds[points, k] = np.where(
+                (last - first >= 2)[:, None], np.stack([first, last], axis=1), bounds[points, k]
+            )
+    return bounds
 
 
 def nearest_survivors(pde: Pde, axes: list[Array], t: float, w: Array) -> Array:

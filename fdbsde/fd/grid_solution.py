@@ -52,13 +52,16 @@ class GridSolution:
 
 
 def joined(parts: Sequence[Interpolated]) -> Interpolated:
-    """A copy of one after another, as if at so many times the points. The spans are those of the last."""
+    """The results of several interpolations, copied end to end along the axis of points.
+
+    The spans, and all of the sides but `stopped`, are those of the last part alone.
+    """
     derivatives = Derivatives(*map(np.concatenate, zip(*(part.derivatives for part in parts), strict=True)))
-    found = [part.sides for part in parts if part.sides]
-    if not found:
+    all_sides = [part.sides for part in parts if part.sides]
+    if not all_sides:
         return Interpolated(derivatives, parts[-1].spans, None)
-    stopped = [np.concatenate(each) for each in zip(*(sides.stopped for sides in found), strict=True)]
-    return Interpolated(derivatives, parts[-1].spans, found[-1]._replace(stopped=stopped))
+    stopped = [np.concatenate(each) for each in zip(*(sides.stopped for sides in all_sides), strict=True)]
+    return Interpolated(derivatives, parts[-1].spans, all_sides[-1]._replace(stopped=stopped))
 
 
 def _dates_among(pde: Pde, t: Array) -> Iterator[tuple[float, NDArray[np.bool_]]]:
@@ -108,7 +111,9 @@ def _part(found: Derivatives, where: NDArray[np.bool_]) -> Derivatives:
 def in_states(pde: Pde, mesh: Mesh, t: Array, x: Array, read: Interpolated) -> Derivatives:
     """The derivatives in x at times (n,) and states (n, d), from those `read` at `times_to_read`.
 
-    It may change them.
+    Exact formulas then replace the interpolation: the payoff where the contract is exercised or cancelled, the rebate
+    beyond a knock-out, a date's conditions on that date, and the terminal function at maturity. The arrays of `read`
+    may be overwritten.
     """
     schedule, found = pde.equation.schedule, mesh.coordinates.in_states(t, x, read.derivatives)
     for (payoff, _), stopped in zip(pde.limits, read.sides.stopped if read.sides else (), strict=False):
@@ -120,6 +125,10 @@ def in_states(pde: Pde, mesh: Mesh, t: Array, x: Array, read: Interpolated) -> D
     for date, on_date in _dates_among(pde, t):
         for condition in schedule.at(date):
             _put(found, on_date, pde.updates[condition].differentiated(date, x[on_date], _part(found, on_date)))
-    if (last := t == schedule.maturity).any():
-        _put(found, last, _of_formula(pde.terminal, t[last], x[last])._replace(rate=found.rate[last]))
+    if (at_maturity := t == schedule.maturity).any():
+        _put(
+            found,
+            at_maturity,
+            _of_formula(pde.terminal, t[at_maturity], x[at_maturity])._replace(rate=found.rate[at_maturity]),
+        )
     return found

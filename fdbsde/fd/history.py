@@ -52,25 +52,25 @@ def kept_rows(steps: Steps, stride: int) -> tuple[NDArray[np.int64], NDArray[np.
     Returns each step's row or -1, each period's first row, the rows' times, and the corners.
     """
     plan, times, starts = steps
-    fresh = 0.0
+    fresh_steps = 0.0
     for step in range(len(plan)):
-        fresh += plan[step, FRESH]
+        fresh_steps += plan[step, FRESH]
     # Each period's first step is FRESH too, and is no corner.
-    few_corners = fresh - len(starts) < MOST_CORNERS_ADDED
-    corners, count = np.empty(len(plan), dtype=np.int64), 0
+    few_corners = fresh_steps - len(starts) < MOST_CORNERS_ADDED
+    corners, corner_count = np.empty(len(plan), dtype=np.int64), 0
     slots, periods = np.full(len(times) - 1, -1), np.empty(len(starts), dtype=np.int64)
-    kept, row = np.empty(len(times) + len(starts)), 0
+    row_times, row = np.empty(len(times) + len(starts)), 0
     for period in range(len(starts) - 1):
-        periods[period], kept[row] = row, times[starts[period]]
+        periods[period], row_times[row] = row, times[starts[period]]
         row += 1
         for step in range(starts[period], starts[period + 1]):
-            left = starts[period + 1] - 1 - step
-            at_corner = left > 0 and plan[step + 1, FRESH] > 0
-            if left % stride == 0 or (at_corner and few_corners):
+            steps_left = starts[period + 1] - 1 - step
+            at_corner = steps_left > 0 and plan[step + 1, FRESH] > 0
+            if steps_left % stride == 0 or (at_corner and few_corners):
                 if at_corner:
-                    corners[count] = row
-                    count += 1
-                slots[step], kept[row] = row, times[step + 1]
+                    corners[corner_count] = row
+                    corner_count += 1
+                slots[step], row_times[row] = row, times[step + 1]
                 row += 1
     periods[len(starts) - 1] = row
-    return slots, periods, kept[:row], corners[:count]
+    return slots, periods, row_times[:row], corners[:corner_count]

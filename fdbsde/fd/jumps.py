@@ -62,7 +62,11 @@ def continue_sequence(recurrence: Recurrence, n: int, terms: Pointer) -> Pointer
 
 
 def _joined(blocks: list[tuple[Any, Any, Any]]) -> Recurrence:
-    """One recurrence from blocks of rows. A block has each row's count of entries, then all places and weights."""
+    """One recurrence from blocks of rows, taken in order.
+
+    A block is a triple (counts, places, weights). `counts[r]` is the number of entries in its row r. The other two,
+    when flattened, list the entries row after row: the index of the term that each reads, and the factor on that term.
+    """
     counts, places, weights = (np.concatenate([np.ravel(block[k]) for block in blocks]) for k in range(3))
     return Recurrence(np.concatenate([[0], np.cumsum(counts)]).astype(np.int64), places.astype(np.int64), weights)
 
@@ -73,18 +77,24 @@ def _one_way(x: Array, rate: float, sign: int, first_term: int) -> tuple[Any, An
     mean_i = (within - rise) u_i + rise u_next + (1 - within) mean_next, since the law has no memory. `within` is the
     chance of landing before the next node, and `rise` is E[(x_after - x_i) / (x_next - x_i); landing there].
     """
+    # The result is a block for `_joined`. Its row r is term `first_term + r`, and reads u at its node, u at the next
+    # node, and the row before. The end node has no next: it extends the line through its inner neighbour for ever.
     n = len(x)
-    own = np.arange(n)[::-sign]
-    neighbour = np.concatenate([own[1:2], own[:-1]])
-    lengths = np.abs(np.log(x[neighbour] / x[own]))
+    node = np.arange(n)[::-sign]
+    neighbour = np.concatenate([node[1:2], node[:-1]])
+    lengths = np.abs(np.log(x[neighbour] / x[node]))
     lengths[0] = math.inf
     within = -np.expm1(-rate * lengths)
-    rise = x[own] * (rate / (rate - sign) * -np.expm1(-(rate - sign) * lengths) - within) / (x[neighbour] - x[own])
-    places = np.stack([own, neighbour, first_term + np.arange(n) - 1], axis=1)
+    rise = x[node] * (rate / (rate - sign) * -np.expm1(-(rate - sign) * lengths) - within) / (x[neighbour] - x[node])
+    places = np.stack([node, neighbour, first_term + np.arange(n) - 1], axis=1)
     return np.full(n, 3), places, np.stack([within - rise, rise, 1 - within], axis=1)
 
 
 def _double_exponential(law: DoubleExponentialJumps, x: Array) -> Recurrence:
+    """Kou's law: up_probability times the mean after a jump up, plus the remainder times that after a jump down.
+
+    The terms are four runs of n: u, the means up (last node first), the means down (first node first), and the results.
+    """
     n, nodes = len(x), np.arange(len(x))
     places = np.stack([2 * n - 1 - nodes, 2 * n + nodes], axis=1)
     mixture = np.full(n, 2), places, np.tile([law.up_probability, 1 - law.up_probability], n)
@@ -92,7 +102,10 @@ def _double_exponential(law: DoubleExponentialJumps, x: Array) -> Recurrence:
 
 
 def _bands(law: NormalJumps, x: Array, logs: Array) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """The first node and the number of nodes that a jump from each of these logarithms can reach."""
+    """For each starting log x in `logs`, the index of the first node of its band, and the number of nodes in the band.
+
+    A band is the run of at least two consecutive nodes that encloses where a jump can land, as far as the mesh goes.
+    """
     reach, knots = _REACH * law.deviation + law.deviation**2, np.log(x)
     firsts = np.clip(knots.searchsorted(logs + law.mean - reach) - 1, 0, len(x) - 2)
     lasts = np.clip(knots.searchsorted(logs + law.mean + reach), firsts + 1, len(x) - 1)
@@ -100,20 +113,40 @@ def _bands(law: NormalJumps, x: Array, logs: Array) -> tuple[NDArray[np.intp], N
 
 
 def _normal_at(law: NormalJumps, x: Array, logs: Array) -> tuple[Any, Any, Any]:
-    """u at the mean after the jump, plus each change of slope times the out-of-the-money option struck there."""
+    """E u(s exp(J)) for normal J, as a block for `_joined` with one row of weights on u for each log s in `logs`.
+
+    Let F = E[s exp(J)] be the forward, and slope_j = (u_{j+1} - u_j) / (x_{j+1} - x_j). A piecewise linear u is its
+    straight line through the cell of F, plus a call's payoff at each node above F and a put's at each other node, each
+    times the change of slope there. With O_j the undiscounted Black-Scholes price of the option struck at x_j,
+
+        E u = u(F) + sum_j (slope_j - slope_{j-1}) O_j.
+
+    O is taken as 0 at both ends of the row's band of nodes. Summing by parts twice then moves the differences from u to
+    O:
+
+        E u = u(F) + sum_j u_j [(O_{j+1} - O_j) / (x_{j+1} - x_j) - (O_j - O_{j-1}) / (x_j - x_{j-1})].
+
+    The weight of u_j is that bracket, plus its weight in the linear interpolation of u(F).
+    """
     from scipy.special import ndtr
 
     (firsts, counts), deviation = _bands(law, x, logs), max(law.deviation, _LEAST_DEVIATION)
+    # The bands differ in length, so they lie end to end in flat arrays. Row r has `counts[r]` entries, from entry
+    # `starts[r]` on, for the nodes from `firsts[r]` on. Entry e belongs to row `rows[e]` and to node `places[e]`.
     starts, forwards = np.cumsum(counts) - counts, np.exp(logs + law.mean + deviation**2 / 2)
     rows = np.repeat(np.arange(len(logs)), counts)
     places = np.arange(len(rows)) - starts[rows] + firsts[rows]
     strikes, forward = x[places], forwards[rows]
-    side, score = np.where(strikes > forward, 1.0, -1.0), np.log(forward / strikes) / deviation + deviation / 2
-    options = side * (forward * ndtr(side * score) - strikes * ndtr(side * (score - deviation)))
+    # The side is 1 for a call and -1 for a put, and d1 is that of the Black-Scholes formula.
+    side, d1 = np.where(strikes > forward, 1.0, -1.0), np.log(forward / strikes) / deviation + deviation / 2
+    options = side * (forward * ndtr(side * d1) - strikes * ndtr(side * (d1 - deviation)))
     # The ends of a band are too far to matter, or are the ends of the mesh, where the slope does not change.
     options[starts] = options[starts + counts - 1] = 0.0
+    # The bracket, for all rows at once. Between two bands O goes from 0 to 0, so rows do not mix; the gap there may be
+    # 0 or negative, and is then replaced by 1.
     gaps = np.diff(strikes)
     weights = np.diff(np.diff(options) / np.where(gaps > 0, gaps, 1.0), prepend=0, append=0)
+    # Add u(F) = (1 - share) u_cell + share u_{cell+1}. Beyond the mesh, this extrapolates from the end cell.
     cells = np.clip(x.searchsorted(forwards) - 1, firsts, firsts + counts - 2)
     shares = (forwards - x[cells]) / (x[cells + 1] - x[cells])
     weights[starts + cells - firsts] += 1 - shares
@@ -122,25 +155,41 @@ def _normal_at(law: NormalJumps, x: Array, logs: Array) -> tuple[Any, Any, Any]:
 
 
 def _normal(law: NormalJumps, x: Array) -> Recurrence:
+    """Merton's law, by whichever of two recurrences has fewer entries.
+
+    The direct one has a row of `_normal_at` for each node. The other has such rows only at coarse points, evenly spaced
+    in log x, and then a row for each node that interpolates between them. That is accurate because the mean after a
+    jump is smooth on the scale of the jump's deviation.
+    """
     logs, spacing = np.log(x), min(_SPACING * max(law.deviation, _LEAST_DEVIATION), _WIDEST_SPACING)
+    # Each node's distance from the first, in coarse spacings.
     positions = (logs - logs[0]) / spacing
-    count, direct = int(positions[-1]) + _ORDER, _bands(law, x, logs)[1].sum()
-    if count < len(x):
-        coarse = logs[0] + spacing * (np.arange(count) - (_ORDER // 2 - 1))
-        if _bands(law, x, coarse)[1].sum() + _ORDER * len(x) < direct:
-            return _joined([_normal_at(law, x, coarse), _interpolation(positions, len(x))])
+    coarse_count, direct_entries = int(positions[-1]) + _ORDER, _bands(law, x, logs)[1].sum()
+    if coarse_count < len(x):
+        # The points overhang both ends of the mesh, so that every node has `_ORDER // 2` of them on each side.
+        coarse_logs = logs[0] + spacing * (np.arange(coarse_count) - (_ORDER // 2 - 1))
+        if _bands(law, x, coarse_logs)[1].sum() + _ORDER * len(x) < direct_entries:
+            return _joined([_normal_at(law, x, coarse_logs), _interpolation(positions, len(x))])
     return _joined([_normal_at(law, x, logs)])
 
 
 def _interpolation(positions: Array, first_term: int) -> tuple[Any, Any, Any]:
-    """Lagrange's, between the middle two of `_ORDER` terms that stand at whole positions."""
+    """Lagrange interpolation from evenly spaced terms, as a block for `_joined` with one row for each position.
+
+    Term `first_term + k` stands at position k - (_ORDER // 2 - 1). A row reads the `_ORDER` terms around its position.
+    With p its position counted from the first of those, the k-th has the weight prod_{j != k} (p - j) / (k - j).
+    """
     cells, ranks = positions.astype(np.int64), np.arange(_ORDER)
     gaps = (positions - cells + _ORDER // 2 - 1)[:, None] - ranks
     ones = np.ones((len(cells), 1))
+    # The numerator is the product of the gaps p - j over j < k, times that over j > k. No gap is divided by, as one may
+    # be 0.
     before = np.cumprod(np.hstack([ones, gaps[:, :-1]]), axis=1)
     after = np.cumprod(np.hstack([ones, gaps[:, :0:-1]]), axis=1)[:, ::-1]
-    scales = [(-1) ** (_ORDER - 1 - k) * math.factorial(k) * math.factorial(_ORDER - 1 - k) for k in ranks.tolist()]
-    return np.full(len(cells), _ORDER), first_term + cells[:, None] + ranks, before * after / scales
+    denominators = [
+        (-1) ** (_ORDER - 1 - k) * math.factorial(k) * math.factorial(_ORDER - 1 - k) for k in ranks.tolist()
+    ]
+    return np.full(len(cells), _ORDER), first_term + cells[:, None] + ranks, before * after / denominators
 
 
 def after_jump(law: JumpLaw, nodes: Array) -> Recurrence:

@@ -141,7 +141,10 @@ class Pde:
         self.payoffs += [each for each in self.untouched.payoffs if each not in self.payoffs] if self.untouched else []
 
     def _contract(self, others: list[Self]) -> _Contract:
-        """Components with the same contract share its trees, so that the mesh sees each kink once."""
+        """The terminal function, `updates`, `joined` and `untouched`.
+
+        Components with the same contract share its trees, so that the mesh sees each kink once.
+        """
         equation, d, schedule = self.equation, self.equation.dimension, self.equation.schedule
         for other in others:
             if other.equation.schedule is schedule and other.equation.terminal is equation.terminal:

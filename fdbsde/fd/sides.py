@@ -36,7 +36,12 @@ class Sides(NamedTuple):
 def sides(
     pde: Pde, mesh: Mesh, history: History, t: Array, w: Array, spans: NDArray[np.int64], pinned: NDArray[np.int64]
 ) -> Sides:
-    """`spans` narrowed to the side of each point. On a line, a boundary at one of the `pinned` nodes is exact."""
+    """`spans` narrowed to the side of each point. On a line, a boundary at one of the `pinned` nodes is exact.
+
+    The points are at times t (n,) and grid coordinates w (n, d). For each point and axis, it reads u on a line of 8
+    nodes around the point, at the nearest time kept. A node is stopped if u there is, to rounding, at one of
+    `pde.limits`: the payoffs of exercise (side 1, u above) and of cancellation (side -1, u below).
+    """
     n, d = w.shape
     lower, nearest = np.empty((2, n, d), dtype=np.int64)
     for k, nodes in enumerate(mesh.axes):
@@ -54,16 +59,18 @@ def sides(
     for payoff, side in pde.limits:
         paid = evaluate(payoff, t=times, x=x)
         at_limits.append(side * (u - paid) <= _ROUNDING * np.abs(paid))
-    held = functools.reduce(np.logical_or, at_limits)
-    if held.all() or not held.any():
+    stopped = functools.reduce(np.logical_or, at_limits)
+    if stopped.all() or not stopped.any():
         return Sides(spans, [each.all(axis=(1, 2)) for each in at_limits], np.zeros((n, d), dtype=bool))
-    # The first node that is held closes the differences on the free side, as it does the scheme's own.
-    first = np.where(held[..., : _LOWER + 1], lines[..., : _LOWER + 1], spans[:, :, :1]).max(axis=2)
-    last = np.where(held[..., _LOWER + 1 :], lines[..., _LOWER + 1 :], spans[:, :, 1:]).min(axis=2)
+    # A span ends at the nearest stopped node in each direction and includes it, as the scheme's own differences do. It
+    # is narrowed only if 3 nodes remain, enough for a parabola.
+    first = np.where(stopped[..., : _LOWER + 1], lines[..., : _LOWER + 1], spans[:, :, :1]).max(axis=2)
+    last = np.where(stopped[..., _LOWER + 1 :], lines[..., _LOWER + 1 :], spans[:, :, 1:]).min(axis=2)
     narrowed = np.where((last - first >= 2)[..., None], np.stack([first, last], axis=2), spans)
-    near, near_lines = held[..., _LOWER - 1 : _LOWER + 3], lines[..., _LOWER - 1 : _LOWER + 3]
-    ends = np.where(near[..., 1:], near_lines[..., 1:], near_lines[..., :-1])
-    uncertain = ((near[..., 1:] != near[..., :-1]) & ~np.isin(ends, pinned)).any(axis=2)
+    # The side is in doubt if the point's cell, or one next to it, has just one stopped end, and that is not pinned.
+    near, near_lines = stopped[..., _LOWER - 1 : _LOWER + 3], lines[..., _LOWER - 1 : _LOWER + 3]
+    stopped_ends = np.where(near[..., 1:], near_lines[..., 1:], near_lines[..., :-1])
+    uncertain = ((near[..., 1:] != near[..., :-1]) & ~np.isin(stopped_ends, pinned)).any(axis=2)
     return Sides(narrowed, [each[..., _LOWER : _LOWER + 2].all(axis=(1, 2)) for each in at_limits], uncertain)
 
 

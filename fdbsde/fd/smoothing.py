@@ -42,7 +42,11 @@ def _add_changes(n: int, behind: Pointer, here: Pointer, ahead: Pointer, squares
 
 @kernel
 def _corrections(gap: Array, jump: bool, table: Array, out: Array) -> None:
-    """`out` starts as zeros, and holds the squared change per cell until the correction replaces it."""
+    """Fill `out` with `correction(gap, jump)` on three axes, by linear interpolation in `table` at |gap| / width.
+
+    The width is `_WIDTH` times the length of the vector of the gap's changes per cell along the axes. `out` starts as
+    zeros, and holds that squared length until the correction replaces it.
+    """
     n0, n1, n = gap.shape
     for index in range(n0 * n1):
         i, j, here, row = index // n1, index % n1, at(gap, index * n), at(out, index * n)
@@ -51,6 +55,7 @@ def _corrections(gap: Array, jump: bool, table: Array, out: Array) -> None:
         _add_changes(n if 0 < i < n0 - 1 else 0, at(here, -n * n1), here, at(here, n * n1), row)
         for k in range(n):
             square, row[k] = _WIDTH**2 * row[k], 0.0
+            # Only nodes within the reach of a finite width are corrected. The 0.01 keeps the look-up inside the table.
             if here[k] ** 2 < (_REACH - 0.01) ** 2 * square < math.inf:
                 width = math.sqrt(square)
                 place = abs(here[k]) / width * (_CELLS / _REACH)
@@ -87,6 +92,7 @@ def stairs_correction(position: Array, height: Callable[[Array], Array]) -> Arra
         distance = np.abs(position - stair - k) / width
         added = np.interp(distance, distances, _table(True)) * (above - below)
         # A stair need not be finite where the kernel does not reach it.
+        # The step from stair + k - 1 to stair + k lies below the position if k <= 0, and above it otherwise.
         total += np.where(distance < _REACH, added if k <= 0 else -added, 0)
         below = above
     return total

@@ -68,7 +68,11 @@ class TimeGrid:
         self._counts: dict[int, NDArray[np.int64]] = {}
 
     def steps_for(self, resolution: float, least: int = 2) -> int:
-        """The count that is as fine as `resolution` steps are for a problem without dates."""
+        """The count that is as fine as `resolution` steps are for a problem without dates.
+
+        It is resolution sqrt(L / L0), rounded up, plus `least` for each piece after the first. L is the total length of
+        the pieces, in the root of time if graded, and L0 is that length without dates.
+        """
         whole = self.maturity ** (0.5 if self.graded else 1.0)
         return max(math.ceil(resolution * math.sqrt(math.fsum(self._weights.tolist()) / whole) - 1e-9), 0) + least * (
             self.pieces - 1
@@ -102,8 +106,12 @@ def _plan(
     """The fields of `Steps`. A piece is a row of its period's latest time, its own latest time and its earliest."""
     omega, damping, stiff = stepping
     nudge = 1e-12 * pieces[0, 0]
-    most = counts.sum() + min(damping * len(counts), counts.sum())
-    plan, times, starts = np.zeros((most, PLAN_COLUMNS)), np.empty(most + 1), np.empty(len(counts) + 1, dtype=np.int64)
+    most_rows = counts.sum() + min(damping * len(counts), counts.sum())
+    plan, times, starts = (
+        np.zeros((most_rows, PLAN_COLUMNS)),
+        np.empty(most_rows + 1),
+        np.empty(len(counts) + 1, dtype=np.int64),
+    )
     times[0] = pieces[0, 0]
     row = periods = taken = 0
     for piece in range(len(counts)):
@@ -111,7 +119,7 @@ def _plan(
         if begin == top:
             starts[periods] = row
             periods, taken = periods + 1, 0
-        first = row
+        first_row = row
         for j in range(1, counts[piece] + 1):
             share = j / counts[piece]
             if j == counts[piece]:
@@ -128,14 +136,15 @@ def _plan(
                 weight = 1.0 if halves == 2 else omega
                 plan[row, BEGIN], plan[row, END], plan[row, LENGTH] = times[row], times[row + 1], length
                 plan[row, IMPLICIT], plan[row, EXPLICIT] = weight * length, (1 - weight) * length
-                plan[row, FRESH] = row == first or weight < 0.5
-                if stiff and halves == 1 and row > first and (counts[piece] - j) % 2 == 0:
+                plan[row, FRESH] = row == first_row or weight < 0.5
+                if stiff and halves == 1 and row > first_row and (counts[piece] - j) % 2 == 0:
+                    # BDF2 with unequal steps, on every second step counted back from the last of the piece.
                     ratio = length / plan[row - 1, LENGTH]
                     plan[row, IMPLICIT], plan[row, EXPLICIT] = length * (1 + ratio) / (1 + 2 * ratio), 0.0
                     plan[row, MOMENTUM] = ratio * ratio / (1 + 2 * ratio)
                 row += 1
             taken += 1
-        plan[first, BEGIN] -= nudge * (piece > 0)
+        plan[first_row, BEGIN] -= nudge * (piece > 0)
         plan[row - 1, END] += nudge * (end > 0)
     starts[periods] = row
     return plan[:row], times[: row + 1], starts[: periods + 1]

@@ -46,14 +46,18 @@ class Update:
         def values(node: Node) -> Array:
             return evaluate(node, t=t, x=x.T, y=found.u) + np.zeros(len(x))
 
-        firsts = [derivative(self.formula, symbol) for symbol in symbols]
-        first = np.array([values(node) for node in firsts])
-        second = np.array([[values(derivative(node, symbol)) for symbol in symbols] for node in firsts])
+        partial_formulas = [derivative(self.formula, symbol) for symbol in symbols]
+        partials = np.array([values(node) for node in partial_formulas])
+        second_partials = np.array(
+            [[values(derivative(node, symbol)) for symbol in symbols] for node in partial_formulas]
+        )
         # How each of x and y moves with x: shape (n, d + 1, d).
         moves = np.concatenate([np.tile(np.eye(x.shape[1]), (len(x), 1, 1)), found.slopes[:, None]], axis=1)
-        curvature = np.einsum("nai,abn,nbj->nij", moves, second, moves) + first[-1, :, None, None] * found.curvature
+        curvature = (
+            np.einsum("nai,abn,nbj->nij", moves, second_partials, moves) + partials[-1, :, None, None] * found.curvature
+        )
         return Derivatives(
-            values(self.formula), np.einsum("an,nai->ni", first, moves), curvature, first[-1] * found.rate
+            values(self.formula), np.einsum("an,nai->ni", partials, moves), curvature, partials[-1] * found.rate
         )
 
     def __call__(self, t: float, u: Array, payoffs: Sequence[Array], smooth: bool = False) -> Array:

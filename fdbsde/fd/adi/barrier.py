@@ -40,6 +40,11 @@ class Planes(NamedTuple):
 
 
 def _planes(distance: Array, nodes: Array) -> Planes:
+    """The planes to hold, from each node's `distance` to the barrier, which is 0 or less where it is touched.
+
+    In a cell that the barrier crosses, the outer node moves to the zero of the linearly interpolated distance. If that
+    is within `_LEAST_CELL` cells of the inner node, the inner node is held instead.
+    """
     touched, moved = distance <= 0, nodes.copy()
     for i in np.flatnonzero(touched[1:] != touched[:-1]):
         inner, outer = (i + 1, i) if touched[i] else (i, i + 1)
@@ -88,12 +93,12 @@ class BarrierStepper(AdiStepper):
                 self._assemble(t)
 
     def _discretised(self, coefficients: AdiCoefficients) -> Operator:
-        free = np.ones(len(self._planes.nodes), dtype=bool)
-        free[self._planes.held] = False
-        free = along(free, self._k + 3 - len(self.mesh.axes))
-        covariance = {pair: np.where(free, each, 0.0) for pair, each in coefficients.covariance.items()}
-        drift = {k: np.where(free, each, 0.0) for k, each in coefficients.drift.items()}
-        return super()._discretised(AdiCoefficients(covariance, drift, np.where(free, coefficients.reaction, 0.0)))
+        not_held = np.ones(len(self._planes.nodes), dtype=bool)
+        not_held[self._planes.held] = False
+        not_held = along(not_held, self._k + 3 - len(self.mesh.axes))
+        covariance = {pair: np.where(not_held, each, 0.0) for pair, each in coefficients.covariance.items()}
+        drift = {k: np.where(not_held, each, 0.0) for k, each in coefficients.drift.items()}
+        return super()._discretised(AdiCoefficients(covariance, drift, np.where(not_held, coefficients.reaction, 0.0)))
 
     def _beyond(self, t: float, places: Array) -> Array:
         """The value that the barrier gives on the planes at these places."""
@@ -165,7 +170,11 @@ class BarrierStepper(AdiStepper):
         super()._run_part(batch, first, end)
 
     def _landed(self, t: float, u: Array) -> Array:
-        """A jump past the barrier leaves no time to use a right. A plane on it takes the mean of both sides."""
+        """What a jump to each node is worth: u, except on the held planes of a knock-out that has a right at any time.
+
+        A jump past the barrier leaves no time to exercise or cancel, and so gets the bare rebate. A plane on the
+        barrier mixes that with u, by the widths of its two cells.
+        """
         barrier, held = self.pde.equation.schedule.knock_out, self._planes.held
         if barrier is None or not (len(held) and (self.pde.floor or self.pde.ceiling)):
             return u
@@ -175,9 +184,9 @@ class BarrierStepper(AdiStepper):
         free = np.pad(~np.isin(np.arange(len(nodes)), held), 1)
         cells = np.pad(np.diff(nodes), 1)
         # The share of each held plane's two cells that lies on the side of a free plane.
-        alive = ((free[:-2] * cells[:-1] + free[2:] * cells[1:]) / (cells[:-1] + cells[1:]))[held]
-        alive = alive.reshape([-1 if k == self._k else 1 for k in range(u.ndim)])
-        landed[self._held] = alive * u[self._held] + (1 - alive) * rebate
+        inside_share = ((free[:-2] * cells[:-1] + free[2:] * cells[1:]) / (cells[:-1] + cells[1:]))[held]
+        inside_share = inside_share.reshape([-1 if k == self._k else 1 for k in range(u.ndim)])
+        landed[self._held] = inside_share * u[self._held] + (1 - inside_share) * rebate
         return landed
 
     def _held_rates(self, t: float) -> Array:

@@ -47,24 +47,32 @@ def survey(pde: AdiPde, extents: list[Extent], path_dependent: set[int]) -> list
     logarithmic = np.array(equation.dynamics.logarithmic)[:, None]
     lower, upper = pde.domain.lower[:, None], pde.domain.upper[:, None]
     dates = list(schedule.dates)
+    # For each coordinate and path: the total displacement by events so far (in log x for a price), and its extremes.
     shifts, least, most = np.zeros((3, len(extents), 2 * _PATHS + 3 ** len(extents)))
     with np.errstate(all="ignore"):
-        for date, free in zip(dates, _unmoved(extents, dates, equation.maturity), strict=True):
-            free[list(path_dependent)] = pde.start[list(path_dependent), None]
-            free = np.clip(free, lower, upper)
-            x = np.clip(np.where(logarithmic, free * np.exp(shifts), free + shifts), lower, upper)
+        for date, without_events in zip(dates, _unmoved(extents, dates, equation.maturity), strict=True):
+            without_events[list(path_dependent)] = pde.start[list(path_dependent), None]
+            without_events = np.clip(without_events, lower, upper)
+            x = np.clip(np.where(logarithmic, without_events * np.exp(shifts), without_events + shifts), lower, upper)
             for condition in reversed(schedule.at(date)):
                 if state := pde.updates[condition].state:
                     _require_no_atom_on_a_jump(pde, path_dependent, date, x)
                     after = np.array([evaluate(entry, t=date, x=x) + np.zeros(x.shape[1]) for entry in state])
                     x = np.clip(np.where(np.isfinite(after), after, x), lower, upper)
-                    shifts = np.where(logarithmic, np.maximum(np.log(x / free), -_MOST_LOG_FALL), x - free)
+                    shifts = np.where(
+                        logarithmic, np.maximum(np.log(x / without_events), -_MOST_LOG_FALL), x - without_events
+                    )
                     least, most = np.minimum(least, shifts), np.maximum(most, shifts)
                     _require_no_atom_on_a_jump(pde, path_dependent, date, x)
     return [_displacement(down, up) for down, up in zip(-least, most, strict=True)]
 
 
 def _displacement(down: Array, up: Array) -> Displacement | None:
+    """One coordinate's displacement, from each trial path's furthest move `down` and `up`; None if all are 0.
+
+    The typical move is the median of those that are not negligible, on the paths with the model's own noise if any of
+    them moves, and otherwise on all paths.
+    """
     moves = np.maximum(down, up)
     if not moves.any():
         return None
@@ -90,6 +98,7 @@ def _require_no_atom_on_a_jump(pde: AdiPde, path_dependent: set[int], t: float, 
 
 
 def _is_tied(test: Node, t: float, x: Array) -> NDArray[np.bool_]:
+    """Whether, at each state, a comparison's two sides are equal, or a step function's argument is an integer."""
     sides = [evaluate(arg, t=t, x=x) + np.zeros(x.shape[1]) for arg in test.args]
     level = sides[1] if sides[1:] else np.round(sides[0])
     return np.abs(sides[0] - level) <= 1e-12 * np.abs(level)

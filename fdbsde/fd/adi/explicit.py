@@ -67,6 +67,7 @@ def lay_out_rows(space: Pointer, n: int) -> tuple[_LineRows, Pointer]:
 
 @inner
 def _states(terms: AdiTerms, t: float, i: int, j: int, n: int, x: Pointer) -> None:
+    """Row k of `x` becomes coordinate k of the states on line (i, j) at time t, by the rule in `AdiTerms`."""
     tables = terms.tables
     for k in range(len(tables)):
         last, row = at(tables, (3 * k + 2) * tables.shape[2]), at(x, k * n)
@@ -92,6 +93,7 @@ def _slope_across(operator: Operator, axis: int, i: int, j: int, u: Pointer, out
 
 @inner
 def _slope_along(operator: Operator, u: Pointer, out: Pointer) -> None:
+    """The slope along the last axis. Rows 4 and 5 of the flattened `slopes` (3, 2, pitch) hold that axis's weights."""
     n, pitch = operator.shape[2], operator.slopes.shape[2]
     below, above = at(operator.slopes, 4 * pitch), at(operator.slopes, 5 * pitch)
     out[0], out[n - 1] = above[0] * (u[1] - u[0]), below[n - 1] * (u[n - 2] - u[n - 1])
@@ -136,7 +138,11 @@ def _axial(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None
 
 @inner
 def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _LineRows) -> None:
-    """Add to `rest` the mixed derivatives on one line, as differences of its `slopes` across."""
+    """Add to `rest` the mixed derivatives on one line, as differences of its `slopes` across.
+
+    u_02 and u_12 are the slopes along the line of u_0 and u_1. u_01 is the slope on axis 0 of u_1, which is computed
+    anew on the two neighbouring lines. All three are left out on the edges of their axes.
+    """
     shape, slopes, work, out = operator.shape, rows.slopes, rows.spare, rows.rest
     n0, n1, n = shape
     for axis in range(2):
@@ -200,7 +206,11 @@ def read(
 
 @inner
 def _combine(task: GridPass, n: int, size: int, here: Pointer, rows: _LineRows) -> None:
-    """CHANGE and SAVED on one line, from F0 and F1 there."""
+    """CHANGE and SAVED on one line, from F0 and F1 there, with the weights of the instruction.
+
+    Without `resume`, CHANGE = dt (now0 F0 + now1 F1) and SAVED = dt (later0 F0 + later1 F1). With it, CHANGE = SAVED +
+    dt (now0 F0 + now1 F1) + pull (base - u). If there is an obstacle's multiplier, CHANGE gains dt times that.
+    """
     order, dt, rest, axial = task.instruction, task.dt, rows.rest, rows.axial
     change, saved = at(here, CHANGE * size), at(here, SAVED * size)
     now0, now1 = dt * order.now0, dt * order.now1
@@ -220,6 +230,7 @@ def _combine(task: GridPass, n: int, size: int, here: Pointer, rows: _LineRows) 
 
 @inner
 def evaluate(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer, share: Share) -> None:
+    """On each of this thread's lines, compute F1 and F0 (with any forcing) at the source field, and `_combine` them."""
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
     size, layout = n0 * n1 * n, operator.layout
@@ -254,14 +265,14 @@ def project(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer,
     """
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
-    size, dt, payoff, free = n0 * n1 * n, task.dt, rows.spare, rows.rest
+    size, dt, payoff, unclipped = n0 * n1 * n, task.dt, rows.spare, rows.rest
     first, end = portion(share, n0 * n1)
     for index in range(first, end):
         _states(terms, task.t, index // n1, index % n1, n, rows.x)
         here = at(task.fields, index * n)
         u, multiplier = at(here, task.instruction.target * size), at(here, task.instruction.multiplier * size)
         for m in range(n):
-            u[m] = free[m] = u[m] - dt * multiplier[m]
+            u[m] = unclipped[m] = u[m] - dt * multiplier[m]
         # The holder's payoff comes last, and stands where the two cross.
         for limit, sign in ((terms.ceiling, -1.0), (terms.obstacle, 1.0)):
             if limit.address:
@@ -270,4 +281,4 @@ def project(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer,
                     # A NaN on either side must survive.
                     u[m] = u[m] if (sign * (u[m] - payoff[m]) > 0) | (u[m] != u[m]) else payoff[m]
         for m in range(n):
-            multiplier[m] = (u[m] - free[m]) / dt
+            multiplier[m] = (u[m] - unclipped[m]) / dt

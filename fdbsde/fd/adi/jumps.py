@@ -13,7 +13,11 @@ from ..jumps import Recurrence, after_jump
 
 @kernel
 def _continue_sequences(recurrence: Recurrence, terms: Array) -> None:
-    """Fill in the later terms of a recurrence, for the sequence in each column of `terms`."""
+    """Fill in the later terms of a recurrence, for the sequence in each column of `terms`.
+
+    The first n rows hold u along the axis. Row n + r becomes the sum of weights[k] terms[places[k]] over k from ends[r]
+    up to ends[r + 1]. The last n rows are then the mean of u after a jump from each node.
+    """
     ends, places, weights = recurrence
     width, first = terms.shape[1], len(terms) - (len(ends) - 1)
     for r in range(len(ends) - 1):

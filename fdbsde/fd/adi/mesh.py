@@ -76,6 +76,10 @@ class AdiMesh(Mesh):
         return u
 
     def _by_branches(self, tests: list[Node], t: float, branch: Callable[[Outcomes], Array]) -> Array:
+        """The blend of `branch(outcomes)` over the outcomes of the comparisons `tests`, by their smoothed indicators.
+
+        With no comparisons, too many, or a branch that fails, it is `branch({})`, which fixes no outcome.
+        """
         if 0 < len(tests) <= MOST_COMPARISONS:
             # A branch need not be finite where it is not taken. Any other fault is raised again below.
             with contextlib.suppress(SolverError):

@@ -116,7 +116,12 @@ def _neighbours(variance: Array, drift: Array, weights: Array, ends: Ends, axis:
 
 
 def assemble(coefficients: AdiCoefficients, stencils: list[Array], boundaries: list[Ends]) -> Operator:
-    """Central differences throughout. Mixed derivatives vanish on the edges."""
+    """The operator by central differences. Mixed derivatives vanish on the edges.
+
+    All coefficients lie end to end in one `store`, each as a block (planes, lines, nodes of a line). Its row of
+    `layout` is the block's offset and its strides in i and in j; a stride is 0 along an axis on which it does not
+    depend.
+    """
     covariance, drift, reaction = coefficients
     d = len(stencils)
     n0, n1, n2 = [1] * (3 - d) + [weights.shape[1] for weights in stencils]

@@ -138,6 +138,7 @@ class AdiRegion(Region):
         logarithmic = not pde.rotated and pde.equation.dynamics.logarithmic[k]
         # Rows 2k + 1 and 2k + 2 move only coordinate k itself, and would repeat the start.
         scenarios = scenarios[[0, *(row for row in range(1, len(scenarios)) if (row - 1) // 2 != k)]]
+        # The largest variance and size of drift at the start. They give `scale`, a typical move by maturity.
         here = np.abs(self._samples(k, np.array([start]), scenarios)).max(axis=(0, 2, 3))
         least = 1e-3 * (
             1.0 if pde.logarithmic else np.abs(pde.equation.dynamics.start).max() if pde.rotated else abs(start)
@@ -156,11 +157,13 @@ class AdiRegion(Region):
             displacement.add_noise(rows, transect, maturity, _DISPLACED_DEVIATIONS)
         if pde.equation.jumps and (law := pde.equation.jumps[k]):
             deviation = math.sqrt(here[0] * maturity) / start
-            own = rows[:, MEAN_VARIANCE, 0].mean()
+            variance_before_jumps = rows[:, MEAN_VARIANCE, 0].mean()
             displacement_by_jumps(law, deviation, maturity, self._width).add_noise(
                 rows, transect, maturity, self._width
             )
-            self._added_noise[k] = math.sqrt(rows[:, MEAN_VARIANCE, 0].mean() / own) if own else 1.0
+            self._added_noise[k] = (
+                math.sqrt(rows[:, MEAN_VARIANCE, 0].mean() / variance_before_jumps) if variance_before_jumps else 1.0
+            )
         extent = self.sized(transect, rows, self._width)
         if extent.bad is not None:
             finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
@@ -186,6 +189,8 @@ class AdiRegion(Region):
         d, x = len(pde.start), np.array(self.coordinates.states(maturity, points.T))
         with np.errstate(all="ignore"):
             values = np.broadcast_to(evaluate(pde.terminal, x=x), len(points))
+            # The terminal function's difference quotients from the start to each coordinate's lower and upper likely
+            # extreme.
             slopes = [
                 (values[1 + side :: 2] - values[0]) / np.diag(points[1 + side :: 2] - points[0]) for side in (0, 1)
             ]
@@ -256,15 +261,15 @@ class AdiRegion(Region):
         """The axes along which a drift swamps the noise. A grid of principal axes moves with its drift instead."""
         if self.pde.uniform or self.pde.control:
             return ()
-        found = []
+        axes = []
         for k in sorted(set(range(len(self.extents))) - set(self.upwinded)):
             points, variance, drift = self._along(k)
             if not np.abs(drift).max() ** 2 * self._maturity > _CARRIED_DEVIATIONS**2 * variance.max():
                 continue
             reversion = np.abs(np.diff(drift)).max() / max(np.diff(points).max(), 1e-300)
             if reversion * self._maturity < _MOST_REVERSIONS or not variance.any():
-                found.append(k)
-        return tuple(found)
+                axes.append(k)
+        return tuple(axes)
 
     def _roots(self, k: int, formulas: list[Node]) -> Array:
         """The values of coordinate k at which some formulas switch, whatever the other coordinates."""
@@ -288,16 +293,16 @@ class AdiRegion(Region):
         if not pde.standing:
             return np.zeros(0)
         ceilings = [each.ceiling for each in pde.stack if each.ceiling]
-        found = self._roots(k, ceilings)[:_MOST_FOCI] if ceilings else np.zeros(0)
+        levels = self._roots(k, ceilings)[:_MOST_FOCI] if ceilings else np.zeros(0)
         if (
             pde.barrier_distance is not None
             and not pde.moving_barrier
             and coordinates_in([pde.barrier_distance]) == {k}
         ):
-            found = np.append(found, self._zeros(k, [pde.barrier_distance]))
+            levels = np.append(levels, self._zeros(k, [pde.barrier_distance]))
         scale = float(np.ptp(self.extents[k].state(self.extents[k].stops[:, LIKELY])))
-        found, margin = roots.distinct(found, scale), 20 * roots.precision(np.sort(found), scale).max(initial=0)
-        return found[(found > low + margin) & (found < high - margin)]
+        levels, margin = roots.distinct(levels, scale), 20 * roots.precision(np.sort(levels), scale).max(initial=0)
+        return levels[(levels > low + margin) & (levels < high - margin)]
 
     def window(self) -> tuple[Array, Array]:
         ends = np.array([extent.state(extent.stops[:, LIKELY]) for extent in self.extents])
@@ -309,6 +314,10 @@ class AdiRegion(Region):
         return (np.exp(low), np.exp(high)) if frame.logarithmic else (low, high)
 
     def axis(self, k: int, cells: int) -> Axis:
+        """The base mesh of coordinate k. Its nodes gather around the start and, unless rotated, the payoffs' kinks.
+
+        An upwinded axis has no such gathering.
+        """
         extent = self.extents[k]
         radius, share = extent.deviation / 2, _FOCUS_SHARE
         if k in self.upwinded:

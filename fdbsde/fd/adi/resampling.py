@@ -13,6 +13,7 @@ from ..interpolation import lagrange, window_start
 @kernel
 def resampled(values: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64]) -> Array:
     """Interpolate values at points (n, 3): cubic within a point's `spans` of nodes, and linear further out."""
+    # weights[axis, 0, a] is the Lagrange weight of node firsts[axis] + a. Rows 1 and 2, for derivatives, are not used.
     out, weights = np.zeros(len(w)), np.empty((3, 3, 4))
     firsts, counts = np.empty(3, dtype=np.int64), np.empty(3, dtype=np.int64)
     for k in range(len(w)):

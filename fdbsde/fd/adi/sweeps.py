@@ -93,6 +93,7 @@ def _sweep_across(operator: Operator, task: AxisSolve, space: Pointer, share: Sh
     length, others, stride = (n0, n1, n1 * n2) if axis == 0 else (n1, n0, n2)
     blocks = max((n2 + _COLUMNS - 1) // _COLUMNS, share.parts if others < share.parts else 1)
     reaction_weight = weight * operator.reaction_shares[axis]
+    # A job is one block of columns of the last axis, at one index of the axis that is neither that nor the solved one.
     first_job, end_job = portion(share, others * blocks)
     for job in range(first_job, end_job):
         other, first = job // blocks, n2 * (job % blocks) // blocks
@@ -182,6 +183,7 @@ def _sweep_along(operator: Operator, task: AxisSolve, space: Pointer, share: Sha
     for first in range(start, end, _LANES):
         a, b = _lane(operator, task, first), _lane(operator, task, min(first + 1, end - 1))
         c, e = _lane(operator, task, min(first + 2, end - 1)), _lane(operator, task, min(first + 3, end - 1))
+        # The lanes are a, b, c and e. fa and va are the latest factor and value of lane a, and so on.
         fa = fb = fc = fe = va = vb = vc = ve = 0.0
         for k in range(n):
             floor, factor, row = _floor(k, n), at(factors, _LANES * k), at(values, _LANES * k)
@@ -197,8 +199,9 @@ def _sweep_along(operator: Operator, task: AxisSolve, space: Pointer, share: Sha
 
 @inner
 def _factorise(operator: Operator, task: AxisSolve, space: Pointer) -> _Factorisation:
+    """Eliminate once along the task's axis, for an operator whose lines all have the same matrix."""
     axis, weight, length = task.axis, task.weight, operator.shape[task.axis]
-    found, _ = _lay_out_uniform(space, length)
+    matrix, _ = _lay_out_uniform(space, length)
     reaction, factor = weight * operator.reaction_shares[axis] * line(operator, REACTION, 0, 0)[0], 0.0
     for m in range(length):
         i, j, k = m if axis == 0 else 0, m if axis == 1 else 0, m if axis == 2 else 0
@@ -206,12 +209,13 @@ def _factorise(operator: Operator, task: AxisSolve, space: Pointer) -> _Factoris
         high = weight * _above(line(operator, ABOVE + axis, i, j)[k], _floor(m, length))
         pivot = 1 / (1 + low + high - reaction - low * factor)
         factor = high * pivot
-        found.pivots[m], found.links[m], found.factors[m] = pivot, low * pivot, factor
-    return found
+        matrix.pivots[m], matrix.links[m], matrix.factors[m] = pivot, low * pivot, factor
+    return matrix
 
 
 @inner
 def _uniform_across(operator: Operator, task: AxisSolve, matrix: _Factorisation, share: Share) -> None:
+    """Solve in place along axis 0 or 1 with one factorisation. A job is a block of contiguous columns of one plane."""
     (n0, n1, n2), length = operator.shape, operator.shape[task.axis]
     planes, breadth = (1, n1 * n2) if task.axis == 0 else (n0, n2)
     blocks = max(breadth // (4 * _COLUMNS), share.parts if planes < share.parts else 1)
@@ -233,6 +237,7 @@ def _uniform_across(operator: Operator, task: AxisSolve, matrix: _Factorisation,
 
 @inner
 def _uniform_along(operator: Operator, task: AxisSolve, matrix: _Factorisation, share: Share) -> None:
+    """Solve along the last axis with one factorisation, on four lines a, b, c and e at a time."""
     (n0, n1, n), change = operator.shape, task.change
     start, end = portion(share, n0 * n1)
     for first in range(start, end, _LANES):

@@ -90,10 +90,15 @@ class Spikes:
         return point
 
     def _on_line(self, payoff: Node, kinks: Kinks, through: Array, k: int) -> Iterator[_Spike]:
+        """The spikes of a payoff on the line along axis k through a point.
+
+        Its kinks and jumps there are grouped into clusters of near neighbours. The payoff is sampled over three times
+        the width of each, and the height is how far it goes above or below both ends of that sample.
+        """
         scan, extent = self._scans[k], self._region.extents[k]
-        rough = kinks.points(lambda node: self._along(node, through, k), scan, scale=scan[257] - scan[256])
-        apart = np.flatnonzero(np.diff(extent.distance(rough)) > _NEAR * extent.deviation) + 1
-        for cluster in np.split(rough, apart):
+        kink_points = kinks.points(lambda node: self._along(node, through, k), scan, scale=scan[257] - scan[256])
+        apart = np.flatnonzero(np.diff(extent.distance(kink_points)) > _NEAR * extent.deviation) + 1
+        for cluster in np.split(kink_points, apart):
             if len(cluster) < 2:
                 continue
             low, high = cluster[0], cluster[-1]

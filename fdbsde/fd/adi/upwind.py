@@ -114,8 +114,9 @@ def _godunov(driver: Handle, t: float, lines: Lines, nodes: Array, ends: Ends, o
     Returns the most cells that the state crosses in a unit of time. The central slopes in `lines` are overwritten.
     """
     n, rate = len(nodes), 0.0
-    bends, slopes, found = np.empty(n), np.empty((2, n)), np.zeros((3, 2, n))
-    below, above, central = found[0], found[1], found[2]
+    bends, slopes, drivers = np.empty(n), np.empty((2, n)), np.zeros((3, 2, n))
+    # The driver and its derivative in the slope, at the slope from below, that from above and the central one.
+    below, above, central = drivers[0], drivers[1], drivers[2]
     per_cell = np.empty(n)
     for m in range(n):
         lower, upper = max(m, 1), min(m + 1, n - 1)
@@ -126,16 +127,16 @@ def _godunov(driver: Handle, t: float, lines: Lines, nodes: Array, ends: Ends, o
         for side in range(2):
             for m in range(n):
                 lines.grad[line, lines.axis, m] = slopes[side, m]
-            _evaluate(driver, t, lines, line, 0, n, found[side])
+            _evaluate(driver, t, lines, line, 0, n, drivers[side])
         for m in range(n):
             drift, behind, ahead = lines.drift[line, m], slopes[0, m], slopes[1, m]
             speed_behind, speed_ahead = below[_SPEED, m] + drift, above[_SPEED, m] + drift
-            one, other = below[_VALUE, m] + drift * behind, above[_VALUE, m] + drift * ahead
+            h_behind, h_ahead = below[_VALUE, m] + drift * behind, above[_VALUE, m] + drift * ahead
             # It is the greatest value between the two slopes where u is convex, and the least where it is concave.
             if speed_behind > 0 > speed_ahead:
                 value = _at_rest(driver, t, lines, line, m, behind, ahead, below)
             else:
-                value = one if (one > other) == (behind < ahead) else other
+                value = h_behind if (h_behind > h_ahead) == (behind < ahead) else h_ahead
             out[line, m] = value - central[_VALUE, m]
             # A derivative may fail to exist, as that of a root does at 0.
             crossing = max(abs(speed_behind), abs(speed_ahead)) * per_cell[m]

@@ -91,8 +91,11 @@ class Axis:
 
     def follow(self, other: Axis) -> None:
         """Take the `layout` of another, if it has as many anchors."""
-        own, wanted = self.layout, other.layout
-        if own != wanted and len(own.counts) - own.start_is_added == len(wanted.counts) - wanted.start_is_added:
+        current, wanted = self.layout, other.layout
+        if (
+            current != wanted
+            and len(current.counts) - current.start_is_added == len(wanted.counts) - wanted.start_is_added
+        ):
             self._lay_out(wanted)
 
     def _lay_out(self, layout: CellCounts | None) -> None:
@@ -102,6 +105,8 @@ class Axis:
         """
         extent, anchors, cells, detail = self.extent, self._given_anchors.tolist(), self._cells, self._detail
         table, measure, edges = self._table, self._measure, _edges(extent)
+        # `fixed` lists the states that must be nodes, and `measures` the measure at each. Entries `first` and `last`
+        # are the usual edges, and `size` is the mean measure of a cell between those.
         fixed = sorted({*edges, *(anchor for anchor in anchors if edges[0] < anchor < edges[3])})
         distances = extent.distance(np.array([*fixed, extent.start]))
         distances[-1] = 0.0
@@ -126,6 +131,8 @@ class Axis:
         else:
             counts[first:last] = apportion(np.array(gaps[first:last]), cells, 1).tolist()
         self.layout = CellCounts(start_is_added, counts[first:last])
+        # The index of each fixed state among the base nodes of the wide domain. Between two, nodes are even in the
+        # measure.
         places = [0, *accumulate(counts)]
         evenly = spread(np.array(measures), np.array(counts))
         if detail > 1:

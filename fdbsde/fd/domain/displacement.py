@@ -60,16 +60,17 @@ def displacement_by_jumps(law: JumpLaw, deviation: float, maturity: float, width
     (K(p) + width^2 / 2) / p, where K(p) = intensity T E[exp(tilt J) (exp(sign p J) - 1)] for a jump J of log x. A
     `tilt` of 1 takes the asset as numeraire, since a payoff may grow like the price.
     """
-    count, furthest = law.intensity * maturity, []
+    mean_jumps, furthest = law.intensity * maturity, []
     with np.errstate(all="ignore"):
         for sign, tilt in ((-1, 0.0), (1, 1.0)):
-            cumulants = count * (law.moment(tilt + sign * _POWERS) - law.moment(np.array(tilt)))
+            cumulants = mean_jumps * (law.moment(tilt + sign * _POWERS) - law.moment(np.array(tilt)))
             # The compensator carries the price the other way, and jumps must first make that up.
             most = _MOST_LOG_JUMP * width + max(sign * law.compensator * maturity, 0)
             furthest.append(min(float(np.min((cumulants + width**2 / 2) / _POWERS)), most))
     # Rare jumps leave the shape near the start to the diffusion.
     typical = max(
-        math.hypot(deviation, min(count, 1) * math.sqrt(count * law.mean_square)), _LEAST_TYPICAL * max(furthest)
+        math.hypot(deviation, min(mean_jumps, 1) * math.sqrt(mean_jumps * law.mean_square)),
+        _LEAST_TYPICAL * max(furthest),
     )
     below, above = (max(each, _LEAST_TYPICAL * typical) for each in furthest)
     return Displacement(typical or 1.0, (below, above))

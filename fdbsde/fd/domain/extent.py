@@ -137,6 +137,8 @@ def _travel(
                 time = step / (drift + bend + (deviations[k] + 1e-9) * noise / root)
                 # A fifth above w^2 / 2, since the climb bounds the chance of ending there and not of passing.
                 summit = 0.6 * deviations[k] ** 2
+                # The share of this cell after which the clock reaches maturity or the climb its summit; 1 or less sets
+                # the stop.
                 share = min((maturity - clocks[k]) / time, (summit - climbed) / climb if climb else np.inf)
                 if share <= 1:
                     stops[k] = distances[i] + share * length
@@ -172,11 +174,11 @@ class Extent:
         self.start, self.bad, self._overflows = float(transect.points[0, 0]), None, False
         points, distances, at_bound, signed_stops = [], [], [], []
         for side, sign in enumerate((-1, 1)):
-            along, found, bad = _travel(transect, side, coefficients[side], maturity, width)
+            along, side_stops, bad = _travel(transect, side, coefficients[side], maturity, width)
             if bad >= 0:
                 self.bad = float(transect.middles[side, bad])
                 return
-            row, stops, furthest = transect.points[side], found.tolist(), along.item(-1)
+            row, stops, furthest = transect.points[side], side_stops.tolist(), along.item(-1)
             if row[len(along) - 1] == bounds[side] and furthest <= _NEAR_BOUND * stops[WIDE_EDGE]:
                 stops[EDGE] = stops[WIDE_EDGE] = math.inf
             at_bound.append([stop > furthest for stop in stops])

@@ -29,13 +29,13 @@ def layout_noise(
     transect: Transect, coefficients: Array, maturity: float, most_log_deviation: float
 ) -> tuple[Transect, Array]:
     """The transect and `Extent`'s coefficients, with the noise kept between a floor and a lognormal ceiling."""
-    found, points, bounds = coefficients.copy(), transect.points.copy(), list(transect.bounds)
-    for side, rows in enumerate(found):
+    limited, points, bounds = coefficients.copy(), transect.points.copy(), list(transect.bounds)
+    for side, rows in enumerate(limited):
         instant = _limit_noise(transect, side, maturity, most_log_deviation, rows)
         if instant >= 0 and outgrows_state(transect, coefficients, side):
             bounds[side] = points[side, instant:] = points[side, instant]
             rows[:, instant:] = rows[:, instant - 1, None]
-    return transect._replace(points=points, bounds=(float(bounds[0]), float(bounds[1]))), found
+    return transect._replace(points=points, bounds=(float(bounds[0]), float(bounds[1]))), limited
 
 
 @inner
@@ -81,6 +81,7 @@ def _limit_noise(transect: Transect, side: int, maturity: float, most_log_deviat
             floor = larger(floor, against_drift * _at_most_one(size / _size(transect, side, 0)) ** 2)
             rows[PEAK_VARIANCE, i] = larger(rows[PEAK_VARIANCE, i], floor)
         ceiling = larger((most_log_deviation * size) ** 2 / maturity, floor) if capped else math.inf
+        # Clip the variance to [floor, ceiling]; -larger(-a, -b) is the lesser of a and b.
         rows[MEAN_VARIANCE, i] = -larger(-larger(rows[MEAN_VARIANCE, i], floor), -ceiling)
     return instant
 
@@ -123,10 +124,10 @@ def outgrows_state(transect: Transect, coefficients: Array, side: int) -> bool:
     if math.isfinite(transect.bounds[side]):
         return False
     rows = coefficients[side]
-    near = far = finite = 0
+    near = far = finite_count = 0
     for i in range(rows.shape[1] - 1, -1, -1):
-        if finite < _COMPARED_POINTS and math.isfinite(_relative_variance(transect, side, rows, i)):
-            near, far, finite = i, max(far, i), finite + 1
+        if finite_count < _COMPARED_POINTS and math.isfinite(_relative_variance(transect, side, rows, i)):
+            near, far, finite_count = i, max(far, i), finite_count + 1
     grows = _relative_variance(transect, side, rows, far) > 2 * _relative_variance(transect, side, rows, near)
     pushed = 2 * rows[MEAN_OUTWARD, far] * _size(transect, side, far) >= rows[MEAN_VARIANCE, far]
-    return finite == _COMPARED_POINTS and grows and not pushed
+    return finite_count == _COMPARED_POINTS and grows and not pushed

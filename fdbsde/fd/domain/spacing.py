@@ -17,6 +17,7 @@ def apportion(weights: Array, total: int, least: int) -> NDArray[np.int64]:
     for k in range(len(weights)):
         counts[k] = max(least, int(shares[k]))
     for _ in range(total - counts.sum()):
+        # Each remaining unit goes to the part with the largest weight / (count + 1/2).
         neediest = 0
         for k in range(len(weights)):
             if weights[k] * (counts[neediest] + 0.5) > weights[neediest] * (counts[k] + 0.5):
@@ -57,6 +58,7 @@ def subdivide(knots: Array, parts: int, logarithmic: bool, pinch_low: bool, pinc
     for k in range(cells):
         for j in range(parts):
             s = j / parts
+            # Hermite's cubic, from 0 at s = 0 to sizes[k] at s = 1, with slopes[k] and slopes[k + 1] at those ends.
             rise = s * (slopes[k] * (1 - s) ** 2 + s * (sizes[k] * (3 - 2 * s) - slopes[k + 1] * (1 - s)))
             nodes[k * parts + j] = knots[k] * np.exp(rise) if logarithmic else knots[k] + rise
     nodes[cells * parts] = knots[cells]

@@ -84,6 +84,7 @@ class Accuracy:
             return np.full_like(reported, math.inf)
         hierarchy, last = self._hierarchy, self._found.levels[-1]
         smooth, rough = self._spreads
+        # Rounding is in proportion to |u| + sum |x_k u_k|, and differences magnify it by `rough`.
         size = np.abs(values[-1, :, :1]) + np.abs(values[-1, :, 1 : 1 + x.shape[1]] * x).sum(axis=1, keepdims=True)
         noise = _ROUNDINGS * (size * rough + np.abs(values[-1])) + last.rounding * smooth
         errors = self._solved.distance(reported.ravel(), values.reshape(len(values), -1), noise.ravel())
@@ -143,8 +144,8 @@ class Accuracy:
         # What the slope accounts for is no jump of u.
         steps = states.reshape(2 * d, n, d) - x
         jumps[..., 0] = np.abs(there[..., 0] - here[:, 0] - (steps * here[:, 1 : 1 + d]).sum(axis=2))
-        found: Array = np.fmax.reduce(jumps, axis=0)
-        return found
+        largest_jumps: Array = np.fmax.reduce(jumps, axis=0)
+        return largest_jumps
 
     def _add_for_ends(self, errors: Array, t: Array, x: Array, here: Array) -> None:
         """The row of an end node is of lower order, so gamma in the last cells converges to a wrong value.
@@ -177,5 +178,5 @@ class Accuracy:
         if not any(axis.truncated for axis in self._hierarchy.axes):
             return 0.0
         narrow, wide = self._read(self._narrow_and_wide, t, x)[0]
-        found: Array = 2 * np.abs(wide - narrow)
-        return found
+        bound: Array = 2 * np.abs(wide - narrow)
+        return bound

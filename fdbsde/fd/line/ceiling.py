@@ -35,15 +35,19 @@ def lay_out_ceiling(space: Pointer, n: int) -> tuple[CeilingRows, Pointer]:
 
 @bare
 def _hold_cancelled(system: System, ceiling: CeilingRows, has_obstacle: bool) -> None:
+    """Copy `system` into `ceiling.system`, with the row u = level at each node where the writer cancels.
+
+    Without an obstacle, -1e300 stands for one that never binds.
+    """
     held = ceiling.system
     for i in range(system.n):
-        free = 1 - ceiling.cancelled[i]
+        continues = 1 - ceiling.cancelled[i]
         held.below[i], held.centre[i], held.above[i] = (
-            free * system.below[i],
-            free * system.centre[i],
-            free * system.above[i],
+            continues * system.below[i],
+            continues * system.centre[i],
+            continues * system.above[i],
         )
-        held.right[i] = system.right[i] if free else ceiling.level[i]
+        held.right[i] = system.right[i] if continues else ceiling.level[i]
         held.obstacle[i] = system.obstacle[i] if has_obstacle else -1e300
 
 

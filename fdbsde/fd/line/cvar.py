@@ -58,6 +58,9 @@ def _tail_mean(losses: Array, chances: Array, tail: float, cells: NDArray[np.int
         low, high = min(low, losses[q]), max(high, losses[q])
         cells[q] = q
     mass_above = sum_above = level = excess = 0.0
+    # `mass_above` and `sum_above` are the probability and the probability-weighted loss of the cells dropped above the
+    # bracket. `mass` and `excess` are P(loss > level) and E[max(loss - level, 0)] over the cells that remain. 44
+    # halvings narrow the bracket to under 1e-13 of its width.
     for _ in range(44):
         level, mass, excess, kept = 0.5 * (low + high), 0.0, 0.0, 0
         for k in range(count):
@@ -78,6 +81,10 @@ def _tail_mean(losses: Array, chances: Array, tail: float, cells: NDArray[np.int
 
 @kernel
 def _conditional_cvar(nodes: Array, loss: Array, quantiles: Array, chances: Array, tail: float) -> Array:
+    """The CVaR from each node i, whose later state lies between quantiles[i, q] and the next with chances[q].
+
+    The `loss` is given at the nodes, and is interpolated linearly to the quantiles.
+    """
     out, losses = np.empty(len(nodes)), np.empty(quantiles.shape[1])
     cells, slopes = np.empty(len(losses), dtype=np.int64), np.empty(len(nodes) - 1)
     for j in range(len(slopes)):
@@ -143,18 +150,20 @@ class ConditionalCvar:
         from scipy.special import ndtri
 
         nodes, weights = self._nodes, self._weights
-        n, count = len(nodes), 4 + self._cells // 16
+        n, time_steps = len(nodes), 4 + self._cells // 16
         # Column j is the chance of ending below the middle of cell j. The first step is implicit, the rest are BDF2.
         chance = before = np.asfortranarray(np.triu(np.ones((n, n - 1))))
-        for step in range(count):
-            drift, noise = self._coefficients(t + horizon * (1 - (step + 1) / count))
+        for step in range(time_steps):
+            drift, noise = self._coefficients(t + horizon * (1 - (step + 1) / time_steps))
             diffusion = np.maximum(noise**2 / 2, np.maximum(drift * weights[HALF_ABOVE], -drift * weights[HALF_BELOW]))
-            length = horizon / count * (2 / 3 if step else 1)
+            length = horizon / time_steps * (2 / 3 if step else 1)
             below, above = (
                 length * np.maximum(diffusion * weights[SECOND + k] + drift * weights[FIRST + k], 0) for k in (0, 2)
             )
+            # Solve (I - length A) chance = (4 chance - before) / 3 for the generator A. At first, before equals chance.
             bands = np.array([-np.roll(above, 1), 1 + below + above, -np.roll(below, -1)])
             chance, before = solve_banded((1, 1), bands, (4 * chance - before) / 3, check_finite=False), chance
+        # Invert each row's distribution function, by interpolation in the normal score.
         scores = np.maximum.accumulate(ndtri(np.clip(chance, 1e-15, 1 - 1e-15)), axis=1)
         middles = (nodes[1:] + nodes[:-1]) / 2
         quantiles = np.array([np.interp(self._scores, row, middles) for row in scores])

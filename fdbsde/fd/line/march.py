@@ -99,7 +99,7 @@ def _unsettled(line: Line, weight: float, ends: bool, u: Pointer, work: Work) ->
 
     The miss is weight |f(u) - f - f_y du - f_p du'|, with f and its derivatives taken at the iterate before.
     """
-    n, worst = len(line.nodes), -1
+    n, last_missed = len(line.nodes), -1
     term, latest = at(work.linearised, TERM * n), at(work.latest, TERM * n)
     by_value, by_slope = at(work.linearised, BY_VALUE * n), at(work.linearised, BY_SLOPE * n)
     first = 0 if ends else 1
@@ -107,14 +107,18 @@ def _unsettled(line: Line, weight: float, ends: bool, u: Pointer, work: Work) ->
         expected = term[i] + by_value[i] * (u[i] - work.former_value[i])
         expected += by_slope[i] * (work.slope[i] - work.former_slope[i])
         size = abs(u[i]) + line.scale + weight * abs(latest[i])
-        worst = max(worst, i if weight * abs(latest[i] - expected) > _NEWTON_TOLERANCE * size else -1)
-    return worst
+        last_missed = max(last_missed, i if weight * abs(latest[i] - expected) > _NEWTON_TOLERANCE * size else -1)
+    return last_missed
 
 
 @bare
 def _unsettled_policy(line: Line, weight: float, ends: bool, u: Pointer, work: Work) -> int:
-    """`_unsettled` for a control, whose choice follows the rounding errors of u'' where that is 0."""
-    n, worst, linearised = len(line.nodes), -1, work.linearised
+    """`_unsettled` for a control, whose linearisation also has a term in u''.
+
+    Where u'' is 0, its rounding errors decide the control. So the tolerance grows with the `stiffness`, the factor by
+    which the step's second difference magnifies a rounding error in u.
+    """
+    n, last_missed, linearised = len(line.nodes), -1, work.linearised
     first = 0 if ends else 1
     for i in range(first, n - first):
         expected = linearised[TERM * n + i] + linearised[BY_VALUE * n + i] * (u[i] - work.former_value[i])
@@ -122,8 +126,10 @@ def _unsettled_policy(line: Line, weight: float, ends: bool, u: Pointer, work: W
         expected += linearised[BY_CURVATURE * n + i] * (work.curvature[i] - work.former_curvature[i])
         stiffness = -weight * work.coefficients[VARIANCE * n + i] * line.weights[SECOND + 1, i]
         size = (abs(u[i]) + line.scale) * (1 + _ROUNDED_SHARE * stiffness) + weight * abs(expected)
-        worst = max(worst, i if weight * abs(work.latest[TERM * n + i] - expected) > _NEWTON_TOLERANCE * size else -1)
-    return worst
+        last_missed = max(
+            last_missed, i if weight * abs(work.latest[TERM * n + i] - expected) > _NEWTON_TOLERANCE * size else -1
+        )
+    return last_missed
 
 
 @bare

@@ -42,6 +42,7 @@ def _sample(formula: Handle, t: float, x: Array, anchors: NDArray[np.int64], sca
         for row, offset in ((_FROM_BELOW, -margin), (_FROM_ABOVE, margin)):
             beside[0] = x[i] + offset
             call_formula(formula, 1, 1, t, values[row, i:], x=beside)
+        # It is a jump if the two limits differ by far more than the slope in the adjacent cells would explain.
         rise = abs(values[_AT, i + 1] - values[_FROM_ABOVE, i]) + abs(values[_AT, i - 1] - values[_FROM_BELOW, i])
         slope = rise / (x[i + 1] - x[i - 1])
         if abs(values[_FROM_ABOVE, i] - values[_FROM_BELOW, i]) <= 100 * margin * slope:
@@ -118,8 +119,10 @@ class LineMesh(Mesh):
             return _SAME_NOISE
         x, variance = self.nodes[self.interfaces], self.region.pde.coefficient_formula
         beside = [x - self.margins, x + self.margins, self.nodes[self.interfaces - 1], self.nodes[self.interfaces + 1]]
-        found = variance(t * (1 - 1e-9), np.concatenate(beside))[VARIANCE].reshape(4, -1)
-        return np.where(found[:2].max(axis=0) > FADED * found[2:].max(axis=0), found[:2], 1.0)
+        variances = variance(t * (1 - 1e-9), np.concatenate(beside))[VARIANCE].reshape(4, -1)
+        # Rows 0 and 1 are the two limits, and 2 and 3 the adjacent nodes. Limits that are both negligible count as
+        # equal.
+        return np.where(variances[:2].max(axis=0) > FADED * variances[2:].max(axis=0), variances[:2], 1.0)
 
     def exact(self, payoff: Node, t: float) -> Array:
         return self._sampled(payoff, t)[_AT]
@@ -145,7 +148,11 @@ class LineMesh(Mesh):
         return super().exact_update(update, t, self._read(u, self._after(update, t), _AT))
 
     def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
-        """The two sides of a jump on a node pass through the updates apart, and only then give way to their mean."""
+        """Apply a date's updates to u, with their kinks and jumps smoothed.
+
+        Where a function jumps on a node, its limits from below and above go through the updates separately. They are
+        replaced by their weighted mean at the end, or before an event that moves the state.
+        """
         # The three sampled rows of u less u itself, or None while u has no jump on a node.
         jumps: Array | None = None
         for update in updates:

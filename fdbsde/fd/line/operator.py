@@ -189,6 +189,7 @@ def _average_coefficients(terms: LineTerms, line: Line, t: float, work: Work) ->
             call_formula(terms.coefficients, 1, 1, t, at(work.limits, side * COEFFICIENT_ROWS), x=work.beside)
         lower, upper = line.weights[HALF_BELOW, i], line.weights[HALF_ABOVE, i]
         # Noise that only fades toward the node leaves nothing to weigh.
+        # The variance is the first row of `work.coefficients`, so i - 1 and i + 1 give it at the neighbours.
         if max(below[VARIANCE], above[VARIANCE]) > FADED * max(work.coefficients[i - 1], work.coefficients[i + 1]):
             lower, upper = lower * above[VARIANCE], upper * below[VARIANCE]
         share = work.lower_shares[i] = lower / (lower + upper)
@@ -317,6 +318,7 @@ def close_ends(line: Line, u: Pointer, before: Pointer, work: Work) -> None:
         # The drift's weight on the inner neighbour, which is negative if the drift points outward.
         inward = (coefficients[DRIFT * n] + by_slope) * first
         by_curvature = linearised[BY_CURVATURE * n]
+        # The linear part of f at the current u, which moves from the constant into A.
         tangent = by_value * u[i] + (by_slope * first + by_curvature * second) * (u[neighbour] - u[i])
         diagonal[i] = (0.5 * coefficients[VARIANCE * n] + by_curvature) * second + max(inward, 0.0)
         system.centre[i] = coefficients[REACTION * n] + by_value - diagonal[i]

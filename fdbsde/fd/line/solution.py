@@ -48,6 +48,7 @@ def _skip_zigzag(times: Array, second_kind: int, weights: Array) -> None:
     Crank-Nicolson and BDF2 steps in turn leave errors that zigzag from row to row. How much of that an interpolant
     takes depends on where t falls, so it would not converge regularly. `second_kind` is the first such row, 0 or 1.
     """
+    # The weights of the divided difference, 1 / prod_{b != a} (t_a - t_b). It is 0 for a cubic, so the order is kept.
     difference = np.ones(len(times))
     for a in range(len(times)):
         for b in range(len(times)):
@@ -78,21 +79,22 @@ def interpolate(
         while piece + 2 < len(anchors) and x[k] > nodes[anchors[piece + 1]]:
             piece += 1
         first, last = spans[k, 0, 0], spans[k, 0, 1]
+        # The nodes between the two anchors (kinks or ends) around x, cut to the span but at least one cell.
         low, high = min(max(anchors[piece], first), last - 1), max(min(anchors[piece + 1], last), first + 1)
         left, columns = window_start(nodes, x[k], low, high, order)
         lagrange(nodes[left : left + columns], x[k], in_space)
         # The first pass gives u, u_x and u_xx, and the second u_t.
-        for use in range(2):
+        for for_rate in range(2):
             # The derivative in time takes four rows whatever the order.
-            filtered = zigzag and not use and order == 4 and earliest - latest >= 4 and times[earliest] < t[k]
-            top, rows = window_start(times, t[k], latest, earliest, 5 if filtered else 4 if use else order)
+            filtered = zigzag and not for_rate and order == 4 and earliest - latest >= 4 and times[earliest] < t[k]
+            top, rows = window_start(times, t[k], latest, earliest, 5 if filtered else 4 if for_rate else order)
             lagrange(times[top : top + rows], t[k], in_time)
             if filtered and top > latest:
                 _skip_zigzag(times[top : top + rows], (earliest - top + 1) % 2, in_time[0])
             for a in range(rows):
                 for b in range(columns):
                     u = values[top + a]
-                    if use:
+                    if for_rate:
                         out[3, k] += in_time[1, a] * in_space[0, b] * u[left + b]
                     else:
                         slope, curvature = _differences(nodes, u, left + b, first, last)

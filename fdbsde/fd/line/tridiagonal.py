@@ -126,7 +126,11 @@ def _sweep(system: System, weight: float, upward: bool, u: Pointer) -> None:
 
 @bare
 def _violations(system: System, weight: float, scale: float, u: Pointer) -> int:
-    """How many nodes break complementarity. `excess` becomes positive where a node should be held."""
+    """How many nodes break min(residual, gap) = 0 by more than rounding, taken as 1e-14 of the size of their row.
+
+    The residual is (I - weight A) u - right, and the gap is u - obstacle times the diagonal. `excess` becomes residual
+    - gap, which is positive where a node should be held at the obstacle.
+    """
     n, below, centre, above, right, obstacle, _, _, _, excess = system
     # Until the second loop, `excess` holds the neighbours' part of A u.
     excess[0], excess[n - 1] = above[0] * u[1], below[n - 1] * u[n - 2]

@@ -34,33 +34,35 @@ def _boundary_error(pde: LinePde, mesh: LineMesh, history: History, payoff: Form
     maturity, paid = pde.equation.maturity, payoff(0.0, nodes)[0]
     gap = side * (history.values[-1] - paid)
     stopped = gap <= 0
-    ends = [i for i in (stopped[1:] != stopped[:-1]).nonzero()[0].tolist() if 2 <= i < len(nodes) - 3]
+    boundary_cells = [i for i in (stopped[1:] != stopped[:-1]).nonzero()[0].tolist() if 2 <= i < len(nodes) - 3]
     if pde.barrier_distance is not None:
         # A region that ends at the barrier has no free boundary there.
         to_barrier = barrier_distances(pde, 0.0, nodes)
-        ends = [i for i in ends if to_barrier[i] > 0 and to_barrier[i + 1] > 0]
-    if not ends:
+        boundary_cells = [i for i in boundary_cells if to_barrier[i] > 0 and to_barrier[i + 1] > 0]
+    if not boundary_cells:
         return 0.0
     row = int((-history.times).searchsorted(-0.5 * maturity))
     paid = payoff(history.times[row], nodes)[0] if "t" in payoff.variables else paid
-    later = side * (history.values[row] - paid) <= 0
+    stopped_halfway = side * (history.values[row] - paid) <= 0
     total, anchors = 0.0, set(mesh.anchors.tolist())
-    for i in ends:
+    for i in boundary_cells:
         near, step = (i + 1, 1) if stopped[i] else (i, -1)
         if near - step in anchors:
             continue  # The boundary sits on a kink of the payoff, which is a node.
         ratio = (nodes[near + step] - nodes[near]) / (nodes[near] - nodes[near - step])
         # The gap is 0 at the stopped node, so this is its second difference over 8.
         bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8
-        beside = abs(mesh.centre - i - 0.5) < 3
-        if stopped[mesh.centre] and not beside:
+        beside_start = abs(mesh.centre - i - 0.5) < 3
+        if stopped[mesh.centre] and not beside_start:
             continue
         # The cells by which the stopping region at T / 2 reaches beyond that at t = 0.
-        moved: float = [*later[near::step].tolist(), False].index(False)
+        cells_moved: float = [*stopped_halfway[near::step].tolist(), False].index(False)
         distance = float(extent.distance(nodes[i]))
         # Only its movement counts that comes before the state is likely to meet it.
-        moved *= min(1.0, 2 * distance**2 / maturity)
-        total += bend if beside else bend * math.exp(-0.5 * extent.beyond_drift(distance) ** 2) / (1 + moved)
+        cells_moved *= min(1.0, 2 * distance**2 / maturity)
+        total += (
+            bend if beside_start else bend * math.exp(-0.5 * extent.beyond_drift(distance) ** 2) / (1 + cells_moved)
+        )
     return total
 
 
