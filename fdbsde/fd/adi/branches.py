@@ -32,7 +32,11 @@ def comparisons_under_kinks(formula: Node) -> list[Node]:
 
 
 def comparisons_before_decisions(updates: list[Update]) -> list[Node]:
-    """The comparisons whose outcome passes through a kink, in some updates of which only the first moves the state."""
+    """The comparisons whose outcome passes through a kink, in the composition of some updates.
+
+    Only the first update may move the state. The comparisons in that move count too, if any update takes a maximum or a
+    minimum that reads y, as exercise does.
+    """
     formula = Y
     for update in updates:
         formula = substitute(update.formula, {"y": formula})
@@ -42,6 +46,7 @@ def comparisons_before_decisions(updates: list[Update]) -> list[Node]:
 
 
 def with_outcomes(formula: Node, outcomes: Outcomes) -> Node:
+    """The formula with each comparison in `outcomes` replaced by its fixed result, 0 or 1."""
     new: dict[Node, Node] = {}
     for node in formula.walk():
         new[node] = number(outcomes[node]) if node in outcomes else rebuild(node, tuple(new[arg] for arg in node.args))

@@ -28,11 +28,11 @@ def difference(u: Array, weights: Array, axis: int, order: int) -> Array:
 
 def _widest_nearby(values: Array, axis: int) -> Array:
     """The largest of each value and its neighbours. At a kink the central slope hides the drift on both sides."""
-    found = values.copy()
-    lines, source = np.moveaxis(found, axis, 0), np.moveaxis(values, axis, 0)
+    largest = values.copy()
+    lines, source = np.moveaxis(largest, axis, 0), np.moveaxis(values, axis, 0)
     np.maximum(lines[1:], source[:-1], out=lines[1:])
     np.maximum(lines[:-1], source[1:], out=lines[:-1])
-    return found
+    return largest
 
 
 def linearised(

@@ -121,8 +121,8 @@ class AdiPde(Pde):
         ]
         read = coordinates_in([*self.payoffs, *self.moves])
         self.shaped = [self.rotated or k in read or not read for k in range(d)]
-        own = [coordinates_in([self.covariance[k][k], self._drift[k]]) <= {k} for k in range(d)]
-        self.coupled = [not self.uniform and (self.rotated or not alone) for alone in own]
+        self_contained = [coordinates_in([self.covariance[k][k], self._drift[k]]) <= {k} for k in range(d)]
+        self.coupled = [not self.uniform and (self.rotated or not alone) for alone in self_contained]
 
     def _compile(self) -> None:
         d = self.equation.dimension
@@ -131,11 +131,11 @@ class AdiPde(Pde):
             rows = ([tree.number(entry) for entry in row] for row in self.frame.rotation)
             grad = [dot(row, slopes) / unit for row, unit in zip(rows, self._units, strict=True)]
         in_slopes = {"grad": tree.stack(grad)}
-        nothing = self.linear and self.source.constant and not self.source.value
-        self.explicit = substitute(self.nonlinear if nothing else self.nonlinear + self.source, in_slopes)
+        no_explicit_term = self.linear and self.source.constant and not self.source.value
+        self.explicit = substitute(self.nonlinear if no_explicit_term else self.nonlinear + self.source, in_slopes)
         if self.control:
             self.explicit = substitute(self.explicit, {"hessian": tree.ZERO})
-        self.explicit_formula = None if nothing or self.control else Formula([self.explicit], d)
+        self.explicit_formula = None if no_explicit_term or self.control else Formula([self.explicit], d)
         self.readings = [substitute(each, in_slopes) for each in self.readings]
         self.reading_formulas = [Formula([each], d) for each in self.readings]
         self.obstacle_formula = Formula([self.floor], d) if self.floor else None
@@ -195,6 +195,7 @@ class AdiPde(Pde):
         d = self.equation.dimension
         second = [hessian(j, k, d).value for j, k in self.pairs]
         symbols = [("y", None), *(("grad", k) for k in range(d)), *second]
+        # Each of y, grad and hessian is replaced by its entry of the long vector, which the formula takes as its x.
         entries = {symbol: component(tree.X, d + place) for place, symbol in enumerate(symbols)}
         inputs = {
             name: tree.stack(entries.get((name, k), tree.ZERO) for k in range(d * d)) for name in ("grad", "hessian")
@@ -237,8 +238,12 @@ class AdiPde(Pde):
             # A bound would move through the mesh. One that is never met need hold only where the payoffs are read.
             declared = np.isfinite([equation.dynamics.lower[k], equation.dynamics.upper[k]]).any()
             bounded = np.isfinite([domain.lower[k], domain.upper[k]]).any()
-            unmet = not variance and not equation.schedule.conditions and (not declared or self._only_grows(k))
-            if (unmet or not bounded) and math.inf > drift**2 * equation.maturity > _CARRIED_DEVIATIONS**2 * variance:
+            bound_never_met = (
+                not variance and not equation.schedule.conditions and (not declared or self._only_grows(k))
+            )
+            if (
+                bound_never_met or not bounded
+            ) and math.inf > drift**2 * equation.maturity > _CARRIED_DEVIATIONS**2 * variance:
                 velocity[k] = drift
         return PrincipalAxes(np.zeros(d), np.eye(d), velocity, logarithmic=False)
 
@@ -271,12 +276,14 @@ class AdiPde(Pde):
         covariance = {pair: value(node) for pair, node in self._covariance.items()}
         drift = {k: value(node) - self.frame.velocity[k] for k, node in enumerate(self._drift)}
         if self.rotated:
-            plain = np.array(
+            unrotated = np.array(
                 [[covariance.get((min(j, k), max(j, k)), np.zeros(1)).item() for k in range(d)] for j in range(d)]
             )
-            turned = self.frame.rotation.T @ plain @ self.frame.rotation
+            turned = self.frame.rotation.T @ unrotated @ self.frame.rotation
             pairs = combinations_with_replacement(range(d), 2)
-            covariance = {pair: turned[pair].reshape(ones) for pair in pairs if abs(turned[pair]) > 1e-14 * plain.max()}
+            covariance = {
+                pair: turned[pair].reshape(ones) for pair in pairs if abs(turned[pair]) > 1e-14 * unrotated.max()
+            }
             drift = {k: sum(self.frame.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
         for k in range(d):
             covariance.setdefault((k, k), np.zeros(ones))

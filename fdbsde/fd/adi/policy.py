@@ -41,6 +41,7 @@ def under_policy(
     grad = [difference(u, weights, k + 3 - d, FIRST) for k, weights in enumerate(stencils)]
     curvatures = [_second_derivative(u, grad, stencils, j, k) for j, k in pde.pairs]
     inputs = np.array(np.broadcast_arrays(*w, u, *grad, *curvatures))
+    # The slopes are f_y, then f_p for each axis, then f_q for each pair of axes: the order of `inputs` after w.
     source, *slopes = pde.policy_formula(t, inputs).reshape(-1, *u.shape)
     for slope, variable in zip(slopes, inputs[d:], strict=True):
         # A derivative may fail to exist, as that of a root does at 0. The source then keeps its term whole.

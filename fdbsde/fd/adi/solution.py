@@ -34,9 +34,14 @@ _SLOPE_PLACES = np.array([9, 3, 1])
 def interpolate(
     history: History, t: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64], order: int
 ) -> Array:
-    """Interpolate u's derivatives of orders 0 to 2 along three axes: (n, 3, 3, 3), with u_t at [2, 2, 2]."""
+    """u's derivatives at times t (n,) and points w (n, 3), from polynomials through `order` nodes on each axis.
+
+    out[k, p, q, r] is u at point k, differentiated p, q and r times along the three axes, for p + q + r <= 2. The spare
+    entry out[k, 2, 2, 2] holds u_t. In time the polynomial goes through up to 4 rows of the history.
+    """
     times, values = history.times, history.values
     out = np.zeros((len(t), 3, 3, 3))
+    # Lagrange weights, by axis (the fourth is time), order of derivative, and node of the window.
     weights = np.empty((4, 3, 6))
     firsts, counts = np.empty(3, dtype=np.int64), np.empty(3, dtype=np.int64)
     for k in range(len(t)):
@@ -100,10 +105,10 @@ class AdiSolution(GridSolution):
         if self._pde.limits:
             located = sides(self._pde, self.mesh, history, t, w, within, pinned=np.arange(0))
             within = located.spans
-        found = self._derivatives(history, t, w, within)
-        rate = found[:, 2, 2, 2]
+        derivatives = self._derivatives(history, t, w, within)
+        rate = derivatives[:, 2, 2, 2]
         if not later:
             rate = -self._derivatives(only_today(self._rates), t, w, within)[:, 0, 0, 0]
-        flat, places = found.reshape(len(t), 27), _SLOPE_PLACES[3 - w.shape[1] :]
+        flat, places = derivatives.reshape(len(t), 27), _SLOPE_PLACES[3 - w.shape[1] :]
         slopes, curvature = flat[:, places], flat[:, places[:, None] + places]
-        return Interpolated(Derivatives(found[:, 0, 0, 0], slopes, curvature, rate), within, located)
+        return Interpolated(Derivatives(derivatives[:, 0, 0, 0], slopes, curvature, rate), within, located)

@@ -55,6 +55,7 @@ def survey_speeds(pde: AdiPde, scenarios: Array) -> Speeds:
     bounded = np.full(d, True)
     for k in pde.slopes_read:
         likely[k] = extremes(k, [slopes, _FLAT * units[k], -_FLAT * units[k]])
+        # A speed counts as bounded if it at most doubles between the two steep slopes.
         steep, steeper = (np.array(extremes(k, [size * units[k], -size * units[k]])) for size in _STEEP)
         most[k] = np.maximum(likely[k], np.where(steeper <= 2 * steep, steeper, 0.0))
         bounded[k] = np.all(steeper <= 2 * steep)

@@ -57,6 +57,11 @@ def fields_of(pde: AdiPde, upwinded: bool) -> Fields:
 
 
 def _terms(pde: AdiPde, axes: list[Array]) -> AdiTerms:
+    """The compiled formulas, and the tables that give the state at a node without an array of the grid's size.
+
+    tables[k, axis, m] is what node m of that axis adds to x_k = origin_k + (rotation @ w)_k, with the origin put on
+    axis 0. In a logarithmic frame the entries are exponentiated, and so multiply.
+    """
     d, frame = len(axes), pde.frame
     tables = np.zeros((d, 3, max(map(len, axes))))
     for k, nodes in enumerate(axes):
@@ -142,15 +147,15 @@ class AdiStepper(Stepper):
 
     def _coefficients(self, t: float) -> AdiCoefficients:
         """The coefficients at time t. The drifts that are transported or upwinded are taken out and set aside."""
-        found = self.pde.local(t, self._w)
+        coefficients = self.pde.local(t, self._w)
         if self.pde.control and self._started:
-            found, source = under_policy(self.pde, found, t, self._w, self._stencils, self.values)
+            coefficients, source = under_policy(self.pde, coefficients, t, self._w, self._stencils, self.values)
             self._source = source.reshape(self.mesh.shape)
         for k in self._splitting.transported:
-            self._drifts[k], found.drift[k] = found.drift[k], np.zeros((1, 1, 1))
+            self._drifts[k], coefficients.drift[k] = coefficients.drift[k], np.zeros((1, 1, 1))
         for k in self._splitting.upwinded:
-            self._upwind.drifts[k], found.drift[k] = found.drift[k], np.zeros((1, 1, 1))
-        return found
+            self._upwind.drifts[k], coefficients.drift[k] = coefficients.drift[k], np.zeros((1, 1, 1))
+        return coefficients
 
     def _assemble(self, t: float) -> Operator:
         self._operator = None  # Freed before the next is built.
@@ -172,8 +177,10 @@ class AdiStepper(Stepper):
         """Take one step in which the explicit passes and the sweeps each have an operator of their own."""
         t = float(batch.plan[0, [BEGIN, END]].mean())
         with np.errstate(all="ignore"):
-            own = self._coefficients(t)
-            parts = linearised(self.pde, own, t, self._w, self._stencils, self.values, self._splitting.upwinded)
+            pde_coefficients = self._coefficients(t)
+            parts = linearised(
+                self.pde, pde_coefficients, t, self._w, self._stencils, self.values, self._splitting.upwinded
+            )
             explicit, implicit = map(self._discretised, parts)
         # Spread over all axes, a stiff reaction would enter the product of the sweeps as its square or cube.
         implicit = implicit._replace(reaction_shares=(0.0, 0.0, 1.0))
@@ -286,8 +293,8 @@ class AdiStepper(Stepper):
 
         for (undamped, _), group in groupby(range(begin, end), kind):
             first, *others = group
-            whole = plan[first : first + 1 + len(others)]
-            for part in self._in_parts(whole) if self._splitting.upwinded else [whole]:
+            plan_rows = plan[first : first + 1 + len(others)]
+            for part in self._in_parts(plan_rows) if self._splitting.upwinded else [plan_rows]:
                 self._take(AdiBatch(self._undamped if undamped else self._damped, part))
                 self.parts_taken += len(part)
             if not math.isfinite(self.values.sum()):

@@ -34,6 +34,7 @@ def _interpolated(nodes: Array, u: Array, cell: int, w: float) -> float:
     value = u[cell] + slope * (w - x1)
     if cell == 0 or cell == len(nodes) - 2:
         return value
+    # Newton's form of the cubic. The bends are the second divided differences on the lower and upper three nodes.
     x0, x3 = nodes[cell - 1], nodes[cell + 2]
     bend_below = (slope - (u[cell] - u[cell - 1]) / (x1 - x0)) / (x2 - x0)
     bend_above = ((u[cell + 2] - u[cell + 1]) / (x3 - x2) - slope) / (x3 - x1)
@@ -46,12 +47,12 @@ def transport(values: Array, drift: Array, nodes: Array, ends: Ends, dt: float, 
     n = len(nodes)
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
-            u, own = values[i, j], drift[min(i, drift.shape[0] - 1), min(j, drift.shape[1] - 1)]
+            u, line_drift = values[i, j], drift[min(i, drift.shape[0] - 1), min(j, drift.shape[1] - 1)]
             for m in range(n):
                 old[m] = u[m]
             cell = 0
             for m in range(n):
-                w = _foot(nodes, own, m, dt)
+                w = _foot(nodes, line_drift, m, dt)
                 if w < nodes[0] and not ends[0].lets_out:
                     w = nodes[0]
                 if w > nodes[n - 1] and not ends[1].lets_out:

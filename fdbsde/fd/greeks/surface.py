@@ -102,17 +102,17 @@ class GridSurface(Surface):
         rows = np.arange(1, len(history.times)) if american else history.periods[1:] - 1
         times, points = [], [np.zeros((0, d))]
         for row in rows[::-1]:
-            t, waiting = float(history.times[row]), history.values[row]
+            t, continuation = float(history.times[row]), history.values[row]
             if not american:
                 if schedule.obstacle not in schedule.at(t):
                     continue
                 for condition in schedule.at(t)[: schedule.at(t).index(schedule.obstacle)]:
-                    waiting = mesh.exact_update(pde.updates[condition], t, waiting)
+                    continuation = mesh.exact_update(pde.updates[condition], t, continuation)
             states = mesh.states(t)
             payoff = np.broadcast_to(evaluate(pde.payoff, t=t, x=np.moveaxis(states, -1, 0)), mesh.shape)
             # Beyond a barrier there is no right left to use.
             alive = ~knocked_out(pde, t, states) if d == 1 else slice(None)
-            points.append(boundary_points(states[alive], waiting[alive], payoff[alive], american))
+            points.append(boundary_points(states[alive], continuation[alive], payoff[alive], american))
             times += [t] * len(points[-1])
-        found = np.concatenate(points)
-        return ExerciseBoundary(np.array(times), found[:, 0] if d == 1 else found)
+        all_points = np.concatenate(points)
+        return ExerciseBoundary(np.array(times), all_points[:, 0] if d == 1 else all_points)

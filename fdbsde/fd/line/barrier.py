@@ -34,6 +34,7 @@ def close_at_barrier(line: Line, work: Work) -> None:
         if is_touched(work, i):
             system.below[i] = system.centre[i] = system.above[i] = work.constant[i] = 0.0
         elif 0 < i < n - 1 and (work.barrier[DISTANCE * n + i - 1] < 0 or work.barrier[DISTANCE * n + i + 1] < 0):
+            # Three-point differences for diffusion u'' + drift u', with the cell on the barrier's side cut short at it.
             low, high = _reach(line, work, i, i - 1), _reach(line, work, i, i + 1)
             drift = work.coefficients[DRIFT * n + i] + work.linearised[BY_SLOPE * n + i]
             reaction = system.centre[i] + system.below[i] + system.above[i]
@@ -53,6 +54,8 @@ def hold_beyond_barrier(line: Line, work: Work) -> None:
     for i in range(n):
         if is_touched(work, i):
             work.known[i] = beyond[i]
+            # 1 or -1 toward the untouched neighbour, or 0 unless there is exactly one. `gap` is how far node i lies
+            # past the barrier, and `cells` is that gap in units of the next cell outward.
             inward = 0 if i == 0 or i == n - 1 else int(is_touched(work, i - 1)) - int(is_touched(work, i + 1))
             if inward:
                 gap = abs(nodes[i + inward] - nodes[i]) - _reach(line, work, i + inward, i)

@@ -85,16 +85,16 @@ class LineStepper(Stepper):
             return self._state[None, :1]
         plan = self.steps.plan
         times = np.append(plan[begin, BEGIN], plan[begin:end, END])
-        found = np.empty((len(times), len(self.sources), len(self.values)))
+        readings = np.empty((len(times), len(self.sources), len(self.values)))
         for k, source in enumerate(self.sources):
             if cvar := self._cvars.get(k):
-                known = self.history.slots[begin]
-                found[:, k] = cvar(times[1], self.history, known)
+                known_rows = self.history.slots[begin]
+                readings[:, k] = cvar(times[1], self.history, known_rows)
                 if plan[begin, FRESH] and plan[begin, EXPLICIT]:
-                    found[0, k] = cvar(times[0], self.history, known)
+                    readings[0, k] = cvar(times[0], self.history, known_rows)
             else:
-                found[:, k] = source.along_trail(self.pde.readings[k], times[:, None])
-        return found
+                readings[:, k] = source.along_trail(self.pde.readings[k], times[:, None])
+        return readings
 
     def along_trail(self, formula: Node, t: Array) -> Array:
         """A formula in t, x, y and grad on each row of the `trail`, whose times are the column t."""
@@ -134,6 +134,7 @@ class LineStepper(Stepper):
         plan = self.steps.plan[self.steps.plan[:, IMPLICIT] < self.steps.plan[:, LENGTH]]
         if len(plan):
             sample = plan[np.linspace(0, len(plan) - 1, 9).astype(int)]
+            # A step is stable if (1 - 2 omega) dt stiffness <= 1, where the stiffness is about variance / cell^2.
             stiffness = (self._noise(sample[:, END]) ** 2 * -self.weights[SECOND + 1]).max(axis=1) / 2
             excess = float((stiffness * sample[:, LENGTH]).max()) * (1 - 2 * omega)
             if excess > 1:
