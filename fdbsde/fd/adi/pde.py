@@ -276,14 +276,12 @@ class AdiPde(Pde):
         covariance = {pair: value(node) for pair, node in self._covariance.items()}
         drift = {k: value(node) - self.frame.velocity[k] for k, node in enumerate(self._drift)}
         if self.rotated:
-            unrotated = np.array(
+            plain = np.array(
                 [[covariance.get((min(j, k), max(j, k)), np.zeros(1)).item() for k in range(d)] for j in range(d)]
             )
-            turned = self.frame.rotation.T @ unrotated @ self.frame.rotation
+            turned = self.frame.rotation.T @ plain @ self.frame.rotation
             pairs = combinations_with_replacement(range(d), 2)
-            covariance = {
-                pair: turned[pair].reshape(ones) for pair in pairs if abs(turned[pair]) > 1e-14 * unrotated.max()
-            }
+            covariance = {pair: turned[pair].reshape(ones) for pair in pairs if abs(turned[pair]) > 1e-14 * plain.max()}
             drift = {k: sum(self.frame.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
         for k in range(d):
             covariance.setdefault((k, k), np.zeros(ones))

@@ -193,15 +193,15 @@ class LineRegion(Region):
         def scan(count: int) -> Array:
             return self.coordinates.state(t, self.extent.state(self.extent.scan(count)))
 
-        places = pde.kinks.points(along_x, scan(513), self.scale, scan(16385) if pde.opaque else None)
+        found = pde.kinks.points(along_x, scan(513), self.scale, scan(16385) if pde.opaque else None)
         # Either party can stop on its better side of a jump, so the node must see that side.
         rights = {each.equation.schedule: each.rights for each in pde.stack}
-        for payoff, gain in chain(*rights.values()) if len(places) else ():
-            margin = 2 * roots.precision(places, self.scale)
-            below, above = (payoff(t, places + side * margin)[0] for side in (-1, 1))
-            jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(places))
-            places = places + np.where(jumps, gain * np.sign(above - below) * margin, 0)
-        return self.coordinates.node(t, places)
+        for payoff, gain in chain(*rights.values()) if len(found) else ():
+            margin = 2 * roots.precision(found, self.scale)
+            below, above = (payoff(t, found + side * margin)[0] for side in (-1, 1))
+            jumps = np.abs(above - below) > 1e-9 * (np.abs(above) + np.abs(below) + np.abs(found))
+            found = found + np.where(jumps, gain * np.sign(above - below) * margin, 0)
+        return self.coordinates.node(t, found)
 
     def axis(self, k: int, cells: int) -> Axis:
         """The base mesh through the kinks.
