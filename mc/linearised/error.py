@@ -37,8 +37,8 @@ _MARGIN_NOISE_RATIO = 0.4
 _PAYOFF_SHARE, _MARGIN_SHARE, _LEAST_LEFT = 0.9, 0.35, 0.1
 # The work of a stratum beside its inner paths, for each coordinate.
 _STRATUM_WORK = 4000
-# Z takes the middle of the enclosure, whose width is 3/2 of the value's bias; and 1 / sqrt(t) has twice its last value
-# as its mean.
+# The inner bias of Z, in units of the value's bias over sqrt(T), is 3/2 times 2. The enclosure is 3/2 of that bias
+# wide, and Z weighs time t by 1 / sqrt(t), whose mean over the life is 2 / sqrt(T).
 _BIAS_IN_Z = 3.0
 # A stream's purpose has no bits to number more chunks.
 _MOST_CHUNKS = 2**22
@@ -57,6 +57,7 @@ class ChunkSizes(NamedTuple):
     inner: int
 
     def work(self, d: int) -> float:
+        """The work in coordinates of paths, or infinity if there are more chunks than can be numbered."""
         if max(self.payoff_chunks, self.margin_chunks) >= _MOST_CHUNKS:
             return math.inf
         margin = self.margin_chunks * self.strata * (4 * self.inner + _STRATUM_WORK)
@@ -82,6 +83,7 @@ class Chunks:
         return self._assessment
 
     def tasks(self, target: float) -> Iterator[Task]:
+        """Yield the next step: the first sample, more inner paths if their bias is large, or else more chunks."""
         if not self._payoffs:
             yield self._task("the first sample", self.sizes)._replace(required=True)
         elif self._bias > _BIAS_SHARE * target and not self._inner_is_given:
@@ -101,6 +103,7 @@ class Chunks:
         return Task(cause, sizes.work(self._problem.dimension), functools.partial(self.draw, sizes))
 
     def _less_noisy(self, allowed: float) -> ChunkSizes:
+        """The sizes with more chunks of one term, to bring its noise within its share of the `allowed` error."""
         sizes = self.sizes
         if self._margin_noise > _MARGIN_NOISE_RATIO * self._payoff_noise:
             excess = self._margin_noise / (_MARGIN_SHARE * allowed)
@@ -121,11 +124,17 @@ class Chunks:
         self._assess()
 
     def _extend(self, chunks: list[Array], count: int, term: Callable[..., Array], label: str) -> None:
+        """Compute further chunks of one term, until the list has `count`."""
         jobs = range(len(chunks), count)
         recipe = functools.partial(_estimator_of, term, self._problem, self._seed, self._method.processor)
         chunks.extend(counted(distribute(self._method.scheduler, recipe, jobs), len(jobs), label))
 
     def _assess(self) -> None:
+        """Set the value, Z and the error.
+
+        A chunk of the payoff is a row (value, Z), and one of the margin a row (upper estimate, lower estimate, Z).
+        `half_width` is the 95% sampling error of a mean, and `unseen_error` allows for events that no path has met.
+        """
         payoffs = np.array(self._payoffs)
         margins = np.array(self._margins) if self._margins else np.zeros((2, 2 + self._problem.dimension))
         above, below = margins[:, 0], margins[:, 1]

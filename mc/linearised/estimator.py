@@ -7,6 +7,8 @@ The driver is linear, with rate c in y, but for a cost that depends on its readi
 For exogenous margin, r_t is |Z_t| of the contract without margin. Z_t is estimated from inner paths. A reading is
 convex in it, so its value at that estimate is too high on average. Its tangent at one half of the inner paths,
 evaluated at the other half, is too low. So the two enclose the inner bias.
+
+The first term is called the payoff and the second the margin. A raw state is x, with the logarithm of each price.
 """
 
 from __future__ import annotations
@@ -52,35 +54,44 @@ class LikelihoodRatio:
         return np.append(mean, halves[0].mean(axis=0))
 
     def margin(self, chunk: int, strata: int, inner: int) -> Array:
-        """Estimate the second term from above and from below, and its Z, as one array (2 + d,).
+        """Estimate the second term: an array of its upper estimate, its lower estimate, and the d entries of its Z.
 
-        Each stratum of time has one antithetic pair of outer paths, which share their `inner` pairs' normals. The equal
-        strata are cut again at the driver's breaks, so that none can miss a short window.
+        The life is cut into equal strata, and again at the driver's breaks, so that no short window is missed. Each
+        stratum has a uniform time t, normals N (d,), and two outer states, raw = mean +- sqrt(t) root N. Inner paths
+        from those states, with the same normals for both, estimate the readings. With
+
+            C(+-) = the stratum's length * exp(c t) * cost(t, the state, its readings),
+
+        the term is the sum over strata of (C(+) + C(-)) / 2. Its Z, by the likelihood ratio N / sqrt(t), is the sum
+        of (C(+) - C(-)) N / (2 sqrt(t)), averaged over the upper and the lower estimate.
         """
         edges = self.simulation.equal_times(strata)
         lengths, strata = np.diff(edges), len(edges) - 1
+        # The normal distribution function turns one normal for each stratum into a uniform number.
         uniforms = [0.5 * math.erfc(each / math.sqrt(2)) for each in self._normals(chunk, 1, strata)[:, 0]]
         t = edges[:-1] + lengths * uniforms
-        draws = self._normals(chunk, 0, strata)
-        moves = np.sqrt(t)[:, None] * np.einsum("ij,nj->ni", self._root, draws)
-        middles = self._forward.start + self._trend * t[:, None]
-        raw, times = np.vstack([middles + moves, middles - moves]), np.tile(t, 2)
+        normals = self._normals(chunk, 0, strata)
+        moves = np.sqrt(t)[:, None] * np.einsum("ij,nj->ni", self._root, normals)
+        mean_states = self._forward.start + self._trend * t[:, None]
+        # The + states of all strata come first, and then the - states.
+        raw, times = np.vstack([mean_states + moves, mean_states - moves]), np.tile(t, 2)
 
         stream, stream_steps = Stream(self.seed, purpose(INNER, 0, chunk)), np.tile(np.arange(strata), 2)
         equation = self.simulation.equation
         x = np.exp(raw.T) if equation.dynamics.logarithmic[0] else raw.T
+        # The axes are: upper or lower estimate, reading, outer state.
         readings = np.empty((2, len(equation.readings), len(times)))
         for k in range(len(equation.readings)):
             source = equation.source(k).derived(Simulation)
-            y, halves = self._to_maturity(source, stream, raw, self.maturity - times, stream_steps, inner)
-            readings[:, k] = self._enclosed_reading(k, halves, t=times, x=x, y=y)
-        # The remainder of the driver is written with y and z, although they cancel in it.
-        known = {"t": times, "x": x, "y": 0.0, "z": 0 * x, "grad": 0 * x}
-        costs = np.array([evaluate(self.simulation.remainder, **known, readings=each) for each in readings])
-        # By the side of the enclosure, the side of the mirror, and the stratum.
+            y, z_by_half = self._to_maturity(source, stream, raw, self.maturity - times, stream_steps, inner)
+            readings[:, k] = self._enclosed_reading(k, z_by_half, t=times, x=x, y=y)
+        # The cost is `remainder`, the driver less its linear part. Its formula names y and z, but they cancel.
+        other_inputs = {"t": times, "x": x, "y": 0.0, "z": 0 * x, "grad": 0 * x}
+        costs = np.array([evaluate(self.simulation.remainder, **other_inputs, readings=each) for each in readings])
+        # The axes become: upper or lower estimate, + or - state, stratum.
         costs = costs.reshape(2, 2, strata) * np.exp(self.simulation.rate * t) * lengths
-        odd = (costs[:, 0] - costs[:, 1]).mean(axis=0) / (2 * np.sqrt(t))
-        return np.append(costs.mean(axis=1).sum(axis=1), (odd[:, None] * draws).sum(axis=0))
+        z_weights = (costs[:, 0] - costs[:, 1]).mean(axis=0) / (2 * np.sqrt(t))
+        return np.append(costs.mean(axis=1).sum(axis=1), (z_weights[:, None] * normals).sum(axis=0))
 
     def _enclosed_reading(self, k: int, halves: Array, **known: Array) -> tuple[Array, Array]:
         """Estimates (n,) of reading k that are too high and too low on average, from two independent Z (n, 2, d)."""
@@ -94,7 +105,7 @@ class LikelihoodRatio:
         return above, (tangent(first, second) + tangent(second, first)) / 2
 
     def _normals(self, chunk: int, step: int, count: int) -> Array:
-        """The normals (count, d) of the outer paths."""
+        """The normals (count, d) of the outer paths. The stream's `step` is 0 for states and 1 for times."""
         out = np.empty((blocks_for(count), self.d, BLOCK))
         fill_normals(Stream(self.seed, purpose(TRAINING, 0, chunk)), 0, step, out)
         return from_blocks(out)[:, :count].T
@@ -110,7 +121,10 @@ class LikelihoodRatio:
     ) -> tuple[Array, Array]:
         """A component's discounted mean payoff (n,), and its Z from each half of the pairs (n, 2, d).
 
-        `count` pairs leave each raw state (n, d), with the time `left` (n,). Pairing centres the likelihood ratio.
+        `count` pairs leave each raw state (n, d), with the time `left` (n,).
+
+        With g(+) and g(-) the discounted payoffs of a pair whose normals are N, these are the means of (g(+) + g(-))
+        / 2 and of (g(+) - g(-)) N / (2 sqrt(left)). Starts with equal `stream_steps` share normals.
         """
         forward, starts = self._forward, len(raw)
         middles = np.ascontiguousarray(raw + self._trend * left[:, None])
@@ -120,5 +134,7 @@ class LikelihoodRatio:
         jobs, rows = range(starts * blocks_for(count)), size_of(lay_out, self.d, pairs.spare_rows) // BLOCK
         launch = Launch(pair_sums, (pairs, forward, stream), jobs, _JOBS_AT_ONCE, rows, starts * (1 + 2 * self.d))
         sums = self.processor.run(launch, component.equation, forward).reshape(starts, -1)
+        # Column 0 sums g(+) + g(-) over all pairs. Then d columns for each half sum (g(+) - g(-)) N; a half has count /
+        # 2 pairs, which supplies the divisor 2.
         means = sums * np.exp(component.rate * left)[:, None] / count
         return means[:, 0] / 2, (means[:, 1:] / pairs.roots[:, None]).reshape(-1, 2, self.d)

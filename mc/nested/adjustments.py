@@ -1,6 +1,8 @@
 """Changes to a coarse approximation after its regression: the anchor, the variance adjustment, and limits on its range.
 
 The function is the continuation value at time k, on the cloud from time j (Abbas-Turki, Diallo and Pages, 2020).
+It is level + gain (slope . (raw - centre) + curvature . Hermite terms of variance 1), with a row for each outer path.
+A cloud is the inner paths from one outer state, and a fine value is the value learned at an outer state.
 """
 
 from __future__ import annotations
@@ -42,11 +44,13 @@ def anchored(regressions: Regressions, j: int, k: int, found: Regressed, anchors
     coarse, raw = found.coarse, regressions.scenarios.raw[k]
     offset = raw - coarse.centre
     if found.covariance is None:
-        pull = regressions.clouds(j, k).over_covariance(offset)
+        slope_per_level = regressions.clouds(j, k).over_covariance(offset)
     else:
-        pull = dot(stabilised_inverse(found.covariance, regressions.clouds.explained), offset[:, None])
-    miss = (anchors - value_at(coarse, raw)) / (1 + dot(pull, offset))
-    return coarse._replace(level=coarse.level + miss, slope=coarse.slope + miss[:, None] * pull)
+        slope_per_level = dot(stabilised_inverse(found.covariance, regressions.clouds.explained), offset[:, None])
+    level_change = (anchors - value_at(coarse, raw)) / (1 + dot(slope_per_level, offset))
+    return coarse._replace(
+        level=coarse.level + level_change, slope=coarse.slope + level_change[:, None] * slope_per_level
+    )
 
 
 def variance_adjusted(
@@ -55,6 +59,10 @@ def variance_adjusted(
     """Set the gain (2.32) or (2.34), which gives the function back the variance that the regression took from it.
 
     `outer_values` are the fine values (n,) at the times k and k + 1.
+
+    The gain is sqrt(share * the response's variance at k + 1 / the function's own variance). The share estimates the
+    ratio of the value's variances at k and k + 1: near the start by the ratio of the elapsed times, and later from
+    the outer values, in bins of similar variance.
     """
     coarse, times = found.coarse, regressions.times
     later_variance = np.maximum(found.means[:, SQUARE] - found.means[:, TOTAL] ** 2, 0)
@@ -63,11 +71,11 @@ def variance_adjusted(
         share = np.full(regressions.n, spans[0] / spans[1])
     else:
         bins = bins_of(later_variance, regressions.choices.variance_bins)
-        now = np.bincount(bins, (outer_values[0] - coarse.level) ** 2)
-        later = np.bincount(bins, (outer_values[1] - coarse.level / regressions.discount(k)) ** 2)
-        share = (now / np.where(later > 0, later, np.inf))[bins]
-    own = _variance(regressions.clouds(j, k), coarse, found.covariance)
-    return coarse._replace(gain=np.sqrt(share * later_variance / np.where(own > 0, own, np.inf)))
+        squares_now = np.bincount(bins, (outer_values[0] - coarse.level) ** 2)
+        squares_later = np.bincount(bins, (outer_values[1] - coarse.level / regressions.discount(k)) ** 2)
+        share = (squares_now / np.where(squares_later > 0, squares_later, np.inf))[bins]
+    fit_variance = _variance(regressions.clouds(j, k), coarse, found.covariance)
+    return coarse._replace(gain=np.sqrt(share * later_variance / np.where(fit_variance > 0, fit_variance, np.inf)))
 
 
 def value_limits(regressions: Regressions, j: int, driver: Formula | None) -> dict[int, Array]:
@@ -80,16 +88,17 @@ def value_limits(regressions: Regressions, j: int, driver: Formula | None) -> di
         return {}
     values = regressions.terminal_samples(regressions.clouds(j, last), j, _RANGE_SAMPLES)
     limits, zero = np.array([values.min(axis=1), values.max(axis=1)]), np.zeros((simulation.d, 2 * regressions.n))
-    found = {}
+    by_time = {}
     for k in range(last - 1, j, -1):
+        # Each end of the range takes an explicit step back with z = 0. This driver does not read x.
         change = driver(times[k], zero, y=limits, z=zero).reshape(2, -1) * (times[k + 1] - times[k])
-        found[k] = limits = np.sort(regressions.discount(k) * limits + change, axis=0)
-    return found if np.isfinite(limits).all() else {}
+        by_time[k] = limits = np.sort(regressions.discount(k) * limits + change, axis=0)
+    return by_time if np.isfinite(limits).all() else {}
 
 
 def limited(cloud: Cloud, coarse: Coarse, limits: Array) -> Coarse:
     """Shrink each function to the most variance that its mean and range allow (Bhatia and Davis, 2000)."""
-    most = np.maximum((limits[1] - coarse.level) * (coarse.level - limits[0]), 0)
-    own = _variance(cloud, coarse, None)
-    share = np.sqrt(np.where(own > most, most / np.where(own > 0, own, 1), 1))[:, None]
+    most_variance = np.maximum((limits[1] - coarse.level) * (coarse.level - limits[0]), 0)
+    variance = _variance(cloud, coarse, None)
+    share = np.sqrt(np.where(variance > most_variance, most_variance / np.where(variance > 0, variance, 1), 1))[:, None]
     return coarse._replace(slope=share * coarse.slope, curvature=share * coarse.curvature)

@@ -66,6 +66,7 @@ def controlled_horizons(layers: NestedLayers, plain: NestedLayers, tolerance: fl
 
 
 def bisected(times: Array, until: float) -> Array:
+    """The grid with the middle of each step added, where that middle is before `until`."""
     middles = (times[1:] + times[:-1]) / 2
     return np.union1d(times, middles[middles < until])
 
@@ -81,15 +82,16 @@ def refined_times(
 
     `learned(times, finer times)` learns on both grids, along the same outer paths.
     """
-    # Each of the first steps has an equal share, or a short one near maturity would force the halving of all.
-    settled, first, shares = float(times[-1]), times, np.linspace(1, 0, len(times))
+    # The change allowed at a time is the tolerance times the share of the original steps that lie after it.
+    # A share by length would let one short step near maturity force the halving of all.
+    settled, original_times, shares = float(times[-1]), times, np.linspace(1, 0, len(times))
     for _ in range(rounds):
         if len(finer := bisected(times, settled)) > most_steps + 1:
             break
         rough, fine = learned(times, finer)
         for j in np.flatnonzero(times < settled)[::-1]:
             change = fine.fine[int(np.searchsorted(finer, times[j]))].waiting - rough.fine[j].waiting
-            if _beyond_noise(change) > tolerance * np.interp(times[j], first, shares):
+            if _beyond_noise(change) > tolerance * np.interp(times[j], original_times, shares):
                 break
             settled = float(times[j])
         if settled == 0:

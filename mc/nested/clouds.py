@@ -19,14 +19,17 @@ _ILL_CONDITIONED = 1e-12
 
 
 def stabilised_inverse(covariance: Array, explained: float) -> Array:
-    """Invert covariance matrices on the well conditioned principal components that explain this share of variance."""
+    """Invert covariance matrices on the well conditioned principal components that explain this share of variance.
+
+    The components are those of the correlation matrix. The inverse is 0 on the components that are dropped.
+    """
     deviations = np.sqrt(np.maximum(np.einsum("...kk->...k", covariance), 0))
     scales = 1 / np.where(deviations > 0, deviations, np.inf)
-    outer = scales[..., :, None] * scales[..., None, :]
-    sizes, axes = np.linalg.eigh(covariance * outer)
-    dropped = np.cumsum(sizes, axis=-1) < (1 - explained) * sizes.sum(axis=-1, keepdims=True)
-    kept = np.where(dropped | (sizes <= _ILL_CONDITIONED * sizes[..., -1:]), np.inf, sizes)
-    return np.einsum("...ik,...jk->...ij", axes / kept[..., None, :], axes) * outer
+    scale_products = scales[..., :, None] * scales[..., None, :]
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance * scale_products)
+    dropped = np.cumsum(eigenvalues, axis=-1) < (1 - explained) * eigenvalues.sum(axis=-1, keepdims=True)
+    kept = np.where(dropped | (eigenvalues <= _ILL_CONDITIONED * eigenvalues[..., -1:]), np.inf, eigenvalues)
+    return np.einsum("...ik,...jk->...ij", eigenvectors / kept[..., None, :], eigenvectors) * scale_products
 
 
 class Cloud(NamedTuple):
@@ -43,6 +46,7 @@ class Cloud(NamedTuple):
     inverse: Array | None = None
 
     def times_covariance(self, rows: Array) -> Array:
+        """Multiply each row (n, d) by the covariance."""
         return _product(rows * self.scales, self.correlation) * self.scales
 
     def deviation(self, directions: Array) -> Array:
@@ -50,6 +54,7 @@ class Cloud(NamedTuple):
         return np.sqrt(np.maximum(dot(directions, self.times_covariance(directions)), 0))
 
     def over_covariance(self, rows: Array) -> Array:
+        """Multiply each row (n, d) by the inverse covariance. A coordinate with no variance gives 0."""
         scales = np.where(self.scales > 0, self.scales, np.inf)
         return _product(rows / scales, self.inverse) / scales
 
@@ -79,17 +84,21 @@ class Clouds:
         return self._known[j, k]
 
     def _build(self, j: int, k: int) -> Cloud:
+        """Make the cloud. A Gaussian model's steps from j to k merge into one, by adding means and covariances.
+
+        A general model keeps its steps, and its cloud has zeros for the shift and the scales, which are unknown.
+        """
         forward, zero = self.forward, np.zeros(self.simulation.d)
         if not self.simulation.gaussian:
             return Cloud(forward.between(j, k), zero, zero)
         shift, scales = forward.shifts[j:k].sum(axis=0), np.sqrt((forward.scales[j:k] ** 2).sum(axis=0))
-        jump = forward._replace(
+        one_step = forward._replace(
             times=self.times[[j, k]], shifts=shift[None], scales=scales[None], volatilities=forward.volatilities[[j, k]]
         )
         if len(forward.factors) == 1 or forward.structure == INDEPENDENT:
-            return Cloud(jump, shift, scales, *self._steady_matrices)
+            return Cloud(one_step, shift, scales, *self._steady_matrices)
         roots = forward.factors[j:k] * (forward.scales[j:k] / np.where(scales > 0, scales, np.inf))[:, :, None]
         correlation = np.einsum("sik,sjk->ij", roots, roots)
         factors = np.array([lower_root(correlation), forward.factors[min(k, len(forward.factors) - 1)]])
-        jump = jump._replace(factors=factors, structure=DENSE)
-        return Cloud(jump, shift, scales, correlation, stabilised_inverse(correlation, self.explained))
+        one_step = one_step._replace(factors=factors, structure=DENSE)
+        return Cloud(one_step, shift, scales, correlation, stabilised_inverse(correlation, self.explained))

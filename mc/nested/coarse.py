@@ -74,11 +74,18 @@ def stepped_back(coarse: Coarse, centre: Array, deviation: Array) -> Coarse:
 
 
 def recentred(coarse: Coarse, centre: Array, deviation: Array) -> Coarse:
-    """Rewrite the function for another cloud, which has this centre and gives u this standard deviation."""
+    """Rewrite the function for another cloud, which has this centre and gives u this standard deviation.
+
+    The old u is a constant plus deviation * v, with v standard normal on the new cloud. Gauss-Hermite quadrature
+    expands the polynomial in the H_p(v) exactly. The terms of degree 0 and 1 join the level and the slope.
+    """
     offset, degree = centre - coarse.centre, coarse.curvature.shape[1] + 1
-    old = hermite(dot(coarse.direction, offset)[:, None] + deviation[:, None] * _SCORES, degree)[..., 2:]
+    old_at_nodes = hermite(dot(coarse.direction, offset)[:, None] + deviation[:, None] * _SCORES, degree)[..., 2:]
     weights = hermite(_SCORES, degree) * (_CHANCES / _CHANCES.sum())[:, None]
-    new = np.einsum("nq,qp->np", dot(old, coarse.curvature[:, None]), weights)
+    coefficients = np.einsum("nq,qp->np", dot(old_at_nodes, coarse.curvature[:, None]), weights)
     direction = coarse.direction / np.where(deviation > 0, deviation, np.inf)[:, None]
-    level, slope = coarse.level + dot(coarse.slope, offset) + new[:, 0], coarse.slope + new[:, 1:2] * direction
-    return Coarse(level, coarse.gain, centre, slope, direction, np.ascontiguousarray(new[:, 2:]))
+    level, slope = (
+        coarse.level + dot(coarse.slope, offset) + coefficients[:, 0],
+        coarse.slope + coefficients[:, 1:2] * direction,
+    )
+    return Coarse(level, coarse.gain, centre, slope, direction, np.ascontiguousarray(coefficients[:, 2:]))

@@ -68,6 +68,7 @@ def _controlled(samples: Array, control: Array) -> Array:
 
 
 def _share_to_apply(corrections: Array) -> float:
+    """The James-Stein share of the mean correction: near 1 if it is well beyond its noise, and 0 if within it."""
     return james_stein_share(float(corrections.mean()) ** 2, half_width(corrections) ** 2)
 
 
@@ -77,7 +78,12 @@ def _newton_corrections(found: PathEstimates) -> Array:
 
 
 def corrected_value(simulation: Simulation, main: PathEstimates, rough: PathEstimates | None = None) -> CorrectedValue:
-    """Correct the learned value by its residuals and by Newton's step. Without `rough`, only noise is measured."""
+    """Correct the learned value by its residuals and by Newton's step. Without `rough`, only noise is measured.
+
+    By outer path, `plain` is the learned value, `summed` adds the BSDE's residuals, and `corrected` weighs them as
+    Newton's step does. A correction is applied by its James-Stein share, which is near 0 if it is mostly noise.
+    `time_factor` turns a distance between two plans into a bound on the bias of the finer one.
+    """
     newton = _newton_corrections(main)
     share = _share_to_apply(newton)
     values = _controlled(main.summed, main.control) + share * newton
@@ -91,16 +97,16 @@ def corrected_value(simulation: Simulation, main: PathEstimates, rough: PathEsti
         return CorrectedValue(value, parts, sampling, sampling + rare)
     distances = values - _controlled(rough.summed, rough.control) - share * _newton_corrections(rough)
     measured = [newton.mean(), distances.mean(), half_width(distances)]
-    of_newton, of_steps, its_noise = (time_factor(simulation) * abs(float(each)) for each in measured)
-    bias = of_newton + of_steps
-    by_bias, by_noise = in_quadrature(bias, its_noise)
-    by_steps = by_bias * (of_steps / bias) if bias else 0.0
+    newton_bias, step_bias, bias_noise = (time_factor(simulation) * abs(float(each)) for each in measured)
+    bias = newton_bias + step_bias
+    by_bias, by_noise = in_quadrature(bias, bias_noise)
+    by_steps = by_bias * (step_bias / bias) if bias else 0.0
     # The residuals still hold the error of hedging in discrete time, which is margin enough on the driver's gap.
     driver_gap, dual_gap = float(main.driver_gap.mean()), max(float(main.dual_gap.mean()), 0.0)
     parts[SAMPLING] += by_noise
     parts |= {TIME_STEPS: by_steps, FIT: by_bias - by_steps + driver_gap, EXERCISE_POLICY: dual_gap}
     trusted = drift_distance(driver_gap, math.sqrt(main.variance.mean())) < 1
-    return CorrectedValue(value, parts, sampling, sampling + rare + its_noise, bias, driver_gap + dual_gap, trusted)
+    return CorrectedValue(value, parts, sampling, sampling + rare + bias_noise, bias, driver_gap + dual_gap, trusted)
 
 
 def _learn_group(problem: Problem, plans: list[NestedPlan], seed: int, size: int, index: int) -> list[PathEstimates]:
@@ -109,7 +115,7 @@ def _learn_group(problem: Problem, plans: list[NestedPlan], seed: int, size: int
     parts = _PARTS_OF_STEP if problem.equation.derived(running_cost) else 1
     dense = np.append((times[:-1, None] + np.diff(times)[:, None] * np.arange(parts) / parts).ravel(), times[-1])
     outer = simulate(simulation.forward(dense), Stream(seed, purpose(FRESH, MAIN, index)), size)
-    found = []
+    by_plan = []
     for level, plan in zip((MAIN, ROUGH), plans, strict=False):
         clouds, scenarios = Clouds(simulation, plan.times, plan.explained), outer.on(plan.times)
         stream = Stream(seed, purpose(INNER, level, index))
@@ -118,8 +124,8 @@ def _learn_group(problem: Problem, plans: list[NestedPlan], seed: int, size: int
             controlled = learn_to(NestedLayers(clouds, scenarios, stream, plan.choices), plan.horizons)
         # The rough plan also sums the running cost half as finely.
         stride = 2 if level == ROUGH and parts > 1 else 1
-        found.append(estimates(plain, controlled, Scenarios(*(each[::stride] for each in outer))))
-    return found
+        by_plan.append(estimates(plain, controlled, Scenarios(*(each[::stride] for each in outer))))
+    return by_plan
 
 
 def _joined(groups: tuple[PathEstimates, ...]) -> PathEstimates:

@@ -65,8 +65,8 @@ class PathEstimates(NamedTuple):
 
 def running_cost(equation: Equation) -> Formula | None:
     """The driver's terms that read neither y nor z. They need no nesting, so outer paths sum them on a finer grid."""
-    free = split_affine(equation.driver, tree.UNKNOWNS)[0]
-    return Formula([just_after(free, equation.maturity)], equation.dimension) if free.variables else None
+    cost = split_affine(equation.driver, tree.UNKNOWNS)[0]
+    return Formula([just_after(cost, equation.maturity)], equation.dimension) if cost.variables else None
 
 
 def _missed_cost(layers: NestedLayers, j: int, dense: Scenarios) -> Array | float:
@@ -80,8 +80,8 @@ def _missed_cost(layers: NestedLayers, j: int, dense: Scenarios) -> Array | floa
     rows *= np.exp(simulation.rate * (times - begin))[:, None]
     if j + 1 == layers.last or end in simulation.jumps:
         rows[-1] = rows[-2]  # The driver may be singular at maturity, and at a jump it has its next value.
-    own = layers.weights[LEAVING, j] * rows[0] + layers.weights[ARRIVING, j + 1] * rows[-1]
-    return np.trapezoid(rows, times, axis=0) - own
+    by_step_rule = layers.weights[LEAVING, j] * rows[0] + layers.weights[ARRIVING, j + 1] * rows[-1]
+    return np.trapezoid(rows, times, axis=0) - by_step_rule
 
 
 def _predictions(layers: NestedLayers, dense: Scenarios) -> tuple[list[Array], Array]:
@@ -134,7 +134,11 @@ def _by_rule(layers: NestedLayers, predictions: list[Array], newton: bool) -> tu
 
 
 def _z_change(layers: NestedLayers, tails: list[Array], weighed_tails: list[Array]) -> Array:
-    """What the residuals add to Z at the start, by their likelihood ratio. `weighed_tails` have Newton's weights."""
+    """What the residuals add to Z at the start, by their likelihood ratio. `weighed_tails` have Newton's weights.
+
+    The change of the slope in the raw state is the mean of residual * score. For a Gaussian model the score at time
+    k is the inverse covariance times (raw state - its mean). A general model's Z takes dW / dt instead.
+    """
     simulation, scenarios, (start, second) = layers.simulation, layers.scenarios, (layers.fine[0], layers.fine[1])
     # The learned Z leaves out the slope of the driver at the start. That of the next time stands for it.
     residuals = tails[0] + layers.weights[LEAVING, 0] * (second.f - second.f.mean())
@@ -162,12 +166,12 @@ def _sample_points(layers: NestedLayers, tails: list[Array], variance: float) ->
     lengths, discounts, alive = np.diff(layers.times), layers.weights[DISCOUNT], [np.ones(layers.n)]
     for j in range(1, layers.last):
         alive.append(alive[-1] * ~layers.fine[j].stops)
-    rate = variance / float(lengths @ (discounts[:-1] ** 2 * np.mean(alive, axis=1)))
+    variance_rate = variance / float(lengths @ (discounts[:-1] ** 2 * np.mean(alive, axis=1)))
     for j in range(layers.last):
         fine, states = layers.fine[j], layers.fine[j].states
         fit = states.t, states.x, fine.waiting, fine.z.T, fine.grad.T, fine.readings
         weight, unit = lengths[j] * discounts[j] * alive[j], states.grad(np.ones_like(fine.grad)).T
-        yield SamplePoints(*fit, weight, y_error=tails[j], z_variance=rate, hedge=states.hedge, unit=unit)
+        yield SamplePoints(*fit, weight, y_error=tails[j], z_variance=variance_rate, hedge=states.hedge, unit=unit)
 
 
 def _with_hindsight(layers: NestedLayers, predictions: list[Array]) -> Array:

@@ -25,7 +25,8 @@ from .error import OuterPaths
 from .estimates import PathEstimates
 from .plan import NestedPlan
 
-# An event that no path has met is about so many deviations away, and its chance changes by as many times itself in one.
+# An event that no path has met is about so many deviations away. That is also the slope, for each deviation of the
+# start, of the logarithm of its chance.
 _RARE_SCORE = 4.0
 # Near an exercise boundary the slope converges at order 1/2, which asks for this factor.
 _NEAR_BOUNDARY = 4.0
@@ -55,7 +56,8 @@ def _learned_z(simulation: Simulation, plan: NestedPlan, outer: OuterPaths) -> t
 def _error_of_steps(simulation: Simulation, main: PathEstimates, rough: PathEstimates, to_delta: Array) -> Array:
     """The error of delta from the steps, by its distance from the rough plan's.
 
-    The learned slopes have little noise. The corrected slopes count where they differ by more than theirs.
+    The distance is the larger of two: that of the learned slopes, which have little noise, and that of the corrected
+    slopes less its sampling error. `to_delta` is the inverse of sigma.
     """
     learned = np.einsum("nk,kj->nj", main.z - rough.z, to_delta)
     corrected = learned + np.einsum("nk,kj->nj", main.z_change - rough.z_change, to_delta)
@@ -79,9 +81,10 @@ def _error_of_waiting(simulation: Simulation, plan: NestedPlan, outer: OuterPath
     error += _RARE_SCORE * unseen_error(equation, paths) / (root * np.linalg.norm(sigma, axis=1))
     if outer.rough is not None:
         error += _error_of_steps(simulation, outer.main, outer.rough, to_delta)
-        # What the audit finds of the value can come and go over one deviation of the state, along the hedge.
+        # The value's error from the fit may change by its own size over one deviation of W, which is sqrt(T).
+        # That gives an error of Z, which is shared among the entries of delta in proportion to their sizes.
         z_error = outer.result.of_fit / root
-        if equation.american:  # So can the bias of the steps within one step, if that reaches the boundary.
+        if equation.american:  # On paths that stop after one step, the steps' bias changes over sqrt(dt).
             z_error += outer.main.stops_next.mean() * outer.result.plan_bias / math.sqrt(plan.times[1])
         size = math.hypot(*z) + math.hypot(*half_widths(samples.T))
         if size > 0:
@@ -90,14 +93,15 @@ def _error_of_waiting(simulation: Simulation, plan: NestedPlan, outer: OuterPath
 
 
 def hedge_at_start(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, value_error: float) -> StartHedge:
+    """The value, Z and delta at t = 0, with delta's error. `value_error` is the error of the value of waiting."""
     waiting, (waiting_z, samples) = outer.result.value, _learned_z(simulation, plan, outer)
     value, z, delta = simulation.at_least_payoff(waiting, waiting_z)
     if not np.isfinite(simulation.delta(waiting_z)).all():
         return StartHedge(value, z, delta, None)
     error = _error_of_waiting(simulation, plan, outer, waiting_z, samples)
     # The error of the value can leave it open whether the holder stops at once, and so which slope is delta.
-    # To wait for a whole step may be clearly worse, and to wait for an instant still better, so that never settles it
-    # for American exercise.
+    # A payoff clearly above the value of waiting settles that, except with American exercise: there, waiting for an
+    # instant may beat stopping even though waiting for a whole step does not.
     if value > waiting + value_error and not simulation.equation.american:
         return StartHedge(value, z, delta, np.zeros_like(error))
     if_stopping = simulation.at_least_payoff(waiting - value_error, waiting_z)[2]

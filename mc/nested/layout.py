@@ -1,6 +1,7 @@
 """The data of a pass over inner paths: its arguments, its work space, and the columns of its sums.
 
-`passes` has the kernel, and the response in which the weights a and l below appear.
+The kernel is in `passes`. The usual response is max(payoff, C + l f) + a f, where C is the value of continuing, f the
+driver, and a and l its weights for the steps into and out of the response's time.
 """
 
 from __future__ import annotations
@@ -16,8 +17,9 @@ from .coarse import MOST_DEGREE, Coarse
 
 # What a pass regresses: a formula of x; the value, given that of continuing; a functional of that value; or the state.
 TERMINAL, VALUE, FUNCTIONAL, MOMENTS = range(4)
-# The sums of a pass: the response less its control, the value, its square and the driver. Those of the first times
-# each Hermite polynomial follow, then those of its products with the regressors, and then the regressors' own.
+# The columns of a pass's sums. With r the response less its control variate, they are: r; the response less the
+# control's level; the square of that; and the driver. From CURVATURE on come r times each Hermite polynomial of degree
+# 2 or more, then r times each of the d regressors, and then, for a general model, the d regressors.
 RESIDUAL, TOTAL, SQUARE, DRIVEN, CURVATURE = range(5)
 
 
@@ -26,7 +28,7 @@ class InnerPass(NamedTuple):
 
     Attributes
     ----------
-    kind : one of the four above.
+    kind : TERMINAL, VALUE, FUNCTIONAL or MOMENTS.
     stream, stream_step : the random numbers, and the stream's step for the first step of the paths.
     starts : (n, d), the outer paths' raw states.
     inner : how many inner paths leave each.

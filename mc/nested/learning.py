@@ -130,24 +130,29 @@ class NestedLayers:
     def _induction(
         self, j: int, horizon: int, next_start: Induction | None, earlier: tuple[Induction, ...]
     ) -> Induction:
+        """Regress one component's value on the clouds from j, at each time k from the horizon back to j + 1.
+
+        The continuation value at k comes from the regression at k + 1, or at a horizon before maturity from the
+        induction that started at j + 1. The last regression gives the fine approximation at time j.
+        """
         regressions, driver = self.regressions, self.simulation.driver
-        on_clouds = self.simulation.equation.derived(_tamed_driver)
+        tamed_driver = self.simulation.equation.derived(_tamed_driver)
         limits, later = value_limits(regressions, j, driver), {}
         if horizon == self.last:
-            found = regressions.terminal(j)
+            regressed = regressions.terminal(j)
         for k in range(min(horizon, self.last - 1), j, -1):
             if k == horizon:
                 assert next_start is not None
                 coarse, guess = self._taken_over(next_start, j, k)
             else:
-                coarse, guess = self._stepped_back(found, j, k)
-            task = regressions.task(VALUE, j, k, on_clouds, guess)
+                coarse, guess = self._stepped_back(regressed, j, k)
+            task = regressions.task(VALUE, j, k, tamed_driver, guess)
             if k in limits:
                 coarse = limited(self.clouds(j, k), coarse, limits[k] - guess)
                 task = task._replace(limits=limits[k])
             later[k] = Continuation(coarse, guess)
-            found = self._regressed_value(task, j, k, self._functions(coarse, earlier, k))
-        return Induction(later, self._fine(j, regressions.continuation(found.coarse, j, j), earlier), earlier)
+            regressed = self._regressed_value(task, j, k, self._functions(coarse, earlier, k))
+        return Induction(later, self._fine(j, regressions.continuation(regressed.coarse, j, j), earlier), earlier)
 
     def _functions(self, coarse: Coarse, earlier: tuple[Induction, ...], k: int) -> Functions:
         """What a pass needs to regress the value at time k. The continuation value is its own control variate."""
@@ -158,11 +163,11 @@ class NestedLayers:
     def _readings(self, earlier: tuple[Induction, ...]) -> Array:
         """The readings (count, n) at the outer states from which the `earlier` inductions start."""
         formulas, sources = self.regressions.readings, self.simulation.equation.sources
-        found = np.empty((len(sources), self.n))
+        readings = np.empty((len(sources), self.n))
         for k, fine in enumerate(earlier[index].fine for index in sources):
             assert formulas is not None
-            found[k] = formulas(fine.states.t, fine.states.x, **fine.inputs)[k]
-        return found
+            readings[k] = formulas(fine.states.t, fine.states.x, **fine.inputs)[k]
+        return readings
 
     def _taken_over(self, next_start: Induction, j: int, k: int) -> Continuation:
         """The next start's continuation at time k, written for the cloud from j."""
@@ -194,6 +199,7 @@ class NestedLayers:
         return OuterStates(self.simulation, self.clouds.forward, step, self.scenarios.raw[step])
 
     def _checked(self, values: Array, states: OuterStates, y: Array | None = None, z: Array | None = None) -> Array:
+        """Return the values if they are finite, or else raise the equation's error for the first state that fails."""
         if not (finite := np.isfinite(values)).all():
             bad = np.argmin(finite)
             known = 0.0 if y is None else y[bad]
@@ -247,8 +253,11 @@ class NestedLayers:
         return dot(fine.z, self.scenarios.brownian[j + 1] - self.scenarios.brownian[j])
 
     def defects(self, j: int, fine: Fine, plain: NestedLayers) -> Array:
-        """The terms of the test (Bias Control): a fine value less what the next one implies. The gains of `plain`
-        layers on the same paths take most of their variance away."""
+        """The terms (n,) of the paper's test (Bias Control): C + gains - discount (y + a f at time j + 1).
+
+        Here a is the driver's weight for the step into j + 1. The gains are those of the hedge of `plain`, layers on
+        the same paths that do not look ahead. They have mean 0 and remove most of the variance.
+        """
         assert fine.expected is not None
         later = self.fine[j + 1]
         reached = self.discount(j) * (later.y + self.weights[ARRIVING, j + 1] * later.f)

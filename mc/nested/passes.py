@@ -55,7 +55,12 @@ _TRUSTED_DEVIATIONS = 3.0
 
 @bare
 def _evaluate(coarse: Coarse, path: int, rows: PassRows) -> None:
-    """Evaluate one outer path's function at `raw`, into `centred`, `curved_slope` and `hermite`."""
+    """Evaluate one outer path's function at `raw`, into `centred`, `curved_slope` and `hermite`.
+
+    With u = direction . (raw - centre) and H_p the Hermite polynomial of variance 1, `hermite` gets the H_p(u),
+    `centred` gets slope . (raw - centre) + sum over p >= 2 of curvature[p - 2] H_p(u), and `curved_slope` gets the
+    derivative of that sum in u.
+    """
     centred, curved_slope, u = rows.centred, rows.curved_slope, row(rows.hermite, 1)
     fill(BLOCK, 0.0, centred)
     fill(BLOCK, 0.0, curved_slope)
@@ -68,12 +73,13 @@ def _evaluate(coarse: Coarse, path: int, rows: PassRows) -> None:
             centred[m] += slope * (state[m] - centre)
             u[m] += along * (state[m] - centre)
     for p in range(2, coarse.curvature.shape[1] + 2):
-        curve, last, before = row(rows.hermite, p), row(rows.hermite, p - 1), row(rows.hermite, p - 2)
-        first, second = 1 / math.sqrt(p), math.sqrt((p - 1) / p)
+        # The recurrence is H_p = (u H_(p-1) - sqrt(p - 1) H_(p-2)) / sqrt(p), and the derivative is sqrt(p) H_(p-1).
+        curve, previous, before_previous = row(rows.hermite, p), row(rows.hermite, p - 1), row(rows.hermite, p - 2)
+        previous_weight, before_weight = 1 / math.sqrt(p), math.sqrt((p - 1) / p)
         for m in lanes(BLOCK):
-            curve[m] = first * u[m] * last[m] - second * before[m]
+            curve[m] = previous_weight * u[m] * previous[m] - before_weight * before_previous[m]
         add_multiple(coarse.curvature[path, p - 2], curve, centred)
-        add_multiple(coarse.curvature[path, p - 2] * math.sqrt(p), last, curved_slope)
+        add_multiple(coarse.curvature[path, p - 2] * math.sqrt(p), previous, curved_slope)
     for m in lanes(BLOCK):
         curved_slope[m] = curved_slope[m] if abs(u[m]) < _TRUSTED_DEVIATIONS else 0.0
 
@@ -205,10 +211,10 @@ def _subtract_control(task: InnerPass, functions: Functions, path: int, rows: Pa
     level, centred = functions.control.level[path], rows.centred
     gain = functions.continuing.gain[path] if task.kind == VALUE else 1.0
     for m in lanes(BLOCK):
-        whole = rows.value[m] + (level + centred[m] if task.kind == FUNCTIONAL else 0.0)
-        known = rows.predicted[m] + (gain - 1) * centred[m] if task.lagged else gain * centred[m]
-        rows.residual[m] = rows.live[m] * (whole - level - known)
-        rows.value[m] = rows.live[m] * (whole - level)
+        response = rows.value[m] + (level + centred[m] if task.kind == FUNCTIONAL else 0.0)
+        centred_control = rows.predicted[m] + (gain - 1) * centred[m] if task.lagged else gain * centred[m]
+        rows.residual[m] = rows.live[m] * (response - level - centred_control)
+        rows.value[m] = rows.live[m] * (response - level)
 
 
 @inner
@@ -223,9 +229,13 @@ def _offsets(task: InnerPass, path: int, d: int, rows: PassRows) -> None:
 
 @inner
 def _add_sums(task: InnerPass, d: int, curvature: int, rows: PassRows, totals: Pointer) -> None:
-    """Add a block to the sums that `layout` lists; for moments, to those of the offsets and of their products.
+    """Add one block of inner paths to the sums of its outer path.
 
-    Only one helper may call `add_dot`, since CUDA's linker would otherwise find its shared memory defined twice.
+    The columns sum: residual, value, value^2, f, residual H_p(u) for each p >= 2, residual times each regressor, and
+    for a general model each regressor. A pass for MOMENTS instead sums the d offsets, and then the lower triangle of
+    their d * d products.
+
+    Only one function may call `add_dot`, since CUDA's linker would otherwise find its shared memory defined twice.
     """
     if task.kind == MOMENTS:
         for k in range(d):

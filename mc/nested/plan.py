@@ -63,9 +63,12 @@ def rough_plan(simulation: Simulation, plan: NestedPlan) -> NestedPlan:
     """A plan with half the steps, the inner paths and the degree. The distance from it measures their bias."""
     kept = np.isin(plan.times, [0, *simulation.equation.exercise_dates, *simulation.breaks, plan.times[-1]])
     for j in range(2, len(kept) - 1):
+        # Besides the dates and breaks, keep every second time, so that no two neighbours are both dropped.
         kept[j] |= not kept[j - 1]
-    own, last = plan.choices, int(kept.sum()) - 1
-    choices = own._replace(inner=max(own.inner // 4 * 2, 2), degree=(own.degree + 1) // 2, anchor=False, explicit=True)
+    main_choices, last = plan.choices, int(kept.sum()) - 1
+    choices = main_choices._replace(
+        inner=max(main_choices.inner // 4 * 2, 2), degree=(main_choices.degree + 1) // 2, anchor=False, explicit=True
+    )
     return NestedPlan(plan.times[kept], [last] * last, choices, plan.explained)
 
 
@@ -91,12 +94,14 @@ class Planner:
                     raise
 
     def _plan_from(self, times: Array) -> NestedPlan:
+        """Refine these times and choose the horizons, for a bias of half the target at the payoff's scale."""
         payoffs = self._layers(times, HORIZONS, _MOST_PILOT_PATHS).fine[len(times) - 1].y
         allowed_bias = self._goal.target(max(abs(payoffs.mean()), payoffs.std())) / 2
         times = refined_times(times, self._refinements(), self._most_steps(), allowed_bias, self._learned_on_both)
         return NestedPlan(times, self._horizons(times, allowed_bias), self._choices, self._options.explained)
 
     def _first_times(self, usual_steps: int) -> Array:
+        """The grid before refinement: the given steps, or about `usual_steps` shared among the periods."""
         simulation, given = self._simulation, self._options.steps
         in_each_period = max(math.ceil(usual_steps / simulation.periods), 1 if simulation.exact_in_time else 2)
         times = simulation.times(given or simulation.periods * in_each_period, graded=False, least=0 if given else 2)
@@ -120,6 +125,7 @@ class Planner:
         )
 
     def _horizons(self, times: Array, allowed_bias: float) -> list[int]:
+        """The horizon of each start: fixed steps ahead, maturity, or the furthest that passes the test of bias."""
         options, last = self._options, len(times) - 1
         unbiased = self._simulation.linear and self._simulation.payoff is None and not options.anchor
         if options.horizon or not options.bias_control or unbiased or last <= 2:

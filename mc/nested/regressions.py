@@ -1,6 +1,24 @@
 """Regressions on the clouds of inner paths, one for each of n outer paths at once.
 
 Throughout, j is the index of the time at which the inner paths start, and k that of the time of their response.
+A cloud is the inner paths from one outer state, `raw` is the state with the logarithm of each price, and the response
+is the regression's dependent variable. A pass simulates every cloud once and returns sums. Each cloud's fit is
+
+    level + gain (slope . (raw - centre) + sum over p = 2, ..., degree of curvature[p - 2] H_p(u)),
+
+where u = direction . (raw - centre) has variance 1 on the cloud, and H_p is the Hermite polynomial of variance 1.
+A `Coarse` holds (level, gain, centre, slope, direction, curvature), with a row for each cloud. A regression gives
+gain = 1. A general (not Gaussian) model has degree 1, so its fit is linear.
+
+`Functions` holds three such fits for a pass: the continuation value, the control variate, and the continuation values
+of the earlier components that the driver reads. With r the response less the control, a pass sums these columns:
+
+    RESIDUAL                     r
+    TOTAL, SQUARE                the response less the control's level, and the square of that
+    DRIVEN                       the driver
+    degree - 1 from CURVATURE    r H_2(u), ..., r H_degree(u)
+    the next d                   r raw
+    the last d                   raw, for a general model only
 """
 
 from __future__ import annotations
@@ -66,14 +84,20 @@ def reading_formulas(equation: Equation) -> Formula | None:
 
 
 def _with_direction(cloud: Cloud, coarse: Coarse) -> Coarse:
-    """Paths whose function has no direction yet take that of its slope."""
+    """Where a fit has no direction yet, set it to the slope, scaled so that u has variance 1 on the cloud."""
     deviation = cloud.deviation(coarse.slope)[:, None]
-    own = coarse.slope / np.where(deviation > 0, deviation, np.inf)
-    return coarse._replace(direction=np.where(coarse.direction.any(axis=1, keepdims=True), coarse.direction, own))
+    unit_slope = coarse.slope / np.where(deviation > 0, deviation, np.inf)
+    return coarse._replace(
+        direction=np.where(coarse.direction.any(axis=1, keepdims=True), coarse.direction, unit_slope)
+    )
 
 
 class Regressions:
-    """The passes from one group of outer paths. `weights` are the trapezoid rule's, with an implicit last step."""
+    """The passes from one group of outer paths.
+
+    `weights` has a column for each time. Its rows are the discount to time 0 (DISCOUNT), whether exercise is allowed
+    (EXERCISABLE), and the driver's trapezoid weights for the steps into and out of that time (ARRIVING, LEAVING).
+    """
 
     def __init__(self, clouds: Clouds, scenarios: Scenarios, stream: Stream, choices: Choices) -> None:
         self.clouds, self.scenarios, self.choices = clouds, scenarios, choices
@@ -84,8 +108,10 @@ class Regressions:
         self._spare_rows = spare_rows(clouds.forward)
         self.readings = self.simulation.equation.derived(reading_formulas)
         self._rows = size_of(lay_out, self.simulation.d, handle(self.readings).rows, self._spare_rows) // BLOCK
+        # True selects the trapezoid rule.
         backward = self.simulation.backward(self.times, True)
         self.weights, self.never_negative = backward.weights, backward.never_negative
+        # There is no z at maturity, so the last step puts all of the driver's weight on its start.
         self.weights[LEAVING, -2] += self.weights[ARRIVING, -1]
         self.weights[ARRIVING, -1] = 0
 
@@ -98,7 +124,12 @@ class Regressions:
         return self.scenarios.raw[j] + self.clouds(j, k).shift
 
     def task(self, kind: int, j: int, k: int, formula: Formula | None, guess: Array | None = None) -> InnerPass:
-        """Describe a pass from time j to time k, with no limits on y."""
+        """Describe a pass from time j to time k, with no limits on y.
+
+        `kind` names the response: TERMINAL, VALUE or FUNCTIONAL. `formula` is accordingly the terminal function, the
+        driver or the functional. `guess` (n,) is a first value of the driver times its LEAVING weight. A `lagged`
+        pass regresses on the states at time k - 1.
+        """
         reads, general = formula.variables if formula else frozenset(), not self.simulation.gaussian
         return InnerPass(
             kind=kind,
@@ -122,13 +153,14 @@ class Regressions:
 
     @property
     def _columns(self) -> int:
-        """The number of sums in a pass that regresses a response."""
+        """The number of sums in a pass that regresses a response; the module's docstring lists them."""
         return CURVATURE + self.degree - 1 + 2 * self.simulation.d
 
     def _sums(self, task: InnerPass, cloud: Cloud, functions: Functions, columns: int) -> Array:
-        chunk = max(_CHUNK_WORK // (task.inner * (self.simulation.d + STEP_OVERHEAD)), 1)
+        """Run the pass, and return its sums (n, columns) over the inner paths of each cloud."""
+        clouds_per_call = max(_CHUNK_WORK // (task.inner * (self.simulation.d + STEP_OVERHEAD)), 1)
         arguments = (task, cloud.forward, functions)
-        launch = Launch(inner_pass, arguments, range(self.n), chunk, self._rows, columns, by_job=True)
+        launch = Launch(inner_pass, arguments, range(self.n), clouds_per_call, self._rows, columns, by_job=True)
         sums = self.choices.processor.run(launch, self.simulation.equation, cloud.forward)
         if not np.isfinite(sums).all():
             raise SolverError(
@@ -142,44 +174,58 @@ class Regressions:
         With r the response less the control and S the covariance of the raw state, the control's level gains E r, its
         slope S^-1 Cov(raw, r), and its coefficient of each Hermite polynomial E[r H_p(u)].
         """
-        control, d, first = functions.control, self.simulation.d, CURVATURE + self.degree - 1
+        control, d, products_at = functions.control, self.simulation.d, CURVATURE + self.degree - 1
         means = self._sums(task, cloud, functions, self._columns) / task.inner
-        residual, products = means[:, RESIDUAL], means[:, first : first + d]
+        residual, products = means[:, RESIDUAL], means[:, products_at : products_at + d]
         if self.simulation.gaussian:
             centre, covariance = control.centre, None
-            change = cloud.over_covariance(products - residual[:, None] * centre)
+            slope_change = cloud.over_covariance(products - residual[:, None] * centre)
         else:
-            centre, covariance = np.ascontiguousarray(means[:, first + d :]), self._covariance(task, cloud, functions)
+            centre, covariance = (
+                np.ascontiguousarray(means[:, products_at + d :]),
+                self._covariance(task, cloud, functions),
+            )
             inverse = stabilised_inverse(covariance, self.clouds.explained)
-            change = dot(inverse, (products - residual[:, None] * centre)[:, None])
+            slope_change = dot(inverse, (products - residual[:, None] * centre)[:, None])
+        # The control is rewritten about the new centre. A fit with no direction gains no curvature.
         level = control.level + dot(control.slope, centre - control.centre) + residual
-        curvature = control.curvature + means[:, CURVATURE:first] * control.direction.any(axis=1, keepdims=True)
-        fitted = Coarse(level, np.ones(self.n), centre, control.slope + change, control.direction, curvature)
+        curvature = control.curvature + means[:, CURVATURE:products_at] * control.direction.any(axis=1, keepdims=True)
+        # The ones are the gain.
+        fitted = Coarse(level, np.ones(self.n), centre, control.slope + slope_change, control.direction, curvature)
         return Regressed(fitted, means, covariance)
 
     def _covariance(self, task: InnerPass, cloud: Cloud, functions: Functions) -> Array:
         """The covariance (n, d, d) of a general model's regressors, from inner paths of its own."""
-        d, apart = self.simulation.d, task._replace(kind=MOMENTS, stream_step=task.stream_step | _FOR_MATRICES)
-        moments = self._sums(apart, cloud, functions, d + d * d) / task.inner
-        mean, lower = moments[:, :d], moments[:, d:].reshape(-1, d, d)
-        covariance = lower + np.tril(lower, -1).swapaxes(1, 2) - mean[:, :, None] * mean[:, None, :]
-        spreads = np.einsum("nkk->nk", covariance) > _LEAST_VARIANCE * np.einsum("nkk->nk", lower)
-        return covariance * (spreads[:, :, None] * spreads[:, None, :])
+        d, moments_task = self.simulation.d, task._replace(kind=MOMENTS, stream_step=task.stream_step | _FOR_MATRICES)
+        moments = self._sums(moments_task, cloud, functions, d + d * d) / task.inner
+        # The first d columns are the means, and the next d * d the lower triangle of the second moments.
+        mean, lower_moments = moments[:, :d], moments[:, d:].reshape(-1, d, d)
+        covariance = lower_moments + np.tril(lower_moments, -1).swapaxes(1, 2) - mean[:, :, None] * mean[:, None, :]
+        # A coordinate whose variance is only rounding gets a row and a column of zeros.
+        varies = np.einsum("nkk->nk", covariance) > _LEAST_VARIANCE * np.einsum("nkk->nk", lower_moments)
+        return covariance * (varies[:, :, None] * varies[:, None, :])
 
     def terminal(self, j: int) -> Regressed:
         """Regress the terminal function. A first pass finds the direction, and a control variate for the second."""
         cloud, task = self.clouds(j, self.last), self.task(TERMINAL, j, self.last, self.simulation.terminal)
-        known = zero_function(self.centre(j, self.last), self.degree)
+        # A terminal pass reads only the control from `Functions`, so the same fit fills all three fields.
+        control = zero_function(self.centre(j, self.last), self.degree)
         if self.choices.reduce_variance or self.degree > 1:
-            first = task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
-            known = _with_direction(cloud, self.regress(first, cloud, Functions(known, known, known)).coarse)
+            first_pass = task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
+            control = _with_direction(
+                cloud, self.regress(first_pass, cloud, Functions(control, control, control)).coarse
+            )
             # With few paths for each coordinate, much of that slope is noise.
-            trust = task.inner / (task.inner + 2 * self.simulation.d) if self.choices.reduce_variance else 0.0
-            known = known._replace(slope=trust * known.slope)
-        return self.regress(task, cloud, Functions(known, known, known))
+            slope_share = task.inner / (task.inner + 2 * self.simulation.d) if self.choices.reduce_variance else 0.0
+            control = control._replace(slope=slope_share * control.slope)
+        return self.regress(task, cloud, Functions(control, control, control))
 
     def continuation(self, fitted: Coarse, j: int, k: int) -> Coarse:
-        """The value of continuing at time k, from a fit of the response at k + 1."""
+        """The value of continuing at time k, from a fit of the response at k + 1.
+
+        It is the discounted conditional expectation of the fit. That needs only the discount if the regressors are
+        already the states at time k (a general model), or if k = j, where the cloud is a single point.
+        """
         coarse = scaled(fitted, self.discount(k))
         if not self.simulation.gaussian or k == j:
             return coarse
@@ -187,7 +233,11 @@ class Regressions:
         return _with_direction(cloud, stepped_back(coarse, self.centre(j, k), cloud.deviation(coarse.direction)))
 
     def samples(self, task: InnerPass, cloud: Cloud, functions: Functions, count: int) -> Array:
-        """The value on fresh inner paths, (n, count rounded up to whole blocks)."""
+        """The value on fresh inner paths, (n, count rounded up to whole blocks).
+
+        The kernel stores each value in a column of its own, after the usual sums. The ARRIVING weight is set to 0,
+        since the driver over the step before belongs to the response but not to the value.
+        """
         task = task._replace(
             stream_step=task.stream_step | _FOR_SAMPLES,
             inner=BLOCK * blocks_for(count),
