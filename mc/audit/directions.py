@@ -3,6 +3,9 @@
 A driver of sum(z), or of one entry of z, feels only a small part of an error that is spread over many dimensions, but
 all of one that lies along it. So that part is measured. Paths start a little ahead of a point and a little behind it,
 and go on with the same normals. The difference of their residuals estimates the error of z in that direction.
+
+The gap is the driver's Bregman gap: what the driver's tangent at the fit misses of it at the solution. `SamplePoints`
+hold the fit on some paths at one time, with `z_variance`, the mean of |Z - z|^2.
 """
 
 from __future__ import annotations
@@ -40,7 +43,11 @@ class CurvedDirection(NamedTuple):
 
 
 def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """Multiplication by the pseudo-inverse of sigma, and by its transpose."""
+    """Multiplication by the pseudo-inverse of sigma, and by its transpose.
+
+    The first turns a drift of the state into one of W, and the second turns z into grad u. The cases are a general
+    model with diagonal or full noise, and then a Gaussian one with independent or correlated noise.
+    """
     forward, step = states.forward, states.step
     if forward.general and forward.structure == INDEPENDENT:
         noise = states.hedge(np.ones_like(states.raw))
@@ -65,8 +72,10 @@ def curved_direction(
     grad = gradient_of(noise) if gradient_of else 0.0
     up, down = (slopes(points.t, points.x, **points.moved(sign, noise, grad)) for sign in (1, -1))
     change = np.nan_to_num(up - down, nan=0.0, posinf=0.0, neginf=0.0)
+    # The rows of `slopes` are f_y, the d slopes in z, and the d slopes in grad u, which are converted to z.
     change = change[1 : 1 + d] + (drift_of(change[1 + d :]) if drift_of else 0.0)
     sizes = np.sqrt(dots(change, change))
+    # A change this small beside the slope itself is rounding.
     curved = sizes > 1e-9 * (1 + np.abs(np.nan_to_num(up[1 : 1 + d])).max())
     z = change / np.where(curved, sizes, np.inf)
     # Noise in d directions has the share k / d in any k of them.
@@ -88,26 +97,29 @@ def _products(fitted: Fitted, found: CurvedDirection, stream: Stream, first_bloc
     """
     states, times = found.states, fitted.forward.times
     shift = _SHIFT * math.sqrt(times[-1])
-    odd = (states.moved(found.z) - states.moved(-found.z)) / 2
-    move = odd * shift / math.sqrt(times[states.step + 1] - states.t)
-    halves = []
+    # Half the difference of steps with opposite normals is the move by the noise alone, without the drift.
+    noise_move = (states.moved(found.z) - states.moved(-found.z)) / 2
+    move = noise_move * shift / math.sqrt(times[states.step + 1] - states.t)
+    estimates = []
     for block in (first_block, first_block + states.count // BLOCK):
         with np.errstate(over="ignore", invalid="ignore"):
             ahead, behind = (
                 defects_from(fitted, States(fitted.forward, states.step, states.raw + sign * move), stream, block)
                 for sign in (1, -1)
             )
-        halves.append((ahead - behind) / (2 * shift))
-    return (halves[0] * halves[1])[found.z.any(axis=0) & (found.points.weight > 0)]
+        estimates.append((ahead - behind) / (2 * shift))
+    return (estimates[0] * estimates[1])[found.z.any(axis=0) & (found.points.weight > 0)]
 
 
 def measured_share(fitted: Fitted, found: CurvedDirection, stream: Stream, blocks: int) -> tuple[float, float]:
     """Measure the share of the error's variance that lies along the direction, on about so many blocks of paths.
     Returns the share and two of its standard errors."""
     size = found.states.count // BLOCK
-    firsts = range(0, 2 * max(blocks, size), 2 * size)
-    products = np.concatenate(list(parallel_map(lambda first: _products(fitted, found, stream, first), firsts)))
-    whole = float(np.mean(found.points.z_variance)) / found.rank
-    if len(products) < BLOCK // 4 or not whole > 0:
+    first_blocks = range(0, 2 * max(blocks, size), 2 * size)
+    products = np.concatenate(list(parallel_map(lambda first: _products(fitted, found, stream, first), first_blocks)))
+    # The error's variance, shared equally among the curved directions.
+    variance = float(np.mean(found.points.z_variance)) / found.rank
+    # With too little to measure, assume the worst: all of the error lies along the direction.
+    if len(products) < BLOCK // 4 or not variance > 0:
         return 1.0, 0.0
-    return max(float(products.mean()), 0.0) / whole, 2 * float(products.std()) / math.sqrt(len(products)) / whole
+    return max(float(products.mean()), 0.0) / variance, 2 * float(products.std()) / math.sqrt(len(products)) / variance

@@ -54,8 +54,9 @@ def _trial_errors(
 ) -> Iterable[tuple[Array, Array | float]]:
     """Yield each kind of error of z and of grad u, scaled so that the mean of |z|^2 is 1."""
     noise = random.standard_normal(points.z.shape)
-    own = points.grad / points.unit if reads_grad else points.z
-    for direction in (noise, own - np.roll(own, 1, axis=1)):
+    fitted_slopes = points.grad / points.unit if reads_grad else points.z
+    # Rolling by one path gives the difference between two independent paths.
+    for direction in (noise, fitted_slopes - np.roll(fitted_slopes, 1, axis=1)):
         grad = direction * points.unit if reads_grad else 0.0
         z = points.hedge(direction * points.unit) if reads_grad else direction
         size = np.sqrt(np.mean(np.einsum("kn,kn->n", z, z))) or np.inf
@@ -63,7 +64,11 @@ def _trial_errors(
 
 
 def gap_at(driver: Formula, points: SamplePoints, z: Array, grad: Array | float) -> float:
-    """One time's part of the gap, for errors in these directions. Convex and concave regions do not cancel."""
+    """One time's part of the gap, for errors in these directions. Convex and concave regions do not cancel.
+
+    With e the trial error, it is the weighted mean of |(f(fit + e) + f(fit - e)) / 2 - f(fit)|. The terms of first
+    order cancel in this second difference, which leaves the mean of the gaps at e and -e.
+    """
     size = np.sqrt(points.z_variance)
     up, middle, down = (driver(points.t, points.x, **points.moved(k, size * z, size * grad))[0] for k in (1, 0, -1))
     # A trial may leave the driver's domain, where the solution itself cannot be.
@@ -94,9 +99,9 @@ class ReadingTerm(NamedTuple):
 
 def reading_terms(equation: Equation) -> list[ReadingTerm]:
     """A term for each reading: its formula times the driver's slope in it."""
-    d, found = equation.dimension, []
+    d, terms = equation.dimension, []
     for k, reading in enumerate(equation.readings):
         slope = equation.with_own_readings(derivative(unroll(equation.driver, d), ("readings", k)))
         term = slope * reading.formula
-        found.append(ReadingTerm(Formula([term], d), Formula([gradient(term, d, "z")], d)))
-    return found
+        terms.append(ReadingTerm(Formula([term], d), Formula([gradient(term, d, "z")], d)))
+    return terms

@@ -71,10 +71,10 @@ class Residuals(NamedTuple):
 
     def tails(self) -> Array:
         """Sum the residuals (2, steps, n) from each step until the fit stops. Their mean is the error of y."""
-        found = self.means.copy()
-        for step in range(found.shape[1] - 2, -1, -1):
-            found[:, step] += self.growth[step] * (1 - self.stops[step]) * found[:, step + 1]
-        return found
+        sums = self.means.copy()
+        for step in range(sums.shape[1] - 2, -1, -1):
+            sums[:, step] += self.growth[step] * (1 - self.stops[step]) * sums[:, step + 1]
+        return sums
 
     def y_errors(self) -> Array:
         """Samples of the error of y: the mean tails, shrunk to the size that the product of the two halves shows."""
@@ -100,6 +100,8 @@ def _latin_hypercube(random: np.random.Generator, d: int, pairs: int, count: int
     shifts = random.integers(pairs, size=(d, count))
     for strata in order.T:
         places = random.uniform(-1, 1, (d, count))
+        # Each path shifts the strata cyclically (`pairs` is a power of 2). The stratum and |place| give a chance below
+        # 1/2, and so the normal's size. The sign of the place gives its sign.
         chances = (((strata[:, None] + shifts) & (pairs - 1)) + 1 - np.abs(places)) / (2 * pairs)
         yield np.copysign(ndtri(chances), places)
 
@@ -107,14 +109,15 @@ def _latin_hypercube(random: np.random.Generator, d: int, pairs: int, count: int
 def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Array:
     """Each half's mean defect (2, n), from so many antithetic pairs of branches. `pairs` is a power of 2."""
     d, count = step.states.raw.shape
+    # The pairs that are evaluated at once: a power of 2, so that it divides their number.
     batch = min(2 * pairs, 1 << int(math.log2(max(2 * chunk_blocks(d) * BLOCK // count, 1))))
-    found = []
+    pair_sums = []
     draws = itertools.chain(_latin_hypercube(random, d, pairs, count), _latin_hypercube(random, d, pairs, count))
     for _ in range(2 * pairs // batch):
         checkpoint()
         normals = np.hstack(list(itertools.islice(draws, batch)))
-        found.append(step.branch(normals, random) + step.branch(-normals, random))
-    return np.reshape(found, (2, pairs, count)).mean(axis=1) / 2
+        pair_sums.append(step.branch(normals, random) + step.branch(-normals, random))
+    return np.reshape(pair_sums, (2, pairs, count)).mean(axis=1) / 2
 
 
 def drift_energy(step: PathStep) -> Array:
@@ -129,13 +132,15 @@ def drift_energy(step: PathStep) -> Array:
 
 
 def _gains(holding: Formula | None, point: PathPoint, moves: Array) -> Array:
+    """The gains holding . dW over one step whose dW is `moves`, or 0 without a holding."""
     if holding is None:
         return np.zeros(point.states.count)
-    held = holding(point.states.t, point.states.x, y=point.y, z=point.z, grad=point.grad)
-    return dots(np.nan_to_num(held), moves)  # A norm has no gradient at 0.
+    position = holding(point.states.t, point.states.x, y=point.y, z=point.z, grad=point.grad)
+    return dots(np.nan_to_num(position), moves)  # A norm has no gradient at 0.
 
 
 def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: Formula | None) -> Residuals:
+    """The `Residuals` of these blocks of paths. Only the chunk that starts at block 0 keeps states."""
     d, count, rows, kept = fitted.simulation.d, len(blocks) * BLOCK, [], []
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
     point = point_at(fitted, States.at_start(fitted.forward, count))
@@ -150,6 +155,7 @@ def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: F
         odd = (point.defect - step.take(-normals, jumps).defect) / 2
         ends = (point.stops, point.payoff - point.value, point.paid + point.y - point.value)
         odds = point.odds * np.ones(count)
+        # The order is that of the fields of `Residuals`, with two entries for `means`.
         rows.append([*means, odd, *ends, step.growth * point.survival / odds, drift_energy(step), gains, odds])
     table = np.array(rows).swapaxes(0, 1)
     return Residuals._make([table[:2], *table[2:], kept])

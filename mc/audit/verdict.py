@@ -2,6 +2,11 @@
 
 The gap is the driver's Bregman gap (`gaps`), and the dual gap is what stopping with hindsight gains over the fit's
 policy. Branches are antithetic successors of a path's state, drawn in two independent halves (`residuals`).
+
+A step's defect is the amount by which the fit fails the BSDE over it. `Residuals` has, by step and path, each half's
+estimate of its conditional mean, and its part that is `odd` in the step's normals. `tails()` sums the means from each
+step until the fit stops, `weights()` discounts to time 0, and `chances()` undoes the importance sampling of jumps.
+The halves are independent, so their covariance is free of the branches' noise. 1e-300 only guards against zero.
 """
 
 from __future__ import annotations
@@ -62,6 +67,7 @@ class Audit(NamedTuple):
     trusted: bool = True
 
     def plus(self, other: Audit) -> Audit:
+        """Combine two audits: the corrections, errors and noises add, and the worse of the other fields counts."""
         sums = [a + b for a, b in zip(self[:5], other[:5], strict=True)]
         return Audit._make([*sums, max(self.unexplained, other.unexplained), self.trusted and other.trusted])
 
@@ -73,6 +79,7 @@ def _mean(found: Residuals, samples: Array) -> tuple[float, float]:
 
 
 def _covariance(found: Residuals, a: Array, b: Array) -> tuple[float, float]:
+    """The covariance over the paths, and two of its standard errors."""
     centre_a, centre_b = (np.average(each, weights=found.chances()) for each in (a, b))
     return _mean(found, (a - centre_a) * (b - centre_b))
 
@@ -99,15 +106,20 @@ def _along_curvature(
     fitted: Fitted, found: Residuals, variance: float, stream: Stream, effort: Effort, enough: float
 ) -> tuple[float, float]:
     """The gap from the error of z along the driver's curvature, and its noise. It is not measured if even the worst
-    case is below `enough`."""
+    case is below `enough`.
+
+    The worst case has all of the error along that direction. Otherwise its share is measured at a few times, and the
+    gap returned is that of the share plus its noise.
+    """
     assert fitted.driver is not None and fitted.slopes is not None
     times, random = fitted.forward.times, np.random.default_rng([stream.seed, stream.purpose, 0, 1])
     middles = times[-1] * (np.arange(_CURVATURE_TIMES) + 0.5) / _CURVATURE_TIMES
     steps = np.unique(np.searchsorted(times, middles, side="right") - 1)
     chosen, curved = [found.kept[step] for step in steps], []
     for states, points in zip(chosen, _sample_points(fitted, found, variance, chosen), strict=True):
-        stretch = times[-1] / len(steps) / (times[states.step + 1] - states.t)
-        points = points._replace(weight=stretch * points.weight)
+        # Each chosen step stands for an equal part of the whole life.
+        time_scale = times[-1] / len(steps) / (times[states.step + 1] - states.t)
+        points = points._replace(weight=time_scale * points.weight)
         curved.append(curved_direction(fitted, fitted.slopes, states, points, random))
     # In more than three dimensions, a driver curved in over a third of them is left to the trials of `gaps`.
     if np.mean([each.rank for each in curved]) > fitted.simulation.d / 3 > 1:
@@ -118,8 +130,8 @@ def _along_curvature(
     stream = stream._replace(purpose=stream.purpose - AUDIT + DIRECTIONS)
     blocks = effort.blocks * effort.pairs // 2
     shares, noises = np.transpose([measured_share(fitted, each, stream, blocks) for each in curved])
-    gap, most = (aligned_gap(fitted.driver, curved, np.minimum(each, 1)) for each in (shares, shares + noises))
-    return most, most - gap
+    gap, upper_gap = (aligned_gap(fitted.driver, curved, np.minimum(each, 1)) for each in (shares, shares + noises))
+    return upper_gap, upper_gap - gap
 
 
 def _any_driver(
@@ -127,22 +139,24 @@ def _any_driver(
 ) -> Audit:
     """The error from the Bregman gap of a driver of which nothing else is known.
 
-    The integral of |Z - z|^2 is taken as `variance`, from the residuals' conditional means, plus `local`, from the
-    defects' odd parts. For errors of that size, error = _SAFETY gap (1 + `drift_distance`), the distance being capped.
+    The integral of |Z - z|^2 is taken as `variance`, from the residuals' conditional means, plus `odd_variance`,
+    from the defects' odd parts. For errors of that size, error = _SAFETY gap (1 + distance). The distance, capped
+    at 10, is the gap over the residual's root mean square. From 1 on, the paths say too little to be trusted.
     """
     first, second = found.tails()[:, 0]
     variance, noise = _covariance(found, first, second)
     variance = max(variance, 0.0) + noise
-    local = _mean(found, np.sum((found.weights() * found.odd) ** 2, axis=0))[0]
+    odd_variance = _mean(found, np.sum((found.weights() * found.odd) ** 2, axis=0))[0]
     gap = driver_gap(driver, _sample_points(fitted, found, variance, found.kept), stream.seed)
-    noisy = noise / (variance + local + 1e-300)
+    noise_share = noise / (variance + odd_variance + 1e-300)
     if fitted.slopes and fitted.simulation.d > 1 and driver.variables & {"z", "grad"}:
+        # The gap along the driver's curvature replaces that of the trial errors, if it is larger.
         along, its_noise = _along_curvature(fitted, found, variance, stream, effort, max(2 * gap, negligible / 2))
         if along > gap:
-            gap, noisy = along, max(noisy, its_noise / along)
-    distance = drift_distance(gap, math.sqrt(variance + local + np.mean(first + second) ** 2 / 4))
+            gap, noise_share = along, max(noise_share, its_noise / along)
+    distance = drift_distance(gap, math.sqrt(variance + odd_variance + np.mean(first + second) ** 2 / 4))
     error = _SAFETY * gap * (1 + min(distance, 10))
-    return Audit(error=error, branch_noise=error * noisy, trusted=distance < 1)
+    return Audit(error=error, branch_noise=error * noise_share, trusted=distance < 1)
 
 
 def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
@@ -158,12 +172,16 @@ def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
 
 
 def _stopping_rule(found: Residuals) -> Audit:
-    """The policy loses between 0 and the dual gap. The excess of each half's own gap shows the branches' noise."""
+    """The audit of the exercise policy, which loses between 0 and the dual gap.
+
+    Noise in the branches raises a maximum over stopping times. So the gap from one half of the branches exceeds that
+    from both, and the excess shows how much more branches would remove.
+    """
     by_rule = found.tails()[:, 0]
     gap, noise = _mean(found, found.with_hindsight(found.means.mean(axis=0)) - by_rule.mean(axis=0))
     gap = max(gap, 0.0)  # Only rounding can make it negative.
-    halves = float(np.mean(found.chances() * ([found.with_hindsight(means) for means in found.means] - by_rule)))
-    branch_noise = min(0.75 * max(halves - gap, 0), gap / 2)
+    half_gap = float(np.mean(found.chances() * ([found.with_hindsight(means) for means in found.means] - by_rule)))
+    branch_noise = min(0.75 * max(half_gap - gap, 0), gap / 2)
     return Audit(dual_gap=gap, error=gap / 2 + noise, branch_noise=branch_noise, path_noise=noise)
 
 
@@ -181,10 +199,14 @@ def _source_fit(source: Fitted, term: ReadingTerm, stream: Stream, effort: Effor
 
 
 def unexplained(fitted: Fitted, found: Residuals) -> float:
-    """The share of the integral of |Z|^2 that the fit misses."""
+    """The share of the integral of |Z|^2 that the fit misses.
+
+    It is variance / (variance + the integral of |z|^2), where the variance is the integral of |Z - z|^2.
+    """
     variance = max(_covariance(found, *_path_residuals(found))[0], 0.0)
     lengths, weights = np.diff(fitted.forward.times), found.weights()
     hedged = 0.0
+    # The integral of |z|^2 is taken on every second step, hence the factor 2.
     for states in found.kept[1::2] or found.kept:
         squares = np.sum(fitted.regressor(states).z ** 2, axis=0) * weights[states.step, : states.count] ** 2
         hedged += 2 * lengths[states.step] * float(np.mean(squares * found.chances()[: states.count]))

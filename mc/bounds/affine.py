@@ -22,34 +22,37 @@ class AffinePart(NamedTuple):
 
 
 def _combined(op: str, parts: list[AffinePart]) -> AffinePart:
+    """Add, subtract or negate affine parts, coefficient by coefficient."""
     offset, by_y, by_z = (apply(op, *(part[k] for part in parts)) for k in range(3))
     return AffinePart(offset, by_y, by_z, sum(part.terms for part in parts))
 
 
 def _scaled(op: str, part: AffinePart, factor: Node) -> AffinePart:
+    """Multiply or divide an affine part by a factor that reads neither y nor z."""
     offset, by_y, by_z = (ZERO if each.is_literal(0) else apply(op, each, factor) for each in part[:3])
     return AffinePart(offset, by_y, by_z, part.terms)
 
 
 def _parts(driver: Node, d: int) -> dict[Node, AffinePart]:
-    found: dict[Node, AffinePart] = {}
+    """Every node of the driver that is affine in y and z, with its coefficients. Arguments are visited first."""
+    parts: dict[Node, AffinePart] = {}
     for node in driver.walk():
-        known = [not arg.variables & Y_AND_Z for arg in node.args]
+        is_coefficient = [not arg.variables & Y_AND_Z for arg in node.args]
         if not node.variables & Y_AND_Z:
-            found[node] = AffinePart(node, ZERO, ZERO, 0)
+            parts[node] = AffinePart(node, ZERO, ZERO, 0)
         elif node.op == "variable" and node.value[0] == "y":
-            found[node] = AffinePart(ZERO, ONE, ZERO, 0)
+            parts[node] = AffinePart(ZERO, ONE, ZERO, 0)
         elif node.op == "variable":
-            found[node] = AffinePart(ZERO, ZERO, tree.number(np.arange(d) == node.value[1]), 1)
-        elif not all(arg in found for arg in node.args):
+            parts[node] = AffinePart(ZERO, ZERO, tree.number(np.arange(d) == node.value[1]), 1)
+        elif not all(arg in parts for arg in node.args):
             continue
         elif node.op in ("add", "sub", "neg"):
-            found[node] = _combined(node.op, [found[arg] for arg in node.args])
-        elif node.op in ("mul", "div") and known[1]:
-            found[node] = _scaled(node.op, found[node.args[0]], node.args[1])
-        elif node.op == "mul" and known[0]:
-            found[node] = _scaled(node.op, found[node.args[1]], node.args[0])
-    return found
+            parts[node] = _combined(node.op, [parts[arg] for arg in node.args])
+        elif node.op in ("mul", "div") and is_coefficient[1]:
+            parts[node] = _scaled(node.op, parts[node.args[0]], node.args[1])
+        elif node.op == "mul" and is_coefficient[0]:
+            parts[node] = _scaled(node.op, parts[node.args[1]], node.args[0])
+    return parts
 
 
 def _without_x(slopes: list[Node], anywhere: Array) -> list[Node]:
@@ -66,7 +69,10 @@ def _without_x(slopes: list[Node], anywhere: Array) -> list[Node]:
 
 
 def _worth_gathering(terms: int, slope: Node) -> bool:
-    """A slope that is itself as long as the written terms would only be computed d times over."""
+    """Whether to rewrite a part as slope . z: it must have many terms, and a shorter slope that is free of x.
+
+    A slope that is as long as the written terms would only be computed d times over.
+    """
     return terms > 4 and "x" not in slope.variables and len(slope.walk()) < terms
 
 

@@ -53,23 +53,27 @@ class Approximation(NamedTuple):
 
 
 def _best_fit(simulation: Simulation, times: Array, seed: int, regression: Regression) -> Fitted:
-    """The first of `regression`'s families whose audit is good, or else the best. `training` is that of the splines."""
+    """The first of `regression`'s families whose audit is good, or else the best. `training` is that of the splines.
+
+    A family is a kind of basis. A fit's score is the share of |Z|^2 that it misses on fresh paths.
+    """
     families = dataclasses.replace(regression, training=None).families(simulation, seed, times)
     splines = Splines(regression, simulation, seed, times)
     if simulation.d == 1 or len(families) == 1:
         return splines.design(_LEVEL, None).fit(0)
-    found, failures = list[tuple[float, Fitted]](), list[SolverError]()
+    scored_fits, failures = list[tuple[float, Fitted]](), list[SolverError]()
     for family in families:
         try:
             fitted = (splines.design(_LEVEL, None) if family.in_kernels else family.design(_GENERAL_LEVEL, None)).fit(0)
-            found.append((unexplained(fitted, residuals(fitted, Stream(seed, purpose(AUDIT)), 2, 2)), fitted))
+            # The audit is small: 2 blocks of paths, with 2 pairs of branches in each half.
+            scored_fits.append((unexplained(fitted, residuals(fitted, Stream(seed, purpose(AUDIT)), 2, 2)), fitted))
         except SolverError as failure:  # A fit that blows up may only be the wrong kind of fit.
             failures.append(failure)
-        if found and found[-1][0] < _GOOD:
+        if scored_fits and scored_fits[-1][0] < _GOOD:
             break
-    if not found:
+    if not scored_fits:
         raise failures[0]
-    return min(found, key=lambda each: each[0])[1]
+    return min(scored_fits, key=lambda each: each[0])[1]
 
 
 class _Packer(pickle.Pickler):
@@ -91,19 +95,23 @@ def packed_fit(simulation: Simulation, times: Array, seed: int, regression: Regr
 
 
 def _unpacked(simulation: Simulation, times: Array, seed: int, regression: Regression, packed: bytes) -> Fitted:
+    """Rebuild the fit that `packed_fit` stored: a general regressor, or the coefficients of splines."""
+
     class Unpacker(pickle.Unpickler):
         def persistent_load(self, build: Any) -> Any:
             return simulation.equation.derived(build)
 
-    found = Unpacker(io.BytesIO(packed)).load()
-    if isinstance(found, Regressor):
-        return Fitted.on(simulation, times, found)
+    loaded = Unpacker(io.BytesIO(packed)).load()
+    if isinstance(loaded, Regressor):
+        return Fitted.on(simulation, times, loaded)
     assemble = Splines(regression, simulation, seed, times).design(_LEVEL, None).assemble
     assert assemble is not None
-    return assemble(found)
+    return assemble(loaded)
 
 
 def _general(fitted: Fitted) -> Approximation:
+    """Wrap a fit that compiled code cannot evaluate. Without `with_z`, x is returned as a placeholder for z."""
+
     def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
         states = States(fitted.forward, step, from_blocks(raw))
         return fitted.regressor(states)[:2] if with_z else (fitted.regressor.value(states), x)
@@ -130,14 +138,15 @@ def own_fit(
         return found[:, 0].ravel(), from_blocks(found[:, 1 : 1 + d]) if with_z else x
 
     def expectations(step: int, x: Array) -> tuple[Array, Array]:
+        # Row 0 is the single linear feature, and the other rows are its gradient in x.
         rows = features(0.0, x)
         loadings = rows[1:, 0] * np.where(simulation.equation.dynamics.logarithmic, x[:, 0], 1)
         return spline_expectations(valuation.fit, forward, step, rows[0], loadings)
 
     plain = valuation.fit._replace(features=features.plain.handle)
-    known = simulation.gaussian and features.is_one_linear
+    has_closed_form = simulation.gaussian and features.is_one_linear
     return Approximation(
-        at, expectations if known else None, valuation._replace(fit=plain), "x" in features.plain.variables
+        at, expectations if has_closed_form else None, valuation._replace(fit=plain), "x" in features.plain.variables
     )
 
 

@@ -1,4 +1,8 @@
-"""Finding the envelopes of a problem's driver f(t, x, y, z), and bounds on its slopes, for the options of `bounds`."""
+"""Finding the envelopes of a problem's driver f(t, x, y, z), and bounds on its slopes, for the options of `bounds`.
+
+An `Envelope` has a convex function above the driver and a concave one below it, which both touch it at the approximate
+solution. Its `slopes` are the (least, greatest) slope in y and then in z, and its `radius` bounds the length of f_z.
+"""
 
 from __future__ import annotations
 
@@ -83,7 +87,11 @@ def _gradient_in_z(equation: Equation) -> Node:
 
 
 def _default_risk_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:
-    """The slope of Q(y) y is linear between the thresholds, so its extremes lie just beside them."""
+    """The least and the greatest slope in y of a driver of default risk.
+
+    Its intensity Q(y) is piecewise linear, so the slope of Q(y) y is linear between the thresholds and has its
+    extremes just beside them.
+    """
     assert isinstance(problem.driver, DefaultRisk)
     thresholds = np.atleast_1d(problem.equation.scope.tree("driver.thresholds", problem.driver.thresholds).value)
     offset = _BESIDE_KINK * (1 + np.abs(thresholds).max())

@@ -53,10 +53,12 @@ class Envelope(NamedTuple):
 
 
 def at_approximation(node: Node) -> Node:
+    """The formula with the approximation's y and z in place of y and z."""
     return substitute(node, {"y": APPROXIMATE_Y, "z": APPROXIMATE_Z})
 
 
 def largest_size(slopes: Range) -> Node:
+    """The largest absolute slope in a range (least, greatest)."""
     return apply("max", -slopes[0], slopes[1])
 
 
@@ -67,12 +69,19 @@ def box_radius(in_z: Range) -> Node:
 
 
 def _envelope(upper: Node, lower: Node, slopes: list[Range], radius: Node) -> Envelope:
-    """An envelope with the better of two radii: the rules give norm(z) 1, and the ranges give sum(abs(z)) sqrt(d)."""
+    """An envelope with the smaller of two radii: the given one, and the one from the ranges of the slope's entries.
+
+    Either can be the better. The given one is 1 for norm(z), and the ranges give sqrt(d) for sum(abs(z)).
+    """
     return Envelope(upper, lower, slopes, apply("min", radius, box_radius(slopes[1])))
 
 
 def from_slopes(driver: Node, slopes: list[Range]) -> Envelope:
-    """The envelopes that slopes alone justify. With symmetric slopes they are the paper's generic ones."""
+    """The envelopes that slopes alone justify. With symmetric slopes they are the paper's generic ones.
+
+    Each is the driver at the approximation, plus the largest (or smallest) of slope * gap over the range of slopes,
+    summed over y and the entries of z. A gap is the distance from the approximation.
+    """
 
     def side(op: str) -> Node:
         by_y, by_z = (
@@ -91,6 +100,8 @@ def widest(a: Envelope, b: Envelope) -> tuple[list[Range], Node]:
 
 
 def _scaled(part: Envelope, factor: Node) -> Envelope:
+    """The envelope of factor * part, for a factor free of y and z. A negative factor swaps the two sides."""
+
     def pair(low: Node, high: Node) -> Range:
         if low is high:
             both = ZERO if low.is_literal(0) else factor * low
@@ -105,6 +116,8 @@ def _scaled(part: Envelope, factor: Node) -> Envelope:
 
 
 def _added(a: Envelope, b: Envelope) -> Envelope:
+    """The envelope of a sum. Where both sides of each term are one node, so are those of the sum: it is affine."""
+
     def pair(first: Range, second: Range) -> Range:
         low = first[0] + second[0]
         return low, low if first[0] is first[1] and second[0] is second[1] else first[1] + second[1]
@@ -137,7 +150,11 @@ def _through(op: str, inner: Envelope, middle: Node) -> Envelope:
 
 
 def _norm(node: Node, parts: dict[Node, Envelope], values: dict[Node, Node]) -> Envelope:
-    """The envelope of the root of a sum of squares of affine terms, which is convex."""
+    """The envelope of the root of a sum of squares of affine terms, which is convex.
+
+    The norm is its own upper envelope, and its tangent at the approximation is the lower one. `parts` has the
+    envelope of each node, and `values` the node at the approximation.
+    """
     bases, pending = [], [node.args[0]]
     while pending:
         term = pending.pop()
@@ -192,56 +209,60 @@ def lines(envelope: Node) -> list[tuple[Node, Node]] | None:
     By the rules above, a convex envelope is the largest of these lines and a concave one the smallest. They are the
     conjugate in y that makes the recursion explicit (Proposition 3.2).
     """
-    found: dict[Node, list[tuple[Node, Node]]] = {}
+    lines_of: dict[Node, list[tuple[Node, Node]]] = {}
     for node in tree.walk([envelope], stop=lambda node: "y" not in node.variables):
-        known = ["y" not in arg.variables for arg in node.args]
+        without_y = ["y" not in arg.variables for arg in node.args]
         if "y" not in node.variables:
-            found[node] = [(ZERO, node)]
+            lines_of[node] = [(ZERO, node)]
         elif node.op == "variable":
-            found[node] = [(ONE, ZERO)]
+            lines_of[node] = [(ONE, ZERO)]
         elif node.op in ("max", "min"):
-            found[node] = found[node.args[0]] + found[node.args[1]]
+            lines_of[node] = lines_of[node.args[0]] + lines_of[node.args[1]]
         elif node.op in ("add", "sub", "neg"):
-            choices = itertools.product(*(found[arg] for arg in node.args))
-            found[node] = [(apply(node.op, *(a for a, _ in c)), apply(node.op, *(b for _, b in c))) for c in choices]
-        elif node.op == "mul" and any(known):
-            factor, term = node.args if known[0] else node.args[::-1]
-            found[node] = [(factor * a, factor * b) for a, b in found[term]]
-        elif node.op == "where" and known[0]:
-            test, first, second = node.args[0], found[node.args[1]], found[node.args[2]]
+            choices = itertools.product(*(lines_of[arg] for arg in node.args))
+            lines_of[node] = [(apply(node.op, *(a for a, _ in c)), apply(node.op, *(b for _, b in c))) for c in choices]
+        elif node.op == "mul" and any(without_y):
+            factor, term = node.args if without_y[0] else node.args[::-1]
+            lines_of[node] = [(factor * a, factor * b) for a, b in lines_of[term]]
+        elif node.op == "where" and without_y[0]:
+            test, first, second = node.args[0], lines_of[node.args[1]], lines_of[node.args[2]]
             pairs = itertools.islice(zip(itertools.cycle(first), itertools.cycle(second)), max(len(first), len(second)))
-            found[node] = [(apply("where", test, p[0], q[0]), apply("where", test, p[1], q[1])) for p, q in pairs]
+            lines_of[node] = [(apply("where", test, p[0], q[0]), apply("where", test, p[1], q[1])) for p, q in pairs]
         else:
             return None
-        if len(found[node]) > _MOST_LINES:
+        if len(lines_of[node]) > _MOST_LINES:
             return None
-    return found[envelope]
+    return lines_of[envelope]
 
 
 def _compose(node: Node, parts: dict[Node, Envelope], unproved: dict[Node, str], values: dict[Node, Node]) -> Envelope:
+    """The envelope of a node from those of its arguments, in `parts`; or raise `Unproved` if no rule applies.
+
+    `unproved` has the reason for each node that has no envelope, and `values` each node at the approximation.
+    """
     if node.op == "sqrt":
         return _norm(node, parts, values)
     for arg in node.args:
         if arg in unproved:
             raise Unproved(unproved[arg])
-    inner, known = [parts[arg] for arg in node.args], [not arg.variables & Y_AND_Z for arg in node.args]
-    there = [values[arg] for arg in node.args]
+    of_args, is_coefficient = [parts[arg] for arg in node.args], [not arg.variables & Y_AND_Z for arg in node.args]
+    approximate = [values[arg] for arg in node.args]
     if node.op in ("add", "sub"):
-        return _added(inner[0], inner[1] if node.op == "add" else _negated(inner[1]))
+        return _added(of_args[0], of_args[1] if node.op == "add" else _negated(of_args[1]))
     if node.op == "neg":
-        return _negated(inner[0])
-    if (node.op in ("mul", "div") and known[1]) or (node.op == "mul" and known[0]):
-        part, factor = (inner[0], node.args[1]) if known[1] else (inner[1], node.args[0])
+        return _negated(of_args[0])
+    if (node.op in ("mul", "div") and is_coefficient[1]) or (node.op == "mul" and is_coefficient[0]):
+        part, factor = (of_args[0], node.args[1]) if is_coefficient[1] else (of_args[1], node.args[0])
         return _scaled(part, factor if node.op == "mul" else 1 / factor)
     if node.op == "max":
-        return _larger(inner[0], inner[1], *there)
+        return _larger(of_args[0], of_args[1], *approximate)
     if node.op == "min":
-        return _negated(_larger(_negated(inner[0]), _negated(inner[1]), *there[::-1]))
+        return _negated(_larger(_negated(of_args[0]), _negated(of_args[1]), *approximate[::-1]))
     if node.op == "abs":
-        return _larger(inner[0], _negated(inner[0]), there[0], -there[0])
+        return _larger(of_args[0], _negated(of_args[0]), approximate[0], -approximate[0])
     if node.op in _SLOPES:
-        return _through(node.op, inner[0], there[0])
-    if node.op == "where" and known[0]:
+        return _through(node.op, of_args[0], approximate[0])
+    if node.op == "where" and is_coefficient[0]:
         taken, other = apply("where", node.args[0], 1, 0), apply("where", node.args[0], 0, 1)
-        return _added(_scaled(inner[1], taken), _scaled(inner[2], other))
+        return _added(_scaled(of_args[1], taken), _scaled(of_args[2], other))
     raise Unproved("a jump" if node.op in ("lt", "le") else _IN_MESSAGES.get(node.op, node.op))

@@ -132,11 +132,15 @@ class PrimalDual:
         return np.maximum(y, payoff), z, payoff
 
     def _expectations(self, stream: Stream, step: int, raw: Array, x: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        """Estimate E y and E beta y a step later, with the control variates of equation (16)."""
-        cut, known = self.cuts[step], self.approximation.expectations
+        """Estimate E y and E beta y a step later, with the control variates of equation (16).
+
+        The control variate is y + z . beta / E beta^2, from the present y and z. Its mean is y and its mean times
+        beta is z, so those are added back to the averages of what it leaves.
+        """
+        cut, exact = self.cuts[step], self.approximation.expectations
         # At maturity and on an exercise date the payoff enters y, and no closed form is known for that.
-        if known and cut >= _WHOLE and step + 1 < len(self.cuts) and not self.backward.weights[EXERCISABLE, step + 1]:
-            return known(step, x)
+        if exact and cut >= _WHOLE and step + 1 < len(self.cuts) and not self.backward.weights[EXERCISABLE, step + 1]:
+            return exact(step, x)
         if not self.control:
             y, z = np.zeros_like(y), np.zeros_like(z)
         averages = self._averages_in_numpy if self.approximation.valuation is None else self._averages_in_kernel
@@ -168,18 +172,21 @@ class PrimalDual:
         batch, weights = max(_BATCH_BLOCKS // len(raw), 1), z / self._second_moment(step)
         for first in range(0, self.inner, batch):
             checkpoint()
+            # Each copy of the outer paths takes one inner step. In the products, k is a coordinate, l a copy and n an
+            # outer path.
             copies = np.tile(raw, (min(batch, self.inner - first), 1, 1))
             x, beta = self._step(stream, first * len(raw), step, copies)
             beta = beta.reshape(len(z), -1, len(y))
             later = self._values(step + 1, copies, x, False)[0].reshape(-1, len(y))
-            rest = later - y - np.einsum("kln,kn->ln", beta, weights)
-            mean += rest.sum(axis=0)
-            hedge += np.einsum("kln,ln->kn", beta, rest)
+            controlled = later - y - np.einsum("kln,kn->ln", beta, weights)
+            mean += controlled.sum(axis=0)
+            hedge += np.einsum("kln,ln->kn", beta, controlled)
         return mean / self.inner, hedge / self.inner
 
     def chunk(self, job: tuple[int, int]) -> PathBounds:
         """Simulate one chunk of outer paths. The job is its index and its number of blocks."""
         (index, blocks), forward, last = job, self.forward, len(self.forward.times) - 1
+        # The level 62 is a fixed label that keeps these random numbers apart from those of the fit's training.
         outer, inner = (Stream(self.seed, purpose(use, 62, index)) for use in (FRESH, INNER))
         raw = started(forward, blocks)
         history: list[_OuterStep] = []
@@ -187,6 +194,7 @@ class PrimalDual:
         x = np.repeat(self.simulation.equation.dynamics.start[:, None], blocks * BLOCK, axis=1)
         for step in range(last):
             y, z, payoff = self._values(step, raw, x, True)
+            # The policy stops where the payoff reaches y, to rounding, but never for 0 if values cannot be negative.
             stops = (payoff >= y - 1e-10 * np.abs(y)) & ((payoff != 0) | (not self.backward.never_negative))
             mean, hedge = self._expectations(inner, step, raw, x, y, z)
             later, beta = self._step(outer, 0, step, raw)
@@ -206,6 +214,11 @@ class PrimalDual:
         return PathBounds(lower, upper, z, first.y + sums, (first.hedge + first.beta * excess) * self.discounts[0])
 
     def _recur(self, history: list[_OuterStep], terminal: Array) -> tuple[Array, Array, Array]:
+        """Run both recursions back from maturity. Returns each path's lower value, upper value and Z at time 0.
+
+        The lower one stops by the approximation's policy. The upper one takes the larger of the payoff and
+        continuing. Z comes from the middle of the two.
+        """
         lower = upper = later_y = terminal
         for step, now in reversed(list(enumerate(history))):
             hedge = now.hedge + now.beta * ((lower + upper) / 2 - later_y)
@@ -225,8 +238,9 @@ class PrimalDual:
         z, (formula, explicit) = now.hedge + now.beta * excess, self.envelopes[side]
         approximation = {"readings": now.y, "grad": now.z}  # See `APPROXIMATE_Y` and `APPROXIMATE_Z`.
         if explicit:
-            found = formula(t, now.x, z=z, **approximation)
-            solved = (base + length * found[1::2]) / (1 - length * found[::2])
+            line_rows = formula(t, now.x, z=z, **approximation)
+            # The rows alternate slope and intercept, and v = base + dt (slope v + intercept) is solved for each line.
+            solved = (base + length * line_rows[1::2]) / (1 - length * line_rows[::2])
             if not (finite := np.isfinite(solved).all(axis=0)).all():
                 bad = np.argmin(finite)
                 raise fault(self.simulation.equation, t, now.x[:, bad], base[bad], z=z[:, bad])
@@ -236,6 +250,7 @@ class PrimalDual:
             if not (finite := np.isfinite(value)).all():
                 bad = np.argmin(finite)
                 raise fault(self.simulation.equation, t, now.x[:, bad], before[bad], z=z[:, bad])
+            # The iteration has converged once its change is near rounding.
             if np.abs(value - before).max() <= 1e-13 * np.abs(value).max():
                 return value
         raise SolverError(

@@ -1,4 +1,9 @@
-"""The times of the scheme, and what the driver's slopes come to on each step."""
+"""The times of the scheme, and what the driver's slopes come to on each step.
+
+With a the driver's slope in z, a step weighs the later value by 1 + a . dW. The scheme is monotone if that weight is
+never negative, which truncating the normals at a `cut` can ensure (condition (2) of Bender, Schweizer and Zhuo, 2014).
+An `Envelope` supplies the ranges of the slopes. It is None for a linear driver that is treated exactly.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +26,7 @@ _LEAST_CUT, _MOST_CUT = 3.0, 8.0
 # Without monotonicity, a step's weight 1 + a . dW may be negative beyond these many deviations: at the least, and by
 # default, where that costs the interval almost nothing.
 _LEAST_REACH, _DEFAULT_REACH = 3.0, 5.0
+# Keeps rounding from failing a grid that meets its limit exactly.
 _ROUNDING = 1 - 1e-12
 # The implicit step must contract by this factor.
 _CONTRACTION = 0.8
@@ -58,6 +64,7 @@ class StepSlopes(NamedTuple):
 
 
 def slopes_on(found: Envelope | None, times: Array) -> StepSlopes:
+    """Evaluate the envelope's bounds on the slopes at the start of each step, and scale them by its length."""
     lengths, t = np.diff(times), times[:-1]
     if found is None:
         return StepSlopes(np.zeros((2, len(t))), np.zeros_like(t), np.zeros_like(t))
@@ -77,7 +84,11 @@ def _times(simulation: Simulation, steps: int, given: bool) -> Array:
 def _needed(
     simulation: Simulation, found: Envelope, steps: int, reach: float, monotone: bool, given: bool = False
 ) -> int:
-    """The fewest steps, from these on, at which no weight is negative within `reach` deviations, or too many."""
+    """The fewest steps, from `steps` on, at which no weight is negative within `reach` deviations.
+
+    With `monotone` that reach is for each normal, and otherwise for a . dW. The search ends at the first count above
+    `MOST_DEFAULT_STEPS`, which is returned unchecked.
+    """
     while True:
         slopes = slopes_on(found, _times(simulation, steps, given))
         if (excess := slopes.excess(slopes.totals if monotone else slopes.deviations, reach)) <= 1:
@@ -88,6 +99,7 @@ def _needed(
 
 
 def _default_steps(simulation: Simulation, found: Envelope | None) -> int:
+    """Steps that make the scheme monotone if few enough do, and otherwise make a negative weight rare."""
     periods = simulation.periods
     usual = periods * math.ceil(DEFAULT_STEPS / periods)
     if found is None:

@@ -1,4 +1,7 @@
-"""The conditional expectations of an approximation a step later: from inner paths, or in closed form."""
+"""The conditional expectations of an approximation a step later: from inner paths, or in closed form.
+
+They are E y and E beta y, where beta = dW / dt with its normals truncated. A raw state has the logarithm of each price.
+"""
 
 from __future__ import annotations
 
@@ -109,6 +112,9 @@ def spline_expectations(
     """E y and E beta y, for quadratic splines in one feature whose slopes in the Gaussian raw state are `loadings`.
 
     Such a spline is a line plus a multiple of (u - k)+^2 for each knot k, whose normal moments are known.
+
+    Here u is the feature a step later, in units of the knots' spacing. It is normal, with the mean `u` below and the
+    loadings `noise` on the step's normals. By Stein's lemma, E beta y = noise E[dy / du] / sqrt(dt).
     """
     from scipy.special import ndtr
 
@@ -116,12 +122,12 @@ def spline_expectations(
     noise = frame[SCALE, 0] * loadings * forward.scales[step] @ forward.factors[min(step, len(forward.factors) - 1)]
     u = (feature + loadings @ forward.shifts[step] - frame[CENTRE, 0]) * frame[SCALE, 0]
     deviation = max(float(np.linalg.norm(noise)), 1e-100)
-    # `jumps` are the multiples of (u - k)+^2 by knot; `first` and `second` are E (u - k)+ and E (u - k)+^2.
+    # `jumps` are the multiples of (u - k)+^2 by knot. The two moments are E (u - k)+ and E (u - k)+^2.
     jumps = np.diff(np.pad(np.diff(weights, 2), 1)) / 2
     beyond = u[:, None] - np.arange(fit.cells + 1)
     chance, density = ndtr(beyond / deviation), deviation * np.exp(-((beyond / deviation) ** 2) / 2)
-    first = beyond * chance + density / math.sqrt(2 * math.pi)
-    second, slope = beyond * first + deviation**2 * chance, weights[1] - weights[0]
-    mean = (weights[0] + weights[1]) / 2 + slope * u + (second * jumps).sum(axis=1)
+    first_moment = beyond * chance + density / math.sqrt(2 * math.pi)
+    second_moment, slope = beyond * first_moment + deviation**2 * chance, weights[1] - weights[0]
+    mean = (weights[0] + weights[1]) / 2 + slope * u + (second_moment * jumps).sum(axis=1)
     root = math.sqrt(forward.times[step + 1] - forward.times[step])
-    return mean, np.outer(noise / root, slope + 2 * (first * jumps).sum(axis=1))
+    return mean, np.outer(noise / root, slope + 2 * (first_moment * jumps).sum(axis=1))

@@ -1,4 +1,8 @@
-"""The 95% interval: on each side the better of the two bounds, in rounds of growing sizes that each start afresh."""
+"""The 95% interval: on each side the better of the two bounds, in rounds of growing sizes that each start afresh.
+
+The "recursion" bound solves the scheme backward on each path with an envelope of the driver. The "residual" bound sums
+the amounts by which the approximation fails each step of the scheme.
+"""
 
 from __future__ import annotations
 
@@ -36,20 +40,21 @@ class IntervalEnd(NamedTuple):
 
 
 def _side(values: Array, sign: int, miss: float, source: str) -> IntervalEnd:
+    """The lower (sign -1) or upper (sign 1) confidence limit of the mean, which fails with the chance `miss`."""
     mean, error = float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
     return IntervalEnd(mean - sign * NormalDist().inv_cdf(miss) * error, mean, error, source)
 
 
 def best(sample: PathBounds, slopes: StepSlopes) -> tuple[IntervalEnd, IntervalEnd, Array]:
     """The lower end, the upper end, and each path's Z (d, n)."""
-    found = {}
+    by_source = {}
     if sample.lower.size:
-        found["recursion"] = sample.lower, sample.upper
+        by_source["recursion"] = sample.lower, sample.upper
     if sample.sums.size:
-        found["residual"] = weighted(sample.sums, slopes.deviations, slopes.monotone)
-    misses = {source: _MISS * (_SHARES[source] if len(found) > 1 else 1) for source in found}
-    low = max(_side(rows[0], -1, misses[source], source) for source, rows in found.items())
-    high = min(_side(rows[1], 1, misses[source], source) for source, rows in found.items())
+        by_source["residual"] = weighted(sample.sums, slopes.deviations, slopes.monotone)
+    misses = {source: _MISS * (_SHARES[source] if len(by_source) > 1 else 1) for source in by_source}
+    low = max(_side(rows[0], -1, misses[source], source) for source, rows in by_source.items())
+    high = min(_side(rows[1], 1, misses[source], source) for source, rows in by_source.items())
     z = sample.z if low.source == high.source == "recursion" else sample.sums_z
     return low, high, z
 

@@ -143,20 +143,26 @@ class Bounds(Sampled):
     def _estimator(
         self, problem: Problem, seed: int, sizes: RoundSizes, fit: bytes | None
     ) -> Callable[[tuple[int, int]], PathBounds]:
-        found, times, slopes = self._scheme(problem)
+        """Build the function that computes the bounds on one chunk of outer paths. `fit` is a packed fit, or None.
+
+        There are two kinds of bound: the paper's recursions, which need a monotone scheme, and the sums of the
+        approximation's one-step defects. The sums are computed unless `factors`, their range of discounts, is None.
+        """
+        envelope, times, slopes = self._scheme(problem)
         simulation, cuts = problem.equation.derived(Simulation), slopes.cuts
-        backward, forward = simulation.backward(times, False), simulation.forward(times, found is None)
-        sides = recursions(found, simulation.d, not isinstance(self.envelope, tuple)) if found else None
-        discounts = np.ones(len(cuts)) if found else backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
+        # False selects the Euler rule. Without an envelope, the paths take the linear driver's drift.
+        backward, forward = simulation.backward(times, False), simulation.forward(times, envelope is None)
+        sides = recursions(envelope, simulation.d, not isinstance(self.envelope, tuple)) if envelope else None
+        discounts = np.ones(len(cuts)) if envelope else backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
         if self.approximation is None:
-            guess = approximations.own_fit(simulation, forward, seed, self._regression(len(cuts), sizes), fit)
+            approximation = approximations.own_fit(simulation, forward, seed, self._regression(len(cuts), sizes), fit)
         else:
-            guess = approximations.given(simulation, times, self.approximation, self.expectations)
+            approximation = approximations.given(simulation, times, self.approximation, self.expectations)
         # For a linear driver the sums of the defects are the recursions, and need no history.
-        recursive = found is not None and slopes.monotone and history_fits(len(cuts), simulation.d)
-        # Without a slope in z they are no better than the recursions.
+        recursive = envelope is not None and slopes.monotone and history_fits(len(cuts), simulation.d)
+        # Without a slope in z the sums are no better than the recursions.
         factors = None if recursive and not slopes.deviations.any() else discounts / (1 - slopes.by_y)
-        parts = (simulation, forward, backward, sides, cuts, discounts, guess, seed, sizes.inner, self.control)
+        parts = (simulation, forward, backward, sides, cuts, discounts, approximation, seed, sizes.inner, self.control)
         return PrimalDual(*parts, self.processor, recursive, factors).chunk
 
     def _interval(
@@ -204,7 +210,9 @@ def _delta(simulation: Simulation, forward: ForwardScheme, rounds: IntervalRound
     samples, gap = first.delta(rounds.z), abs(rounds.high.estimate - rounds.low.estimate)
     delta = samples.mean(axis=1)
     error = half_widths(samples) + first.from_value(gap, unseen_error(simulation.equation, paths))
-    # Both bounds are at least the payoff at the start, so they hide by how much waiting falls short of it.
+    # Both bounds are at least the payoff at the start, so they do not show the value of waiting where that is
+    # lower. If the value is clearly above the payoff, an infinite value of waiting selects the delta of waiting.
+    # Otherwise the value of waiting is given a range that includes stopping, so that the error covers both deltas.
     reach = rounds.assessment().error + rounding_allowance(rounds.value)
     if not simulation.start_is_undecided(rounds.value, 2 * reach):
         return simulation.delta_at_start(math.inf, 0.0, delta, error)

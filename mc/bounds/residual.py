@@ -59,6 +59,7 @@ def _log_moment(deviations: Array, power: float, negative: bool = False) -> Arra
 
     These are convex functions of w, so a shorter slope and a cut of the normals can only lower them.
     """
+    # The expectation is a sum over a fine grid of the standard normal, out to 12 deviations.
     scores = np.linspace(-12, 12, 1201)
     chances = np.exp(-(scores**2) / 2)
     distinct, index = np.unique(deviations, return_inverse=True)
@@ -92,7 +93,11 @@ def _negative_weight_norm(deviations: Array) -> float:
 
 def weighted(sums: Array, deviations: Array, monotone: bool) -> tuple[Array, Array]:
     """Numbers by path whose means are a lower and an upper bound, from the rows of `summed`. `deviations` bounds that
-    of each step's a . dW."""
+    of each step's a . dW.
+
+    For a level m, the upper bound is m + |rho|_q |(upper sum - m)^+|_p, plus a term for negative weights unless the
+    scheme is `monotone`. The lower bound mirrors it. Each takes the best of several levels.
+    """
     lower, upper, worst = sums
     if not deviations.any():
         return lower, upper

@@ -46,14 +46,14 @@ def planned_sizes(
     first_paths = min(max(int(_FIRST_WORK / (work * first_inner)) // BLOCK * BLOCK, _FEWEST_PATHS), _PATHS)
     first_inner = min(first_inner, int(_FIRST_WORK / (work * first_paths)))
     first_training = min(_TRAINING, int(_TRAINING_WORK / work))
-    found = []
+    rounds = []
     for turn in range(1 if paths else _ROUNDS):
         more_paths, more_inner = (2**turn, 4**turn) if steep and not inner else (4**turn, 2**turn)
         outer = blocks_for(paths or first_paths * more_paths) * BLOCK
         sizes = RoundSizes(outer, inner or first_inner * more_inner, training or first_training << turn)
         if turn == 0 or sizes.paths * sizes.inner * work <= _MOST_WORK:
-            found.append(sizes)
-    return found
+            rounds.append(sizes)
+    return rounds
 
 
 def _history_bytes(steps: int, d: int) -> int:
@@ -67,8 +67,8 @@ def history_fits(steps: int, d: int) -> bool:
 
 def chunks(paths: int, steps: int, d: int) -> list[int]:
     """Split the outer paths into jobs, and return the number of blocks in each."""
-    blocks, each = blocks_for(paths), min(max(_USUAL_HISTORY // _history_bytes(steps, d), 1), _CHUNK_BLOCKS)
-    return [min(each, blocks - first) for first in range(0, blocks, each)]
+    blocks, blocks_per_job = blocks_for(paths), min(max(_USUAL_HISTORY // _history_bytes(steps, d), 1), _CHUNK_BLOCKS)
+    return [min(blocks_per_job, blocks - first) for first in range(0, blocks, blocks_per_job)]
 
 
 def advice(sizes: RoundSizes, own_fit: bool, gap: float, error: float, tol: float) -> str:

@@ -47,10 +47,8 @@ def anchored(regressions: Regressions, j: int, k: int, found: Regressed, anchors
         slope_per_level = regressions.clouds(j, k).over_covariance(offset)
     else:
         slope_per_level = dot(stabilised_inverse(found.covariance, regressions.clouds.explained), offset[:, None])
-    level_change = (anchors - value_at(coarse, raw)) / (1 + dot(slope_per_level, offset))
-    return coarse._replace(
-        level=coarse.level + level_change, slope=coarse.slope + level_change[:, None] * slope_per_level
-    )
+    change = (anchors - value_at(coarse, raw)) / (1 + dot(slope_per_level, offset))
+    return coarse._replace(level=coarse.level + change, slope=coarse.slope + change[:, None] * slope_per_level)
 
 
 def variance_adjusted(

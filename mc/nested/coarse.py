@@ -82,10 +82,7 @@ def recentred(coarse: Coarse, centre: Array, deviation: Array) -> Coarse:
     offset, degree = centre - coarse.centre, coarse.curvature.shape[1] + 1
     old_at_nodes = hermite(dot(coarse.direction, offset)[:, None] + deviation[:, None] * _SCORES, degree)[..., 2:]
     weights = hermite(_SCORES, degree) * (_CHANCES / _CHANCES.sum())[:, None]
-    coefficients = np.einsum("nq,qp->np", dot(old_at_nodes, coarse.curvature[:, None]), weights)
+    series = np.einsum("nq,qp->np", dot(old_at_nodes, coarse.curvature[:, None]), weights)
     direction = coarse.direction / np.where(deviation > 0, deviation, np.inf)[:, None]
-    level, slope = (
-        coarse.level + dot(coarse.slope, offset) + coefficients[:, 0],
-        coarse.slope + coefficients[:, 1:2] * direction,
-    )
-    return Coarse(level, coarse.gain, centre, slope, direction, np.ascontiguousarray(coefficients[:, 2:]))
+    level, slope = coarse.level + dot(coarse.slope, offset) + series[:, 0], coarse.slope + series[:, 1:2] * direction
+    return Coarse(level, coarse.gain, centre, slope, direction, np.ascontiguousarray(series[:, 2:]))

@@ -89,6 +89,11 @@ class Nested(NestedOptions):
         return DEFAULTS._replace(budget=_DEFAULT_BUDGET * (problem.dimension + STEP_OVERHEAD) / (100 + STEP_OVERHEAD))
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
+        """Plan the grid on pilot paths, add outer paths until the error meets the goal, and find the hedge.
+
+        A rough plan, with about half the steps, runs on the same outer paths to measure the bias. `omits` names the
+        sources of bias that could not be measured. With events or a barrier, a shared global fit is used instead.
+        """
         if has_contract(problem.equation):
             shared = SharedFit.of(self)
             found = shared.estimate(problem, goal, seed)
@@ -139,19 +144,19 @@ class Nested(NestedOptions):
 
 
 def _diagnostics(plan: NestedPlan, outer: OuterPaths) -> dict[str, Any]:
-    found = outer.main
+    by_path = outer.main
     return {
-        "learned": float(found.learned.mean()),
-        "learned_error": half_width(found.learned),
-        "simulated": float(found.simulated.mean()),
-        "simulated_error": half_width(found.simulated),
+        "learned": float(by_path.learned.mean()),
+        "learned_error": half_width(by_path.learned),
+        "simulated": float(by_path.simulated.mean()),
+        "simulated_error": half_width(by_path.simulated),
         "steps": len(plan.horizons),
-        "paths": len(found.learned),
+        "paths": len(by_path.learned),
         "inner": plan.choices.inner,
         "times": plan.times,
         "horizons": plan.times[plan.horizons],
-        "bias": found.defects.mean(axis=0),
-        "bias_error": half_widths(found.defects.T),
+        "bias": by_path.defects.mean(axis=0),
+        "bias_error": half_widths(by_path.defects.T),
         "sampling": outer.result.sampling + outer.result.parts[RARE_EVENTS],
         "fit_error": outer.result.of_fit,
     }

@@ -86,10 +86,8 @@ def reading_formulas(equation: Equation) -> Formula | None:
 def _with_direction(cloud: Cloud, coarse: Coarse) -> Coarse:
     """Where a fit has no direction yet, set it to the slope, scaled so that u has variance 1 on the cloud."""
     deviation = cloud.deviation(coarse.slope)[:, None]
-    unit_slope = coarse.slope / np.where(deviation > 0, deviation, np.inf)
-    return coarse._replace(
-        direction=np.where(coarse.direction.any(axis=1, keepdims=True), coarse.direction, unit_slope)
-    )
+    unit = coarse.slope / np.where(deviation > 0, deviation, np.inf)
+    return coarse._replace(direction=np.where(coarse.direction.any(axis=1, keepdims=True), coarse.direction, unit))
 
 
 class Regressions:
@@ -174,22 +172,20 @@ class Regressions:
         With r the response less the control and S the covariance of the raw state, the control's level gains E r, its
         slope S^-1 Cov(raw, r), and its coefficient of each Hermite polynomial E[r H_p(u)].
         """
-        control, d, products_at = functions.control, self.simulation.d, CURVATURE + self.degree - 1
+        # `column` is the first of the d columns of r raw. The d columns of raw follow them.
+        control, d, column = functions.control, self.simulation.d, CURVATURE + self.degree - 1
         means = self._sums(task, cloud, functions, self._columns) / task.inner
-        residual, products = means[:, RESIDUAL], means[:, products_at : products_at + d]
+        residual, products = means[:, RESIDUAL], means[:, column : column + d]
         if self.simulation.gaussian:
             centre, covariance = control.centre, None
             slope_change = cloud.over_covariance(products - residual[:, None] * centre)
         else:
-            centre, covariance = (
-                np.ascontiguousarray(means[:, products_at + d :]),
-                self._covariance(task, cloud, functions),
-            )
+            centre, covariance = np.ascontiguousarray(means[:, column + d :]), self._covariance(task, cloud, functions)
             inverse = stabilised_inverse(covariance, self.clouds.explained)
             slope_change = dot(inverse, (products - residual[:, None] * centre)[:, None])
         # The control is rewritten about the new centre. A fit with no direction gains no curvature.
         level = control.level + dot(control.slope, centre - control.centre) + residual
-        curvature = control.curvature + means[:, CURVATURE:products_at] * control.direction.any(axis=1, keepdims=True)
+        curvature = control.curvature + means[:, CURVATURE:column] * control.direction.any(axis=1, keepdims=True)
         # The ones are the gain.
         fitted = Coarse(level, np.ones(self.n), centre, control.slope + slope_change, control.direction, curvature)
         return Regressed(fitted, means, covariance)
@@ -211,10 +207,8 @@ class Regressions:
         # A terminal pass reads only the control from `Functions`, so the same fit fills all three fields.
         control = zero_function(self.centre(j, self.last), self.degree)
         if self.choices.reduce_variance or self.degree > 1:
-            first_pass = task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
-            control = _with_direction(
-                cloud, self.regress(first_pass, cloud, Functions(control, control, control)).coarse
-            )
+            pilot = task._replace(stream_step=task.stream_step | _FOR_DIRECTION)
+            control = _with_direction(cloud, self.regress(pilot, cloud, Functions(control, control, control)).coarse)
             # With few paths for each coordinate, much of that slope is noise.
             slope_share = task.inner / (task.inner + 2 * self.simulation.d) if self.choices.reduce_variance else 0.0
             control = control._replace(slope=slope_share * control.slope)

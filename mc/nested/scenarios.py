@@ -28,6 +28,7 @@ class Scenarios(NamedTuple):
 
 
 def simulate(forward: ForwardScheme, stream: Stream, count: int) -> Scenarios:
+    """Simulate and keep `count` outer paths. The normals of each step are drawn again to record W."""
     raw = started(forward, blocks_for(count))
     draws, states, moves = np.empty_like(raw), [from_blocks(raw).T[:count].copy()], [np.zeros((count, raw.shape[1]))]
     for step, length in enumerate(np.diff(forward.times)):
@@ -43,6 +44,7 @@ class OuterStates:
 
     def __init__(self, simulation: Simulation, forward: ForwardScheme, step: int, raw: Array) -> None:
         self.t, self.x = float(forward.times[step]), states_of_raw(forward, raw.T)
+        # dx / d(raw state): x for a price, whose raw state is its logarithm, and otherwise 1.
         self._stretch = np.where(forward.coordinates[LOGARITHMIC], self.x.T, 1)
         # The diffusion of the raw state: one matrix, or one for each path.
         if simulation.gaussian:
@@ -61,5 +63,6 @@ class OuterStates:
         return self.z(grad.T * self._stretch).T
 
     def drift_of(self, push: Array) -> Array:
-        """The drift of W that pushes the state so, as far as its noise can."""
+        """The drift of W that gives x the drift `push`, by least squares. Singular values below 1e-7 of the largest
+        count as 0."""
         return np.einsum("...jk,...k->...j", np.linalg.pinv(self._sigma, 1e-7), push / self._stretch)

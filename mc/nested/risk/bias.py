@@ -4,6 +4,9 @@ The scenarios are revalued on a finer grid, as in `revaluation.py`. Each bias is
 
     the distance from that revaluation + its noise, at 95% + a multiple of the change from a rougher revaluation.
 
+A scenario is an outer path. To revalue it is to take a global fit at its state, and correct that fit on fresh paths to
+maturity. A raw state is x, with the logarithm of each price.
+
 The study's inner noise and the error of its fits are both in the distance. The sizes here are empirical.
 """
 
@@ -32,12 +35,13 @@ from ..scenarios import Scenarios
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
 from .revaluation import FitRecipe, Revaluation, revaluing_fit
 
-# The steps of the rough revaluation, beside those of the study. Then each one's level and rank, as in `FitRecipe`.
+# The steps that the rough revaluation adds to the study's. Then, for the rough and the fine revaluation, the level of
+# the fit's random numbers and the rank that sizes its basis.
 _STEPS = 16
 _ROUGH, _FINE = (3, 1), (4, 2)
 # On each date: the paths that revalue all scenarios together, and the scenarios whose losses are drawn again.
 _PATHS, _AUDITED = 4096, 32
-# In each of those: the fewest losses, how many of them are revalued twice, and the paths that revalue the start.
+# In each audited scenario: the fewest losses, how many are revalued twice, and the paths that revalue the start.
 _LEAST_LOSSES, _POINTS, _START_PATHS = 2048, 72, 128
 # The levels of the random streams. Each use takes two, one for each revaluation.
 _VALUES, _INTEGRALS, _STARTS, _ENDS, _LOSSES, _BRIDGES = range(0, 12, 2)
@@ -62,14 +66,19 @@ def _noise(samples: Array) -> float:
 
 
 def _audited(date: _Date, random: np.random.Generator) -> tuple[NDArray[np.intp], Array]:
-    """Draw the scenarios to check, the riskier ones more often. Also returns their weights in a mean over all."""
-    sizes = np.abs(date.found.expected_shortfall)
-    sizes = sizes + (sizes.mean() or 1.0)
-    sizes = np.where(date.alive == date.found.alive, sizes * date.alive, 2 * sizes.max())
+    """Draw the scenarios to check, the riskier ones more often. Also returns their weights in a mean over all.
+
+    A scenario's chance is in proportion to the size of its expected shortfall plus the mean size. It is 0 if the
+    scenario has ended, and largest if the study and the revaluation disagree on that. The draw is systematic: evenly
+    spaced quantiles with one random offset, over the scenarios sorted by value.
+    """
+    chances = np.abs(date.found.expected_shortfall)
+    chances = chances + (chances.mean() or 1.0)
+    chances = np.where(date.alive == date.found.alive, chances * date.alive, 2 * chances.max())
     order = np.argsort(date.found.values, kind="stable")
-    quantiles = (np.arange(_AUDITED) + random.random()) / _AUDITED * sizes.sum()
-    chosen = order[np.searchsorted(np.cumsum(sizes[order])[:-1], quantiles, side="right")]
-    return chosen, sizes.mean() / sizes[chosen]
+    quantiles = (np.arange(_AUDITED) + random.random()) / _AUDITED * chances.sum()
+    chosen = order[np.searchsorted(np.cumsum(chances[order])[:-1], quantiles, side="right")]
+    return chosen, chances.mean() / chances[chosen]
 
 
 class _BiasCheck:
@@ -97,19 +106,22 @@ class _BiasCheck:
 
     def _bias(self, found: float, revalued: Array, noise: float) -> float:
         """The bias of a mean that the study `found`, given the same mean by each revaluation."""
-        own = self._factor * abs(revalued[0] - revalued[-1])
-        return float(abs(found - revalued[0]) + noise + own + rounding_allowance(found))
+        revaluation_bias = self._factor * abs(revalued[0] - revalued[-1])
+        return float(abs(found - revalued[0]) + noise + revaluation_bias + rounding_allowance(found))
 
     def at(self, date: _Date) -> dict[str, float]:
+        """The bias of each quantity on one date, by its name."""
         with np.errstate(all="ignore"):
             return self._of_values(date) | self._of_tails(date) | self._of_functional(date)
 
     def _of_values(self, date: _Date) -> dict[str, float]:
+        """The biases of the mean value, and of the exposure, which is the mean of max(value, 0)."""
         values, raw, n = date.found.values, date.raw[:, date.alive], len(date.alive)
         inner = max(math.ceil(_PATHS / max(raw.shape[1], 1)), 2)
         samples = self._values(_VALUES, date, date.start, raw, inner)
         means = samples.mean(axis=2)
-        # The fit's sign can only lower the exposure, and the sign of a noisy value can only raise it.
+        # Summing where the fit is positive underestimates the exposure. Summing the positive parts of noisy values
+        # overestimates it. The larger distance from these two counts.
         positive = self.revaluations[0].fit(date.start, raw) > 0
         low, high = means[:, positive].sum(axis=1) / n, np.maximum(means, 0).sum(axis=1) / n
         noise, exposure = _noise(samples[0]) / n, np.maximum(values, 0).mean()
@@ -119,6 +131,7 @@ class _BiasCheck:
         }
 
     def _of_functional(self, date: _Date) -> dict[str, float]:
+        """The bias of the functional's mean, if there is a functional."""
         if self._formula is None:
             return {}
         n = len(date.alive)
@@ -128,25 +141,32 @@ class _BiasCheck:
         return {"functional": self._bias(date.found.functional.mean(), means, _noise(samples[0]) / n)}
 
     def _of_tails(self, date: _Date) -> dict[str, float]:
+        """The biases of the mean value at risk and of the mean expected shortfall (the initial margin).
+
+        Each is measured on a weighted sample of scenarios, plus an allowance for the fit's wrong ranking of losses.
+        """
         names, found = ("value_at_risk", "initial_margin"), date.found
         if not (date.alive | found.alive).any():
             return dict.fromkeys(names, 0.0)
         chosen, weights = _audited(date, np.random.default_rng([self._request.seed, date.number]))
-        measures, scatter = np.zeros((_AUDITED, len(self.revaluations), 2)), np.zeros(_AUDITED)
+        measures, fit_variances = np.zeros((_AUDITED, len(self.revaluations), 2)), np.zeros(_AUDITED)
         alive = date.alive[chosen]
         if alive.any():
-            measures[alive], scatter[alive] = self._tails(date, date.raw[:, chosen[alive]])
-        # The fit's error ranks the losses wrongly. That thins a tail as much as a noise of its size would thicken it.
-        variance = max(float(np.mean(weights * scatter)), 0.0)
+            measures[alive], fit_variances[alive] = self._tails(date, date.raw[:, chosen[alive]])
+        # Ranking the losses by the fit lowers the tail by about as much as noise of the size of the fit's error would
+        # raise it. For an exponential tail that is variance / (2 excess), with excess = shortfall - value at risk.
+        variance = max(float(np.mean(weights * fit_variances)), 0.0)
         excess = float(np.mean(weights * (measures[:, 0, 1] - measures[:, 0, 0])))
-        ranking = _MOST_SHIFT * math.sqrt(variance)
+        ranking_bias = _MOST_SHIFT * math.sqrt(variance)
         if excess > 0:
-            ranking = min(ranking, variance / (2 * excess))
+            ranking_bias = min(ranking_bias, variance / (2 * excess))
         biases = {}
-        for k, (name, own) in enumerate(zip(names, (found.value_at_risk, found.expected_shortfall), strict=True)):
+        for k, (name, by_study) in enumerate(zip(names, (found.value_at_risk, found.expected_shortfall), strict=True)):
             # The study's own noise in the other scenarios is in the spread of these gaps.
-            gaps = weights[:, None] * (measures[:, :, k] - own[chosen, None])
-            biases[name] = self._bias(own.mean(), own.mean() + gaps.mean(axis=0), half_width(gaps[:, 0])) + ranking
+            gaps = weights[:, None] * (measures[:, :, k] - by_study[chosen, None])
+            biases[name] = (
+                self._bias(by_study.mean(), by_study.mean() + gaps.mean(axis=0), half_width(gaps[:, 0])) + ranking_bias
+            )
         return biases
 
     def _tails(self, date: _Date, raw: Array) -> tuple[Array, Array]:
@@ -206,8 +226,8 @@ def estimated_bias(
                 alive = np.hstack(groups)[:, : alive.shape[1]]
 
             def row(k: int) -> dict[str, float]:
-                own = Profiles(*(each[k] for each in found))
-                return audit.at(_Date(k, *periods[k], own, simulation.raw(own.states).T, alive[k]))
+                profiles = Profiles(*(each[k] for each in found))
+                return audit.at(_Date(k, *periods[k], profiles, simulation.raw(profiles.states).T, alive[k]))
 
             rows = list(counted(parallel_map(row, range(len(periods))), len(periods), "bias"))
     except (InputError, SolverError, UnsupportedError) as error:

@@ -28,7 +28,10 @@ from .revaluation import PooledFit, Revaluation, living_paths
 
 @dataclass(frozen=True)
 class ContractStudy:
-    """A study by a shared fit. `ends` is as in `LocalStudy`, and `inner` is a multiple of the block."""
+    """A study by a shared fit. `ends` maps each date's index among the `times` to that of its period's end.
+
+    `inner`, the paths that correct each scenario's value, is a multiple of `BLOCK`.
+    """
 
     problem: Problem
     request: RiskRequest
@@ -58,7 +61,11 @@ class ContractStudy:
         return bool(after.ending[0] > after.paid[0] + self.fit.priced.regressor(start).y[0])
 
     def _at_date(self, states: States, going: NDArray[np.bool_], group: int) -> Profiles:
-        """One date's row of each profile, which is 0 for the scenarios that have ended."""
+        """One date's row of each profile, which is 0 for the scenarios that have ended.
+
+        A scenario's losses are its worth at the period's end on inner paths, less the fit now, with the opposite
+        sign for a buyer. The losses themselves are kept only for the group's first scenario.
+        """
         samples, size, living = tail_samples(self.request.level, self.inner), len(going), np.flatnonzero(going)
         revaluation, t, end = Revaluation(self.fit.priced), states.t, self.times[self.ends[states.step]]
         values, at_risk, shortfall = np.zeros((3, size))

@@ -4,6 +4,7 @@ Without a driver or exercise they have no bias but that of the steps, whatever t
 enters to second order.
 
 A step's defect is the amount by which the fit fails the BSDE over it: discounted later value + f dt - z . dW - y.
+A raw state is x, with the logarithm of each price. Paths are simulated in blocks of `BLOCK`.
 """
 
 from __future__ import annotations
@@ -95,6 +96,7 @@ class LivingPaths(NamedTuple):
 
     @property
     def worth(self) -> Array:
+        """What each path has been paid so far, plus the value of its contract if that is still alive."""
         return self.paid + np.where(self.alive, self.point.value, 0.0)
 
 
@@ -106,6 +108,7 @@ def living_paths(real: Fitted, start: PathPoint, last: int, stream: Stream, firs
         checkpoint()
         point = PathStep(real, point).take(drawn(stream, first_block, index, real.simulation.d, count))
         touched = going & (random.random(count) >= point.survival)
+        # `point.rebate` includes the chance of a touch, which is divided out where one is drawn.
         paid = paid + np.where(touched, point.rebate / np.where(touched, 1 - point.survival, 1), 0.0)
         alive = going & ~touched
         going = alive & ~point.stops
@@ -114,6 +117,7 @@ def living_paths(real: Fitted, start: PathPoint, last: int, stream: Stream, firs
 
 
 def _in_whole_blocks(raw: Array) -> Array:
+    """Pad the states (d, n) to whole blocks, by repeating them from the first."""
     count = raw.shape[1]
     return raw[:, np.resize(np.arange(count), BLOCK * blocks_for(count))]
 
@@ -132,13 +136,13 @@ class Revaluation:
 
     def _by_chunks(self, t: float, raw: Array, inner: int, work: Callable[[States, int], Array]) -> Array:
         """Run `work(states, their first block)` on `inner` copies of each state, and return its results (n, inner)."""
-        copies, blocks, found = np.repeat(np.arange(raw.shape[1]), inner), chunk_blocks(len(raw)), [np.zeros(0)]
+        copies, blocks, results = np.repeat(np.arange(raw.shape[1]), inner), chunk_blocks(len(raw)), [np.zeros(0)]
         for first in range(0, math.ceil(len(copies) / BLOCK), blocks):
             checkpoint()
             chosen = copies[first * BLOCK : (first + blocks) * BLOCK]
             states = States(self._priced.forward, self._step(t), _in_whole_blocks(raw[:, chosen]))
-            found.append(work(states, first)[: len(chosen)])
-        return np.concatenate(found).reshape(-1, inner)
+            results.append(work(states, first)[: len(chosen)])
+        return np.concatenate(results).reshape(-1, inner)
 
     def fit(self, t: float, raw: Array) -> Array:
         """The value of continuing (n,), as the fit alone has it."""
@@ -186,17 +190,21 @@ class Revaluation:
         return (paid > self._priced.regressor(states).y) & ((paid != 0) | (not backward.never_negative))
 
     def unexercised(self, outer: Scenarios, dates: list[float], stream: Stream) -> NDArray[np.bool_]:
-        """Which outer paths (dates, n) the fit's policy has not stopped. Bridges fill in the times that they lack."""
-        knots = [_in_whole_blocks(raw.T) for raw in outer.raw]
-        alive = {0: ~self._exercises(0, knots[0])}
+        """Which outer paths (dates, n) the fit's policy has not stopped. Bridges fill in the times that they lack.
+
+        A bridge is a path simulated from one known state, plus the correction, linear in time, that makes it end at
+        the next known state.
+        """
+        known_states = [_in_whole_blocks(raw.T) for raw in outer.raw]
+        alive = {0: ~self._exercises(0, known_states[0])}
         steps = [self._step(t) for t in outer.times[outer.times <= dates[-1]]]
         for index, (j, k) in enumerate(itertools.pairwise(steps)):
-            free = [knots[index]]
+            unpinned = [known_states[index]]
             for step in range(j, k):
-                normals = drawn(stream, 0, step, *free[0].shape)
-                free.append(States(self.real.forward, step, free[-1]).moved(normals))
-            miss = (knots[index + 1] - free[-1]) / (self.times[k] - self.times[j])
+                normals = drawn(stream, 0, step, *unpinned[0].shape)
+                unpinned.append(States(self.real.forward, step, unpinned[-1]).moved(normals))
+            correction_rate = (known_states[index + 1] - unpinned[-1]) / (self.times[k] - self.times[j])
             for step in range(j + 1, k + 1):
-                raw = free[step - j] + (self.times[step] - self.times[j]) * miss
+                raw = unpinned[step - j] + (self.times[step] - self.times[j]) * correction_rate
                 alive[step] = alive[step - 1] & ~self._exercises(step, raw)
         return np.array([alive[self._step(t)][: outer.raw.shape[1]] for t in dates])

@@ -76,10 +76,10 @@ class LocalStudy:
         else:  # No start needs another, so the ends of periods need no induction of their own.
             for j in self.ends:
                 regress_back(j, None)
-        found = Profiles(*map(np.array, zip(*(by_date[j] for j in self.ends), strict=True)))
+        profiles = Profiles(*map(np.array, zip(*(by_date[j] for j in self.ends), strict=True)))
         if simulation.payoff:
-            self._end_at_exercise(found, layers)
-        return found
+            self._end_at_exercise(profiles, layers)
+        return profiles
 
     def _horizon(self, j: int) -> int:
         """The horizon from time j, which reaches the end of every period that has begun by then."""
@@ -127,8 +127,8 @@ def study(options: NestedOptions, problem: Problem, request: RiskRequest) -> Ris
     equation, d = problem.equation, problem.dimension
     if request.functional is not None and (equation.payoff is not None or options.horizon or equation.readings):
         raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
-    contract = equation.derived(Simulation).events is not None
-    if request.functional is not None and contract:
+    has_events = equation.derived(Simulation).events is not None
+    if request.functional is not None and has_events:
         raise UnsupportedError("functional needs a problem without events or a barrier")
     starts = equation.maturity * np.arange(request.dates) / request.dates
     times, ends = _grid(equation, options.steps, starts, request.period)
@@ -136,36 +136,36 @@ def study(options: NestedOptions, problem: Problem, request: RiskRequest) -> Ris
     if not options.inner:
         choices = choices._replace(inner=max(2 * choices.inner, _LEAST_INNER))
     # d + 4 doubles for each path and date, held twice while the groups are joined.
-    if lacking := shortage(16.0 * paths * request.dates * (d + 4)):
-        raise UnsupportedError(f"keeping {paths} scenarios {lacking}; use fewer paths")
+    if memory_shortage := shortage(16.0 * paths * request.dates * (d + 4)):
+        raise UnsupportedError(f"keeping {paths} scenarios {memory_shortage}; use fewer paths")
     prepared: LocalStudy | ContractStudy = LocalStudy(
         problem, request, times, ends, choices, options.explained, options.horizon
     )
     largest = max(int(_GROUP_PER_TAIL * (1 - request.level)), _SMALLEST_GROUP)
     size = min(options.group_size(d, choices, paths), largest)
-    if contract:
+    if has_events:
         inner, size = BLOCK * blocks_for(options.inner or _CONTRACT_INNER), min(_CONTRACT_GROUP, paths)
         fit = PooledFit.of(FitRecipe(problem, request.seed, times, _FIT_LEVEL, _FIT_LEVEL), _FITS)
         prepared = ContractStudy(problem, request, times, ends, inner, fit)
     jobs = range(math.ceil(paths / size))
     groups = list(counted(distribute(options.scheduler, bound(prepared.group, size), jobs), len(jobs), "risk"))
-    found = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
+    profiles = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
     bias: dict[str, Array] = {}
     notes: tuple[str, ...] = ()
     if options.estimate_error:
         outer = (prepared.scenarios(size, index) for index in jobs) if isinstance(prepared, LocalStudy) else None
         periods = [(times[start], times[end]) for start, end in ends.items()]
-        bias, notes = estimated_bias(problem, request, times, periods, found, outer)
+        bias, notes = estimated_bias(problem, request, times, periods, profiles, outer)
     return Risk(
         problem=problem,
         level=request.level,
         period=request.period,
         times=starts,
-        states=found.states,
-        values=found.values,
-        value_at_risk=found.value_at_risk,
-        expected_shortfall=found.expected_shortfall,
-        functional=None if request.functional is None else found.functional,
+        states=profiles.states,
+        values=profiles.values,
+        value_at_risk=profiles.value_at_risk,
+        expected_shortfall=profiles.expected_shortfall,
+        functional=None if request.functional is None else profiles.functional,
         losses=groups[0].losses,
         bias=bias,
         notes=notes,
