@@ -35,7 +35,7 @@ _LAYER_SCALE = 4.0
 
 
 def with_raw_states(outputs: list[Node]) -> list[Node]:
-    """Paths already hold log x, and pass it as an input."""
+    """The formulas with each log(x) replaced by the input `log_x`, which paths of prices already hold."""
     new: dict[Node, Node] = {}
     for node in walk(outputs):
         is_raw = node.op == "log" and node.args[0].op == "variable" and node.args[0].value[0] == "x"
@@ -55,24 +55,29 @@ def _follow(first: Array, others: Array) -> NDArray[np.bool_]:
 
 
 def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
-    """One time's `Fit.frames` (3, features), from a sample of the features (features, n)."""
+    """One time's `Fit.frames` (3, features), from a sample of the features (features, n).
+
+    The first feature becomes u = (feature - CENTRE) SCALE, which runs from 0 to `cells`. Each other becomes (feature -
+    CENTRE - SLOPE u) SCALE: its residual from a line in u, over that residual's deviation. A SCALE of 0 switches a
+    feature off.
+    """
     frame = np.zeros((3, len(values)))
     low, high = np.quantile(values[0], [_OUTSIDE, 1 - _OUTSIDE])
     frame[CENTRE, 0], frame[SCALE, 0] = low, cells / (high - low) if high - low > 1e-12 * abs(high) else 0.0
     if len(values) == 1:
         return frame
-    first = (values[0] - low) * frame[SCALE, 0]
-    centred, others = first - first.mean(), values[1:] - values[1:].mean(axis=1, keepdims=True)
+    u = (values[0] - low) * frame[SCALE, 0]
+    centred, others = u - u.mean(), values[1:] - values[1:].mean(axis=1, keepdims=True)
     if order > CONSTANT:
         frame[SLOPE, 1:] = others @ centred / (centred @ centred + 1e-300)
-    frame[CENTRE, 1:] = values[1:].mean(axis=1) - frame[SLOPE, 1:] * first.mean()
-    left = (others - np.outer(frame[SLOPE, 1:], centred)).std(axis=1)
+    frame[CENTRE, 1:] = values[1:].mean(axis=1) - frame[SLOPE, 1:] * u.mean()
+    residual_deviation = (others - np.outer(frame[SLOPE, 1:], centred)).std(axis=1)
     # A feature that has nearly become a function of the first is not blown up, or its gradient would be.
-    left = np.maximum(left, others.std(axis=1) / 2)
-    usable = left > 1e-10 * np.abs(values[1:]).max(axis=1)
+    residual_deviation = np.maximum(residual_deviation, others.std(axis=1) / 2)
+    usable = residual_deviation > 1e-10 * np.abs(values[1:]).max(axis=1)
     if order > CONSTANT and len(others) > extras:
         usable[: len(others) - extras] &= ~_follow(centred, others[: len(others) - extras])
-    frame[SCALE, 1:] = 1 / np.where(usable, left, np.inf)
+    frame[SCALE, 1:] = 1 / np.where(usable, residual_deviation, np.inf)
     return frame
 
 
@@ -189,19 +194,21 @@ def solve_cells(sums: Array, paths: int, order: int, terms: int, extras: int, ou
             for b in range(a, local):
                 matrix[cell * terms + b if b < local - extras else count - (local - b), i] += sums[cell, a, b]
     system = _System(matrix, right, terms, splines)
-    prices, factor, found = np.ones(2), np.empty((count, count)), np.empty((1, count))
+    prices, factor, solution = np.ones(2), np.empty((count, count)), np.empty((1, count))
     for kind, rank in enumerate((splines - 2, count - splines)):
         if order == CONSTANT or rank <= 0:
             continue
-        best, least = 1.0, math.inf
+        best_price, best_score = 1.0, math.inf
         for power in range(_LEAST_POWER, _MOST_POWER + 1):
             prices[kind] = _PENALTY_BASE**power
-            left = squares - _penalised(system, prices, factor, found)
-            score = paths * math.log(max(left, 0.0) + 1e-11 * squares + 1e-300) - rank * math.log(prices[kind])
+            residual_squares = squares - _penalised(system, prices, factor, solution)
+            score = paths * math.log(max(residual_squares, 0.0) + 1e-11 * squares + 1e-300) - rank * math.log(
+                prices[kind]
+            )
             for i in range(count):
                 score -= 2 * math.log(factor[i, i]) if factor[i, i] else 0.0
-            best, least = (prices[kind], score) if score < least else (best, least)
-        prices[kind] = best
-    _penalised(system, prices, factor, found)
+            best_price, best_score = (prices[kind], score) if score < best_score else (best_price, best_score)
+        prices[kind] = best_price
+    _penalised(system, prices, factor, solution)
     for i in range(count):
-        out[i] = found[0, i]
+        out[i] = solution[0, i]

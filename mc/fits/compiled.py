@@ -22,7 +22,7 @@ from ..valuation.fitted import Fitted, FitValues, Regressor, fit_stack
 from ..valuation.layout import Valuation, lay_out, look, work_rows
 from ..valuation.points import approximate
 
-# Each gains a factor of f_y dt, which is small on any usable grid.
+# Each iteration for y at time 0 multiplies its error by about f_y dt, which is small on any usable grid.
 _PICARD_ITERATIONS = 20
 
 

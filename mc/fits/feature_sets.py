@@ -18,7 +18,8 @@ from .layer import barrier_layer
 
 MOST_SORTED = 8
 _UNREADABLE = (*tree.JUMPS, "eq", "call")
-# The pilot's periods; the time at which features are ranked; and the later one at which exercise and the driver pay.
+# The pilot has `_PERIODS` equal periods. Features are ranked on its states after `_LATE` of them. The outcome that they
+# must explain reads the exercise payoff and the driver after `_PAYING` of them.
 _PERIODS, _LATE, _PAYING = 10, 7, 8
 # A feature whose quartiles are closer than this share of its range is about constant between jumps.
 _LEAST_CORE = 1e-4
@@ -108,10 +109,12 @@ def without_splines(equation: Equation, functions: list[Node], extras: list[Node
 
 
 def coordinates(equation: Equation) -> Features:
+    """A basis in the raw coordinates (log x for a price, x otherwise), without splines."""
     return without_splines(equation, features.coordinates(equation), _payoffs(equation))
 
 
 def order_statistics(equation: Equation) -> Features:
+    """A basis in the largest few coordinates, or in the smallest if the terminal function takes a minimum over x."""
     sign = -1 if any(node.op == "smallest" for node in equation.terminal.walk()) else 1
     return without_splines(
         equation, features.ranked(tree.X, min(equation.dimension, MOST_SORTED), sign), _payoffs(equation)

@@ -69,11 +69,11 @@ def _best_direction(equation: Equation, pilot: Pilot) -> Node:
     sizes, axes = np.linalg.eigh(covariance)
     whiten = axes / np.sqrt(np.where(sizes > 1e-12 * sizes[-1], sizes, np.inf))
     white = whiten.T @ centred
-    first = white @ outcome / len(outcome)
+    slope = white @ outcome / len(outcome)
     bends, directions = np.linalg.eigh((white * outcome) @ white.T / len(outcome))
     k = int(np.argmax(np.abs(bends)))
     return tree.reduce(
-        "sum", tree.number(whiten @ (first if first @ first >= bends[k] ** 2 / 2 else directions[:, k])) * raw
+        "sum", tree.number(whiten @ (slope if slope @ slope >= bends[k] ** 2 / 2 else directions[:, k])) * raw
     )
 
 
@@ -95,6 +95,11 @@ def _payoffs(equation: Equation) -> list[Node]:
 
 
 def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
+    """Possible features: the formulas' reductions over x, such as sums and maxima, and the arguments of their kinks.
+
+    A maximum or minimum gives its soft version and up to three order statistics. Without any reduction, the best linear
+    direction is added.
+    """
     d, prices = equation.dimension, all(equation.dynamics.logarithmic)
     roots = [*_payoffs(equation), equation.driver]
     nodes = tree.walk(roots)
@@ -107,21 +112,20 @@ def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
             tree.reduce("largest", X),
             tree.reduce("smallest", X),
         ]
-    found = []
+    candidates = []
     for node in reductions:
         if node.op in ("largest", "smallest"):
             vector, sign = node.args[0], 1 if node.op == "largest" else -1
             vector = apply("log", X) if vector is X and prices else vector
-            found += [_soft_extreme(equation, vector, sign, pilot), *ranked(vector, min(d, 3), sign)]
+            candidates += [_soft_extreme(equation, vector, sign, pilot), *ranked(vector, min(d, 3), sign)]
         else:
-            found.append(apply("log", node) if prices and node.args[0] is X else node)
-    found += [gap for gap in switches(roots, frozenset({"x", "t"})) if not gap.vector and "x" in gap.variables]
-    return [*found, _best_direction(equation, pilot)] if not reductions else found
+            candidates.append(apply("log", node) if prices and node.args[0] is X else node)
+    candidates += [gap for gap in switches(roots, frozenset({"x", "t"})) if not gap.vector and "x" in gap.variables]
+    return [*candidates, _best_direction(equation, pilot)] if not reductions else candidates
 
 
 def _unexplained(target: Array, known: Sequence[Array]) -> float:
-    """The share of a variance that is left by a fine broken line in the first of some features, and lines in the
-    rest."""
+    """Var(residual) / Var(target), for a regression on a linear spline of `known[0]` and linearly on the others."""
     knots = np.quantile(known[0], np.linspace(0, 1, 26)[1:-1])
     design = np.column_stack([np.ones_like(target), *known, *(np.maximum(known[0] - knot, 0) for knot in knots)])
     design /= np.abs(design).max(axis=0) + 1e-300
@@ -130,6 +134,7 @@ def _unexplained(target: Array, known: Sequence[Array]) -> float:
 
 
 def coordinates(equation: Equation) -> list[Node]:
+    """The formulas of the raw coordinates: log x for a price, and x otherwise."""
     each = [tree.component(X, k) for k in range(equation.dimension)]
     return [
         apply("log", entry) if price else entry
@@ -138,8 +143,11 @@ def coordinates(equation: Equation) -> list[Node]:
 
 
 def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
-    """The feature that explains most, then the others that are no function of those before them; and how many of the
-    first the pilot sample shows to help."""
+    """The features in order, and how many of the leading ones the pilot sample shows to help.
+
+    The first explains most of the outcome. Then come those that pass an F test, and then the others. A feature that is
+    nearly a function of those before it is left out.
+    """
     own = coordinates(equation)
     if equation.dimension == 1:
         return own, 1
@@ -150,14 +158,14 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     if _is_closed(equation):
         return candidates[:1], 1
     events = equation.derived(Simulation).events
-    read = {
+    indices_read = {
         node.value[1]
         for node in tree.walk([equation.terminal, equation.driver, *(events.formulas if events else [])])
         if node.op == "variable" and node.value[0] == "x"
     }
     extremes = any(node.op in ("largest", "smallest") for node in equation.terminal.walk())
     few = equation.dimension <= _FEW_COORDINATES and not (extremes and _exchangeable(pilot))
-    spare = own if few else [own[k] for k in sorted(read - {None})]
+    spare = own if few else [own[k] for k in sorted(indices_read - {None})]
     values = {node: _values(node, pilot.t, pilot.late) for node in [*candidates, *spare]}
     usable = [node for node in values if np.isfinite(values[node]).all() and np.ptp(values[node]) > 0]
     if not usable:
@@ -167,16 +175,16 @@ def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
     chosen = [next(node for node, miss in zip(usable, misses, strict=True) if miss <= 1.03 * min(misses) + 1e-12)]
     helpful = 1
     # The first pass takes the features that pass the F test. The second appends the rest that are not redundant.
-    for wanted in (True, False):
+    for needs_f_test in (True, False):
         for node in usable:
             known = [values[each] for each in chosen]
             if len(chosen) <= _MOST_OTHERS and _unexplained(values[node], known) > 1e-3:
                 gain = 1 - _unexplained(pilot.outcome, [*known, values[node]]) / (
                     _unexplained(pilot.outcome, known) + 1e-300
                 )
-                if not wanted or gain * len(pilot.outcome) > _SIGNIFICANT:
+                if not needs_f_test or gain * len(pilot.outcome) > _SIGNIFICANT:
                     chosen.append(node)
-                    helpful += wanted
+                    helpful += needs_f_test
     return chosen, helpful
 
 

@@ -81,9 +81,11 @@ def backward_states(
     Gaussian paths without a contract are one array, which the caller moves back. Others run again from checkpoints.
     """
     last, reversible = len(forward.times) - 1, not forward.general and not simulation.events
-    size = 8.0 * blocks * BLOCK * (simulation.d + 2)
-    if lacking := shortage(size * (1 if reversible else 2 * math.isqrt(last) + (12 if simulation.events else 3))):
-        raise UnsupportedError(f"training on {blocks * BLOCK} paths {lacking}; use fewer, in more replications")
+    bytes_per_time = 8.0 * blocks * BLOCK * (simulation.d + 2)
+    if shortfall := shortage(
+        bytes_per_time * (1 if reversible else 2 * math.isqrt(last) + (12 if simulation.events else 3))
+    ):
+        raise UnsupportedError(f"training on {blocks * BLOCK} paths {shortfall}; use fewer, in more replications")
     raw = processor.keep(started(forward, blocks))
     if reversible:
         walk(forward, stream, 0, last, raw, processor)
@@ -94,12 +96,12 @@ def backward_states(
         return _advance(simulation, forward, stream, steps, processor.copy(earlier), processor)
 
     # A checkpoint every sqrt(steps) steps holds about 2 sqrt(steps) states at once, for one more run of the paths.
-    stride = last if simulation.events and size * last <= _KEPT_BYTES else math.isqrt(last)
-    spans, kept = [range(*ends) for ends in pairwise([*range(0, last, stride), last])], [raw]
+    stride = last if simulation.events and bytes_per_time * last <= _KEPT_BYTES else math.isqrt(last)
+    spans, checkpoints = [range(*ends) for ends in pairwise([*range(0, last, stride), last])], [raw]
     for span in spans[:-1]:
-        kept.append(later(span, kept[-1]))
+        checkpoints.append(later(span, checkpoints[-1]))
     for span in reversed(spans):
-        stretch = [kept.pop()]
+        stretch = [checkpoints.pop()]
         for step in span:
             stretch.append(later(range(step, step + 1), stretch[-1]))
         yield from ((step + 1, stretch.pop(), stretch[-1]) for step in reversed(span))

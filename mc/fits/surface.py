@@ -50,6 +50,7 @@ class FittedSurface(Surface):
         return found | self._regressor.arrays()
 
     def probed(self, probes: Array) -> Array:
+        """The rows of `fitted` at the middle time and the states `probes`, which check a fit restored from arrays."""
         return np.nan_to_num(self.fitted(len(self.times) // 2, probes))
 
     def fitted(self, step: int, x: Array) -> Array:
@@ -77,6 +78,7 @@ class FittedSurface(Surface):
         return rows
 
     def evaluate(self, t: Array, x: Array) -> Point:
+        """u, Z and grad u at the times (n,) and states (n, d). The fit gives no other derivatives, so they are NaN."""
         rows, d = self.continuation(t, x), x.shape[1]
         unknown = np.full((len(t), d, d), np.nan)
         return Point(
@@ -105,25 +107,26 @@ class ContractSurface(FittedSurface):
         return np.maximum(after.ending, waiting)
 
     def evaluate(self, t: Array, x: Array) -> Point:
+        """u, Z and grad u, linear in time within each step. A step that ends on a date heads for u just before it."""
         events, last, d = self._simulation.events, len(self.times) - 1, x.shape[1]
         assert events is not None
         schedule, rows = self.equation.schedule, np.full((2 * d + 1, len(t)), np.nan)
-        jumps = np.isin(self.times, [*events.dates, self.times[-1]])  # The times at which u may jump.
+        may_jump = np.isin(self.times, [*events.dates, self.times[-1]])  # The times at which u may jump.
         steps = np.searchsorted(self.times, t + DATE_ROUNDING * self.times[-1], side="right") - 1
-        on_jump = schedule.is_among(self.times[jumps], t)
+        on_jump = schedule.is_among(self.times[may_jump], t)
         for step in np.unique(steps).tolist():
             if (chosen := (steps == step) & on_jump).any():
                 rows[0, chosen] = self._before(step, x[chosen])
             if step < last and (chosen := (steps == step) & ~on_jump).any():
                 share = (t[chosen] - self.times[step]) / (self.times[step + 1] - self.times[step])
                 early = self.fitted(step, x[chosen])
-                late = early.copy() if jumps[step + 1] else self.fitted(step + 1, x[chosen])
-                if jumps[step + 1]:
+                late = early.copy() if may_jump[step + 1] else self.fitted(step + 1, x[chosen])
+                if may_jump[step + 1]:
                     late[0] = self._before(step + 1, x[chosen])
                 rows[:, chosen] = (1 - share) * early + share * late
         if barrier := schedule.knock_out:
-            beyond = ~on_jump & (evaluate(barrier.distance, t=t, x=x.T) <= 0)
-            rows[1:, beyond] = np.nan if "x" in barrier.rebate.variables else 0.0
+            knocked_out = ~on_jump & (evaluate(barrier.distance, t=t, x=x.T) <= 0)
+            rows[1:, knocked_out] = np.nan if "x" in barrier.rebate.variables else 0.0
         unknown = np.full((len(t), d, d), np.nan)
         u = with_payoffs(self.equation, t, x, rows[0])
         return Point(u, rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0])

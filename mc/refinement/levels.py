@@ -190,7 +190,11 @@ class SampledLevel:
         return np.append(start.y[0], start.z[:, 0]), sums
 
     def _replica(self, origin: Array, sums: list[Array]) -> Replica:
-        """With the fit's `origin` (y, z) and a path's sum of defects D: value = y + E[D], Z = z + E[D dW_0] / dt_0."""
+        """With the fit's `origin` (y, z) and a path's sum of defects D: value = y + E[D], Z = z + E[D dW_0] / dt_0.
+
+        The sampler's sums hold D at `MEAN`, the square of a block's mean of D at `SQUARE`, and D times each of the
+        first step's d normals from `WITH_NORMALS` on.
+        """
         means = np.sum(sums, axis=0) / self.blocks
         value = origin[0] + means[MEAN]
         z = origin[1 : 1 + self.simulation.d] + means[WITH_NORMALS:-1] / math.sqrt(self.design.times[1])
@@ -221,10 +225,10 @@ class SampledLevel:
                 SampledLevel, self.request.portable, sampler=self.sampler, pooled=self.fits.pooled
             )
             results = distribute(method.scheduler, recipe, jobs)
-        found = list(counted(results, len(jobs), self._label))
+        finished_jobs = list(counted(results, len(jobs), self._label))
         if split:
-            found = [(found[0][0], [sums for _, (sums,) in found])]
-        self.replicas += [self._replica(*each) for each in found]
+            finished_jobs = [(finished_jobs[0][0], [sums for _, (sums,) in finished_jobs])]
+        self.replicas += [self._replica(*each) for each in finished_jobs]
 
     @property
     def value(self) -> float:
@@ -265,11 +269,15 @@ class SampledLevel:
 
     @property
     def z(self) -> Array:
-        """Z at the start. The fresh paths' correction of a shared fit is mostly noise, and is shrunk."""
-        each = np.array([replica.z for replica in self.replicas])
-        if not self.fits.shared or len(each) == 1:
-            return each.mean(axis=0)
+        """Z at the start: the mean of the replications.
+
+        With a shared fit, that mean differs from the fit's own z mostly by noise. So it is shrunk toward the fit's z by
+        the James-Stein factor.
+        """
+        replica_zs = np.array([replica.z for replica in self.replicas])
+        if not self.fits.shared or len(replica_zs) == 1:
+            return replica_zs.mean(axis=0)
         fitted = self.fits.first()
-        own = fitted.regressor(States.at_start(fitted.forward, BLOCK)).z[:, 0]
-        change, noise = each.mean(axis=0) - own, each.var(axis=0, ddof=1).sum() / len(each)
-        return own + change * james_stein_share(change @ change, noise)
+        fitted_z = fitted.regressor(States.at_start(fitted.forward, BLOCK)).z[:, 0]
+        change, noise = replica_zs.mean(axis=0) - fitted_z, replica_zs.var(axis=0, ddof=1).sum() / len(replica_zs)
+        return fitted_z + change * james_stein_share(change @ change, noise)

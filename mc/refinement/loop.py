@@ -111,6 +111,7 @@ class _Progress:
         self._shown, self._first = 0, math.inf
 
     def show(self, error: float, target: float) -> None:
+        """Advance the bar to the share log(largest error so far / error) / log(largest error so far / target)."""
         if not 0 < target < error < math.inf:
             return
         self._first = error if self._first == math.inf else max(self._first, error)

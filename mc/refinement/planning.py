@@ -61,7 +61,8 @@ _LACKS_FEATURE, _STAGNANT = 0.3, 0.65
 _FAR = 8.0
 # No other family is likely to miss less than this share.
 _NEARLY_EXACT = 2e-3
-# A hedge that leaves the first share of the payoff's deviation lacks a feature too, if its noise stays over the second.
+# A fit also lacks a feature if hedged paths keep over `_UNHEDGED` of the payoff's standard deviation, and the sampling
+# error after some seconds would still be over `_NOTABLE_NOISE` of that deviation.
 _UNHEDGED, _NOTABLE_NOISE = 0.5, 0.01
 
 
@@ -169,14 +170,14 @@ class FamilyRefinement:
         fine = self.fine
         if not self.has_error or not fine.audit.trusted or (self._compares and len(self.levels) < _SETTLED_LEVELS):
             return 0.0
-        excess = fine.noise * (1 + self.bias_per_gap * self._compares) / self.target
+        noise_over_target = fine.noise * (1 + self.bias_per_gap * self._compares) / self.target
         # Noise falls as the root of the paths. Cutting a bias k times takes k^2 times the steps at order 1/2, and
         # sqrt(k) times at order 2.
-        sampling = fine.sampling_work(len(fine.replicas)) * excess * excess
-        too_biased = max(self._least_gap(noise) / self.target, 1.0)
+        sampling = fine.sampling_work(len(fine.replicas)) * noise_over_target * noise_over_target
+        gap_over_target = max(self._least_gap(noise) / self.target, 1.0)
         if self._half_order:
-            return max(sampling * too_biased, fine.design.work * too_biased * too_biased)
-        return max(sampling, fine.design.work * math.sqrt(too_biased))
+            return max(sampling * gap_over_target, fine.design.work * gap_over_target * gap_over_target)
+        return max(sampling, fine.design.work * math.sqrt(gap_over_target))
 
     def _least_gap(self, noise: LevelNoise) -> float:
         """The smallest that the gap can be, given the noise of its two levels."""
@@ -221,6 +222,7 @@ class FamilyRefinement:
         return self.has_error and not self._fit_is_biased(aim) and self._least_gap(noise) < _GAP_SHARE * left
 
     def _fit_is_biased(self, aim: float) -> bool:
+        """Whether the fit can be refined, and its bias is too large for an error of `aim` or cannot be bounded."""
         return self._refines_fit and (self.bias > _FIT_BIAS_SHARE * aim or not self.fine.audit.trusted)
 
     def _gap_is_large(self, left: float, noise: LevelNoise) -> bool:
@@ -229,6 +231,7 @@ class FamilyRefinement:
         return self._gap > max(_GAP_SHARE * left, _GAP_OVER_NOISE * gap_noise)
 
     def _new_level(self, cause: str) -> Task:
+        """A task that fits, audits and samples the next level. `cause` names the error that it aims at."""
         level = SampledLevel(
             self.request._replace(level=len(self.levels)), self.family, self.fine if self.levels else None
         )
@@ -269,6 +272,7 @@ class FamilyRefinement:
         level.run_audit(effort, negligible=_NEGLIGIBLE * self.target if has_target else 0.0)
 
     def _more_audit(self) -> Task:
+        """A task that repeats the finest level's audit with twice the branches, or with three times the paths."""
         level, (blocks, pairs) = self.fine, self.fine.effort
         # Twice the branches halve their noise, but it takes four times the paths to halve theirs.
         by_branches = level.audit.branch_noise > level.audit.path_noise / 2
@@ -277,12 +281,12 @@ class FamilyRefinement:
 
     def _more_sampling(self, left: float, noise: LevelNoise) -> Task:
         """More replications of the noisier level, toward an error of `left`."""
-        level, size, allowed = self.fine, noise.of_fine, _NOISE_SHARE_ALONE * left
+        level, level_noise, allowed_noise = self.fine, noise.of_fine, _NOISE_SHARE_ALONE * left
         if noise.coarse is not None:
-            allowed = max(_NOISE_SHARE_OF_EACH * (left - self._gap / 2), self._gap / 2)
+            allowed_noise = max(_NOISE_SHARE_OF_EACH * (left - self._gap / 2), self._gap / 2)
             if noise.of_coarse > noise.of_fine:
-                level, size = noise.coarse, noise.of_coarse
-        count = grown(len(level.replicas), size / allowed)
+                level, level_noise = noise.coarse, noise.of_coarse
+        count = grown(len(level.replicas), level_noise / allowed_noise)
         work = level.work(count) - level.work(len(level.replicas))
         return Task("the sampling error", work, lambda: level.extend(count))
 

@@ -109,6 +109,7 @@ class Regression(Replicated):
         return self._unmet_by_contract(equation) if has_contract(equation) or equation.jumps else None
 
     def _unmet_by_contract(self, equation: Equation) -> str | None:
+        """Why a problem with events, a barrier or jumps cannot be solved with these options, or None if it can."""
         if any(each.state for each in equation.schedule.at(0.0)):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         refused = {"device": self.device != "cpu", "scheme": self.scheme != "multi-step"}

@@ -107,7 +107,10 @@ def _first_step(valuation: Valuation, step: int, carried: float, rows: PathRows,
 
 @inner
 def _add_equations(valuation: Valuation, step: int, kept: CubeRows, sums: Pointer) -> None:
-    """Add a block to the lower triangle of the matrix, and to the 1 + d right sides after it."""
+    """Add a block to the lower triangle of the matrix, and to the 1 + d right sides after it.
+
+    `sums` has rows of `size` entries: `size` rows of the matrix, then the right side of y, then one for each z.
+    """
     forward, d = valuation.forward, len(valuation.forward.start)
     size = 1 + d * (valuation.fit.order - 1) if step else 1
     root = math.sqrt(forward.times[step + 1] - forward.times[step])

@@ -133,15 +133,16 @@ class Cubes(Family):
         return self.options.cubes or cells, blocks_for(self.options.training or paths)
 
     def design(self, level: int, paths: int | None) -> Design:
+        """A level's sizes and training. At each time a cube has `functions` coefficients for y and each z."""
         simulation, options, d = self.simulation, self.options, self.simulation.d
         times = self._times(level) if self.given_times is None else self.given_times
         order, functions = (LINEAR, 1 + d) if options.basis == "lp1" else (CONSTANT, 1)
         cells, blocks = self._sizes(level, functions)
         steps, cubes = len(times) - 1, cells**d
         shape = (steps + 1, cubes * (1 + d) * functions)
-        lacking = shortage(4 * 8.0 * shape[0] * shape[1])  # The coefficients of four fits.
-        if lacking or cubes * blocks * steps >= _MOST_BLOCKS:
-            raise UnsupportedError(f"{cells}^{d} cubes {lacking or 'are too many'}; use fewer, or method regression")
+        shortfall = shortage(4 * 8.0 * shape[0] * shape[1])  # The coefficients of four fits.
+        if shortfall or cubes * blocks * steps >= _MOST_BLOCKS:
+            raise UnsupportedError(f"{cells}^{d} cubes {shortfall or 'are too many'}; use fewer, or method regression")
         frames = _frames(simulation.forward(times), Stream(self.seed, purpose(PILOT, level)))
 
         def blank(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:

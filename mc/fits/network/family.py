@@ -53,6 +53,7 @@ class Learned(NumpyFamily):
         return Design(sizes, work, times, steps, lambda _: self._stage(stage).carried_to(simulation, times), step_work)
 
     def _stage(self, stage: int) -> Fitted:
+        """The fit after this stage of training. It is kept, since the next stage starts from it."""
         if stage not in self._stages:
             self._stages[stage] = fit_stack(self.simulation, functools.partial(self._trained, stage))
         return self._stages[stage]

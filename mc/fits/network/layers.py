@@ -130,7 +130,7 @@ class Network:
         _backward(second_sums, layers.second_biases, by_second)
         by_first = layers.second.T @ by_second
         _backward(first_sums, layers.first_biases, by_first)
-        found = Layers(
+        gradients = Layers(
             first=by_first @ both.T,
             first_biases=by_first[:, :count].sum(axis=1),
             second=by_second @ first.T,
@@ -139,7 +139,7 @@ class Network:
             direct=both @ adjoint,
             level=adjoint[:count].sum(keepdims=True),
         )
-        return np.concatenate([each.ravel() for each in found])
+        return np.concatenate([each.ravel() for each in gradients])
 
 
 class Adam:
@@ -147,8 +147,9 @@ class Adam:
         self._mean, self._square, self._count = np.zeros(size, np.float32), np.zeros(size, np.float32), 0
 
     def direction(self, gradient: Single) -> Single:
+        """m / sqrt(v), for the bias-corrected running means m of the gradient and v of its square."""
         self._count += 1
         self._mean += (1 - _DECAYS[0]) * (gradient - self._mean)
         self._square += (1 - _DECAYS[1]) * (gradient * gradient - self._square)
-        first, second = (1 - decay**self._count for decay in _DECAYS)
-        return math.sqrt(second) / first * self._mean / (np.sqrt(self._square) + 1e-12)
+        mean_correction, square_correction = (1 - decay**self._count for decay in _DECAYS)
+        return math.sqrt(square_correction) / mean_correction * self._mean / (np.sqrt(self._square) + 1e-12)

@@ -55,15 +55,15 @@ class NetworkInputs:
         cls, simulation: Simulation, forward: ForwardScheme, features: Features, stream: Stream
     ) -> NetworkInputs:
         """Build the inputs, with one `centre` and `scale` for all times, from every fourth time of a pilot sample."""
-        means, squares = [], []
+        means, variances = [], []
         for step, x in enumerate(living_states(simulation, forward, stream)):
             if step and (len(forward.times) - 1 - step) % 4 == 0:
                 states = States(forward, step, simulation.raw(x[:, : x.shape[1] // BLOCK * BLOCK].T).T)
                 rows = np.vstack([states.raw, features.at(states, False)])
                 means.append(rows.mean(axis=1))
-                squares.append(rows.var(axis=1))
+                variances.append(rows.var(axis=1))
         centre = np.mean(means, axis=0)[:, None]
-        spread = np.sqrt(np.max(squares, axis=0) + np.var(means, axis=0))[:, None]
+        spread = np.sqrt(np.max(variances, axis=0) + np.var(means, axis=0))[:, None]
         return cls(simulation.equation, features, centre, 1 / np.where(spread > 1e-10 * np.abs(centre), spread, np.inf))
 
     def _time_inputs(self, t: float) -> list[float]:

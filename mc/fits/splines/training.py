@@ -82,7 +82,7 @@ class TrainingPaths(NamedTuple):
 
 @inner
 def _gather(fit: Fit, basis: BasisRows, responses: Pointer, m: int, local: Pointer) -> None:
-    """The local functions and the response of lane m."""
+    """Write to `local`, for path m of the block: its cell's splines times each monomial, the extras, the response."""
     size, terms = local_size(fit), len(fit.terms)
     for a in range(fit.order):
         spline = basis.splines[a * BLOCK + m]
@@ -131,7 +131,11 @@ def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: 
 
 @inner
 def _finish_time(valuation: Valuation, stage: BackwardStage, rows: PathRows, value: Pointer) -> None:
-    """The responses at the time `here`, with exercise and the driver at the fit of that time."""
+    """The responses at the time `here`, with exercise and the driver at the fit of that time.
+
+    Row 0 of `value` holds the responses and row 1 the gains taken from them. `leaving` and `arriving` are the
+    quadrature weights of the driver f at this time, in the step that starts here and in the step that ends here.
+    """
     scheme, here, kept, gains = stage.scheme, stage.here, stage.kept, row(value, 1)
     backward, at_maturity = valuation.backward, here == len(valuation.forward.times) - 1
     exercisable, driven = backward.weights[EXERCISABLE, here] != 0, backward.driver.address != 0
@@ -289,9 +293,9 @@ class _Induction:
             self._kept = _share_to_keep(sums[:_MOMENTS] / count)
         if at_start:
             return sums / count
-        found = np.empty(fit.coefficients.shape[1])
-        solve_cells(sums[_MOMENTS:].reshape(-1, size, size), count, fit.order, len(fit.terms), fit.extras, found)
-        return found
+        coefficients = np.empty(fit.coefficients.shape[1])
+        solve_cells(sums[_MOMENTS:].reshape(-1, size, size), count, fit.order, len(fit.terms), fit.extras, coefficients)
+        return coefficients
 
 
 def train(

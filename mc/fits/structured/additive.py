@@ -70,6 +70,7 @@ class Read(NamedTuple):
 
 
 def read(structure: Structure, states: States, with_gradients: bool = True) -> Read:
+    """The features at some states. The rows are the raw coordinates, then the ridges, then the curved features."""
     raw = states.raw
     rows, gradients = [raw[: structure.coordinates]], np.zeros((0, *raw.shape))
     if len(structure.ridges):
@@ -82,18 +83,20 @@ def read(structure: Structure, states: States, with_gradients: bool = True) -> R
 
 
 def placed(frame: Frame, features: Array) -> Array:
+    """The features in units of their cells: (feature - lows) scales."""
     places = features - frame.lows
     places *= frame.scales
     return places
 
 
 def value_and_slope(structure: Structure, function: Additive, states: States, features: Read) -> tuple[Array, Array]:
+    """The function's value (n,) and its gradient in the raw state (d, n), by the chain rule through each feature."""
     slopes = np.empty_like(features.values)
     value = splines.total(function.coefficients, placed(function.frame, features.values), slopes)
     slopes *= function.frame.scales
-    own, others = slopes[: structure.coordinates], slopes[structure.coordinates :]
+    by_coordinates, others = slopes[: structure.coordinates], slopes[structure.coordinates :]
     ridges, curved = others[: len(structure.ridges)], others[len(structure.ridges) :]
-    slope = own if len(own) else np.zeros_like(states.raw)
+    slope = by_coordinates if len(by_coordinates) else np.zeros_like(states.raw)
     if len(ridges):
         slope += structure.ridges.T @ ridges
     if len(curved):
@@ -137,16 +140,16 @@ def expected(
     middle = placed(
         function.frame, (read(structure, ends[0], False).values + read(structure, ends[1], False).values) / 2
     )
-    reach = math.sqrt(3) * function.frame.scales * _deviations(structure, simulation, states, features)
+    node_offset = math.sqrt(3) * function.frame.scales * _deviations(structure, simulation, states, features)
     terms = splines.values(2 / 3 * function.coefficients, middle)
     for sign in (1, -1):
-        terms += splines.values(function.coefficients / 6, middle + sign * reach)
-    rest = function.form((ends[0].raw + ends[1].raw) / 2)[0] + np.zeros(states.count)
+        terms += splines.values(function.coefficients / 6, middle + sign * node_offset)
+    expected_form = function.form((ends[0].raw + ends[1].raw) / 2)[0] + np.zeros(states.count)
     if function.curvature is not None:
         move = (ends[0].raw - ends[1].raw) / 2
         spread = dots(move, function.curvature @ move) / 2
-        rest += spread.mean() if simulation.gaussian else spread  # A Gaussian step spreads all states alike.
-    return terms, rest
+        expected_form += spread.mean() if simulation.gaussian else spread  # A Gaussian step spreads all states alike.
+    return terms, expected_form
 
 
 class LeastSquares:
@@ -155,10 +158,12 @@ class LeastSquares:
     def __init__(self, frame: Frame, size: int, features: Array, raw: Array) -> None:
         self._frame, self._size, self._raw, self._places = frame, size, raw, placed(frame, features)
         second = np.diff(np.eye(size), 2, axis=0)
+        # The tiny ridge keeps the matrix invertible where a feature is constant.
         self._penalty = _SMOOTHING * (second.T @ second + 1e-9 * np.eye(size))
         self._inverses = np.linalg.inv(splines.grams(self._places, size) + self._penalty)
 
     def _by_term(self, sums: Array) -> Array:
+        """Solve each spline's own penalised normal equations, for the right sides `sums` (features, size)."""
         return np.einsum("jab,jb->ja", self._inverses, sums)
 
     def each_term(self, function: Additive, responses: Array) -> Additive:
@@ -173,6 +178,7 @@ class LeastSquares:
         return splines.total(function.coefficients, self._places) + function.form(self._raw)[0]
 
     def level_only(self, function: Additive, response: Array) -> Additive:
+        """Shift the function's constant so that its mean over the states is that of the response."""
         return function._replace(level=function.level + float(np.mean(response - self.values(function))))
 
     def _white(self) -> tuple[Array, Array, Array]:
@@ -191,6 +197,9 @@ class LeastSquares:
 
         It minimises |response - function|^2 + the splines' penalty. The quadratic form is solved for in whitened
         states, where for n Gaussian states its normal equations are n times `linear` and n / 2 times `curvature`.
+
+        The unknown is the change of the function, as one vector: spline coefficients, `linear` (d), `curvature` (d, d).
+        With A the centred design matrix, `correlations` applies A^T, and `normal` applies A^T A + penalty.
         """
         function, count = function._replace(frame=self._frame), len(response)
         mean, whiten, white = self._white() if function.curvature is not None else (0.0, None, self._raw[:0])
@@ -231,18 +240,19 @@ class LeastSquares:
 
 
 def _conjugate_gradients(apply: Operator, preconditioned: Operator, right: Array, precision: float) -> Array:
-    found, residual = np.zeros_like(right), right.copy()
+    """Solve apply(x) = right, until the residual's preconditioned norm is `precision` times its initial value."""
+    solution, residual = np.zeros_like(right), right.copy()
     direction = preconditioned(residual)
-    size = first = float(residual @ direction)
+    norm_squared = initial_norm_squared = float(residual @ direction)
     for _ in range(_MOST_ITERATIONS):
-        if not size > precision**2 * first:
+        if not norm_squared > precision**2 * initial_norm_squared:
             break
         image = apply(direction)
-        if not (bend := float(direction @ image)) > 0:
+        if not (curvature := float(direction @ image)) > 0:
             break
-        found += size / bend * direction
-        residual -= size / bend * image
-        eased = preconditioned(residual)
-        before, size = size, float(residual @ eased)
-        direction = eased + size / before * direction
-    return found
+        solution += norm_squared / curvature * direction
+        residual -= norm_squared / curvature * image
+        preconditioned_residual = preconditioned(residual)
+        previous_norm_squared, norm_squared = norm_squared, float(residual @ preconditioned_residual)
+        direction = preconditioned_residual + norm_squared / previous_norm_squared * direction
+    return solution

@@ -21,6 +21,10 @@ def _locate(place: float, cells: int) -> tuple[int, float, float]:
 
 @inner
 def _weights(share: float, beyond: float) -> tuple[float, float, float]:
+    """The three B-splines that are not 0 in a cell, at the `share` s of it: (1 - s)^2 / 2, 1 - the others, s^2 / 2.
+
+    Each continues along its tangent for the distance `beyond` the outermost cell.
+    """
     first = 0.5 * (1 - share) ** 2 + beyond * (share - 1)
     last = 0.5 * share**2 + beyond * share
     return first, 1 - first - last, last
@@ -31,28 +35,39 @@ def _evaluate(coefficients: Array, places: Array, values: Array, slopes: Array) 
     """Add to `values`, which has a row for each spline or one for their sum. `slopes` may have no rows."""
     count, cells = places.shape[1], coefficients.shape[1] - 2
     for j in range(len(places)):
-        own, place = at(coefficients, j * (cells + 2)), at(places, j * count)
+        own_coefficients, place = at(coefficients, j * (cells + 2)), at(places, j * count)
         value, slope = at(values, j % len(values) * count), at(slopes, j * count if len(slopes) else 0)
         for m in range(count):
             cell, share, beyond = _locate(place[m], cells)
-            first, bend = own[cell + 1] - own[cell], own[cell + 2] - 2 * own[cell + 1] + own[cell]
-            rise = first + share * bend
-            value[m] += own[cell] + 0.5 * first + 0.5 * share * (first + rise) + beyond * rise
+            left_slope, second_difference = (
+                own_coefficients[cell + 1] - own_coefficients[cell],
+                own_coefficients[cell + 2] - 2 * own_coefficients[cell + 1] + own_coefficients[cell],
+            )
+            slope_here = left_slope + share * second_difference
+            value[m] += (
+                own_coefficients[cell]
+                + 0.5 * left_slope
+                + 0.5 * share * (left_slope + slope_here)
+                + beyond * slope_here
+            )
             if len(slopes):
-                slope[m] = rise
+                slope[m] = slope_here
 
 
 @kernel
 def _moments(places: Array, responses: Array, sums: Array, grams: Array) -> None:
-    """`responses` has a row for each spline or one for all. `grams` may have no rows."""
+    """Add B_a(place) response to `sums[j, a]` and B_a B_b to `grams[j, a, b]`, for feature j's B-splines B.
+
+    `responses` has a row for each feature or one for all. If `grams` has no rows, it is skipped.
+    """
     count, size = places.shape[1], sums.shape[1]
     for j in range(len(places)):
-        own, place, response = at(sums, j * size), at(places, j * count), at(responses, j % len(responses) * count)
+        own_sums, place, response = at(sums, j * size), at(places, j * count), at(responses, j % len(responses) * count)
         for m in range(count):
             cell, share, beyond = _locate(place[m], size - 2)
             weights = _weights(share, beyond)
             for a in range(3):
-                own[cell + a] += weights[a] * response[m]
+                own_sums[cell + a] += weights[a] * response[m]
             if len(grams):
                 for a in range(3):
                     target = at(grams, (j * size + cell + a) * size + cell)

@@ -44,16 +44,16 @@ class Structured(NumpyFamily):
         return equation.dimension > 1 and equation.derived(Structure).separable
 
     def _sizes(self, level: int, steps: int) -> tuple[int, int]:
-        """The cells and the paths."""
+        """The cells of each spline and the number of training paths. Both grow 1.5 times a level, within the memory."""
         d, structure = self.simulation.d, self.simulation.equation.derived(Structure)
         cells = self.options.cells or round(14 * 1.5**level)
         unknowns = 0 if structure.separable else structured.unknowns(structure, d, cells)
         wanted = max((2048 if structure.separable else 4096) * 1.5**level, _PATHS_AN_UNKNOWN * unknowns)
         # The bytes of one path: its float32 states at all times, and an allowance for the work arrays of one step.
-        held = 4 * d * steps + 100 * (d + structure.count) + (0 if self.simulation.diagonal else 32 * d * d)
-        paths = BLOCK * blocks_for(self.options.training or min(wanted, _CLOUD_BYTES / held))
-        if lacking := shortage(paths * held):
-            raise UnsupportedError(f"training on {paths} paths {lacking}; use fewer")
+        bytes_per_path = 4 * d * steps + 100 * (d + structure.count) + (0 if self.simulation.diagonal else 32 * d * d)
+        paths = BLOCK * blocks_for(self.options.training or min(wanted, _CLOUD_BYTES / bytes_per_path))
+        if shortfall := shortage(paths * bytes_per_path):
+            raise UnsupportedError(f"training on {paths} paths {shortfall}; use fewer")
         return cells, paths
 
     def design(self, level: int, paths: int | None) -> Design:

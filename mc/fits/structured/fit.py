@@ -36,6 +36,8 @@ _STRONG_DEVIATIONS = 0.5
 
 
 class StructuredFit(Regressor):
+    """The value u at each of the `times`, as a sum of splines of the features plus a quadratic form (`Additive`)."""
+
     def __init__(self, structure: Structure, times: Array) -> None:
         self.structure, self.times = structure, times
         self.functions: dict[int, Additive] = {}
@@ -73,6 +75,7 @@ def _estimate(structure: Structure, function: Additive, states: States, features
 
 
 def unknowns(structure: Structure, d: int, cells: int) -> int:
+    """The number of coefficients: cells + 2 for each spline, and d + d (d + 1) / 2 for a quadratic form."""
     in_form = d * (d + 3) // 2 if structure.quadratic else 0
     return structure.count * (cells + 2) + in_form
 
@@ -140,15 +143,19 @@ def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) 
 
 
 def _driver_terms(structure: Structure, point: PathPoint, step: PathStep, terms: Array) -> Array:
-    """Each coordinate's part of the driver, less that of the drift."""
-    states, found = point.states, float(step.by_y.mean()) * terms
+    """Each coordinate's part of the driver, less that of the drift.
+
+    Row k of the result (d, n) is mean(f_y) terms[k] + the driver's terms in coordinate k - drift[k] z[k] - push[k]
+    (slope in raw[k]). `terms` are the coordinates' parts of u; `drift` moves W, and `push` the raw state.
+    """
+    states, driver_rows = point.states, float(step.by_y.mean()) * terms
     if structure.driver_terms:
-        found += structure.driver_terms(states.t, states.x, z=point.z, grad=point.grad)
+        driver_rows += structure.driver_terms(states.t, states.x, z=point.z, grad=point.grad)
     if step.drift is not None:
-        found -= step.drift * point.z
+        driver_rows -= step.drift * point.z
     if step.push is not None:
-        found -= step.push * states.times_stretch(point.grad)
-    return found
+        driver_rows -= step.push * states.times_stretch(point.grad)
+    return driver_rows
 
 
 def fit(
@@ -165,18 +172,18 @@ def fit(
     fitted = Fitted.on(simulation, times, regressor, earlier)
     forward = fitted.forward
     frames = list(_frames(structure, forward, cloud, cells))
-    nothing = np.zeros((structure.count, cells + 2))
+    zero_coefficients = np.zeros((structure.count, cells + 2))
     curvature = np.zeros((d, d)) if structure.quadratic else None
-    function = Additive(frames[last], nothing, 0.0, forward.start[:, None], np.zeros((d, 1)), curvature)
+    function = Additive(frames[last], zero_coefficients, 0.0, forward.start[:, None], np.zeros((d, 1)), curvature)
     for index in range(last, -1, -1):
         checkpoint()
         states = _states(forward, index, cloud[index])
         features = additive.read(structure, states)
-        squares = LeastSquares(frames[index], cells + 2, features.values, states.raw)
+        least_squares = LeastSquares(frames[index], cells + 2, features.values, states.raw)
         if index == last:
             response = point_at(fitted.without_driver(), states, _estimate(structure, function, states, features)).value
             if structure.terminal_terms:
-                function = squares.each_term(function, structure.terminal_terms(states.t, states.x))
+                function = least_squares.each_term(function, structure.terminal_terms(states.t, states.x))
         else:
             point, step = _step_from(fitted, function, states, features)
             normals = drawn(stream, 0, last + index, d, states.count)  # The clouds took the steps before `last`.
@@ -184,17 +191,17 @@ def fit(
             normals = normals if len(forward.heston) else np.sign(normals)
             ends = [step.moved(normals), step.moved(-normals)]
             function = function.times(step.discount)
-            terms, rest = additive.expected(structure, function, states, features, ends, simulation)
-            response = terms.sum(axis=0) + rest + step.length * step.running
+            terms, expected_form = additive.expected(structure, function, states, features, ends, simulation)
+            response = terms.sum(axis=0) + expected_form + step.length * step.running
             if structure.separable:
                 terms[:d] += step.length * _driver_terms(structure, point, step, terms[:d])
-            function = squares.each_term(function, terms)
+            function = least_squares.each_term(function, terms)
         if structure.separable:
-            function = squares.level_only(function, response)
+            function = least_squares.level_only(function, response)
         else:
-            function = squares.jointly(function, response, _FIRST_PRECISION if index == last else _PRECISION)
+            function = least_squares.jointly(function, response, _FIRST_PRECISION if index == last else _PRECISION)
         regressor.functions[index] = function
         if index < last and simulation.payoff and fitted.backward.weights[EXERCISABLE, index]:
-            exercised = np.maximum(squares.values(function), simulation.payoff(states.t, states.x)[0])
-            function = squares.jointly(function, exercised, _PRECISION)
+            exercised = np.maximum(least_squares.values(function), simulation.payoff(states.t, states.x)[0])
+            function = least_squares.jointly(function, exercised, _PRECISION)
     return fitted

@@ -43,21 +43,25 @@ def _summands(node: Node) -> Iterator[tuple[Node, Node]]:
     pending = [(node, tree.ONE)]
     while pending:
         term, factor = pending.pop()
-        plain = [arg.variables <= {"t"} for arg in term.args]
+        reads_only_t = [arg.variables <= {"t"} for arg in term.args]
         if term.op in ("add", "sub"):
             pending += [(term.args[0], factor), (term.args[1], factor if term.op == "add" else -factor)]
         elif term.op == "neg":
             pending.append((term.args[0], -factor))
-        elif term.op in ("mul", "div") and plain[1]:
+        elif term.op in ("mul", "div") and reads_only_t[1]:
             pending.append((term.args[0], tree.apply(term.op, factor, term.args[1])))
-        elif term.op == "mul" and plain[0]:
+        elif term.op == "mul" and reads_only_t[0]:
             pending.append((term.args[1], factor * term.args[0]))
         elif not term.is_literal(0):
             yield term, factor
 
 
 def _indices(node: Node) -> set[int | None]:
-    """The coordinates that a formula reads: None for the one that a vector's entry has, and -1 for all."""
+    """The indices of the coordinates that a formula reads.
+
+    None stands for a whole vector read entry by entry. -1 stands for anything that may depend on all coordinates: y, a
+    reading, or a reduction such as a sum.
+    """
     found: set[int | None] = set()
     for part in node.walk():
         if part.op == "variable" and part.value[0] != "t":
@@ -68,6 +72,7 @@ def _indices(node: Node) -> set[int | None]:
 
 
 def by_coordinate(node: Node) -> Terms:
+    """Split a scalar formula into sums over all coordinates, terms in a single coordinate, and the other terms."""
     vector, entries, rest = ZERO, dict[int, Node](), ZERO
     for term, factor in _summands(node):
         read = _indices(term.args[0] if term.op == "sum" else term)
@@ -103,7 +108,7 @@ def _direction(equation: Equation, node: Node) -> Array | None:
         return None
     if not split_affine(raw, frozenset({name}))[2].is_literal(0):
         return None
-    anywhere = np.ones((d, 1))
+    anywhere = np.ones((d, 1))  # The slope is constant, so any point gives it.
     return evaluate(gradient(raw, d, name), x=anywhere, log_x=anywhere).ravel() + np.zeros(d)
 
 
@@ -126,14 +131,14 @@ def _inner_functions(equation: Equation, roots: list[Node]) -> tuple[list[Array]
 
 
 def _distinct(directions: list[Array], d: int) -> Array:
-    """Rows of length 1, without repeats and without the coordinates' own."""
-    found = np.zeros((0, d))
+    """The directions as rows of length 1, without parallel repeats and without those along a coordinate axis."""
+    unit_rows = np.zeros((0, d))
     for direction in directions:
-        if np.count_nonzero(direction) > 1 and np.isfinite(direction).all() and len(found) < _MOST_RIDGES:
+        if np.count_nonzero(direction) > 1 and np.isfinite(direction).all() and len(unit_rows) < _MOST_RIDGES:
             unit = direction / np.linalg.norm(direction)
-            if not np.any(np.abs(found @ unit) > 1 - 1e-9):
-                found = np.vstack([found, unit])
-    return found
+            if not np.any(np.abs(unit_rows @ unit) > 1 - 1e-9):
+                unit_rows = np.vstack([unit_rows, unit])
+    return unit_rows
 
 
 def _has_squares(roots: list[Node]) -> bool:
@@ -177,6 +182,8 @@ class Structure:
         self.ridges = _distinct(directions, d)
         self._equation, self._curved = equation, curved
 
+        # The driver is `coupled` if its terms that mix coordinates are nonlinear in the unknowns, or if those linear
+        # in them read both x and y.
         mixed = split_affine(driver.rest, tree.UNKNOWNS)
         independent = _independent(simulation)
         coupled = {"x", "y"} <= mixed[1].variables or not mixed[2].is_literal(0)

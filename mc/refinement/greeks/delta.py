@@ -39,17 +39,20 @@ _LONGEST_FIRST_STEP = 2.0
 
 
 def _ratio_of(level: SampledLevel, first: FirstStep) -> Noisy:
+    """A level's likelihood-ratio delta and its sampling error, converted from those of Z."""
     return Noisy(first.delta(level.sampled_z), first.error(level.z_noise))
 
 
 def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
     """Delta from the first step, shrunk toward the fit's own; and its unshrunk error plus the shrinkage."""
     fine, simulation = plan.fine, plan.simulation
-    first = FirstStep(simulation, fine.fits.first().forward)
-    whole, delta = _ratio_of(fine, first), first.delta(fine.z)
-    check = _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.fits.first().forward)) if plan.coarse else None
-    beyond = first.from_value(plan.fit_bias, plan.unseen(fine.paths))
-    return delta, plan.error(whole, check) + np.abs(delta - whole.mean) + beyond
+    first_step = FirstStep(simulation, fine.fits.first().forward)
+    unshrunk, delta = _ratio_of(fine, first_step), first_step.delta(fine.z)
+    coarse_delta = (
+        _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.fits.first().forward)) if plan.coarse else None
+    )
+    fit_and_rare_error = first_step.from_value(plan.fit_bias, plan.unseen(fine.paths))
+    return delta, plan.error(unshrunk, coarse_delta) + np.abs(delta - unshrunk.mean) + fit_and_rare_error
 
 
 def _started_at(fitted: Fitted, coordinate: int, offset: float) -> Fitted:
@@ -69,7 +72,7 @@ def _move(fitted: Fitted, coordinate: int, step: float) -> Moved | None:
 
 
 def _slopes(plan: Plan, level: SampledLevel, coordinate: int, offsets: Array, work: float) -> tuple[Array, int]:
-    """Samples of the slope, and the paths in them all."""
+    """Samples of the value's finite difference in one raw start coordinate, and the number of paths behind them."""
     fitted, stream = level.hedged_fit(0), plan.stream(level, 1)
     moved = Moved((offsets[0], offsets[1]), [_started_at(fitted, coordinate, offset) for offset in offsets])
     blocks = blocks_within(work / (2 if moved.central else 3), level)
@@ -78,7 +81,11 @@ def _slopes(plan: Plan, level: SampledLevel, coordinate: int, offsets: Array, wo
 
 
 def _by_moving(plan: Plan, coordinate: int, size: float, work: float) -> tuple[float, float]:
-    """The derivative in the raw start, and its error."""
+    """The derivative in the raw start, and its error.
+
+    The fine level takes half of the chosen bump. The check takes the whole bump, on the coarse level if there is one,
+    so that their distance shows the bias of both the bump and the level. `size` is the coordinate's scale.
+    """
     fitted = plan.fine.fits.first()
     chosen = double_step(fitted, lambda step: _move(fitted, coordinate, step), _LARGEST_MOVE * size)
     if chosen is None:

@@ -53,10 +53,12 @@ class Moved(Bump):
 
 
 def noisy(samples: Array) -> Noisy:
+    """The mean of independent samples, with its 95% sampling error."""
     return Noisy(np.asarray(samples.mean()), np.asarray(half_width(samples)))
 
 
 def _drifted(fitted: Fitted, stream: Stream, blocks: range) -> Array:
+    """Each path's estimate of the value at t = 0: the fit's y at the start plus the path's correction of it."""
     checkpoint()
     with np.errstate(over="ignore", invalid="ignore"):
         start = point_at(fitted, States.at_start(fitted.forward, BLOCK)).y[0]
@@ -83,6 +85,7 @@ def values(level: SampledLevel, fitted: Fitted, stream: Stream, blocks: int) -> 
 
 
 def _moves_barrier(unmoved: Fitted, moved: Fitted) -> bool:
+    """Whether a bump changes too much the time for which paths from the start stay clear of the barrier."""
     maturity = unmoved.simulation.equation.maturity
     before, after = (min(_clear_time(each), maturity) for each in (unmoved, moved))
     return not before / _CLEAR_TIME_FACTOR <= after <= before * _CLEAR_TIME_FACTOR
@@ -102,7 +105,11 @@ class DoubleStep(NamedTuple):
 
 
 def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest: float) -> DoubleStep | None:
-    """Choose the bump; None if the number cannot move. `move(step)` is None for a step that is not allowed."""
+    """Choose the bump; None if the number cannot move. `move(step)` is None for a step that is not allowed.
+
+    From `largest`, the step is cut until the mean absolute change of the unhedged path values is at most `_LEEWAY`
+    times `_CHANGE` of their mean absolute deviation.
+    """
 
     def paid(fitted: Fitted) -> Array:
         return _drifted(fitted.holding(0.0), SCALE_PILOT, range(_TRIAL_BLOCKS))
@@ -120,5 +127,6 @@ def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest:
             return DoubleStep(step, moved, step * wanted / change if change else math.inf)
         tried.append(DoubleStep(step, moved, step))
         step *= max(wanted / change, 1 / _MOST_CUT) if change < math.inf else 1 / _MOST_CUT
-    # No step is small enough if nothing is random, or if the moved paths draw other jumps. The second tried then does.
+    # No step passes if nothing is random, or if the moved paths draw other jumps.
+    # Then use the second step that was tried, or the first if there was only one.
     return tried[:2][-1] if tried else None

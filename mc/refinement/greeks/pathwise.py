@@ -84,6 +84,7 @@ class _SamplePoints(NamedTuple):
             kept[..., paths] = now[..., paths]
 
     def weighed(self, node: Node | None) -> Array:
+        """(n,): each path's weight times the formula `node` at its recorded point, or 0 without a formula."""
         if node is None:
             return np.zeros_like(self.weight)
         found = evaluate(node, t=self.t, x=self.x, y=self.y, z=self.z, grad=self.grad)
@@ -109,10 +110,12 @@ class _Paths:
         self.ended, self.exercised, self.driven = (_SamplePoints.at(point) for _ in range(3))
         self.adjoints: list[Array] = []
         self.normals: list[Array] = []
-        self.duration, self.energy, rates = np.zeros(count), 0.0, np.zeros(count)
+        self.duration, self.energy, integral_of_f_y = np.zeros(count), 0.0, np.zeros(count)
         # The driver's own change is read at one random time of each path, since every number needs it anew.
         chances = (weights[ARRIVING] + weights[LEAVING]) / times[-1]
-        read = np.random.default_rng([stream.seed, stream.purpose, blocks.start]).choice(last + 1, count, p=chances)
+        driver_time_index = np.random.default_rng([stream.seed, stream.purpose, blocks.start]).choice(
+            last + 1, count, p=chances
+        )
         weight = np.ones(count)
         for index in range(last + 1):
             checkpoint()
@@ -121,18 +124,19 @@ class _Paths:
             if fitted.driver and chances[index]:
                 share = weight * weights[ARRIVING, index] + alive * weights[LEAVING, index]
                 self._drive(point, share)
-                self.driven.record(point, share * (read == index) / chances[index])
+                self.driven.record(point, share * (driver_time_index == index) / chances[index])
             if step:
                 normals = drawn(stream, blocks.start, index, *point.states.raw.shape)
                 self.normals.append(normals if step.drift is None else normals + math.sqrt(step.length) * step.drift)
                 self.energy += step.length * float(np.mean((alive != 0) * drift_energy(step)))
-                rates += step.length * step.by_y
+                integral_of_f_y += step.length * step.by_y
                 point, weight = step.take(normals), alive * step.growth
-        self.energy += float(rates.var())
+        self.energy += float(integral_of_f_y.var())
         for index in range(last - 1, -1, -1):
             self.adjoints[index] += self.adjoints[index + 1]
 
     def _slope(self, node: Node | None, point: PathPoint, weight: Array) -> Array:
+        """(d, n): `weight` times the gradient in x that `node` gives, converted to a gradient in the raw state."""
         assert node is not None
         states = point.states
         found = evaluate(node, t=states.t, x=states.x, y=point.y, z=point.z, grad=point.grad)
@@ -140,6 +144,11 @@ class _Paths:
         return states.times_stretch(np.where(np.isnan(found) | (weight == 0), 0.0, found) * weight)
 
     def _paid(self, point: PathPoint, weight: Array, at_maturity: bool) -> Array:
+        """Record the paths that stop here, and return the gradient (d, n) of their payment in the raw state.
+
+        `weight` is a stopping path's discount factor, and 0 for the others. A payment at time t grows as exp(c t), so
+        it adds t times its discounted value to `duration`.
+        """
         if not weight.any():
             return np.zeros_like(point.states.raw)
         (self.ended if at_maturity else self.exercised).record(point, weight)
@@ -147,19 +156,24 @@ class _Paths:
         return self._slope(self._gradients[0 if at_maturity else 1], point, weight) + np.zeros_like(point.states.raw)
 
     def _drive(self, point: PathPoint, weight: Array) -> None:
-        """The driver's part. Z and the slope in the raw state are held, so grad u moves against a price."""
+        """Add the driver f at this point, times its quadrature `weight`, to the latest adjoint and to `duration`.
+
+        The rows of `slopes` are f_y, f_z (d) and f_grad (d). The control accounts for the terms linear in the unknowns,
+        so the running payment is f - f_y y - f_z . z - f_grad . grad u. Z and the gradient in the raw state are held
+        fixed. For a price, grad u is then proportional to 1 / x, which adds -f_grad grad u to the adjoint.
+        """
         states, fitted, d = point.states, self._fitted, len(point.z)
         self.adjoints[-1] += self._slope(self._gradients[2], point, weight)
-        rest = point.f
+        running_payment = point.f
         if fitted.slopes:
             slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, readings=point.readings)
             slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-            rest = rest - slopes[0] * point.y - dots(slopes[1 : 1 + d], point.z)
+            running_payment = running_payment - slopes[0] * point.y - dots(slopes[1 : 1 + d], point.z)
             if slopes[1 + d :].any():
-                pushed = slopes[1 + d :] * point.grad
-                rest = rest - pushed.sum(axis=0)
-                self.adjoints[-1] -= weight * pushed * fitted.simulation.equation.dynamics.logarithmic[0]
-        self.duration += states.t * weight * rest
+                grad_terms = slopes[1 + d :] * point.grad
+                running_payment = running_payment - grad_terms.sum(axis=0)
+                self.adjoints[-1] -= weight * grad_terms * fitted.simulation.equation.dynamics.logarithmic[0]
+        self.duration += states.t * weight * running_payment
 
     def formulas(self, simulation: Simulation) -> Array:
         """(2, n): what the paths are paid under this simulation's formulas, and its driver's part."""
@@ -214,6 +228,7 @@ class _Sample(NamedTuple):
 
 
 def _sample(plan: Plan, level: SampledLevel, changes: Sequence[Change] | None, work: float) -> _Sample:
+    """Sample the pathwise derivatives on a level for about this `work`; without `changes`, those in the raw start."""
     fitted, stream, d = level.fits.first(), plan.stream(level, 0), level.simulation.d
     steps, tangents = len(level.design.times) - 1, changes and _Tangents(fitted, changes)
     path_work = _STEP_WORK * steps * level.design.step_work + len(changes or ()) * d
@@ -237,7 +252,13 @@ def _sample(plan: Plan, level: SampledLevel, changes: Sequence[Change] | None, w
 
 
 def _fit_bias(plan: Plan, sample: _Sample) -> Array:
-    """The bias from the fit. Independent derivatives cannot all be aligned with its error, so share its bound."""
+    """The bias of each derivative that comes from taking the control from an inexact fit. It is
+
+        its deviation over the paths * `plan.misdirection` / sqrt(rank) + |driver's part| sqrt(unexplained),
+
+    where `unexplained` is the share of |Z|^2 that the fit misses. The first term is divided by sqrt(rank) because
+    `rank` independent derivatives cannot all be fully correlated with the one error of the control.
+    """
     deviations = np.sqrt(np.diag(sample.covariance).clip(0))
     varying = np.flatnonzero(deviations > 0)
     correlation = sample.covariance[np.ix_(varying, varying)] / np.outer(deviations[varying], deviations[varying])

@@ -35,11 +35,12 @@ from .plan import COARSE_SHARE, Noisy, Plan
 # The families of fits for a simulation, on given times.
 Families = Callable[[Simulation, Array], list[Family]]
 
-# From so many numbers on they share a pathwise pass, whose error is the larger; and the most in one pass.
+# At least `_MANY` numbers share a pathwise pass, though its error is larger than that of differences. One pass takes
+# at most `_MOST_IN_A_PASS` numbers.
 _MANY, _MOST_IN_A_PASS = 5, 256
 # As shares of a number's scale: the largest double step of a difference, and the step of a pathwise derivative.
 _LARGEST_STEP, _TINY_STEP = 0.4, 1e-6
-# A derivative changes over a number's scale by up to about so many times itself.
+# The assumed bound on |second derivative| * (the number's scale) / |first derivative|.
 _CURVED = 10.0
 # As a share of that scale, a move that takes a problem off a special case.
 _SMALL_STEP = 1e-4
@@ -121,6 +122,7 @@ class _Differences:
         return Moved(offsets, fits)
 
     def _fitted(self, level: SampledLevel, moved: Simulation, refit: bool) -> Fitted:
+        """The level's fit for a moved problem: trained again if `refit` and its family is offered, else reused."""
         unmoved, times = level.hedged_fit(0), _times(level, moved)
         named = [each for each in self._families(moved, times) if each.name == level.family.name] if refit else []
         if not named:
@@ -130,18 +132,21 @@ class _Differences:
         return (again.fits.first() if self._biased else again.design.fit(0)).holding(unmoved.share)
 
     def _slope(self, level: SampledLevel, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
-        """The slope; the same if nothing is exercised at the start; half the gap between the slopes on its two sides;
-        and the paths."""
+        """Value the unmoved fit and the two moved ones on common random numbers.
+
+        Returns the slope of the value; its slope if nothing is exercised at t = 0; half the difference between the
+        slopes on the two sides; and the number of paths.
+        """
         fits = [level.hedged_fit(0), *(self._fitted(level, each.simulation, refit) for each in moved.fits)]
         blocks, stream = blocks_within(work / len(fits), level), self._plan.stream(level, 2)
-        waiting = [values(level, each, stream, blocks) for each in fits]
-        started, if_waiting = [], []
-        for fitted, samples in zip(fits, waiting, strict=True):
+        continuation_samples = [values(level, each, stream, blocks) for each in fits]
+        value_samples, if_waiting = [], []
+        for fitted, samples in zip(fits, continuation_samples, strict=True):
             start = fitted.simulation.at_start(float(samples.mean()))
-            started.append(np.full_like(samples, start.value) if start.exercised else samples + start.paid)
+            value_samples.append(np.full_like(samples, start.value) if start.exercised else samples + start.paid)
             if_waiting.append(samples + fitted.simulation.at_start(math.inf).paid)
-        bend = moved.bend(*started)
-        return noisy(moved.slope(*started)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
+        bend = moved.bend(*value_samples)
+        return noisy(moved.slope(*value_samples)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
 
     def derivative(self) -> Derivative:
         """The slope over the `near` bumps on the fine level, checked over the `far` ones, which are twice as large.
@@ -156,11 +161,11 @@ class _Differences:
         near = self._move(step / 2, (far.offsets[0] / 2, far.offsets[1] / 2))
         if near is None:
             return Derivative.failed(self._failure)
-        fits = [each.work(0) if self._biased else each.design.work for each in (fine, coarse) if each]
-        fitting, for_check = 2 * sum(fits) * self._refits, COARSE_SHARE if coarse else _CHECK_SHARE
-        work = max(_DIFFERENCE_WORK * plan.work - fitting, _LEAST_SAMPLING * plan.work)
-        slope, waiting, bend, paths = self._slope(fine, near, self._refits, work * (1 - for_check))
-        check, _, far_bend, _ = self._slope(coarse or fine, far, self._refits and bool(coarse), work * for_check)
+        work_per_fit = [each.work(0) if self._biased else each.design.work for each in (fine, coarse) if each]
+        refitting_work, check_share = 2 * sum(work_per_fit) * self._refits, COARSE_SHARE if coarse else _CHECK_SHARE
+        work = max(_DIFFERENCE_WORK * plan.work - refitting_work, _LEAST_SAMPLING * plan.work)
+        slope, slope_if_waiting, bend, paths = self._slope(fine, near, self._refits, work * (1 - check_share))
+        check, _, far_bend, _ = self._slope(coarse or fine, far, self._refits and bool(coarse), work * check_share)
         by_fit = _LOSS_CHANGE * plan.fit_bias / step
         # Where the value is smooth, the gap between the two sides halves with the step.
         kink = abs(2 * bend.mean - far_bend.mean) - 2 * bend.noise - far_bend.noise - by_fit
@@ -169,7 +174,7 @@ class _Differences:
         error = by_levels + max(float(kink), 0.0) + by_fit + plan.unseen(paths) / step
         if plan.start_is_undecided:
             payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.fits.first(), *near.fits))
-            error += float(np.abs(slope.mean - [waiting.mean, near.slope(*payoffs)]).max())
+            error += float(np.abs(slope.mean - [slope_if_waiting.mean, near.slope(*payoffs)]).max())
         return Derivative(float(slope.mean), float(error + rounding_allowance(plan.waiting) / step))
 
 
@@ -195,7 +200,7 @@ def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
     exercised = plan.start_is_undecided or plan.simulation.at_start(plan.waiting).exercised
     if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.fits.first()):
         return {}
-    found: dict[int, Derivative] = {}
+    derivatives: dict[int, Derivative] = {}
     for first in range(0, len(shifts), _MOST_IN_A_PASS):
         places = range(first, min(first + _MOST_IN_A_PASS, len(shifts)))
         if changes := {k: change for k in places if (change := _change(plan, shifts[k]))}:
@@ -203,8 +208,8 @@ def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
             # The tiny step is off by its own share of the derivative, and by the value's rounding.
             steps = np.abs([change.offset for change in changes.values()])
             errors = errors + _CURVED * _TINY_STEP * np.abs(means) + rounding_allowance(plan.waiting) / steps
-            found |= dict(zip(changes, map(Derivative, means, errors), strict=True))
-    return found
+            derivatives |= dict(zip(changes, map(Derivative, means, errors), strict=True))
+    return derivatives
 
 
 def _beside(plan: Plan, shift: Shift) -> Problem | None:
@@ -217,6 +222,11 @@ def _beside(plan: Plan, shift: Shift) -> Problem | None:
 
 
 def _by_differences(plan: Plan, solver: Solver, shift: Shift) -> Derivative:
+    """One derivative by finite differences.
+
+    If a small move adds a bias, a term or a switch that the solve did not have, the problem is solved again at that
+    moved number. The derivative is taken there, and its error allows for the move.
+    """
     try:
         if (problem := _beside(plan, shift)) is None:
             return _Differences(plan, solver.families, shift).derivative()
@@ -227,6 +237,7 @@ def _by_differences(plan: Plan, solver: Solver, shift: Shift) -> Derivative:
 
 
 def differentiate(plan: Plan, solver: Solver, shifts: Sequence[Shift]) -> list[Derivative]:
+    """The value's derivative for each shift: from a shared pathwise pass where possible, otherwise by differences."""
     with one_thread():
         found = _in_one_pass(plan, shifts)
         others = [k for k in range(len(shifts)) if k not in found]
