@@ -97,6 +97,7 @@ def _forward_differences(call: Node) -> tuple[Node, ...]:
     """The partial derivatives of a call of a user's function, whose code cannot be differentiated."""
     partials = []
     for k, arg in enumerate(call.args):
+        # Near the square root of the machine precision, relative to the argument, and not 0 where that is 0.
         step = 1e-7 * (apply("abs", arg) + 1e-3)
         partials.append((rebuild(call, (*call.args[:k], arg + step, *call.args[k + 1 :])) - call) / step)
     return tuple(partials)
@@ -112,19 +113,20 @@ def gradient(root: Node, dimension: int, name: str = "x") -> Node:
     This is reverse-mode automatic differentiation: the adjoint of a node is the derivative of the root with respect to
     it. Unlike `derivative` it needs no unrolling, so reductions stay loops.
     """
-    adjoints, entries, whole = {root: ONE}, [ZERO] * dimension, ZERO
+    adjoints, of_entries, of_whole_variable = {root: ONE}, [ZERO] * dimension, ZERO
     for node in reversed(root.walk()):
         if node not in adjoints or name not in node.variables or node.op in _FLAT:
             continue
         adjoint = adjoints[node]
         if node.op == "variable":
             if node.value[1] is None:
-                whole = whole + adjoint
+                of_whole_variable = of_whole_variable + adjoint
             else:
-                entries[node.value[1]] += adjoint
+                of_entries[node.value[1]] += adjoint
             continue
         for arg, share in zip(node.args, _adjoint_shares(node, adjoint), strict=True):
             if name in arg.variables and not share.is_literal(0):
+                # A scalar that was broadcast into a vector operation gets the sum of the shares of all entries.
                 share = (
                     tree.reduce("sum", _as_vector(share))
                     if node.vector and not arg.vector and node.op != "stack"
@@ -132,19 +134,26 @@ def gradient(root: Node, dimension: int, name: str = "x") -> Node:
                 )
                 adjoints[arg] = adjoints.get(arg, ZERO) + share
     if name == "y":
-        return whole
-    return _as_vector(whole if all(entry.is_literal(0) for entry in entries) else whole + tree.stack(entries))
+        return of_whole_variable
+    return _as_vector(
+        of_whole_variable
+        if all(entry.is_literal(0) for entry in of_entries)
+        else of_whole_variable + tree.stack(of_entries)
+    )
 
 
 def _adjoint_shares(node: Node, adjoint: Node) -> tuple[Node, ...]:
     """The chain rule: a node's adjoint times its partial derivative in each argument."""
     args = node.args
     if node.op in tree.REDUCTIONS:
+        # The partial in one entry: 1 for a sum, product / entry for a product, and for the largest or smallest 1 at the
+        # entry that attains it.
         return (adjoint * {"sum": ONE, "prod": node / args[0]}.get(node.op, apply("eq", args[0], node)),)
     if node.op == "stack":
         return tuple(component(adjoint, k) for k in range(len(args)))
     if node.op in ("where", "max", "min"):
         test = args[0] if node.op == "where" else apply("lt", *(args if node.op == "min" else args[::-1]))
+        # The adjoint goes to the branch that is taken. The test of a `where` gets 0.
         return (*[ZERO] * (node.op == "where"), apply("where", test, adjoint, 0), apply("where", test, 0, adjoint))
     return tuple(
         adjoint * partial
@@ -174,8 +183,8 @@ def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node
             parts[node] = tuple(ZERO if part.is_literal(0) else apply(node.op, part, factor) for part in parts[term])
         else:
             parts[node] = (ZERO, ZERO, node)
-    free, linear, rest = parts[root]
-    return free, linear, rest
+    without_unknowns, linear, nonlinear = parts[root]
+    return without_unknowns, linear, nonlinear
 
 
 def _powers_of_x(root: Node) -> dict[int, float] | None:

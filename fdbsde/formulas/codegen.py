@@ -3,6 +3,10 @@
 The function has the signature `abi.FORMULA`. Its innermost loop always runs over points, so that it vectorises.
 Reductions are loops over the dimension, so that the source does not depend on it. Every name in the source is made
 here: nothing that a user wrote reaches it.
+
+The generated function takes n points in d dimensions. Row r of an input or of `out` has its value for point p at r *
+stride + p. In its source, `first` is the first point of a block, m the size of the block, i a point within it, and k a
+dimension. Node number 7 is the variable v7, and v7_ is a buffer of its values over the block.
 """
 
 from __future__ import annotations
@@ -41,6 +45,8 @@ def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
     """The run-time array `numbers`: a slot for each scalar, then the constant vectors, then the tables.
 
     The slot of a user's function holds its address, and that of a table holds the offset of the table's data.
+
+    A table's data are the number of knots, the number of bisections that find a cell, the knots, and the values.
     """
     head, tail = [], [node.value for node in vectors]
     for node in scalars:
@@ -90,20 +96,22 @@ class Source:
         entries = (node.value for node in order if node.op == "variable" and node.value[1] is not None)
         self.rows_read: dict[str, int] = {name: index + 1 for name, index in sorted(entries)}
 
+        # `_setup` has the lines that run once, and `_body` those that run for each block. `_stored` nodes already have
+        # their buffer filled, and `_hoisted` ones are the same at all points and computed in the setup.
         self._setup: list[str] = []
         self._body: list[str] = []
         self._stored: set[Node] = set()
         self._hoisted = {node for node in order if _uniform(node)}
-        rows: dict[Node, list[Node]] = {}
+        row_sums_by_vector: dict[Node, list[Node]] = {}
         for node in order:
             if operand := _row_operand(node):
-                rows.setdefault(operand, []).append(node)
+                row_sums_by_vector.setdefault(operand, []).append(node)
         for node in order:
             if node in self._hoisted:
                 self._setup += self._statements(node)
             elif node.op in REDUCTIONS and node not in self._stored:
                 operand = _row_operand(node)
-                alike = rows[operand] if operand else [node]
+                alike = row_sums_by_vector[operand] if operand else [node]
                 self._reductions([each for each in alike if each not in self._stored][:_ROWS_TOGETHER])
         self._outputs(outputs)
         lines = [
@@ -132,6 +140,7 @@ class Source:
         return [f"{name} = {self._expression(node, args)}"]
 
     def _expression(self, node: Node, args: list[str]) -> str:
+        """The source of the value of one node at point i and dimension k, given the names of its arguments."""
         if node.op == "literal":
             return repr(node.value)
         if node.op == "number":
@@ -168,6 +177,7 @@ class Source:
             self._stored.update(fresh)
 
     def _vector_loop(self, vectors: Sequence[Node], writes: list[str]) -> None:
+        """Emit a loop over the dimensions and points. Scalars that the vectors need are stored first, only once."""
         inputs = walk(vectors, stop=lambda node: not node.vector)
         self._store([node for node in inputs if not node.vector and node.args and node not in self._hoisted])
         self._body += ["for k in range(d):", *_indented(self._point_loop(vectors, writes))]
@@ -186,15 +196,16 @@ class Source:
         self._stored.update(nodes)
 
     def _outputs(self, outputs: Sequence[Node]) -> None:
+        """Emit the loops that write the outputs to `out` in order: one row for a scalar, and d for a vector."""
         varying = [node for node in outputs if not node.vector and node not in self._hoisted]
         if len(varying) > 1:
             self._store(varying)
-        vectors = 0
+        vectors_before = 0
         for position, node in enumerate(outputs):
-            row, name = f"{position - vectors} + {vectors} * d", self._names[node]
+            row, name = f"{position - vectors_before} + {vectors_before} * d", self._names[node]
             if node.vector:
                 self._vector_loop([node], [f"out[({row} + k) * stride + first + i] = {name}"])
-                vectors += 1
+                vectors_before += 1
             else:
                 self._body += self._point_loop([node], [f"out[({row}) * stride + first + i] = {name}"])
 

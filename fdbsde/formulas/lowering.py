@@ -41,6 +41,7 @@ class _Translator:
         self._builder.ret_void()
 
     def _assign(self, name: str, value: Any) -> None:
+        """Store a value in the stack slot of a variable, which is made on its first assignment."""
         if name not in self._slots:
             self._slots[name] = cgutils.alloca_once(self._builder, value.type)
         self._builder.store(value, self._slots[name])
@@ -67,6 +68,7 @@ class _Translator:
         return self._builder.gep(self._value(element.value), [self._value(element.slice)], inbounds=True)
 
     def _value(self, node: ast.expr) -> Any:
+        """Emit the instructions of an expression, and return its LLVM value."""
         builder = self._builder
         match node:
             case ast.Constant(value=value):
@@ -96,6 +98,8 @@ class _Translator:
                 if isinstance(op, ast.Pow):
                     return self._call("pow", [a, b])
                 if a.type == _WHOLE:
+                    # "nsw" lets LLVM assume that indices do not overflow; "contract" lets it fuse a multiply and an
+                    # add.
                     return getattr(builder, _ARITHMETIC[type(op)])(a, b, flags=["nsw"])
                 return getattr(builder, "f" + _ARITHMETIC[type(op)])(a, b, flags=["contract"])
             case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name), args=arguments):
@@ -103,6 +107,7 @@ class _Translator:
         raise NotImplementedError(ast.dump(node))
 
     def _call(self, name: str, arguments: list[Any]) -> Any:
+        """Emit a call: of `scratch` (a buffer on the stack), a user's function by address, or a mathematical one."""
         builder, first = self._builder, arguments[0]
         if name == "scratch":
             scratch = cgutils.alloca_once(builder, _DOUBLE, size=first.constant)

@@ -55,7 +55,11 @@ def shaped_parts(roots: list[Node], variable: str, others: frozenset[str] = froz
 
 
 def narrow_marks(parts: list[Node], along: Callable[[Node], Function], scan: Array, scale: float) -> Array:
-    """Points that cut the narrow features of `shaped_parts` into pieces on which they are gentle, in order."""
+    """Points that cut the narrow features of `shaped_parts` into pieces on which they are gentle, in order.
+
+    `along` turns a formula into a function of the variable, `scan` holds increasing values of the variable, and `scale`
+    is its usual size, which sets the precision of the points.
+    """
     found = [np.zeros(0)]
     for part in parts:
         argument = argument_of(part)
@@ -69,10 +73,15 @@ def narrow_marks(parts: list[Node], along: Callable[[Node], Function], scan: Arr
 
 
 def _crossings(part: Node, argument: Node, function: Function, scan: Array, scale: float) -> Array:
+    """The points at which the `argument` of a `part`, whose values `function` gives, crosses that part's levels.
+
+    The levels are those of `_LEVELS`, or for a denominator, multiples of its value where it dips towards 0.
+    """
     values = function(scan)
     if part.op in _LEVELS or _is_exponential(part):
         levels = _LEVELS.get(part.op, _LEVELS["exp"])
-        # Over a narrow stretch, the argument would move by at least the least gap between levels.
+        # Skip an argument that, even at its steepest, moves by under 1 (the least gap between levels) over the share
+        # `_NARROW` of the scan.
         if not np.nanmax(np.abs(np.diff(values)), initial=0) * _NARROW * len(scan) > 1:
             return np.zeros(0)
     else:

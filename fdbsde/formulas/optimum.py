@@ -20,10 +20,13 @@ from . import tree
 from .calculus import substitute
 from .tree import ONE, ZERO, Array, Node, apply, component, number
 
-# A product of controls, given by their sorted indices, or a formula that is not a polynomial in them.
+# A product of controls, given by their sorted indices, or a formula that is not a polynomial in them. So (0, 0, 1) is
+# c0^2 c1, and () is the constant 1.
 Factor = tuple[int, ...] | Node
 # A sum of factors, each mapped to its coefficient, which is free of controls.
 Expansion = dict[Factor, Node]
+# The highest degree that is multiplied out; the most controls in one quadratic; and the most coupled controls among
+# which a linear one is tried at both its ends, which doubles the formula.
 _MOST_DEGREE, _MOST_QUADRATIC, _MOST_COUPLED = 4, 3, 6
 # For one or two controls searched together: the grid points along each, the rounds of refinement, and the factor by
 # which each round shrinks its step. The searches end within 1e-7 and 1e-5 of the length of the range.
@@ -56,6 +59,7 @@ def _controls_of(factor: Factor) -> set[int]:
 
 
 def _collected(pairs: Iterable[tuple[Factor, Node]]) -> Expansion:
+    """The expansion with these (factor, coefficient) terms. Coefficients of equal factors are added."""
     terms: Expansion = {}
     for factor, coefficient in pairs:
         if not coefficient.is_literal(0):
@@ -91,35 +95,36 @@ def _unrolled_in_controls(root: Node, dimension: int) -> Node:
 
 def _expanded(root: Node) -> Expansion:
     """A formula as a sum of factors in the controls, each times a coefficient without them."""
-    found: dict[Node, Expansion] = {}
+    expansions: dict[Node, Expansion] = {}
     for node in tree.walk([root], stop=lambda node: "control" not in node.variables):
         if "control" not in node.variables:
-            found[node] = _collected([((), node)])
+            expansions[node] = _collected([((), node)])
             continue
-        args = [found[arg] for arg in node.args]
+        args = [expansions[arg] for arg in node.args]
         if node.op == "variable":
-            found[node] = {(node.value[1],): ONE}
+            expansions[node] = {(node.value[1],): ONE}
         elif node.op in ("add", "sub", "neg"):
-            last = ((factor, each if node.op == "add" else -each) for factor, each in args[-1].items())
-            found[node] = _collected([*(args[0].items() if args[1:] else ()), *last])
+            signed_last_terms = ((factor, each if node.op == "add" else -each) for factor, each in args[-1].items())
+            expansions[node] = _collected([*(args[0].items() if args[1:] else ()), *signed_last_terms])
         elif node.op == "mul" or (node.op == "pow" and node.args[1].is_literal(2)):
-            found[node] = _product(node, args[0], args[node.op == "mul"])
+            # The right factor is argument 1 of a product, and argument 0 again for a square.
+            expansions[node] = _product(node, args[0], args[node.op == "mul"])
         elif node.op == "div" and "control" not in node.args[1].variables:
-            found[node] = {factor: each / node.args[1] for factor, each in args[0].items()}
+            expansions[node] = {factor: each / node.args[1] for factor, each in args[0].items()}
         else:
-            found[node] = {node: ONE}
-    return found[root]
+            expansions[node] = {node: ONE}
+    return expansions[root]
 
 
 def _groups(terms: Expansion) -> list[Expansion]:
     """Split a sum into parts that share no control."""
     groups: list[tuple[set[int], Expansion]] = []
     for factor, coefficient in terms.items():
-        read, joined = _controls_of(factor), {factor: coefficient}
-        for indices, others in [group for group in groups if group[0] & read]:
+        controls_read, joined = _controls_of(factor), {factor: coefficient}
+        for indices, others in [group for group in groups if group[0] & controls_read]:
             groups.remove((indices, others))
-            read, joined = read | indices, others | joined
-        groups.append((read, joined))
+            controls_read, joined = controls_read | indices, others | joined
+        groups.append((controls_read, joined))
     return [joined for _, joined in groups]
 
 
@@ -149,11 +154,17 @@ class _Maximiser:
         self._ends = [(number(a), number(b)) for a, b in zip(low, high, strict=True)]
 
     def largest(self, terms: Expansion) -> Optimum:
+        """The maximum of an expansion: the sum of the maxima of its parts that share no control."""
         parts = [self._group_maximum(group) for group in _groups(terms)]
         controls = {k: each for part in parts for k, each in part.controls.items()}
         return Optimum(sum((part.value for part in parts), ZERO), controls)
 
     def _group_maximum(self, terms: Expansion) -> Optimum:
+        """The maximum of terms that are coupled by their controls, by the first of three ways that applies.
+
+        A control that enters only linearly is tried at both its ends. A quadratic is solved exactly. Otherwise one or
+        two controls are searched for.
+        """
         indices = sorted(set().union(*map(_controls_of, terms)))
         if not indices:
             return Optimum(terms[()], {})
@@ -173,14 +184,14 @@ class _Maximiser:
 
     def _at_end(self, terms: Expansion, k: int, end: Node) -> Optimum:
         """The maximum over the other controls, with control k, which enters linearly, held at `end`."""
-        rest = _collected(
+        remaining_terms = _collected(
             (tuple(j for j in factor if j != k), each * end)
             if isinstance(factor, tuple) and k in factor
             else (factor, each)
             for factor, each in terms.items()
         )
-        found = self.largest(rest)
-        return found._replace(controls={**found.controls, k: end})
+        maximum = self.largest(remaining_terms)
+        return maximum._replace(controls={**maximum.controls, k: end})
 
     def _at(self, terms: Expansion, controls: dict[int, Node]) -> Optimum:
         """The value of an expansion at given controls."""
@@ -197,31 +208,37 @@ class _Maximiser:
     def _quadratic_maximum(self, terms: Expansion, indices: list[int]) -> Optimum:
         """The best of the stationary points of all faces. On a face each control is free or held at an end."""
         (first, *others), curvature = indices, terms.get((indices[0], indices[0]), ZERO)
+        # One control with a c^2 + b c and a constant a < 0: the maximum is at -b / (2 a), clipped to the range.
         if not others and curvature.constant and curvature.value < 0:
             return self._at(terms, {first: self._clipped(first, terms.get((first,), ZERO) / (-2 * curvature))})
+        # A face gives each control its lower end, its upper end, or None if it is free.
         faces = itertools.product(*([*self._ends[k], None] for k in indices))
-        held = ({k: end for k, end in zip(indices, face, strict=True) if end} for face in faces)
-        return _best(self._at(terms, each | self._stationary(terms, indices, each)) for each in held)
+        ends_by_face = ({k: end for k, end in zip(indices, face, strict=True) if end} for face in faces)
+        return _best(self._at(terms, each | self._stationary(terms, indices, each)) for each in ends_by_face)
 
     def _stationary(self, terms: Expansion, indices: list[int], held: dict[int, Node]) -> dict[int, Node]:
         """The free controls at the stationary point of a face, by Cramer's rule, clipped to the box.
 
         Where the system is singular another face holds the maximum, so any point of the box will do.
+
+        The free controls c solve H_ff c = -(b_f + H_fh c_h), where H is the Hessian and b the linear coefficients, and
+        f and h pick the free controls and those `held` at an end.
         """
 
         def second(j: int, k: int) -> Node:
+            """The second derivative of the quadratic in controls j and k."""
             return terms.get((min(j, k), max(j, k)), ZERO) * (2 if j == k else 1)
 
         if not (free := [k for k in indices if k not in held]):
             return {}
         matrix = [[second(j, k) for k in free] for j in free]
         right = [-sum((second(j, k) * end for k, end in held.items()), terms.get((j,), ZERO)) for j in free]
-        found, whole = {}, _determinant(matrix)
+        solution, determinant = {}, _determinant(matrix)
         for column, k in enumerate(free):
             replaced = [[*row[:column], entry, *row[column + 1 :]] for row, entry in zip(matrix, right, strict=True)]
-            solved = _determinant(replaced) / whole
-            found[k] = self._clipped(k, apply("where", apply("finite", solved), solved, 0))
-        return found
+            solved = _determinant(replaced) / determinant
+            solution[k] = self._clipped(k, apply("where", apply("finite", solved), solved, 0))
+        return solution
 
     def _searched(self, terms: Expansion, indices: list[int]) -> Optimum:
         """The maximum by a grid search, and then a pattern search with shrinking steps around the best point."""
@@ -236,6 +253,7 @@ class _Maximiser:
         directions = [each for each in itertools.product((-1, 0, 1), repeat=len(indices)) if any(each)]
 
         def refined(best: Optimum, first: int, end: int) -> Optimum:
+            """Rounds `first` to `end` - 1 of the pattern search. Each tries the neighbours of the best point so far."""
             for done in range(first, end):
                 radii = (self._high - self._low)[indices] / (points - 1) * shrink ** (done + 1)
                 steps = (zip(indices, radii * direction, strict=True) for direction in directions)

@@ -1,4 +1,9 @@
-"""Where a formula of one variable has its kinks and jumps."""
+"""Where a formula of one variable has its kinks and jumps.
+
+A switch is a function that changes sign at a kink or a jump, such as a - b for max(a, b). One with the operation
+`levels` is the argument of a floor, and acts at every whole number. A `scan` is an increasing array of values of the
+variable, and `scale` is the usual size of the variable, which sets the precision near 0.
+"""
 
 from __future__ import annotations
 
@@ -27,15 +32,16 @@ def distinct(points: Array, scale: float) -> Array:
 
 
 def sign_changes(switches: list[tuple[Node, Function]], scan: Array, scale: float) -> Array:
-    """The roots of switches, inner ones first and each with its values along the variable, within an increasing scan.
+    """The roots of the switches within the range of the scan, in order.
 
-    The roots of each switch join the scan for the next, so that both ends of `abs(x - K) < tiny` are found.
+    Each switch is given as its formula and as a function of the variable, inner ones first. The roots of each join the
+    scan for the next, so that both ends of `abs(x - K) < tiny` are found.
     """
-    found: list[float] = []
+    roots: list[float] = []
     for node, switch in switches:
-        points = np.union1d(scan, found) if found else scan
+        points = np.union1d(scan, roots) if roots else scan
         if node.op == "levels":
-            found += _stair_edges(switch, points, scale).tolist()
+            roots += _stair_edges(switch, points, scale).tolist()
             continue
         values = switch(points)
         if len(dips := turning_points(switch, points, values, scale)):
@@ -43,8 +49,8 @@ def sign_changes(switches: list[tuple[Node, Function]], scan: Array, scale: floa
             values = switch(points)
         signs = np.sign(values)
         for i in np.nonzero(np.abs(signs[1:] - signs[:-1]) > 0)[0]:
-            found.append(_root(switch, points[i], points[i + 1], values[i], values[i + 1], scale))
-    return distinct(np.array(found), scale)
+            roots.append(_root(switch, points[i], points[i + 1], values[i], values[i + 1], scale))
+    return distinct(np.array(roots), scale)
 
 
 def turning_points(function: Function, scan: Array, values: Array, scale: float) -> Array:
@@ -82,6 +88,8 @@ def _stair_edges(switch: Function, points: Array, scale: float) -> Array:
             f"a floor jumps {total:.6g} times between {points[0]:.6g} and {points[-1]:.6g}, and at most {MAX_STAIRS} "
             "jumps can be followed; bound its argument, as in floor(min(x, 500)), or write floor(v) as v - 0.5"
         )
+    # List each jump by its cell of the scan, its rank within that cell, and the whole number that is crossed. Then
+    # bisect for all jumps at once.
     counts = np.abs(rises).astype(np.int64)
     cells = np.repeat(np.arange(len(counts)), counts)
     ranks = np.arange(len(cells)) - (np.cumsum(counts) - counts)[cells]
@@ -95,6 +103,7 @@ def _stair_edges(switch: Function, points: Array, scale: float) -> Array:
 
 
 def _root(switch: Function, low: float, high: float, at_low: float, at_high: float, scale: float) -> float:
+    """The root of a switch between `low` and `high`, where it has the values `at_low` and `at_high`."""
     # Most switches are linear, and then the secant is the answer.
     guess = low + (high - low) * (at_low / (at_low - at_high)) if np.isfinite(at_low - at_high) else low
     margin = precision(guess, scale)
@@ -110,7 +119,11 @@ def _root(switch: Function, low: float, high: float, at_low: float, at_high: flo
 
 
 def corners(function: Function, scan: Array, scale: float) -> Array:
-    """The kinks and jumps of a function that cannot be read: spikes of its curvature, narrowed down by zooming."""
+    """The kinks and jumps of a function known only by its values, such as a user's Python function.
+
+    A corner shows as a local peak in the change of slope, over three times that at three points to either side and
+    above rounding. Each is located by zooming in on the largest second difference.
+    """
     with np.errstate(all="ignore"):
         values = function(scan)
         slopes = np.diff(values) / np.diff(scan)
@@ -119,12 +132,12 @@ def corners(function: Function, scan: Array, scale: float) -> Array:
         padded = np.pad(bends, 3, mode="edge")
         background = np.maximum(padded[:-6], padded[6:])
         spikes = (bends > 3 * background + noise) & (bends >= padded[2:-4]) & (bends > padded[4:-2])
-    found = []
+    locations = []
     for i in (np.nonzero(spikes)[0] + 1).tolist():
         low, high = scan[max(i - 2, 0)], scan[min(i + 2, len(scan) - 1)]
         while high - low > precision(low, scale):
             points = np.linspace(low, high, 65)
             sharpest = int(np.argmax(np.abs(np.diff(function(points), 2)))) + 1
             low, high = points[max(sharpest - 2, 0)], points[min(sharpest + 2, 64)]
-        found.append((low + high) / 2)
-    return distinct(np.array(found), scale)
+        locations.append((low + high) / 2)
+    return distinct(np.array(locations), scale)

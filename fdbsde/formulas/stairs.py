@@ -35,32 +35,35 @@ def staircases(root: Node) -> dict[Node, Node] | None:
     """
     if not has_stairs(root):
         return {}
+    # `floors` maps each node that depends on x only through one floor to that floor. `stepped` holds all nodes with a
+    # floor of x in them. The result gathers the entries of `floors` that cannot grow any larger.
     floors: dict[Node, Node] = {}
     stepped: set[Node] = set()
-    found: dict[Node, Node] = {}
+    largest_parts: dict[Node, Node] = {}
     for node in root.walk():
-        inner = [arg for arg in node.args if arg in stepped]
-        sources = {floors.get(arg) for arg in node.args if "x" in arg.variables}
-        if not inner and not _is_floor(node):
+        stepped_args = [arg for arg in node.args if arg in stepped]
+        floors_of_args = {floors.get(arg) for arg in node.args if "x" in arg.variables}
+        if not stepped_args and not _is_floor(node):
             continue
         stepped.add(node)
-        if not inner:
+        if not stepped_args:
             if not _is_smooth(node.args[0]):
                 return None
             floors[node] = node
-        elif len(sources) == 1 and None not in sources:
-            floors[node] = floors[inner[0]]
+        elif len(floors_of_args) == 1 and None not in floors_of_args:
+            floors[node] = floors[stepped_args[0]]
         elif _is_linear(node):
-            found |= {arg: floors[arg] for arg in inner if arg in floors}
+            largest_parts |= {arg: floors[arg] for arg in stepped_args if arg in floors}
         else:
             return None
-    return {root: floors[root]} if root in floors else found
+    return {root: floors[root]} if root in floors else largest_parts
 
 
 def is_superposition(root: Node) -> bool:
     """Whether a formula is a sum of single kinks and jumps of affine arguments, each with a smooth factor."""
     rough = (node for node in root.walk() if not _is_smooth(node))
-    # A switch that is not affine, as in (x - K)^2 < tiny, can hold both edges of a narrow band.
+    # A switch is what changes sign at a kink or jump. Entry 2 of `split_affine` is its nonlinear part. One that is not
+    # affine, as in (x - K)^2 < tiny, can hold both edges of a narrow band.
     straight = all(split_affine(switch, frozenset({"x"}))[2].is_literal(0) for switch in switches([root], _STATE))
     return straight and all(_is_linear(node) or all(map(_is_smooth, node.args)) for node in rough)
 

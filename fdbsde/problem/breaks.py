@@ -30,6 +30,7 @@ def break_times(nodes: Iterable[Node], maturity: float) -> Array:
     timed = [node for node in nodes if "t" in node.variables]
     if not timed:
         return np.zeros(0)
+    # A switch is a formula whose sign changes at a kink or a jump, such as a - b for max(a, b).
     kinks = Kinks.of(timed, "t")
     # A switch on a vector has an entry for each coordinate.
     entries = [component(each, k) for each in kinks.switches for k in range(_rows(each))]
@@ -38,6 +39,7 @@ def break_times(nodes: Iterable[Node], maturity: float) -> Array:
 
 
 def _rows(formula: Node) -> int:
+    """The number of entries of a formula in t: 1 for a scalar."""
     return len(np.atleast_2d(evaluate(formula, t=np.zeros(1))))
 
 
@@ -46,12 +48,13 @@ def _in_time(formula: Node) -> Function:
 
 
 def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -> Array:
-    """`break_times`, and what scans at a few likely states show beside them: the jumps of Python functions, and turns.
+    """`break_times`, and further times found by sampling the formulas over time at a few likely states.
 
-    Between these times each formula is roughly linear in t, so that a few steps cannot alias it.
+    Sampling finds the jumps and kinks of Python functions, which have no formula to analyse, and the times at which a
+    formula turns. Between the times returned each formula is roughly linear in t, so that a few steps cannot alias it.
     """
     timed = [node for node in nodes if "t" in node.variables]
-    found, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
+    times, scan = break_times(timed, maturity), (np.arange(_SCAN) + 0.5) * maturity / _SCAN
     points = likely_points(dynamics, maturity) if any(node.variables != {"t"} for node in timed) else []
     for node in timed:
         for point in [(dynamics.start, 0.0, 0.0)] if node.variables == {"t"} else points:
@@ -59,15 +62,19 @@ def surveyed_times(nodes: Iterable[Node], dynamics: Dynamics, maturity: float) -
             if any(part.op == "call" and "t" in part.variables for part in node.walk()):
                 jumps = corners(lambda t, probe=probe: probe(t).sum(axis=0), scan, maturity)  # type: ignore[misc]
                 # A jump that an earlier state has shown is found again, but only to rounding.
-                known = np.abs(jumps[:, None] - found).min(axis=1, initial=np.inf) < 1e-9 * maturity
-                found = np.union1d(found, jumps[~known])
+                known = np.abs(jumps[:, None] - times).min(axis=1, initial=np.inf) < 1e-9 * maturity
+                times = np.union1d(times, jumps[~known])
             for values in np.unique(probe(scan), axis=0):
-                found = np.union1d(found, scan[_turns(values, np.searchsorted(scan, found))])
-    return inside(found, maturity)
+                times = np.union1d(times, scan[_turns(values, np.searchsorted(scan, times))])
+    return inside(times, maturity)
 
 
 def likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, float, float]]:
-    """States beside the start and two deviations to either side, each with a value and a hedge of no special kind."""
+    """Three trial points (x, y, hedge) at which to sample formulas; x has shape (d,), and the others are numbers.
+
+    The states are one just beside the start, and those two standard deviations (at maturity) below and above it. y and
+    the hedge, which stands for every entry of z and grad u, are arbitrary numbers of both signs and several sizes.
+    """
     # The start itself is often special, such as a singular point that all paths have left by the time it matters.
     near = np.clip(np.where(dynamics.start == 0, 0.1, 1.01 * dynamics.start), dynamics.lower, dynamics.upper)
     times, logarithmic = (np.arange(16) + 0.5) * maturity / 16, np.array(dynamics.logarithmic)
@@ -86,7 +93,7 @@ def likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, floa
 
 
 def _probe(node: Node, state: Array, y: float, hedge: float, t: Array) -> Array:
-    """Rows of a formula over time."""
+    """A formula's values (rows, times) at one state, value and hedge. What is not finite becomes 0."""
     hedges = np.full((len(state), 1), hedge)
     values = evaluate(node, t=t, x=state[:, None], y=y, z=hedges, grad=hedges, readings=0.5)
     return np.nan_to_num(np.atleast_2d(values), nan=0.0, posinf=0.0, neginf=0.0)
@@ -95,12 +102,12 @@ def _probe(node: Node, state: Array, y: float, hedge: float, t: Array) -> Array:
 def _turns(values: Array, cuts: NDArray[np.intp]) -> list[int]:
     """The indices at which a broken line must bend to follow the values between cuts (Douglas and Peucker, 1973)."""
     allowed = _ROUGHLY * np.ptp(values) + 1e-9 * (1 + np.abs(values).max())
-    stretches, found = deque(pairwise([0, *cuts, len(values)])), list[int]()
-    while stretches and len(found) < _MOST_TURNS:
-        first, end = stretches.popleft()
-        if end - first > 2:
-            misses = np.abs(values[first:end] - np.linspace(values[first], values[end - 1], end - first))
+    stretches, bends = deque(pairwise([0, *cuts, len(values)])), list[int]()
+    while stretches and len(bends) < _MOST_TURNS:
+        start, end = stretches.popleft()
+        if end - start > 2:
+            misses = np.abs(values[start:end] - np.linspace(values[start], values[end - 1], end - start))
             if misses.max() > allowed:
-                found.append(first + int(np.argmax(misses)))
-                stretches += [(first, found[-1] + 1), (found[-1], end)]
-    return found
+                bends.append(start + int(np.argmax(misses)))
+                stretches += [(start, bends[-1] + 1), (bends[-1], end)]
+    return bends

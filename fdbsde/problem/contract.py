@@ -69,19 +69,24 @@ def _with_knock_in(plain: Equation, conditions: list[Condition], barrier: KnockO
     the value is not the vanilla less the knock-out.
     """
     vanilla, maturity = _with_schedule(plain, conditions), plain.maturity
+    # An `update` gives the value before a date from the value y after it, so the update `tree.Y` pays nothing.
     moves: list[Condition] = [dataclasses.replace(each, update=tree.Y) for each in conditions if each.state]
     # This changes nothing, but makes solvers stop at the dates of the vanilla and of the barrier.
     pauses = Condition(tree.Y, tuple(sorted({*vanilla.schedule.dates, *barrier.dates})))
 
     def by_touch(untouched: Node, touched: Node) -> Node:
+        """The formula that is `untouched` where the state at maturity is short of the barrier, and else `touched`."""
         return tree.apply("where", tree.apply("lt", 0, _at(maturity, barrier.distance)), untouched, touched)
 
-    last = barrier.rebate
+    untouched_payoff = barrier.rebate
     if barrier.continuous and any(maturity in each.dates for each in moves):
         # An event at maturity may itself carry the state across.
-        last = by_touch(last, _with_schedule(plain, [each for each in conditions if each.continuous]).terminal)
-    waiting = _with_schedule(plain.with_own(terminal=last), [*moves, pauses])
+        untouched_payoff = by_touch(
+            untouched_payoff, _with_schedule(plain, [each for each in conditions if each.continuous]).terminal
+        )
+    waiting = _with_schedule(plain.with_own(terminal=untouched_payoff), [*moves, pauses])
     terminal = by_touch(waiting.terminal, vanilla.terminal) if maturity in barrier.dates else waiting.terminal
+    # The knock-in reads the value y of component 0, the vanilla, which is what it is worth at the touch.
     readings = (Reading(_VANILLA, tree.Y, features.KNOCK_IN),)
     own = dataclasses.replace(waiting.own, terminal=terminal, readings=readings, knock_in=KnockIn(barrier, 0))
     return dataclasses.replace(plain, components=(dataclasses.replace(vanilla.own, name=_VANILLA), own))

@@ -118,8 +118,8 @@ class Controls:
         sigma, covariance = self.dynamics.diffusion(), self.dynamics.covariance()
         z = [sum((sigma[i][j] * component(GRAD, i) for i in range(d)), ZERO) for j in range(d)]
         pairs = [(i, j) for i in range(d) for j in range(i, d) if not covariance[i][j].is_literal(0)]
-        second = sum((covariance[i][j] * hessian(i, j, d) * (0.5 if i == j else 1) for i, j in pairs), ZERO)
-        return unroll(substitute(driver, {"z": Node("stack", tuple(z), vector=True)}) + second, d)
+        diffusion_term = sum((covariance[i][j] * hessian(i, j, d) * (0.5 if i == j else 1) for i, j in pairs), ZERO)
+        return unroll(substitute(driver, {"z": Node("stack", tuple(z), vector=True)}) + diffusion_term, d)
 
     def extreme(self, formula: Node, sign: float) -> Optimum:
         """The maximum of a formula over the controls for `sign` 1, or its minimum for -1."""
@@ -127,6 +127,7 @@ class Controls:
 
     @functools.cached_property
     def best(self) -> Optimum:
+        """The optimum of the `hamiltonian`: its value and the controls that attain it, as formulas."""
         return self.extreme(self.hamiltonian, self.sign)
 
     @functools.cached_property
@@ -143,8 +144,10 @@ class Controls:
         t and u are (n,); x, z and delta are (n, d); gamma is (n, d, d).
         """
         variables: dict[str, Any] = {"t": t, "x": x.T, "y": u, "z": z.T, "grad": delta.T}
-        second = gamma.reshape(len(u), -1).T
-        controls = np.array([evaluate(each, **variables, hessian=second) + np.zeros(len(u)) for each in self.policy])
+        hessian_rows = gamma.reshape(len(u), -1).T
+        controls = np.array(
+            [evaluate(each, **variables, hessian=hessian_rows) + np.zeros(len(u)) for each in self.policy]
+        )
         if self.in_noise:
             z = np.zeros_like(delta)
             for i, row in enumerate(self.dynamics.diffusion()):
@@ -164,9 +167,12 @@ def plain_controls(ranges: Ranges, dynamics: Dynamics, maturity: float) -> Array
     variances = [row[k] for k, row in enumerate(dynamics.covariance())]
 
     def noise(k: int, value: float) -> float:
+        """The total variance rate at the starting state, averaged over time, with control k set to `value`."""
         controls = np.where(np.arange(len(values)) == k, value, values)
-        each = (evaluate(node, t=times, x=dynamics.start[:, None], control=controls) for node in variances)
-        return float(np.nansum([np.mean(variance) for variance in each]))
+        variances_over_time = (
+            evaluate(node, t=times, x=dynamics.start[:, None], control=controls) for node in variances
+        )
+        return float(np.nansum([np.mean(variance) for variance in variances_over_time]))
 
     values[in_noise] = ranges.high[in_noise]
     for k in in_noise:

@@ -53,16 +53,20 @@ class Correlation:
 
     def _check(self, value: Any, t: float) -> None:
         if self._common is not None:
-            smallest = 1 + (self._dimension - 1) * tree.evaluate(self._common, t=t).item()
+            # With one correlation rho for all pairs, only the eigenvalue 1 + (d - 1) rho can be negative.
+            least_eigenvalue = 1 + (self._dimension - 1) * tree.evaluate(self._common, t=t).item()
             advice = f"a correlation common to {self._dimension} assets is at least -1/{self._dimension - 1}"
         else:
             matrix = self.at(t)
             if np.abs(matrix - matrix.T).max() > _ROUNDING or np.abs(np.diag(matrix) - 1).max() > _ROUNDING:
                 raise InputError(f"{_KEY} = {shown(value)} must be symmetric, with 1 on its diagonal")
-            smallest, advice = np.linalg.eigvalsh(matrix)[0], "no assets can have these correlations; weaken some"
-        if smallest < -_ROUNDING:
+            least_eigenvalue, advice = (
+                np.linalg.eigvalsh(matrix)[0],
+                "no assets can have these correlations; weaken some",
+            )
+        if least_eigenvalue < -_ROUNDING:
             raise InputError(
-                f"{_KEY} = {shown(value)} is not positive semidefinite (eigenvalue {smallest:.3g}): {advice}"
+                f"{_KEY} = {shown(value)} is not positive semidefinite (eigenvalue {least_eigenvalue:.3g}): {advice}"
             )
 
     def at(self, t: float) -> Array:
@@ -85,7 +89,11 @@ class Correlation:
         return tree.ONE if i == j else self._common or tree.component(self._rows[i], j)
 
     def factor_trees(self) -> list[list[Node]]:
-        """The lower Cholesky factor, as d rows of d formulas in t."""
+        """The lower Cholesky factor, as d rows of d formulas in t.
+
+        Where the correlation varies, Cholesky's recurrence is written out as formulas. An entry under a pivot of about
+        0 is 0, as in `lower_root`.
+        """
         d = self._dimension
         lower = [[tree.ZERO] * d for _ in range(d)]
         numbers = self.factor(0.0) if self.constant else np.zeros(0)
@@ -94,9 +102,9 @@ class Correlation:
                 if self.constant:
                     lower[i][j] = tree.number(numbers[i, j])
                     continue
-                rest = self.entry(i, j) - sum((lower[i][k] * lower[j][k] for k in range(j)), tree.ZERO)
+                residual = self.entry(i, j) - sum((lower[i][k] * lower[j][k] for k in range(j)), tree.ZERO)
                 if i == j:
-                    lower[i][j] = tree.apply("sqrt", tree.apply("max", rest, 0))
+                    lower[i][j] = tree.apply("sqrt", tree.apply("max", residual, 0))
                 else:
-                    lower[i][j] = tree.apply("where", tree.apply("lt", 1e-7, lower[j][j]), rest / lower[j][j], 0)
+                    lower[i][j] = tree.apply("where", tree.apply("lt", 1e-7, lower[j][j]), residual / lower[j][j], 0)
         return lower

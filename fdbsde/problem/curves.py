@@ -97,6 +97,7 @@ def _piecewise_constant(starts: Array, values: Array) -> Node:
     starts, values = starts[changes], values[changes]
     if len(values) == 1:
         return tree.number(values[0])
+    # A table interpolates linearly. So it is indexed by the whole number of the interval in which t lies.
     interval = tree.apply("floor", tree.knots_passed(starts, TIME))
     return tree.table(Table(np.arange(len(values), dtype=float), values, kinked=False), interval)
 

@@ -28,23 +28,26 @@ _STEEPER = 1e3
 
 def with_jump_dates(conditions: list[Condition], dynamics: Dynamics, maturity: float) -> list[Condition]:
     """Add to the dates of each continuous condition the times at which it jumps, unless the schedule has them."""
-    known = np.array([date for each in conditions for date in each.dates])
+    known_dates = np.array([date for each in conditions for date in each.dates])
     events = [date for each in conditions if each.role is Role.EVENT for date in each.dates]
-    found = []
+    dated_conditions = []
     for condition in conditions:
         if condition.continuous and "t" in condition.update.variables:
             # Events' dates are left out: a right that has just lapsed must not see the state after the event.
-            condition = _with_left_limit(condition, known[~_near(known, np.array(events), maturity)], maturity)
+            condition = _with_left_limit(
+                condition, known_dates[~_near(known_dates, np.array(events), maturity)], maturity
+            )
             times = _jump_times(condition.update, dynamics, maturity)
             times = np.union1d(times, _single_instants(condition.update, maturity))
-            times = times[~_near(times, known, maturity)]
-            known = np.append(known, times)
+            times = times[~_near(times, known_dates, maturity)]
+            known_dates = np.append(known_dates, times)
             condition = dataclasses.replace(condition, dates=(*times.tolist(), *condition.dates))
-        found.append(condition)
-    return found
+        dated_conditions.append(condition)
+    return dated_conditions
 
 
 def _near(times: Array, dates: Array, maturity: float) -> NDArray[np.bool_]:
+    """For each of the times, whether it is one of the dates but for rounding."""
     distances: Array = np.abs(times[:, None] - dates).min(axis=1, initial=np.inf)
     return distances <= DATE_ROUNDING * maturity
 
@@ -58,6 +61,8 @@ def _with_left_limit(right: Condition, dates: Array, maturity: float) -> Conditi
     """A right whose payoff is the better of its value and its left limit in time, where it jumps at a date.
 
     A payoff with the factor `t < T` is 0 at T, but the right could have been used an instant before.
+
+    The better is the larger for the holder (an `Obstacle`), and the smaller for the writer (a `Ceiling`).
     """
     if not isinstance(right, Obstacle | Ceiling):
         return right
@@ -91,12 +96,14 @@ def _jump_times(formula: Node, dynamics: Dynamics, maturity: float) -> Array:
         rows += [evaluate(node, t=t, x=np.tile(state[:, None], len(t))) for node in calls for state in states]
         return np.vstack(rows)
 
+    # Sample just around each candidate time. It is a jump if the change across it dwarfs the change just before it. If
+    # the value at the time itself is already the new one, the time is moved back by the offset.
     earlier, before, here, after = (values(times + k * offset) for k in (-3, -1, 0, 1))
-    rise = np.abs(after - before)
-    jumps = rise > _STEEPER * (np.abs(before - earlier) + np.spacing(np.abs(before)))
-    has_jumped = (jumps & (np.abs(here - before) > rise / 2)).any(axis=0)
-    last = np.where(has_jumped, times - offset, times)[jumps.any(axis=0)]
-    return inside(last[np.diff(last, prepend=-np.inf) > DATE_ROUNDING * maturity], maturity)
+    change_across = np.abs(after - before)
+    jumps = change_across > _STEEPER * (np.abs(before - earlier) + np.spacing(np.abs(before)))
+    has_jumped = (jumps & (np.abs(here - before) > change_across / 2)).any(axis=0)
+    last_old_times = np.where(has_jumped, times - offset, times)[jumps.any(axis=0)]
+    return inside(last_old_times[np.diff(last_old_times, prepend=-np.inf) > DATE_ROUNDING * maturity], maturity)
 
 
 def _single_instants(formula: Node, maturity: float) -> Array:

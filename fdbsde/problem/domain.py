@@ -15,7 +15,7 @@ from ..formulas.tree import Array, Node, component, evaluate
 from .dynamics import GaussianDynamics
 from .equation import Equation
 
-# Products of a few such distances do not underflow.
+# How far inside a bound the `interior` begins. Products of a few such distances do not underflow.
 _JUST_INSIDE = 1e-30
 
 
@@ -79,8 +79,8 @@ class Domain:
         if least >= self.lower.max() and most <= self.upper.min():
             return state
         entries = [component(state, k) for k in range(self._d)]
-        held = [self._clipped_entry(k, entry) for k, entry in enumerate(entries)]
-        return state if all(map(operator.is_, held, entries)) else tree.stack(held)
+        clipped_entries = [self._clipped_entry(k, entry) for k, entry in enumerate(entries)]
+        return state if all(map(operator.is_, clipped_entries, entries)) else tree.stack(clipped_entries)
 
     def _clipped_entry(self, k: int, entry: Node) -> Node:
         least, most = value_range(entry, **self.boxes)
@@ -91,6 +91,7 @@ class Domain:
         return entry
 
     def _noises(self, k: int) -> list[Node]:
+        """The entries of row k of the diffusion matrix that are not a literal 0."""
         return [entry for entry in self._dynamics.diffusion()[k] if not entry.is_literal(0)]
 
     def _face(self, k: int, bound: float) -> dict[str, Box]:
@@ -99,6 +100,7 @@ class Domain:
         return self.boxes | {"x": (np.where(on_face, bound, self.lower), np.where(on_face, bound, self.upper))}
 
     def _vanish_on_face(self, nodes: list[Node], k: int, bound: float) -> bool:
+        """Whether interval arithmetic proves all these formulas 0 wherever coordinate k equals the bound."""
         return all(value_range(node, **self._face(k, bound)) == (0, 0) for node in nodes)
 
     def _keeps_sign(self, k: int, drift: Node) -> bool:

@@ -100,13 +100,14 @@ class Equation:
 
     @functools.cached_property
     def _earlier(self) -> tuple[Equation, ...]:
-        found: list[Equation] = []
+        earlier: list[Equation] = []
         for count in range(1, len(self.components)):
             shorter = dataclasses.replace(self, components=self.components[:count])
-            # All share these objects, and so what has been `derived` from each.
-            vars(shorter)["_earlier"] = tuple(found)
-            found.append(shorter)
-        return tuple(found)
+            # Fill the cache by hand, so that all equations of a stack share these objects and what is `derived` from
+            # them.
+            vars(shorter)["_earlier"] = tuple(earlier)
+            earlier.append(shorter)
+        return tuple(earlier)
 
     @functools.cached_property
     def sources(self) -> tuple[int, ...]:
@@ -145,6 +146,10 @@ class Equation:
         return tuple(weights)
 
     def _response(self, reading: int) -> float:
+        """About how much an error of 1 in one reading changes the value: |df / d reading| at the start, times T.
+
+        It is times sqrt(T) for a reading of a hedge, and 1 for the reading that a knock-in turns into.
+        """
         if self.knock_in and self.knock_in.reading == reading:
             return 1.0
         slope = self.with_own_readings(derivative(unroll(self.driver, self.dimension), ("readings", reading)))

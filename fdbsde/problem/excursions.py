@@ -14,6 +14,7 @@ from ..formulas.tree import Array, Node, evaluate
 from .breaks import likely_points
 from .dynamics import Dynamics
 
+# The number of Euler's steps on a path, and of the values at which each control is tried.
 _STEPS, _VALUES = 32, 17
 # A path is far if it gets this many standard deviations from the default one. The payoff is also tried that far to
 # either side of a path's end, for what the noise may bring.
@@ -58,14 +59,20 @@ def excursions(
 
     `controlled` is the model and the driver as formulas in the controls, and `plain` the model at the default ones.
     `ranges` (3, m) has the controls' default, lowest and highest values.
+
+    `sign` is 1 to maximise and -1 to minimise. The gain of a trial is sign * (the integral of the driver at y = z = 0,
+    plus the payoff), with the best of the payoffs at the end of the path and `_FAR` deviations to either side.
     """
+    # Below, `near` is a state beside the start, and `high` lies two standard deviations above it.
     (dynamics, driver), controls, d = controlled, _trial_controls(*ranges), len(plain.start)
     prices, (near, _, high) = np.array(plain.logarithmic)[:, None], (x for x, *_ in likely_points(plain, maturity))
+    # A term b . grad u in the driver acts as a further drift b.
     drift = dynamics.drift + gradient(driver, d, "grad") if "grad" in driver.variables else dynamics.drift
     x, dt = np.tile(plain.start[:, None], controls.shape[1]), maturity / _STEPS
     gains, displacements = np.zeros(x.shape[1]), np.zeros((2, *x.shape))
 
     def moved(x: Array, by: Array) -> Array:
+        """States (d, n) moved by an increment, in the logarithm for a price, and kept within their bounds."""
         return np.clip(np.where(prices, x * np.exp(by), x + by), plain.lower[:, None], plain.upper[:, None])
 
     with np.errstate(all="ignore"):

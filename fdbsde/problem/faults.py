@@ -44,28 +44,31 @@ def fault(
     variables: dict[str, Any] = {"t": t, "x": state, "y": y, "grad": slope, "z": hedge}
     place = f"t = {t:.6g}, x = {_vector(state)}"
     in_range = "if the state cannot go there, give its range as model.lower and model.upper"
-    guard = "make it finite wherever the state can go, for instance with max(..., 0) inside a root"
+    guard_advice = "make it finite wherever the state can go, for instance with max(..., 0) inside a root"
     moved = any(each.state for each in equation.schedule.at(equation.maturity))
     with_events = ", after the events at maturity," if moved else ""
     terms = list(_contract_terms(equation, t))
     noises = [entry for row in equation.dynamics.diffusion() for entry in row]
-    parts = [_Suspect("model's diffusion", entry, variables, place, in_range) for entry in noises]
-    parts.append(_Suspect("model's drift", equation.dynamics.drift, variables, place, in_range))
-    parts += [_Suspect(name, node, variables, place, guard) for name, node in terms]
+    suspects = [_Suspect("model's diffusion", entry, variables, place, in_range) for entry in noises]
+    suspects.append(_Suspect("model's drift", equation.dynamics.drift, variables, place, in_range))
+    suspects += [_Suspect(name, node, variables, place, guard_advice) for name, node in terms]
     if t == equation.maturity:
-        parts.append(_Suspect(f"terminal function{with_events}", equation.terminal, variables, place, guard))
+        suspects.append(_Suspect(f"terminal function{with_events}", equation.terminal, variables, place, guard_advice))
     if equation.payoff is not None:
-        parts.append(_Suspect("exercise payoff", equation.payoff, variables, place, guard))
+        suspects.append(_Suspect("exercise payoff", equation.payoff, variables, place, guard_advice))
     driver = equation.with_own_readings(equation.driver)
-    parts.append(_Suspect("driver", driver, variables, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard))
+    suspects.append(_Suspect("driver", driver, variables, f"{place}, y = {y:.6g}, z = {_vector(hedge)}", guard_advice))
     # A node beside a barrier or an exercise boundary takes its value from other states.
     for other, *_ in likely_points(equation.dynamics, equation.maturity) if terms else ():
         there = {"t": t, "x": other[:, None], "y": 0.0}
-        parts += [_Suspect(name, node, there, f"t = {t:.6g}, x = {_vector(other)}", guard) for name, node in terms]
-    for part in parts if abs(y) < 1e100 and not np.any(np.abs(slope) > 1e100) else ():
-        if not np.isfinite(values := evaluate(part.formula, **part.variables)).all():
+        suspects += [
+            _Suspect(name, node, there, f"t = {t:.6g}, x = {_vector(other)}", guard_advice) for name, node in terms
+        ]
+    # Once y or its gradient has blown up, any formula may overflow, so none is blamed.
+    for suspect in suspects if abs(y) < 1e100 and not np.any(np.abs(slope) > 1e100) else ():
+        if not np.isfinite(values := evaluate(suspect.formula, **suspect.variables)).all():
             kind = "NaN" if np.isnan(values).any() else "infinite"
-            return SolverError(f"the {part.name} is {kind} at {part.place}; {part.advice}")
+            return SolverError(f"the {suspect.name} is {kind} at {suspect.place}; {suspect.advice}")
     return SolverError(
         f"the solution is not finite at {place}; it may blow up before t = 0: try a shorter maturity or more steps"
     )

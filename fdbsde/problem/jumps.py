@@ -60,11 +60,16 @@ class NormalJumps(JumpLaw):
 
 @dataclass(frozen=True)
 class DoubleExponentialJumps(JumpLaw):
+    """Kou's law. With `up_probability` J is exponential at `up_rate`; otherwise -J is, at `down_rate`."""
+
     up_probability: float
     up_rate: float
     down_rate: float
 
     def moment(self, power: Array) -> Array:
+        # With p = up_probability, the moment is p up_rate / (up_rate - power) + (1 - p) down_rate / (down_rate +
+        # power). The third argument of np.divide is its output, which stays infinite where a denominator is not
+        # positive.
         total = np.zeros(np.shape(power))
         for share, rate, sign in (
             (self.up_probability, self.up_rate, 1),
@@ -102,6 +107,7 @@ class Jumps(Frozen):
             scope.require_range(f"jumps.{key}", value, node, minimum, maximum)
             return np.atleast_1d(node.value).tolist()
 
+        # The second coordinate of Heston's model, the variance, does not jump.
         laws = [law if law.intensity else None for law in self._laws(read)] + [None] * heston
         return tuple(laws) if any(laws) else ()
 

@@ -53,6 +53,7 @@ class Schedule:
 
     def __init__(self, conditions: Iterable[Condition], maturity: float) -> None:
         self.maturity = maturity
+        # `turn` is the place of a condition in the order of a date: 0 for an event, above 0 for a right or barrier.
         self.conditions = tuple(sorted(conditions, key=lambda each: each.turn))
         self._continuous = {place: each for place, each in enumerate(self.conditions) if each.continuous}
         self.obstacle = first_of(Obstacle, self.conditions)
@@ -109,14 +110,18 @@ class Schedule:
 
     @functools.cached_property
     def _first_exercise_dates(self) -> tuple[list[float], list[float]]:
-        """The exercise dates on which at most a barrier acts before the holder, and those on which anything does."""
-        first, barred = [], []
+        """Two lists of exercise dates, by which dated conditions act before the holder may, in forward time.
+
+        On those of the first, nothing does but perhaps the barrier, so u is at least the payoff unless it is knocked
+        out. On those of the second, something does.
+        """
+        holder_first, preceded = [], []
         for date in self.exercise_dates:
             dated = (each for each in self.at(date)[::-1] if not each.continuous)
             before = set(takewhile(lambda each: each is not self.obstacle, dated))
-            first += [date] if before <= {self._dated_knock_out} else []
-            barred += [date] if before else []
-        return first, barred
+            holder_first += [date] if before <= {self._dated_knock_out} else []
+            preceded += [date] if before else []
+        return holder_first, preceded
 
     def is_among(self, dates: ArrayLike, t: Array | float) -> NDArray[np.bool_]:
         """For each of the times t, whether it equals one of the increasing `dates` but for rounding."""
@@ -135,10 +140,10 @@ class Schedule:
             return u
         if self.obstacle.continuous:
             return np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x))
-        first, barred = self._first_exercise_dates
-        allowed = self.is_among(first, t)
-        if (barrier := self._dated_knock_out) and barred:
-            allowed &= ~self.is_among(barred, t) | (evaluate(barrier.distance, t=t, x=x) > 0)
+        holder_first, preceded = self._first_exercise_dates
+        allowed = self.is_among(holder_first, t)
+        if (barrier := self._dated_knock_out) and preceded:
+            allowed &= ~self.is_among(preceded, t) | (evaluate(barrier.distance, t=t, x=x) > 0)
         return np.where(allowed, np.maximum(u, evaluate(self.obstacle.payoff, t=t, x=x)), u)
 
     def within_limits(self, t: Array, x: Array, u: Array) -> Array:

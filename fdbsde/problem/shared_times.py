@@ -24,7 +24,10 @@ _JUMP = 1e-7
 def on_shared_times(
     conditions: list[Condition], shared: Mapping[float, float], knock_in: KnockOut | None
 ) -> list[Condition]:
-    """The conditions with their shifted dates moved back where possible. `shared` is that of the `Calendar`."""
+    """The conditions with their shifted dates moved back where possible.
+
+    `shared` maps each shifted time to the time that the day count gives that day. A gap is closed unless `_needs_gap`.
+    """
     closed = {moved: time for moved, time in shared.items() if not _needs_gap(conditions, moved, time, knock_in)}
     return [part for condition in conditions for part in _without_gaps(condition, closed)]
 
@@ -37,17 +40,17 @@ def _needs_gap(conditions: list[Condition], moved: float, time: float, knock_in:
 
     earlier, later = acting(min(moved, time)), acting(max(moved, time))
     # Methods hold one formula for the holder's payoff, and one for the barrier.
-    held = [each for each in acting(moved) if each.turn > 0 and each.role is not Role.CANCELLATION]
-    if any(_differs_between(each, moved, time) for each in held):
+    exercises_and_barriers = [each for each in acting(moved) if each.turn > 0 and each.role is not Role.CANCELLATION]
+    if any(_differs_between(each, moved, time) for each in exercises_and_barriers):
         return True
-    # Methods cannot move the state at t = 0.
+    # A condition with a `state` is an event that moves the state. Methods cannot do that at t = 0.
     if time == 0 and any(each.state for each in later):
         return True
     if knock_in is not None and knock_in.continuous:
         return bool(later) and any(each.state for each in earlier)
     # Methods watch a knock-in, and any barrier at t = 0, before all else at its time.
-    first = [each for each in later if each is knock_in or (time == 0 and each.role is Role.BARRIER)]
-    return bool(first) and any(each not in first for each in earlier)
+    watched_first = [each for each in later if each is knock_in or (time == 0 and each.role is Role.BARRIER)]
+    return bool(watched_first) and any(each not in watched_first for each in earlier)
 
 
 def _formulas(condition: Condition) -> dict[str, Node]:
@@ -69,13 +72,14 @@ def _without_gaps(condition: Condition, closed: Mapping[float, float]) -> list[C
         return [condition]
 
     def on(dates: list[float], **formulas: Node) -> Condition:
+        """The condition on these dates, moved back. `days` keeps their order: the sign of the shift that is undone."""
         times = tuple(closed.get(date, date) for date in dates)
         days = tuple(int(np.sign(date - time)) for date, time in zip(dates, times, strict=True))
         return dataclasses.replace(condition, dates=times, days=days, **formulas)  # type: ignore[arg-type]
 
     apart = [date for date in condition.dates if date in closed and _differs_between(condition, date, closed[date])]
-    found = [on([date for date in condition.dates if date not in apart])]
+    copies = [on([date for date in condition.dates if date not in apart])]
     for date in apart:
         fixed = {name: substitute(node, {"t": tree.number(date)}) for name, node in _formulas(condition).items()}
-        found.append(on([date], **fixed))
-    return found
+        copies.append(on([date], **fixed))
+    return copies

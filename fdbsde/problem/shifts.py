@@ -19,8 +19,10 @@ from .frozen import Frozen
 from .misreadings import without_input_warnings
 from .statement import Problem
 
+# The keys that lead from a `Problem` to a value, such as ("model", "volatility") or ("events", 0, "pays").
 Path = tuple[str | int, ...]
-# A number is its own scale down to this size. A smaller one is more often a rate near 0 than a number in small units.
+# The scale of a number is its own size, down to `_SMALL`. A smaller number is more often a rate near 0 than a number in
+# small units, so its scale is sqrt(size * _SMALL). If all entries are 0, the scale is `_SCALE_OF_ZERO`.
 _SMALL, _SCALE_OF_ZERO = 1e-2, 0.1
 _SMALLEST_STEP = 1e-5
 _NOT_NUMBERS = {"title", "side", "today", "day_count", "kind", "goal", "reference", "set", "dimension", "equation"}
@@ -72,7 +74,7 @@ class Shift:
 
     @functools.cached_property
     def smallest(self) -> Difference:
-        """The difference whose step balances the rounding of two exact values against the bend between them."""
+        """The difference with the smallest useful step, which balances rounding against the error from curvature."""
         return self.difference(_SMALLEST_STEP * self.scale)
 
     def difference(self, step: float) -> Difference:
@@ -102,7 +104,7 @@ class Shifts(NamedTuple):
 
 
 def shifts_of(problem: Problem, name: str) -> Shifts:
-    """`name` is a parameter, a curve, or a key such as model.volatility or events[0].pays."""
+    """The numbers that `name` stands for: a parameter, a curve, or a key such as model.volatility."""
     path = _path(problem, name)
     scope = problem.equation.scope
     try:
@@ -126,6 +128,7 @@ def _is_correlation(problem: Problem, path: Path) -> bool:
 
 
 def _scale(numbers: Array, index: tuple[int, ...]) -> float:
+    """What counts as a large change of one entry. An entry of 0 takes its size from the array's largest."""
     size = abs(float(numbers[index])) or float(np.abs(numbers).max())
     return max(size, math.sqrt(size * _SMALL)) or _SCALE_OF_ZERO
 
@@ -146,6 +149,7 @@ def _paths(part: Any, prefix: Path = ()) -> Iterator[Path]:
 
 
 def _path(problem: Problem, name: str) -> Path:
+    """The path of the value that a user's name stands for, such as "K", "T" or "events[0].pays"."""
     names: dict[str, Path] = {".".join(map(str, path)): path for path in _paths(problem)}
     if len(problem.events) == 1:
         names |= {f"events.{path[2]}": path for path in list(names.values()) if path[0] == "events"}
@@ -165,12 +169,14 @@ def _indexed(name: str) -> str:
 
 
 def _held(part: Any, path: Path) -> Any:
+    """The value at `path` within a part of the problem."""
     for key in path:
         part = getattr(part, str(key)) if isinstance(part, Frozen) else part[key]
     return part
 
 
 def _replaced(part: Any, path: Path, value: Any) -> Any:
+    """A copy of a part of the problem, with `value` at `path`."""
     if not path:
         return value
     key, child = path[0], _replaced(_held(part, path[:1]), path[1:], value)
@@ -182,7 +188,7 @@ def _replaced(part: Any, path: Path, value: Any) -> Any:
 
 
 def _expanded(scope: Scope, value: Any) -> Any:
-    """A value with what is constant in it as plain numbers, or as a list of its entries."""
+    """A stated value as a number or a list of entries where that is possible. A formula that varies is unchanged."""
     if isinstance(value, float) or is_list(value):
         return value
     if callable(value) and not hasattr(value, "free_symbols"):
@@ -202,6 +208,7 @@ def _numbers(scope: Scope, value: Any) -> Array:
 
 
 def _raised(scope: Scope, value: Any, index: Sequence[int], offset: float) -> Any:
+    """A stated value with `offset` added to its entry at `index`. A formula gets the offset appended to its text."""
     value = _expanded(scope, value)
     if index:
         return [_raised(scope, each, index[1:], offset) if k == index[0] else each for k, each in enumerate(value)]

@@ -79,6 +79,7 @@ class _Proof:
         return float(gain)
 
     def _match_equations(self, old: Equation, new: Equation) -> None:
+        """Require the drift, the diffusion and the bounds to scale as x does, and every component as the value."""
         for name in ("dimension", "maturity", "jumps", "buyer"):
             _require(getattr(old, name) == getattr(new, name))
         before, after = old.dynamics, new.dynamics
@@ -131,6 +132,7 @@ class _Proof:
         return self._known[old_root, new_root]
 
     def _leaf_factor(self, old: Node, new: Node) -> Factor:
+        """The ratio of two constants, or the factor by which a variable is scaled."""
         if old.constant:
             return _ratio(old.value, new.value)
         _require(old.op == "variable" and old.value == new.value and old.value[0] in self._units)
@@ -139,6 +141,7 @@ class _Proof:
         return unit if index is None or isinstance(unit, float) else _entries(unit, self._dimension)[index]
 
     def _operation_factor(self, old: Node, new: Node, args: list[Factor]) -> Factor:
+        """The factor of an operation, from the factors `args` of its arguments."""
         op = old.op
         if op in _HOMOGENEOUS:
             return _matched(args[0], args[-1])

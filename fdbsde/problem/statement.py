@@ -245,6 +245,11 @@ def _controlled(
     """Resolve a control. `symbolic` has the model and the driver as formulas in the control variables.
 
     Returns the model and the driver that the equation holds in their place, and the `Controls`.
+
+    Solvers lay out grids and paths by the `plain` model, which is the model at one fixed control. That is a default
+    control, unless noiseless trial paths (`excursions`) show that another earns more far from the start. The driver
+    becomes the optimum over the controls of f + (drift - plain drift) . grad u. If a control is in the noise, the
+    driver stays the plain one, and the solver optimises.
     """
     ranges = stated.ranges(scope)
     used = controls_in([symbolic.driver, symbolic.dynamics.drift, *symbolic.dynamics.noise_formulas()])
@@ -254,6 +259,7 @@ def _controlled(
         raise InputError('[control] takes margin only with reference = "gaussian"; use that')
 
     def at(values: Iterable[Any]) -> _Resolved:
+        """The model and the driver with these numbers or formulas in place of the controls."""
         return _model_and_driver(problem, _scope(problem, dict(zip(ranges.names, values, strict=True))))
 
     # The ranges of keys can be checked only at fixed controls.
@@ -263,12 +269,15 @@ def _controlled(
         except InputError as error:
             where = ", ".join(f"{name} = {end:g}" for name, end in zip(ranges.names, ends, strict=True))
             raise InputError(f"with the control at {where}: {error}") from None
+    # A control whose range is a single point is replaced by that number.
     if np.any(pinned := ranges.low == ranges.high):
         symbolic = at(ranges.low[k] if is_pinned else control(k) for k, is_pinned in enumerate(pinned))
     sign = 1.0 if (stated.goal == "max") == (problem.side == "seller") else -1.0
     plain = at(default := plain_controls(ranges, symbolic.dynamics, scope.maturity))
-    rows = np.array([default, ranges.low, ranges.high])
-    paths = excursions((symbolic.dynamics, symbolic.driver), plain.dynamics, terminal, scope.maturity, sign, rows)
+    default_low_high = np.array([default, ranges.low, ranges.high])
+    paths = excursions(
+        (symbolic.dynamics, symbolic.driver), plain.dynamics, terminal, scope.maturity, sign, default_low_high
+    )
     # If a constant drift earns most far from the start, solvers must lay out their grids and paths along it.
     in_noise = np.isin(np.arange(len(default)), list(controls_in(symbolic.dynamics.noise_formulas())))
     if recentred := np.any((centre := np.where(in_noise, default, paths.best())) != default):

@@ -69,19 +69,20 @@ def solve(
     started, compiled = time.perf_counter(), COMPILE_TIMER.seconds()
 
     def finished(solution: Solution) -> Solution:
+        """The solution with its settings, notes and timings, and with the status MISSED if it misses `tol`."""
         settings = {**solution.settings, "tol": tol} | ({"sensitivities": list(wanted)} if wanted else {})
         compiling = COMPILE_TIMER.seconds() - compiled
         times: dict[str, Any] = {
             "seconds": max(time.perf_counter() - started - compiling, 0.0),
             "compile_seconds": compiling,
         }
-        said = [*notes, *solution.notes]
+        all_notes = [*notes, *solution.notes]
         if tol is None and "shortfall" in solution.diagnostics:  # With `tol` it is raised.
-            said.append(f"the default accuracy was not reached: {solution.diagnostics['shortfall']}")
+            all_notes.append(f"the default accuracy was not reached: {solution.diagnostics['shortfall']}")
         if tol is not None and solution.status is Status.SUCCESS and not solution.error <= tol:
             solution = dataclasses.replace(solution, status=Status.MISSED)
-        callers: dict[str, Any] = {"_solve": solve, "_rebuild": type(chosen).rebuilt_surface}
-        return dataclasses.replace(solution, settings=settings, notes=tuple(said), **callers, **times)
+        callbacks: dict[str, Any] = {"_solve": solve, "_rebuild": type(chosen).rebuilt_surface}
+        return dataclasses.replace(solution, settings=settings, notes=tuple(all_notes), **callbacks, **times)
 
     try:
         solution = finished(chosen.run(problem, tol, seed, wanted))
@@ -93,6 +94,7 @@ def solve(
 
 
 def checked_request(problem: Problem, tol: float | None, seed: int | None) -> tuple[float | None, int | None]:
+    """Check the arguments of `solve`, and return `tol` as a float and `seed` as an int, or None for either."""
     if not isinstance(problem, Problem):
         raise InputError(f"problem = {shown(problem)} must be a Problem; read a file with fdbsde.load")
     return (
@@ -122,6 +124,7 @@ def for_steep_problems(problem: Problem, otherwise: str) -> str:
 def choose(
     problem: Problem, method: str | Method, options: dict[str, Any], sensitivities: bool = False
 ) -> tuple[Method, tuple[str, ...]]:
+    """The method object with its options, and notes for the user. Raises if it cannot serve this request."""
     from ..runtime.jit import require_compiler  # Importing numba is slow.
 
     require_compiler()
@@ -145,6 +148,7 @@ def choose(
 
 
 def _automatic(problem: Problem) -> type[Method]:
+    """The first method in the order of `PREFERENCE` that can take the problem."""
     refusals = []
     for name in PREFERENCE:
         kind = method_class(name)

@@ -62,13 +62,14 @@ class Estimate:
 
 
 def _controlled_start(equation: Equation, found: Estimate) -> Point:
+    """The solution at t = 0 and the starting state, with the optimal control and the Z that goes with it."""
     gamma = np.full((equation.dimension,) * 2, math.nan) if found.gamma is None else found.gamma
     here = Point(np.array([found.value]), found.z[None], found.delta[None], gamma[None], np.zeros(1))
     return with_control(equation, np.zeros(1), equation.dynamics.start[None], here)
 
 
 def _without_lost_greeks(equation: Equation, found: Estimate) -> Estimate:
-    """Lost entries become NaN, with their errors, and a lost theta None. Each Greek that has any gets a note."""
+    """Withhold the entries of Greeks that their errors swamp, with a note: they become NaN, and theta None."""
     for greek in ("delta", "gamma", "theta"):
         value, error = getattr(found, greek), getattr(found, f"{greek}_error")
         if value is None or error is None:
@@ -82,7 +83,7 @@ def _without_lost_greeks(equation: Equation, found: Estimate) -> Estimate:
 
 
 def _error_of(greek: Any, error: Any) -> Any:
-    """NaN in the Greek's shape, if its error was not estimated."""
+    """A Greek's error, or NaN in the Greek's shape if that was not estimated."""
     return greek * math.nan if error is None and greek is not None else error
 
 
@@ -97,6 +98,10 @@ def _error_parts(found: Estimate, covers: tuple[str, ...]) -> dict[str, float]:
 def assembled(
     problem: Problem, method: str, settings: Mapping[str, Any], found: Estimate, wanted: Mapping[str, Shifts]
 ) -> Solution:
+    """The `Solution` of a method's estimate `found`, with the optimal control and the `wanted` sensitivities.
+
+    A Greek or a sensitivity whose error swamps it is withheld, with a note.
+    """
     covers = tuple(source for source in found.sources if source not in found.omits)
     diagnostics = {**found.diagnostics, "error_parts": _error_parts(found, covers)}
     if problem.equation.control is not None:

@@ -59,13 +59,17 @@ class Limit(NamedTuple):
 
 
 def _changes(values: Sequence[float]) -> list[float]:
+    """The differences between successive values."""
     return [after - before for before, after in pairwise(values)]
 
 
 def _fits(changes: Sequence[float], model: Sequence[float]) -> list[float]:
-    """How much faster than those of a model of the error the changes shrink, latest first. 1 is a perfect fit."""
-    sizes = [change / expected for change, expected in zip(changes, _changes(model), strict=True)]
-    return [before / after if after else math.inf for before, after in pairwise(sizes)][::-1]
+    """How much faster than those of a model of the error the changes shrink, latest first. 1 is a perfect fit.
+
+    Each change is divided by the change of the model between the same grids. A fit is one such quotient over the next.
+    """
+    coefficients = [change / expected for change, expected in zip(changes, _changes(model), strict=True)]
+    return [before / after if after else math.inf for before, after in pairwise(coefficients)][::-1]
 
 
 def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, smooth: bool) -> Limit:
@@ -73,15 +77,21 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
 
     Changes below `noise` are rounding. `smooth` says that theory gives the error an expansion in powers of the mesh
     size; without that, a regular look may be chance, and must last longer to be believed.
+
+    With four or more values, the cases are tried in this order.
+
+    1. The last two fits confirm order 2 or 1: extrapolate, and bound the error from how the improved values change.
+    2. Grids double: keep the last value, with the tail of its changes, or else their spread, as the error.
+    3. Grids are close: extrapolate across two levels, unless a simpler bound gives a smaller error.
     """
     if len(values) < 3:
         return Limit(values[-1], math.inf, 0.0, math.nan)
     changes, growth = _changes(values), math.sqrt(resolutions[-1] / resolutions[-3])
     models = {order: [size**-order for size in resolutions] for order in (2, 1)}
     fit = _fits(changes, models[2])[0]
-    observed = 2 + math.log(fit, growth) if 0 < fit < math.inf else math.nan
+    observed_order = 2 + math.log(fit, growth) if 0 < fit < math.inf else math.nan
     if len(values) < LEVELS_NEEDED:
-        return Limit(values[-1], math.inf, 0.0, observed)
+        return Limit(values[-1], math.inf, 0.0, observed_order)
     close = growth < _DOUBLING
     for order, model in models.items():
         latest, earlier, *_ = _fits(changes, model)
@@ -93,23 +103,23 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
         next_term = [coarse * fine for coarse, fine in pairwise(model)]
         bound = _on_close_grids if close else _after_doubling
         if (error := bound(_changes(improved), next_term, order, smooth)) is not None:
-            return Limit(improved[-1], error, gains[-1], observed)
+            return Limit(improved[-1], error, gains[-1], observed_order)
     if not close:
         error = _tail(changes, growth, noise)
-        return Limit(values[-1], error if error < math.inf else _spread(values, window=3), 0.0, observed)
+        return Limit(values[-1], error if error < math.inf else _spread(values, window=3), 0.0, observed_order)
     # Lattices grow by the same factor at every level, and grids by two factors in turn.
     evenly = math.isclose(resolutions[-1] / resolutions[-2], growth)
-    found = _across_two(values, noise, observed, evenly)
+    across_two = _across_two(values, noise, observed_order, evenly)
     # The coarsest of the values that this reads may be far off, where the finest alone are orderly.
     if not evenly:
         unextrapolated = min(_spread(values, window=5), _monotone_tail(changes))
-        return found._replace(error=min(found.error, unextrapolated + abs(found.value - values[-1])))
+        return across_two._replace(error=min(across_two.error, unextrapolated + abs(across_two.value - values[-1])))
     if smooth and _has_settled(_fits(changes, models[2])):
         gain = 1 / (growth**2 - 1)
         error = _SETTLED_SAFETY * gain * max(abs(changes[-1]), abs(changes[-2]) / growth**2)
-        if error < found.error:
-            return Limit(values[-1] + gain * changes[-1], error, gain, observed)
-    return found
+        if error < across_two.error:
+            return Limit(values[-1] + gain * changes[-1], error, gain, observed_order)
+    return across_two
 
 
 def _has_settled(fits: Sequence[float]) -> bool:
@@ -129,7 +139,11 @@ def _regular_ratios(changes: Sequence[float], model: Sequence[float], window: tu
 
 
 def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float | None:
-    """The error of the last extrapolated value, from the changes between extrapolated values."""
+    """The error of the last extrapolated value, from the changes between extrapolated values.
+
+    `model` is the next term of the expansion, which shrinks by 4^order a level. If the changes follow it, the error is
+    their tail times a safety factor. Otherwise it is twice the last change, or a share of the one before if larger.
+    """
     last, before, shrink = abs(changes[-1]), abs(changes[-2]), 4**order
     regular, expands = _regular_ratios(changes, model, _REGULAR_IF_DOUBLING), smooth and order == 2
     if regular == 2 or (regular and expands):
@@ -139,7 +153,11 @@ def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int
 
 
 def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float | None:
-    """The error of the last extrapolated value on close grids, or None if those values are too irregular."""
+    """The error of the last extrapolated value on close grids, or None if those values are too irregular.
+
+    `model` is the next term of the expansion. The error is the last change between extrapolated values, at least a
+    quarter of the one before, and is widened unless two ratios confirm the model.
+    """
     last, least = abs(changes[-1]), abs(changes[-2]) / _FASTEST_SHRINK
     regular = _regular_ratios(changes, model, _REGULAR_IF_CLOSE)
     if not (order == 2 and smooth and (regular or last < least)):
@@ -151,6 +169,10 @@ def _across_two(values: Sequence[float], noise: float, observed: float, evenly: 
     """The limit of irregular values on close grids, every second of which doubles the resolution.
 
     Extrapolating across two of them amplifies their noise less. The error allows for a part of first order.
+
+    The improved values are v[k] + (v[k] - v[k-2]) / 3, and the error is a multiple of how far the last few differ. If
+    the changes v[k] - v[k-2] shrink more slowly than at first order, it is at least their tail. `observed` is the order
+    to report, and `evenly` says that the resolution grows by the same factor at every level.
     """
     if len(values) <= LEVELS_NEEDED:
         return Limit(values[-1], math.inf, 0.0, observed)

@@ -43,22 +43,26 @@ _TIMES = 65
 def implied_volatility(
     problem: Problem, value: float, rate: float | None, error: float = 0.0, solve: Solve | None = None
 ) -> float:
-    """An `error` that was not estimated counts as 0. Raises InputError unless the value and its error fix one."""
+    """The constant volatility at which the problem's call or put is worth `value` under Black-Scholes.
+
+    `error` is the error of the value; NaN (not estimated) counts as 0. If it leaves the volatility open by over 1% of
+    itself there is a warning, and by over 10% an InputError. `rate` None means the driver's own discount rate.
+    """
     error = 0.0 if math.isnan(error) else error
     option = _Option(problem.equation, rate, value, error, solve)
     error += _PRICE_ROUNDING * (option.spot + option.strike)
-    least, most = option.bounds
-    if not least - error <= value <= most + error:
-        bounds = f"the option's no-arbitrage bounds, {least:.6g} to {most:.6g}"
+    least_price, most_price = option.bounds
+    if not least_price - error <= value <= most_price + error:
+        bounds = f"the option's no-arbitrage bounds, {least_price:.6g} to {most_price:.6g}"
         raise InputError(f"no volatility gives the value {value:.6g}: it is outside {bounds}")
-    found = option.volatility(value) if least + error < value < most - error else math.nan
-    if 0 < found < math.inf and option.is_fixed(found, _LOOSE, value, error):
-        return found
+    implied = option.volatility(value) if least_price + error < value < most_price - error else math.nan
+    if 0 < implied < math.inf and option.is_fixed(implied, _LOOSE, value, error):
+        return implied
     low, high = option.volatility(value - error), option.volatility(value + error)
     fitting = f"the value {value:.6g}, with its error {error:.2g}, fits any volatility from {low:.3g} to {high:.3g}"
-    if 0 < found < math.inf and option.is_fixed(found, _UNFIXED, value, error):
+    if 0 < implied < math.inf and option.is_fixed(implied, _UNFIXED, value, error):
         warn_of_input(f"{fitting}; solve with a smaller tol for a closer one", stacklevel=3)
-        return found
+        return implied
     advice = "take a strike nearer to the forward price"
     if error > _ROUNDING * option.strike:
         advice = f"solve with a smaller tol, or {advice}"
@@ -71,43 +75,51 @@ class _Option:
     def __init__(self, equation: Equation, rate: float | None, value: float, error: float, solve: Solve | None) -> None:
         self._solve = solve
         schedule, self._maturity = equation.schedule, equation.maturity
-        plain = not equation.knock_in and all(each is schedule.obstacle for each in schedule.conditions)
-        if not (equation.dynamics.logarithmic[0] and plain and self._maturity):
+        has_no_other_terms = not equation.knock_in and all(each is schedule.obstacle for each in schedule.conditions)
+        if not (equation.dynamics.logarithmic[0] and has_no_other_terms and self._maturity):
             raise InputError(
                 "implied volatility needs a European, Bermudan or American option with no other terms, "
                 "before maturity, under black-scholes or heston"
             )
         self._sign, self.strike = _option_of(equation)
         self.spot = float(equation.dynamics.start[0])
+        # A driver that discounts is -r y, so at y = 1 and z = 0 it is -r.
         self._rate = -_at_start(equation, equation.driver) if rate is None else number(rate)
         self._dividend = _at_start(equation, component(equation.dynamics.dividend, 0))
         self._american, self._dates = equation.american, (*equation.exercise_dates, self._maturity)
         self._has_formula = not (equation.american or equation.exercise_dates)
         times = np.linspace(0, self._maturity, _TIMES) if self._american else np.array(self._dates)
         cuts = np.union1d(break_times([self._rate, self._dividend], self._maturity), [0, *times])
-        usable = np.full(len(cuts), True) if self._american else np.isin(cuts, times)
+        can_exercise = np.full(len(cuts), True) if self._american else np.isin(cuts, times)
         # Today's worth of the asset and of the strike, at each time at which they may be exchanged.
-        self._assets = self.spot * np.exp(-_integrals(self._dividend, cuts)[usable])
-        self._cash = self.strike * np.exp(-_integrals(self._rate, cuts)[usable])
-        added = max(value - self.bounds[0], error, _ROUNDING * self.strike)
-        self._tol = float(np.clip(error, _FINEST * added, _COARSEST * added))
+        self._assets = self.spot * np.exp(-_integrals(self._dividend, cuts)[can_exercise])
+        self._cash = self.strike * np.exp(-_integrals(self._rate, cuts)[can_exercise])
+        # What volatility adds to the price. It sets the tolerance of the solves by `fd` (finite differences).
+        time_value = max(value - self.bounds[0], error, _ROUNDING * self.strike)
+        self._tol = float(np.clip(error, _FINEST * time_value, _COARSEST * time_value))
         self.price = functools.cache(self._by_formula if self._has_formula else self._by_grids)
 
     @property
     def bounds(self) -> tuple[float, float]:
-        """The prices without volatility, and with an infinite one. Exercise at time 0 gains nothing from that."""
+        """The no-arbitrage bounds: the prices at volatility 0 and as the volatility tends to infinity.
+
+        The first is the best discounted gain over the exercise times, or 0. The second is the largest discounted worth
+        of what the holder receives (the asset for a call, the strike for a put) after time 0, or the gain at the first
+        exercise time if that is more.
+        """
         gains = self._sign * (self._assets - self._cash)
         received = (self._assets if self._sign > 0 else self._cash)[int(self._dates[0] == 0) :]
         return max(float(gains.max()), 0.0), float(max(received.max(), gains[0]))
 
     def _by_formula(self, volatility: float) -> tuple[float, float]:
-        """The price and its error."""
+        """The Black-Scholes price of the European call (sign 1) or put (sign -1), and its error, which is 0."""
         sign, asset, cash = self._sign, self._assets[-1], self._cash[-1]
         deviation = volatility * math.sqrt(self._maturity)
         d1 = math.log(asset / cash) / deviation + deviation / 2
         return sign * (asset * ndtr(sign * d1) - cash * ndtr(sign * (d1 - deviation))), 0.0
 
     def _by_grids(self, volatility: float) -> tuple[float, float]:
+        """The price with early exercise, and its error, by finite differences. A missed tolerance is accepted."""
         if self._solve is None:
             raise InputError("implied volatility with early exercise needs a solution that came from solve")
         with without_input_warnings():
@@ -132,10 +144,11 @@ class _Option:
         least, most = np.array(_BY_FORMULA if self._has_formula else _BY_GRIDS) / math.sqrt(self._maturity)
 
         def excess(volatility: float) -> float:
-            """0 once it is well within what a grid resolves, which ends the search."""
-            found, error = self.price(volatility)
-            return found - price if abs(found - price) > min(error, self._tol) / 10 else 0.0
+            """The model's price less the target. It is 0 once well within the grid's error, which ends the search."""
+            model_price, error = self.price(volatility)
+            return model_price - price if abs(model_price - price) > min(error, self._tol) / 10 else 0.0
 
+        # Bracket the root by halving or doubling a first guess, and then find it by Brent's method.
         low = high = float(most / 32)
         while excess(low) > 0:
             if (low := (high := low) / 2) < least:
@@ -146,7 +159,7 @@ class _Option:
         return low if low == high else float(brentq(excess, low, high, xtol=1e-14 if self._has_formula else 1e-8 * low))
 
     def is_fixed(self, volatility: float, share: float, value: float, error: float) -> bool:
-        """Whether the prices at a share less and more of a volatility are both clear of the value."""
+        """Whether the prices at volatility * (1 - share) and * (1 + share) enclose `value`, allowing for all errors."""
         (below, below_error), (above, above_error) = (self.price(volatility * (1 + side * share)) for side in (-1, 1))
         return below + below_error < value - error and value + error < above - above_error
 
@@ -174,7 +187,7 @@ def _integrals(node: Node, times: Array) -> Array:
 
 
 def _option_of(equation: Equation) -> tuple[int, float]:
-    """Exercise must pay what maturity does."""
+    """The sign (1 for a call, -1 for a put) and the strike. Raises unless early exercise has the same payoff."""
     sign, strike = _call_or_put(equation, equation.terminal)
     if (payoff := equation.payoff) is not None and payoff is not equation.terminal:
         early = None if "t" in payoff.variables else _call_or_put(equation, payoff)
@@ -184,7 +197,11 @@ def _option_of(equation: Equation) -> tuple[int, float]:
 
 
 def _call_or_put(equation: Equation, paid: Node) -> tuple[int, float]:
-    """+1 or -1, and the strike. Far values of what is paid suggest them, and its tree must bear them out."""
+    """The sign and the strike K for which the formula `paid` is max(sign * (x[0] - K), 0), or an InputError.
+
+    K is read from the payoff at 1000 times the spot for a call, and at 1/1000 of it for a put. The guess is checked at
+    2001 states, and then proved from the formula.
+    """
     x = equation.dynamics.start[:, None] * np.geomspace(1e-3, 1e3, 2001)
     x[1:] = x[1:, ::-1]  # A function that uses another coordinate then fails the test below.
     payoff = np.broadcast_to(evaluate(paid, t=equation.maturity, x=x), x.shape[1:])
@@ -198,6 +215,7 @@ def _call_or_put(equation: Equation, paid: Node) -> tuple[int, float]:
 
 
 def _is_option(equation: Equation, paid: Node, sign: int, strike: float) -> bool:
+    """Whether `paid` is proved to be sign * (x[0] - strike) on the paying side of the strike, and 0 on the other."""
     d, gain = equation.dimension, sign * (component(X, 0) - number(strike))
     sides = (0, strike * (1 - _ROUNDING)), (strike * (1 + _ROUNDING), math.inf)
     for (low, high), expected in zip(sides, (ZERO, gain)[::sign], strict=True):

@@ -64,6 +64,7 @@ def load_solution(path: str | os.PathLike[str], *, problem: Problem | None = Non
 
 
 def _problem(path: Name, archive: Archive, given: Problem | None) -> Problem:
+    """The saved problem, a stand-in if its Python code was not saved, or `given` if that matches the file."""
     header, arrays = archive
     unsaved = decode(header.get("unsaved"), arrays)
     if given is None and unsaved:
@@ -73,6 +74,7 @@ def _problem(path: Name, archive: Archive, given: Problem | None) -> Problem:
             return cast(Problem, decode(header["problem"], arrays))
     same = _is_stated_in(header["problem"], Encoder().encode(given))
     if same and unsaved:
+        # Python functions cannot be compared, so compare the values of the formulas at a few points.
         now, then = fingerprint(given), unsaved["fingerprint"]
         same = len(now) == len(then) and np.allclose(now, then, rtol=1e-9, atol=0, equal_nan=True)
     if not same:

@@ -37,8 +37,10 @@ _FIRST_ORDER_GAIN = 0.9
 _ROUNDING_PEAK = 16
 # Below this observed order, the values are said not to converge.
 _LEAST_ORDER = 0.2
-# A solve gives up if the rate of its last few errors, made better by an order, still misses `tol` many times over.
-# It does not while levels cost under a small share of the usual budget, which is about a tenth of a second.
+# A solve gives up early if it cannot reach `tol`. The order at which the error falls is measured on the last
+# `_RATE_LEVELS` levels and raised by `_RATE_ALLOWANCE`; even so, the finest affordable level must miss `tol` by the
+# factor `_HOPELESS_EXCESS`. It never gives up early while the next level costs under the share `_WORTH_SAVING` of the
+# default budget, which is about a tenth of a second.
 _RATE_LEVELS, _RATE_ALLOWANCE, _HOPELESS_EXCESS, _WORTH_SAVING = 3, 1.0, 10.0, 0.01
 
 
@@ -107,11 +109,11 @@ class Hierarchy:
         return 0.0
 
     def overshoot(self, level: int) -> float:
-        """The share of an extrapolation at first order that may go too far, if that order will not last."""
+        """The share of a first-order extrapolation to count as error, where finer levels would not keep that order."""
         return 0.0
 
     def reserve(self, goal: Goal) -> float:
-        """The budget of a level while there is no error at all, which is worth more than the usual budget."""
+        """The budget of a level while no finite error is known yet. A method may allow more than usual to get one."""
         return goal.budget
 
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
@@ -139,13 +141,17 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
     """Extrapolate the `levels`, of which the last is number `finest`, and gather the parts of the error."""
     last = levels[-1]
     resolutions = [hierarchy.resolution(level) for level in range(finest + 1 - len(levels), finest + 1)]
-    found = limit([level.value for level in levels], resolutions, last.rounding, hierarchy.smooth)
-    if found.error == math.inf and len(levels) >= LEVELS_NEEDED:
-        found = found._replace(error=_explained_changes(levels[-3:]))
-    parts = {"discretisation": hierarchy.caution * found.error, "truncation": truncation, "rounding": last.rounding}
-    if found.gain > _FIRST_ORDER_GAIN:
-        parts["extrapolation of upwinding"] = hierarchy.overshoot(finest) * abs(found.value - last.value)
-    return Convergence(finest, levels, found, truncation, {**parts, **last.unseen})
+    extrapolated = limit([level.value for level in levels], resolutions, last.rounding, hierarchy.smooth)
+    if extrapolated.error == math.inf and len(levels) >= LEVELS_NEEDED:
+        extrapolated = extrapolated._replace(error=_explained_changes(levels[-3:]))
+    parts = {
+        "discretisation": hierarchy.caution * extrapolated.error,
+        "truncation": truncation,
+        "rounding": last.rounding,
+    }
+    if extrapolated.gain > _FIRST_ORDER_GAIN:
+        parts["extrapolation of upwinding"] = hierarchy.overshoot(finest) * abs(extrapolated.value - last.value)
+    return Convergence(finest, levels, extrapolated, truncation, {**parts, **last.unseen})
 
 
 def _explained_changes(levels: list[Level]) -> float:
@@ -170,7 +176,7 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
         try:
             levels.append(hierarchy.solve(level))
             target = goal.target(levels[-1].value)
-            # It is measured once on a cheap level, and again only while it matters.
+            # The truncation is measured once on a cheap level, and again only while it is too large for the target.
             if len(levels) == 2 or (len(levels) >= LEVELS_NEEDED and truncation > _TRUNCATION_SHARE * target):
                 truncation = hierarchy.truncation(level, levels[-1])
         except TooCoarse as failure:
@@ -180,16 +186,17 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
             if cost or failures == _MOST_FAILURES:
                 raise hierarchy.out_of_reach(failure, level, cost) from None
             continue
+        # Greeks read only the last `LEVELS_READ` levels, so free the solver's data on the one before them.
         if len(levels) > LEVELS_READ:
             levels[-1 - LEVELS_READ] = levels[-1 - LEVELS_READ]._replace(data=None)
-        found = judge(hierarchy, level, levels, truncation)
-        if found.error <= target and len(levels) >= hierarchy.levels_needed:
-            return found
-        if _too_narrow(found, target, earlier_truncation):
-            return found._replace(status=Status.TRUNCATED, shortfall=_TOO_NARROW)
-        errors.append(found.error)
-        if shortfall := _shortfall(hierarchy, found, target, goal) or _hopeless(hierarchy, level, errors, goal):
-            return found._replace(status=Status.MISSED, shortfall=shortfall)
+        convergence = judge(hierarchy, level, levels, truncation)
+        if convergence.error <= target and len(levels) >= hierarchy.levels_needed:
+            return convergence
+        if _too_narrow(convergence, target, earlier_truncation):
+            return convergence._replace(status=Status.TRUNCATED, shortfall=_TOO_NARROW)
+        errors.append(convergence.error)
+        if shortfall := _shortfall(hierarchy, convergence, target, goal) or _hopeless(hierarchy, level, errors, goal):
+            return convergence._replace(status=Status.MISSED, shortfall=shortfall)
         level += 1
 
 
@@ -215,25 +222,26 @@ def _too_narrow(found: Convergence, target: float, earlier_truncation: float) ->
 
 
 def _excess_cost(hierarchy: Hierarchy, level: int, budget: float) -> str:
-    if lacking := shortage(hierarchy.bytes(level)):
-        return lacking
+    """Why a level cannot be afforded, in memory or within `budget`, as words for a message; "" if it can be."""
+    if memory_shortage := shortage(hierarchy.bytes(level)):
+        return memory_shortage
     return f"would take {hierarchy.work(level):.2g} node steps" if hierarchy.work(level) > budget else ""
 
 
 def _shortfall(hierarchy: Hierarchy, found: Convergence, target: float, goal: Goal) -> str:
     """Why no finer level is solved, or nothing if one can be."""
-    following, count = found.finest + 1, len(found.levels)
+    next_level, levels_solved = found.finest + 1, len(found.levels)
     if found.levels[-1].rounding > max(target, found.limit.error / 4):
         return f"rounding errors grow larger than that on finer grids{goal.advice()}"
-    if lacking := shortage(hierarchy.bytes(following)):
-        return f"the next {hierarchy.describe(following)} {lacking}{goal.advice()}"
-    budget = hierarchy.reserve(goal) if found.error == math.inf and count <= LEVELS_NEEDED else goal.budget
-    if count < hierarchy.levels_granted or not (cost := _excess_cost(hierarchy, following, budget)):
+    if memory_shortage := shortage(hierarchy.bytes(next_level)):
+        return f"the next {hierarchy.describe(next_level)} {memory_shortage}{goal.advice()}"
+    budget = hierarchy.reserve(goal) if found.error == math.inf and levels_solved <= LEVELS_NEEDED else goal.budget
+    if levels_solved < hierarchy.levels_granted or not (cost := _excess_cost(hierarchy, next_level, budget)):
         return ""
     order = found.limit.order
     pace = f"at order {order * hierarchy.order_factor:.1f}" if order > _LEAST_ORDER else "irregularly, if at all"
     advice = goal.advice(f"raise the option budget (now {budget:.2g})")
-    return f"the values converge {pace}, and the next {hierarchy.describe(following)} {cost}{advice}"
+    return f"the values converge {pace}, and the next {hierarchy.describe(next_level)} {cost}{advice}"
 
 
 def _hopeless(hierarchy: Hierarchy, finest: int, errors: list[float], goal: Goal) -> str:
@@ -243,14 +251,14 @@ def _hopeless(hierarchy: Hierarchy, finest: int, errors: list[float], goal: Goal
         return ""
     if len(errors) < _RATE_LEVELS or math.inf in recent or 0 in recent:
         return ""
-    resolution, last = hierarchy.resolution, finest
-    while hierarchy.work(last + 1) <= goal.budget:
-        last += 1
+    resolution, last_affordable = hierarchy.resolution, finest
+    while hierarchy.work(last_affordable + 1) <= goal.budget:
+        last_affordable += 1
     rate = math.log(recent[0] / recent[-1]) / math.log(resolution(finest) / resolution(finest + 1 - _RATE_LEVELS))
-    best = errors[-1] * (resolution(finest) / resolution(last)) ** max(rate + _RATE_ALLOWANCE, 2)
-    if best < _HOPELESS_EXCESS * goal.tol:
+    least_error = errors[-1] * (resolution(finest) / resolution(last_affordable)) ** max(rate + _RATE_ALLOWANCE, 2)
+    if least_error < _HOPELESS_EXCESS * goal.tol:
         return ""
     return (
         f"the error falls at order {rate * hierarchy.order_factor:.1f}, so the finest level within the option budget "
-        f"({goal.budget:.2g}) would still leave {best:.1g} or more; ask for less"
+        f"({goal.budget:.2g}) would still leave {least_error:.1g} or more; ask for less"
     )

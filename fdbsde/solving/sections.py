@@ -33,6 +33,7 @@ def profile(surface: Surface, value: float) -> ValueCurve:
 
 
 def value_map(surface: Surface) -> ValueMap:
+    """The data of the map of u: over x and t in one dimension, and otherwise over x[0] and x[1] at t = 0."""
     return _over_time(surface) if surface.equation.dimension == 1 else _over_states(surface)
 
 
@@ -50,6 +51,7 @@ def _cancelled(equation: Equation, t: Array, x: Array, u: Array) -> Array | None
 
 
 def _meets(ceiling: Ceiling, t: Array | float, x: Array, u: Array) -> NDArray[np.bool_]:
+    """Where the values u equal the writer's cancellation payoff, to within `_AT_PAYOFF` of the largest value."""
     return np.abs(evaluate(ceiling.payoff, t=t, x=x) - u) <= _AT_PAYOFF * np.nanmax(abs(u))
 
 
@@ -71,22 +73,24 @@ def _cancelled_on_dates(surface: Surface, states: Array) -> tuple[Array, Array] 
 
 
 def _over_time(surface: Surface) -> ValueMap:
+    """u over x and t, with the barrier, the exercise boundary and the places where the writer cancels."""
     low, high = surface.window()
     x, t = np.meshgrid(np.linspace(low[0], high[0], 151), np.linspace(0, surface.equation.maturity, 41))
     inside = np.array([surface.contains(time, x[0, :, None]) for time in t[:, 0]])
     u = np.full(x.shape, np.nan)
     u[inside] = surface.at(t[inside], x[inside]).u
-    found = ValueMap("u(t, x)", ("x", "t"), x, t, u, barrier_distance=_barrier_distance(surface.equation, t, x[None]))
-    found = found._replace(cancelled=_cancelled(surface.equation, t, x[None], u))
-    found = found._replace(cancelled_on_dates=_cancelled_on_dates(surface, x[0]))
+    picture = ValueMap("u(t, x)", ("x", "t"), x, t, u, barrier_distance=_barrier_distance(surface.equation, t, x[None]))
+    picture = picture._replace(cancelled=_cancelled(surface.equation, t, x[None], u))
+    picture = picture._replace(cancelled_on_dates=_cancelled_on_dates(surface, x[0]))
     if surface.equation.payoff is not None:
         with contextlib.suppress(UnsupportedError):
             boundary = surface.exercise_boundary()
-            found = found._replace(boundary=(boundary.x, boundary.t))
-    return found
+            picture = picture._replace(boundary=(boundary.x, boundary.t))
+    return picture
 
 
 def _over_states(surface: Surface) -> ValueMap:
+    """u at t = 0 over the first two coordinates, with the others at their start, and where either party stops."""
     equation, (low, high) = surface.equation, surface.window()
     first, second = np.meshgrid(np.linspace(low[0], high[0], 81), np.linspace(low[1], high[1], 81))
     states = np.tile(equation.dynamics.start, (first.size, 1))
@@ -94,14 +98,14 @@ def _over_states(surface: Surface) -> ValueMap:
     inside = surface.contains(0.0, states)
     u = np.full(len(states), np.nan)
     u[inside] = surface.at(0.0, states[inside]).u
-    found = ValueMap("u at t = 0", ("x[0]", "x[1]"), first, second, u.reshape(first.shape))
+    picture = ValueMap("u at t = 0", ("x[0]", "x[1]"), first, second, u.reshape(first.shape))
     x = states.T.reshape(-1, *first.shape)
-    found = found._replace(
+    picture = picture._replace(
         barrier_distance=_barrier_distance(equation, 0 * first, x),
-        cancelled=_cancelled(equation, 0 * first, x, found.u),
+        cancelled=_cancelled(equation, 0 * first, x, picture.u),
     )
     if equation.american and equation.payoff is not None:
         payoff = evaluate(equation.payoff, t=0.0, x=states.T)
         stopped = (u - payoff <= _AT_PAYOFF * np.nanmax(abs(u))) & (payoff != 0)
-        found = found._replace(stopped=stopped.reshape(first.shape))
-    return found
+        picture = picture._replace(stopped=stopped.reshape(first.shape))
+    return picture

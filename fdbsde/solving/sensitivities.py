@@ -30,20 +30,21 @@ Differentiate = Callable[[Sequence[Shift]], list[Derivative]]
 
 
 def requested(problem: Problem, names: Iterable[str] | str | None) -> dict[str, Shifts]:
-    """What each name stands for. A fault is raised here, before any work."""
+    """For each name, the numbers of the problem that it stands for. A wrong name raises here, before any solve."""
     if names is None:
         return {}
     listed = [names] if isinstance(names, str) else list(names) if isinstance(names, Iterable) else [None]
     if not all(isinstance(name, str) for name in listed):
         raise InputError(f'sensitivities = {shown(names)} must be a list of names, such as ["K", "model.volatility"]')
-    found = {name: shifts_of(problem, name) for name in map(str, listed)}
-    for name, shifts in found.items():
+    shifts_by_name = {name: shifts_of(problem, name) for name in map(str, listed)}
+    for name, shifts in shifts_by_name.items():
         if not shifts.shape and (shift := shifts.entries[0]) is not None:
             try:
+                # This builds the problems with the number slightly moved, and raises if it can move neither way.
                 _ = shift.smallest
             except InputError as error:
                 raise InputError(f"there is no sensitivity to {name}: {error}; leave it out") from None
-    return found
+    return shifts_by_name
 
 
 def gathered(
@@ -51,9 +52,10 @@ def gathered(
 ) -> tuple[dict[str, dict[str, Any]], list[str]]:
     """The `sensitivities` of a solution, and a note for each name of which something is withheld."""
     answers = iter(differentiate([shift for shifts in wanted.values() for shift in shifts.entries if shift]))
-    found: dict[str, dict[str, Any]] = {}
+    sensitivities: dict[str, dict[str, Any]] = {}
     notes = []
     for name, shifts in wanted.items():
+        # A shift of None is an entry that cannot move, on the diagonal of a correlation matrix.
         pairs = [(shift, next(answers) if shift else Derivative(0.0, 0.0)) for shift in shifts.entries]
         derivatives = [_vetted(problem, value, shift, answer) if shift else answer for shift, answer in pairs]
         values, errors, failures = zip(*derivatives, strict=True)
@@ -61,13 +63,16 @@ def gathered(
             part = f"{len(failed)} of the {len(failures)} entries of " if shifts.shape else ""
             notes.append(f"withheld {part}the sensitivity to {name}: {failed[0]}")
         if shifts.shape:
-            found[name] = {"value": np.reshape(values, shifts.shape), "error": np.reshape(errors, shifts.shape)}
+            sensitivities[name] = {"value": np.reshape(values, shifts.shape), "error": np.reshape(errors, shifts.shape)}
         else:
-            found[name] = dict.fromkeys(["value", "error"]) if failed else {"value": values[0], "error": errors[0]}
-    return found, notes
+            sensitivities[name] = (
+                dict.fromkeys(["value", "error"]) if failed else {"value": values[0], "error": errors[0]}
+            )
+    return sensitivities, notes
 
 
 def _vetted(problem: Problem, value: float, shift: Shift, found: Derivative) -> Derivative:
+    """The derivative `found`, or a failed one if its error swamps both it and the usual size of such a derivative."""
     if found.failure:
         return found
     if is_lost(found.value, found.error, lambda: sensitivity_size(problem.equation, value) / shift.scale):

@@ -37,21 +37,23 @@ def distance_to_limit(reported: Array, values: Array, resolutions: Sequence[floa
 
 @kernel
 def _distances(reported: Array, values: Array, resolutions: Array, noise: Array) -> Array:
-    growth, found = math.sqrt(resolutions[-1] / resolutions[-3]), np.empty(len(reported))
+    """The loop of `distance_to_limit`. For each number: |reported - last extrapolation| + _SAFETY * tail + noise."""
+    growth, bounds = math.sqrt(resolutions[-1] / resolutions[-3]), np.empty(len(reported))
     for k in range(len(reported)):
         oldest, before, last = (
             _improved(values, resolutions, -3, k),
             _improved(values, resolutions, -2, k),
             _improved(values, resolutions, -1, k),
         )
-        earlier, latest = abs(before - oldest), abs(last - before)
+        earlier_change, latest_change = abs(before - oldest), abs(last - before)
         # A change can be small by chance, so it counts as at least the one before, shrunk at second order.
-        tail = max(latest, earlier / growth**2) / (growth - 1)
-        if latest * growth > earlier:
+        tail = max(latest_change, earlier_change / growth**2) / (growth - 1)
+        # The extrapolated values converge more slowly than at first order, so the tail may be longer.
+        if latest_change * growth > earlier_change:
             tail = max(tail, _slow_tail(values, k, growth, noise[k]))
         distance = abs(reported[k] - last) + _SAFETY * tail + noise[k]
-        found[k] = math.inf if math.isnan(distance + earlier) else distance
-    return found
+        bounds[k] = math.inf if math.isnan(distance + earlier_change) else distance
+    return bounds
 
 
 @inner

@@ -32,7 +32,7 @@ class BumpSlopes(NamedTuple):
 
 @dataclass(frozen=True)
 class SolvedLevels(Generic[Kind]):
-    """A hierarchy, and what was found on its levels."""
+    """A `hierarchy` of ever finer grids or lattices, with the levels that were solved and their limit (`found`)."""
 
     hierarchy: Kind
     found: Convergence
@@ -58,6 +58,9 @@ class SolvedLevels(Generic[Kind]):
         """The limit of the slopes that `bumped` finds on these levels.
 
         Its error comes from the slopes on the levels of `judge`, which may be the same solve; with None it is NaN.
+
+        The error is caution * (the distance of the result from the limit of those slopes) + their `unseen` error. A
+        failure of a bumped solve is returned in the `Derivative`, and is not raised.
         """
         try:
             slopes = bumped(self)

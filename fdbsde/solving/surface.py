@@ -135,6 +135,7 @@ class Surface:
         if not outside.any():
             return x
         near, far = np.tile(dynamics.start, (outside.sum(), 1)), x[outside]
+        # Bisect between the start, which is inside, and each state outside; for a price, in its logarithm.
         for _ in range(30):
             middle = np.where(dynamics.logarithmic, np.sqrt(np.abs(near * far)), (near + far) / 2)
             inside = self.contains(t, middle)[:, None]

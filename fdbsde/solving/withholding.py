@@ -24,7 +24,10 @@ _DOUBLINGS = 12
 
 
 def is_lost(value: Any, error: Any, usual: Callable[[], Any]) -> NDArray[np.bool_]:
-    """Whether each entry is lost in its error. An error of NaN was not estimated, and loses nothing."""
+    """Whether each entry is lost in its error. An error of NaN was not estimated, and loses nothing.
+
+    `usual()` gives the usual size of such a derivative. It is called only if some entry may be lost.
+    """
     lost = np.asarray((error > np.abs(value)) | ~np.isfinite(value))
     if lost.any():
         size = usual()
@@ -34,12 +37,14 @@ def is_lost(value: Any, error: Any, usual: Callable[[], Any]) -> NDArray[np.bool
 
 
 def _payoff_size(equation: Equation, states: Array) -> float:
+    """The largest finite absolute value of the terminal function and the exercise payoff at states (d, n)."""
     payoffs = filter(None, [equation.terminal, equation.payoff])
     sizes = np.abs(np.hstack([evaluate(payoff, t=0.0, x=states).ravel() for payoff in payoffs]))
     return float(sizes[np.isfinite(sizes)].max(initial=0))
 
 
 def _likely_states(equation: Equation) -> Array:
+    """Three states (d, 3): one beside the start, and those two deviations below and above it."""
     return np.array([state for state, *_ in likely_points(equation.dynamics, equation.maturity)]).T
 
 
@@ -49,7 +54,11 @@ def natural_size(equation: Equation, value: float) -> float:
 
 
 def _distant_size(equation: Equation) -> tuple[float, float]:
-    """The size of far-off payoffs just past where they begin, and how many likely moves away that is."""
+    """For payoffs that are 0 at all likely states: their size where they begin, and its distance in likely moves.
+
+    The distance from the start doubles, up and down, until a payoff is not 0, and then once more. The result is (0, 1)
+    if a payoff is not 0 at a likely state, or if none is found.
+    """
     dynamics = equation.dynamics
     ways = np.outer(_moves(equation), [-1, 1])
 
@@ -59,8 +68,8 @@ def _distant_size(equation: Equation) -> tuple[float, float]:
 
     if not _payoff_size(equation, _likely_states(equation)):
         for moves in 2.0 ** np.arange(1, _DOUBLINGS):
-            if found := size(moves):
-                return max(found, size(2 * moves)), 2 * moves
+            if payoff_size := size(moves):
+                return max(payoff_size, size(2 * moves)), 2 * moves
     return 0.0, 1.0
 
 

@@ -38,9 +38,10 @@ def _branch(node: Node, args: tuple[Node, ...], ranges: dict[Node, Interval]) ->
         return args[0] if np.all(low >= 0) else -args[0] if np.all(high <= 0) else None
     if node.op == "where":
         return args[1] if np.all((low > 0) | (high < 0)) else None if np.any(low) or np.any(high) else args[2]
-    larger, smaller = args if node.op == "max" else args[::-1]
+    # The argument that is taken if the first is the larger, and the one if the first is the smaller.
+    if_first_larger, if_first_smaller = args if node.op == "max" else args[::-1]
     other_low, other_high = ranges[node.args[1]]
-    return larger if np.all(low >= other_high) else smaller if np.all(high <= other_low) else None
+    return if_first_larger if np.all(low >= other_high) else if_first_smaller if np.all(high <= other_low) else None
 
 
 def is_analytic(root: Node, **boxes: Box) -> bool:
@@ -59,7 +60,12 @@ def is_analytic(root: Node, **boxes: Box) -> bool:
 
 
 def hardly_vanishes(node: Node, **boxes: Box) -> bool:
-    """Whether a scalar formula is proved to be nonzero almost everywhere on these boxes."""
+    """Whether a scalar formula is proved to be nonzero almost everywhere on these boxes.
+
+    Any of these proves it: its interval excludes 0; it is a product, a power or a choice of such formulas; it is
+    analytic and nonzero at one point; it reads one coordinate and avoids 0 on each small piece of its range; or it is
+    nonzero almost everywhere on each of its branches.
+    """
     if node.constant:
         return bool(np.all(node.value))
     low, high = enclosures(node, boxes)[node]
@@ -72,8 +78,8 @@ def hardly_vanishes(node: Node, **boxes: Box) -> bool:
         return True
     if is_analytic(node, **boxes):
         return _is_nonzero_somewhere(node, boxes)
-    read = {part.value[1] for part in node.walk() if part.op == "variable" and part.value[0] == "x"}
-    if len(read) == 1 and "x" in boxes and avoids_zero(node, read.pop() or 0, boxes):
+    coordinates_read = {part.value[1] for part in node.walk() if part.op == "variable" and part.value[0] == "x"}
+    if len(coordinates_read) == 1 and "x" in boxes and avoids_zero(node, coordinates_read.pop() or 0, boxes):
         return True
     return _on_every_branch(restricted(node, **boxes), boxes)
 
@@ -95,7 +101,8 @@ def _is_nonzero_somewhere(node: Node, boxes: dict[str, Box]) -> bool:
     for name in node.variables:
         low, high = np.array(boxes.get(name, (0.0, 1.0)), dtype=float)
         corner = np.clip(0.0, low, high)
-        # The shares differ, since formulas often vanish where coordinates are equal.
+        # Step from the point of the box nearest to 0 by an arbitrary share below 1. The shares differ, since formulas
+        # often vanish where coordinates are equal.
         shares = np.sqrt(np.arange(2, 2 + np.size(low)) / (np.size(low) + 4.1)).reshape(np.shape(low))
         point = corner + shares * np.where(corner < high, np.minimum(high - corner, 1), np.maximum(low - corner, -1))
         small[name] = point - 1e-12 * np.abs(point), point + 1e-12 * np.abs(point)

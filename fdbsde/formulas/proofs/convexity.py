@@ -33,6 +33,7 @@ def is_convex(node: Node, dimension: int | None = None, **boxes: Box) -> bool:
 
 
 def _common(*shapes: Convexity) -> Convexity:
+    """Convex if all the shapes are convex, and concave if all are concave."""
     return Convexity(all(shape.convex for shape in shapes), all(shape.concave for shape in shapes))
 
 
@@ -51,13 +52,14 @@ class _Convexities:
         return bool(np.all(low >= 0)), bool(np.all(high <= 0))
 
     def _compose(self, node: Node) -> Convexity:
+        """The convexity of a node, from those of its arguments."""
         first, last = node.args[0], node.args[-1]
-        inner = _common(*(self.of[arg] for arg in node.args))
+        of_all_args = _common(*(self.of[arg] for arg in node.args))
         match node.op:
             case "add" | "sum" | "stack" | "spread" | "fixed":
-                return inner
+                return of_all_args
             case "neg":
-                return inner.negated()
+                return of_all_args.negated()
             case "sub":
                 return _common(self.of[first], self.of[last].negated())
             case "mul" | "div" if "x" not in last.variables:
@@ -69,25 +71,26 @@ class _Convexities:
             case "div" if "x" not in first.variables:
                 return self._multiple(self._power(last, -1.0), first)
             case "max" | "largest":
-                return Convexity(inner.convex, False)
+                return Convexity(of_all_args.convex, False)
             case "min" | "smallest" | "log":
-                return Convexity(False, inner.concave)
+                return Convexity(False, of_all_args.concave)
             case "exp":
-                return Convexity(inner.convex, self._is_concave_product(self._sum_of_log_weights(first)))
+                return Convexity(of_all_args.convex, self._is_concave_product(self._sum_of_log_weights(first)))
             case "abs":
                 return Convexity(self._has_convex_abs(first), False)
             case "sqrt":
                 return Convexity(
                     self._is_sum_of_squares(first),
-                    inner.concave or self._is_concave_product(self._sum_of_powers(first, 0.5)),
+                    of_all_args.concave or self._is_concave_product(self._sum_of_powers(first, 0.5)),
                 )
             case "pow" if last.constant and not last.vector:
                 return self._power(first, last.value)
             case "where" if "x" not in first.variables:
-                return inner
+                return of_all_args
         return _UNKNOWN
 
     def _multiple(self, shape: Convexity, factor: Node) -> Convexity:
+        """The convexity of a function of this `shape` times a `factor` without x. A negative factor flips it."""
         positive, negative = self._signs(factor)
         if shape == _AFFINE or (positive and negative):
             return _AFFINE
@@ -99,6 +102,7 @@ class _Convexities:
         return shape == _AFFINE or (shape.convex and positive) or (shape.concave and negative)
 
     def _power(self, base: Node, exponent: float) -> Convexity:
+        """The convexity of base^exponent. A power from 1/2 to 1 of a sum of squares is convex, as a power of a norm."""
         shape, positive = self.of[base], self._signs(base)[0]
         if exponent < 0:
             return Convexity(shape.concave and positive, False)
@@ -108,6 +112,7 @@ class _Convexities:
         return Convexity(self._has_convex_abs(base) and (positive or exponent % 2 == 0), False)
 
     def _is_sum_of_squares(self, node: Node) -> bool:
+        """Whether a node is a sum of squares of terms with convex absolute values, and of nonnegative constants."""
         if "x" not in node.variables:
             return self._signs(node)[0]
         if node.op in ("add", "sum"):
@@ -122,6 +127,7 @@ class _Convexities:
         return bool(np.all(weight <= 1 + 1e-14))
 
     def _total(self, weights: Any) -> Any:
+        """The sum of weights over the d dimensions; infinity, which proves nothing, if d is unknown."""
         return np.sum(weights * np.ones(self._d)) if self._d else np.inf
 
     def _sum_of_powers(self, node: Node, power: float) -> Any:

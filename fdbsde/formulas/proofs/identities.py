@@ -1,4 +1,9 @@
-"""Proves from their normal forms that formulas are equal, or how they depend on their variables."""
+"""Proves from their normal forms that formulas are equal, or how they depend on their variables.
+
+The normal form of a scalar is a weighted sum of terms. A term is `outer` times a sum over the dimensions of `inner`.
+Both are products of (atom, power), where an atom is a variable or an operation such as log that is not expanded;
+`atom.value[0]` is then the polynomial of its argument.
+"""
 
 from __future__ import annotations
 
@@ -33,6 +38,7 @@ def is_linear_in_state(scalar: Node, dimension: int, logarithmic: bool) -> bool:
 
 
 def _is_log_of_state(atom: Atom) -> bool:
+    """Whether an atom is the logarithm of a single product of powers of entries of x."""
     if atom.op != "log" or len(atom.value[0]) != 1:
         return False
     [monomial] = atom.value[0]
@@ -53,6 +59,7 @@ def curvature_in_z(driver: Node, dimension: int) -> float | None:
 
 
 def _is_affine(term: Summand) -> bool:
+    """Whether a term is free of the unknowns, or is linear in exactly one of y, z and grad."""
     unknown = [(atom, power) for atom, power in term.factors if atom.variables & UNKNOWNS]
     if len(unknown) != 1:
         return not unknown

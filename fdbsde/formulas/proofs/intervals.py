@@ -18,6 +18,8 @@ from ..tree import ELEMENTWISE, REDUCTIONS, Node, Table, evaluate
 Box = tuple[ArrayLike, ArrayLike]
 Interval = tuple[Any, Any]
 UNKNOWN: Interval = (np.float64(-math.inf), np.float64(math.inf))
+# The number of pieces into which time is cut. Branch and bound keeps at most that many, and splits each into `_SPLIT`
+# parts in each of `_ROUNDS` rounds.
 _PIECES, _SPLIT, _ROUNDS = 256, 16, 7
 # Rounding alone can take a formula this far past a bound that it touches.
 _SLACK = 1e-12
@@ -34,7 +36,11 @@ def value_range(node: Node, **boxes: Box) -> tuple[float, float]:
 
 
 def leaves_range(node: Node, maturity: float, minimum: float, maximum: float) -> bool:
-    """Whether a formula in t takes a value outside these bounds, as found by branch and bound over time."""
+    """Whether a formula in t takes a value outside these bounds, as found by branch and bound over time.
+
+    True means that such a value was seen at the middle of a piece of time. Only pieces whose intervals exceed the
+    bounds are split further, the worst first.
+    """
     minimum, maximum = minimum - _SLACK, maximum + _SLACK
     starts, length = np.zeros(1), maturity
     for _ in range(_ROUNDS):
@@ -71,16 +77,18 @@ def enclosures(root: Node, boxes: Mapping[str, Box]) -> dict[Node, Interval]:
 
 
 def _propagate(root: Node, ends: Mapping[str, Interval]) -> dict[Node, Interval]:
-    found: dict[Node, Interval] = {}
+    """The interval of every node, from the leaves up, given the intervals `ends` of the variables by name."""
+    intervals: dict[Node, Interval] = {}
     with np.errstate(all="ignore"):
         for node in root.walk():
-            low, high = _enclose(node, [found[arg] for arg in node.args], ends)
+            low, high = _enclose(node, [intervals[arg] for arg in node.args], ends)
             # An end that is not a number, as from inf - inf, says nothing.
-            found[node] = np.fmax(low, -math.inf), np.fmin(high, math.inf)
-    return found
+            intervals[node] = np.fmax(low, -math.inf), np.fmin(high, math.inf)
+    return intervals
 
 
 def _as_interval(name: str, box: Box) -> Interval:
+    """A variable's box as an interval: of shape (d, 1) for a vector, and in `_PIECES` pieces for t."""
     low, high = np.asarray(box[0], dtype=float), np.asarray(box[1], dtype=float)
     if low.ndim or high.ndim:
         low, high = np.broadcast_arrays(low, high)
@@ -120,6 +128,8 @@ def _tabulated(table: Table, low: Any, high: Any) -> Interval:
     """The interval of a table on [low, high], from its values at both ends and at the knots between them."""
     ends = np.interp([low, high], table.knots, table.values)
     first, last = table.knots.searchsorted(low, "right").ravel(), table.knots.searchsorted(high).ravel()
+    # The knots inside an interval are first:last. `reduceat` reduces between successive cuts, so every second result is
+    # wanted. The appended 0 makes the index after the last knot valid.
     cuts, values = np.stack([first, last], axis=1).ravel(), np.append(table.values, 0.0)
     least, most = (each.reduceat(values, cuts)[::2] for each in (np.minimum, np.maximum))
     least, most = np.where(first < last, least, math.inf), np.where(first < last, most, -math.inf)
@@ -128,6 +138,7 @@ def _tabulated(table: Table, low: Any, high: Any) -> Interval:
 
 def _reduced(op: str, low: Any, high: Any) -> Interval:
     """The interval of a reduction, from the ends of its vector's entries."""
+    # The number of entries is unknown, so a sum or a product is bounded only through its sign.
     if low.ndim < 2:
         if op == "sum":
             return np.where(low >= 0, low, -math.inf), np.where(high <= 0, high, math.inf)
@@ -140,6 +151,7 @@ def _reduced(op: str, low: Any, high: Any) -> Interval:
 
 
 def _hull(a: Any, b: Any, c: Any, d: Any) -> Interval:
+    """The least and the largest of four numbers."""
     return np.minimum(np.minimum(a, b), np.minimum(c, d)), np.maximum(np.maximum(a, b), np.maximum(c, d))
 
 
@@ -150,6 +162,7 @@ def _times(a: Interval, b: Interval) -> Interval:
 
 
 def _reciprocal(a: Interval) -> Interval:
+    """The interval of 1 / a. It is unbounded on each side from which a reaches 0."""
     low, high = a
     unbounded_below, unbounded_above = (low < 0) & (high >= 0), (low <= 0) & (high > 0)
     ends = (
@@ -160,19 +173,25 @@ def _reciprocal(a: Interval) -> Interval:
 
 
 def _magnitude(a: Interval) -> Interval:
+    """The interval of the absolute value."""
     return np.maximum(np.maximum(a[0], -a[1]), 0.0), np.maximum(-a[0], a[1])
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
-    fixed = exponent[0] == exponent[1]
-    whole = fixed & (exponent[0] % 1 == 0)
-    odd = whole & (exponent[0] % 2 == 1)
+    """The interval of base^exponent.
+
+    An odd whole power is monotone, or the reciprocal of a monotone one. Any other is a power of |base|, whose extremes
+    are at the corners. Nothing is known if the exponent varies and the base may be negative.
+    """
+    is_one_number = exponent[0] == exponent[1]
+    is_integer = is_one_number & (exponent[0] % 1 == 0)
+    odd = is_integer & (exponent[0] % 2 == 1)
     # A negative number has no fractional power.
-    sizes = _choose(whole, _magnitude(base), (np.maximum(base[0], 0.0), np.maximum(base[1], 0.0)))
+    sizes = _choose(is_integer, _magnitude(base), (np.maximum(base[0], 0.0), np.maximum(base[1], 0.0)))
     unsigned = _hull(*(np.power(np.abs(size), power) for size in sizes for power in exponent))
     rising = np.power(base[0], np.abs(exponent[0])), np.power(base[1], np.abs(exponent[0]))
     signed = _choose(exponent[0] > 0, rising, _reciprocal(rising))
-    return _choose(odd, signed, _choose(fixed | (base[0] >= 0), unsigned, UNKNOWN))
+    return _choose(odd, signed, _choose(is_one_number | (base[0] >= 0), unsigned, UNKNOWN))
 
 
 def _choose(test: Any, a: Interval, b: Interval) -> Interval:
@@ -180,6 +199,7 @@ def _choose(test: Any, a: Interval, b: Interval) -> Interval:
 
 
 def _where(test: Interval, a: Interval, b: Interval) -> Interval:
+    """The interval of a if the test is surely nonzero, of b if it is surely 0, and otherwise of both together."""
     either = np.minimum(a[0], b[0]), np.maximum(a[1], b[1])
     return _choose((test[0] > 0) | (test[1] < 0), a, _choose((test[0] == 0) & (test[1] == 0), b, either))
 
@@ -189,6 +209,7 @@ def _periodic(function: Callable[[Any], Any], crest: float) -> Callable[[Interva
 
     def rule(a: Interval) -> Interval:
         def passes(phase: float) -> Any:
+            """Whether the interval contains phase + 2 pi k for some whole k."""
             return np.floor((a[1] - phase) / math.tau) >= np.ceil((a[0] - phase) / math.tau)
 
         first, last = function(a[0]), function(a[1])
@@ -203,6 +224,7 @@ def _increasing(function: Callable[..., Any]) -> Callable[..., Interval]:
 
 
 def _equal(a: Interval, b: Interval) -> Interval:
+    """The interval of a == b as 0 or 1: the lower end is 1 if they must be equal, and the upper if they can be."""
     return 1.0 * ((a[0] == b[1]) & (a[1] == b[0])), 1.0 * ((a[0] <= b[1]) & (b[0] <= a[1]))
 
 

@@ -54,6 +54,7 @@ class Summand(NamedTuple):
 
 
 def _monomial(factors: Iterable[tuple[Atom, int]]) -> Monomial:
+    """The product of these (atom, power) factors, with the powers of equal atoms added."""
     powers: dict[Atom, int] = {}
     for atom, power in factors:
         powers[atom] = powers.get(atom, 0) + power
@@ -66,6 +67,7 @@ def _collected(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
     for key, coefficient in pairs:
         if key in totals:
             total = totals[key] + coefficient
+            # A total that is only the rounding error of a cancellation becomes exactly 0.
             totals[key] = total * ~(np.abs(total) < _ROUNDING * np.abs(coefficient))
         else:
             totals[key] = coefficient
@@ -116,17 +118,22 @@ class NormalForms:
         self._atoms: dict[Hashable, Atom] = {}
 
     def polynomial(self, root: Node) -> Polynomial:
-        found: dict[Node, Polynomial] = {}
+        polynomials: dict[Node, Polynomial] = {}
         with np.errstate(all="ignore"):
             for node in root.walk():
-                found[node] = self._expand(node, [found[arg] for arg in node.args])
-        return found[root]
+                polynomials[node] = self._expand(node, [polynomials[arg] for arg in node.args])
+        return polynomials[root]
 
     def terms(self, scalar: Node) -> dict[Summand, Any]:
         """The weights of a scalar's terms, with like sums merged and with entries such as z[0] read as sums."""
         return _collected(self._term(*pair) for pair in self.polynomial(scalar).items())
 
     def _term(self, monomial: Monomial, coefficient: Any) -> tuple[Summand, Any]:
+        """One monomial as a `Summand` and its weight.
+
+        A monomial with one sum over the dimensions takes that sum as its `inner`. One that reads entries at a single
+        index k becomes a sum too, with the unit vector k as its weights, so that z[0] + z[1] can equal sum(z).
+        """
         sums = [(atom, power) for atom, power in monomial if atom.op == "sum"]
         if len(sums) == 1 and sums[0][1] == 1:
             [(inner, weights)] = sums[0][0].value[0].items()
@@ -135,11 +142,12 @@ class NormalForms:
         if len(indices) != 1:
             return Summand(monomial), coefficient
         [index] = indices
-        whole = self._with_vectors(monomial, index)
-        inner = frozenset(factor for factor in whole if factor[0].vector)
-        return Summand(whole - inner, inner), coefficient * self._unit(index)
+        with_vectors = self._with_vectors(monomial, index)
+        inner = frozenset(factor for factor in with_vectors if factor[0].vector)
+        return Summand(with_vectors - inner, inner), coefficient * self._unit(index)
 
     def _unit(self, index: int) -> Any:
+        """The unit vector (d,) with 1 at this index."""
         return np.eye(1, self._d, index)[0]
 
     def _with_vectors(self, monomial: Monomial, index: int) -> Monomial:
@@ -205,6 +213,7 @@ class NormalForms:
                 gap = _scaled(self._homogeneous("abs", _minus(*args), 1.0), 1.0 if node.op == "max" else -1.0)
                 return _scaled(_plus(_plus(*args), gap), 0.5)
             case "where":
+                # where(test, a, b) is b + holds * (a - b), with holds equal to 1 or 0.
                 holds = (
                     args[0] if node.args[0].op in ("lt", "le", "eq") else _as_polynomial(self._atom("nonzero", args[0]))
                 )
@@ -217,6 +226,7 @@ class NormalForms:
         if not inner:
             weights = coefficient * np.ones(self._d)
             return monomial, weights.sum() * (not abs(weights.sum()) < _ROUNDING * np.abs(weights).sum())
+        # Scale the weights so that the largest is 1, and multiples of one sum share an atom.
         size = coefficient.flat[np.argmax(np.abs(coefficient))]
         total = self._atom("sum", {inner: coefficient / size})
         return _monomial([*(monomial - inner), (total, 1)]), size
@@ -231,10 +241,12 @@ class NormalForms:
                 if power == 2 and atom.op in ("sqrt", "abs"):
                     square = atom.value[0] if atom.op == "sqrt" else self._power(atom.value[0], 2.0)
                     others = {monomial - {(atom, power)}: product.pop(monomial)}
+                    # Multiplying the other terms by 1 replaces any further squares among them.
                     return _plus(self._times(product, {UNIT: np.float64(1)}), self._times(others, square))
         return product
 
     def _power(self, base: Polynomial, exponent: float) -> Polynomial:
+        """base^exponent. Whole powers up to 8, and any of one monomial, are multiplied out; others become an atom."""
         if exponent.is_integer() and 1 <= exponent <= 8:
             return functools.reduce(self._times, [base] * int(exponent))
         if exponent.is_integer() and len(base) == 1:
@@ -246,6 +258,7 @@ class NormalForms:
         """op(arg), where op(c a) = c^degree op(a) for c > 0. Taking c out lets multiples share an atom."""
         if not arg:
             return {} if degree > 0 else _as_polynomial(self._atom(op, arg))
+        # c is the size of the coefficient of one monomial, chosen by a fixed order. For abs its sign goes too.
         leading = arg[max(arg, key=lambda monomial: sorted((atom.serial, power) for atom, power in monomial))]
         size = np.abs(leading) + (leading == 0)
         sign = np.where(leading < 0, -1.0, 1.0) if op == "abs" else 1.0
