@@ -40,6 +40,7 @@ NO_FORMULA = Handle(0, np.zeros(0), 0, 0)
 
 
 def _unpacked(builder: Any, value: Any, count: int) -> list[Any]:
+    """The LLVM values of the first `count` fields of a tuple."""
     return [builder.extract_value(value, k) for k in range(count)]
 
 
@@ -53,7 +54,10 @@ def _argument(context: Any, builder: Any, kind: Any, value: Any, wanted: Any) ->
 
 
 def _call(context: Any, builder: Any, signature: Any, given: Any, values: Any) -> Any:
-    """Call the address `values[0]` with the other values."""
+    """Emit a call of the C function at the address `values[0]`, with the other values as its arguments.
+
+    `signature` is the function's numba signature, and `given` has the numba types of the `values`.
+    """
     each = zip(given.args[1:], values[1:], signature.args, strict=True)
     arguments = [_argument(context, builder, kind, value, wanted) for kind, value, wanted in each]
     result = ir.DoubleType() if signature.return_type == types.float64 else ir.VoidType()
@@ -70,12 +74,14 @@ def call_formula(
 
     Row k of a vector input or of `out` starts at k * stride. Give by name every input that the formula may read.
     """
+    # An intrinsic runs at compile time. Its arguments are numba types, and `generate` emits the code of the call.
     inputs = [types.none if kind is None else kind for kind in (x, y, z, grad, readings, hessian, log_x, scalars)]
 
     def generate(context: Any, builder: Any, given: Any, values: Any) -> Any:
         handle, count, pitch, time, target, *arrays = values
         address, numbers, dimension, rows = _unpacked(builder, handle, len(formula))
         one = context.get_constant(types.int64, 1)
+        # Each array as (type, value, number of rows), for the check that it can hold n points at this stride.
         blocks = [(out, target, rows)]
         for name, kind, array in zip(INPUTS, inputs, arrays, strict=True):
             if name != "scalars":

@@ -46,9 +46,11 @@ def require_ordered_payoffs(conditions: list[Condition], maturity: float, dynami
     if obstacle is None or ceiling is None:
         return
     schedule = Schedule(conditions, maturity)
+    # A state beside the start, and those two standard deviations below and above it.
     (near, *_), (low, *_), (high, *_) = likely_points(dynamics, schedule.maturity)
     x = np.vstack([dynamics.start, np.linspace(low, near, 32), np.linspace(near, high, 32)]).T
     for t in _times_of_both_rights(schedule, obstacle, ceiling):
+        # What the holder gets by exercising, and what the writer pays to cancel.
         held, paid = (evaluate(each.payoff, t=t, x=x) + 0 * x[0] for each in (obstacle, ceiling))
         for k in np.flatnonzero(paid < held - 1e-12 * np.abs(held)):
             raise InputError(

@@ -109,6 +109,7 @@ class Obstacle(Condition):
 
     @classmethod
     def below(cls, payoff: Node, dates: tuple[float, ...], continuous: bool) -> Obstacle:
+        """The obstacle that lies below u, with the update max(y, payoff)."""
         return cls(apply("max", Y, payoff), dates, continuous, payoff=payoff)
 
     @property
@@ -131,6 +132,7 @@ class Ceiling(Condition):
 
     @classmethod
     def above(cls, payoff: Node, dates: tuple[float, ...], continuous: bool) -> Ceiling:
+        """The ceiling that lies above u, with the update min(y, payoff)."""
         return cls(apply("min", Y, payoff), dates, continuous, payoff=payoff)
 
     @property

@@ -95,6 +95,7 @@ class GaussianDynamics(Dynamics):
         return self.trend.constant and self.volatility.constant and self.correlation.constant
 
     def _scales(self) -> list[Node]:
+        """The size of the noise of each coordinate: its volatility, times x for a price."""
         scale = self.volatility * tree.X if self.logarithmic[0] else self.volatility
         return [tree.component(scale, i) for i in range(len(self.start))]
 
