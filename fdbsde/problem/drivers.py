@@ -60,7 +60,6 @@ class Driver(Frozen):
 
 def _self_financing(rate: Node, dynamics: Dynamics) -> Node:
     """R(rate), where `gain` is mu x, and `traded` is 1 for an asset that can be held and 0 otherwise."""
-    """The driver R(rate) of a self-financing hedge."""
     return -rate * Y - tree.reduce("sum", (dynamics.gain - rate * dynamics.traded * X) * GRAD)
 
 
