@@ -1,4 +1,9 @@
-"""u and its derivatives at any point of one solved grid, with what the contract fixes put in exactly."""
+"""u and its derivatives at any point of one solved grid, with what the contract fixes put in exactly.
+
+x is a state and w the same point in the coordinates of the grid. `Derivatives` holds u, its slopes, its curvature and
+its `rate`, the derivative in time. `pde.limits` lists the payoffs of exercise and of cancellation at any time, those
+that exist, each as (payoff, side), where the side is 1 if u lies above it and -1 if below.
+"""
 
 from __future__ import annotations
 
@@ -20,8 +25,15 @@ from .updates import Update
 
 
 class Interpolated(NamedTuple):
-    """`derivatives` in the coordinates of the grid, the `spans` of nodes within which they were taken, and the `sides`
-    of the points if there is a free boundary."""
+    """What a grid gives at n points.
+
+    Attributes
+    ----------
+    derivatives : in the coordinates of the grid.
+    spans : (n, d, 2), the first and the last node along each axis that the interpolation could read.
+    sides : where the points lie relative to the free boundaries, or None if there are none. Its `stopped` has a mask
+        (n,) for each of `pde.limits`, true where u is that payoff around the point.
+    """
 
     derivatives: Derivatives
     spans: NDArray[np.int64]
@@ -54,7 +66,8 @@ class GridSolution:
 def joined(parts: Sequence[Interpolated]) -> Interpolated:
     """The results of several interpolations, copied end to end along the axis of points.
 
-    The spans, and all of the sides but `stopped`, are those of the last part alone.
+    The spans, and all of the sides but `stopped`, are those of the last part alone, and do not cover the joined points.
+    They only fill the tuple: the result is for `in_states`, which reads just the derivatives and `stopped`.
     """
     derivatives = Derivatives(*map(np.concatenate, zip(*(part.derivatives for part in parts), strict=True)))
     all_sides = [part.sides for part in parts if part.sides]
@@ -65,7 +78,12 @@ def joined(parts: Sequence[Interpolated]) -> Interpolated:
 
 
 def _dates_among(pde: Pde, t: Array) -> Iterator[tuple[float, NDArray[np.bool_]]]:
-    """Each date whose conditions can act on u point by point, with the times that are on it."""
+    """Each date whose conditions can act on u point by point, with the times that are on it.
+
+    A knock-in needs another component, and an event that moves the state needs u at another point, so such dates are
+    read from the grid as they are. Date 0 is always given, since the backward pass stops just after it and leaves its
+    conditions to be applied here. `fd` refuses an event that moves the state at 0.
+    """
     schedule = pde.equation.schedule
     if not schedule.dates:
         return
@@ -79,7 +97,10 @@ def _dates_among(pde: Pde, t: Array) -> Iterator[tuple[float, NDArray[np.bool_]]
 
 
 def times_to_read(pde: Pde, t: Array) -> Array:
-    """The times, with a date moved to just after itself. There u is smooth, and `in_states` applies the conditions."""
+    """The times, with a date moved to just after itself. There u is smooth, and `in_states` applies the conditions.
+
+    Date 0 stays 0, since the grid's values at that time are already those just after it.
+    """
     t = np.array(t)
     for date, on_date in _dates_among(pde, t):
         t[on_date] = np.nextafter(date, np.inf) if date else 0.0

@@ -53,7 +53,8 @@ class Component:
     readings : entry k defines the variable `tree.reading(k)`.
     knock_in : the barrier for which the contract is still waiting, or None.
     dual : the parts of a coherent driver, or None.
-    control : the controlled problem, or None. Unless it is `in_noise`, the driver has it all.
+    control : the controlled problem, or None. If no control enters the diffusion (`in_noise` is false), `driver` is
+        already f plus the controlled drift's term at the optimal control, and a solver can ignore this field.
     """
 
     name: str

@@ -89,6 +89,8 @@ def _thin_layers(solved: SolvedComponent) -> float:
     thinner layer is taken to be steady, though its height changes while a path is in it.
     With r = move / layer, w = r^2 / (1 + r^2) and s the start's distance, each barrier adds the empirical bound
         (share |u at the start - u on the barrier| exp(-r / 2) + 2 s slope w) w exp(-s / (2 layer)).
+    A move is the deviation of a step, and `slope` estimates that of u outside the layer. Lengths are those of the first
+    step, along `barriers.axis`: in node numbers, or in states for an `sde`. A piece is an interval between barriers.
     """
     rollback = solved.rollback
     if not isinstance(rollback, ContractRollback) or rollback.barriers.condition is None:
@@ -99,11 +101,15 @@ def _thin_layers(solved: SolvedComponent) -> float:
     for side, barrier in enumerate(barriers.table[0, piece]):
         if not barrier[LAYER] < math.inf:
             continue
+        # `held` is u on the barriers by level, so these are its values at the two ends of the first step.
         barrier_values, distance = rollback.held[:2, piece, side], abs(start - barrier[PLACE])
         move_over_layer = barrier[MOVE] / barrier[LAYER]
+        # How far the drift carries a path away from the barrier in that step, net of the barrier's own motion.
         carried = abs(barriers.gains[0, piece, side])
+        # Nodes within REACH of the barrier are fitted to it, not stepped. `outer` is u at time 0, one and two REACH in.
         further = barrier[PLACE] + INWARD[side] * barrier[REACH] * np.array([1, 2])
         outer = np.interp(further, barriers.axis[: len(solved.first_level)], solved.first_level)
+        # The sum of two slopes: u's change on the barrier over the distance carried, and that between the two points.
         slope = np.nan_to_num(np.ptp(barrier_values)) / carried + np.ptp(outer) / barrier[REACH]
         peak = share * abs(solved.value - barrier_values[0]) * math.exp(-move_over_layer / 2)
         unsteady = 2 * distance * slope * move_over_layer**2 / (1 + move_over_layer**2)
@@ -145,13 +151,19 @@ def _narrow_payoffs(solved: SolvedComponent) -> float:
     """The worth of a payoff narrower than a gap, where its projection cannot be trusted.
 
     That is under a nonlinear driver, which sees the height that a projection lowers, and at the ends of an `sde`.
+    A projection replaces a payoff by values at the nodes, and `rollback.narrow` has the kinks in x of each level where
+    that is done. Each pair of adjacent kinks less than a gap apart adds height * share. The height is the range of the
+    level's formulas around the pair. With p the probability of a node there, the share is p near the ends of an `sde`.
+    Elsewhere it is p times the pair's distance in gaps if the driver is nonlinear, and 0 if it is linear.
     """
     equation, walk, total = solved.equation, solved.walk, 0.0
     for level, kinks in solved.rollback.narrow.items():
         t, places = walk.times[level], solved.law.indices(level, kinks)
+        # A column for each pair: five points from one kink to the next, and then one more beyond each of them.
         x = np.linspace(kinks[:-1], kinks[1:], 5)
         x = np.concatenate([2 * x[:1] - x[1:2], x, 2 * x[-1:] - x[-2:-1]])
         heights = sum(np.ptp(along(node, x, t=t, y=0.0), axis=0) for node in formulas_at(equation, t))
+        # `places` are fractional node numbers. The booleans, here and in the sum, count as 1 or 0.
         shares = np.diff(places) * solved.law.weights(level, places[1:]) * equation.derived(_is_nonlinear)
         if isinstance(walk, SdeWalk):
             at_end = np.minimum(places[:-1], len(walk.x) - 1 - places[1:]) < 2 * UNPROJECTED_ENDS

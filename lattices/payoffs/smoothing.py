@@ -167,15 +167,23 @@ def within_rights(schedule: Schedule, y: Node, d: int) -> Node:
 def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoother: Smoother | None) -> Node:
     """The unrolled formula of u(t-, x) in y = u(t+, x) and its hedge z, for the conditions of one date.
 
-    They are smoothed as a whole, since each changes the slope that the next sees.
+    `conditions` are in the order in which they act going backward: within a day, events, cancellation, exercise and
+    then barriers. Each `update` is a formula in y, the value that those before it leave. With R for the rights that
+    hold at all times, the result is R(after(max(before(R(y)), payoff))), where `before` and `after` compose the updates
+    on each side of exercise in that order. Without exercise, all are in `before` and there is no max.
+
+    Those up to exercise are smoothed as a whole, since each changes the slope that the next sees. With no `smoother`,
+    or if a condition cannot be smoothed, all stay sharp.
     """
-    # Keep the conditions from the first dated one to the last. A right that holds at all times may lie between two of
-    # them, and then acts there too. Those before and after are applied at the end.
+    # `turns` indexes the conditions that are not continuous; if there are none, [0, -1] makes the slice empty. A
+    # continuous right between two of them stays in the slice and acts there. Those outside it are the two R's.
     turns = [k for k, each in enumerate(conditions) if not each.continuous] or [0, -1]
     between = conditions[turns[0] : turns[-1] + 1]
+    # A continuous knock-out is left out, since the rollback imposes it by fitting the nodes to the barrier.
     dated = [each for each in between if each is not schedule.knock_out]
     if any(map(is_unsmoothable, dated)):
         smoother = None
+    # The index of exercise, or the length if the holder has no decision on this date.
     decision = next((k for k, each in enumerate(dated) if each.role is Role.EXERCISE), len(dated))
     value = tree.Y
     for condition in dated[:decision]:
@@ -184,10 +192,12 @@ def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoo
         value = _exercised(value, unroll(schedule.obstacle.payoff, d), smoother)
     else:
         value = _softened(value, smoother)
-    # What comes after the holder is a barrier, which switches on x alone, or belongs to an earlier day.
+    # A condition after exercise in the order is a barrier, whose switch does not depend on y, or belongs to an earlier
+    # calendar day that shares this time. Each is smoothed separately.
     for condition in dated[decision + 1 :]:
         value = substitute(_softened(unroll(condition.update, d), smoother), {"y": value})
-    # A right may also be used just after the date, which the step from the next level has not allowed for.
+    # The inner R uses the continuous rights just after the date, which the step from the next level has not done. The
+    # outer R uses them just before it.
     return within_rights(schedule, substitute(value, {"y": within_rights(schedule, tree.Y, d)}), d)
 
 

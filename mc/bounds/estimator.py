@@ -2,6 +2,11 @@
 
 They bound the scheme Y_i = max(payoff, E Y_(i+1) + f(Y_i, E beta Y_(i+1)) dt), where beta is dW / dt, truncated. Each
 replaces f by one of its envelopes, and the expectations by those of the approximation y plus the path's own Y - y.
+The envelopes are a concave function of y and z below f and a convex one above it, which touch f at the approximation.
+
+A second pair of bounds comes from `sums`, the approximation at time 0 plus each path's discounted defects, which
+`residual.weighted` turns into bounds. The recursions are run only for a nonlinear driver with a monotone scheme, and if
+the paths' history fits in memory. The sums are computed whenever they are not, and also if f has a slope in z.
 
 Outer paths carry the recursions, and inner paths take one step from each of their states to estimate expectations. A
 cut is where normals are truncated, in deviations. `raw` is the state with the logarithm of each price. A defect is one
@@ -73,8 +78,11 @@ class _OuterStep(NamedTuple):
 
 
 class PathBounds(NamedTuple):
-    """Each outer path's estimates: `lower`, `upper` and `z` from the recursions, and `sums` and `sums_z` from the rows
-    of `summed`. A bound that was not asked for has no paths."""
+    """Each outer path's estimates at time 0. A bound that was not asked for has no paths.
+
+    `lower`, `upper` (n,) and `z` (d, n) are from the recursions. `sums` (3, n) is y plus the summed defects: the lower
+    sum, the upper sum, and the lower one under the worst stopping rule. `sums_z` (d, n) is the Z that goes with them.
+    """
 
     lower: Array
     upper: Array
@@ -236,7 +244,9 @@ class PrimalDual:
         if self.envelopes is None:
             return base
         z, (formula, explicit) = now.hedge + now.beta * excess, self.envelopes[side]
-        approximation = {"readings": now.y, "grad": now.z}  # See `APPROXIMATE_Y` and `APPROXIMATE_Z`.
+        # An envelope also reads the approximation's y and z, for which compiled formulas have no inputs. They are
+        # passed as `readings` and `grad`, which are free: `bounds` takes no readings, and rewrites grad u in z.
+        approximation = {"readings": now.y, "grad": now.z}
         if explicit:
             line_rows = formula(t, now.x, z=z, **approximation)
             # The rows alternate slope and intercept, and v = base + dt (slope v + intercept) is solved for each line.

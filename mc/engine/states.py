@@ -2,6 +2,9 @@
 
 The steps themselves are those of `paths.py`. A raw state has the logarithm of each price, so the derivative of the
 state in it, the stretch, is x for a price and otherwise 1.
+
+`forward.general` is true for a model whose raw state is not Gaussian, such as an `sde` or Heston's. Its drift and
+diffusion are formulas, which `observe` evaluates into `spare`, so that must precede every other operation.
 """
 
 from __future__ import annotations

@@ -1,4 +1,12 @@
-"""The features of each basis of `regression`. They belong to the problem, so `Equation.derived` keeps them."""
+"""The features of each basis of `regression`. They belong to the problem, so `Equation.derived` keeps them.
+
+A feature is a scalar formula in t and x, such as a log price or a basket, on which values are regressed.
+`Features(main, extras, equation, layer)` compiles them for an equation. The basis is splines of `main[0]` times
+monomials in the other `main` features, plus a linear term in each of the `extras`. `layer`, if there is one, joins the
+main features: it is about the chance of getting past a barrier's next date without a touch.
+
+The pilot is a sample of paths with what each ends up paying, its outcome. `equation.derived(f)` is f(equation), cached.
+"""
 
 from __future__ import annotations
 
@@ -51,6 +59,7 @@ def _payoffs(equation: Equation) -> list[Node]:
 
 
 def _ranking(equation: Equation) -> tuple[list[Node], int]:
+    """The features, most useful first, and how many of the leading ones the pilot shows to help."""
     return features.automatic(equation, equation.derived(_pilot))
 
 
@@ -68,13 +77,17 @@ def _with_tails(equation: Equation, main: list[Node]) -> Features:
     low, median, high = np.quantile(values, [0.25, 0.5, 0.75])
     if high - low > _LEAST_CORE * np.ptp(values):
         scaled = (first - tree.number(median)) / tree.number(high - low)
+        # asinh(s) = log(s + sqrt(s^2 + 1)).
         main = [tree.apply("log", scaled + tree.apply("sqrt", scaled * scaled + 1)), *main[1:]]
+    # Row 0 of `tail_powers` has, for each price x_k, the p with payments ~ x_k^p as it goes to infinity.
+    # `first.args[0]` is the argument of the logarithm.
     if first.op == "log" and equation.derived(tail_powers)[0].max() >= 1:
         extras = [*extras, first.args[0]]
     return Features(main, extras, equation, layer)
 
 
 def _layer(equation: Equation) -> Node | None:
+    """The barrier's feature, or None if there is no barrier or its distance has no noise."""
     pilot = equation.derived(_pilot)
     return barrier_layer(equation, pilot.t, pilot.late)
 

@@ -12,7 +12,14 @@ Noise in z adds noise to the responses, and so to the z of the step before. On h
 the gains in the responses are shrunk whenever they have come to add variance.
 
 A response is what is regressed, gains are the hedge's z . dW, and a raw state is log x for a price and x otherwise.
-`valuation/stepper.py` defines the defect, and `PathRows` the fields of `rows`.
+The defect is what the fit leaves of the backward equation over a step (`valuation/stepper.py`). The fields of `rows`
+have a number for each path of a block:
+
+    y, f        the fit, and the driver at it, at the point last evaluated;
+    held        the share of the hedge that is used as a control variate, below 1 where its gains would be too large;
+    total       the response that is regressed at the start of the step, with the driver's term there;
+    start_y     y at the start of the step, and `running` the driver there;
+    survival    the chance of missing a continuous barrier in the step, times the likelihood ratio of any jumps.
 """
 
 from __future__ import annotations
@@ -139,8 +146,11 @@ def _finish_time(valuation: Valuation, stage: BackwardStage, rows: PathRows, val
     scheme, here, kept, gains = stage.scheme, stage.here, stage.kept, row(value, 1)
     backward, at_maturity = valuation.backward, here == len(valuation.forward.times) - 1
     exercisable, driven = backward.weights[EXERCISABLE, here] != 0, backward.driver.address != 0
+    # Whether the responses serve the step that ends here, and so take that step's share of the driver at this time.
     arrives = stage.goes_back or scheme == MARTINGALE
     if at_maturity or exercisable or driven or scheme != MULTI_STEP:
+        # This sets `stops`, `payoff`, `y` and `f`. The first flag lets exercise act. The second evaluates the fit and
+        # the driver, which at maturity are needed only for the arriving term.
         reach(valuation, None, here, np.bool_(True), np.bool_(not at_maturity or (driven and arrives)), rows)
     arriving = backward.weights[ARRIVING, here] if arrives else 0.0
     leaving = backward.weights[LEAVING, here]
@@ -156,7 +166,11 @@ def _finish_time(valuation: Valuation, stage: BackwardStage, rows: PathRows, val
 
 @inner
 def _carry_back(valuation: Valuation, step: int, rows: PathRows, value: Pointer) -> None:
-    """Discount and hedge the responses over a step. `total` gets them with a first guess of the driver there."""
+    """Discount and hedge the responses over a step: response = discount * response - held * gains.
+
+    Row 1 of `value` adds up the gains so taken. `total` is the response plus the driver's term at the start of the
+    step, with f from the guide's fit. `value` omits that term, which the next pass takes from the new fit.
+    """
     weights = valuation.backward.weights
     hedge_gains(valuation.forward, step, rows)
     held_share(valuation, step, rows)
@@ -174,12 +188,13 @@ def _step_and_respond(
     """Take a contract's step, and set the responses as `_carry_back` does. They stop where a path has ended.
 
     total = y + defect + gains not held + discount survival (later response with its driver - later y).
+    The last bracket is `missed`. Unless this is a trial, `value` becomes `total` less the driver's term at the start.
     """
     step, weights, driven = stage.here - 1, valuation.backward.weights, valuation.backward.driver.address != 0
     discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
     leave(valuation, contract, step, rows)
     move(valuation, contract, step, rows)
-    # Otherwise the later fit cancels from the response.
+    # Without a driver, exercise or jumps, the later y in the defect cancels that in `missed`, so it is not evaluated.
     needs_fit = driven or weights[EXERCISABLE, step + 1] != 0 or len(contract.jumps) > 0
     arrive(valuation, contract, step, np.bool_(needs_fit), rows)
     for m in lanes(BLOCK):
@@ -280,7 +295,12 @@ class _Induction:
         return self._processor.keep(np.zeros(self._blocks * 2 * BLOCK))
 
     def __call__(self, here: int, states: tuple[Any, Any], guide: int | None = None, trial: bool = False) -> Array:
-        """Run a pass, back a step if it has a `guide`. Returns the coefficients, or at time 0 the sums' means."""
+        """Run a pass from the time `here`. `guide` is the time whose fit gives the hedge and a guess of the driver.
+
+        With no `guide` the responses are regressed at `here`, and the coefficients of that time are returned. With one,
+        they go back a step, and the coefficients are those of `here - 1`. If that is time 0, where all paths share one
+        state, it returns the means of the sums of `backward_pass` instead.
+        """
         fitted, fit, count = self._fitted, self._fitted.regressor.fit, self._blocks * BLOCK
         stage = BackwardStage(self._scheme, here, guide is not None, self._kept, guide or 0, trial)
         arguments = (fitted.valuation, self.contract, self._stream, stage, TrainingPaths(*states, self._values))
@@ -312,6 +332,8 @@ def train(
         if here == last and not events:
             coefficients[last] = regress(last, states)
         if step == 0:
+            # The fit of time 0 is still zero, so guide 0 means no hedge. With events the fit of time 1 hedges the first
+            # step, and its mean z is added back below.
             means = regress(here, states, guide=1 if events else 0)
         elif scheme == MARTINGALE:
             coefficients[step] = conditional(features, fitted.valuation, here, regress(here, states))
