@@ -23,7 +23,7 @@ test-all: $(VENV)/.test
 test-bounds: $(VENV)/.test
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal -m "not slow"
 
-# A minute of the slow tests that the commit chooses, and a minute of others under bounds checks.
+# A minute of the slow tests that the commit chooses, and others under bounds checks, which must first compile.
 COMMIT ?= $(shell git rev-parse --short HEAD 2>/dev/null || date +%F)
 SLICE = $(BIN)/python -m pytest -q -m slow -p tests.slices -p no:cacheprovider --slice
 
@@ -33,7 +33,7 @@ plain-slice: $(VENV)/.test
 	$(SLICE) $(COMMIT)
 
 checked-slice: $(VENV)/.test
-	NUMBA_BOUNDSCHECK=1 $(SLICE) $(COMMIT)-checked
+	NUMBA_BOUNDSCHECK=1 $(SLICE) $(COMMIT)-checked --slice-seconds 150
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
