@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +23,9 @@ class Kinks(NamedTuple):
     opaque : formulas that call a Python function, whose kinks only a scan of their values can find.
     """
 
-    switches: list[Node]
-    narrow: list[Node]
-    opaque: list[Node]
+    switches: Sequence[Node] = ()
+    narrow: Sequence[Node] = ()
+    opaque: Sequence[Node] = ()
 
     @classmethod
     def of(cls, formulas: list[Node], variable: str, *fixed: str) -> Kinks:
@@ -48,6 +48,6 @@ class Kinks(NamedTuple):
         """
         found = [sign_changes([(each, along(each)) for each in self.switches], scan, scale)]
         if self.narrow:
-            found.append(narrow_marks(self.narrow, along, scan, scale))
+            found.append(narrow_marks(list(self.narrow), along, scan, scale))
         found += [corners(along(each), scan if fine_scan is None else fine_scan, scale) for each in self.opaque]
         return distinct(np.concatenate(found), scale) if found[1:] else found[0]

@@ -35,7 +35,7 @@ def break_times(nodes: Iterable[Node], maturity: float) -> Array:
     # A switch on a vector has an entry for each coordinate.
     entries = [component(each, k) for each in kinks.switches for k in range(_rows(each))]
     scan = np.linspace(0, maturity, 1025)
-    return inside(Kinks(entries, kinks.narrow, []).points(_in_time, scan, maturity), maturity)
+    return inside(Kinks(entries, kinks.narrow).points(_in_time, scan, maturity), maturity)
 
 
 def _rows(formula: Node) -> int:

@@ -158,8 +158,9 @@ class Method(Frozen):
         """The surface of a stored solution: from its arrays, or else by repeating its run."""
         problem, names = recipe.problem, {field.name for field in dataclasses.fields(cls)} - _WHERE_IT_RAN
         options = {key: value for key, value in recipe.settings.items() if key in names}
-        for key in (key for key, value in options.items() if any(isinstance(v, Unsaved) for v in stated_values(value))):
-            raise UnsupportedError(f"this needs the option {key}, whose Python code was not saved; solve again")
+        for key, value in options.items():
+            if any(isinstance(each, Unsaved) for each in stated_values(value)):
+                raise UnsupportedError(f"this needs the option {key}, whose Python code was not saved; solve again")
         method = cls(**options)
         if recipe.arrays and (surface := method.restored_surface(problem, recipe.arrays)):
             return surface

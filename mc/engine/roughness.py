@@ -70,11 +70,13 @@ class _Axis:
 
     def _edges(self, formulas: list[Node]) -> Array:
         """The points of this line at which the formulas switch between branches."""
-        return Kinks(Kinks.of(formulas, "x", "t").switches, [], []).points(self._along, self._scan, self._scale)
+        switches = Kinks.of(formulas, "x", "t").switches
+        return Kinks(switches=switches).points(self._along, self._scan, self._scale)
 
     def _smooth_breaks(self, formulas: list[Node]) -> Array:
         """The points of this line that mark narrow smooth features of the formulas."""
-        return Kinks([], Kinks.of(formulas, "x", "t").narrow, []).points(self._along, self._scan, self._scale)
+        narrow = Kinks.of(formulas, "x", "t").narrow
+        return Kinks(narrow=narrow).points(self._along, self._scan, self._scale)
 
     def resolving_steps(self) -> float:
         """The steps that resolve each band between the coefficients' jumps, and each narrow smooth feature."""

@@ -285,7 +285,7 @@ class AdiRegion(Region):
         if not found:
             return np.zeros(0)
         scan = extent.state(extent.scan(513))
-        return Kinks(found, [], []).points(along_axis, scan, scale=scan[257] - scan[256])
+        return Kinks(switches=found).points(along_axis, scan, scale=scan[257] - scan[256])
 
     def anchors(self, k: int) -> Array:
         """The values of coordinate k, within the domain, at which a barrier or a kink of a ceiling needs nodes."""

@@ -236,8 +236,7 @@ class AdiStepper(Stepper):
             for k, formula in enumerate(self.pde.reading_formulas):
                 read(self._operator, self._terms, formula.handle, t, ends[k], k, self._spaces[part], Share(part, parts))
 
-        if self._driver_reads:
-            in_parts(run, self._threaded)
+        in_parts(run, self._threaded)
 
     def _run_once(self, batch: AdiBatch) -> None:
         def run(part: int, parts: int) -> None:
@@ -306,7 +305,8 @@ class AdiStepper(Stepper):
         """F at the current values: minus the derivative in time at fixed w. It lives in work space."""
         if not self.pde.steady:
             self._assemble(t)
-        self._read(t, [(source.values, source.values) for source in self.sources])
+        if self._driver_reads:
+            self._read(t, [(source.values, source.values) for source in self.sources])
         plan = np.zeros((1, PLAN_COLUMNS))
         plan[0, BEGIN], plan[0, END], plan[0, LENGTH] = t, t, 1.0
         AdiStepper._run_part(self, AdiBatch(_evaluation(self._places, len(self.mesh.axes)), plan), 0, 1)

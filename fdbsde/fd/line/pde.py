@@ -67,7 +67,7 @@ class LinePde(Pde):
         self.move_formulas = {update: Formula(update.state, 1) for update in updates if update.state}
         self.opaque = [payoff for payoff in self.payoffs if any(node.op == "call" for node in payoff.walk())]
         # A coefficient's kink that moves in time cannot stay on a node.
-        sharp = Kinks.of([*self.payoffs, *self.moves], "x", "t").switches + Kinks.of(self.coefficients, "x").switches
+        sharp = [*Kinks.of([*self.payoffs, *self.moves], "x", "t").switches, *Kinks.of(self.coefficients, "x").switches]
         self.kinks = Kinks(sharp, Kinks.of([*self.payoffs, *self.coefficients], "x", "t").narrow, self.opaque)
         dated = self.payoffs[1:] if equation.schedule.dates else []
         self.dated_spikes = not all(is_convex(payoff, 1, **self.domain.boxes) for payoff in dated)
