@@ -73,6 +73,7 @@ def call_formula(
     """Evaluate a `Handle` at n points, as in `call_formula(payoff, n, stride, t, out, x=x)`.
 
     Row k of a vector input or of `out` starts at k * stride. Give by name every input that the formula may read.
+    A bounds check requires each input that is given to hold at least one row, even if the formula does not read it.
     """
     # An intrinsic runs at compile time. Its arguments are numba types, and `generate` emits the code of the call.
     inputs = [types.none if kind is None else kind for kind in (x, y, z, grad, readings, hessian, log_x, scalars)]
