@@ -85,19 +85,17 @@ class Diffusion:
         dynamics, domain = self.equation.dynamics, self.domain
         if isinstance(dynamics, GaussianDynamics) and dynamics.correlation.constant:
             volatilities = (tree.component(dynamics.volatility, k) for k in range(self.d))
-            return bool(np.diag(dynamics.correlation.factor(0.0)).all()) and all(
-                map(domain.hardly_vanishes, volatilities)
-            )
+            full_rank = bool(np.diag(dynamics.correlation.factor(0.0)).all())
+            return full_rank and all(map(domain.hardly_vanishes, volatilities))
         sigma = dynamics.diffusion()
         if _is_lower_triangular(sigma) or _is_lower_triangular(list(zip(*sigma, strict=True))):
             return all(domain.hardly_vanishes(sigma[k][k]) for k in range(self.d))
         if self.d <= _LARGEST_DETERMINANT:
             return domain.hardly_vanishes(_determinant(sigma))
         # An analytic determinant that is not 0 at one point is hardly ever 0.
-        analytic = all(entry.constant or is_analytic(entry, **domain.interior) for row in sigma for entry in row)
-        return analytic and bool(
-            np.linalg.matrix_rank(self.sigma(self.equation.maturity / 2, dynamics.start)) == self.d
-        )
+        if not all(entry.constant or is_analytic(entry, **domain.interior) for row in sigma for entry in row):
+            return False
+        return bool(np.linalg.matrix_rank(self.sigma(self.equation.maturity / 2, dynamics.start)) == self.d)
 
     def gradient_from_z(self) -> Node | None:
         """grad u as a formula in z, if the diffusion is lower triangular and regular."""
@@ -106,8 +104,7 @@ class Diffusion:
             return None
         if not np.diag(self.sigma(0.0, self.equation.dynamics.start)).all():
             return None
-        # Back substitution in sigma^T grad = z. Where a general model has a diagonal entry of 0, that entry of grad
-        # is 0.
+        # Back substitution in sigma^T grad = z. Where a general model's diagonal is 0, so is grad.
         grad: dict[int, Node] = {}
         for j in range(d - 1, -1, -1):
             later = (sigma[k][j] * grad[k] for k in grad if not sigma[k][j].is_literal(0))

@@ -6,9 +6,8 @@ composed into one formula, which serves kernels and NumPy alike.
 
 from __future__ import annotations
 
-import bisect
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -47,8 +46,15 @@ class Settled(NamedTuple):
     x: Array
 
 
+class _Composition(NamedTuple):
+    """The `rows` of `Events.formula`, and the user's formulas in them, each with its key in a problem file."""
+
+    rows: list[Node]
+    parts: list[tuple[str, Node]]
+
+
 class PilotPaths(NamedTuple):
-    """States (d, n), and which are `alive`. So far they have `received` this, and were `due` this but for a barrier."""
+    """States (d, n), which are `alive`, what they have `received`, and what would be `due` but for the barrier."""
 
     x: Array
     alive: NDArray[np.bool_]
@@ -61,6 +67,10 @@ def has_contract(equation: Equation) -> bool:
     return any(each.role is not Role.EXERCISE for each in equation.schedule.conditions)
 
 
+def _solution_jumps(conditions: Iterable[Condition]) -> bool:
+    return any(not each.continuous and each.role is not Role.EXERCISE for each in conditions)
+
+
 class Events:
     """The events and the knock-out of one equation. One with jumps may have neither, and only take their steps.
 
@@ -70,7 +80,7 @@ class Events:
     moves : the events that change the state.
     barrier : the knock-out, whether dated or continuous, or None.
     dates : those before maturity with an event or a watched barrier. The solution jumps there.
-    never_negative : see `BackwardScheme`.
+    never_negative : whether the value of waiting is proved never negative, so that a payoff of 0 is never taken.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -79,14 +89,10 @@ class Events:
         self.payments = {each: substitute(each.update, {"y": ZERO}) for each in events}
         self.moves = [each for each in events if each.state]
         self.barrier = first_of(KnockOut, schedule.conditions)
-        self.dates = [date for date in schedule.dates if any(map(self._makes_a_jump, schedule.at(date)))]
+        self.dates = [date for date in schedule.dates if _solution_jumps(schedule.at(date))]
         self.never_negative = waiting_is_never_negative(equation, self.amounts)
         self._american = [schedule.obstacle] if schedule.obstacle and equation.american else []
         self._compiled: dict[Node | tuple[Condition, ...], Formula] = {}
-
-    @staticmethod
-    def _makes_a_jump(condition: Condition) -> bool:
-        return not condition.continuous and condition.role is not Role.EXERCISE
 
     @property
     def amounts(self) -> list[Node]:
@@ -116,17 +122,15 @@ class Events:
     def _acting(self, t: float) -> tuple[Condition, ...]:
         """The conditions of a time in the order that paths meet them. An American right holds after the events too."""
         listed = self._equation.schedule.at(t)[::-1]
-        again = not listed or any(each in self.payments for each in listed)
-        return *listed, *(self._american if again else [])
+        has_event = any(each in self.payments for each in listed)
+        return (*listed, *self._american) if has_event or not listed else listed
 
-    def _composed(self, conditions: tuple[Condition, ...]) -> tuple[list[Node], list[tuple[str, Node]]]:
-        """The rows of `formula`, and the parts of them that must be finite, each with its key in a problem.
-
-        The rows are `paid`, `open`, `ending` and `forced` of `Settled`, and then the new state if an event moves it.
-        They are built by applying the conditions in turn, each at the state that the earlier ones left.
-        """
+    def _composed(self, conditions: tuple[Condition, ...]) -> _Composition:
+        """The fields of `Settled` as formulas, by applying each condition at the state that the earlier ones left."""
         never, dynamics = tree.number(-np.inf), self._equation.dynamics
-        x, paid, is_open, ending, forced, parts = X, ZERO, ONE, never, never, list[tuple[str, Node]]()
+        x, paid, is_open = X, ZERO, ONE
+        ending = forced = never
+        parts: list[tuple[str, Node]] = []
 
         def read(key: str, node: Node | None, where: Node = ONE) -> Node:
             assert node is not None
@@ -152,12 +156,12 @@ class Events:
             paid = paid + (tree.reduce("sum", 0 * part) if part.vector else 0 * part)
         worthless = tree.number(dynamics.logarithmic) * apply("le", x, 0)
         moved = [] if x is X else [apply("where", worthless, tree.number(WORTHLESS * dynamics.start), x)]
-        return [paid, is_open, ending, forced, *moved], parts
+        return _Composition([paid, is_open, ending, forced, *moved], parts)
 
     def formula(self, t: float) -> Formula | None:
         """The formula of all that acts at a time before T, or None. A continuous barrier counts on dates only."""
         if (conditions := self._acting(t)) and conditions not in self._compiled:
-            self._compiled[conditions] = Formula(self._composed(conditions)[0], self._equation.dimension)
+            self._compiled[conditions] = Formula(self._composed(conditions).rows, self._equation.dimension)
         return self._compiled.get(conditions)
 
     def settle(self, t: float, x: Array) -> Settled:
@@ -166,11 +170,11 @@ class Events:
             never = np.full(x.shape[1], -np.inf)
             return Settled(np.zeros(x.shape[1]), np.ones(x.shape[1], dtype=bool), never, never, x)
         rows = formula(t, x)
-        for key, part in self._composed(self._acting(t))[1] if np.isnan(rows[PAID]).any() else []:
-            require_finite(key, np.atleast_2d(evaluate(part, t=t, x=x) + np.zeros(x.shape[1])), t, x)
-        return Settled(
-            rows[PAID], rows[OPEN] != 0, rows[ENDING], rows[FORCED], rows[STATE:] if rows[STATE:].size else x
-        )
+        if np.isnan(rows[PAID]).any():
+            for key, part in self._composed(self._acting(t)).parts:
+                require_finite(key, np.atleast_2d(evaluate(part, t=t, x=x) + np.zeros(x.shape[1])), t, x)
+        moved = rows[STATE:] if len(rows) > STATE else x
+        return Settled(rows[PAID], rows[OPEN] != 0, rows[ENDING], rows[FORCED], moved)
 
     def states_after(self, states: States, x: Array) -> States:
         """The paths at the `Settled.x` that came from these states."""
@@ -185,14 +189,14 @@ class Events:
         """
         count, d = PILOT_BLOCKS * BLOCK, len(forward.start)
         states, alive = States.at_start(forward, count), np.ones(count, dtype=bool)
-        received, due, passed = np.zeros(count), np.zeros(count), bisect.bisect_right(self.dates, 0.0)
+        received, due = np.zeros(count), np.zeros(count)
+        ahead = deque(date for date in self.dates if date > 0)
         yield PilotPaths(states.x, alive, received, due)
         for step in range(1, len(forward.times)):
             states = States(forward, step, states.moved(drawn(stream, 0, step - 1, d, count)))
             states = after_jumps(self._equation, states, stream)
-            first, passed = passed, bisect.bisect_right(self.dates, states.t)
-            for date in self.dates[first:passed]:
-                after = self.settle(date, states.x)
+            while ahead and ahead[0] <= states.t:
+                after = self.settle(ahead.popleft(), states.x)
                 received = received + alive * np.where(after.open, after.paid, after.forced)
                 states, alive, due = self.states_after(states, after.x), alive & after.open, due + after.paid
             if self.barrier and self.barrier.continuous:

@@ -41,13 +41,14 @@ def _resolving_steps(equation: Equation) -> int:
     if simulation.gaussian or isinstance(equation.dynamics, HestonDynamics):
         return simulation.stable_steps
     needed, steps = simulation.stable_steps, max(simulation.stable_steps, _FEWEST_STEPS, simulation.periods)
-    coarse = _quartiles(simulation, steps)
+    _, coarse_median, _ = _quartiles(simulation, steps)
     while 2 * steps <= _MOST_STEPS:
-        low, median, high = fine = _quartiles(simulation, 2 * steps)
+        low, median, high = _quartiles(simulation, 2 * steps)
         # A coordinate without noise has high = low, and is left out: no number of steps would pass the test.
-        if not np.any((high > low) & (np.abs(median - coarse[1]) > _TOLERATED_MOVE * (high - low))):
+        if not np.any((high > low) & (np.abs(median - coarse_median) > _TOLERATED_MOVE * (high - low))):
             break
-        coarse, needed = fine, (steps := 2 * steps)
+        steps *= 2
+        needed, coarse_median = steps, median
     return needed
 
 

@@ -34,9 +34,7 @@ def raw_states(equation: Equation, x: Array) -> Array:
 
 
 def _coordinates(equation: Equation) -> Array:
-    """`ForwardScheme.coordinates` (5, d). The rows are: is a price, lower bound, upper bound, reflects at the lower,
-    reflects at the upper.
-    """
+    """Rows (5, d): whether each coordinate is a price, its lower and upper bound, and whether each bound reflects."""
     dynamics, domain, d = equation.dynamics, equation.derived(Domain), equation.dimension
     rows = np.array([dynamics.logarithmic, domain.lower, domain.upper, *np.zeros((2, d))])
     if not isinstance(dynamics, GaussianDynamics):

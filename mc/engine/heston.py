@@ -27,14 +27,12 @@ from .directives import not_inlined_on_gpu
 from .lanes import BLOCK, lanes
 from .quadrature import PANELS, Rule, step_rules
 
-# The columns of a step's numbers. m = DECAY V + INFLOW, and the variance of U is SPREAD_SLOPE V + SPREAD.
-# WEIGHT, FLOOR, LOADING and APART are w, floor, A and q.
-CARRY, DECAY, INFLOW, SPREAD_SLOPE, SPREAD, XI, RHO, WEIGHT, FLOOR, LOADING, APART = range(11)
-# Andersen's switch between the two laws, in the variance of V' over m^2.
-_MOST_QUADRATIC = 1.5
-# The strain is 2 A times the coefficient of N^2 in U, or under the exponential law A / xi times the mean of a V' > 0.
-# E exp(A U) is infinite from a strain of 1 on, as in a long step with rho > 0. Near that, no correction is made.
-_MOST_STRAIN = 0.9
+# The columns of the table of steps. m = DECAY V + INFLOW, and U has the variance U_VARIANCE_SLOPE V + U_VARIANCE_AT_0.
+CARRY, DECAY, INFLOW, U_VARIANCE_SLOPE, U_VARIANCE_AT_0, XI, RHO, W, FLOOR, A, Q = range(11)
+# Andersen's switch between the two laws, in psi = Var(V') / m^2.
+_CRITICAL_PSI = 1.5
+# E exp(A U) has a pole where a law's `tilt` reaches 1, as in a long step with rho > 0. Near it, no correction is made.
+_MOST_TILT = 0.9
 # Below this kappa h, a series takes the place of a difference that would lose its digits.
 _SLOW_REVERSION = 1e-3
 # A V' below this share of m is 0 but for rounding, and so is an m below the second, whose square would underflow.
@@ -42,74 +40,66 @@ _ROUNDING, _LEAST_MEAN = 1e-14, 1e-100
 _ROOT_HALF = math.sqrt(0.5)
 
 
-def _numbers(dynamics: HestonDynamics, rule: Rule, length: float) -> list[float]:
-    """The numbers of one step, with each coefficient of the generator at its mean.
-
-    They are in the order of the columns named above. `decay_integral` is the integral of exp(-kappa s) over the
-    step, and `explained` = 2 w / h, which is 1 for a short step.
-    """
+def _step_constants(dynamics: HestonDynamics, rule: Rule, length: float) -> Array:
+    """One step's row of the table, with each coefficient of the generator at its mean over the step."""
     kappa = float(rule.mean(dynamics.mean_reversion))
     kappa_theta = float(rule.mean(dynamics.mean_reversion * dynamics.long_variance))
     xi = math.sqrt(rule.mean(dynamics.vol_of_variance**2))
-    shared = rule.mean(dynamics.correlation * dynamics.vol_of_variance) / xi if xi else rule.mean(dynamics.correlation)
-    rho = float(np.clip(shared, -1, 1))
+    rho_xi = rule.mean(dynamics.correlation * dynamics.vol_of_variance)
+    rho = float(np.clip(rho_xi / xi if xi else rule.mean(dynamics.correlation), -1, 1))
 
-    reversion = kappa * length
-    decay = math.exp(-reversion)
-    decay_integral = -math.expm1(-reversion) / kappa if reversion else length
-    weight = decay_integral / (1 + decay)
-    explained = 2 * weight / length
-    floor = kappa_theta * length**2 * ((1 - explained) / reversion if reversion > _SLOW_REVERSION else reversion / 12)
-    apart = max(1 - rho**2 * explained, 0.0)
-    loading = rho * (1 + kappa * weight) - (1 - apart) * weight * xi / 2
-    carry = float(rule.mean(dynamics.carry)) * length
-    inflow = kappa_theta * decay_integral
-    return [
-        carry,
-        decay,
-        inflow,
-        decay * decay_integral,
-        inflow * decay_integral / 2,
-        xi,
-        rho,
-        weight,
-        floor,
-        loading,
-        apart,
-    ]
+    kappa_h = kappa * length
+    decay = math.exp(-kappa_h)
+    decay_integral = -math.expm1(-kappa_h) / kappa if kappa_h else length
+    w = decay_integral / (1 + decay)
+    explained = 2 * w / length  # The share of the noise along N that V' explains, which is 1 for a short step.
+    q = max(1 - rho**2 * explained, 0.0)
+
+    row = np.empty(11)
+    row[[XI, RHO, W, Q, DECAY]] = xi, rho, w, q, decay
+    row[CARRY] = rule.mean(dynamics.carry) * length
+    row[INFLOW] = kappa_theta * decay_integral
+    row[U_VARIANCE_SLOPE] = decay * decay_integral
+    row[U_VARIANCE_AT_0] = row[INFLOW] * decay_integral / 2
+    row[FLOOR] = kappa_theta * length**2 * ((1 - explained) / kappa_h if kappa_h > _SLOW_REVERSION else kappa_h / 12)
+    row[A] = rho * (1 + kappa * w) - (1 - q) * w * xi / 2
+    return row
 
 
 def heston_steps(dynamics: HestonDynamics, times: Array, breaks: Array) -> Array:
     """The table (steps, 11) that `heston_step` reads, with the columns named above."""
     rules = step_rules(times, breaks, 1 if dynamics.steady else PANELS)
-    return np.array([_numbers(dynamics, rule, length) for rule, length in zip(rules, np.diff(times), strict=True)])
+    steps = zip(rules, np.diff(times), strict=True)
+    return np.array([_step_constants(dynamics, rule, length) for rule, length in steps])
 
 
 @inner
-def _quadratic(mean: float, spread: float, xi: float, loading: float, normal: float) -> tuple[float, float, float]:
-    """V' = m (1 + c N)^2 / (1 + c^2). Returns U, log E exp(A U) and its strain.
+def _quadratic(mean: float, relative_variance: float, xi: float, a: float, normal: float) -> tuple[float, float, float]:
+    """V' = m (1 + c N)^2 / (1 + c^2), where U has the variance m^2 `relative_variance`.
 
-    `spread` is the variance of U over m^2.
+    Returns U, log E exp(A U), and the tilt 2 A (the coefficient of N^2 in U).
     """
-    slack = 2 - xi * xi * spread
-    c_over_xi = math.sqrt(spread / (slack + math.sqrt(2 * slack)))
+    two_less_psi = 2 - xi * xi * relative_variance
+    c_over_xi = math.sqrt(relative_variance / (two_less_psi + math.sqrt(2 * two_less_psi)))
     size = mean * c_over_xi / (1 + (xi * c_over_xi) ** 2)
     linear, square = 2 * size, size * xi * c_over_xi
-    strain = 2 * loading * square
-    cumulant = ((loading * linear) ** 2 / (1 - strain) - strain - log(1 - strain)) / 2
-    return linear * normal + square * (normal * normal - 1), cumulant, strain
+    tilt = 2 * a * square
+    cumulant = ((a * linear) ** 2 / (1 - tilt) - tilt - log(1 - tilt)) / 2
+    return linear * normal + square * (normal * normal - 1), cumulant, tilt
 
 
 @inner
-def _exponential(mean: float, spread: float, xi: float, loading: float, normal: float) -> tuple[float, float, float]:
-    """V' is 0, or with some chance exponential, by inversion of the normal. Returns what `_quadratic` does."""
-    chance = 2 / (1 + xi * xi * spread)
-    size = mean / chance
-    above = 0.5 * math.erfc(normal * _ROOT_HALF)
-    later = size * log(chance / above) if above < chance else 0.0
-    strain = loading * size / xi
-    cumulant = log(1 + chance * strain / (1 - strain)) - loading * mean / xi
-    return (later - mean) / xi, cumulant, strain
+def _exponential(
+    mean: float, relative_variance: float, xi: float, a: float, normal: float
+) -> tuple[float, float, float]:
+    """V' is 0 or exponential, by inversion of N. Returns U, log E exp(A U), and the tilt A E[V' | V' > 0] / xi."""
+    chance_positive = 2 / (1 + xi * xi * relative_variance)
+    mean_if_positive = mean / chance_positive
+    upper_tail = 0.5 * math.erfc(normal * _ROOT_HALF)
+    next_variance = mean_if_positive * log(chance_positive / upper_tail) if upper_tail < chance_positive else 0.0
+    tilt = a * mean_if_positive / xi
+    cumulant = log(1 + chance_positive * tilt / (1 - tilt)) - a * mean / xi
+    return (next_variance - mean) / xi, cumulant, tilt
 
 
 @not_inlined_on_gpu
@@ -117,26 +107,23 @@ def _exponential(mean: float, spread: float, xi: float, loading: float, normal: 
 def heston_step(table: Array, step: int, draws: Pointer, x: Pointer, raw: Pointer) -> None:
     """Move the log price and the variance, which are the two rows of `raw`, from the observed states x."""
     variances, raw_variances, second_draws = at(x, BLOCK), at(raw, BLOCK), at(draws, BLOCK)
-    xi, rho, loading, apart = table[step, XI], table[step, RHO], table[step, LOADING], table[step, APART]
-    weight, floor, across = table[step, WEIGHT], table[step, FLOOR], math.sqrt(1 - rho * rho)
+    xi, rho, a, q = table[step, XI], table[step, RHO], table[step, A], table[step, Q]
+    w, floor, rho_bar = table[step, W], table[step, FLOOR], math.sqrt(1 - rho * rho)
     for m in lanes(BLOCK):
         variance = variances[m]
-        variance_normal, orthogonal = (
-            rho * draws[m] + across * second_draws[m],
-            across * draws[m] - rho * second_draws[m],
-        )
+        variance_normal = rho * draws[m] + rho_bar * second_draws[m]
+        orthogonal_normal = rho_bar * draws[m] - rho * second_draws[m]
         mean = table[step, DECAY] * variance + table[step, INFLOW]
-        spread = table[step, SPREAD_SLOPE] * variance + table[step, SPREAD]
-        spread = spread / mean / mean if mean > _LEAST_MEAN else 0.0
-        if xi * xi * spread <= _MOST_QUADRATIC:
-            surprise, cumulant, strain = _quadratic(mean, spread, xi, loading, variance_normal)
+        u_variance = table[step, U_VARIANCE_SLOPE] * variance + table[step, U_VARIANCE_AT_0]
+        relative_variance = u_variance / mean / mean if mean > _LEAST_MEAN else 0.0
+        if xi * xi * relative_variance <= _CRITICAL_PSI:
+            u, cumulant, tilt = _quadratic(mean, relative_variance, xi, a, variance_normal)
         else:
-            surprise, cumulant, strain = _exponential(mean, spread, xi, loading, variance_normal)
-        # `surprise` is U, and `cumulant` is log E exp(A U). Below, `later` is V' and `left` is q I.
-        if not strain < _MOST_STRAIN:
-            cumulant = (1 - apart) * (weight * (variance + mean) + floor) / 2
-        later = mean + xi * surprise
-        later = later if later > _ROUNDING * mean else 0.0
-        left = apart * (weight * (variance + later) + floor)
-        raw[m] += table[step, CARRY] + loading * surprise - cumulant - left / 2 + math.sqrt(left) * orthogonal
-        raw_variances[m] += later - variance
+            u, cumulant, tilt = _exponential(mean, relative_variance, xi, a, variance_normal)
+        if not tilt < _MOST_TILT:
+            cumulant = (1 - q) * (w * (variance + mean) + floor) / 2
+        next_variance = mean + xi * u
+        next_variance = next_variance if next_variance > _ROUNDING * mean else 0.0
+        q_integral = q * (w * (variance + next_variance) + floor)
+        raw[m] += table[step, CARRY] + a * u - cumulant - q_integral / 2 + math.sqrt(q_integral) * orthogonal_normal
+        raw_variances[m] += next_variance - variance

@@ -28,17 +28,17 @@ _FEWEST_JUMPS = 0.25
 _LEAST_POWER = 1e-3
 # The last word of a generator's seed, which keeps it apart from the others of its stream.
 _TAG = 0x4A554D50
-# The rows of `StepJumps`. From `SIZES` on, there are d of those and d of the hedge's moves. WEIGHTS is the drawn chance
-# of a jump in the step times the odds of these jumps; ODDS are the odds of what the path does, jump or not.
 TAKEN, WEIGHTS, ODDS, SIZES = range(4)
 
 
 class StepJumps(NamedTuple):
-    """The jumps of one step, as `rows` (2 d + 3, n).
+    """The jumps of one step on n paths, as `rows` (2 d + 3, n):
 
-    The `sizes` are those in the logarithms, given that something jumps, and `taken` is 1 for the paths that do.
-    The mean of `weights` times a function of the sizes is its true mean on the event of a jump. A path's own `odds`
-    are its true chance over that with which it was drawn. A hedge gains its slopes in the logarithms times the moves.
+    TAKEN       1 if the path jumps, and otherwise 0.
+    WEIGHTS     E[weight g(sizes)] is the true mean of g(sizes) on the event of a jump.
+    ODDS        the likelihood ratio of what the path does, jump or not.
+    SIZES       d rows of jumps in the logarithms, given that something jumps.
+    SIZES + d   d rows of compensated jumps. A hedge gains these times its slopes in the logarithms.
     """
 
     rows: Array
@@ -56,20 +56,16 @@ class PriceJumps:
     """The jumps of one equation. `expected` is their mean number in its life, over all prices."""
 
     def __init__(self, equation: Equation) -> None:
-        self._d, self._prices = equation.dimension, np.flatnonzero([law is not None for law in equation.jumps])
-        self._laws = laws = [law for law in equation.jumps if law]
-        self._true = true = np.array([law.intensity for law in laws])
-        self._maturity = equation.maturity
-        self._draw_at(np.maximum(true, _FEWEST_JUMPS / (len(laws) * equation.maturity)))
-        self.expected = float(true.sum()) * equation.maturity
+        self._d, self._maturity = equation.dimension, equation.maturity
+        self._prices = np.flatnonzero([law is not None for law in equation.jumps])
+        self._laws = [law for law in equation.jumps if law]
+        self._true_rates = np.array([law.intensity for law in self._laws])
+        self._drawn_rates = np.maximum(self._true_rates, _FEWEST_JUMPS / (len(self._laws) * equation.maturity))
+        self.expected = float(self._true_rates.sum()) * equation.maturity
+        # Payments grow like each price to these powers p. Its jumps make that grow at the rate `_growth`.
         self._powers = equation.derived(tail_powers)[0, self._prices, None].clip(_LEAST_POWER, 1)
-        moments = np.array([law.moment(power) for law, power in zip(laws, self._powers, strict=True)])
-        self._growth = true[:, None] * (moments - 1)
-
-    def _draw_at(self, intensities: Array) -> None:
-        """Set the sampling intensities, and the two terms of the log likelihood ratio that they imply."""
-        self._intensities = intensities
-        self._log_odds, self._excess = np.log(self._true / intensities), float(np.sum(intensities - self._true))
+        moments = np.array([law.moment(power) for law, power in zip(self._laws, self._powers, strict=True)])
+        self._growth = self._true_rates[:, None] * (moments - 1)
 
     def draw_like(self, other: PriceJumps) -> None:
         """Sample with the other equation's intensities, rescaled to this maturity, if the same prices jump in both.
@@ -77,7 +73,7 @@ class PriceJumps:
         Jumps then fall on the same paths and steps, so that only the likelihood ratios and the sizes differ.
         """
         if np.array_equal(self._prices, other._prices):
-            self._draw_at(other._intensities * other._maturity / self._maturity)
+            self._drawn_rates = other._drawn_rates * other._maturity / self._maturity
 
     def _sums(self, random: np.random.Generator, which: NDArray[np.intp], counts: NDArray[np.int64]) -> Array:
         """The sums of so many jumps under each of these laws, which are all of one kind."""
@@ -90,28 +86,34 @@ class PriceJumps:
         return random.standard_gamma(rises) / up - random.standard_gamma(counts - rises) / down
 
     def draw(self, length: float, count: int, random: np.random.Generator) -> StepJumps:
-        """Draw the jumps of a step of this `length` on `count` paths, conditioned on at least one jump in the step.
+        """Draw the jumps of a step of this `length` on `count` paths, given at least one; and which paths take them."""
+        rates, total_rate = self._drawn_rates, float(self._drawn_rates.sum())
+        chance = -math.expm1(-total_rate * length)
+        # The first jump's time is exponential, conditioned to lie within the step. Poisson counts fill the time left.
+        time_left = np.maximum(length + np.log1p(-chance * random.random(count)) / total_rate, 0)
+        counts = random.poisson(rates[:, None] * time_left)
+        first_to_jump = random.choice(len(counts), count, p=rates / total_rate)
+        counts[first_to_jump, np.arange(count)] += 1
 
-        The first jump's time is drawn within the step, and Poisson counts fill the time after it. The row TAKEN then
-        says, by a separate draw, whether the path really jumps.
-        """
-        total, rows = float(self._intensities.sum()), np.zeros((SIZES + 2 * self._d, count))
-        chance = -math.expm1(-total * length)
-        # The time left after the first jump, whose own time is exponential, conditioned to lie within the step.
-        left = np.maximum(length + np.log1p(-chance * random.random(count)) / total, 0)
-        counts = random.poisson(self._intensities[:, None] * left)
-        counts[random.choice(len(counts), count, p=self._intensities / total), np.arange(count)] += 1
-        which, paths = np.nonzero(counts)
-        rows[SIZES + self._prices[which], paths] = self._sums(random, which, counts[which, paths])
-        odds = np.exp(self._excess * length + self._log_odds @ counts)
-        rows[TAKEN], rows[WEIGHTS] = random.random(count) < chance, chance * odds
-        rows[ODDS] = np.where(rows[TAKEN], odds, math.exp(self._excess * length))
-        # The hedge gains its slope times a move: (exp(p J) - 1) / p less its mean, where J is the jump and payments
-        # grow like the price to the power p. A hedge by slopes suits many small jumps but not a few large ones, so
-        # moves are scaled by n^2 / (1 + n^2), where n is the expected number of jumps until maturity.
-        moves = rows[WEIGHTS] * np.expm1(self._powers * rows[SIZES + self._prices]) - np.expm1(self._growth * length)
-        rows[SIZES + self._d + self._prices] = self.expected**2 / (1 + self.expected**2) / self._powers * moves
+        rows = np.zeros((SIZES + 2 * self._d, count))
+        laws, paths = np.nonzero(counts)
+        rows[SIZES + self._prices[laws], paths] = self._sums(random, laws, counts[laws, paths])
+        log_odds_of_none = float(np.sum(rates - self._true_rates)) * length
+        odds = np.exp(log_odds_of_none + np.log(self._true_rates / rates) @ counts)
+        rows[TAKEN] = random.random(count) < chance
+        rows[WEIGHTS] = chance * odds
+        rows[ODDS] = np.where(rows[TAKEN], odds, math.exp(log_odds_of_none))
+        rows[SIZES + self._d + self._prices] = self._compensated(rows[SIZES + self._prices], rows[WEIGHTS], length)
         return StepJumps(rows)
+
+    def _compensated(self, sizes: Array, weights: Array, length: float) -> Array:
+        """(exp(p J) - 1) / p less its mean, for the jumps J of a step.
+
+        A hedge by slopes suits many small jumps but not a few large ones, so this is scaled by n^2 / (1 + n^2), where n
+        is the expected number of jumps until maturity.
+        """
+        centred = weights * np.expm1(self._powers * sizes) - np.expm1(self._growth * length)
+        return self.expected**2 / (1 + self.expected**2) / self._powers * centred
 
 
 def drawn_jumps(

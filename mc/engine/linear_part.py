@@ -32,32 +32,24 @@ class DriverParts(NamedTuple):
 def split_driver(equation: Equation) -> DriverParts:
     """Write the driver as rate y + tilt . z + remainder, with a constant rate and a constant tilt (d,).
 
-    `split_affine` sorts its terms into those without the unknowns (y, z, grad u and the readings, which are numbers
-    taken from other components), those linear in them, and the nonlinear ones. Rate and tilt are the slopes of the
-    linear terms at the starting state. The remainder is the driver minus rate y + tilt . z, so the split is exact
-    even where those slopes vary.
+    They are the slopes of the driver's linear terms at the starting state. The remainder is the driver minus
+    rate y + tilt . z, so the split is exact even where those slopes vary.
     """
     source_terms, linear_terms, nonlinear_terms = split_affine(equation.driver, tree.UNKNOWNS)
-    rate, tilt, slopes_are_constant = _coefficients(equation, split_affine(linear_terms, frozenset({"readings"}))[0])
+    linear_without_readings, _, _ = split_affine(linear_terms, frozenset({"readings"}))
+    rate, tilt, slopes_are_constant = _coefficients(equation, linear_without_readings)
     remainder = equation.driver - tree.number(rate) * tree.Y
     # If z appears only in nonlinear terms, the tilt is 0. Subtracting tilt . z would then change nothing, but would
     # cost a sum over d coordinates at every evaluation, so it is skipped.
     only_nonlinear = "z" in nonlinear_terms.variables and not linear_terms.variables & {"z", "grad"}
     if isinstance(equation.dynamics, GaussianDynamics) and not only_nonlinear:
         remainder = remainder - tree.reduce("sum", tree.number(tilt) * tree.Z)
-    return DriverParts(
-        rate,
-        tilt,
-        remainder,
-        slopes_are_constant and nonlinear_terms.is_literal(0) and source_terms.constant and not source_terms.value,
-    )
+    no_other_terms = nonlinear_terms.is_literal(0) and source_terms.constant and not source_terms.value
+    return DriverParts(rate, tilt, remainder, linear_but_for_readings=slopes_are_constant and no_other_terms)
 
 
 def _slopes(equation: Equation, linear: Node, t: float) -> Array:
-    """The slopes (3, d) of a linear formula at time t and the starting state.
-
-    Row 0 is the slope in y, repeated d times. Row 1 has the slopes in z, and row 2 those in grad u.
-    """
+    """The slopes (3, d) of a linear formula in y (repeated), z and grad u, at time t and the starting state."""
     d, start = equation.dimension, equation.dynamics.start[:, None]
     units, zeros = np.eye(d), np.zeros((d, 1))
     # A linear formula, evaluated with one unknown at a unit vector and the others at 0, gives its slope in that one.

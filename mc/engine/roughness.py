@@ -6,12 +6,14 @@ width w once sigma sqrt(dt) <= w / `_DEVIATIONS_ACROSS`.
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from fdbsde.formulas import Array, Kinks, Node, evaluate, shaped_parts, tree
 from fdbsde.problem import Equation, GaussianDynamics, likely_points
@@ -65,18 +67,16 @@ class _Axis:
         x[self._k] = points
         return evaluate(tree.component(node, self._k), t=self._t, x=x) + np.zeros_like(points)
 
-    def _along(self, node: Node) -> Callable[[Array], Array]:
-        return lambda points: self._values(node, points)
+    def _points(self, kinks: Kinks) -> Array:
+        return kinks.points(lambda node: functools.partial(self._values, node), self._scan, self._scale)
 
     def _edges(self, formulas: list[Node]) -> Array:
         """The points of this line at which the formulas switch between branches."""
-        switches = Kinks.of(formulas, "x", "t").switches
-        return Kinks(switches=switches).points(self._along, self._scan, self._scale)
+        return self._points(Kinks(switches=Kinks.of(formulas, "x", "t").switches))
 
     def _smooth_breaks(self, formulas: list[Node]) -> Array:
         """The points of this line that mark narrow smooth features of the formulas."""
-        narrow = Kinks.of(formulas, "x", "t").narrow
-        return Kinks(narrow=narrow).points(self._along, self._scan, self._scale)
+        return self._points(Kinks(narrow=Kinks.of(formulas, "x", "t").narrow))
 
     def resolving_steps(self) -> float:
         """The steps that resolve each band between the coefficients' jumps, and each narrow smooth feature."""
@@ -90,26 +90,28 @@ class _Axis:
         breaks = np.union1d(self._edges([payoff]), self._smooth_breaks([payoff]))[:_MOST_BREAKS]
         if len(breaks) < 2:
             return
-        tops = self._values(payoff, np.linspace(breaks[:-1], breaks[1:], 3).ravel()).reshape(3, -1).max(axis=0)
+        ends_and_middles = np.linspace(breaks[:-1], breaks[1:], 3)
+        tops = self._values(payoff, ends_and_middles.ravel()).reshape(3, -1).max(axis=0)
         for span in range(1, min(_BREAKS_IN_A_PEAK, len(breaks))):
             lows, highs = breaks[:-span], breaks[span:]
-            beside = np.array([[lows - gap, highs + gap] for gap in ((highs - lows) / 2, 1.5 * (highs - lows))])
-            near, far = self._values(payoff, beside.ravel()).reshape(beside.shape)
-            heights = np.lib.stride_tricks.sliding_window_view(tops, span).max(axis=1) - near.max(axis=0)
-            for j in np.nonzero(heights > _PROMINENCE * np.abs(near - far).max(axis=0))[0]:
+            near, far = (self._outside(payoff, lows, highs, widths) for widths in (0.5, 1.5))
+            heights = sliding_window_view(tops, span).max(axis=1) - near.max(axis=0)
+            for j in np.flatnonzero(heights > _PROMINENCE * np.abs(near - far).max(axis=0)):
                 if self._is_band(lows[j], highs[j]):
                     yield Peak(float(heights[j]), self._steps_across(lows[j], highs[j]))
+
+    def _outside(self, node: Node, low: Array | float, high: Array | float, widths: float) -> Array:
+        """A formula's values (2, intervals) so many widths below and above each interval."""
+        gap = widths * (high - low)
+        return self._values(node, np.hstack([low - gap, high + gap])).reshape(2, -1)
 
     def _is_band(self, low: float, high: float) -> bool:
         return high - low > _SAME * self._scale
 
     def _steps_across(self, low: float, high: float) -> float:
-        """The steps with sigma sqrt(dt) = (high - low) / `_DEVIATIONS_ACROSS`, for the greater sigma of the two
-        points half a width outside the band.
-        """
-        beside = np.array([low, high]) + (high - low) * np.array([-0.5, 0.5])
+        """The steps with sigma sqrt(dt) = (high - low) / `_DEVIATIONS_ACROSS`, for the greater sigma beside it."""
         row = self._equation.dynamics.diffusion()[self._k]
-        variance = np.nan_to_num(sum(self._values(entry, beside) ** 2 for entry in row)).max()
+        variance = np.nan_to_num(sum(self._outside(entry, low, high, 0.5) ** 2 for entry in row)).max()
         return variance * self._equation.maturity * (_DEVIATIONS_ACROSS / (high - low)) ** 2
 
 
@@ -119,9 +121,10 @@ def _axes(equation: Equation) -> Iterator[_Axis]:
     likely = np.array([state for state, *_ in likely_points(dynamics, equation.maturity)])
     far = dynamics.start + _BEYOND_LIKELY * (likely - dynamics.start)
     lows, highs = np.clip([far.min(axis=0), far.max(axis=0)], dynamics.lower, dynamics.upper)
-    for k, (low, high) in enumerate(zip(lows[:_MOST_AXES], highs, strict=False)):
-        for share in _SHARES_OF_TIME if 0 < high - low < math.inf else ():
-            yield _Axis(equation, k, share * equation.maturity, np.linspace(low, high, _SCAN))
+    for k in range(min(equation.dimension, _MOST_AXES)):
+        if 0 < highs[k] - lows[k] < math.inf:
+            for share in _SHARES_OF_TIME:
+                yield _Axis(equation, k, share * equation.maturity, np.linspace(lows[k], highs[k], _SCAN))
 
 
 def resolving_steps(equation: Equation) -> float:

@@ -21,38 +21,22 @@ from fdbsde.problem import Domain, Equation
 MOST_DIMENSIONS = 6
 
 
-class _Supports:
-    """Coefficients at states near X. A move has a formula for each coordinate, which may be the literal 0."""
-
-    def __init__(self, equation: Equation) -> None:
-        self._domain = equation.derived(Domain)
-
-    def _cut(self, k: int, move: Node) -> Node:
-        """Coordinate k of X + move, clipped to the state's range."""
-        state = component(tree.X, k)
-        if move.is_literal(0):
-            return state
-        state = state + move
-        for op, bound in (("max", self._domain.lower[k]), ("min", self._domain.upper[k])):
-            state = apply(op, state, tree.number(bound)) if math.isfinite(bound) else state
-        return state
-
-    def at(self, coefficient: Node, move: list[Node]) -> Node:
-        """The coefficient at the state X + move."""
-        return substitute(coefficient, {"x": tree.stack(self._cut(k, part) for k, part in enumerate(move))})
-
-    def mirrored(self, coefficient: Node, centre: list[Node], reach: list[Node]) -> tuple[Node, Node]:
-        """(b+ + b- - 2 b(X), b+ - b-), where b is the coefficient and b+- its values at X + centre +- reach."""
-        up = self.at(coefficient, [a + b for a, b in zip(centre, reach, strict=True)])
-        down = self.at(coefficient, [a - b for a, b in zip(centre, reach, strict=True)])
-        return up + down - 2 * coefficient, up - down
+def _at_support(coefficient: Node, move: list[Node], domain: Domain) -> Node:
+    """The coefficient at X + move, clipped to the state's range. An entry of the move may be the literal 0."""
+    support = [component(tree.X, k) for k in range(len(move))]
+    for k, part in enumerate(move):
+        if not part.is_literal(0):
+            support[k] = support[k] + part
+            for op, bound in (("max", domain.lower[k]), ("min", domain.upper[k])):
+                support[k] = apply(op, support[k], tree.number(bound)) if math.isfinite(bound) else support[k]
+    return substitute(coefficient, {"x": tree.stack(support)})
 
 
 def _times(factor: Node, vector: list[Node]) -> list[Node]:
     return [entry if entry.is_literal(0) else factor * entry for entry in vector]
 
 
-def _feels(coefficient: Node, move: list[Node]) -> bool:
+def _depends_on(coefficient: Node, move: list[Node]) -> bool:
     """Whether the coefficient reads any coordinate that the move changes. If not, its differences are 0."""
     read = {node.value[1] for node in coefficient.walk() if node.op == "variable" and node.value[0] == "x"}
     return any(not move[k].is_literal(0) for k in read)
@@ -60,7 +44,7 @@ def _feels(coefficient: Node, move: list[Node]) -> bool:
 
 def increments(equation: Equation) -> list[Node]:
     """The move of each coordinate, as a formula of t and x, of the normals as z, and of the step's length as y."""
-    dynamics, d, supports = equation.dynamics, equation.dimension, _Supports(equation)
+    dynamics, d, domain = equation.dynamics, equation.dimension, equation.derived(Domain)
     length, normals = tree.Y, [variable("z", j) for j in range(d)]
     root, nothing = apply("sqrt", length), [ZERO] * d
     drift = [unroll(component(dynamics.drift, k), d) for k in range(d)]
@@ -75,10 +59,12 @@ def increments(equation: Equation) -> list[Node]:
         for j, column in enumerate(columns):
             for k, reach in enumerate(reaches):
                 centre = drifted if j == k else nothing
-                if _feels(column[i], reach) or _feels(column[i], centre):
-                    bend, slope = supports.mirrored(column[i], centre, reach)
+                if _depends_on(column[i], reach) or _depends_on(column[i], centre):
+                    up = _at_support(column[i], [a + b for a, b in zip(centre, reach, strict=True)], domain)
+                    down = _at_support(column[i], [a - b for a, b in zip(centre, reach, strict=True)], domain)
+                    bend, slope = up + down - 2 * column[i], up - down
                     by_noise += bend * normals[j] + slope * (normals[j] * normals[k] - float(j == k))
-        by_drift = supports.at(drift[i], euler) - drift[i] if _feels(drift[i], euler) else ZERO
+        by_drift = _at_support(drift[i], euler, domain) - drift[i] if _depends_on(drift[i], euler) else ZERO
         extra_move = by_drift * length / 2 + by_noise * root / 4
         # A support may lie where the model has no value, though the path does not go there.
         return apply("where", apply("finite", extra_move), extra_move, 0)

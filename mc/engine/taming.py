@@ -7,6 +7,8 @@ as in Gobet, Lopez-Salas, Turkedjiev and Vazquez (2016). The value and the audit
 from __future__ import annotations
 
 import math
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,21 +29,23 @@ _RADIUS = 3.0
 _DIVERGED = 100.0
 
 
-def payments(equation: Equation) -> tuple[float, float]:
+class Moments(NamedTuple):
+    mean: float
+    deviation: float
+
+
+def payments(equation: Equation) -> Moments:
     """The mean and the deviation of the terminal function, the running cost and the events' payments, on a pilot."""
     simulation = equation.derived(Simulation)
     times = simulation.equal_times(max(_STEPS, simulation.stable_steps))
     forward = simulation.forward(times)
-    total = np.zeros(1)
-    for t, length, x in zip(times, [*np.diff(times), 0], simulation.pilot_states(forward, SCALE_PILOT), strict=True):
-        if length:
-            total = total + finite_or_zero(length * running_cost(equation, t, x))
-        else:
-            total = total + finite_or_zero(evaluate(equation.terminal, x=x))
+    states = simulation.pilot_states(forward, SCALE_PILOT)
+    costs = sum(finite_or_zero((end - t) * running_cost(equation, t, next(states))) for t, end in pairwise(times))
+    total = costs + finite_or_zero(evaluate(equation.terminal, x=next(states)))
     if simulation.events:
         paths = simulation.events.pilot_end(forward, SCALE_PILOT)
         total = total + np.where(np.abs(paths.received) > np.abs(paths.due), paths.received, paths.due)
-    return float(total.mean()), float(total.std())
+    return Moments(float(total.mean()), float(total.std()))
 
 
 def tamed(equation: Equation, driver: Node) -> Node:
@@ -51,7 +55,7 @@ def tamed(equation: Equation, driver: Node) -> Node:
     """
     if not 1 < growth(driver, frozenset({"z", "grad"})) < math.inf:
         return driver
-    radius = _RADIUS * equation.derived(payments)[1] / math.sqrt(equation.maturity)
+    radius = _RADIUS * equation.derived(payments).deviation / math.sqrt(equation.maturity)
     if not radius:
         return driver
     share = tree.number(radius) / tree.apply("max", tree.norm(tree.Z), tree.number(radius))

@@ -42,37 +42,38 @@ class PathGrids:
     Attributes
     ----------
     dates, periods : the dates of the schedule, with 0 and maturity, and the number of intervals between them.
-    breaks : the times just after a formula jumps or kinks in t, so that a step from there sees its new values; and
-        those that keep the first step clear of a continuous barrier.
-    switches : the first kind of those alone.
-    jumps : the times at which a formula may be discontinuous in t: the `switches`, and any date that coincides with
-        such a time. It is empty if no formula can jump.
+    switches : the times just after a formula jumps or kinks in t, so that a step from there sees its new values.
+    breaks : the `switches`, and early times that keep the first step clear of a continuous barrier.
+    jumps : the times at which a formula may be discontinuous in t: the `switches`, and the dates that coincide with a
+        switch. It is empty if no formula can jump.
     """
 
-    def __init__(self, equation: Equation, remainder: Node, exact_in_time: bool) -> None:
+    def __init__(self, equation: Equation, remainder: Node, *, exact_in_time: bool) -> None:
         self.equation, self._remainder, maturity = equation, remainder, equation.maturity
         self.dates = np.union1d(equation.schedule.dates, [0, maturity])
         self.periods = 1 + sum(date > 0 for date in equation.schedule.dates)
 
-        sampled = [remainder, equation.payoff] if equation.payoff and equation.american else [remainder]
         barrier = equation.schedule.knock_out
-        watched = [barrier.distance, barrier.rebate] if barrier else []
         self._bridge = equation.derived(Bridge) if barrier else None
-        switch_times = surveyed_times([*sampled, *watched], equation.dynamics, maturity)
+        barrier_formulas = [barrier.distance, barrier.rebate] if barrier else []
+        american_payoff = [equation.payoff] if equation.payoff and equation.american else []
+        kinks = surveyed_times([remainder, *american_payoff, *barrier_formulas], equation.dynamics, maturity)
         # Steps that are exact need not stop at the breaks of the model, and do so only if those are few.
         if len(of_model := equation.derived(model_breaks)) <= _FEW_BREAKS or not exact_in_time:
-            switch_times = np.union1d(switch_times, of_model)
-        apart = ~self._beside(switch_times, self.dates) & (np.diff(switch_times, append=math.inf) > _CLOSEST * maturity)
-        self.breaks = switch_times[apart] + JUST_AFTER * maturity
-        self.switches, self.jumps = self.breaks, np.zeros(0)
-        if may_jump([remainder, *watched, *equation.derived(model_formulas)]):
-            self.jumps = np.union1d(self.breaks, self.dates[self._beside(self.dates, switch_times)])
-        if self._bridge:
-            # Early times grow geometrically from the time until which the paths stay clear of the barrier.
-            first_share = max(self._bridge.clear_time / maturity, _EARLIEST)
-            early_count = math.ceil(math.log(_LATEST_EARLY / min(first_share, _LATEST_EARLY), _EARLY_GROWTH))
-            early = maturity * first_share * _EARLY_GROWTH ** np.arange(early_count)
-            self.breaks = np.union1d(self.breaks, early[~self._beside(early, np.union1d(self.dates, self.breaks))])
+            kinks = np.union1d(kinks, of_model)
+        clear_of_next = np.diff(kinks, append=math.inf) > _CLOSEST * maturity
+        self.switches = kinks[clear_of_next & ~self._beside(kinks, self.dates)] + JUST_AFTER * maturity
+        self.breaks = np.union1d(self.switches, self._early_times(self._bridge)) if self._bridge else self.switches
+        self.jumps = np.zeros(0)
+        if may_jump([remainder, *barrier_formulas, *equation.derived(model_formulas)]):
+            self.jumps = np.union1d(self.switches, self.dates[self._beside(self.dates, kinks)])
+
+    def _early_times(self, bridge: Bridge) -> Array:
+        """Times that grow geometrically, from that until which the paths stay clear of the barrier."""
+        first_share = max(bridge.clear_time / self.equation.maturity, _EARLIEST)
+        count = math.ceil(math.log(_LATEST_EARLY / min(first_share, _LATEST_EARLY), _EARLY_GROWTH))
+        early = self.equation.maturity * first_share * _EARLY_GROWTH ** np.arange(count)
+        return early[~self._beside(early, np.union1d(self.dates, self.switches))]
 
     def _beside(self, times: Array, fixed: Array) -> NDArray[np.bool_]:
         """Which times are too close to one of some increasing `fixed` times to be fixed themselves."""
@@ -97,9 +98,9 @@ class PathGrids:
         """
         maturity = self.equation.maturity
         t = np.linspace(0, maturity, 9)
-        level = max(dynamics.start[1], float(np.median(at_times(dynamics.long_variance, t))))
-        noise = float(np.median(at_times(dynamics.vol_of_variance, t))) ** 2 * maturity
-        return math.ceil(noise / (_HESTON_NOISE * level)) if level else 1
+        variance = max(dynamics.start[1], float(np.median(at_times(dynamics.long_variance, t))))
+        xi = float(np.median(at_times(dynamics.vol_of_variance, t)))
+        return math.ceil(xi**2 * maturity / (_HESTON_NOISE * variance)) if variance else 1
 
     def _steps_for_drift(self) -> int:
         """The steps with dt |eigenvalue| <= 1 for the drift's Jacobian at the start. Half as many are unstable."""
@@ -139,26 +140,14 @@ class PathGrids:
         return any(growth(node, frozenset("x")) == math.inf or node.op not in _POLYNOMIAL for node in parts_in_x)
 
     def times(self, steps: int, graded: bool, least: int = 0, from_start: bool = False) -> Array:
-        """A grid through the dates. If `graded`, steps shrink toward each date and maturity.
+        """A grid of about so many steps through the dates. If `graded`, steps shrink toward each date and maturity.
 
         With `least` it also passes through the `breaks`, and then has at least so many steps between any two of those.
         With `from_start`, they shrink toward time 0 too if the driver is `sharp_in_x`, and Heston's first is short.
         """
         if steps < self.periods:
             raise InputError(f"steps = {steps} is too few for the contract's dates; use at least {self.periods}")
-        fixed = self.dates
-        # Each period gets one step, and the rest are shared in proportion to length.
-        counts = np.diff(np.floor(fixed / fixed[-1] * (steps - self.periods) + 0.5)).astype(int) + 1
-        # Each interval gets its share of the steps, rounded up to a multiple of `least`. The factor 1 - _CLOSEST
-        # keeps a rounding error from adding a multiple.
-        if least and has_contract(self.equation):
-            fixed = np.union1d(fixed, self.breaks)
-            counts = least * np.ceil(np.diff(fixed) / fixed[-1] * steps / least * (1 - _CLOSEST)).astype(int)
-            # The fit at time 0 takes its shape from the next time, which therefore must not be a date.
-            counts[0] = max(counts[0], 2 * least)
-        elif least and len(self.breaks):
-            fixed = np.union1d(fixed, self.breaks)
-            counts = least * np.ceil(np.diff(fixed) / fixed[-1] * steps / least).astype(int)
+        fixed, counts = self._intervals(steps, least)
         power = _GRADING if graded and not self.equation.american else 1.0
         pieces = [
             end - (end - begin) * np.linspace(1, 0, count + 1)[1:] ** power
@@ -166,10 +155,24 @@ class PathGrids:
         ]
         if from_start and self.sharp_in_x:
             pieces[0] = fixed[1] * (pieces[0] / fixed[1]) ** 2
-        early = self._early_time(pieces[0][0]) if from_start else []
+        early = self._heston_early_time(first=pieces[0][0]) if from_start else []
         return np.concatenate([[0.0], early, *pieces])
 
-    def _early_time(self, first: float) -> list[float]:
+    def _intervals(self, steps: int, least: int) -> tuple[Array, NDArray[np.int64]]:
+        """The times that a grid passes through, and the number of steps between each two of them."""
+        maturity, contract = self.equation.maturity, has_contract(self.equation)
+        if not least or not (contract or len(self.breaks)):
+            # Each period gets one step, and the rest are shared in proportion to length.
+            return self.dates, 1 + np.diff(np.floor(self.dates / maturity * (steps - self.periods) + 0.5)).astype(int)
+        # Each interval gets its share of the steps, rounded up to a multiple of `least`.
+        fixed = np.union1d(self.dates, self.breaks)
+        multiples = np.diff(fixed) / maturity * steps / least
+        if contract:
+            multiples *= 1 - _CLOSEST  # A rounding error must not add a multiple.
+            multiples[0] = max(multiples[0], 2)  # The fit at time 0 is shaped by the next, so no date may be there.
+        return fixed, least * np.ceil(multiples).astype(int)
+
+    def _heston_early_time(self, first: float) -> list[float]:
         """For Heston's model, an extra time before the grid's `first` time after 0, or none.
 
         Z is estimated from the first step's normals, which needs xi^2 dt to be small beside the initial variance.
@@ -177,8 +180,8 @@ class PathGrids:
         dynamics = self.equation.dynamics
         if not isinstance(dynamics, HestonDynamics) or not dynamics.start[1]:
             return []
-        noise = evaluate(dynamics.vol_of_variance, t=first / 2).item() ** 2 * first
-        cut = min(noise / (_HESTON_FIRST_NOISE * dynamics.start[1]), _MOST_FIRST_CUT)
+        xi = evaluate(dynamics.vol_of_variance, t=first / 2).item()
+        cut = min(xi**2 * first / (_HESTON_FIRST_NOISE * dynamics.start[1]), _MOST_FIRST_CUT)
         return [first / cut] if cut > 2 else []
 
     def equal_times(self, steps: int) -> Array:

@@ -119,13 +119,11 @@ class Gpu(Processor):
         total_bytes = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
         block_bytes += 0 if launch.by_job else 8 * launch.width
         if (blocks_that_fit := (_MEMORY_SHARE * free - total_bytes) / block_bytes) < 1:
-            raise GpuFullError(
-                f"one block of paths needs {(block_bytes + total_bytes) / 1e6:.3g} MB, more than the GPU has free"
-            )
+            megabytes = (block_bytes + total_bytes) / 1e6
+            raise GpuFullError(f"one block of paths needs {megabytes:.3g} MB, more than the GPU has free")
         blocks = int(min(len(launch.jobs), _MOST_BLOCKS, blocks_that_fit))
-        return blocks, max(
-            int(min(_MOST_BLOCKS // blocks, _MEMORY_SHARE * free / (total_bytes + blocks * block_bytes))), 1
-        )
+        launches_that_fit = _MEMORY_SHARE * free / (total_bytes + blocks * block_bytes)
+        return blocks, max(int(min(_MOST_BLOCKS // blocks, launches_that_fit)), 1)
 
     def _answers(self, requests: list[tuple[Launch, int]]) -> list[Any]:
         """Make these launches, those of one shape together. Each gives its sums and reports, or a `GpuFullError`."""
@@ -182,6 +180,5 @@ class Gpu(Processor):
             _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), columns, columns)
         driver.download(fetched, results.placed.address)
         shape = totals_shape if launch.by_job else (launch.width,)
-        return [
-            (row[: int(np.prod(shape))].reshape(shape), row[totals_size:].reshape(reports_shape)) for row in fetched
-        ]
+        size = int(np.prod(shape))
+        return [(row[:size].reshape(shape), row[totals_size:].reshape(reports_shape)) for row in fetched]

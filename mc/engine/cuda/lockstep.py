@@ -61,9 +61,8 @@ def run(function: Callable[[Any], Any], jobs: Sequence[Any], answer: Callable[[l
             # so that the order of the requests does not depend on the threads' timing.
             while waiting := sorted(filter(None, [stops.get() for _ in range(running)])):
                 running = len(waiting)
-                for (_, _, reply), response in zip(
-                    waiting, answer([request for _, request, _ in waiting]), strict=True
-                ):
+                _, requests, replies = zip(*waiting, strict=True)
+                for reply, response in zip(replies, answer(list(requests)), strict=True):
                     reply.set_result(response)
         finally:
             dropped.set_result(None)
