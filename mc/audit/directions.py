@@ -22,6 +22,7 @@ from fdbsde.runtime import parallel_map
 
 from ..engine.paths import INDEPENDENT
 from ..engine.philox import BLOCK, Stream
+from ..engine.sampling import finite_or_zero
 from ..engine.states import States, dots
 from ..valuation.defects import defects_from
 from ..valuation.fitted import Fitted
@@ -42,24 +43,29 @@ class CurvedDirection(NamedTuple):
     rank: float
 
 
-def _inverse_noise(fitted: Fitted, states: States) -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
-    """Multiplication by the pseudo-inverse of sigma, and by its transpose.
+class _InverseSigma(NamedTuple):
+    """Multiplication by the pseudo-inverse of sigma, which turns a drift of x into one of W; and by its transpose."""
 
-    The first turns a drift of the state into one of W, and the second turns z into grad u. The cases are a general
-    model with diagonal or full noise, and then a Gaussian one with independent or correlated noise.
-    """
+    drift_of: Callable[[Array], Array]
+    gradient_of: Callable[[Array], Array]
+
+
+def _inverse_sigma(fitted: Fitted, states: States) -> _InverseSigma:
     forward, step = states.forward, states.step
     if forward.general and forward.structure == INDEPENDENT:
-        noise = states.hedge(np.ones_like(states.raw))
-        return (lambda vectors: vectors / np.where(noise != 0, noise, np.inf),) * 2
+        diagonal = states.hedge(np.ones_like(states.raw))
+        divisor = np.where(diagonal != 0, diagonal, np.inf)
+        return _InverseSigma(lambda push: push / divisor, lambda z: z / divisor)
     if forward.general:
         each = np.linalg.pinv(fitted.simulation.sigmas(states.t, states.x), 1e-7)
-        return lambda push: np.einsum("njk,kn->jn", each, push), lambda z: np.einsum("njk,jn->kn", each, z)
+        return _InverseSigma(lambda b: np.einsum("njk,kn->jn", each, b), lambda z: np.einsum("njk,jn->kn", each, z))
+    # A Gaussian model has sigma = diag(dx / d raw) diag(volatility) factor, and `to_raw` divides by the first.
+    to_raw = states.over_stretch
     scales = 1 / np.where(forward.volatilities[step] > 0, forward.volatilities[step], np.inf)[:, None]
     if forward.structure == INDEPENDENT:
-        return (lambda vectors: states.over_stretch(scales * vectors),) * 2
+        return _InverseSigma(lambda push: to_raw(scales * push), lambda z: to_raw(scales * z))
     inverse = np.linalg.pinv(forward.factors[min(step, len(forward.factors) - 1)], 1e-7) * scales.T
-    return lambda push: inverse @ states.over_stretch(push), lambda z: states.over_stretch(inverse.T @ z)
+    return _InverseSigma(lambda push: inverse @ to_raw(push), lambda z: to_raw(inverse.T @ z))
 
 
 def curved_direction(
@@ -67,20 +73,20 @@ def curved_direction(
 ) -> CurvedDirection:
     """Find the direction from the change in f_z under a random error of z, three times the fit's own in size."""
     d, reads_grad = len(points.z), fitted.driver is not None and "grad" in fitted.driver.variables
-    drift_of, gradient_of = _inverse_noise(fitted, states) if reads_grad else (None, None)
-    noise = 3 * np.sqrt(points.z_variance + np.mean(points.z_variance)) * random.standard_normal(points.z.shape)
-    grad = gradient_of(noise) if gradient_of else 0.0
-    up, down = (slopes(points.t, points.x, **points.moved(sign, noise, grad)) for sign in (1, -1))
-    change = np.nan_to_num(up - down, nan=0.0, posinf=0.0, neginf=0.0)
-    # The rows of `slopes` are f_y, the d slopes in z, and the d slopes in grad u, which are converted to z.
-    change = change[1 : 1 + d] + (drift_of(change[1 + d :]) if drift_of else 0.0)
+    inverse = _inverse_sigma(fitted, states) if reads_grad else None
+    z_error = 3 * np.sqrt(points.z_variance + np.mean(points.z_variance)) * random.standard_normal(points.z.shape)
+    grad_error = inverse.gradient_of(z_error) if inverse else 0.0
+    up, down = (slopes(points.t, points.x, **points.moved(sign, z_error, grad_error)) for sign in (1, -1))
+    f_z, f_grad = slice(1, 1 + d), slice(1 + d, None)  # The rows of `slopes` after f_y.
+    changes = finite_or_zero(up - down)
+    change = changes[f_z] + (inverse.drift_of(changes[f_grad]) if inverse else 0.0)
     sizes = np.sqrt(dots(change, change))
     # A change this small beside the slope itself is rounding.
-    curved = sizes > 1e-9 * (1 + np.abs(np.nan_to_num(up[1 : 1 + d])).max())
+    curved = sizes > 1e-9 * (1 + np.abs(np.nan_to_num(up[f_z])).max())
     z = change / np.where(curved, sizes, np.inf)
     # Noise in d directions has the share k / d in any k of them.
-    rank = d * np.sum(dots(z, noise) ** 2) / (np.sum(dots(noise, noise) * curved) + 1e-300)
-    return CurvedDirection(states, points, z, gradient_of(z) if gradient_of else 0.0, max(float(rank), 1.0))
+    rank = d * np.sum(dots(z, z_error) ** 2) / (np.sum(dots(z_error, z_error) * curved) + 1e-300)
+    return CurvedDirection(states, points, z, inverse.gradient_of(z) if inverse else 0.0, max(float(rank), 1.0))
 
 
 def aligned_gap(driver: Formula, directions: list[CurvedDirection], shares: Array) -> float:
@@ -89,16 +95,16 @@ def aligned_gap(driver: Formula, directions: list[CurvedDirection], shares: Arra
     return sum(gap_at(driver, each.points, root * each.z, root * each.grad) for each, root in pairs)
 
 
-def _products(fitted: Fitted, found: CurvedDirection, stream: Stream, first_block: int) -> Array:
+def _products(fitted: Fitted, direction: CurvedDirection, stream: Stream, first_block: int) -> Array:
     """The product of two independent estimates of the error of z along the direction, on each path that has one.
 
     Each is (S(+) - S(-)) / (2 shift), where S is the sum of the defects from the state that a change of W by +shift or
     -shift along the direction leads to.
     """
-    states, times = found.states, fitted.forward.times
+    states, times = direction.states, fitted.forward.times
     shift = _SHIFT * math.sqrt(times[-1])
     # Half the difference of steps with opposite normals is the move by the noise alone, without the drift.
-    noise_move = (states.moved(found.z) - states.moved(-found.z)) / 2
+    noise_move = (states.moved(direction.z) - states.moved(-direction.z)) / 2
     move = noise_move * shift / math.sqrt(times[states.step + 1] - states.t)
     estimates = []
     for block in (first_block, first_block + states.count // BLOCK):
@@ -108,18 +114,21 @@ def _products(fitted: Fitted, found: CurvedDirection, stream: Stream, first_bloc
                 for sign in (1, -1)
             )
         estimates.append((ahead - behind) / (2 * shift))
-    return (estimates[0] * estimates[1])[found.z.any(axis=0) & (found.points.weight > 0)]
+    return (estimates[0] * estimates[1])[direction.z.any(axis=0) & (direction.points.weight > 0)]
 
 
-def measured_share(fitted: Fitted, found: CurvedDirection, stream: Stream, blocks: int) -> tuple[float, float]:
+def measured_share(fitted: Fitted, direction: CurvedDirection, stream: Stream, blocks: int) -> tuple[float, float]:
     """Measure the share of the error's variance that lies along the direction, on about so many blocks of paths.
     Returns the share and two of its standard errors."""
-    size = found.states.count // BLOCK
+    size = direction.states.count // BLOCK
     first_blocks = range(0, 2 * max(blocks, size), 2 * size)
-    products = np.concatenate(list(parallel_map(lambda first: _products(fitted, found, stream, first), first_blocks)))
+    products = np.concatenate(
+        list(parallel_map(lambda first: _products(fitted, direction, stream, first), first_blocks))
+    )
     # The error's variance, shared equally among the curved directions.
-    variance = float(np.mean(found.points.z_variance)) / found.rank
+    variance = float(np.mean(direction.points.z_variance)) / direction.rank
     # With too little to measure, assume the worst: all of the error lies along the direction.
     if len(products) < BLOCK // 4 or not variance > 0:
         return 1.0, 0.0
-    return max(float(products.mean()), 0.0) / variance, 2 * float(products.std()) / math.sqrt(len(products)) / variance
+    noise = 2 * float(products.std()) / math.sqrt(len(products))
+    return max(float(products.mean()), 0.0) / variance, noise / variance

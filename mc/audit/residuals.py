@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +31,8 @@ from ..valuation.fitted import Fitted
 
 # The blocks of paths whose states are kept, for the driver's gap.
 _KEPT_BLOCKS = 4
+# Added to a divisor that may be 0.
+TINY = 1e-300
 
 
 class Residuals(NamedTuple):
@@ -59,29 +61,33 @@ class Residuals(NamedTuple):
     odds: Array
     kept: list[States]
 
-    def chances(self) -> Array:
+    def likelihood_ratios(self) -> Array:
         """Each path's weight (n,) in a mean, which undoes the importance sampling of jumps."""
         return self.odds.prod(axis=0)
 
-    def weights(self) -> Array:
+    def discounts(self) -> Array:
         """The discount to time 0 at the start of each step, and 0 once the fit has stopped."""
         factors: Array = np.ones_like(self.growth)
         factors[1:] = (self.growth * (1 - self.stops))[:-1]
         return factors.cumprod(axis=0)
 
-    def tails(self) -> Array:
+    def sums_until_stop(self) -> Array:
         """Sum the residuals (2, steps, n) from each step until the fit stops. Their mean is the error of y."""
         sums = self.means.copy()
         for step in range(sums.shape[1] - 2, -1, -1):
             sums[:, step] += self.growth[step] * (1 - self.stops[step]) * sums[:, step + 1]
         return sums
 
+    def sums_from_start(self) -> Array:
+        """Each half's discounted sum (2, n) of the residuals along a whole path."""
+        return self.sums_until_stop()[:, 0]
+
     def y_errors(self) -> Array:
-        """Samples of the error of y: the mean tails, shrunk to the size that the product of the two halves shows."""
-        first, second = self.tails()
+        """Samples of the error of y: the halves' mean, shrunk to the size that their product shows."""
+        first, second = self.sums_until_stop()
         means, products = (first + second) / 2, first * second
-        squares = products.mean(axis=1) + 2 * products.std(axis=1) / math.sqrt(products.shape[1])
-        return means * np.sqrt(np.clip(squares / (np.mean(means**2, axis=1) + 1e-300), 0, 1))[:, None]
+        most_mean_square = products.mean(axis=1) + 2 * products.std(axis=1) / math.sqrt(products.shape[1])
+        return means * np.sqrt(np.clip(most_mean_square / (np.mean(means**2, axis=1) + TINY), 0, 1))[:, None]
 
     def with_hindsight(self, means: Array) -> Array:
         """The residuals until the best time to stop on each path: the dual of Rogers (2002), less the fit's value."""
@@ -139,26 +145,37 @@ def _gains(holding: Formula | None, point: PathPoint, moves: Array) -> Array:
     return dots(np.nan_to_num(position), moves)  # A norm has no gradient at 0.
 
 
-def _chunk(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: Formula | None) -> Residuals:
-    """The `Residuals` of these blocks of paths. Only the chunk that starts at block 0 keeps states."""
-    d, count, rows, kept = fitted.simulation.d, len(blocks) * BLOCK, [], []
+def _steps(fitted: Fitted, stream: Stream, blocks: range, pairs: int, holding: Formula | None) -> Iterator[Residuals]:
+    """Yield the `Residuals` of each step alone, on these blocks of paths. Only the first chunk keeps states."""
+    d, count = fitted.simulation.d, len(blocks) * BLOCK
     random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
     point = point_at(fitted, States.at_start(fitted.forward, count))
     for index in range(len(fitted.forward.times) - 1):
-        if blocks.start == 0:
-            kept.append(States(fitted.forward, index, point.states.raw[:, : _KEPT_BLOCKS * BLOCK].copy()))
+        first_paths = point.states.raw[:, : _KEPT_BLOCKS * BLOCK]
+        kept = [States(fitted.forward, index, first_paths.copy())] if blocks.start == 0 else []
         step, normals = PathStep(fitted, point), drawn(stream, blocks.start, index, d, count)
         means = _mean_defect(step, random, pairs)
         gains = _gains(holding, point, math.sqrt(step.length) * normals)
         jumps = step.own_jumps(stream, blocks.start)
         point = step.take(normals, jumps)
-        odd = (point.defect - step.take(-normals, jumps).defect) / 2
-        ends = (point.stops, point.payoff - point.value, point.paid + point.y - point.value)
-        odds = point.odds * np.ones(count)
-        # The order is that of the fields of `Residuals`, with two entries for `means`.
-        rows.append([*means, odd, *ends, step.growth * point.survival / odds, drift_energy(step), gains, odds])
-    table = np.array(rows).swapaxes(0, 1)
-    return Residuals._make([table[:2], *table[2:], kept])
+        yield Residuals(
+            means=means,
+            odd=(point.defect - step.take(-normals, jumps).defect) / 2,
+            stops=point.stops.astype(float),
+            stopping=point.payoff - point.value,
+            continuing=point.paid + point.y - point.value,
+            growth=step.growth * point.survival / point.odds * np.ones(count),
+            energy=drift_energy(step),
+            gains=gains,
+            odds=point.odds * np.ones(count),
+            kept=kept,
+        )
+
+
+def _joined(parts: Iterable[Residuals], join: Callable[[Sequence[Array]], Array]) -> Residuals:
+    """Apply `join` to each array of these parts, and list all their kept states."""
+    *arrays, kept = zip(*parts, strict=True)
+    return Residuals._make([*map(join, arrays), list(itertools.chain(*kept))])
 
 
 def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, holding: Formula | None = None) -> Residuals:
@@ -167,8 +184,7 @@ def residuals(fitted: Fitted, stream: Stream, blocks: int, pairs: int, holding: 
 
     def chunk(first: int) -> Residuals:
         with np.errstate(over="ignore", invalid="ignore"):
-            return _chunk(fitted, stream, range(first, min(first + size, blocks)), pairs, holding)
+            steps = _steps(fitted, stream, range(first, min(first + size, blocks)), pairs, holding)
+            return _joined(steps, lambda arrays: np.stack(arrays, axis=-2))
 
-    parts = list(parallel_map(chunk, range(0, blocks, size)))
-    joined = [np.concatenate(arrays, axis=-1) for arrays in zip(*(part[:-1] for part in parts), strict=True)]
-    return Residuals._make([*joined, parts[0].kept])
+    return _joined(parallel_map(chunk, range(0, blocks, size)), lambda arrays: np.concatenate(arrays, axis=-1))

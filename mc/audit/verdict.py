@@ -1,12 +1,11 @@
 """Turning the residuals of a fit into a correction of the value and an error, with a term for each source of bias.
 
-The gap is the driver's Bregman gap (`gaps`), and the dual gap is what stopping with hindsight gains over the fit's
-policy. Branches are antithetic successors of a path's state, drawn in two independent halves (`residuals`).
+The fit (y, z) misses the solution (Y, Z). It biases the value through the driver's Bregman gap, which is what the
+driver's tangent at the fit misses at the solution; and through its stopping rule, which loses at most the dual gap.
 
-A step's defect is the amount by which the fit fails the BSDE over it. `Residuals` has, by step and path, each half's
-estimate of its conditional mean, and its part that is `odd` in the step's normals. `tails()` sums the means from each
-step until the fit stops, `weights()` discounts to time 0, and `chances()` undoes the importance sampling of jumps.
-The halves are independent, so their covariance is free of the branches' noise. 1e-300 only guards against zero.
+A step's residual is the conditional mean of the amount by which the fit fails the BSDE over it. It is estimated twice,
+from two independent halves of the state's successors (its branches), whose covariance is free of the branches' noise.
+The part of that amount that is `odd` in the step's normals is (Z - z) . dW. A noise is two standard errors.
 """
 
 from __future__ import annotations
@@ -29,7 +28,7 @@ from ..valuation.arrays import point_at
 from ..valuation.fitted import Fitted
 from .directions import aligned_gap, curved_direction, measured_share
 from .gaps import ReadingTerm, SamplePoints, drift_distance, driver_gap, reading_terms
-from .residuals import Residuals, residuals
+from .residuals import TINY, Residuals, residuals
 
 # The number of times at which the error of z is measured along the driver's curvature.
 _CURVATURE_TIMES = 4
@@ -37,6 +36,8 @@ _CURVATURE_TIMES = 4
 _SMALL_DISCOUNT = 0.3
 # The gap is a mean over errors of both signs, and the true error may always have the worse sign.
 _SAFETY = 2.0
+# The most `drift_distance` that enters the error. A fit is not trusted from 1 on.
+_MOST_DISTANCE = 10
 
 
 class Effort(NamedTuple):
@@ -68,48 +69,57 @@ class Audit(NamedTuple):
 
     def plus(self, other: Audit) -> Audit:
         """Combine two audits: the corrections, errors and noises add, and the worse of the other fields counts."""
-        sums = [a + b for a, b in zip(self[:5], other[:5], strict=True)]
-        return Audit._make([*sums, max(self.unexplained, other.unexplained), self.trusted and other.trusted])
+        return Audit(
+            correction=self.correction + other.correction,
+            dual_gap=self.dual_gap + other.dual_gap,
+            error=self.error + other.error,
+            branch_noise=self.branch_noise + other.branch_noise,
+            path_noise=self.path_noise + other.path_noise,
+            unexplained=max(self.unexplained, other.unexplained),
+            trusted=self.trusted and other.trusted,
+        )
 
 
 def _mean(found: Residuals, samples: Array) -> tuple[float, float]:
     """The mean over the paths, and two of its standard errors."""
-    samples = found.chances() * samples
+    samples = found.likelihood_ratios() * samples
     return float(samples.mean()), 2 * float(samples.std()) / math.sqrt(len(samples))
 
 
 def _covariance(found: Residuals, a: Array, b: Array) -> tuple[float, float]:
     """The covariance over the paths, and two of its standard errors."""
-    centre_a, centre_b = (np.average(each, weights=found.chances()) for each in (a, b))
+    centre_a, centre_b = (np.average(each, weights=found.likelihood_ratios()) for each in (a, b))
     return _mean(found, (a - centre_a) * (b - centre_b))
 
 
 def _path_residuals(found: Residuals) -> Array:
     """Each half's residual (2, n) of a whole path. Their covariance is the integral of |Z - z|^2."""
-    return found.tails()[:, 0] + (found.weights() * found.odd).sum(axis=0)
+    return found.sums_from_start() + (found.discounts() * found.odd).sum(axis=0)
 
 
 def _sample_points(fitted: Fitted, found: Residuals, variance: float, kept_at: list[States]) -> Iterator[SamplePoints]:
     """Yield the fit and its errors on the kept paths. The `variance` of the residuals is spread evenly over time."""
-    lengths, weights, y_errors = np.diff(fitted.forward.times), found.weights(), found.y_errors()
-    chances = found.chances()
-    rate = variance / float(lengths @ np.mean(chances * weights**2, axis=1))
+    lengths, y_errors = np.diff(fitted.forward.times), found.y_errors()
+    discounts, ratios = found.discounts(), found.likelihood_ratios()
+    variance_rate = variance / float(lengths @ np.mean(ratios * discounts**2, axis=1))
     for states in kept_at:
-        point, step, kept = point_at(fitted, states), states.step, slice(states.count)
-        fit = states.t, states.x, point.y, point.z, point.grad, point.readings
-        weight = lengths[step] * weights[step, kept] * chances[kept]
-        z_variance, unit = rate + found.odd[step, kept] ** 2 / lengths[step], states.over_stretch(np.ones_like(point.z))
-        yield SamplePoints(*fit, weight, y_errors[step, kept], z_variance, states.hedge, unit)
+        point, step, paths = point_at(fitted, states), states.step, slice(states.count)
+        yield SamplePoints(
+            *(states.t, states.x, point.y, point.z, point.grad, point.readings),
+            weight=lengths[step] * discounts[step, paths] * ratios[paths],
+            y_error=y_errors[step, paths],
+            z_variance=variance_rate + found.odd[step, paths] ** 2 / lengths[step],
+            hedge=states.hedge,
+            unit=states.over_stretch(np.ones_like(point.z)),
+        )
 
 
 def _along_curvature(
     fitted: Fitted, found: Residuals, variance: float, stream: Stream, effort: Effort, enough: float
 ) -> tuple[float, float]:
-    """The gap from the error of z along the driver's curvature, and its noise. It is not measured if even the worst
-    case is below `enough`.
+    """The Bregman gap from the error of z along the driver's curvature, with its noise included; and that noise.
 
-    The worst case has all of the error along that direction. Otherwise its share is measured at a few times, and the
-    gap returned is that of the share plus its noise.
+    The share of the error that lies along it is measured at a few times, unless even a share of 1 is below `enough`.
     """
     assert fitted.driver is not None and fitted.slopes is not None
     times, random = fitted.forward.times, np.random.default_rng([stream.seed, stream.purpose, 0, 1])
@@ -137,25 +147,24 @@ def _along_curvature(
 def _any_driver(
     fitted: Fitted, driver: Formula, found: Residuals, stream: Stream, effort: Effort, negligible: float
 ) -> Audit:
-    """The error from the Bregman gap of a driver of which nothing else is known.
+    """The error `_SAFETY` gap (1 + distance), from the Bregman gap of a driver of which nothing else is known.
 
-    The integral of |Z - z|^2 is taken as `variance`, from the residuals' conditional means, plus `odd_variance`,
-    from the defects' odd parts. For errors of that size, error = _SAFETY gap (1 + distance). The distance, capped
-    at 10, is the gap over the residual's root mean square. From 1 on, the paths say too little to be trusted.
+    The integral of |Z - z|^2 is `variance` + `odd_variance`. The distance is the gap in units of the residual.
     """
-    first, second = found.tails()[:, 0]
-    variance, noise = _covariance(found, first, second)
+    first_half, second_half = found.sums_from_start()
+    variance, noise = _covariance(found, first_half, second_half)
     variance = max(variance, 0.0) + noise
-    odd_variance = _mean(found, np.sum((found.weights() * found.odd) ** 2, axis=0))[0]
+    odd_variance, _ = _mean(found, np.sum((found.discounts() * found.odd) ** 2, axis=0))
     gap = driver_gap(driver, _sample_points(fitted, found, variance, found.kept), stream.seed)
-    noise_share = noise / (variance + odd_variance + 1e-300)
+    noise_share = noise / (variance + odd_variance + TINY)
     if fitted.slopes and fitted.simulation.d > 1 and driver.variables & {"z", "grad"}:
-        # The gap along the driver's curvature replaces that of the trial errors, if it is larger.
-        along, its_noise = _along_curvature(fitted, found, variance, stream, effort, max(2 * gap, negligible / 2))
-        if along > gap:
-            gap, noise_share = along, max(noise_share, its_noise / along)
-    distance = drift_distance(gap, math.sqrt(variance + odd_variance + np.mean(first + second) ** 2 / 4))
-    error = _SAFETY * gap * (1 + min(distance, 10))
+        enough = max(2 * gap, negligible / 2)
+        aligned, aligned_noise = _along_curvature(fitted, found, variance, stream, effort, enough)
+        if aligned > gap:
+            gap, noise_share = aligned, max(noise_share, aligned_noise / aligned)
+    mean_residual = np.mean(first_half + second_half) / 2
+    distance = drift_distance(gap, math.sqrt(variance + odd_variance + mean_residual**2))
+    error = _SAFETY * gap * (1 + min(distance, _MOST_DISTANCE))
     return Audit(error=error, branch_noise=error * noise_share, trusted=distance < 1)
 
 
@@ -166,9 +175,10 @@ def _quadratic_driver(curvature: float, found: Residuals) -> Audit:
     third cumulant, is smaller by about c times the deviation, so the result is not trusted where that is large.
     """
     variance, noise = _covariance(found, *_path_residuals(found))
-    variance, distance = max(variance, 0.0), abs(curvature) * math.sqrt(max(variance, 0.0))
-    error = abs(curvature) / 2 * (variance / 2 + noise)
-    return Audit(curvature / 2 * variance, error=error, branch_noise=abs(curvature) / 2 * noise, trusted=distance < 2)
+    variance = max(variance, 0.0)
+    gap, gap_noise = curvature / 2 * variance, abs(curvature) / 2 * noise
+    trusted = abs(curvature) * math.sqrt(variance) < 2
+    return Audit(correction=gap, error=abs(gap) / 2 + gap_noise, branch_noise=gap_noise, trusted=trusted)
 
 
 def _stopping_rule(found: Residuals) -> Audit:
@@ -177,11 +187,12 @@ def _stopping_rule(found: Residuals) -> Audit:
     Noise in the branches raises a maximum over stopping times. So the gap from one half of the branches exceeds that
     from both, and the excess shows how much more branches would remove.
     """
-    by_rule = found.tails()[:, 0]
+    by_rule = found.sums_from_start()
     gap, noise = _mean(found, found.with_hindsight(found.means.mean(axis=0)) - by_rule.mean(axis=0))
     gap = max(gap, 0.0)  # Only rounding can make it negative.
-    half_gap = float(np.mean(found.chances() * ([found.with_hindsight(means) for means in found.means] - by_rule)))
-    branch_noise = min(0.75 * max(half_gap - gap, 0), gap / 2)
+    gains_by_half = [found.with_hindsight(means) for means in found.means] - by_rule
+    gap_of_one_half = float(np.mean(found.likelihood_ratios() * gains_by_half))
+    branch_noise = min(0.75 * max(gap_of_one_half - gap, 0), gap / 2)
     return Audit(dual_gap=gap, error=gap / 2 + noise, branch_noise=branch_noise, path_noise=noise)
 
 
@@ -191,9 +202,10 @@ def _source_fit(source: Fitted, term: ReadingTerm, stream: Stream, effort: Effor
     Its error in z enters the value to first order, through the term's gradient in z. By Ito's isometry that part is
     the covariance of its residual with the gains of holding that gradient.
     """
-    found = residuals(source, stream, *effort, term.by_z)
+    found = residuals(source, stream, effort.blocks, effort.pairs, holding=term.by_z)
     bias, noise = _covariance(found, _path_residuals(found).mean(axis=0), found.gains.sum(axis=0))
-    second_order = _any_driver(dataclasses.replace(source, slopes=None), term.value, found, stream, effort, 0.0)
+    without_slopes = dataclasses.replace(source, slopes=None)  # They are of its own driver, not of this term.
+    second_order = _any_driver(without_slopes, term.value, found, stream, effort, negligible=0.0)
     first_order = Audit(error=abs(bias) + noise, path_noise=noise, unexplained=unexplained(source, found))
     return first_order.plus(second_order)
 
@@ -204,13 +216,13 @@ def unexplained(fitted: Fitted, found: Residuals) -> float:
     It is variance / (variance + the integral of |z|^2), where the variance is the integral of |Z - z|^2.
     """
     variance = max(_covariance(found, *_path_residuals(found))[0], 0.0)
-    lengths, weights = np.diff(fitted.forward.times), found.weights()
+    lengths, discounts, ratios = np.diff(fitted.forward.times), found.discounts(), found.likelihood_ratios()
     hedged = 0.0
     # The integral of |z|^2 is taken on every second step, hence the factor 2.
     for states in found.kept[1::2] or found.kept:
-        squares = np.sum(fitted.regressor(states).z ** 2, axis=0) * weights[states.step, : states.count] ** 2
-        hedged += 2 * lengths[states.step] * float(np.mean(squares * found.chances()[: states.count]))
-    return variance / (variance + hedged + 1e-300)
+        squares = np.sum(fitted.regressor(states).z ** 2, axis=0) * discounts[states.step, : states.count] ** 2
+        hedged += 2 * lengths[states.step] * float(np.mean(squares * ratios[: states.count]))
+    return variance / (variance + hedged + TINY)
 
 
 def _curvature(equation: Equation) -> float | None:
@@ -224,12 +236,12 @@ def _curvature(equation: Equation) -> float | None:
 
 
 def audit(
-    fitted: Fitted, seed: int, level: int, effort: Effort, newton: bool = True, negligible: float = 0.0
+    fitted: Fitted, seed: int, level: int, effort: Effort, *, to_maturity: bool = True, negligible: float = 0.0
 ) -> tuple[Audit, Array]:
-    """Audit a fit. Also returns the squared drift `energy` of its paths while they are alive.
+    """Audit a fit. Also returns the squared Girsanov drift (steps, n) of its paths while they are alive.
 
-    Without `newton`, the value is the fit's own after the first step, and the mean residual is an error too. An error
-    below `negligible` may be given as its worst case.
+    Fresh paths that do not run `to_maturity` take the fit's own value after one step, so the mean residual from there
+    is an error too. An error below `negligible` may be given as its worst case.
     """
     equation = fitted.simulation.equation
     stream = Stream(seed, purpose(AUDIT, level))
@@ -238,7 +250,7 @@ def audit(
         verdict = Audit(unexplained=unexplained(fitted, found))
         curvature = equation.derived(_curvature)
         # The variance is discounted twice and the gap once, so they agree only while the discount is near 1.
-        if curvature and np.abs(np.log(found.weights() + 1e-300)).max() < _SMALL_DISCOUNT:
+        if curvature and np.abs(np.log(found.discounts() + TINY)).max() < _SMALL_DISCOUNT:
             verdict = verdict.plus(_quadratic_driver(curvature, found))
         elif fitted.driver:
             verdict = verdict.plus(_any_driver(fitted, fitted.driver, found, stream, effort, negligible))
@@ -246,9 +258,9 @@ def audit(
             verdict = verdict.plus(_stopping_rule(found))
         for source, term in zip(fitted.sources, equation.derived(reading_terms), strict=True):
             verdict = verdict.plus(_source_fit(source, term, stream, effort))
-        if not newton and found.means.shape[1] > 1:
-            bias, noise = _mean(found, found.tails()[:, 1].mean(axis=0))
+        if not to_maturity and found.means.shape[1] > 1:
+            bias, noise = _mean(found, found.sums_until_stop()[:, 1].mean(axis=0))
             verdict = verdict.plus(Audit(error=abs(bias) + noise, path_noise=noise))
     if not math.isfinite(verdict.error):
         verdict = Audit(error=math.inf, unexplained=1.0, trusted=False)
-    return verdict, np.where(found.weights() > 0, found.energy, 0.0)
+    return verdict, np.where(found.discounts() > 0, found.energy, 0.0)
