@@ -71,7 +71,7 @@ def time_factor(simulation: Simulation) -> float:
         return _HALF_ORDER_FACTOR
     if simulation.equation.derived(_sticks_to_a_bound):
         return _BOUND_FACTOR
-    if simulation.sharp_in_x:
+    if simulation.grids.sharp_in_x:
         return 2.0
     return 1.5 if simulation.equation.american or simulation.events or not simulation.gaussian else 1.0
 
@@ -127,5 +127,5 @@ def narrow_band(simulation: Simulation, steps: int) -> NarrowBand | None:
         return NarrowBand(note("the model changes", needed))
     if simulation.bridge and steps < (needed := simulation.bridge.resolving_steps):
         what = "the barrier bends, closes or is jumped over" if equation.jumps else "the barrier bends or closes"
-        return NarrowBand(note(what, needed), least_error=equation.derived(payments)[1])
+        return NarrowBand(note(what, needed), least_error=equation.derived(payments).deviation)
     return None

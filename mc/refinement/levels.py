@@ -1,7 +1,8 @@
-"""One level of a fitted method: its fits, their audit, and their values on fresh paths. `method.py` defines these.
+"""One level of refinement: a fit of u and Z on one grid, its audit, and its value on independent batches of new paths.
 
-Fresh paths are weighted or drifted: the driver's slope in z enters by Girsanov weights, or as a drift of W. They hold
-a share of the fit's hedge as a control variate. A defect is one step's residual, as in `valuation/stepper.py`.
+Each batch of these fresh paths is a replication. A path corrects the fit's y at the start by the sum of its defects,
+the amounts by which the fit fails the BSDE in each step. It holds a share of the fit's hedge as a control variate.
+Paths are weighted or drifted: the driver's slope in z enters by Girsanov weights, or as a drift of W.
 """
 
 from __future__ import annotations
@@ -26,18 +27,9 @@ from ..engine.sampling import FRESH, SHARE
 from ..engine.simulation import Simulation
 from ..engine.states import States
 from ..fits.family import Family
+from ..valuation import samplers
 from ..valuation.fitted import Fitted
-from ..valuation.samplers import (
-    DRIVEN,
-    MEAN,
-    PATH_SQUARE,
-    SQUARE,
-    WITH_NORMALS,
-    Z_SQUARE,
-    DriftedPaths,
-    Sampler,
-    WeightedPaths,
-)
+from ..valuation.samplers import DriftedPaths, Sampler, WeightedPaths
 from ..valuation.stepper import MOST_VARIANCE
 from .confidence import half_width, half_width_from_variance, james_stein_share, rounding_allowance
 from .level_fits import Request, level_fits
@@ -61,14 +53,28 @@ _LARGEST_VALUE = 1e150
 
 
 class Replica(NamedTuple):
-    """One replication's `value`, the `variance` of one block's mean, what the driver adds to the value (`driven`), and
-    Z (d,) with the variance of one path's estimate of it along any direction."""
+    """The estimates of one replication."""
 
     value: float
-    variance: float
-    driven: float
+    block_variance: float  # Of the mean of one block of paths.
+    driver_part: float  # What the driver adds to the value, beyond its constant linear part.
     z: Array
-    z_variance: float
+    z_variance: float  # Of one path's estimate of Z, along any direction.
+
+
+class _Job(NamedTuple):
+    """Some spans of one replication's blocks of fresh paths."""
+
+    replication: int
+    spans: list[range]
+
+
+class _Sums(NamedTuple):
+    """A job's result: the fit's y and z at the start, and the sampler's sums over each span."""
+
+    y: float
+    z: Array
+    by_span: list[Array]
 
 
 class SampledLevel:
@@ -125,19 +131,22 @@ class SampledLevel:
     def work_of_audit(self, effort: Effort) -> float:
         fits = 1.0 + len(self.simulation.equation.readings)  # The sources of readings are audited too.
         if self.simulation.d > 1 and not self.simulation.linear:
-            fits += 0.5  # A driver of z may need paths along its bends.
+            fits += 0.5  # A driver of z may need paths along its curvature.
         return fits * effort.evaluations * BLOCK * (len(self.design.times) - 1) * self.design.step_work
 
     def run_audit(self, effort: Effort, negligible: float) -> None:
         """Audit the first fit. Before any replication, change to drifted paths if weights cannot follow its drift."""
-        request, lengths, newton = self.request, np.diff(self.design.times), self.design.to_maturity
-        self.audit, energy = audit(self.fits.first(), request.seed, request.level, effort, newton, negligible)
-        self.effort, self.audit_work = effort, self.audit_work + self.work_of_audit(effort)
-        if newton and not self.replicas and not self.sampler.drifted:
-            # `energy` (steps, paths) is the squared drift. Weights follow a drift only up to a limit, and a general
-            # model's drift from the driver's slope in grad u not at all.
-            beyond = np.sqrt(energy * lengths.sum()) - math.sqrt(MOST_VARIANCE)
-            if lengths @ energy.mean(axis=1) > _STRONG_DRIFT or np.mean(beyond.clip(0) ** 2) > _UNFOLLOWED_DRIFT:
+        fitted, request, to_maturity = self.fits.first(), self.request, self.design.to_maturity
+        self.audit, squared_drifts = audit(
+            fitted, request.seed, request.level, effort, to_maturity=to_maturity, negligible=negligible
+        )
+        self.effort = effort
+        self.audit_work += self.work_of_audit(effort)
+        if to_maturity and not self.replicas and not self.sampler.drifted:
+            lengths = np.diff(self.design.times)
+            # Weights follow a drift only up to a limit, and a general model's drift from f_grad not at all.
+            unfollowed = np.maximum(np.sqrt(squared_drifts * lengths.sum()) - math.sqrt(MOST_VARIANCE), 0)
+            if lengths @ squared_drifts.mean(axis=1) > _STRONG_DRIFT or np.mean(unfollowed**2) > _UNFOLLOWED_DRIFT:
                 self.sampler = DriftedPaths()
 
     @one_thread()
@@ -149,11 +158,12 @@ class SampledLevel:
 
         def cost(paths: DriftedPaths) -> float:
             """The work of a step of one path, times the variance of its value."""
-            variance = np.var(paths.values(fitted, stream, range(_TRIAL_BLOCKS))[0])
-            return float(variance * paths.step_work(self.simulation.d, self.design.step_work))
+            values, _ = paths.values(fitted, stream, range(_TRIAL_BLOCKS))
+            return float(np.var(values) * paths.step_work(self.simulation.d, self.design.step_work))
 
         with np.errstate(over="ignore", invalid="ignore"):
             plain, branched = cost(DriftedPaths()), DriftedPaths(_BRANCH_PAIRS)
+            # That error takes (2 deviation / noise)^2 paths, of `last` steps each.
             if 4 * plain * self.design.last > _LITTLE_WORK * noise * noise and cost(branched) < plain:
                 self.sampler = branched
 
@@ -162,11 +172,10 @@ class SampledLevel:
         if self.design.last == 1:
             return fitted
         stream = Stream(self.request.seed, purpose(SHARE, self.request.level, replication))
-        blocks = min(math.ceil(self.blocks / _FRESH_PER_SHARE_BLOCK), _SHARE_BLOCKS)
+        affordable = math.ceil(self.blocks / _FRESH_PER_SHARE_BLOCK)
+        blocks = _SHARE_BLOCKS if self.fits.shared else min(affordable, _SHARE_BLOCKS)
         with np.errstate(over="ignore", invalid="ignore"):
-            share = self.sampler.best_share(
-                fitted, stream, _SHARE_BLOCKS if self.fits.shared else blocks, self.design.last
-            )
+            share = self.sampler.best_share(fitted, stream, blocks, self.design.last)
         return fitted.holding(share)
 
     @one_thread()
@@ -179,56 +188,54 @@ class SampledLevel:
             return self._hedged
 
     @one_thread()
-    def __call__(self, job: tuple[int, range]) -> tuple[Array, list[Array]]:
-        """Run some spans of one replication's fresh blocks. Returns the fit's y and z at the start, and the sums."""
-        (replication, firsts), method = job, self.request.method
-        fitted, use = self.hedged_fit(replication), purpose(FRESH, self.request.level, replication)
+    def __call__(self, job: _Job) -> _Sums:
+        """Run a job's fresh paths, on this thread or worker."""
+        fitted, method = self.hedged_fit(job.replication), self.request.method
+        use = purpose(FRESH, self.request.level, job.replication)
         stream = method.stream(self.request.seed, use, self.blocks, fitted.forward)
-        spans = [range(first, min(first + _SPAN, self.blocks)) for first in firsts]
-        sums = [self.sampler.sums(fitted, stream, span, method.processor, self.design.last) for span in spans]
+        sums = [self.sampler.sums(fitted, stream, span, method.processor, self.design.last) for span in job.spans]
         start = fitted.regressor(States.at_start(fitted.forward, BLOCK))
-        return np.append(start.y[0], start.z[:, 0]), sums
+        return _Sums(start.y[0], start.z[:, 0].copy(), sums)
 
-    def _replica(self, origin: Array, sums: list[Array]) -> Replica:
-        """With the fit's `origin` (y, z) and a path's sum of defects D: value = y + E[D], Z = z + E[D dW_0] / dt_0.
-
-        The sampler's sums hold D at `MEAN`, the square of a block's mean of D at `SQUARE`, and D times each of the
-        first step's d normals from `WITH_NORMALS` on.
-        """
-        means = np.sum(sums, axis=0) / self.blocks
-        value = origin[0] + means[MEAN]
-        z = origin[1 : 1 + self.simulation.d] + means[WITH_NORMALS:-1] / math.sqrt(self.design.times[1])
+    def _replica(self, sums: _Sums) -> Replica:
+        """With D a path's sum of defects and N its first normals: value = y + E[D], and Z = z + E[D N] / sqrt(dt)."""
+        means, dt = np.sum(sums.by_span, axis=0) / self.blocks, self.design.times[1]
+        value = sums.y + means[samplers.MEAN]
         if not abs(value) < _LARGEST_VALUE:
             advice = for_steep_problems(self.request.problem, "give more steps")
             raise SolverError(
                 "the paths or their values are not finite; the driver may be too steep, the solution may blow up, "
                 f"or a function given as the basis may not be finite: {advice}"
             )
-        variance = max(means[SQUARE] - means[MEAN] ** 2, 0) * self.blocks / max(self.blocks - 1, 1)
-        z_variance = max(means[Z_SQUARE], means[PATH_SQUARE]) / self.design.times[1]
-        return Replica(value, variance, means[DRIVEN], z, z_variance)
+        variance = max(means[samplers.SQUARE] - means[samplers.MEAN] ** 2, 0)
+        return Replica(
+            value=value,
+            block_variance=variance * self.blocks / max(self.blocks - 1, 1),
+            driver_part=means[samplers.DRIVEN],
+            z=sums.z + means[samplers.WITH_NORMALS : -1] / math.sqrt(dt),
+            z_variance=max(means[samplers.Z_SQUARE], means[samplers.PATH_SQUARE]) / dt,
+        )
 
     def extend(self, count: int) -> None:
-        """Sample until there are so many replications."""
-        method, spans = self.request.method, range(0, self.blocks, _SPAN)
-        split = count == 1 and method.scheduler is not None
-        if split:
-            jobs = [(0, spans[k : k + 1]) for k in range(len(spans))]
+        """Sample until there are so many replications. A cluster shares out the spans of a single one."""
+        spans = [range(first, min(first + _SPAN, self.blocks)) for first in range(0, self.blocks, _SPAN)]
+        if count == 1 and self.request.method.scheduler is not None:
+            parts = self._run([_Job(0, [span]) for span in spans])
+            results = [parts[0]._replace(by_span=[sums for part in parts for sums in part.by_span])]
         else:
-            jobs = [(k, spans) for k in range(len(self.replicas), count)]
+            results = self._run([_Job(replication, spans) for replication in range(len(self.replicas), count)])
+        self.replicas += [self._replica(sums) for sums in results]
+
+    def _run(self, jobs: list[_Job]) -> list[_Sums]:
+        method = self.request.method
         if self.fits.shared and (self.family.in_kernels or method.scheduler is None):
-            self.hedged_fit(0)  # Here it has all the threads.
+            self.hedged_fit(0)  # Made before the jobs start, it has all the threads.
         if method.scheduler is None:
             results = (CPU if self.sampler.drifted else method.processor).replicate(self, jobs)
         else:
-            recipe = functools.partial(
-                SampledLevel, self.request.portable, sampler=self.sampler, pooled=self.fits.pooled
-            )
-            results = distribute(method.scheduler, recipe, jobs)
-        finished_jobs = list(counted(results, len(jobs), self._label))
-        if split:
-            finished_jobs = [(finished_jobs[0][0], [sums for _, (sums,) in finished_jobs])]
-        self.replicas += [self._replica(*each) for each in finished_jobs]
+            copy = functools.partial(SampledLevel, self.request.portable, sampler=self.sampler, pooled=self.fits.pooled)
+            results = distribute(method.scheduler, copy, jobs)
+        return list(counted(results, len(jobs), self._label))
 
     @property
     def value(self) -> float:
@@ -237,7 +244,7 @@ class SampledLevel:
 
     @property
     def _block_variance(self) -> float:
-        return float(np.mean([replica.variance for replica in self.replicas]))
+        return float(np.mean([replica.block_variance for replica in self.replicas]))
 
     @property
     def path_deviation(self) -> float:

@@ -126,8 +126,7 @@ class Replicated(Sampled):
             plan=lambda moved: self._solved(moved, goal, seed).plan,
         )
         with one_thread():
-            solved = self._solved(problem, goal, seed)
-            return _estimate_of(solved, solver)
+            return _estimate_of(self._solved(problem, goal, seed), solver)
 
     def _solved(self, problem: Problem, goal: Goal, seed: int) -> FinishedSolve:
         request = Request(self, problem, seed, family=0, level=0)
@@ -147,8 +146,8 @@ class Replicated(Sampled):
         outcome = Conclusion({SAMPLING: math.nan})
         if self.estimate_error:  # The error of rare events takes a pilot run of its own.
             outcome = Conclusion({SAMPLING: level.noise, RARE_EVENTS: unseen_error(simulation.equation, level.paths)})
-        plan = Plan(level, None, 1.0, level.work(count), outcome.error)
-        return FinishedSolve(plan, self.biases(simulation), outcome, (), {})
+        plan = Plan(level, coarse=None, bias_per_gap=1.0, work=level.work(count), value_error=outcome.error)
+        return FinishedSolve(plan, self.biases(simulation), outcome, notes=(), diagnostics={})
 
     def _refined(self, request: Request, goal: Goal) -> FinishedSolve:
         """Refine levels and families until the goal is met or the budget is spent."""
@@ -156,14 +155,16 @@ class Replicated(Sampled):
         outcome = refine(selection, goal)
         level = selection.best.fine
         require_no_divergence(request.problem, level.value, selection.best.error)
-        unbounded = self.fixed() if level.audit.trusted else (*self.fixed(), "basis")
+        unbounded = set(self.fixed()) if level.audit.trusted else {*self.fixed(), "basis"}
         notes = self._notes(selection)
         if band := narrow_band(level.simulation, len(level.design.times) - 1):
-            outcome, unbounded, notes = band.allowed_for(outcome, goal), (*unbounded, "time"), (*notes, band.note)
+            outcome = band.allowed_for(outcome, goal)
+            unbounded.add("time")
+            notes += (band.note,)
         omits = tuple(source for source in self.biases(level.simulation) if source in unbounded)
         work = sum(each.spent for each in selection.tried)
         plan = Plan(level, selection.best.coarse, selection.best.bias_per_gap, work, outcome.error)
-        return FinishedSolve(plan, omits, outcome, notes, selection.diagnostics(), outcome.error - level.noise)
+        return FinishedSolve(plan, omits, outcome, notes, selection.diagnostics(), bias=outcome.error - level.noise)
 
     def _notes(self, selection: FamilySelection) -> tuple[str, ...]:
         level, notes = selection.best.fine, []
@@ -183,19 +184,19 @@ def _z_of(plan: Plan, delta: Array) -> Array:
     """Z = sigma^T delta at the start. If an entry of delta that it needs is unknown, Z comes from the first step."""
     simulation = plan.simulation
     sigma = simulation.sigma(0.0, simulation.equation.dynamics.start)
-    noisy = sigma.any(axis=1)
+    has_noise = sigma.any(axis=1)
     # Beside a barrier, the first step is then no better.
-    if np.isfinite(delta[noisy]).all() or (simulation.bridge and np.isnan(delta).all()):
-        return np.asarray(sigma[noisy].T @ delta[noisy])
-    return simulation.at_least_payoff(plan.waiting, plan.fine.z)[1]
+    if np.isfinite(delta[has_noise]).all() or (simulation.bridge and np.isnan(delta).all()):
+        return np.asarray(sigma[has_noise].T @ delta[has_noise])
+    _, z, _ = simulation.at_least_payoff(plan.waiting, plan.fine.z)
+    return z
 
 
 def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
     """Assemble the estimate, by applying any exercise or payment at t = 0 to the continuation value `plan.waiting`."""
     plan, level, simulation = solved.plan, solved.plan.fine, solved.plan.simulation
     delta, delta_error = simulation.delta_at_start(plan.waiting, plan.value_error, *delta_of(plan))
-    # For each replication, what the driver adds to the value beyond its constant linear part.
-    driven = np.array([replica.driven for replica in level.replicas]) + level.audit.correction
+    driver_parts = np.array([replica.driver_part for replica in level.replicas]) + level.audit.correction
     return Estimate(
         value=simulation.at_start(plan.waiting).value,
         **solved.outcome.fields(),
@@ -210,9 +211,9 @@ def _estimate_of(solved: FinishedSolve, solver: Solver) -> Estimate:
             "fit": level.family.name,
             **level.design.sizes,
             "paths": level.paths,
-            "replications": level.fits.count if level.fits.shared else len(driven),
-            "driver_part": float(driven.mean()),
-            "driver_part_error": half_width(driven) + solved.bias if len(driven) > 1 else math.nan,
+            "replications": level.fits.count if level.fits.shared else len(driver_parts),
+            "driver_part": float(driver_parts.mean()),
+            "driver_part_error": half_width(driver_parts) + solved.bias if len(driver_parts) > 1 else math.nan,
             **solved.diagnostics,
         },
         surface=fitted_surface(level.family, level.design.times, lambda: level.fits.first().regressor),

@@ -28,16 +28,15 @@ def _prospect(each: FamilyRefinement) -> float:
 class FamilySelection:
     """The families of a fitted method, as a `Refinable`.
 
-    A family is in `_waiting` until it is begun. It is then among the `tried`, and `_active` while it is worth more
-    work. One whose fit raises moves to the `failures`, since it may only be the wrong kind of fit. `_refused` holds
-    the task that the loop would not run for a family, or its impasse.
+    A family that is begun is among the `tried`, and `_active` while it is worth more work. One whose fit raises joins
+    the `failures`, since it may only be the wrong kind. `_refused` holds each family's offer that the loop did not run.
     """
 
     def __init__(self, request: Request, goal: Goal) -> None:
         self._request, self._goal = request, goal
         simulation = request.problem.equation.derived(Simulation)
-        self._waiting = list(enumerate(request.method.families(simulation, request.seed)))
-        self.had_choice = len(self._waiting) > 1
+        self._not_begun = list(enumerate(request.method.families(simulation, request.seed)))
+        self.had_choice = len(self._not_begun) > 1
         self.tried: list[FamilyRefinement] = []
         self.failures: dict[str, SolverError] = {}
         self._active: list[FamilyRefinement] = []
@@ -61,8 +60,9 @@ class FamilySelection:
         Each family has its own value, and so its own target.
         """
         while True:
-            if self._waiting and all(map(self._gives_way, self.tried)):
-                yield self._begin_next_family()
+            if self._not_begun and all(map(self._gives_way, self.tried)):
+                index, family = self._not_begun.pop(0)
+                yield self._next_task(FamilyRefinement(self._request._replace(family=index), family, self._goal))
             elif self._active:
                 current = min(self._active, key=_prospect)
                 yield (task := self._next_task(current))
@@ -77,10 +77,6 @@ class FamilySelection:
         """Whether a costlier family may do better than this one will."""
         return each.stalled or (each in self._refused and each.biased)
 
-    def _begin_next_family(self) -> Task | Impasse:
-        index, family = self._waiting.pop(0)
-        return self._next_task(FamilyRefinement(self._request._replace(family=index), family, self._goal))
-
     def _give_up(self, current: FamilyRefinement, refused: Task | Impasse) -> None:
         """Stop work on a family, and on all that are no better now and have no better prospect."""
         self._refused[current] = refused
@@ -93,7 +89,7 @@ class FamilySelection:
         task = current.next
         if isinstance(task, Impasse):
             return task
-        if self._goal.given_budget or self._goal.tol:
+        if self._goal.given_budget or self._goal.tol:  # The families share such a budget. Otherwise each has its own.
             factor, by_others = 1.0, sum(each.spent for each in self.tried if each is not current)
         else:
             factor, by_others = current.family.budget_factor, 0.0

@@ -24,7 +24,7 @@ from ...valuation.fitted import Fitted
 from ..levels import SampledLevel
 from .differences import Moved, blocks_within, double_step, noisy, values
 from .pathwise import is_pathwise, pathwise
-from .plan import COARSE_SHARE, Noisy, Plan
+from .plan import COARSE_SHARE, DELTA_PATHS, Noisy, Plan
 
 # The share of a solve's work that delta may add.
 _WORK_SHARE = 0.12
@@ -38,21 +38,19 @@ _LARGEST_MOVE = 0.2
 _LONGEST_FIRST_STEP = 2.0
 
 
-def _ratio_of(level: SampledLevel, first: FirstStep) -> Noisy:
-    """A level's likelihood-ratio delta and its sampling error, converted from those of Z."""
-    return Noisy(first.delta(level.sampled_z), first.error(level.z_noise))
+def _likelihood_ratio(level: SampledLevel) -> tuple[FirstStep, Noisy]:
+    """A level's first step, and the delta and sampling error that it converts from those of Z."""
+    first_step = FirstStep(level.simulation, level.fits.first().forward)
+    return first_step, Noisy(first_step.delta(level.sampled_z), first_step.error(level.z_noise))
 
 
 def _by_likelihood_ratio(plan: Plan) -> tuple[Array, Array]:
     """Delta from the first step, shrunk toward the fit's own; and its unshrunk error plus the shrinkage."""
-    fine, simulation = plan.fine, plan.simulation
-    first_step = FirstStep(simulation, fine.fits.first().forward)
-    unshrunk, delta = _ratio_of(fine, first_step), first_step.delta(fine.z)
-    coarse_delta = (
-        _ratio_of(plan.coarse, FirstStep(simulation, plan.coarse.fits.first().forward)) if plan.coarse else None
-    )
-    fit_and_rare_error = first_step.from_value(plan.fit_bias, plan.unseen(fine.paths))
-    return delta, plan.error(unshrunk, coarse_delta) + np.abs(delta - unshrunk.mean) + fit_and_rare_error
+    first_step, unshrunk = _likelihood_ratio(plan.fine)
+    _, check = _likelihood_ratio(plan.coarse) if plan.coarse else (None, None)
+    delta = first_step.delta(plan.fine.z)
+    by_fit_and_rare_events = first_step.from_value(plan.fit_bias, plan.unseen(plan.fine.paths))
+    return delta, plan.error(unshrunk, check) + np.abs(delta - unshrunk.mean) + by_fit_and_rare_events
 
 
 def _started_at(fitted: Fitted, coordinate: int, offset: float) -> Fitted:
@@ -73,7 +71,7 @@ def _move(fitted: Fitted, coordinate: int, step: float) -> Moved | None:
 
 def _slopes(plan: Plan, level: SampledLevel, coordinate: int, offsets: Array, work: float) -> tuple[Array, int]:
     """Samples of the value's finite difference in one raw start coordinate, and the number of paths behind them."""
-    fitted, stream = level.hedged_fit(0), plan.stream(level, 1)
+    fitted, stream = level.hedged_fit(0), plan.stream(level, DELTA_PATHS)
     moved = Moved((offsets[0], offsets[1]), [_started_at(fitted, coordinate, offset) for offset in offsets])
     blocks = blocks_within(work / (2 if moved.central else 3), level)
     unmoved = 0.0 if moved.central else values(level, fitted, stream, blocks)
@@ -97,7 +95,8 @@ def _by_moving(plan: Plan, coordinate: int, size: float, work: float) -> tuple[f
     # this coordinate may also be wrong at once beside it.
     by_fit = plan.fit_bias / step
     if not _spreads(fitted, coordinate):
-        by_fit += float(samples.std()) * math.sqrt(paths / len(samples)) * plan.misdirection()
+        path_deviation = float(samples.std()) * math.sqrt(paths / len(samples))
+        by_fit += path_deviation * plan.control_bias()
     return float(samples.mean()), float(plan.error(noisy(samples), noisy(check))) + by_fit + plan.unseen(paths) / step
 
 
@@ -135,8 +134,9 @@ def delta_of(plan: Plan) -> tuple[Array, Array]:
     error = np.where(np.isnan(delta) | (not fine.design.to_maturity), np.inf, error)
     start = States.at_start(fitted.forward, BLOCK)
     stretch = start.times_stretch(np.ones_like(start.raw))[:, 0]
-    if (d > _FEW_DIMENSIONS or np.isinf(error).any()) and is_pathwise(fitted) and not plan.unseen(1):
-        slopes, errors = pathwise(plan, None, work)
+    ratio_is_poor = d > _FEW_DIMENSIONS or np.isinf(error).any()
+    if ratio_is_poor and is_pathwise(fitted) and not plan.payments_are_rare:
+        slopes, errors = pathwise(plan, changes=None, work=work)
         better = errors / stretch < error
         # Both errors are noisy, so taking the smaller for each entry would understate it.
         taken = np.isinf(error) | (better.mean() > 0.5)
@@ -144,6 +144,6 @@ def delta_of(plan: Plan) -> tuple[Array, Array]:
     elif 0 < len(moved := _moved_coordinates(plan, delta)) <= _MOST_MOVED:
         sizes = np.fmax(_deviations(fitted), np.abs(start.x[:, 0] / stretch))
         for k in moved:
-            found = _by_moving(plan, k, sizes[k] or 1.0, work / len(moved))
-            delta[k], error[k] = np.divide(found, stretch[k])
+            raw_slope, raw_error = _by_moving(plan, k, sizes[k] or 1.0, work / len(moved))
+            delta[k], error[k] = raw_slope / stretch[k], raw_error / stretch[k]
     return delta, np.where(np.isnan(error), np.inf, error)

@@ -57,7 +57,7 @@ def noisy(samples: Array) -> Noisy:
     return Noisy(np.asarray(samples.mean()), np.asarray(half_width(samples)))
 
 
-def _drifted(fitted: Fitted, stream: Stream, blocks: range) -> Array:
+def _drifted_values(fitted: Fitted, stream: Stream, blocks: range) -> Array:
     """Each path's estimate of the value at t = 0: the fit's y at the start plus the path's correction of it."""
     checkpoint()
     with np.errstate(over="ignore", invalid="ignore"):
@@ -77,7 +77,7 @@ def values(level: SampledLevel, fitted: Fitted, stream: Stream, blocks: int) -> 
     if level.sampler.drifted:
         size = chunk_blocks(fitted.simulation.d)
         chunks = [range(first, min(first + size, blocks)) for first in range(0, blocks, size)]
-        return np.concatenate(list(parallel_map(lambda chunk: _drifted(fitted, stream, chunk), chunks)))
+        return np.concatenate(list(parallel_map(lambda chunk: _drifted_values(fitted, stream, chunk), chunks)))
     size, last, processor = blocks // _GROUPS, len(fitted.forward.times) - 1, level.request.method.processor
     groups = (range(first, first + size) for first in range(0, blocks, size))
     sums = [level.sampler.sums(fitted, stream, group, processor, last)[MEAN] for group in groups]
@@ -86,8 +86,7 @@ def values(level: SampledLevel, fitted: Fitted, stream: Stream, blocks: int) -> 
 
 def _moves_barrier(unmoved: Fitted, moved: Fitted) -> bool:
     """Whether a bump changes too much the time for which paths from the start stay clear of the barrier."""
-    maturity = unmoved.simulation.equation.maturity
-    before, after = (min(_clear_time(each), maturity) for each in (unmoved, moved))
+    before, after = (min(_clear_time(each), unmoved.simulation.equation.maturity) for each in (unmoved, moved))
     return not before / _CLEAR_TIME_FACTOR <= after <= before * _CLEAR_TIME_FACTOR
 
 
@@ -112,7 +111,7 @@ def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest:
     """
 
     def paid(fitted: Fitted) -> Array:
-        return _drifted(fitted.holding(0.0), SCALE_PILOT, range(_TRIAL_BLOCKS))
+        return _drifted_values(fitted.holding(0.0), SCALE_PILOT, range(_TRIAL_BLOCKS))
 
     before = paid(unmoved)
     wanted = _CHANGE * float(np.mean(np.abs(before - before.mean())))
@@ -128,5 +127,4 @@ def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest:
         tried.append(DoubleStep(step, moved, step))
         step *= max(wanted / change, 1 / _MOST_CUT) if change < math.inf else 1 / _MOST_CUT
     # No step passes if nothing is random, or if the moved paths draw other jumps.
-    # Then use the second step that was tried, or the first if there was only one.
-    return tried[:2][-1] if tried else None
+    return tried[1] if len(tried) > 1 else next(iter(tried), None)

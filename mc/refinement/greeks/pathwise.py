@@ -26,13 +26,13 @@ from ...valuation.arrays import PathPoint, PathStep, point_at
 from ...valuation.fitted import Fitted
 from ..confidence import half_width_from_variance
 from ..levels import SampledLevel
-from .plan import COARSE_SHARE, Noisy, Plan
+from .plan import COARSE_SHARE, PATHWISE_PATHS, Noisy, Plan
 
 # Empirical: the work of a step as a multiple of a drifted one, and the fewest blocks that show a variance.
 _STEP_WORK, _FEWEST_BLOCKS = 1.5, 4
 # The most numbers that a chunk keeps for its way back.
 _MOST_KEPT = 2**22
-_UNREADABLE = (*tree.JUMPS, "eq", "where", "call")
+_MAY_JUMP = (*tree.JUMPS, "eq", "where", "call")
 
 
 def is_pathwise(fitted: Fitted) -> bool:
@@ -44,14 +44,17 @@ def is_pathwise(fitted: Fitted) -> bool:
         return False
     equation = simulation.equation
     nodes = tree.walk([equation.terminal, equation.driver, *filter(None, [equation.payoff])])
-    return not any(node.op in _UNREADABLE and node.variables - {"t"} for node in nodes)
+    return not any(node.op in _MAY_JUMP and node.variables - {"t"} for node in nodes)
 
 
-def _gradients(equation: Equation) -> list[Node | None]:
-    """The gradients in x of the terminal function, the payoff and the driver's remainder."""
-    simulation = equation.derived(Simulation)
-    nodes = (equation.terminal, equation.payoff, None if simulation.linear else simulation.remainder)
-    return [node and gradient(node, equation.dimension) for node in nodes]
+class _Gradients:
+    """The gradients in x of the terminal function, the exercise payoff and the driver's remainder, or None."""
+
+    def __init__(self, equation: Equation) -> None:
+        simulation, d = equation.derived(Simulation), equation.dimension
+        self.terminal = gradient(equation.terminal, d)
+        self.payoff = equation.payoff and gradient(equation.payoff, d)
+        self.driver = None if simulation.linear else gradient(simulation.remainder, d)
 
 
 class Change(NamedTuple):
@@ -61,7 +64,7 @@ class Change(NamedTuple):
     offset: float
 
 
-class _SamplePoints(NamedTuple):
+class _Recorded(NamedTuple):
     """One time of each path, where a formula counts with a `weight`. Vectors are (d, n)."""
 
     weight: Array
@@ -72,15 +75,15 @@ class _SamplePoints(NamedTuple):
     grad: Array
 
     @classmethod
-    def at(cls, point: PathPoint) -> _SamplePoints:
-        count, vectors = point.states.count, (point.states.x, point.y, point.z, point.grad)
-        return cls(np.zeros(count), np.zeros(count), *(each.copy() for each in vectors))
+    def empty(cls, point: PathPoint) -> _Recorded:
+        weight, t = np.zeros((2, point.states.count))
+        return cls(weight, t, point.states.x.copy(), point.y.copy(), point.z.copy(), point.grad.copy())
 
     def record(self, point: PathPoint, weight: Array) -> None:
         """Keep this point for the paths whose weight is not 0."""
         paths = np.flatnonzero(weight)
         self.weight[paths], self.t[paths] = weight[paths], point.states.t
-        for kept, now in zip(self[2:], (point.states.x, point.y, point.z, point.grad), strict=True):
+        for kept, now in ((self.x, point.states.x), (self.y, point.y), (self.z, point.z), (self.grad, point.grad)):
             kept[..., paths] = now[..., paths]
 
     def weighed(self, node: Node | None) -> Array:
@@ -98,40 +101,43 @@ class _Paths:
     ----------
     adjoints : for each time, the derivative (d, n) of each path's value in its raw state.
     normals : for each step, those that moved the paths, with the control's drift.
-    ended, exercised, driven : where each path reads the terminal function, the exercise payoff and the driver.
+    terminal, exercise, driver : where each path reads the terminal function, the exercise payoff and the driver.
     duration : (n,), the derivative in c, the constant coefficient of y in the driver: minus the discount rate.
-    energy : the mean of the integral of the squared drift, plus the variance of the integral of f_y.
+    squared_control : the mean of the integral of the squared drift, plus the variance of the integral of f_y.
     """
 
     def __init__(self, fitted: Fitted, stream: Stream, blocks: range) -> None:
-        self._fitted, count, times = fitted, len(blocks) * BLOCK, fitted.forward.times
-        self._gradients, weights = fitted.simulation.equation.derived(_gradients), fitted.backward.weights
+        self._fitted, self._gradients = fitted, fitted.simulation.equation.derived(_Gradients)
+        count, times = len(blocks) * BLOCK, fitted.forward.times
         point, last = point_at(fitted, States.at_start(fitted.forward, count)), len(times) - 1
-        self.ended, self.exercised, self.driven = (_SamplePoints.at(point) for _ in range(3))
+        self.terminal, self.exercise, self.driver = (_Recorded.empty(point) for _ in range(3))
         self.adjoints: list[Array] = []
         self.normals: list[Array] = []
-        self.duration, self.energy, integral_of_f_y = np.zeros(count), 0.0, np.zeros(count)
+        self.duration, self.squared_control = np.zeros(count), 0.0
         # The driver's own change is read at one random time of each path, since every number needs it anew.
-        chances = (weights[ARRIVING] + weights[LEAVING]) / times[-1]
-        driver_time_index = np.random.default_rng([stream.seed, stream.purpose, blocks.start]).choice(
-            last + 1, count, p=chances
-        )
-        weight = np.ones(count)
+        arriving, leaving = fitted.backward.weights[[ARRIVING, LEAVING]]
+        chances = (arriving + leaving) / times[-1]
+        random = np.random.default_rng([stream.seed, stream.purpose, blocks.start])
+        driver_read_at = random.choice(last + 1, count, p=chances)
+
+        discount, integral_of_f_y = np.ones(count), np.zeros(count)  # The discount is 0 once a path has stopped.
         for index in range(last + 1):
             checkpoint()
-            step, alive = PathStep(fitted, point) if index < last else None, weight * ~point.stops
-            self.adjoints.append(self._paid(point, weight * point.stops, index == last))
+            step = PathStep(fitted, point) if index < last else None
+            stopping, continuing = discount * point.stops, discount * ~point.stops
+            self.adjoints.append(self._pay(point, stopping, at_maturity=index == last))
             if fitted.driver and chances[index]:
-                share = weight * weights[ARRIVING, index] + alive * weights[LEAVING, index]
-                self._drive(point, share)
-                self.driven.record(point, share * (driver_time_index == index) / chances[index])
+                weight = discount * arriving[index] + continuing * leaving[index]
+                self._add_driver(point, weight)
+                self.driver.record(point, weight * (driver_read_at == index) / chances[index])
             if step:
                 normals = drawn(stream, blocks.start, index, *point.states.raw.shape)
                 self.normals.append(normals if step.drift is None else normals + math.sqrt(step.length) * step.drift)
-                self.energy += step.length * float(np.mean((alive != 0) * drift_energy(step)))
+                self.squared_control += step.length * float(np.mean((continuing != 0) * drift_energy(step)))
                 integral_of_f_y += step.length * step.by_y
-                point, weight = step.take(normals), alive * step.growth
-        self.energy += float(integral_of_f_y.var())
+                point, discount = step.take(normals), continuing * step.growth
+        self.squared_control += float(integral_of_f_y.var())
+        # A Gaussian step adds to the raw state, so a change in that reaches all later payments in full.
         for index in range(last - 1, -1, -1):
             self.adjoints[index] += self.adjoints[index + 1]
 
@@ -143,7 +149,7 @@ class _Paths:
         # A kink's own point has no slope, and no weight in a mean.
         return states.times_stretch(np.where(np.isnan(found) | (weight == 0), 0.0, found) * weight)
 
-    def _paid(self, point: PathPoint, weight: Array, at_maturity: bool) -> Array:
+    def _pay(self, point: PathPoint, weight: Array, *, at_maturity: bool) -> Array:
         """Record the paths that stop here, and return the gradient (d, n) of their payment in the raw state.
 
         `weight` is a stopping path's discount factor, and 0 for the others. A payment at time t grows as exp(c t), so
@@ -151,26 +157,26 @@ class _Paths:
         """
         if not weight.any():
             return np.zeros_like(point.states.raw)
-        (self.ended if at_maturity else self.exercised).record(point, weight)
+        (self.terminal if at_maturity else self.exercise).record(point, weight)
         self.duration += point.states.t * weight * point.value
-        return self._slope(self._gradients[0 if at_maturity else 1], point, weight) + np.zeros_like(point.states.raw)
+        slope = self._gradients.terminal if at_maturity else self._gradients.payoff
+        return self._slope(slope, point, weight) + np.zeros_like(point.states.raw)
 
-    def _drive(self, point: PathPoint, weight: Array) -> None:
+    def _add_driver(self, point: PathPoint, weight: Array) -> None:
         """Add the driver f at this point, times its quadrature `weight`, to the latest adjoint and to `duration`.
 
-        The rows of `slopes` are f_y, f_z (d) and f_grad (d). The control accounts for the terms linear in the unknowns,
-        so the running payment is f - f_y y - f_z . z - f_grad . grad u. Z and the gradient in the raw state are held
-        fixed. For a price, grad u is then proportional to 1 / x, which adds -f_grad grad u to the adjoint.
+        The control accounts for its linear terms, so the running payment is f - f_y y - f_z . z - f_grad . grad u.
+        Z and the gradient in log x are held fixed, so a price's grad u is like 1 / x, which adds -f_grad grad u.
         """
         states, fitted, d = point.states, self._fitted, len(point.z)
-        self.adjoints[-1] += self._slope(self._gradients[2], point, weight)
+        self.adjoints[-1] += self._slope(self._gradients.driver, point, weight)
         running_payment = point.f
         if fitted.slopes:
             slopes = fitted.slopes(states.t, states.x, y=point.y, z=point.z, grad=point.grad, readings=point.readings)
-            slopes = np.where(np.isfinite(slopes), slopes, 0.0)
-            running_payment = running_payment - slopes[0] * point.y - dots(slopes[1 : 1 + d], point.z)
-            if slopes[1 + d :].any():
-                grad_terms = slopes[1 + d :] * point.grad
+            (f_y,), f_z, f_grad = np.split(np.where(np.isfinite(slopes), slopes, 0.0), [1, 1 + d])
+            running_payment = running_payment - f_y * point.y - dots(f_z, point.z)
+            if f_grad.any():
+                grad_terms = f_grad * point.grad
                 running_payment = running_payment - grad_terms.sum(axis=0)
                 self.adjoints[-1] -= weight * grad_terms * fitted.simulation.equation.dynamics.logarithmic[0]
         self.duration += states.t * weight * running_payment
@@ -178,8 +184,8 @@ class _Paths:
     def formulas(self, simulation: Simulation) -> Array:
         """(2, n): what the paths are paid under this simulation's formulas, and its driver's part."""
         equation, remainder = simulation.equation, None if simulation.linear else simulation.remainder
-        paid = self.ended.weighed(equation.terminal) + self.exercised.weighed(equation.payoff)
-        return np.array([paid, self.driven.weighed(remainder)])
+        paid = self.terminal.weighed(equation.terminal) + self.exercise.weighed(equation.payoff)
+        return np.array([paid, self.driver.weighed(remainder)])
 
 
 class _Tangents:
@@ -210,26 +216,23 @@ class _Tangents:
             correlated = forward.factors[min(step, len(forward.factors) - 1)] @ normals
             total += self._shifts[:, step] @ adjoint + self._scales[:, step] @ (adjoint * correlated)
             for row, change in self._factors.items():
-                total[row] += dots(
-                    adjoint * forward.scales[step, :, None], change[min(step, len(change) - 1)] @ normals
-                )
+                change_of_noise = change[min(step, len(change) - 1)] @ normals
+                total[row] += dots(adjoint * forward.scales[step, :, None], change_of_noise)
         return total / self._offsets, driven / self._offsets
 
 
 class _Sample(NamedTuple):
-    """A sample of m derivatives: their means with the noise, their covariance, the means of the driver's own part,
-    the control's size, and the count of paths."""
+    """A sample of m derivatives."""
 
-    found: Noisy
+    derivatives: Noisy
     covariance: Array
-    driven: Array
-    strength: float
-    paths: int
+    driver_parts: Array
+    control_size: float  # In deviations of W over the whole life. A stopping rule counts as 1.
 
 
 def _sample(plan: Plan, level: SampledLevel, changes: Sequence[Change] | None, work: float) -> _Sample:
     """Sample the pathwise derivatives on a level for about this `work`; without `changes`, those in the raw start."""
-    fitted, stream, d = level.fits.first(), plan.stream(level, 0), level.simulation.d
+    fitted, stream, d = level.fits.first(), plan.stream(level, PATHWISE_PATHS), level.simulation.d
     steps, tangents = len(level.design.times) - 1, changes and _Tangents(fitted, changes)
     path_work = _STEP_WORK * steps * level.design.step_work + len(changes or ()) * d
     blocks = max(int(work / (BLOCK * path_work)), _FEWEST_BLOCKS)
@@ -238,23 +241,23 @@ def _sample(plan: Plan, level: SampledLevel, changes: Sequence[Change] | None, w
     def sums(first: int) -> tuple[Array, Array, Array, float]:
         with np.errstate(over="ignore", invalid="ignore"):
             paths = _Paths(fitted, stream, range(first, min(first + size, blocks)))
-            found, driven = tangents(paths) if tangents else (paths.adjoints[0], np.zeros((d, 1)))
-            return found.sum(axis=1), found @ found.T, driven.sum(axis=1), paths.energy * found.shape[1]
+            slopes, driven = tangents(paths) if tangents else (paths.adjoints[0], np.zeros((d, 1)))
+            return slopes.sum(axis=1), slopes @ slopes.T, driven.sum(axis=1), paths.squared_control * slopes.shape[1]
 
     count, totals = blocks * BLOCK, [np.zeros(())] * 4
     for parts in parallel_map(sums, range(0, blocks, size)):
         totals = [total + np.asarray(part) for total, part in zip(totals, parts, strict=True)]
-    mean, products, driven, energy = (total / count for total in totals)
+    mean, products, driver_parts, squared_control = (total / count for total in totals)
     covariance = products - np.outer(mean, mean)
     noise = np.array([half_width_from_variance(max(variance, 0.0), count) for variance in np.diag(covariance)])
-    exercise = float(level.simulation.payoff is not None)
-    return _Sample(Noisy(mean, noise), covariance, driven, math.sqrt(energy) + exercise, count)
+    control_size = math.sqrt(squared_control) + (level.simulation.payoff is not None)
+    return _Sample(Noisy(mean, noise), covariance, driver_parts, control_size)
 
 
 def _fit_bias(plan: Plan, sample: _Sample) -> Array:
     """The bias of each derivative that comes from taking the control from an inexact fit. It is
 
-        its deviation over the paths * `plan.misdirection` / sqrt(rank) + |driver's part| sqrt(unexplained),
+        its deviation over the paths * `plan.control_bias` / sqrt(rank) + |driver's part| sqrt(unexplained),
 
     where `unexplained` is the share of |Z|^2 that the fit misses. The first term is divided by sqrt(rank) because
     `rank` independent derivatives cannot all be fully correlated with the one error of the control.
@@ -264,12 +267,12 @@ def _fit_bias(plan: Plan, sample: _Sample) -> Array:
     correlation = sample.covariance[np.ix_(varying, varying)] / np.outer(deviations[varying], deviations[varying])
     # The effective number of independent derivatives is (trace C)^2 / trace(C^2), for their correlation C.
     rank = len(varying) ** 2 / np.sum(correlation**2) if len(varying) else 1.0
-    by_control = deviations * plan.misdirection(sample.strength) / math.sqrt(rank)
-    return by_control + np.abs(sample.driven) * math.sqrt(plan.fine.audit.unexplained)
+    by_control = deviations * plan.control_bias(sample.control_size) / math.sqrt(rank)
+    return by_control + np.abs(sample.driver_parts) * math.sqrt(plan.fine.audit.unexplained)
 
 
 def pathwise(plan: Plan, changes: Sequence[Change] | None, work: float) -> tuple[Array, Array]:
     """The derivatives of the continuation value, and their errors. Without `changes`, those in the raw start."""
     fine = _sample(plan, plan.fine, changes, work * (1 - COARSE_SHARE if plan.coarse else 1))
-    check = _sample(plan, plan.coarse, changes, work * COARSE_SHARE).found if plan.coarse else None
-    return fine.found.mean, plan.error(fine.found, check) + _fit_bias(plan, fine)
+    check = _sample(plan, plan.coarse, changes, work * COARSE_SHARE).derivatives if plan.coarse else None
+    return fine.derivatives.mean, plan.error(fine.derivatives, check) + _fit_bias(plan, fine)

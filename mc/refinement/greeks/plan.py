@@ -22,6 +22,8 @@ _FIRST_ORDER_FACTOR = 1.5
 _DIFFERENCE_FACTOR = 0.5
 # The share of a solve's work that the coarse level gets, of what both get.
 COARSE_SHARE = 0.35
+# The independent streams of random numbers of a level's derivatives.
+PATHWISE_PATHS, DELTA_PATHS, SENSITIVITY_PATHS = range(3)
 
 
 class Noisy(NamedTuple):
@@ -81,6 +83,11 @@ class Plan(NamedTuple):
         """The allowance for rare events that so many paths may all have missed."""
         return unseen_error(self.simulation.equation, paths)
 
+    @property
+    def payments_are_rare(self) -> bool:
+        """Whether nearly all paths pay the same."""
+        return bool(self.unseen(paths=1))
+
     def error(self, fine: Noisy, check: Noisy | None) -> Array:
         """The noise, and the bias that the distance from a coarser estimate shows."""
         if check is None:
@@ -90,13 +97,13 @@ class Plan(NamedTuple):
         factor = max(self.bias_per_gap, _FIRST_ORDER_FACTOR)
         return fine.noise + np.hypot(factor * (fine.mean - check.mean), check.noise)
 
-    def misdirection(self, strength: float = 1.0) -> float:
+    def control_bias(self, control_size: float = 1.0) -> float:
         """The bias of a derivative under the fit's frozen control, for each unit of its deviation over the paths.
 
         The control is the drift, the rate and the stopping rule that the fit implies; it stays put as a number moves.
         The value's loss is a square of the control's error, and a derivative's bias is that error times the
-        derivative's own martingale. So Cauchy-Schwarz bounds it by a root of the loss. `strength` is the size of the
-        control, in deviations of W over the whole life.
+        derivative's own martingale. So Cauchy-Schwarz bounds it by a root of the loss. `control_size` is in
+        deviations of W over the whole life.
         """
-        loss, deviation = 2 * strength * self.fit_bias, self.simulation.equation.derived(payments)[1]
+        loss, deviation = 2 * control_size * self.fit_bias, self.simulation.equation.derived(payments).deviation
         return math.sqrt(loss / max(deviation, loss)) if 0 < loss < math.inf else loss

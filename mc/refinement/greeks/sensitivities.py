@@ -30,10 +30,7 @@ from ..confidence import rounding_allowance
 from ..levels import SampledLevel
 from .differences import Moved, blocks_within, double_step, noisy, values
 from .pathwise import Change, is_pathwise, pathwise
-from .plan import COARSE_SHARE, Noisy, Plan
-
-# The families of fits for a simulation, on given times.
-Families = Callable[[Simulation, Array], list[Family]]
+from .plan import COARSE_SHARE, SENSITIVITY_PATHS, Noisy, Plan
 
 # At least `_MANY` numbers share a pathwise pass, though its error is larger than that of differences. One pass takes
 # at most `_MOST_IN_A_PASS` numbers.
@@ -53,15 +50,16 @@ _LOSS_CHANGE = 0.5
 
 
 class Solver(NamedTuple):
-    """The method, with its goal and its seed. `plan` solves another problem."""
+    """The method, with its goal and its seed. `families` lists its fits on given times, and `plan` solves a problem."""
 
-    families: Families
+    families: Callable[[Simulation, Array], list[Family]]
     plan: Callable[[Problem], Plan]
 
 
 def _fixed_times(simulation: Simulation) -> Array:
     """The times that a grid must keep."""
-    return simulation.dates if simulation.exact_in_time else np.union1d(simulation.dates, simulation.switches)
+    grids = simulation.grids
+    return grids.dates if simulation.exact_in_time else np.union1d(grids.dates, grids.switches)
 
 
 def _gains_bias(unmoved: Simulation, moved: Simulation) -> bool:
@@ -69,34 +67,43 @@ def _gains_bias(unmoved: Simulation, moved: Simulation) -> bool:
     return not set(biases_of(moved)) <= set(biases_of(unmoved)) or (unmoved.linear and not moved.linear)
 
 
-def _fault(unmoved: Simulation, moved: Simulation) -> str:
+def _mismatch(unmoved: Simulation, moved: Simulation) -> str:
     """Why the levels of the unmoved problem cannot value the moved one, or "" if they can."""
     if _gains_bias(unmoved, moved):
         return "the driver is linear at this number, and not near it; use method fd"
     if moved.equation.features != unmoved.equation.features:
         return "the problem gains or loses a term beside this number; move the number a little, or use method fd"
-    before, after = (np.isin(_fixed_times(each), each.dates) for each in (unmoved, moved))
+    before, after = (np.isin(_fixed_times(each), each.grids.dates) for each in (unmoved, moved))
     if not np.array_equal(before, after):
         return "it moves a date across another date, or across a switch of a formula; set them apart"
     return ""
 
 
-def _times(level: SampledLevel, moved: Simulation) -> Array:
+def _stretched_times(level: SampledLevel, moved: Simulation) -> Array:
     """The level's grid, stretched piecewise so that it follows the moved problem's dates."""
     return np.interp(level.design.times, _fixed_times(level.simulation), _fixed_times(moved))
+
+
+class _Slopes(NamedTuple):
+    """The differences of one level's value over one bump."""
+
+    slope: Noisy
+    if_waiting: Noisy  # The slope if nothing is exercised at t = 0.
+    bend: Noisy  # Half the difference between the slopes on the two sides.
+    paths: int
 
 
 class _Differences:
     """The finite differences of the value in one number."""
 
-    def __init__(self, plan: Plan, families: Families, shift: Shift) -> None:
-        self._plan, self._families, self._shift = plan, families, shift
+    def __init__(self, plan: Plan, solver: Solver, shift: Shift) -> None:
+        self._plan, self._families, self._shift = plan, solver.families, shift
         self._problems: dict[Simulation, Problem] = {}
         self._failure = "no step of it leaves the barrier about where it is"
-        self._biased = "basis" in biases_of(plan.simulation)
+        self._fit_has_bias = "basis" in biases_of(plan.simulation)
         # A fit that only hedges need not move, but leaves the difference far less noise if it does. One is enough.
         cheap = plan.fine.family.in_kernels and plan.fine.design.work < _CHEAP_FIT * plan.work
-        self._refits = self._biased or cheap
+        self._refits = self._fit_has_bias or cheap
 
     def _move(self, step: float, offsets: tuple[float, float] | None = None) -> Moved | None:
         """The fine level's fit, not trained again, on two moved problems. If they fail, None and `_failure` is set."""
@@ -112,85 +119,85 @@ class _Differences:
             return None
         for problem in problems:
             moved = problem.equation.derived(Simulation)
-            if fault := _fault(plan.simulation, moved):
-                self._failure = fault
+            if reason := _mismatch(plan.simulation, moved):
+                self._failure = reason
                 return None
             if problem.equation.jumps:
                 problem.equation.derived(PriceJumps).draw_like(plan.simulation.equation.derived(PriceJumps))
             self._problems[moved] = problem
-            fits.append(plan.fine.hedged_fit(0).carried_to(moved, _times(plan.fine, moved)))
+            fits.append(plan.fine.hedged_fit(0).carried_to(moved, _stretched_times(plan.fine, moved)))
         return Moved(offsets, fits)
 
-    def _fitted(self, level: SampledLevel, moved: Simulation, refit: bool) -> Fitted:
+    def _fitted(self, level: SampledLevel, moved: Simulation, *, refit: bool) -> Fitted:
         """The level's fit for a moved problem: trained again if `refit` and its family is offered, else reused."""
-        unmoved, times = level.hedged_fit(0), _times(level, moved)
+        unmoved, times = level.hedged_fit(0), _stretched_times(level, moved)
         named = [each for each in self._families(moved, times) if each.name == level.family.name] if refit else []
         if not named:
             return unmoved.carried_to(moved, times)
         request = level.request.portable._replace(problem=self._problems[moved])
         again = SampledLevel(request, named[0])
-        return (again.fits.first() if self._biased else again.design.fit(0)).holding(unmoved.share)
+        return (again.fits.first() if self._fit_has_bias else again.design.fit(0)).holding(unmoved.share)
 
-    def _slope(self, level: SampledLevel, moved: Moved, refit: bool, work: float) -> tuple[Noisy, Noisy, Noisy, int]:
-        """Value the unmoved fit and the two moved ones on common random numbers.
+    def _slopes(self, level: SampledLevel, moved: Moved, work: float, *, refit: bool) -> _Slopes:
+        """Value the unmoved fit and the two moved ones on common random numbers."""
+        fits = [level.hedged_fit(0), *(self._fitted(level, each.simulation, refit=refit) for each in moved.fits)]
+        blocks, stream = blocks_within(work / len(fits), level), self._plan.stream(level, SENSITIVITY_PATHS)
+        totals, if_waiting = [], []
+        for fitted in fits:
+            waiting = values(level, fitted, stream, blocks)
+            start = fitted.simulation.at_start(float(waiting.mean()))
+            totals.append(np.full_like(waiting, start.value) if start.exercised else waiting + start.paid)
+            if_waiting.append(waiting + fitted.simulation.at_start(math.inf).paid)
+        slope, bend = noisy(moved.slope(*totals)), noisy(moved.bend(*totals))
+        return _Slopes(slope, noisy(moved.slope(*if_waiting)), bend, blocks * BLOCK)
 
-        Returns the slope of the value; its slope if nothing is exercised at t = 0; half the difference between the
-        slopes on the two sides; and the number of paths.
-        """
-        fits = [level.hedged_fit(0), *(self._fitted(level, each.simulation, refit) for each in moved.fits)]
-        blocks, stream = blocks_within(work / len(fits), level), self._plan.stream(level, 2)
-        continuation_samples = [values(level, each, stream, blocks) for each in fits]
-        value_samples, if_waiting = [], []
-        for fitted, samples in zip(fits, continuation_samples, strict=True):
-            start = fitted.simulation.at_start(float(samples.mean()))
-            value_samples.append(np.full_like(samples, start.value) if start.exercised else samples + start.paid)
-            if_waiting.append(samples + fitted.simulation.at_start(math.inf).paid)
-        bend = moved.bend(*value_samples)
-        return noisy(moved.slope(*value_samples)), noisy(moved.slope(*if_waiting)), noisy(bend), blocks * BLOCK
+    def _sampling_work(self) -> float:
+        """The work that is left for fresh paths, once each level has been fitted at two bumps."""
+        plan = self._plan
+        levels = [plan.fine, plan.coarse] if plan.coarse else [plan.fine]
+        fitting = sum(each.work(0) if self._fit_has_bias else each.design.work for each in levels)
+        return max(_DIFFERENCE_WORK * plan.work - 2 * fitting * self._refits, _LEAST_SAMPLING * plan.work)
 
     def derivative(self) -> Derivative:
-        """The slope over the `near` bumps on the fine level, checked over the `far` ones, which are twice as large.
+        """The slope over half the chosen bump on the fine level, checked over the whole bump on the coarse level.
 
         Its error adds the noise and the bias of the levels, any kink at the number, the fit's bias, and rare events.
         """
         plan, fine, coarse = self._plan, self._plan.fine, self._plan.coarse
-        chosen = double_step(fine.fits.first(), self._move, _LARGEST_STEP * self._shift.scale)
-        if chosen is None:
+        whole = double_step(fine.fits.first(), self._move, _LARGEST_STEP * self._shift.scale)
+        if whole is None:
             return Derivative.failed(self._failure)
-        step, far, reach = chosen
-        near = self._move(step / 2, (far.offsets[0] / 2, far.offsets[1] / 2))
-        if near is None:
+        first_offset, second_offset = whole.moved.offsets
+        half = self._move(whole.size / 2, offsets=(first_offset / 2, second_offset / 2))
+        if half is None:
             return Derivative.failed(self._failure)
-        work_per_fit = [each.work(0) if self._biased else each.design.work for each in (fine, coarse) if each]
-        refitting_work, check_share = 2 * sum(work_per_fit) * self._refits, COARSE_SHARE if coarse else _CHECK_SHARE
-        work = max(_DIFFERENCE_WORK * plan.work - refitting_work, _LEAST_SAMPLING * plan.work)
-        slope, slope_if_waiting, bend, paths = self._slope(fine, near, self._refits, work * (1 - check_share))
-        check, _, far_bend, _ = self._slope(coarse or fine, far, self._refits and bool(coarse), work * check_share)
-        by_fit = _LOSS_CHANGE * plan.fit_bias / step
-        # Where the value is smooth, the gap between the two sides halves with the step.
-        kink = abs(2 * bend.mean - far_bend.mean) - 2 * bend.noise - far_bend.noise - by_fit
+        work, check_share = self._sampling_work(), COARSE_SHARE if coarse else _CHECK_SHARE
+        found = self._slopes(fine, half, work * (1 - check_share), refit=self._refits)
+        check = self._slopes(coarse or fine, whole.moved, work * check_share, refit=self._refits and bool(coarse))
+
+        by_fit = _LOSS_CHANGE * plan.fit_bias / whole.size
+        # Where the value is smooth, the bend halves with the bump. What is left beyond its noise is a kink.
+        kink = abs(2 * found.bend.mean - check.bend.mean) - 2 * found.bend.noise - check.bend.noise - by_fit
         # Two levels can agree on a slope by chance, though the bias of their values must change with the number.
-        by_levels = max(float(plan.error(slope, check)), _LOSS_CHANGE * plan.step_bias / reach)
-        error = by_levels + max(float(kink), 0.0) + by_fit + plan.unseen(paths) / step
+        by_levels = max(float(plan.error(found.slope, check.slope)), _LOSS_CHANGE * plan.step_bias / whole.reach)
+        error = by_levels + max(float(kink), 0.0) + by_fit + plan.unseen(found.paths) / whole.size
         if plan.start_is_undecided:
-            payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.fits.first(), *near.fits))
-            error += float(np.abs(slope.mean - [slope_if_waiting.mean, near.slope(*payoffs)]).max())
-        return Derivative(float(slope.mean), float(error + rounding_allowance(plan.waiting) / step))
+            payoffs = (each.simulation.at_start(-math.inf).value for each in (fine.fits.first(), *half.fits))
+            error += float(np.abs(found.slope.mean - [found.if_waiting.mean, half.slope(*payoffs)]).max())
+        return Derivative(float(found.slope.mean), float(error + rounding_allowance(plan.waiting) / whole.size))
 
 
-def _change(plan: Plan, shift: Shift) -> Change | None:
+def _tiny_change(plan: Plan, shift: Shift) -> Change | None:
     """The problem with the number moved a tiny step; None unless that leaves the times where they are."""
     for offset in (_TINY_STEP * shift.scale, -_TINY_STEP * shift.scale):
         try:
             moved = shift.moved(offset).equation.derived(Simulation)
         except InputError:
             continue
-        # Between equal rates, the least move can choose another time to read the driver's linear part at.
-        # `tilt` is that part's coefficient of z.
+        # The driver's coefficient of z is read at one of several times, and the least move can choose another.
         tilt_jumps = not np.allclose(moved.tilt, plan.simulation.tilt, rtol=_SMALL_STEP, atol=_SMALL_STEP)
-        if not (tilt_jumps or _fault(plan.simulation, moved)) and np.array_equal(
-            _fixed_times(moved), _fixed_times(plan.simulation)
-        ):
+        same_times = np.array_equal(_fixed_times(moved), _fixed_times(plan.simulation))
+        if same_times and not tilt_jumps and not _mismatch(plan.simulation, moved):
             return Change(moved, offset)
     return None
 
@@ -198,12 +205,12 @@ def _change(plan: Plan, shift: Shift) -> Change | None:
 def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
     """The derivatives that a pathwise pass can give, by their places among the shifts."""
     exercised = plan.start_is_undecided or plan.simulation.at_start(plan.waiting).exercised
-    if len(shifts) < _MANY or exercised or plan.unseen(1) or not is_pathwise(plan.fine.fits.first()):
+    if len(shifts) < _MANY or exercised or plan.payments_are_rare or not is_pathwise(plan.fine.fits.first()):
         return {}
     derivatives: dict[int, Derivative] = {}
     for first in range(0, len(shifts), _MOST_IN_A_PASS):
         places = range(first, min(first + _MOST_IN_A_PASS, len(shifts)))
-        if changes := {k: change for k in places if (change := _change(plan, shifts[k]))}:
+        if changes := {k: change for k in places if (change := _tiny_change(plan, shifts[k]))}:
             means, errors = pathwise(plan, list(changes.values()), _PASS_WORK * plan.work)
             # The tiny step is off by its own share of the derivative, and by the value's rounding.
             steps = np.abs([change.offset for change in changes.values()])
@@ -212,11 +219,12 @@ def _in_one_pass(plan: Plan, shifts: Sequence[Shift]) -> dict[int, Derivative]:
     return derivatives
 
 
-def _beside(plan: Plan, shift: Shift) -> Problem | None:
+def _off_special_case(plan: Plan, shift: Shift) -> Problem | None:
     """The problem with the number moved a little, if that is needed to plan its differences."""
     problem = shift.difference(_SMALL_STEP * shift.scale).problems[1]
     unmoved, moved = plan.simulation, problem.equation.derived(Simulation)
-    gains_switches = len(moved.dates) == len(unmoved.dates) and len(_fixed_times(moved)) > len(_fixed_times(unmoved))
+    same_dates = len(moved.grids.dates) == len(unmoved.grids.dates)
+    gains_switches = same_dates and len(_fixed_times(moved)) > len(_fixed_times(unmoved))
     gains_terms = moved.equation.features != unmoved.equation.features
     return problem if _gains_bias(unmoved, moved) or gains_switches or gains_terms else None
 
@@ -228,9 +236,9 @@ def _by_differences(plan: Plan, solver: Solver, shift: Shift) -> Derivative:
     moved number. The derivative is taken there, and its error allows for the move.
     """
     try:
-        if (problem := _beside(plan, shift)) is None:
-            return _Differences(plan, solver.families, shift).derivative()
-        found = _Differences(solver.plan(problem), solver.families, replace(shift, problem=problem)).derivative()
+        if (problem := _off_special_case(plan, shift)) is None:
+            return _Differences(plan, solver, shift).derivative()
+        found = _Differences(solver.plan(problem), solver, replace(shift, problem=problem)).derivative()
     except (InputError, SolverError) as error:
         return Derivative.failed(f"with the number moved, {error}")
     return found._replace(error=found.error + 2 * _CURVED * _SMALL_STEP * abs(found.value))
