@@ -2,43 +2,44 @@
 
 from __future__ import annotations
 
-import functools
 import math
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 
 from . import tree
-from .tree import ONE, ZERO, Array, Node, apply, component, rebuild, walk
+from .tree import ONE, ZERO, Array, Node, apply, component, rebuild, rewritten, walk
 
 Symbol = tuple[str, int | None]
 
 
 def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
     """A formula with each named variable replaced by another formula."""
-    new: dict[Node, Node] = {}
-    for node in walk([root]):
-        if node.op == "variable" and node.value[0] in replacements:
-            name, index = node.value
-            new[node] = replacements[name] if index is None else component(replacements[name], index)
-        else:
-            new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
-    return new[root]
+
+    def replacement(node: Node, _: object) -> Node | None:
+        if node.op != "variable" or node.value.name not in replacements:
+            return None
+        name, entry = node.value
+        return replacements[name] if entry is None else component(replacements[name], entry)
+
+    return rewritten(root, replacement)
+
+
+def written_out(reduction: str, vector: Node, dimension: int) -> Node:
+    """A reduction in terms of the entries of its vector, such as x[0] + x[1] for sum(x)."""
+    return tree.fold(tree.REDUCTIONS[reduction], (component(vector, k) for k in range(dimension)))
 
 
 def unroll(root: Node, dimension: int) -> Node:
     """Write out the reductions of a scalar formula, so that no vector is left in it."""
-    new: dict[Node, Node] = {}
-    for node in walk([root]):
-        args = tuple(new[arg] for arg in node.args)
-        if node.op in tree.REDUCTIONS:
-            entries = (component(args[0], k) for k in range(dimension))
-            new[node] = functools.reduce(functools.partial(apply, tree.REDUCTIONS[node.op]), entries)
-        elif node.op == "sqrt" and args[0].op == "pow" and args[0].args[1].is_literal(2):
-            new[node] = apply("abs", args[0].args[0])
-        else:
-            new[node] = rebuild(node, args)
-    return new[root]
+
+    def replacement(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op == "sqrt" and args[0].op == "pow" and args[0].args[1].is_literal(2):
+            return apply("abs", args[0].args[0])
+        return written_out(node.op, args[0], dimension) if node.op in tree.REDUCTIONS else None
+
+    return rewritten(root, replacement)
 
 
 def normpdf(a: Node) -> Node:
@@ -46,6 +47,7 @@ def normpdf(a: Node) -> Node:
 
 
 _FLAT = (*tree.JUMPS, "eq", "finite", "fixed")
+_CHOICES = ("where", "max", "min")
 # The derivatives of a node n with respect to each of its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "add": lambda n, a, b: (ONE, ONE),
@@ -72,25 +74,30 @@ def derivative(root: Node, symbol: Symbol) -> Node:
     """The derivative of an unrolled formula with respect to a variable such as ("y", None) or ("grad", 0)."""
     slopes: dict[Node, Node] = {}
     for node in walk([root]):
-        inner = [slopes[arg] for arg in node.args]
+        arg_slopes = [slopes[arg] for arg in node.args]
         if node.op == "variable":
             slopes[node] = ONE if node.value == symbol else ZERO
-        elif all(slope.is_literal(0) for slope in inner) or node.op in _FLAT:
+        elif all(slope.is_literal(0) for slope in arg_slopes) or node.op in _FLAT:
             slopes[node] = ZERO
-        elif node.op == "where":
-            slopes[node] = _choose(node.args[0], inner[1], inner[2])
-        elif node.op in ("max", "min"):
-            low, high = node.args if node.op == "min" else node.args[::-1]
-            slopes[node] = _choose(apply("lt", low, high), inner[0], inner[1])
+        elif node.op in _CHOICES:
+            a, b = arg_slopes[-2:]
+            slopes[node] = ZERO if a.is_literal(0) and b.is_literal(0) else apply("where", _takes_first(node), a, b)
         else:
-            partials = _forward_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *node.args)
-            pairs = zip(partials, inner, strict=True)
+            pairs = zip(_partials(node), arg_slopes, strict=True)
             slopes[node] = sum((partial * slope for partial, slope in pairs if not slope.is_literal(0)), ZERO)
     return slopes[root]
 
 
-def _choose(test: Node, a: Node, b: Node) -> Node:
-    return ZERO if a.is_literal(0) and b.is_literal(0) else apply("where", test, a, b)
+def _takes_first(choice: Node) -> Node:
+    """The test under which where(test, a, b), max(a, b) or min(a, b) is a."""
+    if choice.op == "where":
+        return choice.args[0]
+    a, b = choice.args
+    return apply("lt", a, b) if choice.op == "min" else apply("lt", b, a)
+
+
+def _partials(node: Node) -> tuple[Node, ...]:
+    return _forward_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *node.args)
 
 
 def _forward_differences(call: Node) -> tuple[Node, ...]:
@@ -119,72 +126,71 @@ def gradient(root: Node, dimension: int, name: str = "x") -> Node:
             continue
         adjoint = adjoints[node]
         if node.op == "variable":
-            if node.value[1] is None:
-                of_whole_variable = of_whole_variable + adjoint
+            if node.value.entry is None:
+                of_whole_variable += adjoint
             else:
-                of_entries[node.value[1]] += adjoint
+                of_entries[node.value.entry] += adjoint
             continue
         for arg, share in zip(node.args, _adjoint_shares(node, adjoint), strict=True):
             if name in arg.variables and not share.is_literal(0):
                 # A scalar that was broadcast into a vector operation gets the sum of the shares of all entries.
-                share = (
-                    tree.reduce("sum", _as_vector(share))
-                    if node.vector and not arg.vector and node.op != "stack"
-                    else share
-                )
+                if node.vector and not arg.vector and node.op != "stack":
+                    share = tree.reduce("sum", _as_vector(share))
                 adjoints[arg] = adjoints.get(arg, ZERO) + share
     if name == "y":
         return of_whole_variable
-    return _as_vector(
-        of_whole_variable
-        if all(entry.is_literal(0) for entry in of_entries)
-        else of_whole_variable + tree.stack(of_entries)
-    )
+    if all(entry.is_literal(0) for entry in of_entries):
+        return _as_vector(of_whole_variable)
+    return of_whole_variable + tree.stack(of_entries)
 
 
 def _adjoint_shares(node: Node, adjoint: Node) -> tuple[Node, ...]:
     """The chain rule: a node's adjoint times its partial derivative in each argument."""
     args = node.args
-    if node.op in tree.REDUCTIONS:
-        # The partial in one entry: 1 for a sum, product / entry for a product, and for the largest or smallest 1 at the
-        # entry that attains it.
-        return (adjoint * {"sum": ONE, "prod": node / args[0]}.get(node.op, apply("eq", args[0], node)),)
+    if node.op == "sum":
+        return (adjoint,)
+    if node.op == "prod":
+        return (adjoint * (node / args[0]),)
+    if node.op in ("largest", "smallest"):
+        return (adjoint * apply("eq", args[0], node),)
     if node.op == "stack":
         return tuple(component(adjoint, k) for k in range(len(args)))
-    if node.op in ("where", "max", "min"):
-        test = args[0] if node.op == "where" else apply("lt", *(args if node.op == "min" else args[::-1]))
-        # The adjoint goes to the branch that is taken. The test of a `where` gets 0.
-        return (*[ZERO] * (node.op == "where"), apply("where", test, adjoint, 0), apply("where", test, 0, adjoint))
-    return tuple(
-        adjoint * partial
-        for partial in (_forward_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *args))
-    )
+    if node.op in _CHOICES:
+        test = _takes_first(node)
+        to_branches = apply("where", test, adjoint, 0), apply("where", test, 0, adjoint)
+        return (ZERO, *to_branches) if node.op == "where" else to_branches
+    return tuple(adjoint * partial for partial in _partials(node))
 
 
-def split_affine(root: Node, unknowns: frozenset[str]) -> tuple[Node, Node, Node]:
-    """Split a formula into three that add up to it: the terms without the unknowns, those linear in them, the rest."""
-    parts: dict[Node, tuple[Node, ...]] = {}
+class AffineSplit(NamedTuple):
+    """Three formulas that add up to one: its terms `free` of the unknowns, those `linear` in them, and the rest."""
+
+    free: Node
+    linear: Node
+    nonlinear: Node
+
+
+def split_affine(root: Node, unknowns: frozenset[str]) -> AffineSplit:
+    """Sort the terms of a formula by how they depend on the variables `unknowns`."""
+    splits: dict[Node, AffineSplit] = {}
     for node in walk([root]):
         known = [not arg.variables & unknowns for arg in node.args]
         if not node.variables & unknowns:
-            parts[node] = (node, ZERO, ZERO)
+            parts = [node, ZERO, ZERO]
         elif node.op == "variable":
-            parts[node] = (ZERO, node, ZERO)
+            parts = [ZERO, node, ZERO]
         elif node.op == "sum":
-            parts[node] = tuple(
-                part if part.is_literal(0) else tree.reduce("sum", _as_vector(part)) for part in parts[node.args[0]]
-            )
+            of_entries = splits[node.args[0]]
+            parts = [part if part.is_literal(0) else tree.reduce("sum", _as_vector(part)) for part in of_entries]
         elif node.op in ("add", "sub", "neg"):
-            parts[node] = tuple(
-                apply(node.op, *alike) for alike in zip(*(parts[arg] for arg in node.args), strict=True)
-            )
+            parts = [apply(node.op, *alike) for alike in zip(*(splits[arg] for arg in node.args), strict=True)]
         elif (node.op in ("mul", "div") and known[1]) or (node.op == "mul" and known[0]):
             term, factor = node.args if known[1] else node.args[::-1]
-            parts[node] = tuple(ZERO if part.is_literal(0) else apply(node.op, part, factor) for part in parts[term])
+            parts = [ZERO if part.is_literal(0) else apply(node.op, part, factor) for part in splits[term]]
         else:
-            parts[node] = (ZERO, ZERO, node)
-    without_unknowns, linear, nonlinear = parts[root]
-    return without_unknowns, linear, nonlinear
+            parts = [ZERO, ZERO, node]
+        splits[node] = AffineSplit(*parts)
+    return splits[root]
 
 
 def _powers_of_x(root: Node) -> dict[int, float] | None:
@@ -197,7 +203,7 @@ def _powers_of_x(root: Node) -> dict[int, float] | None:
         if "x" not in node.variables:
             found[node] = {}
         elif node.op == "variable":
-            found[node] = {node.value[1]: 1}
+            found[node] = {node.value.entry: 1}
         elif len(known) < len(inner):
             continue
         elif node.op in ("mul", "div"):
@@ -211,9 +217,8 @@ def _powers_of_x(root: Node) -> dict[int, float] | None:
 
 def cancel_x(root: Node, anywhere: Array) -> Node:
     """An unrolled formula with x taken out if it cancels, as in (rate x) / x. `anywhere` is a state with no zero."""
-    return (
-        substitute(root, {"x": tree.number(anywhere)}) if "x" in root.variables and _powers_of_x(root) == {} else root
-    )
+    cancels = "x" in root.variables and _powers_of_x(root) == {}
+    return substitute(root, {"x": tree.number(anywhere)}) if cancels else root
 
 
 def is_indicator(node: Node) -> bool:

@@ -15,7 +15,7 @@ from .language import FormulaError
 
 DAY_COUNTS = ("act/365", "act/360", "30/360")
 _ISO = re.compile(r"(?<![\w.])((?:19|2\d)\d\d)-(0[1-9]|1[0-2])-(0[1-9]|[12]\d|3[01])(?![\w.])")
-_YEAR_FIRST = re.compile(r"((?:19|2\d)\d\d)([-/.])(\d\d?)\2(\d\d?)")
+_YEAR_FIRST = re.compile(r"(?P<year>(?:19|2\d)\d\d)(?P<separator>[-/.])(?P<month>\d\d?)\2(?P<day>\d\d?)")
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1(?:19|2\d)\d\d")
 _SHORT_YEAR = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d\d?)")
 # Text such as 1/12/30 is arithmetic for the length of one day, and not a date.
@@ -25,7 +25,7 @@ _AMBIGUOUS = "that date is ambiguous; write the year first and in full, as in 20
 _DAY_GAP = 1e-10
 
 
-def as_date(value: Any, today: datetime.date | None = None, dated: bool = True) -> datetime.date | None:
+def as_date(value: Any, today: datetime.date | None = None, *, dated: bool = True) -> datetime.date | None:
     """The date that a value stands for, or None if it is not one.
 
     `dated` says that the problem has the key `today`. Without it, text that is also valid arithmetic, such as
@@ -40,15 +40,18 @@ def as_date(value: Any, today: datetime.date | None = None, dated: bool = True) 
         return value.date()
     if isinstance(value, datetime.timedelta):
         raise FormulaError("it is a duration; give a date, or a number of years")
-    if isinstance(value, datetime.date) or not isinstance(value, str):
-        return value if isinstance(value, datetime.date) else None
-    text = value.strip()
+    if isinstance(value, str):
+        return _written_date(value.strip(), today, dated=dated)
+    return value if isinstance(value, datetime.date) else None
+
+
+def _written_date(text: str, today: datetime.date | None, *, dated: bool) -> datetime.date | None:
     if _YEAR_LAST.fullmatch(text):
         raise FormulaError(_AMBIGUOUS)
     parts = _YEAR_FIRST.fullmatch(text)
-    if parts and (dated or parts[2] == "-"):
+    if parts and (dated or parts["separator"] == "-"):
         try:
-            return datetime.date(int(parts[1]), int(parts[3]), int(parts[4]))
+            return datetime.date(int(parts["year"]), int(parts["month"]), int(parts["day"]))
         except ValueError as error:
             raise FormulaError(f"it is not a date: {error}") from None
     if dated and (inside := _ISO.search(text)):
@@ -76,10 +79,11 @@ def short_year_readings(text: str) -> set[datetime.date]:
     """The dates that text such as 12/18/26 may be, with the month, the day or the year first."""
     found = set()
     if parts := _SHORT_YEAR.fullmatch(text.strip()):
-        first, middle, last = parts[1], parts[3], parts[4]
+        first, _, middle, last = parts.groups()
         for year, month, day in ((last, first, middle), (last, middle, first), (first, middle, last)):
-            with contextlib.suppress(ValueError):
-                found |= {datetime.date(2000 + int(year), int(month), int(day))} if len(year) == 2 else set()
+            if len(year) == 2:
+                with contextlib.suppress(ValueError):
+                    found.add(datetime.date(2000 + int(year), int(month), int(day)))
     return found
 
 

@@ -23,13 +23,11 @@ _NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "ma
 _ROWS_TOGETHER = 25
 
 
-def _uniform(node: Node) -> bool:
+def _same_at_all_points(node: Node) -> bool:
     """Whether a node is a scalar that is the same at all points and can be computed ahead of the loops."""
-    return (
-        not node.vector
-        and node.variables <= {"t", "scalars"}
-        and all(part.op not in REDUCTIONS for part in walk([node]))
-    )
+    if node.vector or not node.variables <= {"t", "scalars"}:
+        return False
+    return all(part.op not in REDUCTIONS for part in walk([node]))
 
 
 def _row_operand(node: Node) -> Node | None:
@@ -44,9 +42,8 @@ def _row_operand(node: Node) -> Node | None:
 def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
     """The run-time array `numbers`: a slot for each scalar, then the constant vectors, then the tables.
 
-    The slot of a user's function holds its address, and that of a table holds the offset of the table's data.
-
-    A table's data are the number of knots, the number of bisections that find a cell, the knots, and the values.
+    The slot of a user's function holds its address, and that of a table holds the offset of the table's data: the
+    number of knots, the number of bisections that find a cell, the knots, and the values.
     """
     head, tail = [], [node.value for node in vectors]
     for node in scalars:
@@ -62,7 +59,8 @@ def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
 
 def _table_lookup(name: str, argument: str, slot: str) -> list[str]:
     """The lines that interpolate a table: a bisection for the argument's cell, then a linear interpolation in it."""
-    knot, value = f"numbers[{name}_low{{}}]".format, f"numbers[{name}_low + {name}_count{{}}]".format
+    knot, next_knot = f"numbers[{name}_low]", f"numbers[{name}_low + 1]"
+    value, next_value = f"numbers[{name}_low + {name}_count]", f"numbers[{name}_low + {name}_count + 1]"
     return [
         f"{name}_low = int(numbers[{slot}]) + 2",
         f"{name}_count = int(numbers[{name}_low - 2])",
@@ -71,9 +69,9 @@ def _table_lookup(name: str, argument: str, slot: str) -> list[str]:
         f"    {name}_middle = ({name}_low + {name}_high) >> 1",
         f"    {name}_low = {name}_middle if numbers[{name}_middle] <= {argument} else {name}_low",
         f"    {name}_high = {name}_high if numbers[{name}_middle] <= {argument} else {name}_middle",
-        f"{name} = ({argument} - {knot('')}) / ({knot(' + 1')} - {knot('')})",
+        f"{name} = ({argument} - {knot}) / ({next_knot} - {knot})",
         f"{name} = 0.0 if {name} < 0.0 else {name}",
-        f"{name} = {value(' + 1')} if {name} >= 1.0 else {value('')} + {name} * ({value(' + 1')} - {value('')})",
+        f"{name} = {next_value} if {name} >= 1.0 else {value} + {name} * ({next_value} - {value})",
     ]
 
 
@@ -93,7 +91,7 @@ class Source:
         self._slots |= {node: f"{len(scalars)} + {k} * d + k" for k, node in enumerate(vectors)}
         self.numbers = _packed(scalars, vectors)
         self.rows = sum(dimension if node.vector else 1 for node in outputs)
-        entries = (node.value for node in order if node.op == "variable" and node.value[1] is not None)
+        entries = (node.value for node in order if node.op == "variable" and node.value.entry is not None)
         self.rows_read: dict[str, int] = {name: index + 1 for name, index in sorted(entries)}
 
         # `_setup` has the lines that run once, and `_body` those that run for each block. `_stored` nodes already have
@@ -101,7 +99,20 @@ class Source:
         self._setup: list[str] = []
         self._body: list[str] = []
         self._stored: set[Node] = set()
-        self._hoisted = {node for node in order if _uniform(node)}
+        self._hoisted = {node for node in order if _same_at_all_points(node)}
+        self._shared_parts(order)
+        self._outputs(outputs)
+        lines = [
+            f"def formula({ARGUMENTS}):",
+            *_indented(self._setup),
+            f"    for first in range(0, n, {BLOCK}):",
+            f"        m = min({BLOCK}, n - first)",
+            *_indented(_indented(self._body)),
+        ]
+        self.text = "\n".join(lines) + "\n"
+
+    def _shared_parts(self, order: list[Node]) -> None:
+        """Emit the hoisted nodes and the reductions. The rows of a matrix product share loops."""
         row_sums_by_vector: dict[Node, list[Node]] = {}
         for node in order:
             if operand := _row_operand(node):
@@ -113,15 +124,6 @@ class Source:
                 operand = _row_operand(node)
                 alike = row_sums_by_vector[operand] if operand else [node]
                 self._reductions([each for each in alike if each not in self._stored][:_ROWS_TOGETHER])
-        self._outputs(outputs)
-        lines = [
-            f"def formula({ARGUMENTS}):",
-            *_indented(self._setup),
-            f"    for first in range(0, n, {BLOCK}):",
-            f"        m = min({BLOCK}, n - first)",
-            *_indented(_indented(self._body)),
-        ]
-        self.text = "\n".join(lines) + "\n"
 
     def _statements(self, node: Node) -> list[str]:
         """The lines that compute one node at point i, once its arguments are computed."""
@@ -160,7 +162,7 @@ class Source:
             if power.is_integer() and 1 <= abs(power) <= 9:
                 product = " * ".join([args[0]] * int(abs(power)))
                 return product if power > 0 else f"1.0 / ({product})"
-        return ELEMENTWISE[node.op][1].format(*args)
+        return ELEMENTWISE[node.op].source.format(*args)
 
     def _point_loop(self, roots: Sequence[Node], writes: list[str]) -> list[str]:
         """A loop over the points of a block that computes the roots, and then runs the lines `writes`."""
@@ -189,7 +191,7 @@ class Source:
             total = f"{self._names[node]}_"
             self._setup.append(f"{total} = scratch({BLOCK})")
             starts.append(f"{total}[i] = {_NEUTRAL[node.op]}")
-            update = ELEMENTWISE[REDUCTIONS[node.op]][1].format(f"{total}[i]", self._names[node.args[0]])
+            update = ELEMENTWISE[REDUCTIONS[node.op]].source.format(f"{total}[i]", self._names[node.args[0]])
             updates.append(f"{total}[i] = {update}")
         self._body += ["for i in range(m):", *_indented(starts)]
         self._vector_loop([node.args[0] for node in nodes], updates)

@@ -43,7 +43,6 @@ def _address(text: str) -> int:
 
 
 def source_at(address: int) -> str | None:
-    """The source of the formula that has this address."""
     return _sources.get(address)
 
 
@@ -92,5 +91,4 @@ class Formula:
 
 
 def handle(formula: Formula | None) -> Handle:
-    """The handle of a formula, or `NO_FORMULA` for None."""
     return formula.handle if formula else NO_FORMULA

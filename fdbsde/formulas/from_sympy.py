@@ -42,9 +42,8 @@ def convert(root: Any, language: Language, lookup: Callable[[str], Node], define
         if kind == "Piecewise":
             result = tree.number(math.nan)
             for value, test in reversed(expression.args):
-                result = (
-                    read(value) if test == sympy.true else language.call("where", [read(test), read(value), result])
-                )
+                always = test == sympy.true
+                result = read(value) if always else language.call("where", [read(test), read(value), result])
             return result
         return combine(expression, _RENAMED.get(kind, kind), [read(arg) for arg in expression.args])
 

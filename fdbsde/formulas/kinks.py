@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .calculus import switches
-from .narrow import narrow_marks, shaped_parts
+from .narrow import narrow_break_points, shaped_parts
 from .roots import Function, corners, distinct, sign_changes
 from .tree import Array, Node, walk
 
@@ -31,12 +31,14 @@ class Kinks(NamedTuple):
     def of(cls, formulas: list[Node], variable: str, *fixed: str) -> Kinks:
         """The parts that read the `variable`, and beside it only those that will be held `fixed`."""
         allowed = frozenset({variable, *fixed})
-        calls = (node for node in walk(formulas) if node.op == "call")
-        return cls(
-            [each for each in switches(formulas, allowed) if variable in each.variables],
-            shaped_parts(formulas, variable, frozenset(fixed)),
-            [each for each in calls if variable in each.variables and each.variables <= allowed],
-        )
+        opaque = [node for node in walk(formulas) if node.op == "call" and variable in node.variables <= allowed]
+        narrow = shaped_parts(formulas, variable, frozenset(fixed))
+        return cls(cls.switches_in(formulas, variable, *fixed), narrow, opaque)
+
+    @staticmethod
+    def switches_in(formulas: list[Node], variable: str, *fixed: str) -> list[Node]:
+        """The switches that read the `variable`, and beside it only those that will be held `fixed`."""
+        return [each for each in switches(formulas, frozenset({variable, *fixed})) if variable in each.variables]
 
     def points(
         self, along: Callable[[Node], Function], scan: Array, scale: float, fine_scan: Array | None = None
@@ -48,6 +50,6 @@ class Kinks(NamedTuple):
         """
         found = [sign_changes([(each, along(each)) for each in self.switches], scan, scale)]
         if self.narrow:
-            found.append(narrow_marks(list(self.narrow), along, scan, scale))
+            found.append(narrow_break_points(list(self.narrow), along, scan, scale))
         found += [corners(along(each), scan if fine_scan is None else fine_scan, scale) for each in self.opaque]
-        return distinct(np.concatenate(found), scale) if found[1:] else found[0]
+        return distinct(np.concatenate(found), scale) if len(found) > 1 else found[0]

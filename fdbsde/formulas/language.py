@@ -92,7 +92,7 @@ class Language:
 
     def _reduce(self, op: str, vector: Node) -> Node:
         if vector.op == "stack":
-            return functools.reduce(functools.partial(apply, tree.REDUCTIONS[op]), vector.args)
+            return tree.fold(tree.REDUCTIONS[op], vector.args)
         return tree.reduce(op, vector)
 
     def call(self, name: str, args: list[Node]) -> Node:

@@ -98,8 +98,7 @@ class _Translator:
                 if isinstance(op, ast.Pow):
                     return self._call("pow", [a, b])
                 if a.type == _WHOLE:
-                    # "nsw" lets LLVM assume that indices do not overflow; "contract" lets it fuse a multiply and an
-                    # add.
+                    # "nsw" lets LLVM assume that indices do not overflow, and "contract" fuse a multiply and an add.
                     return getattr(builder, _ARITHMETIC[type(op)])(a, b, flags=["nsw"])
                 return getattr(builder, "f" + _ARITHMETIC[type(op)])(a, b, flags=["contract"])
             case ast.Call(func=ast.Name(id=name) | ast.Attribute(attr=name), args=arguments):

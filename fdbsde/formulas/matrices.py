@@ -59,7 +59,7 @@ class MatrixAlgebra:
     """The operations that accept matrices as well as nodes. A product that is written twice is computed once."""
 
     def __init__(self, language: Language) -> None:
-        self._language = language
+        self.language = language
         self._transposes: dict[Matrix, Matrix] = {}
         self._row_sums: dict[tuple[Node, Node], Node] = {}
 
@@ -70,8 +70,8 @@ class MatrixAlgebra:
                 raise FormulaError("its lists are nested three deep, but a matrix is a list of flat lists")
             if not row.vector:
                 raise FormulaError(f"row {k} of a matrix is one number; write every row as a list")
-            lists.append(row if row.constant else tree.stack(self._language.entries(row)))
-        lengths = [self._language.length(row) for row in lists]
+            lists.append(row if row.constant else tree.stack(self.language.entries(row)))
+        lengths = [self.language.length(row) for row in lists]
         for k, length in enumerate(lengths):
             if length != lengths[0]:
                 raise FormulaError(
@@ -82,14 +82,14 @@ class MatrixAlgebra:
 
     def index(self, value: Value, position: Node) -> Node:
         if isinstance(value, Matrix):
-            return value.rows[self._language.position(position, len(value.rows))]
-        return self._language.index(value, position)
+            return value.rows[self.language.position(position, len(value.rows))]
+        return self.language.index(value, position)
 
     def elementwise(self, op: str, *args: Value) -> Value:
         """An arithmetic operation, entry by entry. A matrix combines with a scalar or a matrix of its shape."""
         matrices = [arg for arg in args if isinstance(arg, Matrix)]
         if not matrices:
-            return self._language.elementwise(op, *map(as_node, args))
+            return self.language.elementwise(op, *map(as_node, args))
         first, last = matrices[0], matrices[-1]
         if (len(first.rows), first.width) != (len(last.rows), last.width):
             raise FormulaError(f"it combines {first} with {last}")
@@ -97,11 +97,11 @@ class MatrixAlgebra:
         for arg in args:
             if isinstance(arg, Matrix):
                 operands.append(arg.rows)
-            elif arg.vector and self._language.length(arg) > 1:
+            elif arg.vector and self.language.length(arg) > 1:
                 raise FormulaError(f"it combines {first} with a vector entry by entry; write their product with @")
             else:
-                operands.append((self._language.scalar(arg),) * len(first.rows))
-        return self.matrix([self._language.elementwise(op, *alike) for alike in zip(*operands, strict=True)])
+                operands.append((self.language.scalar(arg),) * len(first.rows))
+        return self.matrix([self.language.elementwise(op, *alike) for alike in zip(*operands, strict=True)])
 
     def product(self, left: Value, right: Value) -> Value:
         """The product left @ right of vectors or matrices, as in NumPy."""
@@ -113,11 +113,9 @@ class MatrixAlgebra:
                 f"{rows} to be equal"
             )
         if isinstance(right, Node):
-            return (
-                self._times_vector(left, right)
-                if isinstance(left, Matrix)
-                else self._language.call("dot", [left, right])
-            )
+            if isinstance(left, Node):
+                return self.language.call("dot", [left, right])
+            return self._times_vector(left, right)
         if isinstance(left, Node):
             return self._times_vector(self._transposed(right), left)
         if left.constant and right.constant:
@@ -133,7 +131,7 @@ class MatrixAlgebra:
     def _length(self, node: Node) -> int:
         if not node.vector:
             raise FormulaError("@ needs a vector or a matrix on each side, but got one number; multiply by it with *")
-        return self._language.length(node)
+        return self.language.length(node)
 
     def _described(self, value: Value) -> str:
         return str(value) if isinstance(value, Matrix) else f"a vector of length {self._length(value)}"
@@ -153,10 +151,9 @@ class MatrixAlgebra:
         if not matrix.constant or any(part.op == "stack" for part in parts):
             # A loop over a list picks from all of its entries at every turn, so it would be longer and slower.
             _require_few_terms(len(matrix.rows) * matrix.width)
-            entries = self._language.entries(vector)
-            return tree.stack(
-                sum((a * b for a, b in zip(row, entries, strict=True)), tree.ZERO) for row in matrix.entries()
-            )
+            entries = self.language.entries(vector)
+            products = ([a * b for a, b in zip(row, entries, strict=True)] for row in matrix.entries())
+            return tree.stack(sum(terms, tree.ZERO) for terms in products)
         _require_few_rows(len(matrix.rows))
         for row in matrix.rows:
             if (row, vector) not in self._row_sums:

@@ -20,11 +20,11 @@ _LEVELS = {
     "normcdf": (-6.0, -3.0, -1.0, 1.0, 3.0, 6.0),
     "atan": (-100.0, -10.0, -1.0, 1.0, 10.0, 100.0),
 }
-# For a denominator, multiples of its least size.
+# For a denominator, multiples of its value where it dips towards 0.
 _DENOMINATOR_LEVELS = (2.0, 10.0, 100.0, 1000.0)
 # A feature is narrow if two of its levels are nearer than this share of the scan.
 _NARROW = 0.01
-_MOST_MARKS = 200
+_MOST_POINTS = 200
 
 
 def _is_exponential(node: Node) -> bool:
@@ -54,7 +54,7 @@ def shaped_parts(roots: list[Node], variable: str, others: frozenset[str] = froz
     return found
 
 
-def narrow_marks(parts: list[Node], along: Callable[[Node], Function], scan: Array, scale: float) -> Array:
+def narrow_break_points(parts: list[Node], along: Callable[[Node], Function], scan: Array, scale: float) -> Array:
     """Points that cut the narrow features of `shaped_parts` into pieces on which they are gentle, in order.
 
     `along` turns a formula into a function of the variable, `scan` holds increasing values of the variable, and `scale`
@@ -65,18 +65,15 @@ def narrow_marks(parts: list[Node], along: Callable[[Node], Function], scan: Arr
         argument = argument_of(part)
         assert argument is not None
         with np.errstate(all="ignore"):
-            marks = _crossings(part, argument, along(argument), scan, scale)
-        gaps = np.diff(np.interp(marks, scan, np.linspace(0, 1, len(scan))))
-        if gaps.min(initial=1.0) < _NARROW and len(marks) <= _MOST_MARKS:
-            found.append(marks)
+            points = _crossings(part, argument, along(argument), scan, scale)
+        gaps = np.diff(np.interp(points, scan, np.linspace(0, 1, len(scan))))
+        if gaps.min(initial=1.0) < _NARROW and len(points) <= _MOST_POINTS:
+            found.append(points)
     return distinct(np.concatenate(found), scale)
 
 
 def _crossings(part: Node, argument: Node, function: Function, scan: Array, scale: float) -> Array:
-    """The points at which the `argument` of a `part`, whose values `function` gives, crosses that part's levels.
-
-    The levels are those of `_LEVELS`, or for a denominator, multiples of its value where it dips towards 0.
-    """
+    """The points at which the `argument` of a `part`, whose values `function` gives, crosses that part's levels."""
     values = function(scan)
     if part.op in _LEVELS or _is_exponential(part):
         levels = _LEVELS.get(part.op, _LEVELS["exp"])
@@ -87,9 +84,9 @@ def _crossings(part: Node, argument: Node, function: Function, scan: Array, scal
     else:
         dips = turning_points(function, scan, values, scale)
         levels = tuple(least * factor for least in function(dips) if least for factor in _DENOMINATOR_LEVELS)
-    switches: list[tuple[Node, Function]] = [(argument, _less(function, level)) for level in levels]
+    switches: list[tuple[Node, Function]] = [(argument, _minus(function, level)) for level in levels]
     return sign_changes(switches, scan, scale)
 
 
-def _less(function: Function, level: float) -> Function:
+def _minus(function: Function, level: float) -> Function:
     return lambda points: function(points) - level

@@ -17,8 +17,8 @@ import numpy as np
 
 from ..errors import UnsupportedError
 from . import tree
-from .calculus import substitute
-from .tree import ONE, ZERO, Array, Node, apply, component, number
+from .calculus import substitute, written_out
+from .tree import ONE, ZERO, Array, Node, apply, number
 
 # A product of controls, given by their sorted indices, or a formula that is not a polynomial in them. So (0, 0, 1) is
 # c0^2 c1, and () is the constant 1.
@@ -28,9 +28,6 @@ Expansion = dict[Factor, Node]
 # The highest degree that is multiplied out; the most controls in one quadratic; and the most coupled controls among
 # which a linear one is tried at both its ends, which doubles the formula.
 _MOST_DEGREE, _MOST_QUADRATIC, _MOST_COUPLED = 4, 3, 6
-# For one or two controls searched together: the grid points along each, the rounds of refinement, and the factor by
-# which each round shrinks its step. The searches end within 1e-7 and 1e-5 of the length of the range.
-_SEARCHES = {1: (17, 20, 0.5), 2: (7, 22, 0.65)}
 
 
 class Optimum(NamedTuple):
@@ -46,7 +43,7 @@ def control(index: int) -> Node:
 
 def controls_in(nodes: Iterable[Node]) -> set[int]:
     """The indices of the controls that some formulas read."""
-    return {node.value[1] for node in tree.walk(nodes) if node.op == "variable" and node.value[0] == "control"}
+    return {node.value.entry for node in tree.walk(nodes) if node.op == "variable" and node.value.name == "control"}
 
 
 def with_controls(formula: Node, values: Sequence[Node]) -> Node:
@@ -58,6 +55,10 @@ def _controls_of(factor: Factor) -> set[int]:
     return controls_in([factor]) if isinstance(factor, Node) else set(factor)
 
 
+def _is_affine_in(k: int, factor: Factor) -> bool:
+    return k not in controls_in([factor]) if isinstance(factor, Node) else factor.count(k) < 2
+
+
 def _collected(pairs: Iterable[tuple[Factor, Node]]) -> Expansion:
     """The expansion with these (factor, coefficient) terms. Coefficients of equal factors are added."""
     terms: Expansion = {}
@@ -65,6 +66,10 @@ def _collected(pairs: Iterable[tuple[Factor, Node]]) -> Expansion:
         if not coefficient.is_literal(0):
             terms[factor] = terms.get(factor, ZERO) + coefficient
     return terms
+
+
+def _negated(terms: Expansion) -> Expansion:
+    return {factor: -coefficient for factor, coefficient in terms.items()}
 
 
 def _product(node: Node, left: Expansion, right: Expansion) -> Expansion:
@@ -82,15 +87,12 @@ def _product(node: Node, left: Expansion, right: Expansion) -> Expansion:
 
 def _unrolled_in_controls(root: Node, dimension: int) -> Node:
     """A formula with the reductions that read a control written out. The others stay loops."""
-    new: dict[Node, Node] = {}
-    for node in root.walk():
-        args = tuple(new[arg] for arg in node.args)
-        if node.op in tree.REDUCTIONS and "control" in node.variables:
-            entries = (component(args[0], k) for k in range(dimension))
-            new[node] = functools.reduce(functools.partial(apply, tree.REDUCTIONS[node.op]), entries)
-        else:
-            new[node] = tree.rebuild(node, args)
-    return new[root]
+
+    def replacement(node: Node, args: tuple[Node, ...]) -> Node | None:
+        wanted = node.op in tree.REDUCTIONS and "control" in node.variables
+        return written_out(node.op, args[0], dimension) if wanted else None
+
+    return tree.rewritten(root, replacement)
 
 
 def _expanded(root: Node) -> Expansion:
@@ -102,13 +104,17 @@ def _expanded(root: Node) -> Expansion:
             continue
         args = [expansions[arg] for arg in node.args]
         if node.op == "variable":
-            expansions[node] = {(node.value[1],): ONE}
-        elif node.op in ("add", "sub", "neg"):
-            signed_last_terms = ((factor, each if node.op == "add" else -each) for factor, each in args[-1].items())
-            expansions[node] = _collected([*(args[0].items() if args[1:] else ()), *signed_last_terms])
-        elif node.op == "mul" or (node.op == "pow" and node.args[1].is_literal(2)):
-            # The right factor is argument 1 of a product, and argument 0 again for a square.
-            expansions[node] = _product(node, args[0], args[node.op == "mul"])
+            expansions[node] = {(node.value.entry,): ONE}
+        elif node.op == "add":
+            expansions[node] = _collected([*args[0].items(), *args[1].items()])
+        elif node.op == "sub":
+            expansions[node] = _collected([*args[0].items(), *_negated(args[1]).items()])
+        elif node.op == "neg":
+            expansions[node] = _collected(_negated(args[0]).items())
+        elif node.op == "mul":
+            expansions[node] = _product(node, args[0], args[1])
+        elif node.op == "pow" and node.args[1].is_literal(2):
+            expansions[node] = _product(node, args[0], args[0])
         elif node.op == "div" and "control" not in node.args[1].variables:
             expansions[node] = {factor: each / node.args[1] for factor, each in args[0].items()}
         else:
@@ -116,16 +122,16 @@ def _expanded(root: Node) -> Expansion:
     return expansions[root]
 
 
-def _groups(terms: Expansion) -> list[Expansion]:
-    """Split a sum into parts that share no control."""
-    groups: list[tuple[set[int], Expansion]] = []
+def _parts_sharing_no_control(terms: Expansion) -> list[Expansion]:
+    groups: dict[frozenset[int], Expansion] = {}
     for factor, coefficient in terms.items():
         controls_read, joined = _controls_of(factor), {factor: coefficient}
-        for indices, others in [group for group in groups if group[0] & controls_read]:
-            groups.remove((indices, others))
-            controls_read, joined = controls_read | indices, others | joined
-        groups.append((controls_read, joined))
-    return [joined for _, joined in groups]
+        for indices, others in list(groups.items()):
+            if indices & controls_read:
+                del groups[indices]
+                controls_read, joined = controls_read | indices, others | joined
+        groups[frozenset(controls_read)] = joined
+    return list(groups.values())
 
 
 def _best(candidates: Iterable[Optimum]) -> Optimum:
@@ -154,28 +160,21 @@ class _Maximiser:
         self._ends = [(number(a), number(b)) for a, b in zip(low, high, strict=True)]
 
     def largest(self, terms: Expansion) -> Optimum:
-        """The maximum of an expansion: the sum of the maxima of its parts that share no control."""
-        parts = [self._group_maximum(group) for group in _groups(terms)]
+        parts = [self._group_maximum(group) for group in _parts_sharing_no_control(terms)]
         controls = {k: each for part in parts for k, each in part.controls.items()}
         return Optimum(sum((part.value for part in parts), ZERO), controls)
 
     def _group_maximum(self, terms: Expansion) -> Optimum:
-        """The maximum of terms that are coupled by their controls, by the first of three ways that applies.
-
-        A control that enters only linearly is tried at both its ends. A quadratic is solved exactly. Otherwise one or
-        two controls are searched for.
-        """
+        """The maximum of coupled terms: at the ends of a linear control, by a quadratic's formula, or by a search."""
         indices = sorted(set().union(*map(_controls_of, terms)))
         if not indices:
             return Optimum(terms[()], {})
-        for k in indices if len(indices) <= _MOST_COUPLED else ():
-            if all(
-                k not in _controls_of(factor) if isinstance(factor, Node) else factor.count(k) < 2 for factor in terms
-            ):
+        for k in indices:
+            if len(indices) <= _MOST_COUPLED and all(_is_affine_in(k, factor) for factor in terms):
                 return _best(self._at_end(terms, k, end) for end in self._ends[k])
         if all(isinstance(factor, tuple) and len(factor) <= 2 for factor in terms) and len(indices) <= _MOST_QUADRATIC:
             return self._quadratic_maximum(terms, indices)
-        if len(indices) not in _SEARCHES:
+        if len(indices) > 2:
             raise UnsupportedError(
                 f"{len(indices)} control variables are coupled, and at most {_MOST_QUADRATIC} can be in "
                 "a quadratic, or 2 in any other formula; state them so that fewer share a term"
@@ -184,55 +183,52 @@ class _Maximiser:
 
     def _at_end(self, terms: Expansion, k: int, end: Node) -> Optimum:
         """The maximum over the other controls, with control k, which enters linearly, held at `end`."""
-        remaining_terms = _collected(
-            (tuple(j for j in factor if j != k), each * end)
-            if isinstance(factor, tuple) and k in factor
-            else (factor, each)
-            for factor, each in terms.items()
-        )
-        maximum = self.largest(remaining_terms)
-        return maximum._replace(controls={**maximum.controls, k: end})
+        pairs = []
+        for factor, coefficient in terms.items():
+            if isinstance(factor, tuple) and k in factor:
+                factor, coefficient = tuple(j for j in factor if j != k), coefficient * end
+            pairs.append((factor, coefficient))
+        value, controls = self.largest(_collected(pairs))
+        return Optimum(value, controls | {k: end})
 
-    def _at(self, terms: Expansion, controls: dict[int, Node]) -> Optimum:
-        """The value of an expansion at given controls."""
+    def _value_at(self, terms: Expansion, controls: dict[int, Node]) -> Optimum:
         values = [controls.get(k, ZERO) for k in range(len(self._ends))]
         total = ZERO
         for factor, coefficient in terms.items():
             parts = [with_controls(factor, values)] if isinstance(factor, Node) else [values[k] for k in factor]
-            total = total + functools.reduce(functools.partial(apply, "mul"), parts, coefficient)
+            total = total + tree.fold("mul", [coefficient, *parts])
         return Optimum(total, controls)
 
     def _clipped(self, k: int, value: Node) -> Node:
-        return apply("min", apply("max", value, self._ends[k][0]), self._ends[k][1])
+        low, high = self._ends[k]
+        return apply("min", apply("max", value, low), high)
 
     def _quadratic_maximum(self, terms: Expansion, indices: list[int]) -> Optimum:
         """The best of the stationary points of all faces. On a face each control is free or held at an end."""
-        (first, *others), curvature = indices, terms.get((indices[0], indices[0]), ZERO)
+        first, *others = indices
+        curvature = terms.get((first, first), ZERO)
         # One control with a c^2 + b c and a constant a < 0: the maximum is at -b / (2 a), clipped to the range.
         if not others and curvature.constant and curvature.value < 0:
-            return self._at(terms, {first: self._clipped(first, terms.get((first,), ZERO) / (-2 * curvature))})
+            return self._value_at(terms, {first: self._clipped(first, terms.get((first,), ZERO) / (-2 * curvature))})
         # A face gives each control its lower end, its upper end, or None if it is free.
         faces = itertools.product(*([*self._ends[k], None] for k in indices))
-        ends_by_face = ({k: end for k, end in zip(indices, face, strict=True) if end} for face in faces)
-        return _best(self._at(terms, each | self._stationary(terms, indices, each)) for each in ends_by_face)
+        held_by_face = ({k: end for k, end in zip(indices, face, strict=True) if end} for face in faces)
+        return _best(self._value_at(terms, held | self._stationary(terms, indices, held)) for held in held_by_face)
 
     def _stationary(self, terms: Expansion, indices: list[int], held: dict[int, Node]) -> dict[int, Node]:
-        """The free controls at the stationary point of a face, by Cramer's rule, clipped to the box.
+        """The free controls at the stationary point of a face, clipped to the box.
 
-        Where the system is singular another face holds the maximum, so any point of the box will do.
-
-        The free controls c solve H_ff c = -(b_f + H_fh c_h), where H is the Hessian and b the linear coefficients, and
-        f and h pick the free controls and those `held` at an end.
+        They solve H_ff c = -(b_f + H_fh c_h) by Cramer's rule. H is the Hessian and b the linear coefficients, and f
+        and h pick the free and the `held` controls. Where H_ff is singular another face holds the maximum.
         """
 
-        def second(j: int, k: int) -> Node:
-            """The second derivative of the quadratic in controls j and k."""
+        def hessian(j: int, k: int) -> Node:
             return terms.get((min(j, k), max(j, k)), ZERO) * (2 if j == k else 1)
 
         if not (free := [k for k in indices if k not in held]):
             return {}
-        matrix = [[second(j, k) for k in free] for j in free]
-        right = [-sum((second(j, k) * end for k, end in held.items()), terms.get((j,), ZERO)) for j in free]
+        matrix = [[hessian(j, k) for k in free] for j in free]
+        right = [-sum((hessian(j, k) * end for k, end in held.items()), terms.get((j,), ZERO)) for j in free]
         solution, determinant = {}, _determinant(matrix)
         for column, k in enumerate(free):
             replaced = [[*row[:column], entry, *row[column + 1 :]] for row, entry in zip(matrix, right, strict=True)]
@@ -242,11 +238,12 @@ class _Maximiser:
 
     def _searched(self, terms: Expansion, indices: list[int]) -> Optimum:
         """The maximum by a grid search, and then a pattern search with shrinking steps around the best point."""
-        points, rounds, shrink = _SEARCHES[len(indices)]
+        # The searches for one and for two controls end within 1e-7 and 1e-5 of the length of the range.
+        points, rounds, shrink = (17, 20, 0.5) if len(indices) == 1 else (7, 22, 0.65)
 
         def tried(controls: Iterable[Node]) -> Optimum:
             """The value at these controls. One that is not a number, such as log(0) * 0, can never be the best."""
-            found = self._at(terms, dict(zip(indices, controls, strict=True)))
+            found = self._value_at(terms, dict(zip(indices, controls, strict=True)))
             return found._replace(value=apply("where", apply("finite", found.value), found.value, -1e300))
 
         scans = [list(map(number, np.linspace(self._low[k], self._high[k], points))) for k in indices]
@@ -266,7 +263,7 @@ class _Maximiser:
         halves = scanned[: len(scanned) // 2], scanned[len(scanned) // 2 :]
         best = refined(_best(refined(_best(half), 0, middle) for half in halves), middle, rounds)
         # By the envelope theorem, derivatives of the maximum may hold the controls fixed.
-        return self._at(terms, {k: apply("fixed", each) for k, each in best.controls.items()})
+        return self._value_at(terms, {k: apply("fixed", each) for k, each in best.controls.items()})
 
 
 def optimum(formula: Node, dimension: int, low: Array, high: Array, sign: float) -> Optimum:
@@ -275,5 +272,5 @@ def optimum(formula: Node, dimension: int, low: Array, high: Array, sign: float)
     The result has no entry for a control that the formula does not read.
     """
     terms = _expanded(_unrolled_in_controls(formula, dimension))
-    found = _Maximiser(low, high).largest(terms if sign > 0 else {factor: -each for factor, each in terms.items()})
+    found = _Maximiser(low, high).largest(terms if sign > 0 else _negated(terms))
     return found if sign > 0 else found._replace(value=-found.value)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import suggestion
 from . import tree
-from .language import FUNCTIONS, FormulaError, Language, exponent
+from .language import FUNCTIONS, FormulaError, exponent
 from .matrices import MatrixAlgebra, Value, as_node
 from .tree import Node
 
@@ -25,13 +25,7 @@ _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div"}
 _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 
 
-def parse(
-    text: str,
-    language: Language,
-    algebra: MatrixAlgebra,
-    lookup: Callable[[str], Value],
-    defined: Callable[[str], bool],
-) -> Value:
+def parse(text: str, algebra: MatrixAlgebra, lookup: Callable[[str], Value], defined: Callable[[str], bool]) -> Value:
     """The tree or matrix of a formula. `lookup` gives the value of a name, and `defined` says whether it has one."""
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(f"it is longer than {MAX_FORMULA_LENGTH} characters; name its parts in [parameters]")
@@ -65,7 +59,7 @@ def parse(
         raise FormulaError(_UNREADABLE) from None
     except MemoryError:
         raise RecursionError from None
-    return _TreeBuilder(names, language, algebra, lookup).value(body)
+    return _TreeBuilder(names, algebra, lookup).value(body)
 
 
 def _written_number(node: ast.expr) -> float | None:
@@ -85,16 +79,14 @@ def _written_number(node: ast.expr) -> float | None:
 class _TreeBuilder:
     """Turns Python's syntax tree into a formula. `names` maps each placeholder back to the user's name."""
 
-    def __init__(
-        self, names: dict[str, str], language: Language, algebra: MatrixAlgebra, lookup: Callable[[str], Value]
-    ) -> None:
-        self._names, self._language, self._algebra, self._lookup = names, language, algebra, lookup
+    def __init__(self, names: dict[str, str], algebra: MatrixAlgebra, lookup: Callable[[str], Value]) -> None:
+        self._names, self._algebra, self._lookup = names, algebra, lookup
 
     def read(self, node: ast.expr) -> Node:
         return as_node(self.value(node))
 
     def value(self, node: ast.expr) -> Value:
-        language, algebra, read = self._language, self._algebra, self.read
+        language, algebra, read = self._algebra.language, self._algebra, self.read
         if (value := _written_number(node)) is not None:
             return tree.number(value)
         match node:

@@ -86,7 +86,6 @@ class Scope:
         return name in self.parameters or name in _RESERVED
 
     def lookup(self, name: str) -> Node:
-        """The tree of a name."""
         return as_node(self._named(name))
 
     def _named(self, name: str) -> Value:
@@ -162,7 +161,7 @@ class Scope:
         if isinstance(value, Definition):
             return value.tree(self)
         if isinstance(value, str):
-            return parse(value, self.language, self._algebra, self._named, self.defined)
+            return parse(value, self._algebra, self._named, self.defined)
         if _is_sympy(value):
             from .from_sympy import convert
 
@@ -192,9 +191,8 @@ class Scope:
                     "it reads a control, which may stand only in the model's coefficients and the driver"
                 )
             if foreign := sorted(node.variables - {*variables.split(), "control"}):
-                allowed = (
-                    f"may use only {', '.join(variables.split())} and parameters" if variables else "must be constant"
-                )
+                names = ", ".join(variables.split())
+                allowed = f"may use only {names} and parameters" if variables else "must be constant"
                 hint = '; a model of kind "sde" can depend on x' if key.startswith("model.") and "x" in foreign else ""
                 raise FormulaError(f"it depends on {', '.join(foreign)}, but {allowed}{hint}")
             _require_finite(node)

@@ -62,10 +62,9 @@ def staircases(root: Node) -> dict[Node, Node] | None:
 def is_superposition(root: Node) -> bool:
     """Whether a formula is a sum of single kinks and jumps of affine arguments, each with a smooth factor."""
     rough = (node for node in root.walk() if not _is_smooth(node))
-    # A switch is what changes sign at a kink or jump. Entry 2 of `split_affine` is its nonlinear part. One that is not
-    # affine, as in (x - K)^2 < tiny, can hold both edges of a narrow band.
-    straight = all(split_affine(switch, frozenset({"x"}))[2].is_literal(0) for switch in switches([root], _STATE))
-    return straight and all(_is_linear(node) or all(map(_is_smooth, node.args)) for node in rough)
+    # A test that is not affine, such as (x - K)^2 < tiny, can hold both edges of a narrow band.
+    affine = all(split_affine(each, frozenset({"x"})).nonlinear.is_literal(0) for each in switches([root], _STATE))
+    return affine and all(_is_linear(node) or all(map(_is_smooth, node.args)) for node in rough)
 
 
 def _is_linear(node: Node) -> bool:

@@ -7,10 +7,11 @@ value of a `number` to shape a tree, so a new parameter value never leads to new
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -30,35 +31,41 @@ def _comparison(test: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
     return lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b))
 
 
-# Each operation as a NumPy function and as source to compile. All pass a NaN on, except from a branch that is not
-# taken. `spread`, `fixed`, `levels` and `finite` are not offered to users.
-ELEMENTWISE: dict[str, tuple[Callable[..., Any], str]] = {
-    "add": (np.add, "{0} + {1}"),
-    "sub": (np.subtract, "{0} - {1}"),
-    "mul": (np.multiply, "{0} * {1}"),
-    "div": (np.divide, "{0} / {1}"),
-    "pow": (np.power, "{0} ** {1}"),
-    "neg": (np.negative, "-{0}"),
-    "abs": (np.abs, "abs({0})"),
-    "exp": (np.exp, "exp({0})"),
-    "log": (np.log, "log({0})"),
-    "sqrt": (np.sqrt, "math.sqrt({0})"),
-    "sin": (np.sin, "math.sin({0})"),
-    "cos": (np.cos, "math.cos({0})"),
-    "tanh": (np.tanh, "math.tanh({0})"),
-    "atan": (np.arctan, "math.atan({0})"),
-    "floor": (np.floor, "floor({0})"),
-    "normcdf": (_normcdf, f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})"),
-    "max": (np.maximum, "{0} if ({0} > {1}) | ({0} != {0}) else {1}"),
-    "min": (np.minimum, "{0} if ({0} < {1}) | ({0} != {0}) else {1}"),
-    "lt": (_comparison(np.less), "1.0 if {0} < {1} else 0.0 if {0} >= {1} else math.nan"),
-    "le": (_comparison(np.less_equal), "1.0 if {0} <= {1} else 0.0 if {0} > {1} else math.nan"),
-    "eq": (_comparison(np.equal), "1.0 if {0} == {1} else 0.0 if ({0} < {1}) | ({0} > {1}) else math.nan"),
-    "spread": (np.positive, "{0}"),  # A scalar as a vector, whatever the dimension.
-    "fixed": (np.positive, "{0}"),  # Its argument, held constant under differentiation.
-    "levels": (np.positive, "{0}"),  # Its argument, flagged as one whose floor is taken. See `calculus.switches`.
-    "finite": (lambda a: 1.0 * np.isfinite(a), "1.0 if abs({0}) < math.inf else 0.0"),
-    "where": (
+class Operation(NamedTuple):
+    """An elementwise operation as a NumPy function, and as source to compile with {0}, {1}, ... for its arguments."""
+
+    numpy: Any
+    source: str
+
+
+# All pass a NaN on, except from a branch that is not taken. Users are not offered spread, fixed, levels and finite.
+ELEMENTWISE = {
+    "add": Operation(np.add, "{0} + {1}"),
+    "sub": Operation(np.subtract, "{0} - {1}"),
+    "mul": Operation(np.multiply, "{0} * {1}"),
+    "div": Operation(np.divide, "{0} / {1}"),
+    "pow": Operation(np.power, "{0} ** {1}"),
+    "neg": Operation(np.negative, "-{0}"),
+    "abs": Operation(np.abs, "abs({0})"),
+    "exp": Operation(np.exp, "exp({0})"),
+    "log": Operation(np.log, "log({0})"),
+    "sqrt": Operation(np.sqrt, "math.sqrt({0})"),
+    "sin": Operation(np.sin, "math.sin({0})"),
+    "cos": Operation(np.cos, "math.cos({0})"),
+    "tanh": Operation(np.tanh, "math.tanh({0})"),
+    "atan": Operation(np.arctan, "math.atan({0})"),
+    "floor": Operation(np.floor, "floor({0})"),
+    "normcdf": Operation(_normcdf, f"0.5 * math.erfc(-{{0}} * {math.sqrt(0.5)!r})"),
+    "max": Operation(np.maximum, "{0} if ({0} > {1}) | ({0} != {0}) else {1}"),
+    "min": Operation(np.minimum, "{0} if ({0} < {1}) | ({0} != {0}) else {1}"),
+    "lt": Operation(_comparison(np.less), "1.0 if {0} < {1} else 0.0 if {0} >= {1} else math.nan"),
+    "le": Operation(_comparison(np.less_equal), "1.0 if {0} <= {1} else 0.0 if {0} > {1} else math.nan"),
+    "eq": Operation(_comparison(np.equal), "1.0 if {0} == {1} else 0.0 if ({0} < {1}) | ({0} > {1}) else math.nan"),
+    "spread": Operation(np.positive, "{0}"),  # A scalar as a vector, whatever the dimension.
+    "fixed": Operation(np.positive, "{0}"),  # Its argument, held constant under differentiation.
+    "levels": Operation(np.positive, "{0}"),  # Its argument, flagged as one whose floor is taken.
+    "finite": Operation(lambda a: 1.0 * np.isfinite(a), "1.0 if abs({0}) < math.inf else 0.0"),
+    "where": Operation(
         lambda test, a, b: np.where(np.isnan(test), np.nan, np.where(test != 0, a, b)),
         "{2} if {0} == 0.0 else {1} if {0} == {0} else math.nan",
     ),
@@ -83,11 +90,18 @@ class Table:
     kinked: bool = True
 
 
+class Variable(NamedTuple):
+    """An input of a formula. `entry` is None for a scalar or a whole vector."""
+
+    name: str
+    entry: int | None
+
+
 class Node:
     """One operation and its arguments. Nodes are immutable and shared, and compare by identity.
 
     Beside the elementwise operations and the reductions, `op` may be `literal` or `number` (`value` holds it),
-    `variable` (`value` is its name and, for one entry of a vector, the index), `stack` (a vector of scalar arguments),
+    `variable` (`value` is a `Variable`), `stack` (a vector of scalar arguments),
     `call` (`value` is a user's compiled function) or `table` (`value` is a `Table`, and its argument reads only t).
     """
 
@@ -97,7 +111,7 @@ class Node:
     def __init__(self, op: str, args: tuple[Node, ...] = (), value: Any = None, *, vector: bool = False) -> None:
         self.op, self.args, self.value, self.vector = op, args, value, vector
         self._descendants: list[Node] | None = None
-        own = [value[0]] if op == "variable" else []
+        own = [value.name] if op == "variable" else []
         self.variables: frozenset[str] = frozenset(own).union(*(arg.variables for arg in args))
 
     @property
@@ -160,7 +174,7 @@ def number(value: ArrayLike) -> Node:
 
 def variable(name: str, index: int | None = None, *, vector: bool = False) -> Node:
     """A named input: a scalar, a whole `vector`, or the entry `index` of a vector."""
-    return Node("variable", value=(name, index), vector=vector)
+    return Node("variable", value=Variable(name, index), vector=vector)
 
 
 ZERO, ONE = literal(0), literal(1)
@@ -185,7 +199,7 @@ def apply(op: str, *operands: Node | float) -> Node:
     args = tuple(operand if isinstance(operand, Node) else literal(operand) for operand in operands)
     if all(arg.constant for arg in args):
         with np.errstate(all="ignore"):
-            value = ELEMENTWISE[op][0](*(arg.value for arg in args))
+            value = ELEMENTWISE[op].numpy(*(arg.value for arg in args))
         structural = all(arg.op == "literal" for arg in args) and math.isfinite(value)
         return literal(value) if structural else number(value)
     return _without_identities(op, args) or Node(op, args, vector=any(arg.vector for arg in args))
@@ -207,16 +221,16 @@ def reduce(op: str, arg: Node) -> Node:
     """The sum, product, largest or smallest entry of a vector. `op` is a key of `REDUCTIONS`."""
     if arg.constant:
         with np.errstate(all="ignore"):
-            return number(ELEMENTWISE[REDUCTIONS[op]][0].reduce(arg.value))  # type: ignore[attr-defined]
+            return number(ELEMENTWISE[REDUCTIONS[op]].numpy.reduce(arg.value))
     return Node(op, (arg,))
 
 
 def stack(entries: Iterable[Node]) -> Node:
     """The vector of these scalars."""
     args = tuple(entries)
-    return (
-        number([arg.value for arg in args]) if all(arg.constant for arg in args) else Node("stack", args, vector=True)
-    )
+    if all(arg.constant for arg in args):
+        return number([arg.value for arg in args])
+    return Node("stack", args, vector=True)
 
 
 def table(data: Table, argument: Node) -> Node:
@@ -259,12 +273,22 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
     return stack(args) if node.op == "stack" else Node(node.op, args, node.value)
 
 
-def replace_nodes(root: Node, replacements: dict[Node, Node]) -> Node:
-    """A formula with some of its nodes replaced by others."""
+def rewritten(root: Node, rule: Callable[[Node, tuple[Node, ...]], Node | None]) -> Node:
+    """A formula rebuilt from its leaves up. `rule(node, new_args)` gives a node's replacement, or None to keep it."""
     new: dict[Node, Node] = {}
     for node in root.walk():
-        new[node] = replacements.get(node) or rebuild(node, tuple(new[arg] for arg in node.args))
+        args = tuple(new[arg] for arg in node.args)
+        new[node] = rule(node, args) or rebuild(node, args)
     return new[root]
+
+
+def replace_nodes(root: Node, replacements: dict[Node, Node]) -> Node:
+    return rewritten(root, lambda node, _: replacements.get(node))
+
+
+def fold(op: str, operands: Iterable[Node]) -> Node:
+    """A binary operation applied from left to right, as in max(max(a, b), c)."""
+    return functools.reduce(functools.partial(apply, op), operands)
 
 
 def walk(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> list[Node]:
@@ -293,7 +317,7 @@ def component(root: Node, index: int) -> Node:
         elif node.op == "number":
             entry[node] = number(node.value[index])
         elif node.op == "variable":
-            entry[node] = variable(node.value[0], index)
+            entry[node] = variable(node.value.name, index)
         elif node.op == "stack":
             entry[node] = node.args[index]
         elif node.op == "spread":
@@ -324,7 +348,7 @@ def evaluate_nodes(order: list[Node], variables: dict[str, Any]) -> dict[Node, A
 def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any:
     """The value of one node, given those of its arguments."""
     if node.op in ELEMENTWISE and node.op != "spread":
-        return ELEMENTWISE[node.op][0](*args)
+        return ELEMENTWISE[node.op].numpy(*args)
     if node.constant:
         return node.value[:, None] if node.vector else node.value
     if node.op == "variable":
@@ -332,7 +356,7 @@ def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any
         given = variables[name]
         return np.asarray(given if index is None or isinstance(given, float) else given[index], dtype=float)
     if node.op in REDUCTIONS:
-        return ELEMENTWISE[REDUCTIONS[node.op]][0].reduce(args[0], axis=0)  # type: ignore[attr-defined]
+        return ELEMENTWISE[REDUCTIONS[node.op]].numpy.reduce(args[0], axis=0)
     if node.op == "spread":
         return args[0] + np.zeros(np.shape(variables["x"]))
     if node.op == "stack":

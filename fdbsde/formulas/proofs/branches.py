@@ -18,30 +18,32 @@ _MOST_SWITCHES = 8
 def restricted(root: Node, **boxes: Box) -> Node:
     """A formula without the branches of max, min, abs and where that are proved not to be taken on these boxes."""
     ranges = enclosures(root, boxes)
-    new: dict[Node, Node] = {}
-    for node in root.walk():
-        args = tuple(new[arg] for arg in node.args)
+
+    def replacement(node: Node, args: tuple[Node, ...]) -> Node | None:
         taken = _branch(node, args, ranges)
-        new[node] = taken if taken is not None and taken.vector == node.vector else tree.rebuild(node, args)
-    return new[root]
+        return taken if taken and taken.vector == node.vector else None
+
+    return tree.rewritten(root, replacement)
 
 
 def _branch(node: Node, args: tuple[Node, ...], ranges: dict[Node, Interval]) -> Node | None:
     """The branch that a node takes on the whole box, or None if its intervals do not decide that."""
     if node.op in ("lt", "le", "eq", "floor"):
-        low, high = np.min(ranges[node][0]), np.max(ranges[node][1])
+        low, high = np.min(ranges[node].low), np.max(ranges[node].high)
         return tree.number(low) if low == high else None
-    if node.op not in ("max", "min", "abs", "where"):
-        return None
-    low, high = ranges[node.args[0]]
     if node.op == "abs":
+        low, high = ranges[node.args[0]]
         return args[0] if np.all(low >= 0) else -args[0] if np.all(high <= 0) else None
     if node.op == "where":
-        return args[1] if np.all((low > 0) | (high < 0)) else None if np.any(low) or np.any(high) else args[2]
-    # The argument that is taken if the first is the larger, and the one if the first is the smaller.
-    if_first_larger, if_first_smaller = args if node.op == "max" else args[::-1]
-    other_low, other_high = ranges[node.args[1]]
-    return if_first_larger if np.all(low >= other_high) else if_first_smaller if np.all(high <= other_low) else None
+        test, (_, if_true, if_false) = ranges[node.args[0]], args
+        if np.all((test.low > 0) | (test.high < 0)):
+            return if_true
+        return None if np.any(test.low) or np.any(test.high) else if_false
+    if node.op in ("max", "min"):
+        a, b = (ranges[arg] for arg in node.args)
+        if_a_larger, if_b_larger = args if node.op == "max" else args[::-1]
+        return if_a_larger if np.all(a.low >= b.high) else if_b_larger if np.all(a.high <= b.low) else None
+    return None
 
 
 def is_analytic(root: Node, **boxes: Box) -> bool:
@@ -53,7 +55,7 @@ def is_analytic(root: Node, **boxes: Box) -> bool:
         if node.op == "pow" and node.args[1].constant and np.all(node.args[1].value % 1 == 0):
             return True
         if node.op in ("sqrt", "log", "pow"):
-            return bool(np.all(ranges[node.args[0]][0] > 0))
+            return bool(np.all(ranges[node.args[0]].low > 0))
         return node.op in _ANALYTIC or node.op in _PLAIN
 
     return all(is_analytic_step(node) for node in root.walk())
@@ -78,7 +80,7 @@ def hardly_vanishes(node: Node, **boxes: Box) -> bool:
         return True
     if is_analytic(node, **boxes):
         return _is_nonzero_somewhere(node, boxes)
-    coordinates_read = {part.value[1] for part in node.walk() if part.op == "variable" and part.value[0] == "x"}
+    coordinates_read = {part.value.entry for part in node.walk() if part.op == "variable" and part.value.name == "x"}
     if len(coordinates_read) == 1 and "x" in boxes and avoids_zero(node, coordinates_read.pop() or 0, boxes):
         return True
     return _on_every_branch(restricted(node, **boxes), boxes)

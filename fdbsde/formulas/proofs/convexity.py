@@ -24,7 +24,7 @@ class Convexity(NamedTuple):
         return Convexity(self.concave, self.convex)
 
 
-_AFFINE, _UNKNOWN = Convexity(True, True), Convexity(False, False)
+_AFFINE, _UNKNOWN = Convexity(convex=True, concave=True), Convexity(convex=False, concave=False)
 
 
 def is_convex(node: Node, dimension: int | None = None, **boxes: Box) -> bool:
@@ -46,10 +46,11 @@ class _Convexities:
         for node in root.walk():
             self.of[node] = _AFFINE if node.op == "variable" or "x" not in node.variables else self._compose(node)
 
-    def _signs(self, node: Node) -> tuple[bool, bool]:
-        """Whether a node is never negative, and whether it is never positive."""
-        low, high = self._ranges[node]
-        return bool(np.all(low >= 0)), bool(np.all(high <= 0))
+    def _never_negative(self, node: Node) -> bool:
+        return bool(np.all(self._ranges[node].low >= 0))
+
+    def _never_positive(self, node: Node) -> bool:
+        return bool(np.all(self._ranges[node].high <= 0))
 
     def _compose(self, node: Node) -> Convexity:
         """The convexity of a node, from those of its arguments."""
@@ -71,18 +72,15 @@ class _Convexities:
             case "div" if "x" not in first.variables:
                 return self._multiple(self._power(last, -1.0), first)
             case "max" | "largest":
-                return Convexity(of_all_args.convex, False)
+                return Convexity(of_all_args.convex, concave=False)
             case "min" | "smallest" | "log":
-                return Convexity(False, of_all_args.concave)
+                return Convexity(convex=False, concave=of_all_args.concave)
             case "exp":
                 return Convexity(of_all_args.convex, self._is_concave_product(self._sum_of_log_weights(first)))
             case "abs":
-                return Convexity(self._has_convex_abs(first), False)
+                return Convexity(self._has_convex_abs(first), concave=False)
             case "sqrt":
-                return Convexity(
-                    self._is_sum_of_squares(first),
-                    of_all_args.concave or self._is_concave_product(self._sum_of_powers(first, 0.5)),
-                )
+                return self._power(first, 0.5)
             case "pow" if last.constant and not last.vector:
                 return self._power(first, last.value)
             case "where" if "x" not in first.variables:
@@ -91,30 +89,29 @@ class _Convexities:
 
     def _multiple(self, shape: Convexity, factor: Node) -> Convexity:
         """The convexity of a function of this `shape` times a `factor` without x. A negative factor flips it."""
-        positive, negative = self._signs(factor)
+        positive, negative = self._never_negative(factor), self._never_positive(factor)
         if shape == _AFFINE or (positive and negative):
             return _AFFINE
         return shape if positive else shape.negated() if negative else _UNKNOWN
 
     def _has_convex_abs(self, node: Node) -> bool:
-        """Whether the absolute value of a node is convex."""
-        shape, (positive, negative) = self.of[node], self._signs(node)
+        shape, positive, negative = self.of[node], self._never_negative(node), self._never_positive(node)
         return shape == _AFFINE or (shape.convex and positive) or (shape.concave and negative)
 
     def _power(self, base: Node, exponent: float) -> Convexity:
         """The convexity of base^exponent. A power from 1/2 to 1 of a sum of squares is convex, as a power of a norm."""
-        shape, positive = self.of[base], self._signs(base)[0]
+        shape, positive = self.of[base], self._never_negative(base)
         if exponent < 0:
-            return Convexity(shape.concave and positive, False)
+            return Convexity(shape.concave and positive, concave=False)
         if exponent < 1:
             is_norm = exponent >= 0.5 and self._is_sum_of_squares(base)
             return Convexity(is_norm, shape.concave or self._is_concave_product(self._sum_of_powers(base, exponent)))
-        return Convexity(self._has_convex_abs(base) and (positive or exponent % 2 == 0), False)
+        return Convexity(self._has_convex_abs(base) and (positive or exponent % 2 == 0), concave=False)
 
     def _is_sum_of_squares(self, node: Node) -> bool:
         """Whether a node is a sum of squares of terms with convex absolute values, and of nonnegative constants."""
         if "x" not in node.variables:
-            return self._signs(node)[0]
+            return self._never_negative(node)
         if node.op in ("add", "sum"):
             return all(self._is_sum_of_squares(arg) for arg in node.args)
         if node.op == "mul" and node.args[0] is node.args[1]:
@@ -134,7 +131,7 @@ class _Convexities:
         """The sum of the powers in node^power, if its factors are concave and nonnegative; else infinity."""
         if node.op == "prod":
             return self._total(self._sum_of_powers(node.args[0], power))
-        if self.of[node].concave and self._signs(node)[0]:
+        if self.of[node].concave and self._never_negative(node):
             return power * ("x" in node.variables)
         return sum(self._sum_of_powers(arg, power) for arg in node.args) if node.op == "mul" else np.inf
 

@@ -15,19 +15,21 @@ def growth(root: Node, names: frozenset[str]) -> float:
     """A power p with |formula| <= C (1 + |v|)^p, where v are the named variables; infinite if none is proved."""
     powers: dict[Node, float] = {}
     for node in root.walk():
-        inner = [powers[arg] for arg in node.args]
+        arg_powers = [powers[arg] for arg in node.args]
         if not node.variables & names or node.op in _BOUNDED:
             powers[node] = 0.0
         elif node.op == "variable":
             powers[node] = 1.0
-        elif node.op in _AT_MOST_LINEAR or node.op == "where":
-            powers[node] = max(inner[node.op == "where" :])
+        elif node.op in _AT_MOST_LINEAR:
+            powers[node] = max(arg_powers)
+        elif node.op == "where":
+            powers[node] = max(arg_powers[1:])
         elif node.op == "mul" or (node.op == "div" and not node.args[1].variables & names):
-            powers[node] = sum(inner)
+            powers[node] = sum(arg_powers)
         elif node.op == "sqrt":
-            powers[node] = inner[0] / 2
+            powers[node] = arg_powers[0] / 2
         elif node.op == "pow" and node.args[1].constant and not node.args[1].vector and node.args[1].value > 0:
-            powers[node] = inner[0] * node.args[1].value
+            powers[node] = arg_powers[0] * node.args[1].value
         else:
             powers[node] = math.inf
     return powers[root]

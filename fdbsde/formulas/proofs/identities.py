@@ -1,8 +1,7 @@
 """Proves from their normal forms that formulas are equal, or how they depend on their variables.
 
 The normal form of a scalar is a weighted sum of terms. A term is `outer` times a sum over the dimensions of `inner`.
-Both are products of (atom, power), where an atom is a variable or an operation such as log that is not expanded;
-`atom.value[0]` is then the polynomial of its argument.
+Both are products of (atom, power), where an atom is a variable or an operation such as log that is not expanded.
 """
 
 from __future__ import annotations
@@ -17,9 +16,9 @@ def are_equal(a: Node, b: Node, dimension: int, tolerance: float = 1e-12) -> boo
     """Whether two scalar formulas have the same terms, with weights that agree to this relative tolerance."""
     forms = NormalForms(dimension)
     left, right = forms.terms(a), forms.terms(b)
-    return left.keys() == right.keys() and all(
-        np.max(np.abs(left[term] - right[term])) <= tolerance * np.max(np.abs(left[term])) < np.inf for term in left
-    )
+    if left.keys() != right.keys():
+        return False
+    return all(np.abs(left[key] - right[key]).max() <= tolerance * np.abs(left[key]).max() < np.inf for key in left)
 
 
 def depends_on(scalar: Node, name: str, dimension: int) -> bool:
@@ -39,9 +38,9 @@ def is_linear_in_state(scalar: Node, dimension: int, logarithmic: bool) -> bool:
 
 def _is_log_of_state(atom: Atom) -> bool:
     """Whether an atom is the logarithm of a single product of powers of entries of x."""
-    if atom.op != "log" or len(atom.value[0]) != 1:
+    if atom.op != "log" or len(atom.args[0]) != 1:
         return False
-    [monomial] = atom.value[0]
+    [monomial] = atom.args[0]
     return all(factor.op == "variable" and factor.variables == {"x"} for factor, _ in monomial)
 
 
@@ -65,5 +64,5 @@ def _is_affine(term: Summand) -> bool:
         return not unknown
     [(atom, power)] = unknown
     if power == 1 and atom.op == "sum":
-        return all(_is_affine(Summand(inner)) for inner in atom.value[0])
+        return all(_is_affine(Summand(inner)) for inner in atom.args[0])
     return power == 1 and atom.op == "variable" and "readings" not in atom.variables

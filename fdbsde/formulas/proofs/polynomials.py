@@ -24,14 +24,15 @@ _ROUNDING = 1e-14
 class Atom:
     """An indeterminate of the polynomials: a variable, or an operation such as exp that is not expanded.
 
-    `value` is the (name, index) of a variable, or the polynomials of the arguments. `serial` orders the atoms.
+    An operation has the polynomials of its `args`, and an entry of a vector its index `entry`. `serial` orders atoms.
     """
 
     op: str
-    value: Any
+    args: tuple[Polynomial, ...]
     variables: frozenset[str]
     vector: bool
     serial: int
+    entry: int | None = None
 
 
 Monomial = frozenset[tuple[Atom, int]]
@@ -61,6 +62,10 @@ def _monomial(factors: Iterable[tuple[Atom, int]]) -> Monomial:
     return frozenset((atom, power) for atom, power in powers.items() if power)
 
 
+def _vector_factors(monomial: Monomial) -> Monomial:
+    return frozenset((atom, power) for atom, power in monomial if atom.vector)
+
+
 def _collected(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
     """Coefficients added up by key, without those that cancel."""
     totals: dict[Any, Any] = {}
@@ -71,11 +76,10 @@ def _collected(pairs: Iterable[tuple[Any, Any]]) -> dict[Any, Any]:
             totals[key] = total * ~(np.abs(total) < _ROUNDING * np.abs(coefficient))
         else:
             totals[key] = coefficient
-    return {key: _uniform(total) for key, total in totals.items() if np.any(total)}
+    return {key: _scalar_if_all_equal(total) for key, total in totals.items() if np.any(total)}
 
 
-def _uniform(coefficient: Any) -> Any:
-    """A coefficient as one number if all its entries are equal."""
+def _scalar_if_all_equal(coefficient: Any) -> Any:
     if np.ndim(coefficient) and np.ptp(coefficient) <= _ROUNDING * abs(coefficient[0]):
         return coefficient[0]
     return coefficient
@@ -107,7 +111,7 @@ def _as_polynomial(atom: Atom, power: int = 1) -> Polynomial:
 
 def _is_coordinate(atom: Atom) -> bool:
     """Whether an atom is one entry of a variable that has an entry for each dimension."""
-    return atom.op == "variable" and atom.value[1] is not None and atom.value[0] in ("x", "z", "grad", "log_x")
+    return atom.entry is not None and atom.variables <= {"x", "z", "grad", "log_x"}
 
 
 class NormalForms:
@@ -117,16 +121,13 @@ class NormalForms:
         self._d = dimension
         self._atoms: dict[Hashable, Atom] = {}
 
-    def polynomial(self, root: Node) -> Polynomial:
-        polynomials: dict[Node, Polynomial] = {}
-        with np.errstate(all="ignore"):
-            for node in root.walk():
-                polynomials[node] = self._expand(node, [polynomials[arg] for arg in node.args])
-        return polynomials[root]
-
     def terms(self, scalar: Node) -> dict[Summand, Any]:
         """The weights of a scalar's terms, with like sums merged and with entries such as z[0] read as sums."""
-        return _collected(self._term(*pair) for pair in self.polynomial(scalar).items())
+        polynomials: dict[Node, Polynomial] = {}
+        with np.errstate(all="ignore"):
+            for node in scalar.walk():
+                polynomials[node] = self._expand(node, [polynomials[arg] for arg in node.args])
+        return _collected(self._term(*pair) for pair in polynomials[scalar].items())
 
     def _term(self, monomial: Monomial, coefficient: Any) -> tuple[Summand, Any]:
         """One monomial as a `Summand` and its weight.
@@ -134,34 +135,33 @@ class NormalForms:
         A monomial with one sum over the dimensions takes that sum as its `inner`. One that reads entries at a single
         index k becomes a sum too, with the unit vector k as its weights, so that z[0] + z[1] can equal sum(z).
         """
-        sums = [(atom, power) for atom, power in monomial if atom.op == "sum"]
-        if len(sums) == 1 and sums[0][1] == 1:
-            [(inner, weights)] = sums[0][0].value[0].items()
-            return Summand(monomial - set(sums), inner), coefficient * weights
-        indices = {atom.value[1] for atom, _ in monomial if _is_coordinate(atom)}
+        match [(atom, power) for atom, power in monomial if atom.op == "sum"]:
+            case [(total, 1)]:
+                [(inner, weights)] = total.args[0].items()
+                return Summand(monomial - {(total, 1)}, inner), coefficient * weights
+        indices = {atom.entry for atom, _ in monomial if atom.entry is not None and _is_coordinate(atom)}
         if len(indices) != 1:
             return Summand(monomial), coefficient
         [index] = indices
         with_vectors = self._with_vectors(monomial, index)
-        inner = frozenset(factor for factor in with_vectors if factor[0].vector)
-        return Summand(with_vectors - inner, inner), coefficient * self._unit(index)
+        inner = _vector_factors(with_vectors)
+        return Summand(with_vectors - inner, inner), coefficient * self._unit_vector(index)
 
-    def _unit(self, index: int) -> Any:
-        """The unit vector (d,) with 1 at this index."""
+    def _unit_vector(self, index: int) -> Any:
         return np.eye(1, self._d, index)[0]
 
     def _with_vectors(self, monomial: Monomial, index: int) -> Monomial:
         """A monomial with vectors in place of their entries at this index."""
-        return _monomial(
-            (self._variable(atom.value[0], None, True), power)
-            if _is_coordinate(atom) and atom.value[1] == index
-            else (atom, power)
-            for atom, power in monomial
-        )
+        factors = []
+        for atom, power in monomial:
+            is_entry = _is_coordinate(atom) and atom.entry == index
+            factors.append((self._variable(atom.variables, vector=True) if is_entry else atom, power))
+        return _monomial(factors)
 
-    def _variable(self, name: str, index: int | None, vector: bool) -> Atom:
-        new = Atom("variable", (name, index), frozenset({name}), vector, len(self._atoms))
-        return self._atoms.setdefault((name, index), new)
+    def _variable(self, variables: frozenset[str], entry: int | None = None, *, vector: bool = False) -> Atom:
+        """The atom of the one name in `variables`, or of an entry of it."""
+        new = Atom("variable", (), variables, vector, len(self._atoms), entry)
+        return self._atoms.setdefault((variables, entry), new)
 
     def _atom(self, op: str, *args: Polynomial, function: Hashable = None) -> Atom:
         """The atom of an operation on these arguments, which is the same object whenever they are equal."""
@@ -178,16 +178,16 @@ class NormalForms:
             return _collected([(UNIT, node.value if node.vector else np.float64(node.value))])
         match node.op:
             case "variable" if node.vector and self._d == 1:
-                return _as_polynomial(self._variable(node.value[0], 0, False))
+                return _as_polynomial(self._variable(node.variables, entry=0))
             case "variable":
-                return _as_polynomial(self._variable(node.value[0], node.value[1], node.vector))
+                return _as_polynomial(self._variable(node.variables, node.value.entry, vector=node.vector))
             case "stack" | "sum" | "prod" | "largest" | "smallest" if self._d == 1:
                 return args[0]
             case "spread" | "fixed":
                 return args[0]
             case "stack":
                 return _collected(
-                    (self._with_vectors(monomial, k), coefficient * self._unit(k))
+                    (self._with_vectors(monomial, k), coefficient * self._unit_vector(k))
                     for k, entry in enumerate(args)
                     for monomial, coefficient in entry.items()
                 )
@@ -214,15 +214,14 @@ class NormalForms:
                 return _scaled(_plus(_plus(*args), gap), 0.5)
             case "where":
                 # where(test, a, b) is b + holds * (a - b), with holds equal to 1 or 0.
-                holds = (
-                    args[0] if node.args[0].op in ("lt", "le", "eq") else _as_polynomial(self._atom("nonzero", args[0]))
-                )
-                return _plus(args[2], self._times(holds, _minus(args[1], args[2])))
+                test, a, b = args
+                holds = test if node.args[0].op in ("lt", "le", "eq") else _as_polynomial(self._atom("nonzero", test))
+                return _plus(b, self._times(holds, _minus(a, b)))
         return _as_polynomial(self._atom(node.op, *args, function=node.value))
 
     def _summed(self, monomial: Monomial, coefficient: Any) -> tuple[Monomial, Any]:
         """The sum over the dimensions of one term, as a monomial and its coefficient."""
-        inner = frozenset(factor for factor in monomial if factor[0].vector)
+        inner = _vector_factors(monomial)
         if not inner:
             weights = coefficient * np.ones(self._d)
             return monomial, weights.sum() * (not abs(weights.sum()) < _ROUNDING * np.abs(weights).sum())
@@ -239,7 +238,7 @@ class NormalForms:
         for monomial in product:
             for atom, power in monomial:
                 if power == 2 and atom.op in ("sqrt", "abs"):
-                    square = atom.value[0] if atom.op == "sqrt" else self._power(atom.value[0], 2.0)
+                    square = atom.args[0] if atom.op == "sqrt" else self._power(atom.args[0], 2.0)
                     others = {monomial - {(atom, power)}: product.pop(monomial)}
                     # Multiplying the other terms by 1 replaces any further squares among them.
                     return _plus(self._times(product, {UNIT: np.float64(1)}), self._times(others, square))
