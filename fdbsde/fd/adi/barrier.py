@@ -22,7 +22,7 @@ from .march import AdiBatch
 from .mesh import AdiMesh, on_grid
 from .operator import AdiCoefficients, Operator, along
 from .pde import AdiPde
-from .schemes import CHANGE, EVALUATE, NONE
+from .schemes import CHANGE, NONE, evaluations
 from .stepper import AdiStepper, Splitting
 
 # A plane nearer than this share of a cell to a moving barrier counts as on it, so that no row is needlessly stiff.
@@ -76,13 +76,21 @@ class BarrierStepper(AdiStepper):
         assert pde.barrier_distance is not None
         (self._k,) = coordinates_in([pde.barrier_distance])
         self._planes = _planes(barrier_distances(pde, 0.0, mesh.axes[self._k]), mesh.axes[self._k])
-        self._standing_rebate: Array | None = None
+        self._constant_rebate: Array | None = None
         super().__init__(pde, mesh, steps, splitting)
         self.batch = 1
 
     @property
     def _held(self) -> tuple[Any, ...]:
+        """The index of the held planes in an array of the grid's shape."""
         return *[slice(None)] * self._k, self._planes.held
+
+    def _per_plane(self, numbers: Array) -> Array:
+        """One number for each of some planes, shaped to broadcast against the values on them."""
+        return numbers.reshape([-1 if k == self._k else 1 for k in range(len(self.mesh.axes))])
+
+    def _axes_through(self, places: Array) -> list[Array]:
+        return [places if k == self._k else nodes for k, nodes in enumerate(self.mesh.axes)]
 
     def _follow_barrier(self, t: float) -> None:
         if self.pde.moving_barrier:
@@ -95,7 +103,7 @@ class BarrierStepper(AdiStepper):
     def _discretised(self, coefficients: AdiCoefficients) -> Operator:
         not_held = np.ones(len(self._planes.nodes), dtype=bool)
         not_held[self._planes.held] = False
-        not_held = along(not_held, self._k + 3 - len(self.mesh.axes))
+        not_held = along(not_held, self._k, len(self.mesh.axes))
         covariance = {pair: np.where(not_held, each, 0.0) for pair, each in coefficients.covariance.items()}
         drift = {k: np.where(not_held, each, 0.0) for k, each in coefficients.drift.items()}
         return super()._discretised(AdiCoefficients(covariance, drift, np.where(not_held, coefficients.reaction, 0.0)))
@@ -113,28 +121,26 @@ class BarrierStepper(AdiStepper):
         """Values on the mesh, interpolated linearly to the planes at these places."""
         nodes = self.mesh.axes[self._k]
         cells = np.clip(nodes.searchsorted(places) - 1, 0, len(nodes) - 2)
-        shares = (places - nodes[cells]) / (nodes[cells + 1] - nodes[cells])
-        shares = shares.reshape([-1 if k == self._k else 1 for k in range(values.ndim)])
+        shares = self._per_plane((places - nodes[cells]) / (nodes[cells + 1] - nodes[cells]))
         return (1 - shares) * values.take(cells, self._k) + shares * values.take(cells + 1, self._k)
 
     def _rebate(self, t: float, places: Array) -> Array:
         """What a knock-out pays on the planes at these places. A right at any time comes just before it."""
-        if self._standing_rebate is not None:
-            return self._standing_rebate
+        if self._constant_rebate is not None:
+            return self._constant_rebate
         pde, barrier = self.pde, self.pde.equation.schedule.knock_out
         assert barrier is not None
         # A rebate may itself switch at the barrier, and is read on its far side.
         outward = np.sign(places - pde.start[self._k]) * 4 * precision(places, float(np.ptp(self._planes.nodes)))
-        axes = [places + outward if k == self._k else nodes for k, nodes in enumerate(self.mesh.axes)]
-        formulas = [unroll(barrier.rebate, len(axes)), pde.ceiling, pde.floor]
-        values, ceiling, payoff = (on_grid(pde, each, t, axes, smooth=False) if each else None for each in formulas)
-        assert values is not None
-        if ceiling is not None:
-            values = np.minimum(values, ceiling)
-        if payoff is not None:
-            values = np.maximum(values, payoff)
-        if not (pde.moving_barrier or any("t" in each.variables for each in formulas if each)):
-            self._standing_rebate = values
+        axes = self._axes_through(places + outward)
+        rebate = unroll(barrier.rebate, len(axes))
+        values = on_grid(pde, rebate, t, axes, smooth=False)
+        if pde.ceiling:
+            values = np.minimum(values, on_grid(pde, pde.ceiling, t, axes, smooth=False))
+        if pde.floor:
+            values = np.maximum(values, on_grid(pde, pde.floor, t, axes, smooth=False))
+        if not (pde.moving_barrier or any("t" in each.variables for each in (rebate, pde.ceiling, pde.floor) if each)):
+            self._constant_rebate = values
         return values
 
     def _hold(self, values: Array) -> None:
@@ -148,26 +154,27 @@ class BarrierStepper(AdiStepper):
         super().advance(begin, end)
 
     def _take(self, batch: AdiBatch) -> None:
-        held = self._planes.held
+        held, (begin, end) = self._planes.held, batch.plan[0, [BEGIN, END]]
         if not len(held):
-            self._ends = np.zeros((2, *self.values[self._held].shape))
+            self._held_before = self._held_after = self.values[self._held]
             return super()._take(batch)
-        # The values of the held planes at the beginning and at the end of the step.
-        self._ends = np.array([self._beyond(t, self._planes.nodes[held]) for t in batch.plan[0, [BEGIN, END]]])
-        self._hold(self._ends[0])
+        self._held_before, self._held_after = (self._beyond(t, self._planes.nodes[held]) for t in (begin, end))
+        self._hold(self._held_before)
         super()._take(batch)
-        moved = self.pde.moving_barrier
-        self._hold(self._beyond(batch.plan[0, END], self.mesh.axes[self._k][held]) if moved else self._ends[1])
+        # A plane that was moved onto the barrier returns to its place.
+        self._hold(self._beyond(end, self.mesh.axes[self._k][held]) if self.pde.moving_barrier else self._held_after)
 
-    def _run_part(self, batch: AdiBatch, first: int, end: int) -> None:
+    def _run_instructions(self, batch: AdiBatch, first: int, end: int) -> None:
         """Run some instructions, setting the held planes before each EVALUATE and their CHANGE after it."""
-        program = batch.program
-        for k in [k for k in range(first, end) if program["operation"][k] == EVALUATE]:
-            super()._run_part(batch, first, k)
-            self._field(program["source"][k])[self._held] = self._ends[program["resume"][k]]
-            super()._run_part(batch, k, first := k + 1)
-            self._field(CHANGE)[self._held] = self._ends[1] - self._field(program["base"][k + 1])[self._held]
-        super()._run_part(batch, first, end)
+        program, held = batch.program, self._held
+        for k in evaluations(program, first, end):
+            evaluation, next_sweep = program[k], program[k + 1]
+            super()._run_instructions(batch, first, k)
+            self._field(evaluation["source"])[held] = self._held_after if evaluation["stage"] else self._held_before
+            super()._run_instructions(batch, k, k + 1)
+            self._field(CHANGE)[held] = self._held_after - self._field(next_sweep["base"])[held]
+            first = k + 1
+        super()._run_instructions(batch, first, end)
 
     def _landed(self, t: float, u: Array) -> Array:
         """What a jump to each node is worth: u, except on the held planes of a knock-out that has a right at any time.
@@ -179,13 +186,13 @@ class BarrierStepper(AdiStepper):
         if barrier is None or not (len(held) and (self.pde.floor or self.pde.ceiling)):
             return u
         nodes, landed = self.mesh.axes[self._k], u.copy()
-        axes = [nodes[held] if k == self._k else each for k, each in enumerate(self.mesh.axes)]
+        axes = self._axes_through(nodes[held])
         rebate = on_grid(self.pde, unroll(barrier.rebate, len(axes)), t, axes, smooth=False)
         free = np.pad(~np.isin(np.arange(len(nodes)), held), 1)
         cells = np.pad(np.diff(nodes), 1)
         # The share of each held plane's two cells that lies on the side of a free plane.
         inside_share = ((free[:-2] * cells[:-1] + free[2:] * cells[1:]) / (cells[:-1] + cells[1:]))[held]
-        inside_share = inside_share.reshape([-1 if k == self._k else 1 for k in range(u.ndim)])
+        inside_share = self._per_plane(inside_share)
         landed[self._held] = inside_share * u[self._held] + (1 - inside_share) * rebate
         return landed
 

@@ -12,7 +12,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ...formulas.calculus import substitute
-from ...formulas.tree import Array, Node, Y, number, rebuild, walk
+from ...formulas.tree import Array, Node, Y, number, replace_nodes, walk
 from ..updates import Update
 
 Outcomes = dict[Node, int]
@@ -47,10 +47,7 @@ def comparisons_before_decisions(updates: list[Update]) -> list[Node]:
 
 def with_outcomes(formula: Node, outcomes: Outcomes) -> Node:
     """The formula with each comparison in `outcomes` replaced by its fixed result, 0 or 1."""
-    new: dict[Node, Node] = {}
-    for node in formula.walk():
-        new[node] = number(outcomes[node]) if node in outcomes else rebuild(node, tuple(new[arg] for arg in node.args))
-    return new[formula]
+    return replace_nodes(formula, {test: number(outcome) for test, outcome in outcomes.items()})
 
 
 def update_with_outcomes(update: Update, outcomes: Outcomes) -> Update:

@@ -59,9 +59,8 @@ def survey(pde: AdiPde, extents: list[Extent], path_dependent: set[int]) -> list
                     _require_no_atom_on_a_jump(pde, path_dependent, date, x)
                     after = np.array([evaluate(entry, t=date, x=x) + np.zeros(x.shape[1]) for entry in state])
                     x = np.clip(np.where(np.isfinite(after), after, x), lower, upper)
-                    shifts = np.where(
-                        logarithmic, np.maximum(np.log(x / without_events), -_MOST_LOG_FALL), x - without_events
-                    )
+                    log_shifts = np.maximum(np.log(x / without_events), -_MOST_LOG_FALL)
+                    shifts = np.where(logarithmic, log_shifts, x - without_events)
                     least, most = np.minimum(least, shifts), np.maximum(most, shifts)
                     _require_no_atom_on_a_jump(pde, path_dependent, date, x)
     return [_displacement(down, up) for down, up in zip(-least, most, strict=True)]
@@ -84,13 +83,15 @@ def _displacement(down: Array, up: Array) -> Displacement | None:
 
 def _require_no_atom_on_a_jump(pde: AdiPde, path_dependent: set[int], t: float, x: Array) -> None:
     """Refuse a path-dependent state that takes the very value at which a formula jumps, which no mesh can place."""
+    if not path_dependent:
+        return
     # A tie that is lost when the other coordinates are nudged is no atom.
     nudged = np.array([row if k in path_dependent else row * (1 + 1e-6) + 1e-9 for k, row in enumerate(x)])
-    for test in walk([*pde.payoffs, *pde.moves]) if path_dependent else ():
+    for test in walk([*pde.payoffs, *pde.moves]):
         if test.op not in (*JUMPS, "eq") or not (read := coordinates_in([test]) & path_dependent):
             continue
-        for path in np.flatnonzero(_is_tied(test, t, x) & _is_tied(test, t, nudged))[:1]:
-            k = min(read)
+        if (tied := _is_tied(test, t, x) & _is_tied(test, t, nudged)).any():
+            k, path = min(read), tied.argmax()
             raise UnsupportedError(
                 f"fd does not take a formula or a barrier that jumps at x[{k}] = {x[k, path]:.6g}, since only events "
                 f"move x[{k}] and it takes that very value; put the jump between its values, as in x[{k}] > 0.5"
@@ -99,6 +100,6 @@ def _require_no_atom_on_a_jump(pde: AdiPde, path_dependent: set[int], t: float, 
 
 def _is_tied(test: Node, t: float, x: Array) -> NDArray[np.bool_]:
     """Whether, at each state, a comparison's two sides are equal, or a step function's argument is an integer."""
-    sides = [evaluate(arg, t=t, x=x) + np.zeros(x.shape[1]) for arg in test.args]
-    level = sides[1] if sides[1:] else np.round(sides[0])
-    return np.abs(sides[0] - level) <= 1e-12 * np.abs(level)
+    left, *right = (evaluate(arg, t=t, x=x) + np.zeros(x.shape[1]) for arg in test.args)
+    level = right[0] if right else np.round(left)
+    return np.abs(left - level) <= 1e-12 * np.abs(level)

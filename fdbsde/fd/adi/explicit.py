@@ -15,7 +15,7 @@ from ...formulas.tree import Array
 from ...runtime.jit import inner, kernel
 from ...runtime.pointers import Pointer, at
 from ...runtime.workspace import take, work_space
-from .operator import ABOVE, ABSENT, BELOW, MIXED, REACTION, Operator, Share, line, portion
+from .operator import ABOVE, BELOW, MIXED_01, MIXED_02, MIXED_12, REACTION, Operator, Share, has, line, portion
 from .schemes import CHANGE, NONE, SAVED
 
 
@@ -93,9 +93,8 @@ def _slope_across(operator: Operator, axis: int, i: int, j: int, u: Pointer, out
 
 @inner
 def _slope_along(operator: Operator, u: Pointer, out: Pointer) -> None:
-    """The slope along the last axis. Rows 4 and 5 of the flattened `slopes` (3, 2, pitch) hold that axis's weights."""
     n, pitch = operator.shape[2], operator.slopes.shape[2]
-    below, above = at(operator.slopes, 4 * pitch), at(operator.slopes, 5 * pitch)
+    below, above = at(operator.slopes, 4 * pitch), at(operator.slopes, 5 * pitch)  # slopes[2, 0] and [2, 1]
     out[0], out[n - 1] = above[0] * (u[1] - u[0]), below[n - 1] * (u[n - 2] - u[n - 1])
     for m in range(1, n - 1):
         out[m] = below[m] * (u[m - 1] - u[m]) + above[m] * (u[m + 1] - u[m])
@@ -119,11 +118,8 @@ def _axial(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None
     """F1 on one line."""
     shape = operator.shape
     n = shape[2]
-    below, above, reaction = (
-        line(operator, BELOW + 2, i, j),
-        line(operator, ABOVE + 2, i, j),
-        line(operator, REACTION, i, j),
-    )
+    below, above = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
+    reaction = line(operator, REACTION, i, j)
     out[0] = above[0] * (u[1] - u[0]) + reaction[0] * u[0]
     out[n - 1] = below[n - 1] * (u[n - 2] - u[n - 1]) + reaction[n - 1] * u[n - 1]
     for m in range(1, n - 1):
@@ -143,21 +139,21 @@ def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _LineRows) 
     u_02 and u_12 are the slopes along the line of u_0 and u_1. u_01 is the slope on axis 0 of u_1, which is computed
     anew on the two neighbouring lines. All three are left out on the edges of their axes.
     """
-    shape, slopes, work, out = operator.shape, rows.slopes, rows.spare, rows.rest
-    n0, n1, n = shape
+    n0, n1, n = operator.shape
     for axis in range(2):
-        if operator.layout[MIXED + 1 + axis, 0] != ABSENT and 0 < (j if axis else i) < shape[axis] - 1:
-            weights = line(operator, MIXED + 1 + axis, i, j)
-            _slope_along(operator, at(slopes, axis * n), work)
+        coefficient, index = (MIXED_02, i) if axis == 0 else (MIXED_12, j)
+        if has(operator, coefficient) and 0 < index < operator.shape[axis] - 1:
+            weights, u_mixed = line(operator, coefficient, i, j), rows.spare
+            _slope_along(operator, at(rows.slopes, axis * n), u_mixed)
             for m in range(1, n - 1):
-                out[m] += weights[m] * work[m]
-    if operator.layout[MIXED, 0] != ABSENT and 0 < i < n0 - 1 and 0 < j < n1 - 1:
-        weights, here = line(operator, MIXED, i, j), at(slopes, n)
+                rows.rest[m] += weights[m] * u_mixed[m]
+    if has(operator, MIXED_01) and 0 < i < n0 - 1 and 0 < j < n1 - 1:
+        weights, u_1, neighbours_u_1 = line(operator, MIXED_01, i, j), at(rows.slopes, n), rows.spare
         for side in range(2):
-            _slope_across(operator, 1, i, j, at(u, (2 * side - 1) * n1 * n), work)
+            _slope_across(operator, 1, i, j, at(u, (2 * side - 1) * n1 * n), neighbours_u_1)
             weight = operator.slopes[0, side, i]
             for m in range(n):
-                out[m] += weights[m] * weight * (work[m] - here[m])
+                rows.rest[m] += weights[m] * weight * (neighbours_u_1[m] - u_1[m])
 
 
 @inner
@@ -175,7 +171,7 @@ def _driver(operator: Operator, terms: AdiTerms, task: GridPass, i: int, j: int,
     u, gradient = at(here, task.instruction.source * size), at(rows.slopes, (3 - operator.d) * n)
     _states(terms, task.t, i, j, n, rows.x)
     _gradient(operator, i, j, u, rows.slopes)
-    readings = _readings(terms, task.instruction.resume, i * n1 + j)
+    readings = _readings(terms, task.instruction.stage, i * n1 + j)
     call_formula(terms.explicit, n, n, task.t, rows.rest, x=rows.x, y=u, grad=gradient, readings=readings)
 
 
@@ -206,24 +202,20 @@ def read(
 
 @inner
 def _combine(task: GridPass, n: int, size: int, here: Pointer, rows: _LineRows) -> None:
-    """CHANGE and SAVED on one line, from F0 and F1 there, with the weights of the instruction.
-
-    Without `resume`, CHANGE = dt (now0 F0 + now1 F1) and SAVED = dt (later0 F0 + later1 F1). With it, CHANGE = SAVED +
-    dt (now0 F0 + now1 F1) + pull (base - u). If there is an obstacle's multiplier, CHANGE gains dt times that.
-    """
-    order, dt, rest, axial = task.instruction, task.dt, rows.rest, rows.axial
+    """CHANGE and SAVED on one line, from F0 (`rest`) and F1 (`axial`) there, as `Instruction` defines them."""
+    instruction, dt, rest, axial = task.instruction, task.dt, rows.rest, rows.axial
     change, saved = at(here, CHANGE * size), at(here, SAVED * size)
-    now0, now1 = dt * order.now0, dt * order.now1
-    if order.resume:
-        u, base, pull = at(here, order.source * size), at(here, order.base * size), order.pull
+    f0, f1 = dt * instruction.f0, dt * instruction.f1
+    if instruction.stage:
+        u, base, pull = at(here, instruction.source * size), at(here, instruction.base * size), instruction.pull
         for m in range(n):
-            change[m] = saved[m] + now0 * rest[m] + now1 * axial[m] + pull * (base[m] - u[m])
+            change[m] = saved[m] + f0 * rest[m] + f1 * axial[m] + pull * (base[m] - u[m])
     else:
-        later0, later1 = dt * order.later0, dt * order.later1
+        saved_f0, saved_f1 = dt * instruction.saved_f0, dt * instruction.saved_f1
         for m in range(n):
-            change[m], saved[m] = now0 * rest[m] + now1 * axial[m], later0 * rest[m] + later1 * axial[m]
-    if order.multiplier != NONE:
-        multiplier = at(here, order.multiplier * size)
+            change[m], saved[m] = f0 * rest[m] + f1 * axial[m], saved_f0 * rest[m] + saved_f1 * axial[m]
+    if instruction.multiplier != NONE:
+        multiplier = at(here, instruction.multiplier * size)
         for m in range(n):
             change[m] += dt * multiplier[m]
 
@@ -233,9 +225,9 @@ def evaluate(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer
     """On each of this thread's lines, compute F1 and F0 (with any forcing) at the source field, and `_combine` them."""
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
-    size, layout = n0 * n1 * n, operator.layout
+    size = n0 * n1 * n
     driven = terms.explicit.address != 0
-    mixed = max(layout[MIXED, 0], layout[MIXED + 1, 0], layout[MIXED + 2, 0]) != ABSENT
+    mixed = has(operator, MIXED_01) or has(operator, MIXED_02) or has(operator, MIXED_12)
     first, end = portion(share, n0 * n1)
     for index in range(first, end):
         i, j, here = index // n1, index % n1, at(task.fields, index * n)
@@ -265,7 +257,8 @@ def project(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer,
     """
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
-    size, dt, payoff, unclipped = n0 * n1 * n, task.dt, rows.spare, rows.rest
+    size, dt = n0 * n1 * n, task.dt
+    payoff, unclipped = rows.spare, rows.rest
     first, end = portion(share, n0 * n1)
     for index in range(first, end):
         _states(terms, task.t, index // n1, index % n1, n, rows.x)

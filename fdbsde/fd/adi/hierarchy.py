@@ -61,40 +61,49 @@ class AdiHierarchy(GridHierarchy):
         self.region = AdiRegion(pde, self.width)
         self.time_grid = TimeGrid(equation.schedule, np.array(sorted({*pde.break_times, *early_times(pde)})))
         self._single = options.cells is not None and options.levels == 1
-        # Along a coordinate that the payoff ignores, such as a variance, the solution is smooth and needs fewer cells.
         self._damped = bool(pde.barrier_distance or pde.control)
-        usual = [_BASE_CELLS if shaped else _BASE_CELLS // 2 for shaped in pde.shaped]
-        self.cells = options.cells or tuple(count + len(self.region.anchors(k)) for k, count in enumerate(usual))
-        base_steps = _BASE_STEPS * (_AMERICAN_STEPS if pde.has_free_boundary else _DAMPED_STEPS if self._damped else 1)
-        # The term of the jumps is explicit.
-        base_steps = max(base_steps, math.ceil(pde.expected_jumps))
-        self.steps = options.steps or self.time_grid.steps_for(base_steps, least=1)
+        self.cells = options.cells or tuple(map(self._base_cells, range(equation.dimension)))
+        self.steps = options.steps or self.time_grid.steps_for(self._base_steps(), least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
-        upwinded = self.region.upwinded
-        self._parts_per_step = 1.0
+        self._substeps_per_step = 1.0
         self._spikes = Spikes(self.region)
-        has_terms = any(each is not equation.schedule.obstacle for each in equation.schedule.conditions)
+        self.implicit_driver = self._takes_driver_implicitly(options)
+        scheme = options.scheme or (_IMPLICIT_SCHEME if self.implicit_driver else _SCHEME)
+        self._splitting = Splitting(scheme, self.region.transported(), self.implicit_driver, self.region.upwinded)
+        self._set_safeguards()
+
+    def _base_cells(self, k: int) -> int:
+        """Along a coordinate that the payoff ignores, such as a variance, u is smooth and needs fewer cells."""
+        return (_BASE_CELLS if self.pde.shaped[k] else _BASE_CELLS // 2) + len(self.region.anchors(k))
+
+    def _base_steps(self) -> int:
+        factor = _AMERICAN_STEPS if self.pde.has_free_boundary else _DAMPED_STEPS if self._damped else 1
+        # The term of the jumps is explicit.
+        return max(_BASE_STEPS * factor, math.ceil(self.pde.expected_jumps))
+
+    def _takes_driver_implicitly(self, options: GridOptions) -> bool:
+        if self.pde.linear or self.pde.control:
+            return False
+        if options.implicit_driver is None:
+            return self.region.steep and options.scheme != _SCHEME
+        if options.implicit_driver and options.scheme == _SCHEME:
+            raise InputError(f'implicit_driver = true would cost scheme = "{_SCHEME}" its order; drop one of the two')
+        return options.implicit_driver
+
+    def _set_safeguards(self) -> None:
+        """Set the factor on the error, the least number of grids, and whether they should converge regularly."""
+        pde, d, schedule = self.pde, self.pde.equation.dimension, self.pde.equation.schedule
+        has_terms = any(each is not schedule.obstacle for each in schedule.conditions)
         self.caution = _CONTRACT_CAUTION if has_terms or pde.control else 1.0
         if pde.has_free_boundary or pde.moving_barrier:
             self.caution = _AMERICAN_CAUTION
-        self.implicit_driver = not (pde.linear or pde.control) and (
-            self.region.steep if options.implicit_driver is None else options.implicit_driver
-        )
-        if self.implicit_driver and options.scheme == _SCHEME:
-            if options.implicit_driver:
-                raise InputError(
-                    f'implicit_driver = true would cost scheme = "{_SCHEME}" its order; drop one of the two'
-                )
-            self.implicit_driver = False
-        scheme = options.scheme or (_IMPLICIT_SCHEME if self.implicit_driver else _SCHEME)
-        self._splitting = Splitting(scheme, self.region.transported(), self.implicit_driver, upwinded)
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
         if heavy_tails:
-            self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[equation.dimension]
-        elif equation.dimension == 2 and (pde.standing or not (pde.linear or pde.rotated)):
+            self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[d]
+        elif d == 2 and (pde.standing or not (pde.linear or pde.rotated)):
             self.levels_needed = self.levels_granted = _LEVELS_IF_STALLING
-        irregular = pde.opaque or self.implicit_driver or self._splitting.transported or upwinded or heavy_tails
-        self.smooth = pde.smooth and not irregular
+        is_split = self.implicit_driver or self._splitting.transported or self._splitting.upwinded
+        self.smooth = pde.smooth and not (pde.opaque or is_split or heavy_tails)
 
     def _alike(self, equation: Equation, options: GridOptions) -> Self:
         """The hierarchy of a moved equation on the same axes, which between equal variances could turn any way."""
@@ -104,7 +113,7 @@ class AdiHierarchy(GridHierarchy):
 
     def work(self, level: int) -> float:
         costly = self.implicit_driver or self.pde.control or self.region.upwinded
-        return super().work(level) * self._parts_per_step * (_IMPLICIT_WORK if costly else 1)
+        return super().work(level) * self._substeps_per_step * (_IMPLICIT_WORK if costly else 1)
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:
@@ -114,16 +123,16 @@ class AdiHierarchy(GridHierarchy):
         return 1 if self._single else _resolution(level)
 
     def grid_bytes(self, points: tuple[int, ...], steps: int) -> float:
-        # The fields; the results of this grid and the one before; a payoff and its smoothing; the coefficients.
-        for_dates = 2 if self.pde.equation.schedule.dates else 0
-        coefficients = 0 if self.pde.uniform else 1 + 2 * len(points) + math.comb(len(points), 2)
-        upwinded = bool(self.region.upwinded)
-        if self.implicit_driver or self.pde.control or upwinded:
-            coefficients = 10 * len(points) + 8
-        # A reading is held at both ends of a step, and so is the component that it reads.
-        for_stack = sum(fields_of(pde, upwinded).total + coefficients + 3 * len(pde.readings) for pde in self.pde.stack)
-        for_moves = 20 * bool(self.pde.moves) + 7 * bool(self.pde.equation.jumps)
-        return 8.0 * math.prod(points) * (for_stack + 3 + for_dates + for_moves)
+        pde, d, upwinded = self.pde, len(points), bool(self.region.upwinded)
+        coefficients = 0 if pde.uniform else 1 + 2 * d + math.comb(d, 2)
+        if self.implicit_driver or pde.control or upwinded:
+            coefficients = 10 * d + 8
+        # Arrays of the grid's size: the results of this grid and the one before, and a payoff.
+        arrays = 3 + 2 * bool(pde.equation.schedule.dates) + 20 * bool(pde.moves) + 7 * bool(pde.equation.jumps)
+        for each in pde.stack:
+            # A reading is held at both ends of a step, and so is the component that it reads.
+            arrays += fields_of(each, upwinded=upwinded).total + coefficients + 3 * len(each.readings)
+        return 8.0 * math.prod(points) * arrays
 
     def _steppers(self, level: int, wide: bool) -> list[AdiStepper]:
         parts, damping = self.resolution(level), self.options.damping
@@ -131,7 +140,7 @@ class AdiHierarchy(GridHierarchy):
         mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
         if damping is None:
             damping = _ROUGH_DAMPING if self._damped else _DAMPING
-        steps = self.time_grid.steps(self.steps, parts, Stepping(0.5, damping, False))
+        steps = self.time_grid.steps(self.steps, parts, Stepping(omega=0.5, damping=damping, stiff=False))
         stack = [
             (BarrierStepper if pde.barrier_distance else AdiStepper)(pde, mesh, steps, self._splitting)
             for pde in self.pde.stack
@@ -148,17 +157,18 @@ class AdiHierarchy(GridHierarchy):
             diagnose(self._steppers(level, wide))
             raise
         stepper = stack[-1]
-        # Upwinding cuts the steps of every grid into about as many parts.
-        self._parts_per_step = stepper.parts_taken / len(stepper.steps.plan)
+        # Upwinding cuts the steps of every grid into about as many substeps.
+        self._substeps_per_step = stepper.substeps_taken / len(stepper.steps.plan)
         solution = AdiSolution(stepper, functools.partial(self._steppers, level, wide))
         axes = solution.mesh.axes
         centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
         size = float(np.abs(solution.values[near]).max())
+        near_axes = [nodes[part] for nodes, part in zip(axes, near, strict=True)]
         unseen = {"narrow features": self._spikes.error(axes), "free boundary": 0.0}
         for weight, each in zip(pde.equation.error_weights, stack, strict=True):
             for limit, side in each.pde.limits:
-                payoff = on_grid(pde, limit, 0.0, [nodes[part] for nodes, part in zip(axes, near, strict=True)], False)
+                payoff = on_grid(pde, limit, 0.0, near_axes, smooth=False)
                 unseen["free boundary"] += weight * beside_boundary(side * (each.values[near] - payoff), size)
         value = solution.values[centre]
         if any(nodes[i] != start for nodes, i, start in zip(axes, centre, pde.start, strict=True)):

@@ -13,15 +13,11 @@ from ..jumps import Recurrence, after_jump
 
 @kernel
 def _continue_sequences(recurrence: Recurrence, terms: Array) -> None:
-    """Fill in the later terms of a recurrence, for the sequence in each column of `terms`.
-
-    The first n rows hold u along the axis. Row n + r becomes the sum of weights[k] terms[places[k]] over k from ends[r]
-    up to ends[r + 1]. The last n rows are then the mean of u after a jump from each node.
-    """
+    """Continue a recurrence down each column of `terms`, from u in the first n rows to E u(x exp(J)) in the last n."""
     ends, places, weights = recurrence
-    width, first = terms.shape[1], len(terms) - (len(ends) - 1)
+    width, n = terms.shape[1], len(terms) - (len(ends) - 1)
     for r in range(len(ends) - 1):
-        row = at(terms, (first + r) * width)
+        row = at(terms, (n + r) * width)
         for m in range(width):
             row[m] = 0.0
         for k in range(ends[r], ends[r + 1]):

@@ -38,16 +38,12 @@ def march(operator: Operator, terms: AdiTerms, batch: AdiBatch, fields: Array, s
         # Coefficients are frozen at the middle of the step, which keeps the second order.
         dt, middle = step[LENGTH], 0.5 * (step[BEGIN] + step[END])
         for k in range(len(batch.program)):
-            order = batch.program[k]
-            if order.operation == EVALUATE:
-                evaluate(operator, terms, GridPass(order, middle, dt, first_field), work, share)
-            elif order.operation == PROJECT:
-                project(operator, terms, GridPass(order, step[END], dt, first_field), work, share)
+            instruction = batch.program[k]
+            if instruction.operation == EVALUATE:
+                evaluate(operator, terms, GridPass(instruction, middle, dt, first_field), work, share)
+            elif instruction.operation == PROJECT:
+                project(operator, terms, GridPass(instruction, step[END], dt, first_field), work, share)
             else:
-                base, target = at(fields, order.base * size), at(fields, order.target * size)
-                sweep(
-                    operator,
-                    AxisSolve(order.axis, dt * order.theta, at(fields, CHANGE * size), base, target),
-                    work,
-                    share,
-                )
+                base, target = at(fields, instruction.base * size), at(fields, instruction.target * size)
+                task = AxisSolve(instruction.axis, dt * instruction.theta, at(fields, CHANGE * size), base, target)
+                sweep(operator, task, work, share)

@@ -22,17 +22,8 @@ from ..domain.boundaries import Ends
 from ..mesh import Mesh
 from ..smoothing import smoothed_operation, stairs_correction
 from ..updates import Update, undefined_move
-from .branches import (
-    MOST_COMPARISONS,
-    Outcomes,
-    blended,
-    comparisons_before_decisions,
-    comparisons_in,
-    comparisons_under_kinks,
-    update_with_outcomes,
-    with_outcomes,
-)
-from .operator import along
+from . import branches
+from .operator import along, open_grid
 from .pde import AdiPde
 from .resampling import in_three_axes, resampled
 
@@ -46,62 +37,63 @@ class AdiMesh(Mesh):
         super().__init__(pde.coordinates, axes, boundaries)
         self._pde, barrier = pde, pde.equation.schedule.knock_out
         # A continuous barrier is met by nodes, and has nothing to smooth.
-        self._sharp = [] if pde.barrier_distance is None else [pde.updates[barrier] if barrier else pde.untouched]
+        self._unsmoothed = [] if pde.barrier_distance is None else [pde.updates[barrier] if barrier else pde.untouched]
 
     def exact(self, payoff: Node, t: float) -> Array:
         return on_grid(self._pde, payoff, t, self.axes, smooth=False)
 
     def smoothed(self, payoff: Node, t: float) -> Array:
-        def branch(outcomes: Outcomes) -> Array:
-            return on_grid(self._pde, with_outcomes(payoff, outcomes), t, self.axes, smooth=True)
+        def branch(outcomes: branches.Outcomes) -> Array:
+            return on_grid(self._pde, branches.with_outcomes(payoff, outcomes), t, self.axes, smooth=True)
 
-        values, still = self._by_branches(comparisons_under_kinks(payoff), t, branch), self._still(t)
-        return values if still is None else np.where(still, self.exact(payoff, t), values)
+        values = self._by_branches(branches.comparisons_under_kinks(payoff), t, branch)
+        noiseless = self._noiseless(t)
+        return values if noiseless is None else np.where(noiseless, self.exact(payoff, t), values)
 
     def smoothed_updates(self, updates: list[Update], t: float, u: Array) -> Array:
         """An event that moves the state reads u between nodes, so the branches are blended before each."""
         starts = [k for k, update in enumerate(updates) if k == 0 or update.state is not None]
         for first, end in itertools.pairwise([*starts, len(updates)]):
             group = updates[first:end]
-            smoothed = [update for update in group if update not in self._sharp]
-            tests = comparisons_before_decisions(smoothed) if smoothed and self._still(t) is None else []
+            smoothed = [update for update in group if update not in self._unsmoothed]
+            tests = branches.comparisons_before_decisions(smoothed) if smoothed and self._noiseless(t) is None else []
             u = self._by_branches(tests, t, functools.partial(self._branch_of_updates, group, t, u))
         return u
 
-    def _branch_of_updates(self, updates: list[Update], t: float, u: Array, outcomes: Outcomes) -> Array:
+    def _branch_of_updates(self, updates: list[Update], t: float, u: Array, outcomes: branches.Outcomes) -> Array:
         for update in updates:
-            if outcomes and update not in self._sharp:
-                update = update_with_outcomes(update, outcomes)
+            if outcomes and update not in self._unsmoothed:
+                update = branches.update_with_outcomes(update, outcomes)
             u = self._smoothed_update(update, t, u)
         return u
 
-    def _by_branches(self, tests: list[Node], t: float, branch: Callable[[Outcomes], Array]) -> Array:
+    def _by_branches(self, tests: list[Node], t: float, branch: Callable[[branches.Outcomes], Array]) -> Array:
         """The blend of `branch(outcomes)` over the outcomes of the comparisons `tests`, by their smoothed indicators.
 
         With no comparisons, too many, or a branch that fails, it is `branch({})`, which fixes no outcome.
         """
-        if 0 < len(tests) <= MOST_COMPARISONS:
+        if 0 < len(tests) <= branches.MOST_COMPARISONS:
             # A branch need not be finite where it is not taken. Any other fault is raised again below.
             with contextlib.suppress(SolverError):
-                return blended(self._shares(tests, t), branch)
+                return branches.blended(self._shares(tests, t), branch)
         return branch({})
 
     def _shares(self, tests: list[Node], t: float) -> dict[Node, Array]:
         return {test: on_grid(self._pde, test, t, self.axes, smooth=True) for test in tests}
 
     def _smoothed_update(self, update: Update, t: float, u: Array) -> Array:
-        if update in self._sharp:
+        if update in self._unsmoothed:
             return self.exact_update(update, t, u)
         moved = self._moved(update, t, u, smooth=True)
         # The larger of a value and smoothed stairs is not the smoothed larger one.
         payoffs = [self.exact(each, t) if has_stairs(each) else self.smoothed(each, t) for each in update.payoffs]
-        values, still = update(t, moved, payoffs, smooth=True), self._still(t)
-        return values if still is None else np.where(still, self.exact_update(update, t, u), values)
+        values, noiseless = update(t, moved, payoffs, smooth=True), self._noiseless(t)
+        return values if noiseless is None else np.where(noiseless, self.exact_update(update, t, u), values)
 
     def exact_update(self, update: Update, t: float, u: Array) -> Array:
         return super().exact_update(update, t, self._moved(update, t, u, smooth=False))
 
-    def _moved(self, update: Update, t: float, u: Array, smooth: bool) -> Array:
+    def _moved(self, update: Update, t: float, u: Array, *, smooth: bool) -> Array:
         """u at the state after an event. A mesh with events is fixed in x.
 
         A smoothed jump would lead to states between its two sides, so each side is read apart, and the two blended.
@@ -109,22 +101,23 @@ class AdiMesh(Mesh):
         state = update.state
         if state is None:
             return u
-        tests = comparisons_in(state) if smooth else []
-        if not tests or len(tests) > MOST_COMPARISONS:
-            return self._read(update, u, t, self._after(state, t, smooth and not tests))
+        tests = branches.comparisons_in(state) if smooth else []
+        if not tests or len(tests) > branches.MOST_COMPARISONS:
+            return self._read(update, u, t, self._states_after(state, t, smooth=smooth and not tests))
 
-        def branch(outcomes: Outcomes) -> Array:
-            after = self._after([with_outcomes(entry, outcomes) for entry in state], t, smooth=True)
+        def branch(outcomes: branches.Outcomes) -> Array:
+            after = self._states_after([branches.with_outcomes(entry, outcomes) for entry in state], t, smooth=True)
             # A branch need not be finite where it is not taken.
-            return self._read(update, u, t, np.where(np.isfinite(after), after, self._after(state, t, smooth=False)))
+            after = np.where(np.isfinite(after), after, self._states_after(state, t, smooth=False))
+            return self._read(update, u, t, after)
 
-        return blended(self._shares(tests, t), branch)
+        return branches.blended(self._shares(tests, t), branch)
 
-    def _after(self, state: list[Node], t: float, smooth: bool) -> Array:
+    def _states_after(self, state: list[Node], t: float, *, smooth: bool) -> Array:
         """The coordinates of a formula at every node: shape (*shape, d)."""
-        variables = {"t": t, "x": [along(nodes, k + 3 - len(state)) for k, nodes in enumerate(self.axes)]}
+        variables = {"t": t, "x": open_grid(self.axes)}
         with np.errstate(all="ignore"):
-            found = [_evaluate(entry.walk(), variables, smooth and not has_stairs(entry)) for entry in state]
+            found = [_evaluate(entry, variables, smooth=smooth and not has_stairs(entry)) for entry in state]
         shape = (1,) * (3 - len(state)) + self.shape
         return np.stack([np.broadcast_to(each, shape).reshape(self.shape) for each in found], axis=-1)
 
@@ -138,7 +131,7 @@ class AdiMesh(Mesh):
         axes, points, within = in_three_axes(self.axes, points, within)
         return resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within).reshape(self.shape)
 
-    def _still(self, t: float) -> Array | None:
+    def _noiseless(self, t: float) -> Array | None:
         """The nodes at which a coordinate has no noise just before t, or None if there are none.
 
         A value smoothed there would never be spread again, and would act on its neighbours as a wrong boundary value
@@ -148,27 +141,26 @@ class AdiMesh(Mesh):
             return None
         x = self.coordinates.states(t, np.ix_(*self.axes))
         each = (evaluate(variance, t=t * (1 - 1e-9), x=x) == 0 for variance in self._pde.switching_variances)
-        still = functools.reduce(np.logical_or, each)
-        return still if still.any() else None
+        noiseless = functools.reduce(np.logical_or, each)
+        return noiseless if noiseless.any() else None
 
 
-def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], smooth: bool) -> Array:
+def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], *, smooth: bool) -> Array:
     """A formula at all nodes. With `smooth` its kinks and jumps are smoothed, or a user's function is averaged."""
-    d, order = len(axes), formula.walk()
     out = np.empty([len(nodes) for nodes in axes])
     planes = max(_SLAB_NODES * len(out) // out.size, 4)
-    opaque = any(node.op == "call" for node in order) or staircases(formula) is None
+    opaque = any(node.op == "call" for node in formula.walk()) or staircases(formula) is None
     for first in range(0, len(out), planes):
         low = max(first - _HALO, 0)
         slab = [axes[0][low : first + planes + _HALO], *axes[1:]]
-        w = [along(nodes, k + 3 - d) for k, nodes in enumerate(slab)]
-        variables = {"t": t, "x": pde.coordinates.states(t, w)}
+        variables = {"t": t, "x": pde.coordinates.states(t, open_grid(slab))}
         values = np.empty([len(nodes) for nodes in slab])
         with np.errstate(all="ignore"):
-            values[:] = _cell_means(pde, formula, t, slab) if smooth and opaque else _evaluate(order, variables, smooth)
+            averaged = smooth and opaque
+            values[:] = _cell_means(pde, formula, t, slab) if averaged else _evaluate(formula, variables, smooth=smooth)
             if not np.isfinite(values).all():
                 # Smoothing can step outside a formula's domain, as below 0 under a root.
-                values[:] = np.where(np.isfinite(values), values, _evaluate(order, variables, smooth=False))
+                values[:] = np.where(np.isfinite(values), values, _evaluate(formula, variables, smooth=False))
                 _require_finite(pde, t, slab, values)
         out[first : first + planes] = values[first - low :][:planes]
     return out
@@ -181,11 +173,11 @@ def _require_finite(pde: AdiPde, t: float, axes: list[Array], values: Array) -> 
         raise pde.fault(t, np.array(pde.coordinates.states(t, w)))
 
 
-def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Array:
-    """The value of the last of some nodes in `order`. With `smooth`, each kink and jump on the way is smoothed."""
+def _evaluate(formula: Node, variables: dict[str, Any], *, smooth: bool) -> Array:
+    """The value of a formula. With `smooth`, each kink and jump on the way is smoothed."""
     values: dict[Node, Any] = {}
-    floors = staircases(order[-1]) or {}
-    for node in order:
+    floors = staircases(formula) or {}
+    for node in formula.walk():
         args = [values[arg] for arg in node.args]
         value = evaluate_node(node, args, variables)
         if smooth and node in floors:
@@ -193,7 +185,7 @@ def _evaluate(order: list[Node], variables: dict[str, Any], smooth: bool) -> Arr
         elif smooth and getattr(value, "ndim", 0) == 3:
             value = smoothed_operation(node, args, value)
         values[node] = value
-    return values[order[-1]]
+    return values[formula]
 
 
 def _smoothed_stairs(staircase: Node, floor: Node, variables: dict[str, Any]) -> Array:
@@ -214,6 +206,6 @@ def _cell_means(pde: AdiPde, formula: Node, t: float, axes: list[Array]) -> Arra
     for k, nodes in enumerate(axes):
         cell = np.gradient(nodes)
         cell[[0, -1]] = 0
-        samples.append([along(nodes + offset * cell, k + 3 - d) for offset in _CELL_SAMPLES])
+        samples.append([along(nodes + offset * cell, k, d) for offset in _CELL_SAMPLES])
     total = sum(evaluate(formula, t=t, x=pde.coordinates.states(t, w)) for w in itertools.product(*samples))
     return np.asarray(total) / len(_CELL_SAMPLES) ** d

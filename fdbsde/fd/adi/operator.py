@@ -6,7 +6,6 @@ coefficients take no memory to speak of.
 
 from __future__ import annotations
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -19,10 +18,10 @@ from ..domain.boundaries import Ends
 from ..domain.extent import larger
 from ..stencil import FIRST, HALF_BELOW, SECOND
 
-# The coefficients: for each axis the weights of the two neighbours; the mixed derivatives 01, 02, 12; the reaction.
-BELOW, ABOVE, MIXED, REACTION = 0, 3, 6, 9
-ABSENT = -1
-_ALONG = (-1, 1, 1), (1, -1, 1), (1, 1, -1)
+# The coefficients: of the two neighbours (BELOW + axis, ABOVE + axis), of the mixed derivatives, and of u.
+BELOW, ABOVE, MIXED_01, MIXED_02, MIXED_12, REACTION = 0, 3, 6, 7, 8, 9
+_MIXED = {(0, 1): MIXED_01, (0, 2): MIXED_02, (1, 2): MIXED_12}
+_ABSENT = -1
 
 
 class AdiCoefficients(NamedTuple):
@@ -69,19 +68,47 @@ def line(operator: Operator, coefficient: int, i: int, j: int) -> Pointer:
     return at(operator.store, layout[coefficient, 0] + i * layout[coefficient, 1] + j * layout[coefficient, 2])
 
 
-def along(values: Array, axis: int) -> Array:
-    """A vector laid along one of the three axes."""
-    return values.reshape(_ALONG[axis])
+@inner
+def has(operator: Operator, coefficient: int) -> bool:
+    return bool(operator.layout[coefficient, 0] != _ABSENT)
 
 
-def least_diffusion(drift: Array, weights: Array, axis: int) -> Array:
-    """The weight of u'' at which a drift along an axis gives no neighbour a negative weight."""
-    inner_nodes = weights[HALF_BELOW] > 0
-    below, above = (
-        along(np.divide(weights[FIRST + side], weights[SECOND + side], 0 * weights[0], where=inner_nodes), axis)
-        for side in (0, 2)
-    )
-    return np.maximum(-drift * below, -drift * above)
+def axis_of(k: int, d: int) -> int:
+    """Which of the grid's three axes holds coordinate k of d."""
+    return k + 3 - d
+
+
+def along(values: Array, k: int, d: int) -> Array:
+    """A vector laid along the axis of coordinate k of d, so that it broadcasts against the grid."""
+    shape = [1, 1, 1]
+    shape[axis_of(k, d)] = -1
+    return values.reshape(shape)
+
+
+def open_grid(axes: list[Array]) -> list[Array]:
+    """The nodes of each coordinate, laid along its axis."""
+    return [along(nodes, k, len(axes)) for k, nodes in enumerate(axes)]
+
+
+def difference(u: Array, stencils: list[Array], k: int, order: int) -> Array:
+    """The `FIRST` or the `SECOND` derivative in coordinate k, by its stencil."""
+    d = len(stencils)
+    axis, (below, _, above) = axis_of(k, d), stencils[k][order : order + 3]
+    changes = np.diff(u, axis=axis)
+    result, before, after = np.zeros(u.shape), [slice(None)] * 3, [slice(None)] * 3
+    before[axis], after[axis] = slice(None, -1), slice(1, None)
+    result[tuple(before)] = along(above[:-1], k, d) * changes
+    result[tuple(after)] -= along(below[1:], k, d) * changes
+    return result
+
+
+def least_diffusion(drift: Array, stencils: list[Array], k: int) -> Array:
+    """The weight of u'' at which a drift in coordinate k gives no neighbour a negative weight."""
+    weights, d = stencils[k], len(stencils)
+    first, second = weights[FIRST : FIRST + 3], weights[SECOND : SECOND + 3]
+    is_inner_node = weights[HALF_BELOW] > 0
+    below, _, above = np.divide(first, second, out=np.zeros_like(first), where=is_inner_node)
+    return np.maximum(-drift * along(below, k, d), -drift * along(above, k, d))
 
 
 @inner
@@ -116,24 +143,18 @@ def _neighbours(variance: Array, drift: Array, weights: Array, ends: Ends, axis:
 
 
 def assemble(coefficients: AdiCoefficients, stencils: list[Array], boundaries: list[Ends]) -> Operator:
-    """The operator by central differences. Mixed derivatives vanish on the edges.
-
-    All coefficients lie end to end in one `store`, each as a block (planes, lines, nodes of a line). Its row of
-    `layout` is the block's offset and its strides in i and in j; a stride is 0 along an axis on which it does not
-    depend.
-    """
+    """The operator by central differences. Mixed derivatives vanish on the edges."""
     covariance, drift, reaction = coefficients
     d = len(stencils)
     n0, n1, n2 = [1] * (3 - d) + [weights.shape[1] for weights in stencils]
-    mixed = (pair for pair in combinations(range(d), 2) if pair in covariance)
-    # The pairs of axes 01, 02 and 12 sum to 1, 2 and 3, which gives their places after MIXED.
-    copied = {REACTION: reaction} | {MIXED + j + k + 2 * (3 - d) - 1: covariance[j, k] for j, k in mixed}
-    # The planes and the lines that each coefficient needs. The two neighbours of an axis are stored together.
+    mixed = {_MIXED[axis_of(j, d), axis_of(k, d)]: each for (j, k), each in covariance.items() if j < k}
+    copied = {REACTION: reaction} | mixed
+    # Each coefficient is a block (planes, lines, n2) of `store`. The two neighbours of an axis are stored together.
     extents = {name: part.shape[:2] for name, part in copied.items()}
     for k, axis in enumerate(range(3 - d, 3)):
         planes, lines, _ = map(max, covariance[k, k].shape, drift[k].shape)
         extents[BELOW + axis] = extents[ABOVE + axis] = n0 if axis == 0 else planes, n1 if axis == 1 else lines
-    layout, size = [(ABSENT,) * 3] * (REACTION + 1), 0
+    layout, size = [(_ABSENT,) * 3] * (REACTION + 1), 0
     for name, (planes, lines) in extents.items():
         layout[name] = size, lines * n2 * (planes > 1), n2 * (lines > 1)
         size += planes * lines * n2

@@ -41,8 +41,8 @@ def _needs_own_axes(pde: Pde) -> bool:
     They do not if the state jumps along its own axes, or if a control changes the covariance.
     """
     kinks = switches([pde.ceiling], frozenset({"x", "t"})) if pde.ceiling else []
-    upright = any(len(coordinates_in([switch])) == 1 for switch in kinks)
-    return upright or bool(pde.moves or pde.equation.jumps or pde.control or pde.barrier_distance or pde.untouched)
+    on_one_axis = any(len(coordinates_in([switch])) == 1 for switch in kinks)
+    return on_one_axis or bool(pde.moves or pde.equation.jumps or pde.control or pde.barrier_distance or pde.untouched)
 
 
 class AdiPde(Pde):
@@ -85,7 +85,7 @@ class AdiPde(Pde):
         self.frame = main.frame
         self.coordinates = self.frame if self.rotated or self.frame.velocity.any() else Coordinates()
         self.start = np.zeros(d) if self.rotated else dynamics.start
-        self._everywhere: AdiCoefficients | None = None
+        self._constants: AdiCoefficients | None = None
         self._survey_formulas()
         self._compile()
 
@@ -94,7 +94,7 @@ class AdiPde(Pde):
         d, units = self.equation.dimension, self._units
         self._covariance = {
             (j, k): self._simplest(self.covariance[j][k] / (units[j] * units[k]))
-            for j, k in combinations_with_replacement(range(d), 2)
+            for j, k in self.pairs
             if not self.covariance[j][k].is_literal(0)
         }
         self._drift = [self._simplest(self.drift[k] / units[k]) for k in range(d)]
@@ -110,11 +110,9 @@ class AdiPde(Pde):
 
     def _survey_formulas(self) -> None:
         d, payoffs = self.equation.dimension, tree.walk([*self.payoffs, *self.moves])
-        sharp_stairs = staircases(self.terminal) is None or any(
-            map(has_stairs, [*self.payoffs[1:], *self.coefficients])
-        )
-        self.opaque = sharp_stairs or self.jumps_in_x or any(node.op == "call" for node in payoffs)
-        self.opaque = self.opaque or any(map(has_stairs, self.moves))
+        beside_terminal = [*self.payoffs[1:], *self.coefficients, *self.moves]
+        unsmoothed_stairs = staircases(self.terminal) is None or any(map(has_stairs, beside_terminal))
+        self.opaque = unsmoothed_stairs or self.jumps_in_x or any(node.op == "call" for node in payoffs)
         variances = [self.covariance[k][k] for k in range(d)]
         self.switching_variances = [
             node for node in variances if switches([node], frozenset({"x", "t"})) and "x" in node.variables
@@ -175,11 +173,11 @@ class AdiPde(Pde):
 
         Upwinding adds only the difference of two values of `explicit`, from which a reading's own term cancels.
         """
-        rows = {k: (self.explicit, self.slopes[1 + k]) for k in self.slopes_read}
-        return {
-            k: Formula([substitute(row, {"readings": tree.ZERO}) for row in pair], self.equation.dimension)
-            for k, pair in rows.items()
-        }
+        formulas = {}
+        for k in self.slopes_read:
+            rows = [substitute(row, {"readings": tree.ZERO}) for row in (self.explicit, self.slopes[1 + k])]
+            formulas[k] = Formula(rows, self.equation.dimension)
+        return formulas
 
     @functools.cached_property
     def pairs(self) -> list[tuple[int, int]]:
@@ -203,11 +201,6 @@ class AdiPde(Pde):
         rows = [self.nonlinear, *map(self.slope, symbols)]
         return Formula([substitute(row, inputs | {"y": entries["y", None]}) for row in rows], d + len(symbols))
 
-    def switches_along(self, k: int, formulas: list[Node]) -> list[Node]:
-        """The switches of some formulas that read coordinate k of the grid and no other."""
-        found = [] if self.rotated else switches(formulas, frozenset({"x", "t"}))
-        return [switch for switch in found if coordinates_in([switch]) == {k}]
-
     def _simplest(self, node: Node) -> Node:
         return cancel_x(node, self.equation.dynamics.start) if self.logarithmic else node
 
@@ -222,39 +215,41 @@ class AdiPde(Pde):
         if not np.isfinite(drift).all():
             raise self.fault(0.0, start)
         origin = np.log(start) if self.logarithmic else start
-        return PrincipalAxes(
-            origin, np.linalg.eigh(covariance)[1] if rotation is None else rotation, drift, self.logarithmic
-        )
+        if rotation is None:
+            _, rotation = np.linalg.eigh(covariance)
+        return PrincipalAxes(origin, rotation, drift, self.logarithmic)
 
     def _own_axes(self) -> PrincipalAxes:
         """x itself; but a coordinate that only accumulates, as for an average, moves with its drift at the start."""
-        equation, d, domain = self.equation, self.equation.dimension, self.domain
-        start, velocity = equation.dynamics.start, np.zeros(d)
-        for k in () if self.standing else set(range(d)) - coordinates_in(self.coefficients):
-            variance, drift = (
-                self.spans @ (evaluate(node, t=self.times, x=start[:, None]) + 0 * self.times)
-                for node in (self.covariance[k][k], self._drift[k])
-            )
-            # A bound would move through the mesh. One that is never met need hold only where the payoffs are read.
-            declared = np.isfinite([equation.dynamics.lower[k], equation.dynamics.upper[k]]).any()
-            bounded = np.isfinite([domain.lower[k], domain.upper[k]]).any()
-            bound_never_met = (
-                not variance and not equation.schedule.conditions and (not declared or self._only_grows(k))
-            )
-            if (
-                bound_never_met or not bounded
-            ) and math.inf > drift**2 * equation.maturity > _CARRIED_DEVIATIONS**2 * variance:
-                velocity[k] = drift
+        d = self.equation.dimension
+        velocity = np.zeros(d)
+        if not self.standing:
+            for k in set(range(d)) - coordinates_in(self.coefficients):
+                velocity[k] = self._mesh_velocity(k)
         return PrincipalAxes(np.zeros(d), np.eye(d), velocity, logarithmic=False)
 
-    def _only_grows(self, k: int) -> bool:
-        return self.domain.upper[k] == math.inf and value_range(self._drift[k], **self.domain.boxes)[0] >= 0
+    def _mesh_velocity(self, k: int) -> float:
+        """The mean drift of coordinate k at the start, if it swamps the noise and no bound is in the way; else 0."""
+        equation, dynamics, domain = self.equation, self.equation.dynamics, self.domain
+        variance, drift = (
+            self.spans @ (evaluate(node, t=self.times, x=dynamics.start[:, None]) + 0 * self.times)
+            for node in (self.covariance[k][k], self._drift[k])
+        )
+        # A bound would move through the mesh. One that is never met need hold only where the payoffs are read.
+        if np.isfinite([domain.lower[k], domain.upper[k]]).any():
+            declared = np.isfinite([dynamics.lower[k], dynamics.upper[k]]).any()
+            least_drift, _ = value_range(self._drift[k], **domain.boxes)
+            only_grows = domain.upper[k] == math.inf and least_drift >= 0
+            if variance or equation.schedule.conditions or (declared and not only_grows):
+                return 0.0
+        return float(drift) if math.inf > drift**2 * equation.maturity > _CARRIED_DEVIATIONS**2 * variance else 0.0
 
     def local(self, t: float, w: Sequence[Array]) -> AdiCoefficients:
         """The coefficients of the PDE in w, at points of three axes."""
         if not (self.steady and self.uniform):
             return self._local(t, w)
-        covariance, drift, reaction = self._everywhere = self._everywhere or self._local(t, w)
+        self._constants = self._constants or self._local(t, w)
+        covariance, drift, reaction = self._constants
         return AdiCoefficients(dict(covariance), dict(drift), reaction)
 
     def along_axis(self, t: float, w: Sequence[Array], k: int) -> tuple[Array, Array]:
@@ -276,12 +271,11 @@ class AdiPde(Pde):
         covariance = {pair: value(node) for pair, node in self._covariance.items()}
         drift = {k: value(node) - self.frame.velocity[k] for k, node in enumerate(self._drift)}
         if self.rotated:
-            plain = np.array(
-                [[covariance.get((min(j, k), max(j, k)), np.zeros(1)).item() for k in range(d)] for j in range(d)]
-            )
-            turned = self.frame.rotation.T @ plain @ self.frame.rotation
-            pairs = combinations_with_replacement(range(d), 2)
-            covariance = {pair: turned[pair].reshape(ones) for pair in pairs if abs(turned[pair]) > 1e-14 * plain.max()}
+            matrix = np.zeros((d, d))
+            for (j, k), entry in covariance.items():
+                matrix[j, k] = matrix[k, j] = entry.item()
+            turned, rounding = self.frame.rotation.T @ matrix @ self.frame.rotation, 1e-14 * matrix.max()
+            covariance = {pair: turned[pair].reshape(ones) for pair in self.pairs if abs(turned[pair]) > rounding}
             drift = {k: sum(self.frame.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
         for k in range(d):
             covariance.setdefault((k, k), np.zeros(ones))

@@ -10,7 +10,7 @@ Stops, distances and deviations are those of `domain.extent`.
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from ...formulas.kinks import Kinks
 from ...formulas.tree import Array, Node, evaluate
 from ..domain.axis import Axis, Focus
 from ..domain.displacement import Displacement, displacement_by_control, displacement_by_jumps
-from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, envelope, transect_from
+from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, Transect, envelope, transect_from
 from ..domain.region import Region
 from ..pde import coordinates_in
 from .displacement import survey
@@ -45,17 +45,18 @@ _CENTRAL_DEVIATIONS = 100.0
 _LEAST_TYPICAL = 0.05
 
 
-def _over_scenarios(samples: Array) -> Array:
-    """The mean variance and the most outward drift on each side, from samples (times, 2, scenarios, side, n)."""
-    flat = samples[:, :, 0].copy()
-    if (count := samples.shape[2]) > 1:
-        flat[:, 0] = samples[:, 0].sum(axis=1) / count
-        flat[:, 1, 0], flat[:, 1, 1] = samples[:, 1, :, 0].min(axis=1), samples[:, 1, :, 1].max(axis=1)
-    return flat
+class _Motion(NamedTuple):
+    """Samples of one coordinate's variance and drift, each of shape (times, scenarios, points)."""
+
+    variance: Array
+    drift: Array
 
 
-def _finite(values: Array) -> Array:
-    return values if np.isfinite(values).all() else np.nan_to_num(values)
+def _over_scenarios(motion: _Motion) -> Array:
+    """The mean variance and the most outward drift, at the points of a transect: shape (times, 2, side, n)."""
+    variance, drift = (each.reshape(*each.shape[:2], 2, -1) for each in motion)
+    most_outward = np.stack([drift[:, :, 0].min(axis=1), drift[:, :, 1].max(axis=1)], axis=1)
+    return np.stack([variance.mean(axis=1), most_outward], axis=1)
 
 
 class AdiRegion(Region):
@@ -82,21 +83,30 @@ class AdiRegion(Region):
         self._added_noise = [1.0] * d
         scenarios = self._size_extents()
         if pde.moves:
-            self._path_dependent = {k for k in range(d) if not any(each.any() for each in self._along(k)[1:])}
-            self._displacements = survey(pde, self.extents, self._path_dependent)
-            for k in self._path_dependent:
-                if (displacement := self._displacements[k]) and (least := pde.start[k] - displacement.furthest[0]) > 0:
-                    # A path-dependent state that stays positive may be divided by.
-                    self.bounds[k] = max(self.bounds[k][0], _BELOW_LEAST * least), self.bounds[k][1]
+            self._survey_events()
             scenarios = self._size_extents()
         if not pde.linear:
             self._survey_driver()
             self._widen_for_upwinding()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
-        if pde.barrier_distance is not None and not (
-            pde.moving_barrier or pde.moves or pde.untouched or pde.equation.jumps
-        ):
+        needs_far_side = pde.moving_barrier or pde.moves or pde.untouched or equation.jumps
+        if pde.barrier_distance and not needs_far_side:
             self._cut_at_barrier(pde.barrier_distance)
+
+    def _survey_events(self) -> None:
+        """Find the coordinates that only events move, and how far events move each."""
+        start = self.pde.start
+        for k in range(len(start)):
+            variance, drift = self._likely_motion(k)
+            if not (variance.any() or drift.any()):
+                self._path_dependent.add(k)
+        self._displacements = survey(self.pde, self.extents, self._path_dependent)
+        for k in self._path_dependent:
+            if displacement := self._displacements[k]:
+                (lower, upper), (fall, _) = self.bounds[k], displacement.furthest
+                if start[k] > fall:
+                    # A path-dependent state that stays positive may be divided by.
+                    self.bounds[k] = max(lower, _BELOW_LEAST * (start[k] - fall)), upper
 
     def _size_extents(self) -> Array:
         """Size each axis from its coefficients along lines through some points, the scenarios, and return those."""
@@ -124,52 +134,48 @@ class AdiRegion(Region):
             rows[1 + 2 * k : 3 + 2 * k, k] = extent.state(extent.stops[:, LIKELY])
         return rows
 
-    def _samples(self, k: int, points: Array, scenarios: Array) -> Array:
-        """The variance and the drift of coordinate k: shape (times, 2, scenarios, points)."""
+    def _motion(self, k: int, points: Array, scenarios: Array) -> _Motion:
+        """The motion of coordinate k at some of its values, with the others held at each scenario."""
         w = [points[None, None] if j == k else scenarios[None, :, j, None] for j in range(scenarios.shape[1])]
-        samples = np.empty((len(self.pde.times), 2, len(scenarios), len(points)))
+        variance, drift = np.empty((2, len(self.pde.times), len(scenarios), len(points)))
         with np.errstate(all="ignore"):
-            for sample, t in zip(samples, self.pde.times, strict=True):
-                sample[0], sample[1] = self.pde.along_axis(t, w, k)
-        return samples
+            for i, t in enumerate(self.pde.times):
+                variance[i], drift[i] = self.pde.along_axis(t, w, k)
+        return _Motion(variance, drift)
+
+    def _likely_values(self, k: int) -> Array:
+        return self.extents[k].state(self.extents[k].scan(9, LIKELY))
+
+    def _likely_motion(self, k: int) -> _Motion:
+        return _Motion(*map(np.nan_to_num, self._motion(k, self._likely_values(k), self._scenarios())))
+
+    def _is_price(self, k: int) -> bool:
+        """Whether coordinate k of the grid is a price itself, whose moves are measured in its logarithm."""
+        return not self.pde.rotated and self.pde.equation.dynamics.logarithmic[k]
 
     def _extent(self, k: int, scenarios: Array) -> Extent:
         pde, start, maturity = self.pde, float(self.pde.start[k]), self._maturity
-        logarithmic = not pde.rotated and pde.equation.dynamics.logarithmic[k]
-        # Rows 2k + 1 and 2k + 2 move only coordinate k itself, and would repeat the start.
-        scenarios = scenarios[[0, *(row for row in range(1, len(scenarios)) if (row - 1) // 2 != k)]]
-        # The largest variance and size of drift at the start. They give `scale`, a typical move by maturity.
-        here = np.abs(self._samples(k, np.array([start]), scenarios)).max(axis=(0, 2, 3))
-        least = 1e-3 * (
-            1.0 if pde.logarithmic else np.abs(pde.equation.dynamics.start).max() if pde.rotated else abs(start)
-        )
-        scale = float(np.fmax.reduce([math.sqrt(here[0] * maturity), here[1] * maturity, least])) or 1.0
         displacement = self._displacements[k]
-        transect = transect_from(
-            start, *self.bounds[k], logarithmic, max(scale, displacement.typical) if displacement else scale
-        )
-        samples = self._samples(k, transect.middles.ravel(), scenarios)
-        flat = _over_scenarios(samples.reshape(*samples.shape[:3], 2, -1))
+        # Rows 2k + 1 and 2k + 2 move only coordinate k itself, and would repeat the start.
+        scenarios = scenarios[[row for row in range(len(scenarios)) if row not in (2 * k + 1, 2 * k + 2)]]
+        variance, drift = (np.abs(each).max() for each in self._motion(k, np.array([start]), scenarios))
+        deviation = math.sqrt(variance * maturity)
+        transect = self._transect(k, moves=[deviation, drift * maturity])
         # A push of a fixed size would take a price through 0.
-        fading = np.minimum(transect.middles / start, 1) if logarithmic else np.ones(transect.middles.shape)
-        rows = envelope(flat, pde.spans, fading * np.array([[-self._pushes[k, 0]], [self._pushes[k, 1]]]))
+        fading = np.minimum(transect.middles / start, 1) if self._is_price(k) else np.ones(transect.middles.shape)
+        down, up = self._pushes[k]
+        samples = _over_scenarios(self._motion(k, transect.middles.ravel(), scenarios))
+        rows = envelope(samples, pde.spans, fading * np.array([[-down], [up]]))
         if displacement:
             displacement.add_noise(rows, transect, maturity, _DISPLACED_DEVIATIONS)
         if pde.equation.jumps and (law := pde.equation.jumps[k]):
-            deviation = math.sqrt(here[0] * maturity) / start
-            variance_before_jumps = rows[:, MEAN_VARIANCE, 0].mean()
-            displacement_by_jumps(law, deviation, maturity, self._width).add_noise(
-                rows, transect, maturity, self._width
-            )
-            self._added_noise[k] = (
-                math.sqrt(rows[:, MEAN_VARIANCE, 0].mean() / variance_before_jumps) if variance_before_jumps else 1.0
-            )
+            by_jumps = displacement_by_jumps(law, deviation / start, maturity, self._width)
+            before = rows[:, MEAN_VARIANCE, 0].mean()
+            by_jumps.add_noise(rows, transect, maturity, self._width)
+            self._added_noise[k] = math.sqrt(rows[:, MEAN_VARIANCE, 0].mean() / before) if before else 1.0
         extent = self.sized(transect, rows, self._width)
         if extent.bad is not None:
-            finite = np.isfinite(self._samples(k, np.array([extent.bad]), scenarios)).all(axis=(1, 3))
-            time, scenario = np.unravel_index(np.argmin(finite), finite.shape)
-            w = np.where(np.arange(len(pde.start)) == k, extent.bad, scenarios[scenario])
-            raise pde.fault(pde.times[time], np.array(self.coordinates.states(pde.times[time], w)))
+            raise self._fault(k, extent.bad, scenarios)
         extent.require_finite(largest=100.0 if pde.logarithmic else math.inf)
         if displacement and k in self._path_dependent:
             for side in range(2):
@@ -177,37 +183,45 @@ class AdiRegion(Region):
                     extent.stops[side] *= _UNVISITED_SHARE
         return extent
 
-    def _along(self, k: int) -> tuple[Array, Array, Array]:
-        """Likely values of coordinate k, and its variance and drift there: shape (times, scenarios, points)."""
-        points = self.extents[k].state(self.extents[k].scan(9, LIKELY))
-        samples = _finite(self._samples(k, points, self._scenarios()))
-        return points, samples[:, 0], samples[:, 1]
+    def _transect(self, k: int, moves: list[float]) -> Transect:
+        """Points that spread from the start of coordinate k, on the scale of the largest of its typical `moves`."""
+        pde, start = self.pde, float(self.pde.start[k])
+        size = 1.0 if pde.logarithmic else np.abs(pde.equation.dynamics.start).max() if pde.rotated else abs(start)
+        scale = float(np.fmax.reduce([*moves, 1e-3 * size])) or 1.0
+        if displacement := self._displacements[k]:
+            scale = max(scale, displacement.typical)
+        return transect_from(start, *self.bounds[k], self._is_price(k), scale)
+
+    def _fault(self, k: int, value: float, scenarios: Array) -> Exception:
+        """The error that names a time and a state at which the motion is not finite, with coordinate k at `value`."""
+        finite = np.isfinite(self._motion(k, np.array([value]), scenarios)).all(axis=0)
+        time, scenario, _ = np.unravel_index(np.argmin(finite), finite.shape)
+        t, w = self.pde.times[time], np.where(np.arange(len(self.pde.start)) == k, value, scenarios[scenario])
+        return self.pde.fault(t, np.array(self.coordinates.states(t, w)))
 
     def _survey_driver(self) -> None:
         """Find the least and the greatest drift that the nonlinear term adds along each axis, and if it is steep."""
         pde, points, maturity = self.pde, self._scenarios(), self._maturity
         d, x = len(pde.start), np.array(self.coordinates.states(maturity, points.T))
+        by_value, *by_slopes = pde.slopes
         with np.errstate(all="ignore"):
             values = np.broadcast_to(evaluate(pde.terminal, x=x), len(points))
-            # The terminal function's difference quotients from the start to each coordinate's lower and upper likely
-            # extreme.
-            slopes = [
-                (values[1 + side :: 2] - values[0]) / np.diag(points[1 + side :: 2] - points[0]) for side in (0, 1)
-            ]
+            # The terminal function's difference quotients from the start to the lower and the upper likely extremes.
+            below, above = ((values[row::2] - values[0]) / np.diag(points[row::2] - points[0]) for row in (1, 2))
             # Tiny slopes find the drift of a driver like |z| even where the payoff is flat.
-            grad = np.vstack([*slopes, 1e-9 * np.eye(d), -1e-9 * np.eye(d)]).T
+            grad = np.vstack([below, above, 1e-9 * np.eye(d), -1e-9 * np.eye(d)]).T
             y = np.append(np.full(2, values[0]), np.zeros(2 * d))
             variables: dict[str, Any] = {"t": maturity / 2, "x": x[:, :1], "y": y, "grad": grad}
-            drifts = np.array([evaluate(slope, **variables) + 0 * y for slope in pde.slopes[1:]])
-            rates = evaluate(pde.slopes[0], t=maturity / 2, x=x, y=values, grad=0 * x)
+            drifts = np.array([evaluate(slope, **variables) + 0 * y for slope in by_slopes])
+            rates = evaluate(by_value, t=maturity / 2, x=x, y=values, grad=0 * x)
         drifts[~np.isfinite(drifts)] = 0
-        variances = np.array([self._typical(k)[0] for k in range(d)])
+        variances = np.array([variance for variance, _ in map(self._typical, range(d))])
         self._find_upwinded(variances)
         swamped = (drifts**2).max(axis=1) * maturity > _STEEP_DRIFT * variances
         swamped[list(self.upwinded)] = False
         self.steep = bool(swamped.any() or np.any(-rates * maturity > _STEEP_RATE))
         if self.steep:
-            # The first two columns hold on one side of the start each, and move an edge only if they point outward.
+            # The drifts at `below` and `above` hold on one side each, and move an edge only if they point outward.
             drifts[:, 0], drifts[:, 1] = np.minimum(drifts[:, 0], 0), np.maximum(drifts[:, 1], 0)
         self._pushes = np.stack([drifts.min(axis=1), drifts.max(axis=1)], axis=1)
 
@@ -229,32 +243,29 @@ class AdiRegion(Region):
         if k not in self.pde.slopes_read or not self._speeds.bounded[k]:
             return False
         closed = [end for end in self.extents[k].bounds if math.isfinite(end) and self.pde.domain.is_quiet(k, end)]
+        if not closed:
+            return False
         points = np.tile(self.pde.start, (len(closed), 1))
         points[:, k] = closed
-        return (
-            len(closed) > 0 and survey_speeds(self.pde, points).most[k].max() > LEAST_NOISE * self._speeds.most[k].max()
-        )
+        return bool(survey_speeds(self.pde, points).most[k].max() > LEAST_NOISE * self._speeds.most[k].max())
 
     def _widen_for_upwinding(self) -> None:
         """Widen each upwinded axis to hold all that the driver can reach, since no noise does it."""
-        pde = self.pde
         for k in self.upwinded:
             likely, most = self._speeds.likely[k], self._speeds.most[k]
             self._pushes[k] = -likely[0], likely[1]
             self._path_dependent.discard(k)
-            logarithmic = not pde.rotated and pde.equation.dynamics.logarithmic[k]
-            reach = most * self._maturity / (pde.start[k] if logarithmic else 1)
+            reach = most * self._maturity / (self.pde.start[k] if self._is_price(k) else 1)
             typical = reach.max() * max(likely.max() / most.max(), _LEAST_TYPICAL)
             if events := self._displacements[k]:
                 reach = reach + events.furthest
-            self._displacements[k] = displacement_by_control(reach, typical, logarithmic, 1.0)
+            self._displacements[k] = displacement_by_control(reach, typical, self._is_price(k), 1.0)
 
     def _typical(self, k: int) -> tuple[float, float]:
-        """The variance and the size of the drift of coordinate k at its start, with the others at their own starts or
-        where their drifts take them, whichever gives more."""
+        """Coordinate k's variance and size of drift at its start: the larger, with the others unmoved or drifted."""
         carried = [extent.state(extent.stops[:, CARRIED].sum() / 2) for extent in self.extents]
-        samples = self._samples(k, self.pde.start[k : k + 1], np.array([self.pde.start, carried]))
-        variance, drift = _finite(np.abs(samples[..., 0]).T @ self.pde.spans).max(axis=0).tolist()
+        motion = self._motion(k, self.pde.start[k : k + 1], np.array([self.pde.start, carried]))
+        variance, drift = (float(np.nan_to_num(self.pde.spans @ np.abs(each[..., 0])).max()) for each in motion)
         return variance, drift
 
     def transported(self) -> tuple[int, ...]:
@@ -263,17 +274,18 @@ class AdiRegion(Region):
             return ()
         axes = []
         for k in sorted(set(range(len(self.extents))) - set(self.upwinded)):
-            points, variance, drift = self._along(k)
+            variance, drift = self._likely_motion(k)
             if not np.abs(drift).max() ** 2 * self._maturity > _CARRIED_DEVIATIONS**2 * variance.max():
                 continue
-            reversion = np.abs(np.diff(drift)).max() / max(np.diff(points).max(), 1e-300)
+            reversion = np.abs(np.diff(drift)).max() / max(np.diff(self._likely_values(k)).max(), 1e-300)
             if reversion * self._maturity < _MOST_REVERSIONS or not variance.any():
                 axes.append(k)
         return tuple(axes)
 
-    def _roots(self, k: int, formulas: list[Node]) -> Array:
+    def _kinks(self, k: int, formulas: list[Node]) -> Array:
         """The values of coordinate k at which some formulas switch, whatever the other coordinates."""
-        return self._zeros(k, self.pde.switches_along(k, formulas))
+        switches = [] if self.pde.rotated else Kinks.switches_in(formulas, "x", "t")
+        return self._zeros(k, [switch for switch in switches if coordinates_in([switch]) == {k}])
 
     def _zeros(self, k: int, found: list[Node]) -> Array:
         """The roots at maturity of some formulas that read only coordinate k."""
@@ -293,12 +305,8 @@ class AdiRegion(Region):
         if not pde.standing:
             return np.zeros(0)
         ceilings = [each.ceiling for each in pde.stack if each.ceiling]
-        levels = self._roots(k, ceilings)[:_MOST_FOCI] if ceilings else np.zeros(0)
-        if (
-            pde.barrier_distance is not None
-            and not pde.moving_barrier
-            and coordinates_in([pde.barrier_distance]) == {k}
-        ):
+        levels = self._kinks(k, ceilings)[:_MOST_FOCI]
+        if pde.barrier_distance and not pde.moving_barrier and coordinates_in([pde.barrier_distance]) == {k}:
             levels = np.append(levels, self._zeros(k, [pde.barrier_distance]))
         scale = float(np.ptp(self.extents[k].state(self.extents[k].stops[:, LIKELY])))
         levels, margin = roots.distinct(levels, scale), 20 * roots.precision(np.sort(levels), scale).max(initial=0)
@@ -314,10 +322,7 @@ class AdiRegion(Region):
         return (np.exp(low), np.exp(high)) if frame.logarithmic else (low, high)
 
     def axis(self, k: int, cells: int) -> Axis:
-        """The base mesh of coordinate k. Its nodes gather around the start and, unless rotated, the payoffs' kinks.
-
-        An upwinded axis has no such gathering.
-        """
+        """The base mesh of coordinate k. Its nodes gather around the start and, unless rotated, the payoffs' kinks."""
         extent = self.extents[k]
         radius, share = extent.deviation / 2, _FOCUS_SHARE
         if k in self.upwinded:
@@ -339,8 +344,8 @@ class AdiRegion(Region):
             # Each further e-fold of distance that the mesh must span gets as many nodes as the last.
             share += math.log(extent.deviation / 2 / radius)
             self.tail_ratio = max(self.tail_ratio, extent.deviation / 2 / radius)
-        kinks = extent.distance(self._roots(k, self.pde.payoffs)[:_MOST_FOCI])
+        kinks = extent.distance(self._kinks(k, self.pde.payoffs)[:_MOST_FOCI])
         centres = [0.0, *kinks[np.abs(kinks) > radius / 2]]
         foci = [Focus(centre, radius, share / len(centres)) for centre in centres]
-        jumps = self._roots(k, self.pde.coefficients)[: cells // 4] if self.pde.jumps_in_x else np.zeros(0)
+        jumps = self._kinks(k, self.pde.coefficients)[: cells // 4] if self.pde.jumps_in_x else np.zeros(0)
         return Axis(extent, np.append(jumps, self.anchors(k)), foci, cells, self.quiet_bounds(k), _DETAIL)

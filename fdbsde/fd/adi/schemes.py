@@ -24,9 +24,10 @@ EVALUATE, SWEEP, PROJECT = range(3)
 class Instruction(NamedTuple):
     """One pass over the grid.
 
-    EVALUATE  CHANGE = dt (now0 F0 + now1 F1)(source), plus SAVED if `resume`, plus `pull` (base - source); and unless
-              `resume`, SAVED = dt (later0 F0 + later1 F1)(source). CHANGE also gains dt `multiplier`.
-              F0 gains the field `forcing`, and takes the readings at the end of the step if `resume`.
+    EVALUATE  computes F0 and F1 at the field `source`. F0 includes the field `forcing`.
+              At `stage` 0, the predictor: CHANGE = dt (f0 F0 + f1 F1), and SAVED = dt (saved_f0 F0 + saved_f1 F1).
+              At `stage` 1, the corrector: CHANGE = SAVED + dt (f0 F0 + f1 F1) + pull (base - source).
+              CHANGE also gains dt `multiplier`. Stage 0 reads its inputs at the step's beginning, and 1 at its end.
     SWEEP     CHANGE = (I - theta dt A_axis)^-1 CHANGE. Along the last axis, target = base + the result instead.
     PROJECT   keeps `target` between the holder's and the writer's payoffs, and updates `multiplier`.
     """
@@ -37,13 +38,13 @@ class Instruction(NamedTuple):
     target: int = NONE
     multiplier: int = NONE
     forcing: int = NONE
-    resume: int = 0
+    stage: int = 0
     axis: int = 0
     theta: float = 0.0
-    now0: float = 1.0
-    now1: float = 1.0
-    later0: float = 0.0
-    later1: float = 0.0
+    f0: float = 1.0
+    f1: float = 1.0
+    saved_f0: float = 0.0
+    saved_f1: float = 0.0
     pull: float = 0.0
 
 
@@ -51,8 +52,9 @@ class Instruction(NamedTuple):
 _RECORD = np.dtype([(name, type(default)) for name, default in Instruction(EVALUATE)._asdict().items()])
 
 
-def as_program(instructions: list[Instruction]) -> NDArray[np.void]:
-    return np.array(instructions, dtype=_RECORD)
+def evaluations(program: NDArray[np.void], first: int, end: int) -> list[int]:
+    """The places of the EVALUATE instructions, from `first` to `end` - 1."""
+    return [k for k in range(first, end) if program["operation"][k] == EVALUATE]
 
 
 class Fields(NamedTuple):
@@ -98,19 +100,19 @@ def damped(step: StepWriter) -> None:
 
 def modified_craig_sneyd(step: StepWriter) -> None:
     theta = 1 / 3 if step.dimension == 2 else 6 / 13
-    step.evaluate(VALUE, later0=1 / 2, later1=1 / 2 + theta)
+    step.evaluate(VALUE, saved_f0=1 / 2, saved_f1=1 / 2 + theta)
     step.solve(theta, VALUE, PREDICTED)
     step.update_multiplier(PREDICTED)
-    step.evaluate(PREDICTED, now0=1 / 2, now1=1 / 2 - theta)
+    step.evaluate(PREDICTED, f0=1 / 2, f1=1 / 2 - theta)
     step.solve(theta, VALUE, VALUE)
 
 
 def hundsdorfer_verwer(step: StepWriter) -> None:
     theta = 1 / 2 + math.sqrt(3) / 6
-    step.evaluate(VALUE, later0=1 / 2, later1=1 / 2)
+    step.evaluate(VALUE, saved_f0=1 / 2, saved_f1=1 / 2)
     step.solve(theta, VALUE, PREDICTED)
     step.update_multiplier(PREDICTED)
-    step.evaluate(PREDICTED, now0=1 / 2, now1=1 / 2, pull=1.0)
+    step.evaluate(PREDICTED, f0=1 / 2, f1=1 / 2, pull=1.0)
     step.solve(theta, PREDICTED, VALUE)
 
 
@@ -127,4 +129,10 @@ def program(scheme: Callable[[StepWriter], None], fields: Fields, dimension: int
     step = StepWriter(fields, dimension)
     scheme(step)
     step.update_multiplier(VALUE)
-    return as_program(step.program)
+    return np.array(step.program, dtype=_RECORD)
+
+
+@functools.cache
+def evaluation_only(fields: Fields) -> NDArray[np.void]:
+    """The program that only sets CHANGE = dt F(VALUE)."""
+    return np.array([Instruction(EVALUATE, VALUE, multiplier=fields.multiplier, forcing=fields.forcing)], dtype=_RECORD)

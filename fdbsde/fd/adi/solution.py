@@ -33,16 +33,16 @@ _SLOPE_PLACES = np.array([9, 3, 1])
 @kernel
 def interpolate(
     history: History, t: Array, axes: tuple[Array, Array, Array], w: Array, spans: NDArray[np.int64], order: int
-) -> Array:
+) -> tuple[Array, Array]:
     """u's derivatives at times t (n,) and points w (n, 3), from polynomials through `order` nodes on each axis.
 
-    out[k, p, q, r] is u at point k, differentiated p, q and r times along the three axes, for p + q + r <= 2. The spare
-    entry out[k, 2, 2, 2] holds u_t. In time the polynomial goes through up to 4 rows of the history.
+    Returns `out` and u_t. out[k, p, q, r] is u at point k, differentiated p, q and r times along the three axes, for
+    p + q + r <= 2. In time the polynomial goes through up to 4 rows of the history.
     """
     times, values = history.times, history.values
-    out = np.zeros((len(t), 3, 3, 3))
-    # Lagrange weights, by axis (the fourth is time), order of derivative, and node of the window.
-    weights = np.empty((4, 3, 6))
+    out, u_t = np.zeros((len(t), 3, 3, 3)), np.zeros(len(t))
+    # Lagrange weights, by axis, order of derivative, and node of the window.
+    weights, in_time = np.empty((3, 3, 6)), np.empty((3, 6))
     firsts, counts = np.empty(3, dtype=np.int64), np.empty(3, dtype=np.int64)
     for k in range(len(t)):
         for axis in range(3):
@@ -51,20 +51,20 @@ def interpolate(
             lagrange(nodes[firsts[axis] : firsts[axis] + counts[axis]], w[k, axis], weights[axis])
         latest, earliest = rows_around(history, t[k])
         top, rows = window_start(times, t[k], latest, earliest, 4)
-        lagrange(times[top : top + rows], t[k], weights[3])
+        lagrange(times[top : top + rows], t[k], in_time)
         for a in range(counts[0]):
             for b in range(counts[1]):
                 for c in range(counts[2]):
                     u = change = 0.0
                     for row in range(rows):
                         entry = values[top + row, firsts[0] + a, firsts[1] + b, firsts[2] + c]
-                        u, change = u + weights[3, 0, row] * entry, change + weights[3, 1, row] * entry
-                    out[k, 2, 2, 2] += change * weights[0, 0, a] * weights[1, 0, b] * weights[2, 0, c]
+                        u, change = u + in_time[0, row] * entry, change + in_time[1, row] * entry
+                    u_t[k] += change * weights[0, 0, a] * weights[1, 0, b] * weights[2, 0, c]
                     for p in range(3):
                         for q in range(3 - p):
                             for r in range(3 - p - q):
                                 out[k, p, q, r] += u * weights[0, p, a] * weights[1, q, b] * weights[2, r, c]
-    return out
+    return out, u_t
 
 
 class AdiSolution(GridSolution):
@@ -79,11 +79,8 @@ class AdiSolution(GridSolution):
 
     def history(self) -> History:
         if self._history is None:
-            levels = (
-                min(len(self._steps.plan), _KEPT_LEVELS)
-                + 2 * len(self._steps.starts)
-                + min(len(self._pde.break_times), MOST_CORNERS_ADDED)
-            )
+            levels = min(len(self._steps.plan), _KEPT_LEVELS) + 2 * len(self._steps.starts)
+            levels += min(len(self._pde.break_times), MOST_CORNERS_ADDED)
             if lacking := shortage(self.values.nbytes * (levels + 8)):
                 raise UnsupportedError(f"keeping the solution through time {lacking}; solve on a coarser grid")
             history = empty_history(self._steps, 1 + len(self._steps.plan) // _KEPT_LEVELS, self.mesh.shape)
@@ -93,7 +90,7 @@ class AdiSolution(GridSolution):
             self._history = history
         return self._history
 
-    def _derivatives(self, history: History, t: Array, w: Array, within: NDArray[np.int64]) -> Array:
+    def _derivatives(self, history: History, t: Array, w: Array, within: NDArray[np.int64]) -> tuple[Array, Array]:
         axes, points, within = in_three_axes(self.mesh.axes, w, within)
         values = history.values.reshape(-1, *map(len, axes))
         return interpolate(history._replace(values=values), t, axes, points, within, self._order)
@@ -105,10 +102,10 @@ class AdiSolution(GridSolution):
         if self._pde.limits:
             located = sides(self._pde, self.mesh, history, t, w, within, pinned=np.arange(0))
             within = located.spans
-        derivatives = self._derivatives(history, t, w, within)
-        rate = derivatives[:, 2, 2, 2]
+        derivatives, rate = self._derivatives(history, t, w, within)
         if not later:
-            rate = -self._derivatives(only_today(self._rates), t, w, within)[:, 0, 0, 0]
+            of_rates, _ = self._derivatives(only_today(self._rates), t, w, within)
+            rate = -of_rates[:, 0, 0, 0]
         flat, places = derivatives.reshape(len(t), 27), _SLOPE_PLACES[3 - w.shape[1] :]
         slopes, curvature = flat[:, places], flat[:, places[:, None] + places]
         return Interpolated(Derivatives(derivatives[:, 0, 0, 0], slopes, curvature, rate), within, located)

@@ -7,14 +7,12 @@ driver from another component. A damped step is Douglas's with theta = 1, for th
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from itertools import count, groupby
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...formulas.compiler import handle
 from ...formulas.tree import Array
@@ -29,10 +27,10 @@ from .jumps import JumpTerm
 from .linearised import linearised
 from .march import AdiBatch, march, space_for
 from .mesh import AdiMesh
-from .operator import AdiCoefficients, Operator, Share, along, assemble
+from .operator import AdiCoefficients, Operator, Share, assemble, axis_of, open_grid
 from .pde import AdiPde
 from .policy import under_policy
-from .schemes import CHANGE, EVALUATE, NONE, PREDICTED, SWEEP, VALUE, Fields
+from .schemes import CHANGE, NONE, PREDICTED, SWEEP, VALUE, Fields, evaluations
 from .transport import transport
 from .upwind import COURANT, UpwindTerm
 
@@ -41,15 +39,14 @@ _THREADED_NODES = 150_000
 # The compiled loop returns after about this many node steps, to check for NaN and to hear an interrupt.
 _WORK_PER_CALL = 2_000_000
 # A step that upwinding would cut into more parts than these is given up.
-_MOST_PARTS = 20_000
+_MOST_SUBSTEPS = 20_000
 
 
 class NotFinite(ArithmeticError):
     """The values stopped being finite. `diagnosis.py` finds where."""
 
 
-def fields_of(pde: AdiPde, upwinded: bool) -> Fields:
-    """The fields that a component's stepper needs."""
+def fields_of(pde: AdiPde, *, upwinded: bool) -> Fields:
     places = count(PREDICTED + 1)
     forcing = next(places) if pde.control or pde.equation.jumps or upwinded else NONE
     multiplier = next(places) if pde.limits else NONE
@@ -65,7 +62,7 @@ def _terms(pde: AdiPde, axes: list[Array]) -> AdiTerms:
     d, frame = len(axes), pde.frame
     tables = np.zeros((d, 3, max(map(len, axes))))
     for k, nodes in enumerate(axes):
-        tables[:, k + 3 - d, : len(nodes)] = frame.rotation[:, k, None] * nodes
+        tables[:, axis_of(k, d), : len(nodes)] = frame.rotation[:, k, None] * nodes
     tables[:, 0] += frame.origin[:, None]
     return AdiTerms(
         explicit=handle(pde.explicit_formula),
@@ -76,14 +73,6 @@ def _terms(pde: AdiPde, axes: list[Array]) -> AdiTerms:
         logarithmic=bool(frame.logarithmic),
         readings=np.empty((2, math.prod(map(len, axes[:-1])), len(pde.readings), len(axes[-1]))),
     )
-
-
-@functools.cache
-def _evaluation(fields: Fields, d: int) -> NDArray[np.void]:
-    """The program that only evaluates F at the values."""
-    step = schemes.StepWriter(fields, d)
-    step.evaluate(VALUE)
-    return schemes.as_program(step.program)
 
 
 class Splitting(NamedTuple):
@@ -105,7 +94,7 @@ class AdiStepper(Stepper):
 
     Attributes
     ----------
-    parts_taken : counts the steps so far, and each part of one that upwinding has cut.
+    substeps_taken : counts the steps so far. Upwinding may cut one step into several.
     earlier : if the stepper `is_read`, its values at the beginning of its last step.
     """
 
@@ -119,22 +108,23 @@ class AdiStepper(Stepper):
         if not pde.rotated:
             self._stencils = [skew_symmetric(weights) for weights in self._stencils]
         self._drifts: dict[int, Array] = {}
-        self._w = [along(nodes, k + 3 - d) for k, nodes in enumerate(mesh.axes)]
+        self._w = open_grid(mesh.axes)
         self._operator: Operator | None = None
         self._source: Array | float = 0.0
         self._jumps = JumpTerm(pde.equation.jumps, mesh.axes)
         self._upwind = UpwindTerm(pde, mesh, splitting.upwinded)
-        self._started, self.parts_taken = False, 0
+        self._started, self.substeps_taken = False, 0
         shape = self._assemble(float(steps.plan[0, END])).shape
-        self._places = fields_of(pde, bool(splitting.upwinded))
+        self._places = fields_of(pde, upwinded=bool(splitting.upwinded))
         self._fields_shape, nodes = (self._places.total, *shape), math.prod(shape)
         self._damped = schemes.program(schemes.damped, self._places, d)
         self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], self._places, d)
         self._threaded = nodes >= _THREADED_NODES and thread_count() > 1
         self._spaces = np.empty((thread_count() if self._threaded else 1, space_for(shape)))
         self._terms, self._driver_reads = _terms(pde, mesh.axes), "readings" in pde.explicit.variables
-        alike = pde.steady and not (splitting.transported or splitting.implicit_driver or pde.equation.jumps)
-        self.batch = 1 + _WORK_PER_CALL // nodes if alike and not (splitting.upwinded or self._driver_reads) else 1
+        is_split = splitting.transported or splitting.implicit_driver or splitting.upwinded
+        needs_python_each_step = is_split or pde.equation.jumps or self._driver_reads or not pde.steady
+        self.batch = 1 if needs_python_each_step else 1 + _WORK_PER_CALL // nodes
 
     def start(self, terminal: Array) -> None:
         """The fields are allocated only now, when the temporaries of the terminal function are gone."""
@@ -149,7 +139,7 @@ class AdiStepper(Stepper):
         """The coefficients at time t. The drifts that are transported or upwinded are taken out and set aside."""
         coefficients = self.pde.local(t, self._w)
         if self.pde.control and self._started:
-            coefficients, source = under_policy(self.pde, coefficients, t, self._w, self._stencils, self.values)
+            coefficients, source = under_policy(self.pde, coefficients, t, self._w, self._stencils, self._fields[VALUE])
             self._source = source.reshape(self.mesh.shape)
         for k in self._splitting.transported:
             self._drifts[k], coefficients.drift[k] = coefficients.drift[k], np.zeros((1, 1, 1))
@@ -168,7 +158,7 @@ class AdiStepper(Stepper):
 
     def _transport(self, dt: float, axes: Iterable[int]) -> None:
         for k in axes:
-            nodes, axis = self.mesh.axes[k], k + 3 - len(self.mesh.axes)
+            nodes, axis = self.mesh.axes[k], axis_of(k, len(self.mesh.axes))
             drift = np.moveaxis(self._drifts[k], axis, 2)
             values = np.moveaxis(self._fields[VALUE], axis, 2)
             transport(values, np.ascontiguousarray(drift), nodes, self.mesh.boundaries[k], dt, np.empty(len(nodes)))
@@ -177,33 +167,33 @@ class AdiStepper(Stepper):
         """Take one step in which the explicit passes and the sweeps each have an operator of their own."""
         t = float(batch.plan[0, [BEGIN, END]].mean())
         with np.errstate(all="ignore"):
-            pde_coefficients = self._coefficients(t)
-            parts = linearised(
-                self.pde, pde_coefficients, t, self._w, self._stencils, self.values, self._splitting.upwinded
-            )
-            explicit, implicit = map(self._discretised, parts)
+            axes = [k for k in range(len(self._w)) if k not in self._splitting.upwinded]
+            both = linearised(self.pde, self._coefficients(t), t, self._w, self._stencils, self._fields[VALUE], axes)
+            explicit, implicit = map(self._discretised, both)
         # Spread over all axes, a stiff reaction would enter the product of the sweeps as its square or cube.
         implicit = implicit._replace(reaction_shares=(0.0, 0.0, 1.0))
         for k, instruction in enumerate(batch.program):
             self._operator = implicit if instruction["operation"] == SWEEP else explicit
-            self._run_part(batch, k, k + 1)
+            self._run_instructions(batch, k, k + 1)
         self._operator = explicit
 
-    def _run_part(self, batch: AdiBatch, first: int, end: int) -> None:
-        """Some instructions of a batch's program. Before each that reads the forcing, that is computed."""
-        program, forcing = batch.program, self._places.forcing
-        for k in range(first, end) if forcing != NONE else ():
-            if program["operation"][k] == EVALUATE:
+    def _run_instructions(self, batch: AdiBatch, first: int, end: int) -> None:
+        """Run instructions `first` to `end` - 1 of a batch's program, and compute the forcing before each EVALUATE."""
+        program = batch.program
+        if self._places.forcing != NONE:
+            for k in evaluations(program, first, end):
                 self._run(AdiBatch(program[first:k], batch.plan))
-                first, u = k, self._field(program["source"][k])
-                self._field(forcing)[:] = self._source
-                if self.pde.equation.jumps:
-                    t = batch.plan[0, END if program["resume"][k] else BEGIN]
-                    self._jumps.add(u, self._landed(t, u), self._field(forcing))
-                if self._splitting.upwinded:
-                    middle = (batch.plan[0, BEGIN] + batch.plan[0, END]) / 2
-                    self._upwind.add(middle, u, self._stencils, self._field(forcing))
+                self._set_forcing(self._field(program["source"][k]), batch.plan[0], program["stage"][k])
+                first = k
         self._run(AdiBatch(program[first:end], batch.plan))
+
+    def _set_forcing(self, u: Array, step: Array, stage: int) -> None:
+        forcing = self._field(self._places.forcing)
+        forcing[:] = self._source
+        if self.pde.equation.jumps:
+            self._jumps.add(u, self._landed(step[END if stage else BEGIN], u), forcing)
+        if self._splitting.upwinded:
+            self._upwind.add((step[BEGIN] + step[END]) / 2, u, self._stencils, forcing)
 
     def _landed(self, t: float, u: Array) -> Array:
         """What a jump to each node is worth."""
@@ -218,7 +208,7 @@ class AdiStepper(Stepper):
         if self._splitting.implicit_driver:
             self._step_with_implicit_driver(batch)
         else:
-            self._run_part(batch, 0, len(batch.program))
+            self._run_instructions(batch, 0, len(batch.program))
         self._transport(first[LENGTH] / 2, reversed(transported))
         if transported:
             self._keep_within_payoffs(first[END])
@@ -230,30 +220,24 @@ class AdiStepper(Stepper):
 
     def _read(self, t: float, ends: list[tuple[Array, Array]]) -> None:
         """Fill the readings, from the values of each source at the beginning and the end of a step."""
+        for k, formula in enumerate(self.pde.reading_formulas):
+            self._on_threads(read, formula.handle, t, ends[k], k)
 
+    def _on_threads(self, kernel: Callable[..., None], *arguments: object) -> None:
         def run(part: int, parts: int) -> None:
-            assert self._operator is not None
-            for k, formula in enumerate(self.pde.reading_formulas):
-                read(self._operator, self._terms, formula.handle, t, ends[k], k, self._spaces[part], Share(part, parts))
-
-        in_parts(run, self._threaded)
-
-    def _run_once(self, batch: AdiBatch) -> None:
-        def run(part: int, parts: int) -> None:
-            assert self._operator is not None
-            march(self._operator, self._terms, batch, self._fields, self._spaces[part], Share(part, parts))
+            kernel(self._operator, self._terms, *arguments, self._spaces[part], Share(part, parts))
 
         in_parts(run, self._threaded)
 
     def _run(self, batch: AdiBatch) -> None:
         """Run a batch. Threads must wait for each other after every instruction."""
         if not self._threaded:
-            return self._run_once(batch)
+            return self._on_threads(march, batch, self._fields)
         for step in range(len(batch.plan)):
             for k in range(len(batch.program)):
-                self._run_once(AdiBatch(batch.program[k : k + 1], batch.plan[step : step + 1]))
+                self._on_threads(march, AdiBatch(batch.program[k : k + 1], batch.plan[step : step + 1]), self._fields)
 
-    def _in_parts(self, step: Array) -> Iterator[Array]:
+    def _substeps(self, step: Array) -> Iterator[Array]:
         """The plan of one step, cut as it goes into parts short enough for the upwind term to be stable.
 
         The last part is what remains, so the values move continuously with the problem's numbers.
@@ -261,8 +245,9 @@ class AdiStepper(Stepper):
         begin, end, left = step[0, [BEGIN, END, LENGTH]].tolist()
         if not self.pde.steady:
             self._assemble((begin + end) / 2)
+        # Only the term's `rate` is wanted here.
         self._upwind.add((begin + end) / 2, self.values, self._stencils, self._field(CHANGE))
-        for _ in range(_MOST_PARTS):
+        for _ in range(_MOST_SUBSTEPS):
             last = self._upwind.rate * left <= COURANT
             length = left if last else COURANT / self._upwind.rate
             part = step.copy()
@@ -293,9 +278,9 @@ class AdiStepper(Stepper):
         for (undamped, _), group in groupby(range(begin, end), kind):
             first, *others = group
             plan_rows = plan[first : first + 1 + len(others)]
-            for part in self._in_parts(plan_rows) if self._splitting.upwinded else [plan_rows]:
+            for part in self._substeps(plan_rows) if self._splitting.upwinded else [plan_rows]:
                 self._take(AdiBatch(self._undamped if undamped else self._damped, part))
-                self.parts_taken += len(part)
+                self.substeps_taken += len(part)
             if not math.isfinite(self.values.sum()):
                 raise NotFinite
             if history and history.slots[first] >= 0:
@@ -309,7 +294,7 @@ class AdiStepper(Stepper):
             self._read(t, [(source.values, source.values) for source in self.sources])
         plan = np.zeros((1, PLAN_COLUMNS))
         plan[0, BEGIN], plan[0, END], plan[0, LENGTH] = t, t, 1.0
-        AdiStepper._run_part(self, AdiBatch(_evaluation(self._places, len(self.mesh.axes)), plan), 0, 1)
+        AdiStepper._run_instructions(self, AdiBatch(schemes.evaluation_only(self._places), plan), 0, 1)
         rates = self._field(CHANGE)
         for k, drift in self._drifts.items():
             slopes = np.gradient(self.values, self.mesh.axes[k], axis=k)

@@ -23,7 +23,7 @@ from .operator import ABOVE, BELOW, REACTION, Operator, Share, line, portion
 _COLUMNS = 128
 # Lines that advance together along the last axis, to overlap their divisions. The code below spells out all four.
 _LANES = 4
-_NO_FLOOR = -1e308
+_NO_LIMIT = -1e308
 
 
 class AxisSolve(NamedTuple):
@@ -76,14 +76,14 @@ def sweep_space(shape: tuple[int, int, int]) -> int:
 
 
 @inner
-def _above(value: float, floor: float) -> float:
-    return floor if value < floor else value
+def _at_least(value: float, least: float) -> float:
+    return least if value < least else value
 
 
 @inner
-def _floor(m: int, length: int) -> float:
+def _least_weight(m: int, length: int) -> float:
     """The least weight of a neighbour in row m: 0 in the end rows, and no limit elsewhere."""
-    return 0.0 if m == 0 or m == length - 1 else _NO_FLOOR
+    return 0.0 if m == 0 or m == length - 1 else _NO_LIMIT
 
 
 @inner
@@ -96,8 +96,9 @@ def _sweep_across(operator: Operator, task: AxisSolve, space: Pointer, share: Sh
     # A job is one block of columns of the last axis, at one index of the axis that is neither that nor the solved one.
     first_job, end_job = portion(share, others * blocks)
     for job in range(first_job, end_job):
-        other, first = job // blocks, n2 * (job % blocks) // blocks
-        width = n2 * (job % blocks + 1) // blocks - first
+        other = job // blocks
+        first, end = portion(Share(job % blocks, blocks), n2)
+        width = end - first
         top = at(task.change, (other * n2 if axis == 0 else other * n1 * n2) + first)
         (all_factors, pivots), _ = _lay_out_across(space, length, width)
         for k in range(width):
@@ -108,15 +109,15 @@ def _sweep_across(operator: Operator, task: AxisSolve, space: Pointer, share: Sh
             reaction = at(line(operator, REACTION, i, j), first)
             row, before = at(top, m * stride), at(top, (m - 1) * stride) if m else all_factors
             factors, earlier = at(all_factors, (m + 1) * width), at(all_factors, m * width)
-            floor = _floor(m, length)
+            least = _least_weight(m, length)
             # Separate loops, because the compiler vectorises none that writes to two of so many arrays.
             for k in range(width):
-                low, high = weight * _above(below[k], floor), weight * _above(above[k], floor)
+                low, high = weight * _at_least(below[k], least), weight * _at_least(above[k], least)
                 pivots[k] = 1 / (1 + low + high - reaction_weight * reaction[k] - low * earlier[k])
             for k in range(width):
-                factors[k] = weight * _above(above[k], floor) * pivots[k]
+                factors[k] = weight * _at_least(above[k], least) * pivots[k]
             for k in range(width):
-                row[k] = (row[k] + weight * _above(below[k], floor) * before[k]) * pivots[k]
+                row[k] = (row[k] + weight * _at_least(below[k], least) * before[k]) * pivots[k]
         for m in range(length - 2, -1, -1):
             row, after, factors = at(top, m * stride), at(top, (m + 1) * stride), at(all_factors, (m + 1) * width)
             for k in range(width):
@@ -139,22 +140,20 @@ def _lane(operator: Operator, task: AxisSolve, index: int) -> _Lane:
     _, n1, n2 = operator.shape
     i, j = index // n1, index % n1
     below, above = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
-    right = at(task.change, index * n2)
-    return _Lane(
-        below, above, line(operator, REACTION, i, j), right, task.weight, task.weight * operator.reaction_shares[2]
-    )
+    reaction, right = line(operator, REACTION, i, j), at(task.change, index * n2)
+    return _Lane(below, above, reaction, right, task.weight, task.weight * operator.reaction_shares[2])
 
 
 @inner
-def _eliminate(lane: _Lane, k: int, floor: float, factor: float, value: float) -> tuple[float, float]:
+def _eliminate(lane: _Lane, k: int, least: float, factor: float, value: float) -> tuple[float, float]:
     """The factor and the value at node k, from those at the node before."""
-    low, high = lane.weight * _above(lane.below[k], floor), lane.weight * _above(lane.above[k], floor)
+    low, high = lane.weight * _at_least(lane.below[k], least), lane.weight * _at_least(lane.above[k], least)
     pivot = 1 / (1 + low + high - lane.reaction_weight * lane.reaction[k] - low * factor)
     return high * pivot, (lane.right[k] + low * value) * pivot
 
 
 @inner
-def _substitute_back(n: int, factors: Pointer, shared: bool, values: Pointer) -> None:
+def _substitute_back(n: int, factors: Pointer, values: Pointer, shared: bool) -> None:
     """Substitute back along the interleaved lanes, whose factors are interleaved too unless they are `shared`."""
     pitch, apart = (1, 0) if shared else (_LANES, 1)
     va = vb = vc = ve = 0.0
@@ -186,14 +185,14 @@ def _sweep_along(operator: Operator, task: AxisSolve, space: Pointer, share: Sha
         # The lanes are a, b, c and e. fa and va are the latest factor and value of lane a, and so on.
         fa = fb = fc = fe = va = vb = vc = ve = 0.0
         for k in range(n):
-            floor, factor, row = _floor(k, n), at(factors, _LANES * k), at(values, _LANES * k)
-            fa, va = _eliminate(a, k, floor, fa, va)
-            fb, vb = _eliminate(b, k, floor, fb, vb)
-            fc, vc = _eliminate(c, k, floor, fc, vc)
-            fe, ve = _eliminate(e, k, floor, fe, ve)
+            least, factor, row = _least_weight(k, n), at(factors, _LANES * k), at(values, _LANES * k)
+            fa, va = _eliminate(a, k, least, fa, va)
+            fb, vb = _eliminate(b, k, least, fb, vb)
+            fc, vc = _eliminate(c, k, least, fc, vc)
+            fe, ve = _eliminate(e, k, least, fe, ve)
             factor[0], factor[1], factor[2], factor[3] = fa, fb, fc, fe
             row[0], row[1], row[2], row[3] = va, vb, vc, ve
-        _substitute_back(n, factors, False, values)
+        _substitute_back(n, factors, values, shared=False)
         _add_base(task, first, end, n, values)
 
 
@@ -205,8 +204,8 @@ def _factorise(operator: Operator, task: AxisSolve, space: Pointer) -> _Factoris
     reaction, factor = weight * operator.reaction_shares[axis] * line(operator, REACTION, 0, 0)[0], 0.0
     for m in range(length):
         i, j, k = m if axis == 0 else 0, m if axis == 1 else 0, m if axis == 2 else 0
-        low = weight * _above(line(operator, BELOW + axis, i, j)[k], _floor(m, length))
-        high = weight * _above(line(operator, ABOVE + axis, i, j)[k], _floor(m, length))
+        low = weight * _at_least(line(operator, BELOW + axis, i, j)[k], _least_weight(m, length))
+        high = weight * _at_least(line(operator, ABOVE + axis, i, j)[k], _least_weight(m, length))
         pivot = 1 / (1 + low + high - reaction - low * factor)
         factor = high * pivot
         matrix.pivots[m], matrix.links[m], matrix.factors[m] = pivot, low * pivot, factor
@@ -221,8 +220,9 @@ def _uniform_across(operator: Operator, task: AxisSolve, matrix: _Factorisation,
     blocks = max(breadth // (4 * _COLUMNS), share.parts if planes < share.parts else 1)
     first_job, end_job = portion(share, planes * blocks)
     for job in range(first_job, end_job):
-        first = breadth * (job % blocks) // blocks
-        top, width = at(task.change, job // blocks * n1 * n2 + first), breadth * (job % blocks + 1) // blocks - first
+        plane = job // blocks
+        first, end = portion(Share(job % blocks, blocks), breadth)
+        top, width = at(task.change, plane * n1 * n2 + first), end - first
         for m in range(length):
             # The first row's link is 0, so any other row will do as the one before it.
             row, before = at(top, m * breadth), at(top, (m - 1 if m else 1) * breadth)
@@ -249,7 +249,7 @@ def _uniform_along(operator: Operator, task: AxisSolve, matrix: _Factorisation, 
             va, vb = link * va + pivot * a[k], link * vb + pivot * b[k]
             vc, ve = link * vc + pivot * c[k], link * ve + pivot * e[k]
             row[0], row[1], row[2], row[3] = va, vb, vc, ve
-        _substitute_back(n, matrix.factors, True, matrix.values)
+        _substitute_back(n, matrix.factors, matrix.values, shared=True)
         _add_base(task, first, end, n, matrix.values)
 
 

@@ -44,7 +44,7 @@ def _interpolated(nodes: Array, u: Array, cell: int, w: float) -> float:
 @kernel
 def transport(values: Array, drift: Array, nodes: Array, ends: Ends, dt: float, old: Array) -> None:
     """Move `values` (n0, n1, n) along their last axis, in place. `drift` broadcasts against them; `old` is one line."""
-    n = len(nodes)
+    n, (lower, upper) = len(nodes), ends
     for i in range(values.shape[0]):
         for j in range(values.shape[1]):
             u, line_drift = values[i, j], drift[min(i, drift.shape[0] - 1), min(j, drift.shape[1] - 1)]
@@ -53,9 +53,9 @@ def transport(values: Array, drift: Array, nodes: Array, ends: Ends, dt: float, 
             cell = 0
             for m in range(n):
                 w = _foot(nodes, line_drift, m, dt)
-                if w < nodes[0] and not ends[0].lets_out:
+                if w < nodes[0] and not lower.lets_out:
                     w = nodes[0]
-                if w > nodes[n - 1] and not ends[1].lets_out:
+                if w > nodes[n - 1] and not upper.lets_out:
                     w = nodes[n - 1]
                 while cell < n - 2 and nodes[cell + 1] < w:
                     cell += 1

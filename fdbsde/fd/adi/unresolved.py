@@ -10,7 +10,7 @@ import numpy as np
 
 from ...formulas import roots
 from ...formulas.kinks import Kinks
-from ...formulas.narrow import argument_of
+from ...formulas.narrow import argument_of, shaped_parts
 from ...formulas.tree import Array, Node, evaluate
 from .region import AdiRegion
 
@@ -57,7 +57,7 @@ class Spikes:
             extent = self._region.extents[k]
             above = int(axes[k].searchsorted((low + high) / 2).clip(1, len(axes[k]) - 1))
             cell = axes[k][above - 1 : above + 1]
-            if 2 * (cell[1] - cell[0]) > high - low:
+            if 2 * np.ptp(cell) > high - low:
                 worst = max(worst, 2 * size * float(np.ptp(extent.distance(cell))) / extent.deviation)
         return worst
 
@@ -70,7 +70,7 @@ class Spikes:
 
     def _spikes_of(self, payoff: Node) -> Iterator[_Spike]:
         pde = self._region.pde
-        kinks = Kinks.of([payoff], "x", "t")._replace(opaque=[])
+        kinks = Kinks(Kinks.switches_in([payoff], "x", "t"), shaped_parts([payoff], "x", frozenset({"t"})))
         self._scans = self._scans or [extent.state(extent.scan(513)) for extent in self._region.extents]
         followed = [*map(argument_of, kinks.narrow), *kinks.switches][:_MOST_SEARCHES]
         with np.errstate(all="ignore"):
@@ -113,7 +113,6 @@ class Spikes:
 
     def _likelihood(self, w: Array) -> float:
         """A normal density's share of its peak, at twice the variance to be safe."""
-        total = 0.0
-        for extent, along in zip(self._region.extents, w, strict=True):
-            total += extent.beyond_drift(float(extent.distance(np.array(along)))) ** 2
-        return math.exp(-total / 4)
+        pairs = zip(self._region.extents, w, strict=True)
+        scores = [extent.beyond_drift(float(extent.distance(np.array(place)))) for extent, place in pairs]
+        return math.exp(-sum(score**2 for score in scores) / 4)

@@ -20,8 +20,8 @@ from ...runtime.jit import inner, kernel
 from ...runtime.pointers import at
 from ..domain.boundaries import Ends
 from ..stencil import FIRST
-from .linearised import difference
 from .mesh import AdiMesh
+from .operator import axis_of, difference
 from .pde import AdiPde
 
 # The most cells that a step may carry the state. With this limiter, Euler's step makes no new extremum up to 0.62.
@@ -47,27 +47,27 @@ def _limited(a: float, b: float) -> float:
 
 
 @inner
-def _one_sided_slopes(nodes: Array, ends: Ends, u: Array, bends: Array, slopes: Array) -> None:
-    """The rows of `slopes` become those from below and from above. Beyond a bound u is flat, and elsewhere straight.
+def _one_sided_slopes(nodes: Array, ends: Ends, u: Array, bends: Array, behind: Array, ahead: Array) -> None:
+    """Fill in the slopes `behind` (below) and `ahead` of each node. Beyond a bound u is flat, and elsewhere straight.
 
     Each is a cell's difference quotient, corrected by its width times the limited `bends`, which estimate u'' / 2.
     """
-    last = len(nodes) - 1
+    last, (lower, upper) = len(nodes) - 1, ends
     for m in range(last):
-        slopes[1, m] = slopes[0, m + 1] = (u[m + 1] - u[m]) / (nodes[m + 1] - nodes[m])
+        ahead[m] = behind[m + 1] = (u[m + 1] - u[m]) / (nodes[m + 1] - nodes[m])
     bends[0] = bends[last] = 0.0
     for m in range(1, last):
-        bends[m] = (slopes[1, m] - slopes[0, m]) / (nodes[m + 1] - nodes[m - 1])
-    if last > 2 and not ends[0].lets_out:
+        bends[m] = (ahead[m] - behind[m]) / (nodes[m + 1] - nodes[m - 1])
+    if last > 2 and not lower.lets_out:
         bends[0] = _limited(bends[1], bends[2])
-    if last > 2 and not ends[1].lets_out:
+    if last > 2 and not upper.lets_out:
         bends[last] = _limited(bends[last - 1], bends[last - 2])
     for m in range(last):
-        turn = _limited(bends[m], bends[m + 1]) * (nodes[m + 1] - nodes[m])
-        slopes[1, m] -= turn
-        slopes[0, m + 1] += turn
-    slopes[0, 0] = slopes[1, 0] if ends[0].lets_out else 0.0
-    slopes[1, last] = slopes[0, last] if ends[1].lets_out else 0.0
+        correction = _limited(bends[m], bends[m + 1]) * (nodes[m + 1] - nodes[m])
+        ahead[m] -= correction
+        behind[m + 1] += correction
+    behind[0] = ahead[0] if lower.lets_out else 0.0
+    ahead[last] = behind[last] if upper.lets_out else 0.0
 
 
 @inner
@@ -79,32 +79,44 @@ def _evaluate(driver: Handle, t: float, lines: Lines, line: int, first: int, cou
         call_formula(driver, count, n, t, at(out, first), x=x, y=at(lines.u, line * n + first), grad=grad)
 
 
+class _Tangent(NamedTuple):
+    """The `value` of H and the `speed` dH/dp, at one `slope` p."""
+
+    slope: float
+    value: float
+    speed: float
+
+
+@inner
+def _tangent(slope: float, drift: float, driver_rows: Array, m: int) -> _Tangent:
+    return _Tangent(slope, driver_rows[_VALUE, m] + drift * slope, driver_rows[_SPEED, m] + drift)
+
+
 @inner
 def _at_rest(
-    driver: Handle, t: float, lines: Lines, line: int, m: int, rising: float, falling: float, out: Array
+    driver: Handle, t: float, lines: Lines, line: int, m: int, up: _Tangent, down: _Tangent, work: Array
 ) -> float:
-    """H at node m, at the slope where the speed dH/dp is 0, by bisection.
+    """H at node m where the speed is 0, by bisection between a slope that moves the state `up` and one `down`.
 
-    `rising` and `falling` are slopes that bracket it, with dH/dp > 0 and < 0; `rise` and `fall` are the speeds at them.
     The last guess is where their two tangents meet, which is exact for a control that takes only extreme values.
     """
-    drift, slope, value = lines.drift[line, m], rising, 0.0
-    rise = fall = rising_value = falling_value = 0.0
-    for guess in range(_BISECTIONS + 3):
+    guess = up
+    for step in range(_BISECTIONS + 1):
+        slope = (up.slope + down.slope) / 2
+        if step == _BISECTIONS:
+            gap = down.value - up.value + down.speed * (up.slope - down.slope)
+            meeting = up.slope + gap / (up.speed - down.speed)
+            slope = min(max(meeting, min(up.slope, down.slope)), max(up.slope, down.slope))
         lines.grad[line, lines.axis, m] = slope
-        _evaluate(driver, t, lines, line, m, 1, out)
-        value, speed = out[_VALUE, m] + drift * slope, out[_SPEED, m] + drift
-        if speed > 0:
-            rising, rise, rising_value = slope, speed, value
-        elif speed < 0:
-            falling, fall, falling_value = slope, speed, value
+        _evaluate(driver, t, lines, line, m, 1, work)
+        guess = _tangent(slope, lines.drift[line, m], work, m)
+        if guess.speed > 0:
+            up = guess
+        elif guess.speed < 0:
+            down = guess
         else:
             break
-        slope = falling if guess == 0 else (rising + falling) / 2
-        if guess > _BISECTIONS:
-            meeting = rising + (falling_value - rising_value + fall * (rising - falling)) / (rise - fall)
-            slope = min(max(meeting, min(rising, falling)), max(rising, falling))
-    return value
+    return guess.value
 
 
 @kernel
@@ -114,32 +126,31 @@ def _godunov(driver: Handle, t: float, lines: Lines, nodes: Array, ends: Ends, o
     Returns the most cells that the state crosses in a unit of time. The central slopes in `lines` are overwritten.
     """
     n, rate = len(nodes), 0.0
-    bends, slopes, drivers = np.empty(n), np.empty((2, n)), np.zeros((3, 2, n))
-    # The driver and its derivative in the slope, at the slope from below, that from above and the central one.
-    below, above, central = drivers[0], drivers[1], drivers[2]
+    bends, slopes, drivers = np.empty(n), np.empty((2, n)), np.zeros((4, 2, n))
+    slopes_behind, slopes_ahead = slopes[0], slopes[1]
+    driver_behind, driver_ahead, central, work = drivers[0], drivers[1], drivers[2], drivers[3]
     per_cell = np.empty(n)
     for m in range(n):
         lower, upper = max(m, 1), min(m + 1, n - 1)
         per_cell[m] = 1 / min(nodes[lower] - nodes[lower - 1], nodes[upper] - nodes[upper - 1])
     for line in range(len(out)):
-        _one_sided_slopes(nodes, ends, lines.u[line], bends, slopes)
+        _one_sided_slopes(nodes, ends, lines.u[line], bends, slopes_behind, slopes_ahead)
         _evaluate(driver, t, lines, line, 0, n, central)
         for side in range(2):
             for m in range(n):
                 lines.grad[line, lines.axis, m] = slopes[side, m]
             _evaluate(driver, t, lines, line, 0, n, drivers[side])
         for m in range(n):
-            drift, behind, ahead = lines.drift[line, m], slopes[0, m], slopes[1, m]
-            speed_behind, speed_ahead = below[_SPEED, m] + drift, above[_SPEED, m] + drift
-            h_behind, h_ahead = below[_VALUE, m] + drift * behind, above[_VALUE, m] + drift * ahead
+            behind = _tangent(slopes_behind[m], lines.drift[line, m], driver_behind, m)
+            ahead = _tangent(slopes_ahead[m], lines.drift[line, m], driver_ahead, m)
             # It is the greatest value between the two slopes where u is convex, and the least where it is concave.
-            if speed_behind > 0 > speed_ahead:
-                value = _at_rest(driver, t, lines, line, m, behind, ahead, below)
+            if behind.speed > 0 > ahead.speed:
+                value = _at_rest(driver, t, lines, line, m, behind, ahead, work)
             else:
-                value = h_behind if (h_behind > h_ahead) == (behind < ahead) else h_ahead
+                value = behind.value if (behind.value > ahead.value) == (behind.slope < ahead.slope) else ahead.value
             out[line, m] = value - central[_VALUE, m]
             # A derivative may fail to exist, as that of a root does at 0.
-            crossing = max(abs(speed_behind), abs(speed_ahead)) * per_cell[m]
+            crossing = max(abs(behind.speed), abs(ahead.speed)) * per_cell[m]
             if rate < crossing < np.inf:
                 rate = crossing
     return rate
@@ -163,9 +174,9 @@ class UpwindTerm:
 
     def _in_lines(self, k: int, rows: Sequence[Array | float]) -> Array:
         """Arrays that broadcast against the grid's three axes, as lines along axis k: shape (lines, rows, n)."""
-        axis = k + 3 - len(self._mesh.axes)
-        first, second, n = (*self._shape[:axis], *self._shape[axis + 1 :], self._shape[axis])
-        lines = np.empty((first, second, len(rows), n))
+        axis = axis_of(k, len(self._mesh.axes))
+        other_lengths, n = self._shape[:axis] + self._shape[axis + 1 :], self._shape[axis]
+        lines = np.empty((*other_lengths, len(rows), n))
         order = (*range(axis), 2, *range(axis, 2))
         for place, row in enumerate(rows):
             lines[:, :, place].transpose(order)[...] = row
@@ -175,7 +186,7 @@ class UpwindTerm:
         """Add the term at some `values` to `out`."""
         pde, mesh, d = self._pde, self._mesh, len(stencils)
         u = values.reshape(self._shape)
-        grad = [difference(u, stencils[k], k + 3 - d, FIRST) if k in pde.slopes_read else 0.0 for k in range(d)]
+        grad = [difference(u, stencils, k, FIRST) if k in pde.slopes_read else 0.0 for k in range(d)]
         self.rate = 0.0
         for k in self.axes:
             if k not in self._states or pde.frame.velocity.any():
