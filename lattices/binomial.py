@@ -28,12 +28,12 @@ from .induction import BackwardInduction, bytes_needed
 from .kernel.formulas import StepFormulas
 from .kernel.reports import require_monotone
 from .kernel.rollback import LatticeScheme
+from .payoffs.dates import is_unsmoothable
 from .payoffs.rights import rights
-from .payoffs.smoothing import is_unsmoothable
 from .solved import SolvedComponent
 from .walks.coefficients import SdeCoefficients
 from .walks.displacement import nodes_for_events
-from .walks.gaussian import date_multiple, date_offsets
+from .walks.gaussian import date_multiple, date_offsets, steps_on_dates
 from .walks.kinks import KinkFinder
 from .walks.law import WalkLaw
 from .walks.sde import SdeWalk
@@ -58,7 +58,7 @@ _MOST_STEPS = 0.9
 
 def first_steps(equation: Equation) -> int:
     """The steps of the coarsest lattice, which meet or at least separate the dates."""
-    multiple = date_multiple(equation)[0]
+    multiple = date_multiple(equation)
     return multiple * math.ceil(_LEAST_STEPS.get(equation.dimension, 2) / multiple)
 
 
@@ -101,7 +101,7 @@ class BinomialHierarchy(LatticeHierarchy):
         for each in equation.stack:
             if watched_barrier(each) or each.derived(rights) or each.derived(StepFormulas).opaque:
                 return False
-        on_levels = date_multiple(equation)[1] and not len(equation.derived(breaks))
+        on_levels = steps_on_dates(equation) is not None and not len(equation.derived(breaks))
         return self.scheme.smooth and on_levels and not self._stays_sharp and not self._has_kinked_coefficients
 
     @property
@@ -181,7 +181,7 @@ class BinomialHierarchy(LatticeHierarchy):
         """
         equation, conditions, steps = self.equation, self.equation.schedule.conditions, solved.walk.steps
         mild = all(each.continuous or each.role is Role.EXERCISE for each in conditions)
-        if mild or not isinstance(equation.dynamics, GaussianDynamics) or date_multiple(equation)[1]:
+        if mild or not isinstance(equation.dynamics, GaussianDynamics) or steps_on_dates(equation):
             return np.zeros(1 + equation.dimension)
         if len(self._date_slopes) < LEVELS_NEEDED - 1:
             late = BackwardInduction(equation, self.scheme._replace(late_dates=True), steps).solve()[-1]
@@ -234,7 +234,7 @@ def _crowded_interfaces(induction: BackwardInduction) -> CrowdedInterfaces | Non
         # Skip pairs with a node between them, other than the start's own.
         if next_node - node > (2 if node < walk.centre < next_node else 1):
             continue
-        if WalkLaw(walk).nearness(np.arange(walk.steps + 1), np.array(float(node))).max() > _NEGLIGIBLE:
+        if WalkLaw(walk).relative_density(np.arange(walk.steps + 1), np.array(float(node))).max() > _NEGLIGIBLE:
             middle = np.array([(low.node + high.node) / 2])
             drift, noise = np.abs([walk.model.formula(t, middle)[:, 0] for t in walk.model.times]).max(axis=0)
             gap = (high.node - low.node) / _MOVES_BETWEEN_INTERFACES

@@ -20,6 +20,8 @@ from fdbsde.solving import LEVELS_NEEDED, LEVELS_READ, Estimate, Hierarchy, Solv
 EXERCISE, PAYOFF, COEFFICIENTS = "exercise", "payoff between nodes", "coefficients between nodes"
 # The relative rounding error of one step, some five units in the last place, and the least scale that it applies to.
 ROUNDING, LEAST_SCALE = 1e-15, 1e-6
+# Extrapolation doubles a level's error of order dt and adds that of the level before, which is up to twice as large.
+EXTRAPOLATED = 4.0
 # The error still left in a value, as a multiple of its latest change. If the error is like 1 / sqrt(steps) and the
 # steps double, the later changes sum to 1 / (sqrt(2) - 1) = 2.4 times the latest. This is rounded up to 3 for safety.
 _CHANGES_TO_COME = 3.0
@@ -70,15 +72,11 @@ class LatticeHierarchy(Hierarchy):
         if 0 not in self.equation.schedule.dates:
             return 0.0, 0.0
         self._continuations[level] = continuation
-        recent_continuations = [
-            self._continuations.get(level - back, continuation) for back in range(LEVELS_NEEDED - 1)
-        ]
-        continuation_error = float(_CHANGES_TO_COME * np.abs(np.diff(recent_continuations)).max())
-        start = self.equation.dynamics.start[:, None]
-        values = self.equation.schedule.apply(
-            0.0, start, continuation + continuation_error * np.array([-1.0, 0.0, 1.0])
-        )
-        return continuation_error, float(abs(np.diff(values, 2)[0]))
+        recent = [self._continuations.get(level - back, continuation) for back in range(LEVELS_NEEDED - 1)]
+        error = float(_CHANGES_TO_COME * np.abs(np.diff(recent)).max())
+        continuations = continuation + error * np.array([-1.0, 0.0, 1.0])
+        values = self.equation.schedule.apply(0.0, self.equation.dynamics.start[:, None], continuations)
+        return error, float(abs(np.diff(values, 2)[0]))
 
 
 class StartGreeks(NamedTuple):

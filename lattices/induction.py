@@ -35,7 +35,7 @@ def bytes_needed(equation: Equation, steps: int, spare: int = 0) -> float:
 
 def new_walk(equation: Equation, scheme: LatticeScheme, steps: int, spare: int) -> GaussianWalk | SdeWalk:
     if isinstance(equation.dynamics, GaussianDynamics):
-        return GaussianWalk(equation, steps, spare, scheme.late_dates)
+        return GaussianWalk(equation, steps, spare, late=scheme.late_dates)
     return SdeWalk(equation, steps, spare)
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,14 @@ NEIGHBOURS = 2
 _DOMINANT_DRIFT = 0.35
 
 
+class Neighbours(NamedTuple):
+    """The states x (d, n) and the values u (n,) of nodes around the start at time t, none of them knocked out."""
+
+    t: float
+    x: Array
+    u: Array
+
+
 class SolvedComponent:
     """One component at and around the start, from its `records` of level 0 and of the level of its neighbours.
 
@@ -30,7 +39,7 @@ class SolvedComponent:
     z, control : there, each (d,).
     readings : there, (count, 1).
     first_level : the values of level 0, which on an `sde` has all nodes.
-    around : with a right at all times, the time, the states (d, n) and the values of the live nodes within two moves.
+    around : with a right at all times, the `Neighbours` within two moves.
     """
 
     def __init__(self, rollback: Rollback, records: dict[int, LevelRecord]) -> None:
@@ -47,13 +56,14 @@ class SolvedComponent:
         if barrier := self.equation.schedule.knock_out:
             alive = evaluate(barrier.distance, t=t, x=states) > 0
             states, values = states[:, alive], values[alive]
-        self.around = t, states, values
+        self.around = Neighbours(t, states, values)
         self.start, self._sign = self.equation.dynamics.start[:, None], 1.0
 
     def seen_by(self, right: Right) -> SolvedComponent:
         """A copy whose `value`, `around` and `driver_at_start` are gains to the owner of a right."""
-        seen, (t, states, values) = copy.copy(self), self.around
-        seen.value, seen.around, seen._sign = right.sign * self.value, (t, states, right.sign * values), right.sign
+        seen = copy.copy(self)
+        seen.value, seen._sign = right.sign * self.value, right.sign
+        seen.around = self.around._replace(u=right.sign * self.around.u)
         return seen
 
     def driver_at_start(self, y: float) -> float:
@@ -65,7 +75,7 @@ class SolvedComponent:
         return WalkLaw(self.walk)
 
     @functools.cached_property
-    def size(self) -> float:
+    def usual_size(self) -> float:
         """The usual size of the solution at likely states."""
         law, last = self.law, self.walk.steps
         x = law.states(last, law.middles[last] + law.spreads[last] * np.array([-1.0, 0.0, 1.0]))
@@ -73,18 +83,21 @@ class SolvedComponent:
         return float(max(abs(self.value), np.nan_to_num(paid, posinf=0.0).max()))
 
     @functools.cached_property
-    def motion(self) -> tuple[Array, Array]:
-        """The drift and the size of the noise of each coordinate, in the first step."""
-        dynamics, t = self.equation.dynamics, self.walk.times[1] / 2
-        rows = [[self.at(entry, t, self.start)[0] for entry in row] for row in dynamics.diffusion()]
-        drift = evaluate(dynamics.drift, t=t, x=self.start).ravel() + np.zeros(len(rows))
-        return drift, np.linalg.norm(rows, axis=1)
+    def drift(self) -> Array:
+        """The drift of each coordinate in the first step."""
+        drift = evaluate(self.equation.dynamics.drift, t=self.walk.times[1] / 2, x=self.start)
+        return drift.ravel() + np.zeros(self.walk.d)
+
+    @functools.cached_property
+    def noise(self) -> Array:
+        """The volatility of each coordinate in the first step."""
+        t, diffusion = self.walk.times[1] / 2, self.equation.dynamics.diffusion()
+        return np.linalg.norm([[self.at(entry, t, self.start)[0] for entry in row] for row in diffusion], axis=1)
 
     @property
     def drift_dominated(self) -> list[int]:
         """The coordinates whose moves hardly ever go against the drift."""
-        drift, noise = self.motion
-        return np.flatnonzero(np.abs(drift) * np.sqrt(self.walk.times[1]) > _DOMINANT_DRIFT * noise).tolist()
+        return np.flatnonzero(np.abs(self.drift) * np.sqrt(self.walk.times[1]) > _DOMINANT_DRIFT * self.noise).tolist()
 
     def at(self, node: Node, t: Array | float, x: Array, y: float = 0.0) -> Array:
         """A formula at the states (d, n), with the start's hedge; 0 where it is not finite."""

@@ -32,9 +32,8 @@ class LatticeSurface(Surface):
     def _induction(self, spare: int, top: int) -> BackwardInduction:
         """A new lattice with `spare` further nodes a side, if it fits in memory with a record of the level `top`."""
         d = self.equation.dimension
-        if lacking := shortage(
-            bytes_needed(self.equation, self._steps, spare) + 8.0 * (top + 1 + 2 * spare) ** d * (5 * d + 2)
-        ):
+        record_bytes = 8.0 * (top + 1 + 2 * spare) ** d * (5 * d + 2)
+        if lacking := shortage(bytes_needed(self.equation, self._steps, spare) + record_bytes):
             raise UnsupportedError(
                 f"the lattice for these points {lacking}; ask for points nearer to the start, or use fewer steps"
             )
@@ -65,15 +64,14 @@ class LatticeSurface(Surface):
 
     def contains(self, t: Array | float, x: Array) -> NDArray[np.bool_]:
         level = int(np.searchsorted(self._walk.times, np.max(t)).clip(0, self._steps))
-        # Nodes are one move apart on an `sde` (growth 0), and two on a Gaussian walk (growth 1).
-        per_deviation = math.sqrt(self._steps) / (1 + self._walk.nodes.growth)
-        return np.all(np.abs(self._offsets(level, x)) <= _DEVIATIONS * per_deviation, axis=0)
+        gaps_per_deviation = math.sqrt(self._steps) * self._walk.move_in_gaps
+        return np.all(np.abs(self._offsets(level, x)) <= _DEVIATIONS * gaps_per_deviation, axis=0)
 
     def window(self) -> tuple[Array, Array]:
         """The lower and upper corners (d,) of the states within 2.5 deviations of the start; 1 deviation if d >= 3."""
         walk = self._walk
         middle = walk.centre if isinstance(walk, SdeWalk) else 0.0
-        half_width = (2.5 if walk.d < 3 else 1.0) * math.sqrt(self._steps) / (1 + walk.nodes.growth)
+        half_width = (2.5 if walk.d < 3 else 1.0) * math.sqrt(self._steps) * walk.move_in_gaps
         ends = walk.states(0, middle + half_width * np.hstack([np.eye(walk.d), -np.eye(walk.d)]))
         return ends.min(axis=1), ends.max(axis=1)
 
@@ -94,7 +92,7 @@ class LatticeSurface(Surface):
         if not all(far <= 2 * _DEVIATIONS * math.sqrt(self._steps) + level for level, far in furthest.items()):
             raise InputError("x is outside the lattice; solve from a start nearer to it")
         spare = max((math.ceil(far - level / 2 - 1e-9) for level, far in furthest.items()), default=0)
-        return max(spare, 0) * self._walk.nodes.growth
+        return 0 if isinstance(self._walk, SdeWalk) else max(spare, 0)
 
     def evaluate(self, t: Array, x: Array) -> Point:
         """Interpolate between levels, linearly. In the last step, u goes toward the terminal function and Z stays."""
@@ -118,7 +116,5 @@ class LatticeSurface(Surface):
             z[:, chosen] += z_weights[level][chosen] * hedges
         if (late := terminal_weights > 0).any():
             u[late] += terminal_weights[late] * evaluate(self.equation.terminal, x=x[late].T)
-        unknown = np.full((len(t), d, d), np.nan)
-        return Point(
-            with_payoffs(self.equation, t, x, u), z.T, induction.own.gradient(t, x.T, z).T, unknown, unknown[:, 0, 0]
-        )
+        delta, unknown = induction.own.gradient(t, x.T, z), np.full((len(t), d, d), np.nan)
+        return Point(with_payoffs(self.equation, t, x, u), z.T, delta.T, unknown, unknown[:, 0, 0])

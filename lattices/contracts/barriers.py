@@ -107,7 +107,7 @@ class Barriers:
     ----------
     before, after : the states of the barriers an instant before and after each level.
     axis : the coordinates in which the nodes are fitted: their numbers, or the states of an `sde`.
-    gains : for each step, in those coordinates, how far each barrier advances into its piece, as seen from the nodes.
+    advances : for each step, in those coordinates, how far each barrier moves into its piece, net of the drift.
     table : for each step and barrier, the columns that `fit` reads.
     """
 
@@ -136,10 +136,8 @@ class Barriers:
     def _table(self) -> Array:
         """The table (steps, pieces, 2, COLUMNS) of each barrier in each step, in the coordinates of `axis`.
 
-        PLACE is its position, and MOVE the deviation of a step there. With gain its advance into its piece in a step,
-        net of the drift, REACH = move + max(gain, 0) + a margin for interpolation. LAYER, the width of the boundary
-        layer, is move^2 / (2 |gain|) if gain < 0, and otherwise infinite. STRIDE is how many nodes apart the fitted
-        curve's points are, or 0 for a straight line. This also sets `gains`.
+        PLACE is its position, and MOVE the deviation of a step there. REACH adds its advance and a margin for
+        interpolation. LAYER, the width of the boundary layer, is move^2 / (2 |advance|) if it recedes, or else inf.
         """
         walk, now, later = self.walk, self.after[:-1], self.before[1:]
         # A barrier that the next level lacks is taken to stand still.
@@ -149,22 +147,20 @@ class Barriers:
         if isinstance(walk, SdeWalk):
             shifts, moves = _motion(walk, now)
             self._gaps = np.interp(now, walk.x, np.gradient(walk.x))
-            # Its nodes are one move apart, so a walk may keep to every second one.
-            stride, margin = 2, _READ_BEYOND * self._gaps
             # Where the noise ends at the barrier, the moves and gaps there are smaller than those of the next nodes.
             further = walk.states(0, walk.indices(0, now) + INWARD * (_READ_BEYOND + 1))
-            margin = np.fmax(margin, np.abs(further - now) - moves)
+            margin = np.fmax(_READ_BEYOND * self._gaps, np.abs(further - now) - moves)
         else:
-            shifts, moves, self._gaps = np.full(now.shape, 0.5), np.full(now.shape, 0.5), np.ones(now.shape)
-            stride, margin = 1, np.zeros(now.shape)
-        self.gains = INWARD * (next_places - places - shifts)
+            shifts = moves = np.full(now.shape, walk.move_in_gaps)
+            self._gaps, margin = np.ones(now.shape), 0.0
+        self.advances = INWARD * (next_places - places - shifts)
         table = np.zeros((*now.shape, COLUMNS))
         table[..., PLACE] = places
         table[..., MOVE] = moves
-        table[..., REACH] = moves + np.maximum(self.gains, 0) + margin
-        table[..., LAYER] = np.maximum(moves**2 / (-2 * self.gains), _THINNEST * self._gaps)
-        table[..., LAYER][~(self.gains < 0)] = np.inf
-        table[..., STRIDE] = np.where(self.gains > _FAST * moves, 0, stride)
+        table[..., REACH] = moves + np.maximum(self.advances, 0) + margin
+        layers = np.maximum(moves**2 / (-2 * self.advances), _THINNEST * self._gaps)
+        table[..., LAYER] = np.where(self.advances < 0, layers, np.inf)
+        table[..., STRIDE] = np.where(self.advances > _FAST * moves, 0, walk.stride)
         return table
 
     def first_reach(self) -> float:
@@ -199,7 +195,7 @@ class Barriers:
             return False
         with np.errstate(all="ignore"):
             _, further_in = _motion(walk, barriers + INWARD * self.table[..., REACH])
-        layered = (self.gains < 0) & (walk.x[0] <= barriers) & (barriers <= walk.x[-1])
+        layered = (self.advances < 0) & (walk.x[0] <= barriers) & (barriers <= walk.x[-1])
         return bool(np.any(layered & (further_in > _MOST_GROWTH * self.table[..., MOVE])))
 
 

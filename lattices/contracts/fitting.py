@@ -15,6 +15,7 @@ values are those that the next step reads, y + CARRY f, as in `walks.timetable`.
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,14 +43,25 @@ _DISTANCES = np.linspace(0, 8, 161)
 _erfc = np.vectorize(math.erfc, otypes=[float])
 
 
+class _Curve(NamedTuple):
+    """u beside a barrier: a `corner`, plus a smooth part through so many `points` (distances, values)."""
+
+    distances: Array
+    values: Array
+    points: int
+    layer: float
+    corner: Array
+
+
 @inner
-def _curve(distances: Array, values: Array, count: int, layer: float, s: float) -> float:
-    """The curve through the first `count` points (distances, values), at the distance s.
+def _smooth_part(curve: _Curve, s: float) -> float:
+    """The curve without its corner, at the distance s.
 
     With P[g] the Lagrange polynomial through g at those points and e(s) = exp(-s / layer) - 1, it is P[values] + k (e -
     P[e]). The second term is 0 at the points. k is the ratio of the leading coefficients of P[values] and P[e], so the
     highest power of s cancels and the exponential takes its place.
     """
+    distances, values, count, layer, _ = curve
     total = missed = leading_coefficient = layer_leading_coefficient = 0.0
     for a in range(count):
         numerator = denominator = 1.0
@@ -94,55 +106,68 @@ def _count_below(axis: Array, place: float) -> int:
     return low
 
 
+@inner
+def _height(curve: _Curve, s: float) -> float:
+    """u at the distance s from the barrier."""
+    return _smooth_part(curve, s) + _corner(curve.corner, s)
+
+
 @kernel
 def fit(
-    axis: Array, barriers: Array, held: Array, corners: Array, z_per_slope: Array, y: Array, z: Array, stored: Array
+    axis: Array, barriers: Array, rebates: Array, corners: Array, z_per_slope: Array, y: Array, z: Array, stored: Array
 ) -> None:
     """Replace y, z and the `stored` values at the nodes beside each barrier. The level's nodes lie at `axis`.
 
-    `barriers` is (pieces, 2, COLUMNS), and u is `held` (pieces, 2) on them. The `corners` are widened by a step.
+    `barriers` is (pieces, 2, COLUMNS): the lower and the upper end of each interval on which the contract is alive. On
+    them u equals the `rebates` (pieces, 2). The `corners` are widened by a step.
     """
     distances, values, dead_from = np.empty(_POINTS), np.empty(_POINTS), 0
     for piece in range(len(barriers)):
         low, high = barriers[piece, 0, PLACE], barriers[piece, 1, PLACE]
         if not low <= high:
             continue
-        first, end = _count_below(axis, low), _count_below(axis, high)
-        # The nodes from `lowest` up to `beyond` have made an ordinary step.
-        lowest = _count_below(axis, low + barriers[piece, 0, REACH]) if low > -math.inf else first
-        beyond = _count_below(axis, high - barriers[piece, 1, REACH]) if high < math.inf else end
+        live_from, live_to = _count_below(axis, low), _count_below(axis, high)
+        stepped_from = _count_below(axis, low + barriers[piece, 0, REACH]) if low > -math.inf else live_from
+        stepped_to = _count_below(axis, high - barriers[piece, 1, REACH]) if high < math.inf else live_to
+        is_last = piece + 1 == len(barriers) or math.isnan(barriers[piece + 1, 0, PLACE])
         for side in range(2):
-            place, layer, inward = barriers[piece, side, PLACE], barriers[piece, side, LAYER], 1 - 2 * side
-            if not abs(place) < math.inf:
+            barrier, corner = barriers[piece, side], corners[piece, side]
+            if not abs(barrier[PLACE]) < math.inf:
                 continue
-            corner = corners[piece, side]
-            _widen(corner, barriers[piece, side, MOVE])
-            # Nothing reads the nodes beyond a barrier, but their steps must stay tame.
-            for node in range(end if side else dead_from, len(axis) if side else first):
-                if side == 0 or piece + 1 == len(barriers) or not axis[node] >= barriers[piece + 1, 0, PLACE]:
-                    stored[node] = held[piece, side]
+            if side == 0:
+                inward, nearest_stepped = 1, stepped_from
+                dead, fitted = range(dead_from, live_from), range(live_from, min(stepped_from, live_to))
+            else:
+                inward, nearest_stepped = -1, stepped_to - 1
+                dead = range(live_to, len(axis) if is_last else live_to)
+                fitted = range(max(stepped_to, live_from), live_to)
+            _widen(corner, barrier[MOVE])
+            # Nothing reads the nodes beyond a barrier, but their steps must stay finite.
+            for node in dead:
+                stored[node] = rebates[piece, side]
+
             # The curve's points: the barrier with its value, then nodes further in that made an ordinary step.
-            distances[0], values[0], count, carry = 0.0, held[piece, side], 1, 0.0
-            node, stride = beyond - 1 if side else lowest, int(barriers[piece, side, STRIDE])
-            if lowest <= node < beyond:
-                carry = stored[node] - y[node]
-            while lowest <= node < beyond and count < (_POINTS if stride else 2):
-                distances[count], values[count] = abs(axis[node] - place), y[node]
+            distances[0], values[0], count = 0.0, rebates[piece, side], 1
+            node, stride = nearest_stepped, int(barrier[STRIDE])
+            carry = stored[node] - y[node] if stepped_from < stepped_to else 0.0
+            while stepped_from <= node < stepped_to and count < (_POINTS if stride else 2):
+                distances[count], values[count] = abs(axis[node] - barrier[PLACE]), y[node]
                 node, count = node + inward * stride, count + 1
             # With no such node between two barriers, draw a line to the other barrier.
-            if count == 1 and low < high and high - low < math.inf:
-                distances[1], values[1], count = high - low, held[piece, 1 - side], 2
+            if count == 1 and 0 < high - low < math.inf:
+                distances[1], values[1], count = high - low, rebates[piece, 1 - side], 2
             for point in range(count):
                 values[point] -= _corner(corner, distances[point])
-            nudge = _SLOPE_SHARE * min(layer, barriers[piece, side, REACH])
-            for node in range(max(beyond, first) if side else first, end if side else min(lowest, end)):
-                s = abs(axis[node] - place)
-                nearer = _curve(distances, values, count, layer, s - nudge) + _corner(corner, s - nudge)
-                further = _curve(distances, values, count, layer, s + nudge) + _corner(corner, s + nudge)
-                y[node] = _curve(distances, values, count, layer, s) + _corner(corner, s)
-                z[node] = inward * z_per_slope[node] * (further - nearer) / (2 * nudge)
+            curve = _Curve(distances, values, count, barrier[LAYER], corner)
+
+            nudge = _SLOPE_SHARE * min(barrier[LAYER], barrier[REACH])
+            for node in fitted:
+                s = abs(axis[node] - barrier[PLACE])
+                y[node] = _height(curve, s)
+                rise = _height(curve, s + nudge) - _height(curve, s - nudge)
+                z[node] = inward * z_per_slope[node] * rise / (2 * nudge)
                 stored[node] = y[node] + carry
-        dead_from = end
+        dead_from = live_to
 
 
 def balancing_bump(approach: float) -> float:

@@ -43,7 +43,7 @@ class LevelProfile:
     Parameters
     ----------
     y : at the nodes, just after the level's time; None at maturity.
-    held : (pieces, 2), u just after the level's time at the lower and the upper barrier of each piece.
+    barrier_values : (pieces, 2), u just after the level's time at the lower and the upper barrier of each piece.
     sources : for each of the component's readings, the same level of the component that it reads.
     """
 
@@ -53,11 +53,11 @@ class LevelProfile:
         barriers: Barriers,
         level: int,
         y: Array | None,
-        held: Array,
+        barrier_values: Array,
         sources: list[LevelProfile],
     ) -> None:
         self.equation, self._barriers, self._level = equation, barriers, level
-        self._y, self._held, self._sources = y, held, sources
+        self._y, self._barrier_values, self._sources = y, barrier_values, sources
         self.t, self._instant = _own_date(equation, float(barriers.walk.times[level])), INSTANT * equation.maturity
         self.states = barriers.walk.states(level, np.arange(barriers.walk.size(level), dtype=float)[None])[0]
 
@@ -66,14 +66,14 @@ class LevelProfile:
         """The states and the values that are interpolated in each piece."""
         assert self._y is not None
         x, gaps, pieces = self.states, np.diff(self.states, append=np.inf), []
-        for ends, barrier_values in zip(self._barriers.after[self._level], self._held, strict=True):
+        for ends, barrier_values in zip(self._barriers.after[self._level], self._barrier_values, strict=True):
             inside = (ends[0] < x) & (x < ends[1]) & (gaps > 0)
             knots = np.concatenate([ends[:1], x[inside], ends[1:]])
             values = np.concatenate([barrier_values[:1], self._y[inside], barrier_values[1:]])
             pieces.append((knots[np.isfinite(knots)], values[np.isfinite(knots)]))
         return pieces
 
-    def _touched(self, x: Array, after: bool) -> Array:
+    def _touched(self, x: Array, *, after: bool) -> Array:
         """u where the barrier has been touched: the rebate, or what a knock-in becomes."""
         if knock_in := self.equation.knock_in:
             source, formula = self._sources[knock_in.reading], self.equation.readings[knock_in.reading].formula
@@ -130,9 +130,8 @@ class LevelProfile:
     def read(self, x: Array, after: NDArray[np.bool_]) -> tuple[Array, Array]:
         """u (n,) and Z (1, n) at the states (1, n), just after the level's time where the mask says so."""
         nudge = _SLOPE_SHARE * np.interp(x[0], self.states, np.gradient(self.states))
-        below, u, above = (
-            np.where(after, self.after(each), self.values(each)) for each in x + [[-1], [0], [1]] * nudge
-        )
+        sides = x[0] - nudge, x[0], x[0] + nudge
+        below, u, above = (np.where(after, self.after(side), self.values(side)) for side in sides)
         # The slope is a central difference. If one side is over 100 times steeper it crosses a jump, as at a barrier,
         # and the other side's slope is used alone.
         left, right = (u - below) / nudge, (above - u) / nudge

@@ -73,7 +73,7 @@ class ContractRollback(Rollback):
 
     Attributes
     ----------
-    held : u at the barriers, just after each level.
+    barrier_values : u at the barriers, just after each level.
     profile : the latest level that was a date or was wanted, as a function of x.
     """
 
@@ -84,10 +84,11 @@ class ContractRollback(Rollback):
         self.barriers, self._date_levels = barriers, set(self.walk.date_levels)
         self.timetable[:, CONDITION] = CONTINUOUS_OBSTACLE if equation.derived(rights) else 0
         self._corners = np.zeros((*barriers.after.shape[1:], CORNER_COLUMNS))
-        self.held, self._z_per_slope = np.zeros(barriers.after.shape), np.empty(len(barriers.axis))
+        self.barrier_values, self._z_per_slope = np.zeros(barriers.after.shape), np.empty(len(barriers.axis))
         if barriers.condition and not equation.knock_in:
             t = self.walk.times[:, None, None] + INSTANT * equation.maturity
-            self.held = clipped(equation, t, barriers.after, along(barriers.condition.rebate, barriers.after, t=t))
+            rebates = along(barriers.condition.rebate, barriers.after, t=t)
+            self.barrier_values = clipped(equation, t, barriers.after, rebates)
 
     def start(self) -> Buffers:
         buffers = self._new_buffers()
@@ -119,20 +120,21 @@ class ContractRollback(Rollback):
 
     def _fit(self, stored: Array) -> None:
         """Replace y, Z and the `stored` values beside each barrier by a curve through u on the barrier."""
-        walk, level, record, held = self.walk, self.level, self.record, self.held[self.level]
+        walk, level, record = self.walk, self.level, self.record
+        barrier_values = self.barrier_values[level]
         axis, table = self.barriers.axis[: len(record.y)], self.barriers.table[level]
         if knock_in := self.equation.knock_in:
-            interpolate(axis, self.readings[knock_in.reading], table[..., PLACE].flatten(), held.reshape(-1))
+            interpolate(axis, self.readings[knock_in.reading], table[..., PLACE].flatten(), barrier_values.reshape(-1))
         if isinstance(walk, SdeWalk):
             self._z_per_slope = walk.model.formula(walk.times[level], walk.x)[1]
         else:
             self._z_per_slope.fill(0.5 / math.sqrt(self.timetable[level, LENGTH]))
-        fit(axis, table, held, self._corners, self._z_per_slope, record.y, record.z[0], stored)
+        fit(axis, table, barrier_values, self._corners, self._z_per_slope, record.y, record.z[0], stored)
 
     def _take_profile(self, y: Array | None) -> None:
         """Set `profile` from the values y just after the latest level's time, which are None at maturity."""
-        sources = [source.profile for source in self.sources]
-        self.profile = LevelProfile(self.equation, self.barriers, self.level, y, self.held[self.level], sources)
+        sources, barrier_values = [source.profile for source in self.sources], self.barrier_values[self.level]
+        self.profile = LevelProfile(self.equation, self.barriers, self.level, y, barrier_values, sources)
 
     def _pass_date(self, stored: Array) -> None:
         """Store u just before a date or maturity."""
@@ -178,13 +180,13 @@ class ContractRollback(Rollback):
     def _rounded_corner(self, level: int, piece: int, side: int, nodes: NDArray[np.intp], jump: float) -> Array:
         """What to take off the nodes so that u rises smoothly from a barrier. The corner is kept for `fit`."""
         barriers, corner = self.barriers, self._corners[piece, side]
-        barrier, gain = barriers.table[level - 1, piece, side], barriers.gains[level - 1, piece, side]
+        barrier, advance = barriers.table[level - 1, piece, side], barriers.advances[level - 1, piece, side]
         move = barrier[MOVE]
-        if not (move > 0 and math.isfinite(gain)):
+        if not (move > 0 and math.isfinite(advance)):
             return np.zeros(len(nodes))
         width = _CORNER_MOVES * move
         # The Peclet number of the drift toward the barrier, over the corner's width.
-        approach = 2 * gain * width / move**2
+        approach = 2 * advance * width / move**2
         bump = balancing_bump(approach)
         # A corner does not keep its form under a strong drift, nor where the noise ends.
         kept = jump * math.exp(-(approach**2)) if width > _LEAST_CORNER * barrier[REACH] else 0.0

@@ -1,7 +1,7 @@
 """Bounds on the errors of a right at all times that many lattices may share. A payoff here is its owner's gain.
 
 The premium is the value less the payoff. Stops, or stopping points, are the states between nodes at which a right may
-be used (`payoffs.rights`). A state's nearness is its density as a share of the largest (`walks.law`).
+be used (`payoffs.rights`). A relative density is a share of the largest at that time.
 """
 
 from __future__ import annotations
@@ -41,12 +41,11 @@ def _error_of(solved: SolvedComponent, stops: StoppingPoints) -> float:
     """The sum of the bounds for one right, with `solved` as its owner sees it."""
     payoff = stops.right.gain
     places = stops.places if solved.rollback.scheme.smooth else np.zeros(0)
-    (drift, noise), drift_dominated = solved.motion, solved.drift_dominated
     error = _boundary_beside_start(solved, payoff, places) + _missed_windows(solved, payoff)
-    error += sum(_excursions(solved, stops, k, drift[k], noise[k]) for k in drift_dominated)
+    error += sum(_excursions(solved, stops, k) for k in solved.drift_dominated)
     if len(places):
         error += _timing_of_stops(solved, payoff, places)
-    elif drift_dominated:
+    elif solved.drift_dominated:
         error += _best_time_between_levels(solved, payoff)
     if (stops.complete and len(places) == len(stops.places)) or stops.right in solved.equation.derived(_convex_rights):
         return error
@@ -84,7 +83,7 @@ def _boundary_beside_start(solved: SolvedComponent, payoff: Node, stops: Array) 
     return _IF_HELD * premiums.max() if np.any(premiums <= _rounding(solved, payoff)) else 0.0
 
 
-def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int, drift: float, noise: float) -> float:
+def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int) -> float:
     """What stopping at the best point of an excursion against the drift would gain, which no move makes.
 
     Its length is exponential, with mean noise^2 / (2 |drift|), and the bound is the expected best gain within it. Only
@@ -92,6 +91,7 @@ def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int, drift: f
     leave at once.
     """
     dt, dynamics = solved.walk.times[1], solved.equation.dynamics
+    drift, noise = solved.drift[k], solved.noise[k]
     ahead = drift * dt + math.copysign(noise, drift) * math.sqrt(dt)
     lengths = np.linspace(0, _EXCURSION_LENGTHS, _POINTS)
     offsets = -(noise**2) / (2 * drift) * lengths
@@ -103,9 +103,10 @@ def _excursions(solved: SolvedComponent, stops: StoppingPoints, k: int, drift: f
     x = np.repeat(solved.start, len(offsets) + 1, axis=1)
     x[k] = np.clip(x[k] + np.append(offsets, ahead), dynamics.lower[k], dynamics.upper[k])
     paid = solved.at(stops.right.gain, 0.0, x)
-    slope = min((paid[-1] - paid[0]) / ahead * np.sign(drift), 0.0)
-    gains = np.maximum.accumulate(np.maximum(paid[:-1] + slope * np.abs(offsets) - solved.value, 0))
-    return float(np.diff(gains, prepend=0.0) @ np.exp(-lengths))
+    paid_behind, paid_ahead = paid[:-1], paid[-1]
+    chord_slope = min((paid_ahead - paid_behind[0]) / ahead * np.sign(drift), 0.0)
+    best_gains = np.maximum.accumulate(np.maximum(paid_behind + chord_slope * np.abs(offsets) - solved.value, 0))
+    return float(np.diff(best_gains, prepend=0.0) @ np.exp(-lengths))
 
 
 def _discount_rate(solved: SolvedComponent) -> float:
@@ -126,7 +127,7 @@ def _timing_of_stops(solved: SolvedComponent, payoff: Node, stops: Array) -> flo
     if _is_exercised(solved, payoff) and not nearby.any():
         return 0.0
     source = solved.driver_at_start(solved.value)
-    (drift,), (noise,) = solved.motion
+    (drift,), (noise,) = solved.drift, solved.noise
     if solved.walk.nodes.logarithmic:
         drift = abs(drift) + noise**2 / (2 * solved.start[0, 0])
     slope = np.ptp(values) / (np.ptp(x) or math.inf) if len(values) else 0.0
@@ -137,7 +138,7 @@ def _timing_of_stops(solved: SolvedComponent, payoff: Node, stops: Array) -> flo
 
 
 def _paths(solved: SolvedComponent, t: Array) -> list[tuple[float, Array]]:
-    """States (d, times) at a few deviations from the middle, each with its nearness."""
+    """States (d, times) at a few deviations from the middle, each with its relative density."""
     law, levels = solved.law, np.arange(solved.walk.steps + 1)
     paths = []
     for axis in range(solved.walk.d):
@@ -154,9 +155,9 @@ def _best_time_between_levels(solved: SolvedComponent, payoff: Node) -> float:
     between = np.append(np.linspace(times[:-1], times[1:], _PARTS + 1)[1:-1], times[1] * 0.5 ** np.arange(1, 30))
     t = np.concatenate([times, between])
     gains = []
-    for nearness, x in _paths(solved, t):
+    for relative_density, x in _paths(solved, t):
         discounted = np.exp(-rate * t) * solved.at(payoff, t, x)
-        gains.append(nearness * (discounted.max() - discounted[: len(times)].max()))
+        gains.append(relative_density * (discounted.max() - discounted[: len(times)].max()))
     return 2 * max(gains)
 
 
@@ -175,9 +176,9 @@ def _missed_windows(solved: SolvedComponent, payoff: Node) -> float:
     probes = np.append((cuts[1:] + cuts[:-1]) / 2, cuts[~schedule.is_among(schedule.dates, cuts)])
     after = np.searchsorted(times, probes)
     gains = []
-    for nearness, x in _paths(solved, probes):
+    for relative_density, x in _paths(solved, probes):
         within, early, late = (solved.at(payoff, t, x) for t in (probes, times[after - 1], times[after]))
-        gains.append(nearness * (within - np.maximum(early, late)).max(initial=0.0))
+        gains.append(relative_density * (within - np.maximum(early, late)).max(initial=0.0))
     return max(gains)
 
 
@@ -188,22 +189,21 @@ def _peaks_between_nodes(solved: SolvedComponent, right: Right, stops: Array) ->
     costs a share of its bend, or of what u changes in a move if the gain jumps.
     """
     equation, law, last = solved.equation, solved.law, solved.walk.steps
-    payoff, error = right.gain, 0.0
+    payoff, move, error = right.gain, solved.walk.move_in_gaps, 0.0
     for level in (1, last // 2, last):
         t, reach = float(solved.walk.times[level]), _DEVIATIONS * law.spreads[level]
         indices = law.middles[level] + np.linspace(-reach, reach, _POINTS)
         if len(places := stopping_candidates(equation, payoff, equation.derived(KinkFinder).of(payoff, t), t)):
             indices = np.append(indices, law.indices(level, places))
         for place in law.indices(level, stops) if len(stops) else ():
-            indices = indices[~(np.abs(indices - place) < law.move)]
+            indices = indices[~(np.abs(indices - place) < move)]
         indices = indices[np.isfinite(indices)]
         for axis in range(equation.dimension):
-            below, here, above = (
-                solved.at(payoff, t, law.states(level, indices + side * law.move, axis)) for side in (-1, 0, 1)
-            )
+            sides = (law.states(level, indices + offset, axis) for offset in (-move, 0, move))
+            below, here, above = (solved.at(payoff, t, x) for x in sides)
             rises = here - np.maximum(below, above)
             if right.sign < 0:
-                bends = np.minimum(here - (below + above) / 2, solved.size / math.sqrt(last))
+                bends = np.minimum(here - (below + above) / 2, solved.usual_size / math.sqrt(last))
                 rises = np.maximum(rises, _RIDGE_SHARE * bends)
-            error = max(error, (law.nearness(level, indices) * rises).max(initial=0.0))
+            error = max(error, (law.relative_density(level, indices) * rises).max(initial=0.0))
     return error

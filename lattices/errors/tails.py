@@ -31,9 +31,9 @@ class Tails:
     """
 
     def __init__(self, equation: Equation) -> None:
-        self._equation, self._clock = equation, equation.derived(TimeChange)
+        self._equation, self._time_change = equation, equation.derived(TimeChange)
         self._logarithmic = equation.dynamics.logarithmic[0]
-        deviation = np.linalg.norm(self._clock.root, axis=1).max() * math.sqrt(self._clock.variance[1][-1])
+        deviation = np.linalg.norm(self._time_change.root, axis=1).max() * math.sqrt(self._time_change.total_variance)
         reach = _REACH_OF_A_PRICE + _MOMENT * deviation if self._logarithmic else _REACH
         self._scores = np.linspace(_LEAST_SCORE, reach, _POINTS)
         with np.errstate(all="ignore"):
@@ -67,20 +67,19 @@ class Tails:
 
     def _densities(self, payoff: Node, t: float) -> Array:
         """A payoff times the density at each score, in its worst direction; inf if it overflows while rising."""
-        root, d = self._clock.root, self._equation.dimension
+        root, d = self._time_change.root, self._equation.dimension
         sizes = np.linalg.norm(root, axis=1)
         # Column k is the likeliest move of the whole state, or of its logarithm, when coordinate k moves one deviation.
-        directions = math.sqrt(np.interp(t, *self._clock.variance)) * root @ root.T / np.where(sizes > 0, sizes, 1)
-        places = (
-            self._clock.means(np.array([t])).T[..., None]
-            + np.hstack([directions, -directions])[..., None] * self._scores
-        )
+        variance = np.interp(t, *self._time_change.variance)
+        directions = math.sqrt(variance) * root @ root.T / np.where(sizes > 0, sizes, 1)
+        mean = self._time_change.means(np.array([t])).T
+        places = mean[..., None] + np.hstack([directions, -directions])[..., None] * self._scores
         x = (np.exp(places) if self._logarithmic else places).reshape(d, -1)
         flat = np.zeros((d, 1))
         values = evaluate(self._equation.with_own_readings(payoff), t=t, x=x, y=0.0, z=flat, grad=flat)
         logs = np.log(np.abs(values) + np.zeros(x.shape[1])).reshape(2 * d, -1) - self._scores**2 / 2
-        finite = logs < math.inf
-        if np.any(finite[:, 1:-1] & ~finite[:, 2:] & (logs[:, 1:-1] > logs[:, :-2]) & (logs[:, 2:] == math.inf)):
+        inner, here, outer = logs[:, :-2], logs[:, 1:-1], logs[:, 2:]
+        if np.any((inner < here) & (here < math.inf) & (outer == math.inf)):
             return np.full(_POINTS, math.inf)
-        densities: Array = np.exp(np.where(finite, logs, -math.inf).max(axis=0)) / math.sqrt(2 * math.pi)
+        densities: Array = np.exp(np.where(logs < math.inf, logs, -math.inf).max(axis=0)) / math.sqrt(2 * math.pi)
         return densities

@@ -13,10 +13,10 @@ from fdbsde.problem import z_from_delta
 from ..contracts.rollback import ContractRollback
 from ..hierarchy import StartGreeks
 from ..induction import BackwardInduction
-from ..payoffs.smoothing import hedge_before
-from ..solved import SolvedComponent
+from ..payoffs.dates import hedge_before
+from ..solved import Neighbours, SolvedComponent
 from ..walks.sde import SdeWalk
-from .free_boundary import Neighbours, beside_boundary
+from .free_boundary import beside_boundary
 
 # An error e in u that varies over a length l is taken to cause at most _SLOPES e / l in delta. Empirical.
 _SLOPES = 3.0
@@ -35,7 +35,7 @@ def hedge_at_start(
     """
     equation, start, z = solved.equation, solved.start, solved.z
     gradient = functools.partial(solved.rollback.gradient, 0.0, start)
-    moves = solved.motion[1] * math.sqrt(solved.walk.times[1])
+    moves = solved.noise * math.sqrt(solved.walk.times[1])
     jumps = np.zeros(len(z))
     if 0 in equation.schedule.dates:
         z = hedge_before(equation, 0.0, start, np.array([solved.continuation]), z[:, None])[:, 0]
@@ -78,7 +78,7 @@ def _further(solved: SolvedComponent) -> Neighbours:
     x = rollback.walk.states(0, nodes[None].astype(float))
     barrier = solved.equation.schedule.knock_out
     alive = evaluate(barrier.distance, t=0.0, x=x) > 0 if barrier else slice(None)
-    return 0.0, x[:, alive], values[nodes][alive]
+    return Neighbours(0.0, x[:, alive], values[nodes][alive])
 
 
 def _lengths(solved: SolvedComponent) -> Array:
@@ -87,7 +87,7 @@ def _lengths(solved: SolvedComponent) -> Array:
     It is the least of the deviation up to the first date, the width noise^2 / (2 |drift|) of a boundary layer, and
     _SLOPES times the distance to a barrier.
     """
-    equation, rollback, (drift, noise) = solved.equation, solved.rollback, solved.motion
+    equation, rollback, drift, noise = solved.equation, solved.rollback, solved.drift, solved.noise
     first_date = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
     lengths = noise * math.sqrt(first_date) / np.maximum(2 * np.abs(drift) * math.sqrt(first_date) / noise, 1)
     if isinstance(rollback, ContractRollback) and rollback.barriers.condition:

@@ -16,6 +16,7 @@ from fdbsde.problem import Equation
 
 from ..hierarchy import StartGreeks
 from ..payoffs.rights import Right, rights, stopping_candidates
+from ..solved import Neighbours
 from ..walks.kinks import KinkFinder
 
 # A premium below this share of the value and the payoff is rounding, and so is such a share of a state.
@@ -27,9 +28,6 @@ _MOST_FOR_QUADRATIC = 8
 # Singular values below this share of the largest count as 0 in a fit. They arise only because a logarithmic axis spaces
 # nodes unevenly, and do not really determine a coefficient. Empirical.
 _FLAT = 1e-2
-
-# A time, and the states (d, n) and the values of live nodes around the start.
-Neighbours = tuple[float, Array, Array]
 
 
 def _gain(right: Right, t: float, x: Array) -> Array:
@@ -56,10 +54,8 @@ def used_at_start(equation: Equation, value: float) -> Right | None:
 
 def _peaks(equation: Equation) -> Array:
     """The states in one dimension at which u may have a kink between two nodes that both wait."""
-    finder = equation.derived(KinkFinder)
-    found = [
-        stopping_candidates(equation, right.gain, finder.of(right.gain, 0.0), 0.0) for right in equation.derived(rights)
-    ]
+    finder, gains = equation.derived(KinkFinder), [right.gain for right in equation.derived(rights)]
+    found = [stopping_candidates(equation, gain, finder.of(gain, 0.0), 0.0) for gain in gains]
     return np.unique(np.concatenate([[], *found]))
 
 
@@ -82,11 +78,11 @@ def beside_boundary(
     If the start waits, delta is fitted to the nodes `further` out that wait too. If those are too few, the delta from
     `across` the boundary stands, with no bound on its error.
     """
-    if not equation.derived(rights) or not len(around[2]):
+    if not equation.derived(rights) or not len(around.u):
         return None
     if right := used_at_start(equation, value):
         return _of_payoff(equation, right, around)
-    stopped, behind = _stopped(equation, around), _behind_peaks(equation, around[1])
+    stopped, behind = _stopped(equation, around), _behind_peaks(equation, around.x)
     if not (stopped | behind).any():
         return None
     fit = _on_a_line if equation.dimension == 1 else _in_space
@@ -115,11 +111,10 @@ def _of_payoff(equation: Equation, right: Right, around: Neighbours) -> StartGre
 def _on_a_line(equation: Equation, neighbours: Neighbours) -> tuple[Array, Array]:
     """The slope of a parabola through the nearest nodes that wait, and its distance from that of a line."""
     _, (x,), u = neighbours
-    offsets, barred = x - equation.dynamics.start[0], _stopped(equation, neighbours) | _behind_peaks(equation, x[None])
-    low, high = (
-        offsets[barred & (offsets < 0)].max(initial=-np.inf),
-        offsets[barred & (offsets > 0)].min(initial=np.inf),
-    )
+    offsets = x - equation.dynamics.start[0]
+    barred = _stopped(equation, neighbours) | _behind_peaks(equation, neighbours.x)
+    low = offsets[barred & (offsets < 0)].max(initial=-np.inf)
+    high = offsets[barred & (offsets > 0)].min(initial=np.inf)
     waiting_nodes = np.flatnonzero((low < offsets) & (offsets < high) & ~barred)
     if len(waiting_nodes := waiting_nodes[np.argsort(np.abs(offsets[waiting_nodes]))][:3]) < 3:
         return np.zeros(1), np.full(1, np.inf)

@@ -3,8 +3,6 @@
 A lattice's value oscillates in the parameter, since kinks and boundaries slide between its nodes. Where it does so
 continuously, a tiny bump gives each lattice's own derivative, and those converge. Where the value is a staircase, such
 a bump would find the same wrong slope on every lattice. The bump then spans a stair, and shrinks with the moves.
-
-A tiny or a wide step is the size of a bump, whereas a lattice's `steps` are those in time.
 """
 
 from __future__ import annotations
@@ -27,16 +25,15 @@ from ..walks.gaussian import date_shares
 from .free_boundary import region_of_start, used_at_start
 
 # A share of the number's scale. It balances the rounding of the values against the bend of their differences.
-_TINY_STEP = 1e-6
-# The most times that the coarsest lattice is solved to size a wide step.
+_TINY_BUMP = 1e-6
+# The most times that the coarsest lattice is solved to size a wide bump.
 _PILOTS = 6
-# A wide step that cannot be taken is cut by this factor.
+# A wide bump that cannot be taken is cut by this factor.
 _RETREAT = 4
 # Where the value has no hedge, it still changes by about this share over a deviation. Empirical.
 _LEAST_CHANGE = 0.25
-# As a share of the parameter's scale, a wide step is at most _WIDEST_STEP and _WIDEST_IN_MOVES / sqrt(steps).
-# Empirical.
-_WIDEST_STEP, _WIDEST_IN_MOVES = 0.4, 6.0
+# Empirical: a wide bump is at most _WIDEST_BUMP and _WIDEST_IN_MOVES / sqrt(steps) of the parameter's scale.
+_WIDEST_BUMP, _WIDEST_IN_MOVES = 0.4, 6.0
 # Operations whose jumps cannot be found from the formula.
 _UNREAD = ("floor", "call")
 
@@ -58,22 +55,20 @@ class BumpedLattices:
     def _slopes(self, solved: SolvedLattices) -> BumpSlopes:
         """The finite-difference slope on each of the last lattices, and a bound on the error that they may share.
 
-        The bump is tiny unless the lattice's value is a staircase in the parameter. Then it is wide, and shrinks like 1
-        / sqrt(steps). Raises if a bump takes a barrier or the boundary of a right across the start.
+        The bump is tiny unless the lattice's value is a staircase in the parameter. Then it is wide, and shrinks like
+        1 / sqrt(steps). Raises if a bump takes a barrier or the boundary of a right across the start.
         """
-        hierarchy, numbers, shift = solved.hierarchy, solved.numbers, self._shift
-        steps = [_TINY_STEP * shift.scale] * len(numbers)
-        differences = [shift.difference(steps[0])] * len(numbers)
-        if any(
-            region_of_start(each.equation) != region_of_start(hierarchy.equation) for each in differences[0].problems
-        ):
+        hierarchy, numbers = solved.hierarchy, solved.numbers
+        tiny_bump = _TINY_BUMP * self._shift.scale
+        tiny = self._shift.difference(tiny_bump)
+        if any(region_of_start(each.equation) != region_of_start(hierarchy.equation) for each in tiny.problems):
             raise SolverError("the start is on a barrier or a stop, where the value has a kink; move it a little")
-        if wide := any(hierarchy.has_staircase(self._prepared(problem)) for problem in differences[0].problems):
-            coarsest_bump = self._wide_step(solved)
-            steps = [
-                coarsest_bump * math.sqrt(hierarchy.steps(numbers[0]) / hierarchy.steps(number)) for number in numbers
-            ]
-            differences = self._within_region(hierarchy, steps)
+        if wide := any(hierarchy.has_staircase(self._prepared(problem)) for problem in tiny.problems):
+            coarsest_bump, coarsest_steps = self._wide_bump(solved), hierarchy.steps(numbers[0])
+            bumps = [coarsest_bump * math.sqrt(coarsest_steps / hierarchy.steps(number)) for number in numbers]
+            differences = self._within_region(hierarchy, bumps)
+        else:
+            bumps, differences = [tiny_bump] * len(numbers), [tiny] * len(numbers)
         slopes, bends = [], []
         for number, level, difference in zip(numbers, solved.found.levels[-len(numbers) :], differences, strict=True):
             low, high = self._values(hierarchy, difference, number)
@@ -83,50 +78,49 @@ class BumpedLattices:
         if len({used_at_start(self._prepared(problem), value) is None for problem, value in ends}) > 1:
             raise SolverError("moving it takes the boundary of a right across the start; use method fd")
         kink = bends[-1]
-        if wide and len(steps) > 1:
-            # A smooth value's bend is proportional to the step, so what extrapolates to a step of 0 is a kink.
-            kink = (bends[-1] * steps[-2] - bends[-2] * steps[-1]) / (steps[-2] - steps[-1])
-        unseen = abs(kink) + self._from_oscillation(solved, steps[-1] if wide else None)
-        return BumpSlopes(np.array(slopes), steps[-1], unseen)
+        if wide and len(bumps) > 1:
+            # A smooth value's bend is proportional to the bump, so what extrapolates to a bump of 0 is a kink.
+            kink = (bends[-1] * bumps[-2] - bends[-2] * bumps[-1]) / (bumps[-2] - bumps[-1])
+        unseen = abs(kink) + self._from_oscillation(solved, bumps[-1] if wide else None)
+        return BumpSlopes(np.array(slopes), bumps[-1], unseen)
 
-    def _within_region(self, hierarchy: LatticeHierarchy, steps: list[float]) -> list[Difference]:
+    def _within_region(self, hierarchy: LatticeHierarchy, bumps: list[float]) -> list[Difference]:
         """A finite difference for each bump size, to sides on which no barrier or peak of a right passes the start."""
 
         def check(moved: Problem) -> None:
             if region_of_start(moved.equation) != region_of_start(hierarchy.equation):
                 raise InputError("a barrier or a stop passes the start; method fd needs a smaller move")
 
-        return self._shift.differences(steps, check)
+        return self._shift.differences(bumps, check)
 
-    def _wide_step(self, solved: SolvedLattices) -> float:
+    def _wide_bump(self, solved: SolvedLattices) -> float:
         """The bump for the coarsest of the last levels. It changes the value by about as much as a move does."""
         hierarchy, number, scale = solved.hierarchy, solved.numbers[0], self._shift.scale
         value, share = solved.found.levels[-len(solved.numbers)].value, 1 / math.sqrt(hierarchy.steps(number))
-        hedged = np.nansum(
-            np.abs(solved.greeks[-1].values[: hierarchy.equation.dimension]) * deviations(hierarchy.equation)
-        )
+        delta = solved.greeks[-1].values[: hierarchy.equation.dimension]
+        hedged = np.nansum(np.abs(delta) * deviations(hierarchy.equation))
         allowed = share * max(hedged, _LEAST_CHANGE * abs(value))
-        step = min(_WIDEST_IN_MOVES * share, _WIDEST_STEP) * scale
+        bump = min(_WIDEST_IN_MOVES * share, _WIDEST_BUMP) * scale
         for _ in range(_PILOTS):
             try:
-                values = self._values(hierarchy, self._within_region(hierarchy, [step])[0], number)
+                values = self._values(hierarchy, self._within_region(hierarchy, [bump])[0], number)
             except (InputError, SolverError, TooCoarse):
-                step /= _RETREAT
+                bump /= _RETREAT
                 continue
             change = max(abs(each - value) for each in values)
             if change <= 2 * allowed or not allowed:
                 break
-            step *= allowed / change
-        return step
+            bump *= allowed / change
+        return bump
 
-    def _from_oscillation(self, solved: SolvedLattices, wide_step: float | None) -> float:
+    def _from_oscillation(self, solved: SolvedLattices, wide_bump: float | None) -> float:
         """A bound on what kinks and boundaries add to a slope as they slide between the nodes."""
         hierarchy, found, scale = solved.hierarchy, solved.found, self._shift.scale
         # A change of the number by its scale is taken to move a boundary by the size of the state, or by a deviation.
         sizes = np.maximum(np.abs(hierarchy.equation.dynamics.start), deviations(hierarchy.equation))
         boundary = float(np.nansum(solved.greeks[-1].jumps * sizes)) / scale
-        if wide_step:
-            return boundary + found.error / wide_step
+        if wide_bump:
+            return boundary + found.error / wide_bump
         # What a lattice does not resolve swings with each move that the nodes slide.
         unresolved = found.levels[-1].unresolved + found.truncation
         return boundary + unresolved * math.sqrt(hierarchy.steps(found.finest)) / scale

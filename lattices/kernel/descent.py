@@ -217,11 +217,11 @@ def _expectations(
     step: CompiledStep, scalars: Pointer, block: Block, rows: BlockRows, successors: Successors, needs_moments: bool
 ) -> None:
     """Fill `rows.moments` if they are needed, and `rows.coefficients` for the dual method."""
-    # The arguments are: whether to fill all 2^d rows, a factor on all rows, and one on all but the mean.
     if needs_moments:
-        transform(block, successors, np.bool_(False), 1.0, 1 / math.sqrt(scalars[LENGTH]), rows.moments)
+        per_root_dt = 1 / math.sqrt(scalars[LENGTH])
+        transform(block, successors, every_row=np.bool_(False), scale=1.0, slope_scale=per_root_dt, out=rows.moments)
     if step.maximiser:
-        transform(block, successors, np.bool_(True), step.sign, 1.0, rows.coefficients)
+        transform(block, successors, every_row=np.bool_(True), scale=step.sign, slope_scale=1.0, out=rows.coefficients)
 
 
 @inner
@@ -253,7 +253,7 @@ def _apply_conditions(step: CompiledStep, scalars: Pointer, block: Block, rows: 
 def fill_last_level(terminal: Handle, nodes: NodeTables, scalars: Array, out: Array, part: int, parts: int) -> None:
     """The terminal formula at one part of the nodes at maturity, whose row of the timetable is `scalars`."""
     d, size = nodes.tables.shape[1], nodes_an_axis(nodes, nodes.top)
-    pitch = block_pitch(d, np.bool_(False))
+    pitch = block_pitch(d, is_dual=np.bool_(False))
     x = np.empty(d * pitch)
     end = size**d * (part + 1) // parts
     for place in range(size**d * part // parts, end, pitch):

@@ -21,23 +21,13 @@ import functools
 
 import numpy as np
 
-from fdbsde.formulas import (
-    Node,
-    apply,
-    cancel_x,
-    component,
-    derivative,
-    split_affine,
-    staircases,
-    substitute,
-    tree,
-    unroll,
-)
+from fdbsde.formulas import Node, apply, cancel_x, derivative, split_affine, staircases, substitute, tree, unroll
 from fdbsde.kernels import NO_FORMULA, Formula, Handle
 from fdbsde.problem import Condition, Equation, GaussianDynamics
 
+from ..payoffs.dates import updated, value_before
 from ..payoffs.rights import all_stopping_points
-from ..payoffs.smoothing import Smoother, composed
+from ..payoffs.smoothing import Smoother
 from ..trees import continuous_rights, sparse_product, sparse_sum
 from ..walks.gaussian import TimeChange
 from ..walks.timetable import CARRY, EXPLICIT, FITTED_RATE, IMPLICIT, SHIFT
@@ -62,22 +52,19 @@ class StepFormulas:
     def __init__(self, equation: Equation) -> None:
         self.equation, self.d = equation, equation.dimension
         self.smoother = Smoother(equation)
-        self._z = [component(tree.Z, k) for k in range(self.d)]
+        self._z = [tree.component(tree.Z, k) for k in range(self.d)]
         self.gradient = self._gradient()
         self.readings = [self.in_z(unroll(each.formula, self.d)) for each in equation.readings]
         self.terminal = unroll(equation.terminal, self.d)
         self.opaque = any(node.op == "call" for node in self.terminal.walk()) or staircases(self.terminal) is None
-        terms = [equation.driver]
-        if equation.dual:
-            terms += [equation.dual.rate, equation.dual.radius]
-        unrolled = [unroll(term, self.d) for term in terms]
-        # If the driver has a term rate(t) y whose rate changes within a stretch shorter than a coarse step, replace it
-        # by FITTED_RATE y. The timetable chooses that number so that each step compounds to exp(integral of rate).
+        driver = unroll(equation.driver, self.d)
+        # A rate that changes within less than a coarse step becomes FITTED_RATE, which compounds it exactly.
         if rate := equation.derived(windowed_rate):
-            unrolled[0] = unrolled[0] - rate * tree.Y + tree.scalar_input(FITTED_RATE) * tree.Y
-        # Each part in t alone that jumps or has a kink becomes a column, from SHIFT + d on, that holds its step
-        # average. `_rate_and_radius` are the dual method's discount rate and the radius of its set of drifts, if any.
-        (self._driver, *self._rate_and_radius), self.averaged = with_step_averages(unrolled, SHIFT + self.d, equation)
+            driver = driver - rate * tree.Y + tree.scalar_input(FITTED_RATE) * tree.Y
+        dual = equation.dual
+        rate_and_radius = [unroll(dual.rate, self.d), unroll(dual.radius, self.d)] if dual else []
+        formulas, self.averaged = with_step_averages([driver, *rate_and_radius], SHIFT + self.d, equation)
+        self._driver, *self._rate_and_radius = formulas
         self.terminal_formula = functools.cache(self._terminal_formula)
         self.dated_conditions = functools.cache(self._dated_conditions)
         self.theta_step = functools.cache(self._theta_step)
@@ -102,7 +89,7 @@ class StepFormulas:
             noise = unroll(dynamics.diffusion()[0][0], self.d)
             return [apply("where", noise, self._z[0] / noise, 0)]
         time_change = self.equation.derived(TimeChange)
-        units = [component(tree.X, k) if dynamics.logarithmic[0] else tree.ONE for k in range(self.d)]
+        units = [tree.component(tree.X, k) if dynamics.logarithmic[0] else tree.ONE for k in range(self.d)]
         return [
             sparse_sum(tree.number(entry) * z for entry, z in zip(row, self._z, strict=True)) / time_change.pace / unit
             for row, unit in zip(np.linalg.pinv(time_change.root).T, units, strict=True)
@@ -123,7 +110,8 @@ class StepFormulas:
 
     def _dated_conditions(self, conditions: tuple[Condition, ...], smooth: bool) -> Handle:
         """The compiled formula of y just before a date with these conditions, from y just after it."""
-        return self._compile(composed(self.equation.schedule, conditions, self.d, self.smoother if smooth else None))
+        smoother = self.smoother if smooth else None
+        return self._compile(value_before(self.equation.schedule, conditions, self.d, smoother))
 
     def _within_rights(self, y: Node, smooth: bool) -> Node:
         """The formula `y` after each right that holds at all times: first the writer's, then the holder's.
@@ -133,12 +121,11 @@ class StepFormulas:
         """
         # The first column of the stopping points, which follow the mean state and the step averages.
         column = SHIFT + self.d + len(self.averaged)
-        for stops, right in zip(
-            self.equation.derived(all_stopping_points), continuous_rights(self.equation.schedule), strict=True
-        ):
+        rights = continuous_rights(self.equation.schedule)
+        for right, stops in zip(rights, self.equation.derived(all_stopping_points), strict=True):
             if smooth:
                 y, column = stops.best_of(y, column), column + stops.width
-            y = substitute(unroll(right.update, self.d), {"y": y})
+            y = updated(y, [right], self.d)
         return y
 
     def _step_with(self, smooth: bool, *driver: Node) -> CompiledStep:

@@ -23,9 +23,9 @@ from fdbsde.kernels import aligned_zeros
 from fdbsde.problem import Condition, Equation, fault
 from fdbsde.runtime import in_parts
 
+from ..payoffs.dates import hedge_before
 from ..payoffs.projection import narrow_levels, projected
 from ..payoffs.rights import all_stopping_points
-from ..payoffs.smoothing import hedge_before
 from ..trees import along
 from ..walks.gaussian import GaussianWalk
 from ..walks.sde import SdeWalk
@@ -58,6 +58,13 @@ class LatticeScheme(NamedTuple):
     theta: float
     smooth: bool
     late_dates: bool = False
+
+
+class _Period(NamedTuple):
+    """A run of dates that have the same conditions. A call of the kernel stays within one."""
+
+    first_level: int
+    conditions: tuple[Condition, ...]
 
 
 class Rollback:
@@ -113,12 +120,12 @@ class Rollback:
         if isinstance(self.walk, SdeWalk) or count >= _THREADED_NODES or level == goal or level in self.narrow:
             return level
         narrow = max((each for each in self.narrow if each < level), default=goal)
-        return max(goal + 1, narrow + 1, level - _NODES_PER_CALL // count, self._period_of(level)[0])
+        return max(goal + 1, narrow + 1, level - _NODES_PER_CALL // count, self._period_of(level).first_level)
 
     def descend(self, buffers: Buffers, top: int, bottom: int, wanted: bool) -> None:
         """Compute the levels below `top`, down to `bottom`. If that is `wanted`, `solution` and `read` then give it."""
         step = self._step
-        if conditions := self._period_of(bottom)[1]:
+        if conditions := self._period_of(bottom).conditions:
             step = step._replace(dated_conditions=self.formulas.dated_conditions(conditions, self.scheme.smooth))
         self._call_kernel(step, buffers, top, bottom, recorded=wanted or self.is_read or bottom in self.narrow)
         if bottom in self.narrow:
@@ -165,17 +172,15 @@ class Rollback:
         return even, odd
 
     @functools.cached_property
-    def _periods(self) -> list[tuple[int, tuple[Condition, ...]]]:
-        """The runs of dates that have the same conditions, each with its first level. A call stays within one."""
-        schedule, periods = self.equation.schedule, list[tuple[int, tuple[Condition, ...]]]()
+    def _periods(self) -> list[_Period]:
+        schedule, periods = self.equation.schedule, list[_Period]()
         for level, date in zip(self.walk.date_levels, schedule.dates, strict=True):
-            if not periods or schedule.at(date) != periods[-1][1]:
-                periods.append((level if periods else 0, schedule.at(date)))
-        return periods or [(0, ())]
+            if not periods or schedule.at(date) != periods[-1].conditions:
+                periods.append(_Period(level if periods else 0, schedule.at(date)))
+        return periods or [_Period(0, ())]
 
-    def _period_of(self, level: int) -> tuple[int, tuple[Condition, ...]]:
-        """The first level and the conditions of the run of dates that this level belongs to."""
-        return self._periods[bisect.bisect_right(self._periods, level, key=lambda period: period[0]) - 1]
+    def _period_of(self, level: int) -> _Period:
+        return self._periods[bisect.bisect_right(self._periods, level, key=lambda period: period.first_level) - 1]
 
     def _cell_averages(self, first: int, end: int) -> Array:
         """A terminal function whose kinks cannot be read is smoothed by its average over each node's cell."""

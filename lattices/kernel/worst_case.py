@@ -4,12 +4,9 @@ The objective is the expectation of the next level under the drift a: a polynomi
 row of coefficients for each set of axes. Row 2^k is the linear term of axis k. The drift is a radius times a point of
 the `UnitSet`. Each row has an entry for each node, and rows are `pitch` apart.
 
-The objective, in `tilted`, is nearly linear, so projected gradient with an unbounded step settles in a few rounds, on
-all nodes at once. A node where it does not, or where the curvature could hide a better maximum, gets projected gradient
-with backtracking from several starts.
-
-A round moves every node's point to the point of the dual set that is furthest along its gradient. An ascent is the
-search with backtracking at one node, and its `record` is the largest expectation found there so far.
+The objective, in `tilted`, is nearly linear, so moving each point to the set's furthest one along its gradient settles
+in a few rounds, on all nodes at once. A node where it does not, or where the curvature could hide a better maximum,
+gets an ascent from several starts: projected gradient with backtracking.
 """
 
 from __future__ import annotations
@@ -57,17 +54,17 @@ class RoundRows(NamedTuple):
     next_point : d rows, the next point.
     gain : what moving there would gain to first order, less rounding.
     linear_size : the sum of the sizes of the linear coefficients.
-    slope : the sum of their squares for a round ball, and otherwise the least square.
-    curvature : the sum of the squares of the higher coefficients.
-    spare : for `_furthest_rows`.
+    slope_squared : the sum of their squares for a round ball, and otherwise the least square.
+    curvature_squared : the sum of the squares of the higher coefficients.
+    scratch : for `_furthest_rows`.
     """
 
     next_point: Pointer
     gain: Pointer
     linear_size: Pointer
-    slope: Pointer
-    curvature: Pointer
-    spare: Pointer
+    slope_squared: Pointer
+    curvature_squared: Pointer
+    scratch: Pointer
 
 
 class Ascent(NamedTuple):
@@ -116,10 +113,10 @@ def search_space(space: Pointer, d: int, pitch: int) -> tuple[SearchSpace, Point
     next_point, space = take(space, d * pitch)
     gain, space = take(space, pitch)
     linear_size, space = take(space, pitch)
-    slope, space = take(space, pitch)
-    curvature, space = take(space, pitch)
-    spare, space = take(space, pitch)
-    rounds = RoundRows(next_point, gain, linear_size, slope, curvature, spare)
+    slope_squared, space = take(space, pitch)
+    curvature_squared, space = take(space, pitch)
+    scratch, space = take(space, pitch)
+    rounds = RoundRows(next_point, gain, linear_size, slope_squared, curvature_squared, scratch)
 
     batch = min(whole_lines(_start_count(d)), _MOST_STARTS)
     points, space = take(space, -(-_start_count(d) // batch) * d * batch)
@@ -137,35 +134,38 @@ def search_space(space: Pointer, d: int, pitch: int) -> tuple[SearchSpace, Point
 
 
 @bare
-def _furthest_rows(unit_set: UnitSet, objective: Objective, directions: Pointer, out: Pointer, spare: Pointer) -> None:
+def _furthest_rows(
+    unit_set: UnitSet, objective: Objective, directions: Pointer, out: Pointer, scratch: Pointer
+) -> None:
     """Apply `furthest` to each node's direction. For the Euclidean ball the loops run over the nodes, and vectorise."""
     d, n, pitch = objective.d, objective.n, objective.pitch
     if unit_set.norm != 2 or unit_set.projection:
         for m in range(n):
             for k in range(d):
-                spare[k] = directions[k * pitch + m]
-            furthest(unit_set, d, spare)
+                scratch[k] = directions[k * pitch + m]
+            furthest(unit_set, d, scratch)
             for k in range(d):
-                out[k * pitch + m] = spare[k]
+                out[k * pitch + m] = scratch[k]
         return
     floor = 0.0 if unit_set.positive else -math.inf
+    squares = inverse_norms = scratch
     for m in range(n):
-        spare[m] = TINY
+        squares[m] = TINY
     for k in range(d):
         direction = at(directions, k * pitch)
         for m in range(n):
-            spare[m] += (floor if direction[m] < floor else direction[m]) ** 2
+            squares[m] += (floor if direction[m] < floor else direction[m]) ** 2
     for m in range(n):
-        spare[m] = 1 / math.sqrt(spare[m])
+        inverse_norms[m] = 1 / math.sqrt(squares[m])
     for k in range(d):
         direction, target = at(directions, k * pitch), at(out, k * pitch)
         for m in range(n):
-            target[m] = (floor if direction[m] < floor else direction[m]) * spare[m]
+            target[m] = (floor if direction[m] < floor else direction[m]) * inverse_norms[m]
 
 
 @bare
-def _ascend(unit_set: UnitSet, objective: Objective, trial: TrialRows, ascent: Ascent, record: float) -> float:
-    """Projected gradient for one node from `trial.point`. Returns the new record, and keeps its point as the best."""
+def _ascend(unit_set: UnitSet, objective: Objective, trial: TrialRows, ascent: Ascent, highest: float) -> float:
+    """Projected gradient for one node from `trial.point`. If it beats `highest`, its point becomes the best."""
     d, pitch = objective.d, objective.pitch
     best, point, direction, candidate = ascent
     value, step, gradient_size = -math.inf, _LONGEST_STEP, 0.0
@@ -192,27 +192,27 @@ def _ascend(unit_set: UnitSet, objective: Objective, trial: TrialRows, ascent: A
         # Stop when the first-order gain of the next step is within rounding of the value or of the gradient.
         if not gain * objective.scaled_radius[0] * gradient_size > _SETTLED * abs(value) + 1e-16 * gradient_size:
             break
-    if value > record:
+    if value > highest:
         for k in range(d):
             best[k] = point[k]
-    return max(value, record)
+    return max(value, highest)
 
 
 @bare
-def _place_starts(unit_set: UnitSet, starts: StartingPoints, spare: Pointer) -> None:
+def _place_starts(unit_set: UnitSet, starts: StartingPoints, scratch: Pointer) -> None:
     """Put the starts at the set's furthest points along the 2^d diagonals, and then along the 2 d half-axes."""
     d, batch = starts.objective.d, starts.objective.n
     for index in range(_start_count(d)):
         for k in range(d):
             if index < 1 << d:
-                spare[k] = 1.0 if index >> k & 1 else -1.0
+                scratch[k] = 1.0 if index >> k & 1 else -1.0
             elif k == (index - (1 << d)) // 2:
-                spare[k] = 1.0 if index & 1 else -1.0
+                scratch[k] = 1.0 if index & 1 else -1.0
             else:
-                spare[k] = 0.0
-        furthest(unit_set, d, spare)
+                scratch[k] = 0.0
+        furthest(unit_set, d, scratch)
         for k in range(d):
-            starts.points[(index // batch * d + k) * batch + index % batch] = spare[k]
+            starts.points[(index // batch * d + k) * batch + index % batch] = scratch[k]
     starts.placed[0] = 1.0
 
 
@@ -233,7 +233,7 @@ def _best_starts(objective: Objective, starts: StartingPoints) -> tuple[int, int
     at_first = at_second = -math.inf
     for begin in range(0, _start_count(d), batch):
         _copy_row(d * batch, at(starts.points, begin * d), starts.trial.point)
-        values = evaluate(starts.objective, starts.trial, np.bool_(False))
+        values = evaluate(starts.objective, starts.trial, with_gradient=np.bool_(False))
         for m in range(min(batch, _start_count(d) - begin)):
             if values[m] > at_first:
                 second, at_second = first, at_first
@@ -245,17 +245,17 @@ def _best_starts(objective: Objective, starts: StartingPoints) -> tuple[int, int
 
 @inner
 def _ascend_from_afar(
-    unit_set: UnitSet, objective: Objective, trial: TrialRows, search: SearchSpace, record: float
+    unit_set: UnitSet, objective: Objective, trial: TrialRows, search: SearchSpace, highest: float
 ) -> float:
-    """Ascend from each of the two best starting points. Returns the largest expectation, `record` included."""
+    """Ascend from each of the two best starting points. Returns the largest expectation, `highest` included."""
     d, starts, batch = objective.d, search.starts, search.starts.objective.n
     if not starts.placed[0]:
         _place_starts(unit_set, starts, search.ascent.candidate)
     for index in _best_starts(objective, starts):
         for k in range(d):
             trial.point[k * objective.pitch] = starts.points[(index // batch * d + k) * batch + index % batch]
-        record = _ascend(unit_set, objective, trial, search.ascent, record)
-    return record
+        highest = _ascend(unit_set, objective, trial, search.ascent, highest)
+    return highest
 
 
 @bare
@@ -264,33 +264,34 @@ def _search_alone(unit_set: UnitSet, block: Objective, search: SearchSpace, node
     d, pitch, rows = block.d, block.pitch, search.trial
     objective = Objective(d, np.int64(1), pitch, at(block.coefficients, node), at(block.scaled_radius, node))  # type: ignore[arg-type]
     trial = TrialRows(at(rows.point, node), rows.tilts, rows.gradient, rows.partial_values, rows.partial_slopes)
-    record = _ascend(unit_set, objective, trial, search.ascent, -math.inf)
+    highest = _ascend(unit_set, objective, trial, search.ascent, -math.inf)
     if from_afar:
-        record = _ascend_from_afar(unit_set, objective, trial, search, record)
+        highest = _ascend_from_afar(unit_set, objective, trial, search, highest)
     for k in range(d):
         trial.point[k * pitch] = search.ascent.best[k]
-    return record
+    return highest
 
 
 @inner
 def _measure(objective: Objective, rounds: RoundRows, round_ball: bool) -> None:
     """Fill the sizes of the coefficients in `rounds`."""
     d, n, pitch, rows, _ = objective
-    linear_size, slope, curvature = rounds.linear_size, rounds.slope, rounds.curvature
+    linear_size, slope_squared, curvature_squared = rounds.linear_size, rounds.slope_squared, rounds.curvature_squared
     for m in range(n):
-        linear_size[m] = curvature[m] = 0.0
-        slope[m] = 0.0 if round_ball else math.inf
+        linear_size[m] = curvature_squared[m] = 0.0
+        slope_squared[m] = 0.0 if round_ball else math.inf
     for k in range(d):
         linear = at(rows, (1 << k) * pitch)
         for m in range(n):
             linear_size[m] += abs(linear[m])
-            slope[m] = slope[m] + linear[m] * linear[m] if round_ball else min(slope[m], linear[m] * linear[m])
+            square = linear[m] * linear[m]
+            slope_squared[m] = slope_squared[m] + square if round_ball else min(slope_squared[m], square)
     for row in range(3, 1 << d):
         # A row number with two or more bits set is a product of several p_k.
         if row & (row - 1):
             higher = at(rows, row * pitch)
             for m in range(n):
-                curvature[m] += higher[m] * higher[m]
+                curvature_squared[m] += higher[m] * higher[m]
 
 
 @inner
@@ -308,10 +309,10 @@ def _search_together(
     gain = rounds.gain
     for k in range(d):
         _copy_row(n, at(rows, (1 << k) * pitch), at(trial.gradient, k * pitch))
-    _furthest_rows(unit_set, objective, trial.gradient, trial.point, rounds.spare)
+    _furthest_rows(unit_set, objective, trial.gradient, trial.point, rounds.scratch)
     for turn in range(_MOST_ROUNDS):
-        values = evaluate(objective, trial, np.bool_(True))
-        _furthest_rows(unit_set, objective, trial.gradient, rounds.next_point, rounds.spare)
+        values = evaluate(objective, trial, with_gradient=np.bool_(True))
+        _furthest_rows(unit_set, objective, trial.gradient, rounds.next_point, rounds.scratch)
         for m in range(n):
             out[m], gain[m] = values[m], -_SETTLED * (abs(values[m]) + rounds.linear_size[m])
         for k in range(d):
@@ -358,7 +359,7 @@ def _maximise(
     factor = 2 if round_ball else 4 * d
     cornered = norm < 2 or projection != 0
     for m in range(n):
-        noticeable = scaled_radius[m] ** 4 * rounds.curvature[m] > (_SETTLED * out[m]) ** 2
-        curved = scaled_radius[m] ** 2 * rounds.curvature[m] * factor > rounds.slope[m] or cornered
+        noticeable = scaled_radius[m] ** 4 * rounds.curvature_squared[m] > (_SETTLED * out[m]) ** 2
+        curved = scaled_radius[m] ** 2 * rounds.curvature_squared[m] * factor > rounds.slope_squared[m] or cornered
         if rounds.gain[m] > 0 or (noticeable and curved):
-            out[m] = _search_alone(unit_set, objective, search, m, curved)
+            out[m] = _search_alone(unit_set, objective, search, m, from_afar=curved)

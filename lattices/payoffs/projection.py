@@ -68,7 +68,7 @@ def _narrow_times(equation: Equation) -> dict[float, Array]:
     if not kinked:
         return {}
     kind = GaussianWalk if isinstance(equation.dynamics, GaussianDynamics) else SdeWalk
-    law = WalkLaw(kind(equation, max(_MEASURING_STEPS, date_multiple(equation)[0])))
+    law = WalkLaw(kind(equation, max(_MEASURING_STEPS, date_multiple(equation))))
     if isinstance(law.walk, SdeWalk) and law.walk.interfaces:
         return {}  # The projection would reach across them.
     narrow_kinks = {}
@@ -93,31 +93,32 @@ def projected(
 ) -> tuple[slice, Array]:
     """The nodes of a level that lie among or near the kinks, and the projection of a function of x on them."""
     places, size = walk.indices(level, kinks[None])[0], walk.size(level)
-    # The nodes of an `sde` are one move apart, so its walk may visit only every second one.
-    stride, edge = (2, UNPROJECTED_ENDS) if isinstance(walk, SdeWalk) else (1, 0)
     places = places[np.isfinite(places)].clip(-2 * _MARGIN, size + 2 * _MARGIN)
-    first = max(int(places.min(initial=size + _MARGIN)) - _MARGIN, edge)
-    end = min(int(places.max(initial=-2 * _MARGIN)) + _MARGIN + 2, size - edge)
+    unprojected = UNPROJECTED_ENDS if isinstance(walk, SdeWalk) else 0
+    first = max(int(places.min(initial=size + _MARGIN)) - _MARGIN, unprojected)
+    end = min(int(places.max(initial=-2 * _MARGIN)) + _MARGIN + 2, size - unprojected)
     if first >= end:
         return slice(0, 0), np.zeros(0)
-    edges = np.arange(first - 2 * stride, end + 2 * stride)
-    cuts = np.union1d(edges, np.append(places, np.linspace(places[:-1], places[1:], _PARTS + 1)).clip(*edges[[0, -1]]))
+    edges = np.arange(first - 2 * walk.stride, end + 2 * walk.stride)
+    among_kinks = np.append(places, np.linspace(places[:-1], places[1:], _PARTS + 1))
+    cuts = np.union1d(edges, among_kinks.clip(edges[0], edges[-1]))
     lengths = np.diff(cuts)[:, None]
     points = (cuts[:-1, None] + lengths * (1 + _ABSCISSAE) / 2).ravel()
     masses = (lengths * _WEIGHTS / 2).ravel() * function(walk.states(level, points[None])[0])
-    cells, totals = np.floor(points).astype(int), np.zeros(end - first)
-    for offset in range(1 - 2 * stride, 1 + 2 * stride):
-        nodes = cells + offset
-        kept = (first <= nodes) & (nodes < end)
-        shares = cubic_weight((points - nodes) / stride) / stride
-        totals += np.bincount(nodes[kept] - first, (masses * shares)[kept], end - first)
-    return slice(first, end), totals
+    return slice(first, end), _onto_nodes(points, masses, range(first, end), walk.stride, linear=False)
 
 
-def cubic_weight(distance: Array) -> Array:
-    """A node's weight in cubic interpolation, at a distance of up to two nodes."""
-    s = np.abs(distance)
-    return (s - 1) * (s - 2) * np.where(s < 1, (s + 1) / 2, (3 - s) / 6)
+def _onto_nodes(points: Array, masses: Array, nodes: range, stride: int, *, linear: bool) -> Array:
+    """Share out masses at fractional node numbers, by the weights of interpolation between nodes `stride` apart."""
+    reach = stride if linear else 2 * stride
+    cells, totals = np.floor(points).astype(int), np.zeros(len(nodes))
+    for offset in range(1 - reach, 1 + reach):
+        receivers = cells + offset
+        s = np.abs(points - receivers) / stride
+        weights = 1 - s if linear else (s - 1) * (s - 2) * np.where(s < 1, (s + 1) / 2, (3 - s) / 6)
+        kept = (nodes.start <= receivers) & (receivers < nodes.stop)
+        totals += np.bincount(receivers[kept] - nodes.start, (masses * weights / stride)[kept], len(nodes))
+    return totals
 
 
 def _quadrature(function: Callable[[Array], Array], cuts: Array) -> tuple[Array, Array]:
@@ -146,6 +147,7 @@ def spread(
     nodes: NDArray[np.intp],
     function: Callable[[Array], Array],
     kinks: Array,
+    *,
     positive: bool,
 ) -> Array:
     """The projection of a function on consecutive nodes, by a quadrature that finds its jumps.
@@ -156,18 +158,11 @@ def spread(
     def of_index(indices: Array) -> Array:
         return function(walk.states(level, indices[None])[0])
 
-    # The nodes of an `sde` are one move apart, so its walk may visit only every second one.
-    stride = 2 if isinstance(walk, SdeWalk) else 1
-    reach, first = stride if positive else 2 * stride, int(nodes[0])
-    edges = np.arange(first - reach, nodes[-1] + reach + 1)
+    reach = walk.stride if positive else 2 * walk.stride
+    edges = np.arange(nodes[0] - reach, nodes[-1] + reach + 1)
     places = walk.indices(level, kinks[None])[0]
     points, masses = _quadrature(of_index, np.union1d(edges, places[(edges[0] < places) & (places < edges[-1])]))
-    cells, totals = np.floor(points).astype(int).clip(edges[0], edges[-2]), np.zeros(len(nodes) + 4 * reach)
-    for offset in range(1 - reach, 1 + reach):
-        distances = (points - cells - offset) / stride
-        shares = 1 - np.abs(distances) if positive else cubic_weight(distances)
-        totals += np.bincount(cells + offset - first + 2 * reach, masses * shares / stride, len(totals))
-    totals = totals[2 * reach : -2 * reach]
+    totals = _onto_nodes(points, masses, range(nodes[0], nodes[-1] + 1), walk.stride, linear=positive)
     if isinstance(walk, SdeWalk):
         # Paths may rest on an end or an interface, and the gaps beside those are uneven.
         uneven = np.abs(nodes[:, None] - [0, len(walk.x) - 1, *walk.interfaces]).min(axis=1) < UNPROJECTED_ENDS

@@ -50,14 +50,15 @@ def stopping_candidates(equation: Equation, payoff: Node, kinks: Array, t: float
         return kinks
     clearance = equation.derived(KinkFinder).clearance(kinks)
     x = kinks + clearance * np.array([-_SLOPE_CLEARANCES, -1, 1, _SLOPE_CLEARANCES])[:, None]
+    _, just_below, just_above, _ = x
     far_below, below, above, far_above = paid = along(payoff, x, t=t)
     rounding = _ROUNDING * np.abs(paid).max(axis=0)
     # A jump makes most of the change across the wide interval within the narrow one. At a concave kink the two inner
     # values exceed the two outer ones. `concave` keeps both kinds, with a jump moved to its higher side.
     jumps = np.abs(above - below) > np.abs(far_above - far_below) / 2 + rounding
     bends = below + above - far_below - far_above > np.abs(far_above - far_below) / _SLOPE_CLEARANCES * 4 + rounding
-    concave = np.where(jumps, np.where(below > above, x[1], x[2]), kinks)[jumps | bends]
-    between = np.linspace(x[2, :-1], x[1, 1:], _POINTS)
+    concave = np.where(jumps, np.where(below > above, just_below, just_above), kinks)[jumps | bends]
+    between = np.linspace(just_above[:-1], just_below[1:], _POINTS)
     heights = along(payoff, between, t=t)
     peaked = heights.max(axis=0) > heights[[0, -1]].max(axis=0) + _ROUNDING * np.abs(heights).max(axis=0)
     return np.union1d(concave, between[heights.argmax(axis=0), np.arange(len(kinks) - 1)][peaked])

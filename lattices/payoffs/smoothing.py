@@ -1,11 +1,9 @@
-"""Smooths the kinks and jumps of payoffs over a few moves, and joins the conditions of a date into one formula.
+"""Smooths the kinks and jumps of payoffs over a few moves of the lattice.
 
-The error then no longer depends on where a kink falls between nodes, which is the cause of odd-even oscillation. A
-switch at g(x, y) = 0 is convolved in g with the kernel (1 - s^2)^5 (1 - 5 s^2), which adds no variance. Its half-width
-is the distance that g goes in those moves: WIDTH times the norm of g's Z.
-
-A switch is where a max, min, abs or comparison changes branch, and `gap` is its g. Stairs are the jumps of a `floor`.
-`waiting` is the value of not exercising.
+The error then no longer depends on where a kink falls between nodes, which is the cause of odd-even oscillation. A max,
+min, abs or comparison switches branch where some g(x, y), its `gap`, is 0. It is convolved in g with the kernel
+(1 - s^2)^5 (1 - 5 s^2), which adds no variance. The half-width is the distance that g goes in those moves: the
+timetable's WIDTH times the norm of g's Z. The stairs of a `floor` are smoothed in the same way.
 """
 
 from __future__ import annotations
@@ -14,25 +12,10 @@ import functools
 
 from numpy.polynomial import Polynomial
 
-from fdbsde.formulas import (
-    ZERO,
-    Array,
-    Node,
-    apply,
-    component,
-    derivative,
-    evaluate,
-    has_stairs,
-    height,
-    is_indicator,
-    staircases,
-    substitute,
-    tree,
-    unroll,
-)
-from fdbsde.problem import Condition, Equation, Role, Schedule
+from fdbsde.formulas import ZERO, Node, apply, derivative, has_stairs, height, is_indicator, staircases, tree, unroll
+from fdbsde.problem import Equation
 
-from ..trees import continuous_rights, sparse_product, sparse_sum
+from ..trees import sparse_product, sparse_sum
 from ..walks.timetable import WIDTH
 
 _WIDTH = tree.scalar_input(WIDTH)
@@ -58,13 +41,13 @@ class Smoother:
         squares = []
         for j in range(self.d):
             terms = [sparse_product(row[j], slope) for row, slope in zip(self._diffusion, by_x, strict=True)]
-            squares.append(sparse_sum([*terms, sparse_product(by_y, component(tree.Z, j))]) ** 2)
+            squares.append(sparse_sum([*terms, sparse_product(by_y, tree.component(tree.Z, j))]) ** 2)
         return apply("sqrt", sparse_sum(squares))
 
     def smoothed(self, root: Node) -> Node:
         """The formula with each switch smoothed. It stays sharp where that would not be finite."""
         floors = staircases(root)
-        if floors is None:
+        if floors is None or root is tree.Y:
             return root
         new: dict[Node, Node] = {}
         for node in root.walk():
@@ -106,8 +89,10 @@ class Smoother:
         return total
 
     def exercised(self, waiting: Node, payoff: Node) -> Node:
-        """The smoothed form of max(waiting, payoff)."""
-        soft_waiting = waiting if waiting is tree.Y else self.smoothed(waiting)
+        """The smoothed form of max(value of waiting, payoff)."""
+        soft_waiting = self.smoothed(waiting)
+        if has_stairs(payoff):  # The larger of a value and smoothed stairs is not the smoothed larger one.
+            return apply("max", soft_waiting, payoff)
         soft_payoff = self.smoothed(payoff)
         # Where the payoff is flat, a small value of waiting that falls quickly would pass for a boundary nearby.
         width = apply("where", self._steepness(payoff), _SHARE_IN_Y * _WIDTH * self._steepness(payoff - waiting), 0)
@@ -148,81 +133,3 @@ def _correction(tail: Polynomial, gap: Node, width: Node) -> Node:
 def _ramp_correction(gap: Node, width: Node) -> Node:
     """What smoothing adds to max(gap, 0)."""
     return width * _correction(_RAMP, gap, width)
-
-
-def is_unsmoothable(condition: Condition) -> bool:
-    """Whether a condition other than exercise has stairs, or a user's function, whose switches cannot be read."""
-    if condition.role is Role.EXERCISE:
-        return False
-    return any(node.op in ("floor", "call") and node.variables & {"x", "y"} for node in condition.update.walk())
-
-
-def within_rights(schedule: Schedule, y: Node, d: int) -> Node:
-    """The unrolled formula y, after the rights that hold at all times."""
-    for right in continuous_rights(schedule):
-        y = substitute(unroll(right.update, d), {"y": y})
-    return y
-
-
-def composed(schedule: Schedule, conditions: tuple[Condition, ...], d: int, smoother: Smoother | None) -> Node:
-    """The unrolled formula of u(t-, x) in y = u(t+, x) and its hedge z, for the conditions of one date.
-
-    `conditions` are in the order in which they act going backward: within a day, events, cancellation, exercise and
-    then barriers. Each `update` is a formula in y, the value that those before it leave. With R for the rights that
-    hold at all times, the result is R(after(max(before(R(y)), payoff))), where `before` and `after` compose the updates
-    on each side of exercise in that order. Without exercise, all are in `before` and there is no max.
-
-    Those up to exercise are smoothed as a whole, since each changes the slope that the next sees. With no `smoother`,
-    or if a condition cannot be smoothed, all stay sharp.
-    """
-    # `turns` indexes the conditions that are not continuous; if there are none, [0, -1] makes the slice empty. A
-    # continuous right between two of them stays in the slice and acts there. Those outside it are the two R's.
-    turns = [k for k, each in enumerate(conditions) if not each.continuous] or [0, -1]
-    between = conditions[turns[0] : turns[-1] + 1]
-    # A continuous knock-out is left out, since the rollback imposes it by fitting the nodes to the barrier.
-    dated = [each for each in between if each is not schedule.knock_out]
-    if any(map(is_unsmoothable, dated)):
-        smoother = None
-    # The index of exercise, or the length if the holder has no decision on this date.
-    decision = next((k for k, each in enumerate(dated) if each.role is Role.EXERCISE), len(dated))
-    value = tree.Y
-    for condition in dated[:decision]:
-        value = substitute(unroll(condition.update, d), {"y": value})
-    if decision < len(dated) and schedule.obstacle:
-        value = _exercised(value, unroll(schedule.obstacle.payoff, d), smoother)
-    else:
-        value = _softened(value, smoother)
-    # A condition after exercise in the order is a barrier, whose switch does not depend on y, or belongs to an earlier
-    # calendar day that shares this time. Each is smoothed separately.
-    for condition in dated[decision + 1 :]:
-        value = substitute(_softened(unroll(condition.update, d), smoother), {"y": value})
-    # The inner R uses the continuous rights just after the date, which the step from the next level has not done. The
-    # outer R uses them just before it.
-    return within_rights(schedule, substitute(value, {"y": within_rights(schedule, tree.Y, d)}), d)
-
-
-def _softened(value: Node, smoother: Smoother | None) -> Node:
-    return smoother.smoothed(value) if smoother and value is not tree.Y else value
-
-
-def _exercised(waiting: Node, payoff: Node, smoother: Smoother | None) -> Node:
-    # The larger of a value and smoothed stairs is not the smoothed larger one.
-    if smoother is None or has_stairs(payoff):
-        return apply("max", _softened(waiting, smoother), payoff)
-    return smoother.exercised(waiting, payoff)
-
-
-def hedge_before(equation: Equation, date: float, x: Array, y: Array, z: Array) -> Array:
-    """Z (d, n) just before a date that moves no state, by the chain rule from y (n,) and z (d, n) just after it."""
-    d, schedule = equation.dimension, equation.schedule
-    update = composed(schedule, schedule.at(date), d, None)
-
-    def at_points(node: Node) -> Array:
-        return evaluate(node, t=date, x=x, y=y)
-
-    hedge = z * at_points(derivative(update, ("y", None)))
-    for k, row in enumerate(equation.dynamics.diffusion()):
-        slope = at_points(derivative(update, ("x", k)))
-        for j, entry in enumerate(row):
-            hedge[j] += slope * at_points(entry)
-    return hedge

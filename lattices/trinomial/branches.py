@@ -12,17 +12,17 @@ step that is too long is divided. The drift includes the driver's slope in grad 
 
 from __future__ import annotations
 
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, apply, component, derivative, substitute, tree, unroll
+from fdbsde.formulas import Array, Node, apply, component, derivative, substitute, tree
 from fdbsde.kernels import Formula, Handle, call_formula, inner, kernel
 from fdbsde.problem import Equation
 
-from ..payoffs.smoothing import within_rights
+from ..payoffs.dates import updated
+from ..trees import continuous_rights
 from ..walks.lamperti import at_controls, generator, sampled_controls, variance
 
 # What `march` returns, beside a level and a node.
@@ -31,10 +31,8 @@ DONE, NOT_FINITE, TOO_STEEP = range(3)
 LINEAR, HELD, MIRRORED = -1.0, 0.0, 1.0
 # The formula of a step reads the curvature as `hessian`, and the larger gap beside a node as z.
 _CURVATURE, _GAP = tree.variable("hessian", 0), component(tree.Z, 0)
-# Two numbers that the step reads at run time. The variance is raised to at least _MARGIN |drift| gap, and by any
-# shortfall from volatility gap _INVERSE_ROOT_TIME. An ordinary lattice passes 1 and 0, the least that keeps the weights
-# positive. To estimate the error that added variance causes, a second lattice is solved with a larger margin and with 1
-# / sqrt(time to the next date or maturity), and the two values are compared.
+# The variance is raised to _MARGIN |drift| gap, and by what it lacks of volatility gap _INVERSE_ROOT_TIME. An ordinary
+# lattice passes 1 and 0. One that measures the effect passes a larger margin, and 1 / sqrt(time to the next date).
 _MARGIN, _INVERSE_ROOT_TIME = tree.scalar_input(0), tree.scalar_input(1)
 # A step is divided into about _MOST_PARTS substeps at most. In each, the weight on the two outer branches plus the
 # discount is at most _MOST_WEIGHT, so that the middle branch keeps a positive weight. Empirical.
@@ -51,41 +49,29 @@ class Branches:
     """
 
     def __init__(self, equation: Equation) -> None:
-        controls, generator_and_driver, model_variance = (
-            equation.controlled_noise,
-            generator(equation),
-            variance(equation),
-        )
+        controls, rows = equation.controlled_noise, _step_rows(equation)
         assert controls is not None
-        # Both outer weights are positive only if variance >= |drift| gap, so add the shortfall. The drift is the
-        # derivative of Lu + f in grad u.
-        upwind_variance = apply(
-            "max", apply("abs", derivative(generator_and_driver, ("grad", 0))) * _GAP * _MARGIN - model_variance, 0
-        )
-        # If the state's deviation up to the next date, volatility sqrt(time), is less than a gap, the lattice smooths a
-        # payoff's kink too little. Raising the variance to volatility gap / sqrt(time) smooths it about rightly. This
-        # term is 0 except in the lattice that estimates the error.
-        widening_variance = apply("max", apply("sqrt", model_variance) * _GAP * _INVERSE_ROOT_TIME - model_variance, 0)
-        added_variance = upwind_variance + widening_variance
-        # For any control: Lu + f with the added variance, the total variance, and the discount rate -df/dy.
-        rows = (
-            generator_and_driver + added_variance * _CURVATURE / 2,
-            model_variance + added_variance,
-            -derivative(generator_and_driver, ("y", None)),
-        )
-        # Start from the control that is optimal without added variance. The addition may move the optimum to a corner
-        # of the box of controls, so each corner is tried too. The first row keeps the optimum; the other two, which
-        # limit the step's length, keep their maximum.
+        # The added variance may move the optimum to a corner of the box of controls, so each corner is tried too.
         best = [controls.at_optimum(row) for row in rows]
+        choices = ("max" if controls.sign > 0 else "min", "max", "max")
         for corner in sampled_controls(equation, 2):
             at_corner = [at_controls(row, corner) for row in rows]
-            choices = ("max" if controls.sign > 0 else "min", "max", "max")
-            best = list(map(functools.partial(_either, apply("finite", at_corner[0])), choices, best, at_corner))
+            admissible = apply("finite", at_corner[0])
+            best = [_either(admissible, *each) for each in zip(choices, best, at_corner, strict=True)]
         self.step = Formula([substitute(row, {"hessian": tree.stack([_CURVATURE])}) for row in best], 1)
-        limited = within_rights(equation.schedule, tree.Y, 1)
-        if barrier := equation.schedule.knock_out:
-            limited = substitute(unroll(barrier.update, 1), {"y": limited})
-        self.limits = Formula([limited], 1)
+        barriers = [equation.schedule.knock_out] if equation.schedule.knock_out else []
+        self.limits = Formula([updated(tree.Y, [*continuous_rights(equation.schedule), *barriers], 1)], 1)
+
+
+def _step_rows(equation: Equation) -> tuple[Node, Node, Node]:
+    """For any control: Lu + f with the added variance, the total variance, and the discount rate -df/dy."""
+    hamiltonian, own_variance = generator(equation), variance(equation)
+    drift = derivative(hamiltonian, ("grad", 0))
+    for_positive_weights = apply("max", apply("abs", drift) * _GAP * _MARGIN - own_variance, 0)
+    # A law that is narrower than a gap at the next date smooths a payoff's kink too little, unless it is widened.
+    for_narrow_law = apply("max", apply("sqrt", own_variance) * _GAP * _INVERSE_ROOT_TIME - own_variance, 0)
+    added = for_positive_weights + for_narrow_law
+    return hamiltonian + added * _CURVATURE / 2, own_variance + added, -derivative(hamiltonian, ("y", None))
 
 
 def _either(admissible: Node, choice: str, old: Node, new: Node) -> Node:

@@ -29,6 +29,7 @@ from ..hierarchy import (
     StartGreeks,
 )
 from ..payoffs.rights import rights
+from ..solved import Neighbours
 from ..trees import along
 from ..walks.displacement import moving_dates
 from ..walks.lamperti import Lamperti, generator
@@ -66,9 +67,9 @@ def trinomial_refusal(equation: Equation) -> str | None:
         return f"does not take a barrier that moves and is watched at all times {beside}"
     if 0 in equation.derived(moving_dates):
         return "does not take an event that moves the state at t = 0; give the state after it as the start"
-    sharp = [unroll(right.gain, 1) for right in equation.derived(rights)] + [generator(equation)]
-    moving = any(each.variables == _TIME_AND_STATE for each in switches(sharp[:-1], _TIME_AND_STATE))
-    if moving or any(map(has_stairs, sharp)):
+    gains = [unroll(right.gain, 1) for right in equation.derived(rights)]
+    moving = any(each.variables == _TIME_AND_STATE for each in switches(gains, _TIME_AND_STATE))
+    if moving or any(map(has_stairs, [*gains, generator(equation)])):
         return f"does not take stairs in a coefficient, or a right at all times with stairs or a moving kink, {beside}"
     if equation.derived(Anchors).first_steps > MOST_FIRST_STEPS:
         return (
@@ -122,14 +123,14 @@ class TrinomialHierarchy(LatticeHierarchy):
 
     def solve(self, level: int) -> Level:
         induction, start = TrinomialInduction(self.equation, self.steps(level)), self.equation.dynamics.start
-        u = dict(induction.levels([0]))[0]
+        u = induction.solve()
         value, delta, gamma = induction.read_before(0, u, start)[:, 0].tolist()
         gamma = math.nan if induction.lacks_gamma(start)[0] else gamma
         self._misses_kinks = induction.misses_kinks
         unseen = self._unseen_errors(level, induction, u, value)
         scale = abs(value) + abs(delta) * _deviation(self.equation)
         rounding = ROUNDING * len(induction.layout.times) * (scale + LEAST_SCALE)
-        greeks = _greeks(induction, u, value, [delta, gamma], sum(unseen.values()), rounding)
+        greeks = _greeks(induction, u, value, np.array([delta, gamma]), sum(unseen.values()), rounding)
         return Level(value, rounding, unseen, data=greeks)
 
     def _unseen_errors(self, level: int, induction: TrinomialInduction, u: Array, value: float) -> dict[str, float]:
@@ -138,7 +139,8 @@ class TrinomialHierarchy(LatticeHierarchy):
         def change(perturbation: Perturbation) -> float:
             return abs(self._value(level, perturbation=perturbation) - value)
 
-        _, decision = self._decision_at_start(level, float(induction.read(u, self.equation.dynamics.start)[0, 0]))
+        (continuation,), _, _ = induction.read(u, self.equation.dynamics.start)
+        _, decision = self._decision_at_start(level, float(continuation))
         return {
             "added variance": _VARIANCE_SAFETY * change(Perturbation(variance=True)),
             PAYOFF: max(change(Perturbation(payoffs=sign)) for sign in (-1, 1)) if induction.misses_kinks else 0.0,
@@ -153,13 +155,14 @@ class TrinomialHierarchy(LatticeHierarchy):
 
 
 def _start_value(induction: TrinomialInduction) -> float:
-    return float(induction.read_before(0, dict(induction.levels([0]))[0], induction.equation.dynamics.start)[0, 0])
+    (value,), _, _ = induction.read_before(0, induction.solve(), induction.equation.dynamics.start)
+    return float(value)
 
 
 def _greeks(
-    induction: TrinomialInduction, u: Array, value: float, read: list[float], unresolved: float, rounding: float
+    induction: TrinomialInduction, u: Array, value: float, greeks: Array, unresolved: float, rounding: float
 ) -> StartGreeks:
-    """Delta and gamma, as `read` from a cubic at the start, with bounds on their unseen errors.
+    """Delta and gamma, the `greeks` of a cubic at the start, with bounds on their unseen errors.
 
     For the k-th derivative the bound adds its jump across the start, `unresolved` (_SWINGS / deviation)^k and
     `rounding` / gap^k; those two arguments bound errors of the value. If the cubic crosses the edge of a right's
@@ -170,12 +173,12 @@ def _greeks(
     sides = induction.read_before(0, u, start + _HAIR * gap * np.array([-1, 1]))[1:]
     unseen = np.ptp(sides, axis=1) + unresolved * (_SWINGS / _deviation(equation)) ** powers + rounding / gap**powers
     near, wider = _near_start(induction), _near_start(induction, 2 * _NEAR)
-    around, further = (0.0, x[None, near], u[near]), (0.0, x[None, wider], u[wider])
-    beside = beside_boundary(equation, value, np.array(read[:1]), around, lambda: further)
+    around, further = Neighbours(0.0, x[None, near], u[near]), Neighbours(0.0, x[None, wider], u[wider])
+    beside = beside_boundary(equation, value, greeks[:1], around, lambda: further)
     # A peak is a break point, which the cubic does not cross. Well within a right's region it has the payoff's gamma.
     if beside is None or not beside.jumps.any():
-        return StartGreeks(np.array(read), unseen, np.zeros(1))
-    values, unseen = np.append(beside.values, read[1]), np.append(unseen[0] + beside.unseen, math.inf)
+        return StartGreeks(greeks, unseen, np.zeros(1))
+    values, unseen = np.append(beside.values, greeks[1:]), np.append(unseen[0] + beside.unseen, math.inf)
     return StartGreeks(values, unseen, beside.jumps, one_sided=True)
 
 
@@ -224,9 +227,8 @@ def _is_kink(equation: Equation, levels: list[Level]) -> bool:
     (delta, gamma), earlier = np.abs(levels[-1].data.values), abs(levels[-2].data.values[1])
     # At a kink gamma grows with each lattice. It must also be large beside delta and rounding, to rule out noise.
     deviation = _deviation(equation)
-    return bool(
-        gamma > _KINK_GROWTH * earlier and gamma * deviation**2 > delta * deviation + levels[-1].rounding ** 0.5
-    )
+    is_large = gamma * deviation**2 > delta * deviation + levels[-1].rounding ** 0.5
+    return bool(gamma > _KINK_GROWTH * earlier and is_large)
 
 
 def trinomial_estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:

@@ -94,11 +94,16 @@ class TrinomialInduction:
         lowest = min(goals, default=top)
         for level in sorted((each for each in {*goals, *dates} if each >= lowest), reverse=True):
             if level < top:
-                u = self._stored(dates[top], u) if top in dates else u.copy()
+                u = self._nodes_before(dates[top], u) if top in dates else u.copy()
                 self._descend(u, top, level)
                 top = level
             if level in goals:
                 yield level, u
+
+    def solve(self) -> Array:
+        """u at the nodes just after t = 0."""
+        _, u = next(self.levels([0]))
+        return u
 
     def _descend(self, u: Array, top: int, bottom: int) -> None:
         """Take u, in place, from the level `top` down to `bottom`. No date lies between them."""
@@ -139,11 +144,9 @@ class TrinomialInduction:
         value, slope, curvature = table[3], np.zeros(len(x)), np.zeros(len(x))
         for order in (2, 1, 0):
             offset = inside - points[order]
-            value, slope, curvature = (
-                table[order] + offset * value,
-                value + offset * slope,
-                2 * slope + offset * curvature,
-            )
+            curvature = 2 * slope + offset * curvature
+            slope = value + offset * slope
+            value = table[order] + offset * value
         return np.array([value + slope * (x - inside), slope, curvature])
 
     def lacks_gamma(self, x: Array) -> NDArray[np.bool_]:
@@ -155,9 +158,9 @@ class TrinomialInduction:
         """u just before a date or maturity at any states, from the nodes just after it."""
         if date == self.equation.maturity:
             return along(self.equation.terminal, x, t=date)
-        return self._through(date, u, x)[0]
+        return self._apply_date(date, u, x)[0]
 
-    def _through(self, date: float, u: Array, x: Array) -> tuple[Array, list[Array]]:
+    def _apply_date(self, date: float, u: Array, x: Array) -> tuple[Array, list[Array]]:
         """u before a date, and the values of its switches in y, such as the gain from exercise."""
         # Events move the state forward through the conditions, which are listed latest first. u is read at the final
         # state, and each condition then updates it at the state that held before that condition.
@@ -181,7 +184,7 @@ class TrinomialInduction:
         down, here, up = (self.before(self.layout.dates[level], u, x + side * nudge) for side in (-1, 0, 1))
         return np.array([here, (up - down) / (2 * nudge), (up - 2 * here + down) / nudge**2])
 
-    def _stored(self, date: float, u: Array) -> Array:
+    def _nodes_before(self, date: float, u: Array) -> Array:
         """u at the nodes just before a date. A node on a jump weighs each side by its gap."""
         before, inner = functools.partial(self.before, date, u), self.layout.break_points[1:-1]
         values, kinks = before(self.x), self.x[inner]
@@ -214,7 +217,8 @@ class TrinomialInduction:
         if date == self.equation.maturity:
             return np.zeros(0)
         changes = np.full(len(self.x) - 1, False)
-        for gain in self._through(date, u, self._gap_ends.ravel())[1]:
+        _, gains = self._apply_date(date, u, self._gap_ends.ravel())
+        for gain in gains:
             changes |= np.not_equal(*(gain.reshape(2, -1) > 0))
         return (self.x[:-1] + _PROBES * np.diff(self.x))[:, changes].ravel()
 

@@ -47,12 +47,28 @@ def _steps_to_separate(places: Array) -> int:
     return math.floor(1 / (_OUTER_WEIGHT * max(least, 1e-9) ** 2)) + 1
 
 
+def _required_states(equation: Equation) -> list[float]:
+    """The barriers, the state's bounds, where a right is best used, and the kinks of the coefficients."""
+    lamperti, finder, states = equation.derived(Lamperti), equation.derived(KinkFinder), list[float]()
+    if barrier := equation.schedule.knock_out:
+        kinks = finder.of(barrier.update)
+        below, above = sides = kinks + finder.clearance(kinks) * np.array([[-1.0], [1.0]])
+        dead_below, dead_above = ~(along(barrier.distance, sides, t=0.0) > 0)
+        # A barrier's node lies just on its knocked-out side.
+        states += list(np.where(dead_below, below, above)[dead_below != dead_above])
+    states += [bound for bound in lamperti.bounds if bound in lamperti.states[[0, -1]]]
+    for right in equation.derived(rights):
+        for t in (0.0, equation.maturity):
+            states += list(stopping_candidates(equation, unroll(right.gain, 1), finder.of(right.gain), t))
+    return [*states, *finder.of(generator(equation))]
+
+
 class Anchors:
     """The kinks that lie within the lattice's reach.
 
     Attributes
     ----------
-    required : those that must have a node: bounds, barriers, where a right is best used, and those of coefficients.
+    required : those that must have a node.
     optional : the others, of the terminal function and of the dates, nearest to the start first.
     jumps : the required ones where a coefficient jumps.
     first_steps : the steps of the coarsest lattice.
@@ -61,23 +77,11 @@ class Anchors:
 
     def __init__(self, equation: Equation) -> None:
         self._lamperti, self._finder = lamperti, finder = equation.derived(Lamperti), equation.derived(KinkFinder)
-        required = []
-        if barrier := equation.schedule.knock_out:
-            barriers = finder.of(barrier.update)
-            sides = barriers + finder.clearance(barriers) * np.array([[-1.0], [1.0]])
-            dead = ~(along(barrier.distance, sides, t=0.0) > 0)
-            # A barrier's node lies just on its knocked-out side.
-            required += list(np.where(dead[0], *sides)[dead[0] != dead[1]])
-        required += [bound for bound in lamperti.bounds if bound in lamperti.states[[0, -1]]]
-        for right in equation.derived(rights):
-            for t in (0.0, equation.maturity):
-                required += list(stopping_candidates(equation, unroll(right.gain, 1), finder.of(right.gain), t))
-        self.required = self._distinct([*required, *finder.of(generator(equation))])
-        steps = [each for each in generator(equation).walk() if each.op in (*JUMPS, "call") and each.variables == {"x"}]
-        self.jumps = self._distinct([kink for each in steps for kink in finder.of(each)])
-        dated = np.unique(
-            np.concatenate([kinks_at(equation, t) for t in (*equation.schedule.dates, equation.maturity)])
-        )
+        self.required = self._distinct(_required_states(equation))
+        jumping = (part for part in generator(equation).walk() if part.op in (*JUMPS, "call"))
+        self.jumps = self._distinct([kink for part in jumping if part.variables == {"x"} for kink in finder.of(part)])
+        times = (*equation.schedule.dates, equation.maturity)
+        dated = np.unique(np.concatenate([kinks_at(equation, t) for t in times]))
         every = self._distinct([*self.required, *dated[np.argsort(np.abs(lamperti.place(dated)))]])
         self.optional = every[len(self.required) :]
         self.first_steps = max(_LEAST_STEPS, _steps_to_separate(lamperti.place(self.required)))
@@ -89,9 +93,8 @@ class Anchors:
         """The states within the lattice's reach, in order, without any that nearly repeats an earlier one."""
         (low, high), kept = self._lamperti.reach, list[float]()
         for x, place in zip(states, self._lamperti.place(np.array(states)), strict=True):
-            if low <= place <= high and np.all(
-                np.abs(np.subtract(kept, x)) > _SAME * self._finder.clearance(np.array(x))
-            ):
+            least_distance = _SAME * self._finder.clearance(np.array(x))
+            if low <= place <= high and np.all(np.abs(np.subtract(kept, x)) > least_distance):
                 kept.append(x)
         return np.array(kept)
 

@@ -43,11 +43,8 @@ class TrinomialSurface(Surface):
         if not self.contains(t, x).all():
             raise InputError("x is outside the lattice; solve from a start nearer to it")
         spare = np.abs(self.equation.derived(Lamperti).place(x[:, 0])).max(initial=0.0)
-        induction, rounding = (
-            TrinomialInduction(self.equation, self._steps, spare),
-            DATE_ROUNDING * self.equation.maturity,
-        )
-        times = induction.layout.times
+        induction = TrinomialInduction(self.equation, self._steps, spare)
+        times, rounding = induction.layout.times, DATE_ROUNDING * self.equation.maturity
         earlier = np.searchsorted(times, t + rounding, side="right") - 1
         on_level = t <= times[earlier] + rounding
         share = np.where(on_level, 0.0, (t - times[earlier]) / np.append(np.diff(times), 1.0)[earlier])
@@ -59,7 +56,5 @@ class TrinomialSurface(Surface):
             found[:, before] += np.where(on_level, 1.0, share)[before] * induction.read_before(level, u, x[before, 0])
         u, delta, gamma = found
         gamma[induction.lacks_gamma(x[:, 0])] = np.nan
-        unknown = np.full(len(t), np.nan)
-        return Point(
-            with_payoffs(self.equation, t, x, u), unknown[:, None], delta[:, None], gamma[:, None, None], unknown
-        )
+        u, unknown = with_payoffs(self.equation, t, x, u), np.full(len(t), np.nan)
+        return Point(u, unknown[:, None], delta[:, None], gamma[:, None, None], unknown)

@@ -46,7 +46,7 @@ def gaussian_shifts(equation: Equation) -> Array:
     shifts = np.zeros((len(dates) + 1, 2 * MIDDLE + 1))
     if not dates:
         return shifts
-    reach = _DEVIATIONS * time_change.root[0, 0] * math.sqrt(time_change.variance[1][-1])
+    reach = _DEVIATIONS * time_change.deviation
     offsets, means = np.linspace(-reach, reach, 2 * MIDDLE + 1), time_change.means(np.array(list(dates)))[:, 0]
     for k, (t, moves) in enumerate(dates.items()):
         places = means[k] + offsets + shifts[k]
@@ -59,20 +59,22 @@ def gaussian_shifts(equation: Equation) -> Array:
     return shifts
 
 
+def _limit(start: float, last_node: float, bound: float) -> float:
+    """How far toward a bound the states of an `sde` are followed."""
+    if not math.isfinite(bound):
+        return math.copysign(_FURTHEST, bound)
+    return bound + max(_FLOOR * (last_node - bound), _NEAREST * (start - bound), key=abs)
+
+
 def _extremes(equation: Equation) -> tuple[float, float]:
     """The lowest and the highest state to which events carry the likely states of an `sde`."""
     model, start, steps = equation.derived(SdeCoefficients), float(equation.dynamics.start[0]), _DEVIATIONS**2
     sides = [model.nodes(equation.maturity / steps, start, bound, steps) for bound in model.bounds]
-    limits = [
-        bound + max(_FLOOR * (nodes[-1] - bound), _NEAREST * (start - bound), key=abs)
-        if math.isfinite(bound)
-        else math.copysign(_FURTHEST, bound)
-        for bound, nodes in zip(model.bounds, sides, strict=True)
-    ]
+    lowest, highest = (_limit(start, nodes[-1], bound) for bound, nodes in zip(model.bounds, sides, strict=True))
     x, low, high = np.concatenate(sides), start, start
     for t, moves in equation.derived(moving_dates).items():
         images = moved(moves, t, x)
-        x = np.where(np.isfinite(images), images, x).clip(limits[0], limits[1])
+        x = np.where(np.isfinite(images), images, x).clip(lowest, highest)
         low, high = min(low, x.min()), max(high, x.max())
     return low, high
 
@@ -82,8 +84,7 @@ def nodes_for_events(equation: Equation, steps: int) -> int:
     if not equation.derived(moving_dates):
         return 0
     if isinstance(equation.dynamics, GaussianDynamics):
-        time_change = equation.derived(TimeChange)
-        gap = 2 * time_change.root[0, 0] * math.sqrt(time_change.variance[1][-1] / steps)
+        gap = 2 * equation.derived(TimeChange).deviation / math.sqrt(steps)
         return math.ceil(np.abs(equation.derived(gaussian_shifts)).max() / gap) + 2
     model, start, count = equation.derived(SdeCoefficients), float(equation.dynamics.start[0]), 0
     for end in equation.derived(_extremes):

@@ -13,7 +13,7 @@ from __future__ import annotations
 import functools
 import math
 from fractions import Fraction
-from typing import Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -36,22 +36,11 @@ SINGULAR_SHARE = 1e-7
 LARGEST_LOG = 150.0
 
 
-class Walk(Protocol):
-    """What the kernel needs of the levels of a lattice in d dimensions.
+class RunningIntegral(NamedTuple):
+    """The integral of a formula in t, from 0 up to each of the `times`."""
 
-    Attributes
-    ----------
-    times : (steps + 1,).
-    date_levels : the level of each of the schedule's dates.
-    shifts : (steps + 1, d), what `nodes` adds to each level's states, or multiplies them by.
-    """
-
-    d: int
-    steps: int
     times: Array
-    date_levels: list[int]
-    shifts: Array
-    nodes: NodeTables
+    values: Array
 
 
 class TimeChange:
@@ -64,14 +53,13 @@ class TimeChange:
         dynamics, maturity = equation.dynamics, equation.maturity
         assert isinstance(dynamics, GaussianDynamics)
         self._maturity, self._dynamics = maturity, dynamics
-        self.steady = dynamics.volatility.constant
         samples = np.linspace(0, maturity, _PROBES)
         volatilities = np.broadcast_to(evaluate(dynamics.volatility, t=samples), (equation.dimension, len(samples)))
         leader = int(np.argmax(volatilities[:, 0]))
         self.root = volatilities[:, :1] * dynamics.correlation.factor(0.0)
         self.pace = tree.ONE
         self.recombines = dynamics.correlation.constant
-        if not self.steady:
+        if not dynamics.volatility.constant:
             self.pace = tree.component(dynamics.volatility, leader) / tree.number(volatilities[leader, 0])
             paced = (
                 (tree.component(dynamics.volatility, k), tree.number(first) * self.pace)
@@ -85,8 +73,8 @@ class TimeChange:
             )
         self.singular = np.linalg.matrix_rank(self.root, tol=SINGULAR_SHARE * self.root.max()) < equation.dimension
 
-    def _integral(self, node: tree.Node) -> tuple[Array, Array]:
-        """Times, and a formula's integral up to each. Every stretch between two breaks has cells of its own."""
+    def _integral(self, node: tree.Node) -> RunningIntegral:
+        """The integral of each entry of a formula. Every stretch between two breaks has cells of its own."""
         times = np.linspace(0, self._maturity, 2 if node.constant else _CELLS + 1)
         if len(cuts := break_times([node], self._maturity)):
             edges = np.concatenate([[0], cuts, [self._maturity]])
@@ -94,23 +82,31 @@ class TimeChange:
             times = np.union1d(times, np.linspace(edges[:-1], edges[1:], parts + 1))
         lengths = np.diff(times)
         values = sum(np.atleast_2d(evaluate(node, t=times[:-1] + share * lengths)) for share in _GAUSS_POINTS) / 2
-        return times, np.pad(np.cumsum(values * lengths, axis=1), ((0, 0), (1, 0)))
+        return RunningIntegral(times, np.pad(np.cumsum(values * lengths, axis=1), ((0, 0), (1, 0))))
 
     @functools.cached_property
-    def variance(self) -> tuple[Array, Array]:
-        """Times, and the integral of pace^2 up to each."""
-        times, integral = self._integral(self.pace**2)
-        return times, integral[0]
+    def variance(self) -> RunningIntegral:
+        """The integral of pace^2."""
+        times, (values,) = self._integral(self.pace**2)
+        return RunningIntegral(times, values)
+
+    @property
+    def total_variance(self) -> float:
+        return float(self.variance.values[-1])
+
+    @property
+    def deviation(self) -> float:
+        """In one dimension, the standard deviation of x, or of log x, at maturity."""
+        return float(self.root[0, 0]) * math.sqrt(self.total_variance)
 
     @functools.cached_property
-    def _trend(self) -> tuple[Array, Array]:
+    def _trend(self) -> RunningIntegral:
         return self._integral(self._dynamics.trend)
 
     def means(self, times: Array) -> Array:
         """The mean of x, or of log x, with shape (times, d)."""
         start = np.log(self._dynamics.start) if self._dynamics.logarithmic[0] else self._dynamics.start
-        table, integrals = self._trend
-        return start + np.array([np.interp(times, table, row) for row in integrals]).T
+        return start + np.array([np.interp(times, self._trend.times, row) for row in self._trend.values]).T
 
 
 def _shares(equation: Equation) -> tuple[Array, Array]:
@@ -126,15 +122,19 @@ def date_shares(equation: Equation) -> Array:
     return np.interp(equation.schedule.dates, *_shares(equation))
 
 
-def date_multiple(equation: Equation) -> tuple[int, bool]:
-    """The least count of steps that separates the schedule's dates, and whether its multiples meet them exactly."""
+def steps_on_dates(equation: Equation) -> int | None:
+    """The least count of steps whose multiples put every date on a level, or None if that is too large."""
     shares = date_shares(equation)
     largest = max(_LARGEST_DENOMINATOR, len(shares) + 1)
     fractions = [Fraction(share).limit_denominator(largest) for share in shares]
     common = math.lcm(*(fraction.denominator for fraction in fractions))
-    if common <= largest and np.allclose([float(each) for each in fractions], shares, 0, 1e-9):
-        return common, True
-    return math.ceil(1 / np.diff(np.union1d(shares, [0, 1])).min()), False
+    exact = np.allclose([float(each) for each in fractions], shares, rtol=0, atol=1e-9)
+    return common if exact and common <= largest else None
+
+
+def date_multiple(equation: Equation) -> int:
+    """The least count of steps that puts every date on a level, or else gives each date a level of its own."""
+    return steps_on_dates(equation) or math.ceil(1 / np.diff(np.union1d(date_shares(equation), [0, 1])).min())
 
 
 def date_offsets(equation: Equation, steps: int) -> Array:
@@ -143,45 +143,49 @@ def date_offsets(equation: Equation, steps: int) -> Array:
     return places - np.rint(places)
 
 
-def level_times(equation: Equation, steps: int, late: bool = False) -> tuple[Array, list[int]]:
+def level_times(equation: Equation, steps: int, *, late: bool = False) -> tuple[Array, list[int]]:
     """The time of each level, and the levels of the schedule's dates. A date between levels moves the nearest one.
 
     If `late`, it moves the one after that instead, where that leaves a level for each later date.
     """
     times, shares = _shares(equation)
-    dates = np.interp(equation.schedule.dates, times, shares)
-    levels = np.rint(dates * steps).astype(int)
-    knots, places = np.union1d(dates, [0, 1]), np.union1d(levels, [0, steps])
-    if len(places) < len(knots):
-        raise InputError(f"steps = {steps} cannot separate the dates; use at least {date_multiple(equation)[0]}")
+    levels = np.rint(date_shares(equation) * steps).astype(int)
+    fixed_shares = np.union1d(date_shares(equation), [0, 1])
+    if len(np.union1d(levels, [0, steps])) < len(fixed_shares):
+        raise InputError(f"steps = {steps} cannot separate the dates; use at least {date_multiple(equation)}")
     if late:
         levels = np.minimum(levels + (levels > 0), steps - len(levels) + np.arange(len(levels)))
-        places = np.union1d(levels, [0, steps])
-    times_of_levels = np.interp(np.interp(np.arange(steps + 1), places, knots), shares, times)
+    level_shares = np.interp(np.arange(steps + 1), np.union1d(levels, [0, steps]), fixed_shares)
+    times_of_levels = np.interp(level_shares, shares, times)
     times_of_levels[levels], times_of_levels[-1] = equation.schedule.dates, equation.maturity
     return times_of_levels, levels.tolist()
 
 
 class GaussianWalk:
-    """Each Brownian motion goes up or down by `move`. `spare` further nodes lie on each side of every level."""
+    """Each Brownian motion goes up or down by `move`. `spare` further nodes lie on each side of every level.
 
-    def __init__(self, equation: Equation, steps: int, spare: int = 0, late: bool = False) -> None:
+    `date_levels` has the level of each date, and `shifts` (levels, d) each level's mean state, as `NodeTables` needs.
+    """
+
+    # A move is half a gap between nodes long, so a path may visit every node.
+    move_in_gaps, stride = 0.5, 1
+
+    def __init__(self, equation: Equation, steps: int, spare: int = 0, *, late: bool = False) -> None:
         self.equation = equation
         self.time_change = time_change = equation.derived(TimeChange)
         self.steps, self.spare, self.d = steps, spare, equation.dimension
-        self.times, self.date_levels = level_times(equation, steps, late)
-        self.move = math.sqrt(time_change.variance[1][-1] / steps)
+        self.times, self.date_levels = level_times(equation, steps, late=late)
+        self.move = math.sqrt(time_change.total_variance / steps)
         logarithmic = equation.dynamics.logarithmic[0]
         self.means = time_change.means(self.times)
         # Moves up less moves down at each index, in a row for levels of maturity's parity and a row for the others.
         positions = 2.0 * np.arange(self.size(steps)) - (steps + 2 * spare) + np.arange(2)[:, None]
         tables = time_change.root[None, :, :, None] * (self.move * positions)[:, None, None]
-        limit = LARGEST_LOG / self.d
+        if logarithmic:
+            tables = np.exp(tables.clip(-LARGEST_LOG / self.d, LARGEST_LOG / self.d))
         self.shifts = np.exp(self.means) if logarithmic else self.means.copy()
         self.shifts[0] = equation.dynamics.start  # exp(log x) could fall on the other side of a jump at the start.
-        self.nodes = NodeTables(
-            np.exp(tables.clip(-limit, limit)) if logarithmic else tables, logarithmic, 1 + 2 * spare, 1, steps
-        )
+        self.nodes = NodeTables(tables, logarithmic, least=1 + 2 * spare, growth=1, top=steps)
 
     def size(self, level: int) -> int:
         return level + 1 + 2 * self.spare

@@ -37,7 +37,7 @@ def _scan(equation: Equation) -> Array:
     if isinstance(dynamics, GaussianDynamics):
         time_change = equation.derived(TimeChange)
         means = time_change.means(np.linspace(0, equation.maturity, 65))
-        reach = _DEVIATIONS * abs(time_change.root[0, 0]) * np.sqrt(time_change.variance[1][-1])
+        reach = _DEVIATIONS * abs(time_change.deviation)
         shifts = equation.derived(gaussian_shifts)[:, MIDDLE]
         scan = np.linspace(means.min() + shifts.min() - reach, means.max() + shifts.max() + reach, _SCAN)
         return np.unique(np.exp(scan.clip(-LARGEST_LOG, LARGEST_LOG)) if dynamics.logarithmic[0] else scan)

@@ -17,6 +17,7 @@ from fdbsde.formulas import Array, Node, apply, component, derivative, evaluate,
 from fdbsde.kernels import Formula
 from fdbsde.problem import Domain, Equation, surveyed_times
 
+from ..trees import along
 from .coefficients import place_nodes
 
 # The table has so many entries a deviation, and so many deviations on each side. Empirical.
@@ -63,6 +64,12 @@ def _largest(nodes: Iterable[Node]) -> Node:
     return functools.reduce(functools.partial(apply, "max"), finite, tree.ZERO)
 
 
+def _drifts(generators: list[Node]) -> list[Node]:
+    """The drifts d(Lu + f)/d(grad u), on both sides of grad u = 0 and y = 0, where a driver may have a kink."""
+    sides = [{"grad": tree.stack([tree.number(sign * _SLIGHT)]), "y": tree.number(sign)} for sign in (-1, 1)]
+    return [substitute(derivative(each, ("grad", 0)), side) for each in generators for side in sides]
+
+
 class Lamperti:
     """The transform as a table, and the range of places that a lattice must cover.
 
@@ -79,39 +86,33 @@ class Lamperti:
         assert equation.control is not None
         self._equation, maturity, start = equation, equation.maturity, float(equation.dynamics.start[0])
         samples = sampled_controls(equation, _SAMPLES.get(len(equation.control.ranges.names), 3))
-        generators = [at_controls(generator(equation), each) for each in samples]
-        timed = [substitute(each, {"hessian": tree.stack([tree.ONE])}) for each in generators]
-        breaks = surveyed_times(timed, equation.dynamics, maturity)
+        unit_curvature = {"hessian": tree.stack([tree.ONE])}
+        generators = [substitute(at_controls(generator(equation), each), unit_curvature) for each in samples]
+        breaks = surveyed_times(generators, equation.dynamics, maturity)
         breaks = breaks[~equation.schedule.is_among(equation.schedule.dates, breaks)]
         self.cuts = np.unique([0.0, *equation.schedule.dates, *breaks, maturity])
-
-        # The drift, with the driver's part, is d(Lu + f)/d(grad u). It is probed on both sides of grad u = 0 and y = 0,
-        # and `_drifts` holds its largest downward and upward size over the sampled controls.
-        flat = [{"grad": tree.stack([tree.number(sign * _SLIGHT)]), "y": tree.number(sign)} for sign in (-1, 1)]
-        drifts = [substitute(derivative(each, ("grad", 0)), probe) for each in timed for probe in flat]
-        self._drifts = _largest(-each for each in drifts), _largest(drifts)
-        widest = _largest(at_controls(variance(equation), each) for each in samples)
-        # The sigma of the transform: the widest volatility, raised where the drift would swamp it.
-        width = apply("sqrt", widest + maturity * (apply("max", *self._drifts) / _MOST_DRIFT) ** 2)
-
         edges = np.unique([0.0, *breaks, maturity])
         self._times, self._shares = _within(edges).ravel(), np.repeat(np.diff(edges), len(_SHARES))
         self._shares /= self._shares.sum()
-        mean = float(self._mean(width**2, np.array([start]))[0])
-        peaks = evaluate(width**2, t=_within(self.cuts).ravel(), x=[[start]]) + np.zeros(_within(self.cuts).size)
-        self.paces = peaks.reshape(-1, len(_SHARES)).max(axis=1) / mean if mean else np.ones(len(self.cuts) - 1)
 
-        domain, formula = equation.derived(Domain), Formula([tree.ZERO, width], 1)
+        drifts = _drifts(generators)
+        drift_down, drift_up = _largest(-each for each in drifts), _largest(drifts)
+        widest = _largest(at_controls(variance(equation), each) for each in samples)
+        sigma = apply("sqrt", widest + maturity * (apply("max", drift_down, drift_up) / _MOST_DRIFT) ** 2)
+        self.paces = self._paces(sigma**2, start)
+
+        domain, formula = equation.derived(Domain), Formula([tree.ZERO, sigma], 1)
         self.bounds = float(domain.lower[0]), float(domain.upper[0])
-        down, up = (
-            place_nodes(
-                formula.handle, self._times, self._shares, maturity / _ENTRIES**2, start, end, _ENTRIES * _LENGTH
-            )
-            for end in self.bounds
-        )
+        dt, count = maturity / _ENTRIES**2, _ENTRIES * _LENGTH
+        down, up = (place_nodes(formula.handle, self._times, self._shares, dt, start, to, count) for to in self.bounds)
         self.states = np.concatenate([down[:0:-1], up])
         self.places = np.arange(1 - len(down), len(up)) / _ENTRIES
-        self.reach = -self._reach(0, down), self._reach(1, up)
+        self.reach = -self._reach(drift_down, down, direction=-1), self._reach(drift_up, up, direction=1)
+
+    def _paces(self, sigma_squared: Node, start: float) -> Array:
+        times, mean = _within(self.cuts), float(self._mean(sigma_squared, np.array([start]))[0])
+        sampled = along(sigma_squared, np.full(times.shape, start), t=times)
+        return sampled.max(axis=1) / mean if mean else np.ones(len(times))
 
     def place(self, x: Array) -> Array:
         """The place of each state. It is infinite beyond the table."""
@@ -126,13 +127,13 @@ class Lamperti:
         each = (share * evaluate(node, t=t, x=x[None]) for t, share in zip(times, shares, strict=True))
         return sum(each, np.zeros(len(x)))
 
-    def _reach(self, side: int, states: Array) -> float:
+    def _reach(self, drift: Node, states: Array, direction: int) -> float:
         """How many deviations the noise, the drift and the events carry the state to one side."""
         if len(states) < 2:
             return 0.0
         # The drift in deviations per unit of time, in each cell of the table.
-        speeds = self._mean(self._drifts[side], (states[1:] + states[:-1]) / 2) / np.abs(np.diff(states)) / _ENTRIES
-        displaced, carried = self._displacement(2 * side - 1), 0.0
+        speeds = self._mean(drift, (states[1:] + states[:-1]) / 2) / np.abs(np.diff(states)) / _ENTRIES
+        displaced, carried = self._displacement(direction), 0.0
         # How far the drift carries depends on the cells that it reaches, so it is iterated.
         for _ in range(3):
             fastest = speeds[: math.ceil((_DEVIATIONS + displaced + carried) * _ENTRIES)].max()

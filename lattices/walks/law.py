@@ -23,30 +23,27 @@ _LEAST_SPREAD = 1 / math.sqrt(2 * math.pi)
 
 
 class WalkLaw:
-    """The law of the index of the node that a path visits, along each axis.
-
-    `middles` and `spreads` are its mean and deviation at each level, and `move` is the length of a move in indices.
-    """
+    """The index of a path's node along each axis, which has the means `middles` and deviations `spreads` by level."""
 
     def __init__(self, walk: GaussianWalk | SdeWalk) -> None:
         self.walk, levels = walk, np.arange(walk.steps + 1)
         if isinstance(walk, GaussianWalk):
-            self._centres, self.spreads, self.move = walk.spare + levels / 2, np.sqrt(levels) / 2, 0.5
+            self._centres, self.spreads = walk.spare + levels / 2, np.sqrt(levels) / 2
             self.middles = self._centres.copy()
             for level, moves in _moving_levels(walk).items():
                 t, middle = walk.times[level], self.middles[level : level + 1]
                 image = self.indices(level, moved(moves, t, self.states(level, middle)[0]))
                 self.middles[level + 1 :] += np.nan_to_num(image - middle, posinf=0.0, neginf=0.0)
         else:
-            (self.middles, self.spreads), self.move = _linear_noise(walk), 1.0
+            self.middles, self.spreads = _linear_noise(walk)
 
-    def nearness(self, levels: Levels, indices: Array) -> Array:
+    def relative_density(self, levels: Levels, indices: Array) -> Array:
         """The density at these indices, as a share of its largest value."""
         return np.exp(-0.5 * ((indices - self.middles[levels]) / np.maximum(self.spreads[levels], _LEAST_SPREAD)) ** 2)
 
     def weights(self, levels: Levels, indices: Array) -> Array:
         """The approximate probability of the node at each index: the normal density, which is at most 1."""
-        return self.nearness(levels, indices) * _LEAST_SPREAD / np.maximum(self.spreads[levels], _LEAST_SPREAD)
+        return self.relative_density(levels, indices) * _LEAST_SPREAD / np.maximum(self.spreads[levels], _LEAST_SPREAD)
 
     def states(self, levels: Levels, indices: Array, axis: int = 0) -> Array:
         """The states (d, ...) at these indices along one axis, and in the middle of the others."""

@@ -57,6 +57,13 @@ class Interface(NamedTuple):
     node: float
 
 
+class _Piece(NamedTuple):
+    """All `nodes` between two interfaces or ends, and the numbers of those that interpolation uses."""
+
+    nodes: slice
+    knots: NDArray[np.intp]
+
+
 def interfaces(equation: Equation) -> list[Interface]:
     """The model's interfaces that lie strictly within the state's range, in order."""
     model, finder = equation.derived(SdeCoefficients), equation.derived(KinkFinder)
@@ -136,6 +143,8 @@ class SdeWalk:
     """
 
     d = 1
+    # A move is a whole gap between nodes long, so a path may keep to every second node.
+    move_in_gaps, stride = 1.0, 2
 
     def __init__(self, equation: Equation, steps: int, spare: int = 0) -> None:
         self.equation, self.model, self.steps = equation, equation.derived(SdeCoefficients), steps
@@ -147,18 +156,17 @@ class SdeWalk:
         # interface, and the start is an extra node that no interpolation uses.
         near = [each.node for each in known if len(self.model.nodes(self.move**2, start, each.node, 2)) <= 2]
         anchor = min(near, key=lambda node: abs(node - start), default=start)
-        # `read` holds the states of the nodes that interpolation may use.
-        read = np.union1d(*(self._nodes_toward(anchor, bound, steps + 2 * spare + 4) for bound in self.model.bounds))
-        self.x = np.union1d(read, [start])
+        knots = np.union1d(*(self._nodes_toward(anchor, bound, steps + 2 * spare + 4) for bound in self.model.bounds))
+        self.x = np.union1d(knots, [start])
         self.centre = int(np.searchsorted(self.x, start))
-        self.interfaces = {int(np.searchsorted(self.x, each.node)): each for each in known if each.node in read}
-        numbers = np.searchsorted(self.x, read)
-        # For each piece, the slice of all its nodes and the numbers of those that interpolation uses.
+        self.interfaces = {int(np.searchsorted(self.x, each.node)): each for each in known if each.node in knots}
+        numbers = np.searchsorted(self.x, knots)
         self._pieces = [
-            (slice(first, last + 1), numbers[(first <= numbers) & (numbers <= last)])
+            _Piece(slice(first, last + 1), numbers[(first <= numbers) & (numbers <= last)])
             for first, last in pairwise([0, *self.interfaces, len(self.x) - 1])
         ]
-        self.nodes = NodeTables(np.tile(self.x, (2, 1, 1, 1)), False, len(self.x), 0, steps)
+        tables = np.tile(self.x, (2, 1, 1, 1))
+        self.nodes = NodeTables(tables, logarithmic=False, least=len(self.x), growth=0, top=steps)
 
     def _nodes_toward(self, anchor: float, bound: float, count: int) -> Array:
         """The anchor and up to `count` more nodes, with one on each interface on the way."""
@@ -213,10 +221,9 @@ class SdeWalk:
             samples = np.array([self.model.formula(t, self.x) for t in start + length * (1 + _ABSCISSAE) / 2])
             drift = _WEIGHTS @ samples[:, 0] / 2
             noise = np.copysign(np.sqrt(_WEIGHTS @ samples[:, 1] ** 2 / 2), samples[0, 1])
-            substeps_needed = (
-                np.maximum((noise / gaps) ** 2, np.abs(drift / gaps) * math.sqrt(self.steps))[likely] * length
-            )
-            count = math.ceil(np.clip(np.nan_to_num(np.median(substeps_needed)), 1, _MOST_SUBSTEPS * self.steps))
+            substep_rates = np.maximum((noise / gaps) ** 2, np.abs(drift / gaps) * math.sqrt(self.steps))
+            needed = np.nan_to_num(np.median(substep_rates[likely] * length))
+            count = math.ceil(np.clip(needed, 1, _MOST_SUBSTEPS * self.steps))
             for _ in range(count):
                 values = self._moved(values, drift, noise, start, length / count).mean(axis=0)
             noise_integral += noise * length
@@ -232,11 +239,11 @@ class SdeWalk:
         lower, upper = self.model.bounds
         reflected = np.where(landing > upper, 2 * upper - landing, landing)
         landing = np.clip(np.where(landing < lower, 2 * lower - landing, reflected), lower, upper)
-        if not self.interfaces and len(self._pieces[0][1]) == len(self.x):
+        if not self.interfaces and len(self._pieces[0].knots) == len(self.x):
             return self._read(slice(None), values, landing)
         moved = np.empty_like(landing)
-        for nodes, read in self._pieces:
-            moved[:, nodes] = self._within_piece(nodes, read, values, landing[:, nodes])
+        for piece in self._pieces:
+            moved[:, piece.nodes] = self._within_piece(piece, values, landing[:, piece.nodes])
         for number, (node, interface) in enumerate(self.interfaces.items()):
             mean, slope = self._from_interface(number, interface, values, values[node], t, dt)
             moved[:, node] = mean + _DOWN_AND_UP[:, 0] * slope * noise[node] * math.sqrt(dt)
@@ -250,19 +257,18 @@ class SdeWalk:
         interpolate(known, values[nodes], x.ravel(), out.reshape(-1))
         return out
 
-    def _within_piece(self, nodes: slice, read: NDArray[np.intp], values: Array, landing: Array) -> Array:
+    def _within_piece(self, piece: _Piece, values: Array, landing: Array) -> Array:
         """The values where moves land. A move ends at an interface, and is then reweighted to keep the mean."""
-        low = self.x[nodes.start] if nodes.start in self.interfaces else -math.inf
-        high = self.x[nodes.stop - 1] if nodes.stop - 1 in self.interfaces else math.inf
+        first, last = piece.nodes.start, piece.nodes.stop - 1
+        low = self.x[first] if first in self.interfaces else -math.inf
+        high = self.x[last] if last in self.interfaces else math.inf
         ends = landing.clip(low, high)
-        landed_values = self._read(read, values, ends)
+        landed = self._read(piece.knots, values, ends)
         for node in np.flatnonzero((ends != landing).any(axis=0) & (ends[0] != ends[1])):
-            slope = np.diff(landed_values[:, node]) / np.diff(ends[:, node])
-            mean = np.clip(landing[:, node].mean(), *np.sort(ends[:, node]))
-            landed_values[:, node] = landed_values[0, node] + slope * (
-                mean - ends[0, node] + landing[:, node] - landing[:, node].mean()
-            )
-        return landed_values
+            (down, up), (u_down, u_up), free_mean = ends[:, node], landed[:, node], landing[:, node].mean()
+            mean = np.clip(free_mean, min(down, up), max(down, up))
+            landed[:, node] = u_down + (u_up - u_down) / (up - down) * (mean - down + landing[:, node] - free_mean)
+        return landed
 
     def _from_interface(
         self, number: int, interface: Interface, values: Array, here: float, t: float, dt: float
@@ -271,7 +277,7 @@ class SdeWalk:
         drift, noise = self.model.formula(t + dt / 2, np.array([interface.below, interface.above]))
         distances, for_mean, for_slope = exits(drift, noise, dt)
         changes = np.zeros(2)
-        for side, (_, read) in enumerate(self._pieces[number : number + 2]):
+        for side, (_, knots) in enumerate(self._pieces[number : number + 2]):
             place = interface.node + _DOWN_AND_UP[side] * distances[side]
-            changes[side] = self._read(read, values, place.clip(self.x[read[0]], self.x[read[-1]]))[0] - here
+            changes[side] = self._read(knots, values, place.clip(self.x[knots[0]], self.x[knots[-1]]))[0] - here
         return here + float(for_mean @ changes), float(for_slope @ changes)

@@ -16,7 +16,8 @@ import numpy as np
 from fdbsde.formulas import Array, Node
 from fdbsde.problem import Equation
 
-from .gaussian import Walk
+from .gaussian import GaussianWalk
+from .sde import SdeWalk
 from .windows import breaks, means, windowed_rate
 
 # The columns.
@@ -39,7 +40,7 @@ _SMOOTHING_MOVES = 5.0
 _CHECKED_LEVELS, _LEAST_CHECK_SPACING = 16, 8
 
 
-def timetable(equation: Equation, walk: Walk, theta: float | None, averaged: Sequence[Node]) -> Array:
+def timetable(equation: Equation, walk: GaussianWalk | SdeWalk, theta: float | None, averaged: Sequence[Node]) -> Array:
     """The table (steps + 1, columns). `theta` is None for the dual method, and `averaged` are formulas in t."""
     lengths = np.diff(walk.times)
     table = np.zeros((walk.steps + 1, SHIFT + walk.d + len(averaged)))
