@@ -26,9 +26,11 @@ from ..valuation.basis import CENTRE, CONSTANT, SCALE, SLOPE, Fit
 
 # The share of the first feature's sample that lies beyond the cells, on either side.
 _OUTSIDE = 0.001
-# The penalties that are tried are these powers of the base; and the ridge is this share of the second. Empirical.
+# The two penalties: on the spline that multiplies the monomial 1, and on all other coefficients.
+_MAIN, _OTHERS = range(2)
+# Empirical: the weights tried for them are these powers of the base, and the ridge is this share of the second.
 _PENALTY_BASE, _LEAST_POWER, _MOST_POWER, _RIDGE_SHARE = 6.0, -3, 8, 0.01
-# Empirical: a feature follows the first if a polynomial of this degree leaves less than this share of its deviation.
+# Empirical: a feature is a function of the first if a polynomial of this degree leaves under this share of its spread.
 _CURVE_DEGREE, _ON_CURVE = 4, 0.01
 # A layer runs from 0 to 1. Times this, it spans about as much as a standardised feature.
 _LAYER_SCALE = 4.0
@@ -44,7 +46,7 @@ def with_raw_states(outputs: list[Node]) -> list[Node]:
     return [new[node] for node in outputs]
 
 
-def _follow(first: Array, others: Array) -> NDArray[np.bool_]:
+def _are_functions_of(first: Array, others: Array) -> NDArray[np.bool_]:
     """Which of the others (features, n) are a smooth function of the first feature, as after one step of one noise.
 
     The paths then lie on a curve, and say nothing of the gradient across it.
@@ -76,7 +78,7 @@ def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
     residual_deviation = np.maximum(residual_deviation, others.std(axis=1) / 2)
     usable = residual_deviation > 1e-10 * np.abs(values[1:]).max(axis=1)
     if order > CONSTANT and len(others) > extras:
-        usable[: len(others) - extras] &= ~_follow(centred, others[: len(others) - extras])
+        usable[: len(others) - extras] &= ~_are_functions_of(centred, others[: len(others) - extras])
     frame[SCALE, 1:] = 1 / np.where(usable, residual_deviation, np.inf)
     return frame
 
@@ -114,7 +116,7 @@ class Features:
         """Rows of the features, and then of their gradients."""
         return self._formula(t, x, log_x=np.log(x) if self._prices else x)
 
-    def at(self, states: States, with_gradients: bool) -> Array:
+    def at(self, states: States, *, with_gradients: bool) -> Array:
         """The features at some states, perhaps with their gradients, and with 0 for what is not finite."""
         found = (self._formula if with_gradients else self.plain)(states.t, states.x, log_x=states.raw)
         if not math.isfinite(found.sum()):
@@ -148,11 +150,11 @@ class _System(NamedTuple):
 
 
 @bare
-def _penalised(system: _System, prices: Array, factor: Array, found: Array) -> float:
+def _penalised(system: _System, penalties: Array, factor: Array, found: Array) -> float:
     """Solve (matrix + penalty) found = right, by Cholesky in `factor`. Returns the sum of squares that is explained.
 
-    `prices[0]` weighs the squared second differences of the spline that multiplies the monomial 1. `prices[1]` weighs
-    the first differences of the other splines, and a ridge on those and the extras.
+    `penalties[_MAIN]` weighs the squared second differences of the spline that multiplies the monomial 1.
+    `penalties[_OTHERS]` weighs the first differences of the other splines, and a ridge on those and the extras.
     """
     matrix, right, terms, splines = system
     for i in range(len(matrix)):
@@ -160,15 +162,14 @@ def _penalised(system: _System, prices: Array, factor: Array, found: Array) -> f
         for j in range(i + 1):
             factor[i, j] = matrix[i, j]
         if splines > 1 and (i % terms > 0 or i >= splines * terms):
-            factor[i, i] += _RIDGE_SHARE * prices[1]
+            factor[i, i] += _RIDGE_SHARE * penalties[_OTHERS]
     for p in range(terms):
         stencil, width = ((1.0, -2.0, 1.0), 3) if p == 0 else ((1.0, -1.0, 0.0), 2)
+        penalty = penalties[_MAIN] if p == 0 else penalties[_OTHERS]
         for first in range(splines - width + 1):
             for a in range(width):
                 for b in range(a + 1):
-                    factor[(first + a) * terms + p, (first + b) * terms + p] += (
-                        prices[min(p, 1)] * stencil[a] * stencil[b]
-                    )
+                    factor[(first + a) * terms + p, (first + b) * terms + p] += penalty * stencil[a] * stencil[b]
     solve_normal(factor, found)
     explained = 0.0
     for i in range(len(matrix)):
@@ -180,35 +181,38 @@ def _penalised(system: _System, prices: Array, factor: Array, found: Array) -> f
 def solve_cells(sums: Array, paths: int, order: int, terms: int, extras: int, out: Array) -> None:
     """The coefficients, from each cell's sums of products of its local functions and, last, the response.
 
-    The splines are penalised (Eilers and Marx, 1996) at the prices of greatest marginal likelihood. So noise does not
-    roughen the gradient where the value is nearly flat, and the fit passes through cells with few points or none.
-    Each price in turn minimises paths log(penalised residual squares) - rank log(price) + log det(matrix + penalty).
+    The splines are penalised (Eilers and Marx, 1996) with the weights of greatest marginal likelihood. So noise does
+    not roughen the gradient where the value is nearly flat, and the fit passes through cells with few points or none.
+    Each weight in turn minimises paths log(penalised residual squares) - rank log(weight) + log det(matrix + penalty).
     """
     count, local, splines = len(out), sums.shape[1] - 1, len(sums) + order - 1
     matrix, right, squares = np.zeros((count, count)), np.zeros(count), 0.0
     for cell in range(len(sums)):
         squares += sums[cell, local, local]
         for a in range(local):
+            # A cell's splines start at the unknown cell * terms, and the extras of all cells are the last unknowns.
             i = cell * terms + a if a < local - extras else count - (local - a)
             right[i] += sums[cell, a, local]
             for b in range(a, local):
-                matrix[cell * terms + b if b < local - extras else count - (local - b), i] += sums[cell, a, b]
+                j = cell * terms + b if b < local - extras else count - (local - b)
+                matrix[j, i] += sums[cell, a, b]
     system = _System(matrix, right, terms, splines)
-    prices, factor, solution = np.ones(2), np.empty((count, count)), np.empty((1, count))
-    for kind, rank in enumerate((splines - 2, count - splines)):
+    penalties, factor, solution = np.ones(2), np.empty((count, count)), np.empty((1, count))
+    for kind in (_MAIN, _OTHERS):
+        rank = splines - 2 if kind == _MAIN else count - splines
         if order == CONSTANT or rank <= 0:
             continue
-        best_price, best_score = 1.0, math.inf
+        best_weight, best_score = 1.0, math.inf
         for power in range(_LEAST_POWER, _MOST_POWER + 1):
-            prices[kind] = _PENALTY_BASE**power
-            residual_squares = squares - _penalised(system, prices, factor, solution)
-            score = paths * math.log(max(residual_squares, 0.0) + 1e-11 * squares + 1e-300) - rank * math.log(
-                prices[kind]
-            )
+            penalties[kind] = _PENALTY_BASE**power
+            explained = _penalised(system, penalties, factor, solution)
+            residual_squares = max(squares - explained, 0.0) + 1e-11 * squares + 1e-300  # Never below its rounding.
+            score = paths * math.log(residual_squares) - rank * math.log(penalties[kind])
             for i in range(count):
-                score -= 2 * math.log(factor[i, i]) if factor[i, i] else 0.0
-            best_price, best_score = (prices[kind], score) if score < best_score else (best_price, best_score)
-        prices[kind] = best_price
-    _penalised(system, prices, factor, solution)
+                score -= 2 * math.log(factor[i, i]) if factor[i, i] else 0.0  # The factor's diagonal is inverted.
+            if score < best_score:
+                best_weight, best_score = penalties[kind], score
+        penalties[kind] = best_weight
+    _penalised(system, penalties, factor, solution)
     for i in range(count):
         out[i] = solution[0, i]

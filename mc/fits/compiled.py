@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -33,7 +34,7 @@ def _evaluate_blocks(valuation: Valuation, step: int, raw: Array, out: Array, sp
     for block in range(len(raw)):
         copy(d * BLOCK, at(raw, block * d * BLOCK), rows.raw)
         look(valuation.forward, step, rows)
-        approximate(valuation.fit, step, valuation.forward, step, np.bool_(True), rows)
+        approximate(valuation.fit, step, valuation.forward, now=step, with_grad=np.bool_(True), rows=rows)
         copy((1 + 2 * d) * BLOCK, rows.estimate, at(out, block * (1 + 2 * d) * BLOCK))
 
 
@@ -65,18 +66,16 @@ class Compiled(Regressor):
     @classmethod
     def restored(cls, features: Handle, d: int, arrays: Mapping[str, Array]) -> Compiled:
         """Kernels check no index, so every shape is checked here."""
-        fields = (np.array(each) if each.ndim else each.item() for each in (arrays[name] for name in Fit._fields[1:]))
-        fit, times = Fit._make([features, *fields]), len(arrays["times"])
+        stored = (arrays[name] for name in Fit._fields if name != "features")
+        fit = Fit._make([features, *(np.array(each) if each.ndim else each.item() for each in stored)])
+        times = len(arrays["times"])
         count, width = d, fit.cells**d * (1 + d) * (1 + d * (fit.order - 1))
         if features.address:
             count, width = features.rows // (1 + d), (fit.cells + fit.order - 1) * len(fit.terms) + fit.extras
         shapes = fit.frames.shape, fit.coefficients.shape, fit.origin.shape
-        sizes = fit.cells > 0 and CONSTANT <= fit.order <= QUADRATIC and 0 <= fit.extras < count
-        if not (
-            sizes
-            and shapes == ((times, 3, count), (times, width), (1 + 2 * d,))
-            and np.isin(fit.terms, range(count)).all()
-        ):
+        sizes_valid = fit.cells > 0 and CONSTANT <= fit.order <= QUADRATIC and 0 <= fit.extras < count
+        shapes_match = shapes == ((times, 3, count), (times, width), (1 + 2 * d,))
+        if not (sizes_valid and shapes_match and np.isin(fit.terms, range(count)).all()):
             raise ValueError("the arrays are not those of a fit in these features")
         return cls(fit, int(arrays["rank"]))
 
@@ -122,18 +121,17 @@ def makers(
     `blank(component, earlier fits)` is a fit with no coefficients, and `train(that fit, replication)` fills them.
     """
 
-    def filled(fill: Callable[[Fitted], None]) -> Fitted:
-        def each(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
-            fill(fitted := blank(component, earlier))
-            return fitted
+    def trained(replication: int, component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
+        fitted = blank(component, earlier)
+        train(fitted, replication)
+        return fitted
 
-        return fit_stack(simulation, each)
+    def assembled(found: list[Array], component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
+        fitted, first = blank(component, earlier), 2 * len(earlier)
+        fitted.regressor.fit.coefficients[:], fitted.regressor.fit.origin[:] = found[first : first + 2]
+        return fitted
 
-    def assemble(found: list[Array]) -> Fitted:
-        def fill(fitted: Fitted) -> None:
-            fit, first = fitted.regressor.fit, 2 * len(fitted.earlier)
-            fit.coefficients[:], fit.origin[:] = found[first : first + 2]
-
-        return filled(fill)
-
-    return lambda replication: filled(lambda fitted: train(fitted, replication)), assemble
+    return (
+        lambda replication: fit_stack(simulation, partial(trained, replication)),
+        lambda found: fit_stack(simulation, partial(assembled, found)),
+    )

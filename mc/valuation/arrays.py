@@ -33,7 +33,16 @@ from .stepper import arrive, follow, leave, load_jumps, move
 _ACT, _REACH, _LEAVE, _MOVE, _ARRIVE, _FOLLOW = (1 << k for k in range(6))
 # Every call passes so many arrays in and out, so that the kernel has one signature.
 _SLOTS = 12
-_NO_ROWS, _NO_STREAM = np.zeros((0, BLOCK)), Stream(0, 0)
+_NO_ROWS = np.zeros((0, BLOCK))
+
+
+class _Span(NamedTuple):
+    """The time at which a call starts. `follow` runs to the time `last`, on the `stream` from its `first_block` on."""
+
+    step: int
+    last: int = 0
+    stream: Stream = Stream(0, 0)
+    first_block: int = 0
 
 
 @kernel
@@ -41,8 +50,9 @@ def _by_blocks(
     stages: int,
     valuation: Valuation,
     contract: ContractScheme | None,
-    stream: Stream,
-    span: tuple[int, int, int, int, int],
+    span: _Span,
+    blocks: int,
+    inputs: int,
     arrays: tuple[Array, ...],
     offsets: NDArray[np.int64],
     space: Array,
@@ -50,21 +60,20 @@ def _by_blocks(
 ) -> None:
     """For each block of paths, copy inputs into the work space, run the flagged `stages`, and copy outputs out.
 
-    `span` is (step, last time of `follow`, first block of the stream, number of blocks, number of inputs). `arrays`
-    has the inputs and then the outputs, and `offsets` their places in `space`. An input with fewer paths is
-    repeated.
+    `arrays` has so many `inputs` and then the outputs, and `offsets` their places in `space`. An input with fewer paths
+    is repeated.
     """
-    step, last, first_block, blocks, given = span
+    step, last, stream, first_block = span
     rows, _ = lay_out(at(space, 0), valuation, at(report, 0))
     width = np.int64(BLOCK)  # For a literal, numba would compile the copy once more.
     for block in range(blocks):
-        for k in range(given):
+        for k in range(inputs):
             height, count = arrays[k].shape
             copy_block(height, at(arrays[k], block * BLOCK % count), count, at(space, offsets[k]), width)
         if contract is not None:
             load_jumps(valuation, contract, 0, block, rows)
         if stages & _REACH:
-            reach(valuation, contract, step, np.bool_(stages & _ACT), np.bool_(True), rows)
+            reach(valuation, contract, step, acts=np.bool_(stages & _ACT), with_fit=np.bool_(True), rows=rows)
         elif stages & _LEAVE or (stages & _MOVE and (valuation.forward.general or contract is not None)):
             look(valuation.forward, step, rows)
         if stages & _LEAVE:
@@ -72,10 +81,10 @@ def _by_blocks(
         if stages & _MOVE:
             move(valuation, contract, step, rows)
         if stages & _ARRIVE:
-            arrive(valuation, contract, step, np.bool_(True), rows)
+            arrive(valuation, contract, step, with_fit=np.bool_(True), rows=rows)
         if stages & _FOLLOW:
             follow(valuation, contract, stream, first_block + block, block, step, last, rows)
-        for k in range(given, len(offsets)):
+        for k in range(inputs, len(offsets)):
             height, count = arrays[k].shape
             copy_block(height, at(space, offsets[k]), width, at(arrays[k], block * BLOCK), count)
 
@@ -99,32 +108,26 @@ class _Stages:
         self.heights["departure"] = DEPARTURE_ROWS + drift_rows(self.valuation)
         if self.contract:
             own, self._size = contract_space(self._size, self.valuation, self.contract)
-            self._offsets |= {"barrier": own.barrier, "fit_after_jump": own.other + rows.estimate}
+            self._offsets |= {"barrier": own.barrier, "fit_after_jump": own.other_point + rows.estimate}
             self.heights["barrier"] = (own.faces - own.barrier) // BLOCK
 
     def row(self, section: str, name: str) -> int:
         return (self._offsets[name] - self._offsets[section]) // BLOCK
 
     def __call__(
-        self,
-        stages: int,
-        step: int,
-        given: dict[str, Array],
-        wanted: list[str],
-        jumps: list[StepJumps] | None = None,
-        fresh: tuple[Stream, int, int] = (_NO_STREAM, 0, 0),
+        self, stages: int, span: _Span, given: dict[str, Array], wanted: list[str], *jumps: StepJumps | None
     ) -> list[Array]:
-        """The sections that are `wanted`. `fresh` is the stream, its first block and the last time."""
+        """Run the stages on the `given` sections, with the `jumps` of each step, and return the `wanted` sections."""
         inputs = [_as_rows(each) for each in given.values()]
-        count, (stream, first_block, last) = max(each.shape[1] for each in inputs), fresh
+        count = max(each.shape[1] for each in inputs)
         outputs = [np.empty((self.heights.get(name, 1), count)) for name in wanted]
         arrays = (*inputs, *outputs, *[_NO_ROWS] * (_SLOTS - len(inputs) - len(outputs)))
         offsets, contract = np.array([self._offsets[name] for name in (*given, *wanted)]), self.contract
-        if contract and jumps:
-            contract = contract._replace(jumps=np.array([each.rows for each in jumps]))
-        span = int(step), int(last), int(first_block), count // BLOCK, len(given)
-        report = new_reports(1, self._equation.dimension)
-        _by_blocks(stages, self.valuation, contract, stream, span, arrays, offsets, aligned_zeros(self._size), report)
+        if contract and (jump_rows := [each.rows for each in jumps if each]):
+            contract = contract._replace(jumps=np.array(jump_rows))
+        span = _Span(int(span.step), int(span.last), span.stream, int(span.first_block))  # Not NumPy's integers.
+        space, report = aligned_zeros(self._size), new_reports(1, self._equation.dimension)
+        _by_blocks(stages, self.valuation, contract, span, count // BLOCK, len(given), arrays, offsets, space, report)
         raise_reported(report, self._equation, self.valuation.forward)
         return outputs
 
@@ -157,7 +160,7 @@ class PathPoint(NamedTuple):
 
 
 def _numpy_fit(
-    fitted: Fitted, states: States, acts: bool, found: FitValues | None = None
+    fitted: Fitted, states: States, found: FitValues | None = None, *, acts: bool
 ) -> tuple[States, dict[str, Array]]:
     """Evaluate a fit that kernels cannot. Returns the states after the events, and the fit's sections there."""
     events = fitted.simulation.events
@@ -170,32 +173,33 @@ def _numpy_fit(
     return states, found._asdict() | {"readings": fitted.readings(states)}
 
 
-def _reached(
-    fitted: Fitted,
-    stages: int,
-    step: int,
-    given: dict[str, Array],
-    known: States | None,
-    jumps: StepJumps | None = None,
-) -> PathPoint:
-    """Run these stages, and return the `PathPoint` at which they end.
+class _Call(NamedTuple):
+    """The `stages` to run, and the sections that they are `given`.
 
-    For a fit that only NumPy evaluates, the caller passes the end states as `known` and the fit there among the
-    `given` sections. Without a contract the kernel changes neither, so only `outcome` is copied back.
+    A fit that only NumPy evaluates is given too, at the `known` states where the stages end.
     """
-    run, d, unchanged = _stages_of(fitted), fitted.simulation.d, known is not None and fitted.contract is None
-    wanted = ["outcome"] if unchanged else ["outcome", "raw", "estimate", "readings"]
-    outcome, *others = run(stages, step, given, wanted, jumps and [jumps])
-    if known and unchanged:
-        states, fit = known, [given[name] for name in PathPoint._fields[1:5]]
+
+    stages: int
+    given: dict[str, Array]
+    known: States | None
+
+
+def _reached(fitted: Fitted, step: int, call: _Call, jumps: StepJumps | None = None) -> PathPoint:
+    """Make a call at the time `step`, and return the point at which it ends."""
+    run, d, (stages, given, known) = _stages_of(fitted), fitted.simulation.d, call
+    if known and fitted.contract is None:  # Only a contract changes the states or the fit that were given.
+        (outcome,) = run(stages, _Span(step), given, ["outcome"], jumps)
+        states, y, z, grad, readings = known, given["y"], given["z"], given["grad"], given["readings"]
     else:
-        raw, estimate, readings = others
+        wanted = ["outcome", "raw", "estimate", "readings"]
+        outcome, raw, estimate, readings = run(stages, _Span(step), given, wanted, jumps)
         states = known if known and not jumps else States(fitted.forward, step + bool(stages & _ARRIVE), raw)
+        y, z = estimate[0], estimate[1 : 1 + d]
         grad = estimate[1 + d :] if fitted.regressor.has_gradient else np.full_like(raw, np.nan)
-        fit = [estimate[0], estimate[1 : 1 + d], grad, readings]
-    # `PathPoint` names its fields like the rows: 1 to 4 are the fit's, and the rest but `odds` lie in `outcome`.
-    *rows, stops = (outcome[run.row("outcome", name)] for name in PathPoint._fields[5:-1])
-    return PathPoint._make([states, *fit, *rows, stops != 0, jumps.odds if jumps else 1.0])
+    names = ("defect", "gains", "survival", "rebate", "f", "payoff", "paid", "value")
+    rows = {name: outcome[run.row("outcome", name)] for name in names}
+    stops = outcome[run.row("outcome", "stops")] != 0
+    return PathPoint(states, y, z, grad, readings, **rows, stops=stops, odds=jumps.odds if jumps else 1.0)
 
 
 def point_at(fitted: Fitted, states: States, found: FitValues | None = None, acts: bool = False) -> PathPoint:
@@ -203,8 +207,8 @@ def point_at(fitted: Fitted, states: States, found: FitValues | None = None, act
 
     A fit that kernels cannot evaluate may be `found` already.
     """
-    known, fit = (None, {}) if fitted.compiled else _numpy_fit(fitted, states, acts, found)
-    return _reached(fitted, _REACH | _ACT * acts, states.step, {"raw": states.raw, **fit}, known)
+    known, fit = (None, {}) if fitted.compiled else _numpy_fit(fitted, states, found, acts=acts)
+    return _reached(fitted, states.step, _Call(_REACH | _ACT * acts, {"raw": states.raw, **fit}, known))
 
 
 def followed(
@@ -213,8 +217,8 @@ def followed(
     """`stepper.follow` for a compiled fit: the states at the time `last`, the sums of defects, and the weights."""
     equation, steps = fitted.simulation.equation, range(states.step, last)
     jumps = [drawn_jumps(equation, fitted.forward, step, states.count, stream, first_block) for step in steps]
-    run, wanted, fresh = _stages_of(fitted), ["raw", "total", "weight"], (stream, first_block, last)
-    raw, total, weight = run(_REACH | _FOLLOW, states.step, {"raw": states.raw}, wanted, [*filter(None, jumps)], fresh)
+    run, span = _stages_of(fitted), _Span(states.step, last, stream, first_block)
+    raw, total, weight = run(_REACH | _FOLLOW, span, {"raw": states.raw}, ["raw", "total", "weight"], *jumps)
     return States(fitted.forward, last, raw), total[0], weight[0]
 
 
@@ -225,7 +229,7 @@ class PathStep:
     ----------
     drift, push : (d, n), the drifts of W and of the raw state, or None.
     by_y, growth : the driver's slope in y, and the factor on what comes later: the discount with that slope.
-    running, held : see `PathRows`.
+    g, held : the driver less the drifts' part of it, and the share of the hedge that is a control variate.
     """
 
     def __init__(self, fitted: Fitted, point: PathPoint) -> None:
@@ -237,8 +241,8 @@ class PathStep:
         if fitted.slopes and fitted.regressor.has_gradient:
             given["grad"] = point.grad
         names = ["departure", "barrier"] if fitted.contract else ["departure"]
-        self._departure = dict(zip(names, self._run(_LEAVE, states.step, given, names), strict=True))
-        _, self.running, self._half_growth, self.held = self._departure["departure"][:DEPARTURE_ROWS]
+        self._departure = dict(zip(names, self._run(_LEAVE, _Span(states.step), given, names), strict=True))
+        _, self.g, self._half_growth, self.held = self._departure["departure"][:DEPARTURE_ROWS]
         drifts = self._departure["departure"][DEPARTURE_ROWS:]
         self.drift, self.push = (each if each.any() else None for each in (drifts[:d], drifts[d:]))
 
@@ -256,37 +260,35 @@ class PathStep:
 
     def moved(self, normals: Array) -> States:
         """The states a step later, by the diffusion alone."""
-        (raw,) = self._run(_MOVE, self.states.step, self._start(normals, None), ["raw"])
+        (raw,) = self._run(_MOVE, _Span(self.states.step), self._start(normals, None), ["raw"])
         return States(self.fitted.forward, self.states.step + 1, raw)
 
-    def _prepared(self, normals: Array, jumps: StepJumps | None) -> tuple[int, dict[str, Array], States | None]:
-        """The stages that are left of the step, what they are given, and the states at its end if those are known."""
+    def _prepared(self, normals: Array, jumps: StepJumps | None) -> _Call:
+        """The call that finishes the step. A fit that only NumPy evaluates needs the paths to be moved first."""
         fitted, step, given = self.fitted, self.states.step, self._start(normals, jumps)
         if fitted.compiled:
-            return _MOVE | _ARRIVE, given, None
-        raw, gains, jump_gains = self._run(_MOVE, step, given, ["raw", "gains", "jump_gains"], jumps and [jumps])
-        known, fit = _numpy_fit(fitted, States(fitted.forward, step + 1, raw), True)
+            return _Call(_MOVE | _ARRIVE, given, known=None)
+        raw, gains, jump_gains = self._run(_MOVE, _Span(step), given, ["raw", "gains", "jump_gains"], jumps)
+        known, fit = _numpy_fit(fitted, States(fitted.forward, step + 1, raw), acts=True)
         if jumps:
-            _, after_jump = _numpy_fit(fitted, States(fitted.forward, step + 1, raw + jumps.sizes), True)
+            _, after_jump = _numpy_fit(fitted, States(fitted.forward, step + 1, raw + jumps.sizes), acts=True)
             fit["fit_after_jump"] = np.vstack(list(after_jump.values()))
-        return _ARRIVE, {"raw": raw, "gains": np.vstack([gains, jump_gains]), **fit, **self._departure}, known
+        return _Call(_ARRIVE, {"raw": raw, "gains": np.vstack([gains, jump_gains]), **fit, **self._departure}, known)
 
     def take(self, normals: Array, jumps: StepJumps | None = None) -> PathPoint:
         """The point that these normals and jumps lead to, with the step's defect."""
-        stages, given, known = self._prepared(normals, jumps)
-        return _reached(self.fitted, stages, self.states.step, given, known, jumps)
+        return _reached(self.fitted, self.states.step, self._prepared(normals, jumps), jumps)
 
     def branch(self, normals: Array, random: np.random.Generator) -> Array:
         """The defect alone, with jumps of its own. The normals may be those of several copies of all the paths."""
         equation, jumps = self.fitted.simulation.equation, None
         if equation.jumps:
             jumps = equation.derived(PriceJumps).draw(self.length, normals.shape[1], random)
-        stages, given, _ = self._prepared(normals, jumps)
-        return self._run(stages, self.states.step, given, ["defect"], jumps and [jumps])[0][0]
+        call = self._prepared(normals, jumps)
+        (defect,) = self._run(call.stages, _Span(self.states.step), call.given, ["defect"], jumps)
+        return defect[0]
 
     def own_jumps(self, stream: Stream, first_block: int) -> StepJumps | None:
         """The jumps of this step on the paths of a stream."""
-        states = self.states
-        return drawn_jumps(
-            self.fitted.simulation.equation, states.forward, states.step, states.count, stream, first_block
-        )
+        equation, states = self.fitted.simulation.equation, self.states
+        return drawn_jumps(equation, states.forward, states.step, states.count, stream, first_block)

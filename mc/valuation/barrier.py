@@ -6,7 +6,7 @@ a M((a + |b|) / sqrt(v)) / sqrt(v) of the step, where M is Mills' ratio. Faces a
 
 At a touch the path takes the rebate, and the driver and the gains of the hedge stop. So the step's defect vanishes
 where the fit is right and linear, and an error in the chance of a touch matters only as far as it is not.
-A face is one smooth piece of the barrier; see `engine/bridge.py`. The rows `along` and `square` are scratch.
+A face is one smooth piece of the barrier, such as one side of a corridor.
 """
 
 from __future__ import annotations
@@ -25,10 +25,12 @@ from ..engine.contract import ContractScheme, formula_at
 from ..engine.directives import not_inlined_on_cpu
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import LOGARITHMIC, add_product, advance, copy, fill, hedge, row, times_transposed_factor
-from .layout import ContractRows, PathRows, Valuation, contract_space, look, watch
+from .layout import ContractRows, PathRows, Valuation, contract_rows, look, report_not_finite
 
 # (1 + u) M(u) is smooth in q = (u - _PIVOT) / (u + _PIVOT), and this polynomial in q has it to about 1e-10.
 _PIVOT = 5.0
+# A grid time lies just after any jump of the barrier's level. So many nudges earlier, the level is still the old one.
+_NUDGES_BACK = 3
 
 
 def _smoothed_mills(q: Any) -> Any:
@@ -48,7 +50,7 @@ def share_before_touch(before: float, after: float, deviation: float) -> float:
 
 @bare
 def _measure(contract: ContractScheme, step: int, t: float, rows: PathRows, faces: Pointer, nearest: Pointer) -> None:
-    """The distances to the faces and their gradients at the observed states, and the least of those distances."""
+    """Write the faces' distances from `rows.x` and their gradients to `faces`, and the least distance to `nearest`."""
     not_inlined_on_cpu()
     count, d = len(contract.payments.entries), contract.faces.dimension
     call_formula(contract.faces, BLOCK, BLOCK, t, faces, x=rows.x)
@@ -58,12 +60,14 @@ def _measure(contract: ContractScheme, step: int, t: float, rows: PathRows, face
         for m in lanes(BLOCK):
             distance[m] = math.copysign(FURTHEST_FACE, distance[m]) if abs(distance[m]) > FURTHEST_FACE else distance[m]
             nearest[m] = min(nearest[m], distance[m])
-        watch(distance, step, d, rows)
+        report_not_finite(distance, step, d, rows)
 
 
 @bare
-def _loadings(valuation: Valuation, step: int, gradient: Pointer, rows: PathRows, out: Pointer) -> None:
-    """sigma^T times a face's gradient, into `out`, and its square into `square`. The coefficients are the step's."""
+def _noise_of(
+    valuation: Valuation, step: int, gradient: Pointer, rows: PathRows, out: Pointer, square: Pointer
+) -> None:
+    """Write a face's loadings on dW, l = sigma^T gradient, to `out`, and their variance rate |l|^2 to `square`."""
     not_inlined_on_cpu()
     forward, d = valuation.forward, len(valuation.forward.start)
     for m in lanes(d * BLOCK):
@@ -78,9 +82,9 @@ def _loadings(valuation: Valuation, step: int, gradient: Pointer, rows: PathRows
             for m in lanes(BLOCK):
                 target[m] = volatility * slope[m] * (x[m] if is_price else 1.0)
         times_transposed_factor(forward, step, out, rows.spare)
-    fill(BLOCK, 0.0, rows.square)
+    fill(BLOCK, 0.0, square)
     for k in range(d):
-        add_product(row(out, k), row(out, k), rows.square)
+        add_product(row(out, k), row(out, k), square)
 
 
 @bare
@@ -91,13 +95,14 @@ def stop_beyond(valuation: Valuation, contract: ContractScheme, step: int, rows:
     fill(BLOCK, 0.0, rows.stops)
     if not contract.faces.address or step == len(valuation.forward.times) - 1:
         return
-    _measure(contract, step, t, rows, contract_space(rows.rest, valuation, contract)[0].faces, rows.square)
-    call_formula(contract.rebate, BLOCK, BLOCK, t, rows.along, x=rows.x)
+    rebate, nearest = rows.scratch_a, rows.scratch_b
+    _measure(contract, step, t, rows, contract_rows(valuation, contract, rows).faces, nearest)
+    call_formula(contract.rebate, BLOCK, BLOCK, t, rebate, x=rows.x)
     for m in lanes(BLOCK):
-        rows.stops[m] = not rows.square[m] > 0
-        rows.along[m] = rows.along[m] if rows.stops[m] else 0.0
-        rows.y[m] = rows.along[m] if rows.stops[m] else rows.y[m]
-    watch(rows.along, step, d, rows)
+        rows.stops[m] = not nearest[m] > 0
+        rebate[m] = rebate[m] if rows.stops[m] else 0.0
+        rows.y[m] = rebate[m] if rows.stops[m] else rows.y[m]
+    report_not_finite(rebate, step, d, rows)
     for k in range(1, 1 + 2 * d):
         entry = row(rows.estimate, k)
         for m in lanes(BLOCK):
@@ -105,64 +110,63 @@ def stop_beyond(valuation: Valuation, contract: ContractScheme, step: int, rows:
 
 
 @inner
-def _moves_across(valuation: Valuation, step: int, count: int, rows: PathRows, own: ContractRows) -> None:
-    """Turn each unit vector n in `across` into the raw move (step(n) - step(-n)) / 2, in which the drift cancels."""
-    size = len(valuation.forward.start) * BLOCK
-    copy(size, rows.raw, own.start)
-    for face in range(count):
-        across, normals = row(own.across, face * len(valuation.forward.start)), rows.slopes
-        copy(size, across, normals)
-        fill(size, 0.0, across)
-        for sign in (0.5, -0.5):
-            copy(size, rows.raw, own.vector)
-            advance(valuation.forward, step, normals, rows.x, own.vector, rows.spare)
-            for m in lanes(size):
-                across[m], normals[m] = across[m] + sign * own.vector[m], -normals[m]
+def _to_raw_move(valuation: Valuation, step: int, direction: Pointer, rows: PathRows, own: ContractRows) -> None:
+    """Replace a `direction` n of the normals by the raw move (step(n) - step(-n)) / 2, in which the drift cancels."""
+    size, normals, moved = len(valuation.forward.start) * BLOCK, rows.slopes, own.scratch
+    copy(size, direction, normals)
+    fill(size, 0.0, direction)
+    for half in (0.5, -0.5):
+        copy(size, rows.raw, moved)
+        advance(valuation.forward, step, normals, rows.x, moved, rows.spare)
+        for m in lanes(size):
+            direction[m], normals[m] = direction[m] + half * moved[m], -normals[m]
 
 
 @bare
 def leave_barrier(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows) -> None:
-    """Fill `ContractRows.barrier` at the start of a step.
+    """Record for each face, at the start of a step, its distance, its variance rate and the fit's slope in it.
 
-    With l = sigma^T times a face's gradient, its variance is |l|^2, and the fit's slope in it is z . l / |l|^2.
+    With l = sigma^T times the face's gradient, the variance rate is |l|^2 and the slope is z . l / |l|^2. A payment
+    that depends on the state also needs the raw move `across` the face, which the normals l / |l| make.
     """
     not_inlined_on_cpu()
-    own, _ = contract_space(rows.rest, valuation, contract)
+    own = contract_rows(valuation, contract, rows)
     count, d = len(contract.payments.entries), len(valuation.forward.start)
+    loadings, inverse_variance = own.scratch, rows.scratch_b
     _measure(contract, step, valuation.forward.times[step] + contract.nudge, rows, own.faces, own.nearest)
-    copy(count * BLOCK, own.faces, own.before)
+    copy(count * BLOCK, own.distances, own.before)
     for face in range(count):
-        _loadings(valuation, step, row(own.faces, count + face * d), rows, own.vector)
-        copy(BLOCK, rows.square, row(own.variances, face))
-        slope, inverse = row(own.slopes, face), rows.square
+        variance, slope = row(own.variances, face), row(own.slopes, face)
+        _noise_of(valuation, step, row(own.gradients, face * d), rows, loadings, variance)
         for m in lanes(BLOCK):
-            slope[m], inverse[m] = 0.0, 1 / inverse[m] if inverse[m] > 0 else 0.0
+            slope[m], inverse_variance[m] = 0.0, 1 / variance[m] if variance[m] > 0 else 0.0
         for k in range(d):
-            loading, z = row(own.vector, k), row(rows.z, k)
+            loading, z = row(loadings, k), row(rows.z, k)
             for m in lanes(BLOCK):
-                slope[m] += loading[m] * z[m] * inverse[m]
+                slope[m] += loading[m] * z[m] * inverse_variance[m]
             for m in lanes(BLOCK if contract.pays_by_state else 0):
-                own.across[(face * d + k) * BLOCK + m] = loading[m] * math.sqrt(inverse[m])
+                own.across[(face * d + k) * BLOCK + m] = loading[m] * math.sqrt(inverse_variance[m])
     if contract.pays_by_state:
-        _moves_across(valuation, step, count, rows, own)
+        copy(d * BLOCK, rows.raw, own.start)
+        for face in range(count):
+            _to_raw_move(valuation, step, row(own.across, face * d), rows, own)
 
 
 @inner
-def _touch_chances(
-    valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows, own: ContractRows
-) -> None:
-    """Set `survival` = prod (1 - chance) over the faces, and scale their `chances` to add up to 1 - survival."""
-    forward, count, total = valuation.forward, len(contract.payments.entries), rows.along
+def _touch_chances(valuation: Valuation, step: int, count: int, rows: PathRows, own: ContractRows) -> None:
+    """Set `survival` = prod (1 - chance) over `count` faces, and scale their `chances` to add up to 1 - survival."""
+    forward, total, end_variance = valuation.forward, rows.scratch_a, rows.scratch_b
     d, length = len(forward.start), forward.times[step + 1] - forward.times[step]
     fill(BLOCK, 0.0, total)
     for face in range(count):
-        _loadings(valuation, step, row(own.faces, count + face * d), rows, own.vector)
-        before, after, chance = row(own.before, face), row(own.faces, face), row(own.chances, face)
+        _noise_of(valuation, step, row(own.gradients, face * d), rows, own.scratch, end_variance)
+        before, after, chance = row(own.before, face), row(own.distances, face), row(own.chances, face)
+        start_variance, deviation = row(own.variances, face), row(own.deviations, face)
         for m in lanes(BLOCK):
-            variance = max(length / 2 * (own.variances[face * BLOCK + m] + rows.square[m]), LEAST_VARIANCE)
+            variance = max(length / 2 * (start_variance[m] + end_variance[m]), LEAST_VARIANCE)
             exponent = 2 * before[m] * after[m] / variance if own.nearest[m] > 0 else math.inf
             chance[m] = exp(-min(max(exponent, 0.0), LARGEST_EXPONENT)) if exponent < LARGEST_EXPONENT else 0.0
-            own.deviations[face * BLOCK + m] = math.sqrt(variance)
+            deviation[m] = math.sqrt(variance)
         for m in lanes(BLOCK):
             rows.survival[m] *= 1 - chance[m]
             total[m] += chance[m]
@@ -173,53 +177,60 @@ def _touch_chances(
 
 
 @inner
-def _pay_touches(valuation: Valuation, contract: ContractScheme, step: int, face: int, rows: PathRows) -> None:
-    """Add what a face pays to `rebate`, and the same discounted to `early`. `square` has the shares of the step."""
-    own, _ = contract_space(rows.rest, valuation, contract)
-    times, discounts, d = valuation.forward.times, valuation.backward.weights, len(valuation.forward.start)
-    chance, shares, when, amounts = row(own.chances, face), rows.square, rows.along, own.vector
+def _pay_touches(
+    valuation: Valuation, contract: ContractScheme, step: int, face: int, share: Pointer, rows: PathRows
+) -> None:
+    """Add a face's chance times its payment to `rebate`, and the same discounted to `early`.
+
+    The touch comes after a `share` of the step. The payment's formula goes that share of the way from the raw `start`
+    to the raw `end`, moves along `across` until it meets the face, and returns what is paid there at `touch_time`.
+    """
+    own, d = contract_rows(valuation, contract, rows), len(valuation.forward.start)
+    t, length = valuation.forward.times[step], valuation.forward.times[step + 1] - valuation.forward.times[step]
+    chance, touch_time, amount = row(own.chances, face), rows.scratch_a, own.scratch
     for m in lanes(BLOCK):
-        when[m] = times[step] + shares[m] * (times[step + 1] - times[step])
-    payment, start, across = formula_at(contract.payments, face, d), rows.raw, rows.raw
+        touch_time[m] = t + share[m] * length
+    start = end = across = rows.raw  # Any rows will do for a payment that does not read the state.
     if contract.pays_by_state:
         start, across = own.start, row(own.across, face * d)
-    # The formula's inputs have other meanings than their names here; `Bridge._payment` gives them.
-    call_formula(payment, BLOCK, BLOCK, times[step], amounts, x=start, y=when, z=across, grad=rows.raw, readings=shares)
-    log_discount = math.log(discounts[DISCOUNT, step + 1] / discounts[DISCOUNT, step])
+    # All compiled formulas have the same input names, so here x, y, z, grad and readings are only slots.
+    payment = formula_at(contract.payments, face, d)
+    call_formula(payment, BLOCK, BLOCK, t, amount, x=start, y=touch_time, z=across, grad=end, readings=share)
+    weights = valuation.backward.weights
+    log_discount = math.log(weights[DISCOUNT, step + 1] / weights[DISCOUNT, step])
     for m in lanes(BLOCK):
-        amounts[m] = chance[m] * amounts[m] if chance[m] else 0.0
-        rows.rebate[m] += amounts[m]
-        rows.early[m] += exp(log_discount * shares[m]) * amounts[m]
-    watch(amounts, step + 1, d, rows)
+        amount[m] = chance[m] * amount[m] if chance[m] else 0.0
+        rows.rebate[m] += amount[m]
+        rows.early[m] += exp(log_discount * share[m]) * amount[m]
+    report_not_finite(amount, step + 1, d, rows)
 
 
 @bare
 def cross_barrier(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows) -> None:
     """After the diffusion's move: set `survival`, `rebate` and `early`, and stop the `gains` at the touch."""
     not_inlined_on_cpu()
-    own, _ = contract_space(rows.rest, valuation, contract)
-    times, whole_gains, shares = valuation.forward.times, rows.defect, rows.square
+    own, count = contract_rows(valuation, contract, rows), len(contract.payments.entries)
+    times, d = valuation.forward.times, len(valuation.forward.start)
     look(valuation.forward, step, rows)
-    # A grid time lies just after any jump of the level in time. Going back 3 nudges reads the level before that
-    # jump.
-    _measure(contract, step + 1, times[step + 1] - 3 * contract.nudge, rows, own.faces, rows.along)
-    _touch_chances(valuation, contract, step, rows, own)
+    _measure(contract, step + 1, times[step + 1] - _NUDGES_BACK * contract.nudge, rows, own.faces, rows.scratch_a)
+    _touch_chances(valuation, step, count, rows, own)
+    whole_gains, share = rows.defect, rows.scratch_b  # The defect's row is free until the step is finished.
     copy(BLOCK, rows.gains, whole_gains)
-    for face in range(len(contract.payments.entries)):
-        before, after, chance = row(own.before, face), row(own.faces, face), row(own.chances, face)
+    for face in range(count):
+        before, after, chance = row(own.before, face), row(own.distances, face), row(own.chances, face)
         deviation, slope, variance = row(own.deviations, face), row(own.slopes, face), row(own.variances, face)
         for m in lanes(BLOCK):
-            shares[m] = share_before_touch(max(before[m], 0.0), after[m], deviation[m])
+            share[m] = share_before_touch(max(before[m], 0.0), after[m], deviation[m])
         for m in lanes(BLOCK):
-            rows.early[m] += chance[m] * shares[m] * (times[step + 1] - times[step]) * rows.running[m]
+            rows.early[m] += chance[m] * share[m] * (times[step + 1] - times[step]) * rows.start_g[m]
         for m in lanes(BLOCK):
-            # The hedge forgoes its gains after the touch. Interpolating linearly in time, that is 1 - share of the
-            # gains. But the interpolated path is still before + share (after - before) from the face, whereas the
-            # true one is on it, so that distance times the slope of the fit is forgone as well.
-            forgone = (1 - shares[m]) * whole_gains[m] + (before[m] + shares[m] * (after[m] - before[m])) * slope[m]
+            # The hedge forgoes its gains after the touch: 1 - share of them, on a straight line between the ends. At
+            # the touch that line is a `gap` from the face but the path is on it, so gap * slope is forgone too.
+            gap = before[m] + share[m] * (after[m] - before[m])
+            forgone = (1 - share[m]) * whole_gains[m] + gap * slope[m]
             rows.gains[m] -= chance[m] * forgone if chance[m] * variance[m] > 0 else 0.0
-        if contract.payments.entries[face, 0]:
-            _pay_touches(valuation, contract, step, face, rows)
+        if formula_at(contract.payments, face, d).address:
+            _pay_touches(valuation, contract, step, face, share, rows)
     # A path that starts beyond the barrier has its rebate already, and no defect.
     for m in lanes(BLOCK):
         if not own.nearest[m] > 0:
@@ -230,15 +241,15 @@ def cross_barrier(valuation: Valuation, contract: ContractScheme, step: int, row
 def jump_over_barrier(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows) -> None:
     """End the paths that survived the diffusion's move and have then jumped beyond the barrier."""
     not_inlined_on_cpu()
-    times, weights, rebates = valuation.forward.times, valuation.backward.weights, rows.along
-    faces = contract_space(rows.rest, valuation, contract)[0].faces
+    times, weights = valuation.forward.times, valuation.backward.weights
+    faces, rebate, nearest = contract_rows(valuation, contract, rows).faces, rows.scratch_a, rows.scratch_b
     discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
     look(valuation.forward, step + 1, rows)
-    _measure(contract, step + 1, times[step + 1] - 3 * contract.nudge, rows, faces, rows.square)
-    call_formula(contract.rebate, BLOCK, BLOCK, times[step + 1], rebates, x=rows.x)
+    _measure(contract, step + 1, times[step + 1] - _NUDGES_BACK * contract.nudge, rows, faces, nearest)
+    call_formula(contract.rebate, BLOCK, BLOCK, times[step + 1], rebate, x=rows.x)
     for m in lanes(BLOCK):
-        ended, rebates[m] = (0.0, 0.0) if rows.square[m] > 0 else (rows.survival[m], rebates[m])
+        ended, rebate[m] = (0.0, 0.0) if nearest[m] > 0 else (rows.survival[m], rebate[m])
         rows.survival[m] -= ended
-        rows.rebate[m] += ended * rebates[m]
-        rows.early[m] += ended * (discount * rebates[m] + (times[step + 1] - times[step]) * rows.running[m])
-    watch(rebates, step + 1, len(valuation.forward.start), rows)
+        rows.rebate[m] += ended * rebate[m]
+        rows.early[m] += ended * (discount * rebate[m] + (times[step + 1] - times[step]) * rows.start_g[m])
+    report_not_finite(rebate, step + 1, len(valuation.forward.start), rows)

@@ -68,34 +68,19 @@ def local_size(fit: Fit) -> int:
 
 
 class BasisRows(NamedTuple):
-    """The work space of a fit on a block of paths.
+    """The work space of a fit on a block of paths. A row has one number for each path."""
 
-    Attributes
-    ----------
-    features : the output of `Fit.features`: a row for each feature, then d rows for the gradient of each. It
-        has at least 1 + 2 d rows.
-    standard : the standardised features, or coordinates.
-    cell : the index of each path's cell, or cube.
-    splines, spline_slopes : the three B-splines of that cell, and their derivatives.
-    monomials : a row for each of `Fit.terms`.
-    slopes : the fit's derivative in each feature.
-    weights : the spline that multiplies each monomial.
-    product : scratch, for a product of factors.
-    local : not rows, but the local functions and the response of each of `TOGETHER` paths.
-    latest : not rows, but for each cell the last path of the block that lies in it, for training.
-    """
-
-    features: Pointer
-    standard: Pointer
-    cell: Pointer
-    splines: Pointer
-    spline_slopes: Pointer
-    monomials: Pointer
-    slopes: Pointer
-    weights: Pointer
-    product: Pointer
-    local: Pointer
-    latest: Pointer
+    features: Pointer  # A row for each feature, and then d rows for the gradient of each; at least 1 + 2 d in all.
+    standard: Pointer  # The standardised features, or a cube's standardised coordinates.
+    cell: Pointer  # The index of each path's cell, or cube.
+    splines: Pointer  # The three B-splines of that cell.
+    spline_slopes: Pointer  # Their derivatives.
+    monomials: Pointer  # A row for each of `Fit.terms`.
+    slopes: Pointer  # The fit's derivative in each feature.
+    weights: Pointer  # For each monomial, the fitted spline that multiplies it.
+    scratch: Pointer
+    local: Pointer  # Not rows: for each of `TOGETHER` training paths, its basis functions that are not 0, and response.
+    latest: Pointer  # Not rows: for each cell, the last training path of the block that lies in it.
 
 
 @work_space
@@ -109,12 +94,12 @@ def basis_space(space: Pointer, fit: Fit, d: int) -> tuple[BasisRows, Pointer]:
     monomials, space = take(space, len(fit.terms) * BLOCK)
     slopes, space = take(space, count * BLOCK)
     weights, space = take(space, len(fit.terms) * BLOCK)
-    product, space = take(space, BLOCK)
+    scratch, space = take(space, BLOCK)
     # Whole rows keep later sections aligned.
     local, space = take(space, (TOGETHER * (local_size(fit) + 1) // BLOCK + 1) * BLOCK)
     latest, space = take(space, (fit.cells // BLOCK + 1) * BLOCK)
     rows = BasisRows(
-        features, standard, cell, splines, spline_slopes, monomials, slopes, weights, product, local, latest
+        features, standard, cell, splines, spline_slopes, monomials, slopes, weights, scratch, local, latest
     )
     return rows, space
 
@@ -155,7 +140,7 @@ def _evaluate_splines(fit: Fit, basis: BasisRows) -> None:
         if fit.order == QUADRATIC:
             slopes, values = (s - 1, 1 - 2 * s, s), (0.5 * (1 - s) ** 2, 0.5 + s * (1 - s), 0.5 * s * s)
         else:
-            hat = fit.order - 1.0
+            hat = fit.order - 1.0  # 1 for linear splines, and 0 for a constant.
             slopes, values = (-hat, hat, 0.0), (1 - hat * s, hat * s, 0.0)
         for a in range(QUADRATIC):
             basis.splines[a * BLOCK + m] = values[a] + beyond * slopes[a]
@@ -195,12 +180,8 @@ def _sum_terms(fit: Fit, coefficients: Pointer, basis: BasisRows, y: Pointer) ->
         a, b, c = splines[m], splines[BLOCK + m], splines[2 * BLOCK + m]
         da, db, dc = slopes[m], slopes[BLOCK + m], slopes[2 * BLOCK + m]
         for p in range(size):
-            low, middle, high, monomial = (
-                in_cell[p],
-                in_cell[second + p],
-                in_cell[third + p],
-                basis.monomials[p * BLOCK + m],
-            )
+            low, middle, high = in_cell[p], in_cell[second + p], in_cell[third + p]
+            monomial = basis.monomials[p * BLOCK + m]
             weight = low * a + middle * b + high * c
             basis.weights[p * BLOCK + m] = weight
             value += weight * monomial
@@ -213,9 +194,9 @@ def _add_slopes(fit: Fit, term: int, basis: BasisRows) -> None:
     """Add the slopes of a term in the features of its monomial."""
     for position in range(fit.terms.shape[1]):
         if fit.terms[term, position]:
-            copy(BLOCK, row(basis.weights, term), basis.product)
-            _multiply_by_monomial(fit, term, position, basis, basis.product)
-            add_multiple(1.0, basis.product, row(basis.slopes, fit.terms[term, position]))
+            copy(BLOCK, row(basis.weights, term), basis.scratch)
+            _multiply_by_monomial(fit, term, position, basis, basis.scratch)
+            add_multiple(1.0, basis.scratch, row(basis.slopes, fit.terms[term, position]))
 
 
 @inner
@@ -271,9 +252,8 @@ def spline_level(fit: Fit, step: int, basis: BasisRows, y: Pointer) -> None:
         in_cell, value = at(coefficients, int(basis.cell[m]) * size), 0.0
         a, b, c = splines[m], splines[BLOCK + m], splines[2 * BLOCK + m]
         for p in range(size):
-            value += (in_cell[p] * a + in_cell[size + p] * b + in_cell[2 * size + p] * c) * basis.monomials[
-                p * BLOCK + m
-            ]
+            weight = in_cell[p] * a + in_cell[size + p] * b + in_cell[2 * size + p] * c
+            value += weight * basis.monomials[p * BLOCK + m]
         y[m] = value
     for j in range(1, fit.extras + 1):
         add_multiple(coefficients[width - j], row(basis.standard, count - j), y)

@@ -38,14 +38,13 @@ def _mean_defect(step: PathStep, random: np.random.Generator, pairs: int) -> Arr
     d, count = step.states.raw.shape
     batch = math.gcd(pairs, 1 << int(math.log2(max(chunk_blocks(d) * BLOCK // count, 1))))
     sizes, total = np.sqrt(dots(step.z, step.z)), np.zeros(count)
-    along = np.tile(np.where(sizes > 0, step.z / np.where(sizes > 0, sizes, 1), np.eye(d, 1)), batch)
+    unit_z = np.tile(np.where(sizes > 0, step.z / np.where(sizes > 0, sizes, 1), np.eye(d, 1)), batch)
     for first in range(0, pairs, batch):
         checkpoint()
         strata = np.repeat(np.arange(first, first + batch), count)
         scores = ndtri((strata + 1 - random.random(len(strata))) / (2 * pairs))
-        normals = random.standard_normal(along.shape) if d > 1 else np.zeros_like(along)
-        # `along` is the unit vector of z. The normals' component in it is replaced by the stratified score.
-        normals += (scores - dots(normals, along)) * along
+        normals = random.standard_normal(unit_z.shape) if d > 1 else np.zeros_like(unit_z)
+        normals += (scores - dots(normals, unit_z)) * unit_z  # Their component along z becomes the stratified score.
         total += step.branch(np.hstack([normals, -normals]), random).reshape(2 * batch, count).sum(axis=0)
     return total / (2 * pairs)
 
@@ -55,13 +54,10 @@ def _mean_on_living(step: PathStep, weight: Array, random: np.random.Generator, 
     states, living = step.states, np.flatnonzero(weight)
     if (count := BLOCK * blocks_for(len(living))) == states.count:
         return _mean_defect(step, random, pairs)
-    living_states, defects = (
-        States(states.forward, states.step, states.raw[:, np.resize(living, count)]),
-        np.zeros(states.count),
-    )
-    defects[living] = _mean_defect(PathStep(step.fitted, point_at(step.fitted, living_states)), random, pairs)[
-        : len(living)
-    ]
+    # The living paths are repeated to fill whole blocks.
+    packed = States(states.forward, states.step, states.raw[:, np.resize(living, count)])
+    packed_step, defects = PathStep(step.fitted, point_at(step.fitted, packed)), np.zeros(states.count)
+    defects[living] = _mean_defect(packed_step, random, pairs)[: len(living)]
     return defects
 
 
@@ -90,7 +86,8 @@ def _step_by_step(fitted: Fitted, states: States, stream: Stream, first_block: i
 def defects_from(fitted: Fitted, states: States, stream: Stream, first_block: int) -> Array:
     """The sums for fresh paths from these states, whose conditions have acted, until the fit stops them."""
     if not fitted.compiled:
-        return _step_by_step(fitted, states, stream, first_block, 0)[0]
+        total, _ = _step_by_step(fitted, states, stream, first_block, pairs=0)
+        return total
     weight, total, last = np.ones(states.count), np.zeros(states.count), len(fitted.forward.times) - 1
     while states.step < last and weight.any():
         checkpoint()

@@ -83,7 +83,7 @@ class Fitted:
     @classmethod
     def on(cls, simulation: Simulation, times: Array, regressor: Regressor, earlier: tuple[Fitted, ...] = ()) -> Fitted:
         """A regressor on a grid, with the simulation's own driver and the trapezoidal rule."""
-        forward, backward = simulation.forward(times), simulation.backward(times, True)
+        forward, backward = simulation.forward(times), simulation.backward(times, trapezoid=True)
         return cls(simulation, forward, backward, regressor, simulation.driver, simulation.slopes, earlier)
 
     @property

@@ -47,68 +47,55 @@ class Valuation(NamedTuple):
 
 
 class PathRows(NamedTuple):
-    """The work space of a block of paths. Three sections, `point`, `outcome` and `departure`, hold others.
+    """The work space of a block of paths, with one row for a field unless it says otherwise."""
 
-    Attributes
-    ----------
-    point : the `raw` states, the `outcome`, the fit's `estimate` (`y`, `z` and `grad`) and the `readings`.
-    outcome : the `defect` of the step to this point and the `gains` of its hedge, and of the hedge of jumps; the chance
-        of `survival` through it, the mean `rebate`, and all that is earned by ending `early`. Then the driver `f`,
-        the `payoff` of ending here or -inf, what is `paid` here to go on or -inf, 1 where a path `stops`, and its
-        `value`.
-    departure : of a step's start: y, the driver less the drift's part (`running`), the `growth` over half a step at
-        the rate f_y, the share of the hedge that is `held`, and the `drift` of W and then that of the raw state.
-    x, draws, first_draws : the states, the normals of a step, and those of the step from time 0.
-    weight, total, undriven, hedged, alive, mean_gains : see `stepper.follow`.
-    along, square, constant, candidates, basis, spare : scratch. `slopes`, the driver's derivatives in y, z and grad u,
-        overlays the basis's features. So it lasts only until a fit is evaluated.
-    report : not work space, but this block's row of the reports.
-    rest : what follows, for `ContractRows`.
-    """
+    point: Pointer  # The paths at one time: a section from `raw` to `readings`.
+    raw: Pointer  # d rows: log x for a price, and x otherwise.
 
-    point: Pointer
-    raw: Pointer
-    outcome: Pointer
+    outcome: Pointer  # The step that led here and the choice made here: a section from `defect` to `value`.
     defect: Pointer
-    gains: Pointer
-    jump_gains: Pointer
-    survival: Pointer
-    rebate: Pointer
-    early: Pointer
-    f: Pointer
-    payoff: Pointer
-    paid: Pointer
-    stops: Pointer
-    value: Pointer
-    estimate: Pointer
+    gains: Pointer  # z . dW.
+    jump_gains: Pointer  # The gains of the hedge of jumps.
+    survival: Pointer  # The chance of missing a continuous barrier in the step.
+    rebate: Pointer  # The mean rebate of the step.
+    early: Pointer  # The mean of all that a touch earns: the discounted rebate, and the driver until then.
+    f: Pointer  # The driver.
+    payoff: Pointer  # What stopping here pays, or -inf where a path cannot stop.
+    paid: Pointer  # What a path receives here if it goes on, or -inf where it cannot.
+    stops: Pointer  # 1 where a path stops, and otherwise 0.
+    value: Pointer  # max(payoff, paid + y).
+
+    estimate: Pointer  # The fit: a section of `y`, `z` and `grad`.
     y: Pointer
-    z: Pointer
-    grad: Pointer
-    readings: Pointer
-    departure: Pointer
+    z: Pointer  # d rows.
+    grad: Pointer  # d rows.
+    readings: Pointer  # A row for each reading.
+
+    departure: Pointer  # What a step keeps from its start: a section from `start_y` to `drift`.
     start_y: Pointer
-    running: Pointer
-    growth: Pointer
-    held: Pointer
-    drift: Pointer
-    x: Pointer
-    draws: Pointer
-    first_draws: Pointer
-    weight: Pointer
-    total: Pointer
-    undriven: Pointer
-    hedged: Pointer
-    alive: Pointer
-    mean_gains: Pointer
-    along: Pointer
-    square: Pointer
-    constant: Pointer
-    candidates: Pointer
+    start_g: Pointer  # The driver, less the part of it that `drift` accounts for.
+    growth: Pointer  # exp(f_y dt / 2) on drifted paths, and otherwise 1.
+    held: Pointer  # The share of the hedge that is used as a control variate.
+    drift: Pointer  # `drift_rows` rows: the drift of W, and then that of the raw state.
+
+    x: Pointer  # d rows of states.
+    draws: Pointer  # d rows: the normals of this step.
+    first_draws: Pointer  # d rows: the normals of the step from time 0.
+    weight: Pointer  # The factor on the next defect: discount, survival and Girsanov weight. It is 0 after a stop.
+    total: Pointer  # The sum of the weighted defects.
+    undriven: Pointer  # What `total` would be without the driver. Only for weighted paths from time 0.
+    hedged: Pointer  # What the hedge has taken from `total` after the first step. Only for those paths too.
+    alive: Pointer  # 1 until a path stops.
+    mean_gains: Pointer  # The mean of `gains` under the step's Girsanov weight.
+    scratch_a: Pointer
+    scratch_b: Pointer
+    constant: Pointer  # One number in every lane, for summing a row by `add_dot`.
+    candidates: Pointer  # The output of `Readings.formula` at one fit.
     basis: BasisRows
-    slopes: Pointer
-    spare: Pointer
-    report: Pointer
-    rest: Pointer
+    slopes: Pointer  # f_y, f_z and perhaps f_grad. They overlay `basis.features`, so evaluating a fit destroys them.
+    spare: Pointer  # The work space of the model's step.
+    report: Pointer  # Not work space: where this block reports a value that is not finite.
+    rest: Pointer  # The space after these rows, for `ContractRows`.
 
 
 @register_jitable
@@ -146,54 +133,47 @@ def lay_out(space: Pointer, valuation: Valuation, report: Pointer) -> tuple[Path
     paid, inside = take(inside, BLOCK)
     stops, value = take(inside, BLOCK)
     departure, space = take(space, (DEPARTURE_ROWS + drift_rows(valuation)) * BLOCK)
-    start_y, running, growth, held, drift = _four_rows(departure)
+    start_y, start_g, growth, held, drift = _four_rows(departure)
     x = raw
     if not is_brownian(valuation.forward):
         x, space = take(space, d * BLOCK)
     draws, space = take(space, d * BLOCK)
     first_draws, space = take(space, d * BLOCK)
     weight, total, undriven, hedged, space = _four_rows(space)
-    alive, mean_gains, along, square, space = _four_rows(space)
+    alive, mean_gains, scratch_a, scratch_b, space = _four_rows(space)
     constant, space = take(space, BLOCK)
     candidates, space = take(space, valuation.readings.formula.rows * BLOCK)
     basis, space = basis_space(space, valuation.fit, d)
     spare, space = take(space, spare_rows(valuation.forward) * BLOCK)
     rows = PathRows(
         point, raw, outcome, defect, gains, jump_gains, survival, rebate, early, f, payoff, paid, stops, value,
-        estimate, y, z, grad, readings, departure, start_y, running, growth, held, drift, x, draws, first_draws,
-        weight, total, undriven, hedged, alive, mean_gains, along, square, constant, candidates, basis, basis.features,
-        spare, report, space,
+        estimate, y, z, grad, readings, departure, start_y, start_g, growth, held, drift, x, draws, first_draws,
+        weight, total, undriven, hedged, alive, mean_gains, scratch_a, scratch_b, constant, candidates, basis,
+        basis.features, spare, report, space,
     )  # fmt: skip
     return rows, space
 
 
 class ContractRows(NamedTuple):
-    """The further work space of a `ContractScheme`.
+    """The further work space of a `ContractScheme`. A face is one smooth piece of a continuous barrier."""
 
-    Attributes
-    ----------
-    barrier : of a step's start: the distance to the `nearest` face; for each face the distance `before`, its
-        `variances` a unit of time, the fit's `slopes` in it and the raw move `across` it; then the raw `start`.
-    faces, conditions, jumps : the outputs of those formulas, and the `StepJumps.rows` of a step.
-    chances, deviations : for each face, of a touch and of the distance over the step.
-    other : a second `PathRows.point`, for the other side of a jump.
-    vector : d rows of scratch.
-    """
+    barrier: Pointer  # What a step keeps from its start: a section from `nearest` to `start`.
+    nearest: Pointer  # The least distance to a face.
+    before: Pointer  # For each face, its distance.
+    variances: Pointer  # For each face, the variance of its distance in a unit of time.
+    slopes: Pointer  # For each face, the fit's derivative in its distance.
+    across: Pointer  # For each face, d rows: a move of the raw state across it. Only if `pays_by_state`.
+    start: Pointer  # d rows of raw states. Only if `pays_by_state`.
 
-    barrier: Pointer
-    nearest: Pointer
-    before: Pointer
-    variances: Pointer
-    slopes: Pointer
-    across: Pointer
-    start: Pointer
-    faces: Pointer
-    conditions: Pointer
-    jumps: Pointer
-    chances: Pointer
-    deviations: Pointer
-    other: Pointer
-    vector: Pointer
+    faces: Pointer  # The output of `ContractScheme.faces`: a section of `distances` and `gradients`.
+    distances: Pointer  # A row for each face.
+    gradients: Pointer  # d rows for each face.
+    conditions: Pointer  # The output of a time's `ContractScheme.conditions`.
+    jumps: Pointer  # The `StepJumps.rows` of a step.
+    chances: Pointer  # For each face, the chance of touching it in the step.
+    deviations: Pointer  # For each face, the deviation of its distance over the step.
+    other_point: Pointer  # A second `PathRows.point`, for the other side of a jump.
+    scratch: Pointer  # d rows.
 
 
 @work_space
@@ -206,17 +186,23 @@ def contract_space(space: Pointer, valuation: Valuation, contract: ContractSchem
     slopes, inside = take(inside, each_face)
     across, start = take(inside, contract.pays_by_state * d * each_face)
     faces, space = take(space, (1 + d) * each_face)
+    distances, gradients = take(faces, each_face)
     conditions, space = take(space, (STATE + d) * BLOCK)
     jumps, space = take(space, (2 * d + 3) * BLOCK)
     chances, space = take(space, each_face)
     deviations, space = take(space, each_face)
-    other, space = take(space, point_rows(valuation) * BLOCK)
-    vector, space = take(space, d * BLOCK)
+    other_point, space = take(space, point_rows(valuation) * BLOCK)
+    scratch, space = take(space, d * BLOCK)
     rows = ContractRows(
-        barrier, nearest, before, variances, slopes, across, start, faces, conditions, jumps, chances, deviations,
-        other, vector,
+        barrier, nearest, before, variances, slopes, across, start, faces, distances, gradients, conditions, jumps,
+        chances, deviations, other_point, scratch,
     )  # fmt: skip
     return rows, space
+
+
+@inner
+def contract_rows(valuation: Valuation, contract: ContractScheme, rows: PathRows) -> ContractRows:
+    return contract_space(rows.rest, valuation, contract)[0]
 
 
 def work_rows(valuation: Valuation, contract: ContractScheme | None = None) -> int:
@@ -231,6 +217,5 @@ def look(forward: ForwardScheme, step: int, rows: PathRows) -> None:
 
 
 @inner
-def watch(values: Pointer, step: int, d: int, rows: PathRows) -> None:
-    """Report the first path whose value is not finite."""
+def report_not_finite(values: Pointer, step: int, d: int, rows: PathRows) -> None:
     report_first(values, step, d, rows.x, rows.estimate, rows.report)

@@ -29,7 +29,7 @@ from ..engine.paths import (
 )
 from .barrier import stop_beyond
 from .basis import Fit, cube_value, read_features, spline_derivative, spline_value
-from .layout import PathRows, Valuation, contract_space, look, watch
+from .layout import PathRows, Valuation, contract_rows, look, report_not_finite
 
 
 @inner
@@ -72,22 +72,14 @@ def _read_fits(valuation: Valuation, step: int, now: int, rows: PathRows) -> Non
 
     A reading is a number that the driver takes from another component, its source. All these fits share one basis.
     """
-    own_fit, (formula, coefficients, origins) = valuation.fit, valuation.readings
+    formula, coefficients, origins = valuation.readings
     # One loop, since each further call of `approximate` would be compiled anew.
     for k in range(formula.rows + 1):
-        fit = own_fit
+        fit = valuation.fit
         if k < formula.rows:
-            fit = Fit(
-                own_fit.features,
-                own_fit.order,
-                own_fit.cells,
-                own_fit.terms,
-                own_fit.extras,
-                own_fit.frames,
-                coefficients[k],
-                origins[k],
-            )
-        approximate(fit, step, valuation.forward, now, np.bool_(valuation.backward.reads_grad), rows)
+            features, order, cells, terms, extras, frames, _, _ = valuation.fit
+            fit = Fit(features, order, cells, terms, extras, frames, coefficients[k], origins[k])
+        approximate(fit, step, valuation.forward, now, with_grad=np.bool_(valuation.backward.reads_grad), rows=rows)
         if k < formula.rows:
             t = valuation.forward.times[now]
             call_formula(formula, BLOCK, BLOCK, t, rows.candidates, x=rows.x, y=rows.y, z=rows.z, grad=rows.grad)
@@ -117,14 +109,14 @@ def evaluate(
         if contract is not None:
             for m in lanes(BLOCK):
                 rows.f[m] = 0.0 if rows.stops[m] else rows.f[m]
-        watch(rows.f, now, len(forward.start), rows)
+        report_not_finite(rows.f, now, len(forward.start), rows)
 
 
 @inner
 def exercise_payoff(valuation: Valuation, step: int, rows: PathRows) -> None:
     """What exercise pays at the observed states, into `payoff`."""
     call_formula(valuation.backward.payoff, BLOCK, BLOCK, valuation.forward.times[step], rows.payoff, x=rows.x)
-    watch(rows.payoff, step, len(valuation.forward.start), rows)
+    report_not_finite(rows.payoff, step, len(valuation.forward.start), rows)
 
 
 @bare
@@ -132,7 +124,7 @@ def terminal(valuation: Valuation, rows: PathRows) -> None:
     """The terminal function at the observed states, into `payoff`."""
     last = len(valuation.forward.times) - 1
     call_formula(valuation.backward.terminal, BLOCK, BLOCK, valuation.forward.times[last], rows.payoff, x=rows.x)
-    watch(rows.payoff, last, len(valuation.forward.start), rows)
+    report_not_finite(rows.payoff, last, len(valuation.forward.start), rows)
 
 
 @inner
@@ -149,12 +141,12 @@ def _move_to(forward: ForwardScheme, step: int, x: Pointer, rows: PathRows) -> N
 def _apply_conditions(valuation: Valuation, contract: ContractScheme, step: int, rows: PathRows) -> None:
     """Set `paid` and `payoff` by the conditions of a time, and move the states if an event does."""
     not_inlined_on_cpu()
-    forward, outputs = valuation.forward, contract_space(rows.rest, valuation, contract)[0].conditions
+    forward, outputs = valuation.forward, contract_rows(valuation, contract, rows).conditions
     formula = formula_at(contract.conditions, step, len(forward.start))
     if not formula.address:
         return
     call_formula(formula, BLOCK, BLOCK, forward.times[step], outputs, x=rows.x)
-    watch(row(outputs, PAID), step, len(forward.start), rows)
+    report_not_finite(row(outputs, PAID), step, len(forward.start), rows)
     copy(BLOCK, row(outputs, ENDING), rows.payoff)
     for m in lanes(BLOCK):
         rows.paid[m] = outputs[PAID * BLOCK + m] if outputs[OPEN * BLOCK + m] else -math.inf
@@ -166,7 +158,7 @@ def _apply_conditions(valuation: Valuation, contract: ContractScheme, step: int,
 def reach(
     valuation: Valuation, contract: ContractScheme | None, step: int, acts: np.bool_, with_fit: np.bool_, rows: PathRows
 ) -> None:
-    """Complete the point at the raw states of a time. Its conditions apply if `acts`, and have otherwise done so.
+    """Complete the point at the raw states of a time. Its exercise and events apply only if `acts`.
 
     A path stops where that pays more than the fit's value of going on. Without `with_fit`, the fit is left as it is.
     """
@@ -177,12 +169,12 @@ def reach(
         payoff[m], paid[m], stops[m] = -math.inf, 0.0, 0.0
     if contract is not None and acts and not at_maturity:
         _apply_conditions(valuation, contract, step, rows)
-    evaluate(valuation, contract, step, step, with_fit, rows)
+    evaluate(valuation, contract, step, now=step, with_fit=with_fit, rows=rows)
     if at_maturity:
         terminal(valuation, rows)
     elif contract is None and acts and backward.weights[EXERCISABLE, step]:
         exercise_payoff(valuation, step, rows)
-        for m in lanes(BLOCK if backward.never_negative else 0):
+        for m in lanes(BLOCK if backward.never_negative else 0):  # Then exercise for nothing cannot beat waiting.
             payoff[m] = payoff[m] if payoff[m] else -math.inf
     if contract is not None:
         # So far only the paths beyond the barrier stop. They get the rebate, and cannot go on.

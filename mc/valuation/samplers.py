@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import at, kernel
+from fdbsde.kernels import Pointer, at, inner, kernel
 from fdbsde.runtime import checkpoint
 
 from ..engine.devices import CPU, Launch, Processor
@@ -23,7 +23,7 @@ from ..engine.states import chunk_blocks, dots, drawn
 from .defects import branched_values, path_values
 from .fitted import Fitted
 from .hedging import best_share
-from .layout import Valuation, lay_out, work_rows
+from .layout import PathRows, Valuation, lay_out, work_rows
 from .points import reach
 from .stepper import follow
 
@@ -33,11 +33,9 @@ MEAN, SQUARE, PATH_SQUARE, DRIVEN, Z_SQUARE, HEDGED, HEDGED_PRODUCT, HEDGED_SQUA
 _CHUNK_BLOCKS = 64
 
 
-@kernel
-def follow_blocks(
-    valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
-) -> None:
-    """Add up 8 + d statistics of each block of fresh paths from the start.
+@inner
+def _add_statistics(d: int, rows: PathRows, sums: Pointer) -> None:
+    """Add the 8 + d statistics of a block of paths that have been followed to their end.
 
     With V a path's sum of defects, H its `hedged`, N its first normals, and <.> the mean over a block, they are
 
@@ -47,41 +45,46 @@ def follow_blocks(
 
     V is the path's value less the fit's own, so no digits are lost in its squares.
     """
+    v, h, one_by_block, block_sum = rows.total, rows.hedged, rows.constant, at(sums, WITH_NORMALS + d)
+    # The paths have ended, so the rows of a step are free.
+    driven, v_by_block, h_by_block, z_factor = rows.defect, rows.gains, rows.scratch_a, rows.scratch_b
+    for m in lanes(BLOCK):
+        driven[m], v_by_block[m], h_by_block[m] = v[m] - rows.undriven[m], v[m] / BLOCK, h[m] / BLOCK
+    add_dot(v_by_block, v, at(sums, PATH_SQUARE))
+    add_dot(v_by_block, one_by_block, block_sum)
+    if leader():
+        mean = BLOCK * block_sum[0]
+        sums[MEAN] += mean
+        sums[SQUARE] += mean * mean
+        block_sum[0] = 0.0
+    add_dot(driven, one_by_block, at(sums, DRIVEN))
+    add_dot(h, one_by_block, at(sums, HEDGED))
+    add_dot(h, v_by_block, at(sums, HEDGED_PRODUCT))
+    add_dot(h, h_by_block, at(sums, HEDGED_SQUARE))
+    fill(BLOCK, 1.0 - d, z_factor)
+    for k in range(d):
+        normals = row(rows.first_draws, k)
+        add_dot(v_by_block, normals, at(sums, WITH_NORMALS + k))
+        add_product(normals, normals, z_factor)
+    for m in lanes(BLOCK):
+        z_factor[m] *= v[m]
+    add_dot(v_by_block, z_factor, at(sums, Z_SQUARE))
+
+
+@kernel
+def follow_blocks(
+    valuation: Valuation, stream: Stream, last: int, first: int, end: int, totals: Array, space: Array, report: Array
+) -> None:
+    """Follow the blocks `first` to `end` from the start to the time `last`, and add up their statistics."""
     d, sums = len(valuation.forward.start), own(totals)
     rows, _ = lay_out(own(space), valuation, own(report))
-    scratch = at(sums, WITH_NORMALS + d)
     start: Any = np.int64(0)  # For a literal, numba would compile the callees once more.
     fill(BLOCK, 1 / BLOCK, rows.constant)
     for block in owned(first, end):
         begin(valuation.forward, rows.raw)
-        reach(valuation, None, start, np.bool_(False), np.bool_(True), rows)
+        reach(valuation, None, start, acts=np.bool_(False), with_fit=np.bool_(True), rows=rows)
         follow(valuation, None, stream, block, block, start, last, rows)
-        # The rows are reused: `undriven` becomes the driver's part, `defect` V, and `total` V / BLOCK.
-        for m in lanes(BLOCK):
-            rows.undriven[m] = rows.total[m] - rows.undriven[m]
-            rows.defect[m] = rows.total[m]
-            rows.total[m] = rows.defect[m] / BLOCK
-        add_dot(rows.total, rows.defect, at(sums, PATH_SQUARE))
-        add_dot(rows.total, rows.constant, scratch)
-        if leader():
-            mean = BLOCK * scratch[0]
-            sums[MEAN] += mean
-            sums[SQUARE] += mean * mean
-            scratch[0] = 0.0
-        add_dot(rows.undriven, rows.constant, at(sums, DRIVEN))
-        for m in lanes(BLOCK):
-            rows.square[m] = rows.hedged[m] / BLOCK
-        add_dot(rows.hedged, rows.constant, at(sums, HEDGED))
-        add_dot(rows.hedged, rows.total, at(sums, HEDGED_PRODUCT))
-        add_dot(rows.hedged, rows.square, at(sums, HEDGED_SQUARE))
-        fill(BLOCK, 1.0 - d, rows.square)
-        for k in range(d):
-            draws = row(rows.first_draws, k)
-            add_dot(rows.total, draws, at(sums, WITH_NORMALS + k))
-            add_product(draws, draws, rows.square)
-        for m in lanes(BLOCK):
-            rows.square[m] *= rows.defect[m]
-        add_dot(rows.total, rows.square, at(sums, Z_SQUARE))
+        _add_statistics(d, rows, sums)
 
 
 @dataclass(frozen=True)
@@ -150,8 +153,8 @@ class DriftedPaths:
                 sums[Z_SQUARE] += for_z**2 @ (1 + dots(normals, normals) - len(normals)) / BLOCK
                 if first == blocks.start and fitted.driver:
                     chunk = chunk[: max(len(blocks) // 8, 1)]
-                    plain = self.values(fitted.without_driver(), stream, chunk)[0]
-                    sums[DRIVEN] = len(blocks) * np.mean(values[: len(plain)] - plain)
+                    undriven, _ = self.values(fitted.without_driver(), stream, chunk)
+                    sums[DRIVEN] = len(blocks) * np.mean(values[: len(undriven)] - undriven)
         return sums
 
     def best_share(self, fitted: Fitted, stream: Stream, blocks: int, last: int) -> float:

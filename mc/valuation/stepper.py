@@ -19,7 +19,7 @@ Weights have a variance that grows like exp(|a|^2 T), while drifted paths go whe
 With jumps, the defect is the mean of those with and without a jump in the step, which takes away most of their noise.
 
 A step is `leave`, `move` and `arrive`. `follow` repeats them in a kernel, and `arrays.py` calls them from NumPy.
-`layout.py` describes the rows. `along` and `square` are scratch, and each routine gives them its own meaning.
+They work on the `PathRows` of a block of paths, in which a row has one number for each path.
 """
 
 from __future__ import annotations
@@ -39,7 +39,7 @@ from ..engine.paths import LOGARITHMIC, ForwardScheme, add_drift_of, add_multipl
 from ..engine.philox import Stream, normals
 from .barrier import cross_barrier, jump_over_barrier, leave_barrier
 from .hedging import MOST_SIZES
-from .layout import OUTCOME_ROWS, PathRows, Valuation, contract_space, drift_rows, look, point_rows
+from .layout import OUTCOME_ROWS, PathRows, Valuation, contract_rows, drift_rows, look, point_rows
 from .points import reach
 
 # A steeper driver gets only a part of the Girsanov weight, whose logarithm has at most this variance.
@@ -63,26 +63,26 @@ def hedge_gains(forward: ForwardScheme, step: int, rows: PathRows) -> None:
 @not_inlined_on_gpu
 @bare
 def held_share(valuation: Valuation, step: int, rows: PathRows) -> None:
-    """Set `held`, the share of the hedge that is used as a control variate over a step. Overwrites `along`.
+    """Set `held`, the share of the hedge that is used as a control variate over a step.
 
     It starts from `Hedging.share`, and is reduced until |z| sqrt(dt steps left), the deviation of the unreduced
     gains to maturity, is within most_gain + MOST_SIZES |terminal function at x|. The first step always holds 1.
     """
     forward, (share, most_gain) = valuation.forward, valuation.hedging
-    last, deviation = len(forward.times) - 1, rows.square
+    last, terminal, deviation = len(forward.times) - 1, rows.scratch_a, rows.scratch_b
     fill(BLOCK, share if step else 1.0, rows.held)
     fill(BLOCK, 0.0, deviation)
     for k in range(len(forward.start)):
         add_product(row(rows.z, k), row(rows.z, k), deviation)
-    root, beyond = math.sqrt((last - step) * (forward.times[step + 1] - forward.times[step])), 0
+    root_time_left, too_large = math.sqrt((last - step) * (forward.times[step + 1] - forward.times[step])), 0
     for m in lanes(BLOCK):
-        deviation[m] = root * math.sqrt(deviation[m])
-        beyond += deviation[m] > most_gain
-    if beyond == 0 or step == 0:
+        deviation[m] = root_time_left * math.sqrt(deviation[m])
+        too_large += deviation[m] > most_gain
+    if too_large == 0 or step == 0:
         return
-    call_formula(valuation.backward.terminal, BLOCK, BLOCK, forward.times[last], rows.along, x=rows.x)
+    call_formula(valuation.backward.terminal, BLOCK, BLOCK, forward.times[last], terminal, x=rows.x)
     for m in lanes(BLOCK):
-        most = most_gain + (MOST_SIZES * abs(rows.along[m]) if abs(rows.along[m]) < math.inf else 0.0)
+        most = most_gain + (MOST_SIZES * abs(terminal[m]) if abs(terminal[m]) < math.inf else 0.0)
         if deviation[m] > most:
             rows.held[m] *= most / deviation[m]
 
@@ -98,35 +98,38 @@ def _read_slopes(valuation: Valuation, step: int, rows: PathRows) -> None:
 
 @bare
 def _reweigh(valuation: Valuation, step: int, rows: PathRows) -> None:
-    """Multiply `weight` by the step's Girsanov weight, under which the gains have the `mean_gains` z . a dt.
+    """Multiply `weight` by the step's Girsanov weight, and set `mean_gains` = s a . z dt, the gains' mean under it.
 
-    The weight is exp(f_y dt + s a . N sqrt(dt) - s^2 |a|^2 dt / 2), where the share s <= 1 keeps s^2 |a|^2 T within
-    `MOST_VARIANCE`; the mean gains have that share too. For a Gaussian model, a includes sigma^-1 f_grad.
+    With the normals N, the weight is exp(f_y dt + s a . N sqrt(dt) - s^2 |a|^2 dt / 2), where the share s <= 1 keeps
+    s^2 |a|^2 T within `MOST_VARIANCE`. The drift a is f_z, plus sigma^-1 f_grad for a Gaussian model.
     """
-    forward, along, square = valuation.forward, rows.along, rows.square
-    d, by_y, by_z = len(forward.start), rows.slopes, row(rows.slopes, 1)
+    forward, d = valuation.forward, len(valuation.forward.start)
     _read_slopes(valuation, step, rows)
+    f_y, a = rows.slopes, row(rows.slopes, 1)
     if valuation.backward.slopes.rows > 1 + d and not forward.general:
-        add_drift_of(forward, step, rows.x, row(rows.slopes, 1 + d), by_z, rows.spare)
-    # With N the normals, `along` and `square` hold a . N and |a|^2, and then the step's weight and its mean gains.
-    fill(BLOCK, 0.0, along)
-    fill(BLOCK, 0.0, square)
-    fill(BLOCK, 0.0, rows.mean_gains)
+        f_grad = row(rows.slopes, 1 + d)
+        add_drift_of(forward, step, rows.x, f_grad, a, rows.spare)
+    a_dot_n, a_square, a_dot_z = rows.scratch_a, rows.scratch_b, rows.mean_gains
+    fill(BLOCK, 0.0, a_dot_n)
+    fill(BLOCK, 0.0, a_square)
+    fill(BLOCK, 0.0, a_dot_z)
     for k in range(d):
-        slope, z, draws = row(by_z, k), row(rows.z, k), row(rows.draws, k)
+        a_k, z_k, n_k = row(a, k), row(rows.z, k), row(rows.draws, k)
         for m in lanes(BLOCK):
-            rows.mean_gains[m] += slope[m] * z[m]
-            along[m] += slope[m] * draws[m]
-            square[m] += slope[m] * slope[m]
-    dt, most = forward.times[step + 1] - forward.times[step], MOST_VARIANCE / forward.times[len(forward.times) - 1]
+            a_dot_z[m] += a_k[m] * z_k[m]
+            a_dot_n[m] += a_k[m] * n_k[m]
+            a_square[m] += a_k[m] * a_k[m]
+    dt, maturity = forward.times[step + 1] - forward.times[step], forward.times[len(forward.times) - 1]
+    most_square = MOST_VARIANCE / maturity
+    girsanov, mean_gains = a_dot_n, a_square  # Each lane's results replace its inputs.
     for m in lanes(BLOCK):
-        share = math.sqrt(most / square[m]) if square[m] > most else 1.0
-        power = by_y[m] * dt + share * (along[m] * math.sqrt(dt) - 0.5 * share * square[m] * dt)
-        along[m] = exp(power) if abs(power) < math.inf else 1.0
-        square[m] = share * rows.mean_gains[m] * dt if abs(power) < math.inf else 0.0
+        share = math.sqrt(most_square / a_square[m]) if a_square[m] > most_square else 1.0
+        exponent = f_y[m] * dt + share * (a_dot_n[m] * math.sqrt(dt) - 0.5 * share * a_square[m] * dt)
+        girsanov[m] = exp(exponent) if abs(exponent) < math.inf else 1.0
+        mean_gains[m] = share * a_dot_z[m] * dt if abs(exponent) < math.inf else 0.0
     for m in lanes(BLOCK):
-        rows.weight[m] *= along[m]
-        rows.mean_gains[m] = square[m] if abs(square[m]) < math.inf else 0.0
+        rows.weight[m] *= girsanov[m]
+        rows.mean_gains[m] = mean_gains[m] if abs(mean_gains[m]) < math.inf else 0.0
 
 
 @inner
@@ -140,8 +143,8 @@ def _freeze_drift(valuation: Valuation, step: int, rows: PathRows) -> None:
     length = forward.times[step + 1] - forward.times[step]
     _read_slopes(valuation, step, rows)
     for m in lanes(BLOCK):
-        by_y = rows.slopes[m] if abs(rows.slopes[m]) < math.inf else 0.0
-        rows.growth[m] = exp(min(by_y * length, _MOST_EXPONENT) / 2)
+        f_y = rows.slopes[m] if abs(rows.slopes[m]) < math.inf else 0.0
+        rows.growth[m] = exp(min(f_y * length, _MOST_EXPONENT) / 2)
     for k in range(drift_rows(valuation)):
         slope, drift, x = row(rows.slopes, 1 + k), row(rows.drift, k), row(rows.x, k % d)
         most = _MOST_DEVIATIONS / math.sqrt(length) if k < d else math.inf
@@ -152,7 +155,7 @@ def _freeze_drift(valuation: Valuation, step: int, rows: PathRows) -> None:
 
 
 @bare
-def _running(valuation: Valuation, rows: PathRows, out: Pointer) -> None:
+def _write_g(valuation: Valuation, rows: PathRows, out: Pointer) -> None:
     """Write g = f - a . z - p . grad u at the current point to `out`. Weighted paths have no drift, so g = f."""
     d = len(valuation.forward.start)
     copy(BLOCK, rows.f, out)
@@ -172,7 +175,7 @@ def leave(valuation: Valuation, contract: ContractScheme | None, step: int, rows
     held_share(valuation, step, rows)
     if drift_rows(valuation):
         _freeze_drift(valuation, step, rows)
-    _running(valuation, rows, rows.running)
+    _write_g(valuation, rows, rows.start_g)
     if contract is not None and contract.faces.address:
         leave_barrier(valuation, contract, step, rows)
 
@@ -180,41 +183,43 @@ def leave(valuation: Valuation, contract: ContractScheme | None, step: int, rows
 @inner
 def load_jumps(valuation: Valuation, contract: ContractScheme, index: int, block: int, rows: PathRows) -> None:
     """Copy one step and one block of `contract.jumps` into the work space, if there are any."""
-    table, jumps = contract.jumps, contract_space(rows.rest, valuation, contract)[0].jumps
-    for k in range(table.shape[1]):
-        copy(BLOCK, at(table, (index * table.shape[1] + k) * table.shape[2] + block * BLOCK), row(jumps, k))
+    jumps, (_, height, paths) = contract_rows(valuation, contract, rows).jumps, contract.jumps.shape
+    for k in range(height):
+        copy(BLOCK, at(contract.jumps, (index * height + k) * paths + block * BLOCK), row(jumps, k))
 
 
 @inner
 def _jump_gains(valuation: Valuation, contract: ContractScheme, rows: PathRows) -> None:
     """Set `jump_gains` = sum over prices of x_k grad_k times the hedge's move in `StepJumps`, which has mean 0."""
-    d, jumps = len(valuation.forward.start), contract_space(rows.rest, valuation, contract)[0].jumps
+    d, jumps = len(valuation.forward.start), contract_rows(valuation, contract, rows).jumps
     fill(BLOCK, 0.0, rows.jump_gains)
     for k in range(d):
-        grad, x, hedged = row(rows.grad, k), row(rows.x, k), row(jumps, SIZES + d + k)
+        grad, x, jump_move = row(rows.grad, k), row(rows.x, k), row(jumps, SIZES + d + k)
         for m in lanes(BLOCK if valuation.forward.coordinates[LOGARITHMIC, k] else 0):
-            rows.jump_gains[m] += grad[m] * x[m] * hedged[m]
+            rows.jump_gains[m] += grad[m] * x[m] * jump_move[m]
 
 
 @bare
 def move(valuation: Valuation, contract: ContractScheme | None, step: int, rows: PathRows) -> None:
-    """Take the hedge's gains, and move the raw states by the diffusion with the normals in `draws`."""
-    forward, size = valuation.forward, len(valuation.forward.start) * BLOCK
-    length, draws = forward.times[step + 1] - forward.times[step], rows.draws
+    """Take the hedge's gains, and move the raw states by the diffusion with the normals N in `draws`."""
+    forward, d = valuation.forward, len(valuation.forward.start)
+    length, normals = forward.times[step + 1] - forward.times[step], rows.draws
     hedge_gains(forward, step, rows)
     if contract is not None and len(contract.jumps):
         _jump_gains(valuation, contract, rows)
     if drift_rows(valuation):
-        draws = rows.slopes  # The slopes are in `drift` by now, so their rows can hold the normals N + a sqrt(dt).
-        for m in lanes(size):
-            draws[m] = rows.draws[m] + math.sqrt(length) * rows.drift[m]
-    advance(forward, step, draws, rows.x, rows.raw, rows.spare)
-    for k in range(len(forward.start), drift_rows(valuation)):
-        add_multiple(length, row(rows.drift, k), row(rows.raw, k - len(forward.start)))
+        normals = rows.slopes  # The slopes are in `drift` by now, so their rows can hold N + a sqrt(dt).
+        for m in lanes(d * BLOCK):
+            normals[m] = rows.draws[m] + math.sqrt(length) * rows.drift[m]
+    advance(forward, step, normals, rows.x, rows.raw, rows.spare)
+    for k in range(d, drift_rows(valuation)):
+        add_multiple(length, row(rows.drift, k), row(rows.raw, k - d))
 
 
 @bare
-def _land(valuation: Valuation, contract: ContractScheme | None, step: int, with_fit: np.bool_, rows: PathRows) -> None:
+def _finish_step(
+    valuation: Valuation, contract: ContractScheme | None, step: int, with_fit: np.bool_, rows: PathRows
+) -> None:
     """Complete the point at the end of a step, and the step's `defect`."""
     if contract is not None:
         not_inlined_on_cpu()
@@ -222,10 +227,11 @@ def _land(valuation: Valuation, contract: ContractScheme | None, step: int, with
     leaving, arriving = weights[LEAVING, step], weights[ARRIVING, step + 1]
     discount, driven = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step], valuation.backward.driver.address != 0
     needs_fit = with_fit and (not at_maturity or (driven and arriving != 0))
-    reach(valuation, contract, step + 1, np.bool_(True), np.bool_(needs_fit), rows)
-    _running(valuation, rows, rows.along)  # g at the end; `running` has g at the start.
+    reach(valuation, contract, step + 1, acts=np.bool_(True), with_fit=np.bool_(needs_fit), rows=rows)
+    end_g = rows.scratch_a
+    _write_g(valuation, rows, end_g)
     for m in lanes(BLOCK):
-        rows.defect[m] = discount * (rows.value[m] + arriving * rows.along[m]) + leaving * rows.running[m]
+        rows.defect[m] = discount * (rows.value[m] + arriving * end_g[m]) + leaving * rows.start_g[m]
     for m in lanes(BLOCK):
         rows.defect[m] = rows.survival[m] * rows.defect[m] + rows.early[m] - rows.start_y[m] - rows.gains[m]
 
@@ -240,32 +246,36 @@ def _exchange(count: int, first: Pointer, second: Pointer, unless: Pointer) -> N
 
 
 @bare
-def _land_both_ways(
+def _finish_step_with_jumps(
     valuation: Valuation, contract: ContractScheme, step: int, with_fit: np.bool_, rows: PathRows
 ) -> None:
-    """Set defect = D0 + WEIGHTS (D1 - D0) - jump_gains, from the defects D0 without a jump and D1 with one.
+    """Set defect = D0 + chance (D1 - D0) - jump_gains, from the defects D0 without a jump and D1 with one.
 
-    In the rows of `StepJumps`, WEIGHTS is in effect the chance of a jump. A path goes on from the point after the jump
-    if that is TAKEN, and its `survival` gets the likelihood ratio ODDS. The scratch `own.vector` accumulates the mean.
+    A path goes on from the point after the jump if it has drawn one. Jumps are drawn more often than they happen, so
+    `survival` is multiplied by the likelihood ratio of that draw.
     """
     not_inlined_on_cpu()
-    own, d = contract_space(rows.rest, valuation, contract)[0], len(valuation.forward.start)
-    jumps, mean = own.jumps, own.vector
-    copy((d + OUTCOME_ROWS) * BLOCK, rows.point, own.other)
+    own, d = contract_rows(valuation, contract, rows), len(valuation.forward.start)
+    chance, jumped, likelihood_ratio = row(own.jumps, WEIGHTS), row(own.jumps, TAKEN), row(own.jumps, ODDS)
+    mean_defect, no_path = own.scratch, rows.scratch_a
+    copy((d + OUTCOME_ROWS) * BLOCK, rows.point, own.other_point)
     for k in range(d):
-        add_multiple(1.0, row(jumps, SIZES + k), row(own.other, k))
-    _land(valuation, contract, step, with_fit, rows)
-    copy(BLOCK, rows.defect, mean)
-    fill(BLOCK, 0.0, rows.along)  # So every path changes to its point after the jump.
-    _exchange(point_rows(valuation), rows.point, own.other, rows.along)
+        add_multiple(1.0, row(own.jumps, SIZES + k), row(own.other_point, k))
+
+    _finish_step(valuation, contract, step, with_fit, rows)
+    copy(BLOCK, rows.defect, mean_defect)
+
+    fill(BLOCK, 0.0, no_path)
+    _exchange(point_rows(valuation), rows.point, own.other_point, unless=no_path)
     if contract.faces.address:
         jump_over_barrier(valuation, contract, step, rows)
-    _land(valuation, contract, step, with_fit, rows)
+    _finish_step(valuation, contract, step, with_fit, rows)
     for m in lanes(BLOCK):
-        mean[m] += jumps[WEIGHTS * BLOCK + m] * (rows.defect[m] - mean[m]) - rows.jump_gains[m]
-    _exchange(point_rows(valuation), rows.point, own.other, row(jumps, TAKEN))
+        mean_defect[m] += chance[m] * (rows.defect[m] - mean_defect[m]) - rows.jump_gains[m]
+
+    _exchange(point_rows(valuation), rows.point, own.other_point, unless=jumped)
     for m in lanes(BLOCK):
-        rows.defect[m], rows.survival[m] = mean[m], rows.survival[m] * jumps[ODDS * BLOCK + m]
+        rows.defect[m], rows.survival[m] = mean_defect[m], rows.survival[m] * likelihood_ratio[m]
     look(valuation.forward, step + 1, rows)
 
 
@@ -279,18 +289,16 @@ def arrive(
     if contract is not None and contract.faces.address:
         cross_barrier(valuation, contract, step, rows)
     if contract is not None and len(contract.jumps):
-        _land_both_ways(valuation, contract, step, with_fit, rows)
+        _finish_step_with_jumps(valuation, contract, step, with_fit, rows)
     else:
-        _land(valuation, contract, step, with_fit, rows)
+        _finish_step(valuation, contract, step, with_fit, rows)
 
 
 @inner
 def _add_step(valuation: Valuation, step: int, is_last: bool, rows: PathRows) -> None:
-    """Add the step's weighted defect to `total`, update the other sums of `follow`, and carry `weight` forward.
-
-    The weight is multiplied by the discount, exp(f_y dt) on drifted paths, and the survival. It is 0 after a stop.
-    """
-    before, after = valuation.backward.weights[DISCOUNT, step], valuation.backward.weights[DISCOUNT, step + 1]
+    """Add the step's weighted defect to `total`, update `hedged` and `undriven`, and carry `weight` forward."""
+    start_discount = valuation.backward.weights[DISCOUNT, step]
+    end_discount = valuation.backward.weights[DISCOUNT, step + 1]
     weight, held, stops = rows.weight, rows.held, rows.stops
     for m in lanes(BLOCK):
         # The defect gets half of the step's growth, as in the trapezoidal rule.
@@ -301,11 +309,11 @@ def _add_step(valuation: Valuation, step: int, is_last: bool, rows: PathRows) ->
         for m in lanes(BLOCK if step else 0):
             rows.hedged[m] += weight[m] * held[m] * (rows.gains[m] - rows.mean_gains[m])
         for m in lanes(BLOCK):
-            ending = after * rows.value[m] if stops[m] or is_last else 0.0
-            rows.undriven[m] += rows.alive[m] * (ending - before * held[m] * rows.gains[m])
+            ending = end_discount * rows.value[m] if stops[m] or is_last else 0.0
+            rows.undriven[m] += rows.alive[m] * (ending - start_discount * held[m] * rows.gains[m])
             rows.alive[m] *= 1 - stops[m]
     for m in lanes(BLOCK):
-        weight[m] *= after / before * rows.growth[m] * rows.survival[m] * (1 - stops[m])
+        weight[m] *= end_discount / start_discount * rows.growth[m] * rows.survival[m] * (1 - stops[m])
 
 
 @bare
@@ -319,15 +327,12 @@ def follow(
     last: int,
     rows: PathRows,
 ) -> None:
-    """From the point that was reached at time `first`, step to the time `last`.
-
-    `total` becomes each path's sum of defects, and `weight` the factor on what would follow. For weighted paths from
-    time 0, `undriven` is that sum without the driver, and `hedged` what it would gain with no hedge after time 0.
-    """
+    """Step from the point reached at the time `first` to the time `last`, and sum each path's defects in `total`."""
     d = len(valuation.forward.start)
     for m in lanes(BLOCK):
         rows.weight[m] = rows.alive[m] = 1 - rows.stops[m]
-        rows.total[m], rows.undriven[m], rows.hedged[m], rows.mean_gains[m] = 0.0, -rows.value[m], 0.0, 0.0
+        rows.total[m] = rows.hedged[m] = rows.mean_gains[m] = 0.0
+        rows.undriven[m] = -rows.value[m]
     for step in range(first, last):
         normals(stream, block, step, d, rows.draws)
         if step == 0:
@@ -338,5 +343,5 @@ def follow(
         if valuation.backward.slopes.address and not valuation.drifted:
             _reweigh(valuation, step, rows)
         move(valuation, contract, step, rows)
-        arrive(valuation, contract, step, np.bool_(True), rows)
-        _add_step(valuation, step, step + 1 == last, rows)
+        arrive(valuation, contract, step, with_fit=np.bool_(True), rows=rows)
+        _add_step(valuation, step, is_last=step + 1 == last, rows=rows)

@@ -36,7 +36,8 @@ class Learned(NumpyFamily):
         simulation = self.simulation
         steps = simulation.periods * max(round(max(_TRAINING_STEPS, simulation.stable_steps) / simulation.periods), 1)
         more = simulation.periods if simulation.periods < _TRAINING_STEPS else 0
-        return [simulation.times(steps + k * more, True, 1) for k in range(3 if simulation.periods < 4 else 2)]
+        count = 3 if simulation.periods < 4 else 2
+        return [simulation.times(steps + k * more, graded=True, least=1) for k in range(count)]
 
     @functools.cached_property
     def _stages(self) -> dict[int, Fitted]:
@@ -65,9 +66,8 @@ class Learned(NumpyFamily):
             start = self._stage(stage - 1).stack[len(earlier)].regressor
         else:
             pilot, features = Stream(self.seed, purpose(PILOT)), self.simulation.equation.derived(network_inputs)
-            start = learned.untrained(
-                blank, learned.NetworkInputs.framed(component, blank.forward, features, pilot), pilot
-            )
+            inputs = learned.NetworkInputs.framed(component, blank.forward, features, pilot)
+            start = learned.untrained(blank, inputs, pilot)
         assert isinstance(start, learned.LearnedFit)
         use = TRAINING if component.equation is self.simulation.equation else SOURCE_TRAINING
         grids = [blank.carried_to(component, times) for times in self._grids]

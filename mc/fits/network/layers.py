@@ -98,7 +98,7 @@ class Network:
     def with_parameters(self, parameters: Single) -> Network:
         return Network(self.inputs, self.width, parameters)
 
-    def __call__(self, inputs: Single, with_gradient: bool = True) -> tuple[Single, Single]:
+    def __call__(self, inputs: Single, *, with_gradient: bool = True) -> tuple[Single, Single]:
         """The outputs, and their gradients in the inputs."""
         layers, slopes = self.layers, np.empty((2, self.width, inputs.shape[1]), np.float32)
         hidden = layers.first @ inputs

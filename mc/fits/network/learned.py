@@ -59,7 +59,7 @@ class NetworkInputs:
         for step, x in enumerate(living_states(simulation, forward, stream)):
             if step and (len(forward.times) - 1 - step) % 4 == 0:
                 states = States(forward, step, simulation.raw(x[:, : x.shape[1] // BLOCK * BLOCK].T).T)
-                rows = np.vstack([states.raw, features.at(states, False)])
+                rows = np.vstack([states.raw, features.at(states, with_gradients=False)])
                 means.append(rows.mean(axis=1))
                 variances.append(rows.var(axis=1))
         centre = np.mean(means, axis=0)[:, None]
@@ -74,9 +74,9 @@ class NetworkInputs:
         # The numbers roughly centre each input and give it a size near 1, like the standardised ones.
         return [3 * t / maturity - 1.5, 4 * math.sqrt(max(1 - t / maturity, 0)) - 2.5, 2 * to_date - 1]
 
-    def __call__(self, states: States, with_gradients: bool = True) -> tuple[Single, Array]:
+    def __call__(self, states: States, *, with_gradients: bool = True) -> tuple[Single, Array]:
         """The inputs, and the features' gradients in x."""
-        features = self._features.at(states, with_gradients)
+        features = self._features.at(states, with_gradients=with_gradients)
         rows = np.vstack([states.raw, features[: self.count]])
         found = np.empty((len(rows) + _TIME_INPUTS, states.count), np.float32)
         found[: len(rows)] = (rows - self.centre) * self.scale
@@ -117,7 +117,9 @@ class LearnedFit(Regressor):
         return self.estimate(states, *self.inputs(states))
 
     def value(self, states: States) -> Array:
-        return self.level + self.size * self.network(self.inputs(states, False)[0], False)[0].astype(float)
+        inputs, _ = self.inputs(states, with_gradients=False)
+        outputs, _ = self.network(inputs, with_gradient=False)
+        return self.level + self.size * outputs.astype(float)
 
     def arrays(self) -> dict[str, Array]:
         found = {"centre": self.inputs.centre, "scale": self.inputs.scale, "output": np.array([self.level, self.size])}
@@ -161,12 +163,12 @@ def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: i
         guess_i = y_i + (gradient in the raw state) . move_i, which the network gives from `inputs` and `directions`;
         miss_i = defect_i + (y_i + z_i . dW_i - guess_i) + carried_i miss_(i+1), and label_i = guess_i + miss_i.
 
-    `carried` is the step's discount, survival and forgetting, or 0 once a path stops. `defects` become the misses.
+    `carried` is the step's discount, survival and forgetting, or 0 once a path stops.
     """
     remembering, times = _Remembering(learned), fitted.forward.times
     fitted = dataclasses.replace(fitted, regressor=remembering)
     point = point_at(fitted, States.at_start(fitted.forward, PATHS))
-    inputs, directions, guesses, defects, carried = [], [], [], [], []
+    inputs, directions, guesses, misses, carried = [], [], [], [], []
     for index in range(len(times) - 1):
         step, normals = PathStep(fitted, point), drawn(stream, first_block, index, fitted.simulation.d, PATHS)
         states, (seen, gradients) = point.states, remembering.inputs(point.states)
@@ -176,31 +178,33 @@ def _samples(fitted: Fitted, learned: LearnedFit, stream: Stream, first_block: i
         hedged = point.y + math.sqrt(step.length) * dots(point.z, normals)
         guesses.append(point.y + dots(states.times_stretch(point.grad), move))
         point = step.take(normals, step.own_jumps(stream, first_block))
-        defects.append(point.defect + hedged - guesses[-1])
+        misses.append(point.defect + hedged - guesses[-1])
         carried.append(step.growth * point.survival * ~point.stops * math.exp(-forgetting * step.length / times[-1]))
-    for index in range(len(defects) - 2, -1, -1):
-        defects[index] = defects[index] + carried[index] * defects[index + 1]
+    for index in range(len(misses) - 2, -1, -1):
+        misses[index] = misses[index] + carried[index] * misses[index + 1]
     # At maturity the label is the terminal function itself.
-    misses = np.concatenate([*defects, point.value - point.y])
+    all_misses = np.concatenate([*misses, point.value - point.y])
     shares, seen = np.diff(times) / times[-1], remembering.inputs(point.states)[0]
     return TrainingRows(
         np.hstack([*inputs, seen]).T.copy(),
         np.hstack([*directions, np.zeros_like(seen)]).T.copy(),
-        np.concatenate([*guesses, point.y]) + misses,
+        np.concatenate([*guesses, point.y]) + all_misses,
         np.repeat(_VALUE_WEIGHT * np.append(shares, shares[-1]), PATHS),
-        misses,
+        all_misses,
     )
 
 
 def untrained(fitted: Fitted, inputs: NetworkInputs, stream: Stream) -> LearnedFit:
     """A constant fit at the median terminal value. Its `size` is the larger deviation of the first and last labels."""
     network = Network.started(inputs.spreads(), WIDTH, np.random.default_rng([stream.seed, stream.purpose]))
-    ends = _samples(fitted.without_driver(), LearnedFit(inputs, network, 0, 1), stream, 0, 0).labels
-    level = float(np.median(ends[-PATHS:]))
-    labels = _samples(fitted, LearnedFit(inputs, network, level, 1), stream, 0, 0).labels
-    return LearnedFit(
-        inputs, network, level, float(max(labels[:PATHS].std(), ends[-PATHS:].std())) or abs(level) or 1.0
-    )
+
+    def labels(problem: Fitted, level: float) -> Array:
+        return _samples(problem, LearnedFit(inputs, network, level, size=1), stream, first_block=0, forgetting=0).labels
+
+    last_labels = labels(fitted.without_driver(), level=0)[-PATHS:]
+    level = float(np.median(last_labels))
+    deviation = float(max(labels(fitted, level)[:PATHS].std(), last_labels.std()))
+    return LearnedFit(inputs, network, level, size=deviation or abs(level) or 1.0)
 
 
 def trained(start: LearnedFit, grids: list[Fitted], stream: Stream, rounds: int, stage: int) -> LearnedFit:

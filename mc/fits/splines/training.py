@@ -12,14 +12,7 @@ Noise in z adds noise to the responses, and so to the z of the step before. On h
 the gains in the responses are shrunk whenever they have come to add variance.
 
 A response is what is regressed, gains are the hedge's z . dW, and a raw state is log x for a price and x otherwise.
-The defect is what the fit leaves of the backward equation over a step (`valuation/stepper.py`). The fields of `rows`
-have a number for each path of a block:
-
-    y, f        the fit, and the driver at it, at the point last evaluated;
-    held        the share of the hedge that is used as a control variate, below 1 where its gains would be too large;
-    total       the response that is regressed at the start of the step, with the driver's term there;
-    start_y     y at the start of the step, and `running` the driver there;
-    survival    the chance of missing a continuous barrier in the step, times the likelihood ratio of any jumps.
+The defect is what the fit leaves of the backward equation over a step. `valuation/layout.py` lists the `rows`.
 """
 
 from __future__ import annotations
@@ -61,30 +54,29 @@ _RESPONSE, _GAINS, _PRODUCT, _GAINS_SQUARE, _MOMENTS = range(5)
 
 
 class BackwardStage(NamedTuple):
-    """A pass finishes the time `here` with its fit. If it `goes_back` a step it regresses there, and otherwise here.
-
-    It starts by cutting the gains in the responses to the share `kept`. The fit of the time `guide` gives the step's
-    hedge and a first guess of its driver. A `trial` leaves the responses as they were.
-    """
+    """What one pass over the paths does."""
 
     scheme: int
-    here: int
-    goes_back: bool
-    kept: float
-    guide: int
-    trial: bool
+    here: int  # The time whose responses the pass first completes, with the fit of that time.
+    goes_back: bool = True  # Whether it then carries them a step back and regresses there, or else regresses `here`.
+    kept: float = 1.0  # The share of the later gains that stays subtracted from the responses.
+    hedge_time: int = 0  # The step's own fit is not known yet, so the fit of this time gives its z and its driver.
+    trial: bool = False  # Whether a contract's stored responses stay as they were, so that the pass can be repeated.
 
 
 class TrainingPaths(NamedTuple):
-    """The raw states (blocks, d, BLOCK) at a time and a step `earlier`, and `values` (blocks, 2, BLOCK): each
-    path's response, and the gains that were taken from it.
+    """Arrays that stay where kernels run. The first two may be one array of Gaussian paths, which a pass moves back."""
 
-    They stay where kernels run. The first two may be one array of Gaussian paths, which the pass moves back.
-    """
+    raw: Any  # (blocks, d, BLOCK), the raw states at a time.
+    earlier: Any  # The same a step earlier.
+    responses: Any  # (blocks, 2, BLOCK), the two rows of `Responses`.
 
-    raw: Any
-    earlier: Any
-    values: Any
+
+class Responses(NamedTuple):
+    """Each path's response `value`, and the discounted sum of the `gains` that have been subtracted from it."""
+
+    value: Pointer
+    gains: Pointer
 
 
 @inner
@@ -118,41 +110,39 @@ def accumulate(fit: Fit, step: int, basis: BasisRows, responses: Pointer, sums: 
     Each cell has the upper triangle of a square matrix: the products of its local functions and, last, the response.
     """
     expand(fit, step, basis)
-    width, latest, before = local_size(fit) + 1, basis.latest, basis.product
-    # A linked list of each cell's lanes, in scratch rows: `latest[cell]` is its head, `before[m]` the next, -1 the end.
+    # Each cell's paths form a linked list: `latest[cell]` is its head, `previous[m]` follows m, and -1 ends it.
+    width, latest, previous = local_size(fit) + 1, basis.latest, basis.scratch
     fill(fit.cells, -1.0, latest)
     for m in range(BLOCK):
         cell = int(basis.cell[m])
-        before[m], latest[cell] = latest[cell], m
+        previous[m], latest[cell] = latest[cell], m
     for cell in range(fit.cells):
         m = int(latest[cell])
         while m >= 0:
             for k in range(TOGETHER):
                 if m >= 0:
                     _gather(fit, basis, responses, m, at(basis.local, k * width))
-                    m = int(before[m])
+                    m = int(previous[m])
                 else:
                     fill(width, 0.0, at(basis.local, k * width))
             _add_products(width, basis.local, at(sums, cell * width * width))
 
 
 @inner
-def _finish_time(valuation: Valuation, stage: BackwardStage, rows: PathRows, value: Pointer) -> None:
-    """The responses at the time `here`, with exercise and the driver at the fit of that time.
+def _finish_time(valuation: Valuation, stage: BackwardStage, rows: PathRows, responses: Responses) -> None:
+    """Complete the responses at the time `here`, with exercise and the driver at the fit of that time.
 
-    Row 0 of `value` holds the responses and row 1 the gains taken from them. `leaving` and `arriving` are the
-    quadrature weights of the driver f at this time, in the step that starts here and in the step that ends here.
+    `leaving` and `arriving` are the quadrature weights of the driver f at this time, in the step that starts here and
+    in the step that ends here.
     """
-    scheme, here, kept, gains = stage.scheme, stage.here, stage.kept, row(value, 1)
+    scheme, here, kept, (value, gains) = stage.scheme, stage.here, stage.kept, responses
     backward, at_maturity = valuation.backward, here == len(valuation.forward.times) - 1
     exercisable, driven = backward.weights[EXERCISABLE, here] != 0, backward.driver.address != 0
-    # Whether the responses serve the step that ends here, and so take that step's share of the driver at this time.
-    arrives = stage.goes_back or scheme == MARTINGALE
+    serves_step_before = stage.goes_back or scheme == MARTINGALE
     if at_maturity or exercisable or driven or scheme != MULTI_STEP:
-        # This sets `stops`, `payoff`, `y` and `f`. The first flag lets exercise act. The second evaluates the fit and
-        # the driver, which at maturity are needed only for the arriving term.
-        reach(valuation, None, here, np.bool_(True), np.bool_(not at_maturity or (driven and arrives)), rows)
-    arriving = backward.weights[ARRIVING, here] if arrives else 0.0
+        needs_fit = not at_maturity or (driven and serves_step_before)
+        reach(valuation, None, here, acts=np.bool_(True), with_fit=np.bool_(needs_fit), rows=rows)
+    arriving = backward.weights[ARRIVING, here] if serves_step_before else 0.0
     leaving = backward.weights[LEAVING, here]
     for m in lanes(BLOCK):
         if rows.stops[m]:
@@ -165,57 +155,56 @@ def _finish_time(valuation: Valuation, stage: BackwardStage, rows: PathRows, val
 
 
 @inner
-def _carry_back(valuation: Valuation, step: int, rows: PathRows, value: Pointer) -> None:
-    """Discount and hedge the responses over a step: response = discount * response - held * gains.
+def _carry_back(valuation: Valuation, step: int, rows: PathRows, responses: Responses) -> None:
+    """Discount and hedge the responses over a step: value = discount value - (share of the hedge held) z . dW.
 
-    Row 1 of `value` adds up the gains so taken. `total` is the response plus the driver's term at the start of the
-    step, with f from the guide's fit. `value` omits that term, which the next pass takes from the new fit.
+    The regression's target, in `rows.total`, adds the driver's term at the start of the step, from the fit that hedges.
+    The stored value omits that term, which the next pass takes from the new fit.
     """
-    weights = valuation.backward.weights
+    weights, (value, gains), target = valuation.backward.weights, responses, rows.total
     hedge_gains(valuation.forward, step, rows)
     held_share(valuation, step, rows)
     discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
     for m in lanes(BLOCK):
         value[m] = discount * value[m] - rows.held[m] * rows.gains[m]
-        value[BLOCK + m] = discount * value[BLOCK + m] + rows.held[m] * rows.gains[m]
-        rows.total[m] = value[m] + weights[LEAVING, step] * rows.f[m]
+        gains[m] = discount * gains[m] + rows.held[m] * rows.gains[m]
+        target[m] = value[m] + weights[LEAVING, step] * rows.f[m]
 
 
 @inner
-def _step_and_respond(
+def _carry_back_contract(
     valuation: Valuation, contract: ContractScheme, stage: BackwardStage, rows: PathRows, value: Pointer
 ) -> None:
-    """Take a contract's step, and set the responses as `_carry_back` does. They stop where a path has ended.
+    """Do as `_carry_back` does, by taking the contract's step forward. With y the fit at the start of the step,
 
-    total = y + defect + gains not held + discount survival (later response with its driver - later y).
-    The last bracket is `missed`. Unless this is a trial, `value` becomes `total` less the driver's term at the start.
+    target = y + defect + gains not held + discount survival (later response with its driver - later fit).
     """
     step, weights, driven = stage.here - 1, valuation.backward.weights, valuation.backward.driver.address != 0
-    discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
+    discount, target = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step], rows.total
     leave(valuation, contract, step, rows)
     move(valuation, contract, step, rows)
-    # Without a driver, exercise or jumps, the later y in the defect cancels that in `missed`, so it is not evaluated.
+    # Without a driver, exercise or jumps, the later fit in the defect cancels that in the bracket, so it is not needed.
     needs_fit = driven or weights[EXERCISABLE, step + 1] != 0 or len(contract.jumps) > 0
-    arrive(valuation, contract, step, np.bool_(needs_fit), rows)
+    arrive(valuation, contract, step, with_fit=np.bool_(needs_fit), rows=rows)
     for m in lanes(BLOCK):
-        missed = 0.0 if rows.stops[m] else value[m] + weights[LEAVING, step + 1] * rows.f[m] - rows.y[m]
-        rows.total[m] = rows.start_y[m] + rows.defect[m] + (1 - rows.held[m]) * rows.gains[m]
-        rows.total[m] += discount * rows.survival[m] * missed
+        later_residual = 0.0 if rows.stops[m] else value[m] + weights[LEAVING, step + 1] * rows.f[m] - rows.y[m]
+        target[m] = rows.start_y[m] + rows.defect[m] + (1 - rows.held[m]) * rows.gains[m]
+        target[m] += discount * rows.survival[m] * later_residual
     for m in lanes(0 if stage.trial else BLOCK):
-        value[m] = rows.total[m] - weights[LEAVING, step] * rows.running[m]
+        value[m] = target[m] - weights[LEAVING, step] * rows.start_g[m]
 
 
 @inner
-def _add_moments(d: int, step: int, rows: PathRows, value: Pointer, sums: Pointer) -> None:
-    """The `_MOMENTS` sums. At time 0, 2 d follow: of the response's products with the normals, and of the normals."""
-    gains = row(value, 1)
-    add_dot(value, rows.constant, at(sums, _RESPONSE))
-    add_dot(gains, rows.constant, at(sums, _GAINS))
+def _add_moments(d: int, step: int, rows: PathRows, responses: Responses, sums: Pointer) -> None:
+    """Add the `_MOMENTS` sums. At time 0, d of the response times each normal follow, and then d of the normals."""
+    ones, (value, gains) = rows.constant, responses
+    add_dot(value, ones, at(sums, _RESPONSE))
+    add_dot(gains, ones, at(sums, _GAINS))
     add_dot(value, gains, at(sums, _PRODUCT))
     add_dot(gains, gains, at(sums, _GAINS_SQUARE))
-    for k in range(0 if step else d):
+    for k in range(d if step == 0 else 0):
         add_dot(value, row(rows.draws, k), at(sums, _MOMENTS + k))
-        add_dot(rows.constant, row(rows.draws, k), at(sums, _MOMENTS + d + k))
+        add_dot(ones, row(rows.draws, k), at(sums, _MOMENTS + d + k))
 
 
 @kernel
@@ -231,44 +220,46 @@ def backward_pass(
     space: Array,
     report: Array,
 ) -> None:
-    """The sums of `_add_moments`, and after them the normal equations at the time where a stage ends.
+    """Make a pass over the blocks `first` to `end`. Their sums are those of `_add_moments`, then the normal equations.
 
     At time 0 there are no equations, and the last d sums are those of the z that a contract's paths hedged.
     """
     forward, fit, sums = valuation.forward, valuation.fit, own(totals)
     d, step = len(forward.start), stage.here - 1
     rows, _ = lay_out(own(space), valuation, own(report))
+    target, equations = rows.total, at(sums, _MOMENTS)
     fill(BLOCK, 1.0, rows.constant)
     for block in owned(first, end):
-        states, value = at(paths.raw, block * d * BLOCK), at(paths.values, block * 2 * BLOCK)
+        states, stored = at(paths.raw, block * d * BLOCK), at(paths.responses, block * 2 * BLOCK)
+        responses = Responses(stored, row(stored, 1))
         if contract is None:
             copy(d * BLOCK, states, rows.raw)
-            _finish_time(valuation, stage, rows, value)
+            _finish_time(valuation, stage, rows, responses)
         if not stage.goes_back:
             read_features(fit, forward.times[stage.here], rows.raw, rows.x, rows.basis)
-            accumulate(fit, stage.here, rows.basis, value, at(sums, _MOMENTS))
+            accumulate(fit, stage.here, rows.basis, responses.value, equations)
             continue
         normals(stream, block, step, d, rows.draws)
         if contract is None and not forward.general:
-            exact_step(forward, step, -1.0, rows.draws, states, rows.spare)
+            exact_step(forward, step, -1.0, rows.draws, states, rows.spare)  # Undoes the step, so fills `earlier`.
         earlier = at(paths.earlier, block * d * BLOCK)
         copy(d * BLOCK, earlier, rows.raw)
         look(forward, step, rows)
-        # The later fit at the earlier states gives a hedge that cannot see this step's move.
-        evaluate(valuation, contract, stage.guide, step, np.bool_(True), rows)
+        # The later fit at the earlier states gives a hedge that cannot see this step's move, and reads their features.
+        evaluate(valuation, contract, stage.hedge_time, now=step, with_fit=np.bool_(True), rows=rows)
         if contract is None:
-            _carry_back(valuation, step, rows, value)
+            _carry_back(valuation, step, rows, responses)
         else:
-            for k in range(0 if step else d):
+            for k in range(d if step == 0 else 0):
                 add_dot(rows.constant, row(rows.z, k), at(sums, _MOMENTS + 2 * d + k))
             load_jumps(valuation, contract, 0, block, rows)
-            _step_and_respond(valuation, contract, stage, rows, value)
+            _carry_back_contract(valuation, contract, stage, rows, responses.value)
             copy(d * BLOCK, earlier, rows.raw)
             look(forward, step, rows)
             read_features(fit, forward.times[step], rows.raw, rows.x, rows.basis)
-        _add_moments(d, step, rows, value, sums)
-        if step:
-            accumulate(fit, step, rows.basis, rows.total, at(sums, _MOMENTS))
+        _add_moments(d, step, rows, responses, sums)
+        if step > 0:
+            accumulate(fit, step, rows.basis, target, equations)
 
 
 def _share_to_keep(means: Array) -> float:
@@ -282,68 +273,79 @@ def _share_to_keep(means: Array) -> float:
 
 
 class _Induction:
-    """The responses of one fit's paths, and the passes over them."""
+    """The responses of one fit's paths, and the passes that carry them back in time."""
 
     def __init__(self, fitted: Fitted, stream: Stream, scheme: int, blocks: int, processor: Processor) -> None:
-        self._fitted, self._stream, self._scheme = fitted, stream, scheme
-        self._blocks, self._processor = blocks, processor
-        self._kept, self.contract = 1.0, fitted.contract
+        self._fitted, self._stream, self._blocks, self._processor = fitted, stream, blocks, processor
+        self._stage, self._contract = BackwardStage(scheme, here=0), fitted.contract
 
     @functools.cached_property
-    def _values(self) -> Any:
-        """`TrainingPaths.values`, made only after the check of the memory."""
+    def _responses(self) -> Any:
+        """`TrainingPaths.responses`, made only after the check of the memory."""
         return self._processor.keep(np.zeros(self._blocks * 2 * BLOCK))
 
-    def __call__(self, here: int, states: tuple[Any, Any], guide: int | None = None, trial: bool = False) -> Array:
-        """Run a pass from the time `here`. `guide` is the time whose fit gives the hedge and a guess of the driver.
+    def set_time(self, here: int, raw: Any, earlier: Any) -> None:
+        """Take the raw states at `here` and a step earlier, and draw the jumps of that step."""
+        self._stage, self._paths = self._stage._replace(here=here), TrainingPaths(raw, earlier, self._responses)
+        equation, forward, count = self._fitted.simulation.equation, self._fitted.forward, self._blocks * BLOCK
+        if self._contract and (jumps := drawn_jumps(equation, forward, here - 1, count, self._stream)):
+            self._contract = self._contract._replace(jumps=jumps.rows[None])
 
-        With no `guide` the responses are regressed at `here`, and the coefficients of that time are returned. With one,
-        they go back a step, and the coefficients are those of `here - 1`. If that is time 0, where all paths share one
-        state, it returns the means of the sums of `backward_pass` instead.
-        """
-        fitted, fit, count = self._fitted, self._fitted.regressor.fit, self._blocks * BLOCK
-        stage = BackwardStage(self._scheme, here, guide is not None, self._kept, guide or 0, trial)
-        arguments = (fitted.valuation, self.contract, self._stream, stage, TrainingPaths(*states, self._values))
-        size, at_start = local_size(fit) + 1, here == 1 and stage.goes_back
-        width = _MOMENTS + (3 * fitted.simulation.d if at_start else fit.cells * size * size)
-        rows = work_rows(fitted.valuation, self.contract)
-        launch = Launch(backward_pass, arguments, range(self._blocks), _CHUNK_BLOCKS, rows, width)
+    def regress_here(self) -> Array:
+        """The coefficients of the responses at `here`."""
+        return self._regress(self._stage._replace(goes_back=False))
+
+    def regress_earlier(self, hedge_time: int, *, trial: bool = False) -> Array:
+        """Carry the responses a step back, hedged by the fit of `hedge_time`, and return their coefficients there."""
+        return self._regress(self._stage._replace(hedge_time=hedge_time, trial=trial))
+
+    def value_and_z_at_start(self, hedge_time: int) -> tuple[float, Array]:
+        """Carry the responses back to time 0. All paths share one state there, so means replace the regression."""
+        d, first_step = self._fitted.simulation.d, self._fitted.forward.times[1]
+        means = self._run(self._stage._replace(hedge_time=hedge_time), 3 * d) / (self._blocks * BLOCK)
+        value, (products, draws, hedged_z) = means[_RESPONSE], means[_MOMENTS:].reshape(3, d)
+        # Z = the z that was hedged + Cov(response, dW) / dt.
+        return float(value), hedged_z + (products - value * draws) / math.sqrt(first_step)
+
+    def _regress(self, stage: BackwardStage) -> Array:
+        fit = self._fitted.regressor.fit
+        size, coefficients = local_size(fit) + 1, np.empty(fit.coefficients.shape[1])
+        equations = self._run(stage, fit.cells * size * size)[_MOMENTS:].reshape(-1, size, size)
+        solve_cells(equations, self._blocks * BLOCK, fit.order, len(fit.terms), fit.extras, coefficients)
+        return coefficients
+
+    def _run(self, stage: BackwardStage, further_sums: int) -> Array:
+        """The sums of a pass. Its moments also set the share of the gains that the next pass keeps."""
+        fitted, rows = self._fitted, work_rows(self._fitted.valuation, self._contract)
+        arguments = (fitted.valuation, self._contract, self._stream, stage, self._paths)
+        launch = Launch(backward_pass, arguments, range(self._blocks), _CHUNK_BLOCKS, rows, _MOMENTS + further_sums)
         sums = self._processor.run(launch, fitted.simulation.equation, fitted.forward).ravel()
         with np.errstate(over="ignore", invalid="ignore"):
-            self._kept = _share_to_keep(sums[:_MOMENTS] / count)
-        if at_start:
-            return sums / count
-        coefficients = np.empty(fit.coefficients.shape[1])
-        solve_cells(sums[_MOMENTS:].reshape(-1, size, size), count, fit.order, len(fit.terms), fit.extras, coefficients)
-        return coefficients
+            self._stage = self._stage._replace(kept=_share_to_keep(sums[:_MOMENTS] / (self._blocks * BLOCK)))
+        return sums
 
 
 def train(
     fitted: Fitted, features: Features, stream: Stream, scheme: int, blocks: int, processor: Processor
 ) -> tuple[float, Array]:
     """Fill the coefficients from maturity down to time 1. Returns the value at 0 before its driver, and z there."""
-    simulation, forward, coefficients = fitted.simulation, fitted.forward, fitted.regressor.fit.coefficients
-    regress, events = _Induction(fitted, stream, scheme, blocks, processor), simulation.events
-    last = len(forward.times) - 1
-    for here, raw, earlier in backward_states(simulation, forward, stream, blocks, processor):
-        step, states = here - 1, (raw, earlier)
-        if regress.contract and (jumps := drawn_jumps(simulation.equation, forward, step, blocks * BLOCK, stream)):
-            regress.contract = regress.contract._replace(jumps=jumps.rows[None])
+    forward, events, coefficients = fitted.forward, fitted.simulation.events, fitted.regressor.fit.coefficients
+    induction, last = _Induction(fitted, stream, scheme, blocks, processor), len(forward.times) - 1
+    for here, raw, earlier in backward_states(fitted.simulation, forward, stream, blocks, processor):
+        induction.set_time(here, raw, earlier)
+        step = here - 1
         if here == last and not events:
-            coefficients[last] = regress(last, states)
+            coefficients[last] = induction.regress_here()
         if step == 0:
-            # The fit of time 0 is still zero, so guide 0 means no hedge. With events the fit of time 1 hedges the first
-            # step, and its mean z is added back below.
-            means = regress(here, states, guide=1 if events else 0)
-        elif scheme == MARTINGALE:
-            coefficients[step] = conditional(features, fitted.valuation, here, regress(here, states))
+            break
+        if scheme == MARTINGALE:
+            coefficients[step] = conditional(features, fitted.valuation, here, induction.regress_here())
             walk(forward, stream, here, step, raw, processor)
         elif events and (here == last or forward.times[here] in events.dates):
-            # The solution jumps at a date, so the fit after it is a poor guide. A first fit before it is better.
-            coefficients[step] = regress(here, states, guide=here, trial=True)
-            coefficients[step] = regress(here, states, guide=step)
+            # The solution jumps at a date, so the fit after it hedges poorly. A first fit before it hedges better.
+            coefficients[step] = induction.regress_earlier(hedge_time=here, trial=True)
+            coefficients[step] = induction.regress_earlier(hedge_time=step)
         else:
-            coefficients[step] = regress(here, states, guide=here)
-    products, draws, hedged = means[_MOMENTS:].reshape(3, simulation.d)
-    # Z = the z that was hedged + Cov(response, dW) / dt.
-    return float(means[_RESPONSE]), hedged + (products - means[_RESPONSE] * draws) / math.sqrt(forward.times[1])
+            coefficients[step] = induction.regress_earlier(hedge_time=here)
+    # Only a contract hedges its first step: the fit of time 0 is still zero.
+    return induction.value_and_z_at_start(hedge_time=1 if events else 0)

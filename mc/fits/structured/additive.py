@@ -19,14 +19,14 @@ from ...engine.states import States, dots
 from . import bsplines as splines
 from .structure import Structure
 
-# The price of a spline's second differences, in paths. It only carries a spline through cells with few paths or none.
+# The penalty on a spline's second differences, in paths. It only carries a spline through cells with few paths or none.
 _SMOOTHING = 0.03
 _MOST_ITERATIONS = 60
 Operator = Callable[[Array], Array]
 
 
 class Frame(NamedTuple):
-    """A feature lies in cell (feature - `lows`) `scales`. Both are columns."""
+    """The columns that put features in units of their cells: (feature - `lows`) * `scales`."""
 
     lows: Array
     scales: Array
@@ -62,34 +62,39 @@ class Additive(NamedTuple):
         return self.level + dots(offset, self.linear + bent / 2), self.linear + bent
 
 
-class Read(NamedTuple):
+class FeatureRows(NamedTuple):
     """The features (count, n) at some states, and the gradients in x (count, d, n) of the curved ones."""
 
     values: Array
     gradients: Array
 
 
-def read(structure: Structure, states: States, with_gradients: bool = True) -> Read:
+def read(structure: Structure, states: States, *, with_gradients: bool = True) -> FeatureRows:
     """The features at some states. The rows are the raw coordinates, then the ridges, then the curved features."""
     raw = states.raw
     rows, gradients = [raw[: structure.coordinates]], np.zeros((0, *raw.shape))
     if len(structure.ridges):
         rows.append(structure.ridges @ raw)
     if structure.curved:
-        found = structure.curved.at(states, with_gradients)
+        found = structure.curved.at(states, with_gradients=with_gradients)
         rows.append(found[: structure.curved.main])
         gradients = found[structure.curved.main :].reshape(-1, *raw.shape)
-    return Read(np.vstack(rows) if len(rows) > 1 else rows[0], gradients)
+    return FeatureRows(np.vstack(rows) if len(rows) > 1 else rows[0], gradients)
+
+
+def feature_values(structure: Structure, states: States) -> Array:
+    return read(structure, states, with_gradients=False).values
 
 
 def placed(frame: Frame, features: Array) -> Array:
-    """The features in units of their cells: (feature - lows) scales."""
     places = features - frame.lows
     places *= frame.scales
     return places
 
 
-def value_and_slope(structure: Structure, function: Additive, states: States, features: Read) -> tuple[Array, Array]:
+def value_and_slope(
+    structure: Structure, function: Additive, states: States, features: FeatureRows
+) -> tuple[Array, Array]:
     """The function's value (n,) and its gradient in the raw state (d, n), by the chain rule through each feature."""
     slopes = np.empty_like(features.values)
     value = splines.total(function.coefficients, placed(function.frame, features.values), slopes)
@@ -105,48 +110,49 @@ def value_and_slope(structure: Structure, function: Additive, states: States, fe
     return value + form, slope if function.curvature is None else slope + form_slope
 
 
-def _deviations(structure: Structure, simulation: Simulation, states: States, features: Read) -> Array:
+def _deviations(structure: Structure, simulation: Simulation, states: States, features: FeatureRows) -> Array:
     """The deviation of each feature over the next step, to first order in its length."""
     forward, step = states.forward, states.step
     root = math.sqrt(forward.times[step + 1] - states.t)
     if simulation.gaussian:
         noise = forward.scales[step][:, None] * forward.factors[min(step, len(forward.factors) - 1)]
-        linear = np.append(
-            forward.scales[step][: structure.coordinates], np.linalg.norm(structure.ridges @ noise, axis=1)
-        )
-        rows = [np.broadcast_to(linear[:, None], (len(linear), states.count))]
-    elif simulation.diagonal:
-        noise = root * np.abs(states.hedge(states.over_stretch(np.ones_like(states.raw))))
-        rows = [noise[: structure.coordinates], np.sqrt(structure.ridges**2 @ noise**2)]
+        own = forward.scales[step][: structure.coordinates], np.linalg.norm(structure.ridges @ noise, axis=1)
+        rows = [np.broadcast_to(each[:, None], (len(each), states.count)) for each in own]
     else:
-        noise = (
-            root * simulation.sigmas(states.t, states.x) * states.over_stretch(np.ones_like(states.raw)).T[:, :, None]
-        )
-        rows = [
-            np.linalg.norm(each, axis=2).T for each in (noise[:, : structure.coordinates], structure.ridges @ noise)
-        ]
+        raw_by_x = states.over_stretch(np.ones_like(states.raw))  # 1 / x for a price, and 1 otherwise.
+        if simulation.diagonal:
+            noise = root * np.abs(states.hedge(raw_by_x))
+            rows = [noise[: structure.coordinates], np.sqrt(structure.ridges**2 @ noise**2)]
+        else:
+            noise = root * simulation.sigmas(states.t, states.x) * raw_by_x.T[:, :, None]
+            own = noise[:, : structure.coordinates], structure.ridges @ noise
+            rows = [np.linalg.norm(each, axis=2).T for each in own]
     rows += [root * np.linalg.norm(states.hedge(gradient), axis=0)[None] for gradient in features.gradients]
     return np.vstack(rows)
 
 
 def expected(
-    structure: Structure, function: Additive, states: States, features: Read, ends: list[States], simulation: Simulation
+    structure: Structure,
+    function: Additive,
+    states: States,
+    features: FeatureRows,
+    ends: list[States],
+    simulation: Simulation,
 ) -> tuple[Array, Array]:
     """The expectations a step ahead of each spline (count, n), and of the rest. `ends` are two mirrored steps.
 
     Each spline takes the three-point Gauss-Hermite rule along its own feature, so no term feels the others' noise.
     For a feature with mean m and deviation s, E g = 2 g(m) / 3 + (g(m + sqrt(3) s) + g(m - sqrt(3) s)) / 6.
     """
-    middle = placed(
-        function.frame, (read(structure, ends[0], False).values + read(structure, ends[1], False).values) / 2
-    )
+    up, down = ends
+    middle = placed(function.frame, (feature_values(structure, up) + feature_values(structure, down)) / 2)
     node_offset = math.sqrt(3) * function.frame.scales * _deviations(structure, simulation, states, features)
     terms = splines.values(2 / 3 * function.coefficients, middle)
     for sign in (1, -1):
         terms += splines.values(function.coefficients / 6, middle + sign * node_offset)
-    expected_form = function.form((ends[0].raw + ends[1].raw) / 2)[0] + np.zeros(states.count)
+    expected_form = function.form((up.raw + down.raw) / 2)[0] + np.zeros(states.count)
     if function.curvature is not None:
-        move = (ends[0].raw - ends[1].raw) / 2
+        move = (up.raw - down.raw) / 2
         spread = dots(move, function.curvature @ move) / 2
         expected_form += spread.mean() if simulation.gaussian else spread  # A Gaussian step spreads all states alike.
     return terms, expected_form
@@ -204,10 +210,10 @@ class LeastSquares:
         function, count = function._replace(frame=self._frame), len(response)
         mean, whiten, white = self._white() if function.curvature is not None else (0.0, None, self._raw[:0])
         d, shape = len(white), function.coefficients.shape
-        cuts = np.cumsum([function.coefficients.size, d])
+        spline_count = function.coefficients.size
 
         def parts(change: Array) -> tuple[Array, Array, Array]:
-            coefficients, linear, curvature = np.split(change, cuts)
+            coefficients, linear, curvature = np.split(change, [spline_count, spline_count + d])
             return coefficients.reshape(shape), linear[:, None], curvature.reshape(d, d)
 
         def correlations(residual: Array) -> Array:
@@ -218,10 +224,9 @@ class LeastSquares:
 
         def normal(change: Array) -> Array:
             coefficients, linear, curvature = parts(change)
-            found = correlations(
-                splines.total(coefficients, self._places) + dots(white, linear + curvature @ white / 2)
-            )
-            found[: cuts[0]] += (coefficients @ self._penalty).ravel()
+            values = splines.total(coefficients, self._places) + dots(white, linear + curvature @ white / 2)
+            found = correlations(values)
+            found[:spline_count] += (coefficients @ self._penalty).ravel()
             return found
 
         def preconditioned(sums: Array) -> Array:
@@ -229,7 +234,7 @@ class LeastSquares:
             return np.concatenate([self._by_term(own).ravel(), linear.ravel() / count, 2 * curvature.ravel() / count])
 
         right = correlations(response - self.values(function))
-        right[: cuts[0]] -= (function.coefficients @ self._penalty).ravel()
+        right[:spline_count] -= (function.coefficients @ self._penalty).ravel()
         coefficients, linear, curvature = parts(_conjugate_gradients(normal, preconditioned, right, precision))
         function = function._replace(coefficients=function.coefficients + coefficients)
         if function.curvature is not None and whiten is not None:

@@ -35,21 +35,13 @@ def _evaluate(coefficients: Array, places: Array, values: Array, slopes: Array) 
     """Add to `values`, which has a row for each spline or one for their sum. `slopes` may have no rows."""
     count, cells = places.shape[1], coefficients.shape[1] - 2
     for j in range(len(places)):
-        own_coefficients, place = at(coefficients, j * (cells + 2)), at(places, j * count)
+        own, place = at(coefficients, j * (cells + 2)), at(places, j * count)
         value, slope = at(values, j % len(values) * count), at(slopes, j * count if len(slopes) else 0)
         for m in range(count):
             cell, share, beyond = _locate(place[m], cells)
-            left_slope, second_difference = (
-                own_coefficients[cell + 1] - own_coefficients[cell],
-                own_coefficients[cell + 2] - 2 * own_coefficients[cell + 1] + own_coefficients[cell],
-            )
-            slope_here = left_slope + share * second_difference
-            value[m] += (
-                own_coefficients[cell]
-                + 0.5 * left_slope
-                + 0.5 * share * (left_slope + slope_here)
-                + beyond * slope_here
-            )
+            left_slope, second_difference = own[cell + 1] - own[cell], own[cell + 2] - 2 * own[cell + 1] + own[cell]
+            left_value, slope_here = own[cell] + 0.5 * left_slope, left_slope + share * second_difference
+            value[m] += left_value + 0.5 * share * (left_slope + slope_here) + beyond * slope_here
             if len(slopes):
                 slope[m] = slope_here
 

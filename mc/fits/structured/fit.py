@@ -24,7 +24,7 @@ from ...valuation.arrays import PathPoint, PathStep, point_at
 from ...valuation.fitted import Fitted, FitValues, Regressor
 from . import additive
 from . import bsplines as splines
-from .additive import Additive, Frame, LeastSquares, Read
+from .additive import Additive, FeatureRows, Frame, LeastSquares
 from .structure import Structure
 
 # The share of each feature's cloud that may lie beyond its cells, on either side.
@@ -51,7 +51,7 @@ class StructuredFit(Regressor):
 
     def value(self, states: States) -> Array:
         function = self._function(states.t)
-        places = additive.placed(function.frame, additive.read(self.structure, states, False).values)
+        places = additive.placed(function.frame, additive.feature_values(self.structure, states))
         return splines.total(function.coefficients, places) + function.form(states.raw)[0]
 
     def arrays(self) -> dict[str, Array]:
@@ -70,7 +70,7 @@ class StructuredFit(Regressor):
         return found
 
 
-def _estimate(structure: Structure, function: Additive, states: States, features: Read) -> FitValues:
+def _estimate(structure: Structure, function: Additive, states: States, features: FeatureRows) -> FitValues:
     return FitValues.from_slope(states, *additive.value_and_slope(structure, function, states, features))
 
 
@@ -104,7 +104,7 @@ def _states(forward: ForwardScheme, step: int, offsets: Array) -> States:
 def moved_by(before: Array, after: Array, fitted: Fitted) -> float:
     """The furthest that a feature's mean has moved between two clouds at maturity, in its deviations."""
     structure, last = fitted.simulation.equation.derived(Structure), len(fitted.forward.times) - 1
-    old, new = (additive.read(structure, _states(fitted.forward, last, each), False).values for each in (before, after))
+    old, new = (additive.feature_values(structure, _states(fitted.forward, last, each)) for each in (before, after))
     return float(np.max(np.abs(new.mean(axis=1) - old.mean(axis=1)) / (old.std(axis=1) + 1e-300)))
 
 
@@ -112,7 +112,7 @@ def _frames(structure: Structure, forward: ForwardScheme, cloud: list[Array], ce
     """Each time's cells. They move with each feature's mean and have one width, so a fit can start from the next."""
     means, below, above = [], np.zeros((structure.count, 1)), np.zeros((structure.count, 1))
     for step in range(len(cloud)):
-        values = additive.read(structure, _states(forward, step, cloud[step]), False).values
+        values = additive.feature_values(structure, _states(forward, step, cloud[step]))
         means.append(values.mean(axis=1, keepdims=True))
         if (len(cloud) - 1 - step) % 4 == 0:
             low, high = np.quantile(values, [_OUTSIDE, 1 - _OUTSIDE], axis=1, keepdims=True)
@@ -122,7 +122,7 @@ def _frames(structure: Structure, forward: ForwardScheme, cloud: list[Array], ce
     return (Frame(mean - below, scales) for mean in means)
 
 
-def _step_from(fitted: Fitted, later: Additive, states: States, features: Read) -> tuple[PathPoint, PathStep]:
+def _step_from(fitted: Fitted, later: Additive, states: States, features: FeatureRows) -> tuple[PathPoint, PathStep]:
     """A point and a step from it, with the later fit's y and z.
 
     A strong drift would overshoot the minimum that it heads for, so z is then taken part of the way there.
@@ -158,12 +158,30 @@ def _driver_terms(structure: Structure, point: PathPoint, step: PathStep, terms:
     return driver_rows
 
 
+def _step_back(
+    fitted: Fitted, later: Additive, states: States, features: FeatureRows, normals: Array, least_squares: LeastSquares
+) -> tuple[Additive, Array]:
+    """A first guess of the function a step before `later`, with each spline fitted to its own term, and the response.
+
+    The response is discount E[later(X at the next time)] + dt (f - the part of f that the drift of X accounts for).
+    """
+    simulation, d = fitted.simulation, fitted.simulation.d
+    structure = simulation.equation.derived(Structure)
+    point, step = _step_from(fitted, later, states, features)
+    # Signs have the variance of normals, and no noise in their squares. Heston's steps need the whole law.
+    normals = normals if len(fitted.forward.heston) else np.sign(normals)
+    ends, discounted = [step.moved(normals), step.moved(-normals)], later.times(step.discount)
+    terms, expected_form = additive.expected(structure, discounted, states, features, ends, simulation)
+    response = terms.sum(axis=0) + expected_form + step.length * step.g
+    if structure.separable:
+        terms[:d] += step.length * _driver_terms(structure, point, step, terms[:d])
+    return least_squares.each_term(discounted, terms), response
+
+
 def fit(
     times: Array, cloud: list[Array], stream: Stream, cells: int, simulation: Simulation, earlier: tuple[Fitted, ...]
 ) -> Fitted:
-    """One component's fit, given those of the `earlier` ones. On the cloud of each time i, it projects
-
-        response = discount E[u_(i+1)(X_(i+1))] + dt (f - the part of f that the drift of X accounts for).
+    """One component's fit, given those of the `earlier` ones, by least squares on the cloud of each time.
 
     Each spline is first fitted to its own term, and then all jointly; a separable problem needs only the constant.
     """
@@ -185,17 +203,8 @@ def fit(
             if structure.terminal_terms:
                 function = least_squares.each_term(function, structure.terminal_terms(states.t, states.x))
         else:
-            point, step = _step_from(fitted, function, states, features)
             normals = drawn(stream, 0, last + index, d, states.count)  # The clouds took the steps before `last`.
-            # Signs have the variance of normals, and no noise in their squares. Heston's steps need the whole law.
-            normals = normals if len(forward.heston) else np.sign(normals)
-            ends = [step.moved(normals), step.moved(-normals)]
-            function = function.times(step.discount)
-            terms, expected_form = additive.expected(structure, function, states, features, ends, simulation)
-            response = terms.sum(axis=0) + expected_form + step.length * step.running
-            if structure.separable:
-                terms[:d] += step.length * _driver_terms(structure, point, step, terms[:d])
-            function = least_squares.each_term(function, terms)
+            function, response = _step_back(fitted, function, states, features, normals, least_squares)
         if structure.separable:
             function = least_squares.level_only(function, response)
         else:

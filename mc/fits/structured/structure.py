@@ -98,15 +98,18 @@ class TermValues:
         return found[: len(x)]
 
 
+def _is_affine(node: Node, name: str) -> bool:
+    """Whether a formula reads the variable `name` alone, and is affine in it."""
+    return node.variables == {name} and split_affine(node, frozenset({name}))[-1].is_literal(0)
+
+
 def _direction(equation: Equation, node: Node) -> Array | None:
     """The slope in the raw state of a scalar formula that is affine in it, and None for any other."""
     d, prices = equation.dimension, equation.dynamics.logarithmic
     if node.vector or node.variables != {"x"}:
         return None
     name, raw = ("log_x", with_raw_states([node])[0]) if all(prices) else ("x", node)
-    if any(prices) != all(prices) or raw.variables != {name}:
-        return None
-    if not split_affine(raw, frozenset({name}))[2].is_literal(0):
+    if any(prices) != all(prices) or not _is_affine(raw, name):
         return None
     anywhere = np.ones((d, 1))  # The slope is constant, so any point gives it.
     return evaluate(gradient(raw, d, name), x=anywhere, log_x=anywhere).ravel() + np.zeros(d)
@@ -116,17 +119,17 @@ def _inner_functions(equation: Equation, roots: list[Node]) -> tuple[list[Array]
     """The directions of the largest affine parts, and the other reductions and switches that mix coordinates."""
     directions: dict[Node, Array] = {}
 
-    def is_affine(node: Node) -> bool:
+    def is_ridge(node: Node) -> bool:
         if (found := _direction(equation, node)) is not None:
             directions[node] = found
         return found is not None
 
-    outer = tree.walk([term for root in roots for term, _ in _summands(root)], stop=is_affine)
+    outer = tree.walk([term for root in roots for term, _ in _summands(root)], stop=is_ridge)
     mixing = [node for node in outer if node.op in tree.REDUCTIONS and node.variables - {"t"} == {"x"}]
     mixing += [gap for gap in switches(roots, frozenset({"x", "t"})) if not gap.vector and len(_indices(gap)) > 1]
     # A sum over the rows of a matrix product has its ridges already.
     by_rows = [node for node in mixing if node.op == "sum" and any(part.op == "stack" for part in node.walk())]
-    curved = [node for node in mixing if node not in by_rows and not is_affine(node)]
+    curved = [node for node in mixing if node not in by_rows and not is_ridge(node)]
     return list(directions.values()), curved
 
 
@@ -143,14 +146,13 @@ def _distinct(directions: list[Array], d: int) -> Array:
 
 def _has_squares(roots: list[Node]) -> bool:
     """Whether a term of some formula is a product of two linear functions of x, or a sum of such."""
-    x = frozenset({"x"})
     for term, _ in (summand for root in roots for summand in _summands(root)):
         for product, _ in _summands(term.args[0]) if term.op == "sum" else [(term, None)]:
             while product.op == "mul" and any(arg.constant for arg in product.args):
                 product = next(arg for arg in product.args if not arg.constant)
             squared = product.op == "pow" and product.args[1].is_literal(2)
             factors = product.args[:1] if squared else product.args if product.op == "mul" else ()
-            if factors and all(each.variables == x and split_affine(each, x)[2].is_literal(0) for each in factors):
+            if factors and all(_is_affine(each, "x") for each in factors):
                 return True
     return False
 
@@ -174,25 +176,23 @@ class Structure:
     def __init__(self, equation: Equation) -> None:
         simulation, d = equation.derived(Simulation), equation.dimension
         terminal, driver = by_coordinate(equation.terminal), by_coordinate(simulation.remainder)
-        # `split_affine` gives the terms free of the unknowns, those linear in them, and the rest.
-        running = split_affine(driver.rest, tree.UNKNOWNS)[0]
-        roots = [terminal.rest, running, *filter(None, [equation.payoff])]
+        # The driver's terms that mix coordinates: those free of y, z and grad u, those linear in them, and the rest.
+        mixed_cost, mixed_linear, mixed_nonlinear = split_affine(driver.rest, tree.UNKNOWNS)
+        roots = [terminal.rest, mixed_cost, *filter(None, [equation.payoff])]
         directions, curved = _inner_functions(equation, roots)
         curved = curved[: max(_MOST_CURVED_NUMBERS // d, 3)] if d > 1 else []
         self.ridges = _distinct(directions, d)
         self._equation, self._curved = equation, curved
 
-        # The driver is `coupled` if its terms that mix coordinates are nonlinear in the unknowns, or if those linear
-        # in them read both x and y.
-        mixed = split_affine(driver.rest, tree.UNKNOWNS)
         independent = _independent(simulation)
-        coupled = {"x", "y"} <= mixed[1].variables or not mixed[2].is_literal(0)
+        coupled = {"x", "y"} <= mixed_linear.variables or not mixed_nonlinear.is_literal(0)
         self.separable = (
             (simulation.gaussian or independent)
             and not any("x" in root.variables for root in roots)
             and (simulation.linear_but_for_readings or (independent and not coupled))
         )
-        reads_each = not terminal.empty or not by_coordinate(split_affine(simulation.remainder, tree.UNKNOWNS)[0]).empty
+        running_cost, _, _ = split_affine(simulation.remainder, tree.UNKNOWNS)
+        reads_each = not terminal.empty or not by_coordinate(running_cost).empty
         self.coordinates = d if d <= _FEW or reads_each or not (len(self.ridges) or curved) else 0
         squares = d <= _MOST_QUADRATIC and _has_squares([equation.terminal, equation.driver])
         self.quadratic = d > 1 and not self.separable and (d <= _FEW or squares)
