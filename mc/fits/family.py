@@ -124,7 +124,8 @@ class NumpyFamily(Family):
             return simulation.times(steps, graded=True)
         each = math.ceil(max(_FIRST_STEPS, first_level_steps(simulation)) / simulation.periods)
         usual = simulation.periods * max(each, 1 if simulation.exact_in_time else 2)
-        return simulation.times(usual << (0 if simulation.exact_in_time else level), True, 1 << level, from_start=True)
+        steps = usual if simulation.exact_in_time else usual << level
+        return simulation.times(steps, graded=True, least=1 << level, from_start=True)
 
     def level_times(self, level: int) -> Array:
         return self.times(level, self.options.steps) if self.given_times is None else self.given_times

@@ -17,6 +17,10 @@ from ..engine.simulation import Simulation
 _MOST_OTHERS, _FEW_COORDINATES = 7, 6
 # The F statistic from which a feature counts as helpful.
 _SIGNIFICANT = 12
+# A feature is redundant if those before it leave at most this share of its variance.
+_REDUNDANT = 1e-3
+# Candidates for the first feature tie if they leave at most this many times the least unexplained variance.
+_NEAR_TIE = 1.03
 
 
 class Pilot(NamedTuple):
@@ -26,6 +30,13 @@ class Pilot(NamedTuple):
     late: Array
     last: Array
     outcome: Array
+
+
+class Ranking(NamedTuple):
+    """Features, the most useful first. The pilot shows that the first `helpful` of them help."""
+
+    features: list[Node]
+    helpful: int
 
 
 def ranked(vector: Node, count: int, sign: int = 1) -> list[Node]:
@@ -46,7 +57,8 @@ def _values(node: Node, t: float, x: Array) -> Array:
 def _soft_extreme(equation: Equation, vector: Node, sign: int, pilot: Pilot) -> Node:
     """A soft maximum or minimum s log(sum(exp(vector / s))), where |s| grows with how far the entries can still move.
 
-    Where many entries could overtake the extreme one, it says more than that one alone.
+    Where many entries could overtake the extreme one, it says more than that one alone. The greatest of d normals of
+    deviation `spread` has the Gumbel scale spread / sqrt(2 log d). |s| is 1.25 times that, shrunk by sqrt(1 - t / T).
     """
     spread = float(np.mean(np.std(_values(vector, equation.maturity, pilot.last), axis=-1)))
     blur = 1.25 * spread / math.sqrt(2 * math.log(equation.dimension)) + 1e-300
@@ -70,22 +82,17 @@ def _best_direction(equation: Equation, pilot: Pilot) -> Node:
     whiten = axes / np.sqrt(np.where(sizes > 1e-12 * sizes[-1], sizes, np.inf))
     white = whiten.T @ centred
     slope = white @ outcome / len(outcome)
-    bends, directions = np.linalg.eigh((white * outcome) @ white.T / len(outcome))
-    k = int(np.argmax(np.abs(bends)))
-    return tree.reduce(
-        "sum", tree.number(whiten @ (slope if slope @ slope >= bends[k] ** 2 / 2 else directions[:, k])) * raw
-    )
+    curvatures, directions = np.linalg.eigh((white * outcome) @ white.T / len(outcome))
+    k = int(np.argmax(np.abs(curvatures)))
+    best = slope if slope @ slope >= curvatures[k] ** 2 / 2 else directions[:, k]
+    return tree.reduce("sum", tree.number(whiten @ best) * raw)
 
 
 def linear_features(equation: Equation, pilot: Pilot) -> list[Node]:
     """Features that are linear in the raw state, whose conditional law is Gaussian."""
     raw = apply("log", X) if equation.dynamics.logarithmic[0] else X
-    others = (
-        [tree.component(raw, k) for k in range(equation.dimension)]
-        if 1 < equation.dimension <= _FEW_COORDINATES
-        else []
-    )
-    return [_best_direction(equation, pilot), *others]
+    count = equation.dimension if 1 < equation.dimension <= _FEW_COORDINATES else 0
+    return [_best_direction(equation, pilot), *(tree.component(raw, k) for k in range(count))]
 
 
 def _payoffs(equation: Equation) -> list[Node]:
@@ -105,13 +112,9 @@ def _candidates(equation: Equation, pilot: Pilot) -> list[Node]:
     nodes = tree.walk(roots)
     reductions = [node for node in nodes if node.op in tree.REDUCTIONS and node.variables - {"t"} == {"x"}]
     if any(node.op == "call" for node in nodes):
-        # A function cannot be read, so the usual suspects stand in.
-        reductions += [
-            tree.reduce("sum", X),
-            tree.reduce("sum", X**2),
-            tree.reduce("largest", X),
-            tree.reduce("smallest", X),
-        ]
+        # A Python function cannot be read, so the commonest reductions are tried.
+        reductions += [tree.reduce("sum", X), tree.reduce("sum", X**2)]
+        reductions += [tree.reduce("largest", X), tree.reduce("smallest", X)]
     candidates = []
     for node in reductions:
         if node.op in ("largest", "smallest"):
@@ -142,50 +145,58 @@ def coordinates(equation: Equation) -> list[Node]:
     ]
 
 
-def automatic(equation: Equation, pilot: Pilot) -> tuple[list[Node], int]:
-    """The features in order, and how many of the leading ones the pilot sample shows to help.
+def _useful_coordinates(equation: Equation, pilot: Pilot) -> list[Node]:
+    """All the raw coordinates if they are few and order statistics cannot replace them; else those read by index."""
+    each, events = coordinates(equation), equation.derived(Simulation).events
+    has_extremes = any(node.op in ("largest", "smallest") for node in equation.terminal.walk())
+    if equation.dimension <= _FEW_COORDINATES and not (has_extremes and _exchangeable(pilot)):
+        return each
+    nodes = tree.walk([equation.terminal, equation.driver, *(events.formulas if events else [])])
+    variables = {node.value for node in nodes if node.op == "variable"}
+    return [each[k] for k in sorted(index for name, index in variables if name == "x" and index is not None)]
 
-    The first explains most of the outcome. Then come those that pass an F test, and then the others. A feature that is
-    nearly a function of those before it is left out.
-    """
+
+def _forward_selection(values: dict[Node, Array], outcome: Array) -> Ranking:
+    """Rank features by their `values`: the best alone, those that then pass an F test, and the rest not redundant."""
+    misses = {node: _unexplained(outcome, [each]) for node, each in values.items()}
+    # Among near ties the first wins, which is the innermost in the formulas, and so the smoothest.
+    chosen = [next(node for node in values if misses[node] <= _NEAR_TIE * min(misses.values()) + 1e-12)]
+
+    def is_new(node: Node) -> bool:
+        known = [values[each] for each in chosen]
+        return len(chosen) <= _MOST_OTHERS and _unexplained(values[node], known) > _REDUNDANT
+
+    def f_statistic(node: Node) -> float:
+        known = [values[each] for each in chosen]
+        share_left = _unexplained(outcome, [*known, values[node]]) / (_unexplained(outcome, known) + 1e-300)
+        return (1 - share_left) * len(outcome)
+
+    for node in values:
+        if is_new(node) and f_statistic(node) > _SIGNIFICANT:
+            chosen.append(node)
+    helpful = len(chosen)
+    for node in values:
+        if is_new(node):
+            chosen.append(node)
+    return Ranking(chosen, helpful)
+
+
+def automatic(equation: Equation, pilot: Pilot) -> Ranking:
+    """Find a problem's features, and rank them by how much of the pilot's outcome they explain."""
     own = coordinates(equation)
     if equation.dimension == 1:
-        return own, 1
+        return Ranking(own, helpful=1)
     if isinstance(equation.dynamics, HestonDynamics):
         # The price itself has tails so heavy that splines of it would have nearly all paths in one cell.
-        return sorted(own, key=lambda node: _unexplained(pilot.outcome, [_values(node, pilot.t, pilot.late)])), 2
+        own.sort(key=lambda node: _unexplained(pilot.outcome, [_values(node, pilot.t, pilot.late)]))
+        return Ranking(own, helpful=2)
     candidates = _candidates(equation, pilot)
     if _is_closed(equation):
-        return candidates[:1], 1
-    events = equation.derived(Simulation).events
-    indices_read = {
-        node.value[1]
-        for node in tree.walk([equation.terminal, equation.driver, *(events.formulas if events else [])])
-        if node.op == "variable" and node.value[0] == "x"
-    }
-    extremes = any(node.op in ("largest", "smallest") for node in equation.terminal.walk())
-    few = equation.dimension <= _FEW_COORDINATES and not (extremes and _exchangeable(pilot))
-    spare = own if few else [own[k] for k in sorted(indices_read - {None})]
-    values = {node: _values(node, pilot.t, pilot.late) for node in [*candidates, *spare]}
-    usable = [node for node in values if np.isfinite(values[node]).all() and np.ptp(values[node]) > 0]
-    if not usable:
-        return own[:1], 1
-    misses = [_unexplained(pilot.outcome, [values[node]]) for node in usable]
-    # Among near ties the first wins, which is the innermost in the formulas, and so the smoothest.
-    chosen = [next(node for node, miss in zip(usable, misses, strict=True) if miss <= 1.03 * min(misses) + 1e-12)]
-    helpful = 1
-    # The first pass takes the features that pass the F test. The second appends the rest that are not redundant.
-    for needs_f_test in (True, False):
-        for node in usable:
-            known = [values[each] for each in chosen]
-            if len(chosen) <= _MOST_OTHERS and _unexplained(values[node], known) > 1e-3:
-                gain = 1 - _unexplained(pilot.outcome, [*known, values[node]]) / (
-                    _unexplained(pilot.outcome, known) + 1e-300
-                )
-                if not needs_f_test or gain * len(pilot.outcome) > _SIGNIFICANT:
-                    chosen.append(node)
-                    helpful += needs_f_test
-    return chosen, helpful
+        return Ranking(candidates[:1], helpful=1)
+    candidates += _useful_coordinates(equation, pilot)
+    values = {node: _values(node, pilot.t, pilot.late) for node in candidates}
+    usable = {node: each for node, each in values.items() if np.isfinite(each).all() and np.ptp(each) > 0}
+    return _forward_selection(usable, pilot.outcome) if usable else Ranking(own[:1], helpful=1)
 
 
 def _is_closed(equation: Equation) -> bool:

@@ -68,8 +68,9 @@ def living_states(simulation: Simulation, forward: ForwardScheme, stream: Stream
     yield states(forward, raw)
     for step in range(len(forward.times) - 1):
         x = states(forward, _advance(simulation, forward, stream, range(step, step + 1), raw))
-        if simulation.events and BLOCK <= np.count_nonzero(usual := (raw > least).all(axis=1).ravel()) < len(usual):
-            x = x[:, usual]
+        if simulation.events:
+            solvent = (raw > least).all(axis=1).ravel()
+            x = x[:, solvent] if BLOCK <= np.count_nonzero(solvent) < len(solvent) else x
         yield x
 
 
@@ -82,9 +83,8 @@ def backward_states(
     """
     last, reversible = len(forward.times) - 1, not forward.general and not simulation.events
     bytes_per_time = 8.0 * blocks * BLOCK * (simulation.d + 2)
-    if shortfall := shortage(
-        bytes_per_time * (1 if reversible else 2 * math.isqrt(last) + (12 if simulation.events else 3))
-    ):
+    working_copies = 12 if simulation.events else 3
+    if shortfall := shortage(bytes_per_time * (1 if reversible else 2 * math.isqrt(last) + working_copies)):
         raise UnsupportedError(f"training on {blocks * BLOCK} paths {shortfall}; use fewer, in more replications")
     raw = processor.keep(started(forward, blocks))
     if reversible:

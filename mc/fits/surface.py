@@ -63,7 +63,8 @@ class FittedSurface(Surface):
         rows = np.vstack(regressor(States(forward, min(max(step, 1), last), raw)))
         if step == 0:
             # Shift the first step's fit so that at the start, its last column, it agrees with the fit of time 0.
-            rows += np.nan_to_num(np.vstack(regressor(States.at_start(forward, BLOCK))) - rows[:, -1:])[:, :1]
+            at_start = np.vstack(regressor(States.at_start(forward, BLOCK)))[:, :1]
+            rows += np.nan_to_num(at_start - rows[:, -1:])
         return rows[:, : len(x)]
 
     def continuation(self, t: Array, x: Array) -> Array:
@@ -72,18 +73,15 @@ class FittedSurface(Surface):
         share, rows = (t - self.times[before]) / np.diff(self.times)[before], np.empty((2 * x.shape[1] + 1, len(t)))
         for step in np.unique(before).tolist():
             chosen = before == step
-            rows[:, chosen] = (1 - share[chosen]) * self.fitted(step, x[chosen]) + share[chosen] * self.fitted(
-                step + 1, x[chosen]
-            )
+            early, late = self.fitted(step, x[chosen]), self.fitted(step + 1, x[chosen])
+            rows[:, chosen] = (1 - share[chosen]) * early + share[chosen] * late
         return rows
 
     def evaluate(self, t: Array, x: Array) -> Point:
         """u, Z and grad u at the times (n,) and states (n, d). The fit gives no other derivatives, so they are NaN."""
         rows, d = self.continuation(t, x), x.shape[1]
-        unknown = np.full((len(t), d, d), np.nan)
-        return Point(
-            with_payoffs(self.equation, t, x, rows[0]), rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0]
-        )
+        u, unknown = with_payoffs(self.equation, t, x, rows[0]), np.full((len(t), d, d), np.nan)
+        return Point(u, rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0])
 
     def window(self) -> tuple[Array, Array]:
         """The box that holds most paths after the first step."""
@@ -106,8 +104,8 @@ class ContractSurface(FittedSurface):
         waiting = np.where(after.open, after.paid + self.fitted(step, after.x.T)[0], -np.inf)
         return np.maximum(after.ending, waiting)
 
-    def evaluate(self, t: Array, x: Array) -> Point:
-        """u, Z and grad u, linear in time within each step. A step that ends on a date heads for u just before it."""
+    def continuation(self, t: Array, x: Array) -> Array:
+        """`fitted`, linear in time within each step. A step that ends on a date heads for u just before it."""
         events, last, d = self._simulation.events, len(self.times) - 1, x.shape[1]
         assert events is not None
         schedule, rows = self.equation.schedule, np.full((2 * d + 1, len(t)), np.nan)
@@ -127,9 +125,7 @@ class ContractSurface(FittedSurface):
         if barrier := schedule.knock_out:
             knocked_out = ~on_jump & (evaluate(barrier.distance, t=t, x=x.T) <= 0)
             rows[1:, knocked_out] = np.nan if "x" in barrier.rebate.variables else 0.0
-        unknown = np.full((len(t), d, d), np.nan)
-        u = with_payoffs(self.equation, t, x, rows[0])
-        return Point(u, rows[1 : 1 + d].T, rows[1 + d :].T, unknown, unknown[:, 0, 0])
+        return rows
 
 
 def fitted_surface(family: Family, times: Array, regressor: Callable[[], Regressor]) -> FittedSurface:

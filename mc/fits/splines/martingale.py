@@ -8,7 +8,7 @@ from scipy.interpolate import BSpline
 from fdbsde.formulas import Array
 
 from ...engine.backward import DISCOUNT
-from ...engine.paths import LOGARITHMIC
+from ...engine.paths import LOGARITHMIC, ForwardScheme
 from ...valuation.basis import CENTRE, SCALE, SLOPE
 from ...valuation.layout import Valuation
 from ..bases import Features
@@ -17,50 +17,47 @@ from ..bases import Features
 _NODES = 48
 
 
+def _feature_moves(features: Features, forward: ForwardScheme, step: int, count: int) -> tuple[Array, Array]:
+    """The means (count,) of the linear features' moves over a step, and their loadings (count, d) on its normals."""
+    is_price = forward.coordinates[LOGARITHMIC]
+    x = np.where(is_price, np.exp(forward.start), forward.start)  # The slopes are constant, so any state gives them.
+    gradients = features(forward.times[step], x[:, None])[count:, 0].reshape(count, len(x))
+    raw_slopes, factor = gradients * np.where(is_price, x, 1), forward.factors[min(step, len(forward.factors) - 1)]
+    return raw_slopes @ forward.shifts[step], raw_slopes * forward.scales[step] @ factor
+
+
+def _splines(cells: int, u: Array) -> Array:
+    """All the quadratic B-splines at u, along a new last axis. They continue linearly beyond the cells."""
+    basis, inside = BSpline(np.arange(-2.0, cells + 3), np.eye(cells + 2), 2), u.clip(0, cells)
+    return basis(inside) + (u - inside)[..., None] * basis(inside, 1)
+
+
 def conditional(features: Features, valuation: Valuation, here: int, later: Array) -> Array:
     """The coefficients, a step earlier, of the discounted conditional expectation of a fit in Gaussian features.
 
-    No path enters it. The splines are integrated over the first feature's move by Gauss-Hermite quadrature and
-    projected back; the other features enter linearly, and move with the first as far as they are correlated with it.
-
-    The fit is w_0(u) + sum of w_j(u) v_j, for splines w and the standardised features u and v_j. Given the first
-    feature's normal score, u goes to `moved`, and the later v_j has the mean (level + v_j / earlier scale) later scale.
-    `along` is each feature's mean move for a unit of that score. The projection uses 8 values of u in each cell.
+    The fit is w_0(u) + sum of w_j(u) v_j, with splines w, u = (feature_0 - CENTRE) SCALE, and v_j = (feature_j - CENTRE
+    - SLOPE u) SCALE. No path enters: u is integrated by Gauss-Hermite quadrature, each v_j takes its mean given the
+    move of u, and the result is projected on the splines at 8 values of u in each cell.
     """
-    fit, forward, step = valuation.fit, valuation.forward, here - 1
-    count, d, terms = fit.frames.shape[2], len(forward.start), len(fit.terms)
-    x = np.where(forward.coordinates[LOGARITHMIC], np.exp(forward.start), forward.start)
-    loadings = features(forward.times[step], x[:, None])[count:, 0].reshape(count, d) * np.where(
-        forward.coordinates[LOGARITHMIC], x, 1
-    )
-    noise = loadings * forward.scales[step] @ forward.factors[min(step, len(forward.factors) - 1)]
-    drift, deviation = loadings @ forward.shifts[step], float(np.linalg.norm(noise[0]))
-    along = noise @ noise[0] / (deviation or 1.0)
+    fit, step = valuation.fit, here - 1
+    count, terms, before, after = fit.frames.shape[2], len(fit.terms), fit.frames[step], fit.frames[here]
+    drift, loadings = _feature_moves(features, valuation.forward, step, count)
+    deviation = float(np.linalg.norm(loadings[0]))
+    move_per_score = loadings @ loadings[0] / (deviation or 1.0)  # Given the normal score of the first feature's move.
     scores, chances = np.polynomial.hermite_e.hermegauss(_NODES)
-    before, after = fit.frames[step], fit.frames[here]
-    knots = np.arange(-2.0, fit.cells + 3)
 
-    def splines(u: Array) -> Array:
-        basis, inside = BSpline(knots, np.eye(fit.cells + 2), 2), u.clip(0, fit.cells)
-        return basis(inside) + (u - inside)[..., None] * basis(inside, 1)
-
+    # The arrays have a row for each u, and a column for each score.
     u = np.linspace(0, fit.cells, 8 * fit.cells + 1)
-    moved = (
-        before[CENTRE, 0] + u[:, None] / (before[SCALE, 0] or np.inf) + drift[0] + deviation * scores - after[CENTRE, 0]
-    ) * after[SCALE, 0]
-    weights = splines(moved) @ later.reshape(-1, terms) * (chances / chances.sum())[:, None]
-    found = np.zeros((len(u), terms))
-    found[:, 0] = weights[..., 0].sum(axis=1)
+    first_feature = before[CENTRE, 0] + u[:, None] / (before[SCALE, 0] or np.inf)
+    later_u = (first_feature + drift[0] + deviation * scores - after[CENTRE, 0]) * after[SCALE, 0]
+    weighted_w = _splines(fit.cells, later_u) @ later.reshape(-1, terms) * (chances / chances.sum())[:, None]
+    earlier_w = np.zeros((len(u), terms))
+    earlier_w[:, 0] = weighted_w[..., 0].sum(axis=1)
     for j in range(1, count):
-        level = (
-            before[CENTRE, j]
-            + before[SLOPE, j] * u[:, None]
-            + drift[j]
-            + along[j] * scores
-            - after[CENTRE, j]
-            - after[SLOPE, j] * moved
-        )
-        found[:, 0] += (weights[..., j] * level).sum(axis=1) * after[SCALE, j]
-        found[:, j] = weights[..., j].sum(axis=1) * after[SCALE, j] / (before[SCALE, j] or np.inf)
+        # The later v_j has the mean (offset + v_j / earlier SCALE) later SCALE.
+        later_feature = before[CENTRE, j] + before[SLOPE, j] * u[:, None] + drift[j] + move_per_score[j] * scores
+        offset = later_feature - after[CENTRE, j] - after[SLOPE, j] * later_u
+        earlier_w[:, 0] += (weighted_w[..., j] * offset).sum(axis=1) * after[SCALE, j]
+        earlier_w[:, j] = weighted_w[..., j].sum(axis=1) * after[SCALE, j] / (before[SCALE, j] or np.inf)
     discount = valuation.backward.weights[DISCOUNT, here] / valuation.backward.weights[DISCOUNT, step]
-    return discount * np.linalg.lstsq(splines(u), found, rcond=None)[0].ravel()
+    return discount * np.linalg.lstsq(_splines(fit.cells, u), earlier_w, rcond=None)[0].ravel()
