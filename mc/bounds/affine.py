@@ -23,8 +23,8 @@ class AffinePart(NamedTuple):
 
 def _combined(op: str, parts: list[AffinePart]) -> AffinePart:
     """Add, subtract or negate affine parts, coefficient by coefficient."""
-    offset, by_y, by_z = (apply(op, *(part[k] for part in parts)) for k in range(3))
-    return AffinePart(offset, by_y, by_z, sum(part.terms for part in parts))
+    offsets, by_y, by_z, terms = zip(*parts, strict=True)
+    return AffinePart(apply(op, *offsets), apply(op, *by_y), apply(op, *by_z), sum(terms))
 
 
 def _scaled(op: str, part: AffinePart, factor: Node) -> AffinePart:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import io
+import math
 import pickle
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -36,44 +37,48 @@ from .inner import spline_expectations
 _LEVEL, _GENERAL_LEVEL = 2, 1
 # A fit that misses less than this share of |Z|^2 is taken without trying a costlier one.
 _GOOD = 0.05
+# The audit that measures that share is small: its blocks of paths, and its pairs of branches in each half.
+_AUDIT_BLOCKS, _AUDIT_PAIRS = 2, 2
 
 
 class Approximation(NamedTuple):
     """An approximate solution, as the bounds use it.
 
-    `at(step, blocks of raw states, states (d, n), with_z)` gives y (n,), and z (d, n) if asked for. `expectations(step,
-    states)` gives E y and E beta y of the next step, if they are known. `valuation` holds the same y for compiled code,
-    if that can evaluate it; without `reads_x` it needs only raw states.
+    `value` gives y (n,) from (step, blocks of raw states, x (d, n)), and `value_and_z` also z (d, n). If known,
+    `expectations(step, x)` gives E y and E y dW / dt of the next step. `valuation` holds the same y for compiled code,
+    if that can evaluate it; without `reads_x` it needs only raw states, which have the logarithm of each price.
     """
 
-    at: Callable[[int, Array, Array, bool], tuple[Array, Array]]
+    value: Callable[[int, Array, Array], Array]
+    value_and_z: Callable[[int, Array, Array], tuple[Array, Array]]
     expectations: Callable[[int, Array], tuple[Array, Array]] | None = None
     valuation: Valuation | None = None
     reads_x: bool = True
 
 
 def _best_fit(simulation: Simulation, times: Array, seed: int, regression: Regression) -> Fitted:
-    """The first of `regression`'s families whose audit is good, or else the best. `training` is that of the splines.
-
-    A family is a kind of basis. A fit's score is the share of |Z|^2 that it misses on fresh paths.
-    """
+    """Fit `regression`'s bases in turn, until one misses little of |Z|^2 on fresh paths; or else take the best."""
+    # Only the splines take the option `training`.
     families = dataclasses.replace(regression, training=None).families(simulation, seed, times)
     splines = Splines(regression, simulation, seed, times)
     if simulation.d == 1 or len(families) == 1:
         return splines.design(_LEVEL, None).fit(0)
-    scored_fits, failures = list[tuple[float, Fitted]](), list[SolverError]()
+    best, least_missed, failures = None, math.inf, []
     for family in families:
         try:
-            fitted = (splines.design(_LEVEL, None) if family.in_kernels else family.design(_GENERAL_LEVEL, None)).fit(0)
-            # The audit is small: 2 blocks of paths, with 2 pairs of branches in each half.
-            scored_fits.append((unexplained(fitted, residuals(fitted, Stream(seed, purpose(AUDIT)), 2, 2)), fitted))
+            design = splines.design(_LEVEL, None) if family.in_kernels else family.design(_GENERAL_LEVEL, None)
+            fitted = design.fit(0)
+            missed = unexplained(fitted, residuals(fitted, Stream(seed, purpose(AUDIT)), _AUDIT_BLOCKS, _AUDIT_PAIRS))
         except SolverError as failure:  # A fit that blows up may only be the wrong kind of fit.
             failures.append(failure)
-        if scored_fits and scored_fits[-1][0] < _GOOD:
+            continue
+        if best is None or missed < least_missed:
+            best, least_missed = fitted, missed
+        if missed < _GOOD:
             break
-    if not scored_fits:
+    if best is None:
         raise failures[0]
-    return min(scored_fits, key=lambda each: each[0])[1]
+    return best
 
 
 class _Packer(pickle.Pickler):
@@ -110,13 +115,18 @@ def _unpacked(simulation: Simulation, times: Array, seed: int, regression: Regre
 
 
 def _general(fitted: Fitted) -> Approximation:
-    """Wrap a fit that compiled code cannot evaluate. Without `with_z`, x is returned as a placeholder for z."""
+    """Wrap a fit that compiled code cannot evaluate."""
 
-    def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-        states = States(fitted.forward, step, from_blocks(raw))
-        return fitted.regressor(states)[:2] if with_z else (fitted.regressor.value(states), x)
+    @one_thread()
+    def value(step: int, raw: Array, x: Array) -> Array:
+        return fitted.regressor.value(States(fitted.forward, step, from_blocks(raw)))
 
-    return Approximation(one_thread()(at))
+    @one_thread()
+    def value_and_z(step: int, raw: Array, x: Array) -> tuple[Array, Array]:
+        fit = fitted.regressor(States(fitted.forward, step, from_blocks(raw)))
+        return fit.y, fit.z
+
+    return Approximation(value, value_and_z)
 
 
 def own_fit(
@@ -133,21 +143,22 @@ def own_fit(
     d, valuation = simulation.d, fitted.valuation
     features = Splines(regression, simulation, seed).shape(_LEVEL).features
 
-    def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
-        found = evaluate_blocks(valuation.fit, valuation.forward, step, raw)
-        return found[:, 0].ravel(), from_blocks(found[:, 1 : 1 + d]) if with_z else x
+    def value(step: int, raw: Array, x: Array) -> Array:
+        return evaluate_blocks(valuation.fit, valuation.forward, step, raw)[:, 0].ravel()
+
+    def value_and_z(step: int, raw: Array, x: Array) -> tuple[Array, Array]:
+        rows = evaluate_blocks(valuation.fit, valuation.forward, step, raw)
+        return rows[:, 0].ravel(), from_blocks(rows[:, 1 : 1 + d])
 
     def expectations(step: int, x: Array) -> tuple[Array, Array]:
-        # Row 0 is the single linear feature, and the other rows are its gradient in x.
         rows = features(0.0, x)
-        loadings = rows[1:, 0] * np.where(simulation.equation.dynamics.logarithmic, x[:, 0], 1)
-        return spline_expectations(valuation.fit, forward, step, rows[0], loadings)
+        feature, gradient = rows[0], rows[1:, 0]
+        loadings = gradient * np.where(simulation.equation.dynamics.logarithmic, x[:, 0], 1)
+        return spline_expectations(valuation.fit, forward, step, feature, loadings)
 
-    plain = valuation.fit._replace(features=features.plain.handle)
-    has_closed_form = simulation.gaussian and features.is_one_linear
-    return Approximation(
-        at, expectations if has_closed_form else None, valuation._replace(fit=plain), "x" in features.plain.variables
-    )
+    closed_form = expectations if simulation.gaussian and features.is_one_linear else None
+    for_kernels = valuation._replace(fit=valuation.fit._replace(features=features.plain.handle))
+    return Approximation(value, value_and_z, closed_form, for_kernels, reads_x="x" in features.plain.variables)
 
 
 def given(simulation: Simulation, times: Array, approximation: Any, expectations: Any) -> Approximation:
@@ -171,10 +182,10 @@ def given(simulation: Simulation, times: Array, approximation: Any, expectations
             raise InputError(f"{key} must return y (n,) and z (n, d), not shapes {np.shape(y)} and {np.shape(z)}")
         return np.asarray(y, dtype=float).ravel(), np.asarray(z, dtype=float).reshape(-1, d).T
 
-    def at(step: int, raw: Array, x: Array, with_z: bool) -> tuple[Array, Array]:
+    def value_and_z(step: int, raw: Array, x: Array) -> tuple[Array, Array]:
         return checked("approximation", function(float(times[step]), x.T), x.shape[1])
 
     def expected(step: int, x: Array) -> tuple[Array, Array]:
         return checked("expectations", expectations(float(times[step]), float(times[step + 1]), x.T), x.shape[1])
 
-    return Approximation(at, expected if expectations else None)
+    return Approximation(lambda *point: value_and_z(*point)[0], value_and_z, expected if expectations else None)

@@ -1,7 +1,7 @@
 """Finding the envelopes of a problem's driver f(t, x, y, z), and bounds on its slopes, for the options of `bounds`.
 
 An `Envelope` has a convex function above the driver and a concave one below it, which both touch it at the approximate
-solution. Its `slopes` are the (least, greatest) slope in y and then in z, and its `radius` bounds the length of f_z.
+solution. It also has the ranges of f_y and f_z, and a `radius` that bounds the length of f_z.
 """
 
 from __future__ import annotations
@@ -17,7 +17,7 @@ from fdbsde.problem import DefaultRisk, Equation, GaussianDynamics, Problem
 from ..engine.simulation import Simulation
 from . import envelopes
 from .affine import AffinePart, gathered
-from .envelopes import Envelope, Unproved
+from .envelopes import Envelope, Range, Unproved, largest_size, symmetric
 
 # A slope is read this far beside a kink, relative to the largest kink, and then widened by what it may have missed.
 _BESIDE_KINK, _SLOPE_MARGIN = 1e-9, 1e-7
@@ -30,15 +30,15 @@ def driver_envelope(problem: Problem, envelope: Any, lipschitz: tuple[float, flo
     """
     found = _envelope_in_x(problem, envelope, lipschitz)
     state = _nonzero_state(problem.equation)
-    slopes = [(cancel_x(least, state), cancel_x(most, state)) for least, most in found.slopes]
-    if any("x" in slope.variables for pair in slopes for slope in pair):
+    in_y, in_z = (Range(cancel_x(low, state), cancel_x(high, state)) for low, high in (found.in_y, found.in_z))
+    if any("x" in slope.variables for slope in (*in_y, *in_z)):
         raise Unproved("slopes that depend on x")
-    radius = envelopes.box_radius(slopes[1]) if "x" in found.radius.variables else found.radius
+    radius = envelopes.box_radius(in_z) if "x" in found.radius.variables else found.radius
     if envelope != "generic":
-        return found._replace(slopes=slopes, radius=radius)
+        return found._replace(in_y=in_y, in_z=in_z, radius=radius)
     driver, _ = problem.equation.derived(_driver_in_y_and_z)
-    symmetric = [(-largest_size, largest_size) for largest_size in map(envelopes.largest_size, slopes)]
-    return envelopes.from_slopes(driver, symmetric)._replace(radius=radius)
+    generic = envelopes.from_slopes(driver, symmetric(largest_size(in_y)), symmetric(largest_size(in_z)))
+    return generic._replace(radius=radius)
 
 
 def _envelope_in_x(problem: Problem, envelope: Any, lipschitz: tuple[float, float] | None) -> Envelope:
@@ -49,12 +49,12 @@ def _envelope_in_x(problem: Problem, envelope: Any, lipschitz: tuple[float, floa
         given = [unroll(equation.scope.scalar("envelope", each, "t x y z"), d) for each in envelope]
         lower, upper = (envelopes.at_approximation(driver) + substitute(each, envelopes.GAPS) for each in given)
         derived = [envelopes.derive(*gathered(each, _nonzero_state(equation))) for each in given]
-        return Envelope(upper, lower, *envelopes.widest(*derived))
+        return envelopes.with_slopes_of_both(upper, lower, *derived)
     if lipschitz is not None:
-        sizes = [tree.number(lipschitz[0]), tree.number(np.full(d, lipschitz[1]))]
-        return envelopes.from_slopes(driver, [(-largest_size, largest_size) for largest_size in sizes])
+        in_y, in_z = lipschitz
+        return envelopes.from_slopes(driver, symmetric(tree.number(in_y)), symmetric(tree.number(np.full(d, in_z))))
     if isinstance(problem.driver, DefaultRisk) and problem.control is None:
-        return envelopes.from_slopes(driver, [_default_risk_slopes(problem, driver), (tree.ZERO, tree.ZERO)])
+        return envelopes.from_slopes(driver, _default_risk_slopes(problem, driver), Range(tree.ZERO, tree.ZERO))
     return envelopes.derive(driver, affine)
 
 
@@ -86,7 +86,7 @@ def _gradient_in_z(equation: Equation) -> Node:
     return mixed / (dynamics.volatility * tree.X if dynamics.logarithmic[0] else dynamics.volatility)
 
 
-def _default_risk_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:
+def _default_risk_slopes(problem: Problem, driver: Node) -> Range:
     """The least and the greatest slope in y of a driver of default risk.
 
     Its intensity Q(y) is piecewise linear, so the slope of Q(y) y is linear between the thresholds and has its
@@ -99,4 +99,4 @@ def _default_risk_slopes(problem: Problem, driver: Node) -> tuple[Node, Node]:
     slope = derivative(driver, ("y", None))
     slopes = [substitute(slope, {"y": tree.number(y)}) for y in beside.ravel()]
     least, most = (functools.reduce(functools.partial(apply, op), slopes) for op in ("min", "max"))
-    return least - _SLOPE_MARGIN, most + _SLOPE_MARGIN
+    return Range(least - _SLOPE_MARGIN, most + _SLOPE_MARGIN)

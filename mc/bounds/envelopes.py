@@ -32,7 +32,15 @@ _IN_MESSAGES = {"mul": "a product", "div": "a quotient", "pow": "a power", "call
 APPROXIMATE_Y, APPROXIMATE_Z = tree.reading(0), tree.GRAD
 GAPS = {"y": tree.Y - APPROXIMATE_Y, "z": tree.Z - APPROXIMATE_Z}
 
-Range = tuple[Node, Node]
+
+class Range(NamedTuple):
+    low: Node
+    high: Node
+
+
+class Line(NamedTuple):
+    slope: Node
+    intercept: Node
 
 
 class Unproved(Exception):
@@ -42,13 +50,14 @@ class Unproved(Exception):
 class Envelope(NamedTuple):
     """A convex `upper` and a concave `lower` bound on a formula, and bounds on its slopes.
 
-    `slopes` holds the least and the greatest slope in y, and then in z, as formulas in t and x. Slopes in z are
-    vectors, or else 0. `radius` bounds the Euclidean length of the slope in z.
+    The ranges of the slopes `in_y` and `in_z` are formulas in t and x. Slopes in z are vectors, or else 0. `radius`
+    bounds the Euclidean length of the slope in z.
     """
 
     upper: Node
     lower: Node
-    slopes: list[Range]
+    in_y: Range
+    in_z: Range
     radius: Node
 
 
@@ -57,9 +66,12 @@ def at_approximation(node: Node) -> Node:
     return substitute(node, {"y": APPROXIMATE_Y, "z": APPROXIMATE_Z})
 
 
+def symmetric(size: Node) -> Range:
+    return Range(-size, size)
+
+
 def largest_size(slopes: Range) -> Node:
-    """The largest absolute slope in a range (least, greatest)."""
-    return apply("max", -slopes[0], slopes[1])
+    return apply("max", -slopes.low, slopes.high)
 
 
 def box_radius(in_z: Range) -> Node:
@@ -68,85 +80,84 @@ def box_radius(in_z: Range) -> Node:
     return tree.norm(sizes) if sizes.vector else ZERO
 
 
-def _envelope(upper: Node, lower: Node, slopes: list[Range], radius: Node) -> Envelope:
-    """An envelope with the smaller of two radii: the given one, and the one from the ranges of the slope's entries.
-
-    Either can be the better. The given one is 1 for norm(z), and the ranges give sqrt(d) for sum(abs(z)).
-    """
-    return Envelope(upper, lower, slopes, apply("min", radius, box_radius(slopes[1])))
+def _tightened(envelope: Envelope) -> Envelope:
+    """Take the box's radius where it is less. It is the better for sum(abs(z)), and the worse for norm(z)."""
+    return envelope._replace(radius=apply("min", envelope.radius, box_radius(envelope.in_z)))
 
 
-def from_slopes(driver: Node, slopes: list[Range]) -> Envelope:
+def from_slopes(driver: Node, in_y: Range, in_z: Range) -> Envelope:
     """The envelopes that slopes alone justify. With symmetric slopes they are the paper's generic ones.
 
     Each is the driver at the approximation, plus the largest (or smallest) of slope * gap over the range of slopes,
     summed over y and the entries of z. A gap is the distance from the approximation.
     """
 
-    def side(op: str) -> Node:
-        by_y, by_z = (
-            apply(op, low * GAPS[name], high * GAPS[name]) for name, (low, high) in zip("yz", slopes, strict=True)
-        )
+    def side(extreme: str) -> Node:
+        by_y = apply(extreme, in_y.low * GAPS["y"], in_y.high * GAPS["y"])
+        by_z = apply(extreme, in_z.low * GAPS["z"], in_z.high * GAPS["z"])
         return value + by_y + tree.reduce("sum", by_z)
 
     value = at_approximation(driver)
-    return Envelope(side("max"), side("min"), slopes, box_radius(slopes[1]))
+    return Envelope(side("max"), side("min"), in_y, in_z, box_radius(in_z))
 
 
-def widest(a: Envelope, b: Envelope) -> tuple[list[Range], Node]:
-    """The slopes and the radius that hold for both."""
-    slopes = [(apply("min", p[0], q[0]), apply("max", p[1], q[1])) for p, q in zip(a.slopes, b.slopes, strict=True)]
-    return slopes, apply("max", a.radius, b.radius)
+def with_slopes_of_both(upper: Node, lower: Node, a: Envelope, b: Envelope) -> Envelope:
+    """The envelope with these sides, and with slopes and a radius that hold for both a and b."""
+
+    def union(first: Range, second: Range) -> Range:
+        return Range(apply("min", first.low, second.low), apply("max", first.high, second.high))
+
+    return Envelope(upper, lower, union(a.in_y, b.in_y), union(a.in_z, b.in_z), apply("max", a.radius, b.radius))
 
 
 def _scaled(part: Envelope, factor: Node) -> Envelope:
     """The envelope of factor * part, for a factor free of y and z. A negative factor swaps the two sides."""
 
-    def pair(low: Node, high: Node) -> Range:
+    def times(low: Node, high: Node) -> Range:
         if low is high:
             both = ZERO if low.is_literal(0) else factor * low
-            return both, both
+            return Range(both, both)
         if factor.op == "literal":
-            return (factor * low, factor * high) if factor.value >= 0 else (factor * high, factor * low)
+            return Range(factor * low, factor * high) if factor.value >= 0 else Range(factor * high, factor * low)
         positive = apply("le", 0, factor)
-        return factor * apply("where", positive, low, high), factor * apply("where", positive, high, low)
+        return Range(factor * apply("where", positive, low, high), factor * apply("where", positive, high, low))
 
-    lower, upper = pair(part.lower, part.upper)
-    return Envelope(upper, lower, [pair(*slopes) for slopes in part.slopes], apply("abs", factor) * part.radius)
+    lower, upper = times(part.lower, part.upper)
+    return Envelope(upper, lower, times(*part.in_y), times(*part.in_z), apply("abs", factor) * part.radius)
 
 
 def _added(a: Envelope, b: Envelope) -> Envelope:
     """The envelope of a sum. Where both sides of each term are one node, so are those of the sum: it is affine."""
 
-    def pair(first: Range, second: Range) -> Range:
-        low = first[0] + second[0]
-        return low, low if first[0] is first[1] and second[0] is second[1] else first[1] + second[1]
+    def plus(first: Range, second: Range) -> Range:
+        low = first.low + second.low
+        return Range(low, low if first.low is first.high and second.low is second.high else first.high + second.high)
 
-    lower, upper = pair((a.lower, a.upper), (b.lower, b.upper))
-    return _envelope(upper, lower, list(map(pair, a.slopes, b.slopes)), a.radius + b.radius)
+    lower, upper = plus(Range(a.lower, a.upper), Range(b.lower, b.upper))
+    return _tightened(Envelope(upper, lower, plus(a.in_y, b.in_y), plus(a.in_z, b.in_z), a.radius + b.radius))
 
 
 def _negated(part: Envelope) -> Envelope:
     return _scaled(part, -ONE)
 
 
-def _larger(a: Envelope, b: Envelope, first: Node, second: Node) -> Envelope:
-    """The envelope of a maximum. Its lower side is that of the argument that is larger at the approximation, where the
-    two arguments are `first` and `second`."""
-    lower = apply("where", apply("le", second, first), a.lower, b.lower)
-    return Envelope(apply("max", a.upper, b.upper), lower, *widest(a, b))
+def _larger(a: Envelope, b: Envelope, a_value: Node, b_value: Node) -> Envelope:
+    """The envelope of max(a, b). Its lower side is that of the one with the larger value at the approximation."""
+    lower = apply("where", apply("le", b_value, a_value), a.lower, b.lower)
+    return with_slopes_of_both(apply("max", a.upper, b.upper), lower, a, b)
 
 
-def _through(op: str, inner: Envelope, middle: Node) -> Envelope:
-    """The paper's semi-generic envelope of op(inner), where op has bounded slopes and `inner` is about `middle`."""
+def _through(op: str, inner: Envelope, inner_value: Node) -> Envelope:
+    """The paper's semi-generic envelope of op(inner), for an op with bounded slopes, about `inner_value`."""
     least, most = _SLOPES[op]
-    above, below, value = inner.upper - middle, inner.lower - middle, apply(op, middle)
-    slopes = [
-        (apply("min", most * low, least * high), apply("max", most * high, least * low)) for low, high in inner.slopes
-    ]
+    above, below, value = inner.upper - inner_value, inner.lower - inner_value, apply(op, inner_value)
+    in_y, in_z = (
+        Range(apply("min", most * low, least * high), apply("max", most * high, least * low))
+        for low, high in (inner.in_y, inner.in_z)
+    )
     upper = value + apply("max", most * above, least * below)
     lower = value + apply("min", most * below, least * above)
-    return Envelope(upper, lower, slopes, max(most, -least) * inner.radius)
+    return Envelope(upper, lower, in_y, in_z, max(most, -least) * inner.radius)
 
 
 def _norm(node: Node, parts: dict[Node, Envelope], values: dict[Node, Node]) -> Envelope:
@@ -167,12 +178,13 @@ def _norm(node: Node, parts: dict[Node, Envelope], values: dict[Node, Node]) -> 
             raise Unproved("a root")
     change = sum((values[base] * (base - values[base]) for base in bases), ZERO)
     tangent = values[node] + apply("where", values[node], change / values[node], 0)
-    sizes = [apply("sqrt", sum((parts[base].slopes[k][1] ** 2 for base in bases), ZERO)) for k in range(2)]
+    size_in_y = apply("sqrt", sum((parts[base].in_y.high ** 2 for base in bases), ZERO))
+    size_in_z = apply("sqrt", sum((parts[base].in_z.high ** 2 for base in bases), ZERO))
     # With the terms' slopes as the rows of A, Gershgorin's circles bound the eigenvalues of A^T A.
-    rows = [apply("abs", slope) for base in bases if (slope := parts[base].slopes[1][1]).vector]
+    rows = [apply("abs", slope) for base in bases if (slope := parts[base].in_z.high).vector]
     circles = sum((row * tree.reduce("sum", row) for row in rows), ZERO)
     radius = apply("sqrt", tree.reduce("largest", circles))
-    return _envelope(node, tangent, [(-each, each) for each in sizes], radius)
+    return _tightened(Envelope(node, tangent, symmetric(size_in_y), symmetric(size_in_z), radius))
 
 
 def derive(driver: Node, affine: dict[Node, AffinePart]) -> Envelope:
@@ -182,8 +194,8 @@ def derive(driver: Node, affine: dict[Node, AffinePart]) -> Envelope:
     unproved: dict[Node, str] = {}
     for node in tree.walk([driver], stop=affine.__contains__):
         if node in affine:
-            slopes = [(slope, slope) for slope in (affine[node].by_y, affine[node].by_z)]
-            parts[node] = Envelope(node, node, slopes, box_radius(slopes[1]))
+            in_y, in_z = (Range(slope, slope) for slope in (affine[node].by_y, affine[node].by_z))
+            parts[node] = Envelope(node, node, in_y, in_z, box_radius(in_z))
             continue
         try:
             parts[node] = _compose(node, parts, unproved, values)
@@ -203,31 +215,37 @@ def _values(driver: Node) -> dict[Node, Node]:
     return values
 
 
-def lines(envelope: Node) -> list[tuple[Node, Node]] | None:
-    """The slope and intercept in y of each choice of a derived envelope's branches; None if it is curved in y.
+def _applied_to_lines(op: str, operands: tuple[Line, ...], *leading: Node) -> Line:
+    """Apply an operation to the slopes and to the intercepts, after any `leading` arguments."""
+    return Line(*(apply(op, *leading, *coefficients) for coefficients in zip(*operands, strict=True)))
+
+
+def lines(envelope: Node) -> list[Line] | None:
+    """The line in y of each choice of a derived envelope's branches; None if it is curved in y.
 
     By the rules above, a convex envelope is the largest of these lines and a concave one the smallest. They are the
     conjugate in y that makes the recursion explicit (Proposition 3.2).
     """
-    lines_of: dict[Node, list[tuple[Node, Node]]] = {}
+    lines_of: dict[Node, list[Line]] = {}
     for node in tree.walk([envelope], stop=lambda node: "y" not in node.variables):
         without_y = ["y" not in arg.variables for arg in node.args]
         if "y" not in node.variables:
-            lines_of[node] = [(ZERO, node)]
+            lines_of[node] = [Line(ZERO, node)]
         elif node.op == "variable":
-            lines_of[node] = [(ONE, ZERO)]
+            lines_of[node] = [Line(ONE, ZERO)]
         elif node.op in ("max", "min"):
             lines_of[node] = lines_of[node.args[0]] + lines_of[node.args[1]]
         elif node.op in ("add", "sub", "neg"):
             choices = itertools.product(*(lines_of[arg] for arg in node.args))
-            lines_of[node] = [(apply(node.op, *(a for a, _ in c)), apply(node.op, *(b for _, b in c))) for c in choices]
+            lines_of[node] = [_applied_to_lines(node.op, choice) for choice in choices]
         elif node.op == "mul" and any(without_y):
             factor, term = node.args if without_y[0] else node.args[::-1]
-            lines_of[node] = [(factor * a, factor * b) for a, b in lines_of[term]]
+            lines_of[node] = [Line(factor * slope, factor * intercept) for slope, intercept in lines_of[term]]
         elif node.op == "where" and without_y[0]:
             test, first, second = node.args[0], lines_of[node.args[1]], lines_of[node.args[2]]
-            pairs = itertools.islice(zip(itertools.cycle(first), itertools.cycle(second)), max(len(first), len(second)))
-            lines_of[node] = [(apply("where", test, p[0], q[0]), apply("where", test, p[1], q[1])) for p, q in pairs]
+            # The branch with fewer lines repeats them.
+            pairs = [(first[k % len(first)], second[k % len(second)]) for k in range(max(len(first), len(second)))]
+            lines_of[node] = [_applied_to_lines("where", pair, test) for pair in pairs]
         else:
             return None
         if len(lines_of[node]) > _MOST_LINES:

@@ -8,6 +8,7 @@ An `Envelope` supplies the ranges of the slopes. It is None for a linear driver 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,14 +43,21 @@ class StepSlopes(NamedTuple):
     totals: Array
     deviations: Array
 
-    def excess(self, by_z: Array, reach: float) -> float:
+    def _excess(self, by_z: Array, reach: float) -> float:
         """How many times more steps would bring `by_z` down to 1 / `reach`, and make the implicit step contract."""
         return _ROUNDING * max((reach * by_z.max()) ** 2, np.abs(self.by_y).max() / _CONTRACTION)
 
+    def excess_for_monotone(self) -> float:
+        """How many times more steps would let a cut meet the paper's condition (2)."""
+        return self._excess(self.totals, _LEAST_CUT)
+
+    def excess_for_reach(self, reach: float) -> float:
+        """How many times more steps would keep 1 + a . dW from being negative within `reach` of its deviations."""
+        return self._excess(self.deviations, reach)
+
     @property
     def monotone(self) -> bool:
-        """Whether a cut can meet the paper's condition (2)."""
-        return self.excess(self.totals, _LEAST_CUT) <= 1
+        return self.excess_for_monotone() <= 1
 
     @property
     def cuts(self) -> Array:
@@ -63,61 +71,63 @@ class StepSlopes(NamedTuple):
         return float(self.deviations @ self.deviations)
 
 
-def slopes_on(found: Envelope | None, times: Array) -> StepSlopes:
+def slopes_on(envelope: Envelope | None, times: Array) -> StepSlopes:
     """Evaluate the envelope's bounds on the slopes at the start of each step, and scale them by its length."""
     lengths, t = np.diff(times), times[:-1]
-    if found is None:
+    if envelope is None:
         return StepSlopes(np.zeros((2, len(t))), np.zeros_like(t), np.zeros_like(t))
-    by_y = np.array([evaluate(slope, t=t) * lengths for slope in found.slopes[0]])
-    totals = np.atleast_2d(evaluate(largest_size(found.slopes[1]), t=t)).sum(axis=0) * np.sqrt(lengths)
-    slopes = StepSlopes(by_y, totals, evaluate(found.radius, t=t) * np.sqrt(lengths))
+    by_y = np.array([evaluate(slope, t=t) * lengths for slope in envelope.in_y])
+    totals = np.atleast_2d(evaluate(largest_size(envelope.in_z), t=t)).sum(axis=0) * np.sqrt(lengths)
+    slopes = StepSlopes(by_y, totals, evaluate(envelope.radius, t=t) * np.sqrt(lengths))
     if not all(np.isfinite(each).all() for each in slopes):
         raise UnsupportedError("bounds needs a driver whose slopes are finite at all times")
     return slopes
 
 
-def _times(simulation: Simulation, steps: int, given: bool) -> Array:
+def _default_times(simulation: Simulation, steps: int) -> Array:
     """Steps that the method chooses also pass through the breaks, and refine each stretch between them."""
-    return simulation.times(steps, graded=False, least=0 if given else math.ceil(steps / _STEPS_PER_LEAST))
+    return simulation.times(steps, graded=False, least=math.ceil(steps / _STEPS_PER_LEAST))
 
 
-def _needed(
-    simulation: Simulation, found: Envelope, steps: int, reach: float, monotone: bool, given: bool = False
-) -> int:
-    """The fewest steps, from `steps` on, at which no weight is negative within `reach` deviations.
-
-    With `monotone` that reach is for each normal, and otherwise for a . dW. The search ends at the first count above
-    `MOST_DEFAULT_STEPS`, which is returned unchecked.
-    """
-    while True:
-        slopes = slopes_on(found, _times(simulation, steps, given))
-        if (excess := slopes.excess(slopes.totals if monotone else slopes.deviations, reach)) <= 1:
-            return steps
-        steps = simulation.periods * math.ceil(steps * excess / simulation.periods)
+def _fewest_steps(steps: int, periods: int, excess_at: Callable[[int], float]) -> int:
+    """Grow `steps` by multiples of `periods`, until their excess is at most 1 or they pass `MOST_DEFAULT_STEPS`."""
+    while (excess := excess_at(steps)) > 1:
+        steps = periods * math.ceil(steps * excess / periods)
         if steps > MOST_DEFAULT_STEPS:
-            return steps
+            break
+    return steps
 
 
-def _default_steps(simulation: Simulation, found: Envelope | None) -> int:
+def _default_steps(simulation: Simulation, envelope: Envelope | None) -> int:
     """Steps that make the scheme monotone if few enough do, and otherwise make a negative weight rare."""
     periods = simulation.periods
     usual = periods * math.ceil(DEFAULT_STEPS / periods)
-    if found is None:
+    if envelope is None:
         return periods if simulation.exact_in_time else usual
     most = max(usual, MOST_DEFAULT_STEPS // periods * periods)
-    if (steps := _needed(simulation, found, usual, _LEAST_CUT, monotone=True)) <= most:
+
+    def fewest(excess: Callable[[StepSlopes], float]) -> int:
+        return _fewest_steps(
+            usual, periods, lambda steps: excess(slopes_on(envelope, _default_times(simulation, steps)))
+        )
+
+    if (steps := fewest(StepSlopes.excess_for_monotone)) <= most:
         return steps
-    if (steps := _needed(simulation, found, usual, _LEAST_REACH, monotone=False)) > most:
+    if (steps := fewest(lambda slopes: slopes.excess_for_reach(_LEAST_REACH))) > most:
         raise UnsupportedError(
             f"bounds needs {steps} steps for this driver, which is slow; give them as the option steps"
         )
-    return min(_needed(simulation, found, usual, _DEFAULT_REACH, monotone=False), most)
+    return min(fewest(lambda slopes: slopes.excess_for_reach(_DEFAULT_REACH)), most)
 
 
-def times_for(simulation: Simulation, found: Envelope | None, steps: int | None) -> Array:
+def times_for(simulation: Simulation, envelope: Envelope | None, steps: int | None) -> Array:
     """Times on which at least one of the bounds holds. By default they make the scheme monotone, if few enough do."""
     if steps is None:
-        return _times(simulation, _default_steps(simulation, found), given=False)
-    if found and (needed := _needed(simulation, found, steps, _LEAST_REACH, monotone=False, given=True)) > steps:
+        return _default_times(simulation, _default_steps(simulation, envelope))
+
+    def excess_at(count: int) -> float:
+        return slopes_on(envelope, simulation.times(count, graded=False, least=0)).excess_for_reach(_LEAST_REACH)
+
+    if envelope and (needed := _fewest_steps(steps, simulation.periods, excess_at)) > steps:
         raise InputError(f"steps = {steps} is too coarse for this driver's slopes; use at least {needed}")
-    return _times(simulation, steps, given=True)
+    return simulation.times(steps, graded=False, least=0)

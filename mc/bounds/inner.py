@@ -23,23 +23,14 @@ from ..valuation.points import exercise_payoff, terminal
 
 
 class InnerStep(NamedTuple):
-    """The inner paths that leave the outer ones at a step.
-
-    Attributes
-    ----------
-    paths : the inner paths of each outer one.
-    cut : where the normals are truncated, in deviations.
-    reads_x : whether the fit's features need the states, and not only the raw ones.
-    raw : (blocks, d, BLOCK), the outer paths.
-    control : (blocks, 1 + d, BLOCK), the control variate: a constant, and a weight for each truncated normal.
-    """
+    """The inner paths that leave the outer ones at a step."""
 
     step: int
-    paths: int
-    cut: float
-    reads_x: bool
-    raw: Array
-    control: Array
+    paths: int  # For each outer path.
+    cut: float  # Where the normals are truncated, in deviations.
+    reads_x: bool  # Whether the fit's features need the states, and not only the raw ones.
+    raw: Array  # (blocks, d, BLOCK), the outer paths.
+    control: Array  # (blocks, 1 + d, BLOCK), the control variate: a constant, and a weight for each truncated normal.
 
 
 @inner
@@ -113,21 +104,21 @@ def spline_expectations(
 
     Such a spline is a line plus a multiple of (u - k)+^2 for each knot k, whose normal moments are known.
 
-    Here u is the feature a step later, in units of the knots' spacing. It is normal, with the mean `u` below and the
-    loadings `noise` on the step's normals. By Stein's lemma, E beta y = noise E[dy / du] / sqrt(dt).
+    Here u is the feature a step later, in units of the knots' spacing. It is normal, with the loadings `noise` on the
+    step's normals. By Stein's lemma, E beta y = noise E[dy / du] / sqrt(dt).
     """
     from scipy.special import ndtr
 
     frame, weights = fit.frames[step + 1], fit.coefficients[step + 1]
     noise = frame[SCALE, 0] * loadings * forward.scales[step] @ forward.factors[min(step, len(forward.factors) - 1)]
-    u = (feature + loadings @ forward.shifts[step] - frame[CENTRE, 0]) * frame[SCALE, 0]
+    mean_u = (feature + loadings @ forward.shifts[step] - frame[CENTRE, 0]) * frame[SCALE, 0]
     deviation = max(float(np.linalg.norm(noise)), 1e-100)
-    # `jumps` are the multiples of (u - k)+^2 by knot. The two moments are E (u - k)+ and E (u - k)+^2.
-    jumps = np.diff(np.pad(np.diff(weights, 2), 1)) / 2
-    beyond = u[:, None] - np.arange(fit.cells + 1)
+    intercept, slope = (weights[0] + weights[1]) / 2, weights[1] - weights[0]
+    multiples = np.diff(np.pad(np.diff(weights, 2), 1)) / 2
+    beyond = mean_u[:, None] - np.arange(fit.cells + 1)
     chance, density = ndtr(beyond / deviation), deviation * np.exp(-((beyond / deviation) ** 2) / 2)
-    first_moment = beyond * chance + density / math.sqrt(2 * math.pi)
-    second_moment, slope = beyond * first_moment + deviation**2 * chance, weights[1] - weights[0]
-    mean = (weights[0] + weights[1]) / 2 + slope * u + (second_moment * jumps).sum(axis=1)
-    root = math.sqrt(forward.times[step + 1] - forward.times[step])
-    return mean, np.outer(noise / root, slope + 2 * (first_moment * jumps).sum(axis=1))
+    first_moment = beyond * chance + density / math.sqrt(2 * math.pi)  # E (u - k)+
+    second_moment = beyond * first_moment + deviation**2 * chance  # E (u - k)+^2
+    mean = intercept + slope * mean_u + (second_moment * multiples).sum(axis=1)
+    root_dt = math.sqrt(forward.times[step + 1] - forward.times[step])
+    return mean, np.outer(noise / root_dt, slope + 2 * (first_moment * multiples).sum(axis=1))

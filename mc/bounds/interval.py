@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -39,52 +40,55 @@ class IntervalEnd(NamedTuple):
     source: str
 
 
-def _side(values: Array, sign: int, miss: float, source: str) -> IntervalEnd:
+class Interval(NamedTuple):
+    """The two ends, and each path's Z (d, n)."""
+
+    low: IntervalEnd
+    high: IntervalEnd
+    z: Array
+
+    @property
+    def gap(self) -> float:
+        """The upper estimate less the lower, which noise can make negative."""
+        return self.high.estimate - self.low.estimate
+
+    @property
+    def half_width(self) -> float:
+        return float(self.high.limit - self.low.limit) / 2
+
+
+def _end(values: Array, sign: int, miss: float, source: str) -> IntervalEnd:
     """The lower (sign -1) or upper (sign 1) confidence limit of the mean, which fails with the chance `miss`."""
     mean, error = float(values.mean()), float(values.std(ddof=1)) / math.sqrt(len(values))
     return IntervalEnd(mean - sign * NormalDist().inv_cdf(miss) * error, mean, error, source)
 
 
-def best(sample: PathBounds, slopes: StepSlopes) -> tuple[IntervalEnd, IntervalEnd, Array]:
-    """The lower end, the upper end, and each path's Z (d, n)."""
+def best_interval(sample: PathBounds, slopes: StepSlopes) -> Interval:
     by_source = {}
     if sample.lower.size:
         by_source["recursion"] = sample.lower, sample.upper
     if sample.sums.size:
         by_source["residual"] = weighted(sample.sums, slopes.deviations, slopes.monotone)
     misses = {source: _MISS * (_SHARES[source] if len(by_source) > 1 else 1) for source in by_source}
-    low = max(_side(rows[0], -1, misses[source], source) for source, rows in by_source.items())
-    high = min(_side(rows[1], 1, misses[source], source) for source, rows in by_source.items())
-    z = sample.z if low.source == high.source == "recursion" else sample.sums_z
-    return low, high, z
+    low = max(_end(lower, -1, misses[source], source) for source, (lower, _) in by_source.items())
+    high = min(_end(upper, 1, misses[source], source) for source, (_, upper) in by_source.items())
+    return Interval(low, high, sample.z if low.source == high.source == "recursion" else sample.sums_z)
 
 
+@dataclass
 class IntervalRounds:
-    """The `planned` rounds, as a `Refinable`. `interval(sizes)` runs one, and gives its ends and the paths' Z (d, n).
+    """The `remaining` rounds, for the refinement loop. `interval` and `sizes` are those of the last that was run."""
 
-    `low`, `high`, `z` and `sizes` are those of the last round that was run.
-    """
-
-    def __init__(
-        self,
-        equation: Equation,
-        steps: int,
-        planned: list[RoundSizes],
-        interval: Callable[[RoundSizes], tuple[IntervalEnd, IntervalEnd, Array]],
-        own_fit: bool,
-    ) -> None:
-        self._equation, self._steps, self._interval, self._own_fit = equation, steps, interval, own_fit
-        self._remaining = list(planned)
-        self._assessment = NO_VALUE_YET
+    equation: Equation
+    steps: int
+    remaining: list[RoundSizes]
+    run_round: Callable[[RoundSizes], Interval]
+    own_fit: bool
+    _assessment = NO_VALUE_YET
 
     @property
     def value(self) -> float:
-        return float(self.low.limit + self.high.limit) / 2
-
-    @property
-    def _half_width(self) -> float:
-        """Half the width of the interval, which is negative if its ends cross."""
-        return float(self.high.limit - self.low.limit) / 2
+        return float(self.interval.low.limit + self.interval.high.limit) / 2
 
     def assessment(self) -> Assessment:
         return self._assessment
@@ -92,22 +96,21 @@ class IntervalRounds:
     def tasks(self, target: float) -> Iterator[Task | Impasse]:
         """The next round, unless even the last of them has no hope of the target."""
         first = self._assessment is NO_VALUE_YET
-        if first or target < self._half_width <= target * _MOST_NARROWING ** len(self._remaining):
-            sizes = self._remaining[0]
-            work = sizes.paths * sizes.inner * self._steps * self._equation.dimension
+        if first or target < self.interval.half_width <= target * _MOST_NARROWING ** len(self.remaining):
+            sizes = self.remaining[0]
+            work = sizes.paths * sizes.inner * self.steps * self.equation.dimension
             yield Task("the width of the interval", work, self._run_next, required=first)
         else:
-            gap = self.high.estimate - self.low.estimate
-            yield Impasse(advice(self.sizes, self._own_fit, gap, self._assessment.error, target))
+            yield Impasse(advice(self.sizes, self.own_fit, self.interval.gap, self._assessment.error, target))
 
     def _run_next(self) -> None:
-        self.sizes = self._remaining.pop(0)
-        self.low, self.high, self.z = self._interval(self.sizes)
+        self.sizes = self.remaining.pop(0)
+        self.interval = self.run_round(self.sizes)
         # Noise can make the two estimates cross, and then all of the width is put down to it.
-        by_gap = max(self.high.estimate - self.low.estimate, 0.0) / 2
+        by_gap = max(self.interval.gap, 0.0) / 2
         parts = {
-            SAMPLING: abs(self._half_width) - by_gap + rounding_allowance(self.high.limit),
-            RARE_EVENTS: unseen_error(self._equation, self.sizes.paths),
+            SAMPLING: abs(self.interval.half_width) - by_gap + rounding_allowance(self.interval.high.limit),
+            RARE_EVENTS: unseen_error(self.equation, self.sizes.paths),
             DUALITY_GAP: by_gap,
         }
         self._assessment = Assessment(parts, self.value)

@@ -25,11 +25,11 @@ from ..engine.unseen import unseen_error
 from ..refinement.confidence import half_widths, rounding_allowance
 from ..refinement.loop import SOURCES, refine
 from ..regression.method import Regression
-from . import approximations, grid, interval
+from . import approximations, grid
 from .driver_analysis import driver_envelope
 from .envelopes import Envelope, Unproved
 from .estimator import PathBounds, PrimalDual, recursions
-from .interval import IntervalRounds
+from .interval import Interval, IntervalRounds, best_interval
 from .sizes import MOST_PATHS, RoundSizes, chunks, history_fits, planned_sizes
 
 # Without a tolerance any interval will do. There is no budget, since `planned_sizes` limits the work.
@@ -128,7 +128,7 @@ class Bounds(Sampled):
         return Regression(steps=steps, training=sizes.training, device=self.device, precision=self.precision)
 
     def _packed_fit(self, problem: Problem, seed: int, sizes: RoundSizes) -> bytes:
-        simulation, times = problem.equation.derived(Simulation), self._scheme(problem)[1]
+        simulation, (_, times, _) = problem.equation.derived(Simulation), self._scheme(problem)
         return approximations.packed_fit(simulation, times, seed, self._regression(len(times) - 1, sizes))
 
     def _fit_for_workers(self, problem: Problem, seed: int, sizes: RoundSizes) -> bytes | None:
@@ -143,37 +143,36 @@ class Bounds(Sampled):
     def _estimator(
         self, problem: Problem, seed: int, sizes: RoundSizes, fit: bytes | None
     ) -> Callable[[tuple[int, int]], PathBounds]:
-        """Build the function that computes the bounds on one chunk of outer paths. `fit` is a packed fit, or None.
-
-        There are two kinds of bound: the paper's recursions, which need a monotone scheme, and the sums of the
-        approximation's one-step defects. The sums are computed unless `factors`, their range of discounts, is None.
-        """
+        """Build the function that computes the bounds on one chunk of outer paths. `fit` is a packed fit, or None."""
         envelope, times, slopes = self._scheme(problem)
-        simulation, cuts = problem.equation.derived(Simulation), slopes.cuts
-        # False selects the Euler rule. Without an envelope, the paths take the linear driver's drift.
-        backward, forward = simulation.backward(times, False), simulation.forward(times, envelope is None)
-        sides = recursions(envelope, simulation.d, not isinstance(self.envelope, tuple)) if envelope else None
-        discounts = np.ones(len(cuts)) if envelope else backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
+        simulation, steps = problem.equation.derived(Simulation), len(times) - 1
+        backward = simulation.backward(times, trapezoid=False)
+        forward = simulation.forward(times, tilted=envelope is None)
+        if envelope is None:  # A linear driver is a drift of the paths and a discount.
+            sides, discounts = None, backward.weights[DISCOUNT, 1:] / backward.weights[DISCOUNT, :-1]
+        else:
+            sides = recursions(envelope, simulation.d, derived=not isinstance(self.envelope, tuple))
+            discounts = np.ones(steps)
         if self.approximation is None:
-            approximation = approximations.own_fit(simulation, forward, seed, self._regression(len(cuts), sizes), fit)
+            approximation = approximations.own_fit(simulation, forward, seed, self._regression(steps, sizes), fit)
         else:
             approximation = approximations.given(simulation, times, self.approximation, self.expectations)
-        # For a linear driver the sums of the defects are the recursions, and need no history.
-        recursive = envelope is not None and slopes.monotone and history_fits(len(cuts), simulation.d)
-        # Without a slope in z the sums are no better than the recursions.
-        factors = None if recursive and not slopes.deviations.any() else discounts / (1 - slopes.by_y)
-        parts = (simulation, forward, backward, sides, cuts, discounts, approximation, seed, sizes.inner, self.control)
-        return PrimalDual(*parts, self.processor, recursive, factors).chunk
+        # The paper's recursions need a monotone scheme, and each path's history. The sums of the approximation's
+        # one-step defects need neither. They equal the recursions for a linear driver, and gain only on a slope in z.
+        recursive = envelope is not None and slopes.monotone and history_fits(steps, simulation.d)
+        discount_ranges = discounts / (1 - slopes.by_y) if not recursive or slopes.deviations.any() else None
+        scheme = simulation, forward, backward, sides, slopes.cuts, discounts
+        sampling = seed, sizes.inner, self.control, self.processor
+        return PrimalDual(*scheme, approximation, *sampling, recursive, discount_ranges).chunk
 
-    def _interval(
-        self, problem: Problem, seed: int, slopes: grid.StepSlopes, sizes: RoundSizes
-    ) -> tuple[interval.IntervalEnd, interval.IntervalEnd, Array]:
-        """Run one round, and return the lower end, the upper end, and each path's Z."""
+    def _interval(self, problem: Problem, seed: int, slopes: grid.StepSlopes, sizes: RoundSizes) -> Interval:
+        """Run one round of paths."""
         fit = self._fit_for_workers(problem, seed, sizes)
         recipe = functools.partial(self.portable._estimator, problem, seed, sizes, fit)
         jobs = list(enumerate(chunks(sizes.paths, len(slopes.cuts), problem.dimension)))
         samples = list(counted(distribute(self.scheduler, recipe, jobs), len(jobs), "bounds"))
-        return interval.best(PathBounds(*map(np.hstack, zip(*samples, strict=True))), slopes)
+        joined = PathBounds(*map(np.hstack, zip(*samples, strict=True)))
+        return best_interval(joined, slopes)
 
     def defaults(self, problem: Problem) -> Defaults:
         return _DEFAULTS
@@ -190,13 +189,13 @@ class Bounds(Sampled):
         notes = [] if exact_in_time else [f"the interval is for the implicit Euler scheme with {steps} steps"]
         if cuts.min() < _NOTABLE_CUT:
             notes.append(f"its Brownian weights are cut at {cuts.min():.2f} deviations, to keep it monotone")
-        delta, delta_error = _delta(simulation, simulation.forward(times, envelope is None), rounds)
+        delta, delta_error = _delta(simulation, simulation.forward(times, tilted=envelope is None), rounds)
         return Estimate(
             value=rounds.value,
             **outcome.fields(),
             sources=SOURCES,
             omits=() if exact_in_time else ("time",),
-            z=rounds.z.mean(axis=1),
+            z=rounds.interval.z.mean(axis=1),
             delta=delta,
             delta_error=delta_error,
             notes=tuple(notes),
@@ -206,10 +205,10 @@ class Bounds(Sampled):
 
 def _delta(simulation: Simulation, forward: ForwardScheme, rounds: IntervalRounds) -> tuple[Array, Array]:
     """Delta and its error, for the interval's scheme. The fit's bias is within the gap between the two bounds."""
-    first, paths = FirstStep(simulation, forward), rounds.z.shape[1]
-    samples, gap = first.delta(rounds.z), abs(rounds.high.estimate - rounds.low.estimate)
-    delta = samples.mean(axis=1)
-    error = half_widths(samples) + first.from_value(gap, unseen_error(simulation.equation, paths))
+    first = FirstStep(simulation, forward)
+    samples = first.delta(rounds.interval.z)
+    delta, rare_events = samples.mean(axis=1), unseen_error(simulation.equation, samples.shape[1])
+    error = half_widths(samples) + first.from_value(abs(rounds.interval.gap), rare_events)
     # Both bounds are at least the payoff at the start, so they do not show the value of waiting where that is
     # lower. If the value is clearly above the payoff, an infinite value of waiting selects the delta of waiting.
     # Otherwise the value of waiting is given a range that includes stopping, so that the error covers both deltas.
@@ -222,6 +221,6 @@ def _delta(simulation: Simulation, forward: ForwardScheme, rounds: IntervalRound
 
 def _diagnostics(rounds: IntervalRounds, cuts: Array) -> dict[str, Any]:
     found: dict[str, Any] = {"steps": len(cuts), "paths": rounds.sizes.paths, "inner": rounds.sizes.inner}
-    for name, side in (("lower", rounds.low), ("upper", rounds.high)):
+    for name, side in (("lower", rounds.interval.low), ("upper", rounds.interval.high)):
         found |= {name: side.estimate, f"{name}_error": side.error, f"{name}_from": side.source}
     return found | {"cut": float(cuts.min())}

@@ -39,13 +39,13 @@ class StepDefect(NamedTuple):
     stops: Array
 
 
-def summed(defects: list[StepDefect], factors: Array) -> tuple[Array, Array]:
-    """Sum the defects backward. `factors` has rows of each step's least and greatest discount.
+def summed(defects: list[StepDefect], discount_ranges: Array) -> tuple[Array, Array]:
+    """Sum the defects backward. `discount_ranges` has rows of each step's least and greatest discount.
 
     Returns rows of the lower, the upper and the worst-stopping sum; and the middle of the first two at the second time.
     """
     lower = upper = worst = np.zeros_like(defects[0].low)
-    for now, (least, most) in zip(defects[::-1], factors.T[::-1], strict=True):
+    for now, (least, most) in zip(defects[::-1], discount_ranges.T[::-1], strict=True):
         middle = (lower + upper) / 2
         lower = np.where(now.stops, now.payoff, now.low + np.minimum(least * lower, most * lower))
         upper = np.maximum(now.payoff, now.high + np.maximum(least * upper, most * upper))

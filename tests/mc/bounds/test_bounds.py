@@ -167,7 +167,7 @@ def test_the_expectations_of_splines_are_those_that_inner_paths_tend_to(option):
     )
     scores = np.linspace(-8, 8, 2001)
     chances, later = np.exp(-(scores**2) / 2), np.log(x.T) + 0.03 / 4 + 0.1 * scores
-    y = fit.at(2, to_blocks(later.reshape(-1, 1)), x, False)[0][: later.size].reshape(later.shape)
+    y = fit.value(2, to_blocks(later.reshape(-1, 1)), x)[: later.size].reshape(later.shape)
     mean, hedge = fit.expectations(1, x)
     assert mean == pytest.approx(y @ chances / chances.sum(), abs=1e-6)
     assert hedge[0] == pytest.approx(y @ (2 * scores * chances) / chances.sum(), abs=1e-5)
