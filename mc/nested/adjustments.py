@@ -2,7 +2,7 @@
 
 The function is the continuation value at time k, on the cloud from time j (Abbas-Turki, Diallo and Pages, 2020).
 It is level + gain (slope . (raw - centre) + curvature . Hermite terms of variance 1), with a row for each outer path.
-A cloud is the inner paths from one outer state, and a fine value is the value learned at an outer state.
+A cloud is the inner paths from one outer state, and `raw` is the state with the logarithm of each price.
 """
 
 from __future__ import annotations
@@ -15,7 +15,6 @@ from fdbsde.kernels import Formula
 
 from .clouds import Cloud, stabilised_inverse
 from .coarse import Coarse, dot, value_at
-from .layout import SQUARE, TOTAL
 from .regressions import Regressed, Regressions
 
 # Up to this share of the maturity from the start, the variance of a value is taken to grow linearly: epsilon_3.
@@ -51,26 +50,21 @@ def anchored(regressions: Regressions, j: int, k: int, found: Regressed, anchors
     return coarse._replace(level=coarse.level + change, slope=coarse.slope + change[:, None] * slope_per_level)
 
 
-def variance_adjusted(
-    regressions: Regressions, j: int, k: int, found: Regressed, outer_values: tuple[Array, Array]
-) -> Coarse:
+def variance_adjusted(regressions: Regressions, j: int, k: int, found: Regressed, y: Array, later_y: Array) -> Coarse:
     """Set the gain (2.32) or (2.34), which gives the function back the variance that the regression took from it.
-
-    `outer_values` are the fine values (n,) at the times k and k + 1.
 
     The gain is sqrt(share * the response's variance at k + 1 / the function's own variance). The share estimates the
     ratio of the value's variances at k and k + 1: near the start by the ratio of the elapsed times, and later from
-    the outer values, in bins of similar variance.
+    the outer paths' values `y` at k and `later_y` at k + 1, in bins of similar variance.
     """
-    coarse, times = found.coarse, regressions.times
-    later_variance = np.maximum(found.means[:, SQUARE] - found.means[:, TOTAL] ** 2, 0)
-    spans = times[[k, k + 1]] - times[j]
-    if spans[1] < _LINEAR_GROWTH * times[-1]:
-        share = np.full(regressions.n, spans[0] / spans[1])
+    coarse, later_variance, times = found.coarse, found.response_variance, regressions.times
+    elapsed, later_elapsed = times[[k, k + 1]] - times[j]
+    if later_elapsed < _LINEAR_GROWTH * times[-1]:
+        share = np.full(regressions.n, elapsed / later_elapsed)
     else:
         bins = bins_of(later_variance, regressions.choices.variance_bins)
-        squares_now = np.bincount(bins, (outer_values[0] - coarse.level) ** 2)
-        squares_later = np.bincount(bins, (outer_values[1] - coarse.level / regressions.discount(k)) ** 2)
+        squares_now = np.bincount(bins, (y - coarse.level) ** 2)
+        squares_later = np.bincount(bins, (later_y - coarse.level / regressions.discount(k)) ** 2)
         share = (squares_now / np.where(squares_later > 0, squares_later, np.inf))[bins]
     fit_variance = _variance(regressions.clouds(j, k), coarse, found.covariance)
     return coarse._replace(gain=np.sqrt(share * later_variance / np.where(fit_variance > 0, fit_variance, np.inf)))
@@ -96,7 +90,7 @@ def value_limits(regressions: Regressions, j: int, driver: Formula | None) -> di
 
 def limited(cloud: Cloud, coarse: Coarse, limits: Array) -> Coarse:
     """Shrink each function to the most variance that its mean and range allow (Bhatia and Davis, 2000)."""
-    most_variance = np.maximum((limits[1] - coarse.level) * (coarse.level - limits[0]), 0)
-    variance = _variance(cloud, coarse, None)
+    (least, most), variance = limits, _variance(cloud, coarse, covariance=None)
+    most_variance = np.maximum((most - coarse.level) * (coarse.level - least), 0)
     share = np.sqrt(np.where(variance > most_variance, most_variance / np.where(variance > 0, variance, 1), 1))[:, None]
     return coarse._replace(slope=share * coarse.slope, curvature=share * coarse.curvature)

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,15 +17,21 @@ from .adjustments import bins_of
 from .learning import Fine, Induction, NestedLayers
 
 
+class Range(NamedTuple):
+    least: float
+    most: float
+
+
 def learn_to(layers: NestedLayers, horizons: Sequence[int] | None = None) -> NestedLayers:
     """Learn the layers with these horizons, or with all horizons at maturity."""
     layers.learn(lambda j, next_start: layers.regress_back(j, horizons[j] if horizons else layers.last, next_start))
     return layers
 
 
-def _beyond_noise(samples: Array) -> float:
-    """How far from 0 the mean is, beyond two standard errors."""
-    return abs(float(samples.mean())) - 2 * float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
+def _size_of_mean(samples: Array) -> Range:
+    """The size of the mean, less and plus two standard errors."""
+    size, noise = abs(float(samples.mean())), 2 * float(samples.std()) / math.sqrt(max(len(samples) - 1, 1))
+    return Range(size - noise, size + noise)
 
 
 def controlled_horizons(layers: NestedLayers, plain: NestedLayers, tolerance: float, bins: int) -> list[int]:
@@ -36,30 +43,28 @@ def controlled_horizons(layers: NestedLayers, plain: NestedLayers, tolerance: fl
     horizons = [layers.last] * layers.last
     allowed = tolerance * np.diff(layers.times) / layers.times[-1]
 
-    def bias_range(own: NestedLayers, j: int, fine: Fine) -> tuple[float, float]:
-        """The least and the most that the bias can be, given its noise."""
+    def bias_range(own: NestedLayers, j: int, fine: Fine) -> Range:
+        """The least and the most that the bias can be in the worst bin, given its noise."""
         defects, groups = own.defects(j, fine, plain), bins_of(fine.y, bins)
-        parts = [defects[groups == group] for group in range(bins)]
-        return max(map(_beyond_noise, parts)), max(2 * abs(part.mean()) - _beyond_noise(part) for part in parts)
+        ranges = [_size_of_mean(defects[groups == group]) for group in range(bins)]
+        return Range(max(each.least for each in ranges), max(each.most for each in ranges))
 
-    if not layers.choices.anchor and all(
-        bias_range(plain, j, plain.fine[j])[0] <= allowed[j] for j in range(plain.last)
-    ):
+    maturity_passes = (bias_range(plain, j, plain.fine[j]).least <= allowed[j] for j in range(plain.last))
+    if not layers.choices.anchor and all(maturity_passes):
         return horizons
 
     def choose(j: int, next_start: Induction | None) -> Induction:
         ahead = layers.last - j
         nearer = {j + max(ahead // part, 2) for part in (2, 4)} & set(next_start.later if next_start else ())
-        best: tuple[float, Induction] | None = None
-        for horizon in [layers.last, *sorted(nearer, reverse=True)]:
-            induction = layers.regress_back(j, horizon, next_start)
-            least, most = bias_range(layers, j, induction.fine)
-            if best is None or most < best[0]:
-                best, horizons[j] = (least, induction), horizon
-            if best[0] <= allowed[j]:
+        best = layers.regress_back(j, layers.last, next_start)
+        best_bias = bias_range(layers, j, best.fine)
+        for horizon in sorted(nearer, reverse=True):
+            if best_bias.least <= allowed[j]:
                 break
-        assert best is not None
-        return best[1]
+            induction = layers.regress_back(j, horizon, next_start)
+            if (bias := bias_range(layers, j, induction.fine)).most < best_bias.least:
+                best, best_bias, horizons[j] = induction, bias, horizon
+        return best
 
     layers.learn(choose)
     return horizons
@@ -88,10 +93,10 @@ def refined_times(
     for _ in range(rounds):
         if len(finer := bisected(times, settled)) > most_steps + 1:
             break
-        rough, fine = learned(times, finer)
+        on_times, on_finer = learned(times, finer)
         for j in np.flatnonzero(times < settled)[::-1]:
-            change = fine.fine[int(np.searchsorted(finer, times[j]))].waiting - rough.fine[j].waiting
-            if _beyond_noise(change) > tolerance * np.interp(times[j], original_times, shares):
+            change = on_finer.fine[int(np.searchsorted(finer, times[j]))].waiting - on_times.fine[j].waiting
+            if _size_of_mean(change).least > tolerance * np.interp(times[j], original_times, shares):
                 break
             settled = float(times[j])
         if settled == 0:

@@ -46,19 +46,15 @@ _TOO_BIASED = Impasse("the bias is too large; raise steps, inner or degree, or u
 
 
 class CorrectedValue(NamedTuple):
-    """A value and the parts of its error, with the sums that say whether more outer paths would help.
-
-    They lessen `noise`, of which `sampling` is that of the value alone. They lessen neither `plan_bias`, the bias
-    above, nor `of_fit`, the two gaps. Unless `trusted`, the fit is too poor for those gaps to hold.
-    """
+    """A value and the parts of its error, with the sums that say whether more outer paths would help."""
 
     value: float
     parts: ErrorParts
-    sampling: float
-    noise: float
-    plan_bias: float = 0.0
-    of_fit: float = 0.0
-    trusted: bool = True
+    sampling: float  # The noise of the value alone.
+    noise: float  # All that more outer paths lessen.
+    plan_bias: float = 0.0  # The bias in the formula above.
+    of_fit: float = 0.0  # The driver's gap plus the dual gap.
+    trusted: bool = True  # Whether the fit is good enough for those gaps to hold.
 
 
 def _controlled(samples: Array, control: Array) -> Array:
@@ -96,9 +92,9 @@ def corrected_value(simulation: Simulation, main: PathEstimates, rough: PathEsti
     if rough is None:
         return CorrectedValue(value, parts, sampling, sampling + rare)
     distances = values - _controlled(rough.summed, rough.control) - share * _newton_corrections(rough)
-    measured = [newton.mean(), distances.mean(), half_width(distances)]
-    newton_bias, step_bias, bias_noise = (time_factor(simulation) * abs(float(each)) for each in measured)
-    bias = newton_bias + step_bias
+    factor = time_factor(simulation)
+    step_bias, bias_noise = factor * abs(float(distances.mean())), factor * half_width(distances)
+    bias = factor * abs(float(newton.mean())) + step_bias
     by_bias, by_noise = in_quadrature(bias, bias_noise)
     by_steps = by_bias * (step_bias / bias) if bias else 0.0
     # The residuals still hold the error of hedging in discrete time, which is margin enough on the driver's gap.
@@ -153,9 +149,9 @@ class OuterPaths:
         """Add groups of outer paths until there are `count`."""
         jobs = range(len(self._groups), count)
         self._groups += counted(distribute(self._scheduler, self._recipe, jobs), len(jobs), "nested")
-        by_plan = [_joined(groups) for groups in zip(*self._groups, strict=True)]
-        self.main, self.result = by_plan[0], corrected_value(self._simulation, *by_plan)
-        self.rough = by_plan[1] if by_plan[1:] else None
+        self.main, *others = (_joined(groups) for groups in zip(*self._groups, strict=True))
+        self.rough = others[0] if others else None
+        self.result = corrected_value(self._simulation, self.main, self.rough)
 
     def assessment(self) -> Assessment:
         if not self._groups:

@@ -3,8 +3,8 @@
 The residual of step j is D y_(j+1) - C_j - gains_j, where C_j is the learned expectation of D y_(j+1). Their sum
 corrects the learned value. As in `mc.audit`, they also give the driver's Bregman gap and the dual gap (Rogers, 2002).
 
-D is the step's discount factor, and gains_j are those of the learned hedge. The `tails` are, for each time, the
-discounted sum of the residuals from then until the policy stops.
+D is the step's discount factor, and gains_j are those of the learned hedge. `layers.fine[j]` is the learned solution at
+time j, and `tails[j]` the discounted sum of the residuals from then until the policy stops.
 """
 
 from __future__ import annotations
@@ -33,34 +33,21 @@ _LEAST_DIVISOR = 0.5
 
 
 class PathEstimates(NamedTuple):
-    """What each of n outer paths contributes. Every array has n rows.
+    """What each of n outer paths contributes. Every array has n rows."""
 
-    Attributes
-    ----------
-    learned, simulated : the paper's two values.
-    plain : the learned value of layers that do not look ahead.
-    summed, corrected : `plain` plus its residuals; and with the residuals weighed as one step of Newton's method does.
-    control : a control variate of mean 0.
-    z, z_change : (n, d), the learned Z at the start, and what the residuals add to it.
-    stops_next : whether the learned policy stops at the end of the first step.
-    defects : (n, steps), the terms of the test of bias.
-    dual_gap : what stopping with hindsight gains over the learned policy.
-    driver_gap, variance : the Bregman gap and the variance of the residuals, the same for all paths of a group.
-    """
-
-    learned: Array
-    simulated: Array
-    plain: Array
-    summed: Array
-    corrected: Array
-    control: Array
-    z: Array
-    z_change: Array
-    stops_next: Array
-    defects: Array
-    dual_gap: Array
-    driver_gap: Array
-    variance: Array
+    learned: Array  # The paper's value from the regressions.
+    simulated: Array  # The paper's value from the outer path's first step.
+    plain: Array  # The learned value of layers that do not look ahead along their outer path.
+    summed: Array  # `plain` plus its residuals.
+    corrected: Array  # The same, with the residuals weighed as one step of Newton's method does.
+    control: Array  # A control variate of mean 0.
+    z: Array  # (n, d), the learned Z at the start.
+    z_change: Array  # (n, d), what the residuals add to it.
+    stops_next: Array  # Whether the learned policy stops at the end of the first step.
+    defects: Array  # (n, steps), the terms of the test of bias.
+    dual_gap: Array  # What stopping with hindsight gains over the learned policy.
+    driver_gap: Array  # The Bregman gap, which is the same for all paths of a group.
+    variance: Array  # That of the residuals, likewise.
 
 
 def running_cost(equation: Equation) -> Formula | None:
@@ -103,22 +90,22 @@ def _newton_weight(layers: NestedLayers, j: int) -> Array:
         w + a (f_y w + b),    w = (1 + l b) / (1 - l f_y).
     f_z includes the slope in grad u, and is shrunk so that |f_z|^2 T is at most `MOST_VARIANCE`.
     """
-    fine, d, by_y, by_z = layers.fine[j], layers.simulation.d, np.zeros(layers.n), np.zeros(layers.n)
+    fine, d, f_y, b = layers.fine[j], layers.simulation.d, np.zeros(layers.n), np.zeros(layers.n)
     if layers.simulation.slopes:
         states, brownian = fine.states, layers.scenarios.brownian
         slopes = layers.simulation.slopes(states.t, states.x, **fine.inputs)
         slopes = np.nan_to_num(slopes, nan=0.0, posinf=0.0, neginf=0.0)
-        by_y, drift, push = slopes[0], slopes[1 : 1 + d].T, slopes[1 + d :].T
-        if push.any():
-            drift = drift + states.drift_of(push)
-        share = np.sqrt(MOST_VARIANCE / np.maximum(dot(drift, drift) * layers.times[-1], MOST_VARIANCE))
-        by_z = share * dot(drift, brownian[j + 1] - brownian[j]) / (layers.times[j + 1] - layers.times[j])
+        f_y, f_z, f_grad = slopes[0], slopes[1 : 1 + d].T, slopes[1 + d :].T
+        if f_grad.any():
+            f_z = f_z + states.drift_of(f_grad)
+        share = np.sqrt(MOST_VARIANCE / np.maximum(dot(f_z, f_z) * layers.times[-1], MOST_VARIANCE))
+        b = share * dot(f_z, brownian[j + 1] - brownian[j]) / (layers.times[j + 1] - layers.times[j])
     arriving, leaving = layers.weights[ARRIVING, j], layers.weights[LEAVING, j]
-    weight = (1 + leaving * by_z) / np.maximum(1 - leaving * by_y, _LEAST_DIVISOR)
-    return weight + arriving * (by_y * weight + by_z)
+    weight = (1 + leaving * b) / np.maximum(1 - leaving * f_y, _LEAST_DIVISOR)
+    return weight + arriving * (f_y * weight + b)
 
 
-def _by_rule(layers: NestedLayers, predictions: list[Array], newton: bool) -> tuple[Array, list[Array]]:
+def _under_policy(layers: NestedLayers, predictions: list[Array], newton: bool) -> tuple[Array, list[Array]]:
     """The learned value plus its residuals until the learned policy stops; and those residuals from each time on.
 
     With `newton` they are weighed on the way. Exercise at time 0 is decided on the mean, by the caller.
@@ -139,14 +126,14 @@ def _z_change(layers: NestedLayers, tails: list[Array], weighed_tails: list[Arra
     The change of the slope in the raw state is the mean of residual * score. For a Gaussian model the score at time
     k is the inverse covariance times (raw state - its mean). A general model's Z takes dW / dt instead.
     """
-    simulation, scenarios, (start, second) = layers.simulation, layers.scenarios, (layers.fine[0], layers.fine[1])
+    simulation, scenarios, second = layers.simulation, layers.scenarios, layers.fine[1]
     # The learned Z leaves out the slope of the driver at the start. That of the next time stands for it.
     residuals = tails[0] + layers.weights[LEAVING, 0] * (second.f - second.f.mean())
     if layers.last > 1:
         residuals += layers.discount(0) * ~second.stops * (weighed_tails[1] - tails[1])
     if not simulation.gaussian:
         return residuals[:, None] * scenarios.brownian[1] / layers.times[1]
-    clouds = layers.clouds if layers.clouds.explained == 1 else Clouds(simulation, layers.times, 1.0)
+    clouds = layers.clouds if layers.clouds.explained == 1 else Clouds(simulation, layers.times, explained=1.0)
 
     def score(k: int) -> Array:
         return clouds(0, k).over_covariance(scenarios.raw[k] - layers.regressions.centre(0, k))
@@ -158,7 +145,7 @@ def _z_change(layers: NestedLayers, tails: list[Array], weighed_tails: list[Arra
             break
         later = layers.weights[DISCOUNT, k] * ~layers.fine[k].stops * tails[k]
         slopes += later[:, None] * (score(k) - score(k - 1))
-    return start.states.z(slopes)
+    return layers.fine[0].states.z(slopes)
 
 
 def _sample_points(layers: NestedLayers, tails: list[Array], variance: float) -> Iterator[SamplePoints]:
@@ -198,8 +185,8 @@ def _driver_gap(layers: NestedLayers, tails: list[Array], variance: float) -> fl
 def estimates(layers: NestedLayers, controlled: NestedLayers, dense: Scenarios) -> PathEstimates:
     """Gather the estimates. The paper's come from `controlled`, and the others from `layers` that do not look ahead."""
     predictions, control = _predictions(layers, dense)
-    summed, tails = _by_rule(layers, predictions, newton=False)
-    corrected, weighed_tails = _by_rule(layers, predictions, newton=True)
+    summed, tails = _under_policy(layers, predictions, newton=False)
+    corrected, weighed_tails = _under_policy(layers, predictions, newton=True)
     defects = np.column_stack([controlled.defects(j, controlled.fine[j], layers) for j in range(layers.last)])
     learned, variance = controlled.fine[0].waiting, float(np.var(summed, ddof=1))
     return PathEstimates(

@@ -104,5 +104,5 @@ def hedge_at_start(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, 
     # instant may beat stopping even though waiting for a whole step does not.
     if value > waiting + value_error and not simulation.equation.american:
         return StartHedge(value, z, delta, np.zeros_like(error))
-    if_stopping = simulation.at_least_payoff(waiting - value_error, waiting_z)[2]
+    _, _, if_stopping = simulation.at_least_payoff(waiting - value_error, waiting_z)
     return StartHedge(value, z, delta, error + np.abs(if_stopping - simulation.delta(waiting_z)))

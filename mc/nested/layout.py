@@ -1,4 +1,4 @@
-"""The data of a pass over inner paths: its arguments, its work space, and the columns of its sums.
+"""The data of a pass over inner paths: its arguments and its work space.
 
 The kernel is in `passes`. The usual response is max(payoff, C + l f) + a f, where C is the value of continuing, f the
 driver, and a and l its weights for the steps into and out of the response's time.
@@ -17,61 +17,35 @@ from .coarse import MOST_DEGREE, Coarse
 
 # What a pass regresses: a formula of x; the value, given that of continuing; a functional of that value; or the state.
 TERMINAL, VALUE, FUNCTIONAL, MOMENTS = range(4)
-# The columns of a pass's sums. With r the response less its control variate, they are: r; the response less the
-# control's level; the square of that; and the driver. From CURVATURE on come r times each Hermite polynomial of degree
-# 2 or more, then r times each of the d regressors, and then, for a general model, the d regressors.
-RESIDUAL, TOTAL, SQUARE, DRIVEN, CURVATURE = range(5)
 
 
 class InnerPass(NamedTuple):
-    """What to simulate from each of n outer paths, and how to find the response.
+    """What to simulate from each of n outer paths, and how to find the response."""
 
-    Attributes
-    ----------
-    kind : TERMINAL, VALUE, FUNCTIONAL or MOMENTS.
-    stream, stream_step : the random numbers, and the stream's step for the first step of the paths.
-    starts : (n, d), the outer paths' raw states.
-    inner : how many inner paths leave each.
-    general : whether the model is not Gaussian, so that the regressors' moments have no closed form.
-    lagged : whether the regressors are the states a step before the response.
-    spare_rows : the rows of work space that the forward scheme needs.
-    formula, payoff : the terminal function, the driver or the functional; and what exercise pays. Either may be absent.
-    never_negative : whether a payoff of 0 is never taken.
-    needs_z : whether the formula reads z or grad u.
-    readings : the formulas of the component's readings, a row for each; absent if `formula` takes none.
-    arriving, leaving : the weights a and l.
-    guess : (n,), a first value of l f.
-    limits : (2, n), the range to which y is cut before the formula sees it.
-    kept_from : the column of the sums from which each inner path's value is stored, or 0 to store none.
-    """
-
-    kind: int
+    kind: int  # TERMINAL, VALUE, FUNCTIONAL or MOMENTS.
     stream: Stream
-    stream_step: int
-    starts: Array
-    inner: int
-    general: bool
-    lagged: bool
-    spare_rows: int
-    formula: Handle
-    payoff: Handle
-    never_negative: bool
-    needs_z: bool
-    readings: Handle
-    arriving: float
-    leaving: float
-    guess: Array
-    limits: Array
-    kept_from: int = 0
+    stream_step: int  # The step of the stream that the paths' first step draws from.
+    starts: Array  # (n, d), the outer paths' raw states, which have the logarithm of each price.
+    inner: int  # How many inner paths leave each.
+    general: bool  # Whether the model is not Gaussian, so that the regressors' moments have no closed form.
+    lagged: bool  # Whether the regressors are the states a step before the response.
+    spare_rows: int  # The rows of work space that the forward scheme needs.
+    formula: Handle  # The terminal function, the driver or the functional, if any.
+    payoff: Handle  # What exercise pays, if it is allowed.
+    never_negative: bool  # Whether a payoff of 0 is never taken.
+    needs_z: bool  # Whether the formula reads z or grad u.
+    readings: Handle  # The formulas of the component's readings, a row for each, if `formula` takes any.
+    arriving: float  # The weight a.
+    leaving: float  # The weight l.
+    guess: Array  # (n,), a first value of l f.
+    limits: Array  # (2, n), the range to which y is cut before the formula sees it.
+    kept_from: int = 0  # The column of the sums from which each inner path's value is stored, or 0 to store none.
 
 
 class Functions(NamedTuple):
-    """The continuation value; the `control` variate, which is what is already known of the response; and the
-    continuation values of the `sources` of the readings, with n rows for each reading in turn."""
-
-    continuing: Coarse
-    control: Coarse
-    sources: Coarse
+    continuing: Coarse  # The continuation value.
+    control: Coarse  # The control variate, which is what is already known of the response.
+    sources: Coarse  # The continuation values of the components that are read, with n rows for each reading in turn.
 
 
 class PassRows(NamedTuple):

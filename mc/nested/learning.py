@@ -1,7 +1,7 @@
 """The two layers on a group of n outer paths, backward in time (Abbas-Turki, Diallo and Pages, 2020).
 
-From each outer state at time j, coarse approximations run back from a horizon over that state's own cloud. They end in
-the fine approximation at the state: with C the discounted expectation of the response a step later, it solves
+From each outer state at time j, regressions (coarse approximations) run back from a horizon over that state's cloud of
+inner paths. They end in the fine approximation at the state. With C the discounted mean of the last one, it solves
 
     waiting = C + l f(t, x, waiting, z),    y = max(waiting, payoff),
 
@@ -28,7 +28,7 @@ from ..engine.taming import tamed
 from .adjustments import anchored, limited, value_limits, variance_adjusted
 from .clouds import Clouds
 from .coarse import Coarse, dot, recentred, scaled, value_at, zero_function
-from .layout import CURVATURE, DRIVEN, FUNCTIONAL, VALUE, Functions, InnerPass
+from .layout import FUNCTIONAL, VALUE, Functions, InnerPass
 from .regressions import Choices, Regressed, Regressions
 from .scenarios import OuterStates, Scenarios
 
@@ -41,22 +41,18 @@ class ImplicitStepError(SolverError):
 
 
 class Fine(NamedTuple):
-    """The fine approximation at the outer states of one time. z and grad are (n, d), and `readings` (count, n).
-
-    `waiting` is the value of not exercising, `y` the value and `f` the driver. `payoff` is -inf where exercise is not
-    allowed or never pays. `expected` is the discounted coarse approximation a step later, or None at maturity.
-    """
+    """The fine approximation: the solution at the outer states of one time."""
 
     states: OuterStates
-    waiting: Array
+    waiting: Array  # The value of not exercising.
     y: Array
-    z: Array
-    grad: Array
-    readings: Array
+    z: Array  # (n, d)
+    grad: Array  # (n, d)
+    readings: Array  # (count, n)
     f: Array
-    payoff: Array
+    payoff: Array  # -inf where exercise is not allowed or never pays.
     stops: NDArray[np.bool_]
-    expected: Coarse | None
+    expected: Coarse | None = None  # The discounted coarse approximation a step later, or None at maturity.
 
     @property
     def inputs(self) -> dict[str, Array]:
@@ -72,14 +68,11 @@ class Continuation(NamedTuple):
 
 
 class Induction(NamedTuple):
-    """The backward induction from one start: its continuation at each later time, and its result at the start.
+    """The backward induction from one starting time."""
 
-    `earlier` has the inductions of the equation's earlier components from the same start.
-    """
-
-    later: dict[int, Continuation]
-    fine: Fine
-    earlier: tuple[Induction, ...]
+    later: dict[int, Continuation]  # By the index of each later time.
+    fine: Fine  # The result at the start.
+    earlier: tuple[Induction, ...]  # Those of the equation's earlier components, from the same start.
 
 
 def _tamed_driver(equation: Equation) -> Formula | None:
@@ -178,22 +171,22 @@ class NestedLayers:
 
     def _stepped_back(self, found: Regressed, j: int, k: int) -> Continuation:
         """The continuation at time k from the regression at k + 1, as the choices amend it."""
-        regressions, guess = self.regressions, self.weights[LEAVING, k] * found.means[:, DRIVEN]
+        regressions, guess = self.regressions, self.weights[LEAVING, k] * found.mean_driver
         if self.times[k + 1] in self.simulation.jumps:
             guess = np.zeros_like(guess)  # The driver after a jump says nothing of that before it.
         coarse = regressions.continuation(found.coarse, j, k)
         if self.choices.anchor:
             coarse = anchored(regressions, j, k, found._replace(coarse=coarse), self.fine[k].waiting - guess)
         if self.choices.variance_bins:
-            outer_values = self.fine[k].y, self.fine[k + 1].y
-            coarse = variance_adjusted(regressions, j, k, found._replace(coarse=coarse), outer_values)
+            found = found._replace(coarse=coarse)
+            coarse = variance_adjusted(regressions, j, k, found, self.fine[k].y, self.fine[k + 1].y)
         return Continuation(coarse, guess)
 
     def _regressed_value(self, task: InnerPass, j: int, k: int, functions: Functions) -> Regressed:
         if task.formula.address or task.payoff.address or task.general or self.choices.variance_bins:
             return self.regressions.regress(task, self.clouds(j, k), functions)
         # Nothing happens at this time, so the value is that of continuing.
-        return Regressed(functions.continuing, np.zeros((self.n, CURVATURE)), None)
+        return Regressed(functions.continuing, np.zeros(self.n), np.zeros(self.n), covariance=None)
 
     def _states(self, step: int) -> OuterStates:
         return OuterStates(self.simulation, self.clouds.forward, step, self.scenarios.raw[step])
@@ -207,9 +200,9 @@ class NestedLayers:
         return values
 
     def _at_maturity(self) -> Fine:
-        states, zero, flat = self._states(self.last), np.zeros(self.n), np.zeros_like(self.scenarios.raw[0])
+        states, z, readings = self._states(self.last), np.zeros_like(self.scenarios.raw[0]), np.empty((0, self.n))
         y = self._checked(self.simulation.terminal(states.t, states.x)[0], states)
-        return Fine(states, y, y, flat, flat, np.empty((0, self.n)), zero, y, np.ones(self.n, dtype=bool), None)
+        return Fine(states, y, y, z, z, readings, f=np.zeros(self.n), payoff=y, stops=np.full(self.n, True))
 
     def _fine(self, j: int, expected: Coarse, earlier: tuple[Induction, ...]) -> Fine:
         """Solve the equations of the module's docstring."""

@@ -1,14 +1,12 @@
 """One pass over the inner paths of n outer ones. A block of inner paths is simulated, summed and dropped.
 
 Inner paths leave each outer state and end at a later time. With C the value of continuing there, f the driver, and
-a and l its weights for the steps into and out of that time, the usual response is
+a and l its weights for the steps into and out of that time, the regression's usual response is
 
     max(payoff, C + l f) + a f.
 
-A pass sums what a known control leaves of the response, times each regressor (Abbas-Turki, Diallo and Pages, 2020).
-
-The response is the regression's dependent variable, and the control is a control variate. `layout` describes the
-arguments and the rows of work space.
+A pass sums the response less a control variate, times each regressor (Abbas-Turki, Diallo and Pages, 2020). `layout`
+describes the arguments and the rows of work space.
 """
 
 from __future__ import annotations
@@ -33,24 +31,12 @@ from ..engine.paths import (
 )
 from ..engine.philox import normals
 from .coarse import Coarse
-from .layout import (
-    CURVATURE,
-    DRIVEN,
-    FUNCTIONAL,
-    MOMENTS,
-    RESIDUAL,
-    SQUARE,
-    TERMINAL,
-    TOTAL,
-    VALUE,
-    Functions,
-    InnerPass,
-    PassRows,
-    lay_out,
-)
+from .layout import FUNCTIONAL, MOMENTS, TERMINAL, VALUE, Functions, InnerPass, PassRows, lay_out
 
 # Empirical: beyond so many deviations the Hermite terms add nothing to z, or a quadratic driver would blow up.
 _TRUSTED_DEVIATIONS = 3.0
+# The first columns of a pass's sums, in the order of `_add_sums`.
+RESIDUAL, TOTAL, SQUARE, DRIVEN, CURVATURE = range(5)
 
 
 @bare
@@ -101,16 +87,17 @@ def _differentiate(coarse: Coarse, path: int, forward: ForwardScheme, step: int,
 
 @inner
 def _predict(control: Coarse, path: int, forward: ForwardScheme, step: int, rows: PassRows) -> None:
-    """Before the last step: keep the regressors, and add z . dW to the control."""
-    d, root = len(forward.start), math.sqrt(forward.times[step + 1] - forward.times[step])
+    """Before the last step: keep the regressors, and fill `predicted` with the control less its level, plus z . dW."""
+    d, root_dt = len(forward.start), math.sqrt(forward.times[step + 1] - forward.times[step])
     copy(d * BLOCK, rows.raw, rows.regressors)
     _evaluate(control, path, rows)
     _differentiate(control, path, forward, step, rows)
-    fill(BLOCK, 0.0, rows.predicted)
+    z_dot_normals = rows.predicted
+    fill(BLOCK, 0.0, z_dot_normals)
     for k in range(d):
-        add_product(row(rows.y_and_z, 1 + k), row(rows.draws, k), rows.predicted)
+        add_product(row(rows.y_and_z, 1 + k), row(rows.draws, k), z_dot_normals)
     for m in lanes(BLOCK):
-        rows.predicted[m] = root * rows.predicted[m] + rows.centred[m]
+        rows.predicted[m] = root_dt * z_dot_normals[m] + rows.centred[m]
 
 
 @inner
@@ -180,23 +167,24 @@ def _respond(
 ) -> None:
     """Fill `value` with the module's response, and `f` with the formula. A functional's response has no C in it."""
     d, last = len(forward.start), len(forward.times) - 1
-    y, z, f, value, payoff = rows.y_and_z, row(rows.y_and_z, 1), rows.f, rows.value, rows.payoff
+    y, z, f, payoff = rows.y_and_z, row(rows.y_and_z, 1), rows.f, rows.payoff
+    continuation = response = rows.value
     _evaluate(continuing, path, rows)
     if task.needs_z:
         _differentiate(continuing, path, forward, last, rows)
     _exercise_payoff(task, forward, rows, report)
     level, gain, guess = continuing.level[path], continuing.gain[path], task.guess[path]
     for m in lanes(BLOCK):
-        value[m] = level + gain * rows.centred[m]
-        y[m] = payoff[m] if payoff[m] > value[m] + guess else value[m] + guess
+        continuation[m] = level + gain * rows.centred[m]
+        y[m] = payoff[m] if payoff[m] > continuation[m] + guess else continuation[m] + guess
     _cut_to_limits(task, path, d, rows)
     if task.formula.address:
         t = forward.times[last]
         call_formula(task.formula, BLOCK, BLOCK, t, f, x=rows.x, y=y, z=z, grad=rows.grad, readings=rows.readings)
         report_first(f, last, d, rows.x, rows.y_and_z, report)
     for m in lanes(BLOCK):
-        waiting = task.leaving * f[m] + (value[m] if task.kind == VALUE else 0.0)
-        value[m] = (payoff[m] if payoff[m] > waiting else waiting) + task.arriving * f[m]
+        waiting = task.leaving * f[m] + (continuation[m] if task.kind == VALUE else 0.0)
+        response[m] = (payoff[m] if payoff[m] > waiting else waiting) + task.arriving * f[m]
 
 
 @inner
@@ -228,7 +216,7 @@ def _offsets(task: InnerPass, path: int, d: int, rows: PassRows) -> None:
 
 
 @inner
-def _add_sums(task: InnerPass, d: int, curvature: int, rows: PassRows, totals: Pointer) -> None:
+def _add_sums(task: InnerPass, d: int, hermite_terms: int, rows: PassRows, totals: Pointer) -> None:
     """Add one block of inner paths to the sums of its outer path.
 
     The columns sum: residual, value, value^2, f, residual H_p(u) for each p >= 2, residual times each regressor, and
@@ -248,12 +236,12 @@ def _add_sums(task: InnerPass, d: int, curvature: int, rows: PassRows, totals: P
     add_dot(rows.value, rows.live, at(totals, TOTAL))
     add_dot(rows.value, rows.value, at(totals, SQUARE))
     add_dot(rows.f, rows.live, at(totals, DRIVEN))
-    for p in range(curvature):
+    for p in range(hermite_terms):
         add_dot(rows.residual, row(rows.hermite, p + 2), at(totals, CURVATURE + p))
     for k in range(d):
-        add_dot(rows.residual, row(regressors, k), at(totals, CURVATURE + curvature + k))
+        add_dot(rows.residual, row(regressors, k), at(totals, CURVATURE + hermite_terms + k))
         if task.general:
-            add_dot(rows.live, row(regressors, k), at(totals, CURVATURE + curvature + d + k))
+            add_dot(rows.live, row(regressors, k), at(totals, CURVATURE + hermite_terms + d + k))
 
 
 @kernel

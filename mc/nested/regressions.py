@@ -2,23 +2,12 @@
 
 Throughout, j is the index of the time at which the inner paths start, and k that of the time of their response.
 A cloud is the inner paths from one outer state, `raw` is the state with the logarithm of each price, and the response
-is the regression's dependent variable. A pass simulates every cloud once and returns sums. Each cloud's fit is
+is the regression's dependent variable. A pass simulates every cloud once and returns sums. Each fit, a `Coarse`, is
 
     level + gain (slope . (raw - centre) + sum over p = 2, ..., degree of curvature[p - 2] H_p(u)),
 
 where u = direction . (raw - centre) has variance 1 on the cloud, and H_p is the Hermite polynomial of variance 1.
-A `Coarse` holds (level, gain, centre, slope, direction, curvature), with a row for each cloud. A regression gives
-gain = 1. A general (not Gaussian) model has degree 1, so its fit is linear.
-
-`Functions` holds three such fits for a pass: the continuation value, the control variate, and the continuation values
-of the earlier components that the driver reads. With r the response less the control, a pass sums these columns:
-
-    RESIDUAL                     r
-    TOTAL, SQUARE                the response less the control's level, and the square of that
-    DRIVEN                       the driver
-    degree - 1 from CURVATURE    r H_2(u), ..., r H_degree(u)
-    the next d                   r raw
-    the last d                   raw, for a general model only
+A regression gives gain = 1. A general (not Gaussian) model has degree 1, so its fit is linear.
 """
 
 from __future__ import annotations
@@ -39,8 +28,8 @@ from ..engine.sampling import blocks_for
 from ..engine.simulation import ARRIVING, DISCOUNT, EXERCISABLE, LEAVING
 from .clouds import Cloud, Clouds, stabilised_inverse
 from .coarse import Coarse, dot, scaled, stepped_back, zero_function
-from .layout import CURVATURE, MOMENTS, RESIDUAL, TERMINAL, Functions, InnerPass, lay_out
-from .passes import inner_pass
+from .layout import MOMENTS, TERMINAL, Functions, InnerPass, lay_out
+from .passes import CURVATURE, DRIVEN, RESIDUAL, SQUARE, TOTAL, inner_pass
 from .scenarios import Scenarios
 
 # A stream's step holds j, k and the step between them, in so many bits each, and above those the use of the pass.
@@ -70,12 +59,10 @@ class Choices(NamedTuple):
 
 
 class Regressed(NamedTuple):
-    """The fitted function; the means (n, columns) of the pass; and the regressors' covariance (n, d, d), or None where
-    the cloud has it in closed form."""
-
     coarse: Coarse
-    means: Array
-    covariance: Array | None
+    response_variance: Array  # (n,)
+    mean_driver: Array  # (n,)
+    covariance: Array | None  # (n, d, d), of the regressors, or None where the cloud has it in closed form.
 
 
 def reading_formulas(equation: Equation) -> Formula | None:
@@ -106,8 +93,7 @@ class Regressions:
         self._spare_rows = spare_rows(clouds.forward)
         self.readings = self.simulation.equation.derived(reading_formulas)
         self._rows = size_of(lay_out, self.simulation.d, handle(self.readings).rows, self._spare_rows) // BLOCK
-        # True selects the trapezoid rule.
-        backward = self.simulation.backward(self.times, True)
+        backward = self.simulation.backward(self.times, trapezoid=True)
         self.weights, self.never_negative = backward.weights, backward.never_negative
         # There is no z at maturity, so the last step puts all of the driver's weight on its start.
         self.weights[LEAVING, -2] += self.weights[ARRIVING, -1]
@@ -151,7 +137,7 @@ class Regressions:
 
     @property
     def _columns(self) -> int:
-        """The number of sums in a pass that regresses a response; the module's docstring lists them."""
+        """The number of sums in a pass that regresses a response."""
         return CURVATURE + self.degree - 1 + 2 * self.simulation.d
 
     def _sums(self, task: InnerPass, cloud: Cloud, functions: Functions, columns: int) -> Array:
@@ -172,23 +158,23 @@ class Regressions:
         With r the response less the control and S the covariance of the raw state, the control's level gains E r, its
         slope S^-1 Cov(raw, r), and its coefficient of each Hermite polynomial E[r H_p(u)].
         """
-        # `column` is the first of the d columns of r raw. The d columns of raw follow them.
-        control, d, column = functions.control, self.simulation.d, CURVATURE + self.degree - 1
+        control, d = functions.control, self.simulation.d
         means = self._sums(task, cloud, functions, self._columns) / task.inner
-        residual, products = means[:, RESIDUAL], means[:, column : column + d]
+        mean_r = means[:, RESIDUAL]
+        r_times_hermite, r_times_raw, mean_raw = np.hsplit(means[:, CURVATURE:], [self.degree - 1, self.degree - 1 + d])
         if self.simulation.gaussian:
             centre, covariance = control.centre, None
-            slope_change = cloud.over_covariance(products - residual[:, None] * centre)
+            slope_change = cloud.over_covariance(r_times_raw - mean_r[:, None] * centre)
         else:
-            centre, covariance = np.ascontiguousarray(means[:, column + d :]), self._covariance(task, cloud, functions)
+            centre, covariance = np.ascontiguousarray(mean_raw), self._covariance(task, cloud, functions)
             inverse = stabilised_inverse(covariance, self.clouds.explained)
-            slope_change = dot(inverse, (products - residual[:, None] * centre)[:, None])
+            slope_change = dot(inverse, (r_times_raw - mean_r[:, None] * centre)[:, None])
         # The control is rewritten about the new centre. A fit with no direction gains no curvature.
-        level = control.level + dot(control.slope, centre - control.centre) + residual
-        curvature = control.curvature + means[:, CURVATURE:column] * control.direction.any(axis=1, keepdims=True)
-        # The ones are the gain.
-        fitted = Coarse(level, np.ones(self.n), centre, control.slope + slope_change, control.direction, curvature)
-        return Regressed(fitted, means, covariance)
+        level = control.level + dot(control.slope, centre - control.centre) + mean_r
+        curvature = control.curvature + r_times_hermite * control.direction.any(axis=1, keepdims=True)
+        gain, slope = np.ones(self.n), control.slope + slope_change
+        fitted = Coarse(level, gain, centre, slope, control.direction, curvature)
+        return Regressed(fitted, np.maximum(means[:, SQUARE] - means[:, TOTAL] ** 2, 0), means[:, DRIVEN], covariance)
 
     def _covariance(self, task: InnerPass, cloud: Cloud, functions: Functions) -> Array:
         """The covariance (n, d, d) of a general model's regressors, from inner paths of its own."""

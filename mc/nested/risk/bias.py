@@ -35,10 +35,8 @@ from ..scenarios import Scenarios
 from .profiles import Profiles, RiskRequest, merged, tail_of, tail_samples
 from .revaluation import FitRecipe, Revaluation, revaluing_fit
 
-# The steps that the rough revaluation adds to the study's. Then, for the rough and the fine revaluation, the level of
-# the fit's random numbers and the rank that sizes its basis.
+# The steps that the rough revaluation adds to the study's.
 _STEPS = 16
-_ROUGH, _FINE = (3, 1), (4, 2)
 # On each date: the paths that revalue all scenarios together, and the scenarios whose losses are drawn again.
 _PATHS, _AUDITED = 4096, 32
 # In each audited scenario: the fewest losses, how many are revalued twice, and the paths that revalue the start.
@@ -47,6 +45,9 @@ _LEAST_LOSSES, _POINTS, _START_PATHS = 2048, 72, 128
 _VALUES, _INTEGRALS, _STARTS, _ENDS, _LOSSES, _BRIDGES = range(0, 12, 2)
 # Noise of a given deviation raises an expected shortfall by no more than about this multiple of it.
 _MOST_SHIFT = 3.0
+# The indices of the fine and the rough revaluation, which may be the same one; and of the two measures of a tail.
+_FINE, _ROUGH = 0, -1
+_AT_RISK, _SHORTFALL = range(2)
 
 
 class _Date(NamedTuple):
@@ -90,10 +91,10 @@ class _BiasCheck:
         self._sign, self._factor = -1 if problem.equation.buyer else 1, time_factor(simulation)
         steps = max(_STEPS, simulation.periods, simulation.stable_steps)
         times = merged(times, simulation.times(steps, graded=True, least=1))
-        plans = [(times, _FINE)]
+        fine = FitRecipe(problem, request.seed, times, level=4, rank=2)
+        recipes = [fine]
         if biases_of(simulation) or self._formula:
-            plans = [(bisected(times, math.inf), _FINE), (times, _ROUGH)]
-        recipes = [FitRecipe(problem, request.seed, grid, *sizes) for grid, sizes in plans]
+            recipes = [fine._replace(times=bisected(times, math.inf)), fine._replace(level=3, rank=1)]
         self.revaluations = [Revaluation(revaluing_fit(each)) for each in recipes]
 
     def stream(self, use: int, index: int) -> Stream:
@@ -106,8 +107,8 @@ class _BiasCheck:
 
     def _bias(self, found: float, revalued: Array, noise: float) -> float:
         """The bias of a mean that the study `found`, given the same mean by each revaluation."""
-        revaluation_bias = self._factor * abs(revalued[0] - revalued[-1])
-        return float(abs(found - revalued[0]) + noise + revaluation_bias + rounding_allowance(found))
+        revaluation_bias = self._factor * abs(revalued[_FINE] - revalued[_ROUGH])
+        return float(abs(found - revalued[_FINE]) + noise + revaluation_bias + rounding_allowance(found))
 
     def at(self, date: _Date) -> dict[str, float]:
         """The bias of each quantity on one date, by its name."""
@@ -122,9 +123,9 @@ class _BiasCheck:
         means = samples.mean(axis=2)
         # Summing where the fit is positive underestimates the exposure. Summing the positive parts of noisy values
         # overestimates it. The larger distance from these two counts.
-        positive = self.revaluations[0].fit(date.start, raw) > 0
+        positive = self.revaluations[_FINE].fit(date.start, raw) > 0
         low, high = means[:, positive].sum(axis=1) / n, np.maximum(means, 0).sum(axis=1) / n
-        noise, exposure = _noise(samples[0]) / n, np.maximum(values, 0).mean()
+        noise, exposure = _noise(samples[_FINE]) / n, np.maximum(values, 0).mean()
         return {
             "value": self._bias(values.mean(), means.sum(axis=1) / n, noise),
             "exposure": max(self._bias(exposure, each, noise) for each in (low, high)),
@@ -138,16 +139,15 @@ class _BiasCheck:
         inner, stream = max(math.ceil(_PATHS / n), 2), self.stream(_INTEGRALS, date.number)
         samples = [each.integrals(self._formula, date.start, date.raw, inner, stream) for each in self.revaluations]
         means = np.mean(samples, axis=(1, 2))
-        return {"functional": self._bias(date.found.functional.mean(), means, _noise(samples[0]) / n)}
+        return {"functional": self._bias(date.found.functional.mean(), means, _noise(samples[_FINE]) / n)}
 
     def _of_tails(self, date: _Date) -> dict[str, float]:
         """The biases of the mean value at risk and of the mean expected shortfall (the initial margin).
 
         Each is measured on a weighted sample of scenarios, plus an allowance for the fit's wrong ranking of losses.
         """
-        names, found = ("value_at_risk", "initial_margin"), date.found
-        if not (date.alive | found.alive).any():
-            return dict.fromkeys(names, 0.0)
+        if not (date.alive | date.found.alive).any():
+            return {"value_at_risk": 0.0, "initial_margin": 0.0}
         chosen, weights = _audited(date, np.random.default_rng([self._request.seed, date.number]))
         measures, fit_variances = np.zeros((_AUDITED, len(self.revaluations), 2)), np.zeros(_AUDITED)
         alive = date.alive[chosen]
@@ -156,34 +156,33 @@ class _BiasCheck:
         # Ranking the losses by the fit lowers the tail by about as much as noise of the size of the fit's error would
         # raise it. For an exponential tail that is variance / (2 excess), with excess = shortfall - value at risk.
         variance = max(float(np.mean(weights * fit_variances)), 0.0)
-        excess = float(np.mean(weights * (measures[:, 0, 1] - measures[:, 0, 0])))
+        excess = float(np.mean(weights * (measures[:, _FINE, _SHORTFALL] - measures[:, _FINE, _AT_RISK])))
         ranking_bias = _MOST_SHIFT * math.sqrt(variance)
         if excess > 0:
             ranking_bias = min(ranking_bias, variance / (2 * excess))
-        biases = {}
-        for k, (name, by_study) in enumerate(zip(names, (found.value_at_risk, found.expected_shortfall), strict=True)):
+
+        def bias(by_study: Array, measure: int) -> float:
             # The study's own noise in the other scenarios is in the spread of these gaps.
-            gaps = weights[:, None] * (measures[:, :, k] - by_study[chosen, None])
-            biases[name] = (
-                self._bias(by_study.mean(), by_study.mean() + gaps.mean(axis=0), half_width(gaps[:, 0])) + ranking_bias
-            )
-        return biases
+            mean, gaps = by_study.mean(), weights[:, None] * (measures[:, :, measure] - by_study[chosen, None])
+            return self._bias(mean, mean + gaps.mean(axis=0), half_width(gaps[:, _FINE])) + ranking_bias
+
+        at_risk, shortfall = date.found.value_at_risk, date.found.expected_shortfall
+        return {"value_at_risk": bias(at_risk, _AT_RISK), "initial_margin": bias(shortfall, _SHORTFALL)}
 
     def _tails(self, date: _Date, raw: Array) -> tuple[Array, Array]:
         """Revalue the tail of the losses in n scenarios. The fit ranks new losses, and some of the worst are revalued.
 
         Returns the value at risk and the expected shortfall (n, revaluations, 2), and the variance (n,) of the fit's
         error among the losses near them. Each measure is the fit's own on the worth at the period's end, plus the mean
-        change on revaluing nearby ranks, less the revalued start. With `tail` losses beyond the value at risk, those
-        ranks run from tail / 2 to 3 tail / 2 for it, and from 0 to tail for the shortfall.
+        change on revaluing nearby ranks, less the revalued start.
         """
-        fine, level, n = self.revaluations[0], self._request.level, raw.shape[1]
-        samples = tail_samples(level, _LEAST_LOSSES)
+        fine, level, n = self.revaluations[_FINE], self._request.level, raw.shape[1]
+        samples, stream = tail_samples(level, _LEAST_LOSSES), self.stream(_LOSSES, date.number)
         tail = round(samples * (1 - level))
         ranks = ((np.arange(_POINTS) + 0.5) / _POINTS * 1.5 * tail).astype(int)
+        around_at_risk, in_tail = ranks >= tail / 2, ranks < tail
         by_fit, ends, fits, going = np.zeros((n, 2)), [], [], []
         for path in range(n):
-            stream = self.stream(_LOSSES, date.number)
             later = fine.ahead(date.start, date.end, raw[:, path], samples, stream, path * samples // BLOCK)
             worth = self._sign * later.worth
             by_fit[path] = np.ravel(tail_of(worth[None], level))
@@ -191,17 +190,20 @@ class _BiasCheck:
             ends.append(later.point.states.raw[:, points])
             fits.append(later.point.y[points])
             going.append(later.going[points])
-        errors, live = np.zeros((len(self.revaluations), n * _POINTS, 2)), np.concatenate(going)
-        if live.any():
-            revalued = self._values(_ENDS, date, date.end, np.hstack(ends)[:, live], 2)
-            errors[:, live] = self._sign * (revalued - np.concatenate(fits)[live, None])
-        errors = errors.reshape(-1, n, _POINTS, 2)
-        changes = [errors[:, :, near].mean(axis=(2, 3)) for near in (ranks >= tail / 2, ranks < tail)]
+        errors = self._errors_of_fit(date, np.hstack(ends), np.concatenate(fits), np.concatenate(going))
+        changes = [errors[:, :, near].mean(axis=(2, 3)) for near in (around_at_risk, in_tail)]
         starts = self._sign * self._values(_STARTS, date, date.start, raw, _START_PATHS).mean(axis=2)
         measures = by_fit + np.stack(changes, axis=2) - starts[:, :, None]
         # The two samples at a point share the fit's error there, and not their noise.
-        centred = errors[0] - errors[0].mean(axis=1, keepdims=True)
+        centred = errors[_FINE] - errors[_FINE].mean(axis=1, keepdims=True)
         return measures.swapaxes(0, 1), centred.prod(axis=2).mean(axis=1)
+
+    def _errors_of_fit(self, date: _Date, ends: Array, fits: Array, going: NDArray[np.bool_]) -> Array:
+        """Two samples of the revalued loss less the fit's: (revaluations, scenarios, points at the period's end, 2)."""
+        errors = np.zeros((len(self.revaluations), len(going), 2))
+        if going.any():
+            errors[:, going] = self._sign * (self._values(_ENDS, date, date.end, ends[:, going], 2) - fits[going, None])
+        return errors.reshape(len(errors), -1, _POINTS, 2)
 
 
 def estimated_bias(
@@ -221,7 +223,7 @@ def estimated_bias(
         with one_thread():
             audit, alive = _BiasCheck(problem, request, times), found.alive
             if outer is not None and simulation.payoff:
-                fine, starts = audit.revaluations[0], [start for start, _ in periods]
+                fine, starts = audit.revaluations[_FINE], [start for start, _ in periods]
                 groups = [fine.unexercised(each, starts, audit.stream(_BRIDGES, k)) for k, each in enumerate(outer)]
                 alive = np.hstack(groups)[:, : alive.shape[1]]
 

@@ -124,7 +124,7 @@ def _grid(equation: Equation, steps: int | None, starts: Array, period: float) -
 
 def study(options: NestedOptions, problem: Problem, request: RiskRequest) -> Risk:
     """The exposure and its tail at equally spaced dates from 0."""
-    equation, d = problem.equation, problem.dimension
+    equation, d, paths = problem.equation, problem.dimension, options.paths or _SCENARIOS
     if request.functional is not None and (equation.payoff is not None or options.horizon or equation.readings):
         raise UnsupportedError("functional needs a problem without early exercise or exogenous margin, and no horizon")
     has_events = equation.derived(Simulation).events is not None
@@ -132,21 +132,20 @@ def study(options: NestedOptions, problem: Problem, request: RiskRequest) -> Ris
         raise UnsupportedError("functional needs a problem without events or a barrier")
     starts = equation.maturity * np.arange(request.dates) / request.dates
     times, ends = _grid(equation, options.steps, starts, request.period)
-    choices, paths = options.choices(d), options.paths or _SCENARIOS
-    if not options.inner:
-        choices = choices._replace(inner=max(2 * choices.inner, _LEAST_INNER))
     # d + 4 doubles for each path and date, held twice while the groups are joined.
     if memory_shortage := shortage(16.0 * paths * request.dates * (d + 4)):
         raise UnsupportedError(f"keeping {paths} scenarios {memory_shortage}; use fewer paths")
-    prepared: LocalStudy | ContractStudy = LocalStudy(
-        problem, request, times, ends, choices, options.explained, options.horizon
-    )
-    largest = max(int(_GROUP_PER_TAIL * (1 - request.level)), _SMALLEST_GROUP)
-    size = min(options.group_size(d, choices, paths), largest)
+    prepared: LocalStudy | ContractStudy
     if has_events:
         inner, size = BLOCK * blocks_for(options.inner or _CONTRACT_INNER), min(_CONTRACT_GROUP, paths)
-        fit = PooledFit.of(FitRecipe(problem, request.seed, times, _FIT_LEVEL, _FIT_LEVEL), _FITS)
+        fit = PooledFit.of(FitRecipe(problem, request.seed, times, level=_FIT_LEVEL, rank=_FIT_LEVEL), _FITS)
         prepared = ContractStudy(problem, request, times, ends, inner, fit)
+    else:
+        choices = options.choices(d)
+        choices = choices if options.inner else choices._replace(inner=max(2 * choices.inner, _LEAST_INNER))
+        largest = max(int(_GROUP_PER_TAIL * (1 - request.level)), _SMALLEST_GROUP)
+        size = min(options.group_size(d, choices, paths), largest)
+        prepared = LocalStudy(problem, request, times, ends, choices, options.explained, options.horizon)
     jobs = range(math.ceil(paths / size))
     groups = list(counted(distribute(options.scheduler, bound(prepared.group, size), jobs), len(jobs), "risk"))
     profiles = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
