@@ -130,23 +130,19 @@ class Chunks:
         chunks.extend(counted(distribute(self._method.scheduler, recipe, jobs), len(jobs), label))
 
     def _assess(self) -> None:
-        """Set the value, Z and the error.
-
-        A chunk of the payoff is a row (value, Z), and one of the margin a row (upper estimate, lower estimate, Z).
-        `half_width` is the 95% sampling error of a mean, and `unseen_error` allows for events that no path has met.
-        """
+        """Set the value, Z and the error. `unseen_error` allows for events that no path has met."""
         payoffs = np.array(self._payoffs)
         margins = np.array(self._margins) if self._margins else np.zeros((2, 2 + self._problem.dimension))
-        above, below = margins[:, 0], margins[:, 1]
+        paid, self._payoff_z = payoffs[:, 0], payoffs[:, 1:]
+        above, below, self._margin_z = margins[:, 0], margins[:, 1], margins[:, 2:]
         # To first order the lower estimate is twice as far off as the upper.
         costs = (2 * above + below) / 3
         self._bias = 2 / 3 * abs(float(np.mean(above - below)))
         unseen = unseen_error(self._problem.equation, self._paths)
-        self._payoff_noise = half_width(payoffs[:, 0]) + unseen
+        self._payoff_noise = half_width(paid) + unseen
         self._margin_noise = half_width(costs)
-        self.value = float(payoffs[:, 0].mean() + costs.mean())
-        self._zs = payoffs[:, 1:], margins[:, 2:]
-        self.z = payoffs[:, 1:].mean(axis=0) + margins[:, 2:].mean(axis=0)
+        self.value = float(paid.mean() + costs.mean())
+        self.z = self._payoff_z.mean(axis=0) + self._margin_z.mean(axis=0)
         sampling = math.hypot(self._payoff_noise, self._margin_noise) - unseen + rounding_allowance(self.value)
         self._assessment = Assessment({SAMPLING: sampling, RARE_EVENTS: unseen, INNER_PATHS: self._bias}, self.value)
         if not math.isfinite(self._assessment.error):
@@ -157,7 +153,7 @@ class Chunks:
         equation = self._problem.equation
         simulation = equation.derived(Simulation)
         first = FirstStep(simulation, simulation.forward(np.array([0.0, equation.maturity])))
-        of_payoff, of_margin = (half_widths(first.delta(each.T)) for each in self._zs)
+        of_payoff, of_margin = (half_widths(first.delta(each.T)) for each in (self._payoff_z, self._margin_z))
         beyond = first.from_value(_BIAS_IN_Z * self._bias, unseen_error(equation, self._paths))
         error = np.hypot(of_payoff, of_margin) + beyond
         return simulation.delta_at_start(self.value, 0.0, first.delta(self.z), error)

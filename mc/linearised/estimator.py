@@ -31,6 +31,8 @@ from .kernel import AntitheticPairs, lay_out, pair_sums
 
 # The blocks in one call of the kernel.
 _JOBS_AT_ONCE = 4096
+# The steps of the outer paths' random stream.
+_STATES, _TIMES = range(2)
 
 
 class LikelihoodRatio:
@@ -68,30 +70,32 @@ class LikelihoodRatio:
         edges = self.simulation.equal_times(strata)
         lengths, strata = np.diff(edges), len(edges) - 1
         # The normal distribution function turns one normal for each stratum into a uniform number.
-        uniforms = [0.5 * math.erfc(each / math.sqrt(2)) for each in self._normals(chunk, 1, strata)[:, 0]]
+        uniforms = [0.5 * math.erfc(each / math.sqrt(2)) for each in self._normals(chunk, _TIMES, strata)[:, 0]]
         t = edges[:-1] + lengths * uniforms
-        normals = self._normals(chunk, 0, strata)
+        normals = self._normals(chunk, _STATES, strata)
         moves = np.sqrt(t)[:, None] * np.einsum("ij,nj->ni", self._root, normals)
         mean_states = self._forward.start + self._trend * t[:, None]
         # The + states of all strata come first, and then the - states.
         raw, times = np.vstack([mean_states + moves, mean_states - moves]), np.tile(t, 2)
-
-        stream, stream_steps = Stream(self.seed, purpose(INNER, 0, chunk)), np.tile(np.arange(strata), 2)
-        equation = self.simulation.equation
-        x = np.exp(raw.T) if equation.dynamics.logarithmic[0] else raw.T
-        # The axes are: upper or lower estimate, reading, outer state.
-        readings = np.empty((2, len(equation.readings), len(times)))
-        for k in range(len(equation.readings)):
-            source = equation.source(k).derived(Simulation)
-            y, z_by_half = self._to_maturity(source, stream, raw, self.maturity - times, stream_steps, inner)
-            readings[:, k] = self._enclosed_reading(k, z_by_half, t=times, x=x, y=y)
-        # The cost is `remainder`, the driver less its linear part. Its formula names y and z, but they cancel.
-        other_inputs = {"t": times, "x": x, "y": 0.0, "z": 0 * x, "grad": 0 * x}
-        costs = np.array([evaluate(self.simulation.remainder, **other_inputs, readings=each) for each in readings])
-        # The axes become: upper or lower estimate, + or - state, stratum.
-        costs = costs.reshape(2, 2, strata) * np.exp(self.simulation.rate * t) * lengths
+        costs = self._enclosed_costs(chunk, times, raw, inner).reshape(2, 2, strata)
+        # The axes are: upper or lower estimate, + or - state, stratum.
+        costs = costs * np.exp(self.simulation.rate * t) * lengths
         z_weights = (costs[:, 0] - costs[:, 1]).mean(axis=0) / (2 * np.sqrt(t))
         return np.append(costs.mean(axis=1).sum(axis=1), (z_weights[:, None] * normals).sum(axis=0))
+
+    def _enclosed_costs(self, chunk: int, t: Array, raw: Array, inner: int) -> Array:
+        """The upper and the lower estimate (2, n) of the cost. The two halves of the states (n, d) share normals."""
+        stream, stream_steps = Stream(self.seed, purpose(INNER, 0, chunk)), np.tile(np.arange(len(t) // 2), 2)
+        equation = self.simulation.equation
+        x = np.exp(raw.T) if equation.dynamics.logarithmic[0] else raw.T
+        readings = np.empty((2, len(equation.readings), len(t)))
+        for k in range(len(equation.readings)):
+            source = equation.source(k).derived(Simulation)
+            y, z_by_half = self._to_maturity(source, stream, raw, self.maturity - t, stream_steps, inner)
+            readings[:, k] = self._enclosed_reading(k, z_by_half, t=t, x=x, y=y)
+        # The cost is `remainder`, the driver less its linear part. Its formula names y and z, but they cancel.
+        other_inputs = {"t": t, "x": x, "y": 0.0, "z": 0 * x, "grad": 0 * x}
+        return np.array([evaluate(self.simulation.remainder, **other_inputs, readings=each) for each in readings])
 
     def _enclosed_reading(self, k: int, halves: Array, **known: Array) -> tuple[Array, Array]:
         """Estimates (n,) of reading k that are too high and too low on average, from two independent Z (n, 2, d)."""
@@ -105,32 +109,23 @@ class LikelihoodRatio:
         return above, (tangent(first, second) + tangent(second, first)) / 2
 
     def _normals(self, chunk: int, step: int, count: int) -> Array:
-        """The normals (count, d) of the outer paths. The stream's `step` is 0 for states and 1 for times."""
+        """The normals (count, d) of the outer paths."""
         out = np.empty((blocks_for(count), self.d, BLOCK))
         fill_normals(Stream(self.seed, purpose(TRAINING, 0, chunk)), 0, step, out)
         return from_blocks(out)[:, :count].T
 
     def _to_maturity(
-        self,
-        component: Simulation,
-        stream: Stream,
-        raw: Array,
-        left: Array,
-        stream_steps: NDArray[np.int64],
-        count: int,
+        self, component: Simulation, stream: Stream, raw: Array, left: Array, steps: NDArray[np.int64], count: int
     ) -> tuple[Array, Array]:
         """A component's discounted mean payoff (n,), and its Z from each half of the pairs (n, 2, d).
 
-        `count` pairs leave each raw state (n, d), with the time `left` (n,).
-
-        With g(+) and g(-) the discounted payoffs of a pair whose normals are N, these are the means of (g(+) + g(-))
-        / 2 and of (g(+) - g(-)) N / (2 sqrt(left)). Starts with equal `stream_steps` share normals.
+        `count` pairs leave each raw state (n, d), with the time `left` (n,), and draw from these `steps` of the stream.
+        With g(+) and g(-) the discounted payoffs of a pair whose normals are N, the results are the means of
+        (g(+) + g(-)) / 2 and of (g(+) - g(-)) N / (2 sqrt(left)).
         """
         forward, starts = self._forward, len(raw)
         middles = np.ascontiguousarray(raw + self._trend * left[:, None])
-        pairs = AntitheticPairs(
-            component.terminal.handle, middles, np.sqrt(left), stream_steps, count, spare_rows(forward)
-        )
+        pairs = AntitheticPairs(component.terminal.handle, middles, np.sqrt(left), steps, count, spare_rows(forward))
         jobs, rows = range(starts * blocks_for(count)), size_of(lay_out, self.d, pairs.spare_rows) // BLOCK
         launch = Launch(pair_sums, (pairs, forward, stream), jobs, _JOBS_AT_ONCE, rows, starts * (1 + 2 * self.d))
         sums = self.processor.run(launch, component.equation, forward).reshape(starts, -1)

@@ -23,24 +23,14 @@ from ..engine.philox import Stream, normals
 
 
 class AntitheticPairs(NamedTuple):
-    """Antithetic pairs of paths from each of n starts.
-
-    Attributes
-    ----------
-    terminal : the terminal function.
-    middles : (n, d), the mean raw state at maturity.
-    roots : (n,), the root of the time left.
-    stream_steps : (n,), the step of the stream. Starts that share one have the same normals.
-    size : how many pairs leave each start.
-    spare_rows : the rows of work space that the forward scheme needs.
-    """
+    """Antithetic pairs of paths from each of n starts."""
 
     terminal: Handle
-    middles: Array
-    roots: Array
-    stream_steps: NDArray[np.int64]
-    size: int
-    spare_rows: int
+    middles: Array  # (n, d), the mean state at maturity, with the logarithm of each price.
+    roots: Array  # (n,), the root of the time left.
+    stream_steps: NDArray[np.int64]  # (n,), the step of the stream. Starts that share one have the same normals.
+    size: int  # How many pairs leave each start.
+    spare_rows: int  # The rows of work space that the forward scheme needs.
 
 
 class PairRows(NamedTuple):

@@ -84,8 +84,8 @@ class Regression(Replicated):
             )
         if self.device != "cpu" and not self._first_kind.in_kernels:
             raise InputError(f'basis = "{self.basis}" does not run on a GPU; use device = "cpu", or basis = "splines"')
-        for option in (each for each in self._given_options if each not in self._first_kind.takes_options):
-            raise InputError(f'basis = "{self.basis}" has no {option}; drop that option')
+        if refused := [each for each in self._given_options if each not in self._first_kind.takes_options]:
+            raise InputError(f'basis = "{self.basis}" has no {refused[0]}; drop that option')
 
     @property
     def _first_kind(self) -> type[Family]:
@@ -114,7 +114,7 @@ class Regression(Replicated):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         refused = {"device": self.device != "cpu", "scheme": self.scheme != "multi-step"}
         refused["basis"] = not self._first_kind.takes_contracts
-        for option in (name for name, given in refused.items() if given):
+        if option := next((name for name, given in refused.items() if given), None):
             term = next(each for each in equation.features if each in (*CONTRACT_TERMS, features.PRICE_JUMPS))
             return f'with {option} = "{getattr(self, option)}" does not take {term} (drop that option)'
         return None
@@ -135,7 +135,8 @@ class Regression(Replicated):
             return [self._first_kind]
         has_terms = has_contract(equation) or equation.jumps
         kinds = [each for each in _AUTO if (each.takes_contracts or not has_terms) and each.suits(equation)]
-        return kinds[next((k for k, each in enumerate(kinds) if each.is_exact_for(equation)), 0) :]
+        first_exact = next((k for k, each in enumerate(kinds) if each.is_exact_for(equation)), 0)
+        return kinds[first_exact:]
 
     def families(self, simulation: Simulation, seed: int, times: Array | None = None) -> list[Family]:
         return [family(self, simulation, seed, times) for family in self._kinds(simulation.equation)]

@@ -38,13 +38,13 @@ _MUCH_SHORTER = 16
 class CubeSampling(NamedTuple):
     """The streams of the paths' `normals` and of their `places` within a cube, and the `blocks` from each cube.
 
-    `carried` is the share of the next fit's z that centres a step's responses.
+    `z_share`, 0 or 1, multiplies the next fit's z where that serves as a control variate.
     """
 
     normals: Stream
     places: Stream
     blocks: int
-    carried: float = 1.0
+    z_share: float = 1.0
 
 
 class CubeRows(NamedTuple):
@@ -84,20 +84,21 @@ def _place(fit: Fit, step: int, cube: int, raw: Pointer, kept: CubeRows) -> None
     d = fit.frames.shape[2]
     for k in range(d):
         part, scale = cube // fit.cells ** (d - 1 - k) % fit.cells, fit.frames[step, SCALE, k]
-        states, standard = row(raw, k), row(kept.functions, 1 + k)
+        uniform, state, standard = row(raw, k), row(raw, k), row(kept.functions, 1 + k)
         for m in lanes(BLOCK):
-            standard[m] = log((part + states[m]) / ((fit.cells - part) - states[m]))
-            states[m] = fit.frames[step, CENTRE, k] + (standard[m] / scale if scale else 0.0)
+            standard[m] = log((part + uniform[m]) / ((fit.cells - part) - uniform[m]))
+            state[m] = fit.frames[step, CENTRE, k] + (standard[m] / scale if scale else 0.0)
 
 
 @inner
-def _first_step(valuation: Valuation, step: int, carried: float, rows: PathRows, kept: CubeRows) -> None:
+def _first_step(valuation: Valuation, step: int, z_share: float, rows: PathRows, kept: CubeRows) -> None:
     """Take the first step with the normals in `rows`. The next fit, where the paths start, centres the responses."""
     forward, d = valuation.forward, len(valuation.forward.start)
     look(forward, step, rows)
-    approximate(valuation.fit, step + 1, forward, step, np.bool_(False), rows)
+    with_grad = np.bool_(False)
+    approximate(valuation.fit, step + 1, forward, step, with_grad, rows)
     for m in lanes(d * BLOCK):
-        rows.z[m] *= carried
+        rows.z[m] *= z_share
     hedge_gains(forward, step, rows)
     copy((1 + d) * BLOCK, rows.estimate, kept.guess)
     copy(d * BLOCK, rows.draws, kept.draws)
@@ -143,6 +144,7 @@ def cube_sums(
     """The normal equations of each cube at a step, in its own row of `totals`. Step 0 has one cube, the start."""
     d, last = len(valuation.forward.start), len(valuation.forward.times) - 1
     (rows, kept), _ = _cube_space(own(space), valuation, own(report))
+    may_exercise, with_fit = np.bool_(True), np.bool_(step + 1 < last)
     fill(BLOCK, 1.0, kept.functions)
     for cube in owned(first, end):
         # Each step and cube has blocks of its own in the streams.
@@ -151,8 +153,8 @@ def cube_sums(
             uniforms(sampling.places, block, step, d * BLOCK, rows.raw)
             _place(valuation.fit, step, cube, rows.raw, kept)
             normals(sampling.normals, block, step, d, rows.draws)
-            _first_step(valuation, step, sampling.carried, rows, kept)
-            reach(valuation, None, step + 1, np.bool_(True), np.bool_(step + 1 < last), rows)
+            _first_step(valuation, step, sampling.z_share, rows, kept)
+            reach(valuation, None, step + 1, may_exercise, with_fit, rows)
             copy(BLOCK, rows.value, kept.later)
             follow(valuation, None, sampling.normals, block, block, step + 1, last, rows)
             add_multiple(1.0, rows.total, kept.later)
@@ -161,6 +163,7 @@ def cube_sums(
 
 @kernel
 def _solve_cubes(equations: Array) -> None:
+    """Solve each cube's normal equations. The coefficients replace the right sides, which follow the matrix's rows."""
     for cube in equations:
         solve_normal(cube[: cube.shape[1]], cube[cube.shape[1] :])
 
@@ -170,14 +173,17 @@ def train(
 ) -> tuple[float, Array]:
     """Fill the valuation's fit backward in time. Returns the value at 0 before its driver, and z there."""
     fit, forward, d = valuation.fit, valuation.forward, equation.dimension
-    cubes, functions, rows = fit.cells**d, 1 + d * (fit.order - 1), rows_of(_cube_space, valuation, None)
+    cubes, functions = fit.cells**d, 1 + d * (fit.order - 1)
+    rows = rows_of(_cube_space, valuation, None)
     for step in range(len(forward.times) - 2, -1, -1):
         if step == 0:
             sampling = sampling._replace(blocks=sampling.blocks * min(cubes, _CUBES_AT_START))
             cubes = functions = 1
         lengths = np.diff(forward.times[step : step + 3])
-        sampling = sampling._replace(carried=float(lengths[0] <= _MUCH_SHORTER * lengths[-1]))
-        chunk, width = max(1, _CHUNK_BLOCKS // sampling.blocks), (functions + 1 + d) * functions
+        next_is_much_shorter = lengths[0] > _MUCH_SHORTER * lengths[-1]
+        sampling = sampling._replace(z_share=0.0 if next_is_much_shorter else 1.0)
+        chunk = max(1, _CHUNK_BLOCKS // sampling.blocks)
+        width = (functions + 1 + d) * functions
         launch = Launch(cube_sums, (valuation, sampling, step), range(cubes), chunk, rows, width, by_job=True)
         equations = processor.run(launch, equation, forward).reshape(cubes, -1, functions)
         _solve_cubes(equations)

@@ -124,9 +124,11 @@ class Cubes(Family):
         noisy = d > 2 and simulation.driver is not None and reads_z
         if d < 3:
             cells, paths = round((16 if d == 1 else 6) * 1.5**level), 256
+        elif d == 3:
+            cells, paths = 3 + level, 20 * functions
         else:
-            fewest = 3 if d == 3 else 2 if d < (5 if noisy else 7) else 1
-            cells, paths = fewest + level, 20 * functions
+            splits_axes = d < (5 if noisy else 7)
+            cells, paths = (2 if splits_axes else 1) + level, 20 * functions
         paths *= (4 if noisy else 2) ** level
         if simulation.payoff is not None:
             paths *= 2
@@ -143,26 +145,24 @@ class Cubes(Family):
         shortfall = shortage(4 * 8.0 * shape[0] * shape[1])  # The coefficients of four fits.
         if shortfall or cubes * blocks * steps >= _MOST_BLOCKS:
             raise UnsupportedError(f"{cells}^{d} cubes {shortfall or 'are too many'}; use fewer, or method regression")
+        sizes_given = paths is not None or options.steps is not None
         frames = _frames(simulation.forward(times), Stream(self.seed, purpose(PILOT, level)))
 
         def blank(component: Simulation, earlier: tuple[Fitted, ...]) -> Fitted:
             fit = NO_FIT._replace(order=order, cells=cells, frames=frames, coefficients=np.zeros(shape))
             regressor = Compiled(fit._replace(origin=np.zeros(2 * d + 1)))
-            drivers = component.equation.derived(drivers_in_z)
+            forward, drivers = component.forward(times), component.equation.derived(drivers_in_z)
             # Given sizes run the paper's scheme. Otherwise fresh paths take the trapezoidal rule.
-            backward = component.backward(times, paths is None and options.steps is None, driver_at_maturity=False)
-            return Fitted(
-                component, component.forward(times), backward, regressor, drivers.whole, drivers.slopes, earlier
-            )
+            backward = component.backward(times, trapezoid=not sizes_given, driver_at_maturity=False)
+            return Fitted(component, forward, backward, regressor, drivers.whole, drivers.slopes, earlier)
 
         def fill(fitted: Fitted, replication: int) -> None:
             equation = fitted.simulation.equation
             uses = (TRAINING, PLACES) if equation is simulation.equation else (SOURCE_TRAINING, SOURCE_PLACES)
             normals, places = (Stream(self.seed, purpose(use, level, replication)) for use in uses)
             sampling = CubeSampling(normals._replace(antithetic=options.antithetic), places, blocks)
-            backward = fitted.simulation.backward(times, False).with_driver(
-                equation.derived(drivers_in_z).training, None
-            )
+            driver = equation.derived(drivers_in_z).training
+            backward = fitted.simulation.backward(times, trapezoid=False).with_driver(driver, None)
             value, z = train(equation, fitted.valuation._replace(backward=backward), sampling, options.processor)
             set_origin(fitted, backward.weights[LEAVING, 0], value, z)
 
