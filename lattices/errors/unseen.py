@@ -138,8 +138,7 @@ def _smoothed_terminal(equation: Equation) -> Node:
 
 
 def _is_nonlinear(equation: Equation) -> bool:
-    _, _, nonlinear_terms = split_affine(unroll(equation.driver, 1), tree.UNKNOWNS)
-    return not nonlinear_terms.is_literal(0)
+    return not split_affine(unroll(equation.driver, 1), tree.UNKNOWNS).nonlinear.is_literal(0)
 
 
 def _narrow_payoffs(solved: SolvedComponent) -> float:

@@ -20,8 +20,10 @@ _DEVIATIONS, MIDDLE = 8, 32
 _FLOOR = 1e-4
 # The states of an `sde` come no nearer to its bounds than this share of the start's distance, and no further out.
 _NEAREST, _FURTHEST = 1e-12, 1e50
-# An `sde` has nodes for events out to so many deviations.
-_MOST_DEVIATIONS = 2000
+# Empirical: an `sde` has nodes for events out to so many deviations, and beyond that so many more for each step.
+_MOST_DEVIATIONS, _MORE_NODES_A_STEP = 2000, 4
+# Empirical: a Gaussian walk has so many nodes beyond the furthest shift.
+_MARGIN_NODES = 2
 
 
 def moving_dates(equation: Equation) -> dict[float, list[Node]]:
@@ -68,7 +70,8 @@ def _limit(start: float, last_node: float, bound: float) -> float:
 
 def _extremes(equation: Equation) -> tuple[float, float]:
     """The lowest and the highest state to which events carry the likely states of an `sde`."""
-    model, start, steps = equation.derived(SdeCoefficients), float(equation.dynamics.start[0]), _DEVIATIONS**2
+    model, start = equation.derived(SdeCoefficients), float(equation.dynamics.start[0])
+    steps = _DEVIATIONS**2  # With n steps a move is 1 / sqrt(n) deviations, so n moves reach sqrt(n) deviations.
     sides = [model.nodes(equation.maturity / steps, start, bound, steps) for bound in model.bounds]
     lowest, highest = (_limit(start, nodes[-1], bound) for bound, nodes in zip(model.bounds, sides, strict=True))
     x, low, high = np.concatenate(sides), start, start
@@ -80,15 +83,20 @@ def _extremes(equation: Equation) -> tuple[float, float]:
 
 
 def nodes_for_events(equation: Equation, steps: int) -> int:
-    """How many further nodes a walk needs on each side, to hold the states after its events."""
+    """How many further nodes a walk needs on each side, to hold the states after its events.
+
+    The count is of nodes two moves apart, as a Gaussian walk's are. An `sde` has its nodes one move apart, and its walk
+    takes two for each that is counted here.
+    """
     if not equation.derived(moving_dates):
         return 0
     if isinstance(equation.dynamics, GaussianDynamics):
-        gap = 2 * equation.derived(TimeChange).deviation / math.sqrt(steps)
-        return math.ceil(np.abs(equation.derived(gaussian_shifts)).max() / gap) + 2
+        move = equation.derived(TimeChange).deviation / math.sqrt(steps)
+        return math.ceil(np.abs(equation.derived(gaussian_shifts)).max() / (2 * move)) + _MARGIN_NODES
     model, start, count = equation.derived(SdeCoefficients), float(equation.dynamics.start[0]), 0
+    most_nodes = _MOST_DEVIATIONS * math.isqrt(steps) + _MORE_NODES_A_STEP * steps
     for end in equation.derived(_extremes):
-        nodes = model.nodes(equation.maturity / steps, start, end, 4 * steps + _MOST_DEVIATIONS * math.isqrt(steps))
+        nodes = model.nodes(equation.maturity / steps, start, end, most_nodes)
         if nodes[-1] != end:
             raise UnsupportedError(
                 f"an event moves the state to {end:.6g}, beyond the reach of a lattice for this sde; use method fd"

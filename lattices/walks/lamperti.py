@@ -64,6 +64,23 @@ def _largest(nodes: Iterable[Node]) -> Node:
     return functools.reduce(functools.partial(apply, "max"), finite, tree.ZERO)
 
 
+def _with_unit_hessian(formula: Node) -> Node:
+    """The formula without the unknown Hessian. A Hessian of 0 would drop the variance, and hide its breaks in time."""
+    return substitute(formula, {"hessian": tree.stack([tree.ONE])})
+
+
+def _breaks_off_dates(generators: list[Node], equation: Equation) -> Array:
+    """The times at which a coefficient switches or turns, except those that are dates but for rounding."""
+    breaks = surveyed_times(generators, equation.dynamics, equation.maturity)
+    return breaks[~equation.schedule.is_among(equation.schedule.dates, breaks)]
+
+
+def _averaging_rule(edges: Array) -> tuple[Array, Array]:
+    """The times and the weights of a mean over time, by the midpoint rule within each stretch between two edges."""
+    lengths = np.repeat(np.diff(edges), len(_SHARES))
+    return _within(edges).ravel(), lengths / lengths.sum()
+
+
 def _drifts(generators: list[Node]) -> list[Node]:
     """The drifts d(Lu + f)/d(grad u), on both sides of grad u = 0 and y = 0, where a driver may have a kink."""
     sides = [{"grad": tree.stack([tree.number(sign * _SLIGHT)]), "y": tree.number(sign)} for sign in (-1, 1)]
@@ -86,14 +103,11 @@ class Lamperti:
         assert equation.control is not None
         self._equation, maturity, start = equation, equation.maturity, float(equation.dynamics.start[0])
         samples = sampled_controls(equation, _SAMPLES.get(len(equation.control.ranges.names), 3))
-        unit_curvature = {"hessian": tree.stack([tree.ONE])}
-        generators = [substitute(at_controls(generator(equation), each), unit_curvature) for each in samples]
-        breaks = surveyed_times(generators, equation.dynamics, maturity)
-        breaks = breaks[~equation.schedule.is_among(equation.schedule.dates, breaks)]
+        generators = [_with_unit_hessian(at_controls(generator(equation), each)) for each in samples]
+        breaks = _breaks_off_dates(generators, equation)
+        # The lattice needs a level at each date. Means over time ignore the dates, and any break that falls on one.
         self.cuts = np.unique([0.0, *equation.schedule.dates, *breaks, maturity])
-        edges = np.unique([0.0, *breaks, maturity])
-        self._times, self._shares = _within(edges).ravel(), np.repeat(np.diff(edges), len(_SHARES))
-        self._shares /= self._shares.sum()
+        self._times, self._shares = _averaging_rule(np.unique([0.0, *breaks, maturity]))
 
         drifts = _drifts(generators)
         drift_down, drift_up = _largest(-each for each in drifts), _largest(drifts)
@@ -101,13 +115,19 @@ class Lamperti:
         sigma = apply("sqrt", widest + maturity * (apply("max", drift_down, drift_up) / _MOST_DRIFT) ** 2)
         self.paces = self._paces(sigma**2, start)
 
-        domain, formula = equation.derived(Domain), Formula([tree.ZERO, sigma], 1)
+        domain = equation.derived(Domain)
         self.bounds = float(domain.lower[0]), float(domain.upper[0])
-        dt, count = maturity / _ENTRIES**2, _ENTRIES * _LENGTH
-        down, up = (place_nodes(formula.handle, self._times, self._shares, dt, start, to, count) for to in self.bounds)
+        down, up = self._states_toward_bounds(sigma, start)
         self.states = np.concatenate([down[:0:-1], up])
         self.places = np.arange(1 - len(down), len(up)) / _ENTRIES
         self.reach = -self._reach(drift_down, down, direction=-1), self._reach(drift_up, up, direction=1)
+
+    def _states_toward_bounds(self, sigma: Node, start: float) -> list[Array]:
+        """The table's states from the start down, and from the start up."""
+        # Each gap is sigma sqrt(dt), which with this dt is 1 / _ENTRIES of the deviation sigma sqrt(T).
+        dt, count = self._equation.maturity / _ENTRIES**2, _ENTRIES * _LENGTH
+        driftless = Formula([tree.ZERO, sigma], 1)
+        return [place_nodes(driftless.handle, self._times, self._shares, dt, start, to, count) for to in self.bounds]
 
     def _paces(self, sigma_squared: Node, start: float) -> Array:
         times, mean = _within(self.cuts), float(self._mean(sigma_squared, np.array([start]))[0])

@@ -12,7 +12,7 @@ class NodeTables(NamedTuple):
     """Where the nodes lie. Each level is a cube of nodes, stored with its last axis contiguous.
 
     Coordinate k of a node of level n is the sum of the level's shift and, for each axis a with index j,
-    `tables[(top - n) % 2, k, a, j + growth (top - n) // 2]`.
+    `tables[(top - n) % 2, k, a, j + growth * ((top - n) // 2)]`.
 
     Attributes
     ----------

@@ -82,7 +82,7 @@ def means(part: Node, edges: Array, cuts: Array) -> Array:
 def _linear_coefficient(driver: Node, unknown: tuple[str, int | None]) -> Node:
     """An unrolled driver's slope in an unknown if that depends on t and x alone, and else that of its linear terms."""
     slope = derivative(driver, unknown)
-    return derivative(split_affine(driver, tree.UNKNOWNS)[1], unknown) if slope.variables & tree.UNKNOWNS else slope
+    return derivative(split_affine(driver, tree.UNKNOWNS).linear, unknown) if slope.variables & tree.UNKNOWNS else slope
 
 
 def windowed_rate(equation: Equation) -> Node | None:
@@ -96,10 +96,13 @@ def windowed_rate(equation: Equation) -> Node | None:
 def with_windowed_drift(equation: Equation) -> Equation:
     """An equivalent equation, with the driver's linear terms in the hedge moved into the drift if they have a window.
 
+    With z = sigma^T grad u, the terms by_grad . grad u + by_z . z are the same as a further drift by_grad + sigma by_z.
     A driver can shift a step's mean by one move at most, but the walk itself can follow any drift.
     """
     dynamics, d = equation.dynamics, equation.dimension
-    if equation.dual or "t" not in equation.driver.variables:
+    if equation.dual:  # The dual method steps by `equation.dual`, which would keep the moved terms too.
+        return equation
+    if "t" not in equation.driver.variables:  # Then it has no window.
         return equation
     driver = unroll(equation.driver, d)
     by_grad, by_z = ([_linear_coefficient(driver, (name, k)) for k in range(d)] for name in ("grad", "z"))
@@ -111,9 +114,10 @@ def with_windowed_drift(equation: Equation) -> Equation:
     ]
     moved = dataclasses.replace(dynamics, drift=dynamics.drift + tree.stack(drifts))
     if isinstance(moved, GaussianDynamics):
+        # Such a model also has its drift as a `trend`, that of log x for a price, which is what its walk follows.
         if moved.logarithmic[0]:
             drifts = [_per_unit(drift, k, dynamics.start) for k, drift in enumerate(drifts)]
-        if any("x" in drift.variables for drift in drifts):
+        if any("x" in drift.variables for drift in drifts):  # A trend must depend on t alone.
             return equation
         moved = dataclasses.replace(moved, trend=moved.trend + tree.stack(drifts))
     terms = [
