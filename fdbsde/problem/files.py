@@ -81,9 +81,10 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     for name in ("parameters", "model", "driver", "jumps", *_TERMS):
         table = document.get(name)
         for key in _TOP_LEVEL_ONLY if isinstance(table, dict) else ():
-            # A parameter may have the name of a top-level key on purpose.
-            meant = name == "parameters" and (key in document or not _belongs_on_top(key, document[name].get(key)))
-            if key in document[name] and not meant:
+            misplaced = key in document[name]
+            if misplaced and name == "parameters":  # A parameter may have the name of a top-level key on purpose.
+                misplaced = key not in document and _belongs_on_top(key, document[name][key])
+            if misplaced:
                 raise InputError(f"{key!r} stands inside [{name}]; move it to the top of the file, above every table")
     if "model" in document:
         document["model"] = _of_kind("model", document["model"], MODELS)

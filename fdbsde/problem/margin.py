@@ -36,7 +36,7 @@ def _reference_component(component: Component) -> Component:
     return dataclasses.replace(
         component,
         name=_REFERENCE_NAME(component.name),
-        driver=split_affine(component.driver, frozenset({"readings"}))[0],
+        driver=split_affine(component.driver, frozenset({"readings"})).free,
         readings=tuple(each._replace(component=_REFERENCE_NAME(each.component)) for each in component.readings),
     )
 

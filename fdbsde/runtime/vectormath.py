@@ -43,7 +43,8 @@ def exp(x: float) -> float:
     shifted = x * (1 / math.log(2)) + _ROUNDER
     k = shifted - _ROUNDER
     r = x - k * _LN2_HIGH - k * _LN2_LOW
-    # 2^k in two factors, so that results overflow and underflow as they should.
+    # 2^k in two factors, so that results overflow and underflow as they should. A double stores its exponent plus
+    # the bias 1023, above 52 bits of fraction. `biased` is k + 2 * 1023, which has one bias for each factor.
     biased = bits(shifted) - np.uint64(_ROUNDER_BITS - 2046)
     half = biased >> np.uint64(1)
     return (
@@ -60,6 +61,7 @@ def log_of_normal(x: float, offset: float) -> float:
     With x = 2^k (1 + f), 1 + f within a factor sqrt(2) of 1, and s = f / (2 + f), log(x) = k log(2) + 2 atanh(s).
     """
     pattern = bits(x)
+    # `biased` is k plus the exponent bias 1023. Taking k from the exponent, above bit 52, leaves 1 + f.
     biased = (pattern + np.uint64((1023 << 52) - _SQRT_HALF_BITS)) >> np.uint64(52)
     k = from_bits(biased | np.uint64(_ROUNDER_BITS)) - (_ROUNDER + 1023) + offset
     f = from_bits(pattern + np.uint64(1023 << 52) - (biased << np.uint64(52))) - 1

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, shown
-from ..formulas.tree import Array, evaluate
+from ..formulas.tree import Array, Node, evaluate
+from ..problem.equation import Equation
 from ..problem.models import Model
 from ..problem.statement import Problem
 from ..solving.solution import Solution
 
 # A solution's grid must hold the scenarios out to this many standard deviations. Beyond it, the edge's value is used.
 _DEVIATIONS = 5.0
+# The model's coefficients are averaged over so many times.
+_SAMPLED_TIMES = 16
 
 
 def two_stage(
@@ -69,20 +72,33 @@ class _Loss:
         return values.ravel()
 
 
+def _extreme_scenarios(equation: Equation) -> Array:
+    """The states (2 d, d) at maturity if one Brownian motion ends `_DEVIATIONS` deviations up or down.
+
+    The coefficients are frozen at the starting state, and averaged over time. A price moves in its logarithm.
+    """
+    dynamics, horizon = equation.dynamics, equation.maturity
+    times = (np.arange(_SAMPLED_TIMES) + 0.5) * horizon / _SAMPLED_TIMES
+    start = np.repeat(dynamics.start[:, None], _SAMPLED_TIMES, axis=1)
+
+    def sampled(coefficient: Node) -> Array:
+        return evaluate(coefficient, t=times, x=start) + np.zeros_like(times)
+
+    unit = np.where(dynamics.logarithmic, dynamics.start, 1)  # A price's move over this is the move of its logarithm.
+    sigma = np.array([[sampled(entry) for entry in row] for row in dynamics.diffusion()]).mean(axis=2)
+    by_noise = _DEVIATIONS * np.sqrt(horizon) * sigma.T / unit
+    by_drift = horizon * (sampled(dynamics.drift) / unit[:, None]).mean(axis=1)
+    moves = np.vstack([by_noise, -by_noise]) + by_drift
+    with np.errstate(over="ignore"):
+        states = np.where(dynamics.logarithmic, unit * np.exp(moves), dynamics.start + moves)
+    return np.clip(states, dynamics.lower, dynamics.upper)
+
+
 def _require_scenarios_inside(solution: Solution, problem: Problem) -> None:
     """Refuse a solution whose grid does not hold the likely scenarios of the problem at its horizon."""
-    inner, dynamics, horizon = solution.problem.equation, problem.equation.dynamics, problem.equation.maturity
+    inner, horizon = solution.problem.equation, problem.equation.maturity
     if solution.surface is None or inner.dimension != problem.dimension or inner.maturity < horizon:
         raise InputError("reprice must be a solution that has u(t, x), in the model's dimension, up to the horizon")
-    times, start = (np.arange(16) + 0.5) * horizon / 16, np.repeat(dynamics.start[:, None], 16, axis=1)
-    sigma = np.array([[evaluate(entry, t=times, x=start) + 0 * times for entry in row] for row in dynamics.diffusion()])
-    unit = np.where(dynamics.logarithmic, dynamics.start, 1)
-    drift = evaluate(dynamics.drift, t=times, x=start) / unit[:, None]
-    spread = _DEVIATIONS * np.sqrt(horizon) * sigma.mean(axis=2).T / unit
-    moves = np.vstack([spread, -spread]) + horizon * drift.mean(axis=1)
-    with np.errstate(over="ignore"):
-        states = np.clip(
-            np.where(dynamics.logarithmic, unit * np.exp(moves), dynamics.start + moves), dynamics.lower, dynamics.upper
-        )
-    if not solution.surface.contains(horizon, np.vstack([states, inner.dynamics.start])).all():
+    states = np.vstack([_extreme_scenarios(problem.equation), inner.dynamics.start])
+    if not solution.surface.contains(horizon, states).all():
         raise InputError("the scenarios at the horizon leave the grid of reprice; solve it with a larger width")
