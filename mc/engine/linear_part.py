@@ -36,7 +36,7 @@ def split_driver(equation: Equation) -> DriverParts:
     rate y + tilt . z, so the split is exact even where those slopes vary.
     """
     source_terms, linear_terms, nonlinear_terms = split_affine(equation.driver, tree.UNKNOWNS)
-    linear_without_readings, _, _ = split_affine(linear_terms, frozenset({"readings"}))
+    linear_without_readings = split_affine(linear_terms, frozenset({"readings"})).free
     rate, tilt, slopes_are_constant = _coefficients(equation, linear_without_readings)
     remainder = equation.driver - tree.number(rate) * tree.Y
     # If z appears only in nonlinear terms, the tilt is 0. Subtracting tilt . z would then change nothing, but would

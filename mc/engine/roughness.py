@@ -72,11 +72,11 @@ class _Axis:
 
     def _edges(self, formulas: list[Node]) -> Array:
         """The points of this line at which the formulas switch between branches."""
-        return self._points(Kinks(switches=Kinks.of(formulas, "x", "t").switches))
+        return self._points(Kinks(switches=Kinks.switches_in(formulas, "x", "t")))
 
     def _smooth_breaks(self, formulas: list[Node]) -> Array:
         """The points of this line that mark narrow smooth features of the formulas."""
-        return self._points(Kinks(narrow=Kinks.of(formulas, "x", "t").narrow))
+        return self._points(Kinks(narrow=shaped_parts(formulas, "x", frozenset("t"))))
 
     def resolving_steps(self) -> float:
         """The steps that resolve each band between the coefficients' jumps, and each narrow smooth feature."""

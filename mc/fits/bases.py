@@ -32,7 +32,7 @@ _MAIN, _OTHERS = range(2)
 _PENALTY_BASE, _LEAST_POWER, _MOST_POWER, _RIDGE_SHARE = 6.0, -3, 8, 0.01
 # Empirical: a feature is a function of the first if a polynomial of this degree leaves under this share of its spread.
 _CURVE_DEGREE, _ON_CURVE = 4, 0.01
-# A layer runs from 0 to 1. Times this, it spans about as much as a standardised feature.
+# A barrier's layer runs from 0 to 1. Times this, it spans about as much as a standardised feature.
 _LAYER_SCALE = 4.0
 
 
@@ -77,6 +77,7 @@ def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
     # A feature that has nearly become a function of the first is not blown up, or its gradient would be.
     residual_deviation = np.maximum(residual_deviation, others.std(axis=1) / 2)
     usable = residual_deviation > 1e-10 * np.abs(values[1:]).max(axis=1)
+    # Extras are exempt, since they add functions of the first feature that splines lack: a kink, or a price's growth.
     if order > CONSTANT and len(others) > extras:
         usable[: len(others) - extras] &= ~_are_functions_of(centred, others[: len(others) - extras])
     frame[SCALE, 1:] = 1 / np.where(usable, residual_deviation, np.inf)
@@ -86,7 +87,9 @@ def _frame(values: Array, order: int, cells: int, extras: int) -> Array:
 class Features:
     """Compiled features with their gradients: the first carries the splines, and the `extras` enter only linearly.
 
-    A barrier's `layer` is the last of the main ones. It is not standardised, since few states may lie in it.
+    A barrier's `layer` is the last main feature: about the chance of passing the next date without a touch, which is 1
+    far from the barrier and falls near it. Few sampled states may lie near it, so its frame is not taken from the
+    sample. It is fixed as (layer - 1) `_LAYER_SCALE`, which vanishes where the barrier does not matter.
     """
 
     def __init__(self, main: list[Node], extras: list[Node], equation: Equation, layer: Node | None = None) -> None:
@@ -110,7 +113,8 @@ class Features:
     def is_one_linear(self) -> bool:
         """Whether there is one feature only, and it is linear in the raw state."""
         feature, raw = self._formula.outputs[0], frozenset({"log_x" if self._prices else "x"})
-        return self.main + self.extras == 1 and feature.variables == raw and split_affine(feature, raw)[2].is_literal(0)
+        is_one = self.main + self.extras == 1
+        return is_one and feature.variables == raw and split_affine(feature, raw).nonlinear.is_literal(0)
 
     def __call__(self, t: float, x: Array) -> Array:
         """Rows of the features, and then of their gradients."""

@@ -68,7 +68,7 @@ class Clouds:
 
     def __init__(self, simulation: Simulation, times: Array, explained: float, tilted: bool = True) -> None:
         self.simulation, self.times, self.explained = simulation, times, explained
-        self.forward = simulation.forward(times, tilted)
+        self.forward = simulation.forward(times, tilted=tilted)
         self._known: dict[tuple[int, int], Cloud] = {}
 
     @functools.cached_property

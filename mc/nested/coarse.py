@@ -22,7 +22,8 @@ class Coarse(NamedTuple):
 
         level + gain (slope . (raw - centre) + sum over p >= 2 of curvature[p - 2] H_p(u)).
 
-    Here u = direction . (raw - centre), and H_p is the Hermite polynomial of variance 1.
+    Here u = direction . (raw - centre), and H_p is the Hermite polynomial of variance 1. The gain is 1, unless the
+    variance adjustment (`adjustments.variance_adjusted`) sets it to restore the variance that a regression took away.
     """
 
     level: Array

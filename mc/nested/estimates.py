@@ -52,7 +52,7 @@ class PathEstimates(NamedTuple):
 
 def running_cost(equation: Equation) -> Formula | None:
     """The driver's terms that read neither y nor z. They need no nesting, so outer paths sum them on a finer grid."""
-    cost = split_affine(equation.driver, tree.UNKNOWNS)[0]
+    cost = split_affine(equation.driver, tree.UNKNOWNS).free
     return Formula([just_after(cost, equation.maturity)], equation.dimension) if cost.variables else None
 
 

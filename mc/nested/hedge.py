@@ -2,10 +2,11 @@
 
 The residuals along the outer paths correct the learned slope, as they do the value. The error of each entry is
 
-    the correction that is withheld + noise + a multiple of the distance from the rough plan + the audit's part.
+    withheld + noise + of_rare_events + of_steps + of_value + rounding.
 
-The rough plan is the run with about half the steps (`plan.rough_plan`). The audit's part comes from the driver's gap
-and the dual gap of `error`. To wait is not to exercise at t = 0.
+`withheld` is the part of that correction which is not applied, and `noise` is the 95% sampling error. `of_rare_events`
+allows for payments that no path has met. `of_steps` is a multiple of the distance from the rough plan, which is the run
+with about half the steps. `of_value` is what the value's errors imply for its slope. To wait is not to exercise at 0.
 """
 
 from __future__ import annotations
@@ -46,6 +47,7 @@ class StartHedge(NamedTuple):
 def _learned_z(simulation: Simulation, plan: NestedPlan, outer: OuterPaths) -> tuple[Array, Array]:
     """Z at the start, and samples (n, d) of it whose mean is free of the fit's error to first order."""
     learned, change = outer.main.z, outer.main.z_change
+    # Without a bias, and with no principal component dropped from the regression, the learned Z has the right mean.
     if not biases_of(simulation) and plan.explained == 1:
         return learned.mean(axis=0), learned
     size, noise = change.mean(axis=0), half_widths(change.T)
@@ -70,26 +72,39 @@ def _error_of_steps(simulation: Simulation, main: PathEstimates, rough: PathEsti
     return max(time_factor(simulation), _NEAR_BOUNDARY) * gap
 
 
+def _z_error_from_value(simulation: Simulation, plan: NestedPlan, outer: OuterPaths) -> float:
+    """The error of |Z|, if each error of the value changes by its own size over one standard deviation of W.
+
+    For the fit's error that deviation is sqrt(T). With American exercise, the plan's bias counts too on the paths that
+    stop after the first step, and there it is sqrt(dt):
+
+        fit's error / sqrt(T) + (share of paths that stop then) plan's bias / sqrt(dt).
+    """
+    error = outer.result.of_fit / math.sqrt(simulation.equation.maturity)
+    if simulation.equation.american:
+        error += outer.main.stops_next.mean() * outer.result.plan_bias / math.sqrt(plan.times[1])
+    return error
+
+
 def _error_of_waiting(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, z: Array, samples: Array) -> Array:
     """The error of the delta that holds if there is no exercise at the start."""
     equation = simulation.equation
     sigma = simulation.sigma(0.0, equation.dynamics.start)
-    to_delta, root = np.linalg.inv(sigma).astype(float), math.sqrt(equation.maturity)
+    to_delta, root_maturity = np.linalg.inv(sigma).astype(float), math.sqrt(equation.maturity)
     delta, deltas = np.einsum("k,kj->j", z, to_delta), np.einsum("nk,kj->nj", samples, to_delta)
-    error = np.abs(delta - deltas.mean(axis=0)) + half_widths(deltas.T)
+    withheld, noise = np.abs(delta - deltas.mean(axis=0)), half_widths(deltas.T)
+    # Without a bias, each inner path is a fair sample of the payments. With one, only the outer paths check the fit.
     paths = len(samples) * (1 if biases_of(simulation) else plan.choices.inner)
-    error += _RARE_SCORE * unseen_error(equation, paths) / (root * np.linalg.norm(sigma, axis=1))
+    state_deviations = root_maturity * np.linalg.norm(sigma, axis=1)
+    of_rare_events = _RARE_SCORE * unseen_error(equation, paths) / state_deviations
+    of_steps = of_value = np.zeros_like(delta)
     if outer.rough is not None:
-        error += _error_of_steps(simulation, outer.main, outer.rough, to_delta)
-        # The value's error from the fit may change by its own size over one deviation of W, which is sqrt(T).
-        # That gives an error of Z, which is shared among the entries of delta in proportion to their sizes.
-        z_error = outer.result.of_fit / root
-        if equation.american:  # On paths that stop after one step, the steps' bias changes over sqrt(dt).
-            z_error += outer.main.stops_next.mean() * outer.result.plan_bias / math.sqrt(plan.times[1])
-        size = math.hypot(*z) + math.hypot(*half_widths(samples.T))
-        if size > 0:
-            error += z_error * (np.abs(delta) + half_widths(deltas.T)) / size
-    return error + rounding_allowance(outer.result.value) / root * np.linalg.norm(to_delta, axis=0)
+        of_steps = _error_of_steps(simulation, outer.main, outer.rough, to_delta)
+        z_size = math.hypot(*z) + math.hypot(*half_widths(samples.T))
+        if z_size > 0:  # Each entry of delta is given the relative error of Z.
+            of_value = _z_error_from_value(simulation, plan, outer) * (np.abs(delta) + noise) / z_size
+    rounding = rounding_allowance(outer.result.value) / root_maturity * np.linalg.norm(to_delta, axis=0)
+    return withheld + noise + of_rare_events + of_steps + of_value + rounding
 
 
 def hedge_at_start(simulation: Simulation, plan: NestedPlan, outer: OuterPaths, value_error: float) -> StartHedge:

@@ -34,7 +34,10 @@ _PILOT_WORK, _FEWEST_PILOT_PATHS, _MOST_PILOT_PATHS, _MOST_PILOT_INNER = 2400, 3
 
 
 class NestedPlan(NamedTuple):
-    """A grid, and for each of its times but the last the index of the horizon."""
+    """A grid, and for each of its times but the last the index of the horizon.
+
+    `explained` is the share of the state's variance that regressions keep. Below 1, they drop principal components.
+    """
 
     times: Array
     horizons: list[int]

@@ -103,7 +103,7 @@ def stop_beyond(valuation: Valuation, contract: ContractScheme, step: int, rows:
         rebate[m] = rebate[m] if rows.stops[m] else 0.0
         rows.y[m] = rebate[m] if rows.stops[m] else rows.y[m]
     report_not_finite(rebate, step, d, rows)
-    for k in range(1, 1 + 2 * d):
+    for k in range(1, 1 + 2 * d):  # After y, `estimate` has the d rows of z and the d rows of grad.
         entry = row(rows.estimate, k)
         for m in lanes(BLOCK):
             entry[m] = 0.0 if rows.stops[m] else entry[m]
@@ -112,6 +112,7 @@ def stop_beyond(valuation: Valuation, contract: ContractScheme, step: int, rows:
 @inner
 def _to_raw_move(valuation: Valuation, step: int, direction: Pointer, rows: PathRows, own: ContractRows) -> None:
     """Replace a `direction` n of the normals by the raw move (step(n) - step(-n)) / 2, in which the drift cancels."""
+    # `rows.slopes` is free: drifted paths have copied it to `drift`, and weighted paths fill it only after this.
     size, normals, moved = len(valuation.forward.start) * BLOCK, rows.slopes, own.scratch
     copy(size, direction, normals)
     fill(size, 0.0, direction)
@@ -187,6 +188,7 @@ def _pay_touches(
     """
     own, d = contract_rows(valuation, contract, rows), len(valuation.forward.start)
     t, length = valuation.forward.times[step], valuation.forward.times[step + 1] - valuation.forward.times[step]
+    # `share` is the caller's `scratch_b`, and is read to the end, so nothing here may write to that row.
     chance, touch_time, amount = row(own.chances, face), rows.scratch_a, own.scratch
     for m in lanes(BLOCK):
         touch_time[m] = t + share[m] * length
@@ -211,6 +213,7 @@ def cross_barrier(valuation: Valuation, contract: ContractScheme, step: int, row
     not_inlined_on_cpu()
     own, count = contract_rows(valuation, contract, rows), len(contract.payments.entries)
     times, d = valuation.forward.times, len(valuation.forward.start)
+    # The states are those at the step's end, but their noise is that of this step, and so is read at its start time.
     look(valuation.forward, step, rows)
     _measure(contract, step + 1, times[step + 1] - _NUDGES_BACK * contract.nudge, rows, own.faces, rows.scratch_a)
     _touch_chances(valuation, step, count, rows, own)
@@ -244,7 +247,7 @@ def jump_over_barrier(valuation: Valuation, contract: ContractScheme, step: int,
     times, weights = valuation.forward.times, valuation.backward.weights
     faces, rebate, nearest = contract_rows(valuation, contract, rows).faces, rows.scratch_a, rows.scratch_b
     discount = weights[DISCOUNT, step + 1] / weights[DISCOUNT, step]
-    look(valuation.forward, step + 1, rows)
+    look(valuation.forward, step + 1, rows)  # No noise is read here: only `x`, which does not depend on the time.
     _measure(contract, step + 1, times[step + 1] - _NUDGES_BACK * contract.nudge, rows, faces, nearest)
     call_formula(contract.rebate, BLOCK, BLOCK, times[step + 1], rebate, x=rows.x)
     for m in lanes(BLOCK):

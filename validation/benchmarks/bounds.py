@@ -68,9 +68,10 @@ def run() -> Iterator[Ratio]:
     envelope, times, slopes = method._scheme(problem)
     assert envelope is not None
     simulation, cuts = problem.equation.derived(Simulation), slopes.cuts
-    forward, sides = simulation.forward(times, False), recursions(envelope, simulation.d, True)
+    forward, sides = simulation.forward(times, tilted=False), recursions(envelope, simulation.d, derived=True)
     fit = approximations.own_fit(simulation, forward, 1, fdbsde.Regression(steps=STEPS, training=2**16))
-    parts = (simulation, forward, simulation.backward(times, False), sides, cuts, np.ones(STEPS), fit, 1, INNER, True)
+    backward = simulation.backward(times, trapezoid=False)
+    parts = (simulation, forward, backward, sides, cuts, np.ones(STEPS), fit, 1, INNER, True)
     (ours, rows), (theirs, their_rows) = (
         best_time(functools.partial(kind(*parts).chunk, (0, BLOCKS))) for kind in (PrimalDual, InNumPy)
     )

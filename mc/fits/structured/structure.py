@@ -100,7 +100,7 @@ class TermValues:
 
 def _is_affine(node: Node, name: str) -> bool:
     """Whether a formula reads the variable `name` alone, and is affine in it."""
-    return node.variables == {name} and split_affine(node, frozenset({name}))[-1].is_literal(0)
+    return node.variables == {name} and split_affine(node, frozenset({name})).nonlinear.is_literal(0)
 
 
 def _direction(equation: Equation, node: Node) -> Array | None:
@@ -191,7 +191,7 @@ class Structure:
             and not any("x" in root.variables for root in roots)
             and (simulation.linear_but_for_readings or (independent and not coupled))
         )
-        running_cost, _, _ = split_affine(simulation.remainder, tree.UNKNOWNS)
+        running_cost = split_affine(simulation.remainder, tree.UNKNOWNS).free
         reads_each = not terminal.empty or not by_coordinate(running_cost).empty
         self.coordinates = d if d <= _FEW or reads_each or not (len(self.ridges) or curved) else 0
         squares = d <= _MOST_QUADRATIC and _has_squares([equation.terminal, equation.driver])

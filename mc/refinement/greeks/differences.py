@@ -29,8 +29,9 @@ from ..confidence import half_width
 from ..levels import SampledLevel
 from .plan import Noisy
 
-# The double step changes what a path pays by this share of its mean deviation, or by up to the second number times as
-# much. For a call or a digital that is a quarter of a deviation, and the step's bias some 0.3% of the derivative.
+# The double step changes a path's payment by this share of the payments' mean absolute deviation, or by up to the
+# second number times as much. For a call or a digital, that moves the state at maturity by about a quarter of its
+# standard deviation, and the step's bias is some 0.3% of the derivative.
 _CHANGE, _LEEWAY = 0.25, 1.5
 # Empirical: the blocks on which the step is tried, the most tries, and the most by which one try cuts it.
 _TRIAL_BLOCKS, _TRIES, _MOST_CUT = 4, 8, 16
@@ -67,7 +68,9 @@ def _drifted_values(fitted: Fitted, stream: Stream, blocks: range) -> Array:
 
 def blocks_within(work: float, level: SampledLevel) -> int:
     """So many blocks of `values` cost about this work."""
-    step_work = level.design.step_work if level.sampler.drifted else level.simulation.d + 8
+    step_work = level.design.step_work  # That of a drifted path, which takes no branches here.
+    if not level.sampler.drifted:
+        step_work = level.sampler.step_work(level.simulation.d, step_work)
     blocks = work / (BLOCK * (len(level.design.times) - 1) * step_work)
     return _GROUPS * max(round(blocks / _GROUPS), 1)
 
@@ -126,5 +129,6 @@ def double_step(unmoved: Fitted, move: Callable[[float], Moved | None], largest:
             return DoubleStep(step, moved, step * wanted / change if change else math.inf)
         tried.append(DoubleStep(step, moved, step))
         step *= max(wanted / change, 1 / _MOST_CUT) if change < math.inf else 1 / _MOST_CUT
-    # No step passes if nothing is random, or if the moved paths draw other jumps.
+    # No step passes if nothing is random, or if the moved paths draw other jumps. Further cuts then do not help.
+    # That the step after one cut is taken, and not another, is empirical.
     return tried[1] if len(tried) > 1 else next(iter(tried), None)

@@ -31,7 +31,7 @@ class Given(Regressor):
 def audited(problem, function, steps=16, blocks=256):
     """The value after Newton's step with its noise, and the audit."""
     simulation = problem.equation.derived(Simulation)
-    forward = simulation.forward(simulation.times(steps, True))
+    forward = simulation.forward(simulation.times(steps, graded=True))
     fitted = Fitted.on(simulation, forward.times, Given(function))
     values = function(0.0, forward.start[:, None])[0] + path_values(fitted, Stream(1, 2), range(blocks))
     return values.mean(), 3.3 * values.std() / math.sqrt(len(values)), audit(fitted, 1, 0, Effort(16, 8))[0]

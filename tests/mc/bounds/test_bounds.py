@@ -160,7 +160,7 @@ def test_the_explicit_recursion_solves_the_implicit_equation(kind, monkeypatch):
 
 def test_the_expectations_of_splines_are_those_that_inner_paths_tend_to(option):
     simulation = Simulation(option(driver="0.1*abs(z)").equation)
-    forward = simulation.forward(np.linspace(0, 1, 5), False)
+    forward = simulation.forward(np.linspace(0, 1, 5), tilted=False)
     fit, x = (
         approximations.own_fit(simulation, forward, 1, fdbsde.Regression(steps=4, training=2**12)),
         np.array([[40.0, 90, 100, 250]]),
