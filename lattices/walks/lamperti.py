@@ -69,12 +69,6 @@ def _with_unit_hessian(formula: Node) -> Node:
     return substitute(formula, {"hessian": tree.stack([tree.ONE])})
 
 
-def _breaks_off_dates(generators: list[Node], equation: Equation) -> Array:
-    """The times at which a coefficient switches or turns, except those that are dates but for rounding."""
-    breaks = surveyed_times(generators, equation.dynamics, equation.maturity)
-    return breaks[~equation.schedule.is_among(equation.schedule.dates, breaks)]
-
-
 def _averaging_rule(edges: Array) -> tuple[Array, Array]:
     """The times and the weights of a mean over time, by the midpoint rule within each stretch between two edges."""
     lengths = np.repeat(np.diff(edges), len(_SHARES))
@@ -104,9 +98,9 @@ class Lamperti:
         self._equation, maturity, start = equation, equation.maturity, float(equation.dynamics.start[0])
         samples = sampled_controls(equation, _SAMPLES.get(len(equation.control.ranges.names), 3))
         generators = [_with_unit_hessian(at_controls(generator(equation), each)) for each in samples]
-        breaks = _breaks_off_dates(generators, equation)
-        # The lattice needs a level at each date. Means over time ignore the dates, and any break that falls on one.
-        self.cuts = np.unique([0.0, *equation.schedule.dates, *breaks, maturity])
+        breaks, dates = surveyed_times(generators, equation.dynamics, maturity), equation.schedule.dates
+        # The lattice needs one level at each date and break, and a break may be a date but for rounding.
+        self.cuts = np.unique([0.0, *dates, *breaks[~equation.schedule.is_among(dates, breaks)], maturity])
         self._times, self._shares = _averaging_rule(np.unique([0.0, *breaks, maturity]))
 
         drifts = _drifts(generators)

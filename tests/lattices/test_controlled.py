@@ -190,3 +190,15 @@ def test_a_control_of_the_drift_is_an_ordinary_driver(dimension):
     found = solve(problem, "lattice", tol=1e-4)
     assert found.value == pytest.approx(-2 * dimension * math.log(tilted.sum() / weights.sum()), abs=found.error)
     assert found.diagnostics["control"]["a"] == pytest.approx(tilted @ scores / tilted.sum(), abs=1e-3)
+
+
+def test_a_volatility_that_steps_on_a_date_keeps_its_reach():
+    problem = Problem(
+        model=Brownian(volatility="s*(0.05 + 3*(t > 0.9))"),
+        maturity=1,
+        terminal="max(x, 0)",
+        control=Control(goal="max", variables={"s": [0.5, 1]}),
+        events=[Event([0.9], pays=1)],
+    )
+    found = solve(problem, "lattice", tol=1e-3)
+    assert abs(found.value - 1 - math.sqrt(0.9 * 0.05**2 + 0.1 * 3.05**2) * norm.pdf(0)) <= found.error
