@@ -29,7 +29,7 @@ def short_curve(path):
 
 
 def comparison(path):
-    return plotting.plot_comparison("", [plotting.Entry("fd", 1.0, 1e-3, 0.1)], 1.0, None, path)
+    return plotting.plot_comparison("", [plotting.MethodResult("fd", 1.0, 1e-3, 0.1)], 1.0, None, path)
 
 
 def curve(path):
