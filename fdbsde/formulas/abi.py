@@ -73,7 +73,6 @@ def call_formula(
     """Evaluate a `Handle` at n points, as in `call_formula(payoff, n, stride, t, out, x=x)`.
 
     Row k of a vector input or of `out` starts at k * stride. Give by name every input that the formula may read.
-    A bounds check requires each input that is given to hold at least one row, even if the formula does not read it.
     """
     # An intrinsic runs at compile time. Its arguments are numba types, and `generate` emits the code of the call.
     inputs = [types.none if kind is None else kind for kind in (x, y, z, grad, readings, hessian, log_x, scalars)]
@@ -85,7 +84,10 @@ def call_formula(
         # Each array as (type, value, number of rows), for the check that it can hold n points at this stride.
         blocks = [(out, target, rows)]
         for name, kind, array in zip(INPUTS, inputs, arrays, strict=True):
-            if name != "scalars":
+            if name == "readings":
+                # A component that reads no other has an empty section for them.
+                blocks.append((kind, array, pointers.one_unless_empty(context, builder, kind, array)))
+            elif name != "scalars":
                 blocks.append((kind, array, dimension if name in VECTOR_INPUTS else one))
         for kind, array, height in blocks:
             pointers.require_block(context, builder, kind, array, height, count, pitch)

@@ -81,6 +81,12 @@ def split(context: Any, builder: Any, kind: Any, value: Any, size: Any) -> list[
     return [section._getvalue(), rest._getvalue()]
 
 
+def has_room(context: Any, builder: Any, kind: CheckedPointer, value: Any) -> Any:
+    """Generate 1 if a pointer's bounds hold any element, and otherwise 0."""
+    pointer = _fields(context, builder, kind, value)
+    return builder.zext(builder.icmp_unsigned("<", pointer.low, pointer.high), _ADDRESS)
+
+
 def require_block(context: Any, builder: Any, kind: Any, value: Any, rows: Any, columns: Any, stride: Any) -> None:
     """Generate the check that a block of rows, `stride` apart, lies within the bounds of a checked pointer."""
     if not isinstance(kind, CheckedPointer):

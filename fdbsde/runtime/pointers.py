@@ -42,6 +42,13 @@ def at(typing: Any, data: Any, offset: Any) -> Any:
     return checked.at(data) if CHECKED else unchecked_at(typing, data, offset)
 
 
+def one_unless_empty(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Generate the count of rows to require of an optional input: 0 if it is known to have no room, and otherwise 1."""
+    if CHECKED and isinstance(kind, checked.CheckedPointer):
+        return checked.has_room(context, builder, kind, value)
+    return context.get_constant(types.int64, 1)
+
+
 def require_block(context: Any, builder: Any, kind: Any, value: Any, rows: Any, columns: Any, stride: Any) -> None:
     """If bounds are checked, generate the check that `rows` rows of `columns`, `stride` apart, fit at a pointer."""
     if CHECKED:

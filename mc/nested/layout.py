@@ -81,7 +81,7 @@ def lay_out(space: Pointer, d: int, reading_count: int, spare_rows: int) -> tupl
     x, space = take(space, d * BLOCK)
     y_and_z, space = take(space, (1 + d) * BLOCK)
     grad, space = take(space, d * BLOCK)
-    readings, space = take(space, max(reading_count, 1) * BLOCK)
+    readings, space = take(space, reading_count * BLOCK)
     candidates, space = take(space, reading_count * BLOCK)
     f, space = take(space, BLOCK)
     payoff, space = take(space, BLOCK)

@@ -25,17 +25,18 @@ def inputs(space, n):
 @work_space
 def lay_out(space, n):
     (x, y), space = inputs(space, n)
+    no_readings, space = take(space, 0)
     out, space = take(space, n)
-    return (x, y, out), space
+    return (x, y, no_readings, out), space
 
 @kernel
 def total(formula, work, n, filled, evaluated):
-    (x, y, out), _ = lay_out(at(work, 0), n)
+    (x, y, no_readings, out), _ = lay_out(at(work, 0), n)
     for m in range(filled):
         x[m] = m
     for m in range(n):
         y[m] = 10.0
-    call_formula(formula, evaluated, n, 0.5, out, y=y, x=x)
+    call_formula(formula, evaluated, n, 0.5, out, y=y, x=x, readings=no_readings)
     return out[0] + out[n - 1]
 
 formula = Formula([tree.reduce("sum", tree.X) * tree.Y + tree.TIME], 2)
