@@ -7,6 +7,7 @@ from .given_sizes import run_given_sizes
 from .goal import Defaults, Goal
 from .method import Method, checked_number, chosen_seed
 from .refinement import Convergence, Hierarchy, Level, TooCoarse, refine
+from .rows import RowResults
 from .sensitivities import Derivative
 from .sequences import LEVELS_READ
 from .solution import Solution
@@ -30,6 +31,7 @@ __all__ = [
     "Method",
     "Nodes",
     "Point",
+    "RowResults",
     "Solution",
     "SolvedLevels",
     "Status",

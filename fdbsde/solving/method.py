@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, cast
 
 from ..errors import InputError, SolverError, UnsupportedError, shown
+from ..formulas.tree import Array
 from ..problem.frozen import Frozen, stated_values
 from ..problem.shifts import Shifts
 from ..problem.statement import Problem
@@ -19,6 +20,7 @@ from .encoding import Unsaved
 from .estimate import Estimate, assembled
 from .goal import Defaults, Goal
 from .instant import at_maturity
+from .rows import RowResults
 from .solution import Solution
 from .stored import SurfaceRecipe
 from .support import Declaration, markdown_table, undeclared
@@ -148,6 +150,14 @@ class Method(Frozen):
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         """Solve as well as it can, for a maturity above 0. A method that does not sample ignores the seed."""
         raise NotImplementedError
+
+    def solve_rows(self, problem: Problem, columns: Mapping[str, Array], tol: float | None) -> RowResults | None:
+        """Solve a problem on a line for many values of its parameters at once, or return None if the method cannot.
+
+        `columns` has finite values of some parameters, one for each row. A row that is bad, unusual or short of `tol`
+        is left unsolved, and the caller gives it to `solve`.
+        """
+        return None
 
     def restored_surface(self, problem: Problem, arrays: Mapping[str, Any]) -> Surface | None:
         """The surface that gave these `arrays`, or None if this version of the method cannot read them."""
