@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextvars import ContextVar
 from dataclasses import dataclass
 from itertools import takewhile, zip_longest
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ from .misreadings import warn_of_input, warn_of_misread_dates
 MAX_DATES = 100_000
 # Times that differ by less than this share of the maturity are one date.
 DATE_ROUNDING = 1e-12
+_IGNORES_LATE_DATES = ContextVar("ignores_late_dates", default=False)
 
 
 @dataclass(frozen=True)
@@ -157,6 +160,19 @@ class Schedule:
         return u if self.knock_out is None else evaluate(self.knock_out.update, t=t, x=x, y=u)
 
 
+@contextlib.contextmanager
+def ignoring_late_dates() -> Iterator[None]:
+    """Make `read_dates` drop dates after the maturity, in this thread, as the rows of a table need.
+
+    A term that has no date left keeps its condition, which then never acts.
+    """
+    token = _IGNORES_LATE_DATES.set(True)
+    try:
+        yield
+    finally:
+        _IGNORES_LATE_DATES.reset(token)
+
+
 def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[float, ...]:
     """Read a key of dates: T/n, 2T/n, ..., T for a count n, or the listed times in order.
 
@@ -179,6 +195,8 @@ def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[floa
     if times[0] >= 0 and times[-1] > maturity == scope.calendar.shared.get(times[-1]):
         warn_of_input(f"{key} ends on the day after the maturity, which 30/360 gives the same time; it is left out", 6)
         times = times[times != times[-1]]
+    if _IGNORES_LATE_DATES.get():
+        times = times[times <= maturity]
     if np.any(times < 0) or np.any(times > maturity):
         raise InputError(f"{key} = {shown(value)} must lie between 0 and the maturity, {maturity:g}")
     return tuple(times[np.diff(times, prepend=-np.inf) > rounding].tolist())
