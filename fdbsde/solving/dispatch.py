@@ -64,8 +64,7 @@ def solve(
     tol, seed = checked_request(problem, tol, seed)
     wanted = requested(problem, sensitivities)
     chosen, notes = choose(problem, method, options, bool(wanted))
-    if tol is not None and not chosen.estimate_error:
-        raise InputError("tol needs the error estimate that estimate_error = false skips; drop one of the two")
+    require_estimate(chosen, tol)
     started, compiled = time.perf_counter(), COMPILE_TIMER.seconds()
 
     def finished(solution: Solution) -> Solution:
@@ -101,6 +100,11 @@ def checked_request(problem: Problem, tol: float | None, seed: int | None) -> tu
         None if tol is None else checked_number("tol", tol, 1e-300, 1e300),
         None if seed is None else checked_count("seed", seed, 0, 2**63 - 1),
     )
+
+
+def require_estimate(method: Method, tol: float | None) -> None:
+    if tol is not None and not method.estimate_error:
+        raise InputError("tol needs the error estimate that estimate_error = false skips; drop one of the two")
 
 
 def capable_methods(problem: Problem) -> list[str]:

@@ -1,4 +1,4 @@
-"""Questions that take several solves, or more than a value: compare, sweep, risk and two_stage."""
+"""Questions that take several solves, or more than a value: tables, sweeps, implied parameters, comparisons, risk."""
 
 from .exposure import Risk
 

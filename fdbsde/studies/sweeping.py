@@ -13,29 +13,25 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, SolverError, shown
+from ..errors import InputError, shown
 from ..formulas.calendar import looks_like_a_date
 from ..formulas.tree import Array
 from ..output import text
 from ..output.tables import csv_text
 from ..problem.statement import Problem, overridden
-from ..runtime.cluster import bound, check_scheduler, distribute
+from ..runtime.cluster import bound
 from ..runtime.progress import counted
-from ..solving.dispatch import checked_request, choose, solve
+from ..solving.dispatch import solve
 from ..solving.goal import Goal
 from ..solving.method import Method, checked_number
-from ..solving.sensitivities import requested
-from ..solving.solution import Solution
-from .journal import Journal
+from .batches import Answers, RowSolver, warn_of_columns
+from .listing import PRINTED_ROWS
 from .sharing import SharedRow, shared_rows, similar_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 1_000_000
-_PRINTED_ROWS = 40
-# Delta is stored with the sensitivities, under a name that none of those can have.
-_DELTA = "(delta)"
 
 
 class Row(NamedTuple):
@@ -85,8 +81,8 @@ class Sweep:
             point = ", ".join(f"{name} = {value:g}" for name, value in row.parameters.items())
             return point, f"failed: {row.failure}" if row.failure else text.with_error(row.value, row.error)
 
-        lines = [line(row) for row in self.rows[:_PRINTED_ROWS]]
-        if len(self.rows) > _PRINTED_ROWS:
+        lines = [line(row) for row in self.rows[:PRINTED_ROWS]]
+        if len(self.rows) > PRINTED_ROWS:
             lines.append(("...", f"to_csv() has all {len(self.rows)} rows"))
         return text.as_text(self.problem.title, lines)
 
@@ -141,6 +137,7 @@ def sweep(
 ) -> Sweep:
     """Solve at every combination of some parameters' values, on all cores. A failed point loses no other.
 
+    It is `solve_many` on the table of the combinations.
     With `fd`, many spots or strikes are read from a few solves, each with its own error.
 
     Parameters
@@ -150,7 +147,7 @@ def sweep(
     scheduler : address of a Dask scheduler, or a client, optional
         Its workers then take the points, whatever the method.
     journal : path, optional
-        Each finished row is added to this file, and the same sweep resumes from it.
+        Finished rows are added to this file, and the same sweep resumes from it.
     problem, method, tol, seed, sensitivities, **options
         As for `solve`.
 
@@ -160,82 +157,59 @@ def sweep(
     >>> fdbsde.sweep(fdbsde.load("margin-call"), {"K": [19, 20, 21]}, tol=1e-5).values.round(3)
     array([2.711, 2.196, 1.759])
     """
-    checked_request(problem, tol, seed)
+    solver = RowSolver(
+        problem, method, options, tol=tol, seed=seed, sensitivities=sensitivities, scheduler=scheduler, journal=journal
+    )
     if not isinstance(ranges, Mapping) or not ranges or not all(isinstance(each, Iterable) for each in ranges.values()):
         raise InputError(f'ranges = {shown(ranges)} must give each parameter its values, as in {{"K": [19, 20]}}')
     overridden(problem.parameters, ranges)
-    wanted = requested(problem, sensitivities)
-    chosen, _ = choose(problem, method, options, bool(wanted))
-    if wanted:
-        options = {**options, "sensitivities": list(wanted)}
-    check_scheduler(scheduler)
     numbers = {name: problem.equation.scope.calendar.in_years(name, list(values)) for name, values in ranges.items()}
     grid = {name: tuple(checked_number(name, value, -1e308, 1e308) for value in numbers[name]) for name in numbers}
-    if not 0 < (count := math.prod(map(len, grid.values()))) <= MAX_POINTS:
+    sizes = tuple(map(len, grid.values()))
+    if not 0 < (count := math.prod(sizes)) <= MAX_POINTS:
         raise InputError(f"the sweep has {count} points; give from 1 to {MAX_POINTS}")
 
-    recipe = bound(_point, problem, method, tol, seed, options)
-    points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
-    identity = problem, method, tol, seed, sorted(options.items())
+    columns = {name: axis.ravel() for name, axis in zip(grid, np.meshgrid(*grid.values(), indexing="ij"), strict=True)}
+    warn_of_columns(problem, columns)
+    answers = Answers(count)
+    if solver.chosen.refines_everywhere and not solver.sensitivities:
+        _read_shared_solves(problem, grid, solver, tol, answers)
+    solver.solve(columns, answers, "sweep")
 
-    def computed(jobs: Sequence[Any], recipe: Any) -> Iterator[Any]:
-        rows = Journal(journal, identity).rows(jobs, lambda missing: distribute(scheduler, recipe, missing))
-        return iter(counted(rows, len(jobs), "sweep"))
+    def on_grid(array: Array) -> Array:
+        return array.reshape(*sizes, *array.shape[1:])
 
-    # First the points that can be read from shared solves, and then the rest one by one.
-    shared: dict[tuple[float, ...], tuple[Any, ...]] = {}
-    if chosen.refines_everywhere and not wanted and (groups := similar_groups(problem, grid)):
-        goal = Goal(tol, None, chosen.defaults(problem))
-        group_recipe = bound(shared_rows, problem, functools.partial(solve, method=chosen), goal)
-        for each in map(SharedRow._make, itertools.chain.from_iterable(computed(groups, group_recipe))):
-            point = {name: each.parameters[name] for name in grid}
-            row = Row(point, each.value, each.error, each.delta, each.method, seconds=each.seconds)
-            shared[tuple(point.values())] = *row, {_DELTA: [each.delta, each.delta_error]}
-    own = iter(list(computed([point for point in points if tuple(point.values()) not in shared], recipe)))
-    found = [shared.get(tuple(point.values())) or next(own) for point in points]
-    rows = [(row := Row(*cells[: len(Row._fields)]))._replace(delta=tuple(row.delta)) for cells in found]
-    sizes = tuple(map(len, grid.values()))
-    derivatives = {name: _gathered(name, found, sizes) for name in wanted}
-    return Sweep(problem, grid, rows, derivatives, _gathered(_DELTA, found, sizes, (1,))["error"])
+    derivatives = {
+        name: {key: on_grid(array) for key, array in answers.sensitivity(name).items()} for name in solver.sensitivities
+    }
+    return Sweep(problem, grid, _rows(grid, answers), derivatives, on_grid(answers.sound("delta error", 1)))
 
 
-def _gathered(name: str, found: list[Any], sizes: tuple[int, ...], least: tuple[int, ...] = ()) -> dict[str, Array]:
-    """One derivative at all points, as arrays "value" and "error" with the axes `sizes` and then its own.
+def _read_shared_solves(
+    problem: Problem, grid: Mapping[str, tuple[float, ...]], solver: RowSolver, tol: float | None, answers: Answers
+) -> None:
+    """Fill in the points that can be read from the solves of others."""
+    if not (groups := similar_groups(problem, grid)):
+        return
+    goal = Goal(tol, None, solver.chosen.defaults(problem))
+    recipe = bound(shared_rows, problem, functools.partial(solve, method=solver.chosen), goal)
+    places = {point: place for place, point in enumerate(itertools.product(*grid.values()))}
+    found = counted(solver.results(recipe, groups), len(groups), "sweep")
+    for row in map(SharedRow._make, itertools.chain.from_iterable(found)):
+        place = places[tuple(row.parameters[name] for name in grid)]
+        entries = {name: [getattr(row, name)] for name in ("value", "error", "delta", "method", "seconds")}
+        answers.put(slice(place, place + 1), entries | {"delta error": [row.delta_error]})
 
-    `found` has the result of `_point` for each point. `least` is the derivative's shape if no point has it.
-    """
-    width = len(Row._fields)
-    having = [place for place, cells in enumerate(found) if len(cells) > width and name in cells[-1]]
-    pairs = {place: np.array(found[place][-1][name], dtype=float) for place in having}
-    # Only the points know the shape: a swept number may stand where the problem has a list, or set its length.
-    shape = max((pair.shape[1:] for pair in pairs.values()), default=least)
-    table = np.full((2, len(found), *shape), math.nan)
-    for place, pair in pairs.items():
-        table[:, place][tuple(map(slice, pair.shape))] = pair
-    return dict(zip(["value", "error"], table.reshape(2, *sizes, *shape), strict=True))
 
-
-def _point(
-    problem: Problem, method: str | Method, tol: float | None, seed: int | None, options: dict[str, Any],
-    parameters: dict[str, float],
-) -> tuple[Any, ...]:  # fmt: skip
-    """Solve one point. Returns the cells of its `Row`, and then, unless it failed, {derivative: [values, errors]}."""
-    solution: Solution | None
-    try:
-        solution, failure = solve(problem.with_parameters(**parameters), method, tol=tol, seed=seed, **options), ""
-    except (InputError, SolverError) as error:
-        solution, failure = getattr(error, "solution", None), str(error)
-    if solution is None:
-        return Row(parameters, failure=failure)
-    row = Row(
-        parameters, solution.value, solution.error, tuple(solution.delta.tolist()), solution.method,
-        " ".join(solution.omits), solution.settings.get("seed"), solution.seconds, failure,
-    )  # fmt: skip
-    if failure:
-        return row
-    pairs = {name: np.array([found["value"], found["error"]]) for name, found in solution.sensitivities.items()}
-    pairs[_DELTA] = np.array([solution.delta, solution.delta_error])
-    return *row, {name: pair.tolist() for name, pair in pairs.items()}
+def _rows(grid: Mapping[str, tuple[float, ...]], answers: Answers) -> list[Row]:
+    points = (dict(zip(grid, point, strict=True)) for point in itertools.product(*grid.values()))
+    arrays = {"delta": np.empty((answers.size, 0))} | answers.arrays
+    cells = zip(points, *(arrays[name].tolist() for name in Row._fields[1:]), strict=True)
+    # Only a point that was solved has a method.
+    return [
+        Row(point, value, error, tuple(delta) if method else (), method, omits, None if seed < 0 else seed, *rest)
+        for point, value, error, delta, method, omits, seed, *rest in cells
+    ]
 
 
 def parse_range(text: str) -> tuple[str, list[Any]]:

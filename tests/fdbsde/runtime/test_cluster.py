@@ -17,7 +17,7 @@ from fdbsde import InputError, SolverError
 from fdbsde.cli import main
 from fdbsde.runtime import bound, cluster, distribute, sources
 from fdbsde.runtime.threads import checkpoint, parallel_map
-from fdbsde.studies import sweeping
+from fdbsde.studies import batches
 from mc.bounds import approximations
 from mc.fits.network import family as network
 from mc.regression.method import _BASES
@@ -321,6 +321,8 @@ def test_one_replication_risk_sweeps_validation_and_failures_on_a_cluster(anywhe
     assert fdbsde.risk(option(), scheduler=client, **keys).to_csv() == fdbsde.risk(option(), **keys).to_csv()
     far, near = (fdbsde.sweep(option(), {"K": [90, 100, 110]}, scheduler=each).values for each in (client, None))
     assert far.tolist() == near.tolist()
+    table = fdbsde.solve_many(option(), {"K": [90, "?", 100, 110]}, scheduler=client)
+    assert table.values[[0, 2, 3]].tolist() == near.tolist() and list(table.failures) == [1]
     assert Report(tmp_path, True, client).rows("powers", pow, [(2, 3), (3, 2)]) == [8, 9]
     with pytest.raises(SolverError, match="driver is NaN"):
         fdbsde.solve(option(driver="sqrt(x - 90)"), "regression", seed=1, scheduler=client)
@@ -338,7 +340,7 @@ def test_an_unreachable_scheduler(monkeypatch):
 
 def test_a_sweep_resumes_from_its_finished_rows(tmp_path, monkeypatch):
     monkeypatch.setenv("FDBSDE_THREADS", "1")
-    output, point, strikes = tmp_path / "calls.csv", sweeping._point, []
+    output, point, strikes = tmp_path / "calls.csv", batches._solve_row, []
 
     def interrupted_once(*arguments):
         strikes.append(arguments[-1]["K"])
@@ -346,7 +348,7 @@ def test_a_sweep_resumes_from_its_finished_rows(tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return point(*arguments)
 
-    monkeypatch.setattr(sweeping, "_point", interrupted_once)
+    monkeypatch.setattr(batches, "_solve_row", interrupted_once)
     command = ["sweep", "margin-call", "K=17:20:1", "--output", str(output)]
     assert main(command) == 130
     with open(f"{output}.partial", "a") as journal:

@@ -5,7 +5,7 @@ from scipy.special import ndtr
 import fdbsde
 from fdbsde import Barrier, BlackScholes, Brownian, Curve, Event, Exercise, Funding, Heston, Linear, Problem
 from fdbsde.problem.similarity import similarity
-from fdbsde.studies import sweeping
+from fdbsde.studies import batches
 
 RATE, VOLATILITY = 0.03, 0.25
 HESTON = Heston(spot="S", variance=0.04, mean_reversion=1, long_variance=0.04, vol_of_variance=0.3, correlation=-0.5)
@@ -28,13 +28,13 @@ def gain_of_a_doubled_strike(problem):
 
 @pytest.fixture
 def own_solves(monkeypatch):
-    points, solve_point = [], sweeping._point
+    points, solve_point = [], batches._solve_row
 
     def counting(*arguments):
         points.append(arguments[-1])
         return solve_point(*arguments)
 
-    monkeypatch.setattr(sweeping, "_point", counting)
+    monkeypatch.setattr(batches, "_solve_row", counting)
     return points
 
 
