@@ -17,8 +17,10 @@ from .solving.loading import load_solution
 from .solving.solution import Solution
 from .studies.comparing import Comparison, compare
 from .studies.exposure import Risk, risk
+from .studies.implying import Implied, implied
 from .studies.staging import two_stage
 from .studies.sweeping import Sweep, sweep
+from .studies.tables import Table, solve_many
 
 __all__ = [
     "SDE",
@@ -37,6 +39,7 @@ __all__ = [
     "Exercise",
     "Funding",
     "Heston",
+    "Implied",
     "KouJumps",
     "Linear",
     "Margin",
@@ -45,11 +48,14 @@ __all__ = [
     "Risk",
     "Solution",
     "Sweep",
+    "Table",
     "compare",
+    "implied",
     "load",
     "load_solution",
     "risk",
     "solve",
+    "solve_many",
     "sweep",
     "two_stage",
 ]

@@ -41,7 +41,16 @@ def test_a_link_to_a_section_finds_its_heading():
 
 
 @pytest.mark.parametrize(
-    "module", ["problem.statement", "problem.files", "solving.dispatch", "studies.comparing", "studies.sweeping"]
+    "module",
+    [
+        "problem.statement",
+        "problem.files",
+        "solving.dispatch",
+        "studies.comparing",
+        "studies.sweeping",
+        "studies.tables",
+        "studies.implying",
+    ],
 )
 def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(f"fdbsde.{module}"))

@@ -16,6 +16,7 @@ from ..version import __version__
 _PLOT_FORMATS = (".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _COMPARE = "Run every method that can take the problem. Exits 1 if two disagree beyond their errors."
 _SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
+_IMPLIED = "Find the value of a parameter that gives a price. A failed row is reported, and exits 3."
 _RISK = "Expected exposure, value at risk and initial margin on scenarios of the model, by the method nested."
 _WARM = "Fill the cache of compiled code, on all cores, so that no later run waits for the compiler."
 _EPILOG = """\
@@ -23,6 +24,8 @@ examples:
   fdbsde solve margin-butterfly --tol 1e-6 --plot butterfly.png
   fdbsde solve margin-call --set K=21 --json
   fdbsde solve american-put --sensitivity model.volatility
+  fdbsde solve margin-call --table rows.csv --keep trade --output prices.csv
+  fdbsde implied margin-call K --price 2.5
   fdbsde compare funding-spread --plot methods.png
   fdbsde sweep margin-call K=17:23:1 --output calls.csv --plot calls.png
   fdbsde risk margin-basket-5 --period 0.02 --output margin.csv --plot margin.png
@@ -52,7 +55,22 @@ def command_parser() -> argparse.ArgumentParser:
     solving.add_argument("--json", action="store_true", help="write the solution as one JSON object")
     solving.add_argument("--plot", metavar="OUT", help="draw the value and the hedge to a .png, .pdf or .svg file")
     solving.add_argument("--save", metavar="NPZ", help="save the solution, for fdbsde.load_solution")
+    _add_table_arguments(solving, "solve for each row of this file, whose columns are parameters")
     solving.set_defaults(command="solve")
+
+    implying = commands.add_parser("implied", help="find a parameter from prices", description=_IMPLIED)
+    _add_problem_arguments(implying)
+    implying.add_argument("name", metavar="NAME", help="the parameter to find")
+    implying.add_argument(
+        "--price",
+        default="price",
+        metavar="P",
+        help="a number, or the column of --table that has them (default: price)",
+    )
+    _add_method_arguments(implying, sensitivities=False)
+    implying.add_argument("--json", action="store_true", help="write the result as one JSON object")
+    _add_table_arguments(implying, "a row for each price, with parameters as further columns")
+    implying.set_defaults(command="implied")
 
     comparing = commands.add_parser("compare", help="run every method that can take a problem", description=_COMPARE)
     _add_problem_arguments(comparing)
@@ -107,15 +125,24 @@ def _add_problem_arguments(parser: argparse.ArgumentParser, tol: bool = True) ->
     parser.add_argument("--seed", type=int, metavar="N", help="the seed, for methods that sample")
 
 
-def _add_method_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+def _add_table_arguments(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--table", metavar="CSV", help=meaning)
     parser.add_argument(
-        "--sensitivity",
-        action="append",
-        default=[],
-        metavar="NAME",
-        help="also differentiate the value in a parameter, a curve, or a key such as model.volatility",
+        "--keep", action="append", default=[], metavar="COLUMN", help="a column that only labels the rows, to repeat"
     )
+    parser.add_argument("--output", metavar="CSV", help="write the table with its results to this file")
+
+
+def _add_method_arguments(parser: argparse.ArgumentParser, sensitivities: bool = True) -> None:
+    parser.add_argument("--method", default="auto", metavar="M", help=f"auto (the default), {', '.join(METHODS)}")
+    if sensitivities:
+        parser.add_argument(
+            "--sensitivity",
+            action="append",
+            default=[],
+            metavar="NAME",
+            help="also differentiate the value in a parameter, a curve, or a key such as model.volatility",
+        )
     _add_option_argument(parser)
 
 
@@ -146,7 +173,19 @@ def assignments(flag: str, texts: Sequence[str]) -> dict[str, Any]:
 def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     """The values of `--option`. A name that has a flag of its own, or is no option, is refused."""
     options = assignments("--option", arguments.option)
-    for name in ("tol", "seed", "method", "problem", "ranges", "journal", "sensitivities"):
+    for name in (
+        "tol",
+        "seed",
+        "method",
+        "problem",
+        "ranges",
+        "journal",
+        "sensitivities",
+        "table",
+        "keep",
+        "name",
+        "prices",
+    ):
         if name in options:
             advice = f"use --{name}" if name in ("tol", "seed", "method") else "drop it"
             advice = "use --sensitivity" if name == "sensitivities" else advice
@@ -156,9 +195,11 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 def check_outputs(arguments: argparse.Namespace) -> None:
     """Refuse the paths of `--output`, `--plot` and `--save` before the work is done, not after."""
-    if arguments.plot is not None and not arguments.plot.lower().endswith(_PLOT_FORMATS):
-        raise InputError(f"--plot {shown(arguments.plot)} must end in one of {' '.join(_PLOT_FORMATS)}")
+    if (plot := getattr(arguments, "plot", None)) is not None and not plot.lower().endswith(_PLOT_FORMATS):
+        raise InputError(f"--plot {shown(plot)} must end in one of {' '.join(_PLOT_FORMATS)}")
     taken = {os.path.realpath(arguments.file): "the problem file"}
+    if table := getattr(arguments, "table", None):
+        taken[os.path.realpath(table)] = "the file of --table"
     for flag in ("--output", "--plot", "--save"):
         if not (path := getattr(arguments, flag[2:], None)):
             continue

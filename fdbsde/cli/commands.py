@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import json
 import os
 import tomllib
@@ -11,19 +12,23 @@ from collections.abc import Callable
 from ..errors import InputError, SolverError, require_choice
 from ..output.files import is_stream, is_writable
 from ..problem.files import examples, load
+from ..problem.schedule import ignoring_late_dates
 from ..runtime.cache import cache_folder
 from ..solving.dispatch import solve
 from ..solving.solution import Solution
 from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
+from ..studies.implying import implied
+from ..studies.listing import Listing
 from ..studies.sweeping import Sweep, parse_range, sweep
+from ..studies.tables import solve_many
 from .arguments import assignments, check_outputs, method_options
 from .printing import ignoring_broken_pipe, say, show
 from .statuses import DISAGREEMENT, NOT_SOLVED
 from .warming import warm
 
 
-def _print(result: Solution | Comparison | Risk, as_json: bool) -> None:
+def _print(result: Solution | Comparison | Risk | Listing, as_json: bool) -> None:
     show(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
 
 
@@ -42,14 +47,57 @@ def _write_table(table: Sweep | Risk, path: str | None) -> None:
 
 
 def _journal(output: str | None) -> str | None:
-    """The file for a sweep's finished rows: beside its output, or None if that is a stream or cannot be written."""
+    """The file for a table's finished rows: beside its output, or None if that is a stream or cannot be written."""
     if not output or is_stream(output):
         return None
     journal = f"{output}.partial"
     return journal if is_writable(journal) else None
 
 
+def _discard(journal: str | None) -> None:
+    if journal and os.path.exists(journal):
+        os.remove(journal)
+
+
+def _on_table(arguments: argparse.Namespace, study: Callable[..., Listing]) -> int:
+    """Run `study(problem, **keys)` on the rows of `--table`, and report its result."""
+    check_outputs(arguments)
+    fixed = assignments("--set", arguments.set)
+    with ignoring_late_dates():
+        problem = load(arguments.file, **fixed)
+    journal = _journal(arguments.output)
+    keys = {name: getattr(arguments, name) for name in ("table", "method", "tol", "seed", "keep")}
+    found = study(problem, **keys, journal=journal, **method_options(arguments))
+    for name in fixed.keys() & found.columns.keys():
+        say(f"warning: --set {name} has no effect, since the table has that column")
+    _write(found.to_csv, arguments.output)
+    if arguments.json:
+        _print(found, as_json=True)
+    elif not arguments.output:
+        show(found.as_text(len(found)))
+    _discard(journal)
+    if found.failures:
+        raise SolverError(found.describe_failures())
+    return 0
+
+
+def _implied(arguments: argparse.Namespace) -> int:
+    try:
+        prices = float(arguments.price)
+    except ValueError:
+        prices = arguments.price
+        if arguments.table is None:
+            raise InputError("implied needs a price; give --price a number, or --table a file that has them") from None
+    return _on_table(arguments, functools.partial(implied, name=arguments.name, prices=prices))
+
+
 def _solve(arguments: argparse.Namespace) -> int:
+    has_table = arguments.table is not None
+    for flag in ("plot", "save") if has_table else ("output", "keep"):
+        if getattr(arguments, flag):
+            raise InputError(f"--{flag} {'does not go with' if has_table else 'needs'} --table; drop it")
+    if has_table:
+        return _on_table(arguments, functools.partial(solve_many, sensitivities=arguments.sensitivity))
     check_outputs(arguments)
     problem = load(arguments.file, **assignments("--set", arguments.set))
     keys = {"tol": arguments.tol, "seed": arguments.seed, "sensitivities": arguments.sensitivity}
@@ -88,8 +136,7 @@ def _sweep(arguments: argparse.Namespace) -> int:
     table = sweep(problem, ranges, arguments.method, **keys, **method_options(arguments))
     _write_table(table, arguments.output)
     _write(table.plot, arguments.plot)
-    if journal:
-        os.remove(journal)
+    _discard(journal)
     if failed := [row for row in table.rows if row.failure]:
         raise SolverError(f"{len(failed)} of {len(table.rows)} points failed, the first with: {failed[0].failure}")
     return 0
@@ -134,4 +181,12 @@ def _examples(arguments: argparse.Namespace) -> int:
     return 0
 
 
-COMMANDS = {"solve": _solve, "compare": _compare, "sweep": _sweep, "risk": _risk, "warm": _warm, "examples": _examples}
+COMMANDS = {
+    "solve": _solve,
+    "implied": _implied,
+    "compare": _compare,
+    "sweep": _sweep,
+    "risk": _risk,
+    "warm": _warm,
+    "examples": _examples,
+}
