@@ -46,6 +46,7 @@ operator.attrgetter(
     *("_optimize_functions", "_optimize_final_module", "_finalize_final_module", "_ensure_finalized"),
     *("_get_module_for_linking", "add_llvm_module", "enable_object_caching", "serialize_using_object_code"),
 )(JITCodeLibrary)
+operator.attrgetter("get_call_template")(numba.core.dispatcher.Dispatcher)
 operator.attrgetter("load_overload", "save_overload")(NullCache)
 operator.attrgetter("for_range_slice", "alloca_once", "get_or_insert_function")(cgutils)
 
@@ -176,6 +177,12 @@ class _DiskCache(NullCache):
     def save_overload(self, signature: Any, result: Any) -> None:
         if not result.library.has_dynamic_globals:
             cache.write(self._name(signature), serialize.dumps(result._reduce()))
+
+
+def ignore_literals(dispatcher: Any) -> None:
+    """Compile a function once for all constant arguments. numba would compile it again for each value."""
+    typed_call = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda given, named: typed_call(tuple(map(numba.types.unliteral, given)), named)
 
 
 def keep_on_disk(dispatcher: Any) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 from ..errors import InputError
 from .cache import cache_folder as cache_folder
@@ -52,16 +53,28 @@ def kernel(function: Function) -> Function:
     dispatcher = numba.njit(**_KERNEL)(function)
     if internals and not numba.config.DISABLE_JIT:
         internals.keep_on_disk(dispatcher)
+        internals.ignore_literals(dispatcher)
     return cast(Function, dispatcher)
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls. It is cached as a part of its callers."""
-    return cast(Function, numba.njit(**_HELPER)(function))
+    dispatcher = numba.njit(**_HELPER)(function)
+    if internals and not numba.config.DISABLE_JIT:
+        internals.ignore_literals(dispatcher)
+    return cast(Function, dispatcher)
+
+
+def shared(function: Function) -> Function:
+    """Let compiled code call a function as a `helper`, while Python calls it as it is."""
+    return cast(Function, register_jitable(**_HELPER)(function))
 
 
 def bare(function: Function) -> Function:
-    """Compile a `helper` that cannot allocate, and so needs no reference counts on its arrays."""
+    """Compile a `helper` that cannot allocate, and so needs no reference counts on its arrays.
+
+    It must not return an array to a caller that does count them.
+    """
     return cast(Function, numba.njit(**_BARE)(function))
 
 

@@ -49,6 +49,25 @@ def one_unless_empty(context: Any, builder: Any, kind: Any, value: Any) -> Any:
     return context.get_constant(types.int64, 1)
 
 
+@intrinsic
+def borrowed(_: Any, held: Any) -> Any:
+    """Arrays, or nested tuples with arrays, without their reference counts, which take a tenth of a small solve.
+
+    It is safe for a function's own arguments, which its caller keeps alive, if it returns no part of them.
+    """
+
+    def uncounted(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            array = context.make_array(kind)(context, builder, value)
+            array.meminfo = array.meminfo.type(None)
+            return array._getvalue()
+        for k, part in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+            value = builder.insert_value(value, uncounted(context, builder, part, builder.extract_value(value, k)), k)
+        return value
+
+    return held(held), lambda context, builder, _, values: uncounted(context, builder, held, values[0])
+
+
 def require_block(context: Any, builder: Any, kind: Any, value: Any, rows: Any, columns: Any, stride: Any) -> None:
     """If bounds are checked, generate the check that `rows` rows of `columns`, `stride` apart, fit at a pointer."""
     if CHECKED:
