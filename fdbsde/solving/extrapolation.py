@@ -19,6 +19,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
+from ..runtime.jit import shared
+
 # Three changes give two ratios: one to find the order, and one to confirm it.
 LEVELS_NEEDED = 4
 # Resolutions that grow by less than this are close: by sqrt(2) a level on average, where others double.
@@ -58,18 +60,63 @@ class Limit(NamedTuple):
     back: int = 1
 
 
+@shared
 def _changes(values: Sequence[float]) -> list[float]:
     """The differences between successive values."""
-    return [after - before for before, after in pairwise(values)]
+    return [values[k + 1] - values[k] for k in range(len(values) - 1)]
 
 
+@shared
 def _fits(changes: Sequence[float], model: Sequence[float]) -> list[float]:
     """How much faster than those of a model of the error the changes shrink, latest first. 1 is a perfect fit.
 
     Each change is divided by the change of the model between the same grids. A fit is one such quotient over the next.
     """
-    coefficients = [change / expected for change, expected in zip(changes, _changes(model), strict=True)]
-    return [before / after if after else math.inf for before, after in pairwise(coefficients)][::-1]
+    quotients = [changes[k] / (model[k + 1] - model[k]) for k in range(len(changes))]
+    return [quotients[k - 1] / quotients[k] if quotients[k] else math.inf for k in range(len(changes) - 1, 0, -1)]
+
+
+@shared
+def _model(resolutions: Sequence[float], order: int) -> list[float]:
+    return [float(size) ** -order for size in resolutions]
+
+
+class _Improved(NamedTuple):
+    """Values extrapolated at some order: the last, its `gain`, their `changes`, and the model of their `next_term`."""
+
+    value: float
+    gain: float
+    changes: list[float]
+    next_term: list[float]
+
+
+@shared
+def _confirms(values: Sequence[float], model: Sequence[float]) -> bool:
+    """Whether the last two fits confirm a model of the error."""
+    fits = _fits(_changes(values), model)
+    return abs(fits[0] - 1) < _LATEST_FIT and abs(fits[1] - 1) < _EARLIER_FIT
+
+
+@shared
+def _improved(values: Sequence[float], model: Sequence[float]) -> _Improved:
+    gains = [model[k + 1] / (model[k] - model[k + 1]) for k in range(len(model) - 1)]
+    improved = [values[k + 1] + gains[k] * (values[k + 1] - values[k]) for k in range(len(gains))]
+    # Extrapolation turns a term h^(2 order) into the product of the two grids' h^order.
+    next_term = [model[k] * model[k + 1] for k in range(len(gains))]
+    return _Improved(improved[-1], gains[-1], _changes(improved), next_term)
+
+
+@shared
+def limit_after_doubling(values: Sequence[float], resolutions: Sequence[float], noise: float, smooth: bool) -> Limit:
+    """The `limit` of `LEVELS_NEEDED` or more values on doubling grids, without its observed order."""
+    for order in range(2, 0, -1):
+        model = _model(resolutions, order)
+        if _confirms(values, model):
+            improved = _improved(values, model)
+            error = _after_doubling(improved.changes, improved.next_term, order, smooth)
+            return Limit(improved.value, error, improved.gain, math.nan, 1)
+    error = _tail(_changes(values), math.sqrt(resolutions[-1] / resolutions[-3]), noise)
+    return Limit(values[-1], error if error < math.inf else _spread(values, 3), 0.0, math.nan, 1)
 
 
 def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, smooth: bool) -> Limit:
@@ -87,26 +134,17 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
     if len(values) < 3:
         return Limit(values[-1], math.inf, 0.0, math.nan)
     changes, growth = _changes(values), math.sqrt(resolutions[-1] / resolutions[-3])
-    models = {order: [size**-order for size in resolutions] for order in (2, 1)}
-    fit = _fits(changes, models[2])[0]
+    model = _model(resolutions, 2)
+    fit = _fits(changes, model)[0]
     observed_order = 2 + math.log(fit, growth) if 0 < fit < math.inf else math.nan
     if len(values) < LEVELS_NEEDED:
         return Limit(values[-1], math.inf, 0.0, observed_order)
-    close = growth < _DOUBLING
-    for order, model in models.items():
-        latest, earlier, *_ = _fits(changes, model)
-        if not (abs(latest - 1) < _LATEST_FIT and abs(earlier - 1) < _EARLIER_FIT):
-            continue
-        gains = [fine / (coarse - fine) for coarse, fine in pairwise(model)]
-        improved = [value + gain * change for value, gain, change in zip(values[1:], gains, changes, strict=True)]
-        # Extrapolation turns a term h^(2 order) into the product of the two grids' h^order.
-        next_term = [coarse * fine for coarse, fine in pairwise(model)]
-        bound = _on_close_grids if close else _after_doubling
-        if (error := bound(_changes(improved), next_term, order, smooth)) is not None:
-            return Limit(improved[-1], error, gains[-1], observed_order)
-    if not close:
-        error = _tail(changes, growth, noise)
-        return Limit(values[-1], error if error < math.inf else _spread(values, window=3), 0.0, observed_order)
+    if growth >= _DOUBLING:
+        return limit_after_doubling(values, resolutions, noise, smooth)._replace(order=observed_order)
+    if smooth and _confirms(values, model):
+        improved = _improved(values, model)
+        if (error := _on_close_grids(improved.changes, improved.next_term)) is not None:
+            return Limit(improved.value, error, improved.gain, observed_order)
     # Lattices grow by the same factor at every level, and grids by two factors in turn.
     evenly = math.isclose(resolutions[-1] / resolutions[-2], growth)
     across_two = _across_two(values, noise, observed_order, evenly)
@@ -114,7 +152,7 @@ def limit(values: Sequence[float], resolutions: Sequence[float], noise: float, s
     if not evenly:
         unextrapolated = min(_spread(values, window=5), _monotone_tail(changes))
         return across_two._replace(error=min(across_two.error, unextrapolated + abs(across_two.value - values[-1])))
-    if smooth and _has_settled(_fits(changes, models[2])):
+    if smooth and _has_settled(_fits(changes, model)):
         gain = 1 / (growth**2 - 1)
         error = _SETTLED_SAFETY * gain * max(abs(changes[-1]), abs(changes[-2]) / growth**2)
         if error < across_two.error:
@@ -132,13 +170,17 @@ def _has_settled(fits: Sequence[float]) -> bool:
     )
 
 
+@shared
 def _regular_ratios(changes: Sequence[float], model: Sequence[float], window: tuple[float, float]) -> int:
     """How many of the two latest ratios, counted back from the last, follow a model."""
-    regular = [window[0] < fit < window[1] for fit in _fits(changes, model)[:2]]
-    return sum(regular) if regular[0] else 0
+    fits, count = _fits(changes, model), 0
+    while count < min(len(fits), 2) and window[0] < fits[count] < window[1]:
+        count += 1
+    return count
 
 
-def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float | None:
+@shared
+def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float:
     """The error of the last extrapolated value, from the changes between extrapolated values.
 
     `model` is the next term of the expansion, which shrinks by 4^order a level. If the changes follow it, the error is
@@ -152,7 +194,7 @@ def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int
     return max(_TAIL_SAFETY * last, before / (_FASTEST_SHRINK if expands else order))
 
 
-def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int, smooth: bool) -> float | None:
+def _on_close_grids(changes: Sequence[float], model: Sequence[float]) -> float | None:
     """The error of the last extrapolated value on close grids, or None if those values are too irregular.
 
     `model` is the next term of the expansion. The error is the last change between extrapolated values, at least a
@@ -160,7 +202,7 @@ def _on_close_grids(changes: Sequence[float], model: Sequence[float], order: int
     """
     last, least = abs(changes[-1]), abs(changes[-2]) / _FASTEST_SHRINK
     regular = _regular_ratios(changes, model, _REGULAR_IF_CLOSE)
-    if not (order == 2 and smooth and (regular or last < least)):
+    if not (regular or last < least):
         return None
     return max(last, least) * (1.0 if regular == 2 else _FIRST_ORDER_ALLOWANCE)
 
@@ -190,9 +232,10 @@ def _across_two(values: Sequence[float], noise: float, observed: float, evenly: 
     return Limit(improved[-1], error, gain, observed, back=2)
 
 
+@shared
 def _tail(changes: Sequence[float], growth: float, noise: float) -> float:
     """The sum of all changes still to come, if they shrink no faster than they have lately, nor than at order 1."""
-    oldest, before, last = (abs(change) for change in changes[-3:])
+    oldest, before, last = abs(changes[-3]), abs(changes[-2]), abs(changes[-1])
     if max(before, last) <= noise:
         return max(before, last)
     shrink = min(growth, math.sqrt(max(oldest, before) / max(last, noise)))
@@ -212,6 +255,7 @@ def _monotone_tail(changes: Sequence[float]) -> float:
     return _series(last, min(before / last, 2))
 
 
+@shared
 def _spread(values: Sequence[float], window: int) -> float:
     """Twice the range of the last values, which span a factor of 4 in resolution; or inf if ranges do not shrink.
 
@@ -220,10 +264,11 @@ def _spread(values: Sequence[float], window: int) -> float:
     earlier = values[-window - window // 2 : -(window // 2)]
     if len(earlier) < window:
         return math.inf
-    now, before = (max(each) - min(each) for each in (values[-window:], earlier))
+    now, before = max(values[-window:]) - min(values[-window:]), max(earlier) - min(earlier)
     return _TAIL_SAFETY * now if 2 * now < before else math.inf
 
 
+@shared
 def _series(last: float, shrink: float) -> float:
     """A bound on the geometric series of changes that follows the last."""
     return _TAIL_SAFETY * last / (shrink - 1) if shrink > _SLOWEST_SHRINK else math.inf

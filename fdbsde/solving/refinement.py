@@ -12,11 +12,10 @@ itself reports, as for a free boundary between nodes. A budget is the most node 
 from __future__ import annotations
 
 import math
-import operator
-from collections.abc import Mapping
-from itertools import pairwise
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
+from ..runtime.jit import shared
 from ..runtime.memory import shortage
 from .extrapolation import LEVELS_NEEDED, Limit, limit
 from .goal import Goal
@@ -32,7 +31,7 @@ _MOST_FAILURES = 5
 # The share of the target that the truncation of the domain may take.
 _TRUNCATION_SHARE = 0.25
 # On doubling grids, extrapolation adds 1/3 of the last change at second order, and all of it at first.
-_FIRST_ORDER_GAIN = 0.9
+FIRST_ORDER_GAIN = 0.9
 # A level's `rounding` is a usual size, which chance may exceed so many times.
 _ROUNDING_PEAK = 16
 # Below this observed order, the values are said not to converge.
@@ -141,29 +140,43 @@ def judge(hierarchy: Hierarchy, finest: int, levels: list[Level], truncation: fl
     """Extrapolate the `levels`, of which the last is number `finest`, and gather the parts of the error."""
     last = levels[-1]
     resolutions = [hierarchy.resolution(level) for level in range(finest + 1 - len(levels), finest + 1)]
-    extrapolated = limit([level.value for level in levels], resolutions, last.rounding, hierarchy.smooth)
+    values = [level.value for level in levels]
+    extrapolated = limit(values, resolutions, last.rounding, hierarchy.smooth)
     if extrapolated.error == math.inf and len(levels) >= LEVELS_NEEDED:
-        extrapolated = extrapolated._replace(error=_explained_changes(levels[-3:]))
+        leeways = [leeway(level.unresolved, level.rounding) for level in levels]
+        extrapolated = extrapolated._replace(error=explained_changes(values, leeways))
     parts = {
         "discretisation": hierarchy.caution * extrapolated.error,
         "truncation": truncation,
         "rounding": last.rounding,
     }
-    if extrapolated.gain > _FIRST_ORDER_GAIN:
+    if extrapolated.gain > FIRST_ORDER_GAIN:
         parts["extrapolation of upwinding"] = hierarchy.overshoot(finest) * abs(extrapolated.value - last.value)
     return Convergence(finest, levels, extrapolated, truncation, {**parts, **last.unseen})
 
 
-def _explained_changes(levels: list[Level]) -> float:
-    """Twice the largest change between levels, if each is within their rounding and what they leave unresolved; or inf.
+@shared
+def leeway(unresolved: float, rounding: float) -> float:
+    """How far a level's value may lie from the regular sequence."""
+    return unresolved + _ROUNDING_PEAK * rounding
+
+
+@shared
+def explained_changes(values: Sequence[float], leeways: Sequence[float]) -> float:
+    """Twice the larger of the last two changes between levels, if each is within twice their leeways; or inf.
 
     Such changes need not shrink regularly, as when a free boundary falls anywhere between two nodes. If they go on in
     one direction at first order, those to come add up to as much again, so once would leave no margin.
     """
-    changes = [abs(fine.value - coarse.value) for coarse, fine in pairwise(levels)]
-    leeways = [level.unresolved + _ROUNDING_PEAK * level.rounding for level in levels]
-    allowances = [2 * (coarse + fine) for coarse, fine in pairwise(leeways)]
-    return 2 * max(changes) if all(map(operator.le, changes, allowances)) else math.inf
+    before, last = abs(values[-2] - values[-3]), abs(values[-1] - values[-2])
+    is_explained = before <= 2 * (leeways[-3] + leeways[-2]) and last <= 2 * (leeways[-2] + leeways[-1])
+    return 2 * max(before, last) if is_explained else math.inf
+
+
+@shared
+def needs_truncation(levels_solved: int, truncation: float, target: float) -> bool:
+    """Whether to measure the truncation: once on a cheap level, and again while it is too large for the target."""
+    return levels_solved == 2 or (levels_solved >= LEVELS_NEEDED and truncation > _TRUNCATION_SHARE * target)
 
 
 def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
@@ -176,8 +189,7 @@ def refine(hierarchy: Hierarchy, goal: Goal) -> Convergence:
         try:
             levels.append(hierarchy.solve(level))
             target = goal.target(levels[-1].value)
-            # The truncation is measured once on a cheap level, and again only while it is too large for the target.
-            if len(levels) == 2 or (len(levels) >= LEVELS_NEEDED and truncation > _TRUNCATION_SHARE * target):
+            if needs_truncation(len(levels), truncation, target):
                 truncation = hierarchy.truncation(level, levels[-1])
         except TooCoarse as failure:
             errors.clear()

@@ -32,11 +32,11 @@ def distance_to_limit(reported: Array, values: Array, resolutions: Sequence[floa
     max(last change, change before / g^2) / (g - 1), which sums the changes still to come at first order.
     """
     sizes, each = np.array(resolutions, dtype=float), np.zeros(len(reported)) + noise
-    return _distances(np.array(reported, dtype=float), np.array(values, dtype=float, order="C"), sizes, each)
+    return distances_to_limit(np.array(reported, dtype=float), np.array(values, dtype=float, order="C"), sizes, each)
 
 
 @kernel
-def _distances(reported: Array, values: Array, resolutions: Array, noise: Array) -> Array:
+def distances_to_limit(reported: Array, values: Array, resolutions: Array, noise: Array) -> Array:
     """The loop of `distance_to_limit`. For each number: |reported - last extrapolation| + _SAFETY * tail + noise."""
     growth, bounds = math.sqrt(resolutions[-1] / resolutions[-3]), np.empty(len(reported))
     for k in range(len(reported)):
