@@ -8,8 +8,10 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
+from numpy.typing import NDArray
 
 from ..runtime import pointers
+from ..runtime.jit import inner
 from .tree import Array
 
 # Formulas take points in blocks of this many, which keeps their temporaries on the stack and in the L1 cache.
@@ -37,6 +39,18 @@ class Handle(NamedTuple):
 
 # Kernels test `address` to see whether a formula is there.
 NO_FORMULA = Handle(0, np.zeros(0), 0, 0)
+
+
+class FormulaTable(NamedTuple):
+    """Any number of compiled formulas. An entry is an address, a count of rows, and an offset into `numbers`."""
+
+    entries: NDArray[np.int64]
+    numbers: Array
+
+
+@inner
+def formula_at(table: FormulaTable, index: int, d: int) -> Handle:
+    return Handle(table.entries[index, 0], table.numbers[table.entries[index, 2] :], d, table.entries[index, 1])
 
 
 def _unpacked(builder: Any, value: Any, count: int) -> list[Any]:

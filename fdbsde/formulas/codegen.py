@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .abi import ARGUMENTS, BLOCK
-from .tree import ELEMENTWISE, REDUCTIONS, Array, Node, walk
+from .tree import ELEMENTWISE, REDUCTIONS, Array, Column, Node, walk
 
 _NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "math.inf"}
 # So many rows of a matrix product share one loop, since each loop costs compile time and recomputes the vector.
@@ -45,12 +45,14 @@ def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
     The slot of a user's function holds its address, and that of a table holds the offset of the table's data: the
     number of knots, the number of bisections that find a cell, the knots, and the values.
     """
-    head, tail = [], [node.value for node in vectors]
+    head, tail = list[float](), [node.value for node in vectors]
     for node in scalars:
         if node.op == "table":
             knots = node.value.knots
             head.append(len(scalars) + sum(map(len, tail)))
             tail += [[len(knots), (len(knots) - 1).bit_length()], knots, node.value.values]
+        elif isinstance(node, Column):
+            head.append(np.nan)
         else:
             # An address has under 53 bits, so a double holds it exactly.
             head.append(node.value.address if node.op == "call" else node.value)
@@ -79,7 +81,7 @@ class Source:
     """The source `text` of the function that computes some outputs, and the run-time `numbers` that go with it.
 
     The function writes `rows` rows, d for a vector output and one for a scalar. `rows_read` says how many rows it reads
-    of each input that it indexes.
+    of each input that it indexes. `columns` are those of a table, by their places in `numbers`, which hold NaN.
     """
 
     def __init__(self, outputs: Sequence[Node], dimension: int) -> None:
@@ -90,6 +92,7 @@ class Source:
         self._slots = {node: f"{k}" for k, node in enumerate(scalars)}
         self._slots |= {node: f"{len(scalars)} + {k} * d + k" for k, node in enumerate(vectors)}
         self.numbers = _packed(scalars, vectors)
+        self.columns = {k: node for k, node in enumerate(scalars) if isinstance(node, Column)}
         self.rows = sum(dimension if node.vector else 1 for node in outputs)
         entries = (node.value for node in order if node.op == "variable" and node.value.entry is not None)
         self.rows_read: dict[str, int] = {name: index + 1 for name, index in sorted(entries)}

@@ -13,7 +13,7 @@ from ..runtime import jit
 from ..runtime.forks import LOADING
 from ..runtime.interrupts import interrupt_deferred
 from . import plain
-from .abi import INPUTS, NO_FORMULA, VECTOR_INPUTS, Handle, call_formula
+from .abi import INPUTS, NO_FORMULA, VECTOR_INPUTS, FormulaTable, Handle, call_formula
 from .codegen import Source
 from .tree import Array, Node
 
@@ -64,7 +64,7 @@ class Formula:
         self.outputs = tuple(outputs)  # They also keep users' compiled functions alive.
         self.variables: frozenset[str] = frozenset().union(*(node.variables for node in outputs))
         self.dimension, self.rows, self.numbers = dimension, source.rows, source.numbers
-        self._rows_read = source.rows_read
+        self._rows_read, self.columns = source.rows_read, source.columns
         self.address = _address(source.text)
         self.handle = Handle(self.address, self.numbers, dimension, self.rows)
 
@@ -92,3 +92,16 @@ class Formula:
 
 def handle(formula: Formula | None) -> Handle:
     return formula.handle if formula else NO_FORMULA
+
+
+def formula_table(formulas: Sequence[Formula | None]) -> FormulaTable:
+    """The formulas in slots, with address 0 for None. One that stands in several slots has its numbers once."""
+    entries: dict[Formula | None, tuple[int, int, int]] = {None: (0, 0, 0)}
+    numbers, offset = [NO_FORMULA.numbers], 0
+    for each in formulas:
+        if each is not None and each not in entries:
+            entries[each] = each.address, each.rows, offset
+            numbers.append(each.numbers)
+            offset += len(each.numbers)
+    slots = np.array([entries[each] for each in formulas], dtype=np.int64).reshape(-1, 3)
+    return FormulaTable(slots, np.concatenate(numbers))

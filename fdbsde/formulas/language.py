@@ -33,7 +33,7 @@ class Language:
 
     def length(self, vector: Node) -> int:
         if vector.constant or vector.op == "stack":
-            return len(vector.args or vector.value)
+            return len(vector.args or tree.by_row(vector))
         return self._dimension()
 
     def entries(self, vector: Node) -> list[Node]:

@@ -102,7 +102,7 @@ class _TreeBuilder:
                 power = _written_number(node.right)
                 base = read(node.left)
                 found = language.elementwise("pow", base, read(node.right) if power is None else exponent(power))
-                if found.constant and np.any(np.isinf(found.value) & (base.value != 0)):
+                if found.constant and np.any(np.isinf(tree.by_row(found)) & (tree.by_row(base) != 0)):
                     raise FormulaError("a power in it is too large, and so not a finite number")
                 return found
             case ast.BinOp(op=op) if type(op) in _ARITHMETIC:

@@ -17,7 +17,7 @@ from .tree import Array, Node
 Function = Callable[[Array], Array]
 PRECISION = 1e-13
 MAX_STAIRS = 20_000
-_MOST_TURNS = 64
+MOST_TURNS = 64
 
 
 def precision(points: Array | float, scale: float) -> Array:
@@ -61,7 +61,7 @@ def turning_points(function: Function, scan: Array, values: Array, scale: float)
     sizes = np.abs(values)
     before, here, after = sizes[:-2], sizes[1:-1], sizes[2:]
     sharp = ((here < before) & (here <= after) & (2 * here < np.maximum(before, after))).nonzero()[0].tolist()
-    suspects = [i for i in sharp if (values[i] > 0) == (values[i + 2] > 0)][:_MOST_TURNS]
+    suspects = [i for i in sharp if (values[i] > 0) == (values[i + 2] > 0)][:MOST_TURNS]
     return np.array([turning_point(function, scan[i], scan[i + 2], scale) for i in suspects])
 
 

@@ -18,7 +18,7 @@ from .language import FUNCTIONS, FormulaError, Language
 from .matrices import Matrix, MatrixAlgebra, Value, as_node
 from .parser import parse
 from .proofs import leaves_range
-from .tree import Array, Node
+from .tree import Array, Column, Node
 
 _VARIABLES = {"t": tree.TIME, "x": tree.X, "y": tree.Y, "z": tree.Z, "grad": tree.GRAD}
 _RESERVED = (*_VARIABLES, "T", "d")
@@ -37,7 +37,7 @@ def _is_sympy(value: object) -> bool:
 
 def _require_finite(value: Value) -> None:
     for node in value.rows if isinstance(value, Matrix) else [value]:
-        if node.constant and not np.all(np.isfinite(node.value)):
+        if node.constant and not np.all(np.isfinite(tree.by_row(node))):
             raise FormulaError("it is not a finite number")
 
 
@@ -53,6 +53,10 @@ class Scope:
 
     A name is resolved when it is first needed, so parameters may be defined in any order. The methods that read a
     user's `value` also take its `key`, to name it in errors, and the `variables` that it may use, as in "t x".
+
+    A parameter may be a `Column` of a table. The start, the maturity and the dates are then read for its first row, and
+    the scope records what the other rows need: the `start`, each list of `dates`, and whether
+    any formula `reads_time`.
     """
 
     def __init__(
@@ -71,6 +75,9 @@ class Scope:
         self._resolved: dict[str, Value] = dict(_VARIABLES)
         self.calendar = calendar or Calendar()
         self._resolving: list[str] = []
+        self.start: Node | None = None
+        self.dates: list[Node] = []
+        self.reads_time = False
         self.language = Language(lambda: self.dimension)
         self._algebra = MatrixAlgebra(self.language)
 
@@ -80,7 +87,9 @@ class Scope:
 
     @property
     def maturity(self) -> float:
-        return float(self.lookup("T").value)
+        """The maturity; in a table, that of the first row."""
+        node = self.lookup("T")
+        return float(node.by_row[0] if isinstance(node, Column) else node.value)
 
     def defined(self, name: str) -> bool:
         return name in self.parameters or name in _RESERVED
@@ -104,7 +113,9 @@ class Scope:
         self._resolving.append(name)
         node: Value
         if name == "T":
-            node = tree.number(self.number("maturity", self._maturity, minimum=0))
+            node = self.scalar("maturity", self._maturity)
+            self.require_range("maturity", self._maturity, node, minimum=0)
+            node = node if isinstance(node, Column) else tree.number(node.value)
         elif name == "d":
             node = tree.number(self._dimension(self))
         else:
@@ -196,6 +207,7 @@ class Scope:
                 hint = '; a model of kind "sde" can depend on x' if key.startswith("model.") and "x" in foreign else ""
                 raise FormulaError(f"it depends on {', '.join(foreign)}, but {allowed}{hint}")
             _require_finite(node)
+            self.reads_time |= "t" in node.variables
             return node
 
     def scalar(self, key: str, value: Any, variables: str = "") -> Node:
@@ -213,6 +225,11 @@ class Scope:
             )
         return tree.broadcast(node, self.dimension)
 
+    def starting_state(self, key: str, value: Any) -> Array:
+        """Read a value as the start (d,) of the state."""
+        self.start = self.vector(key, value)
+        return tree.in_first_row(self.start).value
+
     def number(self, key: str, value: Any, minimum: float = -np.inf, maximum: float = np.inf) -> float:
         node = self.scalar(key, value)
         self.require_range(key, value, node, minimum, maximum)
@@ -228,7 +245,9 @@ class Scope:
         """The values of a constant, or of a formula in t over the life of the problem. 0 if it reads a control."""
         if "control" in node.variables:
             return np.zeros(1)
-        return np.asarray(node.value) if node.constant else tree.evaluate(node, t=np.linspace(0, self.maturity, 257))
+        if node.constant:
+            return np.asarray(tree.by_row(node))
+        return tree.evaluate(node, t=np.linspace(0, self.maturity, 257))
 
     def require_range(
         self, key: str, value: Any, node: Node, minimum: float = -np.inf, maximum: float = np.inf

@@ -161,6 +161,48 @@ class Node:
         return apply("neg", self)
 
 
+class DependsOnRow(Exception):
+    """The structure of a problem needs the one value of a `Column`. Rows must then be grouped by its `parameters`."""
+
+    def __init__(self, parameters: frozenset[str]) -> None:
+        self.parameters = parameters
+
+
+class Column(Node):
+    """A `number` with a value for each row of a table, computed from some of its `parameters`.
+
+    `by_row` has the shape (rows,), or (entries, rows) for a vector. Code that asks for its one `value` raises
+    `DependsOnRow`, so nothing that is decided for one row can be taken for all.
+    """
+
+    __slots__ = ("by_row", "parameters")
+
+    def __init__(self, by_row: Array, parameters: frozenset[str]) -> None:
+        self.op, self.args, self.variables, self._descendants = "number", (), frozenset(), None
+        self.by_row, self.parameters, self.vector = np.asarray(by_row, dtype=float), parameters, by_row.ndim > 1
+
+    @property
+    def value(self) -> Any:
+        raise DependsOnRow(self.parameters)
+
+
+def by_row(constant: Node) -> Any:
+    """The values of a constant, with a last axis for the rows of a table. A plain scalar stays a number."""
+    if isinstance(constant, Column):
+        return constant.by_row
+    return constant.value[:, None] if constant.vector else constant.value
+
+
+def columns_among(constants: Iterable[Node]) -> frozenset[str]:
+    """The parameters of a table on which some constants depend."""
+    return frozenset().union(*(each.parameters for each in constants if isinstance(each, Column)))
+
+
+def in_first_row(root: Node) -> Node:
+    """A formula with the numbers of the first row of its table, if it has any."""
+    return rewritten(root, lambda node, _: number(node.by_row[..., 0]) if isinstance(node, Column) else None)
+
+
 def literal(value: float) -> Node:
     """A constant that is written into generated code, and that may simplify the tree."""
     return Node("literal", value=float(value))
@@ -199,6 +241,8 @@ def apply(op: str, *operands: Node | float) -> Node:
     args = tuple(operand if isinstance(operand, Node) else literal(operand) for operand in operands)
     if all(arg.constant for arg in args):
         with np.errstate(all="ignore"):
+            if parameters := columns_among(args):
+                return Column(ELEMENTWISE[op].numpy(*map(by_row, args)), parameters)
             value = ELEMENTWISE[op].numpy(*(arg.value for arg in args))
         structural = all(arg.op == "literal" for arg in args) and math.isfinite(value)
         return literal(value) if structural else number(value)
@@ -219,6 +263,8 @@ def _without_identities(op: str, args: tuple[Node, ...]) -> Node | None:
 
 def reduce(op: str, arg: Node) -> Node:
     """The sum, product, largest or smallest entry of a vector. `op` is a key of `REDUCTIONS`."""
+    if isinstance(arg, Column):
+        return Column(ELEMENTWISE[REDUCTIONS[op]].numpy.reduce(arg.by_row), arg.parameters)
     if arg.constant:
         with np.errstate(all="ignore"):
             return number(ELEMENTWISE[REDUCTIONS[op]].numpy.reduce(arg.value))
@@ -228,9 +274,11 @@ def reduce(op: str, arg: Node) -> Node:
 def stack(entries: Iterable[Node]) -> Node:
     """The vector of these scalars."""
     args = tuple(entries)
-    if all(arg.constant for arg in args):
-        return number([arg.value for arg in args])
-    return Node("stack", args, vector=True)
+    if not all(arg.constant for arg in args):
+        return Node("stack", args, vector=True)
+    if parameters := columns_among(args):
+        return Column(np.array(np.broadcast_arrays(*map(by_row, args))), parameters)
+    return number([arg.value for arg in args])
 
 
 def table(data: Table, argument: Node) -> Node:
@@ -314,6 +362,8 @@ def component(root: Node, index: int) -> Node:
     for node in walk([root], stop=lambda node: not node.vector or node.op == "stack"):
         if not node.vector:
             entry[node] = node
+        elif isinstance(node, Column):
+            entry[node] = Column(node.by_row[index], node.parameters)
         elif node.op == "number":
             entry[node] = number(node.value[index])
         elif node.op == "variable":
@@ -334,6 +384,17 @@ def evaluate(root: Node, **variables: ArrayLike) -> Array:
     for all. The result broadcasts to (n,), or to (d, n) for a vector.
     """
     return np.asarray(evaluate_nodes(root.walk(), variables)[root], dtype=float)
+
+
+def evaluate_by_row(root: Node, rows: NDArray[np.bool_] | slice, **variables: ArrayLike) -> Array:
+    """`evaluate` at one point for each of some rows of a table."""
+    values: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in root.walk():
+            args = [values[arg] for arg in node.args]
+            is_column = isinstance(node, Column)
+            values[node] = by_row(node)[..., rows] if is_column else evaluate_node(node, args, variables)
+    return np.asarray(values[root], dtype=float)
 
 
 @np.errstate(all="ignore")

@@ -10,7 +10,7 @@ import numpy as np
 
 from ..errors import InputError, require_choice, shown
 from ..formulas.scope import Scope
-from ..formulas.tree import Node, apply, evaluate
+from ..formulas.tree import Node, apply, by_row, evaluate
 from .conditions import KnockOut
 from .schedule import Term, read_dates
 
@@ -65,8 +65,9 @@ class Barrier(Term):
         if on.constant:
             raise InputError(f"barrier.on = {shown(self.on)} must depend on x, as x[0] does")
         if lower is not None and upper is not None:
-            times = np.linspace(0, scope.maturity, 1025)
-            for t in times[evaluate(upper - lower, t=times) + 0 * times <= 0]:
+            times, width = np.linspace(0, scope.maturity, 1025), upper - lower
+            widths = np.min(by_row(width)) if width.constant else evaluate(width, t=times)
+            for t in times[widths + 0 * times <= 0]:
                 raise InputError(
                     f"barrier.lower = {shown(self.lower)} must stay below barrier.upper = {shown(self.upper)}, but "
                     f"does not at t = {t:g}; swap or correct them"

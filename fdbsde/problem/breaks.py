@@ -75,8 +75,7 @@ def likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, floa
     The states are one just beside the start, and those two standard deviations (at maturity) below and above it. y and
     the hedge, which stands for every entry of z and grad u, are arbitrary numbers of both signs and several sizes.
     """
-    # The start itself is often special, such as a singular point that all paths have left by the time it matters.
-    near = np.clip(np.where(dynamics.start == 0, 0.1, 1.01 * dynamics.start), dynamics.lower, dynamics.upper)
+    near = _beside(dynamics, dynamics.start)
     times, logarithmic = (np.arange(16) + 0.5) * maturity / 16, np.array(dynamics.logarithmic)
     if isinstance(dynamics, GaussianDynamics):
         variance = np.mean(evaluate(dynamics.volatility, t=times) ** 2, axis=1)
@@ -84,12 +83,23 @@ def likely_points(dynamics: Dynamics, maturity: float) -> list[tuple[Array, floa
         rows = [[entry for entry in row if not entry.is_literal(0)] for row in dynamics.diffusion()]
         squares = [sum(np.mean(evaluate(entry, t=times, x=near[:, None]) ** 2) for entry in row) for row in rows]
         variance = np.array(squares) / np.where(logarithmic, near, 1) ** 2
-    move = 2 * np.sqrt(np.nan_to_num(variance, posinf=0.0) * maturity)
+    near, low, high = likely_states(dynamics, dynamics.start, np.sqrt(np.nan_to_num(variance, posinf=0.0) * maturity))
+    return [(near, 0.7, 0.3), (low, -0.7, -0.3), (high, 7.0, 3.0)]
+
+
+def _beside(dynamics: Dynamics, start: Array) -> Array:
+    """A state beside the start, which itself is often special, such as a singular point that all paths soon leave."""
+    return np.clip(np.where(start == 0, 0.1, 1.01 * start), dynamics.lower, dynamics.upper)
+
+
+def likely_states(dynamics: Dynamics, start: Array, deviation: Array) -> tuple[Array, Array, Array]:
+    """A state beside a start, and those two deviations below and above it. For a price, that is of its logarithm."""
+    near, move, logarithmic = _beside(dynamics, start), 2 * deviation, np.array(dynamics.logarithmic)
     with np.errstate(over="ignore", invalid="ignore"):
         low, high = (np.where(logarithmic, near * np.exp(side * move), near + side * move) for side in (-1, 1))
     # Short of the walls, where coefficients are often singular.
     low, high = np.maximum(low, 0.9 * dynamics.lower + 0.1 * near), np.minimum(high, 0.9 * dynamics.upper + 0.1 * near)
-    return [(near, 0.7, 0.3), (low, -0.7, -0.3), (high, 7.0, 3.0)]
+    return near, low, high
 
 
 def _probe(node: Node, state: Array, y: float, hedge: float, t: Array) -> Array:

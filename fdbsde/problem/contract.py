@@ -31,7 +31,9 @@ def with_conditions(plain: Equation, conditions: list[Condition], knocks_in: boo
         return _with_schedule(plain, conditions)
     others = [each for each in conditions if each is not barrier]
     watched = barrier.continuous or 0 in barrier.dates
-    if not watched or evaluate(barrier.distance, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
+    # A table leaves out those of its other rows whose start has touched the barrier.
+    distance = tree.in_first_row(barrier.distance)
+    if not watched or evaluate(distance, t=0.0, x=plain.dynamics.start[:, None]).item() > 0:
         return _with_knock_in(plain, others, barrier) if knocks_in else _with_schedule(plain, conditions)
     note = "the start is at or beyond the barrier, which counts as touched already"
     if knocks_in:

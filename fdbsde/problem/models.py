@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -59,7 +60,7 @@ class Model(Frozen):
             if is_list(value) and len(value):
                 return len(value)
         first = scope.tree(f"model.{keys[0]}", getattr(self, keys[0]))
-        return len(first.value) if first.vector else 1
+        return len(tree.by_row(first)) if first.vector else 1
 
     def _coefficient(self, scope: Scope, key: str, minimum: float = -math.inf, maximum: float = math.inf) -> Node:
         """The field `key` as a checked formula in t: a vector, or a scalar for Heston's model."""
@@ -109,7 +110,7 @@ class BlackScholes(Model):
         drift, dividend = self._coefficient(scope, "drift"), self._coefficient(scope, "dividend")
         volatility = self._coefficient(scope, "volatility", minimum=0)
         return GaussianDynamics(
-            start=_positive(scope.vector("model.spot", self.spot).value, self.spot),
+            start=_positive(scope.starting_state("model.spot", self.spot), self.spot),
             lower=np.zeros(d),
             upper=np.full(d, np.inf),
             logarithmic=(True,) * d,
@@ -149,7 +150,7 @@ class Brownian(Model):
         d = scope.dimension
         drift = self._coefficient(scope, "drift")
         return GaussianDynamics(
-            start=scope.vector("model.start", self.start).value,
+            start=scope.starting_state("model.start", self.start),
             lower=np.full(d, -np.inf),
             upper=np.full(d, np.inf),
             logarithmic=(False,) * d,
@@ -244,7 +245,7 @@ class SDE(Model):
         return self._infer_dimension(scope, self.dimension, "start", "drift", "diffusion")
 
     def resolve(self, scope: Scope) -> Dynamics:
-        start = scope.vector("model.start", self.start).value
+        start = scope.starting_state("model.start", self.start)
         lower, upper = self._bound(scope, "lower"), self._bound(scope, "upper")
         if np.any(lower >= upper) or np.any(start < lower) or np.any(start > upper):
             raise InputError(
@@ -263,7 +264,9 @@ class SDE(Model):
             dividend=ZERO,
             matrix=self._matrix(scope),
         )
-        warn_of_local_volatility(dynamics)
+        # A mere warning is not worth solving the rows of a table apart.
+        with contextlib.suppress(tree.DependsOnRow):
+            warn_of_local_volatility(dynamics)
         return dynamics
 
     def _bound(self, scope: Scope, key: str) -> Array:

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, shown
 from ..formulas.scope import Scope, is_list
-from ..formulas.tree import Array, Node, evaluate
+from ..formulas.tree import Array, Node, evaluate, in_first_row, number
 from .conditions import Ceiling, Condition, KnockOut, Obstacle, first_of
 from .frozen import Frozen
 from .misreadings import warn_of_input, warn_of_misread_dates
@@ -189,9 +189,11 @@ def read_dates(scope: Scope, key: str, value: Any, word: str = "") -> tuple[floa
     if not node.vector:
         if not (node.value.is_integer() and 1 <= node.value <= MAX_DATES):
             raise InputError(f"{key} = {shown(value)} is not a count from 1 to {MAX_DATES}; {advice}")
-        return tuple(maturity * (k / node.value) for k in range(1, int(node.value) + 1))
-    rounding = DATE_ROUNDING * maturity
-    times = np.sort(np.where(abs(node.value - maturity) <= rounding, maturity, node.value))
+        scope.dates.append(scope.lookup("T") * number(np.arange(1, node.value + 1) / node.value))
+        return tuple(in_first_row(scope.dates[-1]).value.tolist())
+    scope.dates.append(node)
+    rounding, stated = DATE_ROUNDING * maturity, in_first_row(node).value
+    times = np.sort(np.where(abs(stated - maturity) <= rounding, maturity, stated))
     if times[0] >= 0 and times[-1] > maturity == scope.calendar.shared.get(times[-1]):
         warn_of_input(f"{key} ends on the day after the maturity, which 30/360 gives the same time; it is left out", 6)
         times = times[times != times[-1]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -231,7 +232,8 @@ def _model_and_driver(problem: Problem, scope: Scope) -> _Resolved:
     elif isinstance(problem.driver, Driver):
         driver = problem.driver.resolve(scope, dynamics)
         if problem.driver.trades and not problem.model.is_price:
-            _warn_of_trading(problem.driver, problem.model, driver, scope.dimension)
+            with contextlib.suppress(tree.DependsOnRow):
+                _warn_of_trading(problem.driver, problem.model, driver, scope.dimension)
     else:
         driver = scope.function("driver", problem.driver, "t x y z grad", ("t x y z", "t x y z grad"))
     if problem.side == "buyer":

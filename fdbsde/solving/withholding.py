@@ -14,8 +14,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formulas.tree import Array, evaluate
-from ..problem.breaks import likely_points
+from ..problem.breaks import likely_points, likely_states
 from ..problem.equation import Equation, deviations
+from ..problem.rows import Rows
 
 # An error beyond the derivative itself still shows that it is near 0, if it is under this share of a usual one.
 _NEAR_ZERO = 0.01
@@ -95,6 +96,25 @@ def usual_size(greek: str, equation: Equation, value: float) -> Array | float:
         return size / equation.maturity
     moves = _moves(equation)
     return size / (moves if greek == "delta" else np.outer(moves, moves))
+
+
+def lost_in_rows(
+    rows: Rows[Any], values: Array, errors: Array, variances: Array
+) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Which Greeks of a table on a line are lost (3, rows), and the rows for which only `usual_size` can say.
+
+    `values` and `errors` have rows for u, delta, gamma and theta. `variances` are the model's at the start.
+    """
+    equation, deviation = rows.equation, np.sqrt(variances * rows.maturities)
+    spread = deviation / rows.starts if equation.dynamics.logarithmic[0] else deviation
+    states = likely_states(equation.dynamics, rows.starts, spread)
+    payoffs = [rows.evaluate(payoff, x) for payoff in (equation.terminal, equation.payoff) if payoff for x in states]
+    payoff_size = np.nan_to_num(np.abs(payoffs), posinf=0.0).max(axis=0)
+    moves = np.fmax(deviation, 0.01 * np.abs(rows.starts))
+    moves = np.where(moves > 0, moves, 1.0)
+    usual = np.maximum(payoff_size, np.abs(values[0])) / np.array([moves, moves**2, rows.maturities])
+    lost = is_lost(values[1:], errors[1:], lambda: usual)
+    return lost, lost.any(axis=0) & (payoff_size == 0)
 
 
 def withholding_note(greek: str, lost: NDArray[np.bool_], error: Array | float) -> str:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..tree import ELEMENTWISE, REDUCTIONS, Node, Table, evaluate
+from ..tree import ELEMENTWISE, REDUCTIONS, Column, Node, Table, evaluate
 
 
 class Interval(NamedTuple):
@@ -107,6 +107,9 @@ def _as_interval(name: str, box: Box) -> Interval:
 
 def _enclose(node: Node, args: list[Interval], boxes: Mapping[str, Interval]) -> Interval:
     """The interval of one node, from those of its arguments."""
+    if isinstance(node, Column):
+        # What is proved then holds for every row of the table.
+        return Interval(node.by_row.min(-1, keepdims=node.vector), node.by_row.max(-1, keepdims=node.vector))
     if node.constant:
         value = node.value[:, None] if node.vector else node.value
         return Interval(value, value)
