@@ -18,7 +18,7 @@ from .pde import Pde
 from .timegrid import Steps
 
 # From so many node steps a pass may last a second, and shows its progress.
-_LASTING_WORK = 10_000_000
+LASTING_WORK = 10_000_000
 
 
 class Stepper:
@@ -72,7 +72,7 @@ def backward_pass(stack: Sequence[Stepper]) -> None:
         for period, (first, last) in enumerate(pairwise(steps.starts.tolist()))
         for begin in range(first, last, batch)
     ]
-    is_slow = len(stack) * main.values.size * len(steps.plan) > _LASTING_WORK
+    is_slow = len(stack) * main.values.size * len(steps.plan) > LASTING_WORK
     label = f"grid {' x '.join(map(str, main.mesh.shape))}" if is_slow else ""
     for period, begin, end in counted(batches, len(batches), label) if is_slow else batches:
         if period and begin == steps.starts[period]:

@@ -40,10 +40,22 @@ class Interpolated(NamedTuple):
     sides: Sides | None
 
 
+class StartGreeks(NamedTuple):
+    """u, delta, gamma and theta at the start, as `numbers`, and by how much each Greek `jumps` at a break nearby.
+
+    They are `usable` unless the start is so near an end of the mesh that gamma needs a further error.
+    """
+
+    numbers: Array
+    jumps: Array
+    usable: bool
+
+
 class GridSolution:
-    """What a backward pass on one `mesh` leaves."""
+    """What a backward pass on one `mesh` leaves. It has `start` if compiled code has read that point."""
 
     mesh: Mesh
+    start: StartGreeks | None = None
     _last_read: tuple[bytes, Interpolated] | None = None
 
     def history(self) -> History:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formulas.tree import Array
-from ..runtime.jit import kernel
+from ..runtime.jit import bare, kernel
 from .timegrid import FRESH, Steps
 
 # A pass that keeps a selection of its rows adds the corners too, if there are no more than this.
@@ -43,6 +43,17 @@ def empty_history(steps: Steps, stride: int, shape: tuple[int, ...]) -> History:
 def only_today(values: Array) -> History:
     """A history of one row, at t = 0."""
     return History(np.zeros(1), np.arange(2), np.arange(0), values[None], np.arange(0))
+
+
+@bare
+def nearest_row(times: Array, t: float) -> int:
+    """The row nearest to t among decreasing times. Of a date's two rows it is the second, as in interpolation."""
+    later, earlier = 0, len(times)
+    while earlier - later > 1:
+        middle = (later + earlier) // 2
+        later, earlier = (middle, earlier) if times[middle] >= t else (later, middle)
+    earlier = min(earlier, len(times) - 1)
+    return later if times[later] - t <= t - times[earlier] else earlier
 
 
 @kernel

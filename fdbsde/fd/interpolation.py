@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..formulas.tree import Array
-from ..runtime.jit import helper
+from ..runtime.jit import bare
 from .history import History
 
 
-@helper
+@bare
 def period_of(times: Array, periods: NDArray[np.int64], t: float) -> int:
     """The period that holds t, among decreasing times. A date belongs to the period that it ends."""
     period = 0
@@ -19,7 +19,7 @@ def period_of(times: Array, periods: NDArray[np.int64], t: float) -> int:
     return period
 
 
-@helper
+@bare
 def rows_around(history: History, t: float) -> tuple[int, int]:
     """The first and the last row between which u is smooth in time, around t."""
     times, corners = history.times, history.corners
@@ -36,7 +36,7 @@ def rows_around(history: History, t: float) -> tuple[int, int]:
     return first, last
 
 
-@helper
+@bare
 def window_start(nodes: Array, x: float, first: int, last: int, order: int) -> tuple[int, int]:
     """The start and the length of the `order` nodes around x, among the monotone nodes `first` to `last`."""
     low, high, rising = first, last, nodes[last] > nodes[first]
@@ -47,7 +47,7 @@ def window_start(nodes: Array, x: float, first: int, last: int, order: int) -> t
     return min(max(low + 1 - count // 2, first), last + 1 - count), count
 
 
-@helper
+@bare
 def lagrange(nodes: Array, x: float, weights: Array) -> None:
     """Rows 0 to 2 become the weights for the value, slope and curvature at x of the polynomial through the nodes."""
     for a in range(len(nodes)):

@@ -18,6 +18,7 @@ from ..problem.domain import Domain
 from ..problem.equation import Equation
 from ..problem.faults import fault
 from ..problem.schedule import Schedule
+from .timegrid import survey_times
 from .updates import Update
 
 # The terminal function, `updates`, `joined` and `untouched` of a PDE.
@@ -216,11 +217,7 @@ class Pde:
         return inside(times, maturity)
 
     def sample_times(self, steady: bool) -> tuple[Array, Array]:
-        """Times at which to survey the coefficients, and the share of the maturity that each stands for."""
-        if steady:
-            return np.zeros(1), np.ones(1)
-        cuts = np.union1d(np.linspace(0, self.equation.maturity, 17), self.break_times)
-        return (cuts[1:] + cuts[:-1]) / 2, np.diff(cuts) / self.equation.maturity
+        return survey_times(self.equation.maturity, self.break_times, steady)
 
     def fault(self, t: float, x: Array, y: float = 0.0, grad: Array | None = None) -> SolverError:
         return fault(self.equation, t, x, y, grad=grad)

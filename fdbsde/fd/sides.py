@@ -2,19 +2,23 @@
 
 from __future__ import annotations
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..formulas.tree import Array, evaluate
-from .history import History
+from ..runtime.jit import bare, kernel, shared
+from .history import History, nearest_row
 from .mesh import Mesh
 from .pde import Pde
 
-# The nodes that are read along each axis, counted from the lower end of a point's cell, which is at `_LOWER`.
-_OFFSETS, _LOWER = np.arange(-3, 5), 3
+# A point's line is so many nodes along one axis, of which this one is the lower end of its cell.
+LINE_NODES, LOWER = 8, 3
+# In cells: how far a free boundary may be from where the finest grid has it, and a step that only just leaves a point.
+BOUNDARY_PLAY, HAIR = 1.5, 1e-6
+# Gamma is in doubt within so many cells of an end of the mesh.
+END_CELLS = 2
 _ROUNDING = 1e-12
 
 
@@ -33,51 +37,73 @@ class Sides(NamedTuple):
     uncertain: NDArray[np.bool_]
 
 
-def sides(
-    pde: Pde, mesh: Mesh, history: History, t: Array, w: Array, spans: NDArray[np.int64], pinned: NDArray[np.int64]
-) -> Sides:
-    """`spans` narrowed to the side of each point. On a line, a boundary at one of the `pinned` nodes is exact.
+@shared
+def is_at_limit(u: Any, paid: Any, side: int) -> Any:
+    """Whether u is, to rounding, at a payoff that it lies above (`side` 1) or below (-1). The node is then stopped."""
+    return side * (u - paid) <= _ROUNDING * abs(paid)
 
-    The points are at times t (n,) and grid coordinates w (n, d). For each point and axis, it reads u on a line of 8
-    nodes around the point, at the nearest time kept. A node is stopped if u there is, to rounding, at one of
-    `pde.limits`: the payoffs of exercise (side 1, u above) and of cancellation (side -1, u below).
+
+@bare
+def side_on_line(
+    stopped: NDArray[np.bool_], line: NDArray[np.int64], span: tuple[int, int], kinks: NDArray[np.int64]
+) -> tuple[tuple[int, int], bool]:
+    """A point's span narrowed to its side, and whether that side is uncertain.
+
+    `line` has the indices of the point's line, and `stopped` says which are. A boundary at one of the `kinks` is exact.
+    """
+    # A span ends at the nearest stopped node in each direction and includes it, as the scheme's own differences do. It
+    # is narrowed only if 3 nodes remain, enough for a parabola.
+    first, last = span
+    for k in range(LINE_NODES):
+        if stopped[k]:
+            first, last = (max(first, line[k]), last) if k <= LOWER else (first, min(last, line[k]))
+    # The side is uncertain if the point's cell, or one next to it, has just one stopped end.
+    uncertain = False
+    for k in range(LOWER - 1, LOWER + 2):
+        if stopped[k] != stopped[k + 1]:
+            on_kink = False
+            for kink in kinks:
+                on_kink |= kink == line[k if stopped[k] else k + 1]
+            uncertain |= not on_kink
+    return (first, last) if last - first >= 2 else span, uncertain
+
+
+@kernel
+def _narrow(stopped: NDArray[np.bool_], lines: NDArray[np.int64], spans: NDArray[np.int64]) -> NDArray[np.bool_]:
+    """`side_on_line` for each point and axis. It changes the spans, and returns where the side is uncertain."""
+    uncertain = np.empty(lines.shape[:2], dtype=np.bool_)
+    for point, axis in np.ndindex(uncertain.shape):
+        span, line = spans[point, axis], lines[point, axis]
+        narrowed, uncertain[point, axis] = side_on_line(stopped[point, axis], line, (span[0], span[1]), line[:0])
+        span[0], span[1] = narrowed
+    return uncertain
+
+
+@kernel
+def _nearest_rows(times: Array, t: Array) -> NDArray[np.int64]:
+    rows = np.empty(len(t), dtype=np.int64)
+    for k in range(len(t)):
+        rows[k] = nearest_row(times, t[k])
+    return rows
+
+
+def sides(pde: Pde, mesh: Mesh, history: History, t: Array, w: Array, spans: NDArray[np.int64]) -> Sides:
+    """The sides of n points, at times t (n,) and w (n, d) in the coordinates of a grid of two or three dimensions.
+
+    Along each axis it reads the line through the nearest node, in the row of the history nearest in time.
     """
     n, d = w.shape
     lower, nearest = np.empty((2, n, d), dtype=np.int64)
     for k, nodes in enumerate(mesh.axes):
         lower[:, k] = nodes[1:-1].searchsorted(w[:, k])
         nearest[:, k] = lower[:, k] + (2 * w[:, k] > nodes[lower[:, k]] + nodes[lower[:, k] + 1])
-    lines = np.minimum(np.maximum(lower[:, :, None] + _OFFSETS, spans[:, :, :1]), spans[:, :, 1:])
-    # The index along axis k of each node on the line along each axis: d arrays (n, d, offsets).
-    index = [lines]
-    if d > 1:
-        index = [np.where((np.arange(d) == k)[:, None], lines, nearest[:, k, None, None]) for k in range(d)]
-    rows = _nearest_rows(history.times, t)[:, None, None]
+    lines = np.minimum(np.maximum(lower[:, :, None] + np.arange(LINE_NODES) - LOWER, spans[:, :, :1]), spans[:, :, 1:])
+    # The index along axis k of each node on the line along each axis: d arrays (n, d, LINE_NODES).
+    index = [np.where((np.arange(d) == k)[:, None], lines, nearest[:, k, None, None]) for k in range(d)]
+    rows = _nearest_rows(history.times, np.array(t, dtype=float))[:, None, None]
     times, u = history.times[rows], history.values.reshape(-1, *mesh.shape)[(rows, *index)]
     x = mesh.coordinates.states(times, [nodes[along] for nodes, along in zip(mesh.axes, index, strict=True)])
-    at_limits = []
-    for payoff, side in pde.limits:
-        paid = evaluate(payoff, t=times, x=x)
-        at_limits.append(side * (u - paid) <= _ROUNDING * np.abs(paid))
-    stopped = functools.reduce(np.logical_or, at_limits)
-    if stopped.all() or not stopped.any():
-        return Sides(spans, [each.all(axis=(1, 2)) for each in at_limits], np.zeros((n, d), dtype=bool))
-    # A span ends at the nearest stopped node in each direction and includes it, as the scheme's own differences do. It
-    # is narrowed only if 3 nodes remain, enough for a parabola.
-    first = np.where(stopped[..., : _LOWER + 1], lines[..., : _LOWER + 1], spans[:, :, :1]).max(axis=2)
-    last = np.where(stopped[..., _LOWER + 1 :], lines[..., _LOWER + 1 :], spans[:, :, 1:]).min(axis=2)
-    narrowed = np.where((last - first >= 2)[..., None], np.stack([first, last], axis=2), spans)
-    # The side is in doubt if the point's cell, or one next to it, has just one stopped end, and that is not pinned.
-    near, near_lines = stopped[..., _LOWER - 1 : _LOWER + 3], lines[..., _LOWER - 1 : _LOWER + 3]
-    stopped_ends = np.where(near[..., 1:], near_lines[..., 1:], near_lines[..., :-1])
-    uncertain = ((near[..., 1:] != near[..., :-1]) & ~np.isin(stopped_ends, pinned)).any(axis=2)
-    return Sides(narrowed, [each[..., _LOWER : _LOWER + 2].all(axis=(1, 2)) for each in at_limits], uncertain)
-
-
-def _nearest_rows(times: Array, t: Array) -> NDArray[np.int64]:
-    """The row nearest to each t among decreasing times. Of a date's two rows it is the second, as in interpolation."""
-    if not t.any():
-        return np.full(len(t), len(times) - 1)
-    later = np.maximum(np.searchsorted(-times, -t, side="right") - 1, 0)
-    earlier = np.minimum(later + 1, len(times) - 1)
-    return np.where(times[later] - t <= t - times[earlier], later, earlier)
+    at_limits = [is_at_limit(u, evaluate(payoff, t=times, x=x), side) for payoff, side in pde.limits]
+    narrowed = spans.copy()
+    uncertain = _narrow(np.ascontiguousarray(np.any(at_limits, axis=0)), np.ascontiguousarray(lines), narrowed)
+    return Sides(narrowed, [each[..., LOWER : LOWER + 2].all(axis=(1, 2)) for each in at_limits], uncertain)

@@ -15,7 +15,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..formulas.calculus import is_indicator
-from ..formulas.tree import Array, Node
+from ..formulas.tree import Array, Node, apply
 from ..runtime.jit import inner, kernel
 from ..runtime.pointers import Pointer, at
 
@@ -41,13 +41,13 @@ def _add_changes(n: int, behind: Pointer, here: Pointer, ahead: Pointer, squares
 
 
 @kernel
-def _corrections(gap: Array, jump: bool, table: Array, out: Array) -> None:
-    """Fill `out` with `correction(gap, jump)` on three axes, by linear interpolation in `table` at |gap| / width.
+def corrections(gap: Array, jump: bool, tables: Array, out: Array) -> None:
+    """Fill `out` with `correction(gap, jump)` on three axes, by interpolation in `tables` at |gap| / width.
 
     The width is `_WIDTH` times the length of the vector of the gap's changes per cell along the axes. `out` starts as
     zeros, and holds that squared length until the correction replaces it.
     """
-    n0, n1, n = gap.shape
+    (n0, n1, n), table = gap.shape, tables[int(jump)]
     for index in range(n0 * n1):
         i, j, here, row = index // n1, index % n1, at(gap, index * n), at(out, index * n)
         _add_changes(n - 2, here, at(here, 1), at(here, 2), at(row, 1))
@@ -65,14 +65,14 @@ def _corrections(gap: Array, jump: bool, table: Array, out: Array) -> None:
 
 
 @functools.cache
-def _table(jump: bool) -> Array:
-    """The correction at a positive gap, in units of the width. The kernel is (3 - s^2) phi(s) / 2."""
+def smoothing_tables() -> Array:
+    """The corrections of a kink and of a jump at a positive gap s, in widths. The kernel is (3 - s^2) phi(s) / 2."""
     s = np.linspace(0, _REACH, _CELLS + 1)
     density, tail = (
         np.exp(-s * s / 2) / math.sqrt(2 * math.pi),
         np.array([math.erfc(each) / 2 for each in s / math.sqrt(2)]),
     )
-    return s * density / 2 - tail if jump else density / 2 - s * tail
+    return np.array([density / 2 - s * tail, s * density / 2 - tail])
 
 
 def stairs_correction(position: Array, height: Callable[[Array], Array]) -> Array:
@@ -90,7 +90,7 @@ def stairs_correction(position: Array, height: Callable[[Array], Array]) -> Arra
     for k in range(1 - reach, reach + 1):
         above = height(stair + k)
         distance = np.abs(position - stair - k) / width
-        added = np.interp(distance, distances, _table(True)) * (above - below)
+        added = np.interp(distance, distances, smoothing_tables()[1]) * (above - below)
         # A stair need not be finite where the kernel does not reach it.
         # The step from stair + k - 1 to stair + k lies below the position if k <= 0, and above it otherwise.
         total += np.where(distance < _REACH, added if k <= 0 else -added, 0)
@@ -102,7 +102,7 @@ def correction(gap: Array, jump: bool = False) -> Array:
     """What smoothing adds to max(gap, 0), or with `jump` to the indicator of gap > 0, on a grid of up to three axes."""
     out = np.zeros(gap.shape)
     shape = (1,) * (3 - gap.ndim) + gap.shape
-    _corrections(np.ascontiguousarray(gap).reshape(shape), jump, _table(jump), out.reshape(shape))
+    corrections(np.ascontiguousarray(gap).reshape(shape), jump, smoothing_tables(), out.reshape(shape))
     return out
 
 
@@ -123,3 +123,26 @@ def smoothed_operation(node: Node, args: Sequence[Array], value: Array) -> Array
         # A branch need not be finite where it is not taken.
         return np.where(np.isfinite(blend), blend, np.where(args[0] > 0.5, args[1], args[2]))
     return value
+
+
+def smoothed_formula(node: Node, correction_of: Callable[[Node, bool], Node]) -> Node:
+    """`smoothed_operation` as a formula. `correction_of(gap, jump)` gives the variable that will hold a correction.
+
+    Where all corrections are 0, it is the operation itself.
+    """
+    args = node.args
+    if node.op in ("max", "min"):
+        added = correction_of(args[0] - args[1], False)
+        return node + added if node.op == "max" else node - added
+    if node.op == "abs":
+        return node + 2 * correction_of(args[0], False)
+    if node.op in ("lt", "le"):
+        added = correction_of(args[1] - args[0], True)
+        return apply("where", added, apply("lt", *args) + added, node)
+    return node
+
+
+def blended(weight: Node, a: Node, b: Node) -> Node:
+    """where(weight, a, b), for a test that smoothing has made a weight. A branch not taken need not be finite."""
+    blend = weight * a + (1 - weight) * b
+    return apply("where", apply("finite", blend), blend, apply("where", apply("lt", 0.5, weight), a, b))

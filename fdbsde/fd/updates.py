@@ -3,20 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import SolverError
-from ..formulas.calculus import derivative
-from ..formulas.tree import Array, Node, evaluate, evaluate_node, walk
+from ..formulas.calculus import derivative, is_indicator
+from ..formulas.tree import Array, Node, evaluate, evaluate_node, reading, rebuild, walk
 from .coordinates import Derivatives
-from .smoothing import smoothed_operation
+from .smoothing import blended, smoothed_formula, smoothed_operation
 
 
 def undefined_move(t: float, x: Array) -> SolverError:
     place = ", ".join(f"{each:.6g}" for each in x)
     return SolverError(f"events.state is not finite at t = {t:.6g}, x = {place}; make it so")
+
+
+class Gap(NamedTuple):
+    """A formula at whose zero an update has a kink, or else a jump."""
+
+    formula: Node
+    is_jump: bool
 
 
 class Update:
@@ -35,6 +42,26 @@ class Update:
         order = walk([formula], stop=is_payoff)
         self.payoffs = [node for node in order if is_payoff(node)]
         self._rest = [node for node in order if not is_payoff(node)]
+
+    def smoothable(self) -> tuple[Node, list[Gap]]:
+        """The update in y and readings alone, to be compiled, and its gaps, inner ones first.
+
+        The first readings are the payoffs, and the rest the corrections that smooth the gaps, or 0 to leave them sharp.
+        """
+        new = {payoff: reading(k) for k, payoff in enumerate(self.payoffs)}
+        gaps: list[Gap] = []
+
+        def correction_of(gap: Node, is_jump: bool) -> Node:
+            gaps.append(Gap(gap, is_jump))
+            return reading(len(self.payoffs) + len(gaps) - 1)
+
+        for node in self._rest:
+            new[node] = rebuild(node, tuple(new[arg] for arg in node.args))
+            if "y" in node.variables and node.op == "where" and is_indicator(node.args[0]):
+                new[node] = blended(*new[node].args)
+            elif "y" in node.variables:
+                new[node] = smoothed_formula(new[node], correction_of)
+        return new[self.formula], gaps
 
     def differentiated(self, t: Array | float, x: Array, found: Derivatives) -> Derivatives:
         """u and its derivatives after the update, from those before it at the states x (n, d), by the chain rule.

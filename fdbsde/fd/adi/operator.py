@@ -15,7 +15,7 @@ from ...formulas.tree import Array
 from ...runtime.jit import inner, kernel
 from ...runtime.pointers import Pointer, at
 from ..domain.boundaries import Ends
-from ..domain.extent import larger
+from ..domain.transect import larger
 from ..stencil import FIRST, HALF_BELOW, SECOND
 
 # The coefficients: of the two neighbours (BELOW + axis, ABOVE + axis), of the mixed derivatives, and of u.

@@ -18,9 +18,10 @@ from ...formulas import roots
 from ...formulas.kinks import Kinks
 from ...formulas.tree import Array, Node, evaluate
 from ..domain.axis import Axis, Focus
-from ..domain.displacement import Displacement, displacement_by_control, displacement_by_jumps
-from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, MEAN_VARIANCE, Extent, Transect, envelope, transect_from
-from ..domain.region import Region
+from ..domain.displacement import Displacement, add_noise, displacement_by_control, displacement_by_jumps
+from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, WIDE_EDGE, Extent, even_states, sized_extent
+from ..domain.region import Region, most_log_deviation
+from ..domain.transect import MEAN_VARIANCE, Transect, envelope, transect_from
 from ..pde import coordinates_in
 from .displacement import survey
 from .pde import AdiPde
@@ -125,7 +126,7 @@ class AdiRegion(Region):
         levels, start = self._zeros(k, [distance]), self.pde.start[k]
         for side, beyond in enumerate((levels[levels < start][::-1], levels[levels > start])):
             if len(beyond):
-                self.extents[k].cut(side, float(beyond[0]))
+                self.extents[k] = self.extents[k].cut(side, float(beyond[0]))
 
     def _scenarios(self) -> Array:
         """The start, and the likely extremes of each coordinate in turn."""
@@ -144,7 +145,7 @@ class AdiRegion(Region):
         return _Motion(variance, drift)
 
     def _likely_values(self, k: int) -> Array:
-        return self.extents[k].state(self.extents[k].scan(9, LIKELY))
+        return even_states(self.extents[k], 9, LIKELY)
 
     def _likely_motion(self, k: int) -> _Motion:
         return _Motion(*map(np.nan_to_num, self._motion(k, self._likely_values(k), self._scenarios())))
@@ -167,14 +168,14 @@ class AdiRegion(Region):
         samples = _over_scenarios(self._motion(k, transect.middles.ravel(), scenarios))
         rows = envelope(samples, pde.spans, fading * np.array([[-down], [up]]))
         if displacement:
-            displacement.add_noise(rows, transect, maturity, _DISPLACED_DEVIATIONS)
+            add_noise(displacement, rows, transect, maturity, _DISPLACED_DEVIATIONS)
         if pde.equation.jumps and (law := pde.equation.jumps[k]):
             by_jumps = displacement_by_jumps(law, deviation / start, maturity, self._width)
             before = rows[:, MEAN_VARIANCE, 0].mean()
-            by_jumps.add_noise(rows, transect, maturity, self._width)
+            add_noise(by_jumps, rows, transect, maturity, self._width)
             self._added_noise[k] = math.sqrt(rows[:, MEAN_VARIANCE, 0].mean() / before) if before else 1.0
-        extent = self.sized(transect, rows, self._width)
-        if extent.bad is not None:
+        extent = sized_extent(transect, rows, maturity, self._width, most_log_deviation(pde.equation))
+        if not math.isnan(extent.bad):
             raise self._fault(k, extent.bad, scenarios)
         extent.require_finite(largest=100.0 if pde.logarithmic else math.inf)
         if displacement and k in self._path_dependent:
@@ -190,7 +191,8 @@ class AdiRegion(Region):
         scale = float(np.fmax.reduce([*moves, 1e-3 * size])) or 1.0
         if displacement := self._displacements[k]:
             scale = max(scale, displacement.typical)
-        return transect_from(start, *self.bounds[k], self._is_price(k), scale)
+        lower, upper = self.bounds[k]
+        return transect_from(start, (float(lower), float(upper)), bool(self._is_price(k)), float(scale))
 
     def _fault(self, k: int, value: float, scenarios: Array) -> Exception:
         """The error that names a time and a state at which the motion is not finite, with coordinate k at `value`."""
@@ -296,7 +298,7 @@ class AdiRegion(Region):
 
         if not found:
             return np.zeros(0)
-        scan = extent.state(extent.scan(513))
+        scan = even_states(extent, 513, WIDE_EDGE)
         return Kinks(switches=found).points(along_axis, scan, scale=scan[257] - scan[256])
 
     def anchors(self, k: int) -> Array:

@@ -100,7 +100,7 @@ class AdiSolution(GridSolution):
         history = self.history() if later else only_today(self.values)
         within, located = spans(self._pde, self.mesh.axes, t, w), None
         if self._pde.limits:
-            located = sides(self._pde, self.mesh, history, t, w, within, pinned=np.arange(0))
+            located = sides(self._pde, self.mesh, history, t, w, within)
             within = located.spans
         derivatives, rate = self._derivatives(history, t, w, within)
         if not later:

@@ -12,6 +12,7 @@ from ...formulas import roots
 from ...formulas.kinks import Kinks
 from ...formulas.narrow import argument_of, shaped_parts
 from ...formulas.tree import Array, Node, evaluate
+from ..domain.extent import WIDE_EDGE, beyond_drift, even_states
 from .region import AdiRegion
 
 # Roots nearer than this many deviations may bound one feature. So many switches are followed to their centres.
@@ -71,7 +72,7 @@ class Spikes:
     def _spikes_of(self, payoff: Node) -> Iterator[_Spike]:
         pde = self._region.pde
         kinks = Kinks(Kinks.switches_in([payoff], "x", "t"), shaped_parts([payoff], "x", frozenset({"t"})))
-        self._scans = self._scans or [extent.state(extent.scan(513)) for extent in self._region.extents]
+        self._scans = self._scans or [even_states(extent, 513, WIDE_EDGE) for extent in self._region.extents]
         followed = [*map(argument_of, kinks.narrow), *kinks.switches][:_MOST_SEARCHES]
         with np.errstate(all="ignore"):
             for through in np.unique([pde.start, *(self._centre(node) for node in followed if node)], axis=0):
@@ -114,5 +115,5 @@ class Spikes:
     def _likelihood(self, w: Array) -> float:
         """A normal density's share of its peak, at twice the variance to be safe."""
         pairs = zip(self._region.extents, w, strict=True)
-        scores = [extent.beyond_drift(float(extent.distance(np.array(place)))) for extent, place in pairs]
+        scores = [beyond_drift(extent, float(extent.distance(np.array(place)))) for extent, place in pairs]
         return math.exp(-sum(score**2 for score in scores) / 4)

@@ -8,9 +8,8 @@ cut each of its cells into parts. The wide edges are those of the larger domain 
 
 from __future__ import annotations
 
-import bisect
 import math
-from itertools import accumulate, pairwise
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +17,9 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...formulas.tree import Array
-from .extent import CARRIED, EDGE, WIDE_EDGE, Extent
-from .spacing import apportion, spread, subdivide
+from ...runtime.jit import bare, helper, kernel
+from .extent import CARRIED, EDGE, WIDE_EDGE, Extent, distance_at, looked_up, state_at
+from .spacing import apportion, insert_sorted, spread, subdivide
 
 # The start is a node too, unless an anchor is within this share of a cell, which would leave a sliver.
 _LEAST_CELL = 0.4
@@ -29,7 +29,7 @@ _SINH = np.sinh(np.linspace(-1, 1, 129) * 14) / math.sinh(14)
 
 
 class Focus(NamedTuple):
-    """A share of the nodes to gather around a distance, within about a radius."""
+    """A share of the nodes to gather around a distance, within about a radius. Kernels take one as a row of three."""
 
     distance: float
     radius: float
@@ -40,123 +40,224 @@ class CellCounts(NamedTuple):
     """Whether the start is a node beside the anchors, and the `counts` of cells between each two of those."""
 
     start_is_added: bool
-    counts: list[int]
+    counts: NDArray[np.int64]
 
 
-def _measure(extent: Extent, foci: list[Focus]) -> tuple[Array, Array]:
-    """Increasing distances s across the wide domain, and the measure at each.
+# With no counts, `base_mesh` chooses them.
+ANY_COUNTS = CellCounts(True, np.zeros(0, dtype=np.int64))
+
+
+class BaseMesh(NamedTuple):
+    """The coarsest mesh of the wide domain. If there are too few cells for the anchors, it has no `knots`.
+
+    Attributes
+    ----------
+    knots : the nodes, with each cell cut into `detail` parts.
+    first, last : the indices of the nodes at the usual edges.
+    anchors : the indices of the edges, both usual and wide, and of the anchors.
+    fineness : how many of the narrowest cells make a deviation, which sets the rounding error.
+    """
+
+    knots: Array
+    detail: int
+    first: int
+    last: int
+    anchors: NDArray[np.int64]
+    layout: CellCounts
+    fineness: float
+
+
+@helper
+def _tabulated_distances(extent: Extent, foci: Array) -> Array:
+    """Increasing distances across the wide domain, which resolve each focus."""
+    low, high = extent.stops[0, WIDE_EDGE], extent.stops[1, WIDE_EDGE]
+    table, count = np.empty(_TABLE_CELLS + 1 + len(foci) * len(_SINH)), _TABLE_CELLS + 1
+    for k in range(count):
+        table[k] = low + (high - low) / _TABLE_CELLS * k
+    has_narrow_focus = False
+    for _, radius, _ in foci:
+        has_narrow_focus |= radius < 4 * (high - low) / _TABLE_CELLS
+    if has_narrow_focus:
+        table[count - 1] = min(table[count - 1], high)
+        for centre, _, _ in foci:
+            for offset in _SINH:
+                count = insert_sorted(table, count, min(max(centre + (high - low) * offset, low), high))
+    return table[:count]
+
+
+@bare
+def _asinh(x: float) -> float:
+    """The inverse sinh to an absolute accuracy of rounding, in a third of the time of the library's."""
+    return math.copysign(math.log(abs(x) + math.sqrt(x * x + 1)), x)
+
+
+@helper
+def _measure(extent: Extent, foci: Array, table: Array) -> Array:
+    """The measure at each of the distances s in `table`.
 
     It is c / deviation + asinh((s - c) / deviation), scaled to a range of 1, where c is s clipped to the drift's reach.
     Each focus adds asinh((s - its distance) / its radius), scaled to a range of its share.
     """
-    low, high = extent.stops[:, WIDE_EDGE].tolist()
-    table = extent.scan(_TABLE_CELLS + 1)
-    if any(focus.radius < 4 * (high - low) / _TABLE_CELLS for focus in foci):
-        near = [focus.distance + (high - low) * _SINH for focus in foci]
-        table = np.unique(np.clip(np.concatenate([table, *near]), low, high))
-    least, most = extent.stops[:, CARRIED].tolist()
-    carried = np.minimum(np.maximum(table, least), most)
-    measure = carried / extent.deviation + np.arcsinh((table - carried) / extent.deviation)
-    measure /= measure[-1] - measure[0]
-    for focus in foci:
-        gathered = np.arcsinh((table - focus.distance) / focus.radius)
-        measure += gathered * (focus.share / (gathered[-1] - gathered[0]))
-    return table, measure
+    measure, term = np.zeros(len(table)), np.empty(len(table))
+    for k, distance in enumerate(table):
+        carried = min(max(distance, extent.stops[0, CARRIED]), extent.stops[1, CARRIED])
+        term[k] = carried / extent.deviation + _asinh((distance - carried) / extent.deviation)
+    _add_scaled(term, 1.0, measure)
+    for centre, radius, share in foci:
+        for k, distance in enumerate(table):
+            term[k] = _asinh((distance - centre) / radius)
+        _add_scaled(term, share, measure)
+    return measure
 
 
-def _edges(extent: Extent) -> list[float]:
-    """The states at the wide lower edge, the lower and upper edges, and the wide upper edge. A bound is met exactly."""
-    low, high = extent.stops.tolist()
-    states = extent.state(np.array([low[WIDE_EDGE], low[EDGE], high[EDGE], high[WIDE_EDGE]])).tolist()
-    closed = extent.wide_bounded[0], *extent.bounded, extent.wide_bounded[1]
-    return [float(extent.ends[k // 2]) if closed[k] else states[k] for k in range(4)]
+@bare
+def _add_scaled(term: Array, span: float, total: Array) -> None:
+    """Add an increasing term, scaled so that its range is `span`."""
+    factor = span / (term[-1] - term[0])
+    for k in range(len(term)):
+        total[k] += factor * term[k]
+
+
+@bare
+def _edge(extent: Extent, side: int, stop: int) -> float:
+    """The state at the edge or the wide edge of one side. A bound is met exactly."""
+    closed = extent.wide_bounded if stop == WIDE_EDGE else extent.bounded
+    return extent.ends[side] if closed[side] else state_at(extent, extent.stops[side, stop])
+
+
+@bare
+def _index(values: Array, value: float) -> int:
+    """The first index of a value, or -1."""
+    for k in range(len(values)):
+        if values[k] == value:
+            return k
+    return -1
+
+
+@helper
+def _edges_and_anchors(extent: Extent, anchors: Array) -> tuple[Array, int]:
+    """The states that must be nodes, in order and with room for one more; and their count."""
+    states, count = np.empty(len(anchors) + 5), 0
+    for side in range(2):
+        for stop in range(EDGE, WIDE_EDGE + 1):
+            count = insert_sorted(states, count, _edge(extent, side, stop))
+    lowest, highest = states[0], states[count - 1]
+    for anchor in anchors:
+        if lowest < anchor < highest:
+            count = insert_sorted(states, count, anchor)
+    return states, count
+
+
+@kernel
+def base_mesh(extent: Extent, anchors: Array, foci: Array, cells: int, detail: int, wanted: CellCounts) -> BaseMesh:
+    """Place `cells` cells between the edges and through the anchors, as `wanted` if that fits, and more beyond."""
+    table = _tabulated_distances(extent, foci)
+    measure = _measure(extent, foci, table)
+    fixed, count = _edges_and_anchors(extent, anchors)
+    low, high = [_edge(extent, side, EDGE) for side in range(2)]
+    first, last = _index(fixed[:count], low), _index(fixed[:count], high)
+    measures, at_start = np.empty(count + 1), looked_up(0.0, table, measure)
+    for k in range(count):
+        measures[k] = looked_up(distance_at(extent, fixed[k]), table, measure)
+    mean_cell = (measures[last] - measures[first]) / cells
+
+    # A start that only just had room keeps it after a small move.
+    least_gap = _LEAST_CELL * mean_cell / (2 if len(wanted.counts) else 1)
+    start_is_added = wanted.start_is_added and low < extent.start < high
+    for k in range(first + 1, last):
+        start_is_added &= not abs(measures[k] - at_start) < least_gap
+    start = -1
+    if start_is_added:
+        count, last = insert_sorted(fixed, count, extent.start), last + 1
+        start = _index(fixed[:count], extent.start)
+        for k in range(count - 1, start, -1):
+            measures[k] = measures[k - 1]
+        measures[start] = at_start
+
+    gaps, counts = np.empty(count - 1), np.empty(count - 1, dtype=np.int64)
+    for k in range(count - 1):
+        gaps[k] = measures[k + 1] - measures[k]
+        counts[k] = max(math.ceil(gaps[k] / mean_cell), 1)
+    if cells < last - first:
+        return BaseMesh(fixed[:0], detail, first, last, counts, CellCounts(start_is_added, counts[first:last]), 0.0)
+    inner_counts = wanted.counts if len(wanted.counts) == last - first else apportion(gaps[first:last], cells, 1)
+    densest = 1 / mean_cell
+    for k in range(first, last):
+        counts[k] = inner_counts[k - first]
+        if first < k < last - 1:
+            densest = max(densest, counts[k] / gaps[k])
+
+    # Between two fixed states, the nodes are even in the measure.
+    knots = spread(measures[:count], counts)
+    if detail > 1:
+        knots = subdivide(knots, detail, False, (False, False))
+    for k in range(len(knots)):
+        knots[k] = state_at(extent, looked_up(knots[k], measure, table))
+    # `places` has the index of each fixed state among the base nodes, and `kept` those that are no plain start.
+    places, kept, kept_count = np.zeros(count, dtype=np.int64), np.empty(count, dtype=np.int64), 0
+    for k in range(count):
+        places[k] = places[k - 1] + counts[k - 1] if k else 0
+        knots[places[k] * detail] = fixed[k]
+        if k != start:
+            kept[kept_count], kept_count = places[k], kept_count + 1
+    layout, fineness = CellCounts(start_is_added, inner_counts), densest * mean_cell * cells / 6
+    return BaseMesh(knots, detail, places[first], places[last], kept[:kept_count], layout, fineness)
+
+
+@kernel
+def refined_nodes(
+    base: BaseMesh, logarithmic: bool, pinched: tuple[bool, bool], parts: int, wide: bool
+) -> tuple[Array, NDArray[np.int64]]:
+    """The nodes with each base cell cut into parts, and the indices of the ends and the anchors among them."""
+    fine = subdivide(base.knots, parts, logarithmic, pinched)
+    first, last = (0, base.anchors[-1]) if wide else (base.first, base.last)
+    nodes, anchors, count = np.empty((last - first) * parts + 1), np.empty(len(base.anchors), dtype=np.int64), 0
+    for k in range(len(nodes)):
+        nodes[k] = fine[(first * parts + k) * base.detail]
+    for place in base.anchors:
+        if first <= place <= last:
+            anchors[count], count = (place - first) * parts, count + 1
+    return nodes, anchors[:count]
 
 
 class Axis:
-    """A base mesh of `cells` cells through the anchors, with further cells out to the wide edges.
+    """A `base` mesh of `cells` cells through the anchors, with further cells out to the wide edges.
 
-    `pinched` says, for each end, whether the noise vanishes there, so that cells should shrink toward it. Finer
-    meshes follow a cubic through `detail` points of each base cell; more than one, if base cells are very unequal.
+    `pinched` says, for each end, whether it is a bound at which the noise vanishes, so that cells should shrink toward
+    it. Finer meshes follow a cubic through `detail` points of each base cell; more than one, if those are very unequal.
     """
 
-    layout: CellCounts
-
     def __init__(
-        self, extent: Extent, anchors: Array, foci: list[Focus], cells: int, pinched: tuple[bool, bool], detail: int = 1
-    ) -> None:
-        self.extent, self._pinched, self._detail = extent, pinched, detail
-        self._table, self._measure = _measure(extent, foci)
-        self._given_anchors, self._cells = anchors, cells
-        self._lay_out(None)
+        self, extent: Extent, anchors: Array, foci: Sequence[Focus] | Array, cells: int, pinched: tuple[bool, bool],
+        detail: int = 1,
+    ) -> None:  # fmt: skip
+        self.extent, self.pinched = extent, pinched
+        self._given = extent, np.array(anchors, dtype=float), np.array(foci, dtype=float).reshape(-1, 3), cells, detail
+        self._lay_out(ANY_COUNTS)
+
+    def _lay_out(self, wanted: CellCounts) -> None:
+        self.base = base_mesh(*self._given, wanted)
+        if not len(self.base.knots):
+            kinks = len(self.base.layout.counts) - 1
+            raise InputError(f"points is too small for the {kinks} kinks that need a node; raise it")
+
+    @property
+    def layout(self) -> tuple[bool, list[int]]:
+        """The base mesh's `CellCounts`, in a form that can be compared."""
+        return self.base.layout.start_is_added, self.base.layout.counts.tolist()
+
+    @property
+    def truncated(self) -> bool:
+        """Whether the wide domain has further nodes."""
+        return bool(self.base.anchors[-1] > self.base.last - self.base.first)
 
     def follow(self, other: Axis) -> None:
         """Take the `layout` of another, if it has as many anchors."""
-        current, wanted = self.layout, other.layout
-        if (
-            current != wanted
-            and len(current.counts) - current.start_is_added == len(wanted.counts) - wanted.start_is_added
-        ):
+        own, wanted = self.base.layout, other.base.layout
+        as_many_anchors = len(own.counts) - own.start_is_added == len(wanted.counts) - wanted.start_is_added
+        if as_many_anchors and self.layout != other.layout:
             self._lay_out(wanted)
 
-    def _lay_out(self, layout: CellCounts | None) -> None:
-        """Place the base nodes, with a given layout or a new one.
-
-        It uses lists, since NumPy is slow on so few numbers.
-        """
-        extent, anchors, cells, detail = self.extent, self._given_anchors.tolist(), self._cells, self._detail
-        table, measure, edges = self._table, self._measure, _edges(extent)
-        # `fixed` lists the states that must be nodes, and `measures` the measure at each. Entries `first` and `last`
-        # are the usual edges, and `size` is the mean measure of a cell between those.
-        fixed = sorted({*edges, *(anchor for anchor in anchors if edges[0] < anchor < edges[3])})
-        distances = extent.distance(np.array([*fixed, extent.start]))
-        distances[-1] = 0.0
-        *measures, start = np.interp(distances, table, measure).tolist()
-        first, last = fixed.index(edges[1]), fixed.index(edges[2])
-        size = (measures[last] - measures[first]) / cells
-        # A start that only just had room keeps it after a small move.
-        least = _LEAST_CELL * size / (1 if layout is None else 2)
-        crowded = any(abs(each - start) < least for each in measures[first + 1 : last])
-        has_room = edges[1] < extent.start < edges[2] and not crowded
-        if start_is_added := has_room and (layout is None or layout.start_is_added):
-            place = bisect.bisect_left(fixed, extent.start)
-            fixed.insert(place, extent.start)
-            measures.insert(place, start)
-            last += 1
-        if cells < last - first:
-            raise InputError(f"points is too small for the {last - first - 1} kinks that need a node; raise it")
-        gaps = [above - below for below, above in pairwise(measures)]
-        counts = [max(math.ceil(gap / size), 1) for gap in gaps]
-        if layout is not None and len(layout.counts) == last - first:
-            counts[first:last] = layout.counts
-        else:
-            counts[first:last] = apportion(np.array(gaps[first:last]), cells, 1).tolist()
-        self.layout = CellCounts(start_is_added, counts[first:last])
-        # The index of each fixed state among the base nodes of the wide domain. Between two, nodes are even in the
-        # measure.
-        places = [0, *accumulate(counts)]
-        evenly = spread(np.array(measures), np.array(counts))
-        if detail > 1:
-            evenly = subdivide(evenly, detail, False, False, False)
-        self._knots = extent.state(np.interp(evenly, measure, table))
-        self._knots[[place * detail for place in places]] = fixed
-        self._inner = places[first], places[last]
-        start_is_anchor = extent.start in anchors or extent.start in edges
-        wide = [place for place, x in zip(places, fixed, strict=True) if start_is_anchor or x != extent.start]
-        self._wide_anchors = np.array(wide)
-        self._anchors = np.array([place - places[first] for place in wide if places[first] <= place <= places[last]])
-        # How many of the narrowest cells make a deviation, which sets the rounding error.
-        densities = (counts[k] / gaps[k] if gaps[k] else math.inf for k in range(first + 1, last - 1))
-        self.fineness = max([1 / size, *densities]) * size * cells / 6
-        self.truncated = places[-1] > cells
-
     def nodes(self, parts: int, wide: bool) -> tuple[Array, NDArray[np.int64]]:
-        """The nodes with each base cell cut into parts, and the indices of the ends and the anchors among them."""
-        closed = self.extent.wide_bounded
-        pinch_low, pinch_high = closed[0] and self._pinched[0], closed[1] and self._pinched[1]
-        nodes = subdivide(self._knots, parts, self.extent.logarithmic, pinch_low, pinch_high)
-        if self._detail > 1:
-            nodes = nodes[:: self._detail].copy()
-        if wide:
-            return nodes, self._wide_anchors * parts
-        first, last = self._inner
-        return nodes[first * parts : last * parts + 1], self._anchors * parts
+        """See `refined_nodes`."""
+        return refined_nodes(self.base, self.extent.logarithmic, self.pinched, parts, wide)

@@ -9,7 +9,8 @@ import numpy as np
 
 from ...formulas.tree import Array
 from ...problem.jumps import JumpLaw
-from .extent import MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Transect
+from ...runtime.jit import kernel
+from .transect import MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Transect, larger
 
 # The domain goes this much further than any displacement.
 _MARGIN = 1.25
@@ -26,23 +27,28 @@ class Displacement(NamedTuple):
     typical: float
     furthest: tuple[float, float]
 
-    def add_noise(self, rows: Array, transect: Transect, maturity: float, deviations: float) -> None:
-        """Add to an `Extent`'s coefficients a noise that covers the furthest move in so many deviations.
 
-        It grows with the offset s from the start, so that the cells do too: it is c (s + typical), with c such that
-        the integral of ds / noise over the reach is `deviations` sqrt(T).
-        """
-        start = transect.points[0, 0]
-        offsets = np.abs(np.log(transect.middles / start) if transect.logarithmic else transect.middles - start)
-        reach = _MARGIN * np.array([[each or max(self.furthest)] for each in self.furthest])
-        added = np.log1p(reach / self.typical) * (np.minimum(offsets, reach) + self.typical)
-        added *= (transect.middles if transect.logarithmic else 1) / (deviations * math.sqrt(maturity))
-        with np.errstate(all="ignore"):
+@kernel
+def add_noise(displacement: Displacement, rows: Array, transect: Transect, maturity: float, deviations: float) -> None:
+    """Add to a transect's coefficients a noise that covers the furthest move in so many deviations.
+
+    It grows with the offset s from the start, so that the cells do too: it is c (s + typical), with c such that
+    the integral of ds / noise over the reach is `deviations` sqrt(T).
+    """
+    typical, furthest = displacement
+    start = transect.points[0, 0]
+    for side in range(2):
+        reach = _MARGIN * (furthest[side] if furthest[side] else max(furthest))
+        rate = math.log1p(reach / typical) / (deviations * math.sqrt(maturity))
+        for i in range(rows.shape[2]):
+            x = transect.middles[side, i]
+            offset = abs(math.log(x / start) if transect.logarithmic else x - start)
+            added = rate * (min(offset, reach) + typical) * (x if transect.logarithmic else 1.0)
             for row in (MEAN_VARIANCE, PEAK_VARIANCE):
-                rows[:, row] = (np.sqrt(rows[:, row]) + added) ** 2
-        for side in np.flatnonzero(self.furthest):
-            # An inward drift has no time to hold a displacement back.
-            rows[side, PEAK_OUTWARD] = np.maximum(rows[side, PEAK_OUTWARD], 0)
+                rows[side, row, i] = (math.sqrt(rows[side, row, i]) + added) ** 2
+            if furthest[side]:
+                # An inward drift has no time to hold a displacement back.
+                rows[side, PEAK_OUTWARD, i] = larger(rows[side, PEAK_OUTWARD, i], 0.0)
 
 
 def displacement_by_control(reach: Array, deviation: float, logarithmic: bool, width: float) -> Displacement | None:
@@ -50,7 +56,7 @@ def displacement_by_control(reach: Array, deviation: float, logarithmic: bool, w
     if not 0 < width * deviation / 2 < reach.max():
         return None
     below, above = np.clip(reach, _LEAST_TYPICAL * deviation, _MOST_LOG_JUMP * width if logarithmic else np.inf)
-    return Displacement(deviation, (float(below), float(above)))
+    return Displacement(float(deviation), (float(below), float(above)))
 
 
 def displacement_by_jumps(law: JumpLaw, deviation: float, maturity: float, width: float) -> Displacement:
@@ -73,4 +79,4 @@ def displacement_by_jumps(law: JumpLaw, deviation: float, maturity: float, width
         _LEAST_TYPICAL * max(furthest),
     )
     below, above = (max(each, _LEAST_TYPICAL * typical) for each in furthest)
-    return Displacement(typical or 1.0, (below, above))
+    return Displacement(float(typical or 1.0), (float(below), float(above)))

@@ -3,7 +3,7 @@
 Distances are in units of the noise. Where that vanishes, a short stretch would be infinitely long and take all nodes or
 end the domain; where it is huge, one cell would span many orders of magnitude. The equation keeps its own noise.
 
-`rows` are one side's coefficients at the midpoints of a transect, as in `extent`. With the state's `_size`, sigma is
+`rows` are one side's coefficients at the midpoints of a `transect`. With the state's `_size`, sigma is
 kept between `_LEAST_SHARE_OF_DRIFT` drift sqrt(T) and, unless it can reach a bound, most_log_deviation size / sqrt(T).
 """
 
@@ -12,8 +12,8 @@ from __future__ import annotations
 import math
 
 from ...formulas.tree import Array
-from ...runtime.jit import inner, kernel
-from .extent import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Transect, larger
+from ...runtime.jit import helper, inner
+from .transect import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Transect, larger
 
 # The noise counts as at least this share of the distance that the drift covers by maturity.
 _LEAST_SHARE_OF_DRIFT = 0.05
@@ -25,17 +25,25 @@ _INSTANT_RETURN = 1e4
 _COMPARED_POINTS = 8
 
 
+@helper
 def layout_noise(
-    transect: Transect, coefficients: Array, maturity: float, most_log_deviation: float
+    transect: Transect, coefficients: Array, maturity: float, most_log_deviation: float, returning: tuple[bool, bool]
 ) -> tuple[Transect, Array]:
-    """The transect and `Extent`'s coefficients, with the noise kept between a floor and a lognormal ceiling."""
-    limited, points, bounds = coefficients.copy(), transect.points.copy(), list(transect.bounds)
-    for side, rows in enumerate(limited):
+    """The transect and its coefficients, with the noise kept between a floor and a lognormal ceiling.
+
+    A side that is `returning`, by `outgrows_state`, gets a bound where the state would come back at once.
+    """
+    limited, points, bounds = coefficients.copy(), transect.points.copy(), transect.bounds
+    for side in range(2):
+        rows = limited[side]
         instant = _limit_noise(transect, side, maturity, most_log_deviation, rows)
-        if instant >= 0 and outgrows_state(transect, coefficients, side):
-            bounds[side] = points[side, instant:] = points[side, instant]
-            rows[:, instant:] = rows[:, instant - 1, None]
-    return transect._replace(points=points, bounds=(float(bounds[0]), float(bounds[1]))), limited
+        if instant >= 0 and returning[side]:
+            bounds = (bounds[0], points[side, instant]) if side else (points[side, instant], bounds[1])
+            for i in range(instant, rows.shape[1]):
+                points[side, i + 1] = points[side, instant]
+                for row in range(len(rows)):
+                    rows[row, i] = rows[row, instant - 1]
+    return Transect(points, transect.middles, bounds, transect.logarithmic, transect.scale), limited
 
 
 @inner
@@ -58,7 +66,7 @@ def _at_most_one(ratio: float) -> float:
     return ratio if ratio < 1 else 1.0
 
 
-@kernel
+@helper
 def _limit_noise(transect: Transect, side: int, maturity: float, most_log_deviation: float, rows: Array) -> int:
     """Change the rows of one side. Returns the first midpoint from which the state would return at once, or -1."""
     n, instant = rows.shape[1], -1
@@ -114,7 +122,7 @@ def _carry_over_drops(transect: Transect, side: int, rows: Array) -> None:
                 rows[row, i] = larger(rows[row, i], level)
 
 
-@kernel
+@helper
 def outgrows_state(transect: Transect, coefficients: Array, side: int) -> bool:
     """Whether the noise grows faster than the state, and than the drift, toward an infinite end.
 

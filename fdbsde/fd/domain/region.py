@@ -6,16 +6,30 @@ import math
 
 from ...formulas.tree import Array
 from ...problem.dynamics import GaussianDynamics
+from ...problem.equation import Equation
+from ...runtime.jit import shared
 from ..coordinates import Coordinates
 from ..pde import Pde
 from .axis import Axis
 from .boundaries import LINEAR, REFLECTING, Ends
-from .extent import Extent, Transect
-from .layout_noise import layout_noise, outgrows_state
+from .extent import Extent
 
 # The largest deviation of log x by maturity that a layout allows for: on a line, and in more dimensions. Five
 # deviations of 2, with their drift, are a factor of 160,000, which a martingale reaches less than once in 160,000.
 _MOST_LOG_DEVIATION = (3.0, 2.0)
+
+
+def most_log_deviation(equation: Equation) -> float:
+    """That argument of `sized_extent`: infinite for a Gaussian model, whose own noise serves."""
+    return math.inf if isinstance(equation.dynamics, GaussianDynamics) else _MOST_LOG_DEVIATION[equation.dimension > 1]
+
+
+@shared
+def boundaries_of(extent: Extent, wide: bool) -> Ends:
+    """The conditions at the two ends of a domain, or of the wider one."""
+    lower, upper = extent.wide_bounded if wide else extent.bounded
+    returning = extent.returning
+    return REFLECTING if lower or returning[0] else LINEAR, REFLECTING if upper or returning[1] else LINEAR
 
 
 class Region:
@@ -25,17 +39,6 @@ class Region:
     coordinates: Coordinates
     extents: list[Extent]
 
-    def sized(self, transect: Transect, coefficients: Array, width: float) -> Extent:
-        """The extent along one coordinate, from its coefficients on a transect."""
-        equation = self.pde.equation
-        if isinstance(equation.dynamics, GaussianDynamics):
-            return Extent(transect, coefficients, equation.maturity, width)
-        most = _MOST_LOG_DEVIATION[equation.dimension > 1]
-        extent = Extent(*layout_noise(transect, coefficients, equation.maturity, most), equation.maturity, width)
-        extent.bounds = transect.bounds
-        extent.returning = outgrows_state(transect, coefficients, 0), outgrows_state(transect, coefficients, 1)
-        return extent
-
     def axis(self, k: int, cells: int) -> Axis:
         raise NotImplementedError
 
@@ -44,9 +47,7 @@ class Region:
         raise NotImplementedError
 
     def boundaries(self, k: int, wide: bool) -> Ends:
-        lower, upper = self.extents[k].wide_bounded if wide else self.extents[k].bounded
-        returning = self.extents[k].returning
-        return REFLECTING if lower or returning[0] else LINEAR, REFLECTING if upper or returning[1] else LINEAR
+        return boundaries_of(self.extents[k], wide)
 
     def quiet_bounds(self, k: int) -> tuple[bool, bool]:
         """Whether each end of coordinate k is a bound of the state at which the noise vanishes."""

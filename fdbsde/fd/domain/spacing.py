@@ -6,7 +6,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formulas.tree import Array
-from ...runtime.jit import kernel
+from ...runtime.jit import bare, helper, kernel
+
+
+@bare
+def insert_sorted(values: Array, count: int, value: float) -> int:
+    """Add a value to the first `count`, which increase, unless it is among them. Returns their new count."""
+    place = count
+    while place and values[place - 1] > value:
+        place -= 1
+    if place and values[place - 1] == value:
+        return count
+    for k in range(count, place, -1):
+        values[k] = values[k - 1]
+    values[place] = value
+    return count + 1
 
 
 @kernel
@@ -26,7 +40,7 @@ def apportion(weights: Array, total: int, least: int) -> NDArray[np.int64]:
     return counts
 
 
-@kernel
+@helper
 def spread(anchors: Array, counts: NDArray[np.int64]) -> Array:
     """The anchors, with each gap cut into its count of equal cells."""
     points = np.empty(counts.sum() + 1)
@@ -39,8 +53,8 @@ def spread(anchors: Array, counts: NDArray[np.int64]) -> Array:
     return points
 
 
-@kernel
-def subdivide(knots: Array, parts: int, logarithmic: bool, pinch_low: bool, pinch_high: bool) -> Array:
+@helper
+def subdivide(knots: Array, parts: int, logarithmic: bool, pinched: tuple[bool, bool]) -> Array:
     """Cut every cell into `parts` along one monotone cubic through the knots, so that cell sizes vary smoothly.
 
     At a pinched end the cells shrink like squares, which suits a boundary where the noise vanishes.
@@ -52,8 +66,8 @@ def subdivide(knots: Array, parts: int, logarithmic: bool, pinch_low: bool, pinc
     for k in range(1, cells):
         # The harmonic mean of the two cells keeps Hermite's cubic monotone.
         slopes[k] = 2 * sizes[k - 1] * sizes[k] / (sizes[k - 1] + sizes[k])
-    slopes[0] = 0.0 if pinch_low else sizes[0]
-    slopes[cells] = 0.0 if pinch_high else sizes[cells - 1]
+    slopes[0] = 0.0 if pinched[0] else sizes[0]
+    slopes[cells] = 0.0 if pinched[1] else sizes[cells - 1]
     nodes = np.empty(cells * parts + 1)
     for k in range(cells):
         for j in range(parts):

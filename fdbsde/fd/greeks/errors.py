@@ -1,12 +1,8 @@
 """The errors of u and its derivatives at any point, from the last few grids of a solve.
 
-The numbers of a point are one row: u, its d slopes, its d^2 second derivatives and u_t. The error of each is
-
-    caution * (its distance to the grids' limit) + (truncation + unresolved) * smooth + end terms + jumps at breaks,
-
-where `smooth` turns an error in u into one in that number. A break is a place where a number jumps, such as a free
-boundary or a barrier, and the play is how far from a point to look for one. A point's span is the range of nodes that
-its interpolation may read.
+To the `regular_errors` it adds terms for the ends of the mesh and for jumps at breaks. A break is a place where a
+number jumps, such as a free boundary or a barrier, and the play is how far from a point to look for one. A point's
+span is the range of nodes that its interpolation may read.
 """
 
 from __future__ import annotations
@@ -21,15 +17,11 @@ from ...solving.sequences import LEVELS_READ
 from ..coordinates import Derivatives
 from ..grid_solution import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
 from ..hierarchy import SolvedGrids
+from ..sides import BOUNDARY_PLAY, END_CELLS, HAIR
+from .error_rule import LastGrids, regular_errors
 
-# In cells: how far a free boundary may be from where the finest grid has it, and a step that only just leaves a point.
-_BOUNDARY_PLAY, _HAIR = 1.5, 1e-6
-# Gamma is in doubt within so many cells of an end of the mesh, and sound from 1/16 of its nodes inward.
-_END_CELLS, _INNER_SHARE = 2, 16
-# The window of likely states spans about so many times the length over which an error that is smooth changes.
-_LENGTHS_IN_WINDOW = 12.0
-# Rounding leaves each node off by up to so many units in the last place of the largest values near it.
-_ROUNDINGS = 32 * np.finfo(float).eps
+# Gamma is sound from 1/16 of the nodes inward.
+_INNER_SHARE = 16
 
 
 def _flat(found: Derivatives) -> Array:
@@ -55,9 +47,12 @@ class Accuracy:
 
     def at_start(self, reported: Derivatives) -> Derivatives:
         """The errors at the start, where the solve has measured what the edges of the domain cost."""
-        start = self._pde.equation.dynamics.start[None]
-        rows = self._errors(np.zeros(1), start, _flat(reported), self._found.truncation)
-        return _unflat(rows, start.shape[1])
+        start, truncation = self._pde.equation.dynamics.start[None], self._found.truncation
+        read = [solution.start for solution in self._solutions if solution.start]
+        if len(read) < LEVELS_READ:
+            return _unflat(self._errors(np.zeros(1), start, _flat(reported), truncation), start.shape[1])
+        values = np.array([[each.numbers for each in read]])
+        return _unflat(regular_errors(self._last_grids(truncation), start, values, _flat(reported)) + read[-1].jumps, 1)
 
     def anywhere(self, t: Array, x: Array, reported: Derivatives) -> Derivatives:
         """The errors at times (n,) and states (n, d). They are infinite outside this solve's grid."""
@@ -80,37 +75,34 @@ class Accuracy:
 
     def _errors(self, t: Array, x: Array, reported: Array, truncation: float) -> Array:
         values, finest = self._read(self._solutions, t, x)
-        if len(values) < 4:
+        if len(values) < LEVELS_READ:
             return np.full_like(reported, math.inf)
-        hierarchy, last = self._hierarchy, self._found.levels[-1]
-        smooth, rough = self._spreads
-        # Rounding is in proportion to |u| + sum |x_k u_k|, and differences magnify it by `rough`.
-        size = np.abs(values[-1, :, :1]) + np.abs(values[-1, :, 1 : 1 + x.shape[1]] * x).sum(axis=1, keepdims=True)
-        noise = _ROUNDINGS * (size * rough + np.abs(values[-1])) + last.rounding * smooth
-        errors = self._solved.distance(reported.ravel(), values.reshape(len(values), -1), noise.ravel())
-        errors = hierarchy.caution * errors.reshape(reported.shape) + (truncation + last.unresolved) * smooth
+        by_point = np.ascontiguousarray(values.swapaxes(0, 1))
+        errors = regular_errors(self._last_grids(truncation), np.array(x, dtype=float, order="C"), by_point, reported)
         self._add_for_ends(errors, t, x, values[-1])
         if (play := self._play(t, x, finest)) is not None:
             errors += self._across_breaks(t, x, values[-1], play)
         return errors
 
-    @functools.cached_property
-    def _spreads(self) -> tuple[Array, Array]:
-        """What an error of 1 in u does to each number: if it is smooth, and if it changes from node to node."""
-        hierarchy, finest = self._hierarchy, self._found.finest
+    def _last_grids(self, truncation: float) -> LastGrids:
+        hierarchy, finest, last = self._hierarchy, self._found.finest, self._found.levels[-1]
         low, high = hierarchy.region.window()
-        slopes = [_LENGTHS_IN_WINDOW / max(width, 1e-150) for width in (high - low).tolist()]
-        curvatures = [a * b for a in slopes for b in slopes]
-        smooth = np.array([1, *slopes, *curvatures, 1 / self._pde.equation.maturity])
-        cells = max(hierarchy.points(finest)) / _LENGTHS_IN_WINDOW
-        steps, d = hierarchy.steps * hierarchy.resolution(finest), len(slopes)
-        return smooth, smooth * np.array([1, *[cells] * d, *[cells**2] * d**2, max(steps, cells**2)])
+        return LastGrids(
+            resolutions=np.array([hierarchy.resolution(level) for level in self._solved.numbers], dtype=float),
+            window=high - low,
+            maturity=self._pde.equation.maturity,
+            points=max(hierarchy.points(finest)),
+            steps=hierarchy.steps * hierarchy.resolution(finest),
+            rounding=float(last.rounding),
+            caution=float(hierarchy.caution),
+            unseen=float(truncation + last.unresolved),
+        )
 
     def _play(self, t: Array, x: Array, finest: Interpolated) -> Array | None:
         """How many cells along each axis (n, d) a point must be moved to meet any break that it may be on."""
         if finest.sides and finest.sides.uncertain.any():
-            return np.where(finest.sides.uncertain, _BOUNDARY_PLAY, _HAIR)
-        return np.full(x.shape, _HAIR) if self._may_be_on_break(t, x, finest) else None
+            return np.where(finest.sides.uncertain, BOUNDARY_PLAY, HAIR)
+        return np.full(x.shape, HAIR) if self._may_be_on_break(t, x, finest) else None
 
     def _may_be_on_break(self, t: Array, x: Array, finest: Interpolated) -> bool:
         """Whether any point has its numbers from a formula of the contract, or is in the last cell of its span."""
@@ -155,13 +147,13 @@ class Accuracy:
         mesh, d = self._mesh, x.shape[1]
         w = mesh.coordinates.nodes(t, x)
         for k, along in enumerate(mesh.axes):
-            if along[_END_CELLS] <= w[:, k].min() and w[:, k].max() <= along[-1 - _END_CELLS]:
+            if along[END_CELLS] <= w[:, k].min() and w[:, k].max() <= along[-1 - END_CELLS]:
                 continue
             for nodes, inward in ((along, 1), (along[::-1], -1)):
-                if not (near := inward * w[:, k] < inward * nodes[_END_CELLS]).any():
+                if not (near := inward * w[:, k] < inward * nodes[END_CELLS]).any():
                     continue
                 end, inner = w[near], w[near]
-                end[:, k], inner[:, k] = nodes[0], nodes[max(len(nodes) // _INNER_SHARE, 2 * _END_CELLS)]
+                end[:, k], inner[:, k] = nodes[0], nodes[max(len(nodes) // _INNER_SHARE, 2 * END_CELLS)]
                 end, inner = (np.stack(mesh.coordinates.states(t[near], each.T), axis=1) for each in (end, inner))
                 gaps = np.abs(self._read(self._solutions[-1:], t[near], inner)[0][0] - here[near])
                 gaps[knocked_out(self._pde, t[near], end)] = 0

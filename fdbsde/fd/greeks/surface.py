@@ -63,7 +63,12 @@ class GridSurface(Surface):
         return Point(with_payoffs(self.equation, t, x, u), z, delta, gamma, theta)
 
     def at_start(self) -> Point:
-        return self._within(np.zeros(1), self.equation.dynamics.start[None])
+        t, x, coarse = np.zeros(1), self.equation.dynamics.start[None], self._coarse or self._fine
+        if not (self._fine.start and coarse.start):
+            return self._within(t, x)
+        numbers = self._fine.start.numbers
+        u, delta, gamma, theta = (numbers + self._gain * (numbers - coarse.start.numbers))[:, None]
+        return Point(u, z_from_delta(self.equation, t, x, delta[None]), delta[None], gamma[None, None], theta)
 
     def errors(self, t: Array, x: Array, found: Point) -> Errors:
         if self._accuracy is None:

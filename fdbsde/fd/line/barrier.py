@@ -9,8 +9,8 @@ from __future__ import annotations
 from ...runtime.jit import bare
 from ...runtime.pointers import at
 from ..barrier import ON_BARRIER
+from .compiled import BEYOND, BY_SLOPE, DISTANCE, DRIFT
 from .operator import Line, Work
-from .pde import BEYOND, BY_SLOPE, DISTANCE, DRIFT
 
 
 @bare

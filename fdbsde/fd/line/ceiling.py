@@ -70,9 +70,10 @@ def solve_between(
     system: System, ceiling: CeilingRows, has_obstacle: bool, weight: float, scale: float, upward: bool, u: Pointer
 ) -> tuple[bool, bool]:
     """Solve a step between both obstacles, with the results of `solve_above`. Where they cross, the holder's stands."""
-    for _ in range(2 * system.n + 2):
+    for iteration in range(2 * system.n + 2):
+        is_repeat = iteration > 0
         _hold_cancelled(system, ceiling, has_obstacle)
-        solved, upward = solve_above(ceiling.system, weight, scale, upward, u)
+        solved, upward = solve_above(ceiling.system, weight, scale, upward, is_repeat, u)
         if not solved or not abs(u[0]) < math.inf or _revise(system, ceiling, weight, scale, u) == 0:
             return solved, upward
     return False, upward

@@ -7,8 +7,8 @@ import numpy as np
 from ...runtime.jit import bare
 from ...runtime.pointers import Pointer, at
 from ..stencil import HALF_ABOVE, HALF_BELOW
+from .compiled import BY_CURVATURE, BY_SLOPE, DRIFT, VARIANCE
 from .operator import Line, Work, assemble
-from .pde import BY_CURVATURE, BY_SLOPE, DRIFT, VARIANCE
 
 
 @bare

@@ -6,8 +6,8 @@ from ...runtime.jit import bare
 from ...runtime.pointers import Pointer
 from ..jumps import continue_sequence
 from .barrier import is_touched
+from .compiled import BEYOND, DISTANCE
 from .operator import Line, LineTerms, Work
-from .pde import BEYOND, DISTANCE
 
 # The iteration ends once the term changes u by less than this share.
 _TOLERANCE = 1e-12

@@ -5,7 +5,8 @@
 
 by Newton's method, which is policy iteration where the driver is piecewise linear. The plan is that of
 `timegrid.Steps`, and `weight` is a step's IMPLICIT. The obstacle is the holder's payoff on exercise, and the ceiling
-the writer's on cancellation. `upward` is the direction of Brennan and Schwartz's sweep to try first: the last to work.
+the writer's on cancellation. `upward` is the direction of Brennan and Schwartz's sweep to try first: toward the higher
+end of the obstacle, and then the last to work.
 """
 
 from __future__ import annotations
@@ -24,10 +25,10 @@ from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, MOMENTUM
 from . import operator
 from .barrier import close_at_barrier, hold_beyond_barrier
 from .ceiling import solve_between
+from .compiled import BY_CURVATURE, BY_SLOPE, BY_VALUE, TERM, VARIANCE
 from .control import assemble_policy
 from .jumps import refresh_jumps
 from .operator import Line, LineTerms, Work, first_not_finite
-from .pde import BY_CURVATURE, BY_SLOPE, BY_VALUE, TERM, VARIANCE
 from .tridiagonal import solve, solve_above
 
 DONE, NOT_FINITE, NO_CONVERGENCE = range(3)
@@ -60,6 +61,15 @@ class _Stage(NamedTuple):
     t: float
     readings: Pointer
     step: Pointer
+
+
+class _Outcome(NamedTuple):
+    """A step's `status` with its `node`, the direction of the sweep that served, and its iterations after the first."""
+
+    status: int
+    node: int
+    upward: bool
+    repeats: int
 
 
 @bare
@@ -134,13 +144,13 @@ def _unsettled_policy(line: Line, weight: float, ends: bool, u: Pointer, work: W
 
 @bare
 def _newton(
-    terms: LineTerms, line: Line, stage: _Stage, upward: bool, state: Pointer, work: Work
-) -> tuple[int, int, bool]:
-    """Solve the step's equation. Returns a status, its node, and the direction in which the obstacle's sweep served."""
+    terms: LineTerms, line: Line, stage: _Stage, upward: bool, relinearised: bool, state: Pointer, work: Work
+) -> _Outcome:
+    """Solve the step's equation. Unless it was `relinearised` for this step, A is still that of an earlier iterate."""
     n, weight, system = len(line.nodes), stage.step[IMPLICIT], work.system
     u, previous = at(state, VALUE * n), at(state, PREVIOUS * n)
     iterated = terms.nonlinear.address != 0 and not terms.lagged
-    bad, relinearised = -1, True
+    bad = iteration = -1
     # Where a control can all but stop the noise, a policy may spread by only one node an iteration.
     for iteration in range(_NEWTON_LIMIT + 1 + n * terms.controlled):
         for i in range(n):
@@ -153,14 +163,14 @@ def _newton(
         if terms.ceiling.address:
             solved, upward = solve_between(system, work.ceiling, has_obstacle, weight, line.scale, upward, u)
         elif has_obstacle:
-            solved, upward = solve_above(system, weight, line.scale, upward, u)
+            solved, upward = solve_above(system, weight, line.scale, upward, not stage.step[FRESH], u)
         else:
             solve(system, weight, u)
         if not solved:
-            return NO_CONVERGENCE, n // 2, upward
+            return _Outcome(NO_CONVERGENCE, n // 2, upward, iteration)
         bad = first_not_finite(n, u)
         if bad >= 0:
-            return NO_CONVERGENCE if iteration else NOT_FINITE, bad, upward
+            return _Outcome(NO_CONVERGENCE if iteration else NOT_FINITE, bad, upward, iteration)
         # A node at which the jumps' term still changes, or -1.
         lagging = refresh_jumps(terms, line, weight, u, work) if terms.intensity else -1
         if not iterated:
@@ -170,7 +180,7 @@ def _newton(
             continue
         bad = operator.evaluate_nonlinear(terms, line, stage.t, u, stage.readings, work)
         if bad >= 0:
-            return NOT_FINITE, bad, upward
+            return _Outcome(NOT_FINITE, bad, upward, iteration)
         ends = iteration < _END_ITERATIONS
         if terms.controlled:
             bad = _unsettled_policy(line, weight, ends, u, work)
@@ -190,7 +200,7 @@ def _newton(
         operator.close_ends(line, u, previous, work)
         if terms.barrier.address:
             close_at_barrier(line, work)
-    return DONE if bad < 0 else NO_CONVERGENCE, bad, upward
+    return _Outcome(DONE if bad < 0 else NO_CONVERGENCE, bad, upward, iteration)
 
 
 @bare
@@ -199,8 +209,7 @@ def _set_known(step: Pointer, state: Pointer, work: Work) -> None:
     n, explicit, momentum = work.system.n, step[EXPLICIT], step[MOMENTUM]
     u, rate, previous = at(state, VALUE * n), at(state, RATE * n), at(state, PREVIOUS * n)
     for i in range(n):
-        work.known[i] = u[i] + explicit * rate[i] + momentum * (u[i] - previous[i])
-    _copy(n, u, previous)
+        work.known[i], previous[i] = u[i] + explicit * rate[i] + momentum * (u[i] - previous[i]), u[i]
 
 
 @bare
@@ -240,14 +249,21 @@ def march(terms: LineTerms, line: Line, batch: LineBatch, state: Array, space: A
     # For the literals False and True, numba would compile the callees again.
     upward: Any = np.bool_(False)
     stale: Any = np.bool_(True)
+    # While Newton's method accepts its first iterate, no node has left its piece of such a driver, and A can stay.
+    may_keep_rows = terms.piecewise_linear and terms.steady and not (terms.lagged or terms.barrier.address)
+    still_linear = False
     payoffs_move = not terms.steady and (terms.obstacle.address != 0 or terms.ceiling.address != 0)
     for k in range(len(batch.plan)):
         step = at(batch.plan, k * batch.plan.shape[1])
         stage = _Stage(step[END], u, step)
+        keeps_rows = still_linear and not step[FRESH]
         # F at the beginning of the step is needed only where the step before does not give it.
         for at_end in range(0 if step[FRESH] and step[EXPLICIT] else 1, 2):
             readings = at(batch.readings, min(k + at_end, len(batch.readings) - 1) * batch.readings.shape[1] * n)
             stage = _Stage(step[END if at_end else BEGIN], readings, step)
+            if keeps_rows:
+                operator.close_ends(line, work.former_value, u, work)
+                break
             bad = _linearise(terms, line, stage, stale, u, work)
             if bad >= 0:
                 return NOT_FINITE, stage.t, bad
@@ -256,6 +272,8 @@ def march(terms: LineTerms, line: Line, batch: LineBatch, state: Array, space: A
                 if terms.intensity:
                     refresh_jumps(terms, line, step[EXPLICIT], u, work)
                 operator.apply(work, u, rate)
+        if k == 0:
+            upward = work.system.obstacle[n - 1] > work.system.obstacle[0]
         _set_known(step, rows, work)
         if payoffs_move and not step[FRESH]:
             _limit_known(rows, work)
@@ -264,9 +282,10 @@ def march(terms: LineTerms, line: Line, batch: LineBatch, state: Array, space: A
                 work.known[i] += step[LENGTH] * work.latest[TERM * n + i]
         if terms.barrier.address:
             hold_beyond_barrier(line, work)
-        status, bad, upward = _newton(terms, line, stage, upward, rows, work)
-        if status != DONE:
-            return status, stage.t, bad
+        outcome = _newton(terms, line, stage, upward, not keeps_rows, rows, work)
+        if outcome.status != DONE:
+            return outcome.status, stage.t, outcome.node
+        upward, still_linear = outcome.upward, may_keep_rows and not outcome.repeats
         if step[IMPLICIT]:
             # This is F(u) plus the obstacle's push: the true rate of change, which is continuous across the boundary.
             inverse = 1 / step[IMPLICIT]

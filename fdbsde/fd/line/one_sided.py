@@ -41,4 +41,4 @@ class OneSidedHierarchy(LineHierarchy):
         weights[SECOND + 1] = -weights[SECOND] - weights[SECOND + 2]
         time_grid = TimeGrid(equation.schedule, np.zeros(0), graded=False)
         steps = time_grid.steps(self.steps, 1 << level, Stepping(self.options.omega, damping=0, stiff=False))
-        return LineMesh(self.region, nodes, np.array([0, cells]), (FIXED, FIXED)), weights, steps
+        return self._mesh(nodes, np.array([0, cells]), (FIXED, FIXED)), weights, steps

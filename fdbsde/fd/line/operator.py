@@ -24,7 +24,7 @@ from ..domain.boundaries import Boundary
 from ..jumps import Recurrence
 from ..stencil import FIRST, HALF_ABOVE, HALF_BELOW, SECOND
 from .ceiling import CeilingRows, lay_out_ceiling
-from .pde import (
+from .compiled import (
     BARRIER_ROWS,
     BY_CURVATURE,
     BY_SLOPE,
@@ -48,7 +48,7 @@ class LineTerms(NamedTuple):
 
     A node w stands at x = w exp(growth t) + velocity t. If `steady`, the coefficients and the obstacle at the nodes do
     not change in time. `lagged` takes the nonlinear term from the step before. If `controlled`, that term reads u''.
-    `intensity` is that of the jumps, or 0.
+    `intensity` is that of the jumps, or 0. `piecewise_linear` is as in `LinePde`.
     """
 
     coefficients: Handle
@@ -62,6 +62,7 @@ class LineTerms(NamedTuple):
     lagged: bool
     controlled: bool
     intensity: float
+    piecewise_linear: bool
 
 
 class Line(NamedTuple):

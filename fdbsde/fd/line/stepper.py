@@ -2,34 +2,29 @@
 
 from __future__ import annotations
 
-import functools
 import math
 
 import numpy as np
 
 from ...errors import InputError
 from ...formulas.tree import Array, Node, evaluate
-from ...runtime.workspace import size_of
 from ..backward import Stepper
 from ..hierarchy import StepTooLong
 from ..history import History
 from ..stencil import FIRST, SECOND
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, Steps
+from .compiled import VARIANCE
 from .cvar import ConditionalCvar
+from .grid import size_near_start, work_space_size
 from .march import DONE, NO_CONVERGENCE, RATE, STATE_ROWS, VALUE, LineBatch, march
 from .mesh import LineMesh
-from .operator import Line, LineTerms, lay_out
-from .pde import VARIANCE, LinePde
+from .operator import Line, LineTerms
+from .pde import LinePde
 
 # The compiled loop returns after about this many node steps, so that an interrupt is heard.
 _WORK_PER_CALL = 20_000_000
 # A batch holds about this many values of each reading.
 _READ_VALUES = 250_000
-
-
-@functools.lru_cache(maxsize=256)
-def _space_for(n: int) -> int:
-    return size_of(lay_out, n)
 
 
 class LineStepper(Stepper):
@@ -39,7 +34,6 @@ class LineStepper(Stepper):
     ----------
     weights : the stencil of the mesh.
     rates : F(u) = -u_t after the last step, with what an obstacle adds.
-    scale : the size of the terminal function near the start.
     trail : if the stepper `is_read`, its values at the beginning of the last batch and after each of its steps.
     """
 
@@ -53,14 +47,10 @@ class LineStepper(Stepper):
     ) -> None:
         """`cells` is the count on the domain proper, which a run on a wider one must share."""
         self.pde, self.terms, self.mesh, self.weights, self.steps = pde, terms, mesh, weights, steps
-        n = len(mesh.nodes)
-        terminal = mesh.exact(self.pde.terminal, self.pde.equation.maturity)
-        near_start = terminal[max(mesh.centre - n // 16, 0) : mesh.centre + n // 16 + 1].tolist()
-        self.scale: float = max(max(near_start), -min(near_start)) + 1e-30
-        self._line = Line(
-            mesh.nodes, weights, *mesh.boundaries[0], self.scale, mesh.interfaces, mesh.margins, mesh.jumps
-        )
-        self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(_space_for(n))
+        n, nodes = len(mesh.nodes), mesh.compiled
+        size = size_near_start(nodes, mesh.exact(pde.terminal, pde.equation.maturity))
+        self._line = Line(mesh.nodes, weights, *mesh.boundaries[0], size, nodes.interfaces, nodes.margins, mesh.jumps)
+        self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(work_space_size(n))
         self.values, self.rates = self._state[VALUE], self._state[RATE]
         self._cvars = {
             k: ConditionalCvar(mesh.region, each.cvar, pde.readings[k], mesh.nodes, weights, cells)

@@ -11,13 +11,15 @@ from ...runtime.workspace import take, work_space
 
 # Minors are scaled back to 1 when they pass this or its inverse.
 _LEAST_MINOR = 1e-120
+# An exercise boundary seldom crosses more nodes than these in one step.
+_BOUNDARY_MOVE = 4
 
 
 class System(NamedTuple):
     """Rows of n numbers: the three diagonals of A, the right side, the obstacle, and the solvers' own work space.
 
     `factor` holds the multipliers of the back substitution, `held` is positive where u is fixed at the obstacle, and
-    `first_try` is the best lower bound on u so far. `excess` is the result of `_violations`.
+    `first_try` is the best lower bound on u so far.
     """
 
     n: int
@@ -29,7 +31,6 @@ class System(NamedTuple):
     factor: Pointer
     held: Pointer
     first_try: Pointer
-    excess: Pointer
 
 
 @work_space
@@ -42,8 +43,7 @@ def lay_out_system(space: Pointer, n: int) -> tuple[System, Pointer]:
     factor, space = take(space, n)
     held, space = take(space, n)
     first_try, space = take(space, n)
-    excess, space = take(space, n)
-    return System(n, below, centre, above, right, obstacle, factor, held, first_try, excess), space
+    return System(n, below, centre, above, right, obstacle, factor, held, first_try), space
 
 
 class _Elimination(NamedTuple):
@@ -79,7 +79,7 @@ def _eliminated(last: _Elimination, behind: float, diagonal: float, ahead: float
 @bare
 def solve(system: System, weight: float, u: Pointer) -> None:
     """The Thomas algorithm from both ends at once, so that two chains of operations overlap in the processor."""
-    n, below, centre, above, right, _, factor, _, _, _ = system
+    n, below, centre, above, right, _, factor, _, _ = system
     middle = n // 2
     up = down = _from_value(0.0)
     for i in range(middle):
@@ -98,72 +98,109 @@ def solve(system: System, weight: float, u: Pointer) -> None:
             down_value = u[middle + k] = u[middle + k] + factor[middle + k] * down_value
 
 
-@bare
-def _sweep(system: System, weight: float, upward: bool, u: Pointer) -> None:
-    """Eliminate in one direction and substitute back above the obstacle (Brennan and Schwartz, 1977).
+@inner
+def _in_sweep(n: int, upward: bool, k: int) -> int:
+    """The node that a sweep eliminates after k others."""
+    return k if upward else n - 1 - k
 
-    Nodes with `held` > 0 are fixed at the obstacle. The result never exceeds the solution, and equals it if the rest of
-    the exercise region lies at the far end of each free stretch.
+
+@inner
+def _sweep(system: System, weight: float, upward: bool, count: int, holds: bool, u: Pointer) -> None:
+    """Eliminate `count` nodes in one direction, and substitute back above the obstacle (Brennan and Schwartz, 1977).
+
+    The other nodes are fixed at the obstacle, and if it `holds`, so are those with `held` > 0. The result never exceeds
+    the solution, and equals it if the rest of the exercise region lies at the far end of each free stretch.
     """
-    n, below, centre, above, right, obstacle, factor, held, _, _ = system
+    n, below, centre, above, right, obstacle, factor, held, _ = system
     behind, ahead = (below, above) if upward else (above, below)
     row = _from_value(0.0)
-    for k in range(n):
-        i = k if upward else n - 1 - k
-        if held[i] > 0:
+    for k in range(count):
+        i = _in_sweep(n, upward, k)
+        if holds and held[i] > 0:
             row = _from_value(obstacle[i])
         else:
             row = _eliminated(row, weight * behind[i], 1 - weight * centre[i], weight * ahead[i], right[i])
         factor[i], u[i] = row.factor, row.value
-    value = row.value
-    for k in range(n):
-        i = n - 1 - k if upward else k
+    for i in range(count, n) if upward else range(n - count):
+        u[i] = obstacle[i]
+    value = obstacle[_in_sweep(n, upward, count)] if count < n else 0.0
+    for k in range(count - 1, -1, -1):
+        i = _in_sweep(n, upward, k)
         value = u[i] + factor[i] * value
         if seldom(value < obstacle[i]):  # Not max, which could drop a NaN.
             value = obstacle[i]
         u[i] = value
 
 
-@bare
-def _violations(system: System, weight: float, scale: float, u: Pointer) -> int:
-    """How many nodes break min(residual, gap) = 0 by more than rounding, taken as 1e-14 of the size of their row.
+@inner
+def _row_terms(system: System, weight: float, i: int, neighbours: float, u: Pointer) -> tuple[float, float, float]:
+    """At one node: the residual (I - weight A) u - right, the gap u - obstacle times the diagonal, and the diagonal.
 
-    The residual is (I - weight A) u - right, and the gap is u - obstacle times the diagonal. `excess` becomes residual
-    - gap, which is positive where a node should be held at the obstacle.
+    `neighbours` is their part of A u.
     """
-    n, below, centre, above, right, obstacle, _, _, _, excess = system
-    # Until the second loop, `excess` holds the neighbours' part of A u.
-    excess[0], excess[n - 1] = above[0] * u[1], below[n - 1] * u[n - 2]
+    diagonal = 1 - weight * system.centre[i]
+    return diagonal * u[i] - weight * neighbours - system.right[i], diagonal * (u[i] - system.obstacle[i]), diagonal
+
+
+@inner
+def _violates(system: System, weight: float, scale: float, i: int, neighbours: float, u: Pointer) -> bool:
+    """Whether a node breaks min(residual, gap) = 0 by more than rounding, taken as 1e-14 of the size of its row."""
+    residual, gap, diagonal = _row_terms(system, weight, i, neighbours, u)
+    return abs(min(residual, gap)) > 1e-14 * (abs(diagonal) * (abs(u[i]) + scale) + abs(system.right[i]))
+
+
+@bare
+def _is_solved(system: System, weight: float, scale: float, u: Pointer) -> bool:
+    n, below, above = system.n, system.below, system.above
+    count = int(_violates(system, weight, scale, 0, above[0] * u[1], u))
+    count += _violates(system, weight, scale, n - 1, below[n - 1] * u[n - 2], u)
     for i in range(1, n - 1):
-        excess[i] = below[i] * u[i - 1] + above[i] * u[i + 1]
-    count = 0
-    for i in range(n):
-        diagonal = 1 - weight * centre[i]
-        residual, gap = diagonal * u[i] - weight * excess[i] - right[i], diagonal * (u[i] - obstacle[i])
-        count += abs(min(residual, gap)) > 1e-14 * (abs(diagonal) * (abs(u[i]) + scale) + abs(right[i]))
-        excess[i] = residual - gap
-    return count
+        count += _violates(system, weight, scale, i, below[i] * u[i - 1] + above[i] * u[i + 1], u)
+    return count == 0
 
 
 @bare
-def solve_above(system: System, weight: float, scale: float, upward: bool, u: Pointer) -> tuple[bool, bool]:
-    """Solve min((I - weight A) u - right, u - obstacle) = 0. Returns whether it did, and the direction that served.
-
-    A projected sweep each way solves the usual cases. Policy iteration finishes from there for any other region.
-    """
-    n, held, first_try, excess = system.n, system.held, system.first_try, system.excess
-    for i in range(n):
-        held[i] = 0.0
+def _by_policy_iteration(system: System, weight: float, scale: float, upward: bool, u: Pointer) -> tuple[bool, bool]:
+    """`solve_above` for any exercise region: a whole sweep each way, and then sweeps that hold the nodes in it."""
+    n, held, first_try = system.n, system.held, system.first_try
     for attempt in range(n + 2):
-        _sweep(system, weight, upward, u)
-        if attempt > 0:
-            for i in range(n):
-                if first_try[i] > u[i]:
-                    u[i] = first_try[i]
-        if _violations(system, weight, scale, u) == 0:
+        _sweep(system, weight, upward, n, attempt > 1, u)
+        for i in range(n if attempt else 0):
+            u[i] = first_try[i] if first_try[i] > u[i] else u[i]
+        if _is_solved(system, weight, scale, u):
             return True, upward
         for i in range(n):
-            first_try[i] = u[i]
-            held[i] = excess[i] if attempt > 0 else 0.0
+            neighbours = system.below[i] * u[i - 1] if i else 0.0
+            neighbours += system.above[i] * u[i + 1] if i < n - 1 else 0.0
+            residual, gap, _ = _row_terms(system, weight, i, neighbours, u)
+            first_try[i], held[i] = u[i], residual - gap
         upward = not upward
     return False, upward
+
+
+@inner
+def _is_exercised(system: System, i: int, u: Pointer) -> bool:
+    """Whether u is at a payoff other than 0. Where both are 0, u has only not spread so far yet."""
+    return u[i] <= system.obstacle[i] and u[i] != 0
+
+
+@bare
+def solve_above(
+    system: System, weight: float, scale: float, upward: bool, continues: bool, u: Pointer
+) -> tuple[bool, bool]:
+    """Solve min((I - weight A) u - right, u - obstacle) = 0. Returns whether it did, and the direction that served.
+
+    The exercise region is usually one end of the line, and moves little in a step. So if this step `continues` from a
+    like one, whose values u holds, the first sweep ends a few nodes inside the old region.
+    """
+    n, count = system.n, system.n
+    while continues and count and _is_exercised(system, _in_sweep(n, upward, count - 1), u):
+        count -= 1
+    # Literals make two copies of the sweep, each without a test in its loops.
+    if upward:
+        _sweep(system, weight, True, min(count + _BOUNDARY_MOVE, n), False, u)
+    else:
+        _sweep(system, weight, False, min(count + _BOUNDARY_MOVE, n), False, u)
+    if _is_solved(system, weight, scale, u):
+        return True, upward
+    return _by_policy_iteration(system, weight, scale, upward, u)

@@ -6,12 +6,15 @@ import math
 
 import numpy as np
 
-from ...formulas.compiler import Formula
-from ..barrier import barrier_distances
-from ..domain.extent import CARRIED
+from ...formulas.abi import Handle, call_formula
+from ...formulas.tree import Array
+from ...runtime.jit import bare, helper, kernel
+from ..domain.extent import CARRIED, Extent, beyond_drift, distance_at, state_at
 from ..history import History
-from .mesh import LineMesh
-from .pde import LinePde
+from .compiled import CompiledLine
+from .reading import barrier_distances, cell_around
+from .sampling import MeshNodes, count_below
+from .survey import Survey
 
 # Up to this multiple of the model's variance, the differences between grids show what upwinding does. Empirical.
 _TOLERATED_NOISE = 2.0
@@ -19,69 +22,98 @@ _TOLERATED_NOISE = 2.0
 _SMEARING_SAFETY = 3.0
 
 
-def boundary_errors(pde: LinePde, mesh: LineMesh, history: History) -> float:
-    """The errors of one component's free boundaries, of the holder's and of the writer's right to stop."""
-    return sum(_boundary_error(pde, mesh, history, payoff, side) for payoff, side in pde.rights)
+@helper
+def _gaps(payoff: Handle, side: int, nodes: Array, t: float, u: Array) -> Array:
+    """How far u lies on its side of a payoff. The contract is stopped where that is not positive."""
+    gaps = np.empty(len(nodes))
+    call_formula(payoff, len(nodes), len(nodes), t, gaps, x=nodes)
+    for i in range(len(nodes)):
+        gaps[i] = side * (u[i] - gaps[i])
+    return gaps
 
 
-def _boundary_error(pde: LinePde, mesh: LineMesh, history: History, payoff: Formula, side: int) -> float:
+@kernel
+def boundary_error(
+    payoff: Handle, side: int, barrier: Handle, extent: Extent, mesh: MeshNodes, history: History
+) -> float:
     """The error of a free boundary that lies between nodes. u is above the payoff for `side` 1, and below for -1.
 
     It is up to gamma h^2 / 8 and can stay the same over several grids. It averages out as far as the boundary moves
     across cells, except right beside the start.
     """
-    nodes, extent = mesh.nodes, mesh.region.extent
-    maturity, paid = pde.equation.maturity, payoff(0.0, nodes)[0]
-    gap = side * (history.values[-1] - paid)
-    stopped = gap <= 0
-    boundary_cells = [i for i in (stopped[1:] != stopped[:-1]).nonzero()[0].tolist() if 2 <= i < len(nodes) - 3]
-    if pde.barrier_distance is not None:
-        # A region that ends at the barrier has no free boundary there.
-        to_barrier = barrier_distances(pde, 0.0, nodes)
-        boundary_cells = [i for i in boundary_cells if to_barrier[i] > 0 and to_barrier[i + 1] > 0]
-    if not boundary_cells:
-        return 0.0
-    row = int((-history.times).searchsorted(-0.5 * maturity))
-    paid = payoff(history.times[row], nodes)[0] if "t" in payoff.variables else paid
-    stopped_halfway = side * (history.values[row] - paid) <= 0
-    total, anchors = 0.0, set(mesh.anchors.tolist())
-    for i in boundary_cells:
-        near, step = (i + 1, 1) if stopped[i] else (i, -1)
-        if near - step in anchors:
-            continue  # The boundary sits on a kink of the payoff, which is a node.
+    nodes, maturity, halfway = mesh.nodes, history.times[0], 0
+    while history.times[halfway] > 0.5 * maturity:
+        halfway += 1
+    gap = _gaps(payoff, side, nodes, 0.0, history.values[-1])
+    gap_halfway = _gaps(payoff, side, nodes, history.times[halfway], history.values[halfway])
+    to_barrier, total = barrier_distances(barrier, 0.0, nodes), 0.0
+    for i in range(2, len(nodes) - 3):
+        # A region that ends at a barrier has no free boundary there.
+        if (gap[i] <= 0) == (gap[i + 1] <= 0) or not (to_barrier[i] > 0 and to_barrier[i + 1] > 0):
+            continue
+        # `near` is the first node at which the contract goes on, and `step` leads further from the boundary.
+        near, step = (i + 1, 1) if gap[i] <= 0 else (i, -1)
+        on_kink = False
+        for anchor in mesh.anchors:
+            on_kink |= anchor == near - step
+        beside_start = abs(mesh.centre - i - 0.5) < 3
+        if on_kink or (gap[mesh.centre] <= 0 and not beside_start):
+            continue
         ratio = (nodes[near + step] - nodes[near]) / (nodes[near] - nodes[near - step])
         # The gap is 0 at the stopped node, so this is its second difference over 8.
         bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8
-        beside_start = abs(mesh.centre - i - 0.5) < 3
-        if stopped[mesh.centre] and not beside_start:
-            continue
         # The cells by which the stopping region at T / 2 reaches beyond that at t = 0.
-        cells_moved: float = [*stopped_halfway[near::step].tolist(), False].index(False)
-        distance = float(extent.distance(nodes[i]))
+        cells = 0
+        while 0 <= near + step * cells < len(nodes) and gap_halfway[near + step * cells] <= 0:
+            cells += 1
         # Only its movement counts that comes before the state is likely to meet it.
-        cells_moved *= min(1.0, 2 * distance**2 / maturity)
-        total += (
-            bend if beside_start else bend * math.exp(-0.5 * extent.beyond_drift(distance) ** 2) / (1 + cells_moved)
-        )
+        distance = distance_at(extent, nodes[i])
+        cells_moved = cells * min(1.0, 2 * distance**2 / maturity)
+        chance = math.exp(-0.5 * beyond_drift(extent, distance) ** 2)
+        total += bend if beside_start else bend * chance / (1 + cells_moved)
     return total
 
 
-def smearing_error(mesh: LineMesh, history: History) -> float:
+@bare
+def smearing_error(line: CompiledLine, survey: Survey, nodes: Array, u: Array) -> float:
     """Where upwinding adds more noise than the model has, how far u is from straight within reach of that noise.
 
     A barrier keeps the mesh from moving with the drift. The smeared barrier and payoff then err in opposite
     directions, and their sum can stay the same over several grids.
     """
-    region, extent = mesh.region, mesh.region.extent
-    if not (region.pde.has_barrier_or_ceiling or region.pde.moves):
+    traits, extent, layer = line.structure.traits, survey.extent, survey.layer
+    if not (traits.has_barrier_or_ceiling or traits.has_moves):
         return 0.0
-    distances, layer = extent.distance(mesh.nodes), region.layer()
-    cells, travelled = np.diff(distances), np.diff(distances.clip(*extent.stops[:, CARRIED]))
+    low, high = extent.stops[0, CARRIED], extent.stops[1, CARRIED]
     # In distances the noise is 1 and the drift 1 / layer. Crossing a cell takes the time travelled * layer, in which
     # upwinding adds variance at the rate cell / layer - 1.
-    added = float(travelled @ np.maximum(cells - layer, 0))
-    if not added or added <= _TOLERATED_NOISE * travelled.sum() * layer:
+    added = whole_way = 0.0
+    for i in range(max(count_below(nodes, state_at(extent, low)) - 2, 0), len(nodes) - 1):
+        below, above = distance_at(extent, nodes[i]), distance_at(extent, nodes[i + 1])
+        if below >= high:
+            break
+        travelled = min(max(above, low), high) - max(below, low)
+        added += travelled * max(above - below - layer, 0.0)
+        whole_way += travelled
+    if not added or added <= _TOLERATED_NOISE * whole_way * layer:
         return 0.0
-    near = np.abs(distances) <= 2 * math.sqrt(added)
-    x, u = mesh.nodes[near], history.values[-1][near]
-    return _SMEARING_SAFETY * float(np.abs(u - np.interp(x, x[[0, -1]], u[[0, -1]])).max())
+    first, last = len(nodes), -1
+    for i in range(len(nodes)):
+        if abs(distance_at(extent, nodes[i])) <= 2 * math.sqrt(added):
+            first, last = min(first, i), i
+    furthest = 0.0
+    for i in range(first + 1, last):
+        chord = u[first] + (u[last] - u[first]) * (nodes[i] - nodes[first]) / (nodes[last] - nodes[first])
+        furthest = max(furthest, abs(u[i] - chord))
+    return _SMEARING_SAFETY * furthest
+
+
+@kernel
+def upwinding_overshoot(survey: Survey, nodes: Array) -> float:
+    """The share of an extrapolation at first order that may go too far.
+
+    Upwinding adds only what the noise lacks. Extrapolating it away removes the noise itself as well, which is
+    1 / Peclet of it. The share is twice that, since the Peclet number at the start stands for the whole mesh.
+    """
+    half_cell = cell_around(nodes, survey.extent.start) / 2
+    return min(2 * survey.at_start.upwinding_half_cell / half_cell, 1.0)
