@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from ..errors import InputError, UnsupportedError
 from ..formulas.calculus import unroll
+from ..formulas.tree import Array
 from ..problem import features
 from ..problem.statement import Problem
 from ..runtime.memory import shortage
@@ -20,6 +22,7 @@ from ..solving.estimate import Estimate
 from ..solving.given_sizes import run_given_sizes
 from ..solving.goal import Defaults, Goal
 from ..solving.refinement import Convergence, one_level_further, refine
+from ..solving.rows import RowResults
 from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
 from .coordinates import Derivatives
@@ -130,6 +133,21 @@ class FiniteDifferences(FdOptions):
             solved = SolvedGrids(hierarchy, finer)
             estimate = method._estimate(solved, solved)
         return estimate
+
+    def solve_rows(self, problem: Problem, columns: Mapping[str, Array], tol: float | None) -> RowResults | None:
+        from .line.table import Request, solve_table
+
+        defaults, cells, steps = self.defaults(problem), 0, 0
+        if isinstance(self.points, int) and self.steps and not self.estimate_error:
+            cells, steps = self.points - 1, self.steps
+        served = (
+            FiniteDifferences(points=cells + 1, steps=steps, estimate_error=False) if cells else FiniteDifferences()
+        )
+        if self != served:
+            return None
+        return solve_table(
+            problem, columns, Request(tol or 0.0, defaults.relative_error, defaults.least_scale, cells, steps)
+        )
 
     def _hierarchy(
         self, problem: Problem, cells: tuple[int, ...] | None = None, steps: int | None = None
