@@ -16,6 +16,7 @@ PARTS = (
     "jumps",
     "greeks",
     "sweeps",
+    "tables",
     "lattice",
     "sampling",
     "bounds",

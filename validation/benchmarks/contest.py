@@ -17,7 +17,8 @@ from .timing import Ratio, race
 
 # Points along each axis, and then steps.
 Sizes = tuple[int, ...]
-EXTRAPOLATED_TARGET = 4
+# By the dimension of the problem.
+_EXTRAPOLATED_TARGETS = {1: 4, 2: 2}
 
 
 def _named(sizes: Sizes) -> str:
@@ -52,4 +53,4 @@ class Contest(NamedTuple):
             return better + (better - rough) / (shrink - 1)
 
         name = f"QuantLib extrapolated from {_named(coarse)} and {_named(fine)}"
-        return self.against(name, extrapolated, EXTRAPOLATED_TARGET)
+        return self.against(name, extrapolated, _EXTRAPOLATED_TARGETS[self.problem.dimension])

@@ -56,7 +56,7 @@ def _stated_anew(points: int, steps: int) -> Ratio:
         lambda: fdbsde.solve(CALL.problem.with_parameters(), "fd", tol=CALL.tol),
         lambda: quantlib.price(*CALL.peer(points, steps)),
         CALL.truth,
-        math.inf,
+        50,
         CALL.tol,
     )
 
