@@ -108,7 +108,8 @@ def test_without_numbas_internals_a_solve_only_warns():
         "import numba.core.compiler as moved; del moved.CompileResult._rebuild\n"
         "import fdbsde; print(fdbsde.solve(fdbsde.load('american-put'), tol=1e-4).value)"
     )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    unchecked = os.environ | {"NUMBA_BOUNDSCHECK": "0"}  # Bounds checks do need the internals.
+    done = subprocess.run([sys.executable, "-c", script], env=unchecked, capture_output=True, text=True, check=True)
     assert float(done.stdout) == pytest.approx(6.09037, abs=1e-4)
     assert "every run compiles anew" in done.stderr
 
