@@ -23,7 +23,7 @@ _LEVELS = {
 # For a denominator, multiples of its value where it dips towards 0.
 _DENOMINATOR_LEVELS = (2.0, 10.0, 100.0, 1000.0)
 # A feature is narrow if two of its levels are nearer than this share of the scan.
-_NARROW = 0.01
+NARROW_SHARE = 0.01
 _MOST_POINTS = 200
 
 
@@ -42,6 +42,11 @@ def argument_of(node: Node) -> Node | None:
     if node.op == "pow" and node.args[1].constant and np.all(node.args[1].value < 0):
         return node.args[0]
     return None
+
+
+def is_reciprocal(part: Node) -> bool:
+    """Whether a part is narrow where its argument nears 0, rather than where that passes through some fixed levels."""
+    return not (part.op in _LEVELS or _is_exponential(part))
 
 
 def shaped_parts(roots: list[Node], variable: str, others: frozenset[str] = frozenset()) -> list[Node]:
@@ -67,7 +72,7 @@ def narrow_break_points(parts: list[Node], along: Callable[[Node], Function], sc
         with np.errstate(all="ignore"):
             points = _crossings(part, argument, along(argument), scan, scale)
         gaps = np.diff(np.interp(points, scan, np.linspace(0, 1, len(scan))))
-        if gaps.min(initial=1.0) < _NARROW and len(points) <= _MOST_POINTS:
+        if gaps.min(initial=1.0) < NARROW_SHARE and len(points) <= _MOST_POINTS:
             found.append(points)
     return distinct(np.concatenate(found), scale)
 
@@ -75,11 +80,11 @@ def narrow_break_points(parts: list[Node], along: Callable[[Node], Function], sc
 def _crossings(part: Node, argument: Node, function: Function, scan: Array, scale: float) -> Array:
     """The points at which the `argument` of a `part`, whose values `function` gives, crosses that part's levels."""
     values = function(scan)
-    if part.op in _LEVELS or _is_exponential(part):
+    if not is_reciprocal(part):
         levels = _LEVELS.get(part.op, _LEVELS["exp"])
         # Skip an argument that, even at its steepest, moves by under 1 (the least gap between levels) over the share
-        # `_NARROW` of the scan.
-        if not np.nanmax(np.abs(np.diff(values)), initial=0) * _NARROW * len(scan) > 1:
+        # `NARROW_SHARE` of the scan.
+        if not np.nanmax(np.abs(np.diff(values)), initial=0) * NARROW_SHARE * len(scan) > 1:
             return np.zeros(0)
     else:
         dips = turning_points(function, scan, values, scale)

@@ -55,8 +55,7 @@ class Scope:
     user's `value` also take its `key`, to name it in errors, and the `variables` that it may use, as in "t x".
 
     A parameter may be a `Column` of a table. The start, the maturity and the dates are then read for its first row, and
-    the scope records what the other rows need: the `start`, each list of `dates`, and whether
-    any formula `reads_time`.
+    the scope records what the other rows need: the `start`, and each list of `dates`.
     """
 
     def __init__(
@@ -77,7 +76,6 @@ class Scope:
         self._resolving: list[str] = []
         self.start: Node | None = None
         self.dates: list[Node] = []
-        self.reads_time = False
         self.language = Language(lambda: self.dimension)
         self._algebra = MatrixAlgebra(self.language)
 
@@ -207,7 +205,6 @@ class Scope:
                 hint = '; a model of kind "sde" can depend on x' if key.startswith("model.") and "x" in foreign else ""
                 raise FormulaError(f"it depends on {', '.join(foreign)}, but {allowed}{hint}")
             _require_finite(node)
-            self.reads_time |= "t" in node.variables
             return node
 
     def scalar(self, key: str, value: Any, variables: str = "") -> Node:

@@ -18,11 +18,13 @@ from .dynamics import Dynamics, GaussianDynamics
 _SCAN, _MOST_TURNS = 4096, 400
 # How far from a straight line a formula may stray, as a share of its range. A square root strays by a quarter.
 _ROUGHLY = 0.3
+# A time within this share of the maturity of either end is that end but for rounding.
+BREAK_MARGIN = 1e-9
 
 
 def inside(times: Array, maturity: float) -> Array:
     """The times that lie between 0 and the maturity by more than rounding."""
-    return times[(times > 1e-9 * maturity) & (times < (1 - 1e-9) * maturity)]
+    return times[(times > BREAK_MARGIN * maturity) & (times < (1 - BREAK_MARGIN) * maturity)]
 
 
 def break_times(nodes: Iterable[Node], maturity: float) -> Array:

@@ -57,11 +57,12 @@ def _with_schedule(plain: Equation, conditions: list[Condition]) -> Equation:
     schedule, terminal = Schedule(conditions, plain.maturity), plain.terminal
     for condition in schedule.at(plain.maturity):
         terminal = condition.at_maturity(terminal)
-    return plain.with_own(schedule=schedule, terminal=_at(plain.maturity, terminal))
+    return plain.with_own(schedule=schedule, terminal=_at_maturity(plain, terminal))
 
 
-def _at(t: float, formula: Node) -> Node:
-    return substitute(formula, {"t": tree.number(t)})
+def _at_maturity(equation: Equation, formula: Node) -> Node:
+    """A formula at the maturity, which in a table is each row's own. A contract that has ended has maturity 0."""
+    return substitute(formula, {"t": equation.scope.lookup("T") if equation.maturity else tree.number(0)})
 
 
 def _with_knock_in(plain: Equation, conditions: list[Condition], barrier: KnockOut) -> Equation:
@@ -78,7 +79,7 @@ def _with_knock_in(plain: Equation, conditions: list[Condition], barrier: KnockO
 
     def by_touch(untouched: Node, touched: Node) -> Node:
         """The formula that is `untouched` where the state at maturity is short of the barrier, and else `touched`."""
-        return tree.apply("where", tree.apply("lt", 0, _at(maturity, barrier.distance)), untouched, touched)
+        return tree.apply("where", tree.apply("lt", 0, _at_maturity(plain, barrier.distance)), untouched, touched)
 
     untouched_payoff = barrier.rebate
     if barrier.continuous and any(maturity in each.dates for each in moves):

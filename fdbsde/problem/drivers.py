@@ -184,7 +184,7 @@ class Margin(Driver):
             # The reading is the CVaR of minus the later value, so this is the CVaR of the value's fall.
             margin = Y + tree.reading(0)
         else:
-            horizon = apply("min", tree.number(terms.period), tree.number(scope.maturity) - TIME)
+            horizon = apply("min", tree.number(terms.period), scope.lookup("T") - TIME)
             normal_cvar = tree.number(normal.pdf(normal.inv_cdf(terms.level)) / (1 - terms.level))
             hedge_size = tree.norm(Z) if terms.reference == "gaussian" else tree.reading(0)
             margin = normal_cvar * apply("sqrt", horizon) * hedge_size

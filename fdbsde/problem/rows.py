@@ -1,7 +1,8 @@
 """One equation for many rows of a table: its structure is parsed and proved once, and its numbers are `Column`s.
 
 The equation has the start, the maturity and the dates of the first row. Another row shares it if its dates come in the
-same order, and if it agrees in every parameter whose value the structure needs.
+same order, and if it agrees in every parameter whose value the structure needs. The first row is the longest, so what
+is checked or surveyed over its life holds for the others.
 """
 
 from __future__ import annotations
@@ -112,8 +113,13 @@ def _with_first(
     }
     equation = problem.with_parameters(**values).equation
     scope, times = equation.scope, _all_times(equation, len(positions))
-    if times.parameters and (scope.reads_time or "t" in equation.driver.variables or scope.calendar.shared):
+    # A right or a barrier that changes in time adds dates of its own, and so do days that share a time.
+    changing = any(each.continuous and "t" in each.update.variables for each in equation.schedule.conditions)
+    if times.parameters and (changing or scope.calendar.shared):
         raise DependsOnRow(times.parameters)
+    maturities = times.values[1]
+    if maturities[0] < maturities.max():
+        return None, positions[np.argsort(-maturities, kind="stable")]
     assert scope.start is not None
     starts = np.broadcast_to(tree.by_row(scope.start)[0], len(positions))
     # The sign of the start decides whether 0 bounds the state.
@@ -128,7 +134,7 @@ def _with_first(
         dates = np.tile(np.array(equation.schedule.dates, dtype=float), (len(dates), 1))
     if not chosen.any():
         return None, positions[~alike]
-    rows = Rows(positions[chosen], equation, build(equation), starts[chosen], times.values[1, chosen], dates, chosen)
+    rows = Rows(positions[chosen], equation, build(equation), starts[chosen], maturities[chosen], dates, chosen)
     return rows, positions[~alike]
 
 

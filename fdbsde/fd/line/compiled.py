@@ -20,8 +20,10 @@ TERM, BY_VALUE, BY_SLOPE, BY_CURVATURE, NONLINEAR_ROWS = range(5)
 # The first slots of a `CompiledLine`'s formulas; any but the first two may be empty.
 # OWN_READINGS has the readings as if they were of the component itself, for a guess before anything is solved.
 # SWITCHES has a row for each function whose sign changes at a kink.
+# ARGUMENTS and DENOMINATORS have a row for each part that could make a narrow feature, as in `formulas.narrow`.
 # STOPPED_GREEKS has delta, gamma and theta of what exercise pays, then of what cancellation pays, then of the rebate.
-COEFFICIENTS, TERMINAL, NONLINEAR, OBSTACLE, CEILING, BARRIER, OWN_READINGS, SWITCHES, STOPPED_GREEKS = range(9)
+COEFFICIENTS, TERMINAL, NONLINEAR, OBSTACLE, CEILING, BARRIER = range(6)
+OWN_READINGS, SWITCHES, ARGUMENTS, DENOMINATORS, STOPPED_GREEKS = range(6, 11)
 
 
 class Traits(NamedTuple):

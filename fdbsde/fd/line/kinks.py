@@ -11,12 +11,13 @@ import math
 import numpy as np
 
 from ...formulas.abi import Handle, call_formula
+from ...formulas.narrow import NARROW_SHARE
 from ...formulas.roots import MOST_TURNS, PRECISION
 from ...formulas.tree import Array
 from ...runtime.jit import bare, helper, kernel
 from ..domain.extent import WIDE_EDGE, beyond_drift, distance_at, even_states
 from ..domain.spacing import insert_sorted
-from .compiled import SWITCHES, CompiledLine, formula
+from .compiled import ARGUMENTS, DENOMINATORS, SWITCHES, CompiledLine, formula
 from .survey import Survey, moves, node_of, states_of
 
 SCAN_POINTS = 513
@@ -162,16 +163,33 @@ def with_kinks(line: CompiledLine, survey: Survey, known: Array, t: float, state
     return _distinct(_merged(known, nodes), survey.scale)
 
 
+@helper
+def _may_be_narrow(line: CompiledLine, t: float, scan: Array, scale: float) -> bool:
+    """Whether `narrow_break_points` would search: if an argument is steep somewhere, or a denominator dips."""
+    arguments, denominators, found = formula(line, ARGUMENTS), formula(line, DENOMINATORS), False
+    if arguments.address:
+        for values in _evaluated(arguments, t, scan):
+            for i in range(len(scan) - 1):
+                found |= abs(values[i + 1] - values[i]) * NARROW_SHARE * len(scan) > 1
+    if denominators.address:
+        for row, values in enumerate(_evaluated(denominators, t, scan)):
+            found |= len(_dips(denominators, row, t, scan, values, scale)) > 0
+    return found
+
+
 @kernel
-def find_kinks(line: CompiledLine, survey: Survey) -> Array:
-    """The nodes at which a payoff or a coefficient has a kink or a jump, for a PDE that `compiles_kinks`."""
-    kinks, switches = np.empty(0), formula(line, SWITCHES)
-    if switches.address:
-        scan = even_states(survey.extent, SCAN_POINTS, WIDE_EDGE)
-        for t in kink_times(line, survey):
-            states = _sign_changes(switches, t, states_of(survey.frame, t, scan), survey.scale)
-            kinks = with_kinks(line, survey, kinks, t, states)
-    return kinks
+def find_kinks(line: CompiledLine, survey: Survey) -> tuple[Array, bool]:
+    """The nodes at which a payoff or a coefficient has a kink or a jump, for a PDE that `compiles_kinks`.
+
+    It also returns whether they are all that is needed, which they are unless a smooth formula may be narrow.
+    """
+    kinks, scan = np.empty(0), even_states(survey.extent, SCAN_POINTS, WIDE_EDGE)
+    for t in kink_times(line, survey):
+        states = states_of(survey.frame, t, scan)
+        if _may_be_narrow(line, t, states, survey.scale):
+            return kinks, False
+        kinks = with_kinks(line, survey, kinks, t, _sign_changes(formula(line, SWITCHES), t, states, survey.scale))
+    return kinks, True
 
 
 @bare

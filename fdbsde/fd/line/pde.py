@@ -13,7 +13,7 @@ from ...formulas import tree
 from ...formulas.calculus import derivative, unroll
 from ...formulas.compiler import Formula, formula_table
 from ...formulas.kinks import Kinks
-from ...formulas.narrow import shaped_parts
+from ...formulas.narrow import argument_of, is_reciprocal, shaped_parts
 from ...formulas.proofs import is_convex
 from ...formulas.tree import ZERO, Node
 from ...problem.dynamics import GaussianDynamics
@@ -25,7 +25,7 @@ from .compiled import CompiledLine, Integers, Structure, Traits, UpdateTable
 from .kinks import MOST_DATES_WITH_KINKS
 
 # Beyond these sizes a formula takes longer to compile than NumPy takes to find its kinks or its derivatives.
-_MOST_COMPILED_SWITCHES, _MOST_DIFFERENTIATED_OPERATIONS = 12, 100
+_MOST_COMPILED_PARTS, _MOST_DIFFERENTIATED_OPERATIONS = 12, 100
 
 
 def _first_places(counts: Iterable[int], first: int = 0) -> Integers:
@@ -62,7 +62,7 @@ class LinePde(Pde):
     update_numbers : the place of each update of the stack in the `UpdateTable`.
     formulas : the compiled formulas, by slot.
     compiled : the whole problem, for kernels.
-    compiles_kinks, compiles_greeks : whether kernels can find the kinks, and read the Greeks at the start.
+    compiles_kinks, compiles_greeks : whether kernels can search for the kinks, and read the Greeks at the start.
     """
 
     def __init__(self, equation: Equation, main: Self | None = None) -> None:
@@ -124,9 +124,16 @@ class LinePde(Pde):
         sharp = Kinks.switches_in([*self.payoffs, *self.moves], "x", "t") + Kinks.switches_in(self.coefficients, "x")
         self.kinks = Kinks(sharp, shaped_parts([*self.payoffs, *self.coefficients], "x", frozenset("t")), opaque)
         has_stairs = any(each.op == "levels" for each in sharp)
-        self.compiles_kinks = len(sharp) <= _MOST_COMPILED_SWITCHES and not (has_stairs or self.kinks.narrow or opaque)
+        self.compiles_kinks = len(sharp) + len(self.kinks.narrow) <= _MOST_COMPILED_PARTS and not (has_stairs or opaque)
         dated = self.payoffs[1:] if self.equation.schedule.dates else []
         self.dated_spikes = not all(is_convex(payoff, 1, **self.domain.boxes) for payoff in dated)
+
+    def _rough_parts(self) -> tuple[list[Node], list[Node], list[Node]]:
+        """The rows of the slots SWITCHES, ARGUMENTS and DENOMINATORS."""
+        arguments, denominators = list[Node](), list[Node]()
+        for part in self.kinks.narrow:
+            (denominators if is_reciprocal(part) else arguments).extend(filter(None, [argument_of(part)]))
+        return list(self.kinks.switches), arguments, denominators
 
     def _traits(self) -> Traits:
         equation = self.equation
@@ -169,7 +176,7 @@ class LinePde(Pde):
             self.ceiling_formula,
             self.barrier_formula,
             Formula(self.readings, 1) if self.readings and not self.linear else None,
-            Formula(self.kinks.switches, 1) if self.kinks.switches and self.compiles_kinks else None,
+            *(Formula(rows, 1) if rows and self.compiles_kinks else None for rows in self._rough_parts()),
             Formula([*chain(*map(_greeks_of, stopping))], 1) if operations and self.compiles_greeks else None,
         ]
         updates = self._compile_updates()

@@ -44,7 +44,8 @@ class LineRegion(Region):
         self.extent, self.extents, self.bounds = survey.extent, [survey.extent], line.structure.traits.bounds
         if not is_sound(survey, line.maturity):
             raise self._failure()
-        self.kinks = find_kinks(line, survey) if pde.compiles_kinks else self._scanned_kinks()
+        kinks, are_all = find_kinks(line, survey) if pde.compiles_kinks else (np.zeros(0), False)
+        self.kinks = kinks if are_all else self._scanned_kinks()
         self._foci, self.has_narrow_features = gather_nodes(line, survey, self.kinks)
 
     def _coefficients(self, node: float, coordinates: MovingLine) -> tuple[Array, Array, Array]:

@@ -15,6 +15,7 @@ import numpy as np
 
 from ...formulas.abi import FormulaTable
 from ...formulas.tree import Array
+from ...problem.breaks import BREAK_MARGIN
 from ...problem.comparison import comparison_bounds
 from ...problem.equation import Equation
 from ...problem.rows import Rows, alike_rows, has_plain_structure
@@ -39,6 +40,7 @@ from .grid import BASE_CELLS, BASE_STEPS, DAMPING, WIDTH, Layout, Regularity, Su
 from .kinks import find_kinks, gather_nodes, value_at
 from .pde import LinePde
 from .reading import start_greeks
+from .sampling import count_below
 from .survey import NO_DISPLACEMENT, is_sound, survey_line
 from .unresolved import upwinding_overshoot
 
@@ -154,7 +156,9 @@ def _solve_row(
     survey = survey_line(line, WIDTH, True, NO_DISPLACEMENT, NO_DISPLACEMENT)
     if not is_sound(survey, line.maturity):
         return
-    kinks = find_kinks(line, survey)
+    kinks, are_all = find_kinks(line, survey)
+    if not are_all:
+        return
     foci, has_narrow_features = gather_nodes(line, survey, kinks)
     cells = request.cells if request.cells else BASE_CELLS + len(kinks)
     any_counts = CellCounts(True, np.empty(0, dtype=np.int64))
@@ -180,8 +184,9 @@ def _solve_rows(
     """Solve each row: the problem `first` with that row's numbers and times. One that is left keeps its NaN."""
     first, numbers, dates, no_jumps = borrowed((first, numbers, dates, no_jumps))
     for row in range(len(out)):
+        breaks = first.breaks[: count_below(first.breaks, (1 - BREAK_MARGIN) * maturities[row])]
         formulas = FormulaTable(first.formulas.entries, numbers[row])
-        line = CompiledLine(first.structure, formulas, starts[row], maturities[row], dates[row], first.breaks)
+        line = CompiledLine(first.structure, formulas, starts[row], maturities[row], dates[row], breaks)
         _solve_row(line, quiet, request, no_jumps, out[row])
 
 

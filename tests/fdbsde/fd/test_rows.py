@@ -85,6 +85,8 @@ CONTRACTS = {
     "default risk": {"driver": DefaultRisk(rate="r", recovery=0.4, thresholds=[2, 8], intensities=[0.2, 0.02])},
     "margin": {"driver": Margin(rate="r", spread="D/50", level=0.99, period=0.05)},
     "a payoff in t": {"terminal": "max(K*(1 + t) - x, 0)", "exercise": AMERICAN},
+    "a European payoff in t": {"terminal": "max(K*(1 + t) - x, 0)"},
+    "a smile": {"model": SDE(start="S", drift="r*x", diffusion="x*vol*(1 + 0.3*tanh(2 - x/50))"), "driver": "-r*y"},
     "a curve": {
         "driver": Linear(rate="curve"),
         "curves": {"curve": Curve(kind="linear", times=[0.2, 0.7], values=[0.01, 0.05])},
@@ -125,6 +127,7 @@ def test_the_structure_is_built_once_for_each_order_of_dates():
     columns = random_rows(200)
     with ignoring_late_dates():
         assert len(list(alike_rows(stated(exercise=AMERICAN), columns, LinePde))) == 1
+        assert len(list(alike_rows(stated(**CONTRACTS["a curve"]), columns, LinePde))) == 1
         groups = list(alike_rows(stated(events=[DIVIDENDS]), columns, LinePde))
     # Neither dividend, either one alone, or both in either order.
     assert len(groups) == 5
@@ -177,6 +180,8 @@ class Subclass(Problem):
         stated(barrier=Barrier(lower="B", kind="in")),
         stated(jumps=MertonJumps(intensity=0.1, mean=-0.1, deviation=0.2)),
         stated(terminal="floor(x/K)"),
+        stated(terminal="exp(-100*(x - K)^2)"),
+        stated(terminal="1/(1e-4 + (x - K)^2)"),
         Subclass(**stated()._keys()),
     ],
 )
