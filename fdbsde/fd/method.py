@@ -27,7 +27,7 @@ from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
 from .coordinates import Derivatives
 from .greeks.errors import Accuracy
-from .greeks.sensitivities import sensitivity
+from .greeks.sensitivities import sensitivities
 from .greeks.surface import GridSurface
 from .hierarchy import GridHierarchy, GridOptions, SolvedGrids, StepTooLong
 from .line.hierarchy import LineHierarchy
@@ -260,7 +260,7 @@ class FiniteDifferences(FdOptions):
             delta_error=errors.slopes[0] if errors else None,
             gamma_error=errors.curvature[0] if errors else None,
             theta_error=float(errors.rate[0]) if errors else None,
-            differentiate=lambda shifts: [sensitivity(shift, solved, reference) for shift in shifts],
+            differentiate=lambda shifts: sensitivities(shifts, solved, reference),
             chosen={
                 "width": self.width,
                 "implicit_driver": self.implicit_driver,

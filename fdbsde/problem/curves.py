@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..errors import InputError, require_choice, shown
 from ..formulas import piecewise, tree
@@ -14,7 +15,8 @@ from ..formulas.tree import TIME, Array, Node, Table
 from .frozen import Frozen
 from .misreadings import RATE, warn_of_misread_dates, warn_of_percentage
 
-KINDS = ("zero-rates", "implied-volatilities", "linear", "steps", "surface")
+_FORWARD_KINDS = ("zero-rates", "implied-volatilities")
+KINDS = (*_FORWARD_KINDS, "linear", "steps", "surface")
 # A total variance may fall by this share through the rounding of its quotes' squares.
 _ROUNDING = 1e-12
 _MOST_STATES = 500
@@ -68,10 +70,83 @@ class NamedCurve(Definition):
             return _piecewise_constant(times, values)
         if curve.kind == "zero-rates":
             warn_of_percentage(f"{key}.values", values, RATE)
-        # No interval lies between two days that share a time, so the later quote stands for both.
-        times = np.array([scope.calendar.shared.get(time, time) for time in times.tolist()])
-        kept = np.diff(times, append=np.inf) > 0
-        return _forward(key, curve.kind, times[kept], values[kept])
+        tenors, kept = _tenors(scope, times)
+        return _forward(key, curve.kind, tenors, values[kept])
+
+
+class Loadings(NamedTuple):
+    """At each of m times, the two `quotes` on which a curve's value depends, and its `slopes` in them. Both are (2, m).
+
+    For a surface, a quote is a row of its values.
+    """
+
+    quotes: NDArray[np.intp]
+    slopes: Array
+
+
+class Buckets:
+    """How the value of a curve at each time depends on its quotes.
+
+    Attributes
+    ----------
+    times, states : those of the quotes. A curve that is not a surface has one state.
+    breaks : the times at which the curve jumps or bends once its quotes have moved, even if it is flat now.
+    stepwise : whether it is constant between those.
+    """
+
+    def __init__(self, scope: Scope, name: str, curve: Curve) -> None:
+        self._kind, self._formula = curve.kind, scope.lookup(name)
+        self.times = _numbers(scope, "times", curve.times)
+        self.states = np.zeros(1) if curve.states is None else _numbers(scope, "states", curve.states)
+        self.stepwise = curve.kind not in ("linear", "surface")
+        self.breaks = self.times[1:] if curve.kind == "steps" else self.times
+        if curve.kind in _FORWARD_KINDS:
+            tenors, kept = _tenors(scope, self.times)
+            # A quote for today counts only if it is the only one, and then any tenor will do.
+            self._tenors, self._kept = (tenors[tenors > 0], kept[tenors > 0]) if tenors[-1] else (np.ones(1), kept)
+            self._quotes = _numbers(scope, "values", curve.values)[self._kept]
+            self.breaks = self._tenors[:-1]
+
+    @property
+    def differentiable(self) -> bool:
+        """Whether all slopes are finite. That of a forward volatility of 0 is not."""
+        return self._kind != "implied-volatilities" or bool(np.all(self._forwards() > 0))
+
+    def _forwards(self) -> Array:
+        """The curve's value before each tenor."""
+        middles = self._tenors - np.diff(self._tenors, prepend=0) / 2
+        return tree.evaluate(self._formula, t=middles) + np.zeros_like(middles)
+
+    def loadings(self, t: Array) -> Loadings:
+        if self._kind in _FORWARD_KINDS:
+            return self._forward_loadings(t)
+        if self.stepwise:
+            held = self.breaks.searchsorted(t, side="right")
+            return Loadings(np.array([held, held]), np.array([np.ones_like(t), np.zeros_like(t)]))
+        place = np.interp(t, self.times, np.arange(len(self.times)))
+        before = place.astype(np.intp)
+        share = place - before
+        return Loadings(np.array([before, np.minimum(before + 1, len(self.times) - 1)]), np.array([1 - share, share]))
+
+    def _forward_loadings(self, t: Array) -> Loadings:
+        """A quote raises the total at its tenor, and so the forward before that tenor, and lowers the one after."""
+        by_quote, by_total = self._tenors, 1 / np.diff(self._tenors, prepend=0)
+        if self._kind == "implied-volatilities":
+            by_quote, by_total = by_quote * self._quotes, by_total / self._forwards()
+        interval = self.breaks.searchsorted(t, side="right")
+        quotes = np.array([self._kept, np.roll(self._kept, 1)])
+        slopes = np.array([by_quote, -np.append(0.0, by_quote[:-1])]) * by_total
+        return Loadings(quotes[:, interval], slopes[:, interval])
+
+
+def _tenors(scope: Scope, times: Array) -> tuple[Array, NDArray[np.intp]]:
+    """The distinct times of some quotes, and the index of the quote for each.
+
+    No interval lies between two days that share a time, so the later quote stands for both.
+    """
+    times = np.array([scope.calendar.shared.get(time, time) for time in times.tolist()])
+    kept = np.flatnonzero(np.diff(times, append=np.inf) > 0)
+    return times[kept], kept
 
 
 def _numbers(scope: Scope, key: str, value: Any) -> Array:

@@ -1,20 +1,21 @@
-"""The numbers of a problem that a name stands for, and the problem with one of them moved."""
+"""The numbers of a problem that a name stands for, and the problem with one of them moved or marked."""
 
 from __future__ import annotations
 
 import dataclasses
 import functools
-import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, shown, suggestion
+from ..formulas import tree
 from ..formulas.scope import Scope, is_list
-from ..formulas.tree import Array
+from ..formulas.tree import Array, Node
 from .frozen import Frozen
 from .misreadings import without_input_warnings
 from .statement import Problem
@@ -26,6 +27,10 @@ Path = tuple[str | int, ...]
 _SMALL, _SCALE_OF_ZERO = 1e-2, 0.1
 _SMALLEST_STEP = 1e-5
 _NOT_NUMBERS = {"title", "side", "today", "day_count", "kind", "goal", "reference", "set", "dimension", "equation"}
+# A 0 that is never folded into a constant, so that it shows where a number stands in the trees of a marked problem.
+MARK = Node("fixed", (tree.number(0),))
+# The mark as a formula in t, which every key that needs a constant refuses: a date, the start, a bound of the state.
+_MARK_IN_TIME = MARK + tree.table(tree.Table(np.arange(2.0), np.zeros(2), kinked=False), tree.TIME)
 
 
 @dataclass(frozen=True)
@@ -65,6 +70,27 @@ class Shift:
 
     def moved(self, offset: float) -> Problem:
         """The problem with the number raised by `offset`. Raises InputError if that is no valid problem."""
+        return self._raised_by(offset)
+
+    @property
+    def curve(self) -> str | None:
+        """The name of the curve of which the number is a quote, or None."""
+        return str(self.path[1]) if self.path[0] == "curves" and self.path[2] == "values" else None
+
+    def marked(self) -> Problem:
+        """The problem with `MARK` added to the number, or for a quote to the value of its curve at all times.
+
+        Raises InputError if the number must be a constant.
+        """
+        if self.curve is None:
+            return self._raised_by(_MARK_IN_TIME)
+        problem = self.problem
+        marked = {self.curve: problem.equation.scope.lookup(self.curve) + _MARK_IN_TIME}
+        others = {name: curve for name, curve in problem.curves.items() if name != self.curve}
+        with without_input_warnings():
+            return dataclasses.replace(problem, curves=others, parameters={**problem.parameters, **marked})
+
+    def _raised_by(self, offset: float | Node) -> Problem:
         scope, held = self.problem.equation.scope, _held(self.problem, self.path)
         for index in {self.index, self.index[::-1] if self.mirrored else self.index}:
             held = _raised(scope, held, index, offset)
@@ -116,8 +142,8 @@ def shifts_of(problem: Problem, name: str) -> Shifts:
         ) from None
     mirrored = numbers.ndim == 2 and _is_correlation(problem, path)
     entries = [
-        None if mirrored and index[0] == index[1] else Shift(problem, path, index, _scale(numbers, index), mirrored)
-        for index in np.ndindex(numbers.shape)
+        None if mirrored and index[0] == index[1] else Shift(problem, path, index, scale, mirrored)
+        for index, scale in zip(product(*map(range, numbers.shape)), _scales(numbers.ravel()).tolist(), strict=True)
     ]
     return Shifts(numbers.shape, entries)
 
@@ -127,10 +153,10 @@ def _is_correlation(problem: Problem, path: Path) -> bool:
     return path == ("model", "correlation") or (isinstance(stated, str) and path == ("parameters", stated.strip()))
 
 
-def _scale(numbers: Array, index: tuple[int, ...]) -> float:
-    """What counts as a large change of one entry. An entry of 0 takes its size from the array's largest."""
-    size = abs(float(numbers[index])) or float(np.abs(numbers).max())
-    return max(size, math.sqrt(size * _SMALL)) or _SCALE_OF_ZERO
+def _scales(numbers: Array) -> Array:
+    """What counts as a large change of each entry. An entry of 0 takes its size from the largest."""
+    sizes = np.abs(np.where(numbers, numbers, np.abs(numbers).max(initial=0)))
+    return np.where(sizes, np.maximum(sizes, np.sqrt(sizes * _SMALL)), _SCALE_OF_ZERO)
 
 
 def _paths(part: Any, prefix: Path = ()) -> Iterator[Path]:
@@ -203,13 +229,15 @@ def _numbers(scope: Scope, value: Any) -> Array:
     """The entries of a value. A formula that varies counts as 0, and a shift adds a constant to it."""
     value = _expanded(scope, value)
     if is_list(value):
-        return np.array([_numbers(scope, entry) for entry in value])
+        return np.array([entry if isinstance(entry, float) else _numbers(scope, entry) for entry in value])
     return np.array(value if isinstance(value, float) else 0.0)
 
 
-def _raised(scope: Scope, value: Any, index: Sequence[int], offset: float) -> Any:
+def _raised(scope: Scope, value: Any, index: Sequence[int], offset: float | Node) -> Any:
     """A stated value with `offset` added to its entry at `index`. A formula gets the offset appended to its text."""
     value = _expanded(scope, value)
     if index:
         return [_raised(scope, each, index[1:], offset) if k == index[0] else each for k, each in enumerate(value)]
+    if isinstance(offset, Node):
+        return scope.lookup_formula(value) + offset
     return f"({value}) + {offset!r}" if isinstance(value, str) else value + offset

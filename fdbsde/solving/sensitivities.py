@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError, shown
+from ..formulas.tree import Array
 from ..problem.shifts import Shift, Shifts, shifts_of
 from ..problem.statement import Problem
 from .withholding import is_lost, sensitivity_size
@@ -56,9 +57,8 @@ def gathered(
     notes = []
     for name, shifts in wanted.items():
         # A shift of None is an entry that cannot move, on the diagonal of a correlation matrix.
-        pairs = [(shift, next(answers) if shift else Derivative(0.0, 0.0)) for shift in shifts.entries]
-        derivatives = [_vetted(problem, value, shift, answer) if shift else answer for shift, answer in pairs]
-        values, errors, failures = zip(*derivatives, strict=True)
+        derivatives = [next(answers) if shift else Derivative(0.0, 0.0) for shift in shifts.entries]
+        values, errors, failures = zip(*_vetted(problem, value, shifts, derivatives), strict=True)
         if failed := [failure for failure in failures if failure]:
             part = f"{len(failed)} of the {len(failures)} entries of " if shifts.shape else ""
             notes.append(f"withheld {part}the sensitivity to {name}: {failed[0]}")
@@ -66,15 +66,20 @@ def gathered(
             sensitivities[name] = {"value": np.reshape(values, shifts.shape), "error": np.reshape(errors, shifts.shape)}
         else:
             sensitivities[name] = (
-                dict.fromkeys(["value", "error"]) if failed else {"value": values[0], "error": errors[0]}
+                dict.fromkeys(["value", "error"]) if failed else {"value": float(values[0]), "error": float(errors[0])}
             )
     return sensitivities, notes
 
 
-def _vetted(problem: Problem, value: float, shift: Shift, found: Derivative) -> Derivative:
-    """The derivative `found`, or a failed one if its error swamps both it and the usual size of such a derivative."""
-    if found.failure:
-        return found
-    if is_lost(found.value, found.error, lambda: sensitivity_size(problem.equation, value) / shift.scale):
-        return Derivative.failed(f"it is lost in its error, {found.error:.2g}; ask for a smaller tol")
-    return Derivative(float(found.value), float(found.error))
+def _vetted(problem: Problem, value: float, shifts: Shifts, found: list[Derivative]) -> list[Derivative]:
+    """The derivatives `found`. One fails if its error swamps both it and the usual size of such a derivative."""
+
+    def usual() -> Array:
+        scales = np.array([shift.scale if shift else 1.0 for shift in shifts.entries])
+        return sensitivity_size(problem.equation, value) / scales
+
+    values, errors, failures = zip(*found, strict=True)
+    vetted = list(found)
+    for k in np.flatnonzero(is_lost(np.array(values), np.array(errors), usual)):
+        vetted[k] = Derivative.failed(failures[k] or f"it is lost in its error, {errors[k]:.2g}; ask for a smaller tol")
+    return vetted

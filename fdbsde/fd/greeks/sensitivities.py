@@ -1,4 +1,4 @@
-"""Derivatives of the value in a number of the problem, by differences between solves on grids of one layout.
+"""Derivatives of the value in the numbers of a problem: by the adjoint where it applies, and else by differences.
 
 The bumped problems share a `plan`: as many cells between each two nodes that sit on kinks or barriers, and as many
 steps between each two dates. Their nodes move with the kinks, the barriers and the dates, so each grid's value is a
@@ -8,6 +8,7 @@ smooth function of the number, and the derivatives converge from grid to grid as
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -17,13 +18,21 @@ from ...problem.shifts import Difference, Shift
 from ...solving.sensitivities import Derivative
 from ...solving.solved_levels import BumpSlopes
 from ..hierarchy import GridHierarchy, SolvedGrids
+from .adjoint import by_adjoint
+from .swings import swings
 
 # A problem that is moved by this share of the step already has the dates and the kinks of the moved ones.
 _NUDGE = 1e-2
 
 
-def sensitivity(shift: Shift, solved: SolvedGrids, judge: SolvedGrids | None) -> Derivative:
-    """The derivative of the value of `solved` in one number, with its error by the levels of `judge`."""
+def sensitivities(shifts: Sequence[Shift], solved: SolvedGrids, judge: SolvedGrids | None) -> list[Derivative]:
+    """The derivative of the value of `solved` in each number, with its error by the levels of `judge`."""
+    found = zip(shifts, by_adjoint(shifts, solved, judge), strict=True)
+    return [derivative or by_differences(shift, solved, judge) for shift, derivative in found]
+
+
+def by_differences(shift: Shift, solved: SolvedGrids, judge: SolvedGrids | None) -> Derivative:
+    """The derivative in one number, from solves of the bumped problems on grids of one layout."""
     return solved.sensitivity(functools.partial(_slopes, shift), judge, (judge or solved).hierarchy.caution)
 
 
@@ -47,7 +56,4 @@ def _slopes(shift: Shift, solved: SolvedGrids) -> BumpSlopes:
         unmoved = values(nudged)
     first, second = map(values, moved)
     bend = difference.bend(unmoved[-1], first[-1], second[-1])
-    # A change of the number by its scale is taken to move a free boundary across a quarter of the nodes. What the grid
-    # does not resolve of it swings between 0 and its size four times as often. The edges weigh exp(-width^2 / 2).
-    swings = found.levels[-1].unresolved * max(hierarchy.points(found.finest)) + found.truncation * hierarchy.width**2
-    return BumpSlopes(difference.slope(unmoved, first, second), step, abs(bend) + swings / shift.scale)
+    return BumpSlopes(difference.slope(unmoved, first, second), step, abs(bend) + sum(swings(solved)) / shift.scale)
