@@ -1,11 +1,9 @@
-"""From the masses on the last grids to the derivative in each number, with its error."""
+"""From the masses on the last grids to the derivative in each number."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +13,9 @@ from ....problem.shifts import Shift
 from ....solving.sensitivities import Derivative
 from ...hierarchy import SolvedGrids
 from ...line.hierarchy import LineHierarchy
-from ..swings import swings
 from .directions import Direction, direction_of, has_adjoint, may_tie
+from .errors import Slopes, errors_of
 from .passes import Adjoint, Masses
-
-# The second differences in a tangent magnify the rounding of u about as a bump by this share of the scale would.
-_ROUNDING_STEP = 1e-3
-
-
-class _Slopes(NamedTuple):
-    """The derivatives in m numbers on each of the last levels (levels, m), and a bound (m,) on their kinks."""
-
-    values: Array
-    kinks: Array
 
 
 def by_adjoint(shifts: Sequence[Shift], solved: SolvedGrids, judge: SolvedGrids | None) -> list[Derivative | None]:
@@ -36,92 +24,70 @@ def by_adjoint(shifts: Sequence[Shift], solved: SolvedGrids, judge: SolvedGrids 
     The errors come from the levels of `judge`, which may be the same solve; with None they are NaN.
     """
     hierarchy = solved.hierarchy
-    found: list[Derivative | None] = [None] * len(shifts)
-    if not has_adjoint(hierarchy):
-        return found
-    assert isinstance(hierarchy, LineHierarchy)
-    groups: dict[str | int, list[int]] = {}
-    for k, shift in enumerate(shifts):
-        groups.setdefault(shift.curve or k, []).append(k)
-    directions, places, entries, size = [], [], [], 0
-    for group in groups.values():
-        if direction := direction_of(shifts[group[0]], hierarchy):
-            directions.append(direction)
-            places += group
-            entries.append(size + _entries(direction, [shifts[k].index for k in group]))
-            size += _size(direction)
-    if not directions:
-        return found
-    scales = np.ones(size)
-    scales[np.concatenate(entries)] = [shifts[k].scale for k in places]
+    if not (isinstance(hierarchy, LineHierarchy) and has_adjoint(hierarchy)):
+        return [None] * len(shifts)
+    # The quotes of a curve share one direction.
+    groups: dict[str | Shift, list[Shift]] = {}
+    for shift in shifts:
+        groups.setdefault(shift.curve or shift, []).append(shift)
+    served = {direction: group for group in groups.values() if (direction := direction_of(group[0], hierarchy))}
+    found = _derivatives(Adjoint(hierarchy, list(served)), list(served.values()), solved, judge) if served else {}
+    return list(map(found.get, shifts))
+
+
+def _derivatives(
+    adjoint: Adjoint, groups: list[list[Shift]], solved: SolvedGrids, judge: SolvedGrids | None
+) -> dict[Shift, Derivative]:
+    """The derivatives in the group of numbers of each direction. A failure is returned in them, and is not raised."""
     try:
-        rows = _derivatives(Adjoint(hierarchy, directions), scales, solved, judge)[:, np.concatenate(entries)]
-        derivatives = list(map(Derivative, *rows.tolist()))
+        slopes = _slopes(adjoint, solved, with_kinks=judge is solved)
+        judged = slopes if judge is None or judge is solved else _slopes(adjoint, judge, with_kinks=True)
     except (SolverError, InputError) as error:
-        derivatives = [Derivative.failed(error)] * len(places)
-    for k, derivative in zip(places, derivatives, strict=True):
-        found[k] = derivative
+        return {shift: Derivative.failed(error) for group in groups for shift in group}
+    found: dict[Shift, Derivative] = {}
+    for direction, group, own, of_judge in zip(adjoint.directions, groups, slopes, judged, strict=True):
+        values, places = solved.extrapolated(list(own.values)), _places(direction, group)
+        errors, scales = np.full_like(values, math.nan), np.ones_like(values)
+        if judge:
+            scales[places] = [shift.scale for shift in group]
+            errors = errors_of(values, of_judge, scales, direction, judge)
+        found |= zip(group, map(Derivative, values[places].tolist(), errors[places].tolist()), strict=True)
     return found
 
 
-def _size(direction: Direction) -> int:
-    """How many numbers a direction stands for."""
-    return len(direction.buckets.times) * len(direction.states) if direction.buckets else 1
+def _places(direction: Direction, group: list[Shift]) -> Array:
+    """The place of each number among all those of its direction, with the rows of a surface one after another."""
+    if not (direction.buckets and group[0].index):
+        return np.zeros(len(group), dtype=int)
+    return np.array([shift.index for shift in group]) @ [len(direction.states), 1][: len(group[0].index)]
 
 
-def _entries(direction: Direction, indices: list[tuple[int, ...]]) -> Array:
-    """The places of some of those numbers among them all, from their indices in the curve's values."""
-    if not (direction.buckets and indices[0]):
-        return np.zeros(len(indices), dtype=int)
-    return np.array(indices) @ [len(direction.states), 1][: len(indices[0])]
-
-
-def _derivatives(adjoint: Adjoint, scales: Array, solved: SolvedGrids, judge: SolvedGrids | None) -> Array:
-    """A row of derivatives and one of errors, by the rule of `SolvedLevels.sensitivity`."""
-    slopes = _slopes(adjoint, solved, with_kinks=judge is solved)
-    values = solved.extrapolated(list(slopes.values))
-    if judge is None:
-        return np.array([values, np.full_like(values, math.nan)])
-    if judge is not solved:
-        slopes = _slopes(adjoint, judge, with_kinks=True)
-    distances = judge.distance(values, slopes.values, judge.found.levels[-1].rounding / (_ROUNDING_STEP * scales))
-    unseen = swings(judge)
-    swung = (unseen.unresolved * _shares(adjoint, slopes.values[-1]) + unseen.truncation) / scales
-    return np.array([values, judge.hierarchy.caution * distances + slopes.kinks + swung])
-
-
-def _slopes(adjoint: Adjoint, solved: SolvedGrids, with_kinks: bool) -> _Slopes:
-    """A kink is the gap between the derivatives with all ties decided one way and the other, on the coarsest grid."""
-    values, kinks = [], np.zeros(1)
+def _slopes(adjoint: Adjoint, solved: SolvedGrids, with_kinks: bool) -> list[Slopes]:
+    """The slopes of each direction on the last levels. Ties show on any grid, so the coarsest serves for the kinks."""
+    levels, kinks = [], [np.zeros(1)] * len(adjoint.directions)
     for number in solved.numbers:
         grid = adjoint.grid(solved, number)
-        values.append(_summed(adjoint, adjoint.masses(grid)))
-        if with_kinks and number == solved.numbers[0] and may_tie(grid.stepper.pde):
-            up, down = (adjoint.masses(grid, lean) for lean in (1.0, -1.0))
-            kinks = _summed(adjoint, up._replace(masses=up.masses - down.masses), bound=True)
-    return _Slopes(np.array(values), kinks)
+        levels.append(list(map(_summed, adjoint.directions, adjoint.masses(grid))))
+        if with_kinks and number == solved.numbers[0] and may_tie(solved.hierarchy.pde):
+            kinks = list(map(_gap, adjoint.directions, adjoint.masses(grid, 1.0), adjoint.masses(grid, -1.0)))
+    return list(map(Slopes, map(np.array, zip(*levels, strict=True)), kinks))
 
 
-def _summed(adjoint: Adjoint, found: Masses, bound: bool = False) -> Array:
-    """The derivative in each number of each direction, from the masses. 
+def _summed(direction: Direction, found: Masses, absolute: bool = False) -> Array:
+    """The derivative in each number of a direction. If `absolute`, its terms are added without their signs."""
+    terms, buckets, columns = found.masses, direction.buckets, len(direction.states)
+    if buckets is None:
+        return (np.abs(terms) if absolute else terms).sum(axis=0)
+    loadings = buckets.loadings(found.middles if buckets.stepwise else found.times)
+    terms, places = loadings.slopes[:, :, None] * terms, loadings.quotes[:, :, None] * columns + np.arange(columns)
+    return np.bincount(places.ravel(), (np.abs(terms) if absolute else terms).ravel(), len(buckets.times) * columns)
 
-    For a `bound` the masses of different times do not cancel, since ties may be decided anew at each. Those of an
-    amount do: it is paid once, whenever that is.
+
+def _gap(direction: Direction, one: Masses, other: Masses) -> Array:
+    """A bound on how much the derivatives depend on the way in which ties are decided, from the two extreme ways.
+
+    The masses of different times may not cancel, since ties can be decided anew at each. Those of an amount do: it is
+    paid once, whenever that is.
     """
-    sums = []
-    for direction, (first, last) in zip(adjoint.directions, pairwise(adjoint.offsets), strict=True):
-        terms, places = found.masses[:, first:last], np.zeros(len(found.masses), dtype=int)
-        if buckets := direction.buckets:
-            loadings = buckets.loadings(found.middles if buckets.stepwise else found.times)
-            terms = loadings.slopes[:, :, None] * terms
-            places = loadings.quotes[:, :, None] * (last - first) + np.arange(last - first)
-        elif direction.is_paid:
-            terms, places = terms.sum(axis=0), places[:1]
-        sums.append(np.bincount(places.ravel(), (np.abs(terms) if bound else terms).ravel(), _size(direction)))
-    return np.concatenate(sums)
-
-
-def _shares(adjoint: Adjoint, values: Array) -> Array:
-    """Each number's share of what is unresolved in its direction: in proportion to its derivative, or else all of it."""
-    parts = np.split(np.abs(values), np.cumsum([_size(each) for each in adjoint.directions])[:-1])
-    return np.concatenate([part / part.sum() if 0 < part.sum() < math.inf else np.ones_like(part) for part in parts])
+    gap = one._replace(masses=one.masses - other.masses)
+    return np.abs(_summed(direction, gap, absolute=direction.buckets is not None or not direction.is_paid))

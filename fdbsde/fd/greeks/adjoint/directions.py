@@ -12,7 +12,6 @@ from ....problem.control import hessian
 from ....problem.curves import Buckets
 from ....problem.equation import Equation, deviations
 from ....problem.shifts import MARK, Shift
-from ...hierarchy import GridHierarchy
 from ...line.hierarchy import LineHierarchy
 from ...pde import Pde
 
@@ -75,14 +74,12 @@ def may_tie(pde: Pde) -> bool:
     return any(node.op in _KINKS and node.variables & UNKNOWNS for node in nodes)
 
 
-def has_adjoint(hierarchy: GridHierarchy) -> bool:
-    """Whether the scheme is one that the transposed pass retraces: one component on a line, with noise at the start."""
-    if not isinstance(hierarchy, LineHierarchy) or hierarchy.lagged:
-        return False
+def has_adjoint(hierarchy: LineHierarchy) -> bool:
+    """Whether the scheme is one that the transposed pass retraces: one component, with noise at the start."""
     pde, equation = hierarchy.pde, hierarchy.pde.equation
     if len(pde.stack) > 1 or equation.readings or equation.jumps or equation.control or pde.jumps_in_x:
         return False
-    return bool(deviations(equation)[0] > 0)
+    return not hierarchy.lagged and bool(deviations(equation)[0] > 0)
 
 
 def direction_of(shift: Shift, hierarchy: LineHierarchy) -> Direction | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ from .trail import Trail
 
 # Times that differ by less than this share of the maturity are one break, as in `TimeGrid`.
 _SAME_BREAK = 1e-9
+# The steps that each tenor adds to the coarsest grid.
 _STEPS_A_BUCKET = 1
 
 
@@ -72,9 +74,9 @@ class Adjoint:
         self.directions, self._dates = directions, Dates(pde, directions)
         has_held_nodes = pde.has_free_boundary or pde.barrier_distance is not None
         self._formula = Formula([_selected(each, has_held_nodes) for each in directions], 1)
-        self.offsets = np.cumsum([0, *(len(each.states) for each in directions)])
+        self._offsets = np.cumsum([0, *(len(each.states) for each in directions)])
         states = np.concatenate([each.states for each in directions])
-        self._tangents = Tangents(self._formula.handle, self.offsets, states)
+        self._tangents = Tangents(self._formula.handle, self._offsets, states)
         self._lacking = self._lacking_breaks(hierarchy)
 
     def _lacking_breaks(self, hierarchy: LineHierarchy) -> Array:
@@ -103,8 +105,8 @@ class Adjoint:
         finer.steps = (hierarchy.steps << first) + _STEPS_A_BUCKET * len(self._lacking)
         return Grid(stepper, Trail(stepper, finer.discretisation(number - first, wide=False)[2], None))
 
-    def masses(self, grid: Grid, lean: float = 0.0) -> Masses:
-        """The masses of all steps and dates of a grid. `lean` decides ties, as in `retrace`."""
+    def masses(self, grid: Grid, lean: float = 0.0) -> list[Masses]:
+        """For each direction, the masses of all steps and dates of a grid. `lean` decides ties, as in `retrace`."""
         stepper, steps, mesh = grid.stepper, grid.trail.steps, grid.stepper.mesh
         n, nudge, starts = len(mesh.nodes), lean * TIE * stepper.scale, set(steps.starts.tolist())
         adjoint, space = np.zeros((ADJOINT_ROWS, n)), np.zeros(size_of(lay_out, n, len(self.directions)))
@@ -121,9 +123,10 @@ class Adjoint:
             of_steps.append(retrace(stepper.terms, stepper._line, self._tangents, stretch, lean, adjoint, space))
         of_dates.append(self._dates.maturity(mesh, adjoint[OF_VALUE]))
         # Dates pay nothing to a surface, so each direction's first column can take their masses.
-        dated = np.zeros((len(of_dates), self.offsets[-1]))
-        dated[:, self.offsets[:-1]] = of_dates[::-1]
+        dated = np.zeros((len(of_dates), self._offsets[-1]))
+        dated[:, self._offsets[:-1]] = of_dates[::-1]
         dates, stages = steps.times[steps.starts], steps.plan[:, [BEGIN, END]]
-        masses = np.concatenate([*(each.reshape(-1, self.offsets[-1]) for each in of_steps[::-1]), dated])
+        masses = np.concatenate([*(each.reshape(-1, self._offsets[-1]) for each in of_steps[::-1]), dated])
         middles = (steps.times[1:] + steps.times[:-1]) / 2
-        return Masses(masses, np.append(stages, dates), np.append(middles.repeat(2), dates))
+        times, middles = np.append(stages, dates), np.append(middles.repeat(2), dates)
+        return [Masses(masses[:, first:last], times, middles) for first, last in pairwise(self._offsets)]
