@@ -126,7 +126,10 @@ class Dates:
             cuts = [k for k, update in enumerate(updates) if not k or update.state]
             self._groups[key] = []
             for first, last in pairwise([*cuts, len(updates)]):
-                marked, state = [_composed(each.updates_on(t)[first:last]) for each in self._marked], updates[first].state
+                marked, state = (
+                    [_composed(each.updates_on(t)[first:last]) for each in self._marked],
+                    updates[first].state,
+                )
                 group = _Linearised(_composed(updates[first:last]), marked, state[0] if state else None)
                 self._groups[key].append((first, group))
         return self._groups[key]

@@ -7,6 +7,7 @@ import numpy as np
 from ....errors import InputError
 from ....formulas import tree
 from ....formulas.calculus import derivative, substitute
+from ....formulas.proofs import value_range
 from ....formulas.tree import UNKNOWNS, ZERO, Array, Node
 from ....problem.control import hessian
 from ....problem.curves import Buckets
@@ -121,11 +122,12 @@ def _is_linearisable(formula: Node) -> bool:
             return False
         if node in marked and node.op in _KINKS and not moves_with_solution:
             return False
-        if node in marked and _is_root(node) and node.variables - {"t"}:
+        if (moves_with_solution or (node in marked and "x" in node.variables)) and _may_be_steep(node):
             return False
     return True
 
 
-def _is_root(node: Node) -> bool:
-    """Whether an operation may be a power below 1, or one whose exponent varies."""
-    return node.op == "sqrt" or (node.op == "pow" and not (node.args[1].constant and node.args[1].value >= 1))
+def _may_be_steep(node: Node) -> bool:
+    """Whether an operation is a root, or a power whose exponent is not known to be at least 1, of what may be 0."""
+    is_root = node.op == "sqrt" or (node.op == "pow" and not (node.args[1].constant and node.args[1].value >= 1))
+    return is_root and not value_range(node.args[0])[0] > 0

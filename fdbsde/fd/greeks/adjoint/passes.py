@@ -85,7 +85,9 @@ class Adjoint:
         tenors = np.unique(np.concatenate([[], *(each.buckets.breaks for each in self.directions if each.buckets)]))
         cuts = np.union1d(hierarchy.pde.break_times, [0.0, *equation.schedule.dates, equation.maturity])
         gap = _SAME_BREAK * equation.maturity
-        apart = (cuts.searchsorted(tenors - gap) == cuts.searchsorted(tenors + gap)) & (np.diff(tenors, prepend=0) > gap)
+        apart = (cuts.searchsorted(tenors - gap) == cuts.searchsorted(tenors + gap)) & (
+            np.diff(tenors, prepend=0) > gap
+        )
         return tenors[apart & (tenors < equation.maturity)]
 
     def grid(self, solved: SolvedGrids, number: int) -> Grid:
