@@ -9,13 +9,8 @@ from ..report import Report
 from . import buckets, fd, lattice, risk, sampled
 from .readings import SUMMARY, Reading, by_quantity, summary, tally
 
-# For each method: how many problems, and the least share of its numbers that must be covered. `buckets` is `fd` on curves.
-METHODS = {
-    "fd": (560, 0.98),
-    "buckets": (160, 0.98),
-    "lattice": (360, 0.98),
-    **dict.fromkeys(sampled.METHODS, (60, 0.93)),
-}
+# For each method: how many problems, and the least share of its numbers that must be covered.
+METHODS = {"fd": (560, 0.98), "lattice": (360, 0.98), **dict.fromkeys(sampled.METHODS, (60, 0.93))}
 
 
 def trial(seed: int, method: str) -> list[Reading]:

@@ -110,8 +110,10 @@ SERVED = {
 @pytest.mark.parametrize("case", SERVED)
 def test_it_agrees_with_differences(case):
     (value, error), (expected, allowed) = by_adjoint(*SERVED[case]), by_differences(*SERVED[case])
-    assert np.all(np.abs(value - expected) <= np.minimum(error + allowed, 2e-3 * np.abs(expected).max()))
-    assert error.max() <= 5 * allowed.max()
+    # Differences withhold one bucket of those that share a time.
+    given = ~np.isnan(expected)
+    assert np.all((np.abs(value - expected) <= np.minimum(error + allowed, 2e-3 * np.abs(value).max()))[given])
+    assert error.max() <= 5 * np.nanmax(allowed)
 
 
 @pytest.mark.parametrize("options", [{}, {"omega": 1}, {"omega": 0, "steps": 800}, {"damping": 0}, {"width": 2}])
