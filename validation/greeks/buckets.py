@@ -33,7 +33,10 @@ class Market(NamedTuple):
     deviation: float
 
     def problem(self, terminal: str, **keys: Any) -> Problem:
-        stated = {"model": BlackScholes(spot=_SPOT, drift="r", volatility="v"), "driver": Linear(rate="r")}
+        stated: dict[str, Any] = {
+            "model": BlackScholes(spot=_SPOT, drift="r", volatility="v"),
+            "driver": Linear(rate="r"),
+        }
         return Problem(maturity=self.maturity, terminal=terminal, curves=self.curves, **stated | keys)
 
     def price(self, deviations: float) -> float:

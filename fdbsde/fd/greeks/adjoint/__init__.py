@@ -1,4 +1,4 @@
-"""Sensitivities on a line, from one transposed pass of the linearised scheme on each grid (Giles and Glasserman, 2006).
+"""Sensitivities on a line, from one transposed pass of the linearised scheme on each grid.
 
 The adjoint of a quantity is the derivative of the value in it. The pass carries that of u from the start to maturity.
 A direction is one number of the problem, or the value of one curve. A tangent is the derivative of a formula in a

@@ -31,7 +31,8 @@ class _Reading(NamedTuple):
         return (self.weights * u[self.nodes]).sum(axis=1)
 
     def transposed(self, adjoint: Array, n: int) -> Array:
-        return np.bincount(self.nodes.ravel(), (self.weights * adjoint[:, None]).ravel(), n)
+        shares = self.weights * adjoint[:, None]
+        return np.bincount(self.nodes.ravel(), shares.ravel(), n).astype(float, copy=False)
 
 
 @kernel

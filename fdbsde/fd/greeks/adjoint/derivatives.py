@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ....errors import InputError, SolverError
 from ....formulas.tree import Array
@@ -55,7 +56,7 @@ def _derivatives(
     return found
 
 
-def _places(direction: Direction, group: list[Shift]) -> Array:
+def _places(direction: Direction, group: list[Shift]) -> NDArray[np.intp]:
     """The place of each number among all those of its direction, with the rows of a surface one after another."""
     if not (direction.buckets and group[0].index):
         return np.zeros(len(group), dtype=int)
@@ -80,7 +81,8 @@ def _summed(direction: Direction, found: Masses, absolute: bool = False) -> Arra
         return (np.abs(terms) if absolute else terms).sum(axis=0)
     loadings = buckets.loadings(found.middles if buckets.stepwise else found.times)
     terms, places = loadings.slopes[:, :, None] * terms, loadings.quotes[:, :, None] * columns + np.arange(columns)
-    return np.bincount(places.ravel(), (np.abs(terms) if absolute else terms).ravel(), len(buckets.times) * columns)
+    sums = np.bincount(places.ravel(), (np.abs(terms) if absolute else terms).ravel(), len(buckets.times) * columns)
+    return sums.astype(float, copy=False)
 
 
 def _gap(direction: Direction, one: Masses, other: Masses) -> Array:

@@ -66,7 +66,9 @@ def errors_of(values: Array, slopes: Slopes, scales: Array, direction: Direction
         distances = _with_spikes(distances, values, slopes.values, neighbours)
         # Buckets whose spikes show share what is unresolved, in proportion to their derivatives.
         shares = np.where(neighbours.counts >= _ENOUGH_NEIGHBOURS, sizes / (sizes.sum() or 1.0), 1.0)
-    return hierarchy.caution * distances + slopes.kinks + (unseen.unresolved * shares + unseen.truncation) / scales
+    errors = hierarchy.caution * distances + slopes.kinks + (unseen.unresolved * shares + unseen.truncation) / scales
+    # NaN would say that the error was not estimated.
+    return np.where(np.isnan(errors), math.inf, errors)
 
 
 @np.errstate(all="ignore")

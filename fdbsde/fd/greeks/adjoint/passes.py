@@ -36,8 +36,6 @@ from .trail import Trail
 
 # Times that differ by less than this share of the maturity are one break, as in `TimeGrid`.
 _SAME_BREAK = 1e-9
-# The steps that each tenor adds to the coarsest grid.
-_STEPS_A_BUCKET = 1
 
 
 class Masses(NamedTuple):
@@ -104,7 +102,7 @@ class Adjoint:
             return Grid(stepper, Trail(stepper, stepper.steps, history))
         finer, pde = copy.copy(hierarchy), hierarchy.pde
         finer.time_grid = TimeGrid(pde.equation.schedule, np.union1d(pde.break_times, self._lacking))
-        finer.steps = (hierarchy.steps << first) + _STEPS_A_BUCKET * len(self._lacking)
+        finer.steps = (hierarchy.steps << first) + len(self._lacking)
         return Grid(stepper, Trail(stepper, finer.discretisation(number - first, wide=False)[2], None))
 
     def masses(self, grid: Grid, lean: float = 0.0) -> list[Masses]:

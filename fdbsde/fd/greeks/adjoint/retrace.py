@@ -94,20 +94,22 @@ def lay_out(space: Pointer, n: int, directions: int) -> tuple[tuple[Work, _Rows]
 
 @bare
 def _note_held(terms: LineTerms, line: Line, stage: _Stage, lean: float, u: Pointer, work: Work, rows: _Rows) -> None:
-    """Find what sets u at each node, at the end of a step. The values before the step lie just ahead of u."""
+    """Find what sets u at each node, at the end of a step. u is a row of a `Stretch`, after that of `before`."""
     n, setter, before = len(line.nodes), rows.setter, at(u, -len(line.nodes))
     if lean:
         operator.apply(work, rows.about, rows.rate)
     # The holder comes last, since the holder's payoff stands where the two cross.
-    for side in range(-1 if terms.ceiling.address else 1, 2 if terms.obstacle.address else 0, 2):
+    for side in range(-1, 2, 2):
+        if not (terms.obstacle.address if side > 0 else terms.ceiling.address):
+            continue
         payoff, party = (work.system.obstacle, EXERCISED) if side > 0 else (work.ceiling.level, CANCELLED)
         for i in range(0 if lean else n):
             setter[i] = party if side * (u[i] - payoff[i]) <= 0 else setter[i]
         for i in range(n if lean else 0):
             gap, push = side * (u[i] - payoff[i]), u[i] - before[i] - stage.step[LENGTH] * rows.rate[i]
             is_tie = max(abs(gap), abs(push)) <= TIE * (abs(u[i]) + line.scale)
-            if side * lean < 0 if is_tie else gap <= 0:
-                setter[i] = party
+            stops = side * lean < 0 if is_tie else gap <= 0
+            setter[i] = party if stops else setter[i]
     for i in range(n if terms.barrier.address else 0):
         if is_touched(work, i):
             rebate = work.barrier[BEYOND * n + i] + lean * TIE * line.scale
