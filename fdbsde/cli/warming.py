@@ -18,7 +18,10 @@ from ..problem.files import load
 from ..runtime import cache
 from ..runtime.threads import parallel_map
 from ..solving.dispatch import capable_methods, solve
+from ..studies.tables import solve_many
 
+# This stands for a method in the job that compiles the further kernels of `fd` on a line.
+_TABLES = "tables and sensitivities"
 _FITTED = {"steps": 2, "paths": 256, "training": 256}
 _SMALL: dict[str, dict[str, Any]] = {
     "fd": {"budget": 1e5},
@@ -47,6 +50,7 @@ _EVERYTHING = (
     Job("stratified", ["margin-butterfly"]),
     Job("nested", ["margin-butterfly"]),
     Job("bounds", ["margin-butterfly"]),
+    Job(_TABLES, ["margin-call"]),
     Job("linearised", ["margin-call-exogenous"]),
 )
 
@@ -87,7 +91,11 @@ def run(method: str, *files: str) -> None:
     """Solve each file at a small size, to compile its kernels. At that size the solve itself may fail."""
     for file in files:
         with contextlib.suppress(SolverError, UnsupportedError):
-            solve(load(file), method, seed=0, **_SMALL[method])
+            if method == _TABLES:
+                solve_many(load(file), {"K": [20.0]}, "fd", tol=1.0)
+                solve(load(file), "fd", tol=1.0, sensitivities=["model.volatility"])
+            else:
+                solve(load(file), method, seed=0, **_SMALL[method])
 
 
 def warm(files: Sequence[str]) -> Iterator[Job]:

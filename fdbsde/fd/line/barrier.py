@@ -20,7 +20,7 @@ def is_touched(work: Work, i: int) -> bool:
 
 
 @bare
-def _reach(line: Line, work: Work, i: int, neighbour: int) -> float:
+def reach_toward(line: Line, work: Work, i: int, neighbour: int) -> float:
     """The distance from node i to its neighbour, or to the barrier if that is nearer."""
     distance, cell = at(work.barrier, DISTANCE * work.system.n), abs(line.nodes[neighbour] - line.nodes[i])
     return cell * distance[i] / (distance[i] - distance[neighbour]) if distance[neighbour] < 0 else cell
@@ -35,7 +35,7 @@ def close_at_barrier(line: Line, work: Work) -> None:
             system.below[i] = system.centre[i] = system.above[i] = work.constant[i] = 0.0
         elif 0 < i < n - 1 and (work.barrier[DISTANCE * n + i - 1] < 0 or work.barrier[DISTANCE * n + i + 1] < 0):
             # Three-point differences for diffusion u'' + drift u', with the cell on the barrier's side cut short at it.
-            low, high = _reach(line, work, i, i - 1), _reach(line, work, i, i + 1)
+            low, high = reach_toward(line, work, i, i - 1), reach_toward(line, work, i, i + 1)
             drift = work.coefficients[DRIFT * n + i] + work.linearised[BY_SLOPE * n + i]
             reaction = system.centre[i] + system.below[i] + system.above[i]
             system.below[i] = (2 * work.diffusion[i] - drift * high) / (low * (low + high))
@@ -58,7 +58,7 @@ def hold_beyond_barrier(line: Line, work: Work) -> None:
             # past the barrier, and `cells` is that gap in units of the next cell outward.
             inward = 0 if i == 0 or i == n - 1 else int(is_touched(work, i - 1)) - int(is_touched(work, i + 1))
             if inward:
-                gap = abs(nodes[i + inward] - nodes[i]) - _reach(line, work, i + inward, i)
+                gap = abs(nodes[i + inward] - nodes[i]) - reach_toward(line, work, i + inward, i)
                 cells = gap / abs(nodes[i] - nodes[i - inward])
                 work.known[i] += (beyond[i] - beyond[i - inward]) * cells
                 for payoff in (work.system.obstacle, work.ceiling.level):

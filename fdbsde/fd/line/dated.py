@@ -11,6 +11,7 @@ import numpy as np
 from ...formulas.abi import call_formula
 from ...formulas.tree import Array
 from ...runtime.jit import bare, helper, kernel
+from ...runtime.pointers import at
 from ..interpolation import window_start
 from ..smoothing import corrections
 from .compiled import CompiledLine, Integers, formula
@@ -26,24 +27,34 @@ def copy_row(source: Array, target: Array) -> None:
         target[i] = source[i]
 
 
+@bare
+def cubic_weights(mesh: MeshNodes, x: float, weights: Array) -> tuple[int, int]:
+    """Fill the weights that read u at a state, and return their first node and their count.
+
+    They are those of a cubic that never straddles an anchor, and of a straight line beyond the ends.
+    """
+    nodes, anchors, piece = mesh.nodes, mesh.anchors, 0
+    while piece + 2 < len(anchors) and x > nodes[anchors[piece + 1]]:
+        piece += 1
+    left, count = window_start(nodes, x, anchors[piece], anchors[piece + 1], 4 if nodes[0] <= x <= nodes[-1] else 2)
+    around = at(nodes, left)
+    for a in range(count):
+        # Lagrange's weight is the ratio of these products.
+        to_point = to_node = 1.0
+        for b in range(count):
+            if b != a:
+                to_point, to_node = to_point * (x - around[b]), to_node * (around[a] - around[b])
+        weights[a] = to_point / to_node
+    return left, count
+
+
 @helper
 def _resampled(mesh: MeshNodes, u: Array, x: Array) -> Array:
-    """u at other states: by cubics that never straddle an anchor, and by straight lines beyond the ends."""
-    nodes, anchors = mesh.nodes, mesh.anchors
-    out = np.zeros(len(x))
+    out, weights = np.zeros(len(x)), np.empty(4)
     for k in range(len(x)):
-        piece = 0
-        while piece + 2 < len(anchors) and x[k] > nodes[anchors[piece + 1]]:
-            piece += 1
-        order = 4 if nodes[0] <= x[k] <= nodes[-1] else 2
-        left, count = window_start(nodes, x[k], anchors[piece], anchors[piece + 1], order)
-        for a in range(left, left + count):
-            # Lagrange's weight of node a is the ratio of these products.
-            to_point = to_node = 1.0
-            for b in range(left, left + count):
-                if b != a:
-                    to_point, to_node = to_point * (x[k] - nodes[b]), to_node * (nodes[a] - nodes[b])
-            out[k] += to_point / to_node * u[a]
+        left, count = cubic_weights(mesh, x[k], weights)
+        for a in range(count):
+            out[k] += weights[a] * u[left + a]
     return out
 
 

@@ -55,7 +55,7 @@ class LineBatch(NamedTuple):
     kept: Array
 
 
-class _Stage(NamedTuple):
+class Stage(NamedTuple):
     """One end of a step: its time, the readings then, and the step's row of the plan."""
 
     t: float
@@ -79,7 +79,7 @@ def _copy(n: int, source: Pointer, target: Pointer) -> None:
 
 
 @bare
-def _linearise(terms: LineTerms, line: Line, stage: _Stage, stale: bool, u: Pointer, work: Work) -> int:
+def linearise(terms: LineTerms, line: Line, stage: Stage, stale: bool, u: Pointer, work: Work) -> int:
     """Form F at a stage, about u; from new coefficients if they are `stale`. Returns a node that failed, or -1."""
     iterated = terms.nonlinear.address != 0 and not terms.lagged
     bad = operator.evaluate_coefficients(terms, line, stage.t, work) if stale else -1
@@ -144,7 +144,7 @@ def _unsettled_policy(line: Line, weight: float, ends: bool, u: Pointer, work: W
 
 @bare
 def _newton(
-    terms: LineTerms, line: Line, stage: _Stage, upward: bool, relinearised: bool, state: Pointer, work: Work
+    terms: LineTerms, line: Line, stage: Stage, upward: bool, relinearised: bool, state: Pointer, work: Work
 ) -> _Outcome:
     """Solve the step's equation. Unless it was `relinearised` for this step, A is still that of an earlier iterate."""
     n, weight, system = len(line.nodes), stage.step[IMPLICIT], work.system
@@ -255,16 +255,16 @@ def march(terms: LineTerms, line: Line, batch: LineBatch, state: Array, space: A
     payoffs_move = not terms.steady and (terms.obstacle.address != 0 or terms.ceiling.address != 0)
     for k in range(len(batch.plan)):
         step = at(batch.plan, k * batch.plan.shape[1])
-        stage = _Stage(step[END], u, step)
+        stage = Stage(step[END], u, step)
         keeps_rows = still_linear and not step[FRESH]
         # F at the beginning of the step is needed only where the step before does not give it.
         for at_end in range(0 if step[FRESH] and step[EXPLICIT] else 1, 2):
             readings = at(batch.readings, min(k + at_end, len(batch.readings) - 1) * batch.readings.shape[1] * n)
-            stage = _Stage(step[END if at_end else BEGIN], readings, step)
+            stage = Stage(step[END if at_end else BEGIN], readings, step)
             if keeps_rows:
                 operator.close_ends(line, work.former_value, u, work)
                 break
-            bad = _linearise(terms, line, stage, stale, u, work)
+            bad = linearise(terms, line, stage, stale, u, work)
             if bad >= 0:
                 return NOT_FINITE, stage.t, bad
             stale = not terms.steady

@@ -33,6 +33,7 @@ class LineStepper(Stepper):
     Attributes
     ----------
     weights : the stencil of the mesh.
+    line, space : the mesh as `march` reads it, and its work space.
     rates : F(u) = -u_t after the last step, with what an obstacle adds.
     trail : if the stepper `is_read`, its values at the beginning of the last batch and after each of its steps.
     """
@@ -49,8 +50,8 @@ class LineStepper(Stepper):
         self.pde, self.terms, self.mesh, self.weights, self.steps = pde, terms, mesh, weights, steps
         n, nodes = len(mesh.nodes), mesh.compiled
         size = size_near_start(nodes, mesh.exact(pde.terminal, pde.equation.maturity))
-        self._line = Line(mesh.nodes, weights, *mesh.boundaries[0], size, nodes.interfaces, nodes.margins, mesh.jumps)
-        self._state, self._space = np.zeros((STATE_ROWS, n)), np.zeros(work_space_size(n))
+        self.line = Line(mesh.nodes, weights, *mesh.boundaries[0], size, nodes.interfaces, nodes.margins, mesh.jumps)
+        self._state, self.space = np.zeros((STATE_ROWS, n)), np.zeros(work_space_size(n))
         self.values, self.rates = self._state[VALUE], self._state[RATE]
         self._cvars = {
             k: ConditionalCvar(mesh.region, each.cvar, pde.readings[k], mesh.nodes, weights, cells)
@@ -98,7 +99,7 @@ class LineStepper(Stepper):
         return evaluate(formula, t=t, x=x, y=self.trail, grad=[grad])
 
     def _march(self, batch: LineBatch) -> None:
-        status, t, node = march(self.terms, self._line, batch, self._state, self._space)
+        status, t, node = march(self.terms, self.line, batch, self._state, self.space)
         if status == DONE:
             return
         x, u = self.mesh.region.coordinates.state(t, self.mesh.nodes), self.values

@@ -111,9 +111,10 @@ def test_points_that_are_another_problem_are_solved_alone(own_solves):
     assert table.values[3] == pytest.approx(fdbsde.solve(problem.with_parameters(S=spots[3]), tol=1e-6).value, abs=1e-4)
 
 
-def test_given_sizes_are_run_at_every_point(own_solves):
-    fdbsde.sweep(stated(), {"K": np.linspace(95, 105, 30)}, "fd", points=41, steps=8, estimate_error=False)
-    assert len(own_solves) == 30
+def test_given_sizes_are_run_at_every_point():
+    strikes, sizes = np.linspace(95, 105, 30), {"points": 41, "steps": 8, "estimate_error": False}
+    alone = [fdbsde.solve(stated().with_parameters(K=strike), "fd", **sizes).value for strike in strikes]
+    assert fdbsde.sweep(stated(), {"K": strikes}, "fd", **sizes).values == pytest.approx(alone, rel=1e-12)
 
 
 def test_shared_rows_resume(tmp_path, monkeypatch):

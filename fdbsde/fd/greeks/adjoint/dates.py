@@ -14,8 +14,9 @@ from ....formulas.calculus import derivative, substitute
 from ....formulas.roots import precision
 from ....formulas.tree import Array, Node, evaluate
 from ....runtime.jit import kernel
-from ...interpolation import lagrange, window_start
+from ...line.dated import cubic_weights
 from ...line.mesh import LineMesh
+from ...line.sampling import MeshNodes
 from ...pde import Pde
 from ...updates import Update
 from .directions import Direction, tangent
@@ -36,18 +37,13 @@ class _Reading(NamedTuple):
 
 
 @kernel
-def _cubics(nodes: Array, anchors: NDArray[np.int64], x: Array) -> tuple[NDArray[np.int64], Array]:
-    """The fields of a `_Reading`: cubics that never straddle an anchor, and straight lines beyond the ends."""
-    read, weights, basis = np.zeros((len(x), 4), dtype=np.int64), np.zeros((len(x), 4)), np.empty((3, 4))
+def _cubics(mesh: MeshNodes, x: Array) -> tuple[NDArray[np.int64], Array]:
+    """The fields of the `_Reading` at some states."""
+    read, weights = np.zeros((len(x), 4), dtype=np.int64), np.zeros((len(x), 4))
     for k in range(len(x)):
-        piece = 0
-        while piece + 2 < len(anchors) and x[k] > nodes[anchors[piece + 1]]:
-            piece += 1
-        order = 4 if nodes[0] <= x[k] <= nodes[-1] else 2
-        left, count = window_start(nodes, x[k], anchors[piece], anchors[piece + 1], order)
-        lagrange(nodes[left : left + count], x[k], basis)
+        left, count = cubic_weights(mesh, x[k], weights[k])
         for j in range(count):
-            read[k, j], weights[k, j] = left + j, basis[0, j]
+            read[k, j] = left + j
     return read, weights
 
 
@@ -103,7 +99,7 @@ class Dates:
     def start(self, mesh: LineMesh, u: Array, nudge: float) -> tuple[Array, Array]:
         """The adjoint of u just after t = 0, and the masses at t = 0."""
         x = self._pde.equation.dynamics.start[:1].copy()
-        reading = _Reading(*_cubics(mesh.nodes, mesh.anchors, x))
+        reading = _Reading(*_cubics(mesh.compiled, x))
         partials = self._start.at(0.0, x, reading.of(u) + nudge, smooth=False)
         return reading.transposed(partials[0], len(u)), partials[1:, 0]
 
@@ -138,9 +134,9 @@ class Dates:
 
 def _sides(mesh: LineMesh, x: Array) -> list[tuple[Array, Array]]:
     """The states x moved just below the inner anchors and just above them, each with its shares of the cells."""
-    inner = mesh.anchors[1:-1]
+    inner = mesh.compiled.anchors[1:-1]
     margins, lower = np.zeros_like(x), np.full_like(x, 0.5)
-    margins[inner] = 4 * precision(x[inner], mesh.region.scale)
+    margins[inner] = 4 * precision(x[inner], mesh.compiled.scale)
     lower[inner] = (x[inner] - x[inner - 1]) / (x[inner + 1] - x[inner - 1])
     return [(x - margins, lower), (x + margins, 1 - lower)]
 
@@ -155,7 +151,7 @@ def _transposed(group: _Linearised, mesh: LineMesh, t: float, u: Array, adjoint:
     for x, share in _sides(mesh, states) if group.jumps else [(states, np.ones(1))]:
         reading = None
         if group.state:
-            reading = _Reading(*_cubics(mesh.nodes, mesh.anchors, evaluate(group.state, t=t, x=x[None]) + 0 * x))
+            reading = _Reading(*_cubics(mesh.compiled, evaluate(group.state, t=t, x=x[None]) + 0 * x))
         weighted = group.at(t, x, reading.of(u) if reading else u, smooth=True) * (share * adjoint)
         of_values += reading.transposed(weighted[0], len(u)) if reading else weighted[0]
         masses += weighted[1:].sum(axis=1)

@@ -108,7 +108,7 @@ class Adjoint:
     def masses(self, grid: Grid, lean: float = 0.0) -> list[Masses]:
         """For each direction, the masses of all steps and dates of a grid. `lean` decides ties, as in `retrace`."""
         stepper, steps, mesh = grid.stepper, grid.trail.steps, grid.stepper.mesh
-        n, nudge, starts = len(mesh.nodes), lean * TIE * stepper.scale, set(steps.starts.tolist())
+        n, nudge, starts = len(mesh.nodes), lean * TIE * stepper.line.scale, set(steps.starts.tolist())
         adjoint, space = np.zeros((ADJOINT_ROWS, n)), np.zeros(size_of(lay_out, n, len(self.directions)))
         of_steps, of_dates = [], []
         for leg, values in grid.trail:
@@ -120,7 +120,7 @@ class Adjoint:
                 adjoint[OF_VALUE], paid = self._dates.date(mesh, date, values[-1], adjoint[OF_VALUE], nudge)
                 of_dates.append(paid)
             stretch = Stretch(steps.plan[leg.begin : leg.end], values)
-            of_steps.append(retrace(stepper.terms, stepper._line, self._tangents, stretch, lean, adjoint, space))
+            of_steps.append(retrace(stepper.terms, stepper.line, self._tangents, stretch, lean, adjoint, space))
         of_dates.append(self._dates.maturity(mesh, adjoint[OF_VALUE]))
         # Dates pay nothing to a surface, so each direction's first column can take their masses.
         dated = np.zeros((len(of_dates), self._offsets[-1]))

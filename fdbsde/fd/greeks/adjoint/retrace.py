@@ -23,10 +23,10 @@ from ....runtime.jit import bare, kernel, summing
 from ....runtime.pointers import Pointer, at
 from ....runtime.workspace import take, work_space
 from ...line import operator
-from ...line.barrier import _reach, is_touched
-from ...line.march import _linearise, _Stage
+from ...line.barrier import is_touched, reach_toward
+from ...line.compiled import BEYOND, BY_SLOPE, DISTANCE, DRIFT
+from ...line.march import Stage, linearise
 from ...line.operator import Line, LineTerms, Work
-from ...line.pde import BEYOND, BY_SLOPE, DISTANCE, DRIFT
 from ...line.tridiagonal import System, lay_out_system, solve
 from ...stencil import FIRST, SECOND
 from ...timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, LENGTH, MOMENTUM
@@ -93,7 +93,7 @@ def lay_out(space: Pointer, n: int, directions: int) -> tuple[tuple[Work, _Rows]
 
 
 @bare
-def _note_held(terms: LineTerms, line: Line, stage: _Stage, lean: float, u: Pointer, work: Work, rows: _Rows) -> None:
+def _note_held(terms: LineTerms, line: Line, stage: Stage, lean: float, u: Pointer, work: Work, rows: _Rows) -> None:
     """Find what sets u at each node, at the end of a step. u is a row of a `Stretch`, after that of `before`."""
     n, setter, before = len(line.nodes), rows.setter, at(u, -len(line.nodes))
     if lean:
@@ -187,7 +187,7 @@ def _differentiate(terms: LineTerms, line: Line, t: float, u: Pointer, work: Wor
     distance = at(work.barrier, DISTANCE * n)
     for i in range(1, n - 1 if terms.barrier.address else 0):
         if min(distance[i - 1], distance[i + 1]) < 0 < distance[i] and not is_touched(work, i):
-            low, high = _reach(line, work, i, i - 1), _reach(line, work, i, i + 1)
+            low, high = reach_toward(line, work, i, i - 1), reach_toward(line, work, i, i + 1)
             lower, upper = (u[i] - u[i - 1]) / low, (u[i + 1] - u[i]) / high
             work.grad[i] = (high * lower + low * upper) / (low + high)
             work.hessian[i] = 2 * (upper - lower) / (low + high)
@@ -238,14 +238,14 @@ def retrace(
         step = at(stretch.plan, k * stretch.plan.shape[1])
         for at_end in range(1, -1 if step[FRESH] and step[EXPLICIT] else 0, -1):
             u = at(stretch.values, (k + at_end) * n)
-            stage = _Stage(step[END if at_end else BEGIN], u, step)
+            stage = Stage(step[END if at_end else BEGIN], u, step)
             # The nudge has a slope, to decide ties in z too. It is dropped if it leaves the driver's domain.
             nudge = lean * TIE * line.scale if terms.nonlinear.address else 0.0
             for _attempt in range(2):
                 for i in range(n):
                     rows.about[i] = u[i] + nudge * (1 + i * (1 / n))
                     rows.setter[i] = FREE
-                if _linearise(terms, line, stage, stale, rows.about, work) < 0:
+                if linearise(terms, line, stage, stale, rows.about, work) < 0:
                     break
                 nudge = 0.0
             stale = not terms.steady

@@ -62,7 +62,7 @@ class Trail:
         stepper, values = self._stepper, np.empty((leg.end - leg.begin + 1, state.shape[1]))
         values[0] = state[VALUE]
         batch = LineBatch(self.steps.plan[leg.begin : leg.end], state[None, :1], np.arange(1, len(values)), values)
-        status, t, _ = march(stepper.terms, stepper._line, batch, state, stepper._space)
+        status, t, _ = march(stepper.terms, stepper.line, batch, state, stepper.space)
         if status != DONE:
             raise StepTooLong(f"the step to t = {t:.6g} failed on a grid through the tenors; ask for a smaller tol")
         return values
