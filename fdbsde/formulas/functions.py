@@ -1,15 +1,18 @@
 """A user's plain Python function as a node of the tree.
 
-It is compiled once for each problem and never cached on disk, since it may read globals that no hash can follow.
+It is compiled once for its code and its `Surroundings`, and the numbers that it reads become arguments of the node. It
+is never cached on disk.
 """
 
 from __future__ import annotations
 
 import ctypes
+import functools
 import itertools
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from dataclasses import dataclass, field
+from types import FunctionType
 from typing import Any
 
 import numba
@@ -18,6 +21,7 @@ import numpy as np
 from ..runtime import jit
 from . import abi, tree
 from .language import FormulaError, Language
+from .surroundings import Surroundings
 from .tree import Array, Node
 
 _WRAPPER = """
@@ -27,6 +31,7 @@ def packed(a):
     except Exception:
         return nan
 """
+_MOST_KEPT = 256
 
 
 @jit.kernel
@@ -37,22 +42,35 @@ def _evaluate_rows(address: int, rows: Array) -> Array:
     return values
 
 
+def _unpacked(numbers: Mapping[str, Any], places: Iterator[int]) -> dict[str, str]:
+    """For each number, the source that reads it from the next of these places, as an integer if it is one."""
+    kinds = {name: "float" if isinstance(value, float) else "int" for name, value in numbers.items()}
+    return {name: f"{kind}(a[{next(places)}])" for name, kind in kinds.items()}
+
+
 class CompiledFunction:
     """A function of scalars and arrays behind the interface `double f(double *packed_arguments)`.
 
-    `lengths` has the length of each array argument, and None for each scalar.
+    `lengths` has the length of each array argument, and None for each scalar. The packed arguments end with the
+    `numbers` of the `surroundings`, if the dispatcher takes those.
     """
 
-    def __init__(self, dispatcher: Any, lengths: tuple[int | None, ...]) -> None:
+    def __init__(
+        self, dispatcher: Any, lengths: tuple[int | None, ...], surroundings: Surroundings | None = None
+    ) -> None:
         starts = itertools.accumulate((length or 1 for length in lengths), initial=0)
         total = sum(length or 1 for length in lengths)
-        arguments = ", ".join(
+        arguments = [
             f"a[{start}]" if length is None else f"carray(a, {total})[{start}:{start + length}]"
             for start, length in zip(starts, lengths, strict=False)
-        )
+        ]
+        if surroundings is not None:
+            places = itertools.count(total)
+            arguments[0] = f"({', '.join([arguments[0], *_unpacked(surroundings.variables, places).values()])},)"
+            arguments += [f"{name}={value}" for name, value in _unpacked(surroundings.defaults, places).items()]
         # An exception cannot cross a C call, and would leave a silent 0; as NaN, the solver reports it.
         namespace = {"__name__": __name__, "function": dispatcher, "carray": numba.carray, "nan": math.nan}
-        exec(_WRAPPER.format(arguments=arguments), namespace)
+        exec(_WRAPPER.format(arguments=", ".join(arguments)), namespace)
         self._compiled = jit.callback(namespace["packed"], abi.FUNCTION, cached=False)
         self.address: int = self._compiled.address
 
@@ -122,19 +140,49 @@ class _Callback:
         return np.reshape(self._function(states.reshape(-1, len(args))), states.shape[:-1])
 
 
-def call_tree(function: Callable[..., Any], args: list[Node], language: Language) -> Node:
-    """The node that calls `function`. In one dimension a vector is passed as a number or an array, as it needs."""
-    lengths = [language.length(arg) if arg.vector else None for arg in args]
-    entries = [tree.component(arg, k) for arg, length in zip(args, lengths, strict=True) for k in range(length or 1)]
-    dispatcher = numba.njit(boundscheck=True, **jit.OPTIONS)(function)
-    reason = ""
-    for shapes in itertools.product(*[(None, 1) if length == 1 else (length,) for length in lengths]):
+@dataclass(frozen=True)
+class _Request:
+    """A function to compile. Requests are equal if the same machine code serves both.
+
+    `frozen` has the numbers that are to be compiled in, or is None if they are passed at run time.
+    """
+
+    identity: Hashable
+    lengths: tuple[int | None, ...]
+    frozen: tuple[str, ...] | None
+    surroundings: Surroundings = field(compare=False)
+
+
+@functools.lru_cache(maxsize=_MOST_KEPT)
+def _compiled(request: _Request) -> CompiledFunction | None:
+    """The compiled function, or None if it does not compile with its numbers passed at run time."""
+    surroundings, options = request.surroundings, {"boundscheck": True, **jit.OPTIONS}
+    function, late = surroundings.function, request.frozen is None
+    if late:
+        function = surroundings.with_variables(map(jit.internals.Late, itertools.count(1)))
+        options["pipeline_class"] = jit.internals.LateCompiler
+    dispatcher, reason = numba.njit(**options)(function), ""
+    for shapes in itertools.product(*[(None, 1) if length == 1 else (length,) for length in request.lengths]):
         try:
-            compiled = CompiledFunction(dispatcher, shapes)
+            return CompiledFunction(dispatcher, shapes, surroundings if late else None)
         except numba.NumbaError as error:
             reason = reason or _first_lines(error)
-        else:
-            return Node("call", tuple(entries) or (tree.TIME,), compiled)
+    if late:
+        return None
     raise FormulaError(
         f"numba cannot compile it to return one number ({reason}); use math and numpy only, or a formula"
     )
+
+
+def call_tree(function: FunctionType, args: list[Node], language: Language) -> Node:
+    """The node that calls `function`. In one dimension a vector is passed as a number or an array, as it needs."""
+    lengths = tuple(language.length(arg) if arg.vector else None for arg in args)
+    entries = [tree.component(arg, k) for arg, length in zip(args, lengths, strict=True) for k in range(length or 1)]
+    surroundings = Surroundings(function)
+    identity, numbers = surroundings.identity, surroundings.numbers
+    may_pass_numbers = numbers and args and function.__code__.co_argcount and jit.internals
+    if may_pass_numbers and (compiled := _compiled(_Request(identity, lengths, None, surroundings))):
+        return Node("call", (*entries, *map(tree.number, numbers)), compiled)
+    # numba needs some numbers as constants, such as an index into a tuple of mixed types.
+    compiled = _compiled(_Request(identity, lengths, tuple(map(repr, numbers)), surroundings))
+    return Node("call", tuple(entries) or (tree.TIME,), compiled)

@@ -1,11 +1,12 @@
 """All uses of numba's internal interfaces. They only save time, and `jit.py` does without them if they change.
 
-They serve three ends:
+They serve four ends:
 
 - Our cache replaces numba's, which misses edits to a callee in another file, and whose index two processes can corrupt.
 - numba optimises every function and makes machine code of it, and then does both again within each caller. For a
   function that only compiled code calls, we skip the first round, which is half of the time to compile a solver.
 - LLVM leaves 512-bit vectors unused unless a function asks for them. They pay in long loops over blocks of points.
+- numba compiles the globals and the closure of a function in as constants. We pass a user's numbers at run time.
 """
 
 from __future__ import annotations
@@ -26,15 +27,17 @@ import numba
 import numpy as np
 from llvmlite.binding import ffi
 from numba.core import cgutils as cgutils
-from numba.core import event, serialize
+from numba.core import event, ir, ir_utils, serialize
 from numba.core.caching import NullCache
 from numba.core.ccallback import CFunc
 from numba.core.codegen import JITCodeLibrary
-from numba.core.compiler import Compiler, CompileResult
+from numba.core.compiler import Compiler, CompilerBase, CompileResult, DefaultPassBuilder
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.compiler_machinery import FunctionPass, register_pass
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typing import templates as templates
+from numba.core.untyped_passes import TranslateByteCode
 
 from . import cache, forks, sources
 from .compiling import COMPILE_TIMER
@@ -198,6 +201,45 @@ def callback(function: Callable[..., Any], signature: Any, options: dict[str, An
         COMPILE_TIMER.compiles()
     compiled.compile()
     return compiled
+
+
+class Late:
+    """A global or a variable of a closure that `LateCompiler` reads from this `entry` of the first argument."""
+
+    def __init__(self, entry: int) -> None:
+        self.entry = entry
+
+
+@register_pass(mutates_CFG=False, analysis_only=False)
+class _ReadLate(FunctionPass):
+    _name = "fdbsde_read_late"
+
+    def __init__(self) -> None:
+        FunctionPass.__init__(self)
+
+    def run_pass(self, state: Any) -> bool:
+        blocks = state.func_ir.blocks
+        entry = blocks[min(blocks)]
+        first = next(each for each in entry.find_insts(ir.Assign) if isinstance(each.value, ir.Arg))
+        packed = entry.scope.redefine("$packed", first.loc)
+        entry.body.insert(0, ir.Assign(first.value, packed, first.loc))
+        first.value = ir.Expr.static_getitem(packed, 0, None, first.loc)
+        for block in blocks.values():
+            for each in block.find_insts(ir.Assign):
+                if isinstance(each.value, ir.Global | ir.FreeVar) and isinstance(each.value.value, Late):
+                    each.value = ir.Expr.static_getitem(packed, each.value.value.entry, None, each.loc)
+        state.func_ir._definitions = ir_utils.build_definitions(blocks)
+        return True
+
+
+class LateCompiler(CompilerBase):
+    """Compiles a function to take a tuple as its first argument: that argument itself, and then each `Late` value."""
+
+    def define_pipelines(self) -> list[Any]:
+        pipeline = DefaultPassBuilder.define_nopython_pipeline(self.state)
+        pipeline.add_pass_after(_ReadLate, TranslateByteCode)
+        pipeline.finalize()
+        return [pipeline]
 
 
 @global_compiler_lock
