@@ -17,7 +17,7 @@ from .proofs import (
     value_range,
 )
 from .roots import precision
-from .stairs import has_stairs, height, staircases
+from .stairs import has_stairs, has_table, height, staircases
 from .tree import JUMPS, ONE, ZERO, Array, Node, X, apply, component, evaluate, rebuild, variable, walk
 
 __all__ = [
@@ -41,6 +41,7 @@ __all__ = [
     "growth",
     "hardly_vanishes",
     "has_stairs",
+    "has_table",
     "height",
     "is_analytic",
     "is_convex",

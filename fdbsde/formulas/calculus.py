@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import tree
-from .tree import ONE, ZERO, Array, Node, apply, component, rebuild, rewritten, walk
+from .tree import ONE, ZERO, Array, Node, Table, apply, component, rebuild, rewritten, walk
 
 Symbol = tuple[str, int | None]
 
@@ -97,7 +97,21 @@ def _takes_first(choice: Node) -> Node:
 
 
 def _partials(node: Node) -> tuple[Node, ...]:
+    if node.op == "table":
+        return _table_slopes(node.value, *node.args)
     return _forward_differences(node) if node.op == "call" else _PARTIALS[node.op](node, *node.args)
+
+
+def _table_slopes(data: Table, argument: Node, *row: Node) -> tuple[Node, ...]:
+    """The slopes of a table from the right, in its argument and in its row, as tables that whole numbers index."""
+    slopes = np.diff(data.values) / np.diff(data.knots)
+    flat = np.zeros((*slopes.shape[:-1], 1))
+    by_interval = Table(np.arange(len(data.knots) + 1.0), np.concatenate([flat, slopes, flat], axis=-1), kinked=False)
+    in_argument = tree.table(by_interval, apply("floor", tree.knots_passed(padded(data.knots), argument)), *row)
+    if not row:
+        return (in_argument,)
+    rises = Table(data.knots, np.diff(data.values, axis=0, append=data.values[-1:]), data.kinked)
+    return in_argument, tree.table(rises, argument, apply("floor", *row))
 
 
 def _forward_differences(call: Node) -> tuple[Node, ...]:

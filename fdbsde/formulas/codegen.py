@@ -16,7 +16,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .abi import ARGUMENTS, BLOCK
-from .tree import ELEMENTWISE, REDUCTIONS, Array, Column, Node, walk
+from .tree import ELEMENTWISE, REDUCTIONS, Array, Column, Node, Table, walk
 
 _NEUTRAL = {"sum": "0.0", "prod": "1.0", "largest": "-math.inf", "smallest": "math.inf"}
 # So many rows of a matrix product share one loop, since each loop costs compile time and recomputes the vector.
@@ -43,14 +43,17 @@ def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
     """The run-time array `numbers`: a slot for each scalar, then the constant vectors, then the tables.
 
     The slot of a user's function holds its address, and that of a table holds the offset of the table's data: the
-    number of knots, the number of bisections that find a cell, the knots, and the values.
+    number of rows, the number of knots, the number of bisections that find a cell, the knots, and the values.
     """
     head, tail = list[float](), [node.value for node in vectors]
+    offsets: dict[Table, int] = {}
     for node in scalars:
         if node.op == "table":
-            knots = node.value.knots
-            head.append(len(scalars) + sum(map(len, tail)))
-            tail += [[len(knots), (len(knots) - 1).bit_length()], knots, node.value.values]
+            if node.value not in offsets:
+                offsets[node.value] = len(scalars) + sum(map(len, tail))
+                count, values = len(node.value.knots), node.value.values.ravel()
+                tail += [[len(values) // count, count, (count - 1).bit_length()], node.value.knots, values]
+            head.append(offsets[node.value])
         elif isinstance(node, Column):
             head.append(np.nan)
         else:
@@ -59,12 +62,16 @@ def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
     return np.concatenate([np.array(head, dtype=float), *tail])
 
 
-def _table_lookup(name: str, argument: str, slot: str) -> list[str]:
+def _table_lookup(name: str, slot: str, argument: str, row: str | None = None) -> list[str]:
     """The lines that interpolate a table: a bisection for the argument's cell, then a linear interpolation in it."""
+
+    def along_row(offset: str) -> str:
+        value, next_value = f"numbers[{name}_low + {offset}]", f"numbers[{name}_low + {offset} + 1]"
+        return f"{next_value} if {name} >= 1.0 else {value} + {name} * ({next_value} - {value})"
+
     knot, next_knot = f"numbers[{name}_low]", f"numbers[{name}_low + 1]"
-    value, next_value = f"numbers[{name}_low + {name}_count]", f"numbers[{name}_low + {name}_count + 1]"
-    return [
-        f"{name}_low = int(numbers[{slot}]) + 2",
+    search = [
+        f"{name}_low = int(numbers[{slot}]) + 3",
         f"{name}_count = int(numbers[{name}_low - 2])",
         f"{name}_high = {name}_low + {name}_count - 1",
         f"for {name}_round in range(int(numbers[{name}_low - 1])):",
@@ -73,7 +80,17 @@ def _table_lookup(name: str, argument: str, slot: str) -> list[str]:
         f"    {name}_high = {name}_high if numbers[{name}_middle] <= {argument} else {name}_middle",
         f"{name} = ({argument} - {knot}) / ({next_knot} - {knot})",
         f"{name} = 0.0 if {name} < 0.0 else {name}",
-        f"{name} = {next_value} if {name} >= 1.0 else {value} + {name} * ({next_value} - {value})",
+    ]
+    if row is None:
+        return [*search, f"{name} = {along_row(f'{name}_count')}"]
+    return [
+        *search,
+        f"{name}_last = numbers[int(numbers[{slot}])] - 2.0",
+        f"{name}_row = floor({row} if {row} < {name}_last else {name}_last)",
+        f"{name}_offset = (int({name}_row) + 1) * {name}_count",
+        f"{name}_below = {along_row(f'{name}_offset')}",
+        f"{name}_above = {along_row(f'{name}_offset + {name}_count')}",
+        f"{name} = {name}_below + ({row} - {name}_row) * ({name}_above - {name}_below)",
     ]
 
 
@@ -138,7 +155,7 @@ class Source:
             packing = [f"{name}_args[{k}] = {arg}" for k, arg in enumerate(args)]
             return [*packing, f"{name} = call_function(int(numbers[{self._slots[node]}]), {name}_args)"]
         if node.op == "table":
-            return _table_lookup(name, args[0], self._slots[node])
+            return _table_lookup(name, self._slots[node], *args)
         if node.op == "stack":
             # Added up, not chained with else, because Python limits how deep an expression may nest.
             return [f"{name} = 0.0", *(f"{name} += {arg} if k == {k} else 0.0" for k, arg in enumerate(args))]

@@ -125,6 +125,8 @@ class Language:
         if not values.vector or self.length(values) != len(knots.value):
             given = f"a list of {self.length(values)}" if values.vector else "one number"
             raise FormulaError(f"interp needs a list of {len(knots.value)} values, one for each knot, but got {given}")
+        if values.constant and not isinstance(values, tree.Column) and piecewise.suits_table(v, knots.value):
+            return self.mapped(functools.partial(tree.table, tree.Table(knots.value, values.value)), v)
         heights = self.entries(values)
         if v.vector and not values.constant and self.length(v) != self._dimension():
             # Even a constant v then gives a list of formulas, which `mapped` cannot tell from v alone.

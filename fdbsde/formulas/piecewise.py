@@ -1,4 +1,8 @@
-"""Piecewise functions, built from comparisons and minima so that solvers find their jumps and kinks."""
+"""Piecewise functions.
+
+One of few knots is built from comparisons and minima, which solvers smooth one by one. One of many is a table, whose
+knots and values are data, so that the generated source does not depend on them.
+"""
 
 from __future__ import annotations
 
@@ -9,9 +13,25 @@ import numpy as np
 
 from .tree import ONE, ZERO, Array, Node, apply, number
 
+_MOST_WRITTEN_KNOTS = 12
+# These turn at most at a kink, as long as only one of their arguments varies.
+_MONOTONE = ("add", "sub", "neg", "mul", "div", "log", "exp", "sqrt", "sum", "max", "min", "abs", "largest", "smallest")
+
 
 def sign(v: Node) -> Node:
     return apply("lt", 0, v) - apply("lt", v, 0)
+
+
+def suits_table(v: Node, knots: Array) -> bool:
+    """Whether a function of v with constant values at these knots should be a table.
+
+    The survey finds a table's kinks only in t and x, and could miss them where v turns smoothly, as (x - K)^2 does.
+    """
+    if len(knots) <= _MOST_WRITTEN_KNOTS or not v.variables <= {"t", "x"}:
+        return False
+    name = "x" if "x" in v.variables else "t"
+    varying = (node for node in v.walk() if node.args and name in node.variables)
+    return all(node.op in _MONOTONE and sum(name in arg.variables for arg in node.args) == 1 for node in varying)
 
 
 def interpolation(v: Node, knots: Array, values: Sequence[Node]) -> Node:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
@@ -28,7 +29,7 @@ def compiled(text: str) -> tuple[Any, int]:
     """Compile a source text. Returns the compiled object, which must be kept alive, and its address."""
     names = {"scratch": _scratch, "call_function": call_function, "exp": vectormath.exp, "log": vectormath.log}
     defined: dict[str, Any] = {}
-    exec(text, {"__name__": __name__, "math": math, **names}, defined)
+    exec(text, {"__name__": __name__, "math": math, "floor": np.floor, **names}, defined)
     (function,) = defined.values()
     callback = jit.callback(function, FORMULA, cached=False)
     return callback, callback.address

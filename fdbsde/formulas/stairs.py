@@ -10,7 +10,7 @@ from __future__ import annotations
 from .calculus import split_affine, switches
 from .tree import JUMPS, Node, replace_nodes
 
-_NOT_SMOOTH = (*JUMPS, "eq", "max", "min", "abs", "call")
+_NOT_SMOOTH = (*JUMPS, "eq", "max", "min", "abs", "call", "table")
 _STATE = frozenset({"x", "t"})
 
 
@@ -26,13 +26,20 @@ def has_stairs(root: Node | None) -> bool:
     return root is not None and any(map(_is_floor, root.walk()))
 
 
+def has_table(root: Node) -> bool:
+    """Whether a formula looks x up in a table, whose kinks are not operations that could be smoothed one by one."""
+    return any(node.op == "table" and "x" in node.variables for node in root.walk())
+
+
 def staircases(root: Node) -> dict[Node, Node] | None:
     """Map each largest part of an unrolled formula that depends on x only through one floor to that floor.
 
-    Returns None if the formula cannot be smoothed part by part: if it is not linear in those parts with smooth factors,
-    or if a floor's argument is not smooth. Smoothing floor(max(x, 0)) would reach over the kink, to a stair that is not
-    there.
+    Returns None if the formula cannot be smoothed part by part: if it `has_table`, is not linear in those parts with
+    smooth factors, or has a floor whose argument is not smooth. Smoothing floor(max(x, 0)) would reach over the kink,
+    to a stair that is not there.
     """
+    if has_table(root):
+        return None
     if not has_stairs(root):
         return {}
     # `floors` maps each node that depends on x only through one floor to that floor. `stepped` holds all nodes with a

@@ -82,12 +82,24 @@ REDUCTIONS = {"sum": "add", "prod": "mul", "largest": "max", "smallest": "min"}
 class Table:
     """A piecewise linear function through `values` at two or more increasing `knots`, and flat beyond them.
 
-    Solvers put a time step at each knot of a `kinked` table. One that only serves to look values up is not kinked.
+    Solvers put a step or a node at each knot of a `kinked` table. One that only serves to look values up is not kinked.
+    `values` may have two or more rows, between which a second argument, from 0 to the last row, interpolates.
     """
 
     knots: Array
     values: Array
     kinked: bool = True
+
+    def at(self, argument: Any, row: Any = None) -> Any:
+        """The function's values at some arguments."""
+        if row is None:
+            return np.interp(argument, self.knots, self.values)
+        cell = np.clip(self.knots.searchsorted(argument, "right") - 1, 0, len(self.knots) - 2)
+        share = np.clip((argument - self.knots[cell]) / (self.knots[cell + 1] - self.knots[cell]), 0.0, 1.0)
+        first = np.fmin(row, len(self.values) - 2).astype(np.intp)
+        values = self.values
+        below, above = (values[k, cell] * (1 - share) + values[k, cell + 1] * share for k in (first, first + 1))
+        return below + (row - first) * (above - below)
 
 
 class Variable(NamedTuple):
@@ -102,7 +114,7 @@ class Node:
 
     Beside the elementwise operations and the reductions, `op` may be `literal` or `number` (`value` holds it),
     `variable` (`value` is a `Variable`), `stack` (a vector of scalar arguments),
-    `call` (`value` is a user's compiled function) or `table` (`value` is a `Table`, and its argument reads only t).
+    `call` (`value` is a user's compiled function) or `table` (`value` is a `Table`).
     """
 
     __slots__ = ("_descendants", "args", "op", "value", "variables", "vector")
@@ -281,16 +293,18 @@ def stack(entries: Iterable[Node]) -> Node:
     return number([arg.value for arg in args])
 
 
-def table(data: Table, argument: Node) -> Node:
-    """The node that interpolates a table at `argument`."""
-    if argument.constant:
-        return number(np.interp(argument.value, data.knots, data.values))
-    return Node("table", (argument,), data)
+def table(data: Table, *args: Node) -> Node:
+    """The node that interpolates a table, entry by entry, at an argument and perhaps a row."""
+    if not all(arg.constant for arg in args):
+        return Node("table", args, data, vector=args[0].vector)
+    if parameters := columns_among(args):
+        return Column(data.at(*map(by_row, args)), parameters)
+    return number(data.at(*(arg.value for arg in args)))
 
 
-def knots_passed(knots: Array, argument: Node) -> Node:
+def knots_passed(knots: Array, argument: Node, *, kinked: bool = False) -> Node:
     """A formula that is k at knot k, counted from 0. Its floor numbers the interval that holds the argument."""
-    return table(Table(knots, np.arange(len(knots), dtype=float), kinked=False), argument)
+    return table(Table(knots, np.arange(len(knots), dtype=float), kinked), argument)
 
 
 def broadcast(node: Node, dimension: int) -> Node:
@@ -313,7 +327,7 @@ def rebuild(node: Node, args: tuple[Node, ...]) -> Node:
     if node.op == "spread":
         return Node("spread", args, vector=True)
     if node.op == "table":
-        return table(node.value, args[0])
+        return table(node.value, *args)
     if node.op in ELEMENTWISE:
         return apply(node.op, *args)
     if node.op in REDUCTIONS:
@@ -373,7 +387,7 @@ def component(root: Node, index: int) -> Node:
         elif node.op == "spread":
             entry[node] = node.args[0]
         else:
-            entry[node] = apply(node.op, *(entry[arg] for arg in node.args))
+            entry[node] = rebuild(node, tuple(entry[arg] for arg in node.args))
     return entry[root]
 
 
@@ -424,4 +438,4 @@ def evaluate_node(node: Node, args: list[Any], variables: dict[str, Any]) -> Any
         return np.stack(np.broadcast_arrays(*map(np.atleast_1d, args)))
     if node.op == "call":
         return node.value.evaluate(args)
-    return np.interp(args[0], node.value.knots, node.value.values)
+    return node.value.at(*args)

@@ -213,6 +213,9 @@ def _surface(scope: Scope, key: str, times: Array, curve: Curve) -> Node:
             f"{key}.values must have {len(times)} rows, one for each time, of {len(states)} values, one for each state"
         )
     values = np.array([_numbers(scope, f"{key}.values", row) for row in rows])
-    return piecewise.interpolation(
-        tree.component(tree.X, 0), states, [_piecewise_linear(times, column) for column in values.T]
-    )
+    x = tree.component(tree.X, 0)
+    if not piecewise.suits_table(x, states):
+        return piecewise.interpolation(x, states, [_piecewise_linear(times, column) for column in values.T])
+    if not np.ptp(values, axis=0).any():
+        return tree.table(Table(states, values[0]), x)
+    return tree.table(Table(states, values), x, tree.knots_passed(times, TIME, kinked=True))

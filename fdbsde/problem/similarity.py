@@ -167,7 +167,8 @@ class _Proof:
             _matched(*args)
             return 1.0
         if op == "table":
-            _require(np.array_equal([old.value.knots, old.value.values], [new.value.knots, new.value.values]))
+            _require(np.array_equal(old.value.knots, new.value.knots))
+            _require(np.array_equal(old.value.values, new.value.values))
         else:
             _require(op in _TRANSCENDENTAL or op == "pow" or (op == "call" and old.value is new.value))
         for arg in args:

@@ -16,10 +16,11 @@ from .smoothing import Smoother
 
 
 def is_unsmoothable(condition: Condition) -> bool:
-    """Whether a condition other than exercise has a floor or a user's function, whose kinks cannot be found."""
+    """Whether a condition other than exercise has a floor, a table or a user's function, which stay sharp."""
     if condition.role is Role.EXERCISE:
         return False
-    return any(node.op in ("floor", "call") and node.variables & {"x", "y"} for node in condition.update.walk())
+    parts = condition.update.walk()
+    return any(node.op in ("floor", "table", "call") and node.variables & {"x", "y"} for node in parts)
 
 
 def updated(y: Node, conditions: Iterable[Condition], d: int) -> Node:

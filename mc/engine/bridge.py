@@ -29,7 +29,7 @@ from .states import States, drawn
 
 # Up to this dimension, the least or the greatest entry of a vector has a face for each. Their cost grows like d^2.
 _MOST_SPLIT = 10
-_KINKS = ("min", "max", "abs", "smallest", "largest", "where", "call", *tree.JUMPS)
+_KINKS = ("min", "max", "abs", "smallest", "largest", "where", "call", "table", *tree.JUMPS)
 # A touch is left out if its chance is below exp(-this), about 2e-9.
 LARGEST_EXPONENT = 20.0
 # Bounds that keep products of distances and variances finite, as where a price is 0.

@@ -12,7 +12,7 @@ import math
 
 import numpy as np
 
-from fdbsde.formulas import Node, evaluate, tree
+from fdbsde.formulas import Node, evaluate, has_table, tree
 from fdbsde.problem import Equation
 
 from ..engine.sampling import FEATURE_PILOT, finite_or_zero, running_cost
@@ -63,7 +63,9 @@ def _barrier_feature(equation: Equation) -> Node | None:
 def _kinked_payoff(equation: Equation) -> list[Node]:
     """The exercise payoff, if it has kinks and no jumps. It gives a basis the kinks on which the decisions turn."""
     payoff = equation.payoff
-    return [payoff] if payoff is not None and _uses(payoff, _KINKS) and not _uses(payoff, tree.JUMPS) else []
+    if payoff is None or _uses(payoff, tree.JUMPS):
+        return []
+    return [payoff] if _uses(payoff, _KINKS) or has_table(payoff) else []
 
 
 def _compressed(feature: Node, pilot: features.Pilot) -> Node:

@@ -22,7 +22,7 @@ from ...formulas.calculus import cancel_x, derivative, substitute, switches
 from ...formulas.compiler import Formula
 from ...formulas.narrow import shaped_parts
 from ...formulas.proofs import is_convex, value_range
-from ...formulas.stairs import has_stairs, is_superposition, staircases
+from ...formulas.stairs import has_stairs, has_table, is_superposition, staircases
 from ...formulas.tree import Array, Node, component, dot, evaluate, evaluate_nodes
 from ...problem.control import hessian
 from ...problem.dynamics import GaussianDynamics
@@ -112,7 +112,8 @@ class AdiPde(Pde):
         d, payoffs = self.equation.dimension, tree.walk([*self.payoffs, *self.moves])
         beside_terminal = [*self.payoffs[1:], *self.coefficients, *self.moves]
         unsmoothed_stairs = staircases(self.terminal) is None or any(map(has_stairs, beside_terminal))
-        self.opaque = unsmoothed_stairs or self.jumps_in_x or any(node.op == "call" for node in payoffs)
+        averaged = any(node.op == "call" for node in payoffs) or any(map(has_table, [*self.payoffs, *self.moves]))
+        self.opaque = unsmoothed_stairs or self.jumps_in_x or averaged
         variances = [self.covariance[k][k] for k in range(d)]
         self.switching_variances = [
             node for node in variances if switches([node], frozenset({"x", "t"})) and "x" in node.variables

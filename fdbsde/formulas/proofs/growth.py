@@ -6,7 +6,7 @@ import math
 
 from ..tree import Node
 
-_BOUNDED = ("sin", "cos", "tanh", "atan", "normcdf", "lt", "le", "eq", "finite")
+_BOUNDED = ("sin", "cos", "tanh", "atan", "normcdf", "lt", "le", "eq", "finite", "table")
 # These grow no faster than their fastest argument.
 _AT_MOST_LINEAR = ("add", "sub", "neg", "abs", "max", "min", "sum", "largest", "smallest", "stack", "spread", "floor")
 

@@ -134,6 +134,9 @@ def _enclose(node: Node, args: list[Interval], boxes: Mapping[str, Interval]) ->
 
 def _tabulated(table: Table, low: Any, high: Any) -> Interval:
     """The interval of a table on [low, high], from its values at both ends and at the knots between them."""
+    if table.values.ndim == 2:
+        under, over = (Table(table.knots, each) for each in (table.values.min(axis=0), table.values.max(axis=0)))
+        return Interval(_tabulated(under, low, high).low, _tabulated(over, low, high).high)
     ends = np.interp([low, high], table.knots, table.values)
     first, last = table.knots.searchsorted(low, "right").ravel(), table.knots.searchsorted(high).ravel()
     # The knots inside an interval are first:last. `reduceat` reduces between successive cuts, so every second result is
