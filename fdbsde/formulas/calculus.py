@@ -12,6 +12,7 @@ from . import tree
 from .tree import ONE, ZERO, Array, Node, Table, apply, component, rebuild, rewritten, walk
 
 Symbol = tuple[str, int | None]
+_UNROLLED = frozenset({"sqrt", *tree.REDUCTIONS})
 
 
 def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
@@ -23,7 +24,7 @@ def substitute(root: Node, replacements: Mapping[str, Node]) -> Node:
         name, entry = node.value
         return replacements[name] if entry is None else component(replacements[name], entry)
 
-    return rewritten(root, replacement)
+    return root if root.variables.isdisjoint(replacements) else rewritten(root, replacement)
 
 
 def written_out(reduction: str, vector: Node, dimension: int) -> Node:
@@ -39,7 +40,7 @@ def unroll(root: Node, dimension: int) -> Node:
             return apply("abs", args[0].args[0])
         return written_out(node.op, args[0], dimension) if node.op in tree.REDUCTIONS else None
 
-    return rewritten(root, replacement)
+    return root if _UNROLLED.isdisjoint([node.op for node in root.walk()]) else rewritten(root, replacement)
 
 
 def normpdf(a: Node) -> Node:
@@ -48,16 +49,17 @@ def normpdf(a: Node) -> Node:
 
 _FLAT = (*tree.JUMPS, "eq", "finite", "fixed")
 _CHOICES = ("where", "max", "min")
+_MINUS_ONE = -ONE
 # The derivatives of a node n with respect to each of its arguments.
 _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
     "add": lambda n, a, b: (ONE, ONE),
-    "sub": lambda n, a, b: (ONE, -ONE),
+    "sub": lambda n, a, b: (ONE, _MINUS_ONE),
     "mul": lambda n, a, b: (b, a),
     "div": lambda n, a, b: (1 / b, -n / b),
     "pow": lambda n, a, b: (b * a ** (b - 1), n * apply("log", a)),
     "spread": lambda n, a: (ONE,),
     "levels": lambda n, a: (ONE,),
-    "neg": lambda n, a: (-ONE,),
+    "neg": lambda n, a: (_MINUS_ONE,),
     "abs": lambda n, a: (apply("lt", 0, a) - apply("lt", a, 0),),
     "exp": lambda n, a: (n,),
     "log": lambda n, a: (1 / a,),
@@ -73,7 +75,10 @@ _PARTIALS: dict[str, Callable[..., tuple[Node, ...]]] = {
 def derivative(root: Node, symbol: Symbol) -> Node:
     """The derivative of an unrolled formula with respect to a variable such as ("y", None) or ("grad", 0)."""
     slopes: dict[Node, Node] = {}
-    for node in walk([root]):
+    for node in root.walk():
+        if symbol[0] not in node.variables:
+            slopes[node] = ZERO
+            continue
         arg_slopes = [slopes[arg] for arg in node.args]
         if node.op == "variable":
             slopes[node] = ONE if node.value == symbol else ZERO
@@ -187,11 +192,12 @@ class AffineSplit(NamedTuple):
 def split_affine(root: Node, unknowns: frozenset[str]) -> AffineSplit:
     """Sort the terms of a formula by how they depend on the variables `unknowns`."""
     splits: dict[Node, AffineSplit] = {}
-    for node in walk([root]):
-        known = [not arg.variables & unknowns for arg in node.args]
-        if not node.variables & unknowns:
-            parts = [node, ZERO, ZERO]
-        elif node.op == "variable":
+    for node in root.walk():
+        if node.variables.isdisjoint(unknowns):
+            splits[node] = AffineSplit(node, ZERO, ZERO)
+            continue
+        known = [arg.variables.isdisjoint(unknowns) for arg in node.args]
+        if node.op == "variable":
             parts = [ZERO, node, ZERO]
         elif node.op == "sum":
             of_entries = splits[node.args[0]]

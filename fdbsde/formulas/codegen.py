@@ -11,7 +11,9 @@ dimension. Node number 7 is the variable v7, and v7_ is a buffer of its values o
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -59,7 +61,7 @@ def _packed(scalars: list[Node], vectors: list[Node]) -> Array:
         else:
             # An address has under 53 bits, so a double holds it exactly.
             head.append(node.value.address if node.op == "call" else node.value)
-    return np.concatenate([np.array(head, dtype=float), *tail])
+    return np.concatenate([head, *tail], dtype=float) if tail else np.array(head, dtype=float)
 
 
 def _table_lookup(name: str, slot: str, argument: str, row: str | None = None) -> list[str]:
@@ -94,6 +96,40 @@ def _table_lookup(name: str, slot: str, argument: str, row: str | None = None) -
     ]
 
 
+def _shape(outputs: Sequence[Node], order: list[Node]) -> Hashable:
+    """A key that is equal for formulas that differ only in their run-time numbers."""
+    place = dict(zip(order, itertools.count())).__getitem__
+    key: list[Hashable] = [tuple(map(place, outputs))]
+    for node in order:
+        # A literal counts by its text, which tells 0.0 from -0.0.
+        written = repr(node.value) if node.op == "literal" else node.value if node.op == "variable" else None
+        key.append((node.op, node.vector, written, *map(place, node.args)))
+    return tuple(key)
+
+
+class _Layout(NamedTuple):
+    """What all formulas of one shape share. `scalars` and `vectors` are the places of the nodes that have numbers."""
+
+    text: str
+    scalars: list[int]
+    vectors: list[int]
+    rows_read: dict[str, int]
+
+
+_layouts: dict[Hashable, _Layout] = {}
+
+
+def _layout(outputs: Sequence[Node], order: list[Node]) -> _Layout:
+    packed = [k for k, node in enumerate(order) if node.op in ("call", "table", "number")]
+    vectors = [k for k in packed if order[k].op == "number" and order[k].vector]
+    scalars = sorted({*packed} - {*vectors})
+    slots = {order[place]: f"{k}" for k, place in enumerate(scalars)}
+    slots |= {order[place]: f"{len(scalars)} + {k} * d + k" for k, place in enumerate(vectors)}
+    entries = (node.value for node in order if node.op == "variable" and node.value.entry is not None)
+    rows_read = {name: index + 1 for name, index in sorted(entries)}
+    return _Layout(_Writer(outputs, order, slots).text, scalars, vectors, rows_read)
+
+
 class Source:
     """The source `text` of the function that computes some outputs, and the run-time `numbers` that go with it.
 
@@ -103,17 +139,20 @@ class Source:
 
     def __init__(self, outputs: Sequence[Node], dimension: int) -> None:
         order = walk(outputs)
-        self._names = {node: f"v{k}" for k, node in enumerate(order)}
-        scalars = [node for node in order if node.op in ("call", "table") or (node.op == "number" and not node.vector)]
-        vectors = [node for node in order if node.op == "number" and node.vector]
-        self._slots = {node: f"{k}" for k, node in enumerate(scalars)}
-        self._slots |= {node: f"{len(scalars)} + {k} * d + k" for k, node in enumerate(vectors)}
-        self.numbers = _packed(scalars, vectors)
+        shape = _shape(outputs, order)
+        layout = _layouts.get(shape) or _layouts.setdefault(shape, _layout(outputs, order))
+        self.text, self.rows_read = layout.text, layout.rows_read
+        scalars = [order[place] for place in layout.scalars]
+        self.numbers = _packed(scalars, [order[place] for place in layout.vectors])
         self.columns = {k: node for k, node in enumerate(scalars) if isinstance(node, Column)}
-        self.rows = sum(dimension if node.vector else 1 for node in outputs)
-        entries = (node.value for node in order if node.op == "variable" and node.value.entry is not None)
-        self.rows_read: dict[str, int] = {name: index + 1 for name, index in sorted(entries)}
+        self.rows = sum([dimension if node.vector else 1 for node in outputs])
 
+
+class _Writer:
+    """Writes the source `text` for some outputs, given the `order` of their nodes and the `slots` of their numbers."""
+
+    def __init__(self, outputs: Sequence[Node], order: list[Node], slots: dict[Node, str]) -> None:
+        self._names, self._slots = {node: f"v{k}" for k, node in enumerate(order)}, slots
         # `_setup` has the lines that run once, and `_body` those that run for each block. `_stored` nodes already have
         # their buffer filled, and `_hoisted` ones are the same at all points and computed in the setup.
         self._setup: list[str] = []

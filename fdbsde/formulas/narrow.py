@@ -52,8 +52,8 @@ def is_reciprocal(part: Node) -> bool:
 def shaped_parts(roots: list[Node], variable: str, others: frozenset[str] = frozenset()) -> list[Node]:
     """The operations that could make a narrow feature in a variable. Their arguments may also read the `others`."""
     found = []
-    for node in walk(roots):
-        argument = argument_of(node)
+    for node in walk(roots, stop=lambda node: variable not in node.variables):
+        argument = argument_of(node) if variable in node.variables else None
         if argument and not argument.vector and variable in argument.variables <= others | {variable}:
             found.append(node)
     return found

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import functools
 import re
 from collections.abc import Callable
 
@@ -27,6 +28,14 @@ _COMPARISONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: 
 
 def parse(text: str, algebra: MatrixAlgebra, lookup: Callable[[str], Value], defined: Callable[[str], bool]) -> Value:
     """The tree or matrix of a formula. `lookup` gives the value of a name, and `defined` says whether it has one."""
+    keywords = frozenset(word for word in _LOGIC_WORDS if word in text and not defined(word))
+    body, names = _syntax(text, keywords)
+    return _TreeBuilder(names, algebra, lookup).value(body)
+
+
+@functools.lru_cache(maxsize=512)
+def _syntax(text: str, keywords: frozenset[str]) -> tuple[ast.expr, dict[str, str]]:
+    """Python's syntax tree of a formula, and the user's name for each placeholder in it."""
     if len(text) > MAX_FORMULA_LENGTH:
         raise FormulaError(f"it is longer than {MAX_FORMULA_LENGTH} characters; name its parts in [parameters]")
     if "#" in text:
@@ -40,7 +49,7 @@ def parse(text: str, algebra: MatrixAlgebra, lookup: Callable[[str], Value], def
         name = match["name"]
         if name is None:
             return match[0]
-        if name in _LOGIC_WORDS and not defined(name):
+        if name in keywords:
             return f" {name} "  # Python warns of a keyword that touches a number.
         names[f"n{len(names)}"] = name
         return f" n{len(names) - 1} "
@@ -59,7 +68,7 @@ def parse(text: str, algebra: MatrixAlgebra, lookup: Callable[[str], Value], def
         raise FormulaError(_UNREADABLE) from None
     except MemoryError:
         raise RecursionError from None
-    return _TreeBuilder(names, algebra, lookup).value(body)
+    return body, names
 
 
 def _written_number(node: ast.expr) -> float | None:

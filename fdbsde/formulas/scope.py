@@ -6,6 +6,7 @@ import contextlib
 import inspect
 import math
 import numbers
+import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
@@ -32,12 +33,16 @@ def is_list(value: object) -> bool:
 
 
 def _is_sympy(value: object) -> bool:
-    return any(base.__module__.startswith("sympy.") for base in type(value).__mro__)
+    return "sympy" in sys.modules and any(base.__module__.startswith("sympy.") for base in type(value).__mro__)
+
+
+def _is_finite(values: float | Array) -> bool:
+    return math.isfinite(values) if isinstance(values, float) else bool(np.isfinite(values).all())
 
 
 def _require_finite(value: Value) -> None:
     for node in value.rows if isinstance(value, Matrix) else [value]:
-        if node.constant and not np.all(np.isfinite(tree.by_row(node))):
+        if node.constant and not _is_finite(tree.by_row(node)):
             raise FormulaError("it is not a finite number")
 
 
@@ -165,6 +170,8 @@ class Scope:
     def _read(self, value: Any) -> Value:
         if isinstance(value, Node):
             return value
+        if isinstance(value, float):
+            return tree.number(value)
         if (time := self.calendar.time(value)) is not None:
             return tree.number(time)
         if isinstance(value, Definition):
@@ -190,6 +197,8 @@ class Scope:
 
     def tree(self, key: str, value: Any, variables: str = "") -> Node:
         """Read a value as a scalar or a vector that uses none but these variables."""
+        if type(value) in (float, int) and abs(value) < sys.float_info.max:
+            return tree.number(float(value))
         with self.errors_naming(key, value):
             node = as_node(self._read(value))
             self._algebra.require_compilable(node)
@@ -209,6 +218,8 @@ class Scope:
 
     def scalar(self, key: str, value: Any, variables: str = "") -> Node:
         node = self.tree(key, value, variables)
+        if not node.vector:
+            return node
         with self.errors_naming(key, value):
             return self.language.scalar(node)
 
@@ -253,9 +264,10 @@ class Scope:
         if node.variables - {"t"}:
             return
         samples = self.samples(node)
-        if not np.all(np.isfinite(samples)):
+        least, most = (samples.item(),) * 2 if samples.size == 1 else (samples.min(), samples.max())
+        if not (math.isfinite(least) and math.isfinite(most)):
             raise InputError(f"{key} = {shown(value)} is not a finite number at every time from 0 to maturity")
-        outside = np.any(samples < minimum) or np.any(samples > maximum)
+        outside = least < minimum or most > maximum
         if outside or (not node.constant and leaves_range(node, self.maturity, minimum, maximum)):
             wanted = f"be at least {minimum:g}" if maximum == np.inf else f"lie between {minimum:g} and {maximum:g}"
             raise InputError(f"{key} = {shown(value)} must {wanted}")

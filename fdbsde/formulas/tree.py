@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -71,6 +72,11 @@ ELEMENTWISE = {
     ),
 }
 
+# Python does these on floats as NumPy does, sooner and without a warning.
+_ON_FLOATS: dict[str, Any] = {"add": operator.add, "sub": operator.sub, "mul": operator.mul, "neg": operator.neg}
+_LEFT_IDENTITIES = {"add": 0, "mul": 1}
+_RIGHT_IDENTITIES = _LEFT_IDENTITIES | {"sub": 0, "div": 1, "pow": 1}
+
 # The operations that jump, and are flat between their jumps.
 JUMPS = ("lt", "le", "floor")
 
@@ -102,6 +108,9 @@ class Table:
         return below + (row - first) * (above - below)
 
 
+_NO_VARIABLES = frozenset[str]()
+
+
 class Variable(NamedTuple):
     """An input of a formula. `entry` is None for a scalar or a whole vector."""
 
@@ -117,18 +126,21 @@ class Node:
     `call` (`value` is a user's compiled function) or `table` (`value` is a `Table`).
     """
 
-    __slots__ = ("_descendants", "args", "op", "value", "variables", "vector")
+    __slots__ = ("_descendants", "args", "constant", "op", "value", "variables", "vector")
     __array_ufunc__ = None  # So that a NumPy number on the left defers to the operators below.
 
     def __init__(self, op: str, args: tuple[Node, ...] = (), value: Any = None, *, vector: bool = False) -> None:
-        self.op, self.args, self.value, self.vector = op, args, value, vector
+        self.op = op
+        self.args = args
+        self.value = value
+        self.vector = vector
+        self.constant = op in ("literal", "number")
         self._descendants: list[Node] | None = None
-        own = [value.name] if op == "variable" else []
-        self.variables: frozenset[str] = frozenset(own).union(*(arg.variables for arg in args))
-
-    @property
-    def constant(self) -> bool:
-        return self.op in ("literal", "number")
+        variables = frozenset([value.name]) if op == "variable" else _NO_VARIABLES
+        for arg in args:
+            if not arg.variables <= variables:
+                variables = variables | arg.variables if variables else arg.variables
+        self.variables: frozenset[str] = variables
 
     def walk(self) -> list[Node]:
         """Every node of this tree once, arguments first. The list is cached."""
@@ -190,7 +202,8 @@ class Column(Node):
     __slots__ = ("by_row", "parameters")
 
     def __init__(self, by_row: Array, parameters: frozenset[str]) -> None:
-        self.op, self.args, self.variables, self._descendants = "number", (), frozenset(), None
+        self.op, self.args, self.constant = "number", (), True
+        self.variables, self._descendants = _NO_VARIABLES, None
         self.by_row, self.parameters, self.vector = np.asarray(by_row, dtype=float), parameters, by_row.ndim > 1
 
     @property
@@ -207,21 +220,29 @@ def by_row(constant: Node) -> Any:
 
 def columns_among(constants: Iterable[Node]) -> frozenset[str]:
     """The parameters of a table on which some constants depend."""
-    return frozenset().union(*(each.parameters for each in constants if isinstance(each, Column)))
+    parameters = frozenset[str]()
+    for each in constants:
+        if isinstance(each, Column):
+            parameters |= each.parameters
+    return parameters
 
 
 def in_first_row(root: Node) -> Node:
     """A formula with the numbers of the first row of its table, if it has any."""
+    if not columns_among(root.walk()):
+        return root
     return rewritten(root, lambda node, _: number(node.by_row[..., 0]) if isinstance(node, Column) else None)
 
 
 def literal(value: float) -> Node:
     """A constant that is written into generated code, and that may simplify the tree."""
-    return Node("literal", value=float(value))
+    return Node("literal", (), float(value))
 
 
 def number(value: ArrayLike) -> Node:
     """A scalar or vector constant that is passed at run time, so that changing it compiles nothing."""
+    if isinstance(value, float):
+        return Node("number", (), float(value))
     array = np.array(value, dtype=float)
     return Node("number", value=array if array.ndim else float(array), vector=array.ndim > 0)
 
@@ -250,23 +271,41 @@ def scalar_input(index: int) -> Node:
 
 def apply(op: str, *operands: Node | float) -> Node:
     """An elementwise operation. Python numbers become literals, and constants are folded."""
-    args = tuple(operand if isinstance(operand, Node) else literal(operand) for operand in operands)
-    if all(arg.constant for arg in args):
-        with np.errstate(all="ignore"):
-            if parameters := columns_among(args):
-                return Column(ELEMENTWISE[op].numpy(*map(by_row, args)), parameters)
-            value = ELEMENTWISE[op].numpy(*(arg.value for arg in args))
-        structural = all(arg.op == "literal" for arg in args) and math.isfinite(value)
-        return literal(value) if structural else number(value)
-    return _without_identities(op, args) or Node(op, args, vector=any(arg.vector for arg in args))
+    nodes, constant, vector = [], True, False
+    for operand in operands:
+        node = operand if isinstance(operand, Node) else literal(operand)
+        nodes.append(node)
+        constant &= node.constant
+        vector |= node.vector
+    args = tuple(nodes)
+    if constant:
+        return _folded(op, args, vector)
+    return _without_identities(op, args) or Node(op, args, vector=vector)
+
+
+def _folded(op: str, args: tuple[Node, ...], vector: bool) -> Node:
+    """The constant that an operation makes of constants. It is a literal if they all are, and it is finite."""
+    if parameters := columns_among(args):
+        return Column(_quietly(op, [*map(by_row, args)]), parameters)
+    values, structural = [], True
+    for arg in args:
+        values.append(arg.value)
+        structural &= arg.op == "literal"
+    value = _ON_FLOATS[op](*values) if op in _ON_FLOATS and not vector else _quietly(op, values)
+    return literal(value) if structural and math.isfinite(value) else number(value)
+
+
+@np.errstate(all="ignore")
+def _quietly(op: str, values: list[Any]) -> Any:
+    return ELEMENTWISE[op].numpy(*values)
 
 
 def _without_identities(op: str, args: tuple[Node, ...]) -> Node | None:
     """The simpler form of a + 0, a * 1, --a and the like, or None if there is none."""
     first, last = args[0], args[-1]
-    if (op in ("add", "sub") and last.is_literal(0)) or (op in ("mul", "div", "pow") and last.is_literal(1)):
+    if last.op == "literal" and last.value == _RIGHT_IDENTITIES.get(op):
         return first
-    if (op == "add" and first.is_literal(0)) or (op == "mul" and first.is_literal(1)):
+    if first.op == "literal" and first.value == _LEFT_IDENTITIES.get(op):
         return last
     if op == "neg" and first.op == "neg":
         return first.args[0]
@@ -309,7 +348,11 @@ def knots_passed(knots: Array, argument: Node, *, kinked: bool = False) -> Node:
 
 def broadcast(node: Node, dimension: int) -> Node:
     """A vector as it is, or a scalar repeated for every dimension."""
-    return node if node.vector else node * number(np.ones(dimension))
+    if node.vector:
+        return node
+    if node.constant and not isinstance(node, Column):
+        return number([node.value] * dimension)
+    return node * number(np.ones(dimension))
 
 
 def dot(left: list[Node], right: list[Node]) -> Node:
@@ -339,7 +382,7 @@ def rewritten(root: Node, rule: Callable[[Node, tuple[Node, ...]], Node | None])
     """A formula rebuilt from its leaves up. `rule(node, new_args)` gives a node's replacement, or None to keep it."""
     new: dict[Node, Node] = {}
     for node in root.walk():
-        args = tuple(new[arg] for arg in node.args)
+        args = tuple(map(new.__getitem__, node.args))
         new[node] = rule(node, args) or rebuild(node, args)
     return new[root]
 
@@ -357,21 +400,30 @@ def walk(roots: Iterable[Node], stop: Callable[[Node], bool] | None = None) -> l
     """Every node once, arguments first. A node for which `stop` holds is listed but not entered."""
     order: list[Node] = []
     seen: set[Node] = set()
-    pending = [(root, False) for root in reversed(list(roots))]
-    while pending:
-        node, entered = pending.pop()
-        if entered:
-            order.append(node)
-        elif node not in seen:
+    # Each node on the way down from a root, with the siblings that follow it.
+    path: list[tuple[Node, Iterator[Node]]] = []
+    pending = iter(roots)
+    while True:
+        for node in pending:
+            if node in seen:
+                continue
             seen.add(node)
-            pending.append((node, True))
-            if stop is None or not stop(node):
-                pending += [(arg, False) for arg in reversed(node.args)]
-    return order
+            if node.args and not (stop and stop(node)):
+                path.append((node, pending))
+                pending = iter(node.args)
+                break
+            order.append(node)
+        else:
+            if not path:
+                return order
+            node, pending = path.pop()
+            order.append(node)
 
 
 def component(root: Node, index: int) -> Node:
     """One entry of a vector. A scalar stands for every entry."""
+    if not root.vector:
+        return root
     entry: dict[Node, Node] = {}
     for node in walk([root], stop=lambda node: not node.vector or node.op == "stack"):
         if not node.vector:
@@ -387,7 +439,7 @@ def component(root: Node, index: int) -> Node:
         elif node.op == "spread":
             entry[node] = node.args[0]
         else:
-            entry[node] = rebuild(node, tuple(entry[arg] for arg in node.args))
+            entry[node] = rebuild(node, tuple(map(entry.__getitem__, node.args)))
     return entry[root]
 
 

@@ -31,7 +31,7 @@ def comparison_bounds(equation: Equation) -> tuple[float, float]:
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"z": (zero, zero), "grad": (zero, zero)}
     boxes["readings"] = equation.reading_range
     least, most = value_range(equation.terminal, **boxes)
-    if equation.payoff is not None:
+    if equation.payoff is not None and equation.payoff is not equation.terminal:
         most = max(most, value_range(equation.payoff, **boxes)[1])
     if (least, most) == _UNBOUNDED:
         return _UNBOUNDED

@@ -17,6 +17,8 @@ _ROUNDING = 1e-10
 
 def lower_root(matrix: Array) -> Array:
     """The lower Cholesky factor of a correlation matrix. Where that is singular, the column of a zero pivot is zero."""
+    if len(matrix) == 1:
+        return np.sqrt(matrix)
     lower = np.zeros_like(matrix)
     for j in range(len(matrix)):
         column = matrix[j:, j] - lower[j:, :j] @ lower[j, :j]

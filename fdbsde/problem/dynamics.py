@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -107,6 +108,10 @@ class GaussianDynamics(Dynamics):
         return [self.volatility, *self.correlation.formulas]
 
     def diffusion(self) -> list[list[Node]]:
+        return self._diffusion
+
+    @functools.cached_property
+    def _diffusion(self) -> list[list[Node]]:
         return [
             [entry if entry.is_literal(0) else factor * entry for entry in row]
             for factor, row in zip(self._scales(), self.correlation.factor_trees(), strict=True)

@@ -201,10 +201,6 @@ class Equation:
         return self._derived[build]
 
 
-def _diffusion(equation: Equation) -> list[list[Node]]:
-    return equation.dynamics.diffusion()
-
-
 def deviations(equation: Equation) -> Array:
     """The standard deviation of each coordinate at maturity, if the noise stayed as it starts."""
     start, d = equation.dynamics.start, equation.dimension
@@ -215,7 +211,7 @@ def deviations(equation: Equation) -> Array:
 def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -> Array:
     """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
     z = np.zeros(delta.shape)
-    for i, row in enumerate(equation.derived(_diffusion)):
+    for i, row in enumerate(equation.dynamics.diffusion()):
         for j, entry in enumerate(row):
             z[:, j] += evaluate(entry, t=t, x=x.T) * delta[:, i]
     return z

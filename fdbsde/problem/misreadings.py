@@ -120,7 +120,7 @@ def _in_other_notation(entry: Any) -> str | None:
 
 def warn_of_percentage(key: str, values: Array, least: float, unit: str = " a year") -> None:
     """Warn if any of the values that a key takes is as large as `least`."""
-    size = float(np.ravel(values)[np.argmax(np.abs(values))])
+    size = float(values.item(np.abs(values).argmax()))
     if abs(size) >= least:
         warn_of_input(
             f'{key} = {size:g} is {100 * size:g}%{unit}; {size / 100:g} may be meant, or write "{size:g}%"', 2

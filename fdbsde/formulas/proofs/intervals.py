@@ -37,7 +37,7 @@ def value_range(node: Node, **boxes: Box) -> tuple[float, float]:
     entries too, but then the number of terms in a sum is unknown.
     """
     low, high = enclosures(node, boxes)[node]
-    return float(np.min(low)), float(np.max(high))
+    return float(low.min()), float(high.max())
 
 
 def leaves_range(node: Node, maturity: float, minimum: float, maximum: float) -> bool:
@@ -96,7 +96,8 @@ def _as_interval(name: str, box: Box) -> Interval:
     """A variable's box as an interval: of shape (d, 1) for a vector, and in `_PIECES` pieces for t."""
     low, high = np.asarray(box[0], dtype=float), np.asarray(box[1], dtype=float)
     if low.ndim or high.ndim:
-        low, high = np.broadcast_arrays(low, high)
+        if low.shape != high.shape:
+            low, high = np.broadcast_arrays(low, high)
         return Interval(low.reshape(-1, 1), high.reshape(-1, 1))
     if name == "t" and -math.inf < low < high < math.inf:
         # Intervals treat each occurrence of t as independent, which overestimates less on short pieces.
@@ -170,6 +171,9 @@ def _hull(a: Any, b: Any, c: Any, d: Any) -> Interval:
 
 def _times(a: Interval, b: Interval) -> Interval:
     """The interval of a product. An infinite end is not attained, so 0 times it is 0, except at a pole."""
+    low, high = _hull(a.low * b.low, a.low * b.high, a.high * b.low, a.high * b.high)
+    if not np.isnan(low).any():
+        return Interval(low + 0.0, high + 0.0)  # Adding 0 drops the sign of a zero.
     pole = ((a.low == a.high) & np.isinf(a.low)) | ((b.low == b.high) & np.isinf(b.low))
     return _hull(*(np.where(((p == 0) | (q == 0)) & ~pole, 0.0, p * q) for p in a for q in b))
 
