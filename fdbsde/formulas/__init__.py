@@ -4,6 +4,7 @@ from . import tree
 from .calculus import cancel_x, derivative, gradient, is_indicator, split_affine, substitute, switches, unroll
 from .kinks import Kinks
 from .narrow import shaped_parts
+from .piecewise import with_rows_summed
 from .proofs import (
     Box,
     are_equal,
@@ -59,4 +60,5 @@ __all__ = [
     "value_range",
     "variable",
     "walk",
+    "with_rows_summed",
 ]

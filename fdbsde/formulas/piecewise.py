@@ -11,9 +11,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .tree import ONE, ZERO, Array, Node, apply, number
+from .tree import ONE, ZERO, Array, Node, Table, apply, number, rewritten, table
 
-_MOST_WRITTEN_KNOTS = 12
+# Up to so many knots a function is written out. Values that depend on t cost far more to compile than numbers do.
+_MOST_WRITTEN_KNOTS, _MOST_WRITTEN_TIMED_KNOTS = 64, 12
 # These turn at most at a kink, as long as only one of their arguments varies.
 _MONOTONE = ("add", "sub", "neg", "mul", "div", "log", "exp", "sqrt", "sum", "max", "min", "abs", "largest", "smallest")
 
@@ -22,16 +23,32 @@ def sign(v: Node) -> Node:
     return apply("lt", 0, v) - apply("lt", v, 0)
 
 
-def suits_table(v: Node, knots: Array) -> bool:
-    """Whether a function of v with constant values at these knots should be a table.
+def suits_table(v: Node, knots: Array, *, timed: bool = False) -> bool:
+    """Whether a function of v should be a table. Its values at the knots are numbers, or if `timed` curves in t.
 
     The survey finds a table's kinks only in t and x, and could miss them where v turns smoothly, as (x - K)^2 does.
     """
-    if len(knots) <= _MOST_WRITTEN_KNOTS or not v.variables <= {"t", "x"}:
+    if len(knots) <= (_MOST_WRITTEN_TIMED_KNOTS if timed else _MOST_WRITTEN_KNOTS) or not v.variables <= {"t", "x"}:
         return False
     name = "x" if "x" in v.variables else "t"
     varying = (node for node in v.walk() if node.args and name in node.variables)
     return all(node.op in _MONOTONE and sum(name in arg.variables for arg in node.args) == 1 for node in varying)
+
+
+def with_rows_summed(root: Node) -> Node:
+    """A formula with each table of several rows as a weighted sum of its rows, so that it is linear in parts in t."""
+
+    def summed(node: Node, args: tuple[Node, ...]) -> Node | None:
+        if node.op != "table" or len(args) == 1:
+            return None
+        argument, row = args
+        total = ZERO
+        for k, values in enumerate(node.value.values):
+            weight = apply("max", 1 - apply("abs", row - number(k)), 0)
+            total += weight * table(Table(node.value.knots, values, node.value.kinked), argument)
+        return total
+
+    return rewritten(root, summed)
 
 
 def interpolation(v: Node, knots: Array, values: Sequence[Node]) -> Node:

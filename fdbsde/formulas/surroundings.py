@@ -68,7 +68,7 @@ class _Same:
 def _fingerprint(value: Any, attributes: frozenset[str], seen: set[ModuleType]) -> Hashable:
     """A key that is equal for two values only if numba compiles them alike. For an unknown kind it equals no other."""
     if value is None or isinstance(value, bool | int | float | complex | str | bytes | np.number | np.bool_):
-        return type(value), repr(value.item() if isinstance(value, np.generic) else value)
+        return _Same(type(value)), repr(value.item() if isinstance(value, np.generic) else value)
     if isinstance(value, tuple):
         return type(value), *(_fingerprint(entry, attributes, seen) for entry in value)
     if type(value) is np.ndarray and value.flags.forc and value.nbytes <= _MOST_COPIED_BYTES:

@@ -214,7 +214,7 @@ def _surface(scope: Scope, key: str, times: Array, curve: Curve) -> Node:
         )
     values = np.array([_numbers(scope, f"{key}.values", row) for row in rows])
     x = tree.component(tree.X, 0)
-    if not piecewise.suits_table(x, states):
+    if not piecewise.suits_table(x, states, timed=True):
         return piecewise.interpolation(x, states, [_piecewise_linear(times, column) for column in values.T])
     if not np.ptp(values, axis=0).any():
         return tree.table(Table(states, values[0]), x)

@@ -13,7 +13,19 @@ import functools
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, apply, cancel_x, component, derivative, evaluate, split_affine, tree, unroll
+from fdbsde.formulas import (
+    Array,
+    Node,
+    apply,
+    cancel_x,
+    component,
+    derivative,
+    evaluate,
+    split_affine,
+    tree,
+    unroll,
+    with_rows_summed,
+)
 from fdbsde.problem import Equation, GaussianDynamics, surveyed_times
 
 from ..trees import sparse_product, sparse_sum, windows_of
@@ -37,6 +49,8 @@ def with_step_averages(roots: list[Node], first: int, equation: Equation) -> tup
 
     Part k is scalar number `first + k`, which the timetable fills with its average over each step.
     """
+    # A surface at its mean row is not the mean of the surface.
+    roots = [with_rows_summed(root) for root in roots]
     parts: list[Node] = []
     new: dict[Node, Node] = {}
 
