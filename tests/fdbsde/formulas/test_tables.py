@@ -12,7 +12,7 @@ from fdbsde.formulas.codegen import Source
 from fdbsde.formulas.compiler import Formula
 from fdbsde.problem.breaks import break_times
 
-KNOTS = np.linspace(-2, 2, 40)
+KNOTS = np.linspace(-2, 2, 80)
 VALUES = np.sin(9 * KNOTS)
 X = np.random.default_rng(0).uniform(-3, 3, (3, 400))
 
@@ -83,8 +83,8 @@ def test_a_column_passes_through_a_table():
 
 @pytest.mark.parametrize(("method", "tol"), [("fd", 1e-6), ("lattice", 1e-3)])
 def test_a_long_payoff_is_worth_its_calls(method, tol):
-    knots = np.linspace(60, 160, 41)
-    values = np.random.default_rng(1).uniform(0, 5, 41)
+    knots = np.linspace(60, 160, 81)
+    values = np.random.default_rng(1).uniform(0, 5, 81)
     bends = np.diff(np.diff(values) / np.diff(knots), prepend=0, append=0)
     d = np.log(100 / knots) / 0.2 + 0.1
     truth = values[0] + bends @ (100 * ndtr(d) - knots * ndtr(d - 0.2))
@@ -104,3 +104,14 @@ def test_the_error_is_true_for_a_rough_local_volatility(tol):
     problem = Problem(model=model, maturity=1, terminal="100*log(x)", driver="50*vol^2", curves=curves)
     solution = fdbsde.solve(problem, "fd", tol=tol)
     assert abs(solution.value - 100 * np.log(100)) <= solution.error <= tol
+
+
+def test_a_lattice_counts_a_spike_in_time_of_a_surface_in_the_driver():
+    states, width = np.linspace(10, 500, 15), 1e-5
+    values = np.outer([0, 0.1 / width, 0], states / 100)
+    curves = {"paid": Curve(kind="surface", times=0.5 + width * np.arange(3), states=states, values=values)}
+    problem = Problem(
+        model=BlackScholes(spot=100, volatility=0.2), maturity=1, terminal=0, driver="paid", curves=curves
+    )
+    solution = fdbsde.solve(problem, "lattice", tol=1e-3)
+    assert abs(solution.value - 0.1) <= solution.error

@@ -88,7 +88,12 @@ print(fdbsde.solve(fdbsde.load("funding-spread"), "regression", device="cuda", *
 @SLOW
 def test_a_device_evaluates_stairs_tables_and_matrices():
     terminal = "sum(floor([[1, 2], [3, 4], [5, 6]] @ x)) + sign(x[0]) * atan(x[1]) + interp(x[0], [0, 1], [2, pi])"
-    problem = f"fdbsde.Problem(model=fdbsde.Brownian(dimension=2), maturity=1, terminal={terminal!r})"
+    terminal += " + surface + interp(x[1], knots, sin(knots))"
+    knots = np.linspace(-2, 2, 70).tolist()
+    rows = np.cos(np.outer([1, 2, 3], knots)).tolist()
+    surface = f"fdbsde.Curve(kind='surface', times=[0, 0.7, 2], states={knots}, values={rows})"
+    keys = f"terminal={terminal!r}, curves={{'surface': {surface}}}, parameters={{'knots': {knots}}}"
+    problem = f"fdbsde.Problem(model=fdbsde.Brownian(dimension=2), maturity=1, {keys})"
     values = f"[fdbsde.solve({problem}, 'linearised', paths=64, seed=1, device=on).value for on in ('cpu', 'cuda')]"
     expected, found = on_a_device(f"print(json.dumps({values}))")
     assert found == pytest.approx(expected, rel=1e-11)
