@@ -12,6 +12,7 @@ from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import is_jitted
 
 # numba copies a contiguous array up to this size into the machine code, and refers to any other by its address.
 _MOST_COPIED_BYTES = 10**6
@@ -80,6 +81,9 @@ def _fingerprint(value: Any, attributes: frozenset[str], seen: set[ModuleType]) 
         if "__getattr__" not in vars(value) and type(value) is ModuleType:
             read = sorted(attributes & vars(value).keys())
             return _Same(value), *((name, _fingerprint(vars(value)[name], attributes, seen)) for name in read)
+    if is_jitted(value):
+        # Its `recompile` replaces all its machine code.
+        return _Same(value), _Same(next(iter(value.overloads.values()), None))
     return _Same(value) if callable(value) or isinstance(value, enum.Enum) else object()
 
 

@@ -55,6 +55,7 @@ def test_a_global_number_is_read_when_the_problem_is_made_even_if_it_picks_a_bra
         ("x * weights[0]", "weights[0] = 5"),
         ("x * config.rate", "config.rate = 5.0"),
         ("helper(x)", "helper = numba.njit(lambda x: 5 * x)"),
+        ("helper(x)", "rate = 5.0; helper.recompile()"),
         ("(lambda v: v * K)(x)", "K = 5.0"),
         ("x * (2, 5.0, 'a')[index]", "index = 1"),
     ],
@@ -62,8 +63,10 @@ def test_a_global_number_is_read_when_the_problem_is_made_even_if_it_picks_a_bra
 def test_a_change_to_anything_else_that_is_read_compiles_again(body, change):
     config = types.ModuleType("config")
     config.rate = 2.0
-    given = {"weights": np.array([2.0]), "config": config, "helper": numba.njit(lambda x: 2 * x), "K": 2.0, "index": 0}
-    g, names = defined(f"def g(x): return {body}", numba=numba, **given)
+    given = {"weights": np.array([2.0]), "config": config, "rate": 2.0, "K": 2.0, "index": 0, "numba": numba}
+    g, names = defined(f"def g(x): return {body}\nhelper = numba.njit(lambda x: rate * x)", **given)
+    if "helper" in body:
+        names["helper"](1.0)
     before = terminal(g)
     assert terminal(g).value is before.value
     exec(change, names)
