@@ -17,7 +17,7 @@ from ..errors import InputError
 from ..formulas.tree import Array
 from ..problem.schedule import Schedule
 from ..runtime.jit import kernel, shared
-from .domain.spacing import apportion, insert_sorted
+from .spacing import apportion, insert_sorted
 
 # A step solves u - IMPLICIT F(u) = u_before + EXPLICIT F(u_before) + MOMENTUM (u_before - u_before_that).
 # BEGIN and END are its times, moved just inside the step where a coefficient may jump. F is the operator in space.

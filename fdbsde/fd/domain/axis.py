@@ -18,8 +18,8 @@ from numpy.typing import NDArray
 from ...errors import InputError
 from ...formulas.tree import Array
 from ...runtime.jit import bare, helper, kernel
+from ..spacing import apportion, insert_sorted, spread, subdivide
 from .extent import CARRIED, EDGE, WIDE_EDGE, Extent, distance_at, looked_up, state_at
-from .spacing import apportion, insert_sorted, spread, subdivide
 
 # The start is a node too, unless an anchor is within this share of a cell, which would leave a sliver.
 _LEAST_CELL = 0.4

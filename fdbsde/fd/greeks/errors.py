@@ -15,10 +15,10 @@ import numpy as np
 from ...formulas.tree import Array
 from ...solving.sequences import LEVELS_READ
 from ..coordinates import Derivatives
+from ..error_rule import LastGrids, regular_errors
 from ..grid_solution import GridSolution, Interpolated, in_states, joined, knocked_out, times_to_read
 from ..hierarchy import SolvedGrids
 from ..sides import BOUNDARY_PLAY, END_CELLS, HAIR
-from .error_rule import LastGrids, regular_errors
 
 # Gamma is sound from 1/16 of the nodes inward.
 _INNER_SHARE = 16

@@ -16,7 +16,7 @@ from ...formulas.roots import MOST_TURNS, PRECISION
 from ...formulas.tree import Array
 from ...runtime.jit import bare, helper, kernel
 from ..domain.extent import WIDE_EDGE, beyond_drift, distance_at, even_states
-from ..domain.spacing import insert_sorted
+from ..spacing import insert_sorted
 from .compiled import ARGUMENTS, DENOMINATORS, SWITCHES, CompiledLine, formula
 from .survey import Survey, moves, node_of, states_of
 

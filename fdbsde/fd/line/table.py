@@ -30,9 +30,9 @@ from ...solving.sequences import LEVELS_READ
 from ...solving.withholding import lost_in_rows
 from ..domain.axis import CellCounts, base_mesh
 from ..domain.extent import LIKELY, even_states
-from ..domain.spacing import apportion
-from ..greeks.error_rule import LastGrids, regular_errors
+from ..error_rule import LastGrids, regular_errors
 from ..jumps import NO_JUMPS, Recurrence
+from ..spacing import apportion
 from ..timegrid import LEAST_STEPS_A_PIECE, Stepping, cut_into_pieces, piece_lengths, steps_for
 from .compiled import COEFFICIENTS, VARIANCE, CompiledLine, formula
 from .dated import copy_row

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...formulas.tree import Array
-from ...runtime.jit import helper, kernel
-from ...solving.sequences import distances_to_limit
+from ..formulas.tree import Array
+from ..runtime.jit import helper, kernel
+from ..solving.sequences import distances_to_limit
 
 # The window of likely states spans about so many times the length over which an error that is smooth changes.
 _LENGTHS_IN_WINDOW = 12.0

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from ...formulas.tree import Array
-from ...runtime.jit import bare, helper, kernel
+from ..formulas.tree import Array
+from ..runtime.jit import bare, helper, kernel
 
 
 @bare
