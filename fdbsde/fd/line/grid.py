@@ -45,6 +45,8 @@ from .unresolved import boundary_error, smearing_error
 BASE_CELLS, BASE_STEPS, DAMPING, WIDTH = 24, 8, 2, 6.0
 # Empirical, from the windows and barriers of `validation/hard`.
 _IRREGULAR_CAUTION = 3.0
+# Beyond so many kinks, a payoff may be rough on the scale of the coarsest cells.
+_MANY_KINKS = BASE_CELLS
 # A pass keeps every time level up to about this many values, and an even selection beyond.
 KEPT_VALUES = 2_000_000
 _SPACE_FOR_NO_NODES = size_of(lay_out, 0)
@@ -89,18 +91,18 @@ class Summary(NamedTuple):
 
 
 @shared
-def regularity(traits: Traits, survey: Survey, has_narrow_features: bool) -> Regularity:
+def regularity(traits: Traits, survey: Survey, kink_count: int, has_narrow_features: bool) -> Regularity:
     # Upwinding is of first order, and can cancel the other errors for a while.
     upwinded = survey.at_start.has_bursts or survey.swept
     # Four coarse grids can hide the irregular errors of a control, a barrier or a spike, and a fifth is cheap here.
     regular = not (traits.controlled or traits.has_barrier_or_ceiling or has_narrow_features)
     # A moving exercise boundary keeps making kinks, which Crank-Nicolson alone would leave ringing in gamma.
-    # Spikes, and jumps in a payoff or at a barrier, outlast the damped steps, and would ring in the value.
+    # Spikes, many kinks, and jumps in a payoff or at a barrier outlast the damped steps, and would ring in the value.
     return Regularity(
         smooth=traits.smooth and not upwinded,
         caution=_IRREGULAR_CAUTION if upwinded or traits.moving_barrier else 1.0,
         levels_needed=LEVELS_NEEDED if regular else LEVELS_NEEDED + 1,
-        stiff=traits.rough or has_narrow_features,
+        stiff=traits.rough or has_narrow_features or kink_count > _MANY_KINKS,
     )
 
 

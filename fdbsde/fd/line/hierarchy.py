@@ -66,7 +66,7 @@ class LineHierarchy(GridHierarchy):
         self.cells = options.cells or (BASE_CELLS + len(region.kinks),)
         self.steps = options.steps or self.time_grid.steps_for(max(BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps))
         self.axes = [region.axis(0, self.cells[0])]
-        found = regularity(pde.compiled.structure.traits, region.survey, region.has_narrow_features)
+        found = regularity(pde.compiled.structure.traits, region.survey, len(region.kinks), region.has_narrow_features)
         self.smooth, self.caution, self.levels_needed = found.smooth, found.caution, found.levels_needed
         damping = DAMPING if options.damping is None else options.damping
         self._stepping = Stepping(float(options.omega), damping, stiff=found.stiff and options.omega == 0.5)

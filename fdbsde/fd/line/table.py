@@ -168,7 +168,7 @@ def _solve_row(
     steps = request.steps if request.steps else steps_for(lengths, line.maturity, BASE_STEPS, LEAST_STEPS_A_PIECE)
     if not len(base.knots) or steps < len(pieces):
         return
-    rules = regularity(line.structure.traits, survey, has_narrow_features)
+    rules = regularity(line.structure.traits, survey, len(kinks), has_narrow_features)
     closed = survey.extent.wide_bounded
     pinched, stepping = (quiet[0] and closed[0], quiet[1] and closed[1]), Stepping(0.5, DAMPING, rules.stiff)
     layout = Layout(survey, base, pinched, pieces, apportion(lengths, steps, 1), stepping)

@@ -87,10 +87,7 @@ def test_a_column_passes_through_a_table():
     assert tree.evaluate_by_row(node, y=1.0) == pytest.approx(np.interp(X[0], KNOTS, VALUES))
 
 
-MISSED = pytest.mark.xfail(strict=True, reason="with many close kinks, fd converges more slowly than it estimates")
-
-
-@pytest.mark.parametrize(("method", "tol"), [("fd", 1e-3), pytest.param("fd", 1e-6, marks=MISSED), ("lattice", 1e-3)])
+@pytest.mark.parametrize(("method", "tol"), [("fd", 1e-3), ("fd", 1e-6), ("lattice", 1e-3)])
 def test_a_long_payoff_is_worth_its_calls(method, tol):
     knots = np.linspace(60, 160, 81)
     values = np.random.default_rng(1).uniform(0, 5, 81)
