@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from ...formulas.abi import Handle, call_formula
 from ...formulas.tree import Array
 from ...runtime.jit import inner, kernel
+from ...runtime.lanes import LANES, Lanes, load, load_whole, padded, store, store_whole
 from ...runtime.pointers import Pointer, at
 from ...runtime.workspace import take, work_space
 from .operator import ABOVE, BELOW, MIXED_01, MIXED_02, MIXED_12, REACTION, Operator, Share, has, line, portion
@@ -46,9 +47,8 @@ class GridPass(NamedTuple):
 
 
 class _LineRows(NamedTuple):
-    """Work space for one line: F1 and F0, a spare row, and three rows each of slopes and of states."""
+    """Work space for one line: F0, a spare row, and three rows each of slopes and of states."""
 
-    axial: Pointer
     rest: Pointer
     spare: Pointer
     slopes: Pointer
@@ -57,12 +57,11 @@ class _LineRows(NamedTuple):
 
 @work_space
 def lay_out_rows(space: Pointer, n: int) -> tuple[_LineRows, Pointer]:
-    axial, space = take(space, n)
-    rest, space = take(space, n)
+    rest, space = take(space, padded(n))
     spare, space = take(space, n)
     slopes, space = take(space, 3 * n)
     x, space = take(space, 3 * n)
-    return _LineRows(axial, rest, spare, slopes, x), space
+    return _LineRows(rest, spare, slopes, x), space
 
 
 @inner
@@ -82,78 +81,81 @@ def _states(terms: AdiTerms, t: float, i: int, j: int, n: int, x: Pointer) -> No
 
 
 @inner
-def _slope_across(operator: Operator, axis: int, i: int, j: int, u: Pointer, out: Pointer) -> None:
-    shape = operator.shape
-    index, stride = (i, shape[1] * shape[2]) if axis == 0 else (j, shape[2])
+def _weighted(below: Lanes, above: Lanes, before: Lanes, here: Lanes, after: Lanes) -> Lanes:
+    """A three-point difference, from the weights of the two neighbours."""
+    return below * (before - here) + above * (after - here)
+
+
+@inner
+def _along(below: Pointer, above: Pointer, u: Pointer, m: int, n: int) -> Lanes:
+    """A difference along a line, at the nodes from m on. Beyond an end the weight is 0."""
+    return _weighted(load(below, m, n), load(above, m, n), load(u, m - 1, n), load(u, m, n), load(u, m + 1, n))
+
+
+class _Across(NamedTuple):
+    """The offsets to a line's two neighbours on axis 0 or 1, which are 0 at an end, and their weights in the slope."""
+
+    before: int
+    after: int
+    below: float
+    above: float
+
+
+@inner
+def _across(operator: Operator, axis: int, index: int) -> _Across:
+    n0, n1, n2 = operator.shape
+    length, stride = (n0, n1 * n2) if axis == 0 else (n1, n2)
     below, above = operator.slopes[axis, 0, index], operator.slopes[axis, 1, index]
-    before, after = at(u, -stride * (index > 0)), at(u, stride * (index < shape[axis] - 1))
-    for m in range(shape[2]):
-        out[m] = below * (before[m] - u[m]) + above * (after[m] - u[m])
+    return _Across(-stride * (index > 0), stride * (index < length - 1), below, above)
 
 
 @inner
-def _slope_along(operator: Operator, u: Pointer, out: Pointer) -> None:
-    n, pitch = operator.shape[2], operator.slopes.shape[2]
-    below, above = at(operator.slopes, 4 * pitch), at(operator.slopes, 5 * pitch)  # slopes[2, 0] and [2, 1]
-    out[0], out[n - 1] = above[0] * (u[1] - u[0]), below[n - 1] * (u[n - 2] - u[n - 1])
-    for m in range(1, n - 1):
-        out[m] = below[m] * (u[m - 1] - u[m]) + above[m] * (u[m + 1] - u[m])
+def _slope_across(across: _Across, u: Pointer, m: int, n: int) -> Lanes:
+    before, after = load(at(u, across.before), m, n), load(at(u, across.after), m, n)
+    return _weighted(across.below, across.above, before, load(u, m, n), after)
 
 
 @inner
-def _slopes_across(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None:
-    for axis in range(3 - operator.d, 2):
-        _slope_across(operator, axis, i, j, u, at(out, axis * operator.shape[2]))
+def _slope_weights(operator: Operator) -> tuple[Pointer, Pointer]:
+    """The weights of the two neighbours in the slope along a line, which are `slopes[2, 0]` and `slopes[2, 1]`."""
+    pitch = operator.slopes.shape[2]
+    return at(operator.slopes, 4 * pitch), at(operator.slopes, 5 * pitch)
 
 
 @inner
 def _gradient(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None:
     """Rows 0 to 2 of `out` become the slopes along the axes that are in use."""
-    _slopes_across(operator, i, j, u, out)
-    _slope_along(operator, u, at(out, 2 * operator.shape[2]))
-
-
-@inner
-def _axial(operator: Operator, i: int, j: int, u: Pointer, out: Pointer) -> None:
-    """F1 on one line."""
-    shape = operator.shape
-    n = shape[2]
-    below, above = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
-    reaction = line(operator, REACTION, i, j)
-    out[0] = above[0] * (u[1] - u[0]) + reaction[0] * u[0]
-    out[n - 1] = below[n - 1] * (u[n - 2] - u[n - 1]) + reaction[n - 1] * u[n - 1]
-    for m in range(1, n - 1):
-        out[m] = below[m] * (u[m - 1] - u[m]) + above[m] * (u[m + 1] - u[m]) + reaction[m] * u[m]
+    (below, above), n = _slope_weights(operator), operator.shape[2]
     for axis in range(3 - operator.d, 2):
-        index, stride = (i, shape[1] * n) if axis == 0 else (j, n)
-        before, after = at(u, -stride * (index > 0)), at(u, stride * (index < shape[axis] - 1))
-        below, above = line(operator, BELOW + axis, i, j), line(operator, ABOVE + axis, i, j)
-        for m in range(n):
-            out[m] += below[m] * (before[m] - u[m]) + above[m] * (after[m] - u[m])
+        across = _across(operator, axis, i if axis == 0 else j)
+        for m in range(0, n, LANES):
+            store(at(out, axis * n), m, n, _slope_across(across, u, m, n))
+    for m in range(0, n, LANES):
+        store(at(out, 2 * n), m, n, _along(below, above, u, m, n))
 
 
 @inner
-def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rows: _LineRows) -> None:
-    """Add to `rest` the mixed derivatives on one line, as differences of its `slopes` across.
-
-    u_02 and u_12 are the slopes along the line of u_0 and u_1. u_01 is the slope on axis 0 of u_1, which is computed
-    anew on the two neighbouring lines. All three are left out on the edges of their axes.
-    """
-    n0, n1, n = operator.shape
+def _add_mixed(operator: Operator, i: int, j: int, u: Pointer, rest: Pointer) -> None:
+    """Add to `rest` the mixed derivatives on one line, as slopes of slopes. They are left out on the edges."""
+    (n0, n1, n), (below, above) = operator.shape, _slope_weights(operator)
     for axis in range(2):
-        coefficient, index = (MIXED_02, i) if axis == 0 else (MIXED_12, j)
-        if has(operator, coefficient) and 0 < index < operator.shape[axis] - 1:
-            weights, u_mixed = line(operator, coefficient, i, j), rows.spare
-            _slope_along(operator, at(rows.slopes, axis * n), u_mixed)
-            for m in range(1, n - 1):
-                rows.rest[m] += weights[m] * u_mixed[m]
+        coefficient, index, length = (MIXED_02, i, n0) if axis == 0 else (MIXED_12, j, n1)
+        if has(operator, coefficient) and 0 < index < length - 1:
+            weights, across = at(line(operator, coefficient, i, j), 1), _across(operator, axis, index)
+            for m in range(0, n, LANES):
+                # Node m is number k of the `count` inner nodes.
+                k, count = m - 1, n - 2
+                before, after = _slope_across(across, u, k, count), _slope_across(across, at(u, 2), k, count)
+                here = _slope_across(across, at(u, 1), k, count)
+                mixed = _weighted(load(at(below, 1), k, count), load(at(above, 1), k, count), before, here, after)
+                store_whole(rest, m, load_whole(rest, m) + load(weights, k, count) * mixed)
     if has(operator, MIXED_01) and 0 < i < n0 - 1 and 0 < j < n1 - 1:
-        weights, u_1, neighbours_u_1 = line(operator, MIXED_01, i, j), at(rows.slopes, n), rows.spare
-        for side in range(2):
-            _slope_across(operator, 1, i, j, at(u, (2 * side - 1) * n1 * n), neighbours_u_1)
-            weight = operator.slopes[0, side, i]
-            for m in range(n):
-                rows.rest[m] += weights[m] * weight * (neighbours_u_1[m] - u_1[m])
+        weights, outer, across = line(operator, MIXED_01, i, j), _across(operator, 0, i), _across(operator, 1, j)
+        for m in range(0, n, LANES):
+            before = _slope_across(across, at(u, outer.before), m, n)
+            after = _slope_across(across, at(u, outer.after), m, n)
+            mixed = _weighted(outer.below, outer.above, before, _slope_across(across, u, m, n), after)
+            store_whole(rest, m, load_whole(rest, m) + load(weights, m, n) * mixed)
 
 
 @inner
@@ -201,52 +203,67 @@ def read(
 
 
 @inner
-def _combine(task: GridPass, n: int, size: int, here: Pointer, rows: _LineRows) -> None:
-    """CHANGE and SAVED on one line, from F0 (`rest`) and F1 (`axial`) there, as `Instruction` defines them."""
-    instruction, dt, rest, axial = task.instruction, task.dt, rows.rest, rows.axial
+def _term_across(below: Pointer, above: Pointer, across: _Across, u: Pointer, m: int, n: int) -> Lanes:
+    before, after = load(at(u, across.before), m, n), load(at(u, across.after), m, n)
+    return _weighted(load(below, m, n), load(above, m, n), before, load(u, m, n), after)
+
+
+@inner
+def _combine(operator: Operator, task: GridPass, i: int, j: int, rest: Pointer) -> None:
+    """CHANGE and SAVED on one line, as `Instruction` defines them, where F0 is `rest` and any forcing."""
+    (n0, n1, n), instruction, dt = operator.shape, task.instruction, task.dt
+    here, size = at(task.fields, (i * n1 + j) * n), n0 * n1 * n
+    u, base = at(here, instruction.source * size), at(here, instruction.base * size)
     change, saved = at(here, CHANGE * size), at(here, SAVED * size)
+    stage, pull, forcing, multiplier = instruction.stage, instruction.pull, instruction.forcing, instruction.multiplier
     f0, f1 = dt * instruction.f0, dt * instruction.f1
-    if instruction.stage:
-        u, base, pull = at(here, instruction.source * size), at(here, instruction.base * size), instruction.pull
-        for m in range(n):
-            change[m] = saved[m] + f0 * rest[m] + f1 * axial[m] + pull * (base[m] - u[m])
-    else:
-        saved_f0, saved_f1 = dt * instruction.saved_f0, dt * instruction.saved_f1
-        for m in range(n):
-            change[m], saved[m] = f0 * rest[m] + f1 * axial[m], saved_f0 * rest[m] + saved_f1 * axial[m]
-    if instruction.multiplier != NONE:
-        multiplier = at(here, instruction.multiplier * size)
-        for m in range(n):
-            change[m] += dt * multiplier[m]
+    saved_f0, saved_f1 = dt * instruction.saved_f0, dt * instruction.saved_f1
+    reaction = line(operator, REACTION, i, j)
+    below_0, above_0 = line(operator, BELOW, i, j), line(operator, ABOVE, i, j)
+    below_1, above_1 = line(operator, BELOW + 1, i, j), line(operator, ABOVE + 1, i, j)
+    below_2, above_2 = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
+    across_0, across_1 = _across(operator, 0, i), _across(operator, 1, j)
+    for m in range(0, n, LANES):
+        value, others = load(u, m, n), load_whole(rest, m)
+        axial = load(reaction, m, n) * value + _term_across(below_1, above_1, across_1, u, m, n)
+        if operator.d == 3:
+            axial = axial + _term_across(below_0, above_0, across_0, u, m, n)
+        axial = axial + _along(below_2, above_2, u, m, n)
+        if forcing != NONE:
+            others = others + load(at(here, forcing * size), m, n)
+        total = f0 * others + f1 * axial
+        if stage:
+            total = total + load(saved, m, n)
+        else:
+            store(saved, m, n, saved_f0 * others + saved_f1 * axial)
+        if pull:
+            total = total + pull * (load(base, m, n) - value)
+        if multiplier != NONE:
+            total = total + dt * load(at(here, multiplier * size), m, n)
+        store(change, m, n, total)
 
 
 @inner
 def evaluate(operator: Operator, terms: AdiTerms, task: GridPass, space: Pointer, share: Share) -> None:
-    """On each of this thread's lines, compute F1 and F0 (with any forcing) at the source field, and `_combine` them."""
+    """On each of this thread's lines, compute F0 at the source field, and `_combine` it with F1."""
     n0, n1, n = operator.shape
     rows, _ = lay_out_rows(space, n)
-    size = n0 * n1 * n
+    source = at(task.fields, task.instruction.source * n0 * n1 * n)
     driven = terms.explicit.address != 0
     mixed = has(operator, MIXED_01) or has(operator, MIXED_02) or has(operator, MIXED_12)
     first, end = portion(share, n0 * n1)
+    i, j = first // n1, first % n1
     for index in range(first, end):
-        i, j, here = index // n1, index % n1, at(task.fields, index * n)
-        u = at(here, task.instruction.source * size)
-        _axial(operator, i, j, u, rows.axial)
+        u = at(source, index * n)
         if driven:
             _driver(operator, terms, task, i, j, rows)
         else:
-            for m in range(n):
-                rows.rest[m] = 0.0
-            if mixed:
-                _slopes_across(operator, i, j, u, rows.slopes)
+            for m in range(0, n, LANES):
+                store_whole(rows.rest, m, 0.0)
         if mixed:
-            _add_mixed(operator, i, j, u, rows)
-        if task.instruction.forcing != NONE:
-            forcing = at(here, task.instruction.forcing * size)
-            for m in range(n):
-                rows.rest[m] += forcing[m]
-        _combine(task, n, size, here, rows)
+            _add_mixed(operator, i, j, u, rows.rest)
+        _combine(operator, task, i, j, rows.rest)
+        i, j = (i, j + 1) if j + 1 < n1 else (i + 1, 0)
 
 
 @inner

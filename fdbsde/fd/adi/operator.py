@@ -36,8 +36,7 @@ class Operator(NamedTuple):
     """Coefficient c on line (i, j) starts at `store[layout[c, 0] + i layout[c, 1] + j layout[c, 2]]`.
 
     `slopes[axis]` holds the weights of the two neighbours in the first derivative. `reaction_shares` splits the
-    reaction (the coefficient of u) among the sweeps. `uniform` says that all lines along an axis have the same matrix.
-    The grid has `shape`, of which the last `d` axes are in use.
+    reaction (the coefficient of u) among the sweeps. The grid has `shape`, of which the last `d` axes are in use.
     """
 
     store: Array
@@ -46,7 +45,6 @@ class Operator(NamedTuple):
     shape: tuple[int, int, int]
     d: int
     reaction_shares: tuple[float, float, float]
-    uniform: bool
 
 
 class Share(NamedTuple):
@@ -170,5 +168,4 @@ def assemble(coefficients: AdiCoefficients, stencils: list[Array], boundaries: l
         slopes[axis, :, : stencils[k].shape[1]] = stencils[k][FIRST : FIRST + 3 : 2]
         variance, velocity = np.ascontiguousarray(covariance[k, k]), np.ascontiguousarray(drift[k])
         _neighbours(variance, velocity, stencils[k], boundaries[k], axis, section(BELOW + axis, 2))
-    uniform = all(each.size == 1 for each in (*covariance.values(), *drift.values(), reaction))
-    return Operator(store, np.array(layout), slopes, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d), uniform)
+    return Operator(store, np.array(layout), slopes, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d))

@@ -16,6 +16,7 @@ import numpy as np
 
 from ...formulas.compiler import handle
 from ...formulas.tree import Array
+from ...runtime.pointers import aligned_zeros
 from ...runtime.threads import in_parts, thread_count
 from ..backward import Stepper
 from ..hierarchy import StepTooLong
@@ -120,7 +121,7 @@ class AdiStepper(Stepper):
         self._damped = schemes.program(schemes.damped, self._places, d)
         self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], self._places, d)
         self._threaded = nodes >= _THREADED_NODES and thread_count() > 1
-        self._spaces = np.empty((thread_count() if self._threaded else 1, space_for(shape)))
+        self._spaces = [aligned_zeros(space_for(shape)) for _ in range(thread_count() if self._threaded else 1)]
         self._terms, self._driver_reads = _terms(pde, mesh.axes), "readings" in pde.explicit.variables
         is_split = splitting.transported or splitting.implicit_driver or splitting.upwinded
         needs_python_each_step = is_split or pde.equation.jumps or self._driver_reads or not pde.steady

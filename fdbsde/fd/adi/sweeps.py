@@ -7,7 +7,8 @@ With `low` and `high` the step's weight times those of the two neighbours, row m
     pivot = 1 / (1 + low + high - reaction - low factor_(m-1)),    factor_m = high pivot,
     v_m = (right_m + low v_(m-1)) pivot,    and then, backward, u_m = v_m + factor_m u_(m+1).
 
-"Along" is the last, contiguous axis, and "across" either other. A lane is one of the lines that are solved together.
+The lines that are solved together lie side by side, as columns. Those "across" the last, contiguous axis already do.
+Those "along" it are transposed into work space.
 """
 
 from __future__ import annotations
@@ -15,14 +16,15 @@ from __future__ import annotations
 from typing import NamedTuple
 
 from ...runtime.jit import inner
+from ...runtime.lanes import LANES, at_least, load, load_whole, padded, store, store_whole, transpose
 from ...runtime.pointers import Pointer, at
 from ...runtime.workspace import size_of, take, work_space
 from .operator import ABOVE, BELOW, REACTION, Operator, Share, line, portion
 
-# Lines solved together along an outer axis; their factors then stay in the L2 cache.
-_COLUMNS = 128
-# Lines that advance together along the last axis, to overlap their divisions. The code below spells out all four.
-_LANES = 4
+# The most lines solved together across the last axis; their factors then stay in the L2 cache.
+_ACROSS = 128
+# The most along it: enough to overlap their divisions.
+_ALONG = 32
 _NO_LIMIT = -1e308
 
 
@@ -36,233 +38,162 @@ class AxisSolve(NamedTuple):
     target: Pointer
 
 
-@work_space
-def _lay_out_across(space: Pointer, length: int, width: int) -> tuple[tuple[Pointer, Pointer], Pointer]:
-    """A row of factors for each node along the axis, after a row of zeros; and one row of pivots."""
-    factors, space = take(space, (length + 1) * width)
-    pivots, space = take(space, width)
-    return (factors, pivots), space
+class _Equations(NamedTuple):
+    """Where the coefficients and the right sides of some columns start."""
+
+    below: Pointer
+    above: Pointer
+    reaction: Pointer
+    right: Pointer
 
 
-@work_space
-def _lay_out_along(space: Pointer, length: int) -> tuple[tuple[Pointer, Pointer], Pointer]:
-    """The factors and the values of the lanes, interleaved."""
-    factors, space = take(space, _LANES * length)
-    values, space = take(space, _LANES * length)
-    return (factors, values), space
+class _Columns(NamedTuple):
+    """Work space for lines of `length` nodes. A row of `width` for each node follows a row of zeros."""
 
-
-class _Factorisation(NamedTuple):
-    """The factors of a uniform operator: v_m = pivot_m right_m + link_m v_(m-1), u_m = v_m + factor_m u_(m+1)."""
-
-    pivots: Pointer
-    links: Pointer
-    factors: Pointer
+    length: int
+    width: int
     values: Pointer
+    factors: Pointer
 
 
 @work_space
-def _lay_out_uniform(space: Pointer, length: int) -> tuple[_Factorisation, Pointer]:
-    pivots, space = take(space, length)
-    links, space = take(space, length)
-    factors, space = take(space, length)
-    values, space = take(space, _LANES * length)
-    return _Factorisation(pivots, links, factors, values), space
+def _lay_out_columns(space: Pointer, length: int, width: int) -> tuple[_Columns, Pointer]:
+    values, space = take(space, (length + 1) * width)
+    factors, space = take(space, (length + 1) * width)
+    return _Columns(length, width, values, factors), space
+
+
+@work_space
+def _lay_out_along(space: Pointer, length: int, width: int) -> tuple[tuple[_Equations, _Columns], Pointer]:
+    """`LANES` rows of the transposed equations, and the columns."""
+    below, space = take(space, LANES * width)
+    above, space = take(space, LANES * width)
+    reaction, space = take(space, LANES * width)
+    right, space = take(space, LANES * width)
+    columns, space = _lay_out_columns(space, length, width)
+    return (_Equations(below, above, reaction, right), columns), space
 
 
 def sweep_space(shape: tuple[int, int, int]) -> int:
-    across = size_of(_lay_out_across, max(shape[:2]), _COLUMNS)
-    return max(across, size_of(_lay_out_along, shape[2]), size_of(_lay_out_uniform, max(shape)))
+    across = size_of(_lay_out_columns, max(shape[:2]), min(_ACROSS, padded(shape[2])))
+    return max(across, size_of(_lay_out_along, shape[2], _ALONG))
 
 
 @inner
-def _at_least(value: float, least: float) -> float:
-    return least if value < least else value
+def _clear_first_row(columns: _Columns) -> None:
+    for k in range(0, columns.width, LANES):
+        store_whole(columns.values, k, 0.0)
+        store_whole(columns.factors, k, 0.0)
 
 
 @inner
-def _least_weight(m: int, length: int) -> float:
-    """The least weight of a neighbour in row m: 0 in the end rows, and no limit elsewhere."""
-    return 0.0 if m == 0 or m == length - 1 else _NO_LIMIT
+def _eliminate(columns: _Columns, m: int, row: _Equations, n: int, weight: float, reaction_weight: float) -> None:
+    """Eliminate node m of n columns."""
+    width = columns.width
+    values, factors = at(columns.values, m * width), at(columns.factors, m * width)
+    least = 0.0 if m == 0 or m == columns.length - 1 else _NO_LIMIT
+    for k in range(0, n, LANES):
+        below, above = load(row.below, k, n), load(row.above, k, n)
+        reaction, right = load(row.reaction, k, n), load(row.right, k, n)
+        low, high = weight * at_least(below, least), weight * at_least(above, least)
+        pivot = 1 / (1 + low + high - reaction_weight * reaction - low * load_whole(factors, k))
+        store_whole(factors, width + k, high * pivot)
+        store_whole(values, width + k, (right + low * load_whole(values, k)) * pivot)
+
+
+@inner
+def _substitute_back(columns: _Columns) -> None:
+    length, width, values, factors = columns
+    for k in range(length * width - LANES, width - 1, -LANES):
+        store_whole(values, k, load_whole(values, k) + load_whole(factors, k) * load_whole(values, k + width))
+
+
+@inner
+def _equations(operator: Operator, task: AxisSolve, i: int, j: int, k: int) -> _Equations:
+    """The equations along the task's axis, from node (i, j, k) on."""
+    _, n1, n2 = operator.shape
+    below, above = line(operator, BELOW + task.axis, i, j), line(operator, ABOVE + task.axis, i, j)
+    reaction, right = line(operator, REACTION, i, j), at(task.change, (i * n1 + j) * n2)
+    return _Equations(at(below, k), at(above, k), at(reaction, k), at(right, k))
 
 
 @inner
 def _sweep_across(operator: Operator, task: AxisSolve, space: Pointer, share: Share) -> None:
-    """Solve along axis 0 or 1, with the vector lanes across the contiguous last axis."""
+    """Solve along axis 0 or 1."""
     (n0, n1, n2), axis, weight = operator.shape, task.axis, task.weight
     length, others, stride = (n0, n1, n1 * n2) if axis == 0 else (n1, n0, n2)
-    blocks = max((n2 + _COLUMNS - 1) // _COLUMNS, share.parts if others < share.parts else 1)
+    blocks = max((n2 + _ACROSS - 1) // _ACROSS, share.parts if others < share.parts else 1)
     reaction_weight = weight * operator.reaction_shares[axis]
     # A job is one block of columns of the last axis, at one index of the axis that is neither that nor the solved one.
     first_job, end_job = portion(share, others * blocks)
     for job in range(first_job, end_job):
         other = job // blocks
         first, end = portion(Share(job % blocks, blocks), n2)
-        width = end - first
-        top = at(task.change, (other * n2 if axis == 0 else other * n1 * n2) + first)
-        (all_factors, pivots), _ = _lay_out_across(space, length, width)
-        for k in range(width):
-            all_factors[k] = 0.0
+        top, count = at(task.change, (other * n2 if axis == 0 else other * n1 * n2) + first), end - first
+        columns, _ = _lay_out_columns(space, length, padded(count))
+        _clear_first_row(columns)
         for m in range(length):
             i, j = (m, other) if axis == 0 else (other, m)
-            below, above = at(line(operator, BELOW + axis, i, j), first), at(line(operator, ABOVE + axis, i, j), first)
-            reaction = at(line(operator, REACTION, i, j), first)
-            row, before = at(top, m * stride), at(top, (m - 1) * stride) if m else all_factors
-            factors, earlier = at(all_factors, (m + 1) * width), at(all_factors, m * width)
-            least = _least_weight(m, length)
-            # Separate loops, because the compiler vectorises none that writes to two of so many arrays.
-            for k in range(width):
-                low, high = weight * _at_least(below[k], least), weight * _at_least(above[k], least)
-                pivots[k] = 1 / (1 + low + high - reaction_weight * reaction[k] - low * earlier[k])
-            for k in range(width):
-                factors[k] = weight * _at_least(above[k], least) * pivots[k]
-            for k in range(width):
-                row[k] = (row[k] + weight * _at_least(below[k], least) * before[k]) * pivots[k]
-        for m in range(length - 2, -1, -1):
-            row, after, factors = at(top, m * stride), at(top, (m + 1) * stride), at(all_factors, (m + 1) * width)
-            for k in range(width):
-                row[k] += factors[k] * after[k]
-
-
-class _Lane(NamedTuple):
-    """The equations of one line along the last axis, and the weights of its diagonals and of its reaction."""
-
-    below: Pointer
-    above: Pointer
-    reaction: Pointer
-    right: Pointer
-    weight: float
-    reaction_weight: float
+            _eliminate(columns, m, _equations(operator, task, i, j, first), count, weight, reaction_weight)
+        _substitute_back(columns)
+        for m in range(length):
+            for k in range(0, count, LANES):
+                store(at(top, m * stride), k, count, load_whole(columns.values, (m + 1) * columns.width + k))
 
 
 @inner
-def _lane(operator: Operator, task: AxisSolve, index: int) -> _Lane:
-    _, n1, n2 = operator.shape
-    i, j = index // n1, index % n1
-    below, above = line(operator, BELOW + 2, i, j), line(operator, ABOVE + 2, i, j)
-    reaction, right = line(operator, REACTION, i, j), at(task.change, index * n2)
-    return _Lane(below, above, reaction, right, task.weight, task.weight * operator.reaction_shares[2])
+def _gather(lines: Pointer, stride: int, count: int, nodes: int, rows: Pointer) -> None:
+    """The first `LANES` of so many nodes, on each of `count` lines, become the columns of `rows`."""
+    width = padded(count)
+    for k in range(0, count, LANES):
+        if stride:
+            transpose(at(lines, k * stride), stride, count - k, nodes, at(rows, k), width)
+        else:
+            for m in range(LANES):
+                store_whole(rows, m * width + k, lines[min(m, nodes - 1)])
 
 
 @inner
-def _eliminate(lane: _Lane, k: int, least: float, factor: float, value: float) -> tuple[float, float]:
-    """The factor and the value at node k, from those at the node before."""
-    low, high = lane.weight * _at_least(lane.below[k], least), lane.weight * _at_least(lane.above[k], least)
-    pivot = 1 / (1 + low + high - lane.reaction_weight * lane.reaction[k] - low * factor)
-    return high * pivot, (lane.right[k] + low * value) * pivot
-
-
-@inner
-def _substitute_back(n: int, factors: Pointer, values: Pointer, shared: bool) -> None:
-    """Substitute back along the interleaved lanes, whose factors are interleaved too unless they are `shared`."""
-    pitch, apart = (1, 0) if shared else (_LANES, 1)
-    va = vb = vc = ve = 0.0
-    for k in range(n - 1, -1, -1):
-        factor, row = at(factors, k * pitch), at(values, _LANES * k)
-        va, vb = row[0] + factor[0] * va, row[1] + factor[apart] * vb
-        vc, ve = row[2] + factor[2 * apart] * vc, row[3] + factor[3 * apart] * ve
-        row[0], row[1], row[2], row[3] = va, vb, vc, ve
-
-
-@inner
-def _add_base(task: AxisSolve, first: int, end: int, n: int, values: Pointer) -> None:
-    """target = base + the lanes' values, for the lines from `first` that come before `end`."""
-    for lane in range(min(_LANES, end - first)):
-        old, new = at(task.base, (first + lane) * n), at(task.target, (first + lane) * n)
-        for k in range(n):
-            new[k] = old[k] + values[_LANES * k + lane]
+def _add_base(task: AxisSolve, first: int, count: int, columns: _Columns, square: Pointer) -> None:
+    """target = base + the values of `count` columns, on the lines from the node `first`."""
+    n, width, values, _ = columns
+    for column in range(0, count, LANES):
+        for m in range(0, n, LANES):
+            transpose(at(values, (m + 1) * width + column), width, n - m, LANES, square, LANES)
+            for k in range(min(LANES, count - column)):
+                start = first + (column + k) * n
+                store(at(task.target, start), m, n, load(at(task.base, start), m, n) + load_whole(square, k * LANES))
 
 
 @inner
 def _sweep_along(operator: Operator, task: AxisSolve, space: Pointer, share: Share) -> None:
-    """Solve along the last axis, several lines at a time. Lanes beyond the last line repeat it."""
-    n0, n1, n = operator.shape
-    (factors, values), _ = _lay_out_along(space, n)
-    start, end = portion(share, n0 * n1)
-    for first in range(start, end, _LANES):
-        a, b = _lane(operator, task, first), _lane(operator, task, min(first + 1, end - 1))
-        c, e = _lane(operator, task, min(first + 2, end - 1)), _lane(operator, task, min(first + 3, end - 1))
-        # The lanes are a, b, c and e. fa and va are the latest factor and value of lane a, and so on.
-        fa = fb = fc = fe = va = vb = vc = ve = 0.0
-        for k in range(n):
-            least, factor, row = _least_weight(k, n), at(factors, _LANES * k), at(values, _LANES * k)
-            fa, va = _eliminate(a, k, least, fa, va)
-            fb, vb = _eliminate(b, k, least, fb, vb)
-            fc, vc = _eliminate(c, k, least, fc, vc)
-            fe, ve = _eliminate(e, k, least, fe, ve)
-            factor[0], factor[1], factor[2], factor[3] = fa, fb, fc, fe
-            row[0], row[1], row[2], row[3] = va, vb, vc, ve
-        _substitute_back(n, factors, values, shared=False)
-        _add_base(task, first, end, n, values)
-
-
-@inner
-def _factorise(operator: Operator, task: AxisSolve, space: Pointer) -> _Factorisation:
-    """Eliminate once along the task's axis, for an operator whose lines all have the same matrix."""
-    axis, weight, length = task.axis, task.weight, operator.shape[task.axis]
-    matrix, _ = _lay_out_uniform(space, length)
-    reaction, factor = weight * operator.reaction_shares[axis] * line(operator, REACTION, 0, 0)[0], 0.0
-    for m in range(length):
-        i, j, k = m if axis == 0 else 0, m if axis == 1 else 0, m if axis == 2 else 0
-        low = weight * _at_least(line(operator, BELOW + axis, i, j)[k], _least_weight(m, length))
-        high = weight * _at_least(line(operator, ABOVE + axis, i, j)[k], _least_weight(m, length))
-        pivot = 1 / (1 + low + high - reaction - low * factor)
-        factor = high * pivot
-        matrix.pivots[m], matrix.links[m], matrix.factors[m] = pivot, low * pivot, factor
-    return matrix
-
-
-@inner
-def _uniform_across(operator: Operator, task: AxisSolve, matrix: _Factorisation, share: Share) -> None:
-    """Solve in place along axis 0 or 1 with one factorisation. A job is a block of contiguous columns of one plane."""
-    (n0, n1, n2), length = operator.shape, operator.shape[task.axis]
-    planes, breadth = (1, n1 * n2) if task.axis == 0 else (n0, n2)
-    blocks = max(breadth // (4 * _COLUMNS), share.parts if planes < share.parts else 1)
-    first_job, end_job = portion(share, planes * blocks)
+    """Solve along the last axis. A job is a block of lines in one plane."""
+    (n0, n1, n), weight, layout = operator.shape, task.weight, operator.layout
+    blocks, reaction_weight = (n1 + _ALONG - 1) // _ALONG, weight * operator.reaction_shares[2]
+    first_job, end_job = portion(share, n0 * blocks)
     for job in range(first_job, end_job):
-        plane = job // blocks
-        first, end = portion(Share(job % blocks, blocks), breadth)
-        top, width = at(task.change, plane * n1 * n2 + first), end - first
-        for m in range(length):
-            # The first row's link is 0, so any other row will do as the one before it.
-            row, before = at(top, m * breadth), at(top, (m - 1 if m else 1) * breadth)
-            pivot, link = matrix.pivots[m], matrix.links[m]
-            for k in range(width):
-                row[k] = pivot * row[k] + link * before[k]
-        for m in range(length - 2, -1, -1):
-            row, after, factor = at(top, m * breadth), at(top, (m + 1) * breadth), matrix.factors[m]
-            for k in range(width):
-                row[k] += factor * after[k]
-
-
-@inner
-def _uniform_along(operator: Operator, task: AxisSolve, matrix: _Factorisation, share: Share) -> None:
-    """Solve along the last axis with one factorisation, on four lines a, b, c and e at a time."""
-    (n0, n1, n), change = operator.shape, task.change
-    start, end = portion(share, n0 * n1)
-    for first in range(start, end, _LANES):
-        a, b = at(change, first * n), at(change, min(first + 1, end - 1) * n)
-        c, e = at(change, min(first + 2, end - 1) * n), at(change, min(first + 3, end - 1) * n)
-        va = vb = vc = ve = 0.0
-        for k in range(n):
-            pivot, link, row = matrix.pivots[k], matrix.links[k], at(matrix.values, _LANES * k)
-            va, vb = link * va + pivot * a[k], link * vb + pivot * b[k]
-            vc, ve = link * vc + pivot * c[k], link * ve + pivot * e[k]
-            row[0], row[1], row[2], row[3] = va, vb, vc, ve
-        _substitute_back(n, matrix.factors, matrix.values, shared=True)
-        _add_base(task, first, end, n, matrix.values)
+        first_group, end_group = portion(Share(job % blocks, blocks), padded(n1) // LANES)
+        i, j, width = job // blocks, first_group * LANES, (end_group - first_group) * LANES
+        count = min(width, n1 - j)
+        (rows, columns), _ = _lay_out_along(space, n, width)
+        _clear_first_row(columns)
+        for top in range(0, n, LANES):
+            lines = _equations(operator, task, i, j, top)
+            _gather(lines.below, layout[BELOW + 2, 2], count, n - top, rows.below)
+            _gather(lines.above, layout[ABOVE + 2, 2], count, n - top, rows.above)
+            _gather(lines.reaction, layout[REACTION, 2], count, n - top, rows.reaction)
+            _gather(lines.right, n, count, n - top, rows.right)
+            for m in range(min(LANES, n - top)):
+                k = m * width
+                row = _Equations(at(rows.below, k), at(rows.above, k), at(rows.reaction, k), at(rows.right, k))
+                _eliminate(columns, top + m, row, width, weight, reaction_weight)
+        _substitute_back(columns)
+        _add_base(task, (i * n1 + j) * n, count, columns, rows.below)
 
 
 @inner
 def sweep(operator: Operator, task: AxisSolve, space: Pointer, share: Share) -> None:
-    """Solve along one axis. With a uniform operator one factorisation serves every line, and saves the divisions."""
-    if operator.uniform:
-        matrix = _factorise(operator, task, space)
-        if task.axis == 2:
-            _uniform_along(operator, task, matrix, share)
-        else:
-            _uniform_across(operator, task, matrix, share)
-    elif task.axis == 2:
+    if task.axis == 2:
         _sweep_along(operator, task, space, share)
     else:
         _sweep_across(operator, task, space, share)
