@@ -23,7 +23,7 @@ from .mesh import AdiMesh, on_grid
 from .operator import AdiCoefficients, Operator, along
 from .pde import AdiPde
 from .schemes import CHANGE, NONE, evaluations
-from .stepper import AdiStepper, Splitting
+from .stepper import AdiStepper, Splitting, middle_of
 
 # A plane nearer than this share of a cell to a moving barrier counts as on it, so that no row is needlessly stiff.
 _LEAST_CELL = 1e-3
@@ -150,7 +150,7 @@ class BarrierStepper(AdiStepper):
 
     def advance(self, begin: int, end: int) -> None:
         self._step_times = self.steps.plan[begin, [BEGIN, END]]
-        self._follow_barrier(float(self._step_times.mean()))
+        self._follow_barrier(middle_of(self.steps.plan[begin]))
         super().advance(begin, end)
 
     def _take(self, batch: AdiBatch) -> None:

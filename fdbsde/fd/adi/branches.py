@@ -47,6 +47,8 @@ def comparisons_before_decisions(updates: list[Update]) -> list[Node]:
 
 def with_outcomes(formula: Node, outcomes: Outcomes) -> Node:
     """The formula with each comparison in `outcomes` replaced by its fixed result, 0 or 1."""
+    if not outcomes:
+        return formula
     return replace_nodes(formula, {test: number(outcome) for test, outcome in outcomes.items()})
 
 

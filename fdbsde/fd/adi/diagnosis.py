@@ -9,8 +9,7 @@ import numpy as np
 from ...formulas.tree import Array
 from ..backward import Stepper, backward_pass, connect
 from ..hierarchy import StepTooLong
-from ..timegrid import BEGIN, END
-from .stepper import AdiStepper, NotFinite
+from .stepper import AdiStepper, NotFinite, middle_of
 
 
 class DiagnosingStepper(Stepper):
@@ -25,7 +24,7 @@ class DiagnosingStepper(Stepper):
         self.values = self._stepper.values
 
     def advance(self, begin: int, end: int) -> None:
-        t = float(self.steps.plan[begin, [BEGIN, END]].mean())
+        t = middle_of(self.steps.plan[begin])
         with np.errstate(all="ignore"):
             _inspect(self._stepper, t)
             try:

@@ -160,18 +160,18 @@ class AdiHierarchy(GridHierarchy):
         # Upwinding cuts the steps of every grid into about as many substeps.
         self._substeps_per_step = stepper.substeps_taken / len(stepper.steps.plan)
         solution = AdiSolution(stepper, functools.partial(self._steppers, level, wide))
-        axes = solution.mesh.axes
-        centre = tuple(int(nodes.searchsorted(start)) for nodes, start in zip(axes, pde.start, strict=True))
+        axes, start = solution.mesh.axes, pde.start.tolist()
+        centre = tuple(int(nodes.searchsorted(place)) for nodes, place in zip(axes, start, strict=True))
         near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
         size = float(np.abs(solution.values[near]).max())
-        near_axes = [nodes[part] for nodes, part in zip(axes, near, strict=True)]
         unseen = {"narrow features": self._spikes.error(axes), "free boundary": 0.0}
         for weight, each in zip(pde.equation.error_weights, stack, strict=True):
             for limit, side in each.pde.limits:
+                near_axes = [nodes[part] for nodes, part in zip(axes, near, strict=True)]
                 payoff = on_grid(pde, limit, 0.0, near_axes, smooth=False)
                 unseen["free boundary"] += weight * beside_boundary(side * (each.values[near] - payoff), size)
         value = solution.values[centre]
-        if any(nodes[i] != start for nodes, i, start in zip(axes, centre, pde.start, strict=True)):
+        if [nodes[i] for nodes, i in zip(axes, centre, strict=True)] != start:
             # The start gives way to an anchor that is very near.
             value = solution.interpolated(np.zeros(1), pde.start[None]).derivatives.u[0]
         # Each step rounds u, and so does each second difference.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ class AdiBatch(NamedTuple):
     plan: Array
 
 
+@functools.lru_cache
 def space_for(shape: tuple[int, int, int]) -> int:
     """The size of one thread's work space, which the passes use in turn."""
     return max(size_of(lay_out_rows, shape[2]), sweep_space(shape))

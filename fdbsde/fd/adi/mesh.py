@@ -21,6 +21,7 @@ from ..barrier import nearest_survivors, spans
 from ..domain.boundaries import Ends
 from ..mesh import Mesh
 from ..smoothing import smoothed_operation, stairs_correction
+from ..stencil import skew_symmetric, stencil
 from ..updates import Update, undefined_move
 from . import branches
 from .operator import along, open_grid
@@ -36,6 +37,10 @@ class AdiMesh(Mesh):
     def __init__(self, pde: AdiPde, axes: list[Array], boundaries: list[Ends]) -> None:
         super().__init__(pde.coordinates, axes, boundaries)
         self._pde, barrier = pde, pde.equation.schedule.knock_out
+        self.open_grid = open_grid(axes)
+        self.stencils = [stencil(nodes, *ends) for nodes, ends in zip(axes, boundaries, strict=True)]
+        if not pde.rotated:
+            self.stencils = list(map(skew_symmetric, self.stencils))
         # A continuous barrier is met by nodes, and has nothing to smooth.
         self._unsmoothed = [] if pde.barrier_distance is None else [pde.updates[barrier] if barrier else pde.untouched]
 
@@ -46,7 +51,7 @@ class AdiMesh(Mesh):
         def branch(outcomes: branches.Outcomes) -> Array:
             return on_grid(self._pde, branches.with_outcomes(payoff, outcomes), t, self.axes, smooth=True)
 
-        values = self._by_branches(branches.comparisons_under_kinks(payoff), t, branch)
+        values = self._by_branches(self._pde.roughness(payoff).comparisons, t, branch)
         noiseless = self._noiseless(t)
         return values if noiseless is None else np.where(noiseless, self.exact(payoff, t), values)
 
@@ -115,7 +120,7 @@ class AdiMesh(Mesh):
 
     def _states_after(self, state: list[Node], t: float, *, smooth: bool) -> Array:
         """The coordinates of a formula at every node: shape (*shape, d)."""
-        variables = {"t": t, "x": open_grid(self.axes)}
+        variables = {"t": t, "x": self.open_grid}
         with np.errstate(all="ignore"):
             found = [_evaluate(entry, variables, smooth=smooth and not has_stairs(entry)) for entry in state]
         shape = (1,) * (3 - len(state)) + self.shape
@@ -149,14 +154,13 @@ def on_grid(pde: AdiPde, formula: Node, t: float, axes: list[Array], *, smooth: 
     """A formula at all nodes. With `smooth` its kinks and jumps are smoothed, or a user's function is averaged."""
     out = np.empty([len(nodes) for nodes in axes])
     planes = max(_SLAB_NODES * len(out) // out.size, 4)
-    opaque = any(node.op == "call" for node in formula.walk()) or staircases(formula) is None
+    averaged = smooth and pde.roughness(formula).opaque
     for first in range(0, len(out), planes):
         low = max(first - _HALO, 0)
         slab = [axes[0][low : first + planes + _HALO], *axes[1:]]
         variables = {"t": t, "x": pde.coordinates.states(t, open_grid(slab))}
         values = np.empty([len(nodes) for nodes in slab])
         with np.errstate(all="ignore"):
-            averaged = smooth and opaque
             values[:] = _cell_means(pde, formula, t, slab) if averaged else _evaluate(formula, variables, smooth=smooth)
             if not np.isfinite(values).all():
                 # Smoothing can step outside a formula's domain, as below 0 under a root.

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...formulas.tree import Array
-from ...runtime.jit import inner, kernel
+from ...runtime.jit import bare, inner, kernel
 from ...runtime.pointers import Pointer, at
 from ..domain.boundaries import Ends
 from ..domain.transect import larger
@@ -21,7 +21,8 @@ from ..stencil import FIRST, HALF_BELOW, SECOND
 # The coefficients: of the two neighbours (BELOW + axis, ABOVE + axis), of the mixed derivatives, and of u.
 BELOW, ABOVE, MIXED_01, MIXED_02, MIXED_12, REACTION = 0, 3, 6, 7, 8, 9
 _MIXED = {(0, 1): MIXED_01, (0, 2): MIXED_02, (1, 2): MIXED_12}
-_ABSENT = -1
+_SHAPES_ALONG = (-1, 1, 1), (1, -1, 1), (1, 1, -1)
+_ABSENT, _NOTHING = -1, np.empty((0, 0, 0))
 
 
 class AdiCoefficients(NamedTuple):
@@ -78,9 +79,7 @@ def axis_of(k: int, d: int) -> int:
 
 def along(values: Array, k: int, d: int) -> Array:
     """A vector laid along the axis of coordinate k of d, so that it broadcasts against the grid."""
-    shape = [1, 1, 1]
-    shape[axis_of(k, d)] = -1
-    return values.reshape(shape)
+    return values.reshape(_SHAPES_ALONG[axis_of(k, d)])
 
 
 def open_grid(axes: list[Array]) -> list[Array]:
@@ -116,17 +115,36 @@ def _entry(values: Array, i: int, j: int, k: int) -> float:
     return float(values[i * (n0 > 1), j * (n1 > 1), k * (n2 > 1)])
 
 
-@kernel
-def _neighbours(variance: Array, drift: Array, weights: Array, ends: Ends, axis: int, out: Array) -> None:
-    """The weights of the nodes below and above along one axis, into `out` (2, planes, lines, length).
+class _Block(NamedTuple):
+    """The shape in which a coefficient is stored."""
+
+    planes: int
+    lines: int
+    length: int
+
+
+@bare
+def _spread(values: Array, block: _Block, out: Pointer) -> None:
+    for i in range(block.planes):
+        for j in range(block.lines):
+            for k in range(block.length):
+                out[(i * block.lines + j) * block.length + k] = _entry(values, i, j, k)
+
+
+@bare
+def _neighbours(
+    variance: Array, drift: Array, weights: Array, ends: Ends, axis: int, block: _Block, out: tuple[Pointer, Pointer]
+) -> None:
+    """The weights of the nodes below and above along one axis, into the two blocks at `out`.
 
     An outward drift at an open end acts on the last cell's slope. If the next node has a central difference and
     little noise, that slope feeds on itself and grows like exp(drift t / cell). So that node is upwinded.
     """
     last, (lower, upper) = weights.shape[1] - 1, ends
-    for i in range(out.shape[1]):
-        for j in range(out.shape[2]):
-            for k in range(out.shape[3]):
+    for i in range(block.planes):
+        for j in range(block.lines):
+            first = (i * block.lines + j) * block.length
+            for k in range(block.length):
                 m = i if axis == 0 else j if axis == 1 else k
                 diffusion, velocity = _entry(variance, i, j, k) / 2, _entry(drift, i, j, k)
                 below, above = velocity * weights[FIRST, m], velocity * weights[FIRST + 2, m]
@@ -136,36 +154,54 @@ def _neighbours(variance: Array, drift: Array, weights: Array, ends: Ends, axis:
                     below = larger(below, 0.0)
                 if m == 0 and not lower.lets_out:
                     above = larger(above, 0.0)
-                out[0, i, j, k] = diffusion * weights[SECOND, m] + below
-                out[1, i, j, k] = diffusion * weights[SECOND + 2, m] + above
+                out[0][first + k] = diffusion * weights[SECOND, m] + below
+                out[1][first + k] = diffusion * weights[SECOND + 2, m] + above
+
+
+@kernel
+def _stored(
+    parts: tuple[Array, ...], stencils: tuple[Array, ...], boundaries: tuple[Ends, ...], d: int
+) -> tuple[Array, NDArray[np.int64], Array]:
+    """The `store`, the `layout` and the `slopes` of an operator, from a stencil and boundaries for each of three axes.
+
+    `parts` has an array for each coefficient, which is empty if that is absent. The variance along an axis stands in
+    the place of `BELOW`, and the drift in that of `ABOVE`.
+    """
+    n0, n1, n2 = stencils[0].shape[1] if d == 3 else 1, stencils[1].shape[1], stencils[2].shape[1]
+    # Each coefficient is a block (planes, lines, n2) of `store`.
+    layout, blocks, size = np.empty((len(parts), 3), dtype=np.int64), np.empty((len(parts), 2), dtype=np.int64), 0
+    for name in range(len(parts)):
+        planes, lines, _ = parts[name].shape
+        if name < MIXED_01 and planes:
+            axis = name % 3
+            variance, drift = parts[BELOW + axis], parts[ABOVE + axis]
+            planes = n0 if axis == 0 else max(variance.shape[0], drift.shape[0])
+            lines = n1 if axis == 1 else max(variance.shape[1], drift.shape[1])
+        blocks[name, 0], blocks[name, 1], layout[name, 0] = planes, lines, size if planes else _ABSENT
+        layout[name, 1], layout[name, 2] = lines * n2 * (planes > 1), n2 * (lines > 1)
+        size += planes * lines * n2
+    store, slopes = np.empty(size), np.zeros((3, 2, max(n0, n1, n2)))
+    for axis in range(3 - d, 3):
+        weights, below, above = stencils[axis], at(store, layout[BELOW + axis, 0]), at(store, layout[ABOVE + axis, 0])
+        for m in range(weights.shape[1]):
+            slopes[axis, 0, m], slopes[axis, 1, m] = weights[FIRST, m], weights[FIRST + 2, m]
+        block = _Block(blocks[axis, 0], blocks[axis, 1], n2)
+        _neighbours(parts[BELOW + axis], parts[ABOVE + axis], weights, boundaries[axis], axis, block, (below, above))
+    for name in range(MIXED_01, len(parts)):
+        _spread(parts[name], _Block(blocks[name, 0], blocks[name, 1], n2), at(store, layout[name, 0]))
+    return store, layout, slopes
 
 
 def assemble(coefficients: AdiCoefficients, stencils: list[Array], boundaries: list[Ends]) -> Operator:
     """The operator by central differences. Mixed derivatives vanish on the edges."""
     covariance, drift, reaction = coefficients
-    d = len(stencils)
+    d, parts = len(stencils), [_NOTHING] * REACTION + [reaction]
+    for (j, k), each in covariance.items():
+        parts[BELOW + axis_of(k, d) if j == k else _MIXED[axis_of(j, d), axis_of(k, d)]] = each
+    for k, each in drift.items():
+        parts[ABOVE + axis_of(k, d)] = each
+    # In a plane the first stencil and boundaries are repeated, to fill the place of the unused axis.
+    padded_stencils, padded_boundaries = (stencils[0], *stencils[-2:]), (boundaries[0], *boundaries[-2:])
+    stored = _stored(tuple(map(np.ascontiguousarray, parts)), padded_stencils, padded_boundaries, d)
     n0, n1, n2 = [1] * (3 - d) + [weights.shape[1] for weights in stencils]
-    mixed = {_MIXED[axis_of(j, d), axis_of(k, d)]: each for (j, k), each in covariance.items() if j < k}
-    copied = {REACTION: reaction} | mixed
-    # Each coefficient is a block (planes, lines, n2) of `store`. The two neighbours of an axis are stored together.
-    extents = {name: part.shape[:2] for name, part in copied.items()}
-    for k, axis in enumerate(range(3 - d, 3)):
-        planes, lines, _ = map(max, covariance[k, k].shape, drift[k].shape)
-        extents[BELOW + axis] = extents[ABOVE + axis] = n0 if axis == 0 else planes, n1 if axis == 1 else lines
-    layout, size = [(_ABSENT,) * 3] * (REACTION + 1), 0
-    for name, (planes, lines) in extents.items():
-        layout[name] = size, lines * n2 * (planes > 1), n2 * (lines > 1)
-        size += planes * lines * n2
-    store, slopes = np.empty(size), np.zeros((3, 2, max(n0, n1, n2)))
-
-    def section(name: int, count: int) -> Array:
-        first, (planes, lines) = layout[name][0], extents[name]
-        return store[first : first + count * planes * lines * n2].reshape(count, planes, lines, n2)
-
-    for name, part in copied.items():
-        section(name, 1)[0] = part
-    for k, axis in enumerate(range(3 - d, 3)):
-        slopes[axis, :, : stencils[k].shape[1]] = stencils[k][FIRST : FIRST + 3 : 2]
-        variance, velocity = np.ascontiguousarray(covariance[k, k]), np.ascontiguousarray(drift[k])
-        _neighbours(variance, velocity, stencils[k], boundaries[k], axis, section(BELOW + axis, 2))
-    return Operator(store, np.array(layout), slopes, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d))
+    return Operator(*stored, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d))

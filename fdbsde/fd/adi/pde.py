@@ -13,7 +13,7 @@ import functools
 import math
 from collections.abc import Sequence
 from itertools import combinations_with_replacement
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from ...problem.dynamics import GaussianDynamics
 from ...problem.equation import Equation
 from ..coordinates import Coordinates, PrincipalAxes
 from ..pde import Pde, coordinates_in
+from .branches import comparisons_under_kinks
 from .operator import AdiCoefficients
 
 # An accumulating coordinate moves with a drift that carries it this many of its own deviations.
@@ -43,6 +44,13 @@ def _needs_own_axes(pde: Pde) -> bool:
     kinks = switches([pde.ceiling], frozenset({"x", "t"})) if pde.ceiling else []
     on_one_axis = any(len(coordinates_in([switch])) == 1 for switch in kinks)
     return on_one_axis or bool(pde.moves or pde.equation.jumps or pde.control or pde.barrier_distance or pde.untouched)
+
+
+class Roughness(NamedTuple):
+    """A payoff's `comparisons` under kinks, as in `branches`; and whether it is `opaque`, and so cannot be smoothed."""
+
+    comparisons: list[Node]
+    opaque: bool
 
 
 class AdiPde(Pde):
@@ -86,6 +94,7 @@ class AdiPde(Pde):
         self.coordinates = self.frame if self.rotated or self.frame.velocity.any() else Coordinates()
         self.start = np.zeros(d) if self.rotated else dynamics.start
         self._constants: AdiCoefficients | None = None
+        self._roughness: dict[Node, Roughness] = {}
         self._survey_formulas()
         self._compile()
 
@@ -139,6 +148,13 @@ class AdiPde(Pde):
         self.reading_formulas = [Formula([each], d) for each in self.readings]
         self.obstacle_formula = Formula([self.floor], d) if self.floor else None
         self.ceiling_formula = Formula([self.ceiling], d) if self.ceiling else None
+
+    def roughness(self, payoff: Node) -> Roughness:
+        """How to smooth a formula. It is kept, since every grid asks."""
+        if payoff not in self._roughness:
+            opaque = any(node.op == "call" for node in payoff.walk()) or staircases(payoff) is None
+            self._roughness[payoff] = Roughness(comparisons_under_kinks(payoff), opaque)
+        return self._roughness[payoff]
 
     @functools.cached_property
     def spiky_payoffs(self) -> list[Node]:
@@ -270,7 +286,9 @@ class AdiPde(Pde):
             return found if found.ndim == len(ones) else found.reshape(ones)
 
         covariance = {pair: value(node) for pair, node in self._covariance.items()}
-        drift = {k: value(node) - self.frame.velocity[k] for k, node in enumerate(self._drift)}
+        drift = {k: value(node) for k, node in enumerate(self._drift)}
+        if self.coordinates is self.frame:
+            drift = {k: each - self.frame.velocity[k] for k, each in drift.items()}
         if self.rotated:
             matrix = np.zeros((d, d))
             for (j, k), entry in covariance.items():
@@ -279,5 +297,6 @@ class AdiPde(Pde):
             covariance = {pair: turned[pair].reshape(ones) for pair in self.pairs if abs(turned[pair]) > rounding}
             drift = {k: sum(self.frame.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
         for k in range(d):
-            covariance.setdefault((k, k), np.zeros(ones))
+            if (k, k) not in covariance:
+                covariance[k, k] = np.zeros(ones)
         return AdiCoefficients(covariance, drift, value(self._reaction))

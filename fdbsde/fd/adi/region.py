@@ -17,11 +17,12 @@ import numpy as np
 from ...formulas import roots
 from ...formulas.kinks import Kinks
 from ...formulas.tree import Array, Node, evaluate
+from ...runtime.jit import kernel
 from ..domain.axis import Axis, Focus
 from ..domain.displacement import Displacement, add_noise, displacement_by_control, displacement_by_jumps
 from ..domain.extent import CARRIED, LEAST_NOISE, LIKELY, WIDE_EDGE, Extent, even_states, sized_extent
 from ..domain.region import Region, most_log_deviation
-from ..domain.transect import MEAN_VARIANCE, Transect, envelope, transect_from
+from ..domain.transect import MEAN_VARIANCE, Transect, envelope, larger, transect_from
 from ..pde import coordinates_in
 from .displacement import survey
 from .pde import AdiPde
@@ -53,11 +54,24 @@ class _Motion(NamedTuple):
     drift: Array
 
 
-def _over_scenarios(motion: _Motion) -> Array:
+@kernel
+def _over_scenarios(variance: Array, drift: Array) -> Array:
     """The mean variance and the most outward drift, at the points of a transect: shape (times, 2, side, n)."""
-    variance, drift = (each.reshape(*each.shape[:2], 2, -1) for each in motion)
-    most_outward = np.stack([drift[:, :, 0].min(axis=1), drift[:, :, 1].max(axis=1)], axis=1)
-    return np.stack([variance.mean(axis=1), most_outward], axis=1)
+    times, scenarios, points = variance.shape
+    found = np.empty((times, 2, 2, points // 2))
+    for k in range(times):
+        for side, outward in enumerate((-1.0, 1.0)):
+            for i in range(points // 2):
+                point, total, most = side * (points // 2) + i, 0.0, -np.inf
+                for j in range(scenarios):
+                    total, most = total + variance[k, j, point], larger(most, outward * drift[k, j, point])
+                found[k, 0, side, i], found[k, 1, side, i] = total / scenarios, outward * most
+    return found
+
+
+def _finite(values: Array) -> Array:
+    """`np.nan_to_num`, which is slow even where it changes nothing."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values)
 
 
 class AdiRegion(Region):
@@ -96,9 +110,9 @@ class AdiRegion(Region):
 
     def _survey_events(self) -> None:
         """Find the coordinates that only events move, and how far events move each."""
-        start = self.pde.start
+        start, scenarios = self.pde.start, self._scenarios()
         for k in range(len(start)):
-            variance, drift = self._likely_motion(k)
+            variance, drift = self._likely_motion(k, scenarios)
             if not (variance.any() or drift.any()):
                 self._path_dependent.add(k)
         self._displacements = survey(self.pde, self.extents, self._path_dependent)
@@ -147,8 +161,8 @@ class AdiRegion(Region):
     def _likely_values(self, k: int) -> Array:
         return even_states(self.extents[k], 9, LIKELY)
 
-    def _likely_motion(self, k: int) -> _Motion:
-        return _Motion(*map(np.nan_to_num, self._motion(k, self._likely_values(k), self._scenarios())))
+    def _likely_motion(self, k: int, scenarios: Array) -> _Motion:
+        return _Motion(*map(_finite, self._motion(k, self._likely_values(k), scenarios)))
 
     def _is_price(self, k: int) -> bool:
         """Whether coordinate k of the grid is a price itself, whose moves are measured in its logarithm."""
@@ -165,7 +179,7 @@ class AdiRegion(Region):
         # A push of a fixed size would take a price through 0.
         fading = np.minimum(transect.middles / start, 1) if self._is_price(k) else np.ones(transect.middles.shape)
         down, up = self._pushes[k]
-        samples = _over_scenarios(self._motion(k, transect.middles.ravel(), scenarios))
+        samples = _over_scenarios(*self._motion(k, transect.middles.ravel(), scenarios))
         rows = envelope(samples, pde.spans, fading * np.array([[-down], [up]]))
         if displacement:
             add_noise(displacement, rows, transect, maturity, _DISPLACED_DEVIATIONS)
@@ -267,16 +281,16 @@ class AdiRegion(Region):
         """Coordinate k's variance and size of drift at its start: the larger, with the others unmoved or drifted."""
         carried = [extent.state(extent.stops[:, CARRIED].sum() / 2) for extent in self.extents]
         motion = self._motion(k, self.pde.start[k : k + 1], np.array([self.pde.start, carried]))
-        variance, drift = (float(np.nan_to_num(self.pde.spans @ np.abs(each[..., 0])).max()) for each in motion)
+        variance, drift = (float(_finite(self.pde.spans @ np.abs(each[..., 0])).max()) for each in motion)
         return variance, drift
 
     def transported(self) -> tuple[int, ...]:
         """The axes along which a drift swamps the noise. A grid of principal axes moves with its drift instead."""
         if self.pde.uniform or self.pde.control:
             return ()
-        axes = []
+        axes, scenarios = [], self._scenarios()
         for k in sorted(set(range(len(self.extents))) - set(self.upwinded)):
-            variance, drift = self._likely_motion(k)
+            variance, drift = self._likely_motion(k, scenarios)
             if not np.abs(drift).max() ** 2 * self._maturity > _CARRIED_DEVIATIONS**2 * variance.max():
                 continue
             reversion = np.abs(np.diff(drift)).max() / max(np.diff(self._likely_values(k)).max(), 1e-300)
@@ -286,7 +300,9 @@ class AdiRegion(Region):
 
     def _kinks(self, k: int, formulas: list[Node]) -> Array:
         """The values of coordinate k at which some formulas switch, whatever the other coordinates."""
-        switches = [] if self.pde.rotated else Kinks.switches_in(formulas, "x", "t")
+        if self.pde.rotated or k not in coordinates_in(formulas):
+            return np.zeros(0)
+        switches = Kinks.switches_in(formulas, "x", "t")
         return self._zeros(k, [switch for switch in switches if coordinates_in([switch]) == {k}])
 
     def _zeros(self, k: int, found: list[Node]) -> Array:
@@ -336,9 +352,8 @@ class AdiRegion(Region):
             detail = _DETAIL if self.pde.payoff_jumps else 1
             return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_bounds(k), detail)
         # The domain holds the extremes of the other coordinates, and may be far wider than a typical move.
-        variance, drift = self._typical(k)
-        move = math.sqrt(variance * self._maturity) + drift * self._maturity
-        if self.pde.coupled[k] and move:
+        variance, drift = self._typical(k) if self.pde.coupled[k] else (0.0, 0.0)
+        if move := math.sqrt(variance * self._maturity) + drift * self._maturity:
             # The noise that stands for jumps shortens every distance, and is no sign of a heavy tail.
             move *= self._added_noise[k]
             reached = np.abs(extent.distance(np.clip(extent.start + np.array([-move, move]), *extent.ends)))

@@ -90,11 +90,6 @@ class AdiSolution(GridSolution):
             self._history = history
         return self._history
 
-    def _derivatives(self, history: History, t: Array, w: Array, within: NDArray[np.int64]) -> tuple[Array, Array]:
-        axes, points, within = in_three_axes(self.mesh.axes, w, within)
-        values = history.values.reshape(-1, *map(len, axes))
-        return interpolate(history._replace(values=values), t, axes, points, within, self._order)
-
     def interpolated(self, t: Array, w: Array) -> Interpolated:
         later = t.any()
         history = self.history() if later else only_today(self.values)
@@ -102,10 +97,15 @@ class AdiSolution(GridSolution):
         if self._pde.limits:
             located = sides(self._pde, self.mesh, history, t, w, within)
             within = located.spans
-        derivatives, rate = self._derivatives(history, t, w, within)
+        axes, points, windows = in_three_axes(self.mesh.axes, w, within)
+
+        def derivatives_of(values: Array) -> tuple[Array, Array]:
+            rows = history._replace(values=values.reshape(-1, *map(len, axes)))
+            return interpolate(rows, t, axes, points, windows, self._order)
+
+        derivatives, rate = derivatives_of(history.values)
         if not later:
-            of_rates, _ = self._derivatives(only_today(self._rates), t, w, within)
-            rate = -of_rates[:, 0, 0, 0]
+            rate = -derivatives_of(self._rates)[0][:, 0, 0, 0]
         flat, places = derivatives.reshape(len(t), 27), _SLOPE_PLACES[3 - w.shape[1] :]
         slopes, curvature = flat[:, places], flat[:, places[:, None] + places]
         return Interpolated(Derivatives(derivatives[:, 0, 0, 0], slopes, curvature, rate), within, located)

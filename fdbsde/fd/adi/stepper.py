@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from itertools import count, groupby
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -19,8 +19,8 @@ from ...formulas.tree import Array
 from ...runtime.pointers import aligned_zeros
 from ...runtime.threads import in_parts, thread_count
 from ..backward import Stepper
+from ..coordinates import PrincipalAxes
 from ..hierarchy import StepTooLong
-from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, EXPLICIT, LENGTH, PLAN_COLUMNS, Steps
 from . import schemes
 from .explicit import AdiTerms, read
@@ -28,7 +28,7 @@ from .jumps import JumpTerm
 from .linearised import linearised
 from .march import AdiBatch, march, space_for
 from .mesh import AdiMesh
-from .operator import AdiCoefficients, Operator, Share, assemble, axis_of, open_grid
+from .operator import AdiCoefficients, Operator, Share, assemble, axis_of
 from .pde import AdiPde
 from .policy import under_policy
 from .schemes import CHANGE, NONE, PREDICTED, SWEEP, VALUE, Fields, evaluations
@@ -41,6 +41,7 @@ _THREADED_NODES = 150_000
 _WORK_PER_CALL = 2_000_000
 # A step that upwinding would cut into more parts than these is given up.
 _MOST_SUBSTEPS = 20_000
+_WHOLE = Share(0, 1)
 
 
 class NotFinite(ArithmeticError):
@@ -54,26 +55,36 @@ def fields_of(pde: AdiPde, *, upwinded: bool) -> Fields:
     return Fields(multiplier, forcing, next(places))
 
 
-def _terms(pde: AdiPde, axes: list[Array]) -> AdiTerms:
-    """The compiled formulas, and the tables that give the state at a node without an array of the grid's size.
+def _state_tables(frame: PrincipalAxes, axes: list[Array]) -> Array:
+    """The tables that give the state at a node without an array of the grid's size.
 
     tables[k, axis, m] is what node m of that axis adds to x_k = origin_k + (rotation @ w)_k, with the origin put on
     axis 0. In a logarithmic frame the entries are exponentiated, and so multiply.
     """
-    d, frame = len(axes), pde.frame
+    d = len(axes)
     tables = np.zeros((d, 3, max(map(len, axes))))
     for k, nodes in enumerate(axes):
         tables[:, axis_of(k, d), : len(nodes)] = frame.rotation[:, k, None] * nodes
     tables[:, 0] += frame.origin[:, None]
+    return np.exp(tables) if frame.logarithmic else tables
+
+
+def _terms(pde: AdiPde, mesh: AdiMesh) -> AdiTerms:
+    has_formulas = pde.explicit_formula or pde.limits or pde.readings
     return AdiTerms(
         explicit=handle(pde.explicit_formula),
         obstacle=handle(pde.obstacle_formula),
         ceiling=handle(pde.ceiling_formula),
-        tables=np.exp(tables) if frame.logarithmic else tables,
-        velocity=frame.velocity,
-        logarithmic=bool(frame.logarithmic),
-        readings=np.empty((2, math.prod(map(len, axes[:-1])), len(pde.readings), len(axes[-1]))),
+        tables=_state_tables(pde.frame, mesh.axes) if has_formulas else np.empty((0, 3, 0)),
+        velocity=pde.frame.velocity,
+        logarithmic=bool(pde.frame.logarithmic),
+        readings=np.empty((2, math.prod(mesh.shape[:-1]), len(pde.readings), mesh.shape[-1])),
     )
+
+
+def middle_of(step: Array) -> float:
+    """The time at which a row of a plan freezes the coefficients."""
+    return float(step[BEGIN] + step[END]) / 2
 
 
 class Splitting(NamedTuple):
@@ -104,12 +115,9 @@ class AdiStepper(Stepper):
 
     def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
         self.pde, self.mesh, self.steps, self._splitting = pde, mesh, steps, splitting
-        d = len(mesh.axes)
-        self._stencils = [stencil(nodes, *ends) for nodes, ends in zip(mesh.axes, mesh.boundaries, strict=True)]
-        if not pde.rotated:
-            self._stencils = [skew_symmetric(weights) for weights in self._stencils]
+        d, self._stencils = len(mesh.axes), list(mesh.stencils)
         self._drifts: dict[int, Array] = {}
-        self._w = open_grid(mesh.axes)
+        self._w = mesh.open_grid
         self._operator: Operator | None = None
         self._source: Array | float = 0.0
         self._jumps = JumpTerm(pde.equation.jumps, mesh.axes)
@@ -122,7 +130,7 @@ class AdiStepper(Stepper):
         self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], self._places, d)
         self._threaded = nodes >= _THREADED_NODES and thread_count() > 1
         self._spaces = [aligned_zeros(space_for(shape)) for _ in range(thread_count() if self._threaded else 1)]
-        self._terms, self._driver_reads = _terms(pde, mesh.axes), "readings" in pde.explicit.variables
+        self._terms, self._driver_reads = _terms(pde, mesh), "readings" in pde.explicit.variables
         is_split = splitting.transported or splitting.implicit_driver or splitting.upwinded
         needs_python_each_step = is_split or pde.equation.jumps or self._driver_reads or not pde.steady
         self.batch = 1 if needs_python_each_step else 1 + _WORK_PER_CALL // nodes
@@ -166,7 +174,7 @@ class AdiStepper(Stepper):
 
     def _step_with_implicit_driver(self, batch: AdiBatch) -> None:
         """Take one step in which the explicit passes and the sweeps each have an operator of their own."""
-        t = float(batch.plan[0, [BEGIN, END]].mean())
+        t = middle_of(batch.plan[0])
         with np.errstate(all="ignore"):
             axes = [k for k in range(len(self._w)) if k not in self._splitting.upwinded]
             both = linearised(self.pde, self._coefficients(t), t, self._w, self._stencils, self._fields[VALUE], axes)
@@ -194,7 +202,7 @@ class AdiStepper(Stepper):
         if self.pde.equation.jumps:
             self._jumps.add(u, self._landed(step[END if stage else BEGIN], u), forcing)
         if self._splitting.upwinded:
-            self._upwind.add((step[BEGIN] + step[END]) / 2, u, self._stencils, forcing)
+            self._upwind.add(middle_of(step), u, self._stencils, forcing)
 
     def _landed(self, t: float, u: Array) -> Array:
         """What a jump to each node is worth."""
@@ -204,14 +212,15 @@ class AdiStepper(Stepper):
         """Take steps that share one program, with half the transport on each side. Several only if all are alike."""
         first, transported = batch.plan[0], self._splitting.transported
         if not self.pde.steady:
-            self._assemble(first[[BEGIN, END]].mean())
-        self._transport(first[LENGTH] / 2, transported)
+            self._assemble(middle_of(first))
+        if transported:
+            self._transport(first[LENGTH] / 2, transported)
         if self._splitting.implicit_driver:
             self._step_with_implicit_driver(batch)
         else:
             self._run_instructions(batch, 0, len(batch.program))
-        self._transport(first[LENGTH] / 2, reversed(transported))
         if transported:
+            self._transport(first[LENGTH] / 2, reversed(transported))
             self._keep_within_payoffs(first[END])
 
     def _keep_within_payoffs(self, t: float) -> None:
@@ -225,10 +234,10 @@ class AdiStepper(Stepper):
             self._on_threads(read, formula.handle, t, ends[k], k)
 
     def _on_threads(self, kernel: Callable[..., None], *arguments: object) -> None:
-        def run(part: int, parts: int) -> None:
-            kernel(self._operator, self._terms, *arguments, self._spaces[part], Share(part, parts))
-
-        in_parts(run, self._threaded)
+        given = self._operator, self._terms, *arguments
+        if not self._threaded:
+            return kernel(*given, self._spaces[0], _WHOLE)
+        in_parts(lambda part, parts: kernel(*given, self._spaces[part], Share(part, parts)), worthwhile=True)
 
     def _run(self, batch: AdiBatch) -> None:
         """Run a batch. Threads must wait for each other after every instruction."""
@@ -268,17 +277,14 @@ class AdiStepper(Stepper):
             self.earlier = self.values.copy()
         if self._driver_reads:
             # As for the coefficients, t is the middle of the step.
-            middle = float(plan[begin, [BEGIN, END]].mean())
-            self._read(middle, [(source.earlier, source.values) for source in self.sources])
-        explicit = (plan[begin:end, EXPLICIT] > 0).tolist()
-
-        def kind(step: int) -> tuple[bool, int]:
-            """Steps of one kind run together. While a history is kept, each is a kind of its own."""
-            return explicit[step - begin], step if history else 0
-
-        for (undamped, _), group in groupby(range(begin, end), kind):
-            first, *others = group
-            plan_rows = plan[first : first + 1 + len(others)]
+            self._read(middle_of(plan[begin]), [(source.earlier, source.values) for source in self.sources])
+        while begin < end:
+            # Steps of one kind run together. While a history is kept, each runs alone.
+            first, undamped = begin, plan[begin, EXPLICIT] > 0
+            begin += 1
+            while begin < end and not history and (plan[begin, EXPLICIT] > 0) == undamped:
+                begin += 1
+            plan_rows = plan[first:begin]
             for part in self._substeps(plan_rows) if self._splitting.upwinded else [plan_rows]:
                 self._take(AdiBatch(self._undamped if undamped else self._damped, part))
                 self.substeps_taken += len(part)
