@@ -29,6 +29,8 @@ class AdiTerms(NamedTuple):
     """
 
     explicit: Handle
+    explicit_reads_x: bool
+    explicit_reads_grad: bool
     obstacle: Handle
     ceiling: Handle
     tables: Array
@@ -167,12 +169,14 @@ def _readings(terms: AdiTerms, side: int, index: int) -> Pointer:
 
 @inner
 def _driver(operator: Operator, terms: AdiTerms, task: GridPass, i: int, j: int, rows: _LineRows) -> None:
-    """`rest` becomes the source and the nonlinear term on one line, and `slopes` the gradient of u there."""
+    """`rest` becomes the source and the nonlinear term on one line."""
     n0, n1, n = operator.shape
     here, size = at(task.fields, (i * n1 + j) * n), n0 * n1 * n
     u, gradient = at(here, task.instruction.source * size), at(rows.slopes, (3 - operator.d) * n)
-    _states(terms, task.t, i, j, n, rows.x)
-    _gradient(operator, i, j, u, rows.slopes)
+    if terms.explicit_reads_x:
+        _states(terms, task.t, i, j, n, rows.x)
+    if terms.explicit_reads_grad:
+        _gradient(operator, i, j, u, rows.slopes)
     readings = _readings(terms, task.instruction.stage, i * n1 + j)
     call_formula(terms.explicit, n, n, task.t, rows.rest, x=rows.x, y=u, grad=gradient, readings=readings)
 
@@ -182,6 +186,7 @@ def read(
     operator: Operator,
     terms: AdiTerms,
     formula: Handle,
+    reads_x: bool,
     t: float,
     ends: tuple[Array, Array],
     k: int,
@@ -195,7 +200,8 @@ def read(
     first, end = portion(share, n0 * n1)
     for index in range(first, end):
         i, j = index // n1, index % n1
-        _states(terms, t, i, j, n, rows.x)
+        if reads_x:
+            _states(terms, t, i, j, n, rows.x)
         for side in range(2):
             u, out = at(ends[side], index * n), _readings(terms, side, index)
             _gradient(operator, i, j, u, rows.slopes)

@@ -140,11 +140,12 @@ class AdiPde(Pde):
             grad = [dot(row, slopes) / unit for row, unit in zip(rows, self._units, strict=True)]
         in_slopes = {"grad": tree.stack(grad)}
         no_explicit_term = self.linear and self.source.constant and not self.source.value
-        self.explicit = substitute(self.nonlinear if no_explicit_term else self.nonlinear + self.source, in_slopes)
+        explicit = self.nonlinear if no_explicit_term else self.nonlinear + self.source
+        self.explicit = self._simplest(substitute(explicit, in_slopes))
         if self.control:
             self.explicit = substitute(self.explicit, {"hessian": tree.ZERO})
         self.explicit_formula = None if no_explicit_term or self.control else Formula([self.explicit], d)
-        self.readings = [substitute(each, in_slopes) for each in self.readings]
+        self.readings = [self._simplest(substitute(each, in_slopes)) for each in self.readings]
         self.reading_formulas = [Formula([each], d) for each in self.readings]
         self.obstacle_formula = Formula([self.floor], d) if self.floor else None
         self.ceiling_formula = Formula([self.ceiling], d) if self.ceiling else None

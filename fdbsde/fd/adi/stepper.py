@@ -73,6 +73,8 @@ def _terms(pde: AdiPde, mesh: AdiMesh) -> AdiTerms:
     has_formulas = pde.explicit_formula or pde.limits or pde.readings
     return AdiTerms(
         explicit=handle(pde.explicit_formula),
+        explicit_reads_x="x" in pde.explicit.variables,
+        explicit_reads_grad="grad" in pde.explicit.variables,
         obstacle=handle(pde.obstacle_formula),
         ceiling=handle(pde.ceiling_formula),
         tables=_state_tables(pde.frame, mesh.axes) if has_formulas else np.empty((0, 3, 0)),
@@ -231,7 +233,7 @@ class AdiStepper(Stepper):
     def _read(self, t: float, ends: list[tuple[Array, Array]]) -> None:
         """Fill the readings, from the values of each source at the beginning and the end of a step."""
         for k, formula in enumerate(self.pde.reading_formulas):
-            self._on_threads(read, formula.handle, t, ends[k], k)
+            self._on_threads(read, formula.handle, "x" in formula.variables, t, ends[k], k)
 
     def _on_threads(self, kernel: Callable[..., None], *arguments: object) -> None:
         given = self._operator, self._terms, *arguments
@@ -241,6 +243,8 @@ class AdiStepper(Stepper):
 
     def _run(self, batch: AdiBatch) -> None:
         """Run a batch. Threads must wait for each other after every instruction."""
+        if not len(batch.program):
+            return None
         if not self._threaded:
             return self._on_threads(march, batch, self._fields)
         for step in range(len(batch.plan)):
