@@ -2,7 +2,8 @@
 
 A line (i, j) is the nodes along the last axis. `u` points to its first node, so its neighbours are a stride away.
 A slope is "along" that axis or "across" it, on axis 0 or 1. F1 (`axial`) holds the terms of single axes and the
-reaction, and F0 (`rest`) the mixed derivatives, the source and the nonlinear term.
+reaction, and F0 (`rest`) the mixed derivatives, the source and the nonlinear term. A function that returns `Lanes`
+gives its numbers at the nodes from m on, of a line of n.
 """
 
 from __future__ import annotations
@@ -90,7 +91,7 @@ def _weighted(below: Lanes, above: Lanes, before: Lanes, here: Lanes, after: Lan
 
 @inner
 def _along(below: Pointer, above: Pointer, u: Pointer, m: int, n: int) -> Lanes:
-    """A difference along a line, at the nodes from m on. Beyond an end the weight is 0."""
+    """A difference along a line. Beyond an end the weight is 0."""
     return _weighted(load(below, m, n), load(above, m, n), load(u, m - 1, n), load(u, m, n), load(u, m + 1, n))
 
 

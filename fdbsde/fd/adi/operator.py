@@ -37,7 +37,8 @@ class Operator(NamedTuple):
     """Coefficient c on line (i, j) starts at `store[layout[c, 0] + i layout[c, 1] + j layout[c, 2]]`.
 
     `slopes[axis]` holds the weights of the two neighbours in the first derivative. `reaction_shares` splits the
-    reaction (the coefficient of u) among the sweeps. The grid has `shape`, of which the last `d` axes are in use.
+    reaction (the coefficient of u) among the sweeps. `uniform` says that all lines along an axis have the same matrix.
+    The grid has `shape`, of which the last `d` axes are in use.
     """
 
     store: Array
@@ -46,6 +47,7 @@ class Operator(NamedTuple):
     shape: tuple[int, int, int]
     d: int
     reaction_shares: tuple[float, float, float]
+    uniform: bool
 
 
 class Share(NamedTuple):
@@ -204,4 +206,4 @@ def assemble(coefficients: AdiCoefficients, stencils: list[Array], boundaries: l
     padded_stencils, padded_boundaries = (stencils[0], *stencils[-2:]), (boundaries[0], *boundaries[-2:])
     stored = _stored(tuple(map(np.ascontiguousarray, parts)), padded_stencils, padded_boundaries, d)
     n0, n1, n2 = [1] * (3 - d) + [weights.shape[1] for weights in stencils]
-    return Operator(*stored, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d))
+    return Operator(*stored, (n0, n1, n2), d, (1 / d, 1 / d, 1 / d), uniform=max(each.size for each in parts) == 1)

@@ -296,7 +296,8 @@ class AdiPde(Pde):
                 matrix[j, k] = matrix[k, j] = entry.item()
             turned, rounding = self.frame.rotation.T @ matrix @ self.frame.rotation, 1e-14 * matrix.max()
             covariance = {pair: turned[pair].reshape(ones) for pair in self.pairs if abs(turned[pair]) > rounding}
-            drift = {k: sum(self.frame.rotation[j, k] * drift[j] for j in range(d)) for k in range(d)}
+            rotation, zero = self.frame.rotation, np.zeros(ones)
+            drift = {k: sum((rotation[j, k] * drift[j] for j in range(d)), zero) for k in range(d)}
         for k in range(d):
             if (k, k) not in covariance:
                 covariance[k, k] = np.zeros(ones)
