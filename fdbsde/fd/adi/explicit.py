@@ -178,7 +178,8 @@ def _driver(operator: Operator, terms: AdiTerms, task: GridPass, i: int, j: int,
         _states(terms, task.t, i, j, n, rows.x)
     if terms.explicit_reads_grad:
         _gradient(operator, i, j, u, rows.slopes)
-    readings = _readings(terms, task.instruction.stage, i * n1 + j)
+    # A bounds check wants a row even for an input that is not read.
+    readings = _readings(terms, task.instruction.stage, i * n1 + j) if terms.readings.size else rows.spare
     call_formula(terms.explicit, n, n, task.t, rows.rest, x=rows.x, y=u, grad=gradient, readings=readings)
 
 
