@@ -8,7 +8,8 @@ With `low` and `high` the step's weight times those of the two neighbours, row m
     v_m = (right_m + low v_(m-1)) pivot,    and then, backward, u_m = v_m + factor_m u_(m+1).
 
 The lines that are solved together lie side by side, as columns. Those "across" the last, contiguous axis already do.
-Those "along" it are transposed into work space.
+Those "along" it are transposed into work space. The recurrences run in work space in either case, because a row of the
+grid that has just been written is slow to read back.
 """
 
 from __future__ import annotations
@@ -210,7 +211,7 @@ def _add_base(task: AxisSolve, first: int, count: int, columns: _Columns, square
 def _sweep_along(operator: Operator, task: AxisSolve, matrix: _Matrix, space: Pointer, share: Share) -> None:
     """Solve along the last axis. A job is a block of lines in one plane."""
     (n0, n1, n), layout = operator.shape, operator.layout
-    blocks = (n1 + _ALONG - 1) // _ALONG
+    blocks = max((n1 + _ALONG - 1) // _ALONG, share.parts if n0 < share.parts else 1)
     first_job, end_job = portion(share, n0 * blocks)
     for job in range(first_job, end_job):
         first_group, end_group = portion(Share(job % blocks, blocks), padded(n1) // LANES)
