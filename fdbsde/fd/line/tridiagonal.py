@@ -113,8 +113,12 @@ def _sweep(system: System, weight: float, upward: bool, count: int, holds: bool,
     """
     n, below, centre, above, right, obstacle, factor, held, _ = system
     behind, ahead = (below, above) if upward else (above, below)
-    row = _from_value(0.0)
-    for k in range(count):
+    row, first, begin = _from_value(0.0), _in_sweep(n, upward, 0), 0
+    # An end from which the drift points outward reads no neighbour, and often dips below a payoff of 0.
+    if ahead[first] == 0 and right[first] < (1 - weight * centre[first]) * obstacle[first]:
+        row, begin = _from_value(obstacle[first]), 1
+        factor[first], u[first] = row.factor, row.value
+    for k in range(begin, count):
         i = _in_sweep(n, upward, k)
         if holds and held[i] > 0:
             row = _from_value(obstacle[i])
