@@ -69,7 +69,9 @@ def boundary_error(
         # Only its movement counts that comes before the state is likely to meet it.
         distance = distance_at(extent, nodes[i])
         cells_moved = cells * min(1.0, 2 * distance**2 / maturity)
-        chance = math.exp(-0.5 * beyond_drift(extent, distance) ** 2)
+        # The state is likeliest to meet the boundary where that is nearest, now or at T / 2.
+        later = distance_at(extent, nodes[min(max(i + step * cells, 0), len(nodes) - 1)])
+        chance = math.exp(-0.5 * min(beyond_drift(extent, distance) ** 2, beyond_drift(extent, later) ** 2))
         total += bend if beside_start else bend * chance / (1 + cells_moved)
     return total
 
