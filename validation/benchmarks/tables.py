@@ -110,6 +110,9 @@ def run() -> Iterator[Ratio]:
     plain, funded = _solved(_PLAIN, columns), _solved(_FUNDED, columns)
     peer = _by_integral_equation(columns, ql.QdFpAmericanEngine.accurateScheme())
     truth = _by_integral_equation(columns, ql.QdFpAmericanEngine.highPrecisionScheme())()
+    # Where exercise is due at once, that engine's quadrature still leaves up to 2e-6 above the payoff.
+    payoffs = columns["sign"] * (_SPOT - columns["K"])
+    truth = np.where(truth < payoffs + 2e-6, payoffs, truth)
     others = {name: values for name, values in columns.items() if name != "sigma"}
 
     def volatilities() -> fdbsde.Implied:

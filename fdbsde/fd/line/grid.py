@@ -40,7 +40,7 @@ from .operator import Line, LineTerms, lay_out
 from .reading import LineGrid, value_waiting
 from .sampling import AT, MeshNodes, cell_means, mesh_nodes, sample
 from .survey import Survey, moves
-from .unresolved import boundary_error, smearing_error
+from .unresolved import boundary_error, halfway_row, smearing_error
 
 BASE_CELLS, BASE_STEPS, DAMPING, WIDTH = 24, 8, 2, 6.0
 # Empirical, from the windows and barriers of `validation/hard`.
@@ -49,6 +49,8 @@ _IRREGULAR_CAUTION = 3.0
 _MANY_KINKS = BASE_CELLS
 # A pass keeps every time level up to about this many values, and an even selection beyond.
 KEPT_VALUES = 2_000_000
+# An interpolation at t = 0 reads at most so many rows.
+_ROWS_READ_TODAY = 6
 _SPACE_FOR_NO_NODES = size_of(lay_out, 0)
 _SPACE_PER_NODE = size_of(lay_out, 1) - _SPACE_FOR_NO_NODES
 
@@ -208,8 +210,13 @@ def _backward(
 
 
 @kernel
-def solve_grid(line: CompiledLine, layout: Layout, level: int, wide: bool, no_jumps: Recurrence) -> Summary:
-    """Solve the grid of a level. After a failure the value is NaN, and `backward_pass` can say what went wrong."""
+def solve_grid(
+    line: CompiledLine, layout: Layout, level: int, wide: bool, keeps_surface: bool, no_jumps: Recurrence
+) -> Summary:
+    """Solve the grid of a level. After a failure the value is NaN, and `backward_pass` can say what went wrong.
+
+    Unless it `keeps_surface`, only those rows of the history are filled that the numbers at the start need.
+    """
     line, layout = borrowed((line, layout))
     survey, parts = layout.survey, 1 << level
     nodes, anchors = refined_nodes(layout.base, survey.extent.logarithmic, layout.pinched, parts, wide)
@@ -217,6 +224,10 @@ def solve_grid(line: CompiledLine, layout: Layout, level: int, wide: bool, no_ju
     steps = plan_steps(layout.pieces, layout.counts, parts, True, layout.stepping)
     stride = history_stride(len(steps.plan), len(nodes))
     slots, periods, times, corners = kept_rows(steps, stride)
+    halfway = halfway_row(times)
+    for step in range(0 if keeps_surface else len(slots)):
+        if slots[step] != halfway and slots[step] < len(times) - _ROWS_READ_TODAY:
+            slots[step] = -1
     history = History(times, periods, slots, np.empty((len(times), len(nodes))), corners)
     state = np.zeros((STATE_ROWS, len(nodes)))
     if not _backward(line, survey, mesh, steps, wide, no_jumps, history, state):

@@ -157,7 +157,7 @@ class LineHierarchy(GridHierarchy):
     def solve(self, level: int, wide: bool = False) -> Level:
         line, summary, ends = self.pde.compiled, None, self.region.boundaries(0, wide)
         if self._fits_one_call(level):
-            summary = solve_grid(line, self._layout, level, wide, NO_JUMPS)
+            summary = solve_grid(line, self._layout, level, wide, True, NO_JUMPS)
         if summary is None or math.isnan(summary.value):
             summary, ends = self._stepped(level, wide)
         acts_today = self.pde.equation.schedule.dates[:1] == (0.0,)

@@ -72,7 +72,7 @@ def _truncation(line: CompiledLine, layout: Layout, level: int, value: float, no
     """`GridHierarchy.truncation`."""
     if layout.base.anchors[-1] == layout.base.last - layout.base.first:
         return 0.0
-    return 2 * abs(solve_grid(line, layout, level, True, no_jumps).value - value)
+    return 2 * abs(solve_grid(line, layout, level, True, False, no_jumps).value - value)
 
 
 @helper
@@ -114,7 +114,7 @@ def _refine(
     values, resolutions, leeways = [0.0][:0], [0.0][:0], [0.0][:0]
     greeks, truncation, level = np.empty((32, 4)), math.inf, 0
     while _work(layout, level) <= _MOST_WORK:
-        solved = solve_grid(line, layout, level, False, no_jumps)
+        solved = solve_grid(line, layout, level, False, False, no_jumps)
         start = start_greeks(line, solved.grid)
         if math.isnan(solved.value) or not start.usable:
             return

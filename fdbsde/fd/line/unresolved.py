@@ -22,6 +22,15 @@ _TOLERATED_NOISE = 2.0
 _SMEARING_SAFETY = 3.0
 
 
+@bare
+def halfway_row(times: Array) -> int:
+    """The first row at or before half the maturity."""
+    row = 0
+    while times[row] > 0.5 * times[0]:
+        row += 1
+    return row
+
+
 @helper
 def _gaps(payoff: Handle, side: int, nodes: Array, t: float, u: Array) -> Array:
     """How far u lies on its side of a payoff. The contract is stopped where that is not positive."""
@@ -41,9 +50,7 @@ def boundary_error(
     It is up to gamma h^2 / 8 and can stay the same over several grids. It averages out as far as the boundary moves
     across cells, except right beside the start.
     """
-    nodes, maturity, halfway = mesh.nodes, history.times[0], 0
-    while history.times[halfway] > 0.5 * maturity:
-        halfway += 1
+    nodes, maturity, halfway = mesh.nodes, history.times[0], halfway_row(history.times)
     gap = _gaps(payoff, side, nodes, 0.0, history.values[-1])
     gap_halfway = _gaps(payoff, side, nodes, history.times[halfway], history.values[halfway])
     to_barrier, total = barrier_distances(barrier, 0.0, nodes), 0.0
