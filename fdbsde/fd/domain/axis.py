@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 
 from ...errors import InputError
 from ...formulas.tree import Array
-from ...runtime.jit import bare, helper, kernel
+from ...runtime.jit import bare, helper, inner, kernel
+from ...runtime.vectormath import log
 from ..spacing import apportion, insert_sorted, spread, subdivide
 from .extent import CARRIED, EDGE, WIDE_EDGE, Extent, distance_at, looked_up, state_at
 
@@ -85,10 +86,10 @@ def _tabulated_distances(extent: Extent, foci: Array) -> Array:
     return table[:count]
 
 
-@bare
+@inner
 def _asinh(x: float) -> float:
-    """The inverse sinh to an absolute accuracy of rounding, in a third of the time of the library's."""
-    return math.copysign(math.log(abs(x) + math.sqrt(x * x + 1)), x)
+    """The inverse sinh to an absolute accuracy of rounding, in a form that vectorises."""
+    return math.copysign(log(abs(x) + math.sqrt(x * x + 1)), x)
 
 
 @helper
@@ -99,13 +100,14 @@ def _measure(extent: Extent, foci: Array, table: Array) -> Array:
     Each focus adds asinh((s - its distance) / its radius), scaled to a range of its share.
     """
     measure, term = np.zeros(len(table)), np.empty(len(table))
-    for k, distance in enumerate(table):
-        carried = min(max(distance, extent.stops[0, CARRIED]), extent.stops[1, CARRIED])
-        term[k] = carried / extent.deviation + _asinh((distance - carried) / extent.deviation)
+    least, most = extent.stops[0, CARRIED], extent.stops[1, CARRIED]
+    for k in range(len(table)):
+        carried = min(max(table[k], least), most)
+        term[k] = carried / extent.deviation + _asinh((table[k] - carried) / extent.deviation)
     _add_scaled(term, 1.0, measure)
     for centre, radius, share in foci:
-        for k, distance in enumerate(table):
-            term[k] = _asinh((distance - centre) / radius)
+        for k in range(len(table)):
+            term[k] = _asinh((table[k] - centre) / radius)
         _add_scaled(term, share, measure)
     return measure
 

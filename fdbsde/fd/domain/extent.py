@@ -17,6 +17,8 @@ import numpy as np
 from ...errors import UnsupportedError
 from ...formulas.tree import Array
 from ...runtime.jit import bare, helper, kernel, shared
+from ...runtime.pointers import borrowed
+from ...runtime.vectormath import exp
 from .layout_noise import layout_noise, outgrows_state
 from .transect import MEAN_OUTWARD, MEAN_VARIANCE, PEAK_OUTWARD, PEAK_VARIANCE, Transect, unit_at
 
@@ -132,10 +134,16 @@ def beyond_drift(extent: Extent, distance: float) -> float:
 @kernel
 def even_states(extent: Extent, count: int, stop: int) -> Array:
     """States at evenly spaced distances, from a stop below the start to the same stop above it."""
+    extent = borrowed(extent)
     low, high = extent.stops[0, stop], extent.stops[1, stop]
-    states = np.empty(count)
+    states, cell = np.empty(count), 0
     for k in range(count):
-        states[k] = state_at(extent, low + (high - low) / (count - 1) * k)
+        distance = low + (high - low) / (count - 1) * k
+        while cell + 2 < len(extent.distances) and extent.distances[cell + 1] <= distance:
+            cell += 1
+        states[k] = looked_up(distance, extent.distances[cell : cell + 2], extent.coordinates[cell : cell + 2])
+    for k in range(count if extent.logarithmic else 0):
+        states[k] = exp(states[k])
     return states
 
 

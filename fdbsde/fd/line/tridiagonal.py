@@ -128,12 +128,17 @@ def _sweep(system: System, weight: float, upward: bool, count: int, holds: bool,
     for i in range(count, n) if upward else range(n - count):
         u[i] = obstacle[i]
     value = obstacle[_in_sweep(n, upward, count)] if count < n else 0.0
-    for k in range(count - 1, -1, -1):
-        i = _in_sweep(n, upward, k)
-        value = u[i] + factor[i] * value
-        if seldom(value < obstacle[i]):  # Not max, which could drop a NaN.
-            value = obstacle[i]
-        u[i] = value
+    while count:
+        # Two nodes are found from the same value, so that the second need not wait for the first.
+        i, j = _in_sweep(n, upward, count - 1), _in_sweep(n, upward, max(count - 2, 0))
+        near = multiply_add(factor[i], value, u[i])
+        far = multiply_add(factor[j] * factor[i], value, multiply_add(factor[j], u[i], u[j]))
+        if seldom(count == 1 or near < obstacle[i] or far < obstacle[j]):
+            value = u[i] = obstacle[i] if near < obstacle[i] else near  # Not max, which could drop a NaN.
+            count -= 1
+        else:
+            u[i], u[j], value = near, far, far
+            count -= 2
 
 
 @inner
