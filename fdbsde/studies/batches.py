@@ -34,7 +34,7 @@ Positions = NDArray[np.intp]
 # Rows are handed out in blocks of so many, which bounds the memory of the jobs that wait.
 BLOCK_ROWS = 32_768
 # A call of `Method.solve_rows` costs as much as some tens of its rows, so its chunks have sizes between these.
-_LEAST_CHUNK, _MOST_CHUNK = 64, 1024
+_LEAST_CHUNK, _MOST_CHUNK = 64, 512
 # The other rows of a block are split into about this many chunks. Few rows may be slow ones, and then go singly.
 _CHUNKS_OF_SINGLE_ROWS = 256
 

@@ -106,7 +106,7 @@ def test_a_second_run_compiles_nothing_and_a_damaged_cache_does_no_harm(tmp_path
 
     assert run(20) == (2.1959478, True)
     assert run(21) == (1.7587393, False)
-    first, second, third = cache.glob("formula-*")
+    first, second, third, *_ = cache.glob("formula-*")
     first.write_bytes(second.read_bytes())
     second.write_bytes(second.read_bytes()[:-100])
     third.write_bytes(b"")

@@ -84,7 +84,7 @@ def test_the_range_and_the_kinks_of_a_surface():
 def test_a_column_passes_through_a_table():
     column = tree.Column(X[0], frozenset("a"))
     node = driver("y*interp(a, k, v)", parameters={"k": KNOTS, "v": VALUES, "a": column})
-    assert tree.evaluate_by_row(node, y=1.0) == pytest.approx(np.interp(X[0], KNOTS, VALUES))
+    assert tree.evaluate_by_row(node, slice(None), y=1.0) == pytest.approx(np.interp(X[0], KNOTS, VALUES))
 
 
 @pytest.mark.parametrize(("method", "tol"), [("fd", 1e-3), ("fd", 1e-6), ("lattice", 1e-3)])

@@ -349,6 +349,7 @@ def test_a_sweep_resumes_from_its_finished_rows(tmp_path, monkeypatch):
         return point(*arguments)
 
     monkeypatch.setattr(batches, "_solve_row", interrupted_once)
+    monkeypatch.setattr("fdbsde.fd.FiniteDifferences.solve_rows", lambda *arguments: None)
     command = ["sweep", "margin-call", "K=17:20:1", "--output", str(output)]
     assert main(command) == 130
     with open(f"{output}.partial", "a") as journal:
