@@ -170,7 +170,8 @@ def _compiled(request: _Request) -> CompiledFunction | None:
     if late:
         return None
     raise FormulaError(
-        f"numba cannot compile it to return one number ({reason}); use math and numpy only, or a formula"
+        f"numba cannot compile it to return one number ({reason}); use math, numpy and functions marked "
+        "@numba.njit, or a formula"
     )
 
 

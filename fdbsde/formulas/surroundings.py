@@ -9,7 +9,7 @@ import functools
 import hashlib
 from collections.abc import Hashable, Iterable
 from types import CellType, CodeType, FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numba.extending import is_jitted
@@ -18,6 +18,8 @@ from numba.extending import is_jitted
 _MOST_COPIED_BYTES = 10**6
 # These packages load some attributes on first use, and never change them.
 _LIBRARIES = ("numpy", "scipy", "numba")
+# The attribute that marks a copy made by `as_it_is_now`.
+_KEPT = "_fdbsde_keeps_its_values"
 
 
 class _Names(NamedTuple):
@@ -97,6 +99,34 @@ def _closure(function: FunctionType) -> dict[str, Any]:
     return found
 
 
+def as_it_is_now(function: FunctionType) -> FunctionType:
+    """A function that keeps the numbers and the data that this one reads now from its closure and its globals.
+
+    It is the function itself if that reads none, or if it is such a copy already.
+    """
+    names = _names_in(function.__code__).outside & function.__globals__.keys()
+    read = {name: function.__globals__[name] for name in names} | _closure(function)
+    data = {name: value for name, value in read.items() if not (callable(value) or isinstance(value, ModuleType))}
+    if not data or getattr(function, _KEPT, False):
+        return function
+    arrays = {name: value.copy() for name, value in data.items() if isinstance(value, np.ndarray)}
+    copy = functools.update_wrapper(_reading(function, read | arrays), function)
+    del copy.__wrapped__
+    setattr(copy, _KEPT, True)
+    return cast(FunctionType, copy)
+
+
+def _reading(function: FunctionType, new: dict[str, Any]) -> FunctionType:
+    """A copy of a function that reads these values for its globals and closure variables of those names."""
+    cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
+    closure = tuple(CellType(new[name]) if name in new else cell for name, cell in cells)
+    needed = {*_names_in(function.__code__).outside, "__name__", "__builtins__"} & function.__globals__.keys()
+    namespace = {name: function.__globals__[name] for name in needed} | new
+    copy = FunctionType(function.__code__, namespace, None, function.__defaults__, closure)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy
+
+
 class Surroundings:
     """What a function reads beside its arguments, at this moment.
 
@@ -133,9 +163,4 @@ class Surroundings:
 
     def with_variables(self, values: Iterable[Any]) -> FunctionType:
         """A copy of the function that reads these values in place of its `variables`."""
-        function, new = self.function, dict(zip(self.variables, values, strict=False))
-        cells = zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-        closure = tuple(CellType(new[name]) if name in new else cell for name, cell in cells)
-        copy = FunctionType(function.__code__, function.__globals__ | new, None, function.__defaults__, closure)
-        copy.__kwdefaults__ = function.__kwdefaults__
-        return copy
+        return _reading(self.function, dict(zip(self.variables, values, strict=False)))

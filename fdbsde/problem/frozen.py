@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator, Mapping
+from types import FunctionType
 from typing import Any, Self
 
 import numpy as np
@@ -59,3 +60,20 @@ def stated_values(part: Any) -> Iterator[Any]:
             yield from stated_values(entry)
     else:
         yield part
+
+
+def with_captured_values(part: Any) -> Any:
+    """A part of a statement whose Python functions keep what they read now. It is the same object if none reads any.
+
+    A problem is stated again whenever it is copied, pickled or given new parameters, and a loop has moved on by then.
+    """
+    if isinstance(part, Frozen):
+        changed = {name: new for name, old in vars(part).items() if (new := with_captured_values(old)) is not old}
+        return dataclasses.replace(part, **changed) if changed else part
+    if isinstance(part, tuple) and part and isinstance(part[0], Frozen):
+        return tuple(map(with_captured_values, part))
+    if callable(part) and isinstance(function := getattr(part, "py_func", part), FunctionType):
+        from ..formulas.surroundings import as_it_is_now  # Importing numba is slow.
+
+        return part if (kept := as_it_is_now(function)) is function else kept
+    return part

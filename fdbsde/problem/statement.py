@@ -32,7 +32,7 @@ from .equation import Equation
 from .events import Event
 from .excursions import excursions
 from .exercise import Exercise
-from .frozen import Frozen, freeze, stated_values
+from .frozen import Frozen, freeze, stated_values, with_captured_values
 from .jumps import JumpLaw, Jumps, compensated
 from .margin import with_margin
 from .misreadings import warn_of_input, warn_of_misread_dates, warn_of_short_years, without_input_warnings
@@ -135,6 +135,8 @@ class Problem(Frozen):
         require_choice("side", self.side, ["seller", "buyer"])
         frozen = {name: freeze(value) for name, value in self.parameters.items()}
         object.__setattr__(self, "parameters", MappingProxyType(frozen))
+        for key, value in self._keys().items():
+            object.__setattr__(self, key, with_captured_values(value))
         object.__setattr__(self, "equation", _resolve(self))
 
     def __reduce__(self) -> tuple[Any, ...]:

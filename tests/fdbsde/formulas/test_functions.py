@@ -1,12 +1,14 @@
 """Python functions compile once for their code, and never serve the numbers or the helpers of an earlier problem."""
 
+import dataclasses
+import pickle
 import types
 
 import numba
 import numpy as np
 import pytest
 
-from fdbsde import Brownian, InputError, Problem
+from fdbsde import Brownian, Event, InputError, Problem, solve
 from fdbsde.formulas.compiler import Formula
 from fdbsde.formulas.tree import evaluate
 
@@ -80,3 +82,21 @@ def test_a_helper_that_is_made_compilable_later_is_accepted_then():
         terminal(g)
     numba.extending.register_jitable(names["double"])
     assert evaluate(terminal(g), x=X) == pytest.approx(2 * X[0])
+
+
+@pytest.mark.parametrize(
+    "copied",
+    [
+        lambda problem: problem.with_parameters(),
+        lambda problem: dataclasses.replace(problem, title="other"),
+        lambda problem: pickle.loads(pickle.dumps(problem)),
+    ],
+)
+def test_a_copy_keeps_the_values_that_its_functions_read_in_a_loop(copied):
+    problems, weights = [], np.ones(1)
+    coupon = Event([0.5], pays=lambda x: amount)
+    for amount in (1.0, 2.0):
+        keys = {"terminal": lambda x: amount * weights[0], "events": [coupon]}  # noqa: B023
+        problems.append(Problem(model=Brownian(), maturity=1, **keys))
+        weights[0] = 10
+    assert [solve(copied(each)).value for each in problems] == pytest.approx([1 + 1, 20 + 2])
