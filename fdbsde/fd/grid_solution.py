@@ -41,13 +41,13 @@ class Interpolated(NamedTuple):
 
 
 class StartGreeks(NamedTuple):
-    """u, delta, gamma and theta at the start, as `numbers`, and by how much each Greek `jumps` at a break nearby.
+    """u, delta, gamma and theta at the start, as `numbers`, with `unseen` errors from breaks and upwinding.
 
     They are `usable` unless the start is so near an end of the mesh that gamma needs a further error.
     """
 
     numbers: Array
-    jumps: Array
+    unseen: Array
     usable: bool
 
 

@@ -188,6 +188,9 @@ def _after_doubling(changes: Sequence[float], model: Sequence[float], order: int
     """
     last, before, shrink = abs(changes[-1]), abs(changes[-2]), 4**order
     regular, expands = _regular_ratios(changes, model, _REGULAR_IF_DOUBLING), smooth and order == 2
+    if regular == 2 and order == 2 and not smooth:
+        # A free boundary leaves an irregular part of the size of the last change, however regular that looks.
+        return _TAIL_SAFETY * max(last, before / shrink)
     if regular == 2 or (regular and expands):
         safety = _CONFIRMED_SAFETY if regular == 2 else _UNCONFIRMED_SAFETY
         return max(last, before / shrink) * safety / (shrink - 1)

@@ -52,7 +52,9 @@ class Accuracy:
         if len(read) < LEVELS_READ:
             return _unflat(self._errors(np.zeros(1), start, _flat(reported), truncation), start.shape[1])
         values = np.array([[each.numbers for each in read]])
-        return _unflat(regular_errors(self._last_grids(truncation), start, values, _flat(reported)) + read[-1].jumps, 1)
+        return _unflat(
+            regular_errors(self._last_grids(truncation), start, values, _flat(reported)) + read[-1].unseen, 1
+        )
 
     def anywhere(self, t: Array, x: Array, reported: Derivatives) -> Derivatives:
         """The errors at times (n,) and states (n, d). They are infinite outside this solve's grid."""

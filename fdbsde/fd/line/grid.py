@@ -36,6 +36,7 @@ from .compiled import (
 from .dated import NOTHING, apply_updates, copy_row
 from .kinks import value_at
 from .march import DONE, RATE, STATE_ROWS, VALUE, LineBatch, march
+from .masked_noise import masked_in_value
 from .operator import Line, LineTerms, lay_out
 from .reading import LineGrid, value_waiting
 from .sampling import AT, MeshNodes, cell_means, mesh_nodes, sample
@@ -140,7 +141,7 @@ def summarise(
     for row in own_rates:
         copy_row(rates, row)
     today = History(np.zeros(1), np.arange(2), history.corners[:0], own_rates, history.corners[:0])
-    grid = LineGrid(mesh, history, rings, stiff and stride % 2 == 1, today)
+    grid = LineGrid(mesh, history, rings * 2**level / 2, stiff and stride % 2 == 1, today)
 
     waiting = value = value_waiting(line, grid)
     free_boundary = 0.0
@@ -156,7 +157,8 @@ def summarise(
     size = max(size_near_start(mesh, history.values[0]), abs(history.values[-1, mesh.centre]))
     operations = len(steps.plan) + 0.02 * n * layout.base.fineness * 2**level
     rounding = 1e-16 * (size * operations + 1e-3 * survey.scale)
-    upwinding = smearing_error(line, survey, mesh.nodes, history.values[-1])
+    u = history.values[-1]
+    upwinding = smearing_error(line, survey, mesh.nodes, u) + masked_in_value(line, mesh, u)
     return Summary(grid, waiting, value, rounding, free_boundary, upwinding)
 
 

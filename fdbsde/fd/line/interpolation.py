@@ -58,11 +58,19 @@ def _skip_zigzag(times: Array, second_kind: int, weights: Array) -> None:
 
 @helper
 def interpolate(
-    history: History, mesh: MeshNodes, t: float, x: float, span: tuple[int, int], order: int, calmed: bool, zigzag: bool
+    history: History,
+    mesh: MeshNodes,
+    t: float,
+    x: float,
+    span: tuple[int, int],
+    order: int,
+    ringing: float,
+    zigzag: bool,
 ) -> Array:
     """u, u_x, u_xx and u_t at one point, from `order` nodes each way that never straddle a kink, a barrier or a date.
 
-    If `calmed`, which needs the order 4, u_xx at t = 0 is that of the last four rows with the weights `_CALMING`.
+    If `ringing` is above 0, which needs the order 4, u_xx at t = 0 is from the last four rows, weighed by `_CALMING`.
+    Within so many cells of a kink, but not on it, the ringing is taken out of u_x and u_t too.
     With `zigzag`, the rows are those of two schemes in turn, and a fifth row takes out their difference.
     `span` holds the first and the last node that may be read.
     """
@@ -77,6 +85,11 @@ def interpolate(
     left, columns = window_start(nodes, x, low, high, order)
     lagrange(nodes[left : left + columns], x, in_space)
 
+    # The ringing reaches a few nodes from a kink. Beside one it can stay the same over several grids.
+    calms_all = False
+    for kink in anchors[1:-1]:
+        calms_all |= t == 0 and 0 < abs(x - nodes[kink]) < ringing * (nodes[kink + 1] - nodes[kink - 1]) / 2
+
     filtered = zigzag and order == 4 and earliest - latest >= 4 and times[earliest] < t
     top, rows = window_start(times, t, latest, earliest, 5 if filtered else order)
     lagrange(times[top : top + rows], t, in_time)
@@ -88,12 +101,15 @@ def interpolate(
             slope, curvature = _differences(nodes, u, left + b, first, last)
             share = in_time[0, a] * in_space[0, b]
             out[U] += share * u[left + b]
-            out[SLOPE] += share * slope
-            out[CURVATURE] += curvature * (_CALMING[a] * in_space[0, b] if calmed and t == 0 else share)
+            calm_share = _CALMING[a] * in_space[0, b] if ringing and t == 0 else share
+            out[SLOPE] += (calm_share if calms_all else share) * slope
+            out[CURVATURE] += calm_share * curvature
 
-    # The derivative in time takes four rows whatever the order.
-    top, rows = window_start(times, t, latest, earliest, 4)
+    # The derivative in time takes four rows whatever the order, and a fifth to take out the ringing.
+    top, rows = window_start(times, t, latest, earliest, 5 if calms_all else 4)
     lagrange(times[top : top + rows], t, in_time)
+    if rows == 5:
+        _skip_zigzag(times[top : top + rows], 0, in_time[1])
     for a in range(rows):
         for b in range(columns):
             out[RATE] += in_time[1, a] * in_space[0, b] * history.values[top + a, left + b]

@@ -32,6 +32,7 @@ from .compiled import (
     formula,
 )
 from .interpolation import CURVATURE, RATE, SLOPE, U, interpolate
+from .masked_noise import masked_in_greeks
 from .sampling import MeshNodes, count_below
 from .survey import states_of
 
@@ -41,7 +42,8 @@ class LineGrid(NamedTuple):
 
     Attributes
     ----------
-    rings : whether the last steps are plain Crank-Nicolson, which leaves a kink of the payoff ringing.
+    ringing : the cells in half a cell of the coarsest grid, if the last steps are plain Crank-Nicolson, which leaves
+        a kink of the payoff ringing. Otherwise it is 0.
     zigzag : whether the rows kept are those of Crank-Nicolson and BDF2 steps in turn.
     rates : a history of the scheme's own -u_t at t = 0, where a break of a coefficient may leave too few rows for a
         difference. Otherwise it has no rows.
@@ -49,7 +51,7 @@ class LineGrid(NamedTuple):
 
     mesh: MeshNodes
     history: History
-    rings: bool
+    ringing: float
     zigzag: bool
     rates: History
 
@@ -145,9 +147,9 @@ def _read(line: CompiledLine, grid: LineGrid, t: float, w: float, distances: Arr
         span, uncertain = side_on_line(stopped, indices, span, mesh.anchors)
     # Only linear interpolation keeps a convex solution convex across an exercise boundary.
     order = 2 if formula(line, OBSTACLE).address else 4
-    numbers = interpolate(history, mesh, t, w, span, order, grid.rings, grid.zigzag)
+    numbers = interpolate(history, mesh, t, w, span, order, grid.ringing, grid.zigzag)
     if t == 0 and len(grid.rates.values):
-        numbers[RATE] = -interpolate(grid.rates, mesh, t, w, span, 4, False, grid.zigzag)[U]
+        numbers[RATE] = -interpolate(grid.rates, mesh, t, w, span, 4, 0.0, grid.zigzag)[U]
     return Reading(numbers, span, is_stopped[0], is_stopped[1], uncertain)
 
 
@@ -176,7 +178,7 @@ def value_waiting(line: CompiledLine, grid: LineGrid) -> float:
         return grid.history.values[-1, mesh.centre]
     span = _span(line, mesh, 0.0, line.start, barrier_distances(formula(line, BARRIER), 0.0, mesh.nodes))
     order = 4 if formula(line, OBSTACLE).address else 6
-    return interpolate(grid.history, mesh, 0.0, line.start, span, order, False, grid.zigzag)[U]
+    return interpolate(grid.history, mesh, 0.0, line.start, span, order, 0.0, grid.zigzag)[U]
 
 
 @helper
@@ -200,7 +202,7 @@ def start_greeks(line: CompiledLine, grid: LineGrid) -> StartGreeks:
     line, grid = borrowed((line, grid))
     nodes, start, barrier = grid.mesh.nodes, line.start, formula(line, BARRIER)
     distances = barrier_distances(barrier, 0.0, nodes)
-    here, jumps = _greeks_today(line, grid, start, distances), np.zeros(4)
+    here, unseen = _greeks_today(line, grid, start, distances), np.zeros(4)
     in_last_cell = start < nodes[here.span[0] + 1] or start > nodes[here.span[1] - 1]
     if here.uncertain or here.exercised or here.cancelled or in_last_cell:
         play = (BOUNDARY_PLAY if here.uncertain else HAIR) * cell_around(nodes, start)
@@ -208,5 +210,7 @@ def start_greeks(line: CompiledLine, grid: LineGrid) -> StartGreeks:
             there = _greeks_today(line, grid, start + sign * play, distances)
             for k in range(SLOPE, 4):
                 jump = abs(there.numbers[k] - here.numbers[k])
-                jumps[k] = jump if jump > jumps[k] else jumps[k]
-    return StartGreeks(here.numbers, jumps, nodes[END_CELLS] <= start <= nodes[-1 - END_CELLS])
+                unseen[k] = jump if jump > unseen[k] else unseen[k]
+    of_delta, of_gamma = masked_in_greeks(line, grid.mesh, grid.history.values[-1])
+    unseen[SLOPE], unseen[CURVATURE] = unseen[SLOPE] + of_delta, unseen[CURVATURE] + of_gamma
+    return StartGreeks(here.numbers, unseen, nodes[END_CELLS] <= start <= nodes[-1 - END_CELLS])

@@ -77,7 +77,7 @@ def _truncation(line: CompiledLine, layout: Layout, level: int, value: float, no
 
 @helper
 def _set_greeks(
-    line: CompiledLine, layout: Layout, finest: Summary, level: int, greeks: Array, jumps: Array, gain: float,
+    line: CompiledLine, layout: Layout, finest: Summary, level: int, greeks: Array, unseen: Array, gain: float,
     caution: float, truncation: float, out: Array,
 ) -> None:  # fmt: skip
     """Write the Greeks and their errors, from those of the last grids. `greeks` has a row for each level."""
@@ -103,7 +103,7 @@ def _set_greeks(
     last = greeks[level + 1 - LEVELS_READ : level + 1].reshape(1, LEVELS_READ, 4)
     errors = regular_errors(grids, np.full((1, 1), line.start), last, reported)
     for k in range(1, 4):
-        out[_VALUES + k], out[_ERRORS + k] = reported[0, k], errors[0, k] + jumps[k]
+        out[_VALUES + k], out[_ERRORS + k] = reported[0, k], errors[0, k] + unseen[k]
 
 
 @helper
@@ -142,7 +142,7 @@ def _refine(
             if error <= target:
                 out[_VALUES], out[_ERRORS] = limit.value, error
                 _set_greeks(
-                    line, layout, solved, level, greeks, start.jumps, limit.gain, rules.caution, truncation, out
+                    line, layout, solved, level, greeks, start.unseen, limit.gain, rules.caution, truncation, out
                 )
                 return
         level += 1
