@@ -64,7 +64,8 @@ class GridHierarchy(Hierarchy):
         return 1 << level
 
     def points(self, level: int) -> tuple[int, ...]:
-        return tuple(count * self.resolution(level) + 1 for count in self.cells)
+        parts = self.resolution(level)
+        return tuple([count * parts + 1 for count in self.cells])
 
     def work(self, level: int) -> float:
         return float(math.prod(self.points(level)) * self.steps * self.resolution(level))

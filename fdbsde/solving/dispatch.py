@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -141,7 +142,7 @@ def choose(
     else:
         require_choice("method", method, ["auto", *METHODS])
         kind = method_class(method)
-    chosen = kind.from_keys(f"method {kind.name}", options)
+    chosen = kind.from_keys(f"method {kind.name}", options) if options else _with_defaults(kind)
     if refusal := chosen.refusal(problem):
         raise UnsupportedError(f"{kind.name} {refusal}; {alternatives(problem, kind.name)}")
     if sensitivities and not kind.gives_sensitivities:
@@ -151,12 +152,18 @@ def choose(
     return chosen, notes
 
 
+@functools.cache
+def _with_defaults(kind: Any) -> Method:
+    """The instance of a method's class with no options, which is immutable and so can be shared."""
+    return kind.from_keys(f"method {kind.name}", {})
+
+
 def _automatic(problem: Problem) -> type[Method]:
     """The first method in the order of `PREFERENCE` that can take the problem."""
     refusals = []
     for name in PREFERENCE:
         kind = method_class(name)
-        if (refusal := kind().refusal(problem)) is None:
+        if (refusal := _with_defaults(kind).refusal(problem)) is None:
             return kind
         refusals.append(f"{name} {refusal}")
     raise UnsupportedError(f"no method can take this problem: {'; '.join(refusals)}")

@@ -56,6 +56,7 @@ class Traits(NamedTuple):
     payoffs_read_time: bool
     rough: bool
     smooth: bool
+    compiles_greeks: bool
 
 
 class UpdateTable(NamedTuple):

@@ -17,6 +17,7 @@ from ...runtime.workspace import size_of
 from ...solving.extrapolation import LEVELS_NEEDED
 from ..domain.axis import BaseMesh, refined_nodes
 from ..domain.region import boundaries_of
+from ..grid_solution import StartGreeks
 from ..history import History, kept_rows
 from ..jumps import Recurrence
 from ..stencil import stencil
@@ -38,7 +39,7 @@ from .kinks import value_at
 from .march import DONE, RATE, STATE_ROWS, VALUE, LineBatch, march
 from .masked_noise import masked_in_value
 from .operator import Line, LineTerms, lay_out
-from .reading import LineGrid, value_waiting
+from .reading import LineGrid, start_greeks, value_waiting
 from .sampling import AT, MeshNodes, cell_means, mesh_nodes, sample
 from .survey import Survey, moves
 from .unresolved import boundary_error, halfway_row, smearing_error
@@ -82,12 +83,13 @@ class Layout(NamedTuple):
 class Summary(NamedTuple):
     """u at the start of a `grid`: `waiting` just after t = 0, and the `value` within exercise and cancellation.
 
-    The other fields bound errors that the differences between grids may not show.
+    `start` has the Greeks there. The other fields bound errors that the differences between grids may not show.
     """
 
     grid: LineGrid
     waiting: float
     value: float
+    start: StartGreeks
     rounding: float
     free_boundary: float
     upwinding: float
@@ -159,7 +161,7 @@ def summarise(
     rounding = 1e-16 * (size * operations + 1e-3 * survey.scale)
     u = history.values[-1]
     upwinding = smearing_error(line, survey, mesh.nodes, u) + masked_in_value(line, mesh, u)
-    return Summary(grid, waiting, value, rounding, free_boundary, upwinding)
+    return Summary(grid, waiting, value, start_greeks(line, grid), rounding, free_boundary, upwinding)
 
 
 @helper

@@ -129,10 +129,13 @@ class LineHierarchy(GridHierarchy):
         connect(stack)
         return stack
 
-    def _fits_one_call(self, level: int) -> bool:
-        """Whether `solve_grid` can take a level, and is done too soon to need a progress bar or an interrupt."""
-        is_plain = not (self.pde.readings or self.pde.jumps or self.lagged or self.options.omega < 0.5)
-        return is_plain and self.steps >= len(self.time_grid.pieces) and self.work(level) <= LASTING_WORK
+    @functools.cached_property
+    def _finest_in_one_call(self) -> float:
+        """The finest level that `solve_grid` can take, and finish too soon to need a progress bar or an interrupt."""
+        needs_steppers = self.pde.readings or self.pde.jumps or self.lagged or self.options.omega < 0.5
+        if needs_steppers or self.steps < len(self.time_grid.pieces):
+            return -1
+        return math.log(LASTING_WORK / self.work(0), 4)
 
     def _stepped(self, level: int, wide: bool) -> tuple[Summary, Ends]:
         """Solve a grid of any kind through its steppers. Returns its summary and the conditions at its ends."""
@@ -156,11 +159,11 @@ class LineHierarchy(GridHierarchy):
 
     def solve(self, level: int, wide: bool = False) -> Level:
         line, summary, ends = self.pde.compiled, None, self.region.boundaries(0, wide)
-        if self._fits_one_call(level):
+        if level <= self._finest_in_one_call:
             summary = solve_grid(line, self._layout, level, wide, True, NO_JUMPS)
         if summary is None or math.isnan(summary.value):
             summary, ends = self._stepped(level, wide)
         acts_today = self.pde.equation.schedule.dates[:1] == (0.0,)
         value = self.value_at_start(summary.waiting) if acts_today else summary.value
         unseen = {"free boundary": summary.free_boundary, "upwinding": summary.upwinding}
-        return Level(value, summary.rounding, unseen, LineSolution(self.region, summary.grid, ends))
+        return Level(value, summary.rounding, unseen, LineSolution(self.region, summary.grid, ends, summary.start))

@@ -161,6 +161,7 @@ class LinePde(Pde):
             payoffs_read_time=any("t" in each.variables for each in self.payoffs),
             rough=acts_at_all_times or may_jump or self.control is not None,
             smooth=self.smooth,
+            compiles_greeks=self.compiles_greeks,
         )
 
     def _compile(self) -> None:

@@ -196,9 +196,11 @@ def _greeks_today(line: CompiledLine, grid: LineGrid, x: float, distances: Array
     return found
 
 
-@kernel
+@helper
 def start_greeks(line: CompiledLine, grid: LineGrid) -> StartGreeks:
-    """What `Accuracy` reads at the start, for a PDE that `compiles_greeks`."""
+    """What `Accuracy` reads at the start. They are not usable unless the PDE `compiles_greeks`."""
+    if not line.structure.traits.compiles_greeks:
+        return StartGreeks(np.zeros(4), np.zeros(4), False)
     line, grid = borrowed((line, grid))
     nodes, start, barrier = grid.mesh.nodes, line.start, formula(line, BARRIER)
     distances = barrier_distances(barrier, 0.0, nodes)

@@ -13,25 +13,23 @@ from ..grid_solution import GridSolution, Interpolated, StartGreeks
 from ..history import History
 from ..sides import Sides
 from .mesh import LineMesh
-from .reading import LineGrid, read_points, start_greeks
+from .reading import LineGrid, read_points
 from .region import LineRegion
 
 
 class LineSolution(GridSolution):
     """A solved `grid` of a region, read through the kernels of `reading`."""
 
-    mesh: LineMesh
+    def __init__(self, region: LineRegion, grid: LineGrid, boundaries: Ends, start: StartGreeks) -> None:
+        self.grid, self.start = grid, start if start.usable else None
+        self._region, self._pde, self._boundaries = region, region.pde, boundaries
 
-    def __init__(self, region: LineRegion, grid: LineGrid, boundaries: Ends) -> None:
-        self.mesh, self.grid, self._pde = LineMesh(region, grid.mesh, boundaries), grid, region.pde
+    @functools.cached_property
+    def mesh(self) -> LineMesh:  # type: ignore[override]
+        return LineMesh(self._region, self.grid.mesh, self._boundaries)
 
     def history(self) -> History:
         return self.grid.history
-
-    @functools.cached_property
-    def start(self) -> StartGreeks | None:  # type: ignore[override]
-        found = start_greeks(self._pde.compiled, self.grid) if self._pde.compiles_greeks else None
-        return found if found and found.usable else None
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:
         times, points = np.array(t, dtype=float), np.array(w[:, 0], dtype=float)

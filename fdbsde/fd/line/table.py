@@ -39,7 +39,6 @@ from .dated import copy_row
 from .grid import BASE_CELLS, BASE_STEPS, DAMPING, WIDTH, Layout, Regularity, Summary, regularity, solve_grid
 from .kinks import find_kinks, gather_nodes, value_at
 from .pde import LinePde
-from .reading import start_greeks
 from .sampling import count_below
 from .survey import NO_DISPLACEMENT, is_sound, survey_line
 from .unresolved import upwinding_overshoot
@@ -115,7 +114,7 @@ def _refine(
     greeks, truncation, level = np.empty((32, 4)), math.inf, 0
     while _work(layout, level) <= _MOST_WORK:
         solved = solve_grid(line, layout, level, False, False, no_jumps)
-        start = start_greeks(line, solved.grid)
+        start = solved.start
         if math.isnan(solved.value) or not start.usable:
             return
         if request.cells:
