@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 import time
 from collections.abc import Iterable
 from typing import Any
@@ -16,6 +15,8 @@ from .method import METHODS, PREFERENCE, Method, checked_count, checked_number, 
 from .sensitivities import requested
 from .solution import Solution
 from .status import Status
+
+_DEFAULT_METHODS: dict[type[Method], Method] = {}
 
 
 def solve(
@@ -152,10 +153,11 @@ def choose(
     return chosen, notes
 
 
-@functools.cache
-def _with_defaults(kind: Any) -> Method:
+def _with_defaults(kind: type[Method]) -> Method:
     """The instance of a method's class with no options, which is immutable and so can be shared."""
-    return kind.from_keys(f"method {kind.name}", {})
+    if kind not in _DEFAULT_METHODS:
+        _DEFAULT_METHODS[kind] = kind.from_keys(f"method {kind.name}", {})
+    return _DEFAULT_METHODS[kind]
 
 
 def _automatic(problem: Problem) -> type[Method]:

@@ -28,6 +28,7 @@ from ...solving.refinement import FIRST_ORDER_GAIN, explained_changes, leeway, n
 from ...solving.rows import RowResults
 from ...solving.sequences import LEVELS_READ
 from ...solving.withholding import lost_in_rows
+from ..backward import LASTING_WORK
 from ..domain.axis import CellCounts, base_mesh
 from ..domain.extent import LIKELY, even_states
 from ..error_rule import LastGrids, regular_errors
@@ -45,10 +46,8 @@ from .unresolved import upwinding_overshoot
 
 # The columns of the results. VALUES and ERRORS each begin four: u, delta, gamma and theta.
 _VALUES, _ERRORS, _VARIANCE, _COLUMNS = 0, 4, 8, 9
-# Beyond so many node steps a grid costs far more than `solve` adds to it.
-_MOST_WORK = 2e6
 # A call of the kernel takes so many rows, so that an interrupt is heard.
-_ROWS_A_CALL = 64
+_ROWS_A_CALL = 32
 
 
 class Request(NamedTuple):
@@ -112,7 +111,7 @@ def _refine(
     """Solve ever finer grids until the error meets the target, and only then write the row's results."""
     values, resolutions, leeways = [0.0][:0], [0.0][:0], [0.0][:0]
     greeks, truncation, level = np.empty((32, 4)), math.inf, 0
-    while _work(layout, level) <= _MOST_WORK:
+    while _work(layout, level) <= LASTING_WORK:
         solved = solve_grid(line, layout, level, False, False, no_jumps)
         start = solved.start
         if math.isnan(solved.value) or not start.usable:
