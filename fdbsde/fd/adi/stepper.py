@@ -49,6 +49,7 @@ class NotFinite(ArithmeticError):
 
 
 def fields_of(pde: AdiPde, *, upwinded: bool) -> Fields:
+    """Number the fields that only some PDEs need: a forcing term, and Ikonen and Toivanen's multiplier of a right."""
     places = count(PREDICTED + 1)
     forcing = next(places) if pde.control or pde.equation.jumps or upwinded else NONE
     multiplier = next(places) if pde.limits else NONE
@@ -134,6 +135,7 @@ class AdiStepper(Stepper):
         self._spaces = [aligned_zeros(space_for(shape)) for _ in range(thread_count() if self._threaded else 1)]
         self._terms, self._driver_reads = _terms(pde, mesh), "readings" in pde.explicit.variables
         is_split = splitting.transported or splitting.implicit_driver or splitting.upwinded
+        # A control is never steady. So wherever a method below reads only row 0 of a plan, that is its only row.
         needs_python_each_step = is_split or pde.equation.jumps or self._driver_reads or not pde.steady
         self.batch = 1 if needs_python_each_step else 1 + _WORK_PER_CALL // nodes
 
@@ -207,7 +209,7 @@ class AdiStepper(Stepper):
             self._upwind.add(middle_of(step), u, self._stencils, forcing)
 
     def _landed(self, t: float, u: Array) -> Array:
-        """What a jump to each node is worth."""
+        """What a jump to each node is worth. The stepper for a barrier overrides it."""
         return u
 
     def _take(self, batch: AdiBatch) -> None:
@@ -223,6 +225,7 @@ class AdiStepper(Stepper):
             self._run_instructions(batch, 0, len(batch.program))
         if transported:
             self._transport(first[LENGTH] / 2, reversed(transported))
+            # The program's own step has met the payoffs, but the transport after it may have crossed them.
             self._keep_within_payoffs(first[END])
 
     def _keep_within_payoffs(self, t: float) -> None:
@@ -266,6 +269,7 @@ class AdiStepper(Stepper):
             length = left if last else COURANT / self._upwind.rate
             part = step.copy()
             part[0, BEGIN], part[0, END], part[0, LENGTH] = begin, end if last else begin - length, length
+            # The caller takes this part, and its forcing brings the upwind term's `rate` up to date.
             yield part
             if last:
                 return
@@ -305,6 +309,7 @@ class AdiStepper(Stepper):
             self._read(t, [(source.values, source.values) for source in self.sources])
         plan = np.zeros((1, PLAN_COLUMNS))
         plan[0, BEGIN], plan[0, END], plan[0, LENGTH] = t, t, 1.0
+        # The barrier's own version would need the sweep that follows an evaluation, and there is none here.
         AdiStepper._run_instructions(self, AdiBatch(schemes.evaluation_only(self._places), plan), 0, 1)
         rates = self._field(CHANGE)
         for k, drift in self._drifts.items():
