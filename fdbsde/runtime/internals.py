@@ -1,17 +1,19 @@
-"""All uses of numba's internal interfaces. They only save time, and `jit.py` does without them if they change.
+"""All uses of numba's internal interfaces. `jit.py` does without them if they change.
 
-They serve four ends:
+They serve five ends:
 
 - Our cache replaces numba's, which misses edits to a callee in another file, and whose index two processes can corrupt.
 - numba optimises every function and makes machine code of it, and then does both again within each caller. For a
   function that only compiled code calls, we skip the first round, which is half of the time to compile a solver.
 - LLVM leaves 512-bit vectors unused unless a function asks for them. They pay in long loops over blocks of points.
 - numba compiles the globals and the closure of a function in as constants. We pass a user's numbers at run time.
+- numba can crash if Ctrl-C comes while a kernel returns arrays or named tuples.
 """
 
 from __future__ import annotations
 
 import contextlib
+import copy
 import functools
 import operator
 import pickle
@@ -34,6 +36,7 @@ from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler, CompilerBase, CompileResult, DefaultPassBuilder
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.compiler_machinery import FunctionPass, register_pass
+from numba.core.pythonapi import PythonAPI
 from numba.core.registry import cpu_target
 from numba.core.runtime import rtsys
 from numba.core.typing import templates as templates
@@ -81,6 +84,30 @@ class _Library(JITCodeLibrary):
     @interrupt_deferred()
     def _finalize_final_module(self) -> None:
         super()._finalize_final_module()
+
+
+def _box_result(api: Any, kind: Any, value: Any, environment: Any) -> Any:
+    """Generate the code that turns a result into Python objects, for our kernels without running any Python code.
+
+    numba calls Python to find the class of each array and to build each named tuple. A Ctrl-C that came during the
+    kernel is raised in the first such call, and the process then crashes on the missing object.
+    """
+    if environment and environment.env.globals.get("__name__", "").partition(".")[0] in sources.PACKAGES:
+
+        def constant(wanted: Any) -> Any:
+            return environment.read_const(environment.add_const(wanted))
+
+        def new_reference(wanted: Any) -> Any:
+            api.incref(found := constant(wanted))
+            return found
+
+        api = copy.copy(api)
+        api.serialize_object, api.unserialize = lambda wanted: wanted, new_reference
+        api.call = lambda named_tuple, items: api.call_function_objargs(constant(tuple.__new__), [named_tuple, items])
+    return _numba_box_result(api, kind, value, environment)
+
+
+_numba_box_result, PythonAPI.from_native_return = PythonAPI.from_native_return, _box_result
 
 
 class _LinkedOnly(_Library):

@@ -126,3 +126,26 @@ def test_a_file_that_hides_a_package_is_named_and_not_run_and_fd_still_works(tmp
     first, second, statuses = python(script, tmp_path).stderr.splitlines()
     assert statuses == "[2, 2, 0]"
     assert f"{tmp_path / 'mc.py'} hides" in first and f"{tmp_path / 'lattices' / '__init__.py'} hides" in second
+
+
+INTERRUPTED_SOLVES = """
+import signal, fdbsde
+problem = fdbsde.load("american-put")
+fdbsde.solve(problem, "fd", tol=1e-3)
+signal.signal(signal.SIGALRM, signal.default_int_handler)
+for k in range(1, 100):
+    try:
+        signal.setitimer(signal.ITIMER_REAL, k * 1e-5)
+        for _ in range(50):
+            fdbsde.solve(problem, "fd", tol=1e-3)
+    except KeyboardInterrupt:
+        print("heard")
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="it needs a timer's signal")
+def test_an_interrupt_during_a_kernel_is_raised_and_crashes_nothing():
+    done = subprocess.run([sys.executable, "-c", INTERRUPTED_SOLVES], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    # Python itself drops one that arrives inside a finaliser.
+    assert done.stdout.count("heard") > 90
