@@ -51,9 +51,10 @@ def explained(error: BaseException) -> str:
 
 @contextlib.contextmanager
 def _native_exits_as(line: str) -> Iterator[None]:
-    """During the block, print this line and exit with `NOT_SOLVED` if a native library exits or aborts.
+    """During the block, print this line and exit with `NOT_SOLVED` if a native library exits or crashes.
 
-    Without memory, OpenBLAS calls exit(1), which would mean a disagreement, and LLVM aborts. Python sees neither.
+    Without memory, OpenBLAS calls exit(1), which would mean a disagreement, and LLVM aborts or gives numba a null
+    address. Python sees none of these.
     """
     import ctypes
 
@@ -71,12 +72,15 @@ def _native_exits_as(line: str) -> Iterator[None]:
                 os._exit(NOT_SOLVED)
 
     libc["__cxa_atexit"](leave, None, leave)  # The last argument is a key for taking it back.
-    libc.signal(signal.SIGABRT, leave)
+    crashes = signal.SIGABRT, signal.SIGSEGV
+    for crash in crashes:
+        libc.signal(crash, leave)
     try:
         yield
     finally:
         armed = False
-        libc.signal(signal.SIGABRT, None)
+        for crash in crashes:
+            libc.signal(crash, None)
         libc["__cxa_finalize"](leave)
 
 

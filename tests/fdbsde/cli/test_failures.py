@@ -80,7 +80,7 @@ def test_too_little_memory_to_import_numpy():
 
 
 @on_linux
-@pytest.mark.parametrize("ending", ["exit(1)", "abort()"])
+@pytest.mark.parametrize("ending", ["exit(1)", "abort()", "strlen(None)"])
 def test_a_library_that_ends_the_process_under_a_limit(ending):
     ends = f"lambda self, name, *_: ctypes.CDLL(None).{ending} if name == 'numpy' else None"
     hook = f"import ctypes, sys; sys.meta_path.insert(0, type('Hook', (), dict(find_spec={ends}))())"
