@@ -1,7 +1,18 @@
 """What a family needs to write compiled code: decorators, pointers, work space and formulas. It imports numba."""
 
-from .formulas.abi import ARGUMENTS, INPUTS, NO_FORMULA, Handle, call_formula, call_function, caller
-from .formulas.compiler import Formula, handle, source_at
+from .formulas.abi import (
+    ARGUMENTS,
+    INPUTS,
+    NO_FORMULA,
+    FormulaTable,
+    Handle,
+    call_formula,
+    call_function,
+    caller,
+    formula_at,
+)
+from .formulas.compiler import Formula, formula_table, handle, source_at
+from .runtime.bisection import count_below
 from .runtime.cache import cached_code
 from .runtime.jit import Function, bare, callback, inner, kernel, summing
 from .runtime.pointers import Pointer, aligned_zeros, at, unchecked_at
@@ -13,6 +24,7 @@ __all__ = [
     "INPUTS",
     "NO_FORMULA",
     "Formula",
+    "FormulaTable",
     "Function",
     "Handle",
     "Pointer",
@@ -24,7 +36,10 @@ __all__ = [
     "call_function",
     "callback",
     "caller",
+    "count_below",
     "exp",
+    "formula_at",
+    "formula_table",
     "from_bits",
     "handle",
     "horner",

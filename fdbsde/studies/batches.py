@@ -19,6 +19,7 @@ from ..errors import InputError, SolverError
 from ..formulas.tree import Array
 from ..output.spreadsheets import TEXT
 from ..problem.misreadings import without_input_warnings
+from ..problem.rows import Positions
 from ..problem.schedule import ignoring_late_dates
 from ..problem.statement import Problem
 from ..runtime.cluster import bound, check_scheduler, distribute
@@ -30,7 +31,6 @@ from ..solving.sensitivities import requested
 from ..solving.solution import Solution
 from .journal import Journal
 
-Positions = NDArray[np.intp]
 # Rows are handed out in blocks of so many, which bounds the memory of the jobs that wait.
 BLOCK_ROWS = 32_768
 # A call of `Method.solve_rows` costs as much as some tens of its rows, so its chunks have sizes between these.

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fdbsde.formulas import Array
-from fdbsde.kernels import inner, kernel
+from fdbsde.kernels import count_below, inner, kernel
 
 # The columns of a barrier.
 PLACE = 0
@@ -97,16 +97,6 @@ def _widen(corner: Array, move: float) -> None:
 
 
 @inner
-def _count_below(axis: Array, place: float) -> int:
-    """How many entries of the increasing `axis` are below `place`, by bisection."""
-    low, high = 0, len(axis)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if axis[middle] < place else (low, middle)
-    return low
-
-
-@inner
 def _height(curve: _Curve, s: float) -> float:
     """u at the distance s from the barrier."""
     return _smooth_part(curve, s) + _corner(curve.corner, s)
@@ -126,9 +116,9 @@ def fit(
         low, high = barriers[piece, 0, PLACE], barriers[piece, 1, PLACE]
         if not low <= high:
             continue
-        live_from, live_to = _count_below(axis, low), _count_below(axis, high)
-        stepped_from = _count_below(axis, low + barriers[piece, 0, REACH]) if low > -math.inf else live_from
-        stepped_to = _count_below(axis, high - barriers[piece, 1, REACH]) if high < math.inf else live_to
+        live_from, live_to = count_below(axis, low), count_below(axis, high)
+        stepped_from = count_below(axis, low + barriers[piece, 0, REACH]) if low > -math.inf else live_from
+        stepped_to = count_below(axis, high - barriers[piece, 1, REACH]) if high < math.inf else live_to
         is_last = piece + 1 == len(barriers) or math.isnan(barriers[piece + 1, 0, PLACE])
         for side in range(2):
             barrier, corner = barriers[piece, side], corners[piece, side]

@@ -104,7 +104,7 @@ class SchemePaths:
         return means[0], means[1:] / root_dt
 
     def _averages_in_numpy(self, stream: Stream, step: int, raw: Array, y: Array, z: Array) -> tuple[Array, Array]:
-        """The same averages, for an approximation that kernels cannot evaluate."""
+        """Average over inner paths as `_averages_in_kernel` does, for an approximation that kernels cannot evaluate."""
         mean, hedge = np.zeros_like(y), np.zeros_like(z)
         batch, weights = max(_BATCH_BLOCKS // len(raw), 1), z / self._second_moment(step)
         for first in range(0, self.inner, batch):

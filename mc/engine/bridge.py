@@ -16,11 +16,11 @@ from itertools import pairwise
 import numpy as np
 
 from fdbsde.formulas import Array, Node, apply, component, evaluate, gradient, substitute, tree, value_range
-from fdbsde.kernels import Formula
+from fdbsde.kernels import Formula, FormulaTable, formula_table
 from fdbsde.problem import Domain, Equation
 
 from .breaks import JUST_AFTER, may_jump
-from .contract import ContractScheme, FormulaTable, formula_table
+from .contract import ContractScheme
 from .diffusion import Diffusion
 from .forward import forward_scheme
 from .jumps import PriceJumps

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdbsde.formulas import Array, Node, evaluate, gradient, tree
-from fdbsde.kernels import Formula, handle
+from fdbsde.kernels import Formula, formula_table, handle
 from fdbsde.problem import Domain, Equation, Role
 
 from .backward import (
@@ -29,7 +29,7 @@ from .backward import (
 )
 from .breaks import just_after
 from .bridge import Bridge
-from .contract import ContractScheme, formula_table
+from .contract import ContractScheme
 from .diffusion import Diffusion
 from .events import Events, has_contract
 from .forward import forward_scheme, raw_states

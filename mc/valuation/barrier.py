@@ -17,11 +17,11 @@ from typing import Any
 from numpy.polynomial import chebyshev
 from scipy.special import erfcx
 
-from fdbsde.kernels import Pointer, bare, call_formula, exp, horner, inner
+from fdbsde.kernels import Pointer, bare, call_formula, exp, formula_at, horner, inner
 
 from ..engine.backward import DISCOUNT
 from ..engine.bridge import FURTHEST_FACE, LARGEST_EXPONENT, LEAST_VARIANCE
-from ..engine.contract import ContractScheme, formula_at
+from ..engine.contract import ContractScheme
 from ..engine.directives import not_inlined_on_cpu
 from ..engine.lanes import BLOCK, lanes
 from ..engine.paths import LOGARITHMIC, add_product, advance, copy, fill, hedge, row, times_transposed_factor

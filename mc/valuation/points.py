@@ -10,10 +10,10 @@ import math
 
 import numpy as np
 
-from fdbsde.kernels import Pointer, bare, call_formula, inner, log
+from fdbsde.kernels import Pointer, bare, call_formula, formula_at, inner, log
 
 from ..engine.backward import EXERCISABLE
-from ..engine.contract import ContractScheme, formula_at
+from ..engine.contract import ContractScheme
 from ..engine.directives import not_inlined_on_cpu, not_inlined_on_gpu
 from ..engine.events import ENDING, OPEN, PAID, STATE
 from ..engine.lanes import BLOCK, lanes

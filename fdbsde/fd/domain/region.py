@@ -20,7 +20,7 @@ _MOST_LOG_DEVIATION = (3.0, 2.0)
 
 
 def most_log_deviation(equation: Equation) -> float:
-    """That argument of `sized_extent`: infinite for a Gaussian model, whose own noise serves."""
+    """The largest deviation of log x by maturity that the domain allows for. A Gaussian model has no such limit."""
     return math.inf if isinstance(equation.dynamics, GaussianDynamics) else _MOST_LOG_DEVIATION[equation.dimension > 1]
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from ...formulas.abi import Handle, call_formula
 from ...formulas.tree import Array
+from ...runtime.bisection import count_below
 from ...runtime.jit import bare, helper, kernel
 from ...runtime.pointers import borrowed
 from ..barrier import ON_BARRIER
@@ -33,7 +34,7 @@ from .compiled import (
 )
 from .interpolation import CURVATURE, RATE, SLOPE, U, interpolate
 from .masked_noise import masked_in_greeks
-from .sampling import MeshNodes, count_below
+from .sampling import MeshNodes
 from .survey import states_of
 
 

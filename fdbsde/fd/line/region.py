@@ -55,15 +55,13 @@ class LineRegion(Region):
         return times, shares, np.array(rows)
 
     def _displacements(self, width: float) -> tuple[Displacement, Displacement]:
-        """Those by jumps and by a control."""
+        """How far jumps, and how far a control, may move the state beyond its diffusion."""
         pde, line, control = self.pde, self.pde.compiled, self.pde.equation.control
         if not (pde.jumps or control):
             return NO_DISPLACEMENT, NO_DISPLACEMENT
         _, shares, rows = self._coefficients(line.start, MovingLine())
-        logarithmic, deviation = (
-            line.structure.traits.logarithmic,
-            math.sqrt(shares @ rows[:, VARIANCE] * line.maturity),
-        )
+        logarithmic = line.structure.traits.logarithmic
+        deviation = math.sqrt(shares @ rows[:, VARIANCE] * line.maturity)
         spread = deviation / line.start if logarithmic else deviation
         by_jumps = displacement_by_jumps(pde.jumps, spread, line.maturity, width) if pde.jumps else None
         by_control = displacement_by_control(control.reach[:, 0], spread, logarithmic, width) if control else None

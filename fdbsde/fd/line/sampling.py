@@ -13,7 +13,8 @@ import numpy as np
 
 from ...formulas.abi import Handle, call_formula
 from ...formulas.tree import Array
-from ...runtime.jit import bare, kernel
+from ...runtime.bisection import count_below
+from ...runtime.jit import kernel
 from .compiled import COEFFICIENT_ROWS, COEFFICIENTS, VARIANCE, CompiledLine, Integers, formula
 from .kinks import precision, value_at
 from .operator import FADED
@@ -40,16 +41,6 @@ class MeshNodes(NamedTuple):
     centre: int
     frame: Frame
     scale: float
-
-
-@bare
-def count_below(nodes: Array, x: float) -> int:
-    """How many of some increasing nodes lie below x."""
-    low, high = 0, len(nodes)
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if nodes[middle] < x else (low, middle)
-    return low
 
 
 @kernel

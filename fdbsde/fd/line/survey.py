@@ -104,11 +104,6 @@ def moves(frame: Frame) -> bool:
 
 
 @bare
-def state_of(frame: Frame, t: float, node: float) -> float:
-    return node * math.exp(frame.growth * t) + frame.velocity * t if moves(frame) else node
-
-
-@bare
 def node_of(frame: Frame, t: float, state: float) -> float:
     return (state - frame.velocity * t) * math.exp(-frame.growth * t) if moves(frame) else state
 

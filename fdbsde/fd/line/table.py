@@ -20,6 +20,7 @@ from ...problem.comparison import comparison_bounds
 from ...problem.equation import Equation
 from ...problem.rows import Rows, alike_rows, has_plain_structure
 from ...problem.statement import Problem
+from ...runtime.bisection import count_below
 from ...runtime.jit import bare, helper, kernel
 from ...runtime.pointers import borrowed
 from ...runtime.threads import checkpoint
@@ -40,7 +41,6 @@ from .dated import copy_row
 from .grid import BASE_CELLS, BASE_STEPS, DAMPING, WIDTH, Layout, Regularity, Summary, regularity, solve_grid
 from .kinks import find_kinks, gather_nodes, value_at
 from .pde import LinePde
-from .sampling import count_below
 from .survey import NO_DISPLACEMENT, is_sound, survey_line
 from .unresolved import upwinding_overshoot
 
@@ -67,7 +67,7 @@ def _work(layout: Layout, level: int) -> float:
 
 @helper
 def _truncation(line: CompiledLine, layout: Layout, level: int, value: float, no_jumps: Recurrence) -> float:
-    """`GridHierarchy.truncation`."""
+    """Bound the cost of cutting off the domain by twice what a wider one changes, as `GridHierarchy` does."""
     if layout.base.anchors[-1] == layout.base.last - layout.base.first:
         return 0.0
     return 2 * abs(solve_grid(line, layout, level, True, False, no_jumps).value - value)

@@ -8,12 +8,13 @@ import numpy as np
 
 from ...formulas.abi import Handle, call_formula
 from ...formulas.tree import Array
+from ...runtime.bisection import count_below
 from ...runtime.jit import bare, helper, kernel
 from ..domain.extent import CARRIED, Extent, beyond_drift, distance_at, state_at
 from ..history import History
 from .compiled import CompiledLine
 from .reading import barrier_distances, cell_around
-from .sampling import MeshNodes, count_below
+from .sampling import MeshNodes
 from .survey import Survey
 
 # Up to this multiple of the model's variance, the differences between grids show what upwinding does. Empirical.
