@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import functools
+import os
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
 from numba import cuda
 
 import fdbsde
+from fdbsde.runtime import thread_count
 
 from .. import devices
 from ..mocked_driver import mocked_driver
@@ -38,7 +41,17 @@ def run() -> Iterator[Ratio]:
         details = f"{needs.spilled_bytes} bytes of spills, {needs.shared_bytes} of shared memory"
         yield Ratio(f"{name}: registers", details, needs.registers, 255, at_most=True)
     for method, (example, sizes) in JOBS.items() if cuda.is_available() else ():
-        solve = functools.partial(fdbsde.solve, fdbsde.load(example), method, seed=1, **sizes)
-        (cpu, first), (gpu, second) = best_time(solve), best_time(functools.partial(solve, device="cuda"))
-        details = f"CPU {cpu:.3g} s, GPU {gpu:.3g} s; values {abs(first.value - second.value):.1e} apart"
-        yield Ratio(f"{method} on {example}: the GPU against one thread", details, cpu / gpu, 1)
+        yield from against_all_cores(method, example, sizes)
+
+
+def against_all_cores(method: str, example: str, sizes: dict[str, Any]) -> Iterator[Ratio]:
+    """The time of one solve on all cores over its time on the GPU, in each precision."""
+    solve = functools.partial(fdbsde.solve, fdbsde.load(example), method, seed=1, **sizes)
+    with mock.patch.dict(os.environ, FDBSDE_THREADS=""):
+        threads, (cpu, expected) = thread_count(), best_time(solve)
+        for precision in ("float64", "float32"):
+            gpu, found = best_time(functools.partial(solve, device="cuda", precision=precision))
+            details = f"CPU {cpu:.3g} s, GPU {gpu:.3g} s; values {abs(found.value - expected.value):.1e} apart"
+            yield Ratio(
+                f"{method} on {example}: the GPU in {precision} against {threads} threads", details, cpu / gpu, 1
+            )

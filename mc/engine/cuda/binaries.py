@@ -8,6 +8,7 @@ from typing import Any
 
 import numba
 import numba_cuda
+import numpy as np
 from cuda.bindings import nvjitlink
 from numba import cuda
 
@@ -16,6 +17,8 @@ from fdbsde.kernels import cached_code
 from .programs import GpuProgram, entry_of
 
 ENTRY = "fdbsde_entry"
+# numba-cuda 0.30 overloads this alias when it first compiles, and NumPy 2.5 has removed it.
+vars(np).setdefault("row_stack", np.vstack)
 
 
 def ptx(program: GpuProgram, capability: tuple[int, ...]) -> str:
