@@ -54,7 +54,8 @@ def suggestion(name: object, known: Iterable[str]) -> str:
     by_lower_case = {candidate.lower(): candidate for candidate in names}
     typed = str(name).lower()
     begun = [candidate for candidate in by_lower_case if len(typed) > 2 and candidate.startswith(typed)]
-    close = difflib.get_close_matches(typed, begun or by_lower_case, n=1) or begun
+    transposed = [candidate for candidate in by_lower_case if sorted(candidate) == sorted(typed)]
+    close = difflib.get_close_matches(typed, begun or transposed or by_lower_case, n=1) or begun
     if close:
         return f"did you mean {by_lower_case[close[0]]!r}?"
     return f"choose from {', '.join(names)}" if names else "there are none to choose from"

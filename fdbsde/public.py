@@ -9,8 +9,10 @@ from .problem.dual_sets import DualSet
 from .problem.events import Event
 from .problem.exercise import Exercise
 from .problem.files import load
+from .problem.further import FurtherEquation
 from .problem.jumps import KouJumps, MertonJumps
 from .problem.models import SDE, BlackScholes, Brownian, Heston
+from .problem.modes import Mode
 from .problem.statement import Problem
 from .solving.dispatch import solve
 from .solving.loading import load_solution
@@ -38,12 +40,14 @@ __all__ = [
     "Event",
     "Exercise",
     "Funding",
+    "FurtherEquation",
     "Heston",
     "Implied",
     "KouJumps",
     "Linear",
     "Margin",
     "MertonJumps",
+    "Mode",
     "Problem",
     "Risk",
     "Solution",

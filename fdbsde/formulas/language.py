@@ -14,12 +14,46 @@ from .tree import Node, apply
 
 _UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "floor", "normcdf")
 _COMPOSED = {"normpdf": normpdf, "sign": piecewise.sign}
-FUNCTIONS = (*_UNARY, *_COMPOSED, "interp", "where", "max", "min", "sum", "mean", "prod", "norm", "dot")
+_HEDGES = ("z_of", "grad_of")
+FUNCTIONS = (*_UNARY, *_COMPOSED, "interp", "where", "max", "min", "sum", "mean", "prod", "norm", "dot", *_HEDGES)
+# The variables that stand for another equation, and what each takes of it. Entry e of `equations` is the value of
+# equation e, and entry e d + k of the others is entry k of its hedge.
+READS = {"equations": tree.Y, "z_of": tree.Z, "grad_of": tree.GRAD}
 _ARGUMENT_COUNTS = {"where": 3, "interp": 3, "dot": 2}
 
 
 class FormulaError(Exception):
     """A fault within one formula. Whoever knows the formula's key turns it into an `InputError`."""
+
+
+class Lookup(tree.Table):
+    """A list of n entries that a mode or a choice indexes. Its knots are the indices from -n to n - 1."""
+
+
+def equation_variable(index: int) -> Node:
+    return tree.variable("equations", index)
+
+
+def is_reading_of_equation(node: Node) -> bool:
+    return node.op == "variable" and node.value.name in READS
+
+
+def is_discrete(position: Node) -> bool:
+    """Whether an index depends on modes or choices, and on nothing else."""
+    return bool(position.variables) and position.variables <= {"modes", "choice"} and not position.vector
+
+
+def picked(entries: list[Node], position: Node) -> Node:
+    """The entry at an index that `is_discrete`. The index is checked once the reachable modes are known."""
+    count, are_numbers = len(entries), all(entry.constant for entry in entries)
+    values = [entry.value for entry in entries] if are_numbers else range(count)
+    found = tree.table(Lookup(np.arange(-count, count, dtype=float), np.tile(values, 2) + 0.0, kinked=False), position)
+    if are_numbers:
+        return found
+    formula = found * 0 + entries[0] if count == 1 else entries[0]
+    for k in range(1, count):
+        formula = apply("where", apply("eq", found, k), entries[k], formula)
+    return formula
 
 
 class Language:
@@ -71,6 +105,8 @@ class Language:
         )
 
     def index(self, vector: Node, position: Node) -> Node:
+        if is_discrete(position):
+            return picked(self.entries(self._vector(vector, "an index")), position)
         return tree.component(vector, self.position(position, self.length(self._vector(vector, "an index"))))
 
     def position(self, position: Node, length: int) -> int:
@@ -106,6 +142,8 @@ class Language:
             return self.elementwise(name, *args)
         if name in _COMPOSED:
             return self.mapped(_COMPOSED[name], *args)
+        if name in _HEDGES:
+            return self._hedge(name, args[0])
         if name == "interp":
             return self._interpolate(*args)
         vector = self._vector(self.elementwise("mul", *args) if name == "dot" else args[0], name)
@@ -113,6 +151,12 @@ class Language:
             return apply("sqrt", self._reduce("sum", self.elementwise("pow", vector, tree.literal(2))))
         total = self._reduce({"max": "largest", "min": "smallest", "prod": "prod"}.get(name, "sum"), vector)
         return total / tree.number(self.length(vector)) if name == "mean" else total
+
+    def _hedge(self, name: str, equation: Node) -> Node:
+        if equation.op != "variable" or equation.value.name != "equations":
+            raise FormulaError(f"{name} takes the name of an equation of [equations], or main")
+        d = self._dimension()
+        return tree.stack(tree.variable(name, equation.value.entry * d + k) for k in range(d))
 
     def _interpolate(self, v: Node, knots: Node, values: Node) -> Node:
         if not (knots.vector and knots.constant):

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from . import tree
-from .language import FormulaError, Language
+from .language import FormulaError, Language, is_discrete, picked
 from .tree import Node
 
 # Each row's sum is a loop of its own in the compiled code, with its own buffer on the stack.
@@ -81,6 +81,8 @@ class MatrixAlgebra:
         return Matrix(tuple(lists))
 
     def index(self, value: Value, position: Node) -> Node:
+        if isinstance(value, Matrix) and is_discrete(position):
+            return tree.stack(picked(list(column), position) for column in zip(*value.entries(), strict=True))
         if isinstance(value, Matrix):
             return value.rows[self.language.position(position, len(value.rows))]
         return self.language.index(value, position)

@@ -15,14 +15,14 @@ import numpy as np
 from ..errors import InputError, shown, suggestion
 from . import tree
 from .calendar import Calendar
-from .language import FUNCTIONS, FormulaError, Language
+from .language import FUNCTIONS, READS, FormulaError, Language
 from .matrices import Matrix, MatrixAlgebra, Value, as_node
 from .parser import parse
 from .proofs import leaves_range
 from .tree import Array, Column, Node
 
 _VARIABLES = {"t": tree.TIME, "x": tree.X, "y": tree.Y, "z": tree.Z, "grad": tree.GRAD}
-_RESERVED = (*_VARIABLES, "T", "d")
+RESERVED = (*_VARIABLES, "T", "d")
 # A parameter of the same name overrides these.
 _CONSTANTS = {"pi": math.pi}
 MAX_DIMENSION, MAX_OPERATIONS = 10_000, 10_000
@@ -53,6 +53,21 @@ class Definition:
         raise NotImplementedError
 
 
+def _require_place(node: Node, key: str, variables: list[str]) -> None:
+    """Refuse a formula that reads a control, a choice or another equation in a key that cannot."""
+    if "control" in node.variables and not (variables and key.startswith(("model.", "driver"))):
+        raise FormulaError("it reads a control, which may stand only in the model's coefficients and the driver")
+    if "choice" in node.variables and not (variables and key.startswith("events") and ".choose." not in key):
+        raise FormulaError(
+            "it reads a choice, which may stand only in pays, state and modes of the event that makes it"
+        )
+    moves_state = (
+        key.startswith(("model.", "jumps.", "modes.", "control.")) or ".choose." in key or key.endswith("state")
+    )
+    if not node.variables.isdisjoint(READS) and ("x" not in variables or moves_state):
+        raise FormulaError("it reads an equation, which may stand only in drivers, payoffs, payments and new modes")
+
+
 class Scope:
     """The names that one problem's formulas may use: the variables, T, d and the parameters.
 
@@ -73,8 +88,8 @@ class Scope:
         for name in parameters:
             if not isinstance(name, str) or not name.isidentifier():
                 raise InputError(f"parameter name {shown(name)} cannot be used in a formula; use letters, digits and _")
-            if name in _RESERVED:
-                raise InputError(f"parameter {name!r} has the name of a variable ({' '.join(_RESERVED)}); rename it")
+            if name in RESERVED:
+                raise InputError(f"parameter {name!r} has the name of a variable ({' '.join(RESERVED)}); rename it")
         self.parameters, self._maturity, self._dimension = parameters, maturity, dimension
         self._resolved: dict[str, Value] = dict(_VARIABLES)
         self.calendar = calendar or Calendar()
@@ -83,6 +98,17 @@ class Scope:
         self.dates: list[Node] = []
         self.language = Language(lambda: self.dimension)
         self._algebra = MatrixAlgebra(self.language)
+
+    def rebound(self, names: Mapping[str, Any], maturity: Any = None, dimension: int | None = None) -> Scope:
+        """A new scope with other values for some names, and perhaps another maturity or a known dimension."""
+        count = self._dimension if dimension is None else lambda _: dimension
+        return Scope(
+            {**self.parameters, **names}, self._maturity if maturity is None else maturity, count, self.calendar
+        )
+
+    def has_read(self, name: str) -> bool:
+        """Whether any formula so far has used a name."""
+        return name in self._resolved
 
     @property
     def dimension(self) -> int:
@@ -95,7 +121,7 @@ class Scope:
         return float(node.by_row[0] if isinstance(node, Column) else node.value)
 
     def defined(self, name: str) -> bool:
-        return name in self.parameters or name in _RESERVED
+        return name in self.parameters or name in RESERVED
 
     def lookup(self, name: str) -> Node:
         return as_node(self._named(name))
@@ -108,7 +134,7 @@ class Scope:
                 return tree.number(_CONSTANTS[name])
             if name in FUNCTIONS:
                 raise FormulaError(f"{name!r} is a function; write {name}(...)")
-            hint = suggestion(name, [*self.parameters, *_RESERVED])
+            hint = suggestion(name, [*self.parameters, *RESERVED])
             raise FormulaError(f"{name!r} is not defined (add it to [parameters], or {hint})")
         if name in self._resolving:
             cycle = " -> ".join([*self._resolving[self._resolving.index(name) :], name])
@@ -204,11 +230,9 @@ class Scope:
             self._algebra.require_compilable(node)
             if node.variables and len(node.walk()) > MAX_OPERATIONS:
                 raise FormulaError(f"with its parameters it has over {MAX_OPERATIONS} operations; use vectors and sums")
-            if "control" in node.variables and not (variables and key.startswith(("model.", "driver"))):
-                raise FormulaError(
-                    "it reads a control, which may stand only in the model's coefficients and the driver"
-                )
-            if foreign := sorted(node.variables - {*variables.split(), "control"}):
+            _require_place(node, key, variables.split())
+            declared = {"control", "choice", *READS, *(["modes"] if variables else [])}
+            if foreign := sorted(node.variables - {*variables.split(), *declared}):
                 names = ", ".join(variables.split())
                 allowed = f"may use only {names} and parameters" if variables else "must be constant"
                 hint = '; a model of kind "sde" can depend on x' if key.startswith("model.") and "x" in foreign else ""
@@ -250,8 +274,8 @@ class Scope:
         return int(result)
 
     def samples(self, node: Node) -> Array:
-        """The values of a constant, or of a formula in t over the life of the problem. 0 if it reads a control."""
-        if "control" in node.variables:
+        """The values of a constant, or of a formula in t over the life of the problem. 0 if it reads more than t."""
+        if node.variables - {"t"}:
             return np.zeros(1)
         if node.constant:
             return np.asarray(tree.by_row(node))

@@ -443,7 +443,7 @@ def component(root: Node, index: int) -> Node:
     return entry[root]
 
 
-def evaluate(root: Node, **variables: ArrayLike) -> Array:
+def evaluate(root: Node, **variables: Any) -> Array:
     """The value of a formula in NumPy, for set-up work where compiling would not pay.
 
     Scalar variables have shape () or (n,), and vectors (d, n). `readings` has a row for each reading, or is one number

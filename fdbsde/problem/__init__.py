@@ -2,6 +2,7 @@
 
 from . import features
 from .breaks import break_times, likely_points, surveyed_times
+from .choosing import Decision, best_in_ranges, decide, outcome
 from .component import Component, Reading
 from .conditions import Condition, KnockOut, Move, Obstacle, Role, first_of
 from .control import Controls
@@ -12,16 +13,24 @@ from .dynamics import GaussianDynamics, HestonDynamics
 from .equation import Equation, deviations, z_from_delta
 from .faults import fault
 from .jumps import DoubleExponentialJumps, JumpLaw, NormalJumps
+from .modes import NO_MODE, Modes, entries_read, specialised
+from .reachability import Rate, no_choice, possible_targets, tests_in
 from .schedule import DATE_ROUNDING, Schedule
 from .shifts import Bump, Difference, Shift
 from .statement import Problem
+from .switches import Switch, target_codes
+from .system import Action, Regime, System, SystemComponent, Terminal, stopping
+from .system_checks import negative_intensity
 
 __all__ = [
     "DATE_ROUNDING",
+    "NO_MODE",
+    "Action",
     "Bump",
     "Component",
     "Condition",
     "Controls",
+    "Decision",
     "DefaultRisk",
     "Difference",
     "Domain",
@@ -31,21 +40,39 @@ __all__ = [
     "HestonDynamics",
     "JumpLaw",
     "KnockOut",
+    "Modes",
     "Move",
     "NormalJumps",
     "Obstacle",
     "Problem",
+    "Rate",
     "Reading",
+    "Regime",
     "Role",
     "Schedule",
     "Shift",
+    "Switch",
+    "System",
+    "SystemComponent",
+    "Terminal",
+    "best_in_ranges",
     "break_times",
+    "decide",
     "deviations",
+    "entries_read",
     "fault",
     "features",
     "first_of",
     "likely_points",
     "lower_root",
+    "negative_intensity",
+    "no_choice",
+    "outcome",
+    "possible_targets",
+    "specialised",
+    "stopping",
     "surveyed_times",
+    "target_codes",
+    "tests_in",
     "z_from_delta",
 ]

@@ -62,9 +62,9 @@ class Barrier(Term):
         lower, upper = self._level(scope, "lower"), self._level(scope, "upper")
         if lower is None and upper is None:
             raise InputError("[barrier] needs the key 'lower' or 'upper'; add the level to watch")
-        if on.constant:
+        if on.variables <= {"modes"}:
             raise InputError(f"barrier.on = {shown(self.on)} must depend on x, as x[0] does")
-        if lower is not None and upper is not None:
+        if lower is not None and upper is not None and (upper - lower).variables <= {"t"}:
             times, width = np.linspace(0, scope.maturity, 1025), upper - lower
             widths = np.min(by_row(width)) if width.constant else evaluate(width, t=times)
             for t in times[widths + 0 * times <= 0]:

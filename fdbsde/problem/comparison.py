@@ -25,7 +25,7 @@ _WITHOUT_SLOPE = (*tree.JUMPS, "eq", "where", "call")
 def comparison_bounds(equation: Equation) -> tuple[float, float]:
     """The least and the greatest value that the problem can have. What cannot be proved is infinite."""
     other_conditions = any(condition.role is not Role.EXERCISE for condition in equation.schedule.conditions)
-    if other_conditions or equation.knock_in or any(each.cvar for each in equation.readings):
+    if equation.system or other_conditions or equation.knock_in or any(each.cvar for each in equation.readings):
         return _UNBOUNDED
     zero = np.zeros(equation.dimension)
     boxes: dict[str, Box] = equation.derived(Domain).boxes | {"z": (zero, zero), "grad": (zero, zero)}

@@ -10,9 +10,9 @@ Early exercise is update = max(y, payoff), and a coupon is y + amount. Only a `M
 from __future__ import annotations
 
 import enum
-from collections.abc import Iterable
-from dataclasses import dataclass, field
-from typing import ClassVar, TypeVar
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, TypeVar
 
 from ..formulas import tree
 from ..formulas.calculus import substitute
@@ -66,6 +66,18 @@ class Condition:
     def at_maturity(self, terminal: Node) -> Node:
         """The terminal function with this condition applied."""
         return substitute(self.update, {"y": terminal})
+
+    def with_formulas(self, change: Callable[[Node], Node]) -> Self:
+        """The condition with `change(formula)` in place of each of its formulas."""
+
+        def changed(value: Any) -> Any:
+            if isinstance(value, Condition):
+                return value.with_formulas(change)
+            if type(value) is tuple and value and isinstance(value[0], Node):
+                return tuple(map(change, value))
+            return change(value) if isinstance(value, Node) else value
+
+        return replace(self, **{name: changed(value) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True, eq=False)

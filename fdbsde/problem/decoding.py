@@ -69,13 +69,13 @@ def _advice(text: str, error: tomllib.TOMLDecodeError) -> str:
 def _lower_cased(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]:
     """A table with its keys and the format's own words in lower case.
 
-    The names of parameters, curves and controls keep their case. `names` are those of the parameters.
+    The names that the user has given keep their case. `names` are those of the parameters.
     """
     found: dict[str, Any] = {}
     for key, value in table.items():
         if (lower := key.strip().lower()) in found:
             raise InputError(f"the key {shown(lower)} stands twice, in different letter cases; keep one")
-        if lower == "curves" and isinstance(value, dict):
+        if lower in ("curves", "modes", "equations", "choose") and isinstance(value, dict):
             value = {
                 name: _lower_cased(each, names) if isinstance(each, dict) else each for name, each in value.items()
             }

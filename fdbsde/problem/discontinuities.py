@@ -7,6 +7,7 @@ method applies the condition and restarts its scheme.
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,8 +27,16 @@ _OFFSET = 4
 _STEEPER = 1e3
 
 
-def with_jump_dates(conditions: list[Condition], dynamics: Dynamics, maturity: float) -> list[Condition]:
-    """Add to the dates of each continuous condition the times at which it jumps, unless the schedule has them."""
+def with_jump_dates(
+    conditions: list[Condition],
+    dynamics: Dynamics,
+    maturity: float,
+    sampled: Callable[[Node], Node] = lambda node: node,
+) -> list[Condition]:
+    """Add to the dates of each continuous condition the times at which it jumps, unless the schedule has them.
+
+    `sampled` turns a Python function's call into a formula in t and x alone.
+    """
     known_dates = np.array([date for each in conditions for date in each.dates])
     events = [date for each in conditions if each.role is Role.EVENT for date in each.dates]
     dated_conditions = []
@@ -37,7 +46,7 @@ def with_jump_dates(conditions: list[Condition], dynamics: Dynamics, maturity: f
             condition = _with_left_limit(
                 condition, known_dates[~_near(known_dates, np.array(events), maturity)], maturity
             )
-            times = _jump_times(condition.update, dynamics, maturity)
+            times = _jump_times(condition.update, dynamics, maturity, sampled)
             times = np.union1d(times, _single_instants(condition.update, maturity))
             times = times[~_near(times, known_dates, maturity)]
             known_dates = np.append(known_dates, times)
@@ -81,10 +90,10 @@ def _with_left_limit(right: Condition, dates: Array, maturity: float) -> Conditi
     return Ceiling.above(apply("min", right.payoff, earlier), right.dates, continuous=True)
 
 
-def _jump_times(formula: Node, dynamics: Dynamics, maturity: float) -> Array:
+def _jump_times(formula: Node, dynamics: Dynamics, maturity: float, sampled: Callable[[Node], Node]) -> Array:
     """The last time before each jump at which a formula still has its old value, in order and inside (0, T)."""
     steps = _steps_in_time(formula)
-    calls = [node for node in formula.walk() if node.op == "call" and "t" in node.variables]
+    calls = [sampled(node) for node in formula.walk() if node.op == "call" and "t" in node.variables]
     times = np.union1d(break_times(steps, maturity), surveyed_times(calls, dynamics, maturity) if calls else [])
     if not len(times):
         return times

@@ -22,6 +22,7 @@ from .dual_sets import DualTerms
 from .dynamics import Dynamics
 from .jumps import JumpLaw
 from .schedule import Schedule
+from .system import System
 
 Derived = TypeVar("Derived")
 
@@ -41,6 +42,8 @@ class Equation:
     jumps : for each coordinate its jumps or None, or nothing if none jumps. The dynamics are those between jumps, and
         the equation gains intensity E[u(x exp(J)) - u(x)] for each.
     notes : what a user should know of how the problem was read.
+    system : the modes, the choices and the further equations, or None. If there is one, solvers read that alone. The
+        rest then only gives scales: it is the starting mode, without conditions, and with 0 for the other equations.
     """
 
     dimension: int
@@ -51,6 +54,7 @@ class Equation:
     scope: Scope
     jumps: tuple[JumpLaw | None, ...] = ()
     notes: tuple[str, ...] = ()
+    system: System | None = None
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __reduce__(self) -> NoReturn:
@@ -181,6 +185,8 @@ class Equation:
     @functools.cached_property
     def features(self) -> tuple[str, ...]:
         """What a method must support to be given this equation."""
+        if self.system:
+            return self.system.features
         found = [features.KNOCK_IN] if self.knock_in else []
         found.append(self.dynamics.feature)
         # A contract that waits for its barrier only shares the dates of the one that it becomes.
@@ -208,10 +214,10 @@ def deviations(equation: Equation) -> Array:
     return np.linalg.norm(noise, axis=1) * math.sqrt(equation.maturity)
 
 
-def z_from_delta(equation: Equation, t: Array | float, x: Array, delta: Array) -> Array:
+def z_from_delta(model: Equation | Dynamics, t: Array | float, x: Array, delta: Array) -> Array:
     """Z = sigma^T grad u, for states and gradients of shape (n, d)."""
-    z = np.zeros(delta.shape)
-    for i, row in enumerate(equation.dynamics.diffusion()):
+    z, dynamics = np.zeros(delta.shape), model.dynamics if isinstance(model, Equation) else model
+    for i, row in enumerate(dynamics.diffusion()):
         for j, entry in enumerate(row):
             z[:, j] += evaluate(entry, t=t, x=x.T) * delta[:, i]
     return z

@@ -20,6 +20,11 @@ CONTROLLED_NOISE = "a controlled volatility"
 PRICE_JUMPS = "jumps"
 EXOGENOUS_MARGIN = 'margin with reference = "exogenous"'
 CVAR_MARGIN = 'margin with reference = "cvar"'
+MODES = "modes"
+MODES_IN_MODEL = "modes that change the model"
+DATED_CHOICES = "choices at dates"
+AMERICAN_CHOICES = "choices at any time"
+FURTHER_EQUATIONS = "further equations"
 
 FEATURES = (
     GAUSSIAN_MODEL,
@@ -39,6 +44,11 @@ FEATURES = (
     PRICE_JUMPS,
     EXOGENOUS_MARGIN,
     CVAR_MARGIN,
+    MODES,
+    MODES_IN_MODEL,
+    DATED_CHOICES,
+    AMERICAN_CHOICES,
+    FURTHER_EQUATIONS,
 )
 # The conditions that only replace u by a formula of itself on some dates.
 POINTWISE = (PAYMENTS, DATED_CANCELLATION, DATED_KNOCK_OUT, DATED_CONDITION)

@@ -17,15 +17,17 @@ from .drivers import DRIVERS
 from .events import Event
 from .exercise import Exercise
 from .frozen import Frozen
+from .further import FurtherEquation
 from .jumps import JUMPS
 from .models import MODELS
+from .modes import Mode
 from .statement import Problem, overridden
 
 FORMAT = 1
 _TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format", "today", "day_count")
 _TERMS: dict[str, type[Frozen]] = {"exercise": Exercise, "cancel": Cancel, "barrier": Barrier, "control": Control}
 # The classes that a file can state.
-PARTS = (*MODELS.values(), *DRIVERS.values(), *JUMPS.values(), *_TERMS.values(), Event, Curve)
+PARTS = (*MODELS.values(), *DRIVERS.values(), *JUMPS.values(), *_TERMS.values(), Event, Curve, Mode, FurtherEquation)
 
 
 def examples() -> dict[str, Path]:
@@ -75,9 +77,7 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     version = document.pop("format", FORMAT)
     if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
         raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
-    for name in ("parameters", "model", "curves", "jumps", *_TERMS):
-        if not isinstance(document.get(name, {}), dict):
-            raise InputError(f"{name} = {shown(document[name])} must be a table; start it with the line [{name}]")
+    _require_tables(document, "parameters", "model", "curves", "jumps", "modes", "equations", *_TERMS)
     for name in ("parameters", "model", "driver", "jumps", *_TERMS):
         table = document.get(name)
         for key in _TOP_LEVEL_ONLY if isinstance(table, dict) else ():
@@ -90,6 +90,24 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
         document["model"] = _of_kind("model", document["model"], MODELS)
     if "jumps" in document:
         document["jumps"] = _of_kind("jumps", document["jumps"], JUMPS)
+    _build_contract(document)
+    for key, kind in (("curves", Curve), ("modes", Mode)):
+        document[key] = {
+            name: _from_table(f"[{key}.{name}]", kind, each) for name, each in document.get(key, {}).items()
+        }
+    document["equations"] = {name: _equation(name, table) for name, table in document.get("equations", {}).items()}
+    document["parameters"] = overridden(document.get("parameters", {}), parameters)
+    return Problem.from_keys("the problem", document)
+
+
+def _require_tables(document: dict[str, Any], *names: str) -> None:
+    for name in names:
+        if not isinstance(document.get(name, {}), dict):
+            raise InputError(f"{name} = {shown(document[name])} must be a table; start it with the line [{name}]")
+
+
+def _build_contract(document: dict[str, Any]) -> None:
+    """Replace the tables of the driver, the terms and the events by their classes."""
     if isinstance(document.get("driver"), dict):
         document["driver"] = _of_kind("driver", document["driver"], DRIVERS)
     for name in _TERMS.keys() & document.keys():
@@ -98,10 +116,17 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     # One event may well be written as [events].
     events = events if isinstance(events, list) else [events]
     document["events"] = [_from_table("[[events]]", Event, table) for table in events]
-    curves = document.get("curves", {}).items()
-    document["curves"] = {name: _from_table(f"[curves.{name}]", Curve, table) for name, table in curves}
-    document["parameters"] = overridden(document.get("parameters", {}), parameters)
-    return Problem.from_keys("the problem", document)
+
+
+def _equation(name: str, table: Any) -> FurtherEquation:
+    if not isinstance(table, dict):
+        raise InputError(f"equations.{name} = {shown(table)} must be a table; start it with [equations.{name}]")
+    try:
+        _require_tables(table, *_TERMS)
+        _build_contract(table)
+        return FurtherEquation.from_keys("the table", table)
+    except InputError as error:
+        raise InputError(f"in [equations.{name}], {error}") from None
 
 
 def _from_table(heading: str, kind: type[Frozen], table: Any) -> Any:

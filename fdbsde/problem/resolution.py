@@ -12,6 +12,7 @@ from ..errors import InputError
 from ..formulas import tree
 from ..formulas.calculus import substitute
 from ..formulas.calendar import Calendar
+from ..formulas.language import READS, is_reading_of_equation
 from ..formulas.optimum import control, controls_in
 from ..formulas.proofs import depends_on
 from ..formulas.scope import Scope
@@ -36,14 +37,14 @@ def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int)
         warn_of_input(
             f'the driver "{driver.kind}" treats the state of this "{model.kind}" model as a traded asset, and so '
             'replaces its drift by the interest rate times x; if it is not one, use the driver "discount"',
-            stacklevel=6,
+            stacklevel=7,
         )
 
 
-def scope_of(problem: Statement, controls: Mapping[str, Any]) -> Scope:
-    """The names of a problem, with these values or variables for its controls."""
+def scope_of(problem: Statement, others: Mapping[str, Any]) -> Scope:
+    """The names of a problem, with these values or variables for its controls, modes, choices and equations."""
     curves = {name: NamedCurve(name, curve) for name, curve in problem.curves.items()}
-    names = {**problem.parameters, **curves, **controls}
+    names = {**problem.parameters, **curves, **others}
     maturity = problem.maturity
     if isinstance(maturity, str):
         maturity = problem.parameters.get(maturity.strip(), maturity)
@@ -52,30 +53,42 @@ def scope_of(problem: Statement, controls: Mapping[str, Any]) -> Scope:
 
 
 class Resolved(NamedTuple):
-    """The model and the driver, for the problem's side, in one scope."""
+    """The model and the driver for the problem's side. Drivers read the model `uncompensated` for its jumps."""
 
     dynamics: Dynamics
     jumps: tuple[JumpLaw | None, ...]
     driver: tree.Node
     dual: DualTerms | None
+    uncompensated: Dynamics
 
 
 def model_and_driver(problem: Statement, scope: Scope) -> Resolved:
     dynamics = problem.model.resolve(scope)
     jumps = problem.jumps.resolve(scope, dynamics) if problem.jumps else ()
-    dual = problem.driver.terms(scope) if isinstance(problem.driver, Coherent) else None
+    return Resolved(
+        compensated(dynamics, jumps), jumps, *side_driver(problem, problem.model, scope, dynamics), dynamics
+    )
+
+
+def side_driver(
+    stated: Statement, model: Model, scope: Scope, dynamics: Dynamics
+) -> tuple[tree.Node, DualTerms | None]:
+    """The driver of a problem or of a further equation, for its side; and its parts if it is coherent."""
+    dual = stated.driver.terms(scope) if isinstance(stated.driver, Coherent) else None
     if dual is not None:
         driver = dual.driver(scope.dimension)
-    elif isinstance(problem.driver, Driver):
-        driver = problem.driver.resolve(scope, dynamics)
-        if problem.driver.trades and not problem.model.is_price:
+    elif isinstance(stated.driver, Driver):
+        driver = stated.driver.resolve(scope, dynamics)
+        if stated.driver.trades and not model.is_price:
             with contextlib.suppress(tree.DependsOnRow):
-                _warn_of_trading(problem.driver, problem.model, driver, scope.dimension)
+                _warn_of_trading(stated.driver, model, driver, scope.dimension)
     else:
-        driver = scope.function("driver", problem.driver, "t x y z grad", ("t x y z", "t x y z grad"))
-    if problem.side == "buyer":
+        driver = scope.function("driver", stated.driver, "t x y z grad", ("t x y z", "t x y z grad"))
+    if stated.side == "buyer":
+        # The buyer hedges the opposite claim, for which the other equations have the opposite values too.
+        driver = tree.replace_nodes(driver, {node: -node for node in driver.walk() if is_reading_of_equation(node)})
         driver = -substitute(driver, {"y": -tree.Y, "z": -tree.Z, "grad": -tree.GRAD})
-    return Resolved(compensated(dynamics, jumps), jumps, driver, dual)
+    return driver, dual
 
 
 def controlled(
@@ -99,7 +112,7 @@ def controlled(
 
     def at(values: Iterable[Any]) -> Resolved:
         """The model and the driver with these numbers or formulas in place of the controls."""
-        return model_and_driver(problem, scope_of(problem, dict(zip(ranges.names, values, strict=True))))
+        return model_and_driver(problem, scope.rebound(dict(zip(ranges.names, values, strict=True))))
 
     # The ranges of keys can be checked only at fixed controls.
     for ends in (ranges.low, ranges.high):
@@ -114,9 +127,8 @@ def controlled(
     sign = 1.0 if (stated.goal == "max") == (problem.side == "seller") else -1.0
     plain = at(default := plain_controls(ranges, symbolic.dynamics, scope.maturity))
     default_low_high = np.array([default, ranges.low, ranges.high])
-    paths = excursions(
-        (symbolic.dynamics, symbolic.driver), plain.dynamics, terminal, scope.maturity, sign, default_low_high
-    )
+    alone = substitute(symbolic.driver, dict.fromkeys(READS, tree.number(0)))
+    paths = excursions((symbolic.dynamics, alone), plain.dynamics, terminal, scope.maturity, sign, default_low_high)
     # If a constant drift earns most far from the start, solvers must lay out their grids and paths along it.
     in_noise = np.isin(np.arange(len(default)), list(controls_in(symbolic.dynamics.noise_formulas())))
     if recentred := np.any((centre := np.where(in_noise, default, paths.best())) != default):

@@ -68,7 +68,7 @@ def has_plain_structure(problem: Problem) -> bool:
         dataclasses.is_dataclass(part) and not type(part).__module__.startswith("fdbsde.") for part in parts
     )
     both_rights = problem.exercise is not None and problem.cancel is not None
-    return problem.dimension == 1 and not (subclassed or both_rights or problem.control)
+    return problem.dimension == 1 and not (subclassed or both_rights or problem.control or problem.equation.system)
 
 
 def alike_rows(

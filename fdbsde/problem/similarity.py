@@ -79,6 +79,7 @@ class _Proof:
         return float(gain)
 
     def _match_equations(self, old: Equation, new: Equation) -> None:
+        _require(old.system is None and new.system is None)
         """Require the drift, the diffusion and the bounds to scale as x does, and every component as the value."""
         for name in ("dimension", "maturity", "jumps", "buyer"):
             _require(getattr(old, name) == getattr(new, name))

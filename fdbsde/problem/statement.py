@@ -12,6 +12,7 @@ from ..errors import InputError, require_choice, shown, suggestion
 from ..formulas.calendar import DAY_COUNTS
 from ..formulas.optimum import control
 from ..runtime.pickling import Portable
+from .assembly import resolve_system
 from .barrier import Barrier
 from .cancel import Cancel, require_ordered_payoffs
 from .component import MAIN, Component
@@ -23,10 +24,12 @@ from .equation import Equation
 from .events import Event
 from .exercise import Exercise
 from .frozen import Frozen, freeze, stated_values, with_captured_values
+from .further import FurtherEquation
 from .jumps import Jumps
 from .margin import with_margin
 from .misreadings import warn_of_misread_dates, warn_of_short_years, without_input_warnings
 from .models import Model
+from .modes import Mode
 from .resolution import controlled, model_and_driver, scope_of
 from .schedule import Schedule, Term
 from .shared_times import on_shared_times
@@ -35,7 +38,7 @@ from .terms import conditions_of
 # The keys that `Equation.features` already accounts for.
 _BASIC_KEYS = (
     *("model", "maturity", "terminal", "driver", "side", "parameters", "title"),
-    *("today", "day_count", "curves", "control", "jumps"),
+    *("today", "day_count", "curves", "control", "jumps", "modes", "equations"),
 )
 
 
@@ -56,6 +59,8 @@ class Problem(Frozen):
     barrier : Barrier, optional
     control : Control, optional
     jumps : MertonJumps or KouJumps, optional
+    modes : mapping of names to Mode
+    equations : mapping of names to FurtherEquation
     curves : mapping of names to Curve
     today : date, optional
         With it, any time may be a date.
@@ -90,6 +95,8 @@ class Problem(Frozen):
     barrier: Barrier | None = None
     control: Control | None = None
     jumps: Jumps | None = None
+    modes: Mapping[str, Mode] = field(default_factory=dict, hash=False)
+    equations: Mapping[str, FurtherEquation] = field(default_factory=dict, hash=False)
     curves: Mapping[str, Curve] = field(default_factory=dict, hash=False)
     today: Any = None
     day_count: str = DAY_COUNTS[0]
@@ -108,21 +115,25 @@ class Problem(Frozen):
             ("barrier", Barrier | None, "a Barrier, such as Barrier(lower=90)"),
             ("control", Control | None, 'a Control, such as Control(goal="max", variables={"a": [0, 1]})'),
             ("jumps", Jumps | None, "jumps, such as MertonJumps(intensity=0.1, mean=-0.5, deviation=0.4)"),
+            ("modes", Mapping, 'a table of names and modes, such as {"rights": Mode(count=4)}'),
+            ("equations", Mapping, 'a table of names and equations, such as {"call": FurtherEquation(terminal="x")}'),
             ("curves", Mapping, "a table of names and curves"),
             ("parameters", Mapping, "a table of names and values"),
             ("title", str, "text in quotes"),
         ):
             if not isinstance(getattr(self, key), kind):
                 raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
-        for key, entries, each in (("events", self.events, Event), ("curves", self.curves.values(), Curve)):
-            for entry in entries:
+        for key, each in (("events", Event), ("curves", Curve), ("modes", Mode), ("equations", FurtherEquation)):
+            for entry in self.events if key == "events" else getattr(self, key).values():
                 if not isinstance(entry, each):
                     raise InputError(f"{key} holds {shown(entry)}; each entry must be of the class {each.__name__}")
         for name in self.curves.keys() & self.parameters.keys():
             raise InputError(f"{name!r} names both a curve and a parameter; rename one")
         for name in (self.control.variables.keys() if self.control else set()) & {*self.parameters, *self.curves}:
             raise InputError(f"{name!r} names both a control and a parameter or a curve; remove or rename one")
-        object.__setattr__(self, "curves", MappingProxyType(dict(self.curves)))
+        for key in ("curves", "modes", "equations"):
+            tables = {name: with_captured_values(table) for name, table in getattr(self, key).items()}
+            object.__setattr__(self, key, MappingProxyType(tables))
         require_choice("side", self.side, ["seller", "buyer"])
         frozen = {name: freeze(value) for name, value in self.parameters.items()}
         object.__setattr__(self, "parameters", MappingProxyType(frozen))
@@ -133,7 +144,7 @@ class Problem(Frozen):
     def __reduce__(self) -> tuple[Any, ...]:
         # Only the statement is pickled, since compiled code belongs to one process.
         keys = self._keys()
-        keys["parameters"], keys["curves"] = dict(self.parameters), dict(self.curves)
+        keys |= {key: dict(keys[key]) for key in ("parameters", "curves", "modes", "equations")}
         has_code = any(map(callable, stated_values(keys)))
         return _restated, (Portable((type(self), keys)) if has_code else (type(self), keys),)
 
@@ -188,6 +199,8 @@ def overridden(parameters: Mapping[str, Any], values: Mapping[str, Any]) -> dict
 
 def _resolve(problem: Problem) -> Equation:
     """Parse and check all parts of a problem, and assemble them into its equation."""
+    if problem.modes or problem.equations or any(event.switches for event in problem.events):
+        return resolve_system(problem)
     names = problem.control.variables if problem.control else ()
     scope = scope_of(problem, {name: control(k) for k, name in enumerate(names)})
     warn_of_short_years(problem.parameters, scope)

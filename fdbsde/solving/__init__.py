@@ -15,6 +15,7 @@ from .solved_levels import BumpSlopes, SolvedLevels
 from .status import Status
 from .support import Declaration, Support, fully
 from .surface import Nodes, Point, Surface, with_payoffs
+from .systems import SystemSurface, SystemValues, in_mode
 
 __all__ = [
     "LEVELS_NEEDED",
@@ -37,12 +38,15 @@ __all__ = [
     "Status",
     "Support",
     "Surface",
+    "SystemSurface",
+    "SystemValues",
     "TooCoarse",
     "alternatives",
     "checked_number",
     "chosen_seed",
     "for_steep_problems",
     "fully",
+    "in_mode",
     "refine",
     "run_given_sizes",
     "with_payoffs",

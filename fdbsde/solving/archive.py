@@ -42,6 +42,14 @@ def fingerprint(problem: Problem) -> tuple[float, ...]:
         for component in equation.components:
             formulas = component.terminal, component.driver, *(each.update for each in component.schedule.conditions)
             found += [evaluate(formula, **point, readings=1.0).item() for formula in formulas]
+        if system := equation.system:
+            point |= {"modes": system.modes.values[:, [system.modes.start]], "choice": 1.0, "readings": 1.0}
+            actions = (action for each in system.components for action in each.actions)
+            formulas = (
+                *(each.driver for each in system.regimes[0].drivers),
+                *(each.condition.update for each in actions),
+            )
+            found += [evaluate(formula, **point).item() for formula in formulas]
     return tuple(found)
 
 

@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from ..formulas.tree import Array
+from ..problem.component import MAIN
 from ..problem.equation import Equation
 from ..problem.shifts import Shifts
 from ..problem.statement import Problem
@@ -30,6 +31,7 @@ class Estimate:
     ----------
     sources : all sources of error that the method has, of which `error` leaves out `omits`.
     error_parts : the terms that add up to `error`, by name. By default there is one, named after the sources.
+    equations : for a system, the value and the error of each further equation, with its quantity.
     chosen : the options that the method chose, so that the solution's settings repeat the run.
     differentiate : gives the derivative of the value in each of some numbers, on the plan of this solve.
     shortfall : why the goal was not reached, and the advice; empty if it was.
@@ -47,6 +49,7 @@ class Estimate:
     delta_error: Array | None = None
     gamma_error: Array | None = None
     theta_error: float | None = None
+    equations: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     differentiate: Differentiate | None = None
     chosen: Mapping[str, Any] = field(default_factory=dict)
     shortfall: str = ""
@@ -56,9 +59,9 @@ class Estimate:
     surface: Surface | None = None
 
     def without_error(self) -> Estimate:
-        return dataclasses.replace(
-            self, error=math.nan, omits=self.sources, delta_error=None, gamma_error=None, theta_error=None
-        )
+        equations = {name: (value, math.nan) for name, (value, _) in self.equations.items()}
+        greeks: dict[str, Any] = {"delta_error": None, "gamma_error": None, "theta_error": None}
+        return dataclasses.replace(self, error=math.nan, omits=self.sources, equations=equations, **greeks)
 
 
 def _controlled_start(equation: Equation, found: Estimate) -> Point:
@@ -66,6 +69,21 @@ def _controlled_start(equation: Equation, found: Estimate) -> Point:
     gamma = np.full((equation.dimension,) * 2, math.nan) if found.gamma is None else found.gamma
     here = Point(np.array([found.value]), found.z[None], found.delta[None], gamma[None], np.zeros(1))
     return with_control(equation, np.zeros(1), equation.dynamics.start[None], here)
+
+
+def _choice_today(equation: Equation, found: Estimate) -> dict[str, float]:
+    """What is best chosen at t = 0 and the starting state, if anything is."""
+    if not (equation.system and equation.system.choice_names and found.surface and math.isfinite(found.value)):
+        return {}
+    if equation.system.dates[0] > 0 and not equation.system.continuous(0.0):
+        return {}
+    choice = found.surface.evaluate(np.zeros(1), equation.dynamics.start[None]).choice or {}
+    return {name: float(values[0]) for name, values in choice.items() if not math.isnan(values[0])}
+
+
+def _equations(equation: Equation, found: Estimate) -> dict[str, dict[str, float]]:
+    pairs = {MAIN: (found.value, found.error), **found.equations} if equation.system else {}
+    return {name: {"value": float(value), "error": float(error)} for name, (value, error) in pairs.items()}
 
 
 def _without_lost_greeks(equation: Equation, found: Estimate) -> Estimate:
@@ -108,6 +126,8 @@ def assembled(
         here = _controlled_start(problem.equation, found)
         diagnostics["control"] = {name: float(values[0]) for name, values in (here.control or {}).items()}
         found = dataclasses.replace(found, z=here.z[0])
+    if choice := _choice_today(problem.equation, found):
+        diagnostics["choice"] = choice
     if found.shortfall:
         diagnostics["shortfall"] = found.shortfall
     found = _without_lost_greeks(problem.equation, found)
@@ -132,6 +152,7 @@ def assembled(
         gamma_error=_error_of(found.gamma, found.gamma_error),
         theta_error=_error_of(found.theta, found.theta_error),
         sensitivities=sensitivities,
+        equations=_equations(problem.equation, found),
         method=method,
         settings={**settings, **found.chosen},
         notes=(*problem.equation.notes, *found.notes, *withheld),

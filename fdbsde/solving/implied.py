@@ -48,6 +48,11 @@ def implied_volatility(
     `error` is the error of the value; NaN (not estimated) counts as 0. If it leaves the volatility open by over 1% of
     itself there is a warning, and by over 10% an InputError. `rate` None means the driver's own discount rate.
     """
+    if problem.equation.system:
+        raise InputError(
+            "a problem with modes, choices or further equations has no implied volatility; "
+            "use fdbsde.implied on a plain option, with this value as its price"
+        )
     error = 0.0 if math.isnan(error) else error
     option = _Option(problem.equation, rate, value, error, solve)
     error += _PRICE_ROUNDING * (option.spot + option.strike)

@@ -8,8 +8,10 @@ import numpy as np
 
 from ..errors import InputError, SolverError
 from ..formulas.tree import Array, evaluate
+from ..problem.component import MAIN
 from ..problem.equation import Equation, z_from_delta
 from ..problem.shifts import Shift
+from .date_points import ComponentValues, DatePoints
 from .estimate import Estimate
 from .sensitivities import Derivative
 
@@ -17,7 +19,12 @@ from .sensitivities import Derivative
 _STEP = 1e-6
 
 
-def _terminal(equation: Equation, x: Array) -> Array:
+def _terminal(equation: Equation, x: Array, name: str = MAIN) -> Array:
+    """The named equation at states (d, n), with its conditions at maturity."""
+    if system := equation.system:
+        component, quantity = system.output(name)
+        points = DatePoints(equation, ComponentValues(), 0.0, np.ones(len(x)))
+        return quantity * points.at(component, system.modes.start, np.zeros(x.shape[1]), x.T).u
     return np.broadcast_to(evaluate(equation.terminal, x=x), x.shape[1])
 
 
@@ -33,6 +40,7 @@ def at_maturity(equation: Equation) -> Estimate:
     up, down = values[1:].reshape(2, -1)
     delta = (up - down) / (2 * steps)
     rounding = np.finfo(float).eps * (abs(value) + np.abs(delta * start))
+    further = list(equation.system.outputs)[1:] if equation.system else []
     return Estimate(
         value=value,
         error=0.0,
@@ -40,6 +48,7 @@ def at_maturity(equation: Equation) -> Estimate:
         z=z_from_delta(equation, 0.0, start[None], delta[None])[0],
         delta=delta,
         delta_error=(np.abs(up + down - 2 * value) / 2 + rounding) / steps,
+        equations={name: (_terminal(equation, start[:, None], name)[0], 0.0) for name in further},
         differentiate=lambda shifts: [_derivative(shift, value) for shift in shifts],
     )
 

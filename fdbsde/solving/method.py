@@ -193,7 +193,7 @@ class Method(Frozen):
         goal = Goal(tol, settings.get("budget"), self.defaults(problem))
         if self.samples:
             settings["seed"] = seed
-        if problem.equation.maturity == 0:
+        if (problem.equation.system.horizon if problem.equation.system else problem.equation.maturity) == 0:
             return assembled(problem, self.name, settings, at_maturity(problem.equation), wanted or {})
         found = self.estimate(problem, goal, seed)
         if not (self.estimate_error or self.gives_interval):

@@ -24,10 +24,11 @@ from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+Modes = Mapping[str, float] | None
 _SIZES = ("points", "steps", "paths", "seed")
 _JSON_FIELDS = (
     *("value", "error", "interval", "covers", "omits", "status", "z", "delta", "gamma", "theta"),
-    *("delta_error", "gamma_error", "theta_error", "sensitivities"),
+    *("delta_error", "gamma_error", "theta_error", "sensitivities", "equations"),
     *("method", "settings", "seconds", "compile_seconds", "notes", "diagnostics"),
 )
 
@@ -57,6 +58,9 @@ class Solution:
         is withheld with a note: it and its error are NaN, or None for theta.
     sensitivities : mapping
         For each name asked for, `{"value": ..., "error": ...}`: numbers, None if withheld, or arrays for a list.
+    equations : mapping
+        With [modes] or [equations], `{"value": ..., "error": ...}` for `main` and each further equation. `tol` applies
+        to `main` alone.
     method : str
     settings : mapping
         `solve(problem, method, **settings)` repeats the run.
@@ -83,6 +87,7 @@ class Solution:
     gamma_error: Array | None = None
     theta_error: float | None = None
     sensitivities: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    equations: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     method: str
     settings: Mapping[str, Any]
     seconds: float = 0.0
@@ -113,44 +118,46 @@ class Solution:
         """`value` less and plus `error`."""
         return self.value - self.error, self.value + self.error
 
-    def _surface(self) -> Surface:
+    def _surface(self, equation: str | None = None, modes: Modes = None) -> Surface:
         if self.surface is None:
             reason = (
                 "at maturity 0 u is the terminal function" if not self.problem.equation.maturity else "use method fd"
             )
             raise UnsupportedError(f"this solution holds the starting point only; {reason}")
-        return self.surface
+        return self.surface.part(equation, modes)
 
-    def at(self, t: ArrayLike, x: ArrayLike) -> Point:
-        """u, z, delta, gamma, theta and `control` at times t and states x (..., d), or of any shape when d = 1.
+    def at(self, t: ArrayLike, x: ArrayLike, *, equation: str | None = None, modes: Modes = None) -> Point:
+        """u, z, delta, gamma, theta, `control` and `choice` at times t and states x (..., d), of any shape when d = 1.
 
-        From `fd` the result also has `u_error`, `delta_error`, `gamma_error` and `theta_error`.
+        From `fd` the result also has `u_error`, `delta_error`, `gamma_error` and `theta_error`. In a system, it is
+        that of the named `equation` in these `modes`, such as {"rights": 2}; by default `main` in the starting ones.
         """
-        return self._surface().at(t, x)
+        return self._surface(equation, modes).at(t, x)
 
-    def u(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def u(self, t: ArrayLike, x: ArrayLike, *, equation: str | None = None, modes: Modes = None) -> Array:
         """The value at times t and states x of shape (..., d), or of any shape when d = 1."""
-        return self.at(t, x).u
+        return self.at(t, x, equation=equation, modes=modes).u
 
-    def u_error(self, t: ArrayLike, x: ArrayLike) -> Array:
+    def u_error(self, t: ArrayLike, x: ArrayLike, *, equation: str | None = None, modes: Modes = None) -> Array:
         """The error of `u(t, x)`, from `fd`. It is NaN from other methods."""
-        return self.at(t, x).u_error
+        return self.at(t, x, equation=equation, modes=modes).u_error
 
-    def grid(self) -> Grid:
+    def grid(self, *, equation: str | None = None, modes: Modes = None) -> Grid:
         """t, x, u and z on the method's own nodes."""
-        return self._surface().grid()
+        return self._surface(equation, modes).grid()
 
     def nodes(self, t: float) -> Nodes:
         """x, u, z and the optimal dual control at every node of the lattice's date nearest to t."""
         return self._surface().nodes(t)
 
-    def exercise_boundary(self) -> ExerciseBoundary:
+    def exercise_boundary(self, *, equation: str | None = None, modes: Modes = None) -> ExerciseBoundary:
         """The times t and states x at which the exercise region ends."""
-        if self.problem.equation.knock_in is not None:
+        stated = self.problem.equations.get(equation or "", self.problem)
+        if self.problem.equation.knock_in or (self.equations and stated.barrier and stated.barrier.kind == "in"):
             raise UnsupportedError("a knock-in has no exercise before the touch; solve the problem without the barrier")
-        if self.problem.exercise is None:
+        if stated.exercise is None:
             raise InputError("this problem has no early exercise, and so no exercise boundary")
-        return self._surface().exercise_boundary()
+        return self._surface(equation, modes).exercise_boundary()
 
     def implied_volatility(self, rate: float | None = None) -> float:
         """The constant Black-Scholes volatility that gives `value`, for a European, Bermudan or American call or put.
@@ -204,6 +211,10 @@ class Solution:
             rows.append(("theta", text.with_errors(self.theta, self.theta_error)))
         for name, found in self.sensitivities.items():
             rows.append((f"d/d {name}", text.with_errors(found["value"], found["error"], most=12)))
+        for name, found in list(self.equations.items())[1:]:
+            rows.append((name, text.with_error(found["value"], found["error"])))
+        if choice := self.diagnostics.get("choice"):
+            rows.append(("choice", ", ".join(f"{name} = {value:.4g}" for name, value in choice.items())))
         control = self.diagnostics.get("control")
         if control and isinstance(control, Mapping):
             chosen = (f"{name} = {value:.{min(digits, 4)}g}" for name, value in control.items())

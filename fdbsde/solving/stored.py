@@ -45,6 +45,9 @@ class StoredSurface(Surface):
     def arrays(self) -> dict[str, NDArray[Any]]:
         return dict(self._recipe.arrays)
 
+    def part(self, equation: str | None, modes: Mapping[str, Any] | None) -> Surface:
+        return self._built.part(equation, modes)
+
     def evaluate(self, t: Array, x: Array) -> Point:
         return self._built.evaluate(t, x)
 

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array, evaluate
+from ..problem.component import MAIN
 from ..problem.equation import Equation
 
 
@@ -33,11 +34,12 @@ class Point(_Derivatives):
     """The solution at points of some shape s: `u` and `theta` (s), `z` and `delta` (*s, d), `gamma` (*s, d, d).
 
     What a method does not have is NaN. These are no part of the tuple: `u_error`, `delta_error`, `gamma_error` and
-    `theta_error`, which are computed when first read; and with [control], `control`, which maps each name to its
-    optimal values (s).
+    `theta_error`, which are computed when first read; with [control], `control`, which maps each name to its
+    optimal values (s); and with an event that chooses, `choice`, likewise. That is NaN where nothing is chosen.
     """
 
     control: Mapping[str, Array] | None = None
+    choice: Mapping[str, Array] | None = None
     _estimate_errors: Callable[[], Errors] | None = None
 
     @functools.cached_property
@@ -64,7 +66,7 @@ class Point(_Derivatives):
 
     def __getstate__(self) -> dict[str, Any]:
         # The surface that estimates the errors holds compiled code, and cannot travel.
-        return {"control": self.control, "_errors": self._errors}
+        return {"control": self.control, "choice": self.choice, "_errors": self._errors}
 
 
 def with_control(equation: Equation, t: Array, x: Array, found: Point) -> Point:
@@ -72,7 +74,8 @@ def with_control(equation: Equation, t: Array, x: Array, found: Point) -> Point:
     if equation.control is None:
         return found
     controls, z = equation.control.chosen(t, x, found.u, found.z, found.delta, found.gamma)
-    found = found._replace(z=z)
+    choice, found = found.choice, found._replace(z=z)
+    found.choice = choice
     found.control = dict(zip(equation.control.ranges.names, controls, strict=True))
     return found
 
@@ -111,6 +114,12 @@ class Surface:
     def evaluate(self, t: Array, x: Array) -> Point:
         """The solution at times (n,) and states (n, d)."""
         raise NotImplementedError
+
+    def part(self, equation: str | None, modes: Mapping[str, Any] | None) -> Surface:
+        """The surface of a named equation in some modes; by default `main` in the starting ones."""
+        if equation not in (None, MAIN) or modes:
+            raise InputError("the problem has no [modes] and no [equations]; leave out the arguments of those names")
+        return self
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """Plain arrays from which the method's `restored_surface` builds this one again, or none."""
@@ -177,8 +186,9 @@ class Surface:
         # The errors are estimated later, when the caller may have changed what it gave or got.
         found, kept = Point(*(shaped(values.copy()) for values in flat)), states.copy()
         found._estimate_errors = lambda: Errors(*map(shaped, self.errors(times, kept, flat)))
-        if flat.control is not None:
-            found.control = {name: values.reshape(shape)[()] for name, values in flat.control.items()}
+        for policy in ("control", "choice"):
+            if (named := getattr(flat, policy)) is not None:
+                setattr(found, policy, {name: values.reshape(shape)[()] for name, values in named.items()})
         return found
 
 
