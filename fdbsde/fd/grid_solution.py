@@ -58,7 +58,8 @@ class GridSolution:
     start: StartGreeks | None = None
     _last_read: tuple[bytes, Interpolated] | None = None
 
-    def history(self) -> History:
+    def history(self, t: Array | None = None) -> History:
+        """The kept rows. If times are given, only those around them need be filled."""
         raise NotImplementedError
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:

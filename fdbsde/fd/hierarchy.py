@@ -53,7 +53,7 @@ class GridHierarchy(Hierarchy):
     levels_granted = LEVELS_NEEDED + 1
 
     def __init__(self, equation: Equation, options: GridOptions) -> None:
-        self.options = options
+        self.equation, self.options, self.schedule = equation, options, (equation.system or equation).schedule
 
     @staticmethod
     def resolutions(levels: int) -> list[int]:

@@ -44,5 +44,9 @@ class Mesh:
         """Apply the conditions of a date to u, with their kinks and jumps smoothed as in `smoothed`."""
         raise NotImplementedError
 
+    def resampled(self, u: Array, t: float, points: Array) -> Array:
+        """Values on a mesh that is fixed in x, read at some states (n, d). Beyond its edges they go on straight."""
+        raise NotImplementedError
+
     def exact_update(self, update: Update, t: float, u: Array) -> Array:
         return update(t, u, [self.exact(payoff, t) for payoff in update.payoffs])

@@ -15,7 +15,9 @@ from ..errors import InputError, UnsupportedError
 from ..formulas.calculus import unroll
 from ..formulas.tree import Array
 from ..problem import features
+from ..problem.conditions import KnockOut
 from ..problem.statement import Problem
+from ..problem.system import System
 from ..runtime.memory import shortage
 from ..solving.dispatch import alternatives
 from ..solving.estimate import Estimate
@@ -25,7 +27,7 @@ from ..solving.refinement import Convergence, one_level_further, refine
 from ..solving.rows import RowResults
 from ..solving.status import Status
 from ..solving.support import Declaration, Support, fully
-from .coordinates import Derivatives
+from ..solving.surface import Errors, Point, Surface
 from .greeks.errors import Accuracy
 from .greeks.sensitivities import sensitivities
 from .greeks.surface import GridSurface
@@ -41,6 +43,7 @@ _WIDENINGS, _WIDENING, _WIDEST = 4, 1.5, 100
 _UNSIZED_RESOLUTION = 16
 # At most so many further grids are solved to bound the error of a Greek.
 _GRIDS_FOR_GREEKS = 2
+_ONE_COORDINATE = "takes a barrier that is watched at any time only on one coordinate, such as x[0]"
 # By dimension. Work is the nodes times the steps of one grid.
 _DEFAULTS = {
     1: Defaults(relative_error=1e-6, least_scale=1e-3, budget=3e7, budget_with_tol=4e8),
@@ -88,12 +91,15 @@ class FiniteDifferences(FdOptions):
         **fully(features.STATE_EVENTS, features.AMERICAN_CANCELLATION, features.CONTROLLED_NOISE, features.PRICE_JUMPS),
         features.CONTINUOUS_KNOCK_OUT: Support(proviso="on one coordinate"),
         features.KNOCK_IN: Support(proviso="on one coordinate or at dates"),
-        **fully(features.EXOGENOUS_MARGIN),
+        **fully(features.EXOGENOUS_MARGIN, features.MODES, features.MODES_IN_MODEL, features.FURTHER_EQUATIONS),
+        **fully(features.DATED_CHOICES, features.AMERICAN_CHOICES),
         features.CVAR_MARGIN: Support(1, proviso="with no term but exercise", advice='"gaussian" approximates it'),
     }
 
     def unmet_proviso(self, problem: Problem) -> str | None:
         equation = problem.equation
+        if equation.system:
+            return self._unmet_in_system(equation.system)
         others = [each for each in equation.schedule.conditions if each is not equation.schedule.obstacle]
         if features.CVAR_MARGIN in equation.features and others:
             return f"does not take {features.CVAR_MARGIN} beside a dated condition, whose payment would count as a loss"
@@ -102,11 +108,21 @@ class FiniteDifferences(FdOptions):
         if features.CVAR_MARGIN in equation.features and equation.knock_in:
             return f"does not take {features.CVAR_MARGIN} beside {features.KNOCK_IN}"
         barrier = equation.knock_in.barrier if equation.knock_in else equation.schedule.knock_out
-        if barrier and barrier.continuous and len(coordinates_in([unroll(barrier.distance, problem.dimension)])) > 1:
-            return "takes a barrier that is watched at any time only on one coordinate, such as x[0]"
+        if barrier and barrier.continuous and not _is_on_one_coordinate(barrier, problem.dimension):
+            return _ONE_COORDINATE
         if any(each.state for each in equation.schedule.at(0.0)):
             return "does not take an event that moves the state at t = 0; give the state after it as the start"
         return None
+
+    def _unmet_in_system(self, system: System) -> str | None:
+        if features.CVAR_MARGIN in system.features:
+            return f"does not take {features.CVAR_MARGIN} beside modes, choices or further equations"
+        if self.scheme == "one-sided" or self.omega < 0.5:
+            return (
+                'takes modes, choices and further equations neither with scheme = "one-sided" nor with omega below 0.5'
+            )
+        barriers = (each.condition for each in system.continuous(0.0) if isinstance(each.condition, KnockOut))
+        return None if all(_is_on_one_coordinate(each, system.dimension) for each in barriers) else _ONE_COORDINATE
 
     @property
     def refines_everywhere(self) -> bool:
@@ -128,7 +144,7 @@ class FiniteDifferences(FdOptions):
         estimate = method._estimate(solved, solved)
         # Two errors of a Greek can cancel on a few grids, so that its changes seem not to shrink.
         for _ in range(_GRIDS_FOR_GREEKS):
-            if _bounds_greeks(estimate) or not (finer := one_level_further(hierarchy, solved.found, goal)):
+            if _bounds_all_errors(estimate) or not (finer := one_level_further(hierarchy, solved.found, goal)):
                 break
             solved = SolvedGrids(hierarchy, finer)
             estimate = method._estimate(solved, solved)
@@ -163,6 +179,11 @@ class FiniteDifferences(FdOptions):
             cells,
             steps,
         )
+        if problem.equation.system:
+            from .systems import adi_hierarchy, line_hierarchy  # A plain problem need not wait for these imports.
+
+            kinds = line_hierarchy.LineSystemHierarchy, adi_hierarchy.AdiSystemHierarchy
+            return kinds[problem.dimension > 1](problem.equation, options)
         if problem.dimension > 1:
             from .adi.hierarchy import AdiHierarchy  # A problem on a line need not wait for this import.
 
@@ -242,11 +263,7 @@ class FiniteDifferences(FdOptions):
         """The errors of derivatives come from the levels of `reference`, which may be the same solve."""
         hierarchy, found = solved.hierarchy, solved.found
         levels, limit = found.levels, found.limit
-        accuracy = Accuracy(reference) if reference else None
-        coarse = levels[-1 - limit.back].data if limit.gain and hierarchy.extrapolates_surface else None
-        surface = GridSurface(hierarchy.region, levels[-1].data, coarse, limit.gain, accuracy)
-        here = surface.at_start()
-        errors = accuracy.at_start(Derivatives(here.u, here.delta, here.gamma, here.theta)) if accuracy else None
+        surface, here, errors, equations = _read(solved, reference)
         points = hierarchy.points(found.finest)
         return Estimate(
             value=limit.value,
@@ -257,9 +274,10 @@ class FiniteDifferences(FdOptions):
             delta=here.delta[0],
             gamma=here.gamma[0],
             theta=float(here.theta[0]),
-            delta_error=errors.slopes[0] if errors else None,
-            gamma_error=errors.curvature[0] if errors else None,
-            theta_error=float(errors.rate[0]) if errors else None,
+            delta_error=errors.delta[0] if errors else None,
+            gamma_error=errors.gamma[0] if errors else None,
+            theta_error=float(errors.theta[0]) if errors else None,
+            equations=equations,
             differentiate=lambda shifts: sensitivities(shifts, solved, reference),
             chosen={
                 "width": self.width,
@@ -281,6 +299,26 @@ class FiniteDifferences(FdOptions):
         )
 
 
-def _bounds_greeks(found: Estimate) -> bool:
-    errors = found.delta_error, found.gamma_error, found.theta_error
+def _is_on_one_coordinate(barrier: KnockOut, dimension: int) -> bool:
+    return (
+        len(coordinates_in([unroll(barrier.distance, dimension)])) <= 1 and "readings" not in barrier.distance.variables
+    )
+
+
+def _read(
+    solved: SolvedGrids, reference: SolvedGrids | None
+) -> tuple[Surface, Point, Errors | None, dict[str, tuple[float, float]]]:
+    """The surface, its numbers at the start with their errors, and the value and the error of each further equation."""
+    if solved.hierarchy.equation.system:
+        from .systems.results import read_system
+
+        return read_system(solved, reference)
+    surface = GridSurface.of(solved, Accuracy(reference) if reference else None)
+    here = surface.at_start()
+    return surface, here, surface.errors_at_start(here), {}
+
+
+def _bounds_all_errors(found: Estimate) -> bool:
+    """Whether the Greeks and the further equations have finite errors."""
+    errors = found.delta_error, found.gamma_error, found.theta_error, *(error for _, error in found.equations.values())
     return not any(np.isinf(error).any() for error in errors if error is not None)

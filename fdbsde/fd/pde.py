@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
@@ -70,6 +71,7 @@ class Pde:
     the problem's own component is the `main` of the others. It lays out the grid for them all, so its `payoffs`,
     `break_times` and `smooth` cover theirs too. A component is one of several coupled equations, and a reading is an
     input of its driver from one of them. The reaction is the coefficient of u, such as minus the interest rate.
+    `companions` are further equations on the same grid, perhaps with other models, which join the stack.
 
     Attributes
     ----------
@@ -94,7 +96,7 @@ class Pde:
 
     stack: list[Self]
 
-    def __init__(self, equation: Equation, main: Self | None = None) -> None:
+    def __init__(self, equation: Equation, main: Self | None = None, companions: Sequence[Equation] = ()) -> None:
         d = equation.dimension
         self.equation, self.stack = equation, [self]
         self.diffusion = [[unroll(entry, d) for entry in row] for row in equation.dynamics.diffusion()]
@@ -139,6 +141,12 @@ class Pde:
         self.smooth = self.smooth and not self.moving_barrier
         for other in equation.stack[:-1] if main is None else ():
             self._add_to_stack(type(self)(other, main=self))
+        for other in companions:
+            self._add_to_stack(companion := type(self)(other, main=self))
+            self.coefficients = [*self.coefficients, *companion.coefficients]
+            self.jumps_in_x |= companion.jumps_in_x
+            self.payoff_jumps |= companion.payoff_jumps
+            self.expected_jumps = max(self.expected_jumps, companion.expected_jumps)
         self.payoffs += [each for each in self.untouched.payoffs if each not in self.payoffs] if self.untouched else []
 
     def _contract(self, others: list[Self]) -> _Contract:

@@ -20,15 +20,17 @@ from ..runtime.jit import inner, kernel
 from ..runtime.pointers import Pointer, at
 
 # The kernel's deviation in cells. Narrower lets the kink's position through; wider raises the h^4 term.
-_WIDTH = 0.75
+WIDTH = 0.75
 # The kernel is tabulated out to so many deviations, where it is 1e-8 of its peak, in so many cells.
-_REACH, _CELLS = 6.5, 4096
+REACH, _CELLS = 6.5, 4096
 # A kernel this wide already leaves no ripple of even stairs, and each further stair costs a pass over the grid.
 _WIDEST_IN_STAIRS = 1.5
+# The two sides of a jump are computed apart for up to so many comparisons, each of which doubles the work.
+MOST_COMPARISONS = 4
 
 
 @inner
-def _gentler(behind: float, here: float, ahead: float) -> float:
+def gentler(behind: float, here: float, ahead: float) -> float:
     """The change per cell. Beside a jump it is that on the smooth side, so that a jump is not taken for a slope."""
     back, forth = abs(here - behind), abs(ahead - here)
     return min(0.5 * abs(ahead - behind), 2 * min(back, forth))
@@ -37,14 +39,22 @@ def _gentler(behind: float, here: float, ahead: float) -> float:
 @inner
 def _add_changes(n: int, behind: Pointer, here: Pointer, ahead: Pointer, squares: Pointer) -> None:
     for k in range(n):
-        squares[k] += _gentler(behind[k], here[k], ahead[k]) ** 2
+        squares[k] += gentler(behind[k], here[k], ahead[k]) ** 2
+
+
+@inner
+def tabulated(table: Array, widths: float) -> float:
+    """A row of `smoothing_tables` at a distance from the kink that is within the kernel's reach."""
+    place = widths * (_CELLS / REACH)
+    cell = at(table, int(place))
+    return cell[0] + (place - int(place)) * (cell[1] - cell[0])
 
 
 @kernel
 def corrections(gap: Array, jump: bool, tables: Array, out: Array) -> None:
     """Fill `out` with `correction(gap, jump)` on three axes, by interpolation in `tables` at |gap| / width.
 
-    The width is `_WIDTH` times the length of the vector of the gap's changes per cell along the axes. `out` starts as
+    The width is `WIDTH` times the length of the vector of the gap's changes per cell along the axes. `out` starts as
     zeros, and holds that squared length until the correction replaces it.
     """
     (n0, n1, n), table = gap.shape, tables[int(jump)]
@@ -54,20 +64,18 @@ def corrections(gap: Array, jump: bool, tables: Array, out: Array) -> None:
         _add_changes(n if 0 < j < n1 - 1 else 0, at(here, -n), here, at(here, n), row)
         _add_changes(n if 0 < i < n0 - 1 else 0, at(here, -n * n1), here, at(here, n * n1), row)
         for k in range(n):
-            square, row[k] = _WIDTH**2 * row[k], 0.0
+            square, row[k] = WIDTH**2 * row[k], 0.0
             # Only nodes within the reach of a finite width are corrected. The 0.01 keeps the look-up inside the table.
-            if here[k] ** 2 < (_REACH - 0.01) ** 2 * square < math.inf:
+            if here[k] ** 2 < (REACH - 0.01) ** 2 * square < math.inf:
                 width = math.sqrt(square)
-                place = abs(here[k]) / width * (_CELLS / _REACH)
-                cell = at(table, int(place))
-                value = cell[0] + (place - int(place)) * (cell[1] - cell[0])
+                value = tabulated(table, abs(here[k]) / width)
                 row[k] = value * (width if not jump else 1.0 if here[k] > 0 else -1.0)
 
 
 @functools.cache
 def smoothing_tables() -> Array:
     """The corrections of a kink and of a jump at a positive gap s, in widths. The kernel is (3 - s^2) phi(s) / 2."""
-    s = np.linspace(0, _REACH, _CELLS + 1)
+    s = np.linspace(0, REACH, _CELLS + 1)
     density, tail = (
         np.exp(-s * s / 2) / math.sqrt(2 * math.pi),
         np.array([math.erfc(each) / 2 for each in s / math.sqrt(2)]),
@@ -81,11 +89,11 @@ def stairs_correction(position: Array, height: Callable[[Array], Array]) -> Arra
     for axis in range(position.ndim):
         changes = np.moveaxis(np.diff(position, axis=axis), axis, 0)
         back, forth = changes[:-1], changes[1:]
-        gentler = np.minimum(0.5 * np.abs(back + forth), 2 * np.minimum(np.abs(back), np.abs(forth)))
-        np.moveaxis(squares, axis, 0)[1:-1] += gentler**2
-    width = np.minimum(_WIDTH * np.sqrt(np.nan_to_num(squares)), _WIDEST_IN_STAIRS)
-    reach, stair = math.ceil(_REACH * width.max()), np.floor(position)
-    distances, total = np.linspace(0, _REACH, _CELLS + 1), np.zeros(position.shape)
+        change = np.minimum(0.5 * np.abs(back + forth), 2 * np.minimum(np.abs(back), np.abs(forth)))
+        np.moveaxis(squares, axis, 0)[1:-1] += change**2
+    width = np.minimum(WIDTH * np.sqrt(np.nan_to_num(squares)), _WIDEST_IN_STAIRS)
+    reach, stair = math.ceil(REACH * width.max()), np.floor(position)
+    distances, total = np.linspace(0, REACH, _CELLS + 1), np.zeros(position.shape)
     below = height(stair - reach)
     for k in range(1 - reach, reach + 1):
         above = height(stair + k)
@@ -93,7 +101,7 @@ def stairs_correction(position: Array, height: Callable[[Array], Array]) -> Arra
         added = np.interp(distance, distances, smoothing_tables()[1]) * (above - below)
         # A stair need not be finite where the kernel does not reach it.
         # The step from stair + k - 1 to stair + k lies below the position if k <= 0, and above it otherwise.
-        total += np.where(distance < _REACH, added if k <= 0 else -added, 0)
+        total += np.where(distance < REACH, added if k <= 0 else -added, 0)
         below = above
     return total
 

@@ -13,6 +13,10 @@ from ..formulas.tree import Array, Node, evaluate, evaluate_node, reading, rebui
 from .coordinates import Derivatives
 from .smoothing import blended, smoothed_formula, smoothed_operation
 
+# The variables that a solve supplies. Only the actions of a system have readings.
+_SOLVED = frozenset({"y", "readings"})
+_BENDS = ("max", "min", "abs", "lt", "le")
+
 
 def undefined_move(t: float, x: Array) -> SolverError:
     place = ", ".join(f"{each:.6g}" for each in x)
@@ -32,16 +36,18 @@ class Update:
     The payoffs' kinks are known before the solve, and each mesh samples them in its own way. The kinks of the rest,
     such as where a value crosses an exercise payoff, lie wherever the solution puts them. If there is a `state`, y
     is u there. With `reads_survivors`, the formula reads y only where that state has not touched the barrier.
+    It `bends` if the solution places any kink or jump.
     """
 
     def __init__(self, formula: Node, state: list[Node] | None = None, reads_survivors: bool = False) -> None:
         def is_payoff(node: Node) -> bool:
-            return "x" in node.variables and "y" not in node.variables
+            return "x" in node.variables and node.variables.isdisjoint(_SOLVED)
 
         self.formula, self.state, self.reads_survivors = formula, state, reads_survivors
         order = walk([formula], stop=is_payoff)
         self.payoffs = [node for node in order if is_payoff(node)]
         self._rest = [node for node in order if not is_payoff(node)]
+        self.bends = any(node.op in _BENDS and node.variables & _SOLVED for node in self._rest)
 
     def smoothable(self) -> tuple[Node, list[Gap]]:
         """The update in y and readings alone, to be compiled, and its gaps, inner ones first.
@@ -87,15 +93,17 @@ class Update:
             values(self.formula), np.einsum("an,nai->ni", partials, moves), curvature, partials[-1] * found.rate
         )
 
-    def __call__(self, t: float, u: Array, payoffs: Sequence[Array], smooth: bool = False) -> Array:
+    def __call__(
+        self, t: float, u: Array, payoffs: Sequence[Array], smooth: bool = False, readings: Any = None
+    ) -> Array:
         """The new values, from u and the payoffs on the same nodes."""
         values: dict[Node, Any] = dict(zip(self.payoffs, payoffs, strict=True))
         with np.errstate(all="ignore"):
             for node in self._rest:
                 args = [values[arg] for arg in node.args]
-                values[node] = evaluate_node(node, args, {"t": t, "y": u})
-                if smooth and "y" in node.variables:
+                values[node] = evaluate_node(node, args, {"t": t, "y": u, "readings": readings})
+                if smooth and node.variables & _SOLVED:
                     values[node] = smoothed_operation(node, args, values[node])
         if np.shape(found := values[self.formula]) == u.shape and all(each.shape == u.shape for each in payoffs):
             return found
-        return np.broadcast_to(found, np.broadcast_shapes(u.shape, *(each.shape for each in payoffs)))
+        return np.broadcast_to(found, np.broadcast_shapes(u.shape, np.shape(found), *(each.shape for each in payoffs)))

@@ -146,10 +146,10 @@ class Equation:
         for place, reader in reversed(list(enumerate(self.stack))):
             for k, source in enumerate(reader.sources):
                 if source != place:
-                    weights[source] += weights[place] * reader._response(k)
+                    weights[source] += weights[place] * reader.response(k)
         return tuple(weights)
 
-    def _response(self, reading: int) -> float:
+    def response(self, reading: int) -> float:
         """About how much an error of 1 in one reading changes the value: |df / d reading| at the start, times T.
 
         It is times sqrt(T) for a reading of a hedge, and 1 for the reading that a knock-in turns into.

@@ -115,6 +115,13 @@ def choice_variable(index: int) -> Node:
     return tree.variable("choice", index)
 
 
+def live_branch(node: Node, args: tuple[Node, ...]) -> Node | None:
+    """For `tree.rewritten`: the branch that a `where` takes if its test has just become a constant, or else None."""
+    if node.op == "where" and args[0].constant and not node.args[0].constant and not node.vector:
+        return args[1] if args[0].value else args[2]
+    return None
+
+
 def specialised(formula: Node, modes: Sequence[float] | Array, choice: Sequence[float | Node] | Array = ()) -> Node:
     """A formula with these values for the modes, and for the first variables of a choice. Dead branches are dropped."""
     given = {"modes": modes, "choice": choice}
@@ -123,9 +130,7 @@ def specialised(formula: Node, modes: Sequence[float] | Array, choice: Sequence[
         if node.op == "variable" and node.value.name in given and node.value.entry < len(given[node.value.name]):
             value = given[node.value.name][node.value.entry]
             return value if isinstance(value, Node) else tree.number(float(value))
-        if node.op == "where" and args[0].constant and not node.args[0].constant and not node.vector:
-            return args[1] if args[0].value else args[2]
-        return None
+        return live_branch(node, args)
 
     return formula if formula.variables.isdisjoint(given) else tree.rewritten(formula, replacement)
 

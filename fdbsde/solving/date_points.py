@@ -14,6 +14,7 @@ import numpy as np
 
 from ..formulas.tree import Array, Node, evaluate
 from ..problem.choosing import Decision, decide
+from ..problem.conditions import Obstacle
 from ..problem.equation import Equation, z_from_delta
 from ..problem.modes import NO_MODE, Integers
 from ..problem.switches import Switch
@@ -93,6 +94,20 @@ class DatePoints:
             gamma[:, j, k] = gamma[:, k, j] = corners / (4 * self._steps[j] * self._steps[k])
         delta = self._slopes(found, np.zeros((d, 1))).T
         return Point(here, delta, delta, gamma, found.theta)
+
+    def value(self, component: int, mode: int, t: Array, x: Array) -> Array:
+        """The u of `at` alone."""
+        points = self._start(mode, t, x)
+        return self._value(len(self._actions), component, points).u(np.zeros((len(points.x), 1)))
+
+    def at_right(self, right: Obstacle, mode: int, t: float, x: Array) -> tuple[Array, Array]:
+        """The value of going on and the payoff, at states (n, d), as the holder of a right sees them at a time."""
+        points, still = self._start(mode, np.full(len(x), t), x), np.zeros((x.shape[1], 1))
+        place = max(k for k, action in enumerate(self._actions) if action.condition is right)
+        component = self._actions[place].component
+        return self._value(place, component, points).u(still), self._formula(right.payoff, place, component, points).u(
+            still
+        )
 
     def errors(self, component: int, mode: int, t: Array, x: Array) -> Errors:
         """The sum of the errors of the solved values that u is made of."""

@@ -24,7 +24,7 @@ def _terminal(equation: Equation, x: Array, name: str = MAIN) -> Array:
     if system := equation.system:
         component, quantity = system.output(name)
         points = DatePoints(equation, ComponentValues(), 0.0, np.ones(len(x)))
-        return quantity * points.at(component, system.modes.start, np.zeros(x.shape[1]), x.T).u
+        return quantity * points.value(component, system.modes.start, np.zeros(x.shape[1]), x.T)
     return np.broadcast_to(evaluate(equation.terminal, x=x), x.shape[1])
 
 

@@ -22,7 +22,7 @@ from .march import AdiBatch
 from .mesh import AdiMesh, on_grid
 from .operator import AdiCoefficients, Operator, along
 from .pde import AdiPde
-from .schemes import CHANGE, NONE, evaluations
+from .schemes import CHANGE, evaluations
 from .stepper import AdiStepper, Splitting, middle_of
 
 # A plane nearer than this share of a cell to a moving barrier counts as on it, so that no row is needlessly stiff.
@@ -72,12 +72,14 @@ def early_times(pde: AdiPde) -> Array:
 class BarrierStepper(AdiStepper):
     """Beyond the barrier, a knock-out holds its rebate and a knock-in the values of the component that it becomes."""
 
-    def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
+    def __init__(
+        self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting, added: Array | None = None
+    ) -> None:
         assert pde.barrier_distance is not None
         (self._k,) = coordinates_in([pde.barrier_distance])
         self._planes = _planes(barrier_distances(pde, 0.0, mesh.axes[self._k]), mesh.axes[self._k])
         self._constant_rebate: Array | None = None
-        super().__init__(pde, mesh, steps, splitting)
+        super().__init__(pde, mesh, steps, splitting, added)
         self.batch = 1
 
     @property
@@ -145,8 +147,8 @@ class BarrierStepper(AdiStepper):
 
     def _hold(self, values: Array) -> None:
         self.values[self._held] = values
-        if self._places.multiplier != NONE:
-            self._field(self._places.multiplier)[self._held] = 0.0
+        if self.multiplier is not None:
+            self.multiplier[self._held] = 0.0
 
     def advance(self, begin: int, end: int) -> None:
         self._step_times = self.steps.plan[begin, [BEGIN, END]]

@@ -16,8 +16,6 @@ from ...formulas.tree import Array, Node, Y, number, replace_nodes, walk
 from ..updates import Update
 
 Outcomes = dict[Node, int]
-# Each comparison doubles the number of branches.
-MOST_COMPARISONS = 4
 
 
 def comparisons_in(formulas: list[Node]) -> list[Node]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,13 +14,13 @@ from ...problem.equation import Equation
 from ...solving.refinement import Level
 from ..backward import backward_pass, connect
 from ..hierarchy import GridHierarchy, GridOptions
-from ..timegrid import Stepping, TimeGrid
+from ..timegrid import Stepping, Steps, TimeGrid
 from .barrier import BarrierStepper, early_times
 from .diagnosis import diagnose
 from .mesh import AdiMesh, on_grid
 from .pde import AdiPde
 from .region import AdiRegion
-from .solution import AdiSolution
+from .solution import AdiSolution, repeated_pass
 from .stepper import AdiStepper, NotFinite, Splitting, fields_of
 from .unresolved import Spikes, beside_boundary
 
@@ -31,11 +31,11 @@ _DAMPING, _WIDTH, _SCHEME = 0, 5.0, "modified-craig-sneyd"
 _IMPLICIT_SCHEME, _IMPLICIT_WORK = "hundsdorfer-verwer", 4
 # The splitting of American exercise errs at an order near 1, which can cancel the mesh's error for a while. So it takes
 # more steps, and its error is widened by a factor that the coverage on random problems asked for.
-_AMERICAN_STEPS, _AMERICAN_CAUTION = 3, 2.5
+_AMERICAN_STEPS, AMERICAN_CAUTION = 3, 2.5
 # A payoff that jumps at a barrier needs damped steps, and so does a control, which would feed on any ringing.
 _DAMPED_STEPS, _ROUGH_DAMPING = 2, 2
 # The smoothed jumps of a contract leave a ripple in the extrapolated values. Empirical, from `validation/hard`.
-_CONTRACT_CAUTION = 2.0
+CONTRACT_CAUTION = 2.0
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
@@ -56,36 +56,53 @@ class AdiHierarchy(GridHierarchy):
 
     def __init__(self, equation: Equation, options: GridOptions, rotation: Array | None = None) -> None:
         super().__init__(equation, options)
-        self.pde = pde = equation.derived(AdiPde) if rotation is None else AdiPde(equation, rotation=rotation)
         self.width = options.width or _WIDTH
-        self.region = AdiRegion(pde, self.width)
-        self.time_grid = TimeGrid(equation.schedule, np.array(sorted({*pde.break_times, *early_times(pde)})))
+        self.region = self._region(equation, rotation)
+        self.pde = pde = self.region.pde
+        breaks = {*pde.break_times, *(time for each in pde.stack for time in early_times(each))}
+        self.time_grid = TimeGrid(self.schedule, np.array(sorted(breaks)))
         self._single = options.cells is not None and options.levels == 1
-        self._damped = bool(pde.barrier_distance or pde.control)
+        self._damped = self._needs_damping()
         self.cells = options.cells or tuple(map(self._base_cells, range(equation.dimension)))
         self.steps = options.steps or self.time_grid.steps_for(self._base_steps(), least=1)
         self.axes = [self.region.axis(k, count) for k, count in enumerate(self.cells)]
         self._substeps_per_step = 1.0
         self._spikes = Spikes(self.region)
-        self.implicit_driver = self._takes_driver_implicitly(options)
-        scheme = options.scheme or (_IMPLICIT_SCHEME if self.implicit_driver else _SCHEME)
-        self._splitting = Splitting(scheme, self.region.transported(), self.implicit_driver, self.region.upwinded)
+        self._splitting = self._splitting_in(self.region)
+        self.implicit_driver = self._splitting.implicit_driver
         self._set_safeguards()
+
+    def _region(self, equation: Equation, rotation: Array | None) -> AdiRegion:
+        return AdiRegion(
+            equation.derived(AdiPde) if rotation is None else AdiPde(equation, rotation=rotation), self.width
+        )
+
+    def _needs_damping(self) -> bool:
+        return any(each.barrier_distance or each.control for each in self.pde.stack)
+
+    def _has_free_boundary(self) -> bool:
+        return self.pde.has_free_boundary
+
+    def _splitting_in(self, region: AdiRegion) -> Splitting:
+        implicit_driver = self._takes_driver_implicitly(region)
+        scheme = self.options.scheme or (_IMPLICIT_SCHEME if implicit_driver else _SCHEME)
+        return Splitting(scheme, region.transported(), implicit_driver, region.upwinded)
 
     def _base_cells(self, k: int) -> int:
         """Along a coordinate that the payoff ignores, such as a variance, u is smooth and needs fewer cells."""
         return (_BASE_CELLS if self.pde.shaped[k] else _BASE_CELLS // 2) + len(self.region.anchors(k))
 
     def _base_steps(self) -> int:
-        factor = _AMERICAN_STEPS if self.pde.has_free_boundary else _DAMPED_STEPS if self._damped else 1
+        factor = _AMERICAN_STEPS if self._has_free_boundary() else _DAMPED_STEPS if self._damped else 1
         # The term of the jumps is explicit.
         return max(_BASE_STEPS * factor, math.ceil(self.pde.expected_jumps))
 
-    def _takes_driver_implicitly(self, options: GridOptions) -> bool:
-        if self.pde.linear or self.pde.control:
+    def _takes_driver_implicitly(self, region: AdiRegion) -> bool:
+        options = self.options
+        if region.pde.linear or region.pde.control:
             return False
         if options.implicit_driver is None:
-            return self.region.steep and options.scheme != _SCHEME
+            return region.steep and options.scheme != _SCHEME
         if options.implicit_driver and options.scheme == _SCHEME:
             raise InputError(f'implicit_driver = true would cost scheme = "{_SCHEME}" its order; drop one of the two')
         return options.implicit_driver
@@ -94,9 +111,9 @@ class AdiHierarchy(GridHierarchy):
         """Set the factor on the error, the least number of grids, and whether they should converge regularly."""
         pde, d, schedule = self.pde, self.pde.equation.dimension, self.pde.equation.schedule
         has_terms = any(each is not schedule.obstacle for each in schedule.conditions)
-        self.caution = _CONTRACT_CAUTION if has_terms or pde.control else 1.0
-        if pde.has_free_boundary or pde.moving_barrier:
-            self.caution = _AMERICAN_CAUTION
+        self.caution = CONTRACT_CAUTION if has_terms or pde.control else 1.0
+        if self._has_free_boundary() or pde.moving_barrier:
+            self.caution = AMERICAN_CAUTION
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS
         if heavy_tails:
             self.levels_needed = self.levels_granted = _LEVELS_FOR_HEAVY_TAILS[d]
@@ -131,16 +148,19 @@ class AdiHierarchy(GridHierarchy):
         arrays = 3 + 2 * bool(pde.equation.schedule.dates) + 20 * bool(pde.moves) + 7 * bool(pde.equation.jumps)
         for each in pde.stack:
             # A reading is held at both ends of a step, and so is the component that it reads.
-            arrays += fields_of(each, upwinded=upwinded).total + coefficients + 3 * len(each.readings)
+            arrays += fields_of(each, forced=upwinded).total + coefficients + 3 * len(each.readings)
         return 8.0 * math.prod(points) * arrays
 
-    def _steppers(self, level: int, wide: bool) -> list[AdiStepper]:
+    def discretisation(self, level: int, wide: bool) -> tuple[AdiMesh, Steps]:
         parts, damping = self.resolution(level), self.options.damping
         nodes = [axis.nodes(parts, wide)[0] for axis in self.axes]
         mesh = AdiMesh(self.pde, nodes, [self.region.boundaries(k, wide) for k in range(len(nodes))])
         if damping is None:
             damping = _ROUGH_DAMPING if self._damped else _DAMPING
-        steps = self.time_grid.steps(self.steps, parts, Stepping(omega=0.5, damping=damping, stiff=False))
+        return mesh, self.time_grid.steps(self.steps, parts, Stepping(omega=0.5, damping=damping, stiff=False))
+
+    def _steppers(self, level: int, wide: bool) -> list[AdiStepper]:
+        mesh, steps = self.discretisation(level, wide)
         stack = [
             (BarrierStepper if pde.barrier_distance else AdiStepper)(pde, mesh, steps, self._splitting)
             for pde in self.pde.stack
@@ -159,10 +179,10 @@ class AdiHierarchy(GridHierarchy):
         stepper = stack[-1]
         # Upwinding cuts the steps of every grid into about as many substeps.
         self._substeps_per_step = stepper.substeps_taken / len(stepper.steps.plan)
-        solution = AdiSolution(stepper, functools.partial(self._steppers, level, wide))
-        axes, start = solution.mesh.axes, pde.start.tolist()
-        centre = tuple(int(nodes.searchsorted(place)) for nodes, place in zip(axes, start, strict=True))
-        near = tuple(slice(max(i - 2, 0), i + 3) for i in centre)
+        history = functools.cache(functools.partial(repeated_pass, functools.partial(self._steppers, level, wide)))
+        mesh = stepper.mesh
+        solution = AdiSolution(pde, mesh, stepper.values.copy(), stepper.rates(0.0).copy(), lambda _: history())
+        axes, near = mesh.axes, self.near_start(mesh)
         size = float(np.abs(solution.values[near]).max())
         unseen = {"narrow features": self._spikes.error(axes), "free boundary": 0.0}
         for weight, each in zip(pde.equation.error_weights, stack, strict=True):
@@ -170,10 +190,13 @@ class AdiHierarchy(GridHierarchy):
                 near_axes = [nodes[part] for nodes, part in zip(axes, near, strict=True)]
                 payoff = on_grid(pde, limit, 0.0, near_axes, smooth=False)
                 unseen["free boundary"] += weight * beside_boundary(side * (each.values[near] - payoff), size)
-        value = solution.values[centre]
-        if [nodes[i] for nodes, i in zip(axes, centre, strict=True)] != start:
-            # The start gives way to an anchor that is very near.
-            value = solution.interpolated(np.zeros(1), pde.start[None]).derivatives.u[0]
-        # Each step rounds u, and so does each second difference.
-        rounding = 1e-15 * (size + 1e-3) * (self.steps * self.resolution(level) + max(solution.mesh.shape) ** 2)
-        return Level(self.value_at_start(float(value)), rounding, unseen, solution)
+        return Level(self.value_at_start(solution.waiting()), self.rounding(level, size, mesh), unseen, solution)
+
+    def near_start(self, mesh: AdiMesh) -> tuple[slice, ...]:
+        """The nodes within two cells of the start."""
+        centre = (int(nodes.searchsorted(place)) for nodes, place in zip(mesh.axes, self.pde.start, strict=True))
+        return tuple(slice(max(i - 2, 0), i + 3) for i in centre)
+
+    def rounding(self, level: int, size: Any, mesh: AdiMesh) -> Any:
+        """The rounding error of values of some size. Each step rounds u, and so does each second difference."""
+        return 1e-15 * (size + 1e-3) * (self.steps * self.resolution(level) + max(mesh.shape) ** 2)

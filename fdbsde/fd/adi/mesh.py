@@ -20,7 +20,7 @@ from ...formulas.tree import Array, Node, Y, evaluate, evaluate_node
 from ..barrier import nearest_survivors, spans
 from ..domain.boundaries import Ends
 from ..mesh import Mesh
-from ..smoothing import smoothed_operation, stairs_correction
+from ..smoothing import MOST_COMPARISONS, smoothed_operation, stairs_correction
 from ..stencil import skew_symmetric, stencil
 from ..updates import Update, undefined_move
 from . import branches
@@ -77,7 +77,7 @@ class AdiMesh(Mesh):
 
         With no comparisons, too many, or a branch that fails, it is `branch({})`, which fixes no outcome.
         """
-        if 0 < len(tests) <= branches.MOST_COMPARISONS:
+        if 0 < len(tests) <= MOST_COMPARISONS:
             # A branch need not be finite where it is not taken. Any other fault is raised again below.
             with contextlib.suppress(SolverError):
                 return branches.blended(self._shares(tests, t), branch)
@@ -107,7 +107,7 @@ class AdiMesh(Mesh):
         if state is None:
             return u
         tests = branches.comparisons_in(state) if smooth else []
-        if not tests or len(tests) > branches.MOST_COMPARISONS:
+        if not tests or len(tests) > MOST_COMPARISONS:
             return self._read(update, u, t, self._states_after(state, t, smooth=smooth and not tests))
 
         def branch(outcomes: branches.Outcomes) -> Array:
@@ -132,9 +132,13 @@ class AdiMesh(Mesh):
         if not (finite := np.isfinite(points).all(axis=1)).all():
             raise undefined_move(t, self.states(t).reshape(points.shape)[np.argmin(finite)])
         sides = nearest_survivors(self._pde, self.axes, t, points) if update.reads_survivors else points
-        within = spans(self._pde, self.axes, np.full(len(points), t), sides)
+        return self.resampled(u, t, points, sides).reshape(self.shape)
+
+    def resampled(self, u: Array, t: float, points: Array, sides: Array | None = None) -> Array:
+        """Each point is read on its own side of a barrier, or on that of its entry in `sides`."""
+        within = spans(self._pde, self.axes, np.full(len(points), t), points if sides is None else sides)
         axes, points, within = in_three_axes(self.axes, points, within)
-        return resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within).reshape(self.shape)
+        return resampled(np.ascontiguousarray(u).reshape(*map(len, axes)), axes, points, within)
 
     def _noiseless(self, t: float) -> Array | None:
         """The nodes at which a coordinate has no noise just before t, or None if there are none.

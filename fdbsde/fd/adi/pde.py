@@ -72,8 +72,14 @@ class AdiPde(Pde):
     obstacle_formula, ceiling_formula : the payoffs of exercise and of cancellation at any time, or None.
     """
 
-    def __init__(self, equation: Equation, main: Self | None = None, rotation: Array | None = None) -> None:
-        super().__init__(equation, main)
+    def __init__(
+        self,
+        equation: Equation,
+        main: Self | None = None,
+        companions: Sequence[Equation] = (),
+        rotation: Array | None = None,
+    ) -> None:
+        super().__init__(equation, main, companions)
         if main is None:
             self.standing = any(map(_needs_own_axes, self.stack))
             for each in reversed(self.stack):
@@ -241,7 +247,7 @@ class AdiPde(Pde):
         """x itself; but a coordinate that only accumulates, as for an average, moves with its drift at the start."""
         d = self.equation.dimension
         velocity = np.zeros(d)
-        if not self.standing:
+        if not self.standing and len({each.equation.dynamics for each in self.stack}) == 1:
             for k in set(range(d)) - coordinates_in(self.coefficients):
                 velocity[k] = self._mesh_velocity(k)
         return PrincipalAxes(np.zeros(d), np.eye(d), velocity, logarithmic=False)

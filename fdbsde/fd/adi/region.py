@@ -10,6 +10,7 @@ Stops, distances and deviations are those of `domain.extent`.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -80,11 +81,13 @@ class AdiRegion(Region):
     `steep` says that the driver's slopes, at the terminal function, are too large for explicit steps. Along the
     `upwinded` axes, the drift that the driver adds swamps the noise. Once the axes are made,
     `tail_ratio` is how many times wider the widest is spread than a typical move would need.
+
+    In a system, it holds the domains of the `others` too, and does not end at a barrier.
     """
 
     pde: AdiPde
 
-    def __init__(self, pde: AdiPde, width: float) -> None:
+    def __init__(self, pde: AdiPde, width: float, others: Sequence[AdiRegion] | None = None) -> None:
         equation, d = pde.equation, pde.equation.dimension
         self.pde, self._width, self._maturity = pde, width, equation.maturity
         self.coordinates = pde.coordinates
@@ -105,7 +108,10 @@ class AdiRegion(Region):
             self._widen_for_upwinding()
             self.extents = [self._extent(k, scenarios) for k in range(d)]
         needs_far_side = pde.moving_barrier or pde.moves or pde.untouched or equation.jumps
-        if pde.barrier_distance and not needs_far_side:
+        if others:
+            self.extents = [self._covering(k, extent, others) for k, extent in enumerate(self.extents)]
+            self.upwinded = tuple(sorted({k for each in (self, *others) for k in each.upwinded}))
+        if pde.barrier_distance and not needs_far_side and others is None:
             self._cut_at_barrier(pde.barrier_distance)
 
     def _survey_events(self) -> None:
@@ -324,8 +330,8 @@ class AdiRegion(Region):
             return np.zeros(0)
         ceilings = [each.ceiling for each in pde.stack if each.ceiling]
         levels = self._kinks(k, ceilings)[:_MOST_FOCI]
-        if pde.barrier_distance and not pde.moving_barrier and coordinates_in([pde.barrier_distance]) == {k}:
-            levels = np.append(levels, self._zeros(k, [pde.barrier_distance]))
+        barriers = [each.barrier_distance for each in pde.stack if each.barrier_distance and not each.moving_barrier]
+        levels = np.append(levels, self._zeros(k, [each for each in barriers if coordinates_in([each]) == {k}]))
         scale = float(np.ptp(self.extents[k].state(self.extents[k].stops[:, LIKELY])))
         levels, margin = roots.distinct(levels, scale), 20 * roots.precision(np.sort(levels), scale).max(initial=0)
         return levels[(levels > low + margin) & (levels < high - margin)]
@@ -350,7 +356,14 @@ class AdiRegion(Region):
             # With less detail the mesh's curvature jumps at the ends of base cells. A payoff's jump that runs nearly
             # along one of them then converges irregularly.
             detail = _DETAIL if self.pde.payoff_jumps else 1
-            return Axis(extent, np.zeros(0), [Focus(0.0, radius, share)], cells, self.quiet_bounds(k), detail)
+            return Axis(
+                extent,
+                np.zeros(0),
+                [Focus(0.0, radius, share), *self.quiet_foci.get(k, [])],
+                cells,
+                self.quiet_bounds(k),
+                detail,
+            )
         # The domain holds the extremes of the other coordinates, and may be far wider than a typical move.
         variance, drift = self._typical(k) if self.pde.coupled[k] else (0.0, 0.0)
         if move := math.sqrt(variance * self._maturity) + drift * self._maturity:
@@ -363,6 +376,6 @@ class AdiRegion(Region):
             self.tail_ratio = max(self.tail_ratio, extent.deviation / 2 / radius)
         kinks = extent.distance(self._kinks(k, self.pde.payoffs)[:_MOST_FOCI])
         centres = [0.0, *kinks[np.abs(kinks) > radius / 2]]
-        foci = [Focus(centre, radius, share / len(centres)) for centre in centres]
+        foci = [*(Focus(centre, radius, share / len(centres)) for centre in centres), *self.quiet_foci.get(k, [])]
         jumps = self._kinks(k, self.pde.coefficients)[: cells // 4] if self.pde.jumps_in_x else np.zeros(0)
         return Axis(extent, np.append(jumps, self.anchors(k)), foci, cells, self.quiet_bounds(k), _DETAIL)

@@ -5,6 +5,7 @@ It holds t = 0 alone. The first request for a later time repeats the pass, and k
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -21,6 +22,9 @@ from ..grid_solution import GridSolution, Interpolated
 from ..history import MOST_CORNERS_ADDED, History, empty_history, only_today
 from ..interpolation import lagrange, rows_around, window_start
 from ..sides import sides
+from ..timegrid import Steps
+from .mesh import AdiMesh
+from .pde import AdiPde
 from .resampling import in_three_axes
 from .stepper import AdiStepper
 
@@ -67,32 +71,47 @@ def interpolate(
     return out, u_t
 
 
+def history_stride(steps: Steps) -> int:
+    return 1 + len(steps.plan) // _KEPT_LEVELS
+
+
+def repeated_pass(renewed: Callable[[], list[AdiStepper]]) -> History:
+    """The history of the last of a stack of steppers, which `renewed()` makes afresh."""
+    stack = renewed()
+    steps, mesh = stack[-1].steps, stack[-1].mesh
+    levels = min(len(steps.plan), _KEPT_LEVELS) + 2 * len(steps.starts)
+    levels += min(len(stack[-1].pde.break_times), MOST_CORNERS_ADDED)
+    if lacking := shortage(8.0 * math.prod(mesh.shape) * (levels + 8)):
+        raise UnsupportedError(f"keeping the solution through time {lacking}; solve on a coarser grid")
+    history = stack[-1].history = empty_history(steps, history_stride(steps), mesh.shape)
+    backward_pass(stack)
+    return history
+
+
 class AdiSolution(GridSolution):
-    """`values` is u at t = 0, from a stepper that has finished. `renewed()` makes the stack of steppers afresh."""
+    """`values` is u at t = 0, and `rates` is -u_t there. `history(t)` gives the rows around later times."""
 
-    def __init__(self, stepper: AdiStepper, renewed: Callable[[], list[AdiStepper]]) -> None:
-        self.mesh, self._steps, self._renewed = stepper.mesh, stepper.steps, renewed
-        self.values, self._rates = stepper.values.copy(), stepper.rates(0.0).copy()
-        self._order = 4 if stepper.pde.has_free_boundary else 6
-        self._pde = stepper.pde
-        self._history: History | None = None
+    def __init__(
+        self, pde: AdiPde, mesh: AdiMesh, values: Array, rates: Array, history: Callable[[Array | None], History]
+    ) -> None:
+        self._pde, self.mesh, self.values, self._rates, self._history = pde, mesh, values, rates, history
+        self._order = 4 if pde.has_free_boundary else 6
 
-    def history(self) -> History:
-        if self._history is None:
-            levels = min(len(self._steps.plan), _KEPT_LEVELS) + 2 * len(self._steps.starts)
-            levels += min(len(self._pde.break_times), MOST_CORNERS_ADDED)
-            if lacking := shortage(self.values.nbytes * (levels + 8)):
-                raise UnsupportedError(f"keeping the solution through time {lacking}; solve on a coarser grid")
-            history = empty_history(self._steps, 1 + len(self._steps.plan) // _KEPT_LEVELS, self.mesh.shape)
-            stack = self._renewed()
-            stack[-1].history = history
-            backward_pass(stack)
-            self._history = history
-        return self._history
+    def history(self, t: Array | None = None) -> History:
+        return self._history(t)
+
+    def waiting(self) -> float:
+        """u at the start, just after t = 0."""
+        axes, start = self.mesh.axes, self._pde.start.tolist()
+        centre = tuple(int(nodes.searchsorted(place)) for nodes, place in zip(axes, start, strict=True))
+        if [nodes[i] for nodes, i in zip(axes, centre, strict=True)] == start:
+            return float(self.values[centre])
+        # The start gives way to an anchor that is very near.
+        return float(self.interpolated(np.zeros(1), self._pde.start[None]).derivatives.u[0])
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:
         later = t.any()
-        history = self.history() if later else only_today(self.values)
+        history = self.history(t) if later else only_today(self.values)
         within, located = spans(self._pde, self.mesh.axes, t, w), None
         if self._pde.limits:
             located = sides(self._pde, self.mesh, history, t, w, within)

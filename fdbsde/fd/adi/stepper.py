@@ -48,10 +48,10 @@ class NotFinite(ArithmeticError):
     """The values stopped being finite. `diagnosis.py` finds where."""
 
 
-def fields_of(pde: AdiPde, *, upwinded: bool) -> Fields:
+def fields_of(pde: AdiPde, *, forced: bool) -> Fields:
     """Number the fields that only some PDEs need: a forcing term, and Ikonen and Toivanen's multiplier of a right."""
     places = count(PREDICTED + 1)
-    forcing = next(places) if pde.control or pde.equation.jumps or upwinded else NONE
+    forcing = next(places) if pde.control or pde.equation.jumps or forced else NONE
     multiplier = next(places) if pde.limits else NONE
     return Fields(multiplier, forcing, next(places))
 
@@ -105,7 +105,7 @@ class Splitting(NamedTuple):
 
 
 class AdiStepper(Stepper):
-    """Takes the steps of a splitting scheme.
+    """Takes the steps of a splitting scheme. `added` is a further source on the mesh, which its owner may change.
 
     Attributes
     ----------
@@ -114,10 +114,13 @@ class AdiStepper(Stepper):
     """
 
     pde: AdiPde
+    mesh: AdiMesh
     earlier: Array
 
-    def __init__(self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting) -> None:
-        self.pde, self.mesh, self.steps, self._splitting = pde, mesh, steps, splitting
+    def __init__(
+        self, pde: AdiPde, mesh: AdiMesh, steps: Steps, splitting: Splitting, added: Array | None = None
+    ) -> None:
+        self.pde, self.mesh, self.steps, self._splitting, self._added = pde, mesh, steps, splitting, added
         d, self._stencils = len(mesh.axes), list(mesh.stencils)
         self._drifts: dict[int, Array] = {}
         self._w = mesh.open_grid
@@ -127,7 +130,7 @@ class AdiStepper(Stepper):
         self._upwind = UpwindTerm(pde, mesh, splitting.upwinded)
         self._started, self.substeps_taken = False, 0
         shape = self._assemble(float(steps.plan[0, END])).shape
-        self._places = fields_of(pde, upwinded=bool(splitting.upwinded))
+        self._places = fields_of(pde, forced=bool(splitting.upwinded) or added is not None)
         self._fields_shape, nodes = (self._places.total, *shape), math.prod(shape)
         self._damped = schemes.program(schemes.damped, self._places, d)
         self._undamped = schemes.program(schemes.SCHEMES[splitting.scheme], self._places, d)
@@ -147,6 +150,11 @@ class AdiStepper(Stepper):
 
     def _field(self, index: int) -> Array:
         return self._fields[index].reshape(self.mesh.shape)
+
+    @property
+    def multiplier(self) -> Array | None:
+        """How hard the rights push u at each node, or None without any."""
+        return None if self._places.multiplier == NONE else self._field(self._places.multiplier)
 
     def _coefficients(self, t: float) -> AdiCoefficients:
         """The coefficients at time t. The drifts that are transported or upwinded are taken out and set aside."""
@@ -202,7 +210,7 @@ class AdiStepper(Stepper):
 
     def _set_forcing(self, u: Array, step: Array, stage: int) -> None:
         forcing = self._field(self._places.forcing)
-        forcing[:] = self._source
+        forcing[:] = self._source if self._added is None else self._source + self._added
         if self.pde.equation.jumps:
             self._jumps.add(u, self._landed(step[END if stage else BEGIN], u), forcing)
         if self._splitting.upwinded:

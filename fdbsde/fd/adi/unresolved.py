@@ -19,14 +19,17 @@ from .region import AdiRegion
 _NEAR, _MOST_SEARCHES = 0.25, 8
 
 
-def beside_boundary(gap: Array, size: float) -> float:
+def beside_boundary(gap: Array, size: float, pasted: bool = True) -> float:
     """The error gamma h^2 / 8 that an exercise boundary within two cells of the start can hide from every grid.
 
-    `gap` is the distance of u from the payoff at the nodes around the start, and `size` that of u from 0.
+    `gap` is the distance of u from the payoff at the nodes around the start, and `size` that of u from 0. Unless u
+    is `pasted` smoothly, the gap is its change across a cell, and the error is half of that.
     """
     stopped = gap <= 1e-12 * size
     if stopped.all() or not stopped.any():
         return 0.0
+    if not pasted:
+        return float(gap.max()) / 2
     return max(float(np.abs(np.diff(gap, 2, axis=k)).max(initial=0)) for k in range(gap.ndim)) / 8
 
 

@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
+
+import numpy as np
 
 from ...formulas.tree import Array
 from ...problem.dynamics import GaussianDynamics
@@ -10,13 +13,15 @@ from ...problem.equation import Equation
 from ...runtime.jit import shared
 from ..coordinates import Coordinates
 from ..pde import Pde
-from .axis import Axis
+from .axis import Axis, Focus
 from .boundaries import LINEAR, REFLECTING, Ends
+from .covering import covering
 from .extent import Extent
 
 # The largest deviation of log x by maturity that a layout allows for: on a line, and in more dimensions. Five
 # deviations of 2, with their drift, are a factor of 160,000, which a martingale reaches less than once in 160,000.
 _MOST_LOG_DEVIATION = (3.0, 2.0)
+_NO_NOISE, _QUIET_SHARE = 1e-3, 0.5
 
 
 def most_log_deviation(equation: Equation) -> float:
@@ -38,6 +43,8 @@ class Region:
     pde: Pde
     coordinates: Coordinates
     extents: list[Extent]
+    # By coordinate, the further nodes for the one among several models that has much the least noise.
+    quiet_foci: Mapping[int, list[Focus]] = {}
 
     def axis(self, k: int, cells: int) -> Axis:
         raise NotImplementedError
@@ -45,6 +52,17 @@ class Region:
     def window(self) -> tuple[Array, Array]:
         """The lower and upper corners of a box of likely states at t = 0."""
         raise NotImplementedError
+
+    def _covering(self, k: int, own: Extent, others: Sequence[Region]) -> Extent:
+        """The extent of coordinate k that holds those of other regions too. It notes where their noise needs nodes."""
+        extents = [own, *(each.extents[k] for each in others)]
+        found = covering(extents)
+        spreads = [np.ptp(found.distance(each.state(each.deviation * np.array([-0.5, 0.5])))) for each in extents]
+        # An extent that is all but a point belongs to a coordinate without noise.
+        least = min(spread for spread in spreads if spread > _NO_NOISE * max(spreads))
+        if least < found.deviation / 2:
+            self.quiet_foci = {**self.quiet_foci, k: [Focus(0.0, least / 2, _QUIET_SHARE)]}
+        return found
 
     def boundaries(self, k: int, wide: bool) -> Ends:
         return boundaries_of(self.extents[k], wide)

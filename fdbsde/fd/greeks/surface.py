@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Self
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,6 +15,8 @@ from ...solving.surface import Errors, ExerciseBoundary, Grid, Point, Surface, w
 from ..coordinates import Derivatives
 from ..domain.region import Region
 from ..grid_solution import GridSolution, in_states, joined, knocked_out, times_to_read
+from ..hierarchy import SolvedGrids
+from ..mesh import Mesh
 from .errors import Accuracy
 from .exercise_boundary import boundary_points
 
@@ -28,6 +32,17 @@ class GridSurface(Surface):
     ) -> None:
         self.equation, self._region, self._coordinates = region.pde.equation, region, region.coordinates
         self._fine, self._coarse, self._gain, self._accuracy = fine, coarse, gain, accuracy
+
+    @classmethod
+    def of(cls, solved: SolvedGrids, accuracy: Accuracy | None) -> Self:
+        """The surface of some levels, extrapolated as their value is."""
+        hierarchy, levels, limit = solved.hierarchy, solved.found.levels, solved.found.limit
+        coarse = levels[-1 - limit.back].data if limit.gain and hierarchy.extrapolates_surface else None
+        return cls(hierarchy.region, levels[-1].data, coarse, limit.gain, accuracy)
+
+    @property
+    def mesh(self) -> Mesh:
+        return self._fine.mesh
 
     def window(self) -> tuple[Array, Array]:
         return self._region.window()
@@ -69,6 +84,13 @@ class GridSurface(Surface):
         numbers = self._fine.start.numbers
         u, delta, gamma, theta = (numbers + self._gain * (numbers - coarse.start.numbers))[:, None]
         return Point(u, z_from_delta(self.equation, t, x, delta[None]), delta[None], gamma[None, None], theta)
+
+    def errors_at_start(self, here: Point | None = None) -> Errors | None:
+        """The errors of `at_start`, or None if they are not wanted."""
+        if self._accuracy is None:
+            return None
+        u, _, delta, gamma, theta = here or self.at_start()
+        return Errors(*self._accuracy.at_start(Derivatives(u, delta, gamma, theta)))
 
     def errors(self, t: Array, x: Array, found: Point) -> Errors:
         if self._accuracy is None:

@@ -48,14 +48,25 @@ def cubic_weights(mesh: MeshNodes, x: float, weights: Array) -> tuple[int, int]:
     return left, count
 
 
-@helper
-def _resampled(mesh: MeshNodes, u: Array, x: Array) -> Array:
+@kernel
+def resampled(mesh: MeshNodes, u: Array, x: Array) -> Array:
     out, weights = np.zeros(len(x)), np.empty(4)
     for k in range(len(x)):
         left, count = cubic_weights(mesh, x[k], weights)
         for a in range(count):
             out[k] += weights[a] * u[left + a]
     return out
+
+
+@kernel
+def interpolation_weights(mesh: MeshNodes, x: Array) -> tuple[Integers, Array]:
+    """The nodes (n, 4) that `resampled` reads for some states, and their weights."""
+    nodes, weights = np.zeros((len(x), 4), dtype=np.int64), np.zeros((len(x), 4))
+    for k in range(len(x)):
+        left, count = cubic_weights(mesh, x[k], weights[k])
+        for a in range(count):
+            nodes[k, a] = left + a
+    return nodes, weights
 
 
 @bare
@@ -125,19 +136,19 @@ def apply_updates(
                 copy_row(payoff[row], inputs[row, k])
 
         if len(exact):
-            before = _resampled(mesh, exact, after[AT]) if moves_state else exact
+            before = resampled(mesh, exact, after[AT]) if moves_state else exact
             exact = _updated(line, update, t, before, inputs[AT], False)
         if u_jumps or makes_jump:
             limits = np.empty((3, n))
             for row in range(3):
-                before = _resampled(mesh, u, after[row]) if moves_state else u.copy()
+                before = resampled(mesh, u, after[row]) if moves_state else u.copy()
                 for i in range(n if u_jumps else 0):
                     before[i] += jumps[row, i]
                 copy_row(_updated(line, update, t, before, inputs[row], False), limits[row])
                 for i in range(n):
                     jumps[row, i] = limits[row, i] - limits[AT, i]
             u_jumps = True
-        before = _resampled(mesh, u, after[AT]) if moves_state else u
+        before = resampled(mesh, u, after[AT]) if moves_state else u
         u = _updated(line, update, t, before, inputs[AT], True)
     copy_row(_with_means(line, mesh, t, u, jumps) if u_jumps else u, values)
     copy_row(exact, exact_values)

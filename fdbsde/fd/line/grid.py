@@ -153,7 +153,7 @@ def summarise(
         if payoff.address:
             paid = value_at(payoff, 0, 0.0, line.start)
             value = paid if side * (value - paid) < 0 else value
-            free_boundary += boundary_error(payoff, side, formula(line, BARRIER), survey.extent, mesh, history)
+            free_boundary += boundary_error(payoff, side, formula(line, BARRIER), survey.extent, mesh, history, True)
 
     # Each step rounds u, and so does each difference across the narrowest cell.
     size = max(size_near_start(mesh, history.values[0]), abs(history.values[-1, mesh.centre]))

@@ -26,6 +26,7 @@ from .grid import (
     KEPT_VALUES,
     WIDTH,
     Layout,
+    Regularity,
     Summary,
     history_stride,
     regularity,
@@ -56,20 +57,27 @@ class LineHierarchy(GridHierarchy):
     movable, lagged = True, False
 
     def __init__(self, equation: Equation, options: GridOptions) -> None:
-        self.pde = pde = equation.derived(LinePde)
         super().__init__(equation, options)
         self.width = options.width or WIDTH
+        self.region = region = self._region(equation)
+        self.pde = pde = region.pde
         # Extrapolation would not keep an American value convex.
         self.extrapolates_surface = not pde.has_free_boundary
-        self.region = region = LineRegion(pde, self.width, self.movable)
-        self.time_grid = TimeGrid(equation.schedule, pde.break_times)
+        self.time_grid = TimeGrid(self.schedule, pde.break_times)
         self.cells = options.cells or (BASE_CELLS + len(region.kinks),)
         self.steps = options.steps or self.time_grid.steps_for(max(BASE_STEPS, _STEPS_A_JUMP * pde.expected_jumps))
         self.axes = [region.axis(0, self.cells[0])]
-        found = regularity(pde.compiled.structure.traits, region.survey, len(region.kinks), region.has_narrow_features)
+        found = self._regularity()
         self.smooth, self.caution, self.levels_needed = found.smooth, found.caution, found.levels_needed
         damping = DAMPING if options.damping is None else options.damping
         self._stepping = Stepping(float(options.omega), damping, stiff=found.stiff and options.omega == 0.5)
+
+    def _region(self, equation: Equation) -> LineRegion:
+        return LineRegion(equation.derived(LinePde), self.width, self.movable)
+
+    def _regularity(self) -> Regularity:
+        region, traits = self.region, self.pde.compiled.structure.traits
+        return regularity(traits, region.survey, len(region.kinks), region.has_narrow_features)
 
     def work(self, level: int) -> float:
         if not self.pde.anticipative:
@@ -101,12 +109,12 @@ class LineHierarchy(GridHierarchy):
         return self._mesh(nodes, anchors, boundaries), stencil(nodes, *boundaries), steps
 
     @functools.cached_property
-    def _layout(self) -> Layout:
+    def layout(self) -> Layout:
         axis, time_grid = self.axes[0], self.time_grid
         counts = time_grid.counts(max(self.steps, len(time_grid.pieces)))
         return Layout(self.region.survey, axis.base, axis.pinched, time_grid.pieces, counts, self._stepping)
 
-    def _terms(self, pde: LinePde) -> LineTerms:
+    def terms(self, pde: LinePde) -> LineTerms:
         coordinates = self.region.coordinates
         return LineTerms(
             coefficients=pde.coefficient_formula.handle,
@@ -125,7 +133,7 @@ class LineHierarchy(GridHierarchy):
 
     def _steppers(self, level: int, wide: bool) -> list[LineStepper]:
         grid = self.discretisation(level, wide)
-        stack = [LineStepper(pde, self._terms(pde), *grid, self.cells[0] << level) for pde in self.pde.stack]
+        stack = [LineStepper(pde, self.terms(pde), *grid, self.cells[0] << level) for pde in self.pde.stack]
         connect(stack)
         return stack
 
@@ -149,9 +157,9 @@ class LineHierarchy(GridHierarchy):
             other.history = empty_history(steps, 1 + len(steps.plan) // _LEVELS_OF_OTHERS, mesh.shape)
         backward_pass(stack)
         line, nodes, extent = self.pde.compiled, mesh.compiled, self.region.extent
-        summary = summarise(line, self._layout, level, nodes, steps, stepper.history, stride, stepper.rates)
+        summary = summarise(line, self.layout, level, nodes, steps, stepper.history, stride, stepper.rates)
         from_others = sum(
-            weight * boundary_error(payoff.handle, side, other.terms.barrier, extent, nodes, other.history)
+            weight * boundary_error(payoff.handle, side, other.terms.barrier, extent, nodes, other.history, True)
             for weight, other in zip(self.pde.equation.error_weights, others, strict=False)
             for payoff, side in other.pde.rights
         )
@@ -160,7 +168,7 @@ class LineHierarchy(GridHierarchy):
     def solve(self, level: int, wide: bool = False) -> Level:
         line, summary, ends = self.pde.compiled, None, self.region.boundaries(0, wide)
         if level <= self._finest_in_one_call:
-            summary = solve_grid(line, self._layout, level, wide, True, NO_JUMPS)
+            summary = solve_grid(line, self.layout, level, wide, True, NO_JUMPS)
         if summary is None or math.isnan(summary.value):
             summary, ends = self._stepped(level, wide)
         acts_today = self.pde.equation.schedule.dates[:1] == (0.0,)

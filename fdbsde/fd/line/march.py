@@ -82,7 +82,7 @@ def _copy(n: int, source: Pointer, target: Pointer) -> None:
 def linearise(terms: LineTerms, line: Line, stage: Stage, stale: bool, u: Pointer, work: Work) -> int:
     """Form F at a stage, about u; from new coefficients if they are `stale`. Returns a node that failed, or -1."""
     iterated = terms.nonlinear.address != 0 and not terms.lagged
-    bad = operator.evaluate_coefficients(terms, line, stage.t, work) if stale else -1
+    bad = operator.evaluate_coefficients(terms, line, stage.t, stage.readings, work) if stale else -1
     if terms.nonlinear.address and bad < 0:
         bad = operator.evaluate_nonlinear(terms, line, stage.t, u, stage.readings, work)
     if bad >= 0:
@@ -237,6 +237,15 @@ def _limit_known(state: Pointer, work: Work) -> None:
             work.known[i] = min(work.known[i], max(u[i], work.system.obstacle[i]))
         elif stopper[i] == _WRITER:
             work.known[i] = max(work.known[i], min(u[i], work.ceiling.level[i]))
+
+
+@kernel
+def operator_rows(space: Array, out: Array) -> None:
+    """Fill four rows with the diagonals of A and the constant, as the last step in this work space left them."""
+    n = out.shape[1]
+    work, _ = operator.lay_out(at(space, 0), n)
+    for row, source in enumerate((work.system.below, work.system.centre, work.system.above, work.constant)):
+        _copy(n, source, at(out, row * n))
 
 
 @kernel

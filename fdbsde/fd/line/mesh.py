@@ -11,7 +11,7 @@ from ..domain.boundaries import Ends
 from ..jumps import NO_JUMPS, Recurrence, after_jump
 from ..mesh import Mesh
 from ..updates import Update, undefined_move
-from .dated import PAYOFF, STATE, apply_updates
+from .dated import PAYOFF, STATE, apply_updates, resampled
 from .region import LineRegion
 from .sampling import AT, MeshNodes, cell_means, sample
 
@@ -42,6 +42,9 @@ class LineMesh(Mesh):
 
     def smoothed(self, payoff: Node, t: float) -> Array:
         return cell_means(self.region.pde.compiled, self.compiled, float(t), self._sampled(payoff, t))
+
+    def resampled(self, u: Array, t: float, points: Array) -> Array:
+        return resampled(self.compiled, np.array(u), np.array(points[:, 0]))
 
     def _apply(self, updates: list[Update], t: float, values: Array, exact_values: Array) -> None:
         pde = self.region.pde

@@ -220,8 +220,8 @@ def _average_nonlinear(terms: LineTerms, line: Line, t: float, u: Pointer, readi
 
 
 @bare
-def evaluate_coefficients(terms: LineTerms, line: Line, t: float, work: Work) -> int:
-    """Evaluate what depends on (t, x) alone. Returns a node where it is not finite, or -1."""
+def evaluate_coefficients(terms: LineTerms, line: Line, t: float, readings: Pointer, work: Work) -> int:
+    """Evaluate what does not depend on u itself. Returns a node where it is not finite, or -1."""
     n, nodes, x = len(line.nodes), at(line.nodes, 0), work.x
     stretch = math.exp(terms.growth * t)
     for i in range(n):
@@ -229,9 +229,9 @@ def evaluate_coefficients(terms: LineTerms, line: Line, t: float, work: Work) ->
     call_formula(terms.coefficients, n, n, t, work.coefficients, x=x)
     _average_coefficients(terms, line, t, work)
     if terms.obstacle.address:
-        call_formula(terms.obstacle, n, n, t, work.system.obstacle, x=x)
+        call_formula(terms.obstacle, n, n, t, work.system.obstacle, x=x, readings=readings)
     if terms.ceiling.address:
-        call_formula(terms.ceiling, n, n, t, work.ceiling.level, x=x)
+        call_formula(terms.ceiling, n, n, t, work.ceiling.level, x=x, readings=readings)
     variance, drift, shrink = at(work.coefficients, VARIANCE * n), at(work.coefficients, DRIFT * n), 1 / stretch
     for i in range(n):
         variance[i] *= shrink * shrink

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import accumulate, chain
 from typing import Self
 
@@ -65,9 +65,10 @@ class LinePde(Pde):
     compiles_kinks, compiles_greeks : whether kernels can search for the kinks, and read the Greeks at the start.
     """
 
-    def __init__(self, equation: Equation, main: Self | None = None) -> None:
+    def __init__(self, equation: Equation, main: Self | None = None, companions: Sequence[Equation] = ()) -> None:
         self._compiled_payoffs: dict[Node, Formula] = main._compiled_payoffs if main else {}
-        super().__init__(equation, main)
+        self._slopes_in_readings: dict[int, Node] = {}
+        super().__init__(equation, main, companions)
         self.jumps = equation.jumps[0] if equation.jumps else None
         reaction = self.reaction - tree.number(self.jumps.intensity) if self.jumps else self.reaction
         self.coefficient_formula = Formula([self.covariance[0][0], self.drift[0], reaction, self.source], 1)
@@ -94,6 +95,11 @@ class LinePde(Pde):
     def rights(self) -> list[tuple[Formula, int]]:
         """The compiled `limits`: each payoff that can be had at any time, with the side of it on which u lies."""
         return [(self.payoff_formula(payoff), side) for payoff, side in self.limits]
+
+    def slope_in_reading(self, reading: int) -> Node:
+        if reading not in self._slopes_in_readings:
+            self._slopes_in_readings[reading] = derivative(self.nonlinear, ("readings", reading))
+        return self._slopes_in_readings[reading]
 
     def _nonlinear_rows(self) -> list[Node]:
         rows = [self.nonlinear, self.slope(("y", None)), self.slope(("grad", 0))]
@@ -138,7 +144,7 @@ class LinePde(Pde):
     def _traits(self) -> Traits:
         equation = self.equation
         too_many_dates = self.dated_spikes and len(equation.schedule.dates) > MOST_DATES_WITH_KINKS
-        acts_at_all_times = self.has_free_boundary or self.barrier_formula is not None
+        acts_at_all_times = self.has_free_boundary or any(each.barrier_formula for each in self.stack)
         # A mesh that moved would leave behind what its nodes must meet.
         must_stand = self.jumps_in_x or too_many_dates or acts_at_all_times or bool(self.moves)
         may_jump = self.jumps_in_x or self.payoff_jumps or bool(self.kinks.opaque)

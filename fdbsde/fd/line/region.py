@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -32,18 +33,24 @@ def _along_x(t: float, node: Node, x: Array) -> Array:
 
 
 class LineRegion(Region):
-    """The domain of a problem at a width in deviations, to be meshed. If `movable`, it may follow the drift."""
+    """The domain of a problem at a width in deviations, to be meshed. If `movable`, it may follow the drift.
+
+    It holds the domains of any `others` too. Those must all stand.
+    """
 
     pde: LinePde
     coordinates: MovingLine
 
-    def __init__(self, pde: LinePde, width: float, movable: bool) -> None:
+    def __init__(self, pde: LinePde, width: float, movable: bool, others: Sequence[Region] = ()) -> None:
         self.pde, line = pde, pde.compiled
         self.survey = survey = survey_line(line, float(width), movable, *self._displacements(width))
         self.coordinates = MovingLine(*survey.frame)
         self.extent, self.extents, self.bounds = survey.extent, [survey.extent], line.structure.traits.bounds
         if not is_sound(survey, line.maturity):
             raise self._failure()
+        if others:
+            self.extent = self.extents[0] = self._covering(0, survey.extent, others)
+            self.survey = survey = survey._replace(extent=self.extent)
         kinks, are_all = find_kinks(line, survey) if pde.compiles_kinks else (np.zeros(0), False)
         self.kinks = kinks if are_all else self._scanned_kinks()
         self._foci, self.has_narrow_features = gather_nodes(line, survey, self.kinks)
@@ -94,7 +101,8 @@ class LineRegion(Region):
         return kinks
 
     def axis(self, k: int, cells: int) -> Axis:
-        return Axis(self.extent, self.kinks, self._foci, cells, self.quiet_bounds(0))
+        foci = np.vstack([self._foci, *self.quiet_foci[0]]) if self.quiet_foci else self._foci
+        return Axis(self.extent, self.kinks, foci, cells, self.quiet_bounds(0))
 
     def window(self) -> tuple[Array, Array]:
         corners = even_states(self.extent, 2, LIKELY).clip(*self.extent.ends)

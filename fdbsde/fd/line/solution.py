@@ -28,12 +28,15 @@ class LineSolution(GridSolution):
     def mesh(self) -> LineMesh:  # type: ignore[override]
         return LineMesh(self._region, self.grid.mesh, self._boundaries)
 
-    def history(self) -> History:
+    def history(self, t: Array | None = None) -> History:
         return self.grid.history
+
+    def _grid_at(self, t: Array) -> LineGrid:
+        return self.grid
 
     def interpolated(self, t: Array, w: Array) -> Interpolated:
         times, points = np.array(t, dtype=float), np.array(w[:, 0], dtype=float)
-        (u, slope, curvature, rate), spans, flags = read_points(self._pde.compiled, self.grid, times, points)
+        (u, slope, curvature, rate), spans, flags = read_points(self._pde.compiled, self._grid_at(t), times, points)
         exercised, cancelled, uncertain = flags
         stopped = [exercised if side > 0 else cancelled for _, side in self._pde.limits]
         sides = Sides(spans, stopped, uncertain[:, None]) if stopped else None

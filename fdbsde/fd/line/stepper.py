@@ -33,7 +33,7 @@ class LineStepper(Stepper):
     Attributes
     ----------
     weights : the stencil of the mesh.
-    line, space : the mesh as `march` reads it, and its work space.
+    line, space, state : the mesh as `march` reads it, its work space, and the rows that it keeps between calls.
     rates : F(u) = -u_t after the last step, with what an obstacle adds.
     trail : if the stepper `is_read`, its values at the beginning of the last batch and after each of its steps.
     """
@@ -51,8 +51,8 @@ class LineStepper(Stepper):
         n, nodes = len(mesh.nodes), mesh.compiled
         size = size_near_start(nodes, mesh.exact(pde.terminal, pde.equation.maturity))
         self.line = Line(mesh.nodes, weights, *mesh.boundaries[0], size, nodes.interfaces, nodes.margins, mesh.jumps)
-        self._state, self.space = np.zeros((STATE_ROWS, n)), np.zeros(work_space_size(n))
-        self.values, self.rates = self._state[VALUE], self._state[RATE]
+        self.state, self.space = np.zeros((STATE_ROWS, n)), np.zeros(work_space_size(n))
+        self.values, self.rates = self.state[VALUE], self.state[RATE]
         self._cvars = {
             k: ConditionalCvar(mesh.region, each.cvar, pde.readings[k], mesh.nodes, weights, cells)
             for k, each in enumerate(pde.equation.readings)
@@ -64,16 +64,16 @@ class LineStepper(Stepper):
     def advance(self, begin: int, end: int) -> None:
         plan, slots, readings = self.steps.plan[begin:end], self.history.slots[begin:end], self._readings(begin, end)
         if not self.is_read:
-            return self._march(LineBatch(plan, readings, slots, self.history.values))
+            return self.march(LineBatch(plan, readings, slots, self.history.values))
         self.trail = np.empty((end - begin + 1, len(self.values)))
         self.trail[0] = self.values
-        self._march(LineBatch(plan, readings, np.arange(1, len(self.trail)), self.trail))
+        self.march(LineBatch(plan, readings, np.arange(1, len(self.trail)), self.trail))
         self.history.values[slots[slots >= 0]] = self.trail[1:][slots >= 0]
 
     def _readings(self, begin: int, end: int) -> Array:
         """Each reading at the beginning of a batch and after each of its steps, with shape (times, readings, nodes)."""
         if not self.sources:
-            return self._state[None, :1]
+            return self.state[None, :1]
         plan = self.steps.plan
         times = np.append(plan[begin, BEGIN], plan[begin:end, END])
         readings = np.empty((len(times), len(self.sources), len(self.values)))
@@ -84,22 +84,23 @@ class LineStepper(Stepper):
                 if plan[begin, FRESH] and plan[begin, EXPLICIT]:
                     readings[0, k] = cvar(times[0], self.history, known_rows)
             else:
-                readings[:, k] = source.along_trail(self.pde.readings[k], times[:, None])
+                readings[:, k] = self.along(source.trail, self.pde.readings[k], times[:, None])
         return readings
 
-    def along_trail(self, formula: Node, t: Array) -> Array:
-        """A formula in t, x, y and grad on each row of the `trail`, whose times are the column t."""
+    def along(self, rows: Array, formula: Node, t: Array | float, readings: Array | None = None) -> Array:
+        """A formula in t, x, y and grad on each of some rows of values. Their times t are one, or a column."""
         coordinates, grad = self.mesh.region.coordinates, np.zeros(0)
         if "grad" in formula.variables:
-            change, grad = np.diff(self.trail), np.zeros_like(self.trail)
+            change, grad = np.diff(rows), np.zeros_like(rows)
             grad[:, 1:] -= self.weights[FIRST, 1:] * change
             grad[:, :-1] += self.weights[FIRST + 2, :-1] * change
             grad *= np.exp(-coordinates.growth * t)
         x = coordinates.states(t, [self.mesh.nodes]) if "x" in formula.variables else []
-        return evaluate(formula, t=t, x=x, y=self.trail, grad=[grad])
+        return evaluate(formula, t=t, x=x, y=rows, grad=[grad], readings=readings)
 
-    def _march(self, batch: LineBatch) -> None:
-        status, t, node = march(self.terms, self.line, batch, self._state, self.space)
+    def march(self, batch: LineBatch) -> None:
+        """Take a batch of steps, and raise if one fails."""
+        status, t, node = march(self.terms, self.line, batch, self.state, self.space)
         if status == DONE:
             return
         x, u = self.mesh.region.coordinates.state(t, self.mesh.nodes), self.values

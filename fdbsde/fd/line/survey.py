@@ -135,6 +135,12 @@ def is_sound(survey: Survey, maturity: float) -> bool:
     return finite and _is_usable(survey.extent) and not moves_too_far(survey.frame, maturity)
 
 
+@shared
+def is_swept(at_start: AtStart, maturity: float) -> bool:
+    """Whether the drift is so strong that a mesh which stands is upwinded while it is coarse."""
+    return abs(at_start.drift) * maturity > _SWEPT_DEVIATIONS * math.sqrt(at_start.variance * maturity)
+
+
 @helper
 def _sampling(line: CompiledLine, frame: Frame) -> _Sampling:
     steady = line.structure.traits.steady_coefficients and not moves(frame)
@@ -309,5 +315,5 @@ def survey_line(
     if (moves(frame) or by_control.typical) and _is_usable(extent):
         extent = _extent(line, sampling, transect, pushes, (by_jumps, by_control), width)
     at_start = AtStart(at_start.variance, at_start.drift, at_start.has_bursts, half_cell)
-    swept = (traits.has_barrier_or_ceiling or traits.has_moves) and carried > _SWEPT_DEVIATIONS * deviation
+    swept = (traits.has_barrier_or_ceiling or traits.has_moves) and is_swept(at_start, line.maturity)
     return Survey(extent, frame, at_start, scale, swept, _layer(line, at_start, extent))

@@ -44,20 +44,22 @@ def _gaps(payoff: Handle, side: int, nodes: Array, t: float, u: Array) -> Array:
 
 @kernel
 def boundary_error(
-    payoff: Handle, side: int, barrier: Handle, extent: Extent, mesh: MeshNodes, history: History
+    payoff: Handle, side: int, barrier: Handle, extent: Extent, mesh: MeshNodes, history: History, pasted: bool
 ) -> float:
     """The error of a free boundary that lies between nodes. u is above the payoff for `side` 1, and below for -1.
 
     It is up to gamma h^2 / 8 and can stay the same over several grids. It averages out as far as the boundary moves
-    across cells, except right beside the start.
+    across cells, except right beside the start. Unless u is `pasted` smoothly, as it is not where it ends by the right
+    of another equation, the error is up to half its change across a cell.
     """
     nodes, maturity, halfway = mesh.nodes, history.times[0], halfway_row(history.times)
     gap = _gaps(payoff, side, nodes, 0.0, history.values[-1])
     gap_halfway = _gaps(payoff, side, nodes, history.times[halfway], history.values[halfway])
     to_barrier, total = barrier_distances(barrier, 0.0, nodes), 0.0
     for i in range(2, len(nodes) - 3):
-        # A region that ends at a barrier has no free boundary there.
-        if (gap[i] <= 0) == (gap[i + 1] <= 0) or not (to_barrier[i] > 0 and to_barrier[i + 1] > 0):
+        # A region that ends at a barrier, or where a system gives no gap, has no free boundary there.
+        is_alive = to_barrier[i] > 0 and to_barrier[i + 1] > 0 and not math.isnan(gap[i] + gap[i + 1])
+        if (gap[i] <= 0) == (gap[i + 1] <= 0) or not is_alive:
             continue
         # `near` is the first node at which the contract goes on, and `step` leads further from the boundary.
         near, step = (i + 1, 1) if gap[i] <= 0 else (i, -1)
@@ -69,7 +71,7 @@ def boundary_error(
             continue
         ratio = (nodes[near + step] - nodes[near]) / (nodes[near] - nodes[near - step])
         # The gap is 0 at the stopped node, so this is its second difference over 8.
-        bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8
+        bend = abs(gap[near + step] - gap[near] * (1 + ratio)) / 8 if pasted else gap[near] / 2
         # The cells by which the stopping region at T / 2 reaches beyond that at t = 0.
         cells = 0
         while 0 <= near + step * cells < len(nodes) and gap_halfway[near + step * cells] <= 0:
@@ -80,7 +82,8 @@ def boundary_error(
         # The state is likeliest to meet the boundary where that is nearest, now or at T / 2.
         later = distance_at(extent, nodes[min(max(i + step * cells, 0), len(nodes) - 1)])
         chance = math.exp(-0.5 * min(beyond_drift(extent, distance) ** 2, beyond_drift(extent, later) ** 2))
-        total += bend if beside_start else bend * chance / (1 + cells_moved)
+        if not math.isnan(bend):
+            total += bend if beside_start else bend * chance / (1 + cells_moved)
     return total
 
 

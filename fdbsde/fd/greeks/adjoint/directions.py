@@ -78,7 +78,14 @@ def may_tie(pde: Pde) -> bool:
 def has_adjoint(hierarchy: LineHierarchy) -> bool:
     """Whether the scheme is one that the transposed pass retraces: one component, with noise at the start."""
     pde, equation = hierarchy.pde, hierarchy.pde.equation
-    if len(pde.stack) > 1 or equation.readings or equation.jumps or equation.control or pde.jumps_in_x:
+    if (
+        hierarchy.equation.system
+        or len(pde.stack) > 1
+        or equation.readings
+        or equation.jumps
+        or equation.control
+        or pde.jumps_in_x
+    ):
         return False
     return not hierarchy.lagged and bool(deviations(equation)[0] > 0)
 

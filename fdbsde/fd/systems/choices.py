@@ -1,0 +1,267 @@
+"""An event of a system on a mesh: the best of its candidates in every mode, and where that leads.
+
+Each listed choice is a candidate, and so is each end of a range. The kinks between those are smoothed. The inside of a
+range is searched at every node, and adds whatever it gains beyond them.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...formulas import tree
+from ...formulas.tree import Array, Node, evaluate
+from ...problem.choosing import SCAN_POINTS, best_in_ranges
+from ...problem.modes import NO_MODE, Integers
+from ...problem.switches import Switch, target_codes
+from ..smoothing import smoothing_tables
+from .envelope import Candidates, best_of
+from .layout import is_rough
+from .mesh_formulas import Inputs, MeshFormulas, Outcomes, Readings, Specialisations
+from .routes import Corner, Routes, corners, distinct_columns, routes
+
+_NO_ROWS = np.zeros((0, 0))
+
+
+class Landing(NamedTuple):
+    """Where each of some rows leads from every node: to a mode, `target` (rows, 1 or nodes), and a `state`.
+
+    That has shape (rows, nodes, d), or is None if the state stays. A target of `NO_MODE` is not available.
+    """
+
+    target: Integers
+    state: Array | None
+
+
+class Best(NamedTuple):
+    """The best `value` (modes, *shape) of a switch, and where any candidate is `available`.
+
+    `carry(values)` takes another component along by the same choice, and `landing()` says where that leads each mode.
+    """
+
+    value: Array
+    available: NDArray[np.bool_]
+    carry: Callable[[Array], Array]
+    landing: Callable[[], Landing]
+
+
+class SwitchPlan:
+    """What every grid needs of a switch with some comparisons held, on a date or at any time."""
+
+    def __init__(self, formulas: Specialisations, switch: Switch, outcomes: Outcomes, date: float | None) -> None:
+        system = formulas.parts.system
+
+        def held(formula: Node) -> Node:
+            if formula.vector:
+                return tree.stack(held(tree.component(formula, k)) for k in range(system.dimension))
+            return formulas.with_outcomes(formula, outcomes)
+
+        unrolled = switch.with_formulas(held)
+        ranges = tuple((held(low), held(high)) for low, high in unrolled.choice.ranges)
+        choice = unrolled.choice._replace(ranges=ranges, allowed=held(unrolled.choice.allowed))
+        self.switch = dataclasses.replace(unrolled, choice=choice)
+        self.routes: Routes = routes(self.switch, system.modes, date)
+        self.corners: list[Corner] = corners(self.switch, system.dimension)
+        self.inputs = Inputs(self.routes.modes, self.routes.choice, self.routes.source)
+        # Row r of the candidates is route r // corners at corner r % corners.
+        self.first = len(self.corners) * self.routes.source.searchsorted(np.arange(len(system.modes) + 1))
+        self.distinct = functools.cache(self._distinct)
+        formulas_read = [
+            switch.pays,
+            *switch.routing,
+            switch.state or tree.X,
+            *(end for ends in ranges for end in ends),
+        ]
+        self.is_steady = all(each.variables.isdisjoint({"t", "readings"}) for each in formulas_read)
+
+    def _distinct(self, formula: Node) -> tuple[Inputs, NDArray[np.intp], bool]:
+        """The routes that a formula tells apart, the kind of each route, and whether the formula needs smoothing."""
+        firsts = kinds = np.arange(len(self.inputs.source))
+        if "readings" not in formula.variables:
+            firsts, kinds = distinct_columns([formula], self.inputs.modes, self.inputs.choice)
+        needs_smoothing = is_rough(formula) or "readings" in formula.variables
+        return Inputs(*(each[..., firsts] for each in self.inputs)), kinds, needs_smoothing
+
+
+class MeshSwitch:
+    """A switch on one mesh. With `smooth`, the kinks and jumps of its formulas and of its choice are smoothed."""
+
+    def __init__(self, formulas: MeshFormulas, plan: SwitchPlan, smooth: bool) -> None:
+        self._formulas, self._plan, self._smooth, self._switch = formulas, plan, smooth, plan.switch
+        self._shape = (1,) * (3 - len(formulas.mesh.shape)) + formulas.mesh.shape
+        self._kept: tuple[Array, Integers, Landing] | None = None
+
+    def _rows(self, formula: Node, t: float, readings: Readings) -> tuple[Array, NDArray[np.intp]]:
+        """The distinct values (rows, nodes) of a formula, and the row of each route."""
+        formulas, (inputs, kinds, needs_smoothing) = self._formulas, self._plan.distinct(formula)
+        values = evaluate(formula, **formulas.variables(t, readings, inputs))
+        values = np.broadcast_to(values, (len(inputs.source), *formulas.mesh.shape))
+        if self._smooth and needs_smoothing and np.isfinite(values).all():
+            values = formulas.smoothed(formula, t, readings, inputs=inputs)
+        return values.reshape(len(values), -1), kinds
+
+    def _targets(self, t: float, readings: Readings) -> Integers:
+        """The mode to which each route leads: shape (routes, 1 or nodes)."""
+        formulas, routes, switch = self._formulas, self._plan.routes, self._switch
+        variables = formulas.variables(t, readings, self._plan.inputs)
+        shape = len(routes.source), *formulas.mesh.shape
+        if routes.target is None:
+            codes = target_codes(switch.routing, formulas.system.modes, **variables)
+            targets = np.broadcast_to(formulas.system.modes.numbers(codes), shape).reshape(shape[0], -1)
+        else:
+            targets = routes.target[:, None]
+        for low, high in switch.choice.ranges:
+            if (is_empty := evaluate(low, **variables) > evaluate(high, **variables)).any():
+                targets = np.where(np.broadcast_to(is_empty, shape).reshape(shape[0], -1), NO_MODE, targets)
+        return targets
+
+    def _candidates(self, t: float, readings: Readings) -> tuple[Array, Integers, Landing]:
+        """The distinct payments (rows, nodes), the row of each candidate among them, and where each leads."""
+        if self._kept is not None:
+            return self._kept
+        plan, key, sign = self._plan, self._switch.key, self._switch.choice.sign
+        target, count = self._targets(t, readings), len(plan.corners)
+        pays, pay_rows, states = [], np.empty((len(target), count), dtype=np.int64), []
+        for k, corner in enumerate(plan.corners):
+            values, kinds = self._rows(corner.pays, t, readings)
+            if (target == NO_MODE).any() or not np.isfinite(values).all():
+                values, kinds = self._checked(f"{key}.pays", t, values[kinds], target), np.arange(len(target))
+                values[np.broadcast_to(target == NO_MODE, values.shape)] = -sign * math.inf
+            pay_rows[:, k] = sum(map(len, pays)) + kinds
+            pays.append(values)
+            entries = (self._rows(entry, t, readings) for entry in corner.state)
+            states.append([self._checked(f"{key}.state", t, values[kinds], target) for values, kinds in entries])
+        state = (
+            np.transpose(states, (2, 0, 3, 1)).reshape(pay_rows.size, self._formulas.size, -1) if states[0] else None
+        )
+        found = np.concatenate(pays), pay_rows.ravel(), Landing(np.repeat(target, count, axis=0), state)
+        self._kept = found if plan.is_steady and self._formulas.stands else None
+        return found
+
+    def _checked(self, name: str, t: float, values: Array, target: Integers) -> Array:
+        """The values (routes, nodes) of a formula, with 0 where a route is not available. The others must be finite."""
+        values = np.where(target == NO_MODE, 0.0, values)
+        if not np.isfinite(values).all():
+            shaped = values.reshape(-1, *self._formulas.mesh.shape)
+            raise self._formulas.fault(f"formula {name}", t, shaped, self._plan.routes.source)
+        return values
+
+    def landed(self, values: Array, t: float, landing: Landing) -> Array:
+        """Some values (modes, *shape) at the places to which rows lead: shape (rows, nodes)."""
+        mesh, target = self._formulas.mesh, landing.target.clip(0)
+        if landing.state is None:
+            return np.take_along_axis(values.reshape(len(values), -1), target, axis=0)
+        out, target = np.empty(landing.state.shape[:2]), np.broadcast_to(target, landing.state.shape[:2])
+        for row, (modes, points) in enumerate(zip(target, landing.state, strict=True)):
+            for mode in np.unique(modes) if landing.target.shape[1] > 1 else modes[:1]:
+                mine = modes == mode if landing.target.shape[1] > 1 else slice(None)
+                out[row, mine] = mesh.resampled(values[mode], t, points[mine])
+        return out
+
+    def _in_rows(self, values: Array, t: float, landing: Landing) -> tuple[Array, Integers]:
+        """`landed`, as distinct rows and the row of each candidate."""
+        if landing.state is None and landing.target.shape[1] == 1:
+            return values.reshape(len(values), -1), landing.target[:, 0].clip(0)
+        return self.landed(values, t, landing), np.arange(len(landing.target))
+
+    def best(self, t: float, values: Array, readings: Readings, carries: bool = False) -> Best:
+        """The best of pays + the values after the event. With `carries`, it prepares to take other components along."""
+        formulas, plan, count = self._formulas, self._plan, len(values)
+        if not len(plan.routes.source):
+            nowhere = Landing(np.full((count, 1), NO_MODE), None)
+            return Best(values, np.zeros(values.shape, dtype=bool), lambda other: other, lambda: nowhere)
+        pays, pay_rows, landing = self._candidates(t, readings)
+        rows, value_rows = self._in_rows(values, t, landing)
+        candidates = Candidates(rows, pays, value_rows, pay_rows, plan.first, self._switch.choice.sign)
+        value, chosen = np.empty((count, formulas.size)), np.empty((count, formulas.size), dtype=np.int64)
+        shares = np.zeros((len(pay_rows), formulas.size)) if carries else _NO_ROWS
+        best_of(candidates, self._shape, smoothing_tables() if self._smooth else _NO_ROWS, value, chosen, shares)
+        available = chosen >= 0
+        inside = self._searched(t, values, readings, candidates, chosen) if self._switch.choice.ranges else None
+        if inside is not None:
+            value += inside.gain
+
+        def carry(other: Array) -> Array:
+            other_rows, places = self._in_rows(other, t, landing)
+            carried = np.zeros_like(value)
+            np.add.at(carried, np.repeat(plan.routes.source, len(plan.corners)), shares * other_rows[places])
+            if inside is not None:
+                carried = np.where(inside.gain != 0, self.landed(other, t, inside.landing), carried)
+            return np.where(available, carried, other.reshape(count, -1)).reshape(other.shape)
+
+        def chosen_landing() -> Landing:
+            rows, nodes = chosen.clip(0), np.arange(formulas.size)
+            target = np.where(
+                available, np.broadcast_to(landing.target, (len(pay_rows), len(nodes)))[rows, nodes], NO_MODE
+            )
+            found = Landing(target, None if landing.state is None else landing.state[rows, nodes])
+            return found if inside is None else _either(inside.gain != 0, inside.landing, found)
+
+        value = np.where(available, value, values.reshape(count, -1))
+        return Best(value.reshape(values.shape), available.reshape(values.shape), carry, chosen_landing)
+
+    def _searched(self, t: float, values: Array, readings: Readings, ends: Candidates, chosen: Integers) -> _Inside:
+        """Search the inside of the ranges, for every route at every node."""
+        formulas, plan, switch, sign = self._formulas, self._plan, self._switch, self._switch.choice.sign
+        variables, target = formulas.variables(t, readings, plan.inputs), self._targets(t, readings)
+        listed, shape = list(variables.pop("choice")), (len(target), *formulas.mesh.shape)
+        state = [tree.component(switch.state, k) for k in range(len(shape) - 1)] if switch.state else []
+
+        def flat(formula: Node, ranged: Sequence[Array] = ()) -> Array:
+            choice = [*listed, *(each.reshape(shape) for each in ranged)]
+            return np.broadcast_to(evaluate(formula, choice=choice, **variables), shape).reshape(len(target), -1)
+
+        def landing(ranged: Sequence[Array]) -> Landing:
+            return Landing(
+                target, np.nan_to_num(np.stack([flat(entry, ranged) for entry in state], axis=-1)) if state else None
+            )
+
+        def gain(ranged: list[Array]) -> Array:
+            return (sign * (flat(switch.pays, ranged) + self.landed(values, t, landing(ranged)))).ravel()
+
+        ranges = [(flat(low).ravel(), flat(high).ravel()) for low, high in switch.choice.ranges]
+        # The scan grows with the mesh, so that a peak which it misses shows as a difference between grids.
+        scan = max(SCAN_POINTS // 2, 2 * math.isqrt(max(formulas.mesh.shape))) + 1
+        found, ranged = best_in_ranges(gain, ranges, scan)
+        found = np.where(target == NO_MODE, -np.inf, found.reshape(len(target), -1))
+        nodes, first = np.arange(formulas.size), plan.first // len(plan.corners)
+        at_ends = sign * (ends.values[ends.value_rows[chosen], nodes] + ends.pays[ends.pay_rows[chosen], nodes])
+        routes = np.array(
+            [low + found[low:high].argmax(axis=0) if high > low else 0 * nodes for low, high in pairwise(first)]
+        )
+        excess = np.where(chosen >= 0, found[routes, nodes] - at_ends, 0.0)
+        excess[~(excess > 1e-13 * np.abs(at_ends))] = 0.0
+        target, moved = landing(ranged)
+        target = np.broadcast_to(target, found.shape)[routes, nodes]
+        return _Inside(sign * excess, Landing(target, None if moved is None else moved[routes, nodes]))
+
+
+class _Inside(NamedTuple):
+    """What the inside of the ranges adds to the best of their ends (modes, nodes), and where it leads."""
+
+    gain: Array
+    landing: Landing
+
+
+def _either(test: NDArray[np.bool_], first: Landing, second: Landing) -> Landing:
+    state = (
+        None if first.state is None or second.state is None else np.where(test[..., None], first.state, second.state)
+    )
+    return Landing(np.where(test, first.target, second.target), state)
+
+
+def switch_plan(formulas: Specialisations, switch: Switch, outcomes: Outcomes, t: float) -> SwitchPlan:
+    """The plan of a switch at a time. One serves all times, unless its modes depend on the date."""
+    is_dated = not switch.continuous and any("t" in each.variables for each in switch.routing)
+    key = switch, outcomes, t if is_dated else None
+    if key not in formulas.plans:
+        formulas.plans[key] = SwitchPlan(formulas, *key)
+    plan: SwitchPlan = formulas.plans[key]
+    return plan
