@@ -52,6 +52,10 @@ def cubic_weights(mesh: MeshNodes, x: float, weights: Array) -> tuple[int, int]:
 def resampled(mesh: MeshNodes, u: Array, x: Array) -> Array:
     out, weights = np.zeros(len(x)), np.empty(4)
     for k in range(len(x)):
+        # An event often leads many nodes to one state.
+        if k and x[k] == x[k - 1]:
+            out[k] = out[k - 1]
+            continue
         left, count = cubic_weights(mesh, x[k], weights)
         for a in range(count):
             out[k] += weights[a] * u[left + a]

@@ -153,7 +153,10 @@ def _row_terms(system: System, weight: float, i: int, neighbours: float, u: Poin
 
 @inner
 def _violates(system: System, weight: float, scale: float, i: int, neighbours: float, u: Pointer) -> bool:
-    """Whether a node breaks min(residual, gap) = 0 by more than rounding, taken as 1e-14 of the size of its row."""
+    """Whether a node breaks min(residual, gap) = 0 by more than rounding, taken as 1e-14 of the size of its row.
+
+    `scale` must include the size of a neighbour, since u itself may be 0 between large ones.
+    """
     residual, gap, diagonal = _row_terms(system, weight, i, neighbours, u)
     return abs(min(residual, gap)) > 1e-14 * (abs(diagonal) * (abs(u[i]) + scale) + abs(system.right[i]))
 
@@ -161,10 +164,10 @@ def _violates(system: System, weight: float, scale: float, i: int, neighbours: f
 @bare
 def _is_solved(system: System, weight: float, scale: float, u: Pointer) -> bool:
     n, below, above = system.n, system.below, system.above
-    count = int(_violates(system, weight, scale, 0, above[0] * u[1], u))
-    count += _violates(system, weight, scale, n - 1, below[n - 1] * u[n - 2], u)
+    count = int(_violates(system, weight, scale + abs(u[1]), 0, above[0] * u[1], u))
+    count += _violates(system, weight, scale + abs(u[n - 2]), n - 1, below[n - 1] * u[n - 2], u)
     for i in range(1, n - 1):
-        count += _violates(system, weight, scale, i, below[i] * u[i - 1] + above[i] * u[i + 1], u)
+        count += _violates(system, weight, scale + abs(u[i + 1]), i, below[i] * u[i - 1] + above[i] * u[i + 1], u)
     return count == 0
 
 

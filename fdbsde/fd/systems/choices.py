@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from ...formulas import tree
 from ...formulas.tree import Array, Node, evaluate
-from ...problem.choosing import SCAN_POINTS, best_in_ranges
+from ...problem.choosing import best_in_ranges
 from ...problem.modes import NO_MODE, Integers
 from ...problem.switches import Switch, target_codes
 from ..smoothing import smoothing_tables
@@ -28,6 +28,7 @@ from .mesh_formulas import Inputs, MeshFormulas, Outcomes, Readings, Specialisat
 from .routes import Corner, Routes, corners, distinct_columns, routes
 
 _NO_ROWS = np.zeros((0, 0))
+_LEAST_SCAN = 16
 
 
 class Landing(NamedTuple):
@@ -91,9 +92,15 @@ class SwitchPlan:
 
 
 class MeshSwitch:
-    """A switch on one mesh. With `smooth`, the kinks and jumps of its formulas and of its choice are smoothed."""
+    """A switch on one mesh. With `smooth`, the kinks and jumps of its formulas and of its choice are smoothed.
 
-    def __init__(self, formulas: MeshFormulas, plan: SwitchPlan, smooth: bool) -> None:
+    With `once_a_time`, ranges are searched only on the first call at each time. That serves the iterations of a time
+    step, whose values change by O(dt), and so the best value by O(dt^2) more.
+    """
+
+    def __init__(self, formulas: MeshFormulas, plan: SwitchPlan, smooth: bool, once_a_time: bool = False) -> None:
+        self._once_a_time = once_a_time
+        self._found: tuple[float, list[Array]] | None = None
         self._formulas, self._plan, self._smooth, self._switch = formulas, plan, smooth, plan.switch
         self._shape = (1,) * (3 - len(formulas.mesh.shape)) + formulas.mesh.shape
         self._kept: tuple[Array, Integers, Landing] | None = None
@@ -227,9 +234,14 @@ class MeshSwitch:
             return (sign * (flat(switch.pays, ranged) + self.landed(values, t, landing(ranged)))).ravel()
 
         ranges = [(flat(low).ravel(), flat(high).ravel()) for low, high in switch.choice.ranges]
-        # The scan grows with the mesh, so that a peak which it misses shows as a difference between grids.
-        scan = max(SCAN_POINTS // 2, 2 * math.isqrt(max(formulas.mesh.shape))) + 1
-        found, ranged = best_in_ranges(gain, ranges, scan)
+        if self._once_a_time and self._found is not None and self._found[0] == t:
+            ranged = self._found[1]
+            found = np.nan_to_num(gain(ranged), nan=-np.inf, neginf=-np.inf)
+        else:
+            # The scan grows with the mesh, so that a peak which it misses shows as a difference between grids.
+            scan = 2 * (max(_LEAST_SCAN, math.isqrt(max(formulas.mesh.shape))) // 2) + 1
+            found, ranged = best_in_ranges(gain, ranges, scan)
+            self._found = t, ranged
         found = np.where(target == NO_MODE, -np.inf, found.reshape(len(target), -1))
         nodes, first = np.arange(formulas.size), plan.first // len(plan.corners)
         at_ends = sign * (ends.values[ends.value_rows[chosen], nodes] + ends.pays[ends.pay_rows[chosen], nodes])

@@ -149,7 +149,7 @@ class Constraints:
             elif isinstance(condition, Switch) and intervening:
                 if condition not in self._events:
                     plan = switch_plan(formulas.specialisations, condition, (), t)
-                    self._events[condition] = MeshSwitch(formulas, plan, smooth=False)
+                    self._events[condition] = MeshSwitch(formulas, plan, smooth=False, once_a_time=True)
                 readings, u = formulas.readings([condition.pays, *condition.routing], t, values), values[component]
                 best = self._events[condition].best(t, u, readings, carries=bool(action.carried))
                 payoff = best.value - side * _TIE * (np.abs(best.value) + typical_size(u))

@@ -30,7 +30,9 @@ from .parts import Member, Parts
 from .solved import SolvedSystem
 
 # In node steps for each node: a candidate of a choice, one that moves the state, and the search of a range.
-_CANDIDATE_WORK, _MOVE_WORK, _SEARCH_WORK = 0.5, 8.0, 800.0
+_CANDIDATE_WORK, _MOVE_WORK, _SEARCH_WORK = 0.5, 8.0, 300.0
+# The share of that work which an intervention counts for each step, since no budget would allow it all.
+_INTERVENTION_SHARE = 0.1
 
 
 def specialisations(equation: Equation) -> Specialisations:
@@ -108,7 +110,7 @@ class SystemHierarchy(GridHierarchy):
         work = super().work(level) * self.step_work()
         for switch in self._switches:
             each = _SEARCH_WORK if switch.choice.ranges else _MOVE_WORK if switch.state else _CANDIDATE_WORK
-            work += each * nodes * self._candidates(switch) * (steps / 10 if switch.continuous else len(switch.dates))
+            work += each * nodes * self._candidates(switch) * (_INTERVENTION_SHARE * steps if switch.continuous else len(switch.dates))
         return work
 
     def _bytes_of_dates(self, points: tuple[int, ...]) -> float:
