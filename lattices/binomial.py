@@ -7,6 +7,7 @@ the jumps of a `floor`. An interface is a state at which a coefficient of an `sd
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -33,7 +34,7 @@ from .payoffs.rights import rights
 from .solved import SolvedComponent
 from .walks.coefficients import SdeCoefficients
 from .walks.displacement import nodes_for_events
-from .walks.gaussian import date_multiple, date_offsets, steps_on_dates
+from .walks.gaussian import GaussianWalk, date_multiple, date_offsets, steps_on_dates
 from .walks.kinks import KinkFinder
 from .walks.law import WalkLaw
 from .walks.sde import SdeWalk
@@ -141,13 +142,13 @@ class BinomialHierarchy(LatticeHierarchy):
         """Solve one lattice for its value, its Greeks, and bounds on the errors that refinement may not show."""
         steps = self.steps(level)
         induction = BackwardInduction(self.equation, self.scheme, steps)
-        failure = _crowded_interfaces(induction) or _unfitted_barriers(induction)
+        failure = crowded_interfaces(induction.walk) or _unfitted_barriers(induction)
         if failure and self._chooses_steps:
             raise failure
         stack = induction.solve()
         solved = stack[-1]
         if self._chooses_steps and not solved.z.any():
-            _require_monotone_beside_zero(solved)
+            require_monotone_beside_zero(solved)
         rounding = ROUNDING * steps * (abs(solved.value) + abs(float(solved.z[0])) + LEAST_SCALE)
         continuation_error, decision_error = self._decision_at_start(level, solved.continuation)
         unseen = {"too few steps": math.inf}
@@ -183,11 +184,19 @@ class BinomialHierarchy(LatticeHierarchy):
         mild = all(each.continuous or each.role is Role.EXERCISE for each in conditions)
         if mild or not isinstance(equation.dynamics, GaussianDynamics) or steps_on_dates(equation):
             return np.zeros(1 + equation.dimension)
-        if len(self._date_slopes) < LEVELS_NEEDED - 1:
+
+        def change_if_late() -> Array:
             late = BackwardInduction(equation, self.scheme._replace(late_dates=True), steps).solve()[-1]
             by_delta = solved.rollback.gradient(0.0, solved.start, (late.z - solved.z)[:, None])
-            self._date_slopes.append(np.abs(np.append(late.value - solved.value, by_delta)) * steps)
-        offsets = date_offsets(equation, steps) / steps
+            return np.append(late.value - solved.value, by_delta)
+
+        return self._date_errors(steps, change_if_late)
+
+    def _date_errors(self, steps: int, change_if_late: Callable[[], Array]) -> Array:
+        """Scale what moving the dates by a level changes, on the first few lattices, to their offsets on this one."""
+        if len(self._date_slopes) < LEVELS_NEEDED - 1:
+            self._date_slopes.append(np.abs(change_if_late()) * steps)
+        offsets = date_offsets(self.equation, steps) / steps
         return _DATE_SAFETY * np.max(self._date_slopes[-2:], axis=0) * np.linalg.norm(offsets) / len(offsets)
 
     def reserve(self, goal: Goal) -> float:
@@ -195,7 +204,7 @@ class BinomialHierarchy(LatticeHierarchy):
 
     def affords(self, steps: int, budget: float) -> bool:
         """Whether one lattice of so many steps fits the budget of work and the memory."""
-        sized = BinomialHierarchy(self.equation, self.scheme, steps)
+        sized = type(self)(self.equation, self.scheme, steps)
         return sized.work(0) <= budget and not shortage(sized.bytes(0))
 
     def out_of_reach(self, failure: TooCoarse, level: int, cost: str) -> Exception:
@@ -203,7 +212,7 @@ class BinomialHierarchy(LatticeHierarchy):
         return OutOfReach(failure, self.steps(level), too_dear=bool(cost) and failure.steps == self.steps(0))
 
 
-def _require_monotone_beside_zero(solved: SolvedComponent) -> None:
+def require_monotone_beside_zero(solved: SolvedComponent) -> None:
     """Check the driver's slopes on both sides of z = 0, for a lattice on which u is flat.
 
     Such a lattice sees a kinked driver's slope at z = 0 only, and so not the drift that it may add. That drift can
@@ -225,9 +234,8 @@ def _unfitted_barriers(induction: BackwardInduction) -> TooFewSteps | None:
     return induction.own.barriers.failure() if isinstance(induction.own, ContractRollback) else None
 
 
-def _crowded_interfaces(induction: BackwardInduction) -> CrowdedInterfaces | None:
+def crowded_interfaces(walk: GaussianWalk | SdeWalk) -> CrowdedInterfaces | None:
     """The failure of a walk that may meet two interfaces with no node between them."""
-    walk = induction.walk
     if not isinstance(walk, SdeWalk):
         return None
     for (node, low), (next_node, high) in pairwise(walk.interfaces.items()):

@@ -24,7 +24,7 @@ ROUNDING, LEAST_SCALE = 1e-15, 1e-6
 EXTRAPOLATED = 4.0
 # The error still left in a value, as a multiple of its latest change. If the error is like 1 / sqrt(steps) and the
 # steps double, the later changes sum to 1 / (sqrt(2) - 1) = 2.4 times the latest. This is rounded up to 3 for safety.
-_CHANGES_TO_COME = 3.0
+CHANGES_TO_COME = 3.0
 
 
 class LatticeHierarchy(Hierarchy):
@@ -73,7 +73,7 @@ class LatticeHierarchy(Hierarchy):
             return 0.0, 0.0
         self._continuations[level] = continuation
         recent = [self._continuations.get(level - back, continuation) for back in range(LEVELS_NEEDED - 1)]
-        error = float(_CHANGES_TO_COME * np.abs(np.diff(recent)).max())
+        error = float(CHANGES_TO_COME * np.abs(np.diff(recent)).max())
         continuations = continuation + error * np.array([-1.0, 0.0, 1.0])
         values = self.equation.schedule.apply(0.0, self.equation.dynamics.start[:, None], continuations)
         return error, float(abs(np.diff(values, 2)[0]))

@@ -36,9 +36,11 @@ from .contracts.rollback import IN_ONE_DIMENSION, contract_refusal, has_contract
 from .failures import NotMonotone, OutOfReach, TooFewSteps
 from .greeks.sensitivities import BumpedLattices
 from .hierarchy import LatticeHierarchy, SolvedLattices
-from .induction import BackwardInduction
 from .kernel.rollback import LatticeScheme
 from .surface import LatticeSurface
+from .systems.estimate import system_fields, system_refusal, with_all_errors
+from .systems.hierarchy import SystemHierarchy
+from .systems.scalar_equations import surveyed, timeline
 from .trinomial.hierarchy import TrinomialHierarchy, trinomial_estimate, trinomial_refusal
 from .trinomial.layout import Anchors
 from .walks.gaussian import SINGULAR_SHARE, TimeChange
@@ -88,6 +90,10 @@ class Lattice(Method):
         **dict.fromkeys([features.GENERAL_MODEL, *IN_ONE_DIMENSION], Support(most_dimensions=1)),
         features.TIMED_MODEL: Support(proviso="if it recombines"),
         features.CONTROLLED_NOISE: Support(most_dimensions=1),
+        **dict.fromkeys(
+            [features.MODES, features.DATED_CHOICES, features.AMERICAN_CHOICES, features.FURTHER_EQUATIONS],
+            Support(proviso="without moves of the state, a barrier at any time or a controlled volatility"),
+        ),
     }
     gives_sensitivities: ClassVar[bool] = True
     order: ClassVar[int] = 1
@@ -109,6 +115,12 @@ class Lattice(Method):
 
     def unmet_proviso(self, problem: Problem) -> str | None:
         equation = problem.equation
+        if equation.system:
+            if self.scheme == "dual":
+                return 'solves modes, choices and further equations only with scheme = "theta"'
+            if reason := system_refusal(equation):
+                return reason
+            equation = equation.derived(timeline)
         if self.scheme == "dual" and equation.dual is None:
             return 'with scheme = "dual" needs a driver of kind "coherent" (scheme = "theta" takes any)'
         if equation.controlled_noise:
@@ -119,7 +131,8 @@ class Lattice(Method):
             return "recombines only if the correlation is constant and the volatilities stay positive and in proportion"
         if has_contract_terms(equation) and (reason := contract_refusal(equation)):
             return reason
-        if equation.derived(_needs_hidden_slopes):
+        stack = [each for cases in equation.derived(surveyed) for each in cases] if equation.system else [equation]
+        if any(each.derived(_needs_hidden_slopes) for each in stack):
             return "sees the slope of u only along the noise, and this driver needs it in a direction without any"
         if self.steps is None:
             hierarchy, level = self._refining(equation.derived(with_barrier_dates)), LEVELS_NEEDED - 1
@@ -138,7 +151,8 @@ class Lattice(Method):
 
     def _refining(self, equation: Equation) -> BinomialHierarchy:
         scheme = self._chosen_scheme(equation, smooth=True)
-        return BinomialHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
+        kind = SystemHierarchy if equation.system else BinomialHierarchy
+        return kind(equation, scheme, first_steps(equation), chooses_steps=True)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         if problem.equation.controlled_noise:
@@ -146,7 +160,7 @@ class Lattice(Method):
             found = trinomial_estimate(solved, judged_by)
         else:
             solved, judged_by = self._binomial_lattices(problem, goal)
-            found = _binomial_estimate(solved, judged_by)
+            found = _binomial_estimate(problem.equation, solved, judged_by)
 
         def differentiate(shifts: Sequence[Shift]) -> list[Derivative]:
             return [BumpedLattices(shift, self._bumped_equation).derivative(solved, judged_by) for shift in shifts]
@@ -185,11 +199,11 @@ class Lattice(Method):
     def _on_given_binomial_sizes(self, problem: Problem, refining: BinomialHierarchy, goal: Goal) -> _Answer:
         equation, finest = refining.equation, self.levels - 1
         scheme = self._chosen_scheme(equation, smooth=False)
-        given = BinomialHierarchy(equation, scheme, self._coarsest_steps(refining), judged=self.estimate_error)
+        given = type(refining)(equation, scheme, self._coarsest_steps(refining), judged=self.estimate_error)
         if lacking := shortage(given.bytes(finest)):
             lattice = f"a lattice of {given.steps(finest)} steps in {equation.dimension} dimensions"
             raise UnsupportedError(f"{lattice} {lacking}; {alternatives(problem, self.name, 'use fewer steps')}")
-        smoothed = BinomialHierarchy(equation, scheme._replace(smooth=True), refining.steps(0), chooses_steps=True)
+        smoothed = type(refining)(equation, scheme._replace(smooth=True), refining.steps(0), chooses_steps=True)
         try:
             return self._on_given_sizes(given, smoothed, goal, judges_itself=scheme.smooth)
         except TooFewSteps as failure:
@@ -233,7 +247,7 @@ class Lattice(Method):
             return f"each finer lattice has asked for more steps for {aim}; {others}"
         if not hierarchy.affords(finest, _HOPELESS_WORK):
             return f"no lattice that can be afforded has enough steps for {aim}; {others}"
-        budget = 2 * BinomialHierarchy(hierarchy.equation, hierarchy.scheme, finest).work(0)
+        budget = 2 * type(hierarchy)(hierarchy.equation, hierarchy.scheme, finest).work(0)
         advice = alternatives(problem, self.name, f"raise the option budget to {budget:.1g}")
         return f"it takes {beyond.steps} steps for {aim}, which the budget does not allow; {advice}"
 
@@ -245,7 +259,7 @@ class Lattice(Method):
             if trusted or not hierarchy.affords(needed, _DEFAULTS.budget):
                 break
             try:
-                BackwardInduction(hierarchy.equation, hierarchy.scheme, needed).level(0)
+                type(hierarchy)(hierarchy.equation, hierarchy.scheme, needed).bumped_value(hierarchy.equation, 0)
                 trusted = True
             except TooFewSteps as again:
                 needed = again.needed
@@ -259,24 +273,34 @@ class Lattice(Method):
 
 
 def _refined(hierarchy: LatticeHierarchy, goal: Goal) -> SolvedLattices:
-    return SolvedLattices(hierarchy, refine(hierarchy, goal))
+    solved = SolvedLattices(hierarchy, refine(hierarchy, goal))
+    return with_all_errors(solved, goal) if isinstance(hierarchy, SystemHierarchy) else solved
 
 
 def _prepared(problem: Problem) -> Equation:
-    """The equation with dates where a barrier changes, and short-lived linear hedge terms moved into the drift."""
+    """The equation with dates where a barrier changes, and short-lived linear hedge terms moved into the drift.
+
+    For a system it is the `timeline`.
+    """
+    if problem.equation.system:
+        return problem.equation.derived(timeline)
     return problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)
 
 
-def _binomial_estimate(solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
+def _binomial_estimate(equation: Equation, solved: SolvedLattices, judged_by: SolvedLattices | None) -> Estimate:
     hierarchy, found = solved.hierarchy, solved.found
     assert isinstance(hierarchy, BinomialHierarchy)
     scheme, (delta, delta_error) = hierarchy.scheme, solved.greeks_and_errors(judged_by)
+    if equation.system:
+        fields = system_fields(equation, solved, judged_by)
+    else:
+        fields = {"surface": LatticeSurface(hierarchy.equation, scheme, hierarchy.steps(found.finest))}
     estimate = solved.estimate(
         z=solved.extrapolated([each.z for each in solved.greeks]),
         delta=delta,
         # With singular noise there is no delta to withhold.
         delta_error=None if np.isnan(delta).all() else delta_error,
-        surface=LatticeSurface(hierarchy.equation, scheme, hierarchy.steps(found.finest)),
+        **fields,
     )
     chosen = {**estimate.chosen, "scheme": "dual" if scheme.dual else "theta", "smoothing": scheme.smooth}
     control = {"control": solved.greeks[-1].control.tolist()} if scheme.dual else {}

@@ -46,13 +46,15 @@ class SolvedComponent:
         self.rollback, self.equation, self.walk = rollback, rollback.equation, rollback.walk
         walk, level, record = self.walk, max(records), records[0]
         if isinstance(walk, SdeWalk):
-            centre, near = walk.centre, slice(max(walk.centre - NEIGHBOURS, 0), walk.centre + NEIGHBOURS + 1)
+            centre = walk.centre
+            near = np.arange(max(centre - NEIGHBOURS, 0), min(centre + NEIGHBOURS + 1, len(walk.x)))
         else:
-            centre, near = walk.spare, slice(walk.spare, walk.spare + (level + 1) ** walk.d)
+            centre, reached = len(record.y) // 2, np.indices((level + 1,) * walk.d) + walk.spare
+            near = np.ravel_multi_index(tuple(reached), (walk.size(level),) * walk.d).ravel()
         self.value, self.continuation = float(record.y[centre]), float(record.continuation[centre])
         self.z, self.control, self.first_level = record.z[:, centre], record.control[:, centre], record.y
         self.readings = rollback.readings[:, centre : centre + 1]
-        t, states, values = float(walk.times[level]), rollback.states(level, near), records[level].y[near]
+        t, states, values = float(walk.times[level]), rollback.states(level)[:, near], records[level].y[near]
         if barrier := self.equation.schedule.knock_out:
             alive = evaluate(barrier.distance, t=t, x=states) > 0
             states, values = states[:, alive], values[alive]

@@ -86,7 +86,7 @@ class LatticeSurface(Surface):
         }
         return {level: each for level, each in weights.items() if each.any() or level == self._steps - 1}
 
-    def _spare_nodes(self, points: dict[int, Array]) -> int:
+    def spare_nodes(self, points: dict[int, Array]) -> int:
         """How many further nodes each side needs, for each level to hold its points (n, d)."""
         furthest = {level: np.abs(self._offsets(level, x)).max(initial=0) for level, x in points.items()}
         if not all(far <= 2 * _DEVIATIONS * math.sqrt(self._steps) + level for level, far in furthest.items()):
@@ -103,7 +103,7 @@ class LatticeSurface(Surface):
         if self._steps - 1 in z_weights:
             z_weights[self._steps - 1] = u_weights[self._steps - 1] + terminal_weights
         served = {level: weights > 0 for level, weights in z_weights.items()}
-        spare = self._spare_nodes({level: x[chosen] for level, chosen in served.items()})
+        spare = self.spare_nodes({level: x[chosen] for level, chosen in served.items()})
         induction = self._induction(spare, max(served, default=0))
 
         u, z = np.zeros(len(t)), np.zeros((d, len(t)))

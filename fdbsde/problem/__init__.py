@@ -20,7 +20,7 @@ from .shifts import Bump, Difference, Shift
 from .statement import Problem
 from .switches import Switch, target_codes
 from .system import Action, Regime, System, SystemComponent, Terminal, stopping
-from .system_checks import negative_intensity
+from .system_checks import gaining_cycle, negative_intensity
 
 __all__ = [
     "DATE_ROUNDING",
@@ -63,6 +63,7 @@ __all__ = [
     "fault",
     "features",
     "first_of",
+    "gaining_cycle",
     "likely_points",
     "lower_root",
     "negative_intensity",

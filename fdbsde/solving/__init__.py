@@ -6,7 +6,7 @@ from .extrapolation import LEVELS_NEEDED
 from .given_sizes import run_given_sizes
 from .goal import Defaults, Goal
 from .method import Method, checked_number, chosen_seed
-from .refinement import Convergence, Hierarchy, Level, TooCoarse, refine
+from .refinement import Convergence, Hierarchy, Level, TooCoarse, judge, one_level_further, refine
 from .rows import RowResults
 from .sensitivities import Derivative
 from .sequences import LEVELS_READ
@@ -47,6 +47,8 @@ __all__ = [
     "for_steep_problems",
     "fully",
     "in_mode",
+    "judge",
+    "one_level_further",
     "refine",
     "run_given_sizes",
     "with_payoffs",

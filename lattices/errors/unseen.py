@@ -43,12 +43,12 @@ def unseen_errors(stack: Sequence[SolvedComponent]) -> dict[str, float]:
     """The unseen errors of all components by name, each weighted by its effect on the value of the last."""
     parts = defaultdict[str, float](float)
     for weight, solved in zip(stack[-1].equation.error_weights, stack, strict=True):
-        for name, size in _terms(solved) if weight else ():
+        for name, size in component_errors(solved) if weight else ():
             parts[name] += weight * size
     return parts
 
 
-def _terms(solved: SolvedComponent) -> Iterator[tuple[str, float]]:
+def component_errors(solved: SolvedComponent) -> Iterator[tuple[str, float]]:
     """Each bound that applies to one component, with the name of the part that it belongs to."""
     walk, rollback = solved.walk, solved.rollback
     yield EXERCISE, exercise_error(solved)

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import z_from_delta
+from fdbsde.problem import Equation, z_from_delta
 
 from ..contracts.rollback import ContractRollback
 from ..hierarchy import StartGreeks
@@ -18,8 +18,8 @@ from ..solved import Neighbours, SolvedComponent
 from ..walks.sde import SdeWalk
 from .free_boundary import beside_boundary
 
-# An error e in u that varies over a length l is taken to cause at most _SLOPES e / l in delta. Empirical.
-_SLOPES = 3.0
+# An error e in u that varies over a length l is taken to cause at most so many times e / l in delta. Empirical.
+SLOPES_IN_A_LENGTH = 3.0
 # A parabola to one side of the start needs so many nodes there.
 _FURTHER = 2
 # A share of a move that takes a state across a switch that it is on.
@@ -47,7 +47,7 @@ def hedge_at_start(
     if beside := beside_boundary(equation, solved.value, delta, solved.around, lambda: _further(solved)):
         greeks = beside._replace(jumps=beside.jumps + jumps)
         z = z_from_delta(equation, 0.0, start.T, beside.values[None])[0]
-    return z, greeks._replace(unseen=greeks.unseen + _SLOPES * unresolved / _lengths(solved))
+    return z, greeks._replace(unseen=greeks.unseen + SLOPES_IN_A_LENGTH * unresolved / _lengths(solved))
 
 
 def _beside_decision(solved: SolvedComponent, moves: Array, undecided: float) -> Array:
@@ -81,16 +81,19 @@ def _further(solved: SolvedComponent) -> Neighbours:
     return Neighbours(0.0, x[:, alive], values[nodes][alive])
 
 
+def layer_lengths(equation: Equation, drift: Array, noise: Array) -> Array:
+    """The lesser of the deviation up to the first date and the width noise^2 / (2 |drift|) of a boundary layer."""
+    first_date = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
+    return noise * math.sqrt(first_date) / np.maximum(2 * np.abs(drift) * math.sqrt(first_date) / noise, 1)
+
+
 def _lengths(solved: SolvedComponent) -> Array:
     """The shortest length over which an error in u may vary, for each coordinate.
 
-    It is the least of the deviation up to the first date, the width noise^2 / (2 |drift|) of a boundary layer, and
-    _SLOPES times the distance to a barrier.
+    It is the lesser of `layer_lengths` and SLOPES_IN_A_LENGTH times the distance to a barrier.
     """
-    equation, rollback, drift, noise = solved.equation, solved.rollback, solved.drift, solved.noise
-    first_date = min((date for date in equation.schedule.dates if date > 0), default=equation.maturity)
-    lengths = noise * math.sqrt(first_date) / np.maximum(2 * np.abs(drift) * math.sqrt(first_date) / noise, 1)
+    rollback, lengths = solved.rollback, layer_lengths(solved.equation, solved.drift, solved.noise)
     if isinstance(rollback, ContractRollback) and rollback.barriers.condition:
         barriers = rollback.barriers.after[0, rollback.barriers.piece_of_start()]
-        lengths = np.fmin(lengths, _SLOPES * np.abs(barriers - solved.start[0]).min())
+        lengths = np.fmin(lengths, SLOPES_IN_A_LENGTH * np.abs(barriers - solved.start[0]).min())
     return lengths

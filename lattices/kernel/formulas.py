@@ -46,6 +46,7 @@ class StepFormulas:
     readings : each input taken from an earlier component of the equation, in t, x and that component's y and z.
     terminal : the terminal function, unrolled.
     opaque : whether its kinks and jumps cannot be smoothed one by one.
+    driver : f, unrolled, with scalars for its parts that are averaged and for a rate that is compounded exactly.
     averaged : the driver's parts in t whose averages over each step the timetable must hold.
     """
 
@@ -64,7 +65,7 @@ class StepFormulas:
         dual = equation.dual
         rate_and_radius = [unroll(dual.rate, self.d), unroll(dual.radius, self.d)] if dual else []
         formulas, self.averaged = with_step_averages([driver, *rate_and_radius], SHIFT + self.d, equation)
-        self._driver, *self._rate_and_radius = formulas
+        self.driver, *self._rate_and_radius = formulas
         self.terminal_formula = functools.cache(self._terminal_formula)
         self.dated_conditions = functools.cache(self._dated_conditions)
         self.theta_step = functools.cache(self._theta_step)
@@ -156,7 +157,7 @@ class StepFormulas:
 
     def _theta_step(self, smooth: bool) -> CompiledStep:
         """The theta method's step. It needs Newton's method unless the driver is affine in y."""
-        f = self._collected(self.in_z(self._driver))
+        f = self._collected(self.in_z(self.driver))
         by_y = derivative(f, ("y", None))
         by_z = sparse_sum(apply("abs", derivative(f, ("z", k))) for k in range(self.d))
         # A driver that jumps in y is not affine, although its derivative in y may be free of y.

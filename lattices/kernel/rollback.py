@@ -30,7 +30,7 @@ from ..trees import along
 from ..walks.gaussian import GaussianWalk
 from ..walks.sde import SdeWalk
 from ..walks.timetable import CHECK_SLOPES, CONDITION, DATE, timetable
-from .descent import KernelCall, LevelRecord, descend, empty_record, fill_last_level, new_scratch
+from .descent import KernelCall, LevelRecord, ThreadScratch, descend, empty_record, fill_last_level, new_scratch
 from .formulas import StepFormulas
 from .reports import DONE, HEDGE, LEVEL, NODE, SLOPE_Y, SLOPE_Z, STATUS, explain, merged, require_monotone
 from .steps import CompiledStep
@@ -89,8 +89,14 @@ class Rollback:
         self.timetable = np.hstack([table, *stops]) if stops else table
         self.narrow = narrow_levels(equation, walk) if scheme.smooth else {}
         self.level, self.record, self.readings = walk.steps, _NO_RECORD, np.zeros((0, 0))
-        self._step = formulas.dual_step(scheme.smooth) if scheme.dual else formulas.theta_step(scheme.smooth)
-        self._scratch = new_scratch(walk.nodes, scheme.dual, len(sources))
+
+    @functools.cached_property
+    def _step(self) -> CompiledStep:
+        return (self.formulas.dual_step if self.scheme.dual else self.formulas.theta_step)(self.scheme.smooth)
+
+    @functools.cached_property
+    def _scratch(self) -> ThreadScratch:
+        return new_scratch(self.walk.nodes, self.scheme.dual, len(self.sources))
 
     def start(self) -> Buffers:
         """Space for two levels, with the terminal function at maturity."""
@@ -139,7 +145,7 @@ class Rollback:
         """u (n,) and Z (d, n) on the latest level at the states (d, n): just `after` its date, or else just before."""
         walk, level, record = self.walk, self.level, self.record
         rows = np.vstack([record.y, record.continuation, record.z])
-        interpolated = _multilinear(rows, walk.size(level), walk.indices(level, x))
+        interpolated = multilinear(rows, walk.size(level), walk.indices(level, x))
         u, continuation, z = interpolated[0], interpolated[1], interpolated[2:]
         if level not in walk.date_levels:
             return u, z
@@ -186,7 +192,7 @@ class Rollback:
         """A terminal function whose kinks cannot be read is smoothed by its average over each node's cell."""
         walk = self.walk
         averaged = self.scheme.smooth and walk.steps not in self.narrow
-        offsets = _cell_points(walk.d) if averaged else np.zeros((1, walk.d))
+        offsets = cell_points(walk.d) if averaged else np.zeros((1, walk.d))
         indices = self._indices(walk.steps, slice(first, end))
         points = walk.states(walk.steps, (indices[:, None] + offsets.T[:, :, None]).reshape(walk.d, -1))
         return evaluate(self.formulas.terminal, x=points).reshape(len(offsets), -1).mean(axis=0)
@@ -242,14 +248,14 @@ class Rollback:
         values[nodes] = record.continuation[nodes] + projection
 
 
-def _cell_points(d: int) -> Array:
+def cell_points(d: int) -> Array:
     """A Korobov rule (count, d) on the unit cell about 0, with each coordinate at the midpoints of equal parts."""
     count, generator = (67, 18) if d < 3 else (17, 3)
     multiples = np.outer(np.arange(count), [pow(generator, k, count) for k in range(d)])
     return (multiples % count + 0.5) / count - 0.5
 
 
-def _multilinear(rows: Array, size: int, indices: Array) -> Array:
+def multilinear(rows: Array, size: int, indices: Array) -> Array:
     """Interpolate rows of values on a cube of `size` nodes an axis, at the fractional indices (d, n)."""
     low = np.floor(indices).astype(int).clip(0, max(size - 2, 0))
     total = np.zeros((len(rows), indices.shape[1]))

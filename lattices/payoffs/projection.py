@@ -36,8 +36,8 @@ _PARTS = 128
 _ABSCISSAE, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 _STATE = frozenset({"x"})
 # Boole's rule. Its ends are drawn in, so that they stay on one side of a jump at a cut.
-_BOOLE_POINTS, _BOOLE_WEIGHTS = np.linspace(0, 1, 5).clip(1e-6, 1 - 1e-6), np.array([7, 32, 12, 32, 7]) / 90
-_FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
+BOOLE_POINTS, BOOLE_WEIGHTS = np.linspace(0, 1, 5).clip(1e-6, 1 - 1e-6), np.array([7, 32, 12, 32, 7]) / 90
+FOURTH_DIFFERENCE = np.array([1, -4, 6, -4, 1])
 # A stretch that seems to hold a jump is cut into so many parts, at most so many times. Below this share it is rounding.
 _SPLITS, _ROUNDS, _ROUNDING = 16, 3, 1e-9
 
@@ -105,19 +105,21 @@ def projected(
     lengths = np.diff(cuts)[:, None]
     points = (cuts[:-1, None] + lengths * (1 + _ABSCISSAE) / 2).ravel()
     masses = (lengths * _WEIGHTS / 2).ravel() * function(walk.states(level, points[None])[0])
-    return slice(first, end), _onto_nodes(points, masses, range(first, end), walk.stride, linear=False)
+    return slice(first, end), onto_nodes(points, masses, range(first, end), walk.stride, linear=False)
 
 
-def _onto_nodes(points: Array, masses: Array, nodes: range, stride: int, *, linear: bool) -> Array:
-    """Share out masses at fractional node numbers, by the weights of interpolation between nodes `stride` apart."""
+def onto_nodes(points: Array, masses: Array, nodes: range, stride: int, *, linear: bool) -> Array:
+    """Share out masses (..., p) at fractional nodes, by the weights of interpolation between nodes `stride` apart."""
     reach = stride if linear else 2 * stride
-    cells, totals = np.floor(points).astype(int), np.zeros(len(nodes))
+    cells, totals = np.floor(points).astype(int), np.zeros((*masses.shape[:-1], len(nodes)))
+    firsts = np.arange(0, totals.size, len(nodes)).reshape(*masses.shape[:-1], 1) - nodes.start
     for offset in range(1 - reach, 1 + reach):
         receivers = cells + offset
         s = np.abs(points - receivers) / stride
         weights = 1 - s if linear else (s - 1) * (s - 2) * np.where(s < 1, (s + 1) / 2, (3 - s) / 6)
         kept = (nodes.start <= receivers) & (receivers < nodes.stop)
-        totals += np.bincount(receivers[kept] - nodes.start, (masses * weights / stride)[kept], len(nodes))
+        shares = (masses * weights / stride)[..., kept]
+        totals += np.bincount((firsts + receivers[kept]).ravel(), shares.ravel(), totals.size).reshape(totals.shape)
     return totals
 
 
@@ -126,14 +128,14 @@ def _quadrature(function: Callable[[Array], Array], cuts: Array) -> tuple[Array,
     starts, lengths = cuts[:-1, None], np.diff(cuts)[:, None]
     all_points, masses = [], []
     for rounds_left in range(_ROUNDS, -1, -1):
-        points = starts + lengths * _BOOLE_POINTS
+        points = starts + lengths * BOOLE_POINTS
         values = function(points.ravel()).reshape(points.shape)
         # The fourth difference of five points is tiny for a smooth function, but as large as a jump among them.
         steepest = np.abs(np.diff(values)).max(axis=1)
-        rough = np.abs(values @ _FOURTH_DIFFERENCE) > steepest / 2 + _ROUNDING * np.abs(values).max()
+        rough = np.abs(values @ FOURTH_DIFFERENCE) > steepest / 2 + _ROUNDING * np.abs(values).max()
         rough &= rounds_left > 0
         all_points.append(points[~rough].ravel())
-        masses.append((lengths * _BOOLE_WEIGHTS * values)[~rough].ravel())
+        masses.append((lengths * BOOLE_WEIGHTS * values)[~rough].ravel())
         if not rough.any():
             break
         starts = (starts[rough] + lengths[rough] * np.arange(_SPLITS) / _SPLITS).reshape(-1, 1)
@@ -162,7 +164,7 @@ def spread(
     edges = np.arange(nodes[0] - reach, nodes[-1] + reach + 1)
     places = walk.indices(level, kinks[None])[0]
     points, masses = _quadrature(of_index, np.union1d(edges, places[(edges[0] < places) & (places < edges[-1])]))
-    totals = _onto_nodes(points, masses, range(nodes[0], nodes[-1] + 1), walk.stride, linear=positive)
+    totals = onto_nodes(points, masses, range(nodes[0], nodes[-1] + 1), walk.stride, linear=positive)
     if isinstance(walk, SdeWalk):
         # Paths may rest on an end or an interface, and the gaps beside those are uneven.
         uneven = np.abs(nodes[:, None] - [0, len(walk.x) - 1, *walk.interfaces]).min(axis=1) < UNPROJECTED_ENDS
