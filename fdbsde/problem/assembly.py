@@ -17,12 +17,13 @@ from ..errors import InputError, UnsupportedError, suggestion
 from ..formulas import tree
 from ..formulas.calculus import split_affine, substitute
 from ..formulas.language import READS, equation_variable
-from ..formulas.optimum import control
+from ..formulas.optimum import control, with_controls
 from ..formulas.scope import Scope
 from ..formulas.tree import Node, Y
 from . import features
 from .component import MAIN, Component, Cvar, Reading
 from .conditions import Condition, Further, KnockOut, Role
+from .control_checks import with_checked_control
 from .discontinuities import with_jump_dates
 from .domain import Domain
 from .drivers import Driver, Margin, MarginTerms
@@ -100,7 +101,7 @@ class _Assembler:
         problem, scope = self._problem, self._scope.rebound(self._start.named(0))
         if problem.control:
             ranges = problem.control.ranges(scope)
-            scope = scope.rebound(dict(zip(ranges.names, ranges.high, strict=True)))
+            scope = scope.rebound(ranges.named(ranges.high))
         dynamics = problem.model.resolve(scope)
         jumps = problem.jumps.resolve(scope, dynamics) if problem.jumps else ()
         # The default of a control, which sets the model that solvers see, may depend on the driver too.
@@ -340,7 +341,7 @@ class _Assembler:
         require_sound_system(system, self._problem)
         main = regimes[0].drivers[system.main]
         front = self._equation(Resolved(*regimes[0][:2], main.driver, None, regimes[0].dynamics), control=main.control)
-        return dataclasses.replace(front, system=system)
+        return with_checked_control(dataclasses.replace(front, system=system))
 
 
 def _under_control(driver: Node, controls: Any) -> Node:
@@ -349,6 +350,7 @@ def _under_control(driver: Node, controls: Any) -> Node:
         return driver
     if controls.in_noise:
         raise UnsupportedError("a control in the diffusion cannot be combined with [equations]; solve them apart")
+    driver = with_controls(driver, controls.ranges.variables)
     if "control" in controls.dynamics.drift.variables:
         driver = driver + tree.reduce("sum", (controls.dynamics.drift - controls.plain.drift) * tree.GRAD)
     d = len(controls.plain.start)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,19 +13,51 @@ import numpy as np
 from ..errors import InputError, require_choice, shown
 from ..formulas import tree
 from ..formulas.calculus import substitute, unroll
-from ..formulas.optimum import Optimum, controls_in, optimum, with_controls
+from ..formulas.optimum import Optimum, control, controls_in, optimum, with_controls
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import GRAD, ZERO, Array, Node, component, evaluate
 from .dynamics import Dynamics
 from .frozen import Frozen, freeze
 
+# In place of a share, this stands for the value of a range that is nearest to 0 at each time and state.
+_NEAREST_ZERO = -1.0
+
 
 class Ranges(NamedTuple):
-    """The `names` of the m control variables, and the ends `low` and `high` (m,) of their ranges."""
+    """The `names` of the m control variables, and the ends `low` and `high` (m,) of the box in which solvers seek them.
+
+    `formulas` has, by number, the stated ends of each range that depends on t or x. The control that solvers see is
+    then the share of the way from one end to the other, from 0 to 1.
+    """
 
     names: tuple[str, ...]
     low: Array
     high: Array
+    formulas: Mapping[int, tuple[Node, Node]]
+
+    def stated(self, controls: Iterable[Any], with_default: bool = False) -> list[Any]:
+        """The user's variables, for numbers or formulas as the controls that solvers see.
+
+        A share that is a number may be `_NEAREST_ZERO`, and `with_default` so may one that is a formula.
+        """
+        values = list(controls)
+        for k, (low, high) in self.formulas.items():
+            share, nearest = values[k], tree.apply("min", tree.apply("max", 0, low), high)
+            if not isinstance(share, Node):
+                values[k] = nearest if share == _NEAREST_ZERO else low + tree.number(share) * (high - low)
+            elif with_default:
+                values[k] = tree.apply("where", tree.apply("lt", share, 0), nearest, low + share * (high - low))
+            else:
+                values[k] = low + share * (high - low)
+        return values
+
+    def named(self, controls: Iterable[Any], with_default: bool = False) -> dict[str, Any]:
+        return dict(zip(self.names, self.stated(controls, with_default), strict=True))
+
+    @property
+    def variables(self) -> list[Node]:
+        """The user's variables, as formulas in t, x and the controls that solvers see."""
+        return self.stated(map(control, range(len(self.names))))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,6 +71,7 @@ class Control(Frozen):
     goal : "max" or "min"
         For the seller; the buyer has the other.
     variables : mapping of names to [low, high]
+        The ends are numbers, or formulas in t, x and the modes.
     """
 
     goal: str
@@ -54,10 +87,13 @@ class Control(Frozen):
         object.__setattr__(self, "variables", {name: freeze(ends) for name, ends in self.variables.items()})
 
     def ranges(self, scope: Scope) -> Ranges:
-        low, high = np.array([self._range(scope, name) for name in self.variables]).T
-        return Ranges(tuple(self.variables), low, high)
+        ends = [self._range(scope, name) for name in self.variables]
+        formulas = {k: (low, high) for k, (low, high) in enumerate(ends) if not (low.constant and high.constant)}
+        box = [[0.0, 1.0] if k in formulas else [low.value, high.value] for k, (low, high) in enumerate(ends)]
+        low, high = np.array(box).T
+        return Ranges(tuple(self.variables), low, high, formulas)
 
-    def _range(self, scope: Scope, name: str) -> list[float]:
+    def _range(self, scope: Scope, name: str) -> tuple[Node, Node]:
         key, ends = f"control.variables.{name}", scope.dereference(self.variables[name])
         if not is_list(ends) or len(ends) != 2:
             raise InputError(f"{key} = {shown(ends)} must be a range, [low, high]")
@@ -65,10 +101,10 @@ class Control(Frozen):
             raise InputError(
                 f"{key} = {shown(ends)} is unbounded, so the optimum need not exist; give ends wide enough to hold it"
             )
-        low, high = (scope.number(key, end) for end in ends)
-        if low > high:
+        low, high = (scope.scalar(key, end, "t x") for end in ends)
+        if low.constant and high.constant and low.value > high.value:
             raise InputError(f"{key} = {shown(ends)} is empty; put the lower end first")
-        return [low, high]
+        return low, high
 
 
 def hessian(i: int, j: int, dimension: int) -> Node:
@@ -139,9 +175,9 @@ class Controls:
         return with_controls(formula, self.policy)
 
     def chosen(self, t: Array, x: Array, u: Array, z: Array, delta: Array, gamma: Array) -> tuple[Array, Array]:
-        """The optimal controls (m, n) and Z (n, d) at n points. They are NaN where an input that they need is.
+        """The optimal values (m, n) of the user's variables, and Z (n, d) at n points.
 
-        t and u are (n,); x, z and delta are (n, d); gamma is (n, d, d).
+        They are NaN where an input that they need is. t and u are (n,); x, z and delta are (n, d); gamma is (n, d, d).
         """
         variables: dict[str, Any] = {"t": t, "x": x.T, "y": u, "z": z.T, "grad": delta.T}
         hessian_rows = gamma.reshape(len(u), -1).T
@@ -153,7 +189,8 @@ class Controls:
             for i, row in enumerate(self.dynamics.diffusion()):
                 for j, entry in enumerate(row):
                     z[:, j] += evaluate(entry, t=t, x=x.T, control=controls) * delta[:, i]
-        return controls, z
+        stated = [evaluate(each, t=t, x=x.T, control=controls) for each in self.ranges.variables]
+        return np.array(stated), z
 
 
 def plain_controls(ranges: Ranges, dynamics: Dynamics, maturity: float) -> Array:
@@ -162,6 +199,7 @@ def plain_controls(ranges: Ranges, dynamics: Dynamics, maturity: float) -> Array
     A control in the diffusion is at the end of its range with more variance at the start. Any other is nearest to 0.
     """
     values, times = np.clip(0.0, ranges.low, ranges.high), np.linspace(0, maturity, 17)
+    values[list(ranges.formulas)] = _NEAREST_ZERO
     if not (in_noise := sorted(controls_in(dynamics.noise_formulas()))):
         return values
     variances = [row[k] for k, row in enumerate(dynamics.covariance())]

@@ -32,7 +32,8 @@ class Domain:
     def __init__(self, equation: Equation, drifts: Sequence[Node] | None = None, stops_events: bool = False) -> None:
         # The bounds must hold under every control.
         self._dynamics = dynamics = equation.control.dynamics if equation.control else equation.dynamics
-        self._controls: dict[str, Any] = {"control": equation.control.ranges[1:]} if equation.control else {}
+        ranges = equation.control.ranges if equation.control else None
+        self._controls: dict[str, Any] = {"control": (ranges.low, ranges.high)} if ranges else {}
         drifts = None if equation.control else drifts
         self._d, self._maturity = equation.dimension, equation.maturity
         self.lower, self.upper = dynamics.lower, dynamics.upper
@@ -94,14 +95,14 @@ class Domain:
         """The entries of row k of the diffusion matrix that are not a literal 0."""
         return [entry for entry in self._dynamics.diffusion()[k] if not entry.is_literal(0)]
 
-    def _face(self, k: int, bound: float) -> dict[str, Box]:
+    def face(self, k: int, bound: float) -> dict[str, Box]:
         """The `boxes` with coordinate k fixed at a bound."""
         on_face = np.arange(self._d) == k
         return self.boxes | {"x": (np.where(on_face, bound, self.lower), np.where(on_face, bound, self.upper))}
 
     def _vanish_on_face(self, nodes: list[Node], k: int, bound: float) -> bool:
         """Whether interval arithmetic proves all these formulas 0 wherever coordinate k equals the bound."""
-        return all(value_range(node, **self._face(k, bound)) == (0, 0) for node in nodes)
+        return all(value_range(node, **self.face(k, bound)) == (0, 0) for node in nodes)
 
     def _keeps_sign(self, k: int, drift: Node) -> bool:
         """Whether coordinate k cannot cross 0, as when at 0 it has no noise and a drift of at least 0."""
@@ -112,7 +113,7 @@ class Domain:
         if event_crosses and all(value_range(noise, **self.boxes) == (0, 0) for noise in noises):
             return False
         if self._vanish_on_face(noises, k, 0.0) and (
-            value_range(drift, **self._face(k, 0.0))[0] >= 0 or self._cancels(k, drift)
+            value_range(drift, **self.face(k, 0.0))[0] >= 0 or self._cancels(k, drift)
         ):
             return True
         # A model that is undefined below 0, as with a square root, can only mean a state that stays above. If its

@@ -110,25 +110,29 @@ def controlled(
     if "readings" in symbolic.driver.variables:
         raise InputError('[control] takes margin only with reference = "gaussian"; use that')
 
-    def at(values: Iterable[Any]) -> Resolved:
+    def at(values: Iterable[Any], with_default: bool = False) -> Resolved:
         """The model and the driver with these numbers or formulas in place of the controls."""
-        return model_and_driver(problem, scope.rebound(dict(zip(ranges.names, values, strict=True))))
+        return model_and_driver(problem, scope.rebound(ranges.named(values, with_default)))
 
     # The ranges of keys can be checked only at fixed controls.
-    for ends in (ranges.low, ranges.high):
+    for side, ends in (("low", ranges.low), ("high", ranges.high)):
         try:
             at(ends)
         except InputError as error:
-            where = ", ".join(f"{name} = {end:g}" for name, end in zip(ranges.names, ends, strict=True))
+            values = (f"its {side} end" if k in ranges.formulas else f"{end:g}" for k, end in enumerate(ends))
+            where = ", ".join(f"{name} = {value}" for name, value in zip(ranges.names, values, strict=True))
             raise InputError(f"with the control at {where}: {error}") from None
-    # A control whose range is a single point is replaced by that number.
-    if np.any(pinned := ranges.low == ranges.high):
-        symbolic = at(ranges.low[k] if is_pinned else control(k) for k, is_pinned in enumerate(pinned))
+    # A control whose range is a single point is replaced by that number, and one whose range varies by its share.
+    pinned = ranges.low == ranges.high
+    free = [ranges.low[k] if is_pinned else control(k) for k, is_pinned in enumerate(pinned)]
+    if pinned.any() or ranges.formulas:
+        symbolic = at(free)
+    tried = at(free, with_default=True) if ranges.formulas else symbolic
     sign = 1.0 if (stated.goal == "max") == (problem.side == "seller") else -1.0
     plain = at(default := plain_controls(ranges, symbolic.dynamics, scope.maturity))
     default_low_high = np.array([default, ranges.low, ranges.high])
-    alone = substitute(symbolic.driver, dict.fromkeys(READS, tree.number(0)))
-    paths = excursions((symbolic.dynamics, alone), plain.dynamics, terminal, scope.maturity, sign, default_low_high)
+    alone = substitute(tried.driver, dict.fromkeys(READS, tree.number(0)))
+    paths = excursions((tried.dynamics, alone), plain.dynamics, terminal, scope.maturity, sign, default_low_high)
     # If a constant drift earns most far from the start, solvers must lay out their grids and paths along it.
     in_noise = np.isin(np.arange(len(default)), list(controls_in(symbolic.dynamics.noise_formulas())))
     if recentred := np.any((centre := np.where(in_noise, default, paths.best())) != default):

@@ -18,6 +18,7 @@ from .cancel import Cancel, require_ordered_payoffs
 from .component import MAIN, Component
 from .contract import with_conditions
 from .control import Control
+from .control_checks import with_checked_control
 from .curves import Curve
 from .drivers import Driver, Margin
 from .equation import Equation
@@ -225,7 +226,7 @@ def _resolve(problem: Problem) -> Equation:
         jumps=resolved.jumps,
     )
     conditions = on_shared_times(conditions, scope.calendar.shared, knock_in)
-    equation = with_conditions(plain, conditions, knocks_in=knock_in is not None)
+    equation = with_checked_control(with_conditions(plain, conditions, knocks_in=knock_in is not None))
     if isinstance(problem.driver, Margin) and "readings" in equation.driver.variables:
         return with_margin(equation, problem.driver.terms(scope))
     return equation

@@ -53,7 +53,7 @@ def at_controls(formula: Node, values: Iterable[float]) -> Node:
 def sampled_controls(equation: Equation, count: int) -> list[tuple[float, ...]]:
     """An even grid of the controls' box, with `count` values along each."""
     assert equation.control is not None
-    _, low, high = equation.control.ranges
+    low, high = equation.control.ranges.low, equation.control.ranges.high
     grid = np.linspace(low, high, count)
     return list(dict.fromkeys(itertools.product(*grid.T) if len(low) in _SAMPLES else map(tuple, grid)))
 
