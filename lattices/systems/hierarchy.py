@@ -22,10 +22,10 @@ from ..walks.gaussian import GaussianWalk, steps_on_dates
 from ..walks.windows import breaks
 from .drivers import all_drivers
 from .errors import UnseenErrors, bends_at_start, beyond_nodes, passed_on
-from .induction import SystemInduction, SystemLevel
+from .induction import SystemInduction, SystemLevel, needs_positive_weights
 from .intensities import rate_breaks
 from .projection import DEVIATIONS_IN_SPACE, DEVIATIONS_ON_A_LINE, spare_nodes
-from .scalar_equations import all_actions, coefficients, makes_jumps, may_jump, system_of
+from .scalar_equations import all_actions, coefficients, jumping_components, may_jump, system_of
 
 # All empirical, in nodes of a plain lattice in one dimension: the cost of a level for each driver, of a node for each
 # component and mode, of an action, and of each choice at a point.
@@ -114,7 +114,10 @@ class SystemHierarchy(BinomialHierarchy):
     @property
     def smooth(self) -> bool:  # type: ignore[override]
         equation, system = self.equation, self.system
-        if any(each.condition.continuous or makes_jumps(each) for each in all_actions(system)):
+        # On a line the projection of a jump is exact, unless its weights must be positive.
+        if equation.derived(needs_positive_weights):
+            return False
+        if equation.dimension > 1 and any(map(jumping_components, all_actions(system))):
             return False
         cuts = [
             equation.derived(rate_breaks),
@@ -129,7 +132,7 @@ class SystemHierarchy(BinomialHierarchy):
     @property
     def caution(self) -> float:  # type: ignore[override]
         """Errors are doubled where the value converges only like the size of a move, and erratically."""
-        is_erratic = any(each.condition.continuous and makes_jumps(each) for each in all_actions(self.system))
+        is_erratic = any(each.condition.continuous and jumping_components(each) for each in all_actions(self.system))
         return 2.0 if is_erratic or not isinstance(self.equation.dynamics, GaussianDynamics) else 1.0
 
     def _nodes_an_axis(self, steps: int) -> float:
@@ -253,7 +256,7 @@ class SystemHierarchy(BinomialHierarchy):
 
     def has_staircase(self, bumped: Equation) -> bool:
         system = system_of(bumped)
-        jumps = any(map(makes_jumps, all_actions(system))) or may_jump(coefficients(system))
+        jumps = any(map(jumping_components, all_actions(system))) or may_jump(coefficients(system))
         return jumps or has_jumps(bumped) or dates_slide(self.equation, bumped)
 
 

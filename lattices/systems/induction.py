@@ -28,7 +28,7 @@ from .scalar_equations import (
     formulas_of,
     in_case,
     is_shared_decision,
-    makes_jumps,
+    jumping_components,
     place_in_system,
     system_of,
     telling_modes,
@@ -60,7 +60,7 @@ class SystemLevel(NamedTuple):
     missed: Array | None = None
 
 
-def _needs_positive_weights(timeline: Equation) -> bool:
+def needs_positive_weights(timeline: Equation) -> bool:
     """Whether a cubic's overshoot would do harm: a right would clip it, or a decision for others would turn on it."""
     return any(each.condition.continuous or is_shared_decision(each) for each in all_actions(system_of(timeline)))
 
@@ -148,9 +148,9 @@ class SystemInduction:
         projection = Projection(self.levels, found.level, positive, self._margin)
         return projection.of(of_fields, fields, of_fields(found.x, fields), kinks)
 
-    def _projected(self, found: SystemLevel) -> tuple[Array, Array | None]:
+    def _projected(self, found: SystemLevel) -> tuple[Array, Array]:
         """The values before a date with its change projected, and the bound on what that may miss."""
-        date, positive = self.dates[found.level], self.timeline.derived(_needs_positive_weights)
+        date, positive = self.dates[found.level], self.timeline.derived(needs_positive_weights)
         actions = self.system.actions(date)
 
         def change(x: Array, after: Array, z: Array | None) -> Array:
@@ -166,7 +166,10 @@ class SystemInduction:
             lowest, highest = found.before.min(axis=2, keepdims=True), found.before.max(axis=2, keepdims=True)
             values = np.where((lowest >= 0) & (highest > 0), np.maximum(values, 0), values)
             values = np.where((highest <= 0) & (lowest < 0), np.minimum(values, 0), values)
-        return values, missed if self.walk.d == 1 or any(map(makes_jumps, actions)) else None
+        if self.walk.d > 1:
+            jumping = [k for action in actions for k in jumping_components(action)]
+            missed[np.setdiff1d(np.arange(len(missed)), jumping).astype(int)] = 0
+        return values, missed
 
     def _kinks(self, actions: Sequence[Action], date: float) -> Array:
         if self.walk.d > 1:

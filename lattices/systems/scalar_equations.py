@@ -95,8 +95,12 @@ def may_jump(formulas: Iterable[Node]) -> bool:
     return any(node.op in (*JUMPS, "call") and not node.variables.isdisjoint(varying) for node in walk(formulas))
 
 
-def makes_jumps(action: Action) -> bool:
-    return is_shared_decision(action) or may_jump(formulas_of(action))
+def jumping_components(action: Action) -> list[int]:
+    """The components whose values an action may make jump. That of a decision's owner has only a kink."""
+    others = [*action.carried, *(each.component for each in action.followers)]
+    if may_jump(formulas_of(action)):
+        return [action.component, *others]
+    return others if is_shared_decision(action) else []
 
 
 def coefficients(system: System) -> list[Node]:
