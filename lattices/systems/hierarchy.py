@@ -25,7 +25,7 @@ from .errors import UnseenErrors, bends_at_start, beyond_nodes, passed_on
 from .induction import SystemInduction, SystemLevel, needs_positive_weights
 from .intensities import rate_breaks
 from .projection import DEVIATIONS_IN_SPACE, DEVIATIONS_ON_A_LINE, spare_nodes
-from .scalar_equations import all_actions, coefficients, jumping_components, may_jump, system_of
+from .scalar_equations import all_actions, coefficients, formulas_of, jumping_components, may_jump, system_of
 
 # All empirical, in nodes of a plain lattice in one dimension: the cost of a level for each driver, of a node for each
 # component and mode, of an action, and of each choice at a point.
@@ -132,7 +132,7 @@ class SystemHierarchy(BinomialHierarchy):
     @property
     def caution(self) -> float:  # type: ignore[override]
         """Errors are doubled where the value converges only like the size of a move, and erratically."""
-        is_erratic = any(each.condition.continuous and jumping_components(each) for each in all_actions(self.system))
+        is_erratic = any(each.condition.continuous and may_jump(formulas_of(each)) for each in all_actions(self.system))
         return 2.0 if is_erratic or not isinstance(self.equation.dynamics, GaussianDynamics) else 1.0
 
     def _nodes_an_axis(self, steps: int) -> float:
