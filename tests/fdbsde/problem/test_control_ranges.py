@@ -115,3 +115,11 @@ def test_the_advised_range_gives_the_value_of_the_store():
     solution = solve(store([f"-4*{selling}", f"4*{buying}"]), "fd", tol=0.08)
     # Dynamic programming with exact Gaussian steps gives 13.718 for a sharp limit, and about 0.03 less for this one.
     assert abs(solution.value - 13.69) <= solution.error
+
+
+def test_a_range_that_depends_on_a_mode():
+    # The rate is 1 until a switch at the intensity 1, and then 1 + 2 t.
+    modes, model = {"m": Mode(count=2, intensities=[[0, 1], [0, 0]])}, SDE(start=1, drift="q", diffusion=0.3)
+    solution = solve(controlled([0, "1 + 2*m*t"], model=model, modes=modes), "fd", tol=1e-4)
+    assert abs(solution.value - (1 + 4 / math.e)) <= solution.error
+    assert solution.at(0.5, 1, modes={"m": 1}).control["q"] == pytest.approx(2)
