@@ -83,7 +83,7 @@ class MockedDriver:
         self.counts["launches"] += 1
         self.launches.append((program.kernel.__name__, blocks, members, end - begin))
         for member in range(members):
-            arguments, _, first, sums, space, reports = _row(program, table + 8 * program.words * member)
+            arguments, first, sums, space, reports = _row(program, table + 8 * program.words * member)
             if program.kernel is primitives.fold:
                 sums[0] = arguments[0].sum(axis=0)
                 continue

@@ -14,7 +14,7 @@ from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, inner, kernel
 
 from ..engine.backward import EXERCISABLE
-from ..engine.lanes import lanes, own, owned
+from ..engine.lanes import in_segment, lanes, own, owned
 from ..engine.paths import ForwardScheme, add_multiple, add_product, advance, copy, row
 from ..engine.philox import BLOCK, Stream, normals
 from ..valuation.basis import CENTRE, SCALE, Fit, read_features, spline_level
@@ -80,21 +80,20 @@ def inner_sums(
 ) -> None:
     """The sums over inner paths in equation (16) of Bender, Schweizer and Zhuo (2014), shaped like the control.
 
-    A job is one inner path for each lane of a block.
+    A block of outer paths is a segment, and a job is one inner path for each of its lanes.
     """
     forward, step = valuation.forward, task.step
     d = len(forward.start)
     rows, _ = lay_out(own(space), valuation, own(report))
     for job in owned(first, end):
-        block, branch = job // task.paths, job % task.paths
+        block, branch, sums = in_segment(job, len(task.raw), task.paths, totals)
         copy(d * BLOCK, at(task.raw, block * d * BLOCK), rows.raw)
         if forward.general:
             look(forward, step, rows)
         normals(stream, branch * len(task.raw) + block, step, d, rows.draws)
         advance(forward, step, rows.draws, rows.x, rows.raw, rows.spare)
         _later_value(valuation, step + 1, task.reads_x, rows)
-        offset = block * (1 + d) * BLOCK
-        _add_controlled(d, task.cut, at(task.control, offset), rows, at(own(totals), offset))
+        _add_controlled(d, task.cut, at(task.control, block * (1 + d) * BLOCK), rows, sums)
 
 
 def spline_expectations(

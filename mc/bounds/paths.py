@@ -97,8 +97,8 @@ class SchemePaths:
         root_dt = math.sqrt(self.length(step))
         control = to_blocks(np.vstack([y, z / (self._second_moment(step) * root_dt)]).T)
         task = InnerStep(step, self.inner, self.cuts[step], self.approximation.reads_x, raw, control)
-        jobs = range(len(raw) * self.inner)
-        launch = Launch(inner_sums, (valuation, stream, task), jobs, _CHUNK_BLOCKS, work_rows(valuation), control.size)
+        jobs, rows, width = range(len(raw) * self.inner), work_rows(valuation), control[0].size
+        launch = Launch(inner_sums, (valuation, stream, task), jobs, _CHUNK_BLOCKS, rows, width, segments=len(raw))
         sums = self.processor.run(launch, self.simulation.equation, self.forward)
         means = from_blocks(sums.reshape(control.shape)) / self.inner
         return means[0], means[1:] / root_dt

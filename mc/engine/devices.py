@@ -28,7 +28,8 @@ Result = TypeVar("Result")
 class Launch(NamedTuple):
     """A kernel's `jobs`, which a CPU takes a `chunk` at a time, with `rows` of work space.
 
-    They add to `width` sums; or if `by_job`, each to `width` of its own.
+    They add to `width` sums. With `segments` they fall into so many equal runs, each of which has `width` sums of its
+    own. A kernel finds those with `lanes.in_segment`, or if each job is a segment, in the row of its number.
     """
 
     kernel: Callable[..., None]
@@ -37,7 +38,7 @@ class Launch(NamedTuple):
     chunk: int
     rows: int
     width: int = 0
-    by_job: bool = False
+    segments: int = 0
 
 
 def new_reports(count: int, d: int) -> Array:
@@ -50,7 +51,7 @@ def new_reports(count: int, d: int) -> Array:
 def raise_reported(reports: Array, equation: Equation, forward: ForwardScheme) -> None:
     """Raise the error that names the formula at fault, if a kernel has met a value that is not finite."""
     d = equation.dimension
-    for report in (each for each in reports if each[0] >= 0):
+    for report in reports[reports[:, 0] >= 0]:
         raise fault(equation, forward.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
 
 
@@ -70,17 +71,21 @@ class Processor:
         return parallel_map(function, jobs)
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
-        """The sums, and the reports."""
-        shared = np.zeros((len(launch.jobs) if launch.by_job else 0, launch.width))
+        """The sums, with a row for each segment if there are any, and the reports."""
+        shape = max(launch.segments, 1), launch.width
+        # Chunks of whole segments write to different rows, and so can share one array.
+        are_whole = launch.segments > 0 and launch.chunk * launch.segments % len(launch.jobs) == 0
+        shared = np.zeros(shape) if are_whole else None
 
         def run(first: int) -> tuple[Array, Array]:
-            sums, report = shared if launch.by_job else np.zeros((1, launch.width)), new_reports(1, d)
+            sums, report = np.zeros(shape) if shared is None else shared, new_reports(1, d)
             end, space = min(first + launch.chunk, launch.jobs.stop), aligned_zeros(launch.rows * BLOCK)[None]
             launch.kernel(*launch.arguments, first, end, sums, space, report)
-            return sums[0], report[0]
+            return sums, report[0]
 
         sums, reports = zip(*parallel_map(run, launch.jobs[:: launch.chunk]), strict=True)
-        return shared if launch.by_job else np.sum(sums, axis=0), np.array(reports)
+        totals = np.sum(sums, axis=0) if shared is None else shared
+        return totals if launch.segments else totals[0], np.array(reports)
 
     def run(self, launch: Launch, equation: Equation, forward: ForwardScheme) -> Array:
         """The sums. Raises if the kernel met a value that is not finite."""

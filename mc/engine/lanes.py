@@ -35,6 +35,14 @@ def own(rows: Array) -> Pointer:
 
 @cuda_version_in(PRIMITIVES)
 @inner
+def in_segment(job: int, segments: int, length: int, sums: Array) -> tuple[int, int, Pointer]:
+    """A job's segment, its place among the `length` jobs of that, and the sums that it adds to."""
+    segment = job // length
+    return segment, job % length, at(sums, segment * sums.shape[1])
+
+
+@cuda_version_in(PRIMITIVES)
+@inner
 def leader() -> bool:
     """Whether this thread writes what is common to the block."""
     return True

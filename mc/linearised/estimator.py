@@ -127,8 +127,8 @@ class LikelihoodRatio:
         middles = np.ascontiguousarray(raw + self._trend * left[:, None])
         pairs = AntitheticPairs(component.terminal.handle, middles, np.sqrt(left), steps, count, spare_rows(forward))
         jobs, rows = range(starts * blocks_for(count)), size_of(lay_out, self.d, pairs.spare_rows) // BLOCK
-        launch = Launch(pair_sums, (pairs, forward, stream), jobs, _JOBS_AT_ONCE, rows, starts * (1 + 2 * self.d))
-        sums = self.processor.run(launch, component.equation, forward).reshape(starts, -1)
+        launch = Launch(pair_sums, (pairs, forward, stream), jobs, _JOBS_AT_ONCE, rows, 1 + 2 * self.d, starts)
+        sums = self.processor.run(launch, component.equation, forward)
         # Column 0 sums g(+) + g(-) over all pairs. Then d columns for each half sum (g(+) - g(-)) N; a half has count /
         # 2 pairs, which supplies the divisor 2.
         means = sums * np.exp(component.rate * left)[:, None] / count

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, call_formula, inner, kernel, take, work_space
 
-from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
+from ..engine.lanes import BLOCK, add_dot, in_segment, lanes, own, owned, report_first
 from ..engine.paths import ForwardScheme, exact_step, fill, observe, row
 from ..engine.philox import Stream, normals
 
@@ -105,12 +105,13 @@ def pair_sums(
 ) -> None:
     """Add 1 + 2 d totals for each start: the first sum over all its pairs, then the second over each half of them.
 
-    A job is a block of one start's pairs. `forward` is one step with the variance of a unit of time, and no drift.
+    A start is a segment, and a job is a block of its pairs. `forward` is one step with the variance of a unit of time,
+    and no drift.
     """
     d, blocks = len(forward.start), (pairs.size + BLOCK - 1) // BLOCK
     rows, _ = lay_out(own(space), d, pairs.spare_rows)
     for job in owned(first, end):
-        start, block = job // blocks, job % blocks
+        start, block, sums = in_segment(job, len(pairs.roots), blocks, totals)
         normals(stream, block, pairs.stream_steps[start], d, rows.draws)
         _pay(pairs, forward, start, rows, own(report))
-        _add_sums(pairs.size, block, d, rows, at(own(totals), start * (1 + 2 * d)))
+        _add_sums(pairs.size, block, d, rows, sums)

@@ -16,7 +16,7 @@ import math
 from fdbsde.formulas import Array
 from fdbsde.kernels import Pointer, at, bare, call_formula, inner, kernel
 
-from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
+from ..engine.lanes import BLOCK, add_dot, in_segment, lanes, own, owned, report_first
 from ..engine.paths import (
     LOGARITHMIC,
     ForwardScheme,
@@ -255,26 +255,25 @@ def inner_pass(
     space: Array,
     report: Array,
 ) -> None:
-    """Add to a row of `sums` for each outer path. A job is an outer path, and a lane an inner one."""
+    """Add to the sums of each outer path, which is a segment. A job is a block of its inner paths."""
     d, last = len(forward.start), len(forward.times) - 1
     rows, _ = lay_out(own(space), d, task.readings.rows, task.spare_rows)
-    for path in owned(first, end):
-        totals = at(sums, path * sums.shape[1])
-        for block in range((task.inner + BLOCK - 1) // BLOCK):
-            _walk(task, forward, functions.control, path, block, rows)
-            if task.kind == MOMENTS:
-                _offsets(task, path, d, rows)
+    for job in owned(first, end):
+        path, block, totals = in_segment(job, len(task.starts), (task.inner + BLOCK - 1) // BLOCK, sums)
+        _walk(task, forward, functions.control, path, block, rows)
+        if task.kind == MOMENTS:
+            _offsets(task, path, d, rows)
+        else:
+            observe(forward, last, rows.raw, rows.x, rows.spare)
+            fill(BLOCK, 0.0, rows.f)
+            if task.kind == TERMINAL:
+                call_formula(task.formula, BLOCK, BLOCK, forward.times[last], rows.value, x=rows.x)
+                report_first(rows.value, last, d, rows.x, rows.y_and_z, own(report))
             else:
-                observe(forward, last, rows.raw, rows.x, rows.spare)
-                fill(BLOCK, 0.0, rows.f)
-                if task.kind == TERMINAL:
-                    call_formula(task.formula, BLOCK, BLOCK, forward.times[last], rows.value, x=rows.x)
-                    report_first(rows.value, last, d, rows.x, rows.y_and_z, own(report))
-                else:
-                    _read_sources(task, forward, functions.sources, path, rows)
-                    _respond(task, forward, functions.continuing, path, rows, own(report))
-                _subtract_control(task, functions, path, rows)
-            if task.kept_from:
-                for m in lanes(BLOCK):
-                    totals[task.kept_from + block * BLOCK + m] = rows.value[m] + functions.control.level[path]
-            _add_sums(task, d, functions.control.curvature.shape[1], rows, totals)
+                _read_sources(task, forward, functions.sources, path, rows)
+                _respond(task, forward, functions.continuing, path, rows, own(report))
+            _subtract_control(task, functions, path, rows)
+        if task.kept_from:
+            for m in lanes(BLOCK):
+                totals[task.kept_from + block * BLOCK + m] = rows.value[m] + functions.control.level[path]
+        _add_sums(task, d, functions.control.curvature.shape[1], rows, totals)

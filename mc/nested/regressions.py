@@ -143,8 +143,9 @@ class Regressions:
     def _sums(self, task: InnerPass, cloud: Cloud, functions: Functions, columns: int) -> Array:
         """Run the pass, and return its sums (n, columns) over the inner paths of each cloud."""
         clouds_per_call = max(_CHUNK_WORK // (task.inner * (self.simulation.d + STEP_OVERHEAD)), 1)
-        arguments = (task, cloud.forward, functions)
-        launch = Launch(inner_pass, arguments, range(self.n), clouds_per_call, self._rows, columns, by_job=True)
+        arguments, blocks = (task, cloud.forward, functions), blocks_for(task.inner)
+        jobs, chunk = range(self.n * blocks), clouds_per_call * blocks
+        launch = Launch(inner_pass, arguments, jobs, chunk, self._rows, columns, segments=self.n)
         sums = self.choices.processor.run(launch, self.simulation.equation, cloud.forward)
         if not np.isfinite(sums).all():
             raise SolverError(

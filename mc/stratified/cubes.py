@@ -184,7 +184,7 @@ def train(
         sampling = sampling._replace(z_share=0.0 if next_is_much_shorter else 1.0)
         chunk = max(1, _CHUNK_BLOCKS // sampling.blocks)
         width = (functions + 1 + d) * functions
-        launch = Launch(cube_sums, (valuation, sampling, step), range(cubes), chunk, rows, width, by_job=True)
+        launch = Launch(cube_sums, (valuation, sampling, step), range(cubes), chunk, rows, width, segments=cubes)
         equations = processor.run(launch, equation, forward).reshape(cubes, -1, functions)
         _solve_cubes(equations)
         fit.coefficients[step, : cubes * (1 + d) * functions] = equations[:, functions:].ravel()

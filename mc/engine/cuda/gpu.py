@@ -13,7 +13,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,13 @@ _MEMORY_SHARE = 0.8
 _LAUNCH_SECONDS = 0.25
 # One launch at a time, so that each can count on the memory that it saw free.
 _launching = threading.Lock()
+
+
+class GridShape(NamedTuple):
+    """The blocks of threads for a launch, and how many such launches can be made as one."""
+
+    blocks: int
+    most_members: int
 
 
 @functools.cache
@@ -112,24 +119,29 @@ class Gpu(Processor):
             raise GpuFullError(*answer.args)
         return answer
 
-    def shape(self, launch: Launch, d: int, free: float) -> tuple[int, int]:
-        """The blocks of threads for a launch, and how many such launches can be made as one."""
-        # Each block needs its work space, a report of 2 d + 2 doubles, and its partial sums. The totals are shared.
-        block_bytes = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2)
-        total_bytes = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
-        block_bytes += 0 if launch.by_job else 8 * launch.width
+    def shape(self, launch: Launch, d: int, free: float) -> GridShape:
+        """How to spread a launch over the GPU, within so many free bytes."""
+        # Each block needs its work space, a report of 2 d + 2 doubles, and a row of partial sums. The totals are shared.
+        segments, row_bytes = max(launch.segments, 1), 8 * launch.width
+        block_bytes = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2) + row_bytes
+        total_bytes = segments * row_bytes
         if (blocks_that_fit := (_MEMORY_SHARE * free - total_bytes) / block_bytes) < 1:
             megabytes = (block_bytes + total_bytes) / 1e6
             raise GpuFullError(f"one block of paths needs {megabytes:.3g} MB, more than the GPU has free")
         blocks = int(min(len(launch.jobs), _MOST_BLOCKS, blocks_that_fit))
+        # No two blocks may add to one row. So they share the segments equally, unless each is a single job.
+        if blocks >= segments:
+            blocks -= blocks % segments
+        elif segments < len(launch.jobs):
+            blocks = next(count for count in range(blocks, 0, -1) if segments % count == 0)
         launches_that_fit = _MEMORY_SHARE * free / (total_bytes + blocks * block_bytes)
-        return blocks, max(int(min(_MOST_BLOCKS // blocks, launches_that_fit)), 1)
+        return GridShape(blocks, max(int(min(_MOST_BLOCKS // blocks, launches_that_fit)), 1))
 
     def _answers(self, requests: list[tuple[Launch, int]]) -> list[Any]:
         """Make these launches, those of one shape together. Each gives its sums and reports, or a `GpuFullError`."""
         alike, answers = collections.defaultdict(list), dict[int, Any]()
         for k, (launch, d) in enumerate(requests):
-            alike[launch.kernel, len(launch.jobs), launch.rows, launch.width, launch.by_job, d].append(k)
+            alike[launch.kernel, len(launch.jobs), launch.rows, launch.width, launch.segments, d].append(k)
         with _launching:
             driver, memory = _attached()
             for waiting in alike.values():
@@ -149,36 +161,36 @@ class Gpu(Processor):
     ) -> list[tuple[Array, Array]]:
         """Make launches of one shape as one, and return the sums and the reports of each.
 
-        Each launch has one row of `results`: its totals, then a report for each block. If `by_job`, the kernel
-        writes a row of totals for each job. Otherwise each block adds to its own row of `partial`, and a second
-        kernel, `fold`, sums those rows into the totals. `tables` and `folds` collect the two kernels' rows of
-        arguments, by program.
+        Each launch has one row of `results`: its totals, then a report for each block. If a segment has several
+        blocks, each adds to its own row of `partial`, and a second kernel, `fold`, sums those rows into the totals.
+        `tables` and `folds` collect the two kernels' rows of arguments, by program.
         """
         launch, members = launches[0], len(launches)
-        width, space_size, folded = max(launch.width, 1), launch.rows * BLOCK, launch.width > 0 and not launch.by_job
-        totals_shape, reports_shape = (len(launch.jobs) if launch.by_job else 1, width), (blocks, 2 * d + 2)
-        totals_size = totals_shape[0] * width
+        segments, width, space_size = max(launch.segments, 1), max(launch.width, 1), launch.rows * BLOCK
+        totals_size, reports_shape, folded = segments * width, (blocks, 2 * d + 2), blocks > segments
         fetched = np.empty((members, totals_size + blocks * reports_shape[1]))
         results, space = memory.empty(fetched.shape), memory.empty((members, blocks, space_size), self.precision)
-        partial = memory.empty((0 if launch.by_job else members, blocks, width))
+        partial = memory.empty((members if folded else 0, blocks, width))
         tables, folds = collections.defaultdict(list), collections.defaultdict(list)
         for k, each in enumerate(launches):
-            totals = _part(results, k * fetched.shape[1], totals_shape)
+            totals = _part(results, k * fetched.shape[1], (segments, width))
             reports = _part(results, k * fetched.shape[1] + totals_size, reports_shape)
-            sums = totals if launch.by_job else _part(partial, k * blocks * width, (blocks, width))
+            sums = _part(partial, k * blocks * width, (blocks, width)) if folded else totals
             outputs = (sums, _part(space, k * blocks * space_size, (blocks, space_size)), reports)
             program, row = packed(each, outputs, memory.place)
             tables[program].append(row)
-            if folded:
+            if folded and launch.width:
+                terms, total = sums._replace(shape=(blocks // segments, totals_size)), (1, totals_size)
                 # `fold` uses no work space or reports, so the totals stand in for both.
-                program, row = packed(Launch(primitives.fold, (sums,), range(0), 0, 0), (totals,) * 3, memory.place)
+                outputs = (totals._replace(shape=total),) * 3
+                program, row = packed(Launch(primitives.fold, (terms,), range(0), 0, 0), outputs, memory.place)
                 folds[program].append(row)
         for program, rows in tables.items():
             _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), len(launch.jobs), blocks)
         for program, rows in folds.items():
-            columns = -(-width // BLOCK)
+            columns = -(-totals_size // BLOCK)
             _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), columns, columns)
         driver.download(fetched, results.placed.address)
-        shape = totals_shape if launch.by_job else (launch.width,)
-        size = int(np.prod(shape))
+        shape = (segments, launch.width) if launch.segments else (launch.width,)
+        size = segments * launch.width
         return [(row[:size].reshape(shape), row[totals_size:].reshape(reports_shape)) for row in fetched]

@@ -40,6 +40,11 @@ def own(rows: Any) -> Pointer:
     return at(rows, cuda.blockIdx.x * rows.shape[1])
 
 
+def in_segment(job: int, segments: int, length: int, sums: Any) -> tuple[int, int, Pointer]:
+    """Jobs take the segments in turn, and the rows of sums too. `Gpu.shape` gives a row one segment and one block."""
+    return job % segments, job // segments, at(sums, job % sums.shape[0] * sums.shape[1])
+
+
 def take(space: Pointer, size: int) -> tuple[Pointer, Pointer]:
     return space, at(space, size)
 
@@ -119,23 +124,15 @@ def member() -> int:
     return cuda.blockIdx.y
 
 
-def prepare(by_job: bool, is_first: bool, first: int, end: int, sums: Any, space: Any, reports: Any) -> None:
-    """Clear the sums, work space and report that a block is about to use.
-
-    A long launch is cut into parts. A block's own rows are cleared only in the first part (`is_first`), since they
-    accumulate over all parts. A job's row of sums is cleared in the part that runs it. A report that begins with -1
-    is empty.
-    """
-    for job in owned(first, end if by_job else first):
+def prepare(sums: Any, space: Any, reports: Any) -> None:
+    """Clear this block's rows of sums, its work space and its report. A report that begins with -1 is empty."""
+    for row in owned(0, sums.shape[0]):
         for column in lanes(sums.shape[1]):
-            sums[job, column] = 0.0
-    if is_first:
-        for column in lanes(0 if by_job else sums.shape[1]):
-            sums[cuda.blockIdx.x, column] = 0.0
-        for column in lanes(space.shape[1]):
-            space[cuda.blockIdx.x, column] = 0.0
-        for column in lanes(reports.shape[1]):
-            reports[cuda.blockIdx.x, column] = 0.0 if column else -1.0
+            sums[row, column] = 0.0
+    for column in lanes(space.shape[1]):
+        space[cuda.blockIdx.x, column] = 0.0
+    for column in lanes(reports.shape[1]):
+        reports[cuda.blockIdx.x, column] = 0.0 if column else -1.0
     cuda.syncthreads()
 
 

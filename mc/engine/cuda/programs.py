@@ -22,16 +22,16 @@ from .translation import SIMULATED, cuda_version
 
 _KINDS = ("int64", "uint64", "float64", "float32")
 # A member is one of the launches that run together, and has one row. Its words are viewed as each of three types.
-# The entry runs the jobs from `begin` to `end`, counted from a member's first.
+# The entry runs the jobs from `begin` to `end`, counted from a member's first. Sums are cleared only at 0.
 _ENTRY = """
 def entry(table, begin, end):
     start = table + 8 * {words} * member()
     int64 = array_int64(start, ({words},))
     uint64 = array_uint64(start, ({words},))
     float64 = array_float64(start, ({words},))
-    arguments, by_job, first, sums, space, reports = {expression}
-    if {prepared}:
-        prepare(by_job, begin == 0, first + begin, first + end, sums, space, reports)
+    arguments, first, sums, space, reports = {expression}
+    if {prepared} and begin == 0:
+        prepare(sums, space, reports)
     kernel({arguments}first + begin, first + end, sums, space, reports)
 """
 
@@ -97,7 +97,7 @@ def packed(
         name = "" if type(value) is tuple else tuples.setdefault(type(value), f"tuple{len(tuples)}")
         return f"{name}({''.join(f'{expression(entry)}, ' for entry in value)})"
 
-    text = expression((launch.arguments, launch.by_job, launch.jobs.start, *outputs))
+    text = expression((launch.arguments, launch.jobs.start, *outputs))
     return GpuProgram(launch.kernel, len(launch.arguments), text, len(words), tuple(tuples), formulas), words
 
 
