@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -58,6 +58,9 @@ def raise_reported(reports: Array, equation: Equation, forward: ForwardScheme) -
 @dataclass(frozen=True)
 class Processor:
     """The CPU. Chunks are fixed and summed in order, so no result depends on the number of threads."""
+
+    # The coordinates of paths up to which small pieces of work are worth joining into one launch.
+    batch_size: ClassVar[int] = 0
 
     def keep(self, array: Array) -> Any:
         """States that stay where kernels run."""

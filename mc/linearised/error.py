@@ -21,6 +21,7 @@ from fdbsde.problem import Problem
 from fdbsde.runtime import counted, distribute
 
 from ..engine.first_step import FirstStep
+from ..engine.lanes import BLOCK
 from ..engine.options import Sampled
 from ..engine.simulation import Simulation
 from ..engine.unseen import unseen_error
@@ -64,8 +65,8 @@ class ChunkSizes(NamedTuple):
         return (2 * self.payoff_chunks * self.pairs + margin) * d
 
 
-def _estimator_of(term: Callable[..., Array], *arguments: Any) -> Callable[[int], Array]:
-    """The function that computes a numbered chunk of one term of the value, on any worker."""
+def _estimator_of(term: Callable[..., Array], *arguments: Any) -> Callable[[range], Array]:
+    """The function that computes numbered chunks of one term of the value, on any worker."""
     return functools.partial(term, LikelihoodRatio(*arguments))
 
 
@@ -117,17 +118,20 @@ class Chunks:
             self._margins = []
         self.sizes = sizes
         payoff = functools.partial(LikelihoodRatio.payoff, pairs=sizes.pairs)
-        self._extend(self._payoffs, max(sizes.payoff_chunks, 2), payoff, "payoff")
+        self._extend(self._payoffs, max(sizes.payoff_chunks, 2), payoff, sizes.pairs, "payoff")
         if self._problem.equation.readings:
             margin = functools.partial(LikelihoodRatio.margin, strata=sizes.strata, inner=sizes.inner)
-            self._extend(self._margins, sizes.margin_chunks, margin, "margin")
+            self._extend(self._margins, sizes.margin_chunks, margin, 2 * sizes.strata * sizes.inner, "margin")
         self._assess()
 
-    def _extend(self, chunks: list[Array], count: int, term: Callable[..., Array], label: str) -> None:
-        """Compute further chunks of one term, until the list has `count`."""
-        jobs = range(len(chunks), count)
-        recipe = functools.partial(_estimator_of, term, self._problem, self._seed, self._method.processor)
-        chunks.extend(counted(distribute(self._method.scheduler, recipe, jobs), len(jobs), label))
+    def _extend(self, chunks: list[Array], count: int, term: Callable[..., Array], pairs: int, label: str) -> None:
+        """Compute further chunks of one term, of so many `pairs` each, until the list has `count`."""
+        processor, missing = self._method.processor, range(len(chunks), count)
+        together = max(processor.batch_size // (max(pairs, BLOCK) * self._problem.dimension), 1)
+        jobs = [missing[first : first + together] for first in range(0, len(missing), together)]
+        recipe = functools.partial(_estimator_of, term, self._problem, self._seed, processor)
+        for batch in counted(distribute(self._method.scheduler, recipe, jobs), len(jobs), label):
+            chunks.extend(batch)
 
     def _assess(self) -> None:
         """Set the value, Z and the error. `unseen_error` allows for events that no path has met."""

@@ -28,7 +28,8 @@ class AntitheticPairs(NamedTuple):
     terminal: Handle
     middles: Array  # (n, d), the mean state at maturity, with the logarithm of each price.
     roots: Array  # (n,), the root of the time left.
-    stream_steps: NDArray[np.int64]  # (n,), the step of the stream. Starts that share one have the same normals.
+    purposes: NDArray[np.int64]  # (n,), the purpose of the stream, which numbers the chunk.
+    stream_steps: NDArray[np.int64]  # (n,), the step of the stream. Starts that share both have the same normals.
     size: int  # How many pairs leave each start.
     spare_rows: int  # The rows of work space that the forward scheme needs.
 
@@ -112,6 +113,7 @@ def pair_sums(
     rows, _ = lay_out(own(space), d, pairs.spare_rows)
     for job in owned(first, end):
         start, block, sums = in_segment(job, len(pairs.roots), blocks, totals)
-        normals(stream, block, pairs.stream_steps[start], d, rows.draws)
+        of_start = Stream(stream.seed, pairs.purposes[start], stream.antithetic, stream.table)
+        normals(of_start, block, pairs.stream_steps[start], d, rows.draws)
         _pay(pairs, forward, start, rows, own(report))
         _add_sums(pairs.size, block, d, rows, sums)

@@ -13,7 +13,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -83,6 +83,8 @@ def _run_in_parts(driver: CudaDriver, program: GpuProgram, table: Buffer, jobs: 
 class Gpu(Processor):
     """The processor that runs kernels on a GPU. Paths and work space have its `precision`, and sums are float64."""
 
+    # Empirical: a launch of this size takes far longer to run than to prepare.
+    batch_size: ClassVar[int] = 2**25
     precision: str = "float64"
 
     def keep(self, array: Array) -> Any:
