@@ -62,9 +62,9 @@ class Processor:
     # The coordinates of paths up to which small pieces of work are worth joining into one launch.
     batch_size: ClassVar[int] = 0
 
-    def keep(self, array: Array) -> Any:
-        """States that stay where kernels run."""
-        return array
+    def repeated(self, block: Array, count: int) -> Any:
+        """So many copies of a block of numbers, as one array that stays where kernels run."""
+        return np.full((count, *block.shape), block)
 
     def copy(self, kept: Any) -> Any:
         return kept.copy()

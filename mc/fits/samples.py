@@ -86,7 +86,7 @@ def backward_states(
     working_copies = 12 if simulation.events else 3
     if shortfall := shortage(bytes_per_time * (1 if reversible else 2 * math.isqrt(last) + working_copies)):
         raise UnsupportedError(f"training on {blocks * BLOCK} paths {shortfall}; use fewer, in more replications")
-    raw = processor.keep(started(forward, blocks))
+    raw = processor.repeated(started(forward, 1)[0], blocks)
     if reversible:
         walk(forward, stream, 0, last, raw, processor)
         yield from ((here, raw, raw) for here in range(last, 0, -1))

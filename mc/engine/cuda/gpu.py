@@ -87,9 +87,18 @@ class Gpu(Processor):
     batch_size: ClassVar[int] = 2**25
     precision: str = "float64"
 
-    def keep(self, array: Array) -> Any:
+    def repeated(self, block: Array, count: int) -> Any:
+        """Send one block, and double it on the device until there are `count`."""
+        block = np.ascontiguousarray(block, self.precision)
         with _launching:
-            return _attached()[1].holding(array.astype(self.precision, copy=False))
+            driver, memory = _attached()
+            whole = memory.empty((count, *block.shape), block.dtype)
+            start, filled, size = whole.placed.address, block.nbytes, count * block.nbytes
+            driver.upload(start, block)
+            while filled < size:
+                driver.copy(start + filled, start, min(filled, size - filled))
+                filled *= 2
+            return whole
 
     def copy(self, kept: Any) -> Any:
         with _launching:

@@ -282,7 +282,7 @@ class _Induction:
     @functools.cached_property
     def _responses(self) -> Any:
         """`TrainingPaths.responses`, made only after the check of the memory."""
-        return self._processor.keep(np.zeros(self._blocks * 2 * BLOCK))
+        return self._processor.repeated(np.zeros((2, BLOCK)), self._blocks)
 
     def set_time(self, here: int, raw: Any, earlier: Any) -> None:
         """Take the raw states at `here` and a step earlier, and draw the jumps of that step."""
