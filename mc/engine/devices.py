@@ -7,7 +7,7 @@ A job is a kernel's unit of work, such as a block of paths. Kernels cannot raise
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
@@ -16,7 +16,7 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.kernels import aligned_zeros
 from fdbsde.problem import Equation, fault
-from fdbsde.runtime import parallel_map
+from fdbsde.runtime import distribute, parallel_map
 
 from .lanes import BLOCK
 from .paths import ForwardScheme
@@ -72,6 +72,12 @@ class Processor:
     def replicate(self, function: Callable[[Item], Result], jobs: Iterable[Item]) -> Iterator[Result]:
         """The results, in order, of independent jobs that make the same launches. A GPU makes those together."""
         return parallel_map(function, jobs)
+
+    def distribute(
+        self, scheduler: Any, recipe: Callable[[], Callable[[Item], Result]], jobs: Sequence[Item]
+    ) -> Iterator[Result]:
+        """Yield `recipe()(job)` for each job in order: from the cluster if there is one, and else as replications."""
+        return self.replicate(recipe(), jobs) if scheduler is None and jobs else distribute(scheduler, recipe, jobs)
 
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
         """The sums, with a row for each segment if there are any, and the reports."""

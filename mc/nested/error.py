@@ -19,7 +19,7 @@ import numpy as np
 
 from fdbsde.formulas import Array
 from fdbsde.problem import Problem
-from fdbsde.runtime import bound, counted, distribute
+from fdbsde.runtime import bound, counted
 
 from ..audit.gaps import drift_distance
 from ..engine.philox import Stream, purpose
@@ -137,7 +137,7 @@ class OuterPaths:
     def __init__(
         self, options: NestedOptions, problem: Problem, plans: list[NestedPlan], budget: float, seed: int
     ) -> None:
-        self._scheduler, self._simulation = options.scheduler, problem.equation.derived(Simulation)
+        self._options, self._simulation = options, problem.equation.derived(Simulation)
         size = options.group_size(problem.dimension, plans[0].choices, options.paths)
         self.first_count = math.ceil(options.paths / size) if options.paths else 2 * math.ceil(LEAST_OUTER / 2 / size)
         self._recipe = bound(_learn_group, problem, plans, seed, size)
@@ -148,7 +148,8 @@ class OuterPaths:
     def extend(self, count: int) -> None:
         """Add groups of outer paths until there are `count`."""
         jobs = range(len(self._groups), count)
-        self._groups += counted(distribute(self._scheduler, self._recipe, jobs), len(jobs), "nested")
+        groups = self._options.processor.distribute(self._options.scheduler, self._recipe, jobs)
+        self._groups += counted(groups, len(jobs), "nested")
         self.main, *others = (_joined(groups) for groups in zip(*self._groups, strict=True))
         self.rough = others[0] if others else None
         self.result = corrected_value(self._simulation, self.main, self.rough)

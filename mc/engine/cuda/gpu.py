@@ -132,7 +132,7 @@ class Gpu(Processor):
 
     def shape(self, launch: Launch, d: int, free: float) -> GridShape:
         """How to spread a launch over the GPU, within so many free bytes."""
-        # Each block needs its work space, a report of 2 d + 2 doubles, and a row of partial sums. The totals are shared.
+        # Each block needs its work space, a report of 2 d + 2 doubles, and its partial sums. The totals are shared.
         segments, row_bytes = max(launch.segments, 1), 8 * launch.width
         block_bytes = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2) + row_bytes
         total_bytes = segments * row_bytes
@@ -144,7 +144,8 @@ class Gpu(Processor):
         if blocks >= segments:
             blocks -= blocks % segments
         elif segments < len(launch.jobs):
-            blocks = next(count for count in range(blocks, 0, -1) if segments % count == 0)
+            counts = np.arange(1, int(min(segments, blocks_that_fit)) + 1)
+            blocks = int(min(counts[segments % counts == 0], key=lambda count: max(count / blocks, blocks / count)))
         launches_that_fit = _MEMORY_SHARE * free / (total_bytes + blocks * block_bytes)
         return GridShape(blocks, max(int(min(_MOST_BLOCKS // blocks, launches_that_fit)), 1))
 

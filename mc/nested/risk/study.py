@@ -14,7 +14,7 @@ from fdbsde.errors import InputError, UnsupportedError
 from fdbsde.formulas import Array
 from fdbsde.kernels import Formula
 from fdbsde.problem import Equation, Problem
-from fdbsde.runtime import bound, counted, distribute, shortage
+from fdbsde.runtime import bound, counted, shortage
 from fdbsde.studies import Risk
 
 from ...engine.philox import BLOCK, Stream, purpose
@@ -147,7 +147,8 @@ def study(options: NestedOptions, problem: Problem, request: RiskRequest) -> Ris
         size = min(options.group_size(d, choices, paths), largest)
         prepared = LocalStudy(problem, request, times, ends, choices, options.explained, options.horizon)
     jobs = range(math.ceil(paths / size))
-    groups = list(counted(distribute(options.scheduler, bound(prepared.group, size), jobs), len(jobs), "risk"))
+    results = options.processor.distribute(options.scheduler, bound(prepared.group, size), jobs)
+    groups = list(counted(results, len(jobs), "risk"))
     profiles = Profiles(*(np.concatenate(each, axis=1)[:, :paths] for each in zip(*groups, strict=True)))
     bias: dict[str, Array] = {}
     notes: tuple[str, ...] = ()
