@@ -64,17 +64,19 @@ def _part(buffer: Buffer, offset: int, shape: tuple[int, int]) -> GpuArray:
     return GpuArray(address + offset * dtype.itemsize, shape, dtype)
 
 
-def _run_in_parts(driver: CudaDriver, program: GpuProgram, table: Buffer, jobs: int, blocks: int) -> None:
+def _run_in_parts(
+    driver: CudaDriver, memory: Memory, program: GpuProgram, rows: list[bytes], jobs: int, blocks: int
+) -> None:
     """Run the jobs in launches of about `_LAUNCH_SECONDS` each. The first has one job for each block, and is timed.
 
     A block takes the same jobs in the same order however they are cut, so the clock changes no result.
     """
     driver.load(program)
-    begin, rounds = 0, 1
+    table, begin, rounds = memory.holding(np.frombuffer(b"".join(rows), np.int64)), 0, 1
     while begin < jobs:
         checkpoint()
         end, started = min(begin + rounds * blocks, jobs), time.perf_counter()
-        driver.launch(program, blocks, len(table), (table.placed.address, begin, end))
+        driver.launch(program, blocks, len(rows), (table.placed.address, begin, end))
         seconds = max(time.perf_counter() - started, 1e-6)
         begin, rounds = end, max(int(rounds * _LAUNCH_SECONDS / seconds), 1)
 
@@ -198,10 +200,10 @@ class Gpu(Processor):
                 program, row = packed(Launch(primitives.fold, (terms,), range(0), 0, 0), outputs, memory.place)
                 folds[program].append(row)
         for program, rows in tables.items():
-            _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), len(launch.jobs), blocks)
+            _run_in_parts(driver, memory, program, rows, len(launch.jobs), blocks)
         for program, rows in folds.items():
             columns = -(-totals_size // BLOCK)
-            _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), columns, columns)
+            _run_in_parts(driver, memory, program, rows, columns, columns)
         driver.download(fetched, results.placed.address)
         shape = (segments, launch.width) if launch.segments else (launch.width,)
         size = segments * launch.width

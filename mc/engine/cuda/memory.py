@@ -56,7 +56,7 @@ class Memory:
         self._returned: collections.deque[tuple[int, int]] = collections.deque()
         self._slab = range(0)
         # By the `id` of a host's array: its buffer, and the bytes that are there.
-        self._resident: dict[int, tuple[Buffer, np.ndarray]] = {}
+        self._resident: dict[int, tuple[Buffer, bytes]] = {}
 
     def _spare_bytes(self) -> int:
         """Collect the buffers that were dropped, and count the unused bytes that could go back to the driver."""
@@ -114,13 +114,16 @@ class Memory:
         """Put an array where kernels can read it. Only what has changed since the last time is sent."""
         if isinstance(array, Buffer):
             return array.placed
-        host_bytes = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+        host_bytes = array.tobytes()
         if id(array) not in self._resident:
-            self._resident[id(array)] = self.holding(array), host_bytes.copy()
+            self._resident[id(array)] = self.holding(array), host_bytes
             weakref.finalize(array, self._resident.pop, id(array))
         buffer, gpu_bytes = self._resident[id(array)]
-        if (differs := host_bytes != gpu_bytes).any():
-            changed = slice(int(differs.argmax()), len(host_bytes) - int(differs[::-1].argmax()))
-            self._driver.upload(buffer.placed.address + changed.start, host_bytes[changed])
-            gpu_bytes[changed] = host_bytes[changed]
-        return buffer.placed._replace(shape=array.shape)
+        address, _, dtype = buffer.placed
+        if host_bytes != gpu_bytes:
+            new = np.frombuffer(host_bytes, np.uint8)
+            differs = new != np.frombuffer(gpu_bytes, np.uint8)
+            changed = slice(int(differs.argmax()), len(new) - int(differs[::-1].argmax()))
+            self._driver.upload(address + changed.start, new[changed])
+            self._resident[id(array)] = buffer, host_bytes
+        return GpuArray(address, array.shape, dtype)

@@ -9,6 +9,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import math
+import struct
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,7 +21,9 @@ from ..devices import Launch
 from . import primitives
 from .translation import SIMULATED, cuda_version
 
-_KINDS = ("int64", "uint64", "float64", "float32")
+# The name of each type of array. Asking a dtype for its name takes microseconds.
+_KINDS = {np.dtype(kind): kind for kind in ("int64", "uint64", "float64", "float32")}
+_WORD_FORMATS = {"int64": "q", "uint64": "Q", "float64": "d"}
 # A member is one of the launches that run together, and has one row. Its words are viewed as each of three types.
 # The entry runs the jobs from `begin` to `end`, counted from a member's first. Sums are cleared only at 0.
 _ENTRY = """
@@ -66,39 +69,38 @@ def _formulas_in(value: Any) -> set[str]:
     return set().union(*map(_formulas_in, value)) if isinstance(value, tuple) else set()
 
 
-def packed(
-    launch: Launch, outputs: tuple[GpuArray, ...], place: Callable[[Any], GpuArray]
-) -> tuple[GpuProgram, list[int]]:
+def packed(launch: Launch, outputs: tuple[GpuArray, ...], place: Callable[[Any], GpuArray]) -> tuple[GpuProgram, bytes]:
     """The program and the row of a launch whose sums, work space and reports are the `outputs`."""
     formulas = tuple(sorted(_formulas_in(launch.arguments)))
-    words: list[int] = []
+    words: list[bytes] = []
     tuples: dict[type, str] = {}
 
     def word(kind: str, value: Any) -> str:
         """Append a number's 64 bits to the row, and return the source code that reads it back as this type."""
-        words.append(np.array(value, kind).view(np.int64).item())
+        words.append(struct.pack(_WORD_FORMATS[kind], value))
         return f"{kind}[{len(words) - 1}]"
 
     def expression(value: Any) -> str:
         """Append a value's words to the row, and return the source code that rebuilds it from them."""
         if value is None:
             return "None"
-        if isinstance(value, bool | np.bool_):
-            return f"{word('int64', value)} != 0"
-        if isinstance(value, int | np.integer):
+        if isinstance(value, (bool, np.bool_)):
+            return f"{word('int64', int(value))} != 0"
+        if isinstance(value, (int, np.integer)):
             return word("int64" if value < 2**63 else "uint64", value)
-        if isinstance(value, float | np.floating):
+        if isinstance(value, (float, np.floating)):
             return word("float64", value)
         if isinstance(value, GpuArray) or not isinstance(value, tuple):
             address, shape, dtype = value if isinstance(value, GpuArray) else place(value)
-            return f"array_{dtype.name}({expression(address)}, {expression(shape)})"
+            start, lengths = word("int64", address), [word("int64", length) for length in shape]
+            return f"array_{_KINDS[dtype]}({start}, ({', '.join(lengths)},))"
         if isinstance(value, Handle) and value.address:
             value = value._replace(address=1 + formulas.index(source_at(value.address)))
         name = "" if type(value) is tuple else tuples.setdefault(type(value), f"tuple{len(tuples)}")
         return f"{name}({''.join(f'{expression(entry)}, ' for entry in value)})"
 
     text = expression((launch.arguments, launch.jobs.start, *outputs))
-    return GpuProgram(launch.kernel, len(launch.arguments), text, len(words), tuple(tuples), formulas), words
+    return GpuProgram(launch.kernel, len(launch.arguments), text, len(words), tuple(tuples), formulas), b"".join(words)
 
 
 def host_array(kind: str, address: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -138,7 +140,7 @@ def _array_maker(kind: str) -> Any:
 def entry_of(program: GpuProgram) -> Callable[[int, int, int], None]:
     """The Python function that a GPU runs for a program: it unpacks the row, and calls the kernel."""
     namespace = {
-        **{f"array_{kind}": _array_maker(kind) for kind in _KINDS},
+        **{f"array_{kind}": _array_maker(kind) for kind in _KINDS.values()},
         **{f"tuple{k}": each for k, each in enumerate(program.tuples)},
         "member": cuda_version(primitives.member),
         "prepare": cuda_version(primitives.prepare),
