@@ -95,23 +95,31 @@ def uniforms(stream: Stream, block: int, step: int, count: int, out: Pointer) ->
             out[m] = 1 - 2.0**-24
 
 
+def _put_normal(antithetic: bool, entry: int, normal: float, out: Pointer) -> None:
+    """Store one of a block's independent normals. Antithetic ones fill half of each row, and are mirrored."""
+    if antithetic:
+        place = 2 * entry - (entry & (BLOCK // 2 - 1))
+        out[place], out[place + BLOCK // 2] = normal, -normal
+    else:
+        out[entry] = normal
+
+
 @not_inlined_on_gpu
 def normals(stream: Stream, block: int, step: int, d: int, out: Pointer) -> None:
-    """Each thread computes its own path's entries of `philox.normals`, from the counter and words that the CPU uses.
+    """The threads share the counters of `philox.normals`. Each gives four normals, mostly for other lanes.
 
     The CPU fills four quarters of an array with the words a, b, c and e of each counter. Box-Muller then pairs
-    quarter 0 with 2 and quarter 1 with 3, and writes the two normals in their places. So an entry in an odd quarter
-    comes from (b, e), and one in the second half is the second normal of its pair.
+    quarter 0 with 2 and quarter 1 with 3, and writes the two normals in their places.
     """
-    independent_paths = BLOCK // 2 if stream.antithetic else BLOCK
-    quarter, lane = d * independent_paths // 4, cuda.threadIdx.x
-    for k in range(d):
-        entry = k * independent_paths + lane % independent_paths
-        a, b, c, e = _words(stream, block, step, entry % quarter)
-        odd = entry // quarter % 2 == 1
-        first, second = normal_pair(uniform_of(b if odd else a), uniform_of(e if odd else c))
-        normal = first if entry < 2 * quarter else second
-        out[k * BLOCK + lane] = normal if lane < independent_paths else -normal
+    quarter = d * (BLOCK // 8 if stream.antithetic else BLOCK // 4)
+    cuda.syncthreads()
+    for m in lanes(quarter):
+        a, b, c, e = _words(stream, block, step, m)
+        for odd in range(2):
+            first, second = normal_pair(uniform_of(b if odd else a), uniform_of(e if odd else c))
+            _put_normal(stream.antithetic, m + odd * quarter, first, out)
+            _put_normal(stream.antithetic, m + (2 + odd) * quarter, second, out)
+    cuda.syncthreads()
 
 
 def log_of_normal(x: float, offset: float) -> float:
