@@ -36,12 +36,37 @@ RUNS: dict[str, tuple[str, dict[str, Any], str, dict[str, Any]]] = {
     "regression, Heston": ("heston-american-put", {}, "regression", _FITTED | {"cells": 2, "degree": 1}),
     "nested, Heston": ("heston-american-put", {}, "nested", _NESTED),
 }
+# The runs that are named after a method reach every kernel.
+BY_METHOD = tuple(label for label, (_, _, method, _) in RUNS.items() if label == method)
+# By precision: the greatest `distance` that rounding explains.
+ROUNDING = {"float64": 1e-11, "float32": 1e-3}
+# The error comes from differences of nearly equal numbers, and so keeps three digits fewer than the value.
+_ERROR_CANCELLATION = 1000
 
 
 def run(label: str, **options: Any) -> fdbsde.Solution:
     name, changes, method, sizes = RUNS[label]
     with mock.patch("mc.linearised.method._LEAST_CHUNKS", 2):  # The simulator takes a second for each launch.
         return fdbsde.solve(dataclasses.replace(fdbsde.load(name), **changes), method, seed=1, **sizes, **options)
+
+
+def use_two_blocks() -> None:
+    """Give this process's launches two blocks, so that each takes several jobs and the simulator ends soon."""
+    from mc.engine.cuda import gpu
+
+    gpu._MOST_BLOCKS = 2
+    sys.setswitchinterval(1e-5)  # The simulator's threads wait for each other at every barrier.
+
+
+def distance(label: str, precision: str) -> float:
+    """The greatest difference between a run on the device and on the CPU, in the value, Z and the error.
+
+    It is relative, except for a value or an entry of Z below 1.
+    """
+    expected, found = run(label), run(label, device="cuda", precision=precision)
+    wanted, got = (np.append(each.value, each.z) for each in (expected, found))
+    in_error = abs(found.error - expected.error) / expected.error / _ERROR_CANCELLATION
+    return float(np.max([*np.abs(got - wanted) / np.maximum(np.abs(wanted), 1), in_error]))
 
 
 class Resources(NamedTuple):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 from unittest import mock
 
@@ -40,16 +40,22 @@ def run() -> Iterator[Ratio]:
         needs = devices.assemble(launch)
         details = f"{needs.spilled_bytes} bytes of spills, {needs.shared_bytes} of shared memory"
         yield Ratio(f"{name}: registers", details, needs.registers, 255, at_most=True)
-    for method, (example, sizes) in JOBS.items() if cuda.is_available() else ():
-        yield from against_all_cores(method, example, sizes)
+    for method in JOBS if cuda.is_available() else ():
+        yield from against_all_cores(method)
 
 
-def against_all_cores(method: str, example: str, sizes: dict[str, Any]) -> Iterator[Ratio]:
+def solver(method: str) -> Callable[..., fdbsde.Solution]:
+    """The timed solve of a method, which takes further options."""
+    example, sizes = JOBS[method]
+    return functools.partial(fdbsde.solve, fdbsde.load(example), method, seed=1, **sizes)
+
+
+def against_all_cores(method: str) -> Iterator[Ratio]:
     """The time of one solve on all cores over its time on the GPU, in each precision."""
-    solve = functools.partial(fdbsde.solve, fdbsde.load(example), method, seed=1, **sizes)
+    (example, _), solve = JOBS[method], solver(method)
     with mock.patch.dict(os.environ, FDBSDE_THREADS=""):
         threads, (cpu, expected) = thread_count(), best_time(solve)
-        for precision in ("float64", "float32"):
+        for precision in devices.ROUNDING:
             gpu, found = best_time(functools.partial(solve, device="cuda", precision=precision))
             details = f"CPU {cpu:.3g} s, GPU {gpu:.3g} s; values {abs(found.value - expected.value):.1e} apart"
             yield Ratio(

@@ -26,11 +26,10 @@ from validation.mocked_driver import mocked_driver
 
 SLOW = pytest.mark.slow
 SCRIPT = """
-import json, sys
-sys.setswitchinterval(1e-5)  # The simulator's threads wait for each other at every barrier.
+import json
 import fdbsde, mc.engine.cuda.gpu
 from validation import devices
-mc.engine.cuda.gpu._MOST_BLOCKS = 2
+devices.use_two_blocks()
 """
 
 
@@ -46,17 +45,11 @@ def on_a_device(lines):
     ("label", "precision"),
     [
         *(pytest.param(label, "float64", marks=[SLOW] * (label != "linearised")) for label in devices.RUNS),
-        *(
-            pytest.param(label, "float32", marks=SLOW)
-            for label in ("regression", "stratified", "linearised", "bounds", "nested")
-        ),
+        *(pytest.param(label, "float32", marks=SLOW) for label in devices.BY_METHOD),
     ],
 )
 def test_a_device_matches_the_cpu_to_rounding(label, precision):
-    expected, rounding = devices.run(label), 1e-11 if precision == "float64" else 1e-3
-    found = on_a_device(f"print(json.dumps(devices.run({label!r}, device='cuda', precision={precision!r}).to_dict()))")
-    assert [found["value"], *found["z"]] == pytest.approx([expected.value, *expected.z], rel=rounding, abs=rounding)
-    assert found["error"] == pytest.approx(expected.error, rel=1000 * rounding)
+    assert on_a_device(f"print(json.dumps(devices.distance({label!r}, {precision!r})))") <= devices.ROUNDING[precision]
 
 
 @SLOW
