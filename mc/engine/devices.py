@@ -29,7 +29,7 @@ class Launch(NamedTuple):
     """A kernel's `jobs`, which a CPU takes a `chunk` at a time, with `rows` of work space.
 
     They add to `width` sums. With `segments` they fall into so many equal runs, each of which has `width` sums of its
-    own. A kernel finds those with `lanes.in_segment`, or if each job is a segment, in the row of its number.
+    own, which a kernel finds with `lanes.in_segment`. Their jobs are numbered from 0.
     """
 
     kernel: Callable[..., None]

@@ -19,7 +19,7 @@ from fdbsde.problem import Equation
 from ..engine.algebra import solve_normal
 from ..engine.backward import DISCOUNT
 from ..engine.devices import Launch, Processor
-from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, rows_of
+from ..engine.lanes import BLOCK, add_dot, in_segment, lanes, own, owned, rows_of
 from ..engine.paths import add_multiple, advance, copy, fill, row
 from ..engine.philox import Stream, normals, uniforms
 from ..valuation.basis import CENTRE, SCALE, Fit
@@ -141,24 +141,25 @@ def cube_sums(
     space: Array,
     report: Array,
 ) -> None:
-    """The normal equations of each cube at a step, in its own row of `totals`. Step 0 has one cube, the start."""
+    """The normal equations of each cube at a step. A cube is a segment, and step 0 has one cube, the start."""
     d, last = len(valuation.forward.start), len(valuation.forward.times) - 1
     (rows, kept), _ = _cube_space(own(space), valuation, own(report))
     may_exercise, with_fit = np.bool_(True), np.bool_(step + 1 < last)
     fill(BLOCK, 1.0, kept.functions)
-    for cube in owned(first, end):
+    cubes = valuation.fit.cells**d
+    for job in owned(first, end):
+        cube, place, sums = in_segment(job, cubes if step else 1, sampling.blocks, totals)
         # Each step and cube has blocks of its own in the streams.
-        first_block = (step * valuation.fit.cells**d + cube) * sampling.blocks
-        for block in range(first_block, first_block + sampling.blocks):
-            uniforms(sampling.places, block, step, d * BLOCK, rows.raw)
-            _place(valuation.fit, step, cube, rows.raw, kept)
-            normals(sampling.normals, block, step, d, rows.draws)
-            _first_step(valuation, step, sampling.z_share, rows, kept)
-            reach(valuation, None, step + 1, may_exercise, with_fit, rows)
-            copy(BLOCK, rows.value, kept.later)
-            follow(valuation, None, sampling.normals, block, block, step + 1, last, rows)
-            add_multiple(1.0, rows.total, kept.later)
-            _add_equations(valuation, step, kept, at(totals, cube * totals.shape[1]))
+        block = (step * cubes + cube) * sampling.blocks + place
+        uniforms(sampling.places, block, step, d * BLOCK, rows.raw)
+        _place(valuation.fit, step, cube, rows.raw, kept)
+        normals(sampling.normals, block, step, d, rows.draws)
+        _first_step(valuation, step, sampling.z_share, rows, kept)
+        reach(valuation, None, step + 1, may_exercise, with_fit, rows)
+        copy(BLOCK, rows.value, kept.later)
+        follow(valuation, None, sampling.normals, block, block, step + 1, last, rows)
+        add_multiple(1.0, rows.total, kept.later)
+        _add_equations(valuation, step, kept, sums)
 
 
 @kernel
@@ -182,9 +183,9 @@ def train(
         lengths = np.diff(forward.times[step : step + 3])
         next_is_much_shorter = lengths[0] > _MUCH_SHORTER * lengths[-1]
         sampling = sampling._replace(z_share=0.0 if next_is_much_shorter else 1.0)
-        chunk = max(1, _CHUNK_BLOCKS // sampling.blocks)
+        jobs, chunk = range(cubes * sampling.blocks), max(1, _CHUNK_BLOCKS // sampling.blocks) * sampling.blocks
         width = (functions + 1 + d) * functions
-        launch = Launch(cube_sums, (valuation, sampling, step), range(cubes), chunk, rows, width, segments=cubes)
+        launch = Launch(cube_sums, (valuation, sampling, step), jobs, chunk, rows, width, segments=cubes)
         equations = processor.run(launch, equation, forward).reshape(cubes, -1, functions)
         _solve_cubes(equations)
         fit.coefficients[step, : cubes * (1 + d) * functions] = equations[:, functions:].ravel()
