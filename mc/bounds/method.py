@@ -170,7 +170,7 @@ class Bounds(Sampled):
         fit = self._fit_for_workers(problem, seed, sizes)
         recipe = functools.partial(self.portable._estimator, problem, seed, sizes, fit)
         jobs = list(enumerate(chunks(sizes.paths, len(slopes.cuts), problem.dimension)))
-        samples = list(counted(self.processor.distribute(self.scheduler, recipe, jobs), len(jobs), "bounds"))
+        samples = list(counted(distribute(self.scheduler, recipe, jobs), len(jobs), "bounds"))
         joined = PathBounds(*map(np.hstack, zip(*samples, strict=True)))
         return best_interval(joined, slopes)
 
