@@ -56,7 +56,7 @@ class Memory:
         self._returned: collections.deque[tuple[int, int]] = collections.deque()
         self._slab = range(0)
         # By the `id` of a host's array: its buffer, and the bytes that are there.
-        self._resident: dict[int, tuple[Buffer, bytes]] = {}
+        self._resident: dict[int, tuple[Buffer, bytearray]] = {}
 
     def _spare_bytes(self) -> int:
         """Collect the buffers that were dropped, and count the unused bytes that could go back to the driver."""
@@ -114,16 +114,16 @@ class Memory:
         """Put an array where kernels can read it. Only what has changed since the last time is sent."""
         if isinstance(array, Buffer):
             return array.placed
-        host_bytes = array.tobytes()
+        entries = array.ravel()
         if id(array) not in self._resident:
-            self._resident[id(array)] = self.holding(array), host_bytes
+            self._resident[id(array)] = self.holding(array), bytearray(entries.data)
             weakref.finalize(array, self._resident.pop, id(array))
         buffer, gpu_bytes = self._resident[id(array)]
         address, _, dtype = buffer.placed
-        if host_bytes != gpu_bytes:
-            new = np.frombuffer(host_bytes, np.uint8)
-            differs = new != np.frombuffer(gpu_bytes, np.uint8)
+        if gpu_bytes != entries.data:  # A bytearray compares bytes, so an unchanged NaN is equal.
+            new, old = (np.frombuffer(each, f"u{dtype.itemsize}") for each in (entries.data, gpu_bytes))
+            differs = new != old
             changed = slice(int(differs.argmax()), len(new) - int(differs[::-1].argmax()))
-            self._driver.upload(address + changed.start, new[changed])
-            self._resident[id(array)] = buffer, host_bytes
+            self._driver.upload(address + changed.start * dtype.itemsize, new[changed])
+            old[changed] = new[changed]
         return GpuArray(address, array.shape, dtype)
