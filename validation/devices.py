@@ -115,11 +115,12 @@ def assemble(launch: Launch, precision: str = "float64") -> Resources:
     """Compile a launch's kernel to PTX, and that for sm_80."""
     from mc.engine.cuda import binaries
 
+    program = program_of(launch, precision)
     with compiling_for_sm_80():
-        text = binaries.ptx(program_of(launch, precision), (8, 0))
+        text, options = binaries.ptx(program, (8, 0)), binaries.assembler_options(program, (8, 0))
     with tempfile.TemporaryDirectory() as folder:
         (ptx := Path(folder, "kernel.ptx")).write_text(text)
-        command = [_ptxas(), "-arch=sm_80", "-v", str(ptx), "-o", str(ptx.with_suffix(".cubin"))]
+        command = [_ptxas(), *options, "-v", str(ptx), "-o", str(ptx.with_suffix(".cubin"))]
         log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
     patterns = (r"Used (\d+) registers", r"(\d+) bytes spill stores", r"(\d+) bytes smem")
     return Resources(*(max(map(int, re.findall(pattern, log)), default=0) for pattern in patterns))

@@ -1,4 +1,4 @@
-"""Directives on compiled functions: which have a CUDA version, and which are not inlined. No GPU is needed."""
+"""Directives on compiled functions: their CUDA versions, inlining and registers. No GPU is needed."""
 
 from __future__ import annotations
 
@@ -13,8 +13,9 @@ from fdbsde.kernels import Function
 PRIMITIVES = "mc.engine.cuda.primitives"
 # By function: the module that holds its CUDA version.
 CUDA_MODULES: dict[Any, str] = {}
-# As Python functions.
+# Both hold Python functions.
 NOT_INLINED: set[Any] = set()
+KEEP_REGISTERS: set[Any] = set()
 
 
 def cuda_version_in(module: str) -> Callable[[Function], Function]:
@@ -31,6 +32,12 @@ def not_inlined_on_gpu(function: Function) -> Function:
     """Keep a large function out of line on a GPU. Inlined, it takes minutes to compile and spills registers."""
     NOT_INLINED.add(getattr(function, "py_func", function))
     return function
+
+
+def keeps_registers_on_gpu(kernel: Function) -> Function:
+    """Let a kernel use all of a thread's registers. If its jobs are short, spills cost more than more threads gain."""
+    KEEP_REGISTERS.add(getattr(kernel, "py_func", kernel))
+    return kernel
 
 
 def _mark_caller(_: Any) -> Any:

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, call_formula, inner, kernel, take, work_space
 
+from ..engine.directives import keeps_registers_on_gpu
 from ..engine.lanes import BLOCK, add_dot, in_segment, lanes, own, owned, report_first
 from ..engine.paths import ForwardScheme, exact_step, fill, observe, row
 from ..engine.philox import Stream, normals
@@ -93,6 +94,7 @@ def _add_sums(size: int, block: int, d: int, rows: PairRows, sums: Pointer) -> N
                 add_dot(rows.terms, row(rows.draws, k), at(sums, 1 + half * d + k))
 
 
+@keeps_registers_on_gpu
 @kernel
 def pair_sums(
     pairs: AntitheticPairs,

@@ -14,9 +14,12 @@ from numba import cuda
 
 from fdbsde.kernels import cached_code
 
+from ..directives import KEEP_REGISTERS
 from .programs import GpuProgram, entry_of
 
 ENTRY = "fdbsde_entry"
+# Empirical: kernels mostly wait for memory, so four blocks on a multiprocessor beat two that spill fewer registers.
+_USUAL_REGISTERS, _ALL_REGISTERS = 128, 255
 # numba-cuda 0.30 overloads this alias when it first compiles, and NumPy 2.5 has removed it.
 vars(np).setdefault("row_stack", np.vstack)
 
@@ -27,9 +30,15 @@ def ptx(program: GpuProgram, capability: tuple[int, ...]) -> str:
     return text.replace(mangled, ENTRY)
 
 
+def assembler_options(program: GpuProgram, capability: tuple[int, ...]) -> list[str]:
+    keeps_all = getattr(program.kernel, "py_func", program.kernel) in KEEP_REGISTERS
+    registers = _ALL_REGISTERS if keeps_all else _USUAL_REGISTERS
+    return [f"-arch=sm_{capability[0]}{capability[1]}", f"-maxrregcount={registers}"]
+
+
 def _compiled(program: GpuProgram, capability: tuple[int, ...]) -> bytes:
-    source = ptx(program, capability).encode() + b"\0"
-    linker = nvjitlink.create(1, [f"-arch=sm_{capability[0]}{capability[1]}"])
+    source, options = ptx(program, capability).encode() + b"\0", assembler_options(program, capability)
+    linker = nvjitlink.create(len(options), options)
     try:
         nvjitlink.add_data(linker, nvjitlink.InputType.PTX, source, len(source), ENTRY)
         nvjitlink.complete(linker)
