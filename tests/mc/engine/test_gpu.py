@@ -1,5 +1,6 @@
 """On a GPU where there is one, and otherwise under numba's simulator, which needs a process of its own."""
 
+import functools
 import json
 import os
 import subprocess
@@ -25,6 +26,7 @@ from mc.engine.devices import Launch
 from validation.mocked_driver import mocked_driver
 
 SLOW = pytest.mark.slow
+_FEW_CUBES = {"steps": 2, "cubes": 2, "training": 512, "paths": 256, "replications": 1}
 SCRIPT = """
 import json
 import fdbsde, mc.engine.cuda.gpu
@@ -112,6 +114,7 @@ def test_a_kernel_assembles_for_sm_80(launches, kernel, precision):
     assert len(launches) == 7
     needs = devices.assemble(launches[kernel], precision)
     assert 0 < needs.registers <= 255
+    assert (needs.registers > 128) == (kernel == "pair_sums")
     assert (needs.shared_bytes > 0) == (kernel not in ("walk_blocks", "inner_sums"))
 
 
@@ -129,6 +132,88 @@ def test_batches_fit_the_free_memory():
     assert Gpu().shape(launch._replace(jobs=range(30)), 1, 129e6) == (30, 3)
     with pytest.raises(fdbsde.UnsupportedError, match="more than the GPU has free"):
         Gpu().shape(launch, 1, 1e6)
+
+
+@pytest.mark.parametrize(
+    ("segments", "length", "free", "blocks"),
+    [
+        (16, 128, 1e12, 2048),
+        (100, 100, 1e12, 4000),
+        (4099, 2, 1e12, 4099),  # A prime, whose only other divisor would leave one block.
+        (5000, 1, 1e12, 4096),
+        (12, 5, 6.9e6, 4),
+    ],
+)
+def test_blocks_share_the_segments_equally(segments, length, free, blocks):
+    launch = Launch(print, (), range(segments * length), 1, rows=1000, width=3, segments=segments)
+    assert Gpu().shape(launch, 1, free).blocks == blocks
+
+
+@pytest.mark.parametrize(
+    ("example", "method", "sizes", "kernel", "grid"),
+    [
+        # Two groups of four outer paths, with eight blocks of inner ones each.
+        ("funding-spread", "nested", {"steps": 2, "paths": 8, "inner": 1024}, "inner_pass", (32, 2)),
+        # 16 chunks of the margin. Each has 17 strata of two starts, with two blocks each.
+        ("margin-call-exogenous", "linearised", {"paths": 4096, "inner": 256}, "pair_sums", (1088, 1)),
+        ("funding-spread", "stratified", _FEW_CUBES, "cube_sums", (8, 1)),
+    ],
+)
+def test_a_launch_has_a_block_for_each_block_of_paths(example, method, sizes, kernel, grid):
+    solve = functools.partial(fdbsde.solve, fdbsde.load(example), method, seed=1, **sizes)
+    with mocked_driver() as driver:
+        found = solve(device="cuda")
+    assert max((blocks, members) for name, blocks, members, _ in driver.launches if name == kernel) == grid
+    expected = solve()
+    assert [found.value, *found.z] == pytest.approx([expected.value, *expected.z], rel=1e-11)
+
+
+@SLOW
+@pytest.mark.parametrize("most_blocks", [2, 3, 9])
+def test_a_device_sums_segments_that_are_more_or_fewer_than_its_blocks(most_blocks):
+    sizes = {"paths": 1600, "steps": 1, "inner": 400, "seed": 1}  # Each segment has four jobs.
+    found = on_a_device(f"""
+import mc.linearised.method
+mc.linearised.method._LEAST_CHUNKS = 2
+mc.engine.cuda.gpu._MOST_BLOCKS, mc.engine.cuda.gpu._LAUNCH_SECONDS = {most_blocks}, 0
+problem = fdbsde.load("margin-call-exogenous")
+print([fdbsde.solve(problem, "linearised", device=on, **{sizes}).value for on in ("cpu", "cuda")])
+""")
+    assert found[1] == pytest.approx(found[0], rel=1e-11)
+
+
+def test_repeated_blocks_are_sent_once():
+    block, there = np.arange(6.0).reshape(2, 3), np.empty((11, 2, 3))
+    with mocked_driver() as driver:
+        kept = Gpu().repeated(block, len(there))
+        gpu._attached()[0].download(there, kept.placed.address)
+    assert (there == block).all()
+    assert driver.counts["bytes of uploads"] == block.nbytes
+
+
+def test_a_kernel_compiles_where_numpy_has_no_row_stack():
+    script = """
+import numpy as np
+vars(np).pop("row_stack", None)  # As in NumPy 2.5.
+from mc.engine.cuda import primitives
+from validation import devices
+devices.assemble(devices.Launch(primitives.fold, (np.zeros((1, 1)),), range(1), 1, 0))
+"""
+    subprocess.run([sys.executable, "-c", script], cwd=Path(__file__).parents[3], check=True)
+
+
+@SLOW
+def test_the_check_of_a_gpu_says_when_it_was_simulated(tmp_path):
+    script = f"""
+from validation import devices, gpu
+devices.BY_METHOD = ("linearised",)
+raise SystemExit(gpu.main(["--output", {str(tmp_path)!r}]))
+"""
+    environment = os.environ | {"CUDA_VISIBLE_DEVICES": "", "FDBSDE_THREADS": "1"}
+    subprocess.run([sys.executable, "-c", script], env=environment, cwd=Path(__file__).parents[3], check=True)
+    report = (tmp_path / "gpu.md").read_text()
+    assert report.count("| holds |") == 2
+    assert "under numba's simulator, and nothing was timed. 0 disagreements" in report
 
 
 def test_nothing_falls_back_in_silence(monkeypatch, option):
