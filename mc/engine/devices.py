@@ -7,16 +7,16 @@ A job is a kernel's unit of work, such as a block of paths. Kernels cannot raise
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
 from fdbsde.formulas import Array
 from fdbsde.kernels import aligned_zeros
 from fdbsde.problem import Equation, fault
-from fdbsde.runtime import parallel_map
+from fdbsde.runtime import distribute, parallel_map
 
 from .lanes import BLOCK
 from .paths import ForwardScheme
@@ -28,7 +28,8 @@ Result = TypeVar("Result")
 class Launch(NamedTuple):
     """A kernel's `jobs`, which a CPU takes a `chunk` at a time, with `rows` of work space.
 
-    They add to `width` sums; or if `by_job`, each to `width` of its own.
+    They add to `width` sums. With `segments` they fall into so many equal runs, each of which has `width` sums of its
+    own, which a kernel finds with `lanes.in_segment`. Their jobs are numbered from 0.
     """
 
     kernel: Callable[..., None]
@@ -37,7 +38,7 @@ class Launch(NamedTuple):
     chunk: int
     rows: int
     width: int = 0
-    by_job: bool = False
+    segments: int = 0
 
 
 def new_reports(count: int, d: int) -> Array:
@@ -50,7 +51,7 @@ def new_reports(count: int, d: int) -> Array:
 def raise_reported(reports: Array, equation: Equation, forward: ForwardScheme) -> None:
     """Raise the error that names the formula at fault, if a kernel has met a value that is not finite."""
     d = equation.dimension
-    for report in (each for each in reports if each[0] >= 0):
+    for report in reports[reports[:, 0] >= 0]:
         raise fault(equation, forward.times[int(report[0])], report[1 : 1 + d], report[1 + d], z=report[2 + d :])
 
 
@@ -58,9 +59,12 @@ def raise_reported(reports: Array, equation: Equation, forward: ForwardScheme) -
 class Processor:
     """The CPU. Chunks are fixed and summed in order, so no result depends on the number of threads."""
 
-    def keep(self, array: Array) -> Any:
-        """States that stay where kernels run."""
-        return array
+    # The coordinates of paths up to which small pieces of work are worth joining into one launch.
+    batch_size: ClassVar[int] = 0
+
+    def repeated(self, block: Array, count: int) -> Any:
+        """So many copies of a block of numbers, as one array that stays where kernels run."""
+        return np.full((count, *block.shape), block)
 
     def copy(self, kept: Any) -> Any:
         return kept.copy()
@@ -69,18 +73,28 @@ class Processor:
         """The results, in order, of independent jobs that make the same launches. A GPU makes those together."""
         return parallel_map(function, jobs)
 
+    def distribute(
+        self, scheduler: Any, recipe: Callable[[], Callable[[Item], Result]], jobs: Sequence[Item]
+    ) -> Iterator[Result]:
+        """Yield `recipe()(job)` for each job in order: from the cluster if there is one, and else as replications."""
+        return self.replicate(recipe(), jobs) if scheduler is None and jobs else distribute(scheduler, recipe, jobs)
+
     def execute(self, launch: Launch, d: int) -> tuple[Array, Array]:
-        """The sums, and the reports."""
-        shared = np.zeros((len(launch.jobs) if launch.by_job else 0, launch.width))
+        """The sums, with a row for each segment if there are any, and the reports."""
+        shape = max(launch.segments, 1), launch.width
+        # Chunks of whole segments write to different rows, and so can share one array.
+        are_whole = launch.segments > 0 and launch.chunk * launch.segments % len(launch.jobs) == 0
+        shared = np.zeros(shape) if are_whole else None
 
         def run(first: int) -> tuple[Array, Array]:
-            sums, report = shared if launch.by_job else np.zeros((1, launch.width)), new_reports(1, d)
+            sums, report = np.zeros(shape) if shared is None else shared, new_reports(1, d)
             end, space = min(first + launch.chunk, launch.jobs.stop), aligned_zeros(launch.rows * BLOCK)[None]
             launch.kernel(*launch.arguments, first, end, sums, space, report)
-            return sums[0], report[0]
+            return sums, report[0]
 
         sums, reports = zip(*parallel_map(run, launch.jobs[:: launch.chunk]), strict=True)
-        return shared if launch.by_job else np.sum(sums, axis=0), np.array(reports)
+        totals = np.sum(sums, axis=0) if shared is None else shared
+        return totals if launch.segments else totals[0], np.array(reports)
 
     def run(self, launch: Launch, equation: Equation, forward: ForwardScheme) -> Array:
         """The sums. Raises if the kernel met a value that is not finite."""

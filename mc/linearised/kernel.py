@@ -17,7 +17,8 @@ from numpy.typing import NDArray
 from fdbsde.formulas import Array
 from fdbsde.kernels import Handle, Pointer, at, call_formula, inner, kernel, take, work_space
 
-from ..engine.lanes import BLOCK, add_dot, lanes, own, owned, report_first
+from ..engine.directives import keeps_registers_on_gpu
+from ..engine.lanes import BLOCK, add_dot, in_segment, lanes, own, owned, report_first
 from ..engine.paths import ForwardScheme, exact_step, fill, observe, row
 from ..engine.philox import Stream, normals
 
@@ -28,7 +29,8 @@ class AntitheticPairs(NamedTuple):
     terminal: Handle
     middles: Array  # (n, d), the mean state at maturity, with the logarithm of each price.
     roots: Array  # (n,), the root of the time left.
-    stream_steps: NDArray[np.int64]  # (n,), the step of the stream. Starts that share one have the same normals.
+    purposes: NDArray[np.int64]  # (n,), the purpose of the stream, which numbers the chunk.
+    stream_steps: NDArray[np.int64]  # (n,), the step of the stream. Starts that share both have the same normals.
     size: int  # How many pairs leave each start.
     spare_rows: int  # The rows of work space that the forward scheme needs.
 
@@ -92,6 +94,7 @@ def _add_sums(size: int, block: int, d: int, rows: PairRows, sums: Pointer) -> N
                 add_dot(rows.terms, row(rows.draws, k), at(sums, 1 + half * d + k))
 
 
+@keeps_registers_on_gpu
 @kernel
 def pair_sums(
     pairs: AntitheticPairs,
@@ -105,12 +108,14 @@ def pair_sums(
 ) -> None:
     """Add 1 + 2 d totals for each start: the first sum over all its pairs, then the second over each half of them.
 
-    A job is a block of one start's pairs. `forward` is one step with the variance of a unit of time, and no drift.
+    A start is a segment, and a job is a block of its pairs. `forward` is one step with the variance of a unit of time,
+    and no drift.
     """
     d, blocks = len(forward.start), (pairs.size + BLOCK - 1) // BLOCK
     rows, _ = lay_out(own(space), d, pairs.spare_rows)
     for job in owned(first, end):
-        start, block = job // blocks, job % blocks
-        normals(stream, block, pairs.stream_steps[start], d, rows.draws)
+        start, block, sums = in_segment(job, len(pairs.roots), blocks, totals)
+        of_start = Stream(stream.seed, pairs.purposes[start], stream.antithetic, stream.table)
+        normals(of_start, block, pairs.stream_steps[start], d, rows.draws)
         _pay(pairs, forward, start, rows, own(report))
-        _add_sums(pairs.size, block, d, rows, at(own(totals), start * (1 + 2 * d)))
+        _add_sums(pairs.size, block, d, rows, sums)

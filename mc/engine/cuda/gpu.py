@@ -13,7 +13,7 @@ import time
 import traceback
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -39,6 +39,13 @@ _LAUNCH_SECONDS = 0.25
 _launching = threading.Lock()
 
 
+class GridShape(NamedTuple):
+    """The blocks of threads for a launch, and how many such launches can be made as one."""
+
+    blocks: int
+    most_members: int
+
+
 @functools.cache
 def _device() -> tuple[CudaDriver, Memory]:
     driver = new_driver()
@@ -57,17 +64,19 @@ def _part(buffer: Buffer, offset: int, shape: tuple[int, int]) -> GpuArray:
     return GpuArray(address + offset * dtype.itemsize, shape, dtype)
 
 
-def _run_in_parts(driver: CudaDriver, program: GpuProgram, table: Buffer, jobs: int, blocks: int) -> None:
+def _run_in_parts(
+    driver: CudaDriver, memory: Memory, program: GpuProgram, rows: list[bytes], jobs: int, blocks: int
+) -> None:
     """Run the jobs in launches of about `_LAUNCH_SECONDS` each. The first has one job for each block, and is timed.
 
     A block takes the same jobs in the same order however they are cut, so the clock changes no result.
     """
     driver.load(program)
-    begin, rounds = 0, 1
+    table, begin, rounds = memory.holding(np.frombuffer(b"".join(rows), np.int64)), 0, 1
     while begin < jobs:
         checkpoint()
         end, started = min(begin + rounds * blocks, jobs), time.perf_counter()
-        driver.launch(program, blocks, len(table), (table.placed.address, begin, end))
+        driver.launch(program, blocks, len(rows), (table.placed.address, begin, end))
         seconds = max(time.perf_counter() - started, 1e-6)
         begin, rounds = end, max(int(rounds * _LAUNCH_SECONDS / seconds), 1)
 
@@ -76,11 +85,22 @@ def _run_in_parts(driver: CudaDriver, program: GpuProgram, table: Buffer, jobs: 
 class Gpu(Processor):
     """The processor that runs kernels on a GPU. Paths and work space have its `precision`, and sums are float64."""
 
+    # Empirical: a launch of this size takes far longer to run than to prepare.
+    batch_size: ClassVar[int] = 2**25
     precision: str = "float64"
 
-    def keep(self, array: Array) -> Any:
+    def repeated(self, block: Array, count: int) -> Any:
+        """Send one block, and double it on the device until there are `count`."""
+        block = np.ascontiguousarray(block, self.precision)
         with _launching:
-            return _attached()[1].holding(array.astype(self.precision, copy=False))
+            driver, memory = _attached()
+            whole = memory.empty((count, *block.shape), block.dtype)
+            start, filled, size = whole.placed.address, block.nbytes, count * block.nbytes
+            driver.upload(start, block)
+            while filled < size:
+                driver.copy(start + filled, start, min(filled, size - filled))
+                filled *= 2
+            return whole
 
     def copy(self, kept: Any) -> Any:
         with _launching:
@@ -112,24 +132,30 @@ class Gpu(Processor):
             raise GpuFullError(*answer.args)
         return answer
 
-    def shape(self, launch: Launch, d: int, free: float) -> tuple[int, int]:
-        """The blocks of threads for a launch, and how many such launches can be made as one."""
+    def shape(self, launch: Launch, d: int, free: float) -> GridShape:
+        """How to spread a launch over the GPU, within so many free bytes."""
         # Each block needs its work space, a report of 2 d + 2 doubles, and its partial sums. The totals are shared.
-        block_bytes = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2)
-        total_bytes = 8 * launch.width * (len(launch.jobs) if launch.by_job else 1)
-        block_bytes += 0 if launch.by_job else 8 * launch.width
+        segments, row_bytes = max(launch.segments, 1), 8 * launch.width
+        block_bytes = launch.rows * BLOCK * np.dtype(self.precision).itemsize + 8 * (2 * d + 2) + row_bytes
+        total_bytes = segments * row_bytes
         if (blocks_that_fit := (_MEMORY_SHARE * free - total_bytes) / block_bytes) < 1:
             megabytes = (block_bytes + total_bytes) / 1e6
             raise GpuFullError(f"one block of paths needs {megabytes:.3g} MB, more than the GPU has free")
         blocks = int(min(len(launch.jobs), _MOST_BLOCKS, blocks_that_fit))
+        # No two blocks may add to one row. So they share the segments equally, unless each is a single job.
+        if blocks >= segments:
+            blocks -= blocks % segments
+        elif segments < len(launch.jobs):
+            counts = np.arange(1, int(min(segments, blocks_that_fit)) + 1)
+            blocks = int(min(counts[segments % counts == 0], key=lambda count: max(count / blocks, blocks / count)))
         launches_that_fit = _MEMORY_SHARE * free / (total_bytes + blocks * block_bytes)
-        return blocks, max(int(min(_MOST_BLOCKS // blocks, launches_that_fit)), 1)
+        return GridShape(blocks, max(int(min(_MOST_BLOCKS // blocks, launches_that_fit)), 1))
 
     def _answers(self, requests: list[tuple[Launch, int]]) -> list[Any]:
         """Make these launches, those of one shape together. Each gives its sums and reports, or a `GpuFullError`."""
         alike, answers = collections.defaultdict(list), dict[int, Any]()
         for k, (launch, d) in enumerate(requests):
-            alike[launch.kernel, len(launch.jobs), launch.rows, launch.width, launch.by_job, d].append(k)
+            alike[launch.kernel, len(launch.jobs), launch.rows, launch.width, launch.segments, d].append(k)
         with _launching:
             driver, memory = _attached()
             for waiting in alike.values():
@@ -149,36 +175,36 @@ class Gpu(Processor):
     ) -> list[tuple[Array, Array]]:
         """Make launches of one shape as one, and return the sums and the reports of each.
 
-        Each launch has one row of `results`: its totals, then a report for each block. If `by_job`, the kernel
-        writes a row of totals for each job. Otherwise each block adds to its own row of `partial`, and a second
-        kernel, `fold`, sums those rows into the totals. `tables` and `folds` collect the two kernels' rows of
-        arguments, by program.
+        Each launch has one row of `results`: its totals, then a report for each block. If a segment has several
+        blocks, each adds to its own row of `partial`, and a second kernel, `fold`, sums those rows into the totals.
+        `tables` and `folds` collect the two kernels' rows of arguments, by program.
         """
         launch, members = launches[0], len(launches)
-        width, space_size, folded = max(launch.width, 1), launch.rows * BLOCK, launch.width > 0 and not launch.by_job
-        totals_shape, reports_shape = (len(launch.jobs) if launch.by_job else 1, width), (blocks, 2 * d + 2)
-        totals_size = totals_shape[0] * width
+        segments, width, space_size = max(launch.segments, 1), max(launch.width, 1), launch.rows * BLOCK
+        totals_size, reports_shape, folded = segments * width, (blocks, 2 * d + 2), blocks > segments
         fetched = np.empty((members, totals_size + blocks * reports_shape[1]))
         results, space = memory.empty(fetched.shape), memory.empty((members, blocks, space_size), self.precision)
-        partial = memory.empty((0 if launch.by_job else members, blocks, width))
+        partial = memory.empty((members if folded else 0, blocks, width))
         tables, folds = collections.defaultdict(list), collections.defaultdict(list)
         for k, each in enumerate(launches):
-            totals = _part(results, k * fetched.shape[1], totals_shape)
+            totals = _part(results, k * fetched.shape[1], (segments, width))
             reports = _part(results, k * fetched.shape[1] + totals_size, reports_shape)
-            sums = totals if launch.by_job else _part(partial, k * blocks * width, (blocks, width))
+            sums = _part(partial, k * blocks * width, (blocks, width)) if folded else totals
             outputs = (sums, _part(space, k * blocks * space_size, (blocks, space_size)), reports)
             program, row = packed(each, outputs, memory.place)
             tables[program].append(row)
-            if folded:
+            if folded and launch.width:
+                terms, total = sums._replace(shape=(blocks // segments, totals_size)), (1, totals_size)
                 # `fold` uses no work space or reports, so the totals stand in for both.
-                program, row = packed(Launch(primitives.fold, (sums,), range(0), 0, 0), (totals,) * 3, memory.place)
+                outputs = (totals._replace(shape=total),) * 3
+                program, row = packed(Launch(primitives.fold, (terms,), range(0), 0, 0), outputs, memory.place)
                 folds[program].append(row)
         for program, rows in tables.items():
-            _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), len(launch.jobs), blocks)
+            _run_in_parts(driver, memory, program, rows, len(launch.jobs), blocks)
         for program, rows in folds.items():
-            columns = -(-width // BLOCK)
-            _run_in_parts(driver, program, memory.holding(np.array(rows, np.int64)), columns, columns)
+            columns = -(-totals_size // BLOCK)
+            _run_in_parts(driver, memory, program, rows, columns, columns)
         driver.download(fetched, results.placed.address)
-        shape = totals_shape if launch.by_job else (launch.width,)
-        size = int(np.prod(shape))
+        shape = (segments, launch.width) if launch.segments else (launch.width,)
+        size = segments * launch.width
         return [(row[:size].reshape(shape), row[totals_size:].reshape(reports_shape)) for row in fetched]
