@@ -44,6 +44,24 @@ def comparison_bounds(equation: Equation) -> tuple[float, float]:
     return -_ode_upper_bound(-least, -source[0], slopes, maturity), _ode_upper_bound(most, source[1], slopes, maturity)
 
 
+def keeps_sign(equation: Equation, component: int, sign: int) -> bool:
+    """Whether a component of a system is proved never to be negative (`sign` 1), or never positive (-1).
+
+    That is so if all that it can pay or be stopped at has the sign, and so has its driver at y = z = 0.
+    """
+    system, zero = equation.system, np.zeros(equation.dimension)
+    assert system is not None
+    formulas = [regime.drivers[component].driver for regime in system.regimes]
+    for action in (action for each in system.components for action in each.actions):
+        formulas += [each.value for each in action.followers if each.component == component]
+        if action.component == component:
+            formulas.append(action.condition.update)
+    boxes: dict[str, Box] = equation.derived(Domain).boxes | {"t": (0.0, system.horizon), "y": (0.0, 0.0)}
+    boxes |= {"z": (zero, zero), "grad": (zero, zero)}
+    boxes["modes"] = system.modes.values.min(initial=0), system.modes.values.max(initial=0)
+    return all(value_range(sign * formula, **boxes)[0] >= 0 for formula in formulas)
+
+
 def _ode_upper_bound(terminal: float, source: float, slopes: tuple[float, float], maturity: float) -> float:
     """An upper bound on U(0), given U(T) <= terminal and -U' <= source + slope U for a slope within `slopes`."""
     with np.errstate(over="ignore"):

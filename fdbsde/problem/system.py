@@ -79,6 +79,14 @@ class Action(NamedTuple):
     moves_readings: bool = False
 
 
+def side_of(action: Action) -> int:
+    """1 for a right or a choice that raises u, and -1 for one that lowers it."""
+    condition = action.condition.stated if isinstance(action.condition, Further) else action.condition
+    if isinstance(condition, Switch):
+        return int(condition.choice.sign)
+    return 1 if isinstance(condition, Obstacle) else -1
+
+
 @dataclass(frozen=True, eq=False)
 class SystemComponent:
     """One unknown function. Each stated equation has one, or more if it knocks in or has exogenous margin.

@@ -14,11 +14,12 @@ import numpy as np
 
 from ..formulas.tree import Array, Node, evaluate
 from ..problem.choosing import Decision, decide
+from ..problem.comparison import keeps_sign
 from ..problem.conditions import Obstacle
 from ..problem.equation import Equation, z_from_delta
 from ..problem.modes import NO_MODE, Integers
 from ..problem.switches import Switch
-from ..problem.system import Action, Terminal, stopping
+from ..problem.system import Action, Terminal, side_of, stopping
 from .surface import Errors, Point
 
 # The step of the differences, as a share of the range of likely states.
@@ -230,7 +231,7 @@ class DatePoints:
             found = evaluate(formula, t=points.t + later, x=points.x + shift, modes=modes, readings=read, **given)
             return found + np.zeros(len(points.t))
 
-        still, instant = np.zeros((len(points.x), 1)), _STEP**2 * self._system.horizon
+        still, instant = np.zeros((len(points.x), 1)), _STEP**2 * (self._system.horizon or 1.0)
         theta = y.theta if y else (u(still, 2 * instant) - u(still, instant)) / instant
         sources = tuple(source for part in parts for source in part.sources)
         return _Local(u, theta, sources, has_gamma=all(part.has_gamma for part in parts))
@@ -242,6 +243,9 @@ class DatePoints:
             return self._formula(action.condition.update, place, component, points, y)
         leader = y if component == action.component else self._value(place, action.component, points)
         stops = self._formula(stop.test, place, action.component, points, leader).u(np.zeros((len(points.x), 1))) != 0
+        if component != action.component and keeps_sign(self._equation, action.component, side_of(action)):
+            # Only the error of u can make a payoff of 0 seem better.
+            stops &= self._formula(stop.payoff, place, action.component, points).u(np.zeros((len(points.x), 1))) != 0
         if not stops.any():
             return y
         paid = self._formula(dict(action.followers).get(component, stop.payoff), place, component, points)

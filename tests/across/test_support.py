@@ -41,6 +41,9 @@ def put(**changes):
     return Extended(**keys | changes)
 
 
+DEFAULT = {"dead": fdbsde.Mode(count=2, intensities=[[0, 0.5], [0, 0]])}
+RIGHT = {"left": fdbsde.Mode(count=2, start=1)}
+USE = {"choose": {"use": [0, 1]}, "pays": "use*(100 - x)", "modes": {"left": "left - use"}}
 # Each feature moves the value by far more than any method's error, so that none can pass by ignoring it.
 WITH_FEATURE = {
     features.GAUSSIAN_MODEL: put(),
@@ -63,6 +66,13 @@ WITH_FEATURE = {
     features.PRICE_JUMPS: put(jumps=fdbsde.MertonJumps(intensity=0.5, mean=-0.2, deviation=0.2)),
     features.EXOGENOUS_MARGIN: put(driver=margin("exogenous")),
     features.CVAR_MARGIN: put(driver=margin("cvar")),
+    features.MODES: put(terminal="max(110 - x, 0)*(1 - dead)", modes=DEFAULT),
+    features.MODES_IN_MODEL: put(model=BlackScholes(spot=100, drift=0.08, volatility="0.2 + 0.3*dead"), modes=DEFAULT),
+    features.DATED_CHOICES: put(modes=RIGHT, events=[Event(2, **USE)]),
+    features.AMERICAN_CHOICES: put(modes=RIGHT, events=[Event("american", **USE)]),
+    features.FURTHER_EQUATIONS: put(
+        driver="-0.08*y + 0.05*share", equations={"share": fdbsde.FurtherEquation(terminal="x")}
+    ),
 }
 
 

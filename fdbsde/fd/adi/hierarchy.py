@@ -35,7 +35,7 @@ _AMERICAN_STEPS, AMERICAN_CAUTION = 3, 2.5
 # A payoff that jumps at a barrier needs damped steps, and so does a control, which would feed on any ringing.
 _DAMPED_STEPS, _ROUGH_DAMPING = 2, 2
 # The smoothed jumps of a contract leave a ripple in the extrapolated values. Empirical, from `validation/hard`.
-CONTRACT_CAUTION = 2.0
+_CONTRACT_CAUTION = 2.0
 # From this `tail_ratio` on, coarse grids can converge regularly to a wrong value, since none resolves the states of
 # least noise. Of 100 random Heston calls, all that were so missed had a larger one, mostly before the seventh level.
 _HEAVY_TAILS, _LEVELS_FOR_HEAVY_TAILS = 2.0, {2: 7, 3: 6}
@@ -80,6 +80,10 @@ class AdiHierarchy(GridHierarchy):
     def _needs_damping(self) -> bool:
         return any(each.barrier_distance or each.control for each in self.pde.stack)
 
+    def _has_terms(self) -> bool:
+        """Whether the contract has any condition but exercise."""
+        return any(each is not self.schedule.obstacle for each in self.schedule.conditions)
+
     def _has_free_boundary(self) -> bool:
         return self.pde.has_free_boundary
 
@@ -109,9 +113,8 @@ class AdiHierarchy(GridHierarchy):
 
     def _set_safeguards(self) -> None:
         """Set the factor on the error, the least number of grids, and whether they should converge regularly."""
-        pde, d, schedule = self.pde, self.pde.equation.dimension, self.pde.equation.schedule
-        has_terms = any(each is not schedule.obstacle for each in schedule.conditions)
-        self.caution = CONTRACT_CAUTION if has_terms or pde.control else 1.0
+        pde, d = self.pde, self.pde.equation.dimension
+        self.caution = _CONTRACT_CAUTION if self._has_terms() or pde.control else 1.0
         if self._has_free_boundary() or pde.moving_barrier:
             self.caution = AMERICAN_CAUTION
         heavy_tails = self.region.tail_ratio > _HEAVY_TAILS

@@ -18,7 +18,7 @@ def _states(extent: Extent) -> Array:
 
 
 def covering(extents: Sequence[Extent]) -> Extent:
-    """The extent whose stops are the outermost of all. Its distances are those of the widest, as far as that reaches."""
+    """The extent whose stops are the outermost of all. It has the widest one's distances, as far as those go."""
     widest = max(extents, key=lambda each: np.ptp(each.state(each.stops[:, LIKELY])))
     states, distances = _states(widest), widest.distances
     for each in extents:

@@ -12,8 +12,8 @@ import numpy as np
 from ...formulas.abi import FormulaTable, call_formula, formula_at
 from ...formulas.tree import Array
 from ...runtime.jit import bare, kernel
-from ...runtime.lanes import LANES, load_whole, store_whole
-from ...runtime.pointers import Pointer, at
+from ...runtime.lanes import LANES, load_whole, padded, store_whole
+from ...runtime.pointers import Pointer, aligned_zeros, at
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, IMPLICIT, MOMENTUM
 from . import operator
 from .compiled import SOURCE, Integers
@@ -33,6 +33,13 @@ class LaneArrays(NamedTuple):
     known: Array
     source_values: Array
     sources: FormulaTable
+
+
+def empty_lanes(nodes: int, count: int, sources: FormulaTable) -> LaneArrays:
+    """Arrays of zeros for so many lanes, whose vectors never straddle two cache lines."""
+    width = padded(count)
+    values, rates, previous, known, source_values = aligned_zeros(5 * nodes * width).reshape(5, nodes, width)
+    return LaneArrays(values, rates, previous, known, source_values, sources)
 
 
 class KeptLanes(NamedTuple):

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...formulas.tree import Array
+from ...problem.conditions import Obstacle
 from ...problem.equation import Equation
 from ..adi.barrier import BarrierStepper
-from ..adi.hierarchy import AMERICAN_CAUTION, CONTRACT_CAUTION, AdiHierarchy
+from ..adi.hierarchy import AMERICAN_CAUTION, AdiHierarchy
 from ..adi.mesh import AdiMesh
 from ..adi.pde import AdiPde
 from ..adi.region import AdiRegion
@@ -69,8 +70,12 @@ class AdiSystemHierarchy(SystemHierarchy, AdiHierarchy):
         self.implicit_driver = any(each.implicit_driver for each in self._splittings)
         is_rough = is_split or self.has_supplied_limits or any(each.opaque for each in self.part_pdes)
         self.smooth = self.smooth and self.has_regular_choices and not is_rough
-        moving_barrier = any(each.moving_barrier for each in self.part_pdes)
-        self.caution = max(self.caution, AMERICAN_CAUTION if moving_barrier else CONTRACT_CAUTION)
+        if any(each.moving_barrier for each in self.part_pdes):
+            self.caution = AMERICAN_CAUTION
+
+    def _has_terms(self) -> bool:
+        actions = (action for each in self.system.components for action in each.actions[1:])
+        return any(not isinstance(action.condition, Obstacle) or action.followers for action in actions)
 
     def step_work(self) -> float:
         alone = len(self.system.modes) * len(self.parts.alone)

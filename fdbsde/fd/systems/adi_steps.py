@@ -124,7 +124,8 @@ class AdiSteps(SystemSteps):
         except NotFinite:
             raise StepTooLong(
                 f"the model, the driver or the solution of {stepper.pde.equation.own.name} is not finite near t = "
-                f"{self.steps.times[begin]:.6g}; a formula may be undefined where the state can go, or the solution may blow up"
+                f"{self.steps.times[begin]:.6g}; a formula may be undefined where the state can go, or the "
+                "solution may blow up"
             ) from None
 
     def advance(self, begin: int, end: int, values: Values, kept: Mapping[int, Kept]) -> None:

@@ -6,8 +6,6 @@ range is searched at every node, and adds whatever it gains beyond them.
 
 from __future__ import annotations
 
-import dataclasses
-import functools
 import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
@@ -20,12 +18,11 @@ from ...formulas import tree
 from ...formulas.tree import Array, Node, evaluate
 from ...problem.choosing import best_in_ranges
 from ...problem.modes import NO_MODE, Integers
-from ...problem.switches import Switch, target_codes
+from ...problem.switches import target_codes
 from ..smoothing import smoothing_tables
 from .envelope import Candidates, best_of
-from .layout import is_rough
-from .mesh_formulas import Inputs, MeshFormulas, Outcomes, Readings, Specialisations
-from .routes import Corner, Routes, corners, distinct_columns, routes
+from .mesh_formulas import MeshFormulas, Readings
+from .switch_plans import SwitchPlan
 
 _NO_ROWS = np.zeros((0, 0))
 _LEAST_SCAN = 16
@@ -53,42 +50,20 @@ class Best(NamedTuple):
     landing: Callable[[], Landing]
 
 
-class SwitchPlan:
-    """What every grid needs of a switch with some comparisons held, on a date or at any time."""
+def _in_three_axes(shape: tuple[int, ...]) -> tuple[int, int, int]:
+    first, second, third = (1,) * (3 - len(shape)) + shape
+    return first, second, third
 
-    def __init__(self, formulas: Specialisations, switch: Switch, outcomes: Outcomes, date: float | None) -> None:
-        system = formulas.parts.system
 
-        def held(formula: Node) -> Node:
-            if formula.vector:
-                return tree.stack(held(tree.component(formula, k)) for k in range(system.dimension))
-            return formulas.with_outcomes(formula, outcomes)
-
-        unrolled = switch.with_formulas(held)
-        ranges = tuple((held(low), held(high)) for low, high in unrolled.choice.ranges)
-        choice = unrolled.choice._replace(ranges=ranges, allowed=held(unrolled.choice.allowed))
-        self.switch = dataclasses.replace(unrolled, choice=choice)
-        self.routes: Routes = routes(self.switch, system.modes, date)
-        self.corners: list[Corner] = corners(self.switch, system.dimension)
-        self.inputs = Inputs(self.routes.modes, self.routes.choice, self.routes.source)
-        # Row r of the candidates is route r // corners at corner r % corners.
-        self.first = len(self.corners) * self.routes.source.searchsorted(np.arange(len(system.modes) + 1))
-        self.distinct = functools.cache(self._distinct)
-        formulas_read = [
-            switch.pays,
-            *switch.routing,
-            switch.state or tree.X,
-            *(end for ends in ranges for end in ends),
-        ]
-        self.is_steady = all(each.variables.isdisjoint({"t", "readings"}) for each in formulas_read)
-
-    def _distinct(self, formula: Node) -> tuple[Inputs, NDArray[np.intp], bool]:
-        """The routes that a formula tells apart, the kind of each route, and whether the formula needs smoothing."""
-        firsts = kinds = np.arange(len(self.inputs.source))
-        if "readings" not in formula.variables:
-            firsts, kinds = distinct_columns([formula], self.inputs.modes, self.inputs.choice)
-        needs_smoothing = is_rough(formula) or "readings" in formula.variables
-        return Inputs(*(each[..., firsts] for each in self.inputs)), kinds, needs_smoothing
+def crossed(gaps: Array) -> Array:
+    """The smoothed indicator of gap > 0, for gaps (modes, *shape). A gap that only fades toward 0 is not smoothed."""
+    count, nodes, shape = len(gaps), gaps[0].size, _in_three_axes(gaps.shape[1:])
+    rows, shares = np.vstack([np.zeros(nodes), gaps.reshape(count, nodes)]), np.zeros((2 * count, nodes))
+    # Each mode has two candidates: 0, and its gap.
+    value_rows = np.repeat(np.arange(1, count + 1), 2) * np.tile([0, 1], count)
+    candidates = Candidates(rows, rows[:1], value_rows, 0 * value_rows, 2 * np.arange(count + 1), 1.0)
+    best_of(candidates, shape, smoothing_tables(), np.empty((count, nodes)), np.empty((count, nodes), np.int64), shares)
+    return shares[1::2].reshape(gaps.shape)
 
 
 class MeshSwitch:
@@ -102,7 +77,7 @@ class MeshSwitch:
         self._once_a_time = once_a_time
         self._found: tuple[float, list[Array]] | None = None
         self._formulas, self._plan, self._smooth, self._switch = formulas, plan, smooth, plan.switch
-        self._shape = (1,) * (3 - len(formulas.mesh.shape)) + formulas.mesh.shape
+        self._shape = _in_three_axes(formulas.mesh.shape)
         self._kept: tuple[Array, Integers, Landing] | None = None
 
     def _rows(self, formula: Node, t: float, readings: Readings) -> tuple[Array, NDArray[np.intp]]:
@@ -135,7 +110,7 @@ class MeshSwitch:
             return self._kept
         plan, key, sign = self._plan, self._switch.key, self._switch.choice.sign
         target, count = self._targets(t, readings), len(plan.corners)
-        pays, pay_rows, states = [], np.empty((len(target), count), dtype=np.int64), []
+        pays, pay_rows, states = list[Array](), np.empty((len(target), count), dtype=np.int64), []
         for k, corner in enumerate(plan.corners):
             values, kinds = self._rows(corner.pays, t, readings)
             if (target == NO_MODE).any() or not np.isfinite(values).all():
@@ -267,13 +242,3 @@ def _either(test: NDArray[np.bool_], first: Landing, second: Landing) -> Landing
         None if first.state is None or second.state is None else np.where(test[..., None], first.state, second.state)
     )
     return Landing(np.where(test, first.target, second.target), state)
-
-
-def switch_plan(formulas: Specialisations, switch: Switch, outcomes: Outcomes, t: float) -> SwitchPlan:
-    """The plan of a switch at a time. One serves all times, unless its modes depend on the date."""
-    is_dated = not switch.continuous and any("t" in each.variables for each in switch.routing)
-    key = switch, outcomes, t if is_dated else None
-    if key not in formulas.plans:
-        formulas.plans[key] = SwitchPlan(formulas, *key)
-    plan: SwitchPlan = formulas.plans[key]
-    return plan

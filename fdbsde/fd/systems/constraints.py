@@ -16,10 +16,11 @@ from ...errors import InputError
 from ...formulas.tree import Array, Node
 from ...problem.conditions import Ceiling, KnockOut, Obstacle
 from ...problem.switches import Switch
-from ...problem.system import Action
+from ...problem.system import Action, side_of
 from ...problem.system_checks import gaining_cycle
-from .choices import Best, Landing, MeshSwitch, switch_plan
+from .choices import Best, Landing, MeshSwitch
 from .mesh_formulas import MeshFormulas, Readings
+from .switch_plans import switch_plan
 
 # A limit that never binds.
 FAR = 1e150
@@ -27,8 +28,8 @@ FAR = 1e150
 _TIE = 1e-11
 # u is at a limit if it is this near to it, as a share of its size.
 _AT_LIMIT = 1e-12
-# A limit acts where it would add this share of a typical value by maturity.
-_PUSH = 1e-7
+# A right whose payoff is 0 counts as used only where it gains this share of a typical value.
+LEAST_GAIN = 1e-7
 # A chain of interventions at one instant may be this much longer than the count of modes.
 LONGEST_CHAIN = 200
 
@@ -113,7 +114,7 @@ class Constraints:
 
     def sides(self, component: int) -> set[int]:
         """The sides of the limits that must be supplied to a component's stepper."""
-        return {_side(each) for each in self._rights(component) if self._formulas.parts.is_supplied(each)}
+        return {side_of(each) for each in self._rights(component) if self._formulas.parts.is_supplied(each)}
 
     def intervenes(self, component: int) -> bool:
         return any(isinstance(each.condition, Switch) for each in self._rights(component))
@@ -141,7 +142,7 @@ class Constraints:
         """All limits of a component, from the current `values`. Without `intervening`, interventions are left out."""
         formulas, found = self._formulas, []
         for action in self._rights(component):
-            condition, side = action.condition, _side(action)
+            condition, side = action.condition, side_of(action)
             if isinstance(condition, Obstacle | Ceiling):
                 readings = formulas.readings([condition.payoff], t, values)
                 payoff = self._exact(" or ".join(condition.named_formulas()), condition.payoff, t, readings)
@@ -165,7 +166,7 @@ class Constraints:
     def distance(self, component: int, t: float) -> Array | None:
         """The distance to a component's continuous barrier, or None."""
         barrier = self._barrier(component)
-        return barrier and self._exact("barrier's level", barrier.distance, t, {})
+        return None if barrier is None else self._exact("barrier's level", barrier.distance, t, {})
 
     def touched(self, component: int, t: float) -> NDArray[np.bool_]:
         distance = self.distance(component, t)
@@ -181,10 +182,14 @@ class Constraints:
 
     def note_pushes(self, component: int, pushes: Array, u: Array) -> None:
         """Note the rate at which its limits push a component's values u. That tells a payoff of 0 from a value of 0."""
-        self._pushed[component] = np.abs(pushes) * self._formulas.system.horizon > _PUSH * typical_size(u)
+        self._pushed[component] = np.abs(pushes) * self._formulas.system.horizon > LEAST_GAIN * typical_size(u)
+
+    def _gains_at_zero(self, leader: int, limit: Limit) -> NDArray[np.bool_] | bool:
+        """Where a limit of 0 is used. If u keeps its sign anyway, it is pushed there only by the error of the grid."""
+        return not self._formulas.parts.keeps_sign(leader, limit.side) and self._pushed.get(leader, False)
 
     def held(self, component: int, t: float, values: Mapping[int, Array], leaders: Mapping[int, Array]) -> Held:
-        """Where a component ends with another or is carried by it, by the `latest` limits and the values of `leaders`."""
+        """Where a component ends with another or is carried by it, by the `latest` limits and the `leaders`' values."""
         formulas = self._formulas
         where, value, landings = np.zeros(formulas.shape, dtype=bool), np.zeros(formulas.shape), []
         for action in (
@@ -192,7 +197,7 @@ class Constraints:
         ):
             leader = action.component
             for limit in (each for each in self.latest.get(leader, []) if each.action.condition is action.condition):
-                stops = at_limit(leaders[leader], limit) & ((limit.payoff != 0) | self._pushed.get(leader, False))
+                stops = at_limit(leaders[leader], limit) & ((limit.payoff != 0) | self._gains_at_zero(leader, limit))
                 stops &= ~self.touched(leader, t)
                 if limit.best is None:
                     formula = dict(action.followers)[component]
@@ -202,12 +207,6 @@ class Constraints:
                     landings.append((stops, limit.best.landing()))
                 where, value = where | stops, np.where(stops, paid, value)
         return Held(where, value, landings)
-
-
-def _side(action: Action) -> int:
-    if isinstance(action.condition, Switch):
-        return int(action.condition.choice.sign)
-    return 1 if isinstance(action.condition, Obstacle) else -1
 
 
 def at_limit(u: Array, limit: Limit) -> NDArray[np.bool_]:

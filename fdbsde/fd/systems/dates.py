@@ -20,12 +20,13 @@ from ...formulas.tree import Array, Node
 from ...problem.conditions import KnockOut
 from ...problem.reachability import no_choice
 from ...problem.switches import Switch
-from ...problem.system import Action, Terminal, stopping
+from ...problem.system import Action, Terminal, side_of, stopping
 from ..smoothing import MOST_COMPARISONS
-from .choices import Best, MeshSwitch, switch_plan
-from .constraints import intervened
-from .mesh_formulas import MeshFormulas, Outcomes, Readings
+from .choices import Best, MeshSwitch, crossed
+from .constraints import LEAST_GAIN, intervened, typical_size
+from .mesh_formulas import MeshFormulas, Outcomes, Readings, Specialisations
 from .parts import Parts
+from .switch_plans import switch_plan
 
 Values = dict[int, Array]
 
@@ -65,7 +66,7 @@ def _tests(parts: Parts, formulas: Sequence[Node]) -> list[list[tuple[Node, int]
     return list(groups.values())
 
 
-def stages(parts: Parts, actions: tuple[Action, ...]) -> list[_Stage]:
+def _stages(parts: Parts, actions: tuple[Action, ...]) -> list[_Stage]:
     """The actions of a date, cut before each event that moves the state."""
     moves = [k for k, action in enumerate(actions) if action.condition.state]
     starts = [k for k in moves if k == 0 or actions[k - 1].condition is not actions[k].condition]
@@ -80,10 +81,19 @@ def stages(parts: Parts, actions: tuple[Action, ...]) -> list[_Stage]:
     return found
 
 
+def _plan_of_date(formulas: Specialisations, actions: tuple[Action, ...]) -> tuple[list[_Stage], set[int]]:
+    """The stages of a date, and the components that its formulas read."""
+    parts, system = formulas.parts, formulas.parts.system
+    applied = [formula for each in actions for formula in (each.condition.update, *_formulas_of(parts, each))]
+    return _stages(parts, actions), {system.sources[k] for k in system.read_by(applied)}
+
+
 class _Branch:
     """The `values` of all components during a stage, and those that its formulas read, `seen`, under some outcomes."""
 
-    def __init__(self, dates: Dates, t: float, values: Values, seen: Values, outcomes: Outcomes, weight: Array | float):
+    def __init__(
+        self, dates: Dates, t: float, values: Values, seen: Values, outcomes: Outcomes, weight: Array | float
+    ) -> None:
         self._dates, self._formulas, self._system = dates, dates.formulas, dates.formulas.system
         self._t, self._outcomes, self._weight = t, outcomes, weight
         self.values, self.seen = dict(values), dict(seen)
@@ -125,7 +135,17 @@ class _Branch:
         if isinstance(condition, Terminal):
             self.seen[own] = self.values[own]
         if action.followers:
-            share = self._formula(name, self._dates.test_of(action), own, before)
+            stop = stopping(condition)
+            assert before is not None and stop is not None
+            payoff = self._formula(name, stop.payoff, own)
+            gain, is_zero = (
+                side_of(action) * (payoff - before),
+                self._formula(name, stop.payoff, own, smooth=False) == 0,
+            )
+            # Where the payoff is 0, u can pass it by the error of the grid alone.
+            if self._formulas.parts.keeps_sign(own, side_of(action)):
+                gain = np.where(is_zero, -np.abs(gain), gain)
+            share = crossed(gain - is_zero * LEAST_GAIN * typical_size(before))
             for follower, formula in action.followers:
                 value = self._formula("on_exercise or on_cancel", formula, follower)
                 self.values[follower] = self.values[follower] + share * (value - self.values[follower])
@@ -165,26 +185,9 @@ class Dates:
             self._switches[plan] = MeshSwitch(self.formulas, plan, smooth=not switch.continuous)
         return self._switches[plan]
 
-    def test_of(self, action: Action) -> Node:
-        """The formula that is 1 where a right is used."""
-        plans, stop = self.formulas.specialisations.plans, stopping(action.condition)
-        assert stop is not None
-        test: Node = plans.setdefault(action.condition, stop.test)
-        return test
-
-    def _plan(self, actions: tuple[Action, ...]) -> tuple[list[_Stage], set[int]]:
-        """The stages of a date, and the components that its formulas read."""
-        plans, parts, system = self.formulas.specialisations.plans, self.formulas.parts, self._system
-        if id(actions) not in plans:
-            formulas = [each.condition.update for each in actions]
-            formulas += [formula for each in actions for formula in _formulas_of(parts, each)]
-            plans[id(actions)] = stages(parts, actions), {system.sources[k] for k in system.read_by(formulas)}
-        plan: tuple[list[_Stage], set[int]] = plans[id(actions)]
-        return plan
-
     def before(self, date: float, values: Values) -> Values:
         """The values just before a date, from those just after it. Components that mature on it are added."""
-        all_stages, read = self._plan(self._system.actions(date))
+        all_stages, read = self.formulas.specialisations.derived(_plan_of_date, self._system.actions(date))
         seen = {k: each for k, each in values.items() if k in read}
         for stage in all_stages:
             branch = None

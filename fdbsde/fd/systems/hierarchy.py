@@ -21,13 +21,13 @@ from ..grid_solution import GridSolution
 from ..hierarchy import GridHierarchy
 from ..pde import Pde
 from .backward import SystemSteps
-from .choices import switch_plan
 from .constraints import Constraints
 from .dates import Values
 from .members import GridValues
 from .mesh_formulas import MeshFormulas, Specialisations
 from .parts import Member, Parts
 from .solved import SolvedSystem
+from .switch_plans import switch_plan
 
 # In node steps for each node: a candidate of a choice, one that moves the state, and the search of a range.
 _CANDIDATE_WORK, _MOVE_WORK, _SEARCH_WORK = 0.5, 8.0, 300.0
@@ -110,7 +110,12 @@ class SystemHierarchy(GridHierarchy):
         work = super().work(level) * self.step_work()
         for switch in self._switches:
             each = _SEARCH_WORK if switch.choice.ranges else _MOVE_WORK if switch.state else _CANDIDATE_WORK
-            work += each * nodes * self._candidates(switch) * (_INTERVENTION_SHARE * steps if switch.continuous else len(switch.dates))
+            work += (
+                each
+                * nodes
+                * self._candidates(switch)
+                * (_INTERVENTION_SHARE * steps if switch.continuous else len(switch.dates))
+            )
         return work
 
     def _bytes_of_dates(self, points: tuple[int, ...]) -> float:
@@ -141,11 +146,7 @@ class SystemHierarchy(GridHierarchy):
                 yield Gap(k, np.where(touched | (gap > 1e100), np.nan, gap), pasted=True)
         for k in filter(constraints.is_led, values):
             held = constraints.held(k, t, values, values)
-            across = [
-                np.abs(np.diff(values[k], axis=axis, **{end: np.nan}))
-                for axis in range(1, len(formulas.shape))
-                for end in ("prepend", "append")
-            ]
+            across = [np.abs(np.gradient(values[k], axis=axis)) for axis in range(1, len(formulas.shape))]
             yield Gap(k, np.where(held.where, 0.0, np.fmax.reduce(across) + 1e-300), pasted=False)
 
     def member_pde(self, member: Member) -> Pde:

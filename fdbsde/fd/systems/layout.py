@@ -1,7 +1,7 @@
 """The plain equations by which one grid is laid out for a whole system. None of them is solved.
 
-The first has the payoffs of all components and modes, so that the mesh meets their kinks. The others each move the state
-in one extreme way, so that the domain holds wherever the choices can lead.
+The first has the payoffs of all components and modes, so that the mesh meets their kinks. The others each move the
+state in one extreme way, so that the domain holds wherever the choices can lead.
 """
 
 from __future__ import annotations

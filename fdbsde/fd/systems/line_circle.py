@@ -137,7 +137,7 @@ class LineCircle:
             rows[:, _DISTANCE][ends], rows[:, _BEYOND][ends] = 0.0, held.value[ends]
 
     def _sweep(self, plan: Array, saved: Mapping[int, Array], values: Values, number: int) -> None:
-        """Solve each member's step from its `saved` state. Under Newton's method, all read the values before the sweep."""
+        """Solve each member's step from its `saved` state. For Newton's method, all read the older values."""
         t, read = float(plan[0, END]), dict(values) if self._needs_newton else values
         for k, members in self._members.items():
             self._read(k, t, read, members.readings[:, 1])
@@ -198,7 +198,7 @@ class LineCircle:
         return float(step[IMPLICIT] * max(np.abs(self._operator(k)[:3].sum(axis=0)).max() for k in self.components))
 
     def _corrected(self, step: Array, guess: Mapping[int, Array], values: Values, change: float) -> bool:
-        """Return whether the sweep from a `guess` has solved the step. If not, the values become Newton's next guess."""
+        """Return whether the sweep from a `guess` solved the step. If not, the values become Newton's next guess."""
         t, tolerance = float(step[END]), TOLERANCE * (10 + 1e-2 * self._stiffness(step))
         linearised = {}
         for k in self.components:

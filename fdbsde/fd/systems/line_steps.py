@@ -14,10 +14,9 @@ import numpy as np
 from ...formulas.compiler import Formula, formula_table
 from ...formulas.tree import Array
 from ...problem.modes import Integers
-from ...runtime.lanes import padded
 from ..history import History
 from ..line.compiled import SOURCE
-from ..line.lanes import KeptLanes, LaneArrays, march_lanes
+from ..line.lanes import KeptLanes, LaneArrays, empty_lanes, march_lanes
 from ..line.march import DONE
 from ..line.pde import LinePde
 from ..line.stepper import LineStepper
@@ -37,7 +36,7 @@ _WORK_PER_CALL = 50_000_000
 
 
 class LaneGroup(NamedTuple):
-    """Some `modes` of a component with one operator, that of `part`. `sources` has each one's source term, if they differ."""
+    """Some `modes` of a component with the operator of one `part`, and their source terms if those differ."""
 
     component: int
     modes: Integers
@@ -75,9 +74,7 @@ class LineSteps(SystemSteps):
         parts, n = formulas.parts, formulas.size
         self._rates = np.zeros((len(formulas.system.components), *formulas.shape))
         self._steppers: dict[int, LineStepper] = {}
-        self._lanes = [
-            LaneArrays(*np.zeros((5, n, padded(len(group.modes)))), formula_table(group.sources)) for group in groups
-        ]
+        self._lanes = [empty_lanes(n, len(group.modes), formula_table(group.sources)) for group in groups]
         self._one_by_one = np.zeros(parts.part_of.shape, dtype=bool)
         self._one_by_one[parts.alone] = True
         for group in groups:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from ..updates import Update
 from .parts import Parts
 from .routes import distinct_columns
 
+Derived = TypeVar("Derived")
 Readings = Mapping[int, Array]
 # The outcome, 0 or 1, at which each of some comparisons is held.
 Outcomes = tuple[tuple[Node, int], ...]
@@ -27,7 +28,7 @@ _KEPT_VALUES = 20_000_000
 
 
 class Inputs(NamedTuple):
-    """The inputs `modes` and `choice` for some rows of values, and for each row the mode whose y and readings it takes."""
+    """The inputs `modes` and `choice` for some rows of values, and the mode whose y and readings each row takes."""
 
     modes: Array
     choice: Array
@@ -41,7 +42,14 @@ class Specialisations:
         self.parts = parts
         self.with_outcomes = functools.cache(self._with_outcomes)
         self.update = functools.cache(self._update)
-        self.plans: dict[Any, Any] = {}
+        self._derived: dict[Hashable, Any] = {}
+
+    def derived(self, build: Callable[..., Derived], *arguments: Hashable) -> Derived:
+        """`build(self, *arguments)`, computed once."""
+        if (key := (build, *arguments)) not in self._derived:
+            self._derived[key] = build(self, *arguments)
+        found: Derived = self._derived[key]
+        return found
 
     def _with_outcomes(self, formula: Node, outcomes: Outcomes) -> Node:
         held = {test: tree.number(outcome) for test, outcome in outcomes}
@@ -61,7 +69,13 @@ class Specialisations:
 
 
 class MeshFormulas:
-    """Evaluates unrolled formulas in t, x, y, the modes, a choice and the readings on a `mesh`."""
+    """Evaluates unrolled formulas in t, x, y, the modes, a choice and the readings on a `mesh`.
+
+    Attributes
+    ----------
+    shape, size : the shape of a component's values, and the count of nodes.
+    stands : whether the nodes are fixed in x.
+    """
 
     def __init__(self, formulas: Specialisations, mesh: Mesh) -> None:
         self.specialisations, self.parts, self.system, self.mesh = formulas, formulas.parts, formulas.parts.system, mesh
@@ -69,8 +83,8 @@ class MeshFormulas:
         self.all_modes = Inputs(self.system.modes.values, np.zeros((0, count)), np.arange(count))
         self.shape, self.size = (count, *mesh.shape), int(np.prod(mesh.shape))
         self._nodes = np.ix_(*mesh.axes)
-        corner = [nodes[-1:] for nodes in mesh.axes]
-        self.stands = np.array_equal(*(mesh.coordinates.states(t, corner) for t in (0.0, self.system.horizon)))
+        now, later = (mesh.coordinates.states(t, [nodes[-1:] for nodes in mesh.axes]) for t in (0.0, 1.0))
+        self.stands = np.array_equal(now, later)
         self._payoffs: dict[Node, Array] = {}
 
     def states(self, t: float) -> list[Array]:
@@ -152,7 +166,10 @@ class MeshFormulas:
         row, *node = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
         x = ", ".join(f"{each:.6g}" for each in self.mesh.states(t)[tuple(node)])
         place = ", ".join(
-            filter(None, [f"t = {t:.6g}, x = {x}", self.system.modes.described(row if source is None else source[row])])
+            filter(
+                None,
+                [f"t = {t:.6g}, x = {x}", self.system.modes.described(int(row if source is None else source[row]))],
+            )
         )
         return SolverError(
             f"the {name} is not finite at {place}; make it finite wherever the state can go, "

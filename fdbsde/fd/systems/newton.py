@@ -87,7 +87,7 @@ class NewtonStep:
         own, taken = list[_Entries](), list[_Entries]()
         for k, (diagonals, slopes, limits, held) in linearised.items():
             # Beyond a barrier, the rows of A are 0.
-            unknowns, free = self._unknowns[k], diagonals.any(axis=0)
+            unknowns, free = self._unknowns[k], np.abs(diagonals).sum(axis=0) > 0
             for where, landing in held.landings if held else ():
                 taken.append(self._landing(k, where, landing))
             for limit in limits[::-1]:

@@ -18,6 +18,7 @@ from ...formulas import tree
 from ...formulas.calculus import derivative, split_affine, substitute, unroll
 from ...formulas.tree import ZERO, Array, Node, Y
 from ...problem import features
+from ...problem.comparison import keeps_sign
 from ...problem.component import Component, KnockIn, Reading
 from ...problem.conditions import Condition, KnockOut
 from ...problem.equation import Equation
@@ -60,6 +61,7 @@ class Parts:
     def __init__(self, equation: Equation) -> None:
         assert equation.system is not None
         self.equation, self.system = equation, equation.system
+        self.keeps_sign = functools.cache(functools.partial(keeps_sign, equation))
         self.unrolled = functools.cache(functools.partial(unroll, dimension=equation.dimension))
         system, count = self.system, len(self.system.components)
         self._reads = np.zeros((count, count), dtype=bool)
@@ -145,7 +147,7 @@ class Parts:
         if system.dimension == 1 or "readings" not in driver.variables:
             return driver, ()
         free, linear, nonlinear = split_affine(self.unrolled(driver), tree.UNKNOWNS)
-        exchanges, replaced = [], {}
+        exchanges, replaced = [], dict[Node, Node]()
         for k in system.read_by([linear]):
             rate, source = derivative(linear, ("readings", k)), system.sources[k]
             in_circle = self._reaches[source, component]

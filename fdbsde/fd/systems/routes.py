@@ -18,7 +18,7 @@ from ...problem.switches import Switch
 
 
 class Corner(NamedTuple):
-    """What a switch `pays`, and the coordinates of its new `state` if it has one, with each range at one of its ends."""
+    """What a switch `pays`, and the coordinates of any new `state`, with each range at one of its ends."""
 
     pays: Node
     state: tuple[Node, ...]

@@ -1,7 +1,7 @@
 """One solved grid of a system.
 
 The first pass keeps only what the numbers at t = 0 need. A request for a later time repeats it, and keeps the histories
-of as many members as fit in a fixed memory, so that a system of many modes and dates needs no more than a plain problem.
+of as many members as fit in a fixed memory, however many modes and dates the system has.
 """
 
 from __future__ import annotations
@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...errors import UnsupportedError
 from ...formulas.tree import Array
@@ -55,7 +56,7 @@ class SolvedSystem:
         self._passes = [self._repeated(member, t), *self._passes[: _PASSES_KEPT - 1]]
         return self._passes[0][component].of(mode)
 
-    def _periods(self, t: Array) -> Array:
+    def _periods(self, t: Array) -> NDArray[np.intp]:
         assert self._period_ends is not None
         return np.unique((-self._period_ends).searchsorted(-t, side="right").clip(max=len(self._period_ends) - 1))
 

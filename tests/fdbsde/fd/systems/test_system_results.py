@@ -47,7 +47,9 @@ def test_greeks_and_sensitivities(solution):
         abs(solution.gamma[0, 0] - slope(lambda x: slope(calls, x, 1e-2), 100, 1e-2))
         <= solution.gamma_error[0, 0] + 1e-8
     )
-    assert abs(solution.theta - slope(lambda t: calls(t=t), 0, 1e-5)) <= solution.theta_error < 1e-2
+    assert (
+        abs(solution.theta - slope(lambda t: calls(t=t), 0, 1e-5)) <= solution.theta_error < 1e-3 * abs(solution.theta)
+    )
     truths = {
         "S": delta,
         "K": slope(lambda k: calls(strike=k), 100, 1e-3),
