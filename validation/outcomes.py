@@ -27,6 +27,12 @@ _LEAST_CASES = 30
 _SIGNIFICANCE = 0.01
 
 
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table for a terminal."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)) for row in rows]
+
+
 def attempt(problem: fdbsde.Problem, method: str, **options: Any) -> tuple[fdbsde.Solution | None, str]:
     """The result if it has a finite error, and the refusal if there was one. A missed tolerance gives both."""
     try:

@@ -6,6 +6,7 @@ import argparse
 import itertools
 from collections.abc import Sequence
 
+from ..outcomes import aligned
 from .trials import BUDGETS, SAMPLED_BUDGETS, SETS, SUMMARY, Trial, by_family, failure, summary, trial
 
 
@@ -38,9 +39,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             if arguments.all or failure(found):
                 print(_line(found, family_of(seed)), flush=True)
         rows = [[method, *SUMMARY], *by_family(trials, arguments.set), ["all", *summary(trials)]]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        for row in rows:
-            print("  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True)))
+        print(*aligned(rows), sep="\n")
         print(f"{sum(each.seconds for each in trials):.0f} s\n", flush=True)
 
 

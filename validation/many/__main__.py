@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
+from ..outcomes import aligned
 from . import METHODS
 from .families import HELD_OUT, TUNING, numbered
 from .trials import SUMMARY, Trial, by_family, most_dimensions, summary, trial
@@ -25,11 +26,8 @@ def _line(found: Trial) -> str:
     return _LINE.format(*posed, *answer, found.omits or "-", f"{found.seconds:.1f}", found.failure)
 
 
-def _summary(trials: list[Trial]) -> Iterator[str]:
-    rows = [["family", *SUMMARY], *sorted(by_family(trials)), ["all", *summary(trials)]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        yield "  ".join(cell.rjust(width) for cell, width in zip(row, widths, strict=True))
+def _summary(trials: list[Trial]) -> list[str]:
+    return aligned([["family", *SUMMARY], *sorted(by_family(trials)), ["all", *summary(trials)]])
 
 
 def _finishing(cases: list[tuple[str, int, str, int]], jobs: int) -> Iterator[Trial]:
