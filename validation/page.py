@@ -35,6 +35,7 @@ HEADINGS = {
     "hard": "Finite differences and the lattice on hard problems",
     "benchop": "BENCHOP (von Sydow et al., 2015)",
     "contracts": "Contracts, control and jumps",
+    "systems": "Systems of equations",
     "greeks": "Greeks, sensitivities and the bias of risk",
 }
 _STYLE = """
