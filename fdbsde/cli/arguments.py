@@ -54,6 +54,10 @@ def command_parser() -> argparse.ArgumentParser:
     _add_method_arguments(solving)
     solving.add_argument("--json", action="store_true", help="write the solution as one JSON object")
     solving.add_argument("--plot", metavar="OUT", help="draw the value and the hedge to a .png, .pdf or .svg file")
+    solving.add_argument("--plot-equation", metavar="NAME", help="draw this equation of a system (default: main)")
+    solving.add_argument(
+        "--plot-mode", action="append", default=[], metavar="NAME=VALUE", help="draw this mode (default: the start)"
+    )
     solving.add_argument("--save", metavar="NPZ", help="save the solution, for fdbsde.load_solution")
     _add_table_arguments(solving, "solve for each row of this file, whose columns are parameters")
     solving.set_defaults(command="solve")

@@ -8,11 +8,14 @@ import json
 import os
 import tomllib
 from collections.abc import Callable
+from typing import Any
 
 from ..errors import InputError, SolverError, require_choice
 from ..output.files import is_stream, is_writable
+from ..problem.component import MAIN
 from ..problem.files import examples, load
 from ..problem.schedule import ignoring_late_dates
+from ..problem.statement import Problem
 from ..runtime.cache import cache_folder
 from ..solving.dispatch import solve
 from ..solving.solution import Solution
@@ -91,15 +94,29 @@ def _implied(arguments: argparse.Namespace) -> int:
     return _on_table(arguments, functools.partial(implied, name=arguments.name, prices=prices))
 
 
+def _part_to_draw(arguments: argparse.Namespace, problem: Problem) -> dict[str, Any]:
+    """The keys of `Solution.plot`. Unknown names are refused before the work is done, not after."""
+    name, modes = arguments.plot_equation or MAIN, assignments("--plot-mode", arguments.plot_mode)
+    if system := problem.equation.system:
+        system.output(name)
+        system.modes.code_of(modes)
+    elif modes or name != MAIN:
+        raise InputError("the problem has no [modes] and no [equations]; drop --plot-mode and --plot-equation")
+    return {"equation": name, "modes": modes}
+
+
 def _solve(arguments: argparse.Namespace) -> int:
     has_table = arguments.table is not None
     for flag in ("plot", "save") if has_table else ("output", "keep"):
         if getattr(arguments, flag):
             raise InputError(f"--{flag} {'does not go with' if has_table else 'needs'} --table; drop it")
+    if (arguments.plot_equation or arguments.plot_mode) and arguments.plot is None:
+        raise InputError(f"--plot-{'mode' if arguments.plot_mode else 'equation'} needs --plot; add it")
     if has_table:
         return _on_table(arguments, functools.partial(solve_many, sensitivities=arguments.sensitivity))
     check_outputs(arguments)
     problem = load(arguments.file, **assignments("--set", arguments.set))
+    drawn = _part_to_draw(arguments, problem)
     keys = {"tol": arguments.tol, "seed": arguments.seed, "sensitivities": arguments.sensitivity}
     try:
         solution = solve(problem, arguments.method, **keys, **method_options(arguments))
@@ -110,7 +127,7 @@ def _solve(arguments: argparse.Namespace) -> int:
         raise
     _print(solution, arguments.json)
     _write(solution.save, arguments.save)
-    _write(solution.plot, arguments.plot)
+    _write(functools.partial(solution.plot, **drawn), arguments.plot)
     return 0
 
 

@@ -9,7 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize, to_rgba
+from matplotlib.figure import Figure, FigureBase
+from matplotlib.patches import Patch
 from matplotlib.text import Text
 from matplotlib.ticker import LogLocator, NullFormatter
 from numpy.typing import NDArray
@@ -25,6 +28,9 @@ Destination = str | os.PathLike[str] | None
 # In an SVG a point takes over 100 bytes, so a line or a collection with more than these is stored as an image.
 _MOST_VECTOR_POINTS = 1000
 _DPI = 130
+# A choice with more values than these gets a colour bar.
+_MOST_IN_LEGEND = 12
+_NO_CHOICE = "0.85"
 
 
 class NotebookFigure(Figure):
@@ -37,9 +43,9 @@ class NotebookFigure(Figure):
 
 
 class ValueCurve(NamedTuple):
-    """The solution at t = 0 along the first coordinate `x` (n,): `u` (n,), `z` (n, d) and any optimal `control`.
+    """The solution at a `time` along the first coordinate `x` (n,): `u` (n,), `z` (n, d) and any optimal `control`.
 
-    `terminal` (n,) is the terminal function there, and (`start`, `value`) the point that was solved for.
+    `terminal` (n,) is the terminal function there, and (`start`, `value`) the point that was solved for, if any.
     """
 
     x: Array
@@ -47,8 +53,9 @@ class ValueCurve(NamedTuple):
     u: Array
     z: Array
     start: float
-    value: float
+    value: float | None
     control: Mapping[str, Array] | None = None
+    time: float = 0.0
 
 
 class ValueMap(NamedTuple):
@@ -71,6 +78,32 @@ class ValueMap(NamedTuple):
     cancelled: Array | None = None
     barrier_distance: Array | None = None
     cancelled_on_dates: tuple[Array, Array] | None = None
+
+
+class PolicyMap(NamedTuple):
+    """A `choice` (m, n) in rows at the places `up` (m,), on an axis with the `label`. It is infinite where not known.
+
+    Each row is a band of this `height`. Without one, the rows are the values of a mode, and fill the axis.
+    """
+
+    title: str
+    label: str
+    up: Array
+    height: float | None
+    choice: Array
+
+
+class Policy(NamedTuple):
+    """The best choice of one variable, in some `maps` over the states `x` (n,), whose axis has the `label`.
+
+    A choice of NaN means to wait if `may_wait`, and otherwise that none is available.
+    """
+
+    name: str
+    label: str
+    x: Array
+    maps: Sequence[PolicyMap]
+    may_wait: bool
 
 
 class MethodResult(NamedTuple):
@@ -140,46 +173,86 @@ def _figure(title: str, width: float, height: float) -> Figure:
     return figure
 
 
-def plot_solution(title: str, profile: ValueCurve, value_map: ValueMap, path: Destination) -> Figure:
-    """Draw the value and the hedge along the first coordinate, a map of the value, and any optimal control."""
-    figure = _figure(title, 17 if profile.control else 13, 4)
-    value, hedge, chart, *policy = figure.subplots(1, 4 if profile.control else 3)
+def plot_solution(
+    title: str, profile: ValueCurve, value_map: ValueMap, path: Destination, policies: Sequence[Policy] = ()
+) -> Figure:
+    """Draw the value and the hedge along the first coordinate, a map of the value, and any best control or choice."""
+    figure, when = _figure(title, 17 if profile.control else 13, 4 + 4 * len(policies)), f"at t = {profile.time:.3g}"
+    top, *rows = figure.subfigures(1 + len(policies), squeeze=False)[:, 0] if policies else [figure]
+    value, hedge, chart, *control = top.subplots(1, 4 if profile.control else 3)
     if profile.control:
         for name, chosen in list(profile.control.items())[:5]:
-            policy[0].plot(profile.x, chosen, label=printable(name).lstrip("_"))
-        policy[0].set(xlabel="x" if profile.z.shape[1] == 1 else "x[0]", title="optimal control at t = 0")
-        policy[0].legend()
+            control[0].plot(profile.x, chosen, label=printable(name).lstrip("_"))
+        control[0].set(xlabel="x" if profile.z.shape[1] == 1 else "x[0]", title=f"optimal control {when}")
+        control[0].legend()
     _draw_value(value, profile)
     for k, z in enumerate(profile.z.T[:5]):
         hedge.plot(profile.x, z, label=f"z[{k}]")
-    hedge.set(xlabel=value.get_xlabel(), title="hedge Z at t = 0")
+    hedge.set(xlabel=value.get_xlabel(), title=f"hedge Z {when}")
     if profile.z.shape[1] > 1:
         hedge.legend()
-    _draw_map(figure, chart, value_map)
+    _draw_map(top, chart, value_map)
+    for row, policy in zip(rows, policies, strict=True):
+        _draw_policy(row, policy)
     return save(figure, path)
 
 
 def _draw_value(axes: Axes, profile: ValueCurve) -> None:
     axes.plot(profile.x, profile.terminal, "--", color="grey", label="at maturity")
-    axes.plot(profile.x, profile.u, label="at t = 0")
-    axes.plot(profile.start, profile.value, "o", color="C3", label="start")
+    axes.plot(profile.x, profile.u, label=f"at t = {profile.time:.3g}")
+    if profile.value is not None:
+        axes.plot(profile.start, profile.value, "o", color="C3", label="start")
     axes.set(xlabel="x" if profile.z.shape[1] == 1 else "x[0]", title="value u")
     axes.legend()
 
 
-def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
+def _draw_policy(figure: FigureBase, policy: Policy) -> None:
+    """Draw the maps of one choice side by side, in one set of colours: with a legend for a few values, else a bar."""
+    panels = figure.subplots(1, len(policy.maps), squeeze=False)[0]
+    choices = np.concatenate([each.choice.ravel() for each in policy.maps])
+    values = np.unique(choices[np.isfinite(choices)]) + 0.0
+    is_listed = len(values) <= _MOST_IN_LEGEND
+    scale = Normalize(0, max(len(values) - 1, 1)) if is_listed else Normalize(values[0], values[-1])
+    shades = ScalarMappable(scale, "viridis")
+    for axes, each in zip(panels, policy.maps, strict=True):
+        colours = shades.to_rgba(values.searchsorted(each.choice) if is_listed else each.choice)
+        colours[np.isnan(each.choice)], colours[np.isinf(each.choice)] = to_rgba(_NO_CHOICE), 0
+        _draw_bands(axes, policy.x, each, colours)
+        axes.set(xlabel=policy.label, ylabel=each.label, title=each.title)
+    entries = {f"{policy.name} = {value:g}": shades.to_rgba(np.array(k)) for k, value in enumerate(values) if is_listed}
+    if not is_listed:
+        figure.colorbar(shades, ax=list(panels), label=policy.name)
+    if np.isnan(choices).any():
+        entries["wait" if policy.may_wait else "no choice"] = np.array(to_rgba(_NO_CHOICE))
+    if entries:
+        patches = [Patch(color=tuple(colour)) for colour in entries.values()]
+        figure.legend(patches, list(entries), loc="outside lower center", ncols=min(len(entries), 7), frameon=False)
+
+
+def _draw_bands(axes: Axes, x: Array, rows: PolicyMap, colours: Array) -> None:
+    up = rows.up
+    if rows.height is None:
+        axes.pcolormesh(x, up, colours, shading="nearest", rasterized=True)
+        if len(up) <= _MOST_IN_LEGEND and np.diff(up).min() > 0.05 * np.ptp(up):
+            axes.set_yticks(up)
+        return
+    edges = np.interp(np.arange(len(x) + 1) - 0.5, np.arange(len(x)), x)
+    for place, band in zip(up, colours, strict=True):
+        axes.pcolormesh(edges, [place - rows.height / 2, place + rows.height / 2], band[None], rasterized=True)
+
+
+def _draw_map(figure: FigureBase, axes: Axes, value_map: ValueMap) -> None:
     title, (xlabel, ylabel), across, up, u, boundary, stopped, cancelled, barrier_distance, cancelled_on_dates = (
         value_map
     )
     figure.colorbar(axes.pcolormesh(across, up, u, shading="gouraud", rasterized=True))
-    if boundary is not None:
+    if boundary is not None and len(boundary[0]):
         axes.plot(*boundary, ".", color="white", markersize=3, label="exercise boundary")
         axes.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
     if cancelled_on_dates is not None and len(cancelled_on_dates[0]):
         axes.plot(*cancelled_on_dates, "_", color="orange", label="cancellation")
-    if stopped is not None:
-        axes.contour(across, up, stopped, [0.5], colors="white")
     for label, heights, level, colour in (
+        ("exercise boundary", stopped, 0.5, "white"),
         ("cancellation", cancelled, 0.5, "orange"),
         ("barrier", barrier_distance, 0.0, "red"),
     ):
@@ -187,7 +260,8 @@ def _draw_map(figure: Figure, axes: Axes, value_map: ValueMap) -> None:
             axes.contour(across, up, heights, [level], colors=colour)
             axes.plot([], [], color=colour, label=label)
     if axes.get_legend_handles_labels()[0]:
-        axes.legend(facecolor="grey", labelcolor="white")
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "ncols": 2, "fontsize": "small"}
+        axes.legend(facecolor="grey", labelcolor="white", framealpha=1, **below)
     axes.set(xlabel=xlabel, ylabel=ylabel, title=title)
 
 

@@ -118,6 +118,11 @@ class DatePoints:
                 each += part
         return total
 
+    def formula(self, formula: Node, reader: int, mode: int, t: Array, x: Array) -> Array:
+        """A formula of a component's rights or barriers, which may read the modes and the other components."""
+        points = self._start(mode, t, x)
+        return self._formula(formula, len(self._actions), reader, points).u(np.zeros((x.shape[1], 1)))
+
     def choices(self, mode: int, t: Array, x: Array) -> dict[str, Array]:
         """Each variable that an event chooses at these points. It is NaN where waiting is better than intervening."""
         system, points, found = self._system, self._start(mode, t, x), dict[str, Array]()

@@ -15,11 +15,13 @@ from numpy.typing import ArrayLike
 from ..errors import InputError, UnsupportedError
 from ..formulas.tree import Array
 from ..output import text
+from ..problem.component import MAIN
 from ..problem.statement import Problem
 from ..runtime.pickling import Portable
 from .status import Status
 from .stored import Rebuild, StoredSurface, SurfaceRecipe
 from .surface import ExerciseBoundary, Grid, Nodes, Point, Surface
+from .systems import SystemSurface
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -169,14 +171,26 @@ class Solution:
 
         return implied_volatility(self.problem, self.value, rate, self.error, self._solve)
 
-    def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:
-        """Draw the value and the hedge. Returns the matplotlib figure, and saves it if given a path."""
+    def plot(
+        self, path: str | os.PathLike[str] | None = None, *, equation: str | None = None, modes: Modes = None
+    ) -> Figure:
+        """Draw the value, the hedge and any best choice. Returns the matplotlib figure, and saves it if given a path.
+
+        In a system, it draws the named `equation` in these `modes`; by default `main` in the starting ones.
+        """
         from ..output.plotting import plot_solution  # Importing matplotlib is slow.
+        from .policies import policies
         from .sections import profile, value_map
 
-        surface = self._surface()
-        title = f"{self.problem.title or 'Solution'}: {text.with_error(self.value, self.error)} ({self.method})"
-        return plot_solution(title, profile(surface, self.value), value_map(surface), path)
+        surface, own = self._surface(equation, modes), {"value": self.value, "error": self.error}
+        found, title = self.equations.get(equation or "", own), self.problem.title or "Solution"
+        title += f", {equation}" if equation not in (None, MAIN) else ""
+        if isinstance(surface, SystemSurface) and surface.mode != surface.system.modes.start:
+            value, title = None, f"{title}, with {surface.system.modes.described(surface.mode)}"
+        else:
+            value, title = found["value"], f"{title}: {text.with_error(found['value'], found['error'])}"
+        curve = profile(surface, value)
+        return plot_solution(f"{title} ({self.method})", curve, value_map(surface), path, policies(surface))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the solution and its problem to a `.npz` file, which `fdbsde.load_solution` reopens.

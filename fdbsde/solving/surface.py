@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, UnsupportedError
-from ..formulas.tree import Array, evaluate
+from ..formulas.tree import Array, Node, evaluate
 from ..problem.component import MAIN
 from ..problem.equation import Equation
 
@@ -120,6 +120,10 @@ class Surface:
         if equation not in (None, MAIN) or modes:
             raise InputError("the problem has no [modes] and no [equations]; leave out the arguments of those names")
         return self
+
+    def formula(self, formula: Node, t: Array, x: Array) -> Array:
+        """A payoff or a barrier of this surface's equation, at times (n,) and states (n, d)."""
+        return evaluate(formula, t=t, x=x.T) + np.zeros(len(t))
 
     def arrays(self) -> dict[str, NDArray[Any]]:
         """Plain arrays from which the method's `restored_surface` builds this one again, or none."""

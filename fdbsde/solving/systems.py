@@ -68,7 +68,7 @@ class SystemSurface(Surface):
     def __init__(self, equation: Equation, values: SystemValues, name: str = MAIN, mode: int | None = None) -> None:
         assert equation.system is not None
         self.system: System = equation.system
-        self.component, self._quantity = self.system.output(name)
+        self.component, self.quantity = self.system.output(name)
         self.mode = self.system.modes.start if mode is None else mode
         self.equation, self._whole, self._values = in_mode(equation, self.component, self.mode), equation, values
 
@@ -132,20 +132,26 @@ class SystemSurface(Surface):
             for name, values in points.choices(self.mode, t[places], x[places]).items():
                 choice[name][places] = values
         z = z_from_delta(self.equation, t, x, delta)
-        point = Point(*(self._quantity * each for each in (u, z, delta, gamma, theta)))
+        point = Point(*(self.quantity * each for each in (u, z, delta, gamma, theta)))
         point.choice = choice or None
         return point
+
+    def formula(self, formula: Node, t: Array, x: Array) -> Array:
+        found = np.empty(len(t))
+        for places, points in self._by_date(t, x):
+            found[places] = points.formula(formula, self.component, self.mode, t[places], x[places])
+        return found
 
     def errors(self, t: Array, x: Array, found: Point) -> Errors:
         errors = Errors(*(np.empty_like(each) for each in (found.u, found.delta, found.gamma, found.theta)))
         for places, points in self._by_date(t, x):
             for whole, part in zip(errors, points.errors(self.component, self.mode, t[places], x[places]), strict=True):
-                whole[places] = abs(self._quantity) * part
+                whole[places] = abs(self.quantity) * part
         return errors
 
     def grid(self) -> Grid:
         found = self._values.grid(self.component, self.mode)
-        return found._replace(u=self._quantity * found.u, z=self._quantity * found.z)
+        return found._replace(u=self.quantity * found.u, z=self.quantity * found.z)
 
     def nodes(self, t: float) -> Nodes:
         raise UnsupportedError("the nodes of a system of equations are not kept; use solution.at(t, x)")
