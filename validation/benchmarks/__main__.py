@@ -14,6 +14,7 @@ PARTS = (
     "hard",
     "contracts",
     "jumps",
+    "systems",
     "greeks",
     "sweeps",
     "tables",
