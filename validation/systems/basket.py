@@ -33,7 +33,9 @@ class Basket(Market):
         super().__init__(random)
         self.spot, self.volatility = self.log_uniform(1, 1000), self.log_uniform(0.08, 0.6)
         self.maturity, self.dividend = self.log_uniform(0.1, 4), self.choice([0, self.uniform(0, 0.06)])
-        self.dimension, self.correlation = self.choice(dimensions), self.uniform(0, 0.7)
+        self.dimension = self.choice(dimensions)
+        # Many coordinates that were nearly independent would each need a huge volatility.
+        self.correlation = self.uniform(0.3 if self.dimension > 3 else 0, 0.7)
         sizes = self.uniform(0.7, 1.3, self.dimension)
         correlations = self.correlation + (1 - self.correlation) * np.eye(self.dimension)
         self._sizes = sizes * self.dimension / math.sqrt(sizes @ correlations @ sizes)

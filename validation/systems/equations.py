@@ -184,9 +184,9 @@ def convertible(b: Basket) -> Case:
             whole, cash = u + coupon
             cash = cash * share_positive(whole - price)
             if is_called:
-                ceiling = np.maximum(price, call)
-                cash = blend(share_positive(whole - ceiling), call * share_positive(call - price), cash)
-                whole = np.minimum(whole, ceiling)
+                # Above the call price the bond is converted, whether it is called or not.
+                cash = blend(share_positive(whole - call), call, cash) * share_positive(call - price)
+                whole = np.minimum(whole, call)
             u = step(np.array([np.maximum(whole, price), cash]))
         return line.read(u, b.start)
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import warnings
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -43,4 +44,6 @@ def seeds_of(among: str, count: int, families: Collection[str] = FAMILIES, first
 def draw(seed: int, dimensions: Sequence[int] = (1,)) -> Case:
     """The problem of a seed, in one of the `dimensions`."""
     family = family_of(seed)
-    return FAMILIES[family](Basket(np.random.default_rng(seed), (1,) if family in _ON_A_LINE else dimensions))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*may be meant")  # A dividend that makes up for a large variance.
+        return FAMILIES[family](Basket(np.random.default_rng(seed), (1,) if family in _ON_A_LINE else dimensions))

@@ -23,7 +23,7 @@ AMERICAN_SLACK = 1e-11
 def american_rights(b: Basket) -> Case:
     """Rights to sell that may be used at any time. They are best used all at once, by a chain of switches."""
     b.dividend, rights = 0.0, b.integer(1, 4)
-    strike = b.strike()
+    strike = b.spot * math.exp(b.uniform(-1, 0.6) * b.spread)
     event = Event("american", choose={"use": [1]}, pays="use*(K - S)", modes={"rights": "rights - use"})
     problem = b.system({"K": strike}, modes={"rights": Mode(count=rights + 1, start=rights)}, events=[event])
     put = Truth(exact.american_put(b.spot, strike, b.maturity, b.rate, b.volatility)[0], AMERICAN_SLACK * strike)

@@ -29,7 +29,7 @@ class Plan(NamedTuple):
 
 PLANS = {
     "fd": Plan((1, 1, 1, 1, 1, 1, 1, 2, 2, 3), 1e8, 1e-5, 0.99),
-    "lattice": Plan((1, 1, 1, 2), 3e8, 1e-4, 0.99),
+    "lattice": Plan((1, 1, 1, 2), 2e9, 1e-4, 0.99),
     "regression": Plan((1, 1, 2, 3, 5, 10, 20, 30), 1e9, 3e-3, 0.93),
 }
 SUMMARY = ("refused", *HEADER, "median reported / true", "median error / scale")
