@@ -26,6 +26,7 @@ _STORAGE, _STORAGE_TOL = 64.14027, 0.6
 # So that each month is a twelfth of a year.
 _MONTHS = ql.Thirty360(ql.Thirty360.BondBasis)
 _DAYS, _LEVELS, _PATHS = 365, 51, 4000
+_TRAINING_BATCHES, _DEGREE = 3, 7
 _DISCOUNT = math.exp(-0.1 / _DAYS)
 
 
@@ -85,17 +86,21 @@ def _log_prices(random: np.random.Generator) -> Array:
 
 
 def _fitted(paths: Array) -> list[Array]:
-    """For each day, a cubic in x for the worth of one more unit at each level. One regression serves all levels."""
-    worth, fits = np.zeros((_LEVELS, _PATHS)), []
+    """For each day, a polynomial in x for the worth of one more unit at each level. One regression serves all levels.
+
+    It regresses the next day's fitted values (Tsitsiklis and Van Roy). With realised cash flows in their place
+    (Longstaff and Schwartz), the policy is worse even from three times the paths.
+    """
+    units, fits = np.zeros((_LEVELS - 1, paths.shape[1])), []
     for x in paths[::-1]:
-        basis, price, units = np.vander(x, 4).T, np.exp(3 + x), np.diff(worth, axis=0)
+        basis = np.vander(x, _DEGREE + 1).T
         fits.append(np.linalg.solve(basis @ basis.T, basis @ units.T).T)
-        buys, gained = fits[-1] @ basis > price, units - price
-        sells = ~buys
-        sells[:-1] &= ~buys[1:]
-        worth[:-1] += buys * gained
-        worth[1:] -= sells * gained
-        worth *= _DISCOUNT
+        later = fits[-1] @ basis
+        # As the value is concave in the level, a unit is worth the price, within the worths of its two neighbours.
+        units[:] = np.exp(3 + x)
+        np.minimum(units[1:], later[:-1], out=units[1:])
+        np.maximum(units[:-1], later[1:], out=units[:-1])
+        units *= _DISCOUNT
     return fits[::-1]
 
 
@@ -110,10 +115,10 @@ def _earned(fits: list[Array], paths: Array) -> Array:
     return cash.reshape(2, -1).mean(axis=0)
 
 
-def _longstaff_schwartz() -> float:
+def _least_squares() -> float:
     """The value of a learned policy, on as many fresh paths as bring its 95% error within the tolerance."""
     random = np.random.default_rng(1)
-    fits = _fitted(_log_prices(random))
+    fits = _fitted(np.hstack([_log_prices(random) for _ in range(_TRAINING_BATCHES)]))
     earned = _earned(fits, _log_prices(random))
     while SCORE_95 * earned.std() / math.sqrt(len(earned)) > _STORAGE_TOL:
         earned = np.append(earned, _earned(fits, _log_prices(random)))
@@ -122,9 +127,9 @@ def _longstaff_schwartz() -> float:
 
 def _storage() -> Ratio:
     """The peer's error leaves out the loss of its policy, which ours includes."""
-    name = f"gas-storage to {_STORAGE_TOL:g} by regression, against Longstaff and Schwartz in NumPy"
+    name = f"gas-storage to {_STORAGE_TOL:g} by regression, against least squares in NumPy"
     ours = functools.partial(fdbsde.solve, fdbsde.load("gas-storage"), "regression", tol=_STORAGE_TOL, seed=1)
-    return race(name, ours, _longstaff_schwartz, _STORAGE, math.inf, ALLOWANCE * _STORAGE_TOL)
+    return race(name, ours, _least_squares, _STORAGE, math.inf, ALLOWANCE * _STORAGE_TOL)
 
 
 def run() -> Iterator[Ratio]:
