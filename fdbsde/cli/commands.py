@@ -99,7 +99,7 @@ def _part_to_draw(arguments: argparse.Namespace, problem: Problem) -> dict[str, 
     name, modes = arguments.plot_equation or MAIN, assignments("--plot-mode", arguments.plot_mode)
     if system := problem.equation.system:
         system.output(name)
-        system.modes.code_of(modes)
+        system.modes.number_of(modes)
     elif modes or name != MAIN:
         raise InputError("the problem has no [modes] and no [equations]; drop --plot-mode and --plot-equation")
     return {"equation": name, "modes": modes}

@@ -199,6 +199,12 @@ class Modes:
     def described(self, mode: int) -> str:
         return ", ".join(f"{name} = {value:g}" for name, value in self.named(mode).items())
 
+    def number_of(self, named: Mapping[str, Any]) -> int:
+        """The number of the mode that a user names, which must be among these."""
+        if (mode := int(self.numbers(np.array(self.code_of(named))))) == NO_MODE:
+            raise InputError(f"modes = {named} cannot be reached from the start, and so was not solved; start there")
+        return mode
+
     def code_of(self, named: Mapping[str, Any]) -> int:
         """The code of the mode that a user names. A variable that is left out has its starting value."""
         names = [each.name for each in self.variables]

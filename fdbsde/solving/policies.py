@@ -45,7 +45,7 @@ def _policy(surface: SystemSurface, name: str, switches: Sequence[Switch]) -> Po
     else:
         return None
     mode = surface.system.modes.described(surface.mode)
-    title = f"best {name}" + f" with {mode}" * bool(mode)
+    title = f"best choice of '{name}'" + f" with {mode}" * bool(mode)
     over_time = PolicyMap(title, "t", times, height, _chosen(surface, name, times, states))
     over_levels = _over_levels(surface, name, switches, float(times[(len(times) - 1) // 2]), states)
     across = "x" if surface.equation.dimension == 1 else "x[0]"
@@ -83,4 +83,5 @@ def _over_levels(
     if len(parts) < 2:
         return None
     chosen = np.concatenate([_chosen(part, name, np.array([time]), states) for part in parts.values()])
-    return PolicyMap(f"best {name} at t = {time:.3g}", variable, np.array(list(parts)), None, chosen)
+    title = f"best choice of '{name}' at t = {time:.3g}"
+    return PolicyMap(title, variable, np.array(list(parts)), None, chosen)

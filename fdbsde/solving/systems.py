@@ -20,7 +20,7 @@ from ..formulas.calculus import substitute
 from ..formulas.tree import Array, Node
 from ..problem.component import MAIN, Component
 from ..problem.equation import Equation, z_from_delta
-from ..problem.modes import NO_MODE, specialised
+from ..problem.modes import specialised
 from ..problem.schedule import DATE_ROUNDING, Schedule
 from ..problem.system import System
 from .date_points import ComponentValues, DatePoints
@@ -73,10 +73,7 @@ class SystemSurface(Surface):
         self.equation, self._whole, self._values = in_mode(equation, self.component, self.mode), equation, values
 
     def part(self, equation: str | None, modes: Mapping[str, Any] | None) -> SystemSurface:
-        solved = self.system.modes
-        mode = int(solved.numbers(np.array(solved.code_of({} if modes is None else modes))))
-        if mode == NO_MODE:
-            raise InputError(f"modes = {modes} cannot be reached from the start, and so was not solved; start there")
+        mode = self.system.modes.number_of({} if modes is None else modes)
         return SystemSurface(self._whole, self._values, MAIN if equation is None else equation, mode)
 
     def is_solved(self, t: float) -> bool:
