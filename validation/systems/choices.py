@@ -187,7 +187,7 @@ def withdrawal(b: Basket) -> Case:
     modes = {"left": Mode(count=units + 1, start=units)}
     problem = b.system({"unit": unit, "penalty": penalty}, terminal="x", modes=modes, events=[event])
     low, high = b.ends()
-    (truth,) = refined(value, (low + math.log(floor / b.spot), high), dates * units**2 / 2)
+    (truth,) = refined(value, (low + math.log(floor / b.spot), high), 2 * dates * units**2)
     return Case(f"{units} units, {dates} dates", problem, {"main": truth}, b.stake)
 
 

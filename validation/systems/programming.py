@@ -15,8 +15,8 @@ Array = NDArray[np.float64]
 Step = Callable[[Array], Array]
 # A grid reaches so many standard deviations beyond the likely states, where the density is 1e-16 of its peak.
 REACH = 8.5
-# The nodes times the rows and the steps of one pass, which take about a tenth of a second.
-_WORK = 2.5e6
+# The nodes times the rows and the steps of one pass, which take a few tenths of a second.
+_WORK = 1.2e7
 
 
 class Truth(NamedTuple):
@@ -88,7 +88,7 @@ def refined(values: Callable[[Line], Any], ends: tuple[float, float], work: floa
     Errors are of second order but erratic, since kinks fall anywhere in their cells. So the slack is the larger
     change from two coarser lines, whose own errors are some 7 and 16 times as large.
     """
-    count = 2 ** round(math.log2(np.clip(_WORK / work, 2**13, 2**16)))
+    count = 2 ** round(math.log2(np.clip(_WORK / work, 2**15, 2**18)))
     fine, *coarse = (np.atleast_1d(values(Line(*ends, each))) for each in (count, 3 * count // 8, count // 4))
     return [Truth(float(value), float(slack)) for value, slack in zip(fine, np.abs(coarse - fine).max(0), strict=True)]
 
