@@ -18,6 +18,8 @@ from .systems import SystemSurface
 _MOST_NAMES, _MOST_DATES, _MOST_LEVELS = 3, 40, 26
 # The share of the gap between dates that the band of a date fills, and its least share of the time drawn.
 _BAND, _THINNEST = 0.6, 0.01
+# A price is drawn up to this multiple of its start. Its long upper tail would crowd the choices into a corner.
+_HIGHEST_PRICE = 3
 
 
 def policies(surface: Surface) -> list[Policy]:
@@ -32,7 +34,9 @@ def policies(surface: Surface) -> list[Policy]:
 
 
 def _policy(surface: SystemSurface, name: str, switches: Sequence[Switch]) -> Policy | None:
-    states, start, maturity = along_first(surface, 201), first_time(surface), surface.equation.maturity
+    dynamics = surface.equation.dynamics
+    states = along_first(surface, 201, _HIGHEST_PRICE * dynamics.start[0] if dynamics.logarithmic[0] else np.inf)
+    start, maturity = first_time(surface), surface.equation.maturity
     dates = np.unique([date for each in switches if not each.continuous for date in each.dates if date >= start])
     is_continuous = any(each.continuous for each in switches)
     if is_continuous:

@@ -22,11 +22,11 @@ _AT_PAYOFF = 1e-5
 _MOST_DATES = 100
 
 
-def along_first(surface: Surface, count: int) -> Array:
-    """Likely states (count, d) that differ from the start in their first coordinate alone."""
+def along_first(surface: Surface, count: int, most: float = np.inf) -> Array:
+    """Likely states (count, d) that differ from the start in their first coordinate alone, which is at `most` that."""
     low, high = surface.window()
     states = np.tile(surface.equation.dynamics.start, (count, 1))
-    states[:, 0] = np.linspace(low[0], high[0], count)
+    states[:, 0] = np.linspace(low[0], min(high[0], most), count)
     return states
 
 
