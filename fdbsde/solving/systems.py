@@ -123,7 +123,10 @@ class SystemSurface(Surface):
         n, d = x.shape
         u, delta, gamma, theta = np.empty(n), np.empty((n, d)), np.empty((n, d, d)), np.empty(n)
         choice = {name: np.full(n, math.nan) for name in self.system.choice_names}
-        for places, points in self._by_date(t, x):
+        groups = self._by_date(t, x)
+        if len(groups) > 2:
+            self._read_ahead(t, x)
+        for places, points in groups:
             found = points.at(self.component, self.mode, t[places], x[places])
             u[places], delta[places], gamma[places], theta[places] = found.u, found.delta, found.gamma, found.theta
             for name, values in points.choices(self.mode, t[places], x[places]).items():
@@ -132,6 +135,12 @@ class SystemSurface(Surface):
         point = Point(*(self.quantity * each for each in (u, z, delta, gamma, theta)))
         point.choice = choice or None
         return point
+
+    def _read_ahead(self, t: Array, x: Array) -> None:
+        """Read one point of each time, so that a method which solves again for later times need not for each date."""
+        _, firsts = np.unique(t, return_index=True)
+        alive = [k for k in firsts if self.system.lives_after(self.component, t[k])]
+        self._values.after(self.component, self.mode, t[alive], x[alive])
 
     def formula(self, formula: Node, t: Array, x: Array) -> Array:
         found = np.empty(len(t))
