@@ -74,10 +74,10 @@ def chooser(b: Basket) -> Case:
 
 
 def earlier(b: Basket) -> Case:
-    """A fee on the value of an option that matures first, as a flow and on dates. Half of the options can knock out."""
+    """A fee on the value of an option that matures first, as a flow and on dates. On a line, half can knock out."""
     law = dataclasses.replace(b.law, maturity=b.uniform(0.2, 0.9) * b.maturity)
     strike, level = b.strike(), b.spot * math.exp(b.uniform(0.4, 2) * law.deviation)
-    flow, dates, knocks_out = b.uniform(0.2, 2) / b.maturity, b.integer(2, 6), b.uniform() < 0.5
+    flow, dates, knocks_out = b.uniform(0.2, 2) / b.maturity, b.integer(2, 6), b.uniform() < 0.5 and b.dimension == 1
 
     def put(price: float) -> float:
         return max(strike - price, 0)

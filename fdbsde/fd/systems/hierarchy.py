@@ -110,7 +110,12 @@ class SystemHierarchy(GridHierarchy):
         work = super().work(level) * self.step_work()
         for switch in self._switches:
             each = _SEARCH_WORK if switch.choice.ranges else _MOVE_WORK if switch.state else _CANDIDATE_WORK
-            work += each * nodes * self._candidates(switch) * (_INTERVENTION_SHARE * steps if switch.continuous else len(switch.dates))
+            work += (
+                each
+                * nodes
+                * self._candidates(switch)
+                * (_INTERVENTION_SHARE * steps if switch.continuous else len(switch.dates))
+            )
         return work
 
     def _bytes_of_dates(self, points: tuple[int, ...]) -> float:
