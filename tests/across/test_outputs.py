@@ -29,7 +29,11 @@ FURTHER = [("lattice", "coherent-straddle-3"), ("fd", "coherent-straddle-3"), ("
 def problems():
     """The simplest come first."""
     loaded = {name: fdbsde.load(name) for name in sorted(examples())}
-    return dict(sorted(loaded.items(), key=lambda item: (len(item[1].features()), item[1].dimension)))
+
+    def complexity(name):
+        return loaded[name].equation.system is not None, len(loaded[name].features()), loaded[name].dimension
+
+    return {name: loaded[name] for name in sorted(loaded, key=complexity)}
 
 
 def example_of(feature, method):
