@@ -20,7 +20,7 @@ from ..formulas.calculus import substitute
 from ..formulas.tree import Array, Node
 from ..problem.component import MAIN, Component
 from ..problem.equation import Equation, z_from_delta
-from ..problem.modes import NO_MODE, specialised
+from ..problem.modes import specialised
 from ..problem.schedule import DATE_ROUNDING, Schedule
 from ..problem.system import System
 from .date_points import ComponentValues, DatePoints
@@ -68,15 +68,12 @@ class SystemSurface(Surface):
     def __init__(self, equation: Equation, values: SystemValues, name: str = MAIN, mode: int | None = None) -> None:
         assert equation.system is not None
         self.system: System = equation.system
-        self.component, self._quantity = self.system.output(name)
+        self.component, self.quantity = self.system.output(name)
         self.mode = self.system.modes.start if mode is None else mode
         self.equation, self._whole, self._values = in_mode(equation, self.component, self.mode), equation, values
 
     def part(self, equation: str | None, modes: Mapping[str, Any] | None) -> SystemSurface:
-        solved = self.system.modes
-        mode = int(solved.numbers(np.array(solved.code_of({} if modes is None else modes))))
-        if mode == NO_MODE:
-            raise InputError(f"modes = {modes} cannot be reached from the start, and so was not solved; start there")
+        mode = self.system.modes.number_of({} if modes is None else modes)
         return SystemSurface(self._whole, self._values, MAIN if equation is None else equation, mode)
 
     def is_solved(self, t: float) -> bool:
@@ -126,26 +123,41 @@ class SystemSurface(Surface):
         n, d = x.shape
         u, delta, gamma, theta = np.empty(n), np.empty((n, d)), np.empty((n, d, d)), np.empty(n)
         choice = {name: np.full(n, math.nan) for name in self.system.choice_names}
-        for places, points in self._by_date(t, x):
+        groups = self._by_date(t, x)
+        if len(groups) > 2:
+            self._read_ahead(t, x)
+        for places, points in groups:
             found = points.at(self.component, self.mode, t[places], x[places])
             u[places], delta[places], gamma[places], theta[places] = found.u, found.delta, found.gamma, found.theta
             for name, values in points.choices(self.mode, t[places], x[places]).items():
                 choice[name][places] = values
         z = z_from_delta(self.equation, t, x, delta)
-        point = Point(*(self._quantity * each for each in (u, z, delta, gamma, theta)))
+        point = Point(*(self.quantity * each for each in (u, z, delta, gamma, theta)))
         point.choice = choice or None
         return point
+
+    def _read_ahead(self, t: Array, x: Array) -> None:
+        """Read one point of each time, so that a method which solves again for later times need not for each date."""
+        _, firsts = np.unique(t, return_index=True)
+        alive = [k for k in firsts if self.system.lives_after(self.component, t[k])]
+        self._values.after(self.component, self.mode, t[alive], x[alive])
+
+    def formula(self, formula: Node, t: Array, x: Array) -> Array:
+        found = np.empty(len(t))
+        for places, points in self._by_date(t, x):
+            found[places] = points.formula(formula, self.component, self.mode, t[places], x[places])
+        return found
 
     def errors(self, t: Array, x: Array, found: Point) -> Errors:
         errors = Errors(*(np.empty_like(each) for each in (found.u, found.delta, found.gamma, found.theta)))
         for places, points in self._by_date(t, x):
             for whole, part in zip(errors, points.errors(self.component, self.mode, t[places], x[places]), strict=True):
-                whole[places] = abs(self._quantity) * part
+                whole[places] = abs(self.quantity) * part
         return errors
 
     def grid(self) -> Grid:
         found = self._values.grid(self.component, self.mode)
-        return found._replace(u=self._quantity * found.u, z=self._quantity * found.z)
+        return found._replace(u=self.quantity * found.u, z=self.quantity * found.z)
 
     def nodes(self, t: float) -> Nodes:
         raise UnsupportedError("the nodes of a system of equations are not kept; use solution.at(t, x)")
