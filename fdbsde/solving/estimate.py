@@ -137,6 +137,11 @@ def assembled(
     if wanted and math.isfinite(found.value) and found.error != math.inf:
         assert found.differentiate is not None
         sensitivities, withheld = gathered(problem, found.value, wanted, found.differentiate)
+    unbounded = [
+        f"the error of the equation {name} is unknown, since its values do not converge regularly; ask for a smaller tol"
+        for name, (_, error) in found.equations.items()
+        if error == math.inf
+    ]
     return Solution(
         problem=problem,
         value=float(found.value),
@@ -155,7 +160,7 @@ def assembled(
         equations=_equations(problem.equation, found),
         method=method,
         settings={**settings, **found.chosen},
-        notes=(*problem.equation.notes, *found.notes, *withheld),
+        notes=(*problem.equation.notes, *found.notes, *withheld, *unbounded),
         diagnostics=diagnostics,
         surface=found.surface,
     )
