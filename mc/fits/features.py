@@ -191,7 +191,7 @@ def automatic(equation: Equation, pilot: Pilot) -> Ranking:
         own.sort(key=lambda node: _unexplained(pilot.outcome, [_values(node, pilot.t, pilot.late)]))
         return Ranking(own, helpful=2)
     candidates = _candidates(equation, pilot)
-    if _is_closed(equation):
+    if is_closed(equation):
         return Ranking(candidates[:1], helpful=1)
     candidates += _useful_coordinates(equation, pilot)
     values = {node: _values(node, pilot.t, pilot.late) for node in candidates}
@@ -199,7 +199,7 @@ def automatic(equation: Equation, pilot: Pilot) -> Ranking:
     return _forward_selection(usable, pilot.outcome) if usable else Ranking(own[:1], helpful=1)
 
 
-def _is_closed(equation: Equation) -> bool:
+def is_closed(equation: Equation) -> bool:
     """Whether the payoffs see x only through one sum that is linear in a Gaussian state, and the driver only through
     its hedge. That sum is then Markov, and further features could add only noise."""
     if (events := equation.derived(Simulation).events) and events.moves:

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation, GaussianDynamics, Problem, features
-from fdbsde.solving import Declaration, Support
+from fdbsde.solving import Declaration, Estimate, Goal, Support, Surface
 
 from ..engine.events import has_contract
 from ..engine.philox import BLOCK
@@ -20,11 +21,15 @@ from ..fits.splines.family import GivenFunctions, Local, Polynomial, Sorted, Spl
 from ..fits.splines.training import SCHEMES
 from ..fits.structured.family import Structured
 from ..refinement.method import Replicated
+from ..systems.solver import Options, estimate_system, restored_system, unmet_by_system
 
 # The families that basis = "auto" tries, the cheapest first; and all that have a name.
 _AUTO: tuple[type[Family], ...] = (Splines, Structured, Learned)
 _BASES = {family.name: family for family in (Splines, Local, Structured, Learned, Polynomial, Sorted)}
 CONTRACT_TERMS = (features.PAYMENTS, features.STATE_EVENTS, features.DATED_KNOCK_OUT, features.CONTINUOUS_KNOCK_OUT)
+_OF_SYSTEMS = (features.MODES, features.MODES_IN_MODEL, features.DATED_CHOICES, features.FURTHER_EQUATIONS)
+# A system takes these options only at their defaults.
+_NOT_FOR_SYSTEMS = ("device", "scheduler", "scheme", "degree", "replications", "antithetic", "sequence")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -59,6 +64,7 @@ class Regression(Replicated):
         **Replicated.supports,
         **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
         features.PRICE_JUMPS: Support(proviso="on the CPU, unless the payoff's tail is too heavy"),
+        **dict.fromkeys(_OF_SYSTEMS, Support(proviso="on the CPU, without jumps or a knock-out at any time")),
     }
     gives_sensitivities: ClassVar[bool] = True
     training: int | None = None
@@ -99,6 +105,8 @@ class Regression(Replicated):
 
     def unmet_proviso(self, problem: Problem) -> str | None:
         equation = problem.equation
+        if equation.system:
+            return self._unmet_by_options() or unmet_by_system(equation)
         if self.scheme == "martingale" and not isinstance(equation.dynamics, GaussianDynamics):
             return 'with scheme = "martingale" needs a black-scholes or brownian model (the other schemes take any)'
         if equation.jumps and has_heavy_tail(equation):
@@ -118,6 +126,26 @@ class Regression(Replicated):
             term = next(each for each in equation.features if each in (*CONTRACT_TERMS, features.PRICE_JUMPS))
             return f'with {option} = "{getattr(self, option)}" does not take {term} (drop that option)'
         return None
+
+    def _unmet_by_options(self) -> str | None:
+        """Why a system of equations cannot be solved with these options, or None if it can."""
+        refused = [name for name in _NOT_FOR_SYSTEMS if getattr(self, name) != getattr(Regression, name)]
+        refused += [] if self.basis in ("auto", "splines") else ["basis"]
+        return f"with the option {refused[0]} does not take a system of equations (drop it)" if refused else None
+
+    @property
+    def _for_systems(self) -> Options:
+        return Options(self.steps, self.paths, self.training, self.cells, self.estimate_error)
+
+    def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
+        if problem.equation.system:
+            return estimate_system(problem.equation, self._for_systems, goal, seed)
+        return super().estimate(problem, goal, seed)
+
+    def restored_surface(self, problem: Problem, arrays: Mapping[str, Any]) -> Surface | None:
+        if problem.equation.system:
+            return restored_system(problem.equation, self._for_systems, arrays)
+        return super().restored_surface(problem, arrays)
 
     def fixed(self) -> tuple[str, ...]:
         """A basis is refined only if it can grow toward the truth."""

@@ -1,0 +1,169 @@
+"""The drivers of a system, as half steps of the trapezoidal rule.
+
+Each is split as rate y + remainder. The constant rate is exact, as a discount factor of the step.
+"""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import Array, Node, are_equal, evaluate, split_affine, tree
+from fdbsde.problem import Equation
+
+from .models import Models, system_of
+from .points import Points, evaluated, require_finite
+from .stages import DRIVER_GAP, GAPS, LINEAR, Pointwise, slopes_of
+
+_HEDGES = frozenset({"z", "grad"})
+# The step of a difference in z, as a share of its size.
+_STEP = 1e-6
+# As for one equation, the error is twice the Bregman gap, since only the size of the error in Z is known. Half of a gap
+# enters the error.
+_GAP_FACTOR = 4.0
+# The stiffness is read at this share of the horizon, before most components have matured.
+_INSIDE_OF_LIFE = 0.0713
+
+
+class Hedge(NamedTuple):
+    """The gradient and the Z of one component, each of shape (d, K, n)."""
+
+    grad: Array
+    z: Array
+
+
+Hedges = dict[int, Hedge]
+
+
+def _rate(driver: Node, equation: Equation) -> float:
+    """The slope in y of a driver's linear terms, at the start. Any rate would do, as the remainder has the rest."""
+    linear, zeros = split_affine(driver, tree.UNKNOWNS).linear, np.zeros((equation.dimension, 1))
+    x, t = equation.dynamics.start[:, None], 0.5713 * equation.maturity
+    rate = evaluate(linear, t=t, x=x, y=1.0, z=zeros, grad=zeros, readings=0.0).item()
+    return rate if math.isfinite(rate) else 0.0
+
+
+class Drivers:
+    """The drivers in all regimes.
+
+    Attributes
+    ----------
+    rates : (components, modes).
+    remainders : for each regime, the formula of each component that has one.
+    hedged : the components whose hedge a driver reads.
+    """
+
+    def __init__(self, equation: Equation) -> None:
+        self.system = system = system_of(equation)
+        self._models, stated = equation.derived(Models), [[each.driver for each in r.drivers] for r in system.regimes]
+        rate_of = {driver: _rate(driver, self._models.equations[0]) for drivers in stated for driver in drivers}
+        self.rates = np.array([[rate_of[each] for each in drivers] for drivers in stated])[system.regime_of].T
+        linear = {driver: tree.number(rate) * tree.Y for driver, rate in rate_of.items()}
+        left = {
+            driver: driver - part
+            for driver, part in linear.items()
+            if "readings" in driver.variables or not are_equal(driver, part, system.dimension)
+        }
+        self.remainders = [{k: left[each] for k, each in enumerate(drivers) if each in left} for drivers in stated]
+        self.formulas = list(left.values())
+        self._read = system.read_by(self.formulas)
+        of_hedges = [k for k in self._read if system.readings[k].formula.variables & _HEDGES]
+        own = {k for each in self.remainders for k, formula in each.items() if formula.variables & _HEDGES}
+        self.hedged = sorted(own | {system.sources[k] for k in of_hedges})
+        readings = [system.readings[k].formula for k in of_hedges]
+        self.reads_grad = any("grad" in each.variables for each in (*self.formulas, *readings))
+
+    def remainder(self, t: float, points: Points, values: Array, hedges: Hedges) -> Array:
+        """The remainders (components, K, n) at the values. They are 0 after a component's maturity."""
+        system, found = self.system, np.zeros_like(values)
+        for regime, places in points.groups(system.regime_of):
+            x, readings = points.x[:, places[1]], {}
+            for k in self._read:
+                readings[k] = evaluated(
+                    system.readings[k].formula, x, t=t, **_own(system.sources[k], values, hedges, places)
+                )
+            for component, formula in self.remainders[regime].items():
+                if t < system.components[component].maturity:
+                    own = _own(component, values, hedges, places)
+                    found[component][places] = evaluated(formula, x, t=t, readings=readings, **own)
+        require_finite(found, "driver", t, points.x)
+        return found
+
+    def stiffness(self, equation: Equation) -> float:
+        """About the greatest rate at which the remainders respond to the values, judged at the start."""
+        system, start = self.system, equation.dynamics.start[:, None]
+        points, shape = Points(start, start, None, np.zeros(1, dtype=np.int64)), (len(system.modes), 1)
+        modes, values = system.modes.values[:, :, None], np.zeros((len(system.components), *shape))
+        for row, each in zip(values, system.components, strict=True):
+            row[:] = np.nan_to_num(evaluated(each.terminal, start, modes=modes, readings=0.0), posinf=0, neginf=0)
+        hedges = dict.fromkeys(self.hedged, Hedge(*np.zeros((2, system.dimension, *shape))))
+        remainder = functools.partial(self.remainder, _INSIDE_OF_LIFE * system.horizon, points, hedges=hedges)
+        slopes = slopes_of(remainder, values, remainder(values), range(len(values)), np.ones((1, *values.shape)))
+        return float(np.abs(slopes).sum(axis=0).max())
+
+    def add_effect_of_hedges(
+        self, t: float, dt: float, points: Points, values: Array, hedges: Hedges, directions: Array, errors: Array
+    ) -> None:
+        """Add to the `errors` at the end of a step what the drivers make of the errors in Z during it.
+
+        `directions` (2, d, n) are the step's normals, and a unit vector along the best feature. The error in Z is the
+        mean of the errors times the normals over sqrt(dt), which gives the effect of first order. Its size is about
+        the deviation of the errors over the root of the time left, which gives the Bregman gap.
+        """
+        here, later = self.remainder(t, points, values, hedges), errors.copy()
+        normals, along = directions[:, :, None]
+        moves = [normals, along, normals / np.linalg.norm(normals, axis=0)][: 2 if len(normals) == 1 else 3]
+        shifts = [Hedge(self._models.gradients(t, points, z) if self.reads_grad else z, z) for z in moves]
+
+        def change(source: int, shift: Hedge, size: Any) -> Array:
+            moved = Hedge(*(each + size * by for each, by in zip(hedges[source], shift, strict=True)))
+            return self.remainder(t, points, values, hedges | {source: moved}) - here
+
+        for source in self.hedged:
+            if (left := self.system.components[source].maturity - t) <= 0:
+                continue
+            missed = later[LINEAR, source].std(axis=-1, keepdims=True) / math.sqrt(left)
+            step = _STEP * (np.abs(hedges[source].z).mean() + missed.mean()) + 1e-300
+            weights = change(source, shifts[0], step) * (math.sqrt(dt) / step)
+            errors[: GAPS.start] += weights * later[: GAPS.start, source, None]
+            # The sign of another component's gap is not known, so its effect cannot cancel over the paths.
+            of_gaps = np.abs(weights) * math.sqrt(dt / self.system.horizon)
+            of_gaps[source] = weights[source]
+            errors[GAPS] += of_gaps * later[GAPS, source, None]
+            bends = [np.abs(change(source, each, missed) + change(source, each, -missed)) / 2 for each in shifts[1:]]
+            errors[DRIVER_GAP] += _GAP_FACTOR * dt * np.max(bends, axis=0)
+
+
+def _own(component: int, values: Array, hedges: Hedges, places: tuple[Any, Any]) -> dict[str, Array]:
+    """The inputs y, grad and z of one component, at some places of (K, n)."""
+    found = {"y": values[component][places]}
+    if component in hedges:
+        found |= {name: each[:, places[0], places[1]] for name, each in hedges[component]._asdict().items()}
+    return found
+
+
+class Driven(Pointwise):
+    """Adds the remainder over a `length` of time. If `implicit`, that is taken at the result."""
+
+    gap = DRIVER_GAP
+
+    def __init__(
+        self, drivers: Drivers, t: float, length: float, hedges: Callable[[Points], Hedges], *, implicit: bool
+    ) -> None:
+        self._drivers, self._t, self._length, self._hedges, self._implicit = drivers, t, length, hedges, implicit
+
+    def function(self, points: Points) -> Callable[[Array], Array]:
+        hedges = self._hedges(points)
+
+        def function(values: Array) -> Array:
+            found = values
+            # Two rounds of iteration solve the implicit equation to the order of the rule.
+            for _ in range(1 + self._implicit):
+                found = values + self._length * self._drivers.remainder(self._t, points, found, hedges)
+            return found
+
+        return function

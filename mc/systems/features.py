@@ -1,0 +1,95 @@
+"""The features on which a system's values are regressed, read off its formulas as for one equation."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.formulas import ZERO, Node, X, apply, component, evaluate, substitute, tree
+from fdbsde.problem import Equation, Schedule, Switch, System, specialised
+
+from ..engine.sampling import FEATURE_PILOT, finite_or_zero
+from ..engine.simulation import Simulation
+from ..fits import features
+from ..fits.bases import Features
+from .models import Models, system_of
+
+# In up to so many dimensions the basis spans all functions of the state.
+MOST_SPANNED = 3
+_MOST_RANKED, _SAMPLED_MODES, _PILOT_STEPS, _LATE = 6, 5, 10, 0.7
+# An event can take a price to 0, so its logarithm is taken after adding this share of its start.
+_PRICE_FLOOR = 0.1
+
+
+class FeatureSet(NamedTuple):
+    """The `compiled` features. The first `ranked` are in order of use, and those at `coordinates` span the state.
+
+    If the set is `closed`, there is one feature, and the solution depends on the state through it alone.
+    """
+
+    compiled: Features
+    ranked: int
+    coordinates: tuple[int, ...]
+    closed: bool
+
+
+def _spread_over(count: int) -> list[int]:
+    return np.unique(np.linspace(0, count - 1, _SAMPLED_MODES).round().astype(int)).tolist()
+
+
+def _formulas(system: System) -> Iterator[Node]:
+    """All formulas that may read the state, in some of the modes and for some of the choices."""
+    modes = system.modes.values[:, [system.modes.start, *_spread_over(len(system.modes))]].T
+    for action in (action for each in system.components for action in each.actions):
+        condition, choices = action.condition, [[]]
+        own = [condition.update, *(each.value for each in action.followers), *filter(None, [condition.state])]
+        if isinstance(condition, Switch):
+            own += [*condition.routing, *itertools.chain(*condition.choice.ranges)]
+            listed, ranged = condition.choice.listed.T, [1.0] * len(condition.choice.ranges)
+            choices = [[*listed[k], *ranged] for k in _spread_over(len(listed))]
+        yield from itertools.starmap(specialised, itertools.product(own, modes, choices))
+    yield from (each.driver for k in _spread_over(len(system.regimes)) for each in system.regimes[k].drivers)
+    yield from (system.rates[k].intensity for k in _spread_over(len(system.rates)) if system.rates)
+
+
+def _parts_in_state(system: System) -> list[Node]:
+    """The largest scalar parts of the formulas that read x, and nothing else but t."""
+
+    def is_part(node: Node) -> bool:
+        return not node.vector and "x" in node.variables and node.variables <= {"t", "x"}
+
+    return [node for node in tree.walk(_formulas(system), stop=is_part) if is_part(node)]
+
+
+def _ranking(alone: Equation, parts: list[Node]) -> tuple[list[Node], bool]:
+    """The features of one equation that pays the sum of the `parts`, the best first; and whether that is all of use."""
+    late = tree.number(_LATE * alone.maturity)
+    parts = [substitute(each, {"t": late}) for each in parts] or [tree.reduce("sum", X)]
+    paying = alone.with_own(terminal=tree.fold("add", parts), driver=ZERO, schedule=Schedule([], alone.maturity))
+    simulation = paying.derived(Simulation)
+    times = simulation.equal_times(_PILOT_STEPS * -(-simulation.stable_steps // _PILOT_STEPS))
+    sample, middle = list(simulation.pilot_states(simulation.forward(times), FEATURE_PILOT)), int(_LATE * len(times))
+    outcome = np.zeros(sample[-1].shape[1])
+    for paid in (finite_or_zero(evaluate(each, x=sample[-1]) + 0 * outcome) for each in parts):
+        # Each part counts alike, and none may cancel another.
+        outcome += np.copysign(1, outcome @ (paid - paid.mean())) * paid / (paid.std() or np.inf)
+    pilot = features.Pilot(times[middle], np.nan_to_num(sample[middle]), np.nan_to_num(sample[-1]), outcome)
+    return features.automatic(paying, pilot).features[:_MOST_RANKED], features.is_closed(paying)
+
+
+def feature_set(equation: Equation) -> FeatureSet:
+    models, d = equation.derived(Models), equation.dimension
+    alone = models.equations[0]
+    coordinates = features.coordinates(alone)
+    ranked, closed = _ranking(alone, _parts_in_state(system_of(equation))) if d > 1 else (coordinates, True)
+    spanning = coordinates if d <= MOST_SPANNED and (d == 1 or not closed) else []
+    found = list(dict.fromkeys([*ranked, *spanning]))
+    places = tuple(map(found.index, spanning))
+    if models.moves:
+        floors = tree.number(_PRICE_FLOOR * alone.dynamics.start)
+        floored = {each: apply("log", component(X + floors, k)) for k, each in enumerate(coordinates)}
+        found = [floored[each] if each in floored and each.op == "log" else each for each in found]
+    return FeatureSet(Features(found, [], alone), len(ranked), places, closed)

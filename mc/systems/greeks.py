@@ -1,0 +1,128 @@
+"""Delta and the sensitivities of a system, by differences with common random numbers."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fdbsde.errors import InputError, SolverError
+from fdbsde.formulas import Array
+from fdbsde.problem import Difference, Domain, Problem, Shift, deviations
+from fdbsde.runtime import parallel_map
+from fdbsde.solving import Derivative
+
+from ..engine.blas import one_thread
+from ..engine.philox import BLOCK
+from ..engine.sampling import GREEKS
+from .levels import Level, half_gaps, middles, weighted_mean
+from .points import OF_START, Draws
+from .structure import Structure
+from .valuation import followed
+
+# The start moves by this share of its deviation over the horizon, and a number by the second share of its scale.
+_START_SHARE, _BUMP_SHARE = 0.03, 0.02
+# The fit's own slope is taken over this share of the move.
+_NARROW = 1e-3
+# Delta takes this share of the value's paths, and at least so many blocks.
+_PATH_SHARE, _LEAST_BLOCKS = 0.25, 2
+# A gap can change the value over no fewer than so many bumps, as for one equation.
+_GAP_REACH = 4.0
+
+
+class _Slope(NamedTuple):
+    """A derivative on one level, with its sampling error, and the error that the fit's gaps allow."""
+
+    value: Array
+    noise: Array
+    gap: Array
+
+
+def _slope(fitted: Array, changes: Array, weights: Array, gap_over_bump: Array) -> _Slope:
+    """From the slope of the fit, and those of its errors (4, ..., paths) on each path."""
+    correction, noise = weighted_mean(middles(changes), weights)
+    of_gap = np.abs(half_gaps(changes) @ weights) / weights.sum()
+    return _Slope(fitted + correction, noise, of_gap + gap_over_bump / _GAP_REACH)
+
+
+def _combined(slopes: Sequence[_Slope], factor: float) -> tuple[Array, Array]:
+    """The last slope and its error. A slope before it is from half the steps, or twice the bump."""
+    *coarser, fine = slopes
+    if not coarser:
+        return fine.value, fine.noise + fine.gap
+    return fine.value, np.hypot(fine.noise, coarser[0].noise) + fine.gap + factor * np.abs(
+        fine.value - coarser[0].value
+    )
+
+
+def _moves(structure: Structure) -> Array:
+    """How far each raw coordinate of the start is moved, (d,). It is 0 for one that starts on a bound."""
+    alone = structure.models.equations[0]
+    start, domain = alone.dynamics.start, alone.derived(Domain)
+    spreads = deviations(alone)
+    moves = _START_SHARE * np.where(spreads > 0, spreads, 0.1 * np.abs(start))
+    moves = np.minimum(moves, np.minimum(start - domain.lower, domain.upper - start) / 2)
+    return np.asarray(moves / np.where(alone.dynamics.logarithmic, start, 1.0))
+
+
+def _error_changes(level: Level, moves: Array, draws: Draws) -> tuple[Array, Array]:
+    """The change (4, d, paths) of the main error over a move, by moving all coordinates at once with random signs."""
+    signs = np.sign(draws.normals(OF_START, 0, len(moves)))
+    (up, weights), (down, _) = (followed(level.scheme, draws, side * moves[:, None] * signs) for side in (1, -1))
+    return (up - down)[:, level.scheme.system.main, None] * signs / 2, weights
+
+
+def _raw_delta(level: Level, moves: Array) -> _Slope:
+    """The change of the value over each move, at its slope at the start."""
+    main, narrow = level.scheme.system.main, _NARROW * np.diag(moves)
+    fitted = (level.fitted(narrow)[main] - level.fitted(-narrow)[main]) / (2 * _NARROW)
+    jobs = level.jobs(GREEKS, 0, max(int(_PATH_SHARE * level.paths) // BLOCK, _LEAST_BLOCKS))
+    changes, weights = zip(*parallel_map(functools.partial(_error_changes, level, moves), jobs), strict=True)
+    gap = level.summary.policy[main] + level.summary.fit[main]
+    found = _slope(fitted, np.concatenate(changes, axis=-1), np.concatenate(weights), gap * _START_SHARE * _GAP_REACH)
+    # The errors' slope is over the whole move. Where the fit's slope changes over it, theirs may too.
+    wide = (level.fitted(np.diag(moves))[main] - level.fitted(-np.diag(moves))[main]) / 2
+    return found._replace(gap=found.gap + np.abs(wide - fitted))
+
+
+def delta_of(levels: Sequence[Level]) -> tuple[Array, Array]:
+    """Delta (d,) and its error, from the last one or two levels. Both are NaN for a start on a bound."""
+    structure = levels[-1].request.structure
+    moves, dynamics = _moves(structure), structure.equation.dynamics
+    change, error = _combined([_raw_delta(each, moves) for each in levels], structure.bias_per_gap)
+    lengths = np.where(moves > 0, moves, np.nan) * np.where(dynamics.logarithmic, dynamics.start, 1.0)
+    return change / lengths, error / lengths
+
+
+def _repeated(level: Level, problem: Problem) -> Level:
+    """A level for another problem, with the same sizes and random numbers."""
+    structure = problem.equation.derived(Structure)
+    if len(structure.fixed_times) != len(level.request.structure.fixed_times):
+        raise InputError("its bump moves one date past another")
+    found = Level(level.request._replace(structure=structure))
+    found.extend(level.paths)
+    return found
+
+
+def _sensitivity(level: Level, difference: Difference) -> _Slope:
+    main, levels = level.scheme.system.main, [level, *(_repeated(level, each) for each in difference.problems)]
+    fitted = [each.fitted()[main, 0] for each in levels]
+    changes = difference.slope(*(each.errors[:, main] for each in levels))
+    gap = (level.summary.policy[main] + level.summary.fit[main]) / np.abs(difference.offsets).min()
+    return _slope(difference.slope(*fitted), changes, level.weights, gap)
+
+
+def differentiate(levels: Sequence[Level], shifts: Sequence[Shift]) -> list[Derivative]:
+    """The derivatives of the value. The coarser level, or else the only one again, takes twice the bump."""
+    found, factor = [], max(levels[-1].request.structure.bias_per_gap, 1.5)
+    for shift in shifts:
+        try:
+            wide, narrow = shift.differences([2 * _BUMP_SHARE * shift.scale, _BUMP_SHARE * shift.scale])
+            with one_thread():
+                value, error = _combined([_sensitivity(levels[0], wide), _sensitivity(levels[-1], narrow)], factor)
+            found.append(Derivative(float(value), float(error)))
+        except (InputError, SolverError) as failure:
+            found.append(Derivative.failed(failure))
+    return found

@@ -1,0 +1,124 @@
+"""What `regression` refuses of a system, and its estimate for the rest."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from fdbsde.errors import InputError
+from fdbsde.problem import Equation, Switch, features, z_from_delta
+from fdbsde.solving import Estimate, Goal, Surface, SystemSurface
+
+from ..engine.blas import one_thread
+from ..engine.diffusion import Diffusion
+from ..refinement.loop import SOURCES, Conclusion, refine
+from .greeks import delta_of, differentiate
+from .levels import Level, Request
+from .refinement import FIRST_PATHS, Refinement
+from .scheme import Sizes
+from .structure import Structure, formulas_read_by
+from .surface import FittedValues, restored_values
+from .switches import keeps_modes
+from .training import training_paths
+
+# Where the sizes are given: the size of the fit, and the steps as a multiple of those of the first level.
+_GIVEN_SIZE, _GIVEN_STEPS = 2, 4
+
+
+class Options(NamedTuple):
+    """The options of `regression` that serve for a system."""
+
+    steps: int | None
+    paths: int | None
+    training: int | None
+    cells: int | None
+    estimate_error: bool
+
+
+def unmet_by_system(equation: Equation) -> str | None:
+    """Why a system cannot be solved, as the rest of a sentence that starts with the method's name; or None."""
+    for feature in (features.PRICE_JUMPS, features.CONTINUOUS_KNOCK_OUT):
+        if feature in equation.features:
+            return f"does not take {feature} in a system of equations"
+    structure = equation.derived(Structure)
+    system, models = structure.system, structure.models
+    if features.EXOGENOUS_MARGIN in equation.features and structure.switches:
+        return f"does not take {features.EXOGENOUS_MARGIN} with events in a system of equations"
+    for action in structure.actions:
+        read, condition = system.read_by(formulas_read_by(action)), action.condition
+        if any(system.readings[k].formula.variables != {"y"} for k in read):
+            return "takes the hedge of another equation only in a driver, not on a date"
+        if read and isinstance(condition, Switch):
+            if condition.state or condition.choice.ranges or not (structure.shares_paths or keeps_modes(condition)):
+                return (
+                    f"does not take {condition.key}, which reads another equation, where the state depends on the event "
+                    "(state its payment as an event of its own)"
+                )
+    if structure.drivers.reads_grad and not all(each.derived(Diffusion).is_regular() for each in models.equations):
+        return "does not take a system whose driver reads a gradient, unless the noise reaches every direction"
+    return None
+
+
+def _first_request(structure: Structure, options: Options, seed: int) -> Request:
+    if options.steps is not None and options.steps < (
+        periods := len(structure.system.dates) - (structure.system.dates[0] == 0)
+    ):
+        raise InputError(f"steps = {options.steps} is too few for the contract's dates; use at least {periods}")
+    counts = structure.counts(options.steps or structure.first_steps())
+    return Request(structure, counts, Sizes(0, options.cells, options.training), seed, run=0)
+
+
+def _on_given_sizes(request: Request, options: Options) -> Refinement:
+    is_refined = options.steps is None and not request.structure.exact_in_time
+    counts = request.structure.counts(_GIVEN_STEPS * request.structure.first_steps()) if is_refined else request.counts
+    level = Level(request._replace(counts=counts, sizes=request.sizes._replace(size=_GIVEN_SIZE)))
+    level.extend(options.paths or 4 * FIRST_PATHS)
+    refinement = Refinement(request, fixed_steps=True)
+    refinement.levels.append(level)
+    return refinement
+
+
+def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int) -> Estimate:
+    structure = equation.derived(Structure)
+    system, request = structure.system, _first_request(structure, options, seed)
+    with one_thread():
+        if options.paths is not None or not options.estimate_error:
+            refinement = _on_given_sizes(request, options)
+            outcome = Conclusion(refinement.parts(system.main))
+        else:
+            refinement = Refinement(request, fixed_steps=options.steps is not None)
+            outcome = refine(refinement, goal)
+        levels = refinement.levels[-2:]
+        delta, delta_error = delta_of(levels)
+    fine, equations = levels[-1], {}
+    for name, (component, quantity) in list(system.outputs.items())[1:]:
+        error = abs(quantity) * sum(refinement.parts(component).values())
+        equations[name] = quantity * float(fine.summary.value[component]), error
+    return Estimate(
+        value=float(fine.summary.value[system.main]),
+        **outcome.fields(),
+        sources=SOURCES,
+        omits=() if refinement.compares_steps or structure.exact_in_time else ("time",),
+        z=z_from_delta(equation, 0.0, equation.dynamics.start[None], delta[None])[0],
+        delta=delta,
+        delta_error=delta_error,
+        equations=equations,
+        differentiate=functools.partial(differentiate, levels),
+        diagnostics={
+            "fit": "splines",
+            "steps": fine.scheme.count,
+            "cells": fine.scheme.basis.cells,
+            "functions": fine.scheme.basis.functions,
+            "training": training_paths(fine.scheme.basis, fine.scheme.sizes),
+            "paths": fine.paths,
+            "modes": len(system.modes),
+            "dual_gap": 2 * float(fine.summary.policy[system.main]),
+        },
+        surface=SystemSurface(equation, FittedValues(fine.scheme)),
+    )
+
+
+def restored_system(equation: Equation, options: Options, arrays: Mapping[str, Any]) -> Surface | None:
+    values = restored_values(equation.derived(Structure), options.cells, arrays)
+    return values and SystemSurface(equation, values)
