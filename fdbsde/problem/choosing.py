@@ -22,7 +22,10 @@ _ROUNDS = 3
 
 
 def best_in_ranges(
-    objective: Callable[[list[Array]], Array], ends: Sequence[tuple[Array, Array]], scan_points: int = SCAN_POINTS
+    objective: Callable[[list[Array]], Array],
+    ends: Sequence[tuple[Array, Array]],
+    scan_points: int = SCAN_POINTS,
+    refined_share: float = _REFINED_SHARE,
 ) -> tuple[Array, list[Array]]:
     """The maximum (n,) of an objective over a box at each of n points, and the variables (n,) that attain it.
 
@@ -45,18 +48,18 @@ def best_in_ranges(
         shares[:, values > best], best = np.array(point)[:, None], np.maximum(values, best)
     for k in [0] if len(ends) == 1 else [*range(len(ends))] * _ROUNDS:
         low, high = np.maximum(shares[k] - 1 / (count - 1), 0), np.minimum(shares[k] + 1 / (count - 1), 1)
-        values, share = _golden_section(functools.partial(along, k), low, high)
+        values, share = _golden_section(functools.partial(along, k), low, high, refined_share)
         shares[k], best = np.where(values > best, share, shares[k]), np.maximum(values, best)
     return best, [low + share * (high - low) for share, (low, high) in zip(shares, ends, strict=True)]
 
 
-def _golden_section(objective: Callable[[Array], Array], low: Array, high: Array) -> tuple[Array, Array]:
+def _golden_section(objective: Callable[[Array], Array], low: Array, high: Array, share: float) -> tuple[Array, Array]:
     """The largest value found between two ends, and its place. The objective may have a kink there."""
     # The best point so far lies at the golden section of the bracket that is nearer to the end `near`.
     near, far = low, high
     place = far + _GOLDEN * (near - far)
     best = objective(place)
-    for _ in range(math.ceil(math.log(_REFINED_SHARE) / math.log(_GOLDEN))):
+    for _ in range(math.ceil(math.log(share) / math.log(_GOLDEN))):
         other = near + _GOLDEN * (far - near)
         values = objective(other)
         is_better = values > best

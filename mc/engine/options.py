@@ -12,7 +12,7 @@ from fdbsde.runtime import check_scheduler
 from fdbsde.solving import Method
 
 from .devices import CPU, Processor
-from .tails import mean_is_out_of_reach
+from .tails import OUT_OF_REACH, mean_is_out_of_reach
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,10 +36,7 @@ class Sampled(Method):
         if reason := super().refusal(problem):
             return reason
         if problem.equation.derived(mean_is_out_of_reach):
-            return (
-                "does not take a volatility so large that the value comes from prices that hardly any path reaches "
-                "(cap the payoff, or price a put in place of a call)"
-            )
+            return OUT_OF_REACH
         return None
 
     @property

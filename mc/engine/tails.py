@@ -20,6 +20,10 @@ _MOST_SQUARE = 20.0
 _FURTHEST_SCORE = 3.0
 # Faster growth counts as this power. A volatility that changes is averaged over so many times.
 _HIGHEST_POWER, _TIMES = 4.0, 64
+OUT_OF_REACH = (
+    "does not take a volatility so large that the value comes from prices that hardly any path reaches "
+    "(cap the payoff, or price a put in place of a call)"
+)
 
 
 def _paid(equation: Equation, x: Array) -> Array:

@@ -21,7 +21,8 @@ from .error_parts import TIME_STEPS
 from .loop import Conclusion
 
 # The factor for order 1/2, which is 1 / (sqrt(2) - 1) with a margin; and the margin on an observed factor.
-_HALF_ORDER_FACTOR, _MARGIN = 4.0, 1.5
+HALF_ORDER_FACTOR, _MARGIN = 4.0, 1.5
+FIRST_ORDER_FACTOR = 1.5
 # Empirical: at a bound of the state the order falls to about 0.6, once this share of a pilot's paths touch it.
 _BOUND_FACTOR, _OFTEN, _PILOT_STEPS = 3.0, 0.02, 32
 # Empirical: levels still measure the loss at a peak of the payoff with this many times too few steps to resolve it.
@@ -68,12 +69,13 @@ def time_factor(simulation: Simulation) -> float:
     driver with a narrow feature in x. Order 1/2 is approached from below.
     """
     if has_half_order(simulation):
-        return _HALF_ORDER_FACTOR
+        return HALF_ORDER_FACTOR
     if simulation.equation.derived(_sticks_to_a_bound):
         return _BOUND_FACTOR
     if simulation.grids.sharp_in_x:
         return 2.0
-    return 1.5 if simulation.equation.american or simulation.events or not simulation.gaussian else 1.0
+    is_first_order = simulation.equation.american or simulation.events or not simulation.gaussian
+    return FIRST_ORDER_FACTOR if is_first_order else 1.0
 
 
 def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
@@ -86,7 +88,7 @@ def observed_factor(values: Sequence[float], noises: Sequence[float]) -> float:
     after = abs(values[2] - values[1]) - math.hypot(noises[1], noises[2])
     if after <= 0:
         return 0.0
-    return min(_MARGIN * after / (before - after), _HALF_ORDER_FACTOR) if before > after else _HALF_ORDER_FACTOR
+    return min(_MARGIN * after / (before - after), HALF_ORDER_FACTOR) if before > after else HALF_ORDER_FACTOR
 
 
 class NarrowBand(NamedTuple):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag, cho_factor, cho_solve
@@ -50,20 +50,28 @@ class _Product(NamedTuple):
     def roughness(self) -> Array:
         unit = np.eye(self.cells + self.order - 1)
         bends = np.diff(unit, 2, axis=0)
-        along = [[bends.T @ bends if axis == each else unit for each in self.axes] for axis in self.axes]
-        return np.asarray(sum(functools.reduce(np.kron, factors) for factors in along))
+        found = np.zeros((self.functions, self.functions))
+        for axis in self.axes:
+            term: Any = np.ones((1, 1))
+            for each in self.axes:
+                term = np.kron(term, bends.T @ bends if each == axis else unit)
+            found += term
+        return found
 
 
 def _products(features: FeatureSet, size: int, cells: int | None) -> list[_Product]:
-    """Fine splines in the best feature; and either a product in all coordinates, or products of pairs of features."""
+    """Fine splines in the best feature; and either a product in all coordinates, or products of pairs of features.
+
+    The features that the pilot did not show to help come in as the size grows.
+    """
 
     def product(axes: tuple[int, ...], share: float = 1.0) -> _Product:
         kind = len(axes) - 1
         growth = (cells / _FIRST_CELLS[0] if cells else 2 ** (size / 2)) ** (1, 0.8, 0.6)[kind]
         return _Product(axes, max(round(share * min(_FIRST_CELLS[kind] * growth, cells or _MOST_CELLS[kind])), 1))
 
-    found, others = [product((0,))], range(1, features.ranked)
-    if len(features.coordinates) > 1:
+    found, others = [product((0,))], range(1, min(features.helpful + max(size - 1, 0), features.ranked))
+    if len(features.coordinates) > 1 and (others or size > 1):
         singles = [product((k,)) for k in others if k not in features.coordinates]
         return [*found, *singles, product(features.coordinates)]
     found += [product((0, k), 1 / np.sqrt(k)) for k in others]
@@ -141,7 +149,8 @@ class Basis:
         """The gradients in x of the fitted functions, (components, d, K, n)."""
         values, gradients = self.feature_gradients(t, points)
         places, found = self._places(frame, values), np.zeros(())
-        for k, (centre, width, _, scale) in enumerate(frame.T):
+        for k in sorted({axis for each in self._products for axis in each.axes}):
+            centre, width, _, scale = frame[:, k]
             slopes = self._combined(coefficients, points, *self._entries(places, k))
             slopes *= np.nan_to_num(scale / np.hypot(width, values[k] - centre))
             found = found + slopes[:, None] * gradients[k][:, None]

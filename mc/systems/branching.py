@@ -6,6 +6,7 @@ sequence of choices that the fit makes, and the few others that lead by the fit'
 
 from __future__ import annotations
 
+import functools
 import itertools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,17 +14,20 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fdbsde.formulas import Array, evaluate
-from fdbsde.problem import NO_MODE, decide, outcome
+from fdbsde.problem import NO_MODE, Action, best_in_ranges, outcome
 
+from .models import Models
 from .points import Points, require_finite
 from .splines import Integers
-from .stages import HINDSIGHT, POLICY_GAP, After, Back, Chance, take_hindsight
-from .switches import Event
+from .stages import GAPS, HINDSIGHT, POLICY_GAP, After, Back, Chance, Date, take_hindsight
+from .switches import Event, Rerouted
 
 # The most sequences of choices that one path keeps.
 BEAM = 8
 # With hindsight a range is tried at these shares of its length, and at these distances from the fit's own choice.
 _SHARES, _DISTANCES = (0.0, 0.25, 0.5, 0.75, 1.0), (-0.1, -0.02, -0.004, 0.004, 0.02, 0.1)
+# A rough search of size 0 scans a range at so many points, and refines the best to this share of two cells.
+_ROUGH_POINTS, _ROUGH_SHARE = 7, 0.1
 
 
 class _Options(NamedTuple):
@@ -35,7 +39,15 @@ class _Options(NamedTuple):
 
 
 class Branched(Event):
-    """An event for points that are each in one mode."""
+    """An event for points that are each in one mode. `shared` values it for any that are in all modes.
+
+    The fitted values take a rough search of each range, which is finer for a larger `size` of fit. Fresh paths make
+    a full search, and count what it gains as a defect of the fit.
+    """
+
+    def __init__(self, date: Date, action: Action, models: Models, shared: Rerouted, size: int) -> None:
+        super().__init__(date, action, models)
+        self._shared, self._rough_search = shared, (_ROUGH_POINTS + 2 * size, _ROUGH_SHARE / 2**size)
 
     def _inputs(self, points: Points) -> dict[str, Any]:
         assert points.mode is not None
@@ -50,49 +62,52 @@ class Branched(Event):
         inputs = self._inputs(points)
         target, state = outcome(self._switch, self._modes, len(points), choice=choice, **inputs)
         available = (target != NO_MODE) & np.isfinite(state).all(axis=0)
-        for low, high in self._ends(points):
-            available &= low <= high
-        assert points.mode is not None
-        return available, self._landed(
-            points, np.where(available, target, points.mode[0]), np.where(available, state, points.x)
-        )
+        for low, high in self._switch.choice.ranges:
+            available &= evaluate(low, **inputs) <= evaluate(high, **inputs)
+        if not available.all():
+            assert points.mode is not None
+            target, state = np.where(available, target, points.mode[0]), np.where(available, state, points.x)
+        return available, self._landed(points, target, state)
 
-    def _ends(self, points: Points) -> list[list[Array]]:
-        return [[evaluate(end, **self._inputs(points)) for end in ends] for ends in self._switch.choice.ranges]
+    def _ends(self, points: Points) -> list[tuple[Array, Array]]:
+        inputs, zeros = self._inputs(points), np.zeros(len(points))
+        return [(evaluate(low, **inputs) + zeros, evaluate(high, **inputs)) for low, high in self._switch.choice.ranges]
 
     def _options(self, points: Points, after: After, choice: Any) -> _Options | None:
         available, landed = self._outcome(points, choice)
         if not len(parent := np.flatnonzero(available)):
             return None
-        landed = landed.taken(parent)
+        landed = landed if len(parent) == len(points) else landed.taken(parent)
         paid = (evaluate(self._switch.pays, choice=choice, **self._inputs(points)) + np.zeros(len(points)))[parent]
         require_finite(paid, f"payment of {self._switch.key}", self._date.t, points.x[:, parent])
         values = after(landed)[:, 0].copy()
         values[self._own] += paid
         return _Options(parent, landed, values)
 
-    def _best(self, points: Points, after: After) -> tuple[Array, Array]:
-        """The best choice (variables, n), and the values (rows, n) before it."""
-        (sign, listed, ranges, *_), inputs = self._switch.choice, self._inputs(points)
-        choices: Any = listed.T[:, :, None]
-        if ranges:
+    def _gains(self, points: Points, after: After, listed: Array, ranged: list[Array]) -> Array:
+        """What a choice is worth to the chooser, with the sign that makes the best the greatest."""
+        gains = np.full(len(points), -np.inf)
+        if options := self._options(points, after, [*listed, *ranged]):
+            gains[options.parent] = self._switch.choice.sign * options.values[self._own]
+        return gains
 
-            def value_after(among: Any, target: Integers, state: Array) -> Array:
-                return np.asarray(after(self._landed(points.taken(among), target, state))[self._own, 0])
-
-            assert points.mode is not None
-            choices = [decide(self._switch, self._modes, points.mode[0], value_after, t=inputs["t"], x=points.x).choice]
-        best, chosen, values = np.full(len(points), -np.inf), np.zeros((len(choices[0]), len(points))), None
-        for choice in choices:
-            if options := self._options(points, after, choice):
+    def _best(self, points: Points, after: After, *search: Any) -> tuple[Array, Array]:
+        """The best choice (variables, n), and the values (rows, n) before it. `search` is as in `best_in_ranges`."""
+        sign, listed, ends = self._switch.choice.sign, self._switch.choice.listed, self._ends(points)
+        best, chosen, values = np.full(len(points), -np.inf), np.zeros((len(listed) + len(ends), len(points))), None
+        for fixed in listed.T:
+            ranged = (
+                best_in_ranges(functools.partial(self._gains, points, after, fixed), ends, *search)[1] if ends else []
+            )
+            if options := self._options(points, after, [*fixed, *ranged]):
                 values = np.zeros((len(options.values), len(points))) if values is None else values
                 is_better = sign * options.values[self._own] > best[options.parent]
                 places = options.parent[is_better]
                 values[:, places] = options.values[:, is_better]
-                best[places], chosen[:, places] = (
-                    sign * values[self._own, places],
-                    np.broadcast_to(choice, chosen.shape)[:, places],
-                )
+                best[places] = sign * values[self._own, places]
+                chosen[: len(fixed), places] = fixed[:, None]
+                for row, each in enumerate(ranged, len(fixed)):
+                    chosen[row, places] = each[places]
         if (is_stuck := best == -np.inf).any():
             self._require_choice(points, is_stuck[None])
             values = np.where(is_stuck, after(points)[:, 0], 0.0 if values is None else values)
@@ -100,7 +115,9 @@ class Branched(Event):
         return chosen, values
 
     def value(self, points: Points, after: After) -> Array:
-        return self._best(points, after)[1][:, None]
+        if points.mode is None:
+            return self._shared.value(points, after)
+        return self._best(points, after, *self._rough_search)[1][:, None]
 
     def _rivals(self, points: Points, chosen: Array) -> Iterator[list[Any]]:
         """The choices that hindsight compares with the fit's."""
@@ -111,8 +128,9 @@ class Branched(Event):
             yield [*chosen[:k], np.clip(chosen[k] + distance * (high - low), low, high), *chosen[k + 1 :]]
 
     def follow(self, points: Points, after: After, chance: Chance) -> tuple[Points, Back]:
-        (chosen, found), sign, n = self._best(points, after), self._switch.choice.sign, len(points)
-        taken = _Options(np.arange(n), self._outcome(points, chosen)[1], found)
+        (chosen, best), sign, n = self._best(points, after), self._switch.choice.sign, len(points)
+        taken = _Options(np.arange(n), self._outcome(points, chosen)[1], best)
+        found = self.value(points, after)[:, 0] if self._switch.choice.ranges else best
         if not self._switch.choice.shown:
             return taken.points, lambda _, errors: (found[:, None], errors)
         rivals = (self._options(points, after, choice) for choice in self._rivals(points, chosen))
@@ -124,6 +142,7 @@ class Branched(Event):
 
         def back(_: Array, errors: Array) -> tuple[Array, Array]:
             passed, corrected = errors[..., child[:n]], changes + errors[HINDSIGHT][:, 0, child]
+            passed[: GAPS.start] += changes[:, None, :n]
             # The sort is stable, so the fit's own choice wins a tie.
             order = np.lexsort((-sign * corrected[self._own], parent))
             best = order[parent[order].searchsorted(np.arange(n))]
@@ -143,7 +162,7 @@ class Branched(Event):
         available = np.cumsum([self._outcome(points, [*choice, *ranged])[0] for choice in listed.T], axis=0)
         chosen = np.array([*listed[:, np.argmax(available > pick * available[-1], axis=0)], *ranged])
         if after is not None and self._switch.choice.shown:
-            chosen = np.where(strays, chosen, self._best(points, after)[0])
+            chosen = np.where(strays, chosen, self._best(points, after, *self._rough_search)[0])
         return self._outcome(points, chosen)[1]
 
 

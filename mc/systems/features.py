@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -27,44 +27,47 @@ _PRICE_FLOOR = 0.1
 class FeatureSet(NamedTuple):
     """The `compiled` features. The first `ranked` are in order of use, and those at `coordinates` span the state.
 
-    If the set is `closed`, there is one feature, and the solution depends on the state through it alone.
+    A pilot has shown that the first `helpful` help. If the set is `closed`, there is one feature, and the solution
+    depends on the state through it alone.
     """
 
     compiled: Features
     ranked: int
+    helpful: int
     coordinates: tuple[int, ...]
     closed: bool
 
 
-def _spread_over(count: int) -> list[int]:
+def spread_over(count: int) -> list[int]:
+    """A few of so many places, from the first to the last."""
     return np.unique(np.linspace(0, count - 1, _SAMPLED_MODES).round().astype(int)).tolist()
 
 
-def _formulas(system: System) -> Iterator[Node]:
+def formulas_of_system(system: System) -> Iterator[Node]:
     """All formulas that may read the state, in some of the modes and for some of the choices."""
-    modes = system.modes.values[:, [system.modes.start, *_spread_over(len(system.modes))]].T
+    modes = system.modes.values[:, [system.modes.start, *spread_over(len(system.modes))]].T
     for action in (action for each in system.components for action in each.actions):
-        condition, choices = action.condition, [[]]
+        condition, choices = action.condition, [list[float]()]
         own = [condition.update, *(each.value for each in action.followers), *filter(None, [condition.state])]
         if isinstance(condition, Switch):
             own += [*condition.routing, *itertools.chain(*condition.choice.ranges)]
             listed, ranged = condition.choice.listed.T, [1.0] * len(condition.choice.ranges)
-            choices = [[*listed[k], *ranged] for k in _spread_over(len(listed))]
+            choices = [[*listed[k], *ranged] for k in spread_over(len(listed))]
         yield from itertools.starmap(specialised, itertools.product(own, modes, choices))
-    yield from (each.driver for k in _spread_over(len(system.regimes)) for each in system.regimes[k].drivers)
-    yield from (system.rates[k].intensity for k in _spread_over(len(system.rates)) if system.rates)
+    yield from (each.driver for k in spread_over(len(system.regimes)) for each in system.regimes[k].drivers)
+    yield from (system.rates[k].intensity for k in spread_over(len(system.rates)) if system.rates)
 
 
-def _parts_in_state(system: System) -> list[Node]:
+def parts_in_state(formulas: Iterable[Node]) -> list[Node]:
     """The largest scalar parts of the formulas that read x, and nothing else but t."""
 
     def is_part(node: Node) -> bool:
         return not node.vector and "x" in node.variables and node.variables <= {"t", "x"}
 
-    return [node for node in tree.walk(_formulas(system), stop=is_part) if is_part(node)]
+    return [node for node in tree.walk(formulas, stop=is_part) if is_part(node)]
 
 
-def _ranking(alone: Equation, parts: list[Node]) -> tuple[list[Node], bool]:
+def _ranking(alone: Equation, parts: list[Node]) -> tuple[features.Ranking, bool]:
     """The features of one equation that pays the sum of the `parts`, the best first; and whether that is all of use."""
     late = tree.number(_LATE * alone.maturity)
     parts = [substitute(each, {"t": late}) for each in parts] or [tree.reduce("sum", X)]
@@ -77,14 +80,17 @@ def _ranking(alone: Equation, parts: list[Node]) -> tuple[list[Node], bool]:
         # Each part counts alike, and none may cancel another.
         outcome += np.copysign(1, outcome @ (paid - paid.mean())) * paid / (paid.std() or np.inf)
     pilot = features.Pilot(times[middle], np.nan_to_num(sample[middle]), np.nan_to_num(sample[-1]), outcome)
-    return features.automatic(paying, pilot).features[:_MOST_RANKED], features.is_closed(paying)
+    return features.automatic(paying, pilot), features.is_closed(paying)
 
 
 def feature_set(equation: Equation) -> FeatureSet:
     models, d = equation.derived(Models), equation.dimension
     alone = models.equations[0]
     coordinates = features.coordinates(alone)
-    ranked, closed = _ranking(alone, _parts_in_state(system_of(equation))) if d > 1 else (coordinates, True)
+    (ranked, helpful), closed = (coordinates, 1), True
+    if d > 1:
+        (ranked, helpful), closed = _ranking(alone, parts_in_state(formulas_of_system(system_of(equation))))
+    ranked = ranked[:_MOST_RANKED]
     spanning = coordinates if d <= MOST_SPANNED and (d == 1 or not closed) else []
     found = list(dict.fromkeys([*ranked, *spanning]))
     places = tuple(map(found.index, spanning))
@@ -92,4 +98,4 @@ def feature_set(equation: Equation) -> FeatureSet:
         floors = tree.number(_PRICE_FLOOR * alone.dynamics.start)
         floored = {each: apply("log", component(X + floors, k)) for k, each in enumerate(coordinates)}
         found = [floored[each] if each in floored and each.op == "log" else each for each in found]
-    return FeatureSet(Features(found, [], alone), len(ranked), places, closed)
+    return FeatureSet(Features(found, [], alone), len(ranked), helpful, places, closed)

@@ -17,15 +17,15 @@ from fdbsde.solving import Derivative
 from ..engine.blas import one_thread
 from ..engine.philox import BLOCK
 from ..engine.sampling import GREEKS
+from ..refinement.biases import FIRST_ORDER_FACTOR
+from .biases import time_factors
 from .levels import Level, half_gaps, middles, weighted_mean
 from .points import OF_START, Draws
 from .structure import Structure
 from .valuation import followed
 
 # The start moves by this share of its deviation over the horizon, and a number by the second share of its scale.
-_START_SHARE, _BUMP_SHARE = 0.03, 0.02
-# The fit's own slope is taken over this share of the move.
-_NARROW = 1e-3
+_START_SHARE, _BUMP_SHARE = 0.06, 0.02
 # Delta takes this share of the value's paths, and at least so many blocks.
 _PATH_SHARE, _LEAST_BLOCKS = 0.25, 2
 # A gap can change the value over no fewer than so many bumps, as for one equation.
@@ -40,11 +40,11 @@ class _Slope(NamedTuple):
     gap: Array
 
 
-def _slope(fitted: Array, changes: Array, weights: Array, gap_over_bump: Array) -> _Slope:
-    """From the slope of the fit, and those of its errors (4, ..., paths) on each path."""
+def _slope(fitted: Array, changes: Array, weights: Array, unseen: Array) -> _Slope:
+    """From the slope of the fit, and those of its errors (4, ..., paths). `unseen` is what those cannot show."""
     correction, noise = weighted_mean(middles(changes), weights)
     of_gap = np.abs(half_gaps(changes) @ weights) / weights.sum()
-    return _Slope(fitted + correction, noise, of_gap + gap_over_bump / _GAP_REACH)
+    return _Slope(fitted + correction, noise, of_gap + unseen)
 
 
 def _combined(slopes: Sequence[_Slope], factor: float) -> tuple[Array, Array]:
@@ -57,13 +57,17 @@ def _combined(slopes: Sequence[_Slope], factor: float) -> tuple[Array, Array]:
     )
 
 
+def _time_factor(structure: Structure) -> float:
+    return max(structure.equation.derived(time_factors)[structure.system.main], FIRST_ORDER_FACTOR)
+
+
 def _moves(structure: Structure) -> Array:
     """How far each raw coordinate of the start is moved, (d,). It is 0 for one that starts on a bound."""
     alone = structure.models.equations[0]
     start, domain = alone.dynamics.start, alone.derived(Domain)
     spreads = deviations(alone)
     moves = _START_SHARE * np.where(spreads > 0, spreads, 0.1 * np.abs(start))
-    moves = np.minimum(moves, np.minimum(start - domain.lower, domain.upper - start) / 2)
+    moves = np.minimum(moves, np.minimum(start - domain.lower, domain.upper - start) / 3)
     return np.asarray(moves / np.where(alone.dynamics.logarithmic, start, 1.0))
 
 
@@ -76,22 +80,20 @@ def _error_changes(level: Level, moves: Array, draws: Draws) -> tuple[Array, Arr
 
 def _raw_delta(level: Level, moves: Array) -> _Slope:
     """The change of the value over each move, at its slope at the start."""
-    main, narrow = level.scheme.system.main, _NARROW * np.diag(moves)
-    fitted = (level.fitted(narrow)[main] - level.fitted(-narrow)[main]) / (2 * _NARROW)
+    main, offsets = level.scheme.system.main, np.diag(moves)
+    fitted, wider = ((level.fitted(k * offsets) - level.fitted(-k * offsets))[main] / (2 * k) for k in (1, 2))
     jobs = level.jobs(GREEKS, 0, max(int(_PATH_SHARE * level.paths) // BLOCK, _LEAST_BLOCKS))
     changes, weights = zip(*parallel_map(functools.partial(_error_changes, level, moves), jobs), strict=True)
-    gap = level.summary.policy[main] + level.summary.fit[main]
-    found = _slope(fitted, np.concatenate(changes, axis=-1), np.concatenate(weights), gap * _START_SHARE * _GAP_REACH)
-    # The errors' slope is over the whole move. Where the fit's slope changes over it, theirs may too.
-    wide = (level.fitted(np.diag(moves))[main] - level.fitted(-np.diag(moves))[main]) / 2
-    return found._replace(gap=found.gap + np.abs(wide - fitted))
+    # The gaps can change over one deviation of the state; and the length of the move has a bias of second order.
+    unseen = (level.summary.policy[main] + level.summary.fit[main]) * _START_SHARE + np.abs(wider - fitted) / 2
+    return _slope(fitted, np.concatenate(changes, axis=-1), np.concatenate(weights), unseen)
 
 
 def delta_of(levels: Sequence[Level]) -> tuple[Array, Array]:
     """Delta (d,) and its error, from the last one or two levels. Both are NaN for a start on a bound."""
     structure = levels[-1].request.structure
     moves, dynamics = _moves(structure), structure.equation.dynamics
-    change, error = _combined([_raw_delta(each, moves) for each in levels], structure.bias_per_gap)
+    change, error = _combined([_raw_delta(each, moves) for each in levels], _time_factor(structure))
     lengths = np.where(moves > 0, moves, np.nan) * np.where(dynamics.logarithmic, dynamics.start, 1.0)
     return change / lengths, error / lengths
 
@@ -111,12 +113,12 @@ def _sensitivity(level: Level, difference: Difference) -> _Slope:
     fitted = [each.fitted()[main, 0] for each in levels]
     changes = difference.slope(*(each.errors[:, main] for each in levels))
     gap = (level.summary.policy[main] + level.summary.fit[main]) / np.abs(difference.offsets).min()
-    return _slope(difference.slope(*fitted), changes, level.weights, gap)
+    return _slope(difference.slope(*fitted), changes, level.weights, gap / _GAP_REACH)
 
 
 def differentiate(levels: Sequence[Level], shifts: Sequence[Shift]) -> list[Derivative]:
     """The derivatives of the value. The coarser level, or else the only one again, takes twice the bump."""
-    found, factor = [], max(levels[-1].request.structure.bias_per_gap, 1.5)
+    found, factor = [], _time_factor(levels[-1].request.structure)
     for shift in shifts:
         try:
             wide, narrow = shift.differences([2 * _BUMP_SHARE * shift.scale, _BUMP_SHARE * shift.scale])

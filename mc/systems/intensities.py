@@ -74,9 +74,13 @@ class Intensities:
 
 
 class Mixed(Stage):
-    """The mean over the modes to which the intensities of time t lead in a `length` of time."""
+    """The mean over the modes to which the intensities of time t lead in a `length` of time.
 
-    def __init__(self, intensities: Intensities, t: float, length: float, start: Array) -> None:
+    If it `widens`, points in one mode are valued in all modes at once, which is cheaper than a copy for each.
+    """
+
+    def __init__(self, intensities: Intensities, t: float, length: float, start: Array, *, widens: bool) -> None:
+        self._widens = widens
         self._intensities, self._t, self._length = intensities, t, length
         self._matrix = None if "x" in intensities.variables else intensities.matrix(t, length, start)
 
@@ -109,6 +113,9 @@ class Mixed(Stage):
     def value(self, points: Points, after: After) -> Array:
         if points.mode is None:
             return self._mean(points, after(points))
+        if self._widens:
+            in_all = self._mean(points, after(points.changed(mode=None)))
+            return in_all[:, points.mode, np.arange(len(points))]
         chances = self._chances(points)
         reached = points.taken(np.repeat(np.arange(len(points)), np.diff(chances.indptr)))
         values = after(reached.changed(mode=chances.indices[None].astype(np.int64)))

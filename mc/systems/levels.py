@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +29,7 @@ _RUNS = 30
 # The share of a step's typical values by which the rule for its mean may be biased, since it is cut off.
 _CUT_OFF = 1e-7
 # Maximising over a range takes about so many evaluations.
-_PER_RANGE = 64
+_PER_RANGE = 16
 
 
 class Request(NamedTuple):
@@ -127,7 +126,11 @@ class Level:
         means = self.errors @ self.weights / self.weights.sum()
         # The sample may lack one path like its most extreme.
         rare = (np.abs(middle - ((low + high) / 2)[:, None]) * self.weights).max(axis=-1) / self.paths
-        noise = noises.max(axis=0) + _CUT_OFF * math.sqrt(self.scheme.count) * np.abs(fitted)
+        typical = np.max(
+            [np.abs(each[:, self.scheme.system.modes.start]).mean(axis=-1) for each in self.scheme.waiting.values()],
+            axis=0,
+        )
+        noise = noises.max(axis=0) + _CUT_OFF * (np.abs(fitted) + typical)
         policy, fit = np.abs(means[[POLICY_GAP, DRIVER_GAP]]) / 2
         return Summary(fitted + (low + high) / 2, fitted + means[LINEAR], noise, rare, policy, fit)
 

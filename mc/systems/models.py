@@ -45,10 +45,10 @@ class Models:
         return raw_states(self.equations[0], x.T).T
 
     def hedges(self, t: float, points: Points, gradients: Array) -> Array:
-        """Z = sigma^T grad u, for gradients (d, any, n)."""
+        """Z = sigma^T grad u, for gradients (d, K, n)."""
         z = np.empty_like(gradients)
-        for model, (_, places) in points.groups(self.of_mode):
-            z[..., places] = _times_sigma(self.equations[model], t, points.x[:, places], gradients[..., places])
+        for model, (rows, places) in points.groups(self.of_mode):
+            z[:, rows, places] = _times_sigma(self.equations[model], t, points.x[:, places], gradients[:, rows, places])
         return z
 
     def gradients(self, t: float, points: Points, z: Array) -> Array:

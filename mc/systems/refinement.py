@@ -9,9 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from ..refinement.biases import observed_factor
 from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, ErrorParts
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
-from .levels import Level, Request
+from .biases import time_factors
+from .levels import Level, Request, Summary
 
 FIRST_PATHS = 512
 # With fewer steps than this, two levels may agree by chance, and so a third is compared too.
@@ -41,18 +43,19 @@ class Refinement:
 
     def parts(self, component: int) -> ErrorParts:
         """The error of one component."""
-        *coarser, fine = (each.summary._make(part[component] for part in each.summary) for each in self.levels[-3:])
+        summaries = [Summary(*(part[component] for part in each.summary)) for each in self.levels]
+        *coarser, fine = summaries
         parts = {SAMPLING: fine.noise, RARE_EVENTS: fine.rare, EXERCISE_POLICY: fine.policy, FIT: fine.fit}
         if coarser:
-            coarse, distance = coarser[-1], abs(fine.linear - coarser[-1].linear)
+            coarse, factor = coarser[-1], self._structure.equation.derived(time_factors)[component]
+            distance = abs(fine.linear - coarse.linear)
             if len(coarser) > 1:
                 # No scheme here converges faster than at the second order.
                 blur = math.hypot(coarser[0].noise, coarse.noise) + coarser[0].policy + coarser[0].fit
                 distance = max(distance, (abs(coarse.linear - coarser[0].linear) - blur) / 4)
-            parts |= {
-                SAMPLING: math.hypot(fine.noise, coarse.noise),
-                TIME_STEPS: self._structure.bias_per_gap * distance,
-            }
+                blurs = [float(each.noise + each.policy + each.fit) for each in summaries]
+                factor = max(factor, observed_factor([float(each.linear) for each in summaries], blurs))
+            parts |= {SAMPLING: math.hypot(fine.noise, coarse.noise), TIME_STEPS: factor * distance}
         return {name: float(size) for name, size in parts.items()}
 
     def assessment(self) -> Assessment:
@@ -81,11 +84,8 @@ class Refinement:
             return
         parts, fine = self.parts(self._structure.system.main), self.levels[-1]
         kept, compared, (_, counts, (size, *_), *_) = self.levels[:-2], self.levels[-2:], fine.request
-        noise, steps, gap = (
-            parts[SAMPLING] + parts[RARE_EVENTS],
-            parts.get(TIME_STEPS, 0.0),
-            parts[EXERCISE_POLICY] + parts[FIT],
-        )
+        noise, gap = parts[SAMPLING] + parts[RARE_EVENTS], parts[EXERCISE_POLICY] + parts[FIT]
+        steps = parts.get(TIME_STEPS, 0.0)
         # A distance between levels that may be mere noise shrinks with that noise.
         noise, steps = (noise + steps, 0.0) if steps < noise else (noise, steps)
 

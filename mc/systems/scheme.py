@@ -35,6 +35,8 @@ _MOST_ON_DATES = 4
 _GROUP = 2**16
 # A driver is read this share of the horizon inside its step, so that it takes the step's side of a jump.
 _INSIDE = 1e-10
+# With up to so many modes, valuing a point in all of them costs less than valuing copies of it in a few.
+_MOST_WIDENED = 64
 
 
 class Sizes(NamedTuple):
@@ -76,8 +78,9 @@ class Scheme:
         return 0.0 if self.structure.drivers.hedged and self._is_date[step + 1] else 0.5
 
     def _mixed(self, t: float, length: float) -> list[Stage]:
-        start = self.structure.equation.dynamics.start
-        return [Mixed(self.structure.intensities, t, length, start)] if self.system.rates else []
+        structure, start = self.structure, self.structure.equation.dynamics.start
+        widens = not structure.steered and len(self.system.modes) <= _MOST_WIDENED
+        return [Mixed(structure.intensities, t, length, start, widens=widens)] if self.system.rates else []
 
     def _driven(self, step: int, length: float, side: int) -> list[Stage]:
         drivers, hedges = self.structure.drivers, functools.partial(self.hedges, step)
@@ -118,9 +121,10 @@ class Scheme:
         if not isinstance(switch := action.condition, Switch):
             return Conditioned(date, action)
         only_pays = keeps_modes(switch) and switch.state is None and not switch.choice.ranges
+        shared = Rerouted(date, action, self.structure.models, self._known_routes)
         if self.structure.shares_paths or only_pays:
-            return Rerouted(date, action, self.structure.models, self._known_routes)
-        return Branched(date, action, self.structure.models)
+            return shared
+        return Branched(date, action, self.structure.models, shared, self.sizes.size)
 
     def fitted(self, step: int, fits: dict[int, Array], points: Points) -> Array:
         """The values (components, K, n) of `waiting` or `settled`. After the horizon they are 0."""
@@ -174,7 +178,7 @@ class Scheme:
         across = (
             draws.normals(ACROSS, step, d * (1 if closed else nodes)).reshape(d, -1, draws.paths) if d > 1 else None
         )
-        slots = len(self.system.modes) if points.mode is None else 1
+        slots = len(self.system.modes) if points.mode is None else min(len(self.system.modes), _MOST_WIDENED)
         width = max(slots * len(self.system.components), d, self.basis.entries) * nodes * (1 if closed else 2)
         parts = []
         for places in np.array_split(np.arange(len(points)), min(math.ceil(len(points) * width / _GROUP), len(points))):

@@ -12,7 +12,11 @@ from fdbsde.solving import Estimate, Goal, Surface, SystemSurface
 
 from ..engine.blas import one_thread
 from ..engine.diffusion import Diffusion
+from ..engine.simulation import Simulation
+from ..engine.tails import OUT_OF_REACH, mean_is_out_of_reach
+from ..refinement.biases import narrow_band
 from ..refinement.loop import SOURCES, Conclusion, refine
+from .biases import stand_ins
 from .greeks import delta_of, differentiate
 from .levels import Level, Request
 from .refinement import FIRST_PATHS, Refinement
@@ -36,6 +40,11 @@ class Options(NamedTuple):
     estimate_error: bool
 
 
+def _moves_paths(switch: Switch, structure: Structure) -> bool:
+    """Whether a path can come out of an event as another than it went in."""
+    return bool(switch.state or switch.choice.ranges) or not (structure.shares_paths or keeps_modes(switch))
+
+
 def unmet_by_system(equation: Equation) -> str | None:
     """Why a system cannot be solved, as the rest of a sentence that starts with the method's name; or None."""
     for feature in (features.PRICE_JUMPS, features.CONTINUOUS_KNOCK_OUT):
@@ -49,21 +58,19 @@ def unmet_by_system(equation: Equation) -> str | None:
         read, condition = system.read_by(formulas_read_by(action)), action.condition
         if any(system.readings[k].formula.variables != {"y"} for k in read):
             return "takes the hedge of another equation only in a driver, not on a date"
-        if read and isinstance(condition, Switch):
-            if condition.state or condition.choice.ranges or not (structure.shares_paths or keeps_modes(condition)):
-                return (
-                    f"does not take {condition.key}, which reads another equation, where the state depends on the event "
-                    "(state its payment as an event of its own)"
-                )
+        if read and isinstance(condition, Switch) and _moves_paths(condition, structure):
+            advice = "state its payment as an event of its own"
+            return f"does not take {condition.key}, which reads another equation and acts on the state ({advice})"
     if structure.drivers.reads_grad and not all(each.derived(Diffusion).is_regular() for each in models.equations):
         return "does not take a system whose driver reads a gradient, unless the noise reaches every direction"
+    if any(each.derived(mean_is_out_of_reach) for each in equation.derived(stand_ins)):
+        return OUT_OF_REACH
     return None
 
 
 def _first_request(structure: Structure, options: Options, seed: int) -> Request:
-    if options.steps is not None and options.steps < (
-        periods := len(structure.system.dates) - (structure.system.dates[0] == 0)
-    ):
+    periods = sum(date > 0 for date in structure.system.dates)
+    if options.steps is not None and options.steps < periods:
         raise InputError(f"steps = {options.steps} is too few for the contract's dates; use at least {periods}")
     counts = structure.counts(options.steps or structure.first_steps())
     return Request(structure, counts, Sizes(0, options.cells, options.training), seed, run=0)
@@ -92,6 +99,9 @@ def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int)
         levels = refinement.levels[-2:]
         delta, delta_error = delta_of(levels)
     fine, equations = levels[-1], {}
+    bands = (narrow_band(each.derived(Simulation), fine.scheme.count) for each in equation.derived(stand_ins))
+    band = next(filter(None, bands), None) if refinement.compares_steps else None
+    outcome = band.allowed_for(outcome, goal) if band else outcome
     for name, (component, quantity) in list(system.outputs.items())[1:]:
         error = abs(quantity) * sum(refinement.parts(component).values())
         equations[name] = quantity * float(fine.summary.value[component]), error
@@ -99,7 +109,8 @@ def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int)
         value=float(fine.summary.value[system.main]),
         **outcome.fields(),
         sources=SOURCES,
-        omits=() if refinement.compares_steps or structure.exact_in_time else ("time",),
+        omits=() if (refinement.compares_steps and not band) or structure.exact_in_time else ("time",),
+        notes=(band.note,) if band else (),
         z=z_from_delta(equation, 0.0, equation.dynamics.start[None], delta[None])[0],
         delta=delta,
         delta_error=delta_error,
@@ -121,4 +132,4 @@ def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int)
 
 def restored_system(equation: Equation, options: Options, arrays: Mapping[str, Any]) -> Surface | None:
     values = restored_values(equation.derived(Structure), options.cells, arrays)
-    return values and SystemSurface(equation, values)
+    return None if values is None else SystemSurface(equation, values)

@@ -119,7 +119,7 @@ class Rows(Stage):
 
 
 class Date(NamedTuple):
-    """The time `t` of some actions. `copies` has, for each component that they read, the row of its value after them."""
+    """The time `t` of some actions. `copies` has the row of the value after them of each component that they read."""
 
     system: System
     t: float
@@ -139,7 +139,7 @@ def readings_in(values: Array, rows: dict[int, int | None]) -> dict[int, Any]:
 
 
 class Conditioned(Pointwise):
-    """A terminal function, a payment, a right or a barrier of one component, with its effect on those that follow it."""
+    """A terminal function, a payment, a right or a barrier of one component, and its effect on any followers."""
 
     def __init__(self, date: Date, action: Action) -> None:
         self._date, self._action, self._stop = date, action, stopping(action.condition)

@@ -7,22 +7,21 @@ import math
 
 import numpy as np
 
-from fdbsde.formulas import ZERO, Array, Node
+from fdbsde.formulas import ZERO, Array, Node, tree
 from fdbsde.problem import Action, Equation, Switch, surveyed_times
 
 from ..engine.breaks import model_breaks
-from ..engine.roughness import jumps_in_x
 from ..engine.time_grid import PathGrids
 from .drivers import Drivers
 from .intensities import Intensities
 from .models import Models, system_of
 
-# The first level has at least so many steps, and for fast rates at most the second number.
-_LEAST_STEPS, _MOST_FIRST_STEPS = 4, 256
+# The first level has at least so many steps, and for a stiff driver at most the second number.
+_LEAST_STEPS, _MOST_FOR_DRIVERS = 4, 4096
+# It has a step for so many switches of the modes, up to the second number of steps.
+_SWITCHES_PER_STEP, _MOST_FOR_SWITCHES = 2.0, 32
 # A switch of a formula in time that is nearer to a date, as a share of the horizon, is taken to be on it.
 _CLOSEST = 1e-8
-# The error of the steps over the distance between two levels, as for one equation: for order 2, 1 and 1/2.
-_SECOND_ORDER, _FIRST_ORDER, _HALF_ORDER = 1.0, 1.5, 4.0
 
 
 def formulas_read_by(action: Action) -> list[Node]:
@@ -41,7 +40,9 @@ class Structure:
     ----------
     shares_paths : whether the state is the same whatever the modes and the choices.
     chooses : the events that offer a choice.
+    steered : whether an event moves the state by its choice or by the modes, or chooses from a range.
     exact_in_time : whether any grid through the dates is free of bias.
+    outruns_steps : whether the modes switch so fast that the steps do not resolve single switches.
     """
 
     def __init__(self, equation: Equation) -> None:
@@ -51,14 +52,33 @@ class Structure:
         self.actions = [action for each in self.system.components for action in each.actions]
         self.switches = [each.condition for each in self.actions if isinstance(each.condition, Switch)]
         self.chooses = [each for each in self.switches if each.choice.shown]
-        steered = any(not each.state.variables <= {"t", "x"} for each in self.models.moves if each.state)
-        has_ranges = any(each.choice.ranges for each in self.chooses)
-        self.shares_paths = len(self.models.equations) == 1 and not steered and not has_ranges
+        self.steered = any(not each.state.variables <= {"t", "x"} for each in self.models.moves if each.state)
+        self.steered |= any(each.choice.ranges for each in self.chooses)
+        self.shares_paths = len(self.models.equations) == 1 and not self.steered
         self.continuous = [each.condition for each in self.actions if each.condition.continuous]
         rates = self.drivers.rates
         modes_commute = len(self.models.equations) == 1 and not np.ptp(rates, axis=1).any()
         mixes_exactly = not self.system.rates or (modes_commute and not self.intensities.variables)
         self.exact_in_time = self.models.gaussian and mixes_exactly and not (self.drivers.formulas or self.continuous)
+        horizon, start = self.system.horizon, equation.dynamics.start[:, None]
+        times = np.linspace(0, horizon, 9)[1::2] if self.system.rates and not self.exact_in_time else []
+        fastest = max((self.intensities.fastest(t, start) for t in times), default=0.0)
+        self._steps_for_switches = fastest * horizon / _SWITCHES_PER_STEP
+        self.outruns_steps = self._steps_for_switches > _MOST_FOR_SWITCHES
+
+    def _after_switches(self) -> Array:
+        """Times that resolve how a mode is forgotten, after the start and after each event that sets it."""
+        system, positions = self.system, self.system.modes.positions
+        random = {
+            k for rate in system.rates for k in np.flatnonzero(positions[:, rate.source] != positions[:, rate.target])
+        }
+        setting = [
+            each for each in self.switches if any(each.modes[k] is not tree.variable("modes", int(k)) for k in random)
+        ]
+        count = math.ceil(math.log2(self._steps_for_switches / _MOST_FOR_SWITCHES))
+        lags = system.horizon / _MOST_FOR_SWITCHES / 2.0 ** np.arange(1, count + 1)
+        times = np.add.outer([0.0, *(date for each in setting for date in each.dates)], lags).ravel()
+        return np.asarray(times[times < system.horizon])
 
     @functools.cached_property
     def fixed_times(self) -> Array:
@@ -67,6 +87,7 @@ class Structure:
         formulas = [*self.drivers.formulas, *self.intensities.formulas, *(each.update for each in self.continuous)]
         breaks = [surveyed_times(formulas, self.equation.dynamics, horizon)]
         breaks += [each.derived(model_breaks) for each in self.models.equations if not self.exact_in_time]
+        breaks += [self._after_switches()] if self.outruns_steps else []
         for t in np.unique(np.concatenate(breaks)):
             fixed = fixed if np.abs(fixed - t).min() < _CLOSEST * horizon else np.union1d(fixed, [t])
         return fixed
@@ -84,16 +105,8 @@ class Structure:
         """The steps from which the scheme converges steadily."""
         if self.exact_in_time:
             return _LEAST_STEPS
-        horizon, start = self.system.horizon, self.equation.dynamics.start[:, None]
         of_models = [PathGrids(each, ZERO, exact_in_time=False).stable_steps for each in self.models.equations]
-        switching = self.intensities.fastest(horizon / 2, start) if self.system.rates else 0.0
-        of_rates = horizon * max(switching, self.drivers.stiffness(self.equation), np.abs(self.drivers.rates).max())
-        return max(_LEAST_STEPS * (1 + bool(self.continuous)), *of_models, math.ceil(min(of_rates, _MOST_FIRST_STEPS)))
-
-    @functools.cached_property
-    def bias_per_gap(self) -> float:
-        """How many times the distance between two levels the error of the finer one's steps may be."""
-        if any(each.derived(jumps_in_x) for each in self.models.equations):
-            return _HALF_ORDER
-        is_smooth = self.models.gaussian and not self.continuous and not self.drivers.hedged
-        return _SECOND_ORDER if is_smooth else _FIRST_ORDER
+        stiffness = self.drivers.stiffness(self.equation) + np.abs(self.drivers.rates).max()
+        of_drivers = min(stiffness * self.system.horizon, _MOST_FOR_DRIVERS)
+        least = _LEAST_STEPS * (2 if self.continuous else 1)
+        return math.ceil(max(least, *of_models, of_drivers, min(self._steps_for_switches, _MOST_FOR_SWITCHES)))

@@ -1,0 +1,53 @@
+"""The bias of a system's time steps, and its tails, judged on single equations that stand in for it."""
+
+from __future__ import annotations
+
+import functools
+
+from fdbsde.formulas import ZERO, Node, apply, substitute, tree
+from fdbsde.problem import Equation, Schedule, specialised
+
+from ..engine.simulation import Simulation
+from ..refinement.biases import FIRST_ORDER_FACTOR, HALF_ORDER_FACTOR, time_factor
+from .features import formulas_of_system, parts_in_state, spread_over
+from .structure import Structure
+
+
+def _total(formulas: list[Node]) -> Node:
+    return tree.fold("add", [ZERO, *(apply("abs", each) for each in parts_in_state(formulas))])
+
+
+def stand_ins(equation: Equation) -> list[Equation]:
+    """An equation for each model, paying all that the system reads of the state; and one for each term at any time."""
+    structure = equation.derived(Structure)
+    system, horizon = structure.system, structure.system.horizon
+    paid = substitute(_total([*formulas_of_system(system)]), {"t": tree.number(horizon)})
+    flows = tree.fold("add", [ZERO, *parts_in_state([*structure.drivers.formulas, *structure.intensities.formulas])])
+    found = [
+        each.with_own(terminal=paid, driver=flows, schedule=Schedule([], horizon))
+        for each in structure.models.equations
+    ]
+    rights = {}
+    for right in (each for each in structure.continuous if "readings" not in each.update.variables):
+        for mode in spread_over(len(system.modes)):
+            in_mode = right.with_formulas(functools.partial(specialised, modes=system.modes.values[:, mode]))
+            rights[in_mode.update] = found[0].with_own(schedule=Schedule([in_mode], horizon))
+    return [*found, *rights.values()]
+
+
+def time_factors(equation: Equation) -> list[float]:
+    """For each component, the bias of the steps as a multiple of the change from half as many."""
+    structure = equation.derived(Structure)
+    system, factor = (
+        structure.system,
+        max(time_factor(each.derived(Simulation)) for each in equation.derived(stand_ins)),
+    )
+    if structure.drivers.hedged or structure.outruns_steps:
+        factor = max(factor, FIRST_ORDER_FACTOR)
+    american = [each for each in structure.actions if each.condition.continuous]
+    if any("readings" in each.condition.update.variables for each in american):
+        factor = HALF_ORDER_FACTOR
+    # Steps shift the boundary of exercise by the root of their length, and a follower is not optimal there.
+    followers = {follower.component for each in american for follower in each.followers}
+    is_read = not followers.isdisjoint(system.sources)
+    return [HALF_ORDER_FACTOR if is_read or k in followers else factor for k in range(len(system.components))]
