@@ -64,7 +64,7 @@ class Regression(Replicated):
         **Replicated.supports,
         **dict.fromkeys(CONTRACT_TERMS, Support(proviso="on the CPU")),
         features.PRICE_JUMPS: Support(proviso="on the CPU, unless the payoff's tail is too heavy"),
-        **dict.fromkeys(_OF_SYSTEMS, Support(proviso="on the CPU, without jumps or a knock-out at any time")),
+        **dict.fromkeys(_OF_SYSTEMS, Support(proviso="on the CPU, without jumps")),
     }
     gives_sensitivities: ClassVar[bool] = True
     training: int | None = None

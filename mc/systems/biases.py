@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 from fdbsde.formulas import ZERO, Node, apply, substitute, tree
-from fdbsde.problem import Equation, Schedule, specialised
+from fdbsde.problem import Equation, KnockOut, Schedule, specialised
 
 from ..engine.simulation import Simulation
 from ..refinement.biases import FIRST_ORDER_FACTOR, HALF_ORDER_FACTOR, time_factor
@@ -42,11 +42,16 @@ def time_factors(equation: Equation) -> list[float]:
         structure.system,
         max(time_factor(each.derived(Simulation)) for each in equation.derived(stand_ins)),
     )
-    if structure.drivers.hedged or structure.outruns_steps:
+    if structure.drivers.hedged or structure.outruns_steps or structure.continuous:
         factor = max(factor, FIRST_ORDER_FACTOR)
     american = [each for each in structure.actions if each.condition.continuous]
     if any("readings" in each.condition.update.variables for each in american):
         factor = HALF_ORDER_FACTOR
+    # A touch is paid at the end of its step, and without the holder's chance to exercise an instant before.
+    for own, condition, *_ in american:
+        has_right = sum(each.component == own for each in american) > 1
+        if isinstance(condition, KnockOut) and (has_right or "x" in condition.rebate.variables):
+            factor = HALF_ORDER_FACTOR
     # Steps shift the boundary of exercise by the root of their length, and a follower is not optimal there.
     followers = {follower.component for each in american for follower in each.followers}
     is_read = not followers.isdisjoint(system.sources)

@@ -62,12 +62,16 @@ def _time_factor(structure: Structure) -> float:
 
 
 def _moves(structure: Structure) -> Array:
-    """How far each raw coordinate of the start is moved, (d,). It is 0 for one that starts on a bound."""
+    """How far each raw coordinate of the start is moved, (d,). Three such moves reach no bound and no barrier."""
     alone = structure.models.equations[0]
     start, domain = alone.dynamics.start, alone.derived(Domain)
     spreads = deviations(alone)
     moves = _START_SHARE * np.where(spreads > 0, spreads, 0.1 * np.abs(start))
     moves = np.minimum(moves, np.minimum(start - domain.lower, domain.upper - start) / 3)
+    for bridge in (bridge for each in structure.barriers for bridge in each.bridges):
+        found, count = bridge.formula(0.0, start[:, None])[:, 0], len(bridge.faces)
+        reach = 3 * np.abs(found[count:].reshape(count, -1)) @ moves
+        moves = moves * np.min(np.abs(found[:count]) / np.maximum(reach, 1e-300), initial=1.0)
     return np.asarray(moves / np.where(alone.dynamics.logarithmic, start, 1.0))
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ import numpy as np
 from fdbsde.formulas import Array
 from fdbsde.problem import Action, Switch
 
+from .barriers import Barrier
 from .basis import Basis
 from .branching import Branched
 from .drivers import Driven, Hedge, Hedges
@@ -153,6 +155,22 @@ class Scheme:
         """The discount factors of a step, which broadcast to (components, K, n)."""
         return np.exp(self.lengths[step] * self.structure.drivers.rates)[:, points.modes(len(self.system.modes))]
 
+    def survivals(self, step: int, before: Points, after: Points) -> Iterator[tuple[Barrier, Array]]:
+        """Each barrier that is watched during a step, with the chances (K, n) that it is not touched."""
+        times = self.inside(step), self.inside(step + 1, -1)
+        for barrier in self.structure.barriers:
+            if self.system.lives_after(barrier.component, self.times[step]):
+                yield barrier, barrier.survival(times, before, after)
+
+    def _at_end(self, step: int, points: Points, branches: Points) -> Array:
+        """The values at the end of a step, with the rebate of a touch, which is taken to be paid halfway."""
+        values = self.through(step + 1, self.stages[step + 1], branches)
+        for barrier, survival in self.survivals(step, points, branches):
+            rebate = barrier.rebate(self.times[step] + self.lengths[step] / 2, branches)
+            rebate = rebate / np.sqrt(self.growth(step, branches)[barrier.component])
+            values[barrier.component] = rebate + survival * (values[barrier.component] - rebate)
+        return values
+
     def direction(self, step: int, points: Points) -> Array:
         """Unit vectors (d, n) of the normals that move the best feature most."""
         if self.system.dimension == 1:
@@ -192,7 +210,7 @@ class Scheme:
                 weights = weights if closed else np.vstack([weights, weights])
             branches = some.taken(np.tile(np.arange(len(some)), len(weights)))
             branches = self.steps.taken(step, branches, normals.reshape(d, -1))
-            values = self.through(step + 1, self.stages[step + 1], branches)
+            values = self._at_end(step, some, branches)
             parts.append(
                 np.einsum(
                     "ckbn,bn->ckn", values.reshape(*values.shape[:2], *weights.shape), weights / weights.sum(axis=0)

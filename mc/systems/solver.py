@@ -47,9 +47,8 @@ def _moves_paths(switch: Switch, structure: Structure) -> bool:
 
 def unmet_by_system(equation: Equation) -> str | None:
     """Why a system cannot be solved, as the rest of a sentence that starts with the method's name; or None."""
-    for feature in (features.PRICE_JUMPS, features.CONTINUOUS_KNOCK_OUT):
-        if feature in equation.features:
-            return f"does not take {feature} in a system of equations"
+    if features.PRICE_JUMPS in equation.features:
+        return f"does not take {features.PRICE_JUMPS} in a system of equations"
     structure = equation.derived(Structure)
     system, models = structure.system, structure.models
     if features.EXOGENOUS_MARGIN in equation.features and structure.switches:
@@ -58,6 +57,8 @@ def unmet_by_system(equation: Equation) -> str | None:
         read, condition = system.read_by(formulas_read_by(action)), action.condition
         if any(system.readings[k].formula.variables != {"y"} for k in read):
             return "takes the hedge of another equation only in a driver, not on a date"
+        if read and condition.feature == features.CONTINUOUS_KNOCK_OUT:
+            return f"does not take {condition.feature} that reads another equation"
         if read and isinstance(condition, Switch) and _moves_paths(condition, structure):
             advice = "state its payment as an event of its own"
             return f"does not take {condition.key}, which reads another equation and acts on the state ({advice})"

@@ -8,10 +8,12 @@ import math
 import numpy as np
 
 from fdbsde.formulas import ZERO, Array, Node, tree
-from fdbsde.problem import Action, Equation, Switch, surveyed_times
+from fdbsde.problem import Action, Equation, KnockOut, Switch, surveyed_times
 
 from ..engine.breaks import model_breaks
+from ..engine.bridge import MOST_BRIDGE_STEPS
 from ..engine.time_grid import PathGrids
+from .barriers import Barrier
 from .drivers import Drivers
 from .intensities import Intensities
 from .models import Models, system_of
@@ -66,6 +68,12 @@ class Structure:
         self._steps_for_switches = fastest * horizon / _SWITCHES_PER_STEP
         self.outruns_steps = self._steps_for_switches > _MOST_FOR_SWITCHES
 
+    @functools.cached_property
+    def barriers(self) -> list[Barrier]:
+        """The knock-outs at any time."""
+        watched = [(each.component, each.condition) for each in self.actions if each.condition.continuous]
+        return [Barrier(self.equation, k, condition) for k, condition in watched if isinstance(condition, KnockOut)]
+
     def _after_switches(self) -> Array:
         """Times that resolve how a mode is forgotten, after the start and after each event that sets it."""
         system, positions = self.system, self.system.modes.positions
@@ -108,5 +116,6 @@ class Structure:
         of_models = [PathGrids(each, ZERO, exact_in_time=False).stable_steps for each in self.models.equations]
         stiffness = self.drivers.stiffness(self.equation) + np.abs(self.drivers.rates).max()
         of_drivers = min(stiffness * self.system.horizon, _MOST_FOR_DRIVERS)
-        least = _LEAST_STEPS * (2 if self.continuous else 1)
+        of_bridges = [bridge.resolving_steps for each in self.barriers for bridge in each.bridges]
+        least = max(_LEAST_STEPS * (2 if self.continuous else 1), min(max(of_bridges, default=0), MOST_BRIDGE_STEPS))
         return math.ceil(max(least, *of_models, of_drivers, min(self._steps_for_switches, _MOST_FOR_SWITCHES)))

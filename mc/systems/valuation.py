@@ -42,6 +42,8 @@ def _stepped(scheme: Scheme, step: int, points: Points, draws: Draws, normals: A
         checkpoint()
         fitted, defect = fit_and_defect()
         errors = errors * scheme.growth(step, points)
+        for barrier, survival in scheme.survivals(step, points, moved):
+            errors[:, barrier.component] *= survival
         if structure.drivers.hedged:
             directions, hedges = np.array([normals, scheme.direction(step, points)]), scheme.hedges(step, points)
             t, dt = scheme.inside(step), scheme.lengths[step]

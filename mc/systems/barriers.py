@@ -1,0 +1,53 @@
+"""Knock-outs at any time. Each step weighs a component by the chance that its Brownian bridge touched no barrier."""
+
+from __future__ import annotations
+
+import functools
+
+import numpy as np
+
+from fdbsde.formulas import Array
+from fdbsde.problem import Equation, KnockOut, Schedule, entries_read, specialised
+
+from ..engine.bridge import Bridge
+from .models import Models, system_of
+from .points import Points, evaluated
+
+# A face is taken to be at most so many deviations of a year away, so that products stay finite.
+_FURTHEST = 1e100
+
+
+class Barrier:
+    """The barrier of one `component`. `bridges` has one for each group of modes that its levels tell apart."""
+
+    def __init__(self, equation: Equation, component: int, knock_out: KnockOut) -> None:
+        self.component, self._knock_out, self._models = component, knock_out, equation.derived(Models)
+        self._modes, alone = system_of(equation).modes, self._models.equations[0]
+        self.bridges: list[Bridge] = []
+        self._group_of = np.zeros(len(self._modes), dtype=np.int64)
+        for group in self._modes.groups(entries_read("modes", [knock_out.distance])):
+            self._group_of[group] = len(self.bridges)
+            in_mode = knock_out.with_formulas(functools.partial(specialised, modes=self._modes.values[:, group[0]]))
+            self.bridges.append(Bridge(alone.with_own(schedule=Schedule([in_mode], alone.maturity))))
+
+    def _distances(self, bridge: Bridge, t: float, points: Points) -> Array:
+        """How far each face is (faces, n), in units of its volatility."""
+        found, count = bridge.formula(t, points.x), len(bridge.faces)
+        gradients = found[count:].reshape(count, -1, len(points)).transpose(1, 0, 2)
+        with np.errstate(all="ignore"):
+            volatilities = np.nan_to_num(np.linalg.norm(self._models.hedges(t, points, gradients), axis=0))
+            return np.asarray(np.nan_to_num(found[:count] / volatilities).clip(0, _FURTHEST))
+
+    def survival(self, times: tuple[float, float], before: Points, after: Points) -> Array:
+        """The chances (K, n) of no touch on the way from some points to others. `after` may have several for each."""
+        repeats = len(after) // len(before)
+        found = np.empty((len(self._modes) if before.mode is None else 1, len(after)))
+        for group, (rows, places) in after.groups(self._group_of):
+            start = np.tile(self._distances(self.bridges[group], times[0], before), repeats)[:, places]
+            end = self._distances(self.bridges[group], times[1], after.taken(places))
+            found[rows, places] = (-np.expm1(-2 * start * end / (times[1] - times[0]))).prod(axis=0)
+        return found
+
+    def rebate(self, t: float, points: Points) -> Array:
+        modes = self._modes.values[:, points.modes(len(self._modes))]
+        return evaluated(self._knock_out.rebate, points.x, t=t, modes=modes)
