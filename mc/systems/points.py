@@ -22,7 +22,7 @@ from ..engine.philox import BLOCK, Stream, fill_normals, purpose
 from .splines import Integers
 
 # What a path's random numbers are for. The stages of one time take those from `OF_STAGES` on.
-STEP, SHIFT, ACROSS, OF_PATH, OF_START, OF_STAGES = range(6)
+STEP, SHIFT, OF_PATH, OF_START, OF_STAGES = range(5)
 
 
 @dataclass(frozen=True)

@@ -24,17 +24,18 @@ from .drivers import Driven, Hedge, Hedges
 from .features import feature_set
 from .intensities import Mixed
 from .models import Steps
-from .points import ACROSS, SHIFT, Draws, Points
+from .points import SHIFT, Draws, Points
+from .quadrature import lattice, trapezoidal
 from .stages import Conditioned, Date, Rows, Stage
 from .structure import Structure, formulas_read_by
 from .switches import Rerouted, keeps_modes
 
-# The branches of a step lie within so many deviations, and are so many at size 0. The rule then errs by under 1e-6.
-_REACH, _FIRST_BRANCHES = 5.5, 10
+# The nodes of the rule for a step at size 0. With so many, the trapezoidal rule is exact to 1e-7 for smooth values.
+_FIRST_NODES = 10
 # A step that ends on a date has up to so many times more branches, since the values there have kinks.
 _MOST_ON_DATES = 4
 # Branches are valued in groups of about so many numbers, which stay in the processor's cache.
-_GROUP = 2**16
+_GROUP = 2**17
 # A driver is read this share of the horizon inside its step, so that it takes the step's side of a jump.
 _INSIDE = 1e-10
 # With up to so many modes, valuing a point in all of them costs less than valuing copies of it in a few.
@@ -183,37 +184,19 @@ class Scheme:
     def nodes(self, step: int) -> int:
         """The nodes of the rule for a step's mean."""
         on_dates = min(self.count / self._is_date[1:].sum(), _MOST_ON_DATES) if self._is_date[step + 1] else 1
-        return round(_FIRST_BRANCHES * 2 ** (self.sizes.size / 2) * on_dates)
+        return round(_FIRST_NODES * 2 ** (self.sizes.size / 2) * on_dates)
 
     def expected(self, step: int, points: Points, draws: Draws) -> Array:
-        """An unbiased estimate (components, K, n) of what `waiting` should be, given the fit at the step's end.
-
-        Along the `direction` it is the trapezoidal rule at a random shift, which for smooth values is all but exact.
-        Across it, the branches are antithetic pairs, unless the values do not vary that way.
-        """
-        d, nodes, closed = self.system.dimension, self.nodes(step), self.basis.features.closed
-        shifts = draws.uniforms(SHIFT, step, 1)[0]
-        across = (
-            draws.normals(ACROSS, step, d * (1 if closed else nodes)).reshape(d, -1, draws.paths) if d > 1 else None
-        )
-        slots = len(self.system.modes) if points.mode is None else min(len(self.system.modes), _MOST_WIDENED)
-        width = max(slots * len(self.system.components), d, self.basis.entries) * nodes * (1 if closed else 2)
-        parts = []
-        for places in np.array_split(np.arange(len(points)), min(math.ceil(len(points) * width / _GROUP), len(points))):
-            some = points.taken(places)
-            scores = _REACH * (2 * (np.arange(nodes)[:, None] + shifts[some.path]) / nodes - 1)
-            weights, normals = np.exp(-(scores**2) / 2), scores[None]
-            if across is not None:
-                along, other = self.direction(step, some)[:, None], across[..., some.path]
-                other, normals = other - along * (along * other).sum(axis=0), along * scores
-                normals = normals + other if closed else np.hstack([normals + other, normals - other])
-                weights = weights if closed else np.vstack([weights, weights])
+        """An unbiased estimate (components, K, n) of what `waiting` should be, given the fit at the step's end."""
+        system, nodes, closed = self.system, self.nodes(step), self.basis.features.closed
+        rule, shifts = trapezoidal if closed else lattice, draws.normals(SHIFT, step, system.dimension)
+        slots = len(system.modes) if points.mode is None else min(len(system.modes), _MOST_WIDENED)
+        width = max(slots * len(system.components), system.dimension, self.basis.entries / 4) * nodes * (2 - closed)
+        groups, parts = min(math.ceil(len(points) * width / _GROUP), len(points)), []
+        for some in map(points.taken, np.array_split(np.arange(len(points)), groups)):
+            normals, weights = rule(nodes, self.direction(step, some), shifts[:, some.path])
             branches = some.taken(np.tile(np.arange(len(some)), len(weights)))
-            branches = self.steps.taken(step, branches, normals.reshape(d, -1))
+            branches = self.steps.taken(step, branches, normals.reshape(len(normals), -1))
             values = self._at_end(step, some, branches)
-            parts.append(
-                np.einsum(
-                    "ckbn,bn->ckn", values.reshape(*values.shape[:2], *weights.shape), weights / weights.sum(axis=0)
-                )
-            )
+            parts.append(np.einsum("ckbn,bn->ckn", values.reshape(*values.shape[:2], *weights.shape), weights))
         return np.asarray(np.concatenate(parts, axis=-1) * self.growth(step, points))

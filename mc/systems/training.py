@@ -21,7 +21,7 @@ _FIRST_PATHS, _PER_FUNCTION = 768, 12
 # Half of the paths have up to so many times the noise, so that the fit holds in the tails too.
 _WIDEST = 2.0
 # Paths start apart, by this share of how far a pilot's go; or by the second share of the start if those stay together.
-_START_SHARE, _LEAST_START_SHARE = 0.3, 0.01
+_START_SHARE, _LEAST_START_SHARE = 0.45, 0.01
 _PILOT_BLOCKS, _BLOCKS_PER_JOB = 4, 16
 
 
