@@ -5,16 +5,16 @@ from __future__ import annotations
 import functools
 
 from fdbsde.formulas import ZERO, Node, apply, substitute, tree
-from fdbsde.problem import Equation, KnockOut, Schedule, specialised
+from fdbsde.problem import Equation, KnockOut, Schedule, entries_read, specialised
 
 from ..engine.simulation import Simulation
 from ..refinement.biases import FIRST_ORDER_FACTOR, HALF_ORDER_FACTOR, time_factor
-from .features import formulas_of_system, parts_in_state, spread_over
+from .features import formulas_of_system, merged, parts_in_state, spread_over
 from .structure import Structure
 
 
 def _total(formulas: list[Node]) -> Node:
-    return tree.fold("add", [ZERO, *(apply("abs", each) for each in parts_in_state(formulas))])
+    return tree.fold("add", [ZERO, *(apply("abs", each) for each in dict.fromkeys(merged(parts_in_state(formulas))))])
 
 
 def stand_ins(equation: Equation) -> list[Equation]:
@@ -27,12 +27,12 @@ def stand_ins(equation: Equation) -> list[Equation]:
         each.with_own(terminal=paid, driver=flows, schedule=Schedule([], horizon))
         for each in structure.models.equations
     ]
-    rights = {}
-    for right in (each for each in structure.continuous if "readings" not in each.update.variables):
-        for mode in spread_over(len(system.modes)):
-            in_mode = right.with_formulas(functools.partial(specialised, modes=system.modes.values[:, mode]))
-            rights[in_mode.update] = found[0].with_own(schedule=Schedule([in_mode], horizon))
-    return [*found, *rights.values()]
+    for term in (each for each in structure.continuous if "readings" not in each.update.variables):
+        groups = system.modes.groups(entries_read("modes", [term.update]))
+        for place in spread_over(len(groups)):
+            in_mode = term.with_formulas(functools.partial(specialised, modes=system.modes.values[:, groups[place][0]]))
+            found.append(found[0].with_own(schedule=Schedule([in_mode], horizon)))
+    return found
 
 
 def time_factors(equation: Equation) -> list[float]:

@@ -15,6 +15,7 @@ import numpy as np
 from fdbsde.formulas import Array, Node, are_equal, evaluate, split_affine, tree
 from fdbsde.problem import Equation
 
+from .features import parts_in_state
 from .models import Models, system_of
 from .points import Points, evaluated, require_finite
 from .stages import DRIVER_GAP, GAPS, LINEAR, Pointwise, slopes_of
@@ -47,13 +48,23 @@ def _rate(driver: Node, equation: Equation) -> float:
     return rate if math.isfinite(rate) else 0.0
 
 
+def _hoisted(formulas: dict[int, Node], first: int) -> tuple[dict[int, Node], dict[int, Node]]:
+    """Some formulas with their parts in t and x alone as further readings, from number `first`; and those parts.
+
+    A driver is evaluated many times at the same points, and these parts need to be only once.
+    """
+    parts = dict(enumerate(parts_in_state(formulas.values()), first))
+    readings = {part: tree.reading(k) for k, part in parts.items()}
+    return {k: tree.replace_nodes(each, readings) for k, each in formulas.items()}, parts
+
+
 class Drivers:
     """The drivers in all regimes.
 
     Attributes
     ----------
     rates : (components, modes).
-    remainders : for each regime, the formula of each component that has one.
+    formulas : the distinct remainders that are not 0.
     hedged : the components whose hedge a driver reads.
     """
 
@@ -68,11 +79,12 @@ class Drivers:
             for driver, part in linear.items()
             if "readings" in driver.variables or not are_equal(driver, part, system.dimension)
         }
-        self.remainders = [{k: left[each] for k, each in enumerate(drivers) if each in left} for drivers in stated]
+        remainders = [{k: left[each] for k, each in enumerate(drivers) if each in left} for drivers in stated]
+        self._remainders = [_hoisted(each, len(system.readings)) for each in remainders]
         self.formulas = list(left.values())
         self._read = system.read_by(self.formulas)
         of_hedges = [k for k in self._read if system.readings[k].formula.variables & _HEDGES]
-        own = {k for each in self.remainders for k, formula in each.items() if formula.variables & _HEDGES}
+        own = {k for each in remainders for k, formula in each.items() if formula.variables & _HEDGES}
         self.hedged = sorted(own | {system.sources[k] for k in of_hedges})
         readings = [system.readings[k].formula for k in of_hedges]
         self.reads_grad = any("grad" in each.variables for each in (*self.formulas, *readings))
@@ -81,15 +93,16 @@ class Drivers:
         """The remainders (components, K, n) at the values. They are 0 after a component's maturity."""
         system, found = self.system, np.zeros_like(values)
         for regime, places in points.groups(system.regime_of):
-            x, readings = points.x[:, places[1]], {}
-            for k in self._read:
-                readings[k] = evaluated(
-                    system.readings[k].formula, x, t=t, **_own(system.sources[k], values, hedges, places)
-                )
-            for component, formula in self.remainders[regime].items():
-                if t < system.components[component].maturity:
-                    own = _own(component, values, hedges, places)
-                    found[component][places] = evaluated(formula, x, t=t, readings=readings, **own)
+            x, (formulas, parts) = points.x[:, places[1]], self._remainders[regime]
+            live = [k for k in formulas if t < system.components[k].maturity]
+            if (key := (self, t, regime)) not in points.memo:
+                points.memo[key] = {k: evaluated(part, x, t=t) for k, part in parts.items()}
+            inputs = [_inputs_of(k, values, hedges, places) for k in range(len(values))]
+            readings = {
+                k: evaluated(system.readings[k].formula, x, t=t, **inputs[system.sources[k]]) for k in self._read
+            }
+            for k in live:
+                found[k][places] = evaluated(formulas[k], x, t=t, readings=readings | points.memo[key], **inputs[k])
         require_finite(found, "driver", t, points.x)
         return found
 
@@ -138,7 +151,7 @@ class Drivers:
             errors[DRIVER_GAP] += _GAP_FACTOR * dt * np.max(bends, axis=0)
 
 
-def _own(component: int, values: Array, hedges: Hedges, places: tuple[Any, Any]) -> dict[str, Array]:
+def _inputs_of(component: int, values: Array, hedges: Hedges, places: tuple[Any, Any]) -> dict[str, Array]:
     """The inputs y, grad and z of one component, at some places of (K, n)."""
     found = {"y": values[component][places]}
     if component in hedges:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import ZERO, Node, X, apply, component, evaluate, substitute, tree
+from fdbsde.formulas import ZERO, Node, X, apply, component, evaluate, rebuild, substitute, tree
 from fdbsde.problem import Equation, Schedule, Switch, System, specialised
 
 from ..engine.sampling import FEATURE_PILOT, finite_or_zero
@@ -43,6 +43,18 @@ def spread_over(count: int) -> list[int]:
     return np.unique(np.linspace(0, count - 1, _SAMPLED_MODES).round().astype(int)).tolist()
 
 
+def merged(formulas: list[Node]) -> list[Node]:
+    """The formulas with one node for all parts that are written alike, so that those compare as equal."""
+    known: dict[Any, Node] = {}
+    new: dict[Node, Node] = {}
+    for node in tree.walk(formulas):
+        args = tuple(new[arg] for arg in node.args)
+        value = np.asarray(node.value).tobytes() if node.constant else node.value
+        key = node.op, args, node.vector, id(value) if node.op in ("call", "table") else value
+        new[node] = known.setdefault(key, rebuild(node, args))
+    return [new[each] for each in formulas]
+
+
 def formulas_of_system(system: System) -> Iterator[Node]:
     """All formulas that may read the state, in some of the modes and for some of the choices."""
     modes = system.modes.values[:, [system.modes.start, *spread_over(len(system.modes))]].T
@@ -70,7 +82,7 @@ def parts_in_state(formulas: Iterable[Node]) -> list[Node]:
 def _ranking(alone: Equation, parts: list[Node]) -> tuple[features.Ranking, bool]:
     """The features of one equation that pays the sum of the `parts`, the best first; and whether that is all of use."""
     late = tree.number(_LATE * alone.maturity)
-    parts = [substitute(each, {"t": late}) for each in parts] or [tree.reduce("sum", X)]
+    parts = list(dict.fromkeys(merged([substitute(each, {"t": late}) for each in parts]))) or [tree.reduce("sum", X)]
     paying = alone.with_own(terminal=tree.fold("add", parts), driver=ZERO, schedule=Schedule([], alone.maturity))
     simulation = paying.derived(Simulation)
     times = simulation.equal_times(_PILOT_STEPS * -(-simulation.stable_steps // _PILOT_STEPS))
@@ -90,7 +102,8 @@ def feature_set(equation: Equation) -> FeatureSet:
     (ranked, helpful), closed = (coordinates, 1), True
     if d > 1:
         (ranked, helpful), closed = _ranking(alone, parts_in_state(formulas_of_system(system_of(equation))))
-    ranked = ranked[:_MOST_RANKED]
+    both = merged([*coordinates, *ranked[:_MOST_RANKED]])
+    coordinates, ranked = both[:d], both[d:]
     spanning = coordinates if d <= MOST_SPANNED and (d == 1 or not closed) else []
     found = list(dict.fromkeys([*ranked, *spanning]))
     places = tuple(map(found.index, spanning))

@@ -28,7 +28,7 @@ from .points import SHIFT, Draws, Points
 from .quadrature import lattice, trapezoidal
 from .stages import Conditioned, Date, Rows, Stage
 from .structure import Structure, formulas_read_by
-from .switches import Rerouted, keeps_modes
+from .switches import Rerouted, modes_set_by
 
 # The nodes of the rule for a step at size 0. With so many, the trapezoidal rule is exact to 1e-7 for smooth values.
 _FIRST_NODES = 10
@@ -123,7 +123,7 @@ class Scheme:
     def _of_action(self, date: Date, action: Action) -> Stage:
         if not isinstance(switch := action.condition, Switch):
             return Conditioned(date, action)
-        only_pays = keeps_modes(switch) and switch.state is None and not switch.choice.ranges
+        only_pays = not (modes_set_by(switch) or switch.state or switch.choice.ranges)
         shared = Rerouted(date, action, self.structure.models, self._known_routes)
         if self.structure.shares_paths or only_pays:
             return shared

@@ -23,7 +23,7 @@ from .refinement import FIRST_PATHS, Refinement
 from .scheme import Sizes
 from .structure import Structure, formulas_read_by
 from .surface import FittedValues, restored_values
-from .switches import keeps_modes
+from .switches import modes_set_by
 from .training import training_paths
 
 # Where the sizes are given: the size of the fit, and the steps as a multiple of those of the first level.
@@ -42,7 +42,7 @@ class Options(NamedTuple):
 
 def _moves_paths(switch: Switch, structure: Structure) -> bool:
     """Whether a path can come out of an event as another than it went in."""
-    return bool(switch.state or switch.choice.ranges) or not (structure.shares_paths or keeps_modes(switch))
+    return bool(switch.state or switch.choice.ranges or (modes_set_by(switch) and not structure.shares_paths))
 
 
 def unmet_by_system(equation: Equation) -> str | None:

@@ -7,7 +7,7 @@ import math
 
 import numpy as np
 
-from fdbsde.formulas import ZERO, Array, Node, tree
+from fdbsde.formulas import ZERO, Array, Node
 from fdbsde.problem import Action, Equation, KnockOut, Switch, surveyed_times
 
 from ..engine.breaks import model_breaks
@@ -17,6 +17,7 @@ from .barriers import Barrier
 from .drivers import Drivers
 from .intensities import Intensities
 from .models import Models, system_of
+from .switches import formulas_of, modes_set_by
 
 # The first level has at least so many steps, and for a stiff driver at most the second number.
 _LEAST_STEPS, _MOST_FOR_DRIVERS = 4, 4096
@@ -29,10 +30,8 @@ _CLOSEST = 1e-8
 def formulas_read_by(action: Action) -> list[Node]:
     """The formulas of an action that may read other components."""
     condition = action.condition
-    found = [condition.update, *(each.value for each in action.followers), *filter(None, [condition.state])]
-    if isinstance(condition, Switch):
-        found += [*condition.routing, *(end for ends in condition.choice.ranges for end in ends)]
-    return found
+    own = formulas_of(condition) if isinstance(condition, Switch) else [condition.update]
+    return [*own, *(each.value for each in action.followers)]
 
 
 class Structure:
@@ -80,9 +79,7 @@ class Structure:
         random = {
             k for rate in system.rates for k in np.flatnonzero(positions[:, rate.source] != positions[:, rate.target])
         }
-        setting = [
-            each for each in self.switches if any(each.modes[k] is not tree.variable("modes", int(k)) for k in random)
-        ]
+        setting = [each for each in self.switches if modes_set_by(each) & random]
         count = math.ceil(math.log2(self._steps_for_switches / _MOST_FOR_SWITCHES))
         lags = system.horizon / _MOST_FOR_SWITCHES / 2.0 ** np.arange(1, count + 1)
         times = np.add.outer([0.0, *(date for each in setting for date in each.dates)], lags).ravel()

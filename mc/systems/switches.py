@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, evaluate, tree
+from fdbsde.formulas import Array, Node, evaluate
 from fdbsde.problem import NO_MODE, Action, Modes, Switch, no_choice
 
 from .models import Models
@@ -28,8 +28,9 @@ from .stages import (
 )
 
 
-def keeps_modes(switch: Switch) -> bool:
-    return all(formula is tree.variable("modes", k) for k, formula in enumerate(switch.modes))
+def modes_set_by(switch: Switch) -> set[int]:
+    """The places of the mode variables that an event may change."""
+    return {k for k, each in enumerate(switch.modes) if each.op != "variable" or each.value != ("modes", k)}
 
 
 def formulas_of(switch: Switch) -> list[Node]:

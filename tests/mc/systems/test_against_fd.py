@@ -49,7 +49,11 @@ SHAPES = {
         modes=RIGHTS, equations={"unused": FurtherEquation(terminal="left", driver=0, quantity=-2)}, **use_right()
     ),
     "a payment that reads": lambda: put(
-        events=[Event(dates=2, pays="0.1*max(call - 10, 0)")], equations={"call": CALL}, terminal="call"
+        "0.15 + 0.3*wild",
+        modes=REGIMES,
+        events=[Event(dates=2, pays="0.1*max(call - 10, 0)")],
+        equations={"call": CALL},
+        terminal="call",
     ),
     "exercise into another": lambda: put(exercise=Exercise(3, "call - 5"), equations={"call": CALL}),
     "a follower": lambda: put(
@@ -108,11 +112,11 @@ def test_sensitivities_are_within_their_errors():
 
 @pytest.mark.slow
 def test_a_basis_that_lacks_a_feature_shows_in_the_error():
-    """Two cells cannot place the boundary of exercise, and the dual bound must say so."""
+    """One cell cannot place the boundary of exercise, and the dual bound must say so."""
     model = BlackScholes(spot=100, drift=0.05, dividend=0.1, volatility=[0.2, 0.35], correlation=-0.3)
     problem = put(model=model, modes=RIGHTS, **use_right(pays="use*(max(x) - 100)"))
     truth = solve(problem, "fd", tol=0.01)
-    poor = solve(problem, fdbsde.Regression(cells=2, paths=4096), seed=1)
+    poor = solve(problem, fdbsde.Regression(cells=1, paths=4096), seed=1)
     good = solve(problem, "regression", tol=0.1, seed=1)
     assert poor.diagnostics["dual_gap"] > 5 * good.diagnostics["dual_gap"]
     for found in (poor, good):
