@@ -132,7 +132,7 @@ class _Branch:
         # Nodes meet a barrier that is watched at all times, and it has nothing to smooth.
         smooth = not (condition.continuous and isinstance(condition, KnockOut))
         self.values[own] = self._formula(name, condition.update, own, before, smooth)
-        if isinstance(condition, Terminal):
+        if isinstance(condition, Terminal) and own in self._dates.read:
             self.seen[own] = self.values[own]
         if action.followers:
             stop = stopping(condition)
@@ -173,11 +173,12 @@ class _Branch:
 
 
 class Dates:
-    """Applies the actions of any date on one mesh."""
+    """Applies the actions of any date on one mesh. `read` has the components that the current date reads."""
 
     def __init__(self, formulas: MeshFormulas) -> None:
         self.formulas, self._system = formulas, formulas.system
         self._switches: dict[object, MeshSwitch] = {}
+        self.read: set[int] = set()
 
     def switch(self, switch: Switch, outcomes: Outcomes, t: float) -> MeshSwitch:
         plan = switch_plan(self.formulas.specialisations, switch, outcomes, t)
@@ -187,8 +188,8 @@ class Dates:
 
     def before(self, date: float, values: Values) -> Values:
         """The values just before a date, from those just after it. Components that mature on it are added."""
-        all_stages, read = self.formulas.specialisations.derived(_plan_of_date, self._system.actions(date))
-        seen = {k: each for k, each in values.items() if k in read}
+        all_stages, self.read = self.formulas.specialisations.derived(_plan_of_date, self._system.actions(date))
+        seen = {k: each for k, each in values.items() if k in self.read}
         for stage in all_stages:
             branch = None
             if stage.tests:
@@ -199,7 +200,7 @@ class Dates:
                 branch = _Branch(self, date, values, seen, (), 1.0)
                 for action in stage.actions:
                     branch.apply(action)
-            values, seen = branch.values, {k: each for k, each in branch.seen.items() if k in read}
+            values, seen = branch.values, branch.seen
         return values
 
     def _blended(self, stage: _Stage, t: float, values: Values, seen: Values) -> _Branch:

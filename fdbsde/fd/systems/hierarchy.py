@@ -31,8 +31,6 @@ from .switch_plans import switch_plan
 
 # In node steps for each node: a candidate of a choice, one that moves the state, and the search of a range.
 _CANDIDATE_WORK, _MOVE_WORK, _SEARCH_WORK = 0.5, 8.0, 300.0
-# The share of that work which an intervention counts for each step, since no budget would allow it all.
-_INTERVENTION_SHARE = 0.1
 
 
 def specialisations(equation: Equation) -> Specialisations:
@@ -70,6 +68,8 @@ class SystemHierarchy(GridHierarchy):
     formulas: Specialisations
     part_pdes: Sequence[Pde]
     outputs: dict[tuple[int, bool], dict[str, Level]]
+    # The work of an intervention in each step, as a share of that of an event on a date.
+    intervention_share = 1.0
     # Set on the copy that stands for one member.
     _member: Member | None = None
     _whole: SystemHierarchy
@@ -114,7 +114,7 @@ class SystemHierarchy(GridHierarchy):
                 each
                 * nodes
                 * self._candidates(switch)
-                * (_INTERVENTION_SHARE * steps if switch.continuous else len(switch.dates))
+                * (self.intervention_share * steps if switch.continuous else len(switch.dates))
             )
         return work
 

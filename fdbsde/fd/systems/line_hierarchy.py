@@ -35,7 +35,7 @@ from .parts import Member
 from .solved import SolvedSystem
 
 # What a step costs, in those of a plain problem, for a member in a lane and for one that is coupled to others.
-_LANE_WORK, _COUPLED_WORK = 0.2, 2.0
+_LANE_WORK, _COUPLED_WORK = 0.2, 10.0
 
 
 class _Pdes(NamedTuple):
@@ -91,6 +91,8 @@ class _MemberOnLine(LineSolution):
 
 class LineSystemHierarchy(SystemHierarchy, LineHierarchy):
     part_pdes: list[LinePde]
+    # An intervention often leads many nodes to one state, which is then read once.
+    intervention_share = 0.1
 
     def _region(self, equation: Equation) -> LineRegion:
         self._take_system(equation)

@@ -75,10 +75,11 @@ class LineSteps(SystemSteps):
         self._rates = np.zeros((len(formulas.system.components), *formulas.shape))
         self._steppers: dict[int, LineStepper] = {}
         self._lanes = [empty_lanes(n, len(group.modes), formula_table(group.sources)) for group in groups]
-        self._one_by_one = np.zeros(parts.part_of.shape, dtype=bool)
-        self._one_by_one[parts.alone] = True
+        is_single = np.zeros(parts.part_of.shape, dtype=bool)
+        is_single[parts.alone] = True
         for group in groups:
-            self._one_by_one[group.component, group.modes] = False
+            is_single[group.component, group.modes] = False
+        self._one_by_one = np.argwhere(is_single).tolist()
         self._intensities = Intensities(formulas) if formulas.system.rates else None
         self._circles: dict[tuple[tuple[int, ...], ...], list[LineCircle]] = {}
         self._nothing_kept = History(
@@ -101,7 +102,7 @@ class LineSteps(SystemSteps):
                 # A stepper meets the same fault, and can say what it is.
                 for mode in group.modes:
                     self._alone(group.component, mode, begin, end, values, kept.get(group.component))
-        for component, mode in np.argwhere(self._one_by_one).tolist():
+        for component, mode in self._one_by_one:
             if component in values:
                 self._alone(component, mode, begin, end, values, kept.get(component))
         self._coupled(begin, end, values, kept)

@@ -12,12 +12,13 @@ The sweeps alone decide what the solution is. So C may be approximate, and it le
 from __future__ import annotations
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from ...formulas import tree
@@ -32,6 +33,29 @@ from .mesh_formulas import MeshFormulas
 
 # Entries of a sparse matrix: arrays of rows, of columns and of values, which broadcast.
 _Entries = tuple[Any, Any, Any]
+# Up to so many diagonals on each side, a banded solver is faster than a sparse one.
+_WIDEST_BAND = 24
+
+
+def _flattened(entries: list[_Entries]) -> _Entries:
+    flat = [[each.ravel() for each in np.broadcast_arrays(*entry)] for entry in entries or [(0, 0, 0.0)]]
+    rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
+    return rows, columns, values
+
+
+def _solver(size: int, rows: Any, columns: Any, values: Array) -> Callable[[Array], Array] | None:
+    """What solves a system with this sparse matrix; or None if that is singular, as for a circle of choices."""
+    width = int(np.abs(rows - columns).max())
+    if width > _WIDEST_BAND:
+        try:
+            return splu(sparse.csc_array((values, (rows, columns)), (size, size))).solve
+        except RuntimeError:
+            return None
+    # LAPACK keeps a band column by column, below room for the rows that pivoting fills.
+    height = 3 * width + 1
+    band = np.bincount(columns * height + 2 * width + rows - columns, values, size * height).reshape(size, height).T
+    factors, pivots, singular = lapack.dgbtrf(band, width, width, overwrite_ab=True)
+    return None if singular else lambda right: lapack.dgbtrs(factors, width, width, right, pivots)[0]
 
 
 class Linearised(NamedTuple):
@@ -50,6 +74,8 @@ class Linearised(NamedTuple):
 
 
 class NewtonStep:
+    """Builds and solves that system for some components."""
+
     def __init__(self, formulas: MeshFormulas, components: tuple[int, ...], intensities: Intensities | None) -> None:
         self._formulas, self._intensities = formulas, intensities
         self._size = len(components) * formulas.shape[0] * formulas.size
@@ -58,11 +84,6 @@ class NewtonStep:
         self._unknowns = {k: numbers[:, place].T for place, k in enumerate(components)}
         self._factorised: tuple[float, Any, Any] | None = None
         self._slope = functools.cache(lambda payoff, k: derivative(formulas.parts.unrolled(payoff), ("readings", k)))
-
-    def _matrix(self, entries: list[_Entries]) -> Any:
-        flat = [[each.ravel() for each in np.broadcast_arrays(*entry)] for entry in entries or [(0, 0, 0.0)]]
-        rows, columns, values = map(np.concatenate, zip(*flat, strict=True))
-        return sparse.csc_array((values, (rows, columns)), (self._size, self._size))
 
     def _landing(self, component: int, where: NDArray[np.bool_], landing: Landing) -> _Entries:
         """The entries by which some nodes take the value at the place to which an intervention leads."""
@@ -101,12 +122,9 @@ class NewtonStep:
             if self._intensities:
                 source, target = self._intensities.source, self._intensities.target
                 taken.append((unknowns[source], unknowns[target], weight * self._intensities.at(t) * free[source]))
-        coupling = self._matrix(taken)
-        try:
-            self._factorised = t, coupling, splu(self._matrix(own) - coupling)
-        except RuntimeError:
-            # The matrix is singular, as when interventions lead in a circle.
-            self._factorised = None
+        coupling = _flattened(taken)
+        rows, columns, entries = _flattened([*own, (coupling[0], coupling[1], -coupling[2])])
+        self._factorised = t, coupling, _solver(self._size, rows, columns, entries)
 
     def corrected(
         self,
@@ -123,7 +141,10 @@ class NewtonStep:
         change, correction = np.empty(self._size), np.zeros(self._size)
         for k, unknowns in self._unknowns.items():
             change[unknowns] = values[k] - guess[k]
-        if self._factorised:
-            _, coupling, factors = self._factorised
-            correction = np.nan_to_num(factors.solve(coupling @ change), posinf=0, neginf=0)
+        assert self._factorised is not None
+        _, (rows, columns, entries), solve = self._factorised
+        if solve is not None:
+            correction = np.nan_to_num(
+                solve(np.bincount(rows, entries * change[columns], self._size)), posinf=0, neginf=0
+            )
         return {k: values[k] + correction[unknowns] for k, unknowns in self._unknowns.items()}
