@@ -138,7 +138,7 @@ def assembled(
         assert found.differentiate is not None
         sensitivities, withheld = gathered(problem, found.value, wanted, found.differentiate)
     unbounded = [
-        f"the error of the equation {name} is unknown, since its values do not converge regularly; ask for a smaller tol"
+        f"the error of the equation {name} is unknown, since its values converge irregularly; ask for a smaller tol"
         for name, (_, error) in found.equations.items()
         if error == math.inf
     ]

@@ -1,12 +1,11 @@
 """A continuous barrier on one coordinate. The planes of nodes at or beyond it hold the value that it gives.
 
-Their rows of the operator are 0, and each stage of a step is given their change, so the sweeps see it implicitly. A
-moving barrier is frozen at the middle of each step, and the first plane past it is moved onto it.
+A moving barrier is frozen at the middle of each step, and the first plane past it is moved onto it.
 """
 
 from __future__ import annotations
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,12 +17,12 @@ from ..barrier import barrier_distances
 from ..pde import coordinates_in
 from ..stencil import skew_symmetric, stencil
 from ..timegrid import BEGIN, END, Steps
+from .holding import HoldingStepper
 from .march import AdiBatch
 from .mesh import AdiMesh, on_grid
-from .operator import AdiCoefficients, Operator, along
+from .operator import along
 from .pde import AdiPde
-from .schemes import CHANGE, evaluations
-from .stepper import AdiStepper, Splitting, middle_of
+from .stepper import Splitting, middle_of
 
 # A plane nearer than this share of a cell to a moving barrier counts as on it, so that no row is needlessly stiff.
 _LEAST_CELL = 1e-3
@@ -69,7 +68,7 @@ def early_times(pde: AdiPde) -> Array:
     return times[: moved[-1] + 2] if len(moved) else np.zeros(0)
 
 
-class BarrierStepper(AdiStepper):
+class BarrierStepper(HoldingStepper):
     """Beyond the barrier, a knock-out holds its rebate and a knock-in the values of the component that it becomes."""
 
     def __init__(
@@ -77,15 +76,18 @@ class BarrierStepper(AdiStepper):
     ) -> None:
         assert pde.barrier_distance is not None
         (self._k,) = coordinates_in([pde.barrier_distance])
-        self._planes = _planes(barrier_distances(pde, 0.0, mesh.axes[self._k]), mesh.axes[self._k])
+        self._take_planes(pde, mesh, 0.0)
         self._constant_rebate: Array | None = None
         super().__init__(pde, mesh, steps, splitting, added)
         self.batch = 1
 
-    @property
-    def _held(self) -> tuple[Any, ...]:
-        """The index of the held planes in an array of the grid's shape."""
-        return *[slice(None)] * self._k, self._planes.held
+    def _take_planes(self, pde: AdiPde, mesh: AdiMesh, t: float) -> None:
+        """Hold the planes that touch the barrier at a time."""
+        nodes = mesh.axes[self._k]
+        self._planes = _planes(barrier_distances(pde, t, nodes), nodes)
+        self._held = *[slice(None)] * self._k, self._planes.held
+        places = along(np.arange(len(nodes), dtype=float), self._k, len(mesh.axes))
+        self._is_free = ~np.isin(places, self._planes.held)
 
     def _per_plane(self, numbers: Array) -> Array:
         """One number for each of some planes, shaped to broadcast against the values on them."""
@@ -96,19 +98,10 @@ class BarrierStepper(AdiStepper):
 
     def _follow_barrier(self, t: float) -> None:
         if self.pde.moving_barrier:
-            nodes = self.mesh.axes[self._k]
-            self._planes = _planes(barrier_distances(self.pde, t, nodes), nodes)
+            self._take_planes(self.pde, self.mesh, t)
             self._stencils[self._k] = skew_symmetric(stencil(self._planes.nodes, *self.mesh.boundaries[self._k]))
             if self.pde.steady:
                 self._assemble(t)
-
-    def _discretised(self, coefficients: AdiCoefficients) -> Operator:
-        not_held = np.ones(len(self._planes.nodes), dtype=bool)
-        not_held[self._planes.held] = False
-        not_held = along(not_held, self._k, len(self.mesh.axes))
-        covariance = {pair: np.where(not_held, each, 0.0) for pair, each in coefficients.covariance.items()}
-        drift = {k: np.where(not_held, each, 0.0) for k, each in coefficients.drift.items()}
-        return super()._discretised(AdiCoefficients(covariance, drift, np.where(not_held, coefficients.reaction, 0.0)))
 
     def _beyond(self, t: float, places: Array) -> Array:
         """The value that the barrier gives on the planes at these places."""
@@ -165,18 +158,6 @@ class BarrierStepper(AdiStepper):
         super()._take(batch)
         # A plane that was moved onto the barrier returns to its place.
         self._hold(self._beyond(end, self.mesh.axes[self._k][held]) if self.pde.moving_barrier else self._held_after)
-
-    def _run_instructions(self, batch: AdiBatch, first: int, end: int) -> None:
-        """Run some instructions, setting the held planes before each EVALUATE and their CHANGE after it."""
-        program, held = batch.program, self._held
-        for k in evaluations(program, first, end):
-            evaluation, next_sweep = program[k], program[k + 1]
-            super()._run_instructions(batch, first, k)
-            self._field(evaluation["source"])[held] = self._held_after if evaluation["stage"] else self._held_before
-            super()._run_instructions(batch, k, k + 1)
-            self._field(CHANGE)[held] = self._held_after - self._field(next_sweep["base"])[held]
-            first = k + 1
-        super()._run_instructions(batch, first, end)
 
     def _landed(self, t: float, u: Array) -> Array:
         """What a jump to each node is worth: u, except on the held planes of a knock-out that has a right at any time.

@@ -19,18 +19,33 @@ from .region import AdiRegion
 _NEAR, _MOST_SEARCHES = 0.25, 8
 
 
-def beside_boundary(gap: Array, size: float, pasted: bool = True) -> float:
+def beside_boundary(gap: Array, size: float) -> float:
     """The error gamma h^2 / 8 that an exercise boundary within two cells of the start can hide from every grid.
 
-    `gap` is the distance of u from the payoff at the nodes around the start, and `size` that of u from 0. Unless u
-    is `pasted` smoothly, the gap is its change across a cell, and the error is half of that.
+    `gap` is the distance of u from the payoff at the nodes around the start, and `size` that of u from 0.
     """
     stopped = gap <= 1e-12 * size
     if stopped.all() or not stopped.any():
         return 0.0
-    if not pasted:
-        return float(gap.max()) / 2
     return max(float(np.abs(np.diff(gap, 2, axis=k)).max(initial=0)) for k in range(gap.ndim)) / 8
+
+
+def at_held_nodes(region: AdiRegion, axes: list[Array], changes: Array) -> float:
+    """The error of a boundary that nodes meet only to within half a cell, where u has a kink.
+
+    `changes` is 0 at the nodes beyond the boundary, and elsewhere the change of u across a cell. Each place on the
+    boundary counts by how likely the state is to come there.
+    """
+    from scipy import ndimage  # A plain problem need not wait for this import.
+
+    is_held = changes == 0
+    beside = ndimage.binary_dilation(is_held) & ~is_held
+    if not beside.any():
+        return 0.0
+    squares = np.zeros(np.count_nonzero(beside))
+    for extent, nodes, indices in zip(region.extents, axes, np.nonzero(beside), strict=True):
+        squares += np.array([beyond_drift(extent, distance) for distance in extent.distance(nodes)])[indices] ** 2
+    return float((changes[beside] * np.exp(-squares / 2)).max()) / 2
 
 
 class _Spike(NamedTuple):

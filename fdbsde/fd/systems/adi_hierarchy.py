@@ -13,15 +13,18 @@ from ...problem.conditions import Obstacle
 from ...problem.equation import Equation
 from ..adi.barrier import BarrierStepper
 from ..adi.hierarchy import AMERICAN_CAUTION, AdiHierarchy
+from ..adi.holding import HoldingStepper
 from ..adi.mesh import AdiMesh
 from ..adi.pde import AdiPde
 from ..adi.region import AdiRegion
 from ..adi.solution import AdiSolution, history_stride
 from ..adi.stepper import AdiStepper
-from ..adi.unresolved import beside_boundary
+from ..adi.unresolved import at_held_nodes, beside_boundary
 from ..grid_solution import GridSolution
 from .adi_steps import AdiSteps
 from .backward import backward_pass
+from .constraints import is_led
+from .dates import Values
 from .hierarchy import Solved, SystemHierarchy, specialisations
 from .layout import layouts
 from .mesh_formulas import MeshFormulas
@@ -91,9 +94,10 @@ class AdiSystemHierarchy(SystemHierarchy, AdiHierarchy):
 
         def new_stepper(part: int, added: Array | None) -> AdiStepper:
             pde = self.part_pdes[part]
-            return (BarrierStepper if pde.barrier_distance else AdiStepper)(
-                pde, mesh, steps, self._splittings[part], added
+            kind = (
+                HoldingStepper if is_led(self.system.continuous(0.0), self.parts.parts[part].component) else AdiStepper
             )
+            return (BarrierStepper if pde.barrier_distance else kind)(pde, mesh, steps, self._splittings[part], added)
 
         return AdiSteps(MeshFormulas(self.formulas, mesh), steps, new_stepper)
 
@@ -103,8 +107,17 @@ class AdiSystemHierarchy(SystemHierarchy, AdiHierarchy):
 
     def _solved(self, level: int, wide: bool) -> Solved:
         stepping, count = self.stepping(level, wide), len(self.system.components)
-        values, mesh = backward_pass(stepping, {}), stepping.formulas.mesh
+        mesh, of_led = stepping.formulas.mesh, np.zeros(count)
         assert isinstance(mesh, AdiMesh)
+
+        def note_boundaries(t: float, values: Values) -> None:
+            for k, gaps, pasted in self.gaps(stepping.formulas, t, values):
+                of_led[k] = max(
+                    of_led[k], *(0.0 if pasted else at_held_nodes(self.region, mesh.axes, each) for each in gaps)
+                )
+
+        has_led = any(each.followers or each.carried for each in self.system.continuous(0.0))
+        values = backward_pass(stepping, {}, after_period=note_boundaries if has_led else None)
         rates = {k: stepping.rates(k, values) for k in values}
 
         def solution_of(solved: SolvedSystem, member: Member) -> AdiSolution:
@@ -117,7 +130,9 @@ class AdiSystemHierarchy(SystemHierarchy, AdiHierarchy):
         for k, each in values.items():
             sizes[k] = np.abs(each[near]).max()
         for k, gaps, pasted in self.gaps(stepping.formulas, 0.0, values) if self.system.continuous(0.0) else ():
-            free_boundary[k] += max(beside_boundary(np.nan_to_num(each), sizes[k], pasted) for each in gaps[near])
+            free_boundary[k] += (
+                max(beside_boundary(np.nan_to_num(each), sizes[k]) for each in gaps[near]) if pasted else of_led[k]
+            )
         spikes = np.full(count, self._spikes.error(mesh.axes))
         data = SolvedSystem(functools.partial(self.stepping, level, wide), history_stride(stepping.steps), solution_of)
         return Solved(

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ...formulas.tree import Array
+from ..adi.holding import HoldingStepper
 from ..adi.stepper import AdiStepper, NotFinite
 from ..hierarchy import StepTooLong
 from ..timegrid import BEGIN, END, EXPLICIT, FRESH, LENGTH, Steps
@@ -216,7 +217,12 @@ class AdiSteps(SystemSteps):
         rebates = None
         if self._members[component][0].pde.equation.knock_in:
             rebates = constraints.rebate(component, begin, before), constraints.rebate(component, end, values)
-        nothing = np.zeros(self.formulas.mesh.shape)
+        nothing, held = np.zeros(self.formulas.mesh.shape), None
+        if self._holds(component, constraints):
+            for leader in (k for k in values if k != component and k in self._members and constraints.is_followed(k)):
+                if not constraints.sides(leader):
+                    self._note_stops(leader, end, constraints, values, 0.0)
+            held = constraints.held(component, end, values, values)
         for mode, stepper in enumerate(self._members[component]):
             sources: list[Any] = [_Ends(rebates[0][mode], rebates[1][mode], length)] if rebates else []
             for k in self._parts.parts[self._parts.part_of[component, mode]].readings:
@@ -227,9 +233,27 @@ class AdiSteps(SystemSteps):
                     else _Ends(nothing, nothing, length)
                 )
             stepper.sources, stepper.values[:] = sources, before[component][mode]
+            if held and isinstance(stepper, HoldingStepper):
+                stepper.hold(held.where[mode], held.value[mode], step)
             self._advance(stepper, step, step + 1)
             found[mode] = stepper.values
         return found
+
+    def _holds(self, component: int, constraints: Constraints) -> bool:
+        """Whether a component's steppers hold the nodes where it is led. Beside a barrier, a multiplier does."""
+        return constraints.is_led(component) and self._members[component][0].pde.barrier_distance is None
+
+    def _note_stops(
+        self, leader: int, t: float, constraints: Constraints, values: Values, pushes: Array | float
+    ) -> None:
+        """Bring a leader's limits up to date, with the `pushes` on it beside those of its own steppers."""
+        own = [
+            0 * u if each.multiplier is None else each.multiplier
+            for each, u in zip(self._members[leader], values[leader], strict=True)
+        ]
+        constraints.note_pushes(leader, pushes + np.array(own), values[leader])
+        if not constraints.sides(leader):
+            constraints.limits(leader, t, values)
 
     def _project(
         self,
@@ -253,9 +277,9 @@ class AdiSteps(SystemSteps):
                 values[k] = self._within(k, t, constraints, free[k], values)
                 pushes = (values[k] - free[k]) / length
                 if constraints.is_followed(k):
-                    own = [0 * pushes[0] if each.multiplier is None else each.multiplier for each in self._members[k]]
-                    constraints.note_pushes(k, pushes + own, values[k])
-                self._multipliers[k] = pushes
+                    self._note_stops(k, t, constraints, values, pushes)
+                if constraints.sides(k) or not self._holds(k, constraints):
+                    self._multipliers[k] = pushes
             is_settled = all(np.abs(values[k] - last[k]).max() <= _SETTLED * typical_size(values[k]) for k in bound)
             if is_settled or not self._parts.is_circular(circle):
                 return

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from ...problem.modes import Integers
 from ...runtime.progress import counted
 from ..backward import LASTING_WORK
 from ..history import History, kept_rows
-from ..timegrid import Steps
+from ..timegrid import END, Steps
 from .dates import Dates, Values
 from .mesh_formulas import MeshFormulas
 
@@ -86,8 +86,16 @@ class SystemSteps:
         return Kept(history, np.arange(count), renumbered[first_rows])
 
 
-def backward_pass(stepping: SystemSteps, kept: Mapping[int, Kept], last_period: int | None = None) -> Values:
-    """The values just after t = 0, or at the end of an earlier period. The actions at t = 0 are left to the caller."""
+def backward_pass(
+    stepping: SystemSteps,
+    kept: Mapping[int, Kept],
+    last_period: int | None = None,
+    after_period: Callable[[float, Values], None] | None = None,
+) -> Values:
+    """The values just after t = 0, or at the end of an earlier period. The actions at t = 0 are left to the caller.
+
+    `after_period(t, values)` is shown the values at the end of each period.
+    """
     formulas, steps = stepping.formulas, stepping.steps
     dates, values = Dates(formulas), Values()
     periods = list(zip(formulas.system.dates[::-1], pairwise(steps.starts.tolist()), strict=False))
@@ -100,4 +108,6 @@ def backward_pass(stepping: SystemSteps, kept: Mapping[int, Kept], last_period: 
             for k in kept.keys() & values.keys():
                 kept[k].store(kept[k].first_rows[period], values[k])
             stepping.advance(begin, end, values, kept)
+            if after_period:
+                after_period(float(steps.plan[end - 1, END]), values)
     return values

@@ -18,6 +18,7 @@ from ...problem.conditions import Ceiling, KnockOut, Obstacle
 from ...problem.switches import Switch
 from ...problem.system import Action, side_of
 from ...problem.system_checks import gaining_cycle
+from ...solving.refinement import TooCoarse
 from .choices import Best, Landing, MeshSwitch
 from .mesh_formulas import MeshFormulas, Readings
 from .switch_plans import switch_plan
@@ -34,6 +35,10 @@ LEAST_GAIN = 1e-7
 LONGEST_CHAIN = 200
 
 
+class _GainingCycle(InputError, TooCoarse):
+    """The overshoot of interpolation on a coarse grid can make a circle seem to gain, so finer ones are tried first."""
+
+
 def typical_size(values: Array) -> float:
     """A typical size of some values, which far nodes do not set."""
     return float(np.abs(values[:, *(slice(n // 4, n - n // 4) for n in values.shape[1:])]).mean()) + 1e-300
@@ -46,7 +51,10 @@ def gains_without_end(formulas: MeshFormulas, keys: list[str], t: float, change:
     mode, *node = places[len(places) // 2]
     x = formulas.mesh.states(t)[tuple(node)].round(6).tolist()
     place = ", ".join(filter(None, [f"t = {t:.6g}, x = {x}", formulas.system.modes.described(mode)]))
-    return gaining_cycle(" and ".join(dict.fromkeys(keys)), place)
+    message = str(gaining_cycle(" and ".join(dict.fromkeys(keys)), place))
+    if any(isinstance(each.condition, Switch) and each.condition.state for each in formulas.system.continuous(t)):
+        message += ". If it does already, the grid is too coarse for so small a cost; raise the budget"
+    return _GainingCycle(message)
 
 
 def intervened(
@@ -120,8 +128,7 @@ class Constraints:
         return any(isinstance(each.condition, Switch) for each in self._rights(component))
 
     def is_led(self, component: int) -> bool:
-        """Whether the decisions of another component act on this one."""
-        return any(component in each.carried or component in dict(each.followers) for each in self._actions)
+        return is_led(self._actions, component)
 
     def keys(self, circle: tuple[int, ...]) -> list[str]:
         """The user's keys of the limits that read other members, in some components."""
@@ -207,6 +214,11 @@ class Constraints:
                     landings.append((stops, limit.best.landing()))
                 where, value = where | stops, np.where(stops, paid, value)
         return Held(where, value, landings)
+
+
+def is_led(actions: list[Action], component: int) -> bool:
+    """Whether any of some actions is a decision of another component that acts on this one."""
+    return any(component in each.carried or component in dict(each.followers) for each in actions)
 
 
 def at_limit(u: Array, limit: Limit) -> NDArray[np.bool_]:
