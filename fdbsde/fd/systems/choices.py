@@ -123,9 +123,27 @@ class MeshSwitch:
         state = (
             np.transpose(states, (2, 0, 3, 1)).reshape(pay_rows.size, self._formulas.size, -1) if states[0] else None
         )
-        found = np.concatenate(pays), pay_rows.ravel(), Landing(np.repeat(target, count, axis=0), state)
+        payments, rows = np.concatenate(pays), pay_rows.ravel()
+        if (leaves := self._leaves_mesh(state)).any():
+            payments, rows = np.where(leaves, -sign * math.inf, payments[rows]), np.arange(len(rows))
+        found = payments, rows, Landing(np.repeat(target, count, axis=0), state)
         self._kept = found if plan.is_steady and self._formulas.stands else None
         return found
+
+    def _leaves_mesh(self, state: Array | None) -> NDArray[np.bool_]:
+        """Where an intervention leads beyond the mesh, and so is left out; a wider domain shows what that costs.
+
+        Values that are continued in a straight line would feed back on the edge without end. No width reaches a price
+        of 0, so a move toward that is allowed, except from the nodes that continue the values.
+        """
+        leaves, formulas = np.zeros((), dtype=bool), self._formulas
+        if state is None or not self._switch.continuous:
+            return leaves
+        prices = formulas.system.regimes[0].dynamics.logarithmic
+        for k, (nodes, own) in enumerate(zip(formulas.mesh.axes, formulas.states(0.0), strict=True)):
+            is_inner = prices[k] and np.broadcast_to(own > nodes[1], formulas.mesh.shape).ravel()
+            leaves = leaves | (state[..., k] > nodes[-1]) | ((state[..., k] < nodes[0]) & np.logical_not(is_inner))
+        return leaves
 
     def _checked(self, name: str, t: float, values: Array, target: Integers) -> Array:
         """The values (routes, nodes) of a formula, with 0 where a route is not available. The others must be finite."""
@@ -168,14 +186,15 @@ class MeshSwitch:
         available = chosen >= 0
         inside = self._searched(t, values, readings, candidates, chosen) if self._switch.choice.ranges else None
         if inside is not None:
-            value += inside.gain
+            value = np.where(available, value, 0.0) + inside.gain
+            available = available | inside.is_best
 
         def carry(other: Array) -> Array:
             other_rows, places = self._in_rows(other, t, landing)
             carried = np.zeros_like(value)
             np.add.at(carried, np.repeat(plan.routes.source, len(plan.corners)), shares * other_rows[places])
             if inside is not None:
-                carried = np.where(inside.gain != 0, self.landed(other, t, inside.landing), carried)
+                carried = np.where(inside.is_best, self.landed(other, t, inside.landing), carried)
             return np.where(available, carried, other.reshape(count, -1)).reshape(other.shape)
 
         def chosen_landing() -> Landing:
@@ -184,7 +203,7 @@ class MeshSwitch:
                 available, np.broadcast_to(landing.target, (len(pay_rows), len(nodes)))[rows, nodes], NO_MODE
             )
             found = Landing(target, None if landing.state is None else landing.state[rows, nodes])
-            return found if inside is None else _either(inside.gain != 0, inside.landing, found)
+            return found if inside is None else _either(inside.is_best, inside.landing, found)
 
         value = np.where(available, value, values.reshape(count, -1))
         return Best(value.reshape(values.shape), available.reshape(values.shape), carry, chosen_landing)
@@ -206,7 +225,9 @@ class MeshSwitch:
             )
 
         def gain(ranged: list[Array]) -> Array:
-            return (sign * (flat(switch.pays, ranged) + self.landed(values, t, landing(ranged)))).ravel()
+            leads = landing(ranged)
+            gains = sign * (flat(switch.pays, ranged) + self.landed(values, t, leads))
+            return np.where(self._leaves_mesh(leads.state), -np.inf, gains).ravel()
 
         ranges = [(flat(low).ravel(), flat(high).ravel()) for low, high in switch.choice.ranges]
         if self._once_a_time and self._found is not None and self._found[0] == t:
@@ -223,16 +244,21 @@ class MeshSwitch:
         routes = np.array(
             [low + found[low:high].argmax(axis=0) if high > low else 0 * nodes for low, high in pairwise(first)]
         )
-        excess = np.where(chosen >= 0, found[routes, nodes] - at_ends, 0.0)
-        excess[~(excess > 1e-13 * np.abs(at_ends))] = 0.0
+        # Both ends of a range may lead beyond the mesh, while its inside does not.
+        at_ends = np.where(chosen >= 0, at_ends, 0.0)
+        excess = found[routes, nodes] - at_ends
+        has_routes = (np.diff(first) > 0)[:, None]
+        is_best = np.where(chosen >= 0, excess > 1e-13 * np.abs(at_ends), has_routes & np.isfinite(excess))
         target, moved = landing(ranged)
         target = np.broadcast_to(target, found.shape)[routes, nodes]
-        return _Inside(sign * excess, Landing(target, None if moved is None else moved[routes, nodes]))
+        leads = Landing(target, None if moved is None else moved[routes, nodes])
+        return _Inside(is_best, np.where(is_best, sign * excess, 0.0), leads)
 
 
 class _Inside(NamedTuple):
-    """What the inside of the ranges adds to the best of their ends (modes, nodes), and where it leads."""
+    """Where the inside of the ranges is best (modes, nodes), what it adds to their ends, and where it leads."""
 
+    is_best: NDArray[np.bool_]
     gain: Array
     landing: Landing
 
