@@ -98,13 +98,15 @@ class Scope:
         self.dates: list[Node] = []
         self.language = Language(lambda: self.dimension)
         self._algebra = MatrixAlgebra(self.language)
+        self._has_modes = any(isinstance(each, Node) and "modes" in each.variables for each in parameters.values())
 
     def rebound(self, names: Mapping[str, Any], maturity: Any = None, dimension: int | None = None) -> Scope:
         """A new scope with other values for some names, and perhaps another maturity or a known dimension."""
         count = self._dimension if dimension is None else lambda _: dimension
-        return Scope(
-            {**self.parameters, **names}, self._maturity if maturity is None else maturity, count, self.calendar
-        )
+        maturity = self._maturity if maturity is None else maturity
+        scope = Scope({**self.parameters, **names}, maturity, count, self.calendar)
+        scope._has_modes |= self._has_modes
+        return scope
 
     def has_read(self, name: str) -> bool:
         """Whether any formula so far has used a name."""
@@ -245,7 +247,15 @@ class Scope:
         if not node.vector:
             return node
         with self.errors_naming(key, value):
-            return self.language.scalar(node)
+            try:
+                return self.language.scalar(node)
+            except FormulaError as error:
+                if not self._has_modes:
+                    raise
+                hint = (
+                    "A mode picks an entry of a list, as in vol[regime]; a whole list in the model sets its dimension"
+                )
+                raise FormulaError(f"{error}. {hint}") from None
 
     def vector(self, key: str, value: Any, variables: str = "") -> Node:
         """Read a value as a vector with one entry for each dimension. A scalar stands for all entries."""

@@ -127,6 +127,18 @@ def warn_of_percentage(key: str, values: Array, least: float, unit: str = " a ye
         )
 
 
+def warn_of_misread_intensities(key: str, rows: list[Any]) -> None:
+    """Warn of a matrix whose diagonal, though it is ignored, shows that its entries mean something else."""
+    if not all(isinstance(entry, int | float) for row in rows for entry in row):
+        return
+    matrix = np.array(rows, dtype=float)
+    of_rows, of_columns, rounding = matrix.sum(axis=1), matrix.sum(axis=0), 1e-6 * np.abs(matrix).max()
+    if matrix.diagonal().max() > 0 and np.abs(of_rows - 1).max() <= rounding:
+        warn_of_input(f"{key} has rows that sum to 1, like probabilities, but is read as rates a year", stacklevel=6)
+    elif np.abs(of_columns).max() <= rounding < np.abs(of_rows).max():
+        warn_of_input(f"{key} has columns that sum to 0, but row i holds the rates from i; transpose it", stacklevel=6)
+
+
 def warn_of_local_volatility(dynamics: Dynamics) -> None:
     """Warn if a price in an `sde` has a volatility that looks like a percentage. A price has no noise at 0."""
     for k, row in enumerate(dynamics.diffusion()):

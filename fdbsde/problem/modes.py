@@ -14,6 +14,7 @@ from ..formulas import tree
 from ..formulas.scope import Scope, is_list
 from ..formulas.tree import Array, Node
 from .frozen import Frozen
+from .misreadings import warn_of_misread_intensities
 
 Integers = NDArray[np.int64]
 MAX_VALUES = 1_000_000
@@ -56,6 +57,9 @@ class Mode(Frozen):
         key = f"modes.{name}"
         if (self.values is None) == (self.count is None):
             raise InputError(f"[{key}] needs one of the keys 'values' and 'count'; give a list, or how many from 0")
+        words = [each for each in self.values if str(each).isidentifier()] if is_list(self.values) else []
+        if words and len(words) == len(self.values) and not any(map(scope.defined, words)):
+            raise InputError(f"{key}.values = {shown(self.values)} must be numbers; give count = {len(self.values)}")
         if self.values is None:
             return np.arange(scope.count(f"{key}.count", self.count, MAX_VALUES), dtype=float)
         node = scope.tree(f"{key}.values", self.values)
@@ -76,6 +80,7 @@ class Mode(Frozen):
             raise InputError(
                 f"{key} = {shown(self.intensities)} must have {count} rows of {count} rates, one for each value"
             )
+        warn_of_misread_intensities(key, rows)
         rates: list[dict[int, Node]] = [{} for _ in rows]
         for i, row in enumerate(rows):
             for j, entry in enumerate(row):

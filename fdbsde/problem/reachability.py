@@ -82,8 +82,8 @@ def no_choice(switch: Switch, date: float, modes: Modes, mode: int, place: str =
     where = ", ".join(filter(None, [f"t = {date:.6g}", place, modes.described(mode)]))
     fault = "has no available choice" if switch.choice.shown else "leads outside the values of a mode"
     return InputError(
-        f"{switch.key} {fault} at {where}; give the mode more values, keep it within them by min and max, or allow a "
-        "choice that changes nothing"
+        f"the entry {switch.key} {fault} at {where}; give the mode more values, keep it within them by min and max, "
+        "or allow a choice that changes nothing"
     )
 
 

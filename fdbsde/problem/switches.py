@@ -140,7 +140,9 @@ def read_choice(
 
 
 def _listed(key: str, options: Any, scope: Scope) -> Array:
-    node = scope.tree(key, options)
+    node = scope.tree(key, options, "t x")
+    if node.variables:
+        raise InputError(f"{key} = {shown(options)} must list constants; or give a range {{ low = ..., high = ... }}")
     if not node.vector:
         raise InputError(f"{key} = {shown(options)} must be a list of numbers, or a range {{ low = ..., high = ... }}")
     return np.array(list(dict.fromkeys(node.value.tolist())))

@@ -49,8 +49,7 @@ def negative_intensity(rate: Rate, value: float, t: float, x: Array) -> InputErr
 
 def gaining_cycle(keys: str, place: str) -> InputError:
     return InputError(
-        f"{keys} can be used in a circle that gains at {place}, so the value is infinite; "
-        "make a round trip cost 0 or more"
+        f"a circle of choices in {keys} gains at {place}, so the value is infinite; make a round trip cost 0 or more"
     )
 
 

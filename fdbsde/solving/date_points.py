@@ -7,6 +7,7 @@ Differences of that function give the Greeks before the date.
 from __future__ import annotations
 
 import itertools
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ _STEP = 3e-5
 _MOST_FOR_GAMMA = 3
 # An intervention is made where it is worth u to within this share, which allows for the errors of interpolation.
 _AS_GOOD = 1e-6
+_STAYING_COST = _AS_GOOD / 2
 
 
 class ComponentValues:
@@ -146,7 +148,7 @@ class DatePoints:
             for name, formula in switch.choice.shown.items():
                 values = evaluate(formula, modes=system.modes.values[:, points.mode], choice=decision.choice)
                 earlier = found.get(name, np.nan)
-                found[name] = np.where(np.isnan(earlier) & acts, values, earlier)
+                found[name] = np.where(np.isnan(earlier) & acts, values + 0.0, earlier)  # Never -0.
             points = self._landed(points, decision, acts)
         return found
 
@@ -264,7 +266,12 @@ class DatePoints:
         readings = self._readings([switch.pays, *switch.routing], place, action.component, points)
 
         def value_after(among: Any, target: Integers, state: Array) -> Array:
-            return self._value(place, action.component, _Points(target, points.t[among], state)).u(still)
+            found = self._value(place, action.component, _Points(target, points.t[among], state)).u(still)
+            if not switch.continuous:
+                return found
+            # Where an intervention is best, u includes it, and so a choice that changes nothing would tie with it.
+            stays = (target == points.mode[among]) & (state == points.x[:, among]).all(axis=0)
+            return found - switch.choice.sign * stays * (_STAYING_COST * np.abs(found) + sys.float_info.min)
 
         read = {k: each.u(still) for k, each in readings.items()}
         decision = decide(switch, system.modes, points.mode, value_after, t=points.t, x=points.x, readings=read)

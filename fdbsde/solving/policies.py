@@ -16,8 +16,8 @@ from .systems import SystemSurface
 
 # The most variables that are drawn, and the most rows of one map. A method may solve again for each row.
 _MOST_NAMES, _MOST_DATES, _MOST_LEVELS = 3, 40, 26
-# The share of the gap between dates that the band of a date fills, and its least share of the time drawn.
-_BAND, _THINNEST = 0.6, 0.01
+# The share of the gap between dates that the band of a date fills, and its least and most share of the time drawn.
+_BAND, _THINNEST, _THICKEST = 0.6, 0.01, 0.06
 # A price is drawn up to this multiple of its start. Its long upper tail would crowd the choices into a corner.
 _HIGHEST_PRICE = 3
 
@@ -45,13 +45,14 @@ def _policy(surface: SystemSurface, name: str, switches: Sequence[Switch]) -> Po
     elif len(dates):
         times = dates[:: -(-len(dates) // _MOST_DATES)]
         gap = np.diff(times).min() if len(times) > 1 else maturity / 10
-        height = max(gap * (_BAND if len(times) == len(dates) else 1), _THINNEST * maturity)
+        height = gap * (_BAND if len(times) == len(dates) else 1)
+        height = float(np.clip(height, _THINNEST * maturity, _THICKEST * maturity))
     else:
         return None
     mode = surface.system.modes.described(surface.mode)
     title = f"best choice of '{name}'" + f" with {mode}" * bool(mode)
     over_time = PolicyMap(title, "t", times, height, _chosen(surface, name, times, states))
-    over_levels = _over_levels(surface, name, switches, float(times[(len(times) - 1) // 2]), states)
+    over_levels = _over_levels(surface, name, switches, float(times[len(times) // 2]), states)
     across = "x" if surface.equation.dimension == 1 else "x[0]"
     return Policy(name, across, states[:, 0], [over_time, *filter(None, [over_levels])], is_continuous)
 
@@ -87,5 +88,6 @@ def _over_levels(
     if len(parts) < 2:
         return None
     chosen = np.concatenate([_chosen(part, name, np.array([time]), states) for part in parts.values()])
-    title = f"best choice of '{name}' at t = {time:.3g}"
+    others = ", ".join(f"{other} = {value:g}" for other, value in own.items() if other != variable)
+    title = f"best choice of '{name}' at t = {time:.3g}" + f" with {others}" * bool(others)
     return PolicyMap(title, variable, np.array(list(parts)), None, chosen)

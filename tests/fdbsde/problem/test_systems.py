@@ -113,8 +113,11 @@ AMERICAN = 'events = [{ dates = "american", choose = { to = [0, 1] }, modes = { 
         ('events = [{ dates = 1, choose = { q = [1] } }, { dates = 1, pays = "q" }]', "a choice of another event"),
         ('events = [{ dates = 1, choose = { q = [1] } }]\ndriver = "q"', "it reads a choice"),
         (ONE_MODE + 'events = [{ dates = "american", modes = { m = 1 } }]', "needs the key choose"),
-        (ONE_MODE + AMERICAN % "where(to == 1, 0.3, -0.2)*(to != m)", "events can be used in a circle that gains"),
-        (ONE_MODE + AMERICAN % "0.1", "a circle that gains"),
+        (ONE_MODE + AMERICAN % "where(to == 1, 0.3, -0.2)*(to != m)", "a circle of choices in events gains"),
+        (ONE_MODE + AMERICAN % "0.1", "a circle of choices in events gains"),
+        ('modes.m = { values = ["calm", "wild"] }', "must be numbers; give count = 2"),
+        (ONE_MODE + 'events = [{ dates = 1, choose = { q = [0, "m"] } }]', "must list constants; or give a range"),
+        (ONE_MODE + 'driver = "[1, 2]*y"', "A mode picks an entry of a list"),
         (
             'modes.m = { count = 3, start = 2 }\nevents = [{ dates = 1, pays = "[1, 2][m]" }]',
             "events.pays: index 2 is out of range with m = 2",
@@ -139,6 +142,14 @@ AMERICAN = 'events = [{ dates = "american", choose = { to = [0, 1] }, modes = { 
 def test_bad_systems(stated, text, message):
     with pytest.raises(InputError, match=message):
         stated(text)
+
+
+@pytest.mark.parametrize(
+    ("matrix", "message"), [([[0.9, 0.1], [0.2, 0.8]], "like probabilities"), ([[-1, 2], [1, -2]], "transpose it")]
+)
+def test_intensities_that_look_like_something_else_draw_a_warning(stated, matrix, message):
+    with pytest.warns(UserWarning, match=message):
+        stated(f"modes.m = {{ count = 2, intensities = {matrix} }}")
 
 
 def test_a_system_beyond_the_limit_is_refused_at_once_and_daily_storage_is_within_it():

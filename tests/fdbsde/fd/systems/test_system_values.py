@@ -171,6 +171,24 @@ def test_a_switch_at_any_time_is_an_american_option(d):
     assert solution.at(0, states).choice["to"] == pytest.approx([1, np.nan], nan_ok=True)
 
 
+@pytest.mark.parametrize("method", ["fd", "lattice"])
+def test_a_switch_that_pays_is_reported_though_staying_ties_with_it(method):
+    event = Event("american", choose={"to": [0, 1]}, pays="-0.2*(to > on) - 0.05*(to < on)", modes={"on": "to"})
+    problem = share(maturity=2, terminal=0, driver="on*(x/50 - 1)", modes={"on": Mode(count=2)}, events=[event])
+    choice = solve(problem, method, tol=1e-3).at(0.5, np.array([48, *range(80, 150, 5)])).choice["to"]
+    assert choice.tolist() == [0] + [1] * 14
+
+
+@SLOW
+def test_an_impulse_that_would_leave_the_domain_does_not_seem_to_gain():
+    # It moves both coordinates, so from the corners it leads outside. Their mean is a problem on a line.
+    event = Event("american", choose={"to": {"low": -0.6, "high": 0.9}}, state="x - mean(x) + to", pays=0.6, goal="min")
+    keys = {"maturity": 2.5, "terminal": 0, "driver": "mean(x)**2", "events": [event]}
+    found = solve(Problem(model=Brownian(start=[0.1, 0.1], volatility=0.6, correlation=0.62), **keys), "fd", tol=0.03)
+    truth = solve(Problem(model=Brownian(start=0.1, volatility=0.54), **keys), "fd", tol=1e-3)
+    assert abs(found.value - truth.value) <= found.error + truth.error
+
+
 def test_switching_for_nothing_earns_the_better_reward_at_all_times():
     event = Event("american", choose={"to": [0, 1]}, modes={"on": "to"})
     problem = Problem(
@@ -293,14 +311,14 @@ def test_stopping_with_a_running_reward_and_no_terminal_payoff():
     [
         (
             {"events": [Event("american", choose={"q": [-1, 1]}, pays=0.1, state="x + q")]},
-            "events can be used in a circle",
+            "a circle of choices in events gains",
         ),
         (
             {
                 "exercise": Exercise("american", "other + 0.1*(t < 0.9)"),
                 "equations": {"other": FurtherEquation(terminal=0, exercise=Exercise("american", "main"))},
             },
-            "the exercise of main and the exercise of other can be used in a circle that gains",
+            "a circle of choices in the exercise of main and the exercise of other gains",
         ),
         (
             {"modes": {"n": Mode(count=2)}, "events": [Event(2, modes={"n": "n + (x > 1)"})]},
