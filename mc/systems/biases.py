@@ -42,7 +42,7 @@ def time_factors(equation: Equation) -> list[float]:
         structure.system,
         max(time_factor(each.derived(Simulation)) for each in equation.derived(stand_ins)),
     )
-    if structure.drivers.hedged or structure.outruns_steps or structure.continuous:
+    if structure.drivers.hedged or structure.drivers.linear.is_stiff or structure.outruns_steps or structure.continuous:
         factor = max(factor, FIRST_ORDER_FACTOR)
     american = [each for each in structure.actions if each.condition.continuous]
     if any("readings" in each.condition.update.variables for each in american):

@@ -1,7 +1,4 @@
-"""The drivers of a system, as half steps of the trapezoidal rule.
-
-Each is split as rate y + remainder. The constant rate is exact, as a discount factor of the step.
-"""
+"""What the `LinearPart` leaves of the drivers, as half steps of the trapezoidal rule."""
 
 from __future__ import annotations
 
@@ -12,10 +9,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fdbsde.formulas import Array, Node, are_equal, evaluate, split_affine, tree
+from fdbsde.formulas import Array, Node, tree
 from fdbsde.problem import Equation
 
 from .features import parts_in_state
+from .linear_part import LinearPart
 from .models import Models, system_of
 from .points import Points, evaluated, require_finite
 from .stages import DRIVER_GAP, GAPS, LINEAR, Pointwise, slopes_of
@@ -40,14 +38,6 @@ class Hedge(NamedTuple):
 Hedges = dict[int, Hedge]
 
 
-def _rate(driver: Node, equation: Equation) -> float:
-    """The slope in y of a driver's linear terms, at the start. Any rate would do, as the remainder has the rest."""
-    linear, zeros = split_affine(driver, tree.UNKNOWNS).linear, np.zeros((equation.dimension, 1))
-    x, t = equation.dynamics.start[:, None], 0.5713 * equation.maturity
-    rate = evaluate(linear, t=t, x=x, y=1.0, z=zeros, grad=zeros, readings=0.0).item()
-    return rate if math.isfinite(rate) else 0.0
-
-
 def _hoisted(formulas: dict[int, Node], first: int) -> tuple[dict[int, Node], dict[int, Node]]:
     """Some formulas with their parts in t and x alone as further readings, from number `first`; and those parts.
 
@@ -63,25 +53,16 @@ class Drivers:
 
     Attributes
     ----------
-    rates : (components, modes).
-    formulas : the distinct remainders that are not 0.
+    formulas : the remainders that are not 0.
     hedged : the components whose hedge a driver reads.
     """
 
     def __init__(self, equation: Equation) -> None:
         self.system = system = system_of(equation)
-        self._models, stated = equation.derived(Models), [[each.driver for each in r.drivers] for r in system.regimes]
-        rate_of = {driver: _rate(driver, self._models.equations[0]) for drivers in stated for driver in drivers}
-        self.rates = np.array([[rate_of[each] for each in drivers] for drivers in stated])[system.regime_of].T
-        linear = {driver: tree.number(rate) * tree.Y for driver, rate in rate_of.items()}
-        left = {
-            driver: driver - part
-            for driver, part in linear.items()
-            if "readings" in driver.variables or not are_equal(driver, part, system.dimension)
-        }
-        remainders = [{k: left[each] for k, each in enumerate(drivers) if each in left} for drivers in stated]
+        self._models, self.linear = equation.derived(Models), LinearPart(equation)
+        remainders = self.linear.remainders
         self._remainders = [_hoisted(each, len(system.readings)) for each in remainders]
-        self.formulas = list(left.values())
+        self.formulas = [formula for each in remainders for formula in each.values()]
         self._read = system.read_by(self.formulas)
         of_hedges = [k for k in self._read if system.readings[k].formula.variables & _HEDGES]
         own = {k for each in remainders for k, formula in each.items() if formula.variables & _HEDGES}
@@ -160,23 +141,32 @@ def _inputs_of(component: int, values: Array, hedges: Hedges, places: tuple[Any,
 
 
 class Driven(Pointwise):
-    """Adds the remainder over a `length` of time. If `implicit`, that is taken at the result."""
+    """Adds the remainder at time t, with a `weight`. If `implicit`, the remainder is taken at the result.
+
+    The weight is a length of time, or a matrix for each mode (components, components, modes).
+    """
 
     gap = DRIVER_GAP
 
     def __init__(
-        self, drivers: Drivers, t: float, length: float, hedges: Callable[[Points], Hedges], *, implicit: bool
+        self, drivers: Drivers, t: float, weight: float | Array, hedges: Callable[[Points], Hedges], *, implicit: bool
     ) -> None:
-        self._drivers, self._t, self._length, self._hedges, self._implicit = drivers, t, length, hedges, implicit
+        self._drivers, self._t, self._weight, self._hedges, self._implicit = drivers, t, weight, hedges, implicit
 
     def function(self, points: Points) -> Callable[[Array], Array]:
-        hedges = self._hedges(points)
+        hedges, weight = self._hedges(points), self._weight
+
+        def weighted(remainder: Array) -> Array:
+            is_matrix = isinstance(weight, np.ndarray)
+            return (
+                self._drivers.linear.times(np.asarray(weight), points, remainder) if is_matrix else weight * remainder
+            )
 
         def function(values: Array) -> Array:
             found = values
             # Two rounds of iteration solve the implicit equation to the order of the rule.
             for _ in range(1 + self._implicit):
-                found = values + self._length * self._drivers.remainder(self._t, points, found, hedges)
+                found = values + weighted(self._drivers.remainder(self._t, points, found, hedges))
             return found
 
         return function

@@ -77,8 +77,9 @@ class Scheme:
         return float(self.times[step] + side * _INSIDE * self.system.horizon)
 
     def _share_at_end(self, step: int) -> float:
-        """The weight of a step's end in the driver's integral. Just before a date the hedge is not fitted."""
-        return 0.0 if self.structure.drivers.hedged and self._is_date[step + 1] else 0.5
+        """The weight of a step's end in the remainder's integral. Just before a date the hedge is not fitted."""
+        drivers = self.structure.drivers
+        return 0.0 if drivers.linear.is_stiff or (drivers.hedged and self._is_date[step + 1]) else 0.5
 
     def _mixed(self, t: float, length: float) -> list[Stage]:
         structure, start = self.structure, self.structure.equation.dynamics.start
@@ -87,8 +88,11 @@ class Scheme:
 
     def _driven(self, step: int, length: float, side: int) -> list[Stage]:
         drivers, hedges = self.structure.drivers, functools.partial(self.hedges, step)
-        needed = drivers.formulas and length
-        return [Driven(drivers, self.inside(step, side), length, hedges, implicit=side > 0)] if needed else []
+        if not (drivers.formulas and length):
+            return []
+        # Under a stiff linear part, what the remainder adds decays within the step (the exponential Euler method).
+        weight = drivers.linear.over_step(self.times[step], length)[1] if drivers.linear.is_stiff else length
+        return [Driven(drivers, self.inside(step, side), weight, hedges, implicit=side > 0)]
 
     def _opening(self, step: int) -> list[Stage]:
         if step == self.count:
@@ -152,9 +156,9 @@ class Scheme:
             points.memo[self, step] = dict(zip(hedged, map(Hedge, gradients, z), strict=True))
         return dict(points.memo[self, step])
 
-    def growth(self, step: int, points: Points) -> Array:
-        """The discount factors of a step, which broadcast to (components, K, n)."""
-        return np.exp(self.lengths[step] * self.structure.drivers.rates)[:, points.modes(len(self.system.modes))]
+    def growth(self, step: int) -> Array:
+        """The discount factors of a step, as a matrix for each mode (components, components, modes)."""
+        return np.asarray(self.structure.drivers.linear.over_step(self.times[step], self.lengths[step])[0])
 
     def survivals(self, step: int, before: Points, after: Points) -> Iterator[tuple[Barrier, Array]]:
         """Each barrier that is watched during a step, with the chances (K, n) that it is not touched."""
@@ -168,7 +172,8 @@ class Scheme:
         values = self.through(step + 1, self.stages[step + 1], branches)
         for barrier, survival in self.survivals(step, points, branches):
             rebate = barrier.rebate(self.times[step] + self.lengths[step] / 2, branches)
-            rebate = rebate / np.sqrt(self.growth(step, branches)[barrier.component])
+            growth = self.growth(step)[barrier.component, barrier.component]
+            rebate = rebate / np.sqrt(growth[branches.modes(len(growth))])
             values[barrier.component] = rebate + survival * (values[barrier.component] - rebate)
         return values
 
@@ -199,4 +204,4 @@ class Scheme:
             branches = self.steps.taken(step, branches, normals.reshape(len(normals), -1))
             values = self._at_end(step, some, branches)
             parts.append(np.einsum("ckbn,bn->ckn", values.reshape(*values.shape[:2], *weights.shape), weights))
-        return np.asarray(np.concatenate(parts, axis=-1) * self.growth(step, points))
+        return self.structure.drivers.linear.times(self.growth(step), points, np.concatenate(parts, axis=-1))

@@ -7,6 +7,7 @@ import math
 
 import numpy as np
 
+from fdbsde.errors import SolverError
 from fdbsde.formulas import ZERO, Array, Node
 from fdbsde.problem import Action, Equation, KnockOut, Switch, surveyed_times
 
@@ -20,7 +21,7 @@ from .models import Models, system_of
 from .switches import formulas_of, modes_set_by
 
 # The first level has at least so many steps, and for a stiff driver at most the second number.
-_LEAST_STEPS, _MOST_FOR_DRIVERS = 4, 4096
+_LEAST_STEPS, _MOST_FOR_DRIVERS = 4, 2048
 # It has a step for so many switches of the modes, up to the second number of steps.
 _SWITCHES_PER_STEP, _MOST_FOR_SWITCHES = 2.0, 32
 # A switch of a formula in time that is nearer to a date, as a share of the horizon, is taken to be on it.
@@ -57,8 +58,7 @@ class Structure:
         self.steered |= any(each.choice.ranges for each in self.chooses)
         self.shares_paths = len(self.models.equations) == 1 and not self.steered
         self.continuous = [each.condition for each in self.actions if each.condition.continuous]
-        rates = self.drivers.rates
-        modes_commute = len(self.models.equations) == 1 and not np.ptp(rates, axis=1).any()
+        modes_commute = len(self.models.equations) == 1 and not np.ptp(self.drivers.linear.matrices, axis=0).any()
         mixes_exactly = not self.system.rates or (modes_commute and not self.intensities.variables)
         self.exact_in_time = self.models.gaussian and mixes_exactly and not (self.drivers.formulas or self.continuous)
         horizon, start = self.system.horizon, equation.dynamics.start[:, None]
@@ -111,8 +111,12 @@ class Structure:
         if self.exact_in_time:
             return _LEAST_STEPS
         of_models = [PathGrids(each, ZERO, exact_in_time=False).stable_steps for each in self.models.equations]
-        stiffness = self.drivers.stiffness(self.equation) + np.abs(self.drivers.rates).max()
-        of_drivers = min(stiffness * self.system.horizon, _MOST_FOR_DRIVERS)
+        linear, horizon = self.drivers.linear, self.system.horizon
+        of_drivers = horizon * (self.drivers.stiffness(self.equation) + (0.0 if linear.is_stiff else linear.rate))
+        if of_drivers > _MOST_FOR_DRIVERS:
+            raise SolverError(
+                f"the drivers are too stiff for regression, which would need over {of_drivers:.0f} steps; use method fd"
+            )
         of_bridges = [bridge.resolving_steps for each in self.barriers for bridge in each.bridges]
         least = max(_LEAST_STEPS * (2 if self.continuous else 1), min(max(of_bridges, default=0), MOST_BRIDGE_STEPS))
         return math.ceil(max(least, *of_models, of_drivers, min(self._steps_for_switches, _MOST_FOR_SWITCHES)))

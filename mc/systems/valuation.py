@@ -41,7 +41,8 @@ def _stepped(scheme: Scheme, step: int, points: Points, draws: Draws, normals: A
     def back(_: Array, errors: Array) -> tuple[Array, Array]:
         checkpoint()
         fitted, defect = fit_and_defect()
-        errors = errors * scheme.growth(step, points)
+        growth, times = scheme.growth(step), structure.drivers.linear.times
+        errors = np.vstack([times(growth, points, errors[: GAPS.start]), times(np.abs(growth), points, errors[GAPS])])
         for barrier, survival in scheme.survivals(step, points, moved):
             errors[:, barrier.component] *= survival
         if structure.drivers.hedged:

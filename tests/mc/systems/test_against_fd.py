@@ -68,6 +68,10 @@ SHAPES = {
         "0.15 + 0.3*wild", modes=REGIMES, barrier=Barrier(upper="115 + 10*wild", rebate=2)
     ),
     "exercise at any time": lambda: put("0.15 + 0.3*wild", modes=REGIMES, exercise=Exercise("american")),
+    "a stiff coupling": lambda: put(
+        driver="3000*(other - y) + 0.1*abs(y - 5)",
+        equations={"other": FurtherEquation(terminal="x/10", driver="1000*(main - y)")},
+    ),
     "a hedge in the driver": lambda: put(
         driver="-0.05*y + 0.2*abs(z[0] + z_of(call)[0]) + 0.02*x*grad[0]", equations={"call": CALL}
     ),
