@@ -126,7 +126,13 @@ class Method(Frozen):
         """Why this method cannot take the problem, as the rest of a sentence that starts with its name; or None."""
         if problem.dimension > self.most_dimensions:
             return f"takes up to {self.most_dimensions} dimensions, not {problem.dimension}"
-        return undeclared(self.supports, problem.features(), problem.dimension) or self.unmet_proviso(problem)
+        return undeclared(self.declaration(problem), problem.features(), problem.dimension) or self.unmet_proviso(
+            problem
+        )
+
+    def declaration(self, problem: Problem) -> Declaration:
+        """What the method `supports`, with anything that it takes only in problems like this one."""
+        return self.supports
 
     def obstacle(self, problem: Problem) -> str | None:
         """`refusal`, under its name in release 0.1.0."""

@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 from fdbsde.errors import InputError, require_choice
 from fdbsde.formulas import Array
 from fdbsde.problem import Equation, GaussianDynamics, Problem, features
-from fdbsde.solving import Declaration, Estimate, Goal, Support, Surface
+from fdbsde.solving import Declaration, Estimate, Goal, Support, Surface, fully
 
 from ..engine.events import has_contract
 from ..engine.philox import BLOCK
@@ -102,6 +102,11 @@ class Regression(Replicated):
         """The options that were given, of those that only some families take."""
         defaults = {"scheme": "multi-step", "degree": None, "cells": None}
         return [name for name, default in defaults.items() if getattr(self, name) != default]
+
+    def declaration(self, problem: Problem) -> Declaration:
+        """Only the solver for systems has a dual bound for the writer's rights."""
+        cancellation = fully(features.DATED_CANCELLATION, features.AMERICAN_CANCELLATION)
+        return {**self.supports, **cancellation} if problem.equation.system else self.supports
 
     def unmet_proviso(self, problem: Problem) -> str | None:
         equation = problem.equation

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 
 from fdbsde.formulas import ZERO, Node, apply, substitute, tree
-from fdbsde.problem import Equation, KnockOut, Schedule, entries_read, specialised
+from fdbsde.problem import Condition, Equation, KnockOut, Role, Schedule, entries_read, specialised
 
 from ..engine.simulation import Simulation
 from ..refinement.biases import FIRST_ORDER_FACTOR, HALF_ORDER_FACTOR, time_factor
@@ -15,6 +15,11 @@ from .structure import Structure
 
 def _total(formulas: list[Node]) -> Node:
     return tree.fold("add", [ZERO, *(apply("abs", each) for each in dict.fromkeys(merged(parts_in_state(formulas))))])
+
+
+def _can_stand_alone(term: Condition) -> bool:
+    """Whether the method takes a term at any time in one equation too, and so can judge its order."""
+    return term.role is not Role.CANCELLATION and "readings" not in term.update.variables
 
 
 def stand_ins(equation: Equation) -> list[Equation]:
@@ -27,7 +32,7 @@ def stand_ins(equation: Equation) -> list[Equation]:
         each.with_own(terminal=paid, driver=flows, schedule=Schedule([], horizon))
         for each in structure.models.equations
     ]
-    for term in (each for each in structure.continuous if "readings" not in each.update.variables):
+    for term in (each for each in structure.continuous if _can_stand_alone(each)):
         groups = system.modes.groups(entries_read("modes", [term.update]))
         for place in spread_over(len(groups)):
             in_mode = term.with_formulas(functools.partial(specialised, modes=system.modes.values[:, groups[place][0]]))
@@ -45,7 +50,7 @@ def time_factors(equation: Equation) -> list[float]:
     if structure.drivers.hedged or structure.drivers.linear.is_stiff or structure.outruns_steps or structure.continuous:
         factor = max(factor, FIRST_ORDER_FACTOR)
     american = [each for each in structure.actions if each.condition.continuous]
-    if any("readings" in each.condition.update.variables for each in american):
+    if not all(map(_can_stand_alone, structure.continuous)):
         factor = HALF_ORDER_FACTOR
     # A touch is paid at the end of its step, and without the holder's chance to exercise an instant before.
     for own, condition, *_ in american:

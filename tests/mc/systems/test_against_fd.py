@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fdbsde
-from fdbsde import Barrier, BlackScholes, Event, Exercise, FurtherEquation, Mode, Problem, solve
+from fdbsde import Barrier, BlackScholes, Cancel, Event, Exercise, FurtherEquation, Mode, Problem, solve
 
 REGIMES = {"wild": Mode(count=2, intensities=[[0, 1], [3, 0]])}
 CALL = FurtherEquation(terminal="max(x - 100, 0)", driver="-0.05*y", maturity=1.5)
@@ -62,6 +62,9 @@ SHAPES = {
         equations={
             "cash": FurtherEquation(terminal="100*(x < 100)", driver="-0.05*y", follows="main", on_exercise=100)
         },
+    ),
+    "rights of both parties": lambda: put(
+        "0.15 + 0.3*wild", modes=REGIMES, exercise=Exercise(4), cancel=Cancel(4, "max(100 - x, 0) + 4")
     ),
     "a knock-out on dates": lambda: put(modes=RIGHTS, barrier=Barrier(lower=75, dates=4, rebate=3), **use_right()),
     "a knock-out at any time": lambda: put(
