@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -64,12 +64,12 @@ def half_gaps(errors: Array) -> Array:
 class Summary(NamedTuple):
     """For each component: its `value`, that with the fit's own policy, and the parts of its error but the steps'."""
 
-    value: Array
-    linear: Array
-    noise: Array
-    rare: Array
-    policy: Array
-    fit: Array
+    value: Any
+    linear: Any
+    noise: Any
+    rare: Any
+    policy: Any
+    fit: Any
 
 
 class Level:

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import functools
-import math
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ..refinement.biases import observed_factor
-from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS, ErrorParts
+from ..refinement.error_parts import EXERCISE_POLICY, FIT, RARE_EVENTS, SAMPLING, TIME_STEPS
 from ..refinement.loop import NO_VALUE_YET, Assessment, Impasse, Task
 from .biases import time_factors
+from .convergence import Result, combined
 from .levels import Level, Request, Summary
 
 FIRST_PATHS = 512
@@ -41,28 +40,16 @@ class Refinement:
         self._runs += 1
         return Level(self._first._replace(counts=counts, sizes=self._first.sizes._replace(size=size), run=self._runs))
 
-    def parts(self, component: int) -> ErrorParts:
-        """The error of one component."""
-        summaries = [Summary(*(part[component] for part in each.summary)) for each in self.levels]
-        *coarser, fine = summaries
-        parts = {SAMPLING: fine.noise, RARE_EVENTS: fine.rare, EXERCISE_POLICY: fine.policy, FIT: fine.fit}
-        if coarser:
-            coarse, factor = coarser[-1], self._structure.equation.derived(time_factors)[component]
-            distance = abs(fine.linear - coarse.linear)
-            if len(coarser) > 1:
-                # No scheme here converges faster than at the second order.
-                blur = math.hypot(coarser[0].noise, coarse.noise) + coarser[0].policy + coarser[0].fit
-                distance = max(distance, (abs(coarse.linear - coarser[0].linear) - blur) / 4)
-                blurs = [float(each.noise + each.policy + each.fit) for each in summaries]
-                factor = max(factor, observed_factor([float(each.linear) for each in summaries], blurs))
-            parts |= {SAMPLING: math.hypot(fine.noise, coarse.noise), TIME_STEPS: factor * distance}
-        return {name: float(size) for name, size in parts.items()}
+    def result(self, component: int) -> Result:
+        summaries = [Summary(*(float(part[component]) for part in each.summary)) for each in self.levels]
+        factor = self._structure.equation.derived(time_factors)[component] if self.compares_steps else 0.0
+        return combined(summaries, factor)
 
     def assessment(self) -> Assessment:
         if not self.levels:
             return NO_VALUE_YET
-        main = self._structure.system.main
-        return Assessment(self.parts(main), abs(self.levels[-1].summary.value[main]))
+        value, parts = self.result(self._structure.system.main)
+        return Assessment(parts, abs(value))
 
     def _task(self, cause: str, kept: list[Level], extended: list[Level], paths: int, **others: Any) -> Task:
         """The task that brings some levels to so many paths, and puts them after those that are `kept`."""
@@ -82,7 +69,7 @@ class Refinement:
             levels = [self._new(counts * 2**k, 0) for k in range(count)]
             yield self._task("the first level", [], levels, FIRST_PATHS, required=True)
             return
-        parts, fine = self.parts(self._structure.system.main), self.levels[-1]
+        parts, fine = self.result(self._structure.system.main).parts, self.levels[-1]
         kept, compared, (_, counts, (size, *_), *_) = self.levels[:-2], self.levels[-2:], fine.request
         noise, gap = parts[SAMPLING] + parts[RARE_EVENTS], parts[EXERCISE_POLICY] + parts[FIT]
         steps = parts.get(TIME_STEPS, 0.0)

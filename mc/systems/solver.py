@@ -93,7 +93,7 @@ def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int)
     with one_thread():
         if options.paths is not None or not options.estimate_error:
             refinement = _on_given_sizes(request, options)
-            outcome = Conclusion(refinement.parts(system.main))
+            outcome = Conclusion(refinement.result(system.main).parts)
         else:
             refinement = Refinement(request, fixed_steps=options.steps is not None)
             outcome = refine(refinement, goal)
@@ -104,10 +104,10 @@ def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int)
     band = next(filter(None, bands), None) if refinement.compares_steps else None
     outcome = band.allowed_for(outcome, goal) if band else outcome
     for name, (component, quantity) in list(system.outputs.items())[1:]:
-        error = abs(quantity) * sum(refinement.parts(component).values())
-        equations[name] = quantity * float(fine.summary.value[component]), error
+        value, parts = refinement.result(component)
+        equations[name] = quantity * value, abs(quantity) * sum(parts.values())
     return Estimate(
-        value=float(fine.summary.value[system.main]),
+        value=refinement.result(system.main).value,
         **outcome.fields(),
         sources=SOURCES,
         omits=() if (refinement.compares_steps and not band) or structure.exact_in_time else ("time",),
