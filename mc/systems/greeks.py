@@ -22,6 +22,7 @@ from .biases import time_factors
 from .levels import Level, half_gaps, middles, weighted_mean
 from .points import OF_START, Draws
 from .structure import Structure
+from .training import likely_box
 from .valuation import followed
 
 # The start moves by this share of its deviation over the horizon, and a number by the second share of its scale.
@@ -61,12 +62,13 @@ def _time_factor(structure: Structure) -> float:
     return max(structure.equation.derived(time_factors)[structure.system.main], FIRST_ORDER_FACTOR)
 
 
-def _moves(structure: Structure) -> Array:
+def _moves(level: Level) -> Array:
     """How far each raw coordinate of the start is moved, (d,). Three such moves reach no bound and no barrier."""
-    alone = structure.models.equations[0]
+    structure, (low, high) = level.request.structure, likely_box(level.scheme)
+    alone = structure.in_starting_mode
     start, domain = alone.dynamics.start, alone.derived(Domain)
     spreads = deviations(alone)
-    moves = _START_SHARE * np.where(spreads > 0, spreads, 0.1 * np.abs(start))
+    moves = _START_SHARE * np.where(spreads > 0, spreads, (high - low) / 4)
     moves = np.minimum(moves, np.minimum(start - domain.lower, domain.upper - start) / 3)
     for bridge in (bridge for each in structure.barriers for bridge in each.bridges):
         found, count = bridge.formula(0.0, start[:, None])[:, 0], len(bridge.faces)
@@ -96,7 +98,7 @@ def _raw_delta(level: Level, moves: Array) -> _Slope:
 def delta_of(levels: Sequence[Level]) -> tuple[Array, Array]:
     """Delta (d,) and its error, from the last one or two levels. Both are NaN for a start on a bound."""
     structure = levels[-1].request.structure
-    moves, dynamics = _moves(structure), structure.equation.dynamics
+    moves, dynamics = _moves(levels[-1]), structure.equation.dynamics
     change, error = _combined([_raw_delta(each, moves) for each in levels], _time_factor(structure))
     lengths = np.where(moves > 0, moves, np.nan) * np.where(dynamics.logarithmic, dynamics.start, 1.0)
     return change / lengths, error / lengths

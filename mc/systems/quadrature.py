@@ -14,7 +14,10 @@ from fdbsde.formulas import Array
 _REACH = 5.5
 # The weight of coordinate j in the figure of merit of a lattice is this over j.
 _COORDINATE_WEIGHT = 0.3
-# The normals of a lattice stay within 7 deviations.
+# The first so many axes of a lattice are widened by this factor, and weighted back. The integrand then vanishes at
+# their ends, and the lattice converges faster.
+_WIDENED, _WIDENING = 2, 1.4
+# Before that, its normals stay within 7 deviations.
 _LEAST_SHARE = 1e-12
 
 
@@ -43,16 +46,21 @@ def _lattice(nodes: int, d: int) -> Array:
 
 
 def lattice(nodes: int, direction: Array, draws: Array) -> tuple[Array, Array]:
-    """Normals (d, 2 nodes, n) and equal weights: a lattice at a random shift, with its mirror image.
+    """Normals (d, 2 nodes + 1, n) and weights: a lattice at a random shift, its mirror image, and the centre.
 
-    Its first axis is turned to the unit vectors `direction` (d, n). `draws` are normals (d, n).
+    Its first axis is turned to the unit vectors `direction` (d, n). `draws` are normals (d, n). The centre takes the
+    weight that the others leave, whose mean is 0, so that a constant is exact.
     """
     shares = (_lattice(nodes, len(draws))[:, :, None] + ndtr(draws)[:, None]) % 1
     shares[0] /= 2  # The mirror image has the other half.
     normals = ndtri(shares.clip(_LEAST_SHARE, 1 - _LEAST_SHARE))
+    wide = normals[:_WIDENED]
+    weights = (_WIDENING * np.exp((1 - _WIDENING**2) * wide**2 / 2)).prod(axis=0) / (2 * nodes)
+    wide *= _WIDENING
     # Householder's reflection, about whichever sign of the direction is stable.
     mirror = direction.copy()
     mirror[0] += np.copysign(1, direction[0])
     mirror = (mirror / np.linalg.norm(mirror, axis=0))[:, None]
     normals -= 2 * mirror * (mirror * normals).sum(axis=0)
-    return np.hstack([normals, -normals]), np.full((2 * nodes, draws.shape[1]), 0.5 / nodes)
+    centre, rest = np.zeros_like(normals[:, :1]), 1 - 2 * weights.sum(axis=0)
+    return np.hstack([normals, -normals, centre]), np.vstack([weights, weights, rest])

@@ -6,8 +6,11 @@ import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from fdbsde.errors import InputError
-from fdbsde.problem import Equation, Switch, features, z_from_delta
+from fdbsde.formulas import Array
+from fdbsde.problem import Equation, Switch, deviations, features, z_from_delta
 from fdbsde.solving import Estimate, Goal, Surface, SystemSurface
 
 from ..engine.blas import one_thread
@@ -87,6 +90,12 @@ def _on_given_sizes(request: Request, options: Options) -> Refinement:
     return refinement
 
 
+def _z_of(equation: Equation, delta: Array) -> Array:
+    """Z at the start. It needs no delta in a coordinate that has no noise."""
+    known = np.where(deviations(equation.derived(Structure).in_starting_mode) > 0, delta, 0.0)
+    return np.asarray(z_from_delta(equation, 0.0, equation.dynamics.start[None], known[None])[0])
+
+
 def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int) -> Estimate:
     structure = equation.derived(Structure)
     system, request = structure.system, _first_request(structure, options, seed)
@@ -112,7 +121,7 @@ def estimate_system(equation: Equation, options: Options, goal: Goal, seed: int)
         sources=SOURCES,
         omits=() if (refinement.compares_steps and not band) or structure.exact_in_time else ("time",),
         notes=(band.note,) if band else (),
-        z=z_from_delta(equation, 0.0, equation.dynamics.start[None], delta[None])[0],
+        z=_z_of(equation, delta),
         delta=delta,
         delta_error=delta_error,
         equations=equations,

@@ -67,6 +67,11 @@ class Structure:
         self._steps_for_switches = fastest * horizon / _SWITCHES_PER_STEP
         self.outruns_steps = self._steps_for_switches > _MOST_FOR_SWITCHES
 
+    @property
+    def in_starting_mode(self) -> Equation:
+        """The model of the starting mode, as a plain equation up to the horizon."""
+        return self.models.equations[int(self.models.of_mode[self.system.modes.start])]
+
     @functools.cached_property
     def barriers(self) -> list[Barrier]:
         """The knock-outs at any time."""

@@ -27,7 +27,7 @@ _PILOT_BLOCKS, _BLOCKS_PER_JOB = 4, 16
 
 def training_paths(basis: Basis, sizes: Sizes) -> int:
     """The responses are noisy only if the features are not `closed`, and then need more paths."""
-    growth = 2 ** (sizes.size / 2) if basis.features.closed else 2 ** (1 + 0.75 * sizes.size)
+    growth = 2 ** (sizes.size / 2) if basis.features.closed else 2 ** (0.5 + 0.7 * sizes.size)
     return BLOCK * blocks_for(sizes.training or max(_FIRST_PATHS * growth, _PER_FUNCTION * basis.functions))
 
 

@@ -16,7 +16,7 @@ from .stages import GAPS, Back, Chance
 from .training import started
 
 # These shares of the paths drift by so many deviations along the best feature, so that the tails are sampled too.
-_SHARES, _DRIFTS = np.array([0.7, 0.15, 0.15]), np.array([0.0, -2.5, 2.5])
+_SHARES, _DRIFTS = np.array([0.68, 0.12, 0.12, 0.04, 0.04]), np.array([0.0, -2.2, 2.2, -4.4, 4.4])
 
 
 def at_start(scheme: Scheme, points: Points, values: Array) -> Array:

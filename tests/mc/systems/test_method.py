@@ -61,6 +61,18 @@ def test_the_fit_of_an_equation_that_is_read_counts_in_the_error():
     assert abs(found.value - truth) <= found.error
 
 
+def test_a_value_far_in_the_tail_is_within_its_error():
+    """The payment needs a move of 4.5 deviations."""
+    found = solve(on_a_line(terminal="1e6*(x > 4.5 + m)"), "regression", tol=0.1, seed=1)
+    assert abs(found.value - 1e6 * math.erfc(4.5 / math.sqrt(2)) / 2) <= 1.3 * found.error
+
+
+def test_z_is_given_where_a_coordinate_without_noise_has_no_delta():
+    model = fdbsde.SDE(start=[1, 0], drift=[0, "x[0]"], diffusion=[["0.2*x[0]", 0], [0, 0]])
+    found = solve(on_a_line(model=model, terminal="x[1] + m"), "regression", paths=256, steps=4, seed=1)
+    assert found.z == pytest.approx([0.2, 0], abs=0.01)
+
+
 def test_one_seed_gives_the_same_bits_on_any_number_of_threads(monkeypatch):
     found = []
     for threads in ("1", "3"):
