@@ -93,7 +93,7 @@ def usual_size(greek: str, equation: Equation, value: float) -> Array | float:
     """What each entry of a Greek would be, if the payoffs' whole size came about over one likely move."""
     size = sensitivity_size(equation, value, order=1 if greek == "delta" else 2) / equation.dimension
     if greek == "theta":
-        return size / equation.maturity
+        return size / (equation.maturity or (equation.system.horizon if equation.system else 0.0))
     moves = _moves(equation)
     return size / (moves if greek == "delta" else np.outer(moves, moves))
 

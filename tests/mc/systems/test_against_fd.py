@@ -55,6 +55,7 @@ SHAPES = {
         equations={"call": CALL},
         terminal="call",
     ),
+    "a main equation that matures today": lambda: put(maturity=0, terminal="call", equations={"call": CALL}),
     "exercise into another": lambda: put(exercise=Exercise(3, "call - 5"), equations={"call": CALL}),
     "a follower": lambda: put(
         driver="-0.05*y - 0.02*cash",
