@@ -138,6 +138,7 @@ class Basis:
         """The fitted functions (components, K, n)."""
         return self._combined(coefficients, points, *self._design(t, frame, points))
 
+    @np.errstate(all="ignore")
     def feature_gradients(self, t: float, points: Points) -> tuple[Array, Array]:
         """The features (features, n), and their gradients (features, d, n) with 0 for what is not finite."""
         count = self.features.compiled.main

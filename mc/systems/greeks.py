@@ -19,7 +19,7 @@ from ..engine.philox import BLOCK
 from ..engine.sampling import GREEKS
 from ..refinement.biases import FIRST_ORDER_FACTOR
 from .biases import time_factors
-from .levels import Level, half_gaps, middles, weighted_mean
+from .levels import Level, extreme_path, half_gaps, middles, weighted_mean
 from .points import OF_START, Draws
 from .structure import Structure
 from .training import likely_box
@@ -44,6 +44,7 @@ class _Slope(NamedTuple):
 def _slope(fitted: Array, changes: Array, weights: Array, unseen: Array) -> _Slope:
     """From the slope of the fit, and those of its errors (4, ..., paths). `unseen` is what those cannot show."""
     correction, noise = weighted_mean(middles(changes), weights)
+    noise = noise + extreme_path(middles(changes), weights)
     of_gap = np.abs(half_gaps(changes) @ weights) / weights.sum()
     return _Slope(fitted + correction, noise, of_gap + unseen)
 

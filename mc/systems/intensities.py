@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import numpy as np
@@ -18,6 +19,28 @@ from .stages import After, Back, Chance, Stage
 _NEGLIGIBLE = 1e-13
 # One series covers at most so many expected switches.
 _MOST_SWITCHES = 20.0
+
+
+def _pruned(matrix: sparse.csr_array) -> sparse.csr_array:
+    matrix.data[matrix.data < _NEGLIGIBLE] = 0.0
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def _exponential(switching: sparse.csr_array, leaving: Array) -> sparse.csr_array:
+    """exp(`switching` - diag(`leaving`)), by uniformisation and squaring. It stays sparse if few modes communicate."""
+    squarings = math.ceil(math.log2(max(leaving.max(), 1.0)))
+    uniform = (switching + sparse.diags_array(leaving.max() - leaving)) / 2**squarings
+    found = term = sparse.eye_array(len(leaving), format="csr")
+    for count in itertools.count(1):
+        if not (term := _pruned(term @ uniform / count)).nnz:
+            break
+        found = found + term
+    for squared in range(squarings + 1):
+        found = _pruned(found @ found) if squared else found
+        found = sparse.csr_array(sparse.diags_array(1 / found.sum(axis=1)) @ found)
+    found.sort_indices()
+    return found
 
 
 class Intensities:
@@ -68,8 +91,9 @@ class Intensities:
         """The chances of going from each mode to each, for intensities that do not read the state."""
         key = t if "t" in self.variables else 0.0, float(f"{length:.12g}")
         if key not in self._matrices:
-            chances = self.flow(t, key[1], start[:, None], np.eye(self.modes)[:, :, None])[:, :, 0]
-            self._matrices[key] = sparse.csr_array(np.where(chances > _NEGLIGIBLE, chances, 0.0))
+            rates = key[1] * self._at(t, start[:, None])[:, 0]
+            generator = sparse.csr_array((rates, (self._sources, self._targets)), (self.modes, self.modes))
+            self._matrices[key] = _exponential(generator, self._leaving @ rates)
         return self._matrices[key]
 
 

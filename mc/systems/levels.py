@@ -52,6 +52,12 @@ def weighted_mean(samples: Array, weights: Array) -> tuple[Array, Array]:
     return mean, np.vectorize(half_width_from_variance)(variance, len(weights))
 
 
+def extreme_path(samples: Array, weights: Array) -> Array:
+    """How much the means of samples (..., paths) would move with one more path like the most extreme."""
+    mean = samples @ weights / weights.sum()
+    return np.asarray((np.abs(samples - mean[..., None]) * weights).max(axis=-1) / len(weights))
+
+
 def middles(errors: Array) -> Array:
     """The corrections halfway between following the fit and hindsight."""
     return np.asarray((errors[LINEAR] + errors[HINDSIGHT]) / 2)
@@ -124,8 +130,7 @@ class Level:
         fitted, middle, gap = self.fitted()[:, 0], middles(self.errors), half_gaps(self.errors)
         (low, high), noises = weighted_mean(np.array([middle - gap, middle + gap]), self.weights)
         means = self.errors @ self.weights / self.weights.sum()
-        # The sample may lack one path like its most extreme.
-        rare = (np.abs(middle - ((low + high) / 2)[:, None]) * self.weights).max(axis=-1) / self.paths
+        rare = extreme_path(middle, self.weights)
         typical = np.max(
             [np.abs(each[:, self.scheme.system.modes.start]).mean(axis=-1) for each in self.scheme.waiting.values()],
             axis=0,

@@ -62,7 +62,7 @@ class Structure:
         mixes_exactly = not self.system.rates or (modes_commute and not self.intensities.variables)
         self.exact_in_time = self.models.gaussian and mixes_exactly and not (self.drivers.formulas or self.continuous)
         horizon, start = self.system.horizon, equation.dynamics.start[:, None]
-        times = np.linspace(0, horizon, 9)[1::2] if self.system.rates and not self.exact_in_time else []
+        times = np.linspace(0, horizon, 9)[1::2] if self.system.rates and not self.exact_in_time else np.zeros(0)
         fastest = max((self.intensities.fastest(t, start) for t in times), default=0.0)
         self._steps_for_switches = fastest * horizon / _SWITCHES_PER_STEP
         self.outruns_steps = self._steps_for_switches > _MOST_FOR_SWITCHES

@@ -35,7 +35,10 @@ SHAPES = {
         events=[Event(dates=[0.25, 0.5], choose={"to": [0, 1]}, pays="-to", modes={"wild": "to"})],
     ),
     "a withdrawal": lambda: put(
-        terminal="x", modes=RIGHTS, events=use_right(pays="40*use", state="max(x - 40*use, 0)")["events"]
+        terminal="x",
+        driver="-0.05*y + 0.1*z[0]",
+        modes=RIGHTS,
+        events=use_right(pays="40*use", state="max(x - 40*use, 0)")["events"],
     ),
     "a range": lambda: put(
         events=[Event(dates=[0.5], choose={"q": {"low": 0, "high": 20}}, pays="-0.02*q**2", state="max(x - q, 0)")]
@@ -86,7 +89,7 @@ SLOW = ("exercise at any time", "a knock-out at any time", "rights and regimes",
 @pytest.mark.parametrize("shape", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in SHAPES])
 def test_each_equation_and_delta_are_within_their_errors(shape):
     problem = SHAPES[shape]()
-    truth, found = solve(problem, "fd", tol=2e-3), solve(problem, "regression", tol=0.05, seed=1)
+    truth, found = solve(problem, "fd", tol=2e-3), solve(problem, "regression", tol=0.03, seed=1)
     assert not found.omits
     assert found.equations.keys() == truth.equations.keys()
     # A sampling error is a 95% bound, and these are some fifty comparisons.
@@ -125,7 +128,7 @@ def test_a_basis_that_lacks_a_feature_shows_in_the_error():
     problem = put(model=model, modes=RIGHTS, **use_right(pays="use*(max(x) - 100)"))
     truth = solve(problem, "fd", tol=0.01)
     poor = solve(problem, fdbsde.Regression(cells=1, paths=4096), seed=1)
-    good = solve(problem, "regression", tol=0.1, seed=1)
+    good = solve(problem, "regression", tol=0.03, seed=1)
     assert poor.diagnostics["dual_gap"] > 5 * good.diagnostics["dual_gap"]
     for found in (poor, good):
         assert abs(found.value - truth.value) <= 1.3 * found.error + truth.error

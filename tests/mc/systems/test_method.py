@@ -6,6 +6,7 @@ import pickle
 
 import numpy as np
 import pytest
+from scipy.linalg import expm
 
 import fdbsde
 from fdbsde import BlackScholes, Brownian, Event, FurtherEquation, Mode, Problem, SolverError, UnsupportedError, solve
@@ -71,6 +72,14 @@ def test_z_is_given_where_a_coordinate_without_noise_has_no_delta():
     model = fdbsde.SDE(start=[1, 0], drift=[0, "x[0]"], diffusion=[["0.2*x[0]", 0], [0, 0]])
     found = solve(on_a_line(model=model, terminal="x[1] + m"), "regression", paths=256, steps=4, seed=1)
     assert found.z == pytest.approx([0.2, 0], abs=0.01)
+
+
+@pytest.mark.parametrize("speed", [0.1, 1e4])
+def test_constant_intensities_give_the_matrix_exponential(speed):
+    rates = speed * np.array([[-3.0, 1, 2], [0, -0.001, 0.001], [4, 0, -4]])
+    modes = {"m": Mode(count=3, intensities=(rates * (rates > 0)).tolist())}
+    found = solve(on_a_line(terminal="m**2", modes=modes), "regression", seed=1)
+    assert abs(found.value - expm(rates)[0] @ [0, 1, 4]) <= found.error < 1e-6
 
 
 def test_one_seed_gives_the_same_bits_on_any_number_of_threads(monkeypatch):
