@@ -16,7 +16,7 @@ from .stages import GAPS, Back, Chance
 from .training import started
 
 # These shares of the paths drift by so many deviations along the best feature, so that the tails are sampled too.
-_SHARES, _DRIFTS = np.array([0.7, 0.15, 0.15]), np.array([0.0, -2.5, 2.5])
+_SHARES, _DRIFTS = np.array([0.68, 0.12, 0.12, 0.04, 0.04]), np.array([0.0, -2.2, 2.2, -4.4, 4.4])
 
 
 def at_start(scheme: Scheme, points: Points, values: Array) -> Array:
@@ -41,7 +41,8 @@ def _stepped(scheme: Scheme, step: int, points: Points, draws: Draws, normals: A
     def back(_: Array, errors: Array) -> tuple[Array, Array]:
         checkpoint()
         fitted, defect = fit_and_defect()
-        errors = errors * scheme.growth(step, points)
+        growth, times = scheme.growth(step), structure.drivers.linear.times
+        errors = np.vstack([times(growth, points, errors[: GAPS.start]), times(np.abs(growth), points, errors[GAPS])])
         for barrier, survival in scheme.survivals(step, points, moved):
             errors[:, barrier.component] *= survival
         if structure.drivers.hedged:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fdbsde
-from fdbsde import Barrier, BlackScholes, Event, Exercise, FurtherEquation, Mode, Problem, solve
+from fdbsde import Barrier, BlackScholes, Cancel, Event, Exercise, FurtherEquation, Mode, Problem, solve
 
 REGIMES = {"wild": Mode(count=2, intensities=[[0, 1], [3, 0]])}
 CALL = FurtherEquation(terminal="max(x - 100, 0)", driver="-0.05*y", maturity=1.5)
@@ -35,7 +35,10 @@ SHAPES = {
         events=[Event(dates=[0.25, 0.5], choose={"to": [0, 1]}, pays="-to", modes={"wild": "to"})],
     ),
     "a withdrawal": lambda: put(
-        terminal="x", modes=RIGHTS, events=use_right(pays="40*use", state="max(x - 40*use, 0)")["events"]
+        terminal="x",
+        driver="-0.05*y + 0.1*z[0]",
+        modes=RIGHTS,
+        events=use_right(pays="40*use", state="max(x - 40*use, 0)")["events"],
     ),
     "a range": lambda: put(
         events=[Event(dates=[0.5], choose={"q": {"low": 0, "high": 20}}, pays="-0.02*q**2", state="max(x - q, 0)")]
@@ -55,6 +58,7 @@ SHAPES = {
         equations={"call": CALL},
         terminal="call",
     ),
+    "a main equation that matures today": lambda: put(maturity=0, terminal="call", equations={"call": CALL}),
     "exercise into another": lambda: put(exercise=Exercise(3, "call - 5"), equations={"call": CALL}),
     "a follower": lambda: put(
         driver="-0.05*y - 0.02*cash",
@@ -63,11 +67,18 @@ SHAPES = {
             "cash": FurtherEquation(terminal="100*(x < 100)", driver="-0.05*y", follows="main", on_exercise=100)
         },
     ),
+    "rights of both parties": lambda: put(
+        "0.15 + 0.3*wild", modes=REGIMES, exercise=Exercise(4), cancel=Cancel(4, "max(100 - x, 0) + 4")
+    ),
     "a knock-out on dates": lambda: put(modes=RIGHTS, barrier=Barrier(lower=75, dates=4, rebate=3), **use_right()),
     "a knock-out at any time": lambda: put(
         "0.15 + 0.3*wild", modes=REGIMES, barrier=Barrier(upper="115 + 10*wild", rebate=2)
     ),
     "exercise at any time": lambda: put("0.15 + 0.3*wild", modes=REGIMES, exercise=Exercise("american")),
+    "a stiff coupling": lambda: put(
+        driver="3000*(other - y) + 0.1*abs(y - 5)",
+        equations={"other": FurtherEquation(terminal="x/10", driver="1000*(main - y)")},
+    ),
     "a hedge in the driver": lambda: put(
         driver="-0.05*y + 0.2*abs(z[0] + z_of(call)[0]) + 0.02*x*grad[0]", equations={"call": CALL}
     ),
@@ -78,7 +89,7 @@ SLOW = ("exercise at any time", "a knock-out at any time", "rights and regimes",
 @pytest.mark.parametrize("shape", [pytest.param(k, marks=[pytest.mark.slow] * (k in SLOW)) for k in SHAPES])
 def test_each_equation_and_delta_are_within_their_errors(shape):
     problem = SHAPES[shape]()
-    truth, found = solve(problem, "fd", tol=2e-3), solve(problem, "regression", tol=0.05, seed=1)
+    truth, found = solve(problem, "fd", tol=2e-3), solve(problem, "regression", tol=0.03, seed=1)
     assert not found.omits
     assert found.equations.keys() == truth.equations.keys()
     # A sampling error is a 95% bound, and these are some fifty comparisons.
@@ -117,7 +128,7 @@ def test_a_basis_that_lacks_a_feature_shows_in_the_error():
     problem = put(model=model, modes=RIGHTS, **use_right(pays="use*(max(x) - 100)"))
     truth = solve(problem, "fd", tol=0.01)
     poor = solve(problem, fdbsde.Regression(cells=1, paths=4096), seed=1)
-    good = solve(problem, "regression", tol=0.1, seed=1)
+    good = solve(problem, "regression", tol=0.03, seed=1)
     assert poor.diagnostics["dual_gap"] > 5 * good.diagnostics["dual_gap"]
     for found in (poor, good):
         assert abs(found.value - truth.value) <= 1.3 * found.error + truth.error
