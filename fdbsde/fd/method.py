@@ -132,7 +132,11 @@ class FiniteDifferences(FdOptions):
         self.require_dimension(problem.dimension)
 
     def defaults(self, problem: Problem) -> Defaults:
-        return _DEFAULTS[problem.dimension]
+        found = _DEFAULTS[problem.dimension]
+        if problem.equation.system is None:
+            return found
+        # The members of a system share the budget, and two of them should reach the grid that one equation does.
+        return found._replace(budget=2 * found.budget, budget_with_tol=2 * found.budget_with_tol)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
         if not self.refines_everywhere:
