@@ -57,9 +57,9 @@ _SLIGHT_HEDGE = 1e-100
 _MOST_STEPS = 0.9
 
 
-def first_steps(equation: Equation) -> int:
-    """The steps of the coarsest lattice, which meet or at least separate the dates."""
-    multiple = date_multiple(equation)
+def first_steps(equation: Equation, multiple: int | None = None) -> int:
+    """The steps of the coarsest lattice. By default their `multiple` meets or at least separates the dates."""
+    multiple = multiple or date_multiple(equation)
     return multiple * math.ceil(_LEAST_STEPS.get(equation.dimension, 2) / multiple)
 
 

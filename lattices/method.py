@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar
@@ -22,6 +23,7 @@ from fdbsde.solving import (
     Estimate,
     Goal,
     Method,
+    Status,
     Support,
     alternatives,
     for_steep_problems,
@@ -38,8 +40,10 @@ from .greeks.sensitivities import BumpedLattices
 from .hierarchy import LatticeHierarchy, SolvedLattices
 from .kernel.rollback import LatticeScheme
 from .surface import LatticeSurface
-from .systems.estimate import system_fields, system_refusal, with_all_errors
+from .systems.estimate import system_fields, system_refusal
 from .systems.hierarchy import SystemHierarchy
+from .systems.needed import for_main, has_unneeded_dates
+from .systems.refinement import crowded_dates, first_hierarchy, goal_of_others, refined_system, why_unbounded
 from .systems.scalar_equations import surveyed, timeline
 from .trinomial.hierarchy import TrinomialHierarchy, trinomial_estimate, trinomial_refusal
 from .trinomial.layout import Anchors
@@ -139,7 +143,8 @@ class Lattice(Method):
             lacking = shortage(hierarchy.bytes(level))
             if lacking or hierarchy.work(level) > _HOPELESS_WORK:
                 cost = lacking or "would take hours"
-                return f"needs {hierarchy.steps(level)} steps to estimate its error, which {cost}"
+                dates = crowded_dates(hierarchy)
+                return f"needs {hierarchy.steps(level)} steps to estimate its error, which {cost}{dates}"
         return None
 
     def defaults(self, problem: Problem) -> Defaults:
@@ -151,26 +156,48 @@ class Lattice(Method):
 
     def _refining(self, equation: Equation) -> BinomialHierarchy:
         scheme = self._chosen_scheme(equation, smooth=True)
-        kind = SystemHierarchy if equation.system else BinomialHierarchy
-        return kind(equation, scheme, first_steps(equation), chooses_steps=True)
+        if equation.system:
+            return first_hierarchy(equation, scheme)
+        return BinomialHierarchy(equation, scheme, first_steps(equation), chooses_steps=True)
 
     def estimate(self, problem: Problem, goal: Goal, seed: int) -> Estimate:
+        main_apart = problem.equation.system is not None and has_unneeded_dates(problem.equation)
         if problem.equation.controlled_noise:
             solved, judged_by = self._trinomial_lattices(problem.equation, goal)
             found = trinomial_estimate(solved, judged_by)
         else:
-            solved, judged_by = self._binomial_lattices(problem, goal)
+            solved, judged_by = self._binomial_lattices(problem, goal, main_apart)
             found = _binomial_estimate(problem.equation, solved, judged_by)
+            if main_apart:
+                found = self._with_other_equations(problem, found, goal_of_others(solved, goal))
+            if problem.equation.system and found.status is Status.MISSED and found.error == math.inf:
+                found = dataclasses.replace(found, shortfall=self._unbounded(problem, judged_by or solved))
+        bumped = functools.partial(self._bumped_equation, main_apart=main_apart)
 
         def differentiate(shifts: Sequence[Shift]) -> list[Derivative]:
-            return [BumpedLattices(shift, self._bumped_equation).derivative(solved, judged_by) for shift in shifts]
+            return [BumpedLattices(shift, bumped).derivative(solved, judged_by) for shift in shifts]
 
         return dataclasses.replace(found, differentiate=differentiate)
 
-    def _bumped_equation(self, problem: Problem) -> Equation:
+    def _with_other_equations(self, problem: Problem, of_main: Estimate, goal: Goal) -> Estimate:
+        """Add the equations that `main` does not need, and the surface, from lattices of the whole system."""
+        solved, judged_by = self._binomial_lattices(problem, goal, main_apart=False)
+        fields = system_fields(problem.equation, solved, judged_by)
+        equations = {name: of_main.equations.get(name, found) for name, found in fields["equations"].items()}
+        unbounded = [name for name, (_, error) in equations.items() if error == math.inf]
+        notes = of_main.notes
+        if unbounded and judged_by:
+            notes += (f"no error is known for {' and '.join(unbounded)}: {self._unbounded(problem, judged_by)}",)
+        return dataclasses.replace(of_main, equations=equations, surface=fields["surface"], notes=notes)
+
+    def _unbounded(self, problem: Problem, solved: SolvedLattices) -> str:
+        cause, advice = why_unbounded(solved)
+        return f"{cause}; {alternatives(problem, self.name, advice)}"
+
+    def _bumped_equation(self, problem: Problem, main_apart: bool) -> Equation:
         if refusal := self.refusal(problem):
             raise UnsupportedError(f"once it moves, lattice {refusal}")
-        return problem.equation if problem.equation.controlled_noise else _prepared(problem)
+        return problem.equation if problem.equation.controlled_noise else _prepared(problem, main_apart)
 
     def _trinomial_lattices(self, equation: Equation, goal: Goal) -> _Answer:
         refining = TrinomialHierarchy(equation, equation.derived(Anchors).first_steps)
@@ -181,8 +208,8 @@ class Lattice(Method):
         judges_itself = self.levels >= given.levels_needed and given.steps(0) >= refining.steps(0)
         return self._on_given_sizes(given, refining, goal, judges_itself)
 
-    def _binomial_lattices(self, problem: Problem, goal: Goal) -> _Answer:
-        equation = _prepared(problem)
+    def _binomial_lattices(self, problem: Problem, goal: Goal, main_apart: bool) -> _Answer:
+        equation = _prepared(problem, main_apart)
         refining = self._refining(equation)
         try:
             if self.steps is None and self.estimate_error:
@@ -273,15 +300,18 @@ class Lattice(Method):
 
 
 def _refined(hierarchy: LatticeHierarchy, goal: Goal) -> SolvedLattices:
-    solved = SolvedLattices(hierarchy, refine(hierarchy, goal))
-    return with_all_errors(solved, goal) if isinstance(hierarchy, SystemHierarchy) else solved
+    if isinstance(hierarchy, SystemHierarchy):
+        return refined_system(hierarchy, goal)
+    return SolvedLattices(hierarchy, refine(hierarchy, goal))
 
 
-def _prepared(problem: Problem) -> Equation:
+def _prepared(problem: Problem, main_apart: bool) -> Equation:
     """The equation with dates where a barrier changes, and short-lived linear hedge terms moved into the drift.
 
-    For a system it is the `timeline`.
+    For a system it is the `timeline`, and with `main_apart` that of the components which `main` needs.
     """
+    if main_apart:
+        return problem.equation.derived(for_main).derived(timeline)
     if problem.equation.system:
         return problem.equation.derived(timeline)
     return problem.equation.derived(with_barrier_dates).derived(with_windowed_drift)

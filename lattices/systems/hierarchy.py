@@ -18,7 +18,7 @@ from ..greeks.sensitivities import dates_slide, has_jumps
 from ..hierarchy import CHANGES_TO_COME, EXERCISE, LEAST_SCALE, ROUNDING, StartGreeks
 from ..kernel.formulas import StepFormulas
 from ..kernel.rollback import LatticeScheme, cell_points
-from ..walks.gaussian import GaussianWalk, steps_on_dates
+from ..walks.gaussian import GaussianWalk, has_dates_on_levels
 from ..walks.windows import breaks
 from .drivers import all_drivers
 from .errors import UnseenErrors, bends_at_start, beyond_nodes, passed_on
@@ -123,7 +123,7 @@ class SystemHierarchy(BinomialHierarchy):
             equation.derived(rate_breaks),
             *(each.equation.derived(breaks) for each in equation.derived(all_drivers)),
         ]
-        on_levels = steps_on_dates(equation) is not None and not any(map(len, cuts))
+        on_levels = has_dates_on_levels(equation, self.steps(0)) and not any(map(len, cuts))
         varying = frozenset({"t", "x", "readings"})
         is_kinked = any(each.variables != {"t"} for each in switches(coefficients(system), varying))
         is_kinked = is_kinked or may_jump(coefficients(system)) or self._has_kinked_coefficients
@@ -234,7 +234,7 @@ class SystemHierarchy(BinomialHierarchy):
             late = self._solved(self.equation, self.scheme._replace(late_dates=True), steps)
             return np.append(late.values, late.delta) - found
 
-        if not isinstance(self.equation.dynamics, GaussianDynamics) or steps_on_dates(self.equation):
+        if not isinstance(self.equation.dynamics, GaussianDynamics) or has_dates_on_levels(self.equation, steps):
             return np.zeros(len(found))
         return self._date_errors(steps, change_if_late)
 

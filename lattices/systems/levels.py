@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fdbsde.formulas import Array
 
-from ..walks.gaussian import GaussianWalk, steps_on_dates
+from ..walks.gaussian import GaussianWalk, has_dates_on_levels
 from ..walks.law import WalkLaw
 from ..walks.sde import SdeWalk
 
@@ -31,7 +31,7 @@ class Levels:
         It is 0 unless a date lies between two levels, and has moved them.
         """
         walk = self.walk
-        if isinstance(walk, SdeWalk) or steps_on_dates(walk.equation):
+        if isinstance(walk, SdeWalk) or has_dates_on_levels(walk.equation, walk.steps):
             return np.zeros(walk.steps + 1)
         return np.interp(walk.times, *walk.time_change.variance) / walk.move**2 - np.arange(walk.steps + 1)
 

@@ -132,9 +132,19 @@ def steps_on_dates(equation: Equation) -> int | None:
     return common if exact and common <= largest else None
 
 
+def has_dates_on_levels(equation: Equation, steps: int) -> bool:
+    multiple = steps_on_dates(equation)
+    return multiple is not None and steps % multiple == 0
+
+
+def steps_between_dates(equation: Equation) -> int:
+    """The count of steps from which each date has a level of its own."""
+    return math.ceil(1 / np.diff(np.union1d(date_shares(equation), [0, 1])).min())
+
+
 def date_multiple(equation: Equation) -> int:
     """The least count of steps that puts every date on a level, or else gives each date a level of its own."""
-    return steps_on_dates(equation) or math.ceil(1 / np.diff(np.union1d(date_shares(equation), [0, 1])).min())
+    return steps_on_dates(equation) or steps_between_dates(equation)
 
 
 def date_offsets(equation: Equation, steps: int) -> Array:
