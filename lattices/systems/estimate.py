@@ -6,7 +6,7 @@ import math
 from typing import Any
 
 from fdbsde.problem import Action, Equation, Role, System, features
-from fdbsde.solving import Convergence, Goal, SystemSurface, judge, one_level_further
+from fdbsde.solving import Convergence, Goal, Status, SystemSurface, TooCoarse, judge
 
 from ..hierarchy import SolvedLattices
 from .hierarchy import SystemHierarchy
@@ -52,12 +52,23 @@ def _limits(solved: SolvedLattices) -> dict[str, Convergence]:
     }
 
 
-def with_all_errors(solved: SolvedLattices, goal: Goal) -> SolvedLattices:
-    """The lattices, with finer ones while a further equation has no finite error and the budget allows them."""
-    while any(each.error == math.inf for each in _limits(solved).values()):
-        if (finer := one_level_further(solved.hierarchy, solved.found, goal)) is None:
+def with_all_errors(solved: SolvedLattices, goal: Goal, budget: float) -> SolvedLattices:
+    """The lattices, with finer ones while a further equation has no finite error and the `budget` allows them."""
+    hierarchy, found = solved.hierarchy, solved.found
+    assert isinstance(hierarchy, SystemHierarchy)
+    while found.error < math.inf and any(each.error == math.inf for each in _limits(solved).values()):
+        level = found.finest + 1
+        if not hierarchy.affords(hierarchy.steps(level), budget):
             break
-        solved = SolvedLattices(solved.hierarchy, finer)
+        try:
+            finer = judge(hierarchy, level, [*found.levels, hierarchy.solve(level)], found.truncation)
+        except TooCoarse:
+            break
+        if finer.error > goal.target(finer.levels[-1].value):
+            if found.status is Status.SUCCESS or finer.error == math.inf:
+                break
+            finer = finer._replace(status=found.status, shortfall=found.shortfall)
+        solved, found = SolvedLattices(hierarchy, finer), finer
     return solved
 
 

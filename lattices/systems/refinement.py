@@ -24,7 +24,7 @@ from .hierarchy import SystemHierarchy
 
 # Dates on levels make the values regular. That is worth so much work for the last lattice needed, whatever the goal.
 _CHEAP_WORK = 3e8
-# After a missed goal, it is worth the budget, or this share of what a finite error is worth.
+# A second attempt at the goal, or an error for a further equation, is worth this share of what one for `main` is.
 _SHARE_OF_RESERVE = 0.1
 # A lattice for the equations that `main` does not need may cost so many times the finest of `main`.
 _FURTHER_WORK = 4.0
@@ -69,7 +69,7 @@ def first_hierarchy(timeline: Equation, scheme: LatticeScheme) -> SystemHierarch
 def refined_system(hierarchy: SystemHierarchy, goal: Goal) -> SolvedLattices:
     """Refine these lattices. If they miss the goal with dates between levels, try those with dates on levels."""
     on_dates = _on_dates(hierarchy.equation, hierarchy.scheme)
-    worth = max(goal.budget, _SHARE_OF_RESERVE * hierarchy.reserve(goal))
+    worth = _extended_budget(hierarchy, goal)
     if on_dates.steps(0) == hierarchy.steps(0) or not on_dates.affords(on_dates.steps(LEVELS_NEEDED - 1), worth):
         return _refined(hierarchy, goal)
     # Half of that work keeps this attempt cheaper than the one that it may save.
@@ -83,7 +83,11 @@ def refined_system(hierarchy: SystemHierarchy, goal: Goal) -> SolvedLattices:
 
 
 def _refined(hierarchy: SystemHierarchy, goal: Goal) -> SolvedLattices:
-    return with_all_errors(SolvedLattices(hierarchy, refine(hierarchy, goal)), goal)
+    return with_all_errors(SolvedLattices(hierarchy, refine(hierarchy, goal)), goal, _extended_budget(hierarchy, goal))
+
+
+def _extended_budget(hierarchy: SystemHierarchy, goal: Goal) -> float:
+    return goal.given_budget or max(goal.budget, _SHARE_OF_RESERVE * hierarchy.reserve(goal))
 
 
 def why_unbounded(solved: SolvedLattices) -> tuple[str, str]:

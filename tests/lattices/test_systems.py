@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from scipy.optimize import brentq
 from scipy.special import ndtr
 
 import fdbsde
@@ -102,6 +103,58 @@ def test_call_on_a_call_with_a_quantity(maturity):
     later = solution.at(0.6, [80, 130], equation="inner")
     assert later.u == pytest.approx(2 * call(100, 0.4, np.array([80, 130])), abs=0.03)
     assert later.delta[:, 0] == pytest.approx(2 * above(100, 0.4, np.array([80, 130]), 1), abs=0.01)
+
+
+def _plane():
+    """Two prices, of which the first is that of the other tests."""
+    return BlackScholes(spot=[100, 50], drift=RATE, volatility=[VOLATILITY, 0.3], correlation=0.4)
+
+
+def test_dates_that_only_a_fine_lattice_meets_get_a_finite_error():
+    # It takes 190 steps to put both maturities on levels, and four lattices from there cost 2e11.
+    inner = FurtherEquation(maturity=1.9, terminal="max(x[0] - 100, 0)", driver=DISCOUNT)
+    stated = problem("max(inner - 12, 0)", maturity=0.71, model=_plane(), equations={"inner": inner})
+    truth = expected(lambda x: np.maximum(call(100, 1.19, x) - 12, 0), 0.71)
+    assert check(stated, truth, 0.1, equations={"inner": call(100, 1.9)}).settings["steps"] < 400
+
+
+def test_a_choice_on_such_a_date_gives_a_carried_equation_a_finite_error():
+    go_on = Event([1.09], choose={"go": [0, 1]}, pays="-alive*go*6", modes={"alive": "alive*go"})
+    keys = {"modes": {"alive": Mode(values=[1, 0])}, "equations": {"kept": FurtherEquation(terminal="alive")}}
+    stated = problem("alive*max(x[0] - 100, 0)", maturity=2.14, model=_plane(), events=[go_on], **keys)
+    truth = expected(lambda x: np.maximum(call(100, 1.05, x) - 6, 0), 1.09)
+    critical = brentq(lambda x: call(100, 1.05, x) - 6, 50, 150)
+    check(stated, truth, 0.1, equations={"kept": above(critical, 1.09)})
+
+
+@pytest.mark.parametrize("maturity", [0.203, 4.03])
+def test_an_equation_that_main_does_not_read_leaves_its_lattices_alone(maturity):
+    inner = FurtherEquation(maturity=1, terminal="max(x - K, 0)", driver=DISCOUNT)
+    unread = FurtherEquation(maturity=maturity, terminal=PUT, driver=DISCOUNT)
+    reader = FurtherEquation(maturity=0.1, terminal="unread + inner", driver=DISCOUNT)
+    keys = {"maturity": 0.5, "parameters": {"K": 100}}
+    alone = solve(problem("inner", equations={"inner": inner}, **keys), "lattice", tol=1e-3, sensitivities=["K"])
+    stated = problem("inner", equations={"unread": unread, "reader": reader, "inner": inner}, **keys)
+    truths = {"inner": call(100), "unread": put(100, maturity), "reader": put(100, maturity) + call(100)}
+    solution = check(stated, call(100), 1e-3, equations=truths, sensitivities=["K"])
+    assert (solution.value, solution.error) == (alone.value, alone.error)
+    assert solution.sensitivities == alone.sensitivities
+    assert solution.at(0.1, 90, equation="unread").u == pytest.approx(put(100, maturity - 0.1, 90), abs=0.05)
+
+
+def test_dates_too_close_for_an_error_are_named_with_the_mend():
+    early = FurtherEquation(maturity=0.99, terminal="x[0]")
+    stated = problem("max(x[0] - 100, 0)", driver="-0.05*y + early", model=_plane(), equations={"early": early})
+    with pytest.raises(SolverError, match=r"dates 0\.99 and 1; raise the option budget to .*, or use method fd"):
+        solve(stated, "lattice", tol=0.5, budget=1e8)
+
+
+def test_close_dates_of_an_unread_equation_cost_only_its_own_error():
+    early = FurtherEquation(maturity=0.99, terminal="x[0]")
+    stated = problem("max(x[0] - 100, 0)", model=_plane(), equations={"early": early})
+    solution = check(stated, call(100), 0.05, budget=1e8)
+    assert solution.equations["early"]["error"] == math.inf
+    assert any("early" in note and "dates 0.99 and 1" in note for note in solution.notes)
 
 
 def test_an_equation_is_read_as_zero_after_its_maturity():
