@@ -143,7 +143,9 @@ class Lattice(Method):
             lacking = shortage(hierarchy.bytes(level))
             if lacking or hierarchy.work(level) > _HOPELESS_WORK:
                 cost = lacking or "would take hours"
-                dates = crowded_dates(hierarchy)
+                dates = crowded_dates(hierarchy) if equation.system else ""
+                if equation.system and has_unneeded_dates(problem.equation):
+                    dates += " (it may help to leave out the equations that main does not read)"
                 return f"needs {hierarchy.steps(level)} steps to estimate its error, which {cost}{dates}"
         return None
 

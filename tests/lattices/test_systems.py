@@ -118,7 +118,14 @@ def test_dates_that_only_a_fine_lattice_meets_get_a_finite_error():
     assert check(stated, truth, 0.1, equations={"inner": call(100, 1.9)}).settings["steps"] < 400
 
 
-def test_a_choice_on_such_a_date_gives_a_carried_equation_a_finite_error():
+def test_dates_go_on_levels_where_a_tolerance_is_missed_without():
+    inner = FurtherEquation(maturity=1, terminal="max(x[0] - 100, 0)", driver=DISCOUNT)
+    stated = problem("max(inner - 8, 0)", maturity=10 / 31, model=_plane(), equations={"inner": inner})
+    truth = expected(lambda x: np.maximum(call(100, 21 / 31, x) - 8, 0), 10 / 31)
+    assert check(stated, truth, 2e-4).settings["steps"] % 31 == 0
+
+
+def test_a_choice_between_levels_gives_a_carried_equation_a_finite_error():
     go_on = Event([1.09], choose={"go": [0, 1]}, pays="-alive*go*6", modes={"alive": "alive*go"})
     keys = {"modes": {"alive": Mode(values=[1, 0])}, "equations": {"kept": FurtherEquation(terminal="alive")}}
     stated = problem("alive*max(x[0] - 100, 0)", maturity=2.14, model=_plane(), events=[go_on], **keys)
