@@ -137,10 +137,11 @@ def assembled(
     if wanted and math.isfinite(found.value) and found.error != math.inf:
         assert found.differentiate is not None
         sensitivities, withheld = gathered(problem, found.value, wanted, found.differentiate)
+    advice = "raise the budget" if found.shortfall else "ask for a smaller tol"
     unbounded = [
-        f"the error of the equation {name} is unknown, since its values converge irregularly; ask for a smaller tol"
+        f"the error of the equation {name} is unknown, since its values converge irregularly; {advice}"
         for name, (_, error) in found.equations.items()
-        if error == math.inf
+        if error == math.inf and found.error != math.inf
     ]
     return Solution(
         problem=problem,

@@ -79,6 +79,8 @@ class MeshSwitch:
         self._formulas, self._plan, self._smooth, self._switch = formulas, plan, smooth, plan.switch
         self._shape = _in_three_axes(formulas.mesh.shape)
         self._kept: tuple[Array, Integers, Landing] | None = None
+        # The cells of a line are small enough not to need this.
+        self._limits_overshoot = plan.switch.continuous and bool(plan.switch.state) and len(formulas.mesh.shape) > 1
 
     def _rows(self, formula: Node, t: float, readings: Readings) -> tuple[Array, NDArray[np.intp]]:
         """The distinct values (rows, nodes) of a formula, and the row of each route."""
@@ -165,6 +167,24 @@ class MeshSwitch:
                 out[row, mine] = mesh.resampled(values[mode], t, points[mine])
         return out
 
+    def _cell_bests(self, values: Array) -> Array:
+        """The best of the values at the corners of each cell, times the sign of the goal."""
+        bests = self._switch.choice.sign * values
+        for axis in range(1, values.ndim):
+            bests = np.maximum(np.delete(bests, 0, axis), np.delete(bests, -1, axis))
+        return bests
+
+    def _without_overshoot(self, landed: Array, cell_bests: Array, landing: Landing, pays: Array) -> Array:
+        """The values that interventions read, kept from beating the corners of their cell by over half of their cost.
+
+        In a wide cell the overshoot of a cubic can exceed the cost, and a circle would then seem to gain.
+        """
+        assert landing.state is not None
+        sign, axes = self._switch.choice.sign, self._formulas.mesh.axes
+        cells = (nodes[1:-1].searchsorted(landing.state[..., k]) for k, nodes in enumerate(axes))
+        most = np.where(sign * pays < 0, cell_bests[landing.target.clip(0), *cells] - sign * pays / 2, np.inf)
+        return sign * np.minimum(sign * landed, most)
+
     def _in_rows(self, values: Array, t: float, landing: Landing) -> tuple[Array, Integers]:
         """`landed`, as distinct rows and the row of each candidate."""
         if landing.state is None and landing.target.shape[1] == 1:
@@ -179,6 +199,8 @@ class MeshSwitch:
             return Best(values, np.zeros(values.shape, dtype=bool), lambda other: other, lambda: nowhere)
         pays, pay_rows, landing = self._candidates(t, readings)
         rows, value_rows = self._in_rows(values, t, landing)
+        if self._limits_overshoot:
+            rows = self._without_overshoot(rows, self._cell_bests(values), landing, pays[pay_rows])
         candidates = Candidates(rows, pays, value_rows, pay_rows, plan.first, self._switch.choice.sign)
         value, chosen = np.empty((count, formulas.size)), np.empty((count, formulas.size), dtype=np.int64)
         shares = np.zeros((len(pay_rows), formulas.size)) if carries else _NO_ROWS
@@ -215,6 +237,8 @@ class MeshSwitch:
         listed, shape = list(variables.pop("choice")), (len(target), *formulas.mesh.shape)
         state = [tree.component(switch.state, k) for k in range(len(shape) - 1)] if switch.state else []
 
+        cell_bests = self._cell_bests(values) if self._limits_overshoot else None
+
         def flat(formula: Node, ranged: Sequence[Array] = ()) -> Array:
             choice = [*listed, *(each.reshape(shape) for each in ranged)]
             return np.broadcast_to(evaluate(formula, choice=choice, **variables), shape).reshape(len(target), -1)
@@ -225,8 +249,11 @@ class MeshSwitch:
             )
 
         def gain(ranged: list[Array]) -> Array:
-            leads = landing(ranged)
-            gains = sign * (flat(switch.pays, ranged) + self.landed(values, t, leads))
+            leads, pays = landing(ranged), flat(switch.pays, ranged)
+            landed = self.landed(values, t, leads)
+            if cell_bests is not None:
+                landed = self._without_overshoot(landed, cell_bests, leads, pays)
+            gains = sign * (pays + landed)
             return np.where(self._leaves_mesh(leads.state), -np.inf, gains).ravel()
 
         ranges = [(flat(low).ravel(), flat(high).ravel()) for low, high in switch.choice.ranges]
