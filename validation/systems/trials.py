@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
+import signal
 import statistics
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +37,8 @@ PLANS = {
 SUMMARY = ("refused", *HEADER, "median reported / true", "median error / scale")
 # Every truth's error from quadrature and rounding, as a share of the scale.
 _LEAST_SLACK = 1e-9
+# A solve that takes longer counts as giving no answer.
+_MOST_SECONDS = 20
 
 
 class Trial(NamedTuple):
@@ -73,6 +77,21 @@ class Trial(NamedTuple):
         return "; ".join(filter(None, faults))
 
 
+@contextlib.contextmanager
+def _time_limit() -> Iterator[None]:
+    def give_up(*_: object) -> None:
+        raise TimeoutError(f"no answer in {_MOST_SECONDS} s of processor time")
+
+    handler = signal.signal(signal.SIGPROF, give_up)
+    # The alarm repeats, since one that arrives inside a finalizer is lost.
+    signal.setitimer(signal.ITIMER_PROF, _MOST_SECONDS, 1)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, handler)
+
+
 def trial(seed: int, method: str, dimension: int | None = None) -> list[Trial]:
     """A trial for each equation, with `main` first. Half ask for the default accuracy, and half for a random one."""
     plan, random = PLANS[method], np.random.default_rng([seed, 1])
@@ -88,7 +107,8 @@ def trial(seed: int, method: str, dimension: int | None = None) -> list[Trial]:
         return [each._replace(refusal=refusal) for each in posed]
     started = time.process_time()
     try:
-        solution, message = attempt(case.problem, method, tol=tol, seed=seed, budget=plan.budget)
+        with _time_limit():
+            solution, message = attempt(case.problem, method, tol=tol, seed=seed, budget=plan.budget)
     except Exception as raised:  # Whatever it is, the user got no answer.
         solution, message = None, f"{type(raised).__name__}: {raised}"
     posed = [each._replace(seconds=time.process_time() - started) for each in posed]
