@@ -43,8 +43,9 @@ class Job(NamedTuple):
 
 # Together these use the kernels of every method. The longest come first, and those that share kernels are far apart.
 _EVERYTHING = (
-    Job("regression", ["margin-butterfly", "american-put", "basket-barrier", "margin-basket-5"]),
+    Job("regression", ["margin-butterfly", "american-put", "basket-barrier", "margin-basket-5", "swing-put"]),
     Job("fd", ["american-put", "call", "margin-butterfly", "margin-call-cvar", "dividend-call", "uncertain-butterfly"]),
+    Job("fd", ["swing-put", "regimes-put", "plant-switching", "withdrawal-guarantee", "convertible-two-parts"]),
     Job("fd", ["max-call-2", "heston-american-put", "bates-put"]),
     Job("lattice", ["margin-butterfly", "american-put", "dividend-call", "coherent-straddle-3", "uncertain-butterfly"]),
     Job("stratified", ["margin-butterfly"]),

@@ -129,7 +129,7 @@ def _storage() -> Ratio:
     """The peer's error leaves out the loss of its policy, which ours includes."""
     name = f"gas-storage to {_STORAGE_TOL:g} by regression, against least squares in NumPy"
     ours = functools.partial(fdbsde.solve, fdbsde.load("gas-storage"), "regression", tol=_STORAGE_TOL, seed=1)
-    return race(name, ours, _least_squares, _STORAGE, math.inf, ALLOWANCE * _STORAGE_TOL)
+    return race(name, ours, _least_squares, _STORAGE, math.inf, ALLOWANCE * _STORAGE_TOL, once=True)
 
 
 def run() -> Iterator[Ratio]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -41,12 +42,28 @@ def best_time(work: Callable[[], Any], seconds: float = 1.0) -> tuple[float, Any
     return min(times), result
 
 
+def _one_time(work: Callable[[], Any]) -> tuple[float, Any]:
+    started = time.perf_counter()
+    result = work()
+    return time.perf_counter() - started, result
+
+
 def race(
-    name: str, ours: Callable[[], Any], theirs: Callable[[], Any], truth: float, target: float, accuracy: float
+    name: str,
+    ours: Callable[[], Any],
+    theirs: Callable[[], Any],
+    truth: float,
+    target: float,
+    accuracy: float,
+    once: bool = False,
 ) -> Ratio:
-    """How many times faster our solution comes than a peer's value. Each must be within `accuracy` of the truth."""
+    """How many times faster our solution comes than a peer's value. Each must be within `accuracy` of the truth.
+
+    With `once`, for work that takes many seconds, each side has a single run.
+    """
     # In turns, so that a slow spell of the machine falls on both.
-    rounds = [(best_time(ours, 0.3), best_time(theirs, 0.3)) for _ in range(3)]
+    timed = _one_time if once else functools.partial(best_time, seconds=0.3)
+    rounds = [(timed(ours), timed(theirs)) for _ in range(1 if once else 3)]
     our_time, their_time = (min(seconds for seconds, _ in side) for side in zip(*rounds, strict=True))
     (_, solution), (_, value) = rounds[0]
     misses = {"ours": abs(solution.value - truth), "the peer": abs(value - truth)}
