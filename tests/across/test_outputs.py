@@ -31,7 +31,8 @@ def problems():
     loaded = {name: fdbsde.load(name) for name in sorted(examples())}
 
     def complexity(name):
-        return loaded[name].equation.system is not None, len(loaded[name].features()), loaded[name].dimension
+        system = loaded[name].equation.system
+        return len(system.dates) if system else 0, len(loaded[name].features()), loaded[name].dimension
 
     return {name: loaded[name] for name in sorted(loaded, key=complexity)}
 

@@ -28,7 +28,7 @@ from fdbsde.solving.implied import implied_volatility
 from lattices.walks.gaussian import TimeChange
 from mc.engine.simulation import Simulation
 from mc.engine.unseen import unseen_error
-from mc.fits.features import _is_closed
+from mc.fits.features import is_closed
 
 # Of width 0.002 and area 1, between the points of any coarse look.
 WINDOW = "500*(t > 0.2705)*(t < 0.2725)"
@@ -217,7 +217,7 @@ def test_a_range_is_enforced_between_samples():
 )
 def test_when_one_feature_is_enough(terminal, driver, closed):
     model = BlackScholes(spot=100, volatility=0.2, dimension=5)
-    assert _is_closed(problem(model, terminal, driver=driver).equation) is closed
+    assert is_closed(problem(model, terminal, driver=driver).equation) is closed
 
 
 def test_the_survey_sees_turns_away_from_the_start():

@@ -90,7 +90,8 @@ def test_a_method_agrees_with_fd_or_refuses(feature, method):
     problem = WITH_FEATURE[feature]
     assert feature in problem.features()
     if feature not in method_class(method).supports:
-        with pytest.raises(UnsupportedError, match=re.escape(f"{method} does not take {feature}; use method fd")):
+        first = next(each for each in problem.features() if each not in method_class(method).supports)
+        with pytest.raises(UnsupportedError, match=re.escape(f"{method} does not take {first}; use method fd")):
             solve(problem, method)
         return
     truth = solve(problem, "fd", tol=1e-3)
