@@ -11,9 +11,10 @@ from .problem.exercise import Exercise
 from .problem.files import load
 from .problem.further import FurtherEquation
 from .problem.jumps import KouJumps, MertonJumps
-from .problem.models import SDE, BlackScholes, Brownian, Heston
+from .problem.models import SDE, BlackScholes, Brownian, Heston, HullWhite
 from .problem.modes import Mode
 from .problem.statement import Problem
+from .problem.swap import Swap
 from .solving.dispatch import solve
 from .solving.loading import load_solution
 from .solving.solution import Solution
@@ -42,6 +43,7 @@ __all__ = [
     "Funding",
     "FurtherEquation",
     "Heston",
+    "HullWhite",
     "Implied",
     "KouJumps",
     "Linear",
@@ -51,6 +53,7 @@ __all__ = [
     "Problem",
     "Risk",
     "Solution",
+    "Swap",
     "Sweep",
     "Table",
     "compare",

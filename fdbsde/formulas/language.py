@@ -15,7 +15,21 @@ from .tree import Node, apply
 _UNARY = ("abs", "exp", "log", "sqrt", "sin", "cos", "tanh", "atan", "floor", "normcdf")
 _COMPOSED = {"normpdf": normpdf, "sign": piecewise.sign}
 _HEDGES = ("z_of", "grad_of")
-FUNCTIONS = (*_UNARY, *_COMPOSED, "interp", "where", "max", "min", "sum", "mean", "prod", "norm", "dot", *_HEDGES)
+FUNCTIONS = (
+    *_UNARY,
+    *_COMPOSED,
+    "interp",
+    "where",
+    "max",
+    "min",
+    "sum",
+    "mean",
+    "prod",
+    "norm",
+    "dot",
+    "bond",
+    *_HEDGES,
+)
 # The variables that stand for another equation, and what each takes of it. Entry e of `equations` is the value of
 # equation e, and entry e d + k of the others is entry k of its hedge.
 READS = {"equations": tree.Y, "z_of": tree.Z, "grad_of": tree.GRAD}
@@ -60,10 +74,11 @@ class Language:
     """Builds trees from the operations that users write, and checks the lengths of their vectors.
 
     `dimension` is a function, called only when needed, because a formula may itself define the dimension.
+    `bond` gives the model's price of a bond by its maturity.
     """
 
-    def __init__(self, dimension: Callable[[], int]) -> None:
-        self._dimension = dimension
+    def __init__(self, dimension: Callable[[], int], bond: Callable[[Node], Node]) -> None:
+        self._dimension, self._bond = dimension, bond
 
     def length(self, vector: Node) -> int:
         if vector.constant or vector.op == "stack":
@@ -144,6 +159,9 @@ class Language:
             return self.mapped(_COMPOSED[name], *args)
         if name in _HEDGES:
             return self._hedge(name, args[0])
+        if name == "bond":
+            maturity = args[0]
+            return tree.stack(map(self._bond, self.entries(maturity))) if maturity.vector else self._bond(maturity)
         if name == "interp":
             return self._interpolate(*args)
         vector = self._vector(self.elementwise("mul", *args) if name == "dot" else args[0], name)

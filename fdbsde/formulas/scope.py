@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import inspect
 import math
 import numbers
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -53,6 +54,14 @@ class Definition:
         raise NotImplementedError
 
 
+class Rates(Protocol):
+    """The formulas that a model of the short rate adds to the language."""
+
+    def short_rate(self) -> Node: ...
+
+    def bond(self, maturity: Node) -> Node: ...
+
+
 def _require_place(node: Node, key: str, variables: list[str]) -> None:
     """Refuse a formula that reads a control, a choice or another equation in a key that cannot."""
     if "control" in node.variables and not (variables and key.startswith(("model.", "driver"))):
@@ -84,6 +93,7 @@ class Scope:
         maturity: Any,
         dimension: Callable[[Scope], int],
         calendar: Calendar | None = None,
+        rates: Callable[[Scope], Rates | None] = lambda _: None,
     ) -> None:
         for name in parameters:
             if not isinstance(name, str) or not name.isidentifier():
@@ -94,9 +104,10 @@ class Scope:
         self._resolved: dict[str, Value] = dict(_VARIABLES)
         self.calendar = calendar or Calendar()
         self._resolving: list[str] = []
+        self._rates, self._is_reading_rates = rates, False
         self.start: Node | None = None
         self.dates: list[Node] = []
-        self.language = Language(lambda: self.dimension)
+        self.language = Language(lambda: self.dimension, lambda maturity: self._rates_for("bond").bond(maturity))
         self._algebra = MatrixAlgebra(self.language)
         self._has_modes = any(isinstance(each, Node) and "modes" in each.variables for each in parameters.values())
 
@@ -104,7 +115,7 @@ class Scope:
         """A new scope with other values for some names, and perhaps another maturity or a known dimension."""
         count = self._dimension if dimension is None else lambda _: dimension
         maturity = self._maturity if maturity is None else maturity
-        scope = Scope({**self.parameters, **names}, maturity, count, self.calendar)
+        scope = Scope({**self.parameters, **names}, maturity, count, self.calendar, self._rates)
         scope._has_modes |= self._has_modes
         return scope
 
@@ -122,6 +133,22 @@ class Scope:
         node = self.lookup("T")
         return float(node.by_row[0] if isinstance(node, Column) else node.value)
 
+    @functools.cached_property
+    def rates(self) -> Rates | None:
+        """The formulas of the model of the short rate, if the model is one."""
+        if self._is_reading_rates:
+            raise FormulaError("the model's own keys cannot use short_rate or bond")
+        self._is_reading_rates = True
+        try:
+            return self._rates(self)
+        finally:
+            self._is_reading_rates = False
+
+    def _rates_for(self, name: str) -> Rates:
+        if self.rates is None:
+            raise FormulaError(f'{name} needs a model of kind "hull-white"')
+        return self.rates
+
     def defined(self, name: str) -> bool:
         return name in self.parameters or name in RESERVED
 
@@ -134,7 +161,9 @@ class Scope:
         if not self.defined(name):
             if name in _CONSTANTS:
                 return tree.number(_CONSTANTS[name])
-            if name in FUNCTIONS:
+            if name == "short_rate":
+                return self._rates_for(name).short_rate()
+            if name in FUNCTIONS and (name != "bond" or self.rates):
                 raise FormulaError(f"{name!r} is a function; write {name}(...)")
             hint = suggestion(name, [*self.parameters, *RESERVED])
             raise FormulaError(f"{name!r} is not defined (add it to [parameters], or {hint})")

@@ -19,7 +19,7 @@ from ..formulas.calculus import split_affine, substitute
 from ..formulas.language import READS, equation_variable
 from ..formulas.optimum import control, with_controls
 from ..formulas.scope import Scope
-from ..formulas.tree import Node, Y
+from ..formulas.tree import Array, Node, Y
 from . import features
 from .component import MAIN, Component, Cvar, Reading
 from .conditions import Condition, Further, KnockOut, Role
@@ -36,7 +36,7 @@ from .schedule import Schedule
 from .shared_times import on_shared_times
 from .switches import Switch
 from .system import Action, Driven, Follower, Output, Regime, System, SystemComponent, Terminal
-from .system_checks import require_distinct_names, require_sound_system
+from .system_checks import require_distinct_names, require_sound_system, require_swap_on_resets
 from .terms import conditions_of
 
 
@@ -89,12 +89,24 @@ class _Assembler:
         warn_of_short_years(problem.parameters, self._at_start)
         warn_of_misread_dates(self._at_start, "maturity", problem.maturity)
         self._scope = unsized.rebound({}, dimension=self._at_start.dimension)
+        # A short rate that fits today's curve cannot depend on the modes, and reading it here says so.
+        _ = self._scope.rates
+        self._resets = {name: self._expand_swap(name) for name, each in problem.equations.items() if each.swap}
         self._readings: dict[tuple[Any, ...], tuple[int, Reading]] = {}
         self._models: dict[tuple[float, ...], Resolved] = {}
         self._contracts: dict[str, _Contract] = {}
         self._model_reads: set[str] = set()
         with without_input_warnings():
             self._front = self._equation(self._plain_model())
+
+    def _expand_swap(self, name: str) -> Array:
+        """Write out the keys that a swap stands for. Returns its dates."""
+        stated = self._stated[name]
+        with _naming(name):
+            times = stated.swap.times(self._at_start)
+            driver = stated.swap.driver(self._scope, times)
+        self._stated[name] = dataclasses.replace(stated, swap=None, terminal=0, driver=driver, maturity=times[-1])
+        return times
 
     def _plain_model(self) -> Resolved:
         """The model in the starting mode, at any one control. It notes which modes the model reads."""
@@ -339,6 +351,8 @@ class _Assembler:
         readings = tuple(reading for _, reading in self._readings.values())
         system = System(self._front.dimension, components, readings, outputs, reachability, regimes, regime_of)
         require_sound_system(system, self._problem)
+        for name, resets in self._resets.items():
+            require_swap_on_resets(system, name, resets)
         main = regimes[0].drivers[system.main]
         front = self._equation(Resolved(*regimes[0][:2], main.driver, None, regimes[0].dynamics), control=main.control)
         return with_checked_control(dataclasses.replace(front, system=system))

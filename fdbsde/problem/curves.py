@@ -56,7 +56,7 @@ class NamedCurve(Definition):
         if (curve.states is None) == (curve.kind == "surface"):
             raise InputError(f'{key}.states must be given for kind = "surface", and for no other')
         warn_of_misread_dates(scope, f"{key}.times", curve.times)
-        times = _increasing(scope, f"{key}.times", curve.times)
+        times = increasing(scope, f"{key}.times", curve.times)
         if times[0] < 0:
             raise InputError(f"{key}.times = {shown(curve.times)} starts before 0; drop what has passed")
         if curve.kind == "surface":
@@ -67,7 +67,7 @@ class NamedCurve(Definition):
         if curve.kind == "linear":
             return _piecewise_linear(times, values)
         if curve.kind == "steps":
-            return _piecewise_constant(times, values)
+            return piecewise_constant(times, values)
         if curve.kind == "zero-rates":
             warn_of_percentage(f"{key}.values", values, RATE)
         tenors, kept = _tenors(scope, times)
@@ -153,7 +153,7 @@ def _numbers(scope: Scope, key: str, value: Any) -> Array:
     return np.atleast_1d(scope.tree(key, value).value)
 
 
-def _increasing(scope: Scope, key: str, value: Any) -> Array:
+def increasing(scope: Scope, key: str, value: Any) -> Array:
     found = _numbers(scope, key, value)
     for k in np.flatnonzero(np.diff(found) <= 0):
         entries = scope.dereference(value) if is_list(scope.dereference(value)) else found.tolist()
@@ -166,7 +166,7 @@ def _piecewise_linear(times: Array, values: Array) -> Node:
     return tree.table(Table(times, values), TIME) if np.ptp(values) else tree.number(values[0])
 
 
-def _piecewise_constant(starts: Array, values: Array) -> Node:
+def piecewise_constant(starts: Array, values: Array) -> Node:
     """The formula in t that holds each value from its start until the next. The first also holds before."""
     changes = np.flatnonzero(np.diff(values, prepend=np.nan))
     starts, values = starts[changes], values[changes]
@@ -192,19 +192,19 @@ def _forward(key: str, kind: str, times: Array, quotes: Array) -> Node:
     rises = np.diff(totals, prepend=0)
     starts, rates = np.append(0.0, times[:-1]), rises / np.diff(times, prepend=0)
     if kind == "zero-rates":
-        return _piecewise_constant(starts, rates)
+        return piecewise_constant(starts, rates)
     for k in np.flatnonzero(rises < -_ROUNDING * totals):
         raise InputError(
             f"{key}.values: the total variance falls from {totals[k - 1]:.6g} at t = {times[k - 1]:g} to "
             f"{totals[k]:.6g} at t = {times[k]:g}, which is an arbitrage; the later volatility must be at least "
             f"{np.sqrt(totals[k - 1] / times[k]):.6g}"
         )
-    return _piecewise_constant(starts, np.sqrt(np.maximum(rates, 0)))
+    return piecewise_constant(starts, np.sqrt(np.maximum(rates, 0)))
 
 
 def _surface(scope: Scope, key: str, times: Array, curve: Curve) -> Node:
     """The bilinear interpolation of a surface's values, as a formula in t and x[0]."""
-    states, rows = _increasing(scope, f"{key}.states", curve.states), scope.dereference(curve.values)
+    states, rows = increasing(scope, f"{key}.states", curve.states), scope.dereference(curve.values)
     if len(states) > _MOST_STATES:
         raise InputError(f"{key}.states has {len(states)} entries; thin them to {_MOST_STATES} or fewer")
     has_rows = is_list(rows) and len(rows) == len(times)

@@ -20,7 +20,7 @@ _BYTE_ORDER_MARKS = {
 }
 # Keys whose value may be one of the format's own words, and those words.
 _WORDS = {
-    "kind": "black-scholes brownian heston sde discount linear funding default-risk coherent margin out in "
+    "kind": "black-scholes brownian heston sde hull-white discount linear funding default-risk coherent margin out in "
     "zero-rates implied-volatilities linear steps surface merton kou",
     "goal": "max min",
     "side": "seller buyer",

@@ -22,12 +22,23 @@ from .jumps import JUMPS
 from .models import MODELS
 from .modes import Mode
 from .statement import Problem, overridden
+from .swap import Swap
 
 FORMAT = 1
 _TOP_LEVEL_ONLY = ("maturity", "terminal", "driver", "side", "title", "format", "today", "day_count")
 _TERMS: dict[str, type[Frozen]] = {"exercise": Exercise, "cancel": Cancel, "barrier": Barrier, "control": Control}
 # The classes that a file can state.
-PARTS = (*MODELS.values(), *DRIVERS.values(), *JUMPS.values(), *_TERMS.values(), Event, Curve, Mode, FurtherEquation)
+PARTS = (
+    *MODELS.values(),
+    *DRIVERS.values(),
+    *JUMPS.values(),
+    *_TERMS.values(),
+    Event,
+    Curve,
+    Mode,
+    FurtherEquation,
+    Swap,
+)
 
 
 def examples() -> dict[str, Path]:
@@ -124,6 +135,8 @@ def _equation(name: str, table: Any) -> FurtherEquation:
     try:
         _require_tables(table, *_TERMS)
         _build_contract(table)
+        if "swap" in table:
+            table["swap"] = _from_table("[equations.NAME.swap]", Swap, table["swap"])
         return FurtherEquation.from_keys("the table", table)
     except InputError as error:
         raise InputError(f"in [equations.{name}], {error}") from None

@@ -13,6 +13,7 @@ from .events import Event
 from .exercise import Exercise
 from .frozen import Frozen
 from .schedule import Term
+from .swap import Swap
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,9 +35,11 @@ class FurtherEquation(Frozen):
         This equation ends wherever the named one is exercised or cancelled.
     on_exercise, on_cancel : formula in t and x, default 0
         The value that it then takes.
+    swap : Swap, optional
+        In place of `terminal`, `driver` and `maturity`.
     """
 
-    terminal: Any
+    terminal: Any = None
     driver: Any = 0.0
     maturity: Any = None
     side: str = "seller"
@@ -48,6 +51,7 @@ class FurtherEquation(Frozen):
     follows: str | None = None
     on_exercise: Any = 0
     on_cancel: Any = 0
+    swap: Swap | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -57,10 +61,17 @@ class FurtherEquation(Frozen):
             ("cancel", Cancel | None, 'a Cancel, such as Cancel("american", 110)'),
             ("barrier", Barrier | None, "a Barrier, such as Barrier(lower=90)"),
             ("events", tuple, "a list of events, such as [Event([0.5], pays=2)]"),
+            ("swap", Swap | None, "a Swap, such as Swap(fixed=0.03, dates=[0, 1, 2])"),
             ("follows", str | None, "the name of an equation, in quotes"),
         ):
             if not isinstance(getattr(self, key), kind):
                 raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
+        if (self.terminal is None) == (self.swap is None):
+            raise InputError("the table needs the key 'terminal', or else swap; give one of them")
+        if self.swap and (self.driver != 0 or self.maturity is not None or self.side != "seller"):
+            raise InputError("swap has its own driver, side and maturity; drop them, and receive by a quantity below 0")
+        if self.swap and self.barrier and self.barrier.kind == "in":
+            raise InputError("a swap cannot knock in; let another equation knock out, with the swap as its rebate")
         for event in self.events:
             if not isinstance(event, Event):
                 raise InputError(f"events holds {shown(event)}; each entry must be of the class Event")

@@ -16,6 +16,7 @@ from ..formulas.tree import ONE, ZERO, Array, Node, X
 from .correlation import Correlation
 from .dynamics import Dynamics, GaussianDynamics, GeneralDynamics, HestonDynamics
 from .frozen import Frozen
+from .hull_white import TermStructure
 from .misreadings import (
     RATE,
     VARIANCE,
@@ -50,6 +51,10 @@ class Model(Frozen):
     def resolve(self, scope: Scope) -> Dynamics:
         """Check the model's keys, and turn them into formulas."""
         raise NotImplementedError
+
+    def rates(self, scope: Scope) -> TermStructure | None:
+        """The formulas `short_rate` and `bond`, if the model has them."""
+        return None
 
     def _infer_dimension(self, scope: Scope, given: Any, *keys: str) -> int:
         """The dimension as given, or else the length of the first list among these keys."""
@@ -290,4 +295,46 @@ class SDE(Model):
         return [[scope.scalar(key, entry, "t x") for entry in row] + [ZERO] * (d - len(row)) for row in rows]
 
 
-MODELS: dict[str, type[Model]] = {model.kind: model for model in (BlackScholes, Brownian, Heston, SDE)}
+@dataclass(frozen=True, kw_only=True)
+class HullWhite(Model):
+    """The short rate of Hull and White (1990), fitted to today's curve. Formulas gain `short_rate` and `bond(T)`.
+
+    x is the short rate less its mean: dx = -mean_reversion x dt + volatility dW, from 0.
+
+    Parameters
+    ----------
+    curve : str
+        The name of a curve of zero rates, or of forward rates.
+    mean_reversion : number
+    volatility : number, or the name of a curve of kind "steps"
+    """
+
+    kind: ClassVar[str] = "hull-white"
+    curve: str
+    mean_reversion: Any
+    volatility: Any
+
+    def count_dimensions(self, scope: Scope) -> int:
+        return 1
+
+    def rates(self, scope: Scope) -> TermStructure:
+        return TermStructure(scope, self.curve, self.mean_reversion, self.volatility)
+
+    def resolve(self, scope: Scope) -> Dynamics:
+        rates = scope.rates
+        assert isinstance(rates, TermStructure)
+        drift = -rates.speed * X
+        return GeneralDynamics(
+            start=scope.starting_state("model.start", 0.0),
+            lower=np.full(1, -np.inf),
+            upper=np.full(1, np.inf),
+            logarithmic=(False,),
+            drift=drift,
+            traded=ONE,
+            gain=drift,
+            dividend=ZERO,
+            matrix=[[rates.volatility]],
+        )
+
+
+MODELS: dict[str, type[Model]] = {model.kind: model for model in (BlackScholes, Brownian, Heston, SDE, HullWhite)}

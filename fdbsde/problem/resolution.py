@@ -49,7 +49,7 @@ def scope_of(problem: Statement, others: Mapping[str, Any]) -> Scope:
     if isinstance(maturity, str):
         maturity = problem.parameters.get(maturity.strip(), maturity)
     calendar = Calendar(problem.today, problem.day_count, maturity, stated_values(problem))
-    return Scope(names, problem.maturity, problem.model.count_dimensions, calendar)
+    return Scope(names, problem.maturity, problem.model.count_dimensions, calendar, problem.model.rates)
 
 
 class Resolved(NamedTuple):

@@ -26,7 +26,19 @@ Path = tuple[str | int, ...]
 # small units, so its scale is sqrt(size * _SMALL). If all entries are 0, the scale is `_SCALE_OF_ZERO`.
 _SMALL, _SCALE_OF_ZERO = 1e-2, 0.1
 _SMALLEST_STEP = 1e-5
-_NOT_NUMBERS = {"title", "side", "today", "day_count", "kind", "goal", "reference", "set", "dimension", "equation"}
+_NOT_NUMBERS = {
+    "title",
+    "side",
+    "today",
+    "day_count",
+    "kind",
+    "goal",
+    "reference",
+    "set",
+    "dimension",
+    "equation",
+    "curve",
+}
 # A 0 that is never folded into a constant, so that it shows where a number stands in the trees of a marked problem.
 MARK = Node("fixed", (tree.number(0),))
 # The mark as a formula in t, which every key that needs a constant refuses: a date, the start, a bound of the state.

@@ -49,7 +49,7 @@ class Problem(Frozen):
 
     Parameters
     ----------
-    model : BlackScholes, Brownian, Heston or SDE
+    model : BlackScholes, Brownian, Heston, HullWhite or SDE
     maturity : float or formula
     terminal : formula in x, sympy expression, or function of x
         A function must be one that numba can compile. Vectors reach it with shape (d,), or as numbers when d = 1.

@@ -17,8 +17,9 @@ from .conditions import Ceiling, Condition, Obstacle
 from .modes import NO_MODE, entries_read, specialised
 from .reachability import Rate, require_indices
 from .resolution import Statement
+from .swap import require_resets
 from .switches import Switch, target_codes
-from .system import System
+from .system import System, stopping
 
 # Formulas are sampled at so many times, and at so many states from low to high.
 _TIMES, _STATES = 5, 9
@@ -73,6 +74,27 @@ def require_sound_system(system: System, problem: Statement) -> None:
     switches = [each.condition for each in system.continuous(0.0) if isinstance(each.condition, Switch)]
     for sign in (1, -1):
         _require_no_gaining_cycle(system, [each for each in switches if each.choice.sign == sign], t, x)
+
+
+def require_swap_on_resets(system: System, name: str, resets: Array) -> None:
+    """Refuse whatever reads the named swap, or ends it, inside one of its periods."""
+    swap = system.outputs[name].component
+
+    def reads(formulas: list[Node]) -> bool:
+        return any(system.sources[k] == swap for k in system.read_by(formulas))
+
+    for place, component in enumerate(system.components):
+        throughout = min(component.maturity, resets[:2].mean())
+        if reads([regime.drivers[place].driver for regime in system.regimes]):
+            require_resets(name, resets, throughout, f"the driver of {component.equation}")
+        for action in component.actions:
+            condition = action.condition
+            formulas = [condition.update, *(each.value for each in action.followers)]
+            formulas += condition.routing if isinstance(condition, Switch) else ()
+            is_ended = swap in dict(action.followers) or (place == swap and stopping(condition) is not None)
+            if is_ended or reads(formulas):
+                times = throughout if condition.continuous else condition.dates
+                require_resets(name, resets, times, f"a term of {component.equation}")
 
 
 def _sample_points(system: System) -> tuple[Array, Array]:
