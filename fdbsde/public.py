@@ -13,6 +13,8 @@ from .problem.further import FurtherEquation
 from .problem.jumps import KouJumps, MertonJumps
 from .problem.models import SDE, BlackScholes, Brownian, Heston, HullWhite
 from .problem.modes import Mode
+from .problem.portfolio import Collateral, Credit, Exposure, FundingSpreads, Portfolio, Trade
+from .problem.portfolio_files import load_portfolio
 from .problem.statement import Problem
 from .problem.swap import Swap
 from .solving.dispatch import solve
@@ -21,6 +23,7 @@ from .solving.solution import Solution
 from .studies.comparing import Comparison, compare
 from .studies.exposure import Risk, risk
 from .studies.implying import Implied, implied
+from .studies.netting.report import Xva, xva
 from .studies.staging import two_stage
 from .studies.sweeping import Sweep, sweep
 from .studies.tables import Table, solve_many
@@ -32,15 +35,19 @@ __all__ = [
     "Brownian",
     "Cancel",
     "Coherent",
+    "Collateral",
     "Comparison",
     "Control",
+    "Credit",
     "Curve",
     "DefaultRisk",
     "Discount",
     "DualSet",
     "Event",
     "Exercise",
+    "Exposure",
     "Funding",
+    "FundingSpreads",
     "FurtherEquation",
     "Heston",
     "HullWhite",
@@ -50,19 +57,24 @@ __all__ = [
     "Margin",
     "MertonJumps",
     "Mode",
+    "Portfolio",
     "Problem",
     "Risk",
     "Solution",
     "Swap",
     "Sweep",
     "Table",
+    "Trade",
+    "Xva",
     "compare",
     "implied",
     "load",
+    "load_portfolio",
     "load_solution",
     "risk",
     "solve",
     "solve_many",
     "sweep",
     "two_stage",
+    "xva",
 ]

@@ -18,6 +18,7 @@ _COMPARE = "Run every method that can take the problem. Exits 1 if two disagree 
 _SWEEP = "Solve at every combination of the values, on all cores. A failed point is reported in its row, and exits 3."
 _IMPLIED = "Find the value of a parameter that gives a price. A failed row is reported, and exits 3."
 _RISK = "Expected exposure, value at risk and initial margin on scenarios of the model, by the method nested."
+_XVA = "Give the exposure of a portfolio through time, and its adjustments for credit and funding, with errors."
 _WARM = "Fill the cache of compiled code, on all cores, so that no later run waits for the compiler."
 _EPILOG = """\
 examples:
@@ -111,6 +112,17 @@ def command_parser() -> argparse.ArgumentParser:
     risks.add_argument("--plot", metavar="OUT", help="draw the profiles and the margin's distribution to a file")
     risks.set_defaults(command="risk")
 
+    netting = commands.add_parser("xva", help="exposure and adjustments of a netting set", description=_XVA)
+    _add_problem_arguments(netting, tol=False, file="a TOML portfolio file")
+    netting.add_argument(
+        "--accuracy", type=float, metavar="SHARE", help="the error wanted, as a share of each peak (default: 0.01)"
+    )
+    netting.add_argument("--json", action="store_true", help="write the result as one JSON object")
+    netting.add_argument("--output", metavar="CSV", help="write the profiles by date to this file")
+    netting.add_argument("--trades", metavar="CSV", help="write today's values by trade to this file")
+    netting.add_argument("--plot", metavar="OUT", help="draw the profiles to a file")
+    netting.set_defaults(command="xva")
+
     warming = commands.add_parser("warm", help="compile now, as when building an image", description=_WARM)
     warming.add_argument("files", nargs="*", metavar="FILE", help="compile only what these problems need")
     warming.set_defaults(command="warm")
@@ -121,8 +133,12 @@ def command_parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _add_problem_arguments(parser: argparse.ArgumentParser, tol: bool = True) -> None:
-    parser.add_argument("file", metavar="FILE", help="a TOML problem file, or the name of a bundled example")
+def _add_problem_arguments(
+    parser: argparse.ArgumentParser,
+    tol: bool = True,
+    file: str = "a TOML problem file, or the name of a bundled example",
+) -> None:
+    parser.add_argument("file", metavar="FILE", help=file)
     parser.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="override a parameter")
     if tol:
         parser.add_argument("--tol", type=float, metavar="E", help="the absolute error wanted on the value")
@@ -197,14 +213,15 @@ def method_options(arguments: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
-def check_outputs(arguments: argparse.Namespace) -> None:
+def check_outputs(arguments: argparse.Namespace, tables: Sequence[str] = ()) -> None:
     """Refuse the paths of `--output`, `--plot` and `--save` before the work is done, not after."""
     if (plot := getattr(arguments, "plot", None)) is not None and not plot.lower().endswith(_PLOT_FORMATS):
         raise InputError(f"--plot {shown(plot)} must end in one of {' '.join(_PLOT_FORMATS)}")
     taken = {os.path.realpath(arguments.file): "the problem file"}
+    taken |= {os.path.realpath(each): "a table of trades" for each in tables}
     if table := getattr(arguments, "table", None):
         taken[os.path.realpath(table)] = "the file of --table"
-    for flag in ("--output", "--plot", "--save"):
+    for flag in ("--output", "--trades", "--plot", "--save"):
         if not (path := getattr(arguments, flag[2:], None)):
             continue
         _check_writable(flag, path)

@@ -14,6 +14,7 @@ from ..errors import InputError, SolverError, require_choice
 from ..output.files import is_stream, is_writable
 from ..problem.component import MAIN
 from ..problem.files import examples, load
+from ..problem.portfolio_files import load_portfolio
 from ..problem.schedule import ignoring_late_dates
 from ..problem.statement import Problem
 from ..runtime.cache import cache_folder
@@ -23,6 +24,7 @@ from ..studies.comparing import Comparison, compare
 from ..studies.exposure import Risk, risk
 from ..studies.implying import implied
 from ..studies.listing import Listing
+from ..studies.netting.report import Xva, xva
 from ..studies.sweeping import Sweep, parse_range, sweep
 from ..studies.tables import solve_many
 from .arguments import assignments, check_outputs, method_options
@@ -31,7 +33,7 @@ from .statuses import DISAGREEMENT, NOT_SOLVED
 from .warming import warm
 
 
-def _print(result: Solution | Comparison | Risk | Listing, as_json: bool) -> None:
+def _print(result: Solution | Comparison | Risk | Listing | Xva, as_json: bool) -> None:
     show(json.dumps(result.to_dict(), allow_nan=False) if as_json else result)
 
 
@@ -178,6 +180,17 @@ def _risk(arguments: argparse.Namespace) -> int:
     return 0
 
 
+def _xva(arguments: argparse.Namespace) -> int:
+    portfolio = load_portfolio(arguments.file, **assignments("--set", arguments.set))
+    check_outputs(arguments, [each.table for each in portfolio.trades.values() if isinstance(each.table, str)])
+    found = xva(portfolio, accuracy=arguments.accuracy, seed=arguments.seed)
+    _print(found, arguments.json)
+    _write(found.to_csv, arguments.output)
+    _write(functools.partial(found.to_csv, by="trade"), arguments.trades)
+    _write(found.plot, arguments.plot)
+    return 0
+
+
 def _warm(arguments: argparse.Namespace) -> int:
     jobs = warm(arguments.files)
     show(f"Compiling into {cache_folder()}. This happens once, and can take a few minutes.")
@@ -204,6 +217,7 @@ COMMANDS = {
     "compare": _compare,
     "sweep": _sweep,
     "risk": _risk,
+    "xva": _xva,
     "warm": _warm,
     "examples": _examples,
 }

@@ -322,6 +322,17 @@ def _draw_errors(axes: Axes, risk: RiskProfiles, name: str, samples: Array, labe
         axes.errorbar(risk.times, means, bias, fmt="none", color="C3", capsize=2, label=labels[1])
 
 
+def plot_exposure(title: str, times: Array, profiles: Mapping[str, Mapping[str, Array]], path: Destination) -> Figure:
+    """Draw some profiles through time, each from its "value" and its "error"."""
+    figure = _figure(title, 8, 4.5)
+    axes = figure.subplots()
+    for label, each in profiles.items():
+        axes.errorbar(times, each["value"], each["error"], marker="o", markersize=3, capsize=2, label=label)
+    axes.set(xlabel="t", ylabel="exposure")
+    figure.legend(loc="outside lower center", ncols=len(profiles), frameon=False)
+    return save(figure, path)
+
+
 def plot_risk(title: str, risk: RiskProfiles, path: Destination) -> Figure:
     """Draw the exposure and the initial margin through time, and the margin's distribution at three dates."""
     figure = _figure(title, 12, 3.8)

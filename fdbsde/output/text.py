@@ -79,6 +79,12 @@ def as_html(title: str, rows: Rows) -> str:
     return f"<table><caption {left}>{escape(title)}</caption>{cells.replace('+/-', '&plusmn;')}</table>"
 
 
+def side_by_side(columns: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table, from its columns."""
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+
+
 def as_text(title: str, rows: Rows) -> str:
     """A title and labelled rows as aligned lines."""
     heading = [printable(title)] if title else []

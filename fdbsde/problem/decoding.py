@@ -75,7 +75,7 @@ def _lower_cased(table: dict[str, Any], names: frozenset[str]) -> dict[str, Any]
     for key, value in table.items():
         if (lower := key.strip().lower()) in found:
             raise InputError(f"the key {shown(lower)} stands twice, in different letter cases; keep one")
-        if lower in ("curves", "modes", "equations", "choose") and isinstance(value, dict):
+        if lower in ("curves", "modes", "equations", "trades", "choose") and isinstance(value, dict):
             value = {
                 name: _lower_cased(each, names) if isinstance(each, dict) else each for name, each in value.items()
             }

@@ -85,10 +85,10 @@ def _locate(source: str) -> Path:
 
 def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
     """The problem that the tables of a file state, with `parameters` in place of the file's own values."""
-    version = document.pop("format", FORMAT)
-    if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
-        raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
-    _require_tables(document, "parameters", "model", "curves", "jumps", "modes", "equations", *_TERMS)
+    require_format(document)
+    if "trades" in document:
+        raise InputError("the file has [trades], so it is a portfolio; use xva")
+    require_tables(document, "parameters", "model", "curves", "jumps", "modes", "equations", *_TERMS)
     for name in ("parameters", "model", "driver", "jumps", *_TERMS):
         table = document.get(name)
         for key in _TOP_LEVEL_ONLY if isinstance(table, dict) else ():
@@ -98,20 +98,30 @@ def _build(document: dict[str, Any], parameters: Mapping[str, Any]) -> Problem:
             if misplaced:
                 raise InputError(f"{key!r} stands inside [{name}]; move it to the top of the file, above every table")
     if "model" in document:
-        document["model"] = _of_kind("model", document["model"], MODELS)
+        document["model"] = of_kind("model", document["model"], MODELS)
     if "jumps" in document:
-        document["jumps"] = _of_kind("jumps", document["jumps"], JUMPS)
+        document["jumps"] = of_kind("jumps", document["jumps"], JUMPS)
     _build_contract(document)
     for key, kind in (("curves", Curve), ("modes", Mode)):
         document[key] = {
-            name: _from_table(f"[{key}.{name}]", kind, each) for name, each in document.get(key, {}).items()
+            name: from_table(f"[{key}.{name}]", kind, each) for name, each in document.get(key, {}).items()
         }
-    document["equations"] = {name: _equation(name, table) for name, table in document.get("equations", {}).items()}
+    document["equations"] = {
+        name: equation_from_table(f"equations.{name}", FurtherEquation, table)
+        for name, table in document.get("equations", {}).items()
+    }
     document["parameters"] = overridden(document.get("parameters", {}), parameters)
     return Problem.from_keys("the problem", document)
 
 
-def _require_tables(document: dict[str, Any], *names: str) -> None:
+def require_format(document: dict[str, Any]) -> None:
+    """Check the key `format`, and remove it."""
+    version = document.pop("format", FORMAT)
+    if version not in (FORMAT, str(FORMAT)) or isinstance(version, bool):
+        raise InputError(f"format = {shown(version)} is not known; this version of fdbsde reads format {FORMAT}")
+
+
+def require_tables(document: dict[str, Any], *names: str) -> None:
     for name in names:
         if not isinstance(document.get(name, {}), dict):
             raise InputError(f"{name} = {shown(document[name])} must be a table; start it with the line [{name}]")
@@ -120,29 +130,29 @@ def _require_tables(document: dict[str, Any], *names: str) -> None:
 def _build_contract(document: dict[str, Any]) -> None:
     """Replace the tables of the driver, the terms and the events by their classes."""
     if isinstance(document.get("driver"), dict):
-        document["driver"] = _of_kind("driver", document["driver"], DRIVERS)
+        document["driver"] = of_kind("driver", document["driver"], DRIVERS)
     for name in _TERMS.keys() & document.keys():
         document[name] = _TERMS[name].from_keys(f"[{name}]", document[name])
     events = document.get("events", [])
     # One event may well be written as [events].
     events = events if isinstance(events, list) else [events]
-    document["events"] = [_from_table("[[events]]", Event, table) for table in events]
+    document["events"] = [from_table("[[events]]", Event, table) for table in events]
 
 
-def _equation(name: str, table: Any) -> FurtherEquation:
+def equation_from_table(key: str, kind: type[FurtherEquation], table: Any) -> FurtherEquation:
     if not isinstance(table, dict):
-        raise InputError(f"equations.{name} = {shown(table)} must be a table; start it with [equations.{name}]")
+        raise InputError(f"{key} = {shown(table)} must be a table; start it with [{key}]")
     try:
-        _require_tables(table, *_TERMS)
+        require_tables(table, *_TERMS)
         _build_contract(table)
         if "swap" in table:
-            table["swap"] = _from_table("[equations.NAME.swap]", Swap, table["swap"])
-        return FurtherEquation.from_keys("the table", table)
+            table["swap"] = from_table(f"[{key}.swap]", Swap, table["swap"])
+        return kind.from_keys("the table", table)
     except InputError as error:
-        raise InputError(f"in [equations.{name}], {error}") from None
+        raise type(error)(f"in [{key}], {error}") from None
 
 
-def _from_table(heading: str, kind: type[Frozen], table: Any) -> Any:
+def from_table(heading: str, kind: type[Frozen], table: Any) -> Any:
     if not isinstance(table, dict):
         raise InputError(f"{shown(table)} must be a table; start it with the line {heading}")
     for key in table.keys() & set(_TOP_LEVEL_ONLY):
@@ -155,7 +165,7 @@ def _belongs_on_top(key: str, value: Any) -> bool:
     return key in ("maturity", "terminal") or (key in ("driver", "side", "title") and isinstance(value, str))
 
 
-def _of_kind(name: str, table: dict[str, Any], kinds: Mapping[str, Any]) -> Any:
+def of_kind(name: str, table: dict[str, Any], kinds: Mapping[str, Any]) -> Any:
     """Build the class that a table's key `kind` names from the table's other keys."""
     keys = dict(table)
     if "kind" not in keys:

@@ -68,7 +68,7 @@ class FurtherEquation(Frozen):
                 raise InputError(f"{key} = {shown(getattr(self, key))} must be {wanted}")
         if (self.terminal is None) == (self.swap is None):
             raise InputError("the table needs the key 'terminal', or else swap; give one of them")
-        if self.swap and (self.driver != 0 or self.maturity is not None or self.side != "seller"):
+        if self.swap and (self.driver not in (0, None) or self.maturity is not None or self.side != "seller"):
             raise InputError("swap has its own driver, side and maturity; drop them, and receive by a quantity below 0")
         if self.swap and self.barrier and self.barrier.kind == "in":
             raise InputError("a swap cannot knock in; let another equation knock out, with the swap as its rebate")

@@ -41,15 +41,14 @@ def _warn_of_trading(driver: Driver, model: Model, f: tree.Node, dimension: int)
         )
 
 
-def scope_of(problem: Statement, others: Mapping[str, Any]) -> Scope:
+def scope_of(problem: Statement, others: Mapping[str, Any], maturity: Any = None) -> Scope:
     """The names of a problem, with these values or variables for its controls, modes, choices and equations."""
     curves = {name: NamedCurve(name, curve) for name, curve in problem.curves.items()}
     names = {**problem.parameters, **curves, **others}
-    maturity = problem.maturity
-    if isinstance(maturity, str):
-        maturity = problem.parameters.get(maturity.strip(), maturity)
-    calendar = Calendar(problem.today, problem.day_count, maturity, stated_values(problem))
-    return Scope(names, problem.maturity, problem.model.count_dimensions, calendar, problem.model.rates)
+    maturity = problem.maturity if maturity is None else maturity
+    named = problem.parameters.get(maturity.strip(), maturity) if isinstance(maturity, str) else maturity
+    calendar = Calendar(problem.today, problem.day_count, named, stated_values(problem))
+    return Scope(names, maturity, problem.model.count_dimensions, calendar, problem.model.rates)
 
 
 class Resolved(NamedTuple):

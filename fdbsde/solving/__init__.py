@@ -1,6 +1,6 @@
 """What all methods share: what each supports, refinement to a tolerance, and the one kind of answer."""
 
-from .dispatch import alternatives, for_steep_problems
+from .dispatch import alternatives, for_steep_problems, solve
 from .estimate import Estimate
 from .extrapolation import LEVELS_NEEDED
 from .given_sizes import run_given_sizes
@@ -51,5 +51,6 @@ __all__ = [
     "one_level_further",
     "refine",
     "run_given_sizes",
+    "solve",
     "with_payoffs",
 ]

@@ -1,5 +1,8 @@
 """Questions that take several solves, or more than a value: tables, sweeps, implied parameters, comparisons, risk."""
 
 from .exposure import Risk
+from .netting.netting_set import NettingSet
+from .netting.positions import Contract, Position
+from .netting.report import NettingEstimate
 
-__all__ = ["Risk"]
+__all__ = ["Contract", "NettingEstimate", "NettingSet", "Position", "Risk"]

@@ -67,12 +67,24 @@ def read_columns(
     _check_headings(problem, cells, keep, further)
     cells |= {name: values for name, values in further.items() if values is not None}
     index = _common_index(index, cells)
-    given = _of_one_length({name: _as_array(name, values) for name, values in cells.items()})
+    given = as_columns(cells)
     wanted = [name for name in given if name in problem.parameters or name in further]
+    numbers = read_numbers(given, wanted, separator, problem.equation.scope.calendar, faults)
+    return Columns(len(numbers[wanted[0]]), numbers, given, faults, index, lines)
+
+
+def as_columns(cells: Mapping[str, Any]) -> dict[str, NDArray[Any]]:
+    return _of_one_length({name: _as_array(name, values) for name, values in cells.items()})
+
+
+def read_numbers(
+    given: dict[str, NDArray[Any]], wanted: list[str], separator: str, calendar: Calendar, faults: dict[int, str]
+) -> dict[str, Array]:
+    """The numbers of some columns. Those are rewritten as a result repeats them, and bad cells added to `faults`."""
     texts = {
         name: np.strings.strip(given[name].astype(TEXT)) for name in wanted if given[name].dtype.kind not in "biuf"
     }
-    notation, calendar, numbers = Notation.of(texts.values(), separator), problem.equation.scope.calendar, {}
+    notation, numbers = Notation.of(texts.values(), separator), {}
     for name in wanted:
         plain = notation.plain_numbers(texts[name]) if name in texts else given[name].astype(float)
         if plain is None:
@@ -82,7 +94,7 @@ def read_columns(
         for row in np.flatnonzero(~np.isfinite(numbers[name])).tolist():
             number = numbers[name][row]
             faults.setdefault(row, f"{name} = {number} is not finite; correct it" if number == number else _empty(name))
-    return Columns(len(numbers[wanted[0]]), numbers, given, faults, index, lines)
+    return numbers
 
 
 def _empty(name: str) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from ..errors import InputError
 from ..formulas.tree import Array
 from ..output.tables import csv_text
-from ..output.text import printable, with_errors
+from ..output.text import printable, side_by_side, with_errors
 from ..problem.statement import Problem
 from ..solving.dispatch import checked_request, choose
 from ..solving.method import checked_count, checked_number
@@ -118,9 +118,8 @@ class Risk:
             whole = errors[name] + np.nan_to_num(biases)
             columns.append([name, *map(with_errors, means, whole)])
             columns.append(["bias", *("unknown" if np.isnan(bias) else f"{bias:.1e}" for bias in biases)])
-        padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
         lines = [printable(self.problem.title)] if self.problem.title else []
-        lines += ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]
+        lines += side_by_side(columns)
         return "\n".join([*lines, "each error is that of sampling plus the bias beside it", *self.notes])
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> Figure:

@@ -1,0 +1,5 @@
+"""Exposure and valuation adjustments of a netting set, from tables of its trades' values that are read along paths."""
+
+from .refinement import estimate
+
+__all__ = ["estimate"]

@@ -1,0 +1,98 @@
+"""The times at which paths stop, and the weights that integrate over them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from fdbsde.errors import InputError
+from fdbsde.formulas import Array
+from fdbsde.problem import surveyed_times
+from fdbsde.studies import NettingSet
+
+MAX_TIMES = 20_000
+# Times within this share of the horizon are one. A value just after a date is taken so much later.
+_INSTANT = 1e-9
+_COARSEST_CELLS = 8
+
+
+class Times:
+    """The increasing `times` of a netting set, from 0. Each `level` halves the longest cell.
+
+    Exposure jumps on the dates of trades, so cells end there, and the midpoint rule never reads a jump. Each cell has
+    three midpoints, and the middle one alone gives a second rule.
+
+    Attributes
+    ----------
+    breaks : where the model, the rate or an intensity jumps or bends.
+    weights : (2, times), those of the finer rule and of the coarser.
+    profile : the places of the profile's dates.
+    lagged : for each place at which exposure is needed, that of the time a margin period earlier.
+    valued : the places at which the set is valued.
+    """
+
+    def __init__(self, netting: NettingSet, level: int) -> None:
+        period = netting.margining.period if netting.margining else 0.0
+        end = max(netting.horizon + period if netting.adjustments else 0.0, netting.dates[-1])
+        self.instant, self._end = _INSTANT * netting.horizon, end
+        formulas = [netting.rate, *netting.intensities.values(), *(each.rate for each in netting.adjustments.values())]
+        formulas += [netting.dynamics.drift, *netting.dynamics.noise_formulas()]
+        self.breaks = surveyed_times(formulas, netting.dynamics, end) if end else np.zeros(0)
+        contracts = [each.contract for each in netting.positions]
+        dates = np.concatenate([each.dates for each in contracts])
+        midpoints, weights = np.zeros(0), np.zeros((2, 0))
+        if end and (netting.adjustments or "x" in netting.rate.variables):
+            jumps = [*dates, *dates + period, period] if netting.adjustments else []
+            edges = self._distinct([0.0, end, *jumps, *self.breaks])
+            midpoints, weights = _midpoints(edges, end / (_COARSEST_CELLS << level))
+        exposed = np.concatenate([netting.dates, midpoints if netting.adjustments else []])
+        earlier = np.maximum(exposed - period, 0)
+        acting = [date for each in contracts if period or each.swap or each.can_end_early for date in each.dates]
+        self.times = self._distinct([0.0, *midpoints, *exposed, *earlier, *acting])
+        if len(self.times) > MAX_TIMES:
+            raise InputError(
+                f"the trades' dates need {len(self.times):,} times along each path, and at most {MAX_TIMES:,} are "
+                "allowed; round the dates, so that trades share them"
+            )
+        self.weights = np.zeros((2, len(self.times)))
+        if netting.adjustments:
+            np.add.at(self.weights, (slice(None), self.places(midpoints)), weights)
+        self.profile = self.places(netting.dates)
+        self.lagged = dict(zip(self.places(exposed).tolist(), self.places(earlier).tolist(), strict=True))
+        self.valued = np.union1d([*self.lagged], [*self.lagged.values()])
+
+    def _distinct(self, times: ArrayLike) -> Array:
+        ordered = np.sort(times)
+        ordered = ordered[ordered <= self._end + self.instant]
+        return ordered[np.diff(ordered, prepend=-np.inf) > self.instant]
+
+    def places(self, times: ArrayLike) -> NDArray[np.intp]:
+        """The place of each of some times, which are among these or beyond the last."""
+        return self.times.searchsorted(np.asarray(times) - self.instant)
+
+    def integrals(self, integrand: Callable[[Array, Array], Array]) -> Array:
+        """The integrals (..., steps) over each step of `integrand(t, end of the step)`, which gives (..., len(t))."""
+        nodes, weights = np.polynomial.legendre.leggauss(4)
+        edges = np.union1d(self.times, [*self.breaks, *np.linspace(0, self._end, 33)])
+        edges = edges[edges <= self.times[-1]]
+        lengths, steps = np.diff(edges), self.times.searchsorted(edges[1:]) - 1
+        ends, total = self.times[steps + 1], 0.0
+        for node, weight in zip(nodes, weights, strict=True):
+            total = total + weight / 2 * lengths * integrand(edges[:-1] + lengths * (1 + node) / 2, ends)
+        firsts = steps.searchsorted(np.arange(len(self.times) - 1))
+        return np.add.reduceat(total, firsts, axis=-1) if len(firsts) else np.asarray(total)
+
+
+def _midpoints(edges: Array, longest: float) -> tuple[Array, Array]:
+    """The nodes of the finer rule, and the weights (2, nodes) of both."""
+    nodes, weights = [], []
+    for low, high in itertools.pairwise(edges):
+        cells = math.ceil((high - low) / longest - _INSTANT)
+        third = (high - low) / (3 * cells)
+        nodes.append(low + third * (np.arange(3 * cells) + 0.5))
+        weights.append(third * np.tile([[1, 1, 1], [0, 3, 0]], cells))
+    return np.concatenate(nodes), np.concatenate(weights, axis=1)
