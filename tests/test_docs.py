@@ -17,7 +17,10 @@ def test_the_examples_and_links_of_a_page(page, tmp_path, monkeypatch):
     text = page.read_text(encoding="utf-8")
     for block in re.findall(r"```toml\n(.*?)```", text, re.DOTALL):
         Path("problem.toml").write_text(block)
-        assert fdbsde.load("problem.toml").dimension >= 1
+        if "trades." in block:
+            assert fdbsde.load_portfolio("problem.toml").trades
+        else:
+            assert fdbsde.load("problem.toml").dimension >= 1
     session = "\n".join(re.findall(r"```pycon\n(.*?)```", text, re.DOTALL))
     test = doctest.DocTestParser().get_doctest(session, {}, page.name, str(page), 0)
     assert doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test).failed == 0

@@ -109,7 +109,7 @@ class BookOnPaths:
 
     def _own_dates(self, dates: list[float]) -> list[float]:
         """Those of some increasing dates that are now, latest first."""
-        return np.array(dates)[self._times.places(dates) == self._place][::-1].tolist()  # type: ignore[no-any-return]
+        return np.array(dates)[self._times.places(dates) == self._place][::-1].tolist()
 
     def _pay(self, contract: Contract) -> Array | float:
         """What a contract that cannot end early pays now. A swap also fixes its next rate."""

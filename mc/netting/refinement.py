@@ -56,10 +56,10 @@ def _mean(parts: Array, paths: int) -> _Quantity:
     """A mean from its parts (scramblings, ..., parts).
 
     The midpoint rule is extrapolated at second order. The size of that step also covers order 1.5, at which exposure
-    that starts like sqrt(t) converges. A rare exposure may be on no path, so one path's worth is added to the error.
+    that starts like sqrt(t) converges. A rare exposure may be on no path, so one path's worth counts as noise too.
     """
     values, means = parts[..., MEAN] - parts[..., RULE] / 8, parts.mean(axis=0)
-    sampling = _SCORE * _standard_error(values) + means[..., TYPICAL] / paths
+    sampling = np.hypot(_SCORE * _standard_error(values), means[..., TYPICAL] / paths)
     time = np.abs(means[..., RULE]) / 8 + np.abs(means[..., STEPS]) / 3
     return _quantity(values.mean(axis=0), sampling, means[..., REVALUATION], time, means[..., TYPICAL])
 
@@ -89,7 +89,9 @@ def _quantities(netting: NettingSet, sums: list[Sums]) -> dict[str, _Quantity]:
 
 def _solved(position: Position) -> Solved:
     try:
-        return Solved(*(each and valuation(each) for each in (position.problem, position.underlying_problem)))
+        return Solved(
+            *(None if each is None else valuation(each) for each in (position.problem, position.underlying_problem))
+        )
     except SolverError as error:
         raise SolverError(f"for the trade {position.name}, {error}") from None
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fdbsde.formulas import Array, Node, component, evaluate, unroll
 from fdbsde.problem import GaussianDynamics, entries_read, lower_root
@@ -55,7 +56,7 @@ class Scenarios:
         correlation = np.stack([dynamics.correlation.at(each)[kept] for each in samples], axis=-1)
         return correlation * volatility[:, None] * volatility
 
-    def states(self, coordinate: int, places: Array | int, scores: Array) -> Array:
+    def states(self, coordinate: int, places: NDArray[np.intp] | int, scores: Array) -> Array:
         """A coordinate at some scores, at the times in these places. Both broadcast."""
         row = self.coordinates.index(coordinate)
         moves = self._means[places, row] + self._deviations[places, row] * scores
@@ -80,8 +81,8 @@ class Scenarios:
                 # The points are multiples of 2^-30. Half of that keeps them from 0, whose normal is infinite.
                 normals[:first] = ndtri(engine.random(size) + 2.0**-31).T
                 random.standard_normal(out=normals[first:])
-            normals = normals.reshape(steps, count, size)
-            yield self._scores(bridged(normals, self._times) if steps else normals)
+            by_step = normals.reshape(steps, count, size)
+            yield self._scores(bridged(by_step, self._times) if steps else by_step)
 
     def _scores(self, normals: Array) -> Iterator[Array]:
         moves = np.zeros(normals.shape[1:])

@@ -55,7 +55,8 @@ def tabulated(
     elif is_live.any():
         assert solved is not None
         u, sampled = _read(solved.solution, t, x), np.s_[:, ::_ERROR_STRIDE]
-        gaps = np.abs(u[sampled] - _read(solved.coarse, t, x[sampled]))
+        # At second order, a grid's error is a third of its distance from one of twice the spacing.
+        gaps = np.abs(u[sampled] - _read(solved.coarse, t, x[sampled])) / 3
         gaps = np.maximum(gaps[:, :-1], gaps[:, 1:]).repeat(_ERROR_STRIDE, axis=1)
         found[:, is_live] = u, np.hstack([gaps, gaps[:, -1:]])
     return found
@@ -79,9 +80,9 @@ class Table:
         values, errors = values_and_errors
         bends = np.pad(np.diff(values, 2), ((0, 0), (1, 1)), mode="edge")
         bend = (bends[:, :-1] + bends[:, 1:]) / 4
-        # A kink or a jump in the middle of a cell shows only in the third differences of its neighbours.
-        thirds = np.pad(np.abs(np.diff(bends)), ((0, 0), (1, 1)), mode="edge")
-        roughness = np.maximum.reduce([thirds[:, :-2], thirds[:, 1:-1], thirds[:, 2:]]) / 8
+        # A parabola misses a cubic by at most 1/124 of its third difference, and a kink by 3/16 of its fourth.
+        fourths = np.pad(np.abs(np.diff(values, 4)), ((0, 0), (2, 2)), mode="edge")
+        roughness = np.abs(np.diff(bends)) / 124 + 3 / 16 * np.maximum(fourths[:, :-1], fourths[:, 1:])
         self._cells = np.stack([values[:, :-1], np.diff(values) - bend, bend, errors[:, :-1] + roughness], axis=1)
         self._rows = {place: row for row, place in enumerate(places.tolist())}
 

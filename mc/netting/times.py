@@ -60,7 +60,7 @@ class Times:
             )
         self.weights = np.zeros((2, len(self.times)))
         if netting.adjustments:
-            np.add.at(self.weights, (slice(None), self.places(midpoints)), weights)
+            self.weights = np.array([np.bincount(self.places(midpoints), each, len(self.times)) for each in weights])
         self.profile = self.places(netting.dates)
         self.lagged = dict(zip(self.places(exposed).tolist(), self.places(earlier).tolist(), strict=True))
         self.valued = np.union1d([*self.lagged], [*self.lagged.values()])

@@ -205,7 +205,7 @@ def _on_a_line(contract: Contract, dimension: int) -> Contract:
 
 def _renamed(contract: Contract, coordinate: int, dimension: int) -> Contract:
     def renamed(formula: Node) -> Node:
-        return tree.replace_nodes(unroll(formula, dimension), {tree.variable("x", coordinate): tree.variable("x", 0)})
+        return substitute(unroll(formula, dimension), {"x": tree.variable("x", 0)})
 
     conditions = [each.with_formulas(renamed) for each in contract.schedule.conditions]
     into = contract.into and (_renamed(contract.into[0], coordinate, dimension), contract.into[1])

@@ -1,0 +1,144 @@
+"""Exposures and adjustments against closed forms, quadrature and invariants."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.integrate import quad
+from scipy.stats import norm
+
+import fdbsde
+from fdbsde import Barrier, Cancel, Collateral, Credit, Event, Exercise, Exposure, Portfolio, Swap, Trade, xva
+from validation import netting
+
+SHARE = fdbsde.BlackScholes(spot=100, drift=0.05, volatility=0.3)
+RATES = {
+    "rate": "short_rate",
+    "curves": {"zero": fdbsde.Curve(kind="zero-rates", times=[10], values=[0.03])},
+    "model": fdbsde.HullWhite(curve="zero", mean_reversion=0.03, volatility=0.01),
+}
+PAYER = Trade(quantity=100, swap=Swap(fixed=0.0305, dates=list(range(11))))
+
+
+def found(*trades, dates=(0.5,), **keys):
+    named = {f"trade {k}": each for k, each in enumerate(trades)}
+    portfolio = Portfolio(**{"model": SHARE, "rate": 0.05} | keys, trades=named, exposure=Exposure(dates=dates))
+    return xva(portfolio, seed=1)
+
+
+def on_a_motion(*trades, **keys):
+    return found(*trades, **{"model": fdbsde.Brownian(), "rate": 0} | keys)
+
+
+def assert_covers(figure, truth, slack=1e-9):
+    """Twice a 95% error is rarely missed."""
+    assert np.all(np.abs(figure["value"] - np.asarray(truth)) <= 2 * figure["error"] + slack)
+    assert np.all(figure["error"] <= 0.01 * np.max(np.abs(truth)) + slack)
+
+
+def test_a_swap_remembers_its_fixing():
+    # By quadrature under forward measures.
+    result = found(PAYER, dates=[2.5, 5], credit=Credit(their_intensity=0.02, their_recovery=0.4), **RATES)
+    assert_covers(result.value, -0.0386937, 1e-7)
+    assert_covers(result.epe, [3.616958, 3.118966])
+    assert_covers(result.cva, 0.288873)
+
+
+def test_a_swaption_becomes_its_swap():
+    # By dynamic programming with exact Gaussian steps.
+    option = Trade(maturity=9, terminal=0, exercise=Exercise(9, into="payer"))
+    result = found(option, dates=[5], equations={"payer": PAYER}, **RATES)
+    assert_covers(result.value, 4.872016, 5e-6)
+    assert_covers(result.epe, 3.42556, 1e-4)
+
+
+def test_each_trade_has_its_own_right():
+    # By four million paths with exact revaluation.
+    model = fdbsde.BlackScholes(spot=100, drift=0.06, volatility=0.3)
+    long = Trade(maturity=1, terminal="max(110 - x, 0)", exercise=Exercise(12))
+    result = found(
+        long, Trade(maturity=2, terminal="max(90 - x, 0)", quantity=-1), dates=[0.75], model=model, rate=0.06
+    )
+    assert_covers(result.value, 8.07526, 3e-5)
+    assert_covers(result.epe, 1.0241, 0.0032)
+    assert_covers(result.ene, 5.6496, 0.011)
+
+
+@pytest.mark.parametrize(
+    "term", [{"barrier": Barrier(lower=0, dates=[1])}, {"cancel": Cancel([1], "where(x > 0, 9, 0)")}]
+)
+def test_a_trade_that_has_ended_is_gone(term):
+    result = on_a_motion(Trade(maturity=2, terminal=1, **term), dates=[0, 0.5, 1, 1.5, 2, 3])
+    assert_covers(result.epe, [0.5, 0.5, 0.5, 0.5, 0, 0])
+
+
+def test_correlated_assets_with_volatilities_that_step():
+    curves = {"vol": fdbsde.Curve(kind="steps", times=[0, 0.3], values=[1, 2])}
+    model = fdbsde.Brownian(volatility=["vol", 7, 1], correlation=0.5)
+    table = {"asset": [0, 2], "held": [1, -3]}
+    result = on_a_motion(
+        Trade(table=table, maturity=2, terminal="x[asset]", quantity="held"), model=model, curves=curves
+    )
+    deviation = math.sqrt((0.3 + 4 * 0.2) + 9 * 0.5 - 3 * (0.3 + 2 * 0.2))
+    assert_covers(result.epe, deviation * norm.pdf(0))
+    assert_covers(result.pfe, deviation * norm.ppf(0.95))
+    assert [each["method"] for each in result.trades] == ["fd on x[0]", "fd on x[2]"]
+
+
+def test_collateral_comes_late_and_payments_in_the_margin_period_count_as_not_made():
+    trade = Trade(maturity=2, terminal="x", events=[Event([1], pays=5)])
+    keys = {"collateral": Collateral(threshold=0, margin_period=0.04)}
+    credit = Credit(their_intensity=0.1, their_recovery=0)
+    result = on_a_motion(trade, dates=[0.01, 0.5, 1.02, 2.03, 2.05], credit=credit, **keys)
+    assert_covers(result.epe, np.sqrt([0.01, 0.04, 0.04, 0.01, 0]) * norm.pdf(0))
+
+    def expected(t):
+        return 0.1 * math.exp(-0.1 * t) * math.sqrt(min(t, 2) - max(t - 0.04, 0)) * norm.pdf(0)
+
+    assert_covers(result.cva, quad(expected, 0, 2.04, points=[0.04, 2])[0])
+
+
+def test_an_intensity_that_depends_on_the_state():
+    # The mean of exp(-c times the integral of W^2) is cosh(sqrt(2 c) t)^-1/2 (Cameron and Martin, 1944).
+    result = on_a_motion(Trade(maturity=3, terminal=1), credit=Credit(their_intensity="0.08*x**2", their_recovery=0.25))
+    assert_covers(result.cva, 0.75 * (1 - math.cosh(0.4 * 3) ** -0.5))
+
+
+@pytest.mark.slow
+def test_the_errors_cover_random_books():
+    trials = [each for seed in range(200, 260) for each in netting.trial(seed)]
+    assert np.mean([miss <= error for _, miss, error in trials]) >= 0.93
+
+
+OPTIONS = st.builds(
+    lambda sign, strike, maturity: Trade(terminal=f"max({sign}*(x - {strike}), 0)", maturity=maturity),
+    st.sampled_from([1, -1]),
+    st.integers(80, 130),
+    st.floats(0.6, 4),
+)
+
+
+@settings(max_examples=5)
+@given(OPTIONS)
+def test_the_discounted_exposure_of_a_long_option_is_flat_at_its_price(option):
+    result = found(option, dates=[0, 0.25, 0.55])
+    assert_covers(result.epe, result.value["value"], 1e-4)
+
+
+@settings(max_examples=5)
+@given(OPTIONS)
+def test_opposite_trades_cancel(option):
+    option = dataclasses.replace(option, exercise=Exercise(3))
+    result = found(option, dataclasses.replace(option, quantity=-1))
+    assert result.value["value"] == result.epe["value"] == result.ene["value"] == 0
+
+
+@settings(max_examples=5)
+@given(OPTIONS, st.floats(0, 30))
+def test_collateral_without_a_margin_period_never_raises_the_exposure(option, threshold):
+    trades = option, Trade(maturity=1, terminal="100 - x", quantity=0.3)
+    plain, held = found(*trades), found(*trades, collateral=Collateral(threshold=threshold, margin_period=0))
+    assert held.epe["value"] <= min(plain.epe["value"] + plain.epe["error"], threshold) + held.epe["error"]
