@@ -27,12 +27,14 @@ class Sums(NamedTuple):
     ----------
     profile : (dates, 2, parts), the discounted exposure and the negative one.
     adjustments : (adjustments, parts).
+    cells : (adjustments, cells), the part `RULE` by cell.
     samples : (2, dates, paths), the value less collateral, and its error.
     beyond : on how many paths a score left the tables.
     """
 
     profile: Array
     adjustments: Array
+    cells: Array
     samples: Array
     beyond: int
 
@@ -87,8 +89,9 @@ class Exposures:
         """The means over one scrambling of so many Sobol points."""
         size = min(paths, self._book.scenarios.block_size())
         found = [self._block(scores, size) for scores in self._book.scenarios.blocks(seed, paths)]
-        profile, adjustments, samples, beyond = zip(*found, strict=True)
-        return Sums(np.mean(profile, 0), np.mean(adjustments, 0), np.concatenate(samples, axis=-1), sum(beyond))
+        *means, samples, beyond = zip(*found, strict=True)
+        profile, adjustments, cells = (np.mean(each, axis=0) for each in means)
+        return Sums(profile, adjustments, cells, np.concatenate(samples, axis=-1), sum(beyond))
 
     def _state(self, place: int, scores: Array) -> Array:
         """x (d, n), as far as the rates read it."""
@@ -103,6 +106,7 @@ class Exposures:
         netting, times, trades = self._netting, self._book.times, BookOnPaths(self._book, n)
         profile, samples = np.zeros((len(netting.dates), 2, len(PARTS))), np.zeros((2, len(netting.dates), n))
         adjustments, is_beyond = np.zeros((len(netting.adjustments), len(PARTS))), np.zeros(n, dtype=bool)
+        cells = np.zeros((len(adjustments), times.cells.max() + 1))
         integrals, valued = [each.along() for each in self._integrals], set(times.valued.tolist())
         last_uses, earlier = {lag: place for place, lag in sorted(times.lagged.items())}, dict[int, Array]()
         for place, scores in enumerate(paths):
@@ -127,10 +131,11 @@ class Exposures:
             for row, (side, rate) in enumerate(netting.adjustments.values() if finer else ()):
                 parts = _parts((1 - 2 * side) * exposed, error, discount * evaluate(rate, t=t, x=x))
                 adjustments[row] += finer * parts
-                adjustments[row, RULE] += (coarser - finer) * parts[MEAN]
+                cells[row, times.cells[place]] += (coarser - finer) * parts[MEAN]
             if not (np.isfinite(exposed).all() and np.isfinite(discount).all() and np.isfinite(adjustments).all()):
                 raise SolverError(f"a payment, the rate or a spread is not finite on a path at t = {t:.6g}; correct it")
-        return Sums(profile, adjustments, samples, int(is_beyond.sum()))
+        adjustments[:, RULE] = cells.sum(axis=1)
+        return Sums(profile, adjustments, cells, samples, int(is_beyond.sum()))
 
     def _require_intensities(self, t: float, x: Array) -> None:
         for key, formula in self._netting.intensities.items():

@@ -52,15 +52,18 @@ def _standard_error(by_scrambling: Array) -> Array:
     return by_scrambling.std(axis=0, ddof=1) / math.sqrt(len(by_scrambling))
 
 
-def _mean(parts: Array, paths: int) -> _Quantity:
+def _mean(parts: Array, paths: int, cells: Array | float = 0.0) -> _Quantity:
     """A mean from its parts (scramblings, ..., parts).
 
-    The midpoint rule is extrapolated at second order. The size of that step also covers order 1.5, at which exposure
-    that starts like sqrt(t) converges. A rare exposure may be on no path, so one path's worth counts as noise too.
+    The midpoint rule is extrapolated at second order. The size of that step also covers order 1.5, as beside a
+    maturity. Its parts in the `cells` may cancel, so it counts as at least their norm.
+    A rare exposure may be on no path, so one path's worth counts as noise too.
     """
     values, means = parts[..., MEAN] - parts[..., RULE] / 8, parts.mean(axis=0)
     sampling = np.hypot(_SCORE * _standard_error(values), means[..., TYPICAL] / paths)
-    time = np.abs(means[..., RULE]) / 8 + np.abs(means[..., STEPS]) / 3
+    time = np.maximum(np.abs(means[..., RULE]), np.linalg.norm(cells)) / 8
+    # A step that is long beside 1 / intensity converges at first order at best, so all of its change counts.
+    time = time + np.abs(means[..., STEPS])
     return _quantity(values.mean(axis=0), sampling, means[..., REVALUATION], time, means[..., TYPICAL])
 
 
@@ -80,11 +83,13 @@ def _quantile(samples: Array, share: float) -> _Quantity:
 
 
 def _quantities(netting: NettingSet, sums: list[Sums]) -> dict[str, _Quantity]:
-    profile, adjustments, samples = (np.array([each[k] for each in sums]) for k in range(3))
+    profile, adjustments, cells, samples = (np.array([each[k] for each in sums]) for k in range(4))
     paths = samples.shape[0] * samples.shape[-1]
     found = {"epe": _mean(profile[:, :, 0], paths), "ene": _mean(profile[:, :, 1], paths)}
     found["pfe"] = _quantile(samples, netting.quantile)
-    return found | {name: _mean(adjustments[:, row], paths) for row, name in enumerate(netting.adjustments)}
+    for row, name in enumerate(netting.adjustments):
+        found[name] = _mean(adjustments[:, row], paths, cells[:, row].mean(axis=0))
+    return found
 
 
 def _solved(position: Position) -> Solved:
@@ -143,7 +148,7 @@ def estimate(netting: NettingSet, accuracy: float, seed: int) -> NettingEstimate
     missed = [name for name, each in quantities.items() if _excess({name: each}, "error", accuracy) > 1]
     cause = max(("sampling", "revaluation", "time"), key=lambda part: _excess(quantities, part, accuracy))
     beyond = sum(each.beyond for each in sums)
-    note = f"{beyond} paths went beyond {WIDEST_SCORE} deviations, where values are extrapolated; errors include that"
+    note = f"values were extrapolated beyond {WIDEST_SCORE} deviations on {beyond} of the paths; errors include that"
     return NettingEstimate(
         today=np.array(list(map(_today, netting.positions, solved))),
         quantities={name: (each.value, each.error) for name, each in quantities.items()},

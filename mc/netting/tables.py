@@ -52,13 +52,15 @@ def tabulated(
         amounts[-1] -= 1
         for amount, bond in zip(amounts, swap.bonds, strict=True):
             found[0, is_live] += amount * evaluate(bond, t=t, x=x[None])
+        # The bonds were read two instants late, and do not change by their notional in a year.
+        found[1, is_live] = 2 * times.instant
     elif is_live.any():
         assert solved is not None
         u, sampled = _read(solved.solution, t, x), np.s_[:, ::_ERROR_STRIDE]
         # At second order, a grid's error is a third of its distance from one of twice the spacing.
         gaps = np.abs(u[sampled] - _read(solved.coarse, t, x[sampled])) / 3
         gaps = np.maximum(gaps[:, :-1], gaps[:, 1:]).repeat(_ERROR_STRIDE, axis=1)
-        found[:, is_live] = u, np.hstack([gaps, gaps[:, -1:]])
+        found[:, is_live] = u, np.hstack([gaps, gaps[:, -1:]]) + solved.solution.error
     return found
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from fdbsde.errors import InputError
-from fdbsde.formulas import Array
+from fdbsde.formulas import Array, evaluate
 from fdbsde.problem import surveyed_times
 from fdbsde.studies import NettingSet
 
@@ -18,10 +18,14 @@ MAX_TIMES = 20_000
 # Times within this share of the horizon are one. A value just after a date is taken so much later.
 _INSTANT = 1e-9
 _COARSEST_CELLS = 8
+# Exposure may start like sqrt(t), and survival may fall at any speed, so cells are halved so often toward t = 0.
+_HALVINGS = 10
+# A cell also ends each time that the integral of the rate and the intensities, at the starting state, passes these.
+_DECAYS = np.arange(0.5, 12, 0.5)
 
 
 class Times:
-    """The increasing `times` of a netting set, from 0. Each `level` halves the longest cell.
+    """The increasing `times` of a netting set, from 0. Each `level` halves the cells.
 
     Exposure jumps on the dates of trades, so cells end there, and the midpoint rule never reads a jump. Each cell has
     three midpoints, and the middle one alone gives a second rule.
@@ -30,6 +34,7 @@ class Times:
     ----------
     breaks : where the model, the rate or an intensity jumps or bends.
     weights : (2, times), those of the finer rule and of the coarser.
+    cells : for each time with a weight, the number of its cell.
     profile : the places of the profile's dates.
     lagged : for each place at which exposure is needed, that of the time a margin period earlier.
     valued : the places at which the set is valued.
@@ -47,8 +52,8 @@ class Times:
         midpoints, weights = np.zeros(0), np.zeros((2, 0))
         if end and (netting.adjustments or "x" in netting.rate.variables):
             jumps = [*dates, *dates + period, period] if netting.adjustments else []
-            edges = self._distinct([0.0, end, *jumps, *self.breaks])
-            midpoints, weights = _midpoints(edges, end / (_COARSEST_CELLS << level))
+            graded = [*end / 2.0 ** np.arange(3, _HALVINGS + 1), *self._decay_times(netting)] if jumps else []
+            midpoints, weights = _midpoints(self._distinct([0.0, end, *jumps, *graded, *self.breaks]), level)
         exposed = np.concatenate([netting.dates, midpoints if netting.adjustments else []])
         earlier = np.maximum(exposed - period, 0)
         acting = [date for each in contracts if period or each.swap or each.can_end_early for date in each.dates]
@@ -61,9 +66,18 @@ class Times:
         self.weights = np.zeros((2, len(self.times)))
         if netting.adjustments:
             self.weights = np.array([np.bincount(self.places(midpoints), each, len(self.times)) for each in weights])
+        self.cells = np.zeros(len(self.times), dtype=np.intp)
+        self.cells[self.places(midpoints)] = np.arange(len(midpoints)) // 3
         self.profile = self.places(netting.dates)
         self.lagged = dict(zip(self.places(exposed).tolist(), self.places(earlier).tolist(), strict=True))
         self.valued = np.union1d([*self.lagged], [*self.lagged.values()])
+
+    def _decay_times(self, netting: NettingSet) -> Array:
+        edges = np.union1d(np.linspace(0, self._end, 1025), self.breaks)
+        middles, start = (edges[:-1] + edges[1:]) / 2, netting.dynamics.start[:, None]
+        speed = sum(abs(evaluate(each, t=middles, x=start)) for each in (netting.rate, *netting.intensities.values()))
+        decay = np.append(0.0, np.cumsum(np.nan_to_num(speed) * np.diff(edges)))
+        return np.interp(_DECAYS[decay[-1] > _DECAYS], decay, edges)
 
     def _distinct(self, times: ArrayLike) -> Array:
         ordered = np.sort(times)
@@ -87,11 +101,11 @@ class Times:
         return np.add.reduceat(total, firsts, axis=-1) if len(firsts) else np.asarray(total)
 
 
-def _midpoints(edges: Array, longest: float) -> tuple[Array, Array]:
+def _midpoints(edges: Array, level: int) -> tuple[Array, Array]:
     """The nodes of the finer rule, and the weights (2, nodes) of both."""
     nodes, weights = [], []
     for low, high in itertools.pairwise(edges):
-        cells = math.ceil((high - low) / longest - _INSTANT)
+        cells = math.ceil(_COARSEST_CELLS * (high - low) / edges[-1] * (1 - _INSTANT)) << level
         third = (high - low) / (3 * cells)
         nodes.append(low + third * (np.arange(3 * cells) + 0.5))
         weights.append(third * np.tile([[1, 1, 1], [0, 3, 0]], cells))

@@ -70,7 +70,10 @@ def netting_set(portfolio: Portfolio) -> NettingSet:
     margining = None
     if stated := portfolio.collateral:
         threshold = scope.number("collateral.threshold", stated.threshold, minimum=0)
-        margining = Margining(threshold, scope.number("collateral.margin_period", stated.margin_period, 0, 1))
+        period = scope.number("collateral.margin_period", stated.margin_period, minimum=0)
+        if period > 1:
+            raise InputError(f"collateral.margin_period = {period:g} is in years; ten trading days are 0.04")
+        margining = Margining(threshold, period)
     quantile = scope.number("exposure.quantile", portfolio.exposure.quantile, 0.5, 0.999)
     reversion = getattr(scope.rates, "speed", 0.0)
     dates, credit = _profile_dates(portfolio, scope), _adjustments(portfolio, scope)
@@ -86,7 +89,9 @@ def _positions(portfolio: Portfolio, market: Market) -> list[Position]:
             try:
                 positions.append(market.position(row.label, trade, row.values))
             except InputError as error:
-                raise type(error)(f"in {row.place}, {error}") from None
+                reads_equation = any(f"{each!r} is not defined" in str(error) for each in portfolio.equations)
+                advice = ". Only exercise.into can name an equation" * reads_equation
+                raise type(error)(f"in {row.place}, {error}{advice}") from None
     return positions
 
 

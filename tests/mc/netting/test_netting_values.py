@@ -2,12 +2,14 @@
 
 import dataclasses
 import math
+import warnings
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.integrate import quad
+from scipy.special import gammainc
 from scipy.stats import norm
 
 import fdbsde
@@ -53,6 +55,7 @@ def test_a_swaption_becomes_its_swap():
     result = found(option, dates=[5], equations={"payer": PAYER}, **RATES)
     assert_covers(result.value, 4.872016, 5e-6)
     assert_covers(result.epe, 3.42556, 1e-4)
+    assert result.diagnostics["steps"] < 60
 
 
 def test_each_trade_has_its_own_right():
@@ -105,6 +108,20 @@ def test_an_intensity_that_depends_on_the_state():
     # The mean of exp(-c times the integral of W^2) is cosh(sqrt(2 c) t)^-1/2 (Cameron and Martin, 1944).
     result = on_a_motion(Trade(maturity=3, terminal=1), credit=Credit(their_intensity="0.08*x**2", their_recovery=0.25))
     assert_covers(result.cva, 0.75 * (1 - math.cosh(0.4 * 3) ** -0.5))
+
+
+@pytest.mark.parametrize("intensity", [0.1, 3, 40])
+def test_an_exposure_that_starts_like_the_root_of_time_under_a_survival_that_falls_fast(intensity):
+    credit = Credit(their_intensity=intensity, their_recovery=0)
+    with warnings.catch_warnings(action="ignore"):
+        result = on_a_motion(Trade(maturity=30, terminal="x"), credit=credit)
+    assert_covers(result.cva, gammainc(1.5, 30 * intensity) / math.sqrt(8 * intensity))
+
+
+def test_an_intensity_that_changes_much_within_a_step():
+    source = fdbsde.Problem(model=fdbsde.Brownian(), maturity=30, terminal=0, driver="0.5*x**2*(max(x, 0) - y)")
+    result = on_a_motion(Trade(maturity=30, terminal="x"), credit=Credit(their_intensity="0.5*x**2", their_recovery=0))
+    assert abs(result.cva["value"] - fdbsde.solve(source, "fd").value) <= result.cva["error"] < 0.0075
 
 
 @pytest.mark.slow
